@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: example test lint benchmark install-check
+
+example: $(READY)
+	$(BIN)/unbraid decouple examples/two-cubics.txt
+
+test: $(READY)
+	$(BIN)/python -m pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(READY)
+	$(BIN)/python -m benchmarks.recovery
+
+install-check:
+	PYTHON=$(PYTHON) bash .ci/install-check
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("unbraid needs Python 3.11 or later: run make PYTHON=/path/to/python" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[all,dev]'
+	@touch $@

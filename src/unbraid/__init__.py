@@ -1,0 +1,29 @@
+"""Rewrite a function of many variables as a few functions of one: f(u) = W g(V^T u)."""
+
+from unbraid import classical
+from unbraid._version import __version__
+from unbraid.decouple import decouple
+from unbraid.errors import InputError
+from unbraid.fit.effort import Progress
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.io.read import read
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model, load
+from unbraid.verdict.result import Result, Status
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Polynomial",
+    "PolynomialBranch",
+    "Progress",
+    "Result",
+    "Samples",
+    "Status",
+    "__version__",
+    "classical",
+    "decouple",
+    "load",
+    "read",
+]

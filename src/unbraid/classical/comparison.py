@@ -1,0 +1,97 @@
+"""Step 6 of the paper, and the relation between equivalent models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, IntArray, nonzero, unit_columns
+from unbraid.tensor import kruskal
+
+
+def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
+    """||c - c_true|| / ||c_true|| for each output, with c the coefficients of the expanded model.
+
+    Inputs and outputs pair up by position. For an output that is zero, the error is absolute.
+    """
+    if not (isinstance(model, Model) and isinstance(polynomial, Polynomial)):
+        raise InputError("coefficient_error takes a Model and then a Polynomial")
+    _require_same_size(model, polynomial, "polynomial")
+    expanded = model.expand()
+    difference = Polynomial(
+        np.vstack([expanded.exponents, polynomial.exponents]),
+        np.hstack([expanded.coefficients, -polynomial.coefficients]),
+    )
+    error, size = (np.linalg.norm(p.coefficients, axis=1) for p in (difference, polynomial))
+    return checks.read_only(error / nonzero(size))
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Branch `order[i]` of a model is branch i of the reference, rescaled:
+
+        model.V[:, order] = reference.V * alpha        model.W[:, order] = reference.W * beta
+
+    The reference's coefficient of x^k is then beta alpha^k times the model's. `factor_error` is the
+    largest sine of an angle between paired columns. `coefficient_error` (r,) is each branch's
+    relative misfit in that relation.
+    """
+
+    order: IntArray
+    alpha: Array
+    beta: Array
+    factor_error: float
+    coefficient_error: Array
+
+
+def match(model: Model, reference: Model) -> Match:
+    """Pair the branches of two models, and find their scales.
+
+    Constants are compared only where they are determined: if W has full column rank and the models
+    have the same offset. So are slopes, if either model has a linear term.
+    """
+    # Imported here because it takes longer than the rest of unbraid together.
+    from scipy.optimize import linear_sum_assignment
+
+    if not (isinstance(model, Model) and isinstance(reference, Model)):
+        raise InputError("match takes two Models")
+    _require_same_size(model, reference, "reference")
+    if model.rank != reference.rank:
+        raise InputError(f"the model has rank {model.rank}, but the reference {reference.rank}")
+    pairs = ((reference.V, model.V), (reference.W, model.W))
+    likeness = np.prod([np.abs(unit_columns(A).T @ unit_columns(B)) for A, B in pairs], axis=0)
+    order = linear_sum_assignment(likeness, maximize=True)[1].astype(np.int64)
+    (alpha, v_error), (beta, w_error) = (_scales(A, B[:, order]) for A, B in pairs)
+
+    lowest = 1
+    if model.linear is not None or reference.linear is not None:
+        lowest = 1 if np.array_equal(np.asarray(model.linear), np.asarray(reference.linear)) else 2
+    if lowest == 1 and kruskal.rank(reference.W) == model.rank:
+        lowest = 0 if np.array_equal(model.offset, reference.offset) else 1
+    misfit = np.zeros(model.rank)
+    for i, j in enumerate(order):
+        true, found = reference.branches[i].to_numpy(), model.branches[j].to_numpy()
+        found.coef = beta[i] * alpha[i] ** np.arange(len(found)) * found.coef
+        size = np.linalg.norm(true.coef[lowest:])
+        misfit[i] = np.linalg.norm((found - true).coef[lowest:]) / (size or 1.0)
+    for array in (order, alpha, beta, misfit):
+        array.flags.writeable = False
+    return Match(order, alpha, beta, max(v_error, w_error), misfit)
+
+
+def _scales(reference: Array, columns: Array) -> tuple[Array, float]:
+    scales = np.sum(reference * columns, axis=0) / nonzero(np.sum(reference**2, axis=0))
+    apart = np.linalg.norm(columns - reference * scales, axis=0)
+    return scales, float(np.max(apart / nonzero(np.linalg.norm(columns, axis=0)), initial=0.0))
+
+
+def _require_same_size(model: Model, other: Model | Polynomial, name: str) -> None:
+    for kind in ("inputs", "outputs"):
+        ours, theirs = getattr(model, kind), getattr(other, kind)
+        if len(ours) != len(theirs):
+            raise InputError(f"the model has {len(ours)} {kind}, but the {name} has {len(theirs)}")
+        if ours != theirs and set(ours) == set(theirs):
+            raise InputError(f"the model and the {name} list their {kind} in different orders")

@@ -1,0 +1,125 @@
+"""Steps 1 to 4 of the paper: the Jacobian tensor, its rank and its factors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.balance import balanced_box
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+from unbraid.numerics.threads import threads_for
+from unbraid.tensor.cpd import EXACT_CPD, Decomposer
+
+
+@dataclass(frozen=True, eq=False)
+class CPD:
+    """J = sum over i of w_i o v_i o h_i, with V (m, r), W (n, r) and H (N, r).
+
+    V and W have unit columns. `error` is the relative error in the Frobenius norm.
+    """
+
+    V: Array
+    W: Array
+    H: Array
+    error: float
+
+    @property
+    def rank(self) -> int:
+        return self.V.shape[1]
+
+
+def operating_points(
+    function: Polynomial | Model,
+    count: int,
+    *,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    seed: int = 0,
+) -> Array:
+    """Draw points (count, m) uniformly within `bounds`.
+
+    The default is a polynomial's balanced box, and -1 to 1 for a model.
+    """
+    if not isinstance(function, Polynomial | Model):
+        raise InputError(f"function must be a Polynomial or a Model, not {type(function).__name__}")
+    if bounds is None:
+        bounds = balanced_box(function) if isinstance(function, Polynomial) else (-1, 1)
+    low, high = checks.box(bounds, function.inputs)
+    count = checks.whole_number(count, "count", 1)
+    return checks.generator(seed).uniform(low, high, (count, len(low)))
+
+
+def jacobian_tensor(
+    function: Polynomial | Model | Samples, points: ArrayLike | None = None
+) -> Array:
+    """Stack the Jacobians at `points` (N, m) into a tensor (n, m, N). Samples bring their own."""
+    if isinstance(function, Samples):
+        if points is not None or function.jacobians is None:
+            raise InputError("the Jacobian tensor of Samples needs their jacobians, and no points")
+        return function.jacobians.transpose(1, 2, 0).copy()
+    if not isinstance(function, Polynomial | Model):
+        kind = type(function).__name__
+        raise InputError(f"function must be a Polynomial, a Model or Samples, not {kind}")
+    if points is None:
+        raise InputError("points are missing; give your own, or draw them with operating_points")
+    U, _ = checks.point_rows(points, len(function.inputs))
+    return function.jacobian(U).transpose(1, 2, 0)
+
+
+def rank_bound(m: int, n: int, N: int) -> int:
+    """min(mn, mN, nN): no tensor of m inputs, n outputs and N points has a higher rank."""
+    m, n, N = (checks.whole_number(x, name, 0) for x, name in ((m, "m"), (n, "n"), (N, "N")))
+    return min(m * n, m * N, n * N)
+
+
+def cpd(tensor: ArrayLike, rank: int, *, seed: int = 0) -> CPD:
+    """The best CP decomposition found with `rank` terms: an algebraic start, then Gauss-Newton."""
+    J, rank = _checked(tensor), checks.whole_number(rank, "rank", 1)
+    with threads_for(J.size):
+        return decomposed(Decomposer(J), rank, checks.generator(seed))
+
+
+def find_rank(
+    tensor: ArrayLike, *, tol: float = EXACT_CPD, max_rank: int | None = None, seed: int = 0
+) -> CPD:
+    """Try consecutive ranks, and return the first decomposition whose error is within `tol`.
+
+    If there is none up to `max_rank`, or up to `rank_bound`, the last is returned: check its error.
+    """
+    J, tol = _checked(tensor), float(checks.shaped(tol, "tol"))
+    if tol <= 0:
+        raise InputError(f"tol must be above 0, not {tol:g}")
+    most = None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1)
+    with threads_for(J.size):
+        *_, last = consecutive(Decomposer(J), tol, most, checks.generator(seed))
+    return last
+
+
+def consecutive(
+    decomposer: Decomposer, tol: float, most: int | None, rng: np.random.Generator
+) -> Iterator[CPD]:
+    """Decompositions of rising rank, from the first that the unfoldings do not rule out."""
+    bound = rank_bound(*decomposer.subspaces.T.shape)
+    last = bound if most is None else min(most, bound)
+    for rank in range(min(decomposer.subspaces.least_rank_within(tol), last), last + 1):
+        found = decomposed(decomposer, rank, rng)
+        yield found
+        if found.error <= tol:
+            return
+
+
+def decomposed(decomposer: Decomposer, rank: int, rng: np.random.Generator) -> CPD:
+    (W, V, H), error = decomposer(rank, rng)
+    return CPD(checks.read_only(V), checks.read_only(W), checks.read_only(H), error)
+
+
+def _checked(tensor: ArrayLike) -> Array:
+    J = checks.shaped(tensor, "tensor", outputs=None, inputs=None, points=None)
+    if J.size == 0:
+        raise InputError(f"tensor is empty: its shape is {J.shape}")
+    return J

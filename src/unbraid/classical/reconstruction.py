@@ -1,0 +1,112 @@
+"""Step 5 of the paper: the branches, once V and W are known."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.samples import Samples
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, least_squares, nonzero, rms
+from unbraid.tensor import kruskal
+
+
+def minimum_points(W: ArrayLike, degree: int) -> int:
+    """The paper's K = ceil((r (d + 1) - dim null W) / n).
+
+    It is necessary, but not always enough: a point gives only rank(W) equations, and every branch
+    needs d + 1 distinct arguments.
+    """
+    W = checks.shaped(W, "W", outputs=None, branches=None)
+    (n, r), degree = W.shape, checks.whole_number(degree, "degree", 1)
+    return math.ceil((r * degree + kruskal.rank(W)) / max(n, 1))
+
+
+def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int) -> Array:
+    """The matrix R_K, (K n, r (d + 1)), that maps the branches' coefficients to the values.
+
+    Rows run over the outputs within each point, and columns over the powers within each branch.
+    """
+    V, W = _factors(V, W)
+    U, _ = checks.point_rows(points, len(V))
+    degree = checks.whole_number(degree, "degree", 1)
+    blocks = W[None, :, :, None] * polynomial.polyvander(U @ V, degree)[:, None]
+    return blocks.reshape(len(U) * len(W), V.shape[1] * (degree + 1))
+
+
+def solve_branches(
+    V: ArrayLike, W: ArrayLike, points: ArrayLike, values: ArrayLike, degree: int
+) -> Model:
+    """Solve y_K = R_K c by least squares. V and W are kept as given, and the offset is 0.
+
+    If W is rank-deficient, some constants are free, and one choice of them is returned.
+    """
+    V, W = _factors(V, W)
+    U, Y = _pairs(V, W, points, values)
+    R = block_vandermonde(V, W, U, degree)
+    _require_enough(R, V, W, U, degree)
+    # Equations of one size keep a small output from drowning in the rounding of a large one.
+    weights = np.tile(1 / nonzero(rms(Y)), len(U))
+    c = least_squares(R * weights[:, None], Y.ravel() * weights)
+    return Model(V, W, c.reshape(V.shape[1], degree + 1))
+
+
+def integrate_branches(
+    V: ArrayLike, W: ArrayLike, H: ArrayLike, points: ArrayLike, values: ArrayLike, degree: int
+) -> Model:
+    """Fit each g_i' to column i of H, and integrate. `points` are the tensor's operating points.
+
+    The values serve only to fix the constants.
+    """
+    V, W = _factors(V, W)
+    U, Y = _pairs(V, W, points, values)
+    H = checks.shaped(H, "H", points=len(U), branches=V.shape[1])
+    degree = checks.whole_number(degree, "degree", 1)
+    C = np.zeros((V.shape[1], degree + 1))
+    for index, (x, h) in enumerate(zip((U @ V).T, H.T, strict=True)):
+        table = polynomial.polyvander(x, degree - 1)
+        if _rank(table) < degree:
+            raise InputError(
+                f"too few points: branch {index + 1} sees {_rank(table)} distinct arguments, "
+                f"but the derivative of a branch of degree {degree} needs {degree}"
+            )
+        C[index, 1:] = least_squares(table, h) / np.arange(1, degree + 1)
+    C[:, 0] = least_squares(W, (Y - Model(V, W, C)(U)).mean(axis=0))
+    return Model(V, W, C)
+
+
+def _factors(V: ArrayLike, W: ArrayLike) -> tuple[Array, Array]:
+    V = checks.shaped(V, "V", inputs=None, branches=None)
+    return V, checks.shaped(W, "W", outputs=None, branches=V.shape[1])
+
+
+def _pairs(V: Array, W: Array, points: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
+    samples = Samples(points, values)
+    checks.require_shape(samples.points, "points", points=None, inputs=len(V))
+    checks.require_shape(samples.values, "values", points=None, outputs=len(W))
+    return samples.points, samples.values
+
+
+def _require_enough(R: Array, V: Array, W: Array, U: Array, degree: int) -> None:
+    """Refuse points that leave free more than the model itself does."""
+    needed = sum(_independent_terms(V, W, power) for power in range(degree + 1))
+    found = _rank(R)
+    if found < needed:
+        raise InputError(
+            f"too few points: these {len(U)} give {found} independent equations, but the branches "
+            f"need {needed}; that takes at least {minimum_points(W, degree)} points, and "
+            f"{degree + 1} well-separated arguments for every branch"
+        )
+
+
+def _independent_terms(V: Array, W: Array, power: int) -> int:
+    """How many of the functions w_i (v_i^T u)^power are independent."""
+    V, W = (F / nonzero(np.linalg.norm(F, axis=0)) for F in (V, W))
+    return int(np.sum(np.linalg.eigvalsh((W.T @ W) * (V.T @ V) ** power) > 1e-12))
+
+
+def _rank(A: Array) -> int:
+    return int(np.linalg.matrix_rank(A / nonzero(rms(A)))) if A.size else 0

@@ -1,0 +1,196 @@
+"""The commands and their options."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any, Literal
+
+import click
+
+import unbraid
+from unbraid.cli.progress import progress_line
+from unbraid.functions.text import counted
+from unbraid.io.read import parse_named
+from unbraid.model import document, files
+from unbraid.model.model import parts_of
+
+EXIT_UNSOUND = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except unbraid.InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(EXIT_BAD_INPUT)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(EXIT_INTERRUPTED)
+
+
+_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not text.")
+_digits = click.option(
+    "--digits",
+    type=click.IntRange(1, 17),
+    default=6,
+    show_default=True,
+    metavar="N",
+    help="Significant digits in the equations.",
+)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(unbraid.__version__, prog_name="unbraid", message="%(prog)s %(version)s")
+def main() -> None:
+    """Rewrite polynomials in many variables as a few functions of one: f(u) = W g(V^T u).
+
+    \b
+    Examples:
+      unbraid decouple formulas.txt -o model.json
+      unbraid show model.json
+      echo "f = x^3 + 3*x*y^2" | unbraid decouple -
+    """
+    # A console that cannot show a user's names should escape them, not fail.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@main.command()
+@click.argument("file")
+@click.option(
+    "--rank", "-r", type=int, metavar="R", help="Use at most R branches. [default: search]"
+)
+@click.option(
+    "--degree", "-d", type=int, metavar="D", help="Degree of the branches. [default: as in FILE]"
+)
+@click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
+@click.option(
+    "--bounds",
+    type=(float, float),
+    metavar="LOW HIGH",
+    help="Fit with every input in this range. [default: from the coefficients]",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "cpd"]),
+    default="auto",
+    show_default=True,
+    help="The default solver, or the paper's method.",
+)
+@click.option(
+    "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
+)
+@click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file.")
+@_digits
+@_json
+def decouple(
+    file: str,
+    rank: int | None,
+    degree: int | None,
+    linear: bool,
+    bounds: tuple[float, float] | None,
+    method: Literal["auto", "cpd"],
+    seed: int,
+    output: str | None,
+    digits: int,
+    as_json: bool,
+) -> None:
+    """Decouple the polynomials in FILE.
+
+    FILE is text with one polynomial on each line, or - for standard input:
+
+    \b
+      y1 = (a + b)^3 + a - 2*b
+      y2 = a^2 - 4*a*b + 4*b^2   # any names will do
+
+    \b
+    Examples:
+      unbraid decouple formulas.txt
+      unbraid decouple formulas.txt --rank 2 --bounds -1 1 -o model.json
+      unbraid decouple formulas.txt --linear --json
+
+    The exit code is 0 for an exact or approximate model, 1 for a degenerate one, and 2 for bad
+    input.
+    """
+    if file == "-":
+        name = "standard input"
+        source = parse_named(files.decode(sys.stdin.buffer.read(), name), name)
+    else:
+        source = unbraid.read(file)
+    if output is not None:
+        _check_output(output, file)
+    with progress_line() as progress:
+        result = unbraid.decouple(
+            source,
+            rank,
+            degree=degree,
+            linear=linear,
+            bounds=bounds,
+            method=method,
+            seed=seed,
+            progress=progress,
+        )
+    # Each of the two happens even if the other fails: a full disk or a closed pipe loses nothing.
+    try:
+        if output is not None:
+            _save(result.model, output)
+    finally:
+        click.echo(_as_json(result) if as_json else result.summary(digits=digits))
+    if result.status is unbraid.Status.DEGENERATE:
+        sys.exit(EXIT_UNSOUND)
+
+
+@main.command()
+@click.argument("file", metavar="MODEL.json")
+@_digits
+@_json
+def show(file: str, digits: int, as_json: bool) -> None:
+    """Print a saved model as equations.
+
+    \b
+    Examples:
+      unbraid show model.json
+      unbraid show model.json --digits 17
+    """
+    model = unbraid.load(file)
+    if as_json:
+        click.echo(json.dumps(_described(model)))
+    else:
+        size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
+        click.echo(f"{model.equations(digits=digits)}\n\nA model with {size}")
+
+
+def _check_output(output: str, file: str) -> None:
+    if output == "-":
+        raise unbraid.InputError("-o takes a file; to print the model as JSON, use --json")
+    target = files.writable_target(output)
+    if file != "-" and files.same_file(target, Path(file)):
+        raise unbraid.InputError(f"cannot write {output}: it is the input file")
+
+
+def _save(model: unbraid.Model, output: str) -> None:
+    try:
+        model.save(output)
+    except OSError as error:
+        raise unbraid.InputError(f"cannot write {output}: {error.strerror or error}") from None
+
+
+def _described(model: unbraid.Model) -> dict[str, Any]:
+    saved = document.to_document(parts_of(model))
+    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": saved}
+
+
+def _as_json(result: unbraid.Result) -> str:
+    return json.dumps(
+        {
+            "status": result.status.value,
+            "error": [float(e) if math.isfinite(e) else None for e in result.error],
+            "bounds": [end.tolist() for end in result.bounds],
+            "notes": list(result.notes),
+            **_described(result.model),
+        }
+    )

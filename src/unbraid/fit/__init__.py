@@ -1,0 +1,1 @@
+"""The default solver: scaling, the objective, starts and the search."""

@@ -1,0 +1,40 @@
+"""Bounds on work, and reports of progress.
+
+Work counts operations, not seconds, so that a seed gives one answer on a fast or a slow machine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+# About half a minute on one core. Once it is spent, the search keeps the best model that it has.
+WORK_LIMIT = 1e12
+# What the interpreter costs around any group of array operations, in the same units.
+_OVERHEAD = 1e7
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The model that the solver is working on, and its relative error on the fitted points."""
+
+    rank: int
+    degree: int
+    error: float
+
+
+class Effort:
+    """A running estimate of the floating-point operations spent."""
+
+    def __init__(self, listener: Callable[[Progress], object] | None = None) -> None:
+        self.spent = 0.0
+        self.listener = listener
+
+    def spend(self, operations: float) -> None:
+        self.spent += operations + _OVERHEAD
+
+    @property
+    def exhausted(self) -> bool:
+        return self.spent > WORK_LIMIT
+
+    def report(self, rank: int, degree: int, error: float) -> None:
+        if self.listener is not None:
+            self.listener(Progress(rank, degree, error))

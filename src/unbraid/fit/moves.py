@@ -1,0 +1,46 @@
+"""Ways to get from one fit to the start of another."""
+
+import numpy as np
+
+from unbraid.fit.objective import Fit, Objective
+from unbraid.numerics.linalg import Array
+from unbraid.tensor.algebraic import nearest_rank_one
+
+
+def empty(objective: Objective) -> Fit:
+    return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
+
+
+def drawn(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
+    V, W = (rng.standard_normal((size, rank)) for size in (objective.m, objective.n))
+    return Fit(objective, V, W)
+
+
+def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """`fit` with more branches, each along what a random part of the residual still holds."""
+    objective, extra = fit.objective, rank - fit.rank
+    if extra == 0:
+        return fit
+    residual = fit.residual
+    weights = rng.standard_normal((extra, len(objective.U)))
+    if len(residual.jacobians):
+        W, V = nearest_rank_one(
+            (weights @ residual.jacobians).reshape(-1, objective.n, objective.m)
+        )
+    else:
+        V, W = rng.standard_normal((objective.m, extra)), (weights @ residual.values).T
+    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]))
+
+
+def pruned(fit: Fit) -> Fit:
+    """`fit` without the branch whose loss the other branches' coefficients best make up for."""
+    kept = np.arange(fit.rank) != np.argmin(_losses(fit))
+    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept])
+
+
+def _losses(fit: Fit) -> Array:
+    if fit.solver is None:
+        return np.zeros(fit.rank)
+    inverse = fit.solver(np.eye(fit.C.size)).reshape(fit.C.shape * 2)
+    blocks = np.linalg.pinv(np.einsum("ikil->ikl", inverse), hermitian=True)
+    return np.einsum("ik,ikl,il->i", fit.C, blocks, fit.C)

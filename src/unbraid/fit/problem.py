@@ -1,0 +1,149 @@
+"""Turns either kind of source into points to fit and points kept back for the check."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.fit.scaling import variation
+from unbraid.functions import checks, monomials
+from unbraid.functions.balance import balanced_box
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
+
+# Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
+MAX_DEGREE = 30
+
+_LEAST_POINTS = 300
+_MOST_POINTS = 5000
+_CHECK_POINTS = 200
+_HELD_OUT_SHARE = 8
+_LEAST_HELD_OUT = 2
+# Points that agree to this many digits of their spread are one point, and stay on one side.
+_DISTINCT_DIGITS = 7
+# The points belong to the problem and not to the seed, so that all seeds minimise the same misfit.
+_POINT_STREAM = 14104060
+
+
+@dataclass(frozen=True)
+class Problem:
+    fitted: Samples
+    held_out: Samples
+    bounds: tuple[Array, Array]
+    spread: Array  # (n,): each output's standard deviation, or its level if it is constant
+    rounding: float  # the relative error with which the values themselves are known
+    polynomial: Polynomial | None  # the source, less `constant`
+    constant: Array  # (n,): taken off before sampling, where it would only cost digits
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. None leaves it to the search."""
+
+    rank: int | None
+    degree: int | None
+    linear: bool
+
+
+def from_polynomial(
+    source: Polynomial, bounds: tuple[ArrayLike, ArrayLike] | None, request: Request
+) -> Problem:
+    m, n = len(source.inputs), len(source.outputs)
+    if request.degree is None and source.degree > MAX_DEGREE:
+        raise InputError(
+            f"the polynomial has degree {source.degree}, but branches may have at most degree "
+            f"{MAX_DEGREE}; give a lower degree to approximate it"
+        )
+    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
+    varying = source.exponents.any(axis=1)
+    E, C = source.exponents[varying], source.coefficients[:, varying]
+    polynomial = Polynomial(E, C, inputs=source.inputs, outputs=source.outputs)
+
+    rank = min(request.rank or max(m, n), n * len(E))
+    degree = request.degree or source.degree
+    count = int(np.clip(4 * rank * (1 + degree / (m + 1)), _LEAST_POINTS, _MOST_POINTS))
+    unit = np.random.default_rng(_POINT_STREAM).random((count + _CHECK_POINTS, m))
+    with np.errstate(all="ignore"):
+        points = low * (1 - unit) + high * unit
+        values, jacobians = polynomial(points), polynomial.jacobian(points)
+        levels = Polynomial(E, np.abs(C))(np.abs(points))
+    if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
+        raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
+    samples = Samples(points, values, jacobians, inputs=source.inputs, outputs=source.outputs)
+    constant = source.coefficients[:, ~varying].sum(axis=1)
+    return _split(
+        samples, np.arange(len(points)) >= count, levels, (low, high), polynomial, constant
+    )
+
+
+def from_samples(source: Samples, request: Request) -> Problem:
+    U = source.points
+    positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
+    labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
+    distinct = int(labels.max()) + 1
+    least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
+    if distinct < least + _LEAST_HELD_OUT:
+        raise InputError(_too_few(source, request, distinct, least))
+    count = min(max(_LEAST_HELD_OUT, distinct // _HELD_OUT_SHARE), distinct - least)
+    held = np.isin(labels, np.random.default_rng(_POINT_STREAM).permutation(distinct)[:count])
+    bounds = U.min(axis=0), U.max(axis=0)
+    return _split(source, held, source.values, bounds, None, np.zeros(len(source.outputs)))
+
+
+def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:
+    """The fewest points that give as many equations as the model has unknowns."""
+    m, n = len(samples.inputs), len(samples.outputs)
+    equations = 1
+    if samples.jacobians is not None:
+        # One Jacobian shows the subspaces of V and W; further points inform only within them.
+        m, n = min(m, rank), min(n, rank)
+        equations += m
+    unknowns = rank * (m + n - 2 + degree) + n + linear * n * m
+    unknowns = min(unknowns, n * monomials.count(m, degree))
+    for_one_branch = (degree + 1) / min(equations, 2)
+    return max(2, math.ceil(unknowns / (n * equations)), math.ceil(for_one_branch))
+
+
+def _too_few(source: Samples, request: Request, distinct: int, least: int) -> str:
+    wanted = "any model" if request.rank is None else f"a model of rank {request.rank}"
+    wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
+    repeats = f" among the {len(source)} rows" if distinct < len(source) else ""
+    message = (
+        f"too few points: {counted(distinct, 'distinct point')}{repeats}, but {wanted} needs at "
+        f"least {least + _LEAST_HELD_OUT} ({least} to fit it and {_LEAST_HELD_OUT} to check it)"
+    )
+    if len(source) < source.points.shape[1] == source.values.shape[1]:
+        message += "; if your points are columns, transpose points and values"
+    return message
+
+
+def _split(
+    samples: Samples,
+    held: np.ndarray,
+    levels: Array,
+    bounds: tuple[Array, Array],
+    polynomial: Polynomial | None,
+    constant: Array,
+) -> Problem:
+    """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
+    U, Y, J = samples.points, samples.values, samples.jacobians
+    fitted, held_out = (
+        Samples(
+            U[rows],
+            Y[rows],
+            None if J is None else J[rows],
+            inputs=samples.inputs,
+            outputs=samples.outputs,
+        )
+        for rows in (~held, held)
+    )
+    spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
+    moving = variation(U) > 0
+    ratios = np.concatenate([rms(levels) / spread, rms(U)[moving] / variation(U)[moving]])
+    low, high = map(checks.read_only, bounds)
+    rounding = EPSILON * float(ratios.max())
+    return Problem(fitted, held_out, (low, high), spread, rounding, polynomial, constant)

@@ -1,0 +1,111 @@
+"""Step 1: the coordinates in which the solver works.
+
+Inputs are centred, scaled and, if correlated, whitened. Outputs are centred and scaled. Both are
+then projected onto the subspaces that the Jacobians span, outside which no branch has any part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbraid.functions.samples import Samples
+from unbraid.numerics.linalg import EPSILON, Array, column_space, deviation, nonzero, rms, unfold
+
+# Whiten when the spread of the points differs by more than this between directions.
+_CORRELATED = 4.0
+# The points do not vary in a direction whose relative spread is below this.
+FLAT = 1e-9
+# Directions in which the scaled Jacobians are smaller than this hold only rounding.
+_UNUSED = 1e-14
+# Variation within this many roundings of a column's level is no variation.
+_ROUNDINGS = 8
+
+
+@dataclass(frozen=True)
+class Data:
+    """Centred points U (N, m), values Y (N, n) and Jacobians J (N, n, m), in solver coordinates."""
+
+    U: Array
+    Y: Array
+    J: Array | None
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """U = (u - input_mean) / input_scale @ input_map, and y = Y @ output_map.T * output_scale.
+
+    The second holds up to an offset and, if the model has one, a linear term.
+    """
+
+    input_mean: Array
+    input_scale: Array
+    input_map: Array
+    output_scale: Array  # 0 for a constant output
+    output_map: Array
+    colouring: Array  # the inverse of the whitening
+    directions: Array  # how u moves with each solver coordinate
+
+
+def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
+    mean, spread = _mean(samples.points), variation(samples.points)
+    input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
+    U = (samples.points - mean) / input_scale
+    whitening, colouring = _whitening(U)
+    U = U @ whitening
+    J = None if samples.jacobians is None else (samples.jacobians * input_scale) @ colouring
+
+    sizes = variation(samples.values)
+    if J is not None:
+        slopes = rms(unfold(J, 1).T) * np.sqrt(J.shape[2])
+        slopes[slopes <= _ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
+        sizes = np.hypot(sizes, slopes)
+    # With this scale the data have norm 1, so that every error in the solver is relative.
+    output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes))
+    inverse = (sizes > 0) / nonzero(output_scale)
+    Y = (samples.values - _mean(samples.values)) * inverse
+
+    inputs, outputs = np.eye(U.shape[1]), np.eye(Y.shape[1])[:, sizes > 0]
+    if J is not None:
+        J = J * inverse[:, None]
+        if linear:
+            Y, J = Y - U @ J.mean(axis=0).T, J - J.mean(axis=0)
+        # Values join in so that Jacobians which disagree with them cannot hide a part of f.
+        outputs = _span(np.hstack([unfold(J, 1), Y.T]))
+        inputs = _span(unfold(J, 2))
+        J = outputs.T @ J @ inputs
+    directions = input_scale[:, None] * colouring @ inputs
+    scaling = Scaling(
+        mean, input_scale, whitening @ inputs, output_scale, outputs, colouring, directions
+    )
+    return Data(U @ inputs, Y @ outputs, J), scaling
+
+
+def variation(A: Array) -> Array:
+    """The standard deviation of each column, or 0 where it is only rounding."""
+    sizes = deviation(A)
+    return np.where(sizes > _ROUNDINGS * EPSILON * np.abs(A[0]), sizes, 0.0)
+
+
+def _mean(A: Array) -> Array:
+    return A[0] + (A - A[0]).mean(axis=0)
+
+
+def _whitening(U: Array) -> tuple[Array, Array]:
+    """A symmetric matrix that whitens U in the directions in which it varies, and its inverse."""
+    m = U.shape[1]
+    axes, spreads = column_space(U.T / np.sqrt(len(U)))
+    varies = spreads > FLAT
+    axes, spreads = axes[:, varies], spreads[varies]
+    if len(spreads) == 0 or spreads[0] <= _CORRELATED * spreads[-1]:
+        return np.eye(m), np.eye(m)
+    whitening, colouring = (np.eye(m) + axes * (spreads**p - 1) @ axes.T for p in (-1, 1))
+    if len(spreads) == m:
+        colouring = axes * spreads @ axes.T
+    return whitening, colouring
+
+
+def _span(A: Array) -> Array:
+    """An orthonormal basis of the columns; the identity if they span everything."""
+    vectors, values = column_space(A)
+    used = values > _UNUSED
+    return np.eye(len(A)) if used.sum() == len(A) else vectors[:, used]

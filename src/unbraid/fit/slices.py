@@ -1,0 +1,171 @@
+"""Step 2: tensors of derivatives whose CP decompositions reveal V and W.
+
+    Jacobians     N x n x m         terms  h_i o w_i o v_i
+    Hessians      (N n) x m x m     terms  (h_i w_i) o v_i o v_i
+    Hessians      N x (n m) x m     terms  h_i o (w_i v_i) o v_i
+
+The first needs many outputs. The other two work for few, even one. A polynomial gives its Hessians
+directly; samples give them through the coupled polynomial that fits them, where they determine it.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.fit.problem import Problem, Request
+from unbraid.fit.scaling import Data, Scaling
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial, hessians
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.tensor.algebraic import Subspaces, nearest_rank_one
+
+# The highest degree that is tried on samples when none is given.
+MAX_FOUND_DEGREE = 15
+
+# Singular values count toward a rank only well above rounding, so that a rank is never overstated.
+_NEGLIGIBLE = 1e-8
+_ROUNDING_MARGIN = 1e3
+# A coupled polynomial needs spare points for its residual to mean anything, and a limit on cost.
+_SPARE_POINTS = 5
+_MAX_TERMS = 2000
+_MAX_CONDITION = 1e7
+_HESSIAN_POINTS = 64
+_MAX_HESSIAN_ENTRIES = 10_000_000
+
+
+class Coupled(NamedTuple):
+    """A polynomial fitted to the values, or to every entry of the Jacobians if there are any."""
+
+    polynomial: Polynomial
+    degree: int  # of the function itself
+    exact: bool
+
+
+class Slices:
+    """Each tensor is built when it is first needed."""
+
+    def __init__(
+        self, problem: Problem, request: Request, data: Data, scaling: Scaling, tolerance: float
+    ) -> None:
+        self.problem, self.request, self.data, self.scaling = problem, request, data, scaling
+        self.tolerance = tolerance
+        self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
+        self.m, self.n = data.U.shape[1], data.Y.shape[1]
+
+    def starts(self, rank: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        """Algebraic guesses at V and W, cheapest first, with at most `rank` columns."""
+
+        def factors(tensor: Subspaces | None) -> tuple[Array, Array, Array] | None:
+            if tensor is None or tensor.least_rank == 0:
+                return None
+            return tensor.decompose(min(rank, tensor.least_rank), rng)
+
+        if found := factors(self._jacobian_tensor):
+            yield found[2], found[1]
+        if found := factors(self._symmetric_tensor):
+            yield self._output_directions(found[0], found[1], rank)
+        if found := factors(self._stacked_tensor):
+            W, V = nearest_rank_one(found[1].T.reshape(-1, self.n, self.m))
+            yield V, W
+
+    @property
+    def exact_degree(self) -> int | None:
+        """The function's degree, if it is known to be a polynomial."""
+        if self.problem.polynomial is not None:
+            return self.problem.polynomial.degree
+        return self._coupled.degree if self._coupled and self._coupled.exact else None
+
+    def rules_out(self, degree: int) -> bool:
+        """Whether it is known that no model of this degree is exact."""
+        if self.exact_degree is not None:
+            return degree < self.exact_degree
+        return self._coupled is not None and degree <= self._coupled.degree
+
+    @property
+    def least_rank(self) -> int:
+        """No exact model has fewer branches."""
+        tensors = []
+        if self.data.J is not None or self.exact_degree is not None:
+            tensors.append(self._jacobian_tensor)
+        if self.exact_degree is not None:
+            tensors += [self._symmetric_tensor, self._stacked_tensor]
+        return max((tensor.least_rank for tensor in tensors if tensor), default=0)
+
+    @cached_property
+    def _jacobian_tensor(self) -> Subspaces | None:
+        J = self.data.J
+        if J is None:
+            if self._coupled is None:
+                return None
+            J = self._coupled.polynomial.jacobian(self.data.U)
+            J = J - self.request.linear * J.mean(axis=0)
+        return Subspaces(J, self.negligible)
+
+    @cached_property
+    def _symmetric_tensor(self) -> Subspaces | None:
+        if self._hessians is None:
+            return None
+        return Subspaces(self._hessians.reshape(-1, self.m, self.m), self.negligible)
+
+    @cached_property
+    def _stacked_tensor(self) -> Subspaces | None:
+        if self._hessians is None or self.n == 1:
+            return None
+        return Subspaces(self._hessians.reshape(-1, self.n * self.m, self.m), self.negligible)
+
+    def _output_directions(self, mixed: Array, V: Array, rank: int) -> tuple[Array, Array]:
+        """Split each column (h w) of `mixed`. Branches that share a v leave several terms in it."""
+        blocks = (mixed * np.linalg.norm(V, axis=0)).T.reshape(V.shape[1], -1, self.n)
+        _, sizes, directions = np.linalg.svd(blocks, full_matrices=False)
+        sizes[:, 1:] *= sizes[:, 1:] > np.sqrt(self.negligible) * sizes[:, :1]
+        sizes[:, 0] = np.inf
+        chosen = np.argsort(-sizes, axis=None, kind="stable")[: min(rank, np.count_nonzero(sizes))]
+        columns, terms = np.unravel_index(chosen, sizes.shape)
+        return V[:, columns], directions[columns, terms].T
+
+    @cached_property
+    def _hessians(self) -> Array | None:
+        """(K, n, m, m) in solver coordinates, scaled as if taken at all N points."""
+        problem, scaling, U = self.problem, self.scaling, self.data.U
+        K = min(len(U), _HESSIAN_POINTS, _MAX_HESSIAN_ENTRIES // (self.n * self.m**2))
+        if K < 2:
+            return None
+        rows = np.linspace(0, len(U) - 1, K).astype(int)
+        if problem.polynomial is not None:
+            H = hessians(problem.polynomial, problem.fitted.points[rows], scaling.directions)
+            to_solver = scaling.output_map / nonzero(scaling.output_scale)[:, None]
+            H = np.einsum("kjab,jl->klab", H, to_solver, optimize=True)
+        elif self._coupled is None:
+            return None
+        elif self.data.J is None:
+            H = hessians(self._coupled.polynomial, U[rows], np.eye(self.m))
+        else:
+            H = self._coupled.polynomial.jacobian(U[rows]).reshape(K, self.n, self.m, self.m)
+        return (H + H.swapaxes(2, 3)) * (np.sqrt(len(U) / K) / 2)
+
+    @cached_property
+    def _coupled(self) -> Coupled | None:
+        """The exact one of lowest degree, or else the highest that the points determine."""
+        U, Y, J = self.data.U, self.data.Y, self.data.J
+        order, targets = (0, Y) if J is None else (1, J.reshape(len(U), -1))
+        best = None
+        for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
+            terms = monomials.count(self.m, degree - order)
+            if terms > min(len(U) - _SPARE_POINTS, _MAX_TERMS):
+                break
+            count = min(len(U), 2 * terms + 1000)
+            rows = np.linspace(0, len(U) - 1, count).astype(int)
+            exponents = monomials.up_to(self.m, degree - order)
+            table = monomials.Monomials(exponents)(U[rows])
+            norms = nonzero(np.linalg.norm(table, axis=0))
+            solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
+            if rank < terms:
+                break
+            polynomial = Polynomial(exponents, solution.T / norms)
+            misfit = np.linalg.norm(polynomial(U) - targets) * np.sqrt(count / (count - terms))
+            best = Coupled(polynomial, degree, bool(misfit <= self.tolerance))
+            if best.exact:
+                break
+        return best

@@ -1,0 +1,1 @@
+"""What comes in: polynomials, their parser, and samples."""

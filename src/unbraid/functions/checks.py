@@ -1,0 +1,162 @@
+"""Validation at the boundary: what passes is finite, real, of the right shape and our own copy."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.numerics.linalg import Array
+
+
+def real_array(data: ArrayLike, name: str) -> Array:
+    """A read-only copy of `data` as finite floats."""
+    if np.ma.isMaskedArray(data) and np.ma.getmaskarray(data).any():
+        raise InputError(f"{_place(name, np.ma.getmaskarray(data))} is masked; remove or fill it")
+    try:
+        raw = np.asarray(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if raw.dtype.kind == "c":
+        raise InputError(f"{name} must be real, not complex")
+    if data is None or raw.dtype.kind not in "biufO":
+        found = {"U": "text", "S": "text", "O": "None"}.get(raw.dtype.kind, raw.dtype)
+        raise InputError(f"{name} must hold numbers, not {found}")
+    try:
+        array = np.array(raw, dtype=float, order="C")
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+    bad = ~np.isfinite(array)
+    if bad.any():
+        kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
+        others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
+        raise InputError(f"{_place(name, bad)} is {kind}{others}")
+    return read_only(array)
+
+
+def _place(name: str, where: np.ndarray) -> str:
+    index = ", ".join(map(str, np.argwhere(where)[0]))
+    return f"{name}[{index}]" if index else name
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def require_shape(array: Array, name: str, **axes: int | None) -> None:
+    """Refuse `array` unless it has these named axes. None allows any length."""
+    wanted = list(axes.values())
+
+    def fits(shape: Sequence[int]) -> bool:
+        return len(shape) == len(wanted) and all(
+            size in (None, found) for size, found in zip(wanted, shape, strict=True)
+        )
+
+    if fits(array.shape):
+        return
+    layout = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
+    message = f"{name} has shape {array.shape}, but must have shape ({layout})"
+    if array.ndim == 2 and fits(array.shape[::-1]):
+        message += f"; its transpose would fit: pass {name}.T"
+    if array.ndim == 3:
+        for order in ((0, 2, 1), (2, 0, 1), (2, 1, 0), (1, 0, 2), (1, 2, 0)):
+            if fits([array.shape[axis] for axis in order]):
+                message += f"; a transpose would fit: pass {name}.transpose{order}"
+                break
+    raise InputError(message)
+
+
+def shaped(data: ArrayLike, name: str, **axes: int | None) -> Array:
+    """`real_array` with these axes."""
+    array = real_array(data, name)
+    require_shape(array, name, **axes)
+    return array
+
+
+def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
+    """Points as (N, m), and whether the caller gave a single point (m,)."""
+    array = real_array(points, "points")
+    if array.shape == (inputs,):
+        return array[None], True
+    if array.ndim <= 1 and inputs == 1:
+        return array.reshape(-1, 1), array.ndim == 0
+    if array.ndim <= 1:
+        raise InputError(f"a point must have {inputs} coordinates, but this has {array.size}")
+    require_shape(array, "points", points=None, inputs=inputs)
+    return array, False
+
+
+def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    number = int(value)
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise InputError(f"{name} must be at most {most}, not {number}")
+    return number
+
+
+def generator(seed: object) -> np.random.Generator:
+    return np.random.default_rng(whole_number(seed, "seed", 0))
+
+
+def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Array, Array]:
+    """`bounds` as two (m,) arrays."""
+    m = len(inputs)
+    form = f"bounds must be (low, high), each a number or an array of {m} numbers"
+    try:
+        first, second = bounds
+    except (TypeError, ValueError):
+        raise InputError(f"{form}; if you hold one pair for each input, transpose it") from None
+    ends = [real_array(first, "bounds[0]"), real_array(second, "bounds[1]")]
+    if any(end.shape not in ((), (m,)) for end in ends):
+        raise InputError(f"{form}; the shapes are {ends[0].shape} and {ends[1].shape}")
+    low, high = (read_only(np.full(m, end)) for end in ends)
+    for name, a, b in zip(inputs, low, high, strict=True):
+        if not a < b:
+            raise InputError(f"bounds: low must be below high, but {name} has {a:g} and {b:g}")
+    return low, high
+
+
+def name_list(given: Iterable[str], kind: str) -> tuple[str, ...]:
+    """Distinct, printable names. A lone string is one name."""
+    if isinstance(given, str):
+        given = [given]
+    if not isinstance(given, Iterable) or isinstance(given, set | frozenset):
+        raise InputError(f"{kind} must be a list of names, not {type(given).__name__}")
+    names = tuple(given)
+    for index, name in enumerate(names):
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"{kind}[{index}] must be a printable name, not {name!r}")
+    for name, uses in Counter(names).items():
+        if uses > 1:
+            raise InputError(f"{kind} has the name {name!r} more than once")
+    return tuple(map(str, names))
+
+
+def signature(
+    inputs: Iterable[str] | None, outputs: Iterable[str] | None, m: int, n: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Names for m inputs and n outputs: those given, or else u1, u2, ... and y1, y2, ..."""
+    left = None if inputs is None else name_list(inputs, "inputs")
+    right = None if outputs is None else name_list(outputs, "outputs")
+    for kind, names, count in (("inputs", left, m), ("outputs", right, n)):
+        if names is not None and len(names) != count:
+            raise InputError(f"{kind} lists {len(names)} names, but there are {count} {kind}")
+    left = fresh_names("uxv", m, right or ()) if left is None else left
+    right = fresh_names("yf", n, left) if right is None else right
+    return left, right
+
+
+def fresh_names(letters: str, count: int, taken: Iterable[str]) -> tuple[str, ...]:
+    """Numbered names, on the first of `letters` that clashes with nothing in `taken`."""
+    stems = {name.rstrip("0123456789") for name in taken if name[-1].isdigit()}
+    options = list(letters)
+    while stems.issuperset(options):
+        options = [option + "_" for option in options]
+    stem = next(option for option in options if option not in stems)
+    return tuple(f"{stem}{index + 1}" for index in range(count))

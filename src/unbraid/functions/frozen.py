@@ -1,0 +1,45 @@
+"""The base of our immutable values."""
+
+from dataclasses import FrozenInstanceError
+from typing import Any, ClassVar
+
+import numpy as np
+
+
+class Frozen:
+    """Refuses assignment, and compares, hashes and pickles by the attributes in `_fields`."""
+
+    _fields: ClassVar[tuple[str, ...]]
+
+    def _set(self, **values: object) -> None:
+        for value in values.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(values)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"a {type(self).__name__} cannot be changed; make a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def _key(self) -> tuple[object, ...]:
+        # Adding 0 turns -0.0 into 0.0, which is equal but has other bytes.
+        return tuple(
+            (value.shape, (value + 0).tobytes()) if isinstance(value, np.ndarray) else value
+            for value in self.__getstate__().values()
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Frozen) or type(other) is not type(self):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())

@@ -1,0 +1,64 @@
+"""Sets of monomials, held as exponent arrays (terms, m)."""
+
+import itertools
+import math
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, IntArray, chunks
+
+
+def count(inputs: int, degree: int) -> int:
+    """How many monomials have at most this total degree."""
+    return math.comb(inputs + degree, degree)
+
+
+def up_to(inputs: int, degree: int) -> IntArray:
+    """All monomials of at most this total degree, lowest degree first."""
+    exponents = np.zeros((count(inputs, degree), inputs + 1), dtype=np.int64)
+    # Column 0 stands for the factor 1, which pads every product to the same length.
+    factors = np.array(
+        list(itertools.combinations_with_replacement(range(inputs + 1), degree)), dtype=np.int64
+    )
+    for column in factors.T:
+        exponents[np.arange(len(exponents)), column] += 1
+    return exponents[:, 1:]
+
+
+def multinomials(exponents: IntArray) -> Array:
+    """The coefficient of each monomial in (u1 + ... + um) raised to the monomial's degree."""
+    top = int(exponents.sum(axis=1).max(initial=0))
+    binomial = np.array([[math.comb(a, b) for b in range(top + 1)] for a in range(top + 1)], float)
+    return binomial[np.cumsum(exponents, axis=1), exponents].prod(axis=1)
+
+
+class Monomials:
+    """Evaluates monomials at a cost that follows their nonzero exponents, not the inputs."""
+
+    def __init__(self, exponents: IntArray) -> None:
+        terms, variables = np.nonzero(exponents)
+        stride = int(exponents.max(initial=0)) + 1
+        codes, which = np.unique(
+            variables * stride + exponents[terms, variables], return_inverse=True
+        )
+        self.variables, self.powers = np.divmod(codes, stride)
+        slots = np.arange(len(terms)) - np.searchsorted(terms, terms)
+        # Row s lists each term's s-th factor, as a row of the table of powers. The last row is 1.
+        self.factors = np.full((slots.max(initial=0) + 1, len(exponents)), len(codes))
+        self.factors[slots, terms] = which
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """(N, m) -> (N, terms), for real or complex points."""
+        table = np.ones((len(self.powers) + 1, len(points)), dtype=points.dtype)
+        table[:-1] = points.T[self.variables] ** self.powers[:, None]
+        product = table[self.factors[0]]
+        for factor in self.factors[1:]:
+            product *= table[factor]
+        return product.T
+
+    def combine(self, coefficients: Array, points: np.ndarray) -> np.ndarray:
+        """(n, terms), (N, m) -> (N, n), in bounded memory."""
+        values = np.empty((len(points), len(coefficients)), dtype=points.dtype)
+        for rows in chunks(len(points), coefficients.shape[1]):
+            values[rows] = self(points[rows]) @ coefficients.T
+        return values

@@ -1,0 +1,150 @@
+"""Sparse polynomial maps from m inputs to n outputs."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks, parser
+from unbraid.functions.algebra import MAX_EXPONENT
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.monomials import Monomials
+from unbraid.functions.text import counted, power, weighted_sum
+from unbraid.numerics.linalg import Array, IntArray
+
+# Its square vanishes beside 1, so a complex step of this size differentiates to rounding error.
+_COMPLEX_STEP = 1e-20
+
+
+class Polynomial(Frozen):
+    """n polynomials in the same m variables.
+
+    `exponents` is (terms, m) and `coefficients` is (n, terms), or (terms,) for one output.
+    Repeated terms are added, terms that are zero in every output are dropped, and the rest are
+    sorted, highest degree first.
+    """
+
+    _fields = ("exponents", "coefficients", "inputs", "outputs")
+    exponents: IntArray
+    coefficients: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    def __init__(
+        self,
+        exponents: ArrayLike,
+        coefficients: ArrayLike,
+        *,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+    ) -> None:
+        E, C = _collected(*_checked(exponents, coefficients))
+        inputs, outputs = checks.signature(inputs, outputs, E.shape[1], len(C))
+        self._set(exponents=E, coefficients=C, inputs=inputs, outputs=outputs)
+
+    @classmethod
+    def parse(cls, text: str, *, inputs: Iterable[str] | None = None) -> "Polynomial":
+        """Read formulas such as `y1 = (u1 + 2*u2)^3 - u1/2`, one on each line.
+
+        Inputs come in natural order (u2 before u10) unless `inputs` lists them, and outputs in
+        order of appearance.
+        """
+        found = parser.parse(text, inputs)
+        return cls(found.exponents, found.coefficients, inputs=found.inputs, outputs=found.outputs)
+
+    @property
+    def degree(self) -> int:
+        """The highest total degree of a term; 0 for a constant."""
+        return int(self.exponents.sum(axis=1).max(initial=0))
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
+        U, single = checks.point_rows(points, len(self.inputs))
+        values = self._monomials.combine(self.coefficients, U)
+        return values[0] if single else values
+
+    def jacobian(self, points: ArrayLike) -> Array:
+        """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        U, single = checks.point_rows(points, len(self.inputs))
+        jacobians = self._jacobians(U)
+        return jacobians[0] if single else jacobians
+
+    def _jacobians(self, U: np.ndarray) -> np.ndarray:
+        J = np.empty((len(U), len(self.outputs), len(self.inputs)), dtype=U.dtype)
+        for variable, (monomials, coefficients) in enumerate(self._partials):
+            J[:, :, variable] = monomials.combine(coefficients, U)
+        return J
+
+    @cached_property
+    def _monomials(self) -> Monomials:
+        return Monomials(self.exponents)
+
+    @cached_property
+    def _partials(self) -> list[tuple[Monomials, Array]]:
+        partials = []
+        for variable, powers in enumerate(self.exponents.T):
+            present = np.flatnonzero(powers)
+            lowered = self.exponents[present]
+            lowered[:, variable] -= 1
+            partials.append((Monomials(lowered), self.coefficients[:, present] * powers[present]))
+        return partials
+
+    def __str__(self) -> str:
+        """The formulas in full precision, in the form that `parse` reads."""
+        symbols = [
+            "*".join(power(self.inputs[a], row[a]) for a in np.flatnonzero(row))
+            for row in self.exponents
+        ]
+        return "\n".join(
+            f"{name} = {weighted_sum(zip(row, symbols, strict=True), None, '*')}"
+            for name, row in zip(self.outputs, self.coefficients, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Polynomial: {counted(len(self.inputs), 'input')}, "
+            f"{counted(len(self.outputs), 'output')}, degree {self.degree}, "
+            f"{counted(len(self.exponents), 'term')}>"
+        )
+
+
+def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
+    """Second derivatives along the columns of `directions` (m, k), as (N, n, k, k)."""
+    slices = [
+        polynomial._jacobians(points + 1j * _COMPLEX_STEP * direction).imag @ directions
+        for direction in directions.T
+    ]
+    return np.stack(slices, axis=-1) / _COMPLEX_STEP
+
+
+def _checked(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, Array]:
+    E = checks.shaped(exponents, "exponents", terms=None, inputs=None)
+    C = checks.real_array(coefficients, "coefficients")
+    C = C[None] if C.ndim == 1 else C
+    if C.ndim == 2 and len(E) not in C.shape and E.shape[1] == C.shape[1]:
+        checks.require_shape(E, "exponents", terms=C.shape[1], inputs=None)
+    checks.require_shape(C, "coefficients", outputs=None, terms=len(E))
+    if len(C) == 0:
+        raise InputError("coefficients has no rows; a polynomial needs at least one output")
+    bad = np.argwhere((E < 0) | (np.round(E) != E) | (E > MAX_EXPONENT))
+    if len(bad):
+        row, column = bad[0]
+        raise InputError(
+            f"exponents[{row}, {column}] is {E[row, column]:g}, "
+            f"but must be a whole number from 0 to {MAX_EXPONENT}"
+        )
+    return E.astype(np.int64), C
+
+
+def _collected(E: IntArray, C: Array) -> tuple[IntArray, Array]:
+    if len(E) == 0:
+        return E, C
+    order = np.lexsort([*-E.T[::-1], -E.sum(axis=1)])
+    E, C = E[order], C[:, order]
+    firsts = np.flatnonzero(np.r_[True, (E[1:] != E[:-1]).any(axis=1)])
+    with np.errstate(over="ignore"):
+        sums = checks.real_array(np.add.reduceat(C, firsts, axis=1), "the summed coefficients")
+    used = sums.any(axis=0)
+    return E[firsts[used]], np.ascontiguousarray(sums[:, used])

@@ -1,0 +1,71 @@
+"""One branch: a function of a single variable."""
+
+import numpy as np
+from numpy.polynomial import Polynomial as NumpyPolynomial
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import number, power, weighted_sum
+from unbraid.numerics.linalg import Array
+
+
+class PolynomialBranch(Frozen):
+    """g(x) = sum over k of coefficients[k] (x - centre)^k.
+
+    A centre keeps the digits that plain powers lose when x stays far from 0.
+    """
+
+    _fields = ("coefficients", "centre")
+    coefficients: Array
+    centre: float
+
+    def __init__(self, coefficients: ArrayLike, *, centre: float = 0.0) -> None:
+        given = checks.shaped(coefficients, "coefficients", powers=None)
+        if len(given) == 0:
+            raise InputError("a branch needs at least one coefficient")
+        degree = np.flatnonzero(given).max(initial=0)
+        self._set(coefficients=given[: degree + 1], centre=float(checks.shaped(centre, "centre")))
+
+    @property
+    def degree(self) -> int:
+        return len(self.coefficients) - 1
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Values, in the shape of `x`."""
+        shifted = np.asarray(x, dtype=float) - self.centre
+        values = np.full_like(shifted, self.coefficients[-1])
+        for coefficient in self.coefficients[-2::-1]:
+            values *= shifted
+            values += coefficient
+        return values[()]
+
+    def derivative(self) -> "PolynomialBranch":
+        slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)
+        return PolynomialBranch(np.append(slopes, 0.0), centre=self.centre)
+
+    def to_numpy(self) -> NumpyPolynomial:
+        """The same function in plain powers of x."""
+        return NumpyPolynomial(shifted_powers(self.coefficients, -self.centre))
+
+    def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
+        """g as text, highest power first."""
+        if self.centre:
+            sign = "-" if self.centre > 0 else "+"
+            variable = f"({variable} {sign} {number(abs(self.centre), digits)})"
+        terms = [(c, power(variable, k)) for k, c in enumerate(self.coefficients)]
+        return weighted_sum(reversed(terms), digits, " ")
+
+    def __repr__(self) -> str:
+        return f"<PolynomialBranch: {self.formula()}>"
+
+
+def shifted_powers(coefficients: Array, shift: float | Array) -> Array:
+    """The coefficients of g(x + shift). Powers run along the last axis."""
+    result = np.array(coefficients)
+    degree = result.shape[-1] - 1
+    for lowest in range(degree):
+        for k in range(degree - 1, lowest - 1, -1):
+            result[..., k] += shift * result[..., k + 1]
+    return result

@@ -1,0 +1,88 @@
+"""The one place that reads text files, and the one that writes them."""
+
+import codecs
+import os
+import shutil
+from pathlib import Path
+
+from unbraid.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    location = _as_path(path)
+    try:
+        data = location.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {location}: {reason}") from None
+    return decode(data, str(location))
+
+
+def decode(data: bytes, name: str) -> str:
+    """UTF-8, or what a byte-order mark declares. Anything else would be a guess."""
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8")
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if encoding == "utf-8" and b"\0" in data:
+        raise InputError(f"{name}: this is not UTF-8 text: it holds zero bytes; save it as UTF-8")
+    try:
+        # DOS ended text files with Ctrl-Z, and some Windows tools still do.
+        return data.decode(encoding).removesuffix("\x1a")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(
+            f"{name}: line {line}: byte {data[error.start]:#04x} is not valid "
+            f"{encoding.upper()}; save the file as UTF-8"
+        ) from None
+
+
+def writable_target(path: str | os.PathLike[str]) -> Path:
+    """`path`, if a file could be written there."""
+    target = _as_path(path)
+    if os.path.isdir(target):  # noqa: PTH112 (unlike Path.is_dir, this never raises)
+        raise InputError(f"cannot write {target}: it is a folder")
+    if not os.path.isdir(target.parent) or os.fspath(path).endswith(("/", os.sep)):  # noqa: PTH112
+        raise InputError(f"cannot write {os.fspath(path)}: that folder does not exist")
+    return target
+
+
+def same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except (OSError, ValueError):
+        return False
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Write beside the target and then rename, so that a failure leaves the old file whole."""
+    target = writable_target(path)
+    if target.exists() and not target.is_file():
+        # A pipe or a device must be written to, not replaced.
+        target.write_text(text, encoding="utf-8")
+        return
+    target = Path(os.path.realpath(target))
+    temporary = target.with_name(f".unbraid-{os.urandom(8).hex()}.tmp")
+    try:
+        with temporary.open("x", encoding="utf-8", newline="\n") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _as_path(path: str | os.PathLike[str]) -> Path:
+    try:
+        return Path(path)
+    except TypeError:
+        raise InputError(f"expected the path of a file, not {type(path).__name__}") from None

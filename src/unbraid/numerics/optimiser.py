@@ -1,0 +1,158 @@
+"""Levenberg-Marquardt: the one optimiser loop, for the CP decomposition and the default fit.
+
+A problem supplies points that know their error and their normal equations. The loop owns the
+damping, the step limit and the handling of steps that fail.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from unbraid.numerics.linalg import EPSILON, Array
+
+# Above this many unknowns, conjugate gradients beat a dense factorisation.
+DENSE_LIMIT = 1500
+# A relative error that only rounding explains.
+ROUNDING = 4 * EPSILON
+
+# Below this error a good step gains digits, so one that gains little has met rounding.
+_NEAR_ROUNDING = 1e-13
+# Added to the diagonal, relatively, so that free directions leave the Gram matrix definite.
+_RIDGE = 1e-14
+_FIRST_DAMPING = 0.1
+_DAMPING_RANGE = (1e-16, 1e8)
+# Progress is judged over this many accepted steps.
+_WINDOW = 8
+_CG_STEPS = 200
+_CG_TOLERANCE = 1e-3
+
+
+class NormalEquations(Protocol):
+    descent: Array  # J^T r, for the residual r = data - model
+    weights: Array  # how strongly each unknown is damped
+
+    def solve(self, shift: Array) -> Array | None:
+        """The step for J^T J + diag(shift), or None if that is not positive definite."""
+
+
+class Point(Protocol):
+    @property
+    def error(self) -> float:
+        """The norm of the residual, for data scaled so that 1 is no fit at all."""
+
+    def normal_equations(self) -> NormalEquations: ...
+
+    def moved(self, step: Array) -> Self: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+def minimise(
+    point: P,
+    *,
+    steps: int,
+    progress: float,
+    goal: float = ROUNDING,
+    proceed: Callable[[P], bool] = lambda _: True,
+) -> P:
+    """Descend until the error is `goal`, or falls by less than the fraction `progress` of late.
+
+    `proceed` sees the point before each step, and may end the descent.
+    """
+    damping = _FIRST_DAMPING * min(point.error, 1.0) ** 2
+    growth = 2.0
+    errors = [point.error]
+    system = None
+    for _ in range(steps):
+        if point.error <= goal or damping > _DAMPING_RANGE[1] or not proceed(point):
+            break
+        system = system or point.normal_equations()
+        damping = max(damping, _DAMPING_RANGE[0])
+        shift = damping * system.weights
+        step = system.solve(shift)
+        trial = point.moved(step) if step is not None and np.isfinite(step).all() else None
+        if step is None or trial is None or not trial.error < point.error:
+            if point.error < _NEAR_ROUNDING and step is not None:
+                break
+            damping, growth = damping * growth, 2 * growth
+            continue
+        predicted = step @ (system.descent + shift * step)
+        gain = min((point.error**2 - trial.error**2) / predicted, 1.0) if predicted > 0 else 1.0
+        damping *= max(0.1, 1 - (2 * gain - 1) ** 3)
+        point, system, growth = trial, None, 2.0
+        errors.append(point.error)
+        if errors[-2] / 2 < point.error < _NEAR_ROUNDING:
+            break
+        if len(errors) > _WINDOW and point.error > (1 - progress) * errors[-1 - _WINDOW]:
+            break
+    return point
+
+
+def cholesky_solver(matrix: Array, shift: Array | float) -> Callable[[Array], Array] | None:
+    """Solves with `matrix` + diag(shift), or None if that is not positive definite."""
+    shifted = np.array(matrix)
+    shifted.flat[:: len(matrix) + 1] += shift
+    factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
+    return None if failed else lambda b: lapack.dpotrs(factor, b)[0]
+
+
+@dataclass(frozen=True)
+class DenseEquations:
+    gram: Array
+    descent: Array
+    weights: Array
+
+    def solve(self, shift: Array) -> Array | None:
+        solver = cholesky_solver(self.gram, shift + _ridge(np.diag(self.gram)))
+        return None if solver is None else solver(self.descent)
+
+
+@dataclass(frozen=True)
+class IterativeEquations:
+    """Conjugate gradients on a Gram matrix known by its product and its diagonal blocks."""
+
+    product: Callable[[Array], Array]
+    blocks: list[Array]  # stacks (count, size, size) that run along the diagonal in order
+    descent: Array
+    weights: Array
+
+    def solve(self, shift: Array) -> Array | None:
+        diagonal = np.concatenate([np.einsum("bii->bi", stack).ravel() for stack in self.blocks])
+        shift = shift + _ridge(diagonal)
+        # Each block is singular along its own scalings, which must not be amplified.
+        precondition = self._block_inverse(shift + 1e-8 * diagonal)
+        step, residual = np.zeros_like(self.descent), self.descent
+        direction = precondition(residual)
+        size = first = residual @ direction
+        for _ in range(_CG_STEPS):
+            image = self.product(direction) + shift * direction
+            curvature = direction @ image
+            if not (curvature > 0 and size > _CG_TOLERANCE**2 * first):
+                break
+            step = step + size / curvature * direction
+            residual = residual - size / curvature * image
+            preconditioned = precondition(residual)
+            size, previous = residual @ preconditioned, size
+            direction = preconditioned + size / previous * direction
+        return step
+
+    def _block_inverse(self, shift: Array) -> Callable[[Array], Array]:
+        cuts = np.cumsum([stack.shape[0] * stack.shape[1] for stack in self.blocks])[:-1]
+        inverses = [
+            np.linalg.inv(stack + part.reshape(len(stack), -1, 1) * np.eye(stack.shape[1]))
+            for stack, part in zip(self.blocks, np.split(shift, cuts), strict=True)
+        ]
+        return lambda vector: np.concatenate(
+            [
+                (inverse @ part.reshape(len(inverse), -1, 1)).ravel()
+                for inverse, part in zip(inverses, np.split(vector, cuts), strict=True)
+            ]
+        )
+
+
+def _ridge(diagonal: Array) -> Array:
+    return _RIDGE * (np.abs(diagonal) + EPSILON * diagonal.max())

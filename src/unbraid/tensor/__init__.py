@@ -1,0 +1,1 @@
+"""CP decomposition of three-way arrays. Knows nothing of decoupling."""

@@ -1,0 +1,114 @@
+"""The CP decomposition T = sum over i of a_i o b_i o c_i: an algebraic start, then Gauss-Newton."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.numerics import optimiser
+from unbraid.numerics.linalg import Array, khatri_rao, nonzero, rms, unfold, unit_columns
+from unbraid.tensor.algebraic import Factors, Subspaces
+
+# A relative error this small means that the rank suffices.
+EXACT_CPD = 1e-11
+# Singular values below this, relative to the norm, are rounding.
+NEGLIGIBLE = 1e-13
+
+_RANDOM_STARTS = 6
+_STEPS = 200
+_PROGRESS = 1e-3
+
+
+class Decomposer:
+    """Decomposes one tensor, at as many ranks as are asked for."""
+
+    def __init__(self, T: Array) -> None:
+        self.norm = float(nonzero(rms(T.ravel()))) * np.sqrt(T.size)
+        self.subspaces = Subspaces(T / self.norm, NEGLIGIBLE)
+
+    def __call__(self, rank: int, rng: np.random.Generator) -> tuple[Factors, float]:
+        """The best factors found, the first two with unit columns, and their relative error."""
+        T = self.subspaces.T
+        core, bases = self.subspaces.core(max(T.shape))
+        if core.size == 0 or rank == 0:
+            A, B, C = (np.zeros((size, rank)) for size in T.shape)
+            return (A, B, C), float(np.linalg.norm(T))
+        fits = []
+        for start in self._starts(bases, rank, rng):
+            fits.append(optimiser.minimise(_Terms(core, start), steps=_STEPS, progress=_PROGRESS))
+            if fits[-1].error <= EXACT_CPD:
+                break
+        best = min(fits, key=lambda fit: fit.error)
+        # The change of basis costs a digit, which a step on the tensor itself wins back.
+        full = _Terms(T, [basis @ F for basis, F in zip(bases, best.factors, strict=True)])
+        full = optimiser.minimise(full, steps=3, progress=_PROGRESS, goal=0.0)
+        A, B, C = full.factors
+        sizes = np.linalg.norm(A, axis=0) * np.linalg.norm(B, axis=0)
+        return (unit_columns(A), unit_columns(B), C * sizes * self.norm), full.error
+
+    def _starts(
+        self, bases: list[Array], rank: int, rng: np.random.Generator
+    ) -> Iterator[list[Array]]:
+        algebraic = self.subspaces.decompose(rank, rng)
+        if algebraic is not None:
+            yield [basis.T @ F for basis, F in zip(bases, algebraic, strict=True)]
+        for _ in range(_RANDOM_STARTS):
+            drawn = [unit_columns(rng.standard_normal((basis.shape[1], rank))) for basis in bases]
+            yield [F / rank ** (1 / 6) for F in drawn]
+
+
+class _Terms:
+    """A point of the optimiser. The unknowns are the rows of the three factors, in turn."""
+
+    def __init__(self, T: Array, factors: Sequence[Array]) -> None:
+        norms = [nonzero(np.linalg.norm(F, axis=0)) for F in factors]
+        shared = np.cbrt(np.prod(norms, axis=0))
+        self.T = T
+        self.factors = [F * (shared / norm) for F, norm in zip(factors, norms, strict=True)]
+        A, B, C = self.factors
+        self.residual = T - (A @ khatri_rao(B, C).T).reshape(T.shape)
+        self.error = float(np.linalg.norm(self.residual))
+
+    def moved(self, step: Array) -> "_Terms":
+        return _Terms(self.T, [F + d for F, d in zip(self.factors, self._split(step), strict=True)])
+
+    def normal_equations(self) -> optimiser.NormalEquations:
+        others = [[F for q, F in enumerate(self.factors) if q != p] for p in range(3)]
+        descent = np.concatenate(
+            [(unfold(self.residual, p) @ khatri_rao(*others[p])).ravel() for p in range(3)]
+        )
+        weights = np.ones_like(descent)
+        if len(descent) <= optimiser.DENSE_LIMIT:
+            gram = np.block([[self._block(p, q) for q in range(3)] for p in range(3)])
+            return optimiser.DenseEquations(gram, descent, weights)
+        blocks = [np.tile(self._coupling[p][p], (len(F), 1, 1)) for p, F in enumerate(self.factors)]
+        return optimiser.IterativeEquations(self._product, blocks, descent, weights)
+
+    @cached_property
+    def _coupling(self) -> list[list[Array]]:
+        """For modes p and q, the elementwise product of the other modes' Gram matrices."""
+        grams = [F.T @ F for F in self.factors]
+        return [
+            [np.prod([grams[k] for k in range(3) if k not in (p, q)], axis=0) for q in range(3)]
+            for p in range(3)
+        ]
+
+    def _block(self, p: int, q: int) -> Array:
+        F, G, coupling = self.factors[p], self.factors[q], self._coupling[p][q]
+        if p == q:
+            return np.kron(np.eye(len(F)), coupling)
+        return np.einsum("aj,bi,ij->aibj", F, G, coupling).reshape(F.size, G.size)
+
+    def _product(self, vector: Array) -> Array:
+        steps = self._split(vector)
+        overlaps = [d.T @ F for d, F in zip(steps, self.factors, strict=True)]
+        images = [
+            steps[p] @ self._coupling[p][p]
+            + F @ sum(self._coupling[p][q] * overlaps[q] for q in range(3) if q != p)
+            for p, F in enumerate(self.factors)
+        ]
+        return np.concatenate([image.ravel() for image in images])
+
+    def _split(self, vector: Array) -> list[Array]:
+        rows = vector.reshape(-1, self.factors[0].shape[1])
+        return np.split(rows, np.cumsum(self.T.shape)[:-1])

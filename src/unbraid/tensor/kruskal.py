@@ -1,0 +1,70 @@
+"""Kruskal ranks, and conditions under which a CP decomposition is unique."""
+
+import itertools
+import math
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, unit_columns
+
+# Unit columns whose smallest singular value is below this count as dependent. Computed factors
+# carry errors well above rounding, and to call dependent columns independent would prove a falsehood.
+DEPENDENT = 1e-8
+
+# Entries in all the subsets that one call may examine: a few seconds' work.
+_MAX_ENTRIES = 30_000_000
+_BATCH = 2000
+
+
+def rank(A: Array) -> int:
+    return int(np.sum(np.linalg.svd(unit_columns(A), compute_uv=False) > DEPENDENT))
+
+
+def kruskal_rank_range(A: Array) -> tuple[int, int]:
+    """Bounds on the largest k for which every k columns are independent.
+
+    They are equal unless there are too many subsets to examine.
+    """
+    columns = A.shape[1]
+    low, high = 0, rank(A)
+    if high == columns:
+        return high, high
+    R = np.linalg.qr(unit_columns(A), mode="r")
+    allowance = _MAX_ENTRIES
+    # Most matrices reach their rank, so that is tried first; then sizes are tried from below.
+    for size in (high, *range(1, high)):
+        entries = math.comb(columns, size) * size * len(R)
+        if low < size <= high and entries <= allowance:
+            allowance -= entries
+            low, high = (size, high) if _all_independent(R, size) else (low, size - 1)
+    return low, high
+
+
+def _all_independent(A: Array, size: int) -> bool:
+    subsets = itertools.combinations(range(A.shape[1]), size)
+    while batch := list(itertools.islice(subsets, _BATCH)):
+        if np.linalg.svd(A.T[np.array(batch)], compute_uv=False)[:, -1].min() <= DEPENDENT:
+            return False
+    return True
+
+
+def proved_unique(A: Array, B: Array, C: Array) -> bool:
+    """Whether the condition behind the algebraic start, or else Kruskal's, holds."""
+    r = A.shape[1]
+    if r <= 1:
+        return True
+    for first, second, third in ((A, B, C), (B, C, A), (C, A, B)):
+        if rank(third) == r and _minors_independent(first, second):
+            return True
+    return sum(kruskal_rank_range(F)[0] for F in (A, B, C)) >= 2 * r + 2
+
+
+def _minors_independent(A: Array, B: Array) -> bool:
+    """Whether the Khatri-Rao product of the second compound matrices has full column rank."""
+    s, t = np.triu_indices(A.shape[1], 1)
+    gram = np.ones((len(s), len(s)))
+    for F in (unit_columns(A), unit_columns(B)):
+        G = F.T @ F
+        gram *= G[np.ix_(s, s)] * G[np.ix_(t, t)] - G[np.ix_(s, t)] * G[np.ix_(t, s)]
+    # A Gram matrix squares singular values, and its own rounding hides those below 1e-7.
+    return bool(np.linalg.eigvalsh(gram)[0] > 1e-12)
