@@ -78,7 +78,7 @@ def decouple(
             found = Branches(fit.V, fit.W, fit.objective.basis.powers(fit.X, fit.C))
             remarks = search.remarks(fit)
         model = restore(found, problem, scaling, linear)
-        return judge(model, problem, request, fit.cancellation, remarks)
+        return judge(model, problem, request, fit, remarks)
 
 
 def _request(rank: int | None, degree: int | None, linear: bool) -> Request:

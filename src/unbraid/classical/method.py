@@ -53,7 +53,7 @@ def _unique_factors(
     # With more terms than this, the span of the slices holds other rank-one matrices too.
     most = (m - 1) * (n - 1) + 1
     if least > most:
-        raise refusal(f"the Jacobian tensor needs {least} terms or more, too many to be unique")
+        raise refusal(f"the CPD needs {least} terms or more, and is not unique with over {most}")
     for found in consecutive(decomposer, tolerance, min(request.rank or most, most), rng):
         effort.report(found.rank, request.degree or 0, found.error)
     if found.error > tolerance and found.rank != request.rank:

@@ -12,7 +12,7 @@ from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.problem import Problem, Request, points_needed
 from unbraid.fit.scaling import Data, Scaling
 from unbraid.fit.slices import MAX_FOUND_DEGREE, Slices
-from unbraid.fit.solver import DEGENERATE_CANCELLATION, Solver
+from unbraid.fit.solver import Solver
 from unbraid.functions import monomials
 
 # Restarts at the rank that the user gave, and at each rank of a search; first where an exact
@@ -92,7 +92,8 @@ class Search:
 
     def _direct(self, objective: Objective) -> Fit | None:
         """An exact fit by algebra alone."""
-        fits = self.solver.algebraic(objective, self.request.rank or len(self.data.U))
+        most = self.request.rank or len(self.data.U)
+        fits = self.solver.algebraic(objective, most, rough=False)
         return fits[0] if fits and self.solver.solved(fits[0]) else None
 
     def _at_degree(self, degree: int, previous: Fit | None, *, searching: bool = False) -> Fit:
@@ -125,12 +126,12 @@ class Search:
     def _at_rank(
         self, objective: Objective, rank: int, previous: Fit | None, searching: bool
     ) -> Fit:
-        starts = self.solver.algebraic(objective, rank)
+        starts = self.solver.algebraic(objective, rank, rough=True)
         if starts and self.solver.solved(starts[0]):
             return starts[0]
-        if previous is not None and previous.cancellation <= DEGENERATE_CANCELLATION:
+        if previous is not None and not self.solver.degenerate(previous):
             starts.insert(0, Fit(objective, previous.V, previous.W))
-        hopeless = rank < self.slices.least_rank or self.slices.rules_out(objective.basis.degree)
+        hopeless = self.slices.needs(rank + 1) or self.slices.rules_out(objective.basis.degree)
         restarts = (_RESTARTS_SEARCHED if searching else _RESTARTS_GIVEN)[hopeless]
         return self.solver.best(objective, rank, starts, restarts)
 

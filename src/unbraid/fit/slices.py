@@ -54,8 +54,13 @@ class Slices:
         self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
         self.m, self.n = data.U.shape[1], data.Y.shape[1]
 
-    def starts(self, rank: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        """Algebraic guesses at V and W, cheapest first, with at most `rank` columns."""
+    def starts(
+        self, rank: int, rng: np.random.Generator, *, rough: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Algebraic guesses at V and W, cheapest first, with at most `rank` columns.
+
+        `rough` includes those from Hessians that are only estimates.
+        """
 
         def factors(tensor: Subspaces | None) -> tuple[Array, Array, Array] | None:
             if tensor is None or tensor.least_rank == 0:
@@ -64,6 +69,8 @@ class Slices:
 
         if found := factors(self._jacobian_tensor):
             yield found[2], found[1]
+        if self.exact_degree is None and not rough:
+            return
         if found := factors(self._symmetric_tensor):
             yield self._output_directions(found[0], found[1], rank)
         if found := factors(self._stacked_tensor):
@@ -86,12 +93,17 @@ class Slices:
     @property
     def least_rank(self) -> int:
         """No exact model has fewer branches."""
-        tensors = []
-        if self.data.J is not None or self.exact_degree is not None:
-            tensors.append(self._jacobian_tensor)
+        return max(self._lower_bounds(), default=0)
+
+    def needs(self, rank: int) -> bool:
+        """Whether `least_rank` is at least `rank`, found with as few tensors as possible."""
+        return any(bound >= rank for bound in self._lower_bounds())
+
+    def _lower_bounds(self) -> Iterator[int]:
+        if (self.data.J is not None or self.exact_degree is not None) and self._jacobian_tensor:
+            yield self._jacobian_tensor.least_rank
         if self.exact_degree is not None:
-            tensors += [self._symmetric_tensor, self._stacked_tensor]
-        return max((tensor.least_rank for tensor in tensors if tensor), default=0)
+            yield from (T.least_rank for T in (self._symmetric_tensor, self._stacked_tensor) if T)
 
     @cached_property
     def _jacobian_tensor(self) -> Subspaces | None:

@@ -7,6 +7,7 @@ solution by exactly that change, so the balanced polynomial does not depend on u
 
 import numpy as np
 
+from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array, least_squares
 
@@ -16,8 +17,8 @@ _DEBRIS_DECADES = 13
 _WIDE_DECADES = 5
 # Suspected debris keeps just enough weight to set the scales that nothing else determines.
 _DEBRIS_WEIGHT = 1e-4
-# Monomials on the box stay this far inside the range of a float.
-_MOST_DECADES = 150
+# Monomials on the box must stay inside the range of a float.
+_MOST_DECADES = 280
 
 
 def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
@@ -45,8 +46,11 @@ def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
         remaining = depths(other)
         if remaining[~debris | (remaining < _DEBRIS_DECADES)].max() < spread / 2:
             log_scales = other
-    reach = (E @ np.abs(log_scales)).max()
-    log_scales = log_scales * _MOST_DECADES / max(reach, _MOST_DECADES)
+    if (E @ np.abs(log_scales)).max() > _MOST_DECADES:
+        raise InputError(
+            "the coefficients differ too much in size to be balanced within the range of a float; "
+            "give bounds, or rescale the variables"
+        )
     return -(10.0**log_scales), 10.0**log_scales
 
 

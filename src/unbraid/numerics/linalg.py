@@ -21,7 +21,7 @@ def chunks(rows: int, width: int) -> list[slice]:
 def rms(A: Array) -> Array:
     """Root mean square along the first axis, safe from overflow and underflow."""
     peak = nonzero(np.abs(A).max(axis=0, initial=0.0))
-    return peak * np.sqrt(np.mean((A / peak) ** 2, axis=0))
+    return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0) / max(len(A), 1))
 
 
 def deviation(A: Array) -> Array:

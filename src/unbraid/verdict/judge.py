@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import FLAT, variation
-from unbraid.fit.solver import DEGENERATE_CANCELLATION, MAX_CANCELLATION
+from unbraid.fit.solver import is_degenerate
 from unbraid.functions.text import counted
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, rms, unfold
@@ -25,7 +26,7 @@ def fit_tolerance(problem: Problem) -> float:
 
 
 def judge(
-    model: Model, problem: Problem, request: Request, cancellation: float, remarks: list[str]
+    model: Model, problem: Problem, request: Request, fit: Fit, remarks: list[str]
 ) -> Result:
     """`remarks` are the solver's own, and are passed on if the model is not exact."""
     error, slope_error = held_out_errors(model, problem)
@@ -35,10 +36,10 @@ def judge(
     if matches and not slope_error.max() <= _JACOBIAN_SLACK * tolerance:
         doubts.append("The model matches the values, but not the Jacobians.")
 
-    if cancellation > (MAX_CANCELLATION if matches else DEGENERATE_CANCELLATION):
+    if is_degenerate(fit, problem.rounding):
         status = Status.DEGENERATE
         notes = [
-            f"Some branches are {cancellation:.0f} times larger than their sum, so they mean "
+            f"Some branches are {fit.cancellation:.0f} times larger than their sum, so they mean "
             "nothing singly. A higher rank usually gives a sound model.",
             *remarks,
         ]

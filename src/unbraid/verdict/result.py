@@ -1,5 +1,6 @@
 """What `decouple` returns."""
 
+import math
 import textwrap
 from enum import StrEnum
 
@@ -63,10 +64,10 @@ class Result(Frozen):
             f"and {counted(model.n_parameters, 'parameter')}",
             f"Relative error on points that the fit did not use: {', '.join(errors)}",
         ]
-        if self.status is not Status.EXACT and model.inputs:
+        if model.inputs:
             ranges = zip(model.inputs, *self.bounds, strict=True)
-            box = (f"{name}\0from\0{low:.3g}\0to\0{high:.3g}" for name, low, high in ranges)
-            lines.append(f"Fitted on: {', '.join(box)}")
+            box = (f"{name}\0in\0{_interval(low, high)}" for name, low, high in ranges)
+            lines.append(f"Fitted and checked on: {', '.join(box)}")
         # The zero characters stand for spaces at which a line must not break.
         wrapped = (
             textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
@@ -80,3 +81,10 @@ class Result(Frozen):
     def __repr__(self) -> str:
         branches = counted(self.model.rank, "branch")
         return f"<Result: {self.status}, {branches}, error {self.error.max():.1e}>"
+
+
+def _interval(low: float, high: float) -> str:
+    """With enough digits to show the width."""
+    level = max(abs(low), abs(high))
+    digits = 3 + (max(0, int(math.log10(level / (high - low)))) if high > low else 0)
+    return f"[{low:.{digits}g},\0{high:.{digits}g}]"

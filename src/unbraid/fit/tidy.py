@@ -1,0 +1,138 @@
+"""Removes from a model what only rounding or the choice of a start put there.
+
+Rounding leaves entries such as 1e-17 where the answer has 0, and a start leaves arbitrary values
+in whatever the function does not determine. Both differ from seed to seed. Each remedy here is a
+proposal, which is kept only if the model's predictions stay the same.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval, polyvander
+
+from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, unit_columns
+
+# Entries that move the outputs by less than these are taken for zeros, boldest first.
+_ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
+# High powers of x are nearly dependent, so their coefficients carry far more rounding.
+_ZERO_POWERS = (1e-4, 1e-7, 1e-10)
+# The change in the outputs that tidying may always cause, and that it may never exceed.
+_ALLOWANCE = (1e-12, 1e-8)
+# Relative eigenvalues of a Gram matrix below this mean dependence.
+_DEPENDENT = 1e-14
+# A pivot must be this large beside the rest, or elimination would magnify rounding.
+_PIVOT = 1e-2
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A model whose inputs Z and outputs have about unit size. `powers` is (r, degree + 1)."""
+
+    V: Array
+    W: Array
+    powers: Array
+    offset: Array
+    linear: Array
+
+    def varying(self, Z: Array) -> Array:
+        """The values less the offset."""
+        return self.values(Z) @ self.W.T + Z @ self.linear.T
+
+    def values(self, Z: Array) -> Array:
+        return polyval(Z @ self.V, self.powers.T, tensor=False)
+
+    def slopes(self, Z: Array) -> Array:
+        derivatives = self.powers[:, 1:] * np.arange(1, self.powers.shape[1])
+        return polyval(Z @ self.V, derivatives.T, tensor=False)
+
+
+def tidied(draft: Draft, Z: Array, error: float) -> Draft:
+    """`error` is that of the fit, beside which a smaller change does no harm."""
+    before, offset, allowance = draft.varying(Z), draft.offset, np.clip(error, *_ALLOWANCE)
+    for remedy in (_least_free_coefficients, _zeros, _echelon_forms, _zeros, _zero_powers):
+        for proposal in remedy(draft, Z):
+            if rms(proposal.varying(Z) - before + (proposal.offset - offset)).max() <= allowance:
+                draft = proposal
+                break
+    return draft
+
+
+def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
+    """Where the terms w_i x_i^k of some power k are dependent, take the least coefficients."""
+    v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
+    inputs, outputs = _cosines(draft.V), _cosines(draft.W)
+    powers = np.array(draft.powers)
+    for k in range(1, powers.shape[1]):
+        values, vectors = np.linalg.eigh(outputs * inputs**k)
+        free, norms = vectors[:, values < _DEPENDENT * values.max(initial=0.0)], w * v**k
+        powers[:, k] -= free @ (free.T @ (powers[:, k] * norms)) / norms
+    yield replace(draft, powers=powers)
+
+
+def _echelon_forms(draft: Draft, Z: Array) -> Iterator[Draft]:
+    """Linear branches mix freely with each other, and so do branches that share a direction."""
+    V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
+    curved = powers[:, 2:].any(axis=1)
+    lines = np.flatnonzero(~curved)
+    if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
+        W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
+    for row in np.unique(np.abs(_cosines(V)) > 1 - _DEPENDENT, axis=0):
+        group = np.flatnonzero(row)
+        if len(group) > 1:
+            v = V[:, group[0]].copy()
+            rescaled = powers[group] * (v @ V[:, group] / (v @ v))[:, None] ** np.arange(
+                powers.shape[1]
+            )
+            if found := _echelon(W[:, group], rescaled[:, ::-1]):
+                V[:, group], W[:, group], powers[group] = v[:, None], found[0], found[1][:, ::-1]
+    yield replace(draft, V=V, W=W, powers=powers)
+
+
+def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
+    """The same product, with `right` in reduced row echelon form. None if it has too low a rank."""
+    basis = np.linalg.qr(right.T)[0].T
+    pivots: list[int] = []
+    for column in range(right.shape[1]):
+        trial = [*pivots, column]
+        if len(trial) <= len(right) and np.linalg.svd(basis[:, trial])[1][-1] > _PIVOT:
+            pivots = trial
+    if len(pivots) < len(right):
+        return None
+    return left @ right[:, pivots], np.linalg.solve(basis[:, pivots], basis)
+
+
+def _zeros(draft: Draft, Z: Array) -> Iterator[Draft]:
+    w = np.linalg.norm(draft.W, axis=0)
+    effects = {
+        "V": np.outer(rms(Z), w * rms(draft.slopes(Z))),
+        "W": rms(draft.values(Z)),
+        "powers": _power_effects(draft, Z),
+        "offset": np.ones(1),
+        "linear": rms(Z),
+    }
+    for threshold in _ZEROS:
+        parts = {name: getattr(draft, name) for name in effects}
+        yield Draft(**{k: A * (np.abs(A) * effects[k] > threshold) for k, A in parts.items()})
+
+
+def _zero_powers(draft: Draft, Z: Array) -> Iterator[Draft]:
+    """Drop small powers from each branch, and let its other powers make up for them."""
+    X, G = Z @ draft.V, draft.values(Z)
+    effects = np.abs(draft.powers) * _power_effects(draft, Z)
+    for threshold in _ZERO_POWERS:
+        kept = effects > threshold * effects.max(axis=1, keepdims=True)
+        powers = draft.powers * kept
+        for i in np.flatnonzero((powers != draft.powers).any(axis=1) & kept.any(axis=1)):
+            table = polyvander(X[:, i], powers.shape[1] - 1)[:, kept[i]]
+            powers[i, kept[i]] = least_squares(table, G[:, i])
+        yield replace(draft, powers=powers)
+
+
+def _power_effects(draft: Draft, Z: Array) -> Array:
+    reach = np.abs(Z @ draft.V).max(axis=0)[:, None] ** np.arange(draft.powers.shape[1])
+    return np.linalg.norm(draft.W, axis=0)[:, None] * reach
+
+
+def _cosines(A: Array) -> Array:
+    return unit_columns(A).T @ unit_columns(A)
