@@ -33,8 +33,7 @@ def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int
     V, W = _factors(V, W)
     U, _ = checks.point_rows(points, len(V))
     degree = checks.whole_number(degree, "degree", 1)
-    blocks = W[None, :, :, None] * polynomial.polyvander(U @ V, degree)[:, None]
-    return blocks.reshape(len(U) * len(W), V.shape[1] * (degree + 1))
+    return _system(V, W, U, degree)
 
 
 def solve_branches(
@@ -51,6 +50,10 @@ def solve_branches(
     # Equations of one size keep a small output from drowning in the rounding of a large one.
     weights = np.tile(1 / nonzero(rms(Y)), len(U))
     c = least_squares(R * weights[:, None], Y.ravel() * weights)
+    # With as few points as the paper takes, the rounding in R itself shows. A longer float, where
+    # the platform has one, measures what that left behind.
+    residual = Y.ravel() - _system(V.astype(np.longdouble), W, U, degree) @ c
+    c += least_squares(R * weights[:, None], residual.astype(float) * weights)
     return Model(V, W, c.reshape(V.shape[1], degree + 1))
 
 
@@ -76,6 +79,11 @@ def integrate_branches(
         C[index, 1:] = least_squares(table, h) / np.arange(1, degree + 1)
     C[:, 0] = least_squares(W, (Y - Model(V, W, C)(U)).mean(axis=0))
     return Model(V, W, C)
+
+
+def _system(V: np.ndarray, W: Array, U: Array, degree: int) -> np.ndarray:
+    blocks = W[None, :, :, None] * polynomial.polyvander(U @ V, degree)[:, None]
+    return blocks.reshape(len(U) * len(W), V.shape[1] * (degree + 1))
 
 
 def _factors(V: ArrayLike, W: ArrayLike) -> tuple[Array, Array]:

@@ -35,6 +35,11 @@ class Effort:
     def exhausted(self) -> bool:
         return self.spent > WORK_LIMIT
 
+    @property
+    def plentiful(self) -> bool:
+        """Whether there is work to spare for restarts that cannot end in an exact model."""
+        return self.spent < WORK_LIMIT / 10
+
     def report(self, rank: int, degree: int, error: float) -> None:
         if self.listener is not None:
             self.listener(Progress(rank, degree, error))

@@ -25,7 +25,7 @@ def scalar_gram(
     `values` and `slopes` are (r, N, q); `slopes` has no points if there are no Jacobians. If
     `turning` (N, r) is given, it holds g', and the first m functions are those for V.
     """
-    r, N, q = values.shape
+    r, _, q = values.shape
     m = len(V)
     means = values.mean(axis=1, keepdims=True)
     gram = _products(values - means)

@@ -34,7 +34,10 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
 
 def pruned(fit: Fit) -> Fit:
     """`fit` without the branch whose loss the other branches' coefficients best make up for."""
-    kept = np.arange(fit.rank) != np.argmin(_losses(fit))
+    return keeping(fit, np.arange(fit.rank) != np.argmin(_losses(fit)))
+
+
+def keeping(fit: Fit, kept: np.ndarray) -> Fit:
     return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept])
 
 

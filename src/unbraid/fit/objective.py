@@ -131,17 +131,21 @@ class Fit:
         blocks = self.coefficient_gram.reshape(self.C.shape * 2)
         return np.einsum("ik,ikjl,jl->ij", self.C, blocks, self.C)
 
-    @cached_property
+    @property
     def cancellation(self) -> float:
-        """The most by which a term exceeds its sum with the terms that are most like it."""
+        return float(self.cancellations.max(initial=1.0))
+
+    @cached_property
+    def cancellations(self) -> Array:
+        """The factor by which each term exceeds its sum with the terms that are most like it."""
         norms = np.sqrt(np.abs(np.diag(self.term_gram)))
-        worst = 1.0
+        factors = np.ones(self.rank)
         for i in np.flatnonzero(norms):
             order = np.argsort(-np.abs(self.term_gram[i]) / nonzero(norms))
             sums = np.diag(self.term_gram[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1))
             least = max(sums[np.argmax(order == i) :].min(), EPSILON * norms[i] ** 2)
-            worst = max(worst, norms[i] / np.sqrt(least))
-        return float(worst)
+            factors[i] = norms[i] / np.sqrt(least)
+        return factors
 
     def normal_equations(self) -> optimiser.NormalEquations:
         objective = self.objective

@@ -15,10 +15,6 @@ from unbraid.fit.slices import MAX_FOUND_DEGREE, Slices
 from unbraid.fit.solver import Solver
 from unbraid.functions import monomials
 
-# Restarts at the rank that the user gave, and at each rank of a search; first where an exact
-# answer may exist, then where it cannot.
-_RESTARTS_GIVEN = (80, 10)
-_RESTARTS_SEARCHED = (8, 1)
 # A search for an inexact model ends after this many sizes that are no better.
 _PATIENCE = 2
 
@@ -131,9 +127,7 @@ class Search:
             return starts[0]
         if previous is not None and not self.solver.degenerate(previous):
             starts.insert(0, Fit(objective, previous.V, previous.W))
-        hopeless = self.slices.needs(rank + 1) or self.slices.rules_out(objective.basis.degree)
-        restarts = (_RESTARTS_SEARCHED if searching else _RESTARTS_GIVEN)[hopeless]
-        return self.solver.best(objective, rank, starts, restarts)
+        return self.solver.best(objective, rank, starts, searching=searching)
 
     def _most_informative(self, fits: Iterable[Fit], *, patient: bool = False) -> Fit:
         """The first exact fit, or else the one that best repays its parameters."""

@@ -31,6 +31,10 @@ _LAST_STEPS = 10
 # The least recent progress for which a descent goes on: among starts, and for the answer.
 _EXPLORING, _FINISHING = 0.02, 1e-9
 _SPARE_SHARE = 0.25
+# Restarts at the rank that the user gave, and at each rank of a search; first where an exact
+# answer may exist, then where it cannot.
+_RESTARTS_GIVEN = (80, 10)
+_RESTARTS_SEARCHED = (8, 1)
 # Errors this close, relatively, come from the same minimum.
 _SAME_MINIMUM = 1e-3
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
@@ -68,18 +72,22 @@ class Solver:
             fits.append(fit)
         return sorted(fits, key=lambda fit: fit.error)
 
-    def best(self, objective: Objective, rank: int, starts: list[Fit], restarts: int) -> Fit:
+    def best(self, objective: Objective, rank: int, starts: list[Fit], *, searching: bool) -> Fit:
         """The best fit with at most `rank` branches, from `starts` and then from restarts."""
+        effort = objective.effort
+        hopeless = self.slices.needs(rank + 1) or self.slices.rules_out(objective.basis.degree)
+        restarts = (_RESTARTS_SEARCHED if searching else _RESTARTS_GIVEN)[hopeless]
         best, confirmations = moves.empty(objective), 0
         for attempt in range(len(starts) + restarts):
-            if objective.effort.exhausted and attempt > 0:
+            if attempt > 0 and (effort.exhausted or (hopeless and not effort.plentiful)):
                 break
             fresh = False
             if attempt < len(starts):
                 fit = self._descend(moves.grown(starts[attempt], rank, self.rng))
-            # Every other restart keeps the best fit's branches, most of which are usually right.
-            elif (attempt - len(starts)) % 2 and not self.degenerate(best):
-                fit = self._pruned_to(moves.grown(best, _with_spares(rank), self.rng), rank)
+            # Every other restart keeps the best fit's calm branches, which are mostly right.
+            elif (attempt - len(starts)) % 2:
+                sound = moves.keeping(best, best.cancellations <= _CALM)
+                fit = self._pruned_to(moves.grown(sound, _with_spares(rank), self.rng), rank)
             else:
                 fit, fresh = self._restart(objective, rank), True
             if fit.error <= self.tolerance and self.solved(fit := self._shed(fit)):
@@ -148,8 +156,9 @@ class Solver:
 
         if fit.V.size + fit.C.size + fit.W.size > DENSE_LIMIT:
             goal = max(goal, _LARGE_GOAL)
+        fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
         objective.effort.report(fit.rank, objective.basis.degree, fit.error)
-        return minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
+        return fit
 
 
 def _with_spares(rank: int) -> int:

@@ -11,6 +11,8 @@ from unbraid.numerics.linalg import Array
 # Entries this close, relatively, count as equal, so that rounding errors never break a tie.
 _TIE = 1e-6
 
+_Term = tuple[Array, Array, PolynomialBranch]
+
 
 def canonical(model: Model) -> Model:
     """The same function, written so that
@@ -22,7 +24,7 @@ def canonical(model: Model) -> Model:
     """
     offset = np.array(model.offset)
     linear = None if model.linear is None else np.array(model.linear)
-    terms = []
+    terms: list[_Term] = []
     for v, w, branch in zip(model.V.T, model.W.T, model.branches, strict=True):
         if not (v.any() and w.any()):
             offset += w * branch(0.0)
@@ -39,13 +41,12 @@ def canonical(model: Model) -> Model:
             c *= beta * alpha ** np.arange(len(c))
             scaled = PolynomialBranch(c + 0.0, centre=branch.centre / alpha + 0.0)
             terms.append((v / alpha + 0.0, w / beta + 0.0, scaled))
-    keys = [np.concatenate([np.abs(v), v, np.abs(w), w]) for v, w, _ in terms]
-    order = sorted(range(len(terms)), key=cmp_to_key(lambda i, j: _compare(keys[i], keys[j])))
+    terms.sort(key=cmp_to_key(_compare))
     return from_parts(
         parts_of(model)._replace(
-            V=np.reshape([terms[i][0] for i in order], (len(order), len(model.V))).T,
-            W=np.reshape([terms[i][1] for i in order], (len(order), len(model.W))).T,
-            branches=tuple(terms[i][2] for i in order),
+            V=np.reshape([v for v, _, _ in terms], (len(terms), len(model.V))).T,
+            W=np.reshape([w for _, w, _ in terms], (len(terms), len(model.W))).T,
+            branches=tuple(branch for _, _, branch in terms),
             offset=offset,
             linear=linear,
         )
@@ -57,7 +58,8 @@ def _pivot(column: Array) -> float:
     return float(column[np.argmax(sizes >= (1 - _TIE) * sizes.max())])
 
 
-def _compare(a: Array, b: Array) -> int:
-    """Descending lexicographic order."""
+def _compare(first: _Term, second: _Term) -> int:
+    """Descending lexicographic order of |v|, v, |w| and w."""
+    a, b = (np.concatenate([np.abs(v), v, np.abs(w), w]) for v, w, _ in (first, second))
     differ = np.flatnonzero(np.abs(a - b) > _TIE * np.maximum(np.abs(a), np.abs(b)))
     return 0 if len(differ) == 0 else -1 if a[differ[0]] > b[differ[0]] else 1

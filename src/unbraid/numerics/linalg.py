@@ -1,9 +1,11 @@
 """Small dense kernels."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 IntArray = NDArray[np.int64]
 
 EPSILON = float(np.finfo(float).eps)
@@ -53,7 +55,7 @@ def unfold(T: Array, mode: int) -> Array:
 def column_space(A: Array) -> tuple[Array, Array]:
     """Left singular vectors and singular values, without the cost of the right ones."""
     if A.shape[1] > 2 * A.shape[0] > 0:
-        A = np.linalg.qr(A.T, mode="r").T
+        A = np.asarray(np.linalg.qr(A.T, mode="r")).T
     vectors, values, _ = np.linalg.svd(A, full_matrices=False)
     return vectors, values
 

@@ -31,8 +31,13 @@ _CG_TOLERANCE = 1e-3
 
 
 class NormalEquations(Protocol):
-    descent: Array  # J^T r, for the residual r = data - model
-    weights: Array  # how strongly each unknown is damped
+    @property
+    def descent(self) -> Array:
+        """J^T r, for the residual r = data - model."""
+
+    @property
+    def weights(self) -> Array:
+        """How strongly each unknown is damped."""
 
     def solve(self, shift: Array) -> Array | None:
         """The step for J^T J + diag(shift), or None if that is not positive definite."""
@@ -80,7 +85,7 @@ def minimise(
                 break
             damping, growth = damping * growth, 2 * growth
             continue
-        predicted = step @ (system.descent + shift * step)
+        predicted = float(step @ (system.descent + shift * step))
         gain = min((point.error**2 - trial.error**2) / predicted, 1.0) if predicted > 0 else 1.0
         damping *= max(0.1, 1 - (2 * gain - 1) ** 3)
         point, system, growth = trial, None, 2.0

@@ -17,6 +17,8 @@ NEGLIGIBLE = 1e-13
 _RANDOM_STARTS = 6
 _STEPS = 200
 _PROGRESS = 1e-3
+# Long floats run without BLAS.
+_MAX_SIZE_IN_LONG_FLOATS = 20_000
 
 
 class Decomposer:
@@ -24,6 +26,9 @@ class Decomposer:
 
     def __init__(self, T: Array) -> None:
         self.norm = float(nonzero(rms(T.ravel()))) * np.sqrt(T.size)
+        # Scaled by a power of two, which rounds nothing.
+        self.unit = 2.0 ** np.round(np.log2(self.norm))
+        self.T = T / self.unit
         self.subspaces = Subspaces(T / self.norm, NEGLIGIBLE)
 
     def __call__(self, rank: int, rng: np.random.Generator) -> tuple[Factors, float]:
@@ -39,12 +44,22 @@ class Decomposer:
             if fits[-1].error <= EXACT_CPD:
                 break
         best = min(fits, key=lambda fit: fit.error)
-        # The change of basis costs a digit, which a step on the tensor itself wins back.
-        full = _Terms(T, [basis @ F for basis, F in zip(bases, best.factors, strict=True)])
-        full = optimiser.minimise(full, steps=3, progress=_PROGRESS, goal=0.0)
-        A, B, C = full.factors
-        sizes = np.linalg.norm(A, axis=0) * np.linalg.norm(B, axis=0)
-        return (unit_columns(A), unit_columns(B), C * sizes * self.norm), full.error
+        A, B, C = (basis @ F for basis, F in zip(bases, best.factors, strict=True))
+        return self._polished([A, B, C * (self.norm / self.unit)])
+
+    def _polished(self, factors: list[Array]) -> tuple[Factors, float]:
+        """Win back the digit that the change of basis costs, by steps on the tensor itself.
+
+        Where the platform has a longer float, the factors come out right to their last bits.
+        """
+        precision = np.longdouble if self.T.size <= _MAX_SIZE_IN_LONG_FLOATS else np.float64
+        start = _Terms(self.T, [F.astype(precision) for F in factors])
+        end = optimiser.minimise(start, steps=3, progress=_PROGRESS, goal=0.0)
+        A, B, C = end.factors
+        C = C * (np.linalg.norm(A, axis=0) * np.linalg.norm(B, axis=0) * self.unit)
+        A, B, C = (F.astype(float) for F in (unit_columns(A), unit_columns(B), C))
+        error = _Terms(self.T, [A, B, C / self.unit]).error * self.unit / self.norm
+        return (A, B, C), float(error)
 
     def _starts(
         self, bases: list[Array], rank: int, rng: np.random.Generator
@@ -64,7 +79,10 @@ class _Terms:
         norms = [nonzero(np.linalg.norm(F, axis=0)) for F in factors]
         shared = np.cbrt(np.prod(norms, axis=0))
         self.T = T
-        self.factors = [F * (shared / norm) for F, norm in zip(factors, norms, strict=True)]
+        # Powers of two balance the factors without rounding them.
+        scales = [2.0 ** np.round(np.log2(shared / norm)) for norm in norms[:2]]
+        scales.append(1 / (scales[0] * scales[1]))
+        self.factors = [F * scale for F, scale in zip(factors, scales, strict=True)]
         A, B, C = self.factors
         self.residual = T - (A @ khatri_rao(B, C).T).reshape(T.shape)
         self.error = float(np.linalg.norm(self.residual))
@@ -77,17 +95,18 @@ class _Terms:
         descent = np.concatenate(
             [(unfold(self.residual, p) @ khatri_rao(*others[p])).ravel() for p in range(3)]
         )
+        descent = descent.astype(float)
         weights = np.ones_like(descent)
         if len(descent) <= optimiser.DENSE_LIMIT:
             gram = np.block([[self._block(p, q) for q in range(3)] for p in range(3)])
-            return optimiser.DenseEquations(gram, descent, weights)
+            return optimiser.DenseEquations(gram.astype(float), descent, weights)
         blocks = [np.tile(self._coupling[p][p], (len(F), 1, 1)) for p, F in enumerate(self.factors)]
         return optimiser.IterativeEquations(self._product, blocks, descent, weights)
 
     @cached_property
     def _coupling(self) -> list[list[Array]]:
         """For modes p and q, the elementwise product of the other modes' Gram matrices."""
-        grams = [F.T @ F for F in self.factors]
+        grams = [(F.T @ F).astype(float) for F in self.factors]
         return [
             [np.prod([grams[k] for k in range(3) if k not in (p, q)], axis=0) for q in range(3)]
             for p in range(3)
@@ -107,7 +126,7 @@ class _Terms:
             + F @ sum(self._coupling[p][q] * overlaps[q] for q in range(3) if q != p)
             for p, F in enumerate(self.factors)
         ]
-        return np.concatenate([image.ravel() for image in images])
+        return np.concatenate([image.ravel() for image in images]).astype(float)
 
     def _split(self, vector: Array) -> list[Array]:
         rows = vector.reshape(-1, self.factors[0].shape[1])

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.numerics.linalg import Array, unit_columns
 
 # Unit columns whose smallest singular value is below this count as dependent. Computed factors
-# carry errors well above rounding, and to call dependent columns independent would prove a falsehood.
+# carry errors well above rounding, and a missed dependence would prove a falsehood.
 DEPENDENT = 1e-8
 
 # Entries in all the subsets that one call may examine: a few seconds' work.
@@ -29,7 +29,7 @@ def kruskal_rank_range(A: Array) -> tuple[int, int]:
     low, high = 0, rank(A)
     if high == columns:
         return high, high
-    R = np.linalg.qr(unit_columns(A), mode="r")
+    R = np.linalg.qr(unit_columns(A))[1]
     allowance = _MAX_ENTRIES
     # Most matrices reach their rank, so that is tried first; then sizes are tried from below.
     for size in (high, *range(1, high)):

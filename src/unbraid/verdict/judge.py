@@ -25,9 +25,7 @@ def fit_tolerance(problem: Problem) -> float:
     return max(EXACT, _ROUNDINGS * problem.rounding) / 2
 
 
-def judge(
-    model: Model, problem: Problem, request: Request, fit: Fit, remarks: list[str]
-) -> Result:
+def judge(model: Model, problem: Problem, request: Request, fit: Fit, remarks: list[str]) -> Result:
     """`remarks` are the solver's own, and are passed on if the model is not exact."""
     error, slope_error = held_out_errors(model, problem)
     tolerance = min(2 * fit_tolerance(problem), _LOOSEST_EXACT)

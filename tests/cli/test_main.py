@@ -1,0 +1,108 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+import unbraid
+from tests.helpers import ROOT
+from unbraid.cli.main import main
+
+EXAMPLE = str(ROOT / "examples/two-cubics.txt")
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(*args, text=None):
+    return CliRunner().invoke(main, args, input=text, catch_exceptions=False)
+
+
+def test_decouple_save_and_show():
+    made = run("decouple", EXAMPLE, "-o", "m.json")
+    assert (made.exit_code, made.stderr) == (0, "")
+    equations = str(unbraid.load("m.json"))
+    assert "x1 = u1 + u2" in equations
+    assert made.stdout.startswith(equations)
+    assert run("show", "m.json").stdout.startswith(equations)
+    assert json.loads(run("show", "m.json", "--json").stdout)["rank"] == 2
+
+
+def test_json_is_one_object_that_holds_the_model(tmp_path):
+    report = json.loads(run("decouple", EXAMPLE, "--json", "-o", "m.json").stdout)
+    assert (report["status"], report["rank"], len(report["error"])) == ("exact", 2, 2)
+    assert report["model"] == json.loads((tmp_path / "m.json").read_text())
+
+
+def test_options_reach_the_solver():
+    options = ["--rank", "1", "--degree", "2", "--linear", "--bounds", "-2", "3", "--json"]
+    done = run("decouple", EXAMPLE, *options)
+    report = json.loads(done.stdout)
+    assert (done.exit_code, report["status"], report["rank"]) == (0, "approximate", 1)
+    assert report["bounds"] == [[-2, -2], [3, 3]]
+    assert len(report["model"]["branches"][0]["coefficients"]) == 3
+    assert report["model"]["linear"] is not None
+
+
+def test_a_degenerate_model_exits_1_and_is_still_saved():
+    done = run("decouple", "-", "--rank", "2", "-o", "m.json", text="f = x^2*y")
+    assert (done.exit_code, unbraid.load("m.json").rank) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (["decouple", "missing.txt"], "cannot read missing.txt"),
+        (["decouple", "."], "cannot read"),
+        (["decouple", "-"], "standard input: line 1, column 8"),
+        (["decouple", EXAMPLE, "--rank", "0"], "rank must be at least 1"),
+        (["decouple", EXAMPLE, "--rank", "two"], "--rank"),
+        (["decouple", EXAMPLE, "--bounds", "nan", "1"], "NaN"),
+        (["decouple", EXAMPLE, "-o", "no/m.json"], "does not exist"),
+        (["decouple", EXAMPLE, "-o", "."], "is a folder"),
+        (["show", EXAMPLE], "not a model file"),
+    ],
+)
+def test_bad_input_exits_2(args, cause):
+    done = run(*args, text="f = x +")
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert cause in done.stderr
+
+
+def test_the_input_is_never_overwritten(tmp_path):
+    (tmp_path / "f.txt").write_text("f = x")
+    assert run("decouple", "f.txt", "-o", "./f.txt").exit_code == 2
+    assert (tmp_path / "f.txt").read_text() == "f = x"
+
+
+def test_the_answer_is_printed_even_if_it_cannot_be_saved():
+    done = run("decouple", EXAMPLE, "-o", "x" * 300)
+    assert done.exit_code == 2
+    assert "Status: exact" in done.stdout
+    assert "cannot write" in done.stderr
+
+
+def test_version_and_help():
+    assert run("--version").stdout == f"unbraid {unbraid.__version__}\n"
+    for command in ([], ["decouple"], ["show"]):
+        assert "Examples:" in run(*command, "--help").stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_progress_goes_to_a_terminal_and_leaves_the_output_clean():
+    ours, theirs = os.openpty()
+    command = [sys.executable, "-m", "unbraid", "decouple", EXAMPLE, "--json"]
+    environment = os.environ | {"TERM": "xterm", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1"}
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=environment)
+    os.write(theirs, b"end")
+    shown = b""
+    while not shown.endswith(b"end"):
+        shown += os.read(ours, 65536)
+    os.close(ours)
+    os.close(theirs)
+    assert b"Decoupling" in shown
+    assert json.loads(done.stdout)["status"] == "exact"

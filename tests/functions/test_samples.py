@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from unbraid import InputError, Samples
+
+U, Y, J = np.ones((9, 3)), np.ones((9, 2)), np.ones((9, 2, 3))
+
+
+def spoiled(array, index, value):
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+def test_short_forms():
+    assert Samples(U, Y[:, 0], J[:, 0]).jacobians.shape == (9, 1, 3)
+    one = Samples(U[:, 0], Y[:, 0], J[:, 0, 0])
+    assert (one.points.shape, one.values.shape, one.jacobians.shape) == ((9, 1), (9, 1), (9, 1, 1))
+
+
+def test_arguments_are_copied_and_left_writable():
+    points = U.copy()
+    samples = Samples(points, Y)
+    points[0, 0] = 5
+    assert samples.points[0, 0] == 1
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ((spoiled(U, (4, 1), np.nan), Y), r"points\[4, 1\] is NaN"),
+        ((U, spoiled(Y, (8, 0), -np.inf)), r"values\[8, 0\] is infinite"),
+        ((U, Y, spoiled(J, (2, 1, 0), np.nan)), r"jacobians\[2, 1, 0\] is NaN"),
+        ((U, np.ma.masked_equal(spoiled(Y, (3, 1), 0), 0)), r"values\[3, 1\] is masked"),
+        ((U.T, Y), r"pass points\.T"),
+        ((U, Y.T), r"pass values\.T"),
+        ((U.T, Y.T), r"pass points\.T and values\.T"),
+        ((U, Y[:5]), "one row for each point$"),
+        ((U, Y, J.transpose(0, 2, 1)), r"jacobians\.transpose\(0, 2, 1\)"),
+        ((U, Y, J.transpose(1, 2, 0)), r"jacobians\.transpose\(2, 0, 1\)"),
+        ((U, Y[:, 0], U.T), r"pass jacobians\.T"),
+        ((U, Y, U), "outputs=2, inputs=3"),
+        ((U[:0], Y[:0]), "too few points"),
+        ((U, None), "None"),
+    ],
+)
+def test_bad_input(arrays, message):
+    with pytest.raises(InputError, match=message):
+        Samples(*arrays)
