@@ -27,8 +27,8 @@ def test_decouple_save_and_show():
     assert (made.exit_code, made.stderr) == (0, "")
     equations = str(unbraid.load("m.json"))
     assert "x1 = u1 + u2" in equations
-    assert made.stdout.startswith(equations)
-    assert run("show", "m.json").stdout.startswith(equations)
+    for text in (made.stdout, run("show", "m.json").stdout):
+        assert set(equations.splitlines()) <= set(map(str.strip, text.splitlines()))
     assert json.loads(run("show", "m.json", "--json").stdout)["rank"] == 2
 
 

@@ -88,3 +88,8 @@ def test_spent_work_ends_the_search_and_says_so(monkeypatch):
     assert result.status != "exact"
     assert "limit on work" in " ".join(result.notes)
     assert misfit(result.model, source, cube(99, 6)) < 0.5
+
+
+def test_many_samples_lose_no_digits():
+    model = random_model(2, 2, 2, 3)
+    assert decouple(sampled(model, cube(100_000, 2)), 2, degree=3).error.max() < 1e-13

@@ -18,9 +18,7 @@ REMARK = 'The default, method="auto", may do better: it fits the branches and th
 
 
 def refusal(cause: str) -> InputError:
-    return InputError(
-        f'method="cpd" cannot work here: {cause}. Use the default, method="auto", which can.'
-    )
+    return InputError(f'method="cpd" cannot work here: {cause}. Use the default, method="auto".')
 
 
 def run(

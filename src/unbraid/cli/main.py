@@ -13,6 +13,7 @@ from unbraid.cli.progress import progress_line
 from unbraid.functions.text import counted
 from unbraid.io.read import parse_named
 from unbraid.model import document, files
+from unbraid.model.equations import written
 from unbraid.model.model import parts_of
 
 EXIT_UNSOUND = 1
@@ -161,7 +162,7 @@ def show(file: str, digits: int, as_json: bool) -> None:
         click.echo(json.dumps(_described(model)))
     else:
         size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
-        click.echo(f"{model.equations(digits=digits)}\n\nA model with {size}")
+        click.echo(f"{written(parts_of(model), digits, headings=True)}\n\nA model with {size}")
 
 
 def _check_output(output: str, file: str) -> None:

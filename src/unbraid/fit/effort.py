@@ -6,8 +6,8 @@ Work counts operations, not seconds, so that a seed gives one answer on a fast o
 from collections.abc import Callable
 from dataclasses import dataclass
 
-# About half a minute on one core. Once it is spent, the search keeps the best model that it has.
-WORK_LIMIT = 1e12
+# Up to a minute on one core. Once it is spent, the search keeps the best model that it has.
+WORK_LIMIT = 5e11
 # What the interpreter costs around any group of array operations, in the same units.
 _OVERHEAD = 1e7
 
@@ -38,7 +38,7 @@ class Effort:
     @property
     def plentiful(self) -> bool:
         """Whether there is work to spare for restarts that cannot end in an exact model."""
-        return self.spent < WORK_LIMIT / 10
+        return self.spent < WORK_LIMIT / 5
 
     def report(self, rank: int, degree: int, error: float) -> None:
         if self.listener is not None:

@@ -12,7 +12,7 @@ from unbraid.fit.tidy import Draft, tidied
 from unbraid.model.branch import PolynomialBranch, shifted_powers
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, average, nonzero
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
@@ -43,11 +43,11 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
     Y = (fitted.values - fitted.values[0]) / output_scale
     if linear:
         J = fitted.jacobians
-        mean = None if J is None else J.mean(axis=0) * scaling.input_scale / output_scale[:, None]
+        mean = None if J is None else average(J) * scaling.input_scale / output_scale[:, None]
         slope = _linear_term(draft, Z, Y, mean, scaling.colouring)
         draft = replace(draft, linear=slope * (scaling.output_scale > 0)[:, None])
     residual = Y - draft.varying(Z)
-    draft = replace(draft, offset=residual.mean(axis=0) + fitted.values[0] / output_scale)
+    draft = replace(draft, offset=average(residual) + fitted.values[0] / output_scale)
     draft = tidied(draft, Z, residual.std(axis=0).max())
 
     with np.errstate(all="ignore"):
@@ -91,7 +91,7 @@ def _linear_term(
     residual = Y - draft.varying(Z)
     A, b = Z - Z.mean(axis=0), residual - residual.mean(axis=0)
     if mean_jacobian is not None:
-        remaining = mean_jacobian - draft.W * draft.slopes(Z).mean(axis=0) @ draft.V.T
+        remaining = mean_jacobian - draft.W * average(draft.slopes(Z)) @ draft.V.T
         weight = np.sqrt(len(Z)) * colouring
         A, b = np.vstack([A, weight]), np.vstack([b, weight @ remaining.T])
     return np.linalg.lstsq(A, b, rcond=None)[0].T

@@ -9,7 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbraid.functions.samples import Samples
-from unbraid.numerics.linalg import EPSILON, Array, column_space, deviation, nonzero, rms, unfold
+from unbraid.numerics.linalg import (
+    EPSILON,
+    Array,
+    average,
+    column_space,
+    deviation,
+    nonzero,
+    rms,
+    unfold,
+)
 
 # Whiten when the spread of the points differs by more than this between directions.
 _CORRELATED = 4.0
@@ -47,7 +56,7 @@ class Scaling:
 
 
 def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
-    mean, spread = _mean(samples.points), variation(samples.points)
+    mean, spread = average(samples.points), variation(samples.points)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
     U = (samples.points - mean) / input_scale
     whitening, colouring = _whitening(U)
@@ -62,13 +71,14 @@ def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
     # With this scale the data have norm 1, so that every error in the solver is relative.
     output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes))
     inverse = (sizes > 0) / nonzero(output_scale)
-    Y = (samples.values - _mean(samples.values)) * inverse
+    Y = (samples.values - average(samples.values)) * inverse
 
-    inputs, outputs = np.eye(U.shape[1]), np.eye(Y.shape[1])[:, sizes > 0]
+    inputs: Array = np.eye(U.shape[1])
+    outputs: Array = np.eye(Y.shape[1])[:, sizes > 0]
     if J is not None:
         J = J * inverse[:, None]
         if linear:
-            Y, J = Y - U @ J.mean(axis=0).T, J - J.mean(axis=0)
+            Y, J = Y - U @ average(J).T, J - average(J)
         # Values join in so that Jacobians which disagree with them cannot hide a part of f.
         outputs = _span(np.hstack([unfold(J, 1), Y.T]))
         inputs = _span(unfold(J, 2))
@@ -84,10 +94,6 @@ def variation(A: Array) -> Array:
     """The standard deviation of each column, or 0 where it is only rounding."""
     sizes = deviation(A)
     return np.where(sizes > _ROUNDINGS * EPSILON * np.abs(A[0]), sizes, 0.0)
-
-
-def _mean(A: Array) -> Array:
-    return A[0] + (A - A[0]).mean(axis=0)
 
 
 def _whitening(U: Array) -> tuple[Array, Array]:

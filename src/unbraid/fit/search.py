@@ -130,18 +130,21 @@ class Search:
         return self.solver.best(objective, rank, starts, searching=searching)
 
     def _most_informative(self, fits: Iterable[Fit], *, patient: bool = False) -> Fit:
-        """The first exact fit, or else the one that best repays its parameters."""
-        scored: list[tuple[float, int, Fit]] = []
+        """The first exact fit, or else the sound one that best repays its parameters."""
+        scored: list[tuple[bool, float, int, Fit]] = []
+        least, last_gain = math.inf, 0
         for index, fit in enumerate(fits):
             if self.solver.solved(fit):
                 return fit
             target = fit.objective.target
             equations = target.values.size + target.jacobians.size
             score = information(fit.error, equations, _parameters(fit.objective, fit.rank))
-            scored = [min([*scored, (score, index, fit)])]
-            if self.effort.exhausted or (not patient and index - scored[0][1] >= _PATIENCE):
+            scored = [min([*scored, (self.solver.degenerate(fit), score, index, fit)])]
+            if scored[0][-1] is fit or fit.error < least / 2:
+                least, last_gain = min(least, fit.error), index
+            if self.effort.exhausted or (not patient and index - last_gain >= _PATIENCE):
                 break
-        return scored[0][2]
+        return scored[0][-1]
 
     def _determined(self, rank: int, degree: int) -> bool:
         fitted = self.problem.fitted

@@ -1,19 +1,21 @@
 """A model as equations in the user's names."""
 
-from unbraid.functions.checks import fresh_names
+from unbraid.functions.checks import fresh_names, whole_number
 from unbraid.functions.text import weighted_sum
 from unbraid.model.parts import Parts
 
 
-def internal_names(model: Parts) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _internal_names(model: Parts) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Names for the branches' arguments and for the branches, which the user's names leave free."""
     taken, rank = model.inputs + model.outputs, len(model.branches)
     return fresh_names("xzts", rank, taken), fresh_names("ghpq", rank, taken)
 
 
-def written(model: Parts, digits: int | None) -> str:
+def written(model: Parts, digits: int | None, *, headings: bool = False) -> str:
     """Three blocks: the arguments (V), the branches, and the outputs (W)."""
-    arguments, functions = internal_names(model)
+    if digits is not None:
+        digits = whole_number(digits, "digits", 1, 17)
+    arguments, functions = _internal_names(model)
     calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
     mixing = [
         f"{x} = {weighted_sum(zip(v, model.inputs, strict=True), digits, ' ')}"
@@ -29,4 +31,13 @@ def written(model: Parts, digits: int | None) -> str:
         if model.linear is not None:
             terms += zip(model.linear[row], model.inputs, strict=True)
         outputs.append(f"{name} = {weighted_sum([*terms, (model.offset[row], '')], digits, ' ')}")
-    return "\n\n".join("\n".join(block) for block in (mixing, branches, outputs) if block)
+    blocks = {
+        "Mix the inputs (V):": mixing,
+        "Apply the branches:": branches,
+        "Mix the outputs (W):" if calls else "No branches are needed:": outputs,
+    }
+    return "\n\n".join(
+        "\n  ".join([heading, *lines]) if headings else "\n".join(lines)
+        for heading, lines in blocks.items()
+        if lines
+    )

@@ -103,8 +103,6 @@ class Model(Frozen):
 
     def equations(self, *, digits: int | None = 6) -> str:
         """The model as text, to that many significant digits, or in full for None."""
-        if digits is not None:
-            digits = checks.whole_number(digits, "digits", 1, 17)
         return equations.written(parts_of(self), digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -26,10 +26,14 @@ def rms(A: Array) -> Array:
     return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0) / max(len(A), 1))
 
 
+def average(A: Array) -> Array:
+    """Mean along the first axis. A plain sum of many nearly equal rows would lose digits."""
+    return A[0] + (A - A[0]).mean(axis=0)
+
+
 def deviation(A: Array) -> Array:
     """Standard deviation along the first axis; exactly 0 for a constant column."""
-    shifted = A - A[0]
-    return rms(shifted - shifted.mean(axis=0))
+    return rms(A - average(A))
 
 
 def nonzero(sizes: Array) -> Array:

@@ -6,7 +6,8 @@ from enum import StrEnum
 
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
-from unbraid.model.model import Model
+from unbraid.model.equations import written
+from unbraid.model.model import Model, parts_of
 from unbraid.numerics.linalg import Array
 
 
@@ -73,7 +74,8 @@ class Result(Frozen):
             textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
             for line in (*lines, *self.notes)
         )
-        return model.equations(digits=digits) + "\n\n" + "\n".join(wrapped).replace("\0", " ")
+        equations = written(parts_of(model), digits, headings=True)
+        return equations + "\n\n" + "\n".join(wrapped).replace("\0", " ")
 
     def __str__(self) -> str:
         return self.summary()
