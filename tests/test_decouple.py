@@ -35,6 +35,7 @@ def test_a_linear_term_takes_the_place_of_a_linear_branch(known):
         ),
         ("a = (x - y)^3; b = 5", "x1 = x - y; g1(x1) = x1^3; a = g1(x1); b = 5"),
         ("f = (x + z)^2 + 0*y", "x1 = x + z; g1(x1) = x1^2; f = g1(x1)"),
+        ("f = x^2 + y", "x1 = x; x2 = y; g1(x1) = x1^2; g2(x2) = x2; f = g1(x1) + g2(x2)"),
         ("f = x^5 - x", "x1 = x; g1(x1) = x1^5 - x1; f = g1(x1)"),
         (
             "a = x^2; b = x^3",
@@ -141,6 +142,11 @@ def test_bad_sources(cubics):
         decouple("x^2")
     with pytest.raises(InputError, match="own points"):
         decouple(sampled(cubics, cube(50, 2)), bounds=(0, 1))
+    U = cube(50, 2)
+    with pytest.raises(InputError, match=r"jacobians\[:, 0\] is all zero"):
+        decouple(Samples(U, cubics(U), np.zeros((50, 2, 2))))
+    with pytest.raises(InputError, match="limits of a float"):
+        decouple(Samples(U * 1e308, cubics(U)))
     with pytest.raises(InputError, match="degree 50"):
         decouple(Polynomial.parse("x^50"))
 

@@ -21,7 +21,8 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.threads import threads_for
 from unbraid.verdict.judge import fit_tolerance, judge
-from unbraid.verdict.result import Result
+from unbraid.verdict.result import Result, Status
+from unbraid.verdict.units import sound_in_the_users_units
 
 
 def decouple(
@@ -59,11 +60,23 @@ def decouple(
     _require_choice(method, "method", ("auto", "cpd"))
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function or None, not {progress!r}")
-    rng, effort = checks.generator(seed), Effort(progress)
-    problem = _problem(source, bounds, request)
-    tolerance = fit_tolerance(problem)
+    rng = checks.generator(seed)
 
-    with threads_for(problem.fitted.values.size * (1 + len(source.inputs))):
+    def solve(problem: Problem) -> Result:
+        return _solve(problem, request, method, rng, Effort(progress))
+
+    problem = _problem(source, bounds, request)
+    result = solve(problem)
+    if isinstance(source, Polynomial) and bounds is None and result.status is Status.EXACT:
+        return sound_in_the_users_units(result, source, problem, request, solve)
+    return result
+
+
+def _solve(
+    problem: Problem, request: Request, method: str, rng: np.random.Generator, effort: Effort
+) -> Result:
+    tolerance, linear = fit_tolerance(problem), request.linear
+    with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
         data, scaling = scale(problem.fitted, linear)
         if method == "cpd":
             known = None if problem.polynomial is None else problem.polynomial.degree

@@ -44,7 +44,10 @@ def test_it_needs_jacobians_and_has_no_linear_term(cubics):
         decouple(cubics, linear=True, method="cpd")
 
 
-@pytest.mark.parametrize(("text", "rank"), [("3", 0), ("0*x", 0), ("(x + y)^3 - 1", 1)])
+@pytest.mark.parametrize(
+    ("text", "rank"),
+    [("3", 0), ("0*x", 0), ("(x + y)^3 - 1", 1), ("x + y; x - y", 2), ("x^2; x^3", 2)],
+)
 def test_trivial_functions(text, rank):
     result = decouple(Polynomial.parse(text), 2, method="cpd")
     assert (result.status, result.model.rank) == ("exact", rank)
@@ -93,3 +96,26 @@ def test_comparisons_notice_a_difference():
 def test_a_kruskal_rank_out_of_reach_is_bounded_not_guessed():
     with pytest.raises(InputError, match=r"is \d+ to 20"):
         classical.kruskal_rank(cube(20, 60))
+
+
+def test_a_constant_output_goes_to_the_offset():
+    f, U = Polynomial.parse("a = (x + y)^3 + 1; b = 2"), cube(20, 2)
+    found = classical.find_rank(classical.jacobian_tensor(f, U))
+    for model in (
+        classical.solve_branches(found.V, found.W, U, f(U), 3),
+        classical.integrate_branches(found.V, found.W, found.H, U, f(U), 3),
+    ):
+        assert classical.coefficient_error(model, f).max() < 1e-14
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_extreme_sizes(size):
+    assert classical.kruskal_rank(size * np.eye(2)) == 2
+    model = Model([[1]], [[1]], [[0, 2 * size]])
+    assert classical.coefficient_error(model, Polynomial([[1]], [size])) == pytest.approx([1])
+
+
+def test_too_few_points_counts_those_held_out(cubics):
+    with pytest.raises(InputError, match=r"too few points.* 2 more"):
+        decouple(sampled(cubics, cube(4, 2)), 2, degree=3, method="cpd")
+    assert decouple(sampled(cubics, cube(6, 2)), 2, degree=3, method="cpd").status == "exact"

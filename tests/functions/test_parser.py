@@ -78,6 +78,8 @@ def test_arithmetic_is_exact_and_a_cancelled_variable_stays_an_input():
         ("f = x^0.5", 1, 7, "whole number"),
         ("f = x^y", 1, 7, "whole number"),
         ("f = sin(x)", 1, 5, "function"),
+        ("f = sin x", 1, 5, "function sin"),
+        ("f = x\u2028y", 2, 1, "name them all"),
         ("f(x) = x", 1, 2, "output's name"),
         ("f = 1/2x", 1, 8, "unclear"),
         ("f = 2 3", 1, 7, "expected an operator"),

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from tests.helpers import cube, random_model, sampled
+from tests.helpers import cube, misfit, random_model, sampled
 from unbraid import Polynomial, Samples, decouple
 from unbraid.fit.problem import Request, from_samples
 
@@ -53,10 +53,59 @@ def test_points_on_a_line_prove_nothing_beside_it():
     assert "only 1 of the 3 input directions" in " ".join(result.notes)
 
 
-def test_a_coarse_grid_proves_nothing_between_its_levels():
-    U = np.array(list(itertools.product([-1, 0, 1], np.linspace(-1, 1, 20))))
-    result = decouple(Samples(U, (U**3).sum(axis=1)), 2, degree=3)
-    assert result.status != "exact"
+LINE = np.linspace(-1, 1, 30)
+GRID = np.array(list(itertools.product([-1, 0, 1], repeat=3)))
+AXES = np.vstack([np.outer(LINE, unit) for unit in np.eye(3)])
+CIRCLE = np.column_stack([np.cos(3 * LINE), np.sin(3 * LINE)])
+
+
+@pytest.mark.parametrize(
+    ("text", "points", "degree", "with_jacobians"),
+    [
+        ("x^3 + y^3 + z^3", GRID, 3, False),
+        ("x^3 + y^3 + z^3", GRID, None, False),
+        ("x*y + z", AXES, 2, False),
+        ("x*y*z + x", AXES, 3, True),
+        ("x^2 + 2*y^2", CIRCLE, 2, False),
+    ],
+)
+def test_points_with_a_blind_spot_prove_nothing(text, points, degree, with_jacobians):
+    f = Polynomial.parse(text)
+    source = sampled(f, points) if with_jacobians else Samples(points, f(points))
+    result = decouple(source, degree=degree)
+    assert result.status == "approximate"
+    assert "cannot check" in result.notes[0]
+
+
+def test_jacobians_fill_the_gaps_of_a_grid():
+    assert decouple(sampled(Polynomial.parse("x^3 + y^3 + z^3"), GRID)).status == "exact"
+
+
+@pytest.mark.parametrize("row", range(4))
+def test_one_far_sample_does_not_make_a_wrong_model_exact(row):
+    f = Polynomial.parse("a = (x + y)^3 + (x - 2*y)^2; b = (x + y)^3 - 2*(x - 2*y)^2")
+    U = cube(100, 2)
+    U[row] = 1e4
+    result = decouple(Samples(U, f(U)), 1, degree=3)
+    assert result.status == "approximate"
+    assert "far samples" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x^5 + (x + y)^3 + 1e-12*(x + y)^2",
+        "x^5 + (x + y)^3 + 1e-10*x^2 + 1e-8*y^2",
+        "x + y^3 + 1e-18*y + 1e-16*y^2 + 1e-17*y^4",
+        "1e-7*x^5 + y^3 + 1e-11*y^4 + 1e-3*(x + y)^3",
+        "x^2 + y + 1e-17*x^3",
+    ],
+)
+def test_unequal_coefficients_lose_no_term_that_matters(text):
+    f = Polynomial.parse(text)
+    result = decouple(f)
+    assert result.status == "exact"
+    assert misfit(result.model, f, cube(99, 2)) < 1e-8
 
 
 def test_values_lost_in_their_level_are_not_exact(cubics):

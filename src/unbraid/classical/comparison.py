@@ -8,7 +8,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, IntArray, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, nonzero, rms, unit_columns
 from unbraid.tensor import kruskal
 
 
@@ -25,7 +25,9 @@ def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
         np.vstack([expanded.exponents, polynomial.exponents]),
         np.hstack([expanded.coefficients, -polynomial.coefficients]),
     )
-    error, size = (np.linalg.norm(p.coefficients, axis=1) for p in (difference, polynomial))
+    error, size = (
+        rms(p.coefficients.T) * np.sqrt(len(p.exponents)) for p in (difference, polynomial)
+    )
     return checks.read_only(error / nonzero(size))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.classical.decomposition import CPD, consecutive
+from unbraid.classical.decomposition import CPD, consecutive, decomposed
 from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
 from unbraid.fit.effort import Effort
@@ -42,10 +42,12 @@ def _unique_factors(
     decomposer = Decomposer(J)
     n, m, _ = J.shape
     least = min(decomposer.subspaces.least_rank_within(tolerance), request.rank or J.size)
-    if least > 1 and min(n, m) == 1:
-        side = "output" if n == 1 else "input"
+    # With one input, or with the same Jacobian everywhere, any factors of the matrix will do.
+    if m == 1 or decomposer.subspaces.bases[2].shape[1] == 1:
+        return decomposed(decomposer, max(least, 1), rng)
+    if least > 1 and n == 1:
         raise refusal(
-            f"with one {side}, or one independent {side}, the Jacobian tensor is a matrix, "
+            "with one output, or one independent output, the Jacobian tensor is a matrix, "
             "whose factors are not unique"
         )
     # With more terms than this, the span of the slices holds other rank-one matrices too.
@@ -68,15 +70,23 @@ def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> B
     """At the given degree, or else at the lowest exact one or the one that best repays its size."""
     scored: list[tuple[float, int, Branches]] = []
     for trial in [degree] if degree else range(1, MAX_FOUND_DEGREE + 1):
-        if scored and max(minimum_points(found.W, trial), trial + 1) >= len(data.U):
-            break
+        lacking = max(minimum_points(found.W, trial), trial + 1) - len(data.U)
+        if lacking > 0:
+            if scored and min(scored)[1] < trial - 1:
+                break
+            raise InputError(
+                f'too few points: for branches of degree {trial}, method="cpd" needs at least '
+                f"{lacking} more, as it fits them to the values alone and keeps some for the check"
+            )
         model = solve_branches(found.V, found.W, data.U, data.Y, trial)
         powers = np.zeros((found.rank, trial + 1))
         for row, branch in zip(powers, model.branches, strict=True):
             row[: branch.degree + 1] = branch.coefficients
         error = float(np.linalg.norm(model(data.U) - data.Y))
-        score = information(max(error, tolerance), data.Y.size, powers.size)
-        scored.append((score, trial, Branches(found.V, found.W, powers)))
-        if error <= tolerance or trial >= min(scored)[1] + 3:
+        branches = Branches(found.V, found.W, powers)
+        if error <= tolerance:
+            return branches
+        scored.append((information(error, data.Y.size, powers.size), trial, branches))
+        if trial >= min(scored)[1] + 3:
             break
     return min(scored)[2]

@@ -10,8 +10,11 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms
+from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, unit_columns
 from unbraid.tensor import kruskal
+
+# An offset this small beside the values is rounding, and the paper's model has none.
+_NEGLIGIBLE_OFFSET = 1e-13
 
 
 def minimum_points(W: ArrayLike, degree: int) -> int:
@@ -39,22 +42,25 @@ def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int
 def solve_branches(
     V: ArrayLike, W: ArrayLike, points: ArrayLike, values: ArrayLike, degree: int
 ) -> Model:
-    """Solve y_K = R_K c by least squares. V and W are kept as given, and the offset is 0.
+    """Solve y_K = R_K c by least squares. V and W are kept as given.
 
-    If W is rank-deficient, some constants are free, and one choice of them is returned.
+    If W is rank-deficient, some constants are free, and one choice of them is returned. The offset
+    holds only what no branch's constant can, such as a constant output.
     """
     V, W = _factors(V, W)
     U, Y = _pairs(V, W, points, values)
     R = block_vandermonde(V, W, U, degree)
     _require_enough(R, V, W, U, degree)
+    offset = _beyond_the_branches(W, Y)
     # Equations of one size keep a small output from drowning in the rounding of a large one.
     weights = np.tile(1 / nonzero(rms(Y)), len(U))
+    Y = Y - offset
     c = least_squares(R * weights[:, None], Y.ravel() * weights)
     # With as few points as the paper takes, the rounding in R itself shows. A longer float, where
     # the platform has one, measures what that left behind.
     residual = Y.ravel() - _system(V.astype(np.longdouble), W, U, degree) @ c
     c += least_squares(R * weights[:, None], residual.astype(float) * weights)
-    return Model(V, W, c.reshape(V.shape[1], degree + 1))
+    return Model(V, W, c.reshape(V.shape[1], degree + 1), offset=offset)
 
 
 def integrate_branches(
@@ -70,19 +76,36 @@ def integrate_branches(
     degree = checks.whole_number(degree, "degree", 1)
     C = np.zeros((V.shape[1], degree + 1))
     for index, (x, h) in enumerate(zip((U @ V).T, H.T, strict=True)):
-        table = polynomial.polyvander(x, degree - 1)
+        table = _powers(x, degree)[:, :-1]
         if _rank(table) < degree:
             raise InputError(
                 f"too few points: branch {index + 1} sees {_rank(table)} distinct arguments, "
                 f"but the derivative of a branch of degree {degree} needs {degree}"
             )
         C[index, 1:] = least_squares(table, h) / np.arange(1, degree + 1)
-    C[:, 0] = least_squares(W, (Y - Model(V, W, C)(U)).mean(axis=0))
-    return Model(V, W, C)
+    offset = _beyond_the_branches(W, Y)
+    C[:, 0] = least_squares(W, (Y - offset - Model(V, W, C)(U)).mean(axis=0))
+    return Model(V, W, C, offset=offset)
+
+
+def _beyond_the_branches(W: Array, Y: Array) -> Array:
+    """The part of the mean value that lies outside the range of W."""
+    sizes = nonzero(rms(Y))
+    scaled, mean = W / sizes[:, None], Y.mean(axis=0) / sizes
+    rest = mean - scaled @ least_squares(scaled, mean)
+    return rest * sizes * (np.abs(rest).max() > _NEGLIGIBLE_OFFSET)
+
+
+def _powers(X: np.ndarray, degree: int) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        table = polynomial.polyvander(X, degree)
+    if not np.isfinite(table).all():
+        raise InputError(f"the branches' arguments overflow at degree {degree}; rescale the points")
+    return table
 
 
 def _system(V: np.ndarray, W: Array, U: Array, degree: int) -> np.ndarray:
-    blocks = W[None, :, :, None] * polynomial.polyvander(U @ V, degree)[:, None]
+    blocks = W[None, :, :, None] * _powers(U @ V, degree)[:, None]
     return blocks.reshape(len(U) * len(W), V.shape[1] * (degree + 1))
 
 
@@ -112,7 +135,7 @@ def _require_enough(R: Array, V: Array, W: Array, U: Array, degree: int) -> None
 
 def _independent_terms(V: Array, W: Array, power: int) -> int:
     """How many of the functions w_i (v_i^T u)^power are independent."""
-    V, W = (F / nonzero(np.linalg.norm(F, axis=0)) for F in (V, W))
+    V, W = unit_columns(V), unit_columns(W)
     return int(np.sum(np.linalg.eigvalsh((W.T @ W) * (V.T @ V) ** power) > 1e-12))
 
 

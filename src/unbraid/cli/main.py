@@ -28,6 +28,11 @@ class _Commands(click.Group):
         except unbraid.InputError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(EXIT_BAD_INPUT)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            click.echo(f"Error: cannot read or write a stream: {error.strerror or error}", err=True)
+            ctx.exit(EXIT_BAD_INPUT)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(EXIT_INTERRUPTED)
@@ -119,7 +124,8 @@ def decouple(
     """
     if file == "-":
         name = "standard input"
-        source = parse_named(files.decode(sys.stdin.buffer.read(), name), name)
+        data = sys.stdin.buffer.read() if sys.stdin else b""
+        source = parse_named(files.decode(data, name), name)
     else:
         source = unbraid.read(file)
     if output is not None:

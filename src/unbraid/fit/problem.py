@@ -74,6 +74,7 @@ def from_polynomial(
     if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
         raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
     samples = Samples(points, values, jacobians, inputs=source.inputs, outputs=source.outputs)
+    checks.require_moderate(values, "the polynomial's values")
     constant = source.coefficients[:, ~varying].sum(axis=1)
     return _split(
         samples, np.arange(len(points)) >= count, levels, (low, high), polynomial, constant
@@ -82,6 +83,7 @@ def from_polynomial(
 
 def from_samples(source: Samples, request: Request) -> Problem:
     U = source.points
+    _require_usable(source)
     positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
     labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
     distinct = int(labels.max()) + 1
@@ -92,6 +94,20 @@ def from_samples(source: Samples, request: Request) -> Problem:
     held = np.isin(labels, np.random.default_rng(_POINT_STREAM).permutation(distinct)[:count])
     bounds = U.min(axis=0), U.max(axis=0)
     return _split(source, held, source.values, bounds, None, np.zeros(len(source.outputs)))
+
+
+def _require_usable(source: Samples) -> None:
+    for name in ("points", "values", "jacobians"):
+        if (array := getattr(source, name)) is not None:
+            checks.require_moderate(array, name)
+    if source.jacobians is not None:
+        for j in np.flatnonzero(
+            (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
+        ):
+            raise InputError(
+                f"jacobians[:, {j}] is all zero, but the values of {source.outputs[j]} vary; "
+                "fill the Jacobians in, or leave them out"
+            )
 
 
 def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:

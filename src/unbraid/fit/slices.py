@@ -162,6 +162,8 @@ class Slices:
         """The exact one of lowest degree, or else the highest that the points determine."""
         U, Y, J = self.data.U, self.data.Y, self.data.J
         order, targets = (0, Y) if J is None else (1, J.reshape(len(U), -1))
+        if targets.size == 0:
+            return None
         best = None
         for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
             terms = monomials.count(self.m, degree - order)

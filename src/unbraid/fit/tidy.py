@@ -50,7 +50,8 @@ class Draft:
 def tidied(draft: Draft, Z: Array, error: float) -> Draft:
     """`error` is that of the fit, beside which a smaller change does no harm."""
     before, offset, allowance = draft.varying(Z), draft.offset, np.clip(error, *_ALLOWANCE)
-    for remedy in (_least_free_coefficients, _zeros, _echelon_forms, _zeros, _zero_powers):
+    structural = (_slopes_into_lines, _echelon_forms)
+    for remedy in (_least_free_coefficients, _zeros, *structural, _zeros, _zero_powers):
         for proposal in remedy(draft, Z):
             if rms(proposal.varying(Z) - before + (proposal.offset - offset)).max() <= allowance:
                 draft = proposal
@@ -68,6 +69,21 @@ def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
         free, norms = vectors[:, values < _DEPENDENT * values.max(initial=0.0)], w * v**k
         powers[:, k] -= free @ (free.T @ (powers[:, k] * norms)) / norms
     yield replace(draft, powers=powers)
+
+
+def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:
+    """Give the linear branches every other branch's slope that they can carry."""
+    curved = draft.powers[:, 2:].any(axis=1)
+    lines = np.flatnonzero(~curved)
+    if len(lines) == 0:
+        return
+    V, powers = np.array(draft.V), np.array(draft.powers)
+    shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
+    outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
+    moved = curved & (outside < np.sqrt(_DEPENDENT))
+    V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
+    powers[lines, 1], powers[moved, 1] = 1.0, 0.0
+    yield replace(draft, V=V, powers=powers)
 
 
 def _echelon_forms(draft: Draft, Z: Array) -> Iterator[Draft]:

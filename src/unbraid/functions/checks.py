@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array
 
+_RANGE = 1e290
+
 
 def real_array(data: ArrayLike, name: str) -> Array:
     """A read-only copy of `data` as finite floats."""
@@ -34,6 +36,13 @@ def real_array(data: ArrayLike, name: str) -> Array:
         others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
         raise InputError(f"{_place(name, bad)} is {kind}{others}")
     return read_only(array)
+
+
+def require_moderate(array: Array, name: str) -> None:
+    """Refuse a column so large that its sums overflow, or so small that its digits are lost."""
+    peaks = np.abs(array).max(axis=0, initial=0.0)
+    for peak in peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]:
+        raise InputError(f"{name} reach {peak:.1e}, too near the limits of a float; rescale them")
 
 
 def _place(name: str, where: np.ndarray) -> str:
@@ -100,6 +109,10 @@ def whole_number(value: object, name: str, least: int, most: int | None = None) 
     return number
 
 
+def digit_count(digits: object) -> int | None:
+    return None if digits is None else whole_number(digits, "digits", 1, 17)
+
+
 def generator(seed: object) -> np.random.Generator:
     return np.random.default_rng(whole_number(seed, "seed", 0))
 
@@ -116,6 +129,7 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
     if any(end.shape not in ((), (m,)) for end in ends):
         raise InputError(f"{form}; the shapes are {ends[0].shape} and {ends[1].shape}")
     low, high = (read_only(np.full(m, end)) for end in ends)
+    require_moderate(np.array([low, high]), "bounds")
     for name, a, b in zip(inputs, low, high, strict=True):
         if not a < b:
             raise InputError(f"bounds: low must be below high, but {name} has {a:g} and {b:g}")

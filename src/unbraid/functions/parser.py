@@ -27,6 +27,8 @@ MAX_NESTING = 100
 MAX_LITERAL_LENGTH = 500
 MAX_LITERAL_EXPONENT = 1000
 
+# These may name variables, but "sin x" is far more likely a slip than a product.
+_FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "ln", "sqrt", "abs")
 _CLOSING = {"(": ")", "[": "]"}
 
 
@@ -191,6 +193,10 @@ class _Parser:
             raise previous.fault(
                 f"{previous.text}{token.text}...{_CLOSING[token.kind]} looks like a function or an "
                 "index, which a polynomial cannot have; for a product, add *"
+            )
+        if previous.text in _FUNCTIONS:
+            raise previous.fault(
+                f"a polynomial cannot have the function {previous.text}; if it is a variable, add *"
             )
         if previous.kind == "newline" or (previous.kind == "number" and token.text[0] == "_"):
             raise token.fault(f"expected an operator before {token.described()}")

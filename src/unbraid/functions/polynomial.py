@@ -92,7 +92,7 @@ class Polynomial(Frozen):
         return partials
 
     def __str__(self) -> str:
-        """The formulas in full precision, in the form that `parse` reads."""
+        """The formulas in full precision, which `parse` reads back if the names are identifiers."""
         symbols = [
             "*".join(power(self.inputs[a], row[a]) for a in np.flatnonzero(row))
             for row in self.exponents

@@ -55,7 +55,7 @@ class Token(NamedTuple):
 def tokenize(text: str) -> list[Token]:
     """The tokens, with one "newline" after each line that has any, and then an "end"."""
     tokens: list[Token] = []
-    for line, source in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
+    for line, source in enumerate(text.splitlines(), start=1):
         found = list(_line_tokens(unicodedata.normalize("NFC", source), line))
         if found:
             last = found[-1]

@@ -34,7 +34,10 @@ class PolynomialBranch(Frozen):
 
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
-        shifted = np.asarray(x, dtype=float) - self.centre
+        return self._at(checks.real_array(x, "x"))
+
+    def _at(self, x: Array) -> Array:
+        shifted = x - self.centre
         values = np.full_like(shifted, self.coefficients[-1])
         for coefficient in self.coefficients[-2::-1]:
             values *= shifted
@@ -51,6 +54,7 @@ class PolynomialBranch(Frozen):
 
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """g as text, highest power first."""
+        digits = checks.digit_count(digits)
         if self.centre:
             sign = "-" if self.centre > 0 else "+"
             variable = f"({variable} {sign} {number(abs(self.centre), digits)})"

@@ -1,6 +1,6 @@
 """A model as equations in the user's names."""
 
-from unbraid.functions.checks import fresh_names, whole_number
+from unbraid.functions.checks import digit_count, fresh_names
 from unbraid.functions.text import weighted_sum
 from unbraid.model.parts import Parts
 
@@ -13,8 +13,7 @@ def _internal_names(model: Parts) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 def written(model: Parts, digits: int | None, *, headings: bool = False) -> str:
     """Three blocks: the arguments (V), the branches, and the outputs (W)."""
-    if digits is not None:
-        digits = whole_number(digits, "digits", 1, 17)
+    digits = digit_count(digits)
     arguments, functions = _internal_names(model)
     calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
     mixing = [

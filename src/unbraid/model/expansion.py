@@ -1,14 +1,16 @@
 """Multiplies a model out into a coupled polynomial."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
+from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Parts
-from unbraid.numerics.linalg import chunks
+from unbraid.numerics.linalg import Array, IntArray, chunks
 
 # Exponents and coefficients together. Sorting this many takes about 2 GB.
 MAX_EXPANDED_NUMBERS = 50_000_000
@@ -30,17 +32,35 @@ def expand(model: Parts) -> Polynomial:
     coefficients = [np.column_stack([model.offset, linear])]
     for used, group in groups.items():
         local = monomials.up_to(len(used), degrees[used])
-        C = np.zeros((len(group), degrees[used] + 1))
-        for row, index in zip(C, group, strict=True):
-            plain = model.branches[index].to_numpy().coef
-            row[: len(plain)] = plain
+        branches = [model.branches[index] for index in group]
         V, W = model.V[list(used)][:, group], model.W[:, group]
-        for rows in chunks(len(local), len(group)):
-            E = local[rows]
-            products = monomials.Monomials(E)(V.T) * monomials.multinomials(E)
-            coefficients.append(W @ (C[:, E.sum(axis=1)] * products))
+        coefficients.append(_branch_coefficients(V, W, branches, local))
         exponents.append(np.zeros((len(local), m), dtype=np.int64))
         exponents[-1][:, list(used)] = local
     return Polynomial(
         np.vstack(exponents), np.hstack(coefficients), inputs=model.inputs, outputs=model.outputs
     )
+
+
+def coefficients_at(model: Parts, exponents: IntArray) -> Array:
+    """The expansion's coefficients (n, terms) of these monomials alone, none of them constant."""
+    coefficients = _branch_coefficients(model.V, model.W, model.branches, exponents)
+    if model.linear is not None:
+        coefficients += model.linear @ exponents.T * (exponents.sum(axis=1) == 1)
+    return coefficients
+
+
+def _branch_coefficients(
+    V: Array, W: Array, branches: Sequence[PolynomialBranch], exponents: IntArray
+) -> Array:
+    degrees = exponents.sum(axis=1)
+    C = np.zeros((len(branches), degrees.max(initial=0) + 1))
+    for row, branch in zip(C, branches, strict=True):
+        plain = branch.to_numpy().coef[: len(row)]
+        row[: len(plain)] = plain
+    coefficients = np.empty((len(W), len(exponents)))
+    for rows in chunks(len(exponents), len(branches)):
+        E = exponents[rows]
+        products = monomials.Monomials(E)(V.T) * monomials.multinomials(E)
+        coefficients[:, rows] = W @ (C[:, degrees[rows]] * products)
+    return coefficients

@@ -20,9 +20,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
     location = _as_path(path)
     try:
         data = location.read_bytes()
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {location}: {reason}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {location}: {error.strerror or error}") from None
     return decode(data, str(location))
 
 
@@ -83,6 +82,9 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
 
 def _as_path(path: str | os.PathLike[str]) -> Path:
     try:
-        return Path(path)
+        location = Path(path)
     except TypeError:
         raise InputError(f"expected the path of a file, not {type(path).__name__}") from None
+    if "\0" in str(location):
+        raise InputError(f"the path {str(location)!r} holds a zero character")
+    return location

@@ -94,7 +94,7 @@ class Model(Frozen):
     def _through(self, functions: Iterable[PolynomialBranch], U: Array) -> Array:
         X = self.V.T @ U.T
         for x, function in zip(X, functions, strict=True):
-            x[:] = function(x)
+            x[:] = function._at(x)
         return X.T
 
     def expand(self) -> Polynomial:

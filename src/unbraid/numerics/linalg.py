@@ -42,7 +42,7 @@ def nonzero(sizes: Array) -> Array:
 
 
 def unit_columns(A: Array) -> Array:
-    return A / nonzero(np.linalg.norm(A, axis=0))
+    return A / nonzero(rms(A) * np.sqrt(len(A)))
 
 
 def khatri_rao(A: Array, B: Array) -> Array:

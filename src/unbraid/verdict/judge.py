@@ -4,20 +4,25 @@ import numpy as np
 
 from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, Request
-from unbraid.fit.scaling import FLAT, variation
+from unbraid.fit.scaling import variation
 from unbraid.fit.solver import is_degenerate
-from unbraid.functions.text import counted
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, rms, unfold
+from unbraid.verdict.coverage import blind_spot
 from unbraid.verdict.result import Result, Status
 
 # The relative error of an exact model.
 EXACT = 1e-10
 # Where the values themselves carry more rounding, a few times that is allowed, up to a limit.
 _ROUNDINGS = 10
-_LOOSEST_EXACT = 1e-8
+LOOSEST_EXACT = 1e-8
 # Differentiation magnifies errors by about the degree.
 _JACOBIAN_SLACK = 10
+# Cubics are common, and on a grid of three levels they look like lines.
+_LEAST_SUSPECTED_DEGREE = 3
+# A few samples dominate an output if this share of them lies within a small part of its spread.
+_TYPICAL_SHARE = 0.8
+_DOMINATED = 1e-2
 
 
 def fit_tolerance(problem: Problem) -> float:
@@ -28,9 +33,9 @@ def fit_tolerance(problem: Problem) -> float:
 def judge(model: Model, problem: Problem, request: Request, fit: Fit, remarks: list[str]) -> Result:
     """`remarks` are the solver's own, and are passed on if the model is not exact."""
     error, slope_error = held_out_errors(model, problem)
-    tolerance = min(2 * fit_tolerance(problem), _LOOSEST_EXACT)
+    tolerance = min(2 * fit_tolerance(problem), LOOSEST_EXACT)
     matches = error.max() <= tolerance
-    doubts = _gaps_in_the_points(model, problem, request) if matches else []
+    doubts = _doubts(model, problem, request)
     if matches and not slope_error.max() <= _JACOBIAN_SLACK * tolerance:
         doubts.append("The model matches the values, but not the Jacobians.")
 
@@ -39,6 +44,7 @@ def judge(model: Model, problem: Problem, request: Request, fit: Fit, remarks: l
         notes = [
             f"Some branches are {fit.cancellation:.0f} times larger than their sum, so they mean "
             "nothing singly. A higher rank usually gives a sound model.",
+            *doubts,
             *remarks,
         ]
     elif matches and not doubts:
@@ -46,8 +52,8 @@ def judge(model: Model, problem: Problem, request: Request, fit: Fit, remarks: l
         if request.rank is not None and model.rank < request.rank:
             notes.append(f"Rank {request.rank} was more than needed: {model.rank} is enough.")
     else:
-        status, notes = Status.APPROXIMATE, doubts or list(remarks)
-        if _ROUNDINGS * problem.rounding > _LOOSEST_EXACT:
+        status, notes = Status.APPROXIMATE, doubts if matches else doubts + remarks
+        if _ROUNDINGS * problem.rounding > LOOSEST_EXACT:
             notes.append(
                 f"The data vary little beside their level, so rounding alone leaves an error near "
                 f"{problem.rounding:.0e}. Centre the inputs and the outputs to do better."
@@ -74,25 +80,24 @@ def held_out_errors(model: Model, problem: Problem) -> tuple[Array, Array]:
     return np.nan_to_num(error, nan=np.inf, posinf=np.inf), slope_error
 
 
-def _gaps_in_the_points(model: Model, problem: Problem, request: Request) -> list[str]:
-    """Ways in which the held-out points share a blind spot with the fitted ones."""
-    U, J = problem.fitted.points, problem.fitted.jacobians
-    U = np.vstack([U, problem.held_out.points])
-    spread = variation(U)
-    relevant = (spread > 0) | (J is not None and J.any(axis=(0, 1)))
-    Z = ((U - U[0]) / nonzero(spread))[:, relevant]
-    spanned = np.linalg.matrix_rank(Z / np.sqrt(len(Z)), tol=FLAT) if Z.size else 0
-    if spanned < min(Z.shape[1], len(np.unique(Z, axis=0)) - 1):
-        return [
-            f"The model matches the samples, but they vary in only {spanned} of the "
-            f"{Z.shape[1]} input directions, so it is unchecked in the others."
-        ]
-    degree = request.degree or max((branch.degree for branch in model.branches), default=0)
-    for name, column in zip(np.array(model.inputs)[relevant], Z.T, strict=True):
-        levels = len(np.unique(column))
-        if levels * (1 if J is None else 2) <= degree:
-            return [
-                f"The model matches the samples, but {name} takes only {counted(levels, 'value')} "
-                f"in them, too few to check a polynomial of degree {degree} in between."
-            ]
-    return []
+def _doubts(model: Model, problem: Problem, request: Request) -> list[str]:
+    """Reasons why a small error on these samples would not show that the model is exact."""
+    if problem.polynomial is not None:
+        return []
+    doubts = []
+    # A function of higher degree can pass for one of lower, unless the user has ruled that out.
+    found = max((branch.degree for branch in model.branches), default=0)
+    if gap := blind_spot(problem, request.degree or max(found + 1, _LEAST_SUSPECTED_DEGREE)):
+        doubts.append(f"The samples cannot check the model between them: {gap}.")
+    held, Y = problem.held_out, problem.fitted.values
+    typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
+    misfit = np.median(np.abs(model(held.points) - held.values), axis=0)
+    hidden = (misfit > LOOSEST_EXACT * typical) & (typical < _DOMINATED * variation(Y))
+    if (hidden & (typical > 0)).any():
+        row = np.argmax(np.abs(Y[:, np.argmax(hidden & (typical > 0))]))
+        point = ", ".join(f"{x:.3g}" for x in problem.fitted.points[row])
+        doubts.append(
+            f"A few far samples, such as the one at ({point}), outweigh the rest and make the "
+            "error look smaller than it is. Leave them out."
+        )
+    return doubts

@@ -85,6 +85,16 @@ class Result(Frozen):
         return f"<Result: {self.status}, {branches}, error {self.error.max():.1e}>"
 
 
+def with_note(result: Result, note: str) -> Result:
+    return Result(
+        model=result.model,
+        status=result.status,
+        error=result.error,
+        bounds=result.bounds,
+        notes=(*result.notes, note),
+    )
+
+
 def _interval(low: float, high: float) -> str:
     """With enough digits to show the width."""
     level = max(abs(low), abs(high))
