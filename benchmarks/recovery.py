@@ -54,6 +54,24 @@ def measure(family: str, kind: str, seeds: range, method: str) -> str | None:
     )
 
 
+def against_the_coefficients(seeds: range) -> str:
+    """Expanding `off-centre` loses digits, so compare its models with the expansion itself."""
+    rows = []
+    for seed in seeds:
+        problem = planted.make("off-centre", seed)
+        source = unbraid.Polynomial(*problem.expanded())
+        floor = problem.error(source)
+        results = (
+            unbraid.decouple(source, 4, bounds=b) for b in ((problem.low, problem.high), None)
+        )
+        rows.append([floor, *(problem.error(result.model) / floor for result in results)])
+    labels = ("error of the expansion", "ratio to it with bounds", "ratio to it without")
+    return "\n".join(
+        f"off-centre, {label}: median {np.median(column):.2g}, worst {max(column):.2g}"
+        for label, column in zip(labels, np.transpose(rows), strict=True)
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(planted.FAMILIES))
@@ -69,6 +87,8 @@ def main() -> None:
             seeds = range(options.first, options.first + count)
             if row := measure(family, kind, seeds, options.method):
                 print(row, flush=True)
+    if "off-centre" in options.families and options.method == "auto":
+        print(against_the_coefficients(range(options.first, options.first + options.seeds)))
 
 
 if __name__ == "__main__":

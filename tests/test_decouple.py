@@ -142,6 +142,7 @@ def test_bad_sources(cubics):
         decouple("x^2")
     with pytest.raises(InputError, match="own points"):
         decouple(sampled(cubics, cube(50, 2)), bounds=(0, 1))
+    assert decouple(sampled(cubics, cube(50, 2)), bounds=(-1, 1)).status == "exact"
     U = cube(50, 2)
     with pytest.raises(InputError, match=r"jacobians\[:, 0\] is all zero"):
         decouple(Samples(U, cubics(U), np.zeros((50, 2, 2))))

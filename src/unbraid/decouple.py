@@ -47,7 +47,7 @@ def decouple(
         basis: The kind of branch. Both choices give polynomials.
         linear: Fit a free linear term beside the branches.
         bounds: `(low, high)`, the box on which a polynomial is fitted and checked. None takes the
-            box about 0 in which its terms are most alike in size.
+            box about 0 in which its terms are most alike in size. Samples must lie within it.
         method: "auto" is the default solver, and "cpd" the paper's method.
         seed: Seeds the starts. The same seed gives the same result.
         progress: Called with a `Progress` as the solver works.
@@ -121,5 +121,10 @@ def _problem(
             + advice * isinstance(source, str)
         )
     if bounds is not None:
-        raise InputError("bounds applies to a Polynomial; Samples are fitted at their own points")
+        low, high = checks.box(bounds, source.inputs)
+        for row, column in np.argwhere((source.points < low) | (source.points > high)):
+            raise InputError(
+                f"points[{row}, {column}] lies outside the bounds; Samples are fitted at all their "
+                "own points, so leave out either that point or the bounds"
+            )
     return problems.from_samples(source, request)
