@@ -106,3 +106,11 @@ def test_progress_goes_to_a_terminal_and_leaves_the_output_clean():
     os.close(theirs)
     assert b"Decoupling" in shown
     assert json.loads(done.stdout)["status"] == "exact"
+
+
+def test_seeds_print_the_same_summary():
+    assert len({run("decouple", EXAMPLE, "--seed", seed).stdout for seed in "012"}) == 1
+
+
+def test_a_product_typed_as_one_name_is_pointed_out():
+    assert "write a*b" in run("decouple", "-", text="f = a^2 - 2ab + b^2").stdout

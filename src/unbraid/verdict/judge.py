@@ -61,6 +61,8 @@ def judge(model: Model, problem: Problem, request: Request, fit: Fit, remarks: l
     points = problem.fitted.points
     if fixed := [name for name, s in zip(model.inputs, variation(points), strict=True) if s == 0]:
         notes.append(f"The model holds only at the one sampled value of {', '.join(fixed)}.")
+    if problem.polynomial is not None:
+        notes += _joined_names(model.inputs)
     return Result(model=model, status=status, error=error, bounds=problem.bounds, notes=(*notes,))
 
 
@@ -78,6 +80,17 @@ def held_out_errors(model: Model, problem: Problem) -> tuple[Array, Array]:
             size = rms(unfold(held.jacobians * steps, 1).T)
             slope_error = rms(misfit) / np.maximum(size, problem.spread)
     return np.nan_to_num(error, nan=np.inf, posinf=np.inf), slope_error
+
+
+def _joined_names(inputs: tuple[str, ...]) -> list[str]:
+    """A note for each input that may be a product typed without its sign."""
+    names = set(inputs)
+    return [
+        f"{name} is one variable. For a product, write {name[:cut]}*{name[cut:]}."
+        for name in inputs
+        for cut in range(1, len(name))
+        if name[:cut] in names and name[cut:] in names
+    ]
 
 
 def _doubts(model: Model, problem: Problem, request: Request) -> list[str]:

@@ -10,6 +10,9 @@ from unbraid.model.equations import written
 from unbraid.model.model import Model, parts_of
 from unbraid.numerics.linalg import Array
 
+# Smaller errors are rounding, and their digits would differ from seed to seed.
+_LEAST_SHOWN = 1e-12
+
 
 class Status(StrEnum):
     """How far the model can be trusted."""
@@ -59,7 +62,10 @@ class Result(Frozen):
     def summary(self, *, digits: int | None = 6) -> str:
         """The equations and the verdict."""
         model = self.model
-        errors = (f"{name}\0{e:.1e}" for name, e in zip(model.outputs, self.error, strict=True))
+        errors = (
+            f"{name}\0{e:.1e}" if e >= _LEAST_SHOWN else f"{name}\0<\0{_LEAST_SHOWN:.0e}"
+            for name, e in zip(model.outputs, self.error, strict=True)
+        )
         lines = [
             f"Status: {self.status}, with {counted(model.rank, 'branch')} "
             f"and {counted(model.n_parameters, 'parameter')}",

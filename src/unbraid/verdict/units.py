@@ -15,7 +15,6 @@ from unbraid.model.model import Model, parts_of
 from unbraid.verdict.judge import LOOSEST_EXACT, held_out_errors
 from unbraid.verdict.result import Result, Status, with_note
 
-
 _ADVICE = "The coefficients are very unequal, and the model holds only {}. Give bounds to choose."
 # A fit with a larger error has left something out, if only something small in its own box.
 _COMPLETE = 2e-14
