@@ -122,7 +122,9 @@ def _problem(
         )
     if bounds is not None:
         low, high = checks.box(bounds, source.inputs)
-        for row, column in np.argwhere((source.points < low) | (source.points > high)):
+        outside = np.argwhere((source.points < low) | (source.points > high))
+        if len(outside):
+            row, column = outside[0]
             raise InputError(
                 f"points[{row}, {column}] lies outside the bounds; Samples are fitted at all their "
                 "own points, so leave out either that point or the bounds"

@@ -8,7 +8,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, IntArray, nonzero, rms, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, unit_columns
 from unbraid.tensor import kruskal
 
 
@@ -25,9 +25,7 @@ def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
         np.vstack([expanded.exponents, polynomial.exponents]),
         np.hstack([expanded.coefficients, -polynomial.coefficients]),
     )
-    error, size = (
-        rms(p.coefficients.T) * np.sqrt(len(p.exponents)) for p in (difference, polynomial)
-    )
+    error, size = (column_norms(p.coefficients.T) for p in (difference, polynomial))
     return checks.read_only(error / nonzero(size))
 
 

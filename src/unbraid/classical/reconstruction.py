@@ -10,7 +10,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, unit_columns
+from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
 from unbraid.tensor import kruskal
 
 # An offset this small beside the values is rounding, and the paper's model has none.
@@ -135,8 +135,7 @@ def _require_enough(R: Array, V: Array, W: Array, U: Array, degree: int) -> None
 
 def _independent_terms(V: Array, W: Array, power: int) -> int:
     """How many of the functions w_i (v_i^T u)^power are independent."""
-    V, W = unit_columns(V), unit_columns(W)
-    return int(np.sum(np.linalg.eigvalsh((W.T @ W) * (V.T @ V) ** power) > 1e-12))
+    return int(np.sum(np.linalg.eigvalsh(cosines(W) * cosines(V) ** power) > 1e-12))
 
 
 def _rank(A: Array) -> int:

@@ -101,9 +101,9 @@ def _require_usable(source: Samples) -> None:
         if (array := getattr(source, name)) is not None:
             checks.require_moderate(array, name)
     if source.jacobians is not None:
-        for j in np.flatnonzero(
-            (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
-        ):
+        unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
+        if unfilled.any():
+            j = np.argmax(unfilled)
             raise InputError(
                 f"jacobians[:, {j}] is all zero, but the values of {source.outputs[j]} vary; "
                 "fill the Jacobians in, or leave them out"

@@ -78,7 +78,8 @@ def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
     if J is not None:
         J = J * inverse[:, None]
         if linear:
-            Y, J = Y - U @ average(J).T, J - average(J)
+            mean_slice = average(J)
+            Y, J = Y - U @ mean_slice.T, J - mean_slice
         # Values join in so that Jacobians which disagree with them cannot hide a part of f.
         outputs = _span(np.hstack([unfold(J, 1), Y.T]))
         inputs = _span(unfold(J, 2))

@@ -131,7 +131,7 @@ class Search:
 
     def _most_informative(self, fits: Iterable[Fit], *, patient: bool = False) -> Fit:
         """The first exact fit, or else the sound one that best repays its parameters."""
-        scored: list[tuple[bool, float, int, Fit]] = []
+        best, best_score = None, (True, math.inf)
         least, last_gain = math.inf, 0
         for index, fit in enumerate(fits):
             if self.solver.solved(fit):
@@ -139,12 +139,14 @@ class Search:
             target = fit.objective.target
             equations = target.values.size + target.jacobians.size
             score = information(fit.error, equations, _parameters(fit.objective, fit.rank))
-            scored = [min([*scored, (self.solver.degenerate(fit), score, index, fit)])]
-            if scored[0][-1] is fit or fit.error < least / 2:
+            if (ranked := (self.solver.degenerate(fit), score)) < best_score or best is None:
+                best, best_score = fit, ranked
+            if best is fit or fit.error < least / 2:
                 least, last_gain = min(least, fit.error), index
             if self.effort.exhausted or (not patient and index - last_gain >= _PATIENCE):
                 break
-        return scored[0][-1]
+        assert best is not None
+        return best
 
     def _determined(self, rank: int, degree: int) -> bool:
         fitted = self.problem.fitted

@@ -95,7 +95,7 @@ class Solver:
             if fit.error < _PROMISING and self.degenerate(fit):
                 confirmations += fresh
             elif fit.error < (1 - _SAME_MINIMUM) * best.error:
-                confirmations = fresh
+                confirmations = int(fresh)
             elif fit.error < (1 + _SAME_MINIMUM) * best.error:
                 confirmations += fresh
             best = min(best, fit, key=lambda fit: fit.error)

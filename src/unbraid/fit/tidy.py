@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.polynomial import polyval, polyvander
 
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, unit_columns
+from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
 
 # Entries that move the outputs by less than these are taken for zeros, boldest first.
 _ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
@@ -34,6 +34,11 @@ class Draft:
     powers: Array
     offset: Array
     linear: Array
+
+    @property
+    def curved(self) -> np.ndarray:
+        """Which branches are not linear."""
+        return np.count_nonzero(self.powers[:, 2:], axis=1) > 0
 
     def varying(self, Z: Array) -> Array:
         """The values less the offset."""
@@ -62,7 +67,7 @@ def tidied(draft: Draft, Z: Array, error: float) -> Draft:
 def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
     """Where the terms w_i x_i^k of some power k are dependent, take the least coefficients."""
     v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
-    inputs, outputs = _cosines(draft.V), _cosines(draft.W)
+    inputs, outputs = cosines(draft.V), cosines(draft.W)
     powers = np.array(draft.powers)
     for k in range(1, powers.shape[1]):
         values, vectors = np.linalg.eigh(outputs * inputs**k)
@@ -73,14 +78,13 @@ def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
 
 def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:
     """Give the linear branches every other branch's slope that they can carry."""
-    curved = draft.powers[:, 2:].any(axis=1)
-    lines = np.flatnonzero(~curved)
+    lines = np.flatnonzero(~draft.curved)
     if len(lines) == 0:
         return
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
     outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
-    moved = curved & (outside < np.sqrt(_DEPENDENT))
+    moved = draft.curved & (outside < np.sqrt(_DEPENDENT))
     V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
     powers[lines, 1], powers[moved, 1] = 1.0, 0.0
     yield replace(draft, V=V, powers=powers)
@@ -89,11 +93,10 @@ def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:
 def _echelon_forms(draft: Draft, Z: Array) -> Iterator[Draft]:
     """Linear branches mix freely with each other, and so do branches that share a direction."""
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
-    curved = powers[:, 2:].any(axis=1)
-    lines = np.flatnonzero(~curved)
+    lines = np.flatnonzero(~draft.curved)
     if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
         W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
-    for row in np.unique(np.abs(_cosines(V)) > 1 - _DEPENDENT, axis=0):
+    for row in np.unique(np.abs(cosines(V)) > 1 - _DEPENDENT, axis=0):
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()
@@ -127,8 +130,8 @@ def _zeros(draft: Draft, Z: Array) -> Iterator[Draft]:
         "offset": np.ones(1),
         "linear": rms(Z),
     }
+    parts = vars(draft)
     for threshold in _ZEROS:
-        parts = {name: getattr(draft, name) for name in effects}
         yield Draft(**{k: A * (np.abs(A) * effects[k] > threshold) for k, A in parts.items()})
 
 
@@ -148,7 +151,3 @@ def _zero_powers(draft: Draft, Z: Array) -> Iterator[Draft]:
 def _power_effects(draft: Draft, Z: Array) -> Array:
     reach = np.abs(Z @ draft.V).max(axis=0)[:, None] ** np.arange(draft.powers.shape[1])
     return np.linalg.norm(draft.W, axis=0)[:, None] * reach
-
-
-def _cosines(A: Array) -> Array:
-    return unit_columns(A).T @ unit_columns(A)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array
 
+# Leaves room within a float for sums over many points, and for the digits of small numbers.
 _RANGE = 1e290
 
 
@@ -41,8 +42,9 @@ def real_array(data: ArrayLike, name: str) -> Array:
 def require_moderate(array: Array, name: str) -> None:
     """Refuse a column so large that its sums overflow, or so small that its digits are lost."""
     peaks = np.abs(array).max(axis=0, initial=0.0)
-    for peak in peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]:
-        raise InputError(f"{name} reach {peak:.1e}, too near the limits of a float; rescale them")
+    bad = peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]
+    if len(bad):
+        raise InputError(f"{name} reach {bad[0]:.1e}, too near the limits of a float; rescale them")
 
 
 def _place(name: str, where: np.ndarray) -> str:

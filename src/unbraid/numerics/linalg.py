@@ -41,8 +41,19 @@ def nonzero(sizes: Array) -> Array:
     return np.where(sizes == 0, 1.0, sizes)
 
 
+def column_norms(A: Array) -> Array:
+    """Euclidean norms along the first axis, safe from overflow and underflow."""
+    return rms(A) * np.sqrt(len(A))
+
+
 def unit_columns(A: Array) -> Array:
-    return A / nonzero(rms(A) * np.sqrt(len(A)))
+    return A / nonzero(column_norms(A))
+
+
+def cosines(A: Array) -> Array:
+    """The cosines of the angles between the columns."""
+    unit = unit_columns(A)
+    return unit.T @ unit
 
 
 def khatri_rao(A: Array, B: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import Array, khatri_rao, nonzero, rms, unfold, unit_columns
+from unbraid.numerics.linalg import Array, column_norms, khatri_rao, nonzero, unfold, unit_columns
 from unbraid.tensor.algebraic import Factors, Subspaces
 
 # A relative error this small means that the rank suffices.
@@ -25,7 +25,7 @@ class Decomposer:
     """Decomposes one tensor, at as many ranks as are asked for."""
 
     def __init__(self, T: Array) -> None:
-        self.norm = float(nonzero(rms(T.ravel()))) * np.sqrt(T.size)
+        self.norm = float(nonzero(column_norms(T.ravel())))
         # Scaled by a power of two, which rounds nothing.
         self.unit = 2.0 ** np.round(np.log2(self.norm))
         self.T = T / self.unit

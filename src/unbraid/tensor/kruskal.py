@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, unit_columns
+from unbraid.numerics.linalg import Array, cosines, unit_columns
 
 # Unit columns whose smallest singular value is below this count as dependent. Computed factors
 # carry errors well above rounding, and a missed dependence would prove a falsehood.
@@ -63,8 +63,7 @@ def _minors_independent(A: Array, B: Array) -> bool:
     """Whether the Khatri-Rao product of the second compound matrices has full column rank."""
     s, t = np.triu_indices(A.shape[1], 1)
     gram = np.ones((len(s), len(s)))
-    for F in (unit_columns(A), unit_columns(B)):
-        G = F.T @ F
+    for G in (cosines(A), cosines(B)):
         gram *= G[np.ix_(s, s)] * G[np.ix_(t, t)] - G[np.ix_(s, t)] * G[np.ix_(t, s)]
     # A Gram matrix squares singular values, and its own rounding hides those below 1e-7.
     return bool(np.linalg.eigvalsh(gram)[0] > 1e-12)

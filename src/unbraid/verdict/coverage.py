@@ -22,8 +22,6 @@ _VANISHES = 1e-13
 
 def blind_spot(problem: Problem, degree: int) -> str | None:
     """What keeps the samples from checking a polynomial of this degree, if anything."""
-    if problem.polynomial is not None:
-        return None
     U, J = np.vstack([problem.fitted.points, problem.held_out.points]), problem.fitted.jacobians
     spread = variation(U)
     relevant = (spread > 0) | (J is not None and J.any(axis=(0, 1)))

@@ -105,9 +105,10 @@ def _doubts(model: Model, problem: Problem, request: Request) -> list[str]:
     held, Y = problem.held_out, problem.fitted.values
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
     misfit = np.median(np.abs(model(held.points) - held.values), axis=0)
-    hidden = (misfit > LOOSEST_EXACT * typical) & (typical < _DOMINATED * variation(Y))
-    if (hidden & (typical > 0)).any():
-        row = np.argmax(np.abs(Y[:, np.argmax(hidden & (typical > 0))]))
+    dominated = (typical > 0) & (typical < _DOMINATED * variation(Y))
+    hidden = dominated & (misfit > LOOSEST_EXACT * typical)
+    if hidden.any():
+        row = np.argmax(np.abs(Y[:, np.argmax(hidden)]))
         point = ", ".join(f"{x:.3g}" for x in problem.fitted.points[row])
         doubts.append(
             f"A few far samples, such as the one at ({point}), outweigh the rest and make the "
