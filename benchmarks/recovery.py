@@ -1,6 +1,6 @@
 """How often each planted family is recovered, with its rank and degree given.
 
-python -m benchmarks.recovery [FAMILY ...] [--seeds 50] [--first 0] [--method cpd]
+python -m benchmarks.recovery [FAMILY ...] [--seeds 50] [--first 900000] [--method cpd]
 """
 
 import argparse
@@ -76,7 +76,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(planted.FAMILIES))
     parser.add_argument("--seeds", type=int, default=50)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=900_000)
     parser.add_argument("--method", default="auto", choices=["auto", "cpd"])
     options = parser.parse_args()
     print('| family | source | recovered | "exact" | median error | worst | median s | worst s |')
