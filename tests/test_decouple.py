@@ -28,7 +28,7 @@ def test_a_linear_term_takes_the_place_of_a_linear_branch(known):
     [
         ("f = 0*x", "f = 0"),
         ("f = 7 + 0*x", "f = 7"),
-        ("f = 4*x + 2*y + 1", "x1 = x + 0.5 y; g1(x1) = 4 x1; f = g1(x1) + 1"),
+        ("f = 4*x + 4*y + 1", "x1 = x + y; g1(x1) = 4 x1; f = g1(x1) + 1"),
         (
             "a = x + y; b = x - y",
             "x1 = x; x2 = y; g1(x1) = x1; g2(x2) = x2; a = g1(x1) + g2(x2); b = g1(x1) - g2(x2)",
@@ -124,7 +124,13 @@ def test_small_integer_models_are_recovered(seed, m, n, r, degree, from_samples)
         ({"basis": "fourier"}, "basis"),
         ({"linear": "no"}, "True or False"),
         ({"seed": -1}, "seed"),
-        ({"progress": True}, "progress"),
+        ({"progress": "bar"}, "progress"),
+        ({"tol": 0}, "tol must be finite and above 0"),
+        ({"tol": np.nan}, "tol must be finite"),
+        ({"tol": "1e-3"}, "tol must be a number"),
+        ({"max_rank": 0}, "max_rank must be at least 1"),
+        ({"rank": 3, "max_rank": 2}, "above max_rank"),
+        ({"max_time": -1}, "max_time must be"),
         ({"bounds": 1}, r"\(low, high\)"),
         ({"bounds": ([0, 0, 0], 1)}, "array of 2"),
         ({"bounds": ([0, 1], 1)}, "u2 has 1 and 1"),

@@ -3,16 +3,18 @@
 from unbraid import classical
 from unbraid._version import __version__
 from unbraid.decouple import decouple
-from unbraid.errors import InputError
+from unbraid.errors import InputError, ToleranceWarning
 from unbraid.fit.effort import Progress
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.io.read import read
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, load
-from unbraid.verdict.result import Result, Status
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
 
 __all__ = [
+    "Freedom",
     "InputError",
     "Model",
     "Polynomial",
@@ -21,6 +23,9 @@ __all__ = [
     "Result",
     "Samples",
     "Status",
+    "ToleranceWarning",
+    "Trial",
+    "Uniqueness",
     "__version__",
     "classical",
     "decouple",

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from unbraid.classical.decomposition import CPD, consecutive, decomposed
+from unbraid.classical.decomposition import CPD, decomposed
 from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
-from unbraid.fit.effort import Effort
-from unbraid.fit.problem import Request
+from unbraid.fit.ledger import Entry
+from unbraid.fit.objective import Fit
 from unbraid.fit.restore import Branches
 from unbraid.fit.scaling import Data
-from unbraid.fit.search import information
+from unbraid.fit.selection import information
 from unbraid.fit.slices import MAX_FOUND_DEGREE
+from unbraid.fit.workspace import Workspace
 from unbraid.tensor.cpd import Decomposer
 from unbraid.tensor.kruskal import proved_unique
 
@@ -21,49 +22,60 @@ def refusal(cause: str) -> InputError:
     return InputError(f'method="cpd" cannot work here: {cause}. Use the default, method="auto".')
 
 
-def run(
-    data: Data, request: Request, tolerance: float, rng: np.random.Generator, effort: Effort
-) -> Branches:
+def run(space: Workspace) -> None:
+    """Leaves its answer in the ledger."""
+    data, request, ledger = space.data, space.request, space.ledger
     if data.J is None:
         raise refusal("it needs Jacobians, and these samples have none")
     if request.linear:
         raise refusal("it has no free linear term")
-    if data.J.size == 0:
-        return Branches(
-            np.zeros((data.U.shape[1], 0)), np.zeros((data.Y.shape[1], 0)), np.eye(0, 2)
-        )
-    found = _unique_factors(data.J.transpose(1, 2, 0), request, tolerance, rng, effort)
-    return _branches(found, data, request.degree, tolerance)
+    ledger.answer = ledger.entry(space.affine()) if data.J.size == 0 else _unique(data.J, space)
 
 
-def _unique_factors(
-    J: np.ndarray, request: Request, tolerance: float, rng: np.random.Generator, effort: Effort
-) -> CPD:
-    decomposer = Decomposer(J)
-    n, m, _ = J.shape
-    least = min(decomposer.subspaces.least_rank_within(tolerance), request.rank or J.size)
+def _unique(J: np.ndarray, space: Workspace) -> Entry:
+    request, polynomial = space.request, space.problem.polynomial
+    degree = request.degree or (None if polynomial is None else polynomial.degree)
+
+    def watch(rank: int, error: float) -> None:
+        space.effort.report(rank, degree or 0, error)
+        space.effort.spend(0)
+
+    def attempt(rank: int) -> tuple[CPD, Entry]:
+        found = decomposed(decomposer, rank, space.rng)
+        branches = _branches(found, space.data, degree, space.tolerance)
+        fit = Fit(space.objective(branches.powers.shape[1] - 1), found.V, found.W)
+        space.ledger.record(entry := space.ledger.entry(fit, branches))
+        watch(rank, found.error)
+        return found, entry
+
+    decomposer = Decomposer(J.transpose(1, 2, 0), watch)
+    _, n, m = J.shape
+    least = decomposer.subspaces.least_rank_within(max(space.tolerance, space.leeway))
+    least = max(1, min(least, request.most or J.size))
     # With one input, or with the same Jacobian everywhere, any factors of the matrix will do.
-    if m == 1 or decomposer.subspaces.bases[2].shape[1] == 1:
-        return decomposed(decomposer, max(least, 1), rng)
+    matrix = m == 1 or decomposer.subspaces.bases[2].shape[1] == 1
+    # With more terms than this, the span of the slices holds other rank-one matrices too.
+    most = n if matrix else (m - 1) * (n - 1) + 1
     if least > 1 and n == 1:
         raise refusal(
             "with one output, or one independent output, the Jacobian tensor is a matrix, "
             "whose factors are not unique"
         )
-    # With more terms than this, the span of the slices holds other rank-one matrices too.
-    most = (m - 1) * (n - 1) + 1
     if least > most:
         raise refusal(f"the CPD needs {least} terms or more, and is not unique with over {most}")
-    for found in consecutive(decomposer, tolerance, min(request.rank or most, most), rng):
-        effort.report(found.rank, request.degree or 0, found.error)
-    if found.error > tolerance and found.rank != request.rank:
-        raise refusal(f"no CPD of up to {most} terms is exact, and a larger one is not unique")
-    if not proved_unique(found.V, found.W, found.H):
+    for rank in range(least, most + 1):
+        found, entry = attempt(rank)
+        if found.error <= space.tolerance or rank == request.most or space.enough(entry):
+            break
+    else:
+        if request.tol is None:
+            raise refusal(f"no CPD of up to {most} terms is exact, and a larger one is not unique")
+    if not (matrix or proved_unique(found.V, found.W, found.H)):
         raise refusal(
             f"the CPD of rank {found.rank} is not unique, as far as Kruskal's and De Lathauwer's "
             "conditions can tell, so its factors need not be those of the branches"
         )
-    return found
+    return entry
 
 
 def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> Branches:

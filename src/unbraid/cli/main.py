@@ -3,13 +3,15 @@
 import json
 import math
 import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import click
 
 import unbraid
-from unbraid.cli.progress import progress_line
 from unbraid.functions.text import counted
 from unbraid.io.read import parse_named
 from unbraid.model import document, files
@@ -73,6 +75,13 @@ def main() -> None:
 @click.option(
     "--degree", "-d", type=int, metavar="D", help="Degree of the branches. [default: as in FILE]"
 )
+@click.option(
+    "--tol", "-t", type=float, metavar="T", help="Use the fewest branches with at most this error."
+)
+@click.option("--max-rank", type=int, metavar="R", help="Search no further than R branches.")
+@click.option(
+    "--max-time", type=float, metavar="SECONDS", help="Stop then, with the best model so far."
+)
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
 @click.option(
     "--bounds",
@@ -91,19 +100,11 @@ def main() -> None:
     "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
 )
 @click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file.")
+@click.option("--full", is_flag=True, help="Print everything, even if it does not fit a screen.")
 @_digits
 @_json
 def decouple(
-    file: str,
-    rank: int | None,
-    degree: int | None,
-    linear: bool,
-    bounds: tuple[float, float] | None,
-    method: Literal["auto", "cpd"],
-    seed: int,
-    output: str | None,
-    digits: int,
-    as_json: bool,
+    file: str, output: str | None, full: bool, digits: int, as_json: bool, **options: Any
 ) -> None:
     """Decouple the polynomials in FILE.
 
@@ -117,10 +118,11 @@ def decouple(
     Examples:
       unbraid decouple formulas.txt
       unbraid decouple formulas.txt --rank 2 --bounds -1 1 -o model.json
+      unbraid decouple formulas.txt --tol 0.01 --max-time 10
       unbraid decouple formulas.txt --linear --json
 
-    The exit code is 0 for an exact or approximate model, 1 for a degenerate one, and 2 for bad
-    input.
+    Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate or
+    misses --tol, 2 for bad input, 130 after Ctrl-C, and otherwise 0.
     """
     if file == "-":
         name = "standard input"
@@ -130,25 +132,17 @@ def decouple(
         source = unbraid.read(file)
     if output is not None:
         _check_output(output, file)
-    with progress_line() as progress:
-        result = unbraid.decouple(
-            source,
-            rank,
-            degree=degree,
-            linear=linear,
-            bounds=bounds,
-            method=method,
-            seed=seed,
-            progress=progress,
-        )
+    with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
+        result = unbraid.decouple(source, progress=sys.stderr.isatty(), **options)
     # Each of the two happens even if the other fails: a full disk or a closed pipe loses nothing.
     try:
         if output is not None:
             _save(result.model, output)
     finally:
-        click.echo(_as_json(result) if as_json else result.summary(digits=digits))
-    if result.status is unbraid.Status.DEGENERATE:
-        sys.exit(EXIT_UNSOUND)
+        click.echo(_as_json(result) if as_json else result.summary(digits=digits, full=full))
+    if result.status in (unbraid.Status.MISSED, unbraid.Status.STOPPED):
+        click.echo(f"Warning: {result.notes[0]}", err=True)
+    sys.exit(_exit_code(result))
 
 
 @main.command()
@@ -171,6 +165,14 @@ def show(file: str, digits: int, as_json: bool) -> None:
         click.echo(f"{written(parts_of(model), digits, headings=True)}\n\nA model with {size}")
 
 
+def _exit_code(result: unbraid.Result) -> int:
+    evidence = result._evidence
+    if evidence.stop == "interrupt":
+        return EXIT_INTERRUPTED
+    unsound = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)
+    return EXIT_UNSOUND if (evidence.otherwise or result.status) in unsound else 0
+
+
 def _check_output(output: str, file: str) -> None:
     if output == "-":
         raise unbraid.InputError("-o takes a file; to print the model as JSON, use --json")
@@ -191,11 +193,32 @@ def _described(model: unbraid.Model) -> dict[str, Any]:
     return {"rank": model.rank, "n_parameters": model.n_parameters, "model": saved}
 
 
+def _finite(numbers: Iterable[float]) -> list[float | None]:
+    """JSON has no infinity and no NaN."""
+    return [float(number) if math.isfinite(number) else None for number in numbers]
+
+
 def _as_json(result: unbraid.Result) -> str:
     return json.dumps(
         {
             "status": result.status.value,
-            "error": [float(e) if math.isfinite(e) else None for e in result.error],
+            "error": _finite(result.error),
+            "lower_bound": result.lower_bound,
+            "uniqueness": result.uniqueness.value,
+            "freedom": None if result.freedom is None else asdict(result.freedom),
+            "condition": _finite(result.condition),
+            "kruskal_ranks": result.kruskal_ranks,
+            "proved": result.proved,
+            "n_coefficients": result.n_coefficients,
+            "trials": [
+                {
+                    "rank": trial.rank,
+                    "n_parameters": trial.n_parameters,
+                    "status": trial.status.value,
+                    "error": _finite(trial.error),
+                }
+                for trial in result.trials
+            ],
             "bounds": [end.tolist() for end in result.bounds],
             "notes": list(result.notes),
             **_described(result.model),

@@ -1,39 +1,61 @@
-"""Bounds on work, and reports of progress.
+"""Bounds on work and time, and reports of progress.
 
 Work counts operations, not seconds, so that a seed gives one answer on a fast or a slow machine.
 """
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Literal
 
-# Up to a minute on one core. Once it is spent, the search keeps the best model that it has.
+# About half a minute on one core. Once it is spent, the search keeps the best model that it has.
 WORK_LIMIT = 5e11
 # What the interpreter costs around any group of array operations, in the same units.
 _OVERHEAD = 1e7
 
+Stop = Literal["max_time", "interrupt"]
+
 
 @dataclass(frozen=True)
 class Progress:
-    """The model that the solver is working on, and its relative error on the fitted points."""
+    """The model that the solver is working on, and its relative error on the fitted points.
+
+    `spent` is the share, from 0 to 1, of the work or the time that the call may take at most.
+    """
 
     rank: int
     degree: int
     error: float
+    spent: float = 0.0
+
+
+class _OutOfTime(Exception):
+    pass
 
 
 class Effort:
-    """A running estimate of the floating-point operations spent."""
+    """A running estimate of the floating-point operations spent, and a watch on the clock."""
 
-    def __init__(self, listener: Callable[[Progress], object] | None = None) -> None:
+    def __init__(
+        self, listener: Callable[[Progress], object] | None = None, max_time: float | None = None
+    ) -> None:
         self.spent = 0.0
-        self.listener = listener
+        self.stop: Stop | None = None
+        self._listener, self._max_time = listener, max_time or math.inf
+        self._limit, self._start = WORK_LIMIT, time.monotonic()
+        self._reported = False
 
     def spend(self, operations: float) -> None:
         self.spent += operations + _OVERHEAD
+        # Before the first report there is no model to return.
+        if self._reported and self.stop is None and self._time_share > 1:
+            raise _OutOfTime
 
     @property
     def exhausted(self) -> bool:
-        return self.spent > WORK_LIMIT
+        return self.spent > self._limit
 
     @property
     def plentiful(self) -> bool:
@@ -41,5 +63,32 @@ class Effort:
         return self.spent < WORK_LIMIT / 5
 
     def report(self, rank: int, degree: int, error: float) -> None:
-        if self.listener is not None:
-            self.listener(Progress(rank, degree, error))
+        self._reported = True
+        if self._listener is not None:
+            share = min(max(self.spent / WORK_LIMIT, self._time_share), 1.0)
+            self._listener(Progress(rank, degree, error, share))
+
+    @contextmanager
+    def allowing(self, operations: float) -> Iterator[None]:
+        """A block that is exhausted after this much work, if not before."""
+        limit, self._limit = self._limit, min(self._limit, self.spent + operations)
+        try:
+            yield
+        finally:
+            self._limit = limit
+
+    @contextmanager
+    def stoppable(self) -> Iterator[None]:
+        """A block that the time limit or a first Ctrl-C ends quietly. A second Ctrl-C is raised."""
+        try:
+            yield
+        except _OutOfTime:
+            self.stop = "max_time"
+        except KeyboardInterrupt:
+            if self.stop == "interrupt":
+                raise
+            self.stop = "interrupt"
+
+    @property
+    def _time_share(self) -> float:
+        return (time.monotonic() - self._start) / self._max_time

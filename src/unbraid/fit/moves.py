@@ -6,6 +6,9 @@ from unbraid.fit.objective import Fit, Objective
 from unbraid.numerics.linalg import Array
 from unbraid.tensor.algebraic import nearest_rank_one
 
+# A term that exceeds its sum with its neighbours by less than this is as good as any other.
+CALM = 4.0
+
 
 def empty(objective: Objective) -> Fit:
     return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
@@ -37,13 +40,33 @@ def pruned(fit: Fit) -> Fit:
     return keeping(fit, np.arange(fit.rank) != np.argmin(_losses(fit)))
 
 
+def calm_part(fit: Fit) -> Fit:
+    return keeping(fit, fit.cancellations <= CALM)
+
+
+def cut_to(fit: Fit, rank: int) -> Fit:
+    """`fit` without its least useful branches, in one move."""
+    return keeping(fit, np.sort(np.argsort(-_losses(fit))[:rank]))
+
+
 def keeping(fit: Fit, kept: np.ndarray) -> Fit:
-    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept])
+    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.degrees[kept])
+
+
+def top_order_losses(fit: Fit) -> Array:
+    """What the squared error would gain if each branch lost its highest order, if it has two."""
+    top, branches = fit.degrees - fit.objective.basis.lowest, np.arange(fit.rank)
+    variances = _covariances(fit)[branches, top, top]
+    return np.where(top > 0, fit.C[branches, top] ** 2 / variances, np.inf)
 
 
 def _losses(fit: Fit) -> Array:
-    if fit.solver is None:
-        return np.zeros(fit.rank)
-    inverse = fit.solver(np.eye(fit.C.size)).reshape(fit.C.shape * 2)
-    blocks = np.linalg.pinv(np.einsum("ikil->ikl", inverse), hermitian=True)
+    blocks = np.linalg.pinv(_covariances(fit), hermitian=True)
     return np.einsum("ik,ikl,il->i", fit.C, blocks, fit.C)
+
+
+def _covariances(fit: Fit) -> Array:
+    """Each branch's block of the inverse of the coefficients' Gram matrix."""
+    identity = np.eye(fit.C.size)
+    inverse = identity if fit.solver is None else fit.solver(identity)
+    return np.einsum("ikil->ikl", inverse.reshape(fit.C.shape * 2))

@@ -4,6 +4,8 @@ The branch coefficients are solved anew at each V and W (variable projection), a
 the linear term are projected out of the residual, so the optimiser sees none of them.
 """
 
+import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +15,10 @@ import numpy as np
 from unbraid.fit import gram
 from unbraid.fit.effort import Effort
 from unbraid.fit.scaling import Data
+from unbraid.functions import monomials
 from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import EPSILON, Array, khatri_rao, nonzero, unit_columns
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, khatri_rao, nonzero, unit_columns
 
 # Relative ridge on the coefficients. It settles those that the data leave free, and refinement
 # removes its effect on the rest.
@@ -60,6 +63,16 @@ class Objective:
             self.linear_root = (axes[:, used] / np.sqrt(sizes[used])).T
         self.target = self.without_affine(Signal(data.Y, J))
 
+    @property
+    def equations(self) -> int:
+        return self.target.values.size + self.target.jacobians.size
+
+    @property
+    def coefficients(self) -> int:
+        """Those of a coupled polynomial of this degree, without the offset and the linear term."""
+        counts = (monomials.count(self.m, k) for k in (self.basis.degree, self.basis.lowest - 1))
+        return self.n * operator.sub(*counts)
+
     def without_affine(self, signal: Signal) -> Signal:
         """What remains of `signal` after the best offset and linear term."""
         values, jacobians = signal.values - signal.values.mean(axis=0), signal.jacobians
@@ -77,15 +90,26 @@ class Objective:
 class Fit:
     """Unit directions V (m, r) and W (n, r), with the best coefficients C (r, size) for them.
 
+    `degrees` (r,) holds branches below the degree of the basis. `restraint` adds that multiple of
+    the terms' squared norms to the squared error, which keeps them from growing and cancelling.
+
     As unknowns of the optimiser, each branch in turn lists its v, its coefficients and its w.
     """
 
-    def __init__(self, objective: Objective, V: Array, W: Array) -> None:
-        self.objective = objective
+    def __init__(
+        self,
+        objective: Objective,
+        V: Array,
+        W: Array,
+        degrees: IntArray | None = None,
+        restraint: float = 0.0,
+    ) -> None:
+        self.objective, self.restraint = objective, restraint
         self.V, self.W = unit_columns(V), unit_columns(W)
         self.rank = V.shape[1]
         self.X = objective.U @ self.V
-        self.table, self.slopes, self.curvatures = objective.basis.tabulate(self.X)
+        self.degrees = np.full(self.rank, objective.basis.degree) if degrees is None else degrees
+        self.table, self.slopes, self.curvatures = objective.basis.tabulate(self.X, degrees)
         self.pairs = khatri_rao(self.W, self.V)
         self.C = np.zeros((self.rank, objective.basis.size))
         self.residual = objective.target
@@ -100,7 +124,8 @@ class Fit:
         scalar *= (self.W.T @ self.W)[:, None, :, None]
         self.coefficient_gram = scalar.reshape(self.C.size, self.C.size)
         ridge = _RIDGE * (np.abs(np.diag(self.coefficient_gram)) + 1e-3 * len(self.X))
-        self.solver = optimiser.cholesky_solver(self.coefficient_gram, ridge)
+        own = np.einsum("ikil->ikl", scalar)
+        self.solver = optimiser.cholesky_solver(self._restrained(self.coefficient_gram), ridge)
         if self.solver is None:
             return
         for _ in range(1 + _REFINEMENTS):
@@ -108,15 +133,33 @@ class Fit:
             C = self.C + self.solver(descent.ravel()).reshape(self.C.shape)
             signal = self._signal(_mix(self.table, C), _mix(self.slopes, C))
             residual = self.objective.target - self.objective.without_affine(signal)
-            error, before = residual.norm(), self.error
+            penalty = self.restraint and self.restraint * np.einsum("ik,ikl,il", C, own, C)
+            error, before = math.hypot(residual.norm(), math.sqrt(abs(penalty))), self.error
             if error < before:
                 self.C, self.residual, self.error = C, residual, error
-            if not error < min(_REFINE_BELOW, before / 2):
+            if self.restraint or not error < min(_REFINE_BELOW, before / 2):
                 return
+
+    def _restrained(self, gram: Array) -> Array:
+        """The terms' own Gram matrices are the diagonal blocks of that of their sum."""
+        if not self.restraint:
+            return gram
+        blocks = gram.reshape((self.rank, len(gram) // self.rank) * 2)
+        factors = 1 + self.restraint * np.eye(self.rank)
+        return (blocks * factors[:, None, :, None]).reshape(gram.shape)
+
+    @property
+    def parameters(self) -> int:
+        """Those of the branches, without the offset and the linear term."""
+        objective = self.objective
+        return int(np.sum(objective.m + objective.n - 1 + self.degrees - objective.basis.lowest))
+
+    def restrained(self, restraint: float) -> "Fit":
+        return Fit(self.objective, self.V, self.W, self.degrees, restraint)
 
     def moved(self, step: Array) -> "Fit":
         dV, _, dW = self._split(step)
-        return Fit(self.objective, self.V + dV, self.W + dW)
+        return Fit(self.objective, self.V + dV, self.W + dW, self.degrees, self.restraint)
 
     @cached_property
     def branch_values(self) -> tuple[Array, Array, Array]:
@@ -155,11 +198,24 @@ class Fit:
         damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
         weights = np.outer(sizes, damped).ravel()
         if len(descent) <= optimiser.DENSE_LIMIT:
-            return optimiser.DenseEquations(self._gram(slice(None)), descent, weights)
-        blocks = np.array([self._gram(slice(i, i + 1)) for i in range(self.rank)])
-        return optimiser.IterativeEquations(self._product, [blocks], descent, weights)
+            full = self.gram()
+            own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
+            descent -= self._pull(own)
+            return optimiser.DenseEquations(self._restrained(full), descent, weights)
+        own = np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
 
-    def _gram(self, branches: slice) -> Array:
+        def product(step: Array) -> Array:
+            pull = self.restraint * own @ step.reshape(self.rank, -1, 1) if self.restraint else 0.0
+            return self._product(step) + np.ravel(pull)
+
+        return optimiser.IterativeEquations(product, [own], descent - self._pull(own), weights)
+
+    def _pull(self, own: Array) -> Array:
+        """Half the gradient of the restraint, from the diagonal blocks of the Gram matrix."""
+        by_coefficients = own[:, :, self.objective.m : -self.objective.n]
+        return self.restraint * (by_coefficients @ self.C[:, :, None]).ravel()
+
+    def gram(self, branches: slice = slice(None)) -> Array:
         """J^T J for the unknowns of these branches."""
         objective = self.objective
         _, H, H2 = (A[:, branches] for A in self.branch_values)

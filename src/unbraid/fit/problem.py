@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,9 @@ MAX_DEGREE = 30
 _LEAST_POINTS = 300
 _MOST_POINTS = 5000
 _CHECK_POINTS = 200
+# A few points show whether a model is exact, but it takes many to measure an error to 2%.
+_MEASURING_POINTS = 10_000
+_MEASURING_TERMS = 30_000_000
 _HELD_OUT_SHARE = 8
 _LEAST_HELD_OUT = 2
 # Points that agree to this many digits of their spread are one point, and stay on one side.
@@ -39,6 +43,16 @@ class Problem:
     polynomial: Polynomial | None  # the source, less `constant`
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
 
+    @cached_property
+    def measuring_points(self) -> tuple[Array, Array]:
+        """Points that the fit did not use and their values; for a polynomial, as many as needed."""
+        if self.polynomial is None:
+            return self.held_out.points, self.held_out.values
+        affordable = _MEASURING_TERMS // max(len(self.polynomial.exponents), 1)
+        count = int(np.clip(affordable, _CHECK_POINTS, _MEASURING_POINTS))
+        points = _drawn(*self.bounds, count, _POINT_STREAM + 1)
+        return points, self.polynomial(points)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -47,6 +61,13 @@ class Request:
     rank: int | None
     degree: int | None
     linear: bool
+    tol: float | None = None
+    max_rank: int | None = None
+
+    @property
+    def most(self) -> int | None:
+        """The highest rank allowed."""
+        return self.rank or self.max_rank
 
 
 def from_polynomial(
@@ -64,11 +85,9 @@ def from_polynomial(
     polynomial = Polynomial(E, C, inputs=source.inputs, outputs=source.outputs)
 
     rank = min(request.rank or max(m, n), n * len(E))
-    degree = request.degree or source.degree
-    count = int(np.clip(4 * rank * (1 + degree / (m + 1)), _LEAST_POINTS, _MOST_POINTS))
-    unit = np.random.default_rng(_POINT_STREAM).random((count + _CHECK_POINTS, m))
+    count = ample_points(m, rank, request.degree or source.degree)
     with np.errstate(all="ignore"):
-        points = low * (1 - unit) + high * unit
+        points = _drawn(low, high, count + _CHECK_POINTS, _POINT_STREAM)
         values, jacobians = polynomial(points), polynomial.jacobian(points)
         levels = Polynomial(E, np.abs(C))(np.abs(points))
     if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
@@ -79,6 +98,16 @@ def from_polynomial(
     return _split(
         samples, np.arange(len(points)) >= count, levels, (low, high), polynomial, constant
     )
+
+
+def ample_points(inputs: int, rank: int, degree: int) -> int:
+    """Enough points, with their Jacobians, to determine a model well."""
+    return int(np.clip(4 * rank * (1 + degree / (inputs + 1)), _LEAST_POINTS, _MOST_POINTS))
+
+
+def _drawn(low: Array, high: Array, count: int, stream: int) -> Array:
+    unit = np.random.default_rng(stream).random((count, len(low)))
+    return low * (1 - unit) + high * unit
 
 
 def from_samples(source: Samples, request: Request) -> Problem:

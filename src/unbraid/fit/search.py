@@ -1,157 +1,216 @@
-"""Chooses the rank and the degree where the user has not, by trying them from below."""
+"""Step 6: chooses the rank and the degree where the user has not.
+
+Algebra usually gives the rank at once. Otherwise the search climbs, each rank starting from the
+last, until a fit is enough, and then comes down again for as long as a smaller one is.
+"""
 
 import itertools
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
-import numpy as np
-
-from unbraid.fit import moves
-from unbraid.fit.effort import Effort
+from unbraid.fit import moves, selection
+from unbraid.fit.freedom import slack
+from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit, Objective
-from unbraid.fit.problem import Problem, Request, points_needed
-from unbraid.fit.scaling import Data, Scaling
-from unbraid.fit.slices import MAX_FOUND_DEGREE, Slices
+from unbraid.fit.problem import points_needed
+from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver
-from unbraid.functions import monomials
+from unbraid.fit.workspace import Workspace
+from unbraid.model.rational import exact_coefficients
 
-# A search for an inexact model ends after this many sizes that are no better.
-_PATIENCE = 2
-
-
-def information(error: float, equations: int, parameters: int) -> float:
-    """The Bayesian information criterion. Lower is better."""
-    return equations * math.log(max(error, 1e-16) ** 2) + parameters * math.log(equations)
+# Restarts where the rank decides the answer, and on the way there; first where an exact fit may
+# exist, then where it cannot.
+_RESTARTS_DECISIVE = (80, 10)
+_RESTARTS_PASSING = (6, 1)
+# Growth of the rank: below the lower bound, where fits only show the trade-off, and above it.
+_STRIDE, _STEP = 0.4, 1 / 16
+# Up to this rank, the algebraic start costs less than a descent.
+_CHEAP_ALGEBRA = 30
+# A rank that only fits noise has an error within this factor of the next lower one.
+_NOISE_MARGIN = 2.0
 
 
 class Search:
-    def __init__(
-        self,
-        problem: Problem,
-        request: Request,
-        scaled: tuple[Data, Scaling],
-        tolerance: float,
-        rng: np.random.Generator,
-        effort: Effort,
-    ) -> None:
-        self.problem, self.request, self.effort = problem, request, effort
-        self.data = scaled[0]
-        self.slices = Slices(problem, request, *scaled, tolerance)
-        self.solver = Solver(self.slices, tolerance, rng)
+    def __init__(self, space: Workspace) -> None:
+        self.space, self.request, self.ledger = space, space.request, space.ledger
+        self.solver = Solver(space)
 
-    def run(self) -> Fit:
-        affine = moves.empty(self._objective(1))
-        if self.solver.solved(affine) or affine.objective.m == 0:
-            return affine
-        degree = self.request.degree or self.slices.exact_degree
-        fit = self._over_degrees() if degree is None else self._at_degree(degree, None)
-        return fit if self.solver.solved(fit) else self.solver.finish(fit)
-
-    def remarks(self, fit: Fit) -> list[str]:
-        """What is known of why `fit` is not exact."""
-        if self.solver.solved(fit):
-            return []
-        remarks = []
-        degree, needed = fit.objective.basis.degree, self.slices.exact_degree
-        if needed is not None and degree < needed:
-            remarks.append(f"An exact model needs branches of degree {needed}.")
-        if needed is not None and fit.rank < self.slices.least_rank:
-            remarks.append(f"An exact model needs at least {self.slices.least_rank} branches.")
-        if self.effort.exhausted:
-            remarks.append("The search reached its limit on work; a better model may exist.")
-        return remarks
-
-    def _objective(self, degree: int) -> Objective:
-        return Objective(self.data, degree, self.request.linear, self.effort)
+    def run(self) -> None:
+        """Leaves its answer in the ledger."""
+        space = self.space
+        fit = space.affine()
+        if not (space.met(fit) or fit.objective.m == 0):
+            degree = self.request.degree or space.slices.exact_degree
+            fit = self._over_degrees() if degree is None else self._at_degree(degree, None)
+        if not space.exact(fit):
+            self.ledger.record(self.ledger.entry(fit))
+            fit = self.solver.finish(fit)
+        if not (space.exact(fit) or self.ledger.degenerate(fit)):
+            fit = selection.lowest_degrees(fit, self.solver)
+        self.ledger.answer = self.ledger.entry(fit)
 
     def _over_degrees(self) -> Fit:
-        rank, linear = self.request.rank, self.request.linear
+        space, rank = self.space, self.request.rank
         degrees = [
             degree
             for degree in range(1, MAX_FOUND_DEGREE + 1)
             if degree == 1 or self._determined(rank or 1, degree)
         ]
         # Where the algebraic start works, it needs no search at the degrees that are too low.
-        for degree in degrees[linear:]:
-            if not self.slices.rules_out(degree) and (fit := self._direct(self._objective(degree))):
-                return fit
+        for degree in degrees[self.request.linear :]:
+            if not space.slices.rules_out(degree) and (
+                fit := self._direct(space.objective(degree))
+            ):
+                return self._fewest(fit)
 
         def fits() -> Iterator[Fit]:
             fit = None
             for degree in degrees:
-                yield (fit := self._at_degree(degree, fit, searching=True))
+                yield (fit := self._at_degree(degree, fit, decisive=False))
 
-        best = self._most_informative(fits())
-        if self.solver.solved(best) or rank is None:
+        best = selection.most_informative(fits(), space)
+        if space.exact(best):
             return best
-        return self._at_degree(best.objective.basis.degree, best)
+        if space.met(best):
+            return self._fewest_at_higher_degrees(best, degrees)
+        return best if rank is None else self._at_degree(best.objective.basis.degree, best)
 
-    def _direct(self, objective: Objective) -> Fit | None:
-        """An exact fit by algebra alone."""
-        most = self.request.rank or len(self.data.U)
-        fits = self.solver.algebraic(objective, most, rough=False)
-        return fits[0] if fits and self.solver.solved(fits[0]) else None
+    def _fewest_at_higher_degrees(self, fit: Fit, degrees: list[int]) -> Fit:
+        """The lowest degree that meets `tol` may need more branches than a higher one."""
+        idle = 0
+        for degree in degrees[fit.objective.basis.degree :]:
+            if fit.rank == 1 or idle == selection.PATIENCE or self.space.effort.exhausted:
+                break
+            other = self._fewest(Fit(self.space.objective(degree), fit.V, fit.W))
+            fit, idle = (other, 0) if other.rank < fit.rank else (fit, idle + 1)
+        return fit
 
-    def _at_degree(self, degree: int, previous: Fit | None, *, searching: bool = False) -> Fit:
-        objective, rank = self._objective(degree), self.request.rank
+    def _at_degree(self, degree: int, previous: Fit | None, *, decisive: bool = True) -> Fit:
+        space, rank = self.space, self.request.rank
+        objective = space.objective(degree)
         if objective.basis.size == 0:
             return moves.empty(objective)
-        if rank is not None and not self._lavish(objective, rank):
-            return self._at_rank(objective, rank, previous, searching)
-        return self._direct(objective) or self._over_ranks(objective)
+        if rank is not None and self.request.tol is None and not _lavish(objective, rank):
+            fit = self._at_rank(objective, rank, previous, decisive=decisive)
+            spare = space.exact(fit) and not space.bound.reaches(fit.rank) and _loose(fit)
+            return self._fewest(fit) if spare else fit
+        polynomial = space.slices.exact_degree is not None and not space.slices.rules_out(degree)
+        fit = self._direct(objective) or (self._climb if polynomial else self._creep)(objective)
+        return self._fewest(fit) if space.met(fit) else fit
 
-    def _lavish(self, objective: Objective, rank: int) -> bool:
-        """Whether that many branches have far more parameters than any function of the degree."""
-        coupled = objective.n * monomials.count(objective.m, objective.basis.degree)
-        return _parameters(objective, rank) > 2 * coupled
+    def _direct(self, objective: Objective) -> Fit | None:
+        """A fit that is enough, from the algebraic start alone."""
+        space, most = self.space, self.request.most or len(self.space.data.U)
+        if not space.noise:
+            fits = self.solver.algebraic(objective, most, rough=False)
+            return fits[0] if fits and space.exact(fits[0]) else None
+        rank = min(most, max(1, space.bound.greatest(space.noise)))
+        fits = self.solver.algebraic(objective, rank, rough=False)
+        return fit if fits and space.met(fit := self.solver.improved(fits[0])) else None
 
-    def _over_ranks(self, objective: Objective) -> Fit:
-        degree, most = objective.basis.degree, self.request.rank
-        reachable = self.slices.exact_degree is not None and not self.slices.rules_out(degree)
-        first = min(max(self.slices.least_rank, 1), most or math.inf) if reachable else 1
+    def _climb(self, objective: Objective) -> Fit:
+        """For a function that some rank fits exactly. If no fit is enough, the most accurate."""
+        space, most, degree = self.space, self.request.most, objective.basis.degree
+        least = space.bound.greatest(space.noise)
+        rank, fit = 1, moves.empty(objective)
+        while True:
+            fit = self._at_rank(objective, rank, fit, decisive=rank == most, fresh=rank == least)
+            if floor := self._noise_floor(degree):
+                space.noise = _NOISE_MARGIN * floor.error
+                return floor.fit(objective)
+            if space.met(fit):
+                return fit
+            if rank == most or space.effort.exhausted or not self._determined(rank + 1, degree):
+                entries = self.ledger.at_degree(degree).values()
+                return min(entries, key=lambda entry: entry.demerit).fit(objective)
+            rank = min(_next_rank(rank, least), most or len(objective.U) * objective.m)
+
+    def _noise_floor(self, degree: int) -> Entry | None:
+        """Coefficients of full length may be measured ones. Short ones mean what they say."""
+        polynomial, request = self.space.problem.polynomial, self.request
+        if polynomial is None or request.rank or request.tol or self.space.noise:
+            return None
+        floor = selection.noise_floor(list(self.ledger.at_degree(degree).values()))
+        if floor is None or floor.error <= self.space.tolerance:
+            return None
+        return floor if exact_coefficients(polynomial) is None else None
+
+    def _creep(self, objective: Objective) -> Fit:
+        """For a function that no rank may fit exactly."""
 
         def fits() -> Iterator[Fit]:
             fit = None
-            for rank in itertools.count(int(first)):
-                yield (fit := self._at_rank(objective, rank, fit, searching=rank != most))
-                if rank == most or not self._determined(rank + 1, degree):
+            for rank in itertools.count(1):
+                last = rank == self.request.most
+                yield (fit := self._at_rank(objective, rank, fit, decisive=last))
+                if last or not self._determined(rank + 1, objective.basis.degree):
                     return
 
-        return self._most_informative(fits(), patient=reachable)
+        return selection.most_informative(fits(), self.space)
+
+    def _fewest(self, fit: Fit) -> Fit:
+        """From a fit that is enough, drop branches for as long as one is."""
+        space, objective = self.space, fit.objective
+        while fit.rank > 1 and not space.bound.reaches(fit.rank, space.leeway):
+            self.ledger.record(self.ledger.entry(fit))
+            if not space.met(smaller := moves.pruned(fit)):
+                below = self.ledger.at_degree(objective.basis.degree).get(smaller.rank)
+                starts = [smaller, *([] if below is None else [below.fit(objective)])]
+                decisive = not space.exact(fit) or _loose(fit)
+                if decisive or below is None:
+                    smaller = self._best(objective, smaller.rank, starts, decisive=decisive)
+            if not space.met(smaller):
+                break
+            fit = smaller
+        return fit
 
     def _at_rank(
-        self, objective: Objective, rank: int, previous: Fit | None, searching: bool
+        self,
+        objective: Objective,
+        rank: int,
+        previous: Fit | None,
+        *,
+        decisive: bool,
+        fresh: bool = False,
     ) -> Fit:
-        starts = self.solver.algebraic(objective, rank, rough=True)
-        if starts and self.solver.solved(starts[0]):
+        """`fresh` asks for the algebraic start even where it is dear."""
+        wanted = decisive or fresh or previous is None or rank <= _CHEAP_ALGEBRA
+        starts = self.solver.algebraic(objective, rank, rough=True) if wanted else []
+        if starts and self.space.exact(starts[0]):
             return starts[0]
-        if previous is not None and not self.solver.degenerate(previous):
+        if previous is not None:
+            if self.ledger.degenerate(previous):
+                previous = moves.calm_part(previous)
             starts.insert(0, Fit(objective, previous.V, previous.W))
-        return self.solver.best(objective, rank, starts, searching=searching)
+        return self._best(objective, rank, starts, decisive=decisive)
 
-    def _most_informative(self, fits: Iterable[Fit], *, patient: bool = False) -> Fit:
-        """The first exact fit, or else the sound one that best repays its parameters."""
-        best, best_score = None, (True, math.inf)
-        least, last_gain = math.inf, 0
-        for index, fit in enumerate(fits):
-            if self.solver.solved(fit):
-                return fit
-            target = fit.objective.target
-            equations = target.values.size + target.jacobians.size
-            score = information(fit.error, equations, _parameters(fit.objective, fit.rank))
-            if (ranked := (self.solver.degenerate(fit), score)) < best_score or best is None:
-                best, best_score = fit, ranked
-            if best is fit or fit.error < least / 2:
-                least, last_gain = min(least, fit.error), index
-            if self.effort.exhausted or (not patient and index - last_gain >= _PATIENCE):
-                break
-        assert best is not None
-        return best
+    def _best(self, objective: Objective, rank: int, starts: list[Fit], *, decisive: bool) -> Fit:
+        space = self.space
+        hopeless = space.slices.rules_out(objective.basis.degree) or space.bound.reaches(
+            rank + 1, space.noise
+        )
+        restarts = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
+        return self.solver.best(objective, rank, starts, restarts, thrifty=hopeless or not decisive)
 
     def _determined(self, rank: int, degree: int) -> bool:
-        fitted = self.problem.fitted
+        fitted = self.space.problem.fitted
         return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
 
 
-def _parameters(objective: Objective, rank: int) -> int:
-    return rank * (objective.m + objective.n - 2 + objective.basis.size)
+def _next_rank(rank: int, least: int) -> int:
+    if rank < least:
+        return min(least, rank + max(1, int(_STRIDE * rank)))
+    return rank + 1 + int(_STEP * rank)
+
+
+def _lavish(objective: Objective, rank: int) -> bool:
+    """Whether that many branches have far more parameters than any function of the degree."""
+    each = objective.m + objective.n - 2 + objective.basis.size
+    return rank * each > 2 * (objective.coefficients + objective.n)
+
+
+def _loose(fit: Fit) -> bool:
+    """Whether an exact fit shows structure, yet can move, as one with branches to spare can."""
+    if fit.parameters >= fit.objective.coefficients:
+        return False
+    found = slack(fit)
+    return found is not None and bool(found.branches)

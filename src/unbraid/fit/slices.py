@@ -90,20 +90,31 @@ class Slices:
             return degree < self.exact_degree
         return self._coupled is not None and degree <= self._coupled.degree
 
+    def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
+        """Those that are known and not merely estimated, each with the order of its derivatives."""
+        known = self.data.J is not None or self.exact_degree is not None
+        if known and self._jacobian_tensor:
+            yield self._jacobian_tensor, 1
+        if self.exact_degree is not None and self._symmetric_tensor:
+            yield self._symmetric_tensor, 2
+            if self._stacked_tensor:
+                yield self._stacked_tensor, 2
+
+    def coefficient_form(self) -> tuple[Polynomial, Array]:
+        """The function or its Jacobian, if `exact_degree` is known, and the size of each input."""
+        if self.problem.polynomial is not None:
+            return self.problem.polynomial, np.abs(self.problem.bounds).max(axis=0)
+        assert self._coupled is not None
+        return self._coupled.polynomial, np.ones(self.m)
+
     @property
-    def least_rank(self) -> int:
-        """No exact model has fewer branches."""
-        return max(self._lower_bounds(), default=0)
-
-    def needs(self, rank: int) -> bool:
-        """Whether `least_rank` is at least `rank`, found with as few tensors as possible."""
-        return any(bound >= rank for bound in self._lower_bounds())
-
-    def _lower_bounds(self) -> Iterator[int]:
-        if (self.data.J is not None or self.exact_degree is not None) and self._jacobian_tensor:
-            yield self._jacobian_tensor.least_rank
-        if self.exact_degree is not None:
-            yield from (T.least_rank for T in (self._symmetric_tensor, self._stacked_tensor) if T)
+    def may_be_noise(self) -> bool:
+        """Whether the Jacobians of samples span all that they could, as noise would make them."""
+        if self.exact_degree is not None or self._jacobian_tensor is None:
+            return False
+        fitted, values = self.problem.fitted, self._jacobian_tensor.singular_values[0]
+        room = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
+        return bool(np.sum(values > _ROUNDING_MARGIN * self.problem.rounding) >= room)
 
     @cached_property
     def _jacobian_tensor(self) -> Subspaces | None:

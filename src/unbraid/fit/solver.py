@@ -3,20 +3,10 @@
 import itertools
 import math
 
-import numpy as np
-
 from unbraid.fit import moves
 from unbraid.fit.objective import Fit, Objective
-from unbraid.fit.slices import Slices
+from unbraid.fit.workspace import Workspace
 from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
-
-# Terms that grow and cancel are how a fit imitates a rank that it does not have. Up to the first
-# of these factors they are sound, and beyond the second never. In between, a fit is sound if its
-# error is no more than some roundings of its terms, which an imitation does not reach.
-_CANCELLATION = (20.0, 1e3)
-_ROUNDINGS = 20
-# An exact fit whose terms cancel less than this is as good as any other.
-_CALM = 4.0
 
 # An algebraic start this good has only lost digits, and is polished before any other is tried.
 _PROMISING = 1e-5
@@ -24,105 +14,115 @@ _PROMISING = 1e-5
 _LARGE_GOAL = 1e-13
 # While it has spare branches, a fit need only show that it is on its way to zero.
 _ROUGH_GOAL = 1e-8
-# Step limits: for a fit at its final rank, with all its spare branches, and between prunings.
-_STEPS, _SPARE_STEPS, _PRUNING_STEPS = 200, 50, 10
+_STEPS = 200
 # Steps that a promising fit may still take once the work is spent.
 _LAST_STEPS = 10
 # The least recent progress for which a descent goes on: among starts, and for the answer.
 _EXPLORING, _FINISHING = 0.02, 1e-9
+
+# The restraint is this multiple of the squared error, so it vanishes at an exact fit. From 0.001
+# to 0.01 it served equally: it doubled the starts that recover a hard problem, and kept fits of
+# dense polynomials sound at no cost in error. It is renewed for each round of steps.
+_RESTRAINT = 0.004
+_ROUND_STEPS = 10
+# Rounds: for a fit at its final rank, with all its spare branches, and between prunings.
+_ROUNDS, _SPARE_ROUNDS, _PRUNING_ROUNDS = 20, 5, 1
+# Below this error the restraint may be all that holds a fit back, so it is tried without.
+_NEARLY = 0.03
+
 _SPARE_SHARE = 0.25
-# Restarts at the rank that the user gave, and at each rank of a search; first where an exact
-# answer may exist, then where it cannot.
-_RESTARTS_GIVEN = (80, 10)
-_RESTARTS_SEARCHED = (8, 1)
 # Errors this close, relatively, come from the same minimum.
 _SAME_MINIMUM = 1e-3
+# Degenerate fits this close are all on their way to the same limit, however far each has come.
+_IMITATION = 1e-3
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
 
 
-def is_degenerate(fit: Fit, rounding: float) -> bool:
-    """`rounding` is the relative error of the data."""
-    factor = fit.cancellation
-    explained = fit.error <= _ROUNDINGS * max(rounding, ROUNDING * factor)
-    return factor > _CANCELLATION[bool(explained)]
-
-
 class Solver:
-    """A fit within `tolerance` ends the work."""
+    """A fit that the workspace finds enough ends the work."""
 
-    def __init__(self, slices: Slices, tolerance: float, rng: np.random.Generator) -> None:
-        self.slices, self.tolerance, self.rng = slices, tolerance, rng
-
-    def solved(self, fit: Fit) -> bool:
-        return fit.error <= self.tolerance and not self.degenerate(fit)
-
-    def degenerate(self, fit: Fit) -> bool:
-        return is_degenerate(fit, self.slices.problem.rounding)
+    def __init__(self, space: Workspace) -> None:
+        self.space, self.ledger, self.rng = space, space.ledger, space.rng
 
     def algebraic(self, objective: Objective, rank: int, *, rough: bool) -> list[Fit]:
         """The algebraic starts, best first. If one is exact, it is the only one."""
         fits = []
-        for V, W in self.slices.starts(rank, self.rng, rough=rough):
+        for V, W in self.space.slices.starts(rank, self.rng, rough=rough):
             fit = Fit(objective, V, W)
-            if fit.error < max(_PROMISING, self.tolerance):
-                fit = self._descend(fit)
-                if self.solved(fit):
+            if fit.error < max(_PROMISING, self.space.tolerance):
+                fit = self.descend(fit)
+                if self.space.exact(fit):
                     return [self._shed(fit)]
             fits.append(fit)
         return sorted(fits, key=lambda fit: fit.error)
 
-    def best(self, objective: Objective, rank: int, starts: list[Fit], *, searching: bool) -> Fit:
-        """The best fit with at most `rank` branches, from `starts` and then from restarts."""
-        effort = objective.effort
-        hopeless = self.slices.needs(rank + 1) or self.slices.rules_out(objective.basis.degree)
-        restarts = (_RESTARTS_SEARCHED if searching else _RESTARTS_GIVEN)[hopeless]
+    def best(
+        self, objective: Objective, rank: int, starts: list[Fit], restarts: int, *, thrifty: bool
+    ) -> Fit:
+        """The best fit with at most `rank` branches, from `starts` and then from restarts.
+
+        A `thrifty` run makes one attempt, and more only while work is plentiful.
+        """
+        effort, ledger = objective.effort, self.ledger
         best, confirmations = moves.empty(objective), 0
         for attempt in range(len(starts) + restarts):
-            if attempt > 0 and (effort.exhausted or (hopeless and not effort.plentiful)):
+            if attempt > 0 and (effort.exhausted or (thrifty and not effort.plentiful)):
                 break
             fresh = False
             if attempt < len(starts):
-                fit = self._descend(moves.grown(starts[attempt], rank, self.rng))
+                fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
             # Every other restart keeps the best fit's calm branches, which are mostly right.
             elif (attempt - len(starts)) % 2:
-                sound = moves.keeping(best, best.cancellations <= _CALM)
-                fit = self._pruned_to(moves.grown(sound, _with_spares(rank), self.rng), rank)
+                regrown = moves.grown(moves.calm_part(best), _with_spares(rank), self.rng)
+                fit = self._pruned_to(regrown, rank)
             else:
                 fit, fresh = self._restart(objective, rank), True
-            if fit.error <= self.tolerance and self.solved(fit := self._shed(fit)):
+            if fit.error <= self.space.tolerance and self.space.exact(fit := self._shed(fit)):
                 return self._calmest(fit)
-            if fit.error < _PROMISING and self.degenerate(fit):
-                confirmations += fresh
+            if self.space.met(fit):
+                return fit
+            if fit.error < _IMITATION and ledger.degenerate(fit):
+                confirmations += fresh * (1 + thrifty)
             elif fit.error < (1 - _SAME_MINIMUM) * best.error:
                 confirmations = int(fresh)
             elif fit.error < (1 + _SAME_MINIMUM) * best.error:
                 confirmations += fresh
-            best = min(best, fit, key=lambda fit: fit.error)
-            if confirmations == _CONFIRMATIONS:
+            best = fit if attempt == 0 else min(best, fit, key=ledger.demerit)
+            ledger.record(ledger.entry(best))
+            if confirmations >= _CONFIRMATIONS:
                 break
         return best
 
     def finish(self, fit: Fit) -> Fit:
-        """Settle an inexact fit in its minimum."""
-        return fit if fit.rank == 0 else self._descend(fit, progress=_FINISHING)
+        """Settle an inexact fit in its minimum, unless that is a worse answer."""
+        if fit.rank == 0:
+            return fit
+        return self._preferred(fit, self.descend(fit, progress=_FINISHING))
+
+    def _preferred(self, fit: Fit, successor: Fit) -> Fit:
+        if self.space.met(fit) and not self.space.met(successor):
+            return fit
+        return min(successor, fit, key=self.ledger.demerit)
 
     def _shed(self, fit: Fit) -> Fit:
         """Drop branches from an exact fit for as long as it stays exact."""
-        while fit.rank > 1 and not self.slices.needs(fit.rank):
-            smaller = self._descend(moves.pruned(fit))
-            if smaller.error > self.tolerance or (self.solved(fit) and not self.solved(smaller)):
+        exact = self.space.exact
+        while fit.rank > 1 and not self.space.bound.reaches(fit.rank):
+            smaller = self.descend(moves.pruned(fit))
+            if smaller.error > self.space.tolerance or (exact(fit) and not exact(smaller)):
                 break
             fit = smaller
         return fit
 
     def _calmest(self, fit: Fit) -> Fit:
         """If exact fits are many, look among them for one whose terms cancel less."""
+        self.ledger.record(self.ledger.entry(fit))
         for _ in range(_CONFIRMATIONS):
-            if fit.cancellation <= _CALM or fit.objective.effort.exhausted:
+            if fit.cancellation <= moves.CALM or not fit.objective.effort.plentiful:
                 break
             other = self._restart(fit.objective, fit.rank)
-            if self.solved(other):
+            if self.space.exact(other):
                 if math.isclose(other.cancellation, fit.cancellation, rel_tol=_SAME_MINIMUM):
                     break
                 fit = min(fit, other, key=lambda fit: fit.cancellation)
@@ -132,13 +132,27 @@ class Solver:
         return self._pruned_to(moves.drawn(objective, _with_spares(rank), self.rng), rank)
 
     def _pruned_to(self, fit: Fit, rank: int) -> Fit:
-        steps = _SPARE_STEPS
+        rounds = _SPARE_ROUNDS
         while fit.rank > rank:
-            fit = moves.pruned(self._descend(fit, steps=steps, goal=_ROUGH_GOAL))
-            steps = _PRUNING_STEPS
-        return self._descend(fit)
+            fit, rounds = moves.pruned(self._settled(fit, rounds)), _PRUNING_ROUNDS
+        return self.improved(fit)
 
-    def _descend(
+    def improved(self, fit: Fit) -> Fit:
+        fit = self._settled(fit, _ROUNDS)
+        return self._preferred(fit, self.descend(fit)) if fit.error < _NEARLY else fit
+
+    def _settled(self, fit: Fit, rounds: int) -> Fit:
+        """Descend under a restraint that shrinks with the error."""
+        for _ in range(rounds):
+            if (before := fit.error) <= _ROUGH_GOAL:
+                break
+            held = fit.restrained(_RESTRAINT * before**2)
+            fit = self.descend(held, steps=_ROUND_STEPS, goal=_ROUGH_GOAL).restrained(0.0)
+            if fit.error > (1 - _EXPLORING) * before:
+                break
+        return fit
+
+    def descend(
         self,
         fit: Fit,
         *,
@@ -149,6 +163,7 @@ class Solver:
         objective, allowance = fit.objective, itertools.count(_LAST_STEPS, -1)
 
         def proceed(point: Fit) -> bool:
+            self.ledger.glimpse(point)
             objective.effort.report(point.rank, objective.basis.degree, point.error)
             return not objective.effort.exhausted or (
                 point.error < _PROMISING and next(allowance) > 0
@@ -157,7 +172,7 @@ class Solver:
         if fit.V.size + fit.C.size + fit.W.size > DENSE_LIMIT:
             goal = max(goal, _LARGE_GOAL)
         fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
-        objective.effort.report(fit.rank, objective.basis.degree, fit.error)
+        proceed(fit)
         return fit
 
 

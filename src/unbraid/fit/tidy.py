@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 from numpy.polynomial.polynomial import polyval, polyvander
 
 from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
@@ -52,6 +53,12 @@ class Draft:
         return polyval(Z @ self.V, derivatives.T, tensor=False)
 
 
+def free_coefficients(V: Array, W: Array, k: int) -> Array:
+    """(r, count): orthonormal mixtures of the terms w_i x_i^k, at unit size, that are zero."""
+    values, vectors = np.linalg.eigh(cosines(W) * cosines(V) ** k)
+    return vectors[:, values < _DEPENDENT * values.max(initial=0.0)]
+
+
 def tidied(draft: Draft, Z: Array, error: float) -> Draft:
     """`error` is that of the fit, beside which a smaller change does no harm."""
     before, offset, allowance = draft.varying(Z), draft.offset, np.clip(error, *_ALLOWANCE)
@@ -65,15 +72,20 @@ def tidied(draft: Draft, Z: Array, error: float) -> Draft:
 
 
 def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
-    """Where the terms w_i x_i^k of some power k are dependent, take the least coefficients."""
+    """Where coefficients are free, keep each branch's degree low, and then take the least."""
     v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
-    inputs, outputs = cosines(draft.V), cosines(draft.W)
-    powers = np.array(draft.powers)
-    for k in range(1, powers.shape[1]):
-        values, vectors = np.linalg.eigh(outputs * inputs**k)
-        free, norms = vectors[:, values < _DEPENDENT * values.max(initial=0.0)], w * v**k
-        powers[:, k] -= free @ (free.T @ (powers[:, k] * norms)) / norms
-    yield replace(draft, powers=powers)
+    norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
+    powers = draft.powers * norms
+    negligible = _ZEROS[0] * np.abs(powers).max(initial=0.0)
+    for k in range(powers.shape[1] - 1, 0, -1):
+        free = free_coefficients(draft.V, draft.W, k)
+        ended = np.abs(powers[:, k + 1 :]).max(axis=1, initial=0.0) <= negligible
+        for i in np.flatnonzero(ended & (k > 1)) if free.size else ():
+            if (reach := free[i] @ free[i]) > _PIVOT**2:
+                powers[:, k] -= free @ free[i] * (powers[i, k] / reach)
+                free = free @ scipy.linalg.null_space(free[i : i + 1])
+        powers[:, k] -= free @ (free.T @ powers[:, k])
+    yield replace(draft, powers=powers / norms)
 
 
 def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:

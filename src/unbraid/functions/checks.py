@@ -1,8 +1,9 @@
 """Validation at the boundary: what passes is finite, real, of the right shape and our own copy."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -109,6 +110,14 @@ def whole_number(value: object, name: str, least: int, most: int | None = None) 
     if most is not None and number > most:
         raise InputError(f"{name} must be at most {most}, not {number}")
     return number
+
+
+def positive_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be finite and above 0, not {value}")
+    return float(value)
 
 
 def digit_count(digits: object) -> int | None:

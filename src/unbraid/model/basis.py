@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from unbraid.model.branch import shifted_powers
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, IntArray, nonzero
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,18 @@ class PolynomialBasis:
     def size(self) -> int:
         return self.degree - self.lowest + 1
 
-    def tabulate(self, X: Array) -> tuple[Array, Array, Array]:
-        """Values and two derivatives at the arguments X (N, r), each (r, N, size)."""
+    def tabulate(self, X: Array, degrees: IntArray | None = None) -> tuple[Array, Array, Array]:
+        """Values and two derivatives at the arguments X (N, r), each (r, N, size).
+
+        The orders above each branch's entry in `degrees` are zero.
+        """
         middle, half = _range(X)
         table = legendre.legvander(((X - middle) / half).T, self.degree)
-        values, slopes, curvatures = (table @ operator for operator in self._operators)
+        operators = self._operators
+        if degrees is not None and (degrees < self.degree).any():
+            used = np.arange(self.lowest, self.degree + 1) <= degrees[:, None, None]
+            operators = [operator * used for operator in operators]
+        values, slopes, curvatures = (table @ operator for operator in operators)
         return values, slopes / half[:, None, None], curvatures / half[:, None, None] ** 2
 
     def powers(self, X: Array, C: Array) -> Array:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
-from unbraid.functions.text import number, power, weighted_sum
+from unbraid.functions.text import number, powers_of
 from unbraid.numerics.linalg import Array
 
 
@@ -58,8 +58,7 @@ class PolynomialBranch(Frozen):
         if self.centre:
             sign = "-" if self.centre > 0 else "+"
             variable = f"({variable} {sign} {number(abs(self.centre), digits)})"
-        terms = [(c, power(variable, k)) for k, c in enumerate(self.coefficients)]
-        return weighted_sum(reversed(terms), digits, " ")
+        return powers_of(variable, self.coefficients, digits)
 
     def __repr__(self) -> str:
         return f"<PolynomialBranch: {self.formula()}>"

@@ -2,8 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from unbraid.model.branch import PolynomialBranch
 from unbraid.numerics.linalg import Array
+
+Exact = NDArray[np.object_]
 
 
 class Parts(NamedTuple):
@@ -14,3 +19,13 @@ class Parts(NamedTuple):
     linear: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+
+
+class Rational(NamedTuple):
+    """A model's numbers as integers and fractions. `powers` is (r, degree + 1)."""
+
+    V: Exact
+    W: Exact
+    powers: Exact
+    offset: Exact
+    linear: Exact | None

@@ -18,7 +18,7 @@ from unbraid.numerics.linalg import Array, column_space, khatri_rao, unfold
 Factors = tuple[Array, Array, Array]
 
 # The minors take r^4 numbers and an eigenproblem of order r^2 / 2: 300 MB and 3 s at this rank.
-_MAX_RANK_FOR_MINORS = 75
+MAX_RANK_FOR_MINORS = 75
 
 
 class Subspaces:
@@ -82,7 +82,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     if rows == rank:
         pencil = (core @ rng.standard_normal((columns, 2))).T
         mixing = _eigenvectors(pencil[0], pencil[1])
-    elif rank <= _MAX_RANK_FOR_MINORS and minors_suffice(rank, rows, columns):
+    elif rank <= MAX_RANK_FOR_MINORS and minors_suffice(rank, rows, columns):
         core_basis = np.linalg.qr(unfold(core, 0).T)[0].T.reshape(core.shape)
         first, second = _vanishing_minors(core_basis, rng)
         return _factors(core, core_basis, second @ _eigenvectors(first, second))

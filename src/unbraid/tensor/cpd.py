@@ -1,6 +1,6 @@
 """The CP decomposition T = sum over i of a_i o b_i o c_i: an algebraic start, then Gauss-Newton."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +22,13 @@ _MAX_SIZE_IN_LONG_FLOATS = 20_000
 
 
 class Decomposer:
-    """Decomposes one tensor, at as many ranks as are asked for."""
+    """Decomposes one tensor, at as many ranks as are asked for.
 
-    def __init__(self, T: Array) -> None:
+    `watch` sees the rank and the error at each step.
+    """
+
+    def __init__(self, T: Array, watch: Callable[[int, float], None] = lambda *_: None) -> None:
+        self.watch = watch
         self.norm = float(nonzero(column_norms(T.ravel())))
         # Scaled by a power of two, which rounds nothing.
         self.unit = 2.0 ** np.round(np.log2(self.norm))
@@ -38,9 +42,17 @@ class Decomposer:
         if core.size == 0 or rank == 0:
             A, B, C = (np.zeros((size, rank)) for size in T.shape)
             return (A, B, C), float(np.linalg.norm(T))
+
+        def proceed(point: _Terms) -> bool:
+            self.watch(rank, point.error)
+            return True
+
         fits = []
         for start in self._starts(bases, rank, rng):
-            fits.append(optimiser.minimise(_Terms(core, start), steps=_STEPS, progress=_PROGRESS))
+            point = _Terms(core, start)
+            fits.append(
+                optimiser.minimise(point, steps=_STEPS, progress=_PROGRESS, proceed=proceed)
+            )
             if fits[-1].error <= EXACT_CPD:
                 break
         best = min(fits, key=lambda fit: fit.error)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from unbraid.numerics.linalg import Array, cosines, unit_columns
+from unbraid.tensor.algebraic import MAX_RANK_FOR_MINORS, minors_suffice
 
 # Unit columns whose smallest singular value is below this count as dependent. Computed factors
 # carry errors well above rounding, and a missed dependence would prove a falsehood.
@@ -20,17 +21,16 @@ def rank(A: Array) -> int:
     return int(np.sum(np.linalg.svd(unit_columns(A), compute_uv=False) > DEPENDENT))
 
 
-def kruskal_rank_range(A: Array) -> tuple[int, int]:
+def kruskal_rank_range(A: Array, allowance: int = _MAX_ENTRIES) -> tuple[int, int]:
     """Bounds on the largest k for which every k columns are independent.
 
-    They are equal unless there are too many subsets to examine.
+    They are equal unless the subsets to examine have more entries than `allowance`.
     """
     columns = A.shape[1]
     low, high = 0, rank(A)
     if high == columns:
         return high, high
     R = np.linalg.qr(unit_columns(A))[1]
-    allowance = _MAX_ENTRIES
     # Most matrices reach their rank, so that is tried first; then sizes are tried from below.
     for size in (high, *range(1, high)):
         entries = math.comb(columns, size) * size * len(R)
@@ -53,9 +53,17 @@ def proved_unique(A: Array, B: Array, C: Array) -> bool:
     r = A.shape[1]
     if r <= 1:
         return True
-    for first, second, third in ((A, B, C), (B, C, A), (C, A, B)):
-        if rank(third) == r and _minors_independent(first, second):
-            return True
+    (low, first), (middle, second), (high, _) = sorted(
+        ((rank(F), F) for F in (A, B, C)), key=lambda pair: pair[0]
+    )
+    # Two factors of full rank leave Kruskal's condition asking only for no parallel columns.
+    if middle == r:
+        return low > 1 and _all_independent(np.linalg.qr(unit_columns(first))[1], 2)
+    # With one, Kruskal's condition implies the other.
+    if high == r and r <= MAX_RANK_FOR_MINORS:
+        return minors_suffice(r, low, middle) and _minors_independent(first, second)
+    if low + middle + high < 2 * r + 2:
+        return False
     return sum(kruskal_rank_range(F)[0] for F in (A, B, C)) >= 2 * r + 2
 
 

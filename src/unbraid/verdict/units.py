@@ -12,8 +12,9 @@ from unbraid.fit.problem import Problem, Request, from_polynomial
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.expansion import coefficients_at
 from unbraid.model.model import Model, parts_of
-from unbraid.verdict.judge import LOOSEST_EXACT, held_out_errors
-from unbraid.verdict.result import Result, Status, with_note
+from unbraid.verdict.check import LOOSEST_EXACT, held_out_error
+from unbraid.verdict.result import Result, with_note
+from unbraid.verdict.terms import Status
 
 _ADVICE = "The coefficients are very unequal, and the model holds only {}. Give bounds to choose."
 # A fit with a larger error has left something out, if only something small in its own box.
@@ -32,6 +33,8 @@ def sound_in_the_users_units(
     if _holds_on(result.model, unit):
         return result
     other = solve(unit)
+    if other.status is Status.STOPPED:
+        return result
     exact = other.status is Status.EXACT
     if exact and _holds_on(other.model, balanced):
         return other
@@ -42,7 +45,7 @@ def sound_in_the_users_units(
 
 def _holds_on(model: Model, problem: Problem) -> bool:
     """Whether `model`, fitted elsewhere, is also exact at this problem's points."""
-    return bool(held_out_errors(model, problem)[0].max() <= LOOSEST_EXACT)
+    return bool(held_out_error(model, problem).max() <= LOOSEST_EXACT)
 
 
 def _loses_terms(model: Model, polynomial: Polynomial) -> bool:

@@ -1,0 +1,91 @@
+"""The best fit at each rank so far, so that a search that ends for any reason has an answer."""
+
+from dataclasses import dataclass
+
+from unbraid.fit import moves
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.restore import Branches
+from unbraid.numerics.linalg import IntArray
+from unbraid.numerics.optimiser import ROUNDING
+
+# Terms that grow and cancel are how a fit imitates a rank that it does not have. Up to the first
+# of these factors they are sound, and beyond the second never. In between, a fit is sound if its
+# error is no more than some roundings of its terms, which an imitation does not reach.
+_CANCELLATION = (20.0, 1e3)
+_ROUNDINGS = 20
+# A degenerate fit is preferred to a sound one only if its error is this many times smaller.
+_HANDICAP = 2.0
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A fit without its tables, which are as large as the data."""
+
+    branches: Branches
+    degrees: IntArray
+    error: float
+    cancellation: float
+    degenerate: bool
+    size: float  # its parameters over the coefficients of a coupled polynomial of its degree
+
+    def fit(self, objective: Objective) -> Fit:
+        return Fit(objective, self.branches.V, self.branches.W, self.degrees)
+
+    @property
+    def rank(self) -> int:
+        return len(self.degrees)
+
+    @property
+    def degree(self) -> int:
+        """That of the basis."""
+        return self.branches.powers.shape[1] - 1
+
+    @property
+    def demerit(self) -> float:
+        return self.error * (_HANDICAP if self.degenerate else 1.0)
+
+
+class Ledger:
+    def __init__(self, rounding: float, most: int | None) -> None:
+        """`rounding` is the relative error of the data, and `most` the highest rank allowed."""
+        self._rounding, self._most = rounding, most
+        self._entries: dict[tuple[int, int], Entry] = {}
+        self._underway: dict[bool, Fit] = {}
+        self.answer: Entry | None = None
+
+    def degenerate(self, fit: Fit) -> bool:
+        factor = fit.cancellation
+        explained = fit.error <= _ROUNDINGS * max(self._rounding, ROUNDING * factor)
+        return factor > _CANCELLATION[bool(explained)]
+
+    def demerit(self, fit: Fit) -> float:
+        return fit.error * (_HANDICAP if self.degenerate(fit) else 1.0)
+
+    def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
+        """`branches` replaces the fit's own."""
+        branches = branches or Branches(fit.V, fit.W, fit.objective.basis.powers(fit.X, fit.C))
+        size = fit.parameters / max(fit.objective.coefficients, 1)
+        return Entry(branches, fit.degrees, fit.error, fit.cancellation, self.degenerate(fit), size)
+
+    def record(self, entry: Entry) -> None:
+        known = self._entries.setdefault((entry.degree, entry.rank), entry)
+        if entry.demerit < known.demerit:
+            self._entries[entry.degree, entry.rank] = entry
+
+    def at_degree(self, degree: int) -> dict[int, Entry]:
+        """By rank, lowest first. Rank 0 is no attempt."""
+        entries = sorted(self._entries.items())
+        return {rank: entry for (d, rank), entry in entries if d == degree and rank > 0}
+
+    def glimpse(self, fit: Fit) -> None:
+        """Keep a point of a descent, in case there is no time to finish it."""
+        allowed = self._most is None or fit.rank <= self._most
+        if fit.error <= self._underway.get(allowed, fit).error:
+            self._underway[allowed] = fit
+
+    def unfinished(self) -> list[Entry]:
+        """Everything that a stopped search has to choose from."""
+        for allowed, fit in self._underway.items():
+            kept = fit.rank if allowed or self._most is None else self._most
+            self.record(self.entry(moves.cut_to(fit, kept)))
+        return list(self._entries.values())

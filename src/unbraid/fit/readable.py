@@ -1,0 +1,44 @@
+"""Looks for an exact answer in small whole numbers and fractions."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from unbraid.fit.ledger import Entry
+from unbraid.fit.pinning import pinned_fits
+from unbraid.fit.workspace import Workspace
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.model import Model
+from unbraid.model.parts import Rational
+from unbraid.model.rational import exact_coefficients, proved
+
+# About a second, among answers that are not unique.
+_WORK = 2.5e10
+# Of this many that are proved, the shortest is kept.
+_COMPARED = 3
+
+
+def rational_answer(
+    source: Polynomial, answer: Entry, model: Model, space: Workspace
+) -> Rational | None:
+    """A model with no more branches than the exact `answer`, proved equal to `source`."""
+    if (coefficients := exact_coefficients(source)) is None:
+        return None
+
+    def candidates() -> Iterator[Model]:
+        for fit in pinned_fits(answer.fit(space.objective(answer.degree)), space):
+            yield space.model(space.ledger.entry(fit))
+
+    if found := proved(model, source, coefficients):
+        return found
+    with space.effort.allowing(_WORK):
+        proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
+        return min(itertools.islice(proofs, _COMPARED), key=_length, default=None)
+
+
+def _length(exact: Rational) -> float:
+    """About how many digits it takes to write."""
+    numbers = np.concatenate([part.ravel() for part in (exact.V, exact.W, exact.powers)])
+    return sum(math.log10(1 + abs(x.numerator) * x.denominator) for x in numbers)

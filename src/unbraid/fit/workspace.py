@@ -1,0 +1,100 @@
+"""What every method shares while it works on one problem."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from unbraid.fit import moves
+from unbraid.fit.bound import LowerBound
+from unbraid.fit.effort import Effort
+from unbraid.fit.ledger import Entry, Ledger
+from unbraid.fit.noise import coefficient_noise
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.problem import Problem, Request
+from unbraid.fit.restore import restore
+from unbraid.fit.scaling import scale
+from unbraid.fit.slices import Slices
+from unbraid.model.model import Model
+
+# `tol` limits the error in the values. That in the Jacobians is not this many times larger.
+_TOL_MARGIN = 100
+
+
+class Workspace:
+    """The scaled data, what their derivatives show, the fits so far, and when one is good enough.
+
+    `tolerance` is the error of an exact fit. `measure` gives the error that `request.tol` limits.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        request: Request,
+        *,
+        tolerance: float,
+        measure: Callable[[Model], float],
+        rng: np.random.Generator,
+        effort: Effort,
+    ) -> None:
+        self.problem, self.request, self.tolerance = problem, request, tolerance
+        self.rng, self.effort, self._measure = rng, effort, measure
+        self.data, self.scaling = scale(problem.fitted, request.linear)
+        self.slices = Slices(problem, request, self.data, self.scaling, tolerance)
+        self.bound = LowerBound(self.slices)
+        self.ledger = Ledger(problem.rounding, request.most)
+        # The error that a polynomial's own coefficients carry. A search may yet discover some.
+        self.noise = coefficient_noise(problem, self.scaling)
+
+    def objective(self, degree: int) -> Objective:
+        return Objective(self.data, degree, self.request.linear, self.effort)
+
+    def affine(self) -> Fit:
+        return moves.empty(self.objective(1))
+
+    def model(self, entry: Entry) -> Model:
+        return restore(entry.branches, self.problem, self.scaling, self.request.linear)
+
+    def exact(self, fit: Fit) -> bool:
+        return fit.error <= self.tolerance and not self.ledger.degenerate(fit)
+
+    def met(self, fit: Fit) -> bool:
+        return self.enough(self.ledger.entry(fit))
+
+    def enough(self, entry: Entry) -> bool:
+        """Whether a search may end here. An exact fit is always enough, a degenerate one never."""
+        if entry.degenerate or entry.error <= self.tolerance:
+            return not entry.degenerate
+        if self.request.tol is not None:
+            return self._measure(self.model(entry)) <= self.request.tol
+        return self.request.rank is None and self.within_noise(entry)
+
+    def within_noise(self, entry: Entry) -> bool:
+        """With as many parameters as there are coefficients, a close fit would show nothing."""
+        return entry.error <= self.noise and entry.size < 1
+
+    @property
+    def leeway(self) -> float:
+        """No fit with a larger error is enough."""
+        if self.request.tol is not None:
+            return _TOL_MARGIN * self.request.tol
+        return self.noise if self.request.rank is None else 0.0
+
+    def best_so_far(self) -> Entry:
+        """The answer, or what stands in for it after a stop."""
+        if self.ledger.answer is None:
+            entries = [self.ledger.entry(self.affine()), *self.ledger.unfinished()]
+            good = (e for e in sorted(entries, key=lambda e: e.rank) if self.enough(e))
+            self.ledger.answer = next(good, min(entries, key=lambda entry: entry.demerit))
+        return self.ledger.answer
+
+    def lower_bound(self, answer: Entry) -> int:
+        """It allows for noise, so that it holds for the function behind the data as well."""
+        noise = self.noise
+        if answer.error > self.tolerance and self.slices.may_be_noise:
+            noise = answer.error
+        if self.effort.stop is not None:
+            return self.bound.so_far(noise)
+        if answer.error > self.tolerance:
+            return self.bound.greatest(noise)
+        self.bound.reaches(answer.rank, noise)
+        return min(self.bound.so_far(noise), answer.rank)

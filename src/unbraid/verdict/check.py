@@ -1,0 +1,101 @@
+"""Checks a model, in the user's units, on the points that the fit did not use."""
+
+import numpy as np
+
+from unbraid.fit.problem import Problem, Request
+from unbraid.fit.scaling import variation
+from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.numerics.linalg import Array, nonzero, rms, unfold
+from unbraid.verdict.coverage import blind_spot
+
+# The relative error of an exact model.
+EXACT = 1e-10
+# Where the values themselves carry more rounding, a few times that is allowed, up to a limit.
+_ROUNDINGS = 10
+LOOSEST_EXACT = 1e-8
+# Differentiation magnifies errors by about the degree.
+_JACOBIAN_SLACK = 10
+# Cubics are common, and on a grid of three levels they look like lines.
+_LEAST_SUSPECTED_DEGREE = 3
+# A few samples dominate an output if this share of them lies within a small part of its spread.
+_TYPICAL_SHARE = 0.8
+_DOMINATED = 1e-2
+
+
+def fit_tolerance(problem: Problem) -> float:
+    """The error on the fitted points at which a search has nothing more to find."""
+    return max(EXACT, _ROUNDINGS * problem.rounding) / 2
+
+
+def exact_tolerance(problem: Problem) -> float:
+    return min(2 * fit_tolerance(problem), LOOSEST_EXACT)
+
+
+def too_coarse(problem: Problem) -> bool:
+    """Whether rounding in the data rules out an exact model."""
+    return _ROUNDINGS * problem.rounding > LOOSEST_EXACT
+
+
+def held_out_error(model: Model, problem: Problem) -> Array:
+    """Each output's relative error in the values."""
+    held = problem.held_out
+    error = _error(model, problem, held.points, held.values, problem.spread)
+    if problem.polynomial is None or error.max() <= LOOSEST_EXACT:
+        return error
+    points, values = problem.measuring_points
+    spread = np.where(variation(values) > 0, variation(values), problem.spread)
+    return _error(model, problem, points, values, spread)
+
+
+def worst_error(model: Model, problem: Problem) -> float:
+    """What `tol` limits. A few held-out samples can be lucky, so the fitted ones count too."""
+    fitted, error = problem.fitted, held_out_error(model, problem)
+    if problem.polynomial is None:
+        error = np.maximum(
+            error, _error(model, problem, fitted.points, fitted.values, problem.spread)
+        )
+    return float(error.max())
+
+
+def _error(model: Model, problem: Problem, points: Array, values: Array, spread: Array) -> Array:
+    # The constant was kept out of the values. Adding it back would round away a small error.
+    centred = from_parts(parts_of(model)._replace(offset=model.offset - problem.constant))
+    with np.errstate(all="ignore"):
+        error = rms(centred(points) - values) / spread
+    return np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+
+
+def matches_jacobians(model: Model, problem: Problem) -> bool:
+    held = problem.held_out
+    if held.jacobians is None or not model.inputs:
+        return True
+    steps = nonzero(variation(problem.fitted.points))
+    with np.errstate(all="ignore"):
+        misfit = unfold((model.jacobian(held.points) - held.jacobians) * steps, 1).T
+        size = rms(unfold(held.jacobians * steps, 1).T)
+        error = rms(misfit) / np.maximum(size, problem.spread)
+    return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
+
+
+def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]:
+    """Reasons why a small error on these samples would not show that the model is exact."""
+    if problem.polynomial is not None:
+        return []
+    doubts = []
+    # A function of higher degree can pass for one of lower, unless the user has ruled that out.
+    found = max((branch.degree for branch in model.branches), default=0)
+    if gap := blind_spot(problem, request.degree or max(found + 1, _LEAST_SUSPECTED_DEGREE)):
+        doubts.append(f"The samples cannot check the model between them: {gap}.")
+    held, Y = problem.held_out, problem.fitted.values
+    typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
+    misfit = np.median(np.abs(model(held.points) - held.values), axis=0)
+    dominated = (typical > 0) & (typical < _DOMINATED * variation(Y))
+    hidden = dominated & (misfit > LOOSEST_EXACT * typical)
+    if hidden.any():
+        row = np.argmax(np.abs(Y[:, np.argmax(hidden)]))
+        point = ", ".join(f"{x:.3g}" for x in problem.fitted.points[row])
+        doubts.append(
+            f"A few far samples, such as the one at ({point}), outweigh the rest and make the "
+            "error look smaller than it is. Leave them out."
+        )
+    return doubts

@@ -1,0 +1,106 @@
+"""Step 7: whether a model's factors are the only ones for its function, and how firm each is."""
+
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.fit.effort import Effort
+from unbraid.fit.freedom import Slack, slack
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.scaling import scale
+from unbraid.fit.tidy import free_coefficients
+from unbraid.functions.samples import Samples
+from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
+from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
+from unbraid.verdict.terms import Freedom, Uniqueness
+
+# Factors with no more error than this cannot seem independent where the true ones are not.
+_CLEAN = 1e-12
+# A branch that the model's error could change by this share of its size is not to be read.
+_SHAKY = 0.5
+# Entries in the subsets that are examined for a reported Kruskal rank: a fraction of a second.
+_KRUSKAL_ENTRIES = 1_000_000
+
+
+class Diagnosis:
+    """Each part is computed on first use, at `points` and in the solver's coordinates there.
+
+    `error` is the model's own, in its worst output.
+    """
+
+    def __init__(self, model: Model, points: Array, error: float) -> None:
+        self.model, self.error = model, error
+        centred = from_parts(parts_of(model)._replace(offset=0 * model.offset))
+        self.linear = model.linear is not None
+        self.degree = max(branch.degree for branch in model.branches)
+        samples = Samples(points, centred(points), centred.jacobian(points))
+        self.data, scaling = scale(samples, self.linear)
+        self.V = scaling.directions.T @ model.V
+        self.W = scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None])
+        self.X = points @ model.V
+
+    @cached_property
+    def uniqueness(self) -> Uniqueness:
+        if self.freedom.directions:
+            certain = self._slack is not None and self._slack.certain and not self.theorem
+            return Uniqueness.NOT_UNIQUE if certain else Uniqueness.UNKNOWN
+        if self.directions_proved and not self.freedom.coefficients:
+            return Uniqueness.UNIQUE
+        known = self.directions_proved or self._slack is not None
+        return Uniqueness.LOCALLY_UNIQUE if known else Uniqueness.UNKNOWN
+
+    @cached_property
+    def freedom(self) -> Freedom:
+        counts = {
+            k: free_coefficients(self.V, self.W, k).shape[1]
+            for k in range(1 + self.linear, self.degree + 1)
+        }
+        coefficients, powers = sum(counts.values()), tuple(k for k in counts if counts[k])
+        if self.directions_proved or self._slack is None:
+            return Freedom(0, (), coefficients, powers)
+        return Freedom(len(self._slack.motions), self._slack.branches, coefficients, powers)
+
+    @cached_property
+    def condition(self) -> Array:
+        return np.full(self.model.rank, np.nan) if self._slack is None else self._slack.condition
+
+    @property
+    def shaky(self) -> np.ndarray:
+        """Which branches the model's error leaves in doubt, of those that cannot turn freely."""
+        finite = np.where(np.isfinite(self.condition), self.condition, 0.0)
+        return finite * self.error > _SHAKY
+
+    @cached_property
+    def directions_proved(self) -> bool:
+        """Error in the factors can hide a dependence, and the theorem would then prove nothing."""
+        if self.theorem is None or self.error <= _CLEAN or self.model.rank == 1:
+            return self.theorem is not None
+        return bool(np.isfinite(self.condition).all() and not self.shaky.any())
+
+    @cached_property
+    def theorem(self) -> str | None:
+        """The derivatives whose tensor has only one CP decomposition, if any do."""
+        if proved_unique(self.V, self.W, self._derivatives(1)):
+            return "Jacobians"
+        H = self._derivatives(2)
+        if proved_unique(self.V, self.V, khatri_rao(np.linalg.qr(H)[1], self.W)):
+            return "Hessians"
+        return "Hessians" if proved_unique(self.V, khatri_rao(self.W, self.V), H) else None
+
+    @cached_property
+    def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
+        factors = {"V": self.V, "W": self.W, "H": self._derivatives(1)}
+        return {name: kruskal_rank_range(F, _KRUSKAL_ENTRIES) for name, F in factors.items()}
+
+    def _derivatives(self, order: int) -> Array:
+        """(N, r). A free linear term takes up the mean slope."""
+        branches = self.model.branches
+        for _ in range(order):
+            branches = tuple(branch.derivative() for branch in branches)
+        H = np.column_stack([branch(x) for branch, x in zip(branches, self.X.T, strict=True)])
+        return H - average(H) if self.linear and order == 1 else H
+
+    @cached_property
+    def _slack(self) -> Slack | None:
+        return slack(Fit(Objective(self.data, self.degree, self.linear, Effort()), self.V, self.W))

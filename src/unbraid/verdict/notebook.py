@@ -1,0 +1,51 @@
+"""A result as HTML for a notebook. Every piece of text is escaped, since names are the user's."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from unbraid.model.equations import blocks, joined
+from unbraid.model.model import parts_of
+from unbraid.verdict import sentences
+from unbraid.verdict.facts import Facts
+
+# Long parts scroll, so that the whole stays about the size of a screen.
+_SCROLLING = "max-height:22em;overflow:auto"
+_CELL = "text-align:right;padding:0.15em 0.6em"
+
+
+def html(facts: Facts) -> str:
+    model = facts.model
+    equations = joined(blocks(parts_of(model), 6, facts._evidence.rational), headings=True)
+    degrees = [branch.degree for branch in model.branches]
+    conditions = map(sentences.condition_text, facts.condition)
+    tables = [
+        _table(["output", "error"], model.outputs, map(sentences.error_text, facts.error)),
+        _table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds)),
+        _table(
+            ["branch", "degree", "condition"], sentences.branch_names(facts), degrees, conditions
+        ),
+    ]
+    if len(facts.trials) > 1:
+        rows = [
+            (trial.rank, trial.n_parameters, sentences.error_text(trial.error.max()), trial.status)
+            for trial in facts.trials
+        ]
+        tables.append(_table(["rank", "parameters", "error", "status"], *zip(*rows, strict=True)))
+    verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
+    return (
+        f"<div><p><strong>{escape(sentences.headline(facts))}</strong></p><ul>{verdict}</ul>"
+        f'<pre style="white-space:pre;{_SCROLLING}">{escape(equations)}</pre>'
+        '<div class="tex2jax_ignore mathjax_ignore" '
+        f'style="display:flex;flex-wrap:wrap;gap:1.5em;align-items:start">{"".join(tables)}</div>'
+        "</div>"
+    )
+
+
+def _table(headings: Sequence[str], *columns: Iterable[object]) -> str:
+    def row(tag: str, cells: Iterable[object]) -> str:
+        inner = "".join(f'<{tag} style="{_CELL}">{escape(str(cell))}</{tag}>' for cell in cells)
+        return f"<tr>{inner}</tr>"
+
+    body = "".join(row("td", cells) for cells in zip(*columns, strict=True))
+    table = f"<table><thead>{row('th', headings)}</thead><tbody>{body}</tbody></table>"
+    return f'<div style="{_SCROLLING}">{table}</div>' if body else ""

@@ -1,0 +1,133 @@
+"""The verdict in plain words, for the screen and for notebooks."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from unbraid.functions.text import counted
+from unbraid.model.equations import internal_names
+from unbraid.model.model import parts_of
+from unbraid.verdict.facts import Facts
+from unbraid.verdict.terms import Status, Uniqueness
+
+# Smaller errors are rounding, and their digits would differ from seed to seed.
+_LEAST_SHOWN = 1e-12
+_MOST_NAMED = 8
+
+
+def headline(facts: Facts) -> str:
+    model = facts.model
+    return (
+        f"Status: {facts.status}, with {counted(model.rank, 'branch')} "
+        f"and {counted(model.n_parameters, 'parameter')}"
+    )
+
+
+def verdict(facts: Facts) -> list[str]:
+    proof = "The equations were proved in exact arithmetic." if facts.proved else ""
+    lines = [proof, _saving(facts), _least_rank(facts), _uniqueness(facts), _warning(facts)]
+    return [*filter(None, lines), *facts.notes]
+
+
+def error_text(error: float) -> str:
+    return f"{error:.1e}" if error >= _LEAST_SHOWN else f"< {_LEAST_SHOWN:.0e}"
+
+
+def condition_text(condition: float) -> str:
+    if math.isfinite(condition):
+        return (
+            f"{condition:.2g}" if not 99.5 <= condition < 1e4 else f"{float(f'{condition:.2g}'):g}"
+        )
+    return "unknown" if math.isnan(condition) else "infinite"
+
+
+def interval_text(low: float, high: float) -> str:
+    """With enough digits to show the width."""
+    level = max(abs(low), abs(high))
+    digits = 3 + (max(0, int(math.log10(level / (high - low)))) if high > low else 0)
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
+
+
+def branch_names(facts: Facts) -> tuple[str, ...]:
+    return internal_names(parts_of(facts.model))[1]
+
+
+def _saving(facts: Facts) -> str:
+    before, after = facts.n_coefficients, facts.model.n_parameters
+    if before is None:
+        return ""
+    coupled = " as a coupled polynomial" if facts._evidence.from_samples else ""
+    sizes = f"Parameters: {before} before{coupled}, {after} after."
+    if after < before:
+        share = f"{100 * (before - after) // before}%"
+        if facts.status is Status.EXACT or facts._evidence.within_noise:
+            return f"{sizes} Decoupling saves {share}."
+        return f"{sizes} Decoupling saves {share}, but only if you accept the error."
+    smaller = [trial.error.max() for trial in facts.trials if trial.n_parameters < before]
+    if not smaller:
+        return f"{sizes} Decoupling saves nothing here."
+    return (
+        f"{sizes} Decoupling saves nothing here, unless you accept an error of "
+        f"{error_text(min(smaller))} or more."
+    )
+
+
+def _least_rank(facts: Facts) -> str:
+    """A model below the bound has a note that says so."""
+    rank, bound = facts.model.rank, facts.lower_bound
+    least = f"at least {counted(bound, 'branch')}"
+    if rank < bound or bound == 0:
+        return ""
+    if facts.status is Status.EXACT and rank == bound:
+        return f"No smaller model exists: the derivatives show that an exact one needs {least}."
+    if facts._evidence.within_noise and rank == bound:
+        return f"No smaller model exists to the precision given: that needs {least}."
+    if facts.status is Status.EXACT:
+        return (
+            f"An exact model needs {least}. None with fewer than {rank} was found; one may exist."
+        )
+    return f"An exact model needs {least}."
+
+
+def _uniqueness(facts: Facts) -> str:
+    found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts._diagnosis
+    if facts.model.rank == 0:
+        return ""
+    if freedom is None or diagnosis is None:
+        return "Uniqueness is unknown, so do not read meaning into single branches."
+    if found is Uniqueness.NOT_UNIQUE:
+        verb = "is" if freedom.directions == 1 else "are"
+        text = (
+            f"The factors are not unique: {counted(freedom.directions, 'direction')} {verb} free, "
+            f"in {_named(facts, freedom.branches)}. Other choices there give the same function."
+        )
+    elif diagnosis.directions_proved:
+        what = "factors" if found is Uniqueness.UNIQUE else "directions V and W"
+        text = f"The {what} are unique, up to order and scale: proved from the {diagnosis.theorem}."
+    else:
+        text = "The factors are locally unique: no nearby directions give the same function."
+    if freedom.coefficients:
+        powers = ", ".join("x" if k == 1 else f"x^{k}" for k in freedom.powers)
+        text += (
+            f" The branches' coefficients of {powers} are free in "
+            f"{counted(freedom.coefficients, 'way')}, so read nothing into those."
+        )
+    return text
+
+
+def _warning(facts: Facts) -> str:
+    if facts._diagnosis is None or not facts._sound or not facts._diagnosis.shaky.any():
+        return ""
+    shaky = _named(facts, np.flatnonzero(facts._diagnosis.shaky))
+    return f"An error of this size leaves {shaky} in doubt, as the condition numbers show."
+
+
+def _named(facts: Facts, branches: Iterable[int]) -> str:
+    every = branch_names(facts)
+    names = [every[index] for index in branches]
+    if len(names) == len(every) > 2:
+        return "all the branches"
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

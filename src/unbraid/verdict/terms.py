@@ -1,0 +1,88 @@
+"""The words in which a verdict is given."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import counted
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+
+class Status(StrEnum):
+    """How far the model can be trusted."""
+
+    EXACT = "exact"
+    """It agrees with the function, up to rounding, on points that the fit did not use."""
+
+    APPROXIMATE = "approximate"
+    """It is the best model found. `error` says how good; a higher rank or degree may be better."""
+
+    DEGENERATE = "degenerate"
+    """Its branches are large and cancel, so they mean nothing singly. Allow more branches."""
+
+    MISSED = "missed"
+    """It is the best model found, but its error is above `tol`. Loosen `tol` or the limits."""
+
+    STOPPED = "stopped"
+    """It is the best model found before `max_time` or Ctrl-C ended the work. Allow more time."""
+
+
+class Uniqueness(StrEnum):
+    """Whether other factors, with as many branches, give the same function as the model."""
+
+    UNIQUE = "unique"
+    """A theorem proves that none do, apart from order, scale and the branches' constants."""
+
+    LOCALLY_UNIQUE = "locally unique"
+    """No V and W near these do. Distant ones may, and low-order coefficients may be free."""
+
+    NOT_UNIQUE = "not unique"
+    """Some columns of V or W can turn while the function stays the same."""
+
+    UNKNOWN = "unknown"
+    """The model is degenerate or stopped, too large to examine, or too near the borderline."""
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What the function leaves free, apart from order, scale and the branches' constants."""
+
+    directions: int = 0
+    """The number of independent ways in which columns of V or W can turn."""
+
+    branches: tuple[int, ...] = ()
+    """The indices of the branches whose columns can turn."""
+
+    coefficients: int = 0
+    """The number of independent ways in which coefficients can change while V and W stay."""
+
+    powers: tuple[int, ...] = ()
+    """The powers of x that those coefficients multiply."""
+
+
+class Trial(Frozen):
+    """The best model found at one rank, with its status and its error (n,)."""
+
+    _fields = ("model", "status", "error")
+    model: Model
+    status: Status
+    error: Array
+
+    def __init__(self, *, model: Model, status: Status, error: Array) -> None:
+        self._set(model=model, status=status, error=error)
+
+    @property
+    def rank(self) -> int:
+        return self.model.rank
+
+    @property
+    def n_parameters(self) -> int:
+        return self.model.n_parameters
+
+    def __repr__(self) -> str:
+        return f"<Trial: {outline(self.status, self.rank, self.error)}>"
+
+
+def outline(status: Status, rank: int, error: Array) -> str:
+    return f"{status}, {counted(rank, 'branch')}, error {error.max():.1e}"
