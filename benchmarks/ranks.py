@@ -50,7 +50,7 @@ def exact_rows(family: str, seeds: range) -> None:
             if (source := build(problem, seed)) is None:
                 break
             result, alone = timed(source)
-            seconds.append((alone, timed(source, problem.rank)[1]))
+            seconds.append((alone, timed(source, problem.rank, degree=problem.degree)[1]))
             found += (result.status, result.model.rank) == ("exact", problem.rank)
             met += result.lower_bound == problem.rank
             above += result.lower_bound > problem.rank

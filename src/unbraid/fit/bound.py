@@ -52,6 +52,11 @@ class LowerBound:
             self._made.append(spectrum)
         return True
 
+    def plainly_above(self, rank: int, noise: float = 0.0) -> bool:
+        """Whether the cheapest flattening, or one that is already made, rules `rank` out."""
+        self.reaches(1)
+        return self.so_far(noise) > rank
+
     def greatest(self, noise: float = 0.0) -> int:
         self._made += self._pending
         return self.so_far(noise)
@@ -64,13 +69,13 @@ class LowerBound:
         return max(bounds)
 
     def _spectra(self) -> Iterator[_Spectrum]:
-        degree, tensors = self._slices.exact_degree, []
+        tensors = []
         for tensor, order in self._slices.measured_tensors():
             # Differentiation magnifies errors by less than the degree.
-            magnification = float(degree or 1) ** (order - 1)
+            magnification = 1.0 if order == 1 else float(self._slices.exact_degree or 1)
             tensors.append((tensor, magnification))
             yield from (_Spectrum(values, magnification) for values in tensor.singular_values)
-        if degree is None:
+        if (degree := self._slices.exact_degree) is None:
             return
         polynomial, reach = self._slices.coefficient_form()
         for order in range(3, polynomial.degree - 1):

@@ -62,6 +62,10 @@ class Effort:
         """Whether there is work to spare for restarts that cannot end in an exact model."""
         return self.spent < WORK_LIMIT / 5
 
+    @property
+    def half_spent(self) -> bool:
+        return self.spent > WORK_LIMIT / 2
+
     def report(self, rank: int, degree: int, error: float) -> None:
         self._reported = True
         if self._listener is not None:

@@ -5,7 +5,10 @@ last, until a fit is enough, and then comes down again for as long as a smaller 
 """
 
 import itertools
+import sys
 from collections.abc import Iterator
+
+import numpy as np
 
 from unbraid.fit import moves, selection
 from unbraid.fit.freedom import slack
@@ -21,6 +24,9 @@ from unbraid.model.rational import exact_coefficients
 # exist, then where it cannot.
 _RESTARTS_DECISIVE = (80, 10)
 _RESTARTS_PASSING = (6, 1)
+# A try at one branch fewer may double the work so far, or take this much if that is more.
+_LEAST_RETRY = 5e10
+_REGROWTHS = 4
 # Growth of the rank: below the lower bound, where fits only show the trade-off, and above it.
 _STRIDE, _STEP = 0.4, 1 / 16
 # Up to this rank, the algebraic start costs less than a descent.
@@ -33,20 +39,35 @@ class Search:
     def __init__(self, space: Workspace) -> None:
         self.space, self.request, self.ledger = space, space.request, space.ledger
         self.solver = Solver(space)
+        self._most = space.request.most or sys.maxsize
 
     def run(self) -> None:
         """Leaves its answer in the ledger."""
         space = self.space
         fit = space.affine()
         if not (space.met(fit) or fit.objective.m == 0):
-            degree = self.request.degree or space.slices.exact_degree
-            fit = self._over_degrees() if degree is None else self._at_degree(degree, None)
+            fit = self._at_apparent_degree() or self._at_any_degree()
         if not space.exact(fit):
             self.ledger.record(self.ledger.entry(fit))
             fit = self.solver.finish(fit)
         if not (space.exact(fit) or self.ledger.degenerate(fit)):
             fit = selection.lowest_degrees(fit, self.solver)
         self.ledger.answer = self.ledger.entry(fit)
+
+    def _at_apparent_degree(self) -> Fit | None:
+        """The short way, for samples whose Jacobians alone give an exact fit."""
+        space = self.space
+        if self.request.degree or space.problem.polynomial:
+            return None
+        degree = space.slices.apparent_degree(self._most, space.rng)
+        if degree is None or degree <= self.request.linear:
+            return None
+        fit = self._direct(space.objective(degree))
+        return fit and self._fewest(fit)
+
+    def _at_any_degree(self) -> Fit:
+        degree = self.request.degree or self.space.slices.exact_degree
+        return self._over_degrees() if degree is None else self._at_degree(degree, None)
 
     def _over_degrees(self) -> Fit:
         space, rank = self.space, self.request.rank
@@ -91,7 +112,7 @@ class Search:
             return moves.empty(objective)
         if rank is not None and self.request.tol is None and not _lavish(objective, rank):
             fit = self._at_rank(objective, rank, previous, decisive=decisive)
-            spare = space.exact(fit) and not space.bound.reaches(fit.rank) and _loose(fit)
+            spare = space.exact(fit) and not space.bound.reaches(fit.rank) and _loose(fit).any()
             return self._fewest(fit) if spare else fit
         polynomial = space.slices.exact_degree is not None and not space.slices.rules_out(degree)
         fit = self._direct(objective) or (self._climb if polynomial else self._creep)(objective)
@@ -99,7 +120,9 @@ class Search:
 
     def _direct(self, objective: Objective) -> Fit | None:
         """A fit that is enough, from the algebraic start alone."""
-        space, most = self.space, self.request.most or len(self.space.data.U)
+        space, most = self.space, self._most
+        if space.bound.plainly_above(most, space.noise):
+            return None
         if not space.noise:
             fits = self.solver.algebraic(objective, most, rough=False)
             return fits[0] if fits and space.exact(fits[0]) else None
@@ -109,7 +132,7 @@ class Search:
 
     def _climb(self, objective: Objective) -> Fit:
         """For a function that some rank fits exactly. If no fit is enough, the most accurate."""
-        space, most, degree = self.space, self.request.most, objective.basis.degree
+        space, most, degree = self.space, self._most, objective.basis.degree
         least = space.bound.greatest(space.noise)
         rank, fit = 1, moves.empty(objective)
         while True:
@@ -119,10 +142,13 @@ class Search:
                 return floor.fit(objective)
             if space.met(fit):
                 return fit
-            if rank == most or space.effort.exhausted or not self._determined(rank + 1, degree):
+            # Once a fit is as large as the polynomial, a still larger one is not worth much work.
+            futile = fit.parameters >= objective.coefficients and space.effort.half_spent
+            tired = space.effort.exhausted or (futile and self.request.tol is None)
+            if rank == most or tired or not self._determined(rank + 1, degree):
                 entries = self.ledger.at_degree(degree).values()
                 return min(entries, key=lambda entry: entry.demerit).fit(objective)
-            rank = min(_next_rank(rank, least), most or len(objective.U) * objective.m)
+            rank = min(_next_rank(rank, least), most)
 
     def _noise_floor(self, degree: int) -> Entry | None:
         """Coefficients of full length may be measured ones. Short ones mean what they say."""
@@ -149,19 +175,29 @@ class Search:
 
     def _fewest(self, fit: Fit) -> Fit:
         """From a fit that is enough, drop branches for as long as one is."""
-        space, objective = self.space, fit.objective
+        space = self.space
         while fit.rank > 1 and not space.bound.reaches(fit.rank, space.leeway):
             self.ledger.record(self.ledger.entry(fit))
-            if not space.met(smaller := moves.pruned(fit)):
-                below = self.ledger.at_degree(objective.basis.degree).get(smaller.rank)
-                starts = [smaller, *([] if below is None else [below.fit(objective)])]
-                decisive = not space.exact(fit) or _loose(fit)
-                if decisive or below is None:
-                    smaller = self._best(objective, smaller.rank, starts, decisive=decisive)
+            with space.effort.allowing(max(space.effort.spent, _LEAST_RETRY)):
+                smaller = self._one_fewer(fit)
             if not space.met(smaller):
                 break
             fit = smaller
         return fit
+
+    def _one_fewer(self, fit: Fit) -> Fit:
+        objective, starts = fit.objective, [moves.pruned(fit)]
+        if self.space.met(starts[0]):
+            return starts[0]
+        if below := self.ledger.at_degree(objective.basis.degree).get(fit.rank - 1):
+            starts.append(below.fit(objective))
+        exact = self.space.exact(fit)
+        if exact and (loose := _loose(fit)).any():
+            # Three loose branches often stand for two, and dropping one does not find those.
+            starts += [moves.keeping(fit, ~loose)] * _REGROWTHS
+        elif exact and below:
+            return starts[-1]
+        return self._best(objective, fit.rank - 1, starts, decisive=len(starts) > 2 or not exact)
 
     def _at_rank(
         self,
@@ -208,9 +244,7 @@ def _lavish(objective: Objective, rank: int) -> bool:
     return rank * each > 2 * (objective.coefficients + objective.n)
 
 
-def _loose(fit: Fit) -> bool:
-    """Whether an exact fit shows structure, yet can move, as one with branches to spare can."""
-    if fit.parameters >= fit.objective.coefficients:
-        return False
-    found = slack(fit)
-    return found is not None and bool(found.branches)
+def _loose(fit: Fit) -> np.ndarray:
+    """Which branches of an exact fit can turn, although it is small enough to show structure."""
+    found = slack(fit) if fit.parameters < fit.objective.coefficients else None
+    return np.isin(np.arange(fit.rank), () if found is None else found.branches)

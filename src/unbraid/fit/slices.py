@@ -18,8 +18,9 @@ from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import Data, Scaling
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial, hessians
-from unbraid.numerics.linalg import Array, nonzero
-from unbraid.tensor.algebraic import Subspaces, nearest_rank_one
+from unbraid.model.basis import PolynomialBasis
+from unbraid.numerics.linalg import Array, nonzero, unit_columns
+from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
 
 # The highest degree that is tried on samples when none is given.
 MAX_FOUND_DEGREE = 15
@@ -31,6 +32,8 @@ _ROUNDING_MARGIN = 1e3
 _SPARE_POINTS = 5
 _MAX_TERMS = 2000
 _MAX_CONDITION = 1e7
+_SLOPE_POINTS = 40
+_SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
 _MAX_HESSIAN_ENTRIES = 10_000_000
 
@@ -53,6 +56,7 @@ class Slices:
         self.tolerance = tolerance
         self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
         self.m, self.n = data.U.shape[1], data.Y.shape[1]
+        self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
 
     def starts(
         self, rank: int, rng: np.random.Generator, *, rough: bool
@@ -61,21 +65,42 @@ class Slices:
 
         `rough` includes those from Hessians that are only estimates.
         """
-
-        def factors(tensor: Subspaces | None) -> tuple[Array, Array, Array] | None:
-            if tensor is None or tensor.least_rank == 0:
-                return None
-            return tensor.decompose(min(rank, tensor.least_rank), rng)
-
-        if found := factors(self._jacobian_tensor):
+        if found := self._factors(self._jacobian_tensor, rank, rng):
             yield found[2], found[1]
         if self.exact_degree is None and not rough:
             return
-        if found := factors(self._symmetric_tensor):
+        if found := self._factors(self._symmetric_tensor, rank, rng):
             yield self._output_directions(found[0], found[1], rank)
-        if found := factors(self._stacked_tensor):
+        if found := self._factors(self._stacked_tensor, rank, rng):
             W, V = nearest_rank_one(found[1].T.reshape(-1, self.n, self.m))
             yield V, W
+
+    def apparent_degree(self, rank: int, rng: np.random.Generator) -> int | None:
+        """The degree at which the slopes H from the Jacobian tensor are polynomials, if any.
+
+        It is only a guess, but far cheaper than `exact_degree` for samples.
+        """
+        found = None if self.data.J is None else self._factors(self._jacobian_tensor, rank, rng)
+        if found is None or len(self.data.U) < _SLOPE_POINTS:
+            return None
+        rows = np.linspace(0, len(self.data.U) - 1, _SLOPE_POINTS).astype(int)
+        H, X = unit_columns(found[0][rows]), self.data.U[rows] @ found[2]
+        table = PolynomialBasis(MAX_FOUND_DEGREE - 1, lowest=0).tabulate(X)[0]
+        R = np.linalg.qr(np.concatenate([table, H.T[:, :, None]], axis=2))[1]
+        degree = int(
+            np.flatnonzero((np.abs(R[:, :, -1]) > _SLOPE_ERROR).any(axis=0)).max(initial=0)
+        )
+        return degree + 1 if degree < MAX_FOUND_DEGREE else None
+
+    def _factors(
+        self, tensor: Subspaces | None, rank: int, rng: np.random.Generator
+    ) -> Factors | None:
+        if tensor is None or tensor.least_rank == 0:
+            return None
+        key = tensor, min(rank, tensor.least_rank)
+        if key not in self._decomposed:
+            self._decomposed[key] = tensor.decompose(key[1], rng)
+        return self._decomposed[key]
 
     @property
     def exact_degree(self) -> int | None:

@@ -49,7 +49,7 @@ class Solver:
         """The algebraic starts, best first. If one is exact, it is the only one."""
         fits = []
         for V, W in self.space.slices.starts(rank, self.rng, rough=rough):
-            fit = Fit(objective, V, W)
+            self._show(fit := Fit(objective, V, W))
             if fit.error < max(_PROMISING, self.space.tolerance):
                 fit = self.descend(fit)
                 if self.space.exact(fit):
@@ -163,8 +163,7 @@ class Solver:
         objective, allowance = fit.objective, itertools.count(_LAST_STEPS, -1)
 
         def proceed(point: Fit) -> bool:
-            self.ledger.glimpse(point)
-            objective.effort.report(point.rank, objective.basis.degree, point.error)
+            self._show(point)
             return not objective.effort.exhausted or (
                 point.error < _PROMISING and next(allowance) > 0
             )
@@ -172,8 +171,12 @@ class Solver:
         if fit.V.size + fit.C.size + fit.W.size > DENSE_LIMIT:
             goal = max(goal, _LARGE_GOAL)
         fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
-        proceed(fit)
+        self._show(fit)
         return fit
+
+    def _show(self, fit: Fit) -> None:
+        self.ledger.glimpse(fit)
+        self.space.effort.report(fit.rank, fit.objective.basis.degree, fit.error)
 
 
 def _with_spares(rank: int) -> int:

@@ -1,5 +1,6 @@
 """What every method shares while it works on one problem."""
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -92,9 +93,7 @@ class Workspace:
         noise = self.noise
         if answer.error > self.tolerance and self.slices.may_be_noise:
             noise = answer.error
-        if self.effort.stop is not None:
-            return self.bound.so_far(noise)
-        if answer.error > self.tolerance:
-            return self.bound.greatest(noise)
-        self.bound.reaches(answer.rank, noise)
-        return min(self.bound.so_far(noise), answer.rank)
+        ceiling = answer.rank if answer.error <= self.tolerance else sys.maxsize
+        # After a stop there is time for the first flattening only.
+        self.bound.reaches(ceiling if self.effort.stop is None else 1, noise)
+        return min(max(self.bound.so_far(noise), min(answer.rank, 1)), ceiling)

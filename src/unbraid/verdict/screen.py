@@ -77,6 +77,7 @@ def _figures(facts: Facts, full: bool) -> list[str]:
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
         numbers = zip(sentences.branch_names(facts), facts.condition, strict=True)
         items = [f"{name} {sentences.condition_text(number)}" for name, number in numbers]
+        items = ["all infinite"] if np.isinf(facts.condition).all() else items
         lines.append(listed("Condition numbers", items, list(facts.condition)))
     return lines
 

@@ -87,7 +87,7 @@ def _least_rank(facts: Facts) -> str:
         return (
             f"An exact model needs {least}. None with fewer than {rank} was found; one may exist."
         )
-    return f"An exact model needs {least}."
+    return f"An exact model needs {least}." if bound > 1 else ""
 
 
 def _uniqueness(facts: Facts) -> str:
