@@ -17,6 +17,8 @@ lint: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.recovery
+	$(BIN)/python -m benchmarks.ranks
+	$(BIN)/python -m benchmarks.honesty
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check
