@@ -3,11 +3,14 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import unbraid
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# The matrices are small, and on a busy machine BLAS threads only wait for each other.
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

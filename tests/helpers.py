@@ -36,3 +36,10 @@ def random_model(m, n, r, degree, seed=0, linear=False):
         offset=draw(n),
         linear=draw((n, m)) if linear else None,
     )
+
+
+def true_error(model, function):
+    """Each output's relative error on the cube."""
+    points = cube(20_000, len(model.inputs), seed=5)
+    values = function(points)
+    return np.sqrt(np.mean((model(points) - values) ** 2, axis=0)) / values.std(axis=0)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -7,8 +8,10 @@ import pytest
 from click.testing import CliRunner
 
 import unbraid
+from benchmarks.ranks import dense
 from tests.helpers import ROOT
 from unbraid.cli.main import main
+from unbraid.fit.effort import Effort
 
 EXAMPLE = str(ROOT / "examples/two-cubics.txt")
 
@@ -114,3 +117,32 @@ def test_seeds_print_the_same_summary():
 
 def test_a_product_typed_as_one_name_is_pointed_out():
     assert "write a*b" in run("decouple", "-", text="f = a^2 - 2ab + b^2").stdout
+
+
+def test_json_holds_the_verdict():
+    report = json.loads(run("decouple", "-", "--json", text="f = x*y").stdout)
+    assert (report["lower_bound"], report["uniqueness"]) == (2, "not unique")
+    assert (report["condition"], report["freedom"]["branches"]) == ([None, None], [0, 1])
+    assert [(t["rank"], t["n_parameters"]) for t in report["trials"]] == [(1, 4), (2, 7)]
+
+
+def test_a_missed_tol_exits_1_with_a_warning():
+    done = run("decouple", EXAMPLE, "--tol", "1e-3", "--max-rank", "1", "--json", "-o", "m.json")
+    assert (done.exit_code, json.loads(done.stdout)["status"]) == (1, "missed")
+    assert done.stderr.startswith("Warning: No model found meets tol")
+    assert unbraid.load("m.json").rank == 1
+
+
+@pytest.mark.parametrize(("options", "code"), [([], 0), (["--tol", "1e-6"], 1)])
+def test_max_time_still_writes_the_model(options, code):
+    text = str(dense(6, 1, 4, 0))
+    done = run("decouple", "-", "--max-time", "1e-6", "-o", "m.json", *options, text=text)
+    assert (done.exit_code, unbraid.load("m.json").rank > 0) == (code, True)
+    assert "Status: stopped" in done.stdout
+
+
+def test_ctrl_c_still_writes_the_model(monkeypatch):
+    monkeypatch.setattr(Effort, "report", lambda *_: signal.raise_signal(signal.SIGINT))
+    done = run("decouple", EXAMPLE, "--json", "-o", "m.json")
+    assert (done.exit_code, json.loads(done.stdout)["status"]) == (130, "stopped")
+    assert unbraid.load("m.json").rank == 2

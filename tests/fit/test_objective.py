@@ -5,7 +5,7 @@ from tests.helpers import cube, random_model
 from unbraid import Samples
 from unbraid.fit import moves
 from unbraid.fit.effort import Effort
-from unbraid.fit.objective import Objective
+from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.scaling import scale
 
 
@@ -17,7 +17,10 @@ def fit(request):
     return moves.drawn(Objective(data, 4, linear, Effort()), 3, np.random.default_rng(5))
 
 
-def test_descent_is_the_gradient_of_the_projected_misfit(fit):
+@pytest.mark.parametrize("restraint", [0, 0.1])
+@pytest.mark.parametrize("degrees", [[4, 4, 4], [2, 4, 3]])
+def test_descent_is_the_gradient_of_the_projected_misfit(fit, degrees, restraint):
+    fit = Fit(fit.objective, fit.V, fit.W, np.array(degrees), restraint)
     descent = fit.normal_equations().descent
     step = 1e-6 * np.random.default_rng(0).standard_normal(len(descent))
     change = fit.moved(-step).error ** 2 - fit.moved(step).error ** 2

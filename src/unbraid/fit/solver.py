@@ -33,7 +33,8 @@ _NEARLY = 0.03
 _SPARE_SHARE = 0.25
 # Errors this close, relatively, come from the same minimum.
 _SAME_MINIMUM = 1e-3
-# Degenerate fits this close are all on their way to the same limit, however far each has come.
+# Degenerate fits this close are all on their way to the same limit, however far each has come. One
+# that grew from the best fit is half a confirmation.
 _IMITATION = 1e-3
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
@@ -65,7 +66,7 @@ class Solver:
         A `thrifty` run makes one attempt, and more only while work is plentiful.
         """
         effort, ledger = objective.effort, self.ledger
-        best, confirmations = moves.empty(objective), 0
+        best, confirmations = moves.empty(objective), 0.0
         for attempt in range(len(starts) + restarts):
             if attempt > 0 and (effort.exhausted or (thrifty and not effort.plentiful)):
                 break
@@ -83,7 +84,7 @@ class Solver:
             if self.space.met(fit):
                 return fit
             if fit.error < _IMITATION and ledger.degenerate(fit):
-                confirmations += fresh * (1 + thrifty)
+                confirmations += (2 if thrifty else 1) if fresh else 0.5
             elif fit.error < (1 - _SAME_MINIMUM) * best.error:
                 confirmations = int(fresh)
             elif fit.error < (1 + _SAME_MINIMUM) * best.error:

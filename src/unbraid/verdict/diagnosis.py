@@ -12,6 +12,7 @@ from unbraid.fit.tidy import free_coefficients
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
+from unbraid.numerics.threads import threads_for
 from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
 from unbraid.verdict.terms import Freedom, Uniqueness
 
@@ -35,7 +36,8 @@ class Diagnosis:
         self.linear = model.linear is not None
         self.degree = max(branch.degree for branch in model.branches)
         samples = Samples(points, centred(points), centred.jacobian(points))
-        self.data, scaling = scale(samples, self.linear)
+        with threads_for(samples.values.size * len(model.inputs)):
+            self.data, scaling = scale(samples, self.linear)
         self.V = scaling.directions.T @ model.V
         self.W = scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None])
         self.X = points @ model.V
@@ -81,12 +83,13 @@ class Diagnosis:
     @cached_property
     def theorem(self) -> str | None:
         """The derivatives whose tensor has only one CP decomposition, if any do."""
-        if proved_unique(self.V, self.W, self._derivatives(1)):
-            return "Jacobians"
-        H = self._derivatives(2)
-        if proved_unique(self.V, self.V, khatri_rao(np.linalg.qr(H)[1], self.W)):
-            return "Hessians"
-        return "Hessians" if proved_unique(self.V, khatri_rao(self.W, self.V), H) else None
+        V, W = self.V, self.W
+        with threads_for(self.X.size):
+            if proved_unique(V, W, self._derivatives(1)):
+                return "Jacobians"
+            H = np.linalg.qr(self._derivatives(2))[1]
+            forms = (V, V, khatri_rao(H, W)), (V, khatri_rao(W, V), H)
+            return "Hessians" if any(proved_unique(*factors) for factors in forms) else None
 
     @cached_property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
@@ -103,4 +106,6 @@ class Diagnosis:
 
     @cached_property
     def _slack(self) -> Slack | None:
-        return slack(Fit(Objective(self.data, self.degree, self.linear, Effort()), self.V, self.W))
+        objective = Objective(self.data, self.degree, self.linear, Effort())
+        with threads_for((self.V.size + self.W.size) ** 2):
+            return slack(Fit(objective, self.V, self.W))
