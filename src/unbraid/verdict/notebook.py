@@ -48,4 +48,4 @@ def _table(headings: Sequence[str], *columns: Iterable[object]) -> str:
 
     body = "".join(row("td", cells) for cells in zip(*columns, strict=True))
     table = f"<table><thead>{row('th', headings)}</thead><tbody>{body}</tbody></table>"
-    return f'<div style="{_SCROLLING}">{table}</div>' if body else ""
+    return f'<div style="{_SCROLLING};border:1px solid #8886">{table}</div>' if body else ""

@@ -108,9 +108,9 @@ def _uniqueness(facts: Facts) -> str:
     else:
         text = "The factors are locally unique: no nearby directions give the same function."
     if freedom.coefficients:
-        powers = ", ".join("x" if k == 1 else f"x^{k}" for k in freedom.powers)
+        powers = ", ".join(map(str, freedom.powers))
         text += (
-            f" The branches' coefficients of {powers} are free in "
+            f" The branches' coefficients of degree {powers} are free in "
             f"{counted(freedom.coefficients, 'way')}, so read nothing into those."
         )
     return text
