@@ -86,6 +86,11 @@ def border_rank(rng: np.random.Generator, seed: int) -> Case:
     V = base.V[:, :1] + nodes * base.V[:, 1:]
     branches = [weight * Polynomial.basis(degree) for weight in weights]
     truth = replace(base, V=V, W=np.repeat(base.W[:, :1], degree, axis=1), branches=branches)
+    if rng.random() < 0.3:
+        # A strong linear part along x needs no further branch, but makes every error look small.
+        slopes = np.linalg.lstsq(V, base.V[:, 0] * 10.0 ** rng.integers(1, 4), rcond=None)[0]
+        lines = [Polynomial([0, slope]) for slope in slopes]
+        truth = replace(truth, branches=[g + h for g, h in zip(branches, lines, strict=True)])
     options = {"rank": int(rng.integers(2, degree)), "degree": degree}
     return Case(any_source(truth, rng), options, truth, impossible=True)
 

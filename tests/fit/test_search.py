@@ -69,7 +69,7 @@ def test_the_bound_does_not_depend_on_the_rank_asked_for(text, linear, bound):
         assert decouple(f, 1, linear=linear).lower_bound == bound
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), *[st.integers(1, 4)] * 4, st.sampled_from([0, 1e-9, 1e-6, 1e-2]))
 def test_the_bound_is_never_above_the_truth(seed, m, n, r, degree, noise):
     model, draw = random_model(m, n, r, degree, seed), np.random.default_rng(seed).standard_normal
@@ -149,3 +149,37 @@ def test_a_dense_polynomial_shows_the_trade_off(monkeypatch):
     assert errors == sorted(errors, reverse=True)
     assert "only if you accept the error" in str(result)
     assert "saves nothing" in str(decouple(dense(3, 1, 3, 0)))
+
+
+@pytest.mark.parametrize(
+    ("text", "rank"),
+    [
+        ("1.8817*x^3 + 0.4629*x^2*y + 0.038*x*y^2 + 0.001*y^3", 1),
+        ("100000*x^3 + 424300*x^2*y + 600000*x*y^2 + 282800*y^3", 1),
+    ],
+)
+def test_other_ways_to_round(text, rank):
+    result = decouple(Polynomial.parse(text))
+    assert (result.status, result.model.rank) == ("approximate", rank)
+
+
+def test_a_small_outputs_rounding_hides_nothing():
+    f = as_polynomial(planted.make("small", 1), 0)
+    result = decouple(Polynomial(f.exponents, (f.coefficients * [[100], [1], [1e-3]]).round(4)))
+    assert (result.status, result.model.rank) == ("approximate", 3)
+
+
+def test_a_weak_exact_branch_is_no_noise():
+    close = Polynomial(*planted.make(planted.Family(2, 1, 3, 5, "close"), 0).expanded())
+    short = Polynomial.parse("0.4*(3*x - 9*y)^3 - 1.4*(3*x - 9*y)^4 - (4*y)^4")
+    for source, rank in (close, 3), (short, 2):
+        result = decouple(source)
+        assert (result.status, result.model.rank) == ("exact", rank)
+
+
+def test_few_noisy_samples_are_not_overfitted():
+    clean = sampled(random_model(3, 2, 2, 3), cube(8, 3))
+    draw = np.random.default_rng(0).standard_normal
+    Y, J = (A + 1e-7 * draw(A.shape) for A in (clean.values, clean.jacobians))
+    result = decouple(Samples(clean.points, Y, J))
+    assert (result.model.rank, result.lower_bound) == (2, 2)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.ranks import whole_numbered
 from unbraid import Model, Polynomial, decouple
-from unbraid.model.rational import exact_coefficients, proved
+from unbraid.functions.precision import as_fractions
+from unbraid.model.rational import proved
 
 
 def substituted(result):
@@ -56,4 +57,4 @@ def test_a_wrong_guess_is_not_proved():
     source = Polynomial.parse("x^3 + y^3")
     for V, right in ([[1, 0], [0, 1]], True), ([[1, 1], [0, 1]], False):
         guess = Model(V, [[1, 1]], [[0, 0, 0, 1]] * 2)
-        assert (proved(guess, source, exact_coefficients(source)) is not None) == right
+        assert (proved(guess, source, as_fractions(source.coefficients)) is not None) == right

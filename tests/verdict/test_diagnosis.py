@@ -104,3 +104,17 @@ def test_kruskal_ranks_are_bounds_where_subsets_are_too_many():
 @pytest.mark.parametrize("kind", honesty.KINDS)
 def test_no_false_claims(kind):
     assert [honesty.outcome(kind, seed)[1:] for seed in range(4)] == [[]] * 4
+
+
+@pytest.mark.parametrize(
+    ("text", "free"),
+    [
+        ("(x + y)^3 + (x + 1.03*y)^3", ()),
+        ("x^7 + y^7 + (x + y)^7 + (x + 1.03*y)^7", ()),
+        ("x^6 + y^6 + (x + y)^6 + (x + 1.1*y)^6", (0, 1, 2, 3)),
+    ],
+)
+def test_nearly_free_is_told_from_free(text, free):
+    result = decouple(Polynomial.parse(text))
+    assert result.freedom.branches == free
+    assert free or 1e5 < result.condition.max() < np.inf

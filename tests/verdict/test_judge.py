@@ -113,3 +113,13 @@ def test_values_lost_in_their_level_are_not_exact(cubics):
     result = decouple(Samples(clean.points, clean.values + 1e13, clean.jacobians), 2)
     assert result.status == "approximate"
     assert "rounding" in result.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "rank"), [("x^2*y + 1e4*x", 3), ("x^2*y + 1e5*z^3", 4), ("x^3*y + 1e5*x", 4)]
+)
+def test_a_large_term_does_not_hide_a_border_rank(text, rank):
+    f = Polynomial.parse(text)
+    result = decouple(f, bounds=(-1, 1))
+    assert (result.status, result.model.rank) == ("exact", rank)
+    assert decouple(f, rank - 1, bounds=(-1, 1)).status == "degenerate"

@@ -4,21 +4,26 @@ Each branch's unknowns are changed so that its own Gram matrix is the identity, 
 scalings. What remains off the diagonal is how well the other branches can imitate its changes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from unbraid.fit.objective import Fit
+from unbraid.fit.objective import Fit, Signal
 from unbraid.numerics.linalg import Array, nonzero
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.
 MAX_UNKNOWNS = 6000
-# Eigenvalues below the first are rounding. Up to the second, they may be either.
-_NULL, _CLEAR = 1e-13, 1e-11
-# A free motion of unit length involves a branch if it has a part this large there.
-_INVOLVED = 1e-4
+# The Gram matrix squares singular values, so those below this are measured again without it.
+_RESOLVED = 1e-3
+# Singular values below this are rounding. Up to the factor above it, they may be either.
+_NULL, _UNCLEAR = 1e-10, 100
+# An error in the factors lifts a zero singular value by some times as much, but not past a limit.
+_LIFT, _MOST_LIFTED = 100, 3e-7
+_OWN_RESOLVED = 1e-11
+_SAMPLED_ROWS = 4000
 
 
 class Slack(NamedTuple):
@@ -30,8 +35,11 @@ class Slack(NamedTuple):
     condition: Array  # (r,): relative change in each term over that in the function, at worst
 
 
-def slack(fit: Fit) -> Slack | None:
-    """None if the fit is too large to examine, or its points too few to fix even one branch."""
+def slack(fit: Fit, error: float = 0.0) -> Slack | None:
+    """None if the fit is too large to examine, or its points too few to fix even one branch.
+
+    `error` is that with which the fit stands for the function.
+    """
     objective, r = fit.objective, fit.rank
     width, size = objective.m + objective.basis.size + objective.n, objective.basis.size
     if r * width > MAX_UNKNOWNS:
@@ -40,14 +48,22 @@ def slack(fit: Fit) -> Slack | None:
     if (axes := _own_axes(fit, np.einsum("ikil->ikl", gram))) is None:
         return None
     gram = np.einsum("ika,ikjl,jlb->iajb", axes, gram, axes, optimize=True)
-    inverse, null, certain = _inverse_and_null_space(gram.reshape(r * (width - 2), -1))
 
-    turning = null.reshape(r, width - 2, -1)[:, size:].reshape(
-        r * (width - 2 - size), null.shape[1]
-    )
+    def change(motion: Array) -> Signal:
+        return fit.change((axes @ motion.reshape(r, -1, 1)).ravel())
+
+    inverse, vectors, values = _small_singular_values(gram.reshape(r * (width - 2), -1), change)
+    zero = float(np.clip(_LIFT * error, _NULL, _MOST_LIFTED))
+    held = values > zero
+    inverse += vectors[:, held] / values[held] ** 2 @ vectors[:, held].T
+    null, gap = vectors[:, ~held], values[held].min(initial=_RESOLVED)
+    # The null space is known only as well as it stands apart from the rest.
+    blur = float(np.clip(_UNCLEAR * values[~held].max(initial=1e-14) / gap, 1e-8, 1e-2))
+
+    turning = null.reshape(r, width - 2, -1)[:, size:].reshape(len(null) - r * size, null.shape[1])
     _, lengths, mixtures = np.linalg.svd(turning, full_matrices=False)
-    motions = (mixtures[lengths > _INVOLVED] @ null.T).reshape(-1, r, width - 2)
-    involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > _INVOLVED
+    motions = (mixtures[lengths > blur] @ null.T).reshape(-1, r, width - 2)
+    involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
 
     own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
     terms = nonzero(np.sqrt(np.abs(np.diag(fit.term_gram))))
@@ -55,7 +71,7 @@ def slack(fit: Fit) -> Slack | None:
     return Slack(
         np.einsum("ika,cia->cik", axes, motions),
         tuple(np.flatnonzero(involved).tolist()),
-        certain,
+        bool(gap > _UNCLEAR * values[~held].max(initial=_NULL)),
         np.where(involved, np.inf, condition),
     )
 
@@ -73,19 +89,29 @@ def _own_axes(fit: Fit, blocks: Array) -> Array | None:
     own = axes.swapaxes(1, 2) @ blocks @ axes
     scales = nonzero(np.sqrt(np.abs(np.einsum("ikk->ik", own))))[:, None, :]
     own = own / scales / scales.swapaxes(1, 2)
-    if np.linalg.eigvalsh(own).min() < _CLEAR:
+    if np.linalg.eigvalsh(own).min() < _OWN_RESOLVED:
         return None
     return axes / scales @ np.linalg.inv(np.linalg.cholesky(own)).swapaxes(1, 2)
 
 
-def _inverse_and_null_space(gram: Array) -> tuple[Array, Array, bool]:
-    """Only the lower triangle of the inverse is filled."""
+def _small_singular_values(
+    gram: Array, change: Callable[[Array], Signal]
+) -> tuple[Array, Array, Array]:
+    """The lower triangle of the inverse where that is accurate, and the other singular pairs."""
     factor, failed = lapack.dpotrf(gram, lower=True)
     if not failed:
         inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        if np.trace(inverse) < 1 / _CLEAR:
-            return inverse, np.zeros((len(gram), 0)), True
-    values, vectors = scipy.linalg.eigh(gram, driver="evd")
-    held = values > _CLEAR
-    inverse = vectors[:, held] / values[held] @ vectors[:, held].T
-    return inverse, vectors[:, ~held], bool((values[~held] < _NULL * values[-1]).all())
+        if np.trace(inverse) < 1 / _NULL:
+            return inverse, np.zeros((len(gram), 0)), np.zeros(0)
+    squares, vectors = scipy.linalg.eigh(gram, driver="evd")
+    large = squares > _RESOLVED**2
+    inverse, vectors = vectors[:, large] / squares[large] @ vectors[:, large].T, vectors[:, ~large]
+    rows, count = None, max(_SAMPLED_ROWS, 3 * vectors.shape[1])
+    images = np.zeros((count, vectors.shape[1]))
+    for image, vector in zip(images.T, vectors.T, strict=True):
+        signal = change(vector)
+        flat = np.concatenate([signal.values.ravel(), signal.jacobians.ravel()])
+        rows = np.random.default_rng(0).permutation(len(flat))[:count] if rows is None else rows
+        image[: len(rows)] = flat[rows] * np.sqrt(len(flat) / len(rows))
+    _, values, mixtures = np.linalg.svd(images, full_matrices=False)
+    return inverse, vectors @ mixtures.T, values

@@ -14,7 +14,7 @@ outputs nor the entries of the gradients appear.
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, chunks
+from unbraid.numerics.linalg import EPSILON, Array, chunks, nonzero
 
 
 def scalar_gram(
@@ -58,6 +58,18 @@ def with_outputs(scalar: Array, W: Array, C: Array) -> Array:
     full[:, :q, :, q:] = full[:, q:, :, :q].transpose(2, 3, 0, 1)
     full[:, q:, :, q:] = between_branches[:, None, :, None] * np.eye(n)[None, :, None, :]
     return full.reshape(r * (q + n), -1)
+
+
+def cancellations(products: Array) -> Array:
+    """From inner products of terms: how many times each exceeds its sum with those most like it."""
+    norms = np.sqrt(np.abs(np.diag(products)))
+    factors = np.ones(len(norms))
+    for i in np.flatnonzero(norms):
+        order = np.argsort(-np.abs(products[i]) / nonzero(norms))
+        sums = np.diag(products[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1))
+        least = max(sums[np.argmax(order == i) :].min(), EPSILON * norms[i] ** 2)
+        factors[i] = norms[i] / np.sqrt(least)
+    return factors
 
 
 def _products(table: Array) -> Array:

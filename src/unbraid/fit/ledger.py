@@ -1,18 +1,14 @@
 """The best fit at each rank so far, so that a search that ends for any reason has an answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from unbraid.fit import moves
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.restore import Branches
 from unbraid.numerics.linalg import IntArray
-from unbraid.numerics.optimiser import ROUNDING
 
-# Terms that grow and cancel are how a fit imitates a rank that it does not have. Up to the first
-# of these factors they are sound, and beyond the second never. In between, a fit is sound if its
-# error is no more than some roundings of its terms, which an imitation does not reach.
-_CANCELLATION = (20.0, 1e3)
-_ROUNDINGS = 20
 # A degenerate fit is preferred to a sound one only if its error is this many times smaller.
 _HANDICAP = 2.0
 
@@ -26,7 +22,8 @@ class Entry:
     error: float
     cancellation: float
     degenerate: bool
-    size: float  # its parameters over the coefficients of a coupled polynomial of its degree
+    parameters: int
+    coefficients: int  # of a coupled polynomial of its degree
 
     def fit(self, objective: Objective) -> Fit:
         return Fit(objective, self.branches.V, self.branches.W, self.degrees)
@@ -41,22 +38,27 @@ class Entry:
         return self.branches.powers.shape[1] - 1
 
     @property
+    def size(self) -> float:
+        return self.parameters / max(self.coefficients, 1)
+
+    @property
     def demerit(self) -> float:
         return self.error * (_HANDICAP if self.degenerate else 1.0)
 
 
 class Ledger:
-    def __init__(self, rounding: float, most: int | None) -> None:
-        """`rounding` is the relative error of the data, and `most` the highest rank allowed."""
-        self._rounding, self._most = rounding, most
+    def __init__(self, is_degenerate: Callable[[Fit], bool], most: int | None) -> None:
+        """`most` is the highest rank allowed."""
+        self._is_degenerate, self._most = is_degenerate, most
         self._entries: dict[tuple[int, int], Entry] = {}
         self._underway: dict[bool, Fit] = {}
+        self._verdicts: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
         self.answer: Entry | None = None
 
     def degenerate(self, fit: Fit) -> bool:
-        factor = fit.cancellation
-        explained = fit.error <= _ROUNDINGS * max(self._rounding, ROUNDING * factor)
-        return factor > _CANCELLATION[bool(explained)]
+        if fit not in self._verdicts:
+            self._verdicts[fit] = self._is_degenerate(fit)
+        return self._verdicts[fit]
 
     def demerit(self, fit: Fit) -> float:
         return fit.error * (_HANDICAP if self.degenerate(fit) else 1.0)
@@ -64,8 +66,8 @@ class Ledger:
     def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
         """`branches` replaces the fit's own."""
         branches = branches or Branches(fit.V, fit.W, fit.objective.basis.powers(fit.X, fit.C))
-        size = fit.parameters / max(fit.objective.coefficients, 1)
-        return Entry(branches, fit.degrees, fit.error, fit.cancellation, self.degenerate(fit), size)
+        quality = fit.error, fit.cancellation, self.degenerate(fit)
+        return Entry(branches, fit.degrees, *quality, fit.parameters, fit.objective.coefficients)
 
     def record(self, entry: Entry) -> None:
         known = self._entries.setdefault((entry.degree, entry.rank), entry)

@@ -6,9 +6,6 @@ from unbraid.fit.objective import Fit, Objective
 from unbraid.numerics.linalg import Array
 from unbraid.tensor.algebraic import nearest_rank_one
 
-# A term that exceeds its sum with its neighbours by less than this is as good as any other.
-CALM = 4.0
-
 
 def empty(objective: Objective) -> Fit:
     return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
@@ -38,10 +35,6 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
 def pruned(fit: Fit) -> Fit:
     """`fit` without the branch whose loss the other branches' coefficients best make up for."""
     return keeping(fit, np.arange(fit.rank) != np.argmin(_losses(fit)))
-
-
-def calm_part(fit: Fit) -> Fit:
-    return keeping(fit, fit.cancellations <= CALM)
 
 
 def cut_to(fit: Fit, rank: int) -> Fit:

@@ -18,7 +18,7 @@ from unbraid.fit.scaling import Data
 from unbraid.functions import monomials
 from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, khatri_rao, nonzero, unit_columns
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, khatri_rao, unit_columns
 
 # Relative ridge on the coefficients. It settles those that the data leave free, and refinement
 # removes its effect on the rest.
@@ -169,10 +169,13 @@ class Fit:
     @cached_property
     def term_gram(self) -> Array:
         """Inner products (r, r) of the terms w_i g_i(v_i^T u)."""
-        if self.C.size == 0:
+        return self.term_products(self.C)
+
+    def term_products(self, C: Array) -> Array:
+        """The same for other coefficients."""
+        if C.size == 0:
             return np.zeros((self.rank, self.rank))
-        blocks = self.coefficient_gram.reshape(self.C.shape * 2)
-        return np.einsum("ik,ikjl,jl->ij", self.C, blocks, self.C)
+        return np.einsum("ik,ikjl,jl->ij", C, self.coefficient_gram.reshape(C.shape * 2), C)
 
     @property
     def cancellation(self) -> float:
@@ -180,15 +183,7 @@ class Fit:
 
     @cached_property
     def cancellations(self) -> Array:
-        """The factor by which each term exceeds its sum with the terms that are most like it."""
-        norms = np.sqrt(np.abs(np.diag(self.term_gram)))
-        factors = np.ones(self.rank)
-        for i in np.flatnonzero(norms):
-            order = np.argsort(-np.abs(self.term_gram[i]) / nonzero(norms))
-            sums = np.diag(self.term_gram[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1))
-            least = max(sums[np.argmax(order == i) :].min(), EPSILON * norms[i] ** 2)
-            factors[i] = norms[i] / np.sqrt(least)
-        return factors
+        return gram.cancellations(self.term_gram)
 
     def normal_equations(self) -> optimiser.NormalEquations:
         objective = self.objective
@@ -228,6 +223,10 @@ class Fit:
 
     def _product(self, step: Array) -> Array:
         """J^T J step, without the matrix."""
+        return self._adjoint(self.change(step))
+
+    def change(self, step: Array) -> Signal:
+        """J step."""
         dV, dC, dW = self._split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
@@ -237,7 +236,7 @@ class Fit:
             along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
         )
         self.objective.effort.spend(10 * len(H) * self.pairs.size)
-        return self._adjoint(self.objective.without_affine(change))
+        return self.objective.without_affine(change)
 
     def _signal(self, G: Array, H: Array) -> Signal:
         return Signal(G @ self.W.T, H[self.objective.with_jacobians] @ self.pairs.T)

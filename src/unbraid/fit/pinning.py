@@ -20,6 +20,8 @@ _RATIOS = (1, -1, 2, -2, 1 / 2, -1 / 2, 3, -3, 1 / 3, -1 / 3, 3 / 2, -3 / 2, 2 /
 _STEPS, _PROGRESS = 40, 0.5
 # Entries, and rates of change of a ratio, that are relatively smaller than this are zero.
 _ZERO = 1e-6
+# What is nearly free is tried as if it were free.
+_LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def _beyond(point: _Pinned, space: Workspace) -> Iterator[Fit]:
 def _pins(point: _Pinned, space: Workspace) -> Iterator[tuple[int, Array]]:
     """Ways to pin the first column that can still turn: a branch, and a normal to its unknowns."""
     fit, scaling = point.fit, space.scaling
-    if (found := slack(fit)) is None or not found.branches:
+    if (found := slack(fit, max(fit.error, _LEAST_ERROR))) is None or not found.branches:
         return
     motions = scipy.linalg.orth(found.motions.reshape(len(found.motions), -1).T).T
     motions = motions.reshape(-1, *point.allowed.shape[:2])

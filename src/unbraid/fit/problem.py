@@ -12,6 +12,7 @@ from unbraid.fit.scaling import variation
 from unbraid.functions import checks, monomials
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.precision import Exact, as_fractions, rounding_steps
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
@@ -44,6 +45,11 @@ class Problem:
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
 
     @cached_property
+    def fractions(self) -> Exact | None:
+        """The polynomial's coefficients, if all are short fractions or decimals."""
+        return None if self.polynomial is None else as_fractions(self.polynomial.coefficients)
+
+    @cached_property
     def measuring_points(self) -> tuple[Array, Array]:
         """Points that the fit did not use and their values; for a polynomial, as many as needed."""
         if self.polynomial is None:
@@ -69,6 +75,11 @@ class Request:
         """The highest rank allowed."""
         return self.rank or self.max_rank
 
+    @property
+    def unaided(self) -> bool:
+        """Whether it is for the search to say how small an error is small enough."""
+        return self.rank is None and self.tol is None
+
 
 def from_polynomial(
     source: Polynomial, bounds: tuple[ArrayLike, ArrayLike] | None, request: Request
@@ -79,9 +90,12 @@ def from_polynomial(
             f"the polynomial has degree {source.degree}, but branches may have at most degree "
             f"{MAX_DEGREE}; give a lower degree to approximate it"
         )
-    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
     varying = source.exponents.any(axis=1)
     E, C = source.exponents[varying], source.coefficients[:, varying]
+    # Any other box would magnify the rounding of the small coefficients.
+    if bounds is None and request.unaided and (r := rounding_steps(C)) and r.fixed_place:
+        bounds = (-1, 1)
+    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
     polynomial = Polynomial(E, C, inputs=source.inputs, outputs=source.outputs)
 
     rank = min(request.rank or max(m, n), n * len(E))

@@ -7,24 +7,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.fit.ledger import Entry
+from unbraid.fit.objective import Fit
 from unbraid.fit.pinning import pinned_fits
 from unbraid.fit.workspace import Workspace
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.precision import as_fractions
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
-from unbraid.model.rational import exact_coefficients, proved
+from unbraid.model.rational import proved
 
 # About a second, among answers that are not unique.
 _WORK = 2.5e10
 # Of this many that are proved, the shortest is kept.
 _COMPARED = 3
+_TINY = 100
 
 
 def rational_answer(
     source: Polynomial, answer: Entry, model: Model, space: Workspace
 ) -> Rational | None:
     """A model with no more branches than the exact `answer`, proved equal to `source`."""
-    if (coefficients := exact_coefficients(source)) is None:
+    if (coefficients := as_fractions(source.coefficients)) is None:
         return None
 
     def candidates() -> Iterator[Model]:
@@ -36,6 +39,15 @@ def rational_answer(
     with space.effort.allowing(_WORK):
         proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
         return min(itertools.islice(proofs, _COMPARED), key=_length, default=None)
+
+
+def plainly_exact(fit: Fit, space: Workspace) -> bool:
+    """Whether `fit` can be proved as it stands, with factors too small to be chance."""
+    polynomial, coefficients = space.problem.polynomial, space.problem.fractions
+    if polynomial is None or coefficients is None:
+        return False
+    found = proved(space.model(space.ledger.entry(fit)), polynomial, coefficients)
+    return found is not None and np.abs(np.vstack([found.V, found.W])).max(initial=0) <= _TINY
 
 
 def _length(exact: Rational) -> float:

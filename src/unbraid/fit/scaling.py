@@ -55,7 +55,8 @@ class Scaling:
     directions: Array  # how u moves with each solver coordinate
 
 
-def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
+def scale(samples: Samples, linear: bool, weights: Array | float = 1.0) -> tuple[Data, Scaling]:
+    """`weights` (n,) for the outputs have an RMS of 1."""
     mean, spread = average(samples.points), variation(samples.points)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
     U = (samples.points - mean) / input_scale
@@ -69,7 +70,7 @@ def scale(samples: Samples, linear: bool) -> tuple[Data, Scaling]:
         slopes[slopes <= _ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
         sizes = np.hypot(sizes, slopes)
     # With this scale the data have norm 1, so that every error in the solver is relative.
-    output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes))
+    output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes)) / weights
     inverse = (sizes > 0) / nonzero(output_scale)
     Y = (samples.values - average(samples.values)) * inverse
 

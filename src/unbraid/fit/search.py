@@ -11,14 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.fit import moves, selection
+from unbraid.fit.degeneracy import calm_part
 from unbraid.fit.freedom import slack
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.problem import points_needed
+from unbraid.fit.readable import plainly_exact
 from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace
-from unbraid.model.rational import exact_coefficients
 
 # Restarts where the rank decides the answer, and on the way there; first where an exact fit may
 # exist, then where it cannot.
@@ -49,7 +50,7 @@ class Search:
             fit = self._at_apparent_degree() or self._at_any_degree()
         if not space.exact(fit):
             self.ledger.record(self.ledger.entry(fit))
-            fit = self.solver.finish(fit)
+            fit = self._exact_after_all(fit) or self.solver.finish(fit)
         if not (space.exact(fit) or self.ledger.degenerate(fit)):
             fit = selection.lowest_degrees(fit, self.solver)
         self.ledger.answer = self.ledger.entry(fit)
@@ -64,6 +65,16 @@ class Search:
             return None
         fit = self._direct(space.objective(degree))
         return fit and self._fewest(fit)
+
+    def _exact_after_all(self, fit: Fit) -> Fit | None:
+        """Coefficients only looked rounded if a few more branches with tiny factors are exact."""
+        space, most = self.space, min(2 * fit.rank + 2, _CHEAP_ALGEBRA, self._most)
+        if not (self.request.unaided and space.noise and space.met(fit)):
+            return None
+        if space.bound.reaches(most + 1):
+            return None
+        fits = self.solver.algebraic(fit.objective, most, rough=False)
+        return fits[0] if fits and space.exact(fits[0]) and plainly_exact(fits[0], space) else None
 
     def _at_any_degree(self) -> Fit:
         degree = self.request.degree or self.space.slices.exact_degree
@@ -137,6 +148,7 @@ class Search:
         rank, fit = 1, moves.empty(objective)
         while True:
             fit = self._at_rank(objective, rank, fit, decisive=rank == most, fresh=rank == least)
+            self.ledger.record(self.ledger.entry(fit))
             if floor := self._noise_floor(degree):
                 space.noise = _NOISE_MARGIN * floor.error
                 return floor.fit(objective)
@@ -152,13 +164,11 @@ class Search:
 
     def _noise_floor(self, degree: int) -> Entry | None:
         """Coefficients of full length may be measured ones. Short ones mean what they say."""
-        polynomial, request = self.space.problem.polynomial, self.request
-        if polynomial is None or request.rank or request.tol or self.space.noise:
+        space, problem = self.space, self.space.problem
+        measured = problem.polynomial is not None and problem.fractions is None
+        if not (measured and self.request.unaided) or space.noise:
             return None
-        floor = selection.noise_floor(list(self.ledger.at_degree(degree).values()))
-        if floor is None or floor.error <= self.space.tolerance:
-            return None
-        return floor if exact_coefficients(polynomial) is None else None
+        return selection.noise_floor([*self.ledger.at_degree(degree).values()], space.tolerance)
 
     def _creep(self, objective: Objective) -> Fit:
         """For a function that no rank may fit exactly."""
@@ -215,7 +225,7 @@ class Search:
             return starts[0]
         if previous is not None:
             if self.ledger.degenerate(previous):
-                previous = moves.calm_part(previous)
+                previous = calm_part(previous)
             starts.insert(0, Fit(objective, previous.V, previous.W))
         return self._best(objective, rank, starts, decisive=decisive)
 
@@ -246,5 +256,5 @@ def _lavish(objective: Objective, rank: int) -> bool:
 
 def _loose(fit: Fit) -> np.ndarray:
     """Which branches of an exact fit can turn, although it is small enough to show structure."""
-    found = slack(fit) if fit.parameters < fit.objective.coefficients else None
+    found = slack(fit, fit.error) if fit.parameters < fit.objective.coefficients else None
     return np.isin(np.arange(fit.rank), () if found is None else found.branches)

@@ -23,8 +23,9 @@ _NOISE_SHARE = 0.25
 
 
 def information(error: float, equations: int, parameters: int) -> float:
-    """The Bayesian information criterion. Lower is better."""
-    return equations * math.log(max(error, 1e-16) ** 2) + parameters * math.log(equations)
+    """The Bayesian information criterion, corrected for few equations. Lower is better."""
+    price = math.log(equations) * equations / max(equations - parameters - 1, 1)
+    return equations * math.log(max(error, 1e-16) ** 2) + parameters * price
 
 
 def most_informative(fits: Iterable[Fit], space: Workspace) -> Fit:
@@ -45,12 +46,15 @@ def most_informative(fits: Iterable[Fit], space: Workspace) -> Fit:
     return best
 
 
-def noise_floor(entries: Sequence[Entry]) -> Entry | None:
+def noise_floor(entries: Sequence[Entry], tolerance: float) -> Entry | None:
     """The fit, among some of rising rank, after which more branches fit only noise."""
 
     def level(entry: Entry) -> float:
         return entry.error / math.sqrt(1 - entry.size) if entry.size < _FULL else math.inf
 
+    # No noise is fitted exactly by fewer parameters than it has numbers.
+    if any(entry.error <= tolerance and entry.size < 1 for entry in entries):
+        return None
     before = 1.0
     for index, entry in enumerate(entries):
         later = entries[index + 1 :]

@@ -4,6 +4,7 @@ import itertools
 import math
 
 from unbraid.fit import moves
+from unbraid.fit.degeneracy import CALM, calm_part
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.workspace import Workspace
 from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
@@ -75,12 +76,12 @@ class Solver:
                 fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
             # Every other restart keeps the best fit's calm branches, which are mostly right.
             elif (attempt - len(starts)) % 2:
-                regrown = moves.grown(moves.calm_part(best), _with_spares(rank), self.rng)
+                regrown = moves.grown(calm_part(best), _with_spares(rank), self.rng)
                 fit = self._pruned_to(regrown, rank)
             else:
                 fit, fresh = self._restart(objective, rank), True
-            if fit.error <= self.space.tolerance and self.space.exact(fit := self._shed(fit)):
-                return self._calmest(fit)
+            if fit.error <= self.space.tolerance and self.space.exact(shed := self._shed(fit)):
+                return self._calmest(shed)
             if self.space.met(fit):
                 return fit
             if fit.error < _IMITATION and ledger.degenerate(fit):
@@ -120,7 +121,7 @@ class Solver:
         """If exact fits are many, look among them for one whose terms cancel less."""
         self.ledger.record(self.ledger.entry(fit))
         for _ in range(_CONFIRMATIONS):
-            if fit.cancellation <= moves.CALM or not fit.objective.effort.plentiful:
+            if fit.cancellation <= CALM or not fit.objective.effort.plentiful:
                 break
             other = self._restart(fit.objective, fit.rank)
             if self.space.exact(other):

@@ -2,14 +2,15 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from unbraid.fit import moves
+from unbraid.fit import moves, noise
 from unbraid.fit.bound import LowerBound
+from unbraid.fit.degeneracy import is_degenerate
 from unbraid.fit.effort import Effort
 from unbraid.fit.ledger import Entry, Ledger
-from unbraid.fit.noise import coefficient_noise
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.restore import restore
@@ -19,6 +20,9 @@ from unbraid.model.model import Model
 
 # `tol` limits the error in the values. That in the Jacobians is not this many times larger.
 _TOL_MARGIN = 100
+# A model with a branch too few has an error of about the first. It may pass as within the noise
+# about as often as the second.
+_TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
 
 
 class Workspace:
@@ -40,11 +44,17 @@ class Workspace:
         self.problem, self.request, self.tolerance = problem, request, tolerance
         self.rng, self.effort, self._measure = rng, effort, measure
         self.data, self.scaling = scale(problem.fitted, request.linear)
+        errors = noise.output_noise(problem, self.scaling)
+        if request.unaided and (weights := noise.levelling_weights(errors)) is not None:
+            self.data, self.scaling = scale(problem.fitted, request.linear, weights)
+            errors = errors * weights
+        # The error that a polynomial's own coefficients carry. A search may yet discover some.
+        self.noise = noise.total(errors)
         self.slices = Slices(problem, request, self.data, self.scaling, tolerance)
         self.bound = LowerBound(self.slices)
-        self.ledger = Ledger(problem.rounding, request.most)
-        # The error that a polynomial's own coefficients carry. A search may yet discover some.
-        self.noise = coefficient_noise(problem, self.scaling)
+        noiseless = not self.noise and problem.fractions is not None
+        degenerate = partial(is_degenerate, rounding=problem.rounding, noiseless=noiseless)
+        self.ledger = Ledger(degenerate, request.most)
 
     def objective(self, degree: int) -> Objective:
         return Objective(self.data, degree, self.request.linear, self.effort)
@@ -70,8 +80,10 @@ class Workspace:
         return self.request.rank is None and self.within_noise(entry)
 
     def within_noise(self, entry: Entry) -> bool:
-        """With as many parameters as there are coefficients, a close fit would show nothing."""
-        return entry.error <= self.noise and entry.size < 1
+        """Each coefficient beyond the parameters is a test that a close fit has passed."""
+        tests = entry.coefficients - entry.parameters
+        chance = min(self.noise / _TYPICAL_MISFIT, 1.0) ** max(tests, 0)
+        return entry.error <= self.noise and chance < _CHANCE
 
     @property
     def leeway(self) -> float:
@@ -88,12 +100,15 @@ class Workspace:
             self.ledger.answer = next(good, min(entries, key=lambda entry: entry.demerit))
         return self.ledger.answer
 
-    def lower_bound(self, answer: Entry) -> int:
-        """It allows for noise, so that it holds for the function behind the data as well."""
-        noise = self.noise
-        if answer.error > self.tolerance and self.slices.may_be_noise:
-            noise = answer.error
+    def lower_bound(self, answer: Entry, held_out: float) -> int:
+        """It allows for noise, so that it holds for the function behind the data as well.
+
+        A fit can hide noise in its own error, but not in that on the held-out points.
+        """
+        error, margin = max(answer.error, held_out), self.noise
+        if error > 2 * self.tolerance and self.slices.may_be_noise:
+            margin = error
         ceiling = answer.rank if answer.error <= self.tolerance else sys.maxsize
         # After a stop there is time for the first flattening only.
-        self.bound.reaches(ceiling if self.effort.stop is None else 1, noise)
-        return min(max(self.bound.so_far(noise), min(answer.rank, 1)), ceiling)
+        self.bound.reaches(ceiling if self.effort.stop is None else 1, margin)
+        return min(max(self.bound.so_far(margin), min(answer.rank, 1)), ceiling)

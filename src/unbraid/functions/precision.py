@@ -1,21 +1,32 @@
 """What the digits of a polynomial's coefficients say: that they are fractions, or were rounded."""
 
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unbraid.numerics.linalg import EPSILON, Array
 
+Exact = NDArray[np.object_]
+
 # A float has 16 digits, so one that needs no more than this many was written with no more.
 _MOST_DIGITS = 12
-# Shorter numbers, such as 1.25, are usually meant exactly.
+# Shorter numbers, such as 1.25, are usually meant exactly. A zero before the point counts: 0.132.
 _LEAST_DIGITS = 4
 # So are multiples of the reciprocal of this, such as 109.375.
 _PLAIN_DENOMINATOR = 64
+# Zeros at the ends of whole numbers are chance if they are fewer, or follow more digits, than this.
+_LEAST_PADDING, _MOST_PADDED_DIGITS = 3, 5
 _MOST_DENOMINATOR = 10**7
 # Rounding leaves nine numbers in ten at full length. Below the first of these shares, two lengths
 # are mixed; below the second, the long numbers are exceptions among exact ones.
 _ONE_LENGTH, _ROUNDED = 0.7, 1 / 3
+
+
+class Rounding(NamedTuple):
+    steps: Array  # the unit of each coefficient's last digit
+    fixed_place: bool  # whether all were rounded at one decimal place, not to one length
 
 
 def as_fraction(value: float) -> Fraction | None:
@@ -29,8 +40,18 @@ def as_fraction(value: float) -> Fraction | None:
     return guess if short and float(guess) == value else None
 
 
-def rounding_steps(coefficients: Array) -> Array | None:
-    """The unit of each coefficient's last digit, or None if they do not look rounded."""
+def as_fractions(values: Array) -> Exact | None:
+    """None unless `as_fraction` finds every one."""
+    exact = np.empty(values.shape, dtype=object)
+    for place, value in np.ndenumerate(values):
+        exact[place] = fraction = as_fraction(float(value))
+        if fraction is None:
+            return None
+    return exact
+
+
+def rounding_steps(coefficients: Array) -> Rounding | None:
+    """None if the coefficients do not look rounded."""
     present = coefficients != 0
     sizes = np.abs(coefficients[present])
     if len(sizes) < 2 or not 1e-280 < sizes.min() <= sizes.max() < 1e280:
@@ -40,10 +61,12 @@ def rounding_steps(coefficients: Array) -> Array | None:
     if digits is None:
         return _single_precision_steps(coefficients)
     # Whole numbers were rounded only if the larger ones end in zeros.
-    padded = leading.max() + 1 > digits.max() and digits.min() > 1
-    if digits.max() < _LEAST_DIGITS or ((sizes * _PLAIN_DENOMINATOR % 1 == 0).all() and not padded):
-        return None
+    zeros = np.sum(np.maximum(leading + 1 - digits.max(), 0))
+    padded = zeros >= _LEAST_PADDING and digits.max() <= _MOST_PADDED_DIGITS
     last = leading + 1 - digits
+    long = digits.max() >= _LEAST_DIGITS or (digits.max() == 3 and last.min() <= -3)
+    if not long or ((sizes * _PLAIN_DENOMINATOR % 1 == 0).all() and not padded):
+        return None
     # Either all have the same number of digits, or all end at the same decimal place.
     by_digits, by_place = digits.max() - digits, last - last.min()
     fixed_place = np.sum(by_place == 0) > np.sum(by_digits == 0)
@@ -53,7 +76,7 @@ def rounding_steps(coefficients: Array) -> Array | None:
     coarser = (missing == 1) & (np.mean(missing == 0) < _ONE_LENGTH)
     steps = np.full(coefficients.shape, 10.0 ** last.min() if fixed_place else 0.0)
     steps[present] = 10.0 ** (last - missing + coarser)
-    return steps
+    return Rounding(steps, bool(fixed_place))
 
 
 def _significant_digits(mantissas: Array) -> Array | None:
@@ -67,7 +90,9 @@ def _significant_digits(mantissas: Array) -> Array | None:
     return digits
 
 
-def _single_precision_steps(coefficients: Array) -> Array | None:
+def _single_precision_steps(coefficients: Array) -> Rounding | None:
     with np.errstate(over="ignore"):
         single = np.abs(coefficients).astype(np.float32)
-    return np.spacing(single).astype(float) if (single == np.abs(coefficients)).all() else None
+    if (single != np.abs(coefficients)).any():
+        return None
+    return Rounding(np.spacing(single).astype(float), False)

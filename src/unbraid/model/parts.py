@@ -2,13 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from unbraid.functions.precision import Exact
 from unbraid.model.branch import PolynomialBranch
 from unbraid.numerics.linalg import Array
-
-Exact = NDArray[np.object_]
 
 
 class Parts(NamedTuple):

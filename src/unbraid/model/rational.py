@@ -11,9 +11,9 @@ from fractions import Fraction
 import numpy as np
 
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.precision import as_fraction
+from unbraid.functions.precision import Exact, as_fraction
 from unbraid.model.model import Model
-from unbraid.model.parts import Exact, Rational
+from unbraid.model.parts import Rational
 
 # The largest entry of a direction that is still called small.
 _LARGEST = 10_000
@@ -29,16 +29,6 @@ def rounded(exact: Rational, names: Polynomial) -> Model:
     return Model(
         V, W, list(powers), offset=offset, linear=linear, inputs=names.inputs, outputs=names.outputs
     )
-
-
-def exact_coefficients(polynomial: Polynomial) -> Exact | None:
-    """(n, terms), or None unless all are short fractions or decimals."""
-    exact = np.empty(polynomial.coefficients.shape, dtype=object)
-    for place, value in np.ndenumerate(polynomial.coefficients):
-        exact[place] = fraction = as_fraction(float(value))
-        if fraction is None:
-            return None
-    return exact
 
 
 def proved(model: Model, polynomial: Polynomial, coefficients: Exact) -> Rational | None:

@@ -44,13 +44,13 @@ class Diagnosis:
 
     @cached_property
     def uniqueness(self) -> Uniqueness:
+        if not (self.directions_proved or (self._slack is not None and self._slack.certain)):
+            return Uniqueness.UNKNOWN
         if self.freedom.directions:
-            certain = self._slack is not None and self._slack.certain and not self.theorem
-            return Uniqueness.NOT_UNIQUE if certain else Uniqueness.UNKNOWN
+            return Uniqueness.UNKNOWN if self.theorem else Uniqueness.NOT_UNIQUE
         if self.directions_proved and not self.freedom.coefficients:
             return Uniqueness.UNIQUE
-        known = self.directions_proved or self._slack is not None
-        return Uniqueness.LOCALLY_UNIQUE if known else Uniqueness.UNKNOWN
+        return Uniqueness.LOCALLY_UNIQUE
 
     @cached_property
     def freedom(self) -> Freedom:
@@ -65,7 +65,11 @@ class Diagnosis:
 
     @cached_property
     def condition(self) -> Array:
-        return np.full(self.model.rank, np.nan) if self._slack is None else self._slack.condition
+        if self._slack is None:
+            return np.full(self.model.rank, np.nan)
+        # A branch that a theorem holds firm cannot turn, however little it resists.
+        unresolved = np.isinf(self._slack.condition) & (self.theorem is not None)
+        return np.where(unresolved, np.nan, self._slack.condition)
 
     @property
     def shaky(self) -> np.ndarray:
@@ -108,4 +112,4 @@ class Diagnosis:
     def _slack(self) -> Slack | None:
         objective = Objective(self.data, self.degree, self.linear, Effort())
         with threads_for((self.V.size + self.W.size) ** 2):
-            return slack(Fit(objective, self.V, self.W))
+            return slack(Fit(objective, self.V, self.W), self.error)

@@ -24,7 +24,7 @@ def judge(
     """`model` is `answer` in the user's units. `advice` is passed on if it does not match."""
     problem, request = space.problem, space.request
     own, doubts = _trial(answer, model, space)
-    bound = space.lower_bound(answer)
+    bound = space.lower_bound(answer, float(own.error.max()))
     # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
     if doubts and problem.fitted.jacobians is None:
         bound = min(bound, 1)

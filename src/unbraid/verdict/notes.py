@@ -1,5 +1,6 @@
 """The sentences of `Result.notes`: what happened, and what to do about it."""
 
+from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.fit.effort import Stop
 from unbraid.fit.ledger import Entry
 from unbraid.fit.problem import Problem, Request
@@ -18,9 +19,12 @@ def missed(tol: float, error: float) -> str:
 
 
 def degenerate(answer: Entry) -> str:
+    sign = "fit better the more they grow and cancel"
+    if answer.cancellation > CANCELLATION[0]:
+        sign = f"are {answer.cancellation:.0f} times larger than their sum"
     return (
-        f"Some branches are {answer.cancellation:.0f} times larger than their sum, so they mean "
-        "nothing singly. A higher rank usually gives a sound model, and so may a looser tol."
+        f"Some branches {sign}, so they mean nothing singly. "
+        "A higher rank usually gives a sound model, and so may a looser tol."
     )
 
 
