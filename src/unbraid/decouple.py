@@ -111,8 +111,12 @@ def _solve(
     )
     advice = [paper.REMARK] if method == "cpd" else []
     with effort.stoppable():
-        paper.run(space) if method == "cpd" else Search(space).run()
+        if method == "cpd":
+            paper.run(space)
+        else:
+            Search(space).run()
         return _concluded(source, space, advice)
+    # A stop, at any point above, leaves the best fit so far in the workspace.
     return _concluded(source, space, advice)
 
 

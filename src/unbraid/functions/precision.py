@@ -60,12 +60,8 @@ def rounding_steps(coefficients: Array) -> Rounding | None:
     digits = _significant_digits(sizes / 10.0**leading)
     if digits is None:
         return _single_precision_steps(coefficients)
-    # Whole numbers were rounded only if the larger ones end in zeros.
-    zeros = np.sum(np.maximum(leading + 1 - digits.max(), 0))
-    padded = zeros >= _LEAST_PADDING and digits.max() <= _MOST_PADDED_DIGITS
     last = leading + 1 - digits
-    long = digits.max() >= _LEAST_DIGITS or (digits.max() == 3 and last.min() <= -3)
-    if not long or ((sizes * _PLAIN_DENOMINATOR % 1 == 0).all() and not padded):
+    if _meant_exactly(sizes, digits, last):
         return None
     # Either all have the same number of digits, or all end at the same decimal place.
     by_digits, by_place = digits.max() - digits, last - last.min()
@@ -77,6 +73,17 @@ def rounding_steps(coefficients: Array) -> Rounding | None:
     steps = np.full(coefficients.shape, 10.0 ** last.min() if fixed_place else 0.0)
     steps[present] = 10.0 ** (last - missing + coarser)
     return Rounding(steps, bool(fixed_place))
+
+
+def _meant_exactly(sizes: Array, digits: Array, last: Array) -> bool:
+    """`last` is the power of ten of each number's last digit."""
+    longest = digits.max()
+    if longest + (last.min() <= -longest) < _LEAST_DIGITS:
+        return True
+    # Whole numbers were rounded only if the larger ones end in zeros.
+    zeros = np.sum(np.maximum(last + digits - longest, 0))
+    padded = zeros >= _LEAST_PADDING and longest <= _MOST_PADDED_DIGITS
+    return bool((sizes * _PLAIN_DENOMINATOR % 1 == 0).all() and not padded)
 
 
 def _significant_digits(mantissas: Array) -> Array | None:
