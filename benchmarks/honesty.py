@@ -1,6 +1,6 @@
 """Counts false claims on problems that are built to tempt them.
 
-python -m benchmarks.honesty [--count 300] [--first 920000]
+python -m benchmarks.honesty [--count 300] [--first 930000]
 
 The check shares no code with the library. It evaluates the model's bare numbers on fresh points,
 against the planted function. At a border rank no exact model exists, so every "exact" is false.
@@ -127,7 +127,7 @@ def outcome(kind: str, seed: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=300, help="problems of each kind")
-    parser.add_argument("--first", type=int, default=920_000)
+    parser.add_argument("--first", type=int, default=930_000)
     options = parser.parse_args()
     columns = ["refused", "approximate", "degenerate", "exact", "false exact", "false bound"]
     print(f"| kind | problems | {' | '.join(columns)} |\n" + "|---" * 8 + "|")

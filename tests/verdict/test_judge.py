@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from benchmarks import honesty
 from tests.helpers import cube, misfit, random_model, sampled
 from unbraid import Polynomial, Samples, decouple
 from unbraid.fit.problem import Request, from_samples
@@ -123,3 +124,12 @@ def test_a_large_term_does_not_hide_a_border_rank(text, rank):
     result = decouple(f, bounds=(-1, 1))
     assert (result.status, result.model.rank) == ("exact", rank)
     assert decouple(f, rank - 1, bounds=(-1, 1)).status == "degenerate"
+
+
+def test_an_imitation_is_told_from_a_true_fit_of_rounded_samples():
+    for seed in (553, 920008):
+        assert honesty.outcome("border rank", seed) == ["degenerate"]
+    clean = sampled(Polynomial.parse("(x + y)^3 - (x + 1.3*y)^3 + x + y"), cube(200, 2))
+    short = np.vectorize(lambda value: float(f"{value:.12g}"))
+    result = decouple(Samples(clean.points, short(clean.values), short(clean.jacobians)))
+    assert (result.status, result.model.rank) == ("exact", 2)

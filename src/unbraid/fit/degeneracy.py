@@ -1,6 +1,6 @@
 """Tells a fit from an imitation: branches that grow and cancel to mimic a rank that they lack."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,13 +22,15 @@ _SUSPECT, _SEEMS_EXACT = 1e-6, 1e-9
 _CLEAR = 1e3
 # Pairs of branches that are examined, and the least cosine between them.
 _PAIRS, _ALIKE = 3, 0.8
+# Even branches with a cosine this high, if they are true ones, let the error fall below this.
+_MERGED, _STALLED = 0.99, 3e-13
 _STEPS = 8
 # Halving the angles between the branches of an imitation divides its error by four or more.
 _GAIN = 0.7
 
 
-def is_degenerate(fit: Fit, rounding: float, *, noiseless: bool) -> bool:
-    """`rounding` is the data's relative rounding, and `noiseless` says they have no other error."""
+def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
+    """`rounding` is the data's relative rounding, and `noise` gives their other error."""
     largest = float(np.sqrt(np.diag(fit.term_gram).max(initial=1.0)))
     explained = bool(fit.error <= _ROUNDINGS * max(rounding, ROUNDING * largest))
     limit = CANCELLATION[explained]
@@ -36,10 +38,13 @@ def is_degenerate(fit: Fit, rounding: float, *, noiseless: bool) -> bool:
         return True
     if fit.error > _SUSPECT or not (groups := set(_alike(fit))):
         return False
-    # Without noise to blame, a true solution would have gone on down to rounding.
-    limit = CALM if noiseless and not explained else limit
-    if fit.error <= _SEEMS_EXACT and _high_order_cancellations(fit).max() > limit:
-        return True
+    if fit.error <= _SEEMS_EXACT:
+        factor = _high_order_cancellations(fit).max()
+        merged = fit.error > _STALLED and np.triu(_likeness(fit), 1).max() > _MERGED
+        # A true solution would have gone on down to the noise.
+        suspect = not explained and (factor > CALM or merged)
+        if factor > limit or (suspect and fit.error > _ROUNDINGS * noise()):
+            return True
     return not explained and any(_gains_by_merging(fit, list(group)) for group in sorted(groups))
 
 
@@ -51,9 +56,13 @@ def calm_part(fit: Fit) -> Fit:
     return keeping(fit, factors <= CALM)
 
 
+def _likeness(fit: Fit) -> Array:
+    return np.abs(cosines(fit.V) * cosines(fit.W))
+
+
 def _alike(fit: Fit) -> Iterator[tuple[int, ...]]:
     """The closest pairs of branches, and each with its neighbours."""
-    likeness = np.abs(cosines(fit.V) * cosines(fit.W))
+    likeness = _likeness(fit)
     for place in np.argsort(-np.triu(likeness, 1), axis=None)[:_PAIRS]:
         i, j = divmod(int(place), fit.rank)
         if i < j and likeness[i, j] > _ALIKE:

@@ -43,6 +43,7 @@ class Coupled(NamedTuple):
 
     polynomial: Polynomial
     degree: int  # of the function itself
+    misfit: float
     exact: bool
 
 
@@ -108,6 +109,11 @@ class Slices:
         if self.problem.polynomial is not None:
             return self.problem.polynomial.degree
         return self._coupled.degree if self._coupled and self._coupled.exact else None
+
+    @property
+    def scatter(self) -> float:
+        """What the coupled polynomial leaves of the samples; 0 if they determine none."""
+        return 0.0 if self._coupled is None else self._coupled.misfit
 
     def rules_out(self, degree: int) -> bool:
         """Whether it is known that no model of this degree is exact."""
@@ -215,7 +221,7 @@ class Slices:
                 break
             polynomial = Polynomial(exponents, solution.T / norms)
             misfit = np.linalg.norm(polynomial(U) - targets) * np.sqrt(count / (count - terms))
-            best = Coupled(polynomial, degree, bool(misfit <= self.tolerance))
+            best = Coupled(polynomial, degree, float(misfit), bool(misfit <= self.tolerance))
             if best.exact:
                 break
         return best

@@ -52,9 +52,11 @@ class Workspace:
         self.noise = noise.total(errors)
         self.slices = Slices(problem, request, self.data, self.scaling, tolerance)
         self.bound = LowerBound(self.slices)
-        noiseless = not self.noise and problem.fractions is not None
-        degenerate = partial(is_degenerate, rounding=problem.rounding, noiseless=noiseless)
+        degenerate = partial(is_degenerate, rounding=problem.rounding, noise=self._known_noise)
         self.ledger = Ledger(degenerate, request.most)
+
+    def _known_noise(self) -> float:
+        return self.slices.scatter if self.problem.polynomial is None else self.noise
 
     def objective(self, degree: int) -> Objective:
         return Objective(self.data, degree, self.request.linear, self.effort)
