@@ -54,8 +54,8 @@ def decouple(
         tol: Use the fewest branches with which no output's error is above this.
         max_rank: The most branches that the search may try.
         max_time: Seconds after which the best model so far comes back, as it does on Ctrl-C.
-        bounds: `(low, high)`, the box on which a polynomial is fitted and checked. None takes the
-            box about 0 in which its terms are most alike in size. Samples must lie within it.
+        bounds: `(low, high)`, the box on which a polynomial is fitted and checked. None reads a box
+            about 0 from its coefficients. Samples must lie within it.
         method: "auto" is the default solver, and "cpd" the paper's method.
         seed: Seeds the starts. The same seed gives the same result.
         progress: True for a bar on standard error, a bar like tqdm's, or a function that is called

@@ -1,6 +1,5 @@
 """Steps 1 to 4 of the paper: the Jacobian tensor, its rank and its factors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,22 +94,16 @@ def find_rank(
     if tol <= 0:
         raise InputError(f"tol must be above 0, not {tol:g}")
     most = None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1)
-    with threads_for(J.size):
-        *_, last = consecutive(Decomposer(J), tol, most, checks.generator(seed))
-    return last
-
-
-def consecutive(
-    decomposer: Decomposer, tol: float, most: int | None, rng: np.random.Generator
-) -> Iterator[CPD]:
-    """Decompositions of rising rank, from the first that the unfoldings do not rule out."""
-    bound = rank_bound(*decomposer.subspaces.T.shape)
+    rng, bound = checks.generator(seed), rank_bound(*J.shape)
     last = bound if most is None else min(most, bound)
-    for rank in range(min(decomposer.subspaces.least_rank_within(tol), last), last + 1):
-        found = decomposed(decomposer, rank, rng)
-        yield found
-        if found.error <= tol:
-            return
+    with threads_for(J.size):
+        decomposer = Decomposer(J)
+        # The unfoldings rule out the ranks below the first.
+        for rank in range(min(decomposer.subspaces.least_rank_within(tol), last), last + 1):
+            found = decomposed(decomposer, rank, rng)
+            if found.error <= tol:
+                break
+    return found
 
 
 def decomposed(decomposer: Decomposer, rank: int, rng: np.random.Generator) -> CPD:

@@ -31,16 +31,19 @@ _GAIN = 0.7
 
 def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
     """`rounding` is the data's relative rounding, and `noise` gives their other error."""
-    largest = float(np.sqrt(np.diag(fit.term_gram).max(initial=1.0)))
+    largest = float(fit.term_norms.max(initial=1.0))
     explained = bool(fit.error <= _ROUNDINGS * max(rounding, ROUNDING * largest))
     limit = CANCELLATION[explained]
     if fit.cancellation > limit:
         return True
-    if fit.error > _SUSPECT or not (groups := set(_alike(fit))):
+    if fit.error > _SUSPECT:
+        return False
+    likeness = np.abs(cosines(fit.V) * cosines(fit.W))
+    if not (groups := set(_alike(likeness))):
         return False
     if fit.error <= _SEEMS_EXACT:
         factor = _high_order_cancellations(fit).max()
-        merged = fit.error > _STALLED and np.triu(_likeness(fit), 1).max() > _MERGED
+        merged = fit.error > _STALLED and np.triu(likeness, 1).max() > _MERGED
         # A true solution would have gone on down to the noise.
         suspect = not explained and (factor > CALM or merged)
         if factor > limit or (suspect and fit.error > _ROUNDINGS * noise()):
@@ -56,15 +59,10 @@ def calm_part(fit: Fit) -> Fit:
     return keeping(fit, factors <= CALM)
 
 
-def _likeness(fit: Fit) -> Array:
-    return np.abs(cosines(fit.V) * cosines(fit.W))
-
-
-def _alike(fit: Fit) -> Iterator[tuple[int, ...]]:
+def _alike(likeness: Array) -> Iterator[tuple[int, ...]]:
     """The closest pairs of branches, and each with its neighbours."""
-    likeness = _likeness(fit)
     for place in np.argsort(-np.triu(likeness, 1), axis=None)[:_PAIRS]:
-        i, j = divmod(int(place), fit.rank)
+        i, j = divmod(int(place), len(likeness))
         if i < j and likeness[i, j] > _ALIKE:
             yield i, j
             yield tuple(np.flatnonzero(likeness[i] > _ALIKE))

@@ -35,7 +35,7 @@ class Slack(NamedTuple):
     condition: Array  # (r,): relative change in each term over that in the function, at worst
 
 
-def slack(fit: Fit, error: float = 0.0) -> Slack | None:
+def slack(fit: Fit, error: float) -> Slack | None:
     """None if the fit is too large to examine, or its points too few to fix even one branch.
 
     `error` is that with which the fit stands for the function.
@@ -66,7 +66,7 @@ def slack(fit: Fit, error: float = 0.0) -> Slack | None:
     involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
 
     own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
-    terms = nonzero(np.sqrt(np.abs(np.diag(fit.term_gram))))
+    terms = nonzero(fit.term_norms)
     condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * objective.target.norm() / terms
     return Slack(
         np.einsum("ika,cia->cik", axes, motions),

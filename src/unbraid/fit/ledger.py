@@ -13,6 +13,10 @@ from unbraid.numerics.linalg import IntArray
 _HANDICAP = 2.0
 
 
+def _demerit(error: float, degenerate: bool) -> float:
+    return error * (_HANDICAP if degenerate else 1.0)
+
+
 @dataclass(frozen=True)
 class Entry:
     """A fit without its tables, which are as large as the data."""
@@ -43,7 +47,7 @@ class Entry:
 
     @property
     def demerit(self) -> float:
-        return self.error * (_HANDICAP if self.degenerate else 1.0)
+        return _demerit(self.error, self.degenerate)
 
 
 class Ledger:
@@ -61,7 +65,7 @@ class Ledger:
         return self._verdicts[fit]
 
     def demerit(self, fit: Fit) -> float:
-        return fit.error * (_HANDICAP if self.degenerate(fit) else 1.0)
+        return _demerit(fit.error, self.degenerate(fit))
 
     def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
         """`branches` replaces the fit's own."""

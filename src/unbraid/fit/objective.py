@@ -171,6 +171,10 @@ class Fit:
         """Inner products (r, r) of the terms w_i g_i(v_i^T u)."""
         return self.term_products(self.C)
 
+    @property
+    def term_norms(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.term_gram)))
+
     def term_products(self, C: Array) -> Array:
         """The same for other coefficients."""
         if C.size == 0:
@@ -188,7 +192,7 @@ class Fit:
     def normal_equations(self) -> optimiser.NormalEquations:
         objective = self.objective
         descent = self._adjoint(self.residual)
-        sizes = np.sqrt(np.abs(np.diag(self.term_gram)))
+        sizes = self.term_norms
         sizes = np.maximum(sizes, _LEAST_WEIGHT * sizes.max() + EPSILON)
         damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
         weights = np.outer(sizes, damped).ravel()

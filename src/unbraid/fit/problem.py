@@ -50,14 +50,15 @@ class Problem:
         return None if self.polynomial is None else as_fractions(self.polynomial.coefficients)
 
     @cached_property
-    def measuring_points(self) -> tuple[Array, Array]:
-        """Points that the fit did not use and their values; for a polynomial, as many as needed."""
-        if self.polynomial is None:
-            return self.held_out.points, self.held_out.values
+    def measuring_points(self) -> tuple[Array, Array, Array]:
+        """More points of the polynomial that the fit did not use, the values, and their spread."""
+        assert self.polynomial is not None
         affordable = _MEASURING_TERMS // max(len(self.polynomial.exponents), 1)
         count = int(np.clip(affordable, _CHECK_POINTS, _MEASURING_POINTS))
         points = _drawn(*self.bounds, count, _POINT_STREAM + 1)
-        return points, self.polynomial(points)
+        values = self.polynomial(points)
+        spread = variation(values)
+        return points, values, np.where(spread > 0, spread, self.spread)
 
 
 @dataclass(frozen=True)

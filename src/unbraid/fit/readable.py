@@ -20,6 +20,7 @@ from unbraid.model.rational import proved
 _WORK = 2.5e10
 # Of this many that are proved, the shortest is kept.
 _COMPARED = 3
+# Rounded coefficients can have an exact model with larger whole factors, made of their own digits.
 _TINY = 100
 
 

@@ -42,9 +42,7 @@ def held_out_error(model: Model, problem: Problem) -> Array:
     error = _error(model, problem, held.points, held.values, problem.spread)
     if problem.polynomial is None or error.max() <= LOOSEST_EXACT:
         return error
-    points, values = problem.measuring_points
-    spread = np.where(variation(values) > 0, variation(values), problem.spread)
-    return _error(model, problem, points, values, spread)
+    return _error(model, problem, *problem.measuring_points)
 
 
 def worst_error(model: Model, problem: Problem) -> float:

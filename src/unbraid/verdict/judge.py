@@ -23,7 +23,7 @@ def judge(
 ) -> Result:
     """`model` is `answer` in the user's units. `advice` is passed on if it does not match."""
     problem, request = space.problem, space.request
-    own, doubts = _trial(answer, model, space)
+    own, doubts = _trial(answer, model, space, explain=True)
     bound = space.lower_bound(answer, float(own.error.max()))
     # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
     if doubts and problem.fitted.jacobians is None:
@@ -61,12 +61,17 @@ def judge(
     )
 
 
-def _trial(entry: Entry, model: Model, space: Workspace) -> tuple[Trial, list[str]]:
-    """Also the reasons why a small error would not show that the model is exact."""
+def _trial(
+    entry: Entry, model: Model, space: Workspace, *, explain: bool = False
+) -> tuple[Trial, list[str]]:
+    """Also the reasons why a small error would not show that the model is exact.
+
+    Without `explain`, they are sought only where they could change the status.
+    """
     problem = space.problem
     error = check.held_out_error(model, problem)
     matches = error.max() <= check.exact_tolerance(problem)
-    doubts = check.sample_doubts(model, problem, space.request)
+    doubts = check.sample_doubts(model, problem, space.request) if matches or explain else []
     if matches and not check.matches_jacobians(model, problem):
         doubts.append("The model matches the values, but not the Jacobians.")
     status = Status.EXACT if matches and not doubts else Status.APPROXIMATE

@@ -33,8 +33,6 @@ def sound_in_the_users_units(
     if _holds_on(result.model, unit):
         return result
     other = solve(unit)
-    if other.status is Status.STOPPED:
-        return result
     exact = other.status is Status.EXACT
     if exact and _holds_on(other.model, balanced):
         return other
