@@ -10,6 +10,7 @@ from unbraid.functions.samples import Samples
 from unbraid.io.read import read
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, load
+from unbraid.model.spline import SplineBranch
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
 
@@ -22,6 +23,7 @@ __all__ = [
     "Progress",
     "Result",
     "Samples",
+    "SplineBranch",
     "Status",
     "ToleranceWarning",
     "Trial",

@@ -12,6 +12,7 @@ from unbraid.fit import problem as problems
 from unbraid.fit.effort import Effort
 from unbraid.fit.problem import MAX_DEGREE, Problem, Request
 from unbraid.fit.readable import rational_answer
+from unbraid.fit.restore import with_range
 from unbraid.fit.search import Search
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import checks
@@ -128,7 +129,13 @@ def _concluded(source: Polynomial | Samples, space: Workspace, advice: list[str]
         rational = rational_answer(source, answer, model, space)
         # Far from 0, plain powers can lose the digits that a centred branch keeps.
         if rational is not None:
-            result = judge(answer, rounded(rational, source), rational, space, advice)
+            result = judge(
+                answer,
+                with_range(rounded(rational, source), space.problem),
+                rational,
+                space,
+                advice,
+            )
             if result.error.max() <= check.exact_tolerance(space.problem):
                 return result
     return judge(answer, model, None, space, advice)

@@ -5,29 +5,54 @@ from tests.helpers import cube, random_model
 from unbraid import Samples
 from unbraid.fit import moves
 from unbraid.fit.effort import Effort
+from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.scaling import scale
+from unbraid.model.basis import PolynomialBasis, SplineBasis
+from unbraid.numerics import optimiser
+
+SOURCES = ["values", "jacobians", "balanced", "weights", "output weights", "few gaps", "many gaps"]
 
 
-@pytest.fixture(params=[(False, False), (False, True), (True, False), (True, True)])
-def fit(request):
-    linear, with_jacobians = request.param
+def drawn_fit(source, basis):
+    rng, linear = np.random.default_rng(5), basis.lowest > 1
     model, U = random_model(3, 2, 4, 4), cube(60, 3)
-    data, _ = scale(Samples(U, model(U), model.jacobian(U) if with_jacobians else None), linear)
-    return moves.drawn(Objective(data, 4, linear, Effort()), 3, np.random.default_rng(5))
+    J = None if source == "values" else model.jacobian(U)
+    weights = {"weights": (60,), "few gaps": (60,), "output weights": (60, 2)}.get(source)
+    if "gaps" in source:
+        J[rng.random(J.shape) < (0.1 if "few" in source else 0.8)] = np.nan
+        J[:5], J[:, 1, 2] = np.nan, np.nan
+    data, _ = scale(Samples(U, model(U), J, weights=weights and rng.random(weights)), linear)
+    balance = None if source in SOURCES[:2] else rng.random((2, 4))
+    metric = EntryMetric(data, linear, balance)
+    return moves.drawn(Objective(data, basis, Effort(), metric), 3, rng)
 
 
-@pytest.mark.parametrize("restraint", [0, 0.1])
-@pytest.mark.parametrize("degrees", [[4, 4, 4], [2, 4, 3]])
-def test_descent_is_the_gradient_of_the_projected_misfit(fit, degrees, restraint):
-    fit = Fit(fit.objective, fit.V, fit.W, np.array(degrees), restraint)
+@pytest.fixture(params=[PolynomialBasis(4, 1), PolynomialBasis(4, 2), SplineBasis(6, 2, 1e-3)])
+def basis(request):
+    return request.param
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize(("degrees", "restraint"), [([4, 4, 4], 0), ([3, 4, 3], 0.1)])
+def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees, restraint):
+    fit = drawn_fit(source, basis)
+    layout = fit.layout._replace(degrees=np.array(degrees))
+    fit = Fit(fit.objective, fit.V, fit.W, layout, restraint)
     descent = fit.normal_equations().descent
-    step = 1e-6 * np.random.default_rng(0).standard_normal(len(descent))
+    step = 1e-6 * np.random.default_rng(0).standard_normal((3, len(descent) // 3))
+    for part, unit in ((step[:, :3], fit.V.T), (step[:, -2:], fit.W.T)):
+        part -= unit * np.sum(part * unit, axis=1, keepdims=True)
     change = fit.moved(-step).error ** 2 - fit.moved(step).error ** 2
-    assert change / 4 == pytest.approx(descent @ step, rel=1e-5)
+    assert change / 4 == pytest.approx(descent @ step.ravel(), rel=1e-5)
 
 
-def test_gram_matrix_agrees_with_the_matrix_free_product(fit):
-    gram = fit.normal_equations().gram
-    products = [fit._product(unit) for unit in np.eye(len(gram))]
-    np.testing.assert_allclose(products, gram, atol=1e-13 * gram.max())
+@pytest.mark.parametrize("source", SOURCES)
+def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, monkeypatch):
+    fit = drawn_fit(source, basis).restrained(0.1)
+    dense = fit.normal_equations()
+    monkeypatch.setattr(optimiser, "DENSE_LIMIT", 0)
+    free = fit.normal_equations()
+    products = [free.product(unit) for unit in np.eye(len(dense.gram))]
+    np.testing.assert_allclose(products, dense.gram, atol=1e-13 * dense.gram.max())
+    np.testing.assert_allclose(free.descent, dense.descent, atol=1e-13)

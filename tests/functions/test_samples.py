@@ -30,7 +30,7 @@ def test_arguments_are_copied_and_left_writable():
     [
         ((spoiled(U, (4, 1), np.nan), Y), r"points\[4, 1\] is NaN"),
         ((U, spoiled(Y, (8, 0), -np.inf)), r"values\[8, 0\] is infinite"),
-        ((U, Y, spoiled(J, (2, 1, 0), np.nan)), r"jacobians\[2, 1, 0\] is NaN"),
+        ((U, Y, spoiled(J, (2, 1, 0), np.inf)), r"jacobians\[2, 1, 0\] is infinite"),
         ((U, np.ma.masked_equal(spoiled(Y, (3, 1), 0), 0)), r"values\[3, 1\] is masked"),
         ((U.T, Y), r"pass points\.T"),
         ((U, Y.T), r"pass values\.T"),

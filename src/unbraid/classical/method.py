@@ -43,7 +43,7 @@ def _unique(J: np.ndarray, space: Workspace) -> Entry:
     def attempt(rank: int) -> tuple[CPD, Entry]:
         found = decomposed(decomposer, rank, space.rng)
         branches = _branches(found, space.data, degree, space.tolerance)
-        fit = Fit(space.objective(branches.powers.shape[1] - 1), found.V, found.W)
+        fit = Fit(space.objective(branches.curves[0].size - 1), found.V, found.W)
         space.ledger.record(entry := space.ledger.entry(fit, branches))
         watch(rank, found.error)
         return found, entry
@@ -95,7 +95,7 @@ def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> B
         for row, branch in zip(powers, model.branches, strict=True):
             row[: branch.degree + 1] = branch.coefficients
         error = float(np.linalg.norm(model(data.U) - data.Y))
-        branches = Branches(found.V, found.W, powers)
+        branches = Branches(found.V, found.W, powers, model.offset[:, None])
         if error <= tolerance:
             return branches
         scored.append((information(error, data.Y.size, powers.size), trial, branches))

@@ -24,6 +24,8 @@ _CLEAR = 1e3
 _PAIRS, _ALIKE = 3, 0.8
 # Even branches with a cosine this high, if they are true ones, let the error fall below this.
 _MERGED, _STALLED = 0.99, 3e-13
+# Branches this alike that cancel are an imitation, even if it has come down to rounding.
+_SAME = 1 - 1e-7
 _STEPS = 8
 # Halving the angles between the branches of an imitation divides its error by four or more.
 _GAIN = 0.7
@@ -43,7 +45,9 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
         return False
     if fit.error <= _SEEMS_EXACT:
         factor = _high_order_cancellations(fit).max()
-        merged = fit.error > _STALLED and np.triu(likeness, 1).max() > _MERGED
+        closest = np.triu(likeness, 1).max()
+        merged = fit.error > _STALLED and closest > _MERGED
+        limit = CALM if closest > _SAME else limit
         # A true solution would have gone on down to the noise.
         suspect = not explained and (factor > CALM or merged)
         if factor > limit or (suspect and fit.error > _ROUNDINGS * noise()):
@@ -85,7 +89,7 @@ def _gains_by_merging(fit: Fit, group: list[int]) -> bool:
     for F in (V, W):
         aligned = _aligned(F[:, group])
         F[:, group] = aligned + aligned.mean(axis=1, keepdims=True)
-    closer = minimise(Fit(fit.objective, V, W, fit.degrees), steps=_STEPS, progress=0.0)
+    closer = minimise(Fit(fit.objective, V, W, fit.layout), steps=_STEPS, progress=0.0)
     before, after = (np.linalg.norm(_aligned(f.pairs[:, group]).std(axis=1)) for f in (fit, closer))
     return bool(after < _GAIN * before and closer.error < _GAIN * fit.error)
 

@@ -47,8 +47,8 @@ class Effort:
         self._limit, self._start = WORK_LIMIT, time.monotonic()
         self._reported = False
 
-    def spend(self, operations: float) -> None:
-        self.spent += operations + _OVERHEAD
+    def spend(self, operations: float, *, overhead: bool = True) -> None:
+        self.spent += operations + overhead * _OVERHEAD
         # Before the first report there is no model to return.
         if self._reported and self.stop is None and self._time_share > 1:
             raise _OutOfTime

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from unbraid.fit.objective import Fit, Signal
+from unbraid.fit.objective import Fit
 from unbraid.numerics.linalg import Array, nonzero
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.
@@ -49,8 +49,8 @@ def slack(fit: Fit, error: float) -> Slack | None:
         return None
     gram = np.einsum("ika,ikjl,jlb->iajb", axes, gram, axes, optimize=True)
 
-    def change(motion: Array) -> Signal:
-        return fit.change((axes @ motion.reshape(r, -1, 1)).ravel())
+    def change(motion: Array) -> Array:
+        return objective.metric.whitened(fit.change((axes @ motion.reshape(r, -1, 1)).ravel()))
 
     inverse, vectors, values = _small_singular_values(gram.reshape(r * (width - 2), -1), change)
     zero = float(np.clip(_LIFT * error, _NULL, _MOST_LIFTED))
@@ -66,8 +66,8 @@ def slack(fit: Fit, error: float) -> Slack | None:
     involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
 
     own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
-    terms = nonzero(fit.term_norms)
-    condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * objective.target.norm() / terms
+    terms, whole = nonzero(fit.term_norms), objective.metric.norm(objective.target)
+    condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * whole / terms
     return Slack(
         np.einsum("ika,cia->cik", axes, motions),
         tuple(np.flatnonzero(involved).tolist()),
@@ -95,7 +95,7 @@ def _own_axes(fit: Fit, blocks: Array) -> Array | None:
 
 
 def _small_singular_values(
-    gram: Array, change: Callable[[Array], Signal]
+    gram: Array, change: Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
     """The lower triangle of the inverse where that is accurate, and the other singular pairs."""
     factor, failed = lapack.dpotrf(gram, lower=True)
@@ -109,8 +109,7 @@ def _small_singular_values(
     rows, count = None, max(_SAMPLED_ROWS, 3 * vectors.shape[1])
     images = np.zeros((count, vectors.shape[1]))
     for image, vector in zip(images.T, vectors.T, strict=True):
-        signal = change(vector)
-        flat = np.concatenate([signal.values.ravel(), signal.jacobians.ravel()])
+        flat = change(vector)
         rows = np.random.default_rng(0).permutation(len(flat))[:count] if rows is None else rows
         image[: len(rows)] = flat[rows] * np.sqrt(len(flat) / len(rows))
     _, values, mixtures = np.linalg.svd(images, full_matrices=False)

@@ -9,54 +9,97 @@ The derivative of the model by any unknown is an output direction times a scalar
 An inner product of two such is that of the directions times that of the functions, which sums over
 their values and gradients at the points. Each gradient is a multiple of v_i, its "slope", plus
 g_i' e_a for the second kind. So the sums over points are matrix products in which neither the
-outputs nor the entries of the gradients appear.
+outputs nor the entries of the gradients appear. That holds for as long as each weight is one for
+the point times one for the entry.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import EPSILON, Array, chunks, nonzero
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, chunks, nonzero
 
 
-def scalar_gram(
-    U: Array, V: Array, values: Array, slopes: Array, turning: Array | None, linear_root: Array
-) -> Array:
-    """Inner products (r, q, r, q) of q functions for each branch, less their affine parts.
+class Derivatives(NamedTuple):
+    """The scalar functions, q for each branch: `values` and `slopes` are (r, N, q).
 
-    `values` and `slopes` are (r, N, q); `slopes` has no points if there are no Jacobians. If
-    `turning` (N, r) is given, it holds g', and the first m functions are those for V.
+    `slopes` has no points if there are no Jacobians. If the unknowns include V and W, then `C`
+    holds the coefficients, and the first m functions are those for V.
     """
-    r, _, q = values.shape
-    m = len(V)
-    means = values.mean(axis=1, keepdims=True)
-    gram = _products(values - means)
-    if slopes.size:
-        gram += _products(slopes) * (V.T @ V)[:, None, :, None]
-    gradient_sums = V[:, :, None] * slopes.sum(axis=1)
-    if turning is not None and turning.size:
-        cross = (turning.T @ slopes).transpose(1, 0, 2)[:, None] * V[None, :, :, None]
+
+    V: Array
+    W: Array
+    values: Array
+    slopes: Array
+    C: Array | None = None
+
+    def branches(self, table: Array) -> Array:
+        """(r, ..., q) -> (r, ...): the mixtures of the functions that are the branches."""
+        assert self.C is not None
+        return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
+
+    def value_rows(self, points: IntArray | slice, outputs: IntArray) -> Array:
+        """The derivatives of single values by all the unknowns, a row for each."""
+        return self.placed(self.values[:, points], outputs)
+
+    def jacobian_rows(self, points: IntArray, outputs: IntArray, inputs: IntArray) -> Array:
+        slopes = self.slopes[:, points]
+        scalars = slopes * self.V[inputs].T[:, :, None]
+        return self.placed(scalars, outputs, (inputs, slopes))
+
+    def placed(
+        self, scalars: Array, outputs: IntArray, turning: tuple[IntArray, Array] | None = None
+    ) -> Array:
+        """Rows, from something linear (r, K, q) in the functions and an output for each row.
+
+        Rows of gradients also need `turning`: the input for each, and its slopes.
+        """
+        r, K, q = scalars.shape
+        weights = self.W[outputs]
+        rows = np.zeros((K, r, q + len(self.W) * (self.C is not None)))
+        rows[:, :, :q] = scalars.swapaxes(0, 1) * weights[:, :, None]
+        if self.C is not None:
+            rows[np.arange(K), :, q + outputs] = self.branches(scalars).T
+            if turning is not None:
+                rows[np.arange(K), :, turning[0]] += self.branches(turning[1]).T * weights
+        return rows.reshape(K, -1)
+
+
+def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries: Array) -> Array:
+    """The Gram matrix, for weights (N,) on the values' and the Jacobians' points.
+
+    `entries` (n, 1 + m) weighs each output's value and the entries of its gradient.
+    """
+    (r, _, q), V, W, m, n = d.values.shape, d.V, d.W, len(d.V), len(d.W)
+    alpha, omega = entries[:, 0], entries[:, 1:]
+    of_values = _products(d.values, points[0])
+    gram = of_values * (W.T * alpha @ W)[:, None, :, None]
+    if d.slopes.size:
+        of_slopes = _products(d.slopes, points[1])
+        by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
+        gram += of_slopes * np.einsum("ail,ai,al->il", by_input, V, V)[:, None, :, None]
+    if d.C is None:
+        return gram.reshape(r * q, -1)
+
+    with_branches = d.branches(of_values.transpose(0, 2, 3, 1))
+    mixed = with_branches[:, None] * alpha[:, None, None]
+    between = d.branches(with_branches.swapaxes(0, 1)) * alpha[:, None, None]
+    if d.slopes.size:
+        with_slopes = d.branches(of_slopes.transpose(0, 2, 3, 1))
+        both = d.branches(with_slopes.swapaxes(0, 1))
+        cross = with_slopes[:, None] * (by_input * V[:, None]).swapaxes(0, 1)[..., None]
         gram[:, :m] += cross
         gram[:, :, :, :m] += cross.transpose(2, 3, 0, 1)
-        diagonal = np.arange(m)
-        gram[:, diagonal, :, diagonal] += turning.T @ turning
-        gradient_sums[diagonal, :, diagonal] += turning.sum(axis=0)
-    if len(linear_root):
-        overlap = (U.T @ values).transpose(1, 0, 2) + gradient_sums
-        removed = linear_root @ overlap.reshape(m, r * q)
-        gram -= (removed.T @ removed).reshape(gram.shape)
-    return gram
-
-
-def with_outputs(scalar: Array, W: Array, C: Array) -> Array:
-    """The full Gram matrix, from that of the functions for V and for the coefficients C."""
-    r, q = scalar.shape[:2]
-    n, size = len(W), C.shape[1]
-    with_branches = np.einsum("ik,ikjl->ijl", C, scalar[:, q - size :])
-    between_branches = np.einsum("ijl,jl->ij", with_branches[:, :, q - size :], C)
-    full = np.empty((r, q + n, r, q + n))
-    full[:, :q, :, :q] = scalar * (W.T @ W)[:, None, :, None]
-    full[:, q:, :, :q] = with_branches[:, None] * W[None, :, :, None]
+        gram[:, np.arange(m), :, np.arange(m)] += by_input * both
+        by_output = (omega @ (V[:, :, None] * V[:, None]).reshape(m, -1)).reshape(n, r, r)
+        mixed += with_slopes[:, None] * by_output.swapaxes(0, 1)[..., None]
+        mixed[..., :m] += both[:, None, :, None] * (omega * V.T[:, None])[:, :, None]
+        between += by_output * both
+    full = np.zeros((r, q + n, r, q + n))
+    full[:, :q, :, :q] = gram
+    full[:, q:, :, :q] = mixed * W[:, :, None]
     full[:, :q, :, q:] = full[:, q:, :, :q].transpose(2, 3, 0, 1)
-    full[:, q:, :, q:] = between_branches[:, None, :, None] * np.eye(n)[None, :, None, :]
+    full[:, q + np.arange(n), :, q + np.arange(n)] = between
     return full.reshape(r * (q + n), -1)
 
 
@@ -72,10 +115,12 @@ def cancellations(products: Array) -> Array:
     return factors
 
 
-def _products(table: Array) -> Array:
+def _products(table: Array, weights: Array | None) -> Array:
     r, N, q = table.shape
     total = np.zeros((r * q, r * q))
     for rows in chunks(N, r * q):
         columns = table[:, rows].transpose(1, 0, 2).reshape(-1, r * q)
+        if weights is not None:
+            columns = columns * np.sqrt(weights[rows, None])
         total += columns.T @ columns
     return total.reshape(r, q, r, q)

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 from unbraid.fit import moves
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.restore import Branches
-from unbraid.numerics.linalg import IntArray
+from unbraid.model.basis import Layout
 
 # A degenerate fit is preferred to a sound one only if its error is this many times smaller.
 _HANDICAP = 2.0
@@ -22,7 +22,8 @@ class Entry:
     """A fit without its tables, which are as large as the data."""
 
     branches: Branches
-    degrees: IntArray
+    layout: Layout
+    degree: int  # of the basis
     error: float
     cancellation: float
     degenerate: bool
@@ -30,16 +31,11 @@ class Entry:
     coefficients: int  # of a coupled polynomial of its degree
 
     def fit(self, objective: Objective) -> Fit:
-        return Fit(objective, self.branches.V, self.branches.W, self.degrees)
+        return Fit(objective, self.branches.V, self.branches.W, self.layout)
 
     @property
     def rank(self) -> int:
-        return len(self.degrees)
-
-    @property
-    def degree(self) -> int:
-        """That of the basis."""
-        return self.branches.powers.shape[1] - 1
+        return len(self.layout.degrees)
 
     @property
     def size(self) -> float:
@@ -69,9 +65,12 @@ class Ledger:
 
     def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
         """`branches` replaces the fit's own."""
-        branches = branches or Branches(fit.V, fit.W, fit.objective.basis.powers(fit.X, fit.C))
-        quality = fit.error, fit.cancellation, self.degenerate(fit)
-        return Entry(branches, fit.degrees, *quality, fit.parameters, fit.objective.coefficients)
+        basis = fit.objective.basis
+        if branches is None:
+            branches = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
+        quality = fit.plain_error, fit.cancellation, self.degenerate(fit)
+        sizes = fit.parameters, fit.objective.coefficients
+        return Entry(branches, fit.layout, basis.degree, *quality, *sizes)
 
     def record(self, entry: Entry) -> None:
         known = self._entries.setdefault((entry.degree, entry.rank), entry)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.fit.objective import Fit, Objective
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, unit_columns
 from unbraid.tensor.algebraic import nearest_rank_one
 
 
@@ -21,7 +21,7 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     objective, extra = fit.objective, rank - fit.rank
     if extra == 0:
         return fit
-    residual = fit.residual
+    residual = objective.metric.weighed(fit.residual)
     weights = rng.standard_normal((extra, len(objective.U)))
     if len(residual.jacobians):
         W, V = nearest_rank_one(
@@ -29,7 +29,14 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
         )
     else:
         V, W = rng.standard_normal((objective.m, extra)), (weights @ residual.values).T
-    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]))
+    return joined(fit, V, W)
+
+
+def joined(fit: Fit, V: Array, W: Array) -> Fit:
+    """`fit` with new branches along these directions."""
+    objective = fit.objective
+    layout = fit.layout.joined(objective.basis.layout(objective.U @ unit_columns(V)))
+    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]), layout)
 
 
 def pruned(fit: Fit) -> Fit:
@@ -43,7 +50,7 @@ def cut_to(fit: Fit, rank: int) -> Fit:
 
 
 def keeping(fit: Fit, kept: np.ndarray) -> Fit:
-    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.degrees[kept])
+    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.layout.keeping(kept))
 
 
 def top_order_losses(fit: Fit) -> Array:

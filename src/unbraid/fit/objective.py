@@ -7,18 +7,18 @@ the linear term are projected out of the residual, so the optimiser sees none of
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from unbraid.fit import gram
 from unbraid.fit.effort import Effort
+from unbraid.fit.gram import Derivatives, cancellations
+from unbraid.fit.metric import EntryMetric, Metric, Signal
 from unbraid.fit.scaling import Data
 from unbraid.functions import monomials
-from unbraid.model.basis import PolynomialBasis
+from unbraid.model.basis import Basis, Layout, SplineBasis
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, khatri_rao, unit_columns
+from unbraid.numerics.linalg import EPSILON, Array, khatri_rao, unit_columns
 
 # Relative ridge on the coefficients. It settles those that the data leave free, and refinement
 # removes its effect on the rest.
@@ -29,43 +29,34 @@ _REFINEMENTS = 4
 # How strongly a branch is damped follows its norm, down to this fraction of the largest. That
 # found weak branches more often than equal damping, or than damping by the squared norm.
 _LEAST_WEIGHT = 1e-6
-
-
-@dataclass(frozen=True)
-class Signal:
-    """Values (N, n) and flattened Jacobians (N, n m). With no Jacobians the second has no rows."""
-
-    values: Array
-    jacobians: Array
-
-    def __sub__(self, other: "Signal") -> "Signal":
-        return Signal(self.values - other.values, self.jacobians - other.jacobians)
-
-    def norm(self) -> float:
-        return float(np.hypot(np.linalg.norm(self.values), np.linalg.norm(self.jacobians)))
+# A length is held this many times more firmly than the data hold a direction.
+_FIRM = 100
 
 
 class Objective:
     """What stays fixed while V and W move."""
 
-    def __init__(self, data: Data, degree: int, linear: bool, effort: Effort) -> None:
+    def __init__(
+        self, data: Data, basis: Basis, effort: Effort, metric: Metric | None = None
+    ) -> None:
         (N, self.m), self.n = data.U.shape, data.Y.shape[1]
-        self.U = data.U
-        self.basis = PolynomialBasis(degree, lowest=2 if linear else 1)
-        self.effort = effort
+        self.data, self.U, self.basis, self.effort = data, data.U, basis, effort
+        self.metric = metric or EntryMetric(data, linear=basis.lowest > 1)
         J = np.zeros((0, self.n * self.m)) if data.J is None else data.J.reshape(N, self.n * self.m)
         self.with_jacobians = slice(len(J))
-        # K with K^T K inverse to the Gram matrix of the linear functions; no rows if not wanted.
-        self.linear_root = np.zeros((0, self.m))
-        if linear:
-            sizes, axes = np.linalg.eigh(self.U.T @ self.U + len(J) * np.eye(self.m))
-            used = sizes > 1e-12 * N
-            self.linear_root = (axes[:, used] / np.sqrt(sizes[used])).T
-        self.target = self.without_affine(Signal(data.Y, J))
+        self.observed = Signal(data.Y, J)
+        self.target = self.without_affine(self.observed)
+
+    def with_basis(self, basis: Basis) -> "Objective":
+        return Objective(self.data, basis, self.effort, self.metric)
+
+    def with_metric(self, metric: Metric) -> "Objective":
+        return Objective(self.data, self.basis, self.effort, metric)
 
     @property
     def equations(self) -> int:
-        return self.target.values.size + self.target.jacobians.size
+        seen = self.data.seen
+        return self.data.Y.size + (self.target.jacobians.size if seen is None else int(seen.sum()))
 
     @property
     def coefficients(self) -> int:
@@ -75,23 +66,24 @@ class Objective:
 
     def without_affine(self, signal: Signal) -> Signal:
         """What remains of `signal` after the best offset and linear term."""
-        values, jacobians = signal.values - signal.values.mean(axis=0), signal.jacobians
-        if len(self.linear_root):
-            overlap = values.T @ self.U + jacobians.sum(axis=0).reshape(self.n, self.m)
-            linear = overlap @ self.linear_root.T @ self.linear_root
+        affine = self.metric.affine(signal)
+        values, jacobians, linear = signal.values - affine[:, 0], signal.jacobians, affine[:, 1:]
+        if linear.size:
             values, jacobians = values - self.U @ linear.T, jacobians - linear.ravel()
         return Signal(values, jacobians)
 
-    def gram(self, V: Array, values: Array, slopes: Array, turning: Array | None = None) -> Array:
-        rows = self.with_jacobians
-        return gram.scalar_gram(self.U, V, values, slopes[:, rows], turning, self.linear_root)
+    def gram(self, derivatives: Derivatives) -> Array:
+        total = self.metric.gram(derivatives)
+        self.effort.spend(self.metric.extra_rows * total.size, overhead=False)
+        return total
 
 
 class Fit:
     """Unit directions V (m, r) and W (n, r), with the best coefficients C (r, size) for them.
 
-    `degrees` (r,) holds branches below the degree of the basis. `restraint` adds that multiple of
-    the terms' squared norms to the squared error, which keeps them from growing and cancelling.
+    `layout` holds each branch's degree, and a spline's knots and smoothing. `restraint` adds that
+    multiple of the terms' squared norms to the squared error, which keeps them from growing and
+    cancelling. `error` includes the restraint and the roughness, and `misfit` does not.
 
     As unknowns of the optimiser, each branch in turn lists its v, its coefficients and its w.
     """
@@ -101,44 +93,56 @@ class Fit:
         objective: Objective,
         V: Array,
         W: Array,
-        degrees: IntArray | None = None,
+        layout: Layout | None = None,
         restraint: float = 0.0,
     ) -> None:
-        self.objective, self.restraint = objective, restraint
+        self.objective, self.restraint, basis = objective, restraint, objective.basis
         self.V, self.W = unit_columns(V), unit_columns(W)
         self.rank = V.shape[1]
         self.X = objective.U @ self.V
-        self.degrees = np.full(self.rank, objective.basis.degree) if degrees is None else degrees
-        self.table, self.slopes, self.curvatures = objective.basis.tabulate(self.X, degrees)
+        self.layout = basis.layout(self.X) if layout is None else layout
+        self.degrees, self.penalties = self.layout.degrees, basis.penalties(self.layout)
+        self.table, self.slopes, self.curvatures = basis.tabulate(self.X, self.layout)
         self.pairs = khatri_rao(self.W, self.V)
-        self.C = np.zeros((self.rank, objective.basis.size))
+        self.C = np.zeros((self.rank, basis.size))
         self.residual = objective.target
-        self.error = self.residual.norm()
+        self.error = self.misfit = objective.metric.norm(self.residual)
         self.solver: Callable[[Array], Array] | None = None
         if self.C.size:
             self._solve_coefficients()
         objective.effort.spend(len(self.X) * (self.C.size**2 + 4 * self.pairs.size))
 
     def _solve_coefficients(self) -> None:
-        scalar = self.objective.gram(self.V, self.table, self.slopes)
-        scalar *= (self.W.T @ self.W)[:, None, :, None]
-        self.coefficient_gram = scalar.reshape(self.C.size, self.C.size)
-        ridge = _RIDGE * (np.abs(np.diag(self.coefficient_gram)) + 1e-3 * len(self.X))
-        own = np.einsum("ikil->ikl", scalar)
-        self.solver = optimiser.cholesky_solver(self._restrained(self.coefficient_gram), ridge)
+        objective = self.objective
+        slopes = self.slopes[:, objective.with_jacobians]
+        gram = self.coefficient_gram = objective.gram(
+            Derivatives(self.V, self.W, self.table, slopes)
+        )
+        ridge = _RIDGE * (np.abs(np.diag(gram)) + 1e-3 * len(self.X))
+        own = np.einsum("ikil->ikl", gram.reshape(self.C.shape * 2))
+        shift = ridge + self.penalties.ravel()
+        self.solver = optimiser.cholesky_solver(self._restrained(gram), shift)
         if self.solver is None:
             return
         for _ in range(1 + _REFINEMENTS):
-            descent = self._coefficient_descent(*self._per_branch(self.residual))
+            descent = self._coefficient_descent(*self._per_branch(self._weighed_residual))
+            descent -= self.penalties * self.C
             C = self.C + self.solver(descent.ravel()).reshape(self.C.shape)
-            signal = self._signal(_mix(self.table, C), _mix(self.slopes, C))
-            residual = self.objective.target - self.objective.without_affine(signal)
+            residual = objective.target - objective.without_affine(self._signal_of(C))
             penalty = self.restraint and self.restraint * np.einsum("ik,ikl,il", C, own, C)
-            error, before = math.hypot(residual.norm(), math.sqrt(abs(penalty))), self.error
-            if error < before:
-                self.C, self.residual, self.error = C, residual, error
+            misfit = objective.metric.norm(residual)
+            error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
+            if error < (before := self.error):
+                self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
             if self.restraint or not error < min(_REFINE_BELOW, before / 2):
                 return
+
+    @property
+    def _weighed_residual(self) -> Signal:
+        return self.objective.metric.weighed(self.residual)
+
+    def _signal_of(self, C: Array) -> Signal:
+        return self._signal(_mix(self.table, C), _mix(self.slopes, C))
 
     def _restrained(self, gram: Array) -> Array:
         """The terms' own Gram matrices are the diagonal blocks of that of their sum."""
@@ -154,12 +158,29 @@ class Fit:
         objective = self.objective
         return int(np.sum(objective.m + objective.n - 1 + self.degrees - objective.basis.lowest))
 
+    @property
+    def affine(self) -> Array:
+        """The offset and any linear term that go with the branches, (n, 1) or (n, 1 + m)."""
+        objective = self.objective
+        rest = objective.observed - self._signal_of(self.C)
+        # The second term restores the digits that a sum over many points loses.
+        return objective.metric.affine(rest) + objective.metric.affine(
+            objective.without_affine(rest)
+        )
+
+    @property
+    def plain_error(self) -> float:
+        """The misfit if every value and every known entry of a Jacobian weighed the same."""
+        seen, jacobians = self.objective.data.seen, self.residual.jacobians
+        known = jacobians if seen is None else jacobians[seen.reshape(jacobians.shape)]
+        return float(np.hypot(np.linalg.norm(self.residual.values), np.linalg.norm(known)))
+
     def restrained(self, restraint: float) -> "Fit":
-        return Fit(self.objective, self.V, self.W, self.degrees, restraint)
+        return Fit(self.objective, self.V, self.W, self.layout, restraint)
 
     def moved(self, step: Array) -> "Fit":
         dV, _, dW = self._split(step)
-        return Fit(self.objective, self.V + dV, self.W + dW, self.degrees, self.restraint)
+        return Fit(self.objective, self.V + dV, self.W + dW, self.layout, self.restraint)
 
     @cached_property
     def branch_values(self) -> tuple[Array, Array, Array]:
@@ -187,47 +208,64 @@ class Fit:
 
     @cached_property
     def cancellations(self) -> Array:
-        return gram.cancellations(self.term_gram)
+        return cancellations(self.term_gram)
 
     def normal_equations(self) -> optimiser.NormalEquations:
         objective = self.objective
-        descent = self._adjoint(self.residual)
         sizes = self.term_norms
         sizes = np.maximum(sizes, _LEAST_WEIGHT * sizes.max() + EPSILON)
         damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
         weights = np.outer(sizes, damped).ravel()
-        if len(descent) <= optimiser.DENSE_LIMIT:
+        dense = len(weights) <= optimiser.DENSE_LIMIT
+        if dense:
             full = self.gram()
             own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
-            descent -= self._pull(own)
-            return optimiser.DenseEquations(self._restrained(full), descent, weights)
-        own = np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
+        else:
+            own = np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
+        added = self.restraint * own + self.stiffness(own)
+        # Neither the restraint nor the roughness is zero where the step starts.
+        pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
+        descent = self._adjoint(self._weighed_residual) - pull.ravel()
+        own += added
+        if dense:
+            return optimiser.DenseEquations(full, descent, weights)
 
         def product(step: Array) -> Array:
-            pull = self.restraint * own @ step.reshape(self.rank, -1, 1) if self.restraint else 0.0
-            return self._product(step) + np.ravel(pull)
+            return self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
 
-        return optimiser.IterativeEquations(product, [own], descent - self._pull(own), weights)
+        return optimiser.IterativeEquations(product, [own], descent, weights)
 
-    def _pull(self, own: Array) -> Array:
-        """Half the gradient of the restraint, from the diagonal blocks of the Gram matrix."""
-        by_coefficients = own[:, :, self.objective.m : -self.objective.n]
-        return self.restraint * (by_coefficients @ self.C[:, :, None]).ravel()
+    def stiffness(self, own: Array) -> Array:
+        """What splines add to the diagonal blocks `own` of the Gram matrix.
+
+        Beside the roughness, it holds the lengths of v and w, which could otherwise shrink that.
+        """
+        blocks, m, n = np.zeros_like(own), self.objective.m, self.objective.n
+        if isinstance(self.objective.basis, SplineBasis):
+            np.einsum("ikk->ik", blocks)[:, m:-n] = self.penalties
+            for place, F in ((slice(m), self.V.T), (slice(-n, None), self.W.T)):
+                firmness = _FIRM * np.einsum("ikk->i", own[:, place, place])
+                blocks[:, place, place] = firmness[:, None, None] * F[:, :, None] * F[:, None]
+        return blocks
+
+    def derivatives(self, branches: slice = slice(None)) -> Derivatives:
+        U, rows = self.objective.U, self.objective.with_jacobians
+        _, H, H2 = (A.T[branches, :, None] for A in self.branch_values)
+        values = np.concatenate([H * U, self.table[branches]], axis=2)
+        slopes = np.concatenate([H2[:, rows] * U[rows], self.slopes[branches, rows]], axis=2)
+        V, W = self.V[:, branches], self.W[:, branches]
+        return Derivatives(V, W, values, slopes, self.C[branches])
 
     def gram(self, branches: slice = slice(None)) -> Array:
         """J^T J for the unknowns of these branches."""
-        objective = self.objective
-        _, H, H2 = (A[:, branches] for A in self.branch_values)
-        values = np.concatenate([H.T[:, :, None] * objective.U, self.table[branches]], axis=2)
-        slopes = np.concatenate([H2.T[:, :, None] * objective.U, self.slopes[branches]], axis=2)
-        scalar = objective.gram(self.V[:, branches], values, slopes, H[objective.with_jacobians])
-        full = gram.with_outputs(scalar, self.W[:, branches], self.C[branches])
-        objective.effort.spend(2 * len(H) * scalar.size + len(full) ** 3 / 3 + 200 * full.size)
+        derivatives = self.derivatives(branches)
+        full, (r, N, q) = self.objective.gram(derivatives), derivatives.values.shape
+        self.objective.effort.spend(2 * N * (r * q) ** 2 + len(full) ** 3 / 3 + 200 * full.size)
         return full
 
     def _product(self, step: Array) -> Array:
         """J^T J step, without the matrix."""
-        return self._adjoint(self.change(step))
+        return self._adjoint(self.objective.metric.weighed(self.change(step)))
 
     def change(self, step: Array) -> Signal:
         """J step."""

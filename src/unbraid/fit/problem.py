@@ -13,7 +13,7 @@ from unbraid.functions import checks, monomials
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions, rounding_steps
-from unbraid.functions.samples import Samples
+from unbraid.functions.samples import Samples, subset
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
 
@@ -43,6 +43,7 @@ class Problem:
     rounding: float  # the relative error with which the values themselves are known
     polynomial: Polynomial | None  # the source, less `constant`
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
+    whole_box: bool  # whether the points stand for all that lies within the bounds
 
     @cached_property
     def fractions(self) -> Exact | None:
@@ -190,20 +191,20 @@ def _split(
     constant: Array,
 ) -> Problem:
     """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
-    U, Y, J = samples.points, samples.values, samples.jacobians
-    fitted, held_out = (
-        Samples(
-            U[rows],
-            Y[rows],
-            None if J is None else J[rows],
-            inputs=samples.inputs,
-            outputs=samples.outputs,
-        )
-        for rows in (~held, held)
-    )
+    U, Y = samples.points, samples.values
+    fitted, held_out = subset(samples, ~held), subset(samples, held)
     spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
     moving = variation(U) > 0
     ratios = np.concatenate([rms(levels) / spread, rms(U)[moving] / variation(U)[moving]])
     low, high = map(checks.read_only, bounds)
     rounding = EPSILON * float(ratios.max())
-    return Problem(fitted, held_out, (low, high), spread, rounding, polynomial, constant)
+    return Problem(
+        fitted,
+        held_out,
+        (low, high),
+        spread,
+        rounding,
+        polynomial,
+        constant,
+        polynomial is not None,
+    )

@@ -1,6 +1,5 @@
 """From solver coordinates back to a model in the user's units."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,13 @@ from unbraid.errors import InputError
 from unbraid.fit.problem import Problem
 from unbraid.fit.scaling import Scaling
 from unbraid.fit.tidy import Draft, tidied
+from unbraid.functions.samples import Samples
 from unbraid.model.branch import PolynomialBranch, shifted_powers
 from unbraid.model.canonical import canonical
-from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, average, nonzero
+from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.parts import Branch
+from unbraid.model.spline import SplineBranch
+from unbraid.numerics.linalg import Array, nonzero
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
@@ -23,53 +25,81 @@ class Branches(NamedTuple):
 
     V: Array
     W: Array
-    powers: Array  # (r, degree + 1)
+    curves: Array | tuple[SplineBranch, ...]  # for polynomials, their powers (r, degree + 1)
+    affine: Array  # the offset (n, 1), or with the linear term (n, 1 + m)
 
 
 def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
-    fitted, m, n = problem.fitted, len(scaling.input_scale), len(scaling.output_scale)
+    fitted, varies = problem.fitted, scaling.output_scale > 0
     gain = np.sqrt(len(fitted))
-    output_scale = np.where(scaling.output_scale > 0, scaling.output_scale / gain, problem.spread)
-    V = scaling.input_map @ found.V
-    W = scaling.output_map @ found.W * (scaling.output_scale > 0)[:, None]
-
-    origin = _origin(fitted.points, scaling, V, found.powers.shape[1] - 1)
-    Z = (fitted.points - origin) / scaling.input_scale
-    shift = (origin - scaling.input_mean) / scaling.input_scale @ V
-    powers = shifted_powers(found.powers * gain, shift)
-    powers[:, : 1 + linear] = 0
-    draft = Draft(V, W, powers, np.zeros(n), np.zeros((n, m)))
-
-    Y = (fitted.values - fitted.values[0]) / output_scale
+    output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
+    output_map = scaling.output_map * varies[:, None]
+    V, W = scaling.input_map @ found.V, output_map @ found.W
+    offset = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
+    A = gain * scaling.output_slope
     if linear:
-        J = fitted.jacobians
-        mean = None if J is None else average(J) * scaling.input_scale / output_scale[:, None]
-        slope = _linear_term(draft, Z, Y, mean, scaling.colouring)
-        draft = replace(draft, linear=slope * (scaling.output_scale > 0)[:, None])
-    residual = Y - draft.varying(Z)
-    draft = replace(draft, offset=average(residual) + fitted.values[0] / output_scale)
-    draft = tidied(draft, Z, residual.std(axis=0).max())
+        A = A + gain * output_map @ found.affine[:, 1:] @ scaling.input_map.T
 
-    with np.errstate(all="ignore"):
-        V = draft.V / scaling.input_scale[:, None]
-        A = draft.linear * output_scale[:, None] / scaling.input_scale
-        offset = np.where(scaling.output_scale > 0, draft.offset * output_scale, fitted.values[0])
-        centres = zip(draft.powers, origin @ V, strict=True)
-        try:
+    try:
+        with np.errstate(all="ignore"):
+            branches: list[Branch]
+            if isinstance(found.curves, tuple):
+                origin = scaling.input_mean
+                centres = origin / scaling.input_scale @ V
+                branches = [
+                    SplineBranch(gain * g.coefficients, low=g.low + x, high=g.high + x)
+                    for g, x in zip(found.curves, centres, strict=True)
+                ]
+            else:
+                draft = Draft(V, W, found.curves * gain, offset, A)
+                origin, draft = _in_powers(draft, fitted, scaling, output_scale, linear)
+                V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
+                terms = zip(draft.powers, origin / scaling.input_scale @ V, strict=True)
+                branches = [PolynomialBranch(c, centre=centre) for c, centre in terms]
+            A = A * output_scale[:, None] / scaling.input_scale
+            offset = np.where(varies, offset * output_scale, fitted.values[0])
             model = Model(
-                V,
-                draft.W * output_scale[:, None],
-                [PolynomialBranch(c, centre=centre) for c, centre in centres],
+                V / scaling.input_scale[:, None],
+                W * output_scale[:, None],
+                branches,
                 offset=offset - A @ origin + problem.constant,
                 linear=A if linear else None,
                 inputs=fitted.inputs,
                 outputs=fitted.outputs,
             )
-            return canonical(model)
-        except InputError:
-            raise InputError(
-                "the model's numbers overflow in these units; rescale the inputs or the outputs"
-            ) from None
+            return with_range(canonical(model), problem)
+    except InputError:
+        raise InputError(
+            "the model's numbers overflow in these units; rescale the inputs or the outputs"
+        ) from None
+
+
+def with_range(model: Model, problem: Problem) -> Model:
+    """`model`, knowing where it was fitted: at the points, or in all of a polynomial's box."""
+    if problem.whole_box:
+        ends = np.array(problem.bounds)[:, :, None] * model.V
+        spans = ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)
+    else:
+        X = np.vstack([problem.fitted.points @ model.V, problem.held_out.points @ model.V])
+        spans = X.min(axis=0), X.max(axis=0)
+    ranges = {"bounds": np.array(problem.bounds), "spans": np.array(spans)}
+    return from_parts(parts_of(model)._replace(**ranges))
+
+
+def _in_powers(
+    draft: Draft, fitted: Samples, scaling: Scaling, output_scale: Array, linear: bool
+) -> tuple[Array, Draft]:
+    """A point near the data, and a tidy form about it of `draft`, which is about their mean."""
+    origin = _origin(fitted.points, scaling, draft.V, draft.powers.shape[1] - 1)
+    Z = (fitted.points - origin) / scaling.input_scale
+    shift = (origin - scaling.input_mean) / scaling.input_scale
+    powers = shifted_powers(draft.powers, shift @ draft.V)
+    offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
+    A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
+    powers[:, : 1 + linear] = 0
+    draft = Draft(draft.V, draft.W, powers, offset, A)
+    residual = (fitted.values - fitted.values[0]) / output_scale - draft.varying(Z)
+    return origin, tidied(draft, Z, residual.std(axis=0).max())
 
 
 def _origin(points: Array, scaling: Scaling, V: Array, degree: int) -> Array:
@@ -82,16 +112,3 @@ def _origin(points: Array, scaling: Scaling, V: Array, degree: int) -> Array:
         if degree * np.log1p(2 * distance) <= np.log(_MAX_MAGNIFICATION):
             return origin
     return mean
-
-
-def _linear_term(
-    draft: Draft, Z: Array, Y: Array, mean_jacobian: Array | None, colouring: Array
-) -> Array:
-    """The linear term that the solver projected out, in the same metric."""
-    residual = Y - draft.varying(Z)
-    A, b = Z - Z.mean(axis=0), residual - residual.mean(axis=0)
-    if mean_jacobian is not None:
-        remaining = mean_jacobian - draft.W * average(draft.slopes(Z)) @ draft.V.T
-        weight = np.sqrt(len(Z)) * colouring
-        A, b = np.vstack([A, weight]), np.vstack([b, weight @ remaining.T])
-    return np.linalg.lstsq(A, b, rcond=None)[0].T

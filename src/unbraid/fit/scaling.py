@@ -37,13 +37,20 @@ class Data:
     U: Array
     Y: Array
     J: Array | None
+    weights: Array | None = None  # (N, 1) or (N, n), with a mean of 1
+    seen: np.ndarray | None = None  # which entries of J are known, unless all are; the rest are 0
+
+    @property
+    def complete(self) -> "Data":
+        """Without the Jacobians, if they have gaps."""
+        return self if self.seen is None else Data(self.U, self.Y, None, self.weights)
 
 
 @dataclass(frozen=True)
 class Scaling:
     """U = (u - input_mean) / input_scale @ input_map, and y = Y @ output_map.T * output_scale.
 
-    The second holds up to an offset and, if the model has one, a linear term.
+    The second holds after `output_mean` and the linear term `output_slope` are taken off.
     """
 
     input_mean: Array
@@ -51,7 +58,8 @@ class Scaling:
     input_map: Array
     output_scale: Array  # 0 for a constant output
     output_map: Array
-    colouring: Array  # the inverse of the whitening
+    output_mean: Array
+    output_slope: Array  # (n, m), between the scaled inputs and outputs
     directions: Array  # how u moves with each solver coordinate
 
 
@@ -60,9 +68,13 @@ def scale(samples: Samples, linear: bool, weights: Array | float = 1.0) -> tuple
     mean, spread = average(samples.points), variation(samples.points)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
     U = (samples.points - mean) / input_scale
-    whitening, colouring = _whitening(U)
+    J, seen = samples.jacobians, None
+    if J is not None and np.isnan(J).any():
+        J, seen = np.nan_to_num(J), ~np.isnan(J)
+    # Mixing the columns would spread each gap over all of them.
+    whitening, colouring = _whitening(U) if seen is None else (np.eye(len(mean)),) * 2
     U = U @ whitening
-    J = None if samples.jacobians is None else (samples.jacobians * input_scale) @ colouring
+    J = None if J is None else (J * input_scale) @ colouring
 
     sizes = variation(samples.values)
     if J is not None:
@@ -71,25 +83,40 @@ def scale(samples: Samples, linear: bool, weights: Array | float = 1.0) -> tuple
         sizes = np.hypot(sizes, slopes)
     # With this scale the data have norm 1, so that every error in the solver is relative.
     output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes)) / weights
-    inverse = (sizes > 0) / nonzero(output_scale)
-    Y = (samples.values - average(samples.values)) * inverse
+    inverse, output_mean = (sizes > 0) / nonzero(output_scale), average(samples.values)
+    Y = (samples.values - output_mean) * inverse
+    given = _relative_weights(samples, sizes > 0)
 
     inputs: Array = np.eye(U.shape[1])
     outputs: Array = np.eye(Y.shape[1])[:, sizes > 0]
+    mean_slice = np.zeros((len(sizes), len(mean)))
     if J is not None:
         J = J * inverse[:, None]
-        if linear:
-            mean_slice = average(J)
-            Y, J = Y - U @ mean_slice.T, J - mean_slice
-        # Values join in so that Jacobians which disagree with them cannot hide a part of f.
-        outputs = _span(np.hstack([unfold(J, 1), Y.T]))
-        inputs = _span(unfold(J, 2))
+        if seen is None and (given is None or given.shape[1] == 1):
+            if linear:
+                mean_slice = average(J)
+                Y, J = Y - U @ mean_slice.T, J - mean_slice
+            # Values join in so that Jacobians which disagree with them cannot hide a part of f.
+            outputs = _span(np.hstack([unfold(J, 1), Y.T]))
+            inputs = _span(unfold(J, 2))
         J = outputs.T @ J @ inputs
-    directions = input_scale[:, None] * colouring @ inputs
     scaling = Scaling(
-        mean, input_scale, whitening @ inputs, output_scale, outputs, colouring, directions
+        *(mean, input_scale, whitening @ inputs),
+        *(output_scale, outputs, output_mean, mean_slice @ whitening),
+        directions=input_scale[:, None] * colouring @ inputs,
     )
-    return Data(U @ inputs, Y @ outputs, J), scaling
+    seen = None if seen is None else seen[:, sizes > 0]
+    return Data(U @ inputs, Y @ outputs, J, given, seen), scaling
+
+
+def _relative_weights(samples: Samples, varying: np.ndarray) -> Array | None:
+    """Each output's own noise is estimated, so only the ratios within a column matter."""
+    if samples.weights is None or not varying.any():
+        return None
+    weights = samples.weights.reshape(len(samples), -1)
+    weights = weights[:, varying] if weights.shape[1] > 1 else weights
+    weights = weights / nonzero(weights.max(axis=0))
+    return weights / nonzero(weights.mean(axis=0))
 
 
 def variation(A: Array) -> Array:

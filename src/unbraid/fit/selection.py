@@ -76,7 +76,7 @@ def lowest_degrees(fit: Fit, solver: Solver) -> Fit:
     met = space.met(fit)
 
     def without(orders: np.ndarray) -> Fit | None:
-        lower = Fit(fit.objective, fit.V, fit.W, fit.degrees - orders)
+        lower = Fit(fit.objective, fit.V, fit.W, fit.layout._replace(degrees=fit.degrees - orders))
         lower = solver.improved(lower)
         close = lower.error <= min(ceiling, math.sqrt(fit.error**2 + allowed * orders.sum()))
         sound = space.met(lower) if met else not space.ledger.degenerate(lower)

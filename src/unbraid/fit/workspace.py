@@ -16,6 +16,7 @@ from unbraid.fit.problem import Problem, Request
 from unbraid.fit.restore import restore
 from unbraid.fit.scaling import scale
 from unbraid.fit.slices import Slices
+from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
 
 # `tol` limits the error in the values. That in the Jacobians is not this many times larger.
@@ -50,7 +51,7 @@ class Workspace:
             errors = errors * weights
         # The error that a polynomial's own coefficients carry. A search may yet discover some.
         self.noise = noise.total(errors)
-        self.slices = Slices(problem, request, self.data, self.scaling, tolerance)
+        self.slices = Slices(problem, request, self.data.complete, self.scaling, tolerance)
         self.bound = LowerBound(self.slices)
         degenerate = partial(is_degenerate, rounding=problem.rounding, noise=self._known_noise)
         self.ledger = Ledger(degenerate, request.most)
@@ -59,7 +60,7 @@ class Workspace:
         return self.slices.scatter if self.problem.polynomial is None else self.noise
 
     def objective(self, degree: int) -> Objective:
-        return Objective(self.data, degree, self.request.linear, self.effort)
+        return Objective(self.data, PolynomialBasis(degree, 1 + self.request.linear), self.effort)
 
     def affine(self) -> Fit:
         return moves.empty(self.objective(1))

@@ -15,10 +15,11 @@ from unbraid.numerics.linalg import Array
 _RANGE = 1e290
 
 
-def real_array(data: ArrayLike, name: str) -> Array:
-    """A read-only copy of `data` as finite floats."""
-    if np.ma.isMaskedArray(data) and np.ma.getmaskarray(data).any():
-        raise InputError(f"{_place(name, np.ma.getmaskarray(data))} is masked; remove or fill it")
+def real_array(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
+    """A read-only copy of `data` as finite floats. With `gaps`, NaN and masks mark missing ones."""
+    masked = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else np.False_
+    if masked.any() and not gaps:
+        raise InputError(f"{_place(name, masked)} is masked; remove or fill it")
     try:
         raw = np.asarray(data)
     except (ValueError, TypeError) as error:
@@ -32,7 +33,9 @@ def real_array(data: ArrayLike, name: str) -> Array:
         array = np.array(raw, dtype=float, order="C")
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers: {error}") from None
-    bad = ~np.isfinite(array)
+    if masked.any():
+        array[masked] = np.nan
+    bad = np.isinf(array) if gaps else ~np.isfinite(array)
     if bad.any():
         kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
         others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
@@ -42,13 +45,13 @@ def real_array(data: ArrayLike, name: str) -> Array:
 
 def require_moderate(array: Array, name: str) -> None:
     """Refuse a column so large that its sums overflow, or so small that its digits are lost."""
-    peaks = np.abs(array).max(axis=0, initial=0.0)
+    peaks = np.fmax.reduce(np.abs(array), axis=0, initial=0.0)
     bad = peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]
     if len(bad):
         raise InputError(f"{name} reach {bad[0]:.1e}, too near the limits of a float; rescale them")
 
 
-def _place(name: str, where: np.ndarray) -> str:
+def _place(name: str, where: np.ndarray | np.bool_) -> str:
     index = ", ".join(map(str, np.argwhere(where)[0]))
     return f"{name}[{index}]" if index else name
 

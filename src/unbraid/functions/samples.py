@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
@@ -15,15 +16,19 @@ class Samples(Frozen):
     """Points (N, m), values (N, n) and, if known, Jacobians (N, n, m).
 
     Values (N,) and gradients (N, m) mean one output, and points (N,) mean one input.
-    The arrays are copied.
+    A NaN, or a masked entry, in the Jacobians is a missing one. `weights` (N,) or (N, n) multiply
+    the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied.
     """
 
-    _fields = ("points", "values", "jacobians", "inputs", "outputs")
+    _fields = ("points", "values", "jacobians", "inputs", "outputs", "weights", "_probes")
     points: Array
     values: Array
     jacobians: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    weights: Array | None = None
+    # The last rows lie near the corners on purpose, so they are no fair test of a model.
+    _probes: int = 0
 
     def __init__(
         self,
@@ -33,15 +38,17 @@ class Samples(Frozen):
         *,
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
-        J = None if jacobians is None else checks.real_array(jacobians, "jacobians")
+        J = None if jacobians is None else checks.real_array(jacobians, "jacobians", gaps=True)
         _require_same_rows(U, Y)
         (N, m), n = U.shape, Y.shape[1]
         if J is not None:
             J = _jacobian_stack(J, N, n, m)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
+        self._set(weights=None if weights is None else _weights(weights, N, n))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -52,6 +59,30 @@ class Samples(Frozen):
             f"{counted(len(self.outputs), 'output')}, "
             f"{'no' if self.jacobians is None else 'with'} Jacobians>"
         )
+
+
+def subset(samples: Samples, rows: np.ndarray | slice, **changes: ArrayLike | None) -> Samples:
+    """Some rows of `samples`, after these arrays are replaced."""
+    names = ("points", "values", "jacobians", "weights")
+    arrays = {name: changes.get(name, getattr(samples, name)) for name in names}
+    U, Y, J, weights = (None if A is None else np.asarray(A)[rows] for A in arrays.values())
+    kept = object.__new__(Samples)
+    kept._set(points=U, values=Y, jacobians=J, weights=weights)
+    kept._set(inputs=samples.inputs, outputs=samples.outputs)
+    return kept
+
+
+def _weights(given: ArrayLike, N: int, n: int) -> Array:
+    weights = checks.real_array(given, "weights")
+    checks.require_shape(
+        weights, "weights", points=N, **({"outputs": n} if weights.ndim > 1 else {})
+    )
+    if (weights < 0).any():
+        raise InputError(f"weights{np.argwhere(weights < 0)[0].tolist()} is negative")
+    if not weights.any(axis=0).all():
+        column = f"[:, {np.argmin(weights.any(axis=0))}]" if weights.ndim > 1 else ""
+        raise InputError(f"weights{column} are all zero; at least one weight must be above zero")
+    return weights
 
 
 def _table(data: ArrayLike, name: str, columns: str) -> Array:

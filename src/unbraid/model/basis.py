@@ -1,22 +1,43 @@
-"""The basis in which branches are fitted."""
+"""The bases in which branches are fitted.
+
+A branch of degree d has the functions of orders `lowest` to d. Order 0 is the constant and order 1
+the line; those below `lowest` are left to the model's offset and linear term.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.polynomial import legendre
 
+from unbraid.model import spline
 from unbraid.model.branch import shifted_powers
+from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, IntArray, nonzero
+
+ORDER = 2
+# The knots reach a little past the arguments, which then have room to move.
+_REACH = 1.04
+
+
+class Layout(NamedTuple):
+    """What each branch keeps while its directions move. The last axis runs over the branches."""
+
+    degrees: IntArray
+    spans: Array  # (2, r): the ends of a spline's knots
+    smoothing: Array  # the weight of a spline's roughness
+
+    def keeping(self, kept: np.ndarray) -> "Layout":
+        return Layout(self.degrees[kept], self.spans[:, kept], self.smoothing[kept])
+
+    def joined(self, other: "Layout") -> "Layout":
+        return Layout(*map(np.hstack, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
-class PolynomialBasis:
-    """Legendre polynomials of orders `lowest` to `degree`, stretched over each branch's range.
-
-    The orders below `lowest` are left to the model's offset and linear term.
-    """
-
+class _Basis:
     degree: int
     lowest: int
 
@@ -24,21 +45,34 @@ class PolynomialBasis:
     def size(self) -> int:
         return self.degree - self.lowest + 1
 
-    def tabulate(self, X: Array, degrees: IntArray | None = None) -> tuple[Array, Array, Array]:
+
+@dataclass(frozen=True)
+class PolynomialBasis(_Basis):
+    """Legendre polynomials, stretched over the range of each branch's arguments."""
+
+    def layout(self, X: Array) -> Layout:
+        rank = X.shape[1]
+        return Layout(np.full(rank, self.degree), np.zeros((2, rank)), np.zeros(rank))
+
+    def tabulate(self, X: Array, layout: Layout | None = None) -> tuple[Array, Array, Array]:
         """Values and two derivatives at the arguments X (N, r), each (r, N, size).
 
-        The orders above each branch's entry in `degrees` are zero.
+        The orders above each branch's own degree are zero.
         """
         middle, half = _range(X)
         table = legendre.legvander(((X - middle) / half).T, self.degree)
         operators = self._operators
-        if degrees is not None and (degrees < self.degree).any():
-            used = np.arange(self.lowest, self.degree + 1) <= degrees[:, None, None]
+        if layout is not None and (layout.degrees < self.degree).any():
+            used = np.arange(self.lowest, self.degree + 1) <= layout.degrees[:, None, None]
             operators = [operator * used for operator in operators]
         values, slopes, curvatures = (table @ operator for operator in operators)
         return values, slopes / half[:, None, None], curvatures / half[:, None, None] ** 2
 
-    def powers(self, X: Array, C: Array) -> Array:
+    def penalties(self, layout: Layout) -> Array:
+        """(r, size): what the square of each coefficient adds to the squared error."""
+        return np.zeros((len(layout.degrees), self.size))
+
+    def curves(self, X: Array, C: Array, layout: Layout) -> Array:
         """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
         middle, half = _range(X)
         stretched = C @ self._to_powers / half[:, None] ** np.arange(self.degree + 1)
@@ -58,6 +92,65 @@ class PolynomialBasis:
             plain = legendre.leg2poly(series)
             row[: len(plain)] = plain
         return matrix
+
+
+@dataclass(frozen=True)
+class SplineBasis(_Basis):
+    """Cubic splines with linear tails. One of "degree" d has d - 2 pieces, so d + 1 coefficients.
+
+    The functions are mixtures of B-splines, ordered by roughness and chosen so that the roughness
+    of a sum is a sum of squares. `smoothing` is that of a new branch.
+    """
+
+    smoothing: float
+
+    def layout(self, X: Array) -> Layout:
+        middle, half = _range(X)
+        rank, spans = X.shape[1], middle + np.outer([-1, 1], _REACH * half)
+        return Layout(np.full(rank, self.degree), spans, np.full(rank, self.smoothing))
+
+    def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
+        tables = np.zeros((3, X.shape[1], len(X), self.size))
+        for i, (degree, (low, high)) in enumerate(zip(layout.degrees, layout.spans.T, strict=True)):
+            powers = _modes(degree).powers[:, :, self.lowest :]
+            for table, part in zip(
+                tables, spline.tabulated(powers, X[:, i], low, high), strict=True
+            ):
+                table[i, :, : part.shape[1]] = part
+        return tables[0], tables[1], tables[2]
+
+    def penalties(self, layout: Layout) -> Array:
+        roughness = np.zeros((len(layout.degrees), self.degree + 1))
+        for row, degree in zip(roughness, layout.degrees, strict=True):
+            row[: degree + 1] = _modes(degree).roughness
+        return roughness[:, self.lowest :] * layout.smoothing[:, None]
+
+    def curves(self, X: Array, C: Array, layout: Layout) -> tuple[SplineBranch, ...]:
+        mixtures = (_modes(degree).mixtures[:, self.lowest :] for degree in layout.degrees)
+        return tuple(
+            SplineBranch(mixture @ c[: mixture.shape[1]], low=low, high=high)
+            for mixture, c, (low, high) in zip(mixtures, C, layout.spans.T, strict=True)
+        )
+
+
+Basis = PolynomialBasis | SplineBasis
+
+
+class _Modes(NamedTuple):
+    mixtures: Array  # (K, K): a column of B-spline coefficients for each order
+    powers: Array
+    roughness: Array  # (K,): about the integral of the squared derivative, on a span of length 1
+
+
+@cache
+def _modes(degree: int) -> _Modes:
+    count = degree + 1
+    plain = np.linalg.qr(np.vander(np.linspace(-1, 1, count), ORDER, increasing=True))[0]
+    differences = np.diff(np.eye(count), ORDER, axis=0)
+    _, sizes, rough = scipy.linalg.svd(differences, full_matrices=False)
+    mixtures = np.hstack([plain, rough[::-1].T]) * np.sqrt(count)
+    roughness = np.r_[np.zeros(ORDER), sizes[::-1] ** 2 * count * (count - 3.0) ** (2 * ORDER - 1)]
+    return _Modes(mixtures, spline.piece_powers(mixtures), roughness)
 
 
 def _range(X: Array) -> tuple[Array, Array]:

@@ -32,17 +32,41 @@ class PolynomialBranch(Frozen):
     def degree(self) -> int:
         return len(self.coefficients) - 1
 
+    @property
+    def _size(self) -> int:
+        """The numbers to store, less the constant."""
+        return self.degree
+
+    @property
+    def _anchor(self) -> float:
+        """Where a branch in canonical form is zero."""
+        return self.centre
+
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
         return self._at(checks.real_array(x, "x"))
 
-    def _at(self, x: Array) -> Array:
+    def _at(self, x: Array, order: int = 0) -> Array:
+        """The derivative of that order."""
+        if order:
+            return self.derivative()._at(x, order - 1)
         shifted = x - self.centre
         values = np.full_like(shifted, self.coefficients[-1])
         for coefficient in self.coefficients[-2::-1]:
             values *= shifted
             values += coefficient
         return values[()]
+
+    def _less(self, constant: float, slope: float) -> "PolynomialBranch":
+        """g(x) - constant - slope (x - anchor)."""
+        lowered = np.append(self.coefficients, 0.0)
+        lowered[:2] -= constant, slope
+        return PolynomialBranch(lowered, centre=self.centre)
+
+    def _scaled(self, alpha: float, beta: float) -> "PolynomialBranch":
+        """beta g(alpha x)."""
+        factors = beta * alpha ** np.arange(self.degree + 1)
+        return PolynomialBranch(self.coefficients * factors + 0.0, centre=self.centre / alpha + 0.0)
 
     def derivative(self) -> "PolynomialBranch":
         slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)

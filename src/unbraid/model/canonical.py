@@ -1,17 +1,23 @@
 """One representative among the models that differ only in scale, sign and order."""
 
 from functools import cmp_to_key
+from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array
 
 # Entries this close, relatively, count as equal, so that rounding errors never break a tie.
 _TIE = 1e-6
 
-_Term = tuple[Array, Array, PolynomialBranch]
+
+class _Term(NamedTuple):
+    v: Array
+    w: Array
+    branch: Branch
+    span: Array
 
 
 def canonical(model: Model) -> Model:
@@ -25,41 +31,46 @@ def canonical(model: Model) -> Model:
     offset = np.array(model.offset)
     linear = None if model.linear is None else np.array(model.linear)
     terms: list[_Term] = []
-    for v, w, branch in zip(model.V.T, model.W.T, model.branches, strict=True):
+    for index, (v, w, branch) in enumerate(zip(model.V.T, model.W.T, model.branches, strict=True)):
         if not (v.any() and w.any()):
             offset += w * branch(0.0)
             continue
-        c = np.array(branch.coefficients)
-        offset += w * c[0]
-        c[0] = 0
-        if linear is not None and branch.degree > 0:
-            linear += c[1] * np.outer(w, v)
-            offset -= c[1] * branch.centre * w
-            c[1] = 0
-        if c.any():
-            alpha, beta = _pivot(v), _pivot(w)
-            c *= beta * alpha ** np.arange(len(c))
-            scaled = PolynomialBranch(c + 0.0, centre=branch.centre / alpha + 0.0)
-            terms.append((v / alpha + 0.0, w / beta + 0.0, scaled))
+        anchor = np.array(branch._anchor)
+        constant, slope = float(branch._at(anchor)), 0.0
+        if linear is not None:
+            slope = float(branch._at(anchor, 1))
+            linear += slope * np.outer(w, v)
+        offset += w * constant
+        offset -= slope * anchor * w
+        if (branch := branch._less(constant, slope)).coefficients.any():
+            alpha, beta = v[pivot(v)], w[pivot(w)]
+            span = np.zeros(2) if model.spans is None else np.sort(model.spans[:, index] / alpha)
+            terms.append(_Term(v / alpha + 0.0, w / beta + 0.0, branch._scaled(alpha, beta), span))
     terms.sort(key=cmp_to_key(_compare))
+
+    def columns(vectors: list[Array], length: int) -> Array:
+        return np.reshape(vectors, (len(terms), length)).T
+
     return from_parts(
         parts_of(model)._replace(
-            V=np.reshape([v for v, _, _ in terms], (len(terms), len(model.V))).T,
-            W=np.reshape([w for _, w, _ in terms], (len(terms), len(model.W))).T,
-            branches=tuple(branch for _, _, branch in terms),
+            V=columns([term.v for term in terms], len(model.V)),
+            W=columns([term.w for term in terms], len(model.W)),
+            branches=tuple(term.branch for term in terms),
             offset=offset,
             linear=linear,
+            spans=None if model.spans is None else columns([term.span for term in terms], 2),
         )
     )
 
 
-def _pivot(column: Array) -> float:
+def pivot(column: Array) -> int:
+    """The entry that is +1 in canonical form."""
     sizes = np.abs(column)
-    return float(column[np.argmax(sizes >= (1 - _TIE) * sizes.max())])
+    return int(np.argmax(sizes >= (1 - _TIE) * sizes.max()))
 
 
 def _compare(first: _Term, second: _Term) -> int:
     """Descending lexicographic order of |v|, v, |w| and w."""
-    a, b = (np.concatenate([np.abs(v), v, np.abs(w), w]) for v, w, _ in (first, second))
+    a, b = (np.concatenate([np.abs(v), v, np.abs(w), w]) for v, w, *_ in (first, second))
     differ = np.flatnonzero(np.abs(a - b) > _TIE * np.maximum(np.abs(a), np.abs(b)))
     return 0 if len(differ) == 0 else -1 if a[differ[0]] > b[differ[0]] else 1

@@ -11,13 +11,19 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.model.branch import PolynomialBranch
-from unbraid.model.parts import Parts
+from unbraid.model.parts import Branch, Parts
+from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
-VERSION = 1
+VERSION = 2
 
 _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset", "linear")
-_BRANCH_KEYS = ("kind", "centre", "coefficients")
+_SINCE_VERSION_2 = ("bounds", "spans")
+# Each kind's class, and the numbers that it has beside its coefficients.
+_KINDS: dict[str, tuple[type[Branch], tuple[str, ...]]] = {
+    "polynomial": (PolynomialBranch, ("centre",)),
+    "spline": (SplineBranch, ("low", "high")),
+}
 
 
 class ForeignFile(InputError):
@@ -32,13 +38,18 @@ def to_document(model: Parts) -> dict[str, Any]:
         "outputs": list(model.outputs),
         "V": model.V.tolist(),
         "W": model.W.tolist(),
-        "branches": [
-            {"kind": "polynomial", "centre": g.centre, "coefficients": g.coefficients.tolist()}
-            for g in model.branches
-        ],
+        "branches": [_described(branch) for branch in model.branches],
         "offset": model.offset.tolist(),
         "linear": None if model.linear is None else model.linear.tolist(),
+        "bounds": None if model.bounds is None else model.bounds.tolist(),
+        "spans": None if model.spans is None else model.spans.tolist(),
     }
+
+
+def _described(branch: Branch) -> dict[str, Any]:
+    kind = next(kind for kind, (form, _) in _KINDS.items() if isinstance(branch, form))
+    numbers = {key: getattr(branch, key) for key in _KINDS[kind][1]}
+    return {"kind": kind, **numbers, "coefficients": branch.coefficients.tolist()}
 
 
 def dumps(model: Parts) -> str:
@@ -65,7 +76,7 @@ def loads(text: str) -> dict[str, Any]:
             f"this model has format version {version}, from a newer unbraid; "
             f"this one reads up to version {VERSION}, so upgrade unbraid"
         )
-    _require_keys(content, _KEYS, "the model")
+    _require_keys(content, _KEYS + _SINCE_VERSION_2 * (version > 1), "the model")
     branches = [
         _branch(entry, f"branches[{index}]")
         for index, entry in enumerate(_list(content["branches"], "branches"))
@@ -75,7 +86,10 @@ def loads(text: str) -> dict[str, Any]:
         "W": _numbers(content["W"], "W", 2),
         "branches": branches,
         "offset": _numbers(content["offset"], "offset", 1),
-        "linear": None if content["linear"] is None else _numbers(content["linear"], "linear", 2),
+        **{
+            key: None if content.get(key) is None else _numbers(content[key], key, 2)
+            for key in ("linear", *_SINCE_VERSION_2)
+        },
         "inputs": _list(content["inputs"], "inputs"),
         "outputs": _list(content["outputs"], "outputs"),
     }
@@ -131,14 +145,14 @@ def _numbers(value: Any, place: str, depth: int) -> Any:
     return value
 
 
-def _branch(entry: Any, place: str) -> PolynomialBranch:
-    _require_keys(entry, _BRANCH_KEYS, place)
+def _branch(entry: Any, place: str) -> Branch:
+    kind = entry.get("kind", "polynomial") if isinstance(entry, dict) else "polynomial"
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise InputError(f"{place}: the kind {kind!r:.40} is unknown")
+    form, keys = _KINDS[kind]
+    _require_keys(entry, ("kind", *keys, "coefficients"), place)
     try:
-        if entry["kind"] != "polynomial":
-            raise InputError(f"the kind {entry['kind']!r:.40} is unknown")
-        return PolynomialBranch(
-            _numbers(entry["coefficients"], "coefficients", 1),
-            centre=_numbers(entry["centre"], "centre", 0),
-        )
+        numbers = {key: _numbers(entry[key], key, 0) for key in keys}
+        return form(_numbers(entry["coefficients"], "coefficients", 1), **numbers)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

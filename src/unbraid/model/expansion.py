@@ -17,12 +17,12 @@ MAX_EXPANDED_NUMBERS = 50_000_000
 
 
 def expand(model: Parts) -> Polynomial:
-    m, n = len(model.inputs), len(model.outputs)
+    m, n, functions = len(model.inputs), len(model.outputs), _polynomials(model)
     # Branches that use the same inputs share their monomials, and sparse ones have few.
     groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for index, v in enumerate(model.V.T):
         groups[tuple(np.flatnonzero(v))].append(index)
-    degrees = {used: max(model.branches[i].degree for i in group) for used, group in groups.items()}
+    degrees = {used: max(functions[i].degree for i in group) for used, group in groups.items()}
     terms = sum(monomials.count(len(used), degree) for used, degree in degrees.items())
     if terms * (m + n) > MAX_EXPANDED_NUMBERS:
         raise InputError(f"the expansion would have {terms:,} terms, which is too many to hold")
@@ -32,7 +32,7 @@ def expand(model: Parts) -> Polynomial:
     coefficients = [np.column_stack([model.offset, linear])]
     for used, group in groups.items():
         local = monomials.up_to(len(used), degrees[used])
-        branches = [model.branches[index] for index in group]
+        branches = [functions[index] for index in group]
         V, W = model.V[list(used)][:, group], model.W[:, group]
         coefficients.append(_branch_coefficients(V, W, branches, local))
         exponents.append(np.zeros((len(local), m), dtype=np.int64))
@@ -44,10 +44,20 @@ def expand(model: Parts) -> Polynomial:
 
 def coefficients_at(model: Parts, exponents: IntArray) -> Array:
     """The expansion's coefficients (n, terms) of these monomials alone, none of them constant."""
-    coefficients = _branch_coefficients(model.V, model.W, model.branches, exponents)
+    coefficients = _branch_coefficients(model.V, model.W, _polynomials(model), exponents)
     if model.linear is not None:
         coefficients += model.linear @ exponents.T * (exponents.sum(axis=1) == 1)
     return coefficients
+
+
+def _polynomials(model: Parts) -> list[PolynomialBranch]:
+    branches = [branch for branch in model.branches if isinstance(branch, PolynomialBranch)]
+    if len(branches) < len(model.branches):
+        raise InputError(
+            'a model with spline branches is no polynomial; decouple with basis="polynomial" '
+            "for one that expands"
+        )
+    return branches
 
 
 def _branch_coefficients(

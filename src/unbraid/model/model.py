@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
@@ -14,36 +14,46 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, expansion, files
 from unbraid.model.branch import PolynomialBranch
-from unbraid.model.parts import Parts
+from unbraid.model.parts import Branch, Parts
 from unbraid.numerics.linalg import Array, khatri_rao
+
+# A fitted point's own argument may come out this much, relatively, beyond the span that it set.
+_ROUNDING = 1e-13
 
 
 class Model(Frozen):
     """f(u) = offset + linear u + W g(V^T u), with V (m, r), W (n, r) and r branches g.
 
-    `offset` is (n,), and `linear` is (n, m) or None. A branch may be given as a
-    `PolynomialBranch`, a NumPy `Polynomial`, or its coefficients from the constant upward.
+    `offset` is (n,), and `linear` is (n, m) or None. A branch may be a `PolynomialBranch`, a
+    `SplineBranch`, a NumPy `Polynomial`, or a polynomial's coefficients from the constant upward.
+
+    `bounds` (2, m) and `spans` (2, r) are the lowest and highest inputs and branch arguments on
+    which the model was fitted, or None if that is not known.
     """
 
     _fields = Parts._fields
     V: Array
     W: Array
-    branches: tuple[PolynomialBranch, ...]
+    branches: tuple[Branch, ...]
     offset: Array
     linear: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    bounds: Array | None = None
+    spans: Array | None = None
 
     def __init__(
         self,
         V: ArrayLike,
         W: ArrayLike,
-        branches: Iterable[PolynomialBranch | NumpyPolynomial | ArrayLike],
+        branches: Iterable[Branch | NumpyPolynomial | ArrayLike],
         *,
         offset: ArrayLike | None = None,
         linear: ArrayLike | None = None,
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
+        bounds: ArrayLike | None = None,
+        spans: ArrayLike | None = None,
     ) -> None:
         if not isinstance(branches, Iterable):
             raise InputError("branches must be a list, with one entry for each column of V")
@@ -56,7 +66,8 @@ class Model(Frozen):
         offset = np.zeros(n) if offset is None else checks.shaped(offset, "offset", outputs=n)
         linear = None if linear is None else checks.shaped(linear, "linear", outputs=n, inputs=m)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
-        self._set(**Parts(V, W, functions, offset, linear, inputs, outputs)._asdict())
+        ends = _ends(bounds, "bounds", inputs=m), _ends(spans, "spans", branches=len(functions))
+        self._set(**Parts(V, W, functions, offset, linear, inputs, outputs, *ends)._asdict())
 
     @property
     def rank(self) -> int:
@@ -71,12 +82,12 @@ class Model(Frozen):
         """
         m, n = len(self.inputs), len(self.outputs)
         affine = n + (0 if self.linear is None else n * m)
-        return affine + sum(m + n - 2 + branch.degree for branch in self.branches)
+        return affine + sum(m + n - 2 + branch._size for branch in self.branches)
 
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.point_rows(points, len(self.inputs))
-        values = self._through(self.branches, U) @ self.W.T
+        values = self._through(U, 0) @ self.W.T
         if self.linear is not None:
             values += U @ self.linear.T
         values += self.offset
@@ -85,20 +96,37 @@ class Model(Frozen):
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
         U, single = checks.point_rows(points, len(self.inputs))
-        H = self._through([branch.derivative() for branch in self.branches], U)
+        H = self._through(U, 1)
         J = (H @ khatri_rao(self.W, self.V).T).reshape(len(U), len(self.W), len(self.V))
         if self.linear is not None:
             J += self.linear
         return J[0] if single else J
 
-    def _through(self, functions: Iterable[PolynomialBranch], U: Array) -> Array:
+    def _through(self, U: Array, order: int) -> Array:
+        """(N, r): that derivative of each branch."""
         X = self.V.T @ U.T
-        for x, function in zip(X, functions, strict=True):
-            x[:] = function._at(x)
+        for x, branch in zip(X, self.branches, strict=True):
+            x[:] = branch._at(x, order)
         return X.T
 
+    def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
+        """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""
+        if self.bounds is None and self.spans is None:
+            raise InputError(
+                "this model does not record where it was fitted: it was built by hand, or saved "
+                "in format version 1"
+            )
+        U, single = checks.point_rows(points, len(self.inputs))
+        beyond = np.zeros(len(U), dtype=bool)
+        if self.bounds is not None:
+            beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
+        if self.spans is not None:
+            X, rounding = U @ self.V, _ROUNDING * (np.abs(U) @ np.abs(self.V))
+            beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
+        return beyond[0] if single else beyond
+
     def expand(self) -> Polynomial:
-        """The same function as a coupled polynomial."""
+        """The same function as a coupled polynomial, if no branch is a spline."""
         return expansion.expand(parts_of(self))
 
     def equations(self, *, digits: int | None = 6) -> str:
@@ -138,10 +166,17 @@ def from_parts(parts: Parts) -> Model:
     return Model(**parts._asdict())
 
 
-def _as_branch(
-    branch: PolynomialBranch | NumpyPolynomial | ArrayLike, index: int
-) -> PolynomialBranch:
-    if isinstance(branch, PolynomialBranch):
+def _ends(given: ArrayLike | None, name: str, **axis: int) -> Array | None:
+    if given is None:
+        return None
+    ends = checks.shaped(given, name, ends=2, **axis)
+    if (backward := ends[0] > ends[1]).any():
+        raise InputError(f"{name}[0, {np.argmax(backward)}] is above the high end")
+    return ends
+
+
+def _as_branch(branch: Branch | NumpyPolynomial | ArrayLike, index: int) -> Branch:
+    if isinstance(branch, Branch):
         return branch
     try:
         if isinstance(branch, NumpyPolynomial):

@@ -4,17 +4,22 @@ from typing import NamedTuple
 
 from unbraid.functions.precision import Exact
 from unbraid.model.branch import PolynomialBranch
+from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
+
+Branch = PolynomialBranch | SplineBranch
 
 
 class Parts(NamedTuple):
     V: Array
     W: Array
-    branches: tuple[PolynomialBranch, ...]
+    branches: tuple[Branch, ...]
     offset: Array
     linear: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    bounds: Array | None
+    spans: Array | None
 
 
 class Rational(NamedTuple):

@@ -10,6 +10,7 @@ from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.scaling import scale
 from unbraid.fit.tidy import free_coefficients
 from unbraid.functions.samples import Samples
+from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
 from unbraid.numerics.threads import threads_for
@@ -110,6 +111,6 @@ class Diagnosis:
 
     @cached_property
     def _slack(self) -> Slack | None:
-        objective = Objective(self.data, self.degree, self.linear, Effort())
+        objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Effort())
         with threads_for((self.V.size + self.W.size) ** 2):
             return slack(Fit(objective, self.V, self.W), self.error)

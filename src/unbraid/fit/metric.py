@@ -1,0 +1,177 @@
+"""How much each value and each entry of a Jacobian counts in the misfit.
+
+A metric also projects the offset and the linear term out, since the best ones depend on it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from unbraid.fit import gram
+from unbraid.fit.gram import Derivatives
+from unbraid.fit.scaling import Data
+from unbraid.numerics.linalg import Array, IntArray, chunks
+
+# Affine functions that are relatively smaller than this, squared, are zero at the points.
+_UNSEEN = 1e-12
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Values (N, n) and flattened Jacobians (N, n m). With no Jacobians the second has no rows."""
+
+    values: Array
+    jacobians: Array
+
+    def __sub__(self, other: "Signal") -> "Signal":
+        return Signal(self.values - other.values, self.jacobians - other.jacobians)
+
+
+class Metric(Protocol):
+    @property
+    def extra_rows(self) -> int:
+        """The rows of derivatives that a Gram matrix must form one by one."""
+
+    def norm(self, signal: Signal) -> float: ...
+
+    def whitened(self, signal: Signal) -> Array:
+        """A vector with that norm."""
+
+    def weighed(self, signal: Signal) -> Signal:
+        """Half the gradient of the squared norm."""
+
+    def affine(self, signal: Signal) -> Array:
+        """The nearest offset (n, 1), or with a linear term (n, 1 + m)."""
+
+    def gram(self, derivatives: Derivatives) -> Array:
+        """Inner products of the derivatives, less their affine parts."""
+
+
+class _Exceptions(NamedTuple):
+    """Entries whose weights are not a product, and must be added or taken off singly."""
+
+    places: tuple[IntArray, ...]
+    weights: Array
+    sign: float
+
+
+class EntryMetric:
+    """A weight for each entry: the user's for its point, times `balance` (n, 1 + m) for its column.
+
+    A missing entry has none.
+    """
+
+    def __init__(self, data: Data, linear: bool, balance: Array | None = None) -> None:
+        (N, m), n = data.U.shape, data.Y.shape[1]
+        self.balance = np.ones((n, 1 + m)) if balance is None else balance
+        self._plain = balance is None and data.weights is None and data.seen is None
+        self._linear, self._with_jacobians = linear, data.J is not None
+        self.functions = np.column_stack([np.ones(N), data.U[:, : m * linear]])
+        given = np.ones((1, 1)) if data.weights is None else data.weights
+        self.on_values = np.broadcast_to(given * self.balance[:, 0], (N, n))
+        on_jacobians = given[:, :, None] * self.balance[:, 1:]
+        if data.seen is not None:
+            on_jacobians = on_jacobians * data.seen
+        self.on_jacobians = np.broadcast_to(on_jacobians, (N, n, m))[: N * self._with_jacobians]
+        self._separate(data)
+
+        sizes, axes = np.linalg.eigh(self._affine_grams())
+        used = sizes > _UNSEEN * sizes[:, -1:]
+        # For each output, K with K^T K inverse to the Gram matrix of the affine functions.
+        self._roots = (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
+
+    def _separate(self, data: Data) -> None:
+        """Split the weights into products, which are cheap, and as few exceptions as can be."""
+        point = None if data.weights is None else data.weights.mean(axis=1)
+        self._points, self._entries = (point, point), np.array(self.balance)
+        self._exceptions: list[_Exceptions] = []
+        self._centred = data.weights is None or data.weights.shape[1] == 1
+        if not self._centred:
+            self._entries[:] = 0
+            self._exceptions = [_listed(self.on_values, 1.0), _listed(self.on_jacobians, 1.0)]
+        elif data.seen is not None:
+            rows = data.seen.any(axis=(1, 2)) * (1.0 if point is None else point)
+            self._points = point, rows
+            self._entries[:, 1:] *= data.seen.any(axis=0)
+            holes = rows[:, None, None] * self._entries[:, 1:] * ~data.seen
+            self._exceptions = [_listed(holes, -1.0)]
+            if np.count_nonzero(holes) > np.count_nonzero(self.on_jacobians):
+                self._entries[:, 1:] = 0
+                self._exceptions = [_listed(self.on_jacobians, 1.0)]
+
+    def _affine_grams(self) -> Array:
+        outputs = slice(1 if self._plain else None)
+        grams = (self.on_values.T[outputs, None] * self.functions.T) @ self.functions
+        slopes = np.arange(1, self.functions.shape[1])
+        grams[:, slopes, slopes] += self.on_jacobians[:, outputs].sum(axis=0)[:, slopes - 1]
+        return grams
+
+    @property
+    def extra_rows(self) -> int:
+        return sum(len(exceptions.weights) for exceptions in self._exceptions)
+
+    def norm(self, signal: Signal) -> float:
+        weighed = self.weighed(signal)
+        squares = (
+            np.vdot(signal.values, weighed.values),
+            np.vdot(signal.jacobians, weighed.jacobians),
+        )
+        return float(np.sqrt(sum(squares)))
+
+    def whitened(self, signal: Signal) -> Array:
+        parts = (signal.values, self.on_values), (signal.jacobians, self.on_jacobians)
+        return np.concatenate([part.ravel() * np.sqrt(weights).ravel() for part, weights in parts])
+
+    def weighed(self, signal: Signal) -> Signal:
+        if self._plain:
+            return signal
+        jacobians = signal.jacobians.reshape(self.on_jacobians.shape) * self.on_jacobians
+        return Signal(signal.values * self.on_values, jacobians.reshape(signal.jacobians.shape))
+
+    def affine(self, signal: Signal) -> Array:
+        if self._plain and not self._linear:
+            return signal.values.mean(axis=0)[:, None]
+        weighed = self.weighed(signal)
+        overlap = weighed.values.T @ self.functions
+        if self._linear:
+            overlap[:, 1:] += weighed.jacobians.sum(axis=0).reshape(overlap[:, 1:].shape)
+        return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
+
+    def gram(self, derivatives: Derivatives) -> Array:
+        means = np.average(derivatives.values, axis=1, weights=self._points[0], keepdims=True)
+        d = derivatives._replace(values=derivatives.values - means)
+        total = gram.separable(d, self._points, self._entries)
+        for places, weights, sign in self._exceptions:
+            form = d.value_rows if len(places) == 2 else d.jacobian_rows
+            for part in chunks(len(weights), len(total)):
+                rows = form(*(index[part] for index in places)) * np.sqrt(weights[part, None])
+                total += sign * (rows.T @ rows)
+        if self._linear or not self._centred:
+            removed = self._affine_parts(d).reshape(-1, len(total))
+            total -= removed.T @ removed
+        return total
+
+    def _affine_parts(self, d: Derivatives) -> Array:
+        """(n, functions, unknowns): the derivatives along orthonormal affine functions."""
+        (r, N, q), (n, m), count = d.values.shape, self.on_jacobians.shape[1:], self._roots.shape[1]
+        outputs = np.arange(n)
+        if self._centred:
+            weighted = self.functions.T * (1 if self._points[0] is None else self._points[0])
+            sums = (weighted @ d.values)[:, None] * self.balance[:, :1, None]
+        else:
+            weighted = self.on_values.T[:, None] * self.functions.T
+            sums = weighted.reshape(-1, N) @ d.values
+        overlap = d.placed(sums.reshape(r, -1, q), outputs.repeat(count)).reshape(n, count, -1)
+        if self._linear and self._with_jacobians:
+            slopes, inputs = self.on_jacobians.reshape(N, -1).T @ d.slopes, np.tile(np.arange(m), n)
+            scalars = slopes * d.V[inputs].T[:, :, None]
+            overlap[:, 1:] += d.placed(scalars, outputs.repeat(m), (inputs, slopes)).reshape(
+                n, m, -1
+            )
+        return self._roots @ overlap
+
+
+def _listed(weights: Array, sign: float) -> _Exceptions:
+    places = np.nonzero(weights)
+    return _Exceptions(places, weights[places], sign)

@@ -1,0 +1,145 @@
+"""A branch that is a cubic B-spline on equal pieces, and a straight line beyond them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import counted, number
+from unbraid.numerics.linalg import Array, IntArray
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
+
+# Row k holds the power t^k, within a piece, of the four B-splines that are not zero there.
+_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+class SplineBranch(Frozen):
+    """g(x) = sum over k of coefficients[k] B_k(x), for x from `low` to `high`.
+
+    The B_k are the cubic B-splines on len(coefficients) - 3 equal pieces. Beyond either end, g
+    follows its tangent.
+    """
+
+    _fields = ("coefficients", "low", "high")
+    coefficients: Array
+    low: float
+    high: float
+    degree = 3
+
+    def __init__(self, coefficients: ArrayLike, *, low: float, high: float) -> None:
+        given = checks.shaped(coefficients, "coefficients", splines=None)
+        if len(given) < 4:
+            raise InputError(f"a cubic spline needs at least 4 coefficients, not {len(given)}")
+        low, high = float(checks.shaped(low, "low")), float(checks.shaped(high, "high"))
+        if not low < high:
+            raise InputError(f"low must be below high, but they are {low:g} and {high:g}")
+        checks.require_moderate(np.array([[high - low]]), "the spline's pieces")
+        self._set(coefficients=given, low=low, high=high)
+
+    @property
+    def pieces(self) -> int:
+        return len(self.coefficients) - 3
+
+    @property
+    def knots(self) -> Array:
+        """The ends of the pieces."""
+        return np.linspace(self.low, self.high, self.pieces + 1)
+
+    @property
+    def _size(self) -> int:
+        """The numbers to store, less the constant."""
+        return len(self.coefficients) + 1
+
+    @property
+    def _anchor(self) -> float:
+        """Where a branch in canonical form is zero."""
+        return 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Values, in the shape of `x`."""
+        return self._at(checks.real_array(x, "x"))
+
+    def _at(self, x: Array, order: int = 0) -> Array:
+        """The derivative of that order."""
+        piece, t, width = _located(x, self.low, self.high, self.pieces)
+        powers = np.polynomial.polynomial.polyder(piece_powers(self.coefficients), order)
+        values = powers[-1][piece]
+        for row in powers[-2::-1]:
+            values = values * t + row[piece]
+        return (values / width**order)[()]
+
+    def _less(self, constant: float, slope: float) -> "SplineBranch":
+        """g(x) - constant - slope (x - anchor)."""
+        peaks = self.low + (self.high - self.low) / self.pieces * np.arange(-1, self.pieces + 2)
+        line = constant + slope * (peaks - self._anchor)
+        return SplineBranch(self.coefficients - line, low=self.low, high=self.high)
+
+    def _scaled(self, alpha: float, beta: float) -> "SplineBranch":
+        """beta g(alpha x)."""
+        low, high = sorted((self.low / alpha, self.high / alpha))
+        ordered = self.coefficients if alpha > 0 else self.coefficients[::-1]
+        return SplineBranch(beta * ordered + 0.0, low=low, high=high)
+
+    def derivative(self) -> "PPoly":
+        return self.to_scipy().derivative()
+
+    def to_scipy(self) -> "PPoly":
+        """The same function, tails included, as a piecewise polynomial."""
+        # Imported here because it is slow to load, and most programs never need it.
+        from scipy.interpolate import PPoly
+
+        width = (self.high - self.low) / self.pieces
+        powers = piece_powers(self.coefficients) / width ** np.arange(4)[:, None]
+        return PPoly(powers[::-1], np.r_[self.low - width, self.knots, self.high + width])
+
+    def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
+        """A description of g. With `digits=None` it lists the coefficients."""
+        digits = checks.digit_count(digits)
+        ends = f"[{number(self.low, digits)}, {number(self.high, digits)}]"
+        text = f"spline of {counted(self.pieces, 'piece')} for {variable} in {ends}"
+        if digits is not None:
+            return text
+        return f"{text}, with coefficients {', '.join(number(c, None) for c in self.coefficients)}"
+
+    def __repr__(self) -> str:
+        return f"<SplineBranch: {self.formula()}>"
+
+
+def piece_powers(coefficients: Array) -> Array:
+    """(K, ...) -> (4, K - 1, ...): the powers of t on the left tail, each piece and the right tail.
+
+    t runs from 0 to 1 across a piece. It is 1 where the left tail ends, and 0 where the right begins.
+    """
+    count = len(coefficients) - 3
+    inner = np.tensordot(_POWERS, np.array([coefficients[k : k + count] for k in range(4)]), 1)
+    first, last = inner[:, 0], inner[:, -1]
+    powers = np.zeros((4, count + 2, *coefficients.shape[1:]))
+    powers[:, 1:-1] = inner
+    powers[:2, 0] = first[0] - first[1], first[1]
+    powers[:2, -1] = last.sum(axis=0), last[1] + 2 * last[2] + 3 * last[3]
+    return powers
+
+
+def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
+    """Values and two derivatives, each (N, size), of splines with `powers` (4, pieces + 2, size)."""
+    piece, t, width = _located(x, low, high, powers.shape[1] - 2)
+    a, b, c, d = np.take(powers, piece, axis=1)
+    t = t[:, None]
+    d = d * t
+    return [
+        a + t * (b + t * (c + d)),
+        (b + t * (2 * c + 3 * d)) / width,
+        (2 * c + 6 * d) / width**2,
+    ]
+
+
+def _located(x: Array, low: float, high: float, pieces: int) -> tuple[IntArray, Array, float]:
+    width = (high - low) / pieces
+    position = (x - low) / width + 1
+    piece = np.fmin(np.fmax(position, 0), pieces + 1).astype(np.int64)
+    return piece, position - piece, width
