@@ -146,7 +146,7 @@ def test_bad_options(cubics, options, message):
 def test_bad_sources(cubics):
     with pytest.raises(InputError, match=r"Polynomial\.parse"):
         decouple("x^2")
-    with pytest.raises(InputError, match="own points"):
+    with pytest.raises(InputError, match="outside the bounds"):
         decouple(sampled(cubics, cube(50, 2)), bounds=(0, 1))
     assert decouple(sampled(cubics, cube(50, 2)), bounds=(-1, 1)).status == "exact"
     U = cube(50, 2)

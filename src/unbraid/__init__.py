@@ -3,34 +3,40 @@
 from unbraid import classical
 from unbraid._version import __version__
 from unbraid.decouple import decouple
-from unbraid.errors import InputError, ToleranceWarning
+from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
 from unbraid.fit.effort import Progress
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.functions.sampling import SamplingError, sample
 from unbraid.io.read import read
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, load
 from unbraid.model.spline import SplineBranch
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
+from unbraid.verdict.uncertainty import Uncertainty
 
 __all__ = [
     "Freedom",
     "InputError",
+    "JacobianWarning",
     "Model",
     "Polynomial",
     "PolynomialBranch",
     "Progress",
     "Result",
     "Samples",
+    "SamplingError",
     "SplineBranch",
     "Status",
     "ToleranceWarning",
     "Trial",
+    "Uncertainty",
     "Uniqueness",
     "__version__",
     "classical",
     "decouple",
     "load",
     "read",
+    "sample",
 ]

@@ -1,4 +1,4 @@
-"""The one exception that unbraid raises on purpose, and its warning."""
+"""What unbraid raises on purpose, and its warnings."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,14 @@ class InputError(ValueError):
 
 class ToleranceWarning(UserWarning):
     """No model met `tol`. The result has the status "missed", and holds the best one found."""
+
+
+class JacobianWarning(UserWarning):
+    """The Jacobians of some samples disagree with their values. The message says where."""
+
+
+def missing_extra(package: str, extra: str) -> ImportError:
+    return ImportError(
+        f"this needs {package}, which is not installed; in a clone of unbraid, run: "
+        f"pip install '.[{extra}]'"
+    )

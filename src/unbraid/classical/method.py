@@ -27,6 +27,10 @@ def run(space: Workspace) -> None:
     data, request, ledger = space.data, space.request, space.ledger
     if data.J is None:
         raise refusal("it needs Jacobians, and these samples have none")
+    if data.seen is not None or data.weights is not None or space.problem.covariance is not None:
+        raise refusal("it has no weights, so it takes neither those, a covariance nor gaps")
+    if request.basis == "spline":
+        raise refusal("its branches are polynomials")
     if request.linear:
         raise refusal("it has no free linear term")
     ledger.answer = ledger.entry(space.affine()) if data.J.size == 0 else _unique(data.J, space)

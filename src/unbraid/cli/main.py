@@ -76,6 +76,13 @@ def main() -> None:
     "--degree", "-d", type=int, metavar="D", help="Degree of the branches. [default: as in FILE]"
 )
 @click.option(
+    "--basis",
+    type=click.Choice(["auto", "polynomial", "spline"]),
+    default="auto",
+    show_default=True,
+    help="The kind of branch.",
+)
+@click.option(
     "--tol", "-t", type=float, metavar="T", help="Use the fewest branches with at most this error."
 )
 @click.option("--max-rank", type=int, metavar="R", help="Search no further than R branches.")

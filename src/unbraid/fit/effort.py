@@ -45,7 +45,7 @@ class Effort:
         self.stop: Stop | None = None
         self._listener, self._max_time = listener, max_time or math.inf
         self._limit, self._start = WORK_LIMIT, time.monotonic()
-        self._reported = False
+        self._reported, self._share = False, 0.0
 
     def spend(self, operations: float, *, overhead: bool = True) -> None:
         self.spent += operations + overhead * _OVERHEAD
@@ -69,8 +69,8 @@ class Effort:
     def report(self, rank: int, degree: int, error: float) -> None:
         self._reported = True
         if self._listener is not None:
-            share = min(max(self.spent / WORK_LIMIT, self._time_share), 1.0)
-            self._listener(Progress(rank, degree, error, share))
+            self._share = min(max(self.spent / WORK_LIMIT, self._time_share, self._share), 1.0)
+            self._listener(Progress(rank, degree, error, self._share))
 
     @contextmanager
     def allowing(self, operations: float) -> Iterator[None]:
@@ -80,6 +80,19 @@ class Effort:
             yield
         finally:
             self._limit = limit
+
+    @contextmanager
+    def granting(self) -> Iterator[None]:
+        """A block that finishes an answer, and so has some work even if the rest is spent."""
+        limit, self._limit = self._limit, max(self._limit, self.spent + WORK_LIMIT / 10)
+        try:
+            yield
+        finally:
+            self._limit = limit
+
+    def renew(self) -> None:
+        """For a search that starts again on other data. The clock runs on."""
+        self.spent = 0.0
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:

@@ -47,6 +47,18 @@ class Derivatives(NamedTuple):
         scalars = slopes * self.V[inputs].T[:, :, None]
         return self.placed(scalars, outputs, (inputs, slopes))
 
+    def point_gradients(self, points: slice, values: Array, jacobians: Array) -> Array:
+        """For each point, its rows summed with these factors, (K, n) and (K, n, m)."""
+        table, slopes, m = self.values[:, points], self.slopes[:, points], len(self.V)
+        scalars = table * (values @ self.W).T[:, :, None]
+        by_outputs = self.branches(table)[:, :, None] * values
+        if slopes.size:
+            H, along = self.branches(slopes)[:, :, None], (jacobians @ self.V).transpose(2, 0, 1)
+            scalars += slopes * (along @ self.W.T[:, :, None])
+            scalars[:, :, :m] += H * (self.W.T @ jacobians).swapaxes(0, 1)
+            by_outputs += H * along
+        return np.concatenate([scalars, by_outputs], axis=2).swapaxes(0, 1).reshape(len(values), -1)
+
     def placed(
         self, scalars: Array, outputs: IntArray, turning: tuple[IntArray, Array] | None = None
     ) -> Array:

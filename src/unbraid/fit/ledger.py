@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from unbraid.fit import moves
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.restore import Branches
-from unbraid.model.basis import Layout
+from unbraid.model.basis import Basis, Layout
 
 # A degenerate fit is preferred to a sound one only if its error is this many times smaller.
 _HANDICAP = 2.0
@@ -23,7 +25,8 @@ class Entry:
 
     branches: Branches
     layout: Layout
-    degree: int  # of the basis
+    basis: Basis
+    with_jacobians: bool
     error: float
     cancellation: float
     degenerate: bool
@@ -36,6 +39,10 @@ class Entry:
     @property
     def rank(self) -> int:
         return len(self.layout.degrees)
+
+    @property
+    def degree(self) -> int:
+        return self.basis.degree
 
     @property
     def size(self) -> float:
@@ -53,6 +60,8 @@ class Ledger:
         self._entries: dict[tuple[int, int], Entry] = {}
         self._underway: dict[bool, Fit] = {}
         self._verdicts: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
+        self._grown: dict[int, tuple[float, Entry]] = {}
+        self._nominee: Fit | None = None
         self.answer: Entry | None = None
 
     def degenerate(self, fit: Fit) -> bool:
@@ -63,6 +72,10 @@ class Ledger:
     def demerit(self, fit: Fit) -> float:
         return _demerit(fit.error, self.degenerate(fit))
 
+    def demerit_in_values(self, fit: Fit) -> float:
+        """For fits whose metrics differ."""
+        return _demerit(float(np.linalg.norm(fit.residual.values)), self.degenerate(fit))
+
     def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
         """`branches` replaces the fit's own."""
         basis = fit.objective.basis
@@ -70,7 +83,9 @@ class Ledger:
             branches = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
         quality = fit.plain_error, fit.cancellation, self.degenerate(fit)
         sizes = fit.parameters, fit.objective.coefficients
-        return Entry(branches, fit.layout, basis.degree, *quality, *sizes)
+        return Entry(
+            branches, fit.layout, basis, fit.objective.data.J is not None, *quality, *sizes
+        )
 
     def record(self, entry: Entry) -> None:
         known = self._entries.setdefault((entry.degree, entry.rank), entry)
@@ -82,6 +97,19 @@ class Ledger:
         entries = sorted(self._entries.items())
         return {rank: entry for (d, rank), entry in entries if d == degree and rank > 0}
 
+    def nominate(self, fit: Fit, best: Fit) -> None:
+        """Record a fit of a search that goes by more than the error, and the best one so far."""
+        self._nominee, demerit = best, self.demerit_in_values(fit)
+        allowed = self._most is None or fit.rank <= self._most
+        if allowed and demerit < self._grown.get(fit.rank, (np.inf,))[0]:
+            self._grown[fit.rank] = demerit, self.entry(fit)
+
+    def beside(self, answer: Entry) -> list[Entry]:
+        """The best fits at the other ranks that were tried."""
+        grown = {rank: entry for rank, (_, entry) in self._grown.items()}
+        entries = grown or self.at_degree(answer.degree)
+        return [entry for rank, entry in entries.items() if rank != answer.rank]
+
     def glimpse(self, fit: Fit) -> None:
         """Keep a point of a descent, in case there is no time to finish it."""
         allowed = self._most is None or fit.rank <= self._most
@@ -90,6 +118,8 @@ class Ledger:
 
     def unfinished(self) -> list[Entry]:
         """Everything that a stopped search has to choose from."""
+        if self._nominee is not None:
+            return [self.entry(self._nominee)]
         for allowed, fit in self._underway.items():
             kept = fit.rank if allowed or self._most is None else self._most
             self.record(self.entry(moves.cut_to(fit, kept)))

@@ -47,6 +47,9 @@ class Metric(Protocol):
     def gram(self, derivatives: Derivatives) -> Array:
         """Inner products of the derivatives, less their affine parts."""
 
+    def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
+        """The covariance that noise gives the gradient of half the squared misfit."""
+
 
 class _Exceptions(NamedTuple):
     """Entries whose weights are not a product, and must be added or taken off singly."""
@@ -59,10 +62,12 @@ class _Exceptions(NamedTuple):
 class EntryMetric:
     """A weight for each entry: the user's for its point, times `balance` (n, 1 + m) for its column.
 
-    A missing entry has none.
+    A missing entry has none. `trust` (N,) further weighs each point's Jacobian.
     """
 
-    def __init__(self, data: Data, linear: bool, balance: Array | None = None) -> None:
+    def __init__(
+        self, data: Data, linear: bool, balance: Array | None = None, trust: Array | None = None
+    ) -> None:
         (N, m), n = data.U.shape, data.Y.shape[1]
         self.balance = np.ones((n, 1 + m)) if balance is None else balance
         self._plain = balance is None and data.weights is None and data.seen is None
@@ -71,27 +76,30 @@ class EntryMetric:
         given = np.ones((1, 1)) if data.weights is None else data.weights
         self.on_values = np.broadcast_to(given * self.balance[:, 0], (N, n))
         on_jacobians = given[:, :, None] * self.balance[:, 1:]
+        if trust is not None:
+            on_jacobians = on_jacobians * trust[:, None, None]
         if data.seen is not None:
             on_jacobians = on_jacobians * data.seen
         self.on_jacobians = np.broadcast_to(on_jacobians, (N, n, m))[: N * self._with_jacobians]
-        self._separate(data)
+        self._separate(data, trust)
 
         sizes, axes = np.linalg.eigh(self._affine_grams())
         used = sizes > _UNSEEN * sizes[:, -1:]
         # For each output, K with K^T K inverse to the Gram matrix of the affine functions.
         self._roots = (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
 
-    def _separate(self, data: Data) -> None:
+    def _separate(self, data: Data, trust: Array | None) -> None:
         """Split the weights into products, which are cheap, and as few exceptions as can be."""
         point = None if data.weights is None else data.weights.mean(axis=1)
-        self._points, self._entries = (point, point), np.array(self.balance)
+        rows = point if trust is None else trust * (1.0 if point is None else point)
+        self._points, self._entries = (point, rows), np.array(self.balance)
         self._exceptions: list[_Exceptions] = []
         self._centred = data.weights is None or data.weights.shape[1] == 1
         if not self._centred:
             self._entries[:] = 0
             self._exceptions = [_listed(self.on_values, 1.0), _listed(self.on_jacobians, 1.0)]
         elif data.seen is not None:
-            rows = data.seen.any(axis=(1, 2)) * (1.0 if point is None else point)
+            rows = data.seen.any(axis=(1, 2)) * (1.0 if rows is None else rows)
             self._points = point, rows
             self._entries[:, 1:] *= data.seen.any(axis=0)
             holes = rows[:, None, None] * self._entries[:, 1:] * ~data.seen
@@ -138,9 +146,28 @@ class EntryMetric:
             overlap[:, 1:] += weighed.jacobians.sum(axis=0).reshape(overlap[:, 1:].shape)
         return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
 
-    def gram(self, derivatives: Derivatives) -> Array:
+    def _about_means(self, derivatives: Derivatives) -> Derivatives:
         means = np.average(derivatives.values, axis=1, weights=self._points[0], keepdims=True)
-        d = derivatives._replace(values=derivatives.values - means)
+        return derivatives._replace(values=derivatives.values - means)
+
+    def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
+        """Each point counts with its own residual, so the weights need not be the right ones."""
+        d, weighed = self._about_means(derivatives), self.weighed(residual)
+        jacobians = weighed.jacobians.reshape(self.on_jacobians.shape)
+        to_affine = self._roots.swapaxes(1, 2) @ self._affine_parts(d)
+        to_affine = to_affine.reshape(-1, to_affine.shape[2])
+        total = np.zeros((to_affine.shape[1],) * 2)
+        for rows in chunks(len(weighed.values), max(to_affine.shape)):
+            pulls = weighed.values[rows, :, None] * self.functions[rows, None]
+            if self._linear and self._with_jacobians:
+                pulls[:, :, 1:] += jacobians[rows]
+            gradients = d.point_gradients(rows, weighed.values[rows], jacobians[rows])
+            gradients -= pulls.reshape(len(pulls), -1) @ to_affine
+            total += gradients.T @ gradients
+        return total
+
+    def gram(self, derivatives: Derivatives) -> Array:
+        d = self._about_means(derivatives)
         total = gram.separable(d, self._points, self._entries)
         for places, weights, sign in self._exceptions:
             form = d.value_rows if len(places) == 2 else d.jacobian_rows

@@ -22,7 +22,9 @@ def output_noise(problem: Problem, scaling: Scaling) -> Array:
     """(n,): the error, in the solver's measure, of moving each coefficient by half a unit."""
     polynomial, (low, high) = problem.polynomial, problem.bounds
     none = np.zeros(len(scaling.output_scale))
-    if polynomial is None or (np.abs(high + low) > _FAR * (high - low)).any():
+    if polynomial is None or problem.covariance is not None:
+        return none
+    if (np.abs(high + low) > _FAR * (high - low)).any():
         return none
     if (rounding := rounding_steps(polynomial.coefficients)) is None:
         return none

@@ -125,7 +125,7 @@ class Fit:
         if self.solver is None:
             return
         for _ in range(1 + _REFINEMENTS):
-            descent = self._coefficient_descent(*self._per_branch(self._weighed_residual))
+            descent = self._coefficient_descent(*self.per_branch(self.weighed_residual))
             descent -= self.penalties * self.C
             C = self.C + self.solver(descent.ravel()).reshape(self.C.shape)
             residual = objective.target - objective.without_affine(self._signal_of(C))
@@ -138,7 +138,7 @@ class Fit:
                 return
 
     @property
-    def _weighed_residual(self) -> Signal:
+    def weighed_residual(self) -> Signal:
         return self.objective.metric.weighed(self.residual)
 
     def _signal_of(self, C: Array) -> Signal:
@@ -157,6 +157,22 @@ class Fit:
         """Those of the branches, without the offset and the linear term."""
         objective = self.objective
         return int(np.sum(objective.m + objective.n - 1 + self.degrees - objective.basis.lowest))
+
+    @property
+    def has_splines(self) -> bool:
+        return isinstance(self.objective.basis, SplineBasis)
+
+    @cached_property
+    def curvature_freedom(self) -> Array:
+        """(r,): how many of each branch's penalised coefficients the smoothing leaves free."""
+        if self.solver is None or not self.penalties.any():
+            return np.zeros(self.rank)
+        variances = np.diag(self.solver(np.eye(self.C.size))).reshape(self.C.shape)
+        return np.sum((self.penalties > 0) * np.clip(1 - variances * self.penalties, 0, 1), axis=1)
+
+    @property
+    def effective_parameters(self) -> float:
+        return self.parameters - np.count_nonzero(self.penalties) + self.curvature_freedom.sum()
 
     @property
     def affine(self) -> Array:
@@ -222,10 +238,10 @@ class Fit:
             own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
         else:
             own = np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
-        added = self.restraint * own + self.stiffness(own)
+        added = self.restraint * own + (self.stiffness(own) if self.has_splines else 0.0)
         # Neither the restraint nor the roughness is zero where the step starts.
         pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
-        descent = self._adjoint(self._weighed_residual) - pull.ravel()
+        descent = self.adjoint(self.weighed_residual) - pull.ravel()
         own += added
         if dense:
             return optimiser.DenseEquations(full, descent, weights)
@@ -236,16 +252,15 @@ class Fit:
         return optimiser.IterativeEquations(product, [own], descent, weights)
 
     def stiffness(self, own: Array) -> Array:
-        """What splines add to the diagonal blocks `own` of the Gram matrix.
+        """What to add to the Gram matrix's diagonal blocks `own`: roughness, and fixed lengths.
 
-        Beside the roughness, it holds the lengths of v and w, which could otherwise shrink that.
+        Were v and w free to stretch, they could shrink the roughness without smoothing anything.
         """
         blocks, m, n = np.zeros_like(own), self.objective.m, self.objective.n
-        if isinstance(self.objective.basis, SplineBasis):
-            np.einsum("ikk->ik", blocks)[:, m:-n] = self.penalties
-            for place, F in ((slice(m), self.V.T), (slice(-n, None), self.W.T)):
-                firmness = _FIRM * np.einsum("ikk->i", own[:, place, place])
-                blocks[:, place, place] = firmness[:, None, None] * F[:, :, None] * F[:, None]
+        np.einsum("ikk->ik", blocks)[:, m:-n] = self.penalties
+        for place, F in ((slice(m), self.V.T), (slice(-n, None), self.W.T)):
+            firmness = _FIRM * np.einsum("ikk->i", own[:, place, place])
+            blocks[:, place, place] = firmness[:, None, None] * F[:, :, None] * F[:, None]
         return blocks
 
     def derivatives(self, branches: slice = slice(None)) -> Derivatives:
@@ -265,7 +280,7 @@ class Fit:
 
     def _product(self, step: Array) -> Array:
         """J^T J step, without the matrix."""
-        return self._adjoint(self.objective.metric.weighed(self.change(step)))
+        return self.adjoint(self.objective.metric.weighed(self.change(step)))
 
     def change(self, step: Array) -> Signal:
         """J step."""
@@ -283,7 +298,7 @@ class Fit:
     def _signal(self, G: Array, H: Array) -> Signal:
         return Signal(G @ self.W.T, H[self.objective.with_jacobians] @ self.pairs.T)
 
-    def _per_branch(self, signal: Signal) -> tuple[Array, Array]:
+    def per_branch(self, signal: Signal) -> tuple[Array, Array]:
         """The values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
         slopes = np.zeros_like(self.X)
         slopes[self.objective.with_jacobians] = signal.jacobians @ self.pairs
@@ -292,11 +307,11 @@ class Fit:
     def _coefficient_descent(self, a: Array, b: Array) -> Array:
         return (a.T[:, None, :] @ self.table + b.T[:, None, :] @ self.slopes)[:, 0]
 
-    def _adjoint(self, signal: Signal) -> Array:
+    def adjoint(self, signal: Signal) -> Array:
         """J^T signal."""
         objective = self.objective
         G, H, H2 = self.branch_values
-        a, b = self._per_branch(signal)
+        a, b = self.per_branch(signal)
         M = (H[objective.with_jacobians].T @ signal.jacobians).reshape(-1, objective.n, objective.m)
         dV = (H * a + H2 * b).T @ objective.U + np.einsum("ija,ji->ia", M, self.W)
         dW = G.T @ signal.values + np.einsum("ija,ai->ij", M, self.V)

@@ -1,7 +1,7 @@
 """Turns either kind of source into points to fit and points kept back for the check."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,17 +11,22 @@ from unbraid.errors import InputError
 from unbraid.fit.scaling import variation
 from unbraid.functions import checks, monomials
 from unbraid.functions.balance import balanced_box
+from unbraid.functions.covariance import MAX_COEFFICIENTS
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions, rounding_steps
-from unbraid.functions.samples import Samples, subset
+from unbraid.functions.samples import Samples, informative, joined, shares, subset
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero, rms
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
 MAX_DEGREE = 30
 
 _LEAST_POINTS = 300
 _MOST_POINTS = 5000
+# Splines have many coefficients, and their ends need points too.
+_SPLINE_POINTS = 3000
+# A search among samples needs no more of them than this, in all or for each input.
+_SEARCH_POINTS = (5000, 200)
 _CHECK_POINTS = 200
 # A few points show whether a model is exact, but it takes many to measure an error to 2%.
 _MEASURING_POINTS = 10_000
@@ -44,6 +49,11 @@ class Problem:
     polynomial: Polynomial | None  # the source, less `constant`
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
     whole_box: bool  # whether the points stand for all that lies within the bounds
+    covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
+
+    @cached_property
+    def everything(self) -> Samples:
+        return joined(self.fitted, self.held_out)
 
     @cached_property
     def fractions(self) -> Exact | None:
@@ -71,6 +81,7 @@ class Request:
     linear: bool
     tol: float | None = None
     max_rank: int | None = None
+    basis: str = "auto"
 
     @property
     def most(self) -> int | None:
@@ -87,6 +98,42 @@ def from_polynomial(
     source: Polynomial, bounds: tuple[ArrayLike, ArrayLike] | None, request: Request
 ) -> Problem:
     m, n = len(source.inputs), len(source.outputs)
+    polynomial, constant = _varying_part(source, request)
+    # Any other box would magnify the rounding of the small coefficients.
+    if bounds is None and request.unaided:
+        rounding = rounding_steps(polynomial.coefficients)
+        bounds = (-1, 1) if rounding and rounding.fixed_place else None
+    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
+
+    rank = min(request.rank or max(m, n), n * len(polynomial.exponents))
+    count = ample_points(m, rank, request.degree or source.degree)
+    count = max(count, _SPLINE_POINTS) if request.basis == "spline" else count
+    with np.errstate(all="ignore"):
+        points = _drawn(low, high, count + _CHECK_POINTS, _POINT_STREAM)
+    covariance = None if source.covariance is None else _over_all_monomials(source, request)
+    if covariance is not None:
+        # Only about 0 do values give plain coefficients back without a loss of digits.
+        reach, count = np.maximum(-low, high), max(count, 2 * len(covariance[0]))
+        points = np.vstack(
+            [_drawn(-reach, reach, count, _POINT_STREAM + 2), points[-_CHECK_POINTS:]]
+        )
+    samples, levels = _sampled(polynomial, points)
+    problem = _split(samples, np.arange(len(points)) >= count, levels, (low, high))
+    return replace(
+        problem, polynomial=polynomial, constant=constant, whole_box=True, covariance=covariance
+    )
+
+
+def at_points(source: Polynomial, points: Array, request: Request) -> Problem:
+    polynomial, constant = _varying_part(source, request)
+    samples, levels = _sampled(polynomial, points)
+    problem = from_samples(
+        samples, replace(request, degree=request.degree or source.degree), levels
+    )
+    return replace(problem, polynomial=polynomial, constant=constant)
+
+
+def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Array]:
     if request.degree is None and source.degree > MAX_DEGREE:
         raise InputError(
             f"the polynomial has degree {source.degree}, but branches may have at most degree "
@@ -94,26 +141,38 @@ def from_polynomial(
         )
     varying = source.exponents.any(axis=1)
     E, C = source.exponents[varying], source.coefficients[:, varying]
-    # Any other box would magnify the rounding of the small coefficients.
-    if bounds is None and request.unaided and (r := rounding_steps(C)) and r.fixed_place:
-        bounds = (-1, 1)
-    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
-    polynomial = Polynomial(E, C, inputs=source.inputs, outputs=source.outputs)
+    constant = source.coefficients[:, ~varying].sum(axis=1)
+    return Polynomial(E, C, inputs=source.inputs, outputs=source.outputs), constant
 
-    rank = min(request.rank or max(m, n), n * len(E))
-    count = ample_points(m, rank, request.degree or source.degree)
+
+def _sampled(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
+    """Also the sizes of the numbers from which the values were computed."""
     with np.errstate(all="ignore"):
-        points = _drawn(low, high, count + _CHECK_POINTS, _POINT_STREAM)
         values, jacobians = polynomial(points), polynomial.jacobian(points)
-        levels = Polynomial(E, np.abs(C))(np.abs(points))
+        levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))
     if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
         raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
-    samples = Samples(points, values, jacobians, inputs=source.inputs, outputs=source.outputs)
     checks.require_moderate(values, "the polynomial's values")
-    constant = source.coefficients[:, ~varying].sum(axis=1)
-    return _split(
-        samples, np.arange(len(points)) >= count, levels, (low, high), polynomial, constant
-    )
+    inputs, outputs = polynomial.inputs, polynomial.outputs
+    return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), levels
+
+
+def _over_all_monomials(source: Polynomial, request: Request) -> tuple[IntArray, Array]:
+    """A model has every monomial up to its degree. Those that the source lacks have no variance."""
+    assert source.covariance is not None
+    m, n, degree = len(source.inputs), len(source.outputs), max(request.degree or 1, source.degree)
+    if (size := n * monomials.count(m, degree)) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"a fit with a covariance weighs all {size:,} coefficients up to degree {degree}, but "
+            f"at most {MAX_COEFFICIENTS:,} are allowed; decouple the samples behind them instead"
+        )
+    exponents = monomials.up_to(m, degree)
+    places = {tuple(row): place for place, row in enumerate(exponents)}
+    listed = np.array([places[tuple(row)] for row in source.exponents])
+    listed = (listed + len(exponents) * np.arange(n)[:, None]).ravel()
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(listed, listed)] = source.covariance
+    return exponents, covariance
 
 
 def ample_points(inputs: int, rank: int, degree: int) -> int:
@@ -126,19 +185,32 @@ def _drawn(low: Array, high: Array, count: int, stream: int) -> Array:
     return low * (1 - unit) + high * unit
 
 
-def from_samples(source: Samples, request: Request) -> Problem:
-    U = source.points
+def from_samples(source: Samples, request: Request, levels: Array | None = None) -> Problem:
     _require_usable(source)
+    source = informative(source)
+    U = source.points
     positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
     labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
     if distinct < least + _LEAST_HELD_OUT:
         raise InputError(_too_few(source, request, distinct, least))
-    count = min(max(_LEAST_HELD_OUT, distinct // _HELD_OUT_SHARE), distinct - least)
-    held = np.isin(labels, np.random.default_rng(_POINT_STREAM).permutation(distinct)[:count])
+    order = np.random.default_rng(_POINT_STREAM).permutation(distinct)
+    order = order[~np.isin(order, labels[len(U) - source._probes :])]
+    searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
+    count = max(_LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
+    held = np.isin(labels, order[: min(count, distinct - least)])
+    _require_weight_on_both_sides(source, held)
     bounds = U.min(axis=0), U.max(axis=0)
-    return _split(source, held, source.values, bounds, None, np.zeros(len(source.outputs)))
+    return _split(source, held, source.values if levels is None else levels, bounds)
+
+
+def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
+    if source.weights is not None and source.weights.ndim == 2:
+        covered = source.weights[held].any(axis=0) & source.weights[~held].any(axis=0)
+        if not covered.all():
+            name = source.outputs[np.argmin(covered)]
+            raise InputError(f"too few points have a weight for {name} to fit it and to check it")
 
 
 def _require_usable(source: Samples) -> None:
@@ -146,6 +218,7 @@ def _require_usable(source: Samples) -> None:
         if (array := getattr(source, name)) is not None:
             checks.require_moderate(array, name)
     if source.jacobians is not None:
+        # A missing entry is not zero, here as elsewhere.
         unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
         if unfilled.any():
             j = np.argmax(unfilled)
@@ -158,8 +231,10 @@ def _require_usable(source: Samples) -> None:
 def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:
     """The fewest points that give as many equations as the model has unknowns."""
     m, n = len(samples.inputs), len(samples.outputs)
-    equations = 1
-    if samples.jacobians is not None:
+    equations = 1.0
+    if samples.jacobians is not None and (gaps := np.isnan(samples.jacobians)).any():
+        equations += m * (1 - float(gaps.mean()))
+    elif samples.jacobians is not None:
         # One Jacobian shows the subspaces of V and W; further points inform only within them.
         m, n = min(m, rank), min(n, rank)
         equations += m
@@ -183,28 +258,20 @@ def _too_few(source: Samples, request: Request, distinct: int, least: int) -> st
 
 
 def _split(
-    samples: Samples,
-    held: np.ndarray,
-    levels: Array,
-    bounds: tuple[Array, Array],
-    polynomial: Polynomial | None,
-    constant: Array,
+    samples: Samples, held: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
     """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
     U, Y = samples.points, samples.values
     fitted, held_out = subset(samples, ~held), subset(samples, held)
-    spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
+    spread = variation(Y)
+    if samples.weights is not None:
+        centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)
+        spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
+    spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
     moving = variation(U) > 0
     ratios = np.concatenate([rms(levels) / spread, rms(U)[moving] / variation(U)[moving]])
     low, high = map(checks.read_only, bounds)
-    rounding = EPSILON * float(ratios.max())
+    rounding = max(EPSILON * float(ratios.max()), samples._rounding)
     return Problem(
-        fitted,
-        held_out,
-        (low, high),
-        spread,
-        rounding,
-        polynomial,
-        constant,
-        polynomial is not None,
+        fitted, held_out, (low, high), spread, rounding, None, np.zeros(Y.shape[1]), False
     )

@@ -4,9 +4,7 @@ Algebra usually gives the rank at once. Otherwise the search climbs, each rank s
 last, until a fit is enough, and then comes down again for as long as a smaller one is.
 """
 
-import itertools
 import sys
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,7 +13,6 @@ from unbraid.fit.degeneracy import calm_part
 from unbraid.fit.freedom import slack
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit, Objective
-from unbraid.fit.problem import points_needed
 from unbraid.fit.readable import plainly_exact
 from unbraid.fit.solver import Solver
 
@@ -40,17 +37,22 @@ class RankSearch:
         self.request, self.ledger = self.space.request, self.space.ledger
         self.most = self.request.most or sys.maxsize
 
-    def at_degree(self, degree: int, previous: Fit | None, *, decisive: bool = True) -> Fit:
-        space, rank = self.space, self.request.rank
-        objective = space.objective(degree)
+    def is_given(self, degree: int) -> bool:
+        """Whether the user's rank is the one to fit, and not merely a limit."""
+        rank = self.request.rank
+        if rank is None or self.request.tol is not None:
+            return False
+        return not _lavish(self.space.objective(degree), rank)
+
+    def at_degree(self, degree: int) -> Fit:
+        space, objective = self.space, self.space.objective(degree)
         if objective.basis.size == 0:
             return moves.empty(objective)
-        if rank is not None and self.request.tol is None and not _lavish(objective, rank):
-            fit = self._at_rank(objective, rank, previous, decisive=decisive)
+        if self.is_given(degree):
+            fit = self._at_rank(objective, self.most, None, decisive=True)
             spare = space.exact(fit) and not space.bound.reaches(fit.rank) and _loose(fit).any()
             return self.fewest(fit) if spare else fit
-        polynomial = space.slices.exact_degree is not None and not space.slices.rules_out(degree)
-        fit = self.direct(objective) or (self._climb if polynomial else self._creep)(objective)
+        fit = self.direct(objective) or self._climb(objective)
         return self.fewest(fit) if space.met(fit) else fit
 
     def direct(self, objective: Objective) -> Fit | None:
@@ -76,7 +78,7 @@ class RankSearch:
         return fits[0] if fits and space.exact(fits[0]) and plainly_exact(fits[0], space) else None
 
     def _climb(self, objective: Objective) -> Fit:
-        """For a function that some rank fits exactly. If no fit is enough, the most accurate."""
+        """If no fit is enough, the most accurate."""
         space, most, degree = self.space, self.most, objective.basis.degree
         least = space.bound.greatest(space.noise)
         rank, fit = 1, moves.empty(objective)
@@ -91,7 +93,7 @@ class RankSearch:
             # Once a fit is as large as the polynomial, a still larger one is not worth much work.
             futile = fit.parameters >= objective.coefficients and space.effort.half_spent
             tired = space.effort.exhausted or (futile and self.request.tol is None)
-            if rank == most or tired or not self.determined(rank + 1, degree):
+            if rank == most or tired or not space.determined(rank + 1, degree):
                 entries = self.ledger.at_degree(degree).values()
                 return min(entries, key=lambda entry: entry.demerit).fit(objective)
             rank = min(_next_rank(rank, least), most)
@@ -103,19 +105,6 @@ class RankSearch:
         if not (measured and self.request.unaided) or space.noise:
             return None
         return selection.noise_floor([*self.ledger.at_degree(degree).values()], space.tolerance)
-
-    def _creep(self, objective: Objective) -> Fit:
-        """For a function that no rank may fit exactly."""
-
-        def fits() -> Iterator[Fit]:
-            fit = None
-            for rank in itertools.count(1):
-                last = rank == self.request.most
-                yield (fit := self._at_rank(objective, rank, fit, decisive=last))
-                if last or not self.determined(rank + 1, objective.basis.degree):
-                    return
-
-        return selection.most_informative(fits(), self.space)
 
     def fewest(self, fit: Fit) -> Fit:
         """From a fit that is enough, drop branches for as long as one is."""
@@ -171,10 +160,6 @@ class RankSearch:
         )
         restarts = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
         return self.solver.best(objective, rank, starts, restarts, thrifty=hopeless or not decisive)
-
-    def determined(self, rank: int, degree: int) -> bool:
-        fitted = self.space.problem.fitted
-        return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
 
 
 def _next_rank(rank: int, least: int) -> int:

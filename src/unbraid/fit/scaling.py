@@ -4,11 +4,11 @@ Inputs are centred, scaled and, if correlated, whitened. Outputs are centred and
 then projected onto the subspaces that the Jacobians span, outside which no branch has any part.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbraid.functions.samples import Samples
+from unbraid.functions.samples import Samples, shares
 from unbraid.numerics.linalg import (
     EPSILON,
     Array,
@@ -43,7 +43,11 @@ class Data:
     @property
     def complete(self) -> "Data":
         """Without the Jacobians, if they have gaps."""
-        return self if self.seen is None else Data(self.U, self.Y, None, self.weights)
+        return self if self.seen is None else self.values_only
+
+    @property
+    def values_only(self) -> "Data":
+        return Data(self.U, self.Y, None, self.weights)
 
 
 @dataclass(frozen=True)
@@ -63,60 +67,72 @@ class Scaling:
     directions: Array  # how u moves with each solver coordinate
 
 
-def scale(samples: Samples, linear: bool, weights: Array | float = 1.0) -> tuple[Data, Scaling]:
-    """`weights` (n,) for the outputs have an RMS of 1."""
+def scale(
+    samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
+) -> tuple[Data, Scaling]:
+    """`weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples."""
     mean, spread = average(samples.points), variation(samples.points)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
-    U = (samples.points - mean) / input_scale
-    J, seen = samples.jacobians, None
-    if J is not None and np.isnan(J).any():
-        J, seen = np.nan_to_num(J), ~np.isnan(J)
-    # Mixing the columns would spread each gap over all of them.
-    whitening, colouring = _whitening(U) if seen is None else (np.eye(len(mean)),) * 2
-    U = U @ whitening
-    J = None if J is None else (J * input_scale) @ colouring
+    Z, J = (samples.points - mean) / input_scale, samples.jacobians
+    # Mixing the columns would spread each gap, and each column's own weights, over all of them.
+    gaps = gaps or (J is not None and bool(np.isnan(J).any()))
+    mixable = not gaps and (samples.weights is None or samples.weights.ndim == 1)
+    whitening, colouring = (np.eye(len(mean)),) * 2 if gaps else _whitening(Z)
 
     sizes = variation(samples.values)
     if J is not None:
-        slopes = rms(unfold(J, 1).T) * np.sqrt(J.shape[2])
+        J = (np.nan_to_num(J) if gaps else J) * input_scale
+        slopes = rms(unfold(J @ colouring, 1).T) * np.sqrt(J.shape[2])
         slopes[slopes <= _ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
         sizes = np.hypot(sizes, slopes)
     # With this scale the data have norm 1, so that every error in the solver is relative.
-    output_scale = sizes * np.sqrt(len(U) * np.count_nonzero(sizes)) / weights
-    inverse, output_mean = (sizes > 0) / nonzero(output_scale), average(samples.values)
-    Y = (samples.values - output_mean) * inverse
-    given = _relative_weights(samples, sizes > 0)
-
-    inputs: Array = np.eye(U.shape[1])
-    outputs: Array = np.eye(Y.shape[1])[:, sizes > 0]
-    mean_slice = np.zeros((len(sizes), len(mean)))
-    if J is not None:
-        J = J * inverse[:, None]
-        if seen is None and (given is None or given.shape[1] == 1):
-            if linear:
-                mean_slice = average(J)
-                Y, J = Y - U @ mean_slice.T, J - mean_slice
-            # Values join in so that Jacobians which disagree with them cannot hide a part of f.
-            outputs = _span(np.hstack([unfold(J, 1), Y.T]))
-            inputs = _span(unfold(J, 2))
-        J = outputs.T @ J @ inputs
+    output_scale = sizes * np.sqrt(len(Z) * np.count_nonzero(sizes)) / weights
+    slope = np.zeros((len(sizes), len(mean)))
+    if linear and mixable and J is not None:
+        slope = average(J) * ((sizes > 0) / nonzero(output_scale))[:, None]
     scaling = Scaling(
-        *(mean, input_scale, whitening @ inputs),
-        *(output_scale, outputs, output_mean, mean_slice @ whitening),
-        directions=input_scale[:, None] * colouring @ inputs,
+        *(mean, input_scale, whitening),
+        *(output_scale, np.eye(len(sizes))[:, sizes > 0], average(samples.values), slope),
+        directions=input_scale[:, None] * colouring,
     )
-    seen = None if seen is None else seen[:, sizes > 0]
-    return Data(U @ inputs, Y @ outputs, J, given, seen), scaling
+    data = scaled(samples, scaling)
+    if data.J is None or not mixable:
+        return data, scaling
+    # Values join in so that Jacobians which disagree with them cannot hide a part of f.
+    outputs, inputs = _span(np.hstack([unfold(data.J, 1), data.Y.T])), _span(unfold(data.J, 2))
+    return (
+        Data(data.U @ inputs, data.Y @ outputs, outputs.T @ data.J @ inputs, data.weights),
+        replace(
+            scaling,
+            input_map=whitening @ inputs,
+            output_map=scaling.output_map @ outputs,
+            directions=scaling.directions @ inputs,
+        ),
+    )
+
+
+def scaled(samples: Samples, scaling: Scaling) -> Data:
+    """`samples` may have gaps only if the scaling allows for them."""
+    varying = scaling.output_scale > 0
+    inverse = varying / nonzero(scaling.output_scale)
+    Z = (samples.points - scaling.input_mean) / scaling.input_scale
+    Y = (samples.values - scaling.output_mean) * inverse - Z @ scaling.output_slope.T
+    J, seen = samples.jacobians, None
+    if J is not None:
+        if np.isnan(J).any():
+            J, seen = np.nan_to_num(J), ~np.isnan(J[:, varying])
+        J = J * inverse[:, None] - scaling.output_slope / scaling.input_scale
+        J = scaling.output_map.T @ J @ scaling.directions
+    weights = _relative_weights(samples, varying)
+    return Data(Z @ scaling.input_map, Y @ scaling.output_map, J, weights, seen)
 
 
 def _relative_weights(samples: Samples, varying: np.ndarray) -> Array | None:
     """Each output's own noise is estimated, so only the ratios within a column matter."""
     if samples.weights is None or not varying.any():
         return None
-    weights = samples.weights.reshape(len(samples), -1)
-    weights = weights[:, varying] if weights.shape[1] > 1 else weights
-    weights = weights / nonzero(weights.max(axis=0))
-    return weights / nonzero(weights.mean(axis=0))
+    weights = shares(samples) * len(samples)
+    return weights[:, varying] if weights.shape[1] > 1 else weights
 
 
 def variation(A: Array) -> Array:

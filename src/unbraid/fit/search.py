@@ -1,13 +1,17 @@
-"""Step 6: chooses the degree where the user has not, and has the rank found at each."""
-
-from collections.abc import Iterator
+"""Step 6: looks for an exact model where there may be one, and otherwise for an approximation."""
 
 from unbraid.fit import selection
-from unbraid.fit.objective import Fit
+from unbraid.fit.approximation import approximated
+from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.ranks import RankSearch
 from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace
+
+# The work for an exact model of the given size, if the samples do not show that one can exist.
+_HOPEFUL_WORK = 3e11
+# With this many values for each parameter, an approximation needs no Jacobians to hold it steady.
+_AMPLE_VALUES = 5
 
 
 class Search:
@@ -20,13 +24,12 @@ class Search:
         """Leaves its answer in the ledger."""
         space = self.space
         fit = space.affine()
-        if not (space.met(fit) or fit.objective.m == 0):
-            fit = self._at_apparent_degree() or self._at_any_degree()
-        if not space.exact(fit):
-            self.ledger.record(self.ledger.entry(fit))
-            fit = self.ranks.exact_after_all(fit) or self.solver.finish(fit)
-        if not (space.exact(fit) or self.ledger.degenerate(fit)):
-            fit = selection.lowest_degrees(fit, self.solver)
+        if space.met(fit) or fit.objective.m == 0:
+            pass
+        elif self.request.basis == "spline" or space.problem.covariance is not None:
+            fit = approximated(self.solver)
+        else:
+            fit = self._at_apparent_degree() or self._of_a_polynomial() or self._of_any_function()
         self.ledger.answer = self.ledger.entry(fit)
 
     def _at_apparent_degree(self) -> Fit | None:
@@ -40,41 +43,47 @@ class Search:
         fit = self.ranks.direct(space.objective(degree))
         return fit and self.ranks.fewest(fit)
 
-    def _at_any_degree(self) -> Fit:
-        degree = self.request.degree or self.space.slices.exact_degree
-        return self._over_degrees() if degree is None else self.ranks.at_degree(degree, None)
+    def _of_a_polynomial(self) -> Fit | None:
+        """None unless the function is known to be one, and the degree or the rank is its match."""
+        space, needed = self.space, self.space.slices.exact_degree
+        if needed is None or not space.degree:
+            return None
+        if space.degree < needed and not self.ranks.is_given(space.degree):
+            return None
+        fit = self.ranks.at_degree(space.degree)
+        if not space.exact(fit):
+            self.ledger.record(self.ledger.entry(fit))
+            fit = self.ranks.exact_after_all(fit) or self.solver.finish(fit)
+        if space.exact(fit) or self.ledger.degenerate(fit):
+            return fit
+        fit = selection.lowest_degrees(fit, self.solver)
+        return fit if space.problem.whole_box else self._for_the_values(fit)
 
-    def _over_degrees(self) -> Fit:
-        space, rank = self.space, self.request.rank
-        degrees = [
-            degree
-            for degree in range(1, MAX_FOUND_DEGREE + 1)
-            if degree == 1 or self.ranks.determined(rank or 1, degree)
-        ]
-        # Where the algebraic start works, it needs no search at the degrees that are too low.
-        for degree in degrees[self.request.linear :]:
-            possible = not space.slices.rules_out(degree)
-            if possible and (fit := self.ranks.direct(space.objective(degree))):
+    def _for_the_values(self, fit: Fit) -> Fit:
+        """At the user's own points, it is the values that an approximation must get right."""
+        data, objective = self.space.data, fit.objective
+        if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
+            return fit
+        objective = Objective(data.values_only, objective.basis, objective.effort)
+        other = self.solver.finish(Fit(objective, fit.V, fit.W, fit.layout))
+        worse = self.ledger.degenerate(other) or (self.space.met(fit) and not self.space.met(other))
+        return fit if worse else other
+
+    def _of_any_function(self) -> Fit:
+        space, given, start = self.space, self.request.degree, None
+        for degree in [given] if given else range(1 + self.request.linear, MAX_FOUND_DEGREE + 1):
+            if space.slices.rules_out(degree) or not space.determined(1, degree):
+                continue
+            if given and self.ranks.is_given(degree):
+                with space.effort.allowing(_HOPEFUL_WORK):
+                    start = self.ranks.at_degree(degree)
+            elif fit := self.ranks.direct(space.objective(degree)):
                 return self.ranks.fewest(fit)
-
-        def fits() -> Iterator[Fit]:
-            fit = None
-            for degree in degrees:
-                yield (fit := self.ranks.at_degree(degree, fit, decisive=False))
-
-        best = selection.most_informative(fits(), space)
-        if space.exact(best):
-            return best
-        if space.met(best):
-            return self._fewest_at_higher_degrees(best, degrees)
-        return best if rank is None else self.ranks.at_degree(best.objective.basis.degree, best)
-
-    def _fewest_at_higher_degrees(self, fit: Fit, degrees: list[int]) -> Fit:
-        """The lowest degree that meets `tol` may need more branches than a higher one."""
-        idle = 0
-        for degree in degrees[fit.objective.basis.degree :]:
-            if fit.rank == 1 or idle == selection.PATIENCE or self.space.effort.exhausted:
-                break
-            other = self.ranks.fewest(Fit(self.space.objective(degree), fit.V, fit.W))
-            fit, idle = (other, 0) if other.rank < fit.rank else (fit, idle + 1)
-        return fit
+        if start is not None and space.exact(start):
+            return start
+        fit = approximated(self.solver, start)
+        if not space.exact(fit):
+            return fit
+        plain = Fit(space.objective(fit.objective.basis.degree), fit.V, fit.W)
+        plain = self.solver.descend(plain)
+        return self.ranks.fewest(plain) if space.exact(plain) else fit

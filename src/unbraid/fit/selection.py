@@ -1,7 +1,7 @@
 """Chooses among inexact fits: which rank or degree repays its parameters, and which fits noise."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from unbraid.fit import moves
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit
 from unbraid.fit.solver import Solver
-from unbraid.fit.workspace import Workspace
 
 # A search for an inexact model ends after this many sizes that are no better.
 PATIENCE = 2
@@ -26,24 +25,6 @@ def information(error: float, equations: int, parameters: int) -> float:
     """The Bayesian information criterion, corrected for few equations. Lower is better."""
     price = math.log(equations) * equations / max(equations - parameters - 1, 1)
     return equations * math.log(max(error, 1e-16) ** 2) + parameters * price
-
-
-def most_informative(fits: Iterable[Fit], space: Workspace) -> Fit:
-    """The first fit that is enough, or else the sound one that best repays its parameters."""
-    best, best_score = None, (True, math.inf)
-    least, last_gain = math.inf, 0
-    for index, fit in enumerate(fits):
-        if space.met(fit):
-            return fit
-        score = information(fit.error, fit.objective.equations, fit.parameters)
-        if (ranked := (space.ledger.degenerate(fit), score)) < best_score or best is None:
-            best, best_score = fit, ranked
-        if best is fit or fit.error < least / 2:
-            least, last_gain = min(least, fit.error), index
-        if space.effort.exhausted or index - last_gain >= PATIENCE:
-            break
-    assert best is not None
-    return best
 
 
 def noise_floor(entries: Sequence[Entry], tolerance: float) -> Entry | None:
@@ -67,10 +48,13 @@ def noise_floor(entries: Sequence[Entry], tolerance: float) -> Entry | None:
     return None
 
 
-def lowest_degrees(fit: Fit, solver: Solver) -> Fit:
-    """An inexact fit, less the highest orders of its branches wherever they do next to nothing."""
-    space, equations = solver.space, fit.objective.equations
-    allowed, ceiling = fit.error**2 * math.log(equations) / equations, math.inf
+def lowest_degrees(fit: Fit, solver: Solver, allowed: float | None = None) -> Fit:
+    """An inexact fit, less the highest orders of its branches wherever they do next to nothing.
+
+    `allowed` is what the loss of one may add to the squared error.
+    """
+    space, equations, ceiling = solver.space, fit.objective.equations, math.inf
+    allowed = allowed or fit.error**2 * math.log(equations) / equations
     if space.within_noise(space.ledger.entry(fit)):
         allowed, ceiling = _NOISE_SHARE * space.noise**2, space.noise
     met = space.met(fit)

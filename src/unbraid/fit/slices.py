@@ -19,7 +19,7 @@ from unbraid.fit.scaling import Data, Scaling
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial, hessians
 from unbraid.model.basis import PolynomialBasis
-from unbraid.numerics.linalg import Array, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, average, nonzero, unit_columns
 from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
 
 # The highest degree that is tried on samples when none is given.
@@ -32,6 +32,8 @@ _ROUNDING_MARGIN = 1e3
 _SPARE_POINTS = 5
 _MAX_TERMS = 2000
 _MAX_CONDITION = 1e7
+# What is left is noise once this many degrees in a row have kept over this share of the misfit.
+_IDLE_DEGREES, _GAINING = 2, 0.98
 _SLOPE_POINTS = 40
 _SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
@@ -45,6 +47,7 @@ class Coupled(NamedTuple):
     degree: int  # of the function itself
     misfit: float
     exact: bool
+    tried: int  # the highest degree that was fitted
 
 
 class Slices:
@@ -119,7 +122,7 @@ class Slices:
         """Whether it is known that no model of this degree is exact."""
         if self.exact_degree is not None:
             return degree < self.exact_degree
-        return self._coupled is not None and degree <= self._coupled.degree
+        return self._coupled is not None and degree <= self._coupled.tried
 
     def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
         """Those that are known and not merely estimated, each with the order of its derivatives."""
@@ -201,17 +204,17 @@ class Slices:
 
     @cached_property
     def _coupled(self) -> Coupled | None:
-        """The exact one of lowest degree, or else the highest that the points determine."""
+        """The exact one of lowest degree, or else the one that would predict best."""
         U, Y, J = self.data.U, self.data.Y, self.data.J
         order, targets = (0, Y) if J is None else (1, J.reshape(len(U), -1))
         if targets.size == 0:
             return None
-        best = None
+        best, least, idle = None, np.inf, 0
         for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
             terms = monomials.count(self.m, degree - order)
-            if terms > min(len(U) - _SPARE_POINTS, _MAX_TERMS):
+            if terms > min(len(U) - _SPARE_POINTS, _MAX_TERMS) or idle == _IDLE_DEGREES:
                 break
-            count = min(len(U), 2 * terms + 1000)
+            count = min(len(U), 2 * terms + 2000)
             rows = np.linspace(0, len(U) - 1, count).astype(int)
             exponents = monomials.up_to(self.m, degree - order)
             table = monomials.Monomials(exponents)(U[rows])
@@ -219,9 +222,23 @@ class Slices:
             solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
             if rank < terms:
                 break
-            polynomial = Polynomial(exponents, solution.T / norms)
-            misfit = np.linalg.norm(polynomial(U) - targets) * np.sqrt(count / (count - terms))
-            best = Coupled(polynomial, degree, float(misfit), bool(misfit <= self.tolerance))
-            if best.exact:
-                break
+            polynomial, inflation = (
+                Polynomial(exponents, solution.T / norms),
+                count / (count - terms),
+            )
+            misfit = float(np.linalg.norm(polynomial(U) - targets) * np.sqrt(inflation))
+            if misfit <= self.tolerance:
+                misfit = misfit if J is None else max(misfit, _value_misfit(polynomial, U, Y))
+                return Coupled(polynomial, degree, misfit, misfit <= self.tolerance, degree)
+            idle = 0 if best is None or misfit < _GAINING * best.misfit else idle + 1
+            if (risk := misfit**2 * inflation) < least or best is None:
+                best, least = Coupled(polynomial, degree, misfit, False, degree), risk
+            best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
         return best
+
+
+def _value_misfit(jacobian: Polynomial, U: Array, Y: Array) -> float:
+    """What the integral of a flattened Jacobian, along rays from 0, leaves of the values."""
+    means = Polynomial(jacobian.exponents, jacobian.coefficients / (1 + jacobian.exponents.sum(1)))
+    residual = Y - np.einsum("kja,ka->kj", means(U).reshape(len(U), -1, U.shape[1]), U)
+    return float(np.linalg.norm(residual - average(residual)))

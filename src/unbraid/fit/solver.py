@@ -76,7 +76,7 @@ class Solver:
                 fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
             # Every other restart keeps the best fit's calm branches, which are mostly right.
             elif (attempt - len(starts)) % 2:
-                regrown = moves.grown(calm_part(best), _with_spares(rank), self.rng)
+                regrown = moves.grown(calm_part(best), with_spares(rank), self.rng)
                 fit = self._pruned_to(regrown, rank)
             else:
                 fit, fresh = self._restart(objective, rank), True
@@ -131,7 +131,7 @@ class Solver:
         return fit
 
     def _restart(self, objective: Objective, rank: int) -> Fit:
-        return self._pruned_to(moves.drawn(objective, _with_spares(rank), self.rng), rank)
+        return self._pruned_to(moves.drawn(objective, with_spares(rank), self.rng), rank)
 
     def _pruned_to(self, fit: Fit, rank: int) -> Fit:
         rounds = _SPARE_ROUNDS
@@ -148,11 +148,14 @@ class Solver:
         for _ in range(rounds):
             if (before := fit.error) <= _ROUGH_GOAL:
                 break
-            held = fit.restrained(_RESTRAINT * before**2)
-            fit = self.descend(held, steps=_ROUND_STEPS, goal=_ROUGH_GOAL).restrained(0.0)
+            fit = self.held_descent(fit, _ROUND_STEPS, _EXPLORING, _ROUGH_GOAL)
             if fit.error > (1 - _EXPLORING) * before:
                 break
         return fit
+
+    def held_descent(self, fit: Fit, steps: int, progress: float, goal: float = ROUNDING) -> Fit:
+        held = fit.restrained(_RESTRAINT * fit.misfit**2)
+        return self.descend(held, steps=steps, progress=progress, goal=goal).restrained(0.0)
 
     def descend(
         self,
@@ -181,5 +184,5 @@ class Solver:
         self.space.effort.report(fit.rank, fit.objective.basis.degree, fit.error)
 
 
-def _with_spares(rank: int) -> int:
+def with_spares(rank: int) -> int:
     return rank + math.ceil(_SPARE_SHARE * rank)

@@ -8,11 +8,12 @@ import numpy as np
 
 from unbraid.fit import moves, noise
 from unbraid.fit.bound import LowerBound
+from unbraid.fit.criterion import Criterion
 from unbraid.fit.degeneracy import is_degenerate
 from unbraid.fit.effort import Effort
 from unbraid.fit.ledger import Entry, Ledger
 from unbraid.fit.objective import Fit, Objective
-from unbraid.fit.problem import Problem, Request
+from unbraid.fit.problem import Problem, Request, points_needed
 from unbraid.fit.restore import restore
 from unbraid.fit.scaling import scale
 from unbraid.fit.slices import Slices
@@ -21,6 +22,8 @@ from unbraid.model.model import Model
 
 # `tol` limits the error in the values. That in the Jacobians is not this many times larger.
 _TOL_MARGIN = 100
+# The noise in coefficients is taken to be at most this many times the error of a model of them.
+_HIDDEN_NOISE = 3
 # A model with a branch too few has an error of about the first. It may pass as within the noise
 # about as often as the second.
 _TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
@@ -44,7 +47,9 @@ class Workspace:
     ) -> None:
         self.problem, self.request, self.tolerance = problem, request, tolerance
         self.rng, self.effort, self._measure = rng, effort, measure
-        self.data, self.scaling = scale(problem.fitted, request.linear)
+        held = problem.held_out.jacobians
+        gaps = held is not None and bool(np.isnan(held).any())
+        self.data, self.scaling = scale(problem.fitted, request.linear, gaps=gaps)
         errors = noise.output_noise(problem, self.scaling)
         if request.unaided and (weights := noise.levelling_weights(errors)) is not None:
             self.data, self.scaling = scale(problem.fitted, request.linear, weights)
@@ -55,12 +60,24 @@ class Workspace:
         self.bound = LowerBound(self.slices)
         degenerate = partial(is_degenerate, rounding=problem.rounding, noise=self._known_noise)
         self.ledger = Ledger(degenerate, request.most)
+        # What a search for an approximation leaves: how it judged, and if it passed a better one by.
+        self.criterion: Criterion | None = None
+        self.kept_small = False
 
     def _known_noise(self) -> float:
         return self.slices.scatter if self.problem.polynomial is None else self.noise
 
     def objective(self, degree: int) -> Objective:
         return Objective(self.data, PolynomialBasis(degree, 1 + self.request.linear), self.effort)
+
+    @property
+    def degree(self) -> int | None:
+        """That of polynomial branches, unless it is to be found."""
+        return self.request.degree or self.slices.exact_degree
+
+    def determined(self, rank: int, degree: int) -> bool:
+        fitted = self.problem.fitted
+        return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
 
     def affine(self) -> Fit:
         return moves.empty(self.objective(1))
@@ -69,7 +86,7 @@ class Workspace:
         return restore(entry.branches, self.problem, self.scaling, self.request.linear)
 
     def exact(self, fit: Fit) -> bool:
-        return fit.error <= self.tolerance and not self.ledger.degenerate(fit)
+        return fit.plain_error <= self.tolerance and not self.ledger.degenerate(fit)
 
     def met(self, fit: Fit) -> bool:
         return self.enough(self.ledger.entry(fit))
@@ -111,6 +128,8 @@ class Workspace:
         error, margin = max(answer.error, held_out), self.noise
         if error > 2 * self.tolerance and self.slices.may_be_noise:
             margin = error
+        if self.problem.covariance is not None:
+            margin = _HIDDEN_NOISE * error
         ceiling = answer.rank if answer.error <= self.tolerance else sys.maxsize
         # After a stop there is time for the first flattening only.
         self.bound.reaches(ceiling if self.effort.stop is None else 1, margin)

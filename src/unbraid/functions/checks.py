@@ -123,6 +123,12 @@ def positive_number(value: object, name: str) -> float:
     return float(value)
 
 
+def flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def digit_count(digits: object) -> int | None:
     return None if digits is None else whole_number(digits, "digits", 1, 17)
 
@@ -148,6 +154,14 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
         if not a < b:
             raise InputError(f"bounds: low must be below high, but {name} has {a:g} and {b:g}")
     return low, high
+
+
+def require_within(points: Array, low: Array, high: Array) -> None:
+    if (outside := (points < low) | (points > high)).any():
+        raise InputError(
+            f"{_place('points', outside)} lies outside the bounds; all the points are used, so "
+            "leave out either that point or the bounds"
+        )
 
 
 def name_list(given: Iterable[str], kind: str) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.functions import checks, parser
 from unbraid.functions.algebra import MAX_EXPONENT
+from unbraid.functions.covariance import full_covariance
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.monomials import Monomials
 from unbraid.functions.text import counted, power, weighted_sum
@@ -24,13 +25,18 @@ class Polynomial(Frozen):
     `exponents` is (terms, m) and `coefficients` is (n, terms), or (terms,) for one output.
     Repeated terms are added, terms that are zero in every output are dropped, and the rest are
     sorted, highest degree first.
+
+    `covariance` is that of the coefficients' errors: (n terms, n terms) in the order of
+    `coefficients.ravel()`, (n, terms, terms) for independent outputs, or the variances. It follows
+    the terms as they are sorted, and keeps those that are zero but uncertain.
     """
 
-    _fields = ("exponents", "coefficients", "inputs", "outputs")
+    _fields = ("exponents", "coefficients", "inputs", "outputs", "covariance")
     exponents: IntArray
     coefficients: Array
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    covariance: Array | None = None
 
     def __init__(
         self,
@@ -39,10 +45,14 @@ class Polynomial(Frozen):
         *,
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
-        E, C = _collected(*_checked(exponents, coefficients))
+        E, C = _checked(exponents, coefficients)
+        E, C, S = _collected(
+            E, C, None if covariance is None else full_covariance(covariance, *C.shape)
+        )
         inputs, outputs = checks.signature(inputs, outputs, E.shape[1], len(C))
-        self._set(exponents=E, coefficients=C, inputs=inputs, outputs=outputs)
+        self._set(exponents=E, coefficients=C, inputs=inputs, outputs=outputs, covariance=S)
 
     @classmethod
     def parse(cls, text: str, *, inputs: Iterable[str] | None = None) -> "Polynomial":
@@ -138,13 +148,19 @@ def _checked(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, A
     return E.astype(np.int64), C
 
 
-def _collected(E: IntArray, C: Array) -> tuple[IntArray, Array]:
+def _collected(E: IntArray, C: Array, S: Array | None) -> tuple[IntArray, Array, Array | None]:
     if len(E) == 0:
-        return E, C
+        return E, C, S
     order = np.lexsort([*-E.T[::-1], -E.sum(axis=1)])
     E, C = E[order], C[:, order]
     firsts = np.flatnonzero(np.r_[True, (E[1:] != E[:-1]).any(axis=1)])
     with np.errstate(over="ignore"):
         sums = checks.real_array(np.add.reduceat(C, firsts, axis=1), "the summed coefficients")
     used = sums.any(axis=0)
-    return E[firsts[used]], np.ascontiguousarray(sums[:, used])
+    if S is not None:
+        blocks = S.reshape(C.shape * 2)
+        for axis in (1, 3):
+            blocks = np.add.reduceat(blocks.take(order, axis), firsts, axis=axis)
+        used |= np.einsum("jtjt->t", blocks) > 0
+        S = blocks[:, used][..., used].reshape(len(C) * used.sum(), -1)
+    return E[firsts[used]], np.ascontiguousarray(sums[:, used]), S

@@ -1,5 +1,6 @@
 """A function known only at some points."""
 
+import copy
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,7 +10,9 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, nonzero
+
+_ARRAYS = ("points", "values", "jacobians", "weights")
 
 
 class Samples(Frozen):
@@ -20,7 +23,7 @@ class Samples(Frozen):
     the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied.
     """
 
-    _fields = ("points", "values", "jacobians", "inputs", "outputs", "weights", "_probes")
+    _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_rounding")
     points: Array
     values: Array
     jacobians: Array | None
@@ -29,6 +32,8 @@ class Samples(Frozen):
     weights: Array | None = None
     # The last rows lie near the corners on purpose, so they are no fair test of a model.
     _probes: int = 0
+    # The relative error of Jacobians that came from differences.
+    _rounding: float = 0.0
 
     def __init__(
         self,
@@ -61,15 +66,46 @@ class Samples(Frozen):
         )
 
 
-def subset(samples: Samples, rows: np.ndarray | slice, **changes: ArrayLike | None) -> Samples:
-    """Some rows of `samples`, after these arrays are replaced."""
-    names = ("points", "values", "jacobians", "weights")
-    arrays = {name: changes.get(name, getattr(samples, name)) for name in names}
-    U, Y, J, weights = (None if A is None else np.asarray(A)[rows] for A in arrays.values())
-    kept = object.__new__(Samples)
-    kept._set(points=U, values=Y, jacobians=J, weights=weights)
-    kept._set(inputs=samples.inputs, outputs=samples.outputs)
-    return kept
+def changed(samples: Samples, **fields: object) -> Samples:
+    """A copy with other values, already checked, for these fields."""
+    other = copy.copy(samples)
+    other._set(**fields)
+    return other
+
+
+def subset(samples: Samples, rows: np.ndarray) -> Samples:
+    """The rows that this mask keeps."""
+    arrays = {name: A[rows] for name in _ARRAYS if (A := getattr(samples, name)) is not None}
+    return changed(samples, **arrays, _probes=int(rows[len(rows) - samples._probes :].sum()))
+
+
+def joined(first: Samples, second: Samples) -> Samples:
+    """Two subsets of the same samples."""
+    pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ARRAYS}
+    arrays = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
+    return changed(first, **arrays, _probes=0)
+
+
+def informative(samples: Samples) -> Samples:
+    """Without the rows that have no weight, and without Jacobians if all are missing."""
+    if samples.weights is not None:
+        samples = subset(samples, shares(samples).any(axis=1))
+    if (
+        samples.jacobians is not None
+        and samples.jacobians.size
+        and np.isnan(samples.jacobians).all()
+    ):
+        return changed(samples, jacobians=None)
+    return samples
+
+
+def shares(samples: Samples) -> Array:
+    """(N, 1) or (N, n): the weights, scaled to add up to 1 in each column."""
+    if samples.weights is None:
+        return np.full((len(samples), 1), 1 / len(samples))
+    weights = samples.weights.reshape(len(samples), -1)
+    weights = weights / nonzero(weights.max(axis=0))
+    return weights / nonzero(weights.sum(axis=0))
 
 
 def _weights(given: ArrayLike, N: int, n: int) -> Array:

@@ -17,9 +17,10 @@ from unbraid.model.branch import shifted_powers
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, IntArray, nonzero
 
-ORDER = 2
 # The knots reach a little past the arguments, which then have room to move.
 _REACH = 1.04
+# A new spline starts no finer than this, since a fine one finds its direction less easily.
+_NEW_SIZE = 10
 
 
 class Layout(NamedTuple):
@@ -59,7 +60,15 @@ class PolynomialBasis(_Basis):
 
         The orders above each branch's own degree are zero.
         """
-        middle, half = _range(X)
+        return self._stretched(X, *_range(X), layout)
+
+    def on_span(self, x: Array, layout: Layout) -> list[Array]:
+        """The same (N, size) for one branch, whose arguments were those of `layout.spans`."""
+        return [table[0] for table in self._stretched(x[:, None], *_range(layout.spans), layout)]
+
+    def _stretched(
+        self, X: Array, middle: Array, half: Array, layout: Layout | None
+    ) -> tuple[Array, Array, Array]:
         table = legendre.legvander(((X - middle) / half).T, self.degree)
         operators = self._operators
         if layout is not None and (layout.degrees < self.degree).any():
@@ -107,7 +116,8 @@ class SplineBasis(_Basis):
     def layout(self, X: Array) -> Layout:
         middle, half = _range(X)
         rank, spans = X.shape[1], middle + np.outer([-1, 1], _REACH * half)
-        return Layout(np.full(rank, self.degree), spans, np.full(rank, self.smoothing))
+        degrees = np.full(rank, min(self.degree, _NEW_SIZE))
+        return Layout(degrees, spans, np.full(rank, self.smoothing))
 
     def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
         tables = np.zeros((3, X.shape[1], len(X), self.size))
@@ -118,6 +128,9 @@ class SplineBasis(_Basis):
             ):
                 table[i, :, : part.shape[1]] = part
         return tables[0], tables[1], tables[2]
+
+    def on_span(self, x: Array, layout: Layout) -> list[Array]:
+        return [table[0] for table in self.tabulate(x[:, None], layout)]
 
     def penalties(self, layout: Layout) -> Array:
         roughness = np.zeros((len(layout.degrees), self.degree + 1))
@@ -139,17 +152,17 @@ Basis = PolynomialBasis | SplineBasis
 class _Modes(NamedTuple):
     mixtures: Array  # (K, K): a column of B-spline coefficients for each order
     powers: Array
-    roughness: Array  # (K,): about the integral of the squared derivative, on a span of length 1
+    roughness: Array  # (K,): about the integral of the squared curvature, on a span of length 1
 
 
 @cache
 def _modes(degree: int) -> _Modes:
     count = degree + 1
-    plain = np.linalg.qr(np.vander(np.linspace(-1, 1, count), ORDER, increasing=True))[0]
-    differences = np.diff(np.eye(count), ORDER, axis=0)
+    plain = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 2, increasing=True))[0]
+    differences = np.diff(np.eye(count), 2, axis=0)
     _, sizes, rough = scipy.linalg.svd(differences, full_matrices=False)
     mixtures = np.hstack([plain, rough[::-1].T]) * np.sqrt(count)
-    roughness = np.r_[np.zeros(ORDER), sizes[::-1] ** 2 * count * (count - 3.0) ** (2 * ORDER - 1)]
+    roughness = np.r_[np.zeros(2), sizes[::-1] ** 2 * count * (count - 3.0) ** 3]
     return _Modes(mixtures, spline.piece_powers(mixtures), roughness)
 
 

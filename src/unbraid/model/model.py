@@ -158,6 +158,10 @@ def load(path: str | os.PathLike[str]) -> Model:
         raise InputError(f"{os.fspath(path)}: the model file is damaged: {error}") from None
 
 
+def has_splines(model: Model) -> bool:
+    return not all(isinstance(branch, PolynomialBranch) for branch in model.branches)
+
+
 def parts_of(model: Model) -> Parts:
     return Parts(**model.__getstate__())
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import variation
+from unbraid.functions.samples import Samples, shares
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, rms, unfold
 from unbraid.verdict.coverage import blind_spot
@@ -38,28 +39,46 @@ def too_coarse(problem: Problem) -> bool:
 
 def held_out_error(model: Model, problem: Problem) -> Array:
     """Each output's relative error in the values."""
-    held = problem.held_out
-    error = _error(model, problem, held.points, held.values, problem.spread)
-    if problem.polynomial is None or error.max() <= LOOSEST_EXACT:
+    error = _error_at(model, problem, problem.held_out)
+    if not problem.whole_box or error.max() <= LOOSEST_EXACT:
         return error
     return _error(model, problem, *problem.measuring_points)
 
 
+def own_error(model: Model, problem: Problem) -> Array:
+    """The same at all the user's points. It is no larger, on average, than that at new ones."""
+    return _error_at(model, problem, problem.everything)
+
+
+def matches(model: Model, problem: Problem) -> bool:
+    return bool(held_out_error(model, problem).max() <= exact_tolerance(problem))
+
+
 def worst_error(model: Model, problem: Problem) -> float:
     """What `tol` limits. A few held-out samples can be lucky, so the fitted ones count too."""
-    fitted, error = problem.fitted, held_out_error(model, problem)
-    if problem.polynomial is None:
-        error = np.maximum(
-            error, _error(model, problem, fitted.points, fitted.values, problem.spread)
-        )
+    error = held_out_error(model, problem)
+    if not problem.whole_box:
+        error = np.maximum(error, _error_at(model, problem, problem.fitted))
     return float(error.max())
 
 
-def _error(model: Model, problem: Problem, points: Array, values: Array, spread: Array) -> Array:
+def _error_at(model: Model, problem: Problem, samples: Samples) -> Array:
+    roots = np.sqrt(shares(samples) * len(samples))
+    return _error(model, problem, samples.points, samples.values, problem.spread, roots)
+
+
+def _error(
+    model: Model,
+    problem: Problem,
+    points: Array,
+    values: Array,
+    spread: Array,
+    roots: Array | float = 1.0,
+) -> Array:
     # The constant was kept out of the values. Adding it back would round away a small error.
     centred = from_parts(parts_of(model)._replace(offset=model.offset - problem.constant))
     with np.errstate(all="ignore"):
-        error = rms(centred(points) - values) / spread
+        error = rms((centred(points) - values) * roots) / spread
     return np.nan_to_num(error, nan=np.inf, posinf=np.inf)
 
 
@@ -69,15 +88,16 @@ def matches_jacobians(model: Model, problem: Problem) -> bool:
         return True
     steps = nonzero(variation(problem.fitted.points))
     with np.errstate(all="ignore"):
-        misfit = unfold((model.jacobian(held.points) - held.jacobians) * steps, 1).T
-        size = rms(unfold(held.jacobians * steps, 1).T)
+        implied = model.jacobian(held.points)
+        given = np.where(np.isnan(held.jacobians), implied, held.jacobians)
+        misfit, size = unfold((implied - given) * steps, 1).T, rms(unfold(given * steps, 1).T)
         error = rms(misfit) / np.maximum(size, problem.spread)
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 
 
 def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]:
     """Reasons why a small error on these samples would not show that the model is exact."""
-    if problem.polynomial is not None:
+    if problem.whole_box:
         return []
     doubts = []
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
@@ -86,7 +106,7 @@ def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     held, Y = problem.held_out, problem.fitted.values
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
-    misfit = np.median(np.abs(model(held.points) - held.values), axis=0)
+    misfit = np.median(np.abs(model(held.points) - problem.constant - held.values), axis=0)
     dominated = (typical > 0) & (typical < _DOMINATED * variation(Y))
     hidden = dominated & (misfit > LOOSEST_EXACT * typical)
     if hidden.any():

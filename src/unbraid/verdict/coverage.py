@@ -24,7 +24,9 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     """What keeps the samples from checking a polynomial of this degree, if anything."""
     U, J = np.vstack([problem.fitted.points, problem.held_out.points]), problem.fitted.jacobians
     spread = variation(U)
-    relevant = (spread > 0) | (J is not None and J.any(axis=(0, 1)))
+    relevant = (spread > 0) | (J is not None and np.nan_to_num(J).any(axis=(0, 1)))
+    # Jacobians with gaps may lack just the entries that would show what the values miss.
+    J = None if J is None or np.isnan(J).any() else J
     Z = np.unique(((U - U[0]) / nonzero(spread))[:, relevant], axis=0)
     if Z.size == 0:
         return None

@@ -11,7 +11,7 @@ from unbraid.fit.scaling import scale
 from unbraid.fit.tidy import free_coefficients
 from unbraid.functions.samples import Samples
 from unbraid.model.basis import PolynomialBasis
-from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.model import Model, from_parts, has_splines, parts_of
 from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
 from unbraid.numerics.threads import threads_for
 from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
@@ -23,6 +23,8 @@ _CLEAN = 1e-12
 _SHAKY = 0.5
 # Entries in the subsets that are examined for a reported Kruskal rank: a fraction of a second.
 _KRUSKAL_ENTRIES = 1_000_000
+# How firm the directions of splines are is judged from polynomials of this degree along them.
+_SPLINE_DEGREE = 7
 
 
 class Diagnosis:
@@ -36,12 +38,13 @@ class Diagnosis:
         centred = from_parts(parts_of(model)._replace(offset=0 * model.offset))
         self.linear = model.linear is not None
         self.degree = max(branch.degree for branch in model.branches)
+        self.degree = _SPLINE_DEGREE if has_splines(model) else self.degree
         samples = Samples(points, centred(points), centred.jacobian(points))
         with threads_for(samples.values.size * len(model.inputs)):
             self.data, scaling = scale(samples, self.linear)
         self.V = scaling.directions.T @ model.V
         self.W = scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None])
-        self.X = points @ model.V
+        self.points = points
 
     @cached_property
     def uniqueness(self) -> Uniqueness:
@@ -89,7 +92,7 @@ class Diagnosis:
     def theorem(self) -> str | None:
         """The derivatives whose tensor has only one CP decomposition, if any do."""
         V, W = self.V, self.W
-        with threads_for(self.X.size):
+        with threads_for(len(self.points) * self.model.rank):
             if proved_unique(V, W, self._derivatives(1)):
                 return "Jacobians"
             H = np.linalg.qr(self._derivatives(2))[1]
@@ -103,10 +106,7 @@ class Diagnosis:
 
     def _derivatives(self, order: int) -> Array:
         """(N, r). A free linear term takes up the mean slope."""
-        branches = self.model.branches
-        for _ in range(order):
-            branches = tuple(branch.derivative() for branch in branches)
-        H = np.column_stack([branch(x) for branch, x in zip(branches, self.X.T, strict=True)])
+        H = self.model._through(self.points, order)
         return H - average(H) if self.linear and order == 1 else H
 
     @cached_property

@@ -13,6 +13,7 @@ from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
+from unbraid.verdict.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Evidence:
     rational: Rational | None = field(default=None, compare=False)
     from_samples: bool = False
     within_noise: bool = False  # whether the error is only that of the source's coefficients
+    unchecked_jacobians: bool = False  # whether they may disagree with the values
+    warning: str | None = None  # that they do
     stop: Stop | None = None
     otherwise: Status | None = None  # what a stopped model would be called if the work had ended
 
@@ -30,7 +33,7 @@ class Evidence:
 class Facts(Frozen):
     _fields = (
         *("model", "status", "error", "_low", "_high", "notes"),
-        *("lower_bound", "n_coefficients", "trials", "_evidence"),
+        *("lower_bound", "n_coefficients", "trials", "uncertainty", "_evidence"),
     )
     model: Model
     status: Status
@@ -39,6 +42,7 @@ class Facts(Frozen):
     lower_bound: int = 0
     n_coefficients: int | None = None
     trials: tuple[Trial, ...] = ()
+    uncertainty: Uncertainty | None = None
     _evidence: Evidence = Evidence()
     _low: Array
     _high: Array

@@ -6,31 +6,47 @@ import numpy as np
 
 from unbraid.fit.effort import Stop
 from unbraid.fit.ledger import Entry
+from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, ample_points
 from unbraid.fit.scaling import variation
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import monomials
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Rational
 from unbraid.verdict import check, notes
 from unbraid.verdict.facts import Evidence
 from unbraid.verdict.result import Result, revised
 from unbraid.verdict.terms import Status, Trial
+from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 
 
 def judge(
-    answer: Entry, model: Model, rational: Rational | None, space: Workspace, advice: list[str]
+    answer: Entry,
+    model: Model,
+    space: Workspace,
+    advice: list[str],
+    *,
+    rational: Rational | None = None,
+    final: Fit | None = None,
 ) -> Result:
-    """`model` is `answer` in the user's units. `advice` is passed on if it does not match."""
+    """`model` is `answer` in the user's units. `advice` is passed on if it does not match.
+
+    `final` is `answer` fitted to all the points. It is returned with the error that `model` has.
+    """
     problem, request = space.problem, space.request
     own, doubts = _trial(answer, model, space, explain=True)
     bound = space.lower_bound(answer, float(own.error.max()))
+    worst = 0.0 if request.tol is None else check.worst_error(model, problem)
+    uncertainty = None
+    if final is not None:
+        own, uncertainty = _refitted(own, final, space, worst)
+        model = own.model
     # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
     if doubts and problem.fitted.jacobians is None:
         bound = min(bound, 1)
 
     status, said = own.status, []
-    if request.tol is not None and (worst := check.worst_error(model, problem)) > request.tol:
+    if request.tol is not None and worst > request.tol:
         status, said = Status.MISSED, [notes.missed(request.tol, worst)]
     if answer.degenerate:
         said.append(notes.degenerate(answer))
@@ -43,22 +59,46 @@ def judge(
         said.append(notes.coarse(problem))
     said += notes.on_inputs(problem)
 
-    others = space.ledger.at_degree(answer.degree)
-    trials = [_trial(e, space.model(e), space)[0] for e in others.values() if e.rank != answer.rank]
+    trials = [_trial(entry, space.model(entry), space)[0] for entry in space.ledger.beside(answer)]
     by_rank = {trial.rank: trial for trial in [*reversed(trials), own]}
     evidence = Evidence(
         points=_some_points(problem, answer),
         rational=rational,
         from_samples=problem.polynomial is None,
         within_noise=space.within_noise(answer),
+        unchecked_jacobians=problem.fitted.jacobians is not None
+        and own.status is not Status.EXACT
+        and space.slices.exact_degree is None,
     )
     return revised(
         Result(model=model, status=status, error=own.error, bounds=problem.bounds, notes=(*said,)),
         lower_bound=bound,
         n_coefficients=_coefficients(problem, model),
         trials=tuple(by_rank[rank] for rank in sorted(by_rank)),
+        uncertainty=uncertainty,
         _evidence=evidence,
     )
+
+
+def _refitted(
+    checked: Trial, final: Fit, space: Workspace, worst: float
+) -> tuple[Trial, Uncertainty | None]:
+    """`checked` with the model of `final`, unless that is degenerate or no longer meets `tol`."""
+    problem, tol, entry = space.problem, space.request.tol, space.ledger.entry(final)
+    model = space.model(entry)
+    if problem.whole_box:
+        error = check.held_out_error(model, problem)
+    else:
+        # A few held-out points can be lucky, but no model does better on new points than its own.
+        error = np.maximum(checked.error, check.own_error(model, problem))
+    if entry.degenerate or (tol is not None and worst <= tol < error.max()):
+        return checked, None
+    noisy = problem.polynomial is None or problem.covariance is not None
+    uncertainty = None
+    if noisy and 0 < final.V.size + final.C.size + final.W.size <= MAX_UNKNOWNS:
+        assert space.criterion is not None
+        uncertainty = Uncertainty(final, model, space.scaling, space.criterion.unit_variance(final))
+    return Trial(model=model, status=checked.status, error=error), uncertainty
 
 
 def _trial(
@@ -71,7 +111,8 @@ def _trial(
     problem = space.problem
     error = check.held_out_error(model, problem)
     matches = error.max() <= check.exact_tolerance(problem)
-    doubts = check.sample_doubts(model, problem, space.request) if matches or explain else []
+    sought = matches or (explain and not has_splines(model))
+    doubts = check.sample_doubts(model, problem, space.request) if sought else []
     if matches and not check.matches_jacobians(model, problem):
         doubts.append("The model matches the values, but not the Jacobians.")
     status = Status.EXACT if matches and not doubts else Status.APPROXIMATE
@@ -79,10 +120,12 @@ def _trial(
     return Trial(model=model, status=status, error=error), doubts
 
 
-def _coefficients(problem: Problem, model: Model) -> int:
+def _coefficients(problem: Problem, model: Model) -> int | None:
     """The polynomial's nonzero ones; for samples, all that one of the model's degree has."""
     if problem.polynomial is not None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
+    if has_splines(model):
+        return None
     degree = max((g.degree for g in model.branches), default=int(model.linear is not None))
     varying = int(np.count_nonzero(variation(problem.fitted.points)))
     return len(model.outputs) * monomials.count(varying, degree)

@@ -2,6 +2,7 @@
 
 from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.fit.effort import Stop
+from unbraid.fit.growth import SMALL
 from unbraid.fit.ledger import Entry
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import variation
@@ -41,12 +42,17 @@ def why_inexact(answer: Entry, bound: int, space: Workspace) -> list[str]:
             "The coefficients seem to be rounded, and the error is no more than that explains. "
             "If they are exact, give a small tol."
         )
-    if needed is not None and answer.degree < needed and answer.rank:
+    if needed is not None and request.basis != "spline" and answer.degree < needed and answer.rank:
         notes.append(f"An exact model needs branches of degree {needed}.")
     if answer.rank < bound:
         notes.append(f"An exact model needs at least {bound} branches.")
     if answer.rank == request.max_rank and not space.enough(answer):
         notes.append(f"The search ended at max_rank = {request.max_rank}.")
+    if space.kept_small:
+        notes.append(
+            f"Larger models fit better, but none halved the error, so this one has under {SMALL} "
+            "parameters. Give rank, or a tol, for a larger one."
+        )
     if space.effort.exhausted:
         notes.append("The search reached its limit on work; a better model may exist.")
     return notes

@@ -1,6 +1,7 @@
 """What `decouple` returns."""
 
 import copy
+from dataclasses import replace
 
 from unbraid.verdict import notebook, screen
 from unbraid.verdict.facts import Facts
@@ -13,7 +14,8 @@ class Result(Facts):
     `error` (n,) is each output's RMS error over its standard deviation, on points that the fit did
     not use, and `bounds` is the box that holds them. No exact model has fewer branches than
     `lower_bound`. `n_coefficients` is the size of the coupled polynomial, and `trials` holds the
-    best model at each rank that was tried. `notes` says whatever else the user should know.
+    best model at each rank that was tried. A fit to noisy data has an `uncertainty`. `notes` says
+    whatever else the user should know.
     """
 
     def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
@@ -39,3 +41,7 @@ def revised(result: Result, **changes: object) -> Result:
 
 def with_note(result: Result, note: str) -> Result:
     return revised(result, notes=(*result.notes, note))
+
+
+def with_warning(result: Result, warning: str) -> Result:
+    return revised(with_note(result, warning), _evidence=replace(result._evidence, warning=warning))

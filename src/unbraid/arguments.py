@@ -1,0 +1,81 @@
+"""Checks the arguments of `decouple`, and turns them into a request and a problem."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.fit import problem as problems
+from unbraid.fit.problem import MAX_DEGREE, Problem, Request
+from unbraid.functions import checks
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.functions.sampling import sample
+
+Bounds = tuple[ArrayLike, ArrayLike]
+
+
+def request(
+    rank: int | None,
+    degree: int | None,
+    basis: str,
+    linear: bool,
+    tol: float | None,
+    max_rank: int | None,
+) -> Request:
+    require_choice(basis, "basis", ("auto", "polynomial", "spline"))
+    asked = Request(
+        rank=None if rank is None else checks.whole_number(rank, "rank", 1),
+        degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),
+        linear=checks.flag(linear, "linear"),
+        tol=None if tol is None else checks.positive_number(tol, "tol"),
+        max_rank=None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1),
+        basis=basis,
+    )
+    if asked.rank and asked.max_rank and asked.rank > asked.max_rank:
+        raise InputError(f"rank is {rank}, which is above max_rank, {max_rank}; give only one")
+    if basis == "spline" and degree is not None:
+        raise InputError('degree is for polynomial branches; with basis="spline", leave it out')
+    return asked
+
+
+def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def posed(
+    source: object, bounds: Bounds | None, points: ArrayLike | None, asked: Request
+) -> tuple[Polynomial | Samples, Problem]:
+    """The source, sampled if it is any other function, and the problem of fitting it."""
+    if isinstance(source, Polynomial):
+        return source, _of_polynomial(source, bounds, points, asked)
+    if isinstance(source, Samples):
+        if points is not None:
+            raise InputError("points is for a polynomial or a function; Samples have their own")
+        if bounds is not None:
+            checks.require_within(source.points, *checks.box(bounds, source.inputs))
+        return source, problems.from_samples(source, asked)
+    if not callable(source):
+        advice = "; for formulas use Polynomial.parse, and for a file unbraid.read"
+        raise InputError(
+            f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
+            + advice * isinstance(source, str)
+        )
+    samples = sample(source, bounds, points=points)
+    return samples, problems.from_samples(samples, asked)
+
+
+def _of_polynomial(
+    source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
+) -> Problem:
+    if source.covariance is not None and (points is not None or asked.basis == "spline"):
+        raise InputError(
+            "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
+            'points nor basis="spline"'
+        )
+    if points is None:
+        return problems.from_polynomial(source, bounds, asked)
+    U = np.asarray(checks.point_rows(points, len(source.inputs))[0])
+    if bounds is not None:
+        checks.require_within(U, *checks.box(bounds, source.inputs))
+    return problems.at_points(source, U, asked)

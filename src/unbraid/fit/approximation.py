@@ -1,0 +1,86 @@
+"""The course of a search for an inexact model: the rank, the kind of branch, and the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unbraid.fit import moves, selection, shapes
+from unbraid.fit.covariance import KnownNoise
+from unbraid.fit.criterion import Criterion, EstimatedNoise, Residuals
+from unbraid.fit.growth import Growth
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.solver import Solver
+from unbraid.fit.workspace import Workspace
+
+# Splines are refined until the relative error is this, or a tenth of `tol`.
+_SPLINE_FLOOR = 1e-5
+# Outputs get weights of their own if their variances differ by the first factor, and if no output's
+# squared error then grows by the second.
+_UNEQUAL, _SACRIFICE = 2.0, 1.2
+
+
+def criterion_for(space: Workspace) -> Criterion:
+    if space.problem.covariance is not None:
+        return KnownNoise(space.problem, space.scaling, space.data, space.request.linear)
+    floor = min(_SPLINE_FLOOR, (space.request.tol or 1) / 10)
+    return EstimatedNoise(floor, wary_of_powers=space.request.basis == "auto")
+
+
+def approximated(solver: Solver, start: Fit | None = None) -> Fit:
+    space = solver.space
+    growth = Growth(solver, criterion_for(space))
+    fit = start or moves.empty(_first_objective(space))
+    if fit.objective.basis.size == 0:
+        return fit
+    fit = growth.climbed(growth.settled(growth.criterion.balanced(fit)))
+    if (plainer := _as_polynomials(fit, growth)) is not fit:
+        fit = growth.climbed(plainer)
+    fit = _with_own_noise(growth.shaken(fit), growth)
+    space.criterion = growth.criterion
+    with space.effort.granting():
+        fit = _as_polynomials(fit, growth)
+        if fit.has_splines:
+            final = growth.settled(fit, final=True)
+            return fit if space.met(fit) and not space.met(final) else final
+        fit = growth.kept(fit, growth.settled(fit, final=True))
+        if space.exact(fit) or space.ledger.degenerate(fit):
+            return fit
+        allowed = growth.criterion.price(fit) * growth.criterion.unit_variance(fit)
+        return selection.lowest_degrees(fit, solver, allowed)
+
+
+def _first_objective(space: Workspace) -> Objective:
+    """Splines come first wherever they are allowed, since they can stand in for any polynomial."""
+    request, rank = space.request, space.request.rank or 1
+    degrees = range(shapes.FIRST_DEGREE, request.linear, -1)
+    degree = next((d for d in degrees if space.determined(rank, d)), 1 + request.linear)
+    objective = space.objective(space.degree or degree)
+    free = (
+        request.basis == "auto" and not space.degree and space.determined(rank, shapes.FIRST_SIZE)
+    )
+    if free or request.basis == "spline":
+        return objective.with_basis(shapes.first_splines(objective.basis.lowest))
+    return objective
+
+
+def _as_polynomials(fit: Fit, growth: Growth) -> Fit:
+    """`fit`, unless polynomials are allowed in place of its splines and are better."""
+    if not fit.has_splines or growth.request.basis == "spline" or fit.rank == 0:
+        return fit
+    polynomials = growth.settled(growth.as_polynomials(fit))
+    return growth.kept(fit, polynomials)
+
+
+def _with_own_noise(fit: Fit, growth: Growth) -> Fit:
+    """Weigh each output by its own noise, unless that only gives one up for another."""
+    pooled, before = growth.criterion, Residuals(fit).squares[:, 0]
+    if not isinstance(pooled, EstimatedNoise) or before.max() <= _UNEQUAL * before.min():
+        return fit
+    if growth.space.met(fit) or growth.space.kept_small:
+        return fit
+    growth.criterion = replace(pooled, pooled=False)
+    other = growth.shaken(growth.climbed(growth.settled(fit)))
+    if np.all(Residuals(other).squares[:, 0] <= _SACRIFICE * before):
+        return other
+    growth.criterion, growth.space.kept_small = pooled, False
+    return fit

@@ -1,0 +1,217 @@
+"""Estimates the noise in samples, weighs them by it, and says which of two fits is the better.
+
+Values and Jacobians fall into groups that each share one variance. The criterion is the likelihood
+with those variances, plus a price for each parameter. Residuals that move together at a point, as
+those of a gradient do when the model is only an approximation, count as fewer equations.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from unbraid.fit.metric import EntryMetric, Signal
+from unbraid.fit.objective import Fit
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
+
+# A column of the Jacobians with this many times the usual variance has a group of its own.
+_APART = 25
+# Weights differ by at most this factor, which the normal equations can still resolve.
+_WIDEST = 1e10
+# A Jacobian weighs half as much if its squared residual is this many times the usual one.
+_OUTLYING = 1.0
+# With more parameters for each point than this, residuals understate the noise by enough to matter.
+_CROWDED = 0.1
+_PROBES = 2
+# Splines that are close in value are about this many times further off in slope.
+_SLOPE_FLOOR = 30
+# Powers above a cubic swing widely past the last sample, so beside splines they cost double.
+_TAME_DEGREE = 3
+
+
+class Criterion(Protocol):
+    def balanced(self, fit: Fit) -> Fit:
+        """`fit`, in the metric that its own residual suggests."""
+
+    def gain(self, fit: Fit, other: Fit) -> float:
+        """How much better `fit` is, as twice a log-likelihood less the price of its parameters."""
+
+    def price(self, fit: Fit) -> float:
+        """That of one parameter."""
+
+    def unit_variance(self, fit: Fit) -> float:
+        """The squared error that one free parameter takes out of pure noise."""
+
+    def explains(self, fit: Fit) -> bool:
+        """Whether noise of a known size accounts for the residual."""
+
+    def at_floor(self, fit: Fit) -> bool:
+        """Whether the error is as small as is aimed for."""
+
+
+@dataclass(frozen=True)
+class EstimatedNoise:
+    """`floor` is the relative error below which splines gain nothing.
+
+    While `pooled`, all outputs count as equally noisy, so that none is given up for another.
+    """
+
+    floor: float
+    wary_of_powers: bool
+    pooled: bool = True
+
+    def balanced(self, fit: Fit) -> Fit:
+        objective, own = fit.objective, Residuals(fit)
+        groups = own.groups(self.pooled)
+        variances = own.variances(groups, own.counts - leverages(fit), self._floor(fit))
+        variances = np.maximum(variances, variances.max() / _WIDEST)
+        repeats, trust = own.repeats(variances), own.trust(variances)
+        balance = 1 / (variances * repeats * own.sizes)
+        whole = Residuals(fit, objective.target).squares * own.sizes
+        balance /= np.sum(balance * whole)
+        metric = EntryMetric(objective.data, objective.basis.lowest > 1, balance, trust)
+        return Fit(objective.with_metric(metric), fit.V, fit.W, fit.layout)
+
+    def gain(self, fit: Fit, other: Fit) -> float:
+        own, others = Residuals(fit), Residuals(other)
+        # The closer fit has less of the function left in its residual, so it shows the noise best.
+        judge = min(own, others, key=lambda residuals: residuals.squares[:, 0].sum())
+        groups = judge.groups(self.pooled)
+        counts = judge.independent(groups)
+
+        def score(fit: Fit, residuals: Residuals) -> float:
+            variances = residuals.variances(groups, residuals.counts, self._floor(fit))
+            return np.sum(counts * np.log(variances)) + self._cost(fit, counts.sum())
+
+        return float(score(other, others) - score(fit, own))
+
+    def _cost(self, fit: Fit, equations: float) -> float:
+        """Generalised cross-validation, and a charge for the search among directions."""
+        objective, parameters = fit.objective, fit.effective_parameters
+        if self.wary_of_powers and not fit.has_splines:
+            parameters += np.maximum(fit.degrees - _TAME_DEGREE, 0).sum()
+        # Repeats lower what the equations are worth, but not how many parameters they can fix.
+        equations = max(equations, min(objective.equations, 2 * parameters))
+        spare = max(1 - parameters / equations, 1 / equations)
+        return -2 * equations * math.log(spare) + (self.price(fit) - 2) * parameters
+
+    def price(self, fit: Fit) -> float:
+        """Cross-validation charges 2. A branch that is free to turn takes more out of noise."""
+        return 2 + math.log(fit.objective.equations) / 3
+
+    def unit_variance(self, fit: Fit) -> float:
+        own = Residuals(fit)
+        equations = own.independent(own.groups(self.pooled)).sum()
+        spare = max(equations - fit.effective_parameters, equations / 10)
+        return max(fit.misfit, self._floor(fit)) ** 2 / spare
+
+    def explains(self, fit: Fit) -> bool:
+        return False
+
+    def at_floor(self, fit: Fit) -> bool:
+        own = Residuals(fit)
+        return bool((own.squares[:, 0] <= own.counts[:, 0] * self._floor(fit) ** 2).all())
+
+    def _floor(self, fit: Fit) -> float:
+        return self.floor if fit.has_splines else EPSILON
+
+
+class Residuals:
+    """Each output's value and gradient as (n, 1 + m) columns, relative to the output's spread."""
+
+    def __init__(self, fit: Fit, signal: Signal | None = None) -> None:
+        data, signal = fit.objective.data, signal or fit.residual
+        (N, n), m = data.Y.shape, data.U.shape[1]
+        weights = np.ones((N, 1)) if data.weights is None else data.weights
+        centred = data.Y - np.mean(weights * data.Y, axis=0)
+        self.sizes = np.maximum(np.mean(weights * centred**2, axis=0), EPSILON**2 / N)[:, None]
+        roots, present = np.sqrt(weights / self.sizes.T), np.broadcast_to(weights > 0, (N, n))
+        self.values = signal.values * roots
+        self.counts = np.zeros((n, 1 + m))
+        self.counts[:, 0] = present.sum(axis=0)
+        self.jacobians, self.known = np.zeros((0, n, m)), np.zeros((0, n, m), dtype=bool)
+        if data.J is not None:
+            seen = np.ones(m, dtype=bool) if data.seen is None else data.seen
+            self.known = present[:, :, None] & seen
+            self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None] * self.known
+            self.counts[:, 1:] = self.known.sum(axis=0)
+
+    @cached_property
+    def squares(self) -> Array:
+        return np.column_stack([np.sum(self.values**2, axis=0), np.sum(self.jacobians**2, axis=0)])
+
+    def groups(self, pooled: bool) -> IntArray:
+        n, width = self.counts.shape
+        labels = np.tile(np.minimum(np.arange(width), 1), (n, 1))
+        if not pooled:
+            labels += 2 * np.arange(n)[:, None]
+        own = self.squares / nonzero(self.counts)
+        for label in np.unique(labels[:, 1:]):
+            members = (labels == label) & (self.counts > 0)
+            if members.any():
+                apart = members & (own > _APART * np.quantile(own[members], 0.5, method="lower"))
+                labels[apart] = 2 * n + np.flatnonzero(apart)
+        return labels
+
+    def variances(self, groups: IntArray, counts: Array, floor: float) -> Array:
+        squares, equations = (
+            np.bincount(groups.ravel(), A.ravel()) for A in (self.squares, counts)
+        )
+        floors = floor * np.where(np.arange(groups.shape[1]) > 0, _SLOPE_FLOOR, 1)
+        variances = np.maximum((squares / np.maximum(equations, 1))[groups], floors**2)
+        return np.where(self.counts > 0, variances, variances[:, :1])
+
+    def repeats(self, variances: Array) -> Array:
+        """(1 + m,): how many times over the values, and the gradients, say the same thing."""
+        deviations, known = np.sqrt(variances), self.counts > 0
+        gradients = (self.jacobians / deviations[:, 1:])[:, known[:, 1:]]
+        factors = _repeats(self.values / deviations[:, 0]), _repeats(gradients)
+        return np.repeat(factors, [1, variances.shape[1] - 1])
+
+    def independent(self, groups: IntArray) -> Array:
+        return self.counts / self.repeats(self.variances(groups, self.counts, EPSILON))
+
+    def trust(self, variances: Array) -> Array | None:
+        """(N,): Student's weights, which keep a few wild Jacobians from steering the fit."""
+        if self.jacobians.size == 0:
+            return None
+        entries = self.known.sum(axis=(1, 2))
+        squares = np.sum(self.jacobians**2 / variances[:, 1:], axis=(1, 2)) / nonzero(entries)
+        usual = squares[entries > 0].mean() if entries.any() else 0.0
+        # One entry says little of its point's noise, and several say more.
+        prior = _OUTLYING + 4 / nonzero(entries)
+        return (prior + 1) / (prior + squares / (usual or 1.0))
+
+
+def _repeats(R: Array) -> float:
+    """The columns of R over the number of independent ones: 1 for white noise."""
+    rows = np.sum(R**2, axis=1)
+    if R.shape[1] < 2 or not (pairs := rows.sum() ** 2 - rows @ rows) > 0:
+        return 1.0
+    products = R.T @ R if len(R) > R.shape[1] else R @ R.T
+    # A point's products with itself are left out, since they would count even in white noise.
+    return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
+
+
+def leverages(fit: Fit, *, always: bool = False) -> Array:
+    """(n, 1 + m): the parameters that each column uses up, from how the fit answers to noise."""
+    objective, metric = fit.objective, fit.objective.metric
+    (N, n), m = objective.data.Y.shape, objective.m
+    used = np.zeros((n, 1 + m))
+    if (fit.parameters < _CROWDED * N and not always) or fit.rank == 0:
+        return used
+    equations, rng = fit.normal_equations(), np.random.default_rng(0)
+    shapes = fit.residual.values.shape, fit.residual.jacobians.shape
+    weights = metric.weighed(Signal(*map(np.ones, shapes)))
+    roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
+    for _ in range(_PROBES):
+        noise = Signal(*(rng.choice([-1.0, 1.0], root.shape) / nonzero(root) for root in roots))
+        pull = metric.weighed(objective.without_affine(noise))
+        step = replace(equations, descent=fit.adjoint(pull)).solve(1e-8 * equations.weights)
+        if step is not None:
+            change = fit.change(step)
+            used[:, 0] += np.sum(change.values * pull.values, axis=0) / _PROBES
+            used[:, 1:] += np.sum(change.jacobians * pull.jacobians, axis=0).reshape(n, m) / _PROBES
+    return np.clip(used, 0, 0.9 * Residuals(fit).counts)

@@ -1,0 +1,200 @@
+"""Step 6 for a function that no model may fit exactly: finds the rank that the data repay.
+
+A climb adds branches while they repay their parameters. A shake adds spare branches to the best fit
+and drops the least useful. After each move the noise, the degree, the knots and the smoothing are
+estimated anew.
+"""
+
+import math
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from unbraid.fit import moves, shapes
+from unbraid.fit.criterion import Criterion
+from unbraid.fit.objective import Fit
+from unbraid.fit.selection import PATIENCE
+from unbraid.fit.slices import MAX_FOUND_DEGREE
+from unbraid.fit.solver import Solver, with_spares
+
+# With this many parameters a model is no longer small. The search chooses one unaided only if it
+# divides the error by the second figure.
+SMALL, WORTH = 500, 2.0
+# Past that size the climb ends at a stride that keeps this much of an error that is already fair.
+_SLOW, _FAIR = 0.75, 0.25
+# The rank grows by this share while each parameter repays its price this many times over.
+_STRIDE, _AMPLE = 0.25, 4.0
+_CANDIDATES = 4
+_STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
+# Shakes in a row that may gain nothing.
+_SHAKES = 4
+
+
+class Growth:
+    def __init__(self, solver: Solver, criterion: Criterion) -> None:
+        self.solver, self.criterion, self.space = solver, criterion, solver.space
+        self.request, self.effort = self.space.request, self.space.effort
+        self.fixed = self.request.rank is not None and self.request.tol is None
+        self.most = self.request.most or math.inf
+        # What a parameter buys as part of a branch. A knot must buy as much.
+        self._rate = 0.0
+        self._enough: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
+
+    def better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
+        if self._met(fit) != self._met(other):
+            return self._met(fit)
+        if self._met(fit) and fit.rank != other.rank:
+            return fit.rank < other.rank
+        ledger = self.space.ledger
+        if ledger.degenerate(fit) != ledger.degenerate(other):
+            return ledger.demerit_in_values(fit) < ledger.demerit_in_values(other)
+        return self.criterion.gain(fit, other) > margin
+
+    def _met(self, fit: Fit) -> bool:
+        if fit not in self._enough:
+            self._enough[fit] = self.criterion.explains(fit) or self.space.met(fit)
+        return self._enough[fit]
+
+    def climbed(self, fit: Fit) -> Fit:
+        best = small = fit
+        idle, stride, rate_when_small = 0, 1, 0.0
+        patience = PATIENCE * (1 if self.request.tol is None else 2)
+        while idle < patience and (rank := self._next_rank(fit, stride)):
+            smaller, fit = fit, self._at_rank(fit, rank)
+            price, added = self.criterion.price(fit), fit.parameters - smaller.parameters
+            self._rate = max(self.criterion.gain(fit, smaller) / max(added, 1) + price, 0)
+            ample = self._rate > _AMPLE * price or not self._is_small(fit)
+            stride = max(1, int(_STRIDE * fit.rank)) if ample else 1
+            first = best.rank == 0 and not self.request.linear
+            if self.fixed or first or self.better(fit, best):
+                best, idle = fit, 0
+            elif _risk(fit) > _risk(smaller) / 2:
+                idle += 1
+            if self._is_small(best) or first:
+                small, rate_when_small = best, self._rate
+            elif not self._worth(best, small) and _FAIR > _risk(fit) > _SLOW * _risk(smaller):
+                idle = patience
+            self.space.ledger.nominate(fit, best if self._worth(best, small) else small)
+        self.space.kept_small = not self._worth(best, small)
+        self._rate = rate_when_small if self.space.kept_small else 0.0
+        return small if self.space.kept_small else best
+
+    def _next_rank(self, fit: Fit, stride: int) -> int | None:
+        tired = self.effort.exhausted and fit.rank > 0
+        if tired or fit.rank >= self.most or self._met(fit) or self.criterion.at_floor(fit):
+            return None
+        rank = int(min(fit.rank + stride, self.most))
+        if fit.rank and self._is_small(fit):
+            rank = max(min(rank, fit.rank * SMALL // self._size(fit)), fit.rank + 1)
+        return next((r for r in (rank, fit.rank + 1) if self._determined(fit, r)), None)
+
+    def _worth(self, fit: Fit, small: Fit) -> bool:
+        return (
+            self._is_small(fit)
+            or fit is small
+            or self._met(fit)
+            or WORTH * _risk(fit) < _risk(small)
+        )
+
+    def _is_small(self, fit: Fit) -> bool:
+        return not self.request.unaided or self._size(fit) < SMALL
+
+    def _size(self, fit: Fit) -> int:
+        """The parameters of its model, in the user's inputs and outputs."""
+        n, m = self.space.scaling.output_slope.shape
+        each = m + n - 2 + 2 * fit.has_splines
+        return int(np.sum(each + fit.degrees)) + n * (1 + m * self.request.linear)
+
+    def shaken(self, best: Fit) -> Fit:
+        idle = attempt = 0
+        while best.rank and idle < _SHAKES and not self.effort.half_spent:
+            if self.space.exact(best) or (self.criterion.at_floor(best) and (self.fixed or idle)):
+                break
+            before = best
+            for fit in self._neighbours(best, afresh=attempt % 2 == 1):
+                best = self.kept(best, fit)
+                self.space.ledger.nominate(fit, best)
+                if fit.rank <= before.rank - (not self.fixed) and fit is not best:
+                    break
+            margin = 2 * self.criterion.price(best) + self._rate * best.rank
+            idle = 0 if self.better(best, before, margin) else idle + 1
+            attempt += 1
+        return best
+
+    def kept(self, best: Fit, fit: Fit) -> Fit:
+        """`fit`, if it is allowed and better than `best`."""
+        if fit.rank > self.most or (self.fixed and fit.rank < best.rank and not self._met(fit)):
+            return best
+        if self._is_small(best) and not self._worth(fit, best):
+            return best
+        return fit if self.better(fit, best) else best
+
+    def _neighbours(self, best: Fit, *, afresh: bool) -> Iterator[Fit]:
+        """Fits of falling rank, from one with spare branches. `afresh` keeps half of `best`."""
+        top = with_spares(best.rank)
+        while top > best.rank and not self._determined(best, top):
+            top -= 1
+        fit = best
+        if afresh:
+            fit = moves.keeping(best, self.space.rng.permutation(best.rank)[: best.rank // 2])
+        while fit.rank < top:
+            rank = min(top, fit.rank + max(1, int(_STRIDE * best.rank)))
+            fit = self._descended(self._grown(fit, rank))
+        while not self.effort.exhausted:
+            yield (fit := self.settled(fit) if fit.rank <= best.rank + 1 else fit)
+            if fit.rank == 1:
+                return
+            fit = self._descended(moves.pruned(fit))
+
+    def _at_rank(self, fit: Fit, rank: int) -> Fit:
+        starts = [self._grown(fit, rank)]
+        for V, W in self.space.slices.starts(rank, self.space.rng, rough=True):
+            if V.shape[1] == rank:
+                starts.append(Fit(fit.objective, V, W))
+        return self.settled(self._descended(min(starts, key=lambda fit: fit.error)))
+
+    def _grown(self, fit: Fit, rank: int) -> Fit:
+        trials = (moves.grown(fit, rank, self.space.rng) for _ in range(_CANDIDATES))
+        return min(trials, key=lambda fit: fit.error)
+
+    def _descended(self, fit: Fit) -> Fit:
+        return self.solver.held_descent(fit, _STEPS, _PROGRESS)
+
+    def settled(self, fit: Fit, *, final: bool = False) -> Fit:
+        """Estimate all but the directions anew, and descend, for as long as that gains much."""
+        for _ in range(_ROUNDS):
+            if fit.rank == 0 or fit.plain_error <= self.space.tolerance or self.effort.exhausted:
+                break
+            before, fit = fit, self._descended(self._shaped(self.criterion.balanced(fit), final))
+            branch = fit.parameters / fit.rank * max(self._rate, self.criterion.price(fit))
+            if self.criterion.gain(fit, before) < (1 if final else branch / 2):
+                break
+        return fit
+
+    def _shaped(self, fit: Fit, final: bool) -> Fit:
+        if not fit.has_splines:
+            return fit if self.space.degree else self.as_polynomials(fit)
+        price = max(self.criterion.price(fit), self._rate)
+        shaped = shapes.best_splines(fit, self.criterion, price, final=final)
+        if self.space.kept_small and self._is_small(fit) and not self._is_small(shaped):
+            return shapes.smoothed(fit, self.criterion)
+        return shaped
+
+    def as_polynomials(self, fit: Fit) -> Fit:
+        def allowed(degree: int) -> bool:
+            return degree <= MAX_FOUND_DEGREE and self.space.determined(fit.rank, degree)
+
+        return shapes.best_degree(fit, self.criterion, allowed)
+
+    def _determined(self, fit: Fit, rank: int) -> bool:
+        degree = shapes.FIRST_DEGREE if fit.has_splines else fit.objective.basis.degree
+        return rank == 1 or self.space.determined(rank, degree)
+
+
+def _risk(fit: Fit) -> float:
+    """About the relative error in the values at new points."""
+    objective = fit.objective
+    share = min(fit.effective_parameters / objective.equations, 0.9)
+    whole = np.linalg.norm(objective.data.Y) or 1.0
+    return float(np.linalg.norm(fit.residual.values) / whole / (1 - share))

@@ -1,0 +1,35 @@
+"""The last step for an inexact model: once it has been checked, fit it to all the points."""
+
+from unbraid.fit import shapes
+from unbraid.fit.approximation import criterion_for
+from unbraid.fit.ledger import Entry
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.scaling import scaled
+from unbraid.fit.solver import Solver
+from unbraid.fit.workspace import Workspace
+
+_ROUNDS, _STEPS, _PROGRESS = 2, 12, 1e-6
+# Knots that reach this near, relatively, to a branch's last argument were meant to cover them all.
+_COVERING = 0.01
+
+
+def refitted(answer: Entry, space: Workspace) -> Fit:
+    """The rank, the degrees and the numbers of knots stay as they were chosen."""
+    problem, solver = space.problem, Solver(space)
+    data = space.data if problem.whole_box else scaled(problem.everything, space.scaling)
+    data = data if answer.with_jacobians else data.values_only
+    objective = Objective(data, answer.basis, space.effort)
+    fit = answer.fit(objective)
+    if fit.has_splines:
+        spans, X = answer.layout.spans, space.data.U @ fit.V
+        slack = _COVERING * (spans[1] - spans[0])
+        covering = (spans[0] - slack <= X.min(axis=0)) & (X.max(axis=0) <= spans[1] + slack)
+        spans = spans + covering * (answer.basis.layout(fit.X).spans - spans)
+        fit = Fit(objective, fit.V, fit.W, fit.layout._replace(spans=spans))
+    criterion = space.criterion = space.criterion or criterion_for(space)
+    for _ in range(_ROUNDS):
+        fit = criterion.balanced(fit)
+        if fit.rank:
+            fit = shapes.smoothed(fit, criterion) if fit.has_splines else fit
+            fit = solver.held_descent(fit, _STEPS, _PROGRESS)
+    return fit

@@ -1,0 +1,135 @@
+"""Calls a user's function at many points, and keeps every answer that it gives."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.numerics.linalg import EPSILON, Array
+
+# A function that takes longer than this for one point is a simulation. It is not shown several
+# points at once, which it might take for one point with strange coordinates.
+_SLOW_SECONDS = 0.05
+# Answers for one point and for several agree this closely if the function is vectorised.
+_AGREEMENT = 1e-4
+
+
+class Failure(Exception):
+    """What went wrong at one point. An exception of the function's own is the `__cause__`."""
+
+    def __init__(self, point: Array, what: str) -> None:
+        super().__init__(what)
+        self.point = point
+
+
+class Caller:
+    """A function of one point (m,) or of several (N, m), as one from (N, m) to (N, size).
+
+    Unless `vectorised` says which it is, the first calls find out.
+    """
+
+    def __init__(
+        self, function: Callable[[Array], Any], name: str, vectorised: bool | None
+    ) -> None:
+        self._function, self.name, self.vectorised = function, name, vectorised
+        self.shape: tuple[int, ...] | None = None  # of the answer at one point
+        self.precision = EPSILON
+
+    def fill(
+        self, U: Array, keep: Callable[[int, Array], None], fail: Callable[[Failure], None]
+    ) -> None:
+        """Hand the answer at each row of U to `keep`, with its index, or its failure to `fail`."""
+        start = 0
+        while start < len(U):
+            try:
+                rows = self._next(U[start:])
+            except Failure as failure:
+                fail(failure)
+                start += 1
+                continue
+            finite = np.isfinite(rows).all(axis=1)
+            for index in np.flatnonzero(finite):
+                keep(start + index, rows[index])
+            for index in np.flatnonzero(~finite):
+                kind = "NaN" if np.isnan(rows[index]).any() else "an infinite value"
+                fail(Failure(U[start + index], f"{self.name} returned {kind}"))
+            start += len(rows)
+
+    def _next(self, U: Array) -> Array:
+        """The answers at one or more of the first rows."""
+        if self.vectorised is None:
+            return self._exploring(U)
+        if not self.vectorised:
+            return self._shaped(self._called(U[0]), None)
+        while len(U) > 1:
+            try:
+                return self._shaped(self._called(U), len(U))
+            except Failure:
+                U = U[: len(U) // 2]
+        return self._shaped(self._called(U), 1)
+
+    def _exploring(self, U: Array) -> Array:
+        begun = time.monotonic()
+        try:
+            single = self._called(U[0])
+        except Failure as failure:
+            return self._as_vectorised(U, failure)
+        # With as many points as inputs or outputs, rows and columns could not be told apart.
+        count = next(k for k in range(2, 9) if k not in (U.shape[1], single.size, *single.shape))
+        self.vectorised = False
+        if count <= len(U) and time.monotonic() - begun < _SLOW_SECONDS:
+            try:
+                several = self._called(U[:count])
+            except Failure:
+                several = np.zeros(0)
+            if several.shape[:1] == (count,) and several.size == count * single.size:
+                difference = np.abs(several[0].ravel() - single.ravel())
+                self.vectorised = bool(np.all(difference <= _AGREEMENT * np.abs(single).max()))
+            elif several.shape == (count,) and single.shape == U[0].shape:
+                raise InputError(
+                    f"{self.name} gives {single.size} numbers for one point, but one for each of "
+                    "several points; say which is meant, with vectorised=True or vectorised=False"
+                )
+        return self._shaped(several, count) if self.vectorised else self._shaped(single, None)
+
+    def _as_vectorised(self, U: Array, failure: Failure) -> Array:
+        """After a failure at one point (m,), which may be due to its shape or to the point."""
+        try:
+            answer = self._called(U[:1])
+        except Failure:
+            raise failure from failure.__cause__
+        if answer.shape[:1] != (1,):
+            raise failure from failure.__cause__
+        self.vectorised = True
+        return self._shaped(answer, 1)
+
+    def _called(self, U: Array) -> Array:
+        point = U if U.ndim == 1 else U[0]
+        try:
+            answer = self._function(np.array(U))
+        except Exception as error:
+            raise Failure(point, f"{self.name} raised {type(error).__name__}: {error}") from error
+        try:
+            array = np.asarray(
+                np.ma.filled(answer, np.nan) if np.ma.isMaskedArray(answer) else answer
+            )
+            if answer is not None and array.dtype.kind in "biufO":
+                if array.dtype.kind == "f":
+                    self.precision = max(self.precision, float(np.finfo(array.dtype).eps))
+                return np.array(array, dtype=float)
+        except (ValueError, TypeError, RuntimeError):
+            pass
+        raise Failure(point, f"{self.name} must return real numbers, but returned {answer!r:.60}")
+
+    def _shaped(self, answer: Array, count: int | None) -> Array:
+        if count is not None and answer.shape[:1] != (count,) and (count > 1 or answer.ndim > 1):
+            raise InputError(
+                f"{self.name} returned shape {answer.shape} for {count} points, but must return "
+                "a row for each"
+            )
+        rows = answer.reshape(count or 1, -1)
+        if self.shape is None:
+            self.shape = answer.shape[1:] if count else answer.shape
+        return rows

@@ -1,0 +1,44 @@
+"""The covariance of a polynomial's coefficients, in the shapes in which people hold it."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.numerics.linalg import Array, nonzero
+
+# A dense matrix of this order takes 130 MB, and some seconds to factorise.
+MAX_COEFFICIENTS = 4000
+# How far, in correlations, rounding may take a matrix from being symmetric and semidefinite.
+_ROUNDING = 1e-6
+
+
+def full_covariance(given: ArrayLike, outputs: int, terms: int) -> Array:
+    """(n terms, n terms), in the order of `coefficients.ravel()`."""
+    array, size = checks.real_array(given, "covariance"), outputs * terms
+    if size > MAX_COEFFICIENTS:
+        raise InputError(f"a covariance may cover {MAX_COEFFICIENTS:,} coefficients, not {size:,}")
+    if array.shape == (size,) or (array.shape == (outputs, terms) and outputs != terms):
+        array = np.diag(array.ravel())
+    elif array.shape == (outputs, terms, terms):
+        array = scipy.linalg.block_diag(*array)
+    elif array.shape != (size, size):
+        raise InputError(
+            f"covariance has shape {array.shape}, but must be {(size, size)} for all coefficients, "
+            f"{(outputs, terms, terms)} for independent outputs, or {(size,)} for variances"
+        )
+    if (negative := np.diag(array) < 0).any():
+        place = list(divmod(int(np.argmax(negative)), terms))
+        raise InputError(f"covariance gives coefficients{place} a negative variance")
+    if not array.any():
+        raise InputError("covariance is all zero; leave it out for exact coefficients")
+    deviations = np.sqrt(np.diag(array))
+    scales = np.where(deviations > 0, deviations, nonzero(deviations.max()))
+    correlation = array / np.outer(scales, scales)
+    if (skew := np.abs(correlation - correlation.T) > _ROUNDING).any():
+        row, column = np.argwhere(skew)[0]
+        raise InputError(f"covariance is not symmetric: see coefficients {row} and {column}")
+    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING * size:
+        raise InputError("covariance is not positive semidefinite: it has a negative eigenvalue")
+    return (array + array.T) / 2

@@ -1,0 +1,182 @@
+"""Turns any function into `Samples`."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import autodiff, checks, design
+from unbraid.functions.calls import Caller, Failure
+from unbraid.functions.samples import Samples
+from unbraid.functions.survey import Survey
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import Array
+
+# 1,024 Sobol points, and 128 toward the corners.
+_COUNT = 1152
+
+Function = Callable[..., Any]
+Bounds = tuple[ArrayLike, ArrayLike]
+
+
+class SamplingError(InputError):
+    """The function failed at `point`. `samples` holds all that it gave before, or None."""
+
+    point: Array
+    samples: Samples | None
+
+
+def sample(
+    function: Function,
+    bounds: Bounds | None = None,
+    *,
+    jacobian: Function | Literal["differences", "torch", "jax", False] | None = None,
+    points: ArrayLike | None = None,
+    count: int | None = None,
+    vectorised: bool | None = None,
+    inputs: Iterable[str] | None = None,
+    outputs: Iterable[str] | None = None,
+    resume: Samples | None = None,
+    skip_failures: bool = False,
+    seed: int = 0,
+) -> Samples:
+    """Evaluate `function` and its Jacobian, never outside the bounds.
+
+    Args:
+        function: Takes one point (m,) or several (N, m). It may be a PyTorch module.
+        bounds: `(low, high)`. With `points`, None stands for the box that holds them.
+        jacobian: A function like `function` that gives (n, m) for each point, the name of a way to
+            differentiate, or False for values alone. None takes `function.jacobian` if there is
+            one, then PyTorch or JAX for their own functions, and then finite differences, which
+            cost 2 m more evaluations for each point.
+        points: (N, m), instead of Sobol points.
+        count: The number of Sobol points, by default 1,152.
+        vectorised: Whether the functions take several points. None finds out by trying.
+        inputs: Names. They also give m, if the bounds are numbers.
+        outputs: Names.
+        resume: Samples from an earlier call, which are not evaluated again.
+        skip_failures: Leave out a point or a derivative that fails, and go on.
+        seed: Seeds the points.
+
+    Raises:
+        SamplingError: A call failed. The error holds the point, and the samples until then. After
+            Ctrl-C, the `KeyboardInterrupt` has the same attribute `samples`.
+    """
+    if not callable(function):
+        raise InputError(f"function must be callable, not {type(function).__name__}")
+    if not (jacobian is None or jacobian is False or callable(jacobian) or _is_way(jacobian)):
+        raise InputError(
+            'jacobian must be a function, "differences", "torch", "jax" or False, '
+            f"not {jacobian!r:.40}"
+        )
+    if not (resume is None or isinstance(resume, Samples)):
+        raise InputError(f"resume must be Samples, not {type(resume).__name__}")
+    vectorised = None if vectorised is None else checks.flag(vectorised, "vectorised")
+    names = _own_names(function, "inputs", inputs), _own_names(function, "outputs", outputs)
+    U, box, probes = _points(function, bounds, points, count, names[0], checks.generator(seed))
+    survey = Survey(U, box, probes, names, checks.flag(skip_failures, "skip_failures"))
+    if resume is not None:
+        survey.resume(resume, with_jacobians=jacobian is not False)
+    try:
+        _run(survey, function, jacobian, vectorised)
+    except Failure as failure:
+        raise _stopped_by(failure, survey) from failure.__cause__
+    except (KeyboardInterrupt, InputError) as stop:
+        stop.samples = survey.samples()  # type: ignore[union-attr]
+        raise
+    if (samples := survey.samples()) is None:
+        assert survey.first_failure is not None
+        raise _stopped_by(survey.first_failure, survey) from survey.first_failure.__cause__
+    return samples
+
+
+def _is_way(jacobian: object) -> bool:
+    return isinstance(jacobian, str) and jacobian in ("differences", *autodiff.FRAMEWORKS)
+
+
+def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | None) -> None:
+    framework = jacobian if _is_way(jacobian) and jacobian != "differences" else None
+    if autodiff.is_module(function):
+        framework, vectorised = "torch", vectorised is not False
+    if jacobian is None and callable(own := getattr(function, "jacobian", None)):
+        jacobian = own
+    framework = framework or autodiff.recognised(function, survey.first_open_point(), vectorised)
+    automatic = None
+    if framework is not None:
+        function, automatic = autodiff.wrapped(function, framework)
+    values = Caller(function, "the function", vectorised)
+    if callable(jacobian):
+        survey.run(values, lambda: Caller(jacobian, "jacobian", vectorised))
+    elif automatic is not None and jacobian not in (False, "differences"):
+        name = 'automatic differentiation (jacobian="differences" avoids it)'
+        survey.run(values, lambda: Caller(automatic, name, values.vectorised))
+    else:
+        survey.run(values, differences=jacobian is not False)
+
+
+def _own_names(function: object, kind: str, given: Iterable[str] | None) -> tuple[str, ...] | None:
+    """A polynomial or a model has names of its own."""
+    own = getattr(function, kind, None)
+    if given is None and isinstance(own, tuple) and all(isinstance(name, str) for name in own):
+        return own
+    return None if given is None else checks.name_list(given, kind)
+
+
+def _points(
+    function: Function,
+    bounds: Bounds | None,
+    points: ArrayLike | None,
+    count: int | None,
+    names: tuple[str, ...] | None,
+    rng: np.random.Generator,
+) -> tuple[Array, tuple[Array, Array], int]:
+    if points is None:
+        if bounds is None:
+            raise InputError("a function needs bounds=(low, high), or points, to be sampled")
+        m = _inputs(function, bounds, names)
+        low, high = checks.box(bounds, checks.signature(names, None, m, 1)[0])
+        count = _COUNT if count is None else checks.whole_number(count, "count", 1)
+        U, probes = design.spread(low, high, count, rng)
+        return U, (low, high), probes
+    if count is not None:
+        raise InputError("give either points or count, not both")
+    U = checks.real_array(points, "points")
+    U = checks.shaped(U[:, None] if U.ndim == 1 else U, "points", points=None, inputs=None)
+    if U.size == 0:
+        raise InputError("too few points: points is empty")
+    inputs = checks.signature(names, None, U.shape[1], 1)[0]
+    box = (U.min(axis=0), U.max(axis=0)) if bounds is None else checks.box(bounds, inputs)
+    checks.require_within(U, *box)
+    return U, box, 0
+
+
+def _inputs(function: Function, bounds: Any, names: tuple[str, ...] | None) -> int:
+    if names is not None:
+        return len(names)
+    if not isinstance(bounds, Iterable):
+        return 1
+    if sizes := [end.size for given in bounds if (end := checks.real_array(given, "bounds")).ndim]:
+        return max(*sizes, 1)
+    if isinstance(function, np.ufunc):
+        return 1
+    if autodiff.is_module(function) and (width := autodiff.module_inputs(function)):
+        return width
+    raise InputError(
+        "the bounds do not show how many inputs the function has; give arrays, such as "
+        "([-1, -1], [1, 1]), or name the inputs"
+    )
+
+
+def _stopped_by(failure: Failure, survey: Survey) -> SamplingError:
+    samples = survey.samples()
+    message = f"at the point {failure.point.tolist()}, {failure}"
+    if samples is not None:
+        message += (
+            f". This error's `samples` holds the {counted(len(samples), 'point')} done so far: "
+            "pass them as resume=, with skip_failures=True to go on past failures"
+        )
+    error = SamplingError(message)
+    error.point, error.samples = np.array(failure.point), samples
+    return error

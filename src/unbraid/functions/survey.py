@@ -1,0 +1,149 @@
+"""The table of a function's values and Jacobians while it is being filled."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import checks, differences
+from unbraid.functions.calls import Caller, Failure
+from unbraid.functions.samples import Samples, changed
+from unbraid.numerics.linalg import EPSILON, Array
+
+Names = tuple[str, ...] | None
+
+# Points that are finished, derivatives included, before the next are begun.
+_BATCH = 128
+
+
+class Survey:
+    """Entries are NaN until they are known, so `samples` can be taken at any time."""
+
+    def __init__(
+        self,
+        U: Array,
+        box: tuple[Array, Array],
+        probes: int,
+        names: tuple[Names, Names],
+        skip: bool,
+    ) -> None:
+        self.U, self._box, self._probes, self._names, self._skip = U, box, probes, names, skip
+        self._Y: Array | None = None
+        self._J: Array | None = None
+        self._rounding = 0.0
+        self.first_failure: Failure | None = None
+
+    def resume(self, known: Samples, *, with_jacobians: bool) -> None:
+        rows = {point.tobytes(): row for row, point in enumerate(self.U)}
+        places = [rows.get(point.tobytes()) for point in known.points]
+        if None in places:
+            raise InputError(
+                f"resume.points[{places.index(None)}] is not among the points to sample; give the "
+                "same bounds, count and seed, or points, as before"
+            )
+        self._table(len(known.outputs))[places] = known.values
+        if known.jacobians is not None and with_jacobians:
+            self._slopes()[places], self._rounding = known.jacobians, known._rounding
+
+    def first_open_point(self) -> Array:
+        return self.U[np.argmin(self._done())]
+
+    def run(
+        self,
+        values: Caller,
+        jacobians: Callable[[], Caller] | None = None,
+        differences: bool = False,
+    ) -> None:
+        slopes = None
+        for start in range(0, len(self.U), _BATCH):
+            batch = np.arange(start, min(start + _BATCH, len(self.U)))
+            self._evaluate(values, batch[~self._done()[batch]])
+            batch = batch[self._done()[batch]]
+            if len(batch) and (jacobians or differences):
+                batch = batch[np.isnan(self._slopes()[batch]).any(axis=(1, 2))]
+                if jacobians:
+                    self._differentiate(slopes := slopes or jacobians(), batch)
+                else:
+                    self._difference(values, batch)
+
+    def samples(self) -> Samples | None:
+        if self._Y is None or not (done := self._done()).any():
+            return None
+        inputs, outputs = self._names
+        J = None if self._J is None or np.isnan(self._J).all() else self._J[done]
+        found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
+        probes = int(done[len(done) - self._probes :].sum())
+        return changed(found, _probes=probes, _rounding=self._rounding)
+
+    def _done(self) -> np.ndarray:
+        return np.zeros(len(self.U), dtype=bool) if self._Y is None else ~np.isnan(self._Y[:, 0])
+
+    def _table(self, outputs: int) -> Array:
+        if self._Y is None:
+            checks.signature(*self._names, self.U.shape[1], outputs)
+            self._Y = np.full((len(self.U), outputs), np.nan)
+        return self._Y
+
+    def _slopes(self) -> Array:
+        assert self._Y is not None
+        if self._J is None:
+            self._J = np.full((*self._Y.shape, self.U.shape[1]), np.nan)
+        return self._J
+
+    def _fail(self, failure: Failure) -> None:
+        self.first_failure = self.first_failure or failure
+        if not self._skip:
+            raise failure
+
+    def _fits(self, answer: Array, point: Array) -> bool:
+        """Whether `answer` has a number for each output. The first one sets how many there are."""
+        if len(answer) and len(answer) == self._table(len(answer)).shape[1]:
+            return True
+        expected = "some" if self._Y is None else self._Y.shape[1]
+        self._fail(Failure(point, f"the function returned {len(answer)} numbers, not {expected}"))
+        return False
+
+    def _evaluate(self, values: Caller, batch: np.ndarray) -> None:
+        def keep(index: int, answer: Array) -> None:
+            if self._fits(answer, self.U[batch[index]]):
+                self._table(len(answer))[batch[index]] = answer
+
+        values.fill(self.U[batch], keep, self._fail)
+
+    def _differentiate(self, jacobians: Caller, batch: np.ndarray) -> None:
+        J = self._slopes()
+
+        def keep(index: int, answer: Array) -> None:
+            wanted = J.shape[1:]
+            if [k for k in jacobians.shape or () if k > 1] != [k for k in wanted if k > 1]:
+                raise InputError(
+                    f"jacobian returned shape {jacobians.shape} for a point, but must return "
+                    f"(outputs, inputs) = {wanted}"
+                )
+            J[batch[index]] = answer.reshape(wanted)
+
+        jacobians.fill(self.U[batch], keep, self._fail)
+
+    def _difference(self, values: Caller, batch: np.ndarray) -> None:
+        assert self._Y is not None
+        J, (low, high), U = self._slopes(), self._box, self.U[batch]
+        # An input with no room to move has no derivative.
+        with np.errstate(all="ignore"):
+            others = differences.neighbours(U, low, high, values.precision)
+        wanted = np.isnan(J[batch]).any(axis=1) & (low < high)
+        rows, inputs, sides = np.nonzero(np.repeat(wanted[:, :, None], 2, axis=2))
+        moved = U[rows]
+        moved[np.arange(len(rows)), inputs] = others[rows, inputs, sides]
+        found = np.full((*others.shape, J.shape[1]), np.nan)
+
+        def keep(index: int, answer: Array) -> None:
+            if self._fits(answer, moved[index]):
+                found[rows[index], inputs[index], sides[index]] = answer
+
+        if values.precision == EPSILON:
+            self._rounding = differences.accuracy(EPSILON)
+        try:
+            values.fill(moved, keep, self._fail)
+        finally:
+            slopes = differences.slopes(U, self._Y[batch], others, found)
+            J[batch] = np.where(wanted[:, None], slopes, J[batch])

@@ -1,0 +1,116 @@
+"""Compares the Jacobians of samples with what a model of the values implies."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.fit.scaling import variation
+from unbraid.functions.samples import Samples, shares, subset
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, nonzero, rms
+
+# Standard errors by which a difference must stand out, and the entries that it takes to tell.
+_SURE, _LEAST_ENTRIES = 5.0, 8
+# A factor this near 1 is no fault of units.
+_NEAR_ONE = 0.02
+# A model's slopes are off by up to this many times the part of its error that is its own.
+_SLOPE_ERROR = 6.0
+# A column that is this much nearer to another than to its own has been swapped with it.
+_SWAPPED = 0.6
+_MOST_POINTS, _MOST_NAMED = 4000, 5
+
+
+class Fault(NamedTuple):
+    output: int
+    input: int
+    sentence: str
+
+
+def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[Fault]:
+    """The columns that are wrong, and not merely noisy. `error` is the model's own."""
+    samples = _some(samples)
+    assert samples.jacobians is not None
+    (N, n, m), steps = samples.jacobians.shape, nonzero(variation(samples.points))
+    units = (spread[:, None] / steps).ravel()
+    given, implied = (J.reshape(N, -1) for J in (samples.jacobians, model.jacobian(samples.points)))
+    crowding = math.sqrt(model.n_parameters / samples.values.size)
+    blur = np.repeat(error, m) * min(_SLOPE_ERROR * crowding, 2.0)
+    weights = np.broadcast_to(shares(samples), (N, n))
+    found = []
+    for column, (j, a) in enumerate(np.ndindex(n, m)):
+        rows = ~np.isnan(given[:, column]) & (weights[:, j] > 0)
+        if rows.sum() < _LEAST_ENTRIES or variation(samples.points[:, a : a + 1]) == 0:
+            continue
+        roots = np.sqrt(weights[rows, j] / weights[rows, j].mean()) / units[column]
+        y, X = given[rows, column] * roots, implied[rows] * roots[:, None]
+        with np.errstate(all="ignore"):
+            factor = _wrong_factor(y, X[:, column], blur[column], error[j])
+            other = _swapped_with(y, X, column, blur[column], factor)
+        if other is not None:
+            cause = f"matches {_derivative(samples, *divmod(other, m))} instead, so check the order"
+        elif factor is not None:
+            cause = (
+                f"is about {factor:.3g} times what the values imply, so check its units and sign"
+            )
+            cause = cause if factor else "is unrelated to the values"
+        else:
+            continue
+        found.append(Fault(j, a, f"jacobians[:, {j}, {a}], {_derivative(samples, j, a)}, {cause}"))
+    return found
+
+
+def _wrong_factor(y: Array, x: Array, blur: float, error: float) -> float | None:
+    """The factor from x to y if it is clearly not 1, and 0 if y does not follow x at all."""
+    size = float(rms(x))
+    factor = float(x @ y / (x @ x))
+    uncertainty = float(rms((y - factor * x) * x / size)) / size / math.sqrt(len(x))
+    allowed = max(_SURE * uncertainty, blur / size, _NEAR_ONE + 2 * error**2)
+    if not (abs(factor - 1) > allowed and size > blur):
+        return None
+    return factor if abs(factor) > _SURE * uncertainty else 0.0
+
+
+def _swapped_with(y: Array, X: Array, own: int, blur: float, factor: float | None) -> int | None:
+    squares = np.mean((y[:, None] - X) ** 2, axis=0)
+    other = int(np.nanargmin(squares))
+    gain, distance = squares[own] - squares[other], np.mean((X[:, own] - X[:, other]) ** 2)
+    least = max(_SWAPPED * distance, 4 * blur**2, 4 * _SURE**2 * squares[other] / len(y))
+    rescaled = np.inf if factor is None else np.mean((y - factor * X[:, own]) ** 2)
+    return other if gain > least and squares[other] < rescaled else None
+
+
+def _derivative(samples: Samples, j: int, a: int) -> str:
+    return f"d {samples.outputs[j]} / d {samples.inputs[a]}"
+
+
+def described(found: list[Fault]) -> str:
+    named = "; ".join(fault.sentence for fault in found[:_MOST_NAMED])
+    rest = f"; and {len(found) - _MOST_NAMED} more columns" * (len(found) > _MOST_NAMED)
+    return f"The Jacobians disagree with the values: {named}{rest}. The fit leaves these out."
+
+
+def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
+    """Whether small changes to the model would fit the values better than they would fit noise."""
+    samples = _some(samples)
+    U, (N, n) = samples.points, samples.values.shape
+    Z = (U - U.mean(axis=0)) / nonzero(variation(U))
+    G, H = model._through(U, 0), model._through(U, 1)
+    turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
+    table = np.ones((N, 1))
+    for block in (Z, G, Z**2, turning):
+        table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
+    table = table / nonzero(rms(table))
+    weights = np.broadcast_to(shares(samples), (N, n))
+    for residual, roots in zip((samples.values - model(U)).T, np.sqrt(weights.T), strict=True):
+        residual = residual * roots / nonzero(rms(residual * roots))
+        solution, _, rank, _ = np.linalg.lstsq(table * roots[:, None], residual, rcond=1e-8)
+        left = np.sum((residual - table @ solution * roots) ** 2)
+        expected = rank * left / max(np.count_nonzero(roots) - rank, 1)
+        if residual @ residual - left > expected * (1 + _SURE * math.sqrt(2 / max(rank, 1))):
+            return True
+    return False
+
+
+def _some(samples: Samples) -> Samples:
+    return subset(samples, np.random.default_rng(0).permutation(len(samples)) < _MOST_POINTS)

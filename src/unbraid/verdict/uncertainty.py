@@ -1,0 +1,206 @@
+"""Standard errors for V and W, and bands for the branches, of a fit to noisy data.
+
+The covariance of the unknowns is a sandwich: the inverse Gram matrix on either side of the scatter
+that the residuals give the gradient. It is carried to the canonical form to first order.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.fit.criterion import Residuals, leverages
+from unbraid.fit.metric import EntryMetric, Signal
+from unbraid.fit.objective import Fit
+from unbraid.fit.scaling import Scaling
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import counted
+from unbraid.model.basis import Basis, Layout
+from unbraid.model.canonical import pivot
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, nonzero, unit_columns
+
+# The eigenvectors of a Gram matrix take some seconds at this size.
+MAX_UNKNOWNS = 2500
+# Mixtures of unknowns with a smaller eigenvalue are free, and so is whatever has this much of them.
+_NULL, _FREE = 1e-11, 1e-6
+# Tidying has remixed a branch whose directions are less alike than this to the solver's.
+_SAME = 1 - 1e-6
+
+
+class _Term(NamedTuple):
+    """A branch in the solver's coordinates, where x is `alpha` times the user's, less `shift`."""
+
+    covariance: Array
+    freedom: Array  # like a covariance, of what the data do not fix at all
+    basis: Basis
+    layout: Layout
+    coefficients: Array
+    first: int  # their place among the unknowns
+    # Each of these three is linear in the unknowns, and is followed by its gradient.
+    alpha: Array
+    shift: Array
+    beta: Array  # the user's g over the solver's
+
+    def deviations(self, gradients: Array, sizes: Array) -> Array:
+        """Of quantities with these gradients, in rows. A free part counts beside their `sizes`."""
+        variances, free = (
+            np.sum(gradients @ A * gradients, axis=1) for A in (self.covariance, self.freedom)
+        )
+        return np.where(free > _FREE * sizes, np.inf, np.sqrt(np.abs(variances)))
+
+
+class Uncertainty(Frozen):
+    """Standard errors `V` (m, r) and `W` (n, r) for a model's entries, and bands for its branches.
+
+    They take the rank and the degrees as right. The entry that is 1 in each column sets the scale,
+    so it has none. They are infinite for whatever the data leave free.
+    """
+
+    _fields = ("V", "W", "_model", "_terms")
+    V: Array
+    W: Array
+    _model: Model
+    _terms: tuple[_Term | None, ...]
+
+    def __init__(self, fit: Fit, model: Model, scaling: Scaling, variance: float) -> None:
+        maps = (
+            scaling.input_map / scaling.input_scale[:, None],
+            scaling.output_map * scaling.output_scale[:, None],
+        )
+        covariances = _covariances(fit, variance)
+        errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
+        terms: list[_Term | None] = []
+        for place, i in enumerate(_matched(fit, model, scaling)):
+            pivots = pivot(model.V[:, place]), pivot(model.W[:, place])
+            terms.append(None if i is None else _term(fit, i, covariances, maps, pivots, scaling))
+            for side, (error, p) in enumerate(zip(errors, pivots, strict=True)):
+                if (term := terms[-1]) is not None:
+                    rows = _placed(maps[side], side, len(term.covariance))
+                    gradients = rows - np.outer((model.V, model.W)[side][:, place], rows[p])
+                    scale = abs((term.alpha, term.beta)[side][0])
+                    error[:, place] = term.deviations(gradients, np.sum(rows**2, axis=1)) / scale
+                error[p, place] = 0.0
+        self._set(V=errors[0], W=errors[1], _model=model, _terms=tuple(terms))
+
+    def band(self, branch: int, x: ArrayLike, *, level: float = 0.95) -> tuple[Array, Array]:
+        """Low and high ends, at each x singly, for `model.branches[branch](x)`."""
+        if not self._terms:
+            raise InputError("the model has no branches")
+        index = checks.whole_number(branch, "branch", 0, len(self._terms) - 1)
+        if checks.positive_number(level, "level") >= 1:
+            raise InputError(f"level must be below 1, such as 0.95, not {level}")
+        x, g, term = checks.real_array(x, "x"), self._model.branches[index], self._terms[index]
+        deviations = np.full(x.shape, np.inf)
+        if term is not None:
+            with_slope = self._model.linear is not None
+            gradients = _branch_gradients(term, x.ravel(), g._anchor, with_slope)
+            gradients += np.outer(g(x.ravel()), term.beta[1:] / term.beta[0])
+            deviations = term.deviations(gradients, np.sum(gradients**2, axis=1)).reshape(x.shape)
+        width = NormalDist().inv_cdf((1 + level) / 2) * deviations
+        return g(x) - width, g(x) + width
+
+    def _key(self) -> tuple[object, ...]:
+        return self.V.tobytes(), self.W.tobytes(), self._model
+
+    def __repr__(self) -> str:
+        return f"<Uncertainty: {counted(len(self._terms), 'branch')}>"
+
+
+def _covariances(fit: Fit, variance: float) -> tuple[Array, Array]:
+    """Each branch's own block of the covariance, and of the projection on what is free."""
+    shape = (fit.rank, len(fit.V) + fit.C.shape[1] + len(fit.W)) * 2
+    gram = fit.gram()
+    own = np.einsum("ikil->ikl", gram.reshape(shape))
+    own += fit.stiffness(own)
+    scatter = fit.objective.metric.scatter(fit.derivatives(), _restored(fit))
+    # Smoothing has a bias, which this allows for on average (Wahba's intervals).
+    np.einsum("ikik->ik", scatter.reshape(shape))[:, len(fit.V) : -len(fit.W)] += (
+        variance * fit.penalties
+    )
+    unused = np.diag(gram) <= 0
+    unused &= np.tile(
+        np.repeat([False, True, False], [len(fit.V), fit.C.shape[1], len(fit.W)]), fit.rank
+    )
+    gram[unused, unused] = 1.0
+    scales = nonzero(np.sqrt(np.abs(np.diag(gram))))
+    values, vectors = scipy.linalg.eigh(gram / np.outer(scales, scales), driver="evd")
+    held, vectors = values > _NULL, vectors / scales[:, None]
+    inverse = vectors[:, held] / values[held] @ vectors[:, held].T
+    free = np.linalg.qr(vectors[:, ~held])[0]
+    covariance, freedom = (
+        np.einsum("ikil->ikl", A.reshape(shape)).copy()
+        for A in (inverse @ scatter @ inverse, free @ free.T)
+    )
+    return covariance, freedom
+
+
+def _restored(fit: Fit) -> Signal:
+    """The residual, enlarged by the share of the noise that the fit has taken up."""
+    if not isinstance(fit.objective.metric, EntryMetric):
+        return fit.residual
+    counts = nonzero(Residuals(fit).counts)
+    factors = np.sqrt(counts / (counts - leverages(fit, always=True)))
+    values, jacobians = fit.residual.values, fit.residual.jacobians
+    return Signal(values * factors[:, 0], jacobians * factors[:, 1:].ravel())
+
+
+def _matched(fit: Fit, model: Model, scaling: Scaling) -> list[int | None]:
+    """For each branch of the model, its place in the fit."""
+    V = unit_columns(scaling.directions.T @ model.V)
+    W = unit_columns(scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None]))
+    likeness = np.abs((V.T @ fit.V) * (W.T @ fit.W))
+    return [int(np.argmax(row)) if row.max() > _SAME else None for row in likeness]
+
+
+def _placed(rows: Array, side: int, width: int) -> Array:
+    """Gradients by v (side 0) or by w (side 1), as gradients by all of a branch's unknowns."""
+    missing = width - rows.shape[1]
+    return np.pad(rows, [(0, 0), (missing, 0) if side else (0, missing)])
+
+
+def _term(
+    fit: Fit,
+    i: int,
+    covariances: tuple[Array, Array],
+    maps: tuple[Array, Array],
+    pivots: tuple[int, int],
+    scaling: Scaling,
+) -> _Term:
+    unknowns, basis = np.r_[fit.V[:, i], fit.C[i], fit.W[:, i]], fit.objective.basis
+
+    def followed(row: Array, side: int) -> Array:
+        gradient = _placed(row[None], side, len(unknowns))[0]
+        return np.r_[gradient @ unknowns, gradient]
+
+    layout = fit.layout.keeping(np.array([i]))
+    if not fit.has_splines:
+        layout = layout._replace(spans=np.array([[fit.X[:, i].min()], [fit.X[:, i].max()]]))
+    return _Term(
+        *(covariances[0][i], covariances[1][i], basis, layout, fit.C[i], len(fit.V)),
+        alpha=followed(maps[0][pivots[0]], 0),
+        shift=followed(scaling.input_mean @ maps[0], 0),
+        beta=followed(maps[1][pivots[1]], 1),
+    )
+
+
+def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) -> Array:
+    """Those of the branch at x less its value, and `with_slope` its tangent, at the anchor."""
+    x, c = np.r_[anchor, x], term.coefficients
+    argument = np.outer(x, term.alpha) - term.shift
+    values, slopes, curvatures = term.basis.on_span(argument[:, 0], term.layout)
+    place = slice(term.first, term.first + len(c))
+    gradients = (slopes @ c)[:, None] * argument[:, 1:]
+    gradients[:, place] += values
+    gradients -= gradients[0]
+    if with_slope:
+        tangent = (
+            slopes[0] @ c * term.alpha[1:] + term.alpha[0] * (curvatures[0] @ c) * argument[0, 1:]
+        )
+        tangent[place] += term.alpha[0] * slopes[0]
+        gradients -= np.outer(x - anchor, tangent)
+    return term.beta[0] * gradients[1:]
