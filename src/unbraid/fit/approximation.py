@@ -8,22 +8,26 @@ from unbraid.fit import moves, selection, shapes
 from unbraid.fit.covariance import KnownNoise
 from unbraid.fit.criterion import Criterion, EstimatedNoise, Residuals
 from unbraid.fit.growth import Growth
+from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace
+from unbraid.model.basis import PolynomialBasis
 
 # Splines are refined until the relative error is this, or a tenth of `tol`.
 _SPLINE_FLOOR = 1e-5
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
 # squared error then grows by the second.
 _UNEQUAL, _SACRIFICE = 2.0, 1.2
+# Higher powers swing widely past the last sample, so they replace splines only at half the error.
+_TAME_DEGREE = 5
 
 
 def criterion_for(space: Workspace) -> Criterion:
     if space.problem.covariance is not None:
         return KnownNoise(space.problem, space.scaling, space.data, space.request.linear)
     floor = min(_SPLINE_FLOOR, (space.request.tol or 1) / 10)
-    return EstimatedNoise(floor, wary_of_powers=space.request.basis == "auto")
+    return EstimatedNoise(floor)
 
 
 def approximated(solver: Solver, start: Fit | None = None) -> Fit:
@@ -38,7 +42,9 @@ def approximated(solver: Solver, start: Fit | None = None) -> Fit:
     fit = _with_own_noise(growth.shaken(fit), growth)
     space.criterion = growth.criterion
     with space.effort.granting():
-        fit = _as_polynomials(fit, growth)
+        fit = _as_lines(_as_polynomials(fit, growth), growth)
+        if fit.objective.basis.degree == 1:
+            return fit
         if fit.has_splines:
             final = growth.settled(fit, final=True)
             return fit if space.met(fit) and not space.met(final) else final
@@ -68,7 +74,22 @@ def _as_polynomials(fit: Fit, growth: Growth) -> Fit:
     if not fit.has_splines or growth.request.basis == "spline" or fit.rank == 0:
         return fit
     polynomials = growth.settled(growth.as_polynomials(fit))
-    return growth.kept(fit, polynomials)
+    wild = polynomials.objective.basis.degree > _TAME_DEGREE
+    errors = [np.linalg.norm(each.residual.values) for each in (polynomials, fit)]
+    return fit if wild and errors[0] > errors[1] / 2 else growth.kept(fit, polynomials)
+
+
+def _as_lines(fit: Fit, growth: Growth) -> Fit:
+    """`fit`, unless a linear model is better. Few samples of many inputs may support no more."""
+    request, objective = growth.request, fit.objective
+    if request.linear or request.basis == "spline" or growth.space.met(fit):
+        return fit
+    objective = objective.with_basis(PolynomialBasis(1, lowest=1))
+    slopes = EntryMetric(objective.data, linear=True).affine(objective.observed)[:, 1:]
+    W, _, V = np.linalg.svd(slopes, full_matrices=False)
+    for rank in range(1, min(len(V), fit.rank + 1) + 1):
+        fit = growth.kept(fit, Fit(objective, V[:rank].T, W[:, :rank]))
+    return fit
 
 
 def _with_own_noise(fit: Fit, growth: Growth) -> Fit:

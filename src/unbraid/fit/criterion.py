@@ -27,8 +27,6 @@ _CROWDED = 0.1
 _PROBES = 2
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
-# Powers above a cubic swing widely past the last sample, so beside splines they cost double.
-_TAME_DEGREE = 3
 
 
 class Criterion(Protocol):
@@ -59,7 +57,6 @@ class EstimatedNoise:
     """
 
     floor: float
-    wary_of_powers: bool
     pooled: bool = True
 
     def balanced(self, fit: Fit) -> Fit:
@@ -90,12 +87,12 @@ class EstimatedNoise:
     def _cost(self, fit: Fit, equations: float) -> float:
         """Generalised cross-validation, and a charge for the search among directions."""
         objective, parameters = fit.objective, fit.effective_parameters
-        if self.wary_of_powers and not fit.has_splines:
-            parameters += np.maximum(fit.degrees - _TAME_DEGREE, 0).sum()
+        # The direction of a line is found without a search.
+        charged = parameters * (objective.basis.degree > 1) * (1 - 2 / self.price(fit))
         # Repeats lower what the equations are worth, but not how many parameters they can fix.
         equations = max(equations, min(objective.equations, 2 * parameters))
         spare = max(1 - parameters / equations, 1 / equations)
-        return -2 * equations * math.log(spare) + (self.price(fit) - 2) * parameters
+        return -2 * equations * math.log(spare) + self.price(fit) * charged
 
     def price(self, fit: Fit) -> float:
         """Cross-validation charges 2. A branch that is free to turn takes more out of noise."""

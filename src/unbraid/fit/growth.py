@@ -25,10 +25,12 @@ SMALL, WORTH = 500, 2.0
 _SLOW, _FAIR = 0.75, 0.25
 # The rank grows by this share while each parameter repays its price this many times over.
 _STRIDE, _AMPLE = 0.25, 4.0
-_CANDIDATES = 4
+_CANDIDATES, _SCOUTS = 3, 2
 _STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
 # Shakes in a row that may gain nothing.
 _SHAKES = 4
+# In the end it is the smoothing that must limit a spline, since bands allow only for its bias.
+_LAST_KNOT_PRICE = 0.7
 
 
 class Growth:
@@ -62,16 +64,18 @@ class Growth:
         patience = PATIENCE * (1 if self.request.tol is None else 2)
         while idle < patience and (rank := self._next_rank(fit, stride)):
             smaller, fit = fit, self._at_rank(fit, rank)
-            price, added = self.criterion.price(fit), fit.parameters - smaller.parameters
-            self._rate = max(self.criterion.gain(fit, smaller) / max(added, 1) + price, 0)
-            ample = self._rate > _AMPLE * price or not self._is_small(fit)
+            if self._rate_has_fallen(fit, smaller) and fit.has_splines and not self.fixed:
+                # Knots that were too dear may now do more than the new branches have.
+                best = self.kept(best, smaller := self.settled(smaller))
+                small = best if self._is_small(best) else small
+                fit = self.settled(fit)
+            ample = self._rate > _AMPLE * self.criterion.price(fit) or not self._is_small(fit)
             stride = max(1, int(_STRIDE * fit.rank)) if ample else 1
-            first = best.rank == 0 and not self.request.linear
-            if self.fixed or first or self.better(fit, best):
+            if self.fixed or self.better(fit, best):
                 best, idle = fit, 0
             elif _risk(fit) > _risk(smaller) / 2:
                 idle += 1
-            if self._is_small(best) or first:
+            if self._is_small(best) or fit.rank == 1 and best is fit:
                 small, rate_when_small = best, self._rate
             elif not self._worth(best, small) and _FAIR > _risk(fit) > _SLOW * _risk(smaller):
                 idle = patience
@@ -80,9 +84,15 @@ class Growth:
         self._rate = rate_when_small if self.space.kept_small else 0.0
         return small if self.space.kept_small else best
 
+    def _rate_has_fallen(self, fit: Fit, smaller: Fit) -> bool:
+        before, added = self._rate, max(fit.parameters - smaller.parameters, 1)
+        self._rate = max(self.criterion.gain(fit, smaller) / added + self.criterion.price(fit), 0)
+        return self._rate < before / _AMPLE
+
     def _next_rank(self, fit: Fit, stride: int) -> int | None:
         tired = self.effort.exhausted and fit.rank > 0
-        if tired or fit.rank >= self.most or self._met(fit) or self.criterion.at_floor(fit):
+        close = fit.plain_error <= self.space.tolerance or self.criterion.at_floor(fit)
+        if tired or close or fit.rank >= self.most or self._met(fit):
             return None
         rank = int(min(fit.rank + stride, self.most))
         if fit.rank and self._is_small(fit):
@@ -109,7 +119,7 @@ class Growth:
     def shaken(self, best: Fit) -> Fit:
         idle = attempt = 0
         while best.rank and idle < _SHAKES and not self.effort.half_spent:
-            if self.space.exact(best) or (self.criterion.at_floor(best) and (self.fixed or idle)):
+            if best.plain_error <= self.space.tolerance or (self.criterion.at_floor(best) and (self.fixed or idle)):
                 break
             before = best
             for fit in self._neighbours(best, afresh=attempt % 2 == 1):
@@ -155,7 +165,8 @@ class Growth:
         return self.settled(self._descended(min(starts, key=lambda fit: fit.error)))
 
     def _grown(self, fit: Fit, rank: int) -> Fit:
-        trials = (moves.grown(fit, rank, self.space.rng) for _ in range(_CANDIDATES))
+        ways = [moves.grown] * _CANDIDATES + [moves.scouted] * _SCOUTS
+        trials = (way(fit, rank, self.space.rng) for way in ways)
         return min(trials, key=lambda fit: fit.error)
 
     def _descended(self, fit: Fit) -> Fit:
@@ -175,7 +186,7 @@ class Growth:
     def _shaped(self, fit: Fit, final: bool) -> Fit:
         if not fit.has_splines:
             return fit if self.space.degree else self.as_polynomials(fit)
-        price = max(self.criterion.price(fit), self._rate)
+        price = max(_LAST_KNOT_PRICE if final else self.criterion.price(fit), self._rate)
         shaped = shapes.best_splines(fit, self.criterion, price, final=final)
         if self.space.kept_small and self._is_small(fit) and not self._is_small(shaped):
             return shapes.smoothed(fit, self.criterion)

@@ -6,6 +6,8 @@ from unbraid.fit.objective import Fit, Objective
 from unbraid.numerics.linalg import Array, unit_columns
 from unbraid.tensor.algebraic import nearest_rank_one
 
+_SCOUTING_STEPS = 10
+
 
 def empty(objective: Objective) -> Fit:
     return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
@@ -29,6 +31,21 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
         )
     else:
         V, W = rng.standard_normal((objective.m, extra)), (weights @ residual.values).T
+    return joined(fit, V, W)
+
+
+def scouted(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """`fit` with more branches, along which the residual values slope or curve the most.
+
+    Among many inputs, a random direction is too far from all the true ones to be drawn to any.
+    """
+    U, residual = fit.objective.U, fit.weighed_residual.values
+    W = residual.T @ (residual @ rng.standard_normal((residual.shape[1], rank - fit.rank)))
+    mixed = residual @ unit_columns(W)
+    slopes, V = U.T @ mixed, rng.standard_normal((U.shape[1], W.shape[1]))
+    for _ in range(_SCOUTING_STEPS):
+        V = unit_columns(V)
+        V = U.T @ (mixed * (U @ V)) + slopes * np.sum(unit_columns(slopes) * V, axis=0)
     return joined(fit, V, W)
 
 

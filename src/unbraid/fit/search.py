@@ -82,8 +82,8 @@ class Search:
         if start is not None and space.exact(start):
             return start
         fit = approximated(self.solver, start)
-        if not space.exact(fit):
+        if fit.plain_error > space.tolerance:
             return fit
         plain = Fit(space.objective(fit.objective.basis.degree), fit.V, fit.W)
-        plain = self.solver.descend(plain)
+        plain = self.solver.shed(self.solver.descend(plain))
         return self.ranks.fewest(plain) if space.exact(plain) else fit

@@ -55,7 +55,7 @@ class Solver:
             if fit.error < max(_PROMISING, self.space.tolerance):
                 fit = self.descend(fit)
                 if self.space.exact(fit):
-                    return [self._shed(fit)]
+                    return [self.shed(fit)]
             fits.append(fit)
         return sorted(fits, key=lambda fit: fit.error)
 
@@ -80,7 +80,7 @@ class Solver:
                 fit = self._pruned_to(regrown, rank)
             else:
                 fit, fresh = self._restart(objective, rank), True
-            if fit.error <= self.space.tolerance and self.space.exact(shed := self._shed(fit)):
+            if fit.error <= self.space.tolerance and self.space.exact(shed := self.shed(fit)):
                 return self._calmest(shed)
             if self.space.met(fit):
                 return fit
@@ -107,7 +107,7 @@ class Solver:
             return fit
         return min(successor, fit, key=self.ledger.demerit)
 
-    def _shed(self, fit: Fit) -> Fit:
+    def shed(self, fit: Fit) -> Fit:
         """Drop branches from an exact fit for as long as it stays exact."""
         exact = self.space.exact
         while fit.rank > 1 and not self.space.bound.reaches(fit.rank):

@@ -15,6 +15,9 @@ _CLOSE = 1e-4
 # Errors differ clearly by the first factor. Held-out ones can differ by the second by chance.
 _CLEARLY, _BY_CHANCE = 1.5, 1.1
 
+# Fewer held-out points than this cannot tell two models apart.
+_LEAST_HELD_OUT = 5
+
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
 _NO_CULPRIT = "The Jacobians disagree with the values, though no single column is to blame. "
 
@@ -28,6 +31,8 @@ def sound_with_the_jacobians(
 ) -> Result:
     """`result`, or a fit without the columns that disagree with the values, or without all."""
     assert source.jacobians is not None
+    if len(problem.held_out) < _LEAST_HELD_OUT:
+        return result
     samples, bare = problem.everything, changed(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     without = None
