@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: example test lint benchmark install-check
+.PHONY: example test frameworks lint benchmark install-check
 
 example: $(READY)
 	$(BIN)/unbraid decouple examples/two-cubics.txt
 
 test: $(READY)
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The tests that need these skip without them.
+frameworks: $(READY)
+	$(BIN)/python -m pip install --quiet torch==2.13.0 jax
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -19,6 +23,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.ranks
 	$(BIN)/python -m benchmarks.honesty
+	$(BIN)/python -m benchmarks.real
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

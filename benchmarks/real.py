@@ -117,7 +117,11 @@ def gradients(seeds: range, options: argparse.Namespace) -> Iterator[str]:
     }
     rows = {name: [] for name in faults}
     for seed in seeds:
-        make = planted.make_smooth if seed % 2 else lambda *a: planted.make(planted.Family(*a[:3], 3), a[3])
+        make = (
+            planted.make_smooth
+            if seed % 2
+            else lambda *a: planted.make(planted.Family(*a[:3], 3), a[3])
+        )
         truth, rng = make(4, 2, 3, seed), np.random.default_rng([seed, 1])
         U = truth.points(500, seed)
         Y = noisy(truth.values(U), 0.03, rng)
@@ -154,7 +158,9 @@ def covariance(seeds: range, options: argparse.Namespace) -> Iterator[str]:
             truth = planted.make(family, seed)
             E, C, S = regressed(truth, np.random.default_rng([seed, 1]))
             plain, weighted = unbraid.Polynomial(E, C), unbraid.Polynomial(E, C, covariance=S)
-            fits = [unbraid.decouple(p, truth.rank, bounds=(-1, 1)).model for p in (plain, weighted)]
+            fits = [
+                unbraid.decouple(p, truth.rank, bounds=(-1, 1)).model for p in (plain, weighted)
+            ]
             found = unbraid.decouple(weighted, bounds=(-1, 1)).model.rank
             rows.append([*map(truth.error, [plain, *fits]), found == truth.rank])
         *found, ranks = np.transpose(rows)
@@ -186,7 +192,11 @@ def coverage(seeds: range, options: argparse.Namespace) -> Iterator[str]:
         rows = []
         for seed in range(seeds.start, seeds.start + 10 * len(seeds)):
             rng = np.random.default_rng([seed, 1])
-            truth = planted.make_smooth(4, 2, 2, seed) if "smooth" in kind else planted.make("small", seed)
+            truth = (
+                planted.make_smooth(4, 2, 2, seed)
+                if "smooth" in kind
+                else planted.make("small", seed)
+            )
             U = truth.points(5600, seed)
             levels = 0.03 * (2 * np.abs(U[:, :1]) if kind == "uneven noise" else 1)
             Y = noisy(truth.values(U), levels, rng)

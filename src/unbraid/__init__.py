@@ -1,5 +1,8 @@
 """Rewrite a function of many variables as a few functions of one: f(u) = W g(V^T u)."""
 
+import importlib
+from types import ModuleType
+
 from unbraid import classical
 from unbraid._version import __version__
 from unbraid.decouple import decouple
@@ -40,3 +43,10 @@ __all__ = [
     "read",
     "sample",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`unbraid.sklearn` needs an extra, so it is imported only when it is used."""
+    if name == "sklearn":
+        return importlib.import_module("unbraid.sklearn")
+    raise AttributeError(f"module 'unbraid' has no attribute {name!r}")

@@ -88,8 +88,8 @@ def decouple(
             with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
                 return _solve(function, problem, request, method, rng, effort)
 
-        def solve_anew(samples: Samples) -> Result:
-            effort.renew()
+        def solve_anew(samples: Samples, share: float) -> Result:
+            effort.renew(share)
             return solve(from_samples(samples, request))
 
         result = solve(problem)

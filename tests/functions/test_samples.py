@@ -47,3 +47,18 @@ def test_arguments_are_copied_and_left_writable():
 def test_bad_input(arrays, message):
     with pytest.raises(InputError, match=message):
         Samples(*arrays)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (spoiled(np.ones(9), 4, -1), r"weights\[4\] is negative"),
+        (spoiled(np.ones(9), 4, np.nan), r"weights\[4\] is NaN"),
+        (np.ones(8), "points=9"),
+        (np.zeros(9), "all zero"),
+        (Y * [1, 0], r"weights\[:, 1\] are all zero"),
+    ],
+)
+def test_bad_weights(weights, message):
+    with pytest.raises(InputError, match=message):
+        Samples(U, Y, weights=weights)

@@ -7,6 +7,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
+from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, unit_columns
 from unbraid.tensor import kruskal
@@ -37,7 +38,7 @@ class Match:
 
     The reference's coefficient of x^k is then beta alpha^k times the model's. `factor_error` is the
     largest sine of an angle between paired columns. `coefficient_error` (r,) is each branch's
-    relative misfit in that relation.
+    relative misfit in that relation, and NaN for a spline.
     """
 
     order: IntArray
@@ -73,7 +74,11 @@ def match(model: Model, reference: Model) -> Match:
         lowest = 0 if np.array_equal(model.offset, reference.offset) else 1
     misfit = np.zeros(model.rank)
     for i, j in enumerate(order):
-        true, found = reference.branches[i].to_numpy(), model.branches[j].to_numpy()
+        g, h = reference.branches[i], model.branches[j]
+        if not (isinstance(g, PolynomialBranch) and isinstance(h, PolynomialBranch)):
+            misfit[i] = np.nan
+            continue
+        true, found = g.to_numpy(), h.to_numpy()
         found.coef = beta[i] * alpha[i] ** np.arange(len(found)) * found.coef
         size = np.linalg.norm(true.coef[lowest:])
         misfit[i] = np.linalg.norm((found - true).coef[lowest:]) / (size or 1.0)

@@ -47,7 +47,7 @@ def _unique(J: np.ndarray, space: Workspace) -> Entry:
     def attempt(rank: int) -> tuple[CPD, Entry]:
         found = decomposed(decomposer, rank, space.rng)
         branches = _branches(found, space.data, degree, space.tolerance)
-        fit = Fit(space.objective(branches.curves[0].size - 1), found.V, found.W)
+        fit = Fit(space.objective(np.asarray(branches.curves).shape[1] - 1), found.V, found.W)
         space.ledger.record(entry := space.ledger.entry(fit, branches))
         watch(rank, found.error)
         return found, entry

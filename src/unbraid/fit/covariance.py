@@ -16,7 +16,7 @@ from unbraid.functions import monomials
 from unbraid.numerics.linalg import Array, nonzero
 
 # A coefficient that is given as certain, or not listed, counts as this many times more precise than
-# the best of the others. Mixtures that a singular covariance fixes get the second, relative variance.
+# the best of the others. A mixture that a singular covariance fixes gets the second variance.
 _CERTAIN, _SINGULAR = 100.0, 1e-8
 # How often the right model may be refused for its chi-square.
 _LEVEL = 1e-3
@@ -24,7 +24,7 @@ _PRICE = 3.0
 
 
 class CoefficientMetric:
-    """Scaled so that the function itself has norm 1. Noise then has `variance` in each direction."""
+    """Scaled so that the function has norm 1. Noise then has `variance` in each direction."""
 
     def __init__(self, problem: Problem, scaling: Scaling, data: Data, linear: bool) -> None:
         assert problem.covariance is not None
@@ -83,11 +83,11 @@ def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
     deviations = (given * sizes).reshape(outputs, -1)
     least = np.where(deviations > 0, deviations, np.inf).min(axis=1, keepdims=True)
     least = np.where(np.isfinite(least), least, least.min())
-    deviations = np.where(deviations > 0, deviations, least / _CERTAIN).ravel()
+    floored = np.where(deviations > 0, deviations, least / _CERTAIN).ravel()
     correlation = covariance / np.outer(nonzero(given), nonzero(given))
     np.fill_diagonal(correlation, 1.0)
     variances, axes = np.linalg.eigh(correlation)
-    return (axes / np.sqrt(np.maximum(variances, _SINGULAR))).T / deviations
+    return (axes / np.sqrt(np.maximum(variances, _SINGULAR))).T / floored
 
 
 class KnownNoise:

@@ -6,7 +6,7 @@ those of a gradient do when the model is only an approximation, count as fewer e
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -80,7 +80,7 @@ class EstimatedNoise:
 
         def score(fit: Fit, residuals: Residuals) -> float:
             variances = residuals.variances(groups, residuals.counts, self._floor(fit))
-            return np.sum(counts * np.log(variances)) + self._cost(fit, counts.sum())
+            return float(np.sum(counts * np.log(variances))) + self._cost(fit, counts.sum())
 
         return float(score(other, others) - score(fit, own))
 
@@ -206,7 +206,7 @@ def leverages(fit: Fit, *, always: bool = False) -> Array:
     for _ in range(_PROBES):
         noise = Signal(*(rng.choice([-1.0, 1.0], root.shape) / nonzero(root) for root in roots))
         pull = metric.weighed(objective.without_affine(noise))
-        step = replace(equations, descent=fit.adjoint(pull)).solve(1e-8 * equations.weights)
+        step = equations.toward(fit.adjoint(pull)).solve(1e-8 * equations.weights)
         if step is not None:
             change = fit.change(step)
             used[:, 0] += np.sum(change.values * pull.values, axis=0) / _PROBES

@@ -90,9 +90,9 @@ class Effort:
         finally:
             self._limit = limit
 
-    def renew(self) -> None:
-        """For a search that starts again on other data. The clock runs on."""
-        self.spent = 0.0
+    def renew(self, share: float) -> None:
+        """Leave this share of the work, for a search on other data. The clock runs on."""
+        self.spent = (1 - share) * WORK_LIMIT
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:

@@ -19,10 +19,10 @@ from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver, with_spares
 
 # With this many parameters a model is no longer small. The search chooses one unaided only if it
-# divides the error by the second figure.
-SMALL, WORTH = 500, 2.0
-# Past that size the climb ends at a stride that keeps this much of an error that is already fair.
-_SLOW, _FAIR = 0.75, 0.25
+# divides the error by the second figure, or if the small one's error is above the third.
+SMALL, _WORTH, _FAIR = 500, 2.0, 0.25
+# Past that size the climb ends at a stride that keeps this much of the error.
+_SLOW = 0.75
 # The rank grows by this share while each parameter repays its price this many times over.
 _STRIDE, _AMPLE = 0.25, 4.0
 _CANDIDATES, _SCOUTS = 3, 2
@@ -63,6 +63,8 @@ class Growth:
         idle, stride, rate_when_small = 0, 1, 0.0
         patience = PATIENCE * (1 if self.request.tol is None else 2)
         while idle < patience and (rank := self._next_rank(fit, stride)):
+            # At the last rank, knots have no further branch to compete with.
+            self._rate *= rank < self.most
             smaller, fit = fit, self._at_rank(fit, rank)
             if self._rate_has_fallen(fit, smaller) and fit.has_splines and not self.fixed:
                 # Knots that were too dear may now do more than the new branches have.
@@ -75,14 +77,14 @@ class Growth:
                 best, idle = fit, 0
             elif _risk(fit) > _risk(smaller) / 2:
                 idle += 1
-            if self._is_small(best) or fit.rank == 1 and best is fit:
+            if self._is_small(best):
                 small, rate_when_small = best, self._rate
-            elif not self._worth(best, small) and _FAIR > _risk(fit) > _SLOW * _risk(smaller):
-                idle = patience
+            elif not self._worth(best, small) and smaller is not small:
+                idle += patience * (_risk(fit) > _SLOW * _risk(smaller))
             self.space.ledger.nominate(fit, best if self._worth(best, small) else small)
         self.space.kept_small = not self._worth(best, small)
         self._rate = rate_when_small if self.space.kept_small else 0.0
-        return small if self.space.kept_small else best
+        return small if self.space.kept_small else self.kept(best, self.settled(best))
 
     def _rate_has_fallen(self, fit: Fit, smaller: Fit) -> bool:
         before, added = self._rate, max(fit.parameters - smaller.parameters, 1)
@@ -100,12 +102,9 @@ class Growth:
         return next((r for r in (rank, fit.rank + 1) if self._determined(fit, r)), None)
 
     def _worth(self, fit: Fit, small: Fit) -> bool:
-        return (
-            self._is_small(fit)
-            or fit is small
-            or self._met(fit)
-            or WORTH * _risk(fit) < _risk(small)
-        )
+        if fit is small or self._is_small(fit) or self._met(fit):
+            return True
+        return _risk(small) > min(_FAIR, _WORTH * _risk(fit))
 
     def _is_small(self, fit: Fit) -> bool:
         return not self.request.unaided or self._size(fit) < SMALL
@@ -117,9 +116,12 @@ class Growth:
         return int(np.sum(each + fit.degrees)) + n * (1 + m * self.request.linear)
 
     def shaken(self, best: Fit) -> Fit:
-        idle = attempt = 0
-        while best.rank and idle < _SHAKES and not self.effort.half_spent:
-            if best.plain_error <= self.space.tolerance or (self.criterion.at_floor(best) and (self.fixed or idle)):
+        # A fit that was kept small has no true minimum to find, only many that are alike.
+        idle, attempt, shakes = 0, 0, _SHAKES // 2 if self.space.kept_small else _SHAKES
+        while best.rank and idle < shakes and not self.effort.half_spent:
+            if best.plain_error <= self.space.tolerance or (
+                self.criterion.at_floor(best) and (self.fixed or idle)
+            ):
                 break
             before = best
             for fit in self._neighbours(best, afresh=attempt % 2 == 1):

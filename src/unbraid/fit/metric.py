@@ -99,7 +99,7 @@ class EntryMetric:
             self._entries[:] = 0
             self._exceptions = [_listed(self.on_values, 1.0), _listed(self.on_jacobians, 1.0)]
         elif data.seen is not None:
-            rows = data.seen.any(axis=(1, 2)) * (1.0 if rows is None else rows)
+            rows = np.where(data.seen.any(axis=(1, 2)), 1.0 if rows is None else rows, 0.0)
             self._points = point, rows
             self._entries[:, 1:] *= data.seen.any(axis=0)
             holes = rows[:, None, None] * self._entries[:, 1:] * ~data.seen

@@ -42,7 +42,8 @@ def scouted(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     U, residual = fit.objective.U, fit.weighed_residual.values
     W = residual.T @ (residual @ rng.standard_normal((residual.shape[1], rank - fit.rank)))
     mixed = residual @ unit_columns(W)
-    slopes, V = U.T @ mixed, rng.standard_normal((U.shape[1], W.shape[1]))
+    slopes = U.T @ mixed
+    V: Array = rng.standard_normal(slopes.shape)
     for _ in range(_SCOUTING_STEPS):
         V = unit_columns(V)
         V = U.T @ (mixed * (U @ V)) + slopes * np.sum(unit_columns(slopes) * V, axis=0)

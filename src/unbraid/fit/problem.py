@@ -32,7 +32,7 @@ _CHECK_POINTS = 200
 _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
 _HELD_OUT_SHARE = 8
-_LEAST_HELD_OUT = 2
+LEAST_HELD_OUT = 2
 # Points that agree to this many digits of their spread are one point, and stay on one side.
 _DISTINCT_DIGITS = 7
 # The points belong to the problem and not to the seed, so that all seeds minimise the same misfit.
@@ -193,12 +193,12 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
-    if distinct < least + _LEAST_HELD_OUT:
+    if distinct < least + LEAST_HELD_OUT:
         raise InputError(_too_few(source, request, distinct, least))
     order = np.random.default_rng(_POINT_STREAM).permutation(distinct)
     order = order[~np.isin(order, labels[len(U) - source._probes :])]
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
-    count = max(_LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
+    count = max(LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
     held = np.isin(labels, order[: min(count, distinct - least)])
     _require_weight_on_both_sides(source, held)
     bounds = U.min(axis=0), U.max(axis=0)
@@ -250,7 +250,7 @@ def _too_few(source: Samples, request: Request, distinct: int, least: int) -> st
     repeats = f" among the {len(source)} rows" if distinct < len(source) else ""
     message = (
         f"too few points: {counted(distinct, 'distinct point')}{repeats}, but {wanted} needs at "
-        f"least {least + _LEAST_HELD_OUT} ({least} to fit it and {_LEAST_HELD_OUT} to check it)"
+        f"least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
     )
     if len(source) < source.points.shape[1] == source.values.shape[1]:
         message += "; if your points are columns, transpose points and values"

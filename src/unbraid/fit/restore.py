@@ -35,8 +35,8 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
     output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
     output_map = scaling.output_map * varies[:, None]
     V, W = scaling.input_map @ found.V, output_map @ found.W
-    offset = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
-    A = gain * scaling.output_slope
+    offset: Array = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
+    A: Array = gain * scaling.output_slope
     if linear:
         A = A + gain * output_map @ found.affine[:, 1:] @ scaling.input_map.T
 
@@ -82,8 +82,8 @@ def with_range(model: Model, problem: Problem) -> Model:
     else:
         X = np.vstack([problem.fitted.points @ model.V, problem.held_out.points @ model.V])
         spans = X.min(axis=0), X.max(axis=0)
-    ranges = {"bounds": np.array(problem.bounds), "spans": np.array(spans)}
-    return from_parts(parts_of(model)._replace(**ranges))
+    parts = parts_of(model)._replace(bounds=np.array(problem.bounds), spans=np.array(spans))
+    return from_parts(parts)
 
 
 def _in_powers(

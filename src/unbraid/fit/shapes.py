@@ -14,6 +14,8 @@ from unbraid.numerics.linalg import Array, nonzero
 
 # A spline's "degree" is its number of pieces plus 2. These are tried.
 SIZES = (3, 4, 5, 6, 8, 10, 13, 17, 22, 28, 36, 46, 60, 80)
+# How far along that list one choice may move. Knots may gain nothing until they are much finer.
+_STRIDES = (-1, 0, 1, 2, 4, 6)
 # A branch can find its direction with four pieces, or as a cubic.
 FIRST_SIZE, FIRST_DEGREE = 6, 3
 # This smooths only what the samples hardly fix. The limits leave a line, and an interpolant.
@@ -56,7 +58,8 @@ def best_splines(fit: Fit, criterion: Criterion, price: float, *, final: bool) -
     price *= criterion.unit_variance(fit)
     for i, alone in enumerate(_alone(fit)):
         place = int(np.searchsorted(SIZES, before.degrees[i]))
-        sizes = [size for size in SIZES[max(place - 1, 0) : place + 3] if size >= least] or [least]
+        places = np.unique(np.clip(place + np.array(_STRIDES), SIZES.index(least), len(SIZES) - 1))
+        sizes = [SIZES[k] for k in places]
         spans = [whole.spans[:, i], *([core[:, i]] if core[0, i] < core[1, i] else [])]
         trials = [(size, span) for size in sizes for span in spans]
         costs = [

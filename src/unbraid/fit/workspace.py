@@ -60,7 +60,7 @@ class Workspace:
         self.bound = LowerBound(self.slices)
         degenerate = partial(is_degenerate, rounding=problem.rounding, noise=self._known_noise)
         self.ledger = Ledger(degenerate, request.most)
-        # What a search for an approximation leaves: how it judged, and if it passed a better one by.
+        # How a search for an approximation judged its fits, and whether it passed a better one by.
         self.criterion: Criterion | None = None
         self.kept_small = False
 

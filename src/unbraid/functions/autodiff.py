@@ -108,8 +108,8 @@ def _through_torch(function: Callable[..., Any], torch: Any) -> Differentiable:
 
 
 def _through_jax(function: Callable[..., Any], jax: Any) -> Differentiable:
-    doubles = getattr(jax, "enable_x64", None)
-    doubles = doubles or importlib.import_module("jax.experimental").enable_x64
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    doubles = home.enable_x64
 
     def stacked(x: Any) -> Any:
         y = function(x)

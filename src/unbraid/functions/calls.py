@@ -51,7 +51,7 @@ class Caller:
                 continue
             finite = np.isfinite(rows).all(axis=1)
             for index in np.flatnonzero(finite):
-                keep(start + index, rows[index])
+                keep(start + int(index), rows[index])
             for index in np.flatnonzero(~finite):
                 kind = "NaN" if np.isnan(rows[index]).any() else "an infinite value"
                 fail(Failure(U[start + index], f"{self.name} returned {kind}"))

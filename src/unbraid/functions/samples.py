@@ -89,7 +89,7 @@ def joined(first: Samples, second: Samples) -> Samples:
 def informative(samples: Samples) -> Samples:
     """Without the rows that have no weight, and without Jacobians if all are missing."""
     if samples.weights is not None:
-        samples = subset(samples, shares(samples).any(axis=1))
+        samples = subset(samples, shares(samples).sum(axis=1) > 0)
     if (
         samples.jacobians is not None
         and samples.jacobians.size

@@ -35,10 +35,10 @@ class Survey:
 
     def resume(self, known: Samples, *, with_jacobians: bool) -> None:
         rows = {point.tobytes(): row for row, point in enumerate(self.U)}
-        places = [rows.get(point.tobytes()) for point in known.points]
-        if None in places:
+        places = [rows.get(point.tobytes(), -1) for point in known.points]
+        if -1 in places:
             raise InputError(
-                f"resume.points[{places.index(None)}] is not among the points to sample; give the "
+                f"resume.points[{places.index(-1)}] is not among the points to sample; give the "
                 "same bounds, count and seed, or points, as before"
             )
         self._table(len(known.outputs))[places] = known.values

@@ -34,7 +34,7 @@ class Layout(NamedTuple):
         return Layout(self.degrees[kept], self.spans[:, kept], self.smoothing[kept])
 
     def joined(self, other: "Layout") -> "Layout":
-        return Layout(*map(np.hstack, zip(self, other, strict=True)))
+        return Layout._make(map(np.hstack, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ class SplineBranch(Frozen):
 def piece_powers(coefficients: Array) -> Array:
     """(K, ...) -> (4, K - 1, ...): the powers of t on the left tail, each piece and the right tail.
 
-    t runs from 0 to 1 across a piece. It is 1 where the left tail ends, and 0 where the right begins.
+    t runs from 0 to 1 across a piece. The left tail ends at t = 1, and the right begins at 0.
     """
     count = len(coefficients) - 3
     inner = np.tensordot(_POWERS, np.array([coefficients[k : k + count] for k in range(4)]), 1)
@@ -126,7 +126,7 @@ def piece_powers(coefficients: Array) -> Array:
 
 
 def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
-    """Values and two derivatives, each (N, size), of splines with `powers` (4, pieces + 2, size)."""
+    """Values and two derivatives, each (N, size), for `powers` (4, pieces + 2, size)."""
     piece, t, width = _located(x, low, high, powers.shape[1] - 2)
     a, b, c, d = np.take(powers, piece, axis=1)
     t = t[:, None]

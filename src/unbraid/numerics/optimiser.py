@@ -5,7 +5,7 @@ damping, the step limit and the handling of steps that fail.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -41,6 +41,9 @@ class NormalEquations(Protocol):
 
     def solve(self, shift: Array) -> Array | None:
         """The step for J^T J + diag(shift), or None if that is not positive definite."""
+
+    def toward(self, descent: Array) -> "NormalEquations":
+        """The same for another residual."""
 
 
 class Point(Protocol):
@@ -115,6 +118,9 @@ class DenseEquations:
         solver = cholesky_solver(self.gram, shift + _ridge(np.diag(self.gram)))
         return None if solver is None else solver(self.descent)
 
+    def toward(self, descent: Array) -> Self:
+        return replace(self, descent=descent)
+
 
 @dataclass(frozen=True)
 class IterativeEquations:
@@ -144,6 +150,9 @@ class IterativeEquations:
             size, previous = residual @ preconditioned, size
             direction = preconditioned + size / previous * direction
         return step
+
+    def toward(self, descent: Array) -> Self:
+        return replace(self, descent=descent)
 
     def _block_inverse(self, shift: Array) -> Callable[[Array], Array]:
         cuts = np.cumsum([stack.shape[0] * stack.shape[1] for stack in self.blocks])[:-1]

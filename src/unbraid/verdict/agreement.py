@@ -45,7 +45,7 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
         roots = np.sqrt(weights[rows, j] / weights[rows, j].mean()) / units[column]
         y, X = given[rows, column] * roots, implied[rows] * roots[:, None]
         with np.errstate(all="ignore"):
-            factor = _wrong_factor(y, X[:, column], blur[column], error[j])
+            factor = _wrong_factor(y, X[:, column], blur[column], float(error[j]))
             other = _swapped_with(y, X, column, blur[column], factor)
         if other is not None:
             cause = f"matches {_derivative(samples, *divmod(other, m))} instead, so check the order"
@@ -87,7 +87,7 @@ def _derivative(samples: Samples, j: int, a: int) -> str:
 def described(found: list[Fault]) -> str:
     named = "; ".join(fault.sentence for fault in found[:_MOST_NAMED])
     rest = f"; and {len(found) - _MOST_NAMED} more columns" * (len(found) > _MOST_NAMED)
-    return f"The Jacobians disagree with the values: {named}{rest}. The fit leaves these out."
+    return f"The Jacobians disagree with the values: {named}{rest}."
 
 
 def residual_has_a_pattern(model: Model, samples: Samples) -> bool:

@@ -18,8 +18,11 @@ _CLEARLY, _BY_CHANCE = 1.5, 1.1
 # Fewer held-out points than this cannot tell two models apart.
 _LEAST_HELD_OUT = 5
 
+# Enough to finish a small search, and to climb in a large one.
+_RIVALS_SHARE = 0.6
+
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
-_NO_CULPRIT = "The Jacobians disagree with the values, though no single column is to blame. "
+_WITHOUT_THOSE = " The fit leaves these out."
 
 
 def sound_with_the_jacobians(
@@ -27,50 +30,41 @@ def sound_with_the_jacobians(
     source: Samples,
     problem: Problem,
     request: Request,
-    solve: Callable[[Samples], Result],
+    solve: Callable[[Samples, float], Result],
 ) -> Result:
-    """`result`, or a fit without the columns that disagree with the values, or without all."""
+    """`result`, or a fit without the columns that disagree with the values, or without all.
+
+    `solve` takes samples, and the share of the usual work that it may do.
+    """
     assert source.jacobians is not None
     if len(problem.held_out) < _LEAST_HELD_OUT:
         return result
     samples, bare = problem.everything, changed(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
-    without = None
-    if needed < len(problem.fitted) and _suspect(result, problem):
-        without = solve(bare)
+    enough_values = needed < len(problem.fitted)
+    without = solve(bare, _RIVALS_SHARE) if enough_values and _suspect(result, problem) else None
     best = without if without and _better(without, result, problem) else result
 
-    if found := agreement.faults(best.model, best.error, samples, problem.spread):
+    found = agreement.faults(best.model, best.error, samples, problem.spread)
+    if found and enough_values:
         J = np.array(source.jacobians)
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
         rest = informative(changed(source, jacobians=J))
-        if rest.jacobians is not None and needed < len(problem.fitted):
-            other = solve(rest)
-            best = best if _better(best, other, problem) and best is without else other
-        elif needed < len(problem.fitted):
-            best = without or solve(bare)
-        best = with_warning(best, agreement.described(found))
-        return (
-            with_note(best, _LEFT_OUT)
-            if rest.jacobians is not None and _is(best, without)
-            else best
-        )
-    if best is result:
-        return result
-    if rms(result.error) > _CLEARLY**2 * rms(best.error):
-        return with_warning(best, _NO_CULPRIT + _LEFT_OUT)
-    return with_note(best, _LEFT_OUT)
-
-
-def _is(result: Result, other: Result | None) -> bool:
-    return other is not None and result.model is other.model
+        best = without if without and rest.jacobians is None else solve(rest, 1.0)
+        if without and _better(without, best, problem):
+            best = without
+    left_out = best is without
+    if found:
+        best = with_warning(best, agreement.described(found) + _WITHOUT_THOSE * enough_values)
+    return with_note(best, _LEFT_OUT) if left_out else best
 
 
 def _suspect(result: Result, problem: Problem) -> bool:
-    if result.error.max() < _CLOSE:
+    own = check.own_error(result.model, problem)
+    if own.max() < _CLOSE and result.error.max() < _CLOSE**0.5:
         return False
-    overfitted = rms(result.error) > _CLEARLY**2 * rms(check.own_error(result.model, problem))
+    overfitted = rms(result.error) > _CLEARLY**2 * rms(own)
     return bool(overfitted) or agreement.residual_has_a_pattern(result.model, problem.everything)
 
 

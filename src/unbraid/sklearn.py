@@ -1,0 +1,138 @@
+"""`decouple` as a scikit-learn regressor."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid import arguments
+from unbraid.decouple import decouple
+from unbraid.errors import InputError, missing_extra
+from unbraid.fit.problem import LEAST_HELD_OUT, points_needed
+from unbraid.fit.scaling import variation
+from unbraid.functions import checks
+from unbraid.functions.samples import Samples, changed, informative
+from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+except ImportError as error:
+    raise missing_extra("scikit-learn 1.6 or later", "sklearn") from error
+
+__all__ = ["DecoupledRegressor"]
+
+
+class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Fits y = offset + linear x + W g(V^T x). The parameters are those of `unbraid.decouple`.
+
+    Attributes:
+        model_: The `Model`, in the names of any DataFrame's columns.
+        result_: The `Result`, with its error, its uncertainty and its notes.
+    """
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        *,
+        degree: int | None = None,
+        basis: Literal["auto", "polynomial", "spline"] = "auto",
+        linear: bool = False,
+        tol: float | None = None,
+        max_rank: int | None = None,
+        max_time: float | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.rank, self.degree, self.basis, self.linear = rank, degree, basis, linear
+        self.tol, self.max_rank, self.max_time = tol, max_rank, max_time
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """`y` is (N,) or (N, n). A row that is given twice counts as one with twice the weight."""
+        outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
+        U, Y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
+        inputs = _names(getattr(self, "feature_names_in_", [None]))
+        samples = _merged(Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights))
+        options = self.get_params()
+        seed = _seed(options.pop("random_state"))
+        if (mixing := self._components(samples)) is None:
+            self.result_ = decouple(samples, seed=seed, **options)
+        else:
+            reduced = Samples(samples.points @ mixing, samples.values, weights=samples.weights)
+            self.result_ = _widened(decouple(reduced, seed=seed, **options), mixing, samples)
+        self.model_, self._flat = self.result_.model, Y.ndim == 1
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """In the shape that `y` had."""
+        check_is_fitted(self)
+        values = self.model_(validate_data(self, X, dtype=np.float64, reset=False))
+        return values[:, 0] if self._flat else values
+
+    def _components(self, samples: Samples) -> Array | None:
+        """If the rows are too few for any branch in all the inputs, the leading principal ones."""
+        asked = arguments.request(
+            self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
+        )
+        U, distinct = samples.points, len(np.unique(samples.points, axis=0))
+
+        def supports(inputs: int, margin: int) -> bool:
+            narrow = changed(samples, inputs=samples.inputs[:inputs])
+            needed = points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
+            return margin * needed + LEAST_HELD_OUT <= distinct
+
+        if supports(U.shape[1], 1):
+            return None
+        if not supports(1, 1):
+            raise InputError(
+                f"too few distinct rows to fit and check a model: n_samples={distinct}"
+            )
+        count = max((k for k in range(1, U.shape[1]) if supports(k, 2)), default=1)
+        scales = nonzero(variation(U))
+        axes = np.linalg.svd((U - U.mean(axis=0)) / scales, full_matrices=False)[2]
+        return (axes[:count] / scales).T
+
+
+def _names(columns: Any) -> tuple[str, ...] | None:
+    """Columns keep their names if those are text that a model can print."""
+    try:
+        return checks.name_list(list(columns), "columns")
+    except InputError:
+        return None
+
+
+def _seed(random_state: object) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return 0 if random_state is None else checks.whole_number(random_state, "random_state", 0)
+
+
+def _merged(samples: Samples) -> Samples:
+    """Sorted, with each row once, so that neither their order nor their repeats matter."""
+    samples, m = informative(samples), len(samples.inputs)
+    rows, labels = np.unique(np.c_[samples.points, samples.values], axis=0, return_inverse=True)
+    weights = np.bincount(labels.ravel(), samples.weights)
+    uneven = weights if np.ptp(weights) else None
+    return changed(samples, points=rows[:, :m], values=rows[:, m:], weights=uneven)
+
+
+def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
+    """A result in the principal components, as one in the inputs themselves."""
+    box = np.array([samples.points.min(axis=0), samples.points.max(axis=0)])
+
+    def widened(model: Model) -> Model:
+        linear = None if model.linear is None else model.linear @ mixing.T
+        parts = parts_of(model)._replace(V=mixing @ model.V, linear=linear, bounds=box)
+        return from_parts(parts._replace(inputs=samples.inputs, outputs=samples.outputs))
+
+    note = (
+        f"With so few rows, the branches use only {mixing.shape[1]} principal components of the "
+        f"{len(mixing)} inputs."
+    )
+    model, bounds = widened(result.model), (box[0], box[1])
+    status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
+    return Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))

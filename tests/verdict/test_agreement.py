@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from benchmarks import planted
+from benchmarks.real import noisy
+from unbraid import JacobianWarning, Samples, decouple
+
+TRUTH = planted.make(planted.Family(3, 2, 2, 3), 0)
+U = TRUTH.points(300, 0)
+Y, J = noisy(TRUTH.values(U), 0.03, np.random.default_rng(0)), TRUTH.jacobians(U)
+
+
+def error(jacobians, values=Y):
+    return TRUTH.error(decouple(Samples(U, values, jacobians), basis="polynomial").model)
+
+
+@pytest.fixture(scope="module")
+def without():
+    return error(None)
+
+
+@pytest.mark.parametrize(("level", "ratio"), [(0, 0.7), (0.01, 0.7), (1, 1.1), (100, 1.1)])
+def test_noisy_gradients_do_no_harm(without, level, ratio):
+    assert error(noisy(J, level, np.random.default_rng(1))) < ratio * without
+
+
+def test_a_few_wild_gradients_do_no_harm(without):
+    wild = noisy(J, 0.01, np.random.default_rng(1))
+    wild[::50] *= -30
+    assert error(wild) < without
+
+
+@pytest.mark.parametrize(
+    ("jacobians", "message"),
+    [
+        (J * [1, 1000, 1], r"jacobians\[:, 0, 1\], d y1 / d u2, is about (1e\+03|99\d) times"),
+        (J * [[1], [-1]], r"jacobians\[:, 1, 0\], d y2 / d u1, is about -(1|0\.9)"),
+        (J[:, :, [2, 1, 0]], r"d y1 / d u1, matches d y1 / d u3 instead"),
+        (J[:, ::-1], r"d y1 / d u1, matches d y2 / d u1 instead"),
+        (J * 1.2, r"is about 1\.[12]"),
+    ],
+)
+def test_wrong_columns_are_named_and_left_out(without, jacobians, message):
+    with pytest.warns(JacobianWarning, match=message):
+        assert error(jacobians) < 1.1 * without
+
+
+def test_exact_values_survive_wrong_gradients():
+    with pytest.warns(JacobianWarning) as caught:
+        result = decouple(Samples(U, TRUTH.values(U), J * [1, 1, 57.3]))
+    assert str(caught[0].message) in result.notes
+    assert str(caught[0].message).count("57.3 times") == 2
+    assert "u1" not in str(caught[0].message)
+    assert TRUTH.error(result.model) < 1e-12
+
+
+def test_too_few_branches_are_no_disagreement():
+    assert decouple(Samples(U, Y, J), 1).model.rank == 1
