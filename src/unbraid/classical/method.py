@@ -27,7 +27,8 @@ def run(space: Workspace) -> None:
     data, request, ledger = space.data, space.request, space.ledger
     if data.J is None:
         raise refusal("it needs Jacobians, and these samples have none")
-    if data.seen is not None or data.weights is not None or space.problem.covariance is not None:
+    weighted = data.weights is not None and not space.problem.fitted._probes
+    if data.seen is not None or weighted or space.problem.covariance is not None:
         raise refusal("it has no weights, so it takes neither those, a covariance nor gaps")
     if request.basis == "spline":
         raise refusal("its branches are polynomials")

@@ -31,6 +31,8 @@ _STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
 _SHAKES = 4
 # In the end it is the smoothing that must limit a spline, since bands allow only for its bias.
 _LAST_KNOT_PRICE = 0.7
+# A knot is not worth having if it buys less than this share of what a further branch would.
+_KNOT_SHARE = 0.5
 
 
 class Growth:
@@ -63,8 +65,6 @@ class Growth:
         idle, stride, rate_when_small = 0, 1, 0.0
         patience = PATIENCE * (1 if self.request.tol is None else 2)
         while idle < patience and (rank := self._next_rank(fit, stride)):
-            # At the last rank, knots have no further branch to compete with.
-            self._rate *= rank < self.most
             smaller, fit = fit, self._at_rank(fit, rank)
             if self._rate_has_fallen(fit, smaller) and fit.has_splines and not self.fixed:
                 # Knots that were too dear may now do more than the new branches have.
@@ -83,8 +83,20 @@ class Growth:
                 idle += patience * (_risk(fit) > _SLOW * _risk(smaller))
             self.space.ledger.nominate(fit, best if self._worth(best, small) else small)
         self.space.kept_small = not self._worth(best, small)
-        self._rate = rate_when_small if self.space.kept_small else 0.0
-        return small if self.space.kept_small else self.kept(best, self.settled(best))
+        if self.space.kept_small:
+            self._rate = rate_when_small
+            return small
+        self._rate = self._next_rate(best)
+        return self.kept(best, self.settled(best))
+
+    def _next_rate(self, fit: Fit) -> float:
+        """What knots must buy where a limit, and not the data, has ended the climb."""
+        limited = fit.rank >= self.most or self._met(fit)
+        if not (limited and fit.has_splines and self._determined(fit, fit.rank + 1)):
+            return 0.0
+        larger = self._descended(self._grown(fit, fit.rank + 1))
+        gain = max(self.criterion.gain(larger, fit), 0.0)
+        return _KNOT_SHARE * gain / (larger.parameters - fit.parameters)
 
     def _rate_has_fallen(self, fit: Fit, smaller: Fit) -> bool:
         before, added = self._rate, max(fit.parameters - smaller.parameters, 1)

@@ -14,7 +14,7 @@ from unbraid.functions.balance import balanced_box
 from unbraid.functions.covariance import MAX_COEFFICIENTS
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions, rounding_steps
-from unbraid.functions.samples import Samples, informative, joined, shares, subset
+from unbraid.functions.samples import Samples, changed, informative, joined, shares, subset
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero, rms
 
@@ -28,6 +28,8 @@ _SPLINE_POINTS = 3000
 # A search among samples needs no more of them than this, in all or for each input.
 _SEARCH_POINTS = (5000, 200)
 _CHECK_POINTS = 200
+# Points near the corners are there to hold the ends of the branches, not to pull the rest.
+_PROBE_WEIGHT = 0.03
 # A few points show whether a model is exact, but it takes many to measure an error to 2%.
 _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
@@ -189,6 +191,9 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     _require_usable(source)
     source = informative(source)
     U = source.points
+    if source._probes:
+        probes = np.arange(len(U)) >= len(U) - source._probes
+        source = changed(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
     positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
     labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
     distinct = int(labels.max()) + 1

@@ -34,7 +34,8 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
     gain = np.sqrt(len(fitted))
     output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
     output_map = scaling.output_map * varies[:, None]
-    V, W = scaling.input_map @ found.V, output_map @ found.W
+    V: Array = scaling.input_map @ found.V
+    W: Array = output_map @ found.W
     offset: Array = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
     A: Array = gain * scaling.output_slope
     if linear:
