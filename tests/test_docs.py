@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -20,6 +21,8 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
+    for framework in re.findall(r">>> import (torch|jax)", page.read_text()):
+        pytest.importorskip(framework)
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
@@ -32,6 +35,20 @@ def test_examples(page, tmp_path, monkeypatch):
             assert doctest.OutputChecker().check_output(expected, shown, doctest.ELLIPSIS), shown
         elif language == "pycon":
             test = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
-            runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+            runner = doctest.DocTestRunner(
+                optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            )
             assert runner.run(test, clear_globs=False).failed == 0
             names = test.globs
+
+
+def test_the_network_example(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("torch")
+    arguments = [str(tmp_path / "plot.png"), "--ranks", "2", "--steps", "300"]
+    monkeypatch.setattr("sys.argv", ["network.py", *arguments])
+    runpy.run_path(str(ROOT / "examples/network.py"), run_name="__main__")
+    rows = re.findall(r"([\d.]+)% at (\d+)", capsys.readouterr().out)
+    (decoupled, size), (pruned, other_size), _ = (map(float, row) for row in rows)
+    assert decoupled < pruned
+    assert abs(size - other_size) < 5
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

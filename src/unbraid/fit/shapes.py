@@ -54,18 +54,18 @@ def best_splines(fit: Fit, criterion: Criterion, price: float, *, final: bool) -
     """`price` is that of a coefficient. Only a `final` branch may be smaller than a new one."""
     objective, before, least = fit.objective, fit.layout, SIZES[0] if final else FIRST_SIZE
     whole, core = objective.basis.layout(fit.X), np.quantile(fit.X, [_TAIL, 1 - _TAIL], axis=0)
-    layout = Layout(np.array(before.degrees), np.array(whole.spans), before.smoothing)
+    layout = Layout(np.array(before.degrees), np.array(whole.spans), np.array(before.smoothing))
     price *= criterion.unit_variance(fit)
     for i, alone in enumerate(_alone(fit)):
         place = int(np.searchsorted(SIZES, before.degrees[i]))
         places = np.unique(np.clip(place + np.array(_STRIDES), SIZES.index(least), len(SIZES) - 1))
         sizes = [SIZES[k] for k in places]
         spans = [whole.spans[:, i], *([core[:, i]] if core[0, i] < core[1, i] else [])]
-        trials = [(size, span) for size in sizes for span in spans]
-        costs = [
-            alone.cost(size, span, before.smoothing[i]) + price * size for size, span in trials
-        ]
-        layout.degrees[i], layout.spans[:, i] = trials[np.argmin(costs)]
+        # Roughness is measured on a span of length 1, so the same smoothing needs another weight.
+        smoothings = before.smoothing[i] * (np.ptp(before.spans[:, i]) / np.ptp(spans, axis=1)) ** 3
+        trials = [(size, *rest) for size in sizes for rest in zip(spans, smoothings, strict=True)]
+        costs = [alone.cost(*trial) + price * trial[0] for trial in trials]
+        layout.degrees[i], layout.spans[:, i], layout.smoothing[i] = trials[np.argmin(costs)]
     basis = first_splines(objective.basis.lowest, int(layout.degrees.max(initial=FIRST_SIZE)))
     return smoothed(Fit(objective.with_basis(basis), fit.V, fit.W, layout), criterion)
 
