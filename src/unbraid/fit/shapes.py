@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from unbraid.fit.criterion import Criterion
-from unbraid.fit.metric import Signal
+from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit
 from unbraid.fit.selection import PATIENCE
 from unbraid.model.basis import Layout, PolynomialBasis, SplineBasis
@@ -104,10 +104,14 @@ class _Alone:
 
 
 def _alone(fit: Fit) -> list[_Alone]:
-    residual, objective = fit.residual, fit.objective
-    on = objective.metric.weighed(Signal(*map(np.ones_like, (residual.values, residual.jacobians))))
-    weights = [on.values @ fit.W**2, *([on.jacobians @ fit.pairs**2] if on.jacobians.size else [])]
-    parts = zip(fit.branch_values, fit.per_branch(fit.weighed_residual), weights, strict=False)
+    residual, metric = fit.residual, fit.objective.metric
+    assert isinstance(metric, EntryMetric)
+    # No point is distrusted here: the fault may lie with the knots, and it could never win more.
+    metric = EntryMetric(fit.objective.data, linear=False, balance=metric.balance)
+    weights = [metric.on_values @ fit.W**2]
+    if metric.on_jacobians.size:
+        weights.append(metric.on_jacobians.reshape(len(fit.X), -1) @ fit.pairs**2)
+    parts = zip(fit.branch_values, fit.per_branch(metric.weighed(residual)), weights, strict=False)
     targets = np.array([own + pull / nonzero(weight) for own, pull, weight in parts])
     return [
         _Alone(fit, x, targets[:, :, i], np.array(weights)[:, :, i]) for i, x in enumerate(fit.X.T)
