@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.fit import problem as problems
+from unbraid.fit.drawing import at_points, from_polynomial
+from unbraid.fit.holdout import from_samples
 from unbraid.fit.problem import MAX_DEGREE, Problem, Request
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.sampling import sample
+from unbraid.verdict.coverage import blind_spot
 
 Bounds = tuple[ArrayLike, ArrayLike]
 
@@ -48,13 +50,13 @@ def posed(
 ) -> tuple[Polynomial | Samples, Problem]:
     """The source, sampled if it is any other function, and the problem of fitting it."""
     if isinstance(source, Polynomial):
-        return source, _of_polynomial(source, bounds, points, asked)
+        return _of_polynomial(source, bounds, points, asked)
     if isinstance(source, Samples):
         if points is not None:
             raise InputError("points is for a polynomial or a function; Samples have their own")
         if bounds is not None:
             checks.require_within(source.points, *checks.box(bounds, source.inputs))
-        return source, problems.from_samples(source, asked)
+        return source, from_samples(source, asked)
     if not callable(source):
         advice = "; for formulas use Polynomial.parse, and for a file unbraid.read"
         raise InputError(
@@ -62,20 +64,25 @@ def posed(
             + advice * isinstance(source, str)
         )
     samples = sample(source, bounds, points=points)
-    return samples, problems.from_samples(samples, asked)
+    return samples, from_samples(samples, asked)
 
 
 def _of_polynomial(
     source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
-) -> Problem:
+) -> tuple[Polynomial | Samples, Problem]:
     if source.covariance is not None and (points is not None or asked.basis == "spline"):
         raise InputError(
             "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
             'points nor basis="spline"'
         )
     if points is None:
-        return problems.from_polynomial(source, bounds, asked)
+        return source, from_polynomial(source, bounds, asked)
     U = np.asarray(checks.point_rows(points, len(source.inputs))[0])
     if bounds is not None:
         checks.require_within(U, *checks.box(bounds, source.inputs))
-    return problems.at_points(source, U, asked)
+    problem = at_points(source, U, asked)
+    if blind_spot(problem, 1) is None:
+        return source, problem
+    # Derivatives across a plane of points are of no use on it, and would only cost branches.
+    samples = Samples(U, source(U), inputs=source.inputs, outputs=source.outputs)
+    return samples, from_samples(samples, asked)

@@ -11,7 +11,8 @@ from unbraid import arguments
 from unbraid.classical import method as paper
 from unbraid.errors import JacobianWarning, ToleranceWarning
 from unbraid.fit.effort import Effort
-from unbraid.fit.problem import Problem, Request, from_samples
+from unbraid.fit.holdout import from_samples
+from unbraid.fit.problem import Problem, Request
 from unbraid.fit.readable import rational_answer
 from unbraid.fit.refit import refitted
 from unbraid.fit.restore import with_range
@@ -83,6 +84,8 @@ def decouple(
     with listening(progress) as listener:
         effort = Effort(listener, seconds)
         function, problem = arguments.posed(source, bounds, points, request)
+        if method == "cpd":
+            paper.require_unweighted(function)
 
         def solve(problem: Problem) -> Result:
             with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):

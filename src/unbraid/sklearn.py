@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from unbraid import arguments
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
-from unbraid.fit.problem import LEAST_HELD_OUT, points_needed
+from unbraid.fit.holdout import LEAST_HELD_OUT
+from unbraid.fit.problem import points_needed
 from unbraid.fit.scaling import variation
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples, changed, informative
@@ -51,12 +52,14 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """`y` is (N,) or (N, n). A row that is given twice counts as one with twice the weight."""
+        """`y` is (N,) or (N, n)."""
         outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
         U, Y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
         inputs = _names(getattr(self, "feature_names_in_", [None]))
-        samples = _merged(Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights))
+        samples = _sorted(
+            informative(Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights))
+        )
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
         if (mixing := self._components(samples)) is None:
@@ -111,13 +114,14 @@ def _seed(random_state: object) -> int:
     return 0 if random_state is None else checks.whole_number(random_state, "random_state", 0)
 
 
-def _merged(samples: Samples) -> Samples:
-    """Sorted, with each row once, so that neither their order nor their repeats matter."""
-    samples, m = informative(samples), len(samples.inputs)
-    rows, labels = np.unique(np.c_[samples.points, samples.values], axis=0, return_inverse=True)
-    weights = np.bincount(labels.ravel(), samples.weights)
-    uneven = weights if np.ptp(weights) else None
-    return changed(samples, points=rows[:, :m], values=rows[:, m:], weights=uneven)
+def _sorted(samples: Samples) -> Samples:
+    """So that the order of the rows does not matter."""
+    order = np.lexsort(np.c_[samples.points, samples.values].T)
+    weights = samples.weights
+    weights = weights[order] if weights is not None and np.ptp(weights) else None
+    return changed(
+        samples, points=samples.points[order], values=samples.values[order], weights=weights
+    )
 
 
 def _widened(result: Result, mixing: Array, samples: Samples) -> Result:

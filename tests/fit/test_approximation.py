@@ -35,7 +35,7 @@ def test_a_smooth_function_gets_splines(rank):
     truth = planted.make_smooth(4, 2, 3, 0)
     result = decouple(truth.values, rank, bounds=(truth.low, truth.high))
     assert (result.status, result.model.rank, kinds(result)) == ("approximate", 3, {SplineBranch})
-    assert truth.error(result.model) < 1e-4
+    assert truth.error(result.model) < 3e-4
     assert result.uniqueness in ("unique", "locally unique")
     assert "spline of" in result.summary()
 
@@ -171,3 +171,53 @@ def test_a_stop_returns_the_best_fit_so_far():
 
     result = decouple(Samples(*noisy_values(planted.make("small", 0), 300)), progress=impatient)
     assert (result.status, result.model.rank) == ("stopped", 2)
+
+
+def bent(U):
+    return np.tanh(2 * U[:, 0] + U[:, 1]) + 0.5 * (U[:, 1] - 0.7 * U[:, 2]) ** 2
+
+
+@pytest.mark.parametrize("count", [14, 22, 30, 45])
+@pytest.mark.parametrize("options", [{}, {"rank": 2}, {"basis": "polynomial"}])
+def test_a_small_table_is_not_interpolated(count, options):
+    U = cube(count, 2, seed=count)
+
+    def f(U):
+        return (U.sum(axis=1) + 0.3 * U[:, 0] ** 2)[:, None]
+
+    result = decouple(Samples(U, noisy(f(U), 0.05, np.random.default_rng(1))), **options)
+    assert true_error(result.model, f) < 0.3
+
+
+def test_a_value_without_weight_may_be_anything():
+    U, weights = cube(200, 3), np.ones((200, 2))
+    weights[::2, 1] = 0
+    Y = noisy(np.c_[bent(U), U[:, 0] ** 3], 0.02, np.random.default_rng(0))
+    first, second = (
+        decouple(Samples(U, np.where(weights > 0, Y, fill), weights=weights), 3, degree=3)
+        for fill in (0, 1e20)
+    )
+    assert first == second
+    assert true_error(first.model, lambda U: np.c_[bent(U), U[:, 0] ** 3])[1] < 0.05
+
+
+def test_repeated_rows_are_no_new_evidence():
+    U = cube(150, 3)
+    y = noisy(bent(U), 0.03, np.random.default_rng(0))
+    assert decouple(Samples(U.repeat(4, axis=0), y.repeat(4))) == decouple(Samples(U, y))
+
+
+def test_points_in_a_plane_need_only_its_branches():
+    f = Polynomial.parse("f = (x + y)^3 + x*y*z")
+    result = decouple(f, points=cube(200, 3) * [1, 1, 0])
+    assert result.model.rank == 1
+    assert result.error < 1e-12
+
+
+def test_the_error_allows_for_points_past_the_knots():
+    ratios = []
+    for seed in range(5):
+        U = cube(200, 3, seed)
+        result = decouple(Samples(U, bent(U)), 2)
+        ratios.append(result.error / true_error(result.model, lambda U: bent(U)[:, None]))
+    assert 0.3 < np.median(ratios) < 10

@@ -71,3 +71,9 @@ def test_bad_covariances(covariance, message):
 def test_what_cannot_use_a_covariance_says_so(options):
     with pytest.raises(InputError, match="covariance"):
         decouple(Polynomial([[1], [2]], [1, 2], covariance=[1, 1]), **options)
+
+
+def test_too_small_a_covariance_is_noticed():
+    E, C, S = regressed(planted.make("small", 0), np.random.default_rng(0))
+    assert decouple(Polynomial(E, C, covariance=S), 3).notes == ()
+    assert "chi-square is" in decouple(Polynomial(E, C, covariance=S / 100), 3).notes[0]

@@ -46,17 +46,35 @@ class Counted:
         return values
 
 
-@pytest.mark.parametrize("function", [truth, one_by_one, in_batches, by_index])
+@pytest.mark.parametrize(
+    "function", [truth, one_by_one, in_batches, by_index, lambda U: tuple(in_batches(U).T)]
+)
 def test_any_form_of_function(function):
     samples = sample(function, BOX, count=40)
     np.testing.assert_allclose(samples.values, truth(samples.points), atol=1e-14)
     np.testing.assert_allclose(samples.jacobians, slopes(samples.points), atol=1e-9)
 
 
-def test_a_function_that_only_looks_vectorised():
-    samples = sample(lambda u: u / np.linalg.norm(u), BOX, count=20, jacobian=False)
-    np.testing.assert_allclose(np.linalg.norm(samples.values, axis=1), 1)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda u: u / np.linalg.norm(u),
+        lambda u: u / np.abs(u).max(),
+        lambda u: 101325 + np.sin(u) + np.mean(u),
+        lambda u: np.maximum(u, 0) * np.sum(u),
+    ],
+)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_function_that_only_looks_vectorised(function, seed):
+    samples = sample(function, (-np.ones(2), 1), count=20, jacobian=False, seed=seed)
+    assert np.array_equal(samples.values, [function(u) for u in samples.points])
     assert samples.jacobians is None
+
+
+def test_a_vectorised_function_is_called_seldom():
+    calls = []
+    sample(lambda U: calls.append(U) or truth(U), BOX)
+    assert len(calls) < 30
 
 
 def test_an_unclear_function_is_refused():
@@ -196,6 +214,8 @@ def test_a_torch_module_is_differentiated_in_doubles_and_left_alone():
     assert (net.training, net[0].weight.dtype, net[0].weight.grad) == (True, torch.float32, None)
     single = sample(lambda x: net.eval()(x), (-np.ones(3), 1), count=40)
     np.testing.assert_allclose(single.jacobians, expected, atol=1e-6)
+    plain = sample(lambda U: net(torch.from_numpy(U).float()), (-np.ones(3), 1), count=40)
+    np.testing.assert_allclose(plain.jacobians, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["torch", "jax.numpy"])

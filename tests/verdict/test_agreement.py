@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks import planted
 from benchmarks.real import noisy
+from tests.helpers import cube
 from unbraid import JacobianWarning, Samples, decouple
 
 TRUTH = planted.make(planted.Family(3, 2, 2, 3), 0)
@@ -56,3 +57,21 @@ def test_exact_values_survive_wrong_gradients():
 
 def test_too_few_branches_are_no_disagreement():
     assert decouple(Samples(U, Y, J), 1).model.rank == 1
+
+
+def test_a_steep_function_is_not_lost_to_its_gradients():
+    U = cube(200, 2)
+    gradients = np.c_[60 / np.cosh(60 * U[:, 0]) ** 2, 2 * U[:, 1]]
+    result = decouple(Samples(U, np.tanh(60 * U[:, 0]) + U[:, 1] ** 2, gradients), 2)
+    assert result.error < 0.1
+
+
+def test_a_small_table_is_checked_too():
+    with pytest.warns(JacobianWarning, match="times what the values imply"):
+        result = decouple(Samples(U[:32], Y[:32], 10 * J[:32]), 2, degree=3)
+    assert TRUTH.error(result.model) < 0.2
+
+
+def test_a_step_has_no_derivatives_to_blame():
+    result = decouple(lambda u: float(u[0] + u[1] > 0), 1, points=cube(300, 2))
+    np.testing.assert_allclose(result.model.V[:, 0], 1, atol=0.05)

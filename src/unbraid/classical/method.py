@@ -12,6 +12,8 @@ from unbraid.fit.scaling import Data
 from unbraid.fit.selection import information
 from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.workspace import Workspace
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
 from unbraid.tensor.cpd import Decomposer
 from unbraid.tensor.kruskal import proved_unique
 
@@ -22,14 +24,18 @@ def refusal(cause: str) -> InputError:
     return InputError(f'method="cpd" cannot work here: {cause}. Use the default, method="auto".')
 
 
+def require_unweighted(source: Polynomial | Samples) -> None:
+    if (source.covariance if isinstance(source, Polynomial) else source.weights) is not None:
+        raise refusal("it can use neither weights nor a covariance")
+
+
 def run(space: Workspace) -> None:
     """Leaves its answer in the ledger."""
     data, request, ledger = space.data, space.request, space.ledger
     if data.J is None:
         raise refusal("it needs Jacobians, and these samples have none")
-    weighted = data.weights is not None and not space.problem.fitted._probes
-    if data.seen is not None or weighted or space.problem.covariance is not None:
-        raise refusal("it has no weights, so it takes neither those, a covariance nor gaps")
+    if data.seen is not None:
+        raise refusal("it needs every entry of the Jacobians")
     if request.basis == "spline":
         raise refusal("its branches are polynomials")
     if request.linear:

@@ -10,17 +10,18 @@ from unbraid.fit.criterion import Criterion, EstimatedNoise, Residuals
 from unbraid.fit.growth import Growth
 from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.shapes import TAME_DEGREE
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace
 from unbraid.model.basis import PolynomialBasis
 
 # Splines are refined until the relative error is this, or a tenth of `tol`.
-_SPLINE_FLOOR = 1e-5
+_SPLINE_FLOOR = 1e-4
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
 # squared error then grows by the second.
 _UNEQUAL, _SACRIFICE = 2.0, 1.2
-# Higher powers swing widely past the last sample, so they replace splines only at half the error.
-_TAME_DEGREE = 5
+# High powers replace splines only if the function is plainly a polynomial, by this factor in error.
+_PLAINLY = 30.0
 
 
 def criterion_for(space: Workspace) -> Criterion:
@@ -36,6 +37,8 @@ def approximated(solver: Solver, start: Fit | None = None) -> Fit:
     fit = start or moves.empty(_first_objective(space))
     if fit.objective.basis.size == 0:
         return fit
+    if space.request.basis == "auto" and not fit.has_splines:
+        growth.highest_degree = TAME_DEGREE
     fit = growth.climbed(growth.settled(growth.criterion.balanced(fit)))
     if (plainer := _as_polynomials(fit, growth)) is not fit:
         fit = growth.climbed(plainer)
@@ -74,9 +77,13 @@ def _as_polynomials(fit: Fit, growth: Growth) -> Fit:
     if not fit.has_splines or growth.request.basis == "spline" or fit.rank == 0:
         return fit
     polynomials = growth.settled(growth.as_polynomials(fit))
-    wild = polynomials.objective.basis.degree > _TAME_DEGREE
-    errors = [np.linalg.norm(each.residual.values) for each in (polynomials, fit)]
-    return fit if wild and errors[0] > errors[1] / 2 else growth.kept(fit, polynomials)
+    wild = polynomials.objective.basis.degree > TAME_DEGREE
+    error, other = (np.linalg.norm(each.residual.values) for each in (polynomials, fit))
+    if wild and not (_PLAINLY * error < other or growth.space.exact(polynomials)):
+        return fit
+    if (kept := growth.kept(fit, polynomials)) is polynomials and not wild:
+        growth.highest_degree = TAME_DEGREE
+    return kept
 
 
 def _as_lines(fit: Fit, growth: Growth) -> Fit:

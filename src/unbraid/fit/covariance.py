@@ -5,7 +5,6 @@ coefficients, which are then whitened by the covariance.
 """
 
 import numpy as np
-from scipy import special
 
 from unbraid.fit.gram import Derivatives
 from unbraid.fit.metric import Signal
@@ -116,9 +115,14 @@ class KnownNoise:
     def unit_variance(self, fit: Fit) -> float:
         return self.metric.variance
 
+    def spare(self, fit: Fit) -> int:
+        return max(self.metric.equations - fit.parameters, 1)
+
     def explains(self, fit: Fit) -> bool:
-        spare = max(self.metric.equations - fit.parameters, 1)
-        return bool(self.chi_square(fit) <= special.chdtri(spare, _LEVEL))
+        # Imported here because it is slow to load, and most programs never need it.
+        from scipy.special import chdtri
+
+        return bool(self.chi_square(fit) <= chdtri(self.spare(fit), _LEVEL))
 
     def at_floor(self, fit: Fit) -> bool:
         return False

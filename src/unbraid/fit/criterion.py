@@ -25,6 +25,8 @@ _OUTLYING = 1.0
 # With more parameters for each point than this, residuals understate the noise by enough to matter.
 _CROWDED = 0.1
 _PROBES = 2
+# A fit with fewer equations to spare says nothing of the noise, and has a cost that none repays.
+_LEAST_SPARE, _NEVER = 2, 1e6
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
 
@@ -89,10 +91,12 @@ class EstimatedNoise:
         objective, parameters = fit.objective, fit.effective_parameters
         # The direction of a line is found without a search.
         charged = parameters * (objective.basis.degree > 1) * (1 - 2 / self.price(fit))
+        if fit.rank and fit.spare_equations < _LEAST_SPARE:
+            return _NEVER * (1 + _LEAST_SPARE - fit.spare_equations)
         # Repeats lower what the equations are worth, but not how many parameters they can fix.
         equations = max(equations, min(objective.equations, 2 * parameters))
         spare = max(1 - parameters / equations, 1 / equations)
-        return -2 * equations * math.log(spare) + self.price(fit) * charged
+        return -2 * equations * math.log(spare) + self.price(fit) * charged / spare
 
     def price(self, fit: Fit) -> float:
         """Cross-validation charges 2. A branch that is free to turn takes more out of noise."""

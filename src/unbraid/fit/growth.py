@@ -15,7 +15,6 @@ from unbraid.fit import moves, shapes
 from unbraid.fit.criterion import Criterion
 from unbraid.fit.objective import Fit
 from unbraid.fit.selection import PATIENCE
-from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver, with_spares
 
 # With this many parameters a model is no longer small. The search chooses one unaided only if it
@@ -41,6 +40,7 @@ class Growth:
         self.request, self.effort = self.space.request, self.space.effort
         self.fixed = self.request.rank is not None and self.request.tol is None
         self.most = self.request.most or math.inf
+        self.highest_degree = shapes.supported_degree(self.space.data)
         # What a parameter buys as part of a branch. A knot must buy as much.
         self._rate = 0.0
         self._enough: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
@@ -66,11 +66,14 @@ class Growth:
         patience = PATIENCE * (1 if self.request.tol is None else 2)
         while idle < patience and (rank := self._next_rank(fit, stride)):
             smaller, fit = fit, self._at_rank(fit, rank)
-            if self._rate_has_fallen(fit, smaller) and fit.has_splines and not self.fixed:
-                # Knots that were too dear may now do more than the new branches have.
-                best = self.kept(best, smaller := self.settled(smaller))
-                small = best if self._is_small(best) else small
-                fit = self.settled(fit)
+            before, added = self._rate, max(fit.parameters - smaller.parameters, 1)
+            self._rate = max(
+                self.criterion.gain(fit, smaller) / added + self.criterion.price(fit), 0
+            )
+            changed = self._rate < before / _AMPLE or _risk(fit) < _risk(smaller) / 2
+            if changed and fit.has_splines and fit.rank > 1 and not self.fixed:
+                # Finer knots, which were too dear until now, may do all that the new branch does.
+                fit = self.kept(fit, self.settled(moves.pruned(fit)))
             ample = self._rate > _AMPLE * self.criterion.price(fit) or not self._is_small(fit)
             stride = max(1, int(_STRIDE * fit.rank)) if ample else 1
             if self.fixed or self.better(fit, best):
@@ -97,11 +100,6 @@ class Growth:
         larger = self._descended(self._grown(fit, fit.rank + 1))
         gain = max(self.criterion.gain(larger, fit), 0.0)
         return _KNOT_SHARE * gain / (larger.parameters - fit.parameters)
-
-    def _rate_has_fallen(self, fit: Fit, smaller: Fit) -> bool:
-        before, added = self._rate, max(fit.parameters - smaller.parameters, 1)
-        self._rate = max(self.criterion.gain(fit, smaller) / added + self.criterion.price(fit), 0)
-        return self._rate < before / _AMPLE
 
     def _next_rank(self, fit: Fit, stride: int) -> int | None:
         tired = self.effort.exhausted and fit.rank > 0
@@ -208,7 +206,7 @@ class Growth:
 
     def as_polynomials(self, fit: Fit) -> Fit:
         def allowed(degree: int) -> bool:
-            return degree <= MAX_FOUND_DEGREE and self.space.determined(fit.rank, degree)
+            return degree <= self.highest_degree and self.space.determined(fit.rank, degree)
 
         return shapes.best_degree(fit, self.criterion, allowed)
 

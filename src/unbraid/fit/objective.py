@@ -55,8 +55,13 @@ class Objective:
 
     @property
     def equations(self) -> int:
-        seen = self.data.seen
-        return self.data.Y.size + (self.target.jacobians.size if seen is None else int(seen.sum()))
+        seen, weights = self.data.seen, self.data.weights
+        absent = 0 if weights is None else int(np.sum(weights == 0))
+        return (
+            self.data.Y.size
+            - absent
+            + (self.target.jacobians.size if seen is None else int(seen.sum()))
+        )
 
     @property
     def coefficients(self) -> int:
@@ -159,6 +164,12 @@ class Fit:
         return int(np.sum(objective.m + objective.n - 1 + self.degrees - objective.basis.lowest))
 
     @property
+    def spare_equations(self) -> float:
+        objective = self.objective
+        affine = objective.n * (1 + objective.m * (objective.basis.lowest > 1))
+        return objective.equations - affine - self.effective_parameters
+
+    @property
     def has_splines(self) -> bool:
         return isinstance(self.objective.basis, SplineBasis)
 
@@ -187,9 +198,10 @@ class Fit:
     @property
     def plain_error(self) -> float:
         """The misfit if every value and every known entry of a Jacobian weighed the same."""
-        seen, jacobians = self.objective.data.seen, self.residual.jacobians
-        known = jacobians if seen is None else jacobians[seen.reshape(jacobians.shape)]
-        return float(np.hypot(np.linalg.norm(self.residual.values), np.linalg.norm(known)))
+        data, values, jacobians = self.objective.data, self.residual.values, self.residual.jacobians
+        values = values if data.weights is None else values * (data.weights > 0)
+        known = jacobians if data.seen is None else jacobians[data.seen.reshape(jacobians.shape)]
+        return float(np.hypot(np.linalg.norm(values), np.linalg.norm(known)))
 
     def restrained(self, restraint: float) -> "Fit":
         return Fit(self.objective, self.V, self.W, self.layout, restraint)

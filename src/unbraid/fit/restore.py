@@ -18,6 +18,7 @@ from unbraid.numerics.linalg import Array, nonzero
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
+_MARGIN = 0.01
 
 
 class Branches(NamedTuple):
@@ -82,7 +83,9 @@ def with_range(model: Model, problem: Problem) -> Model:
         spans = ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)
     else:
         X = np.vstack([problem.fitted.points @ model.V, problem.held_out.points @ model.V])
-        spans = X.min(axis=0), X.max(axis=0)
+        # Samples that were spread over a box stand for all of it, but for its far corners.
+        margin = 0.0 if problem.fitted._box is None else _MARGIN * np.ptp(X, axis=0)
+        spans = X.min(axis=0) - margin, X.max(axis=0) + margin
     parts = parts_of(model)._replace(bounds=np.array(problem.bounds), spans=np.array(spans))
     return from_parts(parts)
 

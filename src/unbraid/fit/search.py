@@ -82,7 +82,7 @@ class Search:
         if start is not None and space.exact(start):
             return start
         fit = approximated(self.solver, start)
-        if fit.plain_error > space.tolerance:
+        if fit.plain_error > space.tolerance or fit.has_splines:
             return fit
         plain = Fit(space.objective(fit.objective.basis.degree), fit.V, fit.W)
         plain = self.solver.shed(self.solver.descend(plain))

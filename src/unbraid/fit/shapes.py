@@ -7,7 +7,9 @@ import numpy as np
 from unbraid.fit.criterion import Criterion
 from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit
+from unbraid.fit.scaling import Data
 from unbraid.fit.selection import PATIENCE
+from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.model.basis import Layout, PolynomialBasis, SplineBasis
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import Array, nonzero
@@ -23,6 +25,14 @@ _FIRST_SMOOTHING, _SMOOTHING = 1e-4, (1e-14, 1e6)
 _SMOOTHING_ROUNDS, _SMOOTHING_STRIDE = 2, 100.0
 # The knots may leave this share of the points to each tail, and be closer where the rest are.
 _TAIL = 0.02
+# Higher powers swing widely past the last sample, and between samples unless each has this many.
+TAME_DEGREE, _POINTS_PER_POWER = 5, 10
+
+
+def supported_degree(data: Data) -> int:
+    """The highest that a search may give to branches that are fitted to these samples."""
+    known = len(data.U) * (1 if data.J is None else 2)
+    return int(np.clip(known // _POINTS_PER_POWER, TAME_DEGREE, MAX_FOUND_DEGREE))
 
 
 def first_splines(lowest: int, size: int = FIRST_SIZE) -> SplineBasis:

@@ -24,6 +24,8 @@ from unbraid.model.model import Model
 _TOL_MARGIN = 100
 # The noise in coefficients is taken to be at most this many times the error of a model of them.
 _HIDDEN_NOISE = 3
+# With fewer equations to spare, only the held-out points can show that a fit is exact.
+_SPARE_EQUATIONS = 3
 # A model with a branch too few has an error of about the first. It may pass as within the noise
 # about as often as the second.
 _TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
@@ -86,9 +88,20 @@ class Workspace:
         return restore(entry.branches, self.problem, self.scaling, self.request.linear)
 
     def exact(self, fit: Fit) -> bool:
-        return fit.plain_error <= self.tolerance and not self.ledger.degenerate(fit)
+        if fit.plain_error > self.tolerance or self.ledger.degenerate(fit):
+            return False
+        return self.is_tested(fit) or self._predicts(self.ledger.entry(fit))
+
+    def is_tested(self, fit: Fit) -> bool:
+        """Whether it has too few parameters to pass through whatever samples it is given."""
+        return self.problem.whole_box or fit.spare_equations >= _SPARE_EQUATIONS
+
+    def _predicts(self, entry: Entry) -> bool:
+        return self._measure(self.model(entry)) <= max(self.tolerance**0.5, self.request.tol or 0)
 
     def met(self, fit: Fit) -> bool:
+        if fit.plain_error <= self.tolerance:
+            return self.exact(fit)
         return self.enough(self.ledger.entry(fit))
 
     def enough(self, entry: Entry) -> bool:

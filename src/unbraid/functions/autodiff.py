@@ -49,7 +49,10 @@ def recognised(function: Callable[..., Any], point: Array, vectorised: bool | No
         makers += [partial(torch.tensor, dtype=kind) for kind in (torch.float64, torch.float32)]
     for make, U in itertools.product(makers, shapes):
         with suppress(Exception):
-            return _framework_of(function(make(U)))
+            framework = _framework_of(function(make(U)))
+            # A function that makes its own tensors from arrays may not accept any.
+            if framework != "torch" or make is not np.array:
+                return framework
     return None
 
 

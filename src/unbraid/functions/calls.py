@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from unbraid.numerics.linalg import EPSILON, Array
 # A function that takes longer than this for one point is a simulation. It is not shown several
 # points at once, which it might take for one point with strange coordinates.
 _SLOW_SECONDS = 0.05
-# Answers for one point and for several agree this closely if the function is vectorised.
-_AGREEMENT = 1e-4
+# Answers for one point and for several agree to this many roundings if the function is vectorised.
+_ROUNDINGS = 100
 
 
 class Failure(Exception):
@@ -38,9 +39,17 @@ class Caller:
         self.precision = EPSILON
 
     def fill(
-        self, U: Array, keep: Callable[[int, Array], None], fail: Callable[[Failure], None]
+        self,
+        U: Array,
+        keep: Callable[[int, Array], None],
+        fail: Callable[[Failure], None],
+        *,
+        partial: bool = False,
     ) -> None:
-        """Hand the answer at each row of U to `keep`, with its index, or its failure to `fail`."""
+        """Hand the answer at each row of U to `keep`, with its index, or its failure to `fail`.
+
+        With `partial`, an answer that is not all finite goes to both.
+        """
         start = 0
         while start < len(U):
             try:
@@ -50,7 +59,7 @@ class Caller:
                 start += 1
                 continue
             finite = np.isfinite(rows).all(axis=1)
-            for index in np.flatnonzero(finite):
+            for index in np.flatnonzero(finite | partial):
                 keep(start + int(index), rows[index])
             for index in np.flatnonzero(~finite):
                 kind = "NaN" if np.isnan(rows[index]).any() else "an infinite value"
@@ -76,23 +85,36 @@ class Caller:
             single = self._called(U[0])
         except Failure as failure:
             return self._as_vectorised(U, failure)
-        # With as many points as inputs or outputs, rows and columns could not be told apart.
-        count = next(k for k in range(2, 9) if k not in (U.shape[1], single.size, *single.shape))
         self.vectorised = False
-        if count <= len(U) and time.monotonic() - begun < _SLOW_SECONDS:
-            try:
+        # With as many points as inputs or outputs, rows and columns could not be told apart.
+        unclear = U.shape[1], single.size, *single.shape
+        count = next((k for k in range(len(U), 2, -1) if k not in unclear), None)
+        if count and time.monotonic() - begun < _SLOW_SECONDS:
+            with suppress(Failure):
                 several = self._called(U[:count])
-            except Failure:
-                several = np.zeros(0)
-            if several.shape[:1] == (count,) and several.size == count * single.size:
-                difference = np.abs(several[0].ravel() - single.ravel())
-                self.vectorised = bool(np.all(difference <= _AGREEMENT * np.abs(single).max()))
-            elif several.shape == (count,) and single.shape == U[0].shape:
-                raise InputError(
-                    f"{self.name} gives {single.size} numbers for one point, but one for each of "
-                    "several points; say which is meant, with vectorised=True or vectorised=False"
-                )
-        return self._shaped(several, count) if self.vectorised else self._shaped(single, None)
+                if self._agrees(U[:count], several, single):
+                    self.vectorised = True
+                    return self._shaped(several, count)
+        return self._shaped(single, None)
+
+    def _agrees(self, U: Array, several: Array, first: Array) -> bool:
+        """Whether the answer for all of U is what some of its points give singly."""
+        if several.shape == (len(U),) and first.shape == U[0].shape and first.size > 1:
+            raise InputError(
+                f"{self.name} gives {first.size} numbers for one point, but one for each of "
+                "several points; say which is meant, with vectorised=True or vectorised=False"
+            )
+        if several.shape[:1] != (len(U),) or several.size != len(U) * first.size:
+            return False
+        rows = np.nan_to_num(several.reshape(len(U), -1))
+        allowed = _ROUNDINGS * self.precision * np.abs(rows).max(axis=0)
+        # The largest answers would show a sum or a peak that was taken over all the points.
+        places = {0, len(U) - 1, *np.argsort(np.abs(rows - rows[0]).max(axis=1))[-2:]}
+        singles = (self._called(U[place]) if place else first for place in sorted(places))
+        return all(
+            single.size == first.size and (np.abs(single.ravel() - rows[place]) <= allowed).all()
+            for place, single in zip(sorted(places), singles, strict=True)
+        )
 
     def _as_vectorised(self, U: Array, failure: Failure) -> Array:
         """After a failure at one point (m,), which may be due to its shape or to the point."""
@@ -112,9 +134,7 @@ class Caller:
         except Exception as error:
             raise Failure(point, f"{self.name} raised {type(error).__name__}: {error}") from error
         try:
-            array = np.asarray(
-                np.ma.filled(answer, np.nan) if np.ma.isMaskedArray(answer) else answer
-            )
+            array = _as_array(answer, U)
             if answer is not None and array.dtype.kind in "biufO":
                 if array.dtype.kind == "f":
                     self.precision = max(self.precision, float(np.finfo(array.dtype).eps))
@@ -133,3 +153,11 @@ class Caller:
         if self.shape is None:
             self.shape = answer.shape[1:] if count else answer.shape
         return rows
+
+
+def _as_array(answer: Any, U: Array) -> np.ndarray:
+    if np.ma.isMaskedArray(answer):
+        return np.ma.filled(answer, np.nan)
+    array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    columns = isinstance(answer, tuple) and U.ndim == 2 and array.shape[1:] == (len(U),)
+    return array.T if columns else array

@@ -23,16 +23,18 @@ class Samples(Frozen):
     the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied.
     """
 
-    _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_rounding")
+    _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_box", "_derived", "_rounding")
     points: Array
     values: Array
     jacobians: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     weights: Array | None = None
-    # The last rows lie near the corners on purpose, so they are no fair test of a model.
+    # From `sample`. The last rows lie near the corners of this box, so they are no fair test.
     _probes: int = 0
-    # The relative error of Jacobians that came from differences.
+    _box: Array | None = None
+    # Whether the Jacobians were derived from the function, and the relative error of differences.
+    _derived: bool = False
     _rounding: float = 0.0
 
     def __init__(
@@ -87,16 +89,39 @@ def joined(first: Samples, second: Samples) -> Samples:
 
 
 def informative(samples: Samples) -> Samples:
-    """Without the rows that have no weight, and without Jacobians if all are missing."""
+    """Without what has no weight or is known to be empty, and with each row once."""
     if samples.weights is not None:
         samples = subset(samples, shares(samples).sum(axis=1) > 0)
-    if (
-        samples.jacobians is not None
-        and samples.jacobians.size
-        and np.isnan(samples.jacobians).all()
-    ):
-        return changed(samples, jacobians=None)
-    return samples
+    Y, J = samples.values, samples.jacobians
+    if samples.weights is not None and (absent := shares(samples) == 0).any():
+        # Such a value may be any placeholder, and must not set a scale.
+        Y = np.where(absent, Y[np.argmin(absent, axis=0), np.arange(Y.shape[1])], Y)
+        J = None if J is None else np.where(absent[:, :, None], np.nan, J)
+    if J is not None and samples._derived:
+        # A function that moves only in jumps has no derivatives to speak of.
+        steps = (np.ptp(Y, axis=0) > 0) & ~np.nan_to_num(J).any(axis=(0, 2))
+        J = np.where(steps[:, None], np.nan, J)
+    J = None if J is None or (J.size and np.isnan(J).all()) else J
+    return _merged(changed(samples, values=Y, jacobians=J))
+
+
+def _merged(samples: Samples) -> Samples:
+    """A row that is repeated in full is one observation, with more weight."""
+    N = len(samples)
+    if samples.points.size and len(np.unique(samples.points[:, 0])) == N:
+        return samples
+    arrays = (samples.points, samples.values, samples.jacobians)
+    table = np.hstack([np.nan_to_num(A.reshape(N, -1)) for A in arrays if A is not None])
+    _, firsts, labels = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    if len(firsts) == N:
+        return samples
+    given = np.ones(N) if samples.weights is None else samples.weights
+    weights = np.zeros_like(given)
+    np.add.at(weights, firsts[labels.ravel()], given)
+    even = np.ptp(weights[firsts]) == 0
+    return subset(
+        changed(samples, weights=None if even else weights), np.isin(np.arange(N), firsts)
+    )
 
 
 def shares(samples: Samples) -> Array:

@@ -83,8 +83,8 @@ def sample(
         _run(survey, function, jacobian, vectorised)
     except Failure as failure:
         raise _stopped_by(failure, survey) from failure.__cause__
-    except (KeyboardInterrupt, InputError) as stop:
-        stop.samples = survey.samples()  # type: ignore[union-attr]
+    except BaseException as stop:
+        stop.samples = survey.samples()  # type: ignore[attr-defined]
         raise
     if (samples := survey.samples()) is None:
         assert survey.first_failure is not None
@@ -99,13 +99,14 @@ def _is_way(jacobian: object) -> bool:
 def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | None) -> None:
     framework = jacobian if _is_way(jacobian) and jacobian != "differences" else None
     if autodiff.is_module(function):
-        framework, vectorised = "torch", vectorised is not False
+        framework = "torch"
     if jacobian is None and callable(own := getattr(function, "jacobian", None)):
         jacobian = own
     framework = framework or autodiff.recognised(function, survey.first_open_point(), vectorised)
     automatic = None
     if framework is not None:
         function, automatic = autodiff.wrapped(function, framework)
+    survey.derived = not callable(jacobian)
     values = Caller(function, "the function", vectorised)
     if callable(jacobian):
         survey.run(values, lambda: Caller(jacobian, "jacobian", vectorised))

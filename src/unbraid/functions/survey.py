@@ -30,7 +30,7 @@ class Survey:
         self.U, self._box, self._probes, self._names, self._skip = U, box, probes, names, skip
         self._Y: Array | None = None
         self._J: Array | None = None
-        self._rounding = 0.0
+        self._rounding, self.derived = 0.0, False
         self.first_failure: Failure | None = None
 
     def resume(self, known: Samples, *, with_jacobians: bool) -> None:
@@ -73,7 +73,10 @@ class Survey:
         J = None if self._J is None or np.isnan(self._J).all() else self._J[done]
         found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
         probes = int(done[len(done) - self._probes :].sum())
-        return changed(found, _probes=probes, _rounding=self._rounding)
+        box = np.array(self._box) if self._probes else None
+        return changed(
+            found, _probes=probes, _box=box, _rounding=self._rounding, _derived=self.derived
+        )
 
     def _done(self) -> np.ndarray:
         return np.zeros(len(self.U), dtype=bool) if self._Y is None else ~np.isnan(self._Y[:, 0])
@@ -120,9 +123,9 @@ class Survey:
                     f"jacobian returned shape {jacobians.shape} for a point, but must return "
                     f"(outputs, inputs) = {wanted}"
                 )
-            J[batch[index]] = answer.reshape(wanted)
+            J[batch[index]] = np.where(np.isfinite(answer), answer, np.nan).reshape(wanted)
 
-        jacobians.fill(self.U[batch], keep, self._fail)
+        jacobians.fill(self.U[batch], keep, self._fail, partial=True)
 
     def _difference(self, values: Caller, batch: np.ndarray) -> None:
         assert self._Y is not None

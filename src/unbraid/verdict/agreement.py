@@ -11,14 +11,18 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, rms
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
-_SURE, _LEAST_ENTRIES = 5.0, 8
+_SURE, _LEAST_ENTRIES = 5.0, 14
+# Values do not show the derivative by an input that takes fewer values than this.
+_LEAST_LEVELS = 5
+# The share of the points at which a model's slopes are trusted.
+_CENTRAL = 0.75
 # A factor this near 1 is no fault of units.
 _NEAR_ONE = 0.02
 # A model's slopes are off by up to this many times the part of its error that is its own.
 _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
-_MOST_POINTS, _MOST_NAMED = 4000, 5
+_MOST_POINTS, _MOST_NAMED, _STEPS = 4000, 5, 9
 
 
 class Fault(NamedTuple):
@@ -29,18 +33,19 @@ class Fault(NamedTuple):
 
 def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[Fault]:
     """The columns that are wrong, and not merely noisy. `error` is the model's own."""
-    samples = _some(samples)
+    crowding = math.sqrt(model.n_parameters / samples.values.size)
+    samples = _central(_some(samples), model)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, nonzero(variation(samples.points))
     units = (spread[:, None] / steps).ravel()
     given, implied = (J.reshape(N, -1) for J in (samples.jacobians, model.jacobian(samples.points)))
-    crowding = math.sqrt(model.n_parameters / samples.values.size)
-    blur = np.repeat(error, m) * min(_SLOPE_ERROR * crowding, 2.0)
+    # A large error is seldom all noise, and what a model leaves out can bend its slopes.
+    blur = np.repeat(error * np.clip(_SLOPE_ERROR * crowding, error, 2.0), m)
     weights = np.broadcast_to(shares(samples), (N, n))
     found = []
     for column, (j, a) in enumerate(np.ndindex(n, m)):
         rows = ~np.isnan(given[:, column]) & (weights[:, j] > 0)
-        if rows.sum() < _LEAST_ENTRIES or variation(samples.points[:, a : a + 1]) == 0:
+        if rows.sum() < _LEAST_ENTRIES or len(np.unique(samples.points[:, a])) < _LEAST_LEVELS:
             continue
         roots = np.sqrt(weights[rows, j] / weights[rows, j].mean()) / units[column]
         y, X = given[rows, column] * roots, implied[rows] * roots[:, None]
@@ -62,11 +67,12 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
 
 def _wrong_factor(y: Array, x: Array, blur: float, error: float) -> float | None:
     """The factor from x to y if it is clearly not 1, and 0 if y does not follow x at all."""
-    size = float(rms(x))
+    if not (size := float(rms(x))) > blur:
+        return None
     factor = float(x @ y / (x @ x))
     uncertainty = float(rms((y - factor * x) * x / size)) / size / math.sqrt(len(x))
-    allowed = max(_SURE * uncertainty, blur / size, _NEAR_ONE + 2 * error**2)
-    if not (abs(factor - 1) > allowed and size > blur):
+    allowed = max(_SURE * uncertainty, blur / size, _NEAR_ONE + _SURE * error**2)
+    if not abs(factor - 1) > allowed:
         return None
     return factor if abs(factor) > _SURE * uncertainty else 0.0
 
@@ -98,7 +104,7 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     G, H = model._through(U, 0), model._through(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
-    for block in (Z, G, Z**2, turning):
+    for block in (Z, G, Z**2, _steps(U @ model.V), turning):
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
     table = table / nonzero(rms(table))
     weights = np.broadcast_to(shares(samples), (N, n))
@@ -110,6 +116,19 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
         if residual @ residual - left > expected * (1 + _SURE * math.sqrt(2 / max(rank, 1))):
             return True
     return False
+
+
+def _steps(X: Array) -> Array:
+    """For each branch, a staircase's worth of functions of its argument."""
+    edges = np.quantile(X, np.linspace(0, 1, _STEPS + 2)[1:-1], axis=0)
+    return (X[:, None] > edges).reshape(len(X), -1).astype(float)
+
+
+def _central(samples: Samples, model: Model) -> Samples:
+    """Those that are not near the end of any branch, where its slope is least sure."""
+    X = samples.points @ model.V
+    places = np.abs(X.argsort(axis=0).argsort(axis=0) - (len(X) - 1) / 2).max(axis=1, initial=0)
+    return subset(samples, places <= np.quantile(places, _CENTRAL))
 
 
 def _some(samples: Samples) -> Samples:

@@ -5,7 +5,7 @@ import numpy as np
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import variation
 from unbraid.functions.samples import Samples, shares
-from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.model import Model, from_parts, has_splines, parts_of
 from unbraid.numerics.linalg import Array, nonzero, rms, unfold
 from unbraid.verdict.coverage import blind_spot
 
@@ -102,7 +102,8 @@ def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]
     doubts = []
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
     found = max((branch.degree for branch in model.branches), default=0)
-    if gap := blind_spot(problem, request.degree or max(found + 1, _LEAST_SUSPECTED_DEGREE)):
+    suspected = 1 if has_splines(model) else max(found + 1, _LEAST_SUSPECTED_DEGREE)
+    if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     held, Y = problem.held_out, problem.fitted.values
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")

@@ -18,6 +18,7 @@ _MAX_DEGREE = 6
 _MAX_TERMS = 300
 _MAX_POINTS = 2000
 _VANISHES = 1e-13
+_TOGETHER = 0.05
 
 
 def blind_spot(problem: Problem, degree: int) -> str | None:
@@ -44,6 +45,13 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     if order > 1 and _on_a_surface(white[:, :spanned], order, J is not None):
         return f"a polynomial of degree {order} or less vanishes at all of them"
     return None
+
+
+def move_together(points: Array) -> bool:
+    """Whether some input that varies is nearly a mixture of the others."""
+    spread = variation(points)
+    Z = ((points - average(points)) / nonzero(spread))[:, spread > 0]
+    return bool(Z.size and np.linalg.svd(Z, compute_uv=False)[-1] < _TOGETHER * np.sqrt(len(Z)))
 
 
 def _on_a_surface(Z: Array, degree: int, with_gradients: bool) -> bool:

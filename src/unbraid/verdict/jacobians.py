@@ -6,22 +6,26 @@ import numpy as np
 
 from unbraid.fit.problem import Problem, Request, points_needed
 from unbraid.functions.samples import Samples, changed, informative
-from unbraid.numerics.linalg import rms
+from unbraid.numerics.linalg import EPSILON, rms
 from unbraid.verdict import agreement, check
+from unbraid.verdict.coverage import move_together
 from unbraid.verdict.result import Result, with_note, with_warning
 
 # A model with less error than this has nothing to gain from another search.
-_CLOSE = 1e-4
+_CLOSE = 3e-4
+# One with more than this may have missed a part of the function altogether.
+_POOR = 0.25
 # Errors differ clearly by the first factor. Held-out ones can differ by the second by chance.
 _CLEARLY, _BY_CHANCE = 1.5, 1.1
 
-# Fewer held-out points than this cannot tell two models apart.
+# Fewer held-out points than this can only confirm what the fitted ones show.
 _LEAST_HELD_OUT = 5
 
 # Enough to finish a small search, and to climb in a large one.
 _RIVALS_SHARE = 0.6
 
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
+_USELESS = "Some derivatives do not follow the values, as where a function jumps or is noisy."
 _WITHOUT_THOSE = " The fit leaves these out."
 
 
@@ -37,15 +41,18 @@ def sound_with_the_jacobians(
     `solve` takes samples, and the share of the usual work that it may do.
     """
     assert source.jacobians is not None
-    if len(problem.held_out) < _LEAST_HELD_OUT:
-        return result
     samples, bare = problem.everything, changed(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough_values = needed < len(problem.fitted)
     without = solve(bare, _RIVALS_SHARE) if enough_values and _suspect(result, problem) else None
     best = without if without and _better(without, result, problem) else result
 
-    found = agreement.faults(best.model, best.error, samples, problem.spread)
+    # Values say nothing of single derivatives if some inputs only ever move together.
+    found = (
+        []
+        if move_together(samples.points)
+        else agreement.faults(best.model, best.error, samples, problem.spread)
+    )
     if found and enough_values:
         J = np.array(source.jacobians)
         for fault in found:
@@ -56,7 +63,9 @@ def sound_with_the_jacobians(
             best = without
     left_out = best is without
     if found:
-        best = with_warning(best, agreement.described(found) + _WITHOUT_THOSE * enough_values)
+        # Derivatives that the user did not give are no fault of theirs.
+        said = agreement.described(found) + _WITHOUT_THOSE * enough_values
+        best = with_note(best, _USELESS) if source._derived else with_warning(best, said)
     return with_note(best, _LEFT_OUT) if left_out else best
 
 
@@ -65,7 +74,9 @@ def _suspect(result: Result, problem: Problem) -> bool:
     if own.max() < _CLOSE and result.error.max() < _CLOSE**0.5:
         return False
     overfitted = rms(result.error) > _CLEARLY**2 * rms(own)
-    return bool(overfitted) or agreement.residual_has_a_pattern(result.model, problem.everything)
+    return bool(overfitted or own.max() > _POOR) or agreement.residual_has_a_pattern(
+        result.model, problem.everything
+    )
 
 
 def _better(result: Result, other: Result, problem: Problem) -> bool:
@@ -73,5 +84,7 @@ def _better(result: Result, other: Result, problem: Problem) -> bool:
     held, held_other = rms(result.error), rms(other.error)
     own, own_other = (rms(check.own_error(r.model, problem)) for r in (result, other))
     spare = max(1 - result.model.n_parameters / problem.everything.values.size, 0.0)
+    if len(problem.held_out) < _LEAST_HELD_OUT:
+        return bool(_CLEARLY * max(own / max(spare, EPSILON), held) < own_other)
     both = own < spare * own_other and held < _BY_CHANCE * held_other
     return bool(both or _CLEARLY * held < held_other)

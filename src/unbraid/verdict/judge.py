@@ -16,6 +16,7 @@ from unbraid.model.parts import Rational
 from unbraid.verdict import check, notes
 from unbraid.verdict.facts import Evidence
 from unbraid.verdict.result import Result, revised
+from unbraid.verdict.tails import tail_error
 from unbraid.verdict.terms import Status, Trial
 from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 
@@ -48,6 +49,8 @@ def judge(
     status, said = own.status, []
     if request.tol is not None and worst > request.tol:
         status, said = Status.MISSED, [notes.missed(request.tol, worst)]
+    if final is not None:
+        said += notes.unexplained(final, space)
     if answer.degenerate:
         said.append(notes.degenerate(answer))
     said += doubts
@@ -90,7 +93,9 @@ def _refitted(
         error = check.held_out_error(model, problem)
     else:
         # A few held-out points can be lucky, but no model does better on new points than its own.
-        error = np.maximum(checked.error, check.own_error(model, problem))
+        own = check.own_error(model, problem)
+        least = np.hypot(own, tail_error(model, problem, own))
+        error = np.maximum(checked.error, least)
     if entry.degenerate or (tol is not None and worst <= tol < error.max()):
         return checked, None
     noisy = problem.polynomial is None or problem.covariance is not None
@@ -111,8 +116,7 @@ def _trial(
     problem = space.problem
     error = check.held_out_error(model, problem)
     matches = error.max() <= check.exact_tolerance(problem)
-    sought = matches or (explain and not has_splines(model))
-    doubts = check.sample_doubts(model, problem, space.request) if sought else []
+    doubts = check.sample_doubts(model, problem, space.request) if matches or explain else []
     if matches and not check.matches_jacobians(model, problem):
         doubts.append("The model matches the values, but not the Jacobians.")
     status = Status.EXACT if matches and not doubts else Status.APPROXIMATE

@@ -1,9 +1,11 @@
 """The sentences of `Result.notes`: what happened, and what to do about it."""
 
+from unbraid.fit.covariance import KnownNoise
 from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.fit.effort import Stop
 from unbraid.fit.growth import SMALL
 from unbraid.fit.ledger import Entry
+from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, Request
 from unbraid.fit.scaling import variation
 from unbraid.fit.workspace import Workspace
@@ -56,6 +58,17 @@ def why_inexact(answer: Entry, bound: int, space: Workspace) -> list[str]:
     if space.effort.exhausted:
         notes.append("The search reached its limit on work; a better model may exist.")
     return notes
+
+
+def unexplained(fit: Fit, space: Workspace) -> list[str]:
+    noise = space.criterion
+    if not isinstance(noise, KnownNoise) or noise.explains(fit):
+        return []
+    return [
+        f"The covariance does not explain the misfit: chi-square is {noise.chi_square(fit):.3g}, "
+        f"where about {noise.spare(fit)} is expected. The model has too few branches or the "
+        "covariance is too small, and so are the standard errors."
+    ]
 
 
 def coarse(problem: Problem) -> str:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unbraid.fit.problem import Problem, Request, from_polynomial
+from unbraid.fit.drawing import from_polynomial
+from unbraid.fit.problem import Problem, Request
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.expansion import coefficients_at
 from unbraid.model.model import Model, parts_of

@@ -1,0 +1,99 @@
+"""Turns samples into a problem, by keeping some of them back."""
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.fit.problem import POINT_STREAM, Problem, Request, points_needed
+from unbraid.fit.scaling import variation
+from unbraid.functions import checks
+from unbraid.functions.samples import Samples, changed, informative, shares, subset
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
+
+LEAST_HELD_OUT = 2
+_HELD_OUT_SHARE = 8
+# A search among samples needs no more of them than this, in all or for each input.
+_SEARCH_POINTS = (5000, 200)
+# Points that agree to this many digits of their spread are one point, and stay on one side.
+_DISTINCT_DIGITS = 7
+# Points near the corners are there to hold the ends of the branches, not to pull the rest.
+_PROBE_WEIGHT = 0.03
+
+
+def from_samples(source: Samples, request: Request, levels: Array | None = None) -> Problem:
+    rows, source = len(source), informative(source)
+    _require_usable(source)
+    U = source.points
+    if source._probes:
+        probes = np.arange(len(U)) >= len(U) - source._probes
+        source = changed(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
+    positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
+    labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
+    distinct = int(labels.max()) + 1
+    least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
+    if distinct < least + LEAST_HELD_OUT:
+        raise InputError(_too_few(source, request, rows, distinct, least))
+    order = np.random.default_rng(POINT_STREAM).permutation(distinct)
+    order = order[~np.isin(order, labels[len(U) - source._probes :])]
+    searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
+    count = max(LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
+    held = np.isin(labels, order[: min(count, distinct - least)])
+    _require_weight_on_both_sides(source, held)
+    low, high = (U.min(axis=0), U.max(axis=0)) if source._box is None else source._box
+    return split(source, held, source.values if levels is None else levels, (low, high))
+
+
+def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
+    if source.weights is not None and source.weights.ndim == 2:
+        covered = source.weights[held].any(axis=0) & source.weights[~held].any(axis=0)
+        if not covered.all():
+            name = source.outputs[np.argmin(covered)]
+            raise InputError(f"too few points have a weight for {name} to fit it and to check it")
+
+
+def _require_usable(source: Samples) -> None:
+    for name in ("points", "values", "jacobians"):
+        if (array := getattr(source, name)) is not None:
+            checks.require_moderate(array, name)
+    if source.jacobians is not None:
+        # A missing entry is not zero, here as elsewhere.
+        unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
+        if unfilled.any():
+            j = np.argmax(unfilled)
+            raise InputError(
+                f"jacobians[:, {j}] is all zero, but the values of {source.outputs[j]} vary; "
+                "fill the Jacobians in, or leave them out"
+            )
+
+
+def _too_few(source: Samples, request: Request, rows: int, distinct: int, least: int) -> str:
+    wanted = "any model" if request.rank is None else f"a model of rank {request.rank}"
+    wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
+    repeats = f" among the {rows} rows" if distinct < rows else ""
+    message = (
+        f"too few points: {counted(distinct, 'distinct point')}{repeats}, but {wanted} needs at "
+        f"least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
+    )
+    if len(source) < source.points.shape[1] == source.values.shape[1]:
+        message += "; if your points are columns, transpose points and values"
+    return message
+
+
+def split(
+    samples: Samples, held: np.ndarray, levels: Array, bounds: tuple[Array, Array]
+) -> Problem:
+    """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
+    U, Y = samples.points, samples.values
+    fitted, held_out = subset(samples, ~held), subset(samples, held)
+    spread = variation(Y)
+    if samples.weights is not None:
+        centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)
+        spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
+    spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
+    moving = variation(U) > 0
+    ratios = np.concatenate([rms(levels) / spread, rms(U)[moving] / variation(U)[moving]])
+    low, high = map(checks.read_only, bounds)
+    rounding = max(EPSILON * float(ratios.max()), samples._rounding)
+    return Problem(
+        fitted, held_out, (low, high), spread, rounding, None, np.zeros(Y.shape[1]), False
+    )
