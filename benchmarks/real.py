@@ -34,9 +34,29 @@ def errors(model, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.mean((model(points) - values) ** 2, axis=0)) / values.std(axis=0)
 
 
+def from_the_truth(truth: planted.Problem, U: np.ndarray, Y: np.ndarray):
+    """The least-squares model next to the true one, which no search can expect to beat."""
+    middle, half, spread = (truth.high + truth.low) / 2, (truth.high - truth.low) / 2, Y.std(axis=0)
+    V, W, Z = truth.V * half[:, None], truth.W / spread[:, None], (U - middle) / half
+    C, (m, r), n = np.array([g.coef for g in truth.branches]), V.shape, len(W)
+    orders, offset = np.arange(C.shape[1]), np.zeros(n)
+    for _ in range(6):
+        powers = (Z @ V)[:, :, None] ** orders
+        G, H = np.sum(powers * C, axis=2), np.sum(powers[:, :, :-1] * (C * orders)[:, 1:], axis=2)
+        scalars = np.concatenate([H[:, :, None] * Z[:, None], powers * (C != 0)], axis=2)
+        own = (scalars[:, None] * W[:, :, None]).reshape(Y.size, -1)
+        A = np.hstack([own, np.kron(np.c_[G, np.ones(len(U))], np.eye(n))])
+        residual = (Y / spread - G @ W.T - offset).ravel()
+        step = np.linalg.lstsq(A.T @ A, A.T @ residual, rcond=1e-10)[0]
+        inner, outer = step[: own.shape[1]].reshape(r, -1), step[own.shape[1] :].reshape(-1, n)
+        V, C, W, offset = V + inner[:, :m].T, C + inner[:, m:], W + outer[:-1].T, offset + outer[-1]
+    model = unbraid.Model(V, W * spread[:, None], C, offset=offset * spread)
+    return lambda points: model((points - middle) / half)
+
+
 def polynomials(seeds: range, options: argparse.Namespace) -> Iterator[str]:
     """2,000 values with 3% noise. The ratio is that of the worst output's error to the floor."""
-    yield "| family | true rank | and ratio within 1.6 | median ratio | median s |"
+    yield "| family | true rank | and ratio within 1.6 | within 1.6 from the truth | median ratio | median s |"
     for family in options.families:
         rows = []
         for seed in seeds:
@@ -45,14 +65,15 @@ def polynomials(seeds: range, options: argparse.Namespace) -> Iterator[str]:
             Y = noisy(truth.values(U), 0.03, np.random.default_rng([seed, 1]))
             result, seconds = timed(unbraid.Samples(U, Y), basis=options.basis)
             parameters = n + sum(m + n - 2 + g.trim().degree() for g in truth.branches)
-            ratio = truth.error(result.model) / (0.03 * np.sqrt(parameters / Y.size))
+            floor = 0.03 * np.sqrt(parameters / Y.size)
+            ratio, best = (
+                truth.error(f) / floor for f in (result.model, from_the_truth(truth, U, Y))
+            )
             right = result.model.rank == truth.rank
-            rows.append([right, right and ratio <= 1.6, ratio, seconds])
-        ranks, met, ratios, seconds = np.transpose(rows)
-        yield (
-            f"| {family} | {ranks.sum():.0f}/{len(seeds)} | {met.sum():.0f}/{len(seeds)} "
-            f"| {np.median(ratios):.2f} | {np.median(seconds):.1f} |"
-        )
+            rows.append([right, right and ratio <= 1.6, best <= 1.6, ratio, seconds])
+        *counts, ratios, seconds = np.transpose(rows)
+        shown = " | ".join(f"{count.sum():.0f}/{len(seeds)}" for count in counts)
+        yield f"| {family} | {shown} | {np.median(ratios):.2f} | {np.median(seconds):.1f} |"
 
 
 def smooth(seeds: range, options: argparse.Namespace) -> Iterator[str]:
@@ -204,7 +225,7 @@ def coverage(seeds: range, options: argparse.Namespace) -> Iterator[str]:
             source = unbraid.Samples(U[:600], Y[:600], J)
             if kind == "covariance":
                 E, C, S = regressed(truth, rng)
-                source = unbraid.Polynomial(E, C, covariance=S / 1.0)
+                source = unbraid.Polynomial(E, C, covariance=S)
                 Y = source(U)
             result = unbraid.decouple(source, truth.rank, bounds=(truth.low, truth.high))
             if result.uncertainty is not None:

@@ -93,13 +93,14 @@ def decouple(
 
         def solve_anew(samples: Samples, share: float) -> Result:
             effort.renew(share)
-            return solve(from_samples(samples, request))
+            other = solve(from_samples(samples, request))
+            effort.pass_on_a_stop()
+            return other
 
         result = solve(problem)
         with effort.stoppable():
-            if effort.stop is not None:
-                pass
-            elif isinstance(function, Polynomial):
+            effort.pass_on_a_stop()
+            if isinstance(function, Polynomial):
                 unbounded = bounds is None and points is None
                 if unbounded and result.status is Status.EXACT and not result.proved:
                     result = sound_in_the_users_units(result, function, problem, request, solve)

@@ -146,3 +146,9 @@ def test_ctrl_c_still_writes_the_model(monkeypatch):
     done = run("decouple", EXAMPLE, "--json", "-o", "m.json")
     assert (done.exit_code, json.loads(done.stdout)["status"]) == (130, "stopped")
     assert unbraid.load("m.json").rank == 2
+
+
+def test_spline_models_save_and_show():
+    made = run("decouple", "-", "--basis", "spline", "-o", "m.json", "--json", text="(x + y)^4")
+    assert json.loads(made.stdout)["model"]["branches"][0]["kind"] == "spline"
+    assert "g1(x1) = spline of" in run("show", "m.json").stdout

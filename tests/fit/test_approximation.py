@@ -221,3 +221,11 @@ def test_the_error_allows_for_points_past_the_knots():
         result = decouple(Samples(U, bent(U)), 2)
         ratios.append(result.error / true_error(result.model, lambda U: bent(U)[:, None]))
     assert 0.3 < np.median(ratios) < 10
+
+
+def test_tails_that_may_miss_tol_get_a_note():
+    truth = planted.make_smooth(8, 1, 2, 2)
+    U = truth.points(300, 0)
+    result = decouple(Samples(U, truth.values(U), truth.jacobians(U)), tol=2e-3)
+    assert (result.status, result.error.max() <= 2e-3) == ("approximate", True)
+    assert "past the ends" in result.notes[0]

@@ -75,3 +75,17 @@ def test_a_small_table_is_checked_too():
 def test_a_step_has_no_derivatives_to_blame():
     result = decouple(lambda u: float(u[0] + u[1] > 0), 1, points=cube(300, 2))
     np.testing.assert_allclose(result.model.V[:, 0], 1, atol=0.05)
+
+
+def test_ctrl_c_during_the_check_starts_no_further_search():
+    ranks = []
+
+    def impatient(state):
+        ranks.append(state.rank)
+        if state.spent > 0.45:
+            ranks.append("stop")
+            raise KeyboardInterrupt
+
+    result = decouple(Samples(U, Y, J * 1.2), basis="polynomial", progress=impatient)
+    assert (result.status, ranks[-1], ranks.count("stop")) == ("stopped", "stop", 1)
+    assert result.notes[0].startswith("Ctrl-C")

@@ -94,13 +94,18 @@ class Effort:
         """Leave this share of the work, for a search on other data. The clock runs on."""
         self.spent = (1 - share) * WORK_LIMIT
 
+    def pass_on_a_stop(self) -> None:
+        """Leave the enclosing block too, if an inner one was stopped."""
+        if self.stop is not None:
+            raise _OutOfTime
+
     @contextmanager
     def stoppable(self) -> Iterator[None]:
         """A block that the time limit or a first Ctrl-C ends quietly. A second Ctrl-C is raised."""
         try:
             yield
         except _OutOfTime:
-            self.stop = "max_time"
+            self.stop = self.stop or "max_time"
         except KeyboardInterrupt:
             if self.stop == "interrupt":
                 raise

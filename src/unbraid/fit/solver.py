@@ -7,6 +7,7 @@ from unbraid.fit import moves
 from unbraid.fit.degeneracy import CALM, calm_part
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.workspace import Workspace
+from unbraid.model.spline import SplineBranch
 from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
 
 # An algebraic start this good has only lost digits, and is polished before any other is tried.
@@ -181,7 +182,8 @@ class Solver:
 
     def _show(self, fit: Fit) -> None:
         self.ledger.glimpse(fit)
-        self.space.effort.report(fit.rank, fit.objective.basis.degree, fit.error)
+        degree = SplineBranch.degree if fit.has_splines else fit.objective.basis.degree
+        self.space.effort.report(fit.rank, degree, fit.error)
 
 
 def with_spares(rank: int) -> int:

@@ -22,7 +22,7 @@ _CLEARLY, _BY_CHANCE = 1.5, 1.1
 _LEAST_HELD_OUT = 5
 
 # Enough to finish a small search, and to climb in a large one.
-_RIVALS_SHARE = 0.6
+_RIVALS_SHARE = 0.54
 
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
 _USELESS = "Some derivatives do not follow the values, as where a function jumps or is noisy."
@@ -48,18 +48,16 @@ def sound_with_the_jacobians(
     best = without if without and _better(without, result, problem) else result
 
     # Values say nothing of single derivatives if some inputs only ever move together.
-    found = (
-        []
-        if move_together(samples.points)
-        else agreement.faults(best.model, best.error, samples, problem.spread)
-    )
+    found = []
+    if not move_together(samples.points):
+        found = agreement.faults(best.model, best.error, samples, problem.spread)
     if found and enough_values:
         J = np.array(source.jacobians)
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
         rest = informative(changed(source, jacobians=J))
-        best = without if without and rest.jacobians is None else solve(rest, 1.0)
-        if without and _better(without, best, problem):
+        best = solve(rest, 1.0)
+        if without and rest.jacobians is not None and _better(without, best, problem):
             best = without
     left_out = best is without
     if found:

@@ -37,20 +37,17 @@ def judge(
     problem, request = space.problem, space.request
     own, doubts = _trial(answer, model, space, explain=True)
     bound = space.lower_bound(answer, float(own.error.max()))
-    worst = 0.0 if request.tol is None else check.worst_error(model, problem)
-    uncertainty = None
+    said, uncertainty = [], None
+    if request.tol is not None and (worst := check.worst_error(model, problem)) > request.tol:
+        said.append(notes.missed(request.tol, worst))
+    status = Status.MISSED if said else own.status
     if final is not None:
-        own, uncertainty = _refitted(own, final, space, worst)
-        model = own.model
+        own, uncertainty, more = _refitted(own, final, space, status is not Status.MISSED)
+        model, said = own.model, said + more
     # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
     if doubts and problem.fitted.jacobians is None:
         bound = min(bound, 1)
 
-    status, said = own.status, []
-    if request.tol is not None and worst > request.tol:
-        status, said = Status.MISSED, [notes.missed(request.tol, worst)]
-    if final is not None:
-        said += notes.unexplained(final, space)
     if answer.degenerate:
         said.append(notes.degenerate(answer))
     said += doubts
@@ -84,26 +81,30 @@ def judge(
 
 
 def _refitted(
-    checked: Trial, final: Fit, space: Workspace, worst: float
-) -> tuple[Trial, Uncertainty | None]:
-    """`checked` with the model of `final`, unless that is degenerate or no longer meets `tol`."""
-    problem, tol, entry = space.problem, space.request.tol, space.ledger.entry(final)
-    model = space.model(entry)
+    checked: Trial, final: Fit, space: Workspace, met: bool
+) -> tuple[Trial, Uncertainty | None, list[str]]:
+    """`checked` with the model of `final`, unless that is degenerate or loses a `tol` it `met`."""
+    problem, entry = space.problem, space.ledger.entry(final)
+    model, limit = space.model(entry), (met and space.request.tol) or np.inf
     if problem.whole_box:
-        error = check.held_out_error(model, problem)
+        measured = error = check.held_out_error(model, problem)
     else:
         # A few held-out points can be lucky, but no model does better on new points than its own.
         own = check.own_error(model, problem)
-        least = np.hypot(own, tail_error(model, problem, own))
-        error = np.maximum(checked.error, least)
-    if entry.degenerate or (tol is not None and worst <= tol < error.max()):
-        return checked, None
+        measured = np.maximum(checked.error, own)
+        error = np.maximum(measured, np.hypot(own, tail_error(model, problem, own)))
+    if entry.degenerate or measured.max() > limit:
+        return checked, None, []
+    said = notes.unexplained(final, space)
+    # `tol` limits what was measured, and the tails are only an estimate.
+    if error.max() > limit:
+        said, error = [*said, notes.tails(float(error.max()))], measured
     noisy = problem.polynomial is None or problem.covariance is not None
     uncertainty = None
     if noisy and 0 < final.V.size + final.C.size + final.W.size <= MAX_UNKNOWNS:
         assert space.criterion is not None
         uncertainty = Uncertainty(final, model, space.scaling, space.criterion.unit_variance(final))
-    return Trial(model=model, status=checked.status, error=error), uncertainty
+    return Trial(model=model, status=checked.status, error=error), uncertainty, said
 
 
 def _trial(

@@ -71,6 +71,13 @@ def unexplained(fit: Fit, space: Workspace) -> list[str]:
     ]
 
 
+def tails(error: float) -> str:
+    return (
+        f"Rare new points past the ends of the branches may raise the error to about {error:.0e}. "
+        "Check them with model.outside, or sample nearer the corners."
+    )
+
+
 def coarse(problem: Problem) -> str:
     return (
         "The data vary little beside their level, so rounding alone leaves an error near "
