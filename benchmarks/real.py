@@ -35,7 +35,7 @@ def errors(model, points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def from_the_truth(truth: planted.Problem, U: np.ndarray, Y: np.ndarray):
-    """The least-squares model next to the true one, which no search can expect to beat."""
+    """The least-squares model next to the true one. It can wander where that is not unique."""
     middle, half, spread = (truth.high + truth.low) / 2, (truth.high - truth.low) / 2, Y.std(axis=0)
     V, W, Z = truth.V * half[:, None], truth.W / spread[:, None], (U - middle) / half
     C, (m, r), n = np.array([g.coef for g in truth.branches]), V.shape, len(W)

@@ -12,7 +12,7 @@ from unbraid.numerics.linalg import EPSILON, Array
 
 # A function that takes longer than this for one point is a simulation. It is not shown several
 # points at once, which it might take for one point with strange coordinates.
-_SLOW_SECONDS = 0.05
+_SLOW_SECONDS = 1.0
 # Answers for one point and for several agree to this many roundings if the function is vectorised.
 _ROUNDINGS = 100
 
