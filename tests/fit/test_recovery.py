@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import planted
+from benchmarks import honesty, planted
 from benchmarks.recovery import SOURCES, as_samples
 from tests.helpers import cube, misfit, random_model, sampled
 from unbraid import Polynomial, Samples, classical, decouple
@@ -93,3 +93,8 @@ def test_spent_work_ends_the_search_and_says_so(monkeypatch):
 def test_many_samples_lose_no_digits():
     model = random_model(2, 2, 2, 3)
     assert decouple(sampled(model, cube(100_000, 2)), 2, degree=3).error.max() < 1e-13
+
+
+@pytest.mark.parametrize("seed", [0, 56])
+def test_barely_enough_points_still_give_the_exact_model(seed):
+    assert honesty.outcome("too few points", seed) == ["exact"]

@@ -4,6 +4,7 @@ from unbraid.fit import selection
 from unbraid.fit.approximation import approximated
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.ranks import RankSearch
+from unbraid.fit.shapes import TAME_DEGREE
 from unbraid.fit.slices import MAX_FOUND_DEGREE
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace
@@ -12,6 +13,10 @@ from unbraid.fit.workspace import Workspace
 _HOPEFUL_WORK = 3e11
 # With this many values for each parameter, an approximation needs no Jacobians to hold it steady.
 _AMPLE_VALUES = 5
+# Equations are few below this many for each parameter and a handful more, up to a limit.
+_FEW, _HANDFUL, _MOST_HUNTED = 2, 30, 300
+# About a second for each degree.
+_HUNTING_WORK = 1.5e10
 
 
 class Search:
@@ -69,6 +74,24 @@ class Search:
         worse = self.ledger.degenerate(other) or (self.space.met(fit) and not self.space.met(other))
         return fit if worse else other
 
+    def _among_few_samples(self, approximation: Fit) -> Fit | None:
+        """An exact fit that has nearly as many parameters as there are equations, if one is found.
+
+        No criterion leads there, since the fits on the way do not repay their size.
+        """
+        space, request = self.space, self.request
+        guided = space.data.J is not None or request.rank or request.degree
+        few = approximation.objective.equations < _FEW * approximation.parameters + _HANDFUL
+        if not (guided and few and approximation.objective.equations < _MOST_HUNTED):
+            return None
+        for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
+            if space.slices.rules_out(degree) or not space.determined(request.rank or 1, degree):
+                continue
+            with space.effort.allowing(_HUNTING_WORK):
+                if space.exact(fit := self.ranks.at_degree(degree)):
+                    return fit
+        return None
+
     def _of_any_function(self) -> Fit:
         space, given, start = self.space, self.request.degree, None
         for degree in [given] if given else range(1 + self.request.linear, MAX_FOUND_DEGREE + 1):
@@ -82,6 +105,8 @@ class Search:
         if start is not None and space.exact(start):
             return start
         fit = approximated(self.solver, start)
+        if start is None and not space.met(fit) and (exact := self._among_few_samples(fit)):
+            return exact
         if fit.plain_error > space.tolerance or fit.has_splines:
             return fit
         plain = Fit(space.objective(fit.objective.basis.degree), fit.V, fit.W)
