@@ -56,7 +56,7 @@ def from_the_truth(truth: planted.Problem, U: np.ndarray, Y: np.ndarray):
 
 def polynomials(seeds: range, options: argparse.Namespace) -> Iterator[str]:
     """2,000 values with 3% noise. The ratio is that of the worst output's error to the floor."""
-    yield "| family | true rank | and ratio within 1.6 | within 1.6 from the truth | median ratio | median s |"
+    yield "| family | true rank | and within 1.6 | from the truth | median ratio | median s |"
     for family in options.families:
         rows = []
         for seed in seeds:

@@ -131,8 +131,9 @@ def _products(table: Array, weights: Array | None) -> Array:
     r, N, q = table.shape
     total = np.zeros((r * q, r * q))
     for rows in chunks(N, r * q):
-        columns = table[:, rows].transpose(1, 0, 2).reshape(-1, r * q)
+        columns = table[:, rows].transpose(1, 0, 2)
         if weights is not None:
-            columns = columns * np.sqrt(weights[rows, None])
+            columns = np.multiply(columns, np.sqrt(weights[rows, None, None]), order="C")
+        columns = columns.reshape(-1, r * q)
         total += columns.T @ columns
     return total.reshape(r, q, r, q)

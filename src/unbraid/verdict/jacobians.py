@@ -21,8 +21,9 @@ _CLEARLY, _BY_CHANCE = 1.5, 1.1
 # Fewer held-out points than this can only confirm what the fitted ones show.
 _LEAST_HELD_OUT = 5
 
-# Enough to finish a small search, and to climb in a large one.
-_RIVALS_SHARE = 0.54
+# Shares of the work for a fit without Jacobians. The first finishes a small search. For a model
+# of many parameters, the second is enough to see whether a whole search is called for.
+_RIVALS_SHARE, _GLANCE, _MANY = 0.54, 0.03, 200
 
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
 _USELESS = "Some derivatives do not follow the values, as where a function jumps or is noisy."
@@ -44,7 +45,12 @@ def sound_with_the_jacobians(
     samples, bare = problem.everything, changed(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough_values = needed < len(problem.fitted)
-    without = solve(bare, _RIVALS_SHARE) if enough_values and _suspect(result, problem) else None
+    without = None
+    if enough_values and _suspect(result, problem):
+        large = result.model.n_parameters > _MANY
+        without = solve(bare, _GLANCE if large else _RIVALS_SHARE)
+        if large and rms(without.error) < _BY_CHANCE * rms(result.error):
+            without = solve(bare, 1.0)
     best = without if without and _better(without, result, problem) else result
 
     # Values say nothing of single derivatives if some inputs only ever move together.
