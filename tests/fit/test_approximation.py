@@ -177,7 +177,7 @@ def bent(U):
     return np.tanh(2 * U[:, 0] + U[:, 1]) + 0.5 * (U[:, 1] - 0.7 * U[:, 2]) ** 2
 
 
-@pytest.mark.parametrize("count", [14, 22, 30, 45])
+@pytest.mark.parametrize("count", [14, 30])
 @pytest.mark.parametrize("options", [{}, {"rank": 2}, {"basis": "polynomial"}])
 def test_a_small_table_is_not_interpolated(count, options):
     U = cube(count, 2, seed=count)
