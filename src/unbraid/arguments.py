@@ -10,10 +10,8 @@ from unbraid.fit.problem import MAX_DEGREE, Problem, Request
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
-from unbraid.functions.sampling import sample
+from unbraid.functions.sampling import Bounds, sample
 from unbraid.verdict.coverage import blind_spot
-
-Bounds = tuple[ArrayLike, ArrayLike]
 
 
 def request(

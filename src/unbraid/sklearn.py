@@ -12,7 +12,8 @@ from unbraid.fit.holdout import LEAST_HELD_OUT
 from unbraid.fit.problem import points_needed
 from unbraid.fit.scaling import variation
 from unbraid.functions import checks
-from unbraid.functions.samples import Samples, changed, informative
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.verdict.result import Result
@@ -84,7 +85,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         U, distinct = samples.points, len(np.unique(samples.points, axis=0))
 
         def supports(inputs: int, margin: int) -> bool:
-            narrow = changed(samples, inputs=samples.inputs[:inputs])
+            narrow = revised(samples, inputs=samples.inputs[:inputs])
             needed = points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
             return margin * needed + LEAST_HELD_OUT <= distinct
 
@@ -119,7 +120,7 @@ def _sorted(samples: Samples) -> Samples:
     order = np.lexsort(np.c_[samples.points, samples.values].T)
     weights = samples.weights
     weights = weights[order] if weights is not None and np.ptp(weights) else None
-    return changed(
+    return revised(
         samples, points=samples.points[order], values=samples.values[order], weights=weights
     )
 

@@ -6,7 +6,8 @@ from unbraid.errors import InputError
 from unbraid.fit.problem import POINT_STREAM, Problem, Request, points_needed
 from unbraid.fit.scaling import variation
 from unbraid.functions import checks
-from unbraid.functions.samples import Samples, changed, informative, shares, subset
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, informative, shares, subset
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
 
@@ -26,7 +27,7 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     U = source.points
     if source._probes:
         probes = np.arange(len(U)) >= len(U) - source._probes
-        source = changed(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
+        source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
     positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
     labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
     distinct = int(labels.max()) + 1

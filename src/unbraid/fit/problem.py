@@ -38,6 +38,10 @@ class Problem:
     whole_box: bool  # whether the points stand for all that lies within the bounds
     covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
 
+    def corners(self, V: Array) -> Array:
+        """(2, r): the lowest and the highest argument of each branch within the bounds."""
+        return np.sort(np.array(self.bounds)[:, :, None] * V, axis=0).sum(axis=1)
+
     @cached_property
     def everything(self) -> Samples:
         return joined(self.fitted, self.held_out)

@@ -79,14 +79,13 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
 def with_range(model: Model, problem: Problem) -> Model:
     """`model`, knowing where it was fitted: at the points, or in all of a polynomial's box."""
     if problem.whole_box:
-        ends = np.array(problem.bounds)[:, :, None] * model.V
-        spans = ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)
+        spans = problem.corners(model.V)
     else:
         X = np.vstack([problem.fitted.points @ model.V, problem.held_out.points @ model.V])
         # Samples that were spread over a box stand for all of it, but for its far corners.
         margin = 0.0 if problem.fitted._box is None else _MARGIN * np.ptp(X, axis=0)
-        spans = X.min(axis=0) - margin, X.max(axis=0) + margin
-    parts = parts_of(model)._replace(bounds=np.array(problem.bounds), spans=np.array(spans))
+        spans = np.array([X.min(axis=0) - margin, X.max(axis=0) + margin])
+    parts = parts_of(model)._replace(bounds=np.array(problem.bounds), spans=spans)
     return from_parts(parts)
 
 

@@ -1,7 +1,8 @@
 """The base of our immutable values."""
 
+import copy
 from dataclasses import FrozenInstanceError
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -43,3 +44,13 @@ class Frozen:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+F = TypeVar("F", bound=Frozen)
+
+
+def revised(value: F, **fields: object) -> F:
+    """A copy with other values, already checked, for these fields."""
+    other = copy.copy(value)
+    other._set(**fields)
+    return other

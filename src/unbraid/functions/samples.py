@@ -1,6 +1,5 @@
 """A function known only at some points."""
 
-import copy
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen
+from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array, nonzero
 
@@ -68,24 +67,17 @@ class Samples(Frozen):
         )
 
 
-def changed(samples: Samples, **fields: object) -> Samples:
-    """A copy with other values, already checked, for these fields."""
-    other = copy.copy(samples)
-    other._set(**fields)
-    return other
-
-
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
     """The rows that this mask keeps."""
     arrays = {name: A[rows] for name in _ARRAYS if (A := getattr(samples, name)) is not None}
-    return changed(samples, **arrays, _probes=int(rows[len(rows) - samples._probes :].sum()))
+    return revised(samples, **arrays, _probes=int(rows[len(rows) - samples._probes :].sum()))
 
 
 def joined(first: Samples, second: Samples) -> Samples:
     """Two subsets of the same samples."""
     pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ARRAYS}
     arrays = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
-    return changed(first, **arrays, _probes=0)
+    return revised(first, **arrays, _probes=0)
 
 
 def informative(samples: Samples) -> Samples:
@@ -102,7 +94,7 @@ def informative(samples: Samples) -> Samples:
         steps = (np.ptp(Y, axis=0) > 0) & ~np.nan_to_num(J).any(axis=(0, 2))
         J = np.where(steps[:, None], np.nan, J)
     J = None if J is None or (J.size and np.isnan(J).all()) else J
-    return _merged(changed(samples, values=Y, jacobians=J))
+    return _merged(revised(samples, values=Y, jacobians=J))
 
 
 def _merged(samples: Samples) -> Samples:
@@ -120,7 +112,7 @@ def _merged(samples: Samples) -> Samples:
     np.add.at(weights, firsts[labels.ravel()], given)
     even = np.ptp(weights[firsts]) == 0
     return subset(
-        changed(samples, weights=None if even else weights), np.isin(np.arange(N), firsts)
+        revised(samples, weights=None if even else weights), np.isin(np.arange(N), firsts)
     )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions import checks, differences
 from unbraid.functions.calls import Caller, Failure
-from unbraid.functions.samples import Samples, changed
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples
 from unbraid.numerics.linalg import EPSILON, Array
 
 Names = tuple[str, ...] | None
@@ -74,7 +75,7 @@ class Survey:
         found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
         probes = int(done[len(done) - self._probes :].sum())
         box = np.array(self._box) if self._probes else None
-        return changed(
+        return revised(
             found, _probes=probes, _box=box, _rounding=self._rounding, _derived=self.derived
         )
 

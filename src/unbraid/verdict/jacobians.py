@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from unbraid.fit.problem import Problem, Request, points_needed
-from unbraid.functions.samples import Samples, changed, informative
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, informative
 from unbraid.numerics.linalg import EPSILON, rms
 from unbraid.verdict import agreement, check
 from unbraid.verdict.coverage import move_together
@@ -42,7 +43,7 @@ def sound_with_the_jacobians(
     `solve` takes samples, and the share of the usual work that it may do.
     """
     assert source.jacobians is not None
-    samples, bare = problem.everything, changed(source, jacobians=None, _rounding=0.0)
+    samples, bare = problem.everything, revised(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough_values = needed < len(problem.fitted)
     without = None
@@ -61,7 +62,7 @@ def sound_with_the_jacobians(
         J = np.array(source.jacobians)
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
-        rest = informative(changed(source, jacobians=J))
+        rest = informative(revised(source, jacobians=J))
         best = solve(rest, 1.0)
         if without and rest.jacobians is not None and _better(without, best, problem):
             best = without

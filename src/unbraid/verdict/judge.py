@@ -11,11 +11,12 @@ from unbraid.fit.problem import Problem, ample_points
 from unbraid.fit.scaling import variation
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import monomials
+from unbraid.functions.frozen import revised
 from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Rational
 from unbraid.verdict import check, notes
 from unbraid.verdict.facts import Evidence
-from unbraid.verdict.result import Result, revised
+from unbraid.verdict.result import Result
 from unbraid.verdict.tails import tail_error
 from unbraid.verdict.terms import Status, Trial
 from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty

@@ -1,8 +1,8 @@
 """What `decouple` returns."""
 
-import copy
 from dataclasses import replace
 
+from unbraid.functions.frozen import revised
 from unbraid.verdict import notebook, screen
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.terms import outline
@@ -30,13 +30,6 @@ class Result(Facts):
 
     def _repr_html_(self) -> str:
         return notebook.html(self)
-
-
-def revised(result: Result, **changes: object) -> Result:
-    """A copy with other values for these fields."""
-    other = copy.copy(result)
-    other._set(**changes)
-    return other
 
 
 def with_note(result: Result, note: str) -> Result:

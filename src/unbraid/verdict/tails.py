@@ -26,7 +26,7 @@ def tail_error(model: Model, problem: Problem, own: Array) -> Array:
     if len(fair) < 3:
         return np.zeros(len(W))
     X, seen = np.sort(fair @ model.V, axis=0), problem.everything.points @ model.V
-    corners = np.sort(np.array(problem.bounds)[:, :, None] * model.V, axis=0).sum(axis=1)
+    corners = problem.corners(model.V)
     squares = np.zeros(model.rank)
     for i, g in enumerate(model.branches):
         ends = seen[:, i].min(), seen[:, i].max()
