@@ -145,16 +145,17 @@ def _concluded(source: Polynomial | Samples, space: Workspace, method: str) -> R
     answer, problem = space.best_so_far(), space.problem
     model, advice = space.model(answer), [paper.REMARK] if method == "cpd" else []
     may_go_on = space.effort.stop is None and not answer.degenerate
+    limit = check.exact_tolerance(problem)
     if isinstance(source, Polynomial) and answer.error <= space.tolerance and may_go_on:
         rational = rational_answer(source, answer, model, space)
         # Far from 0, plain powers can lose the digits that a centred branch keeps.
         if rational is not None:
             proved = with_range(rounded(rational, source), problem)
-            result = judge(answer, proved, space, advice, rational=rational)
-            if result.error.max() <= check.exact_tolerance(problem):
-                return result
+            if (error := check.held_out_error(proved, problem)).max() <= limit:
+                return judge(answer, proved, error, space, advice, rational=rational)
+    error = check.held_out_error(model, problem)
     more_to_use = not problem.whole_box or problem.covariance is not None
-    if may_go_on and more_to_use and method == "auto" and not check.matches(model, problem):
+    if may_go_on and more_to_use and method == "auto" and error.max() > limit:
         with space.effort.granting():
-            return judge(answer, model, space, advice, final=refitted(answer, space))
-    return judge(answer, model, space, advice)
+            return judge(answer, model, error, space, advice, final=refitted(answer, space))
+    return judge(answer, model, error, space, advice)

@@ -10,12 +10,11 @@ from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
 from unbraid.fit.holdout import LEAST_HELD_OUT
 from unbraid.fit.problem import points_needed
-from unbraid.fit.scaling import variation
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, nonzero, variation
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 

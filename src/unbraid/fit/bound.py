@@ -65,7 +65,7 @@ class LowerBound:
         bounds = [0]
         for values, magnification, per_term, margin in self._made:
             threshold = margin * max(self._slices.negligible, magnification * noise)
-            bounds.append(math.ceil(np.sum(values > threshold) / per_term))
+            bounds.append(math.ceil(np.count_nonzero(values > threshold) / per_term))
         return max(bounds)
 
     def _spectra(self) -> Iterator[_Spectrum]:

@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.fit.gram import cancellations
 from unbraid.fit.moves import keeping
 from unbraid.fit.objective import Fit
-from unbraid.numerics.linalg import Array, cosines
+from unbraid.numerics.linalg import Array
 from unbraid.numerics.optimiser import ROUNDING, minimise
 
 # Up to the first of these factors, terms that cancel are sound, and beyond the second never. In
@@ -36,13 +36,14 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
     largest = float(fit.term_norms.max(initial=1.0))
     explained = bool(fit.error <= _ROUNDINGS * max(rounding, ROUNDING * largest))
     limit = CANCELLATION[explained]
-    if fit.cancellation > limit:
+    if fit.cancels_beyond(limit):
         return True
     if fit.error > _SUSPECT:
         return False
-    likeness = np.abs(cosines(fit.V) * cosines(fit.W))
-    if not (groups := set(_alike(likeness))):
+    likeness = np.abs((fit.V.T @ fit.V) * (fit.W.T @ fit.W))
+    if np.count_nonzero(likeness > _ALIKE) <= np.count_nonzero(likeness.diagonal()):
         return False
+    groups = set(_alike(likeness))
     if fit.error <= _SEEMS_EXACT:
         factor = _high_order_cancellations(fit).max()
         closest = np.triu(likeness, 1).max()

@@ -89,7 +89,7 @@ def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries
     if d.slopes.size:
         of_slopes = _products(d.slopes, points[1])
         by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
-        gram += of_slopes * np.einsum("ail,ai,al->il", by_input, V, V)[:, None, :, None]
+        gram += of_slopes * (by_input * V[:, None] * V[:, :, None]).sum(axis=0)[:, None, :, None]
     if d.C is None:
         return gram.reshape(r * q, -1)
 
@@ -117,23 +117,26 @@ def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries
 
 def cancellations(products: Array) -> Array:
     """From inner products of terms: how many times each exceeds its sum with those most like it."""
-    norms = np.sqrt(np.abs(np.diag(products)))
-    factors = np.ones(len(norms))
-    for i in np.flatnonzero(norms):
-        order = np.argsort(-np.abs(products[i]) / nonzero(norms))
-        sums = np.diag(products[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1))
-        least = max(sums[np.argmax(order == i) :].min(), EPSILON * norms[i] ** 2)
-        factors[i] = norms[i] / np.sqrt(least)
-    return factors
+    r, norms = len(products), np.sqrt(np.abs(products.diagonal()))
+    order = np.argsort(-np.abs(products) / nonzero(norms), axis=1)
+    places, least = order.argsort(axis=1), np.zeros(r)
+    for rows in chunks(r, r * r):
+        earlier = places[rows, :, None] >= places[rows, None, :]
+        # What each term adds to the squared norm of the sum, when it joins those before it.
+        added = 2 * np.einsum("ijk,jk->ij", earlier, products) - products.diagonal()
+        sums = np.take_along_axis(added, order[rows], axis=1).cumsum(axis=1)
+        sums[np.arange(r) < places.diagonal()[rows, None]] = np.inf
+        least[rows] = sums.min(axis=1)
+    return np.where(norms > 0, norms / np.sqrt(nonzero(np.maximum(least, EPSILON * norms**2))), 1.0)
 
 
 def _products(table: Array, weights: Array | None) -> Array:
     r, N, q = table.shape
     total = np.zeros((r * q, r * q))
-    for rows in chunks(N, r * q):
-        columns = table[:, rows].transpose(1, 0, 2)
+    for points in chunks(N, r * q):
+        rows = table[:, points].swapaxes(1, 2)
         if weights is not None:
-            columns = np.multiply(columns, np.sqrt(weights[rows, None, None]), order="C")
-        columns = columns.reshape(-1, r * q)
-        total += columns.T @ columns
+            rows = np.multiply(rows, np.sqrt(weights[points]), order="C")
+        rows = rows.reshape(r * q, -1)
+        total += rows @ rows.T
     return total.reshape(r, q, r, q)

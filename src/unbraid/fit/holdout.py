@@ -1,15 +1,32 @@
 """Turns samples into a problem, by keeping some of them back."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.fit.problem import POINT_STREAM, Problem, Request, points_needed
-from unbraid.fit.scaling import variation
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, informative, shares, subset
+from unbraid.functions.samples import (
+    Samples,
+    informative,
+    point_moments,
+    shares,
+    subset,
+    value_moments,
+)
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
+from unbraid.numerics.linalg import (
+    EPSILON,
+    Array,
+    IntArray,
+    all_differ,
+    extremes,
+    nonzero,
+    rms,
+    variation,
+)
 
 LEAST_HELD_OUT = 2
 _HELD_OUT_SHARE = 8
@@ -28,20 +45,41 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     if source._probes:
         probes = np.arange(len(U)) >= len(U) - source._probes
         source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
-    positions = np.round((U - U[0]) / nonzero(variation(U)), _DISTINCT_DIGITS) + 0.0
-    labels = np.unique(positions, axis=0, return_inverse=True)[1].ravel()
+    labels = _labels(source)
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
     if distinct < least + LEAST_HELD_OUT:
         raise InputError(_too_few(source, request, rows, distinct, least))
-    order = np.random.default_rng(POINT_STREAM).permutation(distinct)
-    order = order[~np.isin(order, labels[len(U) - source._probes :])]
+    order = _shuffled(distinct)
+    if source._probes:
+        order = order[~np.isin(order, labels[len(U) - source._probes :])]
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
     count = max(LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
-    held = np.isin(labels, order[: min(count, distinct - least)])
+    chosen = np.zeros(distinct, dtype=bool)
+    chosen[order[: min(count, distinct - least)]] = True
+    held = chosen[labels]
     _require_weight_on_both_sides(source, held)
-    low, high = (U.min(axis=0), U.max(axis=0)) if source._box is None else source._box
+    low, high = extremes(U) if source._box is None else source._box
     return split(source, held, source.values if levels is None else levels, (low, high))
+
+
+def _labels(source: Samples) -> IntArray:
+    """Numbers the distinct points in lexicographic order."""
+    U, spread = source.points, nonzero(point_moments(source)[1])
+
+    def positions(inputs: int | slice) -> Array:
+        return np.rint((U[:, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
+
+    if U.size and all_differ(first := positions(0)):
+        return first.argsort().argsort()
+    return np.unique(positions(slice(None)) + 0.0, axis=0, return_inverse=True)[1].ravel()
+
+
+@lru_cache(maxsize=8)
+def _shuffled(count: int) -> IntArray:
+    order = np.random.default_rng(POINT_STREAM).permutation(count)
+    order.setflags(write=False)
+    return order
 
 
 def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
@@ -56,7 +94,7 @@ def _require_usable(source: Samples) -> None:
     for name in ("points", "values", "jacobians"):
         if (array := getattr(source, name)) is not None:
             checks.require_moderate(array, name)
-    if source.jacobians is not None:
+    if source.jacobians is not None and not source.jacobians[0].any(axis=1).all():
         # A missing entry is not zero, here as elsewhere.
         unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
         if unfilled.any():
@@ -84,15 +122,17 @@ def split(
     samples: Samples, held: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
     """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
-    U, Y = samples.points, samples.values
+    Y = samples.values
     fitted, held_out = subset(samples, ~held), subset(samples, held)
-    spread = variation(Y)
+    spread = value_moments(samples)[1]
     if samples.weights is not None:
         centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)
         spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
     spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
-    moving = variation(U) > 0
-    ratios = np.concatenate([rms(levels) / spread, rms(U)[moving] / variation(U)[moving]])
+    mean, widths = point_moments(samples)
+    ratios = np.concatenate(
+        [rms(levels) / spread, (np.hypot(mean, widths) / nonzero(widths))[widths > 0]]
+    )
     low, high = map(checks.read_only, bounds)
     rounding = max(EPSILON * float(ratios.max()), samples._rounding)
     return Problem(

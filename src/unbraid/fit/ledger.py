@@ -28,7 +28,7 @@ class Entry:
     basis: Basis
     with_jacobians: bool
     error: float
-    cancellation: float
+    cancellation: float | None  # if it is degenerate
     degenerate: bool
     parameters: int
     coefficients: int  # of a coupled polynomial of its degree
@@ -60,6 +60,7 @@ class Ledger:
         self._entries: dict[tuple[int, int], Entry] = {}
         self._underway: dict[bool, Fit] = {}
         self._verdicts: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
+        self._summaries: WeakKeyDictionary[Fit, Entry] = WeakKeyDictionary()
         self._grown: dict[int, tuple[float, Entry]] = {}
         self._nominee: Fit | None = None
         self.answer: Entry | None = None
@@ -80,8 +81,12 @@ class Ledger:
         """`branches` replaces the fit's own."""
         basis = fit.objective.basis
         if branches is None:
-            branches = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
-        quality = fit.plain_error, fit.cancellation, self.degenerate(fit)
+            if fit not in self._summaries:
+                own = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
+                self._summaries[fit] = self.entry(fit, own)
+            return self._summaries[fit]
+        degenerate = self.degenerate(fit)
+        quality = fit.plain_error, fit.cancellation if degenerate else None, degenerate
         sizes = fit.parameters, fit.objective.coefficients
         return Entry(
             branches, fit.layout, basis, fit.objective.data.J is not None, *quality, *sizes

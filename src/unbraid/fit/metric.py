@@ -4,6 +4,7 @@ A metric also projects the offset and the linear term out, since the best ones d
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from unbraid.fit import gram
 from unbraid.fit.gram import Derivatives
 from unbraid.fit.scaling import Data
-from unbraid.numerics.linalg import Array, IntArray, chunks
+from unbraid.numerics.linalg import Array, IntArray, chunks, sums
 
 # Affine functions that are relatively smaller than this, squared, are zero at the points.
 _UNSEEN = 1e-12
@@ -68,25 +69,47 @@ class EntryMetric:
     def __init__(
         self, data: Data, linear: bool, balance: Array | None = None, trust: Array | None = None
     ) -> None:
-        (N, m), n = data.U.shape, data.Y.shape[1]
+        m, n = data.U.shape[1], data.Y.shape[1]
         self.balance = np.ones((n, 1 + m)) if balance is None else balance
         self._plain = balance is None and data.weights is None and data.seen is None
         self._linear, self._with_jacobians = linear, data.J is not None
-        self.functions = np.column_stack([np.ones(N), data.U[:, : m * linear]])
-        given = np.ones((1, 1)) if data.weights is None else data.weights
-        self.on_values = np.broadcast_to(given * self.balance[:, 0], (N, n))
-        on_jacobians = given[:, :, None] * self.balance[:, 1:]
-        if trust is not None:
-            on_jacobians = on_jacobians * trust[:, None, None]
-        if data.seen is not None:
-            on_jacobians = on_jacobians * data.seen
-        self.on_jacobians = np.broadcast_to(on_jacobians, (N, n, m))[: N * self._with_jacobians]
+        self._data, self.trust = data, trust
         self._separate(data, trust)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickling would spell out the broadcast weights, and their products round otherwise."""
+        balance = None if self._plain else self.balance
+        return type(self), (self._data, self._linear, balance, self.trust)
+
+    @cached_property
+    def functions(self) -> Array:
+        """The affine ones, at the points."""
+        U = self._data.U
+        return np.column_stack([np.ones(len(U)), U[:, : U.shape[1] * self._linear]])
+
+    @cached_property
+    def on_values(self) -> Array:
+        given = 1.0 if self._data.weights is None else self._data.weights
+        return np.broadcast_to(given * self.balance[:, 0], self._data.Y.shape)
+
+    @cached_property
+    def on_jacobians(self) -> Array:
+        data, weights = self._data, self.balance[:, 1:]
+        shape = (len(data.U) * self._with_jacobians, *weights.shape)
+        if not self._with_jacobians:
+            return np.zeros(shape)
+        if data.weights is not None:
+            weights = data.weights[:, :, None] * weights
+        if self.trust is not None:
+            weights = weights * self.trust[:, None, None]
+        return np.broadcast_to(weights if data.seen is None else weights * data.seen, shape)
+
+    @cached_property
+    def _roots(self) -> Array:
+        """For each output, K with K^T K inverse to the Gram matrix of the affine functions."""
         sizes, axes = np.linalg.eigh(self._affine_grams())
         used = sizes > _UNSEEN * sizes[:, -1:]
-        # For each output, K with K^T K inverse to the Gram matrix of the affine functions.
-        self._roots = (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
+        return (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
 
     def _separate(self, data: Data, trust: Array | None) -> None:
         """Split the weights into products, which are cheap, and as few exceptions as can be."""
@@ -139,7 +162,7 @@ class EntryMetric:
 
     def affine(self, signal: Signal) -> Array:
         if self._plain and not self._linear:
-            return signal.values.mean(axis=0)[:, None]
+            return sums(signal.values)[:, None] / len(signal.values)
         weighed = self.weighed(signal)
         overlap = weighed.values.T @ self.functions
         if self._linear:
@@ -147,8 +170,9 @@ class EntryMetric:
         return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
 
     def _about_means(self, derivatives: Derivatives) -> Derivatives:
-        means = np.average(derivatives.values, axis=1, weights=self._points[0], keepdims=True)
-        return derivatives._replace(values=derivatives.values - means)
+        values, weights = derivatives.values, self._points[0]
+        weights = np.ones(values.shape[1]) if weights is None else weights
+        return derivatives._replace(values=values - (weights / weights.sum() @ values)[:, None])
 
     def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
         """Each point counts with its own residual, so the weights need not be the right ones."""
@@ -185,11 +209,11 @@ class EntryMetric:
         outputs = np.arange(n)
         if self._centred:
             weighted = self.functions.T * (1 if self._points[0] is None else self._points[0])
-            sums = (weighted @ d.values)[:, None] * self.balance[:, :1, None]
+            totals = (weighted @ d.values)[:, None] * self.balance[:, :1, None]
         else:
             weighted = self.on_values.T[:, None] * self.functions.T
-            sums = weighted.reshape(-1, N) @ d.values
-        overlap = d.placed(sums.reshape(r, -1, q), outputs.repeat(count)).reshape(n, count, -1)
+            totals = weighted.reshape(-1, N) @ d.values
+        overlap = d.placed(totals.reshape(r, -1, q), outputs.repeat(count)).reshape(n, count, -1)
         if self._linear and self._with_jacobians:
             slopes, inputs = self.on_jacobians.reshape(N, -1).T @ d.slopes, np.tile(np.arange(m), n)
             scalars = slopes * d.V[inputs].T[:, :, None]

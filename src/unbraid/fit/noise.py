@@ -1,5 +1,7 @@
 """How much of the data may be only the rounding of a polynomial's coefficients."""
 
+import math
+
 import numpy as np
 
 from unbraid.fit.problem import Problem
@@ -48,5 +50,5 @@ def levelling_weights(noise: Array) -> Array | None:
 
 
 def total(noise: Array) -> float:
-    size = float(np.linalg.norm(noise))
+    size = math.hypot(*noise.tolist())
     return size if size < _MOST else 0.0

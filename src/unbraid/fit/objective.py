@@ -18,14 +18,16 @@ from unbraid.fit.scaling import Data
 from unbraid.functions import monomials
 from unbraid.model.basis import Basis, Layout, SplineBasis
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import EPSILON, Array, khatri_rao, unit_columns
+from unbraid.numerics.linalg import EPSILON, Array, eigenvalues_exceed, khatri_rao, unit_columns
 
 # Relative ridge on the coefficients. It settles those that the data leave free, and refinement
 # removes its effect on the rest.
 _RIDGE = 1e-12
 # The normal equations lose digits that matter only once the error is this small.
 _REFINE_BELOW = 1e-4
-_REFINEMENTS = 4
+_REFINEMENTS, _REFINED = 4, 4e-15
+# A refinement is worth its cost if it is to take this share off the squared error.
+_LEAST_GAIN = 0.1
 # How strongly a branch is damped follows its norm, down to this fraction of the largest. That
 # found weak branches more often than equal damping, or than damping by the squared norm.
 _LEAST_WEIGHT = 1e-6
@@ -45,7 +47,8 @@ class Objective:
         J = np.zeros((0, self.n * self.m)) if data.J is None else data.J.reshape(N, self.n * self.m)
         self.with_jacobians = slice(len(J))
         self.observed = Signal(data.Y, J)
-        self.target = self.without_affine(self.observed)
+        self.affine = self.metric.affine(self.observed)
+        self.target = self.without_affine(self.observed, self.affine)
 
     def with_basis(self, basis: Basis) -> "Objective":
         return Objective(self.data, basis, self.effort, self.metric)
@@ -69,9 +72,9 @@ class Objective:
         counts = (monomials.count(self.m, k) for k in (self.basis.degree, self.basis.lowest - 1))
         return self.n * operator.sub(*counts)
 
-    def without_affine(self, signal: Signal) -> Signal:
-        """What remains of `signal` after the best offset and linear term."""
-        affine = self.metric.affine(signal)
+    def without_affine(self, signal: Signal, affine: Array | None = None) -> Signal:
+        """What remains of `signal` after this offset and linear term, or else the best ones."""
+        affine = self.metric.affine(signal) if affine is None else affine
         values, jacobians, linear = signal.values - affine[:, 0], signal.jacobians, affine[:, 1:]
         if linear.size:
             values, jacobians = values - self.U @ linear.T, jacobians - linear.ravel()
@@ -104,13 +107,13 @@ class Fit:
         self.objective, self.restraint, basis = objective, restraint, objective.basis
         self.V, self.W = unit_columns(V), unit_columns(W)
         self.rank = V.shape[1]
-        self.X = objective.U @ self.V
+        self.X = (self.V.T @ objective.U.T).T
         self.layout = basis.layout(self.X) if layout is None else layout
         self.degrees, self.penalties = self.layout.degrees, basis.penalties(self.layout)
         self.table, self.slopes, self.curvatures = basis.tabulate(self.X, self.layout)
         self.pairs = khatri_rao(self.W, self.V)
         self.C = np.zeros((self.rank, basis.size))
-        self.residual = objective.target
+        self.residual, self._own_affine = objective.target, 0 * objective.affine
         self.error = self.misfit = objective.metric.norm(self.residual)
         self.solver: Callable[[Array], Array] | None = None
         if self.C.size:
@@ -123,23 +126,27 @@ class Fit:
         gram = self.coefficient_gram = objective.gram(
             Derivatives(self.V, self.W, self.table, slopes)
         )
-        ridge = _RIDGE * (np.abs(np.diag(gram)) + 1e-3 * len(self.X))
-        own = np.einsum("ikil->ikl", gram.reshape(self.C.shape * 2))
+        ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
         shift = ridge + self.penalties.ravel()
         self.solver = optimiser.cholesky_solver(self._restrained(gram), shift)
         if self.solver is None:
             return
-        for _ in range(1 + _REFINEMENTS):
+        for refinement in range(1 + _REFINEMENTS):
             descent = self._coefficient_descent(*self.per_branch(self.weighed_residual))
             descent -= self.penalties * self.C
-            C = self.C + self.solver(descent.ravel()).reshape(self.C.shape)
-            residual = objective.target - objective.without_affine(self._signal_of(C))
-            penalty = self.restraint and self.restraint * np.einsum("ik,ikl,il", C, own, C)
+            step = self.solver(descent.ravel())
+            if refinement and step @ descent.ravel() < _LEAST_GAIN * self.error**2:
+                return
+            C = self.C + step.reshape(self.C.shape)
+            affine = objective.metric.affine(signal := self._signal_of(C))
+            residual = objective.target - objective.without_affine(signal, affine)
+            penalty = self.restraint and self.restraint * self.term_products(C).trace()
             misfit = objective.metric.norm(residual)
             error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
             if error < (before := self.error):
                 self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
-            if self.restraint or not error < min(_REFINE_BELOW, before / 2):
+                self._own_affine = affine
+            if self.restraint or not _REFINED < error < min(_REFINE_BELOW, before / 2):
                 return
 
     @property
@@ -161,7 +168,8 @@ class Fit:
     def parameters(self) -> int:
         """Those of the branches, without the offset and the linear term."""
         objective = self.objective
-        return int(np.sum(objective.m + objective.n - 1 + self.degrees - objective.basis.lowest))
+        each = objective.m + objective.n - 1 - objective.basis.lowest
+        return self.rank * each + sum(self.degrees.tolist())
 
     @property
     def spare_equations(self) -> float:
@@ -183,25 +191,23 @@ class Fit:
 
     @property
     def effective_parameters(self) -> float:
-        return self.parameters - np.count_nonzero(self.penalties) + self.curvature_freedom.sum()
+        penalised = int(np.count_nonzero(self.penalties))
+        return self.parameters + (penalised and self.curvature_freedom.sum() - penalised)
 
     @property
     def affine(self) -> Array:
         """The offset and any linear term that go with the branches, (n, 1) or (n, 1 + m)."""
         objective = self.objective
-        rest = objective.observed - self._signal_of(self.C)
         # The second term restores the digits that a sum over many points loses.
-        return objective.metric.affine(rest) + objective.metric.affine(
-            objective.without_affine(rest)
-        )
+        return objective.affine - self._own_affine + objective.metric.affine(self.residual)
 
-    @property
+    @cached_property
     def plain_error(self) -> float:
         """The misfit if every value and every known entry of a Jacobian weighed the same."""
         data, values, jacobians = self.objective.data, self.residual.values, self.residual.jacobians
         values = values if data.weights is None else values * (data.weights > 0)
         known = jacobians if data.seen is None else jacobians[data.seen.reshape(jacobians.shape)]
-        return float(np.hypot(np.linalg.norm(values), np.linalg.norm(known)))
+        return math.sqrt(np.vdot(values, values) + np.vdot(known, known))
 
     def restrained(self, restraint: float) -> "Fit":
         return Fit(self.objective, self.V, self.W, self.layout, restraint)
@@ -222,13 +228,19 @@ class Fit:
 
     @property
     def term_norms(self) -> Array:
-        return np.sqrt(np.abs(np.diag(self.term_gram)))
+        return np.sqrt(np.abs(self.term_gram.diagonal()))
 
     def term_products(self, C: Array) -> Array:
         """The same for other coefficients."""
         if C.size == 0:
             return np.zeros((self.rank, self.rank))
-        return np.einsum("ik,ikjl,jl->ij", C, self.coefficient_gram.reshape(C.shape * 2), C)
+        rows = C[:, None] @ self.coefficient_gram.reshape(*C.shape, -1)
+        return np.einsum("ijl,jl->ij", rows.reshape(-1, *C.shape), C)
+
+    def cancels_beyond(self, factor: float) -> bool:
+        """No sum of terms is shorter, beside one of them, than their least eigenvalue allows."""
+        calm = eigenvalues_exceed(self.term_gram, self.term_gram.diagonal() / factor**2)
+        return not calm and self.cancellation > factor
 
     @property
     def cancellation(self) -> float:
@@ -277,9 +289,9 @@ class Fit:
 
     def derivatives(self, branches: slice = slice(None)) -> Derivatives:
         U, rows = self.objective.U, self.objective.with_jacobians
-        _, H, H2 = (A.T[branches, :, None] for A in self.branch_values)
-        values = np.concatenate([H * U, self.table[branches]], axis=2)
-        slopes = np.concatenate([H2[:, rows] * U[rows], self.slopes[branches, rows]], axis=2)
+        _, H, H2 = (A.T[branches] for A in self.branch_values)
+        values = _functions(H, U, self.table[branches])
+        slopes = _functions(H2[:, rows], U[rows], self.slopes[branches, rows])
         V, W = self.V[:, branches], self.W[:, branches]
         return Derivatives(V, W, values, slopes, self.C[branches])
 
@@ -312,9 +324,8 @@ class Fit:
 
     def per_branch(self, signal: Signal) -> tuple[Array, Array]:
         """The values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
-        slopes = np.zeros_like(self.X)
-        slopes[self.objective.with_jacobians] = signal.jacobians @ self.pairs
-        return signal.values @ self.W, slopes
+        a = (self.W.T @ signal.values.T).T
+        return a, (self.pairs.T @ signal.jacobians.T).T if len(signal.jacobians) else 0 * a
 
     def _coefficient_descent(self, a: Array, b: Array) -> Array:
         return (a.T[:, None, :] @ self.table + b.T[:, None, :] @ self.slopes)[:, 0]
@@ -332,6 +343,15 @@ class Fit:
     def _split(self, step: Array) -> tuple[Array, Array, Array]:
         rows, m, n = step.reshape(self.rank, -1), self.objective.m, self.objective.n
         return rows[:, :m].T, rows[:, m:-n], rows[:, -n:].T
+
+
+def _functions(H: Array, U: Array, table: Array) -> Array:
+    """(r, N, m + size): each branch's H times the inputs, and then its table."""
+    (r, N, size), m = table.shape, U.shape[1]
+    functions = np.empty((r, m + size, N))
+    np.multiply(H[:, None], np.ascontiguousarray(U.T), out=functions[:, :m])
+    functions[:, m:] = table.swapaxes(1, 2)
+    return functions.swapaxes(1, 2)
 
 
 def _mix(table: Array, C: Array) -> Array:

@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.fit.scaling import variation
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
-from unbraid.functions.samples import Samples, joined
-from unbraid.numerics.linalg import Array, IntArray
+from unbraid.functions.samples import Samples, has_gaps, joined, point_moments
+from unbraid.numerics.linalg import Array, IntArray, variation
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
 MAX_DEGREE = 30
@@ -41,6 +40,15 @@ class Problem:
     def corners(self, V: Array) -> Array:
         """(2, r): the lowest and the highest argument of each branch within the bounds."""
         return np.sort(np.array(self.bounds)[:, :, None] * V, axis=0).sum(axis=1)
+
+    @property
+    def input_spread(self) -> Array:
+        """(m,): each input's standard deviation at the fitted points, or 0."""
+        return point_moments(self.fitted)[1]
+
+    @cached_property
+    def points(self) -> Array:
+        return np.concatenate([self.fitted.points, self.held_out.points])
 
     @cached_property
     def everything(self) -> Samples:
@@ -87,15 +95,15 @@ class Request:
 
 def ample_points(inputs: int, rank: int, degree: int) -> int:
     """Enough points, with their Jacobians, to determine a model well."""
-    return int(np.clip(4 * rank * (1 + degree / (inputs + 1)), _LEAST_POINTS, _MOST_POINTS))
+    return int(min(max(4 * rank * (1 + degree / (inputs + 1)), _LEAST_POINTS), _MOST_POINTS))
 
 
 def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:
     """The fewest points that give as many equations as the model has unknowns."""
     m, n = len(samples.inputs), len(samples.outputs)
     equations = 1.0
-    if samples.jacobians is not None and (gaps := np.isnan(samples.jacobians)).any():
-        equations += m * (1 - float(gaps.mean()))
+    if samples.jacobians is not None and has_gaps(samples):
+        equations += m * (1 - float(np.isnan(samples.jacobians).mean()))
     elif samples.jacobians is not None:
         # One Jacobian shows the subspaces of V and W; further points inform only within them.
         m, n = min(m, rank), min(n, rank)

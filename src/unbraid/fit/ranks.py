@@ -50,10 +50,16 @@ class RankSearch:
             return moves.empty(objective)
         if self.is_given(degree):
             fit = self._at_rank(objective, self.most, None, decisive=True)
-            spare = space.exact(fit) and not space.bound.reaches(fit.rank) and _loose(fit).any()
-            return self.fewest(fit) if spare else fit
+            return self.trimmed(fit) if space.exact(fit) else fit
         fit = self.direct(objective) or self._climb(objective)
         return self.fewest(fit) if space.met(fit) else fit
+
+    def trimmed(self, fit: Fit) -> Fit:
+        """An exact fit without spare branches. At a given rank, only loose ones are suspected."""
+        if self.space.bound.reaches(fit.rank, self.space.leeway):
+            return fit
+        firm = self.is_given(fit.objective.basis.degree) and not _loose(fit).any()
+        return fit if firm else self.fewest(fit)
 
     def direct(self, objective: Objective) -> Fit | None:
         """A fit that is enough, from the algebraic start alone."""

@@ -1,5 +1,6 @@
 """From solver coordinates back to a model in the user's units."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ from unbraid.errors import InputError
 from unbraid.fit.problem import Problem
 from unbraid.fit.scaling import Scaling
 from unbraid.fit.tidy import Draft, tidied
+from unbraid.functions import checks
+from unbraid.functions.frozen import assembled, revised
 from unbraid.functions.samples import Samples
-from unbraid.model.branch import PolynomialBranch, shifted_powers
+from unbraid.model.branch import from_powers, shifted_powers
 from unbraid.model.canonical import canonical
-from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, extremes, nonzero
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
@@ -53,17 +56,18 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                     for g, x in zip(found.curves, centres, strict=True)
                 ]
             else:
-                draft = Draft(V, W, found.curves * gain, offset, A)
+                Z = (fitted.points - scaling.input_mean) / scaling.input_scale
+                draft = Draft(Z, V, W, found.curves * gain, offset, A)
                 origin, draft = _in_powers(draft, fitted, scaling, output_scale, linear)
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
-                terms = zip(draft.powers, origin / scaling.input_scale @ V, strict=True)
-                branches = [PolynomialBranch(c, centre=centre) for c, centre in terms]
+                branches = [*from_powers(draft.powers, origin / scaling.input_scale @ V)]
             A = A * output_scale[:, None] / scaling.input_scale
             offset = np.where(varies, offset * output_scale, fitted.values[0])
-            model = Model(
-                V / scaling.input_scale[:, None],
-                W * output_scale[:, None],
-                branches,
+            model = assembled(
+                Model,
+                V=checks.real_array(V / scaling.input_scale[:, None], "V"),
+                W=checks.real_array(W * output_scale[:, None], "W"),
+                branches=tuple(branches),
                 offset=offset - A @ origin + problem.constant,
                 linear=A if linear else None,
                 inputs=fitted.inputs,
@@ -81,37 +85,39 @@ def with_range(model: Model, problem: Problem) -> Model:
     if problem.whole_box:
         spans = problem.corners(model.V)
     else:
-        X = np.vstack([problem.fitted.points @ model.V, problem.held_out.points @ model.V])
+        low, high = extremes(problem.points @ model.V)
         # Samples that were spread over a box stand for all of it, but for its far corners.
-        margin = 0.0 if problem.fitted._box is None else _MARGIN * np.ptp(X, axis=0)
-        spans = np.array([X.min(axis=0) - margin, X.max(axis=0) + margin])
-    parts = parts_of(model)._replace(bounds=np.array(problem.bounds), spans=spans)
-    return from_parts(parts)
+        margin = 0.0 if problem.fitted._box is None else _MARGIN * (high - low)
+        spans = np.array([low - margin, high + margin])
+    return revised(model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans"))
 
 
 def _in_powers(
     draft: Draft, fitted: Samples, scaling: Scaling, output_scale: Array, linear: bool
 ) -> tuple[Array, Draft]:
     """A point near the data, and a tidy form about it of `draft`, which is about their mean."""
-    origin = _origin(fitted.points, scaling, draft.V, draft.powers.shape[1] - 1)
+    origin = _origin(draft, scaling)
     Z = (fitted.points - origin) / scaling.input_scale
     shift = (origin - scaling.input_mean) / scaling.input_scale
     powers = shifted_powers(draft.powers, shift @ draft.V)
     offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
     powers[:, : 1 + linear] = 0
-    draft = Draft(draft.V, draft.W, powers, offset, A)
-    residual = (fitted.values - fitted.values[0]) / output_scale - draft.varying(Z)
-    return origin, tidied(draft, Z, residual.std(axis=0).max())
+    draft = Draft(Z, draft.V, draft.W, powers, offset, A)
+    return origin, tidied(draft, (fitted.values - fitted.values[0]) / output_scale)
 
 
-def _origin(points: Array, scaling: Scaling, V: Array, degree: int) -> Array:
+def _origin(draft: Draft, scaling: Scaling) -> Array:
     """The point about which the branches are written: 0, or else a round point among the data."""
-    mean, scale = scaling.input_mean, scaling.input_scale
-    reach = nonzero(np.abs((points - mean) / scale @ V).max(axis=0))
+    mean, scale, degree = scaling.input_mean, scaling.input_scale, draft.powers.shape[1] - 1
+    reach = nonzero(np.abs(draft.arguments).max(axis=1))
+
+    def near(origin: Array) -> bool:
+        distance = (np.abs((origin - mean) / scale @ draft.V) / reach).max(initial=0.0)
+        return degree * math.log1p(2 * distance) <= math.log(_MAX_MAGNIFICATION)
+
+    if near(0 * mean):
+        return 0 * mean
     step = 10.0 ** np.ceil(np.log10(scale))
-    for origin in (0 * mean, np.round(mean / step) * step, np.round(10 * mean / step) * step / 10):
-        distance = np.max(np.abs((origin - mean) / scale @ V) / reach, initial=0.0)
-        if degree * np.log1p(2 * distance) <= np.log(_MAX_MAGNIFICATION):
-            return origin
-    return mean
+    round_points = np.round(mean / step) * step, np.round(10 * mean / step) * step / 10
+    return next(filter(near, round_points), mean)

@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, shares
+from unbraid.functions.samples import Samples, has_gaps, point_moments, shares, value_moments
 from unbraid.numerics.linalg import (
     EPSILON,
+    ROUNDINGS,
     Array,
     average,
+    column_norms,
     column_space,
-    deviation,
+    eigenvalues_exceed,
     nonzero,
     rms,
-    unfold,
 )
 
 # Whiten when the spread of the points differs by more than this between directions.
@@ -26,8 +27,8 @@ _CORRELATED = 4.0
 FLAT = 1e-9
 # Directions in which the scaled Jacobians are smaller than this hold only rounding.
 _UNUSED = 1e-14
-# Variation within this many roundings of a column's level is no variation.
-_ROUNDINGS = 8
+# The points from which a span is found, before the rest confirm it.
+_SPAN_POINTS = 12
 
 
 @dataclass(frozen=True)
@@ -71,37 +72,44 @@ def scale(
     samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
 ) -> tuple[Data, Scaling]:
     """`weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples."""
-    mean, spread = average(samples.points), variation(samples.points)
-    input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
+    mean, spread = point_moments(samples)
+    input_scale = (
+        spread if all(spread.tolist()) else np.where(spread > 0, spread, nonzero(np.abs(mean)))
+    )
     Z, J = (samples.points - mean) / input_scale, samples.jacobians
     # Mixing the columns would spread each gap, and each column's own weights, over all of them.
-    gaps = gaps or (J is not None and bool(np.isnan(J).any()))
+    gaps = gaps or has_gaps(samples)
     mixable = not gaps and (samples.weights is None or samples.weights.ndim == 1)
     whitening, colouring = (np.eye(len(mean)),) * 2 if gaps else _whitening(Z)
+    directions = input_scale[:, None] * colouring
 
-    sizes = variation(samples.values)
+    level, sizes = value_moments(samples)
     if J is not None:
-        J = (np.nan_to_num(J) if gaps else J) * input_scale
-        slopes = rms(unfold(J @ colouring, 1).T) * np.sqrt(J.shape[2])
-        slopes[slopes <= _ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
+        J = np.nan_to_num(J) if gaps else J
+        along = _along(J, directions)
+        entries = rms(along.reshape(len(J), -1))
+        slopes = column_norms(entries.reshape(J.shape[1:]).T)
+        slopes[slopes <= ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
         sizes = np.hypot(sizes, slopes)
     # With this scale the data have norm 1, so that every error in the solver is relative.
     output_scale = sizes * np.sqrt(len(Z) * np.count_nonzero(sizes)) / weights
     slope = np.zeros((len(sizes), len(mean)))
     if linear and mixable and J is not None:
-        slope = average(J) * ((sizes > 0) / nonzero(output_scale))[:, None]
+        slope = average(J) * input_scale * ((sizes > 0) / nonzero(output_scale))[:, None]
     scaling = Scaling(
         *(mean, input_scale, whitening),
-        *(output_scale, np.eye(len(sizes))[:, sizes > 0], average(samples.values), slope),
-        directions=input_scale[:, None] * colouring,
+        *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
+        directions=directions,
     )
-    data = scaled(samples, scaling)
+    data = _scaled(samples, scaling, Z, None if J is None else along)
     if data.J is None or not mixable:
         return data, scaling
     # Values join in so that Jacobians which disagree with them cannot hide a part of f.
-    outputs, inputs = _span(np.hstack([unfold(data.J, 1), data.Y.T])), _span(unfold(data.J, 2))
+    outputs, inputs = _span(data.J.swapaxes(1, 2), data.Y), _span(data.J, np.zeros((0, len(mean))))
+    if (outputs.shape[1], inputs.shape[1]) == data.J.shape[1:]:
+        return data, scaling
     return (
-        Data(data.U @ inputs, data.Y @ outputs, outputs.T @ data.J @ inputs, data.weights),
+        Data(data.U @ inputs, data.Y @ outputs, outputs.T @ _along(data.J, inputs), data.weights),
         replace(
             scaling,
             input_map=whitening @ inputs,
@@ -113,18 +121,33 @@ def scale(
 
 def scaled(samples: Samples, scaling: Scaling) -> Data:
     """`samples` may have gaps only if the scaling allows for them."""
-    varying = scaling.output_scale > 0
-    inverse = varying / nonzero(scaling.output_scale)
     Z = (samples.points - scaling.input_mean) / scaling.input_scale
-    Y = (samples.values - scaling.output_mean) * inverse - Z @ scaling.output_slope.T
-    J, seen = samples.jacobians, None
-    if J is not None:
-        if np.isnan(J).any():
-            J, seen = np.nan_to_num(J), ~np.isnan(J[:, varying])
-        J = J * inverse[:, None] - scaling.output_slope / scaling.input_scale
-        J = scaling.output_map.T @ J @ scaling.directions
-    weights = _relative_weights(samples, varying)
-    return Data(Z @ scaling.input_map, Y @ scaling.output_map, J, weights, seen)
+    if (J := samples.jacobians) is not None:
+        J = _along(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
+    return _scaled(samples, scaling, Z, J)
+
+
+def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None) -> Data:
+    """From the standardised points, and the Jacobians along the solver's directions."""
+    varying, seen = scaling.output_scale > 0, None
+    to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
+    Y, J = (
+        (samples.values - scaling.output_mean) @ to_solver,
+        None if J is None else to_solver.T @ J,
+    )
+    if np.count_nonzero(scaling.output_slope):
+        slope = scaling.output_map.T @ scaling.output_slope
+        Y -= Z @ slope.T
+        J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
+    if samples.jacobians is not None and has_gaps(samples):
+        seen = ~np.isnan(samples.jacobians[:, varying])
+    return Data(Z @ scaling.input_map, Y, J, _relative_weights(samples, varying), seen)
+
+
+def _along(J: Array, directions: Array) -> Array:
+    """J @ directions, as one product."""
+    (N, n, m), count = J.shape, directions.shape[1]
+    return (J.reshape(N * n, m) @ directions).reshape(N, n, count)
 
 
 def _relative_weights(samples: Samples, varying: np.ndarray) -> Array | None:
@@ -135,15 +158,12 @@ def _relative_weights(samples: Samples, varying: np.ndarray) -> Array | None:
     return weights[:, varying] if weights.shape[1] > 1 else weights
 
 
-def variation(A: Array) -> Array:
-    """The standard deviation of each column, or 0 where it is only rounding."""
-    sizes = deviation(A)
-    return np.where(sizes > _ROUNDINGS * EPSILON * np.abs(A[0]), sizes, 0.0)
-
-
 def _whitening(U: Array) -> tuple[Array, Array]:
     """A symmetric matrix that whitens U in the directions in which it varies, and its inverse."""
-    m = U.shape[1]
+    m, gram = U.shape[1], U.T @ U
+    # No eigenvalue exceeds the largest row sum.
+    if eigenvalues_exceed(gram, np.abs(gram).sum(axis=1).max(initial=0.0) / _CORRELATED**2):
+        return (np.eye(m),) * 2
     axes, spreads = column_space(U.T / np.sqrt(len(U)))
     varies = spreads > FLAT
     axes, spreads = axes[:, varies], spreads[varies]
@@ -155,8 +175,18 @@ def _whitening(U: Array) -> tuple[Array, Array]:
     return whitening, colouring
 
 
-def _span(A: Array) -> Array:
-    """An orthonormal basis of the columns; the identity if they span everything."""
-    vectors, values = column_space(A)
-    used = values > _UNUSED
-    return np.eye(len(A)) if used.sum() == len(A) else vectors[:, used]
+def _span(stack: Array, more: Array) -> Array:
+    """An orthonormal basis of the rows of a stack and of `more`; the identity if they span all."""
+    size = stack.shape[2]
+    for count in (_SPAN_POINTS, len(stack)):
+        part = stack[:count]
+        rows = np.concatenate([part.reshape(len(part) * part.shape[1], size), more[:count]])
+        gram = rows.T @ rows
+        if eigenvalues_exceed(gram, _UNUSED * (gram.trace() + _UNUSED)):
+            return np.eye(size)
+        vectors, values = column_space(rows.T)
+        used = np.count_nonzero(values > _UNUSED)
+        rest = np.linalg.qr(vectors[:, :used], "complete")[0][:, used:]
+        if np.hypot(np.linalg.norm(stack @ rest), np.linalg.norm(more @ rest)) <= _UNUSED / 10:
+            break
+    return np.eye(size) if used == size else vectors[:, :used]

@@ -28,25 +28,24 @@ class Search:
     def run(self) -> None:
         """Leaves its answer in the ledger."""
         space = self.space
-        fit = space.affine()
-        if space.met(fit) or fit.objective.m == 0:
+        if space.may_be_affine and (space.met(fit := space.affine()) or fit.objective.m == 0):
             pass
         elif self.request.basis == "spline" or space.problem.covariance is not None:
             fit = approximated(self.solver)
         else:
-            fit = self._at_apparent_degree() or self._of_a_polynomial() or self._of_any_function()
+            fit = self._by_algebra() or self._of_a_polynomial() or self._of_any_function()
         self.ledger.answer = self.ledger.entry(fit)
 
-    def _at_apparent_degree(self) -> Fit | None:
+    def _by_algebra(self) -> Fit | None:
         """The short way, for samples whose Jacobians alone give an exact fit."""
-        space = self.space
-        if self.request.degree or space.problem.polynomial:
+        space, given = self.space, self.request.degree
+        if space.problem.polynomial:
             return None
-        degree = space.slices.apparent_degree(self.ranks.most, space.rng)
+        degree = given or space.slices.apparent_degree(self.ranks.most, space.rng)
         if degree is None or degree <= self.request.linear:
             return None
         fit = self.ranks.direct(space.objective(degree))
-        return fit and self.ranks.fewest(fit)
+        return fit and self.ranks.trimmed(fit)
 
     def _of_a_polynomial(self) -> Fit | None:
         """None unless the function is known to be one, and the degree or the rank is its match."""

@@ -217,7 +217,7 @@ class Slices:
             count = min(len(U), 2 * terms + 2000)
             rows = np.linspace(0, len(U) - 1, count).astype(int)
             exponents = monomials.up_to(self.m, degree - order)
-            table = monomials.Monomials(exponents)(U[rows])
+            table = monomials.table(U[rows], degree - order)
             norms = nonzero(np.linalg.norm(table, axis=0))
             solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
             if rank < terms:

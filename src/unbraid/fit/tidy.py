@@ -7,12 +7,22 @@ proposal, which is kept only if the model's predictions stay the same.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from numpy.polynomial.polynomial import polyval, polyvander
+from numpy.polynomial.polynomial import polyvander
 
-from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
+from unbraid.model.branch import horner
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    cosines,
+    eigenvalues_exceed,
+    least_squares,
+    nonzero,
+    rms,
+)
 
 # Entries that move the outputs by less than these are taken for zeros, boldest first.
 _ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
@@ -28,29 +38,61 @@ _PIVOT = 1e-2
 
 @dataclass(frozen=True)
 class Draft:
-    """A model whose inputs Z and outputs have about unit size. `powers` is (r, degree + 1)."""
+    """A model at points Z, whose inputs and outputs have about unit size.
 
+    `powers` is (r, degree + 1).
+    """
+
+    Z: Array
     V: Array
     W: Array
     powers: Array
     offset: Array
     linear: Array
 
-    @property
+    @cached_property
     def curved(self) -> np.ndarray:
         """Which branches are not linear."""
-        return np.count_nonzero(self.powers[:, 2:], axis=1) > 0
+        return np.asarray(self.powers[:, 2:].any(axis=1))
 
-    def varying(self, Z: Array) -> Array:
-        """The values less the offset."""
-        return self.values(Z) @ self.W.T + Z @ self.linear.T
+    @cached_property
+    def arguments(self) -> Array:
+        """(r, N), as are `values`."""
+        return self.V.T @ self.Z.T
 
-    def values(self, Z: Array) -> Array:
-        return polyval(Z @ self.V, self.powers.T, tensor=False)
+    @cached_property
+    def values(self) -> Array:
+        return horner(self.powers.T[:, :, None], self.arguments)
 
-    def slopes(self, Z: Array) -> Array:
-        derivatives = self.powers[:, 1:] * np.arange(1, self.powers.shape[1])
-        return polyval(Z @ self.V, derivatives.T, tensor=False)
+    @cached_property
+    def varying(self) -> Array:
+        """(N, n): the outputs less the offset."""
+        return self.values.T @ self.W.T + self.Z @ self.linear.T
+
+    @cached_property
+    def alignment(self) -> Array:
+        return cosines(self.V)
+
+    @cached_property
+    def effects(self) -> dict[str, Array]:
+        """How far each number moves the outputs."""
+        w, inputs, orders = column_norms(self.W), rms(self.Z), np.arange(self.powers.shape[1])
+        slopes = horner((self.powers * orders).T[1:, :, None], self.arguments)
+        reach = np.abs(self.arguments).max(axis=1)[:, None] ** orders
+        return {
+            "V": np.abs(self.V) * (inputs[:, None] * (w * rms(slopes.T))),
+            "W": np.abs(self.W) * rms(self.values.T),
+            "powers": np.abs(self.powers) * (w[:, None] * reach),
+            "offset": np.abs(self.offset),
+            "linear": np.abs(self.linear) * inputs,
+        }
+
+    @cached_property
+    def least_effect(self) -> float:
+        """Among the numbers that are not 0."""
+        effects = np.concatenate([*self.effects.values()], axis=None)
+        numbers = np.concatenate([getattr(self, name) for name in self.effects], axis=None)
+        return float(effects[numbers != 0].min(initial=np.inf))
 
 
 def free_coefficients(V: Array, W: Array, k: int) -> Array:
@@ -59,20 +101,27 @@ def free_coefficients(V: Array, W: Array, k: int) -> Array:
     return vectors[:, values < _DEPENDENT * values.max(initial=0.0)]
 
 
-def tidied(draft: Draft, Z: Array, error: float) -> Draft:
-    """`error` is that of the fit, beside which a smaller change does no harm."""
-    before, offset, allowance = draft.varying(Z), draft.offset, np.clip(error, *_ALLOWANCE)
+def tidied(draft: Draft, outputs: Array) -> Draft:
+    """Beside the error with which `draft` fits the `outputs`, a smaller change does no harm."""
+    first = draft
+
+    def harmless(proposal: Draft) -> bool:
+        change = rms(proposal.varying - first.varying + (proposal.offset - first.offset)).max()
+        if change <= _ALLOWANCE[0]:
+            return True
+        return bool(change <= min((outputs - first.varying).std(axis=0).max(), _ALLOWANCE[1]))
+
     structural = (_slopes_into_lines, _echelon_forms)
     for remedy in (_least_free_coefficients, _zeros, *structural, _zeros, _zero_powers):
-        for proposal in remedy(draft, Z):
-            if rms(proposal.varying(Z) - before + (proposal.offset - offset)).max() <= allowance:
-                draft = proposal
-                break
+        draft = next(filter(harmless, remedy(draft)), draft)
     return draft
 
 
-def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
+def _least_free_coefficients(draft: Draft) -> Iterator[Draft]:
     """Where coefficients are free, keep each branch's degree low, and then take the least."""
+    # By Schur's product theorem, no higher power is less independent than the first.
+    if eigenvalues_exceed(cosines(draft.W) * draft.alignment, 2 * _DEPENDENT * len(draft.powers)):
+        return
     v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
     norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
     powers = draft.powers * norms
@@ -88,11 +137,11 @@ def _least_free_coefficients(draft: Draft, Z: Array) -> Iterator[Draft]:
     yield replace(draft, powers=powers / norms)
 
 
-def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:
+def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
     """Give the linear branches every other branch's slope that they can carry."""
-    lines = np.flatnonzero(~draft.curved)
-    if len(lines) == 0:
+    if draft.curved.all():
         return
+    lines = np.flatnonzero(~draft.curved)
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
     outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
@@ -102,8 +151,11 @@ def _slopes_into_lines(draft: Draft, Z: Array) -> Iterator[Draft]:
     yield replace(draft, V=V, powers=powers)
 
 
-def _echelon_forms(draft: Draft, Z: Array) -> Iterator[Draft]:
+def _echelon_forms(draft: Draft) -> Iterator[Draft]:
     """Linear branches mix freely with each other, and so do branches that share a direction."""
+    shared = np.count_nonzero(np.abs(draft.alignment) > 1 - _DEPENDENT) > len(draft.powers)
+    if draft.curved.all() and not shared:
+        return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
     lines = np.flatnonzero(~draft.curved)
     if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
@@ -133,33 +185,23 @@ def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
     return left @ right[:, pivots], np.linalg.solve(basis[:, pivots], basis)
 
 
-def _zeros(draft: Draft, Z: Array) -> Iterator[Draft]:
-    w = np.linalg.norm(draft.W, axis=0)
-    effects = {
-        "V": np.outer(rms(Z), w * rms(draft.slopes(Z))),
-        "W": rms(draft.values(Z)),
-        "powers": _power_effects(draft, Z),
-        "offset": np.ones(1),
-        "linear": rms(Z),
-    }
-    parts = vars(draft)
+def _zeros(draft: Draft) -> Iterator[Draft]:
     for threshold in _ZEROS:
-        yield Draft(**{k: A * (np.abs(A) * effects[k] > threshold) for k, A in parts.items()})
+        if draft.least_effect > threshold:
+            return
+        kept = {k: getattr(draft, k) * (effect > threshold) for k, effect in draft.effects.items()}
+        yield replace(draft, **kept)
 
 
-def _zero_powers(draft: Draft, Z: Array) -> Iterator[Draft]:
+def _zero_powers(draft: Draft) -> Iterator[Draft]:
     """Drop small powers from each branch, and let its other powers make up for them."""
-    X, G = Z @ draft.V, draft.values(Z)
-    effects = np.abs(draft.powers) * _power_effects(draft, Z)
+    effects = draft.effects["powers"]
     for threshold in _ZERO_POWERS:
         kept = effects > threshold * effects.max(axis=1, keepdims=True)
         powers = draft.powers * kept
-        for i in np.flatnonzero((powers != draft.powers).any(axis=1) & kept.any(axis=1)):
-            table = polyvander(X[:, i], powers.shape[1] - 1)[:, kept[i]]
-            powers[i, kept[i]] = least_squares(table, G[:, i])
+        if not (changed := powers != draft.powers).any():
+            return
+        for i in np.flatnonzero(changed.any(axis=1) & kept.any(axis=1)):
+            table = polyvander(draft.arguments[i], powers.shape[1] - 1)[:, kept[i]]
+            powers[i, kept[i]] = least_squares(table, draft.values[i])
         yield replace(draft, powers=powers)
-
-
-def _power_effects(draft: Draft, Z: Array) -> Array:
-    reach = np.abs(Z @ draft.V).max(axis=0)[:, None] ** np.arange(draft.powers.shape[1])
-    return np.linalg.norm(draft.W, axis=0)[:, None] * reach

@@ -12,11 +12,13 @@ from unbraid.fit.criterion import Criterion
 from unbraid.fit.degeneracy import is_degenerate
 from unbraid.fit.effort import Effort
 from unbraid.fit.ledger import Entry, Ledger
+from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.problem import Problem, Request, points_needed
 from unbraid.fit.restore import restore
 from unbraid.fit.scaling import scale
 from unbraid.fit.slices import Slices
+from unbraid.functions.samples import has_gaps
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
 
@@ -49,13 +51,13 @@ class Workspace:
     ) -> None:
         self.problem, self.request, self.tolerance = problem, request, tolerance
         self.rng, self.effort, self._measure = rng, effort, measure
-        held = problem.held_out.jacobians
-        gaps = held is not None and bool(np.isnan(held).any())
+        gaps = has_gaps(problem.held_out)
         self.data, self.scaling = scale(problem.fitted, request.linear, gaps=gaps)
         errors = noise.output_noise(problem, self.scaling)
         if request.unaided and (weights := noise.levelling_weights(errors)) is not None:
             self.data, self.scaling = scale(problem.fitted, request.linear, weights)
             errors = errors * weights
+        self._metric = EntryMetric(self.data, request.linear)
         # The error that a polynomial's own coefficients carry. A search may yet discover some.
         self.noise = noise.total(errors)
         self.slices = Slices(problem, request, self.data.complete, self.scaling, tolerance)
@@ -70,7 +72,8 @@ class Workspace:
         return self.slices.scatter if self.problem.polynomial is None else self.noise
 
     def objective(self, degree: int) -> Objective:
-        return Objective(self.data, PolynomialBasis(degree, 1 + self.request.linear), self.effort)
+        basis = PolynomialBasis(degree, 1 + self.request.linear)
+        return Objective(self.data, basis, self.effort, self._metric)
 
     @property
     def degree(self) -> int | None:
@@ -80,6 +83,12 @@ class Workspace:
     def determined(self, rank: int, degree: int) -> bool:
         fitted = self.problem.fitted
         return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
+
+    @property
+    def may_be_affine(self) -> bool:
+        """Without a linear term, rank 0 is enough only for a constant or a loose tolerance."""
+        loose = self.request.tol is not None or self.tolerance > _TYPICAL_MISFIT
+        return self.request.linear or loose or not (self.data.U.size and self.data.Y.size)
 
     def affine(self) -> Fit:
         return moves.empty(self.objective(1))
@@ -102,6 +111,8 @@ class Workspace:
     def met(self, fit: Fit) -> bool:
         if fit.plain_error <= self.tolerance:
             return self.exact(fit)
+        if self.request.tol is None and fit.plain_error > self.leeway:
+            return False
         return self.enough(self.ledger.entry(fit))
 
     def enough(self, entry: Entry) -> bool:

@@ -3,20 +3,43 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import CACHE_ELEMENTS, CHUNK_ELEMENTS, Array, chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
 _RANGE = 1e290
 
 
-def real_array(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
-    """A read-only copy of `data` as finite floats. With `gaps`, NaN and masks mark missing ones."""
+def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = True) -> Array:
+    """A read-only copy of `data` as finite floats. With `gaps`, NaN and masks mark missing ones.
+
+    Without `copy`, an array of doubles comes back as a view, for a caller that will not keep it.
+    """
+    if type(data) in (np.ndarray, np.memmap) and (given := np.asarray(data)).dtype == np.float64:
+        array = np.array(given, order="C") if copy else given.view()
+    else:
+        array = _converted(data, name, gaps)
+    if not all_finite(array) and (bad := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
+        others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
+        raise InputError(f"{_place(name, bad)} is {kind}{others}")
+    return read_only(array)
+
+
+def all_finite(array: Array) -> bool:
+    if array.size <= CHUNK_ELEMENTS:
+        return np.count_nonzero(np.isfinite(array)) == array.size
+    parts = chunks(len(array), array.size // len(array), 8 * CACHE_ELEMENTS)
+    return all(np.isfinite(array[rows]).all() for rows in parts)
+
+
+def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:
     masked = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else np.False_
     if masked.any() and not gaps:
         raise InputError(f"{_place(name, masked)} is masked; remove or fill it")
@@ -35,17 +58,17 @@ def real_array(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
         raise InputError(f"{name} must hold real numbers: {error}") from None
     if masked.any():
         array[masked] = np.nan
-    bad = np.isinf(array) if gaps else ~np.isfinite(array)
-    if bad.any():
-        kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
-        others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
-        raise InputError(f"{_place(name, bad)} is {kind}{others}")
-    return read_only(array)
+    return array
 
 
 def require_moderate(array: Array, name: str) -> None:
     """Refuse a column so large that its sums overflow, or so small that its digits are lost."""
-    peaks = np.fmax.reduce(np.abs(array), axis=0, initial=0.0)
+    if not array.size or (
+        np.abs(array[0]).min() > 1 / _RANGE and array.min() > -_RANGE and array.max() < _RANGE
+    ):
+        return
+    highest, lowest = (f.reduce(array, axis=0, initial=0.0) for f in (np.fmax, np.fmin))
+    peaks = np.maximum(highest, -lowest)
     bad = peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]
     if len(bad):
         raise InputError(f"{name} reach {bad[0]:.1e}, too near the limits of a float; rescale them")
@@ -57,7 +80,7 @@ def _place(name: str, where: np.ndarray | np.bool_) -> str:
 
 
 def read_only(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -66,9 +89,7 @@ def require_shape(array: Array, name: str, **axes: int | None) -> None:
     wanted = list(axes.values())
 
     def fits(shape: Sequence[int]) -> bool:
-        return len(shape) == len(wanted) and all(
-            size in (None, found) for size, found in zip(wanted, shape, strict=True)
-        )
+        return len(shape) == len(wanted) and all(map(_allows, wanted, shape))
 
     if fits(array.shape):
         return
@@ -84,6 +105,10 @@ def require_shape(array: Array, name: str, **axes: int | None) -> None:
     raise InputError(message)
 
 
+def _allows(size: int | None, found: int) -> bool:
+    return size is None or size == found
+
+
 def shaped(data: ArrayLike, name: str, **axes: int | None) -> Array:
     """`real_array` with these axes."""
     array = real_array(data, name)
@@ -92,8 +117,8 @@ def shaped(data: ArrayLike, name: str, **axes: int | None) -> Array:
 
 
 def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
-    """Points as (N, m), and whether the caller gave a single point (m,)."""
-    array = real_array(points, "points")
+    """Points as (N, m), and whether the caller gave a single point (m,). They may be a view."""
+    array = real_array(points, "points", copy=False)
     if array.shape == (inputs,):
         return array[None], True
     if array.ndim <= 1 and inputs == 1:
@@ -196,6 +221,11 @@ def signature(
 
 def fresh_names(letters: str, count: int, taken: Iterable[str]) -> tuple[str, ...]:
     """Numbered names, on the first of `letters` that clashes with nothing in `taken`."""
+    return _fresh_names(letters, count, tuple(taken))
+
+
+@lru_cache(maxsize=32)
+def _fresh_names(letters: str, count: int, taken: tuple[str, ...]) -> tuple[str, ...]:
     stems = {name.rstrip("0123456789") for name in taken if name[-1].isdigit()}
     options = list(letters)
     while stems.issuperset(options):

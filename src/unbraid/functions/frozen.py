@@ -1,6 +1,5 @@
 """The base of our immutable values."""
 
-import copy
 from dataclasses import FrozenInstanceError
 from typing import Any, ClassVar, TypeVar
 
@@ -15,7 +14,7 @@ class Frozen:
     def _set(self, **values: object) -> None:
         for value in values.values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                value.setflags(write=False)
         self.__dict__.update(values)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -51,6 +50,13 @@ F = TypeVar("F", bound=Frozen)
 
 def revised(value: F, **fields: object) -> F:
     """A copy with other values, already checked, for these fields."""
-    other = copy.copy(value)
-    other._set(**fields)
+    other = assembled(type(value), **fields)
+    other.__dict__.update(value.__getstate__(), **fields)
     return other
+
+
+def assembled(kind: type[F], **fields: object) -> F:
+    """A new value from fields that need no check."""
+    value = object.__new__(kind)
+    value._set(**fields)
+    return value

@@ -25,6 +25,21 @@ def up_to(inputs: int, degree: int) -> IntArray:
     return exponents[:, 1:]
 
 
+def table(points: Array, degree: int) -> Array:
+    """(N, m) -> (N, terms): the monomials of `up_to`, each as an earlier one times an input."""
+    columns = np.ascontiguousarray(points.T)
+    rows = np.ones((count(len(columns), degree), len(points)))
+    end, lengths = 1, [1] * len(columns)
+    for _ in range(degree):
+        # The monomials of the last degree that lack the earlier inputs are the last so many.
+        start = end
+        for column, length in zip(columns, lengths, strict=True):
+            np.multiply(rows[start - length : start], column, out=rows[end : end + length])
+            end += length
+        lengths = list(itertools.accumulate(reversed(lengths)))[::-1]
+    return rows.T
+
+
 def multinomials(exponents: IntArray) -> Array:
     """The coefficient of each monomial in (u1 + ... + um) raised to the monomial's degree."""
     top = int(exponents.sum(axis=1).max(initial=0))

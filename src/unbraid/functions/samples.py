@@ -1,6 +1,7 @@
 """A function known only at some points."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, all_differ, mean_and_variation, nonzero
 
 _ARRAYS = ("points", "values", "jacobians", "weights")
 
@@ -56,6 +57,18 @@ class Samples(Frozen):
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
         self._set(weights=None if weights is None else _weights(weights, N, n))
 
+    @cached_property
+    def _gaps(self) -> bool:
+        return self.jacobians is not None and not checks.all_finite(self.jacobians)
+
+    @cached_property
+    def _point_moments(self) -> tuple[Array, Array]:
+        return mean_and_variation(self.points)
+
+    @cached_property
+    def _value_moments(self) -> tuple[Array, Array]:
+        return mean_and_variation(self.values)
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -67,10 +80,27 @@ class Samples(Frozen):
         )
 
 
+def has_gaps(samples: Samples) -> bool:
+    """Whether some entries of the Jacobians are missing."""
+    return samples._gaps
+
+
+def point_moments(samples: Samples) -> tuple[Array, Array]:
+    """Each input's mean and variation, which are computed once."""
+    return samples._point_moments
+
+
+def value_moments(samples: Samples) -> tuple[Array, Array]:
+    return samples._value_moments
+
+
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
     """The rows that this mask keeps."""
-    arrays = {name: A[rows] for name in _ARRAYS if (A := getattr(samples, name)) is not None}
-    return revised(samples, **arrays, _probes=int(rows[len(rows) - samples._probes :].sum()))
+    kept = rows.nonzero()[0]
+    arrays = {
+        name: A.take(kept, 0) for name in _ARRAYS if (A := getattr(samples, name)) is not None
+    }
+    return revised(samples, **arrays, _probes=np.count_nonzero(rows[len(rows) - samples._probes :]))
 
 
 def joined(first: Samples, second: Samples) -> Samples:
@@ -93,14 +123,15 @@ def informative(samples: Samples) -> Samples:
         # A function that moves only in jumps has no derivatives to speak of.
         steps = (np.ptp(Y, axis=0) > 0) & ~np.nan_to_num(J).any(axis=(0, 2))
         J = np.where(steps[:, None], np.nan, J)
-    J = None if J is None or (J.size and np.isnan(J).all()) else J
-    return _merged(revised(samples, values=Y, jacobians=J))
+    J = None if J is None or (J.size and np.isnan(J.flat[0]) and np.isnan(J).all()) else J
+    same = Y is samples.values and J is samples.jacobians
+    return _merged(samples if same else revised(samples, values=Y, jacobians=J))
 
 
 def _merged(samples: Samples) -> Samples:
     """A row that is repeated in full is one observation, with more weight."""
     N = len(samples)
-    if samples.points.size and len(np.unique(samples.points[:, 0])) == N:
+    if samples.points.size and all_differ(samples.points[:, 0]):
         return samples
     arrays = (samples.points, samples.values, samples.jacobians)
     table = np.hstack([np.nan_to_num(A.reshape(N, -1)) for A in arrays if A is not None])

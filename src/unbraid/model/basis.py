@@ -5,22 +5,23 @@ the line; those below `lowest` are left to the model's offset and linear term.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.polynomial import legendre
+from numpy.polynomial.chebyshev import chebder
 
 from unbraid.model import spline
 from unbraid.model.branch import shifted_powers
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, IntArray, nonzero
+from unbraid.numerics.linalg import Array, IntArray, extremes, nonzero
 
 # The knots reach a little past the arguments, which then have room to move.
 _REACH = 1.04
 # A new spline starts no finer than this, since a fine one finds its direction less easily.
 _NEW_SIZE = 10
+_ORDERS = np.arange(3)[:, None]
 
 
 class Layout(NamedTuple):
@@ -69,13 +70,20 @@ class PolynomialBasis(_Basis):
     def _stretched(
         self, X: Array, middle: Array, half: Array, layout: Layout | None
     ) -> tuple[Array, Array, Array]:
-        table = legendre.legvander(((X - middle) / half).T, self.degree)
-        operators = self._operators
-        if layout is not None and (layout.degrees < self.degree).any():
-            used = np.arange(self.lowest, self.degree + 1) <= layout.degrees[:, None, None]
-            operators = [operator * used for operator in operators]
-        values, slopes, curvatures = (table @ operator for operator in operators)
-        return values, slopes / half[:, None, None], curvatures / half[:, None, None] ** 2
+        # The points run fastest in memory, since all later work sums or mixes along them.
+        chebyshev = np.empty((self.degree + 1, *X.shape[::-1]))
+        chebyshev[0] = 1.0
+        doubled = (X.T - middle[:, None]) * (2 / half)[:, None]
+        chebyshev[1:2] = doubled / 2
+        for k in range(2, self.degree + 1):
+            np.multiply(doubled, chebyshev[k - 1], out=chebyshev[k])
+            chebyshev[k] -= chebyshev[k - 2]
+        operators = _operators(self)[:, None] / (half**_ORDERS)[:, :, None, None]
+        if layout is not None and layout.degrees.min(initial=self.degree) < self.degree:
+            used = np.arange(self.lowest, self.degree + 1) <= layout.degrees[:, None]
+            operators *= used[:, :, None]
+        values, slopes, curvatures = (operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3)
+        return values, slopes, curvatures
 
     def penalties(self, layout: Layout) -> Array:
         """(r, size): what the square of each coefficient adds to the squared error."""
@@ -84,23 +92,35 @@ class PolynomialBasis(_Basis):
     def curves(self, X: Array, C: Array, layout: Layout) -> Array:
         """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
         middle, half = _range(X)
-        stretched = C @ self._to_powers / half[:, None] ** np.arange(self.degree + 1)
+        stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.degree + 1)
         return shifted_powers(stretched, -middle)
 
-    @cached_property
-    def _operators(self) -> list[Array]:
-        kept = np.diag(np.sqrt(2 * np.arange(self.degree + 1) + 1))[:, self.lowest :]
-        derivative = np.zeros((self.degree + 1, self.degree + 1))
-        derivative[:-1] = legendre.legder(np.eye(self.degree + 1))
-        return [kept, derivative @ kept, derivative @ derivative @ kept]
 
-    @cached_property
-    def _to_powers(self) -> Array:
-        matrix = np.zeros((self.size, self.degree + 1))
-        for row, series in zip(matrix, self._operators[0].T, strict=True):
-            plain = legendre.leg2poly(series)
-            row[: len(plain)] = plain
-        return matrix
+def _legendre_series(basis: PolynomialBasis, times_x: Array) -> Array:
+    """(size, degree + 1): the functions in a basis where `c @ times_x` multiplies by x."""
+    series = np.zeros((basis.degree + 2, basis.degree + 1))
+    series[0, 0] = 1.0
+    for k in range(basis.degree):
+        series[k + 1] = ((2 * k + 1) * series[k] @ times_x - k * series[k - 1]) / (k + 1)
+    orders = np.arange(basis.lowest, basis.degree + 1)
+    return series[orders] * np.sqrt(2 * orders + 1)[:, None]
+
+
+@cache
+def _operators(basis: PolynomialBasis) -> Array:
+    """From Chebyshev polynomials, whose recurrence is the cheapest, to values and derivatives."""
+    count = basis.degree + 1
+    times_x = (np.eye(count, k=1) + np.eye(count, k=-1)) / 2
+    times_x[0] *= 2
+    derivative = np.zeros((count, count))
+    derivative[:, :-1] = chebder(np.eye(count), axis=1)
+    values = _legendre_series(basis, times_x)
+    return np.array([values, values @ derivative, values @ derivative @ derivative])
+
+
+@cache
+def _to_powers(basis: PolynomialBasis) -> Array:
+    return _legendre_series(basis, np.eye(basis.degree + 1, k=1))
 
 
 @dataclass(frozen=True)
@@ -167,5 +187,5 @@ def _modes(degree: int) -> _Modes:
 
 
 def _range(X: Array) -> tuple[Array, Array]:
-    low, high = X.min(axis=0), X.max(axis=0)
+    low, high = extremes(X)
     return (high + low) / 2, nonzero((high - low) / 2)

@@ -1,14 +1,19 @@
 """One branch: a function of a single variable."""
 
+import itertools
+import math
+import operator
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen
+from unbraid.functions.frozen import Frozen, assembled
 from unbraid.functions.text import number, powers_of
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, IntArray
 
 
 class PolynomialBranch(Frozen):
@@ -50,27 +55,26 @@ class PolynomialBranch(Frozen):
         """The derivative of that order."""
         if order:
             return self.derivative()._at(x, order - 1)
-        shifted = x - self.centre
-        values = np.full_like(shifted, self.coefficients[-1])
-        for coefficient in self.coefficients[-2::-1]:
-            values *= shifted
-            values += coefficient
-        return values[()]
+        return horner(self.coefficients, x - self.centre)[()]
 
-    def _less(self, constant: float, slope: float) -> "PolynomialBranch":
-        """g(x) - constant - slope (x - anchor)."""
-        lowered = np.append(self.coefficients, 0.0)
-        lowered[:2] -= constant, slope
-        return PolynomialBranch(lowered, centre=self.centre)
+    def _anchored(self, with_slope: bool) -> tuple[float, float, "PolynomialBranch"]:
+        """The value and, if asked for, the slope at the anchor; and the branch less that line."""
+        rest = [*self.coefficients.tolist(), 0.0]
+        constant, slope = rest[0], rest[1] * with_slope
+        rest[:2] = 0.0, rest[1] - slope
+        return constant, slope, _trimmed(rest, self.centre) if constant or slope else self
 
     def _scaled(self, alpha: float, beta: float) -> "PolynomialBranch":
         """beta g(alpha x)."""
-        factors = beta * alpha ** np.arange(self.degree + 1)
-        return PolynomialBranch(self.coefficients * factors + 0.0, centre=self.centre / alpha + 0.0)
+        factors = itertools.accumulate(itertools.repeat(alpha), operator.mul, initial=beta)
+        scaled = [
+            c * factor + 0.0 for c, factor in zip(self.coefficients.tolist(), factors, strict=False)
+        ]
+        return _trimmed(scaled, self.centre / alpha + 0.0)
 
     def derivative(self) -> "PolynomialBranch":
         slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)
-        return PolynomialBranch(np.append(slopes, 0.0), centre=self.centre)
+        return _trimmed([*slopes.tolist(), 0.0], self.centre)
 
     def to_numpy(self) -> NumpyPolynomial:
         """The same function in plain powers of x."""
@@ -88,11 +92,41 @@ class PolynomialBranch(Frozen):
         return f"<PolynomialBranch: {self.formula()}>"
 
 
+def from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:
+    """A branch for each row."""
+    return list(map(_trimmed, powers.tolist(), centres.tolist()))
+
+
+def _trimmed(coefficients: list[float], centre: float) -> PolynomialBranch:
+    """For computed numbers, which have the right shape but may have overflowed."""
+    if not math.isfinite(sum(coefficients, centre)):
+        return PolynomialBranch(coefficients, centre=centre)
+    while len(coefficients) > 1 and not coefficients[-1]:
+        coefficients.pop()
+    return assembled(PolynomialBranch, coefficients=np.array(coefficients), centre=float(centre))
+
+
+def horner(powers: Array, x: Array) -> Array:
+    """The sum over k of powers[k] x^k, in the shape of x."""
+    values = np.empty_like(x)
+    values[...] = powers[-1]
+    for coefficient in powers[-2::-1]:
+        values *= x
+        values += coefficient
+    return values
+
+
 def shifted_powers(coefficients: Array, shift: float | Array) -> Array:
     """The coefficients of g(x + shift). Powers run along the last axis."""
-    result = np.array(coefficients)
-    degree = result.shape[-1] - 1
-    for lowest in range(degree):
-        for k in range(degree - 1, lowest - 1, -1):
-            result[..., k] += shift * result[..., k + 1]
-    return result
+    count = coefficients.shape[-1]
+    binomials, orders = _pascal(count)
+    powers = np.asarray(shift)[..., None] ** orders[:, 0]
+    return (coefficients[..., None, :] @ (binomials * powers[..., orders]))[..., 0, :]
+
+
+@cache
+def _pascal(count: int) -> tuple[Array, IntArray]:
+    """(k choose j), and k - j where that is not negative."""
+    k = np.arange(count)
+    binomials = [[math.comb(a, b) for b in range(count)] for a in range(count)]
+    return np.array(binomials, dtype=float), np.maximum(k[:, None] - k, 0)

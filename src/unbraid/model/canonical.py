@@ -1,23 +1,16 @@
 """One representative among the models that differ only in scale, sign and order."""
 
 from functools import cmp_to_key
-from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.model import Model, from_parts, parts_of
-from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array
+from unbraid.functions.checks import real_array
+from unbraid.functions.frozen import revised
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, IntArray
 
 # Entries this close, relatively, count as equal, so that rounding errors never break a tie.
 _TIE = 1e-6
-
-
-class _Term(NamedTuple):
-    v: Array
-    w: Array
-    branch: Branch
-    span: Array
 
 
 def canonical(model: Model) -> Model:
@@ -28,49 +21,50 @@ def canonical(model: Model) -> Model:
     - no branch is zero;
     - branches that lean more on the earlier inputs come first.
     """
-    offset = np.array(model.offset)
-    linear = None if model.linear is None else np.array(model.linear)
-    terms: list[_Term] = []
-    for index, (v, w, branch) in enumerate(zip(model.V.T, model.W.T, model.branches, strict=True)):
-        if not (v.any() and w.any()):
-            offset += w * branch(0.0)
+    constants, slopes, rests = np.zeros(model.rank), np.zeros(model.rank), {}
+    moving = np.logical_and(model.V.any(axis=0), model.W.any(axis=0))
+    for i, branch in enumerate(model.branches):
+        if not moving[i]:
+            constants[i] = branch(0.0)
             continue
-        anchor = np.array(branch._anchor)
-        constant, slope = float(branch._at(anchor)), 0.0
-        if linear is not None:
-            slope = float(branch._at(anchor, 1))
-            linear += slope * np.outer(w, v)
-        offset += w * constant
-        offset -= slope * anchor * w
-        if (branch := branch._less(constant, slope)).coefficients.any():
-            alpha, beta = v[pivot(v)], w[pivot(w)]
-            span = np.zeros(2) if model.spans is None else np.sort(model.spans[:, index] / alpha)
-            terms.append(_Term(v / alpha + 0.0, w / beta + 0.0, branch._scaled(alpha, beta), span))
-    terms.sort(key=cmp_to_key(_compare))
-
-    def columns(vectors: list[Array], length: int) -> Array:
-        return np.reshape(vectors, (len(terms), length)).T
-
-    return from_parts(
-        parts_of(model)._replace(
-            V=columns([term.v for term in terms], len(model.V)),
-            W=columns([term.w for term in terms], len(model.W)),
-            branches=tuple(term.branch for term in terms),
-            offset=offset,
-            linear=linear,
-            spans=None if model.spans is None else columns([term.span for term in terms], 2),
-        )
+        constant, slopes[i], rest = branch._anchored(model.linear is not None)
+        constants[i] = constant - slopes[i] * branch._anchor
+        if np.count_nonzero(rest.coefficients):
+            rests[i] = rest
+    kept = list(rests)
+    (V, alphas), (W, betas) = _pivoted(model.V.take(kept, 1)), _pivoted(model.W.take(kept, 1))
+    keys = np.concatenate([np.abs(V), V, np.abs(W), W]).T.tolist()
+    order = sorted(range(len(kept)), key=cmp_to_key(lambda i, j: _compare(keys[i], keys[j])))
+    spans = None if model.spans is None else np.sort(model.spans[:, kept] / alphas, axis=0)
+    linear = None if model.linear is None else model.linear + model.W * slopes @ model.V.T
+    return revised(
+        model,
+        V=V.take(order, axis=1),
+        W=W.take(order, axis=1),
+        branches=tuple(rests[kept[i]]._scaled(float(alphas[i]), float(betas[i])) for i in order),
+        offset=real_array(model.offset + model.W @ constants, "offset"),
+        linear=None if linear is None else real_array(linear, "linear"),
+        spans=None if spans is None else real_array(spans[:, order], "spans"),
     )
 
 
-def pivot(column: Array) -> int:
-    """The entry that is +1 in canonical form."""
-    sizes = np.abs(column)
-    return int(np.argmax(sizes >= (1 - _TIE) * sizes.max()))
+def pivots(columns: Array) -> IntArray:
+    """The entry of each that is +1 in canonical form."""
+    sizes = np.abs(columns)
+    return (sizes >= (1 - _TIE) * sizes.max(axis=0)).argmax(axis=0)
 
 
-def _compare(first: _Term, second: _Term) -> int:
-    """Descending lexicographic order of |v|, v, |w| and w."""
-    a, b = (np.concatenate([np.abs(v), v, np.abs(w), w]) for v, w, *_ in (first, second))
-    differ = np.flatnonzero(np.abs(a - b) > _TIE * np.maximum(np.abs(a), np.abs(b)))
-    return 0 if len(differ) == 0 else -1 if a[differ[0]] > b[differ[0]] else 1
+def _pivoted(columns: Array) -> tuple[Array, Array]:
+    """The columns over their pivots, and those."""
+    if not columns.size:
+        return columns, np.ones(0)
+    scales = columns[pivots(columns), np.arange(columns.shape[1])]
+    return columns / scales + 0.0, scales
+
+
+def _compare(first: list[float], second: list[float]) -> int:
+    """Descending lexicographic order."""
+    for a, b in zip(first, second, strict=True):
+        if abs(a - b) > _TIE * max(abs(a), abs(b)):
+            return -1 if a > b else 1
+    return 0

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
@@ -13,12 +14,14 @@ from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, expansion, files
-from unbraid.model.branch import PolynomialBranch
+from unbraid.model.branch import PolynomialBranch, horner
 from unbraid.model.parts import Branch, Parts
-from unbraid.numerics.linalg import Array, khatri_rao
+from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
 
 # A fitted point's own argument may come out this much, relatively, beyond the span that it set.
 _ROUNDING = 1e-13
+# The temporaries that a spline needs for each point.
+_SPLINE_WIDTH = 5
 
 
 class Model(Frozen):
@@ -87,27 +90,53 @@ class Model(Frozen):
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.point_rows(points, len(self.inputs))
-        values = self._through(U, 0) @ self.W.T
-        if self.linear is not None:
-            values += U @ self.linear.T
-        values += self.offset
+        values = np.empty((len(U), len(self.W)))
+        for rows in self._blocks(len(U)):
+            block = self.W @ self._through(U[rows], 0).T
+            if self.linear is not None:
+                block += self.linear @ U[rows].T
+            np.add(block, self.offset[:, None], out=values[rows].T)
         return values[0] if single else values
 
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
         U, single = checks.point_rows(points, len(self.inputs))
-        H = self._through(U, 1)
-        J = (H @ khatri_rao(self.W, self.V).T).reshape(len(U), len(self.W), len(self.V))
+        pairs = khatri_rao(self.W, self.V)
+        J: Array = np.empty((len(U), len(pairs)))
+        for rows in self._blocks(len(U)):
+            np.matmul(self._through(U[rows], 1), pairs.T, out=J[rows])
+        J = J.reshape(len(U), len(self.W), len(self.V))
         if self.linear is not None:
             J += self.linear
         return J[0] if single else J
 
+    def _blocks(self, count: int) -> list[slice]:
+        """Points whose branch values stay in the cache. Splines go a branch at a time."""
+        return chunks(count, _SPLINE_WIDTH if self._powers is None else self.rank, CACHE_ELEMENTS)
+
+    @cached_property
+    def _powers(self) -> tuple[Array, Array] | None:
+        """Of polynomial branches: the coefficients (degree + 1, r, 1) and the centres (r, 1)."""
+        polynomials = [g for g in self.branches if isinstance(g, PolynomialBranch)]
+        if len(polynomials) < self.rank:
+            return None
+        powers = np.zeros((max((g.degree for g in polynomials), default=0) + 1, self.rank, 1))
+        for i, g in enumerate(polynomials):
+            powers[: len(g.coefficients), i, 0] = g.coefficients
+        return powers, np.array([g.centre for g in polynomials])[:, None]
+
     def _through(self, U: Array, order: int) -> Array:
         """(N, r): that derivative of each branch."""
         X = self.V.T @ U.T
-        for x, branch in zip(X, self.branches, strict=True):
-            x[:] = branch._at(x, order)
-        return X.T
+        if self._powers is None:
+            for x, branch in zip(X, self.branches, strict=True):
+                x[:] = branch._at(x, order)
+            return X.T
+        powers, centres = self._powers
+        for _ in range(order):
+            powers = (powers * np.arange(len(powers))[:, None, None])[len(powers) > 1 :]
+        X -= centres
+        return horner(powers, X).T
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
         """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""

@@ -73,11 +73,13 @@ class SplineBranch(Frozen):
             values = values * t + row[piece]
         return (values / width**order)[()]
 
-    def _less(self, constant: float, slope: float) -> "SplineBranch":
-        """g(x) - constant - slope (x - anchor)."""
+    def _anchored(self, with_slope: bool) -> tuple[float, float, "SplineBranch"]:
+        """The value and, if asked for, the slope at the anchor; and the branch less that line."""
+        anchor = np.array(self._anchor)
+        constant, slope = float(self._at(anchor)), float(self._at(anchor, 1)) if with_slope else 0.0
         peaks = self.low + (self.high - self.low) / self.pieces * np.arange(-1, self.pieces + 2)
         line = constant + slope * (peaks - self._anchor)
-        return SplineBranch(self.coefficients - line, low=self.low, high=self.high)
+        return constant, slope, SplineBranch(self.coefficients - line, low=self.low, high=self.high)
 
     def _scaled(self, alpha: float, beta: float) -> "SplineBranch":
         """beta g(alpha x)."""

@@ -1,9 +1,15 @@
-"""Small dense kernels."""
+"""Small dense kernels.
 
+On small arrays the cost of a call exceeds that of its arithmetic. So these kernels call LAPACK
+directly, sum by matrix products, and try a cheap way before the one that always works.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[np.floating[Any]]
 IntArray = NDArray[np.int64]
@@ -12,38 +18,79 @@ EPSILON = float(np.finfo(float).eps)
 
 # Elements in a temporary array: large enough for BLAS to run at speed, small enough to be harmless.
 CHUNK_ELEMENTS = 2_000_000
+# The same for elementwise work, which is fastest while its temporaries stay in the cache.
+CACHE_ELEMENTS = 40_000
+
+# Sums of squares in this range have neither overflowed nor lost digits to underflow.
+_SAFE_SQUARES = (1e-280, 1e280)
+# A Gram matrix gives singular values to five digits or more down to this share of the largest.
+_GRAM_RESOLVES = 1e-5
+# Below this many multiplications, an SVD costs less than trying to avoid it.
+_CHEAP_SVD = 40_000
+# Variation within this many roundings of a column's level is no variation.
+ROUNDINGS = 8
+_ONES = np.ones(1 << 15)
 
 
-def chunks(rows: int, width: int) -> list[slice]:
+def chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
     """Slices that cover `rows`, each small enough for a temporary of that `width`."""
-    size = max(1, CHUNK_ELEMENTS // max(width, 1))
+    size = max(1, elements // max(width, 1))
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def rms(A: Array) -> Array:
-    """Root mean square along the first axis, safe from overflow and underflow."""
-    peak = nonzero(np.abs(A).max(axis=0, initial=0.0))
-    return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0) / max(len(A), 1))
-
-
-def average(A: Array) -> Array:
-    """Mean along the first axis. A plain sum of many nearly equal rows would lose digits."""
-    return A[0] + (A - A[0]).mean(axis=0)
-
-
-def deviation(A: Array) -> Array:
-    """Standard deviation along the first axis; exactly 0 for a constant column."""
-    return rms(A - average(A))
-
-
-def nonzero(sizes: Array) -> Array:
-    """`sizes` with 1 in place of 0, fit to divide by."""
-    return np.where(sizes == 0, 1.0, sizes)
+def sums(A: Array) -> Array:
+    """Along the first axis."""
+    short = A.ndim == 2 and A.size and len(A) <= len(_ONES)
+    return _ONES[: len(A)].dot(A) if short else A.sum(axis=0)
 
 
 def column_norms(A: Array) -> Array:
     """Euclidean norms along the first axis, safe from overflow and underflow."""
-    return rms(A) * np.sqrt(len(A))
+    squares = np.einsum("i...,i...->...", A, A)
+    listed = squares.ravel().tolist()
+    if not listed or (_SAFE_SQUARES[0] < min(listed) and sum(listed) < _SAFE_SQUARES[1]):
+        return np.sqrt(squares)
+    peak = nonzero(np.abs(A).max(axis=0, initial=0.0))
+    return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0))
+
+
+def rms(A: Array) -> Array:
+    """Root mean square along the first axis."""
+    return column_norms(A) / max(len(A), 1) ** 0.5
+
+
+def average(A: Array) -> Array:
+    """Mean along the first axis. A plain sum of many nearly equal rows would lose digits."""
+    return A[0] + sums(A - A[0]) / len(A)
+
+
+def mean_and_variation(A: Array) -> tuple[Array, Array]:
+    """Of each column. The second is the standard deviation, or 0 where that is only rounding."""
+    moved = A - A[0]
+    mean = sums(moved) / len(A)
+    moved -= mean
+    sizes = rms(moved)
+    return A[0] + mean, sizes * (sizes > ROUNDINGS * EPSILON * np.abs(A[0]))
+
+
+def variation(A: Array) -> Array:
+    return mean_and_variation(A)[1]
+
+
+def extremes(A: Array) -> tuple[Array, Array]:
+    """The lowest and the highest entry in each column."""
+    columns = np.ascontiguousarray(A.T) if A.size <= CHUNK_ELEMENTS else A.T
+    return columns.min(axis=1), columns.max(axis=1)
+
+
+def all_differ(x: Array) -> bool:
+    ordered = np.sort(x)
+    return not np.count_nonzero(ordered[1:] == ordered[:-1])
+
+
+def nonzero(sizes: Array) -> Array:
+    """`sizes` with 1 in place of 0, fit to divide by."""
+    return sizes + (sizes == 0)
 
 
 def unit_columns(A: Array) -> Array:
@@ -63,16 +110,71 @@ def khatri_rao(A: Array, B: Array) -> Array:
 
 def unfold(T: Array, mode: int) -> Array:
     """The matrix with one row for each index of `mode`."""
-    moved = np.moveaxis(T, mode, 0)
-    return moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
+    moved = T.transpose(mode, *range(mode), *range(mode + 1, T.ndim))
+    return moved.reshape(len(moved), math.prod(moved.shape[1:]))
 
 
-def column_space(A: Array) -> tuple[Array, Array]:
-    """Left singular vectors and singular values, without the cost of the right ones."""
-    if A.shape[1] > 2 * A.shape[0] > 0:
+def eigenvalues_exceed(symmetric: Array, floor: Array | float) -> bool:
+    shifted = symmetric.copy()
+    shifted.ravel()[:: len(shifted) + 1] -= floor
+    return not shifted.size or not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
+
+
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    """The thin one."""
+    if A.size:
+        left, values, right, failed = lapack.dgesdd(A, full_matrices=False)
+        if not failed:
+            return left, values, right
+    return np.linalg.svd(A, full_matrices=False)
+
+
+def orthonormal(A: Array) -> Array:
+    """Q in A = Q R, for A that is not wide."""
+    if not A.size:
+        return A
+    work = 32 * A.shape[1]
+    reflectors, factors = lapack.dgeqrf(A, lwork=work)[:2]
+    return lapack.dorgqr(reflectors, factors, lwork=work, overwrite_a=True)[0]
+
+
+def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
+    """Left singular vectors and singular values, for A whose squares do not overflow.
+
+    Those that together are no more than `rounding` may be left out.
+    """
+    dear = A.size * min(A.shape) > _CHEAP_SVD
+    if dear and (found := _column_space_by_gram(A, rounding)):
+        return found
+    if dear and A.shape[1] > 2 * len(A):
         A = np.asarray(np.linalg.qr(A.T, mode="r")).T
-    vectors, values, _ = np.linalg.svd(A, full_matrices=False)
-    return vectors, values
+    # LAPACK is faster on a tall matrix than on a wide one.
+    if A.shape[1] > len(A):
+        _, values, vectors = svd(A.T)
+        return vectors.T, values
+    return svd(A)[:2]
+
+
+def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | None:
+    """For A that plainly has full rank, or plainly a lower one."""
+    wide = A.shape[1] > len(A)
+    rows = A if wide else A.T
+    gram = rows @ rows.T
+    floor = _GRAM_RESOLVES**2 * gram.trace()
+    _, pivots, rank, _ = lapack.dpstrf(gram, tol=floor)
+    if rank == len(gram) and wide:
+        squares, vectors = np.linalg.eigh(gram)
+        return (vectors[:, ::-1], np.sqrt(squares[::-1])) if squares[0] > floor else None
+    if not 0 < rank < len(gram) or not rounding:
+        return None
+    basis = orthonormal(rows[pivots[:rank] - 1].T)
+    mixtures = rows @ basis
+    rest = mixtures @ basis.T
+    rest -= rows
+    if not np.vdot(rest, rest) <= rounding**2:
+        return None
+    left, values, right = svd(mixtures)
+    return (left if wide else basis @ right.T), values
 
 
 def least_squares(A: Array, b: Array) -> Array:

@@ -102,8 +102,8 @@ def minimise(
 
 def cholesky_solver(matrix: Array, shift: Array | float) -> Callable[[Array], Array] | None:
     """Solves with `matrix` + diag(shift), or None if that is not positive definite."""
-    shifted = np.array(matrix)
-    shifted.flat[:: len(matrix) + 1] += shift
+    shifted = matrix.copy()
+    shifted.ravel()[:: len(matrix) + 1] += shift
     factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
     return None if failed else lambda b: lapack.dpotrs(factor, b)[0]
 

@@ -12,13 +12,31 @@ import math
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import Array, column_space, khatri_rao, unfold
+from unbraid.numerics.linalg import (
+    Array,
+    column_space,
+    khatri_rao,
+    orthonormal,
+    svd,
+    unfold,
+    unit_columns,
+)
+from unbraid.numerics.optimiser import cholesky_solver
 
 Factors = tuple[Array, Array, Array]
 
-# The minors take r^4 numbers and an eigenproblem of order r^2 / 2: 300 MB and 3 s at this rank.
+# The minors give an eigenproblem of order r^2 / 2: up to 200 MB and 3 s at this rank.
 MAX_RANK_FOR_MINORS = 75
+# Beside the norm of a tensor, a part this small is rounding.
+_ROUNDING = 1e-14
+# The shift and the steps of an inverse iteration, and the eigenvalues that count as zero in it.
+_SHIFT, _ITERATIONS, _NULL = 1e-11, 3, 1e-14
+# Sweeps go on, up to this number, while each leaves less than this share of the squared error.
+_SWEEPS, _GAINING = 30, 0.8
+_SWEPT = 1.5e-15
+_TURNS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
 
 class Subspaces:
@@ -26,10 +44,17 @@ class Subspaces:
 
     def __init__(self, T: Array, negligible: float) -> None:
         """Singular values up to `negligible` count as zero."""
-        self.T = T
-        spectra = [column_space(unfold(T, mode)) for mode in range(3)]
-        self.singular_values = [values for _, values in spectra]
-        self.bases = [vectors[:, values > negligible] for vectors, values in spectra]
+        self.T, self.singular_values, self.bases = T, [], []
+        rounding = min(_ROUNDING * math.sqrt(np.vdot(T, T)), negligible)
+        # Each mode is compressed before the next is examined, without the loss of any digit.
+        for _ in range(3):
+            matrix = unfold(T, 0)
+            vectors, values = column_space(matrix, rounding)
+            self.singular_values.append(values)
+            self.bases.append(vectors[:, : np.count_nonzero(values > negligible)])
+            kept = vectors[:, : np.count_nonzero(values > rounding / 10)]
+            T = (matrix.T @ kept).reshape(*T.shape[1:], kept.shape[1])
+        self._core = T
 
     @property
     def least_rank(self) -> int:
@@ -44,19 +69,16 @@ class Subspaces:
     def core(self, most: int) -> tuple[Array, list[Array]]:
         """T in at most `most` coordinates for each mode, and the bases of those coordinates."""
         bases = [basis[:, :most] for basis in self.bases]
-        core = self.T
-        for basis in bases:
-            core = np.tensordot(core, basis, axes=(0, 0))
-        return core, bases
+        return self._core[tuple(slice(basis.shape[1]) for basis in bases)], bases
 
     def decompose(self, rank: int, rng: np.random.Generator) -> Factors | None:
         """Factors with `rank` columns, or None where neither method applies."""
         core, bases = self.core(rank)
-        order = np.argsort([-size for size in core.shape], kind="stable")
+        order = sorted(range(3), key=lambda mode: -core.shape[mode])
         found = _decompose_core(core.transpose(order), rank, rng)
         if found is None:
             return None
-        A, B, C = (basis @ found[at] for basis, at in zip(bases, np.argsort(order), strict=True))
+        A, B, C = (basis @ found[order.index(mode)] for mode, basis in enumerate(bases))
         return A, B, C
 
 
@@ -77,13 +99,13 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     if slices < rank or columns == 0:
         return None
     if columns == 1:
-        left, values, right = np.linalg.svd(core[:, :, 0], full_matrices=False)
+        left, values, right = svd(core[:, :, 0])
         return (left * values, right.T, np.ones((1, rank))) if rows == rank else None
     if rows == rank:
         pencil = (core @ rng.standard_normal((columns, 2))).T
         mixing = _eigenvectors(pencil[0], pencil[1])
     elif rank <= MAX_RANK_FOR_MINORS and minors_suffice(rank, rows, columns):
-        core_basis = np.linalg.qr(unfold(core, 0).T)[0].T.reshape(core.shape)
+        core_basis = orthonormal(unfold(core, 0).T).T.reshape(core.shape)
         first, second = _vanishing_minors(core_basis, rng)
         return _factors(core, core_basis, second @ _eigenvectors(first, second))
     else:
@@ -94,16 +116,44 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
 def _factors(core: Array, slices: Array, mixing: Array) -> Factors | None:
     if not np.isfinite(mixing).all():
         return None
-    B, C = nearest_rank_one(np.tensordot(mixing, slices, axes=(0, 0)))
-    A = np.linalg.lstsq(khatri_rao(B, C), unfold(core, 0).T, rcond=None)[0].T
-    return A, B, C
+    matrices = (mixing.T @ unfold(slices, 0)).reshape(slices.shape)
+    # They are nearly of rank one, so a step of power iteration from the longest row is enough.
+    longest = np.einsum("ipq,ipq->ip", matrices, matrices).argmax(axis=1)
+    B = (matrices @ matrices[np.arange(len(matrices)), longest, :, None])[:, :, 0]
+    C = (B[:, None] @ matrices)[:, 0]
+    return _swept(core, unit_columns(B.T), unit_columns(C.T))
+
+
+def _swept(core: Array, B: Array, C: Array) -> Factors:
+    """Sweeps of alternating least squares win back what the pencil lost to close eigenvalues.
+
+    Each update solves for a correction from the residual, so normal equations cost no digits.
+    """
+    factors = [np.zeros((len(core), B.shape[1])), B, C]
+    grams = [F.T @ F for F in factors]
+    whole = before = np.vdot(core, core)
+    for update in range(3 * _SWEEPS + 1):
+        mode, first, second = _TURNS[update % 3]
+        others = khatri_rao(factors[first], factors[second])
+        residual = unfold(core, mode) - factors[mode] @ others.T
+        if mode == 0 and update:
+            squares = np.vdot(residual, residual)
+            if not _SWEPT**2 * whole < squares < _GAINING * before:
+                break
+            before = squares
+        _, step, failed = lapack.dposv(grams[first] * grams[second], (residual @ others).T)
+        if failed:
+            factors[mode] = np.linalg.lstsq(others, unfold(core, mode).T, rcond=None)[0].T
+            break
+        factors[mode] = F = factors[mode] + step.T
+        grams[mode] = F.T @ F
+    return factors[0], factors[1], factors[2]
 
 
 def _eigenvectors(first: Array, second: Array) -> Array:
     """Real eigenvectors of a pencil; for a complex pair, a real basis of the pair's plane."""
-    with np.errstate(all="ignore"):
-        (alpha, _), vectors = scipy.linalg.eig(first, second, homogeneous_eigvals=True)
-    return np.where(alpha.imag < 0, vectors.imag, vectors.real)
+    *_, vectors, _, failed = lapack.dggev(first, second, compute_vl=False)
+    return np.full_like(vectors, np.nan) if failed else vectors
 
 
 def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
@@ -112,16 +162,29 @@ def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
     The minors are never formed. For orthonormal slices, the inner product of minors(E_s, E_t)
     and minors(E_u, E_v) follows from traces of products of the small matrices E_s^T E_u.
     """
-    r = len(E)
-    products = np.einsum("sac,uad->sucd", E, E, optimize=True)
-    traces = products.reshape(r * r, -1) @ products.swapaxes(2, 3).reshape(r * r, -1).T
-    traces = traces.reshape(r, r, r, r)
+    r, columns = len(E), unfold(E, 1)
+    products = (columns.T @ columns).reshape((r, E.shape[2]) * 2).swapaxes(1, 2)
+    rows, turned = products.reshape(r, r, -1), products.swapaxes(2, 3).reshape(r * r, -1)
     s, t = np.triu_indices(r)
-    gram = -traces[s[:, None], s, t[:, None], t] - traces[s[:, None], t, t[:, None], s]
-    gram[np.diag_indices_from(gram)] += 1 + (s == t)
+    gram = np.empty((len(s), len(s)))
+    for first, part in enumerate(np.split(gram, np.flatnonzero(s == t)[1:])):
+        traces = (turned[first * r :] @ rows[first].T).reshape(r - first, r * r)
+        part[:] = -traces.take(t * r + s, axis=1) - traces.take(s * r + t, axis=1)
+    gram.flat[:: len(gram) + 1] += 1 + (s == t)
     weights = np.where(s == t, np.sqrt(0.5), 1.0)
     gram *= np.outer(weights, weights)
-    null = scipy.linalg.eigh(gram, subset_by_index=(0, r - 1), overwrite_a=True)[1]
+    null = _least_eigenvectors(gram, r, rng)
     pair = np.zeros((2, r, r))
     pair[:, s, t] = rng.standard_normal((2, r)) @ null.T * weights
     return pair + pair.swapaxes(1, 2)
+
+
+def _least_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Array:
+    """Inverse iteration finds those of exact data, whose eigenvalues are zero, ten times sooner."""
+    vectors: Array = rng.standard_normal((len(gram), count))
+    if solver := cholesky_solver(gram, _SHIFT):
+        for _ in range(_ITERATIONS):
+            vectors = orthonormal(solver(vectors))
+        if np.abs(gram @ vectors).max() < _NULL:
+            return vectors
+    return scipy.linalg.eigh(gram, subset_by_index=(0, count - 1), overwrite_a=True)[1]

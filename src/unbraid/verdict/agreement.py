@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.fit.scaling import variation
 from unbraid.functions.samples import Samples, shares, subset
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, nonzero, rms, variation
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
 _SURE, _LEAST_ENTRIES = 5.0, 14

@@ -3,9 +3,9 @@
 import numpy as np
 
 from unbraid.fit.problem import Problem, Request
-from unbraid.fit.scaling import variation
-from unbraid.functions.samples import Samples, shares
-from unbraid.model.model import Model, from_parts, has_splines, parts_of
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, has_gaps, shares, value_moments
+from unbraid.model.model import Model, has_splines
 from unbraid.numerics.linalg import Array, nonzero, rms, unfold
 from unbraid.verdict.coverage import blind_spot
 
@@ -50,10 +50,6 @@ def own_error(model: Model, problem: Problem) -> Array:
     return _error_at(model, problem, problem.everything)
 
 
-def matches(model: Model, problem: Problem) -> bool:
-    return bool(held_out_error(model, problem).max() <= exact_tolerance(problem))
-
-
 def worst_error(model: Model, problem: Problem) -> float:
     """What `tol` limits. A few held-out samples can be lucky, so the fitted ones count too."""
     error = held_out_error(model, problem)
@@ -63,7 +59,7 @@ def worst_error(model: Model, problem: Problem) -> float:
 
 
 def _error_at(model: Model, problem: Problem, samples: Samples) -> Array:
-    roots = np.sqrt(shares(samples) * len(samples))
+    roots = 1.0 if samples.weights is None else np.sqrt(shares(samples) * len(samples))
     return _error(model, problem, samples.points, samples.values, problem.spread, roots)
 
 
@@ -76,22 +72,25 @@ def _error(
     roots: Array | float = 1.0,
 ) -> Array:
     # The constant was kept out of the values. Adding it back would round away a small error.
-    centred = from_parts(parts_of(model)._replace(offset=model.offset - problem.constant))
+    if problem.polynomial is not None:
+        model = revised(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
-        error = rms((centred(points) - values) * roots) / spread
-    return np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        error = rms((model(points) - values) * roots) / spread
+    return np.fmin(error, np.inf)
 
 
 def matches_jacobians(model: Model, problem: Problem) -> bool:
     held = problem.held_out
     if held.jacobians is None or not model.inputs:
         return True
-    steps = nonzero(variation(problem.fitted.points))
+    steps = nonzero(problem.input_spread)
     with np.errstate(all="ignore"):
         implied = model.jacobian(held.points)
-        given = np.where(np.isnan(held.jacobians), implied, held.jacobians)
-        misfit, size = unfold((implied - given) * steps, 1).T, rms(unfold(given * steps, 1).T)
-        error = rms(misfit) / np.maximum(size, problem.spread)
+        given = held.jacobians
+        given = np.where(np.isnan(given), implied, given) if has_gaps(held) else given
+        both = np.concatenate([implied - given, given], axis=1) * steps
+        misfit, size = rms(unfold(both, 1).T).reshape(2, -1)
+        error = misfit / np.maximum(size, problem.spread)
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 
 
@@ -106,9 +105,13 @@ def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]
     if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     held, Y = problem.held_out, problem.fitted.values
+    ordered, least = np.sort(Y.T), _DOMINATED * value_moments(problem.fitted)[1]
+    # A quarter of the samples lie at least half the quartiles' distance from the median.
+    if (ordered[:, -1 - len(Y) // 4] - ordered[:, len(Y) // 4] > 2 * least).all():
+        return doubts
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
+    dominated = (typical > 0) & (typical < least)
     misfit = np.median(np.abs(model(held.points) - problem.constant - held.values), axis=0)
-    dominated = (typical > 0) & (typical < _DOMINATED * variation(Y))
     hidden = dominated & (misfit > LOOSEST_EXACT * typical)
     if hidden.any():
         row = np.argmax(np.abs(Y[:, np.argmax(hidden)]))

@@ -8,12 +8,12 @@ from unbraid.fit.effort import Stop
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, ample_points
-from unbraid.fit.scaling import variation
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import monomials
 from unbraid.functions.frozen import revised
 from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Rational
+from unbraid.numerics.linalg import Array
 from unbraid.verdict import check, notes
 from unbraid.verdict.facts import Evidence
 from unbraid.verdict.result import Result
@@ -25,18 +25,20 @@ from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 def judge(
     answer: Entry,
     model: Model,
+    error: Array,
     space: Workspace,
     advice: list[str],
     *,
     rational: Rational | None = None,
     final: Fit | None = None,
 ) -> Result:
-    """`model` is `answer` in the user's units. `advice` is passed on if it does not match.
+    """`model` is `answer` in the user's units, and `error` its held-out one.
 
-    `final` is `answer` fitted to all the points. It is returned with the error that `model` has.
+    `advice` is passed on if the model does not match. `final` is `answer` fitted to all the points.
+    It is returned with the error that `model` has.
     """
     problem, request = space.problem, space.request
-    own, doubts = _trial(answer, model, space, explain=True)
+    own, doubts = _trial(answer, model, error, space, explain=True)
     bound = space.lower_bound(answer, float(own.error.max()))
     said, uncertainty = [], None
     if request.tol is not None and (worst := check.worst_error(model, problem)) > request.tol:
@@ -60,7 +62,10 @@ def judge(
         said.append(notes.coarse(problem))
     said += notes.on_inputs(problem)
 
-    trials = [_trial(entry, space.model(entry), space)[0] for entry in space.ledger.beside(answer)]
+    trials = []
+    for entry in space.ledger.beside(answer):
+        other = space.model(entry)
+        trials.append(_trial(entry, other, check.held_out_error(other, problem), space)[0])
     by_rank = {trial.rank: trial for trial in [*reversed(trials), own]}
     evidence = Evidence(
         points=_some_points(problem, answer),
@@ -109,14 +114,13 @@ def _refitted(
 
 
 def _trial(
-    entry: Entry, model: Model, space: Workspace, *, explain: bool = False
+    entry: Entry, model: Model, error: Array, space: Workspace, *, explain: bool = False
 ) -> tuple[Trial, list[str]]:
     """Also the reasons why a small error would not show that the model is exact.
 
     Without `explain`, they are sought only where they could change the status.
     """
     problem = space.problem
-    error = check.held_out_error(model, problem)
     matches = error.max() <= check.exact_tolerance(problem)
     doubts = check.sample_doubts(model, problem, space.request) if matches or explain else []
     if matches and not check.matches_jacobians(model, problem):
@@ -133,13 +137,14 @@ def _coefficients(problem: Problem, model: Model) -> int | None:
     if has_splines(model):
         return None
     degree = max((g.degree for g in model.branches), default=int(model.linear is not None))
-    varying = int(np.count_nonzero(variation(problem.fitted.points)))
+    varying = int(np.count_nonzero(problem.input_spread))
     return len(model.outputs) * monomials.count(varying, degree)
 
 
 def _some_points(problem: Problem, answer: Entry) -> np.ndarray:
     points = problem.fitted.points
-    count = min(len(points), ample_points(points.shape[1], answer.rank, answer.degree))
+    if (count := ample_points(points.shape[1], answer.rank, answer.degree)) >= len(points):
+        return points
     return points[np.sort(np.random.default_rng(0).choice(len(points), count, replace=False))]
 
 

@@ -7,7 +7,6 @@ from unbraid.fit.growth import SMALL
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, Request
-from unbraid.fit.scaling import variation
 from unbraid.fit.workspace import Workspace
 from unbraid.model.model import Model
 
@@ -23,7 +22,7 @@ def missed(tol: float, error: float) -> str:
 
 def degenerate(answer: Entry) -> str:
     sign = "fit better the more they grow and cancel"
-    if answer.cancellation > CANCELLATION[0]:
+    if (answer.cancellation or 0) > CANCELLATION[0]:
         sign = f"are {answer.cancellation:.0f} times larger than their sum"
     return (
         f"Some branches {sign}, so they mean nothing singly. "
@@ -87,7 +86,7 @@ def coarse(problem: Problem) -> str:
 
 def on_inputs(problem: Problem) -> list[str]:
     """Inputs that never vary, and those that may be a product typed without its sign."""
-    inputs, spreads = problem.fitted.inputs, variation(problem.fitted.points)
+    inputs, spreads = problem.fitted.inputs, problem.input_spread
     notes = []
     if fixed := [name for name, spread in zip(inputs, spreads, strict=True) if spread == 0]:
         notes.append(f"The model holds only at the one sampled value of {', '.join(fixed)}.")

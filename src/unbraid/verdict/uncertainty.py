@@ -20,7 +20,7 @@ from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
 from unbraid.model.basis import Basis, Layout
-from unbraid.model.canonical import pivot
+from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, unit_columns
 
@@ -76,9 +76,9 @@ class Uncertainty(Frozen):
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
         terms: list[_Term | None] = []
         for place, i in enumerate(_matched(fit, model, scaling)):
-            pivots = pivot(model.V[:, place]), pivot(model.W[:, place])
-            terms.append(None if i is None else _term(fit, i, covariances, maps, pivots, scaling))
-            for side, (error, p) in enumerate(zip(errors, pivots, strict=True)):
+            ones = int(pivots(model.V[:, place])), int(pivots(model.W[:, place]))
+            terms.append(None if i is None else _term(fit, i, covariances, maps, ones, scaling))
+            for side, (error, p) in enumerate(zip(errors, ones, strict=True)):
                 if (term := terms[-1]) is not None:
                     rows = _placed(maps[side], side, len(term.covariance))
                     gradients = rows - np.outer((model.V, model.W)[side][:, place], rows[p])
@@ -168,7 +168,7 @@ def _term(
     i: int,
     covariances: tuple[Array, Array],
     maps: tuple[Array, Array],
-    pivots: tuple[int, int],
+    ones: tuple[int, int],
     scaling: Scaling,
 ) -> _Term:
     unknowns, basis = np.r_[fit.V[:, i], fit.C[i], fit.W[:, i]], fit.objective.basis
@@ -182,9 +182,9 @@ def _term(
         layout = layout._replace(spans=np.array([[fit.X[:, i].min()], [fit.X[:, i].max()]]))
     return _Term(
         *(covariances[0][i], covariances[1][i], basis, layout, fit.C[i], len(fit.V)),
-        alpha=followed(maps[0][pivots[0]], 0),
+        alpha=followed(maps[0][ones[0]], 0),
         shift=followed(scaling.input_mean @ maps[0], 0),
-        beta=followed(maps[1][pivots[1]], 1),
+        beta=followed(maps[1][ones[1]], 1),
     )
 
 
