@@ -22,6 +22,8 @@ _SPLINE_FLOOR = 1e-4
 _UNEQUAL, _SACRIFICE = 2.0, 1.2
 # High powers replace splines only if the function is plainly a polynomial, by this factor in error.
 _PLAINLY = 30.0
+# No line wins with this many times the error of a fit that has so many values for each parameter.
+_PLAINLY_CURVED, _AMPLE_VALUES = 5.0, 2
 
 
 def criterion_for(space: Workspace) -> Criterion:
@@ -93,6 +95,10 @@ def _as_lines(fit: Fit, growth: Growth) -> Fit:
         return fit
     objective = objective.with_basis(PolynomialBasis(1, lowest=1))
     slopes = EntryMetric(objective.data, linear=True).affine(objective.observed)[:, 1:]
+    curved = np.linalg.norm(objective.target.values - objective.U @ slopes.T)
+    ample = objective.data.Y.size > _AMPLE_VALUES * fit.parameters
+    if ample and curved > _PLAINLY_CURVED * np.linalg.norm(fit.residual.values):
+        return fit
     W, _, V = np.linalg.svd(slopes, full_matrices=False)
     for rank in range(1, min(len(V), fit.rank + 1) + 1):
         fit = growth.kept(fit, Fit(objective, V[:rank].T, W[:, :rank]))

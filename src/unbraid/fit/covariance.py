@@ -25,6 +25,8 @@ _PRICE = 3.0
 class CoefficientMetric:
     """Scaled so that the function has norm 1. Noise then has `variance` in each direction."""
 
+    factors = None
+
     def __init__(self, problem: Problem, scaling: Scaling, data: Data, linear: bool) -> None:
         assert problem.covariance is not None
         exponents, covariance = problem.covariance

@@ -24,7 +24,7 @@ _WIDEST = 1e10
 _OUTLYING = 1.0
 # With more parameters for each point than this, residuals understate the noise by enough to matter.
 _CROWDED = 0.1
-_PROBES = 2
+_PROBES, _MANY = 2, 1000
 # A fit with fewer equations to spare says nothing of the noise, and has a cost that none repays.
 _LEAST_SPARE, _NEVER = 2, 1e6
 # Splines that are close in value are about this many times further off in slope.
@@ -132,16 +132,21 @@ class Residuals:
         self.values = signal.values * roots
         self.counts = np.zeros((n, 1 + m))
         self.counts[:, 0] = present.sum(axis=0)
-        self.jacobians, self.known = np.zeros((0, n, m)), np.zeros((0, n, m), dtype=bool)
+        self.jacobians, self.entries = np.zeros((0, n, m)), np.zeros(0)
         if data.J is not None:
-            seen = np.ones(m, dtype=bool) if data.seen is None else data.seen
-            self.known = present[:, :, None] & seen
-            self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None] * self.known
-            self.counts[:, 1:] = self.known.sum(axis=0)
+            self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None]
+            if data.seen is None:
+                self.counts[:, 1:], self.entries = self.counts[:, :1], m * present.sum(axis=1)
+            else:
+                known = present[:, :, None] & data.seen
+                self.jacobians *= known
+                self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
 
     @cached_property
     def squares(self) -> Array:
-        return np.column_stack([np.sum(self.values**2, axis=0), np.sum(self.jacobians**2, axis=0)])
+        return np.column_stack(
+            [np.einsum("k...,k...->...", A, A) for A in (self.values, self.jacobians)]
+        )
 
     def groups(self, pooled: bool) -> IntArray:
         n, width = self.counts.shape
@@ -167,7 +172,8 @@ class Residuals:
     def repeats(self, variances: Array) -> Array:
         """(1 + m,): how many times over the values, and the gradients, say the same thing."""
         deviations, known = np.sqrt(variances), self.counts > 0
-        gradients = (self.jacobians / deviations[:, 1:])[:, known[:, 1:]]
+        gradients = (self.jacobians / deviations[:, 1:]).reshape(-1, known[:, 1:].size)
+        gradients = gradients if known[:, 1:].all() else gradients[:, known[:, 1:].ravel()]
         factors = _repeats(self.values / deviations[:, 0]), _repeats(gradients)
         return np.repeat(factors, [1, variances.shape[1] - 1])
 
@@ -178,8 +184,8 @@ class Residuals:
         """(N,): Student's weights, which keep a few wild Jacobians from steering the fit."""
         if self.jacobians.size == 0:
             return None
-        entries = self.known.sum(axis=(1, 2))
-        squares = np.sum(self.jacobians**2 / variances[:, 1:], axis=(1, 2)) / nonzero(entries)
+        entries, J = self.entries, self.jacobians
+        squares = np.einsum("kja,kja,ja->k", J, J, 1 / variances[:, 1:]) / nonzero(entries)
         usual = squares[entries > 0].mean() if entries.any() else 0.0
         # One entry says little of its point's noise, and several say more.
         prior = _OUTLYING + 4 / nonzero(entries)
@@ -188,12 +194,16 @@ class Residuals:
 
 def _repeats(R: Array) -> float:
     """The columns of R over the number of independent ones: 1 for white noise."""
-    rows = np.sum(R**2, axis=1)
+    rows = np.einsum("ke,ke->k", R, R)
     if R.shape[1] < 2 or not (pairs := rows.sum() ** 2 - rows @ rows) > 0:
         return 1.0
     products = R.T @ R if len(R) > R.shape[1] else R @ R.T
     # A point's products with itself are left out, since they would count even in white noise.
     return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
+
+
+def _signs(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    return 2.0 * rng.integers(2, size=shape, dtype=bool) - 1.0
 
 
 def leverages(fit: Fit, *, always: bool = False) -> Array:
@@ -207,12 +217,14 @@ def leverages(fit: Fit, *, always: bool = False) -> Array:
     shapes = fit.residual.values.shape, fit.residual.jacobians.shape
     weights = metric.weighed(Signal(*map(np.ones, shapes)))
     roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
-    for _ in range(_PROBES):
-        noise = Signal(*(rng.choice([-1.0, 1.0], root.shape) / nonzero(root) for root in roots))
+    # The estimate's relative error falls as the square root of the parameters.
+    probes = _PROBES if fit.parameters < _MANY else 1
+    for _ in range(probes):
+        noise = Signal(*(_signs(root.shape, rng) / nonzero(root) for root in roots))
         pull = metric.weighed(objective.without_affine(noise))
         step = equations.toward(fit.adjoint(pull)).solve(1e-8 * equations.weights)
         if step is not None:
             change = fit.change(step)
-            used[:, 0] += np.sum(change.values * pull.values, axis=0) / _PROBES
-            used[:, 1:] += np.sum(change.jacobians * pull.jacobians, axis=0).reshape(n, m) / _PROBES
+            used[:, 0] += np.sum(change.values * pull.values, axis=0) / probes
+            used[:, 1:] += np.sum(change.jacobians * pull.jacobians, axis=0).reshape(n, m) / probes
     return np.clip(used, 0, 0.9 * Residuals(fit).counts)

@@ -66,7 +66,7 @@ def slack(fit: Fit, error: float) -> Slack | None:
     involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
 
     own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
-    terms, whole = nonzero(fit.term_norms), objective.metric.norm(objective.target)
+    terms, whole = nonzero(fit.term_norms), objective.size
     condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * whole / terms
     return Slack(
         np.einsum("ika,cia->cik", axes, motions),

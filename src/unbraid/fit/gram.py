@@ -38,6 +38,10 @@ class Derivatives(NamedTuple):
         assert self.C is not None
         return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
 
+    def about_means(self, weights: Array | None) -> "Derivatives":
+        weights = np.ones(self.values.shape[1]) if weights is None else weights
+        return self._replace(values=self.values - (weights / weights.sum() @ self.values)[:, None])
+
     def value_rows(self, points: IntArray | slice, outputs: IntArray) -> Array:
         """The derivatives of single values by all the unknowns, a row for each."""
         return self.placed(self.values[:, points], outputs)

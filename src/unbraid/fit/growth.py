@@ -16,6 +16,8 @@ from unbraid.fit.criterion import Criterion
 from unbraid.fit.objective import Fit
 from unbraid.fit.selection import PATIENCE
 from unbraid.fit.solver import Solver, with_spares
+from unbraid.fit.whiteness import leaves_only_noise
+from unbraid.numerics.optimiser import DENSE_LIMIT
 
 # With this many parameters a model is no longer small. The search chooses one unaided only if it
 # divides the error by the second figure, or if the small one's error is above the third.
@@ -26,6 +28,7 @@ _SLOW = 0.75
 _STRIDE, _AMPLE = 0.25, 4.0
 _CANDIDATES, _SCOUTS = 3, 2
 _STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
+_SETTLED = 0.002
 # Shakes in a row that may gain nothing.
 _SHAKES = 4
 # In the end it is the smoothing that must limit a spline, since bands allow only for its bias.
@@ -44,6 +47,7 @@ class Growth:
         # What a parameter buys as part of a branch. A knot must buy as much.
         self._rate = 0.0
         self._enough: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
+        self._last_rounds: WeakKeyDictionary[Fit, tuple[Criterion, float]] = WeakKeyDictionary()
 
     def better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
         if self._met(fit) != self._met(other):
@@ -133,6 +137,9 @@ class Growth:
                 self.criterion.at_floor(best) and (self.fixed or idle)
             ):
                 break
+            # Where the rank is open, a shake may yet find a branch too weak to show in that way.
+            if (self.fixed or best.parameters > DENSE_LIMIT) and leaves_only_noise(best):
+                break
             before = best
             for fit in self._neighbours(best, afresh=attempt % 2 == 1):
                 best = self.kept(best, fit)
@@ -146,7 +153,11 @@ class Growth:
 
     def kept(self, best: Fit, fit: Fit) -> Fit:
         """`fit`, if it is allowed and better than `best`."""
-        if fit.rank > self.most or (self.fixed and fit.rank < best.rank and not self._met(fit)):
+        if (
+            fit is best
+            or fit.rank > self.most
+            or (self.fixed and fit.rank < best.rank and not self._met(fit))
+        ):
             return best
         if self._is_small(best) and not self._worth(fit, best):
             return best
@@ -187,13 +198,25 @@ class Growth:
     def settled(self, fit: Fit, *, final: bool = False) -> Fit:
         """Estimate all but the directions anew, and descend, for as long as that gains much."""
         for _ in range(_ROUNDS):
+            # Only knots and degrees depend on what else has changed since the last round.
+            criterion, gain = self._last_rounds.get(fit, (None, math.inf))
+            if criterion is self.criterion and gain < self._least_gain(fit, final):
+                break
             if fit.rank == 0 or fit.plain_error <= self.space.tolerance or self.effort.exhausted:
                 break
             before, fit = fit, self._descended(self._shaped(self.criterion.balanced(fit), final))
-            branch = fit.parameters / fit.rank * max(self._rate, self.criterion.price(fit))
-            if self.criterion.gain(fit, before) < (1 if final else branch / 2):
+            gain = self.criterion.gain(fit, before)
+            if self.space.degree and not fit.has_splines:
+                self._last_rounds[fit] = self.criterion, gain
+            if gain < self._least_gain(fit, final):
                 break
         return fit
+
+    def _least_gain(self, fit: Fit, final: bool) -> float:
+        """A final fit is settled to a small share of what noise moves its parameters by."""
+        if final:
+            return max(1.0, _SETTLED * fit.parameters)
+        return fit.parameters / fit.rank * max(self._rate, self.criterion.price(fit)) / 2
 
     def _shaped(self, fit: Fit, final: bool) -> Fit:
         if not fit.has_splines:

@@ -3,6 +3,7 @@
 A metric also projects the offset and the linear term out, since the best ones depend on it.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -29,10 +30,19 @@ class Signal:
         return Signal(self.values - other.values, self.jacobians - other.jacobians)
 
 
+class Factors(NamedTuple):
+    points: tuple[Array | None, Array | None]  # (N,): for the values, and for the Jacobians
+    entries: Array  # (n, 1 + m)
+
+
 class Metric(Protocol):
     @property
     def extra_rows(self) -> int:
         """The rows of derivatives that a Gram matrix must form one by one."""
+
+    @property
+    def factors(self) -> Factors | None:
+        """The weights, if they are plain products and only the offset is projected out."""
 
     def norm(self, signal: Signal) -> float: ...
 
@@ -135,20 +145,24 @@ class EntryMetric:
         outputs = slice(1 if self._plain else None)
         grams = (self.on_values.T[outputs, None] * self.functions.T) @ self.functions
         slopes = np.arange(1, self.functions.shape[1])
-        grams[:, slopes, slopes] += self.on_jacobians[:, outputs].sum(axis=0)[:, slopes - 1]
+        if self._linear:
+            grams[:, slopes, slopes] += self.on_jacobians[:, outputs].sum(axis=0)
         return grams
 
     @property
     def extra_rows(self) -> int:
         return sum(len(exceptions.weights) for exceptions in self._exceptions)
 
+    @property
+    def factors(self) -> Factors | None:
+        return None if self._exceptions or self._linear else Factors(self._points, self._entries)
+
     def norm(self, signal: Signal) -> float:
-        weighed = self.weighed(signal)
-        squares = (
-            np.vdot(signal.values, weighed.values),
-            np.vdot(signal.jacobians, weighed.jacobians),
-        )
-        return float(np.sqrt(sum(squares)))
+        Y, J = signal.values, signal.jacobians
+        if self._plain:
+            return math.sqrt(np.vdot(Y, Y) + np.vdot(J, J))
+        weights = self.on_jacobians.reshape(J.shape)
+        return math.sqrt(np.vdot(Y, Y * self.on_values) + np.einsum("ke,ke,ke", J, J, weights))
 
     def whitened(self, signal: Signal) -> Array:
         parts = (signal.values, self.on_values), (signal.jacobians, self.on_jacobians)
@@ -163,20 +177,14 @@ class EntryMetric:
     def affine(self, signal: Signal) -> Array:
         if self._plain and not self._linear:
             return sums(signal.values)[:, None] / len(signal.values)
-        weighed = self.weighed(signal)
-        overlap = weighed.values.T @ self.functions
+        overlap = (signal.values * self.on_values).T @ self.functions
         if self._linear:
-            overlap[:, 1:] += weighed.jacobians.sum(axis=0).reshape(overlap[:, 1:].shape)
+            overlap[:, 1:] += sums(self.weighed(signal).jacobians).reshape(overlap[:, 1:].shape)
         return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
-
-    def _about_means(self, derivatives: Derivatives) -> Derivatives:
-        values, weights = derivatives.values, self._points[0]
-        weights = np.ones(values.shape[1]) if weights is None else weights
-        return derivatives._replace(values=values - (weights / weights.sum() @ values)[:, None])
 
     def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
         """Each point counts with its own residual, so the weights need not be the right ones."""
-        d, weighed = self._about_means(derivatives), self.weighed(residual)
+        d, weighed = derivatives.about_means(self._points[0]), self.weighed(residual)
         jacobians = weighed.jacobians.reshape(self.on_jacobians.shape)
         to_affine = self._roots.swapaxes(1, 2) @ self._affine_parts(d)
         to_affine = to_affine.reshape(-1, to_affine.shape[2])
@@ -191,7 +199,7 @@ class EntryMetric:
         return total
 
     def gram(self, derivatives: Derivatives) -> Array:
-        d = self._about_means(derivatives)
+        d = derivatives.about_means(self._points[0])
         total = gram.separable(d, self._points, self._entries)
         for places, weights, sign in self._exceptions:
             form = d.value_rows if len(places) == 2 else d.jacobian_rows

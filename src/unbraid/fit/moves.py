@@ -59,12 +59,12 @@ def joined(fit: Fit, V: Array, W: Array) -> Fit:
 
 def pruned(fit: Fit) -> Fit:
     """`fit` without the branch whose loss the other branches' coefficients best make up for."""
-    return keeping(fit, np.arange(fit.rank) != np.argmin(_losses(fit)))
+    return keeping(fit, np.arange(fit.rank) != np.argmin(losses(fit)))
 
 
 def cut_to(fit: Fit, rank: int) -> Fit:
     """`fit` without its least useful branches, in one move."""
-    return keeping(fit, np.sort(np.argsort(-_losses(fit))[:rank]))
+    return keeping(fit, np.sort(np.argsort(-losses(fit))[:rank]))
 
 
 def keeping(fit: Fit, kept: np.ndarray) -> Fit:
@@ -78,7 +78,8 @@ def top_order_losses(fit: Fit) -> Array:
     return np.where(top > 0, fit.C[branches, top] ** 2 / variances, np.inf)
 
 
-def _losses(fit: Fit) -> Array:
+def losses(fit: Fit) -> Array:
+    """What the squared error would gain without each branch."""
     blocks = np.linalg.pinv(_covariances(fit), hermitian=True)
     return np.einsum("ik,ikl,il->i", fit.C, blocks, fit.C)
 

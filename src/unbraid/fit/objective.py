@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from unbraid.fit import implicit
 from unbraid.fit.effort import Effort
 from unbraid.fit.gram import Derivatives, cancellations
 from unbraid.fit.metric import EntryMetric, Metric, Signal
@@ -33,6 +34,10 @@ _LEAST_GAIN = 0.1
 _LEAST_WEIGHT = 1e-6
 # A length is held this many times more firmly than the data hold a direction.
 _FIRM = 100
+_OF_DIRECTIONS = (
+    *("objective", "V", "W", "rank", "X", "pairs", "layout", "degrees", "penalties"),
+    *("table", "slopes", "curvatures", "coefficient_gram"),
+)
 
 
 class Objective:
@@ -49,6 +54,11 @@ class Objective:
         self.observed = Signal(data.Y, J)
         self.affine = self.metric.affine(self.observed)
         self.target = self.without_affine(self.observed, self.affine)
+        self.size = self.metric.norm(self.target)
+
+    @cached_property
+    def weighed_target(self) -> Signal:
+        return self.metric.weighed(self.target)
 
     def with_basis(self, basis: Basis) -> "Objective":
         return Objective(self.data, basis, self.effort, self.metric)
@@ -104,7 +114,7 @@ class Fit:
         layout: Layout | None = None,
         restraint: float = 0.0,
     ) -> None:
-        self.objective, self.restraint, basis = objective, restraint, objective.basis
+        self.objective, basis = objective, objective.basis
         self.V, self.W = unit_columns(V), unit_columns(W)
         self.rank = V.shape[1]
         self.X = (self.V.T @ objective.U.T).T
@@ -112,20 +122,27 @@ class Fit:
         self.degrees, self.penalties = self.layout.degrees, basis.penalties(self.layout)
         self.table, self.slopes, self.curvatures = basis.tabulate(self.X, self.layout)
         self.pairs = khatri_rao(self.W, self.V)
-        self.C = np.zeros((self.rank, basis.size))
+        self._fit_coefficients(restraint)
+
+    def _fit_coefficients(self, restraint: float) -> None:
+        objective, self.restraint = self.objective, restraint
+        self.C = np.zeros((self.rank, objective.basis.size))
         self.residual, self._own_affine = objective.target, 0 * objective.affine
-        self.error = self.misfit = objective.metric.norm(self.residual)
+        self.error = self.misfit = objective.size
         self.solver: Callable[[Array], Array] | None = None
         if self.C.size:
             self._solve_coefficients()
         objective.effort.spend(len(self.X) * (self.C.size**2 + 4 * self.pairs.size))
 
+    @cached_property
+    def coefficient_gram(self) -> Array:
+        if self.table.size == 0:
+            return np.zeros((0, 0))
+        slopes = self.slopes[:, self.objective.with_jacobians]
+        return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes))
+
     def _solve_coefficients(self) -> None:
-        objective = self.objective
-        slopes = self.slopes[:, objective.with_jacobians]
-        gram = self.coefficient_gram = objective.gram(
-            Derivatives(self.V, self.W, self.table, slopes)
-        )
+        objective, gram = self.objective, self.coefficient_gram
         ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
         shift = ridge + self.penalties.ravel()
         self.solver = optimiser.cholesky_solver(self._restrained(gram), shift)
@@ -151,7 +168,8 @@ class Fit:
 
     @property
     def weighed_residual(self) -> Signal:
-        return self.objective.metric.weighed(self.residual)
+        objective, unfitted = self.objective, self.residual is self.objective.target
+        return objective.weighed_target if unfitted else objective.metric.weighed(self.residual)
 
     def _signal_of(self, C: Array) -> Signal:
         return self._signal(_mix(self.table, C), _mix(self.slopes, C))
@@ -210,7 +228,11 @@ class Fit:
         return math.sqrt(np.vdot(values, values) + np.vdot(known, known))
 
     def restrained(self, restraint: float) -> "Fit":
-        return Fit(self.objective, self.V, self.W, self.layout, restraint)
+        other = object.__new__(Fit)
+        # The tables and their Gram matrix do not depend on the restraint.
+        other.__dict__.update({name: getattr(self, name) for name in _OF_DIRECTIONS})
+        other._fit_coefficients(restraint)
+        return other
 
     def moved(self, step: Array) -> "Fit":
         dV, _, dW = self._split(step)
@@ -261,7 +283,7 @@ class Fit:
             full = self.gram()
             own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
         else:
-            own = np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
+            own = self._own_blocks()
         added = self.restraint * own + (self.stiffness(own) if self.has_splines else 0.0)
         # Neither the restraint nor the roughness is zero where the step starts.
         pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
@@ -273,7 +295,18 @@ class Fit:
         def product(step: Array) -> Array:
             return self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
 
-        return optimiser.IterativeEquations(product, [own], descent, weights)
+        plain = not (self.restraint or self.has_splines)
+        return optimiser.IterativeEquations(
+            self._product if plain else product, [own], descent, weights
+        )
+
+    def _own_blocks(self) -> Array:
+        if (factors := self.objective.metric.factors) is None:
+            return np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
+        derivatives = self.derivatives().about_means(factors.points[0])
+        own = implicit.own_blocks(derivatives, *factors)
+        self.objective.effort.spend(own.size * (4 * len(self.X) + 1000))
+        return own
 
     def stiffness(self, own: Array) -> Array:
         """What to add to the Gram matrix's diagonal blocks `own`: roughness, and fixed lengths.
@@ -304,7 +337,27 @@ class Fit:
 
     def _product(self, step: Array) -> Array:
         """J^T J step, without the matrix."""
-        return self.adjoint(self.objective.metric.weighed(self.change(step)))
+        objective, metric = self.objective, self.objective.metric
+        if metric.factors is None or objective.data.J is None:
+            return self.adjoint(metric.weighed(self.change(step)))
+        dV, dC, dW = self._split(step)
+        (G, H, H2), dX = self.branch_values, objective.U @ dV
+        values = (H * dX + _mix(self.table, dC)) @ self.W.T + G @ dW.T
+        values -= np.average(values, axis=0, weights=metric.factors.points[0])
+        values *= metric.factors.entries[:, 0]
+        if metric.factors.points[0] is not None:
+            values *= metric.factors.points[0][:, None]
+        objective.effort.spend(50 * dX.size * (objective.m + objective.n + self.rank))
+        return self._pulled(
+            values, self._jacobian_products(H2 * dX + _mix(self.slopes, dC), dV, dW)
+        )
+
+    @cached_property
+    def _jacobian_products(self) -> implicit.JacobianProducts:
+        factors = self.objective.metric.factors
+        assert factors is not None
+        H, points, entries = self.branch_values[1], factors.points[1], factors.entries[:, 1:]
+        return implicit.JacobianProducts(self.V, self.W, H, points, entries)
 
     def change(self, step: Array) -> Signal:
         """J step."""
@@ -332,12 +385,15 @@ class Fit:
 
     def adjoint(self, signal: Signal) -> Array:
         """J^T signal."""
-        objective = self.objective
-        G, H, H2 = self.branch_values
-        a, b = self.per_branch(signal)
+        objective, H = self.objective, self.branch_values[1]
         M = (H[objective.with_jacobians].T @ signal.jacobians).reshape(-1, objective.n, objective.m)
-        dV = (H * a + H2 * b).T @ objective.U + np.einsum("ija,ji->ia", M, self.W)
-        dW = G.T @ signal.values + np.einsum("ija,ai->ij", M, self.V)
+        on_V, on_W = np.einsum("ija,ji->ai", M, self.W), np.einsum("ija,ai->ji", M, self.V)
+        return self._pulled(signal.values, implicit.Pulls(self.per_branch(signal)[1], on_V, on_W))
+
+    def _pulled(self, values: Array, jacobians: implicit.Pulls) -> Array:
+        (G, H, H2), a, b = self.branch_values, (self.W.T @ values.T).T, jacobians.along
+        dV = (H * a + H2 * b).T @ self.objective.U + jacobians.on_V.T
+        dW = G.T @ values + jacobians.on_W.T
         return np.hstack([dV, self._coefficient_descent(a, b), dW]).ravel()
 
     def _split(self, step: Array) -> tuple[Array, Array, Array]:

@@ -187,6 +187,9 @@ def _span(stack: Array, more: Array) -> Array:
         vectors, values = column_space(rows.T)
         used = np.count_nonzero(values > _UNUSED)
         rest = np.linalg.qr(vectors[:, :used], "complete")[0][:, used:]
-        if np.hypot(np.linalg.norm(stack @ rest), np.linalg.norm(more @ rest)) <= _UNUSED / 10:
+        if (
+            np.hypot(np.linalg.norm(_along(stack, rest)), np.linalg.norm(more @ rest))
+            <= _UNUSED / 3
+        ):
             break
     return np.eye(size) if used == size else vectors[:, :used]

@@ -38,6 +38,8 @@ _SLOPE_POINTS = 40
 _SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
 _MAX_HESSIAN_ENTRIES = 10_000_000
+# Hessians that are only estimates have full rank, and their singular values may cost this much.
+_MAX_ROUGH_WORK = 1e9
 
 
 class Coupled(NamedTuple):
@@ -187,6 +189,8 @@ class Slices:
         """(K, n, m, m) in solver coordinates, scaled as if taken at all N points."""
         problem, scaling, U = self.problem, self.scaling, self.data.U
         K = min(len(U), _HESSIAN_POINTS, _MAX_HESSIAN_ENTRIES // (self.n * self.m**2))
+        if self.exact_degree is None and K * self.n * self.m**4 > _MAX_ROUGH_WORK:
+            K = min(K, max(2, int(_MAX_ROUGH_WORK**0.5 / (self.n * self.m))))
         if K < 2:
             return None
         rows = np.linspace(0, len(U) - 1, K).astype(int)

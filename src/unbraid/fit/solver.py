@@ -6,6 +6,7 @@ import math
 from unbraid.fit import moves
 from unbraid.fit.degeneracy import CALM, calm_part
 from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.whiteness import leaves_only_noise
 from unbraid.fit.workspace import Workspace
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
@@ -18,6 +19,7 @@ _LAST_DIGIT = 6e-15
 _LARGE_GOAL = 1e-13
 # While it has spare branches, a fit need only show that it is on its way to zero.
 _ROUGH_GOAL = 1e-8
+_OUTDONE = 3.0
 _STEPS = 200
 # Steps that a promising fit may still take once the work is spent.
 _LAST_STEPS = 10
@@ -62,6 +64,9 @@ class Solver:
                 if self.space.exact(fit):
                     return [self.shed(fit)]
             fits.append(fit)
+            # Hessians from a polynomial that fits the samples far worse can give no better start.
+            if not problem.polynomial and _OUTDONE * fit.error < self.space.slices.scatter:
+                break
         return sorted(fits, key=lambda fit: fit.error)
 
     def best(
@@ -97,7 +102,7 @@ class Solver:
                 confirmations += fresh
             best = fit if attempt == 0 else min(best, fit, key=ledger.demerit)
             ledger.record(ledger.entry(best))
-            if confirmations >= _CONFIRMATIONS:
+            if confirmations >= _CONFIRMATIONS or (best is fit and leaves_only_noise(fit)):
                 break
         return best
 

@@ -26,6 +26,9 @@ _FIRST_DAMPING = 0.1
 _DAMPING_RANGE = (1e-16, 1e8)
 # Progress is judged over this many accepted steps.
 _WINDOW = 8
+# A step that damping has hardly shortened, and that promises this share of the least progress, is
+# the last: the minimum is reached.
+_UNDAMPED, _ARRIVED = 0.1, 0.01
 _CG_STEPS = 200
 _CG_TOLERANCE = 1e-3
 
@@ -83,12 +86,18 @@ def minimise(
         shift = damping * system.weights
         step = system.solve(shift)
         trial = point.moved(step) if step is not None and np.isfinite(step).all() else None
-        if step is None or trial is None or not trial.error < point.error:
-            if point.error < _NEAR_ROUNDING and step is not None:
+        if step is None or trial is None:
+            damping, growth = damping * growth, 2 * growth
+            continue
+        held = float(step @ (shift * step))
+        predicted = float(step @ system.descent) + held
+        if held <= _UNDAMPED * predicted <= _UNDAMPED * _ARRIVED * progress * point.error**2:
+            return trial if trial.error < point.error else point
+        if not trial.error < point.error:
+            if point.error < _NEAR_ROUNDING:
                 break
             damping, growth = damping * growth, 2 * growth
             continue
-        predicted = float(step @ (system.descent + shift * step))
         gain = min((point.error**2 - trial.error**2) / predicted, 1.0) if predicted > 0 else 1.0
         damping *= max(0.1, 1 - (2 * gain - 1) ** 3)
         point, system, growth = trial, None, 2.0
@@ -157,7 +166,7 @@ class IterativeEquations:
     def _block_inverse(self, shift: Array) -> Callable[[Array], Array]:
         cuts = np.cumsum([stack.shape[0] * stack.shape[1] for stack in self.blocks])[:-1]
         inverses = [
-            np.linalg.inv(stack + part.reshape(len(stack), -1, 1) * np.eye(stack.shape[1]))
+            _inverses(stack, part.reshape(len(stack), -1))
             for stack, part in zip(self.blocks, np.split(shift, cuts), strict=True)
         ]
         return lambda vector: np.concatenate(
@@ -166,6 +175,17 @@ class IterativeEquations:
                 for inverse, part in zip(inverses, np.split(vector, cuts), strict=True)
             ]
         )
+
+
+def _inverses(stack: Array, shifts: Array) -> Array:
+    """Of symmetric matrices with these added to their diagonals."""
+    inverses = stack.copy()
+    np.einsum("bii->bi", inverses)[:] += shifts
+    for matrix in inverses:
+        factor, failed = lapack.dpotrf(matrix.T)
+        root = None if failed else lapack.dtrtri(factor, overwrite_c=True)[0]
+        matrix[:] = np.linalg.pinv(matrix) if root is None else root @ root.T
+    return inverses
 
 
 def _ridge(diagonal: Array) -> Array:

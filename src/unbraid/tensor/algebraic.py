@@ -36,6 +36,8 @@ _SHIFT, _ITERATIONS, _NULL = 1e-11, 3, 1e-14
 # Sweeps go on, up to this number, while each leaves less than this share of the squared error.
 _SWEEPS, _GAINING = 30, 0.8
 _SWEPT = 1.5e-15
+# Pencils are tried, up to this number, until one is exact or two agree on the error to this share.
+_PENCILS, _EXACT, _SAME_ERROR = 5, 1e-11, 0.1
 _TURNS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
 
@@ -102,20 +104,30 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
         left, values, right = svd(core[:, :, 0])
         return (left * values, right.T, np.ones((1, rank))) if rows == rank else None
     if rows == rank:
-        pencil = (core @ rng.standard_normal((columns, 2))).T
-        mixing = _eigenvectors(pencil[0], pencil[1])
+        mixed, family = core, core
     elif rank <= MAX_RANK_FOR_MINORS and minors_suffice(rank, rows, columns):
-        core_basis = orthonormal(unfold(core, 0).T).T.reshape(core.shape)
-        first, second = _vanishing_minors(core_basis, rng)
-        return _factors(core, core_basis, second @ _eigenvectors(first, second))
+        mixed = orthonormal(unfold(core, 0).T).T.reshape(core.shape)
+        family = _vanishing_minors(mixed, rng)
     else:
         return None
-    return _factors(core, core, mixing)
+    best, least = None, math.inf
+    # Under noise, a pencil with two close eigenvalues confuses their terms. Another will not.
+    for _ in range(_PENCILS):
+        first, second = (family @ rng.standard_normal((family.shape[2], 2))).T
+        mixing = _eigenvectors(first, second)
+        if not np.isfinite(mixing).all():
+            continue
+        factors, error = _factors(core, mixed, mixing if family is core else second @ mixing)
+        confirmed = math.isclose(error, least, rel_tol=_SAME_ERROR)
+        if error < least:
+            best, least = factors, error
+        if confirmed or least < _EXACT:
+            break
+    return best
 
 
-def _factors(core: Array, slices: Array, mixing: Array) -> Factors | None:
-    if not np.isfinite(mixing).all():
-        return None
+def _factors(core: Array, slices: Array, mixing: Array) -> tuple[Factors, float]:
+    """Also their relative error."""
     matrices = (mixing.T @ unfold(slices, 0)).reshape(slices.shape)
     # They are nearly of rank one, so a step of power iteration from the longest row is enough.
     longest = np.einsum("ipq,ipq->ip", matrices, matrices).argmax(axis=1)
@@ -124,14 +136,14 @@ def _factors(core: Array, slices: Array, mixing: Array) -> Factors | None:
     return _swept(core, unit_columns(B.T), unit_columns(C.T))
 
 
-def _swept(core: Array, B: Array, C: Array) -> Factors:
+def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
     """Sweeps of alternating least squares win back what the pencil lost to close eigenvalues.
 
     Each update solves for a correction from the residual, so normal equations cost no digits.
     """
     factors = [np.zeros((len(core), B.shape[1])), B, C]
     grams = [F.T @ F for F in factors]
-    whole = before = np.vdot(core, core)
+    whole = before = squares = np.vdot(core, core)
     for update in range(3 * _SWEEPS + 1):
         mode, first, second = _TURNS[update % 3]
         others = khatri_rao(factors[first], factors[second])
@@ -147,7 +159,7 @@ def _swept(core: Array, B: Array, C: Array) -> Factors:
             break
         factors[mode] = F = factors[mode] + step.T
         grams[mode] = F.T @ F
-    return factors[0], factors[1], factors[2]
+    return (factors[0], factors[1], factors[2]), math.sqrt(squares / whole)
 
 
 def _eigenvectors(first: Array, second: Array) -> Array:
@@ -157,7 +169,7 @@ def _eigenvectors(first: Array, second: Array) -> Array:
 
 
 def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
-    """Two symmetric S for which the sum of S[s, t] minors(E[s], E[t]) is zero.
+    """(r, r, r): symmetric S, along the last axis, for which S[s, t] minors(E[s], E[t]) sums to 0.
 
     The minors are never formed. For orthonormal slices, the inner product of minors(E_s, E_t)
     and minors(E_u, E_v) follows from traces of products of the small matrices E_s^T E_u.
@@ -174,9 +186,9 @@ def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
     weights = np.where(s == t, np.sqrt(0.5), 1.0)
     gram *= np.outer(weights, weights)
     null = _least_eigenvectors(gram, r, rng)
-    pair = np.zeros((2, r, r))
-    pair[:, s, t] = rng.standard_normal((2, r)) @ null.T * weights
-    return pair + pair.swapaxes(1, 2)
+    halves = np.zeros((r, r, r))
+    halves[s, t] = null * weights[:, None]
+    return halves + halves.swapaxes(0, 1)
 
 
 def _least_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Array:

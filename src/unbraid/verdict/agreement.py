@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.functions.samples import Samples, shares, subset
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_norms, nonzero, rms, unit_columns, variation
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
 _SURE, _LEAST_ENTRIES = 5.0, 14
@@ -42,7 +42,12 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
     blur = np.repeat(error * np.clip(_SLOPE_ERROR * crowding, error, 2.0), m)
     weights = np.broadcast_to(shares(samples), (N, n))
     found = []
-    for column, (j, a) in enumerate(np.ndindex(n, m)):
+    # No fault can show in a column that differs from the model by less than the blur.
+    known = ~np.isnan(given) * np.repeat(weights, m, axis=1)
+    with np.errstate(all="ignore"):
+        misfits = column_norms(np.nan_to_num(given - implied) / units * np.sqrt(known))
+    for column in np.flatnonzero(~(misfits <= blur * np.sqrt(known.sum(axis=0)))).tolist():
+        j, a = divmod(column, m)
         rows = ~np.isnan(given[:, column]) & (weights[:, j] > 0)
         if rows.sum() < _LEAST_ENTRIES or len(np.unique(samples.points[:, a])) < _LEAST_LEVELS:
             continue
@@ -98,21 +103,23 @@ def described(found: list[Fault]) -> str:
 def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     """Whether small changes to the model would fit the values better than they would fit noise."""
     samples = _some(samples)
-    U, (N, n) = samples.points, samples.values.shape
+    U, N = samples.points, len(samples)
     Z = (U - U.mean(axis=0)) / nonzero(variation(U))
     G, H = model._through(U, 0), model._through(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
     for block in (Z, G, Z**2, _steps(U @ model.V), turning):
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
-    table = table / nonzero(rms(table))
-    weights = np.broadcast_to(shares(samples), (N, n))
-    for residual, roots in zip((samples.values - model(U)).T, np.sqrt(weights.T), strict=True):
-        residual = residual * roots / nonzero(rms(residual * roots))
-        solution, _, rank, _ = np.linalg.lstsq(table * roots[:, None], residual, rcond=1e-8)
-        left = np.sum((residual - table @ solution * roots) ** 2)
+    table, weights = table / nonzero(rms(table)), shares(samples)
+    # Outputs that share their weights share a factorisation.
+    groups = np.hsplit(samples.values - model(U), weights.shape[1])
+    for residual, roots in zip(groups, np.sqrt(weights.T)[:, :, None], strict=True):
+        residual = unit_columns(residual * roots)
+        solution, _, rank, _ = np.linalg.lstsq(table * roots, residual, rcond=1e-8)
+        left = np.sum((residual - table @ solution * roots) ** 2, axis=0)
         expected = rank * left / max(np.count_nonzero(roots) - rank, 1)
-        if residual @ residual - left > expected * (1 + _SURE * math.sqrt(2 / max(rank, 1))):
+        explained = np.sum(residual**2, axis=0) - left
+        if (explained > expected * (1 + _SURE * math.sqrt(2 / max(rank, 1)))).any():
             return True
     return False
 
