@@ -44,7 +44,11 @@ def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 
 def posed(
-    source: object, bounds: Bounds | None, points: ArrayLike | None, asked: Request
+    source: object,
+    bounds: Bounds | None,
+    points: ArrayLike | None,
+    asked: Request,
+    n_jobs: int | None,
 ) -> tuple[Polynomial | Samples, Problem]:
     """The source, sampled if it is any other function, and the problem of fitting it."""
     if isinstance(source, Polynomial):
@@ -61,7 +65,7 @@ def posed(
             f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
             + advice * isinstance(source, str)
         )
-    samples = sample(source, bounds, points=points)
+    samples = sample(source, bounds, points=points, n_jobs=n_jobs)
     return samples, from_samples(samples, asked)
 
 

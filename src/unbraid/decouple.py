@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid import arguments
@@ -12,7 +11,7 @@ from unbraid.classical import method as paper
 from unbraid.errors import JacobianWarning, ToleranceWarning
 from unbraid.fit.effort import Effort
 from unbraid.fit.holdout import from_samples
-from unbraid.fit.problem import Problem, Request
+from unbraid.fit.problem import Problem
 from unbraid.fit.readable import rational_answer
 from unbraid.fit.refit import refitted
 from unbraid.fit.restore import with_range
@@ -23,6 +22,7 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.model.rational import rounded
 from unbraid.numerics.threads import threads_for
+from unbraid.numerics.workers import Workers
 from unbraid.progress import Bar, Listener, listening
 from unbraid.verdict import check
 from unbraid.verdict.jacobians import sound_with_the_jacobians
@@ -47,6 +47,7 @@ def decouple(
     method: Literal["auto", "cpd"] = "auto",
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
+    n_jobs: int | None = 1,
 ) -> Result:
     """Rewrite `source` as offset + linear u + W g(V^T u), and check the answer.
 
@@ -68,6 +69,8 @@ def decouple(
         seed: Seeds the starts. The same seed gives the same result.
         progress: True for a bar on standard error, a bar like tqdm's, or a function that is called
             with a `Progress` as the solver works.
+        n_jobs: Workers for restarts and for a function's evaluations, as in joblib: -1 is all, and
+            None follows `joblib.parallel_config`. The result is the same for any number.
 
     Warns:
         ToleranceWarning: No model met `tol`.
@@ -79,17 +82,26 @@ def decouple(
     request = arguments.request(rank, degree, basis, linear, tol, max_rank)
     arguments.require_choice(method, "method", ("auto", "cpd"))
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
-    rng = checks.generator(seed)
+    rng, workers = checks.generator(seed), Workers(checks.job_count(n_jobs))
 
     with listening(progress) as listener:
         effort = Effort(listener, seconds)
-        function, problem = arguments.posed(source, bounds, points, request)
+        function, problem = arguments.posed(source, bounds, points, request, n_jobs)
         if method == "cpd":
             paper.require_unweighted(function)
 
         def solve(problem: Problem) -> Result:
             with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
-                return _solve(function, problem, request, method, rng, effort)
+                space = Workspace(
+                    problem,
+                    request,
+                    tolerance=check.fit_tolerance(problem),
+                    measure=check.worst_error,
+                    rng=rng,
+                    effort=effort,
+                    workers=workers,
+                )
+                return _solve(function, space, method)
 
         def solve_anew(samples: Samples, share: float) -> Result:
             effort.renew(share)
@@ -115,23 +127,8 @@ def decouple(
     return result
 
 
-def _solve(
-    source: Polynomial | Samples,
-    problem: Problem,
-    request: Request,
-    method: str,
-    rng: np.random.Generator,
-    effort: Effort,
-) -> Result:
-    space = Workspace(
-        problem,
-        request,
-        tolerance=check.fit_tolerance(problem),
-        measure=lambda model: check.worst_error(model, problem),
-        rng=rng,
-        effort=effort,
-    )
-    with effort.stoppable():
+def _solve(source: Polynomial | Samples, space: Workspace, method: str) -> Result:
+    with space.effort.stoppable():
         if method == "cpd":
             paper.run(space)
         else:

@@ -46,10 +46,11 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         max_rank: int | None = None,
         max_time: float | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = 1,
     ) -> None:
         self.rank, self.degree, self.basis, self.linear = rank, degree, basis, linear
         self.tol, self.max_rank, self.max_time = tol, max_rank, max_time
-        self.random_state = random_state
+        self.random_state, self.n_jobs = random_state, n_jobs
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """`y` is (N,) or (N, n)."""

@@ -106,6 +106,16 @@ def main() -> None:
 @click.option(
     "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
 )
+@click.option(
+    "--jobs",
+    "-j",
+    "n_jobs",
+    type=int,
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Processes for the restarts; -1 for all cores.",
+)
 @click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file.")
 @click.option("--full", is_flag=True, help="Print everything, even if it does not fit a screen.")
 @_digits

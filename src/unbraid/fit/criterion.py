@@ -184,12 +184,23 @@ class Residuals:
         """(N,): Student's weights, which keep a few wild Jacobians from steering the fit."""
         if self.jacobians.size == 0:
             return None
-        entries, J = self.entries, self.jacobians
-        squares = np.einsum("kja,kja,ja->k", J, J, 1 / variances[:, 1:]) / nonzero(entries)
-        usual = squares[entries > 0].mean() if entries.any() else 0.0
-        # One entry says little of its point's noise, and several say more.
-        prior = _OUTLYING + 4 / nonzero(entries)
-        return (prior + 1) / (prior + squares / (usual or 1.0))
+        squares = self.jacobian_squares(1 / variances[:, 1:])
+        return student_weights(squares, self.entries, usual_square(squares, self.entries))
+
+    def jacobian_squares(self, weights: Array) -> Array:
+        """(N,): the mean square at each point, with these weights (n, m) for the entries."""
+        J = self.jacobians
+        return np.einsum("kja,kja,ja->k", J, J, weights) / nonzero(self.entries)
+
+
+def usual_square(squares: Array, entries: Array) -> float:
+    return float(squares[entries > 0].mean() if entries.any() else 0.0) or 1.0
+
+
+def student_weights(squares: Array, entries: Array, usual: float) -> Array:
+    # One entry says little of its point's noise, and several say more.
+    prior = _OUTLYING + 4 / nonzero(entries)
+    return (prior + 1) / (prior + squares / usual)
 
 
 def _repeats(R: Array) -> float:

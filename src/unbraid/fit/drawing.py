@@ -50,7 +50,8 @@ def from_polynomial(
         reach, count = np.maximum(-low, high), max(count, 2 * len(covariance[0]))
         points = np.vstack([drawn(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]])
     samples, levels = _sampled(polynomial, points)
-    problem = split(samples, np.arange(len(points)) >= count, levels, (low, high))
+    held = np.arange(len(points)) >= count
+    problem = split(samples, held, ~held, levels, (low, high))
     return replace(
         problem, polynomial=polynomial, constant=constant, whole_box=True, covariance=covariance
     )

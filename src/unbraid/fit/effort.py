@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 # About half a minute on one core. Once it is spent, the search keeps the best model that it has.
 WORK_LIMIT = 5e11
@@ -47,11 +47,23 @@ class Effort:
         self._limit, self._start = WORK_LIMIT, time.monotonic()
         self._reported, self._share = False, 0.0
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process has a clock of its own, and no one to report to."""
+        return vars(self) | {"_listener": None, "_start": self._start - time.monotonic()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _start=state["_start"] + time.monotonic())
+
     def spend(self, operations: float, *, overhead: bool = True) -> None:
-        self.spent += operations + overhead * _OVERHEAD
+        # Whole numbers add up to the same in any order.
+        self.spent += int(operations) + overhead * _OVERHEAD
         # Before the first report there is no model to return.
         if self._reported and self.stop is None and self._time_share > 1:
             raise _OutOfTime
+
+    @property
+    def left(self) -> float:
+        return self._limit - self.spent
 
     @property
     def exhausted(self) -> bool:
@@ -92,7 +104,7 @@ class Effort:
 
     def renew(self, share: float) -> None:
         """Leave this share of the work, for a search on other data. The clock runs on."""
-        self.spent = (1 - share) * WORK_LIMIT
+        self.spent = round((1 - share) * WORK_LIMIT)
 
     def pass_on_a_stop(self) -> None:
         """Leave the enclosing block too, if an inner one was stopped."""

@@ -6,17 +6,20 @@ estimated anew.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from unbraid.fit import moves, shapes
+from unbraid.fit.attempts import Key, Sketch
 from unbraid.fit.criterion import Criterion
-from unbraid.fit.objective import Fit
+from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.selection import PATIENCE
 from unbraid.fit.solver import Solver, with_spares
 from unbraid.fit.whiteness import leaves_only_noise
+from unbraid.fit.workspace import Workspace
 from unbraid.numerics.optimiser import DENSE_LIMIT
 
 # With this many parameters a model is no longer small. The search chooses one unaided only if it
@@ -38,14 +41,14 @@ _KNOT_SHARE = 0.5
 
 
 class Growth:
-    def __init__(self, solver: Solver, criterion: Criterion) -> None:
+    def __init__(self, solver: Solver, criterion: Criterion, rate: float = 0.0) -> None:
         self.solver, self.criterion, self.space = solver, criterion, solver.space
         self.request, self.effort = self.space.request, self.space.effort
         self.fixed = self.request.rank is not None and self.request.tol is None
         self.most = self.request.most or math.inf
         self.highest_degree = shapes.supported_degree(self.space.data)
         # What a parameter buys as part of a branch. A knot must buy as much.
-        self._rate = 0.0
+        self._rate, self._shakes = rate, 0
         self._enough: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
         self._last_rounds: WeakKeyDictionary[Fit, tuple[Criterion, float]] = WeakKeyDictionary()
 
@@ -131,7 +134,8 @@ class Growth:
 
     def shaken(self, best: Fit) -> Fit:
         # A fit that was kept small has no true minimum to find, only many that are alike.
-        idle, attempt, shakes = 0, 0, _SHAKES // 2 if self.space.kept_small else _SHAKES
+        idle, shakes = 0, _SHAKES // 2 if self.space.kept_small else _SHAKES
+        start, series = best, self._series(best)
         while best.rank and idle < shakes and not self.effort.half_spent:
             if best.plain_error <= self.space.tolerance or (
                 self.criterion.at_floor(best) and (self.fixed or idle)
@@ -140,16 +144,31 @@ class Growth:
             # Where the rank is open, a shake may yet find a branch too weak to show in that way.
             if (self.fixed or best.parameters > DENSE_LIMIT) and leaves_only_noise(best):
                 break
-            before = best
-            for fit in self._neighbours(best, afresh=attempt % 2 == 1):
+            tasks = (series(self._shakes + ahead) for ahead in range(shakes - idle))
+            for sketch in self.solver.attempts.sketches(next(tasks), tasks):
+                self.solver.show(fit := sketch.fit(best.objective))
                 best = self.kept(best, fit)
                 self.space.ledger.nominate(fit, best)
-                if fit.rank <= before.rank - (not self.fixed) and fit is not best:
-                    break
-            margin = 2 * self.criterion.price(best) + self._rate * best.rank
-            idle = 0 if self.better(best, before, margin) else idle + 1
-            attempt += 1
+            idle, self._shakes = idle + 1, self._shakes + 1
+            # Shakes start from the same fit until one gains much, so they can run side by side.
+            if self.better(best, start, 2 * self.criterion.price(best) + self._rate * best.rank):
+                idle, start, series = 0, best, self._series(best)
         return best
+
+    def _series(self, start: Fit) -> Callable[[int], "_Shake"]:
+        """The shakes of this fit, by number."""
+        label = int(self.space.rng.integers(2**63))
+        state = self.criterion, self._rate, self.highest_degree
+        return lambda number: _Shake((label, number), start.objective, Sketch.of(start), *state)
+
+    def shake(self, start: Fit, *, afresh: bool) -> Iterator[Fit]:
+        """Fits near `start`, down to the first smaller one that is no better."""
+        best = start
+        for fit in self._neighbours(start, afresh=afresh):
+            best = self.kept(best, fit)
+            yield fit
+            if fit.rank <= start.rank - (not self.fixed) and fit is not best:
+                return
 
     def kept(self, best: Fit, fit: Fit) -> Fit:
         """`fit`, if it is allowed and better than `best`."""
@@ -236,6 +255,21 @@ class Growth:
     def _determined(self, fit: Fit, rank: int) -> bool:
         degree = shapes.FIRST_DEGREE if fit.has_splines else fit.objective.basis.degree
         return rank == 1 or self.space.determined(rank, degree)
+
+
+@dataclass(frozen=True)
+class _Shake:
+    key: Key  # the series, and the number within the search
+    objective: Objective
+    start: Sketch
+    criterion: Criterion
+    rate: float
+    highest_degree: int
+
+    def run(self, space: Workspace) -> list[Fit]:
+        growth = Growth(Solver(space), self.criterion, self.rate)
+        growth.highest_degree = self.highest_degree
+        return list(growth.shake(self.start.fit(self.objective), afresh=self.key[1] % 2 == 1))
 
 
 def _risk(fit: Fit) -> float:

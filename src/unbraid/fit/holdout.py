@@ -1,12 +1,14 @@
 """Turns samples into a problem, by keeping some of them back."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.fit.problem import POINT_STREAM, Problem, Request, points_needed
+from unbraid.fit.problem import POINT_STREAM, Bulk, Problem, Request, points_needed
 from unbraid.functions import checks
+from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import (
     Samples,
@@ -32,6 +34,8 @@ LEAST_HELD_OUT = 2
 _HELD_OUT_SHARE = 8
 # A search among samples needs no more of them than this, in all or for each input.
 _SEARCH_POINTS = (5000, 200)
+# A table with this many times that number is read a block at a time.
+_PORTION = 2
 # Points that agree to this many digits of their spread are one point, and stay on one side.
 _DISTINCT_DIGITS = 7
 # Points near the corners are there to hold the ends of the branches, not to pull the rest.
@@ -50,7 +54,7 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
     if distinct < least + LEAST_HELD_OUT:
         raise InputError(_too_few(source, request, rows, distinct, least))
-    order = _shuffled(distinct)
+    order = (_shuffled_before if distinct <= _SEARCH_POINTS[0] else _shuffled)(distinct)
     if source._probes:
         order = order[~np.isin(order, labels[len(U) - source._probes :])]
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
@@ -60,26 +64,45 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     held = chosen[labels]
     _require_weight_on_both_sides(source, held)
     low, high = extremes(U) if source._box is None else source._box
-    return split(source, held, source.values if levels is None else levels, (low, high))
+    levels = source.values if levels is None else levels
+    if len(source) <= _PORTION * searched:
+        return split(source, held, ~held, levels, (low, high))
+    weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
+    checked, fitted = (_thinned(rows, weighed, searched) for rows in (held, ~held))
+    problem = split(source, checked, fitted, levels, (low, high))
+    return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
+
+
+def _thinned(rows: np.ndarray, weighed: np.ndarray, most: int) -> np.ndarray:
+    """About that many of the `rows`, at random, and enough for each output that few weigh."""
+    order = np.random.default_rng(POINT_STREAM).permutation(rows.nonzero()[0])
+    kept = np.zeros_like(rows)
+    kept[order[:most]] = True
+    for column in weighed.T:
+        kept[order[column[order]][: most // weighed.shape[1]]] = True
+    return kept
 
 
 def _labels(source: Samples) -> IntArray:
-    """Numbers the distinct points in lexicographic order."""
+    """Numbers the distinct points: in lexicographic order, unless they are very many."""
     U, spread = source.points, nonzero(point_moments(source)[1])
 
-    def positions(inputs: int | slice) -> Array:
-        return np.rint((U[:, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
+    def positions(rows: slice = slice(None), inputs: int | slice = slice(None)) -> Array:
+        return np.rint((U[rows, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
 
-    if U.size and all_differ(first := positions(0)):
+    if len(U) > _PORTION * _SEARCH_POINTS[0]:
+        return np.unique(fingerprints(positions, len(U)), return_inverse=True)[1]
+    if U.size and all_differ(first := positions(inputs=0)):
         return first.argsort().argsort()
-    return np.unique(positions(slice(None)) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return np.unique(positions() + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 
-@lru_cache(maxsize=8)
 def _shuffled(count: int) -> IntArray:
-    order = np.random.default_rng(POINT_STREAM).permutation(count)
-    order.setflags(write=False)
-    return order
+    return np.random.default_rng(POINT_STREAM).permutation(count)
+
+
+# For a small table, making the generator would be a fair part of the whole job.
+_shuffled_before = lru_cache(maxsize=8)(_shuffled)
 
 
 def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
@@ -119,11 +142,11 @@ def _too_few(source: Samples, request: Request, rows: int, distinct: int, least:
 
 
 def split(
-    samples: Samples, held: np.ndarray, levels: Array, bounds: tuple[Array, Array]
+    samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
     """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
     Y = samples.values
-    fitted, held_out = subset(samples, ~held), subset(samples, held)
+    fitted, held_out = subset(samples, kept), subset(samples, held)
     spread = value_moments(samples)[1]
     if samples.weights is not None:
         centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)

@@ -83,13 +83,12 @@ class EntryMetric:
         self.balance = np.ones((n, 1 + m)) if balance is None else balance
         self._plain = balance is None and data.weights is None and data.seen is None
         self._linear, self._with_jacobians = linear, data.J is not None
-        self._data, self.trust = data, trust
+        self._data, self._trust, self.given = data, trust, (balance, trust)
         self._separate(data, trust)
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickling would spell out the broadcast weights, and their products round otherwise."""
-        balance = None if self._plain else self.balance
-        return type(self), (self._data, self._linear, balance, self.trust)
+        return type(self), (self._data, self._linear, *self.given)
 
     @cached_property
     def functions(self) -> Array:
@@ -110,14 +109,14 @@ class EntryMetric:
             return np.zeros(shape)
         if data.weights is not None:
             weights = data.weights[:, :, None] * weights
-        if self.trust is not None:
-            weights = weights * self.trust[:, None, None]
+        if self._trust is not None:
+            weights = weights * self._trust[:, None, None]
         return np.broadcast_to(weights if data.seen is None else weights * data.seen, shape)
 
     @cached_property
     def _roots(self) -> Array:
         """For each output, K with K^T K inverse to the Gram matrix of the affine functions."""
-        sizes, axes = np.linalg.eigh(self._affine_grams())
+        sizes, axes = np.linalg.eigh(self.affine_grams())
         used = sizes > _UNSEEN * sizes[:, -1:]
         return (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
 
@@ -141,7 +140,8 @@ class EntryMetric:
                 self._entries[:, 1:] = 0
                 self._exceptions = [_listed(self.on_jacobians, 1.0)]
 
-    def _affine_grams(self) -> Array:
+    def affine_grams(self) -> Array:
+        """For each output, the Gram matrix of the affine functions."""
         outputs = slice(1 if self._plain else None)
         grams = (self.on_values.T[outputs, None] * self.functions.T) @ self.functions
         slopes = np.arange(1, self.functions.shape[1])
@@ -186,7 +186,7 @@ class EntryMetric:
         """Each point counts with its own residual, so the weights need not be the right ones."""
         d, weighed = derivatives.about_means(self._points[0]), self.weighed(residual)
         jacobians = weighed.jacobians.reshape(self.on_jacobians.shape)
-        to_affine = self._roots.swapaxes(1, 2) @ self._affine_parts(d)
+        to_affine = self.affine_of(d)
         to_affine = to_affine.reshape(-1, to_affine.shape[2])
         total = np.zeros((to_affine.shape[1],) * 2)
         for rows in chunks(len(weighed.values), max(to_affine.shape)):
@@ -210,6 +210,10 @@ class EntryMetric:
             removed = self._affine_parts(d).reshape(-1, len(total))
             total -= removed.T @ removed
         return total
+
+    def affine_of(self, derivatives: Derivatives) -> Array:
+        """(n, functions, unknowns): the nearest offset and linear term to each derivative."""
+        return self._roots.swapaxes(1, 2) @ self._affine_parts(derivatives)
 
     def _affine_parts(self, d: Derivatives) -> Array:
         """(n, functions, unknowns): the derivatives along orthonormal affine functions."""

@@ -60,6 +60,9 @@ class Objective:
     def weighed_target(self) -> Signal:
         return self.metric.weighed(self.target)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.data, self.basis, self.effort, self.metric)
+
     def with_basis(self, basis: Basis) -> "Objective":
         return Objective(self.data, basis, self.effort, self.metric)
 
@@ -113,7 +116,9 @@ class Fit:
         W: Array,
         layout: Layout | None = None,
         restraint: float = 0.0,
+        C: Array | None = None,
     ) -> None:
+        """Coefficients `C` are taken as they are, and need unit directions."""
         self.objective, basis = objective, objective.basis
         self.V, self.W = unit_columns(V), unit_columns(W)
         self.rank = V.shape[1]
@@ -122,15 +127,17 @@ class Fit:
         self.degrees, self.penalties = self.layout.degrees, basis.penalties(self.layout)
         self.table, self.slopes, self.curvatures = basis.tabulate(self.X, self.layout)
         self.pairs = khatri_rao(self.W, self.V)
-        self._fit_coefficients(restraint)
+        self._fit_coefficients(restraint, C)
 
-    def _fit_coefficients(self, restraint: float) -> None:
+    def _fit_coefficients(self, restraint: float, given: Array | None = None) -> None:
         objective, self.restraint = self.objective, restraint
-        self.C = np.zeros((self.rank, objective.basis.size))
+        self.C: Array = np.zeros((self.rank, objective.basis.size))
         self.residual, self._own_affine = objective.target, 0 * objective.affine
         self.error = self.misfit = objective.size
         self.solver: Callable[[Array], Array] | None = None
-        if self.C.size:
+        if given is not None:
+            self._take(given, math.inf)
+        elif self.C.size:
             self._solve_coefficients()
         objective.effort.spend(len(self.X) * (self.C.size**2 + 4 * self.pairs.size))
 
@@ -142,7 +149,7 @@ class Fit:
         return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes))
 
     def _solve_coefficients(self) -> None:
-        objective, gram = self.objective, self.coefficient_gram
+        gram = self.coefficient_gram
         ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
         shift = ridge + self.penalties.ravel()
         self.solver = optimiser.cholesky_solver(self._restrained(gram), shift)
@@ -154,17 +161,23 @@ class Fit:
             step = self.solver(descent.ravel())
             if refinement and step @ descent.ravel() < _LEAST_GAIN * self.error**2:
                 return
-            C = self.C + step.reshape(self.C.shape)
-            affine = objective.metric.affine(signal := self._signal_of(C))
-            residual = objective.target - objective.without_affine(signal, affine)
-            penalty = self.restraint and self.restraint * self.term_products(C).trace()
-            misfit = objective.metric.norm(residual)
-            error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
-            if error < (before := self.error):
-                self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
-                self._own_affine = affine
-            if self.restraint or not _REFINED < error < min(_REFINE_BELOW, before / 2):
+            if not self._take(self.C + step.reshape(self.C.shape), before := self.error):
                 return
+            if self.restraint or not _REFINED < self.error < min(_REFINE_BELOW, before / 2):
+                return
+
+    def _take(self, C: Array, limit: float) -> bool:
+        """Adopt these coefficients if their error is below the limit."""
+        objective = self.objective
+        affine = objective.metric.affine(signal := self._signal_of(C))
+        residual = objective.target - objective.without_affine(signal, affine)
+        penalty = self.restraint and self.restraint * self.term_products(C).trace()
+        misfit = objective.metric.norm(residual)
+        error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
+        if error < limit:
+            self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
+            self._own_affine = affine
+        return error < limit
 
     @property
     def weighed_residual(self) -> Signal:
@@ -188,6 +201,10 @@ class Fit:
         objective = self.objective
         each = objective.m + objective.n - 1 - objective.basis.lowest
         return self.rank * each + sum(self.degrees.tolist())
+
+    @property
+    def unknowns(self) -> int:
+        return self.V.size + self.C.size + self.W.size
 
     @property
     def spare_equations(self) -> float:
@@ -235,7 +252,7 @@ class Fit:
         return other
 
     def moved(self, step: Array) -> "Fit":
-        dV, _, dW = self._split(step)
+        dV, _, dW = self.split(step)
         return Fit(self.objective, self.V + dV, self.W + dW, self.layout, self.restraint)
 
     @cached_property
@@ -340,7 +357,7 @@ class Fit:
         objective, metric = self.objective, self.objective.metric
         if metric.factors is None or objective.data.J is None:
             return self.adjoint(metric.weighed(self.change(step)))
-        dV, dC, dW = self._split(step)
+        dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
         values = (H * dX + _mix(self.table, dC)) @ self.W.T + G @ dW.T
         values -= np.average(values, axis=0, weights=metric.factors.points[0])
@@ -361,7 +378,7 @@ class Fit:
 
     def change(self, step: Array) -> Signal:
         """J step."""
-        dV, dC, dW = self._split(step)
+        dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
         along = self._signal(H * dX + _mix(self.table, dC), H2 * dX + _mix(self.slopes, dC))
@@ -396,7 +413,8 @@ class Fit:
         dW = G.T @ values + jacobians.on_W.T
         return np.hstack([dV, self._coefficient_descent(a, b), dW]).ravel()
 
-    def _split(self, step: Array) -> tuple[Array, Array, Array]:
+    def split(self, step: Array) -> tuple[Array, Array, Array]:
+        """Its parts for V, C and W."""
         rows, m, n = step.reshape(self.rank, -1), self.objective.m, self.objective.n
         return rows[:, :m].T, rows[:, m:-n], rows[:, -n:].T
 

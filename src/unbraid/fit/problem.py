@@ -1,16 +1,19 @@
 """What the solver is given: points to fit, points kept back for the check, and the request."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.functions import monomials
+from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
-from unbraid.functions.samples import Samples, has_gaps, joined, point_moments
-from unbraid.numerics.linalg import Array, IntArray, variation
+from unbraid.functions.samples import Samples, blocks, has_gaps, joined, point_moments
+from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, IntArray, chunks, extremes, variation
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
 MAX_DEGREE = 30
@@ -25,8 +28,18 @@ _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
 
 
+class Bulk(NamedTuple):
+    """A table too large to work on at once. The masks run over its rows."""
+
+    samples: Samples
+    held: np.ndarray  # those at points that the search does not fit
+    rest: np.ndarray  # those outside the problem's portion
+
+
 @dataclass(frozen=True)
 class Problem:
+    """Of a large table, `fitted` and `held_out` are only a portion, and `bulk` is the whole."""
+
     fitted: Samples
     held_out: Samples
     bounds: tuple[Array, Array]
@@ -36,6 +49,28 @@ class Problem:
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
     whole_box: bool  # whether the points stand for all that lies within the bounds
     covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
+    bulk: Bulk | None = None
+
+    @property
+    def portion(self) -> "Problem":
+        return self if self.bulk is None else replace(self, bulk=None)
+
+    def parts(self, *, held: bool, jacobians: bool = False) -> Iterator[Samples]:
+        """All the held-out samples, or all the samples, a block at a time."""
+        if self.bulk is None:
+            return iter([self.held_out if held else self.everything])
+        samples = self.bulk.samples
+        rows = self.bulk.held if held else np.ones(len(samples), dtype=bool)
+        samples = samples if jacobians else revised(samples, jacobians=None)
+        return blocks(samples, rows, len(self.fitted) + len(self.held_out))
+
+    def reach(self, V: Array) -> Array:
+        """(2, r): the lowest and the highest argument of each branch at the points."""
+        if self.bulk is None:
+            return np.array(extremes(self.points @ V))
+        U = self.bulk.samples.points
+        ends = [extremes(U[rows] @ V) for rows in chunks(len(U), sum(V.shape), 8 * CACHE_ELEMENTS)]
+        return np.array(extremes(np.concatenate(ends)))
 
     def corners(self, V: Array) -> Array:
         """(2, r): the lowest and the highest argument of each branch within the bounds."""

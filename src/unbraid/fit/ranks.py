@@ -5,6 +5,7 @@ last, until a fit is enough, and then comes down again for as long as a smaller 
 """
 
 import sys
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -89,7 +90,10 @@ class RankSearch:
         least = space.bound.greatest(space.noise)
         rank, fit = 1, moves.empty(objective)
         while True:
-            fit = self._at_rank(objective, rank, fit, decisive=rank == most, fresh=rank == least)
+            later = _ranks_above(rank, least, most)
+            fit = self._at_rank(
+                objective, rank, fit, decisive=rank == most, fresh=rank == least, later=later
+            )
             self.ledger.record(self.ledger.entry(fit))
             if floor := self._noise_floor(degree):
                 space.noise = _NOISE_MARGIN * floor.error
@@ -102,7 +106,7 @@ class RankSearch:
             if rank == most or tired or not space.determined(rank + 1, degree):
                 entries = self.ledger.at_degree(degree).values()
                 return min(entries, key=lambda entry: entry.demerit).fit(objective)
-            rank = min(_next_rank(rank, least), most)
+            rank = next(_ranks_above(rank, least, most))
 
     def _noise_floor(self, degree: int) -> Entry | None:
         """Coefficients of full length may be measured ones. Short ones mean what they say."""
@@ -147,6 +151,7 @@ class RankSearch:
         *,
         decisive: bool,
         fresh: bool = False,
+        later: Iterable[int] = (),
     ) -> Fit:
         """`fresh` asks for the algebraic start even where it is dear."""
         wanted = decisive or fresh or previous is None or rank <= _CHEAP_ALGEBRA
@@ -157,21 +162,34 @@ class RankSearch:
             if self.ledger.degenerate(previous):
                 previous = calm_part(previous)
             starts.insert(0, Fit(objective, previous.V, previous.W))
-        return self._best(objective, rank, starts, decisive=decisive)
+        return self._best(objective, rank, starts, decisive=decisive, later=later)
 
-    def _best(self, objective: Objective, rank: int, starts: list[Fit], *, decisive: bool) -> Fit:
+    def _best(
+        self,
+        objective: Objective,
+        rank: int,
+        starts: list[Fit],
+        *,
+        decisive: bool,
+        later: Iterable[int] = (),
+    ) -> Fit:
         space = self.space
         hopeless = space.slices.rules_out(objective.basis.degree) or space.bound.reaches(
             rank + 1, space.noise
         )
         restarts = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
-        return self.solver.best(objective, rank, starts, restarts, thrifty=hopeless or not decisive)
+        return self.solver.best(
+            objective, rank, starts, restarts, thrifty=hopeless or not decisive, later=later
+        )
 
 
-def _next_rank(rank: int, least: int) -> int:
-    if rank < least:
-        return min(least, rank + max(1, int(_STRIDE * rank)))
-    return rank + 1 + int(_STEP * rank)
+def _ranks_above(rank: int, least: int, most: int) -> Iterator[int]:
+    while rank < most:
+        if rank < least:
+            rank = min(least, rank + max(1, int(_STRIDE * rank)), most)
+        else:
+            rank = min(rank + 1 + int(_STEP * rank), most)
+        yield rank
 
 
 def _lavish(objective: Objective, rank: int) -> bool:

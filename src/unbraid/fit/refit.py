@@ -1,11 +1,15 @@
 """The last step for an inexact model: once it has been checked, fit it to all the points."""
 
+from typing import NamedTuple
+
 from unbraid.fit import shapes
 from unbraid.fit.approximation import criterion_for
 from unbraid.fit.ledger import Entry
 from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.restore import Branches
 from unbraid.fit.scaling import scaled
 from unbraid.fit.solver import Solver
+from unbraid.fit.stream import Stream, fitted_to_the_bulk, reach
 from unbraid.fit.workspace import Workspace
 
 _ROUNDS, _STEPS, _PROGRESS = 2, 12, 1e-6
@@ -13,7 +17,14 @@ _ROUNDS, _STEPS, _PROGRESS = 2, 12, 1e-6
 _COVERING = 0.01
 
 
-def refitted(answer: Entry, space: Workspace) -> Fit:
+class Refit(NamedTuple):
+    entry: Entry
+    fit: Fit
+    variance: float  # the squared error that one free parameter takes out of pure noise
+    stream: Stream | None  # the rest of a large table, of which `fit` holds only a portion
+
+
+def refitted(answer: Entry, space: Workspace) -> Refit:
     """The rank, the degrees and the numbers of knots stay as they were chosen."""
     problem, solver = space.problem, Solver(space)
     data = space.data if problem.whole_box else scaled(problem.everything, space.scaling)
@@ -24,7 +35,8 @@ def refitted(answer: Entry, space: Workspace) -> Fit:
         spans, X = answer.layout.spans, space.data.U @ fit.V
         slack = _COVERING * (spans[1] - spans[0])
         covering = (spans[0] - slack <= X.min(axis=0)) & (X.max(axis=0) <= spans[1] + slack)
-        spans = spans + covering * (answer.basis.layout(fit.X).spans - spans)
+        whole = fit.X if problem.bulk is None else reach(fit, space)
+        spans = spans + covering * (answer.basis.layout(whole).spans - spans)
         fit = Fit(objective, fit.V, fit.W, fit.layout._replace(spans=spans))
     criterion = space.criterion = space.criterion or criterion_for(space)
     for _ in range(_ROUNDS):
@@ -32,4 +44,10 @@ def refitted(answer: Entry, space: Workspace) -> Fit:
         if fit.rank:
             fit = shapes.smoothed(fit, criterion) if fit.has_splines else fit
             fit = solver.held_descent(fit, _STEPS, _PROGRESS)
-    return fit
+    variance = criterion.unit_variance(fit)
+    if problem.bulk is None:
+        return Refit(space.ledger.entry(fit), fit, variance, None)
+    stream = fitted_to_the_bulk(fit, space)
+    fit = stream.fit
+    branches = Branches(fit.V, fit.W, answer.basis.curves(fit.X, fit.C, fit.layout), stream.affine)
+    return Refit(space.ledger.entry(fit, branches), fit, variance, stream)

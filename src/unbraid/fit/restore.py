@@ -17,7 +17,7 @@ from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, extremes, nonzero
+from unbraid.numerics.linalg import Array, nonzero
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
@@ -85,7 +85,7 @@ def with_range(model: Model, problem: Problem) -> Model:
     if problem.whole_box:
         spans = problem.corners(model.V)
     else:
-        low, high = extremes(problem.points @ model.V)
+        low, high = problem.reach(model.V)
         # Samples that were spread over a box stand for all of it, but for its far corners.
         margin = 0.0 if problem.fitted._box is None else _MARGIN * (high - low)
         spans = np.array([low - margin, high + margin])

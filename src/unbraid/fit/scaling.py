@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, has_gaps, point_moments, shares, value_moments
+from unbraid.functions.samples import Samples, has_gaps, point_moments, value_moments
 from unbraid.numerics.linalg import (
     EPSILON,
     ROUNDINGS,
@@ -101,7 +101,7 @@ def scale(
         *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
         directions=directions,
     )
-    data = _scaled(samples, scaling, Z, None if J is None else along)
+    data = _scaled(samples, scaling, Z, None if J is None else along, samples)
     if data.J is None or not mixable:
         return data, scaling
     # Values join in so that Jacobians which disagree with them cannot hide a part of f.
@@ -119,15 +119,18 @@ def scale(
     )
 
 
-def scaled(samples: Samples, scaling: Scaling) -> Data:
-    """`samples` may have gaps only if the scaling allows for them."""
+def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
+    """`samples` may have gaps only if the scaling allows for them.
+
+    Their weights are relative to their own mean, or to that of the samples `beside` them.
+    """
     Z = (samples.points - scaling.input_mean) / scaling.input_scale
     if (J := samples.jacobians) is not None:
         J = _along(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
-    return _scaled(samples, scaling, Z, J)
+    return _scaled(samples, scaling, Z, J, beside or samples)
 
 
-def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None) -> Data:
+def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples) -> Data:
     """From the standardised points, and the Jacobians along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
@@ -141,7 +144,7 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None) -> Da
         J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
     if samples.jacobians is not None and has_gaps(samples):
         seen = ~np.isnan(samples.jacobians[:, varying])
-    return Data(Z @ scaling.input_map, Y, J, _relative_weights(samples, varying), seen)
+    return Data(Z @ scaling.input_map, Y, J, _relative_weights(samples, beside, varying), seen)
 
 
 def _along(J: Array, directions: Array) -> Array:
@@ -150,11 +153,13 @@ def _along(J: Array, directions: Array) -> Array:
     return (J.reshape(N * n, m) @ directions).reshape(N, n, count)
 
 
-def _relative_weights(samples: Samples, varying: np.ndarray) -> Array | None:
+def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:
     """Each output's own noise is estimated, so only the ratios within a column matter."""
-    if samples.weights is None or not varying.any():
+    if samples.weights is None or beside.weights is None or not varying.any():
         return None
-    weights = shares(samples) * len(samples)
+    peaks = nonzero(beside.weights.max(axis=0))
+    weights = samples.weights / peaks / nonzero((beside.weights / peaks).mean(axis=0))
+    weights = weights.reshape(len(samples), -1)
     return weights[:, varying] if weights.shape[1] > 1 else weights
 
 

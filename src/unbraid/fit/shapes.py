@@ -10,7 +10,7 @@ from unbraid.fit.objective import Fit
 from unbraid.fit.scaling import Data
 from unbraid.fit.selection import PATIENCE
 from unbraid.fit.slices import MAX_FOUND_DEGREE
-from unbraid.model.basis import Layout, PolynomialBasis, SplineBasis
+from unbraid.model.basis import Layout, PolynomialBasis, SplineBasis, on_span
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import Array, nonzero
 
@@ -102,7 +102,7 @@ class _Alone:
         """The least squared error, roughness included, of a spline with these knots."""
         basis = SplineBasis(size, 0, smoothing)
         layout = Layout(np.array([size]), span[:, None], np.array([smoothing]))
-        tables = basis.on_span(self.x, layout)[: len(self.roots)]
+        tables = on_span(basis, self.x, layout)[: len(self.roots)]
         A = (np.array(tables) * self.roots[:, :, None]).reshape(-1, basis.size)
         gram, penalties = A.T @ A, basis.penalties(layout)[0]
         self.effort.spend(A.size * (size + 200), overhead=False)

@@ -64,6 +64,12 @@ class Slices:
         self.m, self.n = data.U.shape[1], data.Y.shape[1]
         self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
 
+    def without_tensors(self, problem: Problem) -> "Slices":
+        other = Slices(problem, self.request, self.data, self.scaling, self.tolerance)
+        if problem.polynomial is None:
+            other._coupled = self._coupled
+        return other
+
     def starts(
         self, rank: int, rng: np.random.Generator, *, rough: bool
     ) -> Iterator[tuple[Array, Array]]:

@@ -2,8 +2,12 @@
 
 import itertools
 import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from unbraid.fit import moves
+from unbraid.fit.attempts import Attempts, Key, Sketch, Task
 from unbraid.fit.degeneracy import CALM, calm_part
 from unbraid.fit.objective import Fit, Objective
 from unbraid.fit.whiteness import leaves_only_noise
@@ -51,6 +55,8 @@ class Solver:
 
     def __init__(self, space: Workspace) -> None:
         self.space, self.ledger, self.rng = space, space.ledger, space.rng
+        self.attempts = Attempts(space)
+        self._visits: Counter[tuple[int, int]] = Counter()
 
     def algebraic(self, objective: Objective, rank: int, *, rough: bool) -> list[Fit]:
         """The algebraic starts, best first. If one is exact, it is the only one."""
@@ -58,7 +64,7 @@ class Solver:
         # A polynomial's model is also used far from its points, so there the last digit counts.
         goal = ROUNDING if problem.polynomial else max(_LAST_DIGIT, problem.rounding)
         for V, W in self.space.slices.starts(rank, self.rng, rough=rough):
-            self._show(fit := Fit(objective, V, W))
+            self.show(fit := Fit(objective, V, W))
             if fit.error < max(_PROMISING, self.space.tolerance):
                 fit = self.descend(fit, goal=goal)
                 if self.space.exact(fit):
@@ -70,26 +76,39 @@ class Solver:
         return sorted(fits, key=lambda fit: fit.error)
 
     def best(
-        self, objective: Objective, rank: int, starts: list[Fit], restarts: int, *, thrifty: bool
+        self,
+        objective: Objective,
+        rank: int,
+        starts: list[Fit],
+        restarts: int,
+        *,
+        thrifty: bool,
+        later: Iterable[int] = (),
     ) -> Fit:
         """The best fit with at most `rank` branches, from `starts` and then from restarts.
 
-        A `thrifty` run makes one attempt, and more only while work is plentiful.
+        A `thrifty` run makes one attempt, and more only while work is plentiful. Spare workers
+        begin on the `later` ranks.
         """
-        effort, ledger = objective.effort, self.ledger
+        effort, ledger, degree = objective.effort, self.ledger, objective.basis.degree
         best, confirmations = moves.empty(objective), 0.0
+        series = self._series(degree, rank)
+        self._visits[degree, rank] += 1
+        later = list(itertools.islice(later, self.space.workers.count))
         for attempt in range(len(starts) + restarts):
             if attempt > 0 and (effort.exhausted or (thrifty and not effort.plentiful)):
                 break
             fresh = False
             if attempt < len(starts):
                 fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
-            # Every other restart keeps the best fit's calm branches, which are mostly right.
-            elif (attempt - len(starts)) % 2:
-                regrown = moves.grown(calm_part(best), with_spares(rank), self.rng)
-                fit = self._pruned_to(regrown, rank)
             else:
-                fit, fresh = self._restart(objective, rank), True
+                number = attempt - len(starts)
+                if attempt and best.error < (1 - _SAME_MINIMUM) * series.error:
+                    series = series.keeping(calm_part(best), best.error, number + 1)
+                task, upcoming = series.restart(number), series.restarts(number + 1, restarts)
+                ahead = (self._series(degree, other).restart(0) for other in later)
+                fit = self._taken(task, itertools.chain(upcoming, ahead), objective)
+                fresh = task.kept is None
             if fit.error <= self.space.tolerance and self.space.exact(shed := self.shed(fit)):
                 return self._calmest(shed)
             if self.space.met(fit):
@@ -130,20 +149,28 @@ class Solver:
     def _calmest(self, fit: Fit) -> Fit:
         """If exact fits are many, look among them for one whose terms cancel less."""
         self.ledger.record(self.ledger.entry(fit))
-        for _ in range(_CONFIRMATIONS):
+        series = self._series(degree := fit.objective.basis.degree, fit.rank)
+        self._visits[degree, fit.rank] += 1
+        for number in range(_CONFIRMATIONS):
             if not fit.cancels_beyond(CALM) or not fit.objective.effort.plentiful:
                 break
-            other = self._restart(fit.objective, fit.rank)
+            upcoming = series.restarts(number + 1, _CONFIRMATIONS)
+            other = self._taken(series.restart(number), upcoming, fit.objective)
             if self.space.exact(other):
                 if math.isclose(other.cancellation, fit.cancellation, rel_tol=_SAME_MINIMUM):
                     break
                 fit = min(fit, other, key=lambda fit: fit.cancellation)
         return fit
 
-    def _restart(self, objective: Objective, rank: int) -> Fit:
-        return self._pruned_to(moves.drawn(objective, with_spares(rank), self.rng), rank)
+    def _series(self, degree: int, rank: int) -> "_Series":
+        return _Series((degree, rank, self._visits[degree, rank]))
 
-    def _pruned_to(self, fit: Fit, rank: int) -> Fit:
+    def _taken(self, task: Task, upcoming: Iterable[Task], objective: Objective) -> Fit:
+        (sketch,) = self.attempts.sketches(task, upcoming)
+        self.show(fit := Fit(objective, sketch.V, sketch.W, sketch.layout))
+        return fit
+
+    def pruned_to(self, fit: Fit, rank: int) -> Fit:
         rounds = _SPARE_ROUNDS
         while fit.rank > rank:
             fit, rounds = moves.pruned(self._settled(fit, rounds)), _PRUNING_ROUNDS
@@ -164,8 +191,7 @@ class Solver:
         return fit
 
     def held_descent(self, fit: Fit, steps: int, progress: float, goal: float = ROUNDING) -> Fit:
-        held = fit.restrained(_RESTRAINT * fit.misfit**2)
-        return self.descend(held, steps=steps, progress=progress, goal=goal).restrained(0.0)
+        return self.descend(held(fit), steps=steps, progress=progress, goal=goal).restrained(0.0)
 
     def descend(
         self,
@@ -178,21 +204,66 @@ class Solver:
         objective, allowance = fit.objective, itertools.count(_LAST_STEPS, -1)
 
         def proceed(point: Fit) -> bool:
-            self._show(point)
+            self.show(point)
             return not objective.effort.exhausted or (
                 point.error < _PROMISING and next(allowance) > 0
             )
 
-        if fit.V.size + fit.C.size + fit.W.size > DENSE_LIMIT:
+        if fit.unknowns > DENSE_LIMIT:
             goal = max(goal, _LARGE_GOAL)
         fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
-        self._show(fit)
+        self.show(fit)
         return fit
 
-    def _show(self, fit: Fit) -> None:
+    def show(self, fit: Fit) -> None:
         self.ledger.glimpse(fit)
         degree = SplineBranch.degree if fit.has_splines else fit.objective.basis.degree
         self.space.effort.report(fit.rank, degree, fit.error)
+
+
+@dataclass(frozen=True)
+class _Restart:
+    """Fits spare branches, at random or beside those `kept`, and drops the least useful."""
+
+    key: Key
+    kept: Sketch | None
+
+    def run(self, space: Workspace) -> list[Fit]:
+        degree, rank, *_ = self.key
+        objective, spares = space.objective(degree), with_spares(rank)
+        if self.kept is None:
+            start = moves.drawn(objective, spares, space.rng)
+        else:
+            start = moves.grown(self.kept.fit(objective), spares, space.rng)
+        return [Solver(space).pruned_to(start, rank)]
+
+
+@dataclass(frozen=True)
+class _Series:
+    """The restarts of one visit to a degree and a rank.
+
+    Every other one keeps the calm branches, which are mostly right, of a fit with this `error`.
+    """
+
+    visit: Key
+    kept: Sketch | None = None
+    error: float = math.inf
+    since: int = 0
+
+    def keeping(self, calm: Fit, error: float, number: int) -> "_Series":
+        return replace(self, kept=Sketch.of(calm), error=error, since=number)
+
+    def restart(self, number: int) -> _Restart:
+        if number % 2 and self.kept is not None:
+            return _Restart((*self.visit, number, self.since), self.kept)
+        return _Restart((*self.visit, number, 0), None)
+
+    def restarts(self, start: int, stop: int) -> Iterator[_Restart]:
+        return map(self.restart, range(start, stop))
+
+
+def held(fit: Fit) -> Fit:
+    return fit.restrained(_RESTRAINT * fit.misfit**2)
 
 
 def with_spares(rank: int) -> int:

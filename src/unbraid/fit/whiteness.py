@@ -11,7 +11,7 @@ from unbraid.fit.objective import Fit
 from unbraid.numerics.linalg import Array, eigenvalues_exceed, nonzero, rms
 
 # Rows and columns for each branch, with fewer of which a poor fit's residual could pass for noise.
-_ROOM = 4
+_ROOM = 3
 # The largest singular value of noise, squared, stays within this factor of its limit for large
 # sizes, even where the fit has spread a noisy entry's error over quiet ones.
 _EDGE = 1.3

@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from unbraid.fit.slices import Slices
 from unbraid.functions.samples import has_gaps
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
+from unbraid.numerics.workers import Workers
 
 # `tol` limits the error in the values. That in the Jacobians is not this many times larger.
 _TOL_MARGIN = 100
@@ -31,6 +33,8 @@ _SPARE_EQUATIONS = 3
 # A model with a branch too few has an error of about the first. It may pass as within the noise
 # about as often as the second.
 _TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
+# A model is checked on all of a large table only if its error on a portion is this near the limit.
+_NEAR = 1.2
 
 
 class Workspace:
@@ -45,13 +49,14 @@ class Workspace:
         request: Request,
         *,
         tolerance: float,
-        measure: Callable[[Model], float],
+        measure: Callable[[Model, Problem], float],
         rng: np.random.Generator,
         effort: Effort,
+        workers: Workers,
     ) -> None:
         self.problem, self.request, self.tolerance = problem, request, tolerance
-        self.rng, self.effort, self._measure = rng, effort, measure
-        gaps = has_gaps(problem.held_out)
+        self.rng, self.effort, self._measure, self.workers = rng, effort, measure, workers
+        gaps = has_gaps(problem.held_out if problem.bulk is None else problem.bulk.samples)
         self.data, self.scaling = scale(problem.fitted, request.linear, gaps=gaps)
         errors = noise.output_noise(problem, self.scaling)
         if request.unaided and (weights := noise.levelling_weights(errors)) is not None:
@@ -62,11 +67,39 @@ class Workspace:
         self.noise = noise.total(errors)
         self.slices = Slices(problem, request, self.data.complete, self.scaling, tolerance)
         self.bound = LowerBound(self.slices)
-        degenerate = partial(is_degenerate, rounding=problem.rounding, noise=self._known_noise)
-        self.ledger = Ledger(degenerate, request.most)
+        self.ledger = self._new_ledger()
         # How a search for an approximation judged its fits, and whether it passed a better one by.
         self.criterion: Criterion | None = None
         self.kept_small = False
+
+    def _new_ledger(self) -> Ledger:
+        degenerate = partial(is_degenerate, rounding=self.problem.rounding, noise=self._known_noise)
+        return Ledger(degenerate, self.request.most)
+
+    @cached_property
+    def stream(self) -> int:
+        """Seeds the tasks."""
+        return int(self.rng.integers(2**63))
+
+    @property
+    def findings(self) -> tuple[object, ...]:
+        """All that a task depends on, of what a search may change."""
+        return self.noise, self.kept_small
+
+    def for_tasks(self) -> "Workspace":
+        """A copy that is small enough to send. Tasks ask for no lower bound and no algebra."""
+        other = object.__new__(Workspace)
+        vars(other).update(vars(self), problem=self.problem.portion, stream=self.stream)
+        other.slices = self.slices.without_tensors(other.problem)
+        del other.bound
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"ledger": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.ledger = self._new_ledger()
 
     def _known_noise(self) -> float:
         return self.slices.scatter if self.problem.polynomial is None else self.noise
@@ -106,7 +139,14 @@ class Workspace:
         return self.problem.whole_box or fit.spare_equations >= _SPARE_EQUATIONS
 
     def _predicts(self, entry: Entry) -> bool:
-        return self._measure(self.model(entry)) <= max(self.tolerance**0.5, self.request.tol or 0)
+        return self._within(entry, max(self.tolerance**0.5, self.request.tol or 0))
+
+    def _within(self, entry: Entry, limit: float) -> bool:
+        model = restore(entry.branches, self.problem.portion, self.scaling, self.request.linear)
+        error = self._measure(model, self.problem.portion)
+        if self.problem.bulk is not None and error <= _NEAR * limit:
+            error = self._measure(model, self.problem)
+        return error <= limit
 
     def met(self, fit: Fit) -> bool:
         if fit.plain_error <= self.tolerance:
@@ -120,7 +160,7 @@ class Workspace:
         if entry.degenerate or entry.error <= self.tolerance:
             return not entry.degenerate
         if self.request.tol is not None:
-            return self._measure(self.model(entry)) <= self.request.tol
+            return self._within(entry, self.request.tol)
         return self.request.rank is None and self.within_noise(entry)
 
     def within_noise(self, entry: Entry) -> bool:

@@ -112,18 +112,17 @@ def _through_torch(function: Callable[..., Any], torch: Any) -> Differentiable:
 
 def _through_jax(function: Callable[..., Any], jax: Any) -> Differentiable:
     home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-    doubles = home.enable_x64
 
     def stacked(x: Any) -> Any:
         y = function(x)
         return jax.numpy.stack(y, axis=-1) if isinstance(y, list | tuple) else y
 
     def values(U: Array) -> Array:
-        with doubles(True):
+        with home.enable_x64(True):
             return np.asarray(stacked(jax.numpy.asarray(U)))
 
     def jacobians(U: Array) -> Array:
-        with doubles(True):
+        with home.enable_x64(True):
             rows = len(U) if U.ndim == 2 else 1
             J = jax.jacrev(lambda x: stacked(x).reshape(rows, -1).sum(axis=0))(jax.numpy.asarray(U))
             return np.moveaxis(np.asarray(J), 0, -2)

@@ -1,14 +1,18 @@
 """Calls a user's function at many points, and keeps every answer that it gives."""
 
+import functools
+import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from itertools import pairwise, takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.numerics.linalg import EPSILON, Array
+from unbraid.numerics.linalg import EPSILON, Array, IntArray
+from unbraid.numerics.workers import Workers
 
 # A function that takes longer than this for one point is a simulation. It is not shown several
 # points at once, which it might take for one point with strange coordinates.
@@ -23,6 +27,22 @@ class Failure(Exception):
     def __init__(self, point: Array, what: str) -> None:
         super().__init__(what)
         self.point = point
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Its cause comes back from a worker too, if it can."""
+        try:
+            cause = pickle.loads(pickle.dumps(self.__cause__))
+        except Exception:
+            cause = None
+        return Failure, (self.point, str(self)), {"__cause__": cause}
+
+
+class _Reply(NamedTuple):
+    """A worker's answers, each with its first row, and what they showed of the function."""
+
+    answers: list[tuple[int, Array | Failure]]
+    shape: tuple[int, ...] | None
+    precision: float
 
 
 class Caller:
@@ -41,30 +61,86 @@ class Caller:
     def fill(
         self,
         U: Array,
+        groups: IntArray,
         keep: Callable[[int, Array], None],
         fail: Callable[[Failure], None],
+        workers: Workers,
         *,
         partial: bool = False,
     ) -> None:
         """Hand the answer at each row of U to `keep`, with its index, or its failure to `fail`.
 
-        With `partial`, an answer that is not all finite goes to both.
+        A vectorised function is shown one of the `groups` of rows at a time, whoever calls it. With
+        `partial`, an answer that is not all finite goes to both.
         """
-        start = 0
-        while start < len(U):
-            try:
-                rows = self._next(U[start:])
-            except Failure as failure:
-                fail(failure)
-                start += 1
-                continue
+
+        def deliver(start: int, rows: Array | Failure) -> None:
+            if isinstance(rows, Failure):
+                fail(rows)
+                return
             finite = np.isfinite(rows).all(axis=1)
             for index in np.flatnonzero(finite | partial):
                 keep(start + int(index), rows[index])
             for index in np.flatnonzero(~finite):
                 kind = "NaN" if np.isnan(rows[index]).any() else "an infinite value"
                 fail(Failure(U[start + index], f"{self.name} returned {kind}"))
-            start += len(rows)
+
+        start, ends = 0, [*(np.flatnonzero(np.diff(groups)) + 1).tolist(), len(U)]
+        for end in ends:
+            while start < end and (workers.count == 1 or self.vectorised is None):
+                deliver(start, rows := self._attempted(U[start:end]))
+                start += _length(rows)
+        cuts = (
+            [start, *(end for end in ends if end > start)]
+            if self.vectorised
+            else range(start, len(U) + 1)
+        )
+        if start < len(U):
+            self._spread(
+                [(first, U[first:last]) for first, last in pairwise(cuts)], deliver, workers
+            )
+
+    def _spread(
+        self,
+        pieces: list[tuple[int, Array]],
+        deliver: Callable[[int, Array | Failure], None],
+        workers: Workers,
+    ) -> None:
+        """After a failure no more is begun, and what the workers still finish is kept."""
+        failures: list[Failure] = []
+        begun = takewhile(lambda _: not failures, pieces)
+        for reply in self._replies(begun, workers):
+            self.shape = reply.shape if self.shape is None else self.shape
+            self.precision = max(self.precision, reply.precision)
+            for start, rows in reply.answers:
+                try:
+                    deliver(start, rows)
+                except Failure as failure:
+                    failures.append(failure)
+        if failures:
+            raise failures[0]
+
+    def _replies(self, pieces: Iterable[tuple[int, Array]], workers: Workers) -> Iterator[_Reply]:
+        try:
+            yield from workers.run(functools.partial(self._reply, *piece) for piece in pieces)
+        except pickle.PicklingError as error:
+            raise InputError(
+                f"{self.name} cannot be copied to other processes, as when it holds an open file "
+                'or a lock; use n_jobs=1, or threads: with joblib.parallel_config("threading")'
+            ) from error
+
+    def _reply(self, first: int, U: Array) -> _Reply:
+        answers, start = [], 0
+        while start < len(U):
+            answers.append((first + start, rows := self._attempted(U[start:])))
+            start += _length(rows)
+        return _Reply(answers, self.shape, self.precision)
+
+    def _attempted(self, U: Array) -> Array | Failure:
+        try:
+            return self._next(U)
+        except Failure as failure:
+            return failure
 
     def _next(self, U: Array) -> Array:
         """The answers at one or more of the first rows."""
@@ -153,6 +229,10 @@ class Caller:
         if self.shape is None:
             self.shape = answer.shape[1:] if count else answer.shape
         return rows
+
+
+def _length(rows: Array | Failure) -> int:
+    return 1 if isinstance(rows, Failure) else len(rows)
 
 
 def _as_array(answer: Any, U: Array) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Validation at the boundary: what passes is finite, real, of the right shape and our own copy."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -19,7 +20,7 @@ _RANGE = 1e290
 def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = True) -> Array:
     """A read-only copy of `data` as finite floats. With `gaps`, NaN and masks mark missing ones.
 
-    Without `copy`, an array of doubles comes back as a view, for a caller that will not keep it.
+    Without `copy`, an array of doubles comes back as a view, which the caller must not see change.
     """
     if type(data) in (np.ndarray, np.memmap) and (given := np.asarray(data)).dtype == np.float64:
         array = np.array(given, order="C") if copy else given.view()
@@ -156,6 +157,14 @@ def flag(value: object, name: str) -> bool:
 
 def digit_count(digits: object) -> int | None:
     return None if digits is None else whole_number(digits, "digits", 1, 17)
+
+
+def job_count(n_jobs: object) -> int | None:
+    if n_jobs is None:
+        return None
+    if (count := whole_number(n_jobs, "n_jobs", -sys.maxsize)) == 0:
+        raise InputError("n_jobs cannot be 0; give 1 for no other workers, or -1 for all cores")
+    return count
 
 
 def generator(seed: object) -> np.random.Generator:

@@ -1,6 +1,6 @@
 """A function known only at some points."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
+from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, all_differ, mean_and_variation, nonzero
+from unbraid.numerics.linalg import Array, IntArray, all_differ, mean_and_variation, nonzero
 
 _ARRAYS = ("points", "values", "jacobians", "weights")
 
@@ -20,7 +21,8 @@ class Samples(Frozen):
 
     Values (N,) and gradients (N, m) mean one output, and points (N,) mean one input.
     A NaN, or a masked entry, in the Jacobians is a missing one. `weights` (N,) or (N, n) multiply
-    the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied.
+    the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied,
+    unless they are doubles that are memory-mapped for reading only.
     """
 
     _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_box", "_derived", "_rounding")
@@ -48,7 +50,7 @@ class Samples(Frozen):
         weights: ArrayLike | None = None,
     ) -> None:
         U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
-        J = None if jacobians is None else checks.real_array(jacobians, "jacobians", gaps=True)
+        J = None if jacobians is None else _own(jacobians, "jacobians", gaps=True)
         _require_same_rows(U, Y)
         (N, m), n = U.shape, Y.shape[1]
         if J is not None:
@@ -96,11 +98,25 @@ def value_moments(samples: Samples) -> tuple[Array, Array]:
 
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
     """The rows that this mask keeps."""
+    probes = int(np.count_nonzero(rows[len(rows) - samples._probes :]))
+    return _taken(samples, rows.nonzero()[0], probes)
+
+
+def blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
+    """The same in order, in equal parts of up to that size."""
     kept = rows.nonzero()[0]
+    for part in np.array_split(kept, -(-len(kept) // size)) if len(kept) else ():
+        yield _taken(samples, part, 0)
+
+
+def _taken(samples: Samples, rows: IntArray, probes: int) -> Samples:
+    # `take` is the faster, but would first copy the whole of a strided array.
     arrays = {
-        name: A.take(kept, 0) for name in _ARRAYS if (A := getattr(samples, name)) is not None
+        name: A.take(rows, 0) if A.flags.c_contiguous else np.ascontiguousarray(A[rows])
+        for name in _ARRAYS
+        if (A := getattr(samples, name)) is not None
     }
-    return revised(samples, **arrays, _probes=np.count_nonzero(rows[len(rows) - samples._probes :]))
+    return revised(samples, **arrays, _probes=probes)
 
 
 def joined(first: Samples, second: Samples) -> Samples:
@@ -133,11 +149,14 @@ def _merged(samples: Samples) -> Samples:
     N = len(samples)
     if samples.points.size and all_differ(samples.points[:, 0]):
         return samples
-    arrays = (samples.points, samples.values, samples.jacobians)
-    table = np.hstack([np.nan_to_num(A.reshape(N, -1)) for A in arrays if A is not None])
-    _, firsts, labels = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    if len(firsts) == N:
+    arrays = [A for A in (samples.points, samples.values, samples.jacobians) if A is not None]
+
+    def table(rows: slice) -> Array:
+        return np.hstack([A[rows].reshape(len(A[rows]), -1) for A in arrays])
+
+    if all_differ(prints := fingerprints(table, N)):
         return samples
+    _, firsts, labels = np.unique(prints, return_index=True, return_inverse=True)
     given = np.ones(N) if samples.weights is None else samples.weights
     weights = np.zeros_like(given)
     np.add.at(weights, firsts[labels.ravel()], given)
@@ -169,8 +188,20 @@ def _weights(given: ArrayLike, N: int, n: int) -> Array:
     return weights
 
 
+def _own(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
+    return checks.real_array(data, name, gaps=gaps, copy=not _mapped_for_reading(data))
+
+
+def _mapped_for_reading(data: object) -> bool:
+    while isinstance(data, np.ndarray):
+        if isinstance(data, np.memmap) and data.mode == "r":
+            return True
+        data = data.base
+    return False
+
+
 def _table(data: ArrayLike, name: str, columns: str) -> Array:
-    array = checks.real_array(data, name)
+    array = _own(data, name)
     array = array[:, None] if array.ndim == 1 else array
     checks.require_shape(array, name, **{"points": None, columns: None})
     if len(array) == 0:

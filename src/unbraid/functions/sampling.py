@@ -13,6 +13,7 @@ from unbraid.functions.samples import Samples
 from unbraid.functions.survey import Survey
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array
+from unbraid.numerics.workers import Workers
 
 # 1,024 Sobol points, and 128 toward the corners.
 _COUNT = 1152
@@ -41,6 +42,7 @@ def sample(
     resume: Samples | None = None,
     skip_failures: bool = False,
     seed: int = 0,
+    n_jobs: int | None = 1,
 ) -> Samples:
     """Evaluate `function` and its Jacobian, never outside the bounds.
 
@@ -59,6 +61,7 @@ def sample(
         resume: Samples from an earlier call, which are not evaluated again.
         skip_failures: Leave out a point or a derivative that fails, and go on.
         seed: Seeds the points.
+        n_jobs: Workers that evaluate the function, as in joblib. Each gets a copy of it.
 
     Raises:
         SamplingError: A call failed. The error holds the point, and the samples until then. After
@@ -76,7 +79,8 @@ def sample(
     vectorised = None if vectorised is None else checks.flag(vectorised, "vectorised")
     names = _own_names(function, "inputs", inputs), _own_names(function, "outputs", outputs)
     U, box, probes = _points(function, bounds, points, count, names[0], checks.generator(seed))
-    survey = Survey(U, box, probes, names, checks.flag(skip_failures, "skip_failures"))
+    skip, workers = checks.flag(skip_failures, "skip_failures"), Workers(checks.job_count(n_jobs))
+    survey = Survey(U, box, probes, names, skip, workers)
     if resume is not None:
         survey.resume(resume, with_jacobians=jacobian is not False)
     try:

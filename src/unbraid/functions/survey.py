@@ -10,6 +10,7 @@ from unbraid.functions.calls import Caller, Failure
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
 from unbraid.numerics.linalg import EPSILON, Array
+from unbraid.numerics.workers import Workers
 
 Names = tuple[str, ...] | None
 
@@ -27,8 +28,10 @@ class Survey:
         probes: int,
         names: tuple[Names, Names],
         skip: bool,
+        workers: Workers,
     ) -> None:
         self.U, self._box, self._probes, self._names, self._skip = U, box, probes, names, skip
+        self._workers = workers
         self._Y: Array | None = None
         self._J: Array | None = None
         self._rounding, self.derived = 0.0, False
@@ -55,9 +58,9 @@ class Survey:
         jacobians: Callable[[], Caller] | None = None,
         differences: bool = False,
     ) -> None:
-        slopes = None
-        for start in range(0, len(self.U), _BATCH):
-            batch = np.arange(start, min(start + _BATCH, len(self.U)))
+        slopes, edges = None, range(_BATCH, len(self.U), _BATCH * self._workers.count)
+        # The first batch shows how the function is to be called. Then each worker gets one.
+        for batch in np.split(np.arange(len(self.U)), edges):
             self._evaluate(values, batch[~self._done()[batch]])
             batch = batch[self._done()[batch]]
             if len(batch) and (jacobians or differences):
@@ -112,7 +115,7 @@ class Survey:
             if self._fits(answer, self.U[batch[index]]):
                 self._table(len(answer))[batch[index]] = answer
 
-        values.fill(self.U[batch], keep, self._fail)
+        values.fill(self.U[batch], batch // _BATCH, keep, self._fail, self._workers)
 
     def _differentiate(self, jacobians: Caller, batch: np.ndarray) -> None:
         J = self._slopes()
@@ -126,7 +129,9 @@ class Survey:
                 )
             J[batch[index]] = np.where(np.isfinite(answer), answer, np.nan).reshape(wanted)
 
-        jacobians.fill(self.U[batch], keep, self._fail, partial=True)
+        jacobians.fill(
+            self.U[batch], batch // _BATCH, keep, self._fail, self._workers, partial=True
+        )
 
     def _difference(self, values: Caller, batch: np.ndarray) -> None:
         assert self._Y is not None
@@ -147,7 +152,7 @@ class Survey:
         if values.precision == EPSILON:
             self._rounding = differences.accuracy(EPSILON)
         try:
-            values.fill(moved, keep, self._fail)
+            values.fill(moved, batch[rows] // _BATCH, keep, self._fail, self._workers)
         finally:
             slopes = differences.slopes(U, self._Y[batch], others, found)
             J[batch] = np.where(wanted[:, None], slopes, J[batch])

@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     """What each branch keeps while its directions move. The last axis runs over the branches."""
 
     degrees: IntArray
-    spans: Array  # (2, r): the ends of a spline's knots
+    spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
     smoothing: Array  # the weight of a spline's roughness
 
     def keeping(self, kept: np.ndarray) -> "Layout":
@@ -61,15 +61,7 @@ class PolynomialBasis(_Basis):
 
         The orders above each branch's own degree are zero.
         """
-        return self._stretched(X, *_range(X), layout)
-
-    def on_span(self, x: Array, layout: Layout) -> list[Array]:
-        """The same (N, size) for one branch, whose arguments were those of `layout.spans`."""
-        return [table[0] for table in self._stretched(x[:, None], *_range(layout.spans), layout)]
-
-    def _stretched(
-        self, X: Array, middle: Array, half: Array, layout: Layout | None
-    ) -> tuple[Array, Array, Array]:
+        middle, half = _stretch(X, layout)
         # The points run fastest in memory, since all later work sums or mixes along them.
         chebyshev = np.empty((self.degree + 1, *X.shape[::-1]))
         chebyshev[0] = 1.0
@@ -91,7 +83,7 @@ class PolynomialBasis(_Basis):
 
     def curves(self, X: Array, C: Array, layout: Layout) -> Array:
         """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
-        middle, half = _range(X)
+        middle, half = _stretch(X, layout)
         stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.degree + 1)
         return shifted_powers(stretched, -middle)
 
@@ -149,9 +141,6 @@ class SplineBasis(_Basis):
                 table[i, :, : part.shape[1]] = part
         return tables[0], tables[1], tables[2]
 
-    def on_span(self, x: Array, layout: Layout) -> list[Array]:
-        return [table[0] for table in self.tabulate(x[:, None], layout)]
-
     def penalties(self, layout: Layout) -> Array:
         roughness = np.zeros((len(layout.degrees), self.degree + 1))
         for row, degree in zip(roughness, layout.degrees, strict=True):
@@ -184,6 +173,15 @@ def _modes(degree: int) -> _Modes:
     mixtures = np.hstack([plain, rough[::-1].T]) * np.sqrt(count)
     roughness = np.r_[np.zeros(2), sizes[::-1] ** 2 * count * (count - 3.0) ** 3]
     return _Modes(mixtures, spline.piece_powers(mixtures), roughness)
+
+
+def on_span(basis: Basis, x: Array, layout: Layout) -> list[Array]:
+    """The tables, each (N, size), of a single branch that has a span."""
+    return [table[0] for table in basis.tabulate(x[:, None], layout)]
+
+
+def _stretch(X: Array, layout: Layout | None) -> tuple[Array, Array]:
+    return _range(layout.spans if layout is not None and np.count_nonzero(layout.spans) else X)
 
 
 def _range(X: Array) -> tuple[Array, Array]:

@@ -66,10 +66,16 @@ def average(A: Array) -> Array:
 
 def mean_and_variation(A: Array) -> tuple[Array, Array]:
     """Of each column. The second is the standard deviation, or 0 where that is only rounding."""
-    moved = A - A[0]
-    mean = sums(moved) / len(A)
-    moved -= mean
-    sizes = rms(moved)
+    if A.size <= CHUNK_ELEMENTS:
+        moved = A - A[0]
+        mean = sums(moved) / len(A)
+        moved -= mean
+        sizes = rms(moved)
+    else:
+        parts = [A[rows] for rows in chunks(len(A), A.size // len(A), CACHE_ELEMENTS)]
+        mean = np.sum([sums(part - A[0]) for part in parts], axis=0) / len(A)
+        norms = np.array([column_norms(part - A[0] - mean) for part in parts])
+        sizes = column_norms(norms) / len(A) ** 0.5
     return A[0] + mean, sizes * (sizes > ROUNDINGS * EPSILON * np.abs(A[0]))
 
 
@@ -79,11 +85,14 @@ def variation(A: Array) -> Array:
 
 def extremes(A: Array) -> tuple[Array, Array]:
     """The lowest and the highest entry in each column."""
-    columns = np.ascontiguousarray(A.T) if A.size <= CHUNK_ELEMENTS else A.T
+    if A.size > CHUNK_ELEMENTS and len(A) > 2:
+        halves = np.array([*extremes(A[: len(A) // 2]), *extremes(A[len(A) // 2 :])])
+        return halves.min(axis=0), halves.max(axis=0)
+    columns = np.ascontiguousarray(A.T)
     return columns.min(axis=1), columns.max(axis=1)
 
 
-def all_differ(x: Array) -> bool:
+def all_differ(x: np.ndarray) -> bool:
     ordered = np.sort(x)
     return not np.count_nonzero(ordered[1:] == ordered[:-1])
 

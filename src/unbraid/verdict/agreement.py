@@ -112,7 +112,7 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
     table, weights = table / nonzero(rms(table)), shares(samples)
     # Outputs that share their weights share a factorisation.
-    groups = np.hsplit(samples.values - model(U), weights.shape[1])
+    groups: list[Array] = np.hsplit(samples.values - model(U), weights.shape[1])
     for residual, roots in zip(groups, np.sqrt(weights.T)[:, :, None], strict=True):
         residual = unit_columns(residual * roots)
         solution, _, rank, _ = np.linalg.lstsq(table * roots, residual, rcond=1e-8)

@@ -1,12 +1,14 @@
 """Checks a model, in the user's units, on the points that the fit did not use."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from unbraid.fit.problem import Problem, Request
 from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, has_gaps, shares, value_moments
+from unbraid.functions.samples import Samples, has_gaps, value_moments
 from unbraid.model.model import Model, has_splines
-from unbraid.numerics.linalg import Array, nonzero, rms, unfold
+from unbraid.numerics.linalg import Array, column_norms, nonzero, unfold
 from unbraid.verdict.coverage import blind_spot
 
 # The relative error of an exact model.
@@ -39,57 +41,69 @@ def too_coarse(problem: Problem) -> bool:
 
 def held_out_error(model: Model, problem: Problem) -> Array:
     """Each output's relative error in the values."""
-    error = _error_at(model, problem, problem.held_out)
+    error = _error_at(model, problem, problem.parts(held=True))
     if not problem.whole_box or error.max() <= LOOSEST_EXACT:
         return error
-    return _error(model, problem, *problem.measuring_points)
+    points, values, spread = problem.measuring_points
+    return _misfit(model, problem, points, values, spread) / len(points) ** 0.5
 
 
 def own_error(model: Model, problem: Problem) -> Array:
     """The same at all the user's points. It is no larger, on average, than that at new ones."""
-    return _error_at(model, problem, problem.everything)
+    return _error_at(model, problem, problem.parts(held=False))
 
 
 def worst_error(model: Model, problem: Problem) -> float:
     """What `tol` limits. A few held-out samples can be lucky, so the fitted ones count too."""
     error = held_out_error(model, problem)
     if not problem.whole_box:
-        error = np.maximum(error, _error_at(model, problem, problem.fitted))
+        error = np.maximum(error, _error_at(model, problem, [problem.fitted]))
     return float(error.max())
 
 
-def _error_at(model: Model, problem: Problem, samples: Samples) -> Array:
-    roots = 1.0 if samples.weights is None else np.sqrt(shares(samples) * len(samples))
-    return _error(model, problem, samples.points, samples.values, problem.spread, roots)
+def _error_at(model: Model, problem: Problem, parts: Iterable[Samples]) -> Array:
+    misfit: Array | float = 0.0
+    weight: Array | float = 0.0
+    for part in parts:
+        roots = None if part.weights is None else np.sqrt(part.weights).reshape(len(part), -1)
+        more = _misfit(model, problem, part.points, part.values, problem.spread, roots)
+        misfit = np.hypot(misfit, more)
+        weight = np.hypot(weight, len(part) ** 0.5 if roots is None else column_norms(roots))
+    return np.divide(misfit, weight)
 
 
-def _error(
+def _misfit(
     model: Model,
     problem: Problem,
     points: Array,
     values: Array,
     spread: Array,
-    roots: Array | float = 1.0,
+    roots: Array | None = None,
 ) -> Array:
+    """The norm of each output's relative errors, or infinity."""
     # The constant was kept out of the values. Adding it back would round away a small error.
     if problem.polynomial is not None:
         model = revised(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
-        error = rms((model(points) - values) * roots) / spread
-    return np.fmin(error, np.inf)
+        errors = (model(points) - values) / spread
+        return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
 def matches_jacobians(model: Model, problem: Problem) -> bool:
-    held = problem.held_out
-    if held.jacobians is None or not model.inputs:
+    if problem.held_out.jacobians is None or not model.inputs:
         return True
-    steps = nonzero(problem.input_spread)
+    steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
     with np.errstate(all="ignore"):
-        implied = model.jacobian(held.points)
-        given = held.jacobians
-        given = np.where(np.isnan(given), implied, given) if has_gaps(held) else given
-        both = np.concatenate([implied - given, given], axis=1) * steps
-        misfit, size = rms(unfold(both, 1).T).reshape(2, -1)
+        for part in problem.parts(held=True, jacobians=True):
+            implied, given = model.jacobian(part.points), part.jacobians
+            assert given is not None
+            given = np.where(np.isnan(given), implied, given) if has_gaps(part) else given
+            both = np.concatenate([implied - given, given], axis=1) * steps
+            norms, entries = (
+                np.hypot(norms, column_norms(unfold(both, 1).T)),
+                entries + part.points.size,
+            )
+        misfit, size = norms.reshape(2, -1) / entries**0.5
         error = misfit / np.maximum(size, problem.spread)
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 

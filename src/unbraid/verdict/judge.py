@@ -6,8 +6,8 @@ import numpy as np
 
 from unbraid.fit.effort import Stop
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, ample_points
+from unbraid.fit.refit import Refit
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import monomials
 from unbraid.functions.frozen import revised
@@ -30,7 +30,7 @@ def judge(
     advice: list[str],
     *,
     rational: Rational | None = None,
-    final: Fit | None = None,
+    final: Refit | None = None,
 ) -> Result:
     """`model` is `answer` in the user's units, and `error` its held-out one.
 
@@ -87,10 +87,10 @@ def judge(
 
 
 def _refitted(
-    checked: Trial, final: Fit, space: Workspace, met: bool
+    checked: Trial, final: Refit, space: Workspace, met: bool
 ) -> tuple[Trial, Uncertainty | None, list[str]]:
     """`checked` with the model of `final`, unless that is degenerate or loses a `tol` it `met`."""
-    problem, entry = space.problem, space.ledger.entry(final)
+    problem, entry = space.problem, final.entry
     model, limit = space.model(entry), (met and space.request.tol) or np.inf
     if problem.whole_box:
         measured = error = check.held_out_error(model, problem)
@@ -101,15 +101,14 @@ def _refitted(
         error = np.maximum(measured, np.hypot(own, tail_error(model, problem, own)))
     if entry.degenerate or measured.max() > limit:
         return checked, None, []
-    said = notes.unexplained(final, space)
+    said = notes.unexplained(final.fit, space)
     # `tol` limits what was measured, and the tails are only an estimate.
     if error.max() > limit:
         said, error = [*said, notes.tails(float(error.max()))], measured
     noisy = problem.polynomial is None or problem.covariance is not None
     uncertainty = None
-    if noisy and 0 < final.V.size + final.C.size + final.W.size <= MAX_UNKNOWNS:
-        assert space.criterion is not None
-        uncertainty = Uncertainty(final, model, space.scaling, space.criterion.unit_variance(final))
+    if noisy and 0 < final.fit.unknowns <= MAX_UNKNOWNS:
+        uncertainty = Uncertainty(final, model, space.scaling)
     return Trial(model=model, status=checked.status, error=error), uncertainty, said
 
 

@@ -12,7 +12,7 @@ from unbraid.fit.problem import Problem
 from unbraid.fit.shapes import TAME_DEGREE
 from unbraid.model.model import Model
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, column_norms, rms
+from unbraid.numerics.linalg import Array, chunks, column_norms, rms
 
 # The last points, from which that power is estimated.
 _LAST = 10
@@ -21,16 +21,14 @@ _QUANTILES = (np.arange(32) + 0.5) / 32
 
 def tail_error(model: Model, problem: Problem, own: Array) -> Array:
     """(n,), relative to each output's spread. `own` is the error at the fitted points."""
-    fitted, W = problem.fitted, model.W / problem.spread[:, None]
-    fair = np.vstack([fitted.points[: len(fitted) - fitted._probes], problem.held_out.points])
-    if len(fair) < 3:
+    W, (points, fair) = model.W / problem.spread[:, None], _points(problem)
+    if (count := np.count_nonzero(fair)) < 3:
         return np.zeros(len(W))
-    X, seen = np.sort(fair @ model.V, axis=0), problem.everything.points @ model.V
-    corners = problem.corners(model.V)
-    squares = np.zeros(model.rank)
+    corners, squares = problem.corners(model.V), np.zeros(model.rank)
     for i, g in enumerate(model.branches):
-        ends = seen[:, i].min(), seen[:, i].max()
-        for x, end, corner in zip((X[::-1, i], X[:, i]), ends, corners[:, i], strict=True):
+        seen = points @ model.V[:, i]
+        ends, ordered = (seen.min(), seen.max()), np.sort(seen[fair])
+        for x, end, corner in zip((ordered[::-1], ordered), ends, corners[:, i], strict=True):
             last = x[-min(_LAST, len(x) // 2) - 1 :]
             expected, past = _past(last, end, corner)
             if expected and isinstance(g, SplineBranch):
@@ -38,8 +36,17 @@ def tail_error(model: Model, problem: Problem, own: Array) -> Array:
                 squares[i] += expected * np.mean((curvature * (past - end) ** 2 / 2) ** 2)
             elif expected and g.degree > TAME_DEGREE:
                 level = np.abs(W[:, i]) @ own / (W[:, i] @ W[:, i])
-                squares[i] += expected * level**2 * _leverages(seen[:, i], past, g.degree).mean()
-    return column_norms((W * np.sqrt(squares / len(fair))).T)
+                squares[i] += expected * level**2 * _leverages(seen, past, g.degree).mean()
+    return column_norms((W * np.sqrt(squares / count)).T)
+
+
+def _points(problem: Problem) -> tuple[Array, np.ndarray]:
+    """All of them, and which were not pushed toward the corners."""
+    with_probes = problem.fitted if problem.bulk is None else problem.bulk.samples
+    points = problem.points if problem.bulk is None else with_probes.points
+    fair = np.ones(len(points), dtype=bool)
+    fair[len(with_probes) - with_probes._probes : len(with_probes)] = False
+    return points, fair
 
 
 def _past(last: Array, end: float, corner: float) -> tuple[float, Array]:
@@ -55,5 +62,9 @@ def _past(last: Array, end: float, corner: float) -> tuple[float, Array]:
 def _leverages(x: Array, others: Array, degree: int) -> Array:
     """How much a polynomial that is fitted at x magnifies squared errors at the others."""
     middle, half = (x.max() + x.min()) / 2, np.ptp(x) / 2
-    known, new = (legendre.legvander((at - middle) / half, degree) for at in (x, others))
-    return np.sum((new @ np.linalg.pinv(np.linalg.qr(known, mode="r"))) ** 2, axis=1)
+
+    def table(at: Array) -> Array:
+        return legendre.legvander((at - middle) / half, degree)
+
+    known = np.vstack([np.linalg.qr(table(x[rows]), mode="r") for rows in chunks(len(x), degree)])
+    return np.sum((table(others) @ np.linalg.pinv(np.linalg.qr(known, mode="r"))) ** 2, axis=1)

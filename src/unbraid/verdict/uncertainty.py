@@ -15,11 +15,12 @@ from unbraid.errors import InputError
 from unbraid.fit.criterion import Residuals, leverages
 from unbraid.fit.metric import EntryMetric, Signal
 from unbraid.fit.objective import Fit
+from unbraid.fit.refit import Refit
 from unbraid.fit.scaling import Scaling
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
-from unbraid.model.basis import Basis, Layout
+from unbraid.model.basis import Basis, Layout, on_span
 from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, unit_columns
@@ -67,12 +68,13 @@ class Uncertainty(Frozen):
     _model: Model
     _terms: tuple[_Term | None, ...]
 
-    def __init__(self, fit: Fit, model: Model, scaling: Scaling, variance: float) -> None:
+    def __init__(self, final: Refit, model: Model, scaling: Scaling) -> None:
+        fit = final.fit
         maps = (
             scaling.input_map / scaling.input_scale[:, None],
             scaling.output_map * scaling.output_scale[:, None],
         )
-        covariances = _covariances(fit, variance)
+        covariances = _covariances(final)
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
         terms: list[_Term | None] = []
         for place, i in enumerate(_matched(fit, model, scaling)):
@@ -111,13 +113,16 @@ class Uncertainty(Frozen):
         return f"<Uncertainty: {counted(len(self._terms), 'branch')}>"
 
 
-def _covariances(fit: Fit, variance: float) -> tuple[Array, Array]:
+def _covariances(final: Refit) -> tuple[Array, Array]:
     """Each branch's own block of the covariance, and of the projection on what is free."""
+    fit, variance = final.fit, final.variance
     shape = (fit.rank, len(fit.V) + fit.C.shape[1] + len(fit.W)) * 2
-    gram = fit.gram()
+    gram, scatter = fit.gram(), fit.objective.metric.scatter(fit.derivatives(), _restored(fit))
+    if final.stream is not None:
+        more = final.stream.moments(variance)
+        gram, scatter = gram + more[0], scatter + more[1]
     own = np.einsum("ikil->ikl", gram.reshape(shape))
     own += fit.stiffness(own)
-    scatter = fit.objective.metric.scatter(fit.derivatives(), _restored(fit))
     # Smoothing has a bias, which this allows for on average (Wahba's intervals).
     np.einsum("ikik->ik", scatter.reshape(shape))[:, len(fit.V) : -len(fit.W)] += (
         variance * fit.penalties
@@ -178,7 +183,7 @@ def _term(
         return np.r_[gradient @ unknowns, gradient]
 
     layout = fit.layout.keeping(np.array([i]))
-    if not fit.has_splines:
+    if not layout.spans.any():
         layout = layout._replace(spans=np.array([[fit.X[:, i].min()], [fit.X[:, i].max()]]))
     return _Term(
         *(covariances[0][i], covariances[1][i], basis, layout, fit.C[i], len(fit.V)),
@@ -192,7 +197,7 @@ def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) ->
     """Those of the branch at x less its value, and `with_slope` its tangent, at the anchor."""
     x, c = np.r_[anchor, x], term.coefficients
     argument = np.outer(x, term.alpha) - term.shift
-    values, slopes, curvatures = term.basis.on_span(argument[:, 0], term.layout)
+    values, slopes, curvatures = on_span(term.basis, argument[:, 0], term.layout)
     place = slice(term.first, term.first + len(c))
     gradients = (slopes @ c)[:, None] * argument[:, 1:]
     gradients[:, place] += values
