@@ -1,23 +1,27 @@
 """Rewrite a function of many variables as a few functions of one: f(u) = W g(V^T u)."""
 
 import importlib
+import sys
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from unbraid import classical
 from unbraid._version import __version__
-from unbraid.decouple import decouple
-from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
-from unbraid.fit.effort import Progress
-from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.samples import Samples
-from unbraid.functions.sampling import SamplingError, sample
-from unbraid.io.read import read
-from unbraid.model.branch import PolynomialBranch
-from unbraid.model.model import Model, load
-from unbraid.model.spline import SplineBranch
-from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
-from unbraid.verdict.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from unbraid import classical
+    from unbraid.decouple import decouple
+    from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
+    from unbraid.fit.effort import Progress
+    from unbraid.functions.polynomial import Polynomial
+    from unbraid.functions.samples import Samples
+    from unbraid.functions.sampling import SamplingError, sample
+    from unbraid.io.read import read
+    from unbraid.model.branch import PolynomialBranch
+    from unbraid.model.model import Model, load
+    from unbraid.model.spline import SplineBranch
+    from unbraid.verdict.result import Result
+    from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
+    from unbraid.verdict.uncertainty import Uncertainty
 
 __all__ = [
     "Freedom",
@@ -45,8 +49,47 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`unbraid.sklearn` needs an extra, so it is imported only when it is used."""
-    if name == "sklearn":
-        return importlib.import_module("unbraid.sklearn")
-    raise AttributeError(f"module 'unbraid' has no attribute {name!r}")
+# Each name is imported when it is first used, so loading a model does not load the solver.
+_HOMES = {
+    "decouple": ("decouple",),
+    "errors": ("InputError", "JacobianWarning", "ToleranceWarning"),
+    "fit.effort": ("Progress",),
+    "functions.polynomial": ("Polynomial",),
+    "functions.samples": ("Samples",),
+    "functions.sampling": ("SamplingError", "sample"),
+    "io.read": ("read",),
+    "model.branch": ("PolynomialBranch",),
+    "model.model": ("Model", "load"),
+    "model.spline": ("SplineBranch",),
+    "verdict.result": ("Result",),
+    "verdict.terms": ("Freedom", "Status", "Trial", "Uniqueness"),
+    "verdict.uncertainty": ("Uncertainty",),
+}
+_MODULES = ("classical", "sklearn")
+
+
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        if name in _MODULES:
+            return importlib.import_module(f"unbraid.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                setattr(
+                    self, name, found := getattr(importlib.import_module(f"unbraid.{home}"), name)
+                )
+                return found
+        raise AttributeError(f"module 'unbraid' has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # Importing the module `decouple` must not hide the function of that name.
+        if not (name == "decouple" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *__all__})
+
+
+sys.modules[__name__].__class__ = _Package
+if TYPE_CHECKING:
+
+    def __getattr__(name: str) -> ModuleType: ...

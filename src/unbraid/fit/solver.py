@@ -105,7 +105,7 @@ class Solver:
                 number = attempt - len(starts)
                 if attempt and best.error < (1 - _SAME_MINIMUM) * series.error:
                     series = series.keeping(calm_part(best), best.error, number + 1)
-                task, upcoming = series.restart(number), series.restarts(number + 1, restarts)
+                task, upcoming = series.restart(number), series.after(number, restarts)
                 ahead = (self._series(degree, other).restart(0) for other in later)
                 fit = self._taken(task, itertools.chain(upcoming, ahead), objective)
                 fresh = task.kept is None
@@ -154,7 +154,7 @@ class Solver:
         for number in range(_CONFIRMATIONS):
             if not fit.cancels_beyond(CALM) or not fit.objective.effort.plentiful:
                 break
-            upcoming = series.restarts(number + 1, _CONFIRMATIONS)
+            upcoming = series.after(number, _CONFIRMATIONS)
             other = self._taken(series.restart(number), upcoming, fit.objective)
             if self.space.exact(other):
                 if math.isclose(other.cancellation, fit.cancellation, rel_tol=_SAME_MINIMUM):
@@ -258,8 +258,9 @@ class _Series:
             return _Restart((*self.visit, number, self.since), self.kept)
         return _Restart((*self.visit, number, 0), None)
 
-    def restarts(self, start: int, stop: int) -> Iterator[_Restart]:
-        return map(self.restart, range(start, stop))
+    def after(self, number: int, stop: int) -> Iterator[_Restart]:
+        """Those of its own kind come first, since they take about as long."""
+        return map(self.restart, (*range(number + 2, stop, 2), *range(number + 1, stop, 2)))
 
 
 def held(fit: Fit) -> Fit:

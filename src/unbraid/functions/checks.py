@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.numerics.linalg import CACHE_ELEMENTS, CHUNK_ELEMENTS, Array, chunks
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
 _RANGE = 1e290
@@ -35,9 +35,13 @@ def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = T
 
 def all_finite(array: Array) -> bool:
     if array.size <= CHUNK_ELEMENTS:
-        return np.count_nonzero(np.isfinite(array)) == array.size
-    parts = chunks(len(array), array.size // len(array), 8 * CACHE_ELEMENTS)
-    return all(np.isfinite(array[rows]).all() for rows in parts)
+        return _finite(array)
+    return all(_finite(array[rows]) for rows in chunks(len(array), array.size // len(array)))
+
+
+def _finite(array: Array) -> bool:
+    # The sum of squares is the quickest pass over an array, and seldom overflows.
+    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
 
 
 def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:

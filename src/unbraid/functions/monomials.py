@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, chunks
+from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, IntArray, chunks
+
+_TERMS_AT_ONCE = 256
 
 
 def count(inputs: int, degree: int) -> int:
@@ -64,16 +66,25 @@ class Monomials:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(N, m) -> (N, terms), for real or complex points."""
-        table = np.ones((len(self.powers) + 1, len(points)), dtype=points.dtype)
-        table[:-1] = points.T[self.variables] ** self.powers[:, None]
-        product = table[self.factors[0]]
-        for factor in self.factors[1:]:
-            product *= table[factor]
-        return product.T
+        return self._products(self._powers_at(points), slice(None)).T
 
     def combine(self, coefficients: Array, points: np.ndarray) -> np.ndarray:
-        """(n, terms), (N, m) -> (N, n), in bounded memory."""
-        values = np.empty((len(points), len(coefficients)), dtype=points.dtype)
-        for rows in chunks(len(points), coefficients.shape[1]):
-            values[rows] = self(points[rows]) @ coefficients.T
+        """(n, terms), (N, m) -> (N, n), in blocks that stay in the cache."""
+        values = np.zeros((len(points), len(coefficients)), dtype=points.dtype)
+        terms = coefficients.shape[1]
+        for rows in chunks(len(points), min(terms, _TERMS_AT_ONCE), CACHE_ELEMENTS):
+            powers = self._powers_at(points[rows])
+            for some in chunks(terms, powers.shape[1], CACHE_ELEMENTS):
+                values[rows] += self._products(powers, some).T @ coefficients[:, some].T
         return values
+
+    def _powers_at(self, points: np.ndarray) -> np.ndarray:
+        powers = np.ones((len(self.powers) + 1, len(points)), dtype=points.dtype)
+        powers[:-1] = points.T[self.variables] ** self.powers[:, None]
+        return powers
+
+    def _products(self, powers: np.ndarray, terms: slice) -> np.ndarray:
+        product = powers.take(self.factors[0, terms], axis=0)
+        for factor in self.factors[1:, terms]:
+            product *= powers.take(factor, axis=0)
+        return product

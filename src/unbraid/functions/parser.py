@@ -8,8 +8,12 @@ power   = atom [("^" | "**") signed]
 atom    = number | name | "(" sum ")" | "[" sum "]"
 """
 
+import gc
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -29,6 +33,7 @@ MAX_LITERAL_EXPONENT = 1000
 
 # These may name variables, but "sin x" is far more likely a slip than a product.
 _FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "ln", "sqrt", "abs")
+_SMALL_POWERS = {str(k): k for k in range(1, 100)}
 _CLOSING = {"(": ")", "[": "]"}
 
 
@@ -48,17 +53,34 @@ class _Formula(NamedTuple):
 def parse(text: str, inputs: Iterable[str] | None) -> Parsed:
     if not isinstance(text, str):
         raise InputError(f"the formulas must be text, not {type(text).__name__}")
-    parser = _Parser(tokenize(text))
-    formulas = parser.formulas()
-    outputs = _output_names(formulas, parser.variables)
+    with _collector_paused():
+        formulas, variables = _formulas(text)
+    outputs = _output_names(formulas, variables)
     if inputs is None:
-        names = tuple(sorted(parser.variables, key=_natural_order))
+        names = tuple(sorted(variables, key=_natural_order))
     else:
-        names = checks.name_list(inputs, "inputs")
-        for name, token in parser.variables.items():
-            if name not in names:
+        listed = set(names := checks.name_list(inputs, "inputs"))
+        for name, token in variables.items():
+            if name not in listed:
                 raise token.fault(f"{name} is not among the inputs ({', '.join(names)})")
     return Parsed(*_arrays(formulas, names), names, outputs)
+
+
+def _formulas(text: str) -> tuple[list[_Formula], dict[str, Token]]:
+    parser = _Parser(tokenize(text))
+    return parser.formulas(), parser.variables
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tokens form no cycles, and the search for any among millions takes half of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _natural_order(name: str) -> tuple[list[str | int], str]:
@@ -171,6 +193,9 @@ class _Parser:
         result, divided = self.signed(), False
         while True:
             token = self.peek()
+            if token.kind == "*" and len(result) == 1 and (longer := self.plain_factors(result)):
+                result, divided = longer, False
+                continue
             if token.kind in ("*", "/"):
                 self.position += 1
                 divided = token.kind == "/"
@@ -182,6 +207,23 @@ class _Parser:
             else:
                 return result
             result = algebra.multiply(result, factor)
+
+    def plain_factors(self, term: Terms) -> Terms | None:
+        """A single term times a run such as `*x^2*y`, which is most of a long file."""
+        ((monomial, coefficient),) = term.items()
+        tokens, start, powers = self.tokens, self.position, dict(monomial)
+        while tokens[at := self.position].kind == "*" and (name := tokens[at + 1]).kind == "name":
+            raised = tokens[at + 2].kind == "^"
+            digits, end = (tokens[at + 3].text, at + 4) if raised else ("1", at + 2)
+            power = powers.get(name.text, 0) + _SMALL_POWERS.get(digits, math.inf)
+            if power > algebra.MAX_EXPONENT or self.may_be_raised(end):
+                break
+            self.variables.setdefault(name.text, name)
+            powers[name.text], self.position = int(power), end
+        return {tuple(sorted(powers.items())): coefficient} if self.position > start else None
+
+    def may_be_raised(self, position: int) -> bool:
+        return self.tokens[position + (self.tokens[position].kind == "newline")].kind == "^"
 
     def check_juxtaposition(self, token: Token, divided: bool) -> None:
         previous = self.tokens[self.position - 1]
@@ -263,4 +305,4 @@ def _literal(token: Token) -> Fraction:
         raise token.fault("this number has too many digits")
     if abs(int(token.text.lower().partition("e")[2] or 0)) > MAX_LITERAL_EXPONENT:
         raise token.fault("this number is outside the range of a float")
-    return Fraction(token.text)
+    return Fraction(*Decimal(token.text).as_integer_ratio())

@@ -71,7 +71,10 @@ def _line_tokens(source: str, line: int) -> Iterator[Token]:
         kind, text = str(match.lastgroup), match.group()
         if kind in ("space", "comment"):
             continue
-        token = Token(kind, text, line, match.start() + 1, source)
+        if kind == "symbol":
+            kind = "^" if text == "**" else text
+        # A long file has millions of tokens, and `Token(...)` takes three times as long.
+        token = tuple.__new__(Token, (kind, text, line, match.start() + 1, source))
         if kind == "name" and not text.isascii():
             # A regular expression takes superscripts and fractions for letters.
             for offset, character in enumerate(text):
@@ -82,7 +85,7 @@ def _line_tokens(source: str, line: int) -> Iterator[Token]:
         if kind == "other":
             advice = f"; {_ADVICE[text]}" if text in _ADVICE else ""
             raise token.fault(f"unexpected character {text!r}{advice}")
-        yield token._replace(kind="^" if text == "**" else text) if kind == "symbol" else token
+        yield token
 
 
 def _is_index(character: str) -> bool:

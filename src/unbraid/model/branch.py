@@ -108,11 +108,11 @@ def _trimmed(coefficients: list[float], centre: float) -> PolynomialBranch:
 
 def horner(powers: Array, x: Array) -> Array:
     """The sum over k of powers[k] x^k, in the shape of x."""
-    values = np.empty_like(x)
-    values[...] = powers[-1]
-    for coefficient in powers[-2::-1]:
-        values *= x
+    values = np.multiply(x, powers[-1] if len(powers) > 1 else 0.0, out=np.empty_like(x))
+    for coefficient in powers[-2:0:-1]:
         values += coefficient
+        values *= x
+    values += powers[0]
     return values
 
 

@@ -92,7 +92,7 @@ class Model(Frozen):
         U, single = checks.point_rows(points, len(self.inputs))
         values = np.empty((len(U), len(self.W)))
         for rows in self._blocks(len(U)):
-            block = self.W @ self._through(U[rows], 0).T
+            block = self.W.dot(self._through(U[rows], 0).T)
             if self.linear is not None:
                 block += self.linear @ U[rows].T
             np.add(block, self.offset[:, None], out=values[rows].T)
@@ -135,7 +135,8 @@ class Model(Frozen):
         powers, centres = self._powers
         for _ in range(order):
             powers = (powers * np.arange(len(powers))[:, None, None])[len(powers) > 1 :]
-        X -= centres
+        if np.count_nonzero(centres):
+            X -= centres
         return horner(powers, X).T
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
