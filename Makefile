@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: example test frameworks lint benchmark install-check
+.PHONY: example test frameworks lint benchmark speed install-check
 
 example: $(READY)
 	$(BIN)/unbraid decouple examples/two-cubics.txt
@@ -24,6 +24,17 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.ranks
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.real
+
+# The peers get an environment of their own: one needs Python 3.12, and Tensor Fox asks for MKL.
+speed: .peers/ready
+	.peers/bin/python -m benchmarks.speed $(CASES)
+
+.peers/ready: pyproject.toml
+	$(PYTHON) -m venv .peers
+	.peers/bin/python -m pip install --quiet --editable . tensorly 'decoupling; python_version >= "3.12"' \
+		numba pandas scikit-learn matplotlib ipython
+	.peers/bin/python -m pip install --quiet --no-deps TensorFox
+	@touch $@
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

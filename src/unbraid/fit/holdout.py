@@ -68,7 +68,7 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     if len(source) <= _PORTION * searched:
         return split(source, held, ~held, levels, (low, high))
     weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
-    checked, fitted = (_thinned(rows, weighed, searched) for rows in (held, ~held))
+    checked, fitted = _thinned(held, weighed, searched // 2), _thinned(~held, weighed, searched)
     problem = split(source, checked, fitted, levels, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
 

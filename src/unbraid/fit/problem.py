@@ -13,7 +13,7 @@ from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
 from unbraid.functions.samples import Samples, blocks, has_gaps, joined, point_moments
-from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, IntArray, chunks, extremes, variation
+from unbraid.numerics.linalg import Array, IntArray, chunks, extremes, variation
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
 MAX_DEGREE = 30
@@ -69,7 +69,7 @@ class Problem:
         if self.bulk is None:
             return np.array(extremes(self.points @ V))
         U = self.bulk.samples.points
-        ends = [extremes(U[rows] @ V) for rows in chunks(len(U), sum(V.shape), 8 * CACHE_ELEMENTS)]
+        ends = [extremes(U[rows] @ V) for rows in chunks(len(U), sum(V.shape))]
         return np.array(extremes(np.concatenate(ends)))
 
     def corners(self, V: Array) -> Array:

@@ -11,6 +11,7 @@ from unbraid.fit.scaling import scaled
 from unbraid.fit.solver import Solver
 from unbraid.fit.stream import Stream, fitted_to_the_bulk, reach
 from unbraid.fit.workspace import Workspace
+from unbraid.numerics.optimiser import DENSE_LIMIT
 
 _ROUNDS, _STEPS, _PROGRESS = 2, 12, 1e-6
 # Knots that reach this near, relatively, to a branch's last argument were meant to cover them all.
@@ -39,7 +40,8 @@ def refitted(answer: Entry, space: Workspace) -> Refit:
         spans = spans + covering * (answer.basis.layout(whole).spans - spans)
         fit = Fit(objective, fit.V, fit.W, fit.layout._replace(spans=spans))
     criterion = space.criterion = space.criterion or criterion_for(space)
-    for _ in range(_ROUNDS):
+    # Further rounds mostly let the smoothing settle, and a large fit does without them.
+    for _ in range(_ROUNDS if fit.has_splines or fit.unknowns <= DENSE_LIMIT else 1):
         fit = criterion.balanced(fit)
         if fit.rank:
             fit = shapes.smoothed(fit, criterion) if fit.has_splines else fit

@@ -5,7 +5,7 @@ import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from unbraid.numerics.workers import Workers
 _SLOW_SECONDS = 1.0
 # Answers for one point and for several agree to this many roundings if the function is vectorised.
 _ROUNDINGS = 100
+# A worker is given about this much to do at a time.
+_TASK_SECONDS = 0.2
 
 
 class Failure(Exception):
@@ -43,6 +45,7 @@ class _Reply(NamedTuple):
     answers: list[tuple[int, Array | Failure]]
     shape: tuple[int, ...] | None
     precision: float
+    seconds: float  # for each answer
 
 
 class Caller:
@@ -56,7 +59,7 @@ class Caller:
     ) -> None:
         self._function, self.name, self.vectorised = function, name, vectorised
         self.shape: tuple[int, ...] | None = None  # of the answer at one point
-        self.precision = EPSILON
+        self.precision, self._seconds = EPSILON, _TASK_SECONDS
 
     def fill(
         self,
@@ -90,19 +93,24 @@ class Caller:
             while start < end and (workers.count == 1 or self.vectorised is None):
                 deliver(start, rows := self._attempted(U[start:end]))
                 start += _length(rows)
-        cuts = (
-            [start, *(end for end in ends if end > start)]
-            if self.vectorised
-            else range(start, len(U) + 1)
-        )
         if start < len(U):
-            self._spread(
-                [(first, U[first:last]) for first, last in pairwise(cuts)], deliver, workers
-            )
+            pieces = self._pieces(start, ends, workers.count)
+            self._spread(((first, U[first:last]) for first, last in pieces), deliver, workers)
+
+    def _pieces(self, start: int, ends: list[int], workers: int) -> Iterator[tuple[int, int]]:
+        """The rows for each task. Single points go in runs that are worth the trip."""
+        while start < ends[-1]:
+            if self.vectorised:
+                end = next(end for end in ends if end > start)
+            else:
+                share = (ends[-1] - start) // (2 * workers)
+                end = start + max(1, min(int(_TASK_SECONDS / self._seconds), share))
+            yield start, end
+            start = end
 
     def _spread(
         self,
-        pieces: list[tuple[int, Array]],
+        pieces: Iterable[tuple[int, Array]],
         deliver: Callable[[int, Array | Failure], None],
         workers: Workers,
     ) -> None:
@@ -112,6 +120,7 @@ class Caller:
         for reply in self._replies(begun, workers):
             self.shape = reply.shape if self.shape is None else self.shape
             self.precision = max(self.precision, reply.precision)
+            self._seconds = max(reply.seconds, EPSILON)
             for start, rows in reply.answers:
                 try:
                     deliver(start, rows)
@@ -130,11 +139,11 @@ class Caller:
             ) from error
 
     def _reply(self, first: int, U: Array) -> _Reply:
-        answers, start = [], 0
+        answers, start, begun = [], 0, time.monotonic()
         while start < len(U):
             answers.append((first + start, rows := self._attempted(U[start:])))
             start += _length(rows)
-        return _Reply(answers, self.shape, self.precision)
+        return _Reply(answers, self.shape, self.precision, (time.monotonic() - begun) / len(U))
 
     def _attempted(self, U: Array) -> Array | Failure:
         try:

@@ -17,7 +17,7 @@ IntArray = NDArray[np.int64]
 EPSILON = float(np.finfo(float).eps)
 
 # Elements in a temporary array: large enough for BLAS to run at speed, small enough to be harmless.
-CHUNK_ELEMENTS = 2_000_000
+CHUNK_ELEMENTS = 500_000
 # The same for elementwise work, which is fastest while its temporaries stay in the cache.
 CACHE_ELEMENTS = 40_000
 
