@@ -135,7 +135,7 @@ def hard(seeds: range, rivals: dict[str, peers.Peer]) -> Iterator[str]:
     yield from _table(HARD, seeds[: max(1, round(len(seeds) * _SLOW_SHARE))], rivals, {})
 
 
-def _floor(truth: planted.Problem, seed: int) -> float:
+def floor(truth: planted.Problem, seed: int) -> float:
     """For inputs that need no whitening, so that each column keeps its own noise."""
     task = task_of(truth, seed, NOISE)
     problem = from_samples(unbraid.Samples(*task[:3]), Request(truth.rank, truth.degree, False))
@@ -154,7 +154,7 @@ def noisy(seeds: range, rivals: dict[str, peers.Peer]) -> Iterator[str]:
     found = race("large", seeds, rivals, NOISE)
     yield "| method | errors | median seconds | time over ours |"
     yield "|---" * 4 + "|"
-    floors = [_floor(planted.make("large", seed), seed) for seed in seeds[: len(found["unbraid"])]]
+    floors = [floor(planted.make("large", seed), seed) for seed in seeds[: len(found["unbraid"])]]
     yield f"| the floor | {', '.join(f'{e:.2e}' for e in floors)} | | |"
     for name, rows in found.items():
         seconds, errors = np.median(rows[:, 0]), ", ".join(f"{e:.2e}" for e in rows[:, 1])

@@ -51,7 +51,7 @@ def _alone(arrays: tuple, mode: str | None, **options) -> tuple[unbraid.Result, 
 
 
 def memory(seeds: range, _: object) -> Iterator[str]:
-    """From 300 samples. Memory is the peak, data included, above that of Python with the imports."""
+    """From 300 samples. Memory is the peak, data included, above that after the imports."""
     yield "| problem | status | error | seconds | MB |"
     yield "|---" * 5 + "|"
     for name, family, noise in (("large, noisy", "large", NOISE), ("200 x 100 x 100", HUGE, 0)):

@@ -3,7 +3,7 @@ import pytest
 
 from tests.helpers import cube, random_model
 from unbraid import Samples
-from unbraid.fit import moves
+from unbraid.fit import moves, shelf
 from unbraid.fit.effort import Effort
 from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Fit, Objective
@@ -28,7 +28,14 @@ def drawn_fit(source, basis):
     return moves.drawn(Objective(data, basis, Effort(), metric), 3, rng)
 
 
-@pytest.fixture(params=[PolynomialBasis(4, 1), PolynomialBasis(4, 2), SplineBasis(6, 2, 1e-3)])
+@pytest.fixture(
+    params=[
+        PolynomialBasis(4, 1),
+        PolynomialBasis(4, 2),
+        SplineBasis(6, 2, 1e-3),
+        SplineBasis(5, 1, 1e-3),
+    ]
+)
 def basis(request):
     return request.param
 
@@ -55,4 +62,15 @@ def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, monkeypa
     free = fit.normal_equations()
     products = [free.product(unit) for unit in np.eye(len(dense.gram))]
     np.testing.assert_allclose(products, dense.gram, atol=1e-13 * dense.gram.max())
+    own = np.einsum("ikil->ikl", dense.gram.reshape(free.blocks[0].shape[:2] * 2))
+    np.testing.assert_allclose(free.blocks[0], own, atol=1e-13 * dense.gram.max())
     np.testing.assert_allclose(free.descent, dense.descent, atol=1e-13)
+
+
+def test_only_the_latest_large_tables_are_kept(monkeypatch):
+    monkeypatch.setattr(shelf, "CHUNK_ELEMENTS", 0)
+    fits = [drawn_fit("jacobians", SplineBasis(6, 1, 1e-3))]
+    gram = fits[0].gram()
+    fits += [fits[0].moved(np.full(len(gram), k / 10)) for k in range(4)]
+    assert [fit._tables.made is not None for fit in fits] == [False, False, True, True, True]
+    assert (fits[0].gram() == gram).all()

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import numpy as np
 import pytest
@@ -150,3 +151,16 @@ def test_expansion_keeps_the_value(expression):
 def test_any_text_is_parsed_or_refused(text):
     with contextlib.suppress(InputError):
         assert np.isfinite(Polynomial.parse(text).coefficients).all()
+
+
+@given(
+    st.lists(
+        st.sampled_from(["x", "y^2", "x**3", "y^2^2", "x^0", "2", "y\n^2", "x^100"]),
+        min_size=1,
+        max_size=6,
+    )
+)
+def test_a_run_of_plain_factors_reads_as_it_does_in_brackets(factors):
+    plain, bracketed = ("*".join(form.format(f) for f in factors) for form in ("{}", "({})"))
+    assert Polynomial.parse(f"f = (3*{plain} + 1)") == Polynomial.parse(f"f = 3*{bracketed} + 1")
+    assert gc.isenabled()

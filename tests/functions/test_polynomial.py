@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import cube, differenced
 from unbraid import InputError, Polynomial
+from unbraid.functions import monomials
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.polynomial import hessians
 
@@ -86,3 +87,17 @@ def test_the_balanced_box_follows_the_units(cubics, logs):
 @pytest.mark.parametrize("text", ["x + x^2 + 1e-17*x^3", "1e-17*x + x^2 + x^3"])
 def test_rounding_debris_does_not_set_the_box(text):
     assert balanced_box(Polynomial.parse(text))[1] == pytest.approx(1, rel=0.01)
+
+
+@pytest.mark.parametrize(("inputs", "degree"), [(1, 4), (3, 0), (3, 5), (6, 3)])
+def test_the_table_of_all_monomials_is_in_their_order(inputs, degree):
+    U = np.random.default_rng(0).standard_normal((7, inputs))
+    expected = np.prod(U[:, None] ** monomials.up_to(inputs, degree), axis=2)
+    np.testing.assert_allclose(monomials.table(U, degree), expected)
+
+
+def test_many_terms_at_many_points():
+    rng, exponents = np.random.default_rng(0), monomials.up_to(6, 6)
+    coefficients, U = rng.standard_normal((2, len(exponents))), rng.uniform(-1, 1, (400, 6))
+    expected = monomials.table(U, 6) @ coefficients.T
+    np.testing.assert_allclose(Polynomial(exponents, coefficients)(U), expected, atol=1e-12)

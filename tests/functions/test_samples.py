@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from unbraid import InputError, Samples
+from unbraid.functions.fingerprints import fingerprints
 
 U, Y, J = np.ones((9, 3)), np.ones((9, 2)), np.ones((9, 2, 3))
 
@@ -62,3 +65,11 @@ def test_bad_input(arrays, message):
 def test_bad_weights(weights, message):
     with pytest.raises(InputError, match=message):
         Samples(U, Y, weights=weights)
+
+
+@given(st.lists(st.tuples(*[st.sampled_from([0.0, -0.0, 1.0, -1.0, 2.0, np.nan])] * 3), min_size=1))
+def test_rows_share_a_fingerprint_only_if_they_are_equal(rows):
+    table = np.array(rows)
+    prints = fingerprints(lambda part: table[part], len(table))
+    equal = (np.nan_to_num(table, nan=9)[:, None] == np.nan_to_num(table, nan=9)).all(axis=2)
+    assert ((prints[:, None] == prints) == equal).all()

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import cube, differenced, misfit, random_model
-from unbraid import InputError, Model, PolynomialBranch
+from unbraid import InputError, Model, PolynomialBranch, SplineBranch
 from unbraid.model.canonical import canonical
 
 sizes = st.integers(1, 4)
@@ -85,3 +85,17 @@ def test_immutable():
 def test_an_expansion_too_large_to_hold_is_refused():
     with pytest.raises(InputError, match="96,560,646 terms"):
         random_model(100, 1, 1, 5).expand()
+
+
+@pytest.mark.parametrize("spline", [False, True])
+def test_many_points_give_what_few_do(spline):
+    model, U = random_model(3, 2, 4, 3, linear=True), cube(25_000, 3)
+    branches = [[2.0], [0, 1], *model.branches[2:]]
+    branches[3] = SplineBranch([1, -1, 2, 0, 3], low=-1, high=1) if spline else branches[3]
+    model = Model(model.V, model.W, branches, offset=model.offset, linear=model.linear)
+    G = np.transpose([g(x) for g, x in zip(model.branches, (U @ model.V).T, strict=True)])
+    np.testing.assert_allclose(
+        model(U), G @ model.W.T + U @ model.linear.T + model.offset, atol=1e-12
+    )
+    np.testing.assert_allclose(model.jacobian(U), differenced(model, U), atol=1e-6)
+    assert U.flags.writeable

@@ -53,7 +53,7 @@ class Task(Protocol):
     def key(self) -> Key:
         """Seeds the task. Within a search, tasks with the same key must be the same."""
 
-    def run(self, space: Workspace) -> list[Fit]: ...
+    def run(self, space: Workspace) -> Iterable[Fit]: ...
 
 
 class _Outcome(NamedTuple):
@@ -88,7 +88,9 @@ class Attempts:
         batch, space = list(itertools.islice(wanted, workers.count)), self._space.for_tasks()
         # Pickled here, so that the arrays arrive the same through every backend.
         calls = [partial(_remotely, pickle.dumps((task, space))) for task in batch]
-        self._ready.update(zip(map(self._label, batch), workers.run(calls), strict=True))
+        # Workers that are threads share this process's setting.
+        with one_thread():
+            self._ready.update(zip(map(self._label, batch), workers.run(calls), strict=True))
 
     def _label(self, task: Task) -> tuple[Key, tuple[object, ...]]:
         return task.key, self._space.findings
@@ -97,7 +99,7 @@ class Attempts:
 def _sketches(task: Task, space: Workspace) -> list[Sketch]:
     space.rng = np.random.default_rng([space.stream, *task.key])
     with one_thread():
-        return [Sketch.of(fit) for fit in task.run(space)]
+        return list(map(Sketch.of, task.run(space)))
 
 
 def _remotely(parcel: bytes) -> _Outcome | None:

@@ -266,10 +266,10 @@ class _Shake:
     rate: float
     highest_degree: int
 
-    def run(self, space: Workspace) -> list[Fit]:
+    def run(self, space: Workspace) -> Iterator[Fit]:
         growth = Growth(Solver(space), self.criterion, self.rate)
         growth.highest_degree = self.highest_degree
-        return list(growth.shake(self.start.fit(self.objective), afresh=self.key[1] % 2 == 1))
+        return growth.shake(self.start.fit(self.objective), afresh=self.key[1] % 2 == 1)
 
 
 def _risk(fit: Fit) -> float:

@@ -7,7 +7,7 @@ the linear term are projected out of the residual, so the optimiser sees none of
 import math
 import operator
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from unbraid.fit.effort import Effort
 from unbraid.fit.gram import Derivatives, cancellations
 from unbraid.fit.metric import EntryMetric, Metric, Signal
 from unbraid.fit.scaling import Data
+from unbraid.fit.shelf import Tables
 from unbraid.functions import monomials
 from unbraid.model.basis import Basis, Layout, SplineBasis
 from unbraid.numerics import optimiser
@@ -36,7 +37,7 @@ _LEAST_WEIGHT = 1e-6
 _FIRM = 100
 _OF_DIRECTIONS = (
     *("objective", "V", "W", "rank", "X", "pairs", "layout", "degrees", "penalties"),
-    *("table", "slopes", "curvatures", "coefficient_gram"),
+    *("_tables", "coefficient_gram"),
 )
 
 
@@ -125,9 +126,18 @@ class Fit:
         self.X = (self.V.T @ objective.U.T).T
         self.layout = basis.layout(self.X) if layout is None else layout
         self.degrees, self.penalties = self.layout.degrees, basis.penalties(self.layout)
-        self.table, self.slopes, self.curvatures = basis.tabulate(self.X, self.layout)
+        self._tables = Tables(partial(basis.tabulate, self.X, self.layout), objective.data.shelf)
         self.pairs = khatri_rao(self.W, self.V)
         self._fit_coefficients(restraint, C)
+
+    @property
+    def table(self) -> Array:
+        """(r, N, size): the basis at each branch's arguments."""
+        return self._tables()[0]
+
+    @property
+    def slopes(self) -> Array:
+        return self._tables()[1]
 
     def _fit_coefficients(self, restraint: float, given: Array | None = None) -> None:
         objective, self.restraint = self.objective, restraint
@@ -143,7 +153,7 @@ class Fit:
 
     @cached_property
     def coefficient_gram(self) -> Array:
-        if self.table.size == 0:
+        if self.C.size == 0:
             return np.zeros((0, 0))
         slopes = self.slopes[:, self.objective.with_jacobians]
         return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes))
@@ -258,7 +268,8 @@ class Fit:
     @cached_property
     def branch_values(self) -> tuple[Array, Array, Array]:
         """g, g' and g'' at the points, each (N, r)."""
-        return _mix(self.table, self.C), _mix(self.slopes, self.C), _mix(self.curvatures, self.C)
+        G, H, H2 = (_mix(table, self.C) for table in self._tables())
+        return G, H, H2
 
     @cached_property
     def term_gram(self) -> Array:

@@ -4,10 +4,11 @@ Inputs are centred, scaled and, if correlated, whitened. Outputs are centred and
 then projected onto the subspaces that the Jacobians span, outside which no branch has any part.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from unbraid.fit.shelf import Shelf
 from unbraid.functions.samples import Samples, has_gaps, point_moments, value_moments
 from unbraid.numerics.linalg import (
     EPSILON,
@@ -40,6 +41,7 @@ class Data:
     J: Array | None
     weights: Array | None = None  # (N, 1) or (N, n), with a mean of 1
     seen: np.ndarray | None = None  # which entries of J are known, unless all are; the rest are 0
+    shelf: Shelf = field(default_factory=Shelf, compare=False)
 
     @property
     def complete(self) -> "Data":

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from benchmarks import planted, races
+from unbraid import Samples, decouple
+from unbraid.fit.effort import Effort
+from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.scaling import scale
+from unbraid.fit.whiteness import leaves_only_noise
+from unbraid.model.basis import PolynomialBasis
+from unbraid.numerics.optimiser import minimise
+
+
+def fitted(truth, branches, noise=0.01):
+    data, scaling = scale(Samples(*races.task_of(truth, 0, noise)[:3]), linear=False)
+    V, W = scaling.directions.T @ truth.V, truth.W / scaling.output_scale[:, None]
+    objective = Objective(data, PolynomialBasis(truth.degree, 1), Effort())
+    return minimise(Fit(objective, V[:, branches], W[:, branches]), steps=5, progress=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_told_from_a_missing_or_a_wasted_branch(seed):
+    truth = planted.make("mixed-degrees", seed)
+    assert leaves_only_noise(fitted(truth, [0, 1, 2, 3, 4, 5]))
+    assert not leaves_only_noise(fitted(truth, [0, 1, 2, 3, 4]))
+    assert not leaves_only_noise(fitted(truth, [0, 1, 2, 3, 4, 5, 5]))
+
+
+def test_too_few_entries_show_nothing():
+    assert not leaves_only_noise(fitted(planted.make("two-by-two", 0), [0, 1, 2]))
+
+
+def test_a_large_noisy_problem_reaches_the_floor_without_restarts():
+    truth, ranks = planted.make("large", 0), set()
+    samples = Samples(*races.task_of(truth, 0, races.NOISE)[:3])
+    result = decouple(samples, 40, degree=5, progress=lambda state: ranks.add(state.rank))
+    assert ranks == {40}
+    assert truth.error(result.model) < 1.1 * races.floor(truth, 0)
+    np.testing.assert_allclose(result.error, races.NOISE, rtol=0.5)
