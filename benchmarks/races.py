@@ -15,8 +15,9 @@ from benchmarks.recovery import SAMPLES, SLOW, TARGET
 from unbraid.fit.effort import Effort
 from unbraid.fit.holdout import from_samples
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
 from unbraid.fit.problem import Request
+from unbraid.fit.projection import Fit
 from unbraid.fit.restore import Branches, restore
 from unbraid.fit.scaling import scale, scaled
 from unbraid.model.basis import PolynomialBasis

@@ -72,7 +72,7 @@ def rows(seeds: range, _: object) -> Iterator[str]:
     for name, arrays, mode, options in (
         ("with Jacobians, in memory", 3, None, given),
         ("with Jacobians, mapped", 3, "r", given),
-        ("with Jacobians, mapped, no options", 3, "r", {}),
+        ("with Jacobians, in memory, no options", 3, None, {}),
         ("values alone, in memory, no options", 2, None, {}),
     ):
         runs = [_alone(task[:arrays], mode, **options) for task in tasks]

@@ -1,6 +1,6 @@
 """Rewrite a function of many variables as a few functions of one: f(u) = W g(V^T u)."""
 
-import importlib
+import importlib.util
 import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from unbraid._version import __version__
 
 if TYPE_CHECKING:
     from unbraid import classical
+    from unbraid import sklearn as sklearn
     from unbraid.decouple import decouple
     from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
     from unbraid.fit.effort import Progress
@@ -65,19 +66,17 @@ _HOMES = {
     "verdict.terms": ("Freedom", "Status", "Trial", "Uniqueness"),
     "verdict.uncertainty": ("Uncertainty",),
 }
-_MODULES = ("classical", "sklearn")
 
 
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> object:
-        if name in _MODULES:
-            return importlib.import_module(f"unbraid.{name}")
         for home, names in _HOMES.items():
             if name in names:
-                setattr(
-                    self, name, found := getattr(importlib.import_module(f"unbraid.{home}"), name)
-                )
+                found = getattr(importlib.import_module(f"unbraid.{home}"), name)
+                setattr(self, name, found)
                 return found
+        if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"unbraid.{name}"):
+            return importlib.import_module(f"unbraid.{name}")
         raise AttributeError(f"module 'unbraid' has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -90,6 +89,3 @@ class _Package(ModuleType):
 
 
 sys.modules[__name__].__class__ = _Package
-if TYPE_CHECKING:
-
-    def __getattr__(name: str) -> ModuleType: ...

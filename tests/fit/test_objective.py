@@ -6,7 +6,8 @@ from unbraid import Samples
 from unbraid.fit import moves, shelf
 from unbraid.fit.effort import Effort
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import scale
 from unbraid.model.basis import PolynomialBasis, SplineBasis
 from unbraid.numerics import optimiser

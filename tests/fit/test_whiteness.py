@@ -4,7 +4,8 @@ import pytest
 from benchmarks import planted, races
 from unbraid import Samples, decouple
 from unbraid.fit.effort import Effort
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import scale
 from unbraid.fit.whiteness import leaves_only_noise
 from unbraid.model.basis import PolynomialBasis

@@ -6,7 +6,7 @@ from unbraid.classical.decomposition import CPD, decomposed
 from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.fit.restore import Branches
 from unbraid.fit.scaling import Data
 from unbraid.fit.selection import information

@@ -9,7 +9,8 @@ from unbraid.fit.covariance import KnownNoise
 from unbraid.fit.criterion import Criterion, EstimatedNoise, Residuals
 from unbraid.fit.growth import Growth
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.shapes import TAME_DEGREE
 from unbraid.fit.solver import Solver
 from unbraid.fit.workspace import Workspace

@@ -14,7 +14,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from unbraid.fit.metric import EntryMetric, Metric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.workspace import Workspace
 from unbraid.model.basis import Basis, Layout
 from unbraid.numerics.linalg import Array

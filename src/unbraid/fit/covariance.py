@@ -8,8 +8,9 @@ import numpy as np
 
 from unbraid.fit.gram import Derivatives
 from unbraid.fit.metric import Signal
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
 from unbraid.fit.problem import Problem
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import Data, Scaling
 from unbraid.functions import monomials
 from unbraid.numerics.linalg import Array, nonzero

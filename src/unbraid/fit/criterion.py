@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from unbraid.fit.metric import EntryMetric, Signal
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
 
 # A column of the Jacobians with this many times the usual variance has a group of its own.

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.fit.gram import cancellations
 from unbraid.fit.moves import keeping
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.numerics.linalg import Array
 from unbraid.numerics.optimiser import ROUNDING, minimise
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.numerics.linalg import Array, nonzero
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.

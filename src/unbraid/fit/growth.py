@@ -15,7 +15,8 @@ import numpy as np
 from unbraid.fit import moves, shapes
 from unbraid.fit.attempts import Key, Sketch
 from unbraid.fit.criterion import Criterion
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.selection import PATIENCE
 from unbraid.fit.solver import Solver, with_spares
 from unbraid.fit.whiteness import leaves_only_noise

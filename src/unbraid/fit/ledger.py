@@ -7,7 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from unbraid.fit import moves
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.restore import Branches
 from unbraid.model.basis import Basis, Layout
 

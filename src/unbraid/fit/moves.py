@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.numerics.linalg import Array, unit_columns
 from unbraid.tensor.algebraic import nearest_rank_one
 

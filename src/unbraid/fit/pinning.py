@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from unbraid.fit.freedom import slack
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.fit.workspace import Workspace
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import Array

@@ -13,7 +13,8 @@ from unbraid.fit import moves, selection
 from unbraid.fit.degeneracy import calm_part
 from unbraid.fit.freedom import slack
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.readable import plainly_exact
 from unbraid.fit.solver import Solver
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit
 from unbraid.fit.pinning import pinned_fits
+from unbraid.fit.projection import Fit
 from unbraid.fit.workspace import Workspace
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import as_fractions

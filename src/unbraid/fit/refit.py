@@ -5,7 +5,8 @@ from typing import NamedTuple
 from unbraid.fit import shapes
 from unbraid.fit.approximation import criterion_for
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.restore import Branches
 from unbraid.fit.scaling import scaled
 from unbraid.fit.solver import Solver

@@ -75,9 +75,7 @@ def scale(
 ) -> tuple[Data, Scaling]:
     """`weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples."""
     mean, spread = point_moments(samples)
-    input_scale = (
-        spread if all(spread.tolist()) else np.where(spread > 0, spread, nonzero(np.abs(mean)))
-    )
+    input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
     Z, J = (samples.points - mean) / input_scale, samples.jacobians
     # Mixing the columns would spread each gap, and each column's own weights, over all of them.
     gaps = gaps or has_gaps(samples)
@@ -136,10 +134,8 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
     """From the standardised points, and the Jacobians along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
-    Y, J = (
-        (samples.values - scaling.output_mean) @ to_solver,
-        None if J is None else to_solver.T @ J,
-    )
+    Y = (samples.values - scaling.output_mean) @ to_solver
+    J = None if J is None else to_solver.T @ J
     if np.count_nonzero(scaling.output_slope):
         slope = scaling.output_map.T @ scaling.output_slope
         Y -= Z @ slope.T

@@ -2,7 +2,8 @@
 
 from unbraid.fit import selection
 from unbraid.fit.approximation import approximated
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.ranks import RankSearch
 from unbraid.fit.shapes import TAME_DEGREE
 from unbraid.fit.slices import MAX_FOUND_DEGREE

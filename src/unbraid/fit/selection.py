@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.fit import moves
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.fit.solver import Solver
 
 # A search for an inexact model ends after this many sizes that are no better.

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.fit.criterion import Criterion
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import Data
 from unbraid.fit.selection import PATIENCE
 from unbraid.fit.slices import MAX_FOUND_DEGREE

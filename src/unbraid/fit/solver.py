@@ -4,12 +4,13 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from unbraid.fit import moves
 from unbraid.fit.attempts import Attempts, Key, Sketch, Task
 from unbraid.fit.degeneracy import CALM, calm_part
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.whiteness import leaves_only_noise
 from unbraid.fit.workspace import Workspace
 from unbraid.model.spline import SplineBranch
@@ -23,6 +24,7 @@ _LAST_DIGIT = 6e-15
 _LARGE_GOAL = 1e-13
 # While it has spare branches, a fit need only show that it is on its way to zero.
 _ROUGH_GOAL = 1e-8
+# Hessians give no better start if their polynomial has this many times the error of the first.
 _OUTDONE = 3.0
 _STEPS = 200
 # Steps that a promising fit may still take once the work is spent.
@@ -70,7 +72,6 @@ class Solver:
                 if self.space.exact(fit):
                     return [self.shed(fit)]
             fits.append(fit)
-            # Hessians from a polynomial that fits the samples far worse can give no better start.
             if not problem.polynomial and _OUTDONE * fit.error < self.space.slices.scatter:
                 break
         return sorted(fits, key=lambda fit: fit.error)
@@ -103,8 +104,9 @@ class Solver:
                 fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
             else:
                 number = attempt - len(starts)
-                if attempt and best.error < (1 - _SAME_MINIMUM) * series.error:
-                    series = series.keeping(calm_part(best), best.error, number + 1)
+                if attempt and ledger.demerit(best) < (1 - _SAME_MINIMUM) * series.demerit:
+                    kept = Sketch.of(calm_part(best))
+                    series = _Series(series.visit, kept, ledger.demerit(best), number + 1)
                 task, upcoming = series.restart(number), series.after(number, restarts)
                 ahead = (self._series(degree, other).restart(0) for other in later)
                 fit = self._taken(task, itertools.chain(upcoming, ahead), objective)
@@ -242,16 +244,14 @@ class _Restart:
 class _Series:
     """The restarts of one visit to a degree and a rank.
 
-    Every other one keeps the calm branches, which are mostly right, of a fit with this `error`.
+    Every other one keeps the calm branches, which are mostly right, of a fit with this `demerit`.
+    `since` tells its restarts from those of an earlier fit.
     """
 
     visit: Key
     kept: Sketch | None = None
-    error: float = math.inf
+    demerit: float = math.inf
     since: int = 0
-
-    def keeping(self, calm: Fit, error: float, number: int) -> "_Series":
-        return replace(self, kept=Sketch.of(calm), error=error, since=number)
 
     def restart(self, number: int) -> _Restart:
         if number % 2 and self.kept is not None:

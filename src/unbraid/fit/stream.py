@@ -14,7 +14,8 @@ import numpy as np
 from unbraid.fit.criterion import Residuals, student_weights, usual_square
 from unbraid.fit.effort import Effort
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import Data, scaled
 from unbraid.fit.solver import held
 from unbraid.fit.workspace import Workspace

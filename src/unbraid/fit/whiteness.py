@@ -7,7 +7,7 @@ branch that is missing or wrong shows as a singular value of the residual, above
 import numpy as np
 
 from unbraid.fit import moves
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.numerics.linalg import Array, eigenvalues_exceed, nonzero, rms
 
 # Rows and columns for each branch, with fewer of which a poor fit's residual could pass for noise.

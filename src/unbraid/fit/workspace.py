@@ -14,8 +14,9 @@ from unbraid.fit.degeneracy import is_degenerate
 from unbraid.fit.effort import Effort
 from unbraid.fit.ledger import Entry, Ledger
 from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
 from unbraid.fit.problem import Problem, Request, points_needed
+from unbraid.fit.projection import Fit
 from unbraid.fit.restore import restore
 from unbraid.fit.scaling import scale
 from unbraid.fit.slices import Slices

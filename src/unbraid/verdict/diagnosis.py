@@ -6,7 +6,8 @@ import numpy as np
 
 from unbraid.fit.effort import Effort
 from unbraid.fit.freedom import Slack, slack
-from unbraid.fit.objective import Fit, Objective
+from unbraid.fit.objective import Objective
+from unbraid.fit.projection import Fit
 from unbraid.fit.scaling import scale
 from unbraid.fit.tidy import free_coefficients
 from unbraid.functions.samples import Samples

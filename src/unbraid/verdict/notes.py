@@ -5,8 +5,8 @@ from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.fit.effort import Stop
 from unbraid.fit.growth import SMALL
 from unbraid.fit.ledger import Entry
-from unbraid.fit.objective import Fit
 from unbraid.fit.problem import Problem, Request
+from unbraid.fit.projection import Fit
 from unbraid.fit.workspace import Workspace
 from unbraid.model.model import Model
 

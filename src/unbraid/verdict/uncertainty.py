@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.fit.criterion import Residuals, leverages
 from unbraid.fit.metric import EntryMetric, Signal
-from unbraid.fit.objective import Fit
+from unbraid.fit.projection import Fit
 from unbraid.fit.refit import Refit
 from unbraid.fit.scaling import Scaling
 from unbraid.functions import checks
