@@ -36,5 +36,6 @@ def test_every_public_name_is_there():
     names = {}
     exec("from unbraid import *", names)
     assert set(unbraid.__all__) <= set(names) & set(dir(unbraid))
+    assert printed("import unbraid; print(unbraid.errors.InputError.__name__)") == ["InputError"]
     with pytest.raises(AttributeError, match="no attribute 'decuple'"):
         _ = unbraid.decuple

@@ -53,3 +53,9 @@ def test_without_scikit_learn_the_error_gives_the_command():
     code = "import sys; sys.modules['sklearn'] = None; import unbraid; unbraid.sklearn"
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "pip install '.[sklearn]'" in shown
+
+
+def test_an_estimator_that_was_pickled_without_n_jobs_still_works():
+    estimator = DecoupledRegressor(2)
+    del estimator.n_jobs
+    assert estimator.get_params()["n_jobs"] == 1

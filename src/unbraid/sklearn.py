@@ -35,6 +35,9 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         result_: The `Result`, with its error, its uncertainty and its notes.
     """
 
+    # For an estimator that was pickled without it.
+    n_jobs: int | None = 1
+
     def __init__(
         self,
         rank: int | None = None,

@@ -1,5 +1,6 @@
 import os
 import threading
+import time
 
 import joblib
 import numpy as np
@@ -137,6 +138,23 @@ def test_a_failure_in_a_worker_loses_nothing():
     resumed = sample(fragile, resume=caught.value.samples, skip_failures=True, n_jobs=2, **options)
     assert resumed == sample(fragile, skip_failures=True, **options)
     assert len(resumed) == 199
+
+
+def test_ctrl_c_during_a_stalled_call_keeps_the_later_ones():
+    U, later = cube(40, 2), threading.Semaphore(0)
+
+    def stalling(u):
+        if (u == U[0]).all():
+            for _ in range(30):
+                later.acquire(timeout=10)
+            raise KeyboardInterrupt
+        time.sleep(0.002)
+        later.release()
+        return u.sum()
+
+    with joblib.parallel_config("threading"), pytest.raises(KeyboardInterrupt) as caught:
+        sample(stalling, points=U, jacobian=False, vectorised=False, n_jobs=2)
+    assert len(caught.value.samples) > 5
 
 
 def test_a_function_that_cannot_be_sent_is_refused_with_advice():

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import planted
 from tests.helpers import cube, random_model, true_error
-from unbraid import Samples, decouple
+from unbraid import Samples, ToleranceWarning, decouple
 from unbraid.fit import holdout, stream
 
 TRUTH = random_model(3, 2, 2, 3, seed=4)
@@ -64,12 +64,27 @@ def test_streamed_splines_gain_from_the_rows_beyond_the_portion(small_portions):
 
 
 @pytest.mark.parametrize("wrong", ["values", "jacobians"])
-def test_one_wrong_row_in_a_large_table_is_not_missed(wrong, small_portions):
-    U = cube(20_000, 3)
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_one_wrong_row_in_a_large_table_is_not_missed(wrong, repeats, small_portions):
+    U = np.repeat(cube(20_000 // repeats, 3), repeats, axis=0) + 1e-13 * cube(20_000, 3)
     arrays = {"values": TRUTH(U), "jacobians": TRUTH.jacobian(U)}
     assert decouple(Samples(U, **arrays), 2, degree=3).status == "exact"
     arrays[wrong][12_345] += 1e-3
     assert decouple(Samples(U, **arrays), 2, degree=3).status == "approximate"
+
+
+def test_tol_must_hold_on_the_repeats_of_fitted_points(small_portions):
+    U = np.repeat(cube(100, 2), 50, axis=0)
+    for row in (0, 50, 100):
+        Y = (U @ [1, 2]) ** 3 + 1e-13 * cube(len(U), 1)[:, 0] + 500 * (np.arange(len(U)) == row)
+        with pytest.warns(ToleranceWarning):
+            assert decouple(Samples(U, Y), 1, degree=3, tol=1e-3).error > 0.1
+
+
+def test_an_idle_point_does_not_crowd_out_the_others(small_portions):
+    U = np.r_[cube(60, 3), np.zeros((20_000, 3))]
+    samples = Samples(U, TRUTH(U) + 1e-3 * cube(len(U), 2, seed=1))
+    assert true_error(decouple(samples, 2, degree=3).model, TRUTH).max() < 1e-3
 
 
 def test_repeats_of_fitted_points_do_not_count_as_held_out(small_portions):

@@ -91,7 +91,7 @@ class Attempts:
         calls = [partial(_remotely, pickle.dumps((task, space))) for task in batch]
         # Workers that are threads share this process's setting.
         with one_thread():
-            self._ready.update(zip(map(self._label, batch), workers.run(calls), strict=True))
+            self._ready.update(((key, space.findings), done) for key, done in workers.run(calls))
 
     def _label(self, task: Task) -> tuple[Key, tuple[object, ...]]:
         return task.key, self._space.findings
@@ -103,10 +103,10 @@ def _sketches(task: Task, space: Workspace) -> list[Sketch]:
         return list(map(Sketch.of, task.run(space)))
 
 
-def _remotely(parcel: bytes) -> _Outcome | None:
-    """None if it was stopped."""
+def _remotely(parcel: bytes) -> tuple[Key, _Outcome | None]:
+    """A task that was stopped has no outcome."""
     task, space = pickle.loads(parcel)
     effort, allowance = space.effort, space.effort.left
     with effort.stoppable():
-        return _Outcome(_sketches(task, space), allowance - effort.left, allowance)
-    return None
+        return task.key, _Outcome(_sketches(task, space), allowance - effort.left, allowance)
+    return task.key, None

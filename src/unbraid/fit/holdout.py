@@ -68,15 +68,27 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     if len(source) <= _PORTION * searched:
         return split(source, held, ~held, levels, (low, high))
     weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
-    checked, fitted = _thinned(held, weighed, searched // 2), _thinned(~held, weighed, searched)
+    order = _in_turns(labels)
+    checked = _thinned(order[held[order]], weighed, searched // 2)
+    fitted = _thinned(order[~held[order]], weighed, searched)
     problem = split(source, checked, fitted, levels, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
 
 
-def _thinned(rows: np.ndarray, weighed: np.ndarray, most: int) -> np.ndarray:
-    """About that many of the `rows`, at random, and enough for each output that few weigh."""
-    order = np.random.default_rng(POINT_STREAM).permutation(rows.nonzero()[0])
-    kept = np.zeros_like(rows)
+def _in_turns(labels: IntArray) -> IntArray:
+    """The rows at random, but with every point once before any comes again."""
+    order = _shuffled(len(labels))
+    counts = np.bincount(labels)
+    if counts.max() == 1:
+        return order
+    order = order[labels[order].argsort(kind="stable")]
+    turns = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    return order[np.lexsort((_shuffled(len(order)), turns))]
+
+
+def _thinned(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
+    """A mask of about that many of the first rows, with enough for each output that few weigh."""
+    kept = np.zeros(len(weighed), dtype=bool)
     kept[order[:most]] = True
     for column in weighed.T:
         kept[order[column[order]][: most // weighed.shape[1]]] = True

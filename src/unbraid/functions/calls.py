@@ -115,7 +115,7 @@ class Caller:
         workers: Workers,
     ) -> None:
         """After a failure no more is begun, and what the workers still finish is kept."""
-        failures: list[Failure] = []
+        failures: dict[int, Failure] = {}
         begun = takewhile(lambda _: not failures, pieces)
         for reply in self._replies(begun, workers):
             self.shape = reply.shape if self.shape is None else self.shape
@@ -125,9 +125,9 @@ class Caller:
                 try:
                     deliver(start, rows)
                 except Failure as failure:
-                    failures.append(failure)
+                    failures[start] = failure
         if failures:
-            raise failures[0]
+            raise failures[min(failures)]
 
     def _replies(self, pieces: Iterable[tuple[int, Array]], workers: Workers) -> Iterator[_Reply]:
         try:

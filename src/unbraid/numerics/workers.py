@@ -22,7 +22,7 @@ class Workers:
         return max(1, joblib.effective_n_jobs(self._n_jobs))
 
     def run(self, calls: Iterable[Callable[[], T]]) -> Iterator[T]:
-        """The answers, in order. `calls` is read only a little ahead of the workers.
+        """The answers, as they are finished. `calls` is read only a little ahead of the workers.
 
         Read the answers to their end, since joblib restarts its workers otherwise.
         """
@@ -31,5 +31,7 @@ class Workers:
         streams = getattr(
             joblib.parallel.get_active_backend()[0], "supports_return_generator", False
         )
-        parallel = joblib.Parallel(self._n_jobs, return_as="generator" if streams else "list")
+        parallel = joblib.Parallel(
+            self._n_jobs, return_as="generator_unordered" if streams else "list"
+        )
         yield from parallel(joblib.delayed(call)() for call in calls)

@@ -42,6 +42,9 @@ def too_coarse(problem: Problem) -> bool:
 def held_out_error(model: Model, problem: Problem) -> Array:
     """Each output's relative error in the values."""
     error = _error_at(model, problem, problem.parts(held=True))
+    if (bulk := problem.bulk) is not None and (bulk.rest & ~bulk.held).any():
+        # Repeats of the fitted points are no fair test, but a model must hold there too.
+        error = np.maximum(error, own_error(model, problem))
     if not problem.whole_box or error.max() <= LOOSEST_EXACT:
         return error
     points, values, spread = problem.measuring_points
@@ -94,7 +97,7 @@ def matches_jacobians(model: Model, problem: Problem) -> bool:
         return True
     steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
     with np.errstate(all="ignore"):
-        for part in problem.parts(held=True, jacobians=True):
+        for part in problem.parts(held=problem.bulk is None, jacobians=True):
             implied, given = model.jacobian(part.points), part.jacobians
             assert given is not None
             given = np.where(np.isnan(given), implied, given) if has_gaps(part) else given
