@@ -6,6 +6,7 @@ of any matrix made linearly from such a tensor, over the rank that one term give
 
 import itertools
 import math
+import weakref
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -43,7 +44,8 @@ class LowerBound:
     def __init__(self, slices: Slices) -> None:
         self._slices = slices
         self._made: list[_Spectrum] = []
-        self._pending = self._spectra()
+        # A cycle would keep the tensors until the next collection.
+        self._pending = LowerBound._spectra(weakref.proxy(self))
 
     def reaches(self, rank: int, noise: float = 0.0) -> bool:
         while self.so_far(noise) < rank:

@@ -105,7 +105,9 @@ def _labels(source: Samples) -> IntArray:
     if len(U) > _PORTION * _SEARCH_POINTS[0]:
         return np.unique(fingerprints(positions, len(U)), return_inverse=True)[1]
     if U.size and all_differ(first := positions(inputs=0)):
-        return first.argsort().argsort()
+        labels = np.empty(len(U), dtype=np.int64)
+        labels[first.argsort()] = np.arange(len(U))
+        return labels
     return np.unique(positions() + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 

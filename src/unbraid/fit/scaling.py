@@ -189,10 +189,7 @@ def _span(stack: Array, more: Array) -> Array:
             return np.eye(size)
         vectors, values = column_space(rows.T)
         used = np.count_nonzero(values > _UNUSED)
-        rest = np.linalg.qr(vectors[:, :used], "complete")[0][:, used:]
-        if (
-            np.hypot(np.linalg.norm(_along(stack, rest)), np.linalg.norm(more @ rest))
-            <= _UNUSED / 3
-        ):
+        rest = (vectors if len(values) == size else np.linalg.qr(vectors, "complete")[0])[:, used:]
+        if sum(np.vdot(A, A) for A in (_along(stack, rest), more @ rest)) <= _UNUSED**2 / 10:
             break
     return np.eye(size) if used == size else vectors[:, :used]

@@ -26,6 +26,8 @@ from unbraid.numerics.linalg import (
 
 # Entries that move the outputs by less than these are taken for zeros, boldest first.
 _ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
+# An entry is plainly none if a rough measure of its effect is above this.
+_PLAIN = 1e-5
 # High powers of x are nearly dependent, so their coefficients carry far more rounding.
 _ZERO_POWERS = (1e-4, 1e-7, 1e-10)
 # The change in the outputs that tidying may always cause, and that it may never exceed.
@@ -74,25 +76,31 @@ class Draft:
         return cosines(self.V)
 
     @cached_property
+    def power_effects(self) -> Array:
+        reach = np.abs(self.arguments).max(axis=1)[:, None] ** np.arange(self.powers.shape[1])
+        return np.abs(self.powers) * (column_norms(self.W)[:, None] * reach)
+
+    @cached_property
     def effects(self) -> dict[str, Array]:
         """How far each number moves the outputs."""
         w, inputs, orders = column_norms(self.W), rms(self.Z), np.arange(self.powers.shape[1])
         slopes = horner((self.powers * orders).T[1:, :, None], self.arguments)
-        reach = np.abs(self.arguments).max(axis=1)[:, None] ** orders
         return {
             "V": np.abs(self.V) * (inputs[:, None] * (w * rms(slopes.T))),
             "W": np.abs(self.W) * rms(self.values.T),
-            "powers": np.abs(self.powers) * (w[:, None] * reach),
+            "powers": self.power_effects,
             "offset": np.abs(self.offset),
             "linear": np.abs(self.linear) * inputs,
         }
 
     @cached_property
-    def least_effect(self) -> float:
-        """Among the numbers that are not 0."""
-        effects = np.concatenate([*self.effects.values()], axis=None)
-        numbers = np.concatenate([getattr(self, name) for name in self.effects], axis=None)
-        return float(effects[numbers != 0].min(initial=np.inf))
+    def plainly_needed(self) -> bool:
+        """Whether every number that is not 0 is, by a rough measure, far from negligible."""
+        effects = self.power_effects
+        sizes = effects.max(axis=1)
+        parts = self.V * sizes, self.W * sizes, effects, self.offset, self.linear
+        numbers = np.abs(np.concatenate(parts, axis=None))
+        return np.count_nonzero(numbers > _PLAIN) == np.count_nonzero(numbers)
 
 
 def free_coefficients(V: Array, W: Array, k: int) -> Array:
@@ -186,16 +194,14 @@ def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
 
 
 def _zeros(draft: Draft) -> Iterator[Draft]:
-    for threshold in _ZEROS:
-        if draft.least_effect > threshold:
-            return
+    for threshold in () if draft.plainly_needed else _ZEROS:
         kept = {k: getattr(draft, k) * (effect > threshold) for k, effect in draft.effects.items()}
         yield replace(draft, **kept)
 
 
 def _zero_powers(draft: Draft) -> Iterator[Draft]:
     """Drop small powers from each branch, and let its other powers make up for them."""
-    effects = draft.effects["powers"]
+    effects = draft.power_effects
     for threshold in _ZERO_POWERS:
         kept = effects > threshold * effects.max(axis=1, keepdims=True)
         powers = draft.powers * kept

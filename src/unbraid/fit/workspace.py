@@ -1,6 +1,7 @@
 """What every method shares while it works on one problem."""
 
 import sys
+import weakref
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -74,7 +75,9 @@ class Workspace:
         self.kept_small = False
 
     def _new_ledger(self) -> Ledger:
-        degenerate = partial(is_degenerate, rounding=self.problem.rounding, noise=self._known_noise)
+        # A cycle would keep all the data until the next collection.
+        known = partial(Workspace._known_noise, weakref.proxy(self))
+        degenerate = partial(is_degenerate, rounding=self.problem.rounding, noise=known)
         return Ledger(degenerate, self.request.most)
 
     @cached_property
