@@ -68,6 +68,14 @@ def cut_to(fit: Fit, rank: int) -> Fit:
     return keeping(fit, np.sort(np.argsort(-losses(fit))[:rank]))
 
 
+def thinned(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """At most that many of its branches, at random, but the more useful ones more often."""
+    if fit.rank <= rank:
+        return fit
+    merits = losses(fit) * rng.lognormal(size=fit.rank)
+    return keeping(fit, np.sort(np.argsort(-merits)[:rank]))
+
+
 def keeping(fit: Fit, kept: np.ndarray) -> Fit:
     return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.layout.keeping(kept))
 

@@ -42,7 +42,7 @@ _ROUNDS, _SPARE_ROUNDS, _PRUNING_ROUNDS = 20, 5, 1
 # Below this error the restraint may be all that holds a fit back, so it is tried without.
 _NEARLY = 0.03
 
-_SPARE_SHARE = 0.25
+_SPARE_SHARE, _KEPT_SHARE = 0.25, 0.7
 # Errors this close, relatively, come from the same minimum.
 _SAME_MINIMUM = 1e-3
 # Degenerate fits this close are all on their way to the same limit, however far each has come. One
@@ -231,12 +231,16 @@ class _Restart:
     kept: Sketch | None
 
     def run(self, space: Workspace) -> list[Fit]:
-        degree, rank, *_ = self.key
+        degree, rank, _, number, since = self.key
         objective, spares = space.objective(degree), with_spares(rank)
         if self.kept is None:
             start = moves.drawn(objective, spares, space.rng)
         else:
-            start = moves.grown(self.kept.fit(objective), spares, space.rng)
+            start = self.kept.fit(objective)
+            # The same branches would only lead to the same minimum again.
+            if number > since:
+                start = moves.thinned(start, int(_KEPT_SHARE * rank), space.rng)
+            start = moves.grown(start, spares, space.rng)
         return [Solver(space).pruned_to(start, rank)]
 
 
