@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 Function = Callable[[np.ndarray], np.ndarray]
-FAILURES = (ArithmeticError, RuntimeError, np.linalg.LinAlgError)
+FAILURES = (ArithmeticError, RuntimeError, ValueError)
 
 
 class Task(NamedTuple):
@@ -58,12 +58,15 @@ def _integrated(task: Task, H: np.ndarray, W: np.ndarray, V: np.ndarray) -> Func
 def on_tensorly(task: Task) -> Function:
     from tensorly.decomposition import parafac
 
+    # Its default start raises an error if a Jacobian has fewer entries than there are terms.
+    start = "svd" if task.jacobians[0].size >= task.rank else "random"
     weights, (H, W, V) = parafac(
         task.jacobians,
         task.rank,
         n_iter_max=2000,
         tol=1e-14,
         linesearch=True,
+        init=start,
         random_state=task.seed,
     )
     return _integrated(task, H * weights, W, V)

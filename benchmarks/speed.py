@@ -1,6 +1,6 @@
 """Time and memory, as ratios to the peers and to other yardsticks in the same run.
 
-python -m benchmarks.speed [CASE ...] [--seeds 20] [--first 960000] [--peers NAME ...]
+python -m benchmarks.speed [CASE ...] [--seeds 20] [--first 970000] [--peers NAME ...]
 """
 
 import argparse
@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first", type=int, default=960_000)
+    parser.add_argument("--first", type=int, default=970_000)
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=list(peers.PEERS))
     options = parser.parse_args()
     if unknown := [name for name in options.cases if name not in CASES]:

@@ -12,16 +12,23 @@ from unbraid.fit.scaling import Data
 from unbraid.functions import monomials
 from unbraid.model.basis import Basis
 from unbraid.numerics.linalg import Array
+from unbraid.numerics.optimiser import ROUNDING
 
 
 class Objective:
-    """What stays fixed while V and W move."""
+    """What stays fixed while V and W move. No error below `goal` is worth any work."""
 
     def __init__(
-        self, data: Data, basis: Basis, effort: Effort, metric: Metric | None = None
+        self,
+        data: Data,
+        basis: Basis,
+        effort: Effort,
+        metric: Metric | None = None,
+        goal: float = ROUNDING,
     ) -> None:
         (N, self.m), self.n = data.U.shape, data.Y.shape[1]
         self.data, self.U, self.basis, self.effort = data, data.U, basis, effort
+        self.goal = goal
         self.metric = metric or EntryMetric(data, linear=basis.lowest > 1)
         J = np.zeros((0, self.n * self.m)) if data.J is None else data.J.reshape(N, self.n * self.m)
         self.with_jacobians = slice(len(J))
@@ -35,7 +42,7 @@ class Objective:
         return self.metric.weighed(self.target)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.data, self.basis, self.effort, self.metric)
+        return type(self), (self.data, self.basis, self.effort, self.metric, self.goal)
 
     def with_basis(self, basis: Basis) -> "Objective":
         return Objective(self.data, basis, self.effort, self.metric)

@@ -23,7 +23,7 @@ from unbraid.numerics.linalg import EPSILON, Array, eigenvalues_exceed
 _RIDGE = 1e-12
 # The normal equations lose digits that matter only once the error is this small.
 _REFINE_BELOW = 1e-4
-_REFINEMENTS, _REFINED = 4, 4e-15
+_REFINEMENTS = 4
 # A refinement is worth its cost if it is to take this share off the squared error.
 _LEAST_GAIN = 0.1
 # How strongly a branch is damped follows its norm, down to this fraction of the largest. That
@@ -87,11 +87,15 @@ class Fit(Terms):
             descent = self._coefficient_descent(*self.per_branch(self.weighed_residual))
             descent -= self.penalties * self.C
             step = self.solver(descent.ravel())
+            # Taking the ridge's effect off here often saves a second pass over the points.
+            step += self.solver(ridge * step)
             if refinement and step @ descent.ravel() < _LEAST_GAIN * self.error**2:
                 return
             if not self._take(self.C + step.reshape(self.C.shape), before := self.error):
                 return
-            if self.restraint or not _REFINED < self.error < min(_REFINE_BELOW, before / 2):
+            if self.restraint or not self.objective.goal < self.error < min(
+                _REFINE_BELOW, before / 2
+            ):
                 return
 
     def _take(self, C: Array, limit: float) -> bool:

@@ -18,8 +18,6 @@ from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
 
 # An algebraic start this good has only lost digits, and is polished before any other is tried.
 _PROMISING = 1e-5
-# Samples whose algebraic start is this close could gain only a few roundings from a descent.
-_LAST_DIGIT = 6e-15
 # A large problem, whose steps are dear, is not polished below this error.
 _LARGE_GOAL = 1e-13
 # While it has spare branches, a fit need only show that it is on its way to zero.
@@ -63,12 +61,10 @@ class Solver:
     def algebraic(self, objective: Objective, rank: int, *, rough: bool) -> list[Fit]:
         """The algebraic starts, best first. If one is exact, it is the only one."""
         fits, problem = [], self.space.problem
-        # A polynomial's model is also used far from its points, so there the last digit counts.
-        goal = ROUNDING if problem.polynomial else max(_LAST_DIGIT, problem.rounding)
         for V, W in self.space.slices.starts(rank, self.rng, rough=rough):
             self.show(fit := Fit(objective, V, W))
             if fit.error < max(_PROMISING, self.space.tolerance):
-                fit = self.descend(fit, goal=goal)
+                fit = self.descend(fit, goal=objective.goal)
                 if self.space.exact(fit):
                     return [self.shed(fit)]
             fits.append(fit)

@@ -27,7 +27,7 @@ from unbraid.numerics.linalg import (
 # Entries that move the outputs by less than these are taken for zeros, boldest first.
 _ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
 # An entry is plainly none if a rough measure of its effect is above this.
-_PLAIN = 1e-5
+_PLAIN = 1e-7
 # High powers of x are nearly dependent, so their coefficients carry far more rounding.
 _ZERO_POWERS = (1e-4, 1e-7, 1e-10)
 # The change in the outputs that tidying may always cause, and that it may never exceed.
@@ -55,7 +55,7 @@ class Draft:
     @cached_property
     def curved(self) -> np.ndarray:
         """Which branches are not linear."""
-        return np.asarray(self.powers[:, 2:].any(axis=1))
+        return np.array([any(row[2:]) for row in self.powers.tolist()], dtype=bool)
 
     @cached_property
     def arguments(self) -> Array:
@@ -147,7 +147,7 @@ def _least_free_coefficients(draft: Draft) -> Iterator[Draft]:
 
 def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
     """Give the linear branches every other branch's slope that they can carry."""
-    if draft.curved.all():
+    if all(draft.curved):
         return
     lines = np.flatnonzero(~draft.curved)
     V, powers = np.array(draft.V), np.array(draft.powers)
@@ -162,7 +162,7 @@ def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
 def _echelon_forms(draft: Draft) -> Iterator[Draft]:
     """Linear branches mix freely with each other, and so do branches that share a direction."""
     shared = np.count_nonzero(np.abs(draft.alignment) > 1 - _DEPENDENT) > len(draft.powers)
-    if draft.curved.all() and not shared:
+    if all(draft.curved) and not shared:
         return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
     lines = np.flatnonzero(~draft.curved)
@@ -196,6 +196,8 @@ def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
 def _zeros(draft: Draft) -> Iterator[Draft]:
     for threshold in () if draft.plainly_needed else _ZEROS:
         kept = {k: getattr(draft, k) * (effect > threshold) for k, effect in draft.effects.items()}
+        if all(np.count_nonzero(A) == np.count_nonzero(getattr(draft, k)) for k, A in kept.items()):
+            return
         yield replace(draft, **kept)
 
 
@@ -205,7 +207,7 @@ def _zero_powers(draft: Draft) -> Iterator[Draft]:
     for threshold in _ZERO_POWERS:
         kept = effects > threshold * effects.max(axis=1, keepdims=True)
         powers = draft.powers * kept
-        if not (changed := powers != draft.powers).any():
+        if not np.count_nonzero(changed := powers != draft.powers):
             return
         for i in np.flatnonzero(changed.any(axis=1) & kept.any(axis=1)):
             table = polyvander(draft.arguments[i], powers.shape[1] - 1)[:, kept[i]]

@@ -24,8 +24,11 @@ from unbraid.fit.slices import Slices
 from unbraid.functions.samples import has_gaps
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
+from unbraid.numerics.optimiser import ROUNDING
 from unbraid.numerics.workers import Workers
 
+# Samples that are fitted this closely could gain only a few roundings from more work.
+_ROUNDING_PER_ORDER = 2e-15
 # `tol` limits the error in the values. That in the Jacobians is not this many times larger.
 _TOL_MARGIN = 100
 # The noise in coefficients is taken to be at most this many times the error of a model of them.
@@ -110,7 +113,9 @@ class Workspace:
 
     def objective(self, degree: int) -> Objective:
         basis = PolynomialBasis(degree, 1 + self.request.linear)
-        return Objective(self.data, basis, self.effort, self._metric)
+        # A polynomial's model is also used far from its points, so there the last digit counts.
+        goal = ROUNDING if self.problem.polynomial else _ROUNDING_PER_ORDER * degree
+        return Objective(self.data, basis, self.effort, self._metric, goal)
 
     @property
     def degree(self) -> int | None:

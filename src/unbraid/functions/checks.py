@@ -172,7 +172,12 @@ def job_count(n_jobs: object) -> int | None:
 
 
 def generator(seed: object) -> np.random.Generator:
-    return np.random.default_rng(whole_number(seed, "seed", 0))
+    return np.random.Generator(np.random.PCG64(_seeds(whole_number(seed, "seed", 0))))
+
+
+@lru_cache(maxsize=8)
+def _seeds(seed: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed)
 
 
 def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Array, Array]:

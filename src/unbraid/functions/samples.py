@@ -11,7 +11,14 @@ from unbraid.functions import checks
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, IntArray, all_differ, mean_and_variation, nonzero
+from unbraid.numerics.linalg import (
+    CACHE_ELEMENTS,
+    Array,
+    IntArray,
+    all_differ,
+    mean_and_variation,
+    nonzero,
+)
 
 _ARRAYS = ("points", "values", "jacobians", "weights")
 
@@ -64,12 +71,12 @@ class Samples(Frozen):
         return self.jacobians is not None and not checks.all_finite(self.jacobians)
 
     @cached_property
-    def _point_moments(self) -> tuple[Array, Array]:
-        return mean_and_variation(self.points)
-
-    @cached_property
-    def _value_moments(self) -> tuple[Array, Array]:
-        return mean_and_variation(self.values)
+    def _moments(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        U, Y, m = self.points, self.values, self.points.shape[1]
+        if U.size + Y.size > CACHE_ELEMENTS:
+            return mean_and_variation(U), mean_and_variation(Y)
+        means, spreads = mean_and_variation(np.concatenate([U, Y], axis=1))
+        return (means[:m], spreads[:m]), (means[m:], spreads[m:])
 
     def __len__(self) -> int:
         return len(self.points)
@@ -89,11 +96,11 @@ def has_gaps(samples: Samples) -> bool:
 
 def point_moments(samples: Samples) -> tuple[Array, Array]:
     """Each input's mean and variation, which are computed once."""
-    return samples._point_moments
+    return samples._moments[0]
 
 
 def value_moments(samples: Samples) -> tuple[Array, Array]:
-    return samples._value_moments
+    return samples._moments[1]
 
 
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
@@ -116,7 +123,8 @@ def _taken(samples: Samples, rows: IntArray, probes: int) -> Samples:
         for name in _ARRAYS
         if (A := getattr(samples, name)) is not None
     }
-    return revised(samples, **arrays, _probes=probes)
+    known = {} if has_gaps(samples) else {"_gaps": False}
+    return revised(samples, **arrays, **known, _probes=probes)
 
 
 def joined(first: Samples, second: Samples) -> Samples:

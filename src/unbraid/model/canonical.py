@@ -22,9 +22,9 @@ def canonical(model: Model) -> Model:
     - branches that lean more on the earlier inputs come first.
     """
     constants, slopes, rests = np.zeros(model.rank), np.zeros(model.rank), {}
-    moving = np.logical_and(model.V.any(axis=0), model.W.any(axis=0))
-    for i, branch in enumerate(model.branches):
-        if not moving[i]:
+    columns = zip(model.V.T.tolist(), model.W.T.tolist(), model.branches, strict=True)
+    for i, (v, w, branch) in enumerate(columns):
+        if not (any(v) and any(w)):
             constants[i] = branch(0.0)
             continue
         constant, slopes[i], rest = branch._anchored(model.linear is not None)

@@ -90,17 +90,23 @@ class Model(Frozen):
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.point_rows(points, len(self.inputs))
+        return self._values(U)[0] if single else self._values(U)
+
+    def _values(self, U: Array) -> Array:
         values = np.empty((len(U), len(self.W)))
         for rows in self._blocks(len(U)):
             block = self.W.dot(self._through(U[rows], 0).T)
             if self.linear is not None:
                 block += self.linear @ U[rows].T
             np.add(block, self.offset[:, None], out=values[rows].T)
-        return values[0] if single else values
+        return values
 
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
         U, single = checks.point_rows(points, len(self.inputs))
+        return self._jacobians(U)[0] if single else self._jacobians(U)
+
+    def _jacobians(self, U: Array) -> Array:
         pairs = khatri_rao(self.W, self.V)
         J: Array = np.empty((len(U), len(pairs)))
         for rows in self._blocks(len(U)):
@@ -108,7 +114,7 @@ class Model(Frozen):
         J = J.reshape(len(U), len(self.W), len(self.V))
         if self.linear is not None:
             J += self.linear
-        return J[0] if single else J
+        return J
 
     def _blocks(self, count: int) -> list[slice]:
         """Points whose branch values stay in the cache. Splines go a branch at a time."""

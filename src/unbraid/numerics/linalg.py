@@ -27,6 +27,8 @@ _SAFE_SQUARES = (1e-280, 1e280)
 _GRAM_RESOLVES = 1e-5
 # Below this many multiplications, an SVD costs less than trying to avoid it.
 _CHEAP_SVD = 40_000
+# Up to this many columns, a pivoted QR factorisation costs less than the way by the Gram matrix.
+_NARROW = 40
 # Variation within this many roundings of a column's level is no variation.
 ROUNDINGS = 8
 _ONES = np.ones(1 << 15)
@@ -153,6 +155,8 @@ def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
     Those that together are no more than `rounding` may be left out.
     """
     dear = A.size * min(A.shape) > _CHEAP_SVD
+    if rounding and 0 < 2 * A.shape[1] < len(A) and A.shape[1] <= _NARROW:
+        return _column_space_by_pivots(A, rounding)
     if dear and (found := _column_space_by_gram(A, rounding)):
         return found
     if dear and A.shape[1] > 2 * len(A):
@@ -162,6 +166,15 @@ def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
         _, values, vectors = svd(A.T)
         return vectors.T, values
     return svd(A)[:2]
+
+
+def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
+    reflectors, _, factors, _, _ = lapack.dgeqp3(A)
+    size = A.shape[1]
+    # No column of what is left after a pivot is longer than that pivot.
+    rank = int(np.count_nonzero(np.abs(reflectors.diagonal()) > rounding / size**0.5)) or 1
+    left, values, _ = svd(reflectors[:rank] * (np.arange(rank)[:, None] <= np.arange(size)))
+    return lapack.dorgqr(reflectors[:, :rank], factors[:rank])[0] @ left, values
 
 
 def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | None:

@@ -32,10 +32,10 @@ MAX_RANK_FOR_MINORS = 75
 # Beside the norm of a tensor, a part this small is rounding.
 _ROUNDING = 1e-14
 # The shift and the steps of an inverse iteration, and the eigenvalues that count as zero in it.
-_SHIFT, _ITERATIONS, _NULL = 1e-11, 3, 1e-14
+_SHIFT, _ITERATIONS, _NULL = 1e-12, 2, 1e-14
 # Sweeps go on, up to this number, while each leaves less than this share of the squared error.
 _SWEEPS, _GAINING = 30, 0.8
-_SWEPT = 1.5e-15
+_SWEPT = 2.5e-15
 # Pencils are tried, up to this number, until one is exact or two agree on the error to this share.
 _PENCILS, _EXACT, _SAME_ERROR = 5, 1e-11, 0.1
 _TURNS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
@@ -143,11 +143,12 @@ def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
     """
     factors = [np.zeros((len(core), B.shape[1])), B, C]
     grams = [F.T @ F for F in factors]
+    unfoldings = [unfold(core, mode) for mode in range(3)]
     whole = before = squares = np.vdot(core, core)
     for update in range(3 * _SWEEPS + 1):
         mode, first, second = _TURNS[update % 3]
         others = khatri_rao(factors[first], factors[second])
-        residual = unfold(core, mode) - factors[mode] @ others.T
+        residual = unfoldings[mode] - factors[mode] @ others.T
         if mode == 0 and update:
             squares = np.vdot(residual, residual)
             if not _SWEPT**2 * whole < squares < _GAINING * before:
@@ -155,7 +156,7 @@ def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
             before = squares
         _, step, failed = lapack.dposv(grams[first] * grams[second], (residual @ others).T)
         if failed:
-            factors[mode] = np.linalg.lstsq(others, unfold(core, mode).T, rcond=None)[0].T
+            factors[mode] = np.linalg.lstsq(others, unfoldings[mode].T, rcond=None)[0].T
             break
         factors[mode] = F = factors[mode] + step.T
         grams[mode] = F.T @ F
@@ -177,14 +178,17 @@ def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
     r, columns = len(E), unfold(E, 1)
     products = (columns.T @ columns).reshape((r, E.shape[2]) * 2).swapaxes(1, 2)
     rows, turned = products.reshape(r, r, -1), products.swapaxes(2, 3).reshape(r * r, -1)
-    s, t = np.triu_indices(r)
+    s, t = np.tri(r, dtype=bool).T.nonzero()
     gram = np.empty((len(s), len(s)))
-    for first, part in enumerate(np.split(gram, np.flatnonzero(s == t)[1:])):
+    end, above, below = 0, s * r + t, t * r + s
+    for first in range(r):
         traces = (turned[first * r :] @ rows[first].T).reshape(r - first, r * r)
-        part[:] = -traces.take(t * r + s, axis=1) - traces.take(s * r + t, axis=1)
-    gram.flat[:: len(gram) + 1] += 1 + (s == t)
+        part = gram[end : (end := end + r - first)]
+        np.add(traces.take(above, axis=1), traces.take(below, axis=1), out=part)
     weights = np.where(s == t, np.sqrt(0.5), 1.0)
-    gram *= np.outer(weights, weights)
+    gram *= weights
+    gram *= -weights[:, None]
+    gram.ravel()[:: len(gram) + 1] += 1
     null = _least_eigenvectors(gram, r, rng)
     halves = np.zeros((r, r, r))
     halves[s, t] = null * weights[:, None]
@@ -196,7 +200,8 @@ def _least_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Ar
     vectors: Array = rng.standard_normal((len(gram), count))
     if solver := cholesky_solver(gram, _SHIFT):
         for _ in range(_ITERATIONS):
-            vectors = orthonormal(solver(vectors))
+            vectors = solver(vectors)
+        vectors = orthonormal(vectors)
         if np.abs(gram @ vectors).max() < _NULL:
             return vectors
     return scipy.linalg.eigh(gram, subset_by_index=(0, count - 1), overwrite_a=True)[1]

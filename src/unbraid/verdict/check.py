@@ -88,7 +88,7 @@ def _misfit(
     if problem.polynomial is not None:
         model = revised(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
-        errors = (model(points) - values) / spread
+        errors = (model._values(points) - values) / spread
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
@@ -98,7 +98,7 @@ def matches_jacobians(model: Model, problem: Problem) -> bool:
     steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
     with np.errstate(all="ignore"):
         for part in problem.parts(held=problem.bulk is None, jacobians=True):
-            implied, given = model.jacobian(part.points), part.jacobians
+            implied, given = model._jacobians(part.points), part.jacobians
             assert given is not None
             given = np.where(np.isnan(given), implied, given) if has_gaps(part) else given
             both = np.concatenate([implied - given, given], axis=1) * steps

@@ -4,6 +4,7 @@ Points in a plane, on a circle, on the axes or on a coarse grid are all zeros of
 Any multiple of it could be added to the function unseen, so agreement there proves little.
 """
 
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -23,7 +24,7 @@ _MAX_TERMS = 300
 _MAX_POINTS = 2000
 _VANISHES = 1e-13
 # An estimate of the reciprocal condition that is safely above both that and a flat direction's.
-_REGULAR = 1e-8
+_REGULAR = 1e-7
 _TOGETHER = 0.05
 
 
@@ -82,8 +83,16 @@ def _plainly_covered(samples: Samples, degree: int) -> bool:
     if not all(len(set(column)) > degree for column in U[: 2 * degree + 1].T.tolist()):
         return False
     square = monomials.table((U[:terms] - mean) / spread, order)
-    factors, _, singular = lapack.dgetrf(unit_columns(square), overwrite_a=True)
-    return not singular and lapack.dgecon(factors, terms**0.5)[0] > _REGULAR
+    probes = _probes(terms)
+    limit = np.vdot(probes, probes) / (_REGULAR**2 * np.vdot(square.T, square.T))
+    *_, solutions, singular = lapack.dgesv(square, probes, overwrite_a=True)
+    return not singular and bool(np.vdot(solutions.T, solutions.T) < limit)
+
+
+@lru_cache(maxsize=8)
+def _probes(size: int) -> Array:
+    """Right-hand sides, of which a singular matrix is all but sure to magnify one."""
+    return np.random.default_rng(0).standard_normal((size, 3))
 
 
 def move_together(points: Array) -> bool:
