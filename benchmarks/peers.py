@@ -16,7 +16,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 Function = Callable[[np.ndarray], np.ndarray]
-FAILURES = (ArithmeticError, RuntimeError, ValueError)
+# Tensor Fox exits on a tensor that it cannot take.
+FAILURES = (ArithmeticError, RuntimeError, ValueError, SystemExit)
 
 
 class Task(NamedTuple):
