@@ -153,17 +153,21 @@ def _simulation(truth: planted.Problem, point: np.ndarray) -> np.ndarray:
 
 
 def workers(seeds: range, _: object) -> Iterator[str]:
-    """One job against all cores, once the workers have started."""
+    """One job against all cores, in three turns, once the workers have started."""
     small, rng = planted.make("small", seeds[0]), np.random.default_rng(seeds[0])
     exponents = monomials.up_to(7, 4)
     dense = unbraid.Polynomial(exponents, rng.standard_normal(len(exponents)))
-    hard = [task_of(planted.make("frontier-10x1", seed), seed) for seed in seeds]
-    table = task_of(planted.make("beyond-8x4", seeds[0]), seeds[0], NOISE, 3000)
+    hard = [task_of(planted.make("frontier-10x1", seed), seed) for seed in seeds[:10]]
+    table = task_of(planted.make("beyond-5x3", seeds[0]), seeds[0], NOISE, 3000)
     jobs = {
         "a slow function's evaluations": partial(
-            unbraid.sample, partial(_simulation, small), (small.low, small.high), vectorised=False
+            unbraid.sample,
+            partial(_simulation, small),
+            (small.low, small.high),
+            count=200,
+            vectorised=False,
         ),
-        "restarts: frontier-10x1, all seeds": lambda n_jobs: [
+        "restarts: frontier-10x1, ten seeds": lambda n_jobs: [
             unbraid.decouple(unbraid.Samples(*task[:3]), 16, degree=3, n_jobs=n_jobs)
             for task in hard
         ],
@@ -174,5 +178,7 @@ def workers(seeds: range, _: object) -> Iterator[str]:
     yield "| work | one job, s | all cores, s | speed-up | same result |"
     yield "|---" * 5 + "|"
     for name, job in jobs.items():
-        (one, first), (many, second) = (timed(partial(job, n_jobs=k)) for k in (1, -1))
+        turns = [[timed(partial(job, n_jobs=k)) for k in (1, -1)] for _ in range(3)]
+        one, many = (np.median([turn[k][0] for turn in turns]) for k in (0, 1))
+        first, second = (answer for _, answer in turns[0])
         yield f"| {name} | {one:.1f} | {many:.1f} | {one / many:.2f} | {first == second} |"

@@ -73,5 +73,5 @@ def test_only_the_latest_large_tables_are_kept(monkeypatch):
     fits = [drawn_fit("jacobians", SplineBasis(6, 1, 1e-3))]
     gram = fits[0].gram()
     fits += [fits[0].moved(np.full(len(gram), k / 10)) for k in range(4)]
-    assert [fit._tables.made is not None for fit in fits] == [False, False, True, True, True]
+    assert [fit._tables.made is not None for fit in fits] == [False, False, False, True, True]
     assert (fits[0].gram() == gram).all()

@@ -24,6 +24,7 @@ _WIDEST = 1e10
 _OUTLYING = 1.0
 # With more parameters for each point than this, residuals understate the noise by enough to matter.
 _CROWDED = 0.1
+# Random probes of the leverages, unless there are so many parameters that one is enough.
 _PROBES, _MANY = 2, 1000
 # A fit with fewer equations to spare says nothing of the noise, and has a cost that none repays.
 _LEAST_SPARE, _NEVER = 2, 1e6
@@ -228,7 +229,6 @@ def leverages(fit: Fit, *, always: bool = False) -> Array:
     shapes = fit.residual.values.shape, fit.residual.jacobians.shape
     weights = metric.weighed(Signal(*map(np.ones, shapes)))
     roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
-    # The estimate's relative error falls as the square root of the parameters.
     probes = _PROBES if fit.parameters < _MANY else 1
     for _ in range(probes):
         noise = Signal(*(_signs(root.shape, rng) / nonzero(root) for root in roots))

@@ -32,6 +32,7 @@ _SLOW = 0.75
 _STRIDE, _AMPLE = 0.25, 4.0
 _CANDIDATES, _SCOUTS = 3, 2
 _STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
+# A final fit is settled once a round gains this share of what noise moves its parameters by.
 _SETTLED = 0.002
 # Shakes in a row that may gain nothing.
 _SHAKES = 4
@@ -173,11 +174,8 @@ class Growth:
 
     def kept(self, best: Fit, fit: Fit) -> Fit:
         """`fit`, if it is allowed and better than `best`."""
-        if (
-            fit is best
-            or fit.rank > self.most
-            or (self.fixed and fit.rank < best.rank and not self._met(fit))
-        ):
+        too_few = self.fixed and fit.rank < best.rank
+        if fit is best or fit.rank > self.most or (too_few and not self._met(fit)):
             return best
         if self._is_small(best) and not self._worth(fit, best):
             return best
@@ -233,7 +231,6 @@ class Growth:
         return fit
 
     def _least_gain(self, fit: Fit, final: bool) -> float:
-        """A final fit is settled to a small share of what noise moves its parameters by."""
         if final:
             return max(1.0, _SETTLED * fit.parameters)
         return fit.parameters / fit.rank * max(self._rate, self.criterion.price(fit)) / 2

@@ -158,7 +158,10 @@ def _too_few(source: Samples, request: Request, rows: int, distinct: int, least:
 def split(
     samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
-    """`levels` (N, n) are the sizes of the numbers from which the values were computed."""
+    """The masks choose the rows to hold out and to fit.
+
+    `levels` (N, n) are the sizes of the numbers from which the values were computed.
+    """
     Y = samples.values
     fitted, held_out = subset(samples, kept), subset(samples, held)
     spread = value_moments(samples)[1]
@@ -167,9 +170,8 @@ def split(
         spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
     spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
     mean, widths = point_moments(samples)
-    ratios = np.concatenate(
-        [rms(levels) / spread, (np.hypot(mean, widths) / nonzero(widths))[widths > 0]]
-    )
+    off_centre = np.hypot(mean, widths) / nonzero(widths)
+    ratios = np.concatenate([rms(levels) / spread, off_centre[widths > 0]])
     low, high = map(checks.read_only, bounds)
     rounding = max(EPSILON * float(ratios.max()), samples._rounding)
     return Problem(

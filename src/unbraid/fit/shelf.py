@@ -1,6 +1,6 @@
 """Bounds the memory that fits hold in their tables.
 
-A search has about ten fits in hand at a time, but works on two or three.
+A search has about ten fits in hand at a time, but works on two.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from weakref import ref
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array
 
 _Made = tuple[Array, Array, Array]
-_KEPT = 3
+_KEPT = 2
 
 
 class Tables:

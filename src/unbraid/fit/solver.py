@@ -40,6 +40,7 @@ _ROUNDS, _SPARE_ROUNDS, _PRUNING_ROUNDS = 20, 5, 1
 # Below this error the restraint may be all that holds a fit back, so it is tried without.
 _NEARLY = 0.03
 
+# Shares of the rank: the branches that a restart adds, and those that a repeated one keeps.
 _SPARE_SHARE, _KEPT_SHARE = 0.25, 0.7
 # Errors this close, relatively, come from the same minimum.
 _SAME_MINIMUM = 1e-3
@@ -223,7 +224,7 @@ class Solver:
 class _Restart:
     """Fits spare branches, at random or beside those `kept`, and drops the least useful."""
 
-    key: Key
+    key: Key  # the degree, the rank, the visit, the number, and the series' `since`
     kept: Sketch | None
 
     def run(self, space: Workspace) -> list[Fit]:

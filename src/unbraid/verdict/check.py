@@ -102,10 +102,8 @@ def matches_jacobians(model: Model, problem: Problem) -> bool:
             assert given is not None
             given = np.where(np.isnan(given), implied, given) if has_gaps(part) else given
             both = np.concatenate([implied - given, given], axis=1) * steps
-            norms, entries = (
-                np.hypot(norms, column_norms(unfold(both, 1).T)),
-                entries + part.points.size,
-            )
+            norms = np.hypot(norms, column_norms(unfold(both, 1).T))
+            entries += part.points.size
         misfit, size = norms.reshape(2, -1) / entries**0.5
         error = misfit / np.maximum(size, problem.spread)
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))

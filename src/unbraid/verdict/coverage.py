@@ -44,9 +44,8 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
         return None
     ordered = np.sort(Z.T)
     counts = 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
-    for name, levels in zip(
-        compress(problem.fitted.inputs, relevant), counts.tolist(), strict=True
-    ):
+    names = compress(problem.fitted.inputs, relevant)
+    for name, levels in zip(names, counts.tolist(), strict=True):
         if levels * (1 if J is None else 2) <= degree:
             return f"{name} takes only {counted(levels, 'value')}, too few for degree {degree}"
     Z = Z if counts.max() == len(Z) else np.unique(Z, axis=0)
@@ -74,9 +73,8 @@ def _plainly_covered(samples: Samples, degree: int) -> bool:
     If a polynomial vanishes along with its gradient, so does one of a lower degree.
     """
     U, (mean, spread) = samples.points, point_moments(samples)
-    order = max(
-        _order(U.shape[1], degree) - (samples.jacobians is not None and not has_gaps(samples)), 1
-    )
+    with_gradients = samples.jacobians is not None and not has_gaps(samples)
+    order = max(_order(U.shape[1], degree) - with_gradients, 1)
     terms = monomials.count(U.shape[1], order)
     if len(U) < max(terms, degree + 1) or not (U.size and all(spread.tolist())):
         return False
