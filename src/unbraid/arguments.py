@@ -11,6 +11,7 @@ from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.sampling import Bounds, sample
+from unbraid.numerics.threads import one_thread
 from unbraid.verdict.coverage import blind_spot
 
 
@@ -52,7 +53,8 @@ def posed(
 ) -> tuple[Polynomial | Samples, Problem]:
     """The source, sampled if it is any other function, and the problem of fitting it."""
     if isinstance(source, Polynomial):
-        return _of_polynomial(source, bounds, points, asked)
+        with one_thread():
+            return _of_polynomial(source, bounds, points, asked)
     if isinstance(source, Samples):
         if points is not None:
             raise InputError("points is for a polynomial or a function; Samples have their own")

@@ -34,14 +34,9 @@ def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = T
 
 
 def all_finite(array: Array) -> bool:
-    if array.size <= CHUNK_ELEMENTS:
-        return _finite(array)
-    return all(_finite(array[rows]) for rows in chunks(len(array), array.size // len(array)))
-
-
-def _finite(array: Array) -> bool:
-    # The sum of squares is the quickest pass over an array, and seldom overflows.
-    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+    if array.size <= CHUNK_ELEMENTS or len(array) == 1:
+        return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+    return all(all_finite(array[rows]) for rows in chunks(len(array), array.size // len(array)))
 
 
 def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:
