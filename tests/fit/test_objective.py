@@ -3,7 +3,7 @@ import pytest
 
 from tests.helpers import cube, random_model
 from unbraid import Samples
-from unbraid.fit import moves, shelf
+from unbraid.fit import moves, shelf, terms
 from unbraid.fit.effort import Effort
 from unbraid.fit.metric import EntryMetric
 from unbraid.fit.objective import Objective
@@ -56,10 +56,12 @@ def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees,
 
 
 @pytest.mark.parametrize("source", SOURCES)
-def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, monkeypatch):
+@pytest.mark.parametrize("work", [0, 1000])
+def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, monkeypatch):
     fit = drawn_fit(source, basis).restrained(0.1)
     dense = fit.normal_equations()
     monkeypatch.setattr(optimiser, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(terms, "_IMPLICIT_WORK", work)
     free = fit.normal_equations()
     products = [free.product(unit) for unit in np.eye(len(dense.gram))]
     np.testing.assert_allclose(products, dense.gram, atol=1e-13 * dense.gram.max())

@@ -12,6 +12,10 @@ from unbraid.fit.shelf import Tables
 from unbraid.model.basis import Layout
 from unbraid.numerics.linalg import Array, khatri_rao, unit_columns
 
+# A product's work for each point and branch: for each entry of a Jacobian if it forms them, and for
+# each input, output and branch if it does not.
+_WORK, _IMPLICIT_WORK = 10, 50
+
 
 class Terms:
     """Unit directions V (m, r) and W (n, r), and coefficients C (r, size) that a subclass sets.
@@ -91,7 +95,8 @@ class Terms:
     def _product(self, step: Array) -> Array:
         """J^T J step, without the matrix."""
         objective, metric = self.objective, self.objective.metric
-        if metric.factors is None or objective.data.J is None:
+        work = _IMPLICIT_WORK * (objective.m + objective.n + self.rank)
+        if metric.factors is None or objective.data.J is None or work > _WORK * len(self.pairs):
             return self.adjoint(metric.weighed(self.change(step)))
         dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
@@ -100,7 +105,7 @@ class Terms:
         values *= metric.factors.entries[:, 0]
         if metric.factors.points[0] is not None:
             values *= metric.factors.points[0][:, None]
-        objective.effort.spend(50 * dX.size * (objective.m + objective.n + self.rank))
+        objective.effort.spend(work * dX.size)
         return self._pulled(
             values, self._jacobian_products(H2 * dX + _mix(self.slopes, dC), dV, dW)
         )
@@ -122,7 +127,7 @@ class Terms:
         change = Signal(
             along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
         )
-        self.objective.effort.spend(10 * len(H) * self.pairs.size)
+        self.objective.effort.spend(_WORK * len(H) * self.pairs.size)
         return self.objective.without_affine(change)
 
     def adjoint(self, signal: Signal) -> Array:
