@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from unbraid.decouple import decouple
     from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
     from unbraid.fit.effort import Progress
+    from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
     from unbraid.functions.samples import Samples
     from unbraid.functions.sampling import SamplingError, sample
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from unbraid.verdict.uncertainty import Uncertainty
 
 __all__ = [
+    "Formula",
     "Freedom",
     "InputError",
     "JacobianWarning",
@@ -55,6 +57,7 @@ _HOMES = {
     "decouple": ("decouple",),
     "errors": ("InputError", "JacobianWarning", "ToleranceWarning"),
     "fit.effort": ("Progress",),
+    "functions.formula": ("Formula",),
     "functions.polynomial": ("Polynomial",),
     "functions.samples": ("Samples",),
     "functions.sampling": ("SamplingError", "sample"),

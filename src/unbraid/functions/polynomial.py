@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.functions import checks, parser
-from unbraid.functions.algebra import MAX_EXPONENT
+from unbraid.functions import checks
 from unbraid.functions.covariance import full_covariance
 from unbraid.functions.frozen import Frozen
+from unbraid.functions.grammar import parser
+from unbraid.functions.grammar.expansion import expanded
+from unbraid.functions.grammar.program import Program
 from unbraid.functions.monomials import Monomials
 from unbraid.functions.text import counted, power, weighted_sum
 from unbraid.numerics.linalg import Array, IntArray
@@ -37,6 +40,7 @@ class Polynomial(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     covariance: Array | None = None
+    notes: tuple[str, ...] = ()  # how `read` took it; no part of its value
 
     def __init__(
         self,
@@ -58,11 +62,10 @@ class Polynomial(Frozen):
     def parse(cls, text: str, *, inputs: Iterable[str] | None = None) -> "Polynomial":
         """Read formulas such as `y1 = (u1 + 2*u2)^3 - u1/2`, one on each line.
 
-        Inputs come in natural order (u2 before u10) unless `inputs` lists them, and outputs in
-        order of appearance.
+        Inputs come in natural order (u2 before u10) unless `inputs` or `f(u2, u1) = ...` lists
+        them, and outputs in order of appearance. MATLAB, Python, LaTeX and printed notation work.
         """
-        found = parser.parse(text, inputs)
-        return cls(found.exponents, found.coefficients, inputs=found.inputs, outputs=found.outputs)
+        return from_program(parser.parse(text, inputs), cls)
 
     @property
     def degree(self) -> int:
@@ -120,6 +123,10 @@ class Polynomial(Frozen):
         )
 
 
+def from_program(program: Program, kind: type[Polynomial] = Polynomial) -> Polynomial:
+    return kind(*expanded(program), inputs=program.inputs, outputs=program.output_names)
+
+
 def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
     """Second derivatives along the columns of `directions` (m, k), as (N, n, k, k)."""
     slices = [
@@ -138,12 +145,12 @@ def _checked(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, A
     checks.require_shape(C, "coefficients", outputs=None, terms=len(E))
     if len(C) == 0:
         raise InputError("coefficients has no rows; a polynomial needs at least one output")
-    bad = np.argwhere((E < 0) | (np.round(E) != E) | (E > MAX_EXPONENT))
+    bad = np.argwhere((E < 0) | (np.round(E) != E) | (E > limits.POWER))
     if len(bad):
         row, column = bad[0]
         raise InputError(
             f"exponents[{row}, {column}] is {E[row, column]:g}, "
-            f"but must be a whole number from 0 to {MAX_EXPONENT}"
+            f"but must be a whole number from 0 to {limits.POWER}"
         )
     return E.astype(np.int64), C
 

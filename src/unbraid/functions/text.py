@@ -7,6 +7,15 @@ from typing import Any
 # A decimal of up to this many characters reads better than a fraction.
 _BRIEF = 8
 
+_SMALL_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega"
+)
+# The letters for which LaTeX has a command.
+GREEK = frozenset(
+    f"{_SMALL_GREEK} Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()
+)
+
 
 def number(value: float | Fraction, digits: int | None) -> str:
     """A float to that many significant digits, or in full for None. Exact numbers stay exact."""

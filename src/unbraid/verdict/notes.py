@@ -91,6 +91,8 @@ def on_inputs(problem: Problem) -> list[str]:
     if fixed := [name for name, spread in zip(inputs, spreads, strict=True) if spread == 0]:
         notes.append(f"The model holds only at the one sampled value of {', '.join(fixed)}.")
     names = set() if problem.polynomial is None else set(inputs)
+    if "pi" in names:
+        notes.append("pi is a variable here. For the constant, list the inputs: f(x, y) = ...")
     return notes + [
         f"{name} is one variable. For a product, write {name[:cut]}*{name[cut:]}."
         for name in inputs

@@ -1,15 +1,11 @@
 """Exact arithmetic on sparse polynomials, so that what cancels on paper cancels here."""
 
-import math
 from fractions import Fraction
+
+from unbraid import limits
 
 Monomial = tuple[tuple[str, int], ...]
 Terms = dict[Monomial, Fraction]
-
-# The limits below turn an expansion that would run for minutes into a prompt refusal.
-MAX_EXPONENT = 1000
-MAX_PRODUCTS = 3_000_000
-MAX_BITS = 20_000
 
 
 class TooLarge(Exception):
@@ -38,7 +34,6 @@ def negated(terms: Terms) -> Terms:
 
 
 def multiply(left: Terms, right: Terms) -> Terms:
-    _afford(len(left) * len(right))
     product: Terms = {}
     for a, x in left.items():
         for b, y in right.items():
@@ -47,23 +42,17 @@ def multiply(left: Terms, right: Terms) -> Terms:
 
 
 def raise_to(base: Terms, exponent: int) -> Terms:
-    if exponent > MAX_EXPONENT:
-        raise TooLarge(f"a power may be at most {MAX_EXPONENT}")
+    if exponent > limits.POWER:
+        raise TooLarge(f"a power may be at most {limits.POWER}")
     if exponent == 0:
         return constant(Fraction(1))
     if len(base) <= 1:
+        if any((_bits(c) - 1) * exponent > limits.COEFFICIENT_BITS for c in base.values()):
+            raise TooLarge("a coefficient here has too many digits")
         return {
             _merged((), tuple((name, k * exponent) for name, k in monomial)): _bounded(c**exponent)
             for monomial, c in base.items()
         }
-    variables = len({name for monomial in base for name, _ in monomial})
-    degree = max(sum(k for _, k in monomial) for monomial in base)
-    # Two bounds on the number of terms in all the lower powers together.
-    lower_terms = min(
-        math.comb(len(base) + exponent - 1, exponent - 1),
-        exponent * math.comb(variables + degree * (exponent - 1), variables),
-    )
-    _afford(lower_terms * len(base))
     result = base
     for _ in range(exponent - 1):
         result = multiply(result, base)
@@ -74,17 +63,16 @@ def _merged(a: Monomial, b: Monomial) -> Monomial:
     powers = dict(a)
     for name, k in b:
         powers[name] = powers.get(name, 0) + k
-        if powers[name] > MAX_EXPONENT:
-            raise TooLarge(f"the power of {name} may be at most {MAX_EXPONENT}")
+        if powers[name] > limits.POWER:
+            raise TooLarge(f"the power of {name} may be at most {limits.POWER}")
     return tuple(sorted(powers.items()))
 
 
-def _afford(products: int) -> None:
-    if products > MAX_PRODUCTS:
-        raise TooLarge(f"this is too large to expand: it takes over {MAX_PRODUCTS:,} products")
+def _bits(value: Fraction) -> int:
+    return max(value.numerator.bit_length(), value.denominator.bit_length())
 
 
 def _bounded(value: Fraction) -> Fraction:
-    if max(value.numerator.bit_length(), value.denominator.bit_length()) > MAX_BITS:
+    if _bits(value) > limits.COEFFICIENT_BITS:
         raise TooLarge("a coefficient here has too many digits")
     return value

@@ -1,0 +1,129 @@
+"""Formulas that need not be polynomials, as a function with exact derivatives."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen, assembled
+from unbraid.functions.grammar import parser
+from unbraid.functions.grammar.algebra import Monomial, Terms
+from unbraid.functions.grammar.elementary import FUNCTIONS
+from unbraid.functions.grammar.expansion import NotPolynomial
+from unbraid.functions.grammar.program import SUM, Place, Program, as_float
+from unbraid.functions.polynomial import Polynomial, from_program
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import Array, chunks
+
+_Sum = tuple[tuple[float, Monomial], ...]
+# A value (N,), and its derivative by each input on which it depends.
+_Dual = tuple[Array, dict[int, Array]]
+
+
+class Formula(Frozen):
+    """n functions of the same m variables, from `Formula.parse` or `unbraid.read`.
+
+    It is evaluated as it was written, and gives NaN where it is not defined.
+    """
+
+    _fields = ("inputs", "outputs", "_steps", "_results")
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    _steps: tuple[tuple[str, str, tuple[_Sum, ...]], ...]
+    _results: tuple[_Sum, ...]
+
+    def __init__(self, *_: object) -> None:
+        raise TypeError("make a Formula with Formula.parse(text)")
+
+    @classmethod
+    def parse(cls, text: str, *, inputs: Iterable[str] | None = None) -> "Formula":
+        """Read formulas such as `y = tanh(a + 2*b) + 1/c`, as `Polynomial.parse` does."""
+        return _formula(parser.parse(text, inputs))
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
+        return self._evaluated(points, slopes=False)
+
+    def jacobian(self, points: ArrayLike) -> Array:
+        """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        return self._evaluated(points, slopes=True)
+
+    def _evaluated(self, points: ArrayLike, *, slopes: bool) -> Array:
+        U, single = checks.point_rows(points, len(self.inputs))
+        answer = np.zeros((len(U), len(self.outputs), *U.shape[1:] * slopes))
+        width = (len(self._steps) + 1) * (1 + slopes * len(self.inputs))
+        for rows in chunks(len(U), width):
+            with np.errstate(all="ignore"):
+                results = self._duals(U[rows], slopes)
+            for j, (value, gradient) in enumerate(results):
+                for i, slope in gradient.items():
+                    answer[rows, j, i] = np.where(np.isnan(value), np.nan, slope)
+                if not slopes:
+                    answer[rows, j] = value
+        return answer[0] if single else answer
+
+    def _duals(self, U: Array, slopes: bool) -> list[_Dual]:
+        known: dict[str, _Dual] = {
+            name: (U[:, i], {i: np.ones(len(U))} if slopes else {})
+            for i, name in enumerate(self.inputs)
+        }
+        for name, operation, sums in self._steps:
+            arguments = [_summed(terms, known, len(U)) for terms in sums]
+            known[name] = arguments[0] if operation == SUM else _called(operation, arguments)
+        return [_summed(terms, known, len(U)) for terms in self._results]
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
+        return f"<Formula: {sizes[0]}, {sizes[1]}>"
+
+
+def function_of(program: Program) -> Polynomial | Formula:
+    """A polynomial wherever the program is one."""
+    try:
+        return from_program(program)
+    except NotPolynomial:
+        return _formula(program)
+
+
+def _formula(program: Program) -> Formula:
+    def floats(terms: Terms, place: Place) -> _Sum:
+        return tuple((as_float(value, place), monomial) for monomial, value in terms.items())
+
+    steps = tuple(
+        (name, step.operation, tuple(floats(terms, step.place) for terms in step.arguments))
+        for name, step in program.steps.items()
+    )
+    results = tuple(floats(output.terms, output.place) for output in program.outputs)
+    inputs, outputs = checks.signature(
+        program.inputs, program.output_names, len(program.inputs), len(results)
+    )
+    return assembled(Formula, inputs=inputs, outputs=outputs, _steps=steps, _results=results)
+
+
+def _summed(terms: _Sum, known: dict[str, _Dual], count: int) -> _Dual:
+    total, gradient = np.zeros(count), dict[int, Array]()
+    for coefficient, monomial in terms:
+        factors = [known[name][0] ** power for name, power in monomial]
+        total += coefficient * np.prod(factors, axis=0)
+        for at, (name, power) in enumerate(monomial):
+            base, inner = known[name]
+            if inner:
+                others = np.prod(factors[:at] + factors[at + 1 :], axis=0)
+                _add(gradient, coefficient * power * base ** (power - 1) * others, inner)
+    return total, gradient
+
+
+def _called(name: str, arguments: list[_Dual]) -> _Dual:
+    function, values = FUNCTIONS[name], [value for value, _ in arguments]
+    gradient: dict[int, Array] = {}
+    for slope, (_, inner) in zip(function.slopes, arguments, strict=True):
+        if inner:
+            _add(gradient, slope(*values), inner)
+    return function.value(*values), gradient
+
+
+def _add(gradient: dict[int, Array], factor: Array, inner: dict[int, Array]) -> None:
+    for i, slope in inner.items():
+        gradient[i] = gradient.get(i, 0.0) + factor * slope

@@ -1,0 +1,157 @@
+"""Multiplies a program out, once a bound on its size shows that this can be afforded."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid import limits
+from unbraid.errors import InputError
+from unbraid.functions.grammar import algebra
+from unbraid.functions.grammar.algebra import Terms, TooLarge
+from unbraid.functions.grammar.program import SUM, Place, Program, as_float, folded
+from unbraid.numerics.linalg import Array, IntArray
+
+
+class NotPolynomial(InputError):
+    """The formulas are sound, but they are some other function."""
+
+
+def expanded(program: Program) -> tuple[IntArray, Array]:
+    """Exponents (terms, m) and coefficients (n, terms)."""
+    _require_polynomial(program)
+    if not program.steps:
+        return _arrays(program, [output.terms for output in program.outputs])
+    _Forecast().check(program)
+    values: dict[str, Terms] = {}
+    for name, step in program.steps.items():
+        with _at(step.place):
+            arguments = [_substituted(terms, values) for terms in step.arguments]
+        values[name] = arguments[0] if step.operation == SUM else folded(step, arguments)
+    results = []
+    for output in program.outputs:
+        with _at(output.place):
+            results.append(_substituted(output.terms, values))
+    return _arrays(program, results)
+
+
+@contextmanager
+def _at(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except TooLarge as error:
+        raise place.fault(str(error)) from None
+
+
+def _require_polynomial(program: Program) -> None:
+    varying = set(program.variables)
+    for name, step in program.steps.items():
+        if any(used in varying for terms in step.arguments for key in terms for used, _ in key):
+            varying.add(name)
+            if step.operation != SUM:
+                advice = "; Formula.parse and unbraid.read take such functions"
+                raise NotPolynomial(str(step.place.fault(step.objection + advice)))
+
+
+def _substituted(terms: Terms, values: dict[str, Terms]) -> Terms:
+    total: Terms = {}
+    for monomial, coefficient in terms.items():
+        product = {tuple(pair for pair in monomial if pair[0] not in values): coefficient}
+        for name, power in monomial:
+            if name in values:
+                product = algebra.multiply(product, algebra.raise_to(values[name], power))
+        for term in product.items():
+            algebra.accumulate(total, *term)
+    return total
+
+
+class _Size(NamedTuple):
+    """Upper bounds."""
+
+    terms: int
+    variables: frozenset[str]
+    degree: int
+    bits: float = 0.0  # of the longest numerator or denominator, but for carries
+
+
+def _size(terms: int, variables: frozenset[str], degree: int, bits: float) -> _Size:
+    if bits > limits.COEFFICIENT_BITS:
+        raise TooLarge("a coefficient here has too many digits")
+    if degree > limits.POWER * len(variables):
+        raise TooLarge(f"the power of a variable may be at most {limits.POWER}")
+    if terms > 1:
+        terms = min(terms, math.comb(len(variables) + degree, degree))
+    return _Size(terms, variables, degree, bits)
+
+
+class _Forecast:
+    """Follows `_substituted` with sizes in place of terms."""
+
+    def __init__(self) -> None:
+        self.sizes: dict[str, _Size] = {}
+        self.work = 0
+
+    def check(self, program: Program) -> None:
+        for name, step in program.steps.items():
+            with _at(step.place):
+                size, *_ = [self.sum(terms) for terms in step.arguments]
+            self.sizes[name] = size if step.operation == SUM else _Size(1, frozenset(), 0)
+        for output in program.outputs:
+            with _at(output.place):
+                self.sum(output.terms)
+
+    def sum(self, terms: Terms) -> _Size:
+        count, degree, bits, variables = 0, 0, 0.0, set[str]()
+        for monomial, coefficient in terms.items():
+            own = {name: power for name, power in monomial if name not in self.sizes}
+            longest = math.log2(max(abs(coefficient.numerator), coefficient.denominator))
+            size = _Size(1, frozenset(own), sum(own.values()), longest)
+            for name, power in monomial:
+                if name in self.sizes:
+                    size = self.product(size, self.power(self.sizes[name], power))
+            count, degree, bits = count + size.terms, max(degree, size.degree), max(bits, size.bits)
+            variables |= size.variables
+        size = _size(count, frozenset(variables), degree, bits)
+        if size.terms > limits.TERMS:
+            raise TooLarge(f"this is too large to expand: it has over {limits.TERMS:,} terms")
+        return size
+
+    def product(self, a: _Size, b: _Size) -> _Size:
+        self.spend(a.terms * b.terms)
+        variables = a.variables | b.variables
+        return _size(a.terms * b.terms, variables, a.degree + b.degree, a.bits + b.bits)
+
+    def power(self, base: _Size, k: int) -> _Size:
+        if base.terms > 1 and k > 1:
+            m = len(base.variables)
+            # Two bounds on the number of terms in all the lower powers together.
+            lower = min(
+                math.comb(base.terms + k - 1, k - 1), k * math.comb(m + base.degree * (k - 1), m)
+            )
+            self.spend(lower * base.terms)
+        terms = math.comb(base.terms + k - 1, k)
+        return _size(terms, base.variables, k * base.degree, k * base.bits)
+
+    def spend(self, products: int) -> None:
+        self.work += products
+        for count, most in ((products, limits.PRODUCTS), (self.work, limits.PRODUCTS_IN_ALL)):
+            if count > most:
+                raise TooLarge(f"this is too large to expand: it takes over {most:,} products")
+
+
+def _arrays(program: Program, results: list[Terms]) -> tuple[IntArray, Array]:
+    columns = {name: index for index, name in enumerate(program.inputs)}
+    monomials = dict.fromkeys(monomial for terms in results for monomial in terms)
+    rows = {monomial: index for index, monomial in enumerate(monomials)}
+    limits.require_holdable(len(rows), len(columns), len(results))
+    exponents = np.zeros((len(rows), len(columns)), dtype=np.int64)
+    for monomial, row in rows.items():
+        for name, power in monomial:
+            exponents[row, columns[name]] = power
+    coefficients = np.zeros((len(results), len(rows)))
+    for line, terms, output in zip(coefficients, results, program.outputs, strict=True):
+        for monomial, value in terms.items():
+            line[rows[monomial]] = as_float(value, output.place)
+    return exponents, coefficients

@@ -1,0 +1,233 @@
+"""Splits formulas into tokens, and brings every notation to the plain one."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.grammar import latex
+from unbraid.functions.grammar.elementary import SPELLINGS
+from unbraid.functions.grammar.token import Token
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_FRACTIONS = "\u00bc-\u00be\u2150-\u215e"
+_TYPESET = {
+    **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\u2010\u2011\u2012\uff0d", "-"),
+    **dict.fromkeys("\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}\u22c5\u2219\u2217\u2022", "*"),
+    **dict.fromkeys("\N{DIVISION SIGN}\N{FRACTION SLASH}\N{DIVISION SLASH}", "/"),
+    "\u02c6": "^",
+    "\uff0b": "+",
+    "\uff1d": "=",
+    "\uff08": "(",
+    "\uff09": ")",
+    "{": "{",
+    "}": "}",
+}
+_LONG_SYMBOLS = {"**": "^", ".^": "^", ".*": "*", "./": "/", ":=": "="}
+# A regular expression takes these for letters.
+_NOT_IN_NAMES = f"{_RAISED}{_FRACTIONS}\u02c6"
+
+_TOKEN = re.compile(
+    rf"""(?P<space>[\s\u200b\ufeff\u2061\u2062]+)
+      | (?P<symbol>\*\*|\.[*/^]|:=|[-+*/^=;,:@()\[\]])
+      | (?P<number>(?:[0-9]+(?:\.(?!\.\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+\u2212]?[0-9]+)?)
+      | (?P<qualified>(?:np|numpy|math|sp|sympy|jnp|torch)\.[A-Za-z][A-Za-z0-9_]*)
+      | (?P<name>[^\W\d{_NOT_IN_NAMES}][^\W{_NOT_IN_NAMES}]*)
+        (?: (?P<subscript>(?<=_){latex.SUBSCRIPT})
+          | (?P<index>\[(?::,\ ?)?[0-9]+\]|\((?::,\ ?)?[0-9]+\)) )?
+      | (?P<comment>\#.*)
+      | (?P<percent>%.*)
+      | (?P<command>{latex.COMMAND})
+      | (?P<more>(?:\.\.\.|\u2026).*|\\\s*$)
+      | (?P<raised>[\u207a\u207b]?[{_RAISED}]+)
+      | (?P<fraction>[{_FRACTIONS}])
+      | (?P<other>.)""",
+    re.VERBOSE,
+)
+# Lines of a script that say nothing about the function.
+_PREAMBLE = re.compile(r"\s*(?://|```|(?:import|from\s+[\w.]+\s+import|syms)\s+[\w\s.,*]+;?\s*$)")
+_REMARK = re.compile(r"\s*(?:[%#].*|[A-Za-z]{2,}[A-Za-z\s,.']*)?")
+_OPERAND_ENDS = ("number", "name", "constant", ")", "]", "}")
+
+
+class Scanner:
+    """`tokens` has one "newline" after each line that has any and does not go on, then an "end"."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens: list[Token] = []
+        self.typeset = False  # whether the text is LaTeX, or was copied from a printed page
+        self._percents: list[Token] = []
+        self._bars = 0
+        self._more: Token | None = None
+        for line, source in _lines(text):
+            self._line(source, line)
+        if self._more is not None:
+            raise self._more.fault("the formula is continued here, but nothing follows")
+        if not self.tokens:
+            raise InputError("there is no formula here; write one like: y1 = u1^2 + 3*u1*u2")
+        self._check_percents()
+        self.tokens.append(self.tokens[-1]._replace(kind="end"))
+
+    def _line(self, source: str, line: int) -> None:
+        tokens, end = self.tokens, 0
+        for match in _TOKEN.finditer(source):
+            kind, text = match.lastgroup, match.group()
+            if kind in ("space", "comment"):
+                continue
+            plain = kind == "symbol" or (kind in ("number", "name") and text.isascii())
+            kind = _LONG_SYMBOLS.get(text, text) if kind == "symbol" else kind
+            # A long file has millions of tokens, and `Token(...)` takes three times as long.
+            token = tuple.__new__(Token, (kind, text, line, match.start() + 1, source))
+            if plain:
+                tokens.append(token)
+            elif found := self._translated(token, match, touching=0 < end == match.start()):
+                tokens += found if found[0].kind != "newline" or self._open() else []
+            else:
+                continue
+            end, self._more = match.end(), None
+        if self._open() and self._more is None:
+            tokens.append(Token("newline", "", line, end + 1, source))
+
+    def _open(self) -> bool:
+        return bool(self.tokens) and self.tokens[-1].kind != "newline"
+
+    def _after_operand(self) -> bool:
+        return bool(self.tokens) and self.tokens[-1].kind in _OPERAND_ENDS
+
+    def _translated(self, token: Token, match: re.Match[str], touching: bool) -> list[Token]:
+        kind, text = token.kind, token.text
+        self.typeset |= kind in ("command", "subscript", "raised", "fraction") or text in _TYPESET
+        if kind == "number":
+            return token.read_as((kind, text.replace("\N{MINUS SIGN}", "-")))
+        if kind in ("name", "subscript", "index"):
+            return _name(token, match)
+        if kind == "qualified":
+            return _qualified(token)
+        if kind == "command":
+            found = latex.translated(token)
+            return self._bar(token) if found and found[0].kind == "|" else found
+        if kind == "raised":
+            digits = unicodedata.normalize("NFKC", text.lstrip("\u207a\u207b"))
+            sign = [("-", "-")] * (text[0] == "\u207b")
+            return token.read_as(("^", text), *sign, ("number", digits))
+        if kind == "fraction":
+            return token.as_fraction(*unicodedata.normalize("NFKC", text).split("\u2044"))
+        if kind == "percent":
+            self._percents += [token] * (
+                self._after_operand() and self.tokens[-1].line == token.line
+            )
+            return []
+        if kind == "more":
+            if not _REMARK.fullmatch(text.lstrip(".\u2026\\")):
+                raise token.fault("'...' only continues a line, at its end; write every term out")
+            self._more = token
+            return []
+        return self._character(token, touching)
+
+    def _character(self, token: Token, touching: bool) -> list[Token]:
+        text, at, source = token.text, token.column, token.source
+        previous = self.tokens[-1] if touching else token
+        if text == "{" and previous.kind == "name" and previous.text not in SPELLINGS:
+            raise previous.fault(
+                f"{previous.text}{{...}} is no known function; for a product, add *"
+            )
+        if text == "\N{MIDDLE DOT}" and previous.text == "0" and source[at : at + 1].isdigit():
+            raise token.fault("it is unclear whether this multiplies; write decimals with a point")
+        if text in _TYPESET:
+            return [token._replace(kind=_TYPESET[text])]
+        if text == "\N{SQUARE ROOT}":
+            return token.read_as(("function", "sqrt"))
+        if text == "|":
+            return self._bar(token)
+        if text in "$." and _CLOSE.match(source, at):
+            return []
+        if text == "$" and not source[: at - 1].strip("$ \t\ufeff"):
+            return []
+        if text == "&" and (not self._after_operand() or _ALIGNED.match(source, at)):
+            self.typeset = True
+            return []
+        raise token.fault(f"unexpected character {text!r}")
+
+    def _bar(self, token: Token) -> list[Token]:
+        if self._bars and self._after_operand():
+            self._bars -= 1
+            return token.read_as((")", "|"))
+        self._bars += 1
+        return token.read_as(("function", "abs"), ("(", "|"))
+
+    def _check_percents(self) -> None:
+        """After an operand, % starts a comment in MATLAB but takes a remainder in Python."""
+        names = {t.text for t in self.tokens if t.kind == "name"} if self._percents else set()
+        for token in self._percents:
+            rest = token.text[1:].partition("#")[0].strip()
+            pieces = [(m.lastgroup, m.group()) for m in _TOKEN.finditer(rest)]
+            computable = all(
+                kind in ("space", "number", "percent") or text in names or text in "+-**/^()"
+                for kind, text in pieces
+            ) and any(kind in ("number", "name") for kind, _ in pieces)
+            share = not rest and token.source[token.column - 2].isdigit()
+            if computable or share:
+                raise token.fault(
+                    "it is unclear whether % starts a comment; for one, write # instead, "
+                    "and for a percentage, divide by 100"
+                )
+
+
+_CLOSE = re.compile(r"(?:[\s$,;]|(?<!\.)\.|\\[\\\])]|\\(?:end|label)\{[^{}]*\})*(?:[#%].*)?$")
+_ALIGNED = re.compile(r"\s*[-+=]")
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Without the lines between MATLAB's %{ and %}."""
+    blocks: list[int] = []
+    for line, source in enumerate(text.splitlines(), start=1):
+        if source.strip() == "%{":
+            blocks.append(line)
+        elif blocks and source.strip() == "%}":
+            blocks.pop()
+        elif not blocks and not _PREAMBLE.match(source):
+            yield line, unicodedata.normalize("NFC", source)
+    if blocks:
+        raise InputError(f"line {blocks[0]}: this block comment is never closed with %}}")
+
+
+def _name(token: Token, match: re.Match[str]) -> list[Token]:
+    stem = match["name"]
+    for offset, character in enumerate(stem):
+        if character.isnumeric() and not (offset and _is_index(character)):
+            raise token._replace(column=token.column + offset).fault(
+                f"unexpected character {character!r}"
+            )
+    if match["subscript"]:
+        return token.read_as(("name", stem + latex.subscript(match["subscript"])))
+    if not (index := match["index"]):
+        return [token]
+    digits = index.strip("[]():, ")
+    known = stem in SPELLINGS or any(callable(vars(home).get(stem)) for home in (math, np))
+    if known and (index[0] == "(" or stem in SPELLINGS) and ":" not in index:
+        return token.read_as(("name", stem), (index[0],) * 2, ("number", digits), (index[-1],) * 2)
+    return token.read_as(("name", f"{stem}{index[0]}{digits}{index[-1]}"))
+
+
+def _qualified(token: Token) -> list[Token]:
+    name = token.text.partition(".")[2]
+    if name in ("pi", "e", "E"):
+        return token.read_as(("constant", name.lower()))
+    if name in SPELLINGS:
+        return token.read_as(("function", name))
+    if name in ("array", "float64") and token.source.startswith(
+        "(", token.column + len(token.text) - 1
+    ):
+        return []
+    raise token.fault(f"{token.text} is no known function or constant")
+
+
+def _is_index(character: str) -> bool:
+    return (
+        character.isdecimal()
+        or character.isalpha()
+        or "\N{SUBSCRIPT ZERO}" <= character <= "\N{SUBSCRIPT NINE}"
+    )

@@ -1,0 +1,34 @@
+"""The largest input that is taken. Each limit is checked before the memory or the time is spent.
+
+docs/inputs.md lists them for users.
+"""
+
+from unbraid.errors import InputError
+
+# Tokens take about 50 bytes for each character.
+FORMULA_CHARACTERS = 50_000_000
+# Each level takes up to six Python frames, and Python allows a thousand.
+NESTING = 100
+POWER = 1000
+# Longer literals and exponents than any float needs would only cost time to convert.
+LITERAL_LENGTH, LITERAL_EXPONENT = 500, 1000
+COEFFICIENT_BITS = 20_000
+# A million exact products of terms take about five seconds.
+PRODUCTS, PRODUCTS_IN_ALL = 3_000_000, 30_000_000
+TERMS = 3_000_000
+# Exponents and coefficients together, which are sorted in a few copies.
+POLYNOMIAL_NUMBERS = 200_000_000
+
+# A file that is read whole, or unpacked from an archive.
+FILE_BYTES = 2_000_000_000
+TABLE_NUMBERS = 250_000_000
+COLUMNS = 100_000
+
+
+def require_holdable(terms: int, inputs: int, outputs: int) -> None:
+    if terms > TERMS or terms * (inputs + outputs) > POLYNOMIAL_NUMBERS:
+        raise InputError(
+            f"this polynomial is too large: it has {terms:,} terms in {inputs:,} inputs and "
+            f"{outputs:,} outputs, and the limits are {TERMS:,} terms and "
+            f"{POLYNOMIAL_NUMBERS:,} exponents and coefficients"
+        )
