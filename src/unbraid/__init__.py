@@ -9,9 +9,12 @@ from unbraid._version import __version__
 
 if TYPE_CHECKING:
     from unbraid import classical
+    from unbraid import plot as plot
     from unbraid import sklearn as sklearn
     from unbraid.decouple import decouple
-    from unbraid.errors import InputError, JacobianWarning, ToleranceWarning
+    from unbraid.errors import InputError, JacobianWarning, ReadWarning, ToleranceWarning
+    from unbraid.export.symbolic import to_sympy
+    from unbraid.export.targets import export, to_torch
     from unbraid.fit.effort import Progress
     from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model, load
     from unbraid.model.spline import SplineBranch
+    from unbraid.report.page import report
     from unbraid.verdict.result import Result
     from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
     from unbraid.verdict.uncertainty import Uncertainty
@@ -34,6 +38,7 @@ __all__ = [
     "Polynomial",
     "PolynomialBranch",
     "Progress",
+    "ReadWarning",
     "Result",
     "Samples",
     "SamplingError",
@@ -46,16 +51,22 @@ __all__ = [
     "__version__",
     "classical",
     "decouple",
+    "export",
     "load",
     "read",
+    "report",
     "sample",
+    "to_sympy",
+    "to_torch",
 ]
 
 
 # Each name is imported when it is first used, so loading a model does not load the solver.
 _HOMES = {
     "decouple": ("decouple",),
-    "errors": ("InputError", "JacobianWarning", "ToleranceWarning"),
+    "errors": ("InputError", "JacobianWarning", "ReadWarning", "ToleranceWarning"),
+    "export.symbolic": ("to_sympy",),
+    "export.targets": ("export", "to_torch"),
     "fit.effort": ("Progress",),
     "functions.formula": ("Formula",),
     "functions.polynomial": ("Polynomial",),
@@ -65,6 +76,7 @@ _HOMES = {
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model", "load"),
     "model.spline": ("SplineBranch",),
+    "report.page": ("report",),
     "verdict.result": ("Result",),
     "verdict.terms": ("Freedom", "Status", "Trial", "Uniqueness"),
     "verdict.uncertainty": ("Uncertainty",),
@@ -83,8 +95,8 @@ class _Package(ModuleType):
         raise AttributeError(f"module 'unbraid' has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: object) -> None:
-        # Importing the module `decouple` must not hide the function of that name.
-        if not (name == "decouple" and isinstance(value, ModuleType)):
+        # Importing one of these modules must not hide the function of the same name.
+        if not (name in ("decouple", "export", "report") and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:

@@ -1,5 +1,7 @@
 """Checks the arguments of `decouple`, and turns them into a request and a problem."""
 
+import os
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,7 +9,7 @@ from unbraid.errors import InputError
 from unbraid.fit.drawing import at_points, from_polynomial
 from unbraid.fit.holdout import from_samples
 from unbraid.fit.problem import MAX_DEGREE, Problem, Request
-from unbraid.functions import checks
+from unbraid.functions import checks, foreign
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.sampling import Bounds, sample
@@ -52,6 +54,8 @@ def posed(
     n_jobs: int | None,
 ) -> tuple[Polynomial | Samples, Problem]:
     """The source, sampled if it is any other function, and the problem of fitting it."""
+    if not isinstance(source, Polynomial | Samples) and _is_foreign(source):
+        source = foreign.converted(source)
     if isinstance(source, Polynomial):
         with one_thread():
             return _of_polynomial(source, bounds, points, asked)
@@ -62,13 +66,20 @@ def posed(
             checks.require_within(source.points, *checks.box(bounds, source.inputs))
         return source, from_samples(source, asked)
     if not callable(source):
-        advice = "; for formulas use Polynomial.parse, and for a file unbraid.read"
+        advice = "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
         raise InputError(
             f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
-            + advice * isinstance(source, str)
+            + advice * (isinstance(source, str | os.PathLike) or hasattr(source, "columns"))
         )
     samples = sample(source, bounds, points=points, n_jobs=n_jobs)
     return samples, from_samples(samples, asked)
+
+
+def _is_foreign(source: object) -> bool:
+    """Whatever can be called is a function, unless it is a polynomial that takes single numbers."""
+    return foreign.recognised(source) and (
+        not callable(source) or hasattr(source, "exponents") or hasattr(source, "free_symbols")
+    )
 
 
 def _of_polynomial(

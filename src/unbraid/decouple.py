@@ -33,7 +33,7 @@ from unbraid.verdict.units import sound_in_the_users_units
 
 
 def decouple(
-    source: Polynomial | Samples | Callable[..., Any],
+    source: Polynomial | Samples | Callable[..., Any] | object,
     rank: int | None = None,
     *,
     degree: int | None = None,
@@ -53,6 +53,7 @@ def decouple(
 
     Args:
         source: A `Polynomial`, `Samples`, or any function, which is then passed to `sample`.
+            An object of SymPy, scikit-learn, PySINDy or numpoly is converted, as by `read`.
         rank: The most branches to use; fewer come back if fewer are exact. None finds the rank.
         degree: The highest degree of a branch, which is then a polynomial. None takes a
             polynomial's own degree, and finds one for samples.

@@ -13,8 +13,16 @@ class JacobianWarning(UserWarning):
     """The Jacobians of some samples disagree with their values. The message says where."""
 
 
+class ReadWarning(UserWarning):
+    """Reading left out something that may be data, or guessed the encoding."""
+
+
+class MissingExtra(ImportError):
+    """An optional package is needed. The message has the command that installs it."""
+
+
 def missing_extra(package: str, extra: str) -> ImportError:
-    return ImportError(
+    return MissingExtra(
         f"this needs {package}, which is not installed; in a clone of unbraid, run: "
         f"pip install '.[{extra}]'"
     )

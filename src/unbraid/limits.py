@@ -3,6 +3,8 @@
 docs/inputs.md lists them for users.
 """
 
+import math
+
 from unbraid.errors import InputError
 
 # Tokens take about 50 bytes for each character.
@@ -22,7 +24,12 @@ POLYNOMIAL_NUMBERS = 200_000_000
 # A file that is read whole, or unpacked from an archive.
 FILE_BYTES = 2_000_000_000
 TABLE_NUMBERS = 250_000_000
+# Each of these is a Python object of about 80 bytes.
+TABLE_CELLS = 50_000_000
 COLUMNS = 100_000
+MODEL_BYTES = 200_000_000
+
+_ARRAYS = "pass memory-mapped arrays to unbraid.Samples instead"
 
 
 def require_holdable(terms: int, inputs: int, outputs: int) -> None:
@@ -31,4 +38,25 @@ def require_holdable(terms: int, inputs: int, outputs: int) -> None:
             f"this polynomial is too large: it has {terms:,} terms in {inputs:,} inputs and "
             f"{outputs:,} outputs, and the limits are {TERMS:,} terms and "
             f"{POLYNOMIAL_NUMBERS:,} exponents and coefficients"
+        )
+
+
+def require_bytes(size: int, verb: str) -> None:
+    if size > FILE_BYTES:
+        raise InputError(f"{verb} over {FILE_BYTES:,} bytes, which is the limit; {_ARRAYS}")
+
+
+def require_numbers(shape: tuple[int, ...], name: str) -> int:
+    if (count := math.prod(shape)) > TABLE_NUMBERS:
+        raise InputError(
+            f"{name} has over {TABLE_NUMBERS:,} numbers, which is the limit; {_ARRAYS}"
+        )
+    return count
+
+
+def require_cells(count: int) -> None:
+    if count > TABLE_CELLS:
+        raise InputError(
+            f"a sheet, or a text table with more in it than plain numbers, may have at most "
+            f"{TABLE_CELLS:,} cells; {_ARRAYS}"
         )

@@ -60,3 +60,11 @@ def counted(count: int, noun: str) -> str:
     """'1 branch', '2 branches'."""
     ending = "" if count == 1 else "es" if noun.endswith("ch") else "s"
     return f"{count} {noun}{ending}"
+
+
+def listing(items: Iterable[str], most: int = 20) -> str:
+    """With commas. Of too many, only the first few and the last are shown."""
+    every = list(items)
+    if len(every) <= most:
+        return ", ".join(every)
+    return f"{', '.join(every[: most // 2])}, ..., {every[-1]} ({len(every):,} in all)"

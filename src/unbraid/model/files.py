@@ -1,12 +1,15 @@
-"""The one place that reads text files, and the one that writes them."""
+"""The one place that reads files, and the one that writes them."""
 
 import codecs
 import os
 import shutil
 from pathlib import Path
+from typing import IO
 
+from unbraid import limits
 from unbraid.errors import InputError
 
+_BLOCK = 2**20
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,30 +19,51 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], most: int) -> str:
+    data = read_bytes(path, most)
+    try:
+        return decode(data)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+
+
+def read_bytes(path: str | os.PathLike[str], most: int = limits.FILE_BYTES) -> bytes:
     location = _as_path(path)
     try:
-        data = location.read_bytes()
+        with location.open("rb") as file:
+            return read_stream(file, str(location), most, os.fstat(file.fileno()).st_size)
     except OSError as error:
         raise InputError(f"cannot read {location}: {error.strerror or error}") from None
-    return decode(data, str(location))
 
 
-def decode(data: bytes, name: str) -> str:
-    """UTF-8, or what a byte-order mark declares. Anything else would be a guess."""
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8")
-    data = data.removeprefix(codecs.BOM_UTF8)
+def read_stream(file: IO[bytes], name: str, most: int = limits.FILE_BYTES, size: int = 0) -> bytes:
+    """`size` is what the system reports, which is 0 for a pipe."""
+    pieces, count = [], 0
+    while max(size, count) <= most and (piece := file.read(max(size - count, _BLOCK))):
+        pieces.append(piece)
+        count += len(piece)
+    if max(size, count) > most:
+        raise InputError(f"{name} has over {most:,} bytes, which is the limit")
+    return b"".join(pieces)
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """What a byte-order mark declares, or else `encoding`, or else UTF-8."""
+    encoding = "utf-8" if data.startswith(codecs.BOM_UTF8) else encoding or "utf-8"
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
     if encoding == "utf-8" and b"\0" in data:
-        raise InputError(f"{name}: this is not UTF-8 text: it holds zero bytes; save it as UTF-8")
+        raise InputError("this is not UTF-8 text: it holds zero bytes; save it as UTF-8")
     try:
         # DOS ended text files with Ctrl-Z, and some Windows tools still do.
-        return data.decode(encoding).removesuffix("\x1a")
+        return data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
-            f"{name}: line {line}: byte {data[error.start]:#04x} is not valid "
+            f"line {line}: byte {data[error.start]:#04x} is not valid "
             f"{encoding.upper()}; save the file as UTF-8"
         ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"{encoding!r:.40} is no encoding of text") from None
 
 
 def writable_target(path: str | os.PathLike[str]) -> Path:
@@ -53,8 +77,9 @@ def writable_target(path: str | os.PathLike[str]) -> Path:
 
 
 def same_file(first: Path, second: Path) -> bool:
+    """Whether or not they exist yet."""
     try:
-        return first.samefile(second)
+        return os.path.realpath(first) == os.path.realpath(second) or first.samefile(second)
     except (OSError, ValueError):
         return False
 

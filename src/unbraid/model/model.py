@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
 from numpy.typing import ArrayLike, NDArray
 
+from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
@@ -185,7 +186,7 @@ class Model(Frozen):
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote, in this version of unbraid or an earlier one."""
-    text = files.read_text(path)
+    text = files.read_text(path, limits.MODEL_BYTES)
     try:
         return Model(**document.loads(text))
     except document.ForeignFile as error:

@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.fit.effort import Stop
 from unbraid.functions.checks import read_only
 from unbraid.functions.frozen import Frozen
+from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
@@ -21,6 +22,9 @@ class Evidence:
     """What the verdict needs later from the run."""
 
     points: Array | None = field(default=None, compare=False)  # some of the fitted ones
+    # For pictures: the fitted and the held-out samples, whose values lack `constant`.
+    samples: tuple[Samples, ...] = field(default=(), compare=False)
+    constant: Array | float = field(default=0.0, compare=False)
     rational: Rational | None = field(default=None, compare=False)
     from_samples: bool = False
     within_noise: bool = False  # whether the error is only that of the source's coefficients

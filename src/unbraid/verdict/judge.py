@@ -69,6 +69,11 @@ def judge(
     by_rank = {trial.rank: trial for trial in [*reversed(trials), own]}
     evidence = Evidence(
         points=_some_points(problem, answer),
+        samples=(
+            revised(problem.fitted, jacobians=None),
+            revised(problem.held_out, jacobians=None),
+        ),
+        constant=problem.constant,
         rational=rational,
         from_samples=problem.polynomial is None,
         within_noise=space.within_noise(answer),

@@ -16,9 +16,21 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 def html(facts: Facts) -> str:
     model = facts.model
     equations = joined(blocks(parts_of(model), 6, facts._evidence.rational), headings=True)
+    verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
+    return (
+        f"<div><p><strong>{escape(sentences.headline(facts))}</strong></p><ul>{verdict}</ul>"
+        f'<pre style="white-space:pre;{_SCROLLING}">{escape(equations)}</pre>'
+        '<div class="tex2jax_ignore mathjax_ignore" '
+        f'style="display:flex;flex-wrap:wrap;gap:1.5em;align-items:start">{"".join(tables(facts))}</div>'
+        "</div>"
+    )
+
+
+def tables(facts: Facts) -> list[str]:
+    model = facts.model
     degrees = [branch.degree for branch in model.branches]
     conditions = map(sentences.condition_text, facts.condition)
-    tables = [
+    found = [
         _table(["output", "error"], model.outputs, map(sentences.error_text, facts.error)),
         _table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds)),
         _table(
@@ -30,15 +42,8 @@ def html(facts: Facts) -> str:
             (trial.rank, trial.n_parameters, sentences.error_text(trial.error.max()), trial.status)
             for trial in facts.trials
         ]
-        tables.append(_table(["rank", "parameters", "error", "status"], *zip(*rows, strict=True)))
-    verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
-    return (
-        f"<div><p><strong>{escape(sentences.headline(facts))}</strong></p><ul>{verdict}</ul>"
-        f'<pre style="white-space:pre;{_SCROLLING}">{escape(equations)}</pre>'
-        '<div class="tex2jax_ignore mathjax_ignore" '
-        f'style="display:flex;flex-wrap:wrap;gap:1.5em;align-items:start">{"".join(tables)}</div>'
-        "</div>"
-    )
+        found.append(_table(["rank", "parameters", "error", "status"], *zip(*rows, strict=True)))
+    return found
 
 
 def _table(headings: Sequence[str], *columns: Iterable[object]) -> str:

@@ -1,0 +1,62 @@
+"""What --json prints."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+import unbraid
+from unbraid.model import document
+from unbraid.model.model import parts_of
+from unbraid.numerics.linalg import Array
+
+
+def of_model(model: unbraid.Model) -> dict[str, Any]:
+    saved = document.to_document(parts_of(model))
+    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": saved}
+
+
+def of_values(
+    model: unbraid.Model, values: Array, jacobians: Array | None, outside: np.ndarray | None
+) -> dict[str, Any]:
+    return {
+        "inputs": model.inputs,
+        "outputs": model.outputs,
+        "values": _finite(values),
+        "jacobians": None if jacobians is None else _finite(jacobians),
+        "outside": None if outside is None else outside.tolist(),
+    }
+
+
+def _finite(numbers: Array) -> list[Any]:
+    """JSON has no infinity and no NaN."""
+    if numbers.ndim > 1:
+        return [_finite(row) for row in numbers]
+    return [number if math.isfinite(number) else None for number in numbers.tolist()]
+
+
+def of_result(result: "unbraid.Result") -> dict[str, Any]:
+    return {
+        "status": result.status.value,
+        "error": _finite(result.error),
+        "lower_bound": result.lower_bound,
+        "uniqueness": result.uniqueness.value,
+        "freedom": None if result.freedom is None else asdict(result.freedom),
+        "condition": _finite(result.condition),
+        "kruskal_ranks": result.kruskal_ranks,
+        "proved": result.proved,
+        "n_coefficients": result.n_coefficients,
+        "trials": [
+            {
+                "rank": trial.rank,
+                "n_parameters": trial.n_parameters,
+                "status": trial.status.value,
+                "error": _finite(trial.error),
+            }
+            for trial in result.trials
+        ],
+        "bounds": [end.tolist() for end in result.bounds],
+        "notes": list(result.notes),
+        **of_model(result.model),
+    }

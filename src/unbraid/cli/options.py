@@ -1,0 +1,81 @@
+"""Options that several commands share, and the files that they name."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from unbraid.errors import InputError
+from unbraid.model import files
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not text.")
+digits = click.option(
+    "--digits",
+    type=click.IntRange(1, 17),
+    default=6,
+    show_default=True,
+    metavar="N",
+    help="Significant digits in the equations.",
+)
+report = click.option(
+    "--report", metavar="PAGE.html", help="Write a page with plots and equations."
+)
+
+DIALECT = {
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "header": (int, "LINE", "The line that names the columns, or 0 for none."),
+    "separator": (str, "SIGN", "What stands between cells: a sign, tab or space."),
+    "decimal": (str, "SIGN", "The decimal mark: . or ,"),
+    "encoding": (str, "NAME", "The encoding of a text file, such as cp1250."),
+}
+
+
+def dialect(command: Command) -> Command:
+    for name, (kind, metavar, text) in reversed(DIALECT.items()):
+        command = click.option(f"--{name}", type=kind, metavar=metavar, help=text)(command)
+    return command
+
+
+def columns(role: str, text: str) -> Callable[[Command], Command]:
+    return click.option(f"--{role}", multiple=True, metavar="COLUMNS", help=text)
+
+
+def content(file: str) -> tuple[bytes, str]:
+    """The bytes of a file, or of standard input for -, and its name for messages."""
+    if file != "-":
+        return files.read_bytes(file), file
+    name = "standard input"
+    return files.read_stream(sys.stdin.buffer, name) if sys.stdin else b"", name
+
+
+def check_targets(targets: Iterable[str | None], sources: Iterable[str]) -> None:
+    """Before any work is done: each can be written, and would destroy no other."""
+    taken = {Path(source): "the input file" for source in sources if source != "-"}
+    for output in (target for target in targets if target is not None):
+        if output == "-":
+            raise InputError(
+                "-o and --report take a file; without -o, results go to standard output"
+            )
+        target = files.writable_target(output)
+        for other, role in taken.items():
+            if files.same_file(target, other):
+                raise InputError(f"cannot write {output}: it is {role}")
+        taken[target] = "named for another output too"
+
+
+@contextmanager
+def writing(output: str | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror or error}") from None
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        click.echo(f"Warning: {message}", err=True)

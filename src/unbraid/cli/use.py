@@ -1,0 +1,135 @@
+"""The commands that use a saved model."""
+
+import json
+from typing import Any
+
+import click
+import numpy as np
+
+import unbraid
+from unbraid.cli import documents, options
+from unbraid.functions.text import counted, listing
+from unbraid.model import files
+from unbraid.model.equations import written
+from unbraid.model.model import parts_of
+
+
+@click.command()
+@click.argument("file", metavar="MODEL.json")
+@options.report
+@options.digits
+@options.as_json
+def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
+    """Print a saved model as equations.
+
+    \b
+    Examples:
+      unbraid show model.json
+      unbraid show model.json --digits 17 --report model.html
+    """
+    model = unbraid.load(file)
+    options.check_targets([report], [file])
+    if report is not None:
+        with options.writing(report):
+            unbraid.report(model, report)
+    if as_json:
+        click.echo(json.dumps(documents.of_model(model)))
+    else:
+        size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
+        click.echo(f"{written(parts_of(model), digits, headings=True)}\n\nA model with {size}")
+
+
+@click.command("eval")
+@click.argument("file", metavar="MODEL.json")
+@click.argument("table", metavar="POINTS")
+@options.columns("inputs", "The columns, in the model's order. [default: by their names]")
+@click.option("--jacobian", is_flag=True, help="Add a column for each first derivative.")
+@click.option("--output", "-o", metavar="VALUES.csv", help="Write to this file.")
+@options.as_json
+@options.dialect
+def evaluate(
+    file: str,
+    table: str,
+    inputs: tuple[str, ...],
+    jacobian: bool,
+    output: str | None,
+    as_json: bool,
+    **dialect: Any,
+) -> None:
+    """Evaluate a saved model at each row of a table, and print CSV.
+
+    POINTS is any table that `decouple` reads, or - for standard input. Its columns are matched to
+    the model's inputs by name, and the others are ignored.
+
+    \b
+    Examples:
+      unbraid eval model.json points.csv
+      unbraid eval model.json points.xlsx --jacobian -o values.csv
+    """
+    from unbraid.io import read, write
+
+    model = unbraid.load(file)
+    options.check_targets([output], [file, table])
+    chosen = list[str | int](inputs) or None
+    U, found = read.points_of(
+        *options.content(table), model.inputs, chosen, read.Dialect(**dialect)
+    )
+    for note in found.notes:
+        click.echo(note, err=True)
+    options.warn(found.warnings)
+    with np.errstate(all="ignore"):
+        values, slopes = model(U), model.jacobian(U) if jacobian else None
+        known = model.bounds is not None or model.spans is not None
+        outside = model.outside(U) if known else np.zeros(len(U), dtype=bool)
+    for rows, what in (
+        (outside, "beyond the range on which the model was fitted"),
+        (~np.isfinite(values).all(axis=1), "with values too large for a float"),
+    ):
+        if rows.any():
+            numbers = listing((str(found.rows[row]) for row in np.flatnonzero(rows).tolist()), 8)
+            options.warn(
+                [f"{counted(int(rows.sum()), 'point')} {what}, at {found.unit} {numbers}."]
+            )
+    if as_json:
+        text = (
+            json.dumps(documents.of_values(model, values, slopes, outside if known else None))
+            + "\n"
+        )
+    else:
+        text = write.predictions(model, values, slopes)
+    _deliver(text, output)
+
+
+@click.command()
+@click.argument("file", metavar="MODEL.json")
+@click.option(
+    "--to", "target", metavar="TARGET", help="numpy, c, matlab, octave or latex. [default: from -o]"
+)
+@click.option("--output", "-o", metavar="FILE", help="Write to this file: .py, .c, .m or .tex.")
+@click.option("--name", metavar="NAME", help="Of the function. [default: model, or the .m file's]")
+@click.option(
+    "--digits", type=click.IntRange(1, 17), metavar="N", help="Round the numbers in LaTeX."
+)
+def export(file: str, target: str | None, output: str | None, **choices: Any) -> None:
+    """Write a saved model as code that stands alone, or as LaTeX.
+
+    \b
+    Examples:
+      unbraid export model.json -o plant.c --name plant
+      unbraid export model.json -o plant.m
+      unbraid export model.json --to latex --digits 4
+    """
+    model = unbraid.load(file)
+    options.check_targets([output], [file])
+    with options.writing(output):
+        text = unbraid.export(model, target, path=output, **choices)
+    if output is None:
+        click.echo(text, nl=False)
+
+
+def _deliver(text: str, output: str | None) -> None:
+    if output is None:
+        click.echo(text, nl=False)
+    else:
+        with options.writing(output):
+            files.write_atomically(output, text)

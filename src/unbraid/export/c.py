@@ -1,0 +1,137 @@
+"""A model as C99 that allocates nothing, includes nothing and needs no library."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from unbraid.export.pieces import pieces_of, preamble, wrapped
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
+    if inline int long register restrict return short signed sizeof static struct switch typedef
+    union unsigned void volatile while main bool true false"""
+RESERVED = set(_KEYWORDS.split())
+
+# `@` stands for the function's name.
+_BRANCH = """
+/* Branch i at the point u. Its slope goes to *slope. */
+static double @_branch(int i, const double *u, double *slope)
+{
+    const double *powers = @_powers + @_first[i];
+    double t = 0.0, value = 0.0, rate = 0.0;
+    int k;
+    for (k = 0; k < @_INPUTS; ++k)
+        t += @_V[k][i] * u[k];
+    t = (t - @_origin[i]) / @_width[i];
+    if (@_pieces[i] > 1) {
+        const int last = @_pieces[i] - 1;
+        int piece;
+        t += 1.0;
+        piece = t >= last ? last : t > 0.0 ? (int)t : 0;
+        t -= piece;
+        powers += piece * (@_degree[i] + 1);
+    }
+    for (k = @_degree[i]; k >= 0; --k) {
+        rate = rate * t + value;
+        value = value * t + powers[k];
+    }
+    *slope = rate / @_width[i];
+    return value;
+}
+"""
+_VALUES = """\
+    for (int i = 0; i < @_BRANCHES; ++i) {
+        double slope;
+        const double value = @_branch(i, u, &slope);
+        for (int j = 0; j < @_OUTPUTS; ++j)
+            sum[j] += @_W[j][i] * value;
+    }
+"""
+_LINEAR_VALUES = """\
+    for (int j = 0; j < @_OUTPUTS; ++j)
+        for (int k = 0; k < @_INPUTS; ++k)
+            sum[j] += @_linear[j][k] * u[k];
+"""
+_SLOPES = """\
+    for (int i = 0; i < @_BRANCHES; ++i) {
+        double slope;
+        (void)@_branch(i, u, &slope);
+        for (int j = 0; j < @_OUTPUTS; ++j)
+            for (int k = 0; k < @_INPUTS; ++k)
+                J[j * @_INPUTS + k] += @_W[j][i] * slope * @_V[k][i];
+    }
+"""
+_FUNCTIONS = """
+/* y[j] is output j. y may be the same array as u. */
+void @(const double *u, double *y)
+{{
+    double sum[@_OUTPUTS] = {{0.0}};
+{values}    for (int j = 0; j < @_OUTPUTS; ++j)
+        y[j] = sum[j] + @_offset[j];
+}}
+
+/* J[j * @_INPUTS + k] is the derivative of output j by input k. J must not overlap u. */
+void @_jacobian(const double *u, double *J)
+{{
+    for (int j = 0; j < @_OUTPUTS; ++j)
+        for (int k = 0; k < @_INPUTS; ++k)
+            J[j * @_INPUTS + k] = {start};
+{slopes}}}
+"""
+_UNUSED = "    (void)u;\n"
+
+
+def source(model: Model, name: str) -> str:
+    comment = preamble(model, {word: quoted(word) for word in model.inputs + model.outputs}, 0)
+    linear = model.linear is not None and bool(model.inputs)
+    values = _VALUES * bool(model.rank) + _LINEAR_VALUES * linear
+    functions = _FUNCTIONS.format(
+        values=values or _UNUSED,
+        start="@_linear[j][k]" if linear else "0.0",
+        slopes=_SLOPES if model.rank else _UNUSED,
+    )
+    sizes = len(model.inputs), len(model.outputs), model.rank
+    code = [
+        "enum {{ @_INPUTS = {}, @_OUTPUTS = {}, @_BRANCHES = {} }};\n".format(*sizes),
+        "void @(const double *u, double *y);",
+        "void @_jacobian(const double *u, double *J);\n",
+        _array("offset", model.offset),
+        *([_array("linear", model.linear)] if model.linear is not None and linear else []),
+        *(_branches(model) if model.rank else []),
+    ]
+    head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
+    return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
+
+
+def _branches(model: Model) -> list[str]:
+    branches = [pieces_of(branch) for branch in model.branches]
+    return [
+        # C has no empty arrays.
+        _array("V", model.V if model.inputs else np.zeros((1, model.rank))),
+        _array("W", model.W),
+        "\n/* Each branch is a polynomial in t, or a spline's pieces and straight tails. */",
+        _array("origin", np.array([g.origin for g in branches])),
+        _array("width", np.array([g.width for g in branches])),
+        _integers("pieces", (len(g.powers) for g in branches)),
+        _integers("degree", (g.powers.shape[1] - 1 for g in branches)),
+        _integers("first", np.cumsum([0, *(g.powers.size for g in branches[:-1])]), "long"),
+        _array("powers", np.concatenate([g.powers.ravel() for g in branches])),
+        _BRANCH,
+    ]
+
+
+def _array(name: str, A: Array) -> str:
+    rows = [wrapped(A, "    ")] if A.ndim == 1 else [f"{{{wrapped(row, '     ')}}}" for row in A]
+    shape, body = "".join(f"[{size}]" for size in A.shape), ",\n    ".join(rows)
+    return f"static const double @_{name}{shape} = {{\n    {body}\n}};"
+
+
+def _integers(name: str, values: Iterable[int], kind: str = "int") -> str:
+    return f"static const {kind} @_{name}[] = {{{', '.join(map(str, values))}}};"
+
+
+def quoted(text: str) -> str:
+    """A string literal that cannot open or close a comment, and holds no trigraph."""
+    plain = set(range(32, 127)) - set(b'"\\*?')
+    return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in text.encode()) + '"'

@@ -1,0 +1,81 @@
+"""A model as a PyTorch module that can be trained further."""
+
+import numpy as np
+
+from unbraid.errors import missing_extra
+from unbraid.export.pieces import pieces_of
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.model.spline import SplineBranch, piece_powers
+from unbraid.numerics.linalg import Array
+
+try:
+    import torch
+except ImportError as error:
+    raise missing_extra("PyTorch", "torch") from error
+
+
+def _parameter(values: Array) -> torch.nn.Parameter:
+    return torch.nn.Parameter(torch.tensor(np.array(values), dtype=torch.float64))
+
+
+class _Branch(torch.nn.Module):
+    def __init__(self, branch: PolynomialBranch | SplineBranch) -> None:
+        super().__init__()
+        self.coefficients = _parameter(branch.coefficients)
+        self.origin, self.width, _ = pieces_of(branch)
+        self.high = branch.high if isinstance(branch, SplineBranch) else None
+        # From four neighbouring coefficients to the powers on a piece and on its two tails.
+        self.shapes = piece_powers(np.eye(4)).transpose(1, 0, 2).tolist()
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        t, powers = (x - self.origin) / self.width, self.coefficients
+        if self.high is not None:
+            left, inner, right = x.new_tensor(self.shapes)
+            windows = powers.unfold(0, 4, 1)
+            table = torch.cat([windows[:1] @ left.T, windows @ inner.T, windows[-1:] @ right.T])
+            piece = (t.detach() + 1).nan_to_num().clamp(0, len(table) - 1).long()
+            t, powers = t + 1 - piece, table[piece]
+        total = torch.zeros_like(t)
+        for k in reversed(range(powers.shape[-1])):
+            total = total * t + powers[..., k]
+        return total
+
+    def trained(self) -> PolynomialBranch | SplineBranch:
+        if self.high is None:
+            return PolynomialBranch(_array(self.coefficients), centre=self.origin)
+        return SplineBranch(_array(self.coefficients), low=self.origin, high=self.high)
+
+
+class Network(torch.nn.Module):
+    """(..., m) -> (..., n). Its parameters are V, W, `offset`, `linear` and the coefficients."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.inputs, self.outputs = model.inputs, model.outputs
+        self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
+        self.linear = None if model.linear is None else _parameter(model.linear)
+        self.branches = torch.nn.ModuleList(map(_Branch, model.branches))
+
+    def forward(self, u: torch.Tensor) -> torch.Tensor:
+        u = u.to(self.V.dtype)
+        x = u @ self.V
+        values = [branch(x[..., i]) for i, branch in enumerate(self.branches)]
+        y = (torch.stack(values, dim=-1) if values else x) @ self.W.T + self.offset
+        return y if self.linear is None else y + u @ self.linear.T
+
+    def to_model(self) -> Model:
+        """The parameters as they stand now."""
+        return Model(
+            _array(self.V),
+            _array(self.W),
+            [branch.trained() for branch in self.branches if isinstance(branch, _Branch)],
+            offset=_array(self.offset),
+            linear=None if self.linear is None else _array(self.linear),
+            inputs=self.inputs,
+            outputs=self.outputs,
+        )
+
+
+def _array(tensor: torch.Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()

@@ -1,0 +1,81 @@
+"""A model as a Python module that needs only NumPy."""
+
+import builtins
+import keyword
+
+from unbraid.export.pieces import literal, pieces_of, preamble, wrapped
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+RESERVED = {"np", "INPUTS", "OUTPUTS", "V", "W", "OFFSET", "LINEAR", "BRANCHES"}
+RESERVED |= {*keyword.kwlist, *dir(builtins)}
+
+_FUNCTIONS = '''
+def _points(u):
+    u = np.asarray(u, dtype=float)
+    if len(INPUTS) == 1 and u.shape != (1,) and u.ndim < 2:
+        u = u[..., None]
+    if u.shape[-1:] != (len(INPUTS),):
+        raise ValueError(f"a point has {{len(INPUTS)}} inputs, but u has shape {{u.shape}}")
+    return u
+
+
+def _branches(u, slopes):
+    x = u @ V
+    result = np.empty_like(x)
+    for i, (origin, width, powers) in enumerate(BRANCHES):
+        t, piece = (x[..., i] - origin) / width, 0
+        if len(powers) > 1:
+            t = t + 1
+            piece = np.fmin(np.fmax(t, 0), len(powers) - 1).astype(int)
+            t = t - piece
+        total = 0 * t
+        for k in range(powers.shape[1] - 1, slopes - 1, -1):
+            total = total * t + powers[piece, k] * (k if slopes else 1)
+        result[..., i] = total / width if slopes else total
+    return result
+
+
+def {name}(u):
+    """Values: (N, inputs) -> (N, outputs), or the same for one point."""
+    u = _points(u)
+    return _branches(u, False) @ W.T{times_linear} + OFFSET
+
+
+def {name}_jacobian(u):
+    """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
+    return (_branches(_points(u), True)[..., None, :] * W) @ V.T{plus_linear}
+'''
+
+
+def source(model: Model, name: str) -> str:
+    # Python looks for an encoding in the first two lines only, and those hold no name.
+    comment = preamble(model, {word: ascii(word) for word in model.inputs + model.outputs}, 0)
+    branches = "".join(
+        f"    ({literal(g.origin)}, {literal(g.width)}, {_matrix(g.powers, '    ')}),\n"
+        for g in map(pieces_of, model.branches)
+    )
+    linear = model.linear is not None
+    lines = [
+        *(f"# {line}".rstrip() for line in comment),
+        "\nimport numpy as np\n",
+        f"INPUTS = {model.inputs!a}",
+        f"OUTPUTS = {model.outputs!a}",
+        f"V = {_matrix(model.V)}",
+        f"W = {_matrix(model.W)}",
+        f"OFFSET = np.array([{wrapped(model.offset, '    ')}])",
+        *([] if model.linear is None else [f"LINEAR = {_matrix(model.linear)}"]),
+        "# Each branch's origin and width, and each piece's powers of t from the constant up.",
+        f"BRANCHES = [\n{branches}]\n",
+        _FUNCTIONS.format(
+            name=name, times_linear=" + u @ LINEAR.T" * linear, plus_linear=" + LINEAR" * linear
+        ),
+    ]
+    return "\n".join(lines)
+
+
+def _matrix(A: Array, indent: str = "") -> str:
+    if not A.size:
+        return f"np.zeros({A.shape})"
+    rows = "".join(f"{indent}    [{wrapped(row, indent + '     ')}],\n" for row in A)
+    return f"np.array([\n{rows}{indent}])"

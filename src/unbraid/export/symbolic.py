@@ -1,0 +1,52 @@
+"""A model as SymPy expressions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from unbraid.errors import missing_extra
+from unbraid.export.pieces import pieces_of
+from unbraid.export.targets import as_model
+from unbraid.model.model import Model
+from unbraid.model.parts import Branch
+from unbraid.model.spline import SplineBranch
+
+# With fewer, SymPy would print too few digits to give the same float back, and so would lambdify.
+_DIGITS = 17
+
+
+def to_sympy(model: Model) -> Any:
+    """A column `Matrix` with an expression for each output, in symbols named as the inputs.
+
+    The branches are not multiplied out, and a spline is a `Piecewise`.
+    """
+    model = as_model(model)
+    try:
+        import sympy
+    except ImportError:
+        raise missing_extra("SymPy", "sympy") from None
+
+    def number(value: float) -> Any:
+        whole = value % 1 == 0 and abs(value) < 2**53
+        return sympy.Integer(int(value)) if whole else sympy.Float(float(value), _DIGITS)
+
+    def combined(weights: Iterable[float], terms: Iterable[Any]) -> Any:
+        return sympy.Add(*(number(w) * term for w, term in zip(weights, terms, strict=True)))
+
+    def through(branch: Branch, x: Any) -> Any:
+        g = pieces_of(branch)
+        position = (x - number(g.origin)) / number(g.width) + g.shift
+        pieces = [
+            combined(row, ((position - piece) ** k for k in range(len(row))))
+            for piece, row in enumerate(g.powers)
+        ]
+        if not isinstance(branch, SplineBranch):
+            return pieces[0]
+        conditions = [*(x < number(knot) for knot in branch.knots), True]
+        return sympy.Piecewise(*zip(pieces, conditions, strict=True), evaluate=x.is_number)
+
+    u = [sympy.Symbol(name) for name in model.inputs]
+    values = [through(g, combined(v, u)) for g, v in zip(model.branches, model.V.T, strict=True)]
+    rows = [combined(w, values) + number(c) for w, c in zip(model.W, model.offset, strict=True)]
+    if model.linear is not None:
+        rows = [row + combined(a, u) for row, a in zip(rows, model.linear, strict=True)]
+    return sympy.Matrix(rows)

@@ -1,0 +1,94 @@
+"""Chooses the target, checks the function's name, and writes the file."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from unbraid.errors import InputError
+from unbraid.export import c, latex, matlab, python
+from unbraid.functions import checks
+from unbraid.model import files
+from unbraid.model.model import Model
+
+if TYPE_CHECKING:
+    from unbraid.export.network import Network
+
+_CODE = {"numpy": python, "c": c, "matlab": matlab}
+_SYNONYMS = {"python": "numpy", "octave": "matlab", "c99": "c", "tex": "latex"}
+_SUFFIXES = {".py": "numpy", ".c": "c", ".h": "c", ".m": "matlab", ".tex": "latex"}
+# MATLAB allows 63 characters, and C promises as many, of which a suffix takes some.
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
+
+
+def export(
+    model: Model,
+    target: str | None = None,
+    *,
+    path: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    digits: int | None = None,
+) -> str:
+    """The model as source text that stands alone. Code has the Jacobian too.
+
+    Args:
+        model: A `Model`.
+        target: "numpy", "c", "matlab" (or "octave") or "latex". None follows the suffix of `path`.
+        path: A file to write as well.
+        name: That of the function: by default "model", and for MATLAB that of the file.
+        digits: Significant digits, for LaTeX alone. None keeps full precision.
+    """
+    model, file = as_model(model), None if path is None else files.writable_target(path)
+    target = _target(target, file)
+    if target == "latex":
+        text = latex.source(model, checks.digit_count(digits))
+    elif digits is not None:
+        raise InputError("digits is for LaTeX; code always keeps full precision")
+    else:
+        text = _CODE[target].source(model, _function_name(name, target, file))
+    if file is not None:
+        files.write_atomically(file, text)
+    return text
+
+
+def to_torch(model: Model) -> "Network":
+    """A trainable PyTorch module in double precision. Its `to_model()` gives a `Model` back."""
+    from unbraid.export.network import Network
+
+    return Network(as_model(model))
+
+
+def as_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        advice = "; pass result.model" * hasattr(model, "model")
+        raise InputError(f"expected a Model, not {type(model).__name__}{advice}")
+    return model
+
+
+def _target(target: object, file: Path | None) -> str:
+    choices = "numpy, c, matlab or latex"
+    if target is None:
+        if file is None or file.suffix.lower() not in _SUFFIXES:
+            raise InputError(
+                f"name a target ({choices}), or a file that ends in .py, .c, .m or .tex"
+            )
+        return _SUFFIXES[file.suffix.lower()]
+    found = _SYNONYMS.get(target.lower(), target.lower()) if isinstance(target, str) else None
+    if found is None or found not in (*_CODE, "latex"):
+        raise InputError(f"the target must be {choices}, not {target!r:.40}")
+    return found
+
+
+def _function_name(name: object, target: str, file: Path | None) -> str:
+    if target == "matlab" and file is not None and file.suffix.lower() == ".m":
+        if name not in (None, file.stem):
+            raise InputError(f"MATLAB calls a function by its file's name, so write to {name}.m")
+        name = file.stem
+    name = "model" if name is None else name
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r:.60} cannot name a function: use a letter, then up to 49 letters, digits or _"
+        )
+    if name in _CODE[target].RESERVED:
+        raise InputError(f"{name!r} cannot name the function, since the {target} code reserves it")
+    return name

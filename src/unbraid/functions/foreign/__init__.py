@@ -1,0 +1,42 @@
+"""Other packages' objects, as polynomials. None of those packages is imported."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from unbraid.functions import checks
+from unbraid.functions.foreign import expansions, pipelines, sindy, symbolic
+from unbraid.functions.foreign.common import Names, classes_from
+from unbraid.functions.formula import Formula
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+
+# PySINDy's models derive from scikit-learn's, so they come first.
+_CONVERTERS: dict[str, Callable[[Any, Names], Polynomial | Formula]] = {
+    "pysindy": sindy.converted,
+    "sklearn": pipelines.converted,
+    "numpoly": expansions.converted,
+    "sympy": symbolic.converted,
+}
+
+
+def _package(source: object) -> str | None:
+    if isinstance(source, Mapping | list | tuple):
+        members = source.values() if isinstance(source, Mapping) else source
+        return "sympy" if any(classes_from(member, "sympy") for member in members) else None
+    return next((package for package in _CONVERTERS if classes_from(source, package)), None)
+
+
+def recognised(source: object) -> bool:
+    return _package(source) is not None
+
+
+def converted(source: Any, inputs: Names = None, outputs: Names = None) -> Polynomial | Formula:
+    """`inputs` order the symbols of SymPy, and rename the inputs of anything else."""
+    package = _package(source)
+    assert package is not None
+    function = _CONVERTERS[package](source, inputs)
+    if outputs is None:
+        return function
+    sizes = len(function.inputs), len(function.outputs)
+    _, outputs = checks.signature(function.inputs, outputs, *sizes)
+    return revised(function, outputs=outputs, notes=function.notes)

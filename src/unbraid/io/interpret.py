@@ -1,0 +1,159 @@
+"""Makes samples, a polynomial or a model's points of a table, and says how."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid import limits
+from unbraid.errors import InputError
+from unbraid.functions.formula import Formula
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.functions.text import counted, listing
+from unbraid.io import columns, derivatives, roles
+from unbraid.io.roles import Choices, Roles
+from unbraid.io.tables.table import Table
+from unbraid.numerics.linalg import Array
+
+Source = Polynomial | Formula | Samples
+
+
+class Reading(NamedTuple):
+    source: Source
+    columns: dict[str, list[str]] | None = None  # of a table, by role
+    warnings: tuple[str, ...] = ()
+
+
+def interpreted(table: Table, choices: Choices, drop_missing: bool) -> Reading:
+    found = roles.assigned(table, choices)
+    source: Polynomial | Samples
+    if "coefficients" in found:
+        source, count = _polynomial(table, found), counted(len(table.rows), "term")
+    else:
+        if "jacobians" in found:
+            order = found["jacobians"], found["inputs"], found["outputs"]
+            found["jacobians"] = derivatives.ordered(table, *order)
+        source = _samples(table, found, drop_missing)
+        count = counted(len(source), "sample")
+    labels = _labels(table, found)
+    said = [f"Read {count}.", *_described(labels), *table.notes, *table.warnings]
+    return Reading(revised(source, notes=tuple(dict.fromkeys(said))), labels, tuple(table.warnings))
+
+
+def _labels(table: Table, found: Roles) -> dict[str, list[str]]:
+    used = {column for chosen in found.values() for column in chosen}
+    every = {**found, "unused": [k for k in range(len(table.names)) if k not in used]}
+    order = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "unused")
+    return {role: [*map(table.label, every[role])] for role in order if role in every}
+
+
+def _described(labels: dict[str, list[str]]) -> list[str]:
+    lines = []
+    for role, names in labels.items():
+        if role == "jacobians":
+            m, outputs = len(labels["inputs"]), labels["outputs"]
+            lines += [
+                f"Derivatives of {output} by each input: {listing(names[j * m : j * m + m])}"
+                for j, output in enumerate(outputs)
+            ]
+        elif names:
+            lines.append(
+                f"{'Not used' if role == 'unused' else role.capitalize()}: {listing(names)}"
+            )
+    return lines
+
+
+def _names(table: Table, chosen: list[int]) -> list[str] | None:
+    names = [table.names[column] for column in chosen]
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            columns.named(table, name)
+    return (
+        [n or f"column{k + 1}" for n, k in zip(names, chosen, strict=True)] if any(names) else None
+    )
+
+
+def complete(table: Table, chosen: list[int], advice: str = "") -> Array:
+    """Those columns, which may have no gap."""
+    block = table.numbers(chosen)
+    if (gaps := np.isnan(block)).any():
+        row, place = np.argwhere(gaps)[0]
+        others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
+        formulas = ", or is a formula that was never computed" * (table.unit == "row")
+        raise table.fault(row, chosen[place], f"the value is missing{formulas}{others}{advice}")
+    return block
+
+
+def _samples(table: Table, found: Roles, drop_missing: bool) -> Samples:
+    needed = found["inputs"] + found["outputs"] + found.get("weights", [])
+    advice = "; fill it in, or leave such rows out (--drop-missing, or drop_missing=True in Python)"
+    block = table.numbers(needed) if drop_missing else complete(table, needed, advice)
+    kept = ~np.isnan(block).any(axis=1)
+    if not kept.any():
+        raise InputError("every row has a missing value")
+    if dropped := [str(table.rows[row]) for row in np.flatnonzero(~kept).tolist()]:
+        table.warnings.append(
+            f"Left out {counted(len(dropped), 'row')} with missing values: "
+            f"{table.unit}{'s' * (len(dropped) > 1)} {listing(dropped, 8)}."
+        )
+    m, n = len(found["inputs"]), len(found["outputs"])
+    if (negative := np.argwhere(block[:, m + n :] < 0)).size:
+        raise table.fault(negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative")
+    U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
+    J = table.numbers(found["jacobians"])[kept].reshape(-1, n, m) if "jacobians" in found else None
+    if J is not None and (gaps := int(np.isnan(J).sum())):
+        table.notes.append(f"The Jacobians have {counted(gaps, 'gap')}.")
+    return Samples(
+        *(U, Y, J),
+        inputs=_names(table, found["inputs"]),
+        outputs=_names(table, found["outputs"]),
+        weights=None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights,
+    )
+
+
+def _polynomial(table: Table, found: Roles) -> Polynomial:
+    powers, values = found["exponents"], found["coefficients"]
+    limits.require_holdable(len(table.rows), len(powers), len(values))
+    E = complete(table, powers)
+    if (bad := np.argwhere((E < 0) | (E % 1 != 0) | (E > limits.POWER))).size:
+        row, place = bad[0]
+        message = (
+            f"an exponent must be a whole number from 0 to {limits.POWER}, not {E[row, place]:g}"
+        )
+        raise table.fault(row, powers[place], message)
+    if repeats := len(E) - len(np.unique(E, axis=0)):
+        table.notes.append(
+            f"Added up {counted(repeats, 'term')} with the exponents of an earlier one."
+        )
+    C = complete(table, values, "; write 0 for no term")
+    return Polynomial(E, C.T, inputs=_names(table, powers), outputs=_names(table, values))
+
+
+def points(table: Table, inputs: tuple[str, ...], choice: list[str | int] | None) -> Array:
+    """(N, m): the columns with those names, or else those chosen, or all if none has a name."""
+    arrays = [v.columns for name, v in table.variables.items() if name in ("points", "inputs")]
+    if choice is not None:
+        found = columns.chosen(table, choice, "inputs")
+    elif not any(table.names):
+        found = list(arrays[0] if arrays else range(len(table.names)))
+    else:
+        found = [column for name in inputs for column in _named(table, name)]
+    if len(found) != len(inputs):
+        raise InputError(
+            f"found {counted(len(found), 'column')} for {counted(len(inputs), 'input')} "
+            f"({listing(inputs)}); name the columns, or choose them with --inputs"
+        )
+    if [table.names[column] for column in found] != list(inputs):
+        pairs = (f"{table.label(k)} as {name}" for k, name in zip(found, inputs, strict=True))
+        table.notes.append(f"Took {listing(pairs)}.")
+    return complete(table, found)
+
+
+def _named(table: Table, name: str) -> list[int]:
+    if found := columns.named(table, name):
+        return found
+    raise InputError(
+        f"no column is named {name!r}, which is an input of the model{columns.hint(table, name)}. "
+        "To take others in the model's order, give --inputs"
+    )

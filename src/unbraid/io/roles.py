@@ -1,0 +1,136 @@
+"""Gives each column its role, from the user's choices and then from the usual conventions."""
+
+import re
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.text import listing
+from unbraid.io import columns
+from unbraid.io.tables.table import Table
+
+Choices = dict[str, list[str | int]]
+Roles = dict[str, list[int]]
+
+_USUAL_ARRAYS = {
+    "inputs": ("points", "inputs", "X", "U", "x", "u"),
+    "outputs": ("values", "outputs", "Y", "y", "F", "f"),
+    "jacobians": ("jacobians", "jacobian", "gradients", "J"),
+    "weights": ("weights",),
+    "exponents": ("exponents", "powers"),
+    "coefficients": ("coefficients", "coefs", "coeffs", "coef"),
+}
+_INPUT_NAME = re.compile(r"[xXuU]_?[0-9]+")
+_OUTPUT_NAME = re.compile(r"[yYfF]_?[0-9]+")
+_COEFFICIENT_NAME = re.compile(r"(?i)coef(?:f|s|fs|ficients?)?(?![a-z]).*")
+# Distinct rows of whole numbers up to this may well be exponents.
+_USUAL_POWER = 30
+_CHOOSE = "choose the {0} (--{0}, or {0}= in Python)"
+
+
+def assigned(table: Table, choices: Choices) -> Roles:
+    """With the keys "inputs" and "outputs" for samples, or "exponents" and "coefficients"."""
+    roles = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
+    of_samples = roles.keys() & {"outputs", "jacobians", "weights"}
+    if of_samples and (of_terms := roles.keys() & {"exponents", "coefficients"}):
+        raise InputError(
+            f"give {min(of_samples)} for samples or {min(of_terms)} for terms, not both"
+        )
+    _require_distinct(table, roles)
+    if not of_samples and "coefficients" not in roles:
+        _usual(table, roles, ["coefficients"])
+        named = [k for k in _free(table, roles) if _COEFFICIENT_NAME.fullmatch(table.names[k])]
+        others = [k for k in _free(table, roles) if k not in named] + roles.get("inputs", [])
+        if named and "coefficients" not in roles and _could_be_exponents(table, others):
+            roles["coefficients"] = named
+    if roles.keys() & {"exponents", "coefficients"}:
+        if "inputs" in roles and "exponents" not in roles:
+            roles["exponents"] = roles.pop("inputs")
+        if "inputs" in roles:
+            raise InputError("give either inputs or exponents, which mean the same beside terms")
+        return _completed(table, roles, "exponents", "coefficients")
+    roles = _completed(table, roles, "inputs", "outputs")
+    if not of_samples and not table.variables and _could_be_exponents(table, roles["inputs"]):
+        last = listing(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
+        raise InputError(
+            "it is unclear whether these rows are samples or the terms of a polynomial; give "
+            f"--outputs {last} or --coefficients {last} (outputs= or coefficients= in Python)"
+        )
+    return roles
+
+
+def _require_distinct(table: Table, roles: Roles) -> None:
+    seen: dict[int, str] = {}
+    for role, chosen in roles.items():
+        for column in chosen:
+            if column in seen:
+                where = (
+                    f"twice in {role}"
+                    if seen[column] == role
+                    else f"in {seen[column]} and in {role}"
+                )
+                raise InputError(f"{table.label(column)} is chosen {where}")
+            seen[column] = role
+
+
+def _free(table: Table, roles: Roles) -> list[int]:
+    taken = {column for chosen in roles.values() for column in chosen}
+    return [
+        column
+        for column in range(len(table.names))
+        if column not in taken and not table.is_index(column) and table.holds_data(column)
+    ]
+
+
+def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
+    """Give roles to arrays by their names."""
+    for role in wanted:
+        free = set(_free(table, roles)) if table.variables and role not in roles else set()
+        found = [
+            variable.columns
+            for name, variable in table.variables.items()
+            if name.rpartition(".")[2] in _USUAL_ARRAYS[role] and free & set(variable.columns)
+        ]
+        if len(found) == 1:
+            roles[role] = list(found[0])
+
+
+def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
+    roles = dict(given)
+    _usual(table, roles, [left, right, *["jacobians", "weights"] * (left == "inputs")])
+    # Single letters are conventions only if they leave nothing over: x, y and z are not.
+    if left not in given and len(roles.get(left, ())) <= 1 and _free(table, roles):
+        roles = {role: c for role, c in roles.items() if role in given or role not in (left, right)}
+    free = _free(table, roles)
+    if right not in roles:
+        numbered = [k for k in free if _OUTPUT_NAME.fullmatch(table.names[k])]
+        if len(others := [k for k in free if not _INPUT_NAME.fullmatch(table.names[k])]) == 1:
+            numbered = numbered or others * (len(free) > 1 and left not in roles)
+        if left not in roles and table.variables and not numbered:
+            raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
+        last = len(table.names) - 1
+        if not numbered and table.names[last] and table.is_empty(last):
+            raise InputError(
+                f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
+            )
+        roles[right] = numbered or (free if left in roles else free[-1:])
+        free = [column for column in free if column not in roles[right]]
+    if left not in roles:
+        roles[left] = free
+        if len(free) > 1 and free[0] == 0 and table.counts(0) and left == "inputs":
+            raise InputError(
+                f"{table.label(0)} counts the rows, so it may be no input; {_CHOOSE.format(left)}"
+            )
+    for role in (left, right):
+        if not roles[role]:
+            labels = listing(map(table.label, range(len(table.names))))
+            raise InputError(f"no column of numbers is left for the {role}; the table has {labels}")
+    return roles
+
+
+def _could_be_exponents(table: Table, chosen: list[int]) -> bool:
+    if not chosen or not all(table.holds_data(column) for column in chosen):
+        return False
+    if not np.isin(table.numbers(chosen[:1]), range(_USUAL_POWER + 1)).all():
+        return False
+    return bool(np.isin(table.numbers(chosen), range(_USUAL_POWER + 1)).all())

@@ -1,0 +1,133 @@
+"""Columns of cells, which become numbers only when they are asked for."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.io.tables import cells
+from unbraid.numerics.linalg import Array
+
+Column = Array | Sequence[object]
+
+# Cells of each column that are searched for signs of its kind and of its decimal mark.
+_SAMPLE = 1000
+_INDEX_NAME = re.compile(
+    r"(?i)unnamed: ?0|index|idx|id|run|row|case|obs|(?:sample|row|run)[ _]?(?:id|no\.?|names?)?"
+    r"|no\.?|nr\.?|#|\.{3}1"
+)
+_NUMBER_WITH_UNIT = re.compile(
+    r"(?!\d\d?\.\d\d?\.\d)\W{0,3}[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?\D{0,12}"
+)
+_DECIMAL = "give the decimal mark (--decimal, or decimal= in Python)"
+
+
+class Variable(NamedTuple):
+    """An array of a file, as columns. `shape` is that of one sample."""
+
+    columns: range
+    shape: tuple[int, ...]
+
+
+@dataclass
+class Table:
+    names: list[str]  # "" where a column has none
+    columns: list[Column]
+    rows: Sequence[int]  # each row's number in the file
+    unit: str = "line"  # what those numbers count
+    decimal: str | None = None  # as the user gave it
+    semicolons: bool = False  # whether they separate the cells, as they do beside decimal commas
+    variables: dict[str, Variable] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # notes on what may have been data
+
+    def label(self, column: int) -> str:
+        if self.names[column]:
+            return self.names[column]
+        for name, variable in self.variables.items():
+            if column in variable.columns:
+                return f"{name} {column - variable.columns.start + 1}" if variable.shape else name
+        return f"column {column + 1}"
+
+    def fault(self, row: int, column: int, message: str) -> InputError:
+        name = "column " * bool(self.names[column]) + self.label(column)
+        return InputError(f"{self.unit} {self.rows[row]}, {name}: {message}")
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """(rows, columns), with NaN for what is missing. Text and infinity are refused."""
+        block = np.empty((len(self.rows), len(columns)))
+        for place, column in enumerate(columns):
+            block[:, place] = self._column(column)
+        if np.isinf(block).any():
+            row, place = np.argwhere(np.isinf(block))[0]
+            raise self.fault(row, columns[place], "the value is infinite, or too large for a float")
+        return block
+
+    def _column(self, column: int) -> Array:
+        if isinstance(content := self.columns[column], np.ndarray):
+            return content
+        mark = self.decimal or self.mark(column)
+        values = [cells.value(cell, mark) for cell in content]
+        if None in values:
+            cell = content[row := values.index(None)]
+            other = f", if {mark!r} is the decimal mark" * (cells.kind(cell) == "number")
+            raise self.fault(row, column, f"{str(cell)[:40]!r} is not a number{other}")
+        return np.array(values)
+
+    def mark(self, column: int) -> str:
+        """The decimal mark that the column shows, or failing that the rest of the table."""
+        content = self.columns[column]
+        shown = Counter(map(cells.mark_shown, content[:_SAMPLE]))
+        if not shown["."] + shown[","]:
+            shown = Counter(map(cells.mark_shown, content))
+        if shown["."] + shown[","] or not shown["?"]:
+            return "," if shown[","] > shown["."] else "."
+        row = next(row for row, cell in enumerate(content) if cells.mark_shown(cell) == "?")
+        own = "," if "," in str(content[row]) else "."
+        usual = "," if self.semicolons else "."
+        marks = self._marks or {usual}
+        if len(marks) > 1 or (not self._marks and own != usual):
+            raise self.fault(
+                row, column, f"it is unclear whether {content[row]} is in the thousands; {_DECIMAL}"
+            )
+        (mark,) = marks
+        if mark != own:
+            number = cells.value(content[row], mark)
+            self.notes.append(f"In {self.label(column)}, {content[row]} was read as {number:g}.")
+        return mark
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        texts = (column[:_SAMPLE] for column in self.columns if not isinstance(column, np.ndarray))
+        return {mark for text in texts for mark in map(cells.mark_shown, text) if mark} - {"?"}
+
+    def holds_data(self, column: int) -> bool:
+        """False for an empty column, and for one of labels or dates."""
+        if isinstance(content := self.columns[column], np.ndarray):
+            return not self.is_empty(column)
+        return any(
+            cells.kind(cell) == "number" or _NUMBER_WITH_UNIT.fullmatch(str(cell))
+            for cell in content
+        )
+
+    def is_empty(self, column: int) -> bool:
+        return all(cells.kind(cell) == "missing" for cell in self.columns[column])
+
+    def counts(self, column: int) -> bool:
+        """Whether it numbers the rows from 0 or 1."""
+        values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
+        return len(values) > 2 and any(values == [*range(k, k + len(values))] for k in (0, 1))
+
+    def is_index(self, column: int) -> bool:
+        """Whether it only labels the rows, as its heading and its distinct whole numbers show."""
+        if self.variables or column > 1 or not (self.names[column] or any(self.names)):
+            return False
+        if not (_INDEX_NAME.fullmatch(self.names[column]) or (column == 0 and not self.names[0])):
+            return False
+        values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
+        return len(set(values)) == len(values) and all(map(cells.is_whole, values))

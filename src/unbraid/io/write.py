@@ -1,0 +1,33 @@
+"""A model's values as CSV."""
+
+import csv
+import io
+
+import numpy as np
+
+from unbraid.io.tables.cells import FORMULA_SIGNS
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+
+def predictions(model: Model, values: Array, jacobians: Array | None) -> str:
+    """A column for each output, and then for each derivative, in full precision."""
+    names = list(model.outputs)
+    if jacobians is not None:
+        names += [f"d{output}/d{input_}" for output in model.outputs for input_ in model.inputs]
+        values = np.hstack([values, jacobians.reshape(len(values), -1)])
+    return as_csv(names, values)
+
+
+def as_csv(names: list[str], rows: Array) -> str:
+    # Quotes keep a spreadsheet that splits at semicolons from finding a cell's start in a name.
+    risky, header = any(";" in name for name in names), io.StringIO()
+    writer = csv.writer(
+        header, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+    )
+    writer.writerow(map(_inert, names))
+    return header.getvalue() + "".join(",".join(map(repr, row)) + "\n" for row in rows.tolist())
+
+
+def _inert(name: str) -> str:
+    return "'" * (name.lstrip()[0] in FORMULA_SIGNS) + name

@@ -1,0 +1,107 @@
+"""matplotlib plots of a `Result` or a `Model`. Each takes the axes to draw on, and returns them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.samples import Samples
+from unbraid.model.model import Model
+from unbraid.report import canvas, charts
+from unbraid.report import diagram as blocks
+from unbraid.report.canvas import Axes
+from unbraid.report.subject import Subject, subject_of
+from unbraid.verdict.result import Result
+
+__all__ = ["branches", "diagram", "directions", "fitted", "mixing", "ranks"]
+
+
+def branches(
+    source: Result | Model,
+    data: Samples | None = None,
+    *,
+    which: int | Iterable[int] | None = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each branch over its range, with the data and its band: an array of axes, one for each.
+
+    A dot is the value that the branch would need at that sample, given all the other branches.
+    `which` chooses branches, from 0. Without `data`, a result shows its own.
+    """
+    subject = _with_branches(source, data)
+    indices = _chosen(which, subject.functions)
+    axes = canvas.several_axes(ax, len(indices))
+    for panel, index in zip(axes, indices, strict=True):
+        charts.branch(panel, subject, index, level)
+    return canvas.as_array(axes)
+
+
+def fitted(
+    source: Result | Model,
+    data: Samples | None = None,
+    *,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Fitted against actual values: an array of axes, one for each output in `which`."""
+    subject = subject_of(source, data)
+    if not len(subject.points):
+        raise InputError("this holds no samples to compare the model with; pass them as data")
+    indices = _chosen(which, subject.model.outputs)
+    axes = canvas.several_axes(ax, len(indices), (3.0, 2.8))
+    for panel, index in zip(axes, indices, strict=True):
+        charts.fitted(panel, subject, index)
+    return canvas.as_array(axes)
+
+
+def directions(source: Result | Model, *, ax: Axes | None = None) -> Axes:
+    """V as a heat map. Colours show each entry times its input's range."""
+    subject = _with_branches(source)
+    charts.directions(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.V)), subject)
+    return ax
+
+
+def mixing(source: Result | Model, *, ax: Axes | None = None) -> Axes:
+    """W as a heat map. Colours show each entry over its output's spread."""
+    subject = _with_branches(source)
+    charts.mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
+    return ax
+
+
+def ranks(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The error at each rank that was tried."""
+    if not isinstance(result, Result):
+        raise InputError(f"only a Result knows the ranks tried, not a {type(result).__name__}")
+    charts.ranks(ax := canvas.one_axes(ax, (5.0, 3.4)), result)
+    return ax
+
+
+def diagram(source: Result | Model, *, ax: Axes | None = None) -> Axes:
+    """The block diagram. A line's width is its relative effect; blue is positive, red negative."""
+    subject = subject_of(source)
+    blocks.draw(ax := canvas.one_axes(ax, blocks.size(subject)), subject)
+    return ax
+
+
+def _with_branches(source: object, data: Samples | None = None) -> Subject:
+    subject = subject_of(source, data)
+    if not subject.model.V.size:
+        raise InputError("the model has no branches to plot")
+    return subject
+
+
+def _chosen(which: Any, names: tuple[str, ...]) -> list[int]:
+    if which is None:
+        return list(range(len(names)))
+    items = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
+    if not items:
+        raise InputError("which chooses nothing")
+    return [
+        names.index(item)
+        if item in names
+        else checks.whole_number(item, "which", 0, len(names) - 1)
+        for item in items
+    ]

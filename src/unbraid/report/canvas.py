@@ -1,0 +1,61 @@
+"""Axes, colours and labels, which all the pictures share."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import InputError, missing_extra
+
+try:
+    from matplotlib.axes import Axes as Axes
+except ImportError as error:
+    raise missing_extra("matplotlib", "plot") from error
+
+# Blue and red are the signs, as in the heat maps. People with red-green blindness tell them apart.
+BLUE, RED, GREY, INK = "#2166ac", "#b2182b", "#8c8c8c", "#222222"
+PANEL = 3.0, 2.4
+_COLUMNS = 5
+_LONGEST_NAME = 28
+
+
+def label(name: str) -> str:
+    """A user's name as matplotlib must be given it, lest it read a part as mathematics."""
+    if len(name) > _LONGEST_NAME:
+        name = name[: _LONGEST_NAME - 9] + "\N{HORIZONTAL ELLIPSIS}" + name[-8:]
+    return name.replace("$", r"\$")
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    return several_axes(None if ax is None else [ax], 1, size)[0]
+
+
+def several_axes(axes: Any, count: int, size: tuple[float, float] = PANEL) -> list[Axes]:
+    """Those given, or else a grid in a new figure."""
+    if axes is not None:
+        given = list(np.ravel(np.array(axes, dtype=object)))
+        if not all(isinstance(ax, Axes) for ax in given) or len(given) < count:
+            raise InputError(f"this plot needs {count} matplotlib Axes, one for each panel")
+        return given[:count]
+    import matplotlib.pyplot as plt
+
+    rows = math.ceil(count / _COLUMNS)
+    columns = math.ceil(count / rows)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def as_array(axes: Iterable[Axes]) -> np.ndarray:
+    return np.array(list(axes), dtype=object)
+
+
+def plain(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.locator_params(nbins=5)
+    ax.ticklabel_format(scilimits=(-2, 4))
+
+
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    alpha = float(np.clip(15 / math.sqrt(len(x)), 0.3, 0.9))
+    ax.scatter(x, y, s=7, color=GREY, alpha=alpha, linewidths=0, rasterized=True, label="data")

@@ -1,0 +1,108 @@
+"""Each chart, drawn on the axes that it is given."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.report import canvas
+from unbraid.report.canvas import BLUE, INK, RED, Axes, label
+from unbraid.report.subject import Subject
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
+
+_MOST_TICKS = 50
+# Past this many columns or cells, the numbers no longer fit in them.
+_WRITTEN_COLUMNS, _WRITTEN_CELLS = 12, 300
+_LEAST_ERROR = 1e-16
+
+
+def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
+    model, result = subject.model, subject.result
+    x, g = subject.curve(index)
+    if len(subject.points):
+        canvas.dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
+    ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
+    if result is not None and result.uncertainty is not None:
+        low, high = result.uncertainty.band(index, x, level=level)
+        if (known := np.isfinite(high - low)).any():
+            name = f"{100 * level:g}% band"
+            ax.fill_between(x, low, high, where=known, color=BLUE, alpha=0.25, lw=0, label=name)
+        if known.mean() < 0.9:
+            ax.set_title("not fixed by the data", loc="right", fontsize="small", color=RED)
+    ax.set_xlabel(subject.arguments[index])
+    ax.set_ylabel(f"{subject.functions[index]}({subject.arguments[index]})")
+    canvas.plain(ax)
+
+
+def fitted(ax: Axes, subject: Subject, output: int) -> None:
+    actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
+    canvas.dots(ax, actual, predicted)
+    ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
+    ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
+    ax.set_xlabel(f"actual {label(subject.model.outputs[output])}")
+    ax.set_ylabel("fitted")
+    canvas.plain(ax)
+
+
+def ranks(ax: Axes, result: Result) -> None:
+    trials = result.trials
+    points = [(t.rank, t.error.max(), t.status) for t in trials if t.rank != result.model.rank]
+    points = sorted([*points, (result.model.rank, result.error.max(), result.status)])
+    x, y = np.array([point[:2] for point in points]).T
+    y = np.maximum(y, _LEAST_ERROR)
+    unsound = np.array([status is Status.DEGENERATE for *_, status in points])
+    ax.semilogy(x, y, "o-", color=BLUE, linewidth=1, markersize=4)
+    if unsound.any():
+        ax.plot(x[unsound], y[unsound], "x", color=RED, markersize=9, label="degenerate")
+    own = x == result.model.rank
+    ax.plot(x[own], y[own], "o", mfc="none", color=INK, markersize=12, label="this model")
+    if 0 < result.lower_bound <= x.max() + 1:
+        ax.axvline(result.lower_bound, color=canvas.GREY, linestyle=":", label="fewest if exact")
+    ax.set_xlim(x.min() - 1, x.max() + 1.5)
+    ax.margins(y=0.12)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="branches", ylabel="relative error of the worst output")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def heat_map_size(A: Array) -> tuple[float, float]:
+    rows, columns = A.shape
+    cell = 0.62 if columns <= _WRITTEN_COLUMNS else 0.22
+    return min(2.4 + cell * columns, 12), min(1.3 + 0.25 * rows, 11)
+
+
+def directions(ax: Axes, subject: Subject) -> None:
+    model, effects = subject.model, subject.model.V * subject.input_scales()[:, None]
+    _heat_map(ax, model.V, effects, model.inputs, subject.arguments)
+    ax.set_title("V: inputs to branches", fontsize="medium")
+
+
+def mixing(ax: Axes, subject: Subject) -> None:
+    model, effects = subject.model, subject.model.W / subject.output_scales()[:, None]
+    _heat_map(ax, model.W, effects, model.outputs, subject.functions)
+    ax.set_title("W: branches to outputs", fontsize="medium")
+
+
+def _heat_map(
+    ax: Axes, A: Array, effects: Array, rows: Sequence[str], columns: Sequence[str]
+) -> None:
+    """Colours show `effects`, which are free of units, beside the largest in each column."""
+    shades = effects / nonzero(np.abs(effects).max(axis=0))
+    image = ax.imshow(shades, cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none")
+    for axis, names in ((ax.xaxis, columns), (ax.yaxis, rows)):
+        ticks = range(0, len(names), math.ceil(len(names) / _MOST_TICKS))
+        axis.set_ticks(ticks, [label(names[k]) for k in ticks], fontsize="small")
+    crowded = len(columns) > _WRITTEN_COLUMNS
+    ax.tick_params(length=0)
+    ax.tick_params(axis="x", labelrotation=90 * crowded)
+    if not crowded and A.size <= _WRITTEN_CELLS and len(rows) <= 40:
+        for (row, column), value in np.ndenumerate(A):
+            colour = "white" if abs(shades[row, column]) > 0.6 else INK
+            ax.text(
+                column, row, f"{value + 0.0:.3g}", ha="center", va="center", color=colour, size=8
+            )
+    bar = ax.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1])
+    bar.set_label("relative effect", fontsize="small")

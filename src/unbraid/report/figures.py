@@ -1,0 +1,77 @@
+"""The report's pictures, as HTML that holds them."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from html import escape
+
+import numpy as np
+
+from unbraid.report import canvas, charts, diagram
+from unbraid.report.canvas import Axes
+from unbraid.report.subject import Subject
+
+# Of more branches or outputs than this, a page shows the largest or the worst.
+MOST_PANELS = 60
+# The browser sets the text, so it has every script. The salt makes the same page each time.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
+_PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
+
+
+def image(
+    alt: str, size: tuple[float, float], draw: Callable[[Axes], None], *, panel: bool = False
+) -> str:
+    """Panels have fixed margins, which align them and take a third of the time."""
+    import matplotlib.style
+    from matplotlib.figure import Figure
+
+    buffer = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(size, layout=None if panel else "constrained")
+        draw(figure.subplots(gridspec_kw=_PANEL_MARGINS if panel else None))
+        figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(alt)}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _panels(sizes: np.ndarray, kept: str, panel: Callable[[int], str]) -> str:
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:MOST_PANELS])
+    more = f"<p>These are the {len(shown)} {kept}, of {len(sizes)}.</p>" * (len(shown) < len(sizes))
+    return f'{more}<div class="panels">{"".join(panel(int(k)) for k in shown)}</div>'
+
+
+def branches(subject: Subject) -> str:
+    def panel(i: int) -> str:
+        alt = f"branch {subject.functions[i]}"
+        return image(alt, canvas.PANEL, lambda ax: charts.branch(ax, subject, i, 0.95), panel=True)
+
+    return _panels(np.abs(subject.swings()).max(axis=0), "largest branches", panel)
+
+
+def fits(subject: Subject) -> str:
+    def panel(j: int) -> str:
+        alt = f"fitted against actual {subject.model.outputs[j]}"
+        return image(alt, canvas.PANEL, lambda ax: charts.fitted(ax, subject, j), panel=True)
+
+    errors = np.zeros(len(subject.model.W)) if subject.result is None else subject.result.error
+    return _panels(errors, "outputs with the largest errors", panel)
+
+
+def block_diagram(subject: Subject) -> str:
+    return image("block diagram", diagram.size(subject), lambda ax: diagram.draw(ax, subject))
+
+
+def factors(subject: Subject) -> Sequence[str]:
+    V, W = subject.model.V, subject.model.W
+    return [
+        image("heat map of V", charts.heat_map_size(V), lambda ax: charts.directions(ax, subject)),
+        image("heat map of W", charts.heat_map_size(W), lambda ax: charts.mixing(ax, subject)),
+    ]
+
+
+def ranks(subject: Subject) -> str:
+    result = subject.result
+    assert result is not None
+    return image("error against rank", (5.0, 3.2), lambda ax: charts.ranks(ax, result))

@@ -1,0 +1,162 @@
+"""One HTML page that needs no other file, no network and no script. Users' text is escaped."""
+
+import importlib
+import os
+from collections.abc import Iterable, Iterator
+from html import escape
+
+from unbraid._version import __version__
+from unbraid.errors import InputError
+from unbraid.functions.samples import Samples
+from unbraid.functions.text import counted, listing
+from unbraid.model import files
+from unbraid.model.equations import blocks
+from unbraid.model.model import Model, parts_of
+from unbraid.report.subject import Subject, subject_of
+from unbraid.verdict import notebook, sentences
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1160px;
+  margin: 0 auto; padding: 1.5em; overflow-wrap: anywhere }
+h1 { font-size: 1.6em; margin-bottom: 0.2em }
+h2 { font-size: 1.2em; margin: 1.8em 0 0.4em; border-bottom: 1px solid #ddd; break-after: avoid }
+h3 { font-size: 1em; margin: 1em 0 0.3em }
+img { max-width: 100%; break-inside: avoid }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th { background: #f4f4f4; position: sticky; top: 0 }
+.status { padding: 0.6em 1em; border-left: 5px solid #2166ac; background: #eef4fa }
+.unsound { border-color: #b2182b; background: #fbeeee }
+.hint, footer { color: #555; font-size: 0.9em }
+footer { margin-top: 3em }
+.row { display: flex; flex-wrap: wrap; gap: 1.5em; align-items: flex-start }
+.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)) }
+.panels img { width: 100% }
+.equations { font: 13px/1.5 ui-monospace, monospace; background: #f7f7f7; padding: 0.5em 1em;
+  max-height: 24em; overflow: auto }
+.equations div { padding-left: 3em; text-indent: -3em }
+@media print { div { max-height: none !important; overflow: visible !important } }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MEANINGS = {
+    Status.EXACT: "It agrees with the function up to rounding, on points that were not fitted.",
+    Status.APPROXIMATE: "It is the best model found, and the errors below say how good it is.",
+    Status.DEGENERATE: "Its branches are large and cancel, so they mean nothing singly.",
+    Status.MISSED: "It is the best model found, but it misses the tolerance that was asked for.",
+    Status.STOPPED: "The work was ended early, so a better model may exist.",
+}
+
+
+def report(
+    source: Result | Model,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    data: Samples | None = None,
+    title: str | None = None,
+    notes: Iterable[str] = (),
+) -> str:
+    """The verdict, the pictures and the equations as one HTML page, also written to any `path`.
+
+    `data` replaces a result's own points in the pictures. `notes` say where the data came from.
+    """
+    subject = subject_of(source, data)
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be text, not {type(title).__name__}")
+    if path is not None:
+        files.writable_target(path)
+    title = escape(title or f"Decoupled model of {listing(subject.model.outputs, 6)}")
+    said = [notes] if isinstance(notes, str) else [*map(str, notes)]
+    page = (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_CSS}</style>\n</head>\n<body>\n<h1>{title}</h1>\n"
+        + "\n".join([*_verdict(subject), *_pictures(subject), *_equations(subject)])
+        + f"\n<h2>Source</h2>{_bullets(said)}" * bool(said)
+        + f"\n<footer>Made with unbraid {__version__}.</footer>\n</body>\n</html>\n"
+    )
+    # A file's name may hold bytes that are no text.
+    page = page.encode(errors="replace").decode()
+    if path is not None:
+        files.write_atomically(path, page)
+    return page
+
+
+def require_matplotlib() -> None:
+    """It is not imported with this module, so that `from unbraid import *` works without it."""
+    importlib.import_module("unbraid.report.canvas")
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
+
+
+def _hint(text: str) -> str:
+    return f'<p class="hint">{text}</p>'
+
+
+def _verdict(subject: Subject) -> Iterator[str]:
+    model, result = subject.model, subject.result
+    linear = " + linear u" * (model.linear is not None)
+    yield (
+        f"<p>f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
+        f"{counted(len(model.W), 'output')}. Each branch g is a function of one variable.</p>"
+    )
+    if result is None:
+        size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
+        yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
+        return
+    unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
+    headline = f"<strong>{escape(sentences.headline(result))}.</strong> {_MEANINGS[result.status]}"
+    yield f'<p class="status{unsound}">{headline}</p>{_bullets(sentences.verdict(result))}'
+    yield f'<div class="row">{"".join(notebook.tables(result))}</div>'
+    yield _hint(
+        "An error is the RMS error over the output's standard deviation, on points that the fit "
+        "did not use. The model holds within the inputs' ranges. A condition number is the most "
+        "that a change in the function is magnified in that branch."
+    )
+
+
+def _pictures(subject: Subject) -> Iterator[str]:
+    from unbraid.report import figures
+
+    model, result = subject.model, subject.result
+    yield f"<h2>Structure</h2>{figures.block_diagram(subject)}"
+    yield _hint(
+        "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
+    )
+    if model.V.size:
+        dots = " A dot is the value that one sample asks of the branch, given the other branches."
+        band = " The shaded band is a 95% interval."
+        yield "<h2>Branches</h2>" + _hint(
+            (
+                "Each is drawn over the range on which it was fitted."
+                if model.spans is not None
+                else ""
+            )
+            + dots * bool(len(subject.points))
+            + band * (result is not None and result.uncertainty is not None)
+        )
+        yield figures.branches(subject)
+        yield f'<h2>Factors</h2><div class="row">{"".join(figures.factors(subject))}</div>'
+        yield _hint(
+            "Numbers are the entries. Colours allow for units: each is the entry times its input's "
+            "range, or over its output's spread, relative to the largest in its column."
+        )
+    if len(subject.points):
+        yield f"<h2>Fitted against actual</h2>{figures.fits(subject)}"
+        yield _hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
+    if result is not None:
+        yield f"<h2>Error against rank</h2>{figures.ranks(subject)}"
+
+
+def _equations(subject: Subject) -> Iterator[str]:
+    exact = None if subject.result is None else subject.result._evidence.rational
+    yield "<h2>Equations</h2>"
+    if exact is None:
+        yield _hint("To six digits. The model file and the exports have full precision.")
+    for heading, lines in blocks(parts_of(subject.model), 6, exact).items():
+        if lines:
+            body = "".join(f"<div>{escape(line)}</div>" for line in lines)
+            yield f'<h3>{heading.removesuffix(":")}</h3><div class="equations">{body}</div>'

@@ -1,0 +1,119 @@
+"""What is pictured: a model, its verdict if it has one, and some points with their values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.samples import Samples
+from unbraid.functions.text import listing
+from unbraid.model.equations import internal_names
+from unbraid.model.model import Model, parts_of
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.verdict.result import Result
+
+# More dots than this only hide each other.
+_MOST_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Subject:
+    model: Model
+    result: Result | None
+    points: Array  # (N, m), where N may be 0
+    values: Array  # (N, n), with NaN for a value that has no weight
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return internal_names(parts_of(self.model))[0]
+
+    @property
+    def functions(self) -> tuple[str, ...]:
+        return internal_names(parts_of(self.model))[1]
+
+    @cached_property
+    def spans(self) -> Array:
+        """(2, r): where each branch was fitted, or else where the points or the unit box reach."""
+        V = self.model.V
+        if self.model.spans is not None:
+            return self.model.spans
+        if len(self.points):
+            return np.array([(self.points @ V).min(axis=0), (self.points @ V).max(axis=0)])
+        box = np.outer([-1, 1], np.ones(len(V))) if self.model.bounds is None else self.model.bounds
+        return np.sort(box[:, :, None] * V, axis=0).sum(axis=1)
+
+    def curve(self, branch: int) -> tuple[Array, Array]:
+        """Arguments across the branch's span, and its values there."""
+        x = np.linspace(self.spans[0, branch], self.spans[1, branch], 200)
+        return x, self.model.branches[branch](x)
+
+    def input_scales(self) -> Array:
+        """(m,): the width of each input's range, where that is known."""
+        bounds = self.model.bounds
+        return np.ones(len(self.model.V)) if bounds is None else np.ptp(bounds, axis=0)
+
+    def output_scales(self) -> Array:
+        """(n,): each output's standard deviation, where that is known."""
+        if not len(self.points):
+            return np.ones(len(self.model.W))
+        return nonzero(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
+
+    def swings(self) -> Array:
+        """(n, r): how far each branch moves each output, in that output's scale."""
+        heights = [np.ptp(self.curve(i)[1]) for i in range(self.model.rank)]
+        return self.model.W * heights / self.output_scales()[:, None]
+
+    def partial_values(self, branch: int) -> Array:
+        """(N,): what the branch would have to be at each point, to fit best beside the others."""
+        scales, model = self.output_scales(), self.model
+        residuals = (self.values - model(self.points)) / scales
+        w = np.where(np.isnan(residuals), 0, model.W[:, branch] / scales)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            excess = np.nansum(residuals * w, axis=1) / np.sum(w**2, axis=1)
+        return model.branches[branch](self.points @ model.V[:, branch]) + excess
+
+
+def subject_of(source: object, data: Samples | None = None) -> Subject:
+    """Without `data`, a result shows the points that it was fitted and checked on."""
+    result = source if isinstance(source, Result) else None
+    model = source if result is None else result.model
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
+    if data is not None:
+        return Subject(model, result, *_thinned(*_matched(data, model)))
+    if result is None or not (parts := result._evidence.samples):
+        return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
+    U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_weighed, parts)])
+    low, high = result.bounds
+    inside = ((low <= U) & (high >= U)).all(axis=1)
+    return Subject(model, result, *_thinned(U[inside], Y[inside] + result._evidence.constant))
+
+
+def _thinned(U: Array, Y: Array) -> tuple[Array, Array]:
+    if len(U) <= _MOST_POINTS:
+        return U, Y
+    rows = np.random.default_rng(0).choice(len(U), _MOST_POINTS, replace=False)
+    return U[rows], Y[rows]
+
+
+def _weighed(samples: Samples) -> Array:
+    if samples.weights is None:
+        return samples.values
+    return np.where(samples.weights.reshape(len(samples), -1) > 0, samples.values, np.nan)
+
+
+def _matched(data: object, model: Model) -> tuple[Array, Array]:
+    """By name where the data have the model's names, and otherwise by position."""
+    if not isinstance(data, Samples):
+        raise InputError(f"data must be Samples, not {type(data).__name__}")
+
+    def taken(A: Array, have: tuple[str, ...], want: tuple[str, ...], kind: str) -> Array:
+        if set(want) <= set(have):
+            return A[:, [have.index(name) for name in want]]
+        if len(have) != len(want) or set(have) & set(want):
+            raise InputError(f"the model has the {kind} {listing(want)}, but data {listing(have)}")
+        return A
+
+    U = taken(data.points, data.inputs, model.inputs, "inputs")
+    return U, taken(_weighed(data), data.outputs, model.outputs, "outputs")
