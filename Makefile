@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: example test frameworks lint benchmark speed install-check
+.PHONY: example test frameworks lint docs benchmark speed install-check
 
 example: $(READY)
 	$(BIN)/unbraid decouple examples/two-cubics.txt
@@ -18,6 +18,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.recovery

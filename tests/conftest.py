@@ -1,3 +1,4 @@
+import os
 import tomllib
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import unbraid
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 # The matrices are small, and on a busy machine BLAS threads only wait for each other.

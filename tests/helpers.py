@@ -43,3 +43,25 @@ def true_error(model, function):
     points = cube(20_000, len(model.inputs), seed=5)
     values = function(points)
     return np.sqrt(np.mean((model(points) - values) ** 2, axis=0)) / values.std(axis=0)
+
+
+HOSTILE = ("</script><b>", "=1+1", "*/ ??/", "lambda", r"$\alpha_{$ %{ #1", "'\"\\", "力;@θ")
+
+
+def awkward_model(seed=0):
+    """Splines, polynomials of several degrees, a linear term, and names that look like code."""
+    draw = np.random.default_rng(seed).standard_normal
+    branches = [
+        unbraid.SplineBranch(draw(9), low=-0.7, high=1.1),
+        unbraid.PolynomialBranch(draw(6), centre=0.3),
+        unbraid.SplineBranch(1e-7 * draw(4), low=-2, high=-1),
+        [2.5],
+    ]
+    return unbraid.Model(
+        *(draw((4, 4)), draw((3, 4)), branches),
+        offset=draw(3),
+        linear=draw((3, 4)),
+        inputs=HOSTILE[:4],
+        outputs=HOSTILE[4:],
+        bounds=[[-1] * 4, [1] * 4],
+    )

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -112,3 +112,28 @@ def test_any_entry_is_loaded_or_refused(tmp_path_factory, key, value):
     path.write_text(json.dumps(json.loads(FIXTURE.read_bytes()) | {key: value}))
     with contextlib.suppress(InputError):
         assert load(path).V.shape == (2, 2)
+
+
+SPLINES = FIXTURE.with_name("model-v2.json")
+EXTREMES = st.sampled_from([1e308, -1e308, 5e-324, 10**400, "\ud800", "spline", [], [[]]])
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_damage_at_any_depth_is_loaded_or_refused(tmp_path_factory, data):
+    holder = node = {"model": json.loads(SPLINES.read_bytes())}
+    key = "model"
+    while isinstance(node[key], list | dict) and node[key] and data.draw(st.integers(0, 4)):
+        node = node[key]
+        key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
+    node[key] = data.draw(junk | EXTREMES)
+    content = json.dumps(holder["model"]).encode()
+    if data.draw(st.booleans()):
+        at = data.draw(st.integers(0, len(content)))
+        content = content[:at] + data.draw(st.binary(max_size=3)) + content[at + 1 :]
+    path = tmp_path_factory.getbasetemp() / "junk.json"
+    path.write_bytes(content)
+    with contextlib.suppress(InputError):
+        model = load(path)
+        model.save(path)
+        assert load(path) == model

@@ -4,7 +4,7 @@ import json
 import sys
 import textwrap
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,9 @@ from unbraid.errors import InputError
 EXIT_UNSOUND = 1
 EXIT_INTERRUPTED = 130
 
+_WRAPPER = textwrap.TextWrapper(
+    100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+)
 _ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients")
 
 
@@ -132,18 +135,10 @@ def decouple(
         require_matplotlib()
     options.warn(reading.warnings)
     notes = reading.source.notes
-    for note in notes:
-        if note not in reading.warnings:
-            click.echo(
-                textwrap.fill(
-                    note,
-                    100,
-                    subsequent_indent="  ",
-                    break_long_words=False,
-                    break_on_hyphens=False,
-                ),
-                err=as_json,
-            )
+    # A closed pipe must not end the work before its files are written.
+    with suppress(BrokenPipeError):
+        for note in (note for note in notes if note not in reading.warnings):
+            click.echo(_WRAPPER.fill(note), err=as_json)
     result = _solved(reading.source, given)
 
     def save() -> None:

@@ -1,6 +1,7 @@
 """A model as SymPy expressions."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 from unbraid.errors import missing_extra
@@ -9,6 +10,7 @@ from unbraid.export.targets import as_model
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
+from unbraid.numerics.linalg import Array
 
 # With fewer, SymPy would print too few digits to give the same float back, and so would lambdify.
 _DIGITS = 17
@@ -32,12 +34,17 @@ def to_sympy(model: Model) -> Any:
     def combined(weights: Iterable[float], terms: Iterable[Any]) -> Any:
         return sympy.Add(*(number(w) * term for w, term in zip(weights, terms, strict=True)))
 
+    def powers(coefficients: Array, t: Any, centred: bool) -> Any:
+        """SymPy multiplies c (x - centre) out, which loses digits. It keeps a nested form."""
+        if centred:
+            return reduce(lambda inner, c: inner * t + number(c), coefficients[::-1], 0)
+        return combined(coefficients, (t**k for k in range(len(coefficients))))
+
     def through(branch: Branch, x: Any) -> Any:
         g = pieces_of(branch)
         position = (x - number(g.origin)) / number(g.width) + g.shift
         pieces = [
-            combined(row, ((position - piece) ** k for k in range(len(row))))
-            for piece, row in enumerate(g.powers)
+            powers(row, position - piece, g.origin != 0) for piece, row in enumerate(g.powers)
         ]
         if not isinstance(branch, SplineBranch):
             return pieces[0]

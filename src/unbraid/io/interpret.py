@@ -1,5 +1,6 @@
 """Makes samples, a polynomial or a model's points of a table, and says how."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
 
 Source = Polynomial | Formula | Samples
+
+_MOST_LINES = 8
 
 
 class Reading(NamedTuple):
@@ -36,32 +39,32 @@ def interpreted(table: Table, choices: Choices, drop_missing: bool) -> Reading:
             found["jacobians"] = derivatives.ordered(table, *order)
         source = _samples(table, found, drop_missing)
         count = counted(len(source), "sample")
-    labels = _labels(table, found)
-    said = [f"Read {count}.", *_described(labels), *table.notes, *table.warnings]
+    every = _with_unused(table, found)
+    labels = {role: [*map(table.label, chosen)] for role, chosen in every.items()}
+    said = [f"Read {count}.", *_described(table, every), *table.notes, *table.warnings]
     return Reading(revised(source, notes=tuple(dict.fromkeys(said))), labels, tuple(table.warnings))
 
 
-def _labels(table: Table, found: Roles) -> dict[str, list[str]]:
+def _with_unused(table: Table, found: Roles) -> Roles:
     used = {column for chosen in found.values() for column in chosen}
     every = {**found, "unused": [k for k in range(len(table.names)) if k not in used]}
     order = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "unused")
-    return {role: [*map(table.label, every[role])] for role in order if role in every}
+    return {role: every[role] for role in order if role in every}
 
 
-def _described(labels: dict[str, list[str]]) -> list[str]:
-    lines = []
-    for role, names in labels.items():
-        if role == "jacobians":
-            m, outputs = len(labels["inputs"]), labels["outputs"]
-            lines += [
-                f"Derivatives of {output} by each input: {listing(names[j * m : j * m + m])}"
-                for j, output in enumerate(outputs)
-            ]
-        elif names:
-            lines.append(
-                f"{'Not used' if role == 'unused' else role.capitalize()}: {listing(names)}"
-            )
-    return lines
+def _described(table: Table, every: Roles) -> Iterator[str]:
+    arrays = {tuple(v.columns): name for name, v in table.variables.items() if v.shape}
+    for role, chosen in every.items():
+        heading = "Not used" if role == "unused" else role.capitalize()
+        if array := arrays.get(tuple(chosen)):
+            yield f"{heading}: the {len(chosen)} columns of the array {array}"
+        elif role == "jacobians" and len(every["outputs"]) <= _MOST_LINES:
+            m = len(every["inputs"])
+            for j, output in enumerate(map(table.label, every["outputs"])):
+                own = map(table.label, chosen[j * m : j * m + m])
+                yield f"Derivatives of {output} by each input: {listing(own)}"
+        elif chosen:
+            yield f"{heading}: {listing(map(table.label, chosen))}"
 
 
 def _names(table: Table, chosen: list[int]) -> list[str] | None:

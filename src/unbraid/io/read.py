@@ -27,7 +27,8 @@ from unbraid.numerics.linalg import Array
 __all__ = ["Dialect", "choices_of", "from_bytes", "points_of", "read"]
 
 _CONTENT = re.compile(r"\s*[^\s#%]")
-_OPERATOR = re.compile(r"^(?!.*[0-9]\s*[,;|\t]\s*[-+.0-9]).*(?:[=^*]|[^\W\deE]\s*[-+]|\s[-+]\s)")
+_CELLS = re.compile(r"[0-9]\s*[,;|\t]\s*[-+]?[.0-9][^(=^*]*$")
+_OPERATOR = re.compile(r"[=^*(]|[^\W\deE]\s*[-+]|\s[-+]\s")
 
 
 def read(
@@ -138,13 +139,13 @@ def _text(data: bytes, dialect: Dialect) -> tuple[str, list[str]]:
 
 def _is_table(text: str, name: str, choices: Choices, dialect: Dialect) -> bool:
     hinted = choices.keys() - {"inputs"} or dialect != Dialect(encoding=dialect.encoding)
+    last = next((line for line in reversed(text[-9999:].splitlines()) if _CONTENT.match(line)), "")
     if hinted or name.lower().endswith((".csv", ".tsv")):
         # Only a last line that is plainly a formula overrules such a hint.
-        last = next(
-            (line for line in reversed(text[-9999:].splitlines()) if _CONTENT.match(line)), ""
-        )
-        if not _OPERATOR.search(last):
+        if _CELLS.search(last) or not _OPERATOR.search(last):
             return True
+    elif "," in last and _CELLS.search(last) and not _OPERATOR.search(text[-9999:]):
+        return True
     return delimited.looks_like_table(text)
 
 

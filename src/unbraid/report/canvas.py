@@ -53,7 +53,7 @@ def as_array(axes: Iterable[Axes]) -> np.ndarray:
 def plain(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.locator_params(nbins=5)
-    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.ticklabel_format(scilimits=(-3, 4))
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:

@@ -51,7 +51,7 @@ def ranks(ax: Axes, result: Result) -> None:
     points = [(t.rank, t.error.max(), t.status) for t in trials if t.rank != result.model.rank]
     points = sorted([*points, (result.model.rank, result.error.max(), result.status)])
     x, y = np.array([point[:2] for point in points]).T
-    y = np.maximum(y, _LEAST_ERROR)
+    y = np.clip(np.nan_to_num(y, nan=np.inf), _LEAST_ERROR, 1 / _LEAST_ERROR)
     unsound = np.array([status is Status.DEGENERATE for *_, status in points])
     ax.semilogy(x, y, "o-", color=BLUE, linewidth=1, markersize=4)
     if unsound.any():
@@ -61,7 +61,8 @@ def ranks(ax: Axes, result: Result) -> None:
     if 0 < result.lower_bound <= x.max() + 1:
         ax.axvline(result.lower_bound, color=canvas.GREY, linestyle=":", label="fewest if exact")
     ax.set_xlim(x.min() - 1, x.max() + 1.5)
-    ax.margins(y=0.12)
+    # An error of 1 is that of a constant, which gives a single point its scale.
+    ax.set_ylim(y.min() * (y.min() / max(y.max(), 2)) ** 0.1, 1.5 * max(y.max(), 1))
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="branches", ylabel="relative error of the worst output")
     ax.spines[["top", "right"]].set_visible(False)

@@ -66,6 +66,10 @@ def _lines(ax: Axes, weights: Array, ends: tuple[float, Array], boxes: tuple[flo
 
     order = np.argsort(np.abs(weights), axis=None)[-_MOST_LINES:]
     order = order[np.abs(weights.flat[order]) >= _FAINTEST]
+    if weights.size:
+        # A box with no line would seem to be unused.
+        strongest = np.abs(weights).argmax(axis=0) * weights.shape[1] + range(weights.shape[1])
+        order = np.r_[np.setdiff1d(strongest[weights.flat[strongest] != 0], order), order]
     thinning = min(1, (30 / max(len(order), 1)) ** 0.3)
     segments, colours, sizes = [], [], np.abs(weights.flat[order])
     for end, box in zip(*np.unravel_index(order, weights.shape), strict=True):

@@ -13,7 +13,7 @@ from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject
 
 # Of more branches or outputs than this, a page shows the largest or the worst.
-MOST_PANELS = 60
+_MOST_BRANCHES, _MOST_OUTPUTS = 60, 12
 # The browser sets the text, so it has every script. The salt makes the same page each time.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
 _PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
@@ -31,13 +31,13 @@ def image(
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(size, layout=None if panel else "constrained")
         draw(figure.subplots(gridspec_kw=_PANEL_MARGINS if panel else None))
-        figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(alt)}" src="data:image/svg+xml;base64,{data}">'
 
 
-def _panels(sizes: np.ndarray, kept: str, panel: Callable[[int], str]) -> str:
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:MOST_PANELS])
+def _panels(sizes: np.ndarray, most: int, kept: str, panel: Callable[[int], str]) -> str:
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:most])
     more = f"<p>These are the {len(shown)} {kept}, of {len(sizes)}.</p>" * (len(shown) < len(sizes))
     return f'{more}<div class="panels">{"".join(panel(int(k)) for k in shown)}</div>'
 
@@ -47,7 +47,7 @@ def branches(subject: Subject) -> str:
         alt = f"branch {subject.functions[i]}"
         return image(alt, canvas.PANEL, lambda ax: charts.branch(ax, subject, i, 0.95), panel=True)
 
-    return _panels(np.abs(subject.swings()).max(axis=0), "largest branches", panel)
+    return _panels(np.abs(subject.swings()).max(axis=0), _MOST_BRANCHES, "largest branches", panel)
 
 
 def fits(subject: Subject) -> str:
@@ -56,7 +56,7 @@ def fits(subject: Subject) -> str:
         return image(alt, canvas.PANEL, lambda ax: charts.fitted(ax, subject, j), panel=True)
 
     errors = np.zeros(len(subject.model.W)) if subject.result is None else subject.result.error
-    return _panels(errors, "outputs with the largest errors", panel)
+    return _panels(errors, _MOST_OUTPUTS, "outputs with the largest errors", panel)
 
 
 def block_diagram(subject: Subject) -> str:

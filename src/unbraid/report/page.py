@@ -36,6 +36,8 @@ footer { margin-top: 3em }
 .equations { font: 13px/1.5 ui-monospace, monospace; background: #f7f7f7; padding: 0.5em 1em;
   max-height: 24em; overflow: auto }
 .equations div { padding-left: 3em; text-indent: -3em }
+/* Half a row shows that a table scrolls. */
+@media screen { .row > div { max-height: 21em !important } }
 @media print { div { max-height: none !important; overflow: visible !important } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -141,7 +143,7 @@ def _pictures(subject: Subject) -> Iterator[str]:
         yield figures.branches(subject)
         yield f'<h2>Factors</h2><div class="row">{"".join(figures.factors(subject))}</div>'
         yield _hint(
-            "Numbers are the entries. Colours allow for units: each is the entry times its input's "
+            "Any numbers are the entries. Colours allow for units: the entry times its input's "
             "range, or over its output's spread, relative to the largest in its column."
         )
     if len(subject.points):
@@ -149,6 +151,8 @@ def _pictures(subject: Subject) -> Iterator[str]:
         yield _hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
     if result is not None:
         yield f"<h2>Error against rank</h2>{figures.ranks(subject)}"
+        if len(result.trials) < 2:
+            yield _hint("No other rank was tried.")
 
 
 def _equations(subject: Subject) -> Iterator[str]:

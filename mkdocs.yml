@@ -1,0 +1,32 @@
+site_name: unbraid
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - inputs.md
+      - outputs.md
+      - sources.md
+      - networks.md
+      - choosing.md
+      - trust.md
+      - parallel.md
+  - Reference:
+      - reference.md
+      - command.md
+      - formats.md
+      - classical.md
+  - Methods and measurements:
+      - method.md
+      - search.md
+      - noise.md
+      - benchmarks.md

@@ -1,0 +1,123 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import unbraid
+from tests.helpers import HOSTILE, awkward_model, cube, random_model, sampled
+
+plt = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    truth, points = random_model(3, 2, 2, 3), cube(300, 3)
+    values = truth(points) + 0.02 * np.random.default_rng(1).standard_normal((300, 2))
+    samples = unbraid.Samples(points, values, inputs=HOSTILE[:3], outputs=HOSTILE[4:6])
+    return samples, unbraid.decouple(samples, max_rank=3, degree=3)
+
+
+def test_a_branch_is_drawn_over_its_span_with_its_data_and_band(noisy):
+    samples, result = noisy
+    given = plt.subplots(1, 2)[1]
+    assert list(unbraid.plot.branches(result, samples, ax=given)) == list(given)
+    for i, ax in enumerate(given):
+        x, g = ax.lines[0].get_data()
+        np.testing.assert_allclose(x[[0, -1]], result.model.spans[:, i])
+        np.testing.assert_allclose(g, result.model.branches[i](x))
+        dots, band = ax.collections
+        at, partial = dots.get_offsets().data.T
+        np.testing.assert_allclose(at, samples.points @ result.model.V[:, i])
+        assert 0.005 < np.std(partial - result.model.branches[i](at)) < 0.1
+        assert band.get_paths()[0].vertices[:, 1].max() == result.uncertainty.band(i, x)[1].max()
+
+
+def test_a_polynomial_is_compared_with_its_constant_in_place(cubics):
+    (ax,) = unbraid.plot.fitted(unbraid.decouple(cubics), which="y2")
+    actual, fitted = ax.collections[0].get_offsets().data.T
+    assert len(actual) > 100
+    np.testing.assert_allclose(fitted, actual, atol=1e-9)
+
+
+def test_data_are_matched_by_name_and_a_value_without_weight_is_not_shown():
+    model, points = random_model(2, 1, 1, 2), cube(20, 2)
+    values, weights = model(points), np.r_[0, np.ones(19)]
+    values[0] = 1e9
+    data = unbraid.Samples(points[:, ::-1], values, inputs=["u2", "u1"], weights=weights)
+    shown = unbraid.plot.fitted(model, data)[0].collections[0].get_offsets()
+    np.testing.assert_allclose(
+        np.ma.compress_rows(np.ma.masked_invalid(shown)), values[1:] * [1, 1]
+    )
+
+
+def test_heat_maps_ranks_and_the_diagram(noisy):
+    _, result = noisy
+    axes = plt.subplots(1, 4)[1]
+    plots = unbraid.plot.directions, unbraid.plot.mixing, unbraid.plot.ranks, unbraid.plot.diagram
+    assert [plot(result, ax=ax) for plot, ax in zip(plots, axes, strict=True)] == list(axes)
+    for ax, A in zip(axes, (result.model.V, result.model.W), strict=False):
+        np.testing.assert_allclose([float(t.get_text()) for t in ax.texts], A.ravel(), rtol=6e-3)
+    assert [t.get_text() for t in axes[0].get_yticklabels()] == list(HOSTILE[:3])
+    assert axes[2].lines[0].get_xdata().tolist() == [trial.rank for trial in result.trials]
+    assert {*HOSTILE[:3], "g1", "g2"} <= {t.get_text() for t in axes[3].texts}
+
+
+def test_refusals(noisy):
+    samples, result = noisy
+    for call, cause in (
+        (lambda: unbraid.plot.branches(result, ax=plt.gca()), "needs 2"),
+        (lambda: unbraid.plot.branches(result, which=2), "at most 1"),
+        (lambda: unbraid.plot.fitted(result.model), "no samples"),
+        (lambda: unbraid.plot.fitted(random_model(2, 2, 1, 2), samples), "has the inputs"),
+        (lambda: unbraid.plot.ranks(result.model), "only a Result"),
+        (lambda: unbraid.report(samples), "Result or a Model"),
+    ):
+        with pytest.raises(unbraid.InputError, match=cause):
+            call()
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text, self.images = set(), "", []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        assert "href" not in dict(attributes)
+        if source := dict(attributes).get("src"):
+            svg = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"), validate=True)
+            self.images.append("".join(ElementTree.fromstring(svg).itertext()))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_stands_alone_and_names_stay_text(noisy, tmp_path):
+    _, result = noisy
+    text = unbraid.report(result, tmp_path / "a.html", title="<script>", notes=["<b>"])
+    assert (tmp_path / "a.html").read_text(encoding="utf-8") == text
+    page = Page(text)
+    assert page.tags.isdisjoint({"script", "b", "link"})
+    assert len(page.images) == 1 + 2 + 2 + 2 + 1
+    for name in result.model.inputs + result.model.outputs:
+        assert name in page.text
+        assert name in page.images[0]
+    for line in [*str(result.model).splitlines(), "Status: approximate"]:
+        assert line in page.text
+    assert not plt.get_fignums()
+
+
+def test_pages_of_a_bare_model_and_of_a_constant():
+    assert HOSTILE[6] in Page(unbraid.report(awkward_model())).images[0]
+    assert "f = 3" in unbraid.report(unbraid.decouple(unbraid.Polynomial.parse("f = 3")))
+    flat = sampled(unbraid.Polynomial.parse("a = x + y; b = 2"), cube(40, 2))
+    assert "0 branches" in unbraid.report(unbraid.decouple(flat, linear=True))
