@@ -77,6 +77,15 @@ def test_eval_of_one_point(text, options):
     assert found["values"] == unbraid.load("plain.json")([[1, 2]]).tolist()
 
 
+def test_eval_of_one_point_in_an_array_and_of_empty_rows():
+    np.save("point.npy", [[1.0, 2.0]])
+    assert (
+        run("eval", "plain.json", "point.npy").stdout
+        == run("eval", "plain.json", "-", text="1 2").stdout
+    )
+    assert "Skipped line 3" in run("eval", "plain.json", "-", text='u1,u2\n1,2\n"",\n3,4').stderr
+
+
 def test_export_writes_what_python_gives():
     model = unbraid.load("odd.json")
     assert run("export", "odd.json", "--to", "latex").stdout == unbraid.export(model, "latex")
@@ -94,6 +103,7 @@ def test_export_writes_what_python_gives():
         (["decouple", "runs.csv", "--report", "runs.csv"], "", "it is the input file"),
         (["decouple", "runs.csv", "-o", "a", "--report", "./a"], "", "another output"),
         (["eval", "plain.json", "runs.csv"], "", "no column is named 'u1'"),
+        (["eval", "plain.json", "-"], "u2 u1\n1.5,2", "not as a header"),
         (["eval", "plain.json", "-"], "1 2 3", "3 columns for 2 inputs"),
         (["eval", "plain.json", "-"], "u1,u2\n1,2\n3,", "line 3, column u2"),
         (["eval", "plain.json", "runs.csv", "-o", "plain.json"], "", "it is the input file"),

@@ -58,6 +58,9 @@ FORMS = {
     "pandas index": lines("," + HEAD, *(f"{7 * k},{row}" for k, row in enumerate(BODY))),
     "named index": lines("Run," + HEAD, *(f"{k + 1},{row}" for k, row in enumerate(BODY))),
     "R index": lines(HEAD, *(f'"{k + 1}",{row}' for k, row in enumerate(BODY))),
+    "R subset": lines(HEAD, *(f"{2 * k},{row}" for k, row in enumerate(BODY))),
+    "joined frames": lines("," + HEAD, *(f"{k % 2},{row}" for k, row in enumerate(BODY))),
+    "savetxt with commas": lines("# " + HEAD, "# made by us", *(r.replace(",", " ") for r in BODY)),
     "dates": lines("day," + HEAD, *(f"{k} Jan 2024,{row}" for k, row in enumerate(BODY))).replace(
         ",", "\t"
     ),
@@ -116,6 +119,10 @@ def test_no_row_is_dropped_without_a_word(opened, content, options, expected, sa
         (CSV.replace("0.5", "0.5x"), "line 2, column speed: '0.5x' is not a number", None),
         (lines(*BODY).replace("0.5", "oops"), "line 1, column 1: 'oops'", None),
         (CSV.replace("0.5", "#DIV/0!"), "line 2, column speed: '#DIV/0!'", None),
+        (lines(HEAD, "1,NA,NA", *BODY), "line 2, column Größe: the value is missing", None),
+        (lines(HEAD, "#DIV/0!,#REF!,#NUM!", *BODY), "line 2, column speed: '#DIV/0!'", None),
+        (lines("1,2,failed", *BODY), "line 1, column 3: 'failed'", None),
+        ("a;y\n1,5;1\n2.125;2\n3,5;3", "whether 2.125 is in the thousands", {"decimal": ","}),
         (CSV.replace("2000", "2_000"), "'2_000' is not a number", None),
         (CSV.replace("2000", "1e999"), "line 3, column Größe: .*infinite", None),
         (CSV.replace("-3\n", "\n"), "line 2, column lift: the value is missing", None),
@@ -242,6 +249,7 @@ def mat(**content):
 
 
 def mat73(tmp_path, **content):
+    (tmp_path / "new.mat").unlink(missing_ok=True)
     pytest.importorskip("hdf5storage").savemat(str(tmp_path / "new.mat"), content, format="7.3")
     return (tmp_path / "new.mat").read_bytes()
 
@@ -272,6 +280,8 @@ def test_arrays(opened, tmp_path):
         assert (found.inputs, found.points.tolist()) == (("speed",), DATA[:, :1].tolist())
     assert opened(mat(run={"X": U, "y": Y[:, 0]})).points.tolist() == U.tolist()
     assert opened(npz(table=DATA, columns=np.array(NAMES))) == CLEAN
+    names = np.array(["a", "bc", "d"], dtype=object)
+    assert opened(mat73(tmp_path, X=U, Y=Y, input_names=names)).inputs == ("a", "bc", "d")
     assert opened(mat(A=DATA)) == read(DATA) == BARE
 
 
@@ -310,13 +320,18 @@ def test_workbooks(opened):
         opened(two)
     with pytest.raises(InputError, match=r"row 8, column lift: .*never computed"):
         opened(xlsx(runs=[*rows, ["", 1, 2, "=1+1"]]))
+    with pytest.raises(InputError, match="row 8, column speed: '=1' is not"):
+        opened(xlsx(runs=[*rows, ["", "=1", "=2", "=3"]]))
 
 
 def test_data_frames():
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame(DATA, columns=NAMES, index=[9, 7, 5, 3])
     assert read(frame) == read(frame.convert_dtypes()) == read(frame.astype(str)) == CLEAN
-    assert read(frame.assign(day=pd.Timestamp("2024-01-02")), outputs="lift") == CLEAN
+    assert (
+        read(frame.assign(day=pd.Timestamp("2024-01-02"), span=pd.Timedelta(1)), outputs="lift")
+        == CLEAN
+    )
     assert (
         read(pd.DataFrame(DATA, columns=[2, 1, 0]), outputs=0).values.tolist()
         == BARE.values.tolist()

@@ -37,7 +37,22 @@ def test_a_branch_is_drawn_over_its_span_with_its_data_and_band(noisy):
         at, partial = dots.get_offsets().data.T
         np.testing.assert_allclose(at, samples.points @ result.model.V[:, i])
         assert 0.005 < np.std(partial - result.model.branches[i](at)) < 0.1
-        assert band.get_paths()[0].vertices[:, 1].max() == result.uncertainty.band(i, x)[1].max()
+        at, edge = band.get_paths()[0].vertices.T
+        width = np.abs(edge - result.model.branches[i](at)).max()
+        assert width == pytest.approx((result.uncertainty.band(i, x)[1] - g).max(), rel=0.3)
+
+
+def test_the_band_does_not_depend_on_the_origin():
+    points, areas = cube(200, 3), []
+    values = (points @ [1, 0.5, 0.3]) ** 3 + 0.05 * np.random.default_rng(1).standard_normal(200)
+    for shift in (0, 300):
+        result = unbraid.decouple(
+            unbraid.Samples(points + np.array([0, shift, 0]), values), 1, degree=3
+        )
+        x, y = unbraid.plot.branches(result)[0].collections[1].get_paths()[0].vertices.T
+        areas.append(abs(np.sum(np.diff(x) * (y[1:] + y[:-1]))) / 2)
+    assert areas[1] == pytest.approx(areas[0], rel=1e-3)
+    assert areas[0] < 0.5
 
 
 def test_a_polynomial_is_compared_with_its_constant_in_place(cubics):

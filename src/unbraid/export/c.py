@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from unbraid.export.pieces import pieces_of, preamble, wrapped
+from unbraid.export.code import preamble, wrapped
 from unbraid.model.model import Model
+from unbraid.model.pieces import pieces_of
 from unbraid.numerics.linalg import Array
 
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto

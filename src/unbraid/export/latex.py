@@ -4,11 +4,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-from unbraid.export.pieces import pieces_of
+from unbraid.functions.grammar.program import plain_digits
 from unbraid.functions.text import GREEK, number
 from unbraid.model.equations import internal_names
 from unbraid.model.model import Model, parts_of
 from unbraid.model.parts import Branch
+from unbraid.model.pieces import pieces_of
 from unbraid.model.spline import SplineBranch
 
 # Printed characters that fit on a line beside its left-hand side.
@@ -50,6 +51,9 @@ def source(model: Model, digits: int | None) -> str:
 
 def symbol(name: str) -> str:
     """A letter with a number is set as mathematics, and any other name as text."""
+    if lagged := re.fullmatch(r"(.+)(\(t(?:-[0-9]+)?\))", name):
+        return symbol(lagged[1]) + lagged[2]
+    name = plain_digits(name)
     if match := re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+))?", name):
         stem = _greek(match[1]) or match[1]
         if stem in GREEK or (len(stem) == 1 and stem.isascii()):

@@ -2,8 +2,9 @@
 
 import json
 
-from unbraid.export.pieces import literal, pieces_of, preamble, wrapped
+from unbraid.export.code import literal, preamble, wrapped
 from unbraid.model.model import Model
+from unbraid.model.pieces import pieces_of
 from unbraid.numerics.linalg import Array
 
 _WORDS = """break case catch classdef continue do else elseif end endfor endfunction endif endwhile

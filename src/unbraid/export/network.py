@@ -3,9 +3,9 @@
 import numpy as np
 
 from unbraid.errors import missing_extra
-from unbraid.export.pieces import pieces_of
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
+from unbraid.model.pieces import pieces_of
 from unbraid.model.spline import SplineBranch, piece_powers
 from unbraid.numerics.linalg import Array
 

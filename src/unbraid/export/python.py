@@ -3,8 +3,9 @@
 import builtins
 import keyword
 
-from unbraid.export.pieces import literal, pieces_of, preamble, wrapped
+from unbraid.export.code import literal, preamble, wrapped
 from unbraid.model.model import Model
+from unbraid.model.pieces import pieces_of
 from unbraid.numerics.linalg import Array
 
 RESERVED = {"np", "INPUTS", "OUTPUTS", "V", "W", "OFFSET", "LINEAR", "BRANCHES"}

@@ -5,10 +5,10 @@ from functools import reduce
 from typing import Any
 
 from unbraid.errors import missing_extra
-from unbraid.export.pieces import pieces_of
 from unbraid.export.targets import as_model
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
+from unbraid.model.pieces import pieces_of
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
 

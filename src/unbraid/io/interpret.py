@@ -1,5 +1,6 @@
 """Makes samples, a polynomial or a model's points of a table, and says how."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -139,6 +140,14 @@ def points(table: Table, inputs: tuple[str, ...], choice: list[str | int] | None
     if choice is not None:
         found = columns.chosen(table, choice, "inputs")
     elif not any(table.names):
+        above = {*re.split(r"[\s,;]+", table.preamble), *(str(c[0]) for c in table.columns)}
+        if above.issuperset(inputs):
+            raise InputError(
+                "the inputs' names are here, but not as a header; give --header or --inputs"
+            )
+        if table.unit == "sample" and len(table.names) == 1 < len(inputs) == len(table.rows):
+            point, table.rows = complete(table, [0]).T, [1]
+            return point
         found = list(arrays[0] if arrays else range(len(table.names)))
     else:
         found = [column for name in inputs for column in _named(table, name)]

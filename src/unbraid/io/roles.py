@@ -117,7 +117,12 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
         free = [column for column in free if column not in roles[right]]
     if left not in roles:
         roles[left] = free
-        if len(free) > 1 and free[0] == 0 and table.counts(0) and left == "inputs":
+        if (
+            len(free) > 1
+            and free[0] == 0
+            and table.counts(0)
+            and (left == "inputs" or table.numbers([0])[0, 0])
+        ):
             raise InputError(
                 f"{table.label(0)} counts the rows, so it may be no input; {_CHOOSE.format(left)}"
             )

@@ -25,7 +25,7 @@ def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
         canvas.dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
     ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
     if result is not None and result.uncertainty is not None:
-        low, high = result.uncertainty.band(index, x, level=level)
+        low, high = result.uncertainty._band(index, x, level, about_data=True)
         if (known := np.isfinite(high - low)).any():
             name = f"{100 * level:g}% band"
             ax.fill_between(x, low, high, where=known, color=BLUE, alpha=0.25, lw=0, label=name)

@@ -91,6 +91,15 @@ class Uncertainty(Frozen):
 
     def band(self, branch: int, x: ArrayLike, *, level: float = 0.95) -> tuple[Array, Array]:
         """Low and high ends, at each x singly, for `model.branches[branch](x)`."""
+        return self._band(branch, x, level, about_data=False)
+
+    def _band(
+        self, branch: int, x: ArrayLike, level: float, *, about_data: bool
+    ) -> tuple[Array, Array]:
+        """`about_data` measures x and g from the data's mean, and not from the inputs' origin.
+
+        Far from 0, a small turn of V moves every argument, which says nothing about the shape.
+        """
         if not self._terms:
             raise InputError("the model has no branches")
         index = checks.whole_number(branch, "branch", 0, len(self._terms) - 1)
@@ -99,9 +108,14 @@ class Uncertainty(Frozen):
         x, g, term = checks.real_array(x, "x"), self._model.branches[index], self._terms[index]
         deviations = np.full(x.shape, np.inf)
         if term is not None:
-            with_slope = self._model.linear is not None
-            gradients = _branch_gradients(term, x.ravel(), g._anchor, with_slope)
-            gradients += np.outer(g(x.ravel()), term.beta[1:] / term.beta[0])
+            with_slope, anchor = self._model.linear is not None, g._anchor
+            if about_data:
+                anchor = term.shift[0] / term.alpha[0]
+                term = term._replace(shift=anchor * term.alpha)
+            constant, slope = (g._at(np.array(anchor), order) for order in (0, 1))
+            rest = g(x.ravel()) - constant - with_slope * slope * (x.ravel() - anchor)
+            gradients = _branch_gradients(term, x.ravel(), anchor, with_slope)
+            gradients += np.outer(rest, term.beta[1:] / term.beta[0])
             deviations = term.deviations(gradients, np.sum(gradients**2, axis=1)).reshape(x.shape)
         width = NormalDist().inv_cdf((1 + level) / 2) * deviations
         return g(x) - width, g(x) + width

@@ -14,6 +14,7 @@ _ACCENT = r"\\(?:d?dot|hat|bar|tilde)\s*"
 
 COMMAND = "|".join(
     [
+        r"\\begin\{array\}\{[clr]+\}",
         r"\\(?:begin|end|label|tag|hspace)\*?\{[^{}]*\}",
         r"\\(?:left|right|[bB]igg?[lr]?)\s*(?:[()\[\]|.]|\\[{}])",
         r"\\[dtc]?frac\s*[0-9]\s*[0-9]",
@@ -25,6 +26,7 @@ COMMAND = "|".join(
     ]
 )
 
+MATRIX = re.compile(r"\\(begin|end)\{(?:([bp])?matrix|array)\}(?:\{[clr]+\})?")
 _LAYOUT = re.compile(
     r"\\(?:[,;:! ()\[\]]|q?quad|nonumber|notag|displaystyle|(?:label|tag|hspace)\b.*"
     r"|(?:left|right)\."
@@ -61,8 +63,8 @@ def translated(command: Token) -> list[Token]:
         )
     if text == r"\sqrt[3]":
         return command.read_as(("function", "cbrt"))
-    if text == r"\pi":
-        return command.read_as(("constant", "pi"))
+    if text in (r"\pi", r"\mathrm{e}"):
+        return command.read_as(("constant", "pi" if text == r"\pi" else "e"))
     if named := _NAMED.fullmatch(text):
         accent, word, bare, index = named.groups()
         name = (word or bare) + (accent or "").strip("\\ ")

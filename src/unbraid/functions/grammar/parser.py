@@ -70,10 +70,16 @@ def _refuse_equation_numbers(tokens: list[Token]) -> None:
 
 
 class _Parser(Expressions):
+    declared: list[Token] | None = None
+    typeset = False
+
     def statements(self, typeset: bool) -> Iterator[Statement]:
+        self.typeset = typeset
         while (start := self.tokens[self.position]).kind != "end":
             if start.kind in _ENDS:
                 self.position += 1
+                continue
+            if self.function_line():
                 continue
             if typeset and self.program.outputs and not self.named:
                 _refuse_loose_sign(start)
@@ -90,6 +96,18 @@ class _Parser(Expressions):
                 suffix = f"{'_' * (name or '')[-1:].isdigit()}{index}" * (len(results) > 1)
                 self.program.outputs.append(Output(name and name + suffix, terms, start))
             yield Statement(start, arguments, range(first, self.position), len(results))
+
+    def function_line(self) -> bool:
+        """Takes MATLAB's `function y = f(a, b)`, which lists the inputs, or its `end`."""
+        tokens, at = self.tokens, self.position
+        if self.declared is not None and tokens[at].text == "end" and self.kind(at + 1) in _ENDS:
+            self.position += 1
+        elif tokens[at].text == "function" and self.kind(at + 1) in ("name", "["):
+            sign = self.past_names(at + 2) + 1 if self.kind(at + 1) == "[" else at + 2
+            end = self.past_names(sign + 3)
+            if [self.kind(k) for k in (sign, sign + 1, sign + 2, end)] == ["=", "name", "(", ")"]:
+                self.declared, self.position = tokens[sign + 3 : end : 2], end + 1
+        return self.position > at
 
     def head(self) -> tuple[str | None, list[Token] | None, bool]:
         """The output's name, the inputs that it lists, and whether it is a Python function."""
@@ -118,10 +136,14 @@ class _Parser(Expressions):
             if self.kind(end) == (")" if handle else ":"):
                 listed, at = tokens[at + 1 + handle : end : 2], end + 1
         self.position = at
-        return name, listed, False
+        return name, self.declared if listed is None else listed, False
 
     def right(self, returns: bool) -> list[Terms]:
         """One sum, or a list of them."""
+        self.operand()
+        self.position += (
+            self.tokens[self.position].text == "Matrix" and self.kind(self.position + 1) == "("
+        )
         depth = self.list_depth()
         openings = self.tokens[self.position : self.position + depth]
         self.position += depth
@@ -142,29 +164,47 @@ class _Parser(Expressions):
 
     def list_depth(self) -> int:
         """How many brackets open a list that is the whole right-hand side; 0 if there is none."""
-        self.operand()
         at = self.position
         depth = 2 if (self.kind(at), self.kind(at + 1)) == ("(", "[") else 1
-        level, separators, broken = 0, set(), None
+        level, separators, gaps = 0, set(), []
         while self.kind(at) != "end" and (level or self.kind(at) in ("(", "[")):
             kind = self.kind(at)
+            gaps += [self.tokens[at]] if level == depth and self.follows_gap(at) else []
             level += (kind in CLOSING) - (kind in CLOSING.values())
             if level == depth and kind in (",", ";"):
                 separators.add(kind)
-            if level == depth and kind == "newline" and self.kind(at + 1) in ("+", "-"):
-                broken = broken if self.kind(at - 1) in ("[", ",", ";") else self.tokens[at + 1]
             at += 1
             if not level:
                 break
-        if level or not separators or self.kind(at) not in _ENDS:
+        if level or self.kind(at) not in _ENDS:
             return 0
+        if gaps and self.kind(self.position) == "[" and self.is_matlab(separators):
+            raise gaps[0].fault(
+                "it is unclear whether this starts an output; put , or ; or an operator before it"
+            )
         if len(separators) > 1:
             raise self.tokens[self.position].fault("this is a matrix; list the outputs in one row")
-        if broken and ";" in separators:
-            raise broken.fault(
-                "it is unclear whether this starts a row; end the line above with ; or ..."
+        return depth if separators else 0
+
+    def follows_gap(self, at: int) -> bool:
+        """Whether MATLAB would start an element here, as it does at b in [a b] and [a -b]."""
+        token, broken = self.tokens[at], self.kind(at - 1) == "newline"
+        if self.kind(at - 1 - broken) not in ("name", "number", "constant", *CLOSING.values()):
+            return False
+        spaced = token.column == 1 or token.source[token.column - 2].isspace()
+        if token.kind in ("+", "-"):
+            return broken or (
+                spaced and not token.source[token.column : token.column + 1].isspace()
             )
-        return depth
+        return spaced and token.kind in ("name", "number", "constant", "(", "[")
+
+    def is_matlab(self, separators: set[str]) -> bool:
+        """Elsewhere, square brackets only group."""
+        marked = (
+            t.text in (".^", ".*", "./", "@") or (t.kind == "name" and t.text[-1] == ")")
+            for t in self.tokens
+        )
+        return not self.typeset and (";" in separators or self.declared is not None or any(marked))
 
     def check_separator(self, comma: Token) -> None:
         before, after = self.tokens[self.position - 1], self.tokens[self.position + 1]

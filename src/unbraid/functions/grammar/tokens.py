@@ -1,5 +1,6 @@
 """Splits formulas into tokens, and brings every notation to the plain one."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -14,8 +15,9 @@ from unbraid.functions.grammar.token import Token
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _FRACTIONS = "\u00bc-\u00be\u2150-\u215e"
+_DASHES = "\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\u2010\u2011\u2012\uff0d"
 _TYPESET = {
-    **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\u2010\u2011\u2012\uff0d", "-"),
+    **dict.fromkeys(_DASHES, "-"),
     **dict.fromkeys("\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}\u22c5\u2219\u2217\u2022", "*"),
     **dict.fromkeys("\N{DIVISION SIGN}\N{FRACTION SLASH}\N{DIVISION SLASH}", "/"),
     "\u02c6": "^",
@@ -33,11 +35,11 @@ _NOT_IN_NAMES = f"{_RAISED}{_FRACTIONS}\u02c6"
 _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b\ufeff\u2061\u2062]+)
       | (?P<symbol>\*\*|\.[*/^]|:=|[-+*/^=;,:@()\[\]])
-      | (?P<number>(?:[0-9]+(?:\.(?!\.\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+\u2212]?[0-9]+)?)
+      | (?P<number>(?:[0-9]+(?:\.(?!\.\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+{_DASHES}]?[0-9]+)?)
       | (?P<qualified>(?:np|numpy|math|sp|sympy|jnp|torch)\.[A-Za-z][A-Za-z0-9_]*)
       | (?P<name>[^\W\d{_NOT_IN_NAMES}][^\W{_NOT_IN_NAMES}]*)
         (?: (?P<subscript>(?<=_){latex.SUBSCRIPT})
-          | (?P<index>\[(?::,\ ?)?[0-9]+\]|\((?::,\ ?)?[0-9]+\)) )?
+          | (?P<index>\[(?::,\ ?)?[0-9]+\]|\((?::,\ ?)?[0-9]+(?:,\ ?:)?\)) )?
       | (?P<comment>\#.*)
       | (?P<percent>%.*)
       | (?P<command>{latex.COMMAND})
@@ -48,7 +50,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # Lines of a script that say nothing about the function.
-_PREAMBLE = re.compile(r"\s*(?://|```|(?:import|from\s+[\w.]+\s+import|syms)\s+[\w\s.,*]+;?\s*$)")
+_PREAMBLE = re.compile(r"\s*(?://|```|(?:import|from\s+[\w.]+\s+import|syms)\s[\w\s.,*]++;?\s*$)")
 _REMARK = re.compile(r"\s*(?:[%#].*|[A-Za-z]{2,}[A-Za-z\s,.']*)?")
 _OPERAND_ENDS = ("number", "name", "constant", ")", "]", "}")
 
@@ -60,7 +62,7 @@ class Scanner:
         self.tokens: list[Token] = []
         self.typeset = False  # whether the text is LaTeX, or was copied from a printed page
         self._percents: list[Token] = []
-        self._bars = 0
+        self._bars = self._matrices = 0
         self._more: Token | None = None
         for line, source in _lines(text):
             self._line(source, line)
@@ -69,6 +71,7 @@ class Scanner:
         if not self.tokens:
             raise InputError("there is no formula here; write one like: y1 = u1^2 + 3*u1*u2")
         self._check_percents()
+        self._check_exponents(text)
         self.tokens.append(self.tokens[-1]._replace(kind="end"))
 
     def _line(self, source: str, line: int) -> None:
@@ -101,14 +104,13 @@ class Scanner:
         kind, text = token.kind, token.text
         self.typeset |= kind in ("command", "subscript", "raised", "fraction") or text in _TYPESET
         if kind == "number":
-            return token.read_as((kind, text.replace("\N{MINUS SIGN}", "-")))
+            return token.read_as((kind, re.sub(f"[{_DASHES}]", "-", text)))
         if kind in ("name", "subscript", "index"):
             return _name(token, match)
         if kind == "qualified":
             return _qualified(token)
         if kind == "command":
-            found = latex.translated(token)
-            return self._bar(token) if found and found[0].kind == "|" else found
+            return self._command(token)
         if kind == "raised":
             digits = unicodedata.normalize("NFKC", text.lstrip("\u207a\u207b"))
             sign = [("-", "-")] * (text[0] == "\u207b")
@@ -129,12 +131,12 @@ class Scanner:
 
     def _character(self, token: Token, touching: bool) -> list[Token]:
         text, at, source = token.text, token.column, token.source
-        previous = self.tokens[-1] if touching else token
+        previous = self.tokens[-1] if touching and self.tokens else token
         if text == "{" and previous.kind == "name" and previous.text not in SPELLINGS:
             raise previous.fault(
                 f"{previous.text}{{...}} is no known function; for a product, add *"
             )
-        if text == "\N{MIDDLE DOT}" and previous.text == "0" and source[at : at + 1].isdigit():
+        if text == "\N{MIDDLE DOT}" and self._may_be_decimal(previous, source[at:]):
             raise token.fault("it is unclear whether this multiplies; write decimals with a point")
         if text in _TYPESET:
             return [token._replace(kind=_TYPESET[text])]
@@ -142,6 +144,9 @@ class Scanner:
             return token.read_as(("function", "sqrt"))
         if text == "|":
             return self._bar(token)
+        self.typeset |= text == "$"
+        if text == "&" and self._matrices:
+            return token.read_as((",", ","))
         if text in "$." and _CLOSE.match(source, at):
             return []
         if text == "$" and not source[: at - 1].strip("$ \t\ufeff"):
@@ -151,12 +156,41 @@ class Scanner:
             return []
         raise token.fault(f"unexpected character {text!r}")
 
+    def _may_be_decimal(self, previous: Token, rest: str) -> bool:
+        """Older print writes 1.5 with a raised dot."""
+        exponent = len(self.tokens) > 1 and self.tokens[-2].kind == "^"
+        return previous.text.isdigit() and not exponent and bool(_DECIMALS.match(rest))
+
+    def _command(self, token: Token) -> list[Token]:
+        if matrix := latex.MATRIX.fullmatch(token.text):
+            opens = matrix[1] == "begin"
+            self._matrices = max(self._matrices + (1 if opens else -1), 0)
+            return token.read_as(("[" if opens else "]",) * 2) if matrix[2] else []
+        found = latex.translated(token)
+        kind = found[0].kind if found else None
+        if kind == "newline" and self._matrices:
+            return token.read_as((";", ";"))
+        return self._bar(token) if kind == "|" else found
+
     def _bar(self, token: Token) -> list[Token]:
         if self._bars and self._after_operand():
             self._bars -= 1
             return token.read_as((")", "|"))
         self._bars += 1
         return token.read_as(("function", "abs"), ("(", "|"))
+
+    def _check_exponents(self, text: str) -> None:
+        """1.5D-3 and a printed 1.5x10^-3 would otherwise hold the variables D and x10."""
+        if "D" not in text and not (self.typeset and "x10" in text and "x9" not in text):
+            return
+        for number, name in itertools.pairwise(self.tokens):
+            rest = name.source[name.column - 1 : name.column + 4] if number.kind == "number" else ""
+            fortran = "." in number.text and name.column == number.column + len(number.text)
+            times = self.typeset and "x9" not in text and re.match(rf"x10[\^\u207b{_RAISED}]", rest)
+            if times or (fortran and re.match(r"D[-+][0-9]", rest)):
+                raise name.fault(
+                    "it is unclear whether this is a power of ten; write 1.5e-3, or add *"
+                )
 
     def _check_percents(self) -> None:
         """After an operand, % starts a comment in MATLAB but takes a remainder in Python."""
@@ -177,6 +211,7 @@ class Scanner:
 
 
 _CLOSE = re.compile(r"(?:[\s$,;]|(?<!\.)\.|\\[\\\])]|\\(?:end|label)\{[^{}]*\})*(?:[#%].*)?$")
+_DECIMALS = re.compile(rf"[0-9]++(?![.^\u207a\u207b{_RAISED}])")
 _ALIGNED = re.compile(r"\s*[-+=]")
 
 
@@ -206,8 +241,9 @@ def _name(token: Token, match: re.Match[str]) -> list[Token]:
     if not (index := match["index"]):
         return [token]
     digits = index.strip("[]():, ")
-    known = stem in SPELLINGS or any(callable(vars(home).get(stem)) for home in (math, np))
-    if known and (index[0] == "(" or stem in SPELLINGS) and ":" not in index:
+    called = {stem.lower(), stem.removesuffix("d")} & SPELLINGS.keys()
+    known = called or any(callable(vars(home).get(stem)) for home in (math, np))
+    if known and (index[0] == "(" or called) and ":" not in index:
         return token.read_as(("name", stem), (index[0],) * 2, ("number", digits), (index[-1],) * 2)
     return token.read_as(("name", f"{stem}{index[0]}{digits}{index[-1]}"))
 

@@ -39,6 +39,8 @@ def from_frame(frame: Any) -> Table:
 
 
 def _column(array: np.ndarray) -> Column:
+    if array.dtype.kind in "mM" or array.ndim > 1:
+        return [f"of type {array.dtype}"] * len(array)
     if array.dtype.kind in "biuf":
         with np.errstate(over="ignore"):
             return np.ma.filled(array.astype(float, copy=False), np.nan)
@@ -139,7 +141,7 @@ def _append(
         raise InputError(
             f"with {name}, there are over {limits.COLUMNS:,} columns, which is the limit"
         )
-    lists = (texts.get(key, ()) for key in (_COLUMN_NAMES if alone else _NAMED_BY.get(name, ())))
+    lists = (texts.get(key, ()) for key in (*_NAMED_BY.get(name, ()), *_COLUMN_NAMES * alone))
     names = next((list(names) for names in lists if len(names) == width), None)
     if names is None and (alone or (name in _NAMED_BY and len(name) > 1) or array.ndim > 2):
         names = [""] * width

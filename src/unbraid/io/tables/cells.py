@@ -50,6 +50,8 @@ def value(cell: object, mark: str) -> float | None:
             return float(cell) if isinstance(cell, Real) else None
         except OverflowError:
             return math.inf
+        except TypeError:  # NumPy calls a duration a number.
+            return None
     if (match := _GRAMMARS[mark].fullmatch(cell)) is None:
         if cell.lower() in _MISSING:
             return math.nan

@@ -16,6 +16,8 @@ Found = Iterator[tuple[str, np.ndarray | str]]
 
 # Structs within structs, and groups within groups.
 _DEPTH = 8
+# The structs that are read from one cell or struct array.
+_MEMBERS = 1000
 
 
 def opened_archive(data: bytes) -> zipfile.ZipFile:
@@ -48,7 +50,7 @@ class _Budget:
 
 def _npy(file: IO[bytes], name: str, budget: _Budget) -> np.ndarray | str:
     older = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if older else npy.read_array_header_2_0)(file)
+    shape, _, dtype = npy.read_array_header_1_0(file) if older else npy.read_array_header_2_0(file)
     if dtype.hasobject:
         return "pickled, and unpickling could run code"
     budget.spend(shape, name, dtype.itemsize)
@@ -84,12 +86,18 @@ def _matlab(name: str, value: Any, depth: int) -> Found:
     elif value.dtype.names and value.size == 1 and depth < _DEPTH:
         for field in value.dtype.names:
             yield from _matlab(f"{name}.{field}", value.flat[0][field], depth + 1)
+    elif value.dtype.names and value.size <= _MEMBERS and depth < _DEPTH:
+        for k, member in enumerate(value.ravel(order="F")[:, None], start=1):
+            yield from _matlab(f"{name}({k})", member, depth + 1)
     elif not value.dtype.hasobject:
         yield name, value
     elif not value.dtype.names and all(_is_word(item) for item in value.flat):
         yield name, np.array([item.item() for item in value.flat], dtype=str)
     else:
         yield name, "a cell or struct array"
+        for k, member in enumerate(value.ravel(order="F")[:_MEMBERS], start=1):
+            if getattr(getattr(member, "dtype", None), "names", None) and depth < _DEPTH:
+                yield from _matlab(f"{name}{{{k}}}", member, depth + 1)
 
 
 def _is_word(item: object) -> bool:
@@ -103,37 +111,69 @@ def from_hdf5(data: bytes, *, matlab: bool) -> Found:
         raise missing_extra("h5py", "tables") from None
     budget, seen = _Budget(), set()
 
-    def walk(group: Any, stem: str, depth: int) -> Found:
-        for key in group:
-            # Links and external storage would read other files.
-            if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
-                continue
-            item, name = group[key], stem + key
-            if "MATLAB_sparse" in item.attrs:
-                yield name, "sparse; save it with full()"
-            elif isinstance(item, h5py.Dataset):
+    def found(item: Any, name: str, depth: int) -> Found:
+        if "MATLAB_sparse" in item.attrs:
+            yield name, "sparse; save it with full()"
+        elif isinstance(item, h5py.Group) and depth < _DEPTH and item.id not in seen:
+            seen.add(item.id)
+            for key in item:
+                # Links and external storage would read other files.
+                if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink):
+                    yield from found(
+                        item[key], f"{name}{'./'[not matlab] * bool(name)}{key}", depth + 1
+                    )
+        elif isinstance(item, h5py.Dataset):
+            pointers = matlab and item.dtype == h5py.ref_dtype and not item.external
+            if pointers and 0 < item.size <= _MEMBERS and depth < _DEPTH:
+                yield from members(item, name, depth + 1)
+            else:
                 yield name, _dataset(item, name, budget, matlab)
-            elif isinstance(item, h5py.Group) and depth < _DEPTH and item.id not in seen:
-                seen.add(item.id)
-                yield from walk(item, name + ("." if matlab else "/"), depth + 1)
+
+    def members(item: Any, name: str, depth: int) -> Found:
+        """Those of a cell array, or one field of every struct in an array."""
+        targets, (stem, _, field) = (
+            [item.file[ref] for ref in item[()].ravel()],
+            name.rpartition("."),
+        )
+        if "MATLAB_class" not in item.attrs:
+            for k, target in enumerate(targets, start=1):
+                yield from found(target, f"{stem}({k}).{field}", depth)
+        elif all(_class(target) == "char" for target in targets):
+            words = (_dataset(target, name, budget, True) for target in targets)
+            yield (
+                name,
+                np.array([word if isinstance(word, str) else word.flat[0] for word in words]),
+            )
+        else:
+            yield name, "a cell array"
+            for k, target in enumerate(targets, start=1):
+                yield from (
+                    found(target, f"{name}{{{k}}}", depth) if _class(target) == "struct" else ()
+                )
 
     with h5py.File(io.BytesIO(data), "r") as file:
-        yield from walk(file, "", 0)
+        yield from found(file, "", 0)
+
+
+def _class(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", "double")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
 def _dataset(item: Any, name: str, budget: _Budget, matlab: bool) -> np.ndarray | str:
-    kind = item.attrs.get("MATLAB_class", "double")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    kind = _class(item)
     if item.external or item.is_virtual:
         return "stored in another file"
     if item.shape is None or item.attrs.get("MATLAB_empty", 0):
         return "empty"
-    if not kind.startswith(("double", "single", "int", "uint", "logical")):
+    if not kind.startswith(("double", "single", "int", "uint", "logical", "char")):
         return f"a MATLAB {kind}" + "; save it with table2array or writetable" * (kind == "table")
     if item.dtype.hasobject or item.dtype.names == ("real", "imag"):
         return "complex" if item.dtype.names else "not numeric"
     budget.spend(item.shape, name, item.dtype.itemsize)
     array = np.asarray(item[()])
+    if kind == "char":
+        return np.array(["".join(map(chr, row)) for row in array.T.tolist()])
     return array.T if matlab else array
 
 

@@ -111,7 +111,10 @@ def _rows(lines: Sequence[str], separator: str, *, careful: bool) -> Iterator[Ro
     """Only with `careful` may a quoted cell run over several lines."""
     remaining = enumerate(lines, start=1)
     for number, line in remaining:
-        if not line.strip() or _RULE.fullmatch(line):
+        if not line.strip():
+            continue
+        if _RULE.fullmatch(line):
+            yield Row(number, ["-"], 1, comment=True)
             continue
         if comment := _COMMENT.match(line):
             line = line[comment.end() :]
@@ -161,20 +164,23 @@ def _has_numbers(text: str, separator: str) -> bool:
 
 
 def _with_spaced_names(rows: list[Row], lines: list[str], separator: str) -> list[Row]:
-    """Above aligned columns, names may have single spaces in them, or spaces for tabs."""
-    if separator not in " \t" or not (typical := layout.usual(layout.ends(rows))):
+    """Names above aligned columns, or in a comment, may be separated otherwise than the data."""
+    if not (typical := layout.usual(layout.ends(rows))):
         return rows
     width = len(typical[0].cells)
     for at, row in enumerate(rows[: layout.SAMPLE]):
         if row.number >= typical[-1].number:
             break
-        if len(row.cells) != width and all(cells.kind(cell) == "text" for cell in row.cells):
+        if not row.cells or not all(cells.kind(cell) == "text" for cell in row.cells):
+            continue
+        if row.comment or (separator in " \t" and len(row.cells) != width):
             line = (
                 _COMMENT.sub("", lines[row.number - 1], count=1)
                 if row.comment
                 else lines[row.number - 1]
             )
-            for names in (re.split(r"\s*\t\s*|\s{2,}", line.strip()), _words(line)):
-                if len(names) == width:
+            commas = re.split(r"\s*[,;]\s*", line.strip())
+            for names in (re.split(r"\s*\t\s*|\s{2,}", line.strip()), _words(line), commas):
+                if len(names) == width and not any("," in name for name in names):
                     rows[at] = row._replace(cells=names, length=width)
     return rows

@@ -17,8 +17,13 @@ from unbraid.io.tables.table import Table
 SAMPLE = 100
 _UNIT = re.compile(
     r"|[\[(].*[\])]|[-1%]|(?:[°µμmkMGnc]?(?:[msgNVAWJKCFHTL]|Pa|Hz|Nm|Ohm|Ω|rad|deg|bar|rpm|mol"
-    r"|min|sec|h|psi|ft|lbf?|in|dB|volts?|°)\^?-?[0-9²³]?[/*· ]?)+"
+    r"|min|sec|h|psi|ft|lbf?|in|dB|volts?|°"
+    r"|mph|kts?|knots|degrees?|deg ?C|radians?|met(?:er|re)s?|seconds?|newtons?)\^?-?[0-9²³]?[/*· ]?)+"
 )
+_FAILURE = re.compile(
+    r"(?i)#.+|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
+)
+_PROSE = {"by", "the", "of", "on", "from", "with", "and", "for", "is", "at"}
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|summe|mean|average|avg|std|median|count):?")
 _HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
 
@@ -53,10 +58,14 @@ def usual(rows: Iterable[Row]) -> list[Row]:
 
 
 def laid_out(rows: list[Row], header: int | None, unit: str) -> Table:
-    rows = [row for row in rows if row.cells]
+    blank, rows = [row for row in rows if not row.cells], [row for row in rows if row.cells]
     if not (typical := usual(ends(rows))):
         raise InputError("there are no rows of numbers" if rows else "it is empty")
-    return _Layout(rows, typical, unit).table(header)
+    found = _Layout(rows, typical, unit)
+    table = found.table(header)
+    inner = [row for row in blank if table.rows[0] < row.number < table.rows[-1]]
+    found.skipped(table, inner, "with only empty cells")
+    return table
 
 
 class _Layout:
@@ -81,6 +90,8 @@ class _Layout:
 
     def may_be_data(self, row: Row, *, after_header: bool) -> bool:
         kinds = Counter(map(cells.kind, (cell for cell in row.cells if cell != "")))
+        if any(str(cell).startswith("#") for cell in row.cells):
+            return True
         full = after_header or kinds.total() >= self.width
         return not kinds["text"] or kinds["number"] >= (1 if full else kinds["text"])
 
@@ -102,7 +113,11 @@ class _Layout:
         firsts = [row.cells[0] for row in self.typical[:SAMPLE]]
         numbers = [cells.value(cell, ".") for cell in firsts]
         counts = len(firsts) > 2 and numbers == [*range(1, len(firsts) + 1)]
-        return counts or 0 not in self.numeric
+        # Decimal commas that were split would leave only whole numbers.
+        ids = all(map(cells.is_whole, firsts)) and len(set(firsts)) == len(firsts) > 1
+        return (
+            counts or 0 not in self.numeric or (ids and not all(map(self.is_whole, self.typical)))
+        )
 
     def table(self, header: int | None) -> Table:
         first = next((at for at, row in enumerate(self.rows) if self.is_clean(row)), len(self.rows))
@@ -120,6 +135,7 @@ class _Layout:
         names = [""] * self.width if at is None else self.names(self.rows[at])
         assert names is not None
         table = Table(names, [], [], self.unit)
+        table.preamble = " ".join(str(cell) for row in self.rows[:start] for cell in row.cells)
         if at is None:
             table.notes.append("There is no header, so the columns have no names.")
         self.skipped(table, self.rows[: start if at is None else at], "above the table")
@@ -139,7 +155,7 @@ class _Layout:
         words, mixed, comments = list[int](), list[int](), list[int]()
         for at, row in enumerate(self.rows[:first]):
             kinds = self.kinds([row], self.numeric)
-            if not kinds["text"] or self.names(row) is None:
+            if not kinds["text"] or self.names(row) is None or _cannot_name(row):
                 continue
             if not kinds["number"] or _is_units(row):
                 (comments if row.comment else words).append(at)
@@ -203,7 +219,8 @@ class _Layout:
     def is_doubtful(self, row: Row, where: str) -> bool:
         if row.comment:
             return self.is_clean(row._replace(comment=False))
-        return where == "below the header" and not _is_units(row)
+        units = _is_units(row) and any(cells.kind(cell) == "text" for cell in row.cells)
+        return where == "below the header" and not units
 
     def fill(self, table: Table, rows: list[Row], header: Row | None) -> None:
         width, repeated = len(table.names), header and header.cells
@@ -220,7 +237,7 @@ class _Layout:
                     f"{self.unit} {row.number} has {count} fields, but the table has {width} "
                     f"columns: {', '.join(map(str, row.cells))[:60]!r}"
                 )
-        for row in body[-5:]:
+        for row in body[-1:]:
             label = str(next(cell for cell in row.cells if cell != ""))
             if _TOTAL.fullmatch(label) and label not in body[0].cells:
                 raise InputError(
@@ -235,14 +252,25 @@ class _Layout:
 
 def _is_units(row: Row) -> bool:
     texts = [cells.as_name(cell) for cell in row.cells]
-    short = all(len(text) < 20 and _UNIT.fullmatch(text) for text in texts)
-    return short and any(cells.kind(cell) != "number" for cell in row.cells if cell != "")
+    if not all(len(text) < 20 and _UNIT.fullmatch(text) for text in texts):
+        return False
+    filled = [text for text in texts if text not in ("", "-")]
+    kinds = set(map(cells.kind, filled))
+    return "missing" not in kinds and (not filled or "text" in kinds)
 
 
 def _is_below(row: Row) -> bool:
     """Whether it belongs under a header, more than it is one."""
     texts = [cell for cell in row.cells if cell != ""]
-    return _is_units(row) or len(set(texts)) < len(texts)
+    bracketed = any(str(cell)[:1] in "[(" for cell in texts)
+    return _is_units(row) or bracketed or len(set(texts)) < len(texts)
+
+
+def _cannot_name(row: Row) -> bool:
+    """Whether it is a sentence, or a row of data in which a computation failed."""
+    texts = list(map(str, row.cells))
+    failed = [bool(_FAILURE.fullmatch(text)) for text in texts if cells.kind(text) == "text"]
+    return all(failed) or (row.comment and not _PROSE.isdisjoint(texts))
 
 
 def _could_name(row: Row) -> bool:
@@ -250,4 +278,4 @@ def _could_name(row: Row) -> bool:
     return all(
         cells.is_whole(cell) if cells.kind(cell) == "number" else not str(cell)[:1].isdigit()
         for cell in row.cells
-    ) and not any(str(cell).startswith("#") for cell in row.cells[1:])
+    )

@@ -18,7 +18,8 @@ Column = Array | Sequence[object]
 # Cells of each column that are searched for signs of its kind and of its decimal mark.
 _SAMPLE = 1000
 _INDEX_NAME = re.compile(
-    r"(?i)unnamed: ?0|index|idx|id|run|row|case|obs|(?:sample|row|run)[ _]?(?:id|no\.?|names?)?"
+    r"(?i)unnamed: ?0|index|idx|id|run|row|case|obs|term"
+    r"|(?:sample|row|run)[ _]?(?:id|no\.?|names?)?"
     r"|no\.?|nr\.?|#|\.{3}1"
 )
 _NUMBER_WITH_UNIT = re.compile(
@@ -43,6 +44,7 @@ class Table:
     decimal: str | None = None  # as the user gave it
     semicolons: bool = False  # whether they separate the cells, as they do beside decimal commas
     variables: dict[str, Variable] = field(default_factory=dict)
+    preamble: str = ""  # the text above the data
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data
 
@@ -77,7 +79,25 @@ class Table:
             cell = content[row := values.index(None)]
             other = f", if {mark!r} is the decimal mark" * (cells.kind(cell) == "number")
             raise self.fault(row, column, f"{str(cell)[:40]!r} is not a number{other}")
+        if not self.decimal:
+            self._refuse_stray_mark(column, mark)
         return np.array(values)
+
+    def _refuse_stray_mark(self, column: int, mark: str) -> None:
+        """Beside 1,5 the cell 2.125 is in the thousands only if another plainly is."""
+        content, other = self.columns[column], "," if mark == "." else "."
+        strays = [
+            row for row, cell in enumerate(content) if isinstance(cell, str) and other in cell
+        ]
+        unclear = strays and all(cells.mark_shown(content[row]) == "?" for row in strays)
+        if unclear and mark in map(cells.mark_shown, content):
+            raise self._unclear(strays[0], column)
+
+    def _unclear(self, row: int, column: int) -> InputError:
+        cell = self.columns[column][row]
+        return self.fault(
+            row, column, f"it is unclear whether {cell} is in the thousands; {_DECIMAL}"
+        )
 
     def mark(self, column: int) -> str:
         """The decimal mark that the column shows, or failing that the rest of the table."""
@@ -92,9 +112,7 @@ class Table:
         usual = "," if self.semicolons else "."
         marks = self._marks or {usual}
         if len(marks) > 1 or (not self._marks and own != usual):
-            raise self.fault(
-                row, column, f"it is unclear whether {content[row]} is in the thousands; {_DECIMAL}"
-            )
+            raise self._unclear(row, column)
         (mark,) = marks
         if mark != own:
             number = cells.value(content[row], mark)
@@ -130,4 +148,5 @@ class Table:
         if not (_INDEX_NAME.fullmatch(self.names[column]) or (column == 0 and not self.names[0])):
             return False
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
-        return len(set(values)) == len(values) and all(map(cells.is_whole, values))
+        distinct = len(set(values)) == len(values)
+        return (distinct or not self.names[column]) and all(map(cells.is_whole, values))

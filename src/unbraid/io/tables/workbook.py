@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 from unbraid import limits
@@ -23,7 +24,8 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
         pages = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in pages:
             raise InputError(f"there is no sheet {sheet!r}; the sheets are {listing(pages)}")
-        sheets = {name: _rows(page) for name, page in pages.items() if sheet in (None, name)}
+        plain = cache(lambda: openpyxl.load_workbook(io.BytesIO(data), read_only=True))
+        sheets = {name: _rows(page, plain) for name, page in pages.items() if sheet in (None, name)}
     filled = [name for name, rows in sheets.items() if len(layout.usual(layout.ends(rows))) > 1]
     if len(filled) > 1:
         raise InputError(
@@ -39,23 +41,29 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
     return table
 
 
-def _rows(page: Any) -> list[Row]:
+def _rows(page: Any, with_formulas: Callable[[], Any]) -> list[Row]:
     """Those with any content, without the empty columns on the left."""
-    rows = list(_filled(page))
+    rows = list(_listed(page))
+    if blank := {row.number for row in rows if row.length and not row.cells}:
+        # A formula that was never computed has no value, and a row of them must not pass for empty.
+        written = {
+            row.number: row for row in _listed(with_formulas()[page.title]) if row.number in blank
+        }
+        rows = [written.get(row.number, row) for row in rows]
+    rows = [row for row in rows if row.cells]
     margin = min((next(k for k, c in enumerate(row.cells) if c != "") for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0) - margin
     return [Row(row.number, row.cells[margin:], width) for row in rows]
 
 
-def _filled(page: Any) -> Iterator[Row]:
+def _listed(page: Any) -> Iterator[Row]:
     # Some programs record a wrong size, which would cut the sheet short.
     page.reset_dimensions()
     count = 0
     for number, values in enumerate(page.iter_rows(values_only=True), start=1):
         count += len(values)
         limits.require_cells(count + number)
-        if (row := layout.row_of(number, list(map(_cell, values)))).cells:
-            yield row
+        yield layout.row_of(number, list(map(_cell, values)))
 
 
 def _cell(value: object) -> object:
