@@ -27,6 +27,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.ranks
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.real
+	$(BIN)/python -m benchmarks.dynamics
 
 # The peers get an environment of their own: one needs Python 3.12, and Tensor Fox asks for MKL.
 speed: .peers/ready

@@ -9,6 +9,7 @@ from unbraid._version import __version__
 
 if TYPE_CHECKING:
     from unbraid import classical
+    from unbraid import dynamics as dynamics
     from unbraid import plot as plot
     from unbraid import sklearn as sklearn
     from unbraid.decouple import decouple
@@ -20,9 +21,10 @@ if TYPE_CHECKING:
     from unbraid.functions.polynomial import Polynomial
     from unbraid.functions.samples import Samples
     from unbraid.functions.sampling import SamplingError, sample
+    from unbraid.io.load import load
     from unbraid.io.read import read
     from unbraid.model.branch import PolynomialBranch
-    from unbraid.model.model import Model, load
+    from unbraid.model.model import Model
     from unbraid.model.spline import SplineBranch
     from unbraid.report.page import report
     from unbraid.verdict.result import Result
@@ -72,9 +74,10 @@ _HOMES = {
     "functions.polynomial": ("Polynomial",),
     "functions.samples": ("Samples",),
     "functions.sampling": ("SamplingError", "sample"),
+    "io.load": ("load",),
     "io.read": ("read",),
     "model.branch": ("PolynomialBranch",),
-    "model.model": ("Model", "load"),
+    "model.model": ("Model",),
     "model.spline": ("SplineBranch",),
     "report.page": ("report",),
     "verdict.result": ("Result",),

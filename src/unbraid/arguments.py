@@ -65,6 +65,8 @@ def posed(
         if bounds is not None:
             checks.require_within(source.points, *checks.box(bounds, source.inputs))
         return source, from_samples(source, asked)
+    if hasattr(source, "simulate") and not callable(source):
+        raise InputError(f"a {type(source).__name__} is dynamic; decouple it with unbraid.dynamics")
     if not callable(source):
         advice = "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
         raise InputError(

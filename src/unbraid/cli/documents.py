@@ -12,8 +12,12 @@ from unbraid.model.model import parts_of
 from unbraid.numerics.linalg import Array
 
 
-def of_model(model: unbraid.Model) -> dict[str, Any]:
-    saved = document.to_document(parts_of(model))
+def of_model(model: Any) -> dict[str, Any]:
+    saved = (
+        document.to_document(parts_of(model))
+        if isinstance(model, unbraid.Model)
+        else model._document()
+    )
     return {"rank": model.rank, "n_parameters": model.n_parameters, "model": saved}
 
 
@@ -38,14 +42,30 @@ def _finite(numbers: Array) -> list[Any]:
 
 def of_result(result: "unbraid.Result") -> dict[str, Any]:
     return {
-        "status": result.status.value,
-        "error": _finite(result.error),
+        **_of_any_result(result),
         "lower_bound": result.lower_bound,
         "uniqueness": result.uniqueness.value,
         "freedom": None if result.freedom is None else asdict(result.freedom),
         "condition": _finite(result.condition),
         "kruskal_ranks": result.kruskal_ranks,
         "proved": result.proved,
+        "bounds": [end.tolist() for end in result.bounds],
+    }
+
+
+def of_dynamic_result(result: Any) -> dict[str, Any]:
+    coupled = None if result.coupled_error is None else _finite(result.coupled_error)
+    return {
+        **_of_any_result(result),
+        "n_nonlinear": result.model.n_nonlinear,
+        "coupled_error": coupled,
+    }
+
+
+def _of_any_result(result: Any) -> dict[str, Any]:
+    return {
+        "status": result.status.value,
+        "error": _finite(result.error),
         "n_coefficients": result.n_coefficients,
         "trials": [
             {
@@ -56,7 +76,19 @@ def of_result(result: "unbraid.Result") -> dict[str, Any]:
             }
             for trial in result.trials
         ],
-        "bounds": [end.tolist() for end in result.bounds],
         "notes": list(result.notes),
         **of_model(result.model),
+    }
+
+
+def of_runs(
+    system: Any, runs: list[Array], errors: Array | None, faults: list[Any]
+) -> dict[str, Any]:
+    return {
+        "outputs": system.outputs,
+        "records": [_finite(run) for run in runs],
+        "rms_error": None if errors is None else _finite(errors),
+        "divergences": [
+            {"sample": fault.sample, "left_range": fault.left_range} for fault in faults
+        ],
     }

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import unbraid
-from unbraid.cli import solve, use
+from unbraid.cli import dynamic, fitting, solve, use
 from unbraid.errors import InputError, MissingExtra
 
 EXIT_BAD_INPUT = 2
@@ -26,12 +26,12 @@ class _Commands(click.Group):
             ctx.exit(EXIT_BAD_INPUT)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
-            ctx.exit(solve.EXIT_INTERRUPTED)
+            ctx.exit(fitting.EXIT_INTERRUPTED)
 
 
 @click.group(
     cls=_Commands,
-    commands=[solve.decouple, use.show, use.evaluate, use.export],
+    commands=[solve.decouple, use.show, use.evaluate, use.export, dynamic.narx, dynamic.simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(unbraid.__version__, prog_name="unbraid", message="%(prog)s %(version)s")
@@ -44,6 +44,7 @@ def main() -> None:
       unbraid decouple runs.csv --outputs lift,drag --report runs.html
       unbraid eval model.json points.csv
       unbraid export model.json -o model.c
+      unbraid narx rig.csv -o rig.json
       echo "f = x^3 + 3*x*y^2" | unbraid decouple -
     """
     # A console that cannot show a user's names should escape them, not fail.

@@ -76,6 +76,14 @@ def writing(output: str | None) -> Iterator[None]:
         raise InputError(f"cannot write {output}: {error.strerror or error}") from None
 
 
+def deliver(text: str, output: str | None) -> None:
+    if output is None:
+        click.echo(text, nl=False)
+    else:
+        with writing(output):
+            files.write_atomically(output, text)
+
+
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
         click.echo(f"Warning: {message}", err=True)

@@ -1,26 +1,19 @@
-"""The command that makes a model."""
+"""The command that decouples a file."""
 
-import json
 import sys
-import textwrap
-import warnings
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import unbraid
-from unbraid.cli import documents, options
+from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
 
-EXIT_UNSOUND = 1
-EXIT_INTERRUPTED = 130
-
-_WRAPPER = textwrap.TextWrapper(
-    100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-)
 _ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients")
+_STATIC_ONLY = ("linear", "bounds", "method", "n_jobs", *_ROLES[2:], "drop_missing")
+_DYNAMIC_ONLY = ("periodic", "transient", "model", "rows", "max_parameters", "no_refine")
 
 
 def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, ...] | None:
@@ -33,26 +26,7 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
 
 @click.command()
 @click.argument("file")
-@click.option(
-    "--rank", "-r", type=int, metavar="R", help="Use at most R branches. [default: search]"
-)
-@click.option(
-    "--degree", "-d", type=int, metavar="D", help="Degree of the branches. [default: as in FILE]"
-)
-@click.option(
-    "--basis",
-    type=click.Choice(["auto", "polynomial", "spline"]),
-    default="auto",
-    show_default=True,
-    help="The kind of branch.",
-)
-@click.option(
-    "--tol", "-t", type=float, metavar="T", help="Use the fewest branches with at most this error."
-)
-@click.option("--max-rank", type=int, metavar="R", help="Search no further than R branches.")
-@click.option(
-    "--max-time", type=float, metavar="SECONDS", help="Stop then, with the best model so far."
-)
+@fitting.shared
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
 @click.option(
     "--bounds",
@@ -69,9 +43,6 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
     help="The default solver, or the paper's method.",
 )
 @click.option(
-    "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
-)
-@click.option(
     "--jobs",
     "-j",
     "n_jobs",
@@ -81,11 +52,6 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
     metavar="N",
     help="Processes for the restarts; -1 for all cores.",
 )
-@click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file.")
-@options.report
-@click.option("--full", is_flag=True, help="Print everything, even if it does not fit a screen.")
-@options.digits
-@options.as_json
 @options.columns("inputs", "The inputs' columns [default: the rest], or their order in formulas.")
 @options.columns("outputs", "The outputs' columns. [default: the last]")
 @options.columns("jacobians", "The derivatives' columns: the first output's, then the second's.")
@@ -94,15 +60,12 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
 @options.columns("coefficients", "In a table of terms, a column for each output.")
 @click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
 @options.dialect
-def decouple(
-    file: str,
-    output: str | None,
-    report: str | None,
-    full: bool,
-    digits: int,
-    as_json: bool,
-    **given: Any,
-) -> None:
+@click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
+@dynamic.which_model
+@dynamic.periodic
+@click.option("--transient", type=int, default=0, metavar="N", help="First samples not to compare.")
+@dynamic.refining
+def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
     """Decouple the formulas or the table in FILE, or in standard input for -.
 
     \b
@@ -111,7 +74,7 @@ def decouple(
       y2 = tanh(a - 2*b)   # a function that is no polynomial needs --bounds
 
     A table is text, xlsx, npz or .mat. COLUMNS are names, patterns or positions from 1,
-    separated by commas.
+    separated by commas. With --data, FILE holds a coupled dynamic model, and they choose in DATA.
 
     \b
     Examples:
@@ -119,52 +82,42 @@ def decouple(
       unbraid decouple formulas.txt --tol 0.01 --max-time 10 --json
       unbraid decouple runs.csv --inputs 'x*' --outputs lift,drag --report runs.html
       unbraid decouple terms.csv --coefficients 4-5
+      unbraid decouple beam.mat --data beam.mat --inputs u --outputs y --periodic --rank 5
 
     Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate or
     misses --tol, 2 for bad input, 130 after Ctrl-C, and otherwise 0.
     """
     from unbraid.io import read
 
+    delivery = fitting.Delivery.taken_from(given, [file, *data])
+    _take_out(
+        given,
+        _STATIC_ONLY if data else _DYNAMIC_ONLY,
+        "not for use with" if data else "only for use with",
+    )
+    if data:
+        return dynamic.decouple_system(file, data, given, delivery)
     choices = read.choices_of(**{role: given.pop(role) or None for role in _ROLES})
     dialect = read.Dialect(**{name: given.pop(name) for name in options.DIALECT})
     reading = read.from_bytes(*options.content(file), choices, dialect, given.pop("drop_missing"))
-    options.check_targets([output, report], [file])
-    if report is not None:
-        from unbraid.report.page import require_matplotlib
+    if hasattr(reading.source, "simulate"):
+        raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")
 
-        require_matplotlib()
-    options.warn(reading.warnings)
-    notes = reading.source.notes
-    # A closed pipe must not end the work before its files are written.
-    with suppress(BrokenPipeError):
-        for note in (note for note in notes if note not in reading.warnings):
-            click.echo(_WRAPPER.fill(note), err=as_json)
-    result = _solved(reading.source, given)
+    def described(result: "unbraid.Result") -> dict[str, Any]:
+        return {**documents.of_result(result), "columns": reading.columns}
 
-    def save() -> None:
-        if output is not None:
-            with options.writing(output):
-                result.model.save(output)
+    fit = partial(_solved, reading.source, given)
+    return delivery.run(fit, reading.source.notes, reading.warnings, described)
 
-    def show() -> None:
-        if as_json:
-            click.echo(json.dumps({**documents.of_result(result), "columns": reading.columns}))
-        else:
-            click.echo("\n" * bool(notes) + result.summary(digits=digits, full=full))
 
-    def picture() -> None:
-        if report is not None:
-            origin = [f"File: {Path(file).name}"] * (file != "-")
-            with options.writing(report):
-                unbraid.report(result, report, notes=[*origin, *notes])
-
-    # Each happens even if another fails: a full disk or a closed pipe loses nothing.
-    with ExitStack() as steps:
-        for step in (picture, show, save):
-            steps.callback(step)
-    if result.status in (unbraid.Status.MISSED, unbraid.Status.STOPPED):
-        options.warn(result.notes[:1])
-    sys.exit(_exit_code(result))
+def _take_out(given: dict[str, Any], names: tuple[str, ...], relation: str) -> None:
+    """Options that do not apply are refused, not ignored."""
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        if parameter.name is not None and parameter.name in names:
+            del given[parameter.name]
+            if context.get_parameter_source(parameter.name) is not ParameterSource.DEFAULT:
+                raise InputError(f"{parameter.opts[0]} is {relation} --data")
 
 
 def _solved(source: Any, given: dict[str, Any]) -> "unbraid.Result":
@@ -173,25 +126,10 @@ def _solved(source: Any, given: dict[str, Any]) -> "unbraid.Result":
             "this is no polynomial, so say where to decouple it: --bounds LOW HIGH, for the inputs "
             + ", ".join(source.inputs)
         )
-    # The result's notes say what these would.
-    with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
-        warnings.simplefilter("ignore", unbraid.JacobianWarning)
-        try:
-            result = unbraid.decouple(source, progress=sys.stderr.isatty(), **given)
-        except unbraid.SamplingError as error:
-            where = ", ".join(
-                f"{a} = {b:.6g}" for a, b in zip(source.inputs, error.point, strict=True)
-            )
-            raise InputError(
-                f"the formulas or their derivatives are not finite at {where}; narrow --bounds"
-            ) from None
-    options.warn(filter(None, [result._evidence.warning]))
-    return result
-
-
-def _exit_code(result: "unbraid.Result") -> int:
-    evidence = result._evidence
-    if evidence.stop == "interrupt":
-        return EXIT_INTERRUPTED
-    unsound = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)
-    return EXIT_UNSOUND if (evidence.otherwise or result.status) in unsound else 0
+    try:
+        return unbraid.decouple(source, progress=sys.stderr.isatty(), **given)
+    except unbraid.SamplingError as error:
+        where = ", ".join(f"{a} = {b:.6g}" for a, b in zip(source.inputs, error.point, strict=True))
+        raise InputError(
+            f"the formulas or their derivatives are not finite at {where}; narrow --bounds"
+        ) from None

@@ -9,7 +9,6 @@ import numpy as np
 import unbraid
 from unbraid.cli import documents, options
 from unbraid.functions.text import counted, listing
-from unbraid.model import files
 from unbraid.model.equations import written
 from unbraid.model.model import parts_of
 
@@ -35,8 +34,12 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(documents.of_model(model)))
     else:
-        size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
-        click.echo(f"{written(parts_of(model), digits, headings=True)}\n\nA model with {size}")
+        function, size = getattr(model, "function", model), counted(model.n_parameters, "parameter")
+        if model.rank is None:
+            click.echo(f"{function}\n\nA coupled model with {size}")
+        else:
+            equations = written(parts_of(function), digits, headings=True)
+            click.echo(f"{equations}\n\nA model with {counted(model.rank, 'branch')} and {size}")
 
 
 @click.command("eval")
@@ -69,6 +72,8 @@ def evaluate(
     from unbraid.io import read, write
 
     model = unbraid.load(file)
+    if not isinstance(model, unbraid.Model):
+        raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None
     U, found = read.points_of(
@@ -97,7 +102,7 @@ def evaluate(
         )
     else:
         text = write.predictions(model, values, slopes)
-    _deliver(text, output)
+    options.deliver(text, output)
 
 
 @click.command()
@@ -125,11 +130,3 @@ def export(file: str, target: str | None, output: str | None, **choices: Any) ->
         text = unbraid.export(model, target, path=output, **choices)
     if output is None:
         click.echo(text, nl=False)
-
-
-def _deliver(text: str, output: str | None) -> None:
-    if output is None:
-        click.echo(text, nl=False)
-    else:
-        with options.writing(output):
-            files.write_atomically(output, text)

@@ -10,7 +10,8 @@ from unbraid.numerics.linalg import Array
 _WORDS = """break case catch classdef continue do else elseif end endfor endfunction endif endwhile
     for function global if otherwise parfor persistent return spmd switch try until while
     u y J V W x g t i k dg offset linear branches origin width powers piece value rate count
-    size zeros numel reshape isvector error double floor min max ones repmat nargout"""
+    size zeros numel reshape isvector error double floor min max ones repmat nargout
+    nargin state pool"""
 RESERVED = set(_WORDS.split())
 
 _BODY = """

@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.export import c, latex, matlab, python
+from unbraid.export import c, latex, matlab, python, steps
 from unbraid.functions import checks
 from unbraid.model import files
 from unbraid.model.model import Model
@@ -22,7 +23,7 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
 
 
 def export(
-    model: Model,
+    model: Model | System,
     target: str | None = None,
     *,
     path: str | os.PathLike[str] | None = None,
@@ -32,20 +33,23 @@ def export(
     """The model as source text that stands alone. Code has the Jacobian too.
 
     Args:
-        model: A `Model`.
+        model: A `Model`, or a decoupled dynamic model, whose code is a step function.
         target: "numpy", "c", "matlab" (or "octave") or "latex". None follows the suffix of `path`.
         path: A file to write as well.
         name: That of the function: by default "model", and for MATLAB that of the file.
         digits: Significant digits, for LaTeX alone. None keeps full precision.
     """
-    model, file = as_model(model), None if path is None else files.writable_target(path)
+    function = as_model(model.function if isinstance(model, System) else model)
+    file = None if path is None else files.writable_target(path)
     target = _target(target, file)
     if target == "latex":
-        text = latex.source(model, checks.digit_count(digits))
+        text = latex.source(function, checks.digit_count(digits))
     elif digits is not None:
         raise InputError("digits is for LaTeX; code always keeps full precision")
+    elif isinstance(model, System):
+        text = steps.WRITERS[target](model, function, _function_name(name, target, file))
     else:
-        text = _CODE[target].source(model, _function_name(name, target, file))
+        text = _CODE[target].source(function, _function_name(name, target, file))
     if file is not None:
         files.write_atomically(file, text)
     return text
@@ -61,6 +65,8 @@ def to_torch(model: Model) -> "Network":
 def as_model(model: object) -> Model:
     if not isinstance(model, Model):
         advice = "; pass result.model" * hasattr(model, "model")
+        advice += "; pass its .function" * isinstance(model, System)
+        advice += "; decouple it first" * hasattr(model, "exponents")
         raise InputError(f"expected a Model, not {type(model).__name__}{advice}")
     return model
 

@@ -66,6 +66,13 @@ class Effort:
         return self._limit - self.spent
 
     @property
+    def seconds_left(self) -> float | None:
+        """Always above 0, and None without a limit."""
+        return (
+            None if self._max_time == math.inf else max(1 - self._time_share, 1e-6) * self._max_time
+        )
+
+    @property
     def exhausted(self) -> bool:
         return self.spent > self._limit
 

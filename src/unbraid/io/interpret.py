@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.functions.formula import Formula
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
@@ -18,13 +17,11 @@ from unbraid.io.roles import Choices, Roles
 from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
 
-Source = Polynomial | Formula | Samples
-
 _MOST_LINES = 8
 
 
 class Reading(NamedTuple):
-    source: Source
+    source: Any  # a Polynomial, a Formula, Samples or a StateSpace
     columns: dict[str, list[str]] | None = None  # of a table, by role
     warnings: tuple[str, ...] = ()
 
@@ -78,14 +75,18 @@ def _names(table: Table, chosen: list[int]) -> list[str] | None:
     )
 
 
-def complete(table: Table, chosen: list[int], advice: str = "") -> Array:
+def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = slice(None)) -> Array:
     """Those columns, which may have no gap."""
-    block = table.numbers(chosen)
+    block = table.numbers(chosen)[rows]
     if (gaps := np.isnan(block)).any():
         row, place = np.argwhere(gaps)[0]
         others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
         formulas = ", or is a formula that was never computed" * (table.unit == "row")
-        raise table.fault(row, chosen[place], f"the value is missing{formulas}{others}{advice}")
+        raise table.fault(
+            range(len(table.rows))[rows][row],
+            chosen[place],
+            f"the value is missing{formulas}{others}{advice}",
+        )
     return block
 
 

@@ -36,11 +36,13 @@ def assigned(table: Table, choices: Choices) -> Roles:
         raise InputError(
             f"give {min(of_samples)} for samples or {min(of_terms)} for terms, not both"
         )
-    _require_distinct(table, roles)
+    require_distinct(table, roles)
     if not of_samples and "coefficients" not in roles:
         _usual(table, roles, ["coefficients"])
-        named = [k for k in _free(table, roles) if _COEFFICIENT_NAME.fullmatch(table.names[k])]
-        others = [k for k in _free(table, roles) if k not in named] + roles.get("inputs", [])
+        named = [
+            k for k in free_columns(table, roles) if _COEFFICIENT_NAME.fullmatch(table.names[k])
+        ]
+        others = [k for k in free_columns(table, roles) if k not in named] + roles.get("inputs", [])
         if named and "coefficients" not in roles and _could_be_exponents(table, others):
             roles["coefficients"] = named
     if roles.keys() & {"exponents", "coefficients"}:
@@ -59,7 +61,7 @@ def assigned(table: Table, choices: Choices) -> Roles:
     return roles
 
 
-def _require_distinct(table: Table, roles: Roles) -> None:
+def require_distinct(table: Table, roles: Roles) -> None:
     seen: dict[int, str] = {}
     for role, chosen in roles.items():
         for column in chosen:
@@ -73,7 +75,7 @@ def _require_distinct(table: Table, roles: Roles) -> None:
             seen[column] = role
 
 
-def _free(table: Table, roles: Roles) -> list[int]:
+def free_columns(table: Table, roles: Roles) -> list[int]:
     taken = {column for chosen in roles.values() for column in chosen}
     return [
         column
@@ -85,7 +87,7 @@ def _free(table: Table, roles: Roles) -> list[int]:
 def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
     """Give roles to arrays by their names."""
     for role in wanted:
-        free = set(_free(table, roles)) if table.variables and role not in roles else set()
+        free = set(free_columns(table, roles)) if table.variables and role not in roles else set()
         found = [
             variable.columns
             for name, variable in table.variables.items()
@@ -99,9 +101,9 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     roles = dict(given)
     _usual(table, roles, [left, right, *["jacobians", "weights"] * (left == "inputs")])
     # Single letters are conventions only if they leave nothing over: x, y and z are not.
-    if left not in given and len(roles.get(left, ())) <= 1 and _free(table, roles):
+    if left not in given and len(roles.get(left, ())) <= 1 and free_columns(table, roles):
         roles = {role: c for role, c in roles.items() if role in given or role not in (left, right)}
-    free = _free(table, roles)
+    free = free_columns(table, roles)
     if right not in roles:
         numbered = [k for k in free if _OUTPUT_NAME.fullmatch(table.names[k])]
         if len(others := [k for k in free if not _INPUT_NAME.fullmatch(table.names[k])]) == 1:

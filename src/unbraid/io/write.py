@@ -19,6 +19,12 @@ def predictions(model: Model, values: Array, jacobians: Array | None) -> str:
     return as_csv(names, values)
 
 
+def runs(outputs: tuple[str, ...], records: list[Array]) -> str:
+    """Several records stand side by side."""
+    numbers = [f" of record {k + 1}" * (len(records) > 1) for k in range(len(records))]
+    return as_csv([name + number for number in numbers for name in outputs], np.hstack(records))
+
+
 def as_csv(names: list[str], rows: Array) -> str:
     # Quotes keep a spreadsheet that splits at semicolons from finding a cell's start in a name.
     risky, header = any(";" in name for name in names), io.StringIO()

@@ -16,6 +16,8 @@ from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
 VERSION = 2
+# That of a dynamic model, which holds one of these and has a version of its own.
+DYNAMIC_FORMAT = "unbraid-dynamic-model"
 
 _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset", "linear")
 _SINCE_VERSION_2 = ("bounds", "spans")
@@ -48,54 +50,64 @@ def to_document(model: Parts) -> dict[str, Any]:
 
 def _described(branch: Branch) -> dict[str, Any]:
     kind = next(kind for kind, (form, _) in _KINDS.items() if isinstance(branch, form))
-    numbers = {key: getattr(branch, key) for key in _KINDS[kind][1]}
-    return {"kind": kind, **numbers, "coefficients": branch.coefficients.tolist()}
+    own = {key: getattr(branch, key) for key in _KINDS[kind][1]}
+    return {"kind": kind, **own, "coefficients": branch.coefficients.tolist()}
 
 
 def dumps(model: Parts) -> str:
+    return as_text(to_document(model)) + "\n"
+
+
+def as_text(content: dict[str, Any], indent: str = "") -> str:
     """JSON with a line for each matrix row and each branch, so that people can read it."""
-    entries = []
-    for key, value in to_document(model).items():
-        text = json.dumps(value)
+    entries, inner = [], indent + "  "
+    for key, value in content.items():
+        text = as_text(value, inner) if isinstance(value, dict) else json.dumps(value)
         if isinstance(value, list) and value and isinstance(value[0], list | dict):
-            text = "[\n" + ",\n".join(f"    {json.dumps(row)}" for row in value) + "\n  ]"
-        entries.append(f'  "{key}": {text}')
-    return "{\n" + ",\n".join(entries) + "\n}\n"
+            rows = ",\n".join(f"{inner}  {json.dumps(row)}" for row in value)
+            text = f"[\n{rows}\n{inner}]"
+        entries.append(f'{inner}"{key}": {text}')
+    return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
 
 
-def loads(text: str) -> dict[str, Any]:
-    """The arguments of `Model`, which checks their shapes and values."""
-    content = _decoded(text)
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
+def version_of(content: dict[str, Any], newest: int) -> int:
     version = content.get("version")
     if type(version) is not int or version < 1:
         raise InputError(f'"version" must be a whole number from 1 up, not {version!r:.40}')
-    if version > VERSION:
+    if version > newest:
         raise ForeignFile(
             f"this model has format version {version}, from a newer unbraid; "
-            f"this one reads up to version {VERSION}, so upgrade unbraid"
+            f"this one reads up to version {newest}, so upgrade unbraid"
         )
-    _require_keys(content, _KEYS + _SINCE_VERSION_2 * (version > 1), "the model")
+    return version
+
+
+def arguments(content: Any) -> dict[str, Any]:
+    """Those of `Model`, which checks their shapes and values."""
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
+    require_keys(
+        content, _KEYS + _SINCE_VERSION_2 * (version_of(content, VERSION) > 1), "the model"
+    )
     branches = [
         _branch(entry, f"branches[{index}]")
-        for index, entry in enumerate(_list(content["branches"], "branches"))
+        for index, entry in enumerate(as_list(content["branches"], "branches"))
     ]
     return {
-        "V": _numbers(content["V"], "V", 2) or np.zeros((0, len(branches))),
-        "W": _numbers(content["W"], "W", 2),
+        "V": numbers(content["V"], "V", 2) or np.zeros((0, len(branches))),
+        "W": numbers(content["W"], "W", 2),
         "branches": branches,
-        "offset": _numbers(content["offset"], "offset", 1),
+        "offset": numbers(content["offset"], "offset", 1),
         **{
-            key: None if content.get(key) is None else _numbers(content[key], key, 2)
+            key: None if content.get(key) is None else numbers(content[key], key, 2)
             for key in ("linear", *_SINCE_VERSION_2)
         },
-        "inputs": _list(content["inputs"], "inputs"),
-        "outputs": _list(content["outputs"], "outputs"),
+        "inputs": as_list(content["inputs"], "inputs"),
+        "outputs": as_list(content["outputs"], "outputs"),
     }
 
 
-def _decoded(text: str) -> Any:
+def decoded(text: str) -> Any:
     if not text.strip():
         raise InputError("it is empty")
     try:
@@ -118,7 +130,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _require_keys(content: Any, keys: tuple[str, ...], place: str) -> None:
+def require_keys(content: Any, keys: tuple[str, ...], place: str) -> None:
     if not isinstance(content, dict):
         raise InputError(f"{place} must be a JSON object")
     for key in keys:
@@ -129,17 +141,17 @@ def _require_keys(content: Any, keys: tuple[str, ...], place: str) -> None:
             raise InputError(f"{place} has the unknown key {key!r}")
 
 
-def _list(value: Any, place: str) -> list[Any]:
+def as_list(value: Any, place: str) -> list[Any]:
     if not isinstance(value, list):
         raise InputError(f"{place} must be a list, not {value!r:.40}")
     return value
 
 
-def _numbers(value: Any, place: str, depth: int) -> Any:
+def numbers(value: Any, place: str, depth: int) -> Any:
     """`value`, if it is numbers in lists nested this deep. NumPy would accept true and "1"."""
     if depth > 0:
-        for index, item in enumerate(_list(value, place)):
-            _numbers(item, f"{place}[{index}]", depth - 1)
+        for index, item in enumerate(as_list(value, place)):
+            numbers(item, f"{place}[{index}]", depth - 1)
     elif type(value) not in (int, float):
         raise InputError(f"{place} must be a number, not {value!r:.40}")
     return value
@@ -150,9 +162,9 @@ def _branch(entry: Any, place: str) -> Branch:
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"{place}: the kind {kind!r:.40} is unknown")
     form, keys = _KINDS[kind]
-    _require_keys(entry, ("kind", *keys, "coefficients"), place)
+    require_keys(entry, ("kind", *keys, "coefficients"), place)
     try:
-        numbers = {key: _numbers(entry[key], key, 0) for key in keys}
-        return form(_numbers(entry["coefficients"], "coefficients", 1), **numbers)
+        own = {key: numbers(entry[key], key, 0) for key in keys}
+        return form(numbers(entry["coefficients"], "coefficients", 1), **own)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

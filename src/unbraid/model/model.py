@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
 from numpy.typing import ArrayLike, NDArray
 
-from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
@@ -182,17 +181,6 @@ class Model(Frozen):
             f"<Model: {counted(len(self.inputs), 'input')}, "
             f"{counted(len(self.outputs), 'output')}, {counted(self.rank, 'branch')}>"
         )
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote, in this version of unbraid or an earlier one."""
-    text = files.read_text(path, limits.MODEL_BYTES)
-    try:
-        return Model(**document.loads(text))
-    except document.ForeignFile as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: the model file is damaged: {error}") from None
 
 
 def has_splines(model: Model) -> bool:

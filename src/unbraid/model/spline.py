@@ -140,6 +140,21 @@ def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
     ]
 
 
+def design(branch: SplineBranch, x: Array) -> tuple[Array, Array]:
+    """Each B-spline at x, as (N, K), and the branch's slope (N,)."""
+    piece, t, width = _located(x, branch.low, branch.high, branch.pieces)
+    a, b, c, d = _LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > branch.pieces)]
+    t, columns = t[:, None], np.clip(piece - 1, 0, branch.pieces - 1)[:, None] + np.arange(4)
+    table = np.zeros((len(x), len(branch.coefficients)))
+    np.put_along_axis(table, columns, a + t * (b + t * (c + t * d)), axis=1)
+    slopes = (b + t * (2 * c + 3 * t * d)) * branch.coefficients[columns]
+    return table, slopes @ np.full(4, 1 / width)
+
+
+# Those of four neighbouring B-splines on a left tail, on any piece and on a right tail.
+_LOCAL_POWERS = piece_powers(np.eye(4))
+
+
 def _located(x: Array, low: float, high: float, pieces: int) -> tuple[IntArray, Array, float]:
     width = (high - low) / pieces
     position = (x - low) / width + 1

@@ -16,7 +16,6 @@ except ImportError as error:
 # Blue and red are the signs, as in the heat maps. People with red-green blindness tell them apart.
 BLUE, RED, GREY, INK = "#2166ac", "#b2182b", "#8c8c8c", "#222222"
 PANEL = 3.0, 2.4
-_COLUMNS = 5
 _LONGEST_NAME = 28
 
 
@@ -31,7 +30,9 @@ def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return several_axes(None if ax is None else [ax], 1, size)[0]
 
 
-def several_axes(axes: Any, count: int, size: tuple[float, float] = PANEL) -> list[Axes]:
+def several_axes(
+    axes: Any, count: int, size: tuple[float, float] = PANEL, most_columns: int = 5
+) -> list[Axes]:
     """Those given, or else a grid in a new figure."""
     if axes is not None:
         given = list(np.ravel(np.array(axes, dtype=object)))
@@ -40,7 +41,7 @@ def several_axes(axes: Any, count: int, size: tuple[float, float] = PANEL) -> li
         return given[:count]
     import matplotlib.pyplot as plt
 
-    rows = math.ceil(count / _COLUMNS)
+    rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from unbraid import dynamics
+from unbraid.dynamics.result import Trace
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, INK, RED, Axes, label
@@ -12,6 +14,7 @@ from unbraid.report.subject import Subject
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
+SIMULATION = 10.0, 2.8
 _MOST_TICKS = 50
 # Past this many columns or cells, the numbers no longer fit in them.
 _WRITTEN_COLUMNS, _WRITTEN_CELLS = 12, 300
@@ -46,10 +49,39 @@ def fitted(ax: Axes, subject: Subject, output: int) -> None:
     canvas.plain(ax)
 
 
-def ranks(ax: Axes, result: Result) -> None:
+def simulation(ax: Axes, trace: Trace, output: int, name: str) -> None:
+    """The error is drawn to the same scale as the signals."""
+    target, simulated = trace.target[:, output], trace.simulated[:, output]
+    lines = (
+        (target, canvas.GREY, "measured" if trace.measured else "coupled model"),
+        (simulated, BLUE, "simulated"),
+        (target - simulated, RED, "error"),
+    )
+    for (values, colour, text), width in zip(lines, (1.6, 0.6, 0.6), strict=True):
+        if np.isfinite(values).any():
+            ax.plot(values, color=colour, linewidth=width, label=text, rasterized=True)
+    if np.isfinite(target).all() and not np.abs(simulated).max() < 5 * np.abs(target).max():
+        # A run that diverges must not flatten what was measured.
+        ax.set_ylim(np.array([-3, 3]) * (np.abs(target).max() or 1))
+    edges = np.flatnonzero(np.diff(trace.held, prepend=False, append=False)).reshape(-1, 2)
+    for k, (first, end) in enumerate(edges):
+        ax.axvspan(
+            first,
+            end,
+            color="#f2c94c",
+            alpha=0.2,
+            lw=0,
+            label=None if k else "held out of the search",
+        )
+    ax.set(xlabel="sample", ylabel=label(name), xlim=(0, max(len(target) - 1, 1)))
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0.05, 1))
+    canvas.plain(ax)
+
+
+def ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     trials = result.trials
     points = [(t.rank, t.error.max(), t.status) for t in trials if t.rank != result.model.rank]
-    points = sorted([*points, (result.model.rank, result.error.max(), result.status)])
+    points = sorted([*points, (result.model.rank or 0, result.error.max(), result.status)])
     x, y = np.array([point[:2] for point in points]).T
     y = np.clip(np.nan_to_num(y, nan=np.inf), _LEAST_ERROR, 1 / _LEAST_ERROR)
     unsound = np.array([status is Status.DEGENERATE for *_, status in points])

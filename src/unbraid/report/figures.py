@@ -3,17 +3,20 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 
 import numpy as np
 
+from unbraid import dynamics
 from unbraid.report import canvas, charts, diagram
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject
 
 # Of more branches or outputs than this, a page shows the largest or the worst.
 _MOST_BRANCHES, _MOST_OUTPUTS = 60, 12
+_CLOSE_UP = 300
 # The browser sets the text, so it has every script. The salt makes the same page each time.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
 _PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
@@ -57,6 +60,22 @@ def fits(subject: Subject) -> str:
 
     errors = np.zeros(len(subject.model.W)) if subject.result is None else subject.result.error
     return _panels(errors, _MOST_OUTPUTS, "outputs with the largest errors", panel)
+
+
+def simulations(result: dynamics.Result) -> Iterator[str]:
+    """Each output's whole trace, and a short stretch of it on which single cycles show."""
+    whole = result._trace
+    first = int(whole.held.argmax())
+    near = whole._replace(
+        **{
+            key: getattr(whole, key)[first : first + _CLOSE_UP]
+            for key in ("target", "simulated", "held")
+        }
+    )
+    for j, name in enumerate(result.model.outputs[:_MOST_OUTPUTS]):
+        for trace in (whole, near)[: 1 + (len(whole.held) > 2 * _CLOSE_UP)]:
+            draw = partial(charts.simulation, trace=trace, output=j, name=name)
+            yield image(f"simulation of {name}", charts.SIMULATION, draw)
 
 
 def block_diagram(subject: Subject) -> str:

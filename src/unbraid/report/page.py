@@ -5,7 +5,10 @@ import os
 from collections.abc import Iterable, Iterator
 from html import escape
 
+from unbraid import dynamics
 from unbraid._version import __version__
+from unbraid.dynamics import result as dynamic_words
+from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import counted, listing
@@ -51,7 +54,7 @@ _MEANINGS = {
 
 
 def report(
-    source: Result | Model,
+    source: Result | Model | dynamics.Result | System,
     path: str | os.PathLike[str] | None = None,
     *,
     data: Samples | None = None,
@@ -67,7 +70,9 @@ def report(
         raise InputError(f"title must be text, not {type(title).__name__}")
     if path is not None:
         files.writable_target(path)
-    title = escape(title or f"Decoupled model of {listing(subject.model.outputs, 6)}")
+    title = escape(
+        title or f"Decoupled model of {listing((subject.system or subject.model).outputs, 6)}"
+    )
     said = [notes] if isinstance(notes, str) else [*map(str, notes)]
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -105,13 +110,26 @@ def _verdict(subject: Subject) -> Iterator[str]:
         f"<p>f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
         f"{counted(len(model.W), 'output')}. Each branch g is a function of one variable.</p>"
     )
+    if subject.system is not None:
+        yield (
+            "<p>The model is dynamic: f takes one step, and its outputs return as past values "
+            f"or states. It is driven by {escape(listing(subject.system.inputs))}.</p>"
+        )
     if result is None:
         size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
     unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
-    headline = f"<strong>{escape(sentences.headline(result))}.</strong> {_MEANINGS[result.status]}"
-    yield f'<p class="status{unsound}">{headline}</p>{_bullets(sentences.verdict(result))}'
+    status = escape(sentences.headline(result.status, model))
+    headline = f"<strong>{status}.</strong> {_MEANINGS[result.status]}"
+    yield f'<p class="status{unsound}">{headline}</p>'
+    if isinstance(result, dynamics.Result):
+        yield _bullets(dynamic_words.verdict(result))
+        yield _hint(
+            "An error is the RMS error of a simulation over the output's standard deviation."
+        )
+        return
+    yield _bullets(sentences.verdict(result))
     yield f'<div class="row">{"".join(notebook.tables(result))}</div>'
     yield _hint(
         "An error is the RMS error over the output's standard deviation, on points that the fit "
@@ -124,6 +142,9 @@ def _pictures(subject: Subject) -> Iterator[str]:
     from unbraid.report import figures
 
     model, result = subject.model, subject.result
+    if isinstance(result, dynamics.Result):
+        yield f"<h2>Simulation</h2>{''.join(figures.simulations(result))}"
+        yield _hint("The first record. Any close-up begins with its first held-out stretch.")
     yield f"<h2>Structure</h2>{figures.block_diagram(subject)}"
     yield _hint(
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."

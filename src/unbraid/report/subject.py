@@ -1,10 +1,12 @@
 """What is pictured: a model, its verdict if it has one, and some points with their values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from unbraid import dynamics
+from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import listing
@@ -20,9 +22,10 @@ _MOST_POINTS = 2000
 @dataclass(frozen=True)
 class Subject:
     model: Model
-    result: Result | None
+    result: Result | dynamics.Result | None
     points: Array  # (N, m), where N may be 0
     values: Array  # (N, n), with NaN for a value that has no weight
+    system: System | None = None  # the dynamic model whose function `model` is
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -54,15 +57,18 @@ class Subject:
         return np.ones(len(self.model.V)) if bounds is None else np.ptp(bounds, axis=0)
 
     def output_scales(self) -> Array:
-        """(n,): each output's standard deviation, where that is known."""
+        """(n,): each output's standard deviation, or else the most that a branch moves it."""
         if not len(self.points):
-            return np.ones(len(self.model.W))
+            return nonzero(np.abs(self._moves).max(axis=1, initial=0))
         return nonzero(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
 
     def swings(self) -> Array:
         """(n, r): how far each branch moves each output, in that output's scale."""
-        heights = [np.ptp(self.curve(i)[1]) for i in range(self.model.rank)]
-        return self.model.W * heights / self.output_scales()[:, None]
+        return self._moves / self.output_scales()[:, None]
+
+    @cached_property
+    def _moves(self) -> Array:
+        return self.model.W * [np.ptp(self.curve(i)[1]) for i in range(self.model.rank)]
 
     def partial_values(self, branch: int) -> Array:
         """(N,): what the branch would have to be at each point, to fit best beside the others."""
@@ -76,6 +82,8 @@ class Subject:
 
 def subject_of(source: object, data: Samples | None = None) -> Subject:
     """Without `data`, a result shows the points that it was fitted and checked on."""
+    if isinstance(source, dynamics.Result | System):
+        return _of_system(source, data)
     result = source if isinstance(source, Result) else None
     model = source if result is None else result.model
     if not isinstance(model, Model):
@@ -88,6 +96,13 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
     low, high = result.bounds
     inside = ((low <= U) & (high >= U)).all(axis=1)
     return Subject(model, result, *_thinned(U[inside], Y[inside] + result._evidence.constant))
+
+
+def _of_system(source: dynamics.Result | System, data: Samples | None) -> Subject:
+    result, system = (None, source) if isinstance(source, System) else (source, source.model)
+    if not isinstance(system.function, Model):
+        raise InputError("this model is still coupled, so it has no branches; decouple it first")
+    return replace(subject_of(system.function, data), result=result, system=system)
 
 
 def _thinned(U: Array, Y: Array) -> tuple[Array, Array]:

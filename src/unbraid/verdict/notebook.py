@@ -16,9 +16,10 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 def html(facts: Facts) -> str:
     model = facts.model
     equations = joined(blocks(parts_of(model), 6, facts._evidence.rational), headings=True)
+    headline = escape(sentences.headline(facts.status, model))
     verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
     return (
-        f"<div><p><strong>{escape(sentences.headline(facts))}</strong></p><ul>{verdict}</ul>"
+        f"<div><p><strong>{headline}</strong></p><ul>{verdict}</ul>"
         f'<pre style="white-space:pre;{_SCROLLING}">{escape(equations)}</pre>'
         '<div class="tex2jax_ignore mathjax_ignore" '
         f'style="display:flex;flex-wrap:wrap;gap:1.5em;align-items:start">{"".join(tables(facts))}</div>'

@@ -3,14 +3,19 @@
 import math
 import re
 import textwrap
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from unbraid.model.equations import blocks, joined
 from unbraid.model.model import parts_of
+from unbraid.model.parts import Parts, Rational
 from unbraid.verdict import sentences
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.terms import Status, Trial
+from unbraid.verdict.terms import Attempt, Status
+
+Trials = Sequence[Attempt[Any]]
 
 _WIDTH = 100
 # Equations that take more rows than this are cut to a few lines of each block.
@@ -21,19 +26,40 @@ _CUT = "Equations are cut short. --full, or summary(full=True), prints them all.
 
 
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
-    parts, exact = parts_of(facts.model), facts._evidence.rational
+    lines = [
+        sentences.headline(facts.status, facts.model),
+        *_figures(facts, full),
+        *sentences.verdict(facts),
+    ]
+    return composed(
+        parts_of(facts.model), facts._evidence.rational, lines, facts.trials, digits, full
+    )
+
+
+def composed(
+    parts: Parts,
+    exact: Rational | None,
+    verdict: list[str],
+    trials: Trials,
+    digits: int | None,
+    full: bool,
+) -> str:
+    """The equations, the lines of a verdict, and the ranks tried."""
     equations = blocks(parts, digits, exact)
     usual = (line for lines in blocks(parts, 6, exact).values() for line in lines)
     cut = not full and sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
     if cut:
         equations = {heading: _shortened(lines) for heading, lines in equations.items()}
-    lines = [sentences.headline(facts), *_figures(facts, full), *sentences.verdict(facts)]
     wrapped = (
         textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-        for line in [*lines, *[_CUT] * cut]
+        for line in [*verdict, *[_CUT] * cut]
     )
     text = "\n".join(wrapped).replace("\0", " ")
-    sections = [joined(equations, headings=True), text, _trade_off(facts, full)]
+    sections = [
+        joined(equations, headings=True),
+        text,
+        _trade_off(trials, len(parts.branches), full),
+    ]
     return "\n\n".join(filter(None, sections))
 
 
@@ -82,12 +108,11 @@ def _figures(facts: Facts, full: bool) -> list[str]:
     return lines
 
 
-def _trade_off(facts: Facts, full: bool) -> str:
-    trials = list(facts.trials)
+def _trade_off(trials: Trials, rank: int, full: bool) -> str:
     if len(trials) < 2:
         return ""
     if not full and len(trials) > _MOST_TRIALS:
-        own = [trial.rank for trial in trials].index(facts.model.rank) if facts.model.rank else 0
+        own = [trial.rank for trial in trials].index(rank) if rank else 0
         spread = np.linspace(0, len(trials) - 1, _MOST_TRIALS - 2).round().astype(int)
         trials = [trials[index] for index in sorted({*spread, max(own - 1, 0), own})]
     tables = (trials[at : at + _MOST_TRIALS] for at in range(0, len(trials), _MOST_TRIALS))
@@ -96,7 +121,7 @@ def _trade_off(facts: Facts, full: bool) -> str:
     return "\n".join([heading, "\n\n".join(map(_table, tables))])
 
 
-def _table(trials: list[Trial]) -> str:
+def _table(trials: Trials) -> str:
     rows = {
         "branches": [f"{'*' * (t.status is Status.DEGENERATE)}{t.rank}" for t in trials],
         "parameters": [str(trial.n_parameters) for trial in trials],

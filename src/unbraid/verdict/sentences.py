@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.functions.text import counted
 from unbraid.model.equations import internal_names
-from unbraid.model.model import parts_of
+from unbraid.model.model import Model, parts_of
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.terms import Status, Uniqueness
 
@@ -16,10 +16,9 @@ _LEAST_SHOWN = 1e-12
 _MOST_NAMED = 8
 
 
-def headline(facts: Facts) -> str:
-    model = facts.model
+def headline(status: Status, model: Model) -> str:
     return (
-        f"Status: {facts.status}, with {counted(model.rank, 'branch')} "
+        f"Status: {status}, with {counted(model.rank, 'branch')} "
         f"and {counted(model.n_parameters, 'parameter')}"
     )
 

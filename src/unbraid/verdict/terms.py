@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Generic, Protocol, TypeVar
 
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
@@ -61,20 +62,29 @@ class Freedom:
     """The powers of x that those coefficients multiply."""
 
 
-class Trial(Frozen):
-    """The best model found at one rank, with its status and its error (n,)."""
+class _Sized(Protocol):
+    @property
+    def rank(self) -> int | None: ...
 
+    @property
+    def n_parameters(self) -> int: ...
+
+
+M = TypeVar("M", bound=_Sized)
+
+
+class Attempt(Frozen, Generic[M]):
     _fields = ("model", "status", "error")
-    model: Model
+    model: M
     status: Status
     error: Array
 
-    def __init__(self, *, model: Model, status: Status, error: Array) -> None:
+    def __init__(self, *, model: M, status: Status, error: Array) -> None:
         self._set(model=model, status=status, error=error)
 
     @property
     def rank(self) -> int:
-        return self.model.rank
+        return self.model.rank or 0
 
     @property
     def n_parameters(self) -> int:
@@ -82,6 +92,10 @@ class Trial(Frozen):
 
     def __repr__(self) -> str:
         return f"<Trial: {outline(self.status, self.rank, self.error)}>"
+
+
+class Trial(Attempt[Model]):
+    """The best model found at one rank, with its status and its error (n,)."""
 
 
 def outline(status: Status, rank: int, error: Array) -> str:

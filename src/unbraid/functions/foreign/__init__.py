@@ -5,7 +5,7 @@ from typing import Any
 
 from unbraid.functions import checks
 from unbraid.functions.foreign import expansions, pipelines, sindy, symbolic
-from unbraid.functions.foreign.common import Names, classes_from
+from unbraid.functions.foreign.common import Names, classes_from, holds
 from unbraid.functions.formula import Formula
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -21,8 +21,7 @@ _CONVERTERS: dict[str, Callable[[Any, Names], Polynomial | Formula]] = {
 
 def _package(source: object) -> str | None:
     if isinstance(source, Mapping | list | tuple):
-        members = source.values() if isinstance(source, Mapping) else source
-        return "sympy" if any(classes_from(member, "sympy") for member in members) else None
+        return "sympy" if holds(source, "sympy") else None
     return next((package for package in _CONVERTERS if classes_from(source, package)), None)
 
 

@@ -1,7 +1,7 @@
 """What the converters share."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,18 @@ def classes_from(source: object, package: str) -> list[str]:
     """The names of the object's class and its bases, as far as they belong to that package."""
     kinds = type(source).__mro__
     return [kind.__name__ for kind in kinds if str(kind.__module__).partition(".")[0] == package]
+
+
+def holds(source: object, package: str) -> bool:
+    """Whether it is one of that package's objects, or a list or a dict with one."""
+    members = (
+        source.values()
+        if isinstance(source, Mapping)
+        else source
+        if isinstance(source, list | tuple)
+        else [source]
+    )
+    return any(classes_from(member, package) for member in members)
 
 
 def probes(inputs: int) -> Array:

@@ -1,6 +1,7 @@
 """Named arrays, and data frames, as a table."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
@@ -58,6 +59,8 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
     """The arrays that have a row for each sample. Those that `wanted` names decide how many."""
     arrays, texts, unusable = _sorted_out(given)
     wanted = list(wanted)
+    # The members of cell and struct arrays are taken only by name.
+    arrays = {n: A for n, A in arrays.items() if n in wanted or not re.search(r"[})]\.", n)}
     for name in wanted:
         if name in unusable:
             raise InputError(f"{name} is {unusable[name]}, which cannot be read as columns")

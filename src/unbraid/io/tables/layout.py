@@ -18,7 +18,8 @@ SAMPLE = 100
 _UNIT = re.compile(
     r"|[\[(].*[\])]|[-1%]|(?:[°µμmkMGnc]?(?:[msgNVAWJKCFHTL]|Pa|Hz|Nm|Ohm|Ω|rad|deg|bar|rpm|mol"
     r"|min|sec|h|psi|ft|lbf?|in|dB|volts?|°"
-    r"|mph|kts?|knots|degrees?|deg ?C|radians?|met(?:er|re)s?|seconds?|newtons?)\^?-?[0-9²³]?[/*· ]?)+"
+    r"|mph|kts?|knots|degrees?|deg ?C|radians?|met(?:er|re)s?"
+    r"|seconds?|newtons?)\^?-?[0-9²³]?[/*· ]?)+"
 )
 _FAILURE = re.compile(
     r"(?i)#.+|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"

@@ -1,7 +1,7 @@
 """Tells the kind of a table by its content, and opens it."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -47,8 +47,8 @@ class Dialect:
         return _SEPARATOR_WORDS.get(self.separator or "", self.separator)
 
 
-def binary_table(data: bytes, name: str, dialect: Dialect, wanted: Iterable[str]) -> Table | None:
-    """None if this may be text. `wanted` are the names that the user chose."""
+def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | arrays.Arrays | None:
+    """A sheet or named arrays; None if this may be text."""
     containers.refuse_others(data)
     if data.startswith((b"PK\3\4", b"PK\5\6")):
         with _undamaged("workbook or npz archive"), containers.opened_archive(data) as archive:
@@ -69,7 +69,7 @@ def binary_table(data: bytes, name: str, dialect: Dialect, wanted: Iterable[str]
             found = dict(containers.from_mat(data))
     else:
         return None
-    return arrays.from_arrays(found, wanted)
+    return found
 
 
 @contextmanager

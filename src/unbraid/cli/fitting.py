@@ -1,0 +1,137 @@
+"""What the commands that fit a model share: their options, and what they do with the result."""
+
+import json
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+import unbraid
+from unbraid.cli import options
+from unbraid.cli.options import Command
+
+EXIT_UNSOUND = 1
+EXIT_INTERRUPTED = 130
+
+_WRAPPER = textwrap.TextWrapper(
+    100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+)
+_SHARED = [
+    click.option(
+        "--rank", "-r", type=int, metavar="R", help="Use at most R branches. [default: search]"
+    ),
+    click.option(
+        "--degree", "-d", type=int, metavar="D", help="Degree of the branches. [default: found]"
+    ),
+    click.option(
+        "--basis",
+        type=click.Choice(["auto", "polynomial", "spline"]),
+        default="auto",
+        show_default=True,
+        help="The kind of branch.",
+    ),
+    click.option(
+        "--tol",
+        "-t",
+        type=float,
+        metavar="T",
+        help="Use the fewest branches with at most this error.",
+    ),
+    click.option("--max-rank", type=int, metavar="R", help="Search no further than R branches."),
+    click.option(
+        "--max-time", type=float, metavar="SECONDS", help="Stop then, with the best model so far."
+    ),
+    click.option(
+        "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
+    ),
+    click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file."),
+    options.report,
+    click.option(
+        "--full", is_flag=True, help="Print everything, even if it does not fit a screen."
+    ),
+    options.digits,
+    options.as_json,
+]
+
+
+def shared(command: Command) -> Command:
+    for option in reversed(_SHARED):
+        command = option(command)
+    return command
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Where the result goes."""
+
+    sources: Sequence[str]
+    output: str | None
+    report: str | None
+    full: bool
+    digits: int
+    as_json: bool
+
+    @classmethod
+    def taken_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
+        delivery = cls(sources, *map(given.pop, ("output", "report", "full", "digits", "as_json")))
+        options.check_targets([delivery.output, delivery.report], sources)
+        if delivery.report is not None:
+            from unbraid.report.page import require_matplotlib
+
+            require_matplotlib()
+        return delivery
+
+    def run(
+        self,
+        fit: Callable[[], Any],
+        notes: Sequence[str],
+        doubts: Iterable[str],
+        described: Callable[[Any], dict[str, Any]],
+    ) -> None:
+        """Say how the input was read, fit, deliver the result and exit."""
+        options.warn(doubts := list(doubts))
+        # A closed pipe must not end the work before its files are written.
+        with suppress(BrokenPipeError):
+            for note in (note for note in notes if note not in doubts):
+                click.echo(_WRAPPER.fill(note), err=self.as_json)
+        # The result's notes say what these would.
+        with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
+            warnings.simplefilter("ignore", unbraid.JacobianWarning)
+            result = fit()
+        options.warn(filter(None, [result._evidence.warning]))
+        # Each happens even if another fails: a full disk or a closed pipe loses nothing.
+        with ExitStack() as steps:
+            steps.callback(self._picture, result, notes)
+            steps.callback(self._show, result, "\n" * bool(notes), described)
+            if self.output is not None:
+                with options.writing(self.output):
+                    result.model.save(self.output)
+        if result.status in (unbraid.Status.MISSED, unbraid.Status.STOPPED):
+            options.warn(result.notes[:1])
+        sys.exit(_exit_code(result))
+
+    def _show(self, result: Any, gap: str, described: Callable[[Any], dict[str, Any]]) -> None:
+        if self.as_json:
+            click.echo(json.dumps(described(result)))
+        else:
+            click.echo(gap + result.summary(digits=self.digits, full=self.full))
+
+    def _picture(self, result: Any, notes: Sequence[str]) -> None:
+        if self.report is not None:
+            origin = [f"File: {Path(file).name}" for file in self.sources if file != "-"]
+            with options.writing(self.report):
+                unbraid.report(result, self.report, notes=[*origin, *notes])
+
+
+def _exit_code(result: Any) -> int:
+    evidence = result._evidence
+    if evidence.stop == "interrupt":
+        return EXIT_INTERRUPTED
+    unsound = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)
+    return EXIT_UNSOUND if (evidence.otherwise or result.status) in unsound else 0

@@ -1,0 +1,120 @@
+"""The recursions, which numba compiles. Without it they run as plain Python, far more slowly.
+
+`Z` has a row for each sample, and a column for each output of the function and then for each
+external input. Argument k of the function is Z[t - lags[k], channels[k]].
+"""
+
+import importlib.util
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unbraid.errors import missing_extra
+from unbraid.numerics.linalg import Array, IntArray
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+def require_compiler() -> None:
+    if importlib.util.find_spec("numba") is None:
+        raise missing_extra("numba", "dynamics")
+
+
+@cache
+def compiled(kernel: Kernel) -> Kernel:
+    try:
+        import numba
+    except ImportError:
+        return kernel
+    try:
+        return numba.njit(kernel, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # There is no folder in which to keep the compiled code.
+        return numba.njit(kernel, nogil=True, error_model="numpy")
+
+
+def run_branches(
+    Z: Array,
+    start: int,
+    channels: IntArray,
+    lags: IntArray,
+    rows: Array,
+    offset: Array,
+    W: Array,
+    places: Array,
+    counts: IntArray,
+    powers: Array,
+) -> int:
+    """Fills Z from row `start`, and returns the first row that is not finite, or its length.
+
+    `rows` stacks V^T on the linear term, and `places` holds each branch's origin and width.
+    """
+    n, r = W.shape
+    z, x = np.empty(len(lags)), np.empty(r + n)
+    for t in range(start, len(Z)):
+        for k in range(len(z)):
+            z[k] = Z[t - lags[k], channels[k]]
+        for i in range(r + n):
+            total = 0.0
+            for k in range(len(z)):
+                total += rows[i, k] * z[k]
+            x[i] = total
+        for i in range(r):
+            position, piece, last = (x[i] - places[i, 0]) / places[i, 1], 0, counts[i] - 1
+            if last:
+                position += 1.0
+                piece = last if position >= last else int(position) if position > 0 else 0
+                position -= piece
+            total = 0.0
+            for k in range(powers.shape[2] - 1, -1, -1):
+                total = total * position + powers[i, piece, k]
+            x[i] = total
+        for j in range(n):
+            total = x[r + j]
+            for i in range(r):
+                total += W[j, i] * x[i]
+            Z[t, j] = total + offset[j]
+            if not math.isfinite(Z[t, j]):
+                return t
+    return len(Z)
+
+
+def run_terms(
+    Z: Array, start: int, channels: IntArray, lags: IntArray, factors: IntArray, C: Array
+) -> int:
+    """The same for a polynomial. A row of `factors` lists a term's arguments, padded with -1."""
+    z, terms = np.ones(len(lags) + 1), np.empty(len(factors))
+    for t in range(start, len(Z)):
+        for k in range(len(lags)):
+            z[k] = Z[t - lags[k], channels[k]]
+        for term in range(len(factors)):
+            product = 1.0
+            for k in range(factors.shape[1]):
+                product *= z[factors[term, k]]
+            terms[term] = product
+        for j in range(len(C)):
+            total = 0.0
+            for term in range(len(terms)):
+                total += C[j, term] * terms[term]
+            Z[t, j] = total
+            if not math.isfinite(total):
+                return t
+    return len(Z)
+
+
+def propagate(D: Array, J: Array, channels: IntArray, lags: IntArray) -> None:
+    """Turns the direct derivatives D (T, n, P) into those of the free run, in place.
+
+    J holds the function's Jacobians for the last rows. The earlier rows are done already.
+    """
+    start, n = len(D) - len(J), D.shape[1]
+    for t in range(start, len(D)):
+        for k in range(len(lags)):
+            if channels[k] < n:
+                earlier = D[t - lags[k], channels[k]]
+                for j in range(n):
+                    row, gain = D[t, j], J[t - start, j, k]
+                    for p in range(len(row)):
+                        row[p] += gain * earlier[p]

@@ -1,0 +1,78 @@
+"""A static function whose outputs are fed back to it. NARX and state-space models are both this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.dynamics import kernels
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.model import Model
+from unbraid.model.pieces import pieces_of
+from unbraid.numerics.linalg import Array, IntArray
+
+Function = Model | Polynomial
+
+
+@dataclass(frozen=True)
+class Loop:
+    """The channels are the function's outputs, of which the first `hidden` are states, and then
+    the external inputs. `taps` gives the channel and the lag of each of the function's arguments.
+    """
+
+    taps: tuple[tuple[int, int], ...]
+    width: int  # the number of the function's outputs
+    hidden: int = 0
+
+    @cached_property
+    def wires(self) -> tuple[IntArray, IntArray]:
+        channels, lags = np.array(self.taps, dtype=np.int64).reshape(-1, 2).T
+        return channels.copy(), lags.copy()
+
+    @property
+    def memory(self) -> int:
+        return max((lag for _, lag in self.taps), default=0)
+
+    @property
+    def observed(self) -> slice:
+        return slice(self.hidden, self.width)
+
+    def arguments(self, Z: Array, rows: np.ndarray) -> Array:
+        """(len(rows), m): the function's arguments at those rows."""
+        channels, lags = self.wires
+        return Z[rows[:, None] - lags, channels]
+
+    def run(self, function: Function, Z: Array, start: int) -> int:
+        """Fills Z from row `start`, and returns the first row that is not finite, or its length."""
+        with np.errstate(all="ignore"):
+            if isinstance(function, Polynomial):
+                return kernels.compiled(kernels.run_terms)(Z, start, *self.wires, *_terms(function))
+            return kernels.compiled(kernels.run_branches)(Z, start, *self.wires, *_tables(function))
+
+
+# Every array below is a fresh one, since numba compiles anew for each that is read-only or strided.
+
+
+def _terms(polynomial: Polynomial) -> tuple[IntArray, Array]:
+    E = polynomial.exponents
+    factors = np.full((len(E), polynomial.degree), -1, dtype=np.int64)
+    for row, powers in zip(factors, E, strict=True):
+        row[: powers.sum()] = np.repeat(np.arange(len(powers)), powers)
+    return factors, polynomial.coefficients.copy()
+
+
+def _tables(model: Model) -> tuple[Array, Array, Array, Array, IntArray, Array]:
+    branches = [pieces_of(branch) for branch in model.branches]
+    shape = np.max([(1, 1), *(g.powers.shape for g in branches)], axis=0)
+    powers = np.zeros((model.rank, *shape))
+    for table, g in zip(powers, branches, strict=True):
+        table[: len(g.powers), : g.powers.shape[1]] = g.powers
+    linear = np.zeros((len(model.W), len(model.V))) if model.linear is None else model.linear
+    return (
+        np.vstack([model.V.T, linear]).copy(),
+        model.offset.copy(),
+        model.W.copy(),
+        np.array([g[:2] for g in branches]).reshape(-1, 2),
+        np.array([len(g.powers) for g in branches], dtype=np.int64),
+        powers,
+    )

@@ -1,0 +1,253 @@
+"""Decoupled NARX models: from records, or from a coupled model."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from unbraid.dynamics import importing, job, seeds, signals
+from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.operating import operating_points
+from unbraid.dynamics.refinement import FreeRun, Setting, frame_of
+from unbraid.dynamics.result import Result
+from unbraid.dynamics.search import FIRST_DEGREE, Search, Shape
+from unbraid.dynamics.signals import Lags, Signals
+from unbraid.dynamics.systems import Names, Narx, narx_loop, signal_names
+from unbraid.dynamics.task import Record, Task, record_of
+from unbraid.errors import InputError
+from unbraid.fit.effort import WORK_LIMIT
+from unbraid.functions.foreign.common import holds
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import counted
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, least_squares, variation
+from unbraid.progress import Bar, Listener
+
+Basis = Literal["auto", "polynomial", "spline"]
+
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
+_MOST_REGRESSORS = 300
+# Samples of a mean period that are run first and not scored.
+_LEAD = 1000
+# Fitted samples for each regressor, at least.
+_AMPLE = 5
+_PROBED_RANK, _PROBED_ROWS, _PATIENCE = 2, 12_000, 2
+
+
+def fit_narx(
+    u: Signals,
+    y: Signals,
+    *,
+    y_lags: Lags | None = None,
+    u_lags: Lags | None = None,
+    rank: int | None = None,
+    degree: int | None = None,
+    basis: Basis = "auto",
+    tol: float | None = None,
+    max_rank: int | None = None,
+    max_parameters: int | None = None,
+    refine: bool = True,
+    inputs: Names = None,
+    outputs: Names = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: Listener | Bar | bool | None = None,
+) -> Result:
+    """Fit y(t) = offset + linear z + W g(V^T z) to records, where z holds lagged signals.
+
+    Whatever is None is chosen by the free-run error on held-out stretches of the records.
+
+    Args:
+        u: The inputs, (T,) or (T, channels). Several records are a list of arrays.
+        y: The outputs, likewise.
+        y_lags: 3 means y(t-1) to y(t-3). A list names the lags, and a list of lists those of each
+            channel.
+        u_lags: 3 means u(t) to u(t-3).
+        max_parameters: The largest `n_parameters` that the model may have.
+        refine: Minimise the free-run error. False fits single steps, as `decouple` would.
+        inputs: Names, which otherwise come from a data frame's columns.
+        outputs: Names.
+
+    The other arguments are those of `decouple`, and `tol` limits the free-run error.
+    """
+    asked = job.options(
+        rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
+    )
+    U, Y = signals.records(u, "u"), signals.records(y, "y")
+    signals.require_paired(U, Y)
+    m, n = U[0].shape[1], Y[0].shape[1]
+    left, right = signal_names(inputs or signals.names_of(u), outputs or signals.names_of(y), m, n)
+    for name, spread in zip(right, variation(np.vstack(Y)), strict=True):
+        if not spread:
+            raise InputError(f"the output {name} never varies, so there is nothing to fit")
+    loops, said = list(_loops(y_lags, u_lags, m, n, U)), list[str]()
+    records = _records(U, Y, max(loop.memory for loop in loops), said)
+
+    def wrap(point: FreeRun, function: Model) -> Narx:
+        taps = point.setting.task.loop.taps
+        lags = [[lag for own, lag in taps if own == channel] for channel in range(n + m)]
+        return Narx(function, y_lags=lags[:n], u_lags=lags[n:], inputs=left, outputs=right)
+
+    def start(search: Search) -> FreeRun:
+        point = _start([Task(loop, records) for loop in loops], search, asked.refine)
+        if len(loops) > 1:
+            orders = wrap(point, point.model)
+            chosen = (max(sum(lags, ()), default=0) for lags in (orders.y_lags, orders.u_lags))
+            said.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
+        return point
+
+    return job.solved(job.Job(start, wrap, seeds.seeder(None, asked.seed), notes=said), asked)
+
+
+def decouple_narx(
+    system: Any,
+    u: Signals,
+    y: Signals | None = None,
+    *,
+    signals_of: Sequence[Sequence[str]] | None = None,
+    rank: int | None = None,
+    degree: int | None = None,
+    basis: Basis = "auto",
+    tol: float | None = None,
+    max_rank: int | None = None,
+    max_parameters: int | None = None,
+    refine: bool = True,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: Listener | Bar | bool | None = None,
+) -> Result:
+    """Decouple a coupled `Narx`, a fitted sysidentpy model, or a list of those with an output each.
+
+    The model is refined to follow `y`, or else the coupled model's own run from rest.
+
+    Args:
+        signals_of: For each sysidentpy model, the name of each column of its X. `y1`, `y2` and so
+            on are the outputs of the models, and the other names are inputs, in order of first
+            use. By default all the models share the columns of `u`.
+
+    The other arguments are those of `fit_narx`.
+    """
+    if holds(system, "sysidentpy"):
+        system = importing.from_sysidentpy(system, signals_of)
+    if not isinstance(system, Narx) or not isinstance(coupled := system.function, Polynomial):
+        raise InputError(f"expected a coupled Narx or sysidentpy's models, not {system!r:.80}")
+    asked = job.options(
+        rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
+    )
+    U, said, loop = signals.records(u, "u", len(system.inputs)), list[str](), system._loop
+    if y is None:
+        Y = [
+            operating_points(system, record, periodic=False)[0][loop.memory :, : loop.width]
+            for record in U
+        ]
+    else:
+        signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs)))
+    _require_ample(loop, U)
+    task = Task(loop, _records(U, Y, loop.memory, said))
+    seeder = seeds.seeder((coupled, task.points(most=seeds.POINTS)[0]), asked.seed)
+
+    def wrap(_: FreeRun, function: Model) -> Narx:
+        return revised(
+            system, function=revised(function, inputs=coupled.inputs, outputs=coupled.outputs)
+        )
+
+    def start(search: Search) -> FreeRun:
+        return _start([task], search, asked.refine)
+
+    return job.solved(job.Job(start, wrap, seeder, system, y is not None, said), asked)
+
+
+def _loops(
+    y_lags: Lags | None, u_lags: Lags | None, m: int, n: int, U: list[Array]
+) -> Iterator[Loop]:
+    """Those to choose among, shortest first, as far as the records are long enough."""
+    for order in _ORDERS if y_lags is None or u_lags is None else _ORDERS[:1]:
+        past = signals.lags_of(order if y_lags is None else y_lags, "y_lags", 1, n)
+        loop = narx_loop(past, signals.lags_of(order if u_lags is None else u_lags, "u_lags", 0, m))
+        try:
+            _require_ample(loop, U)
+        except InputError:
+            if order == _ORDERS[0]:
+                raise
+            return
+        yield loop
+
+
+def _require_ample(loop: Loop, U: list[Array]) -> None:
+    size = len(loop.taps)
+    if not 0 < size <= _MOST_REGRESSORS:
+        raise InputError(f"the lags give {size} regressors, not 1 to {_MOST_REGRESSORS}")
+    if min(map(len, U)) < loop.memory + _AMPLE:
+        raise InputError(
+            f"a record has {counted(min(map(len, U)), 'sample')}, too few for a lag "
+            f"of {loop.memory}; signals have a row for each sample"
+        )
+    if (count := sum(len(u) - loop.memory for u in U)) < _AMPLE * (size + 1):
+        raise InputError(
+            f"too few samples: {size} regressors need {_AMPLE * (size + 1)}, not {count}"
+        )
+
+
+def _records(U: list[Array], Y: list[Array], memory: int, said: list[str]) -> tuple[Record, ...]:
+    """Each starts from its first outputs. A steady periodic one becomes its mean period."""
+    records = []
+    for number, (u, y) in enumerate(zip(U, Y, strict=True)):
+        period = signals.period_of(u)
+        if period and memory < _LEAD and (mean := signals.folded(u, y, period)):
+            Z = np.hstack([mean[1], mean[0]])
+            records.append(record_of(np.vstack([Z[-_LEAD:], Z]), memory, _LEAD))
+            said.append(
+                f"{f'Record {number}' if len(U) > 1 else 'The record'} repeats every {period} "
+                f"samples. The fit and its error are on the mean of {mean[2]} periods."
+            )
+        else:
+            records.append(record_of(np.hstack([y, u]), memory, memory, period))
+    return tuple(records)
+
+
+def _linear(task: Task, search: Search, refine: bool) -> FreeRun:
+    """The best linear model for single steps, with its poles drawn in if its run is the better."""
+    points, values = task.points(most=50_000)
+    frame, level = frame_of(points, values, centred=True), values.mean(axis=0)
+    white = (points - frame.mean) @ frame.whitening
+    slopes = (frame.whitening @ least_squares(white, values - level)).T
+    setting, (channels, lags), trials = Setting(task, frame, search.effort), task.loop.wires, []
+    for radius in (1, 0.99, 0.9, 0.5, 0) if refine else (1,):
+        drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
+        trials.append(FreeRun(setting, seeds.affine_model(level - drawn @ frame.mean, drawn)))
+    return min(trials, key=lambda point: point.error)
+
+
+def _start(tasks: list[Task], search: Search, refine: bool) -> FreeRun:
+    """A linear model, with the best of the tasks' lags."""
+    task = tasks[0]
+    if len(tasks) > 1:
+        search.record(_linear(task.portion(_PROBED_ROWS), search, refine))
+        with search.effort.allowing(WORK_LIMIT / 4):
+            task = tasks[_best_lags([task.portion(_PROBED_ROWS) for task in tasks], search, refine)]
+    line = _linear(task.portion(), search, refine)
+    search.ledger.clear()
+    search.record(line)
+    return search.descended(line) if refine else line
+
+
+def _best_lags(tasks: list[Task], search: Search, refine: bool) -> int:
+    """Small nonlinear models compare them, at least as far as linear ones gain by longer lags."""
+    lines = [_linear(task, search, refine) for task in tasks]
+    horizon = min(range(len(lines)), key=lambda at: search.score(lines[at]))
+    if not refine:
+        return horizon
+    shape, scores = Shape(search.request.degree or FIRST_DEGREE), list[float]()
+    for at, point in enumerate(map(search.descended, lines)):
+        if at and not search.has_room(point, 1, shape):
+            break
+        for rank in range(1, _PROBED_RANK + 1):
+            if search.has_room(point, rank, shape) and not search.enough(point):
+                point = search.larger(point, shape, starts=2)
+        if search.enough(point):
+            return at
+        scores.append(search.score(point))
+        if at - int(np.argmin(scores)) >= _PATIENCE and at >= horizon:
+            break
+    return int(np.argmin(scores))

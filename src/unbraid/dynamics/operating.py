@@ -1,0 +1,21 @@
+"""Where a coupled model operates, found by simulating it."""
+
+from unbraid.dynamics import simulation
+from unbraid.dynamics.systems import System
+from unbraid.errors import InputError
+from unbraid.numerics.linalg import Array
+
+# A transient this small no longer matters to a fit.
+_SETTLED = 1e-6
+
+
+def operating_points(system: System, u: Array, *, periodic: bool) -> tuple[Array, int]:
+    """The run from rest, or the steady state; and the periods that it takes to get there."""
+    loop, (Z, start) = system._loop, system._table(u, None)
+    periods = simulation.settle(loop, system.function, Z, _SETTLED) if periodic else 0
+    warning = simulation.free_run(loop, system.function, Z, start, loop.memory)
+    if warning is not None or periods is None:
+        raise InputError(
+            f"the coupled model cannot be run on this input. {warning or simulation.unsteady()}"
+        )
+    return Z, periods

@@ -1,0 +1,107 @@
+"""What a free run is compared with: records, each with samples to fit and samples held out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics.loop import Function, Loop
+from unbraid.numerics.linalg import Array, nonzero, rms, variation
+
+# One stretch in this many is held out. A record has up to so many such, of at least this length.
+_SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
+_SEARCH_ROWS = 70_000
+
+
+class Record(NamedTuple):
+    """Z holds the inputs, the outputs to match, and before row `start` the initial condition."""
+
+    Z: Array
+    start: int
+    fitted: np.ndarray  # masks over the rows; a transient is in neither
+    held: np.ndarray
+    period: int | None
+
+
+def record_of(Z: Array, start: int, scored: int, period: int | None = None) -> Record:
+    """Rows from `scored` on count. If the input repeats, so do the held-out stretches."""
+    phase = np.arange(len(Z)) - scored
+    length = len(Z) - scored
+    length = period if period and _SHARE * _SHORTEST <= period <= length else length
+    stretches = int(np.clip(length // (_SHARE * _SHORTEST), 1, _STRETCHES))
+    held = (phase % length * stretches * _SHARE // length) % _SHARE == _SHARE // 2
+    return Record(Z, start, (phase >= 0) & ~held, (phase >= 0) & held, period)
+
+
+@dataclass(frozen=True)
+class Task:
+    loop: Loop
+    records: tuple[Record, ...]
+    full: tuple[Record, ...] | None = None  # of which these are a portion
+
+    @cached_property
+    def spread(self) -> Array:
+        """(p,): each observed output's standard deviation, or its level if it is constant."""
+        Y = np.vstack([r.Z[r.fitted | r.held, self.loop.observed] for r in self.records])
+        return np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
+
+    @property
+    def rows(self) -> int:
+        return sum(len(record.Z) for record in self.records)
+
+    @cached_property
+    def equations(self) -> int:
+        return len(self.spread) * sum(int(record.fitted.sum()) for record in self.records)
+
+    @property
+    def whole(self) -> "Task":
+        """With nothing held out or left out."""
+        records = self.full or self.records
+        merged = (r._replace(fitted=r.fitted | r.held, held=r.held & False) for r in records)
+        return Task(self.loop, tuple(merged))
+
+    def portion(self, most: int = _SEARCH_ROWS) -> "Task":
+        """The first part of each record, if together they have more samples than that."""
+        share = most / sum(int(np.sum(r.fitted | r.held)) for r in self.records)
+        if share >= 1:
+            return self
+        cut = []
+        for record in self.records:
+            scored = int(np.argmax(record.fitted | record.held))
+            end = scored + max(int(share * (len(record.Z) - scored)), _SHARE * _SHORTEST)
+            cut.append(record_of(record.Z[:end], record.start, scored, record.period))
+        return Task(self.loop, tuple(cut), self.records)
+
+    def runs(self, function: Function) -> list[Array] | None:
+        """Each record's Z as the function simulates it, or None if any diverges."""
+        runs = [record.Z.copy() for record in self.records]
+        pairs = zip(runs, self.records, strict=True)
+        return (
+            runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
+        )
+
+    def errors(self, runs: list[Array] | None, *, held: bool) -> Array:
+        """(p,): RMS errors over the spreads."""
+        if runs is None:
+            return np.full(len(self.spread), np.inf)
+        with np.errstate(all="ignore"):
+            parts = [
+                (r.Z - Z)[r.held if held else r.fitted, self.loop.observed]
+                for r, Z in zip(self.records, runs, strict=True)
+            ]
+            return np.nan_to_num(rms(np.vstack(parts)) / self.spread, nan=np.inf, posinf=np.inf)
+
+    def points(
+        self, runs: list[Array] | None = None, most: int | None = None
+    ) -> tuple[Array, Array]:
+        """The function's arguments and values at the fitted rows: as measured, or in those runs."""
+        tables = runs or [record.Z for record in self.records]
+        rng, share = np.random.default_rng(0), (most or np.inf) * len(self.spread) / self.equations
+        arguments, values = [], []
+        for Z, record in zip(tables, self.records, strict=True):
+            rows = np.flatnonzero(record.fitted)
+            rows = rows[rng.random(len(rows)) < share]
+            arguments.append(self.loop.arguments(Z, rows))
+            values.append(Z[rows, : self.loop.width])
+        return np.vstack(arguments), np.vstack(values)

@@ -1,0 +1,29 @@
+"""Reads a saved model of any kind."""
+
+import os
+from typing import Any
+
+from unbraid import limits
+from unbraid.errors import InputError
+from unbraid.model import document, files
+from unbraid.model.model import Model
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """A `Model`, `Narx` or `StateSpace` that `save` wrote, in this version or an earlier one."""
+    return from_text(files.read_text(path, limits.MODEL_BYTES), os.fspath(path))
+
+
+def from_text(text: str, name: str) -> Any:
+    try:
+        content = document.decoded(text)
+        if isinstance(content, dict) and content.get("format") == document.DYNAMIC_FORMAT:
+            # Imported here so that opening a static model does not load the solver.
+            from unbraid.dynamics.systems import from_document
+
+            return from_document(content)
+        return Model(**document.arguments(content))
+    except document.ForeignFile as error:
+        raise InputError(f"{name}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{name}: the model file is damaged: {error}") from None
