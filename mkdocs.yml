@@ -16,6 +16,7 @@ nav:
       - inputs.md
       - outputs.md
       - sources.md
+      - dynamics.md
       - networks.md
       - choosing.md
       - trust.md
@@ -29,4 +30,5 @@ nav:
       - method.md
       - search.md
       - noise.md
+      - free-runs.md
       - benchmarks.md

@@ -88,7 +88,8 @@ def beam(seeds: range, folder: Path) -> Iterator[str]:
     def scores(model: dynamics.StateSpace) -> str:
         return f"{100 * error(model):.2f}% | {error(model) / error(system):.2f}"
 
-    yield f"Difference from MATLAB's run: {np.abs(system.simulate(u) - theirs).max() / np.abs(theirs).max():.0e}"
+    difference = np.abs(system.simulate(u) - theirs).max() / np.abs(theirs).max()
+    yield f"Difference from MATLAB's run: {difference:.0e}"
     yield f"Coupled: {100 * error(system):.2f}%, with {system.n_nonlinear} nonlinear coefficients"
     fit = partial(
         dynamics.decouple_state_space, system, saved["u"], saved["y"], rank=5, periodic=True
@@ -100,15 +101,21 @@ def speed(seeds: range, _: Path | None) -> Iterator[str]:
     """A free run of 20,000 samples, against sysidentpy's `predict` on the same model."""
     from sysidentpy.basis_function import Polynomial
     from sysidentpy.model_structure_selection import FROLS
+    from sysidentpy.parameter_estimation import LeastSquares
 
     rng = np.random.default_rng(seeds[0])
     u, y = rng.uniform(-1, 1, (20_000, 1)), np.zeros((20_000, 1))
     for t in range(2, len(y)):
-        y[t] = 1.2 * y[t - 1] - 0.7 * y[t - 2] - 0.1 * np.tanh(y[t - 1]) ** 3 + 0.3 * u[t - 1]
+        y[t] = 0.5 * np.tanh(y[t - 1]) - 0.2 * y[t - 2] + np.sin(u[t - 1]) + 0.1 * rng.normal()
     yield "| terms | sysidentpy, ms | ours, ms | ratio | largest difference |"
     for terms in (5, 20, 60):
         theirs = FROLS(
-            ylag=3, xlag=3, n_terms=terms, order_selection=False, basis_function=Polynomial(3)
+            ylag=3,
+            xlag=3,
+            n_terms=terms,
+            order_selection=False,
+            estimator=LeastSquares(),
+            basis_function=Polynomial(3),
         )
         theirs.fit(X=u[:3000], y=y[:3000])
         run = partial(unbraid.read(theirs).simulate, u, y[:3])

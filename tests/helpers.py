@@ -1,6 +1,9 @@
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import unbraid
 
@@ -65,3 +68,54 @@ def awkward_model(seed=0):
         outputs=HOSTILE[4:],
         bounds=[[-1] * 4, [1] * 4],
     )
+
+
+def planted_narx(seed=0):
+    """Two outputs and two inputs, with gaps in the lags, and one cubic branch."""
+    draw = np.random.default_rng(seed).uniform
+    linear = np.hstack([[[0.9, -0.4, 0.1], [0.1, 0.1, 0.5]], draw(-1, 1, (2, 3))])
+    function = unbraid.Model(
+        draw(-1, 1, (6, 1)), [[1], [-0.5]], [[0, 0, 0.1, -0.15]], offset=[0.01, 0], linear=linear
+    )
+    return unbraid.dynamics.Narx(
+        function,
+        y_lags=[[1, 2], [1]],
+        u_lags=[[0, 3], [1]],
+        inputs=HOSTILE[:2],
+        outputs=HOSTILE[2:4],
+    )
+
+
+def planted_state_space():
+    """Two states and two branches; and the same multiplied out."""
+    linear = [[0.9, 0.3, 0.5], [-0.3, 0.8, 0.1], [1, 0.2, 0.1]]
+    V, W = [[1, 0.3], [0.5, -1], [0, 0.4]], [[1, 0.2], [0.3, 1], [0.5, -1]]
+    function = unbraid.Model(V, W, [[0, 0, 0.05, -0.2], [0, 0, -0.1, 0.1]], linear=linear)
+    return [unbraid.dynamics.StateSpace.from_function(f, 2) for f in (function, function.expand())]
+
+
+def pnlss_struct(system, **changes):
+    """A coupled model as the PNLSS toolbox saves it."""
+    f, n = system.function, system.n_states
+    curved = f.exponents.sum(axis=1) > 1
+    powers, rest = f.exponents[curved].astype(float), f.coefficients[:, curved]
+    fields = {"E": rest[:n], "F": rest[n:], "xpowers": powers, "ypowers": powers, "sat": 0.0}
+    return {key: np.array(getattr(system, key)) for key in "ABCD"} | fields | changes
+
+
+def run_tool(*command, **options):
+    if not shutil.which(command[0]):
+        pytest.skip(f"needs {command[0]}")
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+STRICT_C = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Wconversion", "-Werror", "-O2"]
+OCTAVE = ["octave", "--norc", "--quiet", "--no-history", "--eval"]
+
+
+def spring():
+    function = unbraid.Model([[1], [0], [0]], [[1]], [[0, 0, 0, -0.3]], linear=[[1.5, -0.8, 0.3]])
+    names = {"inputs": ["force"], "outputs": ["position"]}
+    return unbraid.dynamics.Narx(function, y_lags=2, u_lags=[1], **names)

@@ -91,7 +91,7 @@ def test_the_answer_is_printed_even_if_it_cannot_be_saved():
 
 def test_version_and_help():
     assert run("--version").stdout == f"unbraid {unbraid.__version__}\n"
-    for command in ([], ["decouple"], ["show"], ["eval"], ["export"]):
+    for command in ([], ["decouple"], ["show"], ["eval"], ["export"], ["narx"], ["simulate"]):
         assert "Examples:" in run(*command, "--help").stdout
 
 

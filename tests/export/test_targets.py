@@ -1,15 +1,13 @@
 import importlib.util
 import pickle
 import re
-import shutil
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 
 import unbraid
-from tests.helpers import HOSTILE, awkward_model, cube, random_model
+from tests.helpers import HOSTILE, OCTAVE, STRICT_C, awkward_model, cube, random_model, run_tool
 from unbraid import InputError, Model
 
 MODELS = {
@@ -31,14 +29,6 @@ def assert_agrees(name, values, jacobians):
     model, points = MODELS[name], points_for(name)
     for found, own in ((values, model(points)), (jacobians, model.jacobian(points))):
         np.testing.assert_allclose(found, own, rtol=0, atol=1e-12 * np.abs(own).max(), strict=True)
-
-
-def run(*command, **options):
-    if not shutil.which(command[0]):
-        pytest.skip(f"needs {command[0]}")
-    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def unpacked(name, numbers):
@@ -76,7 +66,6 @@ int main(void) {
     }
 }
 """
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Wconversion", "-Werror", "-O2"]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -85,8 +74,10 @@ def test_c(name, tmp_path):
     assert not re.search("#include|alloc", text)
     unbraid.export(MODELS["single"], path=tmp_path / "other.c")
     (tmp_path / "main.c").write_text(DRIVER)
-    run("gcc", *STRICT, "main.c", "-o", "main", cwd=tmp_path)
-    printed = run(tmp_path / "main", input=" ".join(map(repr, points_for(name).ravel().tolist())))
+    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", cwd=tmp_path)
+    printed = run_tool(
+        tmp_path / "main", input=" ".join(map(repr, points_for(name).ravel().tolist()))
+    )
     assert_agrees(name, *unpacked(name, [*map(float, printed.split())]))
 
 
@@ -99,7 +90,7 @@ def test_octave(tmp_path):
             u = load('{name}.txt'); [y, J] = f_{name}(u);
             assert(f_{name}(u(1, :)'), y(1, :), -1e-10);
             printf('%.17g ', [y'; reshape(permute(J, [2, 1, 3]), [], 25)]); printf('\\n');"""
-    printed = run("octave", "--norc", "--quiet", "--no-history", "--eval", script, cwd=tmp_path)
+    printed = run_tool(*OCTAVE, script, cwd=tmp_path)
     for name, line in zip(MODELS, printed.splitlines(), strict=True):
         assert_agrees(name, *unpacked(name, [*map(float, line.split())]))
 

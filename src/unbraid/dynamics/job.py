@@ -30,6 +30,9 @@ from unbraid.verdict.facts import Evidence
 from unbraid.verdict.terms import Status
 
 _REFIT = (40, 0.002)
+# Favouring the peaks must gain this many times what fitting noise would, and may raise the held-out
+# error by this factor.
+_BY_CHANCE, _PEAK_COST = 20, 1.03
 _TRACED = 20_000
 _RANGE_POINTS = 200_000
 # Above this error, a model follows little of the output.
@@ -112,10 +115,34 @@ def solved(job: Job, asked: Options) -> Result:
 
 def _refitted(search: Search) -> FreeRun | None:
     """With the held-out stretches, and with whatever the search left out of long records."""
-    best = search.best
     with search.effort.granting():
-        point = FreeRun(replace(best.setting, task=best.setting.task.whole), best.model)
+        peaks = _gains_at_peaks(search)
+    best = search.best
+    task = best.setting.task.whole
+    with search.effort.granting():
+        point = FreeRun(replace(best.setting, task=task.at_peaks if peaks else task), best.model)
         return search.descended(point, _REFIT) if point.runs is not None else None
+
+
+def _gains_at_peaks(search: Search) -> bool:
+    """Whether a fit that favours the largest swings follows them better at almost no cost.
+
+    Least squares spends a model on the many small swings, though it is at the few large ones that
+    it must extrapolate. If so, this fit becomes the best.
+    """
+    best = search.best
+    if not best.model.rank or best.error <= EXACT or best.runs is None:
+        return False
+    before = FreeRun(replace(best.setting, task=best.setting.task.at_peaks), best.model)
+    after = search.descended(before, _REFIT)
+    plain = FreeRun(best.setting, after.model)
+    chance = _BY_CHANCE * best.unknowns / best.setting.task.equations
+    gains = before.error**2 > (1 + chance) * after.error**2
+    harmless = plain.held_error < _PEAK_COST * best.held_error and search.enough(
+        plain
+    ) >= search.enough(best)
+    search.best = plain if gains and harmless else best
+    return gains and harmless
 
 
 def _concluded(job: Job, search: Search, final: FreeRun) -> Result:

@@ -29,10 +29,12 @@ def compiled(kernel: Kernel) -> Kernel:
         import numba
     except ImportError:
         return kernel
+    # Sums may be reordered, which lets them run side by side. Infinities keep their meaning.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
     try:
-        return numba.njit(kernel, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(kernel, cache=True, **options)
     except RuntimeError:  # There is no folder in which to keep the compiled code.
-        return numba.njit(kernel, nogil=True, error_model="numpy")
+        return numba.njit(kernel, **options)
 
 
 def run_branches(
@@ -82,18 +84,15 @@ def run_branches(
 
 
 def run_terms(
-    Z: Array, start: int, channels: IntArray, lags: IntArray, factors: IntArray, C: Array
+    Z: Array, start: int, channels: IntArray, lags: IntArray, pairs: IntArray, C: Array
 ) -> int:
-    """The same for a polynomial. A row of `factors` lists a term's arguments, padded with -1."""
-    z, terms = np.ones(len(lags) + 1), np.empty(len(factors))
+    """The same for a polynomial, whose terms are 1, the arguments and products of `pairs`."""
+    terms, first = np.ones(C.shape[1]), 1 + len(lags)
     for t in range(start, len(Z)):
         for k in range(len(lags)):
-            z[k] = Z[t - lags[k], channels[k]]
-        for term in range(len(factors)):
-            product = 1.0
-            for k in range(factors.shape[1]):
-                product *= z[factors[term, k]]
-            terms[term] = product
+            terms[1 + k] = Z[t - lags[k], channels[k]]
+        for k in range(len(pairs)):
+            terms[first + k] = terms[pairs[k, 0]] * terms[pairs[k, 1]]
         for j in range(len(C)):
             total = 0.0
             for term in range(len(terms)):

@@ -53,12 +53,22 @@ class Loop:
 # Every array below is a fresh one, since numba compiles anew for each that is read-only or strided.
 
 
-def _terms(polynomial: Polynomial) -> tuple[IntArray, Array]:
-    E = polynomial.exponents
-    factors = np.full((len(E), polynomial.degree), -1, dtype=np.int64)
-    for row, powers in zip(factors, E, strict=True):
-        row[: powers.sum()] = np.repeat(np.arange(len(powers)), powers)
-    return factors, polynomial.coefficients.copy()
+def _terms(polynomial: Polynomial) -> tuple[np.ndarray, Array]:
+    """Each monomial as an earlier one times an argument; and the coefficients in that order."""
+    m, pairs, columns = len(polynomial.inputs), list[tuple[int, int]](), []
+    places = {(0, k): k for k in range(1, m + 1)}
+    for powers in polynomial.exponents:
+        place = 0
+        for factor in np.repeat(np.arange(1, m + 1), powers).tolist():
+            if (place, factor) not in places:
+                pairs.append((place, factor))
+                places[place, factor] = m + len(pairs)
+            place = places[place, factor]
+        columns.append(place)
+    C = np.zeros((len(polynomial.outputs), 1 + m + len(pairs)))
+    C[:, columns] = polynomial.coefficients
+    # Unsigned indices spare the compiled code a test for negative ones.
+    return np.array(pairs, dtype=np.uint32).reshape(-1, 2), C
 
 
 def _tables(model: Model) -> tuple[Array, Array, Array, Array, IntArray, Array]:

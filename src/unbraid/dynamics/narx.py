@@ -77,11 +77,11 @@ def fit_narx(
     U, Y = signals.records(u, "u"), signals.records(y, "y")
     signals.require_paired(U, Y)
     m, n = U[0].shape[1], Y[0].shape[1]
+    loops, said = list(_loops(y_lags, u_lags, m, n, U)), list[str]()
     left, right = signal_names(inputs or signals.names_of(u), outputs or signals.names_of(y), m, n)
     for name, spread in zip(right, variation(np.vstack(Y)), strict=True):
         if not spread:
             raise InputError(f"the output {name} never varies, so there is nothing to fit")
-    loops, said = list(_loops(y_lags, u_lags, m, n, U)), list[str]()
     records = _records(U, Y, max(loop.memory for loop in loops), said)
 
     def wrap(point: FreeRun, function: Model) -> Narx:

@@ -123,7 +123,7 @@ class FreeRun:
         assert self.runs is not None
         for record, Z in zip(task.records, self.runs, strict=True):
             past = np.zeros((loop.memory, loop.width, self.unknowns))
-            every = np.arange(record.start, len(Z))
+            every, residuals = np.arange(record.start, len(Z)), task.residuals(record, Z)
             for some in chunks(len(every), loop.width * self.unknowns, _BLOCK):
                 rows = every[some]
                 D = np.empty((len(past) + len(rows), *past.shape[1:]))
@@ -131,9 +131,11 @@ class FreeRun:
                 J = self._direct(loop.arguments(Z, rows), D[len(past) :])
                 kernels.compiled(kernels.propagate)(D, J, *loop.wires)
                 past, kept = D[len(rows) :], record.fitted[rows]
-                residual = (record.Z[rows] - Z[rows])[kept, loop.observed] / task.spread
+                residual = residuals[rows[kept]] / task.spread
                 derivatives = D[len(past) :, loop.observed][kept]
                 derivatives /= task.spread[:, None]
+                if record.gains is not None:
+                    derivatives *= record.gains[rows[kept], :, None]
                 yield derivatives.reshape(residual.size, self.unknowns), residual.ravel()
 
     def _direct(self, arguments: Array, D: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.numerics.linalg import Array, nonzero, rms, variation
@@ -12,6 +13,9 @@ from unbraid.numerics.linalg import Array, nonzero, rms, variation
 # One stretch in this many is held out. A record has up to so many such, of at least this length.
 _SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
 _SEARCH_ROWS = 70_000
+# The envelope looks this far back and ahead, since an error made at a peak shows after it. Above
+# the quantile all weights are equal, so that an outlier gets no more than any other peak.
+_PEAK_WINDOW, _PEAK_QUANTILE, _PEAK_POWER, _LEAST_WEIGHT = (35, 5), 0.9, 8, 0.02
 
 
 class Record(NamedTuple):
@@ -22,6 +26,7 @@ class Record(NamedTuple):
     fitted: np.ndarray  # masks over the rows; a transient is in neither
     held: np.ndarray
     period: int | None
+    gains: Array | None = None  # (T, 1): what each row's residual is multiplied by
 
 
 def record_of(Z: Array, start: int, scored: int, period: int | None = None) -> Record:
@@ -81,13 +86,41 @@ class Task:
             runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
         )
 
+    def residuals(self, record: Record, Z: Array) -> Array:
+        difference = record.Z[:, self.loop.observed] - Z[:, self.loop.observed]
+        return difference if record.gains is None else difference * record.gains
+
+    @property
+    def at_peaks(self) -> "Task":
+        """With most of the weight where the outputs swing furthest."""
+        outputs = [record.Z[:, self.loop.observed] for record in self.records]
+        scored = np.concatenate([record.fitted | record.held for record in self.records])
+        level = np.vstack(outputs)[scored].mean(axis=0)
+        swings = (
+            np.pad(np.abs((y - level) / self.spread).max(axis=1), _PEAK_WINDOW) for y in outputs
+        )
+        envelopes = [
+            sliding_window_view(swing, sum(_PEAK_WINDOW) + 1).max(axis=1) for swing in swings
+        ]
+        high = np.quantile(np.concatenate(envelopes)[scored], _PEAK_QUANTILE) or 1.0
+        weights = [
+            np.minimum(envelope / high, 1) ** _PEAK_POWER + _LEAST_WEIGHT for envelope in envelopes
+        ]
+        mean = np.concatenate(weights)[scored].mean()
+        pairs = zip(self.records, weights, strict=True)
+        return Task(
+            self.loop,
+            tuple(r._replace(gains=np.sqrt(w / mean)[:, None]) for r, w in pairs),
+            self.full,
+        )
+
     def errors(self, runs: list[Array] | None, *, held: bool) -> Array:
         """(p,): RMS errors over the spreads."""
         if runs is None:
             return np.full(len(self.spread), np.inf)
         with np.errstate(all="ignore"):
             parts = [
-                (r.Z - Z)[r.held if held else r.fitted, self.loop.observed]
+                self.residuals(r, Z)[r.held if held else r.fitted]
                 for r, Z in zip(self.records, runs, strict=True)
             ]
             return np.nan_to_num(rms(np.vstack(parts)) / self.spread, nan=np.inf, posinf=np.inf)

@@ -91,7 +91,7 @@ def _complete(table: Table, found: dict[str, list[int]], known: Known) -> None:
     if known is None:
         found.setdefault("outputs", free if "inputs" in found else free[-1:])
         found.setdefault("inputs", [k for k in free if k not in found["outputs"]])
-    elif not {table.names[k] for k in free} & {*known[0], *known[1]}:
+    elif {*known[0], *known[1]}.isdisjoint(table.names):
         m, n = map(len, known)
         if len(free) == m + n and "outputs" not in found:
             found["outputs"] = free[m:]

@@ -23,6 +23,8 @@ _NAMED_BY = {
     **dict.fromkeys(("points", "inputs", "exponents", "X", "U"), ("input_names", "inputs")),
     **dict.fromkeys(("values", "outputs", "coefficients", "Y"), ("output_names", "outputs")),
 }
+# A shorter length that other arrays have too is chance, and no sign of the number of samples.
+_FEW = 20
 _COLUMN_NAMES = ("columns", "names", "header")
 
 
@@ -127,7 +129,9 @@ def _rows(chosen: dict[str, np.ndarray], arrays: dict[str, np.ndarray]) -> int:
         return Counter(size for A in some.values() for size in {A.shape[0], A.shape[-1]} - {1})
 
     first, second = votes(chosen), votes(arrays)
-    return max(first, key=lambda size: (first[size], second[size], size), default=1)
+    return max(
+        first, key=lambda size: (first[size], second[size] * (size >= _FEW), size), default=1
+    )
 
 
 def _append(

@@ -1,0 +1,132 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from click.testing import CliRunner
+
+import unbraid
+from tests.helpers import cube, planted_state_space, pnlss_struct, spring
+from unbraid.cli.main import main
+
+pytest.importorskip("numba")
+
+_, COUPLED = planted_state_space()
+SPRING = spring()
+U = 0.4 * cube(300, 2)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, u in zip(("a.csv", "b.csv"), U.T, strict=True):
+        table = np.c_[np.arange(300) / 50, u, SPRING.simulate(u, [0.1, 0.2])]
+        np.savetxt(name, table, delimiter=",", header="time,force,position", comments="")
+    y = np.stack(COUPLED.simulate(list(U.T), periodic=True), axis=1)
+    scipy.io.savemat(
+        "beam.mat",
+        {"model": pnlss_struct(COUPLED), "u": U[:, None], "y": y[:, None], "utest": U[:50, :1]},
+    )
+    SPRING.save("spring.json")
+
+
+def run(*args, text=None):
+    return CliRunner().invoke(main, args, input=text, catch_exceptions=False)
+
+
+def test_narx_is_fitted_saved_shown_and_reported():
+    pytest.importorskip("matplotlib")
+    done = run(
+        "narx",
+        "a.csv",
+        "b.csv",
+        "--y-lags",
+        "2",
+        "--u-lags",
+        "1,",
+        "-o",
+        "m.json",
+        "--report",
+        "m.html",
+    )
+    assert (done.exit_code, done.stderr) == (0, "")
+    for line in (
+        "Inputs: force",
+        "Not used: time",
+        "Status: exact, with 1 branch",
+        "position(t) = ",
+    ):
+        assert line in done.stdout
+        assert line in Path("m.html").read_text(encoding="utf-8")
+    assert 'alt="simulation of position"' in Path("m.html").read_text(encoding="utf-8")
+    assert "position(t-2)" in run("show", "m.json").stdout
+    assert json.loads(run("show", "m.json", "--json").stdout)["model"]["u_lags"] == [[1]]
+    assert "void model_step" in run("export", "m.json", "--to", "c").stdout
+
+
+def test_a_mat_file_is_decoupled_on_its_own_records():
+    done = run("decouple", "beam.mat", "--data", "beam.mat", "--periodic", "-r", "2", "--json")
+    found = json.loads(done.stdout)
+    assert (found["rank"], found["n_coefficients"]) == (2, COUPLED.n_nonlinear)
+    assert max(found["error"] + found["coupled_error"]) < 1e-5
+    assert "2 records of 300 samples" in done.stderr
+
+
+def test_simulate_starts_from_the_measured_outputs_and_scores_the_rest():
+    done = run("simulate", "spring.json", "a.csv", "--rows", "100:", "--start", "5")
+    header, *values = done.stdout.split()
+    assert (header, done.exit_code) == ("position", 0)
+    np.testing.assert_allclose(
+        [*map(float, values)], SPRING.simulate(U[:, 0], [0.1, 0.2])[100:], atol=1e-13
+    )
+    assert "RMS error from sample 5 on: position" in done.stderr
+    found = json.loads(
+        run("simulate", "beam.mat", "beam.mat", "--inputs", "utest", "--json").stdout
+    )
+    assert (found["records"], found["rms_error"]) == ([COUPLED.simulate(U[:50, :1]).tolist()], None)
+
+
+def test_a_divergence_exits_1_and_keeps_the_finite_part():
+    done = run("simulate", "spring.json", "-", text="force\n" + "90.5\n" * 20)
+    values = np.array(done.stdout.split()[1:], dtype=float)
+    assert (done.exit_code, len(values)) == (1, 20)
+    assert f"diverged at sample {np.isfinite(values).sum()}" in done.stderr
+
+
+def test_simulated_is_drawn_against_measured():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    y = SPRING.simulate(U[:, 0], [0.1, 0.2])
+    measured = y + np.r_[0, 0, np.full(298, 0.01)]
+    (ax,) = unbraid.plot.simulation(SPRING, U[:, 0], measured)
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in ax.lines], [measured, y, measured - y], atol=1e-15
+    )
+    assert len(unbraid.plot.branches(SPRING)) == 1
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("args", "text", "cause"),
+    [
+        (["decouple", "beam.mat"], "", "with --data"),
+        (["decouple", "a.csv", "--periodic"], "", "--periodic is only for use with --data"),
+        (["decouple", "beam.mat", "--data", "a.csv", "--linear"], "", "--linear is not for use"),
+        (["decouple", "a.csv", "--data", "a.csv"], "", "no dynamic model"),
+        (["decouple", "beam.mat", "--data", "a.csv", "--model", "x"], "", "no model 'x'"),
+        (["narx", "a.csv", "--y-lags", "two"], "", "longest lag"),
+        (["narx", "a.csv", "--rows", "900:"], "", "none of the 300"),
+        (["narx", "-"], "u,y\n0.5,1\n0.2,\n0.1,2", "line 3, column y"),
+        (["narx", "a.csv", "-"], "u,y\n0.5,1\n0.2,3\n0.1,2", "same columns"),
+        (
+            ["simulate", "spring.json", "-"],
+            "position,other\n0.5,1\n0.2,3",
+            "choose the inputs (force)",
+        ),
+        (["eval", "spring.json", "a.csv"], "", "unbraid simulate"),
+    ],
+)
+def test_bad_input_exits_2(args, text, cause):
+    done = run(*args, text=text)
+    assert done.exit_code == 2
+    assert cause in done.stderr

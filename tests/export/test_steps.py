@@ -1,0 +1,80 @@
+import runpy
+
+import numpy as np
+import pytest
+
+import unbraid
+from tests.helpers import OCTAVE, STRICT_C, cube, planted_narx, planted_state_space, run_tool
+
+SPLINE = unbraid.Model(
+    [[1], [0.5]], [[1]], [unbraid.SplineBranch([1, 0, 2, 0, 1], low=-0.2, high=0.2)]
+)
+SYSTEMS = {
+    "narx": planted_narx(),
+    "states": planted_state_space()[0],
+    "memoryless": unbraid.dynamics.Narx(SPLINE, y_lags=0, u_lags=0),
+}
+
+
+def drive(name):
+    return 0.4 * cube(60, len(SYSTEMS[name].inputs))
+
+
+def assert_agrees(name, outputs):
+    own = SYSTEMS[name].simulate(drive(name))
+    np.testing.assert_allclose(
+        np.reshape(outputs, own.shape), own, rtol=0, atol=1e-12 * np.abs(own).max()
+    )
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_numpy(name, tmp_path):
+    unbraid.export(SYSTEMS[name], path=tmp_path / "plant.py")
+    step, state, outputs = runpy.run_path(str(tmp_path / "plant.py"))["model_step"], None, []
+    for u in drive(name):
+        y, state = step(u, state)
+        outputs.append(y)
+    assert_agrees(name, outputs)
+
+
+DRIVER = r"""
+#include <stdio.h>
+#include "plant.c"
+int main(void) {
+    double state[model_STATES + 1] = {0}, u[model_INPUTS], y[model_OUTPUTS];
+    for (;;) {
+        for (int k = 0; k < model_INPUTS; ++k)
+            if (scanf("%lf", u + k) != 1) return 0;
+        model_step(state, u, y);
+        for (int k = 0; k < model_OUTPUTS; ++k) printf("%.17g\n", y[k]);
+    }
+}
+"""
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_c(name, tmp_path):
+    unbraid.export(SYSTEMS[name], path=tmp_path / "plant.c")
+    (tmp_path / "main.c").write_text(DRIVER)
+    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", cwd=tmp_path)
+    printed = run_tool(tmp_path / "main", input=" ".join(map(repr, drive(name).ravel().tolist())))
+    assert_agrees(name, [*map(float, printed.split())])
+
+
+def test_octave(tmp_path):
+    script = ""
+    for name, system in SYSTEMS.items():
+        unbraid.export(system, path=tmp_path / f"{name}.m")
+        np.savetxt(tmp_path / f"{name}.txt", drive(name))
+        script += f"""
+            u = load('{name}.txt'); [y, state] = {name}(u(1, :)); printf('%.17g ', y);
+            for t = 2:60, [y, state] = {name}(u(t, :), state); printf('%.17g ', y); end
+            printf('\\n');"""
+    for name, line in zip(
+        SYSTEMS, run_tool(*OCTAVE, script, cwd=tmp_path).splitlines(), strict=True
+    ):
+        assert_agrees(name, [*map(float, line.split())])
+
+
+def test_latex():
+    assert "u_{2}(t)" in unbraid.export(SYSTEMS["memoryless"], "latex")
