@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from unbraid import dynamics as dynamics
     from unbraid import plot as plot
     from unbraid import sklearn as sklearn
+    from unbraid.blocks.job import decouple_blocks
     from unbraid.decouple import decouple
     from unbraid.errors import InputError, JacobianWarning, ReadWarning, ToleranceWarning
     from unbraid.export.symbolic import to_sympy
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from unbraid.functions.sampling import SamplingError, sample
     from unbraid.io.load import load
     from unbraid.io.read import read
+    from unbraid.model.blocks import Block, BlockModel
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model
     from unbraid.model.spline import SplineBranch
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from unbraid.verdict.uncertainty import Uncertainty
 
 __all__ = [
+    "Block",
+    "BlockModel",
     "Formula",
     "Freedom",
     "InputError",
@@ -53,6 +57,7 @@ __all__ = [
     "__version__",
     "classical",
     "decouple",
+    "decouple_blocks",
     "export",
     "load",
     "read",
@@ -65,6 +70,7 @@ __all__ = [
 
 # Each name is imported when it is first used, so loading a model does not load the solver.
 _HOMES = {
+    "blocks.job": ("decouple_blocks",),
     "decouple": ("decouple",),
     "errors": ("InputError", "JacobianWarning", "ReadWarning", "ToleranceWarning"),
     "export.symbolic": ("to_sympy",),
@@ -76,6 +82,7 @@ _HOMES = {
     "functions.sampling": ("SamplingError", "sample"),
     "io.load": ("load",),
     "io.read": ("read",),
+    "model.blocks": ("Block", "BlockModel"),
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model",),
     "model.spline": ("SplineBranch",),

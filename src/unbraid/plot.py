@@ -13,7 +13,7 @@ from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
-from unbraid.model.model import Model
+from unbraid.model.base import Decoupled
 from unbraid.report import canvas, charts
 from unbraid.report import diagram as blocks
 from unbraid.report.canvas import Axes
@@ -22,7 +22,7 @@ from unbraid.verdict.result import Result
 
 __all__ = ["branches", "diagram", "directions", "fitted", "mixing", "ranks", "simulation"]
 
-Source = Result | Model | dynamics.Result | System
+Source = Result | Decoupled | dynamics.Result | System
 
 
 def branches(
@@ -39,6 +39,8 @@ def branches(
     `which` chooses branches, from 0. Without `data`, a result shows its own.
     """
     subject = _with_branches(source, data)
+    if not subject.branches:
+        raise InputError("blocks have no curves to draw; see diagram, directions and mixing")
     indices = _chosen(which, subject.functions)
     axes = canvas.several_axes(ax, len(indices))
     for panel, index in zip(axes, indices, strict=True):
@@ -80,8 +82,8 @@ def mixing(source: Source, *, ax: Axes | None = None) -> Axes:
 
 def ranks(result: Result | dynamics.Result, *, ax: Axes | None = None) -> Axes:
     """The error at each rank that was tried."""
-    if not isinstance(result, Result | dynamics.Result):
-        raise InputError(f"only a Result knows the ranks tried, not a {type(result).__name__}")
+    if not getattr(result, "trials", None):
+        raise InputError(f"only a Result of branches knows the ranks tried, not {result!r:.60}")
     charts.ranks(ax := canvas.one_axes(ax, (5.0, 3.4)), result)
     return ax
 

@@ -7,18 +7,11 @@ from typing import Any
 import numpy as np
 
 import unbraid
-from unbraid.model import document
-from unbraid.model.model import parts_of
 from unbraid.numerics.linalg import Array
 
 
 def of_model(model: Any) -> dict[str, Any]:
-    saved = (
-        document.to_document(parts_of(model))
-        if isinstance(model, unbraid.Model)
-        else model._document()
-    )
-    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": saved}
+    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": model._document()}
 
 
 def of_values(

@@ -1,6 +1,7 @@
 """The command that decouples a file."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,17 @@ from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
 
 _ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients")
-_STATIC_ONLY = ("linear", "bounds", "method", "n_jobs", *_ROLES[2:], "drop_missing")
+_BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "method", "n_jobs")
+_STATIC_ONLY = (
+    "blocks",
+    "sizes",
+    "linear",
+    "bounds",
+    "method",
+    "n_jobs",
+    *_ROLES[2:],
+    "drop_missing",
+)
 _DYNAMIC_ONLY = ("periodic", "transient", "model", "rows", "max_parameters", "no_refine")
 
 
@@ -24,9 +35,22 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
     return tuple(end[0] if len(end) == 1 else end for end in lists) or None
 
 
+def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(size) for size in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            "give a number of variables for each block, such as 2,2,1"
+        ) from None
+
+
 @click.command()
 @click.argument("file")
 @fitting.shared
+@click.option("--blocks", is_flag=True, help="Split into the smallest groups of coupled variables.")
+@click.option(
+    "--sizes", callback=_sizes, metavar="A,B,...", help="The blocks' sizes. [default: found]"
+)
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
 @click.option(
     "--bounds",
@@ -81,6 +105,7 @@ def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
       unbraid decouple formulas.txt --rank 2 --bounds -1 1 -o model.json
       unbraid decouple formulas.txt --tol 0.01 --max-time 10 --json
       unbraid decouple runs.csv --inputs 'x*' --outputs lift,drag --report runs.html
+      unbraid decouple formulas.txt --blocks
       unbraid decouple terms.csv --coefficients 4-5
       unbraid decouple beam.mat --data beam.mat --inputs u --outputs y --periodic --rank 5
 
@@ -93,10 +118,12 @@ def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
     _take_out(
         given,
         _STATIC_ONLY if data else _DYNAMIC_ONLY,
-        "not for use with" if data else "only for use with",
+        "not for use with --data" if data else "only for use with --data",
     )
     if data:
         return dynamic.decouple_system(file, data, given, delivery)
+    blocks = given.pop("blocks") or given["sizes"] is not None
+    _take_out(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
     choices = read.choices_of(**{role: given.pop(role) or None for role in _ROLES})
     dialect = read.Dialect(**{name: given.pop(name) for name in options.DIALECT})
     reading = read.from_bytes(*options.content(file), choices, dialect, given.pop("drop_missing"))
@@ -104,9 +131,14 @@ def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
         raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")
 
     def described(result: "unbraid.Result") -> dict[str, Any]:
-        return {**documents.of_result(result), "columns": reading.columns}
+        sizes = {"sizes": getattr(result.model, "sizes", ())} if blocks else {}
+        return {**documents.of_result(result), **sizes, "columns": reading.columns}
 
-    fit = partial(_solved, reading.source, given)
+    fit: Callable[[], object] = partial(_solved, reading.source, given)
+    if blocks:
+        fit = partial(
+            unbraid.decouple_blocks, reading.source, progress=sys.stderr.isatty(), **given
+        )
     return delivery.run(fit, reading.source.notes, reading.warnings, described)
 
 
@@ -117,7 +149,7 @@ def _take_out(given: dict[str, Any], names: tuple[str, ...], relation: str) -> N
         if parameter.name is not None and parameter.name in names:
             del given[parameter.name]
             if context.get_parameter_source(parameter.name) is not ParameterSource.DEFAULT:
-                raise InputError(f"{parameter.opts[0]} is {relation} --data")
+                raise InputError(f"{parameter.opts[0]} is {relation}")
 
 
 def _solved(source: Any, given: dict[str, Any]) -> "unbraid.Result":

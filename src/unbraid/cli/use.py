@@ -9,8 +9,7 @@ import numpy as np
 import unbraid
 from unbraid.cli import documents, options
 from unbraid.functions.text import counted, listing
-from unbraid.model.equations import written
-from unbraid.model.model import parts_of
+from unbraid.model.equations import joined
 
 
 @click.command()
@@ -38,8 +37,8 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
         if model.rank is None:
             click.echo(f"{function}\n\nA coupled model with {size}")
         else:
-            equations = written(parts_of(function), digits, headings=True)
-            click.echo(f"{equations}\n\nA model with {counted(model.rank, 'branch')} and {size}")
+            equations = joined(function._equations(digits), headings=True)
+            click.echo(f"{equations}\n\nA model with {function._parts} and {size}")
 
 
 @click.command("eval")
@@ -72,7 +71,7 @@ def evaluate(
     from unbraid.io import read, write
 
     model = unbraid.load(file)
-    if not isinstance(model, unbraid.Model):
+    if hasattr(model, "simulate"):
         raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None

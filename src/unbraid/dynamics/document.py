@@ -2,28 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-
 from unbraid.errors import InputError
-from unbraid.functions.polynomial import Polynomial
 from unbraid.model import document
-from unbraid.model.model import Model, parts_of
+from unbraid.model.model import Model
 
 VERSION = 1
 
 _COMMON = ("format", "version", "kind", "inputs", "outputs", "function")
 _OWN_KEYS = {"narx": ("y_lags", "u_lags"), "state-space": ()}
-_POLYNOMIAL = ("exponents", "coefficients")
 
 
 def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     f = fields["function"]
-    if isinstance(f, Model):
-        function = document.to_document(parts_of(f))
-    else:
-        # A constant term, if only a zero one, shows the number of arguments.
-        E, C = f.exponents.tolist() or [[0] * len(f.inputs)], f.coefficients.tolist()
-        function = {"exponents": E, "coefficients": [row or [0.0] for row in C]}
+    function = f._document() if isinstance(f, Model) else document.of_polynomial(f)
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,
@@ -46,6 +37,5 @@ def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     fields |= {key: document.numbers(content[key], key, 2) for key in _OWN_KEYS[kind]}
     if isinstance(f := content["function"], dict) and "format" in f:
         return kind, {**fields, "function": Model(**document.arguments(f))}
-    document.require_keys(f, _POLYNOMIAL, "function")
-    E, C = (document.numbers(f[key], key, 2) for key in _POLYNOMIAL)
-    return kind, {**fields, "function": Polynomial(E or np.zeros((0, 0)), C)}
+    document.require_keys(f, document.POLYNOMIAL_KEYS, "function")
+    return kind, {**fields, "function": document.as_polynomial(f)}

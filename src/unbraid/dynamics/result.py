@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import Frozen
-from unbraid.model.model import Model, parts_of
+from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.verdict import screen, sentences
 from unbraid.verdict.facts import Evidence
@@ -58,9 +58,7 @@ class Result(Frozen):
             [sentences.headline(self.status, self.model.function), *verdict(self)],
             full or digits is None,
         )
-        return screen.composed(
-            parts_of(self.model.function), None, lines, self.trials, digits, full
-        )
+        return screen.composed(self.model.function, None, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
         return self.model, self.status, self.error.tobytes(), self.trials, self.notes

@@ -1,13 +1,11 @@
 """A model as C99 that allocates nothing, includes nothing and needs no library."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from unbraid.export.code import preamble, wrapped
+from unbraid.export.code import preamble, terms_of, wrapped
+from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
-from unbraid.numerics.linalg import Array
 
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
     if inline int long register restrict return short signed sizeof static struct switch typedef
@@ -63,6 +61,48 @@ _SLOPES = """\
                 J[j * @_INPUTS + k] += @_W[j][i] * slope * @_V[k][i];
     }
 """
+_TERM = """
+/* The product of term t's coefficient and its factors, but for the one in place `skipped`. */
+static double @_term(int t, const double *x, int skipped)
+{
+    double product = @_coefficients[t];
+    for (int d = 0; d < @_DEGREE; ++d)
+        if (d != skipped)
+            product *= x[@_factors[t][d]];
+    return product;
+}
+
+static void @_arguments(const double *u, double *x)
+{
+    for (int i = 0; i < @_VARIABLES; ++i) {
+        x[i] = 0.0;
+        for (int k = 0; k < @_INPUTS; ++k)
+            x[i] += @_V[k][i] * u[k];
+        x[i] -= @_centres[i];
+    }
+    x[@_VARIABLES] = 1.0;
+}
+"""
+_BLOCK_VALUES = """\
+    double x[@_VARIABLES + 1];
+    @_arguments(u, x);
+    for (int t = 0; t < @_TERMS; ++t) {
+        const double value = @_term(t, x, -1);
+        for (int j = 0; j < @_OUTPUTS; ++j)
+            sum[j] += @_W[j][@_owners[t]] * value;
+    }
+"""
+_BLOCK_SLOPES = """\
+    double x[@_VARIABLES + 1];
+    @_arguments(u, x);
+    for (int t = 0; t < @_TERMS; ++t)
+        for (int d = 0; d < @_DEGREE && @_factors[t][d] < @_VARIABLES; ++d) {
+            const double slope = @_term(t, x, d);
+            for (int j = 0; j < @_OUTPUTS; ++j)
+                for (int k = 0; k < @_INPUTS; ++k)
+                    J[j * @_INPUTS + k] += @_W[j][@_owners[t]] * slope * @_V[k][@_factors[t][d]];
+        }
+"""
 _FUNCTIONS = """
 /* y[j] is output j. y may be the same array as u. */
 void @(const double *u, double *y)
@@ -83,14 +123,17 @@ void @_jacobian(const double *u, double *J)
 _UNUSED = "    (void)u;\n"
 
 
-def source(model: Model, name: str) -> str:
+def source(model: Decoupled, name: str) -> str:
     comment = preamble(model, {word: quoted(word) for word in model.inputs + model.outputs}, 0)
     linear = model.linear is not None and bool(model.inputs)
-    values = _VALUES * bool(model.rank) + _LINEAR_VALUES * linear
+    values, slopes = (
+        (_VALUES, _SLOPES) if isinstance(model, Model) else (_BLOCK_VALUES, _BLOCK_SLOPES)
+    )
+    values = values * bool(model.rank) + _LINEAR_VALUES * linear
     functions = _FUNCTIONS.format(
         values=values or _UNUSED,
         start="@_linear[j][k]" if linear else "0.0",
-        slopes=_SLOPES if model.rank else _UNUSED,
+        slopes=slopes if model.rank else _UNUSED,
     )
     sizes = len(model.inputs), len(model.outputs), model.rank
     code = [
@@ -99,37 +142,49 @@ def source(model: Model, name: str) -> str:
         "void @_jacobian(const double *u, double *J);\n",
         _array("offset", model.offset),
         *([_array("linear", model.linear)] if model.linear is not None and linear else []),
-        *(_branches(model) if model.rank else []),
+        *(_factors(model) if model.rank else []),
     ]
     head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
     return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
 
 
+def _factors(model: Decoupled) -> list[str]:
+    # C has no empty arrays.
+    V = model.V if model.inputs else np.zeros((1, model.V.shape[1]))
+    parts = _branches(model) if isinstance(model, Model) else _blocks(model)
+    return [_array("V", V), _array("W", model.W), *parts]
+
+
+def _blocks(model: Decoupled) -> list[str]:
+    terms = terms_of(model)
+    sizes = len(terms.centres), *terms.factors.shape
+    return [
+        "\n/* Each term adds to its owner in g. Its factors are entries of x, which ends with a 1. */",
+        "enum {{ @_VARIABLES = {}, @_TERMS = {}, @_DEGREE = {} }};".format(*sizes),
+        *(_array(key, A) for key, A in terms._asdict().items()),
+        _TERM,
+    ]
+
+
 def _branches(model: Model) -> list[str]:
     branches = [pieces_of(branch) for branch in model.branches]
     return [
-        # C has no empty arrays.
-        _array("V", model.V if model.inputs else np.zeros((1, model.rank))),
-        _array("W", model.W),
         "\n/* Each branch is a polynomial in t, or a spline's pieces and straight tails. */",
         _array("origin", np.array([g.origin for g in branches])),
         _array("width", np.array([g.width for g in branches])),
-        _integers("pieces", (len(g.powers) for g in branches)),
-        _integers("degree", (g.powers.shape[1] - 1 for g in branches)),
-        _integers("first", np.cumsum([0, *(g.powers.size for g in branches[:-1])]), "long"),
+        _array("pieces", np.array([len(g.powers) for g in branches])),
+        _array("degree", np.array([g.powers.shape[1] - 1 for g in branches])),
+        _array("first", np.cumsum([0, *(g.powers.size for g in branches[:-1])])),
         _array("powers", np.concatenate([g.powers.ravel() for g in branches])),
         _BRANCH,
     ]
 
 
-def _array(name: str, A: Array) -> str:
+def _array(name: str, A: np.ndarray) -> str:
     rows = [wrapped(A, "    ")] if A.ndim == 1 else [f"{{{wrapped(row, '     ')}}}" for row in A]
     shape, body = "".join(f"[{size}]" for size in A.shape), ",\n    ".join(rows)
-    return f"static const double @_{name}{shape} = {{\n    {body}\n}};"
-
-
-def _integers(name: str, values: Iterable[int], kind: str = "int") -> str:
-    return f"static const {kind} @_{name}[] = {{{', '.join(map(str, values))}}};"
+    kind = "int" if A.dtype.kind == "i" else "double"
+    return f"static const {kind} @_{name}{shape} = {{\n    {body}\n}};"
 
 
 def quoted(text: str) -> str:

@@ -2,13 +2,47 @@
 
 import textwrap
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from unbraid._version import __version__
-from unbraid.model.model import Model
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import BlockModel
+from unbraid.numerics.linalg import Array, IntArray
 
 WIDTH = 96
+
+
+class Terms(NamedTuple):
+    """All the blocks as one list. Term t adds its coefficient times its factors of x to g[owner].
+
+    x is V^T u - centres, and then a 1, with which short terms are padded.
+    """
+
+    centres: Array
+    factors: IntArray  # (terms, degree)
+    owners: IntArray
+    coefficients: Array
+
+
+def terms_of(model: Decoupled) -> Terms:
+    assert isinstance(model, BlockModel)
+    one, degree = model.V.shape[1], max(model._degree, 1)
+    factors, owners, coefficients, first, done = [[one] * degree], [0], [0.0], 0, 0
+    for block in model.blocks:
+        for row, term in np.argwhere(block.g.coefficients):
+            own = first + np.repeat(np.arange(block.size), block.g.exponents[term])
+            factors.append([*own, *[one] * (degree - len(own))])
+            owners.append(done + row)
+            coefficients.append(block.g.coefficients[row, term])
+        first, done = first + block.size, done + block.W.shape[1]
+    # The first term is zero, and stays only if the list would be empty without it.
+    kept = slice(len(owners) > 1, None)
+    centres = np.concatenate([block.centre for block in model.blocks])
+    return Terms(
+        centres, np.array(factors[kept]), np.array(owners[kept]), np.array(coefficients[kept])
+    )
 
 
 def literal(value: float) -> str:
@@ -18,13 +52,12 @@ def literal(value: float) -> str:
 
 def wrapped(numbers: Iterable[float], indent: str, ending: str = "") -> str:
     """Numbers with commas, in lines. Each but the last closes with `ending`."""
-    lines = textwrap.wrap(
-        ", ".join(map(literal, numbers)), WIDTH - len(indent), break_on_hyphens=False
-    )
+    texts = (str(x) if isinstance(x, int | np.integer) else literal(x) for x in numbers)
+    lines = textwrap.wrap(", ".join(texts), WIDTH - len(indent), break_on_hyphens=False)
     return f"{ending}\n{indent}".join(lines)
 
 
-def preamble(model: Model, quoted: dict[str, str], first: int) -> list[str]:
+def preamble(model: Decoupled, quoted: dict[str, str], first: int) -> list[str]:
     """Lines for a comment. `quoted` makes each name safe there, and indices start at `first`."""
     linear = " + linear u" * (model.linear is not None)
     lines = [

@@ -5,9 +5,11 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 
 from unbraid.functions.grammar.program import plain_digits
+from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import GREEK, number
-from unbraid.model.equations import internal_names
-from unbraid.model.model import Model, parts_of
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import BlockModel
+from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
 from unbraid.model.spline import SplineBranch
@@ -25,18 +27,27 @@ _ESCAPES = {
 }
 
 
-def source(model: Model, digits: int | None) -> str:
-    arguments, functions = ([*map(symbol, names)] for names in internal_names(parts_of(model)))
+def source(model: Decoupled, digits: int | None) -> str:
+    arguments, functions = ([*map(symbol, names)] for names in model._names)
     inputs = [*map(symbol, model.inputs)]
-    calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
+    if isinstance(model, Model):
+        calls, shifts = (
+            [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)],
+            [0.0] * model.rank,
+        )
+        branches = [
+            line
+            for call, x, branch in zip(calls, arguments, model.branches, strict=True)
+            for line in _branch(call, x, branch, digits)
+        ]
+    else:
+        assert isinstance(model, BlockModel)
+        pairs = [pair for block in model.blocks for pair in _block(block.g, digits)]
+        calls, shifts = [call for call, _ in pairs], [-c for b in model.blocks for c in b.centre]
+        branches = [f"{call} &= {formula}" for call, formula in pairs]
     mixing = [
-        f"{x} &= {_sum(zip(v, inputs, strict=True), digits)}"
-        for x, v in zip(arguments, model.V.T, strict=True)
-    ]
-    branches = [
-        line
-        for call, x, branch in zip(calls, arguments, model.branches, strict=True)
-        for line in _branch(call, x, branch, digits)
+        f"{x} &= {_sum([*zip(v, inputs, strict=True), (shift, '')], digits)}"
+        for x, v, shift in zip(arguments, model.V.T, shifts, strict=True)
     ]
     outputs = []
     for j, name in enumerate(model.outputs):
@@ -92,12 +103,23 @@ def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
     return text or "0"
 
 
+def _raised(variable: str, k: int) -> str:
+    return "" if k == 0 else variable if k == 1 else f"{variable}^{{{k}}}"
+
+
 def _powers(coefficients: Iterable[float], variable: str, digits: int | None) -> str:
-    terms = [
-        (c, "" if k == 0 else variable if k == 1 else f"{variable}^{{{k}}}")
-        for k, c in enumerate(coefficients)
-    ]
-    return _sum(reversed(terms), digits)
+    return _sum(reversed([(c, _raised(variable, k)) for k, c in enumerate(coefficients)]), digits)
+
+
+def _block(g: Polynomial, digits: int | None) -> Iterator[tuple[str, str]]:
+    """Each of its functions' left and right sides."""
+    variables = [*map(symbol, g.inputs)]
+    monomials = ["".join(map(_raised, variables, row)) for row in g.exponents.tolist()]
+    for name, row in zip(g.outputs, g.coefficients, strict=True):
+        yield (
+            f"{symbol(name)}({', '.join(variables)})",
+            _sum(zip(row, monomials, strict=True), digits),
+        )
 
 
 def _less(x: str, origin: float, digits: int | None) -> str:

@@ -2,32 +2,25 @@
 
 import json
 
-from unbraid.export.code import literal, preamble, wrapped
+import numpy as np
+
+from unbraid.export.code import literal, preamble, terms_of, wrapped
+from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
-from unbraid.numerics.linalg import Array
 
 _WORDS = """break case catch classdef continue do else elseif end endfor endfunction endif endwhile
     for function global if otherwise parfor persistent return spmd switch try until while
     u y J V W x g t i k dg offset linear branches origin width powers piece value rate count
     size zeros numel reshape isvector error double floor min max ones repmat nargout
-    nargin state pool"""
+    nargin state pool centres factors owners coefficients prod"""
 RESERVED = set(_WORDS.split())
 
-_BODY = """
-if isvector(u) && (numel(u) == size(V, 1) || size(V, 1) == 1)
-    u = reshape(u, [], size(V, 1));
-end
-if size(u, 2) ~= size(V, 1)
-    error('u must have a column for each of the %d inputs', size(V, 1));
-end
-u = double(u);
-count = size(u, 1);
-x = u * V;
+_BRANCHES = """\
 g = zeros(size(x));
 dg = zeros(size(x));
 for i = 1:size(V, 2)
-    [origin, width, powers] = branches{{i, :}};
+    [origin, width, powers] = branches{i, :};
     t = (x(:, i) - origin) / width;
     piece = zeros(count, 1);
     if size(powers, 1) > 1
@@ -44,18 +37,42 @@ for i = 1:size(V, 2)
     g(:, i) = value;
     dg(:, i) = rate / width;
 end
-y = g * W.'{times_linear} + repmat(offset, count, 1);
+"""
+_BLOCKS = """\
+x = [x - repmat(centres, count, 1), ones(count, 1)];
+g = zeros(count, size(W, 2));
+dg = zeros(size(W, 2), size(x, 2), count * (nargout > 1));
+for t = 1:numel(owners)
+    g(:, owners(t)) = g(:, owners(t)) + coefficients(t) * prod(x(:, factors(t, :)), 2);
+    for k = 1:size(factors, 2) * (nargout > 1)
+        i = factors(t, k);
+        rate = coefficients(t) * prod(x(:, factors(t, [1:k - 1, k + 1:end])), 2);
+        dg(owners(t), i, :) = dg(owners(t), i, :) + reshape(rate, 1, 1, count);
+    end
+end
+"""
+_BODY = """
+if isvector(u) && (numel(u) == size(V, 1) || size(V, 1) == 1)
+    u = reshape(u, [], size(V, 1));
+end
+if size(u, 2) ~= size(V, 1)
+    error('u must have a column for each of the %d inputs', size(V, 1));
+end
+u = double(u);
+count = size(u, 1);
+x = u * V;
+{inner}y = g * W.'{times_linear} + repmat(offset, count, 1);
 if nargout > 1
     J = zeros(size(W, 1), size(V, 1), count);
     for k = 1:count
-        J(:, :, k) = (W .* repmat(dg(k, :), size(W, 1), 1)) * V.'{plus_linear};
+        J(:, :, k) = {slopes} * V.'{plus_linear};
     end
 end
 end
 """
 
 
-def source(model: Model, name: str) -> str:
+def source(model: Decoupled, name: str) -> str:
     comment = [
         f"[y, J] = {name}(u) takes a point, or a row for each point, and gives y likewise.",
         "J(j, k, p) is the derivative of output j by input k at point p.",
@@ -63,6 +80,7 @@ def source(model: Model, name: str) -> str:
         *preamble(model, {word: json.dumps(word) for word in model.inputs + model.outputs}, 1),
     ]
     linear = model.linear is not None
+    tables, inner, slopes = _branches(model) if isinstance(model, Model) else _blocks(model)
     lines = [
         f"function [y, J] = {name}(u)",
         *(f"% {line}".rstrip() for line in comment),
@@ -70,18 +88,43 @@ def source(model: Model, name: str) -> str:
         f"W = {matrix(model.W)};",
         f"offset = {matrix(model.offset[None])};",
         *([] if model.linear is None else [f"linear = {matrix(model.linear)};"]),
+        *tables,
+        _BODY.format(
+            inner=inner,
+            slopes=slopes,
+            times_linear=" + u * linear.'" * linear,
+            plus_linear=" + linear" * linear,
+        ),
+    ]
+    return "\n".join(lines)
+
+
+def _branches(model: Model) -> tuple[list[str], str, str]:
+    """The tables, the code for g and dg, and the expression for W dg at point k."""
+    tables = [
         "% Each branch's origin and width, and each piece's powers of t from the constant up.",
         "branches = {};",
         *(
             f"branches({i}, :) = {{{literal(g.origin)}, {literal(g.width)}, {matrix(g.powers)}}};"
             for i, g in enumerate(map(pieces_of, model.branches), start=1)
         ),
-        _BODY.format(times_linear=" + u * linear.'" * linear, plus_linear=" + linear" * linear),
     ]
-    return "\n".join(lines)
+    return tables, _BRANCHES, "(W .* repmat(dg(k, :), size(W, 1), 1))"
 
 
-def matrix(A: Array) -> str:
+def _blocks(model: Decoupled) -> tuple[list[str], str, str]:
+    centres, factors, owners, coefficients = terms_of(model)
+    tables = [
+        f"centres = {matrix(centres[None])};",
+        "% Each term adds its coefficient times its factors of x to its owner in g. x ends with a 1.",
+        f"factors = {matrix(factors + 1)};",
+        f"owners = {matrix(owners[None] + 1)};",
+        f"coefficients = {matrix(coefficients[None])};",
+    ]
+    return tables, _BLOCKS, "W * dg(:, 1:end - 1, k)"
+
+
+def matrix(A: np.ndarray) -> str:
     if not A.size:
         return f"zeros{A.shape}"
     rows = "; ...\n    ".join(wrapped(row, "        ", " ...") for row in A)

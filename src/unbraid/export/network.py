@@ -1,8 +1,14 @@
 """A model as a PyTorch module that can be trained further."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from unbraid.errors import missing_extra
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import Block, BlockModel
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
@@ -47,34 +53,70 @@ class _Branch(torch.nn.Module):
         return SplineBranch(_array(self.coefficients), low=self.origin, high=self.high)
 
 
+class _Block(torch.nn.Module):
+    def __init__(self, block: Block) -> None:
+        super().__init__()
+        self.coefficients = _parameter(block.g.coefficients)
+        self.exponents, self.centre = block.g.exponents.tolist(), block.centre.tolist()
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        powers = x.new_tensor(self.exponents).reshape(-1, len(self.centre))
+        return ((x - x.new_tensor(self.centre))[..., None, :] ** powers).prod(
+            dim=-1
+        ) @ self.coefficients.T
+
+    def trained(self, V: Array, W: Array) -> Block:
+        g = Polynomial(
+            np.reshape(self.exponents, (-1, len(self.centre))), _array(self.coefficients)
+        )
+        return Block(V, W, g, centre=self.centre)
+
+
 class Network(torch.nn.Module):
     """(..., m) -> (..., n). Its parameters are V, W, `offset`, `linear` and the coefficients."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Decoupled) -> None:
         super().__init__()
         self.inputs, self.outputs = model.inputs, model.outputs
         self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
         self.linear = None if model.linear is None else _parameter(model.linear)
-        self.branches = torch.nn.ModuleList(map(_Branch, model.branches))
+        self.branches = torch.nn.ModuleList(
+            map(_Branch, model.branches if isinstance(model, Model) else ())
+        )
+        self.blocks = torch.nn.ModuleList(
+            map(_Block, model.blocks if isinstance(model, BlockModel) else ())
+        )
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
         u = u.to(self.V.dtype)
         x = u @ self.V
-        values = [branch(x[..., i]) for i, branch in enumerate(self.branches)]
-        y = (torch.stack(values, dim=-1) if values else x) @ self.W.T + self.offset
+        values = [branch(x[..., i])[..., None] for i, branch in enumerate(self.branches)]
+        values += [block(x[..., columns]) for block, columns, _ in self._placed()]
+        y = (torch.cat(values, dim=-1) if values else x) @ self.W.T + self.offset
         return y if self.linear is None else y + u @ self.linear.T
 
-    def to_model(self) -> Model:
+    def _placed(self) -> Iterator[tuple[_Block, slice, slice]]:
+        """Each block, with its columns of V and of W."""
+        v = w = slice(0, 0)
+        for block in self.blocks:
+            v, w = (
+                slice(v.stop, v.stop + len(block.centre)),
+                slice(w.stop, w.stop + len(block.coefficients)),
+            )
+            yield block, v, w
+
+    def to_model(self) -> Model | BlockModel:
         """The parameters as they stand now."""
-        return Model(
-            _array(self.V),
-            _array(self.W),
-            [branch.trained() for branch in self.branches if isinstance(branch, _Branch)],
-            offset=_array(self.offset),
-            linear=None if self.linear is None else _array(self.linear),
-            inputs=self.inputs,
-            outputs=self.outputs,
-        )
+        V, W = _array(self.V), _array(self.W)
+        rest: dict[str, Any] = {
+            "offset": _array(self.offset),
+            "inputs": self.inputs,
+            "outputs": self.outputs,
+        }
+        if len(self.blocks):
+            return BlockModel([b.trained(V[:, v], W[:, w]) for b, v, w in self._placed()], **rest)
+        linear = None if self.linear is None else _array(self.linear)
+        return Model(V, W, [branch.trained() for branch in self.branches], linear=linear, **rest)
 
 
 def _array(tensor: torch.Tensor) -> Array:

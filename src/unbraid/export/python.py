@@ -3,25 +3,18 @@
 import builtins
 import keyword
 
-from unbraid.export.code import literal, preamble, wrapped
+import numpy as np
+
+from unbraid.export.code import literal, preamble, terms_of, wrapped
+from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
-from unbraid.numerics.linalg import Array
 
 RESERVED = {"np", "INPUTS", "OUTPUTS", "V", "W", "OFFSET", "LINEAR", "BRANCHES"}
+RESERVED |= {"CENTRES", "FACTORS", "OWNERS", "COEFFICIENTS"}
 RESERVED |= {*keyword.kwlist, *dir(builtins)}
 
-_FUNCTIONS = '''
-def _points(u):
-    u = np.asarray(u, dtype=float)
-    if len(INPUTS) == 1 and u.shape != (1,) and u.ndim < 2:
-        u = u[..., None]
-    if u.shape[-1:] != (len(INPUTS),):
-        raise ValueError(f"a point has {{len(INPUTS)}} inputs, but u has shape {{u.shape}}")
-    return u
-
-
-def _branches(u, slopes):
+_BRANCHES = """def _inner(u, slopes):
     x = u @ V
     result = np.empty_like(x)
     for i, (origin, width, powers) in enumerate(BRANCHES):
@@ -34,28 +27,46 @@ def _branches(u, slopes):
         for k in range(powers.shape[1] - 1, slopes - 1, -1):
             total = total * t + powers[piece, k] * (k if slopes else 1)
         result[..., i] = total / width if slopes else total
-    return result
+    return result[..., None, :] * W if slopes else result
+"""
+_BLOCKS = """def _inner(u, slopes):
+    x = np.concatenate([u @ V - CENTRES, np.ones((*u.shape[:-1], 1))], axis=-1)
+    result = np.zeros((*u.shape[:-1], W.shape[1], x.shape[-1] if slopes else 1))
+    for factors, owner, coefficient in zip(FACTORS, OWNERS, COEFFICIENTS):
+        if not slopes:
+            result[..., owner, 0] += coefficient * x[..., factors].prod(axis=-1)
+        for k, variable in enumerate(factors if slopes else ()):
+            others = x[..., np.delete(factors, k)]
+            result[..., owner, variable] += coefficient * others.prod(axis=-1)
+    return W @ result[..., :-1] if slopes else result[..., 0]
+"""
+_FUNCTIONS = '''
+def _points(u):
+    u = np.asarray(u, dtype=float)
+    if len(INPUTS) == 1 and u.shape != (1,) and u.ndim < 2:
+        u = u[..., None]
+    if u.shape[-1:] != (len(INPUTS),):
+        raise ValueError(f"a point has {{len(INPUTS)}} inputs, but u has shape {{u.shape}}")
+    return u
 
+
+{inner}
 
 def {name}(u):
     """Values: (N, inputs) -> (N, outputs), or the same for one point."""
     u = _points(u)
-    return _branches(u, False) @ W.T{times_linear} + OFFSET
+    return _inner(u, False) @ W.T{times_linear} + OFFSET
 
 
 def {name}_jacobian(u):
     """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
-    return (_branches(_points(u), True)[..., None, :] * W) @ V.T{plus_linear}
+    return _inner(_points(u), True) @ V.T{plus_linear}
 '''
 
 
-def source(model: Model, name: str) -> str:
+def source(model: Decoupled, name: str) -> str:
     # Python looks for an encoding in the first two lines only, and those hold no name.
     comment = preamble(model, {word: ascii(word) for word in model.inputs + model.outputs}, 0)
-    branches = "".join(
-        f"    ({literal(g.origin)}, {literal(g.width)}, {_matrix(g.powers, '    ')}),\n"
-        for g in map(pieces_of, model.branches)
-    )
     linear = model.linear is not None
     lines = [
         *(f"# {line}".rstrip() for line in comment),
@@ -66,16 +77,40 @@ def source(model: Model, name: str) -> str:
         f"W = {_matrix(model.W)}",
         f"OFFSET = np.array([{wrapped(model.offset, '    ')}])",
         *([] if model.linear is None else [f"LINEAR = {_matrix(model.linear)}"]),
-        "# Each branch's origin and width, and each piece's powers of t from the constant up.",
-        f"BRANCHES = [\n{branches}]\n",
+        *(_branches(model) if isinstance(model, Model) else _blocks(model)),
         _FUNCTIONS.format(
-            name=name, times_linear=" + u @ LINEAR.T" * linear, plus_linear=" + LINEAR" * linear
+            name=name,
+            inner=_BRANCHES if isinstance(model, Model) else _BLOCKS,
+            times_linear=" + u @ LINEAR.T" * linear,
+            plus_linear=" + LINEAR" * linear,
         ),
     ]
     return "\n".join(lines)
 
 
-def _matrix(A: Array, indent: str = "") -> str:
+def _branches(model: Model) -> list[str]:
+    branches = "".join(
+        f"    ({literal(g.origin)}, {literal(g.width)}, {_matrix(g.powers, '    ')}),\n"
+        for g in map(pieces_of, model.branches)
+    )
+    return [
+        "# Each branch's origin and width, and each piece's powers of t from the constant up.",
+        f"BRANCHES = [\n{branches}]\n",
+    ]
+
+
+def _blocks(model: Decoupled) -> list[str]:
+    centres, factors, owners, coefficients = terms_of(model)
+    return [
+        f"CENTRES = np.array([{wrapped(centres, '    ')}])",
+        "# Each term adds its coefficient times its factors of x to its owner in g. x ends with a 1.",
+        f"FACTORS = {_matrix(factors)}",
+        f"OWNERS = [{wrapped(owners, '    ')}]",
+        f"COEFFICIENTS = [{wrapped(coefficients, '    ')}]\n",
+    ]
+
+
+def _matrix(A: np.ndarray, indent: str = "") -> str:
     if not A.size:
         return f"np.zeros({A.shape})"
     rows = "".join(f"{indent}    [{wrapped(row, indent + '     ')}],\n" for row in A)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from unbraid.dynamics.systems import System
 from unbraid.export import c, matlab, python
-from unbraid.model.model import Model
+from unbraid.model.base import Decoupled
 
 
 class _Plan(NamedTuple):
@@ -51,7 +51,7 @@ def _listed(places: list[int], first: int = 0) -> str:
     return ", ".join(str(place + first) for place in places)
 
 
-def _python(system: System, function: Model, name: str) -> str:
+def _python(system: System, function: Decoupled, name: str) -> str:
     plan = _plan(system)
     comment = "".join(f"# {line}\n" for line in _comment(system, plan, ascii, 0))
     return f'''{python.source(function, f"{name}_map")}
@@ -71,7 +71,7 @@ def {name}_step(u, state=None):
 '''
 
 
-def _c(system: System, function: Model, name: str) -> str:
+def _c(system: System, function: Decoupled, name: str) -> str:
     plan, m, n = _plan(system), len(system.inputs), len(system.outputs)
     comment = "".join(f" * {line}\n" for line in _comment(system, plan, c.quoted, 0))
     # C has no empty arrays, so the table of the next state has a spare entry.
@@ -103,7 +103,7 @@ void {name}_step(double *state, const double *u, double *y)
 """
 
 
-def _matlab(system: System, function: Model, name: str) -> str:
+def _matlab(system: System, function: Decoupled, name: str) -> str:
     plan = _plan(system)
     comment = "".join(f"% {line}\n" for line in _comment(system, plan, json.dumps, 1))
     return f"""function [y, state] = {name}(u, state)

@@ -6,6 +6,8 @@ from typing import Any
 
 from unbraid.errors import missing_extra
 from unbraid.export.targets import as_model
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import Block, BlockModel
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
@@ -16,7 +18,7 @@ from unbraid.numerics.linalg import Array
 _DIGITS = 17
 
 
-def to_sympy(model: Model) -> Any:
+def to_sympy(model: Decoupled) -> Any:
     """A column `Matrix` with an expression for each output, in symbols named as the inputs.
 
     The branches are not multiplied out, and a spline is a `Piecewise`.
@@ -51,8 +53,19 @@ def to_sympy(model: Model) -> Any:
         conditions = [*(x < number(knot) for knot in branch.knots), True]
         return sympy.Piecewise(*zip(pieces, conditions, strict=True), evaluate=x.is_number)
 
+    def within(block: Block) -> list[Any]:
+        x = [combined(v, u) - number(c) for v, c in zip(block.V.T, block.centre, strict=True)]
+        terms = [sympy.Mul(*map(pow, x, row)) for row in block.g.exponents.tolist()]
+        return [combined(row, terms) for row in block.g.coefficients]
+
     u = [sympy.Symbol(name) for name in model.inputs]
-    values = [through(g, combined(v, u)) for g, v in zip(model.branches, model.V.T, strict=True)]
+    if isinstance(model, BlockModel):
+        values = [value for block in model.blocks for value in within(block)]
+    else:
+        assert isinstance(model, Model)
+        values = [
+            through(g, combined(v, u)) for g, v in zip(model.branches, model.V.T, strict=True)
+        ]
     rows = [combined(w, values) + number(c) for w, c in zip(model.W, model.offset, strict=True)]
     if model.linear is not None:
         rows = [row + combined(a, u) for row, a in zip(rows, model.linear, strict=True)]

@@ -10,6 +10,8 @@ from unbraid.errors import InputError
 from unbraid.export import c, latex, matlab, python, steps
 from unbraid.functions import checks
 from unbraid.model import files
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import BlockModel
 from unbraid.model.model import Model
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
 
 
 def export(
-    model: Model | System,
+    model: Decoupled | System,
     target: str | None = None,
     *,
     path: str | os.PathLike[str] | None = None,
@@ -55,15 +57,18 @@ def export(
     return text
 
 
-def to_torch(model: Model) -> "Network":
+def to_torch(model: Decoupled) -> "Network":
     """A trainable PyTorch module in double precision. Its `to_model()` gives a `Model` back."""
     from unbraid.export.network import Network
 
     return Network(as_model(model))
 
 
-def as_model(model: object) -> Model:
-    if not isinstance(model, Model):
+def as_model(model: object) -> Decoupled:
+    if isinstance(model, BlockModel) and not model.blocks:
+        names = {"inputs": model.inputs, "outputs": model.outputs}
+        return Model(model.V, model.W, [], offset=model.offset, **names)
+    if not isinstance(model, Decoupled):
         advice = "; pass result.model" * hasattr(model, "model")
         advice += "; pass its .function" * isinstance(model, System)
         advice += "; decouple it first" * hasattr(model, "exponents")

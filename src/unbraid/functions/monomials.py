@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -40,6 +41,17 @@ def table(points: Array, degree: int) -> Array:
             end += length
         lengths = list(itertools.accumulate(reversed(lengths)))[::-1]
     return rows.T
+
+
+@lru_cache(maxsize=32)
+def derivatives(size: int, degree: int) -> tuple[IntArray, IntArray]:
+    """(size, terms) each: the derivative of a monomial is the second times the first monomial."""
+    E = up_to(size, degree)
+    places = {row.tobytes(): place for place, row in enumerate(E)}
+    lower = [
+        [places.get(row.tobytes(), 0) for row in E - unit] for unit in np.eye(size, dtype=E.dtype)
+    ]
+    return np.array(lower).reshape(size, len(E)).astype(np.int64), E.T
 
 
 def multinomials(exponents: IntArray) -> Array:

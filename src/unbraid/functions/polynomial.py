@@ -75,8 +75,10 @@ class Polynomial(Frozen):
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.point_rows(points, len(self.inputs))
-        values = self._monomials.combine(self.coefficients, U)
-        return values[0] if single else values
+        return self._values(U)[0] if single else self._values(U)
+
+    def _values(self, U: Array) -> Array:
+        return self._monomials.combine(self.coefficients, U)
 
     def jacobian(self, points: ArrayLike) -> Array:
         """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
@@ -106,14 +108,17 @@ class Polynomial(Frozen):
 
     def __str__(self) -> str:
         """The formulas in full precision, which `parse` reads back if the names are identifiers."""
+        pairs = zip(self.outputs, self._formulas(None, "*"), strict=True)
+        return "\n".join(f"{name} = {formula}" for name, formula in pairs)
+
+    def _formulas(self, digits: int | None, times: str) -> list[str]:
         symbols = [
-            "*".join(power(self.inputs[a], row[a]) for a in np.flatnonzero(row))
+            times.join(power(self.inputs[a], row[a]) for a in np.flatnonzero(row))
             for row in self.exponents
         ]
-        return "\n".join(
-            f"{name} = {weighted_sum(zip(row, symbols, strict=True), None, '*')}"
-            for name, row in zip(self.outputs, self.coefficients, strict=True)
-        )
+        return [
+            weighted_sum(zip(row, symbols, strict=True), digits, times) for row in self.coefficients
+        ]
 
     def __repr__(self) -> str:
         return (

@@ -58,8 +58,11 @@ def powers_of(variable: str, coefficients: Iterable[Any], digits: int | None) ->
 
 def counted(count: int, noun: str) -> str:
     """'1 branch', '2 branches'."""
-    ending = "" if count == 1 else "es" if noun.endswith("ch") else "s"
-    return f"{count} {noun}{ending}"
+    return f"{count} {noun if count == 1 else plural(noun)}"
+
+
+def plural(noun: str) -> str:
+    return noun + ("es" if noun.endswith("ch") else "s")
 
 
 def listing(items: Iterable[str], most: int = 20) -> str:

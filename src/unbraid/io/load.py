@@ -5,12 +5,12 @@ from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.model import document, files
+from unbraid.model import blocks, document, files
 from unbraid.model.model import Model
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A `Model`, `Narx` or `StateSpace` that `save` wrote, in this version or an earlier one."""
+    """A model of any kind that `save` wrote, in this version or an earlier one."""
     return from_text(files.read_text(path, limits.MODEL_BYTES), os.fspath(path))
 
 
@@ -22,6 +22,8 @@ def from_text(text: str, name: str) -> Any:
             from unbraid.dynamics.systems import from_document
 
             return from_document(content)
+        if isinstance(content, dict) and content.get("format") == document.BLOCK_FORMAT:
+            return blocks.from_document(content)
         return Model(**document.arguments(content))
     except document.ForeignFile as error:
         raise InputError(f"{name}: {error}") from None

@@ -22,7 +22,6 @@ from unbraid.io.tables import arrays, delimited, opening
 from unbraid.io.tables.opening import Dialect
 from unbraid.io.tables.table import Table
 from unbraid.model import files
-from unbraid.model.document import DYNAMIC_FORMAT, FORMAT
 from unbraid.numerics.linalg import Array
 
 __all__ = ["Dialect", "choices_of", "from_bytes", "points_of", "read", "records_of", "system_of"]
@@ -173,7 +172,7 @@ def _in_file(name: str) -> Iterator[None]:
 
 def _text(data: bytes, dialect: Dialect) -> tuple[str, list[str]]:
     text, doubts = opening.decoded(data, dialect)
-    if text[:1000].lstrip().startswith("{") and re.search(f"{FORMAT}|{DYNAMIC_FORMAT}", text):
+    if text[:1000].lstrip().startswith("{") and re.search(r"unbraid-[a-z-]*model", text):
         raise InputError("this is a saved model; open it with `unbraid show` or unbraid.load")
     return text, doubts
 

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from unbraid.errors import InputError
+from unbraid.functions.polynomial import Polynomial
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Branch, Parts
 from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
 VERSION = 2
-# That of a dynamic model, which holds one of these and has a version of its own.
+# Blocks and dynamic models have formats of their own, each with its version.
+BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 1
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
+POLYNOMIAL_KEYS = ("exponents", "coefficients")
 
 _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset", "linear")
 _SINCE_VERSION_2 = ("bounds", "spans")
@@ -54,8 +57,15 @@ def _described(branch: Branch) -> dict[str, Any]:
     return {"kind": kind, **own, "coefficients": branch.coefficients.tolist()}
 
 
-def dumps(model: Parts) -> str:
-    return as_text(to_document(model)) + "\n"
+def of_polynomial(f: Polynomial) -> dict[str, Any]:
+    # A constant term, if only a zero one, shows the number of arguments.
+    exponents, rows = f.exponents.tolist() or [[0] * len(f.inputs)], f.coefficients.tolist()
+    return {"exponents": exponents, "coefficients": [row or [0.0] for row in rows]}
+
+
+def as_polynomial(entry: dict[str, Any]) -> Polynomial:
+    exponents, coefficients = (numbers(entry[key], key, 2) for key in POLYNOMIAL_KEYS)
+    return Polynomial(exponents or np.zeros((0, 0)), coefficients)
 
 
 def as_text(content: dict[str, Any], indent: str = "") -> str:

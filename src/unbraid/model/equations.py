@@ -1,35 +1,34 @@
 """A model as equations in the user's names."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from unbraid.functions.checks import digit_count, fresh_names
-from unbraid.functions.text import powers_of, weighted_sum
-from unbraid.model.parts import Parts, Rational
+from unbraid.functions.text import plural, weighted_sum
 
 
-def internal_names(model: Parts) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Names for the branches' arguments and for the branches, which the user's names leave free."""
-    taken, rank = model.inputs + model.outputs, len(model.branches)
-    return fresh_names("xzts", rank, taken), fresh_names("ghpq", rank, taken)
+def fresh_internal_names(
+    taken: tuple[str, ...], arguments: int, functions: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return fresh_names("xzts", arguments, taken), fresh_names("ghpq", functions, taken)
 
 
-def written(model: Parts, digits: int | None, *, headings: bool = False) -> str:
-    return joined(blocks(model, digits), headings=headings)
+def composed(
+    model: Any,
+    numbers: Any,
+    calls: list[str],
+    formulas: list[str],
+    digits: int | None,
+    shifts: Sequence[float] | None = None,
+) -> dict[str, list[str]]:
+    """The arguments (V), the functions and the outputs (W), each under its heading.
 
-
-def blocks(model: Parts, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
-    """The arguments (V), the branches and the outputs (W), each under its heading.
-
-    `exact` holds the numbers that those of `model` round, and is then written instead.
+    `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
-    digits, numbers = digit_count(digits), exact or model
-    arguments, functions = internal_names(model)
-    calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
+    digits, arguments = digit_count(digits), model._names[0]
     mixing = [
-        f"{x} = {weighted_sum(zip(v, model.inputs, strict=True), digits, ' ')}"
-        for x, v in zip(arguments, numbers.V.T, strict=True)
-    ]
-    formulas = [
-        g.formula(x, digits=digits) if exact is None else powers_of(x, exact.powers[i], digits)
-        for i, (x, g) in enumerate(zip(arguments, model.branches, strict=True))
+        f"{x} = {weighted_sum([*zip(v, model.inputs, strict=True), (shift, '')], digits, ' ')}"
+        for x, v, shift in zip(arguments, numbers.V.T, shifts or [0] * len(arguments), strict=True)
     ]
     outputs = []
     for row, name in enumerate(model.outputs):
@@ -37,10 +36,11 @@ def blocks(model: Parts, digits: int | None, exact: Rational | None = None) -> d
         if numbers.linear is not None:
             terms += zip(numbers.linear[row], model.inputs, strict=True)
         outputs.append(f"{name} = {weighted_sum([*terms, (numbers.offset[row], '')], digits, ' ')}")
+    parts = plural(model._noun)
     return {
         "Mix the inputs (V):": mixing,
-        "Apply the branches:": [f"{a} = {b}" for a, b in zip(calls, formulas, strict=True)],
-        "Mix the outputs (W):" if calls else "No branches are needed:": outputs,
+        f"Apply the {parts}:": [f"{a} = {b}" for a, b in zip(calls, formulas, strict=True)],
+        "Mix the outputs (W):" if calls else f"No {parts} are needed:": outputs,
     }
 
 

@@ -42,6 +42,34 @@ def expand(model: Parts) -> Polynomial:
     )
 
 
+def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArray, Array]:
+    """The exponents and the coefficients of W g(V^T u + shift), by Horner's rule in each variable."""
+    used, m = np.flatnonzero(V.any(axis=1)), len(V)
+    if not shift.any() and (np.count_nonzero(V, axis=0) == 1).all():
+        scales = np.prod(V.sum(axis=0) ** g.exponents, axis=1)
+        return g.exponents @ (V.T != 0), W @ g.coefficients * scales
+    if (terms := monomials.count(len(used), g.degree)) * (m + len(W)) > MAX_EXPANDED_NUMBERS:
+        raise InputError(f"the expansion would have {terms:,} terms, which is too many to hold")
+    local = monomials.up_to(len(used), g.degree)
+    lower, factors = monomials.derivatives(len(used), g.degree)
+
+    def nested(rows: IntArray, variable: int) -> Array:
+        total = np.zeros((len(g.outputs), terms))
+        if variable == V.shape[1] or not len(rows):
+            total[:, 0] = g.coefficients[:, rows].sum(axis=1)
+            return total
+        powers = g.exponents[rows, variable]
+        for k in range(powers.max(), -1, -1):
+            weights = V[used, variable, None] * (factors > 0)
+            raised = np.einsum("jat,at->jt", total[:, lower], weights) if total.any() else 0
+            total = total * shift[variable] + raised + nested(rows[powers == k], variable + 1)
+        return total
+
+    exponents = np.zeros((terms, m), dtype=np.int64)
+    exponents[:, used] = local
+    return exponents, W @ nested(np.arange(len(g.exponents)), 0)
+
+
 def coefficients_at(model: Parts, exponents: IntArray) -> Array:
     """The expansion's coefficients (n, terms) of these monomials alone, none of them constant."""
     coefficients = _branch_coefficients(model.V, model.W, _polynomials(model), exponents)

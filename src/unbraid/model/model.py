@@ -1,30 +1,28 @@
 """The decoupled model f(u) = offset + linear u + W g(V^T u)."""
 
-import os
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import counted
-from unbraid.model import document, equations, expansion, files
+from unbraid.functions.text import powers_of
+from unbraid.model import document, equations, expansion
+from unbraid.model.base import Decoupled, ends_of
 from unbraid.model.branch import PolynomialBranch, horner
-from unbraid.model.parts import Branch, Parts
+from unbraid.model.parts import Branch, Parts, Rational
 from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
 
-# A fitted point's own argument may come out this much, relatively, beyond the span that it set.
-_ROUNDING = 1e-13
 # The temporaries that a spline needs for each point.
 _SPLINE_WIDTH = 5
 
 
-class Model(Frozen):
+class Model(Decoupled):
     """f(u) = offset + linear u + W g(V^T u), with V (m, r), W (n, r) and r branches g.
 
     `offset` is (n,), and `linear` is (n, m) or None. A branch may be a `PolynomialBranch`, a
@@ -35,15 +33,8 @@ class Model(Frozen):
     """
 
     _fields = Parts._fields
-    V: Array
-    W: Array
+    _noun = "branch"
     branches: tuple[Branch, ...]
-    offset: Array
-    linear: Array | None
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    bounds: Array | None = None
-    spans: Array | None = None
 
     def __init__(
         self,
@@ -69,7 +60,7 @@ class Model(Frozen):
         offset = np.zeros(n) if offset is None else checks.shaped(offset, "offset", outputs=n)
         linear = None if linear is None else checks.shaped(linear, "linear", outputs=n, inputs=m)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
-        ends = _ends(bounds, "bounds", inputs=m), _ends(spans, "spans", branches=len(functions))
+        ends = ends_of(bounds, "bounds", inputs=m), ends_of(spans, "spans", branches=len(functions))
         self._set(**Parts(V, W, functions, offset, linear, inputs, outputs, *ends)._asdict())
 
     @property
@@ -87,11 +78,6 @@ class Model(Frozen):
         affine = n + (0 if self.linear is None else n * m)
         return affine + sum(m + n - 2 + branch._size for branch in self.branches)
 
-    def __call__(self, points: ArrayLike) -> Array:
-        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = checks.point_rows(points, len(self.inputs))
-        return self._values(U)[0] if single else self._values(U)
-
     def _values(self, U: Array) -> Array:
         values = np.empty((len(U), len(self.W)))
         for rows in self._blocks(len(U)):
@@ -100,11 +86,6 @@ class Model(Frozen):
                 block += self.linear @ U[rows].T
             np.add(block, self.offset[:, None], out=values[rows].T)
         return values
-
-    def jacobian(self, points: ArrayLike) -> Array:
-        """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = checks.point_rows(points, len(self.inputs))
-        return self._jacobians(U)[0] if single else self._jacobians(U)
 
     def _jacobians(self, U: Array) -> Array:
         pairs = khatri_rao(self.W, self.V)
@@ -145,46 +126,34 @@ class Model(Frozen):
             X -= centres
         return horner(powers, X).T
 
-    def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
-        """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""
-        if self.bounds is None and self.spans is None:
-            raise InputError(
-                "this model does not record where it was fitted: it was built by hand, or saved "
-                "in format version 1"
-            )
-        U, single = checks.point_rows(points, len(self.inputs))
-        beyond = np.zeros(len(U), dtype=bool)
-        if self.bounds is not None:
-            beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
-        if self.spans is not None:
-            X, rounding = U @ self.V, _ROUNDING * (np.abs(U) @ np.abs(self.V))
-            beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
-        return beyond[0] if single else beyond
-
     def expand(self) -> Polynomial:
         """The same function as a coupled polynomial, if no branch is a spline."""
         return expansion.expand(parts_of(self))
 
-    def equations(self, *, digits: int | None = 6) -> str:
-        """The model as text, to that many significant digits, or in full for None."""
-        return equations.written(parts_of(self), digits)
+    @property
+    def _degree(self) -> int:
+        return max((branch.degree for branch in self.branches), default=0)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON. `path` holds the old file or the new one, never a part."""
-        files.write_atomically(path, document.dumps(parts_of(self)))
+    @property
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return equations.fresh_internal_names(self.inputs + self.outputs, self.rank, self.rank)
 
-    def __str__(self) -> str:
-        return self.equations()
+    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+        digits, (arguments, functions) = checks.digit_count(digits), self._names
+        calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
+        formulas = [
+            g.formula(x, digits=digits) if exact is None else powers_of(x, exact.powers[i], digits)
+            for i, (x, g) in enumerate(zip(arguments, self.branches, strict=True))
+        ]
+        return equations.composed(self, exact or self, calls, formulas, digits)
 
-    def __repr__(self) -> str:
-        return (
-            f"<Model: {counted(len(self.inputs), 'input')}, "
-            f"{counted(len(self.outputs), 'output')}, {counted(self.rank, 'branch')}>"
-        )
+    def _document(self) -> dict[str, Any]:
+        return document.to_document(parts_of(self))
 
 
-def has_splines(model: Model) -> bool:
-    return not all(isinstance(branch, PolynomialBranch) for branch in model.branches)
+def has_splines(model: Decoupled) -> bool:
+    branches = model.branches if isinstance(model, Model) else ()
+    return not all(isinstance(branch, PolynomialBranch) for branch in branches)
 
 
 def parts_of(model: Model) -> Parts:
@@ -193,15 +162,6 @@ def parts_of(model: Model) -> Parts:
 
 def from_parts(parts: Parts) -> Model:
     return Model(**parts._asdict())
-
-
-def _ends(given: ArrayLike | None, name: str, **axis: int) -> Array | None:
-    if given is None:
-        return None
-    ends = checks.shaped(given, name, ends=2, **axis)
-    if (backward := ends[0] > ends[1]).any():
-        raise InputError(f"{name}[0, {np.argmax(backward)}] is above the high end")
-    return ends
 
 
 def _as_branch(branch: Branch | NumpyPolynomial | ArrayLike, index: int) -> Branch:

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbraid import dynamics
 from unbraid.dynamics.result import Trace
+from unbraid.functions.text import plural
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, INK, RED, Axes, label
@@ -110,13 +111,13 @@ def heat_map_size(A: Array) -> tuple[float, float]:
 def directions(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.V * subject.input_scales()[:, None]
     _heat_map(ax, model.V, effects, model.inputs, subject.arguments)
-    ax.set_title("V: inputs to branches", fontsize="medium")
+    ax.set_title(f"V: inputs to {plural(model._noun)}", fontsize="medium")
 
 
 def mixing(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.W / subject.output_scales()[:, None]
     _heat_map(ax, model.W, effects, model.outputs, subject.functions)
-    ax.set_title("W: branches to outputs", fontsize="medium")
+    ax.set_title(f"W: {plural(model._noun)} to outputs", fontsize="medium")
 
 
 def _heat_map(

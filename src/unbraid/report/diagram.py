@@ -26,15 +26,25 @@ def draw(ax: Axes, subject: Subject) -> None:
     model = subject.model
     boxes = model.rank + (model.linear is not None)
     inputs, middles, outputs = map(_levels, (len(model.V), boxes, len(model.W)))
-    into = model.V * subject.input_scales()[:, None]
-    into, out = into / nonzero(np.abs(into).max(axis=0, initial=0)), subject.swings()
+    into: Array = model.V * subject.input_scales()[:, None]
+    into = _strongest(
+        into / nonzero(np.abs(into).max(axis=0, initial=0)), [v for v, _ in subject.parts]
+    )
+    out = _strongest(subject.swings(), [w for _, w in subject.parts])
     out = out / nonzero(np.abs(out).max(axis=1, initial=0))[:, None]
     _lines(ax, into, (_INPUTS, inputs), (_LEFT, middles))
     _lines(ax, out, (_OUTPUTS, outputs), (_RIGHT, middles))
     half = min(0.42 / max(boxes, 1), 0.2)
-    for i in range(model.rank):
-        _box(ax, middles[i], half, subject.functions[i] * (boxes <= _MOST_NAMES))
-        _curve(ax, middles[i], half, subject.curve(i)[1])
+    for i, (v, w) in enumerate(subject.parts):
+        if subject.branches:
+            _box(ax, middles[i], half, subject.functions[i] * (boxes <= _MOST_NAMES))
+            _curve(ax, middles[i], half, subject.curve(i)[1])
+        else:
+            names = (
+                " to ".join(dict.fromkeys((n[0], n[-1])))
+                for n in (subject.functions[w], subject.arguments[v])
+            )
+            _box(ax, middles[i], half, "{}\nof {}".format(*names))
     if model.linear is not None:
         _box(ax, middles[-1], half, "")
         ax.text((_LEFT + _RIGHT) / 2, middles[-1], "linear", ha="center", va="center", size=9)
@@ -53,6 +63,13 @@ def draw(ax: Axes, subject: Subject) -> None:
         ax.text(x, 1.01, text, ha="center", va="bottom", color=INK, style="italic")
     ax.set(xlim=(-0.03, 1.03), ylim=(0, 1))
     ax.set_axis_off()
+
+
+def _strongest(weights: Array, groups: list[slice]) -> Array:
+    """In each row, the largest entry among each group's columns."""
+    rows = np.arange(len(weights))
+    columns = [weights[rows, g.start + np.abs(weights[:, g]).argmax(axis=1)] for g in groups]
+    return np.reshape(columns, (len(groups), len(weights))).T
 
 
 def _levels(count: int) -> Array:

@@ -13,8 +13,8 @@ from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import counted, listing
 from unbraid.model import files
-from unbraid.model.equations import blocks
-from unbraid.model.model import Model, parts_of
+from unbraid.model.base import Decoupled
+from unbraid.model.model import Model
 from unbraid.report.subject import Subject, subject_of
 from unbraid.verdict import notebook, sentences
 from unbraid.verdict.result import Result
@@ -54,7 +54,7 @@ _MEANINGS = {
 
 
 def report(
-    source: Result | Model | dynamics.Result | System,
+    source: Result | Decoupled | dynamics.Result | System,
     path: str | os.PathLike[str] | None = None,
     *,
     data: Samples | None = None,
@@ -105,10 +105,12 @@ def _hint(text: str) -> str:
 
 def _verdict(subject: Subject) -> Iterator[str]:
     model, result = subject.model, subject.result
+    variables = "one variable" if isinstance(model, Model) else "a few variables"
     linear = " + linear u" * (model.linear is not None)
     yield (
         f"<p>f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
-        f"{counted(len(model.W), 'output')}. Each branch g is a function of one variable.</p>"
+        f"{counted(len(model.W), 'output')}. "
+        f"Each {model._noun} of g is a function of {variables}.</p>"
     )
     if subject.system is not None:
         yield (
@@ -116,7 +118,7 @@ def _verdict(subject: Subject) -> Iterator[str]:
             f"or states. It is driven by {escape(listing(subject.system.inputs))}.</p>"
         )
     if result is None:
-        size = f"{counted(model.rank, 'branch')} and {counted(model.n_parameters, 'parameter')}"
+        size = f"{model._parts} and {counted(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
     unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
@@ -133,8 +135,9 @@ def _verdict(subject: Subject) -> Iterator[str]:
     yield f'<div class="row">{"".join(notebook.tables(result))}</div>'
     yield _hint(
         "An error is the RMS error over the output's standard deviation, on points that the fit "
-        "did not use. The model holds within the inputs' ranges. A condition number is the most "
-        "that a change in the function is magnified in that branch."
+        "did not use. The model holds within the inputs' ranges."
+        + " A condition number is the most that a change in the function is magnified in that "
+        "branch." * bool(subject.branches)
     )
 
 
@@ -149,7 +152,7 @@ def _pictures(subject: Subject) -> Iterator[str]:
     yield _hint(
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
     )
-    if model.V.size:
+    if model.V.size and subject.branches:
         dots = " A dot is the value that one sample asks of the branch, given the other branches."
         band = " The shaded band is a 95% interval."
         yield "<h2>Branches</h2>" + _hint(
@@ -162,6 +165,7 @@ def _pictures(subject: Subject) -> Iterator[str]:
             + band * (result is not None and result.uncertainty is not None)
         )
         yield figures.branches(subject)
+    if model.V.size:
         yield f'<h2>Factors</h2><div class="row">{"".join(figures.factors(subject))}</div>'
         yield _hint(
             "Any numbers are the entries. Colours allow for units: the entry times its input's "
@@ -170,7 +174,7 @@ def _pictures(subject: Subject) -> Iterator[str]:
     if len(subject.points):
         yield f"<h2>Fitted against actual</h2>{figures.fits(subject)}"
         yield _hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
-    if result is not None:
+    if result is not None and result.trials:
         yield f"<h2>Error against rank</h2>{figures.ranks(subject)}"
         if len(result.trials) < 2:
             yield _hint("No other rank was tried.")
@@ -181,7 +185,7 @@ def _equations(subject: Subject) -> Iterator[str]:
     yield "<h2>Equations</h2>"
     if exact is None:
         yield _hint("To six digits. The model file and the exports have full precision.")
-    for heading, lines in blocks(parts_of(subject.model), 6, exact).items():
+    for heading, lines in subject.model._equations(6, exact).items():
         if lines:
             body = "".join(f"<div>{escape(line)}</div>" for line in lines)
             yield f'<h3>{heading.removesuffix(":")}</h3><div class="equations">{body}</div>'

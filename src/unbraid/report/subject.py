@@ -1,5 +1,6 @@
 """What is pictured: a model, its verdict if it has one, and some points with their values."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,10 +9,13 @@ import numpy as np
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
+from unbraid.fit.problem import drawn
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import listing
-from unbraid.model.equations import internal_names
-from unbraid.model.model import Model, parts_of
+from unbraid.model.base import Decoupled
+from unbraid.model.blocks import BlockModel
+from unbraid.model.model import Model
+from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.verdict.result import Result
 
@@ -21,7 +25,7 @@ _MOST_POINTS = 2000
 
 @dataclass(frozen=True)
 class Subject:
-    model: Model
+    model: Decoupled
     result: Result | dynamics.Result | None
     points: Array  # (N, m), where N may be 0
     values: Array  # (N, n), with NaN for a value that has no weight
@@ -29,11 +33,34 @@ class Subject:
 
     @property
     def arguments(self) -> tuple[str, ...]:
-        return internal_names(parts_of(self.model))[0]
+        return self.model._names[0]
 
     @property
     def functions(self) -> tuple[str, ...]:
-        return internal_names(parts_of(self.model))[1]
+        return self.model._names[1]
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        """None, for a model of blocks."""
+        return self.model.branches if isinstance(self.model, Model) else ()
+
+    @property
+    def parts(self) -> list[tuple[slice, slice]]:
+        """Each branch's or block's columns of V and of W."""
+        model = self.model
+        shapes = (
+            [(b.size, b.W.shape[1]) for b in model.blocks]
+            if isinstance(model, BlockModel)
+            else [(1, 1)] * model.rank
+        )
+        ends = np.cumsum([(0, 0), *shapes], axis=0).tolist()
+        return [(slice(a[0], b[0]), slice(a[1], b[1])) for a, b in itertools.pairwise(ends)]
+
+    @property
+    def _box(self) -> tuple[Array, Array]:
+        ones = np.ones(len(self.model.V))
+        low, high = (-ones, ones) if self.model.bounds is None else self.model.bounds
+        return low, high
 
     @cached_property
     def spans(self) -> Array:
@@ -43,13 +70,12 @@ class Subject:
             return self.model.spans
         if len(self.points):
             return np.array([(self.points @ V).min(axis=0), (self.points @ V).max(axis=0)])
-        box = np.outer([-1, 1], np.ones(len(V))) if self.model.bounds is None else self.model.bounds
-        return np.sort(box[:, :, None] * V, axis=0).sum(axis=1)
+        return np.sort(np.array(self._box)[:, :, None] * V, axis=0).sum(axis=1)
 
     def curve(self, branch: int) -> tuple[Array, Array]:
         """Arguments across the branch's span, and its values there."""
         x = np.linspace(self.spans[0, branch], self.spans[1, branch], 200)
-        return x, self.model.branches[branch](x)
+        return x, self.branches[branch](x)
 
     def input_scales(self) -> Array:
         """(m,): the width of each input's range, where that is known."""
@@ -68,7 +94,13 @@ class Subject:
 
     @cached_property
     def _moves(self) -> Array:
-        return self.model.W * [np.ptp(self.curve(i)[1]) for i in range(self.model.rank)]
+        model = self.model
+        if not isinstance(model, BlockModel):
+            return model.W * [np.ptp(self.curve(i)[1]) for i in range(model.rank)]
+        points = drawn(*self._box, 200, 0)
+        return model.W * [
+            h for b in model.blocks for h in np.ptp(b.g(points @ b.V - b.centre), axis=0)
+        ]
 
     def partial_values(self, branch: int) -> Array:
         """(N,): what the branch would have to be at each point, to fit best beside the others."""
@@ -77,7 +109,7 @@ class Subject:
         w = np.where(np.isnan(residuals), 0, model.W[:, branch] / scales)
         with np.errstate(invalid="ignore", divide="ignore"):
             excess = np.nansum(residuals * w, axis=1) / np.sum(w**2, axis=1)
-        return model.branches[branch](self.points @ model.V[:, branch]) + excess
+        return self.branches[branch](self.points @ model.V[:, branch]) + excess
 
 
 def subject_of(source: object, data: Samples | None = None) -> Subject:
@@ -86,7 +118,7 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
         return _of_system(source, data)
     result = source if isinstance(source, Result) else None
     model = source if result is None else result.model
-    if not isinstance(model, Model):
+    if not isinstance(model, Decoupled):
         raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
     if data is not None:
         return Subject(model, result, *_thinned(*_matched(data, model)))
@@ -118,7 +150,7 @@ def _weighed(samples: Samples) -> Array:
     return np.where(samples.weights.reshape(len(samples), -1) > 0, samples.values, np.nan)
 
 
-def _matched(data: object, model: Model) -> tuple[Array, Array]:
+def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
     """By name where the data have the model's names, and otherwise by position."""
     if not isinstance(data, Samples):
         raise InputError(f"data must be Samples, not {type(data).__name__}")

@@ -7,7 +7,8 @@ import numpy as np
 from unbraid.fit.problem import Problem, Request
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, has_gaps, value_moments
-from unbraid.model.model import Model, has_splines
+from unbraid.model.base import Decoupled
+from unbraid.model.model import has_splines
 from unbraid.numerics.linalg import Array, column_norms, nonzero, unfold
 from unbraid.verdict.coverage import blind_spot
 
@@ -39,7 +40,7 @@ def too_coarse(problem: Problem) -> bool:
     return _ROUNDINGS * problem.rounding > LOOSEST_EXACT
 
 
-def held_out_error(model: Model, problem: Problem) -> Array:
+def held_out_error(model: Decoupled, problem: Problem) -> Array:
     """Each output's relative error in the values."""
     error = _error_at(model, problem, problem.parts(held=True))
     if (bulk := problem.bulk) is not None and (bulk.rest & ~bulk.held).any():
@@ -51,12 +52,12 @@ def held_out_error(model: Model, problem: Problem) -> Array:
     return _misfit(model, problem, points, values, spread) / len(points) ** 0.5
 
 
-def own_error(model: Model, problem: Problem) -> Array:
+def own_error(model: Decoupled, problem: Problem) -> Array:
     """The same at all the user's points. It is no larger, on average, than that at new ones."""
     return _error_at(model, problem, problem.parts(held=False))
 
 
-def worst_error(model: Model, problem: Problem) -> float:
+def worst_error(model: Decoupled, problem: Problem) -> float:
     """What `tol` limits. A few held-out samples can be lucky, so the fitted ones count too."""
     error = held_out_error(model, problem)
     if not problem.whole_box:
@@ -64,7 +65,7 @@ def worst_error(model: Model, problem: Problem) -> float:
     return float(error.max())
 
 
-def _error_at(model: Model, problem: Problem, parts: Iterable[Samples]) -> Array:
+def _error_at(model: Decoupled, problem: Problem, parts: Iterable[Samples]) -> Array:
     misfit: Array | float = 0.0
     weight: Array | float = 0.0
     for part in parts:
@@ -76,7 +77,7 @@ def _error_at(model: Model, problem: Problem, parts: Iterable[Samples]) -> Array
 
 
 def _misfit(
-    model: Model,
+    model: Decoupled,
     problem: Problem,
     points: Array,
     values: Array,
@@ -92,7 +93,7 @@ def _misfit(
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
-def matches_jacobians(model: Model, problem: Problem) -> bool:
+def matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     if problem.held_out.jacobians is None or not model.inputs:
         return True
     steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
@@ -109,14 +110,13 @@ def matches_jacobians(model: Model, problem: Problem) -> bool:
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 
 
-def sample_doubts(model: Model, problem: Problem, request: Request) -> list[str]:
+def sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[str]:
     """Reasons why a small error on these samples would not show that the model is exact."""
     if problem.whole_box:
         return []
     doubts = []
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
-    found = max((branch.degree for branch in model.branches), default=0)
-    suspected = 1 if has_splines(model) else max(found + 1, _LEAST_SUSPECTED_DEGREE)
+    suspected = 1 if has_splines(model) else max(model._degree + 1, _LEAST_SUSPECTED_DEGREE)
     if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     held, Y = problem.held_out, problem.fitted.values

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Evidence:
 
 
 class Facts(Frozen):
-    _fields = (
+    _fields: ClassVar[tuple[str, ...]] = (
         *("model", "status", "error", "_low", "_high", "notes"),
         *("lower_bound", "n_coefficients", "trials", "uncertainty", "_evidence"),
     )

@@ -1,6 +1,7 @@
 """Gives the answer of a search its status, and gathers the rest of the result."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from unbraid.fit.refit import Refit
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import monomials
 from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples
+from unbraid.model.base import Decoupled
 from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
@@ -69,10 +72,7 @@ def judge(
     by_rank = {trial.rank: trial for trial in [*reversed(trials), own]}
     evidence = Evidence(
         points=_some_points(problem, answer),
-        samples=(
-            revised(problem.fitted, jacobians=None),
-            revised(problem.held_out, jacobians=None),
-        ),
+        samples=pictured(problem),
         constant=problem.constant,
         rational=rational,
         from_samples=problem.polynomial is None,
@@ -84,7 +84,7 @@ def judge(
     return revised(
         Result(model=model, status=status, error=own.error, bounds=problem.bounds, notes=(*said,)),
         lower_bound=bound,
-        n_coefficients=_coefficients(problem, model),
+        n_coefficients=coefficients(problem, model),
         trials=tuple(by_rank[rank] for rank in sorted(by_rank)),
         uncertainty=uncertainty,
         _evidence=evidence,
@@ -134,13 +134,17 @@ def _trial(
     return Trial(model=model, status=status, error=error), doubts
 
 
-def _coefficients(problem: Problem, model: Model) -> int | None:
+def pictured(problem: Problem) -> tuple[Samples, ...]:
+    return revised(problem.fitted, jacobians=None), revised(problem.held_out, jacobians=None)
+
+
+def coefficients(problem: Problem, model: Decoupled) -> int | None:
     """The polynomial's nonzero ones; for samples, all that one of the model's degree has."""
     if problem.polynomial is not None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
     if has_splines(model):
         return None
-    degree = max((g.degree for g in model.branches), default=int(model.linear is not None))
+    degree = max(model._degree, int(model.linear is not None))
     varying = int(np.count_nonzero(problem.input_spread))
     return len(model.outputs) * monomials.count(varying, degree)
 
@@ -152,7 +156,10 @@ def _some_points(problem: Problem, answer: Entry) -> np.ndarray:
     return points[np.sort(np.random.default_rng(0).choice(len(points), count, replace=False))]
 
 
-def as_stopped(result: Result, stop: Stop) -> Result:
+R = TypeVar("R", bound=Result)
+
+
+def as_stopped(result: R, stop: Stop) -> R:
     """For work that ended early, whatever the model is like."""
     return revised(
         result,

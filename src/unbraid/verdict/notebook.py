@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from unbraid.model.equations import blocks, joined
-from unbraid.model.model import parts_of
+from unbraid.model.equations import joined
+from unbraid.model.model import Model
 from unbraid.verdict import sentences
 from unbraid.verdict.facts import Facts
 
@@ -15,7 +15,7 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 
 def html(facts: Facts) -> str:
     model = facts.model
-    equations = joined(blocks(parts_of(model), 6, facts._evidence.rational), headings=True)
+    equations = joined(model._equations(6, facts._evidence.rational), headings=True)
     headline = escape(sentences.headline(facts.status, model))
     verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
     return (
@@ -29,15 +29,19 @@ def html(facts: Facts) -> str:
 
 def tables(facts: Facts) -> list[str]:
     model = facts.model
-    degrees = [branch.degree for branch in model.branches]
-    conditions = map(sentences.condition_text, facts.condition)
     found = [
         _table(["output", "error"], model.outputs, map(sentences.error_text, facts.error)),
         _table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds)),
-        _table(
-            ["branch", "degree", "condition"], sentences.branch_names(facts), degrees, conditions
-        ),
     ]
+    if isinstance(model, Model):
+        degrees = [branch.degree for branch in model.branches]
+        conditions = map(sentences.condition_text, facts.condition)
+        found.append(
+            _table(["branch", "degree", "condition"], model._names[1], degrees, conditions)
+        )
+    else:
+        cells = ((", ".join(b.g.outputs), b.size, b.degree) for b in model.blocks)
+        found.append(_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
     if len(facts.trials) > 1:
         rows = [
             (trial.rank, trial.n_parameters, sentences.error_text(trial.error.max()), trial.status)

@@ -26,7 +26,7 @@ class Result(Facts):
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"<Result: {outline(self.status, self.model.rank, self.error)}>"
+        return f"<Result: {outline(self.status, self.model.rank, self.error, self.model._noun)}>"
 
     def _repr_html_(self) -> str:
         return notebook.html(self)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.model.equations import blocks, joined
-from unbraid.model.model import parts_of
-from unbraid.model.parts import Parts, Rational
+from unbraid.model.base import Decoupled
+from unbraid.model.equations import joined
+from unbraid.model.parts import Rational
 from unbraid.verdict import sentences
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.terms import Attempt, Status
@@ -31,13 +31,11 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
         *_figures(facts, full),
         *sentences.verdict(facts),
     ]
-    return composed(
-        parts_of(facts.model), facts._evidence.rational, lines, facts.trials, digits, full
-    )
+    return composed(facts.model, facts._evidence.rational, lines, facts.trials, digits, full)
 
 
 def composed(
-    parts: Parts,
+    model: Decoupled,
     exact: Rational | None,
     verdict: list[str],
     trials: Trials,
@@ -45,8 +43,8 @@ def composed(
     full: bool,
 ) -> str:
     """The equations, the lines of a verdict, and the ranks tried."""
-    equations = blocks(parts, digits, exact)
-    usual = (line for lines in blocks(parts, 6, exact).values() for line in lines)
+    equations = model._equations(digits, exact)
+    usual = (line for lines in model._equations(6, exact).values() for line in lines)
     cut = not full and sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
     if cut:
         equations = {heading: _shortened(lines) for heading, lines in equations.items()}
@@ -58,7 +56,7 @@ def composed(
     sections = [
         joined(equations, headings=True),
         text,
-        _trade_off(trials, len(parts.branches), full),
+        _trade_off(trials, model.rank, full),
     ]
     return "\n\n".join(filter(None, sections))
 

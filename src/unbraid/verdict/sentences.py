@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from unbraid.functions.text import counted
-from unbraid.model.equations import internal_names
-from unbraid.model.model import Model, parts_of
+from unbraid.model.base import Decoupled
+from unbraid.model.model import Model
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.terms import Status, Uniqueness
 
@@ -16,11 +16,8 @@ _LEAST_SHOWN = 1e-12
 _MOST_NAMED = 8
 
 
-def headline(status: Status, model: Model) -> str:
-    return (
-        f"Status: {status}, with {counted(model.rank, 'branch')} "
-        f"and {counted(model.n_parameters, 'parameter')}"
-    )
+def headline(status: Status, model: Decoupled) -> str:
+    return f"Status: {status}, with {model._parts} and {counted(model.n_parameters, 'parameter')}"
 
 
 def verdict(facts: Facts) -> list[str]:
@@ -49,7 +46,7 @@ def interval_text(low: float, high: float) -> str:
 
 
 def branch_names(facts: Facts) -> tuple[str, ...]:
-    return internal_names(parts_of(facts.model))[1]
+    return facts.model._names[1]
 
 
 def _saving(facts: Facts) -> str:
@@ -91,6 +88,10 @@ def _least_rank(facts: Facts) -> str:
 
 def _uniqueness(facts: Facts) -> str:
     found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts._diagnosis
+    if not isinstance(facts.model, Model):
+        return "No other split exists, apart from the basis within each block." * (
+            found is Uniqueness.UNIQUE and facts.model.rank > 1
+        )
     if facts.model.rank == 0:
         return ""
     if freedom is None or diagnosis is None:

@@ -98,5 +98,5 @@ class Trial(Attempt[Model]):
     """The best model found at one rank, with its status and its error (n,)."""
 
 
-def outline(status: Status, rank: int, error: Array) -> str:
-    return f"{status}, {counted(rank, 'branch')}, error {error.max():.1e}"
+def outline(status: Status, rank: int, error: Array, noun: str = "branch") -> str:
+    return f"{status}, {counted(rank, noun)}, error {error.max():.1e}"

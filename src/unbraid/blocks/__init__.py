@@ -1,0 +1,1 @@
+"""Partial decoupling: the smallest groups of variables that stay coupled."""

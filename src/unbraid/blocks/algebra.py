@@ -1,0 +1,164 @@
+"""Finds blocks from Hessians alone.
+
+The matrices X with H X = X^T H for every Hessian H form an algebra. The invariant subspaces of a
+member are spaces of directions that no Hessian couples, and the blocks' V are their duals.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial
+from unbraid.numerics.linalg import Array, column_space, orthonormal, unfold
+
+# Relative sizes below these are rounding: of a Hessian in some direction, of H X - X^T H as its
+# Gram matrix resolves it, and of the coupling that a split leaves.
+_UNUSED, _COMMUTES, _UNCOUPLED = 1e-12, 3e-7, 1e-7
+# Parts that are this many times their sum come from a repeated eigenvalue that rounding has split.
+_CANCELS = 1e3
+_MEMBERS, _ROUGH_MEMBERS = 12, 40
+# Directions that are this weak may hold only noise.
+_FAINT = 0.03
+_GAPS = 4
+
+
+def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
+    """(K, n, m, m): the Hessians' coefficients in u / sizes, each weighted as a symmetric tensor's."""
+    E, m = polynomial.exponents, len(sizes)
+    entries = polynomial.coefficients * np.exp(E @ np.log(sizes)) / monomials.multinomials(E)
+    pairs = [(a, b) for a in range(m) for b in range(a + 1)]
+    terms = [np.flatnonzero((E[:, a] > (a == b)) & (E[:, b] > 0)) for a, b in pairs]
+    a, b = np.repeat(np.reshape(pairs, (-1, 2)), list(map(len, terms)), axis=0).T
+    every = np.concatenate([np.zeros(0, dtype=int), *terms])
+    unit = np.eye(m, dtype=E.dtype)
+    rests, places = np.unique(E[every] - unit[a] - unit[b], axis=0, return_inverse=True)
+    H = np.zeros((len(rests), len(entries), m, m))
+    H[places.ravel(), :, a, b] = H[places.ravel(), :, b, a] = entries[:, every].T
+    return H * np.sqrt(monomials.multinomials(rests))[:, None, None, None]
+
+
+def condensed(H: Array) -> Array:
+    """(K, m, m): as few slices as span the same with the same weights, largest first, of norm 1."""
+    m = H.shape[-1]
+    if not H.any():
+        return np.zeros((0, m, m))
+    vectors, sizes = column_space(H.reshape(-1, m * m).T / np.abs(H).max())
+    kept = sizes > _UNUSED * sizes[0]
+    return (vectors * sizes / np.linalg.norm(sizes)).T[kept].reshape(-1, m, m)
+
+
+def _curved_directions(H: Array) -> tuple[Array, Array]:
+    vectors, sizes = column_space(unfold(H, 1))
+    used = sizes > _UNUSED * sizes[0]
+    return vectors[:, used], sizes[used]
+
+
+def _members(H: Array) -> tuple[Array, Array]:
+    """(m^2, m, m), nearest to the algebra first; and how far from it each is."""
+    m = H.shape[-1]
+    flat = H.reshape(len(H), m * m)
+    crossed = (flat.T @ flat).reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(m * m, m * m)
+    squares, vectors = scipy.linalg.eigh(
+        np.kron(np.einsum("kab,kbc->ac", H, H), np.eye(m)) - crossed, driver="evd"
+    )
+    return vectors.T.reshape(-1, m, m), np.sqrt(np.abs(squares) / np.vdot(H, H))
+
+
+def dimension(H: Array) -> int:
+    """That of the algebra, on the directions that curve."""
+    return int(np.count_nonzero(_members(_whitened(H)[0])[1] < _COMMUTES)) if H.any() else 0
+
+
+def _whitened(H: Array) -> tuple[Array, Array]:
+    """The slices in coordinates x = V^T u in which no direction is weak or unused, and that V."""
+    vectors, sizes = _curved_directions(H)
+    inner = vectors / np.sqrt(sizes)
+    return condensed(inner.T @ H @ inner), vectors * np.sqrt(sizes)
+
+
+def _subspaces(X: Array, count: int) -> list[Array] | None:
+    """Invariant ones, for that many clusters of eigenvalues. A complex pair stays together."""
+    values = np.linalg.eigvals(X)
+    points = values.real + 1j * np.abs(values.imag)
+    distances, labels = np.abs(points[:, None] - points), np.arange(len(X))
+    while len(set(labels)) > count:
+        i, j = divmod(int(np.where(labels[:, None] == labels, np.inf, distances).argmin()), len(X))
+        labels[labels == labels[j]] = labels[i]
+
+    def subspace(label: int) -> Array:
+        def chosen(real: float, imaginary: float) -> bool:
+            return bool(labels[np.abs(points - complex(real, abs(imaginary))).argmin()] == label)
+
+        _, vectors, size = scipy.linalg.schur(X, sort=chosen)
+        return vectors[:, :size]
+
+    try:
+        spaces = [subspace(label) for label in np.unique(labels).tolist()]
+    except np.linalg.LinAlgError:  # The clusters are too close to be told apart.
+        return None
+    return spaces if all(space.size for space in spaces) else None
+
+
+def _split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:
+    """The share of the slices that these blocks leave out, and the V of each."""
+    if spaces is None or np.linalg.cond(P := np.hstack(spaces)) > 1 / _UNCOUPLED:
+        return np.inf, []
+    duals = np.split(np.linalg.inv(P).T, np.cumsum([s.shape[1] for s in spaces])[:-1], axis=1)
+    parts = [V @ (S.T @ H @ S) @ V.T for S, V in zip(spaces, duals, strict=True)]
+    whole = np.linalg.norm(H)
+    if max(map(np.linalg.norm, parts)) > _CANCELS * whole:
+        return np.inf, []
+    return float(np.linalg.norm(H - sum(parts)) / whole), duals
+
+
+def finest(H: Array, rng: np.random.Generator) -> list[Array]:
+    """The V of each block of an exact function. Directions that do not curve are in none."""
+    if not H.any():
+        return []
+    H, V = _whitened(H)
+    members, distances = _members(H)
+    algebra = members[distances < _COMMUTES]
+    for _ in range(_MEMBERS * (len(algebra) > 1)):
+        spaces = _subspaces(np.tensordot(rng.standard_normal(len(algebra)), algebra, 1), 2)
+        left_out, duals = _split(H, spaces)
+        if spaces and left_out < _UNCOUPLED:
+            parts = zip(spaces, duals, strict=True)
+            return [orthonormal(V @ D @ B) for S, D in parts for B in finest(S.T @ H @ S, rng)]
+    return [orthonormal(V)]
+
+
+def rough(H: Array, count: int, rng: np.random.Generator) -> tuple[float, list[Array]]:
+    """The best split that is found into that many blocks, and the share that it leaves out."""
+    return _roughly(H, _members(H)[0][:count], rng)
+
+
+def _roughly(H: Array, members: Array, rng: np.random.Generator) -> tuple[float, list[Array]]:
+    draws = np.tensordot(rng.standard_normal((_ROUGH_MEMBERS, len(members))), members, 1)
+    # Only the members whose eigenvalues cluster best are worth the test.
+    best = sorted(draws, key=lambda X: -_separation(X, len(members)))[: _MEMBERS // 2]
+    splits = (_split(H[: 4 * H.shape[-1]], _subspaces(X, len(members))) for X in best)
+    left_out, duals = min(splits, key=lambda split: split[0])
+    return left_out, list(map(orthonormal, duals))
+
+
+def _separation(X: Array, count: int) -> float:
+    values = np.sort(np.linalg.eigvals(X).real)
+    gaps = np.sort(np.diff(values))
+    return float(gaps[1 - count] / (np.ptp(values) or 1)) if count > 1 else 0.0
+
+
+def candidates(H: Array, rng: np.random.Generator) -> Iterator[list[Array]]:
+    """Splits of a noisy function, wherever the spectra have their widest gaps."""
+    vectors, sizes = _curved_directions(H)
+    drops = np.where(sizes[1:] < _FAINT * sizes[0], sizes[:-1] / sizes[1:], 0)
+    ranks = {len(sizes), *([int(drops.argmax()) + 1] if drops.max(initial=0) > 3 else [])}
+    for basis in (vectors[:, :rank] for rank in sorted(ranks)):
+        inner, m = condensed(basis.T @ H @ basis), basis.shape[1]
+        members, distances = _members(inner)
+        gaps = distances[2 : m + 1] / np.maximum(distances[1:m], _COMMUTES)
+        for count in itertools.chain(2 + np.argsort(-gaps)[:_GAPS], [1] * (m < len(vectors))):
+            if blocks := _roughly(inner, members[:count], rng)[1]:
+                yield [basis @ V for V in blocks]

@@ -1,0 +1,272 @@
+"""From a fit to a model in the user's units, in which each block has only the outputs it needs."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from unbraid.blocks.fit import BlockFit
+from unbraid.blocks.search import allowance
+from unbraid.blocks.setting import Setting
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.blocks import Block, BlockModel
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    column_space,
+    nonzero,
+    orthonormal,
+    rms,
+    svd,
+)
+from unbraid.numerics.optimiser import cholesky_solver
+
+# A part of this relative size is rounding.
+_NEGLIGIBLE = 2e-13
+_MOST_JOINT_UNKNOWNS, _RIDGE, _ROUNDS = 3000, 1e-12, 4
+# An earlier row is the pivot unless a later one is this many times larger.
+_PREFERENCE = 3.0
+# Earlier inputs lead the canonical form, in which an argument is centred only if it lies this many
+# standard deviations from 0.
+_OFF_CENTRE = 2.0
+
+
+def echelon(A: Array, scales: Array) -> Array:
+    """The same column space, with the identity in some rows. `scales` make the rows comparable."""
+    rest, pivots = orthonormal(A * scales[:, None]), []
+    for _ in range(A.shape[1]):
+        norms = np.linalg.norm(rest, axis=1)
+        pivots.append(
+            row := int(
+                np.argmax(norms >= norms.max() / (_PREFERENCE if A.shape[1] > 1 else 1 + 1e-6))
+            )
+        )
+        rest = rest - np.outer(rest @ rest[row], rest[row]) / norms[row] ** 2
+    pivots.sort()
+    B = np.linalg.solve(A[pivots].T, A.T).T
+    B[pivots] = np.eye(len(pivots))
+    effects = np.abs(B) * scales[:, None]
+    return np.where(effects > 10 * _NEGLIGIBLE * effects.max(axis=0), B, 0.0)
+
+
+def as_one_block(source: Polynomial) -> BlockModel:
+    """The polynomial itself, in its own inputs."""
+    varying = source.exponents.any(axis=1)
+    offset, blocks = source.coefficients[:, ~varying].sum(axis=1), []
+    if varying.any():
+        E, C = source.exponents[varying], source.coefficients[:, varying]
+        used = E.any(axis=0)
+        W, G = _factored(C / nonzero(column_norms(C)), C)
+        blocks.append(Block(np.eye(E.shape[1])[:, used], W, Polynomial(E[:, used], G)))
+    return BlockModel(blocks, offset=offset, inputs=source.inputs, outputs=source.outputs)
+
+
+def _factored(effects: Array, C: Array) -> tuple[Array, Array]:
+    """C as W G, with as few columns in W as the like matrix `effects` has independent rows."""
+    scales = 1 / nonzero(column_norms(effects.T))
+    vectors, sizes = column_space(effects * scales[:, None])
+    W = echelon(vectors[:, sizes > 10 * _NEGLIGIBLE * sizes[0]] / scales[:, None], scales)
+    return W, C[[int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]]
+
+
+class Assembly:
+    """Refits in canonical coordinates, and drops whatever the noise or the rounding could explain."""
+
+    def __init__(self, found: BlockFit, setting: Setting) -> None:
+        self.setting, scaling = setting, setting.scaling
+        self.inward = scaling.input_map / scaling.input_scale[:, None]
+        self.V = [echelon(self.inward @ V, scaling.input_scale) for V in found.blocks]
+        rows = setting.rows(
+            found.sizes, found.degree, plenty=1 if found.error <= setting.tolerance else 3
+        )
+        self.spreads = [nonzero(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
+        self.centres = [
+            _centre(scaling.input_mean @ V, s) for V, s in zip(self.V, self.spreads, strict=True)
+        ]
+        blocks = [scaling.directions.T @ V / s for V, s in zip(self.V, self.spreads, strict=True)]
+        self.shifts = [
+            (scaling.input_mean @ V - c) / s
+            for V, c, s in zip(self.V, self.centres, self.spreads, strict=True)
+        ]
+        self.fit = BlockFit(rows, blocks, found.degree, self.shifts)
+        self.whole = float(np.linalg.norm(rows.target))
+
+    def floor(self, saved: float) -> float:
+        """The norm of a part that is not worth that many parameters."""
+        return self.whole * max(self.fit.error * allowance(self.fit, saved) ** 0.5, _NEGLIGIBLE)
+
+    def model(self) -> BlockModel:
+        fit, fitted, scaling = self.fit, self.setting.problem.fitted, self.setting.scaling
+        C = self._reduced()
+        m, outward = self.setting.m, scaling.output_map * scaling.output_scale[:, None]
+        curved = [
+            np.pad(C[place], [(1 + s, 0), (0, 0)])
+            for place, s in zip(fit.places, fit.sizes, strict=True)
+        ]
+        slopes, lines = self._linear_parts(C[1 : 1 + m].T, curved)
+        blocks = []
+        for b, (size, own) in enumerate(zip(fit.sizes, curved, strict=True)):
+            own[1 : 1 + size] = slopes[b].T
+            effects = (
+                own
+                * column_norms(fit.rows.table(fit.blocks[b], fit.degree, self.shifts[b]))[:, None]
+            )
+            E = monomials.up_to(size, fit.degree)
+            blocks += self._block(
+                self.V[b],
+                self.centres[b],
+                E,
+                own / np.prod(self.spreads[b] ** E, axis=1)[:, None],
+                effects,
+            )
+        for w, v in lines:
+            V = echelon(self.inward @ v[:, None], scaling.input_scale)
+            gain = np.linalg.lstsq(V, self.inward @ v, rcond=None)[0] * w[None]
+            blocks += self._block(
+                V, np.zeros(1), np.ones((1, 1)), gain, w[None] * np.sqrt(len(fit.rows.data.U))
+            )
+        blocks.sort(
+            key=lambda block: tuple(
+                -np.abs(block.V * scaling.input_scale[:, None]).sum(axis=1).round(9) / block.size
+            )
+        )
+        U = fit.rows.data.U @ scaling.directions.T + scaling.input_mean
+        bare = BlockModel(
+            blocks, offset=np.zeros(len(outward)), inputs=fitted.inputs, outputs=fitted.outputs
+        )
+        left = fit.rows.data.Y @ outward.T + scaling.output_mean - bare(U)
+        offset = (
+            np.average(left, axis=0, weights=fit.rows.gains[: len(U), 0] ** 2)
+            + self.setting.problem.constant
+        )
+        offset[
+            np.abs(offset) < _NEGLIGIBLE * self.setting.problem.spread * (scaling.output_scale > 0)
+        ] = 0
+        return BlockModel(blocks, offset=offset, inputs=fitted.inputs, outputs=fitted.outputs)
+
+    def _block(
+        self, V: Array, centre: Array, E: np.ndarray, C: Array, effects: Array
+    ) -> list[Block]:
+        """From coefficients and their effects (terms, n) in the solver's outputs; none if it is zero."""
+        scaling = self.setting.scaling
+        C, effects = C @ scaling.output_map.T * scaling.output_scale, effects @ scaling.output_map.T
+        kept = np.abs(effects) > _NEGLIGIBLE * self.whole / 10
+        if not kept.any():
+            return []
+        vectors, sizes = column_space((effects * kept).T)
+        scales = 1 / nonzero(scaling.output_scale)
+        W = echelon(
+            vectors[:, sizes > min(self.floor(0) / 100 + _NEGLIGIBLE * self.whole, sizes[0] / 2)]
+            / scales[:, None],
+            scales,
+        )
+        rows = [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
+        return [Block(V, W, Polynomial(E, (C * kept).T[rows]), centre=centre)]
+
+    def _reduced(self) -> Array:
+        """The coefficients, with each block's outputs and degree cut to what it needs."""
+        fit = self.fit
+        unknowns = self.fit.C.size
+        # Where blocks overlap, only their highest terms are their own.
+        for lowest in (2,) if sum(fit.sizes) <= self.setting.m else range(fit.degree, 1, -1):
+            shapes = [self._needs(b, lowest) for b in range(len(fit.blocks))]
+            C = self._restricted(shapes)
+            saved = unknowns - sum(len(terms) * W.shape[1] for terms, W in shapes)
+            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * self.floor(
+                saved
+            ):
+                return C
+        return fit.C
+
+    def _needs(self, block: int, lowest: int) -> tuple[np.ndarray, Array]:
+        """The block's rows of C, and an orthonormal basis of its outputs."""
+        fit, size = self.fit, self.fit.sizes[block]
+        terms = np.arange(len(fit.C))[fit.places[block]]
+        degrees, n = monomials.up_to(size, fit.degree)[1 + size :].sum(axis=1), fit.C.shape[1]
+        # In this basis, each term's part is what the lower ones cannot stand in for.
+        R = (
+            np.asarray(np.linalg.qr(fit.design[:, np.r_[: 1 + self.setting.m, terms]], mode="r"))[
+                -len(terms) :, -len(terms) :
+            ]
+            if len(terms)
+            else np.zeros((0, 0))
+        )
+        parts, degree = R @ fit.C[terms], fit.degree
+        while degree > 2 and np.linalg.norm(parts[degrees >= degree]) <= self.floor(
+            n * np.sum(degrees >= degree)
+        ):
+            degree -= 1
+        _, sizes, directions = svd(parts[(degrees <= degree) & (degrees >= min(lowest, degree))])
+        rank = int(np.count_nonzero(sizes > self.floor(len(terms) + n)))
+        return terms[degrees <= degree], directions[: max(rank, 1)].T
+
+    def _restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
+        """The least-squares coefficients that keep to those terms and outputs."""
+        fit = self.fit
+        shapes = [(np.arange(1 + self.setting.m), np.eye(fit.C.shape[1])), *shapes]
+        terms = np.concatenate([np.repeat(own, W.shape[1]) for own, W in shapes])
+        W = np.hstack([np.tile(W, len(own)) for own, W in shapes])
+        x, solve = np.sum(fit.C[terms] * W.T, axis=1), None
+        if len(terms) <= _MOST_JOINT_UNKNOWNS:
+            gram = (fit.design.T @ fit.design)[np.ix_(terms, terms)] * (W.T @ W)
+            solve = cholesky_solver(gram, _RIDGE * gram.diagonal())
+        for _ in range(_ROUNDS):
+            C = np.zeros_like(fit.C)
+            np.add.at(C, terms, (W * x).T)
+            if solve is not None:
+                x = x + solve(
+                    np.sum((fit.design.T @ (fit.rows.target - fit.design @ C))[terms] * W.T, axis=1)
+                )
+        return C
+
+    def _linear_parts(
+        self, L: Array, curved: list[Array]
+    ) -> tuple[list[Array], list[tuple[Array, Array]]]:
+        """L (n, m) as each block's slopes (n, size), and as lines (w, v) in other directions."""
+        fit, (n, m) = self.fit, L.shape
+        V = np.hstack([np.zeros((m, 0)), *fit.blocks])
+        floor = self.floor(n + m) / np.sqrt(
+            fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
+        )
+        outputs, sizes, _ = svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
+        free = outputs[:, sizes > floor]
+        others = np.eye(n) - free @ free.T
+        # As far as it can, a block's slope goes to the outputs that it has already.
+        bases = [
+            scipy.linalg.orth(C.T, rcond=1e-9) if C.any() else np.zeros((n, 0)) for C in curved
+        ]
+        design = np.hstack(
+            [
+                np.zeros((n * m, 0)),
+                *(np.kron(others @ W, B) for W, B in zip(bases, fit.blocks, strict=True)),
+            ]
+        )
+        x = (
+            scipy.linalg.pinv(design, atol=1e-9) @ (others @ L).ravel()
+            if design.size
+            else np.zeros(0)
+        )
+        parts = _cut(x, [W.shape[1] * size for W, size in zip(bases, fit.sizes, strict=True)])
+        slopes = [
+            W @ part.reshape(-1, size)
+            for W, part, size in zip(bases, parts, fit.sizes, strict=True)
+        ]
+        left = L - sum(A @ B.T for A, B in zip(slopes, fit.blocks, strict=True))
+        if V.size and np.linalg.norm(others @ left) > floor:
+            more = np.linalg.lstsq(V, (others @ left).T, rcond=1e-9)[0]
+            for b, part in enumerate(_cut(more, fit.sizes)):
+                if np.linalg.norm(fit.blocks[b] @ part) > floor / len(slopes):
+                    slopes[b], left = slopes[b] + part.T, left - part.T @ fit.blocks[b].T
+        return slopes, [(w, w @ left) for w in free.T]
+
+
+def _cut(x: Array, lengths: list[int]) -> Iterator[Array]:
+    return (x[a:b] for a, b in itertools.pairwise(np.cumsum([0, *lengths])))
+
+
+def _centre(mean: Array, spread: Array) -> Array:
+    """0, or else a round point among the data."""
+    step = 10.0 ** np.floor(np.log10(spread))
+    return np.where(np.abs(mean) > _OFF_CENTRE * spread, np.round(mean / step) * step, 0.0)

@@ -1,0 +1,129 @@
+"""The job: from a polynomial, or its samples, to blocks and their verdict."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid import arguments
+from unbraid.blocks import verdict
+from unbraid.blocks.assembly import Assembly, as_one_block
+from unbraid.blocks.fit import terms_of
+from unbraid.blocks.search import Search
+from unbraid.blocks.setting import MAX_TERMS, Setting
+from unbraid.blocks.verdict import BlockResult
+from unbraid.decouple import decouple
+from unbraid.errors import InputError, ToleranceWarning
+from unbraid.fit.effort import Effort
+from unbraid.functions import checks, foreign
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.model.blocks import BlockModel, from_branches
+from unbraid.numerics.threads import one_thread
+from unbraid.progress import Bar, Listener, listening
+from unbraid.verdict import check
+from unbraid.verdict.terms import Status
+
+# The algebra is found from a matrix with the square of this many rows.
+MAX_INPUTS = 50
+
+
+def decouple_blocks(
+    source: Polynomial | Samples | Any,
+    *,
+    sizes: Iterable[int] | None = None,
+    degree: int | None = None,
+    tol: float | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: Listener | Bar | bool | None = None,
+) -> BlockResult:
+    """Rewrite `source` as offset + the sum of W_b g_b(V_b^T u), with polynomials g_b in few variables.
+
+    Args:
+        source: A `Polynomial`, or `Samples` of one.
+        sizes: The number of variables in each block, which may add up to more than the inputs.
+            None finds the finest blocks whose V have independent columns.
+        degree: The highest degree of a block. None takes the polynomial's, or finds it.
+        tol: Split as finely as this error allows. None allows only what looks like noise.
+
+    The other arguments are those of `decouple`.
+    """
+    request = arguments.request(None, degree, "polynomial", False, tol, None)
+    seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
+    rng, source = checks.generator(seed), _checked(source)
+    with listening(progress) as listener, one_thread():
+        effort = Effort(listener, seconds)
+        problem = arguments.posed(source, bounds, None, request, 1)[1]
+        setting = Setting.of(problem, effort, check.fit_tolerance(problem), degree)
+        given = None if sizes is None else _sizes(sizes, setting)
+        if setting.m > MAX_INPUTS:
+            raise InputError(
+                f"the function varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
+            )
+        search = Search(setting, tol, rng)
+        with effort.stoppable():
+            if setting.data.Y.size and setting.m:
+                search.unaided() if given is None else search.with_sizes(given)
+        effort.stop, stop = effort.stop or "max_time", effort.stop  # No limit ends what is left.
+        model = _model(source, search)
+        if given is None and stop is None:
+            model = _as_branches(source, model, setting, bounds, seed)
+        result = verdict.judged(model, search, request, stop, given)
+    if result.status is Status.MISSED:
+        warnings.warn(result.notes[0], ToleranceWarning, stacklevel=2)
+    return result
+
+
+def _checked(source: object) -> Polynomial | Samples:
+    source = foreign.converted(source) if foreign.recognised(source) else source
+    if isinstance(source, Polynomial):
+        return revised(source, covariance=None)
+    if not isinstance(source, Samples):
+        raise InputError(
+            f"blocks are found in a Polynomial, or in Samples of one, and not in a {type(source).__name__}"
+        )
+    return source
+
+
+def _sizes(given: Any, setting: Setting) -> list[int]:
+    if not isinstance(given, Iterable) or isinstance(given, str) or not (sizes := list(given)):
+        raise InputError("sizes must be a list, with the number of variables in each block")
+    inputs = len(setting.problem.fitted.inputs)
+    # No block can use a direction in which the function does not vary.
+    return [min(checks.whole_number(size, "a size", 1, inputs), setting.m) for size in sizes]
+
+
+def _model(source: Polynomial | Samples, search: Search) -> BlockModel:
+    setting, fit = search.setting, search.best
+    if fit is not None:
+        return Assembly(fit, setting).model()
+    if isinstance(source, Polynomial) and (setting.given_degree or source.degree) >= source.degree:
+        return as_one_block(source)
+    if not (setting.data.Y.size and setting.m):
+        level = setting.scaling.output_mean + setting.problem.constant
+        return BlockModel([], offset=level, inputs=source.inputs, outputs=source.outputs)
+    degree = setting.coupled.degree if setting.coupled else 1
+    if terms_of([setting.m], setting.m, degree) > MAX_TERMS:
+        raise InputError(f"no split was found, and one block would have over {MAX_TERMS:,} terms")
+    return Assembly(search.fit([np.eye(setting.m)], degree), setting).model()
+
+
+def _as_branches(
+    source: Polynomial | Samples, model: BlockModel, setting: Setting, bounds: Any, seed: int
+) -> BlockModel:
+    """Where every block has one variable, `decouple` gives the answer, so that the two agree."""
+    if (
+        set(model.sizes) != {1}
+        or check.held_out_error(model, setting.problem).max() > check.LOOSEST_EXACT
+    ):
+        return model
+    degree = max(block.g.degree for block in model.blocks)
+    with warnings.catch_warnings(action="ignore"):
+        result = decouple(source, model.W.shape[1], degree=degree, bounds=bounds, seed=seed)
+    other = from_branches(result.model)
+    return other if result.status is Status.EXACT and other.rank <= model.rank else model

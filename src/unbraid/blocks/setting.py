@@ -1,0 +1,169 @@
+"""What the search for blocks starts from: the equations, the degree and the Hessians."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.blocks import algebra
+from unbraid.blocks.fit import BlockFit, Rows, terms_of
+from unbraid.fit.effort import Effort
+from unbraid.fit.problem import POINT_STREAM, Problem, drawn
+from unbraid.fit.scaling import Data, Scaling, scale, scaled
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.precision import rounding_steps
+from unbraid.functions.samples import Samples
+from unbraid.numerics.linalg import Array, least_squares, nonzero
+
+# One least-squares problem of this many columns takes most of a minute.
+MAX_TERMS = 6500
+HIGHEST_DEGREE = 8
+# Equations for each unknown, and a few more.
+_AMPLE, _SPARE = 3, 300
+_SPARE_POINTS = 5
+# A degree must take this share off the noise to be believed, and two in a row may fail to.
+_GAINING, _IDLE = 0.97, 2
+
+
+class Coupled(NamedTuple):
+    """The polynomial itself, or one fitted to the samples in the solver's coordinates."""
+
+    hessians: Array
+    degree: int
+    noise: float  # what it leaves of the samples
+    settled: bool  # whether the samples rule out a higher degree
+
+
+@dataclass(frozen=True)
+class Setting:
+    problem: Problem
+    data: Data
+    scaling: Scaling
+    effort: Effort
+    tolerance: float
+    given_degree: int | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, effort: Effort, tolerance: float, degree: int | None
+    ) -> "Setting":
+        return cls(problem, *scale(problem.fitted, linear=False), effort, tolerance, degree)
+
+    @property
+    def m(self) -> int:
+        return self.data.U.shape[1]
+
+    @property
+    def written_exactly(self) -> bool:
+        """Whether the coefficients are short numbers that do not look rounded."""
+        polynomial = self.problem.polynomial
+        return (
+            polynomial is not None
+            and self.problem.fractions is not None
+            and rounding_steps(polynomial.coefficients) is None
+        )
+
+    def rows(self, sizes: list[int], degree: int, *, plenty: int = 1) -> Rows:
+        """Enough for blocks of those sizes: of the samples, or of fresh values of the polynomial."""
+        terms, data, polynomial = (
+            terms_of(sizes, self.m, degree),
+            self.data,
+            self.problem.polynomial,
+        )
+        wanted = (
+            _AMPLE * (min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)) * plenty
+            + terms
+            + _SPARE
+        )
+        if polynomial is not None:
+            points = drawn(*self.problem.bounds, wanted, POINT_STREAM + 3)
+            values = scaled(Samples(points, polynomial(points)), self.scaling)
+            return Rows(values, self.effort, monomials.count(self.m, polynomial.degree))
+        # Derivatives at one point say less than as many values would.
+        count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)
+        return Rows(_thinned(data, count), self.effort)
+
+    @cached_property
+    def coupled(self) -> Coupled | None:
+        """None if the samples are too few to determine any curved polynomial."""
+        if (polynomial := self.problem.polynomial) is not None:
+            reach, scaling = nonzero(np.abs(self.problem.bounds).max(axis=0)), self.scaling
+            inward, outward = (
+                scaling.directions / reach[:, None],
+                scaling.output_map / nonzero(scaling.output_scale)[:, None],
+            )
+            H = np.einsum(
+                "kjab,jl->klab",
+                inward.T @ algebra.hessian_slices(polynomial, reach) @ inward,
+                outward,
+            )
+            return Coupled(
+                algebra.condensed(H), self.given_degree or max(polynomial.degree, 1), 0.0, True
+            )
+        best, idle = None, 0
+        for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
+            if (found := self._fitted(degree)) is None:
+                break
+            if best is None or found[1] < _GAINING * best.noise:
+                H = algebra.condensed(algebra.hessian_slices(found[0], np.ones(self.m)))
+                best, idle = Coupled(H, degree, found[1], bool(self.given_degree)), 0
+            else:
+                best, idle = best._replace(settled=True), idle + 1
+            if best.noise <= self.tolerance or idle == _IDLE:
+                return best._replace(settled=True)
+        return best if best and (best.degree > 1 or best.settled) else None
+
+    def _fitted(self, degree: int) -> tuple[Polynomial, float] | None:
+        """A full polynomial and its noise. Its gradient, which has far fewer terms, will do."""
+        data, m, terms = self.data, self.m, monomials.count(self.m, degree)
+        lower = monomials.count(m, degree - 1)
+        plain = data.J is not None and data.seen is None and data.weights is None
+        if (
+            plain
+            and terms > MAX_TERMS // 4
+            and lower <= min(len(data.U) - _SPARE_POINTS, MAX_TERMS)
+        ):
+            return _integrated(_thinned(data, 2 * lower), degree)
+        if terms > MAX_TERMS or not self.determines([m], degree):
+            return None
+        fit = BlockFit(self.rows([m], degree), [np.eye(m)], degree)
+        return Polynomial(monomials.up_to(m, degree), fit.C.T), fit.noise
+
+    def determines(self, sizes: list[int], degree: int) -> bool:
+        if self.problem.polynomial is not None:
+            return True
+        n, rows = self.data.Y.shape[1], Rows(self.data, self.effort)
+        unknowns = terms_of(sizes, self.m, degree) + sum(s * (self.m - s) for s in sizes) / max(
+            n, 1
+        )
+        # At each point, a block shows its value and one slope for each of its own variables.
+        each = max(
+            (monomials.count(s, degree) / (1 + s * (self.data.J is not None)) for s in sizes),
+            default=0,
+        )
+        return unknowns + _SPARE_POINTS <= rows.count and each < len(self.data.U)
+
+
+def _thinned(data: Data, count: int) -> Data:
+    if count >= len(data.U):
+        return data
+    rows = np.random.default_rng(0).choice(len(data.U), count, replace=False)
+    parts = {
+        key: A[rows]
+        for key in ("U", "Y", "J", "weights", "seen")
+        if (A := getattr(data, key)) is not None
+    }
+    return replace(data, **parts)
+
+
+def _integrated(data: Data, degree: int) -> tuple[Polynomial, float]:
+    """By Euler's rule, from a polynomial fitted to each entry of the Jacobians."""
+    assert data.J is not None
+    (N, n, m), E = data.J.shape, monomials.up_to(data.U.shape[1], degree - 1)
+    table, slopes = monomials.table(data.U, degree - 1), data.J.reshape(N, -1)
+    C = least_squares(table, slopes)
+    noise = np.linalg.norm(slopes - table @ C) / np.linalg.norm(slopes) * (N / (N - len(E))) ** 0.5
+    parts = (C / (1 + E.sum(axis=1))[:, None]).reshape(-1, n, m).transpose(1, 0, 2).reshape(n, -1)
+    return Polynomial((E[:, None] + np.eye(m)).reshape(-1, m), parts), float(noise)

@@ -1,0 +1,117 @@
+"""What a model does, whether its parts are branches or blocks."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import counted
+from unbraid.model import document, equations, files
+from unbraid.model.parts import Rational
+from unbraid.numerics.linalg import Array
+
+# A fitted point's own argument may come out this much, relatively, beyond the span that it set.
+_ROUNDING = 1e-13
+
+
+class Decoupled(Frozen, ABC):
+    """f(u) = offset + linear u + W g(V^T u), for some g that falls into independent parts."""
+
+    _noun: ClassVar[str]  # what a part is called
+    V: Array
+    W: Array
+    offset: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    linear: Array | None = None
+    bounds: Array | None = None
+    spans: Array | None = None
+
+    @property
+    @abstractmethod
+    def rank(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def _degree(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Those of the columns of V and of W, which the user's names leave free."""
+
+    @abstractmethod
+    def _values(self, U: Array) -> Array: ...
+
+    @abstractmethod
+    def _jacobians(self, U: Array) -> Array: ...
+
+    @abstractmethod
+    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+        """Lines under headings. `exact` holds the numbers that the model's own round."""
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]: ...
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
+        U, single = checks.point_rows(points, len(self.inputs))
+        return self._values(U)[0] if single else self._values(U)
+
+    def jacobian(self, points: ArrayLike) -> Array:
+        """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        U, single = checks.point_rows(points, len(self.inputs))
+        return self._jacobians(U)[0] if single else self._jacobians(U)
+
+    def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
+        """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""
+        if self.bounds is None and self.spans is None:
+            raise InputError(
+                "this model does not record where it was fitted: it was built by hand, or saved "
+                "in format version 1"
+            )
+        U, single = checks.point_rows(points, len(self.inputs))
+        beyond = np.zeros(len(U), dtype=bool)
+        if self.bounds is not None:
+            beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
+        if self.spans is not None:
+            X, rounding = U @ self.V, _ROUNDING * (np.abs(U) @ np.abs(self.V))
+            beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
+        return beyond[0] if single else beyond
+
+    def equations(self, *, digits: int | None = 6) -> str:
+        """The model as text, to that many significant digits, or in full for None."""
+        return equations.joined(self._equations(digits), headings=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON. `path` holds the old file or the new one, never a part."""
+        files.write_atomically(path, document.as_text(self._document()) + "\n")
+
+    @property
+    def _parts(self) -> str:
+        return counted(self.rank, self._noun)
+
+    def __str__(self) -> str:
+        return self.equations()
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
+        return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self._parts}>"
+
+
+def ends_of(given: ArrayLike | None, name: str, **axis: int) -> Array | None:
+    if given is None:
+        return None
+    ends = checks.shaped(given, name, ends=2, **axis)
+    if (backward := ends[0] > ends[1]).any():
+        raise InputError(f"{name}[0, {np.argmax(backward)}] is above the high end")
+    return ends

@@ -1,0 +1,253 @@
+"""The partly decoupled model f(u) = offset + the sum over b of W_b g_b(V_b^T u)."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import counted
+from unbraid.model import document, equations, expansion
+from unbraid.model.base import Decoupled, ends_of
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.model.parts import Rational
+from unbraid.numerics.linalg import Array, unit_columns
+
+_PARALLEL = 1 - 1e-12
+
+
+class Block(Frozen):
+    """W g(V^T u - centre), with V (m, size), W (n, k) and a `Polynomial` g from size to k."""
+
+    _fields = ("V", "W", "g", "centre")
+    V: Array
+    W: Array
+    g: Polynomial
+    centre: Array
+
+    def __init__(
+        self, V: ArrayLike, W: ArrayLike, g: Polynomial, *, centre: ArrayLike | None = None
+    ) -> None:
+        if not isinstance(g, Polynomial) or not g.inputs:
+            raise InputError("g must be a Polynomial in at least one variable")
+        size = len(g.inputs)
+        self._set(
+            V=checks.shaped(V, "V", inputs=None, variables=size),
+            W=checks.shaped(W, "W", outputs=None, functions=len(g.outputs)),
+            g=g,
+            centre=np.zeros(size)
+            if centre is None
+            else checks.shaped(centre, "centre", variables=size),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of its variables."""
+        return self.V.shape[1]
+
+    @property
+    def degree(self) -> int:
+        return self.g.degree
+
+    @property
+    def _size(self) -> int:
+        """The numbers to store, less the constants and those that a change of basis leaves free."""
+        (m, size), (n, k) = self.V.shape, self.W.shape
+        terms = int(np.count_nonzero(self.g.exponents.any(axis=1)))
+        return size * max(m - size, 0) + k * max(n - k, 0) + k * terms
+
+    def __repr__(self) -> str:
+        return f"<Block: {counted(self.size, 'variable')}, {counted(self.W.shape[1], 'output')}, degree {self.degree}>"
+
+
+class BlockModel(Decoupled):
+    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold those of all the blocks side by side."""
+
+    _fields = ("blocks", "offset", "inputs", "outputs", "bounds")
+    _noun = "block"
+    blocks: tuple[Block, ...]
+
+    def __init__(
+        self,
+        blocks: Iterable[Block],
+        *,
+        offset: ArrayLike | None = None,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+        bounds: ArrayLike | None = None,
+    ) -> None:
+        parts = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
+        if not all(isinstance(part, Block) for part in parts):
+            raise InputError("blocks must be a list of Block")
+        if not parts and (inputs is None or offset is None):
+            raise InputError("a model without blocks needs its inputs and its offset")
+        names = None if inputs is None else checks.name_list(inputs, "inputs")
+        level = (
+            np.zeros(len(parts[0].W))
+            if offset is None
+            else checks.shaped(offset, "offset", outputs=None)
+        )
+        m, n = len(parts[0].V) if names is None else len(names), len(level)
+        for index, block in enumerate(parts):
+            checks.require_shape(block.V, f"blocks[{index}].V", inputs=m, variables=None)
+            checks.require_shape(block.W, f"blocks[{index}].W", outputs=n, functions=None)
+        if not n:
+            raise InputError("a model needs at least one output")
+        left, right = checks.signature(names, outputs, m, n)
+        counts = sum(b.size for b in parts), sum(len(b.g.outputs) for b in parts)
+        xs, gs = map(iter, equations.fresh_internal_names(left + right, *counts))
+        named = (
+            revised(
+                b,
+                g=revised(
+                    b.g,
+                    inputs=tuple(next(xs) for _ in b.g.inputs),
+                    outputs=tuple(next(gs) for _ in b.g.outputs),
+                ),
+            )
+            for b in parts
+        )
+        self._set(
+            blocks=tuple(named),
+            offset=level,
+            inputs=left,
+            outputs=right,
+            bounds=ends_of(bounds, "bounds", inputs=m),
+        )
+
+    @cached_property
+    def V(self) -> Array:  # type: ignore[override]
+        return checks.read_only(
+            np.hstack([np.zeros((len(self.inputs), 0)), *(b.V for b in self.blocks)])
+        )
+
+    @cached_property
+    def W(self) -> Array:  # type: ignore[override]
+        return checks.read_only(
+            np.hstack([np.zeros((len(self.outputs), 0)), *(b.W for b in self.blocks)])
+        )
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(block.size for block in self.blocks)
+
+    @property
+    def rank(self) -> int:
+        """The number of blocks."""
+        return len(self.blocks)
+
+    @property
+    def n_parameters(self) -> int:
+        """The numbers needed to evaluate the model, less those that the blocks' bases leave free."""
+        return len(self.outputs) + sum(block._size for block in self.blocks)
+
+    @property
+    def _degree(self) -> int:
+        return max((block.degree for block in self.blocks), default=0)
+
+    def _values(self, U: Array) -> Array:
+        parts = (b.g._values(U @ b.V - b.centre) @ b.W.T for b in self.blocks)
+        return sum(parts, np.tile(self.offset, (len(U), 1)))
+
+    def _jacobians(self, U: Array) -> Array:
+        parts = (b.W @ b.g._jacobians(U @ b.V - b.centre) @ b.V.T for b in self.blocks)
+        return sum(parts, np.zeros((len(U), len(self.outputs), len(self.inputs))))
+
+    def expand(self) -> Polynomial:
+        """The same function as a coupled polynomial."""
+        parts = [expansion.substituted(b.g, b.V, -b.centre, b.W) for b in self.blocks]
+        E, C = zip((np.zeros((1, len(self.inputs))), self.offset[:, None]), *parts, strict=True)
+        return Polynomial(np.vstack(E), np.hstack(C), inputs=self.inputs, outputs=self.outputs)
+
+    @property
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return sum((b.g.inputs for b in self.blocks), ()), sum(
+            (b.g.outputs for b in self.blocks), ()
+        )
+
+    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+        calls = [f"{g}({', '.join(b.g.inputs)})" for b in self.blocks for g in b.g.outputs]
+        formulas = [
+            line for b in self.blocks for line in b.g._formulas(checks.digit_count(digits), " ")
+        ]
+        shifts = [-c for b in self.blocks for c in b.centre]
+        return equations.composed(self, self, calls, formulas, digits, shifts)
+
+    def _document(self) -> dict[str, Any]:
+        blocks = [
+            {
+                "V": b.V.tolist(),
+                "W": b.W.tolist(),
+                "centre": b.centre.tolist(),
+                **document.of_polynomial(b.g),
+            }
+            for b in self.blocks
+        ]
+        return {
+            "format": document.BLOCK_FORMAT,
+            "version": document.BLOCK_VERSION,
+            "inputs": list(self.inputs),
+            "outputs": list(self.outputs),
+            "blocks": blocks,
+            "offset": self.offset.tolist(),
+            "bounds": None if self.bounds is None else self.bounds.tolist(),
+        }
+
+
+def from_document(content: dict[str, Any]) -> BlockModel:
+    document.version_of(content, document.BLOCK_VERSION)
+    keys = ("format", "version", "inputs", "outputs", "blocks", "offset", "bounds")
+    document.require_keys(content, keys, "the model")
+    blocks = []
+    for index, entry in enumerate(document.as_list(content["blocks"], "blocks")):
+        document.require_keys(
+            entry, ("V", "W", "centre", *document.POLYNOMIAL_KEYS), f"blocks[{index}]"
+        )
+        try:
+            V, W = (document.numbers(entry[key], key, 2) for key in "VW")
+            blocks.append(
+                Block(
+                    V,
+                    W,
+                    document.as_polynomial(entry),
+                    centre=document.numbers(entry["centre"], "centre", 1),
+                )
+            )
+        except InputError as error:
+            raise InputError(f"blocks[{index}]: {error}") from None
+    return BlockModel(
+        blocks,
+        offset=document.numbers(content["offset"], "offset", 1),
+        inputs=document.as_list(content["inputs"], "inputs"),
+        outputs=document.as_list(content["outputs"], "outputs"),
+        bounds=None
+        if content["bounds"] is None
+        else document.numbers(content["bounds"], "bounds", 2),
+    )
+
+
+def from_branches(model: Model) -> BlockModel:
+    """Polynomial branches as blocks of one variable. Those that share an argument share a block."""
+    unit, groups = unit_columns(model.V), dict[int, list[int]]()
+    for i in range(model.rank):
+        groups.setdefault(int(np.argmax(np.abs(unit[:, i] @ unit) > _PARALLEL)), []).append(i)
+    blocks = []
+    for first, members in groups.items():
+        v, rows, centre = model.V[:, first], [], 0.0
+        for i in members:
+            g = model.branches[i]._scaled(float(v @ model.V[:, i] / (v @ v)), 1.0)
+            assert isinstance(g, PolynomialBranch)
+            centre = g.centre if i == first else centre
+            rows.append(PolynomialBranch(g.coefficients, centre=g.centre - centre).to_numpy().coef)
+        count = max(map(len, rows))
+        polynomial = Polynomial(
+            np.arange(count)[:, None], [np.pad(row, (0, count - len(row))) for row in rows]
+        )
+        blocks.append(Block(v[:, None], model.W[:, members], polynomial, centre=[centre]))
+    return BlockModel(blocks, offset=model.offset, inputs=model.inputs, outputs=model.outputs)
