@@ -5,14 +5,13 @@ member are spaces of directions that no Hessian couples, and the blocks' V are t
 """
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, column_space, orthonormal, unfold
+from unbraid.numerics.linalg import Array, column_space, nonzero, orthonormal, unfold
 
 # Relative sizes below these are rounding: of a Hessian in some direction, of H X - X^T H as its
 # Gram matrix resolves it, and of the coupling that a split leaves.
@@ -21,8 +20,9 @@ _UNUSED, _COMMUTES, _UNCOUPLED = 1e-12, 3e-7, 1e-7
 _CANCELS = 1e3
 _MEMBERS, _ROUGH_MEMBERS = 12, 40
 # Directions that are this weak may hold only noise.
-_FAINT = 0.03
-_GAPS = 4
+_FAINT = 0.1
+# The widest gaps that are tried, the members that are tested, and the slices kept for each input.
+_GAPS, _TESTED, _SLICES = 3, 4, 4
 
 
 def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
@@ -130,35 +130,63 @@ def finest(H: Array, rng: np.random.Generator) -> list[Array]:
     return [orthonormal(V)]
 
 
-def rough(H: Array, count: int, rng: np.random.Generator) -> tuple[float, list[Array]]:
-    """The best split that is found into that many blocks, and the share that it leaves out."""
-    return _roughly(H, _members(H)[0][:count], rng)
+def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Array]]]:
+    """Splits of a noisy function, each with the share of the slices that it leaves out.
 
-
-def _roughly(H: Array, members: Array, rng: np.random.Generator) -> tuple[float, list[Array]]:
-    draws = np.tensordot(rng.standard_normal((_ROUGH_MEMBERS, len(members))), members, 1)
-    # Only the members whose eigenvalues cluster best are worth the test.
-    best = sorted(draws, key=lambda X: -_separation(X, len(members)))[: _MEMBERS // 2]
-    splits = (_split(H[: 4 * H.shape[-1]], _subspaces(X, len(members))) for X in best)
-    left_out, duals = min(splits, key=lambda split: split[0])
-    return left_out, list(map(orthonormal, duals))
-
-
-def _separation(X: Array, count: int) -> float:
-    values = np.sort(np.linalg.eigvals(X).real)
-    gaps = np.sort(np.diff(values))
-    return float(gaps[1 - count] / (np.ptp(values) or 1)) if count > 1 else 0.0
-
-
-def candidates(H: Array, rng: np.random.Generator) -> Iterator[list[Array]]:
-    """Splits of a noisy function, wherever the spectra have their widest gaps."""
-    vectors, sizes = _curved_directions(H)
+    A weak direction may be noise, or the small difference between blocks that nearly overlap. So
+    the algebra is sought with and without the weakest, and with and without whitening.
+    """
+    H, (vectors, sizes), found = H[: _SLICES * H.shape[-1]], _curved_directions(H), []
     drops = np.where(sizes[1:] < _FAINT * sizes[0], sizes[:-1] / sizes[1:], 0)
-    ranks = {len(sizes), *([int(drops.argmax()) + 1] if drops.max(initial=0) > 3 else [])}
-    for basis in (vectors[:, :rank] for rank in sorted(ranks)):
-        inner, m = condensed(basis.T @ H @ basis), basis.shape[1]
+    ranks = {len(sizes), *(int(at) + 1 for at in np.argsort(-drops)[:2] if drops[at])}
+    for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
+        inward, outward = (vectors[:, :m] * sizes[:m] ** p for p in (-power, power))
+        inner = condensed(inward.T @ H @ inward)
         members, distances = _members(inner)
         gaps = distances[2 : m + 1] / np.maximum(distances[1:m], _COMMUTES)
-        for count in itertools.chain(2 + np.argsort(-gaps)[:_GAPS], [1] * (m < len(vectors))):
-            if blocks := _roughly(inner, members[:count], rng)[1]:
-                yield [basis @ V for V in blocks]
+        for count in [*(2 + np.argsort(-gaps)[:_GAPS]), *[1] * (m < len(vectors) and not power)]:
+            if duals := _roughly(inner, members[:count], rng):
+                blocks = [orthonormal(outward @ V) for V in duals]
+                found.append((float(np.linalg.norm(remainder(H, blocks))), blocks))
+    return found
+
+
+def _roughly(H: Array, members: Array, rng: np.random.Generator) -> list[Array]:
+    """The best split that is found with a block for each of these members."""
+    draws = np.tensordot(rng.standard_normal((_ROUGH_MEMBERS, len(members))), members, 1)
+    # Only the members whose eigenvalues cluster best are worth the test.
+    values = np.sort(np.linalg.eigvals(draws).real)
+    gaps = np.sort(np.diff(values, append=np.inf))[:, -len(members)] / nonzero(
+        np.ptp(values, axis=1)
+    )
+    splits = (_split(H, _subspaces(X, len(members))) for X in draws[np.argsort(-gaps)[:_TESTED]])
+    return min(splits, key=lambda split: split[0])[1]
+
+
+def remainder(H: Array, blocks: list[Array]) -> Array:
+    """What no Hessians of those blocks can explain."""
+    m = H.shape[-1]
+    products = [
+        np.outer(a, b) + np.outer(b, a)
+        for V in blocks
+        for a, b in itertools.combinations_with_replacement(V.T, 2)
+    ]
+    Q, flat = orthonormal(np.reshape(products[: m * m], (-1, m * m)).T), H.reshape(len(H), m * m)
+    return (flat - flat @ Q @ Q.T).reshape(H.shape)
+
+
+def extensions(H: Array, blocks: list[Array]) -> list[list[Array]]:
+    """With one more variable, in a block of its own or in one of the others; likeliest first."""
+    rest, options = remainder(H, blocks), []
+    # A block of its own leaves slices of rank one, and a larger block couples to its old variables.
+    values, vectors = np.linalg.eigh(condensed(rest)[:_TESTED])
+    for direction in vectors[np.arange(len(values)), :, np.abs(values).argmax(axis=1)]:
+        options.append([*blocks, direction[:, None]])
+    alone = min(options, key=lambda option: np.linalg.norm(remainder(H, option)), default=None)
+    options = [alone] if alone else []
+    for b, V in enumerate(blocks):
+        if V.shape[1] < len(V):
+            coupling = unfold(rest @ V, 1)
+            direction = column_space(coupling - V @ (V.T @ coupling))[0][:, :1]
+            options.append([*blocks[:b], orthonormal(np.hstack([V, direction])), *blocks[b + 1 :]])
+    return sorted(options, key=lambda option: np.linalg.norm(remainder(H, option)))

@@ -79,7 +79,10 @@ class Assembly:
         self.inward = scaling.input_map / scaling.input_scale[:, None]
         self.V = [echelon(self.inward @ V, scaling.input_scale) for V in found.blocks]
         rows = setting.rows(
-            found.sizes, found.degree, plenty=1 if found.error <= setting.tolerance else 3
+            found.sizes,
+            found.degree,
+            plenty=1 if found.error <= setting.tolerance else 3,
+            real=True,
         )
         self.spreads = [nonzero(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
         self.centres = [

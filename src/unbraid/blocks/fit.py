@@ -24,11 +24,14 @@ _RIDGE = 1e-10
 
 @dataclass(frozen=True)
 class Rows:
-    """The equations: one for each point's values, and then one for each of its derivatives."""
+    """The equations: one for each point's values, and then one for each of its derivatives.
+
+    A complex point gives two, for the real and the imaginary part.
+    """
 
     data: Data
     effort: Effort
-    room: float = np.inf  # the most that can be independent, for each output
+    room: int | None = None  # of a polynomial: its coefficients in each output
 
     @cached_property
     def gains(self) -> Array:
@@ -45,14 +48,15 @@ class Rows:
 
     @cached_property
     def count(self) -> int:
-        return int(np.count_nonzero(self.gains))
+        return int(np.count_nonzero(self.gains)) * (1 + np.iscomplexobj(self.data.U))
 
     def stacked(self, values: Array, slopes: Array | None) -> Array:
         """From (N, k) and (N, m, k)."""
         rows = (
             values if slopes is None else np.vstack([values, slopes.reshape(self.data.U.size, -1)])
         )
-        return rows * self.gains
+        rows = rows * self.gains
+        return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(self.data.U) else rows
 
     def table(self, V: Array, degree: int, shift: Array | float = 0.0) -> Array:
         """Those of x = V^T u + shift, in the order of `up_to`."""
@@ -104,7 +108,7 @@ class BlockFit:
         self.C = scipy.linalg.solve_triangular(R, self._Q.T @ rows.target) / norms[:, None]
         self.residual = rows.target - self.design @ self.C
         self.error = float(np.linalg.norm(self.residual) / (np.linalg.norm(rows.target) or 1))
-        rows.effort.spend(6 * self.design.size * len(norms))
+        rows.effort.spend(3 * self.design.size * len(norms))
 
     @property
     def parameters(self) -> int:
@@ -120,7 +124,7 @@ class BlockFit:
     @property
     def freedom(self) -> float:
         """The independent equations that are left to test it."""
-        return min(self.rows.count, self.rows.room) * self.C.shape[1] - self.parameters
+        return (self.rows.room or self.rows.count) * self.C.shape[1] - self.parameters
 
     @cached_property
     def shares(self) -> Array:
@@ -144,7 +148,7 @@ class BlockFit:
             explained = self._Q.T @ D
             gram += D.T @ D - explained.T @ explained
             descent += residual @ D / scale
-        rows.effort.spend(3 * self.residual.size * size * (size + len(self.C)))
+        rows.effort.spend(1.5 * self.residual.size * size * (size + len(self.C)))
         return DenseEquations(gram, descent, np.full(size, gram.trace() / size or 1.0))
 
     def _turned(self, block: int, table: Array, output: int) -> Array:

@@ -13,11 +13,13 @@ from unbraid.blocks.assembly import Assembly, as_one_block
 from unbraid.blocks.fit import terms_of
 from unbraid.blocks.search import Search
 from unbraid.blocks.setting import MAX_TERMS, Setting
+from unbraid.blocks.sized import with_sizes
 from unbraid.blocks.verdict import BlockResult
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, ToleranceWarning
 from unbraid.fit.effort import Effort
 from unbraid.functions import checks, foreign
+from unbraid.functions.balance import balanced_box
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
@@ -29,6 +31,7 @@ from unbraid.verdict.terms import Status
 
 # The algebra is found from a matrix with the square of this many rows.
 MAX_INPUTS = 50
+_ALIKE = 30
 
 
 def decouple_blocks(
@@ -58,7 +61,8 @@ def decouple_blocks(
     rng, source = checks.generator(seed), _checked(source)
     with listening(progress) as listener, one_thread():
         effort = Effort(listener, seconds)
-        problem = arguments.posed(source, bounds, None, request, 1)[1]
+        box = _even_box(source) if bounds is None and isinstance(source, Polynomial) else bounds
+        problem = arguments.posed(source, box, None, request, 1)[1]
         setting = Setting.of(problem, effort, check.fit_tolerance(problem), degree)
         given = None if sizes is None else _sizes(sizes, setting)
         if setting.m > MAX_INPUTS:
@@ -68,7 +72,7 @@ def decouple_blocks(
         search = Search(setting, tol, rng)
         with effort.stoppable():
             if setting.data.Y.size and setting.m:
-                search.unaided() if given is None else search.with_sizes(given)
+                search.unaided() if given is None else with_sizes(search, given)
         effort.stop, stop = effort.stop or "max_time", effort.stop  # No limit ends what is left.
         model = _model(source, search)
         if given is None and stop is None:
@@ -88,6 +92,14 @@ def _checked(source: object) -> Polynomial | Samples:
             f"blocks are found in a Polynomial, or in Samples of one, and not in a {type(source).__name__}"
         )
     return source
+
+
+def _even_box(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
+    """Inputs whose balanced ranges are alike are in like units, and so is the noise of their terms."""
+    widths = balanced_box(source)[1]
+    if not widths.size or widths.max() > _ALIKE * widths.min():
+        return None
+    return -(width := float(np.exp(np.log(widths).mean()))), width
 
 
 def _sizes(given: Any, setting: Setting) -> list[int]:

@@ -1,34 +1,52 @@
 """Finds the blocks: by algebra where the function is exact, and otherwise by algebra and fitting."""
 
+import itertools
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from unbraid.blocks import algebra
 from unbraid.blocks.fit import BlockFit, terms_of
-from unbraid.blocks.setting import HIGHEST_DEGREE, MAX_TERMS, Setting
+from unbraid.blocks.setting import MAX_TERMS, Setting
 from unbraid.errors import InputError
 from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, orthonormal
+from unbraid.numerics.linalg import Array, column_space, orthonormal
 from unbraid.numerics.optimiser import minimise
 
 # The error that coefficients may have as noise. Where many equations agree, it may be the second.
 _NOISE, _LOUD_NOISE, _MANY = 0.01, 0.05, 100
 # A simpler fit may add this share to the squared error, and so many times what chance would add.
-_SLACK, _CHANCE = 0.15, 6
+_SLACK, _CHANCE, _UNEVEN = 0.12, 3, 0.003
 _POLISHED = 1e-14
 _TRIAL_STEPS, _STEPS = 8, 60
 _TRIED, _MOST_ROUGH_TERMS = 3, 1500
-# A block is not worth splitting if algebra leaves out this share of it.
-_HOPELESS = 0.25
-_RESTARTS, _CONFIRMATIONS = 60, 4
+# A split is not worth fitting if algebra leaves out this many times the noise.
+_HOPELESS, _NEIGHBOURS = 30, 7
+_PATIENCE, _SLOW = 3, 0.8
+_LARGE = 6
+_WHITE, _STARTS, _VISITS, _FAIR = 2.0, 6, 2, 0.4
 
 
 def allowance(fit: BlockFit, saved: float) -> float:
     """The share by which the squared error may grow, if that many parameters are saved."""
     return _SLACK + _CHANCE * saved / max(fit.freedom, 1)
+
+
+def _bulk(blocks: list[Array]) -> int:
+    return sum(V.shape[1] ** 2 for V in blocks)
+
+
+def front(candidates: list[tuple[float, list[Array]]]) -> list[list[Array]]:
+    """Those that leave out much less than any finer one, with the best for their size first."""
+    kept, least = [], _FAIR
+    for left_out, blocks in sorted(candidates, key=lambda c: (_bulk(c[1]), c[0])):
+        if left_out < least:
+            kept.append((left_out, blocks))
+            least = 0.8 * left_out
+    return [blocks for _, blocks in sorted(kept, key=lambda c: c[0] * _bulk(c[1]) ** 3)]
 
 
 class Search:
@@ -71,9 +89,10 @@ class Search:
         known_exact = self.best is not None or setting.written_exactly
         if self.tol is None and known_exact:
             return
-        self.best = self.best or self._roughly(coupled.hessians, coupled.degree)
-        if self.best is not None:
-            self._refine()
+        if self.best is None:
+            self._roughly(coupled.hessians, coupled.degree)
+        else:
+            self.best = self._refined(self.best)
 
     def _exactly(self, blocks: list[Array], degree: int) -> None:
         sizes, m = [V.shape[1] for V in blocks], self.setting.m
@@ -86,23 +105,32 @@ class Search:
         elif self.exact(fit := self.descended(self.fit(blocks, degree))):
             self.best = fit
 
-    def _roughly(self, H: Array, degree: int) -> BlockFit | None:
-        """The best of the splits that algebra suggests, if it leaves no more than noise would."""
-        starts = []
-        for blocks in algebra.candidates(H, self.rng) if H.any() else ():
-            sizes = [V.shape[1] for V in blocks]
-            if terms_of(
-                sizes, self.setting.m, degree
-            ) <= _MOST_ROUGH_TERMS and self.setting.determines(sizes, degree):
-                starts.append(self.fit(blocks, degree))
-        best = None
-        for start in sorted(starts, key=lambda fit: fit.noise)[:_TRIED]:
-            fit = self.descended(start, 2 * _TRIAL_STEPS, 0.05)
-            if self._plausible(fit) and (best is None or self._better(fit, best)):
-                self.best = best = fit
-            if best is not None:
-                break
-        return best
+    def _roughly(self, H: Array, degree: int) -> None:
+        """Improves the splits that algebra suggests, until one leaves only noise."""
+        for blocks in front(algebra.candidates(H, self.rng))[:_STARTS] if H.any() else ():
+            if not self._affordable([V.shape[1] for V in blocks], degree) or self.effort.exhausted:
+                return
+            with self.effort.allowing(self.effort.left / 2):
+                fit = self._refined(
+                    self.descended(self.fit(blocks, degree), 2 * _TRIAL_STEPS, 0.05)
+                )
+            if self._plausible(fit) and (self.best is None or self._better(fit, self.best)):
+                self.best = fit
+            if self.best is not None and self._is_white(self.best):
+                return
+
+    def _affordable(self, sizes: list[int], degree: int) -> bool:
+        setting = self.setting
+        return terms_of(sizes, setting.m, degree) <= _MOST_ROUGH_TERMS and setting.determines(
+            sizes, degree
+        )
+
+    def _is_white(self, fit: BlockFit) -> bool:
+        """Whether what the blocks leave of the Hessians is spread as noise would be."""
+        assert self.setting.coupled is not None
+        rest = algebra.remainder(self.setting.coupled.hessians, fit.blocks)
+        sizes = np.linalg.svd(rest.reshape(-1, rest.shape[-1]), compute_uv=False)
+        return len(fit.blocks) > 1 and bool(sizes[0] < _WHITE * np.median(sizes))
 
     def _plausible(self, fit: BlockFit) -> bool:
         coupled = self.setting.coupled
@@ -110,143 +138,118 @@ class Search:
         limit = _LOUD_NOISE if fit.freedom >= _MANY else _NOISE
         if coupled.noise > self.setting.tolerance:
             limit = coupled.noise * (1 + allowance(fit, 10)) ** 0.5
-        return fit.noise <= (self.tol or limit) and fit.shares.max(initial=0) < CANCELLATION[0]
+        sound = fit.shares.max(initial=0) < CANCELLATION[0] and sum(fit.sizes) <= self.setting.m
+        return sound and fit.freedom > 0 and fit.noise <= (self.tol or limit)
 
     def _better(self, fit: BlockFit, other: BlockFit) -> bool:
         """The simpler of the two, unless it is plainly worse."""
-        simple, rich = sorted((fit, other), key=lambda fit: fit.parameters)
-        grown = 1 + allowance(rich, rich.parameters - simple.parameters)
-        keeps = self.tol is not None or simple.noise**2 <= grown * rich.noise**2
+        simple, rich = sorted((fit, other), key=lambda fit: (fit.parameters, fit.noise))
+        saved = rich.parameters - simple.parameters
+        # Noise is seldom even, and many more terms are likely to meet some where it is strong.
+        uneven = min(_UNEVEN * saved, 1)
+        keeps = simple.noise**2 <= (1 + allowance(rich, saved) + uneven) * rich.noise**2
+        if rich.freedom <= 0 or self.tol is not None:
+            keeps = self._plausible(simple) or (keeps and rich.freedom > 0)
         return (simple if keeps else rich) is fit
 
-    def _refine(self) -> None:
-        """Split blocks, and join them, for as long as that is better."""
-        tried: set[tuple[int, ...]] = set()
-        while (best := self.best) is not None and not self.effort.exhausted:
-            tried.add(tuple(sorted(best.sizes)))
-            for blocks in self._neighbours(best):
-                sizes = [V.shape[1] for V in blocks]
-                if tuple(sorted(sizes)) in tried or self.effort.exhausted:
+    def _refined(self, fit: BlockFit) -> BlockFit:
+        """Grow, join, split and shrink the blocks, for as long as that is better.
+
+        On the way they may have one variable more than there are inputs, which leaves a poor minimum.
+        """
+        best, seen = fit, Counter[tuple[int, ...]]()
+        while not self.effort.exhausted:
+            seen[tuple(sorted(fit.sizes))] += 1
+            before = fit.noise
+            for blocks in self._neighbours(fit):
+                sizes = sorted(V.shape[1] for V in blocks)
+                if (
+                    seen[tuple(sizes)] >= _VISITS
+                    or sizes == [self.setting.m]
+                    or self.effort.exhausted
+                ):
                     continue
-                fit = self.descended(self.fit(blocks, best.degree), _TRIAL_STEPS, 0.05)
-                if self._plausible(fit) and self._better(fit, best):
-                    self.best = fit
-                    break
+                if self._affordable(sizes, fit.degree):
+                    trial = self.descended(self.fit(blocks, fit.degree), _TRIAL_STEPS, 0.05)
+                    if self._better(trial, fit):
+                        fit = self.descended(trial, _TRIAL_STEPS, 0.05)
+                        break
             else:
-                self.best = self.descended(best)
-                return
+                break
+            if seen.total() >= _PATIENCE and fit.noise > max(_LOUD_NOISE, _SLOW * before):
+                break
+            best = fit if sum(fit.sizes) <= self.setting.m else best
+        return self.descended(best)
 
     def _neighbours(self, fit: BlockFit) -> Iterator[list[Array]]:
-        splits = []
+        coupled, white = self.setting.coupled, self._is_white(fit)
+        assert coupled is not None
+        splits, level = [], max(fit.noise, self.tol or 0)
         for b, V in enumerate(fit.blocks):
             rest = fit.blocks[:b] + fit.blocks[b + 1 :]
-            if fit.shares[b] < 3 * fit.noise:
+            if fit.shares[b] < 3 * level:
                 yield rest
-            if V.shape[1] > 1 and len(H := _hessians(fit, b)):
-                for count in range(2, min(V.shape[1], 5) + 1):
-                    left_out, parts = algebra.rough(H, count, self.rng)
-                    splits.append((left_out, rest + [V @ part for part in parts]))
-        yield from (
+            if V.shape[1] > 1 and len(H := hessians_of(fit, b)):
+                own = {
+                    tuple(sorted(B.shape[1] for B in parts)): (share, parts)
+                    for share, parts in sorted(algebra.candidates(H, self.rng), key=lambda c: -c[0])
+                }
+                splits += [
+                    (share * fit.shares[b], rest + [V @ B for B in parts])
+                    for share, parts in own.values()
+                ]
+        yield from _without_overlap(fit.blocks)
+        # Large blocks are dear to fit, and once they fit well they only need splitting.
+        coarse = max(fit.sizes, default=0) > _LARGE and self._plausible(fit)
+        if sum(fit.sizes) < self.setting.m + (not white) and not coarse:
+            yield from algebra.extensions(coupled.hessians, fit.blocks)[:_TRIED]
+        smaller = (
             blocks
-            for left_out, blocks in sorted(splits, key=lambda s: s[0])
-            if left_out < _HOPELESS
+            for loss, blocks in sorted(
+                splits, key=lambda s: s[0] / max(_bulk(fit.blocks) - _bulk(s[1]), 1) ** 2
+            )
+            if loss < _HOPELESS * level
         )
-        yield from self._joined(fit)
+        yield from itertools.islice(smaller, _NEIGHBOURS)
+        yield from () if coarse else self._joined(fit)
 
     def _joined(self, fit: BlockFit) -> Iterator[list[Array]]:
-        """With the two blocks as one whose products best explain what is left."""
-        if len(fit.blocks) < 3 or self.tol is not None:
+        """With the two blocks as one whose coupling best explains what is left of the Hessians."""
+        assert self.setting.coupled is not None
+        H, options = self.setting.coupled.hessians, []
+        if len(fit.blocks) < 2 or self.tol is not None:
             return
-        U, left = fit.rows.data.U, fit.residual[: len(fit.rows.data.U)]
-        gains = []
-        for a in range(len(fit.blocks)):
-            for b in range(a):
-                V = orthonormal(np.hstack([fit.blocks[a], fit.blocks[b]]))
-                if 2 * monomials.count(V.shape[1], fit.degree) < min(len(U), _MOST_ROUGH_TERMS):
-                    Q = orthonormal(monomials.table(U @ V, fit.degree))
-                    share = np.sum((Q.T @ left) ** 2) / np.sum(left**2) - Q.shape[1] / len(U)
-                    gains.append(
-                        (share, [V, *(B for k, B in enumerate(fit.blocks) if k not in (a, b))])
+        for a, b in itertools.combinations(range(len(fit.blocks)), 2):
+            if fit.sizes[a] + fit.sizes[b] >= self.setting.m:
+                continue
+            V = orthonormal(np.hstack([fit.blocks[a], fit.blocks[b]]))
+            blocks = [V, *(B for k, B in enumerate(fit.blocks) if k not in (a, b))]
+            if self._affordable([B.shape[1] for B in blocks], fit.degree):
+                options.append(
+                    (
+                        np.linalg.norm(algebra.remainder(H, blocks)),
+                        fit.sizes[a] * fit.sizes[b],
+                        blocks,
                     )
-        yield from (
-            blocks for share, blocks in sorted(gains, key=lambda g: -g[0])[:1] if share > _SLACK
-        )
-
-    def with_sizes(self, sizes: list[int]) -> None:
-        setting, coupled = self.setting, self.setting.coupled
-        known = coupled.degree if coupled and coupled.settled else setting.given_degree
-        degrees = [known] if known else range(2, HIGHEST_DEGREE + 1)
-        usable = [
-            d
-            for d in degrees
-            if terms_of(sizes, setting.m, d) <= MAX_TERMS and setting.determines(sizes, d)
-        ]
-        if not usable:
-            raise InputError(
-                f"blocks of sizes {sizes} have too many terms for these samples, or over {MAX_TERMS:,}"
-            )
-        for degree in usable:
-            before = self.best
-            with self.effort.allowing(self.effort.left / min(len(usable), 3)):
-                self._restarted(sizes, degree, _RESTARTS if known else _RESTARTS // 6)
-            if self.best is not None and (
-                self.exact(self.best) or (self.best is before and degree > 4)
-            ):
-                break
-
-    def _restarted(self, sizes: list[int], degree: int, restarts: int) -> None:
-        rows, confirmations = self.setting.rows(sizes, degree), 0
-        starts = self._starts(sizes)
-        for _, blocks in zip(range(restarts), starts, strict=False):
-            fit = BlockFit(rows, blocks, degree)
-            self.best = self.best or fit
-            fit, best = self.descended(fit, progress=0.02), self.best
-            sound = fit.shares.max(initial=0) < CANCELLATION[0]
-            if fit.noise < 0.99 * best.noise or (
-                sound > (best.shares.max(initial=0) < CANCELLATION[0])
-                and fit.noise < 2 * best.noise
-            ):
-                self.best, confirmations = fit, 0
-            confirmations += fit.noise < 1.01 * self.best.noise
-            quiet = fit is self.best and sound and fit.noise < (self.tol or 0)
-            if (
-                (self.exact(self.best) and sound)
-                or quiet
-                or confirmations >= _CONFIRMATIONS
-                or self.effort.exhausted
-            ):
-                return
-
-    def _starts(self, sizes: list[int]) -> Iterator[list[Array]]:
-        """From algebra, and then by turns at random and with half of the best fit kept."""
-        coupled, m = self.setting.coupled, self.setting.m
-        if coupled is not None and coupled.hessians.any() and sum(sizes) <= m:
-            yield self._packed(algebra.finest(coupled.hessians, self.rng), sizes)
-            for blocks in algebra.candidates(coupled.hessians, self.rng):
-                yield self._packed(blocks, sizes)
-        while True:
-            yield self._packed([], sizes)
-            if self.best is not None:
-                yield self._packed([V for V in self.best.blocks if self.rng.random() < 0.6], sizes)
-
-    def _packed(self, blocks: list[Array], sizes: list[int]) -> list[Array]:
-        """Each goes where it fits most tightly, and random directions fill what is left."""
-        bins = [np.zeros((self.setting.m, 0))] * len(sizes)
-        for V in sorted(blocks, key=lambda V: -V.shape[1]):
-            spare = [
-                size - held.shape[1] - V.shape[1] for size, held in zip(sizes, bins, strict=True)
-            ]
-            if max(spare) >= 0:
-                at = spare.index(min(room for room in spare if room >= 0))
-                bins[at] = np.hstack([bins[at], V])
-        fill = (
-            self.rng.standard_normal((len(held), size - held.shape[1]))
-            for size, held in zip(sizes, bins, strict=True)
-        )
-        return [orthonormal(np.hstack(pair)) for pair in zip(bins, fill, strict=True)]
+                )
+        whole = np.linalg.norm(algebra.remainder(H, fit.blocks))
+        yield from (o[2] for o in sorted(options, key=lambda o: (o[0] - whole) / o[1])[:_TRIED])
 
 
-def _hessians(fit: BlockFit, block: int) -> Array:
+def _without_overlap(blocks: list[Array]) -> Iterator[list[Array]]:
+    """If there is a variable too many: the blocks that share it as one, and each without it."""
+    if blocks and (V := np.hstack(blocks)).shape[1] > len(V):
+        parts = np.split(np.linalg.svd(V)[2][-1], np.cumsum([B.shape[1] for B in blocks])[:-1])
+        order = np.argsort([-np.linalg.norm(part) for part in parts]).tolist()
+        for count in range(2, min(_TRIED, len(blocks)) + 1):
+            shared = column_space(np.hstack([blocks[b] for b in order[:count]]))[0][:, :-1]
+            yield [shared, *(blocks[b] for b in order[count:])] if shared.size else blocks[:1]
+        for b in order[:_TRIED]:
+            rest = blocks[b] @ np.linalg.svd(parts[b][None])[2][1:].T
+            yield [*blocks[:b], *[rest] * bool(rest.size), *blocks[b + 1 :]]
+
+
+def hessians_of(fit: BlockFit, block: int) -> Array:
     size = fit.sizes[block]
     own = Polynomial(monomials.up_to(size, fit.degree), fit.coefficients(block).T)
     return algebra.condensed(algebra.hessian_slices(own, np.ones(size)))

@@ -65,8 +65,12 @@ class Setting:
             and rounding_steps(polynomial.coefficients) is None
         )
 
-    def rows(self, sizes: list[int], degree: int, *, plenty: int = 1) -> Rows:
-        """Enough for blocks of those sizes: of the samples, or of fresh values of the polynomial."""
+    def rows(self, sizes: list[int], degree: int, *, plenty: int = 1, real: bool = False) -> Rows:
+        """Enough for blocks of those sizes: of the samples, or of fresh values of the polynomial.
+
+        Those are at complex points unless `real`. There the monomials are orthogonal, so noise in
+        the coefficients is white, and a misfit can be told from it.
+        """
         terms, data, polynomial = (
             terms_of(sizes, self.m, degree),
             self.data,
@@ -78,9 +82,17 @@ class Setting:
             + _SPARE
         )
         if polynomial is not None:
-            points = drawn(*self.problem.bounds, wanted, POINT_STREAM + 3)
-            values = scaled(Samples(points, polynomial(points)), self.scaling)
-            return Rows(values, self.effort, monomials.count(self.m, polynomial.degree))
+            scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
+            if real:
+                points = drawn(*self.problem.bounds, wanted, POINT_STREAM + 3)
+                return Rows(scaled(Samples(points, polynomial(points)), scaling), self.effort, room)
+            draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
+            U = draws @ np.array([1, 1j]) / np.sqrt(2)
+            Y = polynomial._values(scaling.input_mean + U @ scaling.directions.T)
+            Y = (Y - Y.mean(axis=0).real) @ (
+                scaling.output_map / nonzero(scaling.output_scale)[:, None]
+            )
+            return Rows(Data(U, Y, None), self.effort, room)
         # Derivatives at one point say less than as many values would.
         count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)
         return Rows(_thinned(data, count), self.effort)

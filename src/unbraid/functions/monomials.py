@@ -31,7 +31,7 @@ def up_to(inputs: int, degree: int) -> IntArray:
 def table(points: Array, degree: int) -> Array:
     """(N, m) -> (N, terms): the monomials of `up_to`, each as an earlier one times an input."""
     columns = np.ascontiguousarray(points.T)
-    rows = np.ones((count(len(columns), degree), len(points)))
+    rows = np.ones((count(len(columns), degree), len(points)), np.result_type(points, float))
     end, lengths = 1, [1] * len(columns)
     for _ in range(degree):
         # The monomials of the last degree that lack the earlier inputs are the last so many.
