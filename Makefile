@@ -18,6 +18,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict
@@ -28,6 +29,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.dynamics
+	$(BIN)/python -m benchmarks.blocks
 
 # The peers get an environment of their own: one needs Python 3.12, and Tensor Fox asks for MKL.
 speed: .peers/ready

@@ -17,6 +17,7 @@ nav:
       - outputs.md
       - sources.md
       - dynamics.md
+      - blocks.md
       - networks.md
       - choosing.md
       - trust.md

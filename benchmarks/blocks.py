@@ -1,6 +1,6 @@
 """How often planted blocks are found, from exact and from noisy coefficients.
 
-python -m benchmarks.blocks [--seeds 200] [--first 990000]
+python -m benchmarks.blocks [--seeds 100] [--first 990000]
 """
 
 import argparse
@@ -93,15 +93,15 @@ CASES = {
     "exact": (1, planted, exact, False),
     "each": (2, planted, each_noisy, False),
     "even": (2, planted, evenly_noisy, False),
-    "samples": (8, planted, sampled, False),
-    "overlapping": (8, overlapping, exact, True),
+    "samples": (5, planted, sampled, False),
+    "overlapping": (5, overlapping, exact, True),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first", type=int, default=990_000)
     options = parser.parse_args()
     print("| case | right | median error | median s | worst s | missed |")

@@ -119,3 +119,14 @@ def spring():
     function = unbraid.Model([[1], [0], [0]], [[1]], [[0, 0, 0, -0.3]], linear=[[1.5, -0.8, 0.3]])
     names = {"inputs": ["force"], "outputs": ["position"]}
     return unbraid.dynamics.Narx(function, y_lags=2, u_lags=[1], **names)
+
+
+def block_model():
+    draw, parse = np.random.default_rng(0).standard_normal, unbraid.Polynomial.parse
+    blocks = [
+        unbraid.Block(
+            draw((4, 2)), draw((3, 2)), parse("a^2*b - b/3 + 1; a*b + b^4"), centre=[0.5, 0]
+        ),
+        unbraid.Block(draw((4, 1)), draw((3, 1)), parse("x^3 - x")),
+    ]
+    return unbraid.BlockModel(blocks, offset=draw(3), inputs=HOSTILE[:4], outputs=HOSTILE[4:])

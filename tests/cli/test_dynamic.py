@@ -87,6 +87,11 @@ def test_simulate_starts_from_the_measured_outputs_and_scores_the_rest():
     assert (found["records"], found["rms_error"]) == ([COUPLED.simulate(U[:50, :1]).tolist()], None)
 
 
+def test_a_gap_in_time_is_a_warning():
+    done = run("simulate", "spring.json", "-", text="time,U\n0,0.1\n1,0.2\n2,0.1\n7,0\n8,0.1")
+    assert "line 5, column time: the time step changes" in done.stderr
+
+
 def test_a_divergence_exits_1_and_keeps_the_finite_part():
     done = run("simulate", "spring.json", "-", text="force\n" + "90.5\n" * 20)
     values = np.array(done.stdout.split()[1:], dtype=float)
@@ -115,6 +120,7 @@ def test_simulated_is_drawn_against_measured():
         (["decouple", "a.csv", "--data", "a.csv"], "", "no dynamic model"),
         (["decouple", "beam.mat", "--data", "a.csv", "--model", "x"], "", "no model 'x'"),
         (["narx", "a.csv", "--y-lags", "two"], "", "longest lag"),
+        (["narx", "-"], "f,x,t\n" + "".join(f"0.5,1,{k % 15}\n" for k in range(30)), "line 17"),
         (["narx", "a.csv", "--rows", "900:"], "", "none of the 300"),
         (["narx", "-"], "u,y\n0.5,1\n0.2,\n0.1,2", "line 3, column y"),
         (["narx", "a.csv", "-"], "u,y\n0.5,1\n0.2,3\n0.1,2", "same columns"),

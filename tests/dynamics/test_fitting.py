@@ -30,7 +30,7 @@ def misfit(model, truth, u):
     return np.sqrt(np.mean((model.simulate(u) - y) ** 2)) / y.std()
 
 
-@pytest.mark.parametrize("case", ["narx", "splines", "state space", "peaks"])
+@pytest.mark.parametrize("case", ["narx", "splines", "state space", "peaks", "starts"])
 def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     monkeypatch.setattr("unbraid.dynamics.refinement._BLOCK", 2000)
     system = DECOUPLED if case == "state space" else planted_narx()
@@ -40,6 +40,8 @@ def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     )
     Z[:, loop.observed] = noisy(Z[:, loop.observed], 0.1)
     task = Task(loop, (record_of(Z, loop.memory, 10),))
+    if case == "starts":
+        task = Task(loop, (task.records[0]._replace(shift=np.full((3, 2), 0.01)),) * 2)
     keep = case == "state space"
     frame = frame_of(*task.points(), centred=not keep)
     point = FreeRun(
@@ -97,6 +99,31 @@ def test_refinement_removes_the_bias_of_single_steps():
     refined, plain = (fit_narx(u, y, refine=flag, **options) for flag in (True, False))
     assert misfit(refined.model, SPRING, u) < 0.02 < 0.1 < misfit(plain.model, SPRING, u)
     assert refined == fit_narx(u, y, **options)
+
+
+def test_noise_in_the_first_outputs_makes_no_false_branches():
+    linear = unbraid.Model(np.zeros((3, 0)), np.zeros((1, 0)), [], linear=[[1.97, -0.99, 1]])
+    ringing, u = Narx(linear, y_lags=2, u_lags=[1]), drive(2000)
+    y = noisy(ringing.simulate(u), 0.05)
+    y[:2] += 0.08 * y.std() * np.array([1, -1])
+    model = fit_narx(u, y, y_lags=2, u_lags=[1], degree=3).model
+    assert model.rank == 0
+    assert misfit(model, ringing, drive(2000, seed=1)) < 0.02
+
+
+def test_a_short_period_proves_nothing():
+    u = np.tile(drive(40), 30)
+    result = fit_narx(u[600:], SPRING.simulate(u)[600:], y_lags=2, u_lags=[1], degree=3)
+    assert (result.status, "repeats so soon" in result.notes[0]) == ("approximate", True)
+
+
+def test_frames_go_by_name_and_offset_signals_start_at_rest():
+    pd, u = pytest.importorskip("pandas"), drive(400, 2)
+    frame, y = pd.DataFrame(u + 50, columns=["a", "b"]), SPRING.simulate(u[:, 0]) + 300
+    options = {"y_lags": 2, "u_lags": [1], "degree": 3, "inputs": frame.columns}
+    model = fit_narx([frame[:200], frame[200:][["b", "a"]]], [y[:200], y[200:]], **options).model
+    np.testing.assert_allclose(model.simulate(frame[["b", "a"]], y[:2]), y, atol=1e-6)
+    np.testing.assert_allclose(model.simulate(0 * frame + 50), 300, atol=1e-6)
 
 
 def test_a_kink_gets_splines_within_the_limit_on_size():

@@ -7,12 +7,22 @@ import numpy as np
 import pytest
 
 import unbraid
-from tests.helpers import HOSTILE, OCTAVE, STRICT_C, awkward_model, cube, random_model, run_tool
+from tests.helpers import (
+    HOSTILE,
+    OCTAVE,
+    STRICT_C,
+    awkward_model,
+    block_model,
+    cube,
+    random_model,
+    run_tool,
+)
 from unbraid import InputError, Model
 
 MODELS = {
     "awkward": awkward_model(),
     "wide": random_model(30, 2, 12, 5),
+    "blocks": block_model(),
     "single": random_model(1, 1, 1, 3),
     "far": Model([[1.0]], [[1.0]], [unbraid.PolynomialBranch([0, 1, -2, 0, 1], centre=1e6)]),
     "affine": Model(np.zeros((2, 0)), np.zeros((1, 0)), [], offset=[0.1], linear=[[1 / 3, 2]]),
@@ -114,7 +124,7 @@ def test_latex_keeps_names_as_text(tmp_path):
     assert "P_{7}(t)" in text
 
 
-@pytest.mark.parametrize("name", ["awkward", "single", "far", "affine", "constant"])
+@pytest.mark.parametrize("name", ["awkward", "blocks", "single", "far", "affine", "constant"])
 def test_sympy(name):
     sympy = pytest.importorskip("sympy")
     f = unbraid.to_sympy(MODELS[name])

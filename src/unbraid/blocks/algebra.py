@@ -26,7 +26,7 @@ _GAPS, _TESTED, _SLICES = 3, 4, 4
 
 
 def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
-    """(K, n, m, m): the Hessians' coefficients in u / sizes, each weighted as a symmetric tensor's."""
+    """(K, n, m, m): the Hessians' coefficients in u / sizes, weighted as in a symmetric tensor."""
     E, m = polynomial.exponents, len(sizes)
     entries = polynomial.coefficients * np.exp(E @ np.log(sizes)) / monomials.multinomials(E)
     pairs = [(a, b) for a in range(m) for b in range(a + 1)]
@@ -99,7 +99,8 @@ def _subspaces(X: Array, count: int) -> list[Array] | None:
         spaces = [subspace(label) for label in np.unique(labels).tolist()]
     except np.linalg.LinAlgError:  # The clusters are too close to be told apart.
         return None
-    return spaces if all(space.size for space in spaces) else None
+    whole = sum(space.shape[1] for space in spaces) == len(X)
+    return spaces if whole and all(space.size for space in spaces) else None
 
 
 def _split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from unbraid.blocks.fit import BlockFit
-from unbraid.blocks.search import allowance
+from unbraid.blocks.search import NOISE, allowance
 from unbraid.blocks.setting import Setting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
@@ -25,11 +25,12 @@ from unbraid.numerics.optimiser import cholesky_solver
 
 # A part of this relative size is rounding.
 _NEGLIGIBLE = 2e-13
+# A part of a block that is smaller than this times the relative noise, beside the block, is noise.
+_HIDDEN = 5
 _MOST_JOINT_UNKNOWNS, _RIDGE, _ROUNDS = 3000, 1e-12, 4
 # An earlier row is the pivot unless a later one is this many times larger.
 _PREFERENCE = 3.0
-# Earlier inputs lead the canonical form, in which an argument is centred only if it lies this many
-# standard deviations from 0.
+# An argument is centred only if it lies this many standard deviations from 0.
 _OFF_CENTRE = 2.0
 
 
@@ -72,7 +73,7 @@ def _factored(effects: Array, C: Array) -> tuple[Array, Array]:
 
 
 class Assembly:
-    """Refits in canonical coordinates, and drops whatever the noise or the rounding could explain."""
+    """Refits in canonical coordinates, and drops what noise or rounding could explain."""
 
     def __init__(self, found: BlockFit, setting: Setting) -> None:
         self.setting, scaling = setting, setting.scaling
@@ -94,6 +95,9 @@ class Assembly:
             for V, c, s in zip(self.V, self.centres, self.spreads, strict=True)
         ]
         self.fit = BlockFit(rows, blocks, found.degree, self.shifts)
+        # Noise in the coefficients lies mostly within the blocks, where the residual misses it.
+        noisy = setting.problem.polynomial is not None and setting.tolerance < found.error < NOISE
+        self.hidden = _HIDDEN * max(found.noise, self.fit.noise) * noisy
         self.whole = float(np.linalg.norm(rows.target))
 
     def floor(self, saved: float) -> float:
@@ -152,7 +156,7 @@ class Assembly:
     def _block(
         self, V: Array, centre: Array, E: np.ndarray, C: Array, effects: Array
     ) -> list[Block]:
-        """From coefficients and their effects (terms, n) in the solver's outputs; none if it is zero."""
+        """From coefficients and effects (terms, n) in the solver's outputs; none if all are 0."""
         scaling = self.setting.scaling
         C, effects = C @ scaling.output_map.T * scaling.output_scale, effects @ scaling.output_map.T
         kept = np.abs(effects) > _NEGLIGIBLE * self.whole / 10
@@ -177,8 +181,8 @@ class Assembly:
             shapes = [self._needs(b, lowest) for b in range(len(fit.blocks))]
             C = self._restricted(shapes)
             saved = unknowns - sum(len(terms) * W.shape[1] for terms, W in shapes)
-            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * self.floor(
-                saved
+            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * max(
+                self.floor(saved), self.hidden * self.whole / 2
             ):
                 return C
         return fit.C
@@ -202,7 +206,11 @@ class Assembly:
         ):
             degree -= 1
         _, sizes, directions = svd(parts[(degrees <= degree) & (degrees >= min(lowest, degree))])
-        rank = int(np.count_nonzero(sizes > self.floor(len(terms) + n)))
+        rank = int(
+            np.count_nonzero(
+                sizes > max(self.floor(len(terms) + n), self.hidden * sizes.max(initial=0))
+            )
+        )
         return terms[degrees <= degree], directions[: max(rank, 1)].T
 
     def _restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
@@ -233,6 +241,7 @@ class Assembly:
         floor = self.floor(n + m) / np.sqrt(
             fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
         )
+        floor = max(floor, self.hidden * float(np.linalg.norm(L)))
         outputs, sizes, _ = svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
         free = outputs[:, sizes > floor]
         others = np.eye(n) - free @ free.T

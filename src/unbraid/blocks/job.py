@@ -45,7 +45,7 @@ def decouple_blocks(
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
 ) -> BlockResult:
-    """Rewrite `source` as offset + the sum of W_b g_b(V_b^T u), with polynomials g_b in few variables.
+    """Rewrite `source` as offset + the sum of W_b g_b(V_b^T u), each g_b in few variables.
 
     Args:
         source: A `Polynomial`, or `Samples` of one.
@@ -67,14 +67,14 @@ def decouple_blocks(
         given = None if sizes is None else _sizes(sizes, setting)
         if setting.m > MAX_INPUTS:
             raise InputError(
-                f"the function varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
+                f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
             )
         search = Search(setting, tol, rng)
         with effort.stoppable():
             if setting.data.Y.size and setting.m:
                 search.unaided() if given is None else with_sizes(search, given)
-        effort.stop, stop = effort.stop or "max_time", effort.stop  # No limit ends what is left.
-        model = _model(source, search)
+        with effort.granting(timed=False):
+            model, stop = _model(source, search), effort.stop
         if given is None and stop is None:
             model = _as_branches(source, model, setting, bounds, seed)
         result = verdict.judged(model, search, request, stop, given)
@@ -89,13 +89,13 @@ def _checked(source: object) -> Polynomial | Samples:
         return revised(source, covariance=None)
     if not isinstance(source, Samples):
         raise InputError(
-            f"blocks are found in a Polynomial, or in Samples of one, and not in a {type(source).__name__}"
+            f"blocks are found in a Polynomial, or in Samples of one, not a {type(source).__name__}"
         )
     return source
 
 
 def _even_box(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
-    """Inputs whose balanced ranges are alike are in like units, and so is the noise of their terms."""
+    """Inputs whose balanced ranges are alike are in like units, as is their terms' noise."""
     widths = balanced_box(source)[1]
     if not widths.size or widths.max() > _ALIKE * widths.min():
         return None

@@ -1,4 +1,4 @@
-"""Finds the blocks: by algebra where the function is exact, and otherwise by algebra and fitting."""
+"""Finds the blocks: by algebra alone where the function is exact, and otherwise with fitting."""
 
 import itertools
 from collections import Counter
@@ -17,17 +17,24 @@ from unbraid.numerics.linalg import Array, column_space, orthonormal
 from unbraid.numerics.optimiser import minimise
 
 # The error that coefficients may have as noise. Where many equations agree, it may be the second.
-_NOISE, _LOUD_NOISE, _MANY = 0.01, 0.05, 100
+NOISE, _LOUD_NOISE, _MANY = 0.01, 0.05, 100
 # A simpler fit may add this share to the squared error, and so many times what chance would add.
 _SLACK, _CHANCE, _UNEVEN = 0.12, 3, 0.003
 _POLISHED = 1e-14
 _TRIAL_STEPS, _STEPS = 8, 60
-_TRIED, _MOST_ROUGH_TERMS = 3, 1500
+_MOST_ROUGH_TERMS = 1500
+# Starts from algebra, and the largest share of the Hessians that one may leave out.
+_STARTS, _FAIR = 6, 0.4
+# Of a fit's neighbours: those tried of each way to grow, and of the ways to shrink.
+_TRIED, _NEIGHBOURS = 3, 7
 # A split is not worth fitting if algebra leaves out this many times the noise.
-_HOPELESS, _NEIGHBOURS = 30, 7
+_HOPELESS = 30
+# How often the same sizes may come up, and the size above which a block is dear to fit.
+_VISITS, _LARGE = 2, 6
+# A poor start is given up after this many moves, once one keeps this share of the error.
 _PATIENCE, _SLOW = 3, 0.8
-_LARGE = 6
-_WHITE, _STARTS, _VISITS, _FAIR = 2.0, 6, 2, 0.4
+# What is left is noise if its strongest direction is within this factor of its typical one.
+_WHITE = 2.0
 
 
 def allowance(fit: BlockFit, saved: float) -> float:
@@ -82,7 +89,8 @@ class Search:
             )
         if not coupled.settled:
             self.notes.append(
-                f"The samples cannot determine a polynomial of a degree above {coupled.degree}; if the function has one, give the sizes."
+                f"The samples cannot determine a polynomial of a degree above {coupled.degree}; "
+                "if the function has one, give the sizes."
             )
         if coupled.noise <= setting.tolerance:
             self._exactly(algebra.finest(coupled.hessians, self.rng), coupled.degree)
@@ -135,7 +143,7 @@ class Search:
     def _plausible(self, fit: BlockFit) -> bool:
         coupled = self.setting.coupled
         assert coupled is not None
-        limit = _LOUD_NOISE if fit.freedom >= _MANY else _NOISE
+        limit = _LOUD_NOISE if fit.freedom >= _MANY else NOISE
         if coupled.noise > self.setting.tolerance:
             limit = coupled.noise * (1 + allowance(fit, 10)) ** 0.5
         sound = fit.shares.max(initial=0) < CANCELLATION[0] and sum(fit.sizes) <= self.setting.m
@@ -155,7 +163,7 @@ class Search:
     def _refined(self, fit: BlockFit) -> BlockFit:
         """Grow, join, split and shrink the blocks, for as long as that is better.
 
-        On the way they may have one variable more than there are inputs, which leaves a poor minimum.
+        On the way they may have one variable too many, which is a way out of a poor minimum.
         """
         best, seen = fit, Counter[tuple[int, ...]]()
         while not self.effort.exhausted:

@@ -63,7 +63,7 @@ def _restarted(search: Search, sizes: list[int], degree: int, restarts: int) -> 
 
 
 def _starts(search: Search, sizes: list[int], degree: int) -> Iterator[list[Array]]:
-    """From algebra; then by turns at random, with a part of the best fit, and by way of a larger one."""
+    """From algebra; then by turns at random, from part of the best fit, and via a larger one."""
     coupled, m, rng = search.setting.coupled, search.setting.m, search.rng
     if coupled is not None and coupled.hessians.any() and sum(sizes) <= m:
         yield _packed(algebra.finest(coupled.hessians, rng), sizes, m, rng)
@@ -100,8 +100,8 @@ def _packed(blocks: list[Array], sizes: list[int], m: int, rng: np.random.Genera
 
 
 def _strongest(fit: BlockFit, sizes: list[int]) -> list[Array]:
-    """For each size, largest first, the leading directions of the block that has most need of so many."""
-    spare, blocks = [], []
+    """For each size, largest first, the leading directions of the block that most needs so many."""
+    spare, blocks = [], list[Array]()
     for b, V in enumerate(fit.blocks):
         directions, strengths = column_space(
             unfold(np.concatenate([hessians_of(fit, b), 1e-9 * np.eye(V.shape[1])[None]]), 1)

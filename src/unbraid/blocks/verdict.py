@@ -25,7 +25,7 @@ _ROUNDED = 1e-13
 
 
 class BlockResult(Result):
-    """A `Result` whose model is a `BlockModel`. It has no lower bound, trials or standard errors."""
+    """A `Result` with a `BlockModel`. It has no lower bound, trials or standard errors."""
 
     _fields = (*Result._fields, "_uniqueness")
     model: BlockModel  # type: ignore[assignment]
@@ -57,7 +57,8 @@ def judged(
         status = Status.DEGENERATE
         said.insert(
             0,
-            f"Some blocks are {cancellation:.0f} times larger than their sum, so they mean nothing singly. Allow larger blocks.",
+            f"Some blocks are {cancellation:.0f} times larger than their sum, so they mean "
+            "nothing singly. Allow larger blocks.",
         )
     if request.tol is not None and error.max() > request.tol:
         status, said = Status.MISSED, [notes.missed(request.tol, error.max()), *said]

@@ -187,6 +187,8 @@ def simulate(
     start = system._loop.memory * copies if start is None else start
     if start >= len(found.u[0]):
         raise InputError(f"--start is {start}, but there are only {len(found.u[0])} samples")
+    if copies and 0 < start < system._loop.memory:
+        raise InputError(f"--start must be 0, or at least the longest lag, {system._loop.memory}")
     if found.y is not None and len(found.y) != len(found.u):
         raise InputError(
             f"there are {len(found.u)} records of inputs, but {len(found.y)} of outputs"

@@ -37,6 +37,8 @@ _TRACED = 20_000
 _RANGE_POINTS = 200_000
 # Above this error, a model follows little of the output.
 _POOR = 0.5
+# An input that repeats after fewer samples than this goes round one short path.
+_LEAST_DISTINCT = 100
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,12 @@ def _error(point: FreeRun) -> Array:
 def _status(point: FreeRun, error: Array) -> Status:
     if not np.isfinite(error).all() or _cancellation(point) > CANCELLATION[1]:
         return Status.DEGENERATE
-    return Status.EXACT if error.max() <= EXACT else Status.APPROXIMATE
+    return Status.EXACT if error.max() <= EXACT and not _poor_input(point) else Status.APPROXIMATE
+
+
+def _poor_input(point: FreeRun) -> bool:
+    task = point.setting.task
+    return task.distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
 
 
 def _remarks(search: Search, final: FreeRun, error: Array) -> list[str]:
@@ -195,9 +202,11 @@ def _remarks(search: Search, final: FreeRun, error: Array) -> list[str]:
         )
     elif error.max() > _POOR:
         said.append(
-            "The free run follows little of the output. Try more lags. If the system is chaotic or "
-            "unstable, no free run can follow it; refine=False then fits single steps."
+            "The free run follows little of the output. The model may need more branches or lags, "
+            "or refinement. If the system is chaotic or unstable, no free run can follow it."
         )
+    if _poor_input(final):
+        said.append("The input repeats so soon that the error says little about other inputs.")
     if (cancellation := _cancellation(final)) > CANCELLATION[0]:
         said.append(
             f"Some branches are {cancellation:.0f} times larger than their sum, so they mean "
@@ -246,7 +255,7 @@ def _finished(point: FreeRun) -> Model:
 
 def _trace(task: Task, model: Model, measured: bool) -> Trace:
     record = task.records[0]
-    Z = record.Z.copy()
+    Z = record.first_rows()
     Z[task.loop.run(model, Z, record.start) :] = np.nan
     rows, seen = np.flatnonzero(record.fitted | record.held)[:_TRACED], task.loop.observed
     return Trace(record.Z[rows, seen], Z[rows, seen], record.held[rows], measured)

@@ -74,11 +74,19 @@ def fit_narx(
     asked = job.options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    U, Y = signals.records(u, "u"), signals.records(y, "y")
+    U, Y = (
+        signals.records(u, "u", names=signals.names_of(u)),
+        signals.records(y, "y", names=signals.names_of(y)),
+    )
     signals.require_paired(U, Y)
     m, n = U[0].shape[1], Y[0].shape[1]
     loops, said = list(_loops(y_lags, u_lags, m, n, U)), list[str]()
-    left, right = signal_names(inputs or signals.names_of(u), outputs or signals.names_of(y), m, n)
+    left, right = signal_names(
+        signals.names_of(u) if inputs is None else inputs,
+        signals.names_of(y) if outputs is None else outputs,
+        m,
+        n,
+    )
     for name, spread in zip(right, variation(np.vstack(Y)), strict=True):
         if not spread:
             raise InputError(f"the output {name} never varies, so there is nothing to fit")
@@ -119,7 +127,7 @@ def decouple_narx(
 ) -> Result:
     """Decouple a coupled `Narx`, a fitted sysidentpy model, or a list of those with an output each.
 
-    The model is refined to follow `y`, or else the coupled model's own run from rest.
+    The model is refined to follow `y`, or else the coupled model's own run from zeros.
 
     Args:
         signals_of: For each sysidentpy model, the name of each column of its X. `y1`, `y2` and so
@@ -135,14 +143,18 @@ def decouple_narx(
     asked = job.options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    U, said, loop = signals.records(u, "u", len(system.inputs)), list[str](), system._loop
+    U, said, loop = (
+        signals.records(u, "u", len(system.inputs), system.inputs),
+        list[str](),
+        system._loop,
+    )
     if y is None:
         Y = [
             operating_points(system, record, periodic=False)[0][loop.memory :, : loop.width]
             for record in U
         ]
     else:
-        signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs)))
+        signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs), system.outputs))
     _require_ample(loop, U)
     task = Task(loop, _records(U, Y, loop.memory, said))
     seeder = seeds.seeder((coupled, task.points(most=seeds.POINTS)[0]), asked.seed)
@@ -177,7 +189,10 @@ def _loops(
 def _require_ample(loop: Loop, U: list[Array]) -> None:
     size = len(loop.taps)
     if not 0 < size <= _MOST_REGRESSORS:
-        raise InputError(f"the lags give {size} regressors, not 1 to {_MOST_REGRESSORS}")
+        raise InputError(
+            f"the lags give {size} regressors, not 1 to {_MOST_REGRESSORS}; "
+            "signals have a column for each channel, and records are arrays"
+        )
     if min(map(len, U)) < loop.memory + _AMPLE:
         raise InputError(
             f"a record has {counted(min(map(len, U)), 'sample')}, too few for a lag "
@@ -203,7 +218,7 @@ def _records(U: list[Array], Y: list[Array], memory: int, said: list[str]) -> tu
             )
         else:
             records.append(record_of(np.hstack([y, u]), memory, memory, period))
-    return tuple(records)
+    return tuple(record._replace(shift=np.zeros((memory, Y[0].shape[1]))) for record in records)
 
 
 def _linear(task: Task, search: Search, refine: bool) -> FreeRun:

@@ -6,7 +6,7 @@ nearly collinear. The residual's derivatives follow a recursion of their own, al
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -84,13 +84,13 @@ class FreeRun:
 
     @cached_property
     def places(self) -> tuple[slice, list[Unknowns]]:
-        """Those of the offset and the linear term, and of each branch."""
+        """Those of the offset and the linear term, and of each branch. The first outputs lead."""
         n, m = len(self.model.W), self.setting.frame.whitening.shape[1]
-        sizes = [0 if self.setting.keep_linear else n * (1 + m)]
+        sizes = [len(self.setting.task.starts), 0 if self.setting.keep_linear else n * (1 + m)]
         for g in self.model.branches:
             moving = bool(g.coefficients.any())
             sizes += [len(g.coefficients[_lowest(g) :]), m * moving, n * (moving and n > 1)]
-        affine, *rest = itertools.starmap(
+        _, affine, *rest = itertools.starmap(
             slice, itertools.pairwise(np.cumsum([0, *sizes]).tolist())
         )
         return affine, [Unknowns(*rest[at : at + 3]) for at in range(0, len(rest), 3)]
@@ -121,8 +121,17 @@ class FreeRun:
         """The derivatives of the fitted outputs and their residuals, a stretch at a time."""
         task, loop = self.setting.task, self.setting.task.loop
         assert self.runs is not None
-        for record, Z in zip(task.records, self.runs, strict=True):
+        for number, (record, Z) in enumerate(zip(task.records, self.runs, strict=True)):
             past = np.zeros((loop.memory, loop.width, self.unknowns))
+            for unknown, (own, row, channel) in enumerate(task.starts):
+                if own == number:
+                    past[row - record.start, channel, unknown] = task.spread[channel]
+            if task.starts:
+                first = (record.Z - Z)[record.start - loop.memory : record.start, : loop.width]
+                yield (
+                    (past / task.spread[:, None]).reshape(first.size, -1),
+                    (first / task.spread).ravel(),
+                )
             every, residuals = np.arange(record.start, len(Z)), task.residuals(record, Z)
             for some in chunks(len(every), loop.width * self.unknowns, _BLOCK):
                 rows = every[some]
@@ -143,7 +152,8 @@ class FreeRun:
         model, (mean, whitening, scales) = self.model, self.setting.frame
         white, X, own = (arguments - mean) @ whitening, arguments @ model.V, np.diag(scales)
         affine, places = self.places
-        if affine.stop:
+        D[:, :, : affine.start] = 0
+        if not self.setting.keep_linear:
             regressors = np.column_stack([np.ones(len(white)), white])
             D[:, :, affine] = (own[:, :, None] * regressors[:, None, None]).reshape(
                 len(D), len(own), -1
@@ -162,7 +172,8 @@ class FreeRun:
     def moved(self, step: Array) -> "FreeRun":
         try:
             with np.errstate(all="ignore"):
-                return FreeRun(self.setting, self._stepped(step))
+                task = self.setting.task.shifted(step[: self.places[0].start])
+                return FreeRun(replace(self.setting, task=task), self._stepped(step))
         except InputError:  # The step has overflowed, and gains nothing.
             return self
 
@@ -176,7 +187,7 @@ class FreeRun:
             W[:, i] += scales * step[w] if w.stop > w.start else 0
             branches.append(_changed(g, step[coefficients], float(mean @ turn)))
         model = revised(model, V=V, W=W, branches=tuple(branches))
-        if not affine.stop or model.linear is None:
+        if self.setting.keep_linear or model.linear is None:
             return model
         change = step[affine].reshape(len(W), -1) * scales[:, None]
         slope = change[:, 1:] @ whitening.T

@@ -202,7 +202,7 @@ class Search:
         model = point.model
         each = len(model.V) + len(model.W) - 2 + shape.degree + 2 * shape.spline
         size = model.offset.size * (1 + len(model.V)) + rank * each
-        supported = size <= min(point.setting.task.equations / _SUPPORT, self.largest)
+        supported = size <= min(point.setting.task.distinct / _SUPPORT, self.largest)
         return rank <= self.most and supported and not self.effort.exhausted
 
     def _shake(self) -> None:

@@ -31,15 +31,27 @@ def is_several(given: Any) -> bool:
     return getattr(given, "ndim", 0) == 3
 
 
-def records(given: Any, name: str, channels: int | None = None) -> list[Array]:
-    """Each as (T, channels)."""
+def records(
+    given: Any, name: str, channels: int | None = None, names: Sequence[str] | None = None
+) -> list[Array]:
+    """Each as (T, channels). A data frame that has all the `names` is taken by them."""
     if not is_several(given):
-        return [signal(given, name, channels)]
-    parts = given if isinstance(given, list | tuple) else np.moveaxis(given, 2, 0)
-    if not len(parts):
+        return [signal(by_name(given, names), name, channels)]
+    if not (parts := [by_name(part, names) for part in members(given)]):
         raise InputError(f"{name} holds no record")
     first = signal(parts[0], f"{name}[0]", channels)
     return [first, *(signal(p, f"{name}[{k}]", first.shape[1]) for k, p in enumerate(parts[1:], 1))]
+
+
+def members(several: Any) -> list[Any]:
+    return list(several if isinstance(several, list | tuple) else np.moveaxis(several, 2, 0))
+
+
+def by_name(given: Any, names: Sequence[str] | None) -> Any:
+    columns = list(getattr(given, "columns", ()))
+    return (
+        given[list(names)] if names and all(columns.count(name) == 1 for name in names) else given
+    )
 
 
 def signal(given: Any, name: str, channels: int | None) -> Array:
@@ -75,6 +87,7 @@ def names_of(given: Any) -> list[str] | None:
 
 def lags_of(given: Any, name: str, first: int, channels: int) -> tuple[tuple[int, ...], ...]:
     """For each channel. A number means all the lags from `first` up to it."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Integral) or not isinstance(given, Iterable) or isinstance(given, str):
         return (tuple(range(first, checks.whole_number(given, name, 0, MAX_LAG) + 1)),) * channels
     items = list(given)

@@ -67,8 +67,8 @@ def decouple_state_space(
         checks.flag(periodic, "periodic"),
         checks.whole_number(transient, "transient", 0),
     )
-    U = signals.records(u, "u", len(system.inputs))
-    Y = None if y is None else signals.records(y, "y", len(system.outputs))
+    U = signals.records(u, "u", len(system.inputs), system.inputs)
+    Y = None if y is None else signals.records(y, "y", len(system.outputs), system.outputs)
     signals.require_paired(U, Y or U)
     if (shortest := min(map(len, U))) < skipped + _LEAST_SAMPLES:
         raise InputError(f"a record has {shortest} samples, but needs {skipped + _LEAST_SAMPLES}")

@@ -24,6 +24,9 @@ from unbraid.numerics.linalg import Array
 
 Names = Iterable[str] | None
 
+# Samples of a constant input that are run at a time, to find a state of rest.
+_RESTING = 100
+
 
 class System(Frozen):
     """What both kinds have. `function` is a `Model`, or a `Polynomial` if it is still coupled."""
@@ -107,15 +110,18 @@ class System(Frozen):
 
     def _simulated(self, u: Any, start: Any, periodic: bool, like: Any) -> Any:
         """One output comes back as (T,), unless the signal `like` has columns."""
-        inputs, several = signals.records(u, "u", len(self.inputs)), signals.is_several(u)
-        if (
-            several
-            and start is not None
-            and (not signals.is_several(start) or len(start) != len(inputs))
-        ):
+        inputs, several = (
+            signals.records(u, "u", len(self.inputs), self.inputs),
+            signals.is_several(u),
+        )
+        starts = signals.members(start) if several and signals.is_several(start) else [start]
+        starts = starts * len(inputs) if start is None else starts
+        if len(starts) != len(inputs):
             raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
-        starts = start if several and start is not None else [start] * len(inputs)
-        flat = np.ndim(like[0] if signals.is_several(like) else like) < 2 and len(self.outputs) == 1
+        flat = (
+            np.ndim(signals.members(like)[0] if signals.is_several(like) else like) < 2
+            and len(self.outputs) == 1
+        )
         outputs = []
         for record, first in zip(inputs, starts, strict=True):
             Z, warning = self._run(record, first, checks.flag(periodic, "periodic"))
@@ -193,7 +199,9 @@ class Narx(System):
     def simulate(
         self, u: Signals, y_start: Signals | None = None, *, periodic: bool = False
     ) -> Any:
-        """A free run as long as `u`, which begins with `y_start`. Without that, it starts at rest.
+        """A free run as long as `u`, which begins with `y_start`. Without that, it starts at zero.
+
+        If the signals were fitted far from zero, it starts at rest under the first input instead.
 
         With `periodic`, `u` is one period and the answer is the steady state. A run that diverges
         gives a `DivergenceWarning`, and NaN from there on.
@@ -203,8 +211,8 @@ class Narx(System):
     def _table(self, u: Array, start: Any) -> tuple[Array, int]:
         Z, memory = self._blank(u), self._loop.memory
         if start is None or (not memory and not np.size(start)):
-            return Z, memory
-        y = signals.signal(start, "y_start", len(self.outputs))
+            return self._at_rest(Z), memory
+        y = signals.signal(signals.by_name(start, self.outputs), "y_start", len(self.outputs))
         if not memory <= len(y) < len(u):
             raise InputError(
                 f"y_start has {counted(len(y), 'sample')}, but needs at least the longest lag, "
@@ -212,6 +220,18 @@ class Narx(System):
             )
         Z[memory : memory + len(y), : y.shape[1]] = y
         return Z, memory + len(y)
+
+    def _at_rest(self, Z: Array) -> Array:
+        loop, bounds = self._loop, getattr(self.function, "bounds", None)
+        if bounds is None or not loop.memory or ((bounds[0] <= 0) & (bounds[1] >= 0)).all():
+            return Z
+        level = Z[loop.memory].copy()
+        for (channel, _), middle in zip(loop.taps, bounds.mean(axis=0), strict=True):
+            level[channel] = middle if channel < loop.width else level[channel]
+        steady = np.tile(level, (loop.memory + _RESTING, 1))
+        settled = simulation.settle(loop, self.function, steady) is not None
+        Z[: loop.memory] = steady[: loop.memory] if settled else level
+        return Z
 
 
 def _input_count(u_lags: Any, regressors: int) -> int:

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.numerics.linalg import Array, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_norms, nonzero, variation
 
 # One stretch in this many is held out. A record has up to so many such, of at least this length.
 _SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
-_SEARCH_ROWS = 70_000
+_SEARCH_ROWS, _MOST_STARTS = 70_000, 400
 # The envelope looks this far back and ahead, since an error made at a peak shows after it. Above
 # the quantile all weights are equal, so that an outlier gets no more than any other peak.
 _PEAK_WINDOW, _PEAK_QUANTILE, _PEAK_POWER, _LEAST_WEIGHT = (35, 5), 0.9, 8, 0.02
@@ -27,13 +27,22 @@ class Record(NamedTuple):
     held: np.ndarray
     period: int | None
     gains: Array | None = None  # (T, 1): what each row's residual is multiplied by
+    # What is added to the first outputs, if they are noisy and so are estimated with the model.
+    shift: Array | None = None
+
+    def first_rows(self) -> Array:
+        """A copy of Z from which to run."""
+        Z = self.Z.copy()
+        if self.shift is not None:
+            Z[: self.start, : self.shift.shape[1]] += self.shift
+        return Z
 
 
 def record_of(Z: Array, start: int, scored: int, period: int | None = None) -> Record:
     """Rows from `scored` on count. If the input repeats, so do the held-out stretches."""
     phase = np.arange(len(Z)) - scored
     length = len(Z) - scored
-    length = period if period and _SHARE * _SHORTEST <= period <= length else length
+    length = period if period and _SHARE <= period <= length else length
     stretches = int(np.clip(length // (_SHARE * _SHORTEST), 1, _STRETCHES))
     held = (phase % length * stretches * _SHARE // length) % _SHARE == _SHARE // 2
     return Record(Z, start, (phase >= 0) & ~held, (phase >= 0) & held, period)
@@ -59,10 +68,41 @@ class Task:
     def equations(self) -> int:
         return len(self.spread) * sum(int(record.fitted.sum()) for record in self.records)
 
+    @cached_property
+    def distinct(self) -> int:
+        """The same, without the repeats of a periodic input."""
+        counts = (min(int(r.fitted.sum()), r.period or len(r.Z)) for r in self.records)
+        return len(self.spread) * sum(counts)
+
+    @cached_property
+    def starts(self) -> list[tuple[int, int, int]]:
+        """The record, the row and the output of each first value that is estimated."""
+        fed = [(channel, lag) for channel, lag in self.loop.taps if channel < self.loop.width]
+        used = sorted({(channel, k) for channel, lag in fed for k in range(1, lag + 1)})
+        numbers = (number for number, r in enumerate(self.records) if r.shift is not None)
+        found = [
+            (at, self.records[at].start - lag, channel) for at in numbers for channel, lag in used
+        ]
+        return found if len(found) <= _MOST_STARTS else []
+
+    def shifted(self, step: Array) -> "Task":
+        """With those values moved, in units of the spreads."""
+        shifts = [None if record.shift is None else record.shift.copy() for record in self.records]
+        for (number, row, channel), change in zip(self.starts, step, strict=True):
+            if (shift := shifts[number]) is not None:
+                shift[row, channel] += change * self.spread[channel]
+        records = tuple(
+            r._replace(shift=shift) for r, shift in zip(self.records, shifts, strict=True)
+        )
+        other = Task(self.loop, records, self.full)
+        vars(other).update(spread=self.spread, equations=self.equations, starts=self.starts)
+        return other
+
     @property
     def whole(self) -> "Task":
         """With nothing held out or left out."""
-        records = self.full or self.records
+        pairs = zip(self.full or self.records, self.records, strict=True)
+        records = (record._replace(shift=part.shift) for record, part in pairs)
         merged = (r._replace(fitted=r.fitted | r.held, held=r.held & False) for r in records)
         return Task(self.loop, tuple(merged))
 
@@ -75,12 +115,13 @@ class Task:
         for record in self.records:
             scored = int(np.argmax(record.fitted | record.held))
             end = scored + max(int(share * (len(record.Z) - scored)), _SHARE * _SHORTEST)
-            cut.append(record_of(record.Z[:end], record.start, scored, record.period))
+            part = record_of(record.Z[:end], record.start, scored, record.period)
+            cut.append(part._replace(shift=record.shift))
         return Task(self.loop, tuple(cut), self.records)
 
     def runs(self, function: Function) -> list[Array] | None:
         """Each record's Z as the function simulates it, or None if any diverges."""
-        runs = [record.Z.copy() for record in self.records]
+        runs = [record.first_rows() for record in self.records]
         pairs = zip(runs, self.records, strict=True)
         return (
             runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
@@ -123,7 +164,10 @@ class Task:
                 self.residuals(r, Z)[r.held if held else r.fitted]
                 for r, Z in zip(self.records, runs, strict=True)
             ]
-            return np.nan_to_num(rms(np.vstack(parts)) / self.spread, nan=np.inf, posinf=np.inf)
+            # The first outputs were measured too, so a change to them is an error like any other.
+            shifts = [r.shift for r in self.records if r.shift is not None and not held]
+            norms = column_norms(np.vstack(parts + shifts)) / np.sqrt(max(sum(map(len, parts)), 1))
+            return np.nan_to_num(norms / self.spread, nan=np.inf, posinf=np.inf)
 
     def points(
         self, runs: list[Array] | None = None, most: int | None = None

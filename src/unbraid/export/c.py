@@ -159,7 +159,7 @@ def _blocks(model: Decoupled) -> list[str]:
     terms = terms_of(model)
     sizes = len(terms.centres), *terms.factors.shape
     return [
-        "\n/* Each term adds to its owner in g. Its factors are entries of x, which ends with a 1. */",
+        "\n/* A term adds to its owner in g. Its factors are entries of x, which ends in 1. */",
         "enum {{ @_VARIABLES = {}, @_TERMS = {}, @_DEGREE = {} }};".format(*sizes),
         *(_array(key, A) for key, A in terms._asdict().items()),
         _TERM,

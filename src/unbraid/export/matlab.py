@@ -116,7 +116,7 @@ def _blocks(model: Decoupled) -> tuple[list[str], str, str]:
     centres, factors, owners, coefficients = terms_of(model)
     tables = [
         f"centres = {matrix(centres[None])};",
-        "% Each term adds its coefficient times its factors of x to its owner in g. x ends with a 1.",
+        "% A term adds its coefficient times its factors of x to its owner in g. x ends in 1.",
         f"factors = {matrix(factors + 1)};",
         f"owners = {matrix(owners[None] + 1)};",
         f"coefficients = {matrix(coefficients[None])};",

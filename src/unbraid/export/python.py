@@ -103,7 +103,7 @@ def _blocks(model: Decoupled) -> list[str]:
     centres, factors, owners, coefficients = terms_of(model)
     return [
         f"CENTRES = np.array([{wrapped(centres, '    ')}])",
-        "# Each term adds its coefficient times its factors of x to its owner in g. x ends with a 1.",
+        "# A term adds its coefficient times its factors of x to its owner in g. x ends in 1.",
         f"FACTORS = {_matrix(factors)}",
         f"OWNERS = [{wrapped(owners, '    ')}]",
         f"COEFFICIENTS = [{wrapped(coefficients, '    ')}]\n",

@@ -38,7 +38,7 @@ def _plan(system: System) -> _Plan:
 
 
 def _comment(system: System, plan: _Plan, quoted: Callable[[str], str], first: int) -> list[str]:
-    lines = ["One sample of a dynamic model. A state of zeros is at rest."]
+    lines = ["One sample of a dynamic model. Start the state at zeros, or at measured values."]
     for heading, names in (("u", system.inputs), ("y", system.outputs), ("state", plan.labels)):
         lines += [
             f"{heading}:",

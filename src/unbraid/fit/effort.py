@@ -101,8 +101,12 @@ class Effort:
             self._limit = limit
 
     @contextmanager
-    def granting(self) -> Iterator[None]:
-        """A block that finishes an answer, and so has some work even if the rest is spent."""
+    def granting(self, *, timed: bool = True) -> Iterator[None]:
+        """A block that finishes an answer, and so has some work even if the rest is spent.
+
+        Unless it is `timed`, the time limit ends with it.
+        """
+        self._max_time = self._max_time if timed else math.inf
         limit, self._limit = self._limit, max(self._limit, self.spent + WORK_LIMIT / 10)
         try:
             yield

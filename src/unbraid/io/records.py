@@ -10,6 +10,7 @@ from unbraid.functions.text import counted, listing
 from unbraid.io import columns, roles
 from unbraid.io.interpret import complete
 from unbraid.io.roles import Choices
+from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
 
@@ -17,9 +18,10 @@ from unbraid.numerics.linalg import Array
 Known = tuple[tuple[str, ...], tuple[str, ...]] | None
 
 _ROLES = {"inputs": "u", "outputs": "y"}
-_TIME = re.compile(r"(?i)(?:t|k|n|time|sample|step)(?:\W.*|_s|_ms)?")
+_TIME = re.compile(r"(?i)(?:t|k|n|time(?:stamp)?|sample|step)(?:\W.*|_s|_ms)?")
 # A clock's steps differ by no more than this share, which allows for rounding.
-_EVEN = 0.05
+_EVEN, _RISING = 0.05, 0.9
+_UNEVEN = "the time step changes, but a model takes it as constant."
 
 
 class Records(NamedTuple):
@@ -39,12 +41,13 @@ def usual_names(known: Known) -> list[str]:
 def records_in(table: Table, choices: Choices, known: Known, rows: slice) -> Records:
     found = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
     roles.require_distinct(table, found)
+    clocks = _clocks(table, {column for chosen in found.values() for column in chosen}, rows)
     # Beside a chosen array, the one named y may belong to other inputs.
     if not (table.variables and found):
         for place, role in enumerate(_ROLES):
             if role not in found and (usual := _by_name(table, role, known and known[place])):
                 found[role] = usual
-    _complete(table, found, known)
+    _complete(table, found, known, clocks)
     roles.require_distinct(table, found)
     if not len(table.rows[rows]):
         raise InputError(f"--rows chooses none of the {len(table.rows)} samples")
@@ -71,7 +74,9 @@ def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int
     """The model's own names, or else u, u1, u2 and so on."""
     if names and all(own := [columns.named(table, name) for name in names]):
         return [column for group in own for column in group]
-    usual = re.compile(rf"(?:.*[./])?{_ROLES[role]}_?[0-9]*")
+    usual = re.compile(
+        rf"(?:.*[./])?{_ROLES[role]}_?[0-9]*", 0 if table.variables else re.IGNORECASE
+    )
     if not table.variables:
         return [k for k, name in enumerate(table.names) if usual.fullmatch(name)]
     arrays = [name for name in table.variables if usual.fullmatch(name)]
@@ -80,14 +85,14 @@ def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int
     return [column for name in arrays for column in table.variables[name].columns]
 
 
-def _complete(table: Table, found: dict[str, list[int]], known: Known) -> None:
+def _complete(table: Table, found: dict[str, list[int]], known: Known, clocks: set[int]) -> None:
     """By position: the inputs and then the outputs, leaving out an index and a clock."""
     if "inputs" in found and (known or "outputs" in found):
         return
     if table.variables:
         missing = "outputs" if "inputs" in found else "inputs"
         raise InputError(f"choose the {missing} (--{missing}) among {listing(table.variables)}")
-    free = [k for k in roles.free_columns(table, found) if not _is_clock(table, k)]
+    free = [k for k in roles.free_columns(table, found) if k not in clocks]
     if known is None:
         found.setdefault("outputs", free if "inputs" in found else free[-1:])
         found.setdefault("inputs", [k for k in free if k not in found["outputs"]])
@@ -102,24 +107,30 @@ def _complete(table: Table, found: dict[str, list[int]], known: Known) -> None:
         raise InputError(f"choose the inputs{wanted} among {labels}, with --inputs and --outputs")
 
 
-def _is_clock(table: Table, column: int) -> bool:
-    """A first column that rises evenly, or one that rises under a name for time."""
-    named = bool(_TIME.fullmatch(table.names[column]))
-    if not (named or (column == 0 and len(table.names) > 2)) or len(table.rows) < 3:
-        return False
-    steps = np.diff(table.numbers([column])[:, 0])
-    if not (steps > 0).all():
-        return False
-    if np.ptp(steps) > _EVEN * steps.mean() and named:
-        row = int(np.argmax(np.abs(steps - np.median(steps)))) + 1
-        table.warnings.append(
-            str(
-                table.fault(row, column, "the time step changes, but a model takes it as constant.")
-            )
-        )
-    clock = named or bool(np.ptp(steps) <= _EVEN * steps.mean())
-    table.notes += [f"Not used: {table.label(column)}, which is the time."] * clock
-    return clock
+def _clocks(table: Table, chosen: set[int], rows: slice) -> set[int]:
+    """Columns that rise under a name for time, and a first one of several that rises evenly."""
+    clocks = set()
+    for column, name in enumerate(table.names):
+        named, first = bool(_TIME.fullmatch(name)), column == 0 and len(table.names) > 2
+        if column in chosen or table.variables or not (named or first):
+            continue
+        mark = "," if "," in map(cells.mark_shown, table.columns[column][:99]) else "."
+        values = [cells.value(cell, mark) for cell in table.columns[column][rows]]
+        if None in values or len(values) < 3:
+            continue
+        steps = np.diff(np.array(values))
+        uneven = ~(np.abs(steps - np.median(steps)) <= _EVEN * np.median(steps))
+        if np.median(steps) > 0 and ((named and np.mean(steps > 0) > _RISING) or not uneven.any()):
+            clocks.add(column)
+            table.notes.append(f"Not used: {table.label(column)}, which is the time.")
+            row = range(len(table.rows))[rows][
+                int(np.argmax(steps <= 0 if (steps <= 0).any() else uneven)) + 1
+            ]
+            if (steps < 0).any():
+                raise table.fault(row, column, "the time goes back; give each record its own file")
+            if uneven.any():
+                table.warnings.append(str(table.fault(row, column, _UNEVEN)))
+    return clocks
 
 
 def _split(

@@ -60,14 +60,16 @@ class Block(Frozen):
         """The numbers to store, less the constants and those that a change of basis leaves free."""
         (m, size), (n, k) = self.V.shape, self.W.shape
         terms = int(np.count_nonzero(self.g.exponents.any(axis=1)))
+        terms = self.degree if size == 1 else terms  # As for a branch.
         return size * max(m - size, 0) + k * max(n - k, 0) + k * terms
 
     def __repr__(self) -> str:
-        return f"<Block: {counted(self.size, 'variable')}, {counted(self.W.shape[1], 'output')}, degree {self.degree}>"
+        sizes = counted(self.size, "variable"), counted(self.W.shape[1], "output")
+        return f"<Block: {sizes[0]}, {sizes[1]}, degree {self.degree}>"
 
 
 class BlockModel(Decoupled):
-    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold those of all the blocks side by side."""
+    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold all of theirs side by side."""
 
     _fields = ("blocks", "offset", "inputs", "outputs", "bounds")
     _noun = "block"
@@ -144,7 +146,7 @@ class BlockModel(Decoupled):
 
     @property
     def n_parameters(self) -> int:
-        """The numbers needed to evaluate the model, less those that the blocks' bases leave free."""
+        """The numbers needed to evaluate the model, less those that a basis leaves free."""
         return len(self.outputs) + sum(block._size for block in self.blocks)
 
     @property

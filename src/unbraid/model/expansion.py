@@ -43,7 +43,7 @@ def expand(model: Parts) -> Polynomial:
 
 
 def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArray, Array]:
-    """The exponents and the coefficients of W g(V^T u + shift), by Horner's rule in each variable."""
+    """The exponents and the coefficients of W g(V^T u + shift), by Horner's rule."""
     used, m = np.flatnonzero(V.any(axis=1)), len(V)
     if not shift.any() and (np.count_nonzero(V, axis=0) == 1).all():
         scales = np.prod(V.sum(axis=0) ** g.exponents, axis=1)

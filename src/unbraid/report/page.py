@@ -122,8 +122,14 @@ def _verdict(subject: Subject) -> Iterator[str]:
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
     unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
+    exact_run = subject.system is not None and result.status is Status.EXACT
+    meaning = (
+        "Its free run matches the records up to rounding."
+        if exact_run
+        else _MEANINGS[result.status]
+    )
     status = escape(sentences.headline(result.status, model))
-    headline = f"<strong>{status}.</strong> {_MEANINGS[result.status]}"
+    headline = f"<strong>{status}.</strong> {meaning}"
     yield f'<p class="status{unsound}">{headline}</p>'
     if isinstance(result, dynamics.Result):
         yield _bullets(dynamic_words.verdict(result))
