@@ -144,7 +144,8 @@ def test_ctrl_c_during_a_stalled_call_keeps_the_later_ones():
     U, later = cube(40, 2), threading.Semaphore(0)
 
     def stalling(u):
-        if (u == U[0]).all():
+        # Not the first point, which is tried alone if PyTorch has been imported.
+        if (u == U[1]).all():
             for _ in range(30):
                 later.acquire(timeout=10)
             raise KeyboardInterrupt

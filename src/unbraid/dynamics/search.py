@@ -20,7 +20,7 @@ from unbraid.numerics.optimiser import minimise
 EXACT = 1e-9
 # The share of the error that each parameter must take off. Held-out stretches do not show how a
 # model extrapolates, so splines and each degree above a cubic must take off a share of their own.
-_PRICE, _SPLINE_HANDICAP, _DEGREE_HANDICAP = 0.002, 0.1, 0.03
+_PRICE, _SPLINE_HANDICAP, _DEGREE_HANDICAP = 0.001, 0.1, 0.03
 _PATIENCE, _STARTS, _SHAKES = 2, 3, 3
 _TRIAL, _RESHAPED, _FULL = (12, 0.02), (25, 0.02), (80, 0.01)  # steps, and the least progress
 FIRST_DEGREE, _HIGHEST_DEGREE = 3, 9
