@@ -81,6 +81,7 @@ def test_noise(noise):
         ("x*y*z", [3], "does not split"),
         ("x^4 + y^4 + 1e-6*x^2*y^2", [2], "does not split"),
         ("x*y + z^2 + w^3", [1, 1, 1, 1], "quadratic parts split in many ways"),
+        ("x^3 + x*y + z^2", [1, 2], "quadratic parts split in many ways"),
         ("a = x^2*y + z; b = x^2*y - x + 3", [1, 2], "purely linear"),
         ("a = x^2*y + z^3; b = z^3 + x", [1, 2], "none of them splits"),
         ("a = x + y; b = x - y; c = 2", [1, 1], "purely linear"),
@@ -108,6 +109,8 @@ def test_a_dense_polynomial_comes_back_as_it_is():
 def test_a_whole_split_gives_the_branches_of_decouple(cubics):
     blocks, branches = decouple_blocks(cubics).model, unbraid.decouple(cubics).model
     assert (blocks.V.tolist(), blocks.W.tolist()) == (branches.V.tolist(), branches.W.tolist())
+    f = Polynomial.parse("f = x^3 + y^3 + z; g = x^2")
+    assert sorted(decouple_blocks(f).model.V.tolist()) == sorted(np.eye(3).tolist())
     assert (str(blocks), blocks.n_parameters) == (str(branches), branches.n_parameters)
 
 
@@ -119,6 +122,21 @@ def test_given_sizes_may_overlap_or_be_too_small():
     assert decouple_blocks(Polynomial.parse("x^2*y"), sizes=[1, 1]).status == "degenerate"
     with pytest.warns(unbraid.ToleranceWarning):
         assert decouple_blocks(Polynomial.parse("x*y*z"), sizes=[2], tol=0.01).status == "missed"
+
+
+def test_a_model_that_does_not_match_claims_nothing():
+    low = decouple_blocks(Polynomial.parse("a^2*b + c^3 + d^4"), degree=3)
+    assert (sorted(low.model.sizes), low.uniqueness) == ([1, 1, 2], "unknown")
+    assert "needs blocks of degree 4" in low.notes[0]
+    noise = decouple_blocks(Samples(cube(200, 2), cube(200, 1, seed=1)))
+    assert (noise.uniqueness, noise.notes[-1][:18]) == ("unknown", "No split was found")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_exact_samples_get_no_approximate_split(seed):
+    f, points = Polynomial.parse("3*c*d + a*c^2*d"), cube(300, 3, seed)
+    result = decouple_blocks(Samples(points, f(points)))
+    assert (result.status, result.model.sizes) == ("exact", (3,))
 
 
 def test_tol_splits_what_is_nearly_split():

@@ -23,8 +23,8 @@ from unbraid.numerics.linalg import (
 )
 from unbraid.numerics.optimiser import cholesky_solver
 
-# A part of this relative size is rounding.
-_NEGLIGIBLE = 2e-13
+# A part of this relative size is rounding, and a number of this many digits is short.
+_NEGLIGIBLE, _SHORT = 2e-13, 6
 # A part of a block that is smaller than this times the relative noise, beside the block, is noise.
 _HIDDEN = 5
 _MOST_JOINT_UNKNOWNS, _RIDGE, _ROUNDS = 3000, 1e-12, 4
@@ -49,7 +49,13 @@ def echelon(A: Array, scales: Array) -> Array:
     B = np.linalg.solve(A[pivots].T, A.T).T
     B[pivots] = np.eye(len(pivots))
     effects = np.abs(B) * scales[:, None]
-    return np.where(effects > 10 * _NEGLIGIBLE * effects.max(axis=0), B, 0.0)
+    return _snapped(np.where(effects > 10 * _NEGLIGIBLE * effects.max(axis=0), B, 0.0))
+
+
+def _snapped(A: Array) -> Array:
+    """Numbers that are short but for rounding become so."""
+    short = np.reshape([float(f"{x:.{_SHORT}g}") for x in A.flat], A.shape)
+    return np.where(np.abs(A - short) <= _NEGLIGIBLE * np.abs(A), short, A)
 
 
 def as_one_block(source: Polynomial) -> BlockModel:
@@ -170,7 +176,7 @@ class Assembly:
             scales,
         )
         rows = [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
-        return [Block(V, W, Polynomial(E, (C * kept).T[rows]), centre=centre)]
+        return [Block(V, W, Polynomial(E, _snapped((C * kept).T[rows])), centre=centre)]
 
     def _reduced(self) -> Array:
         """The coefficients, with each block's outputs and degree cut to what it needs."""

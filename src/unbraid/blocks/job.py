@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from unbraid import arguments
 from unbraid.blocks import verdict
 from unbraid.blocks.assembly import Assembly, as_one_block
-from unbraid.blocks.fit import terms_of
+from unbraid.blocks.fit import Rows, terms_of
 from unbraid.blocks.search import Search
 from unbraid.blocks.setting import MAX_TERMS, Setting
 from unbraid.blocks.sized import with_sizes
@@ -69,6 +69,8 @@ def decouple_blocks(
             raise InputError(
                 f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
             )
+        if not Rows(setting.data, effort).count:
+            raise InputError("no sample has a weight in every output, which blocks need")
         search = Search(setting, tol, rng)
         with effort.stoppable():
             if setting.data.Y.size and setting.m:
@@ -77,7 +79,7 @@ def decouple_blocks(
             model, stop = _model(source, search), effort.stop
         if given is None and stop is None:
             model = _as_branches(source, model, setting, bounds, seed)
-        result = verdict.judged(model, search, request, stop, given)
+        result = verdict.judged(model, search, request, stop, given, bounded=bounds is not None)
     if result.status is Status.MISSED:
         warnings.warn(result.notes[0], ToleranceWarning, stacklevel=2)
     return result
@@ -107,7 +109,9 @@ def _sizes(given: Any, setting: Setting) -> list[int]:
         raise InputError("sizes must be a list, with the number of variables in each block")
     inputs = len(setting.problem.fitted.inputs)
     # No block can use a direction in which the function does not vary.
-    return [min(checks.whole_number(size, "a size", 1, inputs), setting.m) for size in sizes]
+    return [
+        min(checks.whole_number(size, "a size", 1, inputs or None), setting.m) for size in sizes
+    ]
 
 
 def _model(source: Polynomial | Samples, search: Search) -> BlockModel:
@@ -134,8 +138,10 @@ def _as_branches(
         or check.held_out_error(model, setting.problem).max() > check.LOOSEST_EXACT
     ):
         return model
-    degree = max(block.g.degree for block in model.blocks)
+    degree = setting.given_degree if isinstance(source, Polynomial) else model._degree
     with warnings.catch_warnings(action="ignore"):
-        result = decouple(source, model.W.shape[1], degree=degree, bounds=bounds, seed=seed)
+        result = decouple(
+            source, max_rank=model.W.shape[1], degree=degree, bounds=bounds, seed=seed
+        )
     other = from_branches(result.model)
     return other if result.status is Status.EXACT and other.rank <= model.rank else model

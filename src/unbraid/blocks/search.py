@@ -17,7 +17,7 @@ from unbraid.numerics.linalg import Array, column_space, orthonormal
 from unbraid.numerics.optimiser import minimise
 
 # The error that coefficients may have as noise. Where many equations agree, it may be the second.
-NOISE, _LOUD_NOISE, _MANY = 0.01, 0.05, 100
+NOISE, LOUD_NOISE, _MANY = 0.01, 0.05, 100
 # A simpler fit may add this share to the squared error, and so many times what chance would add.
 _SLACK, _CHANCE, _UNEVEN = 0.12, 3, 0.003
 _POLISHED = 1e-14
@@ -89,12 +89,13 @@ class Search:
             )
         if not coupled.settled:
             self.notes.append(
-                f"The samples cannot determine a polynomial of a degree above {coupled.degree}; "
-                "if the function has one, give the sizes."
+                f"No polynomial was fitted of a degree above {coupled.degree}; "
+                "if the function has one, give the degree, and the sizes or more samples."
             )
         if coupled.noise <= setting.tolerance:
             self._exactly(algebra.finest(coupled.hessians, self.rng), coupled.degree)
-        known_exact = self.best is not None or setting.written_exactly
+        sampled_exactly = setting.problem.polynomial is None and coupled.noise <= setting.tolerance
+        known_exact = self.best is not None or setting.written_exactly or sampled_exactly
         if self.tol is None and known_exact:
             return
         if self.best is None:
@@ -110,7 +111,10 @@ class Search:
             self.notes.append(
                 f"It splits into blocks of sizes {sizes}, but those are too large to fit."
             )
-        elif self.exact(fit := self.descended(self.fit(blocks, degree))):
+            return
+        polynomial, fit = self.setting.problem.polynomial, self.fit(blocks, degree)
+        # A degree that is too low leaves an error, but the blocks are still the function's own.
+        if (polynomial and degree < polynomial.degree) or self.exact(fit := self.descended(fit)):
             self.best = fit
 
     def _roughly(self, H: Array, degree: int) -> None:
@@ -143,7 +147,7 @@ class Search:
     def _plausible(self, fit: BlockFit) -> bool:
         coupled = self.setting.coupled
         assert coupled is not None
-        limit = _LOUD_NOISE if fit.freedom >= _MANY else NOISE
+        limit = LOUD_NOISE if fit.freedom >= _MANY else NOISE
         if coupled.noise > self.setting.tolerance:
             limit = coupled.noise * (1 + allowance(fit, 10)) ** 0.5
         sound = fit.shares.max(initial=0) < CANCELLATION[0] and sum(fit.sizes) <= self.setting.m
@@ -184,7 +188,7 @@ class Search:
                         break
             else:
                 break
-            if seen.total() >= _PATIENCE and fit.noise > max(_LOUD_NOISE, _SLOW * before):
+            if seen.total() >= _PATIENCE and fit.noise > max(LOUD_NOISE, _SLOW * before):
                 break
             best = fit if sum(fit.sizes) <= self.setting.m else best
         return self.descended(best)

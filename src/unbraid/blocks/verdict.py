@@ -5,15 +5,15 @@ import itertools
 import numpy as np
 
 from unbraid.blocks import algebra
-from unbraid.blocks.search import Search
+from unbraid.blocks.search import LOUD_NOISE, Search
 from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.fit.effort import Stop
 from unbraid.fit.problem import Problem, Request
 from unbraid.functions.frozen import assembled, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import listing
-from unbraid.model.blocks import BlockModel
-from unbraid.numerics.linalg import nonzero, unit_columns, variation
+from unbraid.model.blocks import Block, BlockModel
+from unbraid.numerics.linalg import Array, nonzero, unit_columns, variation
 from unbraid.verdict import check, judge, notes
 from unbraid.verdict.facts import Evidence
 from unbraid.verdict.result import Result
@@ -22,6 +22,7 @@ from unbraid.verdict.terms import Status, Uniqueness
 _INDEPENDENT = 1e-8
 # Blocks that cancel are sound only if their error is this near to rounding.
 _ROUNDED = 1e-13
+_BOUNDED = "This is how it looks within the bounds. Very narrow or distant ones hide its structure."
 
 
 class BlockResult(Result):
@@ -42,7 +43,13 @@ class BlockResult(Result):
 
 
 def judged(
-    model: BlockModel, search: Search, request: Request, stop: Stop | None, sizes: list[int] | None
+    model: BlockModel,
+    search: Search,
+    request: Request,
+    stop: Stop | None,
+    sizes: list[int] | None,
+    *,
+    bounded: bool,
 ) -> BlockResult:
     problem, fit = search.setting.problem, search.best
     error = check.held_out_error(model, problem)
@@ -62,10 +69,20 @@ def judged(
         )
     if request.tol is not None and error.max() > request.tol:
         status, said = Status.MISSED, [notes.missed(request.tol, error.max()), *said]
-    uniqueness, freedom = _uniqueness(model, problem) if sizes is None else (Uniqueness.UNKNOWN, [])
+    # A model that does not match says nothing about the function.
+    telling = matches or (model.rank > 1 and error.max() <= LOUD_NOISE)
+    examined = (
+        _uniqueness(model, problem) if sizes is None and telling else (Uniqueness.UNKNOWN, [])
+    )
+    uniqueness, freedom = examined
     said += search.notes + freedom + notes.on_inputs(problem)
+    if problem.polynomial is not None and (request.degree or np.inf) < problem.polynomial.degree:
+        said.append(f"An exact model needs blocks of degree {problem.polynomial.degree}.")
     if sizes is None and stop is None and not search.notes:
         said.append(_statement(model, matches, request))
+        said += [_BOUNDED] * (bounded and problem.polynomial is not None)
+    if sizes is not None and model.rank > len(sizes):
+        said.append("Blocks of degree 1 were added, for what is only linear.")
     evidence = Evidence(
         samples=judge.pictured(problem),
         constant=problem.constant,
@@ -88,6 +105,8 @@ def judged(
 
 def _statement(model: BlockModel, exact: bool, request: Request) -> str:
     sizes = listing(map(str, model.sizes))
+    if model.rank < 2 and not exact:
+        return "No split was found. The error is noise, or else the function needs a higher degree."
     if not model.blocks:
         return "The function is constant."
     if model.rank == 1:
@@ -98,6 +117,8 @@ def _statement(model: BlockModel, exact: bool, request: Request) -> str:
         )
     if exact:
         return f"The blocks have sizes {sizes}, and none of them splits further."
+    if request.degree and not request.tol:
+        return f"At this degree, the blocks have sizes {sizes}."
     cause = (
         "within tol"
         if request.tol
@@ -113,24 +134,32 @@ def _uniqueness(model: BlockModel, problem: Problem) -> tuple[Uniqueness, list[s
     scales = nonzero(problem.input_spread)[:, None]
     if np.linalg.matrix_rank(unit_columns(model.V * scales), _INDEPENDENT) < model.V.shape[1]:
         return Uniqueness.UNKNOWN, []
-    slices = []
-    for block in model.blocks:
-        outputs = Polynomial(
-            block.g.exponents, block.W / problem.spread[:, None] @ block.g.coefficients
-        )
-        reach = nonzero(variation(problem.fitted.points @ block.V))
-        slices.append((algebra.hessian_slices(outputs, reach), block.g.degree))
-    quadratic = [H[0] for H, degree in slices if degree == 2]
-    said = []
-    if any(_mix(*pair) for pair in itertools.combinations(quadratic, 2)):
+    slices, said = [_slices(block, problem) for block in model.blocks if block.degree > 1], []
+    if any(_mix(*pair) for pair in itertools.combinations(slices, 2)):
         said.append("Purely quadratic parts split in many ways, and this is only one of them.")
-    if any(degree == 1 for _, degree in slices):
+    if len(slices) < model.rank:
         said.append("Some blocks are purely linear. Their directions can trade with the others'.")
     return (Uniqueness.NOT_UNIQUE if said else Uniqueness.UNIQUE), said
 
 
-def _mix(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two quadratic blocks, with these Hessians (n, size, size), have other splits."""
-    a, b = (H / np.linalg.norm(H) for H in (first, second))
-    both = np.pad(a, [(0, 0), *[(0, b.shape[1])] * 2]) + np.pad(b, [(0, 0), *[(a.shape[1], 0)] * 2])
-    return algebra.dimension(both) > algebra.dimension(a) + algebra.dimension(b)
+def _slices(block: Block, problem: Problem) -> tuple[Array, Array]:
+    """Those of its quadratic terms, one for each output; and those of its higher terms."""
+    E, C = block.g.exponents, block.W / problem.spread[:, None] @ block.g.coefficients
+    reach, degrees = nonzero(variation(problem.fitted.points @ block.V)), E.sum(axis=1)
+    quadratic, higher = (
+        algebra.hessian_slices(Polynomial(E[kept], C[:, kept]), reach)
+        for kept in (degrees == 2, degrees > 2)
+    )
+    size = np.hypot(np.linalg.norm(quadratic), np.linalg.norm(higher))
+    return quadratic.sum(axis=0) / size, algebra.condensed(higher)
+
+
+def _mix(first: tuple[Array, Array], second: tuple[Array, Array]) -> bool:
+    """Whether two blocks have other splits. Only their quadratic terms share slices."""
+    a, b = first[0].shape[1], second[0].shape[1]
+    left = [np.pad(H, [(0, 0), (0, b), (0, b)]) for H in first]
+    right = [np.pad(H, [(0, 0), (a, 0), (a, 0)]) for H in second]
+    both = np.concatenate([left[0] + right[0], left[1], right[1]])
+    return algebra.dimension(both) > sum(
+        algebra.dimension(np.concatenate(H)) for H in (first, second)
+    )

@@ -123,7 +123,10 @@ def _refitted(search: Search) -> FreeRun | None:
     task = best.setting.task.whole
     with search.effort.granting():
         point = FreeRun(replace(best.setting, task=task.at_peaks if peaks else task), best.model)
-        return search.descended(point, _REFIT) if point.runs is not None else None
+        if point.runs is None:
+            return None
+        final = search.descended(point, _REFIT)
+        return point if final.fragility > point.fragility and final.error > EXACT else final
 
 
 def _gains_at_peaks(search: Search) -> bool:
@@ -143,6 +146,7 @@ def _gains_at_peaks(search: Search) -> bool:
     harmless = plain.held_error < _PEAK_COST * best.held_error and search.enough(
         plain
     ) >= search.enough(best)
+    harmless = harmless and plain.fragility <= best.fragility
     search.best = plain if gains and harmless else best
     return gains and harmless
 

@@ -78,6 +78,10 @@ class FreeRun:
     def held_errors(self) -> Array:
         return self.setting.task.errors(self.runs, held=True)
 
+    @cached_property
+    def fragility(self) -> int:
+        return self.setting.task.fragility(self.model)
+
     @property
     def held_error(self) -> float:
         return _pooled(self.held_errors)

@@ -21,6 +21,8 @@ EXACT = 1e-9
 # The share of the error that each parameter must take off. Held-out stretches do not show how a
 # model extrapolates, so splines and each degree above a cubic must take off a share of their own.
 _PRICE, _SPLINE_HANDICAP, _DEGREE_HANDICAP = 0.001, 0.1, 0.03
+# So must a model for each of a few larger sizes of the input at which it diverges.
+_FRAGILITY_HANDICAP = 0.03
 _PATIENCE, _STARTS, _SHAKES = 2, 3, 3
 _TRIAL, _RESHAPED, _FULL = (12, 0.02), (25, 0.02), (80, 0.01)  # steps, and the least progress
 FIRST_DEGREE, _HIGHEST_DEGREE = 3, 9
@@ -86,6 +88,7 @@ class Search:
             if shape.spline
             else _DEGREE_HANDICAP * max(shape.degree - FIRST_DEGREE, 0)
         )
+        handicap += _FRAGILITY_HANDICAP * point.fragility * (error > EXACT)
         return math.log(error) + price * point.model.n_parameters + handicap
 
     def enough(self, point: FreeRun) -> bool:

@@ -12,6 +12,7 @@ from unbraid.numerics.linalg import Array, column_norms, nonzero, variation
 
 # One stretch in this many is held out. A record has up to so many such, of at least this length.
 _SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
+_STRESSES = 1.25, 1.5, 2.0
 _SEARCH_ROWS, _MOST_STARTS = 70_000, 400
 # The envelope looks this far back and ahead, since an error made at a peak shows after it. Above
 # the quantile all weights are equal, so that an outlier gets no more than any other peak.
@@ -126,6 +127,18 @@ class Task:
         return (
             runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
         )
+
+    def fragility(self, function: Function) -> int:
+        """At how many of a few larger sizes of the inputs the function diverges."""
+        width = self.loop.width
+        for passed, factor in enumerate(_STRESSES):
+            for record in self.records:
+                Z = record.first_rows()
+                level = Z[:, width:].mean(axis=0)
+                Z[:, width:] = level + factor * (Z[:, width:] - level)
+                if self.loop.run(function, Z, record.start) < len(Z):
+                    return len(_STRESSES) - passed
+        return 0
 
     def residuals(self, record: Record, Z: Array) -> Array:
         difference = record.Z[:, self.loop.observed] - Z[:, self.loop.observed]
