@@ -2,6 +2,8 @@ site_name: unbraid
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - tables.css
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight
