@@ -1,4 +1,5 @@
 import os
+import signal
 import tomllib
 from pathlib import Path
 
@@ -13,6 +14,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # The matrices are small, and on a busy machine BLAS threads only wait for each other.
 threadpool_limits(1)
+# A shell starts background jobs with SIGINT ignored, and the tests of Ctrl-C need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
