@@ -22,6 +22,8 @@ _WORK = 2.5e10
 _COMPARED = 3
 # Rounded coefficients can have an exact model with larger whole factors, made of their own digits.
 _TINY = 100
+# No shorter answer is sought beside one whose factors are this small.
+_PLAIN = 12
 
 
 def rational_answer(
@@ -35,11 +37,14 @@ def rational_answer(
         for fit in pinned_fits(answer.fit(space.objective(answer.degree)), space):
             yield space.model(space.ledger.entry(fit))
 
-    if found := proved(model, source, coefficients):
+    # Along a free direction, any long fraction can be proved too.
+    if (found := proved(model, source, coefficients)) and _largest_factor(found) <= _PLAIN:
         return found
     with space.effort.allowing(_WORK):
         proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
-        return min(itertools.islice(proofs, _COMPARED), key=_length, default=None)
+        return min(
+            filter(None, (found, *itertools.islice(proofs, _COMPARED))), key=_length, default=None
+        )
 
 
 def plainly_exact(fit: Fit, space: Workspace) -> bool:
@@ -48,7 +53,11 @@ def plainly_exact(fit: Fit, space: Workspace) -> bool:
     if polynomial is None or coefficients is None:
         return False
     found = proved(space.model(space.ledger.entry(fit)), polynomial, coefficients)
-    return found is not None and np.abs(np.vstack([found.V, found.W])).max(initial=0) <= _TINY
+    return found is not None and _largest_factor(found) <= _TINY
+
+
+def _largest_factor(exact: Rational) -> int:
+    return int(np.abs(np.vstack([exact.V, exact.W])).max(initial=0))
 
 
 def _length(exact: Rational) -> float:

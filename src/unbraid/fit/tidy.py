@@ -109,17 +109,19 @@ def free_coefficients(V: Array, W: Array, k: int) -> Array:
     return vectors[:, values < _DEPENDENT * values.max(initial=0.0)]
 
 
-def tidied(draft: Draft, outputs: Array) -> Draft:
-    """Beside the error with which `draft` fits the `outputs`, a smaller change does no harm."""
+def tidied(draft: Draft, values: Array, scale: Array | float = 1.0) -> Draft:
+    """Beside the error with which `draft` fits `values / scale`, a smaller change does no harm."""
     first = draft
 
     def harmless(proposal: Draft) -> bool:
         change = rms(proposal.varying - first.varying + (proposal.offset - first.offset)).max()
         if change <= _ALLOWANCE[0]:
             return True
-        return bool(change <= min((outputs - first.varying).std(axis=0).max(), _ALLOWANCE[1]))
+        error = ((values - values[0]) / scale - first.varying).std(axis=0).max()
+        return bool(change <= min(error, _ALLOWANCE[1]))
 
-    structural = (_slopes_into_lines, _echelon_forms)
+    # Each may open the way for the other.
+    structural = (_slopes_into_lines, _echelon_forms) * 2
     for remedy in (_least_free_coefficients, _zeros, *structural, _zeros, _zero_powers):
         draft = next(filter(harmless, remedy(draft)), draft)
     return draft
