@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.fit.gram import cancellations
 from unbraid.fit.moves import keeping
 from unbraid.fit.projection import Fit
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, eigenvalues_exceed
 from unbraid.numerics.optimiser import ROUNDING, minimise
 
 # Up to the first of these factors, terms that cancel are sound, and beyond the second never. In
@@ -45,10 +45,10 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
         return False
     groups = set(_alike(likeness))
     if fit.error <= _SEEMS_EXACT:
-        factor = _high_order_cancellations(fit).max()
         closest = np.triu(likeness, 1).max()
         merged = fit.error > _STALLED and closest > _MERGED
         limit = CALM if closest > _SAME else limit
+        factor = _high_order_cancellations(fit, limit if explained else CALM).max()
         # A true solution would have gone on down to the noise.
         suspect = not explained and (factor > CALM or merged)
         if factor > limit or (suspect and fit.error > _ROUNDINGS * noise()):
@@ -73,11 +73,16 @@ def _alike(likeness: Array) -> Iterator[tuple[int, ...]]:
             yield tuple(np.flatnonzero(likeness[i] > _ALIKE))
 
 
-def _high_order_cancellations(fit: Fit) -> Array:
-    """Large low orders, such as a strong linear part, hide this in the whole terms."""
+def _high_order_cancellations(fit: Fit, harmless: float = CALM) -> Array:
+    """Large low orders, such as a strong linear part, hide this in the whole terms.
+
+    A factor that is plainly below `harmless` may be given as 1.
+    """
     worst = np.ones(fit.rank)
     for lowest in range(1, fit.C.shape[1]):
         products = fit.term_products(fit.C * (np.arange(fit.C.shape[1]) >= lowest))
+        if eigenvalues_exceed(products, products.diagonal() / harmless**2):
+            continue
         factors = cancellations(products)
         sums = np.sqrt(np.abs(np.diag(products))) / factors
         worst = np.maximum(worst, factors * (sums > _CLEAR * max(fit.error, ROUNDING)))

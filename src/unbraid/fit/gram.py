@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, chunks, nonzero
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, chunks, nonzero
 
 
 class Derivatives(NamedTuple):
@@ -136,6 +136,9 @@ def cancellations(products: Array) -> Array:
 
 def _products(table: Array, weights: Array | None) -> Array:
     r, N, q = table.shape
+    if weights is None and table.size <= CHUNK_ELEMENTS:
+        rows = table.swapaxes(1, 2).reshape(r * q, N)
+        return (rows @ rows.T).reshape(r, q, r, q)
     total = np.zeros((r * q, r * q))
     for points in chunks(N, r * q):
         rows = table[:, points].swapaxes(1, 2)

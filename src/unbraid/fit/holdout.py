@@ -23,7 +23,6 @@ from unbraid.numerics.linalg import (
     EPSILON,
     Array,
     IntArray,
-    all_differ,
     extremes,
     nonzero,
     rms,
@@ -104,10 +103,12 @@ def _labels(source: Samples) -> IntArray:
 
     if len(U) > _PORTION * _SEARCH_POINTS[0]:
         return np.unique(fingerprints(positions, len(U)), return_inverse=True)[1]
-    if U.size and all_differ(first := positions(inputs=0)):
-        labels = np.empty(len(U), dtype=np.int64)
-        labels[first.argsort()] = np.arange(len(U))
-        return labels
+    if U.size:
+        order = (first := positions(inputs=0)).argsort()
+        if np.count_nonzero(first[order[1:]] - first[order[:-1]]) == len(U) - 1:
+            labels = np.empty(len(U), dtype=np.int64)
+            labels[order] = np.arange(len(U))
+            return labels
     return np.unique(positions() + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 

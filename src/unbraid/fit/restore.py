@@ -104,7 +104,7 @@ def _in_powers(
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
     powers[:, : 1 + linear] = 0
     draft = Draft(Z, draft.V, draft.W, powers, offset, A)
-    return origin, tidied(draft, (fitted.values - fitted.values[0]) / output_scale)
+    return origin, tidied(draft, fitted.values, output_scale)
 
 
 def _origin(draft: Draft, scaling: Scaling) -> Array:

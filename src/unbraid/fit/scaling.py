@@ -30,6 +30,8 @@ FLAT = 1e-9
 _UNUSED = 1e-14
 # The points from which a span is found, before the rest confirm it.
 _SPAN_POINTS = 12
+# Up to this many columns, a matrix product scales them sooner than broadcasting does.
+_NARROW = 20
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,9 @@ def scale(
     if (outputs.shape[1], inputs.shape[1]) == data.J.shape[1:]:
         return data, scaling
     return (
-        Data(data.U @ inputs, data.Y @ outputs, outputs.T @ _along(data.J, inputs), data.weights),
+        Data(
+            data.U @ inputs, data.Y @ outputs, _mixed(outputs, _along(data.J, inputs)), data.weights
+        ),
         replace(
             scaling,
             input_map=whitening @ inputs,
@@ -135,7 +139,7 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
     Y = (samples.values - scaling.output_mean) @ to_solver
-    J = None if J is None else to_solver.T @ J
+    J = None if J is None else _mixed(to_solver, J)
     if np.count_nonzero(scaling.output_slope):
         slope = scaling.output_map.T @ scaling.output_slope
         Y -= Z @ slope.T
@@ -146,9 +150,25 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
 
 
 def _along(J: Array, directions: Array) -> Array:
-    """J @ directions, as one product."""
+    """J @ directions, as one product if that takes no copy."""
     (N, n, m), count = J.shape, directions.shape[1]
+    if m > _NARROW and _is_diagonal(directions):
+        return J * directions.diagonal()
+    if not J.flags.c_contiguous:
+        return J @ directions
     return (J.reshape(N * n, m) @ directions).reshape(N, n, count)
+
+
+def _mixed(outputs: Array, J: Array) -> Array:
+    """outputs.T @ J."""
+    if not _is_diagonal(outputs):
+        return outputs.T @ J
+    factors = outputs.diagonal().repeat(J.shape[2])
+    return (J.reshape(len(J), len(factors)) * factors).reshape(J.shape)
+
+
+def _is_diagonal(A: Array) -> bool:
+    return len(A) == A.shape[1] and np.count_nonzero(A) == np.count_nonzero(A.diagonal())
 
 
 def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:

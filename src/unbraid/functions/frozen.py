@@ -50,8 +50,9 @@ F = TypeVar("F", bound=Frozen)
 
 def revised(value: F, **fields: object) -> F:
     """A copy with other values, already checked, for these fields."""
-    other = assembled(type(value), **fields)
-    other.__dict__.update(value.__getstate__(), **fields)
+    other = object.__new__(type(value))
+    other.__dict__.update(value.__getstate__())
+    other._set(**fields)
     return other
 
 

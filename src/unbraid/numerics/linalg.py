@@ -121,7 +121,7 @@ def khatri_rao(A: Array, B: Array) -> Array:
 
 def unfold(T: Array, mode: int) -> Array:
     """The matrix with one row for each index of `mode`."""
-    moved = T.transpose(mode, *range(mode), *range(mode + 1, T.ndim))
+    moved = T.transpose(mode, *range(mode), *range(mode + 1, T.ndim)) if mode else T
     return moved.reshape(len(moved), math.prod(moved.shape[1:]))
 
 

@@ -160,6 +160,10 @@ def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
             break
         factors[mode] = F = factors[mode] + step.T
         grams[mode] = F.T @ F
+        if not update:
+            residual -= F @ others.T
+            if (squares := np.vdot(residual, residual)) <= _SWEPT**2 * whole:
+                break
     return (factors[0], factors[1], factors[2]), math.sqrt(squares / whole)
 
 

@@ -9,7 +9,7 @@ from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, has_gaps, value_moments
 from unbraid.model.base import Decoupled
 from unbraid.model.model import has_splines
-from unbraid.numerics.linalg import Array, column_norms, nonzero, unfold
+from unbraid.numerics.linalg import Array, column_norms, nonzero, sums, unfold
 from unbraid.verdict.coverage import blind_spot
 
 # The relative error of an exact model.
@@ -120,9 +120,10 @@ def sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[
     if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     held, Y = problem.held_out, problem.fitted.values
-    ordered, least = np.sort(Y.T), _DOMINATED * value_moments(problem.fitted)[1]
-    # A quarter of the samples lie at least half the quartiles' distance from the median.
-    if (ordered[:, -1 - len(Y) // 4] - ordered[:, len(Y) // 4] > 2 * least).all():
+    least, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2
+    # Of two samples this far apart, one is not near the median.
+    apart = sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * least).astype(float))
+    if min(apart.tolist()) > len(Y) / 4 + 1:
         return doubts
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
     dominated = (typical > 0) & (typical < least)
