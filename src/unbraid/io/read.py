@@ -18,7 +18,7 @@ from unbraid.io import columns, load, records
 from unbraid.io.columns import Choice
 from unbraid.io.interpret import Reading, interpreted, points
 from unbraid.io.roles import Choices
-from unbraid.io.tables import arrays, delimited, opening
+from unbraid.io.tables import arrays, delimited, frames, opening
 from unbraid.io.tables.opening import Dialect
 from unbraid.io.tables.table import Table
 from unbraid.model import files
@@ -209,7 +209,7 @@ def _require_only(choices: Choices, dialect: Dialect, allowed: tuple[str, ...], 
 
 def _table_in_memory(source: Any, choices: Choices) -> Table:
     if hasattr(source, "columns") and hasattr(source, "to_numpy"):
-        return arrays.from_frame(source)
+        return frames.from_frame(source)
     if not isinstance(source, Mapping | np.ndarray):
         raise InputError(
             "expected a path, a DataFrame, arrays, or an object of SymPy, scikit-learn, "

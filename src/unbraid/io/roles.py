@@ -91,7 +91,7 @@ def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
         found = [
             variable.columns
             for name, variable in table.variables.items()
-            if name.rpartition(".")[2] in _USUAL_ARRAYS[role] and free & set(variable.columns)
+            if re.split("[./]", name)[-1] in _USUAL_ARRAYS[role] and free & set(variable.columns)
         ]
         if len(found) == 1:
             roles[role] = list(found[0])

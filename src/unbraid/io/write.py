@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 
-from unbraid.io.tables.cells import FORMULA_SIGNS
+from unbraid.functions.labels import FORMULA_SIGNS
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 

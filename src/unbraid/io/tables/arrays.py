@@ -1,19 +1,18 @@
-"""Named arrays, and data frames, as a table."""
+"""Named arrays as a table."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
-from unbraid.io.tables import cells
-from unbraid.io.tables.table import Column, Table, Variable
+from unbraid.io.tables import cells, frames
+from unbraid.io.tables.table import Table, Variable
 
 # An array, or a phrase for what stands in its place, such as "a cell array".
 Arrays = Mapping[str, np.ndarray | str]
@@ -26,35 +25,6 @@ _NAMED_BY = {
 # A shorter length that other arrays have too is chance, and no sign of the number of samples.
 _FEW = 20
 _COLUMN_NAMES = ("columns", "names", "header")
-
-
-def from_frame(frame: Any) -> Table:
-    """A data frame of pandas or Polars. Its index is no column."""
-    labels = list(frame.columns)
-    by_place = hasattr(frame, "iloc")
-    series = [frame.iloc[:, k] if by_place else frame[label] for k, label in enumerate(labels)]
-    if not labels or not len(frame):
-        raise InputError("it is empty")
-    names = [" ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
-    table = Table([*map(cells.as_name, names)], [], range(len(frame)), "position")
-    table.columns = [_column(np.asarray(column)) for column in series]
-    return table
-
-
-def _column(array: np.ndarray) -> Column:
-    if array.dtype.kind in "mM" or array.ndim > 1:
-        return [f"of type {array.dtype}"] * len(array)
-    if array.dtype.kind in "biuf":
-        with np.errstate(over="ignore"):
-            return np.ma.filled(array.astype(float, copy=False), np.nan)
-    return [
-        item if cells.value(item, ".") is not None and not isinstance(item, str) else _text(item)
-        for item in array
-    ]
-
-
-def _text(item: object) -> str:
-    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
 
 
 def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
@@ -95,7 +65,7 @@ def _sorted_out(
         if isinstance(array, str):
             unusable[name] = array
         elif array.dtype.kind in "US":
-            texts[name] = [cells.as_name(_text(item)) for item in array.ravel()]
+            texts[name] = [cells.as_name(frames.as_text(item)) for item in array.ravel()]
         elif array.dtype.kind not in "biuf":
             unusable[name] = "complex" if array.dtype.kind == "c" else "not numeric"
         elif not array.size or not 1 <= array.ndim <= 3:
@@ -155,6 +125,6 @@ def _append(
     stem = cells.as_name(name)
     numbered = [f"{stem}{'_' * stem[-1:].isdigit()}{k + 1}" for k in range(width)]
     table.names += names or ([stem] if width == 1 else numbered)
-    table.columns += [_column(column) for column in array.reshape(count, width).T]
+    table.columns += [frames.as_column(column) for column in array.reshape(count, width).T]
     if not alone:
         table.variables[name] = Variable(range(start, start + width), array.shape[1:] * (width > 1))

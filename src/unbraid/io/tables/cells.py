@@ -2,14 +2,44 @@
 
 import math
 import re
-import unicodedata
+from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
+import numpy as np
+
+from unbraid.functions.labels import as_name as as_name
+
 Kind = Literal["number", "missing", "text"]
 
-# Spreadsheets run a cell that starts with one of these, unless an apostrophe comes first.
-FORMULA_SIGNS = "=+-@"
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell that is data, but has no real number to give. Using it is an error."""
+
+    why: str
+
+    def __str__(self) -> str:
+        return f"<{self.why}>"
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A date, a time or a duration from a typed column, which is never taken for a number."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return f"<{self.text}>"
+
+
+COMPLEX = Unreadable("the value is complex; give its real and imaginary parts a column each")
+SEVERAL = Unreadable("the cell holds several numbers; give each a column")
+# As Python, R and MATLAB write them, and spreadsheets in the commoner Western languages.
+_TRUTHS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
+}
 _MISSING = {
     "",
     "na",
@@ -27,6 +57,20 @@ _MISSING = {
 }
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "D": "e", "d": "e"})
 _WHOLE = re.compile(r"[-+]?[0-9]+")
+_REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
+# Text that stands for a quantity, with what to say if it is used as a number.
+_QUANTITIES = {
+    rf"\(?[-+]?(?:{_REAL} ?[-+] ?)?{_REAL}\*?(?:[ijIJ]|im)\)?": COMPLEX.why,
+    r"=[-+( ]*(?:\$?[A-Za-z]{1,3}\$?[0-9]|[A-Za-z.]+\(|[0-9.\[]).*": (
+        "it is a formula, with no computed value"
+    ),
+    r"#(?:DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)": "",
+    rf"[-+]?{_REAL} ?(?:±|\+/?-) ?{_REAL}": "give the value without its uncertainty",
+    r"[-+]?[1-9][0-9]{0,2}/[1-9][0-9]{0,2}": "write a fraction as a decimal",
+    # A number with a unit or a currency, but no date such as 1.2.2024.
+    r"(?!\d\d?\.\d\d?\.\d)\W{0,3}[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?\D{0,12}": "",
+}
+_QUANTITY = re.compile("|".join(f"(?:{pattern})" for pattern in _QUANTITIES))
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
@@ -47,7 +91,7 @@ def value(cell: object, mark: str) -> float | None:
         if cell is None:
             return math.nan
         try:
-            return float(cell) if isinstance(cell, Real) else None
+            return float(cell) if isinstance(cell, Real | np.bool_) else None
         except OverflowError:
             return math.inf
         except TypeError:  # NumPy calls a duration a number.
@@ -55,6 +99,8 @@ def value(cell: object, mark: str) -> float | None:
     if (match := _GRAMMARS[mark].fullmatch(cell)) is None:
         if cell.lower() in _MISSING:
             return math.nan
+        if cell.lower() in _TRUTHS:
+            return _TRUTHS[cell.lower()]
         match = _GRAMMARS[mark].fullmatch(cell := cell.translate(_SIGNS))
     if match is None:
         return None
@@ -62,6 +108,8 @@ def value(cell: object, mark: str) -> float | None:
 
 
 def kind(cell: object) -> Kind:
+    if isinstance(cell, Unreadable):
+        return "number"
     number = value(cell, ".")
     number = value(cell, ",") if number is None else number
     return "text" if number is None else "missing" if math.isnan(number) else "number"
@@ -84,10 +132,30 @@ def is_whole(cell: object) -> bool:
     return isinstance(cell, Real) and cell % 1 == 0
 
 
-def as_name(cell: object) -> str:
-    text = "" if cell is None else str(cell).replace("\ufeff", "").replace("\u200b", "")
-    text = "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", text))
-    name = " ".join(text.split())
-    if len(name) > 2 and name[0] == name[-1] == "'":
-        return name[1:-1]
-    return name[1:] if len(name) > 1 and name[0] == "'" and name[1] in FORMULA_SIGNS else name
+def is_truth(cell: object) -> bool:
+    """Whether it says true or false."""
+    return isinstance(cell, bool | np.bool_) or (isinstance(cell, str) and cell.lower() in _TRUTHS)
+
+
+def is_data(cell: object) -> bool:
+    """Whether it stands for a quantity, as a label or a date does not, readable or not."""
+    return kind(cell) == "number" or (isinstance(cell, str) and bool(_QUANTITY.fullmatch(cell)))
+
+
+def complaint(cell: object, mark: str) -> str:
+    """Why a cell has no value with that decimal mark."""
+    if isinstance(cell, Unreadable):
+        return cell.why
+    said = f"{str(cell)[:40]!r} is not a number"
+    if kind(cell) == "number":
+        return f"{said}, if {mark!r} is the decimal mark"
+    why = next((why for form, why in _QUANTITIES.items() if re.fullmatch(form, str(cell))), "")
+    return f"{said}: {why}" if why else said
+
+
+def without_repeated_numbers(names: list[str]) -> list[str]:
+    """Blanks the headings 0, 1, 2, 0, 1 of unnamed frames that were joined: they name nothing."""
+    numbers = [name for name in names if name.isdecimal()]
+    if numbers.count("0") < 2:
+        return names
+    return ["" if name.isdecimal() else name for name in names]

@@ -22,9 +22,6 @@ _INDEX_NAME = re.compile(
     r"|(?:sample|row|run)[ _]?(?:id|no\.?|names?)?"
     r"|no\.?|nr\.?|#|\.{3}1"
 )
-_NUMBER_WITH_UNIT = re.compile(
-    r"(?!\d\d?\.\d\d?\.\d)\W{0,3}[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?\D{0,12}"
-)
 _DECIMAL = "give the decimal mark (--decimal, or decimal= in Python)"
 
 
@@ -47,6 +44,10 @@ class Table:
     preamble: str = ""  # the text above the data
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data
+    index: list[object] | None = None  # the labels of a data frame's rows
+    unreadable: dict[int, str] = field(default_factory=dict)  # columns of data, and why not
+    flags: set[int] = field(default_factory=set)  # columns that were stored as booleans
+    keys: set[int] = field(default_factory=set)  # columns that are known only to label the rows
 
     def label(self, column: int) -> str:
         if self.names[column]:
@@ -71,14 +72,15 @@ class Table:
         return block
 
     def _column(self, column: int) -> Array:
+        if column in self.unreadable:
+            raise self.fault(0, column, self.unreadable[column])
         if isinstance(content := self.columns[column], np.ndarray):
             return content
         mark = self.decimal or self.mark(column)
         values = [cells.value(cell, mark) for cell in content]
         if None in values:
-            cell = content[row := values.index(None)]
-            other = f", if {mark!r} is the decimal mark" * (cells.kind(cell) == "number")
-            raise self.fault(row, column, f"{str(cell)[:40]!r} is not a number{other}")
+            row = values.index(None)
+            raise self.fault(row, column, cells.complaint(content[row], mark))
         if not self.decimal:
             self._refuse_stray_mark(column, mark)
         return np.array(values)
@@ -126,15 +128,39 @@ class Table:
 
     def holds_data(self, column: int) -> bool:
         """False for an empty column, and for one of labels or dates."""
+        if column in self.unreadable:
+            return True
         if isinstance(content := self.columns[column], np.ndarray):
             return not self.is_empty(column)
-        return any(
-            cells.kind(cell) == "number" or _NUMBER_WITH_UNIT.fullmatch(str(cell))
-            for cell in content
-        )
+        return any(map(cells.is_data, content))
 
     def is_empty(self, column: int) -> bool:
-        return all(cells.kind(cell) == "missing" for cell in self.columns[column])
+        missing = (cells.kind(cell) == "missing" for cell in self.columns[column])
+        return column not in self.unreadable and all(missing)
+
+    def is_flag(self, column: int) -> bool:
+        """Whether it holds only true and false."""
+        filled = (cell for cell in self.columns[column] if cells.kind(cell) != "missing")
+        return column in self.flags or (
+            all(map(cells.is_truth, filled)) and self.holds_data(column)
+        )
+
+    def is_setting(self, column: int) -> bool:
+        """Whether it has a number in its first row and nothing below, as a sample rate may."""
+        first, rest = self.columns[column][0], self.columns[column][1:]
+        lone = len(rest) > 1 and column not in self.unreadable and cells.is_data(first)
+        return lone and all(cells.kind(cell) == "missing" for cell in rest)
+
+    def is_constant(self, column: int) -> bool:
+        """Whether every row has the same cell."""
+        first = self.columns[column][0]
+        readable = column not in self.unreadable and not isinstance(first, cells.Unreadable)
+        return readable and all(cell == first for cell in self.columns[column])
+
+    def keep(self, rows: slice) -> None:
+        """Drop the other rows."""
+        self.columns, self.rows = [column[rows] for column in self.columns], self.rows[rows]
+        self.index = None if self.index is None else self.index[rows]
 
     def counts(self, column: int) -> bool:
         """Whether it numbers the rows from 0 or 1."""
@@ -143,6 +169,8 @@ class Table:
 
     def is_index(self, column: int) -> bool:
         """Whether it only labels the rows, as its heading and its distinct whole numbers show."""
+        if column in self.keys:
+            return True
         if self.variables or column > 1 or not (self.names[column] or any(self.names)):
             return False
         if not (_INDEX_NAME.fullmatch(self.names[column]) or (column == 0 and not self.names[0])):

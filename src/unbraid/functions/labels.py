@@ -1,0 +1,118 @@
+"""Matches the labels of data frames, series and records to the names of a model's variables."""
+
+import inspect
+import unicodedata
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import InputError, ReadWarning
+from unbraid.functions.text import listing
+
+# Spreadsheets run a cell that starts with one of these, unless an apostrophe comes first.
+FORMULA_SIGNS = "=+-@"
+
+
+def as_name(label: object) -> str:
+    """A column's label as a printable name, with single spaces and without quoting."""
+    text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = "" if label is None else text.replace("\ufeff", "").replace("\u200b", "")
+    text = "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", text))
+    name = " ".join(text.split())
+    if len(name) > 2 and name[0] == name[-1] == "'":
+        return name[1:-1]
+    return name[1:] if len(name) > 1 and name[0] == "'" and name[1] in FORMULA_SIGNS else name
+
+
+def column_labels(data: Any) -> list[Any] | None:
+    """Those of a frame of pandas, Polars or Arrow, a structured array or a dict; else None."""
+    if isinstance(data, np.ndarray | np.void):
+        return list(data.dtype.names) if data.dtype.names else None
+    if isinstance(data, Mapping):
+        return list(data)
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(data), attribute):
+            return list(getattr(data, attribute))
+    return None
+
+
+def row_labels(data: Any) -> list[Any] | None:
+    """The index of a pandas frame or series; None for anything else."""
+    return list(data.index) if hasattr(data, "iloc") else None
+
+
+def own_names(data: Any) -> tuple[str, ...] | None:
+    """The names of a frame's columns or of a series, unless they repeat or are only 0, 1, ..."""
+    labels = column_labels(data)
+    if labels is None and hasattr(data, "to_numpy"):
+        labels = [getattr(data, "name", None)]
+    names = tuple(map(as_name, labels or ()))
+    usable = all(names) and len(set(names)) == len(names)
+    return names if usable and names != tuple(map(str, range(len(names)))) else None
+
+
+def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> Any:
+    """`data` with the columns of those names in their order, or as it is if it lacks one.
+
+    A series is one point if its index has the names. With `warn`, labels that do not match cause
+    a warning, and so does in any case one of the names in another's position.
+    """
+    if type(data) is np.ndarray and data.dtype.names is None:
+        return data
+    if (labels := column_labels(data)) is not None:
+        if (places := _places(labels, names, argument)) is not None:
+            return _columns(data, labels, places)
+        if isinstance(data, Mapping | np.ndarray | np.void):
+            raise InputError(
+                f"{argument} has {listing(map(as_name, labels))}, but needs {listing(names)}"
+            )
+    elif hasattr(data, "iloc") and len(names) > 1:
+        labels = list(data.index)
+        if (places := _places(labels, names, argument)) is not None:
+            return data.iloc[places]
+        labels = labels if any(isinstance(label, str) for label in labels) else None
+    elif hasattr(data, "iloc") and list(data.index[:99]).count(names[0] if names else None) == 1:
+        return data.loc[[names[0]]]
+    elif (labels := list(own_names(data) or ())) == list(map(as_name, names)):
+        return data
+    if labels and len(labels) == len(names):
+        given = list(map(as_name, labels))
+        if warn or any(a != b and a in names for a, b in zip(given, names, strict=True)):
+            pairs = (f"{a} as {b}" for a, b in zip(given, names, strict=True))
+            caution(
+                f"{argument} lacks the model's names, so it was taken by position: "
+                f"{listing(pairs)}. Rename its columns, or pass an array."
+            )
+    return data
+
+
+def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int] | None:
+    """Where each name stands among the labels, or None if one is absent."""
+    for spelling in (str, as_name):
+        places: dict[str, list[int]] = {}
+        for place, label in enumerate(labels):
+            places.setdefault(spelling(label), []).append(place)
+        if names and all(spelling(name) in places for name in names):
+            for name in (name for name in names if len(places[spelling(name)]) > 1):
+                raise InputError(f"{argument} has several columns named {name!r}")
+            return [places[spelling(name)][0] for name in names]
+    return None
+
+
+def _columns(data: Any, labels: list[Any], places: list[int]) -> Any:
+    if hasattr(data, "iloc"):
+        return data.iloc[:, places]
+    try:
+        return np.stack([np.asarray(data[labels[place]]) for place in places], axis=-1)
+    except ValueError:
+        raise InputError("the named columns must all have the same length") from None
+
+
+def caution(message: str) -> None:
+    """Issue a `ReadWarning` that points at the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("unbraid."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReadWarning, stacklevel=level)

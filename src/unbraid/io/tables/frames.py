@@ -1,0 +1,63 @@
+"""Data frames, and other named columns that are already in memory, as a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import labels
+from unbraid.io.tables import cells
+from unbraid.io.tables.table import Column, Table
+
+
+def from_frame(frame: Any) -> Table:
+    """A data frame of pandas, Polars or Arrow, or a series. Its index is no column."""
+    if (names := labels.column_labels(frame)) is None:
+        names, series = [getattr(frame, "name", None)], [frame]
+    elif hasattr(frame, "iloc"):
+        series = [frame.iloc[:, k] for k in range(len(names))]
+    else:
+        series = [frame[name] for name in names]
+    table = from_columns(names, [np.asarray(column) for column in series], "position")
+    table.index = labels.row_labels(frame)
+    return table
+
+
+def from_columns(names: Sequence[object], arrays: Sequence[np.ndarray], unit: str) -> Table:
+    """Columns of equal length. Rows count from 0 if `unit` is "position", and otherwise from 1."""
+    if not arrays or not len(arrays[0]):
+        raise InputError("it is empty")
+    first = int(unit != "position")
+    return Table(
+        cells.without_repeated_numbers([labels.as_name(name) for name in names]),
+        [as_column(array) for array in arrays],
+        range(first, first + len(arrays[0])),
+        unit,
+        flags={k for k, array in enumerate(arrays) if array.dtype.kind == "b"},
+    )
+
+
+def as_column(array: np.ndarray) -> Column:
+    """Floats if the array holds real numbers, and otherwise its cells."""
+    if array.dtype.kind in "mM" and array.ndim == 1:
+        return [cells.Moment(text) for text in array.astype(str).tolist()]
+    if array.ndim > 1 or array.dtype.kind == "c":
+        return [cells.COMPLEX if array.ndim == 1 else cells.SEVERAL] * len(array)
+    if array.dtype.kind in "biuf":
+        with np.errstate(over="ignore"):
+            return np.ma.filled(array.astype(float, copy=False), np.nan)
+    return [_cell(item) for item in array]
+
+
+def _cell(item: object) -> object:
+    if isinstance(item, complex | np.complexfloating):
+        return cells.COMPLEX
+    if isinstance(item, list | tuple | np.ndarray) and np.size(item):
+        numeric = cells.kind(np.array(item, dtype=object).flat[0]) == "number"
+        return cells.SEVERAL if numeric else as_text(item)
+    return item if not isinstance(item, str) and cells.kind(item) != "text" else as_text(item)
+
+
+def as_text(item: object) -> str:
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
