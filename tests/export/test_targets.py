@@ -38,7 +38,8 @@ def points_for(name):
 def assert_agrees(name, values, jacobians):
     model, points = MODELS[name], points_for(name)
     for found, own in ((values, model(points)), (jacobians, model.jacobian(points))):
-        np.testing.assert_allclose(found, own, rtol=0, atol=1e-12 * np.abs(own).max(), strict=True)
+        assert (np.shape(found), np.asarray(found).dtype) == (own.shape, own.dtype)
+        np.testing.assert_allclose(found, own, rtol=0, atol=1e-12 * np.abs(own).max())
 
 
 def unpacked(name, numbers):

@@ -52,3 +52,12 @@ def test_threads_are_limited_for_small_problems_and_then_restored():
         with threads_for(10**9):
             assert max(counts()) == max(before)
         assert counts() == before
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_symmetric_eigenpairs_of_any_size(size):
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
+    spectrum = np.arange(size) - 0.5
+    values, vectors = linalg.symmetric_eigenpairs(Q * spectrum @ Q.T)
+    np.testing.assert_allclose(values, spectrum, atol=1e-14)
+    np.testing.assert_allclose(np.abs(vectors.T @ Q), np.eye(size), atol=1e-13)

@@ -11,7 +11,14 @@ import scipy.linalg
 
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, column_space, nonzero, orthonormal, unfold
+from unbraid.numerics.linalg import (
+    Array,
+    column_space,
+    nonzero,
+    orthonormal,
+    symmetric_eigenpairs,
+    unfold,
+)
 
 # Relative sizes below these are rounding: of a Hessian in some direction, of H X - X^T H as its
 # Gram matrix resolves it, and of the coupling that a split leaves.
@@ -61,8 +68,8 @@ def _members(H: Array) -> tuple[Array, Array]:
     m = H.shape[-1]
     flat = H.reshape(len(H), m * m)
     crossed = (flat.T @ flat).reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(m * m, m * m)
-    squares, vectors = scipy.linalg.eigh(
-        np.kron(np.einsum("kab,kbc->ac", H, H), np.eye(m)) - crossed, driver="evd"
+    squares, vectors = symmetric_eigenpairs(
+        np.kron(np.einsum("kab,kbc->ac", H, H), np.eye(m)) - crossed
     )
     return vectors.T.reshape(-1, m, m), np.sqrt(np.abs(squares) / np.vdot(H, H))
 

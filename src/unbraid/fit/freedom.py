@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
 from unbraid.fit.projection import Fit
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.
 MAX_UNKNOWNS = 6000
@@ -103,7 +102,7 @@ def _small_singular_values(
         inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         if np.trace(inverse) < 1 / _NULL:
             return inverse, np.zeros((len(gram), 0)), np.zeros(0)
-    squares, vectors = scipy.linalg.eigh(gram, driver="evd")
+    squares, vectors = symmetric_eigenpairs(gram)
     large = squares > _RESOLVED**2
     inverse, vectors = vectors[:, large] / squares[large] @ vectors[:, large].T, vectors[:, ~large]
     rows, count = None, max(_SAMPLED_ROWS, 3 * vectors.shape[1])

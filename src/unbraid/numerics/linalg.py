@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
 Array = NDArray[np.floating[Any]]
 IntArray = NDArray[np.int64]
@@ -129,6 +129,12 @@ def eigenvalues_exceed(symmetric: Array, floor: Array | float) -> bool:
     shifted = symmetric.copy()
     shifted.ravel()[:: len(shifted) + 1] -= floor
     return not shifted.size or not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
+
+
+def symmetric_eigenpairs(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues, ascending, and the eigenvectors as columns, by divide and conquer."""
+    # SciPy up to 1.13.0 gives that driver too little workspace for a 1 x 1 matrix.
+    return eigh(A, driver="evd" if len(A) > 1 else "ev")
 
 
 def svd(A: Array) -> tuple[Array, Array, Array]:

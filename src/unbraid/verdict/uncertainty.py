@@ -8,7 +8,6 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
@@ -23,7 +22,7 @@ from unbraid.functions.text import counted
 from unbraid.model.basis import Basis, Layout, on_span
 from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
 
 # The eigenvectors of a Gram matrix take some seconds at this size.
 MAX_UNKNOWNS = 2500
@@ -147,7 +146,7 @@ def _covariances(final: Refit) -> tuple[Array, Array]:
     )
     gram[unused, unused] = 1.0
     scales = nonzero(np.sqrt(np.abs(np.diag(gram))))
-    values, vectors = scipy.linalg.eigh(gram / np.outer(scales, scales), driver="evd")
+    values, vectors = symmetric_eigenpairs(gram / np.outer(scales, scales))
     held, vectors = values > _NULL, vectors / scales[:, None]
     inverse = vectors[:, held] / values[held] @ vectors[:, held].T
     free = np.linalg.qr(vectors[:, ~held])[0]
