@@ -1,22 +1,41 @@
 """Tells the kind of a table by its content, and opens it."""
 
+import io
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.io.tables import arrays, containers, delimited, workbook
+from unbraid.io.tables import arrays, delimited, hdf5, matlab, netcdf, npz, parquet, workbook
+from unbraid.io.tables.stored import Catalogue
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-# Letters and signs that Western headers have, one or two at a time, between plain characters.
-_WESTERN = re.compile(
-    r"(?:[\0-\x7f]+|[°µ±²³·€\u00a0\u2013ÄÖÜÉßàâäçèéêîïñóôöùûü]{1,3}(?![^\0-\x7f]))*+"
+# Text in another code page, read as Windows-1252, has what no Western language does.
+_ACCENTED = "À-ÖØ-öø-ÿŒœŠšŽžŸ"
+_LETTER = f"[A-Za-z{_ACCENTED}]"
+_NOT_WESTERN = re.compile(
+    "|".join(
+        (
+            "[\ufffd\u00a4\u00a6\u00a8\u00ac\u00af\u00b8\u02c6\u02dc]",
+            # Another alphabet: a word of accented letters alone, or a long run of them.
+            f"(?<!{_LETTER})(?!(?:çà|þ[áóú]|öö|[ÅÄÖØÜÉÈÀßàáâäåçèéêíîïñóôöøùûü])(?!{_LETTER}))"
+            f"[{_ACCENTED}]++(?!{_LETTER})",
+            r"[^\0-\x7f]{5}",
+            # Signs where Central European, DOS and Macintosh code pages have letters.
+            f"{_LETTER}[\u0192\u201a\u201e\u2020\u2021\u2030¡¢£¥§©®¶¹¼½¾¿\u201d]{_LETTER}",
+            f"[a-z](?<![mtn])³{_LETTER}|œ[æc]",
+            # UTF-8, in a file that has other bytes too.
+            "[ÂÃ][\u00a0-\u00bf]",
+        )
+    )
 )
+_LINE_BEYOND_ASCII = re.compile(r"[^\0-\x7f][^\n\r]*")
 
 
 @dataclass(frozen=True)
@@ -48,28 +67,57 @@ class Dialect:
 
 
 def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | arrays.Arrays | None:
-    """A sheet or named arrays; None if this may be text."""
-    containers.refuse_others(data)
+    """A sheet or named arrays, which are read on demand; None if this may be text."""
     if data.startswith((b"PK\3\4", b"PK\5\6")):
-        with _undamaged("workbook or npz archive"), containers.opened_archive(data) as archive:
-            if "[Content_Types].xml" in archive.namelist():
-                table = workbook.from_workbook(data, dialect.sheet, dialect.header)
-                table.decimal = dialect.decimal
-                return table
-            if not (found := dict(containers.from_npz(archive))):
-                raise InputError("this archive is neither an xlsx workbook nor an npz of arrays")
-    elif data.startswith(b"\x93NUMPY"):
+        with _undamaged("workbook or npz archive"):
+            return _archived(data, dialect)
+    if data.startswith(b"\x93NUMPY"):
         with _undamaged("npy file"):
-            found = dict(containers.from_npy(data))
-    elif _HDF5 in (data[:8], data[512:520]):
+            return Catalogue(npz.from_npy(data))
+    if hdf5.is_hdf5(data):
         with _undamaged("HDF5 file"):
-            found = dict(containers.from_hdf5(data, matlab=data.startswith(b"MATLAB")))
-    elif (data.startswith(b"MATLAB ") or name.lower().endswith(".mat")) and b"\0" in data[:128]:
+            return Catalogue(hdf5.from_hdf5(data))
+    if data.startswith(netcdf.SIGNATURES):
+        with _undamaged("NetCDF file"):
+            return Catalogue(netcdf.from_netcdf(data))
+    if parquet.is_parquet(data):
+        with _undamaged("Parquet file"):
+            table = parquet.from_parquet(data)
+        table.decimal = dialect.decimal
+        return table
+    _refuse_others(data)
+    if (data.startswith(b"MATLAB ") or name.lower().endswith(".mat")) and b"\0" in data[:128]:
         with _undamaged(".mat file"):
-            found = dict(containers.from_mat(data))
-    else:
-        return None
+            return Catalogue(matlab.from_mat(data))
+    return None
+
+
+def _archived(data: bytes, dialect: Dialect) -> Table | arrays.Arrays:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if "[Content_Types].xml" in archive.namelist():
+        limits.require_bytes(sum(part.file_size for part in archive.infolist()), "it unpacks to")
+        table = workbook.from_workbook(data, dialect.sheet, dialect.header)
+        table.decimal = dialect.decimal
+        return table
+    if not (found := Catalogue(npz.from_npz(archive))):
+        raise InputError("this archive is neither an xlsx workbook nor an npz of arrays")
     return found
+
+
+def _refuse_others(data: bytes) -> None:
+    """Name the formats that people may take for a table, and that are not read."""
+    for start, advice in (
+        (b"\xd0\xcf\x11\xe0", "an old or encrypted Excel workbook; save it as .xlsx or CSV"),
+        (b"ARROW1\0", "an Arrow or Feather file; save it as Parquet"),
+        (b"\x0e\x03\x13\x01", "an HDF4 file; convert it to HDF5"),
+        (b"%PDF-", "a PDF; copy the formulas or the table into a text file"),
+        (b"\x1f\x8b", "compressed with gzip; unpack it first"),
+        (b"{\\rtf", "rich text; save it as plain text"),
+        (b"# Created by Octave", "in Octave's own format; save it with save -v7"),
+        *((bytes([0x80, k]), "a pickle, which could run code; save an npz") for k in range(2, 6)),
+    ):
+        if data.startswith(start):
+            raise InputError(f"this is {advice}")
 
 
 @contextmanager
@@ -79,12 +127,17 @@ def _undamaged(kind: str) -> Iterator[None]:
         yield
     except (InputError, ImportError):
         raise
+    except MemoryError:
+        raise InputError(f"there is not enough memory to read this {kind}") from None
     except Exception as error:
         raise InputError(f"this {kind} is damaged: {type(error).__name__}: {error}") from None
 
 
-def decoded(data: bytes, dialect: Dialect) -> tuple[str, list[str]]:
-    """The text, and a warning if its encoding is a guess. Only a table's is ever guessed."""
+def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str, list[str]]:
+    """The text, and a warning if its encoding is a guess. Only a table's is ever guessed.
+
+    With `table`, the caller knows that it is one, whatever it looks like.
+    """
     try:
         return files.decode(data, dialect.encoding), []
     except InputError as error:
@@ -95,13 +148,19 @@ def decoded(data: bytes, dialect: Dialect) -> tuple[str, list[str]]:
     halves = [data[k:4000:2].count(0) > 0.4 * len(data[:4000]) for k in (1, 0)]
     encoding = "utf-16-le" if halves[0] else "utf-16-be" if halves[1] else "cp1252"
     text = data.decode(encoding, errors="replace")
-    sound = _WESTERN.fullmatch(text) if encoding == "cp1252" else "\ufffd" not in text
-    if not sound or "\0" in text or not delimited.looks_like_table(text):
+    sound = _is_western(text) if encoding == "cp1252" else "\ufffd" not in text
+    if not sound or "\0" in text or not (table or delimited.looks_like_table(text)):
         raise refusal
     doubt = (
         "The file is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding."
     )
     return text, [doubt] * (encoding == "cp1252")
+
+
+def _is_western(text: str) -> bool:
+    # Two characters before the first that is not ASCII show whether it is within a word.
+    parts = (text[max(m.start() - 2, 0) : m.end()] for m in _LINE_BEYOND_ASCII.finditer(text))
+    return not any(map(_NOT_WESTERN.search, parts))
 
 
 def text_table(text: str, dialect: Dialect, warnings: list[str]) -> Table:

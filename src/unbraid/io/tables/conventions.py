@@ -1,0 +1,165 @@
+"""Attributes that change what an HDF5 or NetCDF array means.
+
+They are those of the NetCDF User Guide's attribute conventions, which the CF conventions adopt.
+Missing values are found among the stored numbers, and only then are the rest unpacked.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.text import counted
+
+ATTRIBUTES = (
+    *("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"),
+    *("valid_range", "valid_min", "valid_max", "units", "bounds"),
+)
+# Two more keys, for what the file itself says: NetCDF's default fill applies, or HDF5 has this one.
+NETCDF, HDF5_FILL = "is NetCDF", "HDF5 fill value"
+
+# What NetCDF gives for a value that was never written. A byte has none, since all are in use.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_DATES = re.compile(r"(?i)\s*[a-z]+\s+since\s+-?[0-9].*")
+
+
+class Decoded(NamedTuple):
+    values: np.ndarray  # with NaN for what is missing
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def text_of(attribute: Any) -> str:
+    """An attribute that holds one string, in any of the ways that HDF5 stores them."""
+    items = np.ravel(attribute).tolist()
+    item = items[0] if len(items) == 1 else ""
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip("\0 ")
+
+
+def aside(name: str, attributes: Mapping[str, Mapping[str, Any]], *, coordinate: bool) -> str:
+    """What a variable is, if it only labels the data. `attributes` has those of every variable."""
+    if coordinate:
+        return "a coordinate"
+    if _DATES.fullmatch(text_of(attributes[name].get("units", ""))):
+        return "dates"
+    leaf = name.rpartition("/")[2]
+    bounded = leaf.endswith(("bnds", "bounds")) and any(
+        text_of(other["bounds"]) == leaf for other in attributes.values() if "bounds" in other
+    )
+    return "the bounds of a coordinate" * bounded
+
+
+def decoded(stored: np.ndarray, attributes: Mapping[str, Any], name: str) -> Decoded:
+    """The values that the stored numbers stand for. Masked ones were never written."""
+    if stored.dtype.kind not in "iuf" or not attributes:
+        return Decoded(stored)
+    raw, notes = np.ma.getdata(stored), []
+    if raw.dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
+        raw = raw.view(raw.dtype.str.replace("i", "u"))
+    elif raw.dtype.kind == "u" and text_of(attributes.get("_Unsigned", "")).lower() == "false":
+        raw = raw.view(raw.dtype.str.replace("u", "i"))
+    if raw.dtype != stored.dtype:
+        notes.append(f"Read {name} as {raw.dtype.name}, as its attribute _Unsigned says.")
+    values = _unpacked(raw, attributes, name, notes)
+    gaps = np.zeros(raw.shape, bool)
+    for marked, why in _missing(stored, raw, values, attributes, name):
+        if count := np.count_nonzero(marked & ~gaps):
+            notes.append(f"Took {counted(int(count), 'value')} of {name} as missing: {why}.")
+            gaps |= marked
+    doubts = []
+    fill = attributes.get(HDF5_FILL, 0)
+    if fill and (count := np.count_nonzero((np.ma.getdata(stored) == fill) & ~gaps)):
+        doubts.append(
+            f"{name} has its HDF5 fill value, {fill:g}, in {counted(int(count), 'place')}, which "
+            "may never have been written. To make them missing, give it the attribute _FillValue."
+        )
+    if gaps.any():
+        values = values.astype(float)
+        values[gaps] = np.nan
+    return Decoded(values, tuple(notes), tuple(doubts))
+
+
+def _numbers(attributes: Mapping[str, Any], key: str, count: int, name: str) -> np.ndarray:
+    """An attribute of `count` numbers, or of any number of them if that is 0."""
+    given = np.ravel(attributes[key])
+    if given.dtype.kind not in "iuf":
+        try:
+            given = np.array([float(word) for word in re.split(r"[\s,]+", text_of(given))])
+        except ValueError:
+            given = np.zeros(0)
+    if count and (len(given) != count or np.isnan(given).any()):
+        raise InputError(
+            f"the attribute {key} of {name} must be {counted(count, 'number')}, "
+            f"not {np.ravel(attributes[key]).tolist()!r:.60}"
+        )
+    return given
+
+
+def _unpacked(
+    raw: np.ndarray, attributes: Mapping[str, Any], name: str, notes: list[str]
+) -> np.ndarray:
+    keys = [key for key in ("scale_factor", "add_offset") if key in attributes]
+    packing = {key: _numbers(attributes, key, 1, name) for key in keys}
+    scale, offset = packing.get("scale_factor", [1])[0], packing.get("add_offset", [0])[0]
+    if scale == 1 and offset == 0:
+        return raw
+    # The attributes have the type of the unpacked values. Whole ones must not overflow.
+    kind = np.result_type(raw.dtype, *(given.dtype for given in packing.values()))
+    kind = kind if kind == np.float32 else np.dtype(float)
+    said = " and ".join(f"{key} {given[0]:g}" for key, given in packing.items())
+    notes.append(f"Unpacked {name} with {said}.")
+    values = raw.astype(kind)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values *= kind.type(scale)
+        values += kind.type(offset)
+    return values
+
+
+def _missing(
+    stored: np.ndarray,
+    raw: np.ndarray,
+    values: np.ndarray,
+    attributes: Mapping[str, Any],
+    name: str,
+) -> Iterator[tuple[np.ndarray, str]]:
+    """Each mask of missing values, with its reason."""
+
+    def as_stored(given: np.ndarray) -> np.ndarray:
+        if raw.dtype != stored.dtype and given.dtype.kind == stored.dtype.kind:
+            wraps = given == given.astype(stored.dtype)
+            return np.where(wraps, given.astype(raw.dtype), given)
+        with np.errstate(over="ignore"):
+            # A double such as -999.9 marks the single-precision number nearest to it.
+            return given.astype(raw.dtype) if raw.dtype.kind == "f" else given
+
+    yield np.ma.getmaskarray(stored), "never written"
+    for key in ("_FillValue", "missing_value"):
+        for mark in as_stored(_numbers(attributes, key, 0, name)) if key in attributes else ():
+            yield raw == mark, f"equal to its {key}, {mark:g}"
+    default = _DEFAULT_FILLS.get(raw.dtype.str[1:])
+    declared = "_FillValue" in attributes or raw.dtype != stored.dtype
+    if attributes.get(NETCDF) and default and not declared:
+        yield raw == raw.dtype.type(default), "never written"
+    for key, sides in (("valid_range", "<>"), ("valid_min", "<"), ("valid_max", ">")):
+        if key in attributes:
+            ends = _numbers(attributes, key, len(sides), name)
+            # Against the conventions, some writers give the range of packed integers unpacked.
+            late = values is not raw and raw.dtype.kind != "f" and np.any(ends != np.floor(ends))
+            tested = values if late else raw
+            ends = ends.astype(values.dtype) if late else as_stored(ends)
+            beyond = [
+                tested < end if side == "<" else tested > end
+                for side, end in zip(sides, ends, strict=True)
+            ]
+            yield beyond[0] | beyond[-1], f"beyond its {key}"

@@ -1,0 +1,239 @@
+"""HDF5 files, which include NetCDF-4 and MATLAB's version 7.3. No other file is ever followed."""
+
+import io
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from unbraid.errors import missing_extra
+from unbraid.io.tables import conventions, netcdf
+from unbraid.io.tables.conventions import text_of
+from unbraid.io.tables.stored import DEPTH, MEMBERS, TEXT, Found, Stored
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
+# NetCDF puts this before the name of a variable that only shares the name of a dimension.
+_RENAMED = "_nc4_non_coord_"
+_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("real", "imaginary"))
+_MATLAB_ARRAYS = ("double", "single", "int", "uint", "logical", "char", "cell", "struct")
+
+
+def is_hdf5(data: bytes) -> bool:
+    """The signature comes first, or after a user block of 512 bytes times a power of two."""
+    starts = (0, *(512 << k for k in range(len(data).bit_length())))
+    return any(data.startswith(_SIGNATURE, start) for start in starts)
+
+
+def from_hdf5(data: bytes) -> Found:
+    try:
+        import h5py
+    except ImportError:
+        raise missing_extra("h5py", "tables") from None
+    with h5py.File(io.BytesIO(data), "r") as file:
+        walk = _Walk(data, h5py)
+        found = dict(walk.group(file, "", 0))
+        marked = walk.netcdf or any(mark in file.attrs for mark in _NETCDF_MARKS)
+    attributes = {name: array.attributes for name, array in found.items()}
+    for name, array in found.items():
+        if array.attributes:
+            aside = array.aside or conventions.aside(name, attributes, coordinate=False)
+            array = replace(array, aside=aside)
+        yield name, _as_netcdf(array, walk.lengths) if marked else array
+
+
+def _as_netcdf(array: Stored, lengths: dict[str, int]) -> Stored:
+    """NetCDF has default fills, strings of single characters, and dimensions that grow."""
+    if (read := array.read) is None:
+        return array
+    if array.dtype == np.dtype("S1") and array.size:
+        return Stored(array.shape[:-1], TEXT, lambda: netcdf.joined(read()))
+    kept = {key: value for key, value in array.attributes.items() if key != conventions.HDF5_FILL}
+    array = replace(array, attributes={**kept, conventions.NETCDF: True})
+    # A variable is stored only as far as it was written, but is as long as its dimensions.
+    full = tuple(lengths.get(axis, 0) for axis in array.axes)
+    shape = tuple(map(max, array.shape, full)) if full else array.shape
+    if shape == array.shape or array.dtype.kind not in "iuf":
+        return array
+
+    def padded() -> np.ndarray:
+        whole, part = np.ma.array(np.zeros(shape, array.dtype), mask=True), read()
+        whole[tuple(map(slice, part.shape))] = part
+        return whole
+
+    return replace(array, shape=shape, read=padded)
+
+
+class _Walk:
+    def __init__(self, data: bytes, h5py: Any) -> None:
+        self.data, self.h5py, self.matlab = data, h5py, data.startswith(b"MATLAB")
+        self.netcdf = False
+        self.seen: set[Any] = set()
+        self.lengths: dict[str, int] = {}  # of the named dimensions
+
+    def reader(self, item: Any, read: Callable[[Any], np.ndarray]) -> Callable[[], np.ndarray]:
+        """It opens the file anew, so that none is left open."""
+        reference = item.ref
+
+        def later() -> np.ndarray:
+            with self.h5py.File(io.BytesIO(self.data), "r") as file:
+                return read(file[reference])
+
+        return later
+
+    def group(self, group: Any, name: str, depth: int) -> Found:
+        self.seen.add(group.id)
+        stem = name + ("." if self.matlab else "/") * bool(name)
+        for key in group:
+            if key.startswith("#"):
+                continue
+            link, own = group.get(key, getlink=True), stem + key.removeprefix(_RENAMED)
+            if isinstance(link, self.h5py.HardLink):
+                yield from self.found(group[key], own, depth + 1)
+            elif not isinstance(link, self.h5py.SoftLink):
+                yield own, Stored(instead="stored in another file")
+            elif isinstance(target := self.target(group, link.path), self.h5py.Dataset):
+                yield own, replace(self.dataset(target), aside=f"a link to {link.path}")
+            else:
+                yield own, Stored(instead=f"a link to {link.path}")
+
+    def target(self, group: Any, path: str) -> Any:
+        """What a soft link points to, if no further link is on the way."""
+        item = group.file if path.startswith("/") else group
+        for key in filter(None, path.split("/")):
+            link = item.get(key, getlink=True) if isinstance(item, self.h5py.Group) else None
+            if not isinstance(link, self.h5py.HardLink):
+                return None
+            item = item[key]
+        return item
+
+    def found(self, item: Any, name: str, depth: int) -> Found:
+        self.netcdf = self.netcdf or any(mark in item.attrs for mark in _NETCDF_MARKS)
+        if isinstance(item, self.h5py.Group):
+            if "MATLAB_sparse" in item.attrs:
+                yield name, self.sparse(item)
+            elif _class(item) == "function_handle":
+                yield name, Stored(instead="a function handle")
+            elif depth < DEPTH and item.id not in self.seen:
+                yield from self.group(item, name, depth)
+        elif not isinstance(item, self.h5py.Dataset):
+            return
+        elif self.matlab and item.dtype == self.h5py.ref_dtype and _is_here(item):
+            yield from self.members(item, name, depth + 1)
+        elif not text_of(item.attrs.get("NAME", "")).startswith(_PLACEHOLDER):
+            yield name, self.dataset(item)
+
+    def members(self, item: Any, name: str, depth: int) -> Found:
+        """Those of a MATLAB cell array, or one field of every struct in an array."""
+        shape, is_cell = item.shape[::-1], "MATLAB_class" in item.attrs
+        few = 0 < item.size <= MEMBERS and depth < DEPTH
+        first = (slice(MEMBERS if n > 1 and n == item.size else 1) for n in item.shape)
+        references = item[()] if few else item[tuple(first)]
+        targets = [item.file[reference] for reference in np.ravel(references)]
+        if not is_cell and few:
+            stem, _, field = name.rpartition(".")
+            for k, target in enumerate(targets, start=1):
+                yield from self.found(target, f"{stem}({k}).{field}", depth)
+        elif is_cell and all(_class(target) == "char" for target in targets):
+            yield name, Stored(shape, TEXT, self.reader(item, _words))
+        else:
+            yield name, Stored(shape, instead="a cell array" if is_cell else "a struct array")
+            for k, target in enumerate(targets if few else (), start=1):
+                if _class(target) == "struct":
+                    yield from self.found(target, f"{name}{{{k}}}", depth)
+
+    def sparse(self, group: Any) -> Stored:
+        parts = {key: self.target(group, key) for key in group}
+        if not all(part is not None and _is_here(part) for part in parts.values()):
+            return Stored(instead="stored in another file")
+        shape = (int(group.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1)
+        if "data" in parts and parts["data"].dtype.names:
+            return Stored(shape, np.dtype(complex), instead="complex", sparse=True)
+        return Stored(shape, np.dtype(float), self.reader(group, _dense), sparse=True)
+
+    def dataset(self, item: Any) -> Stored:
+        kind = _class(item)
+        if item.shape is None or item.attrs.get("MATLAB_empty", 0):
+            return Stored(instead="empty")
+        if not kind.startswith(_MATLAB_ARRAYS):
+            advice = "; save it with table2array or writetable" * (kind == "table")
+            return Stored(instead=f"a MATLAB {kind}{advice}")
+        shape, dtype = item.shape + item.dtype.shape, item.dtype.base
+        shape = shape[::-1] if self.matlab else shape
+        if not _is_here(item):
+            return Stored(shape, instead="stored in another file")
+        if tuple(map(str.lower, dtype.names or ())) in _COMPLEX_FIELDS:
+            return Stored(shape, np.dtype(complex), instead="complex")
+        if kind == "char":
+            return Stored(shape[:-1], np.dtype(f"U{shape[-1]}"), self.reader(item, _strings))
+        if dtype.kind == "O":
+            if self.h5py.check_string_dtype(dtype):
+                return Stored(shape, TEXT, self.reader(item, _whole))
+            ragged = self.h5py.check_vlen_dtype(dtype) is not None
+            return Stored(shape, instead="of rows that vary in length" if ragged else "not numeric")
+        if self.matlab:
+            return Stored(shape, dtype, self.reader(item, lambda item: _whole(item).T))
+        attributes = {key: item.attrs[key] for key in conventions.ATTRIBUTES if key in item.attrs}
+        if dtype.kind in "iuf" and not item.dtype.shape and item.fillvalue:
+            attributes[conventions.HDF5_FILL] = item.fillvalue
+        return Stored(
+            shape,
+            dtype,
+            self.reader(item, _whole),
+            axes=self.axes(item) if shape == item.shape else (),
+            aside="a coordinate" * (item.is_scale and item.ndim == 1),
+            attributes=attributes,
+        )
+
+    def axes(self, item: Any) -> tuple[str, ...]:
+        """The paths of its dimension scales."""
+        if item.is_scale and item.ndim == 1:
+            paths = [item.name]
+        elif "DIMENSION_LIST" in item.attrs:
+            scales = item.attrs["DIMENSION_LIST"]
+            paths = [item.file[own[0]].name if len(own) and own[0] else "" for own in scales]
+        else:
+            return ()
+        axes = tuple((path or "").lstrip("/") for path in paths)
+        for axis, size in zip(axes, item.shape, strict=True):
+            if axis:
+                self.lengths[axis] = max(size, self.lengths.get(axis, 0))
+        return axes
+
+
+def _class(item: Any) -> str:
+    return text_of(item.attrs.get("MATLAB_class", "double"))
+
+
+def _is_here(dataset: Any) -> bool:
+    return not (dataset.external or dataset.is_virtual)
+
+
+def _whole(dataset: Any) -> np.ndarray:
+    return np.asarray(dataset[()])
+
+
+def _strings(dataset: Any) -> np.ndarray:
+    """The rows of a MATLAB array of characters."""
+    if dataset.attrs.get("MATLAB_empty", 0) or not _is_here(dataset):
+        return np.array([""])
+    rows = _whole(dataset).T
+    return np.array(["".join(map(chr, row)) for row in rows.reshape(-1, rows.shape[-1]).tolist()])
+
+
+def _words(cell: Any) -> np.ndarray:
+    references = _whole(cell).T
+    words = [_strings(cell.file[reference])[0] for reference in references.flat]
+    return np.array(words, dtype=object).reshape(references.shape)
+
+
+def _dense(group: Any) -> np.ndarray:
+    """A MATLAB sparse matrix: the row of each entry, where each column starts, and the entries."""
+    starts = _whole(group["jc"]).astype(int)
+    dense = np.zeros((int(group.attrs["MATLAB_sparse"]), len(starts) - 1))
+    if count := starts[-1]:
+        columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        dense[group["ir"][:count].astype(int), columns] = group["data"][:count]
+    return dense

@@ -1,0 +1,270 @@
+"""MATLAB's .mat files up to version 7. Version 7.3 is HDF5; see `hdf5.py`.
+
+From version 5 on, a file is a list of tagged elements, one for each variable, and each may be
+compressed. A struct or a cell holds further elements. `scipy.io.loadmat` can only load a variable
+whole, so the elements are walked here, and the numbers of each are left until they are asked for.
+"""
+
+import io
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid import limits
+from unbraid.io.tables.stored import DEPTH, MEMBERS, TEXT, Found, Stored, in_memory
+
+OBJECT = "a MATLAB object such as a table; save it with table2array or writetable"
+
+# The types of elements.
+_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
+_TYPES |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
+# The classes of arrays, and the flags beside them.
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _DOUBLE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 6, 16, 17
+_LOGICAL, _COMPLEX = 0x200, 0x800
+_FILE_HEADER, _PIECE = 128, 1 << 20
+
+
+class _Stream:
+    """The bytes of one variable, inflated a piece at a time. Set `at` to move."""
+
+    def __init__(self, content: memoryview, order: str, *, compressed: bool) -> None:
+        self.content, self.order, self.compressed = content, order, compressed
+        self.at, self.checked = 0, not compressed
+        self.rewind()
+
+    def rewind(self) -> None:
+        self.pieces, self.piece, self.start = self.inflated(), b"", 0
+
+    def inflated(self) -> Iterator[bytes]:
+        inflater, step = zlib.decompressobj(), _PIECE // 16
+        # The first piece is short, since often only a header is wanted.
+        size = 1024
+        for at in range(0, len(self.content), step):
+            rest: bytes | memoryview = self.content[at : at + step]
+            while piece := inflater.decompress(rest, size):
+                yield piece
+                rest, size = inflater.unconsumed_tail, _PIECE
+
+    def take(self, size: int) -> memoryview:
+        first, self.at = self.at, self.at + size
+        if not self.compressed:
+            if self.at > len(self.content):
+                raise ValueError("a variable is cut short")
+            return self.content[first : self.at]
+        if first < self.start:
+            self.rewind()
+        taken = bytearray()
+        while True:
+            taken += self.piece[max(first - self.start, 0) : self.at - self.start]
+            if len(taken) == size:
+                return memoryview(taken)
+            self.start, self.piece = self.start + len(self.piece), next(self.pieces, b"")
+            if not self.piece:
+                raise ValueError("a variable is cut short")
+
+    def check(self) -> None:
+        """Inflate the rest, since the checksum comes last."""
+        if not self.checked:
+            try:
+                self.checked = all(self.pieces)
+            finally:
+                self.rewind()
+
+    def tag(self) -> tuple[int, int, int]:
+        """An element's type, its size in bytes, and the place of the next element."""
+        (word,) = struct.unpack(self.order + "I", self.take(4))
+        if word >> 16:  # A small element shares eight bytes with its tag.
+            return word & 0xFFFF, word >> 16, self.at + 4
+        (size,) = struct.unpack(self.order + "I", self.take(4))
+        return word, size, self.at + size + -size % 8
+
+    def element(self, most: int) -> tuple[int, np.ndarray]:
+        """The type and the items of an element, which can rightly have `most` of them."""
+        kind, size, after = self.tag()
+        dtype = np.dtype(self.order + _TYPES[kind])
+        if size > most * dtype.itemsize:
+            raise ValueError("an element is longer than its array")
+        items = np.frombuffer(self.take(size), dtype)
+        self.at = after
+        return kind, items
+
+
+class _Header(NamedTuple):
+    kind: int
+    flags: int
+    shape: tuple[int, ...]
+    name: str
+    body: int
+    after: int
+
+
+def from_mat(data: bytes) -> Found:
+    if 0 in data[:4]:
+        yield from _version_4(data)
+        return
+    order, at = {b"IM": "<", b"MI": ">"}[data[126:_FILE_HEADER]], _FILE_HEADER
+    while at < len(data):
+        kind, size = struct.unpack_from(order + "II", data, at)
+        start, at = at + 8 * (kind == _COMPRESSED), at + 8 + size
+        if at > len(data):
+            raise ValueError("the last variable is cut short")
+        stream = _Stream(memoryview(data)[start:at], order, compressed=kind == _COMPRESSED)
+        # The variable without a name holds the insides of objects.
+        if (header := _header(stream)).name:
+            yield from _found(stream, header, header.name, 0)
+        stream.rewind()
+
+
+def _version_4(data: bytes) -> Found:
+    """It has neither structs nor compression, so its arrays are no larger than the file."""
+    import scipy.io
+
+    with warnings.catch_warnings(action="ignore"):
+        content = scipy.io.loadmat(io.BytesIO(data))
+    yield from ((name, in_memory(array)) for name, array in content.items() if name[:2] != "__")
+
+
+def _header(stream: _Stream) -> _Header:
+    kind, size, after = stream.tag()
+    if kind != _MATRIX:
+        raise ValueError(f"an element of type {kind} stands where an array should")
+    if not size:
+        return _Header(_DOUBLE, 0, (0, 0), "", after, after)
+    flags = int(stream.element(2)[1][0])
+    shape = () if flags & 0xFF == _OPAQUE else tuple(stream.element(64)[1].tolist())
+    if min(shape, default=0) < 0:
+        raise ValueError(f"an array has the shape {shape}")
+    name = stream.element(_PIECE)[1].tobytes().decode("latin-1")
+    return _Header(flags & 0xFF, flags, shape, name, stream.at, after)
+
+
+def _members(stream: _Stream, start: int, count: int) -> Iterator[_Header]:
+    for _ in range(count):
+        stream.at = start
+        header = _header(stream)
+        start = header.after
+        yield header
+
+
+def _found(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+    shape = header.shape
+
+    def reader(read: Callable[[_Stream, _Header], np.ndarray]) -> Callable[[], np.ndarray]:
+        return partial(_checked, read, stream, header)
+
+    if header.kind in (_STRUCT, _OBJECT):
+        yield from _structs(stream, header, name, depth)
+    elif header.kind == _CELL:
+        yield from _cell(stream, header, name, depth)
+    elif header.kind == _CHAR:
+        width = np.dtype(f"U{min(max(shape[-1], 1), limits.TABLE_NUMBERS)}")
+        yield name, Stored(shape[:-1], width, reader(_strings))
+    elif header.kind >= _FUNCTION:
+        yield name, Stored(instead="a function handle" if header.kind == _FUNCTION else OBJECT)
+    elif header.flags & _COMPLEX:
+        yield name, Stored(shape, np.dtype(complex), None, "complex", header.kind == _SPARSE)
+    elif header.kind == _SPARSE:
+        yield name, Stored(shape, np.dtype(float), reader(_sparse), sparse=True)
+    else:
+        yield (
+            name,
+            Stored(shape, np.dtype(bool if header.flags & _LOGICAL else float), reader(_full)),
+        )
+
+
+def _structs(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+    count = math.prod(header.shape)
+    if count > MEMBERS or depth >= DEPTH:
+        yield name, Stored(header.shape, instead="a struct array")
+        return
+    if header.kind == _OBJECT:
+        stream.element(_PIECE)  # The name of its class.
+    length = max(int(stream.element(1)[1][0]), 1)
+    packed = stream.element(length * limits.COLUMNS)[1].tobytes().decode("latin-1")
+    fields = [packed[at : at + length].partition("\0")[0] for at in range(0, len(packed), length)]
+    for k, member in enumerate(_members(stream, stream.at, count * len(fields))):
+        which = f"({k // len(fields) + 1})" * (count > 1)
+        yield from _found(stream, member, f"{name}{which}.{fields[k % len(fields)]}", depth + 1)
+
+
+def _cell(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+    count, words, structs = math.prod(header.shape), True, list[tuple[str, Stored]]()
+    held = 0
+    for k, member in enumerate(_members(stream, header.body, min(count, MEMBERS)), start=1):
+        words = words and _is_word(member)
+        held += math.prod(member.shape) * (member.kind != _SPARSE)
+        if held > limits.TABLE_NUMBERS and member.kind != _STRUCT and not structs:
+            break
+        if member.kind == _STRUCT and depth < DEPTH:
+            structs += _found(stream, member, f"{name}{{{k}}}", depth + 1)
+    if held > limits.TABLE_NUMBERS:
+        what = f"a cell array of over {limits.TABLE_NUMBERS:,} numbers, which is the limit"
+        yield name, Stored(header.shape, instead=what)
+    elif words:
+        yield name, Stored(header.shape, TEXT, partial(_checked, _words, stream, header))
+    else:
+        yield name, Stored(header.shape, instead="a cell array")
+    yield from structs
+
+
+def _is_word(header: _Header) -> bool:
+    size = math.prod(header.shape)
+    return (header.kind == _CHAR and size == header.shape[-1]) or not size
+
+
+def _checked(
+    read: Callable[[_Stream, _Header], np.ndarray], stream: _Stream, header: _Header
+) -> np.ndarray:
+    stream.at = header.body
+    array = read(stream, header)
+    stream.check()
+    return array
+
+
+def _full(stream: _Stream, header: _Header) -> np.ndarray:
+    if not (size := math.prod(header.shape)):
+        return np.zeros(header.shape)
+    return stream.element(size)[1].reshape(header.shape, order="F")
+
+
+def _sparse(stream: _Stream, header: _Header) -> np.ndarray:
+    """It is stored by columns: the row of each entry, where each column starts, and the entries."""
+    rows = stream.element(limits.TABLE_NUMBERS)[1]
+    starts = stream.element(header.shape[1] + 1)[1].astype(int)
+    count = int(starts[-1])
+    dense = np.zeros(header.shape)
+    columns = np.repeat(np.arange(header.shape[1]), np.diff(starts))
+    # MATLAB tags the bytes of a logical matrix as doubles. They are all true in any case.
+    logical = header.flags & _LOGICAL
+    dense[rows[:count], columns] = 1 if logical else stream.element(len(rows) + 1)[1][:count]
+    return dense
+
+
+def _strings(stream: _Stream, header: _Header) -> np.ndarray:
+    if not (size := math.prod(header.shape)):
+        return np.array([""])
+    kind, codes = stream.element(4 * size)
+    if kind == _UTF8:
+        text = codes.tobytes().decode(errors="replace")
+        # Octave counts a string's bytes, and MATLAB its characters.
+        if size == header.shape[-1]:
+            return np.array([text])
+        if len(text) != size:
+            rows = codes.reshape(-1, header.shape[-1], order="F")
+            return np.array([row.tobytes().decode(errors="replace") for row in rows])
+        codes = np.array([*map(ord, text)])
+    rows = codes.reshape(-1, header.shape[-1], order="F")
+    return np.array(["".join(map(chr, row)) for row in rows.tolist()])
+
+
+def _words(stream: _Stream, header: _Header) -> np.ndarray:
+    members = _members(stream, header.body, math.prod(header.shape))
+    words = (_strings(stream, member)[0] if _is_word(member) else "" for member in members)
+    return np.array(list(words), dtype=object).reshape(header.shape, order="F")

@@ -1,0 +1,122 @@
+"""Parquet files, through pyarrow. Pandas is not needed, and nothing is ever unpickled."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from unbraid import limits
+from unbraid.errors import InputError, missing_extra
+from unbraid.functions.text import listing
+from unbraid.io.tables import cells, frames
+from unbraid.io.tables.table import Table
+
+# Older releases unpickle the extension types that a file declares.
+_SAFE = (14, 0, 1)
+
+
+def is_parquet(data: bytes) -> bool:
+    """A text may start with the same letters, but has no control characters after them."""
+    return data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15")
+
+
+def from_parquet(data: bytes) -> Table:
+    arrow = _pyarrow()
+    file = arrow.parquet.ParquetFile(arrow.BufferReader(data))
+    _require_within_limits(file)
+    schema, rows = file.schema_arrow, file.metadata.num_rows
+    stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    # Kept as dictionaries, strings that repeat take no more room than they do in the file.
+    strings = [field.name for field in schema if _is_string(arrow, field.type)]
+    content = arrow.parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=strings).read(
+        use_threads=False
+    )
+    while any(arrow.types.is_struct(field.type) for field in content.schema):
+        content = content.flatten()
+    named = list(zip(content.column_names, content.columns, strict=True))
+    kept = [(name, column) for name, column in named if name not in stored]
+    arrays = [_array(arrow, column) for _, column in kept]
+    table = frames.from_columns([name for name, _ in kept], arrays, "row")
+    levels: list[list[object]] = [
+        _array(arrow, dict(named)[level]).tolist()
+        if isinstance(level, str)
+        else list(range(level["start"], level["stop"], level["step"])[: rows + 1])
+        for level in stored
+        if not isinstance(level, str) or level in content.column_names
+    ]
+    if levels and all(len(level) == rows for level in levels):
+        table.index = levels[0] if len(levels) == 1 else [*zip(*levels, strict=True)]
+    if titled := [name for name, _ in named if name in stored and not name.startswith("__index")]:
+        table.notes.append(f"Skipped {listing(titled)}, which pandas stored as the index.")
+    return table
+
+
+def _pyarrow() -> Any:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise missing_extra("pyarrow", "tables") from None
+    if tuple(int(part) for part in pyarrow.__version__.split(".")[:3]) < _SAFE:
+        raise missing_extra(f"pyarrow {'.'.join(map(str, _SAFE))} or later", "tables")
+    return pyarrow
+
+
+def _require_within_limits(file: Any) -> None:
+    metadata = file.metadata
+    if metadata.num_columns > limits.COLUMNS:
+        raise InputError(f"there are over {limits.COLUMNS:,} columns, which is the limit")
+    limits.require_numbers((metadata.num_rows, metadata.num_columns), "the table")
+    groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    # A column of lists has more values than rows.
+    counts = [sum(g.column(k).num_values for g in groups) for k in range(metadata.num_columns)]
+    limits.require_numbers((sum(counts),), "the table")
+    limits.require_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
+    columns = map(file.schema.column, range(metadata.num_columns))
+    plain = [
+        column.physical_type in ("FLOAT", "DOUBLE", "BOOLEAN", "INT32", "INT64")
+        and column.logical_type.type in ("NONE", "INT", "DECIMAL")
+        for column in columns
+    ]
+    limits.require_cells(sum(n for n, simple in zip(counts, plain, strict=True) if not simple))
+
+
+def _is_string(arrow: Any, kind: Any) -> bool:
+    return arrow.types.is_string(kind) or arrow.types.is_large_string(kind)
+
+
+def _array(arrow: Any, column: Any) -> np.ndarray:
+    """Numbers with NaN for nulls, booleans, dates, or else objects."""
+    types, kind = arrow.types, column.type
+    if isinstance(kind, arrow.BaseExtensionType):
+        storage = [chunk.storage for chunk in column.chunks]
+        return _array(arrow, arrow.chunked_array(storage, kind.storage_type))
+    if types.is_dictionary(kind):
+        return np.concatenate([np.zeros(0), *(_looked_up(arrow, part) for part in column.chunks)])
+    if types.is_boolean(kind) and not column.null_count:
+        return _floats(arrow, column).astype(bool)
+    if types.is_decimal(kind):
+        # By way of its digits, each is rounded correctly.
+        return _floats(arrow, column.cast(arrow.string()))
+    if types.is_float16(kind):
+        halves = [chunk.view(arrow.uint16()) for chunk in column.chunks]
+        bits = _floats(arrow, arrow.chunked_array(halves, arrow.uint16()))
+        return np.where(np.isnan(bits), bits, np.nan_to_num(bits).astype("u2").view("f2"))
+    if any(test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean)):
+        return _floats(arrow, column)
+    if types.is_temporal(kind):
+        # A time zone would need its rules, and is of no use to a label.
+        plain = column.cast(arrow.timestamp(kind.unit)) if types.is_timestamp(kind) else column
+        texts = plain.cast(arrow.string()).to_pylist()
+        return np.fromiter((text and cells.Moment(text) for text in texts), object, len(texts))
+    return np.fromiter(column.to_pylist(), object, len(column))
+
+
+def _floats(arrow: Any, column: Any) -> np.ndarray:
+    return np.asarray(column.cast(arrow.float64(), safe=False).to_numpy())
+
+
+def _looked_up(arrow: Any, chunk: Any) -> np.ndarray:
+    values = _array(arrow, arrow.chunked_array([chunk.dictionary]))
+    codes = _floats(arrow, arrow.chunked_array([chunk.indices]))
+    return np.append(values, np.nan)[np.nan_to_num(codes, nan=len(values)).astype(int)]
