@@ -7,6 +7,7 @@ import numpy as np
 
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import Frozen
+from unbraid.functions.text import symbols
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.verdict import screen, sentences
@@ -75,7 +76,7 @@ class Result(Frozen):
 
 def verdict(result: Result) -> list[str]:
     def listed(errors: Array) -> str:
-        pairs = zip(result.model.outputs, errors, strict=True)
+        pairs = zip(symbols(result.model.outputs), errors, strict=True)
         return ", ".join(f"{name} {sentences.error_text(error)}" for name, error in pairs)
 
     against = "" if result._trace.measured else ", against the coupled model"

@@ -1,6 +1,8 @@
-"""Numbers and sums as text."""
+"""Numbers, names and sums as text."""
 
-from collections.abc import Iterable
+import json
+import re
+from collections.abc import Container, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -16,6 +18,17 @@ GREEK = frozenset(
     f"{_SMALL_GREEK} Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()
 )
 
+_LAGGED = re.compile(r"(.*\S)(\(t(?:-[0-9]+)?\))")
+# Brackets after a name hold its unit or its index, in which an operator does no harm.
+_BRACKETED = re.compile(r"\([^()\[\]]*\)|\[[^()\[\]]*\]")
+_OPERATOR = re.compile(
+    r"[-+*/^=<>|()\[\]±×÷·√∞¹²³"  # noqa: RUF001
+    r"\u2070-\u207e"  # superscripts
+    r"\u2010-\u2015\u2212-\u2219\u2044\u22c5\uff0a-\uff0f\uff1d]"  # other dashes, signs and dots
+)
+_QUOTE = re.compile('["“”]')
+_WORD = re.compile(r"[^\s()\[\],+*/^-]+")
+
 
 def number(value: float | Fraction, digits: int | None) -> str:
     """A float to that many significant digits, or in full for None. Exact numbers stay exact."""
@@ -28,6 +41,49 @@ def number(value: float | Fraction, digits: int | None) -> str:
     # Rounding in two steps keeps the last bits from deciding a tie such as 0.1953125.
     settled = float(f"{value:.{digits + 3}g}") + 0.0
     return f"{settled:.{digits}g}"
+
+
+def split_lag(name: str) -> tuple[str, str]:
+    """'y(t-1)' as ('y', '(t-1)'), and a name without a time as (name, '')."""
+    lagged = _LAGGED.fullmatch(name)
+    return (lagged[1], lagged[2]) if lagged else (name, "")
+
+
+def is_ambiguous(name: str, variables: Container[str] = (), functions: Container[str] = ()) -> bool:
+    """Whether a name would read as a number or an expression, in a formula with these symbols."""
+    if name != name.strip() or _QUOTE.search(name) or name.lower() in ("inf", "infinity", "nan"):
+        return True
+    # Some letters, such as the Chinese numerals, are numeric too, but begin ordinary words.
+    if name[0] in ".,([" or (name[0].isnumeric() and not name[0].isalpha()):
+        return True
+    outside, found = name, 1
+    while found:
+        outside, found = _BRACKETED.subn("", outside)
+    if _OPERATOR.search(outside) or outside.strip() in functions:
+        return True
+    # A space is a product, so "a b" is clear only as long as a or b means nothing alone.
+    words = _WORD.findall(name)
+    return len(words) > 1 and all(word in variables or word[0].isdigit() for word in words)
+
+
+def symbols(
+    names: Iterable[str], beside: Iterable[str] = (), functions: Container[str] = ()
+) -> list[str]:
+    """Names as they stand in a formula: those that could be misread go in double quotes.
+
+    `beside` and `functions` are the formula's other variables and its functions.
+
+    >>> symbols(["speed [m/s]", "y(t-1)", "5", "5(t-1)", "a-b"])
+    ['speed [m/s]', 'y(t-1)', '"5"', '"5"(t-1)', '"a-b"']
+    """
+    own = list(names)
+    variables = {*own, *beside}
+    return [
+        json.dumps(stem, ensure_ascii=False) + lag
+        if is_ambiguous(stem, variables, functions)
+        else stem + lag
+        for stem, lag in map(split_lag, own)
+    ]
 
 
 def power(base: str, exponent: int) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from unbraid.functions.checks import digit_count, fresh_names
-from unbraid.functions.text import plural, weighted_sum
+from unbraid.functions.text import plural, symbols, weighted_sum
 
 
 def fresh_internal_names(
@@ -25,16 +25,18 @@ def composed(
 
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
-    digits, arguments = digit_count(digits), model._names[0]
+    digits, (arguments, functions) = digit_count(digits), model._names
+    names = symbols(model.inputs + model.outputs, arguments, functions)
+    inputs = names[: len(model.inputs)]
     mixing = [
-        f"{x} = {weighted_sum([*zip(v, model.inputs, strict=True), (shift, '')], digits, ' ')}"
+        f"{x} = {weighted_sum([*zip(v, inputs, strict=True), (shift, '')], digits, ' ')}"
         for x, v, shift in zip(arguments, numbers.V.T, shifts or [0] * len(arguments), strict=True)
     ]
     outputs = []
-    for row, name in enumerate(model.outputs):
+    for row, name in enumerate(names[len(inputs) :]):
         terms = list(zip(numbers.W[row], calls, strict=True))
         if numbers.linear is not None:
-            terms += zip(numbers.linear[row], model.inputs, strict=True)
+            terms += zip(numbers.linear[row], inputs, strict=True)
         outputs.append(f"{name} = {weighted_sum([*terms, (numbers.offset[row], '')], digits, ' ')}")
     parts = plural(model._noun)
     return {

@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid import dynamics
 from unbraid.dynamics.result import Trace
-from unbraid.functions.text import plural
+from unbraid.functions.text import plural, symbols
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, INK, RED, Axes, label
@@ -45,7 +45,7 @@ def fitted(ax: Axes, subject: Subject, output: int) -> None:
     canvas.dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
-    ax.set_xlabel(f"actual {label(subject.model.outputs[output])}")
+    ax.set_xlabel(f"actual {label(symbols(subject.model.outputs)[output])}")
     ax.set_ylabel("fitted")
     canvas.plain(ax)
 

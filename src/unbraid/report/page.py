@@ -11,7 +11,7 @@ from unbraid.dynamics import result as dynamic_words
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import counted, listing, symbols
 from unbraid.model import files
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
@@ -70,9 +70,8 @@ def report(
         raise InputError(f"title must be text, not {type(title).__name__}")
     if path is not None:
         files.writable_target(path)
-    title = escape(
-        title or f"Decoupled model of {listing((subject.system or subject.model).outputs, 6)}"
-    )
+    outputs = symbols((subject.system or subject.model).outputs)
+    title = escape(title or f"Decoupled model of {listing(outputs, 6)}")
     said = [notes] if isinstance(notes, str) else [*map(str, notes)]
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -115,7 +114,7 @@ def _verdict(subject: Subject) -> Iterator[str]:
     if subject.system is not None:
         yield (
             "<p>The model is dynamic: f takes one step, and its outputs return as past values "
-            f"or states. It is driven by {escape(listing(subject.system.inputs))}.</p>"
+            f"or states. It is driven by {escape(listing(symbols(subject.system.inputs)))}.</p>"
         )
     if result is None:
         size = f"{model._parts} and {counted(model.n_parameters, 'parameter')}"

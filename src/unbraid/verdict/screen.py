@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from unbraid.functions.text import symbols
 from unbraid.model.base import Decoupled
 from unbraid.model.equations import joined
 from unbraid.model.parts import Rational
@@ -90,12 +91,12 @@ def _figures(facts: Facts, full: bool) -> list[str]:
     lines = [
         listed(
             "Relative error on points that the fit did not use",
-            [f"{name} {text}" for name, text in zip(model.outputs, errors, strict=True)],
+            [f"{name} {text}" for name, text in zip(symbols(model.outputs), errors, strict=True)],
             [float(text.removeprefix("<")) for text in errors],
         )
     ]
     if model.inputs:
-        ranges = zip(model.inputs, *facts.bounds, strict=True)
+        ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
         box = [f"{name} in {sentences.interval_text(low, high)}" for name, low, high in ranges]
         lines.append(listed("Fitted and checked on", box))
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
