@@ -1,16 +1,14 @@
 """A model as C99 that allocates nothing, includes nothing and needs no library."""
 
+import re
+import zlib
+
 import numpy as np
 
 from unbraid.export.code import preamble, terms_of, wrapped
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
-
-_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
-    if inline int long register restrict return short signed sizeof static struct switch typedef
-    union unsigned void volatile while main bool true false"""
-RESERVED = set(_KEYWORDS.split())
 
 # `@` stands for the function's name.
 _BRANCH = """
@@ -146,6 +144,14 @@ def source(model: Decoupled, name: str) -> str:
     ]
     head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
     return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
+
+
+def header(text: str, name: str) -> str:
+    """C source as a header, which any number of files in one program may include."""
+    # With the checksum, another model of the same name is an error and not skipped in silence.
+    guard = f"UNBRAID_{name}_{zlib.crc32(text.encode()):08X}_H"
+    inline = re.sub(r"(?m)^(?:static )?(?=void |double )", "static inline ", text)
+    return f"#ifndef {guard}\n#define {guard}\n\n{inline}\n#endif\n"
 
 
 def _factors(model: Decoupled) -> list[str]:

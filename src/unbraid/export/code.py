@@ -1,4 +1,4 @@
-"""Numbers and comments, as all the code targets write them."""
+"""Numbers, comments and reserved names, as all the code targets write them."""
 
 import textwrap
 from collections.abc import Iterable
@@ -43,6 +43,11 @@ def terms_of(model: Decoupled) -> Terms:
     return Terms(
         centres, np.array(factors[kept]), np.array(owners[kept]), np.array(coefficients[kept])
     )
+
+
+def any_of(words: str) -> str:
+    """A regular expression for any one of these words, each of which may be one itself."""
+    return f"(?:{'|'.join(words.split())})"
 
 
 def literal(value: float) -> str:

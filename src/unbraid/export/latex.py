@@ -1,14 +1,14 @@
 """A model as LaTeX, for a document that loads amsmath."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 
-from unbraid.functions.grammar.program import plain_digits
+from unbraid.export import latex_names
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import GREEK, number
+from unbraid.functions.text import number
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import BlockModel
+from unbraid.model.equations import fresh_internal_names
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
@@ -16,20 +16,12 @@ from unbraid.model.spline import SplineBranch
 
 # Printed characters that fit on a line beside its left-hand side.
 _LINE = 60
-_ESCAPES = {
-    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
 
 
 def source(model: Decoupled, digits: int | None) -> str:
-    arguments, functions = ([*map(symbol, names)] for names in model._names)
-    inputs = [*map(symbol, model.inputs)]
+    own, names = _symbols(model)
+    arguments, functions = ([own[name] for name in group] for group in model._names)
+    inputs = [names[name] for name in model.inputs]
     if isinstance(model, Model):
         calls, shifts = (
             [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)],
@@ -42,7 +34,7 @@ def source(model: Decoupled, digits: int | None) -> str:
         ]
     else:
         assert isinstance(model, BlockModel)
-        pairs = [pair for block in model.blocks for pair in _block(block.g, digits)]
+        pairs = [pair for block in model.blocks for pair in _block(block.g, own, digits)]
         calls, shifts = [call for call, _ in pairs], [-c for b in model.blocks for c in b.centre]
         branches = [f"{call} &= {formula}" for call, formula in pairs]
     mixing = [
@@ -53,33 +45,24 @@ def source(model: Decoupled, digits: int | None) -> str:
     for j, name in enumerate(model.outputs):
         terms = list(zip(model.W[j], calls, strict=True))
         terms += [] if model.linear is None else zip(model.linear[j], inputs, strict=True)
-        outputs.append(f"{symbol(name)} &= {_sum([*terms, (model.offset[j], '')], digits)}")
+        outputs.append(f"{names[name]} &= {_sum([*terms, (model.offset[j], '')], digits)}")
     body = " \\\\[1ex]\n".join(
         " \\\\\n".join(lines) for lines in (mixing, branches, outputs) if lines
     )
-    return f"{{\\allowdisplaybreaks\n\\begin{{align*}}\n{body}\n\\end{{align*}}}}\n"
+    definition = f"{latex_names.DEFINITION}\n" * (latex_names.SPELLING in body)
+    return f"{{\\allowdisplaybreaks\n{definition}\\begin{{align*}}\n{body}\n\\end{{align*}}}}\n"
 
 
-def symbol(name: str) -> str:
-    """A letter with a number is set as mathematics, and any other name as text."""
-    if lagged := re.fullmatch(r"(.+)(\(t(?:-[0-9]+)?\))", name):
-        return symbol(lagged[1]) + lagged[2]
-    name = plain_digits(name)
-    if match := re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+))?", name):
-        stem = _greek(match[1]) or match[1]
-        if stem in GREEK or (len(stem) == 1 and stem.isascii()):
-            return "\\" * (stem in GREEK) + stem + (f"_{{{match[2]}}}" if match[2] else "")
-    text = (f"$\\{_greek(c)}$" if _greek(c) else _ESCAPES.get(c, c) for c in name)
-    return f"\\text{{{''.join(text)}}}"
-
-
-def _greek(letter: str) -> str | None:
-    words = unicodedata.name(letter, "").split() if len(letter) == 1 else []
-    if words[:1] != ["GREEK"] or len(words) != 4:
-        return None
-    name = words[3].lower().replace("lamda", "lambda")
-    name = name.capitalize() if words[1] == "CAPITAL" else name
-    return name if name in GREEK else None
+def _symbols(model: Decoupled) -> tuple[dict[str, str], dict[str, str]]:
+    """LaTeX for the model's own arguments and functions, and for the user's names."""
+    names, (xs, gs) = model.inputs + model.outputs, model._names
+    # A user's x_1 is set as our x1 would be, so ours move on to another letter.
+    alike = (re.sub("[_{}]", "", latex_names.mathematics(name) or name) or name for name in names)
+    arguments, functions = fresh_internal_names((*names, *alike), len(xs), len(gs))
+    symbols = latex_names.typeset(names, arguments, functions)
+    return {
+        old: symbols[new] for old, new in zip(xs + gs, arguments + functions, strict=True)
+    }, symbols
 
 
 def _number(value: float, digits: int | None) -> str:
@@ -94,7 +77,7 @@ def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
             continue
         size = _number(abs(coefficient), digits)
         body = size if not factor else factor if size == "1" else f"{size}\\,{factor}"
-        printed = len(re.sub(r"\\[a-z]+|[\\{}^_, ]", "", body)) + 3
+        printed = len(re.sub(r"\\[a-z]+|[\\{}^_, $]|[^ -~]", "", body)) + 3
         if text and used + printed > _LINE:
             text, used = text + " \\\\\n  &\\quad", 0
         sign = "-" if coefficient < 0 else "+"
@@ -111,13 +94,13 @@ def _powers(coefficients: Iterable[float], variable: str, digits: int | None) ->
     return _sum(reversed([(c, _raised(variable, k)) for k, c in enumerate(coefficients)]), digits)
 
 
-def _block(g: Polynomial, digits: int | None) -> Iterator[tuple[str, str]]:
+def _block(g: Polynomial, symbols: dict[str, str], digits: int | None) -> Iterator[tuple[str, str]]:
     """Each of its functions' left and right sides."""
-    variables = [*map(symbol, g.inputs)]
+    variables = [symbols[name] for name in g.inputs]
     monomials = ["".join(map(_raised, variables, row)) for row in g.exponents.tolist()]
     for name, row in zip(g.outputs, g.coefficients, strict=True):
         yield (
-            f"{symbol(name)}({', '.join(variables)})",
+            f"{symbols[name]}({', '.join(variables)})",
             _sum(zip(row, monomials, strict=True), digits),
         )
 

@@ -9,13 +9,23 @@ from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
 
-_WORDS = """break case catch classdef continue do else elseif end endfor endfunction endif endwhile
-    for function global if otherwise parfor persistent return spmd switch try until while
-    u y J V W x g t i k dg offset linear branches origin width powers piece value rate count
-    size zeros numel reshape isvector error double floor min max ones repmat nargout
-    nargin state pool centres factors owners coefficients prod"""
-RESERVED = set(_WORDS.split())
+RESERVED = {
+    "a keyword of MATLAB or Octave": """break case catch classdef continue do else elseif end
+        end_try_catch end_unwind_protect endarguments endclassdef endenumeration endevents endfor
+        endfunction endif endmethods endparfor endproperties endspmd endswitch endwhile for function
+        global if otherwise parfor persistent return spmd switch try until unwind_protect
+        unwind_protect_cleanup while""",
+    "a function that the exported code calls": """double error floor isvector max min nargin nargout
+        numel ones prod reshape size zeros""",
+    "a function of Octave's that a file may fail to replace": """audioformats audioinfo audiowrite
+        bzip2 disp display fdisp fieldnames fminbnd fminsearch fminunc fsolve fzero gnuplot_binary
+        lsqnonneg optimset pqpnonneg qp unique""",
+    "a variable of the exported code": """u y J V W x g t i k dg offset linear branches origin width
+        powers piece value rate count state pool centres factors owners coefficients""",
+}
 
+# The code calls only what Octave has built in. A function that is itself written in Octave, such as
+# repmat, calls others, and a model's file could shadow any of them.
 _BRANCHES = """\
 g = zeros(size(x));
 dg = zeros(size(x));
@@ -39,7 +49,7 @@ for i = 1:size(V, 2)
 end
 """
 _BLOCKS = """\
-x = [x - repmat(centres, count, 1), ones(count, 1)];
+x = [x - centres(ones(count, 1), :), ones(count, 1)];
 g = zeros(count, size(W, 2));
 dg = zeros(size(W, 2), size(x, 2), count * (nargout > 1));
 for t = 1:numel(owners)
@@ -61,7 +71,7 @@ end
 u = double(u);
 count = size(u, 1);
 x = u * V;
-{inner}y = g * W.'{times_linear} + repmat(offset, count, 1);
+{inner}y = g * W.'{times_linear} + offset(ones(count, 1), :);
 if nargout > 1
     J = zeros(size(W, 1), size(V, 1), count);
     for k = 1:count
@@ -109,7 +119,7 @@ def _branches(model: Model) -> tuple[list[str], str, str]:
             for i, g in enumerate(map(pieces_of, model.branches), start=1)
         ),
     ]
-    return tables, _BRANCHES, "(W .* repmat(dg(k, :), size(W, 1), 1))"
+    return tables, _BRANCHES, "(W .* dg(k * ones(size(W, 1), 1), :))"
 
 
 def _blocks(model: Decoupled) -> tuple[list[str], str, str]:

@@ -10,9 +10,12 @@ from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
 
-RESERVED = {"np", "INPUTS", "OUTPUTS", "V", "W", "OFFSET", "LINEAR", "BRANCHES"}
-RESERVED |= {"CENTRES", "FACTORS", "OWNERS", "COEFFICIENTS"}
-RESERVED |= {*keyword.kwlist, *dir(builtins)}
+RESERVED = {
+    "a keyword of Python": " ".join(keyword.kwlist),
+    "a built-in name of Python": " ".join(filter(str.isidentifier, dir(builtins))),
+    "a name that the exported code uses": """np INPUTS OUTPUTS V W OFFSET LINEAR BRANCHES CENTRES
+        FACTORS OWNERS COEFFICIENTS""",
+}
 
 _BRANCHES = """def _inner(u, slopes):
     x = u @ V

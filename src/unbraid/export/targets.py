@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.export import c, latex, matlab, python, steps
+from unbraid.export import c, c_names, latex, matlab, python, steps
+from unbraid.export.code import any_of
 from unbraid.functions import checks
 from unbraid.model import files
 from unbraid.model.base import Decoupled
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
     from unbraid.export.network import Network
 
 _CODE = {"numpy": python, "c": c, "matlab": matlab}
+# For each target, the names that a function cannot take, under what they are.
+_RESERVED = {"numpy": python.RESERVED, "c": c_names.RESERVED, "matlab": matlab.RESERVED}
 _SYNONYMS = {"python": "numpy", "octave": "matlab", "c99": "c", "tex": "latex"}
 _SUFFIXES = {".py": "numpy", ".c": "c", ".h": "c", ".m": "matlab", ".tex": "latex"}
+_HEADERS = (".h", ".hh", ".hpp", ".hxx")
 # MATLAB allows 63 characters, and C promises as many, of which a suffix takes some.
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
 
@@ -37,8 +41,8 @@ def export(
     Args:
         model: A `Model`, or a decoupled dynamic model, whose code is a step function.
         target: "numpy", "c", "matlab" (or "octave") or "latex". None follows the suffix of `path`.
-        path: A file to write as well.
-        name: That of the function: by default "model", and for MATLAB that of the file.
+        path: A file to write as well. C in a file that ends in .h is written as a header.
+        name: The function's name: by default "model", and for MATLAB the file's name.
         digits: Significant digits, for LaTeX alone. None keeps full precision.
     """
     function = as_model(model.function if isinstance(model, System) else model)
@@ -48,10 +52,8 @@ def export(
         text = latex.source(function, checks.digit_count(digits))
     elif digits is not None:
         raise InputError("digits is for LaTeX; code always keeps full precision")
-    elif isinstance(model, System):
-        text = steps.WRITERS[target](model, function, _function_name(name, target, file))
     else:
-        text = _CODE[target].source(function, _function_name(name, target, file))
+        text = _code(model, function, target, _function_name(name, target, file), file)
     if file is not None:
         files.write_atomically(file, text)
     return text
@@ -76,12 +78,35 @@ def as_model(model: object) -> Decoupled:
     return model
 
 
+def _code(
+    model: Decoupled | System, function: Decoupled, target: str, name: str, file: Path | None
+) -> str:
+    # Python and C put a suffix on every name of a dynamic model, as in exp_step.
+    if target == "matlab" or not isinstance(model, System):
+        _refuse_reserved(name, target)
+    if isinstance(model, System):
+        text = steps.WRITERS[target](model, function, name)
+    else:
+        text = _CODE[target].source(function, name)
+    is_header = target == "c" and file is not None and file.suffix.lower() in _HEADERS
+    return c.header(text, name) if is_header else text
+
+
+def _refuse_reserved(name: str, target: str) -> None:
+    for cause, words in _RESERVED[target].items():
+        if re.fullmatch(any_of(words), name):
+            raise InputError(
+                f"{name!r} cannot name the function, since the {target} code reserves it: it is "
+                f"{cause}. Choose another name, such as my_{name}"
+            )
+
+
 def _target(target: object, file: Path | None) -> str:
     choices = "numpy, c, matlab or latex"
     if target is None:
         if file is None or file.suffix.lower() not in _SUFFIXES:
             raise InputError(
-                f"name a target ({choices}), or a file that ends in .py, .c, .m or .tex"
+                f"name a target ({choices}), or a file that ends in .py, .c, .h, .m or .tex"
             )
         return _SUFFIXES[file.suffix.lower()]
     found = _SYNONYMS.get(target.lower(), target.lower()) if isinstance(target, str) else None
@@ -100,6 +125,4 @@ def _function_name(name: object, target: str, file: Path | None) -> str:
         raise InputError(
             f"{name!r:.60} cannot name a function: use a letter, then up to 49 letters, digits or _"
         )
-    if name in _CODE[target].RESERVED:
-        raise InputError(f"{name!r} cannot name the function, since the {target} code reserves it")
     return name
