@@ -101,8 +101,11 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
             sizes = listing(f"{name} {A.axes or A.shape}" for name, A in chosen.items())
             raise InputError(f"the arrays do not have the same number of samples: {sizes}")
     taken = _taken(arrays, samples)
-    for name in (name for name in arrays if name not in taken):
-        skipped[name] = _unusable(arrays[name]) or f"of shape {arrays[name].shape}"
+    for name, array in arrays.items():
+        if name not in taken:
+            skipped[name] = _unusable(array) or f"of shape {array.shape}"
+        elif array.fault and not wanted and samples.axis(array) is None:
+            raise InputError(f"{name} is {array.fault}, which cannot be read as columns")
     unread = _beyond_limits(taken, chosen, samples, certain=not wanted)
     table = Table([], [], range(1, samples.size + 1), "sample")
     for name, array in taken.items():

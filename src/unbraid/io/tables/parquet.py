@@ -8,7 +8,7 @@ import numpy as np
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions.text import listing
-from unbraid.io.tables import cells, frames
+from unbraid.io.tables import frames
 from unbraid.io.tables.table import Table
 
 # Older releases unpickle the extension types that a file declares.
@@ -104,11 +104,10 @@ def _array(arrow: Any, column: Any) -> np.ndarray:
         return np.where(np.isnan(bits), bits, np.nan_to_num(bits).astype("u2").view("f2"))
     if any(test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean)):
         return _floats(arrow, column)
-    if types.is_temporal(kind):
-        # A time zone would need its rules, and is of no use to a label.
-        plain = column.cast(arrow.timestamp(kind.unit)) if types.is_timestamp(kind) else column
-        texts = plain.cast(arrow.string()).to_pylist()
-        return np.fromiter((text and cells.Moment(text) for text in texts), object, len(texts))
+    if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
+        return np.asarray(column.to_numpy())
+    if types.is_time(kind):
+        column = column.cast(arrow.string())
     return np.fromiter(column.to_pylist(), object, len(column))
 
 

@@ -1,17 +1,24 @@
 """Tables in xlsx workbooks."""
 
+import importlib
 import io
+import re
 import warnings
-from collections.abc import Callable, Iterator
-from functools import cache
+import zipfile
 from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions.text import listing
-from unbraid.io.tables import layout
+from unbraid.io.tables import cells, excel, layout
 from unbraid.io.tables.layout import Row
+from unbraid.io.tables.sheet import UNCOMPUTED, Sheet
 from unbraid.io.tables.table import Table
+
+# The workbook asks to be recalculated when it is opened, or was not when it was saved.
+_STALE = re.compile(
+    rb"""calcPr\b[^>]*\b(?:fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false))"""
+)
 
 
 def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
@@ -24,49 +31,119 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
         pages = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in pages:
             raise InputError(f"there is no sheet {sheet!r}; the sheets are {listing(pages)}")
-        plain = cache(lambda: openpyxl.load_workbook(io.BytesIO(data), read_only=True))
-        sheets = {name: _rows(page, plain) for name, page in pages.items() if sheet in (None, name)}
-    filled = [name for name, rows in sheets.items() if len(layout.usual(layout.ends(rows))) > 1]
+        sheets = {name: _parsed(page) for name, page in pages.items() if sheet in (None, name)}
+    stale = _is_stale(data)
+    doubtful = {name: own.mark_uncomputed(stale=stale) for name, own in sheets.items()}
+    summaries = {name: own.summary_rows() for name, own in sheets.items()}
+    rows = {name: _rows(own, summaries[name]) for name, own in sheets.items()}
+    filled = [name for name, own in rows.items() if len(layout.usual(layout.ends(own))) > 1]
     if len(filled) > 1:
         raise InputError(
             f"several sheets hold numbers: {listing(filled)}; choose one (--sheet, or sheet=)"
         )
-    name = filled[0] if filled else max(sheets, key=lambda name: len(sheets[name]))
+    name = filled[0] if filled else max(rows, key=lambda name: len(rows[name]))
     try:
-        table = layout.laid_out(sheets[name], header, "row")
+        table = layout.laid_out(rows[name], header, "row")
     except InputError as error:
         raise InputError(f"sheet {name}: {error}") from None
     if len(pages) > 1:
         table.notes.insert(0, f"The sheet is {name}.")
+    if skipped := summaries[name]:
+        table.warnings.append(
+            f"Skipped {_named('row', skipped)}, whose formulas summarise the other rows."
+        )
+    if doubtful[name]:
+        places = [f"{_letters(column)}{row}" for row, column in doubtful[name]]
+        table.notes.append(
+            f"Took the stored 0 as the result of the formula in {listing(places, 8)}, though the "
+            "workbook asks to be recalculated."
+        )
+    _note_hidden(table, sheets[name])
     return table
 
 
-def _rows(page: Any, with_formulas: Callable[[], Any]) -> list[Row]:
+def _is_stale(data: bytes) -> bool:
+    """openpyxl cannot tell, since it supplies these attributes where a file has none."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = (name for name in archive.namelist() if re.search(r"workbook\w*\.xml$", name))
+        return any(_STALE.search(archive.read(name)) for name in parts)
+
+
+def _parsed(page: Any) -> Sheet:
+    """Both the values and the formulas, of which openpyxl's own rows give one or the other."""
+    reader = importlib.import_module("openpyxl.worksheet._reader")
+    sheet, shared = Sheet(page.title), dict[str, tuple[str, int, int]]()
+    with page._get_source() as source:
+        book = page.parent
+        parser = reader.WorkSheetParser(
+            source, page._shared_strings, True, book.epoch, book._date_formats
+        )
+        parse_value = parser.parse_cell
+
+        def parse_cell(element: Any) -> tuple[int, object]:
+            found = parse_value(element)
+            row, column, value = found["row"], found["column"], found["value"]
+            if (formula := element.find(reader.FORMULA_TAG)) is not None:
+                text, top, left = formula.text or "", row, column
+                if formula.get("t") == "shared":
+                    text, top, left = shared.setdefault(formula.get("si"), (text, row, column))
+                elif ":" in formula.get("ref", ""):
+                    sheet.arrays.append(area := excel.area(formula.get("ref")))
+                    limits.require_cells(len(area.rows) * len(area.columns))
+                sheet.formulas[row, column] = excel.Formula(text, row - top, column - left)
+                # Only a formula that gives text may have an empty result.
+                if value is None and element.get("t") not in ("str", "inlineStr"):
+                    return column, UNCOMPUTED
+            return column, _cell(value, found["data_type"])
+
+        parser.parse_cell, count = parse_cell, 0
+        for number, content in parser.parse():
+            row: list[object] = [""] * max((column for column, _ in content), default=0)
+            sheet.rows[number] = row
+            limits.require_cells((count := count + len(row)) + number)
+            for column, cell in content:
+                row[column - 1] = cell
+            if parser.row_dimensions.pop(str(number), {}).get("hidden") in ("1", "true"):
+                sheet.hidden_rows.append(number)
+    for span in parser.column_dimensions.values():
+        if span.get("hidden") in ("1", "true"):
+            sheet.hidden_columns.append(range(int(span["min"]), int(span["max"]) + 1))
+    if parser.merged_cells is not None:
+        sheet.merged = [excel.area(merged.ref) for merged in parser.merged_cells.mergeCell]
+    return sheet
+
+
+def _cell(value: object, kind: str) -> object:
+    if type(value) in (int, float):
+        return value
+    if kind == "e" and value not in (None, "#N/A"):
+        return cells.Unreadable(f"the cell holds the error {value}")
+    return "" if value is None else str(value).strip()
+
+
+def _rows(sheet: Sheet, skipped: list[int]) -> list[Row]:
     """Those with any content, without the empty columns on the left."""
-    rows = list(_listed(page))
-    if blank := {row.number for row in rows if row.length and not row.cells}:
-        # A formula that was never computed has no value, and a row of them must not pass for empty.
-        written = {
-            row.number: row for row in _listed(with_formulas()[page.title]) if row.number in blank
-        }
-        rows = [written.get(row.number, row) for row in rows]
-    rows = [row for row in rows if row.cells]
+    sheet.name_grouped_columns()
+    kept = sorted(sheet.rows.keys() - skipped)
+    rows = [row for number in kept if (row := layout.row_of(number, sheet.rows[number])).cells]
     margin = min((next(k for k, c in enumerate(row.cells) if c != "") for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0) - margin
     return [Row(row.number, row.cells[margin:], width) for row in rows]
 
 
-def _listed(page: Any) -> Iterator[Row]:
-    # Some programs record a wrong size, which would cut the sheet short.
-    page.reset_dimensions()
-    count = 0
-    for number, values in enumerate(page.iter_rows(values_only=True), start=1):
-        count += len(values)
-        limits.require_cells(count + number)
-        yield layout.row_of(number, list(map(_cell, values)))
+def _note_hidden(table: Table, sheet: Sheet) -> None:
+    if rows := sorted(set(sheet.hidden_rows).intersection(table.rows)):
+        table.notes.append(f"Read the hidden {_named('row', rows)} like the rest.")
+    first = sheet.rows[table.rows[0]]
+    columns = [k for span in sheet.hidden_columns for k in span[: len(first)] if k <= len(first)]
+    if letters := [_letters(k) for k in columns if first[k - 1] != ""]:
+        table.notes.append(f"Read the hidden {_named('column', letters)} like the rest.")
 
 
-def _cell(value: object) -> object:
-    if type(value) in (int, float):
-        return value
-    return "" if value is None else str(value).strip()
+def _named(unit: str, places: list[Any]) -> str:
+    return f"{unit}{'s' * (len(places) > 1)} {listing(map(str, places), 8)}"
+
+
+def _letters(column: int) -> str:
+    before, last = divmod(column - 1, 26)
+    return (_letters(before) if before else "") + chr(ord("A") + last)
