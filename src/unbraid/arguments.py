@@ -94,7 +94,7 @@ def _of_polynomial(
         )
     if points is None:
         return source, from_polynomial(source, bounds, asked)
-    U = np.asarray(checks.point_rows(points, len(source.inputs))[0])
+    U = np.asarray(checks.points_for(source, points)[0])
     if bounds is not None:
         checks.require_within(U, *checks.box(bounds, source.inputs))
     problem = at_points(source, U, asked)

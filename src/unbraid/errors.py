@@ -14,7 +14,7 @@ class JacobianWarning(UserWarning):
 
 
 class ReadWarning(UserWarning):
-    """Reading left out something that may be data, or guessed the encoding."""
+    """Reading left out what may be data, or had to guess, as when a frame lacks a model's names."""
 
 
 class MissingExtra(ImportError):

@@ -127,6 +127,7 @@ def simulation(
 
 def _traced(system: System, u: Any, y: Any, periodic: bool) -> Trace:
     """A NARX model starts from the first measured outputs."""
+    u, y = signals.by_name(u, system.inputs, "u"), signals.by_name(y, system.outputs, "y")
     U, n = signals.signal(u, "u", len(system.inputs)), len(system.outputs)
     Y = np.full((len(U), n), np.nan) if y is None else signals.signal(y, "y", n)
     signals.require_paired([U], [Y])

@@ -66,7 +66,7 @@ def jacobian_tensor(
         raise InputError(f"function must be a Polynomial, a Model or Samples, not {kind}")
     if points is None:
         raise InputError("points are missing; give your own, or draw them with operating_points")
-    U, _ = checks.point_rows(points, len(function.inputs))
+    U, _ = checks.points_for(function, points)
     return function.jacobian(U).transpose(1, 2, 0)
 
 

@@ -16,6 +16,7 @@ from unbraid.dynamics.systems import Names, Narx, narx_loop, signal_names
 from unbraid.dynamics.task import Record, Task, record_of
 from unbraid.errors import InputError
 from unbraid.fit.effort import WORK_LIMIT
+from unbraid.functions import checks
 from unbraid.functions.foreign.common import holds
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -74,10 +75,9 @@ def fit_narx(
     asked = job.options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    U, Y = (
-        signals.records(u, "u", names=signals.names_of(u)),
-        signals.records(y, "y", names=signals.names_of(y)),
-    )
+    inputs = None if inputs is None else checks.name_list(inputs, "inputs")
+    outputs = None if outputs is None else checks.name_list(outputs, "outputs")
+    U, Y = signals.named_records(u, "u", inputs), signals.named_records(y, "y", outputs)
     signals.require_paired(U, Y)
     m, n = U[0].shape[1], Y[0].shape[1]
     loops, said = list(_loops(y_lags, u_lags, m, n, U)), list[str]()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import checks
+from unbraid.functions import checks, labels
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array, nonzero, rms, variation
 
@@ -36,22 +36,29 @@ def records(
 ) -> list[Array]:
     """Each as (T, channels). A data frame that has all the `names` is taken by them."""
     if not is_several(given):
-        return [signal(by_name(given, names), name, channels)]
-    if not (parts := [by_name(part, names) for part in members(given)]):
+        return [signal(by_name(given, names, name), name, channels)]
+    if not (parts := [by_name(part, names, name) for part in members(given)]):
         raise InputError(f"{name} holds no record")
     first = signal(parts[0], f"{name}[0]", channels)
     return [first, *(signal(p, f"{name}[{k}]", first.shape[1]) for k, p in enumerate(parts[1:], 1))]
+
+
+def named_records(given: Any, name: str, names: Sequence[str] | None) -> list[Array]:
+    """Records for a new model. Frames follow `names` if the first has them all, or else itself."""
+    own = names_of(given)
+    return records(given, name, names=names if names and set(names) <= set(own or ()) else own)
 
 
 def members(several: Any) -> list[Any]:
     return list(several if isinstance(several, list | tuple) else np.moveaxis(several, 2, 0))
 
 
-def by_name(given: Any, names: Sequence[str] | None) -> Any:
-    columns = list(getattr(given, "columns", ()))
-    return (
-        given[list(names)] if names and all(columns.count(name) == 1 for name in names) else given
-    )
+def by_name(given: Any, names: Sequence[str] | None, argument: str) -> Any:
+    """A frame's columns of those names, or else all by position, with a warning if they are own."""
+    if not names:
+        return given
+    usual = [(letter,) for letter in "uy"] + [checks.fresh_names(c, len(names), ()) for c in "uy"]
+    return labels.matched(given, names, argument, warn=tuple(names) not in usual)
 
 
 def signal(given: Any, name: str, channels: int | None) -> Array:

@@ -13,7 +13,7 @@ from unbraid.dynamics import document, signals, simulation
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.signals import Lags, Signals
 from unbraid.errors import InputError
-from unbraid.functions import checks
+from unbraid.functions import checks, labels
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
@@ -212,7 +212,9 @@ class Narx(System):
         Z, memory = self._blank(u), self._loop.memory
         if start is None or (not memory and not np.size(start)):
             return self._at_rest(Z), memory
-        y = signals.signal(signals.by_name(start, self.outputs), "y_start", len(self.outputs))
+        y = signals.signal(
+            signals.by_name(start, self.outputs, "y_start"), "y_start", len(self.outputs)
+        )
         if not memory <= len(y) < len(u):
             raise InputError(
                 f"y_start has {counted(len(y), 'sample')}, but needs at least the longest lag, "
@@ -347,6 +349,8 @@ class StateSpace(System):
     def _table(self, u: Array, start: Any) -> tuple[Array, int]:
         Z, memory = self._blank(u), self._loop.memory
         if start is not None:
+            states = self.function.inputs[: self.n_states]
+            start = labels.matched(start, states, "x_start", warn=False)
             Z[:memory, : self.n_states] = checks.shaped(start, "x_start", states=self.n_states)
         return Z, memory
 

@@ -6,15 +6,24 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from numbers import Integral, Real
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
+from unbraid.functions import labels
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
 _RANGE = 1e290
+
+
+class Named(Protocol):
+    """A function or a model, with names for its variables."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
 
 
 def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = True) -> Array:
@@ -129,6 +138,21 @@ def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
     return array, False
 
 
+def points_for(function: Named, points: ArrayLike) -> tuple[Array, bool]:
+    """`point_rows` in the order of the function's inputs, to which a frame is matched by name."""
+    return point_rows(by_inputs(points, function.inputs, function.outputs), len(function.inputs))
+
+
+def by_inputs(
+    data: Any, inputs: Sequence[str], outputs: Sequence[str] = (), argument: str = "points"
+) -> Any:
+    """Labelled data by name, or else by position, with a warning if the user named the inputs."""
+    if type(data) is np.ndarray and data.dtype.names is None:
+        return data
+    own = tuple(inputs) != fresh_names("uxv", len(inputs), outputs)
+    return labels.matched(data, inputs, argument, warn=own)
+
+
 def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
@@ -183,7 +207,10 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
         first, second = bounds
     except (TypeError, ValueError):
         raise InputError(f"{form}; if you hold one pair for each input, transpose it") from None
-    ends = [real_array(first, "bounds[0]"), real_array(second, "bounds[1]")]
+    ends = [
+        real_array(by_inputs(end, inputs, argument=f"bounds[{k}]"), f"bounds[{k}]")
+        for k, end in enumerate((first, second))
+    ]
     if any(end.shape not in ((), (m,)) for end in ends):
         raise InputError(f"{form}; the shapes are {ends[0].shape} and {ends[1].shape}")
     low, high = (read_only(np.full(m, end)) for end in ends)

@@ -51,7 +51,7 @@ class Formula(Frozen):
         return self._evaluated(points, slopes=True)
 
     def _evaluated(self, points: ArrayLike, *, slopes: bool) -> Array:
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         answer = np.zeros((len(U), len(self.outputs), *U.shape[1:] * slopes))
         width = (len(self._steps) + 1) * (1 + slopes * len(self.inputs))
         for rows in chunks(len(U), width):

@@ -10,6 +10,7 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.covariance import full_covariance
+from unbraid.functions.forms import tensor_terms
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.grammar import parser
 from unbraid.functions.grammar.expansion import expanded
@@ -67,6 +68,22 @@ class Polynomial(Frozen):
         """
         return from_program(parser.parse(text, inputs), cls)
 
+    @classmethod
+    def from_tensors(
+        cls,
+        *arrays: ArrayLike,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+    ) -> "Polynomial":
+        """The sum of the forms of arrays (n, m), (n, m, m), (n, m, m, m), ..., in any order.
+
+        f_i(u) = sum_j K1[i, j] u_j + sum_jk K2[i, j, k] u_j u_k + ..., as the stiffness tensors
+        of a reduced-order model give its restoring force. The sums run over every index, so a
+        tensor may be symmetric, triangular or neither. An array (n,) is a constant.
+        """
+        named = {f"arrays[{k}]": array for k, array in enumerate(arrays)}
+        return cls(*tensor_terms(named), inputs=inputs, outputs=outputs)
+
     @property
     def degree(self) -> int:
         """The highest total degree of a term; 0 for a constant."""
@@ -74,7 +91,7 @@ class Polynomial(Frozen):
 
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         return self._values(U)[0] if single else self._values(U)
 
     def _values(self, U: Array) -> Array:
@@ -82,7 +99,7 @@ class Polynomial(Frozen):
 
     def jacobian(self, points: ArrayLike) -> Array:
         """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         jacobians = self._jacobians(U)
         return jacobians[0] if single else jacobians
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import checks
+from unbraid.functions import checks, labels
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
@@ -30,6 +31,9 @@ class Samples(Frozen):
     A NaN, or a masked entry, in the Jacobians is a missing one. `weights` (N,) or (N, n) multiply
     the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied,
     unless they are doubles that are memory-mapped for reading only.
+
+    A data frame or a series gives the names, or is matched to `inputs` and `outputs` if it has
+    them. Rows are paired by position, whatever their index.
     """
 
     _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_box", "_derived", "_rounding")
@@ -57,6 +61,15 @@ class Samples(Frozen):
         outputs: Iterable[str] | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
+        _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
+        points, inputs = _named(points, "points", inputs, "inputs")
+        values, named = _named(values, "values", outputs, "outputs")
+        # A series that was computed from a column inherits its name.
+        outputs = None if outputs is None and set(named or ()) & set(inputs or ()) else named
+        if inputs and labels.column_labels(jacobians) is not None:
+            jacobians = labels.matched(jacobians, inputs, "jacobians", warn=False)
+        if outputs and labels.column_labels(weights) is not None:
+            weights = labels.matched(weights, outputs, "weights", warn=False)
         U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
         J = None if jacobians is None else _own(jacobians, "jacobians", gaps=True)
         _require_same_rows(U, Y)
@@ -182,6 +195,27 @@ def shares(samples: Samples) -> Array:
     weights = samples.weights.reshape(len(samples), -1)
     weights = weights / nonzero(weights.max(axis=0))
     return weights / nonzero(weights.sum(axis=0))
+
+
+def _named(
+    data: ArrayLike, argument: str, given: Iterable[str] | None, kind: str
+) -> tuple[ArrayLike, tuple[str, ...] | None]:
+    """The columns and their names: those given, or else the data's own, if any."""
+    names = labels.own_names(data) if given is None else checks.name_list(given, kind)
+    if names is None or labels.column_labels(data) is None:
+        return data, names
+    return labels.matched(data, names, argument, warn=False), names
+
+
+def _check_row_order(**given: object) -> None:
+    """Warn of two frames or series whose indexes list the same labels in different orders."""
+    indexes = {name: rows for name, data in given.items() if (rows := labels.row_labels(data))}
+    for (first, a), (second, b) in pairwise(indexes.items()):
+        if a != b and len(a) == len(b) and set(a) == set(b):
+            labels.caution(
+                f"{first} and {second} have the same index in different orders, but their rows "
+                f"are paired by position; to pair them by label, pass {second}.loc[{first}.index]"
+            )
 
 
 def _weights(given: ArrayLike, N: int, n: int) -> Array:

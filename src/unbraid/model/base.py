@@ -64,12 +64,12 @@ class Decoupled(Frozen, ABC):
 
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         return self._values(U)[0] if single else self._values(U)
 
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         return self._jacobians(U)[0] if single else self._jacobians(U)
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
@@ -79,7 +79,7 @@ class Decoupled(Frozen, ABC):
                 "this model does not record where it was fitted: it was built by hand, or saved "
                 "in format version 1"
             )
-        U, single = checks.point_rows(points, len(self.inputs))
+        U, single = checks.points_for(self, points)
         beyond = np.zeros(len(U), dtype=bool)
         if self.bounds is not None:
             beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
