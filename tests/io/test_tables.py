@@ -320,7 +320,7 @@ def test_workbooks(opened):
         opened(two)
     with pytest.raises(InputError, match=r"row 8, column lift: .*never computed"):
         opened(xlsx(runs=[*rows, ["", 1, 2, "=1+1"]]))
-    with pytest.raises(InputError, match="row 8, column speed: '=1' is not"):
+    with pytest.raises(InputError, match=r"row 8, column speed: .*never computed"):
         opened(xlsx(runs=[*rows, ["", "=1", "=2", "=3"]]))
 
 

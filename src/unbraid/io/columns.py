@@ -53,6 +53,8 @@ def named(table: Table, name: str) -> list[int]:
     found = [
         k for k, other in enumerate(table.names) if other and other in (name, cells.as_name(name))
     ]
+    # MATLAB's comment sign may be taken for part of the first name.
+    found = found or [0] * (table.names[0] == f"%{name}")
     if len(found) > 1:
         raise InputError(
             f"columns {listing(str(k + 1) for k in found)} are all named {name!r}; rename them"

@@ -20,6 +20,14 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%]*")
 _RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*|```\w*\s*")
 _LABEL = re.compile(r"[^\W\d]{2}")
 _DECLARED = re.compile(r'(?i)"?sep=(.)"?\s*')
+# A per cent sign that begins a name, as in %RH, and no comment, as in %x,y or % x y.
+_PER_CENT = re.compile(r"%(?:[^\W\d_]{2}|[A-Z]|(?=[,;\t|]))")
+_BARE_NUMBER = re.compile(r"[,;|\t] *\"?[-+]?[.0-9]|[0-9]\"? *[,;|\t]|[0-9] +[.0-9]")
+_BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}")
+# A cell that is quoted as RFC 4180 has it.
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?:[^"]|""){0,5000}+"(?![^,;\t|\r\n])')
+# The characters at each end of a text from which its form is judged.
+_END = 1_000_000
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: ?\[[^\]]*\]| \([^)]*\))?)')
 
 
@@ -29,8 +37,7 @@ def lines_of(text: str) -> list[str]:
 
 def looks_like_table(text: str) -> bool:
     """Whether most of its lines are mostly numbers, and none of those is a formula."""
-    lines = _sample(lines_of(text if len(text) < 4_000_000 else text[:2_000_000]))
-    lines = [line for line in lines if not _COMMENT.match(line)]
+    lines = [line for line in _sample(text) if not _COMMENT.match(line)]
     plain = [line for line in lines if not re.search(r"[=^*\\]|\s[-+]\s.*[^\W\d]", line)]
     separator = _separator(plain)
     counts = [
@@ -42,16 +49,57 @@ def looks_like_table(text: str) -> bool:
     return numeric > 0 and 2 * numeric >= len(lines) - 2 * (numeric > 1)
 
 
+def has_rows(text: str) -> bool:
+    """Whether most lines have equally many cells, with bare numbers as no formula has them."""
+    lines = [line for line in _sample(text) if not _COMMENT.match(line)]
+    bare = [_BRACKETED.sub("x", line) for line in lines]
+    # A long formula is not worth splitting.
+    bare = [line for line in bare if _BARE_NUMBER.search(line) and len(line) < _END // 10]
+    separator = _separator(bare)
+    rows = layout.usual(_rows(bare, separator, careful=False))
+    least = 2 if separator == " " else 1
+    numbers = (
+        "".join("n" if cells.kind(cell) == "number" else " " for cell in row.cells)
+        for row in rows
+        if len(row.cells) > 1
+    )
+    count = sum("n" * least in marks for marks in numbers)
+    return count > 1 and 2 * count >= len(lines) - 2
+
+
+def require_readable_size(data: bytes) -> None:
+    """Refuse a table past the limits from its count of separators, before it is decoded."""
+    # A cell and its separator take two bytes at least.
+    if len(data) < 2 * min(limits.TABLE_CELLS, limits.TABLE_NUMBERS):
+        return
+    start = data[len(data) // 2 :][:_END] if len(data) < 4 * _END else data[_END : 2 * _END]
+    wide = start.count(0) / len(start)
+    lines = _sample(start.replace(b"\0", b"").decode("latin-1"))[1:-1]
+    if not (rows := layout.usual(_rows(lines, separator := _separator(lines), careful=False))):
+        return
+    ends = max(data.count(b"\n"), data.count(b"\r"))
+    count = ends * len(rows[0].cells)
+    if not wide:
+        # Short lines elsewhere must not count as whole rows.
+        signs = (b" ", b"\t") if separator == " " else (separator.encode(),)
+        count = min(count, ends + sum(map(data.count, signs)))
+    limits.require_numbers((count,), "the table")
+    if any(cells.kind(cell) == "text" for row in rows for cell in row.cells):
+        limits.require_cells(count)
+
+
 def from_text(text: str, separator: str | None, decimal: str | None, header: int | None) -> Table:
     lines = lines_of(text)
     if declared := _DECLARED.fullmatch(lines[0]):
         separator, lines[0] = separator or declared[1], ""
-    separator = separator or _separator(_sample(lines))
+    separator = separator or _separator(_sample(text))
 
     def table(some: list[str]) -> Table:
         limits.require_cells(sum(len(line.split(separator.strip(" ") or None)) for line in some))
         rows = list(_rows(some, separator, careful=True))
-        found = layout.laid_out(_with_spaced_names(rows, some, separator), header, "line")
+        found = layout.laid_out(
+            _with_titles(_with_spaced_names(rows, some, separator), some, separator), header, "line"
+        )
         found.decimal, found.semicolons = decimal, separator == ";"
         return found
 
@@ -84,9 +132,13 @@ def _extended(head: Table, lines: list[str], separator: str) -> Table:
     return head
 
 
-def _sample(lines: list[str]) -> list[str]:
-    """Lines from both ends; fewer if they are long."""
-    filled = [line for line in lines if line.strip()]
+def _sample(text: str) -> list[str]:
+    """Lines from both ends, with each quoted cell on one line; fewer if they are long."""
+    if len(text) > 4 * _END:
+        head, tail = text[: 2 * _END], text[-2 * _END :]
+        text = (head.rpartition("\n")[0] or head) + "\n" + tail.partition("\n")[2]
+    text = _QUOTED_CELL.sub(lambda cell: " ".join(cell[0].splitlines()), text)
+    filled = [line for line in lines_of(text) if line.strip()]
     longest = max(map(len, filled[: layout.SAMPLE]), default=1)
     count = min(layout.SAMPLE, max(3, 50_000 // longest))
     return filled if len(filled) <= 2 * count else filled[:count] + filled[-count:]
@@ -140,27 +192,62 @@ def _words(line: str) -> list[str]:
 
 
 def _quoted(line: str, more: Iterable[str], separator: str, number: int) -> list[str]:
-    """A cell may run over lines, but not over rows of data, as it would after a stray mark."""
-    unclosed = InputError(f"line {number}: a quotation mark here is never closed")
+    """The cells of a row with quotation marks, which may go on over `more` lines.
+
+    A stray mark would swallow the rows after it. So a cell that spans lines must be closed as
+    RFC 4180 has it, and none of its own lines may have the form of the whole row.
+    """
+    taken = [line + "\n"]
 
     def pieces() -> Iterator[str]:
-        yield line + "\n"
-        if more and _has_numbers(line.rpartition('"')[2], separator):
-            raise unclosed
+        yield taken[0]
         for text in more:
-            if _has_numbers(text.partition('"')[0], separator):
-                raise unclosed
-            yield text + "\n"
+            taken.append(text + "\n")
+            yield taken[-1]
+
+    def parsed(texts: Iterable[str], *, strict: bool) -> list[str]:
+        return next(csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=strict))
 
     try:
-        return next(csv.reader(pieces(), delimiter=separator, skipinitialspace=True))
+        content = parsed(pieces(), strict=False)
+        if len(taken) > 1:
+            parsed((re.sub(r'" +(?=\n)', '"', text) for text in taken), strict=True)
     except csv.Error as error:
-        raise InputError(f"line {number}: {error}") from None
+        cause = error if len(taken) == 1 else "a quotation mark here is never closed"
+        raise InputError(f"line {number}: {cause}") from None
+    form = _form(content)
+    for later, text in enumerate(taken[1:], start=number + 1):
+        own = _form(text.partition('"')[0].split(separator))
+        if any(form) and own == (form if '"' not in text else form[: len(own)]) and sum(own) > 1:
+            raise InputError(
+                f"line {number}: a quotation mark here is not closed before line {later}, which "
+                "has the form of a row"
+            )
+    return content
 
 
-def _has_numbers(text: str, separator: str) -> bool:
-    fields = text.split(separator)
-    return len(fields) > 1 and any(cells.kind(field.strip()) == "number" for field in fields)
+def _form(content: list[str]) -> list[bool]:
+    """Which cells are numbers."""
+    return [cells.kind(cell.strip()) == "number" for cell in content]
+
+
+def _with_titles(rows: list[Row], lines: list[str], separator: str) -> list[Row]:
+    """Marks the sentences above the data, and keeps the sign of a first name such as %RH."""
+    if not (typical := layout.usual(layout.ends(rows))):
+        return rows
+    spaced = separator + " " in lines[typical[-1].number - 1]
+    for at, row in enumerate(rows[: layout.SAMPLE]):
+        if row.number >= typical[0].number:
+            break
+        line = lines[row.number - 1]
+        if (
+            _PER_CENT.match(line)
+            and separator != " "
+            and line.count(separator) == row.length - 1 == typical[0].length - 1
+        ):
+            row = row._replace(cells=[f"%{row.cells[0]}", *row.cells[1:]]) if row.cells else row
+        rows[at] = row._replace(prose=not spaced and separator + " " in line)
+    return rows
 
 
 def _with_spaced_names(rows: list[Row], lines: list[str], separator: str) -> list[Row]:

@@ -6,26 +6,20 @@ Whatever could be a row of data is taken as one, so that a fault in it is report
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
-from unbraid.io.tables import cells
+from unbraid.io.tables import cells, headings
 from unbraid.io.tables.table import Table
 
 # Rows at each end from which the width and the kinds of the columns are judged.
 SAMPLE = 100
-_UNIT = re.compile(
-    r"|[\[(].*[\])]|[-1%]|(?:[°µμmkMGnc]?(?:[msgNVAWJKCFHTL]|Pa|Hz|Nm|Ohm|Ω|rad|deg|bar|rpm|mol"
-    r"|min|sec|h|psi|ft|lbf?|in|dB|volts?|°"
-    r"|mph|kts?|knots|degrees?|deg ?C|radians?|met(?:er|re)s?"
-    r"|seconds?|newtons?)\^?-?[0-9²³]?[/*· ]?)+"
-)
 _FAILURE = re.compile(
     r"(?i)#.+|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
 )
 _PROSE = {"by", "the", "of", "on", "from", "with", "and", "for", "is", "at"}
-_TOTAL = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|summe|mean|average|avg|std|median|count):?")
 _HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
 
 
@@ -34,6 +28,7 @@ class Row(NamedTuple):
     cells: Sequence[object]  # without the empty ones at the end
     length: int  # with them
     comment: bool = False
+    prose: bool = False  # punctuated as a sentence is, and the rows of data are not
 
 
 def row_of(number: int, content: list[object], *, comment: bool = False) -> Row:
@@ -127,7 +122,7 @@ class _Layout:
         start = 0 if at is None else at + 1
         while start < first and (
             self.rows[start].comment
-            or _is_units(self.rows[start])
+            or headings.are_units(self.rows[start].cells)
             or not self.may_be_data(self.rows[start], after_header=at is not None)
         ):
             start += 1
@@ -135,10 +130,17 @@ class _Layout:
             self.refuse_misfit_header(self.rows[:start])
         names = [""] * self.width if at is None else self.names(self.rows[at])
         assert names is not None
-        table = Table(names, [], [], self.unit)
+        table = Table(cells.without_repeated_numbers(names), [], [], self.unit)
+        if at is not None and not (names[0] or any(table.names)):
+            table.keys.add(0)
         table.preamble = " ".join(str(cell) for row in self.rows[:start] for cell in row.cells)
         if at is None:
             table.notes.append("There is no header, so the columns have no names.")
+        elif header is None and at and self.rivals(at - 1, at):
+            table.warnings.append(
+                f"Took {self.unit} {self.rows[at].number} as the header, but {self.unit} "
+                f"{self.rows[at - 1].number} could be it too; if so, {_HEADER}."
+            )
         self.skipped(table, self.rows[: start if at is None else at], "above the table")
         self.skipped(table, self.rows[start if at is None else at + 1 : start], "below the header")
         self.fill(table, self.rows[start:], None if at is None else self.rows[at])
@@ -158,38 +160,85 @@ class _Layout:
             kinds = self.kinds([row], self.numeric)
             if not kinds["text"] or self.names(row) is None or _cannot_name(row):
                 continue
-            if not kinds["number"] or _is_units(row):
+            if not kinds["number"] or headings.are_units(row.cells):
                 (comments if row.comment else words).append(at)
             elif not row.comment and _could_name(row):
                 mixed.append(at)
-        for found in (words, comments):
-            while len(found) > 1 and found[-2] == found[-1] - 1 and _is_below(self.rows[found[-1]]):
-                found.pop()
-        if words or not mixed:
-            return max(words or comments) if words or comments else self.numbered_header(first)
+        if words or (comments and not mixed):
+            at = max(words or comments)
+            while at - 1 in (*words, *comments, *mixed) and self.is_below(at, words):
+                at -= 1
+            return at
+        if not mixed:
+            return self.numbered_header(first)
         if all(map(self.is_whole, self.typical)):
             raise self.unclear(self.rows[mixed[-1]])
         return mixed[-1]
+
+    def is_below(self, at: int, words: list[int]) -> bool:
+        """Whether that row describes the names in the row above it, as units do."""
+        upper, lower = self.rows[at - 1], self.rows[at]
+        if at in words and at - 1 not in words:
+            # Below a comment, names are likelier than units, so these must be beyond doubt.
+            return headings.unit_share(lower.cells) > max(0.5, headings.unit_share(upper.cells))
+        return headings.describes(lower.cells, upper.cells)
+
+    def rivals(self, above: int, at: int) -> bool:
+        """Whether the row above the header has a name of its own for every column, as well."""
+        row = self.rows[above]
+        names = [name for name in self.names(row) or () if cells.kind(name) == "text"]
+        adjacent = row.number == self.rows[at].number - 1
+        return adjacent and not (row.comment or row.prose) and len(set(names)) == self.width > 1
 
     def is_whole(self, row: Row) -> bool:
         return all(cells.is_whole(row.cells[k]) for k in self.numeric if k < len(row.cells))
 
     def numbered_header(self, first: int) -> int | None:
-        """A data frame without names is saved under the header 0, 1, 2, ..."""
-        if first == len(self.rows) or all(map(self.is_whole, self.typical)):
+        """A header of numbers, such as the 0, 1, 2 under which pandas saves an unnamed frame."""
+        # With an index, such a header is short of a cell, and may not pass for a clean row.
+        at = next(
+            (k for k in (first - 1, first) if 0 <= k < len(self.rows) - 1 and self.is_numbers(k)),
+            None,
+        )
+        if at is None:
             return None
-        names = [cells.as_name(cell) for cell in self.rows[first].cells]
-        numbers = [str(k) for k in range(len(names) + 1)]
-        if names == ["", *numbers[:-2]]:
-            return first
-        others = [row for row in self.typical if row is not self.rows[first]]
-        if (
-            len(names) > 1
-            and names in (numbers[:-1], numbers[1:])
-            and not all(map(self.is_whole, others[:1]))
-        ):
-            raise self.unclear(self.rows[first])
+        row = self.rows[at]
+        others = [other for other in self.typical if other.number > row.number]
+        if not others:
+            return None
+        labels = [cell for cell in row.cells if cell != ""]
+        counting = headings.count_up(labels)
+        if row.cells[0] == "" and len(labels) == self.width - 1:
+            firsts = [other.cells[0] for other in others[:SAMPLE]]
+            labelled = "" not in firsts and (
+                0 not in self.numeric or all(map(cells.is_whole, firsts))
+            )
+            numbering = 0 in self.numeric and len(firsts) > 2 and headings.count_up(firsts)
+            if labelled and (counting or numbering):
+                return at
+        if not all(map(cells.is_whole, labels)) or len(labels) < min(2, self.width):
+            return None
+        apart = sum(
+            headings.lies_apart(row.cells[k], [r.cells[k] for r in others if k < len(r.cells)])
+            for k in self.numeric
+            if k < len(row.cells)
+        )
+        numbers = [
+            int(str(cells.value(cell, ".")).partition(".")[0])
+            for cell in labels
+            if len(str(cell)) < 16
+        ]
+        ordered = not any(numbers) or all(a < b for a, b in pairwise(numbers))
+        unlike = not any(map(self.is_whole, others[:SAMPLE]))
+        if (counting and (unlike or apart)) or (ordered and unlike and 2 * apart >= len(labels)):
+            raise self.unclear(row)
         return None
+
+    def is_numbers(self, at: int) -> bool:
+        row = self.rows[at]
+        filled = [cell for cell in row.cells if cell != ""]
+        whole = len(row.cells) == self.width and not row.comment
+        return whole and all(cells.kind(cell) == "number" for cell in filled)
 
     def unclear(self, row: Row) -> InputError:
         return InputError(
@@ -220,7 +269,9 @@ class _Layout:
     def is_doubtful(self, row: Row, where: str) -> bool:
         if row.comment:
             return self.is_clean(row._replace(comment=False))
-        units = _is_units(row) and any(cells.kind(cell) == "text" for cell in row.cells)
+        units = headings.are_units(row.cells) and any(
+            cells.kind(cell) == "text" for cell in row.cells
+        )
         return where == "below the header" and not units
 
     def fill(self, table: Table, rows: list[Row], header: Row | None) -> None:
@@ -238,33 +289,11 @@ class _Layout:
                     f"{self.unit} {row.number} has {count} fields, but the table has {width} "
                     f"columns: {', '.join(map(str, row.cells))[:60]!r}"
                 )
-        for row in body[-1:]:
-            label = str(next(cell for cell in row.cells if cell != ""))
-            if _TOTAL.fullmatch(label) and label not in body[0].cells:
-                raise InputError(
-                    f"{self.unit} {row.number}: {label!r} is no sample; remove the row"
-                )
         padded = (
             row.cells if len(row.cells) == width else [*row.cells, *[""] * (width - len(row.cells))]
             for row in body
         )
         table.columns, table.rows = list(zip(*padded, strict=True)), [row.number for row in body]
-
-
-def _is_units(row: Row) -> bool:
-    texts = [cells.as_name(cell) for cell in row.cells]
-    if not all(len(text) < 20 and _UNIT.fullmatch(text) for text in texts):
-        return False
-    filled = [text for text in texts if text not in ("", "-")]
-    kinds = set(map(cells.kind, filled))
-    return "missing" not in kinds and (not filled or "text" in kinds)
-
-
-def _is_below(row: Row) -> bool:
-    """Whether it belongs under a header, more than it is one."""
-    texts = [cell for cell in row.cells if cell != ""]
-    bracketed = any(str(cell)[:1] in "[(" for cell in texts)
-    return _is_units(row) or bracketed or len(set(texts)) < len(texts)
 
 
 def _cannot_name(row: Row) -> bool:

@@ -48,6 +48,7 @@ class Table:
     unreadable: dict[int, str] = field(default_factory=dict)  # columns of data, and why not
     flags: set[int] = field(default_factory=set)  # columns that were stored as booleans
     keys: set[int] = field(default_factory=set)  # columns that are known only to label the rows
+    parts: list[list[int]] = field(default_factory=list)  # the columns of each file, if several
 
     def label(self, column: int) -> str:
         if self.names[column]:
@@ -140,10 +141,10 @@ class Table:
 
     def is_flag(self, column: int) -> bool:
         """Whether it holds only true and false."""
+        if isinstance(self.columns[column], np.ndarray):
+            return column in self.flags
         filled = (cell for cell in self.columns[column] if cells.kind(cell) != "missing")
-        return column in self.flags or (
-            all(map(cells.is_truth, filled)) and self.holds_data(column)
-        )
+        return all(map(cells.is_truth, filled)) and self.holds_data(column)
 
     def is_setting(self, column: int) -> bool:
         """Whether it has a number in its first row and nothing below, as a sample rate may."""

@@ -1,0 +1,183 @@
+"""Finds rows that only summarise the others, such as a sum, or a mean and a deviation.
+
+A row whose numbers are statistics of the other rows is skipped with a warning. One that is only
+labelled as such is refused, since it may be either.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.text import listing
+from unbraid.io.tables import cells
+from unbraid.io.tables.table import Table
+from unbraid.numerics.linalg import Array
+
+_TOTALS = r"(?:(?:grand|sub|column)[ -]?)?(?:totals?|sums?|totale|summe|gesamt|somme|suma|Σ|∑)"
+_MOMENTS = (
+    r"(?:(?:arithmetic|overall|sample) )?(?:means?|averages?|avg|mittelwert|moyenne|promedio"
+    r"|median|variance|count|s\.?d|st(?:andard|d)?[. _]*(?:dev(?:iation)?|err(?:or)?)(?:\.?[sp])?"
+    r"|std|stabw|[ée]cart[- ]type)"
+)
+# These may name a load case just as well, so alone they prove nothing.
+_OTHERS = r"min(?:imum)?|max(?:imum)?|range|var|n|se|sem|cv|rms|mode|media|q[13]|iqr|[0-9]{1,2} ?%"
+_ENDING = r"\.?(?: ?(?:values?|\(.*\)|of .*))? ?[:=]?"
+_TOTAL = re.compile(rf"(?i){_TOTALS}{_ENDING}")
+_SUMMARY = re.compile(rf"(?i)(?:{_TOTALS}|{_MOMENTS}){_ENDING}")
+_STATISTIC = re.compile(rf"(?i)(?:{_TOTALS}|{_MOMENTS}|{_OTHERS}){_ENDING}")
+# The most rows of statistics that are looked for, and the fewest samples that they summarise.
+_MOST_ROWS, _LEAST_SAMPLES = 12, 3
+# Without a label, the agreement must be less likely than this to have come by chance.
+_CHANCE = 1e-5
+# Rows, and columns, that are enough to judge by.
+_SAMPLE = 200
+# Quartiles of more samples than this take too long.
+_LONG = 1_000_000
+
+
+def remove_summaries(table: Table) -> None:
+    """Take closing rows of statistics, or an opening one, out of the table."""
+    if table.unit == "sample":
+        return
+    while len(table.rows) > _LEAST_SAMPLES and (found := _summary_rows(table)):
+        numbers = [str(table.rows[row]) for row in found]
+        one = len(numbers) == 1
+        table.warnings.append(
+            f"Skipped {table.unit}{'s' * (not one)} {listing(numbers)}, which "
+            f"{'holds' if one else 'hold'} only sums or other statistics of the rest."
+        )
+        table.keep(slice(found.start) if found.start else slice(found.stop, None))
+    _refuse_labelled(table)
+
+
+def _summary_rows(table: Table) -> range | None:
+    count = len(table.rows)
+    closing = [range(k, count) for k in range(max(count - _MOST_ROWS, _LEAST_SAMPLES), count)]
+    # For each candidate block, the logarithm of the odds against chance in each of its rows.
+    odds = {rows: np.zeros(len(rows)) for rows in (*closing, range(1))}
+    labelled = {row for rows in odds for row in rows if _label(table, row, _STATISTIC)}
+    for column in _numeric_columns(table):
+        for rows in list(odds):
+            rest = column[: rows.start] if rows.start else column[rows.stop :]
+            found = _agreement(column[rows.start : rows.stop], rest[np.isfinite(rest)])
+            # Labelled rows may hold statistics that are not known here, beside some that are.
+            odds[rows] += np.where(np.isnan(found) & np.isin(rows, [*labelled]), 0, found)
+            if np.isnan(odds[rows]).any():
+                del odds[rows]
+        if not odds:
+            return None
+    for rows, evidence in odds.items():
+        # Where a block has labels, a row without one is a sample that happens to be an extreme.
+        certain, named = evidence > -math.log(_CHANCE), np.isin(rows, [*labelled])
+        if certain.any() and (
+            certain[0] or named[0] or not (named.any() or _repeats(table, rows[0]))
+        ):
+            return rows
+        if named.all() and evidence.max() > -math.log(_CHANCE) / 2:
+            return rows
+    return None
+
+
+def _repeats(table: Table, row: int) -> bool:
+    """Whether the row before has the same cells, as a replicate has."""
+    return all(column[row] == column[row - 1] for column in table.columns[1:_SAMPLE])
+
+
+def _numeric_columns(table: Table) -> Iterator[Array]:
+    """With NaN for text. A first column that counts up labels the rows, and is passed over."""
+    for place, content in enumerate(table.columns[:_SAMPLE]):
+        if isinstance(content, np.ndarray):
+            column = content
+        elif any(cells.kind(cell) == "number" for cell in content[1:_SAMPLE]):
+            shown = set(map(cells.mark_shown, content[:_SAMPLE]))
+            mark = table.decimal or (
+                "," if "," in shown or (table.semicolons and "." not in shown) else "."
+            )
+            column = np.array([cells.value(cell, mark) for cell in content], dtype=float)
+        else:
+            continue
+        head = column[1 : min(_SAMPLE, max(len(column) - _MOST_ROWS, _LEAST_SAMPLES))]
+        if place or not np.array_equal(head, head[0] + np.arange(len(head))):
+            yield column
+
+
+def _agreement(given: Array, samples: Array) -> Array:
+    """For each number, the log odds that it is a statistic of the samples; NaN if it is none.
+
+    Sums and moments are evidence, as far as they agree to more digits than chance would give.
+    An extreme, a quartile or a count is none, since a sample may well equal one.
+    """
+    N = len(samples)
+    if N < _LEAST_SAMPLES:
+        return np.zeros(len(given))
+    with np.errstate(all="ignore"):
+        total, mean, variance = samples.sum(), samples.mean(), samples.var(ddof=1)
+        low, high = samples.min(), samples.max()
+        variances = np.array([variance, variance * (N - 1) / N])
+        moments = np.r_[total, mean, np.sqrt(variances), np.sqrt(variance / N), variances]
+        # Samples that were rounded for show move each statistic by this many of their last digits.
+        gains = np.r_[math.sqrt(N), np.full(4, 1 / math.sqrt(N)), 2 * np.sqrt(variances / N)]
+        largest = np.sort(np.abs(samples[:_SAMPLE]))[-_MOST_ROWS:]
+        slack = gains * np.median([_last_digit(x) for x in largest])
+        slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)))
+        quartiles = np.percentile(samples, [25, 50, 75] * (N < _LONG))
+        others = np.r_[low, high, high - low, N, quartiles]
+        # The centre point of a design on a few levels is its mean, by construction.
+        distinct = np.unique(samples[:_SAMPLE])
+        levels = 2 * len(distinct) <= min(N, _SAMPLE)
+        varied = np.count_nonzero(distinct) > 1
+        odds = np.zeros(len(given))
+        for k, x in enumerate(given):
+            if not np.isfinite(x):
+                continue
+            step = _last_digit(x) / 2
+            close = np.abs(x - moments) <= step + slack
+            if not close.any():
+                near = np.abs(x - others) <= step + slack[1] * math.sqrt(N)
+                odds[k] = 0 if near.any() else np.nan
+            elif varied and x not in distinct and not (levels and low <= x <= high):
+                window = 2 * np.sum((step + slack)[close | ((low <= moments) & (moments <= high))])
+                odds[k] = max(0.0, np.log(max(high - low, min(abs(x - mean), abs(x))) / window))
+    return odds
+
+
+def _last_digit(x: float) -> float:
+    """The unit of the last digit that the number was written with, and at most 1."""
+    return 10.0 ** min(0, int(Decimal(repr(float(x))).normalize().as_tuple().exponent))
+
+
+def _label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
+    """The row's first word, or its label in a frame's index, if it matches."""
+    own = (column[row] for column in table.columns[:_SAMPLE])
+    texts = (c for c in (*(table.index or ())[row : row + 1], *own) if isinstance(c, str))
+    word = next((text for text in texts if cells.kind(text) == "text"), None)
+    return word if word is not None and pattern.fullmatch(word.strip()) else None
+
+
+def _refuse_labelled(table: Table) -> None:
+    """A closing row with the name of a statistic, or a total anywhere, unless it is usual."""
+    count = len(table.rows)
+    if _label(table, 0, _STATISTIC) and _label(table, count // 2, _STATISTIC):
+        return
+    closing = count
+    while closing > 1 and _label(table, closing - 1, _STATISTIC):
+        closing -= 1
+    texts = [c for c in (table.index or (), *table.columns[:2]) if not isinstance(c, np.ndarray)]
+    totals = sorted(
+        row
+        for column in texts
+        for row, cell in enumerate(column)
+        if isinstance(cell, str) and _TOTAL.fullmatch(cell)
+    )
+    closers = [row for row in range(closing, count) if _label(table, row, _SUMMARY)]
+    # A total in every few rows may be a category of its own.
+    for row in closers + totals * (3 * len(totals) < count):
+        if label := _label(table, row, _SUMMARY):
+            raise InputError(
+                f"{table.unit} {table.rows[row]}: {label!r} is no sample; remove the row, or "
+                "rename it if it is one"
+            )
