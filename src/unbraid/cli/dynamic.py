@@ -19,7 +19,8 @@ from unbraid.functions.text import listing
 from unbraid.numerics.linalg import Array, rms
 
 if TYPE_CHECKING:
-    from unbraid.io.records import Known, Records
+    from unbraid.io.channels import Known
+    from unbraid.io.records import Records
 
 
 def _slice(_: object, __: object, text: str | None) -> slice:
@@ -60,15 +61,18 @@ def refining(command: Command) -> Command:
 
 def _records(files: Sequence[str], given: dict[str, Any], known: "Known") -> "Records":
     """Takes the options on columns and on the form of the files out of `given`."""
-    from unbraid.io import read
+    from unbraid.io import sources
 
-    choices = read.choices_of(**{role: given.pop(role) or None for role in ("inputs", "outputs")})
+    choices = sources.choices_of(
+        **{role: given.pop(role) or None for role in ("inputs", "outputs")}
+    )
     dialect, chosen = (
-        read.Dialect(**{name: given.pop(name) for name in options.DIALECT}),
+        sources.Dialect(**{name: given.pop(name) for name in options.DIALECT}),
         given.pop("rows"),
     )
     parts = [
-        read.records_of(*options.content(file), choices, dialect, known, chosen) for file in files
+        sources.records_of(*options.content(file), choices, dialect, known, chosen)
+        for file in files
     ]
     first = parts[0]
     for file, part in zip(files[1:], parts[1:], strict=True):
@@ -85,9 +89,9 @@ def _records(files: Sequence[str], given: dict[str, Any], known: "Known") -> "Re
 
 
 def _system(file: str, name: str | None) -> Any:
-    from unbraid.io import read
+    from unbraid.io import sources
 
-    system = read.system_of(*options.content(file), name)
+    system = sources.system_of(*options.content(file), name)
     if not hasattr(system, "simulate"):
         raise InputError(f"{file} holds no dynamic model; for a static one, use `unbraid eval`")
     return system

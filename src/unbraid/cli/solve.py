@@ -12,7 +12,7 @@ import unbraid
 from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
 
-_ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients")
+_ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "tensors")
 _BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "method", "n_jobs")
 _STATIC_ONLY = (
     "blocks",
@@ -45,7 +45,7 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
 
 
 @click.command()
-@click.argument("file")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @fitting.shared
 @click.option("--blocks", is_flag=True, help="Split into the smallest groups of coupled variables.")
 @click.option(
@@ -82,6 +82,12 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
 @options.columns("weights", "A column of weights, or one for each output.")
 @options.columns("exponents", "In a table of terms, the exponents. [default: the rest]")
 @options.columns("coefficients", "In a table of terms, a column for each output.")
+@click.option(
+    "--tensors",
+    multiple=True,
+    metavar="ARRAYS",
+    help="Arrays (n, m), (n, m, m), ... to sum as forms.",
+)
 @click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
 @options.dialect
 @click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
@@ -89,7 +95,7 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
 @dynamic.periodic
 @click.option("--transient", type=int, default=0, metavar="N", help="First samples not to compare.")
 @dynamic.refining
-def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
+def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> None:
     """Decouple the formulas or the table in FILE, or in standard input for -.
 
     \b
@@ -97,14 +103,17 @@ def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
       y1 = (a + b)^3 + a - 2*b
       y2 = tanh(a - 2*b)   # a function that is no polynomial needs --bounds
 
-    A table is text, xlsx, npz or .mat. COLUMNS are names, patterns or positions from 1,
-    separated by commas. With --data, FILE holds a coupled dynamic model, and they choose in DATA.
+    A table is text, xlsx, Parquet, npz, .mat or HDF5. Two tables stand side by side, with the
+    outputs in the second. COLUMNS are names, patterns or positions from 1, separated by commas.
+    With --data, FILE holds a coupled dynamic model, and they choose in DATA.
 
     \b
     Examples:
       unbraid decouple formulas.txt --rank 2 --bounds -1 1 -o model.json
       unbraid decouple formulas.txt --tol 0.01 --max-time 10 --json
       unbraid decouple runs.csv --inputs 'x*' --outputs lift,drag --report runs.html
+      unbraid decouple inputs.csv outputs.csv
+      unbraid decouple stiffness.mat --tensors K1,K2,K3
       unbraid decouple formulas.txt --blocks
       unbraid decouple terms.csv --coefficients 4-5
       unbraid decouple beam.mat --data beam.mat --inputs u --outputs y --periodic --rank 5
@@ -112,21 +121,26 @@ def decouple(file: str, data: tuple[str, ...], **given: Any) -> None:
     Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate or
     misses --tol, 2 for bad input, 130 after Ctrl-C, and otherwise 0.
     """
-    from unbraid.io import read
+    from unbraid.io import sources
 
-    delivery = fitting.Delivery.taken_from(given, [file, *data])
+    delivery = fitting.Delivery.taken_from(given, [*files, *data])
     _take_out(
         given,
         _STATIC_ONLY if data else _DYNAMIC_ONLY,
         "not for use with --data" if data else "only for use with --data",
     )
+    file, *others = files
+    if data and others:
+        raise InputError("with --data, give one model; repeat --data for each file of records")
     if data:
         return dynamic.decouple_system(file, data, given, delivery)
     blocks = given.pop("blocks") or given["sizes"] is not None
     _take_out(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
-    choices = read.choices_of(**{role: given.pop(role) or None for role in _ROLES})
-    dialect = read.Dialect(**{name: given.pop(name) for name in options.DIALECT})
-    reading = read.from_bytes(*options.content(file), choices, dialect, given.pop("drop_missing"))
+    choices = sources.choices_of(**{role: given.pop(role) or None for role in _ROLES})
+    dialect = sources.Dialect(**{name: given.pop(name) for name in options.DIALECT})
+    reading = sources.from_several(
+        [*map(options.content, files)], choices, dialect, given.pop("drop_missing")
+    )
     if hasattr(reading.source, "simulate"):
         raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")
 

@@ -68,15 +68,15 @@ def evaluate(
       unbraid eval model.json points.csv
       unbraid eval model.json points.xlsx --jacobian -o values.csv
     """
-    from unbraid.io import read, write
+    from unbraid.io import sources, write
 
     model = unbraid.load(file)
     if hasattr(model, "simulate"):
         raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None
-    U, found = read.points_of(
-        *options.content(table), model.inputs, chosen, read.Dialect(**dialect)
+    U, found = sources.points_of(
+        *options.content(table), model.inputs, chosen, sources.Dialect(**dialect)
     )
     for note in found.notes:
         click.echo(note, err=True)

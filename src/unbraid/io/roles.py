@@ -22,6 +22,8 @@ _USUAL_ARRAYS = {
 }
 _INPUT_NAME = re.compile(r"[xXuU]_?[0-9]+")
 _OUTPUT_NAME = re.compile(r"[yYfF]_?[0-9]+")
+_PLAIN_OUTPUT = re.compile(r"(?i)y|f|out(?:put)?|target|response")
+_REMARK = re.compile(r"(?i).*(?:remark|comment|note|description|name|date|file|stamp)s?")
 _COEFFICIENT_NAME = re.compile(r"(?i)coef(?:f|s|fs|ficients?)?(?![a-z]).*")
 # Distinct rows of whole numbers up to this may well be exponents.
 _USUAL_POWER = 30
@@ -80,7 +82,10 @@ def free_columns(table: Table, roles: Roles) -> list[int]:
     return [
         column
         for column in range(len(table.names))
-        if column not in taken and not table.is_index(column) and table.holds_data(column)
+        if column not in taken
+        and not table.is_index(column)
+        and table.holds_data(column)
+        and not table.is_setting(column)
     ]
 
 
@@ -99,6 +104,9 @@ def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
 
 def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     roles = dict(given)
+    if table.parts:
+        _by_file(table, roles, left, right)
+        given = dict(roles)
     _usual(table, roles, [left, right, *["jacobians", "weights"] * (left == "inputs")])
     # Single letters are conventions only if they leave nothing over: x, y and z are not.
     if left not in given and len(roles.get(left, ())) <= 1 and free_columns(table, roles):
@@ -106,7 +114,10 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     free = free_columns(table, roles)
     if right not in roles:
         numbered = [k for k in free if _OUTPUT_NAME.fullmatch(table.names[k])]
-        if len(others := [k for k in free if not _INPUT_NAME.fullmatch(table.names[k])]) == 1:
+        others = [k for k in free if not _INPUT_NAME.fullmatch(table.names[k])]
+        if len(others) > 1 and len(others) < len(free):
+            others = [k for k in others if not table.is_flag(k)]
+        if len(others) == 1:
             numbered = numbered or others * (len(free) > 1 and left not in roles)
         if left not in roles and table.variables and not numbered:
             raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
@@ -115,7 +126,8 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
             raise InputError(
                 f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
             )
-        roles[right] = numbered or (free if left in roles else free[-1:])
+        roles[right] = numbered or (free if left in roles else _last(table, free, right))
+        _mention_passed_over(table, roles, right, by_place=not numbered and left not in roles)
         free = [column for column in free if column not in roles[right]]
     if left not in roles:
         roles[left] = free
@@ -135,8 +147,69 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     return roles
 
 
+def _by_file(table: Table, roles: Roles, left: str, right: str) -> None:
+    """The last file with a free column has the outputs, and the files without any the inputs."""
+    free = set(free_columns(table, roles))
+    groups = [[k for k in part if k in free] for part in table.parts]
+    if right not in roles:
+        roles[right] = next(filter(None, reversed(groups[1:])), [])
+    if left not in roles:
+        apart = [
+            g for g, part in zip(groups, table.parts, strict=True) if not {*part} & {*roles[right]}
+        ]
+        roles[left] = [k for group in apart or groups for k in group if k not in roles[right]]
+
+
+def _last(table: Table, free: list[int], role: str) -> list[int]:
+    """The last column, unless it is a flag such as "converged" that follows a plain output."""
+    if not free or not table.is_flag(free[-1]):
+        return free[-1:]
+    plain = [k for k in free if _PLAIN_OUTPUT.fullmatch(table.names[k])]
+    varied = [k for k in free if not (table.is_flag(k) and table.is_constant(k))]
+    found = plain[-1:] or varied[-1:]
+    if found and not plain and table.is_flag(found[0]):
+        table.warnings.append(
+            f"Took {table.label(found[0])}, which is true or false, as the output, since it comes "
+            f"last; for another, {_CHOOSE.format(role)}."
+        )
+    return found
+
+
+def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: bool) -> None:
+    """Say so if a column that is not taken as the output stands where one is looked for."""
+    taken = {column for chosen in roles.values() for column in chosen}
+    if not roles[role] or table.variables:
+        return
+    numbered = [k for k, name in enumerate(table.names) if _OUTPUT_NAME.fullmatch(name)]
+    later = range(roles[role][-1] + 1, len(table.names)) if by_place else ()
+    passed = [
+        k for k in sorted({*numbered, *later} - taken) if table.names[k] or not table.is_empty(k)
+    ]
+    if not passed:
+        return
+    plain = by_place and _PLAIN_OUTPUT.fullmatch(table.names[roles[role][0]])
+    harmless = plain or all(_REMARK.fullmatch(table.names[k]) for k in passed)
+    reasons = (
+        f"{table.label(k)} "
+        + (
+            "is true or false"
+            if table.is_flag(k)
+            else "has one value"
+            if table.is_setting(k)
+            else "holds no numbers"
+        )
+        for k in passed
+    )
+    (table.notes if harmless else table.warnings).append(
+        f"Took {listing(map(table.label, roles[role]))} as the output, since {listing(reasons)}; "
+        f"for another, {_CHOOSE.format(role)}."
+    )
+
+
 def _could_be_exponents(table: Table, chosen: list[int]) -> bool:
     if not chosen or not all(table.holds_data(column) for column in chosen):
+        return False
+    if any(map(table.is_flag, chosen)):
         return False
     if not np.isin(table.numbers(chosen[:1]), range(_USUAL_POWER + 1)).all():
         return False

@@ -1,0 +1,182 @@
+"""Tells which columns of a record are the inputs and the outputs of a dynamic system."""
+
+import re
+import shlex
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.text import listing
+from unbraid.io import columns, roles
+from unbraid.io.roles import Choices
+from unbraid.io.tables import cells
+from unbraid.io.tables.table import Table
+
+# A model's input and output names, if there is a model.
+Known = tuple[tuple[str, ...], tuple[str, ...]] | None
+
+_ROLES = {"inputs": "u", "outputs": "y"}
+# Signals named as in uEst, y_val and u2, with the part that pairs an input with an output.
+_SUFFIXED = re.compile(r"([uy]|[UY](?=[_ ]))[_ ]?((?<=[_ ]).+|[A-Z].*|(?:est|val|train|test).*)")
+_FITTING = re.compile(r"(?i)est.*|train.*|fit|id(?:ent.*)?")
+_TESTING = re.compile(r"(?i)val.*|test.*")
+_TIME = re.compile(r"(?i)%?(?:t|k|n|time(?:stamp)?|sample|step)(?:\W.*|_s|_ms)?")
+# A clock's steps differ by no more than this share, which allows for rounding.
+_EVEN, _RISING = 0.05, 0.9
+_UNEVEN = "the time step changes, but a model takes it as constant."
+
+
+def usual_names(known: Known) -> list[str]:
+    """Patterns for the arrays that hold records if none is chosen."""
+    return [*sum(known or (), ()), *(f"{stem}{name}" for name in "uy" for stem in ("", "*[./]"))]
+
+
+def assigned(
+    table: Table, choices: Choices, known: Known, rows: slice
+) -> tuple[roles.Roles, set[int]]:
+    """The columns of the "inputs" and of any "outputs", and those that only tell the time."""
+    found = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
+    roles.require_distinct(table, found)
+    clocks = _clocks(table, {column for chosen in found.values() for column in chosen}, rows)
+    # Beside a chosen array, the one named y may belong to other inputs.
+    if not (table.variables and found):
+        for place, role in enumerate(_ROLES):
+            if role not in found and (usual := _by_name(table, role, known and known[place])):
+                found[role] = usual
+    _pair_by_suffix(table, found, set(choices), known)
+    _complete(table, found, known, clocks)
+    roles.require_distinct(table, found)
+    if not choices and known is None:
+        _mention_experiments(table, found)
+    return found, clocks
+
+
+def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int]:
+    """The model's own names, or else u, u1, u2 and so on."""
+    if names and all(own := [columns.named(table, name) for name in names]):
+        return [column for group in own for column in group]
+    usual = re.compile(
+        rf"(?:.*[./])?{_ROLES[role]}_?[0-9]*", 0 if table.variables else re.IGNORECASE
+    )
+    if not table.variables:
+        return [k for k, name in enumerate(table.names) if usual.fullmatch(name)]
+    arrays = [name for name in table.variables if usual.fullmatch(name)]
+    if len({re.sub(r"[^./]*$", "", name) for name in arrays}) > 1:
+        raise InputError(f"choose the {role} (--{role}) among {listing(arrays)}")
+    return [column for name in arrays for column in table.variables[name].columns]
+
+
+def _suffixed(table: Table) -> dict[str, tuple[int, int]]:
+    """The input and the output of each pair of columns such as uEst and yEst, by their suffix."""
+    found = {
+        (match[1].lower(), match[2]): column
+        for column, name in enumerate(table.names)
+        if not table.variables and (match := _SUFFIXED.fullmatch(name))
+    }
+    return {
+        suffix: (column, found["y", suffix])
+        for (letter, suffix), column in found.items()
+        if letter == "u" and ("y", suffix) in found
+    }
+
+
+def _pair_by_suffix(table: Table, found: roles.Roles, chosen: set[str], known: Known) -> None:
+    """Several such pairs are channels of one system, unless they are named for their purposes."""
+    if len(pairs := _suffixed(table)) < 2:
+        return
+    fitting = [suffix for suffix in pairs if _FITTING.fullmatch(suffix)]
+    apart = bool(fitting) or any(map(_TESTING.fullmatch, pairs))
+    if len(chosen) == 1:
+        (role,) = chosen
+        side = int(role == "outputs")
+        partners = {pair[side]: pair[1 - side] for pair in pairs.values()}
+        if apart and all(column in partners for column in found[role]):
+            found["inputs" if side else "outputs"] = [partners[column] for column in found[role]]
+    elif not found and known is None:
+        others = [suffix for suffix in pairs if not _TESTING.fullmatch(suffix)]
+        taken = [pairs[s] for s in ((fitting or others or list(pairs))[:1] if apart else pairs)]
+        found["inputs"], found["outputs"] = map(list, zip(*taken, strict=True))
+
+
+def _mention_experiments(table: Table, found: roles.Roles) -> None:
+    """Say which reading was taken of pairs of columns, which may be channels or experiments."""
+    u, y, pairs = found["inputs"], found["outputs"], list(_suffixed(table).values())
+    if len(pairs) > 1 and (u[0], y[0]) in pairs and len(u) == 1:
+        table.warnings.append(
+            f"The columns look like {len(pairs)} experiments side by side, and only one was taken: "
+            f"{_options(table, u, y)}. If they are channels of one system, give "
+            f"{_options(table, *map(list, zip(*pairs, strict=True)))}."
+        )
+    elif len(u) == len(y) > 1 and not table.variables:
+        table.warnings.append(
+            f"Took the columns as channels of one system: {_options(table, u, y)}. If they are "
+            f"experiments side by side, give one of them, as in {_options(table, u[:1], y[:1])}."
+        )
+
+
+def _options(table: Table, inputs: list[int], outputs: list[int]) -> str:
+    """The command's options that choose these columns."""
+    u, y = (",".join(table.names[k] or str(k + 1) for k in side) for side in (inputs, outputs))
+    return f"--inputs {shlex.quote(u)} --outputs {shlex.quote(y)}"
+
+
+def _varying(table: Table, found: roles.Roles, known: Known, clocks: set[int]) -> list[int]:
+    """The free columns, but for a clock and for one with a single value, such as a sample rate."""
+    free = [k for k in roles.free_columns(table, found) if k not in clocks]
+    varying = [k for k in free if not table.is_constant(k)]
+    # A step is a constant input, so constants stay if there would be too few signals without them.
+    needed = len(known[0]) + len(known[1]) if known else 2 - len(found)
+    return varying if len(varying) >= needed else free
+
+
+def _complete(table: Table, found: roles.Roles, known: Known, clocks: set[int]) -> None:
+    """By position: the inputs and then the outputs, leaving out an index and a clock."""
+    if "inputs" in found and (known or "outputs" in found):
+        return
+    if table.variables:
+        missing = "outputs" if "inputs" in found else "inputs"
+        raise InputError(f"choose the {missing} (--{missing}) among {listing(table.variables)}")
+    free = _varying(table, found, known, clocks)
+    if known is None and not found and len(free) > 2:
+        table.warnings.append(
+            f"Took only the last signal as an output: {_options(table, free[:-1], free[-1:])}. "
+            f"If there are several, say so, as in {_options(table, free[:-2], free[-2:])}."
+        )
+    if known is None:
+        found.setdefault("outputs", free if "inputs" in found else free[-1:])
+        found.setdefault("inputs", [k for k in free if k not in found["outputs"]])
+    elif {*known[0], *known[1]}.isdisjoint(table.names):
+        m, n = map(len, known)
+        if len(free) == m + n and "outputs" not in found:
+            found["outputs"] = free[m:]
+        found["inputs"] = free[:m] if len(free) == m or found.get("outputs") == free[m:] else []
+    if not found.get("inputs") or (known is None and not found["outputs"]):
+        wanted = f" ({listing(known[0])})" if known else " and the outputs"
+        labels = listing(map(table.label, range(len(table.names))))
+        raise InputError(f"choose the inputs{wanted} among {labels}, with --inputs and --outputs")
+
+
+def _clocks(table: Table, chosen: set[int], rows: slice) -> set[int]:
+    """Columns that rise under a name for time, and a first one of several that rises evenly."""
+    clocks = set()
+    for column, name in enumerate(table.names):
+        named, first = bool(_TIME.fullmatch(name)), column == 0 and len(table.names) > 2
+        if column in chosen or table.variables or not (named or first):
+            continue
+        mark = "," if "," in map(cells.mark_shown, table.columns[column][:99]) else "."
+        values = [cells.value(cell, mark) for cell in table.columns[column][rows]]
+        if None in values or len(values) < 3:
+            continue
+        steps = np.diff(np.array(values))
+        uneven = ~(np.abs(steps - np.median(steps)) <= _EVEN * np.median(steps))
+        if np.median(steps) > 0 and ((named and np.mean(steps > 0) > _RISING) or not uneven.any()):
+            clocks.add(column)
+            table.notes.append(f"Not used: {table.label(column)}, which is the time.")
+            row = range(len(table.rows))[rows][
+                int(np.argmax(steps <= 0 if (steps <= 0).any() else uneven)) + 1
+            ]
+            if (steps < 0).any():
+                raise table.fault(row, column, "the time goes back; give each record its own file")
+            if uneven.any():
+                table.warnings.append(str(table.fault(row, column, _UNEVEN)))
+    return clocks

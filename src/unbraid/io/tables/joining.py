@@ -1,0 +1,156 @@
+"""Tables side by side, row for row, such as a file of inputs and a file of outputs."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.text import counted
+from unbraid.io.tables import cells
+from unbraid.io.tables.table import Table, Variable
+from unbraid.numerics.linalg import Array
+
+_IDENTIFIER = re.compile(r"(?i:(?<![a-z])(?:id|key|index|no|nr|number)\.?$)|[a-z](?:Id|ID)$|^$")
+
+
+@dataclass
+class Joined(Table):
+    """Each column is still read by its own table, and a fault in it is named by its own file."""
+
+    origins: list[tuple[str, Table, int]] = field(default_factory=list)  # file, table and column
+
+    def label(self, column: int) -> str:
+        name, part, own = self.origins[column]
+        return self.names[column] or f"{part.label(own)} of {name}"
+
+    def fault(self, row: int, column: int, message: str) -> InputError:
+        name, part, own = self.origins[column]
+        return InputError(f"{name}: {part.fault(row, own, message)}")
+
+    def _column(self, column: int) -> Array:
+        name, part, own = self.origins[column]
+        said = len(part.notes)
+        try:
+            return part.numbers([own])[:, 0]
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        finally:
+            self.notes += part.notes[said:]
+
+    def is_index(self, column: int) -> bool:
+        _, part, own = self.origins[column]
+        return column in self.keys or part.is_index(own)
+
+
+def joined(parts: list[tuple[str, Table]]) -> Joined:
+    """A column that several have must be the same in each, and is kept once."""
+    (name, first), *others = parts
+    for other_name, other in others:
+        if len(other.rows) != len(first.rows):
+            raise InputError(
+                f"{name} has {counted(len(first.rows), 'row')} of data, but {other_name} has "
+                f"{len(other.rows)}; they are paired row for row"
+            )
+    table = Joined([], [], first.rows, first.unit)
+    for place, (name, part) in enumerate(parts):
+        _append(table, name, part, parts[:place])
+    return table
+
+
+def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Table]]) -> None:
+    repeated = set[int]()
+    for other_name, other in earlier:
+        for own, theirs in _shared(part, other):
+            _require_same((other_name, other, theirs), (name, part, own))
+            repeated |= set() if own is None else {own}
+            if theirs is not None and _is_key(other, theirs):
+                table.keys |= {
+                    k for k, o in enumerate(table.origins) if o[1] is other and o[2] == theirs
+                }
+    places, numbered = dict[int, int](), _is_numbered(part)
+    for column in (k for k in range(len(part.names)) if k not in repeated):
+        places[column] = len(table.names)
+        table.names.append("" if numbered else part.names[column])
+        table.columns.append(part.columns[column])
+        table.origins.append((name, part, column))
+    for array, (columns, shape) in part.variables.items():
+        if all(column in places for column in columns):
+            start = places[columns.start]
+            table.variables[array] = Variable(range(start, start + len(columns)), shape)
+    table.unreadable |= {places[k]: why for k, why in part.unreadable.items() if k in places}
+    table.flags |= {places[k] for k in part.flags if k in places}
+    table.parts.append(list(places.values()))
+    table.notes += [f"{name}: {note}" for note in part.notes]
+    table.warnings += [f"{name}: {warning}" for warning in part.warnings]
+
+
+def _is_numbered(table: Table) -> bool:
+    """Whether its headings are only the 0, 1, 2 of an unnamed frame."""
+    names = [name for name in table.names if name]
+    return names == [*map(str, range(len(names)))]
+
+
+def _shared(one: Table, other: Table) -> list[tuple[int | None, int | None]]:
+    """Pairs of columns that should be the same. None stands for a frame's index."""
+    pairs: list[tuple[int | None, int | None]] = [
+        (k, other.names.index(name))
+        for k, name in enumerate(one.names)
+        if name and name in other.names and not _is_numbered(one)
+    ]
+    a, b = (_row_labels(table) for table in (one, other))
+    if a and b and (a[0], b[0]) not in pairs:
+        first, second = _cells(one, a[0]), _cells(other, b[0])
+        # Labels of their own kinds say nothing of each other, unless they have members in common.
+        counts = [
+            values in ([*range(len(values))], [*range(1, len(values) + 1)])
+            for values in (first, second)
+        ]
+        if set(first) == set(second) or (not any(counts) and set(first) & set(second)):
+            pairs.append((a[0], b[0]))
+    return pairs
+
+
+def _row_labels(table: Table) -> list[int | None]:
+    """The column that labels the rows, or None for a frame's index; empty if there is neither."""
+    if len(table.names) > 1 and table.is_index(0):
+        return [0]
+    if len(table.names) > 1 and not table.names[0]:
+        labels = _cells(table, 0)
+        whole = all(isinstance(x, str) or cells.is_whole(x) for x in labels)
+        if whole and len(set(labels)) == len(labels) > 2:
+            return [0]
+    return [None] * (table.index is not None)
+
+
+def _cells(table: Table, column: int | None) -> list[object]:
+    """Numbers where they are numbers, so that 1 and 1.0 are the same; "" for what is missing."""
+    content = table.index or [] if column is None else table.columns[column]
+    comma = table.decimal == "," or "," in map(cells.mark_shown, content[:100])
+    values = ((cell, cells.value(cell, "," if comma else ".")) for cell in content)
+    return [str(cell) if x is None else "" if np.isnan(x) else x for cell, x in values]
+
+
+def _is_key(table: Table, column: int) -> bool:
+    """Whether a shared column only labels the rows: it counts them, or is named as an id."""
+    values = _cells(table, column)
+    if not all(map(cells.is_whole, values)) or len(set(values)) < len(values):
+        return False
+    return bool(_IDENTIFIER.search(table.names[column])) or bool(
+        np.ptp(np.array(values)) < len(values)
+    )
+
+
+def _require_same(*sides: tuple[str, Table, int | None]) -> None:
+    a, b = (_cells(table, column) for _, table, column in sides)
+    if a == b:
+        return
+    row = next(k for k in range(len(a)) if a[k] != b[k])
+    first, second = (
+        f"{name} has {f'{x:.15g}' if isinstance(x, float) else repr(x)} in "
+        f"{'its index' if column is None else table.label(column)} at "
+        f"{table.unit} {table.rows[row]}"
+        for (name, table, column), x in zip(sides, (a[row], b[row]), strict=True)
+    )
+    advice = "sort both alike" if set(a) == set(b) else "if these are different columns, rename one"
+    raise InputError(f"the rows do not pair up: {first}, but {second}; {advice}")

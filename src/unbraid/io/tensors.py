@@ -1,0 +1,51 @@
+"""Reads a polynomial from the stiffness tensors in a file of arrays."""
+
+from fnmatch import fnmatchcase
+
+from unbraid.errors import InputError
+from unbraid.functions.forms import tensor_terms
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import listing
+from unbraid.io.tables import arrays
+
+Names = tuple[str, ...] | None
+
+
+def polynomial_of(
+    found: arrays.Arrays, wanted: list[str], inputs: Names, outputs: Names
+) -> Polynomial:
+    """The sum of the forms of the arrays that have these names, or match these patterns."""
+    shapes = arrays.shapes(found)
+    names = [
+        name
+        for word in wanted
+        for name in (
+            [word] if word in shapes else [n for n in shapes if fnmatchcase(n, word)] or [word]
+        )
+    ]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"tensors names {repeated[0]} twice")
+    tensors = {name: arrays.array_named(found, name) for name in names}
+    # MATLAB saves a constant (n,) as a column.
+    if any(K.shape[1:2] > (1,) for K in tensors.values()):
+        tensors = {name: K[:, 0] if K.shape[1:] == (1,) else K for name, K in tensors.items()}
+    polynomial = Polynomial(*tensor_terms(tensors), inputs=inputs, outputs=outputs)
+    forms = listing(f"{name} (degree {K.ndim - 1})" for name, K in tensors.items())
+    notes = [f"Summed the forms of {forms}, with the outputs along the first axis."]
+    if unused := [name for name in shapes if name not in tensors]:
+        notes.append(f"Not used: {listing(unused)}")
+    return revised(polynomial, notes=tuple(notes))
+
+
+def candidates(found: arrays.Arrays) -> list[str]:
+    """The arrays that could be a polynomial's tensors, if one has a degree above 1."""
+    shapes = {n: s for n, s in arrays.shapes(found).items() if len(set(s[1:])) == 1 and s[1] > 1}
+    highest = max(shapes.values(), key=len, default=())
+    return [name for name, shape in shapes.items() if len(highest) > 2 and shape[:2] == highest[:2]]
+
+
+def lone_form(found: arrays.Arrays) -> list[str]:
+    """The file's only array, if it is a tensor with too many axes to be samples."""
+    shapes = arrays.shapes(found)
+    return [name for name in candidates(found) if len(shapes) == 1 and len(shapes[name]) > 3]

@@ -1,0 +1,289 @@
+"""What is a sample, what is a name, and which column is the output."""
+
+import csv
+import io
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import cube
+from unbraid import InputError, Polynomial, ReadWarning, Samples, limits, read
+from unbraid.io import sources
+
+U = cube(30, 2) + 1.5
+A = np.c_[U, (U @ [1, 2]) ** 3]
+CLEAN = Samples(U, A[:, 2], inputs=["a", "b"], outputs="y")
+STATISTICS = {
+    "Total": A.sum(0),
+    "Mean": A.mean(0),
+    "SD": A.std(0, ddof=1),
+    "Std. Dev.": A.std(0),
+    "Min": A.min(0),
+    "Max": A.max(0),
+    "Median": np.median(A, axis=0),
+    "n": [30] * 3,
+}
+
+
+def table(*rows, **form):
+    csv.writer(text := io.StringIO(), **form).writerows(rows)
+    return text.getvalue()
+
+
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("meaning")
+
+    def opened(*contents, **options):
+        paths = [folder / f"{name}.csv" for name in "ABC"[: len(contents)]]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content.encode())
+        return read(paths if len(paths) > 1 else paths[0], **options)
+
+    return opened
+
+
+@given(
+    st.lists(st.sampled_from(list(STATISTICS)), unique=True, min_size=1, max_size=5).filter(
+        lambda names: set(names) & set(list(STATISTICS)[:4])
+    ),
+    st.booleans(),
+    st.sampled_from(["{!r}", "{:.4f}", "{:.6g}"]),
+)
+def test_closing_statistics_are_no_samples(opened, names, labelled, form):
+    rows = [*((f"r{k}", row) for k, row in enumerate(A)), *((n, STATISTICS[n]) for n in names)]
+    text = [[name] * labelled + [form.format(float(x)) for x in row] for name, row in rows]
+    with pytest.warns(ReadWarning, match="Skipped lines? 32.*statistics"):
+        found = opened(table(["name"] * labelled + ["a", "b", "y"], *text))
+    np.testing.assert_allclose(np.c_[found.points, found.values], A, atol=1e-3)
+
+
+def test_sums_in_other_places(opened):
+    long = np.tile(A, (90, 1))
+    for rows, count in (
+        ([A.sum(0), *A], 30),
+        ([*A, ["", "", A[:, 2].sum()]], 30),
+        ([*A, ["Total", *A.sum(0)[1:]]], 30),
+        ([*long, long.sum(0)], 2700),
+        ([*(100 * A).round(), (100 * A).round().sum(0)], 30),
+    ):
+        with pytest.warns(ReadWarning, match="statistics"):
+            assert len(opened(table("aby", *rows))) == count
+
+
+def test_statistics_in_frames():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(A, columns=list("aby"))
+    for closing in (frame.describe(), frame.agg(["sum"]).reset_index(drop=True)):
+        with pytest.warns(ReadWarning, match="Skipped positions? 30"):
+            assert read(pd.concat([frame, closing])) == CLEAN
+
+
+@pytest.mark.parametrize(("at", "label"), [(30, "Average"), (30, "SD:"), (12, "Subtotal")])
+def test_a_label_alone_is_refused(opened, at, label):
+    rows = [[f"r{k}", *row] for k, row in enumerate(A)]
+    rows.insert(at, [label, 7.5, 8.5, 9.5])
+    with pytest.raises(InputError, match=f"line {at + 2}: '{label}' is no sample"):
+        opened(table("naby", *rows))
+
+
+def test_samples_that_resemble_statistics_stay(opened):
+    corners = [[a, b, c, 1.5 + a + 2 * b - c] for a in (1.5, 2.5) for b in (5, 7) for c in (0, 1)]
+    for rows in (
+        [*corners, np.mean(corners, axis=0)],
+        [*A, A.max(0)],
+        [*A, A[-1]],
+        [[0.5, 1, 2], [1.5, 0, 1], [1, 1, 0], [3, 2, 3]],
+    ):
+        assert len(opened(table("abcy"[-len(rows[0]) :], *rows))) == len(rows)
+    cases = [[name, *row] for name, row in zip(["low", "nominal", "min", "max"], A, strict=False)]
+    assert len(opened(table("naby", *cases))) == 4
+
+
+@given(st.integers(0, 10_000), st.integers(4, 40), st.integers(0, 3))
+def test_no_ordinary_row_is_taken_for_a_statistic(opened, seed, count, digits):
+    rows = (10 * cube(count, 3, seed)).round(digits)
+    assert len(opened(table("aby", *rows), inputs="a,b", outputs="y")) == count
+
+
+@pytest.mark.parametrize("data", [A, (100 * A).astype(int)])
+@pytest.mark.parametrize("names", ["010", "012", "01y", [400, 410, 0.5]])
+def test_a_header_of_numbers_over_an_index(opened, names, data):
+    text = table(["", *names], *([k, *row] for k, row in enumerate(data)))
+    found = opened(text, outputs=-1, header=1 if "y" in names else None)
+    assert np.c_[found.points, found.values].tolist() == data.tolist()
+
+
+@pytest.mark.parametrize("names", ["010", "012", "123", "000", [400, 410, 420]])
+def test_a_header_of_numbers_without_one_is_unclear(opened, names):
+    with pytest.raises(InputError, match="line 1: it is unclear whether this is the header"):
+        opened(table(names, *(A + 500)))
+    assert len(opened(table(names, *(A + 500)), header=0)) == 31
+    assert len(opened(table("000", *(A - A.mean(0))))) == 31
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        "m/s,degF,hp",
+        "RPM,N.m,l/min",
+        "%,K,W",
+        "kg/m^3,furlongs,kWh",
+        "m s-1,°C,-",
+        "float,float,int",
+    ],
+)
+@pytest.mark.parametrize("above", ["", "# "])
+def test_units_do_not_replace_the_names(opened, units, above):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipped line 2, below the header")
+        assert opened(f"{above}a,b,y\n{units}\n" + table(*A)) == CLEAN
+
+
+def test_two_rows_of_names_are_pointed_out(opened):
+    with pytest.warns(ReadWarning, match="Took line 2 as the header, but line 1 could"):
+        assert opened("left,right,answer\n" + table("aby", *A)) == CLEAN
+
+
+def test_a_per_cent_sign_in_the_first_name(opened):
+    assert opened("%RH,b,y\n" + table(*A)).inputs == ("%RH", "b")
+    assert opened("%time,b,y\n" + table(*A), inputs="time", outputs="y").points[0] == A[0, 0]
+    assert opened("%a,b,y\n" + table(*A)) == opened("% a,b,y\n" + table(*A)) == CLEAN
+
+
+@pytest.mark.parametrize("words", [("False", "True"), ("FALSE", "TRUE"), ("FALSCH", "WAHR")])
+def test_true_and_false_are_one_and_zero(opened, words):
+    on = (U[:, 1] > 1.5).astype(int)
+    rows = [[a, y, words[k]] for (a, _, y), k in zip(A, on, strict=True)]
+    assert opened(table(["a", "y", "on"], *rows)).points[:, 1].tolist() == on.tolist()
+    with pytest.warns(ReadWarning, match="Took on, which is true or false, as the output"):
+        assert opened(table(["a", "b", "on"], *rows)).values[:, 0].tolist() == on.tolist()
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [
+        ("(1.5+2j)", "complex"),
+        ("1e-3-2.5i", "complex"),
+        ("=A2^2", "formula"),
+        ("=SUM(A2:B2)", "formula"),
+        ("#DIV/0!", "not a number"),
+        ("1.5 ± 0.25", "uncertainty"),
+        ("3/4", "fraction"),
+    ],
+)
+def test_data_that_cannot_be_read_is_not_dropped(opened, cell, cause):
+    text = table("abyz", *([*row, cell] for row in A))
+    for options in ({}, {"outputs": "y"}):
+        with pytest.raises(InputError, match=f"line 2, column z: .*{cause}"):
+            opened(text, **options)
+    assert opened(text, inputs="a,b", outputs="y") == CLEAN
+
+
+def test_nor_is_it_in_a_frame():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(A, columns=list("aby"))
+    for column in (frame.y + 1j, (frame.y + 1j).astype(object), list(U)):
+        with pytest.raises(InputError, match=r"position 0, column y: .*(complex|several)"):
+            read(frame.assign(y=column))
+
+
+def test_a_column_that_is_passed_over_as_the_output_is_named(opened):
+    rows = [[*row, "steel"] for row in A]
+    with pytest.warns(ReadWarning, match="Took c as the output, since grade holds no numbers"):
+        opened(table(["a", "b", "c", "grade"], *rows))
+    with pytest.warns(ReadWarning, match="Took y1 as the output, since y2 holds no numbers"):
+        opened(table(["a", "b", "y1", "y2"], *rows))
+    assert "Took y as the output" in opened(table(["a", "b", "y", "grade"], *rows)).notes[-1]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "remark", ["T=20", "see (a) + b^2", "repeated\nsee runs 3, 4", '5" pipe;\n\n1, 2\t3', "a*b"]
+)
+def test_a_remark_is_only_a_remark(opened, remark, separator):
+    for step in (1, 29):
+        rows = [[*row, "ok", "x" if k % step else remark] for k, row in enumerate(A)]
+        text = table(["a", "b", "y", "note", "remark"], *rows, delimiter=separator)
+        assert opened(text) == CLEAN
+        assert sources.from_bytes(text.encode(), "-", {}, sources.Dialect(), False).source == CLEAN
+
+
+def test_a_stray_quotation_mark_swallows_no_row(opened):
+    rows = table(*A).split()
+    rows = [row + (',"' if k in (3, 5) else ",ok") for k, row in enumerate(rows)]
+    with pytest.raises(InputError, match=r"line 5: a quotation mark .* before line 6"):
+        opened("\n".join(["a,b,y,remark", *rows]))
+
+
+def test_formulas_are_still_formulas(opened):
+    assert opened("f = max(a, 1)\ng = max(2, b)\n").outputs == ("f", "g")
+    assert opened("f = 2 * a + 1\ng = 3 * b - 1\n") == Polynomial.parse("f = 2*a+1; g = 3*b-1")
+
+
+@pytest.mark.parametrize(
+    ("separator", "encoding"), [(",", "utf-8"), (" ", "utf-8"), (";", "utf-16")]
+)
+def test_a_table_past_the_limit_is_refused_before_it_is_decoded(monkeypatch, separator, encoding):
+    data = (separator.join(["1.5", "2", "3"]) + "\n") * 1000
+    monkeypatch.setattr(limits, "TABLE_NUMBERS", 2900)
+    monkeypatch.setattr(sources.opening, "decoded", None)
+    with pytest.raises(InputError, match="the table has over 2,900 numbers"):
+        sources.from_bytes(data.encode(encoding), "many.csv", {}, sources.Dialect(), False)
+
+
+def indexed(names, labels, rows):
+    return table(names, *([label, *row] for label, row in zip(labels, rows, strict=True)))
+
+
+def test_two_files_stand_side_by_side(opened):
+    assert opened(table("ab", *U), table("y", *A[:, 2:])) == CLEAN
+    assert opened(table("ab", *U), table("aby", *A, delimiter=";")) == CLEAN
+    for name, labels in (("", range(30)), ("sim_id", range(7, 97, 3)), ("k", range(100, 130))):
+        both = indexed([name, *"ab"], labels, U), indexed([name, "y"], labels, A[:, 2:])
+        assert opened(*both) == CLEAN
+    two = table("ab", *U), table("yz", *A[:, [2, 0]])
+    assert opened(*two).outputs == ("y", "z")
+    assert opened(*two, outputs="y") == CLEAN
+    slopes = table(["dy/db", "dy/da"], *U)
+    assert (
+        opened(two[0], table("y", *A[:, 2:]), slopes, jacobians="d*").jacobians[0, 0, 0] == U[0, 1]
+    )
+    bare = Samples(U, A[:, 2])
+    assert read([U, A[:, 2]]) == opened(table(*U), table(*A[:, 2:])) == bare
+    assert opened(indexed(["", 0, 1], range(30), U), indexed(["", 0], range(30), A[:, 2:])) == bare
+
+
+def test_two_files_must_pair_up(opened):
+    inputs, swapped = indexed(["id", *"ab"], range(30), U), [1, 0, *range(2, 30)]
+    for outputs, cause in (
+        (table("y", *A[1:, 2:]), r"A.csv has 30 rows of data, but .*B.csv has 29"),
+        (indexed(["id", "y"], swapped, A[:, 2:]), r"has 0 in id at line 2, but .* has 1 in id"),
+        (indexed(["", "y"], swapped, A[:, 2:]), "sort both alike"),
+        (table("by", *A[:, [0, 2]]), "rename one"),
+        (table("y", *A[:5, 2:], ["oops"], *A[6:, 2:]), "B.csv: line 7, column y: 'oops'"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            opened(inputs, outputs)
+
+
+def test_so_must_two_frames():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(A, columns=list("aby"))
+    assert read([frame[["a", "b"]], frame.y]) == CLEAN
+    with pytest.raises(InputError, match="in its index at position 0"):
+        read([frame[["a", "b"]], frame.y[::-1]])
+
+
+def test_the_command_takes_two_files(tmp_path):
+    (tmp_path / "in.csv").write_text(table("ab", *U))
+    (tmp_path / "out.csv").write_text(table("y", *A[:, 2:]))
+    command = [sys.executable, "-m", "unbraid", "decouple", "in.csv", "out.csv", "-r1", "-d3"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "Inputs: a, b\nOutputs: y\n" in done.stdout
+    assert "Status: exact" in done.stdout
