@@ -21,6 +21,22 @@ def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.parametrize(
+    "options", [{"rank": 1, "degree": 2}, {"rank": 2, "degree": 3, "linear": True}]
+)
+def test_the_checks_with_few_rows_pass_with_a_degree_given(options):
+    estimator_checks.check_sample_weights_shape("given", DecoupledRegressor(**options))
+    estimator_checks.check_sample_weights_not_overwritten("given", DecoupledRegressor(**options))
+
+
+def test_too_few_rows_for_the_degree_lower_it_with_a_note():
+    x = np.linspace(-1, 1, 5)[:, None]
+    fitted = DecoupledRegressor(1, degree=6).fit(x, x[:, 0] ** 2)
+    np.testing.assert_allclose(fitted.predict([[0.3]]), [0.09], atol=1e-10)
+    assert fitted.result_.notes[-1] == "With so few rows, the degree is at most 2, not 6."
+    assert fitted.degree == 6
+
+
 def test_data_frames_keep_their_names():
     frame = pd.DataFrame(X, columns=["speed", "angle of attack", "θ"])
     targets = pd.DataFrame(MODEL(X), columns=["lift", "drag"])

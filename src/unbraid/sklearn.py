@@ -1,5 +1,6 @@
 """`decouple` as a scikit-learn regressor."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,13 +10,13 @@ from unbraid import arguments
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
 from unbraid.fit.holdout import LEAST_HELD_OUT
-from unbraid.fit.problem import points_needed
+from unbraid.fit.problem import Request, points_needed
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, variation
-from unbraid.verdict.result import Result
+from unbraid.verdict.result import Result, with_note
 from unbraid.verdict.terms import Status
 
 try:
@@ -66,11 +67,20 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         )
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
-        if (mixing := self._components(samples)) is None:
+        asked = arguments.request(
+            self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
+        )
+        distinct = len(np.unique(samples.points, axis=0))
+        feasible = _feasible(asked, samples, distinct)
+        options["degree"] = feasible.degree
+        if (mixing := _components(feasible, samples, distinct)) is None:
             self.result_ = decouple(samples, seed=seed, **options)
         else:
             reduced = Samples(samples.points @ mixing, samples.values, weights=samples.weights)
             self.result_ = _widened(decouple(reduced, seed=seed, **options), mixing, samples)
+        if feasible.degree != asked.degree:
+            note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
+            self.result_ = with_note(self.result_, note)
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 
@@ -80,28 +90,32 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         values = self.model_(validate_data(self, X, dtype=np.float64, reset=False))
         return values[:, 0] if self._flat else values
 
-    def _components(self, samples: Samples) -> Array | None:
-        """If the rows are too few for any branch in all the inputs, the leading principal ones."""
-        asked = arguments.request(
-            self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
-        )
-        U, distinct = samples.points, len(np.unique(samples.points, axis=0))
 
-        def supports(inputs: int, margin: int) -> bool:
-            narrow = revised(samples, inputs=samples.inputs[:inputs])
-            needed = points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
-            return margin * needed + LEAST_HELD_OUT <= distinct
+def _rows_needed(asked: Request, samples: Samples, inputs: int, margin: int = 1) -> int:
+    """The distinct rows that fit a model in so many inputs `margin` times over, and check it."""
+    narrow = revised(samples, inputs=samples.inputs[:inputs])
+    needed = margin * points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
+    return needed + LEAST_HELD_OUT
 
-        if supports(U.shape[1], 1):
-            return None
-        if not supports(1, 1):
-            raise InputError(
-                f"too few distinct rows to fit and check a model: n_samples={distinct}"
-            )
-        count = max((k for k in range(1, U.shape[1]) if supports(k, 2)), default=1)
-        scales = nonzero(variation(U))
-        axes = np.linalg.svd((U - U.mean(axis=0)) / scales, full_matrices=False)[2]
-        return (axes[:count] / scales).T
+
+def _feasible(asked: Request, samples: Samples, distinct: int) -> Request:
+    """The request, with a lower degree if the rows are too few for a branch in even one input."""
+    for degree in range(asked.degree, 0, -1) if asked.degree else [None]:
+        if _rows_needed(lowered := replace(asked, degree=degree), samples, 1) <= distinct:
+            return lowered
+    raise InputError(f"too few distinct rows to fit and check a model: n_samples={distinct}")
+
+
+def _components(asked: Request, samples: Samples, distinct: int) -> Array | None:
+    """If the rows are too few for any branch in all the inputs, the leading principal ones."""
+    U = samples.points
+    if _rows_needed(asked, samples, U.shape[1]) <= distinct:
+        return None
+    ample = (k for k in range(1, U.shape[1]) if _rows_needed(asked, samples, k, 2) <= distinct)
+    count = max(ample, default=1)
+    scales = nonzero(variation(U))
+    axes = np.linalg.svd((U - U.mean(axis=0)) / scales, full_matrices=False)[2]
+    return (axes[:count] / scales).T
 
 
 def _names(columns: Any) -> tuple[str, ...] | None:
