@@ -36,6 +36,34 @@ def test_sympy():
     assert unbraid.decouple((u2 + 2 * u10) ** 3).model.V.tolist() == [[1], [2]]
 
 
+def test_sympy_functions_with_more_arguments():
+    sp = pytest.importorskip("sympy")
+    a, b, c = sp.symbols("a b c")
+    A, B, C = NEW.T
+    for source, expected in (
+        (sp.Max(a, -b, 4 * c), np.max([A, -B, 4 * C], axis=0)),
+        (sp.Min(a, -b, 4 * c, 1.5), np.min([A, -B, 4 * C, 1.5 + 0 * A], axis=0)),
+        (sp.log(a, c, evaluate=False) + b, np.log(A) / np.log(C) + B),
+        (sp.log(a, 3, evaluate=False) * b * c, np.log(A) / np.log(3) * B * C),
+    ):
+        f = unbraid.read(source)
+        assert_predicts(f, expected)
+        slopes = unbraid.sample(f, points=NEW, jacobian="differences").jacobians
+        np.testing.assert_allclose(f.jacobian(NEW), slopes, atol=1e-6)
+    for source, name in ((sp.LambertW(a, -1), "LambertW"), (sp.Function("sin")(a, b), "sin")):
+        with pytest.raises(InputError, match=f"{name} cannot be read"):
+            unbraid.read(source)
+
+
+def test_typed_functions_with_more_arguments():
+    f = unbraid.Formula.parse("[max(a, b, c, 2), min(a, b + 1, c), hypot(a, b, c)]")
+    assert f([3, -4, 12]).tolist() == [12, -3, 13]
+    np.testing.assert_allclose(f.jacobian([3, -4, 12]) * 13, [[0, 0, 13], [0, 13, 0], [3, -4, 12]])
+    for text, cause in (("log(a, 2)", r"write log\(x\)/log\(b\)"), ("max(a)", "max takes 2 or")):
+        with pytest.raises(InputError, match=cause):
+            unbraid.Formula.parse(text)
+
+
 def test_sympy_refusals():
     sp = pytest.importorskip("sympy")
     x = sp.Symbol("x")
@@ -78,6 +106,20 @@ def test_scikit_learn():
     model = next(pipelines())[0].fit(frame, Y[:, 0] - X[:, 2])
     assert unbraid.read(model, outputs="lift").outputs == ("lift",)
     assert unbraid.decouple(model, tol=1e-6, bounds=(-1, 1)).model.inputs == ("c", "b", "a")
+
+
+@pytest.mark.parametrize("name", ["StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler"])
+def test_steps_that_overwrite_their_argument(name):
+    pytest.importorskip("sklearn")
+    from sklearn import linear_model, pipeline, preprocessing
+
+    steps = getattr(preprocessing, name)(copy=False), preprocessing.PolynomialFeatures(2)
+    model = pipeline.make_pipeline(*steps, linear_model.Ridge()).fit(X.copy(), Y)
+    expected = model.predict(NEW.copy())
+    assert_predicts(unbraid.read(model), expected)
+    samples = unbraid.sample(model.predict, points=NEW)
+    assert np.array_equal(samples.points, NEW)
+    np.testing.assert_allclose(samples.values, expected, atol=1e-12)
 
 
 def test_scikit_learn_refusals():

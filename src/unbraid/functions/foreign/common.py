@@ -42,7 +42,8 @@ def disagreement(polynomial: Polynomial, predict: Callable[[Array], Any], points
     """The largest difference from the object's own predictions, relative to their size."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            own = np.asarray(predict(points), dtype=float).reshape(len(points), -1)
+            # A copy, since a step with copy=False overwrites its argument.
+            own = np.asarray(predict(points.copy()), dtype=float).reshape(len(points), -1)
     except Exception as error:
         raise InputError(f"the model's own predict fails: {error}") from error
     if own.shape[1] != len(polynomial.outputs) or not np.isfinite(own).all():

@@ -98,10 +98,16 @@ class _Walk:
                 raise place.fault(f"two different symbols are named {name}")
             return self.program.variable(name, place)
         if not {"Add", "Mul", "Pow", *SPELLINGS} & set(kinds[:1]):
-            raise place.fault(f"{type(node).__name__} cannot be read; pass a lambdified function")
+            raise place.fault(
+                f"{type(node).__name__} cannot be read; pass a lambdified function of one point, "
+                "as from lambdify([[x, y]], expression), with bounds"
+            )
         parts = [self.factor(argument, place) for argument in node.args]
         if kinds[0] == "Pow":
             return self.program.power(parts[0], parts[1], place)
+        if kinds[0] == "log" and len(parts) == 2:
+            value, base = (self.program.call("log", [part], place) for part in parts)
+            return algebra.multiply(value, self.program.reciprocal(base, place))
         if kinds[0] in SPELLINGS:
             return self.program.call(SPELLINGS[kinds[0]], parts, place)
         total = {} if kinds[0] == "Add" else algebra.constant(Fraction(1))

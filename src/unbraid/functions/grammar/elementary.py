@@ -58,6 +58,9 @@ FUNCTIONS = {
     "max": _of(np.maximum, lambda x, y: 1.0 * (x >= y), lambda x, y: 1.0 * (x < y)),
 }
 
+# These take any number of arguments from two up, a pair at a time.
+ASSOCIATIVE = frozenset({"min", "max", "hypot"})
+
 # Each way to write a function, and its name above.
 SPELLINGS = {
     **{name: name for name in FUNCTIONS},

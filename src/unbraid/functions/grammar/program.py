@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterable
 from fractions import Fraction
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions.grammar import algebra
 from unbraid.functions.grammar.algebra import Terms
-from unbraid.functions.grammar.elementary import FUNCTIONS
+from unbraid.functions.grammar.elementary import ASSOCIATIVE, FUNCTIONS
 
 SUM = "sum"
 
@@ -97,9 +98,13 @@ class Program:
         return self.power(terms, minus_one, place, "a polynomial cannot divide by a variable")
 
     def call(self, name: str, arguments: list[Terms], place: Place) -> Terms:
+        if name in ASSOCIATIVE and len(arguments) > 2:
+            return reduce(lambda first, second: self.call(name, [first, second], place), arguments)
         if len(arguments) != (wanted := len(FUNCTIONS[name].slopes)):
-            count = "1 argument" if wanted == 1 else f"{wanted} arguments"
-            raise place.fault(f"{name} takes {count}, not {len(arguments)}")
+            count = f"{wanted}{' or more' * (name in ASSOCIATIVE)} argument{'s' * (wanted > 1)}"
+            # Python takes the base second, and Julia and Mathematica take it first.
+            advice = "; for the base b, write log(x)/log(b)" * (name == "log")
+            raise place.fault(f"{name} takes {count}, not {len(arguments)}{advice}")
         if name == "pow":
             return self.power(self.bracketed(arguments[0], place), arguments[1], place)
         objection = f"a polynomial cannot have the function {name}"
