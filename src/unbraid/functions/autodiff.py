@@ -1,130 +1,107 @@
-"""Values and Jacobians of PyTorch and JAX functions, as functions of NumPy arrays.
+"""Decides how a function is evaluated and differentiated, if it is written in PyTorch or JAX.
 
-Neither package is imported unless the user's program has done so, or asks for it by name. Both
-work in double precision where the function allows it.
+Neither package is imported unless the user's program has done so, or asks for it by name.
 """
 
-import copy
 import importlib
-import itertools
-import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from unbraid.errors import missing_extra
-from unbraid.numerics.linalg import Array
+from unbraid.functions import jax_calls, modules, torch_calls, versions
+from unbraid.functions.calls import Caller
+from unbraid.functions.recognition import FRAMEWORKS, recognised
+from unbraid.functions.survey import Survey
+from unbraid.functions.versions import Version
+from unbraid.numerics.linalg import EPSILON, Array
 
-FRAMEWORKS = ("torch", "jax")
+Function = Callable[..., Any]
 
-
-class Differentiable(NamedTuple):
-    """Each takes one point or several, as far as the user's function does."""
-
-    values: Callable[[Array], Any]
-    jacobians: Callable[[Array], Any]
-
-
-def is_module(function: object) -> bool:
-    return "torch" in sys.modules and isinstance(function, sys.modules["torch"].nn.Module)
-
-
-def module_inputs(module: Any) -> int | None:
-    """The width of a module that plainly starts with a linear layer."""
-    while isinstance(module, sys.modules["torch"].nn.Sequential) and len(module):
-        module = module[0]
-    return getattr(module, "in_features", None)
+# For fewer points, compiling may take longer than it saves.
+_WORTH_COMPILING = 64
+# Automatic differentiation is given up only if it fails at this many points.
+_TRIES = 3
 
 
-def recognised(function: Callable[..., Any], point: Array, vectorised: bool | None) -> str | None:
-    """The framework that `function` is written in, judged by trying it at one point."""
-    if not any(name in sys.modules for name in FRAMEWORKS):
-        return None
-    shapes = {None: [point, point[None]], False: [point], True: [point[None]]}[vectorised]
-    makers: list[Callable[[Array], Any]] = [np.array]
-    if torch := sys.modules.get("torch"):
-        makers += [partial(torch.tensor, dtype=kind) for kind in (torch.float64, torch.float32)]
-    for make, U in itertools.product(makers, shapes):
-        with suppress(Exception):
-            framework = _framework_of(function(make(U)))
-            # A function that makes its own tensors from arrays may not accept any.
-            if framework != "torch" or make is not np.array:
-                return framework
-    return None
+class Plan(NamedTuple):
+    """A function and its Jacobian, on NumPy arrays."""
+
+    values: Function
+    jacobians: Function | None  # None for finite differences, or for values alone
+    precision: float  # the relative rounding of the values, as far as it is known
+    networks: list[Any]  # the PyTorch modules that `values` may call
+    in_framework: bool = False
+    notes: tuple[str, ...] = ()
 
 
-def _framework_of(answer: object) -> str | None:
-    """The one that made this answer, or the first part of it."""
-    while isinstance(answer, list | tuple) and answer:
-        answer = answer[0]
-    kinds = {"torch": "Tensor", "jax": "Array"}
-    loaded = (name for name in FRAMEWORKS if name in sys.modules)
-    return next((k for k in loaded if isinstance(answer, getattr(sys.modules[k], kinds[k]))), None)
+def planned(
+    function: Function, jacobian: Any, vectorised: bool | None, survey: Survey, guard: modules.Guard
+) -> Plan:
+    """`jacobian` and `vectorised` are the arguments of `sample`."""
+    framework = jacobian if isinstance(jacobian, str) and jacobian in FRAMEWORKS else None
+    if modules.is_module(function):
+        framework = "torch"
+    framework = framework or recognised(function, survey.first_open_point(), vectorised)
+    given = jacobian if callable(jacobian) else None
+    if framework is None:
+        return Plan(function, given, EPSILON, modules.reachable(function) + guard.watched)
+
+    candidates, networks = _versions(function, framework)
+    U = versions.probes(survey.U, survey.box)
+    choice = versions.chosen(candidates, U, survey.box, vectorised)
+    if framework == "jax" and choice.vectorised is False and len(survey.U) >= _WORTH_COMPILING:
+        choice = choice._replace(version=jax_calls.compiled(function, choice, U))
+
+    slopes, precision, notes = None, choice.precision, []
+    if given is not None:
+        slopes = _given_arrays(given, framework, choice, U)
+    elif jacobian is None and (obstacle := _obstacle(choice, U)):
+        notes.append(f"The Jacobians are finite differences, since {obstacle}")
+    elif jacobian not in (False, "differences"):
+        slopes = choice.version.jacobians
+    if slopes is None and jacobian is not False:
+        precision = versions.true_precision(choice, U, survey.box)
+    if precision > EPSILON:
+        why = ", since it gives other answers in double precision" * choice.differs
+        notes.append(f"The function was evaluated in its own precision, {precision:.0e}{why}.")
+    networks += guard.watched
+    return Plan(choice.version.values, slopes, precision, networks, True, tuple(notes))
 
 
-def wrapped(function: Callable[..., Any], framework: str) -> Differentiable:
+def _versions(function: Function, framework: str) -> tuple[list[Version], list[Any]]:
+    """The native versions and then the double one, and the modules that they may call."""
     try:
-        package = importlib.import_module(framework)
+        importlib.import_module(framework)
     except ImportError:
         raise missing_extra(framework, framework) from None
-    return (_through_torch if framework == "torch" else _through_jax)(function, package)
+    if framework == "jax":
+        return jax_calls.versions(function), []
+    native = double = function
+    if modules.is_module(function):
+        copies = [modules.evaluation_copy(function, double=wide) for wide in (False, True)]
+        native = function if copies[0] is None else copies[0]
+        double = native if copies[1] is None else copies[1]
+    networks = modules.reachable(native)
+    return torch_calls.versions(native, double, networks), networks
 
 
-def _through_torch(function: Callable[..., Any], torch: Any) -> Differentiable:
-    if is_module(function):
-        # A copy, so that the user's own keeps its mode, its precision and its gradients.
-        module: Any = copy.deepcopy(function)
-        function = module.cpu().double().eval().requires_grad_(False)
-    dtypes = [torch.float64, torch.float32]
-
-    def stacked(x: Any) -> Any:
-        y = function(x)
-        return torch.stack(list(y), dim=-1) if isinstance(y, list | tuple) else y
-
-    def called(U: Array, gradients: bool) -> tuple[Any, Any]:
-        """A function may hold single-precision tensors, and then it refuses doubles."""
-        for dtype in list(dtypes):
-            x = torch.tensor(U, dtype=dtype, requires_grad=gradients)
-            try:
-                with torch.set_grad_enabled(gradients):
-                    y = stacked(x)
-            except RuntimeError:
-                if dtype is dtypes[-1]:
-                    raise
-            else:
-                dtypes[:] = [dtype]
-                break
-        return x, y
-
-    def jacobians(U: Array) -> Array:
-        x, y = called(U, gradients=True)
-        with torch.enable_grad():
-            # Each row depends on its own point alone, so one pass for each output gives all rows.
-            sums = y.reshape(len(U) if U.ndim == 2 else 1, -1).sum(dim=0)
-            rows = [torch.autograd.grad(total, x, retain_graph=True)[0] for total in sums]
-        return torch.stack(rows, dim=-2).cpu().numpy()
-
-    return Differentiable(lambda U: called(U, gradients=False)[1].detach().cpu().numpy(), jacobians)
+def _given_arrays(
+    jacobian: Function, framework: str, choice: versions.Choice, U: Array
+) -> Function:
+    """The user's own Jacobian, on the framework's arrays if it refuses those of NumPy."""
+    wrapped = (version.values for version in _versions(jacobian, framework)[0])
+    candidates = [jacobian, *wrapped] if choice.vectorised is not None else []
+    working = (f for f in candidates if Caller(f, "", None).table(U[:1]) is not None)
+    return next(working, jacobian)
 
 
-def _through_jax(function: Callable[..., Any], jax: Any) -> Differentiable:
-    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-
-    def stacked(x: Any) -> Any:
-        y = function(x)
-        return jax.numpy.stack(y, axis=-1) if isinstance(y, list | tuple) else y
-
-    def values(U: Array) -> Array:
-        with home.enable_x64(True):
-            return np.asarray(stacked(jax.numpy.asarray(U)))
-
-    def jacobians(U: Array) -> Array:
-        with home.enable_x64(True):
-            rows = len(U) if U.ndim == 2 else 1
-            J = jax.jacrev(lambda x: stacked(x).reshape(rows, -1).sum(axis=0))(jax.numpy.asarray(U))
-            return np.moveaxis(np.asarray(J), 0, -2)
-
-    return Differentiable(values, jacobians)
+def _obstacle(choice: versions.Choice, U: Array) -> str | None:
+    """What stops automatic differentiation of a function that gives values, if anything does."""
+    if choice.vectorised is None:
+        return None
+    caller = Caller(choice.version.jacobians, "automatic differentiation", choice.vectorised)
+    # One point at a time, since the first usually settles it.
+    groups = [U[:_TRIES]] if choice.vectorised else U[:_TRIES, None]
+    if any(caller.table(points) is not None for points in groups):
+        return None
+    return str(caller.first_failure).splitlines()[0]

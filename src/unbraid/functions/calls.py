@@ -17,8 +17,8 @@ from unbraid.numerics.workers import Workers
 # A function that takes longer than this for one point is a simulation. It is not shown several
 # points at once, which it might take for one point with strange coordinates.
 _SLOW_SECONDS = 1.0
-# Answers for one point and for several agree to this many roundings if the function is vectorised.
-_ROUNDINGS = 100
+# Two ways to compute the same answer, as for one point and for several, agree to so many roundings.
+ROUNDINGS = 100
 # A worker is given about this much to do at a time.
 _TASK_SECONDS = 0.2
 
@@ -51,15 +51,37 @@ class _Reply(NamedTuple):
 class Caller:
     """A function of one point (m,) or of several (N, m), as one from (N, m) to (N, size).
 
-    Unless `vectorised` says which it is, the first calls find out.
+    Unless `vectorised` says which it is, the first calls find out. `precision` is the relative
+    rounding of the answers. It grows if they come in a shorter type of float.
     """
 
     def __init__(
-        self, function: Callable[[Array], Any], name: str, vectorised: bool | None
+        self,
+        function: Callable[[Array], Any],
+        name: str,
+        vectorised: bool | None,
+        precision: float = EPSILON,
     ) -> None:
         self._function, self.name, self.vectorised = function, name, vectorised
         self.shape: tuple[int, ...] | None = None  # of the answer at one point
-        self.precision, self._seconds = EPSILON, _TASK_SECONDS
+        self.precision, self._seconds = precision, _TASK_SECONDS
+        self.first_failure: Failure | None = None  # of `table`
+
+    def table(self, U: Array) -> Array | None:
+        """The answers (N, size), with NaN where the function fails. None if it always does."""
+        rows: dict[int, Array] = {}
+
+        def fail(failure: Failure) -> None:
+            self.first_failure = self.first_failure or failure
+
+        self.fill(U, np.zeros(len(U), dtype=np.int64), rows.__setitem__, fail, Workers(1))
+        if not rows:
+            return None
+        table = np.full((len(U), len(rows[min(rows)])), np.nan)
+        for index, row in rows.items():
+            if len(row) == table.shape[1]:
+                table[index] = row
+        return table
 
     def fill(
         self,
@@ -192,7 +214,7 @@ class Caller:
         if several.shape[:1] != (len(U),) or several.size != len(U) * first.size:
             return False
         rows = np.nan_to_num(several.reshape(len(U), -1))
-        allowed = _ROUNDINGS * self.precision * np.abs(rows).max(axis=0)
+        allowed = ROUNDINGS * self.precision * np.abs(rows).max(axis=0)
         # The largest answers would show a sum or a peak that was taken over all the points.
         places = {0, len(U) - 1, *np.argsort(np.abs(rows - rows[0]).max(axis=1))[-2:]}
         singles = (self._called(U[place]) if place else first for place in sorted(places))

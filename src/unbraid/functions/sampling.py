@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import autodiff, checks, design
+from unbraid.functions import autodiff, checks, design, modules, repeatability
 from unbraid.functions.calls import Caller, Failure
+from unbraid.functions.frozen import revised
+from unbraid.functions.recognition import FRAMEWORKS
 from unbraid.functions.samples import Samples
 from unbraid.functions.survey import Survey
 from unbraid.functions.text import counted
@@ -63,6 +65,9 @@ def sample(
         seed: Seeds the points.
         n_jobs: Workers that evaluate the function, as in joblib. Each gets a copy of it.
 
+    Warns:
+        RepeatabilityWarning: The function gave another answer when it was asked again.
+
     Raises:
         SamplingError: A call failed. The error holds the point, and the samples until then. After
             Ctrl-C, the `KeyboardInterrupt` has the same attribute `samples`.
@@ -84,41 +89,49 @@ def sample(
     if resume is not None:
         survey.resume(resume, with_jacobians=jacobian is not False)
     try:
-        _run(survey, function, jacobian, vectorised)
+        notes = _run(survey, function, jacobian, vectorised)
     except Failure as failure:
         raise _stopped_by(failure, survey) from failure.__cause__
     except BaseException as stop:
         stop.samples = survey.samples()  # type: ignore[attr-defined]
         raise
-    if (samples := survey.samples()) is None:
-        assert survey.first_failure is not None
-        raise _stopped_by(survey.first_failure, survey) from survey.first_failure.__cause__
-    return samples
+    samples = survey.samples()
+    assert samples is not None
+    return revised(samples, notes=tuple(notes))
 
 
 def _is_way(jacobian: object) -> bool:
-    return isinstance(jacobian, str) and jacobian in ("differences", *autodiff.FRAMEWORKS)
+    return isinstance(jacobian, str) and jacobian in ("differences", *FRAMEWORKS)
 
 
-def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | None) -> None:
-    framework = jacobian if _is_way(jacobian) and jacobian != "differences" else None
-    if autodiff.is_module(function):
-        framework = "torch"
+def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | None) -> list[str]:
+    """Fills the survey, and gives notes on how the function was evaluated."""
     if jacobian is None and callable(own := getattr(function, "jacobian", None)):
         jacobian = own
-    framework = framework or autodiff.recognised(function, survey.first_open_point(), vectorised)
-    automatic = None
-    if framework is not None:
-        function, automatic = autodiff.wrapped(function, framework)
     survey.derived = not callable(jacobian)
-    values = Caller(function, "the function", vectorised)
-    if callable(jacobian):
-        survey.run(values, lambda: Caller(jacobian, "jacobian", vectorised))
-    elif automatic is not None and jacobian not in (False, "differences"):
-        name = 'automatic differentiation (jacobian="differences" avoids it)'
-        survey.run(values, lambda: Caller(automatic, name, values.vectorised))
-    else:
-        survey.run(values, differences=jacobian is not False)
+    with modules.Guard(function, jacobian) as guard:
+        with guard.watching():
+            plan = autodiff.planned(function, jacobian, vectorised, survey, guard)
+        # So that the first values are the user's own, and any drift from them shows.
+        guard.restore()
+        values = Caller(plan.values, "the function", vectorised, plan.precision)
+        try:
+            if (slopes := plan.jacobians) is None:
+                survey.run(values, differences=jacobian is not False)
+            elif callable(jacobian):
+                survey.run(values, lambda: Caller(slopes, "jacobian", vectorised))
+            else:
+                name = 'automatic differentiation (jacobian="differences" avoids it)'
+                survey.run(values, lambda: Caller(slopes, name, values.vectorised))
+            if survey.first_failure is not None and survey.samples() is None:
+                raise survey.first_failure
+        except Failure as failure:
+            explained = repeatability.explained(failure, plan.values, survey.U, plan.networks)
+            raise explained from failure.__cause__
+        doubts = repeatability.doubts(values, survey, plan.networks, cheap=plan.in_framework)
+    for doubt in doubts:
+        repeatability.warn(doubt)
+    return [*plan.notes, *doubts]
 
 
 def _own_names(function: object, kind: str, given: Iterable[str] | None) -> tuple[str, ...] | None:
@@ -166,7 +179,7 @@ def _inputs(function: Function, bounds: Any, names: tuple[str, ...] | None) -> i
         return max(*sizes, 1)
     if isinstance(function, np.ufunc):
         return 1
-    if autodiff.is_module(function) and (width := autodiff.module_inputs(function)):
+    if modules.is_module(function) and (width := modules.input_width(function)):
         return width
     raise InputError(
         "the bounds do not show how many inputs the function has; give arrays, such as "

@@ -30,12 +30,13 @@ class Survey:
         skip: bool,
         workers: Workers,
     ) -> None:
-        self.U, self._box, self._probes, self._names, self._skip = U, box, probes, names, skip
-        self._workers = workers
+        self.U, self.box, self._probes, self._names, self._skip = U, box, probes, names, skip
+        self.workers = workers
         self._Y: Array | None = None
         self._J: Array | None = None
         self._rounding, self.derived = 0.0, False
         self.first_failure: Failure | None = None
+        self._resumed = np.zeros(len(U), dtype=bool)
 
     def resume(self, known: Samples, *, with_jacobians: bool) -> None:
         rows = {point.tobytes(): row for row, point in enumerate(self.U)}
@@ -46,11 +47,17 @@ class Survey:
                 "same bounds, count and seed, or points, as before"
             )
         self._table(len(known.outputs))[places] = known.values
+        self._resumed[places] = True
         if known.jacobians is not None and with_jacobians:
             self._slopes()[places], self._rounding = known.jacobians, known._rounding
 
     def first_open_point(self) -> Array:
         return self.U[np.argmin(self._done())]
+
+    def evaluated(self) -> tuple[Array, Array]:
+        """The points and the values that were computed here, and not resumed."""
+        rows = self._done() & ~self._resumed
+        return self.U[rows], np.empty((0, 0)) if self._Y is None else self._Y[rows]
 
     def run(
         self,
@@ -58,7 +65,7 @@ class Survey:
         jacobians: Callable[[], Caller] | None = None,
         differences: bool = False,
     ) -> None:
-        slopes, edges = None, range(_BATCH, len(self.U), _BATCH * self._workers.count)
+        slopes, edges = None, range(_BATCH, len(self.U), _BATCH * self.workers.count)
         # The first batch shows how the function is to be called. Then each worker gets one.
         for batch in np.split(np.arange(len(self.U)), edges):
             self._evaluate(values, batch[~self._done()[batch]])
@@ -77,7 +84,7 @@ class Survey:
         J = None if self._J is None or np.isnan(self._J).all() else self._J[done]
         found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
         probes = int(done[len(done) - self._probes :].sum())
-        box = np.array(self._box) if self._probes else None
+        box = np.array(self.box) if self._probes else None
         return revised(
             found, _probes=probes, _box=box, _rounding=self._rounding, _derived=self.derived
         )
@@ -115,7 +122,7 @@ class Survey:
             if self._fits(answer, self.U[batch[index]]):
                 self._table(len(answer))[batch[index]] = answer
 
-        values.fill(self.U[batch], batch // _BATCH, keep, self._fail, self._workers)
+        values.fill(self.U[batch], batch // _BATCH, keep, self._fail, self.workers)
 
     def _differentiate(self, jacobians: Caller, batch: np.ndarray) -> None:
         J = self._slopes()
@@ -129,13 +136,11 @@ class Survey:
                 )
             J[batch[index]] = np.where(np.isfinite(answer), answer, np.nan).reshape(wanted)
 
-        jacobians.fill(
-            self.U[batch], batch // _BATCH, keep, self._fail, self._workers, partial=True
-        )
+        jacobians.fill(self.U[batch], batch // _BATCH, keep, self._fail, self.workers, partial=True)
 
     def _difference(self, values: Caller, batch: np.ndarray) -> None:
         assert self._Y is not None
-        J, (low, high), U = self._slopes(), self._box, self.U[batch]
+        J, (low, high), U = self._slopes(), self.box, self.U[batch]
         # An input with no room to move has no derivative.
         with np.errstate(all="ignore"):
             others = differences.neighbours(U, low, high, values.precision)
@@ -152,7 +157,7 @@ class Survey:
         if values.precision == EPSILON:
             self._rounding = differences.accuracy(EPSILON)
         try:
-            values.fill(moved, batch[rows] // _BATCH, keep, self._fail, self._workers)
+            values.fill(moved, batch[rows] // _BATCH, keep, self._fail, self.workers)
         finally:
             slopes = differences.slopes(U, self._Y[batch], others, found)
             J[batch] = np.where(wanted[:, None], slopes, J[batch])
