@@ -129,7 +129,7 @@ def true_precision(choice: Choice, U: Array, box: tuple[Array, Array]) -> float:
         return choice.precision
     (low, high), U = box, U[:_FEW]
     steps = np.maximum(_NOISE_STEP * (high - low), np.pi * SINGLE * np.abs(U))
-    steps = np.minimum(steps, (high - low) / 8) * np.where(2 * U < low + high, 1, -1)
+    steps = np.minimum(steps, (high - low) / 8) * np.where(low + high > 2 * U, 1, -1)
     lines = np.clip(U + np.arange(5)[:, None, None] * steps, low, high)
     caller = Caller(choice.version.values, "the function", choice.vectorised)
     if (Y := caller.table(lines.reshape(-1, U.shape[1]))) is None:
