@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from unbraid import sklearn as sklearn
     from unbraid.blocks.job import decouple_blocks
     from unbraid.decouple import decouple
-    from unbraid.errors import InputError, JacobianWarning, ReadWarning, ToleranceWarning
+    from unbraid.errors import (
+        InputError,
+        JacobianWarning,
+        ReadWarning,
+        RepeatabilityWarning,
+        ToleranceWarning,
+    )
     from unbraid.export.symbolic import to_sympy
     from unbraid.export.targets import export, to_torch
     from unbraid.fit.effort import Progress
@@ -45,6 +51,7 @@ __all__ = [
     "PolynomialBranch",
     "Progress",
     "ReadWarning",
+    "RepeatabilityWarning",
     "Result",
     "Samples",
     "SamplingError",
@@ -72,7 +79,13 @@ __all__ = [
 _HOMES = {
     "blocks.job": ("decouple_blocks",),
     "decouple": ("decouple",),
-    "errors": ("InputError", "JacobianWarning", "ReadWarning", "ToleranceWarning"),
+    "errors": (
+        "InputError",
+        "JacobianWarning",
+        "ReadWarning",
+        "RepeatabilityWarning",
+        "ToleranceWarning",
+    ),
     "export.symbolic": ("to_sympy",),
     "export.targets": ("export", "to_torch"),
     "fit.effort": ("Progress",),

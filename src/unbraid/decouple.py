@@ -18,6 +18,7 @@ from unbraid.fit.restore import with_range
 from unbraid.fit.search import Search
 from unbraid.fit.workspace import Workspace
 from unbraid.functions import checks
+from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.model.rational import rounded
@@ -119,6 +120,8 @@ def decouple(
                     result = sound_in_the_users_units(result, function, problem, request, solve)
             elif result._evidence.unchecked_jacobians and method == "auto":
                 result = sound_with_the_jacobians(result, function, problem, request, solve_anew)
+    if callable(source) and isinstance(function, Samples):
+        result = revised(result, notes=(*result.notes, *function.notes))
     if result._evidence.warning:
         warnings.warn(result._evidence.warning, JacobianWarning, stacklevel=2)
     if effort.stop is not None:

@@ -17,6 +17,10 @@ class ReadWarning(UserWarning):
     """Reading left out what may be data, or had to guess, as when a frame lacks a model's names."""
 
 
+class RepeatabilityWarning(UserWarning):
+    """A function gave different answers at the same point. The message names the likely cause."""
+
+
 class MissingExtra(ImportError):
     """An optional package is needed. The message has the command that installs it."""
 

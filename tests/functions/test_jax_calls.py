@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import cube
-from unbraid import SamplingError, sample
-from unbraid.functions.repeatability import RepeatabilityWarning
+from unbraid import RepeatabilityWarning, SamplingError, sample
 
 jax = pytest.importorskip("jax")
 jnp, lax = jax.numpy, jax.lax

@@ -4,8 +4,7 @@ import joblib
 import numpy as np
 import pytest
 
-from unbraid import decouple, sample
-from unbraid.functions.repeatability import RepeatabilityWarning
+from unbraid import RepeatabilityWarning, decouple, sample
 
 BOX = ([-1, -1], [1, 1])
 

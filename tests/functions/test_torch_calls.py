@@ -8,9 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from unbraid import InputError, SamplingError, sample
+from unbraid import InputError, RepeatabilityWarning, SamplingError, sample
 from unbraid.functions import torch_calls
-from unbraid.functions.repeatability import RepeatabilityWarning
 
 torch = pytest.importorskip("torch")
 prune = pytest.importorskip("torch.nn.utils.prune")

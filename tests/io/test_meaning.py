@@ -202,6 +202,12 @@ def test_a_column_that_is_passed_over_as_the_output_is_named(opened):
     assert "Took y as the output" in opened(table(["a", "b", "y", "grade"], *rows)).notes[-1]
 
 
+def test_a_run_number_or_a_serial_date_is_no_quiet_signal(opened):
+    assert opened(table([*"aby", "run"], *([*row, k] for k, row in enumerate(A)))) == CLEAN
+    with pytest.warns(ReadWarning, match="Date is written as plain numbers"):
+        opened(table(["Date", *"aby"], *([45360 + k, *row] for k, row in enumerate(A))))
+
+
 @pytest.mark.parametrize("separator", ",;\t")
 @pytest.mark.parametrize(
     "remark", ["T=20", "see (a) + b^2", "repeated\nsee runs 3, 4", '5" pipe;\n\n1, 2\t3', "a*b"]

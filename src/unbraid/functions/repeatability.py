@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from unbraid.errors import RepeatabilityWarning
 from unbraid.functions import modules
 from unbraid.functions.calls import ROUNDINGS, Caller, Failure
 from unbraid.functions.survey import Survey
@@ -28,10 +29,6 @@ _BATCH_AGREEMENT = 1e-3
 _RANDOM, _BATCHWISE = "Dropout|RReLU|SpectralNorm", "BatchNorm"
 # Tracing writes the mode into a layer's code, as a constant.
 _TRACED = r"dropout_?\([^)]*True\)|batch_norm\([^)]*True, \d"
-
-
-class RepeatabilityWarning(UserWarning):
-    """A function gave different answers at the same point. The message names the likely cause."""
 
 
 def doubts(values: Caller, survey: Survey, networks: list[Any], *, cheap: bool) -> list[str]:

@@ -43,7 +43,7 @@ class Samples(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     weights: Array | None = None
-    notes: tuple[str, ...] = ()  # how `read` took them; no part of their value
+    notes: tuple[str, ...] = ()  # how `read` or `sample` took them; no part of their value
     # From `sample`. The last rows lie near the corners of this box, so they are no fair test.
     _probes: int = 0
     _box: Array | None = None

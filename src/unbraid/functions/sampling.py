@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import autodiff, checks, design, modules, repeatability
+from unbraid.functions import autodiff, checks, design, labels, modules, repeatability
 from unbraid.functions.calls import Caller, Failure
 from unbraid.functions.frozen import revised
 from unbraid.functions.recognition import FRAMEWORKS
@@ -83,6 +83,15 @@ def sample(
         raise InputError(f"resume must be Samples, not {type(resume).__name__}")
     vectorised = None if vectorised is None else checks.flag(vectorised, "vectorised")
     names = _own_names(function, "inputs", inputs), _own_names(function, "outputs", outputs)
+    if points is not None and names[0] is None:
+        names = labels.own_names(points), names[1]
+    elif points is not None and names[0] is not None:
+        # Names that are given here may as well be new ones for the frame's columns.
+        points = (
+            checks.by_inputs(points, names[0], names[1] or ())
+            if inputs is None
+            else labels.matched(points, names[0], "points", warn=False)
+        )
     U, box, probes = _points(function, bounds, points, count, names[0], checks.generator(seed))
     skip, workers = checks.flag(skip_failures, "skip_failures"), Workers(checks.job_count(n_jobs))
     survey = Survey(U, box, probes, names, skip, workers)

@@ -24,6 +24,7 @@ _INPUT_NAME = re.compile(r"[xXuU]_?[0-9]+")
 _OUTPUT_NAME = re.compile(r"[yYfF]_?[0-9]+")
 _PLAIN_OUTPUT = re.compile(r"(?i)y|f|out(?:put)?|target|response")
 _REMARK = re.compile(r"(?i).*(?:remark|comment|note|description|name|date|file|stamp)s?")
+_DATE = re.compile(r"(?i)dat(?:e|um)|date[ _]?time|time[ _]?stamp|fecha")
 _COEFFICIENT_NAME = re.compile(r"(?i)coef(?:f|s|fs|ficients?)?(?![a-z]).*")
 # Distinct rows of whole numbers up to this may well be exponents.
 _USUAL_POWER = 30
@@ -122,7 +123,8 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
         if left not in roles and table.variables and not numbered:
             raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
         last = len(table.names) - 1
-        if not numbered and table.names[last] and table.is_empty(last):
+        named = table.names[last] and not _REMARK.fullmatch(table.names[last])
+        if not numbered and named and table.is_empty(last):
             raise InputError(
                 f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
             )
@@ -139,6 +141,12 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
         ):
             raise InputError(
                 f"{table.label(0)} counts the rows, so it may be no input; {_CHOOSE.format(left)}"
+            )
+    for role in (role for role in (left, right) if role not in given):
+        for name in filter(_DATE.fullmatch, (table.names[k] for k in roles[role])):
+            table.warnings.append(
+                f"{name} is written as plain numbers, and was taken for data; if it is only a "
+                f"date, {_CHOOSE.format(role)}."
             )
     for role in (left, right):
         if not roles[role]:

@@ -172,8 +172,10 @@ class Table:
         """Whether it only labels the rows, as its heading and its distinct whole numbers show."""
         if column in self.keys:
             return True
-        if self.variables or column > 1 or not (self.names[column] or any(self.names)):
+        if self.variables or not (self.names[column] or any(self.names)):
             return False
+        if column > 1:
+            return bool(_INDEX_NAME.fullmatch(self.names[column])) and self.counts(column)
         if not (_INDEX_NAME.fullmatch(self.names[column]) or (column == 0 and not self.names[0])):
             return False
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
