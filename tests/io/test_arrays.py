@@ -110,6 +110,7 @@ def in_records(values, attributes):
         (np.float32([1, -999.9, 3, 4, 5, 6]), {"missing_value": -999.9}, [1, NAN, 3, 4, 5, 6]),
         (np.array([1, 2, 3, 4, 5, 9.969209968386869e36]), {}, [1, 2, 3, 4, 5, NAN]),
         (np.int16([1, 2, -32767, 4, 5, 6]), {}, [1, 2, NAN, 4, 5, 6]),
+        (np.int16([1, -1, -32767, 4, 5, 6]), {"_Unsigned": "true"}, [1, 65535, NAN, 4, 5, 6]),
     ],
 )
 def test_attributes_are_honoured(opened, write, stored, attributes, expected):
@@ -273,11 +274,11 @@ def test_a_struct_or_a_cell_past_the_limit_is_refused_unread(opened, monkeypatch
             opened(mat() + compressed(matrix(kind, (1, 1), b"s", body + vast(b""))))
     monkeypatch.setattr(limits, "TABLE_NUMBERS", 5_000_000)
     half = np.zeros((3_000_000, 1), "u1")
-    for names in ("XY", "ab"):
+    for names, options in (("XY", {}), ("ab", {}), ("ab", {"outputs": "s.b"})):
         content = zipped_mat(s=dict.fromkeys(names, half))
         tracemalloc.start()
         with pytest.raises(InputError, match="over 5,000,000 numbers, which is the limit"):
-            opened(content)
+            opened(content, **options)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 8 * half.size

@@ -93,6 +93,13 @@ def test_the_index_of_pandas_is_no_column(opened):
         assert binary_content(content, "runs.parquet", Dialect()).index == index
 
 
+def test_a_frame_reads_as_its_file_does(opened):
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"a": A, "b": B, "y": Y}, index=pd.date_range("2024", periods=8))
+    months, bands = pd.period_range("2024", periods=8, freq="M"), pd.interval_range(0, 8)
+    assert opened(frame.assign(month=months, band=bands).to_parquet()) == CLEAN
+
+
 def test_limits_and_damage(opened, monkeypatch):
     with pytest.raises(InputError, match="Parquet file is damaged"):
         opened(parquet()[:-20])

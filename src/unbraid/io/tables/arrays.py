@@ -106,7 +106,10 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
             skipped[name] = _unusable(array) or f"of shape {array.shape}"
         elif array.fault and not wanted and samples.axis(array) is None:
             raise InputError(f"{name} is {array.fault}, which cannot be read as columns")
-    unread = _beyond_limits(taken, chosen, samples, certain=not wanted)
+    # One choice leaves the other role to its default, which is worth knowing before a long read.
+    costly = sum(A.numbers for A in chosen.values()) > limits.TABLE_NUMBERS // _SPARE
+    by_default = not wanted or (len(wanted) == 1 and costly)
+    unread = _beyond_limits(taken, chosen, samples, by_default=by_default)
     table = Table([], [], range(1, samples.size + 1), "sample")
     for name, array in taken.items():
         alone = len(taken) == 1 and bool(lone)
@@ -258,11 +261,11 @@ def _taken(arrays: Named, samples: _Samples) -> Named:
 
 
 def _beyond_limits(
-    taken: Named, chosen: Named, samples: _Samples, *, certain: bool
+    taken: Named, chosen: Named, samples: _Samples, *, by_default: bool
 ) -> dict[str, str]:
     """Why each array that is too large to read is so. The chosen come first, then the usual.
 
-    With `certain`, nothing was chosen, so that the default roles need the usual arrays, or all.
+    Roles that are given `by_default` need the usual arrays, or else all, so these must fit.
     """
     real = {name: A for name, A in taken.items() if not _unusable(A)}
     usual = [n for n in real if n not in chosen and (_role(n) or _split(n)[1] in _OPTIONAL)]
@@ -272,8 +275,9 @@ def _beyond_limits(
     def total(names: Iterable[str]) -> int:
         return sum(real[name].numbers for name in names)
 
-    if certain:
-        needed = usual if {"inputs", "outputs"} <= set(map(_role, taken)) else list(real)
+    if by_default:
+        claimed = {_role(name) for name in taken if name not in chosen} - {""}
+        needed = first + usual if len(claimed) + bool(first) > 1 else list(real)
         _require_room({name: real[name] for name in needed})
     first += usual * (total(first + usual) <= limits.TABLE_NUMBERS)
     room, unread = limits.TABLE_NUMBERS - total(first), {}

@@ -147,10 +147,9 @@ def _missing(
     for key in ("_FillValue", "missing_value"):
         for mark in as_stored(_numbers(attributes, key, 0, name)) if key in attributes else ():
             yield raw == mark, f"equal to its {key}, {mark:g}"
-    default = _DEFAULT_FILLS.get(raw.dtype.str[1:])
-    declared = "_FillValue" in attributes or raw.dtype != stored.dtype
-    if attributes.get(NETCDF) and default and not declared:
-        yield raw == raw.dtype.type(default), "never written"
+    default = _DEFAULT_FILLS.get(stored.dtype.str[1:])
+    if attributes.get(NETCDF) and default and "_FillValue" not in attributes:
+        yield np.ma.getdata(stored) == stored.dtype.type(default), "never written"
     for key, sides in (("valid_range", "<>"), ("valid_min", "<"), ("valid_max", ">")):
         if key in attributes:
             ends = _numbers(attributes, key, len(sides), name)

@@ -189,6 +189,10 @@ def _structs(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
     length = max(int(stream.element(1)[1][0]), 1)
     packed = stream.element(length * limits.COLUMNS)[1].tobytes().decode("latin-1")
     fields = [packed[at : at + length].partition("\0")[0] for at in range(0, len(packed), length)]
+    # Some writers repeat a field's name.
+    if len(set(fields)) < len(fields):
+        repeats = [fields[:k].count(field) for k, field in enumerate(fields[:MEMBERS])]
+        fields[:MEMBERS] = (f"_{n}_" * bool(n) + f for n, f in zip(repeats, fields, strict=False))
     for k, member in enumerate(_members(stream, stream.at, count * len(fields))):
         which = f"({k // len(fields) + 1})" * (count > 1)
         yield from _found(stream, member, f"{name}{which}.{fields[k % len(fields)]}", depth + 1)

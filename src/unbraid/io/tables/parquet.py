@@ -13,6 +13,8 @@ from unbraid.io.tables.table import Table
 
 # Older releases unpickle the extension types that a file declares.
 _SAFE = (14, 0, 1)
+# These are stored as numbers, but are no quantities.
+_PANDAS_LABELS = {"pandas.period": "period", "pandas.interval": "interval"}
 
 
 def is_parquet(data: bytes) -> bool:
@@ -31,6 +33,12 @@ def from_parquet(data: bytes) -> Table:
     content = arrow.parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=strings).read(
         use_threads=False
     )
+    for place, field in enumerate(schema):
+        if word := _PANDAS_LABELS.get(_extension(field)):
+            labels = arrow.array(
+                [f"{word} {cell}" for cell in _plain(arrow, content[place]).to_pylist()]
+            )
+            content = content.set_column(place, field.name, labels)
     while any(arrow.types.is_struct(field.type) for field in content.schema):
         content = content.flatten()
     named = list(zip(content.column_names, content.columns, strict=True))
@@ -85,12 +93,22 @@ def _is_string(arrow: Any, kind: Any) -> bool:
     return arrow.types.is_string(kind) or arrow.types.is_large_string(kind)
 
 
+def _extension(field: Any) -> str:
+    """The name of a field's extension type, whether or not its package has been imported."""
+    declared = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    return getattr(field.type, "extension_name", declared)
+
+
+def _plain(arrow: Any, column: Any) -> Any:
+    if not isinstance(column.type, arrow.BaseExtensionType):
+        return column
+    return arrow.chunked_array([part.storage for part in column.chunks], column.type.storage_type)
+
+
 def _array(arrow: Any, column: Any) -> np.ndarray:
     """Numbers with NaN for nulls, booleans, dates, or else objects."""
+    column = _plain(arrow, column)
     types, kind = arrow.types, column.type
-    if isinstance(kind, arrow.BaseExtensionType):
-        storage = [chunk.storage for chunk in column.chunks]
-        return _array(arrow, arrow.chunked_array(storage, kind.storage_type))
     if types.is_dictionary(kind):
         return np.concatenate([np.zeros(0), *(_looked_up(arrow, part) for part in column.chunks)])
     if types.is_boolean(kind) and not column.null_count:
