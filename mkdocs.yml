@@ -16,6 +16,7 @@ nav:
   - tutorial.md
   - Guides:
       - inputs.md
+      - arrays.md
       - outputs.md
       - sources.md
       - dynamics.md
