@@ -121,6 +121,7 @@ def test_no_row_is_dropped_without_a_word(opened, content, options, expected, sa
         (CSV.replace("0.5", "#DIV/0!"), "line 2, column speed: '#DIV/0!'", None),
         (lines(HEAD, "1,NA,NA", *BODY), "line 2, column Größe: the value is missing", None),
         (lines(HEAD, "#DIV/0!,#REF!,#NUM!", *BODY), "line 2, column speed: '#DIV/0!'", None),
+        (lines("n," + HEAD, "a,(0.5),(1),2.5-", *("b," + r for r in BODY)), "line 2, col", None),
         (lines("1,2,failed", *BODY), "line 1, column 3: 'failed'", None),
         ("a;y\n1,5;1\n2.125;2\n3,5;3", "whether 2.125 is in the thousands", {"decimal": ","}),
         (CSV.replace("2000", "2_000"), "'2_000' is not a number", None),

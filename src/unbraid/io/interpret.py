@@ -81,11 +81,10 @@ def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = sl
     if (gaps := np.isnan(block)).any():
         row, place = np.argwhere(gaps)[0]
         others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
-        formulas = ", or is a formula that was never computed" * (table.unit == "row")
         raise table.fault(
             range(len(table.rows))[rows][row],
             chosen[place],
-            f"the value is missing{formulas}{others}{advice}",
+            f"the value is missing{others}{advice}",
         )
     return block
 

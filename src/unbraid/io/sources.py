@@ -47,6 +47,8 @@ def from_bytes(
     data: bytes, name: str, choices: Choices, dialect: Dialect, drop: bool, model: str | None = None
 ) -> Reading:
     with _in_file(name):
+        if not data and name.lower().endswith((".xlsx", ".parquet", ".npz", ".npy", ".mat", ".h5")):
+            raise InputError("it is empty")
         found = opening.binary_content(data, name, dialect)
         structs = isinstance(found, Mapping) and any(key.endswith(".xpowers") for key in found)
         if model is not None or (structs and not choices):

@@ -17,7 +17,7 @@ from unbraid.io.tables.table import Table
 # Rows at each end from which the width and the kinds of the columns are judged.
 SAMPLE = 100
 _FAILURE = re.compile(
-    r"(?i)#.+|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
+    r"(?i)#.+|\(?[0-9]*[.,]?[0-9]+[-)]|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
 )
 _PROSE = {"by", "the", "of", "on", "from", "with", "and", "for", "is", "at"}
 _HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
@@ -158,7 +158,9 @@ class _Layout:
         words, mixed, comments = list[int](), list[int](), list[int]()
         for at, row in enumerate(self.rows[:first]):
             kinds = self.kinds([row], self.numeric)
-            if not kinds["text"] or self.names(row) is None or _cannot_name(row):
+            own = row._replace(cells=[c for k, c in enumerate(row.cells) if k in self.numeric])
+            failed = _cannot_name(row) or (not row.comment and _cannot_name(own))
+            if not kinds["text"] or self.names(row) is None or failed:
                 continue
             if not kinds["number"] or headings.are_units(row.cells):
                 (comments if row.comment else words).append(at)
@@ -297,9 +299,10 @@ class _Layout:
 
 
 def _cannot_name(row: Row) -> bool:
-    """Whether it is a sentence, or a row of data in which a computation failed."""
+    """Whether it is a sentence, or a row of data with a failure or an accountant's minus sign."""
     texts = list(map(str, row.cells))
-    failed = [bool(_FAILURE.fullmatch(text)) for text in texts if cells.kind(text) == "text"]
+    words = (text for text in texts if cells.kind(text) == "text")
+    failed = [bool(_FAILURE.fullmatch(text)) for text in words]
     return all(failed) or (row.comment and not _PROSE.isdisjoint(texts))
 
 

@@ -64,6 +64,8 @@ class Table:
 
     def numbers(self, columns: Sequence[int]) -> Array:
         """(rows, columns), with NaN for what is missing. Text and infinity are refused."""
+        for column in filter(self.unreadable.__contains__, columns):
+            raise self.fault(0, column, self.unreadable[column])
         block = np.empty((len(self.rows), len(columns)))
         for place, column in enumerate(columns):
             block[:, place] = self._column(column)
@@ -73,8 +75,6 @@ class Table:
         return block
 
     def _column(self, column: int) -> Array:
-        if column in self.unreadable:
-            raise self.fault(0, column, self.unreadable[column])
         if isinstance(content := self.columns[column], np.ndarray):
             return content
         mark = self.decimal or self.mark(column)
