@@ -9,8 +9,20 @@ from unbraid import Model
 from unbraid.functions.text import symbols
 
 ORDINARY = [
-    *("speed [m/s]", "y(t-1)", "u(t)", "angle of attack", "T (°C)", "a [m/s²]", "x[0]", "x.1"),
-    *("Sensor 1", "Unnamed: 0", "θ", "力", "一号", "%RH", "x_1", "x₁", "y'", "k [N/(m*s)](t-2)"),
+    *("speed [m/s]", "y(t-1)", "u(t)", "angle of attack", "T (°C)", "a [m/s²]", "x[0]", "|F|"),
+    *(
+        "x.1",
+        "Sensor 1",
+        "Unnamed: 0",
+        "θ",
+        "力",
+        "一号",
+        "%RH",
+        "x_1",
+        "x₁",
+        "y'",
+        "k [N/(m*s)](t-2)",
+    ),
 ]
 MISREAD = [
     *("5", "0.5", ".5", "-1", "1e-3", "1,5", "٣", "½", "nan", "Inf", "2x", "3 kHz", "a-b", "a + b"),

@@ -22,7 +22,7 @@ _LAGGED = re.compile(r"(.*\S)(\(t(?:-[0-9]+)?\))")
 # Brackets after a name hold its unit or its index, in which an operator does no harm.
 _BRACKETED = re.compile(r"\([^()\[\]]*\)|\[[^()\[\]]*\]")
 _OPERATOR = re.compile(
-    r"[-+*/^=<>|()\[\]±×÷·√∞¹²³"  # noqa: RUF001
+    r"[-+*/^=()\[\]±×÷·√∞¹²³"  # noqa: RUF001
     r"\u2070-\u207e"  # superscripts
     r"\u2010-\u2015\u2212-\u2219\u2044\u22c5\uff0a-\uff0f\uff1d]"  # other dashes, signs and dots
 )
