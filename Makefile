@@ -1,14 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CORE := .venv/core
 READY := .venv/ready
 
-.PHONY: example test frameworks lint docs benchmark speed install-check
+.PHONY: example test lowest frameworks lint docs benchmark speed install-check
 
-example: $(READY)
+example: $(CORE)
 	$(BIN)/unbraid decouple examples/two-cubics.txt
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The oldest releases that pyproject.toml allows. Old packages use what the newest releases of
+# their own dependencies deprecate, and old joblib forks, at which JAX warns.
+LOWEST_TESTS ?= $(shell grep -v '^\#' .ci/lowest-tests)
+lowest: .lowest/ready
+	.lowest/bin/python -m pytest -q -W ignore::DeprecationWarning \
+		-W 'ignore:os.fork() was called:RuntimeWarning' $(LOWEST_TESTS)
+
+.lowest/ready: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear .lowest
+	$(PYTHON) .ci/lowest.py > .lowest/pins.txt
+	.lowest/bin/python -m pip install --quiet --requirement .lowest/pins.txt --editable .
+	@touch $@
 
 # The tests that need these skip without them.
 frameworks: $(READY)
@@ -45,8 +59,13 @@ speed: .peers/ready
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check
 
-$(READY): pyproject.toml
+# The example needs only the library. The extras and the tools join it when first needed.
+$(CORE): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("unbraid needs Python 3.11 or later: run make PYTHON=/path/to/python" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(READY): $(CORE)
 	$(BIN)/python -m pip install --quiet --editable '.[all,dev]'
 	@touch $@
