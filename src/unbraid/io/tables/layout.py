@@ -16,6 +16,8 @@ from unbraid.io.tables.table import Table
 
 # Rows at each end from which the width and the kinds of the columns are judged.
 SAMPLE = 100
+# An error value of a spreadsheet, or a negative number as accountants write it.
+_SPOILT = re.compile(r"#.*|\([0-9]*[.,][0-9]+\)|[0-9]*[.,]?[0-9]+-")
 _FAILURE = re.compile(
     r"(?i)#.+|\(?[0-9]*[.,]?[0-9]+[-)]|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
 )
@@ -86,7 +88,7 @@ class _Layout:
 
     def may_be_data(self, row: Row, *, after_header: bool) -> bool:
         kinds = Counter(map(cells.kind, (cell for cell in row.cells if cell != "")))
-        if any(str(cell).startswith("#") for cell in row.cells):
+        if any(_SPOILT.fullmatch(str(cell)) for cell in row.cells):
             return True
         full = after_header or kinds.total() >= self.width
         return not kinds["text"] or kinds["number"] >= (1 if full else kinds["text"])
