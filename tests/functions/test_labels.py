@@ -7,6 +7,7 @@ import unbraid
 from tests.helpers import cube
 from unbraid import Formula, InputError, Model, Polynomial, ReadWarning, Samples, classical
 from unbraid.dynamics import Narx
+from unbraid.functions import checks
 
 pd = pytest.importorskip("pandas")
 
@@ -91,3 +92,20 @@ def test_signals_are_matched_as_points_are():
     np.testing.assert_array_equal(system.simulate(BACKWARD), expected)
     with pytest.warns(ReadWarning, match="u lacks the model's names"):
         np.testing.assert_array_equal(system.simulate(pd.DataFrame(U[:, :2])), expected)
+
+
+@pytest.mark.parametrize("output", ["y", "f"])
+def test_derivatives_are_matched_by_their_headings(output):
+    points = pd.DataFrame({"a": [1.0, 2, 3], "b": [4.0, 6, 5]})
+    slopes = pd.DataFrame({f"d{output}/db": points.a, f"d{output}/da": points.b})
+    found = Samples(points, (points.a * points.b).rename("y"), slopes)
+    np.testing.assert_array_equal(found.jacobians[:, 0], points[["b", "a"]])
+
+
+def test_bounds_may_be_a_frame_of_two_rows():
+    ends = pd.DataFrame({"b": [4.0, 6], "a": [1.0, 2]}).agg(["min", "max"])
+    np.testing.assert_array_equal(checks.box(ends, ["a", "b"]), [[1, 4], [2, 6]])
+
+
+def test_a_polynomial_quotes_names_that_are_numbers():
+    assert str(Polynomial([[2]], [[3]], inputs="4", outputs="5")) == '"5" = 3*"4"^2'

@@ -293,3 +293,74 @@ def test_the_command_takes_two_files(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "Inputs: a, b\nOutputs: y\n" in done.stdout
     assert "Status: exact" in done.stdout
+
+
+NAMED = [[f"r{k}", *row] for k, row in enumerate(A)]
+
+
+@pytest.mark.parametrize("mean", [A.mean(0), A.mean(0) + 1], ids=["true", "stale"])
+def test_an_unknown_statistic_does_not_hide_the_known_ones(opened, mean):
+    with pytest.raises(InputError, match=r"line 32.*(statistic|no sample)"):
+        opened(table("naby", *NAMED, ["Mean", *mean], ["skew", 0.1, -0.2, 0.3]))
+
+
+@pytest.mark.parametrize(
+    "closing",
+    [
+        {"Min": A.min(0), "Max": A.max(0)},
+        {"RMS": np.sqrt((A**2).mean(0)), "Pk-Pk": np.ptp(A, axis=0)},
+    ],
+)
+def test_labelled_extremes_are_no_samples(opened, closing):
+    with pytest.warns(ReadWarning, match="Skipped lines 32"):
+        assert opened(table("naby", *NAMED, *([k, *row] for k, row in closing.items()))) == CLEAN
+
+
+def test_a_subtotal_is_refused_and_a_state_is_kept(opened):
+    rows = [["AB"[k >= 15], *row] for k, row in enumerate(A)]
+    with pytest.raises(InputError, match="line 17: 'A Average' is a subtotal"):
+        opened(table("naby", *rows[:15], ["A Average", *A[:15].mean(0)], *rows[15:]))
+    with pytest.warns(ReadWarning, match=r"Took line 31 \(SD\) for data"):
+        assert opened(table("naby", *NAMED[:-1], ["SD", *A[-1]])) == CLEAN
+
+
+@pytest.mark.parametrize("form", ["S{}", "10{}"])
+def test_ids_under_different_names_must_agree(opened, form):
+    ids = [form.format(k) for k in range(30)]
+    inputs = table(["sample_id", "a", "b"], *zip(ids, *U.T, strict=True))
+    outputs = list(zip(ids, A[:, 2], strict=True))
+    assert opened(inputs, table(["ID", "y"], *outputs)) == CLEAN
+    with pytest.raises(InputError, match="sort both alike"):
+        opened(inputs, table(["ID", "y"], *outputs[::-1]))
+
+
+def test_a_gap_in_a_single_column_keeps_its_row(opened):
+    outputs = table("y", *([""] if k == 3 else [y] for k, y in enumerate(A[:, 2])))
+    with pytest.raises(InputError, match=r"B.csv: line 5.*missing"):
+        opened(table("ab", *U), outputs)
+    with pytest.warns(ReadWarning, match="Left out 1 row"):
+        found = opened(table("ab", *U), outputs, drop_missing=True)
+    np.testing.assert_array_equal(np.c_[found.points, found.values], np.delete(A, 3, 0))
+    with pytest.raises(InputError, match=r"A.csv has no data in line 5"):
+        opened(table("ab", *U[:3], ["", ""], *U[4:]), table("yz", *U[:9], ["", ""], *U[10:]))
+
+
+def test_rows_of_numbers_that_may_be_headings(opened):
+    with pytest.raises(InputError, match="line 1: it is unclear whether this is the header"):
+        opened(table(["0", "1", "0.1"], *A))
+    with pytest.warns(ReadWarning, match="Took line 2 for data"):
+        opened(table("aby", "111", *A))
+    assert opened(table(["Rig 4", "May", ""], "mgF", *A)).inputs == ("m", "g")
+
+
+@pytest.mark.parametrize("form", ["np.float64({})", "tensor({})", "{} +39.9 i"])
+def test_wrapped_numbers_are_data(opened, form):
+    with pytest.raises(InputError, match="line 2, column y"):
+        opened(table("aby", *([*row[:2], form.format(row[2])] for row in A)))
+
+
+def test_columns_of_loggers(opened):
+    with pytest.warns(ReadWarning, match="wet was not used"):
+        opened(table(["wet", *"aby"], *(["TF"[k % 2], *row] for k, row in enumerate(A))))
+    assert opened(table(["RECORD", *"aby"], *([k + 90, *row] for k, row in enumerate(A)))) == CLEAN
+    assert opened(table([*"aby", "Comment"], *A)) == CLEAN

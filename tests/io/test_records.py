@@ -1,7 +1,12 @@
+import io
+
 import numpy as np
 import pytest
+import scipy.io
+from click.testing import CliRunner
 
 from tests.helpers import ROOT, cube
+from unbraid.cli.main import main
 from unbraid.io import sources
 
 A = cube(40, 4)
@@ -57,3 +62,32 @@ def test_the_benchmarks_are_read_as_published():
     data = (folder / "dataBenchmark.csv").read_bytes()
     found = sources.records_of(data, "tanks.csv", {}, sources.Dialect(), None, slice(None))
     assert (found.inputs, found.outputs, found.u[0].shape) == (["uEst"], ["yEst"], (1024, 1))
+
+
+def test_names_in_words_settle_the_roles():
+    found = records("Output,Input", A[:, :2])
+    assert (found.inputs, found.outputs) == (["Input"], ["Output"])
+    (warning,) = records("U,I,omega", A[:, :3]).warnings
+    assert "--inputs U,I --outputs omega" in warning
+
+
+def test_a_shorter_experiment_ends_early():
+    rows = [[*(row[:2] if k < 30 else ["", ""]), *row[2:]] for k, row in enumerate(A)]
+    np.testing.assert_array_equal(records("uEst,yEst,uVal,yVal", rows).y[0][:, 0], A[:30, 1])
+
+
+@pytest.mark.parametrize("length", [40, 25])
+def test_the_estimation_arrays_are_taken(length):
+    arrays = {"uVal": A[:length, 2], "yVal": A[:length, 3], "uEst": A[:, 0], "yEst": A[:, 1]}
+    scipy.io.savemat(file := io.BytesIO(), arrays)
+    found = sources.records_of(file.getvalue(), "r.mat", {}, sources.Dialect(), None, slice(None))
+    np.testing.assert_array_equal(np.c_[found.u[0], found.y[0]], A[:, :2])
+
+
+def test_a_setting_that_differs_between_records_is_named(tmp_path):
+    paths = [tmp_path / f"{load}.csv" for load in (1, 2)]
+    for load, path in enumerate(paths):
+        rows = np.c_[A[:, 0], np.full(40, load), np.roll(A[:, 0], 1)]
+        np.savetxt(path, rows, delimiter=",", header="drive,load,motion", comments="")
+    done = CliRunner().invoke(main, ["narx", *map(str, paths), "--y-lags", "1", "--u-lags", "1"])
+    assert "load was not used, but differs between records" in done.output

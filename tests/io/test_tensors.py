@@ -50,7 +50,7 @@ def test_tensors_are_named_in_a_file(tmp_path):
     found = read(path, tensors="K*")
     assert found == read({"a": K1, "b": K3}, tensors="a,b") == Polynomial.from_tensors(K1, K3)
     assert found.notes[-1] == "Not used: M"
-    with pytest.raises(InputError, match="give --tensors M,K1,K3"):
+    with pytest.raises(InputError, match="give --tensors K1,K3"):
         read(path)
     with pytest.raises(InputError, match="K2"):
         read(path, tensors=["K1", "K2"])
@@ -58,3 +58,15 @@ def test_tensors_are_named_in_a_file(tmp_path):
     assert [json.loads(done.stdout)[key] for key in ("status", "rank")] == ["exact", 2]
     scipy.io.savemat(path, {"b": K3})
     assert read(path) == Polynomial.from_tensors(K3)
+
+
+def test_square_arrays_are_not_taken_for_samples():
+    with pytest.raises(InputError, match="give --tensors K1,K3"):
+        read({"K1": K1, "K3": K3})
+
+
+@pytest.mark.parametrize("names", ["K1,K2,K3", "K3"])
+def test_one_mode_does_not_show_its_degrees(tmp_path, names):
+    scipy.io.savemat(tmp_path / "rom.mat", {"K1": 2.0, "K2": 3.0, "K3": 4.0})
+    with pytest.raises(InputError, match="does not tell the degree"):
+        read(tmp_path / "rom.mat", tensors=names)

@@ -78,13 +78,19 @@ def _records(files: Sequence[str], given: dict[str, Any], known: "Known") -> "Re
     for file, part in zip(files[1:], parts[1:], strict=True):
         if (part.y is None) != (first.y is None) or (not known and part[2:4] != first[2:4]):
             raise InputError(
-                f"{file} does not have the same columns as {files[0]}; choose them by name"
+                f"{file} does not have the same columns as {files[0]}, or a signal is constant in "
+                "only one of them; choose them by name, with --inputs and --outputs"
             )
+    differing = [
+        f"{name} was not used, but differs between records; if it is an input, give --inputs."
+        for name, value in first.settings.items()
+        if any(part.settings.get(name, value) != value for part in parts)
+    ]
     return first._replace(
         u=[u for part in parts for u in part.u],
         y=first.y and [y for part in parts for y in part.y or ()],
         notes=[note for part in parts for note in part.notes],
-        warnings=[message for part in parts for message in part.warnings],
+        warnings=[message for part in parts for message in part.warnings] + differing,
     )
 
 

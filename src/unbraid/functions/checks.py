@@ -204,7 +204,10 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
     m = len(inputs)
     form = f"bounds must be (low, high), each a number or an array of {m} numbers"
     try:
-        first, second = bounds
+        frame: Any = bounds
+        first, second = (
+            (row for _, row in frame.iterrows()) if hasattr(frame, "iterrows") else bounds
+        )
     except (TypeError, ValueError):
         raise InputError(f"{form}; if you hold one pair for each input, transpose it") from None
     ends = [

@@ -16,7 +16,7 @@ from unbraid.functions.grammar import parser
 from unbraid.functions.grammar.expansion import expanded
 from unbraid.functions.grammar.program import Program
 from unbraid.functions.monomials import Monomials
-from unbraid.functions.text import counted, power, weighted_sum
+from unbraid.functions.text import counted, power, symbols, weighted_sum
 from unbraid.numerics.linalg import Array, IntArray
 
 # Its square vanishes beside 1, so a complex step of this size differentiates to rounding error.
@@ -125,16 +125,17 @@ class Polynomial(Frozen):
 
     def __str__(self) -> str:
         """The formulas in full precision, which `parse` reads back if the names are identifiers."""
-        pairs = zip(self.outputs, self._formulas(None, "*"), strict=True)
+        pairs = zip(symbols(self.outputs, self.inputs), self._formulas(None, "*"), strict=True)
         return "\n".join(f"{name} = {formula}" for name, formula in pairs)
 
     def _formulas(self, digits: int | None, times: str) -> list[str]:
-        symbols = [
-            times.join(power(self.inputs[a], row[a]) for a in np.flatnonzero(row))
+        names = symbols(self.inputs)
+        terms = [
+            times.join(power(names[a], row[a]) for a in np.flatnonzero(row))
             for row in self.exponents
         ]
         return [
-            weighted_sum(zip(row, symbols, strict=True), digits, times) for row in self.coefficients
+            weighted_sum(zip(row, terms, strict=True), digits, times) for row in self.coefficients
         ]
 
     def __repr__(self) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import checks, labels
+from unbraid.functions import checks, derivative_names, labels
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
@@ -67,7 +68,7 @@ class Samples(Frozen):
         # A series that was computed from a column inherits its name.
         outputs = None if outputs is None and set(named or ()) & set(inputs or ()) else named
         if inputs and labels.column_labels(jacobians) is not None:
-            jacobians = labels.matched(jacobians, inputs, "jacobians", warn=False)
+            jacobians = _by_headings(jacobians, tuple(inputs), tuple(outputs or ("y",)))
         if outputs and labels.column_labels(weights) is not None:
             weights = labels.matched(weights, outputs, "weights", warn=False)
         U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
@@ -101,6 +102,21 @@ class Samples(Frozen):
             f"{counted(len(self.outputs), 'output')}, "
             f"{'no' if self.jacobians is None else 'with'} Jacobians>"
         )
+
+
+def _by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
+    """A frame of derivatives in the Jacobian's order, by headings such as dy/dx or just x."""
+    headings = list(map(labels.as_name, labels.column_labels(frame) or ()))
+    every = range(len(inputs) * len(outputs))
+    # One output's gradient may call it anything, as in df/dx.
+    aliases = [(h.partition("/")[0][1:],) for h in headings[:1] if "/" in h and len(outputs) == 1]
+    for names in (outputs, *aliases):
+        told = derivative_names.positions(headings, inputs, names)
+        if len(told) == len(every) and set(told) == set(every):
+            ordered = [headings[told.index(place)] for place in every]
+            block = np.asarray(labels.matched(frame, ordered, "jacobians", warn=False))
+            return block.reshape(len(block), len(outputs), len(inputs))
+    return labels.matched(frame, inputs, "jacobians", warn=False)
 
 
 def has_gaps(samples: Samples) -> bool:

@@ -28,7 +28,8 @@ _UNEVEN = "the time step changes, but a model takes it as constant."
 
 def usual_names(known: Known) -> list[str]:
     """Patterns for the arrays that hold records if none is chosen."""
-    return [*sum(known or (), ()), *(f"{stem}{name}" for name in "uy" for stem in ("", "*[./]"))]
+    names = "u", "y", "[uy]Est", "[uy]_est", "[uy]Train", "[uy]_train"
+    return [*sum(known or (), ()), *(stem + name for name in names for stem in ("", "*[./]"))]
 
 
 def assigned(
@@ -44,7 +45,7 @@ def assigned(
             if role not in found and (usual := _by_name(table, role, known and known[place])):
                 found[role] = usual
     _pair_by_suffix(table, found, set(choices), known)
-    _complete(table, found, known, clocks)
+    _complete(table, found, known, clocks, chosen=bool(choices))
     roles.require_distinct(table, found)
     if not choices and known is None:
         _mention_experiments(table, found)
@@ -52,12 +53,11 @@ def assigned(
 
 
 def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int]:
-    """The model's own names, or else u, u1, u2 and so on."""
+    """The model's own names, or else u, u1, u2, input and so on."""
     if names and all(own := [columns.named(table, name) for name in names]):
         return [column for group in own for column in group]
-    usual = re.compile(
-        rf"(?:.*[./])?{_ROLES[role]}_?[0-9]*", 0 if table.variables else re.IGNORECASE
-    )
+    stem = _ROLES[role] if table.variables else f"(?i:{_ROLES[role]}|{role}?|{role[:-4]})"
+    usual = re.compile(rf"(?:.*[./])?{stem}[_ ]?[0-9]*")
     if not table.variables:
         return [k for k, name in enumerate(table.names) if usual.fullmatch(name)]
     arrays = [name for name in table.variables if usual.fullmatch(name)]
@@ -71,7 +71,7 @@ def _suffixed(table: Table) -> dict[str, tuple[int, int]]:
     found = {
         (match[1].lower(), match[2]): column
         for column, name in enumerate(table.names)
-        if not table.variables and (match := _SUFFIXED.fullmatch(name))
+        if (match := _SUFFIXED.fullmatch(name))
     }
     return {
         suffix: (column, found["y", suffix])
@@ -82,7 +82,7 @@ def _suffixed(table: Table) -> dict[str, tuple[int, int]]:
 
 def _pair_by_suffix(table: Table, found: roles.Roles, chosen: set[str], known: Known) -> None:
     """Several such pairs are channels of one system, unless they are named for their purposes."""
-    if len(pairs := _suffixed(table)) < 2:
+    if len(pairs := _suffixed(table)) < 2 - bool(table.variables):
         return
     fitting = [suffix for suffix in pairs if _FITTING.fullmatch(suffix)]
     apart = bool(fitting) or any(map(_TESTING.fullmatch, pairs))
@@ -129,7 +129,9 @@ def _varying(table: Table, found: roles.Roles, known: Known, clocks: set[int]) -
     return varying if len(varying) >= needed else free
 
 
-def _complete(table: Table, found: roles.Roles, known: Known, clocks: set[int]) -> None:
+def _complete(
+    table: Table, found: roles.Roles, known: Known, clocks: set[int], *, chosen: bool
+) -> None:
     """By position: the inputs and then the outputs, leaving out an index and a clock."""
     if "inputs" in found and (known or "outputs" in found):
         return
@@ -141,6 +143,12 @@ def _complete(table: Table, found: roles.Roles, known: Known, clocks: set[int]) 
         table.warnings.append(
             f"Took only the last signal as an output: {_options(table, free[:-1], free[-1:])}. "
             f"If there are several, say so, as in {_options(table, free[:-2], free[-2:])}."
+        )
+    if known is None and "inputs" in found and not chosen and len(free) > 1:
+        u = found["inputs"]
+        table.warnings.append(
+            f"Took all the other signals as outputs: {_options(table, u, free)}. If some are "
+            f"inputs, say so, as in {_options(table, u + free[:-1], free[-1:])}."
         )
     if known is None:
         found.setdefault("outputs", free if "inputs" in found else free[-1:])

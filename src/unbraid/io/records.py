@@ -24,6 +24,7 @@ class Records(NamedTuple):
     outputs: list[str] | None
     notes: list[str]
     warnings: list[str]
+    settings: dict[str, str]  # the unused columns that have a single value
 
 
 def records_in(table: Table, choices: Choices, known: Known, rows: slice) -> Records:
@@ -31,6 +32,7 @@ def records_in(table: Table, choices: Choices, known: Known, rows: slice) -> Rec
     found, clocks = channels.assigned(table, choices, known, rows)
     if not len(table.rows[rows]):
         raise InputError(f"--rows chooses none of the {len(table.rows)} samples")
+    rows = _without_padding(table, [k for chosen in found.values() for k in chosen], rows)
     signals = {
         role: _split(table, found[role], rows, known and len(known[place]), role)
         for place, role in enumerate(_ROLES)
@@ -40,7 +42,13 @@ def records_in(table: Table, choices: Choices, known: Known, rows: slice) -> Rec
     said = [f"Read {counted(len(u), 'record')} of {counted(len(u[0]), 'sample')}."]
     said += [f"{role.capitalize()}: {listing(map(table.label, found[role]))}" for role in signals]
     used = {*clocks, *(column for role in signals for column in found[role])}
-    said += _unused(table, [k for k in range(len(table.names)) if k not in used])
+    unused = [k for k in range(len(table.names)) if k not in used and not table.is_empty(k)]
+    unused = [] if table.variables else unused
+    single = [k for k in unused if table.is_setting(k) or table.is_constant(k)]
+    settings = {table.label(k): _shown(table.columns[k][0]) for k in single}
+    said += [f"Not used: {name}, which has the single value {x}." for name, x in settings.items()]
+    if rest := [table.label(k) for k in unused if k not in single]:
+        said.append(f"Not used: {listing(rest)}")
     left, right = ([table.names[k] for k in found.get(role, ())] for role in _ROLES)
     return Records(
         u=u,
@@ -49,21 +57,18 @@ def records_in(table: Table, choices: Choices, known: Known, rows: slice) -> Rec
         outputs=right if right and all(right) else None,
         notes=said + [note for note in table.notes if not (table.variables and "Skipped" in note)],
         warnings=table.warnings,
+        settings=settings,
     )
 
 
-def _unused(table: Table, unused: list[int]) -> list[str]:
-    """Notes on the columns of a text or a sheet that are no signal."""
-    unused = [k for k in unused if not table.variables and not table.is_empty(k)]
-    single = [k for k in unused if table.is_setting(k) or table.is_constant(k)]
-    rest = [table.label(k) for k in unused if k not in single]
-    return [
-        *(
-            f"Not used: {table.label(k)}, which has the single value {_shown(table.columns[k][0])}."
-            for k in single
-        ),
-        *[f"Not used: {listing(rest)}"] * bool(rest),
-    ]
+def _without_padding(table: Table, signals: list[int], rows: slice) -> slice:
+    """The rows, but for closing ones that are empty because another experiment is longer."""
+    kept = range(len(table.rows))[rows]
+    filled = np.flatnonzero(~np.isnan(table.numbers(signals)[rows]).all(axis=1))
+    if not len(filled) or filled[-1] == len(kept) - 1 or kept.step < 0:
+        return rows
+    table.notes.append(f"These signals end at {table.unit} {table.rows[kept[filled[-1]]]}.")
+    return slice(kept.start, kept[filled[-1]] + 1, kept.step)
 
 
 def _shown(cell: object) -> str:

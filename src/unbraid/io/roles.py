@@ -7,6 +7,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
 from unbraid.io import columns
+from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 
 Choices = dict[str, list[str | int]]
@@ -147,6 +148,13 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
             table.warnings.append(
                 f"{name} is written as plain numbers, and was taken for data; if it is only a "
                 f"date, {_CHOOSE.format(role)}."
+            )
+    taken = {column for chosen in roles.values() for column in chosen}
+    for column in range(len(table.names)) if left not in given else ():
+        if column not in taken and cells.are_answers(table.columns[column]):
+            table.warnings.append(
+                f"{table.label(column)} was not used, since it holds words; if it is data, write "
+                "them as true and false, or as 1 and 0."
             )
     for role in (left, right):
         if not roles[role]:

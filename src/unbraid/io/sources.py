@@ -93,6 +93,8 @@ def of_arrays(found: arrays.Arrays, choices: Choices, dialect: Dialect, drop: bo
         names = as_names(choices, "inputs"), as_names(choices, "outputs")
         return Reading(forms.polynomial_of(found, wanted, *names))
     try:
+        if not choices and forms.are_all_forms(found):
+            raise InputError("the arrays do not look like samples")
         table = arrays.from_arrays(found, _words(choices))
         table.decimal = dialect.decimal
         return interpreted(table, choices, drop)

@@ -1,5 +1,6 @@
 """Reads a polynomial from the stiffness tensors in a file of arrays."""
 
+import re
 from fnmatch import fnmatchcase
 
 from unbraid.errors import InputError
@@ -27,6 +28,7 @@ def polynomial_of(
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"tensors names {repeated[0]} twice")
     tensors = {name: arrays.array_named(found, name) for name in names}
+    _require_degrees({name: K.shape for name, K in tensors.items()})
     # MATLAB saves a constant (n,) as a column.
     if any(K.shape[1:2] > (1,) for K in tensors.values()):
         tensors = {name: K[:, 0] if K.shape[1:] == (1,) else K for name, K in tensors.items()}
@@ -38,11 +40,32 @@ def polynomial_of(
     return revised(polynomial, notes=tuple(notes))
 
 
+def _require_degrees(shapes: dict[str, tuple[int, ...]]) -> None:
+    """MATLAB drops trailing axes of length 1, so with one input every degree looks like 1."""
+    if all(shape[1:] == (1,) for shape in shapes.values()) and (
+        len(shapes) > 1 or re.search("[2-9]$", next(iter(shapes)))
+    ):
+        raise InputError(
+            f"with one input, the shape of {listing(shapes)} does not tell the degree, since "
+            "MATLAB drops trailing axes of length 1; write the polynomial as a formula"
+        )
+
+
 def candidates(found: arrays.Arrays) -> list[str]:
     """The arrays that could be a polynomial's tensors, if one has a degree above 1."""
     shapes = {n: s for n, s in arrays.shapes(found).items() if len(set(s[1:])) == 1 and s[1] > 1}
     highest = max(shapes.values(), key=len, default=())
-    return [name for name, shape in shapes.items() if len(highest) > 2 and shape[:2] == highest[:2]]
+    fitting = [n for n, shape in shapes.items() if len(highest) > 2 and shape[:2] == highest[:2]]
+    # Beside K1 and K3, the matrices M and C are the mass and the damping.
+    letters = {name[0] for name in fitting if len(shapes[name]) > 2}
+    alike = [name for name in fitting if name[0] in letters]
+    return alike if any(len(shapes[name]) == 2 for name in alike) else fitting
+
+
+def are_all_forms(found: arrays.Arrays) -> bool:
+    """Whether every array is n by n, or n by n by n, and so on, as no samples would be."""
+    sizes = {size for shape in arrays.shapes(found).values() for size in shape}
+    return len(sizes) == 1 and len(candidates(found)) > 1 and arrays.are_unnamed(found)
 
 
 def lone_form(found: arrays.Arrays) -> list[str]:

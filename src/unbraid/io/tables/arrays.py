@@ -130,6 +130,11 @@ def _role(name: str) -> str:
     return next((role for role, names in _USUAL.items() if _split(name)[1] in names), "")
 
 
+def are_unnamed(given: Arrays) -> bool:
+    """Whether no array has a name that is usual for samples, such as X or values."""
+    return not any(map(_role, shapes(given)))
+
+
 def _is_numbered(name: str) -> bool:
     return any(pattern.fullmatch(name) for pattern in _NUMBERED.values())
 

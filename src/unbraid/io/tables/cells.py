@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
@@ -40,6 +41,8 @@ _TRUTHS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1.0),
     **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
 }
+# These may be true and false, or two categories.
+_ANSWERS = ({"t", "f"}, {"y", "n"}, {"yes", "no"}, {"on", "off"}, {"ja", "nein"}, {"oui", "non"})
 _MISSING = {
     "",
     "na",
@@ -60,7 +63,8 @@ _WHOLE = re.compile(r"[-+]?[0-9]+")
 _REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 # Text that stands for a quantity, with what to say if it is used as a number.
 _QUANTITIES = {
-    rf"\(?[-+]?(?:{_REAL} ?[-+] ?)?{_REAL}\*?(?:[ijIJ]|im)\)?": COMPLEX.why,
+    rf"\(?[-+]?(?:{_REAL} ?[-+] ?)?{_REAL}[* ]?(?:[ijIJ]|im)\)?": COMPLEX.why,
+    rf"[A-Za-z_.]+[0-9]*\(\[*'?[-+]?{_REAL}'?\]*(?:, .*)?\)": "write the number alone",
     r"=[-+( ]*(?:\$?[A-Za-z]{1,3}\$?[0-9]|[A-Za-z.]+\(|[0-9.\[]).*": (
         "it is a formula, with no computed value"
     ),
@@ -135,6 +139,11 @@ def is_whole(cell: object) -> bool:
 def is_truth(cell: object) -> bool:
     """Whether it says true or false."""
     return isinstance(cell, bool | np.bool_) or (isinstance(cell, str) and cell.lower() in _TRUTHS)
+
+
+def are_answers(column: Iterable[object]) -> bool:
+    """Whether the cells are yes and no, T and F, or a like pair."""
+    return {str(cell).lower() for cell in column} - _MISSING in _ANSWERS
 
 
 def is_data(cell: object) -> bool:

@@ -51,6 +51,13 @@ def describes(lower: Sequence[object], upper: Sequence[object]) -> bool:
     return bool(plain) and unit_share(lower) >= unit_share(upper) + 1 / 3
 
 
+def unmangled(row: Sequence[object]) -> list[object]:
+    """Undoes pandas' renaming of repeated numbers: 0, 1, 0.1, 1.1 becomes 0, 1, 0, 1."""
+    texts, stems = list(map(str, row)), [str(cell).partition(".")[0] for cell in row]
+    renamed = [f"{s}.{n}" if (n := stems[:k].count(s)) else s for k, s in enumerate(stems)]
+    return list[object](stems) if texts == renamed != stems else list(row)
+
+
 def count_up(row: Sequence[object]) -> bool:
     """Whether the cells number columns: from 0 or 1 upward, and perhaps from there again."""
     if not row or not all(map(cells.is_whole, row)):

@@ -52,10 +52,23 @@ def joined(parts: list[tuple[str, Table]]) -> Joined:
                 f"{name} has {counted(len(first.rows), 'row')} of data, but {other_name} has "
                 f"{len(other.rows)}; they are paired row for row"
             )
+        _require_same_gaps((name, first), (other_name, other))
     table = Joined([], [], first.rows, first.unit)
     for place, (name, part) in enumerate(parts):
         _append(table, name, part, parts[:place])
     return table
+
+
+def _require_same_gaps(*sides: tuple[str, Table]) -> None:
+    """Rows that are skipped at different places would shift the rows between them."""
+    a, b = (set(np.flatnonzero(np.diff(table.rows) > 1)) for _, table in sides)
+    if a and b and a != b and max(len(a), len(b)) < len(sides[0][1].rows) - 1:
+        row = min(a ^ b)
+        name, table = sides[row in b]
+        raise InputError(
+            f"the rows may not pair up: {name} has no data in {table.unit} {table.rows[row] + 1}, "
+            "and the other file has its gaps elsewhere; fill them in, or remove them"
+        )
 
 
 def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Table]]) -> None:
@@ -115,11 +128,13 @@ def _row_labels(table: Table) -> list[int | None]:
     """The column that labels the rows, or None for a frame's index; empty if there is neither."""
     if len(table.names) > 1 and table.is_index(0):
         return [0]
-    if len(table.names) > 1 and not table.names[0]:
-        labels = _cells(table, 0)
-        whole = all(isinstance(x, str) or cells.is_whole(x) for x in labels)
-        if whole and len(set(labels)) == len(labels) > 2:
-            return [0]
+    for column, name in enumerate(table.names if len(table.names) > 1 else ()):
+        named = bool(_IDENTIFIER.search(name)) and (bool(name) or column == 0)
+        if named or cells.kind(table.columns[column][0]) == "text":
+            labels = _cells(table, column)
+            whole = all(isinstance(x, str) or cells.is_whole(x) for x in labels)
+            if whole and len(set(labels)) == len(labels) > 2:
+                return [column]
     return [None] * (table.index is not None)
 
 

@@ -58,8 +58,15 @@ def usual(rows: Iterable[Row]) -> list[Row]:
 def laid_out(rows: list[Row], header: int | None, unit: str) -> Table:
     blank, rows = [row for row in rows if not row.cells], [row for row in rows if row.cells]
     if not (typical := usual(ends(rows))):
-        raise InputError("there are no rows of numbers" if rows else "it is empty")
+        marked = " outside the lines that are marked as comments" * any(r.comment for r in rows)
+        raise InputError(f"there are no rows of numbers{marked}" if rows else "it is empty")
     found = _Layout(rows, typical, unit)
+    if found.room == 1:
+        # In a single column, an empty cell is a missing value like any other.
+        first = next(row.number for row in rows if found.is_clean(row))
+        gaps = [row for row in blank if first < row.number < rows[-1].number and not row.comment]
+        rows = sorted([*rows, *(Row(row.number, [""], 1) for row in gaps)], key=lambda r: r.number)
+        found, blank = _Layout(rows, typical, unit), [row for row in blank if row not in gaps]
     table = found.table(header)
     inner = [row for row in blank if table.rows[0] < row.number < table.rows[-1]]
     found.skipped(table, inner, "with only empty cells")
@@ -96,6 +103,8 @@ class _Layout:
     def names(self, row: Row) -> list[str] | None:
         """The row as a header, if it has the width of one."""
         names = [cells.as_name(cell) for cell in row.cells]
+        if names[self.width :] == ["Comment"]:  # LabVIEW's, over a column that it leaves out
+            names.pop()
         if len(names) == row.length == self.width - 1 and self.labelled():
             return ["", *names]
         indexed = not names[0] and all(names[1:]) and len(names) == self.width
@@ -145,8 +154,18 @@ class _Layout:
             )
         self.skipped(table, self.rows[: start if at is None else at], "above the table")
         self.skipped(table, self.rows[start if at is None else at + 1 : start], "below the header")
+        if at is not None and self.is_unit_one(start):
+            table.warnings.append(
+                f"Took {self.unit} {self.rows[start].number} for data; remove it if it holds units."
+            )
         self.fill(table, self.rows[start:], None if at is None else self.rows[at])
         return table
+
+    def is_unit_one(self, at: int) -> bool:
+        """Whether that row is all ones, as pure numbers' units are, and no other has an integer."""
+        rows = self.rows[at : at + SAMPLE]
+        ones = len(rows) > 2 and {str(cell) for cell in rows[0].cells} == {"1"}
+        return ones and not any(cells.is_whole(cell) for row in rows[1:] for cell in row.cells)
 
     def given_header(self, number: int) -> int:
         at = next((at for at, row in enumerate(self.rows) if row.number == number), None)
@@ -182,6 +201,11 @@ class _Layout:
     def is_below(self, at: int, words: list[int]) -> bool:
         """Whether that row describes the names in the row above it, as units do."""
         upper, lower = self.rows[at - 1], self.rows[at]
+        if any(k >= len(upper.cells) or upper.cells[k] == "" for k in self.numeric[1:]):
+            # A row with gaps is a title, if the one below it can be names.
+            return headings.unit_share(lower.cells) > 0.5 and headings.describes(
+                lower.cells, upper.cells
+            )
         if at in words and at - 1 not in words:
             # Below a comment, names are likelier than units, so these must be beyond doubt.
             return headings.unit_share(lower.cells) > max(0.5, headings.unit_share(upper.cells))
@@ -210,7 +234,7 @@ class _Layout:
         others = [other for other in self.typical if other.number > row.number]
         if not others:
             return None
-        labels = [cell for cell in row.cells if cell != ""]
+        labels = headings.unmangled([cell for cell in row.cells if cell != ""])
         counting = headings.count_up(labels)
         if row.cells[0] == "" and len(labels) == self.width - 1:
             firsts = [other.cells[0] for other in others[:SAMPLE]]

@@ -1,13 +1,14 @@
 """Finds rows that only summarise the others, such as a sum, or a mean and a deviation.
 
 A row whose numbers are statistics of the other rows is skipped with a warning. One that is only
-labelled as such is refused, since it may be either.
+labelled as such is refused, since it may be either, and so is one amid other rows.
 """
 
 import math
 import re
 from collections.abc import Iterator
 from decimal import Decimal
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,15 +21,21 @@ from unbraid.numerics.linalg import Array
 _TOTALS = r"(?:(?:grand|sub|column)[ -]?)?(?:totals?|sums?|totale|summe|gesamt|somme|suma|Σ|∑)"
 _MOMENTS = (
     r"(?:(?:arithmetic|overall|sample) )?(?:means?|averages?|avg|mittelwert|moyenne|promedio"
-    r"|median|variance|count|s\.?d|st(?:andard|d)?[. _]*(?:dev(?:iation)?|err(?:or)?)(?:\.?[sp])?"
+    r"|median|variance|count|s\.d|sd(?= ?[:=])"
+    r"|st(?:andard|d)?[. _]*(?:dev(?:iation)?|err(?:or)?)(?:\.?[sp])?"
     r"|std|stabw|[ée]cart[- ]type)"
 )
 # These may name a load case just as well, so alone they prove nothing.
-_OTHERS = r"min(?:imum)?|max(?:imum)?|range|var|n|se|sem|cv|rms|mode|media|q[13]|iqr|[0-9]{1,2} ?%"
+_OTHERS = (
+    r"min(?:imum)?|max(?:imum)?|range|var|n|s[de]|sem|cv|rms|mode|media|q[13]|iqr|[0-9]{1,2} ?%"
+    r"|p(?:ea)?k?[- ]?(?:to[- ])?p(?:ea)?k?"
+)
 _ENDING = r"\.?(?: ?(?:values?|\(.*\)|of .*))? ?[:=]?"
 _TOTAL = re.compile(rf"(?i){_TOTALS}{_ENDING}")
 _SUMMARY = re.compile(rf"(?i)(?:{_TOTALS}|{_MOMENTS}){_ENDING}")
 _STATISTIC = re.compile(rf"(?i)(?:{_TOTALS}|{_MOMENTS}|{_OTHERS}){_ENDING}")
+# A spreadsheet's subtotal follows its group, and has the group's label and the statistic's.
+_SUBTOTAL = re.compile(rf"(?i)(.+) (?:{_TOTALS}|{_MOMENTS}|min|max|var|product|ergebnis)")
 # The most rows of statistics that are looked for, and the fewest samples that they summarise.
 _MOST_ROWS, _LEAST_SAMPLES = 12, 3
 # Without a label, the agreement must be less likely than this to have come by chance.
@@ -45,12 +52,18 @@ def remove_summaries(table: Table) -> None:
         return
     while len(table.rows) > _LEAST_SAMPLES and (found := _summary_rows(table)):
         numbers = [str(table.rows[row]) for row in found]
+        if found.start and found.stop < len(table.rows):
+            raise InputError(
+                f"{table.unit} {numbers[0]} holds a statistic of the rows above it, so the rows "
+                "from there on may be no samples; remove those that are not"
+            )
         one = len(numbers) == 1
         table.warnings.append(
             f"Skipped {table.unit}{'s' * (not one)} {listing(numbers)}, which "
             f"{'holds' if one else 'hold'} only sums or other statistics of the rest."
         )
         table.keep(slice(found.start) if found.start else slice(found.stop, None))
+    _refuse_subtotals(table)
     _refuse_labelled(table)
 
 
@@ -58,18 +71,22 @@ def _summary_rows(table: Table) -> range | None:
     count = len(table.rows)
     closing = [range(k, count) for k in range(max(count - _MOST_ROWS, _LEAST_SAMPLES), count)]
     # For each candidate block, the logarithm of the odds against chance in each of its rows.
-    odds = {rows: np.zeros(len(rows)) for rows in (*closing, range(1))}
+    singles = (rows[:1] for rows in closing)
+    odds = {rows: np.zeros(len(rows)) for rows in (*closing, range(1), *singles)}
+    unexplained = set[range]()
     labelled = {row for rows in odds for row in rows if _label(table, row, _STATISTIC)}
     for column in _numeric_columns(table):
         for rows in list(odds):
             rest = column[: rows.start] if rows.start else column[rows.stop :]
             found = _agreement(column[rows.start : rows.stop], rest[np.isfinite(rest)])
+            unexplained |= {rows} if np.isnan(found).any() else set()
             # Labelled rows may hold statistics that are not known here, beside some that are.
             odds[rows] += np.where(np.isnan(found) & np.isin(rows, [*labelled]), 0, found)
             if np.isnan(odds[rows]).any():
                 del odds[rows]
         if not odds:
             return None
+    usual = _has_statistical_names(table)
     for rows, evidence in odds.items():
         # Where a block has labels, a row without one is a sample that happens to be an extreme.
         certain, named = evidence > -math.log(_CHANCE), np.isin(rows, [*labelled])
@@ -78,6 +95,9 @@ def _summary_rows(table: Table) -> range | None:
         ):
             return rows
         if named.all() and evidence.max() > -math.log(_CHANCE) / 2:
+            return rows
+        # A load case may be named Max, but is hardly the maximum of the others in every column.
+        if named.all() and rows.stop == count and rows not in unexplained and not usual:
             return rows
     return None
 
@@ -118,9 +138,10 @@ def _agreement(given: Array, samples: Array) -> Array:
         total, mean, variance = samples.sum(), samples.mean(), samples.var(ddof=1)
         low, high = samples.min(), samples.max()
         variances = np.array([variance, variance * (N - 1) / N])
-        moments = np.r_[total, mean, np.sqrt(variances), np.sqrt(variance / N), variances]
+        rms = np.sqrt(variances[1] + mean**2)
+        moments = np.r_[total, mean, rms, np.sqrt(variances), np.sqrt(variance / N), variances]
         # Samples that were rounded for show move each statistic by this many of their last digits.
-        gains = np.r_[math.sqrt(N), np.full(4, 1 / math.sqrt(N)), 2 * np.sqrt(variances / N)]
+        gains = np.r_[math.sqrt(N), np.full(5, 1 / math.sqrt(N)), 2 * np.sqrt(variances / N)]
         largest = np.sort(np.abs(samples[:_SAMPLE]))[-_MOST_ROWS:]
         slack = gains * np.median([_last_digit(x) for x in largest])
         slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)))
@@ -158,10 +179,26 @@ def _label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
     return word if word is not None and pattern.fullmatch(word.strip()) else None
 
 
+def _has_statistical_names(table: Table) -> bool:
+    """Whether the samples themselves go by such names as min and max."""
+    return all(_label(table, row, _STATISTIC) for row in (0, len(table.rows) // 2))
+
+
+def _refuse_subtotals(table: Table) -> None:
+    for column in (c for c in table.columns[:_SAMPLE] if not isinstance(c, np.ndarray)):
+        for row, (above, cell) in enumerate(pairwise(column), start=1):
+            spaced = isinstance(cell, str) and " " in cell
+            if spaced and (match := _SUBTOTAL.fullmatch(str(cell))) and match[1] == str(above):
+                raise InputError(
+                    f"{table.unit} {table.rows[row]}: {cell!r} is a subtotal, and no sample; "
+                    "remove such rows"
+                )
+
+
 def _refuse_labelled(table: Table) -> None:
     """A closing row with the name of a statistic, or a total anywhere, unless it is usual."""
     count = len(table.rows)
-    if _label(table, 0, _STATISTIC) and _label(table, count // 2, _STATISTIC):
+    if _has_statistical_names(table):
         return
     closing = count
     while closing > 1 and _label(table, closing - 1, _STATISTIC):
@@ -173,7 +210,11 @@ def _refuse_labelled(table: Table) -> None:
         for row, cell in enumerate(column)
         if isinstance(cell, str) and _TOTAL.fullmatch(cell)
     )
-    closers = [row for row in range(closing, count) if _label(table, row, _SUMMARY)]
+    closers = [
+        row for row in range(max(count - _MOST_ROWS, 0), count) if _label(table, row, _SUMMARY)
+    ]
+    if any(_label(table, row, _SUMMARY) for row in range(min(count // 2, _SAMPLE))):
+        closers = [row for row in closers if row >= closing]
     # A total in every few rows may be a category of its own.
     for row in closers + totals * (3 * len(totals) < count):
         if label := _label(table, row, _SUMMARY):
@@ -181,3 +222,9 @@ def _refuse_labelled(table: Table) -> None:
                 f"{table.unit} {table.rows[row]}: {label!r} is no sample; remove the row, or "
                 "rename it if it is one"
             )
+    doubtful = [f"{table.rows[k]} ({_label(table, k, _STATISTIC)})" for k in range(closing, count)]
+    if doubtful and closing > _LEAST_SAMPLES:
+        table.warnings.append(
+            f"Took {table.unit}{'s' * (len(doubtful) > 1)} {listing(doubtful)} for data; remove "
+            "any that is a statistic of the other rows."
+        )

@@ -18,7 +18,7 @@ Column = Array | Sequence[object]
 # Cells of each column that are searched for signs of its kind and of its decimal mark.
 _SAMPLE = 1000
 _INDEX_NAME = re.compile(
-    r"(?i)unnamed: ?0|index|idx|id|run|row|case|obs|term"
+    r"(?i)unnamed: ?0|index|idx|id|run|row|case|obs|term|record"
     r"|(?:sample|row|run)[ _]?(?:id|no\.?|names?)?"
     r"|no\.?|nr\.?|#|\.{3}1"
 )
