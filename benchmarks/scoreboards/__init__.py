@@ -1,0 +1,1 @@
+"""Scores on real and simulated tables and on dynamic systems, with no options."""

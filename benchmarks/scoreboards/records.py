@@ -1,0 +1,83 @@
+"""unbraid on 11 dynamic systems.
+
+python -m benchmarks.scoreboards.records --data FOLDER --seeds 3 -j 2 [TASK ...]
+
+A score is the RMS error of a free run on a test record, after the first outputs, which the model
+may see. It is averaged over the outputs, and divided by the system's target.
+"""
+
+import json
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import gmean
+
+from benchmarks.scoreboards import running
+from benchmarks.scoreboards.record_systems import MEASURED, SIMULATED
+from benchmarks.scoreboards.running import Runs, by_task
+from unbraid import dynamics
+
+# No run counts as worse than this many times its target, so that a divergence stays finite.
+WORST_RATIO = 100
+# A run is broken if its error is this many times the output's deviation, or is not finite.
+BROKEN = 3
+
+
+def run(load: Callable, seed: int, folder: Path | None, entry: str, options: dict) -> dict:
+    system = load(folder)
+    inputs, outputs = map(list, zip(*system.train, strict=True))
+    start = time.process_time()
+    result = getattr(dynamics, entry)(inputs, outputs, seed=seed, **options)
+    seconds, given = time.process_time() - start, system.start
+    errors = []
+    for u, y in system.test:
+        misses = np.reshape(result.model.simulate(u, y_start=y[:given]), y.shape) - y
+        errors.append(np.sqrt(np.mean(misses[given:] ** 2, axis=0)))
+    rms = np.nan_to_num([np.mean(error) for error in errors], nan=np.inf, posinf=np.inf)
+    relative = np.mean(errors[0] / system.test[0][1][given:].std(axis=0))
+    return {
+        "rms": rms.tolist(),
+        "score": float(gmean(np.minimum(rms / system.target, WORST_RATIO))),
+        "surprise": float(np.nan_to_num(relative / np.mean(result.error), nan=np.inf)),
+        "broken": bool(not relative < BROKEN or not np.isfinite(rms).all()),
+        "parameters": result.model.n_parameters,
+        "seconds": round(seconds, 1),
+    }
+
+
+def board(runs: Runs) -> dict[str, float]:
+    """Print a row for each system, and return the figures for all runs."""
+    columns = {field: by_task(runs, field) for field in next(iter(runs.values()))}
+    print("| system | median error | over target | worst | broken | parameters | s |")
+    for name, scores in columns["score"].items():
+        errors = ", ".join(f"{error:.3g}" for error in np.median(columns["rms"][name], axis=0))
+        ratios = f"{np.median(scores):.3g} | {scores.max():.3g} | {columns['broken'][name].sum()}"
+        sizes = (f"{np.median(columns[field][name]):.0f}" for field in ("parameters", "seconds"))
+        print(f"| {name} | {errors} | {ratios} | {' | '.join(sizes)} |")
+    figures = {
+        "runs": len(runs),
+        "over the target": gmean([run["score"] for run in runs.values()]),
+        "broken": sum(run["broken"] for run in runs.values()),
+        "over three times the stated error": sum(run["surprise"] >= 3 for run in runs.values()),
+    }
+    print(*(f"{name}: {value:.3g}" for name, value in figures.items()), sep="\n")
+    return figures
+
+
+def main(arguments: list[str] | None = None) -> dict[str, float]:
+    parser = running.parser_for(__doc__, MEASURED | SIMULATED)
+    parser.add_argument("--entry", default="fit_narx", help="the function of unbraid.dynamics")
+    given = parser.parse_args(arguments)
+    fit = partial(run, folder=given.data, entry=given.entry, options=given.options)
+    runs = running.run_all(given, running.chosen(given, MEASURED, SIMULATED), fit)
+    figures = board(runs)
+    if given.against:
+        running.compare(runs, json.loads(given.against.read_text()), "score")
+    return figures
+
+
+if __name__ == "__main__":
+    main()
