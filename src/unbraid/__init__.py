@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from unbraid.export.symbolic import to_sympy
     from unbraid.export.targets import export, to_torch
     from unbraid.fit.effort import Progress
+    from unbraid.functions.blackbox.sampling import SamplingError, sample
     from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
     from unbraid.functions.samples import Samples
-    from unbraid.functions.sampling import SamplingError, sample
     from unbraid.io.load import load
     from unbraid.io.read import read
     from unbraid.model.blocks import Block, BlockModel
@@ -92,7 +92,7 @@ _HOMES = {
     "functions.formula": ("Formula",),
     "functions.polynomial": ("Polynomial",),
     "functions.samples": ("Samples",),
-    "functions.sampling": ("SamplingError", "sample"),
+    "functions.blackbox.sampling": ("SamplingError", "sample"),
     "io.load": ("load",),
     "io.read": ("read",),
     "model.blocks": ("Block", "BlockModel"),

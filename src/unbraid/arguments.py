@@ -10,9 +10,9 @@ from unbraid.fit.drawing import at_points, from_polynomial
 from unbraid.fit.holdout import from_samples
 from unbraid.fit.problem import MAX_DEGREE, Problem, Request
 from unbraid.functions import checks, foreign
+from unbraid.functions.blackbox.sampling import Bounds, sample
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
-from unbraid.functions.sampling import Bounds, sample
 from unbraid.numerics.threads import one_thread
 from unbraid.verdict.coverage import blind_spot
 

@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse
 
 from unbraid import InputError, ReadWarning, Samples, limits, read
-from unbraid.io.tables.arrays import array_named, shapes
-from unbraid.io.tables.opening import Dialect, binary_content, decoded
+from unbraid.io.arrays.tabulation import array_named, shapes
+from unbraid.io.opening import Dialect, binary_content, decoded
 
 h5py = pytest.importorskip("h5py")
 

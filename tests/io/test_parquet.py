@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from unbraid import InputError, ReadWarning, Samples, limits, read
-from unbraid.io.tables.opening import Dialect, binary_content
+from unbraid.io.opening import Dialect, binary_content
 
 pa = pytest.importorskip("pyarrow")
 pq = pytest.importorskip("pyarrow.parquet")

@@ -13,7 +13,7 @@ from unbraid.functions.foreign.common import holds
 from unbraid.io import sources
 from unbraid.io.columns import Choice
 from unbraid.io.interpret import interpreted
-from unbraid.io.tables.opening import Dialect
+from unbraid.io.opening import Dialect
 from unbraid.model import files
 
 

@@ -11,13 +11,14 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.formula import function_of
 from unbraid.functions.grammar import parser
-from unbraid.io import channels, columns, load, records
+from unbraid.io import channels, columns, load, opening, records
 from unbraid.io import tensors as forms
+from unbraid.io.arrays import tabulation
 from unbraid.io.columns import Choice
 from unbraid.io.interpret import Reading, interpreted, points
+from unbraid.io.opening import Dialect
 from unbraid.io.roles import Choices
-from unbraid.io.tables import arrays, delimited, frames, joining, opening, summaries
-from unbraid.io.tables.opening import Dialect
+from unbraid.io.tables import delimited, frames, joining, summaries
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 from unbraid.numerics.linalg import Array
@@ -86,7 +87,7 @@ def from_several(
     return interpreted(joining.joined(parts) if len(parts) > 1 else parts[0][1], choices, drop)
 
 
-def of_arrays(found: arrays.Arrays, choices: Choices, dialect: Dialect, drop: bool) -> Reading:
+def of_arrays(found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool) -> Reading:
     wanted = columns.words(choices.get("tensors")) or ([] if choices else forms.lone_form(found))
     if wanted:
         require_only(choices, dialect, ("tensors", "inputs", "outputs"), "a sum of tensors")
@@ -95,7 +96,7 @@ def of_arrays(found: arrays.Arrays, choices: Choices, dialect: Dialect, drop: bo
     try:
         if not choices and forms.are_all_forms(found):
             raise InputError("the arrays do not look like samples")
-        table = arrays.from_arrays(found, _words(choices))
+        table = tabulation.from_arrays(found, _words(choices))
         table.decimal = dialect.decimal
         return interpreted(table, choices, drop)
     except InputError as error:
@@ -115,7 +116,7 @@ def samples_table(
     if isinstance(source, bytes) and name is not None:
         table = _table(source, name, dialect, _words(choices))
     elif isinstance(source, Mapping | np.ndarray):
-        table = arrays.from_arrays(arrays_in_memory(source), _words(choices))
+        table = tabulation.from_arrays(arrays_in_memory(source), _words(choices))
     elif is_frame(source):
         table = frames.from_frame(source)
     else:
@@ -172,7 +173,7 @@ def _table(data: bytes, name: str, dialect: Dialect, wanted: list[str]) -> Table
     if (found := opening.binary_content(data, name, dialect)) is None:
         text, doubts = _text(data, name, dialect, table=True)
         return opening.text_table(text, dialect, doubts)
-    return found if isinstance(found, Table) else arrays.from_arrays(found, wanted)
+    return found if isinstance(found, Table) else tabulation.from_arrays(found, wanted)
 
 
 @contextmanager

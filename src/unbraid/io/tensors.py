@@ -8,16 +8,16 @@ from unbraid.functions.forms import tensor_terms
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import listing
-from unbraid.io.tables import arrays
+from unbraid.io.arrays import tabulation
 
 Names = tuple[str, ...] | None
 
 
 def polynomial_of(
-    found: arrays.Arrays, wanted: list[str], inputs: Names, outputs: Names
+    found: tabulation.Arrays, wanted: list[str], inputs: Names, outputs: Names
 ) -> Polynomial:
     """The sum of the forms of the arrays that have these names, or match these patterns."""
-    shapes = arrays.shapes(found)
+    shapes = tabulation.shapes(found)
     names = [
         name
         for word in wanted
@@ -27,7 +27,7 @@ def polynomial_of(
     ]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"tensors names {repeated[0]} twice")
-    tensors = {name: arrays.array_named(found, name) for name in names}
+    tensors = {name: tabulation.array_named(found, name) for name in names}
     _require_degrees({name: K.shape for name, K in tensors.items()})
     # MATLAB saves a constant (n,) as a column.
     if any(K.shape[1:2] > (1,) for K in tensors.values()):
@@ -51,9 +51,11 @@ def _require_degrees(shapes: dict[str, tuple[int, ...]]) -> None:
         )
 
 
-def candidates(found: arrays.Arrays) -> list[str]:
+def candidates(found: tabulation.Arrays) -> list[str]:
     """The arrays that could be a polynomial's tensors, if one has a degree above 1."""
-    shapes = {n: s for n, s in arrays.shapes(found).items() if len(set(s[1:])) == 1 and s[1] > 1}
+    shapes = {
+        n: s for n, s in tabulation.shapes(found).items() if len(set(s[1:])) == 1 and s[1] > 1
+    }
     highest = max(shapes.values(), key=len, default=())
     fitting = [n for n, shape in shapes.items() if len(highest) > 2 and shape[:2] == highest[:2]]
     # Beside K1 and K3, the matrices M and C are the mass and the damping.
@@ -62,13 +64,13 @@ def candidates(found: arrays.Arrays) -> list[str]:
     return alike if any(len(shapes[name]) == 2 for name in alike) else fitting
 
 
-def are_all_forms(found: arrays.Arrays) -> bool:
+def are_all_forms(found: tabulation.Arrays) -> bool:
     """Whether every array is n by n, or n by n by n, and so on, as no samples would be."""
-    sizes = {size for shape in arrays.shapes(found).values() for size in shape}
-    return len(sizes) == 1 and len(candidates(found)) > 1 and arrays.are_unnamed(found)
+    sizes = {size for shape in tabulation.shapes(found).values() for size in shape}
+    return len(sizes) == 1 and len(candidates(found)) > 1 and tabulation.are_unnamed(found)
 
 
-def lone_form(found: arrays.Arrays) -> list[str]:
+def lone_form(found: tabulation.Arrays) -> list[str]:
     """The file's only array, if it is a tensor with too many axes to be samples."""
-    shapes = arrays.shapes(found)
+    shapes = tabulation.shapes(found)
     return [name for name in candidates(found) if len(shapes) == 1 and len(shapes[name]) > 3]

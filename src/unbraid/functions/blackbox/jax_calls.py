@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.functions.calls import ROUNDINGS, Caller
-from unbraid.functions.versions import SINGLE, Choice, Version
+from unbraid.functions.blackbox.calls import ROUNDINGS, Caller
+from unbraid.functions.blackbox.versions import SINGLE, Choice, Version
 from unbraid.numerics.linalg import EPSILON, Array
 
 Function = Callable[..., Any]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid import limits
-from unbraid.io.tables.stored import DEPTH, MEMBERS, TEXT, Found, Stored, in_memory
+from unbraid.io.arrays.stored import DEPTH, MEMBERS, TEXT, Found, Stored, in_memory
 
 OBJECT = "a MATLAB object such as a table; save it with table2array or writetable"
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions import checks, differences
-from unbraid.functions.calls import Caller, Failure
+from unbraid.functions import checks
+from unbraid.functions.blackbox import differences
+from unbraid.functions.blackbox.calls import Caller, Failure
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
 from unbraid.numerics.linalg import EPSILON, Array

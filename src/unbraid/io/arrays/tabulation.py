@@ -18,8 +18,8 @@ import numpy as np
 from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
+from unbraid.io.arrays.stored import Stored, catalogued
 from unbraid.io.tables import cells, frames
-from unbraid.io.tables.stored import Stored, catalogued
 from unbraid.io.tables.table import Table, Variable
 
 # An array, or a phrase for what stands in its place, such as "a cell array".

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import autodiff, checks, design, labels, modules, repeatability
-from unbraid.functions.calls import Caller, Failure
+from unbraid.functions import checks, labels
+from unbraid.functions.blackbox import autodiff, design, modules, repeatability
+from unbraid.functions.blackbox.calls import Caller, Failure
+from unbraid.functions.blackbox.recognition import FRAMEWORKS
+from unbraid.functions.blackbox.survey import Survey
 from unbraid.functions.frozen import revised
-from unbraid.functions.recognition import FRAMEWORKS
 from unbraid.functions.samples import Samples
-from unbraid.functions.survey import Survey
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array
 from unbraid.numerics.workers import Workers

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbraid.io.tables import conventions
-from unbraid.io.tables.stored import TEXT, Found, Stored
+from unbraid.io.arrays import conventions
+from unbraid.io.arrays.stored import TEXT, Found, Stored
 
 SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
 _TYPES = dict(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from unbraid import InputError, RepeatabilityWarning, SamplingError, sample
-from unbraid.functions import torch_calls
+from unbraid.functions.blackbox import torch_calls
 
 torch = pytest.importorskip("torch")
 prune = pytest.importorskip("torch.nn.utils.prune")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from unbraid.errors import missing_extra
-from unbraid.io.tables import conventions, netcdf
-from unbraid.io.tables.conventions import text_of
-from unbraid.io.tables.stored import DEPTH, MEMBERS, TEXT, Found, Stored
+from unbraid.io.arrays import conventions, netcdf
+from unbraid.io.arrays.conventions import text_of
+from unbraid.io.arrays.stored import DEPTH, MEMBERS, TEXT, Found, Stored
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from unbraid.errors import missing_extra
-from unbraid.functions import jax_calls, modules, torch_calls, versions
-from unbraid.functions.calls import Caller
-from unbraid.functions.recognition import FRAMEWORKS, recognised
-from unbraid.functions.survey import Survey
-from unbraid.functions.versions import Version
+from unbraid.functions.blackbox import jax_calls, modules, torch_calls, versions
+from unbraid.functions.blackbox.calls import Caller
+from unbraid.functions.blackbox.recognition import FRAMEWORKS, recognised
+from unbraid.functions.blackbox.survey import Survey
+from unbraid.functions.blackbox.versions import Version
 from unbraid.numerics.linalg import EPSILON, Array
 
 Function = Callable[..., Any]

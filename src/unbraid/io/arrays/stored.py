@@ -14,8 +14,8 @@ import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.io.tables import conventions
-from unbraid.io.tables.conventions import Decoded
+from unbraid.io.arrays import conventions
+from unbraid.io.arrays.conventions import Decoded
 
 # Structs within structs, and groups within groups.
 DEPTH = 8

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from unbraid.functions import modules
-from unbraid.functions.versions import Version
+from unbraid.functions.blackbox import modules
+from unbraid.functions.blackbox.versions import Version
 from unbraid.numerics.linalg import Array
 
 Function = Callable[..., Any]

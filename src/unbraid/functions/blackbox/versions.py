@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbraid.functions.calls import ROUNDINGS, Caller
+from unbraid.functions.blackbox.calls import ROUNDINGS, Caller
 from unbraid.numerics.linalg import EPSILON, Array
 
 SINGLE = float(np.finfo(np.float32).eps)

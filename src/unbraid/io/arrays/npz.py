@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from unbraid import limits
-from unbraid.io.tables.stored import Found, Stored
+from unbraid.io.arrays.stored import Found, Stored
 
 
 def from_npz(archive: zipfile.ZipFile) -> Found:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.io.tables import arrays, delimited, hdf5, matlab, netcdf, npz, parquet, workbook
-from unbraid.io.tables.stored import Catalogue
+from unbraid.io.arrays import hdf5, matlab, netcdf, npz, tabulation
+from unbraid.io.arrays.stored import Catalogue
+from unbraid.io.tables import delimited, parquet, workbook
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 
@@ -66,7 +67,7 @@ class Dialect:
         return _SEPARATOR_WORDS.get(self.separator or "", self.separator)
 
 
-def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | arrays.Arrays | None:
+def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | tabulation.Arrays | None:
     """A sheet or named arrays, which are read on demand; None if this may be text."""
     if data.startswith((b"PK\3\4", b"PK\5\6")):
         with _undamaged("workbook or npz archive"):
@@ -92,7 +93,7 @@ def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | arrays.A
     return None
 
 
-def _archived(data: bytes, dialect: Dialect) -> Table | arrays.Arrays:
+def _archived(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if "[Content_Types].xml" in archive.namelist():
         limits.require_bytes(sum(part.file_size for part in archive.infolist()), "it unpacks to")

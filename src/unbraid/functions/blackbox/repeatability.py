@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from unbraid.errors import RepeatabilityWarning
-from unbraid.functions import modules
-from unbraid.functions.calls import ROUNDINGS, Caller, Failure
-from unbraid.functions.survey import Survey
+from unbraid.functions.blackbox import modules
+from unbraid.functions.blackbox.calls import ROUNDINGS, Caller, Failure
+from unbraid.functions.blackbox.survey import Survey
 from unbraid.numerics.linalg import Array, nonzero
 
 # One point in this many is asked for again, but no fewer and no more than these.

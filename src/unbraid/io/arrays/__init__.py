@@ -1,0 +1,1 @@
+"""Files of named arrays: npz, MATLAB, HDF5 and NetCDF."""
