@@ -12,16 +12,16 @@ import unbraid
 from benchmarks import peers, planted, real
 from benchmarks.peers import Function, Task
 from benchmarks.recovery import SAMPLES, SLOW, TARGET
-from unbraid.fit.effort import Effort
-from unbraid.fit.holdout import from_samples
-from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Objective
-from unbraid.fit.problem import Request
-from unbraid.fit.projection import Fit
-from unbraid.fit.restore import Branches, restore
-from unbraid.fit.scaling import scale, scaled
 from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics.optimiser import minimise
+from unbraid.problem.definition import Request
+from unbraid.problem.holdout import from_samples
+from unbraid.problem.scaling import scale, scaled
+from unbraid.search.budget import Budget
+from unbraid.static.restore import Branches, restore
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric
+from unbraid.varpro.objective import Objective
 
 FIRST_NINE = list(planted.FAMILIES)[:9]
 HARD = [name for name in planted.FAMILIES if name.startswith(("beyond", "frontier"))]
@@ -145,7 +145,7 @@ def floor(truth: planted.Problem, seed: int) -> float:
     balance = 1 / np.c_[data.Y.var(axis=0), data.J.var(axis=0)]
     metric = EntryMetric(data, False, balance / (balance.size * len(data.U)))
     V, W = scaling.directions.T @ truth.V, truth.W / scaling.output_scale[:, None]
-    fit = minimise(Fit(Objective(data, basis, Effort(), metric), V, W), steps=20, progress=1e-6)
+    fit = minimise(Fit(Objective(data, basis, Budget(), metric), V, W), steps=20, progress=1e-6)
     branches = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
     return truth.error(restore(branches, problem, scaling, linear=False))
 

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     )
     from unbraid.export.symbolic import to_sympy
     from unbraid.export.targets import export, to_torch
-    from unbraid.fit.effort import Progress
     from unbraid.functions.blackbox.sampling import SamplingError, sample
     from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
     from unbraid.model.model import Model
     from unbraid.model.spline import SplineBranch
     from unbraid.report.page import report
+    from unbraid.search.budget import Progress
     from unbraid.verdict.result import Result
     from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
     from unbraid.verdict.uncertainty import Uncertainty
@@ -88,7 +88,7 @@ _HOMES = {
     ),
     "export.symbolic": ("to_sympy",),
     "export.targets": ("export", "to_torch"),
-    "fit.effort": ("Progress",),
+    "search.budget": ("Progress",),
     "functions.formula": ("Formula",),
     "functions.polynomial": ("Polynomial",),
     "functions.samples": ("Samples",),

@@ -6,17 +6,8 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from unbraid import arguments
 from unbraid.classical import method as paper
 from unbraid.errors import JacobianWarning, ToleranceWarning
-from unbraid.fit.effort import Effort
-from unbraid.fit.holdout import from_samples
-from unbraid.fit.problem import Problem
-from unbraid.fit.readable import rational_answer
-from unbraid.fit.refit import refitted
-from unbraid.fit.restore import with_range
-from unbraid.fit.search import Search
-from unbraid.fit.workspace import Workspace
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -24,13 +15,21 @@ from unbraid.functions.samples import Samples
 from unbraid.model.rational import rounded
 from unbraid.numerics.threads import threads_for
 from unbraid.numerics.workers import Workers
+from unbraid.problem import arguments, validation
+from unbraid.problem.definition import Problem
+from unbraid.problem.holdout import from_samples
 from unbraid.progress import Bar, Listener, listening
-from unbraid.verdict import check
-from unbraid.verdict.jacobians import sound_with_the_jacobians
-from unbraid.verdict.judge import as_stopped, judge
+from unbraid.search.budget import Budget
+from unbraid.static.conclusion import as_stopped, judge
+from unbraid.static.exact.rational import rational_answer
+from unbraid.static.gradients import sound_with_the_jacobians
+from unbraid.static.noisy.refit import refitted
+from unbraid.static.recipe import Search
+from unbraid.static.restore import with_range
+from unbraid.static.setup import Workspace
+from unbraid.static.units import sound_in_the_users_units
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
-from unbraid.verdict.units import sound_in_the_users_units
 
 
 def decouple(
@@ -87,7 +86,7 @@ def decouple(
     rng, workers = checks.generator(seed), Workers(checks.job_count(n_jobs))
 
     with listening(progress) as listener:
-        effort = Effort(listener, seconds)
+        budget = Budget(listener, seconds)
         function, problem = arguments.posed(source, bounds, points, request, n_jobs)
         if method == "cpd":
             paper.require_unweighted(function)
@@ -97,23 +96,23 @@ def decouple(
                 space = Workspace(
                     problem,
                     request,
-                    tolerance=check.fit_tolerance(problem),
-                    measure=check.worst_error,
+                    tolerance=validation.fit_tolerance(problem),
+                    measure=validation.worst_error,
                     rng=rng,
-                    effort=effort,
+                    budget=budget,
                     workers=workers,
                 )
                 return _solve(function, space, method)
 
         def solve_anew(samples: Samples, share: float) -> Result:
-            effort.renew(share)
+            budget.renew(share)
             other = solve(from_samples(samples, request))
-            effort.pass_on_a_stop()
+            budget.pass_on_a_stop()
             return other
 
         result = solve(problem)
-        with effort.stoppable():
-            effort.pass_on_a_stop()
+        with budget.stoppable():
+            budget.pass_on_a_stop()
             if isinstance(function, Polynomial):
                 unbounded = bounds is None and points is None
                 if unbounded and result.status is Status.EXACT and not result.proved:
@@ -124,15 +123,15 @@ def decouple(
         result = revised(result, notes=(*result.notes, *function.notes))
     if result._evidence.warning:
         warnings.warn(result._evidence.warning, JacobianWarning, stacklevel=2)
-    if effort.stop is not None:
-        return as_stopped(result, effort.stop)
+    if budget.stop is not None:
+        return as_stopped(result, budget.stop)
     if result.status is Status.MISSED:
         warnings.warn(result.notes[0], ToleranceWarning, stacklevel=2)
     return result
 
 
 def _solve(source: Polynomial | Samples, space: Workspace, method: str) -> Result:
-    with space.effort.stoppable():
+    with space.budget.stoppable():
         if method == "cpd":
             paper.run(space)
         else:
@@ -145,18 +144,18 @@ def _solve(source: Polynomial | Samples, space: Workspace, method: str) -> Resul
 def _concluded(source: Polynomial | Samples, space: Workspace, method: str) -> Result:
     answer, problem = space.best_so_far(), space.problem
     model, advice = space.model(answer), [paper.REMARK] if method == "cpd" else []
-    may_go_on = space.effort.stop is None and not answer.degenerate
-    limit = check.exact_tolerance(problem)
+    may_go_on = space.budget.stop is None and not answer.degenerate
+    limit = validation.exact_tolerance(problem)
     if isinstance(source, Polynomial) and answer.error <= space.tolerance and may_go_on:
         rational = rational_answer(source, answer, model, space)
         # Far from 0, plain powers can lose the digits that a centred branch keeps.
         if rational is not None:
             proved = with_range(rounded(rational, source), problem)
-            if (error := check.held_out_error(proved, problem)).max() <= limit:
+            if (error := validation.held_out_error(proved, problem)).max() <= limit:
                 return judge(answer, proved, error, space, advice, rational=rational)
-    error = check.held_out_error(model, problem)
+    error = validation.held_out_error(model, problem)
     more_to_use = not problem.whole_box or problem.covariance is not None
     if may_go_on and more_to_use and method == "auto" and error.max() > limit:
-        with space.effort.granting():
+        with space.budget.extended():
             return judge(answer, model, error, space, advice, final=refitted(answer, space))
     return judge(answer, model, error, space, advice)

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol, runtime_checkable
 
 from unbraid.errors import InputError
-from unbraid.fit.effort import Progress
+from unbraid.search.budget import Progress
 
 Listener = Callable[[Progress], object]
 

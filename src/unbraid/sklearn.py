@@ -6,16 +6,16 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid import arguments
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
-from unbraid.fit.holdout import LEAST_HELD_OUT
-from unbraid.fit.problem import Request, points_needed
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.problem import arguments
+from unbraid.problem.definition import Request, points_needed
+from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.verdict.result import Result, with_note
 from unbraid.verdict.terms import Status
 

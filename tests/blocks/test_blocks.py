@@ -17,8 +17,8 @@ from unbraid import InputError, Polynomial, Samples, decouple_blocks
 from unbraid.blocks import algebra
 from unbraid.blocks.fit import BlockFit, Rows
 from unbraid.cli.main import main
-from unbraid.fit.effort import Effort
-from unbraid.fit.scaling import Data
+from unbraid.problem.scaling import Data
+from unbraid.search.budget import Budget
 
 SIX = planted.planted(3, 6, [1, 2, 3])
 
@@ -156,7 +156,7 @@ def test_a_stop_leaves_a_true_answer():
 @pytest.mark.parametrize("jacobians", [True, False])
 def test_the_gradient_of_the_fit(jacobians):
     U, draw = cube(80, 4), np.random.default_rng(1).standard_normal
-    rows = Rows(Data(U, draw((80, 2)), draw((80, 2, 4)) if jacobians else None), Effort())
+    rows = Rows(Data(U, draw((80, 2)), draw((80, 2, 4)) if jacobians else None), Budget())
     fit = BlockFit(rows, [np.linalg.qr(draw((4, size)))[0] for size in (2, 1)], 3)
     slopes = [
         (fit.moved(-s).error ** 2 - fit.moved(s).error ** 2) / 4e-6 for s in 1e-6 * np.eye(12)

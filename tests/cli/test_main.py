@@ -11,7 +11,7 @@ import unbraid
 from benchmarks.ranks import dense
 from tests.helpers import ROOT
 from unbraid.cli.main import main
-from unbraid.fit.effort import Effort
+from unbraid.search.budget import Budget
 
 EXAMPLE = str(ROOT / "examples/two-cubics.txt")
 
@@ -142,7 +142,7 @@ def test_max_time_still_writes_the_model(options, code):
 
 
 def test_ctrl_c_still_writes_the_model(monkeypatch):
-    monkeypatch.setattr(Effort, "report", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Budget, "report", lambda *_: signal.raise_signal(signal.SIGINT))
     done = run("decouple", EXAMPLE, "--json", "-o", "m.json")
     assert (done.exit_code, json.loads(done.stdout)["status"]) == (130, "stopped")
     assert unbraid.load("m.json").rank == 2

@@ -6,10 +6,11 @@ import pytest
 import unbraid
 from tests.helpers import cube, planted_narx, planted_state_space, spring
 from unbraid import InputError
-from unbraid.dynamics import Narx, decouple_narx, decouple_state_space, fit_narx, moves
-from unbraid.dynamics.refinement import FreeRun, Setting, frame_of
-from unbraid.dynamics.task import Task, record_of
-from unbraid.fit.effort import Effort
+from unbraid.dynamics import Narx, decouple_narx, decouple_state_space, fit_narx
+from unbraid.dynamics.fitting import moves
+from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.task import Task, record_of
+from unbraid.search.budget import Budget
 
 pytest.importorskip("numba")
 
@@ -32,7 +33,7 @@ def misfit(model, truth, u):
 
 @pytest.mark.parametrize("case", ["narx", "splines", "state space", "peaks", "starts"])
 def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
-    monkeypatch.setattr("unbraid.dynamics.refinement._BLOCK", 2000)
+    monkeypatch.setattr("unbraid.dynamics.fitting.free_run._BLOCK", 2000)
     system = DECOUPLED if case == "state space" else planted_narx()
     loop, (Z, _) = (
         system._loop,
@@ -45,7 +46,7 @@ def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     keep = case == "state space"
     frame = frame_of(*task.points(), centred=not keep)
     point = FreeRun(
-        Setting(task.at_peaks if case == "peaks" else task, frame, Effort(), keep), system.function
+        Setting(task.at_peaks if case == "peaks" else task, frame, Budget(), keep), system.function
     )
     point = moves.reshaped(point, 7, True) if case == "splines" else point
     steps = 1e-6 * np.eye(point.unknowns)
@@ -60,7 +61,7 @@ def test_a_step_that_diverges_is_only_a_worse_point():
     Z, _ = SPRING._run(drive(200)[:, None], None, False)
     task = Task(SPRING._loop, (record_of(Z, 2, 2),))
     point = FreeRun(
-        Setting(task, frame_of(*task.points(), centred=True), Effort()), SPRING.function
+        Setting(task, frame_of(*task.points(), centred=True), Budget()), SPRING.function
     )
     assert point.moved(np.full(point.unknowns, 50.0)).error == np.inf
 

@@ -7,7 +7,7 @@ from benchmarks import planted
 from benchmarks.real import errors, noisy
 from tests.helpers import cube, random_model, true_error
 from unbraid import InputError, Polynomial, PolynomialBranch, Samples, SplineBranch, decouple
-from unbraid.fit import growth
+from unbraid.static.noisy import family
 
 
 def kinds(result):
@@ -154,7 +154,7 @@ def test_a_model_knows_its_range():
 
 
 def test_a_large_model_must_earn_its_size(monkeypatch):
-    monkeypatch.setattr(growth, "SMALL", 22)
+    monkeypatch.setattr(family, "SMALL", 22)
     U = cube(500, 4)
     Y = noisy(np.linalg.norm(U - 0.9, axis=1), 0.09, np.random.default_rng(0))
     result = decouple(Samples(U, Y), degree=3)

@@ -9,8 +9,8 @@ import pytest
 from benchmarks import planted
 from tests.helpers import cube, random_model
 from unbraid import InputError, Polynomial, Samples, SamplingError, decouple, sample
-from unbraid.fit import attempts, effort
 from unbraid.functions import monomials
+from unbraid.search import budget, parallel
 
 BOX = [-1, -1], [1, 1]
 
@@ -40,13 +40,13 @@ JOBS = {
 @pytest.fixture
 def sent(monkeypatch):
     """The tasks that were given to workers."""
-    tasks, run = [], attempts.Attempts._run_ahead
+    tasks, run = [], parallel.Attempts._run_ahead
 
     def recording(self, *arguments):
         run(self, *arguments)
         tasks.extend(key for key, _ in self._ready)
 
-    monkeypatch.setattr(attempts.Attempts, "_run_ahead", recording)
+    monkeypatch.setattr(parallel.Attempts, "_run_ahead", recording)
     return tasks
 
 
@@ -60,14 +60,14 @@ def test_the_result_is_the_same_for_any_number_of_jobs(job, sent):
 
 
 def test_spare_workers_begin_on_the_next_ranks(monkeypatch):
-    batches, run = [], attempts.Attempts._run_ahead
+    batches, run = [], parallel.Attempts._run_ahead
 
     def recording(self, *arguments):
         before = set(self._ready)
         run(self, *arguments)
         batches.append({key[1] for key, _ in set(self._ready) - before})
 
-    monkeypatch.setattr(attempts.Attempts, "_run_ahead", recording)
+    monkeypatch.setattr(parallel.Attempts, "_run_ahead", recording)
     with joblib.parallel_config("threading", n_jobs=3):
         result = decouple(dense(4, 3), tol=0.1, n_jobs=None)
     assert max(map(len, batches)) == 3
@@ -76,7 +76,7 @@ def test_spare_workers_begin_on_the_next_ranks(monkeypatch):
 
 @pytest.mark.parametrize("limit", [3e9, 5e9, 8e9])
 def test_work_runs_out_at_the_same_place(limit, monkeypatch):
-    monkeypatch.setattr(effort, "WORK_LIMIT", limit)
+    monkeypatch.setattr(budget, "WORK_LIMIT", limit)
     f = Polynomial.parse("x^2*y")
     alone = decouple(f, 2)
     assert any("limit on work" in note for note in alone.notes)

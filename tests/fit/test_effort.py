@@ -6,7 +6,7 @@ import pytest
 from benchmarks.ranks import dense
 from tests.helpers import true_error
 from unbraid import decouple
-from unbraid.fit import effort
+from unbraid.search import budget
 
 
 def interrupting(*calls):
@@ -33,7 +33,7 @@ def test_ctrl_c_returns_the_best_model_so_far(step, options):
 @pytest.mark.parametrize("method", ["auto", "cpd"])
 def test_max_time_stops_the_work(monkeypatch, method):
     ticks = itertools.count()
-    monkeypatch.setattr(effort, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     result = decouple(dense(5, 5, 2, 0), max_time=300, tol=1e-3, method=method)
     assert (result.status, next(ticks) < 310) == ("stopped", True)
     assert "max_time" in result.notes[0]
@@ -44,7 +44,7 @@ def test_time_that_is_not_needed_changes_nothing(cubics):
 
 
 def test_a_second_ctrl_c_aborts():
-    work = effort.Effort()
+    work = budget.Budget()
     with work.stoppable():
         raise KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt), work.stoppable():

@@ -3,14 +3,14 @@ import pytest
 
 from tests.helpers import cube, random_model
 from unbraid import Samples
-from unbraid.fit import moves, shelf, terms
-from unbraid.fit.effort import Effort
-from unbraid.fit.metric import EntryMetric
-from unbraid.fit.objective import Objective
-from unbraid.fit.projection import Fit
-from unbraid.fit.scaling import scale
 from unbraid.model.basis import PolynomialBasis, SplineBasis
-from unbraid.numerics import optimiser
+from unbraid.numerics import cache, optimiser
+from unbraid.problem.scaling import scale
+from unbraid.search.budget import Budget
+from unbraid.varpro import moves, terms
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric
+from unbraid.varpro.objective import Objective
 
 SOURCES = ["values", "jacobians", "balanced", "weights", "output weights", "few gaps", "many gaps"]
 
@@ -26,7 +26,7 @@ def drawn_fit(source, basis):
     data, _ = scale(Samples(U, model(U), J, weights=weights and rng.random(weights)), linear)
     balance = None if source in SOURCES[:2] else rng.random((2, 4))
     metric = EntryMetric(data, linear, balance)
-    return moves.drawn(Objective(data, basis, Effort(), metric), 3, rng)
+    return moves.drawn(Objective(data, basis, Budget(), metric), 3, rng)
 
 
 @pytest.fixture(
@@ -42,11 +42,11 @@ def basis(request):
 
 
 @pytest.mark.parametrize("source", SOURCES)
-@pytest.mark.parametrize(("degrees", "restraint"), [([4, 4, 4], 0), ([3, 4, 3], 0.1)])
-def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees, restraint):
+@pytest.mark.parametrize(("degrees", "tikhonov"), [([4, 4, 4], 0), ([3, 4, 3], 0.1)])
+def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees, tikhonov):
     fit = drawn_fit(source, basis)
-    layout = fit.layout._replace(degrees=np.array(degrees))
-    fit = Fit(fit.objective, fit.V, fit.W, layout, restraint)
+    layout = fit.layout._replace(orders=np.array(degrees))
+    fit = Fit(fit.objective, fit.V, fit.W, layout, tikhonov)
     descent = fit.normal_equations().descent
     step = 1e-6 * np.random.default_rng(0).standard_normal((3, len(descent) // 3))
     for part, unit in ((step[:, :3], fit.V.T), (step[:, -2:], fit.W.T)):
@@ -58,7 +58,7 @@ def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees,
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("work", [0, 1000])
 def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, monkeypatch):
-    fit = drawn_fit(source, basis).restrained(0.1)
+    fit = drawn_fit(source, basis).regularised(0.1)
     dense = fit.normal_equations()
     monkeypatch.setattr(optimiser, "DENSE_LIMIT", 0)
     monkeypatch.setattr(terms, "_IMPLICIT_WORK", work)
@@ -71,7 +71,7 @@ def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, mo
 
 
 def test_only_the_latest_large_tables_are_kept(monkeypatch):
-    monkeypatch.setattr(shelf, "CHUNK_ELEMENTS", 0)
+    monkeypatch.setattr(cache, "CHUNK_ELEMENTS", 0)
     fits = [drawn_fit("jacobians", SplineBasis(6, 1, 1e-3))]
     gram = fits[0].gram()
     fits += [fits[0].moved(np.full(len(gram), k / 10)) for k in range(4)]

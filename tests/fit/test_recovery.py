@@ -5,9 +5,9 @@ from benchmarks import honesty, planted
 from benchmarks.recovery import SOURCES, as_samples
 from tests.helpers import cube, misfit, random_model, sampled
 from unbraid import Polynomial, Samples, classical, decouple
-from unbraid.fit import effort
-from unbraid.fit.slices import Slices
 from unbraid.numerics import optimiser
+from unbraid.search import budget
+from unbraid.static.tensors import DerivativeTensors
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -35,7 +35,7 @@ def test_with_bounds_an_off_centre_polynomial_is_as_good_as_its_coefficients(see
 @pytest.mark.parametrize("dense_limit", [0, 1500])
 @pytest.mark.parametrize("family", ["small", "beyond-3x2", "one-output"])
 def test_the_optimiser_needs_no_algebraic_start(monkeypatch, family, dense_limit):
-    monkeypatch.setattr(Slices, "starts", lambda *args, **kwargs: iter(()))
+    monkeypatch.setattr(DerivativeTensors, "starts", lambda *args, **kwargs: iter(()))
     monkeypatch.setattr(optimiser, "DENSE_LIMIT", dense_limit)
     problem = planted.make(family, 0)
     assert problem.error(decouple(as_samples(problem, 0), problem.rank).model) < 1e-10
@@ -82,7 +82,7 @@ def test_noisy_samples_give_the_rank_and_an_honest_error():
 
 
 def test_spent_work_ends_the_search_and_says_so(monkeypatch):
-    monkeypatch.setattr(effort, "WORK_LIMIT", 2e9)
+    monkeypatch.setattr(budget, "WORK_LIMIT", 2e9)
     source = random_model(6, 1, 40, 4).expand()
     result = decouple(source, bounds=(-1, 1))
     assert result.status != "exact"

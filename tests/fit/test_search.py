@@ -8,8 +8,8 @@ from benchmarks.ranks import dense, rounded
 from benchmarks.recovery import SOURCES, as_polynomial, as_samples
 from tests.helpers import cube, random_model, sampled, true_error
 from unbraid import Model, Polynomial, Samples, ToleranceWarning, decouple
-from unbraid.fit import effort
-from unbraid.fit.tidy import Draft, free_coefficients, tidied
+from unbraid.search import budget
+from unbraid.static.tidy import Draft, free_coefficients, tidied
 
 
 def degrees(branches):
@@ -141,7 +141,7 @@ def test_exact_coefficients_are_not_taken_for_rounded(text):
 
 
 def test_a_dense_polynomial_shows_the_trade_off(monkeypatch):
-    monkeypatch.setattr(effort, "WORK_LIMIT", 4e10)
+    monkeypatch.setattr(budget, "WORK_LIMIT", 4e10)
     result = decouple(dense(10, 1, 4, 0))
     errors = [trial.error[0] for trial in result.trials]
     assert (result.status, result.lower_bound) == ("approximate", 55)

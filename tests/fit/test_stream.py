@@ -6,7 +6,8 @@ import pytest
 from benchmarks import planted
 from tests.helpers import cube, random_model, true_error
 from unbraid import Samples, ToleranceWarning, decouple
-from unbraid.fit import holdout, stream
+from unbraid.problem import holdout
+from unbraid.varpro import stream
 
 TRUTH = random_model(3, 2, 2, 3, seed=4)
 

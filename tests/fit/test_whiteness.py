@@ -3,19 +3,19 @@ import pytest
 
 from benchmarks import planted, races
 from unbraid import Samples, decouple
-from unbraid.fit.effort import Effort
-from unbraid.fit.objective import Objective
-from unbraid.fit.projection import Fit
-from unbraid.fit.scaling import scale
-from unbraid.fit.whiteness import leaves_only_noise
 from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics.optimiser import minimise
+from unbraid.problem.scaling import scale
+from unbraid.search.budget import Budget
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.objective import Objective
+from unbraid.varpro.whiteness import leaves_only_noise
 
 
 def fitted(truth, branches, noise=0.01):
     data, scaling = scale(Samples(*races.task_of(truth, 0, noise)[:3]), linear=False)
     V, W = scaling.directions.T @ truth.V, truth.W / scaling.output_scale[:, None]
-    objective = Objective(data, PolynomialBasis(truth.degree, 1), Effort())
+    objective = Objective(data, PolynomialBasis(truth.degree, 1), Budget())
     return minimise(Fit(objective, V[:, branches], W[:, branches]), steps=5, progress=0.01)
 
 

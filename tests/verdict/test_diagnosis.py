@@ -6,7 +6,7 @@ from benchmarks.ranks import rounded
 from benchmarks.recovery import as_polynomial, as_samples
 from tests.helpers import cube, random_model, sampled
 from unbraid import Freedom, Model, Polynomial, classical, decouple
-from unbraid.fit import freedom
+from unbraid.varpro import identifiability
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_the_weak_branch_has_the_large_condition_number():
 
 
 def test_a_model_too_large_for_its_gram_matrix(monkeypatch):
-    monkeypatch.setattr(freedom, "MAX_UNKNOWNS", 3)
+    monkeypatch.setattr(identifiability, "MAX_UNKNOWNS", 3)
     for text, verdict in [("x^3 + y^3", "unique"), ("x^2 + y^2", "unknown")]:
         result = decouple(Polynomial.parse(text))
         assert (result.uniqueness, np.isnan(result.condition).all()) == (verdict, True)

@@ -6,8 +6,8 @@ import pytest
 from benchmarks import honesty
 from tests.helpers import cube, misfit, random_model, sampled
 from unbraid import Polynomial, Samples, decouple
-from unbraid.fit.holdout import from_samples
-from unbraid.fit.problem import Request
+from unbraid.problem.definition import Request
+from unbraid.problem.holdout import from_samples
 
 
 def test_too_low_a_rank_is_approximate_with_a_true_error(cubics):

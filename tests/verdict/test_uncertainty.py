@@ -7,12 +7,12 @@ from benchmarks import planted
 from benchmarks.real import covered, noisy, regressed
 from tests.helpers import cube, random_model, sampled
 from unbraid import InputError, Polynomial, Samples, decouple
-from unbraid.fit import moves
-from unbraid.fit.effort import Effort
-from unbraid.fit.metric import Signal
-from unbraid.fit.objective import Objective
-from unbraid.fit.scaling import scale
 from unbraid.model.basis import PolynomialBasis
+from unbraid.problem.scaling import scale
+from unbraid.search.budget import Budget
+from unbraid.varpro import moves
+from unbraid.varpro.metric import Signal
+from unbraid.varpro.objective import Objective
 
 
 def result_for(kind, seed):
@@ -51,7 +51,7 @@ def test_a_band_is_that_of_linear_regression():
 @pytest.mark.parametrize("linear", [False, True])
 def test_the_scatter_sums_each_points_own_gradient(linear):
     data, _ = scale(sampled(random_model(3, 2, 4, 4), cube(20, 3)), linear)
-    objective = Objective(data, PolynomialBasis(3, 1 + linear), Effort())
+    objective = Objective(data, PolynomialBasis(3, 1 + linear), Budget())
     fit = moves.drawn(objective, 2, np.random.default_rng(0))
     values, jacobians = fit.residual.values, fit.residual.jacobians
     alone = (Signal(values * row[:, None], jacobians * row[:, None]) for row in np.eye(20))

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from unbraid.fit.effort import Effort
-from unbraid.fit.scaling import Data
 from unbraid.functions import monomials
 from unbraid.numerics.linalg import Array, column_norms, nonzero, orthonormal
 from unbraid.numerics.optimiser import DenseEquations
+from unbraid.problem.scaling import Data
+from unbraid.search.budget import Budget
 
 # Blocks that overlap have monomials that depend on each other, and this picks a small solution.
 _RIDGE = 1e-10
@@ -30,7 +30,7 @@ class Rows:
     """
 
     data: Data
-    effort: Effort
+    budget: Budget
     room: int | None = None  # of a polynomial: its coefficients in each output
 
     @cached_property
@@ -108,7 +108,7 @@ class BlockFit:
         self.C = scipy.linalg.solve_triangular(R, self._Q.T @ rows.target) / norms[:, None]
         self.residual = rows.target - self.design @ self.C
         self.error = float(np.linalg.norm(self.residual) / (np.linalg.norm(rows.target) or 1))
-        rows.effort.spend(3 * self.design.size * len(norms))
+        rows.budget.spend(3 * self.design.size * len(norms))
 
     @property
     def parameters(self) -> int:
@@ -148,7 +148,7 @@ class BlockFit:
             explained = self._Q.T @ D
             gram += D.T @ D - explained.T @ explained
             descent += residual @ D / scale
-        rows.effort.spend(1.5 * self.residual.size * size * (size + len(self.C)))
+        rows.budget.spend(1.5 * self.residual.size * size * (size + len(self.C)))
         return DenseEquations(gram, descent, np.full(size, gram.trace() / size or 1.0))
 
     def _turned(self, block: int, table: Array, output: int) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid import arguments
 from unbraid.blocks import verdict
 from unbraid.blocks.assembly import Assembly, as_one_block
 from unbraid.blocks.fit import Rows, terms_of
@@ -17,7 +16,6 @@ from unbraid.blocks.sized import with_sizes
 from unbraid.blocks.verdict import BlockResult
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, ToleranceWarning
-from unbraid.fit.effort import Effort
 from unbraid.functions import checks, foreign
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.frozen import revised
@@ -25,8 +23,9 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.model.blocks import BlockModel, from_branches
 from unbraid.numerics.threads import one_thread
+from unbraid.problem import arguments, validation
 from unbraid.progress import Bar, Listener, listening
-from unbraid.verdict import check
+from unbraid.search.budget import Budget
 from unbraid.verdict.terms import Status
 
 # The algebra is found from a matrix with the square of this many rows.
@@ -60,23 +59,23 @@ def decouple_blocks(
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     rng, source = checks.generator(seed), _checked(source)
     with listening(progress) as listener, one_thread():
-        effort = Effort(listener, seconds)
+        budget = Budget(listener, seconds)
         box = _even_box(source) if bounds is None and isinstance(source, Polynomial) else bounds
         problem = arguments.posed(source, box, None, request, 1)[1]
-        setting = Setting.of(problem, effort, check.fit_tolerance(problem), degree)
+        setting = Setting.of(problem, budget, validation.fit_tolerance(problem), degree)
         given = None if sizes is None else _sizes(sizes, setting)
         if setting.m > MAX_INPUTS:
             raise InputError(
                 f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
             )
-        if not Rows(setting.data, effort).count:
+        if not Rows(setting.data, budget).count:
             raise InputError("no sample has a weight in every output, which blocks need")
         search = Search(setting, tol, rng)
-        with effort.stoppable():
+        with budget.stoppable():
             if setting.data.Y.size and setting.m:
                 search.unaided() if given is None else with_sizes(search, given)
-        with effort.granting(timed=False):
-            model, stop = _model(source, search), effort.stop
+        with budget.extended(timed=False):
+            model, stop = _model(source, search), budget.stop
         if given is None and stop is None:
             model = _as_branches(source, model, setting, bounds, seed)
         result = verdict.judged(model, search, request, stop, given, bounded=bounds is not None)
@@ -135,7 +134,7 @@ def _as_branches(
     """Where every block has one variable, `decouple` gives the answer, so that the two agree."""
     if (
         set(model.sizes) != {1}
-        or check.held_out_error(model, setting.problem).max() > check.LOOSEST_EXACT
+        or validation.held_out_error(model, setting.problem).max() > validation.LOOSEST_EXACT
     ):
         return model
     degree = setting.given_degree if isinstance(source, Polynomial) else model._degree

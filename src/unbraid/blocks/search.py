@@ -10,11 +10,11 @@ from unbraid.blocks import algebra
 from unbraid.blocks.fit import BlockFit, terms_of
 from unbraid.blocks.setting import MAX_TERMS, Setting
 from unbraid.errors import InputError
-from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array, column_space, orthonormal
 from unbraid.numerics.optimiser import minimise
+from unbraid.varpro.degeneracy import CANCELLATION
 
 # The error that coefficients may have as noise. Where many equations agree, it may be the second.
 NOISE, LOUD_NOISE, _MANY = 0.01, 0.05, 100
@@ -60,7 +60,7 @@ class Search:
     """`best` is None for as long as the function is not known to split."""
 
     def __init__(self, setting: Setting, tol: float | None, rng: np.random.Generator) -> None:
-        self.setting, self.tol, self.rng, self.effort = setting, tol, rng, setting.effort
+        self.setting, self.tol, self.rng, self.budget = setting, tol, rng, setting.budget
         self.best: BlockFit | None = None
         self.notes: list[str] = []
 
@@ -69,8 +69,8 @@ class Search:
 
     def descended(self, fit: BlockFit, steps: int = _STEPS, progress: float = 0.01) -> BlockFit:
         def proceed(point: BlockFit) -> bool:
-            self.effort.report(len(point.blocks), point.degree, point.error)
-            return not self.effort.exhausted
+            self.budget.report(len(point.blocks), point.degree, point.error)
+            return not self.budget.exhausted
 
         movable = fit.degree > 1 and any(size < self.setting.m for size in fit.sizes)
         return minimise(
@@ -120,9 +120,9 @@ class Search:
     def _roughly(self, H: Array, degree: int) -> None:
         """Improves the splits that algebra suggests, until one leaves only noise."""
         for blocks in front(algebra.candidates(H, self.rng))[:_STARTS] if H.any() else ():
-            if not self._affordable([V.shape[1] for V in blocks], degree) or self.effort.exhausted:
+            if not self._affordable([V.shape[1] for V in blocks], degree) or self.budget.exhausted:
                 return
-            with self.effort.allowing(self.effort.left / 2):
+            with self.budget.limited(self.budget.left / 2):
                 fit = self._refined(
                     self.descended(self.fit(blocks, degree), 2 * _TRIAL_STEPS, 0.05)
                 )
@@ -170,7 +170,7 @@ class Search:
         On the way they may have one variable too many, which is a way out of a poor minimum.
         """
         best, seen = fit, Counter[tuple[int, ...]]()
-        while not self.effort.exhausted:
+        while not self.budget.exhausted:
             seen[tuple(sorted(fit.sizes))] += 1
             before = fit.noise
             for blocks in self._neighbours(fit):
@@ -178,7 +178,7 @@ class Search:
                 if (
                     seen[tuple(sizes)] >= _VISITS
                     or sizes == [self.setting.m]
-                    or self.effort.exhausted
+                    or self.budget.exhausted
                 ):
                     continue
                 if self._affordable(sizes, fit.degree):

@@ -8,14 +8,14 @@ import numpy as np
 
 from unbraid.blocks import algebra
 from unbraid.blocks.fit import BlockFit, Rows, terms_of
-from unbraid.fit.effort import Effort
-from unbraid.fit.problem import POINT_STREAM, Problem, drawn
-from unbraid.fit.scaling import Data, Scaling, scale, scaled
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import rounding_steps
 from unbraid.functions.samples import Samples
 from unbraid.numerics.linalg import Array, least_squares, nonzero
+from unbraid.problem.definition import POINT_STREAM, Problem, drawn
+from unbraid.problem.scaling import Data, Scaling, scale, scaled
+from unbraid.search.budget import Budget
 
 # One least-squares problem of this many columns takes most of a minute.
 MAX_TERMS = 6500
@@ -41,15 +41,15 @@ class Setting:
     problem: Problem
     data: Data
     scaling: Scaling
-    effort: Effort
+    budget: Budget
     tolerance: float
     given_degree: int | None
 
     @classmethod
     def of(
-        cls, problem: Problem, effort: Effort, tolerance: float, degree: int | None
+        cls, problem: Problem, budget: Budget, tolerance: float, degree: int | None
     ) -> "Setting":
-        return cls(problem, *scale(problem.fitted, linear=False), effort, tolerance, degree)
+        return cls(problem, *scale(problem.fitted, linear=False), budget, tolerance, degree)
 
     @property
     def m(self) -> int:
@@ -85,17 +85,17 @@ class Setting:
             scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
             if real:
                 points = drawn(*self.problem.bounds, wanted, POINT_STREAM + 3)
-                return Rows(scaled(Samples(points, polynomial(points)), scaling), self.effort, room)
+                return Rows(scaled(Samples(points, polynomial(points)), scaling), self.budget, room)
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
             Y = polynomial._values(scaling.input_mean + U @ scaling.directions.T)
             Y = (Y - Y.mean(axis=0).real) @ (
                 scaling.output_map / nonzero(scaling.output_scale)[:, None]
             )
-            return Rows(Data(U, Y, None), self.effort, room)
+            return Rows(Data(U, Y, None), self.budget, room)
         # Derivatives at one point say less than as many values would.
         count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)
-        return Rows(_thinned(data, count), self.effort)
+        return Rows(_thinned(data, count), self.budget)
 
     @cached_property
     def coupled(self) -> Coupled | None:
@@ -146,7 +146,7 @@ class Setting:
     def determines(self, sizes: list[int], degree: int) -> bool:
         if self.problem.polynomial is not None:
             return True
-        n, rows = self.data.Y.shape[1], Rows(self.data, self.effort)
+        n, rows = self.data.Y.shape[1], Rows(self.data, self.budget)
         unknowns = terms_of(sizes, self.m, degree) + sum(s * (self.m - s) for s in sizes) / max(
             n, 1
         )

@@ -10,8 +10,8 @@ from unbraid.blocks.fit import BlockFit, terms_of
 from unbraid.blocks.search import Search, front, hessians_of
 from unbraid.blocks.setting import HIGHEST_DEGREE, MAX_TERMS
 from unbraid.errors import InputError
-from unbraid.fit.degeneracy import CANCELLATION
 from unbraid.numerics.linalg import Array, column_space, orthonormal, unfold
+from unbraid.varpro.degeneracy import CANCELLATION
 
 _RESTARTS, _FROM_ALGEBRA, _SPARE_STEPS = 150, 3, 25
 # Starts that must end in the best minimum: if its error could be noise, and otherwise.
@@ -34,7 +34,7 @@ def with_sizes(search: Search, sizes: list[int]) -> None:
         )
     for degree in usable:
         before = search.best
-        with search.effort.allowing(search.effort.left / min(len(usable), 3)):
+        with search.budget.limited(search.budget.left / min(len(usable), 3)):
             _restarted(search, sizes, degree, _RESTARTS if known else _RESTARTS // 10)
         if search.best is not None and (
             search.exact(search.best) or (search.best is before and degree > 4)
@@ -58,7 +58,7 @@ def _restarted(search: Search, sizes: list[int], degree: int, restarts: int) -> 
             best, search.best, confirmations = fit, fit, 0
         confirmations += abs(fit.noise - best.noise) <= 3 * _SAME * best.noise
         met = search.exact(best) or best.noise < (search.tol or 0)
-        if met or confirmations >= _CONFIRMATIONS[best.noise > quiet] or search.effort.exhausted:
+        if met or confirmations >= _CONFIRMATIONS[best.noise > quiet] or search.budget.exhausted:
             return
 
 

@@ -6,15 +6,16 @@ import numpy as np
 
 from unbraid.blocks import algebra
 from unbraid.blocks.search import LOUD_NOISE, Search
-from unbraid.fit.degeneracy import CANCELLATION
-from unbraid.fit.effort import Stop
-from unbraid.fit.problem import Problem, Request
 from unbraid.functions.frozen import assembled, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import listing
 from unbraid.model.blocks import Block, BlockModel
 from unbraid.numerics.linalg import Array, nonzero, unit_columns, variation
-from unbraid.verdict import check, judge, notes
+from unbraid.problem import validation
+from unbraid.problem.definition import Problem, Request
+from unbraid.search.budget import Stop
+from unbraid.static import conclusion, notes
+from unbraid.varpro.degeneracy import CANCELLATION
 from unbraid.verdict.facts import Evidence
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status, Uniqueness
@@ -52,11 +53,11 @@ def judged(
     bounded: bool,
 ) -> BlockResult:
     problem, fit = search.setting.problem, search.best
-    error = check.held_out_error(model, problem)
-    error = error if problem.whole_box else np.maximum(error, check.own_error(model, problem))
-    matches = error.max() <= check.exact_tolerance(problem)
-    said = check.sample_doubts(model, problem, request)
-    if matches and not check.matches_jacobians(model, problem):
+    error = validation.held_out_error(model, problem)
+    error = error if problem.whole_box else np.maximum(error, validation.own_error(model, problem))
+    matches = error.max() <= validation.exact_tolerance(problem)
+    said = validation.sample_doubts(model, problem, request)
+    if matches and not validation.matches_jacobians(model, problem):
         said.append("The model matches the values, but not the Jacobians.")
     status = Status.EXACT if matches and not said else Status.APPROXIMATE
     cancellation = 0.0 if fit is None else float(fit.shares.max(initial=0))
@@ -84,7 +85,7 @@ def judged(
     if sizes is not None and model.rank > len(sizes):
         said.append("Blocks of degree 1 were added, for what is only linear.")
     evidence = Evidence(
-        samples=judge.pictured(problem),
+        samples=conclusion.pictured(problem),
         constant=problem.constant,
         from_samples=problem.polynomial is None,
     )
@@ -94,13 +95,13 @@ def judged(
         status=status,
         error=error,
         notes=tuple(said),
-        n_coefficients=judge.coefficients(problem, model),
+        n_coefficients=conclusion.coefficients(problem, model),
         _low=problem.bounds[0],
         _high=problem.bounds[1],
         _evidence=evidence,
         _uniqueness=uniqueness,
     )
-    return result if stop is None else judge.as_stopped(result, stop)
+    return result if stop is None else conclusion.as_stopped(result, stop)
 
 
 def _statement(model: BlockModel, exact: bool, request: Request) -> str:

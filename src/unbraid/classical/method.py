@@ -5,17 +5,17 @@ import numpy as np
 from unbraid.classical.decomposition import CPD, decomposed
 from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
-from unbraid.fit.ledger import Entry
-from unbraid.fit.projection import Fit
-from unbraid.fit.restore import Branches
-from unbraid.fit.scaling import Data
-from unbraid.fit.selection import information
-from unbraid.fit.slices import MAX_FOUND_DEGREE
-from unbraid.fit.workspace import Workspace
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.problem.scaling import Data
+from unbraid.static.criterion import Entry
+from unbraid.static.degrees import information
+from unbraid.static.restore import Branches
+from unbraid.static.setup import Workspace
+from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.tensor.cpd import Decomposer
 from unbraid.tensor.kruskal import proved_unique
+from unbraid.varpro.fit import Fit
 
 REMARK = 'The default, method="auto", may do better: it fits the branches and the factors together.'
 
@@ -48,8 +48,8 @@ def _unique(J: np.ndarray, space: Workspace) -> Entry:
     degree = request.degree or (None if polynomial is None else polynomial.degree)
 
     def watch(rank: int, error: float) -> None:
-        space.effort.report(rank, degree or 0, error)
-        space.effort.spend(0)
+        space.budget.report(rank, degree or 0, error)
+        space.budget.spend(0)
 
     def attempt(rank: int) -> tuple[CPD, Entry]:
         found = decomposed(decomposer, rank, space.rng)

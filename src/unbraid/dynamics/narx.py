@@ -5,17 +5,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from unbraid.dynamics import importing, job, seeds, signals
+from unbraid.dynamics import importing, signals
+from unbraid.dynamics.fitting import seeds, solve
+from unbraid.dynamics.fitting.family import FIRST_DEGREE, Search, Shape
+from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.task import Record, Task, record_of
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
-from unbraid.dynamics.refinement import FreeRun, Setting, frame_of
 from unbraid.dynamics.result import Result
-from unbraid.dynamics.search import FIRST_DEGREE, Search, Shape
 from unbraid.dynamics.signals import Lags, Signals
 from unbraid.dynamics.systems import Names, Narx, narx_loop, signal_names
-from unbraid.dynamics.task import Record, Task, record_of
 from unbraid.errors import InputError
-from unbraid.fit.effort import WORK_LIMIT
 from unbraid.functions import checks
 from unbraid.functions.foreign.common import holds
 from unbraid.functions.frozen import revised
@@ -24,6 +24,7 @@ from unbraid.functions.text import counted
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, least_squares, variation
 from unbraid.progress import Bar, Listener
+from unbraid.search.budget import WORK_LIMIT
 
 Basis = Literal["auto", "polynomial", "spline"]
 
@@ -72,7 +73,7 @@ def fit_narx(
 
     The other arguments are those of `decouple`, and `tol` limits the free-run error.
     """
-    asked = job.options(
+    asked = solve.options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     inputs = None if inputs is None else checks.name_list(inputs, "inputs")
@@ -105,7 +106,7 @@ def fit_narx(
             said.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
         return point
 
-    return job.solved(job.Job(start, wrap, seeds.seeder(None, asked.seed), notes=said), asked)
+    return solve.solved(solve.Job(start, wrap, seeds.seeder(None, asked.seed), notes=said), asked)
 
 
 def decouple_narx(
@@ -140,7 +141,7 @@ def decouple_narx(
         system = importing.from_sysidentpy(system, signals_of)
     if not isinstance(system, Narx) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled Narx or sysidentpy's models, not {system!r:.80}")
-    asked = job.options(
+    asked = solve.options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     U, said, loop = (
@@ -167,7 +168,7 @@ def decouple_narx(
     def start(search: Search) -> FreeRun:
         return _start([task], search, asked.refine)
 
-    return job.solved(job.Job(start, wrap, seeder, system, y is not None, said), asked)
+    return solve.solved(solve.Job(start, wrap, seeder, system, y is not None, said), asked)
 
 
 def _loops(
@@ -227,7 +228,7 @@ def _linear(task: Task, search: Search, refine: bool) -> FreeRun:
     frame, level = frame_of(points, values, centred=True), values.mean(axis=0)
     white = (points - frame.mean) @ frame.whitening
     slopes = (frame.whitening @ least_squares(white, values - level)).T
-    setting, (channels, lags), trials = Setting(task, frame, search.effort), task.loop.wires, []
+    setting, (channels, lags), trials = Setting(task, frame, search.budget), task.loop.wires, []
     for radius in (1, 0.99, 0.9, 0.5, 0) if refine else (1,):
         drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
         trials.append(FreeRun(setting, seeds.affine_model(level - drawn @ frame.mean, drawn)))
@@ -239,7 +240,7 @@ def _start(tasks: list[Task], search: Search, refine: bool) -> FreeRun:
     task = tasks[0]
     if len(tasks) > 1:
         search.record(_linear(task.portion(_PROBED_ROWS), search, refine))
-        with search.effort.allowing(WORK_LIMIT / 4):
+        with search.budget.limited(WORK_LIMIT / 4):
             task = tasks[_best_lags([task.portion(_PROBED_ROWS) for task in tasks], search, refine)]
     line = _linear(task.portion(), search, refine)
     search.ledger.clear()

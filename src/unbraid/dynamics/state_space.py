@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.dynamics import job, seeds, signals
+from unbraid.dynamics import signals
+from unbraid.dynamics.fitting import seeds, solve
+from unbraid.dynamics.fitting.family import Search
+from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.task import Record, Task, record_of
 from unbraid.dynamics.operating import operating_points
-from unbraid.dynamics.refinement import FreeRun, Setting, frame_of
 from unbraid.dynamics.result import Result
-from unbraid.dynamics.search import Search
 from unbraid.dynamics.signals import Signals
 from unbraid.dynamics.systems import StateSpace
-from unbraid.dynamics.task import Record, Task, record_of
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
@@ -60,7 +61,7 @@ def decouple_state_space(
     if not isinstance(system, StateSpace) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled StateSpace, not {system!r:.80}")
     degree = max(coupled.degree, 2) if degree is None else degree
-    asked = job.options(
+    asked = solve.options(
         rank, degree, "polynomial", tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     periodic, skipped = (
@@ -84,7 +85,7 @@ def decouple_state_space(
 
     def start(search: Search) -> FreeRun:
         setting = Setting(
-            task.portion(), frame_of(points, values, centred=False), search.effort, keep_linear=True
+            task.portion(), frame_of(points, values, centred=False), search.budget, keep_linear=True
         )
         return FreeRun(setting, seeds.affine_model(coupled(zero), coupled.jacobian(zero)))
 
@@ -98,8 +99,8 @@ def decouple_state_space(
         each = len(zero) + len(coupled.outputs) - 2 + degree
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
-    return job.solved(
-        job.Job(start, wrap, seeds.seeder((coupled, points), asked.seed), system, Y is not None),
+    return solve.solved(
+        solve.Job(start, wrap, seeds.seeder((coupled, points), asked.seed), system, Y is not None),
         asked,
     )
 

@@ -27,12 +27,12 @@ _ORDERS = np.arange(3)[:, None]
 class Layout(NamedTuple):
     """What each branch keeps while its directions move. The last axis runs over the branches."""
 
-    degrees: IntArray
+    orders: IntArray
     spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
     smoothing: Array  # the weight of a spline's roughness
 
     def keeping(self, kept: np.ndarray) -> "Layout":
-        return Layout(self.degrees[kept], self.spans[:, kept], self.smoothing[kept])
+        return Layout(self.orders[kept], self.spans[:, kept], self.smoothing[kept])
 
     def joined(self, other: "Layout") -> "Layout":
         return Layout._make(map(np.hstack, zip(self, other, strict=True)))
@@ -40,12 +40,12 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class _Basis:
-    degree: int
+    highest: int
     lowest: int
 
     @property
     def size(self) -> int:
-        return self.degree - self.lowest + 1
+        return self.highest - self.lowest + 1
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class PolynomialBasis(_Basis):
 
     def layout(self, X: Array) -> Layout:
         rank = X.shape[1]
-        return Layout(np.full(rank, self.degree), np.zeros((2, rank)), np.zeros(rank))
+        return Layout(np.full(rank, self.highest), np.zeros((2, rank)), np.zeros(rank))
 
     def tabulate(self, X: Array, layout: Layout | None = None) -> tuple[Array, Array, Array]:
         """Values and two derivatives at the arguments X (N, r), each (r, N, size).
@@ -63,45 +63,45 @@ class PolynomialBasis(_Basis):
         """
         middle, half = _stretch(X, layout)
         # The points run fastest in memory, since all later work sums or mixes along them.
-        chebyshev = np.empty((self.degree + 1, *X.shape[::-1]))
+        chebyshev = np.empty((self.highest + 1, *X.shape[::-1]))
         chebyshev[0] = 1.0
         doubled = (X.T - middle[:, None]) * (2 / half)[:, None]
         chebyshev[1:2] = doubled / 2
-        for k in range(2, self.degree + 1):
+        for k in range(2, self.highest + 1):
             np.multiply(doubled, chebyshev[k - 1], out=chebyshev[k])
             chebyshev[k] -= chebyshev[k - 2]
         operators = _operators(self)[:, None] / (half**_ORDERS)[:, :, None, None]
-        if layout is not None and layout.degrees.min(initial=self.degree) < self.degree:
-            used = np.arange(self.lowest, self.degree + 1) <= layout.degrees[:, None]
+        if layout is not None and layout.orders.min(initial=self.highest) < self.highest:
+            used = np.arange(self.lowest, self.highest + 1) <= layout.orders[:, None]
             operators *= used[:, :, None]
         values, slopes, curvatures = (operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3)
         return values, slopes, curvatures
 
     def penalties(self, layout: Layout) -> Array:
         """(r, size): what the square of each coefficient adds to the squared error."""
-        return np.zeros((len(layout.degrees), self.size))
+        return np.zeros((len(layout.orders), self.size))
 
     def curves(self, X: Array, C: Array, layout: Layout) -> Array:
         """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
         middle, half = _stretch(X, layout)
-        stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.degree + 1)
+        stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.highest + 1)
         return shifted_powers(stretched, -middle)
 
 
 def _legendre_series(basis: PolynomialBasis, times_x: Array) -> Array:
     """(size, degree + 1): the functions in a basis where `c @ times_x` multiplies by x."""
-    series = np.zeros((basis.degree + 2, basis.degree + 1))
+    series = np.zeros((basis.highest + 2, basis.highest + 1))
     series[0, 0] = 1.0
-    for k in range(basis.degree):
+    for k in range(basis.highest):
         series[k + 1] = ((2 * k + 1) * series[k] @ times_x - k * series[k - 1]) / (k + 1)
-    orders = np.arange(basis.lowest, basis.degree + 1)
+    orders = np.arange(basis.lowest, basis.highest + 1)
     return series[orders] * np.sqrt(2 * orders + 1)[:, None]
 
 
 @cache
 def _operators(basis: PolynomialBasis) -> Array:
     """From Chebyshev polynomials, whose recurrence is the cheapest, to values and derivatives."""
-    count = basis.degree + 1
+    count = basis.highest + 1
     times_x = (np.eye(count, k=1) + np.eye(count, k=-1)) / 2
     times_x[0] *= 2
     derivative = np.zeros((count, count))
@@ -112,7 +112,7 @@ def _operators(basis: PolynomialBasis) -> Array:
 
 @cache
 def _to_powers(basis: PolynomialBasis) -> Array:
-    return _legendre_series(basis, np.eye(basis.degree + 1, k=1))
+    return _legendre_series(basis, np.eye(basis.highest + 1, k=1))
 
 
 @dataclass(frozen=True)
@@ -128,12 +128,12 @@ class SplineBasis(_Basis):
     def layout(self, X: Array) -> Layout:
         middle, half = _range(X)
         rank, spans = X.shape[1], middle + np.outer([-1, 1], _REACH * half)
-        degrees = np.full(rank, min(self.degree, _NEW_SIZE))
+        degrees = np.full(rank, min(self.highest, _NEW_SIZE))
         return Layout(degrees, spans, np.full(rank, self.smoothing))
 
     def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
         tables = np.zeros((3, X.shape[1], len(X), self.size))
-        for i, (degree, (low, high)) in enumerate(zip(layout.degrees, layout.spans.T, strict=True)):
+        for i, (degree, (low, high)) in enumerate(zip(layout.orders, layout.spans.T, strict=True)):
             powers = _modes(degree).powers[:, :, self.lowest :]
             for table, part in zip(
                 tables, spline.tabulated(powers, X[:, i], low, high), strict=True
@@ -142,13 +142,13 @@ class SplineBasis(_Basis):
         return tables[0], tables[1], tables[2]
 
     def penalties(self, layout: Layout) -> Array:
-        roughness = np.zeros((len(layout.degrees), self.degree + 1))
-        for row, degree in zip(roughness, layout.degrees, strict=True):
+        roughness = np.zeros((len(layout.orders), self.highest + 1))
+        for row, degree in zip(roughness, layout.orders, strict=True):
             row[: degree + 1] = _modes(degree).roughness
         return roughness[:, self.lowest :] * layout.smoothing[:, None]
 
     def curves(self, X: Array, C: Array, layout: Layout) -> tuple[SplineBranch, ...]:
-        mixtures = (_modes(degree).mixtures[:, self.lowest :] for degree in layout.degrees)
+        mixtures = (_modes(degree).mixtures[:, self.lowest :] for degree in layout.orders)
         return tuple(
             SplineBranch(mixture @ c[: mixture.shape[1]], low=low, high=high)
             for mixture, c, (low, high) in zip(mixtures, C, layout.spans.T, strict=True)

@@ -9,7 +9,6 @@ import numpy as np
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.fit.problem import drawn
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import listing
 from unbraid.model.base import Decoupled
@@ -17,6 +16,7 @@ from unbraid.model.blocks import BlockModel
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, nonzero
+from unbraid.problem.definition import drawn
 from unbraid.verdict.result import Result
 
 # More dots than this only hide each other.

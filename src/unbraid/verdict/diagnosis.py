@@ -4,18 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.fit.effort import Effort
-from unbraid.fit.freedom import Slack, slack
-from unbraid.fit.objective import Objective
-from unbraid.fit.projection import Fit
-from unbraid.fit.scaling import scale
-from unbraid.fit.tidy import free_coefficients
 from unbraid.functions.samples import Samples
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model, from_parts, has_splines, parts_of
 from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
 from unbraid.numerics.threads import threads_for
+from unbraid.problem.scaling import scale
+from unbraid.search.budget import Budget
+from unbraid.static.tidy import free_coefficients
 from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.identifiability import NullSpace, null_space
+from unbraid.varpro.objective import Objective
 from unbraid.verdict.terms import Freedom, Uniqueness
 
 # Factors with no more error than this cannot seem independent where the true ones are not.
@@ -49,7 +49,9 @@ class Diagnosis:
 
     @cached_property
     def uniqueness(self) -> Uniqueness:
-        if not (self.directions_proved or (self._slack is not None and self._slack.certain)):
+        if not (
+            self.directions_proved or (self._null_space is not None and self._null_space.certain)
+        ):
             return Uniqueness.UNKNOWN
         if self.freedom.directions:
             return Uniqueness.UNKNOWN if self.theorem else Uniqueness.NOT_UNIQUE
@@ -64,17 +66,19 @@ class Diagnosis:
             for k in range(1 + self.linear, self.degree + 1)
         }
         coefficients, powers = sum(counts.values()), tuple(k for k in counts if counts[k])
-        if self.directions_proved or self._slack is None:
+        if self.directions_proved or self._null_space is None:
             return Freedom(0, (), coefficients, powers)
-        return Freedom(len(self._slack.motions), self._slack.branches, coefficients, powers)
+        return Freedom(
+            len(self._null_space.motions), self._null_space.branches, coefficients, powers
+        )
 
     @cached_property
     def condition(self) -> Array:
-        if self._slack is None:
+        if self._null_space is None:
             return np.full(self.model.rank, np.nan)
         # A branch that a theorem holds firm cannot turn, however little it resists.
-        unresolved = np.isinf(self._slack.condition) & (self.theorem is not None)
-        return np.where(unresolved, np.nan, self._slack.condition)
+        unresolved = np.isinf(self._null_space.condition) & (self.theorem is not None)
+        return np.where(unresolved, np.nan, self._null_space.condition)
 
     @property
     def shaky(self) -> np.ndarray:
@@ -111,7 +115,7 @@ class Diagnosis:
         return H - average(H) if self.linear and order == 1 else H
 
     @cached_property
-    def _slack(self) -> Slack | None:
-        objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Effort())
+    def _null_space(self) -> NullSpace | None:
+        objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Budget())
         with threads_for((self.V.size + self.W.size) ** 2):
-            return slack(Fit(objective, self.V, self.W), self.error)
+            return null_space(Fit(objective, self.V, self.W), self.error)

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from unbraid.fit.effort import Stop
 from unbraid.functions.checks import read_only
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
+from unbraid.search.budget import Stop
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
 from unbraid.verdict.uncertainty import Uncertainty

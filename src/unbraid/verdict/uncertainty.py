@@ -11,11 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.fit.criterion import Residuals, leverages
-from unbraid.fit.metric import EntryMetric, Signal
-from unbraid.fit.projection import Fit
-from unbraid.fit.refit import Refit
-from unbraid.fit.scaling import Scaling
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted
@@ -23,6 +18,11 @@ from unbraid.model.basis import Basis, Layout, on_span
 from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
+from unbraid.problem.scaling import Scaling
+from unbraid.static.noisy.noise import Residuals, leverages
+from unbraid.static.noisy.refit import Refit
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric, Signal
 
 # The eigenvectors of a Gram matrix take some seconds at this size.
 MAX_UNKNOWNS = 2500

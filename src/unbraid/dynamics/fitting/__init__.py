@@ -1,0 +1,1 @@
+"""Fits a dynamic model by the error of its free run (output error)."""

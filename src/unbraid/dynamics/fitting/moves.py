@@ -1,0 +1,133 @@
+"""Changes to a model's size, each of which leaves a start for a descent."""
+
+import numpy as np
+
+from unbraid.dynamics.fitting.free_run import FreeRun, Setting
+from unbraid.functions.frozen import assembled, revised
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.model.parts import Branch
+from unbraid.model.spline import SplineBranch
+from unbraid.numerics.linalg import Array, least_squares, nonzero, unit_columns
+from unbraid.numerics.optimiser import cholesky_solver
+
+# Coefficients that are screened at once.
+_SCREENED = 160
+_RIDGE = 1e-9
+_SAMPLE = 3000
+# Knots span these quantiles of the argument, so that the end pieces are not left to a few samples.
+_KNOTTED = (0.002, 0.998)
+
+
+def keeping(model: Model, kept: list[int]) -> Model:
+    branches = tuple(model.branches[i] for i in kept)
+    return revised(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
+
+
+def _blank(x: Array, size: int, spline: bool, centre: float) -> Branch:
+    """A branch that is zero, with `size` free coefficients."""
+    if spline:
+        low, high = np.quantile(x, _KNOTTED)
+        return SplineBranch(np.zeros(size + 2), low=low, high=max(high, low + 1e-6))
+    return assembled(PolynomialBranch, coefficients=np.zeros(size + 2), centre=centre)
+
+
+def grown(
+    point: FreeRun, degree: int, spline: bool, count: int, rng: np.random.Generator
+) -> list[FreeRun]:
+    """Models with one more branch, which is still zero: those that promise most to first order."""
+    setting, model = point.setting, point.model
+    V, W = _candidates(point, max(_SCREENED // (degree - 1), count), rng)
+    arguments, mean = setting.task.points(point.runs, _SAMPLE)[0], setting.frame.mean
+    blanks = tuple(_blank(arguments @ v, degree - 1, spline, float(mean @ v)) for v in V.T)
+    wide = revised(
+        model,
+        V=np.hstack([model.V, V]),
+        W=np.hstack([model.W, W]),
+        branches=model.branches + blanks,
+    )
+    gains = _gains(FreeRun(setting, wide), point.unknowns, model.rank)
+    best = model.rank + np.argsort(-gains)[:count]
+    return [FreeRun(setting, keeping(wide, [*range(model.rank), int(i)])) for i in best]
+
+
+def _candidates(point: FreeRun, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Directions at random: anywhere, among the large movements, and near those in use."""
+    model, (mean, whitening, scales) = point.model, point.setting.frame
+    white = np.linalg.pinv(whitening)
+    draws: Array = rng.standard_normal((len(white), count))
+    draws[:, ::3] = white @ (
+        rng.standard_normal((len(mean), count))[:, ::3]
+        / nonzero(np.linalg.norm(white, axis=0))[:, None]
+    )
+    draws, mixing = unit_columns(draws), rng.standard_normal((len(scales), count))
+    if model.rank:
+        used = unit_columns(white @ model.V)
+        weights = rng.standard_normal((model.rank, count)) * (
+            rng.random((model.rank, count)) < 2 / model.rank
+        )
+        draws[:, 1::2] = (0.2 * draws + used @ weights)[:, 1::2]
+        mixing[:, 1::2] = (0.2 * mixing + unit_columns(model.W / scales[:, None]) @ weights)[
+            :, 1::2
+        ]
+    return whitening @ unit_columns(draws), scales[:, None] * unit_columns(mixing)
+
+
+def _gains(wide: FreeRun, known: int, rank: int) -> Array:
+    """What each blank branch would take off the squared error, with all the rest free to follow."""
+    system = wide.normal_equations()
+    places = [place.coefficients for place in wide.places[1][rank:]]
+    with np.errstate(all="ignore"):
+        sizes = np.sqrt(system.weights)
+        gram, descent = system.gram / sizes / sizes[:, None], system.descent / sizes
+        if known and (solve := cholesky_solver(gram[:known, :known], _RIDGE)):
+            explained = solve(gram[:known])
+            gram, descent = gram - gram[:known].T @ explained, descent - descent[:known] @ explained
+        solvers = (cholesky_solver(gram[place, place], 1e3 * _RIDGE) for place in places)
+        gains = [
+            descent[p] @ s(descent[p]) if s else 0 for p, s in zip(places, solvers, strict=True)
+        ]
+    return np.nan_to_num(gains)
+
+
+def reshaped(point: FreeRun, degree: int, spline: bool) -> FreeRun:
+    """With every branch replaced by the nearest of that kind. A spline has degree - 2 pieces."""
+    setting, model = point.setting, point.model
+    arguments, branches = setting.task.points(point.runs, _SAMPLE)[0], list[Branch]()
+    for v, g in zip(model.V.T, model.branches, strict=True):
+        x, centre = arguments @ v, float(setting.frame.mean @ v)
+        blank = _blank(x, degree - 1, spline, centre)
+        if not spline and isinstance(g, PolynomialBranch) and g.degree <= degree:
+            padded = np.pad(g.coefficients, (0, degree - g.degree))
+            branches.append(revised(g, coefficients=padded))
+            continue
+        lowest = 2 * setting.keep_linear
+        table = [revised(blank, coefficients=unit)._at(x) for unit in np.eye(degree + 1)[lowest:]]
+        fitted = least_squares(np.transpose(table), g._at(x))
+        branches.append(revised(blank, coefficients=np.pad(fitted, (lowest, 0))))
+    return FreeRun(setting, revised(model, branches=tuple(branches)))
+
+
+def pruned(point: FreeRun) -> list[FreeRun]:
+    """The model without each branch in turn, best first. The rest take over what they can of it."""
+    setting, model = point.setting, point.model
+    arguments, others = setting.task.points(point.runs, _SAMPLE)[0], []
+    centred = np.column_stack([np.ones(len(arguments)), arguments - setting.frame.mean])
+    G = model._through(arguments, 0)
+    for i in range(model.rank):
+        rest = [k for k in range(model.rank) if k != i]
+        table = G[:, rest] if setting.keep_linear else np.hstack([G[:, rest], centred])
+        shares = np.outer(model.W[:, i], least_squares(table, G[:, i]))
+        smaller = revised(keeping(model, rest), W=model.W[:, rest] + shares[:, : len(rest)])
+        if not setting.keep_linear and model.linear is not None:
+            level, slope = shares[:, len(rest)], shares[:, len(rest) + 1 :]
+            offset = model.offset + level - slope @ setting.frame.mean
+            smaller = revised(smaller, offset=offset, linear=model.linear + slope)
+        others.append(FreeRun(setting, smaller))
+    return sorted(others, key=lambda other: other.error)
+
+
+def tamed(setting: Setting, model: Model) -> FreeRun:
+    """The model, with its branches turned down as far as it takes for the run to stay finite."""
+    shares = (FreeRun(setting, revised(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
+    return min(shares, key=lambda point: point.error)

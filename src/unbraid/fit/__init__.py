@@ -1,1 +1,0 @@
-"""The default solver: scaling, the objective, starts and the search."""

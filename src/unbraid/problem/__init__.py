@@ -1,0 +1,1 @@
+"""What is to be fitted: the request, the hold-out, the scaling, and the check of an answer."""

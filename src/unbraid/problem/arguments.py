@@ -1,0 +1,105 @@
+"""Checks the arguments of `decouple`, and turns them into a request and a problem."""
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks, foreign
+from unbraid.functions.blackbox.sampling import Bounds, sample
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples
+from unbraid.numerics.threads import one_thread
+from unbraid.problem.coverage import blind_spot
+from unbraid.problem.definition import MAX_DEGREE, Problem, Request
+from unbraid.problem.holdout import from_samples
+from unbraid.problem.sampling import at_points, from_polynomial
+
+
+def request(
+    rank: int | None,
+    degree: int | None,
+    basis: str,
+    linear: bool,
+    tol: float | None,
+    max_rank: int | None,
+) -> Request:
+    require_choice(basis, "basis", ("auto", "polynomial", "spline"))
+    asked = Request(
+        rank=None if rank is None else checks.whole_number(rank, "rank", 1),
+        degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),
+        linear=checks.flag(linear, "linear"),
+        tol=None if tol is None else checks.positive_number(tol, "tol"),
+        max_rank=None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1),
+        basis=basis,
+    )
+    if asked.rank and asked.max_rank and asked.rank > asked.max_rank:
+        raise InputError(f"rank is {rank}, which is above max_rank, {max_rank}; give only one")
+    if basis == "spline" and degree is not None:
+        raise InputError('degree is for polynomial branches; with basis="spline", leave it out')
+    return asked
+
+
+def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def posed(
+    source: object,
+    bounds: Bounds | None,
+    points: ArrayLike | None,
+    asked: Request,
+    n_jobs: int | None,
+) -> tuple[Polynomial | Samples, Problem]:
+    """The source, sampled if it is any other function, and the problem of fitting it."""
+    if not isinstance(source, Polynomial | Samples) and _is_foreign(source):
+        source = foreign.converted(source)
+    if isinstance(source, Polynomial):
+        with one_thread():
+            return _of_polynomial(source, bounds, points, asked)
+    if isinstance(source, Samples):
+        if points is not None:
+            raise InputError("points is for a polynomial or a function; Samples have their own")
+        if bounds is not None:
+            checks.require_within(source.points, *checks.box(bounds, source.inputs))
+        return source, from_samples(source, asked)
+    if hasattr(source, "simulate") and not callable(source):
+        raise InputError(f"a {type(source).__name__} is dynamic; decouple it with unbraid.dynamics")
+    if not callable(source):
+        advice = "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
+        raise InputError(
+            f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
+            + advice * (isinstance(source, str | os.PathLike) or hasattr(source, "columns"))
+        )
+    samples = sample(source, bounds, points=points, n_jobs=n_jobs)
+    return samples, from_samples(samples, asked)
+
+
+def _is_foreign(source: object) -> bool:
+    """Whatever can be called is a function, unless it is a polynomial that takes single numbers."""
+    return foreign.recognised(source) and (
+        not callable(source) or hasattr(source, "exponents") or hasattr(source, "free_symbols")
+    )
+
+
+def _of_polynomial(
+    source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
+) -> tuple[Polynomial | Samples, Problem]:
+    if source.covariance is not None and (points is not None or asked.basis == "spline"):
+        raise InputError(
+            "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
+            'points nor basis="spline"'
+        )
+    if points is None:
+        return source, from_polynomial(source, bounds, asked)
+    U = np.asarray(checks.points_for(source, points)[0])
+    if bounds is not None:
+        checks.require_within(U, *checks.box(bounds, source.inputs))
+    problem = at_points(source, U, asked)
+    if blind_spot(problem, 1) is None:
+        return source, problem
+    # Derivatives across a plane of points are of no use on it, and would only cost branches.
+    samples = Samples(U, source(U), inputs=source.inputs, outputs=source.outputs)
+    return samples, from_samples(samples, asked)

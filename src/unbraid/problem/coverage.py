@@ -1,0 +1,119 @@
+"""Finds blind spots that the held-out samples share with the fitted ones.
+
+Points in a plane, on a circle, on the axes or on a coarse grid are all zeros of some polynomial.
+Any multiple of it could be added to the function unseen, so agreement there proves little.
+"""
+
+from functools import lru_cache
+from itertools import compress
+
+import numpy as np
+from scipy.linalg import lapack
+
+from unbraid.functions import monomials
+from unbraid.functions.samples import Samples, has_gaps, point_moments
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import Array, average, nonzero, svd, unit_columns, variation
+from unbraid.problem.definition import Problem
+from unbraid.problem.scaling import FLAT
+
+# Limits on the search for a polynomial that vanishes at all the points. Beyond this degree,
+# ordinary points with heavy tails would look like the zeros of one.
+_MAX_DEGREE = 6
+_MAX_TERMS = 300
+_MAX_POINTS = 2000
+_VANISHES = 1e-13
+# An estimate of the reciprocal condition that is safely above both that and a flat direction's.
+_REGULAR = 1e-7
+_TOGETHER = 0.05
+
+
+def blind_spot(problem: Problem, degree: int) -> str | None:
+    """What keeps the samples from checking a polynomial of this degree, if anything."""
+    if _plainly_covered(problem.fitted, degree):
+        return None
+    U, J = problem.points, problem.fitted.jacobians
+    spread = variation(U)
+    relevant = spread > 0
+    if J is not None and not relevant.all():
+        relevant |= np.nan_to_num(J).any(axis=(0, 1))
+    # Jacobians with gaps may lack just the entries that would show what the values miss.
+    J = None if has_gaps(problem.fitted) else J
+    Z = ((U - U[0]) / nonzero(spread))[:, relevant]
+    if Z.size == 0:
+        return None
+    ordered = np.sort(Z.T)
+    counts = 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
+    names = compress(problem.fitted.inputs, relevant)
+    for name, levels in zip(names, counts.tolist(), strict=True):
+        if levels * (1 if J is None else 2) <= degree:
+            return f"{name} takes only {counted(levels, 'value')}, too few for degree {degree}"
+    Z = Z if counts.max() == len(Z) else np.unique(Z, axis=0)
+    white, sizes, _ = svd(Z - average(Z))
+    spanned = int(np.sum(sizes > FLAT * np.sqrt(len(Z))))
+    if spanned < min(Z.shape[1], len(Z) - 1):
+        return f"they vary in only {spanned} of the {Z.shape[1]} input directions"
+    order = _order(spanned, degree)
+    if order > 1 and _on_a_surface(white[:, :spanned], order, J is not None):
+        return f"a polynomial of degree {order} or less vanishes at all of them"
+    return None
+
+
+def _order(inputs: int, degree: int) -> int:
+    """The highest degree at which a vanishing polynomial is sought."""
+    order = min(degree, _MAX_DEGREE)
+    while monomials.count(inputs, order) > _MAX_TERMS:
+        order -= 1
+    return order
+
+
+def _plainly_covered(samples: Samples, degree: int) -> bool:
+    """Whether the first few points already leave no blind spot, as random ones do.
+
+    If a polynomial vanishes along with its gradient, so does one of a lower degree.
+    """
+    U, (mean, spread) = samples.points, point_moments(samples)
+    with_gradients = samples.jacobians is not None and not has_gaps(samples)
+    order = max(_order(U.shape[1], degree) - with_gradients, 1)
+    terms = monomials.count(U.shape[1], order)
+    if len(U) < max(terms, degree + 1) or not (U.size and all(spread.tolist())):
+        return False
+    if not all(len(set(column)) > degree for column in U[: 2 * degree + 1].T.tolist()):
+        return False
+    square = monomials.table((U[:terms] - mean) / spread, order)
+    probes = _probes(terms)
+    limit = np.vdot(probes, probes) / (_REGULAR**2 * np.vdot(square.T, square.T))
+    *_, solutions, singular = lapack.dgesv(square, probes, overwrite_a=True)
+    return not singular and bool(np.vdot(solutions.T, solutions.T) < limit)
+
+
+@lru_cache(maxsize=8)
+def _probes(size: int) -> Array:
+    """Right-hand sides, of which a singular matrix is all but sure to magnify one."""
+    return np.random.default_rng(0).standard_normal((size, 3))
+
+
+def move_together(points: Array) -> bool:
+    """Whether some input that varies is nearly a mixture of the others."""
+    spread = variation(points)
+    Z = ((points - average(points)) / nonzero(spread))[:, spread > 0]
+    return bool(Z.size and np.linalg.svd(Z, compute_uv=False)[-1] < _TOGETHER * np.sqrt(len(Z)))
+
+
+def _on_a_surface(Z: Array, degree: int, with_gradients: bool) -> bool:
+    if len(Z) > _MAX_POINTS:
+        Z = Z[np.random.default_rng(0).permutation(len(Z))[:_MAX_POINTS]]
+    Z = Z / np.abs(Z).max()
+    E, table = monomials.up_to(Z.shape[1], degree), monomials.table(Z, degree)
+    if _rank(table) == min(table.shape):
+        return False
+    if not with_gradients:
+        return True
+    lowered = (np.maximum(E - unit, 0) for unit in np.eye(Z.shape[1], dtype=np.int64))
+    slopes = [monomials.Monomials(L)(Z) * powers for L, powers in zip(lowered, E.T, strict=True)]
+    return _rank(np.vstack([table, *slopes])) < len(E)
+
+
+def _rank(table: Array) -> int:
+    values = np.linalg.svd(unit_columns(table), compute_uv=False)
+    return int(np.sum(values > _VANISHES * values[0]))

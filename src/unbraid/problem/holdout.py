@@ -1,0 +1,180 @@
+"""Turns samples into a problem, by keeping some of them back."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.fingerprints import fingerprints
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import (
+    Samples,
+    informative,
+    point_moments,
+    shares,
+    subset,
+    value_moments,
+)
+from unbraid.functions.text import counted
+from unbraid.numerics.linalg import (
+    EPSILON,
+    Array,
+    IntArray,
+    extremes,
+    nonzero,
+    rms,
+    variation,
+)
+from unbraid.problem.definition import POINT_STREAM, Bulk, Problem, Request, points_needed
+
+LEAST_HELD_OUT = 2
+_HELD_OUT_SHARE = 8
+# A search among samples needs no more of them than this, in all or for each input.
+_SEARCH_POINTS = (5000, 200)
+# A table with this many times that number is read a block at a time.
+_PORTION = 2
+# Points that agree to this many digits of their spread are one point, and stay on one side.
+_DISTINCT_DIGITS = 7
+# Points near the corners are there to hold the ends of the branches, not to pull the rest.
+_PROBE_WEIGHT = 0.03
+
+
+def from_samples(source: Samples, request: Request, levels: Array | None = None) -> Problem:
+    rows, source = len(source), informative(source)
+    _require_usable(source)
+    U = source.points
+    if source._probes:
+        probes = np.arange(len(U)) >= len(U) - source._probes
+        source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
+    labels = _labels(source)
+    distinct = int(labels.max()) + 1
+    least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
+    if distinct < least + LEAST_HELD_OUT:
+        raise InputError(_too_few(source, request, rows, distinct, least))
+    order = (_shuffled_before if distinct <= _SEARCH_POINTS[0] else _shuffled)(distinct)
+    if source._probes:
+        order = order[~np.isin(order, labels[len(U) - source._probes :])]
+    searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
+    count = max(LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
+    chosen = np.zeros(distinct, dtype=bool)
+    chosen[order[: min(count, distinct - least)]] = True
+    held = chosen[labels]
+    _require_weight_on_both_sides(source, held)
+    low, high = extremes(U) if source._box is None else source._box
+    levels = source.values if levels is None else levels
+    if len(source) <= _PORTION * searched:
+        return split(source, held, ~held, levels, (low, high))
+    weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
+    order = _in_turns(labels)
+    checked = _thinned(order[held[order]], weighed, searched // 2)
+    fitted = _thinned(order[~held[order]], weighed, searched)
+    problem = split(source, checked, fitted, levels, (low, high))
+    return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
+
+
+def _in_turns(labels: IntArray) -> IntArray:
+    """The rows at random, but with every point once before any comes again."""
+    order = _shuffled(len(labels))
+    counts = np.bincount(labels)
+    if counts.max() == 1:
+        return order
+    order = order[labels[order].argsort(kind="stable")]
+    turns = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    return order[np.lexsort((_shuffled(len(order)), turns))]
+
+
+def _thinned(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
+    """A mask of about that many of the first rows, with enough for each output that few weigh."""
+    kept = np.zeros(len(weighed), dtype=bool)
+    kept[order[:most]] = True
+    for column in weighed.T:
+        kept[order[column[order]][: most // weighed.shape[1]]] = True
+    return kept
+
+
+def _labels(source: Samples) -> IntArray:
+    """Numbers the distinct points: in lexicographic order, unless they are very many."""
+    U, spread = source.points, nonzero(point_moments(source)[1])
+
+    def positions(rows: slice = slice(None), inputs: int | slice = slice(None)) -> Array:
+        return np.rint((U[rows, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
+
+    if len(U) > _PORTION * _SEARCH_POINTS[0]:
+        return np.unique(fingerprints(positions, len(U)), return_inverse=True)[1]
+    if U.size:
+        order = (first := positions(inputs=0)).argsort()
+        if np.count_nonzero(first[order[1:]] - first[order[:-1]]) == len(U) - 1:
+            labels = np.empty(len(U), dtype=np.int64)
+            labels[order] = np.arange(len(U))
+            return labels
+    return np.unique(positions() + 0.0, axis=0, return_inverse=True)[1].ravel()
+
+
+def _shuffled(count: int) -> IntArray:
+    return np.random.default_rng(POINT_STREAM).permutation(count)
+
+
+# For a small table, making the generator would be a fair part of the whole job.
+_shuffled_before = lru_cache(maxsize=8)(_shuffled)
+
+
+def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
+    if source.weights is not None and source.weights.ndim == 2:
+        covered = source.weights[held].any(axis=0) & source.weights[~held].any(axis=0)
+        if not covered.all():
+            name = source.outputs[np.argmin(covered)]
+            raise InputError(f"too few points have a weight for {name} to fit it and to check it")
+
+
+def _require_usable(source: Samples) -> None:
+    for name in ("points", "values", "jacobians"):
+        if (array := getattr(source, name)) is not None:
+            checks.require_moderate(array, name)
+    if source.jacobians is not None and not source.jacobians[0].any(axis=1).all():
+        # A missing entry is not zero, here as elsewhere.
+        unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
+        if unfilled.any():
+            j = np.argmax(unfilled)
+            raise InputError(
+                f"jacobians[:, {j}] is all zero, but the values of {source.outputs[j]} vary; "
+                "fill the Jacobians in, or leave them out"
+            )
+
+
+def _too_few(source: Samples, request: Request, rows: int, distinct: int, least: int) -> str:
+    wanted = "any model" if request.rank is None else f"a model of rank {request.rank}"
+    wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
+    repeats = f" among the {rows} rows" if distinct < rows else ""
+    message = (
+        f"too few points: {counted(distinct, 'distinct point')}{repeats}, but {wanted} needs at "
+        f"least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
+    )
+    if len(source) < source.points.shape[1] == source.values.shape[1]:
+        message += "; if your points are columns, transpose points and values"
+    return message
+
+
+def split(
+    samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
+) -> Problem:
+    """The masks choose the rows to hold out and to fit.
+
+    `levels` (N, n) are the sizes of the numbers from which the values were computed.
+    """
+    Y = samples.values
+    fitted, held_out = subset(samples, kept), subset(samples, held)
+    spread = value_moments(samples)[1]
+    if samples.weights is not None:
+        centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)
+        spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
+    spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
+    mean, widths = point_moments(samples)
+    off_centre = np.hypot(mean, widths) / nonzero(widths)
+    ratios = np.concatenate([rms(levels) / spread, off_centre[widths > 0]])
+    low, high = map(checks.read_only, bounds)
+    rounding = max(EPSILON * float(ratios.max()), samples._rounding)
+    return Problem(
+        fitted, held_out, (low, high), spread, rounding, None, np.zeros(Y.shape[1]), False
+    )

@@ -1,0 +1,108 @@
+"""Turns a polynomial into a problem, by sampling it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks, monomials
+from unbraid.functions.balance import balanced_box
+from unbraid.functions.covariance import MAX_COEFFICIENTS
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.precision import rounding_steps
+from unbraid.functions.samples import Samples
+from unbraid.numerics.linalg import Array, IntArray
+from unbraid.problem.definition import (
+    CHECK_POINTS,
+    MAX_DEGREE,
+    POINT_STREAM,
+    Problem,
+    Request,
+    ample_points,
+    drawn,
+)
+from unbraid.problem.holdout import from_samples, split
+
+# Splines have many coefficients, and their ends need points too.
+_SPLINE_POINTS = 3000
+
+
+def from_polynomial(
+    source: Polynomial, bounds: tuple[ArrayLike, ArrayLike] | None, request: Request
+) -> Problem:
+    m, n = len(source.inputs), len(source.outputs)
+    polynomial, constant = _varying_part(source, request)
+    # Any other box would magnify the rounding of the small coefficients.
+    if bounds is None and request.unaided:
+        rounding = rounding_steps(polynomial.coefficients)
+        bounds = (-1, 1) if rounding and rounding.fixed_place else None
+    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
+
+    rank = min(request.rank or max(m, n), n * len(polynomial.exponents))
+    count = ample_points(m, rank, request.degree or source.degree)
+    count = max(count, _SPLINE_POINTS) if request.basis == "spline" else count
+    with np.errstate(all="ignore"):
+        points = drawn(low, high, count + CHECK_POINTS, POINT_STREAM)
+    covariance = None if source.covariance is None else _over_all_monomials(source, request)
+    if covariance is not None:
+        # Only about 0 do values give plain coefficients back without a loss of digits.
+        reach, count = np.maximum(-low, high), max(count, 2 * len(covariance[0]))
+        points = np.vstack([drawn(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]])
+    samples, levels = _sampled(polynomial, points)
+    held = np.arange(len(points)) >= count
+    problem = split(samples, held, ~held, levels, (low, high))
+    return replace(
+        problem, polynomial=polynomial, constant=constant, whole_box=True, covariance=covariance
+    )
+
+
+def at_points(source: Polynomial, points: Array, request: Request) -> Problem:
+    polynomial, constant = _varying_part(source, request)
+    samples, levels = _sampled(polynomial, points)
+    problem = from_samples(
+        samples, replace(request, degree=request.degree or source.degree), levels
+    )
+    return replace(problem, polynomial=polynomial, constant=constant)
+
+
+def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Array]:
+    if request.degree is None and source.degree > MAX_DEGREE:
+        raise InputError(
+            f"the polynomial has degree {source.degree}, but branches may have at most degree "
+            f"{MAX_DEGREE}; give a lower degree to approximate it"
+        )
+    varying = source.exponents.any(axis=1)
+    E, C = source.exponents[varying], source.coefficients[:, varying]
+    constant = source.coefficients[:, ~varying].sum(axis=1)
+    return Polynomial(E, C, inputs=source.inputs, outputs=source.outputs), constant
+
+
+def _sampled(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
+    """Also the sizes of the numbers from which the values were computed."""
+    with np.errstate(all="ignore"):
+        values, jacobians = polynomial(points), polynomial.jacobian(points)
+        levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))
+    if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
+        raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
+    checks.require_moderate(values, "the polynomial's values")
+    inputs, outputs = polynomial.inputs, polynomial.outputs
+    return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), levels
+
+
+def _over_all_monomials(source: Polynomial, request: Request) -> tuple[IntArray, Array]:
+    """A model has every monomial up to its degree. Those that the source lacks have no variance."""
+    assert source.covariance is not None
+    m, n, degree = len(source.inputs), len(source.outputs), max(request.degree or 1, source.degree)
+    if (size := n * monomials.count(m, degree)) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"a fit with a covariance weighs all {size:,} coefficients up to degree {degree}, but "
+            f"at most {MAX_COEFFICIENTS:,} are allowed; decouple the samples behind them instead"
+        )
+    exponents = monomials.up_to(m, degree)
+    places = {tuple(row): place for place, row in enumerate(exponents)}
+    listed = np.array([places[tuple(row)] for row in source.exponents])
+    listed = (listed + len(exponents) * np.arange(n)[:, None]).ravel()
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(listed, listed)] = source.covariance
+    return exponents, covariance

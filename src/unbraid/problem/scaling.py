@@ -1,0 +1,215 @@
+"""Step 1: the coordinates in which the solver works.
+
+Inputs are centred, scaled and, if correlated, whitened. Outputs are centred and scaled. Both are
+then projected onto the subspaces that the Jacobians span, outside which no branch has any part.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from unbraid.functions.samples import Samples, has_gaps, point_moments, value_moments
+from unbraid.numerics.cache import TableCache
+from unbraid.numerics.linalg import (
+    EPSILON,
+    ROUNDINGS,
+    Array,
+    average,
+    column_norms,
+    column_space,
+    eigenvalues_exceed,
+    nonzero,
+    rms,
+)
+
+# Whiten when the spread of the points differs by more than this between directions.
+_CORRELATED = 4.0
+# The points do not vary in a direction whose relative spread is below this.
+FLAT = 1e-9
+# Directions in which the scaled Jacobians are smaller than this hold only rounding.
+_UNUSED = 1e-14
+# The points from which a span is found, before the rest confirm it.
+_SPAN_POINTS = 12
+# Up to this many columns, a matrix product scales them sooner than broadcasting does.
+_NARROW = 20
+
+
+@dataclass(frozen=True)
+class Data:
+    """Centred points U (N, m), values Y (N, n) and Jacobians J (N, n, m), in solver coordinates."""
+
+    U: Array
+    Y: Array
+    J: Array | None
+    weights: Array | None = None  # (N, 1) or (N, n), with a mean of 1
+    seen: np.ndarray | None = None  # which entries of J are known, unless all are; the rest are 0
+    cache: TableCache = field(default_factory=TableCache, compare=False)
+
+    @property
+    def complete(self) -> "Data":
+        """Without the Jacobians, if they have gaps."""
+        return self if self.seen is None else self.values_only
+
+    @property
+    def values_only(self) -> "Data":
+        return Data(self.U, self.Y, None, self.weights)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """U = (u - input_mean) / input_scale @ input_map, and y = Y @ output_map.T * output_scale.
+
+    The second holds after `output_mean` and the linear term `output_slope` are taken off.
+    """
+
+    input_mean: Array
+    input_scale: Array
+    input_map: Array
+    output_scale: Array  # 0 for a constant output
+    output_map: Array
+    output_mean: Array
+    output_slope: Array  # (n, m), between the scaled inputs and outputs
+    directions: Array  # how u moves with each solver coordinate
+
+
+def scale(
+    samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
+) -> tuple[Data, Scaling]:
+    """`weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples."""
+    mean, spread = point_moments(samples)
+    input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
+    Z, J = (samples.points - mean) / input_scale, samples.jacobians
+    # Mixing the columns would spread each gap, and each column's own weights, over all of them.
+    gaps = gaps or has_gaps(samples)
+    mixable = not gaps and (samples.weights is None or samples.weights.ndim == 1)
+    whitening, colouring = (np.eye(len(mean)),) * 2 if gaps else _whitening(Z)
+    directions = input_scale[:, None] * colouring
+
+    level, sizes = value_moments(samples)
+    if J is not None:
+        J = np.nan_to_num(J) if gaps else J
+        along = _along(J, directions)
+        entries = rms(along.reshape(len(J), -1))
+        slopes = column_norms(entries.reshape(J.shape[1:]).T)
+        slopes[slopes <= ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
+        sizes = np.hypot(sizes, slopes)
+    # With this scale the data have norm 1, so that every error in the solver is relative.
+    output_scale = sizes * np.sqrt(len(Z) * np.count_nonzero(sizes)) / weights
+    slope = np.zeros((len(sizes), len(mean)))
+    if linear and mixable and J is not None:
+        slope = average(J) * input_scale * ((sizes > 0) / nonzero(output_scale))[:, None]
+    scaling = Scaling(
+        *(mean, input_scale, whitening),
+        *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
+        directions=directions,
+    )
+    data = _scaled(samples, scaling, Z, None if J is None else along, samples)
+    if data.J is None or not mixable:
+        return data, scaling
+    # Values join in so that Jacobians which disagree with them cannot hide a part of f.
+    outputs, inputs = _span(data.J.swapaxes(1, 2), data.Y), _span(data.J, np.zeros((0, len(mean))))
+    if (outputs.shape[1], inputs.shape[1]) == data.J.shape[1:]:
+        return data, scaling
+    return (
+        Data(
+            data.U @ inputs, data.Y @ outputs, _mixed(outputs, _along(data.J, inputs)), data.weights
+        ),
+        replace(
+            scaling,
+            input_map=whitening @ inputs,
+            output_map=scaling.output_map @ outputs,
+            directions=scaling.directions @ inputs,
+        ),
+    )
+
+
+def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
+    """`samples` may have gaps only if the scaling allows for them.
+
+    Their weights are relative to their own mean, or to that of the samples `beside` them.
+    """
+    Z = (samples.points - scaling.input_mean) / scaling.input_scale
+    if (J := samples.jacobians) is not None:
+        J = _along(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
+    return _scaled(samples, scaling, Z, J, beside or samples)
+
+
+def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples) -> Data:
+    """From the standardised points, and the Jacobians along the solver's directions."""
+    varying, seen = scaling.output_scale > 0, None
+    to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
+    Y = (samples.values - scaling.output_mean) @ to_solver
+    J = None if J is None else _mixed(to_solver, J)
+    if np.count_nonzero(scaling.output_slope):
+        slope = scaling.output_map.T @ scaling.output_slope
+        Y -= Z @ slope.T
+        J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
+    if samples.jacobians is not None and has_gaps(samples):
+        seen = ~np.isnan(samples.jacobians[:, varying])
+    return Data(Z @ scaling.input_map, Y, J, _relative_weights(samples, beside, varying), seen)
+
+
+def _along(J: Array, directions: Array) -> Array:
+    """J @ directions, as one product if that takes no copy."""
+    (N, n, m), count = J.shape, directions.shape[1]
+    if m > _NARROW and _is_diagonal(directions):
+        return J * directions.diagonal()
+    if not J.flags.c_contiguous:
+        return J @ directions
+    return (J.reshape(N * n, m) @ directions).reshape(N, n, count)
+
+
+def _mixed(outputs: Array, J: Array) -> Array:
+    """outputs.T @ J."""
+    if not _is_diagonal(outputs):
+        return outputs.T @ J
+    factors = outputs.diagonal().repeat(J.shape[2])
+    return (J.reshape(len(J), len(factors)) * factors).reshape(J.shape)
+
+
+def _is_diagonal(A: Array) -> bool:
+    return len(A) == A.shape[1] and np.count_nonzero(A) == np.count_nonzero(A.diagonal())
+
+
+def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:
+    """Each output's own noise is estimated, so only the ratios within a column matter."""
+    if samples.weights is None or beside.weights is None or not varying.any():
+        return None
+    peaks = nonzero(beside.weights.max(axis=0))
+    weights = samples.weights / peaks / nonzero((beside.weights / peaks).mean(axis=0))
+    weights = weights.reshape(len(samples), -1)
+    return weights[:, varying] if weights.shape[1] > 1 else weights
+
+
+def _whitening(U: Array) -> tuple[Array, Array]:
+    """A symmetric matrix that whitens U in the directions in which it varies, and its inverse."""
+    m, gram = U.shape[1], U.T @ U
+    # No eigenvalue exceeds the largest row sum.
+    if eigenvalues_exceed(gram, np.abs(gram).sum(axis=1).max(initial=0.0) / _CORRELATED**2):
+        return (np.eye(m),) * 2
+    axes, spreads = column_space(U.T / np.sqrt(len(U)))
+    varies = spreads > FLAT
+    axes, spreads = axes[:, varies], spreads[varies]
+    if len(spreads) == 0 or spreads[0] <= _CORRELATED * spreads[-1]:
+        return np.eye(m), np.eye(m)
+    whitening, colouring = (np.eye(m) + axes * (spreads**p - 1) @ axes.T for p in (-1, 1))
+    if len(spreads) == m:
+        colouring = axes * spreads @ axes.T
+    return whitening, colouring
+
+
+def _span(stack: Array, more: Array) -> Array:
+    """An orthonormal basis of the rows of a stack and of `more`; the identity if they span all."""
+    size = stack.shape[2]
+    for count in (_SPAN_POINTS, len(stack)):
+        part = stack[:count]
+        rows = np.concatenate([part.reshape(len(part) * part.shape[1], size), more[:count]])
+        gram = rows.T @ rows
+        if eigenvalues_exceed(gram, _UNUSED * (gram.trace() + _UNUSED)):
+            return np.eye(size)
+        vectors, values = column_space(rows.T)
+        used = np.count_nonzero(values > _UNUSED)
+        rest = (vectors if len(values) == size else np.linalg.qr(vectors, "complete")[0])[:, used:]
+        if sum(np.vdot(A, A) for A in (_along(stack, rest), more @ rest)) <= _UNUSED**2 / 10:
+            break
+    return np.eye(size) if used == size else vectors[:, :used]

@@ -1,0 +1,1 @@
+"""The search for the fewest branches that fit a function exactly."""

@@ -1,0 +1,66 @@
+"""Looks for an exact answer in small whole numbers and fractions."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.precision import as_fractions
+from unbraid.model.model import Model
+from unbraid.model.parts import Rational
+from unbraid.model.rational import proved
+from unbraid.static.criterion import Entry
+from unbraid.static.exact.ratios import pinned_fits
+from unbraid.static.setup import Workspace
+from unbraid.varpro.fit import Fit
+
+# About a second, among answers that are not unique.
+_WORK = 2.5e10
+# Of this many that are proved, the shortest is kept.
+_COMPARED = 3
+# Rounded coefficients can have an exact model with larger whole factors, made of their own digits.
+_TINY = 100
+# No shorter answer is sought beside one whose factors are this small.
+_PLAIN = 12
+
+
+def rational_answer(
+    source: Polynomial, answer: Entry, model: Model, space: Workspace
+) -> Rational | None:
+    """A model with no more branches than the exact `answer`, proved equal to `source`."""
+    if (coefficients := as_fractions(source.coefficients)) is None:
+        return None
+
+    def candidates() -> Iterator[Model]:
+        for fit in pinned_fits(answer.fit(space.objective(answer.degree)), space):
+            yield space.model(space.ledger.entry(fit))
+
+    # Along a free direction, any long fraction can be proved too.
+    if (found := proved(model, source, coefficients)) and _largest_factor(found) <= _PLAIN:
+        return found
+    with space.budget.limited(_WORK):
+        proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
+        return min(
+            filter(None, (found, *itertools.islice(proofs, _COMPARED))), key=_length, default=None
+        )
+
+
+def plainly_exact(fit: Fit, space: Workspace) -> bool:
+    """Whether `fit` can be proved as it stands, with factors too small to be chance."""
+    polynomial, coefficients = space.problem.polynomial, space.problem.fractions
+    if polynomial is None or coefficients is None:
+        return False
+    found = proved(space.model(space.ledger.entry(fit)), polynomial, coefficients)
+    return found is not None and _largest_factor(found) <= _TINY
+
+
+def _largest_factor(exact: Rational) -> int:
+    return int(np.abs(np.vstack([exact.V, exact.W])).max(initial=0))
+
+
+def _length(exact: Rational) -> float:
+    """About how many digits it takes to write."""
+    numbers = np.concatenate([part.ravel() for part in (exact.V, exact.W, exact.powers)])
+    return sum(math.log10(1 + abs(x.numerator) * x.denominator) for x in numbers)

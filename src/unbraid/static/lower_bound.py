@@ -1,0 +1,122 @@
+"""Step 6: a number of branches below which no model is exact.
+
+Each branch adds a term of rank one to every tensor of derivatives, whatever its shape. So the rank
+of any matrix made linearly from such a tensor, over the rank that one term gives it, is a bound.
+"""
+
+import itertools
+import math
+import weakref
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial
+from unbraid.numerics.linalg import Array, column_norms, nonzero
+from unbraid.static.tensors import DerivativeTensors
+from unbraid.tensor import koszul
+from unbraid.tensor.algebraic import Subspaces
+
+# Entries in one flattening. Its singular values then take about 0.1 s.
+_MAX_ENTRIES = 600_000
+_KOSZUL_ORDERS = (1, 2, 3)
+# Coefficients are far less well determined than the values that they give.
+_COEFFICIENT_MARGIN = 100
+
+
+class _Spectrum(NamedTuple):
+    """A flattening's singular values."""
+
+    values: Array
+    magnification: float  # of an error in the values and Jacobians
+    per_term: int = 1
+    margin: float = 1.0
+
+
+class LowerBound:
+    """Flattenings are made cheapest first, and only as far as a question needs.
+
+    `noise` is an error in the solver's measure. The bound then holds for all functions that near.
+    """
+
+    def __init__(self, tensors: DerivativeTensors) -> None:
+        self._tensors = tensors
+        self._made: list[_Spectrum] = []
+        # A cycle would keep the tensors until the next collection.
+        self._pending = LowerBound._spectra(weakref.proxy(self))
+
+    def reaches(self, rank: int, noise: float = 0.0) -> bool:
+        while self.so_far(noise) < rank:
+            if (spectrum := next(self._pending, None)) is None:
+                return False
+            self._made.append(spectrum)
+        return True
+
+    def plainly_above(self, rank: int, noise: float = 0.0) -> bool:
+        """Whether the cheapest flattening, or one that is already made, rules `rank` out."""
+        self.reaches(1)
+        return self.so_far(noise) > rank
+
+    def greatest(self, noise: float = 0.0) -> int:
+        self._made += self._pending
+        return self.so_far(noise)
+
+    def so_far(self, noise: float = 0.0) -> int:
+        bounds = [0]
+        for values, magnification, per_term, margin in self._made:
+            threshold = margin * max(self._tensors.negligible, magnification * noise)
+            bounds.append(math.ceil(np.count_nonzero(values > threshold) / per_term))
+        return max(bounds)
+
+    def _spectra(self) -> Iterator[_Spectrum]:
+        tensors = []
+        for tensor, order in self._tensors.measured_tensors():
+            # Differentiation magnifies errors by less than the degree.
+            magnification = 1.0 if order == 1 else float(self._tensors.exact_degree or 1)
+            tensors.append((tensor, magnification))
+            yield from (_Spectrum(values, magnification) for values in tensor.singular_values)
+        if (degree := self._tensors.exact_degree) is None:
+            return
+        polynomial, reach = self._tensors.coefficient_form()
+        for order in range(3, polynomial.degree - 1):
+            if (matrix := _derivative_coefficients(polynomial, reach, order)) is not None:
+                values = np.linalg.svd(matrix, compute_uv=False)
+                yield _Spectrum(values, float(degree) ** order, margin=_COEFFICIENT_MARGIN)
+        for p, (tensor, magnification) in itertools.product(_KOSZUL_ORDERS, tensors):
+            if (matrix := self._koszul(tensor, p)) is not None:
+                values = np.linalg.svd(matrix, compute_uv=False)
+                yield _Spectrum(values, magnification, koszul.rank_of_one_term(p))
+
+    def _koszul(self, tensor: Subspaces, p: int) -> Array | None:
+        """None where it could not raise the bound. The smallest mode supplies the tensors."""
+        count, rows, columns = sorted(basis.shape[1] for basis in tensor.bases)
+        ceiling = koszul.blocks(p) * rows / koszul.rank_of_one_term(p)
+        too_large = koszul.blocks(p) ** 2 * rows * columns > _MAX_ENTRIES
+        if count < 2 * p + 1 or too_large or ceiling <= self.so_far():
+            return None
+        core = tensor.core(columns)[0]
+        tensors = np.moveaxis(core, int(np.argmin(core.shape)), 0)
+        return koszul.flattening(tensors, p, np.random.default_rng(p))
+
+
+def _derivative_coefficients(polynomial: Polynomial, reach: Array, order: int) -> Array | None:
+    """The coefficients of each derivative of this order, as a row; None if there are too many.
+
+    The inputs are scaled by `reach`. The weights keep the norm of an output's rows below 1.
+    """
+    m, n, rest = len(reach), len(polynomial.outputs), polynomial.degree - order
+    if n * monomials.count(m - 1, order) * monomials.count(m, rest) * m > 4 * _MAX_ENTRIES:
+        return None
+    E = polynomial.exponents
+    C = polynomial.coefficients * monomials.Monomials(E)(reach[None])
+    C = C / nonzero(column_norms(C.T))[:, None] / monomials.multinomials(E)
+    rows, columns = monomials.up_to(m, order), monomials.up_to(m, rest)
+    rows = rows[rows.sum(axis=1) == order]
+    products = (rows[:, None] + columns).reshape(-1, m)
+    labels = np.unique(np.vstack([E, products]), axis=0, return_inverse=True)[1].ravel()
+    table = np.zeros((n, labels.max() + 1))
+    table[:, labels[: len(E)]] = C
+    weights = np.sqrt(np.outer(monomials.multinomials(rows), monomials.multinomials(columns)))
+    return (table[:, labels[len(E) :]] * weights.ravel()).reshape(-1, len(columns))

@@ -1,0 +1,1 @@
+"""Projection pursuit with P-splines or polynomials, for data that no model fits exactly."""

@@ -1,0 +1,123 @@
+"""From solver coordinates back to a model in the user's units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import assembled, revised
+from unbraid.functions.samples import Samples
+from unbraid.model.branch import from_powers, shifted_powers
+from unbraid.model.canonical import canonical
+from unbraid.model.model import Model
+from unbraid.model.parts import Branch
+from unbraid.model.spline import SplineBranch
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.problem.definition import Problem
+from unbraid.problem.scaling import Scaling
+from unbraid.static.tidy import Draft, tidied
+
+# How much a rounder centre may magnify rounding errors in a branch.
+_MAX_MAGNIFICATION = 3e3
+_MARGIN = 0.01
+
+
+class Branches(NamedTuple):
+    """An answer in solver coordinates."""
+
+    V: Array
+    W: Array
+    curves: Array | tuple[SplineBranch, ...]  # for polynomials, their powers (r, degree + 1)
+    affine: Array  # the offset (n, 1), or with the linear term (n, 1 + m)
+
+
+def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
+    fitted, varies = problem.fitted, scaling.output_scale > 0
+    gain = np.sqrt(len(fitted))
+    output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
+    output_map = scaling.output_map * varies[:, None]
+    V: Array = scaling.input_map @ found.V
+    W: Array = output_map @ found.W
+    offset: Array = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
+    A: Array = gain * scaling.output_slope
+    if linear:
+        A = A + gain * output_map @ found.affine[:, 1:] @ scaling.input_map.T
+
+    try:
+        with np.errstate(all="ignore"):
+            branches: list[Branch]
+            if isinstance(found.curves, tuple):
+                origin = scaling.input_mean
+                centres = origin / scaling.input_scale @ V
+                branches = [
+                    SplineBranch(gain * g.coefficients, low=g.low + x, high=g.high + x)
+                    for g, x in zip(found.curves, centres, strict=True)
+                ]
+            else:
+                Z = (fitted.points - scaling.input_mean) / scaling.input_scale
+                draft = Draft(Z, V, W, found.curves * gain, offset, A)
+                origin, draft = _in_powers(draft, fitted, scaling, output_scale, linear)
+                V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
+                branches = [*from_powers(draft.powers, origin / scaling.input_scale @ V)]
+            A = A * output_scale[:, None] / scaling.input_scale
+            offset = np.where(varies, offset * output_scale, fitted.values[0])
+            model = assembled(
+                Model,
+                V=checks.real_array(V / scaling.input_scale[:, None], "V"),
+                W=checks.real_array(W * output_scale[:, None], "W"),
+                branches=tuple(branches),
+                offset=offset - A @ origin + problem.constant,
+                linear=A if linear else None,
+                inputs=fitted.inputs,
+                outputs=fitted.outputs,
+            )
+            return with_range(canonical(model), problem)
+    except InputError:
+        raise InputError(
+            "the model's numbers overflow in these units; rescale the inputs or the outputs"
+        ) from None
+
+
+def with_range(model: Model, problem: Problem) -> Model:
+    """`model`, knowing where it was fitted: at the points, or in all of a polynomial's box."""
+    if problem.whole_box:
+        spans = problem.corners(model.V)
+    else:
+        low, high = problem.reach(model.V)
+        # Samples that were spread over a box stand for all of it, but for its far corners.
+        margin = 0.0 if problem.fitted._box is None else _MARGIN * (high - low)
+        spans = np.array([low - margin, high + margin])
+    return revised(model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans"))
+
+
+def _in_powers(
+    draft: Draft, fitted: Samples, scaling: Scaling, output_scale: Array, linear: bool
+) -> tuple[Array, Draft]:
+    """A point near the data, and a tidy form about it of `draft`, which is about their mean."""
+    origin = _origin(draft, scaling)
+    Z = (fitted.points - origin) / scaling.input_scale
+    shift = (origin - scaling.input_mean) / scaling.input_scale
+    powers = shifted_powers(draft.powers, shift @ draft.V)
+    offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
+    A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
+    powers[:, : 1 + linear] = 0
+    draft = Draft(Z, draft.V, draft.W, powers, offset, A)
+    return origin, tidied(draft, fitted.values, output_scale)
+
+
+def _origin(draft: Draft, scaling: Scaling) -> Array:
+    """The point about which the branches are written: 0, or else a round point among the data."""
+    mean, scale, degree = scaling.input_mean, scaling.input_scale, draft.powers.shape[1] - 1
+    reach = nonzero(np.abs(draft.arguments).max(axis=1))
+
+    def near(origin: Array) -> bool:
+        distance = (np.abs((origin - mean) / scale @ draft.V) / reach).max(initial=0.0)
+        return degree * math.log1p(2 * distance) <= math.log(_MAX_MAGNIFICATION)
+
+    if near(0 * mean):
+        return 0 * mean
+    step = 10.0 ** np.ceil(np.log10(scale))
+    round_points = np.round(mean / step) * step, np.round(10 * mean / step) * step / 10
+    return next(filter(near, round_points), mean)

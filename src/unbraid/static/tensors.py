@@ -1,0 +1,254 @@
+"""Step 2: tensors of derivatives whose CP decompositions reveal V and W.
+
+    Jacobians     N x n x m         terms  h_i o w_i o v_i
+    Hessians      (N n) x m x m     terms  (h_i w_i) o v_i o v_i
+    Hessians      N x (n m) x m     terms  h_i o (w_i v_i) o v_i
+
+The first needs many outputs. The other two work for few, even one. A polynomial gives its Hessians
+directly; samples give them through the coupled polynomial that fits them, where they determine it.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.functions import monomials
+from unbraid.functions.polynomial import Polynomial, hessians
+from unbraid.model.basis import PolynomialBasis
+from unbraid.numerics.linalg import Array, average, nonzero, unit_columns
+from unbraid.problem.definition import Problem, Request
+from unbraid.problem.scaling import Data, Scaling
+from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
+
+# The highest degree that is tried on samples when none is given.
+MAX_FOUND_DEGREE = 15
+
+# Singular values count toward a rank only well above rounding, so that a rank is never overstated.
+_NEGLIGIBLE = 1e-8
+_ROUNDING_MARGIN = 1e3
+# A coupled polynomial needs spare points for its residual to mean anything, and a limit on cost.
+_SPARE_POINTS = 5
+_MAX_TERMS = 2000
+_MAX_CONDITION = 1e7
+# What is left is noise once this many degrees in a row have kept over this share of the misfit.
+_IDLE_DEGREES, _GAINING = 2, 0.98
+_SLOPE_POINTS = 40
+_SLOPE_ERROR = 1e-6
+_HESSIAN_POINTS = 64
+_MAX_HESSIAN_ENTRIES = 10_000_000
+# Hessians that are only estimates have full rank, and their singular values may cost this much.
+_MAX_ROUGH_WORK = 1e9
+
+
+class Coupled(NamedTuple):
+    """A polynomial fitted to the values, or to every entry of the Jacobians if there are any."""
+
+    polynomial: Polynomial
+    degree: int  # of the function itself
+    misfit: float
+    exact: bool
+    tried: int  # the highest degree that was fitted
+
+
+class DerivativeTensors:
+    """Each tensor is built when it is first needed."""
+
+    def __init__(
+        self, problem: Problem, request: Request, data: Data, scaling: Scaling, tolerance: float
+    ) -> None:
+        self.problem, self.request, self.data, self.scaling = problem, request, data, scaling
+        self.tolerance = tolerance
+        self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
+        self.m, self.n = data.U.shape[1], data.Y.shape[1]
+        self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
+
+    def without_tensors(self, problem: Problem) -> "DerivativeTensors":
+        other = DerivativeTensors(problem, self.request, self.data, self.scaling, self.tolerance)
+        if problem.polynomial is None:
+            other._coupled = self._coupled
+        return other
+
+    def starts(
+        self, rank: int, rng: np.random.Generator, *, rough: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Algebraic guesses at V and W, cheapest first, with at most `rank` columns.
+
+        `rough` includes those from Hessians that are only estimates.
+        """
+        if found := self._factors(self._jacobian_tensor, rank, rng):
+            yield found[2], found[1]
+        if self.exact_degree is None and not rough:
+            return
+        if found := self._factors(self._symmetric_tensor, rank, rng):
+            yield self._output_directions(found[0], found[1], rank)
+        if found := self._factors(self._stacked_tensor, rank, rng):
+            W, V = nearest_rank_one(found[1].T.reshape(-1, self.n, self.m))
+            yield V, W
+
+    def apparent_degree(self, rank: int, rng: np.random.Generator) -> int | None:
+        """The degree at which the slopes H from the Jacobian tensor are polynomials, if any.
+
+        It is only a guess, but far cheaper than `exact_degree` for samples.
+        """
+        found = None if self.data.J is None else self._factors(self._jacobian_tensor, rank, rng)
+        if found is None or len(self.data.U) < _SLOPE_POINTS:
+            return None
+        rows = np.linspace(0, len(self.data.U) - 1, _SLOPE_POINTS).astype(int)
+        H, X = unit_columns(found[0][rows]), self.data.U[rows] @ found[2]
+        table = PolynomialBasis(MAX_FOUND_DEGREE - 1, lowest=0).tabulate(X)[0]
+        R = np.linalg.qr(np.concatenate([table, H.T[:, :, None]], axis=2))[1]
+        degree = int(
+            np.flatnonzero((np.abs(R[:, :, -1]) > _SLOPE_ERROR).any(axis=0)).max(initial=0)
+        )
+        return degree + 1 if degree < MAX_FOUND_DEGREE else None
+
+    def _factors(
+        self, tensor: Subspaces | None, rank: int, rng: np.random.Generator
+    ) -> Factors | None:
+        if tensor is None or tensor.least_rank == 0:
+            return None
+        key = tensor, min(rank, tensor.least_rank)
+        if key not in self._decomposed:
+            self._decomposed[key] = tensor.decompose(key[1], rng)
+        return self._decomposed[key]
+
+    @property
+    def exact_degree(self) -> int | None:
+        """The function's degree, if it is known to be a polynomial."""
+        if self.problem.polynomial is not None:
+            return self.problem.polynomial.degree
+        return self._coupled.degree if self._coupled and self._coupled.exact else None
+
+    @property
+    def scatter(self) -> float:
+        """What the coupled polynomial leaves of the samples; 0 if they determine none."""
+        return 0.0 if self._coupled is None else self._coupled.misfit
+
+    def rules_out(self, degree: int) -> bool:
+        """Whether it is known that no model of this degree is exact."""
+        if self.exact_degree is not None:
+            return degree < self.exact_degree
+        return self._coupled is not None and degree <= self._coupled.tried
+
+    def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
+        """Those that are known and not merely estimated, each with the order of its derivatives."""
+        known = self.data.J is not None or self.exact_degree is not None
+        if known and self._jacobian_tensor:
+            yield self._jacobian_tensor, 1
+        if self.exact_degree is not None and self._symmetric_tensor:
+            yield self._symmetric_tensor, 2
+            if self._stacked_tensor:
+                yield self._stacked_tensor, 2
+
+    def coefficient_form(self) -> tuple[Polynomial, Array]:
+        """The function or its Jacobian, if `exact_degree` is known, and the size of each input."""
+        if self.problem.polynomial is not None:
+            return self.problem.polynomial, np.abs(self.problem.bounds).max(axis=0)
+        assert self._coupled is not None
+        return self._coupled.polynomial, np.ones(self.m)
+
+    @property
+    def may_be_noise(self) -> bool:
+        """Whether the Jacobians of samples span all that they could, as noise would make them."""
+        if self.exact_degree is not None or self._jacobian_tensor is None:
+            return False
+        fitted, values = self.problem.fitted, self._jacobian_tensor.singular_values[0]
+        room = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
+        return bool(np.sum(values > _ROUNDING_MARGIN * self.problem.rounding) >= room)
+
+    @cached_property
+    def _jacobian_tensor(self) -> Subspaces | None:
+        J = self.data.J
+        if J is None:
+            if self._coupled is None:
+                return None
+            J = self._coupled.polynomial.jacobian(self.data.U)
+            J = J - self.request.linear * J.mean(axis=0)
+        return Subspaces(J, self.negligible)
+
+    @cached_property
+    def _symmetric_tensor(self) -> Subspaces | None:
+        if self._hessians is None:
+            return None
+        return Subspaces(self._hessians.reshape(-1, self.m, self.m), self.negligible)
+
+    @cached_property
+    def _stacked_tensor(self) -> Subspaces | None:
+        if self._hessians is None or self.n == 1:
+            return None
+        return Subspaces(self._hessians.reshape(-1, self.n * self.m, self.m), self.negligible)
+
+    def _output_directions(self, mixed: Array, V: Array, rank: int) -> tuple[Array, Array]:
+        """Split each column (h w) of `mixed`. Branches that share a v leave several terms in it."""
+        blocks = (mixed * np.linalg.norm(V, axis=0)).T.reshape(V.shape[1], -1, self.n)
+        _, sizes, directions = np.linalg.svd(blocks, full_matrices=False)
+        sizes[:, 1:] *= sizes[:, 1:] > np.sqrt(self.negligible) * sizes[:, :1]
+        sizes[:, 0] = np.inf
+        chosen = np.argsort(-sizes, axis=None, kind="stable")[: min(rank, np.count_nonzero(sizes))]
+        columns, terms = np.unravel_index(chosen, sizes.shape)
+        return V[:, columns], directions[columns, terms].T
+
+    @cached_property
+    def _hessians(self) -> Array | None:
+        """(K, n, m, m) in solver coordinates, scaled as if taken at all N points."""
+        problem, scaling, U = self.problem, self.scaling, self.data.U
+        K = min(len(U), _HESSIAN_POINTS, _MAX_HESSIAN_ENTRIES // (self.n * self.m**2))
+        if self.exact_degree is None and K * self.n * self.m**4 > _MAX_ROUGH_WORK:
+            K = min(K, max(2, int(_MAX_ROUGH_WORK**0.5 / (self.n * self.m))))
+        if K < 2:
+            return None
+        rows = np.linspace(0, len(U) - 1, K).astype(int)
+        if problem.polynomial is not None:
+            H = hessians(problem.polynomial, problem.fitted.points[rows], scaling.directions)
+            to_solver = scaling.output_map / nonzero(scaling.output_scale)[:, None]
+            H = np.einsum("kjab,jl->klab", H, to_solver, optimize=True)
+        elif self._coupled is None:
+            return None
+        elif self.data.J is None:
+            H = hessians(self._coupled.polynomial, U[rows], np.eye(self.m))
+        else:
+            H = self._coupled.polynomial.jacobian(U[rows]).reshape(K, self.n, self.m, self.m)
+        return (H + H.swapaxes(2, 3)) * (np.sqrt(len(U) / K) / 2)
+
+    @cached_property
+    def _coupled(self) -> Coupled | None:
+        """The exact one of lowest degree, or else the one that would predict best."""
+        U, Y, J = self.data.U, self.data.Y, self.data.J
+        order, targets = (0, Y) if J is None else (1, J.reshape(len(U), -1))
+        if targets.size == 0:
+            return None
+        best, least, idle = None, np.inf, 0
+        for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
+            terms = monomials.count(self.m, degree - order)
+            if terms > min(len(U) - _SPARE_POINTS, _MAX_TERMS) or idle == _IDLE_DEGREES:
+                break
+            count = min(len(U), 2 * terms + 2000)
+            rows = np.linspace(0, len(U) - 1, count).astype(int)
+            exponents = monomials.up_to(self.m, degree - order)
+            table = monomials.table(U[rows], degree - order)
+            norms = nonzero(np.linalg.norm(table, axis=0))
+            solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
+            if rank < terms:
+                break
+            polynomial, inflation = (
+                Polynomial(exponents, solution.T / norms),
+                count / (count - terms),
+            )
+            misfit = float(np.linalg.norm(polynomial(U) - targets) * np.sqrt(inflation))
+            if misfit <= self.tolerance:
+                misfit = misfit if J is None else max(misfit, _value_misfit(polynomial, U, Y))
+                return Coupled(polynomial, degree, misfit, misfit <= self.tolerance, degree)
+            idle = 0 if best is None or misfit < _GAINING * best.misfit else idle + 1
+            if (risk := misfit**2 * inflation) < least or best is None:
+                best, least = Coupled(polynomial, degree, misfit, False, degree), risk
+            best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
+        return best
+
+
+def _value_misfit(jacobian: Polynomial, U: Array, Y: Array) -> float:
+    """What the integral of a flattened Jacobian, along rays from 0, leaves of the values."""
+    means = Polynomial(jacobian.exponents, jacobian.coefficients / (1 + jacobian.exponents.sum(1)))
+    residual = Y - np.einsum("kja,ka->kj", means(U).reshape(len(U), -1, U.shape[1]), U)
+    return float(np.linalg.norm(residual - average(residual)))

@@ -1,0 +1,56 @@
+"""Checks a model of a polynomial beyond the balanced box, when the user gave no bounds.
+
+With very unequal coefficients the balanced box can hide a term that is large in the user's units.
+The model is then exact in the box and wrong where the user will look.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from unbraid.functions.polynomial import Polynomial
+from unbraid.model.expansion import coefficients_at
+from unbraid.model.model import Model, parts_of
+from unbraid.problem.definition import Problem, Request
+from unbraid.problem.sampling import from_polynomial
+from unbraid.problem.validation import LOOSEST_EXACT, held_out_error
+from unbraid.verdict.result import Result, with_note
+from unbraid.verdict.terms import Status
+
+_ADVICE = "The coefficients are very unequal, and the model holds only {}. Give bounds to choose."
+# A fit with a larger error has left something out, if only something small in its own box.
+_COMPLETE = 2e-14
+
+
+def sound_in_the_users_units(
+    result: Result,
+    source: Polynomial,
+    balanced: Problem,
+    request: Request,
+    solve: Callable[[Problem], Result],
+) -> Result:
+    """`result` if it also holds from -1 to 1, or else the better of it and a fit there."""
+    unit = from_polynomial(source, (-1, 1), request)
+    if _holds_on(result.model, unit):
+        return result
+    other = solve(unit)
+    exact = other.status is Status.EXACT
+    if exact and _holds_on(other.model, balanced):
+        return other
+    if _loses_terms(result.model, source) or (exact and result.error.max() > _COMPLETE):
+        return with_note(other, _ADVICE.format("for inputs of about size 1"))
+    return with_note(result, _ADVICE.format("near the range shown, not from -1 to 1"))
+
+
+def _holds_on(model: Model, problem: Problem) -> bool:
+    """Whether `model`, fitted elsewhere, is also exact at this problem's points."""
+    return bool(held_out_error(model, problem).max() <= LOOSEST_EXACT)
+
+
+def _loses_terms(model: Model, polynomial: Polynomial) -> bool:
+    """Whether a coefficient is wrong by more than rounding of its output's largest one."""
+    varying = polynomial.exponents.any(axis=1)
+    E, C = polynomial.exponents[varying], polynomial.coefficients[:, varying]
+    with np.errstate(all="ignore"):
+        misfit = np.abs(coefficients_at(parts_of(model), E) - C)
+    return not (misfit <= LOOSEST_EXACT * np.abs(C).max(axis=1, keepdims=True, initial=0.0)).all()

@@ -1,0 +1,1 @@
+"""Variable projection: least squares for W g(V^T u), with the branches eliminated."""

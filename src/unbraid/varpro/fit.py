@@ -1,0 +1,250 @@
+"""Steps 3 and 4: the misfit to values and Jacobians, as a function of V and W alone.
+
+The branch coefficients are solved anew at each V and W (variable projection), and the offset and
+the linear term are projected out of the residual, so the optimiser sees none of them.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.model.basis import Layout, SplineBasis
+from unbraid.numerics import optimiser
+from unbraid.numerics.linalg import EPSILON, Array, eigenvalues_exceed
+from unbraid.varpro.gram import Derivatives, cancellations
+from unbraid.varpro.metric import Signal
+from unbraid.varpro.objective import Objective
+from unbraid.varpro.terms import Terms
+
+# Relative ridge on the coefficients. It settles those that the data leave free, and refinement
+# removes its effect on the rest.
+_RIDGE = 1e-12
+# The normal equations lose digits that matter only once the error is this small.
+_REFINE_BELOW = 1e-4
+_REFINEMENTS = 4
+# A refinement is worth its cost if it is to take this share off the squared error.
+_LEAST_GAIN = 0.1
+# How strongly a branch is damped follows its norm, down to this fraction of the largest. That
+# found weak branches more often than equal damping, or than damping by the squared norm.
+_LEAST_WEIGHT = 1e-6
+# A length is held this many times more firmly than the data hold a direction.
+_FIRM = 100
+_OF_DIRECTIONS = (
+    *("objective", "V", "W", "rank", "X", "pairs", "layout", "orders", "penalties"),
+    *("_tables", "coefficient_gram"),
+)
+
+
+class Fit(Terms):
+    """Terms with the best coefficients for their directions, unless `C` gives others.
+
+    `tikhonov` adds that multiple of the terms' squared norms to the squared error, which keeps
+    them from growing and cancelling. `error` includes the tikhonov and the roughness, and `misfit`
+    does not.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        V: Array,
+        W: Array,
+        layout: Layout | None = None,
+        tikhonov: float = 0.0,
+        C: Array | None = None,
+    ) -> None:
+        super().__init__(objective, V, W, layout)
+        self._fit_coefficients(tikhonov, C)
+
+    def _fit_coefficients(self, tikhonov: float, given: Array | None = None) -> None:
+        objective, self.tikhonov = self.objective, tikhonov
+        self.C = np.zeros((self.rank, objective.basis.size))
+        self.residual, self._own_affine = objective.target, 0 * objective.affine
+        self.error = self.misfit = objective.size
+        self.solver: Callable[[Array], Array] | None = None
+        if given is not None:
+            self._take(given, math.inf)
+        elif self.C.size:
+            self._solve_coefficients()
+        objective.budget.spend(len(self.X) * (self.C.size**2 + 4 * self.pairs.size))
+
+    @cached_property
+    def coefficient_gram(self) -> Array:
+        if self.C.size == 0:
+            return np.zeros((0, 0))
+        slopes = self.slopes[:, self.objective.with_jacobians]
+        return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes))
+
+    def _solve_coefficients(self) -> None:
+        gram = self.coefficient_gram
+        ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
+        shift = ridge + self.penalties.ravel()
+        self.solver = optimiser.cholesky_solver(self._with_tikhonov(gram), shift)
+        if self.solver is None:
+            return
+        for refinement in range(1 + _REFINEMENTS):
+            descent = self._coefficient_descent(*self.per_branch(self.weighed_residual))
+            descent -= self.penalties * self.C
+            step = self.solver(descent.ravel())
+            # Taking the ridge's effect off here often saves a second pass over the points.
+            step += self.solver(ridge * step)
+            if refinement and step @ descent.ravel() < _LEAST_GAIN * self.error**2:
+                return
+            if not self._take(self.C + step.reshape(self.C.shape), before := self.error):
+                return
+            if self.tikhonov or not self.objective.goal < self.error < min(
+                _REFINE_BELOW, before / 2
+            ):
+                return
+
+    def _take(self, C: Array, limit: float) -> bool:
+        """Adopt these coefficients if their error is below the limit."""
+        objective = self.objective
+        affine = objective.metric.affine(signal := self._signal_of(C))
+        residual = objective.target - objective.without_affine(signal, affine)
+        penalty = self.tikhonov and self.tikhonov * self.term_products(C).trace()
+        misfit = objective.metric.norm(residual)
+        error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
+        if error < limit:
+            self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
+            self._own_affine = affine
+        return error < limit
+
+    @property
+    def weighed_residual(self) -> Signal:
+        objective, unfitted = self.objective, self.residual is self.objective.target
+        return objective.weighed_target if unfitted else objective.metric.weighed(self.residual)
+
+    def _with_tikhonov(self, gram: Array) -> Array:
+        """The terms' own Gram matrices are the diagonal blocks of that of their sum."""
+        if not self.tikhonov:
+            return gram
+        blocks = gram.reshape((self.rank, len(gram) // self.rank) * 2)
+        factors = 1 + self.tikhonov * np.eye(self.rank)
+        return (blocks * factors[:, None, :, None]).reshape(gram.shape)
+
+    @property
+    def parameters(self) -> int:
+        """Those of the branches, without the offset and the linear term."""
+        objective = self.objective
+        each = objective.m + objective.n - 1 - objective.basis.lowest
+        return self.rank * each + sum(self.orders.tolist())
+
+    @property
+    def spare_equations(self) -> float:
+        objective = self.objective
+        affine = objective.n * (1 + objective.m * (objective.basis.lowest > 1))
+        return objective.equations - affine - self.effective_parameters
+
+    @property
+    def has_splines(self) -> bool:
+        return isinstance(self.objective.basis, SplineBasis)
+
+    @cached_property
+    def smoothing_dof(self) -> Array:
+        """(r,): how many of each branch's penalised coefficients the smoothing leaves free."""
+        if self.solver is None or not self.penalties.any():
+            return np.zeros(self.rank)
+        variances = np.diag(self.solver(np.eye(self.C.size))).reshape(self.C.shape)
+        return np.sum((self.penalties > 0) * np.clip(1 - variances * self.penalties, 0, 1), axis=1)
+
+    @property
+    def effective_parameters(self) -> float:
+        penalised = int(np.count_nonzero(self.penalties))
+        return self.parameters + (penalised and self.smoothing_dof.sum() - penalised)
+
+    @property
+    def affine(self) -> Array:
+        """The offset and any linear term that go with the branches, (n, 1) or (n, 1 + m)."""
+        objective = self.objective
+        # The second term restores the digits that a sum over many points loses.
+        return objective.affine - self._own_affine + objective.metric.affine(self.residual)
+
+    @cached_property
+    def unweighted_error(self) -> float:
+        """The misfit if every value and every known entry of a Jacobian weighed the same."""
+        data, values, jacobians = self.objective.data, self.residual.values, self.residual.jacobians
+        values = values if data.weights is None else values * (data.weights > 0)
+        known = jacobians if data.seen is None else jacobians[data.seen.reshape(jacobians.shape)]
+        return math.sqrt(np.vdot(values, values) + np.vdot(known, known))
+
+    def regularised(self, tikhonov: float) -> "Fit":
+        other = object.__new__(Fit)
+        # The tables and their Gram matrix do not depend on the tikhonov.
+        other.__dict__.update({name: getattr(self, name) for name in _OF_DIRECTIONS})
+        other._fit_coefficients(tikhonov)
+        return other
+
+    def moved(self, step: Array) -> "Fit":
+        dV, _, dW = self.split(step)
+        return Fit(self.objective, self.V + dV, self.W + dW, self.layout, self.tikhonov)
+
+    @cached_property
+    def term_gram(self) -> Array:
+        """Inner products (r, r) of the terms w_i g_i(v_i^T u)."""
+        return self.term_products(self.C)
+
+    @property
+    def term_norms(self) -> Array:
+        return np.sqrt(np.abs(self.term_gram.diagonal()))
+
+    def term_products(self, C: Array) -> Array:
+        """The same for other coefficients."""
+        if C.size == 0:
+            return np.zeros((self.rank, self.rank))
+        rows = C[:, None] @ self.coefficient_gram.reshape(*C.shape, -1)
+        return np.einsum("ijl,jl->ij", rows.reshape(-1, *C.shape), C)
+
+    def cancels_beyond(self, factor: float) -> bool:
+        """No sum of terms is shorter, beside one of them, than their least eigenvalue allows."""
+        calm = eigenvalues_exceed(self.term_gram, self.term_gram.diagonal() / factor**2)
+        return not calm and self.cancellation > factor
+
+    @property
+    def cancellation(self) -> float:
+        return float(self.cancellations.max(initial=1.0))
+
+    @cached_property
+    def cancellations(self) -> Array:
+        return cancellations(self.term_gram)
+
+    def normal_equations(self) -> optimiser.NormalEquations:
+        objective = self.objective
+        sizes = self.term_norms
+        sizes = np.maximum(sizes, _LEAST_WEIGHT * sizes.max() + EPSILON)
+        damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
+        weights = np.outer(sizes, damped).ravel()
+        dense = len(weights) <= optimiser.DENSE_LIMIT
+        if dense:
+            full = self.gram()
+            own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
+        else:
+            own = self._own_blocks()
+        added = self.tikhonov * own + (self.stiffness(own) if self.has_splines else 0.0)
+        # Neither the tikhonov nor the roughness is zero where the step starts.
+        pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
+        descent = self.adjoint(self.weighed_residual) - pull.ravel()
+        own += added
+        if dense:
+            return optimiser.DenseEquations(full, descent, weights)
+
+        def product(step: Array) -> Array:
+            return self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
+
+        plain = not (self.tikhonov or self.has_splines)
+        return optimiser.IterativeEquations(
+            self._product if plain else product, [own], descent, weights
+        )
+
+    def stiffness(self, own: Array) -> Array:
+        """What to add to the Gram matrix's diagonal blocks `own`: roughness, and fixed lengths.
+
+        Were v and w free to stretch, they could shrink the roughness without smoothing anything.
+        """
+        blocks, m, n = np.zeros_like(own), self.objective.m, self.objective.n
+        np.einsum("ikk->ik", blocks)[:, m:-n] = self.penalties
+        for place, F in ((slice(m), self.V.T), (slice(-n, None), self.W.T)):
+            firmness = _FIRM * np.einsum("ikk->i", own[:, place, place])
+            blocks[:, place, place] = firmness[:, None, None] * F[:, :, None] * F[:, None]
+        return blocks

@@ -1,0 +1,115 @@
+"""Step 7: what the Gram matrix of a fit says of how firmly the function holds each branch.
+
+Each branch's unknowns are changed so that its own Gram matrix is the identity, without the two
+scalings. What remains off the diagonal is how well the other branches can imitate its changes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs
+from unbraid.varpro.fit import Fit
+
+# The Gram matrix and its inverse take about 1 GB and some seconds at this size.
+MAX_UNKNOWNS = 6000
+# The Gram matrix squares singular values, so those below this are measured again without it.
+_RESOLVED = 1e-3
+# Singular values below this are rounding. Up to the factor above it, they may be either.
+_NULL, _UNCLEAR = 1e-10, 100
+# An error in the factors lifts a zero singular value by some times as much, but not past a limit.
+_LIFT, _MOST_LIFTED = 100, 3e-7
+_OWN_RESOLVED = 1e-11
+_SAMPLED_ROWS = 4000
+
+
+class NullSpace(NamedTuple):
+    """The ways to change a fit that leave its function the same, to first order."""
+
+    motions: Array  # (count, r, unknowns of a branch): those that turn a column of V or W
+    branches: tuple[int, ...]  # whose columns they turn
+    certain: bool  # whether the count is clear of rounding
+    condition: Array  # (r,): relative change in each term over that in the function, at worst
+
+
+def null_space(fit: Fit, error: float) -> NullSpace | None:
+    """None if the fit is too large to examine, or its points too few to fix even one branch.
+
+    `error` is that with which the fit stands for the function.
+    """
+    objective, r = fit.objective, fit.rank
+    width, size = objective.m + objective.basis.size + objective.n, objective.basis.size
+    if r * width > MAX_UNKNOWNS:
+        return None
+    gram = fit.gram().reshape(r, width, r, width)
+    if (axes := _own_axes(fit, np.einsum("ikil->ikl", gram))) is None:
+        return None
+    gram = np.einsum("ika,ikjl,jlb->iajb", axes, gram, axes, optimize=True)
+
+    def change(motion: Array) -> Array:
+        return objective.metric.whitened(fit.change((axes @ motion.reshape(r, -1, 1)).ravel()))
+
+    inverse, vectors, values = _small_singular_values(gram.reshape(r * (width - 2), -1), change)
+    zero = float(np.clip(_LIFT * error, _NULL, _MOST_LIFTED))
+    held = values > zero
+    inverse += vectors[:, held] / values[held] ** 2 @ vectors[:, held].T
+    null, gap = vectors[:, ~held], values[held].min(initial=_RESOLVED)
+    # The null space is known only as well as it stands apart from the rest.
+    blur = float(np.clip(_UNCLEAR * values[~held].max(initial=1e-14) / gap, 1e-8, 1e-2))
+
+    turning = null.reshape(r, width - 2, -1)[:, size:].reshape(len(null) - r * size, null.shape[1])
+    _, lengths, mixtures = np.linalg.svd(turning, full_matrices=False)
+    motions = (mixtures[lengths > blur] @ null.T).reshape(-1, r, width - 2)
+    involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
+
+    own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
+    terms, whole = nonzero(fit.term_norms), objective.size
+    condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * whole / terms
+    return NullSpace(
+        np.einsum("ika,cia->cik", axes, motions),
+        tuple(np.flatnonzero(involved).tolist()),
+        bool(gap > _UNCLEAR * values[~held].max(initial=_NULL)),
+        np.where(involved, np.inf, condition),
+    )
+
+
+def _own_axes(fit: Fit, blocks: Array) -> Array | None:
+    """(r, width, width - 2): changes of each branch that are orthonormal in their effect.
+
+    The first ones change its coefficients alone.
+    """
+    m, n, size = fit.objective.m, fit.objective.n, fit.objective.basis.size
+    axes = np.zeros((fit.rank, m + size + n, m + size + n - 2))
+    axes[:, m:-n, :size] = np.eye(size)
+    axes[:, :m, size : size + m - 1] = np.linalg.qr(fit.V.T[:, :, None], "complete")[0][:, :, 1:]
+    axes[:, -n:, size + m - 1 :] = np.linalg.qr(fit.W.T[:, :, None], "complete")[0][:, :, 1:]
+    own = axes.swapaxes(1, 2) @ blocks @ axes
+    scales = nonzero(np.sqrt(np.abs(np.einsum("ikk->ik", own))))[:, None, :]
+    own = own / scales / scales.swapaxes(1, 2)
+    if np.linalg.eigvalsh(own).min() < _OWN_RESOLVED:
+        return None
+    return axes / scales @ np.linalg.inv(np.linalg.cholesky(own)).swapaxes(1, 2)
+
+
+def _small_singular_values(
+    gram: Array, change: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """The lower triangle of the inverse where that is accurate, and the other singular pairs."""
+    factor, failed = lapack.dpotrf(gram, lower=True)
+    if not failed:
+        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        if np.trace(inverse) < 1 / _NULL:
+            return inverse, np.zeros((len(gram), 0)), np.zeros(0)
+    squares, vectors = symmetric_eigenpairs(gram)
+    large = squares > _RESOLVED**2
+    inverse, vectors = vectors[:, large] / squares[large] @ vectors[:, large].T, vectors[:, ~large]
+    rows, count = None, max(_SAMPLED_ROWS, 3 * vectors.shape[1])
+    images = np.zeros((count, vectors.shape[1]))
+    for image, vector in zip(images.T, vectors.T, strict=True):
+        flat = change(vector)
+        rows = np.random.default_rng(0).permutation(len(flat))[:count] if rows is None else rows
+        image[: len(rows)] = flat[rows] * np.sqrt(len(flat) / len(rows))
+    _, values, mixtures = np.linalg.svd(images, full_matrices=False)
+    return inverse, vectors @ mixtures.T, values

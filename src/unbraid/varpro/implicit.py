@@ -1,0 +1,77 @@
+"""The Gram matrix of a large fit, by its diagonal blocks and its product with a step.
+
+For weights that are one for the point times one for the entry, as in `gram`. Neither function forms
+anything as large as the Jacobians.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, nonzero, svd
+from unbraid.varpro.gram import Derivatives
+
+# Weights for the entries are a sum of a few products. Relatively smaller terms are dropped.
+_NEGLIGIBLE = 1e-13
+
+
+class Pulls(NamedTuple):
+    """Weighted Jacobians along each w_i v_i^T (N, r), and their pull on V and W through H."""
+
+    along: Array
+    on_V: Array
+    on_W: Array
+
+
+class JacobianProducts:
+    """For the slopes H (N, r), and weights for the points (N,) and for the entries (n, m)."""
+
+    def __init__(self, V: Array, W: Array, H: Array, points: Array | None, entries: Array) -> None:
+        self.V, self.W, self.H = V, W, H
+        self.points = 1.0 if points is None else points[:, None]
+        rows = nonzero(entries.max(axis=1, keepdims=True))
+        left, sizes, right = svd(entries / rows)
+        kept = sizes > _NEGLIGIBLE * sizes[0]
+        self.by_output, self.by_input = (rows * left * sizes).T[kept, :, None], right[kept, :, None]
+        self.WW, self.VV = W.T @ (self.by_output * W), V.T @ (self.by_input * V)
+        self.weighed = (self.points * H).T
+        self.HH = self.weighed @ H
+
+    def __call__(self, dH: Array, dV: Array, dW: Array) -> Pulls:
+        """For the change in the Jacobians that these changes make."""
+        V, W, WW, VV, HH = self.V, self.W, self.WW, self.VV, self.HH
+        dWW, dVV = dW.T @ (self.by_output * W), dV.T @ (self.by_input * V)
+        along = dH @ (WW * VV).sum(axis=0) + self.H @ (dWW * VV + WW * dVV).sum(axis=0)
+        dHH = (self.weighed @ dH).T
+        on_V = self.by_input * (V @ (dHH * WW + HH * dWW) + dV @ (HH * WW))
+        on_W = self.by_output * (W @ (dHH * VV + HH * dVV) + dW @ (HH * VV))
+        return Pulls(self.points * along, on_V.sum(axis=0), on_W.sum(axis=0))
+
+
+def own_blocks(d: Derivatives, points: tuple[Array | None, Array | None], entries: Array) -> Array:
+    """(r, width, width): the diagonal blocks of `gram.separable`."""
+    (r, _, q), v, w, m, n = d.values.shape, d.V.T, d.W.T, len(d.V), len(d.W)
+    alpha, omega = entries[:, 0], entries[:, 1:]
+    of_values, of_slopes = (
+        (table if weights is None or not table.size else table * weights[:, None]).swapaxes(1, 2)
+        @ table
+        for table, weights in zip((d.values, d.slopes), points, strict=True)
+    )
+    g, h = d.branches(of_values), d.branches(of_slopes)
+    gg, hh = d.branches(g)[:, None], d.branches(h)[:, None]
+    by_input, by_output = w**2 @ omega, v**2 @ omega.T
+
+    blocks = np.zeros((r, q + n, q + n))
+    blocks[:, :q, :q] = of_values * (w**2 @ alpha)[:, None, None]
+    blocks[:, :q, :q] += of_slopes * np.sum(by_input * v**2, axis=1)[:, None, None]
+    cross = (by_input * v)[:, :, None] * h[:, None]
+    blocks[:, :m, :q] += cross
+    blocks[:, :q, :m] += cross.swapaxes(1, 2)
+    mixed = alpha[:, None] * g[:, None] + by_output[:, :, None] * h[:, None]
+    mixed[:, :, :m] += omega * (hh * v)[:, None]
+    blocks[:, q:, :q] = mixed * w[:, :, None]
+    blocks[:, :q, q:] = blocks[:, q:, :q].swapaxes(1, 2)
+    diagonals = np.einsum("ikk->ik", blocks)
+    diagonals[:, :m] += by_input * hh
+    diagonals[:, q:] = alpha * gg + by_output * hh
+    return blocks

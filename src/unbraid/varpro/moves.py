@@ -1,0 +1,100 @@
+"""Ways to get from one fit to the start of another."""
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, unit_columns
+from unbraid.tensor.algebraic import nearest_rank_one
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.objective import Objective
+
+_SCOUTING_STEPS = 10
+
+
+def empty(objective: Objective) -> Fit:
+    return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
+
+
+def drawn(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
+    V, W = (rng.standard_normal((size, rank)) for size in (objective.m, objective.n))
+    return Fit(objective, V, W)
+
+
+def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """`fit` with more branches, each along what a random part of the residual still holds."""
+    objective, extra = fit.objective, rank - fit.rank
+    if extra == 0:
+        return fit
+    residual = objective.metric.weighed(fit.residual)
+    weights = rng.standard_normal((extra, len(objective.U)))
+    if len(residual.jacobians):
+        W, V = nearest_rank_one(
+            (weights @ residual.jacobians).reshape(-1, objective.n, objective.m)
+        )
+    else:
+        V, W = rng.standard_normal((objective.m, extra)), (weights @ residual.values).T
+    return joined(fit, V, W)
+
+
+def scouted(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """`fit` with more branches, along which the residual values slope or curve the most.
+
+    Among many inputs, a random direction is too far from all the true ones to be drawn to any.
+    """
+    U, residual = fit.objective.U, fit.weighed_residual.values
+    W = residual.T @ (residual @ rng.standard_normal((residual.shape[1], rank - fit.rank)))
+    mixed = residual @ unit_columns(W)
+    slopes = U.T @ mixed
+    V: Array = rng.standard_normal(slopes.shape)
+    for _ in range(_SCOUTING_STEPS):
+        V = unit_columns(V)
+        V = U.T @ (mixed * (U @ V)) + slopes * np.sum(unit_columns(slopes) * V, axis=0)
+    return joined(fit, V, W)
+
+
+def joined(fit: Fit, V: Array, W: Array) -> Fit:
+    """`fit` with new branches along these directions."""
+    objective = fit.objective
+    layout = fit.layout.joined(objective.basis.layout(objective.U @ unit_columns(V)))
+    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]), layout)
+
+
+def pruned(fit: Fit) -> Fit:
+    """`fit` without the branch whose loss the other branches' coefficients best make up for."""
+    return keeping(fit, np.arange(fit.rank) != np.argmin(losses(fit)))
+
+
+def cut_to(fit: Fit, rank: int) -> Fit:
+    """`fit` without its least useful branches, in one move."""
+    return keeping(fit, np.sort(np.argsort(-losses(fit))[:rank]))
+
+
+def thinned(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+    """At most that many of its branches, at random, but the more useful ones more often."""
+    if fit.rank <= rank:
+        return fit
+    merits = losses(fit) * rng.lognormal(size=fit.rank)
+    return keeping(fit, np.sort(np.argsort(-merits)[:rank]))
+
+
+def keeping(fit: Fit, kept: np.ndarray) -> Fit:
+    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.layout.keeping(kept))
+
+
+def top_order_losses(fit: Fit) -> Array:
+    """What the squared error would gain if each branch lost its highest order, if it has two."""
+    top, branches = fit.orders - fit.objective.basis.lowest, np.arange(fit.rank)
+    variances = _covariances(fit)[branches, top, top]
+    return np.where(top > 0, fit.C[branches, top] ** 2 / variances, np.inf)
+
+
+def losses(fit: Fit) -> Array:
+    """What the squared error would gain without each branch."""
+    blocks = np.linalg.pinv(_covariances(fit), hermitian=True)
+    return np.einsum("ik,ikl,il->i", fit.C, blocks, fit.C)
+
+
+def _covariances(fit: Fit) -> Array:
+    """Each branch's block of the inverse of the coefficients' Gram matrix."""
+    identity = np.eye(fit.C.size)
+    inverse = identity if fit.solver is None else fit.solver(identity)
+    return np.einsum("ikil->ikl", inverse.reshape(fit.C.shape * 2))

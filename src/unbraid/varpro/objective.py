@@ -1,0 +1,80 @@
+"""The values and Jacobians to fit, with the offset and any linear term projected out."""
+
+import operator
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.functions import monomials
+from unbraid.model.basis import Basis
+from unbraid.numerics.linalg import Array
+from unbraid.numerics.optimiser import ROUNDING
+from unbraid.problem.scaling import Data
+from unbraid.search.budget import Budget
+from unbraid.varpro.gram import Derivatives
+from unbraid.varpro.metric import EntryMetric, Metric, Signal
+
+
+class Objective:
+    """What stays fixed while V and W move. No error below `goal` is worth any work."""
+
+    def __init__(
+        self,
+        data: Data,
+        basis: Basis,
+        budget: Budget,
+        metric: Metric | None = None,
+        goal: float = ROUNDING,
+    ) -> None:
+        (N, self.m), self.n = data.U.shape, data.Y.shape[1]
+        self.data, self.U, self.basis, self.budget = data, data.U, basis, budget
+        self.goal = goal
+        self.metric = metric or EntryMetric(data, linear=basis.lowest > 1)
+        J = np.zeros((0, self.n * self.m)) if data.J is None else data.J.reshape(N, self.n * self.m)
+        self.with_jacobians = slice(len(J))
+        self.observed = Signal(data.Y, J)
+        self.affine = self.metric.affine(self.observed)
+        self.target = self.without_affine(self.observed, self.affine)
+        self.size = self.metric.norm(self.target)
+
+    @cached_property
+    def weighed_target(self) -> Signal:
+        return self.metric.weighed(self.target)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.data, self.basis, self.budget, self.metric, self.goal)
+
+    def with_basis(self, basis: Basis) -> "Objective":
+        return Objective(self.data, basis, self.budget, self.metric)
+
+    def with_metric(self, metric: Metric) -> "Objective":
+        return Objective(self.data, self.basis, self.budget, metric)
+
+    @property
+    def equations(self) -> int:
+        seen, weights = self.data.seen, self.data.weights
+        absent = 0 if weights is None else int(np.sum(weights == 0))
+        return (
+            self.data.Y.size
+            - absent
+            + (self.target.jacobians.size if seen is None else int(seen.sum()))
+        )
+
+    @property
+    def coefficients(self) -> int:
+        """Those of a coupled polynomial of this degree, without the offset and the linear term."""
+        counts = (monomials.count(self.m, k) for k in (self.basis.highest, self.basis.lowest - 1))
+        return self.n * operator.sub(*counts)
+
+    def without_affine(self, signal: Signal, affine: Array | None = None) -> Signal:
+        """What remains of `signal` after this offset and linear term, or else the best ones."""
+        affine = self.metric.affine(signal) if affine is None else affine
+        values, jacobians, linear = signal.values - affine[:, 0], signal.jacobians, affine[:, 1:]
+        if linear.size:
+            values, jacobians = values - self.U @ linear.T, jacobians - linear.ravel()
+        return Signal(values, jacobians)
+
+    def gram(self, derivatives: Derivatives) -> Array:
+        total = self.metric.gram(derivatives)
+        self.budget.spend(self.metric.extra_rows * total.size, overhead=False)
+        return total
