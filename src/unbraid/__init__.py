@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from unbraid import dynamics as dynamics
     from unbraid import plot as plot
     from unbraid import sklearn as sklearn
-    from unbraid.blocks.job import decouple_blocks
+    from unbraid.blocks.solve import decouple_blocks
     from unbraid.decouple import decouple
     from unbraid.errors import (
         InputError,
@@ -77,7 +77,7 @@ __all__ = [
 
 # Each name is imported when it is first used, so loading a model does not load the solver.
 _HOMES = {
-    "blocks.job": ("decouple_blocks",),
+    "blocks.solve": ("decouple_blocks",),
     "decouple": ("decouple",),
     "errors": (
         "InputError",

@@ -1,7 +1,7 @@
 """`decouple` as a scikit-learn regressor."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +13,12 @@ from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.options import BasisName
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import LEAST_HELD_OUT
-from unbraid.verdict.result import Result, with_note
+from unbraid.verdict.outcome import with_notes
+from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 try:
@@ -44,7 +46,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         rank: int | None = None,
         *,
         degree: int | None = None,
-        basis: Literal["auto", "polynomial", "spline"] = "auto",
+        basis: BasisName = "auto",
         linear: bool = False,
         tol: float | None = None,
         max_rank: int | None = None,
@@ -80,7 +82,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
             self.result_ = _widened(decouple(reduced, seed=seed, **options), mixing, samples)
         if feasible.degree != asked.degree:
             note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
-            self.result_ = with_note(self.result_, note)
+            self.result_ = with_notes(self.result_, note)
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 

@@ -31,7 +31,7 @@ def misfit(model, truth, u):
     return np.sqrt(np.mean((model.simulate(u) - y) ** 2)) / y.std()
 
 
-@pytest.mark.parametrize("case", ["narx", "splines", "state space", "peaks", "starts"])
+@pytest.mark.parametrize("case", ["narx", "splines", "state space", "starts"])
 def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     monkeypatch.setattr("unbraid.dynamics.fitting.free_run._BLOCK", 2000)
     system = DECOUPLED if case == "state space" else planted_narx()
@@ -45,9 +45,7 @@ def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
         task = Task(loop, (task.records[0]._replace(shift=np.full((3, 2), 0.01)),) * 2)
     keep = case == "state space"
     frame = frame_of(*task.points(), centred=not keep)
-    point = FreeRun(
-        Setting(task.at_peaks if case == "peaks" else task, frame, Budget(), keep), system.function
-    )
+    point = FreeRun(Setting(task, frame, Budget(), keep), system.function)
     point = moves.reshaped(point, 7, True) if case == "splines" else point
     steps = 1e-6 * np.eye(point.unknowns)
     slopes = [

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
+from unbraid.blocks.criterion import NOISE, allowance
 from unbraid.blocks.fit import BlockFit
-from unbraid.blocks.search import NOISE, allowance
 from unbraid.blocks.setting import Setting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial

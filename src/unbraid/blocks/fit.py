@@ -111,6 +111,10 @@ class BlockFit:
         rows.budget.spend(3 * self.design.size * len(norms))
 
     @property
+    def rank(self) -> int:
+        return len(self.blocks)
+
+    @property
     def parameters(self) -> int:
         m = self.rows.data.U.shape[1]
         return self.C.size + sum(size * (m - size) for size in self.sizes)
@@ -122,7 +126,7 @@ class BlockFit:
         return self.error * (equations / max(equations - self.parameters, 1)) ** 0.5
 
     @property
-    def freedom(self) -> float:
+    def spare_equations(self) -> float:
         """The independent equations that are left to test it."""
         return (self.rows.room or self.rows.count) * self.C.shape[1] - self.parameters
 

@@ -5,7 +5,10 @@ import itertools
 import numpy as np
 
 from unbraid.blocks import algebra
-from unbraid.blocks.search import LOUD_NOISE, Search
+from unbraid.blocks.criterion import LOUD_NOISE
+from unbraid.blocks.family import BlockFamily
+from unbraid.blocks.fit import BlockFit, terms_of
+from unbraid.blocks.setting import MAX_TERMS
 from unbraid.functions.frozen import assembled, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import listing
@@ -13,16 +16,14 @@ from unbraid.model.blocks import Block, BlockModel
 from unbraid.numerics.linalg import Array, nonzero, unit_columns, variation
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, Request
-from unbraid.search.budget import Stop
-from unbraid.static import conclusion, notes
-from unbraid.varpro.degeneracy import CANCELLATION
-from unbraid.verdict.facts import Evidence
+from unbraid.search.driver import State
+from unbraid.verdict import status
+from unbraid.verdict.facts import coupled_size, pictured
+from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Status, Uniqueness
+from unbraid.verdict.terms import Uniqueness
 
 _INDEPENDENT = 1e-8
-# Blocks that cancel are sound only if their error is this near to rounding.
-_ROUNDED = 1e-13
 _BOUNDED = "This is how it looks within the bounds. Very narrow or distant ones hide its structure."
 
 
@@ -30,6 +31,7 @@ class BlockResult(Result):
     """A `Result` with a `BlockModel`. It has no lower bound, trials or standard errors."""
 
     _fields = (*Result._fields, "_uniqueness")
+    _noun = "block"
     model: BlockModel  # type: ignore[assignment]
     _uniqueness: Uniqueness = Uniqueness.UNKNOWN
 
@@ -45,63 +47,74 @@ class BlockResult(Result):
 
 def judged(
     model: BlockModel,
-    search: Search,
+    family: BlockFamily,
+    state: State[BlockFit] | None,
     request: Request,
-    stop: Stop | None,
     sizes: list[int] | None,
     *,
     bounded: bool,
 ) -> BlockResult:
-    problem, fit = search.setting.problem, search.best
+    """`bounded` says that the user gave the bounds."""
+    problem, degeneracy = family.setting.problem, None
     error = validation.held_out_error(model, problem)
     error = error if problem.whole_box else np.maximum(error, validation.own_error(model, problem))
-    matches = error.max() <= validation.exact_tolerance(problem)
-    said = validation.sample_doubts(model, problem, request)
-    if matches and not validation.matches_jacobians(model, problem):
-        said.append("The model matches the values, but not the Jacobians.")
-    status = Status.EXACT if matches and not said else Status.APPROXIMATE
-    cancellation = 0.0 if fit is None else float(fit.shares.max(initial=0))
-    if fit is not None and cancellation > CANCELLATION[fit.error <= _ROUNDED * cancellation]:
-        status = Status.DEGENERATE
-        said.insert(
-            0,
-            f"Some blocks are {cancellation:.0f} times larger than their sum, so they mean "
-            "nothing singly. Allow larger blocks.",
-        )
-    if request.tol is not None and error.max() > request.tol:
-        status, said = Status.MISSED, [notes.missed(request.tol, error.max()), *said]
-    # A model that does not match says nothing about the function.
-    telling = matches or (model.rank > 1 and error.max() <= LOUD_NOISE)
-    examined = (
-        _uniqueness(model, problem) if sizes is None and telling else (Uniqueness.UNKNOWN, [])
+    if state is not None and state.criterion.degenerate(state.best):
+        degeneracy = f"{status.cancelling('blocks', state.best.shares.max())} Allow larger blocks."
+    checks = status.Checks(
+        error=error,
+        exact_below=validation.exact_tolerance(problem),
+        doubts=validation.doubts(model, error, problem, request),
+        degeneracy=degeneracy,
+        tol=request.tol,
     )
-    uniqueness, freedom = examined
-    said += search.notes + freedom + notes.on_inputs(problem)
+    matches, uniqueness, freedom = (
+        error.max() <= checks.exact_below,
+        Uniqueness.UNKNOWN,
+        list[str](),
+    )
+    # A model that does not match says nothing about the function.
+    if sizes is None and (matches or (model.rank > 1 and error.max() <= LOUD_NOISE)):
+        uniqueness, freedom = _uniqueness(model, problem)
+    finished = sizes is None and family.setting.budget.stop is None
+    limits = _limits(family) if finished and state is not None else []
+    said = [*checks.notes, *limits, *freedom, *validation.on_inputs(problem)]
     if problem.polynomial is not None and (request.degree or np.inf) < problem.polynomial.degree:
         said.append(f"An exact model needs blocks of degree {problem.polynomial.degree}.")
-    if sizes is None and stop is None and not search.notes:
+    if finished and not limits:
         said.append(_statement(model, matches, request))
         said += [_BOUNDED] * (bounded and problem.polynomial is not None)
     if sizes is not None and model.rank > len(sizes):
         said.append("Blocks of degree 1 were added, for what is only linear.")
     evidence = Evidence(
-        samples=conclusion.pictured(problem),
-        constant=problem.constant,
-        from_samples=problem.polynomial is None,
+        samples=pictured(problem), constant=problem.constant, from_samples=problem.source is None
     )
-    result = assembled(
+    return assembled(
         BlockResult,
         model=revised(model, bounds=np.array(problem.bounds)),
-        status=status,
+        status=checks.status,
         error=error,
         notes=tuple(said),
-        n_coefficients=conclusion.coefficients(problem, model),
+        n_coefficients=coupled_size(problem, model),
         _low=problem.bounds[0],
         _high=problem.bounds[1],
         _evidence=evidence,
         _uniqueness=uniqueness,
     )
-    return result if stop is None else conclusion.as_stopped(result, stop)
+
+
+def _limits(family: BlockFamily) -> list[str]:
+    """What kept the search from finding the finest blocks, if anything did."""
+    coupled, m, said = family.setting.coupled, family.setting.m, []
+    assert coupled is not None
+    if not coupled.settled:
+        said.append(
+            f"No polynomial was fitted of a degree above {coupled.degree}; "
+            "if the function has one, give the degree, and the sizes or more samples."
+        )
+    sizes = [V.shape[1] for V in family.exact_split]
+    if sizes != [m] and terms_of(sizes, m, coupled.degree) > MAX_TERMS:
+        said.append(f"It splits into blocks of sizes {sizes}, but those are too large to fit.")
+    return said
 
 
 def _statement(model: BlockModel, exact: bool, request: Request) -> str:

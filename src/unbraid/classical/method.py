@@ -1,5 +1,7 @@
 """The paper's algorithm from end to end, as `decouple(..., method="cpd")` runs it."""
 
+import math
+
 import numpy as np
 
 from unbraid.classical.decomposition import CPD, decomposed
@@ -7,17 +9,26 @@ from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import column_norms, least_squares
+from unbraid.problem import validation
+from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Data
-from unbraid.static.criterion import Entry
-from unbraid.static.degrees import information
-from unbraid.static.restore import Branches
-from unbraid.static.setup import Workspace
+from unbraid.search.context import Context
+from unbraid.search.driver import Stage, State
+from unbraid.static.criterion import Accuracy
+from unbraid.static.setup import Setup
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.tensor.cpd import Decomposer
 from unbraid.tensor.kruskal import proved_unique
 from unbraid.varpro.fit import Fit
+from unbraid.verdict.outcome import with_notes
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
 
-REMARK = 'The default, method="auto", may do better: it fits the branches and the factors together.'
+_ADVICE = (
+    'The default, method="auto", may do better: it fits the branches and the factors together.'
+)
 
 
 def refusal(cause: str) -> InputError:
@@ -29,9 +40,20 @@ def require_unweighted(source: Polynomial | Samples) -> None:
         raise refusal("it can use neither weights nor a covariance")
 
 
-def run(space: Workspace) -> None:
-    """Leaves its answer in the ledger."""
-    data, request, ledger = space.data, space.request, space.ledger
+def with_advice(result: Result, problem: Problem) -> Result:
+    """With a pointer to the default method, unless the model matches."""
+    matches = result.error.max() <= validation.exact_tolerance(problem)
+    return (
+        result
+        if matches and result.status is not Status.DEGENERATE
+        else with_notes(result, _ADVICE)
+    )
+
+
+def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """CP decompositions of the Jacobian tensor at rising ranks, then least squares for g."""
+    setup, budget = accuracy.setup, context.budget
+    data, request, polynomial = setup.data, setup.request, setup.problem.polynomial
     if data.J is None:
         raise refusal("it needs Jacobians, and these samples have none")
     if data.seen is not None:
@@ -40,28 +62,18 @@ def run(space: Workspace) -> None:
         raise refusal("its branches are polynomials")
     if request.linear:
         raise refusal("it has no free linear term")
-    ledger.answer = ledger.entry(space.affine()) if data.J.size == 0 else _unique(data.J, space)
-
-
-def _unique(J: np.ndarray, space: Workspace) -> Entry:
-    request, polynomial = space.request, space.problem.polynomial
+    state, J = State(accuracy, budget, setup.affine()), data.J
+    if J.size == 0:
+        return state
     degree = request.degree or (None if polynomial is None else polynomial.degree)
 
     def watch(rank: int, error: float) -> None:
-        space.budget.report(rank, degree or 0, error)
-        space.budget.spend(0)
-
-    def attempt(rank: int) -> tuple[CPD, Entry]:
-        found = decomposed(decomposer, rank, space.rng)
-        branches = _branches(found, space.data, degree, space.tolerance)
-        fit = Fit(space.objective(np.asarray(branches.curves).shape[1] - 1), found.V, found.W)
-        space.ledger.record(entry := space.ledger.entry(fit, branches))
-        watch(rank, found.error)
-        return found, entry
+        budget.report(rank, degree or 0, error)
+        budget.spend(0)
 
     decomposer = Decomposer(J.transpose(1, 2, 0), watch)
     _, n, m = J.shape
-    least = decomposer.subspaces.least_rank_within(max(space.tolerance, space.leeway))
+    least = decomposer.subspaces.least_rank_within(max(setup.tolerance, accuracy.leeway))
     least = max(1, min(least, request.most or J.size))
     # With one input, or with the same Jacobian everywhere, any factors of the matrix will do.
     matrix = m == 1 or decomposer.subspaces.bases[2].shape[1] == 1
@@ -75,8 +87,11 @@ def _unique(J: np.ndarray, space: Workspace) -> Entry:
     if least > most:
         raise refusal(f"the CPD needs {least} terms or more, and is not unique with over {most}")
     for rank in range(least, most + 1):
-        found, entry = attempt(rank)
-        if found.error <= space.tolerance or rank == request.most or space.enough(entry):
+        found = decomposed(decomposer, rank, context.rng)
+        fit = _as_fit(*_branches(found, data, degree, setup.tolerance), setup)
+        yield (state := state.taking(fit))
+        watch(rank, found.error)
+        if found.error <= setup.tolerance or rank == request.most or accuracy.sufficient(fit):
             break
     else:
         if request.tol is None:
@@ -86,12 +101,24 @@ def _unique(J: np.ndarray, space: Workspace) -> Entry:
             f"the CPD of rank {found.rank} is not unique, as far as Kruskal's and De Lathauwer's "
             "conditions can tell, so its factors need not be those of the branches"
         )
-    return entry
+    return state
 
 
-def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> Branches:
-    """At the given degree, or else at the lowest exact one or the one that best repays its size."""
-    scored: list[tuple[float, int, Branches]] = []
+def _as_fit(degree: int, model: Model, setup: Setup) -> Fit:
+    """The same branches, in the basis of the default solver, which then checks them."""
+    objective = setup.objective(degree)
+    tables = Fit(objective, model.V, model.W).table
+    values = (model._through(objective.U, 0) * column_norms(model.W)).T
+    C = [
+        least_squares(np.c_[T, np.ones(len(T))], g)[:-1]
+        for T, g in zip(tables, values, strict=True)
+    ]
+    return Fit(objective, model.V, model.W, C=np.array(C))
+
+
+def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> tuple[int, Model]:
+    """A degree and its model: the given one, the lowest exact one, or the best by corrected BIC."""
+    scored: list[tuple[float, int, Model]] = []
     for trial in [degree] if degree else range(1, MAX_FOUND_DEGREE + 1):
         lacking = max(minimum_points(found.W, trial), trial + 1) - len(data.U)
         if lacking > 0:
@@ -102,14 +129,11 @@ def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> B
                 f"{lacking} more, as it fits them to the values alone and keeps some for the check"
             )
         model = solve_branches(found.V, found.W, data.U, data.Y, trial)
-        powers = np.zeros((found.rank, trial + 1))
-        for row, branch in zip(powers, model.branches, strict=True):
-            row[: branch.degree + 1] = branch.coefficients
-        error = float(np.linalg.norm(model(data.U) - data.Y))
-        branches = Branches(found.V, found.W, powers, model.offset[:, None])
-        if error <= tolerance:
-            return branches
-        scored.append((information(error, data.Y.size, powers.size), trial, branches))
+        if (error := float(np.linalg.norm(model(data.U) - data.Y))) <= tolerance:
+            return trial, model
+        N, size = data.Y.size, found.rank * (trial + 1)
+        score = 2 * math.log(error) + size * math.log(N) / max(N - size - 1, 1)
+        scored.append((score, trial, model))
         if trial >= min(scored)[1] + 3:
             break
-    return min(scored)[2]
+    return min(scored)[1:]

@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 import unbraid
 from unbraid.cli import options
 from unbraid.cli.options import Command
+from unbraid.options import BasisName
 
 EXIT_UNSOUND = 1
 EXIT_INTERRUPTED = 130
@@ -31,7 +32,7 @@ _SHARED = [
     ),
     click.option(
         "--basis",
-        type=click.Choice(["auto", "polynomial", "spline"]),
+        type=click.Choice(get_args(BasisName)),
         default="auto",
         show_default=True,
         help="The kind of branch.",

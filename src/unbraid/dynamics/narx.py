@@ -1,14 +1,15 @@
 """Decoupled NARX models: from records, or from a coupled model."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from unbraid.dynamics import importing, signals
-from unbraid.dynamics.fitting import seeds, solve
-from unbraid.dynamics.fitting.family import FIRST_DEGREE, Search, Shape
-from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.free_run import SAMPLE, FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.seeds import Coupled, affine_model
+from unbraid.dynamics.fitting.solve import options, solve
 from unbraid.dynamics.fitting.task import Record, Task, record_of
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
@@ -23,10 +24,10 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, least_squares, variation
+from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener
-from unbraid.search.budget import WORK_LIMIT
-
-Basis = Literal["auto", "polynomial", "spline"]
+from unbraid.search.budget import Budget
+from unbraid.verdict.outcome import with_notes
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 _MOST_REGRESSORS = 300
@@ -34,7 +35,6 @@ _MOST_REGRESSORS = 300
 _LEAD = 1000
 # Fitted samples for each regressor, at least.
 _AMPLE = 5
-_PROBED_RANK, _PROBED_ROWS, _PATIENCE = 2, 12_000, 2
 
 
 def fit_narx(
@@ -45,7 +45,7 @@ def fit_narx(
     u_lags: Lags | None = None,
     rank: int | None = None,
     degree: int | None = None,
-    basis: Basis = "auto",
+    basis: BasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
@@ -73,7 +73,7 @@ def fit_narx(
 
     The other arguments are those of `decouple`, and `tol` limits the free-run error.
     """
-    asked = solve.options(
+    asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     inputs = None if inputs is None else checks.name_list(inputs, "inputs")
@@ -93,20 +93,16 @@ def fit_narx(
             raise InputError(f"the output {name} never varies, so there is nothing to fit")
     records = _records(U, Y, max(loop.memory for loop in loops), said)
 
-    def wrap(point: FreeRun, function: Model) -> Narx:
-        taps = point.setting.task.loop.taps
-        lags = [[lag for own, lag in taps if own == channel] for channel in range(n + m)]
+    def wrap(loop: Loop, function: Model) -> Narx:
+        lags = [[lag for own, lag in loop.taps if own == channel] for channel in range(n + m)]
         return Narx(function, y_lags=lags[:n], u_lags=lags[n:], inputs=left, outputs=right)
 
-    def start(search: Search) -> FreeRun:
-        point = _start([Task(loop, records) for loop in loops], search, asked.refine)
-        if len(loops) > 1:
-            orders = wrap(point, point.model)
-            chosen = (max(sum(lags, ()), default=0) for lags in (orders.y_lags, orders.u_lags))
-            said.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
-        return point
-
-    return solve.solved(solve.Job(start, wrap, seeds.seeder(None, asked.seed), notes=said), asked)
+    tasks = [Task(loop, records) for loop in loops]
+    result = solve(tasks, partial(_arx, refine=asked.refine), wrap, asked)
+    if len(loops) > 1 and isinstance(model := result.model, Narx):
+        chosen = (max(sum(lags, ()), default=0) for lags in (model.y_lags, model.u_lags))
+        said.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
+    return with_notes(result, *said)
 
 
 def decouple_narx(
@@ -117,7 +113,7 @@ def decouple_narx(
     signals_of: Sequence[Sequence[str]] | None = None,
     rank: int | None = None,
     degree: int | None = None,
-    basis: Basis = "auto",
+    basis: BasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
@@ -141,7 +137,7 @@ def decouple_narx(
         system = importing.from_sysidentpy(system, signals_of)
     if not isinstance(system, Narx) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled Narx or sysidentpy's models, not {system!r:.80}")
-    asked = solve.options(
+    asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     U, said, loop = (
@@ -158,23 +154,20 @@ def decouple_narx(
         signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs), system.outputs))
     _require_ample(loop, U)
     task = Task(loop, _records(U, Y, loop.memory, said))
-    seeder = seeds.seeder((coupled, task.points(most=seeds.POINTS)[0]), asked.seed)
+    known = Coupled(coupled, task.points(most=SAMPLE)[0], system.n_nonlinear, y is not None)
 
-    def wrap(_: FreeRun, function: Model) -> Narx:
+    def wrap(_: Loop, function: Model) -> Narx:
         return revised(
             system, function=revised(function, inputs=coupled.inputs, outputs=coupled.outputs)
         )
 
-    def start(search: Search) -> FreeRun:
-        return _start([task], search, asked.refine)
-
-    return solve.solved(solve.Job(start, wrap, seeder, system, y is not None, said), asked)
+    return with_notes(solve([task], partial(_arx, refine=asked.refine), wrap, asked, known), *said)
 
 
 def _loops(
     y_lags: Lags | None, u_lags: Lags | None, m: int, n: int, U: list[Array]
 ) -> Iterator[Loop]:
-    """Those to choose among, shortest first, as far as the records are long enough."""
+    """The sets of lags to choose among, shortest first, as far as the records are long enough."""
     for order in _ORDERS if y_lags is None or u_lags is None else _ORDERS[:1]:
         past = signals.lags_of(order if y_lags is None else y_lags, "y_lags", 1, n)
         loop = narx_loop(past, signals.lags_of(order if u_lags is None else u_lags, "u_lags", 0, m))
@@ -222,48 +215,14 @@ def _records(U: list[Array], Y: list[Array], memory: int, said: list[str]) -> tu
     return tuple(record._replace(shift=np.zeros((memory, Y[0].shape[1]))) for record in records)
 
 
-def _linear(task: Task, search: Search, refine: bool) -> FreeRun:
-    """The best linear model for single steps, with its poles drawn in if its run is the better."""
+def _arx(task: Task, budget: Budget, *, refine: bool) -> FreeRun:
+    """The least-squares ARX model, with its poles drawn toward 0 if its free run is then better."""
     points, values = task.points(most=50_000)
     frame, level = frame_of(points, values, centred=True), values.mean(axis=0)
     white = (points - frame.mean) @ frame.whitening
     slopes = (frame.whitening @ least_squares(white, values - level)).T
-    setting, (channels, lags), trials = Setting(task, frame, search.budget), task.loop.wires, []
+    setting, (channels, lags), trials = Setting(task, frame, budget), task.loop.wires, []
     for radius in (1, 0.99, 0.9, 0.5, 0) if refine else (1,):
         drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
-        trials.append(FreeRun(setting, seeds.affine_model(level - drawn @ frame.mean, drawn)))
+        trials.append(FreeRun(setting, affine_model(level - drawn @ frame.mean, drawn)))
     return min(trials, key=lambda point: point.error)
-
-
-def _start(tasks: list[Task], search: Search, refine: bool) -> FreeRun:
-    """A linear model, with the best of the tasks' lags."""
-    task = tasks[0]
-    if len(tasks) > 1:
-        search.record(_linear(task.portion(_PROBED_ROWS), search, refine))
-        with search.budget.limited(WORK_LIMIT / 4):
-            task = tasks[_best_lags([task.portion(_PROBED_ROWS) for task in tasks], search, refine)]
-    line = _linear(task.portion(), search, refine)
-    search.ledger.clear()
-    search.record(line)
-    return search.descended(line) if refine else line
-
-
-def _best_lags(tasks: list[Task], search: Search, refine: bool) -> int:
-    """Small nonlinear models compare them, at least as far as linear ones gain by longer lags."""
-    lines = [_linear(task, search, refine) for task in tasks]
-    horizon = min(range(len(lines)), key=lambda at: search.score(lines[at]))
-    if not refine:
-        return horizon
-    shape, scores = Shape(search.request.degree or FIRST_DEGREE), list[float]()
-    for at, point in enumerate(map(search.descended, lines)):
-        if at and not search.has_room(point, 1, shape):
-            break
-        for rank in range(1, _PROBED_RANK + 1):
-            if search.has_room(point, rank, shape) and not search.enough(point):
-                point = search.larger(point, shape, starts=2)
-        if search.enough(point):
-            return at
-        scores.append(search.score(point))
-        if at - int(np.argmin(scores)) >= _PATIENCE and at >= horizon:
-            break
-    return int(np.argmin(scores))

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.systems import System
-from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import symbols
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.verdict import screen, sentences
-from unbraid.verdict.facts import Evidence
-from unbraid.verdict.terms import Attempt, Status, Uniqueness, outline
+from unbraid.verdict.outcome import Outcome
+from unbraid.verdict.terms import Attempt, Uniqueness
 
 
 class Trial(Attempt[System]):
@@ -28,7 +27,7 @@ class Trace(NamedTuple):
     measured: bool  # whether the target is a measurement, and not the coupled model's output
 
 
-class Result(Frozen):
+class Result(Outcome):
     """A dynamic model and its verdict.
 
     `error` (outputs,) is the RMS error of a free run over the output's standard deviation, on
@@ -36,39 +35,21 @@ class Result(Frozen):
     coupled model, if there was one; the second is on the same stretches of the measured outputs.
     """
 
-    _fields = (
-        *("model", "status", "error", "trials", "notes", "n_coefficients", "coupled_error"),
-        *("_trace", "_evidence"),
-    )
+    _fields = (*Outcome._fields, "coupled_error", "_trace")
     model: System
-    status: Status
-    error: Array
     trials: tuple[Trial, ...]
-    notes: tuple[str, ...]
-    n_coefficients: int | None
     coupled_error: Array | None
     _trace: Trace
-    _evidence: Evidence
     # A free run proves nothing about these.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
-    def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
-        """The equations and the verdict, cut to fit a screen unless `full` or `digits=None`."""
+    def _summary(self, digits: int | None, full: bool) -> str:
         assert isinstance(self.model.function, Model)
-        lines, full = (
-            [sentences.headline(self.status, self.model.function), *verdict(self)],
-            full or digits is None,
-        )
+        lines = [sentences.headline(self.status, self.model.function), *verdict(self)]
         return screen.composed(self.model.function, None, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
         return self.model, self.status, self.error.tobytes(), self.trials, self.notes
-
-    def __str__(self) -> str:
-        return self.summary()
-
-    def __repr__(self) -> str:
-        return f"<Result: {outline(self.status, self.model.rank or 0, self.error)}>"
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self.summary())}</pre>"

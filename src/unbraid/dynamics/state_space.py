@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.dynamics import signals
-from unbraid.dynamics.fitting import seeds, solve
-from unbraid.dynamics.fitting.family import Search
-from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.free_run import SAMPLE, FreeRun, Setting, frame_of
+from unbraid.dynamics.fitting.seeds import Coupled, affine_model
+from unbraid.dynamics.fitting.solve import options, solve
 from unbraid.dynamics.fitting.task import Record, Task, record_of
+from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.result import Result
 from unbraid.dynamics.signals import Signals
@@ -21,6 +22,7 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.progress import Bar, Listener
+from unbraid.search.budget import Budget
 
 _LEAST_SAMPLES = 20
 
@@ -61,7 +63,7 @@ def decouple_state_space(
     if not isinstance(system, StateSpace) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled StateSpace, not {system!r:.80}")
     degree = max(coupled.degree, 2) if degree is None else degree
-    asked = solve.options(
+    asked = options(
         rank, degree, "polynomial", tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     periodic, skipped = (
@@ -78,18 +80,16 @@ def decouple_state_space(
         system._loop,
         tuple(_record(system, *pair, periodic, skipped) for pair in zip(U, outputs, strict=True)),
     )
-    points, values = task.points(task.runs(coupled), seeds.POINTS)
+    points, values = task.points(task.runs(coupled), SAMPLE)
     if not points.any():
         raise InputError("u is zero throughout, so it shows nothing of the model")
     zero = np.zeros(len(coupled.inputs))
 
-    def start(search: Search) -> FreeRun:
-        setting = Setting(
-            task.portion(), frame_of(points, values, centred=False), search.budget, keep_linear=True
-        )
-        return FreeRun(setting, seeds.affine_model(coupled(zero), coupled.jacobian(zero)))
+    def linear(task: Task, budget: Budget) -> FreeRun:
+        setting = Setting(task, frame_of(points, values, centred=False), budget, keep_linear=True)
+        return FreeRun(setting, affine_model(coupled(zero), coupled.jacobian(zero)))
 
-    def wrap(_: FreeRun, function: Model) -> StateSpace:
+    def wrap(_: Loop, function: Model) -> StateSpace:
         return revised(
             system, function=revised(function, inputs=coupled.inputs, outputs=coupled.outputs)
         )
@@ -99,14 +99,12 @@ def decouple_state_space(
         each = len(zero) + len(coupled.outputs) - 2 + degree
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
-    return solve.solved(
-        solve.Job(start, wrap, seeds.seeder((coupled, points), asked.seed), system, Y is not None),
-        asked,
-    )
+    known = Coupled(coupled, points, system.n_nonlinear, Y is not None)
+    return solve([task], linear, wrap, asked, known)
 
 
 def _record(system: StateSpace, u: Array, y: Array | None, periodic: bool, skipped: int) -> Record:
-    """A periodic one is led in by the periods that the coupled model takes to settle from rest."""
+    """A record to fit. If periodic, it is led in by the periods that the system takes to settle."""
     loop, periods = system._loop, operating_points(system, u, periodic=periodic)[1]
     Z, _ = operating_points(system, np.tile(u, (periods + 1, 1)), periodic=False)
     if y is not None:

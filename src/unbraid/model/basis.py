@@ -1,7 +1,8 @@
-"""The bases in which branches are fitted.
+"""The bases in which branches are fitted: Legendre polynomials, and P-splines.
 
-A branch of degree d has the functions of orders `lowest` to d. Order 0 is the constant and order 1
-the line; those below `lowest` are left to the model's offset and linear term.
+A basis is a series of functions, numbered by order. Order 0 is the constant and order 1 the line.
+A branch has the orders from `lowest` up to its own highest; those below `lowest` are left to the
+model's offset and linear term. For a polynomial the highest order is the degree.
 """
 
 from dataclasses import dataclass
@@ -21,13 +22,15 @@ from unbraid.numerics.linalg import Array, IntArray, extremes, nonzero
 _REACH = 1.04
 # A new spline starts no finer than this, since a fine one finds its direction less easily.
 _NEW_SIZE = 10
+# Higher powers swing widely past the last sample.
+TAME_DEGREE = 5
 _ORDERS = np.arange(3)[:, None]
 
 
 class Layout(NamedTuple):
     """What each branch keeps while its directions move. The last axis runs over the branches."""
 
-    orders: IntArray
+    orders: IntArray  # the highest of each branch
     spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
     smoothing: Array  # the weight of a spline's roughness
 
@@ -43,6 +46,10 @@ class _Basis:
     highest: int
     lowest: int
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Pickled results may know `highest` by its older name."""
+        vars(self).update({"highest" if key == "degree" else key: x for key, x in state.items()})
+
     @property
     def size(self) -> int:
         return self.highest - self.lowest + 1
@@ -51,6 +58,10 @@ class _Basis:
 @dataclass(frozen=True)
 class PolynomialBasis(_Basis):
     """Legendre polynomials, stretched over the range of each branch's arguments."""
+
+    @property
+    def degree(self) -> int:
+        return self.highest
 
     def layout(self, X: Array) -> Layout:
         rank = X.shape[1]
@@ -117,24 +128,26 @@ def _to_powers(basis: PolynomialBasis) -> Array:
 
 @dataclass(frozen=True)
 class SplineBasis(_Basis):
-    """Cubic splines with linear tails. One of "degree" d has d - 2 pieces, so d + 1 coefficients.
+    """P-splines: cubic B-splines on equal pieces, with a penalty on second differences.
 
-    The functions are mixtures of B-splines, ordered by roughness and chosen so that the roughness
-    of a sum is a sum of squares. `smoothing` is that of a new branch.
+    A branch whose highest order is k has k + 1 coefficients, on k - 2 pieces, and linear tails. The
+    functions are the mixtures of B-splines that make the penalty diagonal, ordered by roughness.
+    `smoothing` is the penalty's weight in a new branch.
     """
 
     smoothing: float
+    degree = SplineBranch.degree
 
     def layout(self, X: Array) -> Layout:
         middle, half = _range(X)
         rank, spans = X.shape[1], middle + np.outer([-1, 1], _REACH * half)
-        degrees = np.full(rank, min(self.highest, _NEW_SIZE))
-        return Layout(degrees, spans, np.full(rank, self.smoothing))
+        orders = np.full(rank, min(self.highest, _NEW_SIZE))
+        return Layout(orders, spans, np.full(rank, self.smoothing))
 
     def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
         tables = np.zeros((3, X.shape[1], len(X), self.size))
-        for i, (degree, (low, high)) in enumerate(zip(layout.orders, layout.spans.T, strict=True)):
-            powers = _modes(degree).powers[:, :, self.lowest :]
+        for i, (order, (low, high)) in enumerate(zip(layout.orders, layout.spans.T, strict=True)):
+            powers = _modes(order).powers[:, :, self.lowest :]
             for table, part in zip(
                 tables, spline.tabulated(powers, X[:, i], low, high), strict=True
             ):
@@ -143,12 +156,12 @@ class SplineBasis(_Basis):
 
     def penalties(self, layout: Layout) -> Array:
         roughness = np.zeros((len(layout.orders), self.highest + 1))
-        for row, degree in zip(roughness, layout.orders, strict=True):
-            row[: degree + 1] = _modes(degree).roughness
+        for row, order in zip(roughness, layout.orders, strict=True):
+            row[: order + 1] = _modes(order).roughness
         return roughness[:, self.lowest :] * layout.smoothing[:, None]
 
     def curves(self, X: Array, C: Array, layout: Layout) -> tuple[SplineBranch, ...]:
-        mixtures = (_modes(degree).mixtures[:, self.lowest :] for degree in layout.orders)
+        mixtures = (_modes(order).mixtures[:, self.lowest :] for order in layout.orders)
         return tuple(
             SplineBranch(mixture @ c[: mixture.shape[1]], low=low, high=high)
             for mixture, c, (low, high) in zip(mixtures, C, layout.spans.T, strict=True)
@@ -165,8 +178,8 @@ class _Modes(NamedTuple):
 
 
 @cache
-def _modes(degree: int) -> _Modes:
-    count = degree + 1
+def _modes(highest: int) -> _Modes:
+    count = highest + 1
     plain = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 2, increasing=True))[0]
     differences = np.diff(np.eye(count), 2, axis=0)
     _, sizes, rough = scipy.linalg.svd(differences, full_matrices=False)

@@ -72,6 +72,18 @@ class PolynomialBranch(Frozen):
         ]
         return _trimmed(scaled, self.centre / alpha + 0.0)
 
+    def _moved(self, coefficients: Array, shift: float) -> "PolynomialBranch":
+        """The branch with these coefficients, zeros and all, as a function of x - shift."""
+        return assembled(PolynomialBranch, coefficients=coefficients, centre=self.centre + shift)
+
+    def _design(self, x: Array) -> tuple[Array, Array]:
+        """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
+        table = np.empty((len(self.coefficients), len(x)))
+        table[0], centred = 1.0, x - self.centre
+        for k in range(1, len(table)):
+            np.multiply(table[k - 1], centred, out=table[k])
+        return table.T, (self.coefficients * np.arange(len(table)))[1:] @ table[:-1]
+
     def derivative(self) -> "PolynomialBranch":
         slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)
         return _trimmed([*slopes.tolist(), 0.0], self.centre)

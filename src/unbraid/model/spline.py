@@ -87,6 +87,20 @@ class SplineBranch(Frozen):
         ordered = self.coefficients if alpha > 0 else self.coefficients[::-1]
         return SplineBranch(beta * ordered + 0.0, low=low, high=high)
 
+    def _moved(self, coefficients: Array, shift: float) -> "SplineBranch":
+        """The branch with these coefficients, as a function of x - shift."""
+        return SplineBranch(coefficients, low=self.low + shift, high=self.high + shift)
+
+    def _design(self, x: Array) -> tuple[Array, Array]:
+        """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
+        piece, t, width = _located(x, self.low, self.high, self.pieces)
+        a, b, c, d = _LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > self.pieces)]
+        t, columns = t[:, None], np.clip(piece - 1, 0, self.pieces - 1)[:, None] + np.arange(4)
+        table = np.zeros((len(x), len(self.coefficients)))
+        np.put_along_axis(table, columns, a + t * (b + t * (c + t * d)), axis=1)
+        slopes = (b + t * (2 * c + 3 * t * d)) * self.coefficients[columns]
+        return table, slopes @ np.full(4, 1 / width)
+
     def derivative(self) -> "PPoly":
         return self.to_scipy().derivative()
 
@@ -138,17 +152,6 @@ def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
         (b + t * (2 * c + 3 * d)) / width,
         (2 * c + 6 * d) / width**2,
     ]
-
-
-def design(branch: SplineBranch, x: Array) -> tuple[Array, Array]:
-    """Each B-spline at x, as (N, K), and the branch's slope (N,)."""
-    piece, t, width = _located(x, branch.low, branch.high, branch.pieces)
-    a, b, c, d = _LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > branch.pieces)]
-    t, columns = t[:, None], np.clip(piece - 1, 0, branch.pieces - 1)[:, None] + np.arange(4)
-    table = np.zeros((len(x), len(branch.coefficients)))
-    np.put_along_axis(table, columns, a + t * (b + t * (c + t * d)), axis=1)
-    slopes = (b + t * (2 * c + 3 * t * d)) * branch.coefficients[columns]
-    return table, slopes @ np.full(4, 1 / width)
 
 
 # Those of four neighbouring B-splines on a left tail, on any piece and on a right tail.

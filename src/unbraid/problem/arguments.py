@@ -1,6 +1,7 @@
 """Checks the arguments of `decouple`, and turns them into a request and a problem."""
 
 import os
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from unbraid.functions.blackbox.sampling import Bounds, sample
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.threads import one_thread
+from unbraid.options import BasisName
 from unbraid.problem.coverage import blind_spot
 from unbraid.problem.definition import MAX_DEGREE, Problem, Request
 from unbraid.problem.holdout import from_samples
@@ -25,7 +27,7 @@ def request(
     tol: float | None,
     max_rank: int | None,
 ) -> Request:
-    require_choice(basis, "basis", ("auto", "polynomial", "spline"))
+    require_choice(basis, "basis", get_args(BasisName))
     asked = Request(
         rank=None if rank is None else checks.whole_number(rank, "rank", 1),
         degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),

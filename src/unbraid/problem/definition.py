@@ -50,6 +50,7 @@ class Problem:
     whole_box: bool  # whether the points stand for all that lies within the bounds
     covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
     bulk: Bulk | None = None
+    source: Polynomial | None = None  # as the user gave it
 
     @property
     def portion(self) -> "Problem":

@@ -53,7 +53,12 @@ def from_polynomial(
     held = np.arange(len(points)) >= count
     problem = split(samples, held, ~held, levels, (low, high))
     return replace(
-        problem, polynomial=polynomial, constant=constant, whole_box=True, covariance=covariance
+        problem,
+        source=source,
+        polynomial=polynomial,
+        constant=constant,
+        whole_box=True,
+        covariance=covariance,
     )
 
 
@@ -63,7 +68,7 @@ def at_points(source: Polynomial, points: Array, request: Request) -> Problem:
     problem = from_samples(
         samples, replace(request, degree=request.degree or source.degree), levels
     )
-    return replace(problem, polynomial=polynomial, constant=constant)
+    return replace(problem, source=source, polynomial=polynomial, constant=constant)
 
 
 def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Array]:

@@ -93,7 +93,15 @@ def _misfit(
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
-def matches_jacobians(model: Decoupled, problem: Problem) -> bool:
+def doubts(model: Decoupled, error: Array, problem: Problem, request: Request) -> list[str]:
+    """Reasons why a small held-out `error` would not show that the model is exact."""
+    found = _sample_doubts(model, problem, request)
+    if error.max() <= exact_tolerance(problem) and not _matches_jacobians(model, problem):
+        found.append("The model matches the values, but not the Jacobians.")
+    return found
+
+
+def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     if problem.held_out.jacobians is None or not model.inputs:
         return True
     steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
@@ -110,8 +118,8 @@ def matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 
 
-def sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[str]:
-    """Reasons why a small error on these samples would not show that the model is exact."""
+def _sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[str]:
+    """Blind spots that all the samples share, and far samples that outweigh the rest."""
     if problem.whole_box:
         return []
     doubts = []
@@ -137,3 +145,20 @@ def sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[
             "error look smaller than it is. Leave them out."
         )
     return doubts
+
+
+def on_inputs(problem: Problem) -> list[str]:
+    """Inputs that never vary, and those that may be a product typed without its sign."""
+    inputs, spreads = problem.fitted.inputs, problem.input_spread
+    notes = []
+    if fixed := [name for name, spread in zip(inputs, spreads, strict=True) if spread == 0]:
+        notes.append(f"The model holds only at the one sampled value of {', '.join(fixed)}.")
+    names = set() if problem.polynomial is None else set(inputs)
+    if "pi" in names:
+        notes.append("pi is a variable here. For the constant, list the inputs: f(x, y) = ...")
+    return notes + [
+        f"{name} is one variable. For a product, write {name[:cut]}*{name[cut:]}."
+        for name in inputs
+        for cut in range(1, len(name))
+        if name[:cut] in names and name[cut:] in names
+    ]

@@ -5,12 +5,13 @@ Work counts operations, not seconds, so that a seed gives one answer on a fast o
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-# About half a minute on one core. Once it is spent, the search keeps the best model that it has.
+# About half a minute on one core. Once it is spent, a search keeps the best model that it has.
 WORK_LIMIT = 5e11
 # What the interpreter costs around any group of array operations, in the same units.
 _OVERHEAD = 1e7
@@ -31,109 +32,135 @@ class Progress:
     spent: float = 0.0
 
 
-class _OutOfTime(Exception):
+class _Stopped(Exception):
     pass
 
 
+class _Call:
+    """What all the budgets of one call share: the clock, the listener and the reason to stop."""
+
+    def __init__(self, listener: Callable[[Progress], object] | None, max_time: float) -> None:
+        self.listener, self.max_time, self.start = listener, max_time, time.monotonic()
+        self.stop: Stop | None = None
+        self.stoppable = self.reported = False
+        self.shown = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process has a clock of its own, and no one to report to."""
+        return vars(self) | {"listener": None, "start": self.start - time.monotonic()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, start=state["start"] + time.monotonic())
+
+    @property
+    def elapsed(self) -> float:
+        return (time.monotonic() - self.start) / self.max_time
+
+
 class Budget:
-    """A running estimate of the floating-point operations spent, and a watch on the clock."""
+    """A running count of floating-point operations against a limit, and a watch on the clock.
+
+    Sizes are given as shares of `WORK_LIMIT`. This is the only thing that a search changes.
+    """
 
     def __init__(
         self, listener: Callable[[Progress], object] | None = None, max_time: float | None = None
     ) -> None:
-        self.spent = 0.0
-        self.stop: Stop | None = None
-        self._listener, self._max_time = listener, max_time or math.inf
-        self._limit, self._start = WORK_LIMIT, time.monotonic()
-        self._reported, self._share = False, 0.0
+        self._call, self._enclosing = _Call(listener, max_time or math.inf), list[Budget]()
+        self._spent, self._limit, self._size = 0.0, WORK_LIMIT, WORK_LIMIT
+        self._iterates: deque[Any] = deque(maxlen=0)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process has a clock of its own, and no one to report to."""
-        return vars(self) | {"_listener": None, "_start": self._start - time.monotonic()}
+        return vars(self) | {"_iterates": deque(maxlen=0), "_enclosing": []}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _start=state["_start"] + time.monotonic())
+    def nested(self, share: float) -> "Budget":
+        """For a search within this one. Its work is charged here too, and they stop together."""
+        inner = Budget()
+        inner._call, inner._enclosing = self._call, [*self._enclosing, self]
+        inner._limit = inner._size = max(share * WORK_LIMIT, 1.0)
+        return inner
 
     def spend(self, operations: float, *, overhead: bool = True) -> None:
+        """Count work. Within `stoppable`, this is where a search that is out of time ends."""
         # Whole numbers add up to the same in any order.
-        self.spent += int(operations) + overhead * _OVERHEAD
+        work, call = int(operations) + overhead * _OVERHEAD, self._call
+        self._spent += work
+        for budget in self._enclosing:
+            budget._spent += work
         # Before the first report there is no model to return.
-        if self._reported and self.stop is None and self._time_share > 1:
-            raise _OutOfTime
+        if call.stoppable and (call.stop or (call.reported and call.elapsed > 1)):
+            raise _Stopped
+
+    @property
+    def spent(self) -> float:
+        """In operations."""
+        return self._spent
 
     @property
     def left(self) -> float:
-        return self._limit - self.spent
+        return (self._limit - self._spent) / WORK_LIMIT
 
     @property
-    def seconds_left(self) -> float | None:
-        """Always above 0, and None without a limit."""
-        return (
-            None if self._max_time == math.inf else max(1 - self._time_share, 1e-6) * self._max_time
-        )
+    def used(self) -> float:
+        """The share of this budget that is spent."""
+        return self._spent / self._size
 
     @property
     def exhausted(self) -> bool:
-        return self.spent > self._limit
+        return self._spent > self._limit
 
     @property
-    def plentiful(self) -> bool:
-        """Whether there is work to spare for restarts that cannot end in an exact model."""
-        return self.spent < WORK_LIMIT / 5
+    def stop(self) -> Stop | None:
+        return self._call.stop
 
-    @property
-    def half_spent(self) -> bool:
-        return self.spent > WORK_LIMIT / 2
-
-    def report(self, rank: int, degree: int, error: float) -> None:
-        self._reported = True
-        if self._listener is not None:
-            self._share = min(max(self.spent / WORK_LIMIT, self._time_share, self._share), 1.0)
-            self._listener(Progress(rank, degree, error, self._share))
-
-    @contextmanager
-    def limited(self, operations: float) -> Iterator[None]:
+    def limited(self, share: float) -> AbstractContextManager[None]:
         """A block that is exhausted after this much work, if not before."""
-        limit, self._limit = self._limit, min(self._limit, self.spent + operations)
-        try:
-            yield
-        finally:
-            self._limit = limit
+        return self._until(min(self._limit, self._spent + share * WORK_LIMIT))
+
+    def extended(self) -> AbstractContextManager[None]:
+        """A block that finishes an answer, and so has some work even if the rest is spent."""
+        return self._until(max(self._limit, self._spent + WORK_LIMIT / 10))
 
     @contextmanager
-    def extended(self, *, timed: bool = True) -> Iterator[None]:
-        """A block that finishes an answer, and so has some work even if the rest is spent.
-
-        Unless it is `timed`, the time limit ends with it.
-        """
-        self._max_time = self._max_time if timed else math.inf
-        limit, self._limit = self._limit, max(self._limit, self.spent + WORK_LIMIT / 10)
+    def _until(self, limit: float) -> Iterator[None]:
+        before, self._limit = self._limit, limit
         try:
             yield
         finally:
-            self._limit = limit
+            self._limit = before
 
-    def renew(self, share: float) -> None:
-        """Leave this share of the work, for a search on other data. The clock runs on."""
-        self.spent = round((1 - share) * WORK_LIMIT)
+    def report(self, rank: int, degree: int, error: float, iterate: object = None) -> None:
+        """Tell the listener of the model in hand. `iterate` is that model, for `watching`."""
+        call = self._call
+        call.reported = True
+        if iterate is not None:
+            self._iterates.append(iterate)
+        if call.listener is not None:
+            whole = [*self._enclosing, self][0]
+            call.shown = min(max(whole.used, call.elapsed, call.shown), 1.0)
+            call.listener(Progress(rank, degree, error, call.shown))
 
-    def pass_on_a_stop(self) -> None:
-        """Leave the enclosing block too, if an inner one was stopped."""
-        if self.stop is not None:
-            raise _OutOfTime
+    @contextmanager
+    def watching(self) -> Iterator[deque[Any]]:
+        """Gives a container for the last iterate that is reported within the block."""
+        before, self._iterates = self._iterates, deque(maxlen=1)
+        try:
+            yield self._iterates
+        finally:
+            self._iterates = before
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
         """A block that the time limit or a first Ctrl-C ends quietly. A second Ctrl-C is raised."""
+        call, within = self._call, self._call.stoppable
+        call.stoppable = True
         try:
             yield
-        except _OutOfTime:
-            self.stop = self.stop or "max_time"
+        except _Stopped:
+            call.stop = call.stop or "max_time"
         except KeyboardInterrupt:
-            if self.stop == "interrupt":
+            if call.stop == "interrupt":
                 raise
-            self.stop = "interrupt"
-
-    @property
-    def _time_share(self) -> float:
-        return (time.monotonic() - self._start) / self._max_time
+            call.stop = "interrupt"
+        finally:
+            call.stoppable = within

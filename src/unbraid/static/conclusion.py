@@ -1,103 +1,137 @@
-"""Gives the answer of a search its status, and gathers the rest of the result."""
+"""From the last state of a search to a result: the model in the user's units, checked."""
 
-from dataclasses import replace
-from typing import TypeVar
+import sys
 
 import numpy as np
 
-from unbraid.functions import monomials
 from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples
-from unbraid.model.base import Decoupled
-from unbraid.model.model import Model, has_splines
+from unbraid.model.model import Model
 from unbraid.model.parts import Rational
+from unbraid.model.rational import rounded
 from unbraid.numerics.linalg import Array
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, ample_points
-from unbraid.search.budget import Stop
+from unbraid.search.driver import State
 from unbraid.static import notes
-from unbraid.static.criterion import Entry
-from unbraid.static.noisy.refit import Refit
-from unbraid.static.setup import Workspace
-from unbraid.verdict.facts import Evidence
+from unbraid.static.criterion import Accuracy, accuracy_of
+from unbraid.static.exact.rational import rational_answer
+from unbraid.static.noisy.criterion import likelihood_for
+from unbraid.static.noisy.refit import refitted
+from unbraid.static.restore import Branches, restore, with_range
+from unbraid.static.setup import Setup
+from unbraid.varpro.fit import Fit
+from unbraid.verdict import status
+from unbraid.verdict.facts import Evidence, coupled_size, pictured
 from unbraid.verdict.result import Result
 from unbraid.verdict.tails import tail_error
 from unbraid.verdict.terms import Status, Trial
 from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 
+# The noise in coefficients is taken to be at most this many times the error of a model of them.
+_HIDDEN_NOISE = 3
 
-def judge(
-    answer: Entry,
-    model: Model,
-    error: Array,
-    space: Workspace,
-    advice: list[str],
-    *,
-    rational: Rational | None = None,
-    final: Refit | None = None,
-) -> Result:
-    """`model` is `answer` in the user's units, and `error` its held-out one.
 
-    `advice` is passed on if the model does not match. `final` is `answer` fitted to all the points.
-    It is returned with the error that `model` has.
-    """
-    problem, request = space.problem, space.request
-    own, doubts = _trial(answer, model, error, space, explain=True)
-    bound = space.lower_bound(answer, float(own.error.max()))
-    said, uncertainty = [], None
-    if request.tol is not None and (worst := validation.worst_error(model, problem)) > request.tol:
-        said.append(notes.missed(request.tol, worst))
-    status = Status.MISSED if said else own.status
-    if final is not None:
-        own, uncertainty, more = _refitted(own, final, space, status is not Status.MISSED)
-        model, said = own.model, said + more
+def concluded(state: State[Fit], *, polish: bool, refit: bool) -> Result:
+    """`polish` looks for an exact answer in fractions, and `refit` improves an inexact one."""
+    accuracy, fit = accuracy_of(state), state.best
+    setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
+    degenerate, exact_below = accuracy.degenerate(fit), validation.exact_tolerance(problem)
+    model, rational = setup.model(fit), None
+    if polish and not degenerate and (found := _in_fractions(fit, model, accuracy)):
+        model, rational = found
+
+    error = validation.held_out_error(model, problem)
+    doubts = validation.doubts(model, error, problem, request)
+    checks = status.Checks(
+        error=error,
+        exact_below=exact_below,
+        doubts=doubts,
+        degeneracy=notes.degenerate(fit) if degenerate else None,
+        tol=request.tol,
+        worst=None if request.tol is None else validation.worst_error(model, problem),
+    )
+    bound = _lower_bound(fit, accuracy, float(error.max()))
     # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
-    if doubts and problem.fitted.jacobians is None:
-        bound = min(bound, 1)
+    bound = min(bound, 1) if doubts and problem.fitted.jacobians is None else bound
+    inexact = degenerate or error.max() > exact_below
+    reasons = notes.why_inexact(fit, bound, accuracy) if inexact else []
 
-    if answer.degenerate:
-        said.append(notes.degenerate(answer))
-    said += doubts
-    if own.status is Status.EXACT:
-        said += notes.spare_rank(model, request)
-    elif answer.degenerate or own.error.max() > validation.exact_tolerance(problem):
-        said += [*notes.why_inexact(answer, bound, space), *advice]
-    if own.status is Status.APPROXIMATE and validation.too_coarse(problem):
-        said.append(notes.coarse(problem))
-    said += notes.on_inputs(problem)
+    own = Trial(model=model, status=checks.apart_from_tol, error=error)
+    uncertainty, remarks = None, list[str]()
+    more_to_use = not problem.whole_box or problem.covariance is not None
+    if refit and inexact and not degenerate and more_to_use:
+        limit = np.inf if checks.status is Status.MISSED else request.tol or np.inf
+        own, uncertainty, remarks = _refitted(fit, own, accuracy, limit)
 
-    trials = []
-    for entry in space.ledger.beside(answer):
-        other = space.model(entry)
-        trials.append(_trial(entry, other, validation.held_out_error(other, problem), space)[0])
-    by_rank = {trial.rank: trial for trial in [*reversed(trials), own]}
+    said = [*checks.notes, *remarks, *reasons, *notes.on_the_answer(own, problem, request)]
     evidence = Evidence(
-        points=_some_points(problem, answer),
+        points=_some_points(problem, fit),
         samples=pictured(problem),
         constant=problem.constant,
         rational=rational,
         from_samples=problem.polynomial is None,
-        within_noise=space.within_noise(answer),
+        within_noise=accuracy.within_noise(fit),
         unchecked_jacobians=problem.fitted.jacobians is not None
         and own.status is not Status.EXACT
-        and space.tensors.exact_degree is None,
+        and setup.tensors.exact_degree is None,
     )
     return revised(
-        Result(model=model, status=status, error=own.error, bounds=problem.bounds, notes=(*said,)),
+        Result(
+            model=own.model,
+            status=checks.status,
+            error=own.error,
+            bounds=problem.bounds,
+            notes=tuple(said),
+        ),
         lower_bound=bound,
-        n_coefficients=coefficients(problem, model),
-        trials=tuple(by_rank[rank] for rank in sorted(by_rank)),
+        n_coefficients=coupled_size(problem, own.model),
+        trials=_trials(state, own, setup),
         uncertainty=uncertainty,
         _evidence=evidence,
     )
 
 
+def _in_fractions(fit: Fit, model: Model, accuracy: Accuracy) -> tuple[Model, Rational] | None:
+    """An exact model of a polynomial in whole numbers and fractions, and its proof."""
+    problem = accuracy.setup.problem
+    if problem.source is None or fit.unweighted_error > accuracy.setup.tolerance:
+        return None
+    if (rational := rational_answer(problem.source, fit, model, accuracy)) is None:
+        return None
+    model = with_range(rounded(rational, problem.source), problem)
+    # Far from 0, plain powers can lose the digits that a centred branch keeps.
+    holds = validation.held_out_error(model, problem).max() <= validation.exact_tolerance(problem)
+    return (model, rational) if holds else None
+
+
+def _lower_bound(fit: Fit, accuracy: Accuracy, held_out: float) -> int:
+    """The least rank of an exact model of the function behind the data, allowing for noise.
+
+    A fit can hide noise in its own error, but not in that on the held-out points.
+    """
+    setup, margin, error = accuracy.setup, accuracy.noise, max(fit.unweighted_error, held_out)
+    if error > 2 * setup.tolerance and setup.tensors.may_be_noise:
+        margin = error
+    if setup.problem.covariance is not None:
+        margin = _HIDDEN_NOISE * error
+    ceiling = fit.rank if fit.unweighted_error <= setup.tolerance else sys.maxsize
+    # After a stop there is time for the first flattening only.
+    setup.bound.reaches(ceiling if setup.budget.stop is None else 1, margin)
+    return min(max(setup.bound.so_far(margin), min(fit.rank, 1)), ceiling)
+
+
 def _refitted(
-    checked: Trial, final: Refit, space: Workspace, met: bool
+    answer: Fit, checked: Trial, accuracy: Accuracy, limit: float
 ) -> tuple[Trial, Uncertainty | None, list[str]]:
-    """`checked` with the model of `final`, unless that is degenerate or loses a `tol` it `met`."""
-    problem, entry = space.problem, final.entry
-    model, limit = space.model(entry), (met and space.request.tol) or np.inf
+    """`checked`, fitted to all the points, unless that is degenerate or worse than `limit`."""
+    criterion, setup, problem = likelihood_for(accuracy), accuracy.setup, accuracy.setup.problem
+    with setup.budget.extended():
+        fit, variance, stream = refitted(answer, criterion)
+    branches = (
+        Branches.of(fit) if stream is None else Branches.of(fit)._replace(affine=stream.affine)
+    )
+    model = restore(branches, problem, setup.scaling, setup.request.linear)
+    error: Array
     if problem.whole_box:
         measured = error = validation.held_out_error(model, problem)
     else:
@@ -105,66 +139,43 @@ def _refitted(
         own = validation.own_error(model, problem)
         measured = np.maximum(checked.error, own)
         error = np.maximum(measured, np.hypot(own, tail_error(model, problem, own)))
-    if entry.degenerate or measured.max() > limit:
+    if criterion.degenerate(fit) or measured.max() > limit:
         return checked, None, []
-    said = notes.unexplained(final.fit, space)
+    said, uncertainty = notes.unexplained(fit, criterion.noise_model), None
     # `tol` limits what was measured, and the tails are only an estimate.
     if error.max() > limit:
         said, error = [*said, notes.tails(float(error.max()))], measured
     noisy = problem.polynomial is None or problem.covariance is not None
-    uncertainty = None
-    if noisy and 0 < final.fit.unknowns <= MAX_UNKNOWNS:
-        uncertainty = Uncertainty(final, model, space.scaling)
+    if noisy and 0 < fit.unknowns <= MAX_UNKNOWNS:
+        uncertainty = Uncertainty(fit, variance, stream, model, setup.scaling)
     return Trial(model=model, status=checked.status, error=error), uncertainty, said
 
 
-def _trial(
-    entry: Entry, model: Model, error: Array, space: Workspace, *, explain: bool = False
-) -> tuple[Trial, list[str]]:
-    """Also the reasons why a small error would not show that the model is exact.
-
-    Without `explain`, they are sought only where they could change the status.
-    """
-    problem = space.problem
-    matches = error.max() <= validation.exact_tolerance(problem)
-    doubts = validation.sample_doubts(model, problem, space.request) if matches or explain else []
-    if matches and not validation.matches_jacobians(model, problem):
-        doubts.append("The model matches the values, but not the Jacobians.")
-    status = Status.EXACT if matches and not doubts else Status.APPROXIMATE
-    status = Status.DEGENERATE if entry.degenerate else status
-    return Trial(model=model, status=status, error=error), doubts
-
-
-def pictured(problem: Problem) -> tuple[Samples, ...]:
-    return revised(problem.fitted, jacobians=None), revised(problem.held_out, jacobians=None)
-
-
-def coefficients(problem: Problem, model: Decoupled) -> int | None:
-    """The polynomial's nonzero ones; for samples, all that one of the model's degree has."""
-    if problem.polynomial is not None:
-        return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
-    if has_splines(model):
-        return None
-    degree = max(model._degree, int(model.linear is not None))
-    varying = int(np.count_nonzero(problem.input_spread))
-    return len(model.outputs) * monomials.count(varying, degree)
+def _trials(state: State[Fit], own: Trial, setup: Setup) -> tuple[Trial, ...]:
+    """The best model at each rank that was tried, in order of rank."""
+    problem, found = setup.problem, {}
+    for rank, record in state.trials.items():
+        if rank not in (0, state.best.rank):
+            model = setup.model(record.fit())
+            error = validation.held_out_error(model, problem)
+            exact_below = validation.exact_tolerance(problem)
+            matches = error.max() <= exact_below
+            checks = status.Checks(
+                error=error,
+                exact_below=exact_below,
+                doubts=validation.doubts(model, error, problem, setup.request) if matches else [],
+                degeneracy=status.cancelling("branches") if record.degenerate else None,
+            )
+            found[model.rank] = Trial(model=model, status=checks.status, error=error)
+    found[own.rank] = own
+    return tuple(found[rank] for rank in sorted(found))
 
 
-def _some_points(problem: Problem, answer: Entry) -> np.ndarray:
+def _some_points(problem: Problem, fit: Fit) -> Array:
+    """Enough of the fitted points to examine the model's uniqueness at."""
     points = problem.fitted.points
-    if (count := ample_points(points.shape[1], answer.rank, answer.degree)) >= len(points):
+    if (count := ample_points(points.shape[1], fit.rank, fit.objective.basis.highest)) >= len(
+        points
+    ):
         return points
     return points[np.sort(np.random.default_rng(0).choice(len(points), count, replace=False))]
-
-
-R = TypeVar("R", bound=Result)
-
-
-def as_stopped(result: R, stop: Stop) -> R:
-    """For work that ended early, whatever the model is like."""
-    return revised(
-        result,
-        status=Status.STOPPED,
-        notes=(notes.stopped(stop), *result.notes),
-        _evidence=replace(result._evidence, stop=stop, otherwise=result.status),
-    )

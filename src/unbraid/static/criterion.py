@@ -1,132 +1,142 @@
-"""The best fit at each rank so far, so that a search that ends for any reason has an answer."""
+"""When a static fit is accurate enough: exact, within `tol`, or within the data's rounding."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from unbraid.model.basis import Basis, Layout
-from unbraid.static.restore import Branches
-from unbraid.varpro import moves
+from unbraid.model.model import Model
+from unbraid.problem import validation
+from unbraid.search.criterion import Criterion
+from unbraid.search.driver import State
+from unbraid.static.restore import Branches, restore
+from unbraid.static.setup import Setup
+from unbraid.varpro.degeneracy import is_degenerate
 from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
+from unbraid.varpro.sketch import Sketch
 
-# A degenerate fit is preferred to a sound one only if its error is this many times smaller.
-_HANDICAP = 2.0
-
-
-def _demerit(error: float, degenerate: bool) -> float:
-    return error * (_HANDICAP if degenerate else 1.0)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A fit without its tables, which are as large as the data."""
-
-    branches: Branches
-    layout: Layout
-    basis: Basis
-    with_jacobians: bool
-    error: float
-    cancellation: float | None  # if it is degenerate
-    degenerate: bool
-    parameters: int
-    coefficients: int  # of a coupled polynomial of its degree
-
-    def fit(self, objective: Objective) -> Fit:
-        return Fit(objective, self.branches.V, self.branches.W, self.layout)
-
-    @property
-    def rank(self) -> int:
-        return len(self.layout.orders)
-
-    @property
-    def degree(self) -> int:
-        return self.basis.highest
-
-    @property
-    def size(self) -> float:
-        return self.parameters / max(self.coefficients, 1)
-
-    @property
-    def demerit(self) -> float:
-        return _demerit(self.error, self.degenerate)
+# `tol` limits the error in the values. That in the Jacobians is not this many times larger.
+_TOL_MARGIN = 100
+# With fewer equations to spare, only the held-out points can show that a fit is exact.
+_SPARE_EQUATIONS = 3
+# A model with a branch too few has an error of about the first. It may pass as within the noise
+# about as often as the second.
+_TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
+# A model is checked on all of a large table only if its error on a portion is this near the limit.
+_NEAR = 1.2
+# Degenerate fits this close are all on their way to the same limit, however far each has come.
+_BORDER = 1e-3
 
 
-class Ledger:
-    def __init__(self, is_degenerate: Callable[[Fit], bool], most: int | None) -> None:
-        """`most` is the highest rank allowed."""
-        self._is_degenerate, self._most = is_degenerate, most
-        self._entries: dict[tuple[int, int], Entry] = {}
-        self._underway: dict[bool, Fit] = {}
-        self._verdicts: WeakKeyDictionary[Fit, bool] = WeakKeyDictionary()
-        self._summaries: WeakKeyDictionary[Fit, Entry] = WeakKeyDictionary()
-        self._grown: dict[int, tuple[float, Entry]] = {}
-        self._nominee: Fit | None = None
-        self.answer: Entry | None = None
+@dataclass(frozen=True, eq=False)
+class Accuracy(Criterion[Fit]):
+    """Prefers the smaller error. `noise` is the error that the source's own coefficients carry."""
+
+    setup: Setup
+    noise: float
+    _known: WeakKeyDictionary[Fit, dict[str, bool]] = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Accuracy":
+        return cls(setup, setup.noise, most=setup.request.most or math.inf)
+
+    def portable(self) -> Self:
+        return replace(self, setup=self.setup.portable())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_known"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _known=WeakKeyDictionary())
+
+    def _once(self, test: Callable[[Fit], bool], fit: Fit) -> bool:
+        """The outcome of a test that may be dear, which is remembered for as long as the fit."""
+        known = self._known.setdefault(fit, {})
+        if test.__name__ not in known:
+            known[test.__name__] = test(fit)
+        return known[test.__name__]
+
+    def error(self, fit: Fit) -> float:
+        return fit.misfit
 
     def degenerate(self, fit: Fit) -> bool:
-        if fit not in self._verdicts:
-            self._verdicts[fit] = self._is_degenerate(fit)
-        return self._verdicts[fit]
+        return self._once(self._degenerate, fit)
 
-    def demerit(self, fit: Fit) -> float:
-        return _demerit(fit.error, self.degenerate(fit))
-
-    def demerit_in_values(self, fit: Fit) -> float:
-        """For fits whose metrics differ."""
-        return _demerit(float(np.linalg.norm(fit.residual.values)), self.degenerate(fit))
-
-    def entry(self, fit: Fit, branches: Branches | None = None) -> Entry:
-        """`branches` replaces the fit's own."""
-        basis = fit.objective.basis
-        if branches is None:
-            if fit not in self._summaries:
-                own = Branches(fit.V, fit.W, basis.curves(fit.X, fit.C, fit.layout), fit.affine)
-                self._summaries[fit] = self.entry(fit, own)
-            return self._summaries[fit]
-        degenerate = self.degenerate(fit)
-        quality = fit.unweighted_error, fit.cancellation if degenerate else None, degenerate
-        sizes = fit.parameters, fit.objective.coefficients
-        return Entry(
-            branches, fit.layout, basis, fit.objective.data.J is not None, *quality, *sizes
+    def _degenerate(self, fit: Fit) -> bool:
+        problem, tensors = self.setup.problem, self.setup.tensors
+        return is_degenerate(
+            fit, problem.rounding, lambda: self.noise if problem.polynomial else tensors.scatter
         )
 
-    def record(self, entry: Entry) -> None:
-        known = self._entries.setdefault((entry.degree, entry.rank), entry)
-        if entry.demerit < known.demerit:
-            self._entries[entry.degree, entry.rank] = entry
+    def agrees(self, fit: Fit, best: Fit) -> bool:
+        return super().agrees(fit, best) or (fit.error < _BORDER and self.degenerate(fit))
 
-    def at_degree(self, degree: int) -> dict[int, Entry]:
-        """By rank, lowest first. Rank 0 is no attempt."""
-        entries = sorted(self._entries.items())
-        return {rank: entry for (d, rank), entry in entries if d == degree and rank > 0}
+    def stored(self, fit: Fit) -> Callable[[], Fit]:
+        objective = fit.objective
+        own = None if isinstance(objective.metric, EntryMetric) else objective.metric
+        like = partial(Objective, objective.data, objective.basis, objective.budget, own)
+        sketch, goal = Sketch.of(fit), objective.goal
+        return lambda: sketch.fit(like(goal))
 
-    def nominate(self, fit: Fit, best: Fit) -> None:
-        """Record a fit of a search that goes by more than the error, and the best one so far."""
-        self._nominee, demerit = best, self.demerit_in_values(fit)
-        allowed = self._most is None or fit.rank <= self._most
-        if allowed and demerit < self._grown.get(fit.rank, (np.inf,))[0]:
-            self._grown[fit.rank] = demerit, self.entry(fit)
+    def exact(self, fit: Fit) -> bool:
+        """Whether it matches to rounding, is sound, and could not pass through any samples."""
+        setup = self.setup
+        if fit.unweighted_error > setup.tolerance or self.degenerate(fit):
+            return False
+        tested = setup.problem.whole_box or fit.spare_equations >= _SPARE_EQUATIONS
+        return tested or self._within(fit, max(setup.tolerance**0.5, setup.request.tol or 0))
 
-    def beside(self, answer: Entry) -> list[Entry]:
-        """The best fits at the other ranks that were tried."""
-        grown = {rank: entry for rank, (_, entry) in self._grown.items()}
-        entries = grown or self.at_degree(answer.degree)
-        return [entry for rank, entry in entries.items() if rank != answer.rank]
+    def sufficient(self, fit: Fit) -> bool:
+        return self._once(self._sufficient, fit)
 
-    def glimpse(self, fit: Fit) -> None:
-        """Keep a point of a descent, in case there is no time to finish it."""
-        allowed = self._most is None or fit.rank <= self._most
-        if fit.error <= self._underway.get(allowed, fit).error:
-            self._underway[allowed] = fit
+    def _sufficient(self, fit: Fit) -> bool:
+        tol, error = self.setup.request.tol, fit.unweighted_error
+        if error <= self.setup.tolerance:
+            return self.exact(fit)
+        if (tol is None and error > self.leeway) or self.degenerate(fit):
+            return False
+        return self.within_noise(fit) if tol is None else self._within(fit, tol)
 
-    def unfinished(self) -> list[Entry]:
-        """Everything that a stopped search has to choose from."""
-        if self._nominee is not None:
-            return [self.entry(self._nominee)]
-        for allowed, fit in self._underway.items():
-            kept = fit.rank if allowed or self._most is None else self._most
-            self.record(self.entry(moves.cut_to(fit, kept)))
-        return list(self._entries.values())
+    def within_noise(self, fit: Fit) -> bool:
+        """Whether `noise` explains the error, and the fit is too small to be so close by chance."""
+        if fit.unweighted_error > self.noise:
+            return False
+        # Each coefficient beyond the parameters is a test that the fit has passed.
+        tests = max(fit.objective.coefficients - fit.parameters, 0)
+        return min(self.noise / _TYPICAL_MISFIT, 1.0) ** tests < _CHANCE
+
+    @property
+    def leeway(self) -> float:
+        """No fit with a larger error is sufficient."""
+        request = self.setup.request
+        if request.tol is not None:
+            return _TOL_MARGIN * request.tol
+        return self.noise if request.rank is None else 0.0
+
+    @property
+    def may_be_affine(self) -> bool:
+        """Without a linear term, rank 0 can suffice only for a constant or a loose tolerance."""
+        request, data = self.setup.request, self.setup.data
+        loose = request.tol is not None or self.setup.tolerance > _TYPICAL_MISFIT
+        return request.linear or loose or not (data.U.size and data.Y.size)
+
+    def _within(self, fit: Fit, limit: float) -> bool:
+        """Whether the model's worst output meets the limit, on fitted and held-out points."""
+        setup, portion = self.setup, self.setup.problem.portion
+        model: Model = restore(Branches.of(fit), portion, setup.scaling, setup.request.linear)
+        error = validation.worst_error(model, portion)
+        if setup.problem.bulk is not None and error <= _NEAR * limit:
+            error = validation.worst_error(model, setup.problem)
+        return error <= limit
+
+
+def accuracy_of(state: State[Fit]) -> Accuracy:
+    """The criterion of a static search, which may have changed since the search began."""
+    assert isinstance(state.criterion, Accuracy)
+    return state.criterion

@@ -1,7 +1,5 @@
 """Makes sure that the Jacobians of samples have not made a model worse than it is without them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from unbraid.functions.frozen import revised
@@ -10,8 +8,12 @@ from unbraid.numerics.linalg import EPSILON, rms
 from unbraid.problem import validation
 from unbraid.problem.coverage import move_together
 from unbraid.problem.definition import Problem, Request, points_needed
+from unbraid.problem.holdout import from_samples
+from unbraid.search.context import Context
+from unbraid.static.solve import solve
 from unbraid.verdict import agreement
-from unbraid.verdict.result import Result, with_note, with_warning
+from unbraid.verdict.outcome import with_notes, with_warning
+from unbraid.verdict.result import Result
 
 # A model with less error than this has nothing to gain from another search.
 _CLOSE = 3e-4
@@ -23,36 +25,29 @@ _CLEARLY, _BY_CHANCE = 1.5, 1.1
 # Fewer held-out points than this can only confirm what the fitted ones show.
 _LEAST_HELD_OUT = 5
 
-# Shares of the work for a fit without Jacobians. The first finishes a small search. For a model
-# of many parameters, the second is enough to see whether a whole search is called for.
-_RIVALS_SHARE, _GLANCE, _MANY = 0.54, 0.03, 200
+# The share of the budget that shows whether a whole search without Jacobians is called for.
+_GLANCE = 0.1
 
 _LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
 _USELESS = "Some derivatives do not follow the values, as where a function jumps or is noisy."
 _WITHOUT_THOSE = " The fit leaves these out."
 
 
-def sound_with_the_jacobians(
-    result: Result,
-    source: Samples,
-    problem: Problem,
-    request: Request,
-    solve: Callable[[Samples, float], Result],
+def without_harmful_jacobians(
+    result: Result, source: Samples, problem: Problem, request: Request, context: Context
 ) -> Result:
-    """`result`, or a fit without the columns that disagree with the values, or without all.
-
-    `solve` takes samples, and the share of the usual work that it may do.
-    """
-    assert source.jacobians is not None
+    """`result`, or a fit without the columns that disagree with the values, or without all."""
+    if source.jacobians is None or not result._evidence.unchecked_jacobians:
+        return result
     samples, bare = problem.everything, revised(source, jacobians=None, _rounding=0.0)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough_values = needed < len(problem.fitted)
     without = None
     if enough_values and _suspect(result, problem):
-        large = result.model.n_parameters > _MANY
-        without = solve(bare, _GLANCE if large else _RIVALS_SHARE)
-        if large and rms(without.error) < _BY_CHANCE * rms(result.error):
-            without = solve(bare, 1.0)
+        plain, glance = from_samples(bare, request), context.nested(_GLANCE)
+        without = solve(plain, request, glance)
+        if glance.budget.exhausted and rms(without.error) < _BY_CHANCE * rms(result.error):
+            without = solve(plain, request, context.nested(1))
     best = without if without and _better(without, result, problem) else result
 
     # Values say nothing of single derivatives if some inputs only ever move together.
@@ -64,15 +59,15 @@ def sound_with_the_jacobians(
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
         rest = informative(revised(source, jacobians=J))
-        best = solve(rest, 1.0)
+        best = solve(from_samples(rest, request), request, context.nested(1))
         if without and rest.jacobians is not None and _better(without, best, problem):
             best = without
     left_out = best is without
     if found:
         # Derivatives that the user did not give are no fault of theirs.
         said = agreement.described(found) + _WITHOUT_THOSE * enough_values
-        best = with_note(best, _USELESS) if source._derived else with_warning(best, said)
-    return with_note(best, _LEFT_OUT) if left_out else best
+        best = with_notes(best, _USELESS) if source._derived else with_warning(best, said)
+    return with_notes(best, _LEFT_OUT) if left_out else best
 
 
 def _suspect(result: Result, problem: Problem) -> bool:

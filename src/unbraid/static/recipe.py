@@ -1,114 +1,128 @@
-"""Step 6: looks for an exact model where there may be one, and otherwise for an approximation."""
+"""The default method: an exact model wherever there may be one, and otherwise an approximation."""
 
-from unbraid.static import degrees
-from unbraid.static.exact.family import Solver
-from unbraid.static.exact.recipe import RankSearch
-from unbraid.static.noisy.recipe import approximated
-from unbraid.static.noisy.shapes import TAME_DEGREE
-from unbraid.static.setup import Workspace
+import sys
+
+from unbraid.model.basis import TAME_DEGREE
+from unbraid.search.context import Context
+from unbraid.search.driver import Attempt, Stage, State, tentatively
+from unbraid.static.criterion import Accuracy, accuracy_of
+from unbraid.static.degrees import lowest_degrees
+from unbraid.static.exact import recipe as exact
+from unbraid.static.noisy.recipe import approximation
 from unbraid.static.tensors import MAX_FOUND_DEGREE
+from unbraid.varpro import descent
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 
-# The work for an exact model of the given size, if the samples do not show that one can exist.
-_HOPEFUL_WORK = 3e11
+# Shares of the budget for an exact model that the samples do not show to exist: at a given size,
+# and at each degree among samples that are too few to show anything.
+_HOPEFUL, _HUNTING = 0.6, 0.03
 # With this many values for each parameter, an approximation needs no Jacobians to hold it steady.
 _AMPLE_VALUES = 5
-# Equations are few below this many for each parameter and a handful more, up to a limit.
-_FEW, _HANDFUL, _MOST_HUNTED = 2, 30, 300
-# About a second for each degree.
-_HUNTING_WORK = 1.5e10
+# Equations are few below twice the parameters and a handful more, up to a limit.
+_HANDFUL, _MOST_HUNTED = 30, 300
 
 
-class Search:
-    def __init__(self, space: Workspace) -> None:
-        self.space, self.request, self.ledger = space, space.request, space.ledger
-        self.solver = Solver(space)
-        self.ranks = RankSearch(self.solver)
+def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    setup, request = accuracy.setup, accuracy.setup.request
+    if accuracy.may_be_affine:
+        affine = setup.affine()
+        if accuracy.sufficient(affine) or affine.objective.m == 0:
+            return State.at(accuracy, setup.budget, affine)
+    if request.basis == "spline" or setup.problem.covariance is not None:
+        return (yield from approximation(accuracy, context))
 
-    def run(self) -> None:
-        """Leaves its answer in the ledger."""
-        space = self.space
-        if space.may_be_affine and (space.met(fit := space.affine()) or fit.objective.m == 0):
-            pass
-        elif self.request.basis == "spline" or space.problem.covariance is not None:
-            fit = approximated(self.solver)
-        else:
-            fit = self._by_algebra() or self._of_a_polynomial() or self._of_any_function()
-        self.ledger.answer = self.ledger.entry(fit)
+    # The Jacobian tensor alone solves most exact samples, before any coupled polynomial is fitted.
+    if setup.problem.polynomial is None:
+        most = request.most or sys.maxsize
+        degree = request.degree or setup.tensors.apparent_degree(most, context.rng) or 0
+        if degree > request.linear and (
+            state := (yield from _by_algebra(accuracy, degree, context))
+        ):
+            return state
 
-    def _by_algebra(self) -> Fit | None:
-        """The short way, for samples whose Jacobians alone give an exact fit."""
-        space, given = self.space, self.request.degree
-        if space.problem.polynomial:
-            return None
-        degree = given or space.tensors.apparent_degree(self.ranks.most, space.rng)
-        if degree is None or degree <= self.request.linear:
-            return None
-        fit = self.ranks.direct(space.objective(degree))
-        return fit and self.ranks.trimmed(fit)
+    needed, wanted = setup.tensors.exact_degree, setup.degree
+    if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
+        return (yield from _of_a_polynomial(accuracy, wanted, context))
+    return (yield from _of_any_function(accuracy, context))
 
-    def _of_a_polynomial(self) -> Fit | None:
-        """None unless the function is known to be one, and the degree or the rank is its match."""
-        space, needed = self.space, self.space.tensors.exact_degree
-        if needed is None or not space.degree:
-            return None
-        if space.degree < needed and not self.ranks.is_given(space.degree):
-            return None
-        fit = self.ranks.at_degree(space.degree)
-        if not space.exact(fit):
-            self.ledger.record(self.ledger.entry(fit))
-            fit = self.ranks.exact_after_all(fit) or self.solver.finish(fit)
-        if space.exact(fit) or self.ledger.degenerate(fit):
-            return fit
-        fit = degrees.lowest_degrees(fit, self.solver)
-        return fit if space.problem.whole_box else self._for_the_values(fit)
 
-    def _for_the_values(self, fit: Fit) -> Fit:
-        """At the user's own points, it is the values that an approximation must get right."""
-        data, objective = self.space.data, fit.objective
-        if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
-            return fit
-        objective = Objective(data.values_only, objective.basis, objective.budget)
-        other = self.solver.finish(Fit(objective, fit.V, fit.W, fit.layout))
-        worse = self.ledger.degenerate(other) or (self.space.met(fit) and not self.space.met(other))
-        return fit if worse else other
-
-    def _among_few_samples(self, approximation: Fit) -> Fit | None:
-        """An exact fit that has nearly as many parameters as there are equations, if one is found.
-
-        No criterion leads there, since the fits on the way do not repay their size.
-        """
-        space, request = self.space, self.request
-        guided = space.data.J is not None or request.rank or request.degree
-        few = approximation.objective.equations < _FEW * approximation.parameters + _HANDFUL
-        if not (guided and few and approximation.objective.equations < _MOST_HUNTED):
-            return None
-        for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
-            if space.tensors.rules_out(degree) or not space.determined(request.rank or 1, degree):
-                continue
-            with space.budget.limited(_HUNTING_WORK):
-                if space.exact(fit := self.ranks.at_degree(degree)):
-                    return fit
+def _by_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[Fit]:
+    family = exact.family_of(accuracy, degree, context)
+    if (fit := exact.by_algebra(family)) is None:
         return None
+    yield (state := State.at(accuracy, context.budget, fit))
+    return (yield from exact.fewest(state, family))
 
-    def _of_any_function(self) -> Fit:
-        space, given, start = self.space, self.request.degree, None
-        for degree in [given] if given else range(1 + self.request.linear, MAX_FOUND_DEGREE + 1):
-            if space.tensors.rules_out(degree) or not space.determined(1, degree):
-                continue
-            if given and self.ranks.is_given(degree):
-                with space.budget.limited(_HOPEFUL_WORK):
-                    start = self.ranks.at_degree(degree)
-            elif fit := self.ranks.direct(space.objective(degree)):
-                return self.ranks.fewest(fit)
-        if start is not None and space.exact(start):
-            return start
-        fit = approximated(self.solver, start)
-        if start is None and not space.met(fit) and (exact := self._among_few_samples(fit)):
-            return exact
-        if fit.unweighted_error > space.tolerance or fit.has_splines:
-            return fit
-        plain = Fit(space.objective(fit.objective.basis.highest), fit.V, fit.W)
-        plain = self.solver.shed(self.solver.descend(plain))
-        return self.ranks.fewest(plain) if space.exact(plain) else fit
+
+def _of_a_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:
+    """For a function that is known to be one: the exact search, and then its best is polished."""
+    family = exact.family_of(accuracy, degree, context)
+    state = yield from exact.at_degree(family)
+    accuracy, fit = accuracy_of(state), state.best
+    if not accuracy.exact(fit):
+        fit = exact.exact_after_all(state, family) or descent.converged(fit, accuracy)
+    if not (accuracy.exact(fit) or accuracy.degenerate(fit)):
+        fit = lowest_degrees(fit, accuracy)
+        fit = fit if accuracy.setup.problem.whole_box else _for_the_values(fit, accuracy)
+    return state.taking(fit)
+
+
+def _for_the_values(fit: Fit, accuracy: Accuracy) -> Fit:
+    """At the user's own points, it is the values that an approximation must get right."""
+    data, objective = accuracy.setup.data, fit.objective
+    if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
+        return fit
+    objective = Objective(data.values_only, objective.basis, objective.budget)
+    other = descent.converged(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
+    worse = accuracy.degenerate(other) or accuracy.sufficient(fit) > accuracy.sufficient(other)
+    return fit if worse else other
+
+
+def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """For samples that determine no coupled polynomial, though a decoupled one may be exact."""
+    setup, given, start = accuracy.setup, accuracy.setup.request.degree, None
+    for degree in [given] if given else range(1 + setup.request.linear, MAX_FOUND_DEGREE + 1):
+        if setup.tensors.rules_out(degree) or not setup.determined(1, degree):
+            continue
+        if given and exact.rank_is_given(setup, degree):
+            with setup.budget.limited(_HOPEFUL):
+                state = yield from exact.at_degree(exact.family_of(accuracy, degree, context))
+            if accuracy.exact(start := state.best):
+                return state
+        elif found := (yield from _by_algebra(accuracy, degree, context)):
+            return found
+
+    state = yield from approximation(accuracy, context, start)
+    fit = state.best
+    if start is None and not accuracy.sufficient(fit):
+        yield state
+        state = _among_few_samples(fit, accuracy, context) or state
+    if state.best is not fit or fit.unweighted_error > setup.tolerance or fit.has_splines:
+        return state
+
+    # The approximation has turned out to match, and may do so with fewer branches.
+    family = exact.family_of(accuracy, fit.degree, context)
+    plain = family.without_spares(descent.descend(Fit(family.objective, fit.V, fit.W)))
+    if not accuracy.exact(plain):
+        return state
+    yield (state := state.judged_by(accuracy).taking(plain))
+    return (yield from exact.fewest(state, family))
+
+
+def _among_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State[Fit] | None:
+    """An exact fit with nearly as many parameters as there are equations, if one is found.
+
+    No information criterion leads there, since the fits on the way do not repay their size.
+    """
+    setup, request = accuracy.setup, accuracy.setup.request
+    guided = setup.data.J is not None or request.rank or request.degree
+    if not guided or fit.objective.equations >= min(2 * fit.parameters + _HANDFUL, _MOST_HUNTED):
+        return None
+    for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
+        if not setup.tensors.rules_out(degree) and setup.determined(request.rank or 1, degree):
+            with setup.budget.limited(_HUNTING):
+                state = tentatively(exact.at_degree(exact.family_of(accuracy, degree, context)))
+            if accuracy.exact(state.best):
+                return state
+    return None

@@ -13,11 +13,11 @@ from unbraid.model.branch import from_powers, shifted_powers
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
 from unbraid.static.tidy import Draft, tidied
+from unbraid.varpro.fit import Fit
 
 # How much a rounder centre may magnify rounding errors in a branch.
 _MAX_MAGNIFICATION = 3e3
@@ -29,8 +29,12 @@ class Branches(NamedTuple):
 
     V: Array
     W: Array
-    curves: Array | tuple[SplineBranch, ...]  # for polynomials, their powers (r, degree + 1)
+    curves: Array | tuple[Branch, ...]  # for polynomials, their powers (r, degree + 1)
     affine: Array  # the offset (n, 1), or with the linear term (n, 1 + m)
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Branches":
+        return cls(fit.V, fit.W, fit.objective.basis.curves(fit.X, fit.C, fit.layout), fit.affine)
 
 
 def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
@@ -52,7 +56,7 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                 origin = scaling.input_mean
                 centres = origin / scaling.input_scale @ V
                 branches = [
-                    SplineBranch(gain * g.coefficients, low=g.low + x, high=g.high + x)
+                    g._moved(gain * g.coefficients, x)
                     for g, x in zip(found.curves, centres, strict=True)
                 ]
             else:

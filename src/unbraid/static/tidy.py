@@ -23,6 +23,7 @@ from unbraid.numerics.linalg import (
     nonzero,
     rms,
 )
+from unbraid.varpro.identifiability import DEPENDENT, free_coefficients
 
 # Entries that move the outputs by less than these are taken for zeros, boldest first.
 _ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
@@ -32,8 +33,6 @@ _PLAIN = 1e-7
 _ZERO_POWERS = (1e-4, 1e-7, 1e-10)
 # The change in the outputs that tidying may always cause, and that it may never exceed.
 _ALLOWANCE = (1e-12, 1e-8)
-# Relative eigenvalues of a Gram matrix below this mean dependence.
-_DEPENDENT = 1e-14
 # A pivot must be this large beside the rest, or elimination would magnify rounding.
 _PIVOT = 1e-2
 
@@ -103,12 +102,6 @@ class Draft:
         return np.count_nonzero(numbers > _PLAIN) == np.count_nonzero(numbers)
 
 
-def free_coefficients(V: Array, W: Array, k: int) -> Array:
-    """(r, count): orthonormal mixtures of the terms w_i x_i^k, at unit size, that are zero."""
-    values, vectors = np.linalg.eigh(cosines(W) * cosines(V) ** k)
-    return vectors[:, values < _DEPENDENT * values.max(initial=0.0)]
-
-
 def tidied(draft: Draft, values: Array, scale: Array | float = 1.0) -> Draft:
     """Beside the error with which `draft` fits `values / scale`, a smaller change does no harm."""
     first = draft
@@ -130,7 +123,7 @@ def tidied(draft: Draft, values: Array, scale: Array | float = 1.0) -> Draft:
 def _least_free_coefficients(draft: Draft) -> Iterator[Draft]:
     """Where coefficients are free, keep each branch's degree low, and then take the least."""
     # By Schur's product theorem, no higher power is less independent than the first.
-    if eigenvalues_exceed(cosines(draft.W) * draft.alignment, 2 * _DEPENDENT * len(draft.powers)):
+    if eigenvalues_exceed(cosines(draft.W) * draft.alignment, 2 * DEPENDENT * len(draft.powers)):
         return
     v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
     norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
@@ -155,7 +148,7 @@ def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
     outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
-    moved = draft.curved & (outside < np.sqrt(_DEPENDENT))
+    moved = draft.curved & (outside < np.sqrt(DEPENDENT))
     V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
     powers[lines, 1], powers[moved, 1] = 1.0, 0.0
     yield replace(draft, V=V, powers=powers)
@@ -163,14 +156,14 @@ def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
 
 def _echelon_forms(draft: Draft) -> Iterator[Draft]:
     """Linear branches mix freely with each other, and so do branches that share a direction."""
-    shared = np.count_nonzero(np.abs(draft.alignment) > 1 - _DEPENDENT) > len(draft.powers)
+    shared = np.count_nonzero(np.abs(draft.alignment) > 1 - DEPENDENT) > len(draft.powers)
     if all(draft.curved) and not shared:
         return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
     lines = np.flatnonzero(~draft.curved)
     if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
         W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
-    for row in np.unique(np.abs(cosines(V)) > 1 - _DEPENDENT, axis=0):
+    for row in np.unique(np.abs(cosines(V)) > 1 - DEPENDENT, axis=0):
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()

@@ -4,8 +4,6 @@ With very unequal coefficients the balanced box can hide a term that is large in
 The model is then exact in the box and wrong where the user will look.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from unbraid.functions.polynomial import Polynomial
@@ -14,7 +12,10 @@ from unbraid.model.model import Model, parts_of
 from unbraid.problem.definition import Problem, Request
 from unbraid.problem.sampling import from_polynomial
 from unbraid.problem.validation import LOOSEST_EXACT, held_out_error
-from unbraid.verdict.result import Result, with_note
+from unbraid.search.context import Context
+from unbraid.static.solve import Recipe, solve
+from unbraid.verdict.outcome import with_notes
+from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 _ADVICE = "The coefficients are very unequal, and the model holds only {}. Give bounds to choose."
@@ -22,24 +23,22 @@ _ADVICE = "The coefficients are very unequal, and the model holds only {}. Give 
 _COMPLETE = 2e-14
 
 
-def sound_in_the_users_units(
-    result: Result,
-    source: Polynomial,
-    balanced: Problem,
-    request: Request,
-    solve: Callable[[Problem], Result],
+def checked_in_users_units(
+    result: Result, balanced: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
-    """`result` if it also holds from -1 to 1, or else the better of it and a fit there."""
+    """`result`, or if it is exact but fails from -1 to 1, the better of it and a fit there."""
+    if (source := balanced.source) is None or result.status is not Status.EXACT or result.proved:
+        return result
     unit = from_polynomial(source, (-1, 1), request)
     if _holds_on(result.model, unit):
         return result
-    other = solve(unit)
+    other = solve(unit, request, context, method)
     exact = other.status is Status.EXACT
     if exact and _holds_on(other.model, balanced):
         return other
     if _loses_terms(result.model, source) or (exact and result.error.max() > _COMPLETE):
-        return with_note(other, _ADVICE.format("for inputs of about size 1"))
-    return with_note(result, _ADVICE.format("near the range shown, not from -1 to 1"))
+        return with_notes(other, _ADVICE.format("for inputs of about size 1"))
+    return with_notes(result, _ADVICE.format("near the range shown, not from -1 to 1"))
 
 
 def _holds_on(model: Model, problem: Problem) -> bool:

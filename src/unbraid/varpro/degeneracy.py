@@ -6,16 +6,13 @@ import numpy as np
 
 from unbraid.numerics.linalg import Array, eigenvalues_exceed
 from unbraid.numerics.optimiser import ROUNDING, minimise
+from unbraid.search.criterion import ROUNDINGS, at_rounding, cancellation_limit
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.gram import cancellations
 from unbraid.varpro.moves import keeping
 
-# Up to the first of these factors, terms that cancel are sound, and beyond the second never. In
-# between, they are sound if the error is no more than some roundings, which no imitation reaches.
-CANCELLATION = (20.0, 1e3)
-_ROUNDINGS = 20
 # A term that cancels less than this is as good as any other.
-CALM = 4.0
+MILD = 4.0
 # Beside a much larger term, an imitation gets below these errors before its branches have grown.
 _SUSPECT, _SEEMS_EXACT = 1e-6, 1e-9
 # Terms imitate nothing unless their sum is this much larger than the error.
@@ -33,9 +30,8 @@ _GAIN = 0.7
 
 def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
     """`rounding` is the data's relative rounding, and `noise` gives their other error."""
-    largest = float(fit.term_norms.max(initial=1.0))
-    explained = bool(fit.error <= _ROUNDINGS * max(rounding, ROUNDING * largest))
-    limit = CANCELLATION[explained]
+    sizes = fit.error, float(fit.term_norms.max(initial=1.0)), rounding
+    explained, limit = at_rounding(*sizes), cancellation_limit(*sizes)
     if fit.cancels_beyond(limit):
         return True
     if fit.error > _SUSPECT:
@@ -47,21 +43,21 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
     if fit.error <= _SEEMS_EXACT:
         closest = np.triu(likeness, 1).max()
         merged = fit.error > _STALLED and closest > _MERGED
-        limit = CALM if closest > _SAME else limit
-        factor = _high_order_cancellations(fit, limit if explained else CALM).max()
+        limit = MILD if closest > _SAME else limit
+        factor = _high_order_cancellations(fit, limit if explained else MILD).max()
         # A true solution would have gone on down to the noise.
-        suspect = not explained and (factor > CALM or merged)
-        if factor > limit or (suspect and fit.error > _ROUNDINGS * noise()):
+        suspect = not explained and (factor > MILD or merged)
+        if factor > limit or (suspect and fit.error > ROUNDINGS * noise()):
             return True
     return not explained and any(_gains_by_merging(fit, list(group)) for group in sorted(groups))
 
 
-def calm_part(fit: Fit) -> Fit:
+def sound_part(fit: Fit) -> Fit:
     """`fit` without the branches that cancel."""
     factors = fit.cancellations
     if fit.error <= _SUSPECT:
         factors = np.maximum(factors, _high_order_cancellations(fit))
-    return keeping(fit, factors <= CALM)
+    return keeping(fit, factors <= MILD)
 
 
 def _alike(likeness: Array) -> Iterator[tuple[int, ...]]:
@@ -73,7 +69,7 @@ def _alike(likeness: Array) -> Iterator[tuple[int, ...]]:
             yield tuple(np.flatnonzero(likeness[i] > _ALIKE))
 
 
-def _high_order_cancellations(fit: Fit, harmless: float = CALM) -> Array:
+def _high_order_cancellations(fit: Fit, harmless: float = MILD) -> Array:
     """Large low orders, such as a strong linear part, hide this in the whole terms.
 
     A factor that is plainly below `harmless` may be given as 1.

@@ -125,6 +125,10 @@ class Fit(Terms):
         return (blocks * factors[:, None, :, None]).reshape(gram.shape)
 
     @property
+    def degree(self) -> int:
+        return self.objective.basis.degree
+
+    @property
     def parameters(self) -> int:
         """Those of the branches, without the offset and the linear term."""
         objective = self.objective

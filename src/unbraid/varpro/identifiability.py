@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, cosines, nonzero, symmetric_eigenpairs
 from unbraid.varpro.fit import Fit
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.
@@ -23,6 +23,8 @@ _NULL, _UNCLEAR = 1e-10, 100
 _LIFT, _MOST_LIFTED = 100, 3e-7
 _OWN_RESOLVED = 1e-11
 _SAMPLED_ROWS = 4000
+# Relative eigenvalues of a Gram matrix below this mean dependence.
+DEPENDENT = 1e-14
 
 
 class NullSpace(NamedTuple):
@@ -32,6 +34,12 @@ class NullSpace(NamedTuple):
     branches: tuple[int, ...]  # whose columns they turn
     certain: bool  # whether the count is clear of rounding
     condition: Array  # (r,): relative change in each term over that in the function, at worst
+
+
+def free_coefficients(V: Array, W: Array, k: int) -> Array:
+    """(r, count): orthonormal mixtures of the terms w_i x_i^k, at unit size, that are zero."""
+    values, vectors = np.linalg.eigh(cosines(W) * cosines(V) ** k)
+    return vectors[:, values < DEPENDENT * values.max(initial=0.0)]
 
 
 def null_space(fit: Fit, error: float) -> NullSpace | None:

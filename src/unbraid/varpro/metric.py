@@ -71,9 +71,10 @@ class _Exceptions(NamedTuple):
 
 
 class EntryMetric:
-    """A weight for each entry: the user's for its point, times `precisions` (n, 1 + m) for its column.
+    """Weighted least squares: each entry has the user's weight, times its column's precision.
 
-    A missing entry has none. `robust` (N,) further weighs each point's Jacobian.
+    `precisions` is (n, 1 + m), for each output's value and gradient. A missing entry has no weight.
+    `robust` (N,) further weighs each point's Jacobian.
     """
 
     def __init__(

@@ -7,7 +7,12 @@ from unbraid.tensor.algebraic import nearest_rank_one
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 
-_SCOUTING_STEPS = 10
+_POWER_STEPS = 10
+
+
+def with_spares(rank: int) -> int:
+    """A quarter more branches than are wanted, to be fitted and then pruned."""
+    return rank + -(-rank // 4)
 
 
 def empty(objective: Objective) -> Fit:
@@ -35,7 +40,7 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     return joined(fit, V, W)
 
 
-def scouted(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
+def grown_by_curvature(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     """`fit` with more branches, along which the residual values slope or curve the most.
 
     Among many inputs, a random direction is too far from all the true ones to be drawn to any.
@@ -45,7 +50,7 @@ def scouted(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     mixed = residual @ unit_columns(W)
     slopes = U.T @ mixed
     V: Array = rng.standard_normal(slopes.shape)
-    for _ in range(_SCOUTING_STEPS):
+    for _ in range(_POWER_STEPS):
         V = unit_columns(V)
         V = U.T @ (mixed * (U @ V)) + slopes * np.sum(unit_columns(slopes) * V, axis=0)
     return joined(fit, V, W)
@@ -65,7 +70,7 @@ def pruned(fit: Fit) -> Fit:
 
 def cut_to(fit: Fit, rank: int) -> Fit:
     """`fit` without its least useful branches, in one move."""
-    return keeping(fit, np.sort(np.argsort(-losses(fit))[:rank]))
+    return fit if fit.rank <= rank else keeping(fit, np.sort(np.argsort(-losses(fit))[:rank]))
 
 
 def thinned(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:

@@ -15,14 +15,14 @@ from unbraid.functions.frozen import revised
 from unbraid.functions.samples import blocks
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import Array, column_norms, nonzero
-from unbraid.problem.scaling import Data, scaled
+from unbraid.problem.definition import Problem
+from unbraid.problem.scaling import Data, Scaling, scaled
 from unbraid.search.budget import Budget
-from unbraid.static.exact.family import held
-from unbraid.static.noisy.noise import Residuals, student_weights, usual_square
-from unbraid.static.setup import Workspace
+from unbraid.varpro.descent import regularised
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
+from unbraid.varpro.residuals import Residuals, student_weights, usual_square
 
 # Numbers in a block's largest array, and the fewest rows for which a block is worth its overhead.
 _BLOCK_ELEMENTS, _LEAST_ROWS = 300_000, 500
@@ -31,12 +31,14 @@ _STEPS = 8
 _DAMPING, _SETTLED = 1e-3, 0.01
 
 
-def fitted_to_the_bulk(fit: Fit, space: Workspace) -> "Stream":
-    """`fit` is that to the portion."""
+def fitted_to_the_bulk(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
+    """The least-squares fit to the whole table, from `fit`, which is to its portion."""
     if not fit.has_splines:
-        fit = Fit(fit.objective, fit.V, fit.W, fit.layout._replace(spans=reach(fit, space)))
-    rest = _Rest(fit, space)
-    start = Stream(held(fit), rest)
+        fit = Fit(
+            fit.objective, fit.V, fit.W, fit.layout._replace(spans=reach(fit, problem, scaling))
+        )
+    rest = _Rest(fit, problem, scaling)
+    start = Stream(regularised(fit), rest)
     if fit.rank == 0:
         return start
     # About the share of the squared error that the parameters take out of pure noise.
@@ -50,19 +52,20 @@ def fitted_to_the_bulk(fit: Fit, space: Workspace) -> "Stream":
     return optimiser.minimise(start, steps=_STEPS, progress=0.0, proceed=worth_a_pass)
 
 
-def reach(fit: Fit, space: Workspace) -> Array:
+def reach(fit: Fit, problem: Problem, scaling: Scaling) -> Array:
     """(2, r): the lowest and the highest argument of each branch, in all the table."""
-    V = space.scaling.input_map @ fit.V / space.scaling.input_scale[:, None]
-    return space.problem.reach(V) - space.scaling.input_mean @ V
+    V = scaling.input_map @ fit.V / scaling.input_scale[:, None]
+    return problem.reach(V) - scaling.input_mean @ V
 
 
 class _Rest:
     """The rows outside the portion, weighed as the portion is."""
 
-    def __init__(self, fit: Fit, space: Workspace) -> None:
-        bulk, objective, metric = space.problem.bulk, fit.objective, fit.objective.metric
+    def __init__(self, fit: Fit, problem: Problem, scaling: Scaling) -> None:
+        bulk, objective, metric = problem.bulk, fit.objective, fit.objective.metric
         assert bulk is not None and isinstance(metric, EntryMetric)
-        self._space, self._precisions, self._rows = space, metric.precisions, bulk.rest
+        self._problem, self._scaling, self._budget = problem, scaling, objective.budget
+        self._precisions, self._rows = metric.precisions, bulk.rest
         self._samples = bulk.samples
         if objective.data.J is None:
             self._samples = revised(bulk.samples, jacobians=None)
@@ -82,15 +85,14 @@ class _Rest:
         """That model on each block. Their work is not counted, since it must all be done."""
         basis, budget = like.objective.basis, Budget()
         for number, data in enumerate(self._data()):
-            self._space.budget.spend(0, overhead=False)
+            self._budget.spend(0, overhead=False)
             robust = self._robust[number] if self._robust else None
             metric = EntryMetric(data, basis.lowest > 1, self._precisions, robust)
             yield Fit(Objective(data, basis, budget, metric), like.V, like.W, like.layout, C=like.C)
 
     def _data(self) -> Iterator[Data]:
-        space = self._space
         for block in blocks(self._samples, self._rows, self._size):
-            yield scaled(block, space.scaling, space.problem.everything)
+            yield scaled(block, self._scaling, self._problem.everything)
 
 
 class _Offsets:

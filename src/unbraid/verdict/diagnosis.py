@@ -11,10 +11,9 @@ from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
 from unbraid.numerics.threads import threads_for
 from unbraid.problem.scaling import scale
 from unbraid.search.budget import Budget
-from unbraid.static.tidy import free_coefficients
 from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
 from unbraid.varpro.fit import Fit
-from unbraid.varpro.identifiability import NullSpace, null_space
+from unbraid.varpro.identifiability import NullSpace, free_coefficients, null_space
 from unbraid.varpro.objective import Objective
 from unbraid.verdict.terms import Freedom, Uniqueness
 

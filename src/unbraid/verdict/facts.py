@@ -1,54 +1,37 @@
-"""What a result knows, apart from how it is shown."""
+"""What the result of a static fit knows, apart from how it is shown."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from unbraid.functions import monomials
 from unbraid.functions.checks import read_only
-from unbraid.functions.frozen import Frozen
+from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
-from unbraid.model.model import Model
-from unbraid.model.parts import Rational
+from unbraid.model.base import Decoupled
+from unbraid.model.model import Model, has_splines
 from unbraid.numerics.linalg import Array
-from unbraid.search.budget import Stop
+from unbraid.problem.definition import Problem
 from unbraid.verdict.diagnosis import Diagnosis
+from unbraid.verdict.outcome import Evidence as Evidence
+from unbraid.verdict.outcome import Outcome
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
 from unbraid.verdict.uncertainty import Uncertainty
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What the verdict needs later from the run."""
-
-    points: Array | None = field(default=None, compare=False)  # some of the fitted ones
-    # For pictures: the fitted and the held-out samples, whose values lack `constant`.
-    samples: tuple[Samples, ...] = field(default=(), compare=False)
-    constant: Array | float = field(default=0.0, compare=False)
-    rational: Rational | None = field(default=None, compare=False)
-    from_samples: bool = False
-    within_noise: bool = False  # whether the error is only that of the source's coefficients
-    unchecked_jacobians: bool = False  # whether they may disagree with the values
-    warning: str | None = None  # that they do
-    stop: Stop | None = None
-    otherwise: Status | None = None  # what a stopped model would be called if the work had ended
-
-
-class Facts(Frozen):
+class Facts(Outcome):
     _fields: ClassVar[tuple[str, ...]] = (
-        *("model", "status", "error", "_low", "_high", "notes"),
-        *("lower_bound", "n_coefficients", "trials", "uncertainty", "_evidence"),
+        *Outcome._fields,
+        "_low",
+        "_high",
+        "lower_bound",
+        "uncertainty",
     )
     model: Model
-    status: Status
-    error: Array
-    notes: tuple[str, ...]
-    lower_bound: int = 0
-    n_coefficients: int | None = None
     trials: tuple[Trial, ...] = ()
+    lower_bound: int = 0
     uncertainty: Uncertainty | None = None
-    _evidence: Evidence = Evidence()
     _low: Array
     _high: Array
 
@@ -113,3 +96,19 @@ class Facts(Frozen):
         if points is None or self.model.rank == 0:
             return None
         return Diagnosis(self.model, points, float(self.error.max()))
+
+
+def pictured(problem: Problem) -> tuple[Samples, ...]:
+    """The fitted and the held-out samples, without the Jacobians, which no picture shows."""
+    return revised(problem.fitted, jacobians=None), revised(problem.held_out, jacobians=None)
+
+
+def coupled_size(problem: Problem, model: Decoupled) -> int | None:
+    """The polynomial's nonzero coefficients, or for samples all those of the model's degree."""
+    if problem.polynomial is not None:
+        return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
+    if has_splines(model):
+        return None
+    degree = max(model._degree, int(model.linear is not None))
+    varying = int(np.count_nonzero(problem.input_spread))
+    return len(model.outputs) * monomials.count(varying, degree)

@@ -1,11 +1,7 @@
 """What `decouple` returns."""
 
-from dataclasses import replace
-
-from unbraid.functions.frozen import revised
 from unbraid.verdict import notebook, screen
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.terms import outline
 
 
 class Result(Facts):
@@ -18,23 +14,8 @@ class Result(Facts):
     whatever else the user should know.
     """
 
-    def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
-        """The equations and the verdict, cut to fit a screen unless `full` or `digits=None`."""
-        return screen.summary(self, digits, full or digits is None)
-
-    def __str__(self) -> str:
-        return self.summary()
-
-    def __repr__(self) -> str:
-        return f"<Result: {outline(self.status, self.model.rank, self.error, self.model._noun)}>"
+    def _summary(self, digits: int | None, full: bool) -> str:
+        return screen.summary(self, digits, full)
 
     def _repr_html_(self) -> str:
         return notebook.html(self)
-
-
-def with_note(result: Result, note: str) -> Result:
-    return revised(result, notes=(*result.notes, note))
-
-
-def with_warning(result: Result, warning: str) -> Result:
-    return revised(with_note(result, warning), _evidence=replace(result._evidence, warning=warning))

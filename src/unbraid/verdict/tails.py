@@ -8,11 +8,11 @@ estimate is rough. It takes the density to fall as a power of the distance to th
 import numpy as np
 from numpy.polynomial import legendre
 
+from unbraid.model.basis import TAME_DEGREE
 from unbraid.model.model import Model
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, chunks, column_norms, rms
 from unbraid.problem.definition import Problem
-from unbraid.static.noisy.shapes import TAME_DEGREE
 
 # The last points, from which that power is estimated.
 _LAST = 10

@@ -19,10 +19,10 @@ from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
 from unbraid.problem.scaling import Scaling
-from unbraid.static.noisy.noise import Residuals, leverages
-from unbraid.static.noisy.refit import Refit
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric, Signal
+from unbraid.varpro.residuals import Residuals, leverages
+from unbraid.varpro.stream import Stream
 
 # The eigenvectors of a Gram matrix take some seconds at this size.
 MAX_UNKNOWNS = 2500
@@ -67,13 +67,14 @@ class Uncertainty(Frozen):
     _model: Model
     _terms: tuple[_Term | None, ...]
 
-    def __init__(self, final: Refit, model: Model, scaling: Scaling) -> None:
-        fit = final.fit
+    def __init__(
+        self, fit: Fit, variance: float, stream: Stream | None, model: Model, scaling: Scaling
+    ) -> None:
         maps = (
             scaling.input_map / scaling.input_scale[:, None],
             scaling.output_map * scaling.output_scale[:, None],
         )
-        covariances = _covariances(final)
+        covariances = _covariances(fit, variance, stream)
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
         terms: list[_Term | None] = []
         for place, i in enumerate(_matched(fit, model, scaling)):
@@ -126,13 +127,12 @@ class Uncertainty(Frozen):
         return f"<Uncertainty: {counted(len(self._terms), 'branch')}>"
 
 
-def _covariances(final: Refit) -> tuple[Array, Array]:
+def _covariances(fit: Fit, variance: float, stream: Stream | None) -> tuple[Array, Array]:
     """Each branch's own block of the covariance, and of the projection on what is free."""
-    fit, variance = final.fit, final.variance
     shape = (fit.rank, len(fit.V) + fit.C.shape[1] + len(fit.W)) * 2
     gram, scatter = fit.gram(), fit.objective.metric.scatter(fit.derivatives(), _restored(fit))
-    if final.stream is not None:
-        more = final.stream.moments(variance)
+    if stream is not None:
+        more = stream.moments(variance)
         gram, scatter = gram + more[0], scatter + more[1]
     own = np.einsum("ikil->ikl", gram.reshape(shape))
     own += fit.stiffness(own)

@@ -1,7 +1,10 @@
-"""A model as a point for the one optimiser, whose error is that of its free run.
+"""The output-error (simulation-error) fit of a dynamic model, as a point for the optimiser.
 
-The model stays in the user's units. Steps are taken in whitened arguments, since lagged signals are
-nearly collinear. The residual's derivatives follow a recursion of their own, along the run.
+    minimise  sum_t |y(t) - simulated y(t)|^2
+
+The derivatives of the run by the parameters follow the sensitivity recursion along it. The model
+stays in the user's units, but steps are taken in whitened arguments, since lagged signals are
+nearly collinear.
 """
 
 import itertools
@@ -15,19 +18,26 @@ import numpy as np
 from unbraid.dynamics import kernels
 from unbraid.dynamics.fitting.task import Task
 from unbraid.errors import InputError
-from unbraid.functions.frozen import assembled, revised
-from unbraid.model import spline
+from unbraid.functions.frozen import revised
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, chunks, column_space, mean_and_variation, nonzero, rms
+from unbraid.numerics.linalg import (
+    Array,
+    chunks,
+    column_space,
+    least_squares,
+    mean_and_variation,
+    nonzero,
+    rms,
+)
 from unbraid.numerics.optimiser import DenseEquations
 from unbraid.search.budget import Budget
 
 # No step goes along a direction in which the arguments vary less than this, relatively.
 _FLAT = 1e-7
-_BLOCK = 150_000
+# Numbers in a block of derivatives, and rows that stand for a whole run.
+_BLOCK, SAMPLE = 150_000, 3000
 # The work of an entry of the derivatives, and of a product in their Gram matrix and in a run. With
 # these, the limit on work is about a minute.
 _ENTRY_COST, _PRODUCT_COST, _RUN_COST = 120, 1, 50
@@ -59,7 +69,7 @@ class Setting:
 
 
 class Unknowns(NamedTuple):
-    """Where one branch's are. One that is still zero has only its coefficients."""
+    """The places of a branch's unknowns. A branch that is still zero has only its coefficients."""
 
     coefficients: slice
     v: slice
@@ -78,9 +88,35 @@ class FreeRun:
     def held_errors(self) -> Array:
         return self.setting.task.errors(self.runs, held=True)
 
+    @property
+    def rank(self) -> int:
+        return self.model.rank
+
+    @property
+    def degree(self) -> int:
+        return self.model._degree
+
+    @property
+    def parameters(self) -> int:
+        return self.model.n_parameters
+
     @cached_property
-    def fragility(self) -> int:
-        return self.setting.task.fragility(self.model)
+    def arguments(self) -> Array:
+        """A sample of the function's arguments along the run."""
+        return self.setting.task.points(self.runs, SAMPLE)[0]
+
+    @cached_property
+    def cancellation(self) -> float:
+        """The largest curved part of a branch, over that of their sum."""
+        if self.rank < 2 or not np.isfinite(self.error):
+            return 1.0
+        G, points = self.model._through(self.arguments, 0), self.arguments
+        affine = np.c_[np.ones(len(points)), points - points.mean(axis=0)]
+        G, W = (
+            G - affine @ least_squares(affine, G),
+            self.model.W / self.setting.frame.scales[:, None],
+        )
+        return float((rms(G) * rms(W)).max() / nonzero(rms(rms(G @ W.T))))
 
     @property
     def held_error(self) -> float:
@@ -88,7 +124,7 @@ class FreeRun:
 
     @cached_property
     def places(self) -> tuple[slice, list[Unknowns]]:
-        """Those of the offset and the linear term, and of each branch. The first outputs lead."""
+        """Where the affine part's unknowns are, and each branch's. The first outputs lead."""
         n, m = len(self.model.W), self.setting.frame.whitening.shape[1]
         sizes = [len(self.setting.task.starts), 0 if self.setting.keep_linear else n * (1 + m)]
         for g in self.model.branches:
@@ -117,7 +153,7 @@ class FreeRun:
         weights = gram.diagonal().copy()
         for g, (coefficients, v, w) in zip(self.model.branches, self.places[1], strict=True):
             # Unknowns in like units are damped alike, so that one with little effect stays put.
-            for block in (v, w, *[coefficients] * isinstance(g, SplineBranch)):
+            for block in (v, w, *[coefficients] * (_lowest(g) == 0)):
                 weights[block] = weights[block].sum() / max(len(weights[block]), 1)
         return _Scaled(gram, descent, nonzero(weights))
 
@@ -147,8 +183,6 @@ class FreeRun:
                 residual = residuals[rows[kept]] / task.spread
                 derivatives = D[len(past) :, loop.observed][kept]
                 derivatives /= task.spread[:, None]
-                if record.gains is not None:
-                    derivatives *= record.gains[rows[kept], :, None]
                 yield derivatives.reshape(residual.size, self.unknowns), residual.ravel()
 
     def _direct(self, arguments: Array, D: Array) -> Array:
@@ -164,7 +198,7 @@ class FreeRun:
             )
         slopes = np.zeros(X.shape)
         for i, (g, (coefficients, v, w)) in enumerate(zip(model.branches, places, strict=True)):
-            (table, slopes[:, i]), mixing = _design(g, X[:, i].copy()), model.W[:, i, None]
+            (table, slopes[:, i]), mixing = g._design(X[:, i].copy()), model.W[:, i, None]
             np.multiply(table[:, None, _lowest(g) :], mixing, out=D[:, :, coefficients])
             if v.stop > v.start:
                 np.multiply(slopes[:, i, None, None] * mixing, white[:, None], out=D[:, :, v])
@@ -221,21 +255,7 @@ def _lowest(branch: Branch) -> int:
     return 2 * isinstance(branch, PolynomialBranch)
 
 
-def _design(branch: Branch, x: Array) -> tuple[Array, Array]:
-    """What each coefficient multiplies (T, size), and the branch's slope (T,)."""
-    if isinstance(branch, SplineBranch):
-        return spline.design(branch, x)
-    table = np.empty((len(branch.coefficients), len(x)))
-    table[0], centred = 1.0, x - branch.centre
-    for k in range(1, len(table)):
-        np.multiply(table[k - 1], centred, out=table[k])
-    return table.T, (branch.coefficients * np.arange(len(table)))[1:] @ table[:-1]
-
-
 def _changed(branch: Branch, step: Array, shift: float) -> Branch:
-    """Zero coefficients stay in place, so that the unknowns do."""
     coefficients = branch.coefficients.copy()
     coefficients[_lowest(branch) :] += step
-    if isinstance(branch, SplineBranch):
-        return SplineBranch(coefficients, low=branch.low + shift, high=branch.high + shift)
-    return assembled(PolynomialBranch, coefficients=coefficients, centre=branch.centre + shift)
+    return branch._moved(coefficients, shift)

@@ -1,11 +1,13 @@
 """Changes to a model's size, each of which leaves a start for a descent."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from unbraid.dynamics.fitting.free_run import FreeRun, Setting
 from unbraid.functions.frozen import assembled, revised
 from unbraid.model.branch import PolynomialBranch
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, least_squares, nonzero, unit_columns
@@ -14,9 +16,32 @@ from unbraid.numerics.optimiser import cholesky_solver
 # Coefficients that are screened at once.
 _SCREENED = 160
 _RIDGE = 1e-9
-_SAMPLE = 3000
 # Knots span these quantiles of the argument, so that the end pieces are not left to a few samples.
 _KNOTTED = (0.002, 0.998)
+# Of a polynomial, and of a spline.
+_MOST_COEFFICIENTS = 10, 27
+
+
+class Shape(NamedTuple):
+    """A kind of branch, and its number of coefficients."""
+
+    size: int
+    spline: bool = False
+
+    @property
+    def finer(self) -> "Shape | None":
+        """With two more powers, or with 40% more coefficients of a spline, up to a limit."""
+        size = (7 * self.size + 3) // 5 if self.spline else self.size + 2
+        return Shape(size, self.spline) if size <= _MOST_COEFFICIENTS[self.spline] else None
+
+
+FIRST_POLYNOMIAL, FIRST_SPLINE = Shape(4), Shape(8, spline=True)
+
+
+def shape_of(model: Model) -> Shape | None:
+    """None without branches."""
+    sizes = [len(branch.coefficients) for branch in model.branches]
+    return Shape(max(sizes), has_splines(model)) if sizes else None
 
 
 def keeping(model: Model, kept: list[int]) -> Model:
@@ -24,22 +49,20 @@ def keeping(model: Model, kept: list[int]) -> Model:
     return revised(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
 
 
-def _blank(x: Array, size: int, spline: bool, centre: float) -> Branch:
-    """A branch that is zero, with `size` free coefficients."""
-    if spline:
+def _blank(x: Array, shape: Shape, centre: float) -> Branch:
+    """A branch that is zero, for the arguments x."""
+    if shape.spline:
         low, high = np.quantile(x, _KNOTTED)
-        return SplineBranch(np.zeros(size + 2), low=low, high=max(high, low + 1e-6))
-    return assembled(PolynomialBranch, coefficients=np.zeros(size + 2), centre=centre)
+        return SplineBranch(np.zeros(shape.size), low=low, high=max(high, low + 1e-6))
+    return assembled(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)
 
 
-def grown(
-    point: FreeRun, degree: int, spline: bool, count: int, rng: np.random.Generator
-) -> list[FreeRun]:
-    """Models with one more branch, which is still zero: those that promise most to first order."""
+def grown(point: FreeRun, shape: Shape, count: int, rng: np.random.Generator) -> list[FreeRun]:
+    """Models with one more branch, still zero, along the random directions that score best."""
     setting, model = point.setting, point.model
-    V, W = _candidates(point, max(_SCREENED // (degree - 1), count), rng)
-    arguments, mean = setting.task.points(point.runs, _SAMPLE)[0], setting.frame.mean
-    blanks = tuple(_blank(arguments @ v, degree - 1, spline, float(mean @ v)) for v in V.T)
+    V, W = _candidates(point, max(_SCREENED // (shape.size - 2), count), rng)
+    arguments, mean = point.arguments, setting.frame.mean
+    blanks = tuple(_blank(arguments @ v, shape, float(mean @ v)) for v in V.T)
     wide = revised(
         model,
         V=np.hstack([model.V, V]),
@@ -74,7 +97,7 @@ def _candidates(point: FreeRun, count: int, rng: np.random.Generator) -> tuple[A
 
 
 def _gains(wide: FreeRun, known: int, rank: int) -> Array:
-    """What each blank branch would take off the squared error, with all the rest free to follow."""
+    """The score statistic of each zero branch: its gain to first order, with the rest free too."""
     system = wide.normal_equations()
     places = [place.coefficients for place in wide.places[1][rank:]]
     with np.errstate(all="ignore"):
@@ -90,19 +113,19 @@ def _gains(wide: FreeRun, known: int, rank: int) -> Array:
     return np.nan_to_num(gains)
 
 
-def reshaped(point: FreeRun, degree: int, spline: bool) -> FreeRun:
-    """With every branch replaced by the nearest of that kind. A spline has degree - 2 pieces."""
+def reshaped(point: FreeRun, shape: Shape) -> FreeRun:
+    """With every branch replaced by the nearest of that shape."""
     setting, model = point.setting, point.model
-    arguments, branches = setting.task.points(point.runs, _SAMPLE)[0], list[Branch]()
+    arguments, branches = point.arguments, list[Branch]()
     for v, g in zip(model.V.T, model.branches, strict=True):
         x, centre = arguments @ v, float(setting.frame.mean @ v)
-        blank = _blank(x, degree - 1, spline, centre)
-        if not spline and isinstance(g, PolynomialBranch) and g.degree <= degree:
-            padded = np.pad(g.coefficients, (0, degree - g.degree))
+        blank = _blank(x, shape, centre)
+        if not shape.spline and isinstance(g, PolynomialBranch) and g.degree < shape.size:
+            padded = np.pad(g.coefficients, (0, shape.size - 1 - g.degree))
             branches.append(revised(g, coefficients=padded))
             continue
         lowest = 2 * setting.keep_linear
-        table = [revised(blank, coefficients=unit)._at(x) for unit in np.eye(degree + 1)[lowest:]]
+        table = [revised(blank, coefficients=unit)._at(x) for unit in np.eye(shape.size)[lowest:]]
         fitted = least_squares(np.transpose(table), g._at(x))
         branches.append(revised(blank, coefficients=np.pad(fitted, (lowest, 0))))
     return FreeRun(setting, revised(model, branches=tuple(branches)))
@@ -111,7 +134,7 @@ def reshaped(point: FreeRun, degree: int, spline: bool) -> FreeRun:
 def pruned(point: FreeRun) -> list[FreeRun]:
     """The model without each branch in turn, best first. The rest take over what they can of it."""
     setting, model = point.setting, point.model
-    arguments, others = setting.task.points(point.runs, _SAMPLE)[0], []
+    arguments, others = point.arguments, []
     centred = np.column_stack([np.ones(len(arguments)), arguments - setting.frame.mean])
     G = model._through(arguments, 0)
     for i in range(model.rank):
@@ -127,7 +150,7 @@ def pruned(point: FreeRun) -> list[FreeRun]:
     return sorted(others, key=lambda other: other.error)
 
 
-def tamed(setting: Setting, model: Model) -> FreeRun:
+def damped(setting: Setting, model: Model) -> FreeRun:
     """The model, with its branches turned down as far as it takes for the run to stay finite."""
     shares = (FreeRun(setting, revised(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
     return min(shares, key=lambda point: point.error)

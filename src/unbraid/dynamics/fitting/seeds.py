@@ -1,12 +1,10 @@
-"""Starts from the static solver, which fits one step at the operating points."""
+"""Starts from the equation error: the static solver's fit to single steps."""
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.decouple import decouple
-from unbraid.dynamics.fitting.family import Seeder
-from unbraid.dynamics.fitting.free_run import Setting
+from unbraid.dynamics.fitting.free_run import SAMPLE, Setting
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -14,11 +12,19 @@ from unbraid.functions.samples import Samples
 from unbraid.model.branch import PolynomialBranch, shifted_powers
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
-from unbraid.search.budget import WORK_LIMIT
+from unbraid.problem import arguments
+from unbraid.problem.definition import Request
+from unbraid.search.context import Context
+from unbraid.static.solve import solve
 
-POINTS = 3000
-# What a call is charged, since the static solver keeps its own account.
-_COST = WORK_LIMIT / 30
+
+class Coupled(NamedTuple):
+    """A coupled model that is to be decoupled."""
+
+    function: Polynomial
+    points: Array  # its arguments along a run
+    size: int  # its nonlinear coefficients
+    measured: bool  # whether the outputs to follow are measurements, and not its own
 
 
 def affine_model(offset: Array, linear: Array) -> Model:
@@ -26,32 +32,22 @@ def affine_model(offset: Array, linear: Array) -> Model:
     return Model(np.zeros((m, 0)), np.zeros((n, 0)), [], offset=offset, linear=linear)
 
 
-def seeder(coupled: tuple[Polynomial, Array] | None, seed: int) -> Seeder:
-    """From a polynomial and its operating points, or else from the measured records."""
+def one_step_model(
+    setting: Setting, rank: int, degree: int | None, coupled: Coupled | None, context: Context
+) -> Model | None:
+    """A fit to the coupled function, or else to the measured steps; None if those are too few.
 
-    def seeded(setting: Setting, rank: int, degree: int | None) -> Model | None:
-        budget = setting.budget
-        source, points = coupled or (Samples(*setting.task.points(most=POINTS)), None)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                result = decouple(
-                    *(source, rank),
-                    degree=degree,
-                    basis="polynomial" if degree else "spline",
-                    linear=True,
-                    points=points,
-                    seed=seed,
-                    max_time=budget.seconds_left,
-                )
-        except InputError:  # The points are too few for this size.
-            return None
-        if result._evidence.stop == "interrupt":
-            raise KeyboardInterrupt
-        budget.spend(_COST)
-        model = revised(result.model, bounds=None, spans=None)
-        return _with_linear_part_of(source, model) if setting.keep_linear else model
-
-    return seeded
+    It has at most that rank, and splines if there is no degree.
+    """
+    source = coupled.function if coupled else Samples(*setting.task.points(most=SAMPLE))
+    request = Request(rank, degree, linear=True, basis="polynomial" if degree else "spline")
+    try:
+        problem = arguments.posed(source, None, coupled.points if coupled else None, request, 1)[1]
+        result = solve(problem, request, context.nested(context.budget.left / 4))
+    except InputError:
+        return None
+    model = revised(result.model, bounds=None, spans=None)
+    return _with_linear_part_of(source, model) if setting.keep_linear else model
 
 
 def _with_linear_part_of(source: Polynomial | Samples, model: Model) -> Model:

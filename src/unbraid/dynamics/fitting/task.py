@@ -5,18 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.numerics.linalg import Array, column_norms, nonzero, variation
 
 # One stretch in this many is held out. A record has up to so many such, of at least this length.
 _SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
-_STRESSES = 1.25, 1.5, 2.0
 _SEARCH_ROWS, _MOST_STARTS = 70_000, 400
-# The envelope looks this far back and ahead, since an error made at a peak shows after it. Above
-# the quantile all weights are equal, so that an outlier gets no more than any other peak.
-_PEAK_WINDOW, _PEAK_QUANTILE, _PEAK_POWER, _LEAST_WEIGHT = (35, 5), 0.9, 8, 0.02
 
 
 class Record(NamedTuple):
@@ -27,7 +22,6 @@ class Record(NamedTuple):
     fitted: np.ndarray  # masks over the rows; a transient is in neither
     held: np.ndarray
     period: int | None
-    gains: Array | None = None  # (T, 1): what each row's residual is multiplied by
     # What is added to the first outputs, if they are noisy and so are estimated with the model.
     shift: Array | None = None
 
@@ -71,7 +65,7 @@ class Task:
 
     @cached_property
     def distinct(self) -> int:
-        """The same, without the repeats of a periodic input."""
+        """The number of fitted values, without the repeats of a periodic input."""
         counts = (min(int(r.fitted.sum()), r.period or len(r.Z)) for r in self.records)
         return len(self.spread) * sum(counts)
 
@@ -128,45 +122,8 @@ class Task:
             runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
         )
 
-    def fragility(self, function: Function) -> int:
-        """At how many of a few larger sizes of the inputs the function diverges."""
-        width = self.loop.width
-        for passed, factor in enumerate(_STRESSES):
-            for record in self.records:
-                Z = record.first_rows()
-                level = Z[:, width:].mean(axis=0)
-                Z[:, width:] = level + factor * (Z[:, width:] - level)
-                if self.loop.run(function, Z, record.start) < len(Z):
-                    return len(_STRESSES) - passed
-        return 0
-
     def residuals(self, record: Record, Z: Array) -> Array:
-        difference = record.Z[:, self.loop.observed] - Z[:, self.loop.observed]
-        return difference if record.gains is None else difference * record.gains
-
-    @property
-    def at_peaks(self) -> "Task":
-        """With most of the weight where the outputs swing furthest."""
-        outputs = [record.Z[:, self.loop.observed] for record in self.records]
-        scored = np.concatenate([record.fitted | record.held for record in self.records])
-        level = np.vstack(outputs)[scored].mean(axis=0)
-        swings = (
-            np.pad(np.abs((y - level) / self.spread).max(axis=1), _PEAK_WINDOW) for y in outputs
-        )
-        envelopes = [
-            sliding_window_view(swing, sum(_PEAK_WINDOW) + 1).max(axis=1) for swing in swings
-        ]
-        high = np.quantile(np.concatenate(envelopes)[scored], _PEAK_QUANTILE) or 1.0
-        weights = [
-            np.minimum(envelope / high, 1) ** _PEAK_POWER + _LEAST_WEIGHT for envelope in envelopes
-        ]
-        mean = np.concatenate(weights)[scored].mean()
-        pairs = zip(self.records, weights, strict=True)
-        return Task(
-            self.loop,
-            tuple(r._replace(gains=np.sqrt(w / mean)[:, None]) for r, w in pairs),
-            self.full,
-        )
+        return record.Z[:, self.loop.observed] - Z[:, self.loop.observed]
 
     def errors(self, runs: list[Array] | None, *, held: bool) -> Array:
         """(p,): RMS errors over the spreads."""

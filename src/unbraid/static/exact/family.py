@@ -1,274 +1,193 @@
-"""Steps 2 to 5 at one rank and degree: start algebraically, descend, and restart with purpose."""
+"""The moves of a search for an exact model with polynomial branches of one degree.
 
-import itertools
+A fit at one rank starts from algebra, and then from restarts. A restart is overparametrised: it
+fits a quarter more branches than are wanted, which removes most poor minima, and prunes them.
+"""
+
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
-from unbraid.model.spline import SplineBranch
-from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING, minimise
-from unbraid.search.parallel import Attempts, Key, Sketch, Task
-from unbraid.static.setup import Workspace
-from unbraid.varpro import moves
-from unbraid.varpro.degeneracy import CALM, calm_part
+import numpy as np
+
+from unbraid.search.context import Context
+from unbraid.search.criterion import SAME_MINIMUM, Record
+from unbraid.search.descent import report
+from unbraid.search.multistart import multistart
+from unbraid.search.parallel import in_order
+from unbraid.static.criterion import Accuracy
+from unbraid.varpro import descent, moves
+from unbraid.varpro.degeneracy import MILD, sound_part
 from unbraid.varpro.fit import Fit
+from unbraid.varpro.identifiability import null_space
 from unbraid.varpro.objective import Objective
+from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
 # An algebraic start this good has only lost digits, and is polished before any other is tried.
 _PROMISING = 1e-5
-# A large problem, whose steps are dear, is not polished below this error.
-_LARGE_GOAL = 1e-13
-# While it has spare branches, a fit need only show that it is on its way to zero.
-_ROUGH_GOAL = 1e-8
 # Hessians give no better start if their polynomial has this many times the error of the first.
 _OUTDONE = 3.0
-_STEPS = 200
-# Steps that a promising fit may still take once the work is spent.
-_LAST_STEPS = 10
-# The least recent progress for which a descent goes on: among starts, and for the answer.
-_EXPLORING, _FINISHING = 0.02, 1e-9
-
-# The tikhonov is this multiple of the squared error, so it vanishes at an exact fit. From 0.001
-# to 0.01 it served equally: it doubled the starts that recover a hard problem, and kept fits of
-# dense polynomials sound at no cost in error. It is renewed for each round of steps.
-_TIKHONOV = 0.004
-_ROUND_STEPS = 10
-# Rounds: for a fit at its final rank, with all its spare branches, and between prunings.
-_ROUNDS, _SPARE_ROUNDS, _PRUNING_ROUNDS = 20, 5, 1
-# Below this error the tikhonov may be all that holds a fit back, so it is tried without.
-_NEARLY = 0.03
-
-# Shares of the rank: the branches that a restart adds, and those that a repeated one keeps.
-_SPARE_SHARE, _KEPT_SHARE = 0.25, 0.7
-# Errors this close, relatively, come from the same minimum.
-_SAME_MINIMUM = 1e-3
-# Degenerate fits this close are all on their way to the same limit, however far each has come. One
-# that grew from the best fit is half a confirmation.
-_IMITATION = 1e-3
+# Up to this rank, the algebraic start costs less than a descent.
+CHEAP_ALGEBRA = 30
+# Restarts where the rank decides the answer, and on the way there; first where an exact fit may
+# exist, then where it cannot.
+_RESTARTS_DECISIVE, _RESTARTS_PASSING = (80, 10), (6, 1)
+# The share of the budget for restarts that cannot end the search, and for each try at a lower rank.
+_THRIFT = 0.2
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
+# The share of the best fit's branches that a repeated restart keeps.
+_KEPT_SHARE = 0.7
+# Rounds of descent with all the spare branches. After each pruning there is one.
+_SPARE_ROUNDS = 5
+# Growth of the rank: below the lower bound, where fits only show the trade-off, and above it.
+_STRIDE, _STEP = 0.4, 1 / 16
 
 
-class Solver:
-    """A fit that the workspace finds enough ends the work."""
+@dataclass(frozen=True)
+class ExactFamily:
+    accuracy: Accuracy
+    objective: Objective
+    context: Context
 
-    def __init__(self, space: Workspace) -> None:
-        self.space, self.ledger, self.rng = space, space.ledger, space.rng
-        self.attempts = Attempts(space)
-        self._visits: Counter[tuple[int, int]] = Counter()
-
-    def algebraic(self, objective: Objective, rank: int, *, rough: bool) -> list[Fit]:
+    def algebraic(self, rank: int, *, rough: bool) -> list[Fit]:
         """The algebraic starts, best first. If one is exact, it is the only one."""
-        fits, problem = [], self.space.problem
-        for V, W in self.space.tensors.starts(rank, self.rng, rough=rough):
-            self.show(fit := Fit(objective, V, W))
-            if fit.error < max(_PROMISING, self.space.tolerance):
-                fit = self.descend(fit, goal=objective.goal)
-                if self.space.exact(fit):
-                    return [self.shed(fit)]
+        fits, setup = [], self.accuracy.setup
+        for V, W in setup.tensors.starts(rank, self.context.rng, rough=rough):
+            report(fit := Fit(self.objective, V, W), setup.budget)
+            if fit.error < max(_PROMISING, setup.tolerance):
+                fit = descent.descend(fit, goal=self.objective.goal)
+                if self.accuracy.exact(fit):
+                    return [self.without_spares(fit)]
             fits.append(fit)
-            if not problem.polynomial and _OUTDONE * fit.error < self.space.tensors.scatter:
+            if not setup.problem.polynomial and _OUTDONE * fit.error < setup.tensors.scatter:
                 break
         return sorted(fits, key=lambda fit: fit.error)
 
-    def best(
-        self,
-        objective: Objective,
-        rank: int,
-        starts: list[Fit],
-        restarts: int,
-        *,
-        thrifty: bool,
-        later: Iterable[int] = (),
-    ) -> Fit:
-        """The best fit with at most `rank` branches, from `starts` and then from restarts.
-
-        A `thrifty` run makes one attempt, and more only while work is plentiful. Spare workers
-        begin on the `later` ranks.
-        """
-        budget, ledger, degree = objective.budget, self.ledger, objective.basis.highest
-        best, confirmations = moves.empty(objective), 0.0
-        series = self._series(degree, rank)
-        self._visits[degree, rank] += 1
-        later = list(itertools.islice(later, self.space.workers.count))
-        for attempt in range(len(starts) + restarts):
-            if attempt > 0 and (budget.exhausted or (thrifty and not budget.plentiful)):
-                break
-            fresh = False
-            if attempt < len(starts):
-                fit = self.improved(moves.grown(starts[attempt], rank, self.rng))
-            else:
-                number = attempt - len(starts)
-                if attempt and ledger.demerit(best) < (1 - _SAME_MINIMUM) * series.demerit:
-                    kept = Sketch.of(calm_part(best))
-                    series = _Series(series.visit, kept, ledger.demerit(best), number + 1)
-                task, upcoming = series.restart(number), series.after(number, restarts)
-                ahead = (self._series(degree, other).restart(0) for other in later)
-                fit = self._taken(task, itertools.chain(upcoming, ahead), objective)
-                fresh = task.kept is None
-            if fit.error <= self.space.tolerance and self.space.exact(shed := self.shed(fit)):
-                return self._calmest(shed)
-            if self.space.met(fit):
-                return fit
-            if fit.error < _IMITATION and ledger.degenerate(fit):
-                confirmations += (2 if thrifty else 1) if fresh else 0.5
-            elif fit.error < (1 - _SAME_MINIMUM) * best.error:
-                confirmations = int(fresh)
-            elif fit.error < (1 + _SAME_MINIMUM) * best.error:
-                confirmations += fresh
-            best = fit if attempt == 0 else min(best, fit, key=ledger.demerit)
-            ledger.record(ledger.entry(best))
-            if confirmations >= _CONFIRMATIONS or (best is fit and leaves_only_noise(fit)):
-                break
-        return best
-
-    def finish(self, fit: Fit) -> Fit:
-        """Settle an inexact fit in its minimum, unless that is a worse answer."""
-        if fit.rank == 0:
-            return fit
-        return self._preferred(fit, self.descend(fit, progress=_FINISHING))
-
-    def _preferred(self, fit: Fit, successor: Fit) -> Fit:
-        if self.space.met(fit) and not self.space.met(successor):
-            return fit
-        return min(successor, fit, key=self.ledger.demerit)
-
-    def shed(self, fit: Fit) -> Fit:
-        """Drop branches from an exact fit for as long as it stays exact."""
-        exact = self.space.exact
-        while fit.rank > 1 and not self.space.bound.reaches(fit.rank):
-            smaller = self.descend(moves.pruned(fit))
-            if smaller.error > self.space.tolerance or (exact(fit) and not exact(smaller)):
+    def without_spares(self, fit: Fit) -> Fit:
+        """A fit that matches to rounding, less the branches that it does not need for that."""
+        exact, setup = self.accuracy.exact, self.accuracy.setup
+        while fit.error <= setup.tolerance and fit.rank > 1 and not setup.bound.reaches(fit.rank):
+            smaller = descent.descend(moves.pruned(fit))
+            if smaller.error > setup.tolerance or (exact(fit) and not exact(smaller)):
                 break
             fit = smaller
         return fit
 
-    def _calmest(self, fit: Fit) -> Fit:
-        """If exact fits are many, look among them for one whose terms cancel less."""
-        self.ledger.record(self.ledger.entry(fit))
-        series = self._series(degree := fit.objective.basis.highest, fit.rank)
-        self._visits[degree, fit.rank] += 1
-        for number in range(_CONFIRMATIONS):
-            if not fit.cancels_beyond(CALM) or not fit.objective.budget.plentiful:
+    def grow(self, fit: Fit) -> Iterator[Fit]:
+        """Ever better fits at the next rank that is worth trying."""
+        setup, most = self.accuracy.setup, self.accuracy.most
+        # Once a fit is as large as the polynomial, a still larger one is not worth much work.
+        futile = fit.parameters >= self.objective.coefficients and setup.budget.used > 1 / 2
+        starved = not setup.determined(fit.rank + 1, fit.degree)
+        if fit.rank and (starved or (futile and setup.request.tol is None)):
+            return
+        least = setup.bound.greatest(self.accuracy.noise)
+        rank = fit.rank + 1 + int(_STEP * fit.rank)
+        if fit.rank < least:
+            rank = min(least, fit.rank + max(1, int(_STRIDE * fit.rank)))
+        rank = int(min(rank, most))
+        algebra = rank in (least, most) or rank <= CHEAP_ALGEBRA
+        starts = self.algebraic(rank, rough=True) if algebra else []
+        if not (starts and self.accuracy.exact(starts[0])):
+            fit = sound_part(fit) if self.accuracy.degenerate(fit) else fit
+            starts.insert(0, Fit(self.objective, fit.V, fit.W))
+        yield from self.at_rank(rank, starts, decisive=rank == most)
+
+    def prune(self, fit: Fit, trials: Mapping[int, Record[Fit]]) -> Iterator[Fit]:
+        """The best fit with a branch fewer than a sufficient one, unless the bound forbids it."""
+        accuracy, budget = self.accuracy, self.context.budget
+        if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.leeway):
+            return
+        starts, exact = [moves.pruned(fit)], accuracy.exact(fit)
+        if accuracy.sufficient(starts[0]):
+            yield starts[0]
+        free = free_branches(fit) if exact else np.zeros(fit.rank, dtype=bool)
+        if (below := trials.get(fit.rank - 1)) is not None:
+            if exact and not free.any():
+                return
+            starts.append(below.fit())
+        # Three branches that can turn freely often stand for two, which pruning does not find.
+        starts += [moves.keeping(fit, ~free)] * _CONFIRMATIONS if free.any() else []
+        # Each try may double the work so far.
+        with budget.limited(max(budget.used, _THRIFT / 2)):
+            *_, best = self.at_rank(fit.rank - 1, starts, decisive=bool(free.any()) or not exact)
+        yield best
+
+    def at_rank(self, rank: int, starts: list[Fit], *, decisive: bool) -> Iterator[Fit]:
+        """Ever better fits of at most that rank: from these starts, and then from restarts."""
+        accuracy, setup = self.accuracy, self.accuracy.setup
+        if starts and accuracy.exact(starts[0]):
+            yield starts[0]
+            return
+        hopeless = setup.tensors.rules_out(self.objective.basis.highest)
+        hopeless = hopeless or setup.bound.reaches(rank + 1, accuracy.noise)
+        count = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
+        grown = (moves.grown(start, rank, self.context.rng) for start in starts)
+        for fit in multistart(
+            (self._finished(descent.local_minimum(start, accuracy)) for start in grown),
+            lambda best, made: self._restarts(rank, best, range(made, count)),
+            accuracy,
+            setup.budget,
+            confirmations=lambda best: 0 if leaves_only_noise(best) else _CONFIRMATIONS,
+            share=_THRIFT if hopeless or not decisive else 1.0,
+        ):
+            yield self._least_cancelling(fit) if accuracy.exact(fit) else fit
+
+    def _finished(self, fit: Fit) -> Fit:
+        smaller = self.without_spares(fit)
+        return smaller if self.accuracy.exact(smaller) else fit
+
+    def _restarts(self, rank: int, best: Fit | None, numbers: range) -> Iterator[tuple[Fit, bool]]:
+        """Even ones start at random. Odd ones keep the sound branches of `best`."""
+        kept = None if best is None or not numbers else Sketch.of(sound_part(best))
+        task = partial(
+            _restart, self.accuracy.portable(), self.objective, rank, kept, numbers.start
+        )
+        for number, sketch in zip(numbers, in_order(task, numbers, self.context), strict=False):
+            report(fit := sketch.fit(self.objective), self.context.budget)
+            yield self._finished(fit), kept is None or number % 2 == 0
+
+    def _least_cancelling(self, fit: Fit) -> Fit:
+        """If exact fits are many, looks among them for one whose terms cancel less."""
+        others = self._restarts(fit.rank, None, range(_CONFIRMATIONS))
+        while fit.cancels_beyond(MILD) and self.context.budget.used < _THRIFT:
+            if (other := next(others, (None,))[0]) is None:
                 break
-            upcoming = series.after(number, _CONFIRMATIONS)
-            other = self._taken(series.restart(number), upcoming, fit.objective)
-            if self.space.exact(other):
-                if math.isclose(other.cancellation, fit.cancellation, rel_tol=_SAME_MINIMUM):
+            if self.accuracy.exact(other):
+                if math.isclose(other.cancellation, fit.cancellation, rel_tol=SAME_MINIMUM):
                     break
-                fit = min(fit, other, key=lambda fit: fit.cancellation)
+                fit = min(fit, other, key=lambda fit: (fit.rank, fit.cancellation))
         return fit
 
-    def _series(self, degree: int, rank: int) -> "_Series":
-        return _Series((degree, rank, self._visits[degree, rank]))
 
-    def _taken(self, task: Task, upcoming: Iterable[Task], objective: Objective) -> Fit:
-        (sketch,) = self.attempts.sketches(task, upcoming)
-        self.show(fit := Fit(objective, sketch.V, sketch.W, sketch.layout))
-        return fit
-
-    def pruned_to(self, fit: Fit, rank: int) -> Fit:
-        rounds = _SPARE_ROUNDS
-        while fit.rank > rank:
-            fit, rounds = moves.pruned(self._settled(fit, rounds)), _PRUNING_ROUNDS
-        return self.improved(fit)
-
-    def improved(self, fit: Fit) -> Fit:
-        fit = self._settled(fit, _ROUNDS)
-        return self._preferred(fit, self.descend(fit)) if fit.error < _NEARLY else fit
-
-    def _settled(self, fit: Fit, rounds: int) -> Fit:
-        """Descend under a tikhonov that shrinks with the error."""
-        for _ in range(rounds):
-            if (before := fit.error) <= _ROUGH_GOAL:
-                break
-            fit = self.regularised_descent(fit, _ROUND_STEPS, _EXPLORING, _ROUGH_GOAL)
-            if fit.error > (1 - _EXPLORING) * before:
-                break
-        return fit
-
-    def regularised_descent(
-        self, fit: Fit, steps: int, progress: float, goal: float = ROUNDING
-    ) -> Fit:
-        return self.descend(held(fit), steps=steps, progress=progress, goal=goal).regularised(0.0)
-
-    def descend(
-        self,
-        fit: Fit,
-        *,
-        steps: int = _STEPS,
-        progress: float = _EXPLORING,
-        goal: float = ROUNDING,
-    ) -> Fit:
-        objective, allowance = fit.objective, itertools.count(_LAST_STEPS, -1)
-
-        def proceed(point: Fit) -> bool:
-            self.show(point)
-            return not objective.budget.exhausted or (
-                point.error < _PROMISING and next(allowance) > 0
-            )
-
-        if fit.unknowns > DENSE_LIMIT:
-            goal = max(goal, _LARGE_GOAL)
-        fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
-        self.show(fit)
-        return fit
-
-    def show(self, fit: Fit) -> None:
-        self.ledger.glimpse(fit)
-        degree = SplineBranch.degree if fit.has_splines else fit.objective.basis.highest
-        self.space.budget.report(fit.rank, degree, fit.error)
+def _restart(
+    accuracy: Accuracy,
+    objective: Objective,
+    rank: int,
+    kept: Sketch | None,
+    first: int,
+    number: int,
+    context: Context,
+) -> Sketch:
+    """Fits spare branches, at random or beside those `kept`, and prunes them one by one."""
+    if kept is None or number % 2 == 0:
+        fit = moves.drawn(objective, moves.with_spares(rank), context.rng)
+    else:
+        fit = kept.fit(objective)
+        # After the first time, the same branches would only lead to the same minimum again.
+        if number > first + 1:
+            fit = moves.thinned(fit, int(_KEPT_SHARE * rank), context.rng)
+        fit = moves.grown(fit, moves.with_spares(rank), context.rng)
+    rounds = _SPARE_ROUNDS
+    while fit.rank > rank:
+        fit, rounds = moves.pruned(descent.continuation(fit, rounds)), 1
+    return Sketch.of(descent.local_minimum(fit, accuracy))
 
 
-@dataclass(frozen=True)
-class _Restart:
-    """Fits spare branches, at random or beside those `kept`, and drops the least useful."""
-
-    key: Key  # the degree, the rank, the visit, the number, and the series' `since`
-    kept: Sketch | None
-
-    def run(self, space: Workspace) -> list[Fit]:
-        degree, rank, _, number, since = self.key
-        objective, spares = space.objective(degree), with_spares(rank)
-        if self.kept is None:
-            start = moves.drawn(objective, spares, space.rng)
-        else:
-            start = self.kept.fit(objective)
-            # The same branches would only lead to the same minimum again.
-            if number > since:
-                start = moves.thinned(start, int(_KEPT_SHARE * rank), space.rng)
-            start = moves.grown(start, spares, space.rng)
-        return [Solver(space).pruned_to(start, rank)]
-
-
-@dataclass(frozen=True)
-class _Series:
-    """The restarts of one visit to a degree and a rank.
-
-    Every other one keeps the calm branches, which are mostly right, of a fit with this `demerit`.
-    `since` tells its restarts from those of an earlier fit.
-    """
-
-    visit: Key
-    kept: Sketch | None = None
-    demerit: float = math.inf
-    since: int = 0
-
-    def restart(self, number: int) -> _Restart:
-        if number % 2 and self.kept is not None:
-            return _Restart((*self.visit, number, self.since), self.kept)
-        return _Restart((*self.visit, number, 0), None)
-
-    def after(self, number: int, stop: int) -> Iterator[_Restart]:
-        """Those of its own kind come first, since they take about as long."""
-        return map(self.restart, (*range(number + 2, stop, 2), *range(number + 1, stop, 2)))
-
-
-def held(fit: Fit) -> Fit:
-    return fit.regularised(_TIKHONOV * fit.misfit**2)
-
-
-def with_spares(rank: int) -> int:
-    return rank + math.ceil(_SPARE_SHARE * rank)
+def free_branches(fit: Fit) -> np.ndarray:
+    """Which branches of an exact fit can turn, although it is small enough to show structure."""
+    found = null_space(fit, fit.error) if fit.parameters < fit.objective.coefficients else None
+    return np.isin(np.arange(fit.rank), () if found is None else found.branches)

@@ -11,13 +11,13 @@ from unbraid.functions.precision import as_fractions
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.model.rational import proved
-from unbraid.static.criterion import Entry
+from unbraid.static.criterion import Accuracy
 from unbraid.static.exact.ratios import pinned_fits
-from unbraid.static.setup import Workspace
+from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 
-# About a second, among answers that are not unique.
-_WORK = 2.5e10
+# The share of the budget, about a second, for a search among answers that are not unique.
+_WORK = 0.05
 # Of this many that are proved, the shortest is kept.
 _COMPARED = 3
 # Rounded coefficients can have an exact model with larger whole factors, made of their own digits.
@@ -27,32 +27,35 @@ _PLAIN = 12
 
 
 def rational_answer(
-    source: Polynomial, answer: Entry, model: Model, space: Workspace
+    source: Polynomial, answer: Fit, model: Model, accuracy: Accuracy
 ) -> Rational | None:
     """A model with no more branches than the exact `answer`, proved equal to `source`."""
     if (coefficients := as_fractions(source.coefficients)) is None:
         return None
 
     def candidates() -> Iterator[Model]:
-        for fit in pinned_fits(answer.fit(space.objective(answer.degree)), space):
-            yield space.model(space.ledger.entry(fit))
+        plain = Fit(
+            setup.objective(answer.objective.basis.highest), answer.V, answer.W, answer.layout
+        )
+        return map(setup.model, pinned_fits(plain, accuracy))
 
+    setup = accuracy.setup
     # Along a free direction, any long fraction can be proved too.
     if (found := proved(model, source, coefficients)) and _largest_factor(found) <= _PLAIN:
         return found
-    with space.budget.limited(_WORK):
+    with setup.budget.limited(_WORK):
         proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
         return min(
             filter(None, (found, *itertools.islice(proofs, _COMPARED))), key=_length, default=None
         )
 
 
-def plainly_exact(fit: Fit, space: Workspace) -> bool:
+def plainly_exact(fit: Fit, setup: Setup) -> bool:
     """Whether `fit` can be proved as it stands, with factors too small to be chance."""
-    polynomial, coefficients = space.problem.polynomial, space.problem.fractions
+    polynomial, coefficients = setup.problem.polynomial, setup.problem.fractions
     if polynomial is None or coefficients is None:
         return False
-    found = proved(space.model(space.ledger.entry(fit)), polynomial, coefficients)
+    found = proved(setup.model(fit), polynomial, coefficients)
     return found is not None and _largest_factor(found) <= _TINY
 
 

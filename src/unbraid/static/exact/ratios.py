@@ -12,7 +12,7 @@ import scipy.linalg
 
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import Array
-from unbraid.static.setup import Workspace
+from unbraid.static.criterion import Accuracy
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.identifiability import null_space
 
@@ -56,26 +56,26 @@ class _Pinned:
         return _Pinned(Fit(fit.objective, V, W), allowed)
 
 
-def pinned_fits(fit: Fit, space: Workspace) -> Iterator[Fit]:
+def pinned_fits(fit: Fit, accuracy: Accuracy) -> Iterator[Fit]:
     """Exact fits of the same rank, simplest pins first, until the work is spent."""
     width = len(fit.V) + fit.C.shape[1] + len(fit.W)
     if 0 < fit.rank * width <= optimiser.DENSE_LIMIT:
-        yield from _beyond(_Pinned(fit, np.tile(np.eye(width), (fit.rank, 1, 1))), space)
+        yield from _beyond(_Pinned(fit, np.tile(np.eye(width), (fit.rank, 1, 1))), accuracy)
 
 
-def _beyond(point: _Pinned, space: Workspace) -> Iterator[Fit]:
-    for branch, normal in _pins(point, space):
-        if space.budget.exhausted:
+def _beyond(point: _Pinned, accuracy: Accuracy) -> Iterator[Fit]:
+    for branch, normal in _pins(point, accuracy):
+        if accuracy.setup.budget.exhausted:
             return
         moved = optimiser.minimise(point.with_pin(branch, normal), steps=_STEPS, progress=_PROGRESS)
-        if space.exact(moved.fit):
-            yield from _beyond(moved, space)
+        if accuracy.exact(moved.fit):
+            yield from _beyond(moved, accuracy)
             yield moved.fit
 
 
-def _pins(point: _Pinned, space: Workspace) -> Iterator[tuple[int, Array]]:
+def _pins(point: _Pinned, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
     """Ways to pin the first column that can still turn: a branch, and a normal to its unknowns."""
-    fit, scaling = point.fit, space.scaling
+    fit, scaling = point.fit, accuracy.setup.scaling
     if (found := null_space(fit, max(fit.error, _LEAST_ERROR))) is None or not found.branches:
         return
     motions = scipy.linalg.orth(found.motions.reshape(len(found.motions), -1).T).T

@@ -20,7 +20,7 @@ from unbraid.varpro.objective import Objective
 _CERTAIN, _SINGULAR = 100.0, 1e-8
 # How often the right model may be refused for its chi-square.
 _LEVEL = 1e-3
-_PRICE = 3.0
+_PENALTY = 3.0
 
 
 class CoefficientMetric:
@@ -110,10 +110,10 @@ class KnownNoise:
 
     def gain(self, fit: Fit, other: Fit) -> float:
         added = fit.parameters - other.parameters
-        return self.chi_square(other) - self.chi_square(fit) - _PRICE * added
+        return self.chi_square(other) - self.chi_square(fit) - _PENALTY * added
 
     def penalty(self, fit: Fit) -> float:
-        return _PRICE
+        return _PENALTY
 
     def unit_variance(self, fit: Fit) -> float:
         return self.metric.variance

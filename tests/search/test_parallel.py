@@ -10,7 +10,8 @@ from benchmarks import planted
 from tests.helpers import cube, random_model
 from unbraid import InputError, Polynomial, Samples, SamplingError, decouple, sample
 from unbraid.functions import monomials
-from unbraid.search import budget, parallel
+from unbraid.numerics.workers import Workers
+from unbraid.search import budget
 
 BOX = [-1, -1], [1, 1]
 
@@ -31,8 +32,8 @@ def noisy(count, jacobians):
 JOBS = {
     "restarts": lambda: (dense(3, 3, 2), {"rank": 5}),
     "ranks": lambda: (dense(4, 3), {"tol": 0.1}),
-    "shakes": lambda: (noisy(200, False), {"linear": True}),
-    "shakes with Jacobians": lambda: (noisy(100, True), {"degree": 5}),
+    "perturbations": lambda: (noisy(200, False), {"linear": True}),
+    "perturbations with Jacobians": lambda: (noisy(100, True), {"degree": 5}),
     "covariance": lambda: (dense(2, 3, 2, covariance=np.full((2, 10), 1e-3)), {}),
 }
 
@@ -40,13 +41,14 @@ JOBS = {
 @pytest.fixture
 def sent(monkeypatch):
     """The tasks that were given to workers."""
-    tasks, run = [], parallel.Attempts._run_ahead
+    tasks, run = [], Workers.run
 
-    def recording(self, *arguments):
-        run(self, *arguments)
-        tasks.extend(key for key, _ in self._ready)
+    def recording(self, calls):
+        for number, outcome in run(self, calls):
+            tasks.append(number)
+            yield number, outcome
 
-    monkeypatch.setattr(parallel.Attempts, "_run_ahead", recording)
+    monkeypatch.setattr(Workers, "run", recording)
     return tasks
 
 
@@ -57,21 +59,6 @@ def test_the_result_is_the_same_for_any_number_of_jobs(job, sent):
     assert not sent
     assert decouple(source, seed=3, n_jobs=2, **options) == alone
     assert sent
-
-
-def test_spare_workers_begin_on_the_next_ranks(monkeypatch):
-    batches, run = [], parallel.Attempts._run_ahead
-
-    def recording(self, *arguments):
-        before = set(self._ready)
-        run(self, *arguments)
-        batches.append({key[1] for key, _ in set(self._ready) - before})
-
-    monkeypatch.setattr(parallel.Attempts, "_run_ahead", recording)
-    with joblib.parallel_config("threading", n_jobs=3):
-        result = decouple(dense(4, 3), tol=0.1, n_jobs=None)
-    assert max(map(len, batches)) == 3
-    assert result == decouple(dense(4, 3), tol=0.1)
 
 
 @pytest.mark.parametrize("limit", [3e9, 5e9, 8e9])

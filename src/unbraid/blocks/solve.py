@@ -1,6 +1,5 @@
-"""The job: from a polynomial, or its samples, to blocks and their verdict."""
+"""The call for blocks: from a polynomial, or its samples, to blocks and their verdict."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from unbraid.blocks import verdict
 from unbraid.blocks.assembly import Assembly, as_one_block
-from unbraid.blocks.fit import Rows, terms_of
-from unbraid.blocks.search import Search
+from unbraid.blocks.criterion import BlockError, Parsimony
+from unbraid.blocks.family import BlockFamily
+from unbraid.blocks.fit import BlockFit, Rows, terms_of
+from unbraid.blocks.recipe import finest
 from unbraid.blocks.setting import MAX_TERMS, Setting
 from unbraid.blocks.sized import with_sizes
 from unbraid.blocks.verdict import BlockResult
-from unbraid.decouple import decouple
-from unbraid.errors import InputError, ToleranceWarning
+from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.frozen import revised
@@ -24,8 +24,15 @@ from unbraid.functions.samples import Samples
 from unbraid.model.blocks import BlockModel, from_branches
 from unbraid.numerics.threads import one_thread
 from unbraid.problem import arguments, validation
+from unbraid.problem.definition import Request
 from unbraid.progress import Bar, Listener, listening
 from unbraid.search.budget import Budget
+from unbraid.search.context import Context
+from unbraid.search.driver import State, drive
+from unbraid.static.recipe import recipe
+from unbraid.static.solve import solve
+from unbraid.static.units import checked_in_users_units
+from unbraid.verdict.outcome import delivered
 from unbraid.verdict.terms import Status
 
 # The algebra is found from a matrix with the square of this many rows.
@@ -64,24 +71,33 @@ def decouple_blocks(
         problem = arguments.posed(source, box, None, request, 1)[1]
         setting = Setting.of(problem, budget, validation.fit_tolerance(problem), degree)
         given = None if sizes is None else _sizes(sizes, setting)
-        if setting.m > MAX_INPUTS:
-            raise InputError(
-                f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
-            )
-        if not Rows(setting.data, budget).count:
-            raise InputError("no sample has a weight in every output, which blocks need")
-        search = Search(setting, tol, rng)
-        with budget.stoppable():
-            if setting.data.Y.size and setting.m:
-                search.unaided() if given is None else with_sizes(search, given)
-        with budget.extended(timed=False):
-            model, stop = _model(source, search), budget.stop
-        if given is None and stop is None:
-            model = _as_branches(source, model, setting, bounds, seed)
-        result = verdict.judged(model, search, request, stop, given, bounded=bounds is not None)
-    if result.status is Status.MISSED:
-        warnings.warn(result.notes[0], ToleranceWarning, stacklevel=2)
-    return result
+        family = BlockFamily(setting, rng)
+        state = _searched(family, tol, given)
+        model = _model(source, family, state.best if state and state.trials else None)
+        if given is None and budget.stop is None:
+            with budget.stoppable():
+                model = _as_branches(source, model, setting, bounds, Context(budget, rng))
+        result = verdict.judged(model, family, state, request, given, bounded=bounds is not None)
+    return delivered(result, budget.stop)
+
+
+def _searched(
+    family: BlockFamily, tol: float | None, sizes: list[int] | None
+) -> State[BlockFit] | None:
+    """None for a constant function."""
+    setting, budget = family.setting, family.setting.budget
+    if setting.m > MAX_INPUTS:
+        raise InputError(
+            f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
+        )
+    if not Rows(setting.data, budget).count:
+        raise InputError("no sample has a weight in every output, which blocks need")
+    if not (setting.data.Y.size and setting.m):
+        return None
+    criterion = Parsimony(setting, tol) if sizes is None else BlockError(setting, tol, sizes)
+    start = State(criterion, budget, family.fit([], 1))
+    stages = finest(start, family) if sizes is None else with_sizes(start, family, sizes)
+    return drive(stages, budget, fallback=lambda: start)
 
 
 def _checked(source: object) -> Polynomial | Samples:
@@ -113,8 +129,9 @@ def _sizes(given: Any, setting: Setting) -> list[int]:
     ]
 
 
-def _model(source: Polynomial | Samples, search: Search) -> BlockModel:
-    setting, fit = search.setting, search.best
+def _model(source: Polynomial | Samples, family: BlockFamily, fit: BlockFit | None) -> BlockModel:
+    """The fit in the user's units. Without one, the function is a single block or a constant."""
+    setting = family.setting
     if fit is not None:
         return Assembly(fit, setting).model()
     if isinstance(source, Polynomial) and (setting.given_degree or source.degree) >= source.degree:
@@ -125,22 +142,23 @@ def _model(source: Polynomial | Samples, search: Search) -> BlockModel:
     degree = setting.coupled.degree if setting.coupled else 1
     if terms_of([setting.m], setting.m, degree) > MAX_TERMS:
         raise InputError(f"no split was found, and one block would have over {MAX_TERMS:,} terms")
-    return Assembly(search.fit([np.eye(setting.m)], degree), setting).model()
+    return Assembly(family.fit([np.eye(setting.m)], degree), setting).model()
 
 
 def _as_branches(
-    source: Polynomial | Samples, model: BlockModel, setting: Setting, bounds: Any, seed: int
+    source: Polynomial | Samples, model: BlockModel, setting: Setting, bounds: Any, context: Context
 ) -> BlockModel:
-    """Where every block has one variable, `decouple` gives the answer, so that the two agree."""
+    """Where every block has one variable, the default solver answers, as in `decouple`."""
     if (
         set(model.sizes) != {1}
         or validation.held_out_error(model, setting.problem).max() > validation.LOOSEST_EXACT
     ):
         return model
     degree = setting.given_degree if isinstance(source, Polynomial) else model._degree
-    with warnings.catch_warnings(action="ignore"):
-        result = decouple(
-            source, max_rank=model.W.shape[1], degree=degree, bounds=bounds, seed=seed
-        )
+    request, context = Request(None, degree, False, max_rank=model.W.shape[1]), context.nested(1)
+    problem = arguments.posed(source, bounds, None, request, 1)[1]
+    result = solve(problem, request, context, refit=False)
+    if bounds is None:
+        result = checked_in_users_units(result, problem, request, context, recipe)
     other = from_branches(result.model)
     return other if result.status is Status.EXACT and other.rank <= model.rank else model

@@ -7,7 +7,6 @@ from benchmarks import planted
 from benchmarks.real import errors, noisy
 from tests.helpers import cube, random_model, true_error
 from unbraid import InputError, Polynomial, PolynomialBranch, Samples, SplineBranch, decouple
-from unbraid.static.noisy import family
 
 
 def kinds(result):
@@ -151,17 +150,6 @@ def test_a_model_knows_its_range():
     assert model.outside([[0.5, -0.5], [3, 3], [0.2, 0.2]]).tolist() == [True, True, False]
     model = decouple(Polynomial.parse("f = (x - y)^3"), bounds=(0, 2)).model
     assert model.outside([[0, 2], [0, 2.01]]).tolist() == [False, True]
-
-
-def test_a_large_model_must_earn_its_size(monkeypatch):
-    monkeypatch.setattr(family, "SMALL", 22)
-    U = cube(500, 4)
-    Y = noisy(np.linalg.norm(U - 0.9, axis=1), 0.09, np.random.default_rng(0))
-    result = decouple(Samples(U, Y), degree=3)
-    assert result.model.n_parameters < 22
-    assert result.notes[0].startswith("Larger models fit better")
-    truth = planted.make("beyond-5x3", 0)
-    assert decouple(Samples(*noisy_values(truth, 600, 1e-3)), degree=3).model.rank == 10
 
 
 def test_a_stop_returns_the_best_fit_so_far():

@@ -1,0 +1,100 @@
+"""The state of a search, and the one loop that runs it.
+
+A stage is a generator. It takes a frozen state, yields a new one whenever it has a fit to offer,
+and returns the last. A recipe is a stage that runs others in turn:
+
+    state = yield from forward_selection(state, family.grow)
+    state = yield from backward_elimination(state, family.prune)
+
+The driver keeps the latest state, so a search that is stopped anywhere has an answer.
+"""
+
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Generic
+
+from unbraid.search.budget import Budget
+from unbraid.search.criterion import Criterion, F, Record
+
+
+@dataclass(frozen=True)
+class State(Generic[F]):
+    """The incumbent `best`, and the best fit at each rank.
+
+    For as long as there are no `trials`, `best` is only a fallback, which any offer replaces.
+    """
+
+    criterion: Criterion[F]
+    budget: Budget
+    best: F
+    trials: Mapping[int, Record[F]] = field(default_factory=dict)
+
+    @classmethod
+    def at(cls, criterion: Criterion[F], budget: Budget, fit: F) -> "State[F]":
+        """A state in which later offers must beat this fit."""
+        return cls(criterion, budget, fit, {fit.rank: criterion.record(fit)})
+
+    def offered(self, fit: F) -> "State[F]":
+        """With this fit on record if it is allowed, and as the incumbent if it is better."""
+        if not self.criterion.allowed(fit):
+            return self
+        best = self.criterion.preferred(self.best, fit) if self.trials else fit
+        return State(self.criterion, self.budget, best, self._trials_with(fit))
+
+    def taking(self, fit: F) -> "State[F]":
+        """With this fit as the incumbent, for a reason that the criterion does not know."""
+        return State(self.criterion, self.budget, fit, self._trials_with(fit))
+
+    def judged_by(self, criterion: Criterion[F]) -> "State[F]":
+        return replace(self, criterion=criterion)
+
+    def _trials_with(self, fit: F) -> Mapping[int, Record[F]]:
+        known = self.trials.get(fit.rank)
+        if known is not None and known.loss <= self.criterion.loss(fit):
+            return self.trials
+        return {**self.trials, fit.rank: self.criterion.record(fit)}
+
+
+Stage = Generator[State[F], None, State[F]]
+# A stage that may find that it does not apply.
+Attempt = Generator[State[F], None, State[F] | None]
+
+
+def drive(
+    recipe: Stage[F],
+    budget: Budget,
+    fallback: Callable[[], State[F]],
+    salvage: Callable[[F], F] = lambda iterate: iterate,
+) -> State[F]:
+    """Run a recipe to its end, or until `max_time` or Ctrl-C stops it.
+
+    After a stop, the iterate of the descent that was under way is offered too, once `salvage` has
+    made it an allowed fit. `fallback` stands in for a first state that never came.
+    """
+    state = None
+    with budget.watching() as underway, budget.stoppable():
+        try:
+            while True:
+                state = next(recipe)
+        except StopIteration as end:
+            return end.value
+        finally:
+            recipe.close()
+    state = state or fallback()
+    return state.offered(salvage(underway[0])) if underway else state
+
+
+def offer(state: State[F], fits: Iterable[F]) -> Stage[F]:
+    """The simplest stage: offers each of these fits."""
+    for fit in fits:
+        yield (state := state.offered(fit))
+    return state
+
+
+def tentatively(stage: Stage[F]) -> State[F]:
+    """The outcome of a stage whose own states must not be the answer if the search is stopped."""
+    try:
+        while True:
+            next(stage)
+    except StopIteration as end:
+        return end.value

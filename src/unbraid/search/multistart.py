@@ -1,0 +1,51 @@
+"""Multistart: descents from many starts, until enough of them agree on the lowest minimum."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from unbraid.search.budget import Budget
+from unbraid.search.criterion import SAME_MINIMUM, Criterion, F
+
+# From the best fit so far, if any, and the number of restarts made: the fits of further ones, each
+# with whether its start was independent of that best fit.
+Restarts = Callable[[F | None, int], Iterable[tuple[F, bool]]]
+
+
+def multistart(
+    first: Iterable[F],
+    restarts: Restarts[F],
+    criterion: Criterion[F],
+    budget: Budget,
+    *,
+    confirmations: Callable[[F], int],
+    share: float = 1.0,
+) -> Iterator[F]:
+    """Ever better fits: among the `first`, and then among restarts.
+
+    It ends at a sufficient fit, or once `confirmations(best)` independent restarts have agreed with
+    the best. No second attempt begins after this share of the budget is used.
+    """
+    best: F | None = None
+    agreed = needed = 0
+
+    def attempts() -> Iterator[tuple[F, bool]]:
+        yield from ((fit, False) for fit in first)
+        made, renewed = 0, True
+        while renewed:
+            origin, renewed = best, False
+            for attempt in restarts(origin, made):
+                made += 1
+                yield attempt
+                assert best is not None
+                if renewed := origin is None or criterion.better(best, origin, SAME_MINIMUM):
+                    break
+
+    for fit, independent in attempts():
+        agrees = best is not None and criterion.agrees(fit, best)
+        agreed += agrees and independent
+        if best is None or criterion.better(fit, best):
+            yield (best := fit)
+            if criterion.sufficient(fit):
+                return
+            agreed, needed = agreed if agrees else independent, confirmations(fit)
+        if agreed >= needed or budget.exhausted or budget.used > share:
+            return

@@ -1,0 +1,70 @@
+"""Stepwise model selection: forward selection, backward elimination and iterated local search.
+
+A kind of model supplies the moves. A move takes a fit, and lazily gives fitted neighbours of it,
+or none if there is no room for any.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from unbraid.search.criterion import Criterion, F
+from unbraid.search.driver import Stage, State, offer
+
+Move = Callable[[F], Iterable[F]]
+
+# A search goes on past this many sizes that are no better, since the next may be.
+PATIENCE = 2
+
+
+def forward_selection(
+    state: State[F],
+    grow: Move[F],
+    *,
+    start: F | None = None,
+    patience: float = PATIENCE,
+    until: Callable[[State[F]], object] = lambda _: False,
+) -> Stage[F]:
+    """Grow `start`, or the incumbent, until a fit is sufficient or the larger ones gain nothing.
+
+    Each step goes on from the best neighbour of the last, even if that was no improvement.
+    """
+    criterion, idle = state.criterion, 0
+    fit = best = start or state.best
+    while idle < patience and fit.rank < criterion.most and not criterion.sufficient(fit):
+        larger = None
+        for neighbour in grow(fit):
+            larger = neighbour if larger is None else criterion.preferred(larger, neighbour)
+            yield (state := state.offered(neighbour))
+        if larger is None or state.budget.exhausted or until(state):
+            break
+        fit = larger
+        best, idle = (fit, 0) if criterion.better(fit, best) else (best, idle + 1)
+    return state
+
+
+def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
+    """Simplify the incumbent for as long as one of its simpler neighbours is better."""
+    return (yield from offer(state, local_search(state.best, prune, state.criterion)))
+
+
+def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:
+    """Ever better fits, each of which is the first neighbour of the last to improve on it."""
+    while found := next((other for other in move(fit) if criterion.better(other, fit)), None):
+        yield (fit := found)
+
+
+def perturbation(
+    state: State[F], perturb: Move[F], *, margin: float, share: float = 1.0
+) -> Stage[F]:
+    """Iterated local search: offer the incumbent's neighbours, and begin again from a better one.
+
+    It begins again only after a gain of `margin`, so that neighbours can be made side by side.
+    It ends when they run out, or when this share of the budget is used.
+    """
+    budget, start = state.budget, None
+    while start is None or state.criterion.better(state.best, start, margin):
+        neighbours = iter(perturb(start := state.best))
+        while budget.used < share and not budget.exhausted and (fit := next(neighbours, None)):
+            yield (state := state.offered(fit))
+            if state.criterion.better(state.best, start, margin):
+                break
+    return state

@@ -1,0 +1,66 @@
+"""Descents of a variable-projection fit, with a Tikhonov penalty that vanishes at an exact fit.
+
+    minimise  |residual|^2 + lambda sum_i |w_i g_i|^2,      lambda = 0.004 |residual|^2
+
+The penalty keeps terms from growing and cancelling. It is held for a round of steps and then
+renewed, so a descent is a continuation in lambda toward 0.
+"""
+
+from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING
+from unbraid.search import descent
+from unbraid.search.criterion import Criterion
+from unbraid.varpro.fit import Fit
+
+# From 0.001 to 0.01 this served equally: it doubled the starts that recover a hard problem, and
+# kept fits of dense polynomials sound at no cost in error.
+_TIKHONOV = 0.004
+_STEPS, _ROUND_STEPS = 200, 10
+# The least recent progress for which a descent goes on: among starts, and for the answer.
+_EXPLORING, _FINISHING = 0.02, 1e-9
+# A large problem, whose steps are dear, is not polished below this error.
+_LARGE_GOAL = 1e-13
+# While it is regularised, a fit need only show that it is on its way to zero.
+_ROUGH_GOAL = 1e-8
+# Below this error the penalty may be all that holds a fit back, so it is tried without.
+_NEARLY = 0.03
+
+
+def descend(
+    fit: Fit, steps: int = _STEPS, progress: float = _EXPLORING, goal: float = ROUNDING
+) -> Fit:
+    goal = max(goal, _LARGE_GOAL) if fit.unknowns > DENSE_LIMIT else goal
+    return descent.descend(fit, fit.objective.budget, steps, progress, goal)
+
+
+def regularised(fit: Fit) -> Fit:
+    """The fit under the penalty that its present misfit calls for."""
+    return fit.regularised(_TIKHONOV * fit.misfit**2)
+
+
+def regularised_descent(
+    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _EXPLORING, goal: float = ROUNDING
+) -> Fit:
+    """One round of steps under a fixed penalty, which the returned fit no longer has."""
+    return descend(regularised(fit), steps, progress, goal).regularised(0.0)
+
+
+def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS) -> Fit:
+    """Regularised rounds, for as long as they gain."""
+    for _ in range(rounds):
+        if (before := fit.error) <= _ROUGH_GOAL:
+            break
+        fit = regularised_descent(fit, goal=_ROUGH_GOAL)
+        if fit.error > (1 - _EXPLORING) * before:
+            break
+    return fit
+
+
+def local_minimum(fit: Fit, criterion: Criterion[Fit]) -> Fit:
+    """Where the continuation ends, and then a free descent if that is better."""
+    fit = continuation(fit)
+    return criterion.preferred(fit, descend(fit)) if fit.error < _NEARLY else fit
+
+
+def converged(fit: Fit, criterion: Criterion[Fit]) -> Fit:
+    """An inexact fit, taken to the last digits of its minimum unless that is a worse answer."""
+    return criterion.preferred(fit, descend(fit, progress=_FINISHING)) if fit.rank else fit

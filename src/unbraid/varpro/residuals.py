@@ -1,0 +1,139 @@
+"""Statistics of a fit's residual: variances, correlation at a point, outliers and leverages."""
+
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import Signal
+
+# A column of the Jacobians with this many times the usual variance has a group of its own.
+_APART = 25
+# With more parameters for each point than this, residuals understate the noise by enough to matter.
+_CROWDED = 0.1
+# The leverages take two random probes, or one with this many parameters.
+_MANY = 1000
+# Splines that are close in value are about this many times further off in slope.
+_SLOPE_FLOOR = 30
+
+
+class Residuals:
+    """Each output's value and gradient as (n, 1 + m) columns, relative to the output's spread."""
+
+    def __init__(self, fit: Fit, signal: Signal | None = None) -> None:
+        data, signal = fit.objective.data, signal or fit.residual
+        (N, n), m = data.Y.shape, data.U.shape[1]
+        weights = np.ones((N, 1)) if data.weights is None else data.weights
+        centred = data.Y - np.mean(weights * data.Y, axis=0)
+        self.sizes = np.maximum(np.mean(weights * centred**2, axis=0), EPSILON**2 / N)[:, None]
+        roots, present = np.sqrt(weights / self.sizes.T), np.broadcast_to(weights > 0, (N, n))
+        self.values = signal.values * roots
+        self.counts = np.zeros((n, 1 + m))
+        self.counts[:, 0] = present.sum(axis=0)
+        self.jacobians, self.entries = np.zeros((0, n, m)), np.zeros(0)
+        if data.J is not None:
+            self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None]
+            if data.seen is None:
+                self.counts[:, 1:], self.entries = self.counts[:, :1], m * present.sum(axis=1)
+            else:
+                known = present[:, :, None] & data.seen
+                self.jacobians *= known
+                self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
+
+    @cached_property
+    def squares(self) -> Array:
+        return np.column_stack(
+            [np.einsum("k...,k...->...", A, A) for A in (self.values, self.jacobians)]
+        )
+
+    def groups(self, pooled: bool) -> IntArray:
+        n, width = self.counts.shape
+        labels = np.tile(np.minimum(np.arange(width), 1), (n, 1))
+        if not pooled:
+            labels += 2 * np.arange(n)[:, None]
+        own = self.squares / nonzero(self.counts)
+        for label in np.unique(labels[:, 1:]):
+            members = (labels == label) & (self.counts > 0)
+            if members.any():
+                apart = members & (own > _APART * np.quantile(own[members], 0.5, method="lower"))
+                labels[apart] = 2 * n + np.flatnonzero(apart)
+        return labels
+
+    def variances(self, groups: IntArray, counts: Array, floor: float) -> Array:
+        squares, equations = (
+            np.bincount(groups.ravel(), A.ravel()) for A in (self.squares, counts)
+        )
+        floors = floor * np.where(np.arange(groups.shape[1]) > 0, _SLOPE_FLOOR, 1)
+        variances = np.maximum((squares / np.maximum(equations, 1))[groups], floors**2)
+        return np.where(self.counts > 0, variances, variances[:, :1])
+
+    def repeats(self, variances: Array) -> Array:
+        """(1 + m,): how many times over the values, and the gradients, say the same thing."""
+        deviations, known = np.sqrt(variances), self.counts > 0
+        gradients = (self.jacobians / deviations[:, 1:]).reshape(-1, known[:, 1:].size)
+        gradients = gradients if known[:, 1:].all() else gradients[:, known[:, 1:].ravel()]
+        factors = _repeats(self.values / deviations[:, 0]), _repeats(gradients)
+        return np.repeat(factors, [1, variances.shape[1] - 1])
+
+    def independent(self, groups: IntArray) -> Array:
+        return self.counts / self.repeats(self.variances(groups, self.counts, EPSILON))
+
+    def robust_weights(self, variances: Array) -> Array | None:
+        """(N,): Student's weights, which keep a few wild Jacobians from steering the fit."""
+        if self.jacobians.size == 0:
+            return None
+        squares = self.jacobian_squares(1 / variances[:, 1:])
+        return student_weights(squares, self.entries, usual_square(squares, self.entries))
+
+    def jacobian_squares(self, weights: Array) -> Array:
+        """(N,): the mean square at each point, with these weights (n, m) for the entries."""
+        J = self.jacobians
+        return np.einsum("kja,kja,ja->k", J, J, weights) / nonzero(self.entries)
+
+
+def usual_square(squares: Array, entries: Array) -> float:
+    return float(squares[entries > 0].mean() if entries.any() else 0.0) or 1.0
+
+
+def student_weights(squares: Array, entries: Array, usual: float) -> Array:
+    # One entry says little of its point's noise, and several say more.
+    prior = 1 + 4 / nonzero(entries)
+    return (prior + 1) / (prior + squares / usual)
+
+
+def _repeats(R: Array) -> float:
+    """The columns of R over the number of independent ones: 1 for white noise."""
+    rows = np.einsum("ke,ke->k", R, R)
+    if R.shape[1] < 2 or not (pairs := rows.sum() ** 2 - rows @ rows) > 0:
+        return 1.0
+    products = R.T @ R if len(R) > R.shape[1] else R @ R.T
+    # A point's products with itself are left out, since they would count even in white noise.
+    return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
+
+
+def _signs(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    return 2.0 * rng.integers(2, size=shape, dtype=bool) - 1.0
+
+
+def leverages(fit: Fit, *, always: bool = False) -> Array:
+    """(n, 1 + m): the parameters that each column uses up, from how the fit answers to noise."""
+    objective, metric = fit.objective, fit.objective.metric
+    (N, n), m = objective.data.Y.shape, objective.m
+    used = np.zeros((n, 1 + m))
+    if (fit.parameters < _CROWDED * N and not always) or fit.rank == 0:
+        return used
+    equations, rng = fit.normal_equations(), np.random.default_rng(0)
+    shapes = fit.residual.values.shape, fit.residual.jacobians.shape
+    weights = metric.weighed(Signal(*map(np.ones, shapes)))
+    roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
+    probes = 2 if fit.parameters < _MANY else 1
+    for _ in range(probes):
+        noise = Signal(*(_signs(root.shape, rng) / nonzero(root) for root in roots))
+        pull = metric.weighed(objective.without_affine(noise))
+        step = equations.toward(fit.adjoint(pull)).solve(1e-8 * equations.weights)
+        if step is not None:
+            change = fit.change(step)
+            used[:, 0] += np.sum(change.values * pull.values, axis=0) / probes
+            used[:, 1:] += np.sum(change.jacobians * pull.jacobians, axis=0).reshape(n, m) / probes
+    return np.clip(used, 0, 0.9 * Residuals(fit).counts)

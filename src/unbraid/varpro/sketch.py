@@ -1,0 +1,35 @@
+"""A fit without its tables, which are as large as the data."""
+
+from typing import NamedTuple
+
+from unbraid.model.basis import Basis, Layout
+from unbraid.numerics.linalg import Array
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric, Metric
+from unbraid.varpro.objective import Objective
+
+
+class Sketch(NamedTuple):
+    """Enough to make the fit again. `weights` are those of an `EntryMetric`."""
+
+    V: Array
+    W: Array
+    layout: Layout
+    basis: Basis
+    weights: tuple[Array | None, Array | None] | None
+    C: Array | None  # if the coefficients were given, and not solved for
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Sketch":
+        metric = fit.objective.metric
+        weights = metric.given if isinstance(metric, EntryMetric) else None
+        C = fit.C if fit.solver is None else None
+        return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, C)
+
+    def fit(self, like: Objective) -> Fit:
+        """On the data of `like`, and charged to its budget."""
+        metric: Metric = like.metric
+        if self.weights is not None:
+            metric = EntryMetric(like.data, self.basis.lowest > 1, *self.weights)
+        objective = Objective(like.data, self.basis, like.budget, metric, like.goal)
+        return Fit(objective, self.V, self.W, self.layout, C=self.C)

@@ -1,0 +1,88 @@
+"""The base of every result: static, block and dynamic."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar
+
+from unbraid.errors import JacobianWarning, ToleranceWarning
+from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.samples import Samples
+from unbraid.model.parts import Rational
+from unbraid.numerics.linalg import Array
+from unbraid.search.budget import Stop
+from unbraid.verdict.terms import Attempt, Status, outline
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the verdict needs later from the run."""
+
+    points: Array | None = field(default=None, compare=False)  # some of the fitted ones
+    # For pictures: the fitted and the held-out samples, whose values lack `constant`.
+    samples: tuple[Samples, ...] = field(default=(), compare=False)
+    constant: Array | float = field(default=0.0, compare=False)
+    rational: Rational | None = field(default=None, compare=False)
+    from_samples: bool = False
+    within_noise: bool = False  # whether the error is only that of the source's coefficients
+    unchecked_jacobians: bool = False  # whether they may disagree with the values
+    warning: str | None = None  # that they do
+    stop: Stop | None = None
+    otherwise: Status | None = None  # what a stopped model would be called if the work had ended
+
+
+class Outcome(Frozen, ABC):
+    """A model, its status, its error in each output, and what else the user should know."""
+
+    _fields: ClassVar[tuple[str, ...]] = (
+        *("model", "status", "error", "notes", "trials", "n_coefficients", "_evidence"),
+    )
+    _noun: ClassVar[str] = "branch"
+    model: Any
+    status: Status
+    error: Array
+    notes: tuple[str, ...]
+    trials: tuple[Attempt[Any], ...] = ()
+    n_coefficients: int | None = None
+    _evidence: Evidence = Evidence()
+
+    def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
+        """The equations and the verdict, cut to fit a screen unless `full` or `digits=None`."""
+        return self._summary(digits, full or digits is None)
+
+    @abstractmethod
+    def _summary(self, digits: int | None, full: bool) -> str: ...
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<Result: {outline(self.status, self.model.rank or 0, self.error, self._noun)}>"
+
+
+R = TypeVar("R", bound=Outcome)
+
+
+def with_notes(result: R, *notes: str) -> R:
+    return revised(result, notes=(*result.notes, *notes)) if notes else result
+
+
+def with_warning(result: R, warning: str) -> R:
+    """With a note on the Jacobians, which `delivered` also issues as a warning."""
+    return revised(
+        with_notes(result, warning), _evidence=replace(result._evidence, warning=warning)
+    )
+
+
+def delivered(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
+    """The result as a public call returns it: with its warnings issued, and "stopped" if it was."""
+    if result._evidence.warning:
+        warnings.warn(result._evidence.warning, JacobianWarning, stacklevel=stacklevel)
+    if stop is None:
+        if result.status is Status.MISSED:
+            warnings.warn(result.notes[0], ToleranceWarning, stacklevel=stacklevel)
+        return result
+    cause = "Ctrl-C" if stop == "interrupt" else "max_time"
+    note = f"{cause} ended the work early. This is the best model found until then."
+    evidence = replace(result._evidence, stop=stop, otherwise=result.status)
+    return revised(result, status=Status.STOPPED, notes=(note, *result.notes), _evidence=evidence)
