@@ -142,7 +142,13 @@ def test_max_time_still_writes_the_model(options, code):
 
 
 def test_ctrl_c_still_writes_the_model(monkeypatch):
-    monkeypatch.setattr(Budget, "report", lambda *_: signal.raise_signal(signal.SIGINT))
+    report = Budget.report
+
+    def interrupted(*arguments):
+        report(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Budget, "report", interrupted)
     done = run("decouple", EXAMPLE, "--json", "-o", "m.json")
     assert (done.exit_code, json.loads(done.stdout)["status"]) == (130, "stopped")
     assert unbraid.load("m.json").rank == 2

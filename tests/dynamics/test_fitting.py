@@ -46,7 +46,7 @@ def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     keep = case == "state space"
     frame = frame_of(*task.points(), centred=not keep)
     point = FreeRun(Setting(task, frame, Budget(), keep), system.function)
-    point = moves.reshaped(point, 7, True) if case == "splines" else point
+    point = moves.reshaped(point, moves.FIRST_SPLINE) if case == "splines" else point
     steps = 1e-6 * np.eye(point.unknowns)
     slopes = [
         (point.moved(-step).error ** 2 - point.moved(step).error ** 2) / 4e-6 for step in steps

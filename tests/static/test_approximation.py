@@ -158,7 +158,8 @@ def test_a_stop_returns_the_best_fit_so_far():
             raise KeyboardInterrupt
 
     result = decouple(Samples(*noisy_values(planted.make("small", 0), 300)), progress=impatient)
-    assert (result.status, result.model.rank) == ("stopped", 2)
+    assert (result.status, result.model.rank) == ("stopped", 3)
+    assert result.error.max() < result.trials[-2].error.max()
 
 
 def bent(U):

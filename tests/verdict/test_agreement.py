@@ -5,6 +5,8 @@ from benchmarks import planted
 from benchmarks.real import noisy
 from tests.helpers import cube
 from unbraid import JacobianWarning, Samples, decouple
+from unbraid.static import gradients
+from unbraid.static.solve import solve as static_solve
 
 TRUTH = planted.make(planted.Family(3, 2, 2, 3), 0)
 U = TRUTH.points(300, 0)
@@ -77,15 +79,16 @@ def test_a_step_has_no_derivatives_to_blame():
     np.testing.assert_allclose(result.model.V[:, 0], 1, atol=0.05)
 
 
-def test_ctrl_c_during_the_check_starts_no_further_search():
-    ranks = []
+def test_ctrl_c_during_the_check_starts_no_further_search(monkeypatch):
+    searches = []
 
-    def impatient(state):
-        ranks.append(state.rank)
-        if state.spent > 0.45:
-            ranks.append("stop")
+    def solve(problem, request, context):
+        searches.append(problem)
+        with context.budget.stoppable():
             raise KeyboardInterrupt
+        return static_solve(problem, request, context)
 
-    result = decouple(Samples(U, Y, J * 1.2), basis="polynomial", progress=impatient)
-    assert (result.status, ranks[-1], ranks.count("stop")) == ("stopped", "stop", 1)
+    monkeypatch.setattr(gradients, "solve", solve)
+    result = decouple(Samples(U, Y, J * 1.2), basis="polynomial")
+    assert (result.status, len(searches), result.model.rank > 0) == ("stopped", 1, True)
     assert result.notes[0].startswith("Ctrl-C")

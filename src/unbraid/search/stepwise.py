@@ -7,7 +7,7 @@ or none if there is no room for any.
 from collections.abc import Callable, Iterable, Iterator
 
 from unbraid.search.criterion import Criterion, F
-from unbraid.search.driver import Stage, State, offer
+from unbraid.search.driver import Stage, State
 
 Move = Callable[[F], Iterable[F]]
 
@@ -43,7 +43,13 @@ def forward_selection(
 
 def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
     """Simplify the incumbent for as long as one of its simpler neighbours is better."""
-    return (yield from offer(state, local_search(state.best, prune, state.criterion)))
+    fit = None
+    while state.best is not fit:
+        for smaller in prune(fit := state.best):
+            yield (state := state.offered(smaller))
+            if state.best is not fit:
+                break
+    return state
 
 
 def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:

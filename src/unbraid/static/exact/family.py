@@ -125,14 +125,21 @@ class ExactFamily:
         hopeless = setup.tensors.rules_out(self.objective.basis.highest)
         hopeless = hopeless or setup.bound.reaches(rank + 1, accuracy.noise)
         count = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
+        thrifty = hopeless or not decisive
+
+        def confirmations(best: Fit) -> int:
+            """Descents toward a border rank are slow, so on the way half as many must agree."""
+            halved = thrifty and accuracy.degenerate(best)
+            return 0 if leaves_only_noise(best) else _CONFIRMATIONS // (1 + halved)
+
         grown = (moves.grown(start, rank, self.context.rng) for start in starts)
         for fit in multistart(
             (self._finished(descent.local_minimum(start, accuracy)) for start in grown),
             lambda best, made: self._restarts(rank, best, range(made, count)),
             accuracy,
             setup.budget,
-            confirmations=lambda best: 0 if leaves_only_noise(best) else _CONFIRMATIONS,
-            share=_THRIFT if hopeless or not decisive else 1.0,
+            confirmations=confirmations,
+            share=_THRIFT if thrifty else 1.0,
         ):
             yield self._least_cancelling(fit) if accuracy.exact(fit) else fit
 
