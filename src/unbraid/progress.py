@@ -49,7 +49,7 @@ def _terminal_bar() -> Iterator[Listener]:
 
 
 def _plain_lines() -> Listener:
-    """For a notebook or a log: one line for each tenth of the work."""
+    """A listener for a notebook or a log, which prints a line for each tenth of the work."""
     last = -1
 
     def listener(state: Progress) -> None:

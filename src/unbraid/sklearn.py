@@ -59,7 +59,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         self.random_state, self.n_jobs = random_state, n_jobs
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """`y` is (N,) or (N, n)."""
+        """Fits a decoupled model to X (N, m) and y (N,) or (N, n)."""
         outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
         U, Y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
@@ -87,7 +87,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         return self
 
     def predict(self, X: ArrayLike) -> Array:
-        """In the shape that `y` had."""
+        """The model's values at X, in the shape that `y` had."""
         check_is_fitted(self)
         values = self.model_(validate_data(self, X, dtype=np.float64, reset=False))
         return values[:, 0] if self._flat else values

@@ -1,4 +1,4 @@
-"""Finds blocks from Hessians alone.
+"""Simultaneous block diagonalisation of Hessians by congruence, through their centraliser.
 
 The matrices X with H X = X^T H for every Hessian H form an algebra. The invariant subspaces of a
 member are spaces of directions that no Hessian couples, and the blocks' V are their duals.
@@ -48,7 +48,7 @@ def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
 
 
 def condensed(H: Array) -> Array:
-    """(K, m, m): as few slices as span the same with the same weights, largest first, of norm 1."""
+    """As few slices (K, m, m) as span the same with the same weights, scaled to norm 1 in all."""
     m = H.shape[-1]
     if not H.any():
         return np.zeros((0, m, m))
@@ -64,7 +64,7 @@ def _curved_directions(H: Array) -> tuple[Array, Array]:
 
 
 def _members(H: Array) -> tuple[Array, Array]:
-    """(m^2, m, m), nearest to the algebra first; and how far from it each is."""
+    """A basis (m^2, m, m) of matrices X, nearest to the algebra first, and each one's distance."""
     m = H.shape[-1]
     flat = H.reshape(len(H), m * m)
     crossed = (flat.T @ flat).reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(m * m, m * m)
@@ -75,7 +75,7 @@ def _members(H: Array) -> tuple[Array, Array]:
 
 
 def dimension(H: Array) -> int:
-    """That of the algebra, on the directions that curve."""
+    """The dimension of the algebra of the slices H, on the directions in which they curve."""
     return int(np.count_nonzero(_members(_whitened(H)[0])[1] < _COMMUTES)) if H.any() else 0
 
 
@@ -87,7 +87,7 @@ def _whitened(H: Array) -> tuple[Array, Array]:
 
 
 def _subspaces(X: Array, count: int) -> list[Array] | None:
-    """Invariant ones, for that many clusters of eigenvalues. A complex pair stays together."""
+    """Invariant subspaces of X for that many clusters of eigenvalues, each closed in pairs."""
     values = np.linalg.eigvals(X)
     points = values.real + 1j * np.abs(values.imag)
     distances, labels = np.abs(points[:, None] - points), np.arange(len(X))
@@ -184,7 +184,7 @@ def remainder(H: Array, blocks: list[Array]) -> Array:
 
 
 def extensions(H: Array, blocks: list[Array]) -> list[list[Array]]:
-    """With one more variable, in a block of its own or in one of the others; likeliest first."""
+    """Splits with one more variable, alone or in an existing block; the likeliest first."""
     rest, options = remainder(H, blocks), []
     # A block of its own leaves slices of rank one, and a larger block couples to its old variables.
     values, vectors = np.linalg.eigh(condensed(rest)[:_TESTED])

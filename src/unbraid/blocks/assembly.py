@@ -35,7 +35,7 @@ _OFF_CENTRE = 2.0
 
 
 def echelon(A: Array, scales: Array) -> Array:
-    """The same column space, with the identity in some rows. `scales` make the rows comparable."""
+    """A basis of A's columns with the identity in some rows. `scales` make rows comparable."""
     rest, pivots = orthonormal(A * scales[:, None]), []
     for _ in range(A.shape[1]):
         norms = np.linalg.norm(rest, axis=1)
@@ -162,7 +162,7 @@ class Assembly:
     def _block(
         self, V: Array, centre: Array, E: np.ndarray, C: Array, effects: Array
     ) -> list[Block]:
-        """From coefficients and effects (terms, n) in the solver's outputs; none if all are 0."""
+        """A block from its coefficients and their effects (terms, n), or none if all are 0."""
         scaling = self.setting.scaling
         C, effects = C @ scaling.output_map.T * scaling.output_scale, effects @ scaling.output_map.T
         kept = np.abs(effects) > _NEGLIGIBLE * self.whole / 10

@@ -1,4 +1,4 @@
-"""Blocks as a point for the one optimiser: V moves, and the coefficients are solved anew.
+"""Variable projection for blocks: V moves, and the coefficients are solved for at each V.
 
 Each block has its monomials from degree 2 up, with coefficients of their own in every output. The
 constant and the linear part are shared, and are handed out to the blocks only at the end.
@@ -51,7 +51,7 @@ class Rows:
         return int(np.count_nonzero(self.gains)) * (1 + np.iscomplexobj(self.data.U))
 
     def stacked(self, values: Array, slopes: Array | None) -> Array:
-        """From (N, k) and (N, m, k)."""
+        """The weighted equations, from columns of values (N, k) and of derivatives (N, m, k)."""
         rows = (
             values if slopes is None else np.vstack([values, slopes.reshape(self.data.U.size, -1)])
         )
@@ -59,7 +59,7 @@ class Rows:
         return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(self.data.U) else rows
 
     def table(self, V: Array, degree: int, shift: Array | float = 0.0) -> Array:
-        """Those of x = V^T u + shift, in the order of `up_to`."""
+        """The design matrix of the monomials of x = V^T u + shift, in the order of `up_to`."""
         table = monomials.table(self.data.U @ V + shift, degree)
         if self.data.J is None:
             return self.stacked(table, None)

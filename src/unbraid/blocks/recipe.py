@@ -45,7 +45,7 @@ def finest(state: State[BlockFit], family: BlockFamily) -> Stage[BlockFit]:
 
 
 def _exact_split(family: BlockFamily, coupled: Coupled) -> BlockFit | None:
-    """None if the Hessians do not split, or if their blocks are too large to fit."""
+    """The fit of the blocks that exact Hessians show; None for one block, or too large ones."""
     setting, blocks = family.setting, family.exact_split
     sizes, polynomial = [V.shape[1] for V in blocks], setting.problem.polynomial
     if sizes == [setting.m] or terms_of(sizes, setting.m, coupled.degree) > MAX_TERMS:

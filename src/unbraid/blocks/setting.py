@@ -66,7 +66,7 @@ class Setting:
         )
 
     def rows(self, sizes: list[int], degree: int, *, plenty: int = 1, real: bool = False) -> Rows:
-        """Enough for blocks of those sizes: of the samples, or of fresh values of the polynomial.
+        """Enough equations for such blocks: from the samples, or fresh values of the polynomial.
 
         Those are at complex points unless `real`. There the monomials are orthogonal, so noise in
         the coefficients is white, and a misfit can be told from it.
@@ -99,7 +99,7 @@ class Setting:
 
     @cached_property
     def coupled(self) -> Coupled | None:
-        """None if the samples are too few to determine any curved polynomial."""
+        """The function as one polynomial; None if the samples determine no curved one."""
         if (polynomial := self.problem.polynomial) is not None:
             reach, scaling = nonzero(np.abs(self.problem.bounds).max(axis=0)), self.scaling
             inward, outward = (
@@ -171,7 +171,7 @@ def _thinned(data: Data, count: int) -> Data:
 
 
 def _integrated(data: Data, degree: int) -> tuple[Polynomial, float]:
-    """By Euler's rule, from a polynomial fitted to each entry of the Jacobians."""
+    """A polynomial and its noise, from a fit to the Jacobians and Euler's identity."""
     assert data.J is not None
     (N, n, m), E = data.J.shape, monomials.up_to(data.U.shape[1], degree - 1)
     table, slopes = monomials.table(data.U, degree - 1), data.J.reshape(N, -1)

@@ -21,7 +21,7 @@ _KEPT = 0.6
 
 
 def with_sizes(state: State[BlockFit], family: BlockFamily, sizes: list[int]) -> Stage[BlockFit]:
-    """At the degree of the function or, if that is not known, at rising ones."""
+    """Fits blocks of these sizes at the function's degree or, if it is unknown, at rising ones."""
     setting, coupled, budget = family.setting, family.setting.coupled, state.budget
     known = coupled.degree if coupled and coupled.settled else setting.given_degree
     degrees = [known] if known else range(2, HIGHEST_DEGREE + 1)

@@ -84,7 +84,7 @@ def decouple_blocks(
 def _searched(
     family: BlockFamily, tol: float | None, sizes: list[int] | None
 ) -> State[BlockFit] | None:
-    """None for a constant function."""
+    """The last state of the search for blocks, or None for a constant function."""
     setting, budget = family.setting, family.setting.budget
     if setting.m > MAX_INPUTS:
         raise InputError(

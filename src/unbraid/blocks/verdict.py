@@ -37,7 +37,7 @@ class BlockResult(Result):
 
     @property
     def uniqueness(self) -> Uniqueness:
-        """Of the blocks' subspaces. Within a block, any basis will do."""
+        """Whether the blocks' subspaces are the only ones. Within a block, any basis will do."""
         return self._uniqueness if self._sound else Uniqueness.UNKNOWN
 
     @property
@@ -54,7 +54,7 @@ def judged(
     *,
     bounded: bool,
 ) -> BlockResult:
-    """`bounded` says that the user gave the bounds."""
+    """The result for a block model. `bounded` says that the user gave the bounds."""
     problem, degeneracy = family.setting.problem, None
     error = validation.held_out_error(model, problem)
     error = error if problem.whole_box else np.maximum(error, validation.own_error(model, problem))
@@ -157,7 +157,7 @@ def _uniqueness(model: BlockModel, problem: Problem) -> tuple[Uniqueness, list[s
 
 
 def _slices(block: Block, problem: Problem) -> tuple[Array, Array]:
-    """Those of its quadratic terms, one for each output; and those of its higher terms."""
+    """The Hessian slices of a block's quadratic terms, by output, and of its higher terms."""
     E, C = block.g.exponents, block.W / problem.spread[:, None] @ block.g.coefficients
     reach, degrees = nonzero(variation(problem.fitted.points @ block.V)), E.sum(axis=1)
     quadratic, higher = (

@@ -1,4 +1,4 @@
-"""Step 6 of the paper, and the relation between equivalent models."""
+"""Compares equivalent models: step 6 in Dreesen, Ishteva and Schoukens, arXiv 1410.4060."""
 
 from dataclasses import dataclass
 

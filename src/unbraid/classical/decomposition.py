@@ -1,4 +1,7 @@
-"""Steps 1 to 4 of the paper: the Jacobian tensor, its rank and its factors."""
+"""The Jacobian tensor and its CP decomposition, J(u_k) = W diag(H[k]) V^T.
+
+These are steps 1 to 4 in Dreesen, Ishteva and Schoukens, arXiv 1410.4060.
+"""
 
 from dataclasses import dataclass
 

@@ -41,7 +41,7 @@ def require_unweighted(source: Polynomial | Samples) -> None:
 
 
 def with_advice(result: Result, problem: Problem) -> Result:
-    """With a pointer to the default method, unless the model matches."""
+    """The result, with a pointer to the default method unless its model matches."""
     matches = result.error.max() <= validation.exact_tolerance(problem)
     return (
         result

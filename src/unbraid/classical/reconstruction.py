@@ -1,4 +1,7 @@
-"""Step 5 of the paper: the branches, once V and W are known."""
+"""The branches by linear least squares, once V and W are known.
+
+This is step 5 in Dreesen, Ishteva and Schoukens, arXiv 1410.4060.
+"""
 
 import math
 

@@ -24,7 +24,7 @@ def from_sysidentpy(
     inputs: Names = None,
     outputs: Names = None,
 ) -> Narx:
-    """Each model gives an output. `signals` names the columns of each one's X."""
+    """A NARX model with an output for each sysidentpy model. `signals` names their X columns."""
     models = list(source) if isinstance(source, list | tuple) else [source]
     codes = [_codes(model) for model in models]
     widths = [max(int(model.n_inputs or 0), 1) for model in models]

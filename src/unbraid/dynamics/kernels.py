@@ -86,7 +86,7 @@ def run_branches(
 def run_terms(
     Z: Array, start: int, channels: IntArray, lags: IntArray, pairs: IntArray, C: Array
 ) -> int:
-    """The same for a polynomial, whose terms are 1, the arguments and products of `pairs`."""
+    """The free run of a polynomial, whose terms are 1, the arguments and products of `pairs`."""
     terms, first = np.ones(C.shape[1]), 1 + len(lags)
     for t in range(start, len(Z)):
         for k in range(len(lags)):

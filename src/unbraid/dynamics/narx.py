@@ -199,7 +199,7 @@ def _require_ample(loop: Loop, U: list[Array]) -> None:
 
 
 def _records(U: list[Array], Y: list[Array], memory: int, said: list[str]) -> tuple[Record, ...]:
-    """Each starts from its first outputs. A steady periodic one becomes its mean period."""
+    """Records that start from their first outputs. A periodic one becomes its mean period."""
     records = []
     for number, (u, y) in enumerate(zip(U, Y, strict=True)):
         period = signals.period_of(u)

@@ -34,7 +34,7 @@ def is_several(given: Any) -> bool:
 def records(
     given: Any, name: str, channels: int | None = None, names: Sequence[str] | None = None
 ) -> list[Array]:
-    """Each as (T, channels). A data frame that has all the `names` is taken by them."""
+    """The records as arrays (T, channels). A frame that has all the `names` is taken by them."""
     if not is_several(given):
         return [signal(by_name(given, names, name), name, channels)]
     if not (parts := [by_name(part, names, name) for part in members(given)]):
@@ -86,14 +86,14 @@ def require_paired(u: list[Array], y: list[Array]) -> None:
 
 
 def names_of(given: Any) -> list[str] | None:
-    """Those of a data frame's columns or of a series, if they are text."""
+    """The names of a data frame's columns or of a series, if they are text."""
     first = given[0] if isinstance(given, list | tuple) and given else given
     names = list(getattr(first, "columns", [getattr(first, "name", None)]))
     return names if all(isinstance(name, str) and name.strip() for name in names) else None
 
 
 def lags_of(given: Any, name: str, first: int, channels: int) -> tuple[tuple[int, ...], ...]:
-    """For each channel. A number means all the lags from `first` up to it."""
+    """The lags of each channel. A number means all the lags from `first` up to it."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Integral) or not isinstance(given, Iterable) or isinstance(given, str):
         return (tuple(range(first, checks.whole_number(given, name, 0, MAX_LAG) + 1)),) * channels
@@ -132,7 +132,7 @@ def folded(u: Array, y: Array, period: int) -> tuple[Array, Array, int] | None:
     U, Y = (A[len(A) - count * period :].reshape(count, period, -1) for A in (u, y))
 
     def distances(A: Array) -> Array:
-        """Of each period from the last."""
+        """How far each period lies from the last."""
         return np.max(rms((A[:-1] - A[-1]).swapaxes(0, 1)) / nonzero(variation(A[-1])), axis=1)
 
     first = int(distances(Y)[0] > _TRANSIENT * distances(Y)[1:].max())

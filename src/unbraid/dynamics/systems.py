@@ -48,7 +48,7 @@ class System(Frozen):
 
     @property
     def n_parameters(self) -> int:
-        """As for a `Model`; a coupled model's nonzero coefficients."""
+        """The numbers in the function: as for a `Model`, or a coupled one's nonzero terms."""
         if isinstance(self.function, Model):
             return self.function.n_parameters
         return int(np.count_nonzero(self.function.coefficients))
@@ -62,7 +62,7 @@ class System(Frozen):
         return int(np.count_nonzero(f.coefficients[:, f.exponents.sum(axis=1) > 1]))
 
     def equations(self, *, digits: int | None = 6) -> str:
-        """As text. A coupled model's are always in full precision."""
+        """The model's equations as text. A coupled model's are always in full precision."""
         f = self.function
         return f.equations(digits=digits) if isinstance(f, Model) else str(f)
 
@@ -288,7 +288,7 @@ class StateSpace(System):
     def from_function(
         cls, function: Function, states: int, *, inputs: Names = None, outputs: Names = None
     ) -> Self:
-        """From a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
+        """A system from a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
         system = object.__new__(cls)
         system._wrap(_checked(function), checks.whole_number(states, "states", 0), inputs, outputs)
         return system
@@ -321,7 +321,7 @@ class StateSpace(System):
 
     @property
     def A(self) -> Array:
-        """With B, C and D, the slopes at the zero state and input."""
+        """The state matrix. A, B, C and D are the slopes at the zero state and input."""
         return self._linear[: self.n_states, : self.n_states]
 
     @property

@@ -17,7 +17,7 @@ DEFINITION = rf"\providecommand{{{SPELLING}}}[2]{{\ifdefined\Umathchar#1\else#2\
 
 
 def _table(pairs: str) -> dict[str, str]:
-    """From words, each of which is a character and then what stands for it."""
+    """A table of spellings, from words that each hold a character and then its spelling."""
     return {word[0]: word[1:] for word in pairs.split()}
 
 

@@ -200,7 +200,7 @@ def _seeds(seed: int) -> np.random.SeedSequence:
 
 
 def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Array, Array]:
-    """`bounds` as two (m,) arrays."""
+    """The user's `bounds`, checked, as two (m,) arrays."""
     m = len(inputs)
     form = f"bounds must be (low, high), each a number or an array of {m} numbers"
     try:

@@ -17,7 +17,7 @@ def positions(
 
 
 def _key(name: str) -> str:
-    """Without case, signs, units and leading zeros."""
+    """A heading without its case, signs, units and leading zeros."""
     bare = re.sub(r"\s[\[(].*[\])]$", "", name.lower())
     return re.sub(
         r"[^\w\N{PARTIAL DIFFERENTIAL}]|_", "", re.sub(r"(?<![0-9])0+(?=[0-9])", "", bare)
@@ -25,7 +25,7 @@ def _key(name: str) -> str:
 
 
 def _places(inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, int | None]:
-    """None for a spelling that could mean two derivatives."""
+    """The Jacobian's entry for each spelling of a derivative; None if it could mean two."""
     places: dict[str, int | None] = {}
     pairs = itertools.product(map(_key, outputs), map(_key, inputs))
     for place, (y, x) in enumerate(pairs):

@@ -12,7 +12,7 @@ _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 def fingerprints(table: Callable[[slice], Array], count: int) -> NDArray[np.uint64]:
-    """`table` gives some of the `count` rows.
+    """A hash of each of `count` rows, which `table` gives a slice at a time.
 
     Among a million different rows, two share a fingerprint about once in 40 million tables.
     """

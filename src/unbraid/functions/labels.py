@@ -27,7 +27,7 @@ def as_name(label: object) -> str:
 
 
 def column_labels(data: Any) -> list[Any] | None:
-    """Those of a frame of pandas, Polars or Arrow, a structured array or a dict; else None."""
+    """The column labels of a frame, a structured array or a dict; None for anything else."""
     if isinstance(data, np.ndarray | np.void):
         return list(data.dtype.names) if data.dtype.names else None
     if isinstance(data, Mapping):

@@ -41,7 +41,7 @@ def as_fraction(value: float) -> Fraction | None:
 
 
 def as_fractions(values: Array) -> Exact | None:
-    """None unless `as_fraction` finds every one."""
+    """The coefficients as fractions, or None unless all are short fractions or decimals."""
     exact = np.empty(values.shape, dtype=object)
     for place, value in np.ndenumerate(values):
         exact[place] = fraction = as_fraction(float(value))
@@ -51,7 +51,7 @@ def as_fractions(values: Array) -> Exact | None:
 
 
 def rounding_steps(coefficients: Array) -> Rounding | None:
-    """None if the coefficients do not look rounded."""
+    """The unit of each coefficient's last digit, or None if they do not look rounded."""
     present = coefficients != 0
     sizes = np.abs(coefficients[present])
     if len(sizes) < 2 or not 1e-280 < sizes.min() <= sizes.max() < 1e280:
@@ -76,7 +76,7 @@ def rounding_steps(coefficients: Array) -> Rounding | None:
 
 
 def _meant_exactly(sizes: Array, digits: Array, last: Array) -> bool:
-    """`last` is the power of ten of each number's last digit."""
+    """Whether numbers look exact, from the power of ten of each one's `last` digit."""
     longest = digits.max()
     if longest + (last.min() <= -longest) < _LEAST_DIGITS:
         return True

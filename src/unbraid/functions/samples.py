@@ -140,7 +140,7 @@ def subset(samples: Samples, rows: np.ndarray) -> Samples:
 
 
 def blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
-    """The same in order, in equal parts of up to that size."""
+    """The rows that this mask keeps, in order, in equal parts of up to that size."""
     kept = rows.nonzero()[0]
     for part in np.array_split(kept, -(-len(kept) // size)) if len(kept) else ():
         yield _taken(samples, part, 0)
@@ -165,7 +165,7 @@ def joined(first: Samples, second: Samples) -> Samples:
 
 
 def informative(samples: Samples) -> Samples:
-    """Without what has no weight or is known to be empty, and with each row once."""
+    """The samples without rows of no weight, empty Jacobians and repeated rows."""
     if samples.weights is not None:
         samples = subset(samples, shares(samples).sum(axis=1) > 0)
     Y, J = samples.values, samples.jacobians

@@ -122,7 +122,7 @@ def plural(noun: str) -> str:
 
 
 def listing(items: Iterable[str], most: int = 20) -> str:
-    """With commas. Of too many, only the first few and the last are shown."""
+    """The items with commas between. Of too many, only the first few and the last."""
     every = list(items)
     if len(every) <= most:
         return ", ".join(every)

@@ -132,7 +132,7 @@ def _varying(table: Table, found: roles.Roles, known: Known, clocks: set[int]) -
 def _complete(
     table: Table, found: roles.Roles, known: Known, clocks: set[int], *, chosen: bool
 ) -> None:
-    """By position: the inputs and then the outputs, leaving out an index and a clock."""
+    """Fills open roles by position, inputs first, leaving out an index and a clock."""
     if "inputs" in found and (known or "outputs" in found):
         return
     if table.variables:

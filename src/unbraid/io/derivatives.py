@@ -6,7 +6,7 @@ from unbraid.io.tables.table import Table
 
 
 def ordered(table: Table, chosen: list[int], inputs: list[int], outputs: list[int]) -> list[int]:
-    """By their names where those tell, as dy1/dx2 and dlift07 do, and otherwise as chosen."""
+    """The chosen columns in the Jacobian's order, if names such as dy1/dx2 tell it."""
     m, n = len(inputs), len(outputs)
     if len(chosen) != n * m:
         raise InputError(

@@ -76,7 +76,7 @@ def _names(table: Table, chosen: list[int]) -> list[str] | None:
 
 
 def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = slice(None)) -> Array:
-    """Those columns, which may have no gap."""
+    """The numbers in the chosen columns. A missing one is refused with its place."""
     block = table.numbers(chosen)[rows]
     if (gaps := np.isnan(block)).any():
         row, place = np.argwhere(gaps)[0]

@@ -123,7 +123,7 @@ def _refuse_others(data: bytes) -> None:
 
 @contextmanager
 def _undamaged(kind: str) -> Iterator[None]:
-    """Other libraries raise errors of many types on a damaged file."""
+    """Turns the many errors that other libraries raise on a damaged file into our own."""
     try:
         yield
     except (InputError, ImportError):

@@ -33,7 +33,7 @@ _CHOOSE = "choose the {0} (--{0}, or {0}= in Python)"
 
 
 def assigned(table: Table, choices: Choices) -> Roles:
-    """With the keys "inputs" and "outputs" for samples, or "exponents" and "coefficients"."""
+    """The columns of each role: "inputs" and "outputs", or "exponents" and "coefficients"."""
     roles = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
     of_samples = roles.keys() & {"outputs", "jacobians", "weights"}
     if of_samples and (of_terms := roles.keys() & {"exponents", "coefficients"}):

@@ -47,7 +47,7 @@ class Decoupled(Frozen, ABC):
     @property
     @abstractmethod
     def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Those of the columns of V and of W, which the user's names leave free."""
+        """Names for the columns of V and of W that differ from all the user's."""
 
     @abstractmethod
     def _values(self, U: Array) -> Array: ...

@@ -110,7 +110,7 @@ def from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:
 
 
 def _trimmed(coefficients: list[float], centre: float) -> PolynomialBranch:
-    """For computed numbers, which have the right shape but may have overflowed."""
+    """A branch from computed coefficients, without trailing zeros. Overflow is refused."""
     if not math.isfinite(sum(coefficients, centre)):
         return PolynomialBranch(coefficients, centre=centre)
     while len(coefficients) > 1 and not coefficients[-1]:

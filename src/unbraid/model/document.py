@@ -93,7 +93,7 @@ def version_of(content: dict[str, Any], newest: int) -> int:
 
 
 def arguments(content: Any) -> dict[str, Any]:
-    """Those of `Model`, which checks their shapes and values."""
+    """The arguments for `Model` that a document holds. It checks their shapes and values."""
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
     require_keys(

@@ -103,7 +103,7 @@ class Model(Decoupled):
 
     @cached_property
     def _powers(self) -> tuple[Array, Array] | None:
-        """Of polynomial branches: the coefficients (degree + 1, r, 1) and the centres (r, 1)."""
+        """The polynomial branches' coefficients (degree + 1, r, 1) and centres (r, 1)."""
         polynomials = [g for g in self.branches if isinstance(g, PolynomialBranch)]
         if len(polynomials) < self.rank:
             return None

@@ -67,7 +67,7 @@ def average(A: Array) -> Array:
 
 
 def mean_and_variation(A: Array) -> tuple[Array, Array]:
-    """Of each column. The second is the standard deviation, or 0 where that is only rounding."""
+    """Each column's mean, and its standard deviation or 0 where that is only rounding."""
     if A.size <= CHUNK_ELEMENTS:
         moved = A - A[0]
         mean = sums(moved) / len(A)
@@ -184,7 +184,7 @@ def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
 
 
 def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | None:
-    """For A that plainly has full rank, or plainly a lower one."""
+    """The column space from the Gram matrix, if A's rank is plain from that."""
     wide = A.shape[1] > len(A)
     rows = A if wide else A.T
     gram = rows @ rows.T

@@ -1,4 +1,6 @@
-"""Levenberg-Marquardt: the one optimiser loop, for the CP decomposition and the default fit.
+"""Levenberg-Marquardt: the one optimiser loop.
+
+    (J^T J + damping diag(weights)) step = J^T residual
 
 A problem supplies points that know their error and their normal equations. The loop owns the
 damping, the step limit and the handling of steps that fail.
@@ -46,7 +48,7 @@ class NormalEquations(Protocol):
         """The step for J^T J + diag(shift), or None if that is not positive definite."""
 
     def toward(self, descent: Array) -> "NormalEquations":
-        """The same for another residual."""
+        """The equations with the same matrix and another right-hand side."""
 
 
 class Point(Protocol):
@@ -178,7 +180,7 @@ class IterativeEquations:
 
 
 def _inverses(stack: Array, shifts: Array) -> Array:
-    """Of symmetric matrices with these added to their diagonals."""
+    """The inverses of symmetric matrices, after these shifts are added to their diagonals."""
     inverses = stack.copy()
     np.einsum("bii->bi", inverses)[:] += shifts
     for matrix in inverses:

@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 class Workers:
-    """`n_jobs` means what it does to joblib, which is not loaded for a single job."""
+    """A pool of `n_jobs` workers, as joblib counts them. One job does not load joblib."""
 
     def __init__(self, n_jobs: int | None) -> None:
         self._n_jobs = n_jobs

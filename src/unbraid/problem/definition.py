@@ -38,7 +38,10 @@ class Bulk(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Of a large table, `fitted` and `held_out` are only a portion, and `bulk` is the whole."""
+    """Samples to fit, and samples to check on.
+
+    Of a large table, `fitted` and `held_out` are only a portion, and `bulk` is the whole.
+    """
 
     fitted: Samples
     held_out: Samples

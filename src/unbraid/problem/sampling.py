@@ -84,7 +84,7 @@ def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Arr
 
 
 def _sampled(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
-    """Also the sizes of the numbers from which the values were computed."""
+    """The polynomial's samples, and the sizes of the terms that each value was summed from."""
     with np.errstate(all="ignore"):
         values, jacobians = polynomial(points), polynomial.jacobian(points)
         levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))

@@ -1,4 +1,4 @@
-"""Step 1: the coordinates in which the solver works.
+"""The coordinates in which the solver works: standardised, whitened and reduced.
 
 Inputs are centred, scaled and, if correlated, whitened. Outputs are centred and scaled. Both are
 then projected onto the subspaces that the Jacobians span, outside which no branch has any part.
@@ -47,7 +47,7 @@ class Data:
 
     @property
     def complete(self) -> "Data":
-        """Without the Jacobians, if they have gaps."""
+        """The data, without the Jacobians if those have gaps."""
         return self if self.seen is None else self.values_only
 
     @property
@@ -75,7 +75,10 @@ class Scaling:
 def scale(
     samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
 ) -> tuple[Data, Scaling]:
-    """`weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples."""
+    """The samples in the solver's coordinates, and the way back.
+
+    `weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples.
+    """
     mean, spread = point_moments(samples)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
     Z, J = (samples.points - mean) / input_scale, samples.jacobians
@@ -124,7 +127,7 @@ def scale(
 
 
 def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
-    """`samples` may have gaps only if the scaling allows for them.
+    """More samples in known coordinates. They may have gaps only if those allow for them.
 
     Their weights are relative to their own mean, or to that of the samples `beside` them.
     """
@@ -135,7 +138,7 @@ def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) ->
 
 
 def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples) -> Data:
-    """From the standardised points, and the Jacobians along the solver's directions."""
+    """Data from the standardised points Z, and the Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
     Y = (samples.values - scaling.output_mean) @ to_solver
@@ -172,7 +175,7 @@ def _is_diagonal(A: Array) -> bool:
 
 
 def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:
-    """Each output's own noise is estimated, so only the ratios within a column matter."""
+    """Weights with a mean of 1 in each output, whose own noise is estimated anyway."""
     if samples.weights is None or beside.weights is None or not varying.any():
         return None
     peaks = nonzero(beside.weights.max(axis=0))

@@ -41,7 +41,7 @@ def too_coarse(problem: Problem) -> bool:
 
 
 def held_out_error(model: Decoupled, problem: Problem) -> Array:
-    """Each output's relative error in the values."""
+    """Each output's RMS error over its standard deviation, at the points that were not fitted."""
     error = _error_at(model, problem, problem.parts(held=True))
     if (bulk := problem.bulk) is not None and (bulk.rest & ~bulk.held).any():
         # Repeats of the fitted points are no fair test, but a model must hold there too.
@@ -53,7 +53,7 @@ def held_out_error(model: Decoupled, problem: Problem) -> Array:
 
 
 def own_error(model: Decoupled, problem: Problem) -> Array:
-    """The same at all the user's points. It is no larger, on average, than that at new ones."""
+    """Each output's relative error at all the user's points, which understates that at new ones."""
     return _error_at(model, problem, problem.parts(held=False))
 
 

@@ -33,7 +33,7 @@ def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
 def several_axes(
     axes: Any, count: int, size: tuple[float, float] = PANEL, most_columns: int = 5
 ) -> list[Axes]:
-    """Those given, or else a grid in a new figure."""
+    """The axes that were given, or else a grid of them in a new figure."""
     if axes is not None:
         given = list(np.ravel(np.array(axes, dtype=object)))
         if not all(isinstance(ax, Axes) for ax in given) or len(given) < count:

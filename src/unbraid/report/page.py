@@ -90,7 +90,7 @@ def report(
 
 
 def require_matplotlib() -> None:
-    """It is not imported with this module, so that `from unbraid import *` works without it."""
+    """Imports Matplotlib, which `from unbraid import *` must not need."""
     importlib.import_module("unbraid.report.canvas")
 
 

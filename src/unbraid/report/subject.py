@@ -113,7 +113,7 @@ class Subject:
 
 
 def subject_of(source: object, data: Samples | None = None) -> Subject:
-    """Without `data`, a result shows the points that it was fitted and checked on."""
+    """What to draw. Without `data`, a result shows its own fitted and held-out points."""
     if isinstance(source, dynamics.Result | System):
         return _of_system(source, data)
     result = source if isinstance(source, Result) else None
@@ -151,7 +151,7 @@ def _weighed(samples: Samples) -> Array:
 
 
 def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
-    """By name where the data have the model's names, and otherwise by position."""
+    """The data in the model's order: by name if they have its names, and else by position."""
     if not isinstance(data, Samples):
         raise InputError(f"data must be Samples, not {type(data).__name__}")
 

@@ -74,7 +74,7 @@ class Budget:
         return vars(self) | {"_iterates": deque(maxlen=0), "_enclosing": []}
 
     def nested(self, share: float) -> "Budget":
-        """For a search within this one. Its work is charged here too, and they stop together."""
+        """A budget for a search within this one. Its work is charged here, and both stop as one."""
         inner = Budget()
         inner._call, inner._enclosing = self._call, [*self._enclosing, self]
         inner._limit = inner._size = max(share * WORK_LIMIT, 1.0)
@@ -93,7 +93,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        """In operations."""
+        """The work so far, in operations."""
         return self._spent
 
     @property

@@ -14,5 +14,5 @@ class Context(NamedTuple):
     workers: Workers = Workers(1)
 
     def nested(self, share: float) -> "Context":
-        """For a search within this one, with that share of the usual limit on work."""
+        """The context of a search within this one, with that share of the limit on work."""
         return self._replace(budget=self.budget.nested(share))

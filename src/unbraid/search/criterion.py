@@ -59,7 +59,7 @@ class Record(NamedTuple, Generic[F]):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Criterion(ABC, Generic[F]):
-    """`most` is the highest rank allowed. If it is `fixed`, a lower one must be sufficient."""
+    """An order on fits. `most` limits the rank; if it is `fixed`, a lower one must suffice."""
 
     most: float = math.inf
     fixed: bool = False

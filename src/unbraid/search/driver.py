@@ -35,14 +35,14 @@ class State(Generic[F]):
         return cls(criterion, budget, fit, {fit.rank: criterion.record(fit)})
 
     def offered(self, fit: F) -> "State[F]":
-        """With this fit on record if it is allowed, and as the incumbent if it is better."""
+        """The state with this fit on record if it is allowed, and incumbent if it is better."""
         if not self.criterion.allowed(fit):
             return self
         best = self.criterion.preferred(self.best, fit) if self.trials else fit
         return State(self.criterion, self.budget, best, self._trials_with(fit))
 
     def taking(self, fit: F) -> "State[F]":
-        """With this fit as the incumbent, for a reason that the criterion does not know."""
+        """The state with this fit as the incumbent, for a reason beyond the criterion."""
         return State(self.criterion, self.budget, fit, self._trials_with(fit))
 
     def judged_by(self, criterion: Criterion[F]) -> "State[F]":

@@ -32,7 +32,7 @@ _HIDDEN_NOISE = 3
 
 
 def concluded(state: State[Fit], *, polish: bool, refit: bool) -> Result:
-    """`polish` looks for an exact answer in fractions, and `refit` improves an inexact one."""
+    """The result. `polish` seeks exact fractions, and `refit` improves an inexact model."""
     accuracy, fit = accuracy_of(state), state.best
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
     degenerate, exact_below = accuracy.degenerate(fit), validation.exact_tolerance(problem)

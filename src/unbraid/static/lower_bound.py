@@ -1,4 +1,6 @@
-"""Step 6: a number of branches below which no model is exact.
+"""A lower bound on the number of branches, from the ranks of flattenings.
+
+    branches >= rank(flattening of the tensor) / rank(flattening of one term)
 
 Each branch adds a term of rank one to every tensor of derivatives, whatever its shape. So the rank
 of any matrix made linearly from such a tensor, over the rank that one term gives it, is a bound.
@@ -90,7 +92,7 @@ class LowerBound:
                 yield _Spectrum(values, magnification, koszul.rank_of_one_term(p))
 
     def _koszul(self, tensor: Subspaces, p: int) -> Array | None:
-        """None where it could not raise the bound. The smallest mode supplies the tensors."""
+        """The Koszul flattening along the smallest mode, or None if it cannot raise the bound."""
         count, rows, columns = sorted(basis.shape[1] for basis in tensor.bases)
         ceiling = koszul.blocks(p) * rows / koszul.rank_of_one_term(p)
         too_large = koszul.blocks(p) ** 2 * rows * columns > _MAX_ENTRIES

@@ -56,7 +56,7 @@ def _by_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[Fi
 
 
 def _of_a_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:
-    """For a function that is known to be one: the exact search, and then its best is polished."""
+    """The exact search for a function known to be a polynomial; an inexact best is polished."""
     family = exact.family_of(accuracy, degree, context)
     state = yield from exact.at_degree(family)
     accuracy, fit = accuracy_of(state), state.best
@@ -69,7 +69,7 @@ def _of_a_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage
 
 
 def _for_the_values(fit: Fit, accuracy: Accuracy) -> Fit:
-    """At the user's own points, it is the values that an approximation must get right."""
+    """The fit to the values alone, which are what matters at the user's own points."""
     data, objective = accuracy.setup.data, fit.objective
     if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
         return fit
@@ -80,7 +80,7 @@ def _for_the_values(fit: Fit, accuracy: Accuracy) -> Fit:
 
 
 def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
-    """For samples that determine no coupled polynomial, though a decoupled one may be exact."""
+    """The search where no coupled polynomial is determined, though a decoupled one may be."""
     setup, given, start = accuracy.setup, accuracy.setup.request.degree, None
     for degree in [given] if given else range(1 + setup.request.linear, MAX_FOUND_DEGREE + 1):
         if setup.tensors.rules_out(degree) or not setup.determined(1, degree):

@@ -63,7 +63,7 @@ class Setup:
         return self.request.degree or self.tensors.exact_degree
 
     def objective(self, degree: int) -> Objective:
-        """For polynomial branches of that degree, with all values and Jacobians weighed alike."""
+        """The objective for polynomial branches of that degree, with all entries weighed alike."""
         basis = PolynomialBasis(degree, 1 + self.request.linear)
         # A polynomial's model is also used far from its points, so there the last digit counts.
         goal = ROUNDING if self.problem.polynomial else _ROUNDING_PER_ORDER * degree

@@ -1,4 +1,4 @@
-"""Step 2: tensors of derivatives whose CP decompositions reveal V and W.
+"""Algebraic initialisation: tensors of derivatives whose CP decompositions reveal V and W.
 
     Jacobians     N x n x m         terms  h_i o w_i o v_i
     Hessians      (N n) x m x m     terms  (h_i w_i) o v_i o v_i
@@ -53,7 +53,7 @@ class Coupled(NamedTuple):
 
 
 class DerivativeTensors:
-    """Each tensor is built when it is first needed."""
+    """The Jacobian and Hessian tensors of a problem, each built when it is first needed."""
 
     def __init__(
         self, problem: Problem, request: Request, data: Data, scaling: Scaling, tolerance: float
@@ -133,7 +133,7 @@ class DerivativeTensors:
         return self._coupled is not None and degree <= self._coupled.tried
 
     def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
-        """Those that are known and not merely estimated, each with the order of its derivatives."""
+        """The tensors that are known and not estimated, each with its order of derivative."""
         known = self.data.J is not None or self.exact_degree is not None
         if known and self._jacobian_tensor:
             yield self._jacobian_tensor, 1

@@ -96,7 +96,7 @@ def nearest_rank_one(matrices: Array) -> tuple[Array, Array]:
 
 
 def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors | None:
-    """For a core whose dimensions descend."""
+    """The CP factors of a core tensor whose dimensions descend."""
     slices, rows, columns = core.shape
     if slices < rank or columns == 0:
         return None
@@ -127,7 +127,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
 
 
 def _factors(core: Array, slices: Array, mixing: Array) -> tuple[Factors, float]:
-    """Also their relative error."""
+    """The CP factors that follow from one factor, and their relative error."""
     matrices = (mixing.T @ unfold(slices, 0)).reshape(slices.shape)
     # They are nearly of rank one, so a step of power iteration from the longest row is enough.
     longest = np.einsum("ipq,ipq->ip", matrices, matrices).argmax(axis=1)

@@ -23,7 +23,7 @@ def blocks(p: int) -> int:
 
 
 def flattening(slices: Array, p: int, rng: np.random.Generator) -> Array:
-    """For at least 2p + 1 slices. Its spectral norm is at most the tensor's Frobenius norm."""
+    """The Koszul flattening of 2p + 1 slices or more, with no more than the tensor's norm."""
     count, rows, columns = slices.shape
     mixing = np.linalg.qr(rng.standard_normal((count, 2 * p + 1)))[0]
     mixed = np.tensordot(mixing, slices, axes=(0, 0)) / math.sqrt(p + 1)

@@ -1,4 +1,4 @@
-"""Tells a fit from an imitation: branches that grow and cancel to mimic a rank that they lack."""
+"""Detects a diverging fit: branches that grow and cancel to approach a function of higher rank."""
 
 from collections.abc import Callable, Iterator
 
@@ -13,23 +13,23 @@ from unbraid.varpro.moves import keeping
 
 # A term that cancels less than this is as good as any other.
 MILD = 4.0
-# Beside a much larger term, an imitation gets below these errors before its branches have grown.
+# Beside a much larger term, a diverging fit gets below these errors before its branches have grown.
 _SUSPECT, _SEEMS_EXACT = 1e-6, 1e-9
-# Terms imitate nothing unless their sum is this much larger than the error.
+# Terms approach no limit unless their sum is this much larger than the error.
 _CLEAR = 1e3
 # Pairs of branches that are examined, and the least cosine between them.
 _PAIRS, _ALIKE = 3, 0.8
 # Even branches with a cosine this high, if they are true ones, let the error fall below this.
 _MERGED, _STALLED = 0.99, 3e-13
-# Branches this alike that cancel are an imitation, even if it has come down to rounding.
+# Branches this alike that cancel are a diverging fit, even if it has come down to rounding.
 _SAME = 1 - 1e-7
 _STEPS = 8
-# Halving the angles between the branches of an imitation divides its error by four or more.
+# Halving the angles between the branches of a diverging fit divides its error by four or more.
 _GAIN = 0.7
 
 
 def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
-    """`rounding` is the data's relative rounding, and `noise` gives their other error."""
+    """Whether the fit diverges, given the data's relative `rounding` and other `noise`."""
     sizes = fit.error, float(fit.term_norms.max(initial=1.0)), rounding
     explained, limit = at_rounding(*sizes), cancellation_limit(*sizes)
     if fit.cancels_beyond(limit):

@@ -56,7 +56,7 @@ def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS) -> Fit:
 
 
 def local_minimum(fit: Fit, criterion: Criterion[Fit]) -> Fit:
-    """Where the continuation ends, and then a free descent if that is better."""
+    """The end of the continuation or, if it is better, of a free descent from there."""
     fit = continuation(fit)
     return criterion.preferred(fit, descend(fit)) if fit.error < _NEARLY else fit
 

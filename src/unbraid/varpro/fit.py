@@ -1,7 +1,10 @@
-"""Steps 3 and 4: the misfit to values and Jacobians, as a function of V and W alone.
+"""Variable projection (Golub and Pereyra's method) for a sum of ridge functions.
 
-The branch coefficients are solved anew at each V and W (variable projection), and the offset and
-the linear term are projected out of the residual, so the optimiser sees none of them.
+    error(V, W) = min over C of  |values - W g(V^T u)|^2 + |Jacobians - W diag(g') V^T|^2
+
+The branches are linear in their coefficients C, which are solved for at each V and W. The offset
+and the linear term are projected out of the residual. The step leaves C undamped, which gives
+Kaufman's approximation to the Jacobian of the projected residual.
 """
 
 import math
@@ -130,7 +133,7 @@ class Fit(Terms):
 
     @property
     def parameters(self) -> int:
-        """Those of the branches, without the offset and the linear term."""
+        """The number of the branches' parameters, without the offset and the linear term."""
         objective = self.objective
         each = objective.m + objective.n - 1 - objective.basis.lowest
         return self.rank * each + sum(self.orders.tolist())
@@ -194,7 +197,7 @@ class Fit(Terms):
         return np.sqrt(np.abs(self.term_gram.diagonal()))
 
     def term_products(self, C: Array) -> Array:
-        """The same for other coefficients."""
+        """Inner products (r, r) of the terms, if they had the coefficients C."""
         if C.size == 0:
             return np.zeros((self.rank, self.rank))
         rows = C[:, None] @ self.coefficient_gram.reshape(*C.shape, -1)
@@ -202,8 +205,8 @@ class Fit(Terms):
 
     def cancels_beyond(self, factor: float) -> bool:
         """No sum of terms is shorter, beside one of them, than their least eigenvalue allows."""
-        calm = eigenvalues_exceed(self.term_gram, self.term_gram.diagonal() / factor**2)
-        return not calm and self.cancellation > factor
+        mild = eigenvalues_exceed(self.term_gram, self.term_gram.diagonal() / factor**2)
+        return not mild and self.cancellation > factor
 
     @property
     def cancellation(self) -> float:

@@ -120,7 +120,7 @@ def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries
 
 
 def cancellations(products: Array) -> Array:
-    """From inner products of terms: how many times each exceeds its sum with those most like it."""
+    """How many times each term exceeds its sum with those most like it, from their products."""
     r, norms = len(products), np.sqrt(np.abs(products.diagonal()))
     order = np.argsort(-np.abs(products) / nonzero(norms), axis=1)
     places, least = order.argsort(axis=1), np.zeros(r)

@@ -1,4 +1,4 @@
-"""Step 7: what the Gram matrix of a fit says of how firmly the function holds each branch.
+"""Local identifiability and condition numbers, from the null space of a fit's Gram matrix.
 
 Each branch's unknowns are changed so that its own Gram matrix is the identity, without the two
 scalings. What remains off the diagonal is how well the other branches can imitate its changes.
@@ -43,7 +43,9 @@ def free_coefficients(V: Array, W: Array, k: int) -> Array:
 
 
 def null_space(fit: Fit, error: float) -> NullSpace | None:
-    """None if the fit is too large to examine, or its points too few to fix even one branch.
+    """The changes to a fit that leave its function the same, and each branch's condition.
+
+    None if the fit is too large to examine, or its points too few to fix even one branch.
 
     `error` is that with which the fit stands for the function.
     """

@@ -24,7 +24,7 @@ class Pulls(NamedTuple):
 
 
 class JacobianProducts:
-    """For the slopes H (N, r), and weights for the points (N,) and for the entries (n, m)."""
+    """The Jacobians' part of J^T J step, for slopes H (N, r) and separable weights."""
 
     def __init__(self, V: Array, W: Array, H: Array, points: Array | None, entries: Array) -> None:
         self.V, self.W, self.H = V, W, H
@@ -38,7 +38,7 @@ class JacobianProducts:
         self.HH = self.weighed @ H
 
     def __call__(self, dH: Array, dV: Array, dW: Array) -> Pulls:
-        """For the change in the Jacobians that these changes make."""
+        """The product for a step that changes the slopes and the directions by this much."""
         V, W, WW, VV, HH = self.V, self.W, self.WW, self.VV, self.HH
         dWW, dVV = dW.T @ (self.by_output * W), dV.T @ (self.by_input * V)
         along = dH @ (WW * VV).sum(axis=0) + self.H @ (dWW * VV + WW * dVV).sum(axis=0)

@@ -41,7 +41,7 @@ def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
 
 
 def grown_by_curvature(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
-    """`fit` with more branches, along which the residual values slope or curve the most.
+    """`fit` with more branches, along principal Hessian directions of the residual values.
 
     Among many inputs, a random direction is too far from all the true ones to be drawn to any.
     """
@@ -64,7 +64,7 @@ def joined(fit: Fit, V: Array, W: Array) -> Fit:
 
 
 def pruned(fit: Fit) -> Fit:
-    """`fit` without the branch whose loss the other branches' coefficients best make up for."""
+    """`fit` without the branch whose Wald statistic is the least."""
     return keeping(fit, np.arange(fit.rank) != np.argmin(losses(fit)))
 
 
@@ -74,7 +74,7 @@ def cut_to(fit: Fit, rank: int) -> Fit:
 
 
 def thinned(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
-    """At most that many of its branches, at random, but the more useful ones more often."""
+    """`fit` with at most that many branches, drawn at random in favour of the useful ones."""
     if fit.rank <= rank:
         return fit
     merits = losses(fit) * rng.lognormal(size=fit.rank)

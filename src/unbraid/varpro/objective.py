@@ -62,7 +62,7 @@ class Objective:
 
     @property
     def coefficients(self) -> int:
-        """Those of a coupled polynomial of this degree, without the offset and the linear term."""
+        """The size of a coupled polynomial of this degree, less the offset and linear term."""
         counts = (monomials.count(self.m, k) for k in (self.basis.highest, self.basis.lowest - 1))
         return self.n * operator.sub(*counts)
 

@@ -27,7 +27,7 @@ class Sketch(NamedTuple):
         return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, C)
 
     def fit(self, like: Objective) -> Fit:
-        """On the data of `like`, and charged to its budget."""
+        """The fit again, on the data of `like` and charged to its budget."""
         metric: Metric = like.metric
         if self.weights is not None:
             metric = EntryMetric(like.data, self.basis.lowest > 1, *self.weights)

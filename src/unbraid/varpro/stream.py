@@ -82,7 +82,7 @@ class _Rest:
         return own.jacobian_squares(self._precisions[:, 1:] * own.sizes), own.entries
 
     def fits(self, like: Fit) -> Iterator[Fit]:
-        """That model on each block. Their work is not counted, since it must all be done."""
+        """The model of `like` on each block. The work is not counted, since it must be done."""
         basis, budget = like.objective.basis, Budget()
         for number, data in enumerate(self._data()):
             self._budget.spend(0, overhead=False)
@@ -159,7 +159,7 @@ class Stream:
         self.error = math.sqrt(abs(squares + between[0, 0]) / rest.growth)
 
     def normal_equations(self) -> optimiser.NormalEquations:
-        """Where the Gram matrix is too large to form, the portion's stands in for it."""
+        """The table's normal equations. If they are too large, the portion's matrix is used."""
         own, growth = self.fit.normal_equations(), self._rest.growth
         descent = (own.descent + self._descent) / growth
         if not isinstance(own, optimiser.DenseEquations):

@@ -144,7 +144,7 @@ class Terms:
         return np.hstack([dV, self._coefficient_descent(a, b), dW]).ravel()
 
     def split(self, step: Array) -> tuple[Array, Array, Array]:
-        """Its parts for V, C and W."""
+        """A step's parts for V, C and W."""
         rows, m, n = step.reshape(self.rank, -1), self.objective.m, self.objective.n
         return rows[:, :m].T, rows[:, m:-n], rows[:, -n:].T
 

@@ -1,4 +1,4 @@
-"""Tells when a fit has left only noise, so that no other start at its rank could do better.
+"""Tests a residual for white noise, by its largest singular value and the Marchenko-Pastur edge.
 
 Each branch adds a term of rank one to the matrix that has a flattened Jacobian in each row. So a
 branch that is missing or wrong shows as a singular value of the residual, above those of noise.

@@ -131,7 +131,7 @@ def _steps(X: Array) -> Array:
 
 
 def _central(samples: Samples, model: Model) -> Samples:
-    """Those that are not near the end of any branch, where its slope is least sure."""
+    """The samples that are not near the end of any branch, where its slope is least sure."""
     X = samples.points @ model.V
     places = np.abs(X.argsort(axis=0).argsort(axis=0) - (len(X) - 1) / 2).max(axis=1, initial=0)
     return subset(samples, places <= np.quantile(places, _CENTRAL))

@@ -1,4 +1,4 @@
-"""Step 7: whether a model's factors are the only ones for its function, and how firm each is."""
+"""Whether a model's factors are unique, by Kruskal's condition or locally, and how firm each is."""
 
 from functools import cached_property
 
@@ -28,7 +28,7 @@ _SPLINE_DEGREE = 7
 
 
 class Diagnosis:
-    """Each part is computed on first use, at `points` and in the solver's coordinates there.
+    """The uniqueness and the condition of a model at `points`, each computed on first use.
 
     `error` is the model's own, in its worst output.
     """

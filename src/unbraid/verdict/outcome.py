@@ -68,7 +68,7 @@ def with_notes(result: R, *notes: str) -> R:
 
 
 def with_warning(result: R, warning: str) -> R:
-    """With a note on the Jacobians, which `delivered` also issues as a warning."""
+    """The result with a note on its Jacobians, which `delivered` issues as a warning."""
     return revised(
         with_notes(result, warning), _evidence=replace(result._evidence, warning=warning)
     )

@@ -39,7 +39,7 @@ def condition_text(condition: float) -> str:
 
 
 def interval_text(low: float, high: float) -> str:
-    """With enough digits to show the width."""
+    """An interval as text, with enough digits to show its width."""
     level = max(abs(low), abs(high))
     digits = 3 + (max(0, int(math.log10(level / (high - low)))) if high > low else 0)
     return f"[{low:.{digits}g}, {high:.{digits}g}]"

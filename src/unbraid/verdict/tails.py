@@ -41,7 +41,7 @@ def tail_error(model: Model, problem: Problem, own: Array) -> Array:
 
 
 def _points(problem: Problem) -> tuple[Array, np.ndarray]:
-    """All of them, and which were not pushed toward the corners."""
+    """All the points, and a mask of those that were not pushed toward the corners."""
     with_probes = problem.fitted if problem.bulk is None else problem.bulk.samples
     points = problem.points if problem.bulk is None else with_probes.points
     fair = np.ones(len(points), dtype=bool)

@@ -47,7 +47,7 @@ class _Term(NamedTuple):
     beta: Array  # the user's g over the solver's
 
     def deviations(self, gradients: Array, sizes: Array) -> Array:
-        """Of quantities with these gradients, in rows. A free part counts beside their `sizes`."""
+        """Standard errors of quantities with these gradients; infinite for a free one."""
         variances, free = (
             np.sum(gradients @ A * gradients, axis=1) for A in (self.covariance, self.freedom)
         )
@@ -207,7 +207,7 @@ def _term(
 
 
 def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) -> Array:
-    """Those of the branch at x less its value, and `with_slope` its tangent, at the anchor."""
+    """Gradients by the unknowns of g(x) less its value, or its tangent, at the anchor."""
     x, c = np.r_[anchor, x], term.coefficients
     argument = np.outer(x, term.alpha) - term.shift
     values, slopes, curvatures = on_span(term.basis, argument[:, 0], term.layout)

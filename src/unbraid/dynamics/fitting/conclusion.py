@@ -35,7 +35,7 @@ _LEAST_DISTINCT = 100
 def concluded(
     state: State[FreeRun], final: FreeRun, request: Request, wrap: Wrap, coupled: Coupled | None
 ) -> Result:
-    """`final` is the state's best fit, or that fit again on all the samples."""
+    """The result for `final`, which is the state's best fit or its refit to all the samples."""
     best, task, trials = state.best, state.best.setting.task, []
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
@@ -93,7 +93,7 @@ def _remarks(state: State[FreeRun], error: Array, request: Request) -> list[str]
 
 
 def _finished(fit: FreeRun) -> Model:
-    """In canonical form, and knowing the range of its run."""
+    """The fit's function in canonical form, with the range that its run covered."""
     branches = tuple(
         PolynomialBranch(g.coefficients, centre=g.centre) if isinstance(g, PolynomialBranch) else g
         for g in fit.model.branches

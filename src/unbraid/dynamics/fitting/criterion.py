@@ -17,7 +17,7 @@ EXACT = 1e-9
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeldOutError(Criterion[FreeRun]):
-    """`largest` is the most parameters that the answer may have."""
+    """Prefers the lower score. `largest` is the most parameters that the answer may have."""
 
     tol: float | None
     largest: float

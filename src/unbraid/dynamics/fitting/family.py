@@ -49,7 +49,7 @@ class DynamicFamily:
     def larger(
         self, fit: FreeRun, shape: Shape, *, starts: int = _STARTS, seeded: bool = False
     ) -> FreeRun:
-        """With one more branch, unless no step could gain. If `seeded`, a one-step fit competes."""
+        """The fit with one more branch, if that gains. If `seeded`, a one-step fit competes."""
         trials = moves.grown(fit, shape, starts, self.context.rng)
         trials += self.seeds(fit.setting, fit.rank + 1, shape) if seeded else []
         best = min((self.descended(trial, _TRIAL) for trial in trials), key=lambda fit: fit.error)

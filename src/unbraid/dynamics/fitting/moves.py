@@ -30,7 +30,7 @@ class Shape(NamedTuple):
 
     @property
     def finer(self) -> "Shape | None":
-        """With two more powers, or with 40% more coefficients of a spline, up to a limit."""
+        """The next shape: two more powers, or 40% more of a spline. None past the limit."""
         size = (7 * self.size + 3) // 5 if self.spline else self.size + 2
         return Shape(size, self.spline) if size <= _MOST_COEFFICIENTS[self.spline] else None
 
@@ -39,7 +39,7 @@ FIRST_POLYNOMIAL, FIRST_SPLINE = Shape(4), Shape(8, spline=True)
 
 
 def shape_of(model: Model) -> Shape | None:
-    """None without branches."""
+    """The shape of the model's finest branch, or None if it has no branch."""
     sizes = [len(branch.coefficients) for branch in model.branches]
     return Shape(max(sizes), has_splines(model)) if sizes else None
 
@@ -114,7 +114,7 @@ def _gains(wide: FreeRun, known: int, rank: int) -> Array:
 
 
 def reshaped(point: FreeRun, shape: Shape) -> FreeRun:
-    """With every branch replaced by the nearest of that shape."""
+    """The model with every branch replaced by its least-squares fit of that shape."""
     setting, model = point.setting, point.model
     arguments, branches = point.arguments, list[Branch]()
     for v, g in zip(model.V.T, model.branches, strict=True):

@@ -24,7 +24,7 @@ _MOST_UNREFINED = 12
 def recipe(
     tasks: Sequence[Task], linear: Callable[[Task], FreeRun], family: DynamicFamily, *, refine: bool
 ) -> Stage[FreeRun]:
-    """`tasks` are the structures to choose among, simplest first, and `linear` starts each."""
+    """Chooses among the `tasks`, simplest first, and grows branches on its `linear` model."""
     criterion, budget, request = family.criterion, family.context.budget, family.request
     with budget.limited(1 / 4):
         line = linear(tasks[_best_structure(tasks, linear, family, refine)].portion())

@@ -51,7 +51,7 @@ def one_step_model(
 
 
 def _with_linear_part_of(source: Polynomial | Samples, model: Model) -> Model:
-    """With the polynomial's own value and slope at 0, to which the branches then add nothing."""
+    """The model, changed to have the polynomial's own value and slope at 0."""
     assert isinstance(source, Polynomial)
     branches = []
     for g in model.branches:

@@ -103,7 +103,7 @@ def solve(
 
 
 def _refitted(best: FreeRun, family: DynamicFamily) -> FreeRun:
-    """With the held-out stretches, and with whatever the search left out of long records."""
+    """The fit after a descent on all the samples, held-out and left-out ones included."""
     fit = FreeRun(replace(best.setting, task=best.setting.task.whole), best.model)
     if fit.runs is None:
         return best

@@ -81,7 +81,7 @@ class Task:
         return found if len(found) <= _MOST_STARTS else []
 
     def shifted(self, step: Array) -> "Task":
-        """With those values moved, in units of the spreads."""
+        """The task with its estimated first outputs moved by a step, in units of the spreads."""
         shifts = [None if record.shift is None else record.shift.copy() for record in self.records]
         for (number, row, channel), change in zip(self.starts, step, strict=True):
             if (shift := shifts[number]) is not None:
@@ -95,7 +95,7 @@ class Task:
 
     @property
     def whole(self) -> "Task":
-        """With nothing held out or left out."""
+        """The task with no sample held out or left out."""
         pairs = zip(self.full or self.records, self.records, strict=True)
         records = (record._replace(shift=part.shift) for record, part in pairs)
         merged = (r._replace(fitted=r.fitted | r.held, held=r.held & False) for r in records)

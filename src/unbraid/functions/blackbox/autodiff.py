@@ -37,7 +37,7 @@ class Plan(NamedTuple):
 def planned(
     function: Function, jacobian: Any, vectorised: bool | None, survey: Survey, guard: modules.Guard
 ) -> Plan:
-    """`jacobian` and `vectorised` are the arguments of `sample`."""
+    """Decides how to call and differentiate a function, from the arguments of `sample`."""
     framework = jacobian if isinstance(jacobian, str) and jacobian in FRAMEWORKS else None
     if modules.is_module(function):
         framework = "torch"

@@ -30,7 +30,7 @@ def recognised(source: object) -> bool:
 
 
 def converted(source: Any, inputs: Names = None, outputs: Names = None) -> Polynomial | Formula:
-    """`inputs` order the symbols of SymPy, and rename the inputs of anything else."""
+    """The object as a function. `inputs` order SymPy's symbols, and rename other inputs."""
     package = _package(source)
     assert package is not None
     function = _CONVERTERS[package](source, inputs)

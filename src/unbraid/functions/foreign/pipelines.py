@@ -122,7 +122,7 @@ def _affine(scalers: list[Any], width: int) -> tuple[Array, Array]:
 
 
 def _substituted(polynomial: Polynomial, variable: int, gain: float, shift: float) -> Polynomial:
-    """With gain u + shift in place of that variable."""
+    """The polynomial with gain u + shift in place of that variable."""
     E, C = polynomial.exponents, polynomial.coefficients
     limits.require_holdable(len(E) + int(E[:, variable].sum()), E.shape[1], len(C))
     terms = np.repeat(np.arange(len(E)), E[:, variable] + 1)

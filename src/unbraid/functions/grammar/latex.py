@@ -77,5 +77,5 @@ def translated(command: Token) -> list[Token]:
 
 
 def subscript(text: str) -> str:
-    """As it stands in a name: {1, 2} is 1_2."""
+    """A subscript as it stands in a name: {1, 2} is 1_2."""
     return "_".join(re.findall(r"\w+", re.sub(_FONT, "", text)))

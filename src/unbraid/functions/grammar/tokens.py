@@ -216,7 +216,7 @@ _ALIGNED = re.compile(r"\s*[-+=]")
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Without the lines between MATLAB's %{ and %}."""
+    """The lines of the text, without those between MATLAB's %{ and %}."""
     blocks: list[int] = []
     for line, source in enumerate(text.splitlines(), start=1):
         if source.strip() == "%{":

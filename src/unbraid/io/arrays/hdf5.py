@@ -74,7 +74,7 @@ class _Walk:
         self.lengths: dict[str, int] = {}  # of the named dimensions
 
     def reader(self, item: Any, read: Callable[[Any], np.ndarray]) -> Callable[[], np.ndarray]:
-        """It opens the file anew, so that none is left open."""
+        """A function that reads the array. It opens the file anew, so none is left open."""
         reference = item.ref
 
         def later() -> np.ndarray:
@@ -126,7 +126,7 @@ class _Walk:
             yield name, self.dataset(item)
 
     def members(self, item: Any, name: str, depth: int) -> Found:
-        """Those of a MATLAB cell array, or one field of every struct in an array."""
+        """The members of a MATLAB cell array, or one field of every struct in an array."""
         shape, is_cell = item.shape[::-1], "MATLAB_class" in item.attrs
         few = 0 < item.size <= MEMBERS and depth < DEPTH
         first = (slice(MEMBERS if n > 1 and n == item.size else 1) for n in item.shape)

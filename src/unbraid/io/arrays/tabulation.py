@@ -58,7 +58,7 @@ class _Samples(NamedTuple):
 
 
 def shapes(found: Arrays) -> dict[str, tuple[int, ...]]:
-    """Those of the numeric arrays, sparse and complex ones too. None is read."""
+    """The shapes of the numeric arrays, sparse and complex ones too. None is read."""
     return {name: A.shape for name, A in catalogued(found).items() if A.dtype.kind in "biufc"}
 
 
@@ -206,7 +206,7 @@ def _lone(arrays: Named, chosen: Named) -> Named:
 
 
 def _voters(arrays: Named) -> Named:
-    """Those that decide the number of samples, when none is chosen."""
+    """The arrays that decide the number of samples, when none is chosen."""
     shaped = {n: A for n, A in arrays.items() if A.size and 1 <= len(A.shape) <= 3}
     usual = {name: A for name, A in shaped.items() if _role(name) and A.size > 1}
     for left in (name for name in usual if _role(name) == "inputs"):
@@ -251,7 +251,7 @@ def _samples(voters: Named, arrays: Named, *, alone: bool) -> _Samples:
 
 
 def _taken(arrays: Named, samples: _Samples) -> Named:
-    """Those with the samples' length, and unreadable ones whose role no other has by its name."""
+    """The arrays of the samples' length, and unreadable ones whose role no other has."""
     along = [name for name, array in arrays.items() if samples.axis(array) is not None]
     return {
         name: array
@@ -374,7 +374,7 @@ def _append(
 def _listed_names(
     name: str, width: int, stored: Named, across: str, *, alone: bool
 ) -> list[str] | None:
-    """From a list of strings in the array's struct or group, at the top, or along its columns."""
+    """Column names from a list of strings in the array's group, at the top, or on its axis."""
     (stem, leaf), role = _split(name), _role(name)
     claims = (own for own in _USUAL.get(role, ()) if stem + own in stored)
     first = next((own for own in claims if not stored[stem + own].is_text), None)

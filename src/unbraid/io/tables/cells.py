@@ -90,7 +90,7 @@ _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", ".")}
 
 
 def value(cell: object, mark: str) -> float | None:
-    """With that decimal mark. NaN for a missing value, and None for text."""
+    """The cell's number under that decimal mark: NaN if it is missing, and None for text."""
     if not isinstance(cell, str):
         if cell is None:
             return math.nan

@@ -160,7 +160,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _rows(lines: Sequence[str], separator: str, *, careful: bool) -> Iterator[Row]:
-    """Only with `careful` may a quoted cell run over several lines."""
+    """The lines split into rows. Only with `careful` may a quoted cell span several."""
     remaining = enumerate(lines, start=1)
     for number, line in remaining:
         if not line.strip():

@@ -108,7 +108,7 @@ def _tokens(text: str) -> tuple[str, ...]:
 
 
 def area(reference: str, down: int = 0, right: int = 0) -> Area:
-    """That of B2, B2:C9 or B:C. The parts without a dollar sign move by `down` and `right`."""
+    """The cells that B2, B2:C9 or B:C refers to. Relative parts move by `down` and `right`."""
     rows, columns = list[int](), list[int]()
     for fixed_column, letters, fixed_row, digits in _PLACE.findall(reference):
         column = sum((ord(letter) - 64) * 26**k for k, letter in enumerate(reversed(letters)))

@@ -45,7 +45,7 @@ def ends(rows: Sequence[Row]) -> Sequence[Row]:
 
 
 def usual(rows: Iterable[Row]) -> list[Row]:
-    """Those with numbers that have the commonest length, by the count of their numbers."""
+    """The rows with numbers that have the commonest length, weighed by their numbers."""
     weights, kept = Counter[int](), []
     for row in rows:
         if not row.comment and (count := sum(cells.kind(c) == "number" for c in row.cells)):

@@ -70,7 +70,7 @@ class Sheet:
         return doubtful
 
     def summary_rows(self) -> list[int]:
-        """Those whose formulas aggregate their own columns, and closing rows derived from them."""
+        """The rows whose formulas aggregate their columns, and closing rows that use them."""
         if not self.formulas:
             return []
         numeric = [number for number, row in self.rows.items() if any(map(_is_number, row))]

@@ -108,7 +108,7 @@ def _repeats(table: Table, row: int) -> bool:
 
 
 def _numeric_columns(table: Table) -> Iterator[Array]:
-    """With NaN for text. A first column that counts up labels the rows, and is passed over."""
+    """The columns with numbers, NaN for text, but for a first one that counts up."""
     for place, content in enumerate(table.columns[:_SAMPLE]):
         if isinstance(content, np.ndarray):
             column = content

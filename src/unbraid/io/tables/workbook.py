@@ -122,7 +122,7 @@ def _cell(value: object, kind: str) -> object:
 
 
 def _rows(sheet: Sheet, skipped: list[int]) -> list[Row]:
-    """Those with any content, without the empty columns on the left."""
+    """The sheet's rows with any content, without the empty columns on the left."""
     sheet.name_grouped_columns()
     kept = sorted(sheet.rows.keys() - skipped)
     rows = [row for number in kept if (row := layout.row_of(number, sheet.rows[number])).cells]

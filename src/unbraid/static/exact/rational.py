@@ -1,4 +1,4 @@
-"""Looks for an exact answer in small whole numbers and fractions."""
+"""Rational reconstruction: looks for an exact answer in small whole numbers and fractions."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.model.rational import proved
 from unbraid.static.criterion import Accuracy
-from unbraid.static.exact.ratios import pinned_fits
+from unbraid.static.exact.ratios import constrained_fits
 from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 
@@ -37,7 +37,7 @@ def rational_answer(
         plain = Fit(
             setup.objective(answer.objective.basis.highest), answer.V, answer.W, answer.layout
         )
-        return map(setup.model, pinned_fits(plain, accuracy))
+        return map(setup.model, constrained_fits(plain, accuracy))
 
     setup = accuracy.setup
     # Along a free direction, any long fraction can be proved too.

@@ -1,7 +1,7 @@
-"""Where exact fits are many, steers toward those whose directions are ratios of small numbers.
+"""Where exact fits form a continuum, searches it for directions with small rational ratios.
 
-Each pin holds one free ratio within a column of V or W at a simple value, and the optimiser moves
-the rest until the fit is exact again. When nothing is free, the rest may or may not be simple.
+This is a depth-first search over linear constraints. Each holds one free ratio within a column of V
+or W at a simple value, and the optimiser moves the rest until the fit is exact again.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
-class _Pinned:
+class _Constrained:
     """A point of the optimiser. `allowed` (r, width, width) projects each branch's unknowns."""
 
     fit: Fit
@@ -42,39 +42,41 @@ class _Pinned:
         gram = P @ free.gram @ P + np.diag(free.gram).max() * (np.eye(len(P)) - P)
         return optimiser.DenseEquations(gram, P @ free.descent, free.weights)
 
-    def moved(self, step: Array) -> "_Pinned":
+    def moved(self, step: Array) -> "_Constrained":
         kept = self.allowed @ step.reshape(self.fit.rank, -1, 1)
-        return _Pinned(self.fit.moved(kept.ravel()), self.allowed)
+        return _Constrained(self.fit.moved(kept.ravel()), self.allowed)
 
-    def with_pin(self, branch: int, normal: Array) -> "_Pinned":
+    def with_constraint(self, branch: int, normal: Array) -> "_Constrained":
         """The nearest point at which that branch's unknowns are also orthogonal to `normal`."""
         fit, allowed = self.fit, np.array(self.allowed)
         normal = allowed[branch] @ normal
         allowed[branch] -= np.outer(normal, normal) / (normal @ normal)
         unknowns = (allowed @ np.hstack([fit.V.T, fit.C, fit.W.T])[:, :, None])[:, :, 0]
         V, W = unknowns[:, : len(fit.V)].T, unknowns[:, -len(fit.W) :].T
-        return _Pinned(Fit(fit.objective, V, W), allowed)
+        return _Constrained(Fit(fit.objective, V, W), allowed)
 
 
-def pinned_fits(fit: Fit, accuracy: Accuracy) -> Iterator[Fit]:
-    """Exact fits of the same rank, simplest pins first, until the work is spent."""
+def constrained_fits(fit: Fit, accuracy: Accuracy) -> Iterator[Fit]:
+    """Exact fits of the same rank, simplest ratios first, until the work is spent."""
     width = len(fit.V) + fit.C.shape[1] + len(fit.W)
     if 0 < fit.rank * width <= optimiser.DENSE_LIMIT:
-        yield from _beyond(_Pinned(fit, np.tile(np.eye(width), (fit.rank, 1, 1))), accuracy)
+        yield from _beyond(_Constrained(fit, np.tile(np.eye(width), (fit.rank, 1, 1))), accuracy)
 
 
-def _beyond(point: _Pinned, accuracy: Accuracy) -> Iterator[Fit]:
-    for branch, normal in _pins(point, accuracy):
+def _beyond(point: _Constrained, accuracy: Accuracy) -> Iterator[Fit]:
+    for branch, normal in _constraints(point, accuracy):
         if accuracy.setup.budget.exhausted:
             return
-        moved = optimiser.minimise(point.with_pin(branch, normal), steps=_STEPS, progress=_PROGRESS)
+        moved = optimiser.minimise(
+            point.with_constraint(branch, normal), steps=_STEPS, progress=_PROGRESS
+        )
         if accuracy.exact(moved.fit):
             yield from _beyond(moved, accuracy)
             yield moved.fit
 
 
-def _pins(point: _Pinned, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
-    """Ways to pin the first column that can still turn: a branch, and a normal to its unknowns."""
+def _constraints(point: _Constrained, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
+    """Ways to fix the first column that can still turn: a branch, and a normal to its unknowns."""
     fit, scaling = point.fit, accuracy.setup.scaling
     if (found := null_space(fit, max(fit.error, _LEAST_ERROR))) is None or not found.branches:
         return

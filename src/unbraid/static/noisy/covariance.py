@@ -1,4 +1,4 @@
-"""The weighted decomposition: a fit to a polynomial's coefficients, in the metric of their errors.
+"""Generalised least squares on a polynomial's coefficients: minimise r^T covariance^-1 r.
 
 The solver still works at points. There are enough of them to turn the residual's values back into
 coefficients, which are then whitened by the covariance.

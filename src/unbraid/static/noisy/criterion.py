@@ -23,7 +23,7 @@ class Likelihood(Accuracy):
         return self.noise_model.explains(fit) or super().sufficient(fit)
 
     def error(self, fit: Fit) -> float:
-        """That in the values, since each fit weighs its Jacobians in its own way."""
+        """The norm of the residual values. Fits differ in how they weigh the Jacobians."""
         return float(np.linalg.norm(fit.residual.values))
 
     def gain(self, fit: Fit, other: Fit) -> float:
@@ -31,7 +31,7 @@ class Likelihood(Accuracy):
 
 
 def likelihood_for(accuracy: Accuracy) -> Likelihood:
-    """With the source's covariance if it has one, and otherwise with noise to be estimated."""
+    """The criterion for the source's covariance if it has one, and else for unknown noise."""
     if isinstance(accuracy, Likelihood):
         return accuracy
     setup, request = accuracy.setup, accuracy.setup.request

@@ -1,4 +1,4 @@
-"""The moves of projection pursuit: add a ridge function, or replace some, and refit all.
+"""The moves of projection pursuit regression, y = sum_i w_i g_i(v_i^T u) + noise.
 
 Unlike the classical method, which backfits one term at a time, every move ends in a joint descent
 of all the directions. After it the noise, the degree, the knots and the smoothing are estimated
@@ -97,7 +97,7 @@ class NoisyFamily:
         return fit
 
     def as_polynomials(self, fit: Fit) -> Fit:
-        """With the best degree. Where splines are allowed, tame polynomials stay so."""
+        """The fit with polynomials of the best degree, which stays tame if it is so now."""
         setup = self.criterion.setup
         tame = setup.request.basis == "auto" and not fit.has_splines and fit.degree <= TAME_DEGREE
         highest = TAME_DEGREE if tame else smoothing.supported_degree(setup.data)

@@ -48,7 +48,7 @@ class NoiseModel(Protocol):
 
 @dataclass(frozen=True)
 class EstimatedNoise:
-    """`floor` is the relative error below which splines gain nothing.
+    """Noise of unknown size. `floor` is the relative error below which splines gain nothing.
 
     While `pooled`, all outputs count as equally noisy, so that none is given up for another.
     """

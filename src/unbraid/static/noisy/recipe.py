@@ -115,7 +115,7 @@ def _with_own_noise(state: State[Fit], family: NoisyFamily) -> tuple[State[Fit],
 
 
 def _finished(fit: Fit, family: NoisyFamily) -> Fit:
-    """With the smoothing settled, or with each polynomial at the lowest degree that it needs."""
+    """The fit with its smoothing settled, or with each polynomial at its lowest degree."""
     criterion, noise = family.criterion, family.criterion.noise_model
     if fit.degree == 1:
         return fit
