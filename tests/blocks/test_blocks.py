@@ -19,6 +19,7 @@ from unbraid.blocks.fit import BlockFit, Rows
 from unbraid.cli.main import main
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
+from unbraid.static.solve import solve as static_solve
 
 SIX = planted.planted(3, 6, [1, 2, 3])
 
@@ -224,3 +225,18 @@ def test_the_command(tmp_path, monkeypatch):
     ) == pytest.approx(12)
     assert "Status: exact, with 2 blocks" in run("decouple", "-", "--sizes", "2,1").stdout
     assert "--rank is not for use with --blocks" in run("decouple", "-", "--blocks", "-r2").stderr
+
+
+def test_the_search_for_branches_is_within_the_budget_of_that_for_blocks(monkeypatch):
+    seen = []
+
+    def interrupted(problem, request, context, **options):
+        seen.append(context.budget)
+        with context.budget.stoppable():
+            raise KeyboardInterrupt
+        return static_solve(problem, request, context, **options)
+
+    monkeypatch.setattr("unbraid.blocks.solve.solve", interrupted)
+    result = decouple_blocks(Polynomial.parse("(x + y)^3 + (x - y)^4"))
+    assert (result.status, result.model.sizes, len(seen)) == ("stopped", (1, 1), 1)
+    assert result.error.max() < 1e-12

@@ -18,7 +18,6 @@ from unbraid.numerics.linalg import Array, column_space, orthonormal
 from unbraid.search.descent import descend
 from unbraid.search.stepwise import local_search
 
-_POLISHED = 1e-14
 _TRIAL_STEPS, _STEPS = 8, 60
 _MOST_ROUGH_TERMS = 1500
 # The largest share of the Hessians that a start from algebra may leave out.
@@ -73,7 +72,7 @@ class BlockFamily:
 
     def descended(self, fit: BlockFit, steps: int = _STEPS, progress: float = 0.01) -> BlockFit:
         movable = fit.degree > 1 and any(size < self.setting.m for size in fit.sizes)
-        return descend(fit, self.setting.budget, steps * movable, progress, _POLISHED)
+        return descend(fit, self.setting.budget, steps * movable, progress)
 
     def tried(self, fit: BlockFit) -> BlockFit:
         """After a descent that is only long enough to compare it with others."""

@@ -16,15 +16,14 @@ from unbraid.numerics.linalg import Array, least_squares, nonzero
 from unbraid.problem.definition import POINT_STREAM, Problem, drawn
 from unbraid.problem.scaling import Data, Scaling, scale, scaled
 from unbraid.search.budget import Budget
+from unbraid.search.stepwise import PATIENCE
+from unbraid.static.tensors import GAINING, SPARE_POINTS
 
 # One least-squares problem of this many columns takes most of a minute.
 MAX_TERMS = 6500
 HIGHEST_DEGREE = 8
 # Equations for each unknown, and a few more.
 _AMPLE, _SPARE = 3, 300
-_SPARE_POINTS = 5
-# A degree must take this share off the noise to be believed, and two in a row may fail to.
-_GAINING, _IDLE = 0.97, 2
 
 
 class Coupled(NamedTuple):
@@ -118,12 +117,12 @@ class Setting:
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
             if (found := self._fitted(degree)) is None:
                 break
-            if best is None or found[1] < _GAINING * best.noise:
+            if best is None or found[1] < GAINING * best.noise:
                 H = algebra.condensed(algebra.hessian_slices(found[0], np.ones(self.m)))
                 best, idle = Coupled(H, degree, found[1], bool(self.given_degree)), 0
             else:
                 best, idle = best._replace(settled=True), idle + 1
-            if best.noise <= self.tolerance or idle == _IDLE:
+            if best.noise <= self.tolerance or idle == PATIENCE:
                 return best._replace(settled=True)
         return best if best and (best.degree > 1 or best.settled) else None
 
@@ -132,11 +131,7 @@ class Setting:
         data, m, terms = self.data, self.m, monomials.count(self.m, degree)
         lower = monomials.count(m, degree - 1)
         plain = data.J is not None and data.seen is None and data.weights is None
-        if (
-            plain
-            and terms > MAX_TERMS // 4
-            and lower <= min(len(data.U) - _SPARE_POINTS, MAX_TERMS)
-        ):
+        if plain and terms > MAX_TERMS // 4 and lower <= min(len(data.U) - SPARE_POINTS, MAX_TERMS):
             return _integrated(_thinned(data, 2 * lower), degree)
         if terms > MAX_TERMS or not self.determines([m], degree):
             return None
@@ -155,7 +150,7 @@ class Setting:
             (monomials.count(s, degree) / (1 + s * (self.data.J is not None)) for s in sizes),
             default=0,
         )
-        return unknowns + _SPARE_POINTS <= rows.count and each < len(self.data.U)
+        return unknowns + SPARE_POINTS <= rows.count and each < len(self.data.U)
 
 
 def _thinned(data: Data, count: int) -> Data:

@@ -17,13 +17,13 @@ from unbraid.numerics.linalg import Array, nonzero, unit_columns, variation
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.driver import State
+from unbraid.tensor.kruskal import DEPENDENT
 from unbraid.verdict import status
 from unbraid.verdict.facts import coupled_size, pictured
 from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Uniqueness
 
-_INDEPENDENT = 1e-8
 _BOUNDED = "This is how it looks within the bounds. Very narrow or distant ones hide its structure."
 
 
@@ -146,7 +146,7 @@ def _uniqueness(model: BlockModel, problem: Problem) -> tuple[Uniqueness, list[s
     if model.rank < 2:
         return Uniqueness.UNIQUE, []
     scales = nonzero(problem.input_spread)[:, None]
-    if np.linalg.matrix_rank(unit_columns(model.V * scales), _INDEPENDENT) < model.V.shape[1]:
+    if np.linalg.matrix_rank(unit_columns(model.V * scales), DEPENDENT) < model.V.shape[1]:
         return Uniqueness.UNKNOWN, []
     slices, said = [_slices(block, problem) for block in model.blocks if block.degree > 1], []
     if any(_mix(*pair) for pair in itertools.combinations(slices, 2)):

@@ -26,8 +26,6 @@ _SPARE_EQUATIONS = 3
 # A model with a branch too few has an error of about the first. It may pass as within the noise
 # about as often as the second.
 _TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
-# A model is checked on all of a large table only if its error on a portion is this near the limit.
-_NEAR = 1.2
 # Degenerate fits this close are all on their way to the same limit, however far each has come.
 _BORDER = 1e-3
 
@@ -131,7 +129,7 @@ class Accuracy(Criterion[Fit]):
         setup, portion = self.setup, self.setup.problem.portion
         model: Model = restore(Branches.of(fit), portion, setup.scaling, setup.request.linear)
         error = validation.worst_error(model, portion)
-        if setup.problem.bulk is not None and error <= _NEAR * limit:
+        if setup.problem.bulk is not None and error <= limit:
             error = validation.worst_error(model, setup.problem)
         return error <= limit
 

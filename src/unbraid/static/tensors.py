@@ -20,6 +20,7 @@ from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics.linalg import Array, average, nonzero, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.problem.scaling import Data, Scaling
+from unbraid.search.stepwise import PATIENCE
 from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
 
 # The highest degree that is tried on samples when none is given.
@@ -29,11 +30,11 @@ MAX_FOUND_DEGREE = 15
 _NEGLIGIBLE = 1e-8
 _ROUNDING_MARGIN = 1e3
 # A coupled polynomial needs spare points for its residual to mean anything, and a limit on cost.
-_SPARE_POINTS = 5
+SPARE_POINTS = 5
 _MAX_TERMS = 2000
 _MAX_CONDITION = 1e7
-# What is left is noise once this many degrees in a row have kept over this share of the misfit.
-_IDLE_DEGREES, _GAINING = 2, 0.98
+# A higher degree that keeps over this share of the misfit has fitted only noise.
+GAINING = 0.98
 _SLOPE_POINTS = 40
 _SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
@@ -222,7 +223,7 @@ class DerivativeTensors:
         best, least, idle = None, np.inf, 0
         for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
             terms = monomials.count(self.m, degree - order)
-            if terms > min(len(U) - _SPARE_POINTS, _MAX_TERMS) or idle == _IDLE_DEGREES:
+            if terms > min(len(U) - SPARE_POINTS, _MAX_TERMS) or idle == PATIENCE:
                 break
             count = min(len(U), 2 * terms + 2000)
             rows = np.linspace(0, len(U) - 1, count).astype(int)
@@ -240,7 +241,7 @@ class DerivativeTensors:
             if misfit <= self.tolerance:
                 misfit = misfit if J is None else max(misfit, _value_misfit(polynomial, U, Y))
                 return Coupled(polynomial, degree, misfit, misfit <= self.tolerance, degree)
-            idle = 0 if best is None or misfit < _GAINING * best.misfit else idle + 1
+            idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1
             if (risk := misfit**2 * inflation) < least or best is None:
                 best, least = Coupled(polynomial, degree, misfit, False, degree), risk
             best = best._replace(misfit=min(best.misfit, misfit), tried=degree)

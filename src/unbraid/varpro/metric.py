@@ -184,7 +184,7 @@ class EntryMetric:
         return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
 
     def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
-        """Each point counts with its own residual, so the weights need not be the right ones."""
+        """The middle of a sandwich covariance: each point counts with its own residual."""
         d, weighed = derivatives.about_means(self._points[0]), self.weighed(residual)
         jacobians = weighed.jacobians.reshape(self.on_jacobians.shape)
         to_affine = self.affine_of(d)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
+from unbraid.numerics.optimiser import DenseEquations
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import Signal
 
@@ -12,8 +13,6 @@ from unbraid.varpro.metric import Signal
 _APART = 25
 # With more parameters for each point than this, residuals understate the noise by enough to matter.
 _CROWDED = 0.1
-# The leverages take two random probes, or one with this many parameters.
-_MANY = 1000
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
 
@@ -127,7 +126,7 @@ def leverages(fit: Fit, *, always: bool = False) -> Array:
     shapes = fit.residual.values.shape, fit.residual.jacobians.shape
     weights = metric.weighed(Signal(*map(np.ones, shapes)))
     roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
-    probes = 2 if fit.parameters < _MANY else 1
+    probes = 2 if isinstance(equations, DenseEquations) else 1
     for _ in range(probes):
         noise = Signal(*(_signs(root.shape, rng) / nonzero(root) for root in roots))
         pull = metric.weighed(objective.without_affine(noise))

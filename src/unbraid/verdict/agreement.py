@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.functions.samples import Samples, shares, subset
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, column_norms, nonzero, rms, unit_columns, variation
+from unbraid.verdict.terms import MOST_NAMED
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
 _SURE, _LEAST_ENTRIES = 5.0, 14
@@ -21,7 +22,7 @@ _NEAR_ONE = 0.02
 _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
-_MOST_POINTS, _MOST_NAMED, _STEPS = 4000, 5, 9
+_MOST_POINTS, _STEPS = 4000, 9
 
 
 class Fault(NamedTuple):
@@ -95,8 +96,8 @@ def _derivative(samples: Samples, j: int, a: int) -> str:
 
 
 def described(found: list[Fault]) -> str:
-    named = "; ".join(fault.sentence for fault in found[:_MOST_NAMED])
-    rest = f"; and {len(found) - _MOST_NAMED} more columns" * (len(found) > _MOST_NAMED)
+    named = "; ".join(fault.sentence for fault in found[:MOST_NAMED])
+    rest = f"; and {len(found) - MOST_NAMED} more columns" * (len(found) > MOST_NAMED)
     return f"The Jacobians disagree with the values: {named}{rest}."
 
 

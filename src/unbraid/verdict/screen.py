@@ -14,14 +14,13 @@ from unbraid.model.equations import joined
 from unbraid.model.parts import Rational
 from unbraid.verdict import sentences
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.terms import Attempt, Status
+from unbraid.verdict.terms import MOST_NAMED, Attempt, Status
 
 Trials = Sequence[Attempt[Any]]
 
 _WIDTH = 100
 # Equations that take more rows than this are cut to a few lines of each block.
 _EQUATION_ROWS, _BLOCK_LINES = 28, 4
-_MOST_LISTED = 8
 _MOST_TRIALS = 10
 _CUT = "Equations are cut short. --full, or summary(full=True), prints them all."
 
@@ -80,10 +79,10 @@ def _figures(facts: Facts, full: bool) -> list[str]:
     def listed(label: str, items: list[str], sizes: list[float] | None = None) -> str:
         """With too many items, those of the largest `sizes` are kept."""
         rest = ""
-        if not full and len(items) > _MOST_LISTED:
+        if not full and len(items) > MOST_NAMED:
             order = np.argsort(-np.array(sizes or [0.0] * len(items)), kind="stable")
-            rest = f", and {len(items) - _MOST_LISTED + 2} {'no larger' if sizes else 'more'}"
-            items = [items[index] for index in order[: _MOST_LISTED - 2]]
+            rest = f", and {len(items) - MOST_NAMED + 2} {'no larger' if sizes else 'more'}"
+            items = [items[index] for index in order[: MOST_NAMED - 2]]
         # The zero characters stand for spaces at which a line must not break.
         return f"{label}: {', '.join(item.replace(' ', chr(0)) for item in items)}{rest}"
 

@@ -9,11 +9,10 @@ from unbraid.functions.text import counted
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.terms import Status, Uniqueness
+from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
 
 # Smaller errors are rounding, and their digits would differ from seed to seed.
 _LEAST_SHOWN = 1e-12
-_MOST_NAMED = 8
 
 
 def headline(status: Status, model: Decoupled) -> str:
@@ -128,6 +127,6 @@ def _named(facts: Facts, branches: Iterable[int]) -> str:
     names = [every[index] for index in branches]
     if len(names) == len(every) > 2:
         return "all the branches"
-    if len(names) > _MOST_NAMED:
-        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+    if len(names) > MOST_NAMED:
+        names[MOST_NAMED - 1 :] = [f"{len(names) - MOST_NAMED + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -9,6 +9,9 @@ from unbraid.functions.text import counted
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 
+# A sentence names no more branches, outputs or columns than this.
+MOST_NAMED = 8
+
 
 class Status(StrEnum):
     """How far the model can be trusted."""

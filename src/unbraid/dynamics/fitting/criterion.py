@@ -3,13 +3,15 @@
     score = log(error) + parameters * log(N) / (2 N)
 
 The second term is the penalty of the Bayesian information criterion, for N fitted values.
+Held-out stretches do not show how a model extrapolates. So one that diverges on larger inputs has
+its error doubled, as a degenerate one has.
 """
 
 import math
 from dataclasses import dataclass
 
 from unbraid.dynamics.fitting.free_run import FreeRun
-from unbraid.search.criterion import ROUNDINGS, Criterion, cancellation_limit
+from unbraid.search.criterion import HANDICAP, ROUNDINGS, Criterion, cancellation_limit
 
 # A free run gathers rounding errors, so one this close is exact.
 EXACT = 1e-9
@@ -35,4 +37,5 @@ class HeldOutError(Criterion[FreeRun]):
     def error(self, fit: FreeRun) -> float:
         """The exponential of the score. A held-out error below the fitted one is luck."""
         N, held = fit.setting.task.equations, fit.held_errors.max() if self.tol else fit.held_error
-        return max(held, fit.error, EXACT) * math.exp(fit.parameters * math.log(N) / (2 * N))
+        error = max(held, fit.error, EXACT) * (HANDICAP if fit.fragile else 1)
+        return error * math.exp(fit.parameters * math.log(N) / (2 * N))

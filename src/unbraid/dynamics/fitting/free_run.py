@@ -36,6 +36,7 @@ from unbraid.search.budget import Budget
 
 # No step goes along a direction in which the arguments vary less than this, relatively.
 _FLAT = 1e-7
+_STRESS = 1.5
 # Numbers in a block of derivatives, and rows that stand for a whole run.
 _BLOCK, SAMPLE = 150_000, 3000
 # The work of an entry of the derivatives, and of a product in their Gram matrix and in a run. With
@@ -99,6 +100,11 @@ class FreeRun:
     @property
     def parameters(self) -> int:
         return self.model.n_parameters
+
+    @cached_property
+    def fragile(self) -> bool:
+        """Whether the model diverges on inputs that are somewhat larger than the records'."""
+        return not self.setting.task.survives(self.model, _STRESS)
 
     @cached_property
     def arguments(self) -> Array:

@@ -1,5 +1,6 @@
 """Finds the lags, the rank and the shape of the branches, by the free run on held-out stretches."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -18,7 +19,6 @@ from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_sele
 
 # Structures are compared by models of this rank, on this many samples.
 _PROBED_RANK, PROBED_ROWS = 2, 12_000
-_MOST_UNREFINED = 12
 
 
 def recipe(
@@ -100,12 +100,10 @@ def _one_step_only(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRu
     degrees = (
         [request.degree] if request.degree else degrees + [None] * (request.basis != "polynomial")
     )
-    ranks = iter(
-        [request.rank] if request.rank else range(1, (request.most or _MOST_UNREFINED) + 1)
-    )
+    ranks = iter([request.rank]) if request.rank else itertools.count(1)
 
     def grow(_: FreeRun) -> Iterator[FreeRun]:
-        if rank := next(ranks, None):
+        if (rank := next(ranks, 0)) and rank <= family.criterion.most:
             models = (
                 one_step_model(setting, rank, d, family.coupled, family.context) for d in degrees
             )

@@ -122,6 +122,16 @@ class Task:
             runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
         )
 
+    def survives(self, function: Function, gain: float) -> bool:
+        """Whether the runs stay finite when the inputs swing that many times as far."""
+        for record in self.records:
+            Z = record.first_rows()
+            inputs = Z[:, self.loop.width :]
+            inputs += (gain - 1) * (inputs - inputs.mean(axis=0))
+            if self.loop.run(function, Z, record.start) < len(Z):
+                return False
+        return True
+
     def residuals(self, record: Record, Z: Array) -> Array:
         return record.Z[:, self.loop.observed] - Z[:, self.loop.observed]
 
