@@ -39,11 +39,8 @@ def echelon(A: Array, scales: Array) -> Array:
     rest, pivots = orthonormal(A * scales[:, None]), []
     for _ in range(A.shape[1]):
         norms = np.linalg.norm(rest, axis=1)
-        pivots.append(
-            row := int(
-                np.argmax(norms >= norms.max() / (_PREFERENCE if A.shape[1] > 1 else 1 + 1e-6))
-            )
-        )
+        preference = _PREFERENCE if A.shape[1] > 1 else 1 + 1e-6
+        pivots.append(row := int(np.argmax(norms >= norms.max() / preference)))
         rest = rest - np.outer(rest @ rest[row], rest[row]) / norms[row] ** 2
     pivots.sort()
     B = np.linalg.solve(A[pivots].T, A.T).T
@@ -85,20 +82,14 @@ class Assembly:
         self.setting, scaling = setting, setting.scaling
         self.inward = scaling.input_map / scaling.input_scale[:, None]
         self.V = [echelon(self.inward @ V, scaling.input_scale) for V in found.blocks]
-        rows = setting.rows(
-            found.sizes,
-            found.degree,
-            plenty=1 if found.error <= setting.tolerance else 3,
-            real=True,
-        )
+        plenty = 1 if found.error <= setting.tolerance else 3
+        rows = setting.rows(found.sizes, found.degree, plenty=plenty, real=True)
         self.spreads = [nonzero(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
-        self.centres = [
-            _centre(scaling.input_mean @ V, s) for V, s in zip(self.V, self.spreads, strict=True)
-        ]
+        means = [scaling.input_mean @ V for V in self.V]
+        self.centres = list(map(_centre, means, self.spreads))
         blocks = [scaling.directions.T @ V / s for V, s in zip(self.V, self.spreads, strict=True)]
         self.shifts = [
-            (scaling.input_mean @ V - c) / s
-            for V, c, s in zip(self.V, self.centres, self.spreads, strict=True)
+            (x - c) / s for x, c, s in zip(means, self.centres, self.spreads, strict=True)
         ]
         self.fit = BlockFit(rows, blocks, found.degree, self.shifts)
         # Noise in the coefficients lies mostly within the blocks, where the residual misses it.
@@ -113,51 +104,38 @@ class Assembly:
     def model(self) -> BlockModel:
         fit, fitted, scaling = self.fit, self.setting.problem.fitted, self.setting.scaling
         C = self._reduced()
-        m, outward = self.setting.m, scaling.output_map * scaling.output_scale[:, None]
         curved = [
-            np.pad(C[place], [(1 + s, 0), (0, 0)])
-            for place, s in zip(fit.places, fit.sizes, strict=True)
+            np.pad(C[at], [(1 + s, 0), (0, 0)]) for at, s in zip(fit.places, fit.sizes, strict=True)
         ]
-        slopes, lines = self._linear_parts(C[1 : 1 + m].T, curved)
+        slopes, lines = self._linear_parts(C[1 : 1 + self.setting.m].T, curved)
         blocks = []
         for b, (size, own) in enumerate(zip(fit.sizes, curved, strict=True)):
             own[1 : 1 + size] = slopes[b].T
-            effects = (
-                own
-                * column_norms(fit.rows.table(fit.blocks[b], fit.degree, self.shifts[b]))[:, None]
-            )
+            norms = column_norms(fit.rows.table(fit.blocks[b], fit.degree, self.shifts[b]))
             E = monomials.up_to(size, fit.degree)
-            blocks += self._block(
-                self.V[b],
-                self.centres[b],
-                E,
-                own / np.prod(self.spreads[b] ** E, axis=1)[:, None],
-                effects,
-            )
+            plain = own / np.prod(self.spreads[b] ** E, axis=1)[:, None]
+            blocks += self._block(self.V[b], self.centres[b], E, plain, own * norms[:, None])
         for w, v in lines:
             V = echelon(self.inward @ v[:, None], scaling.input_scale)
             gain = np.linalg.lstsq(V, self.inward @ v, rcond=None)[0] * w[None]
-            blocks += self._block(
-                V, np.zeros(1), np.ones((1, 1)), gain, w[None] * np.sqrt(len(fit.rows.data.U))
-            )
-        blocks.sort(
-            key=lambda block: tuple(
-                -np.abs(block.V * scaling.input_scale[:, None]).sum(axis=1).round(9) / block.size
-            )
+            effect = w[None] * np.sqrt(len(fit.rows.data.U))
+            blocks += self._block(V, np.zeros(1), np.ones((1, 1)), gain, effect)
+        scales = scaling.input_scale[:, None]
+        blocks.sort(key=lambda b: tuple(-np.abs(b.V * scales).sum(axis=1).round(9) / b.size))
+        return BlockModel(
+            blocks, offset=self._offset(blocks), inputs=fitted.inputs, outputs=fitted.outputs
         )
-        U = fit.rows.data.U @ scaling.directions.T + scaling.input_mean
-        bare = BlockModel(
-            blocks, offset=np.zeros(len(outward)), inputs=fitted.inputs, outputs=fitted.outputs
-        )
-        left = fit.rows.data.Y @ outward.T + scaling.output_mean - bare(U)
-        offset = (
-            np.average(left, axis=0, weights=fit.rows.gains[: len(U), 0] ** 2)
-            + self.setting.problem.constant
-        )
-        offset[
-            np.abs(offset) < _NEGLIGIBLE * self.setting.problem.spread * (scaling.output_scale > 0)
-        ] = 0
-        return BlockModel(blocks, offset=offset, inputs=fitted.inputs, outputs=fitted.outputs)
+
+    def _offset(self, blocks: list[Block]) -> Array:
+        """The weighted mean of what the blocks leave of the values, or 0 if that is rounding."""
+        rows, problem, scaling = self.fit.rows, self.setting.problem, self.setting.scaling
+        U = rows.data.U @ scaling.directions.T + scaling.input_mean
+        Y = rows.data.Y @ (scaling.output_map * scaling.output_scale[:, None]).T
+        bare = BlockModel(blocks, offset=np.zeros(Y.shape[1]), inputs=problem.fitted.inputs)
+        left, weights = Y + scaling.output_mean - bare(U), rows.gains[: len(U), 0] ** 2
+        offset = np.average(left, axis=0, weights=weights) + problem.constant
+        rounding = _NEGLIGIBLE * problem.spread * (scaling.output_scale > 0)
+        return np.where(np.abs(offset) < rounding, 0.0, offset)
 
     def _block(
         self, V: Array, centre: Array, E: np.ndarray, C: Array, effects: Array
@@ -170,26 +148,21 @@ class Assembly:
             return []
         vectors, sizes = column_space((effects * kept).T)
         scales = 1 / nonzero(scaling.output_scale)
-        W = echelon(
-            vectors[:, sizes > min(self.floor(0) / 100 + _NEGLIGIBLE * self.whole, sizes[0] / 2)]
-            / scales[:, None],
-            scales,
-        )
+        least = min(self.floor(0) / 100 + _NEGLIGIBLE * self.whole, sizes[0] / 2)
+        W = echelon(vectors[:, sizes > least] / scales[:, None], scales)
         rows = [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
         return [Block(V, W, Polynomial(E, _snapped((C * kept).T[rows])), centre=centre)]
 
     def _reduced(self) -> Array:
         """The coefficients, with each block's outputs and degree cut to what it needs."""
         fit = self.fit
-        unknowns = self.fit.C.size
         # Where blocks overlap, only their highest terms are their own.
         for lowest in (2,) if sum(fit.sizes) <= self.setting.m else range(fit.degree, 1, -1):
             shapes = [self._needs(b, lowest) for b in range(len(fit.blocks))]
             C = self._restricted(shapes)
-            saved = unknowns - sum(len(terms) * W.shape[1] for terms, W in shapes)
-            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * max(
-                self.floor(saved), self.hidden * self.whole / 2
-            ):
+            saved = fit.C.size - sum(len(terms) * W.shape[1] for terms, W in shapes)
+            each = max(self.floor(saved), self.hidden * self.whole / 2)
+            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * each:
                 return C
         return fit.C
 
@@ -199,24 +172,17 @@ class Assembly:
         terms = np.arange(len(fit.C))[fit.places[block]]
         degrees, n = monomials.up_to(size, fit.degree)[1 + size :].sum(axis=1), fit.C.shape[1]
         # In this basis, each term's part is what the lower ones cannot stand in for.
-        R = (
-            np.asarray(np.linalg.qr(fit.design[:, np.r_[: 1 + self.setting.m, terms]], mode="r"))[
-                -len(terms) :, -len(terms) :
-            ]
-            if len(terms)
-            else np.zeros((0, 0))
-        )
+        columns, first = np.r_[: 1 + self.setting.m, terms], 1 + self.setting.m
+        R = np.asarray(np.linalg.qr(fit.design[:, columns], mode="r"))[first:, first:]
         parts, degree = R @ fit.C[terms], fit.degree
-        while degree > 2 and np.linalg.norm(parts[degrees >= degree]) <= self.floor(
-            n * np.sum(degrees >= degree)
-        ):
+        while degree > 2:
+            top = degrees >= degree
+            if np.linalg.norm(parts[top]) > self.floor(n * np.sum(top)):
+                break
             degree -= 1
         _, sizes, directions = svd(parts[(degrees <= degree) & (degrees >= min(lowest, degree))])
-        rank = int(
-            np.count_nonzero(
-                sizes > max(self.floor(len(terms) + n), self.hidden * sizes.max(initial=0))
-            )
-        )
+        least = max(self.floor(len(terms) + n), self.hidden * sizes.max(initial=0))
+        rank = int(np.count_nonzero(sizes > least))
         return terms[degrees <= degree], directions[: max(rank, 1)].T
 
     def _restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
@@ -233,9 +199,8 @@ class Assembly:
             C = np.zeros_like(fit.C)
             np.add.at(C, terms, (W * x).T)
             if solve is not None:
-                x = x + solve(
-                    np.sum((fit.design.T @ (fit.rows.target - fit.design @ C))[terms] * W.T, axis=1)
-                )
+                pull = fit.design.T @ (fit.rows.target - fit.design @ C)
+                x = x + solve(np.sum(pull[terms] * W.T, axis=1))
         return C
 
     def _linear_parts(
@@ -244,33 +209,19 @@ class Assembly:
         """L (n, m) as each block's slopes (n, size), and as lines (w, v) in other directions."""
         fit, (n, m) = self.fit, L.shape
         V = np.hstack([np.zeros((m, 0)), *fit.blocks])
-        floor = self.floor(n + m) / np.sqrt(
-            fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
-        )
-        floor = max(floor, self.hidden * float(np.linalg.norm(L)))
+        count = fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
+        floor = max(self.floor(n + m) / np.sqrt(count), self.hidden * float(np.linalg.norm(L)))
         outputs, sizes, _ = svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
         free = outputs[:, sizes > floor]
         others = np.eye(n) - free @ free.T
         # As far as it can, a block's slope goes to the outputs that it has already.
-        bases = [
-            scipy.linalg.orth(C.T, rcond=1e-9) if C.any() else np.zeros((n, 0)) for C in curved
-        ]
-        design = np.hstack(
-            [
-                np.zeros((n * m, 0)),
-                *(np.kron(others @ W, B) for W, B in zip(bases, fit.blocks, strict=True)),
-            ]
-        )
-        x = (
-            scipy.linalg.pinv(design, atol=1e-9) @ (others @ L).ravel()
-            if design.size
-            else np.zeros(0)
-        )
-        parts = _cut(x, [W.shape[1] * size for W, size in zip(bases, fit.sizes, strict=True)])
-        slopes = [
-            W @ part.reshape(-1, size)
-            for W, part, size in zip(bases, parts, fit.sizes, strict=True)
-        ]
+        bases = [scipy.linalg.orth(C.T, rcond=1e-9) if C.any() else L[:, :0] for C in curved]
+        own = [np.kron(others @ W, B) for W, B in zip(bases, fit.blocks, strict=True)]
+        design, x = np.hstack([np.zeros((n * m, 0)), *own]), np.zeros(0)
+        if design.size:
+            x = scipy.linalg.pinv(design, atol=1e-9) @ (others @ L).ravel()
+        parts = _cut(x, [columns.shape[1] for columns in own])
+        slopes = [W @ a.reshape(-1, s) for W, a, s in zip(bases, parts, fit.sizes, strict=True)]
         left = L - sum(A @ B.T for A, B in zip(slopes, fit.blocks, strict=True))
         if V.size and np.linalg.norm(others @ left) > floor:
             more = np.linalg.lstsq(V, (others @ left).T, rcond=1e-9)[0]

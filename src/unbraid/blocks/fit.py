@@ -52,9 +52,9 @@ class Rows:
 
     def stacked(self, values: Array, slopes: Array | None) -> Array:
         """The weighted equations, from columns of values (N, k) and of derivatives (N, m, k)."""
-        rows = (
-            values if slopes is None else np.vstack([values, slopes.reshape(self.data.U.size, -1)])
-        )
+        rows = values
+        if slopes is not None:
+            rows = np.vstack([values, slopes.reshape(self.data.U.size, -1)])
         rows = rows * self.gains
         return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(self.data.U) else rows
 
@@ -91,19 +91,14 @@ class BlockFit:
         self.rows, self.blocks, self.degree = rows, list(blocks), degree
         self.sizes, m = [V.shape[1] for V in blocks], rows.data.U.shape[1]
         moved: Sequence[Array | float] = shifts or [0.0] * len(blocks)
-        tables = [
-            rows.table(V, degree, x)[:, 1 + V.shape[1] :]
-            for V, x in zip(blocks, moved, strict=True)
-        ]
+        pairs = zip(blocks, moved, strict=True)
+        tables = [rows.table(V, degree, x)[:, 1 + V.shape[1] :] for V, x in pairs]
         self.design = np.hstack([rows.table(np.eye(m), 1), *tables])
         ends = np.cumsum([1 + m, *(table.shape[1] for table in tables)]).tolist()
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))
         norms = nonzero(column_norms(self.design))
-        Q, R = scipy.linalg.qr(
-            np.vstack([self.design / norms, _RIDGE * np.eye(len(norms))]),
-            mode="economic",
-            check_finite=False,
-        )
+        ridged = np.vstack([self.design / norms, _RIDGE * np.eye(len(norms))])
+        Q, R = scipy.linalg.qr(ridged, mode="economic", check_finite=False)
         self._Q = Q[: len(self.design)]
         self.C = scipy.linalg.solve_triangular(R, self._Q.T @ rows.target) / norms[:, None]
         self.residual = rows.target - self.design @ self.C
@@ -164,15 +159,12 @@ class BlockFit:
         if self.rows.data.J is None:
             return self.rows.stacked(values, None)
         curvatures = V @ np.tensordot(table, _differentiated(gradient, size, self.degree), 1)
-        mixed = (
-            curvatures[:, :, None] * U[:, None, :, None]
-            + np.eye(len(V))[:, :, None] * slopes[:, None, None]
-        )
+        mixed = curvatures[:, :, None] * U[:, None, :, None]
+        mixed += np.eye(len(V))[:, :, None] * slopes[:, None, None]
         return self.rows.stacked(values, mixed.reshape(*U.shape, -1))
 
     def moved(self, step: Array) -> "BlockFit":
         steps = np.split(step, np.cumsum([V.size for V in self.blocks])[:-1])
-        blocks = [
-            orthonormal(V + s.reshape(V.shape)) for V, s in zip(self.blocks, steps, strict=True)
-        ]
+        pairs = zip(self.blocks, steps, strict=True)
+        blocks = [orthonormal(V + s.reshape(V.shape)) for V, s in pairs]
         return BlockFit(self.rows, blocks, self.degree)

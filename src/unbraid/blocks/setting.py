@@ -70,16 +70,13 @@ class Setting:
         Those are at complex points unless `real`. There the monomials are orthogonal, so noise in
         the coefficients is white, and a misfit can be told from it.
         """
-        terms, data, polynomial = (
-            terms_of(sizes, self.m, degree),
+        data, polynomial, terms = (
             self.data,
             self.problem.polynomial,
+            terms_of(sizes, self.m, degree),
         )
-        wanted = (
-            _AMPLE * (min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)) * plenty
-            + terms
-            + _SPARE
-        )
+        unknowns = min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)
+        wanted = _AMPLE * unknowns * plenty + terms + _SPARE
         if polynomial is not None:
             scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
             if real:
@@ -88,31 +85,25 @@ class Setting:
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
             Y = polynomial._values(scaling.input_mean + U @ scaling.directions.T)
-            Y = (Y - Y.mean(axis=0).real) @ (
-                scaling.output_map / nonzero(scaling.output_scale)[:, None]
-            )
-            return Rows(Data(U, Y, None), self.budget, room)
+            return Rows(Data(U, (Y - Y.mean(axis=0).real) @ self._outward, None), self.budget, room)
         # Derivatives at one point say less than as many values would.
         count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)
         return Rows(_thinned(data, count), self.budget)
+
+    @property
+    def _outward(self) -> Array:
+        """From the user's outputs to the solver's."""
+        return self.scaling.output_map / nonzero(self.scaling.output_scale)[:, None]
 
     @cached_property
     def coupled(self) -> Coupled | None:
         """The function as one polynomial; None if the samples determine no curved one."""
         if (polynomial := self.problem.polynomial) is not None:
-            reach, scaling = nonzero(np.abs(self.problem.bounds).max(axis=0)), self.scaling
-            inward, outward = (
-                scaling.directions / reach[:, None],
-                scaling.output_map / nonzero(scaling.output_scale)[:, None],
-            )
-            H = np.einsum(
-                "kjab,jl->klab",
-                inward.T @ algebra.hessian_slices(polynomial, reach) @ inward,
-                outward,
-            )
-            return Coupled(
-                algebra.condensed(H), self.given_degree or max(polynomial.degree, 1), 0.0, True
-            )
+            reach = nonzero(np.abs(self.problem.bounds).max(axis=0))
+            inward = self.scaling.directions / reach[:, None]
+            H: Array = inward.T @ algebra.hessian_slices(polynomial, reach) @ inward
+            H = algebra.condensed(np.einsum("kjab,jl->klab", H, self._outward))
+            return Coupled(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
         best, idle = None, 0
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
             if (found := self._fitted(degree)) is None:
@@ -131,7 +122,8 @@ class Setting:
         data, m, terms = self.data, self.m, monomials.count(self.m, degree)
         lower = monomials.count(m, degree - 1)
         plain = data.J is not None and data.seen is None and data.weights is None
-        if plain and terms > MAX_TERMS // 4 and lower <= min(len(data.U) - SPARE_POINTS, MAX_TERMS):
+        determined = lower <= min(len(data.U) - SPARE_POINTS, MAX_TERMS)
+        if plain and determined and terms > MAX_TERMS // 4:
             return _integrated(_thinned(data, 2 * lower), degree)
         if terms > MAX_TERMS or not self.determines([m], degree):
             return None
@@ -142,14 +134,13 @@ class Setting:
         if self.problem.polynomial is not None:
             return True
         n, rows = self.data.Y.shape[1], Rows(self.data, self.budget)
-        unknowns = terms_of(sizes, self.m, degree) + sum(s * (self.m - s) for s in sizes) / max(
-            n, 1
+        turns = sum(s * (self.m - s) for s in sizes)
+        unknowns, sloped = (
+            terms_of(sizes, self.m, degree) + turns / max(n, 1),
+            self.data.J is not None,
         )
         # At each point, a block shows its value and one slope for each of its own variables.
-        each = max(
-            (monomials.count(s, degree) / (1 + s * (self.data.J is not None)) for s in sizes),
-            default=0,
-        )
+        each = max((monomials.count(s, degree) / (1 + s * sloped) for s in sizes), default=0)
         return unknowns + SPARE_POINTS <= rows.count and each < len(self.data.U)
 
 
@@ -157,12 +148,8 @@ def _thinned(data: Data, count: int) -> Data:
     if count >= len(data.U):
         return data
     rows = np.random.default_rng(0).choice(len(data.U), count, replace=False)
-    parts = {
-        key: A[rows]
-        for key in ("U", "Y", "J", "weights", "seen")
-        if (A := getattr(data, key)) is not None
-    }
-    return replace(data, **parts)
+    parts = {key: getattr(data, key) for key in ("U", "Y", "J", "weights", "seen")}
+    return replace(data, **{key: A[rows] for key, A in parts.items() if A is not None})
 
 
 def _integrated(data: Data, degree: int) -> tuple[Polynomial, float]:

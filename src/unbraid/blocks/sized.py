@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.blocks import algebra
-from unbraid.blocks.family import BlockFamily, front, hessians_of
+from unbraid.blocks.family import BlockFamily, front, hessians_of, is_white
 from unbraid.blocks.fit import BlockFit, terms_of
 from unbraid.blocks.setting import HIGHEST_DEGREE, MAX_TERMS
 from unbraid.errors import InputError
@@ -25,11 +25,8 @@ def with_sizes(state: State[BlockFit], family: BlockFamily, sizes: list[int]) ->
     setting, coupled, budget = family.setting, family.setting.coupled, state.budget
     known = coupled.degree if coupled and coupled.settled else setting.given_degree
     degrees = [known] if known else range(2, HIGHEST_DEGREE + 1)
-    usable = [
-        d
-        for d in degrees
-        if terms_of(sizes, setting.m, d) <= MAX_TERMS and setting.determines(sizes, d)
-    ]
+    small = (d for d in degrees if terms_of(sizes, setting.m, d) <= MAX_TERMS)
+    usable = [d for d in small if setting.determines(sizes, d)]
     if not usable:
         raise InputError(
             f"blocks of sizes {sizes} have too many terms for these samples, or over {MAX_TERMS:,}"
@@ -60,12 +57,16 @@ def _at_degree(
         for number in range(made, count):
             yield fitted(_restart(family, sizes, degree, best, number)), True
 
+    def confirmations(best: BlockFit) -> int:
+        white = coupled is None or not coupled.hessians.any() or is_white(best, coupled.hessians)
+        return _CONFIRMATIONS[best.noise > quiet or not white]
+
     return multistart(
         (fitted(_packed(blocks, sizes, m, rng)) for blocks in splits),
         restarts,
         state.criterion,
         state.budget,
-        confirmations=lambda best: _CONFIRMATIONS[best.noise > quiet],
+        confirmations=confirmations,
     )
 
 
@@ -91,10 +92,7 @@ def _packed(blocks: list[Array], sizes: list[int], m: int, rng: np.random.Genera
         if max(spare) >= 0:
             at = spare.index(min(room for room in spare if room >= 0))
             bins[at] = np.hstack([bins[at], V])
-    fill = (
-        rng.standard_normal((m, size - held.shape[1]))
-        for size, held in zip(sizes, bins, strict=True)
-    )
+    fill = (rng.standard_normal((m, s - V.shape[1])) for s, V in zip(sizes, bins, strict=True))
     return [orthonormal(np.hstack(pair)) for pair in zip(bins, fill, strict=True)]
 
 
@@ -102,9 +100,8 @@ def _strongest(fit: BlockFit, sizes: list[int]) -> list[Array]:
     """For each size, largest first, the leading directions of the block that most needs so many."""
     spare, blocks = [], list[Array]()
     for b, V in enumerate(fit.blocks):
-        directions, strengths = column_space(
-            unfold(np.concatenate([hessians_of(fit, b), 1e-9 * np.eye(V.shape[1])[None]]), 1)
-        )
+        H = np.concatenate([hessians_of(fit, b), 1e-9 * np.eye(V.shape[1])[None]])
+        directions, strengths = column_space(unfold(H, 1))
         spare.append((V @ directions, strengths * min(fit.shares[b], 1)))
     for size in sorted(sizes, reverse=True):
         able = [at for at, (_, strengths) in enumerate(spare) if len(strengths) >= size]

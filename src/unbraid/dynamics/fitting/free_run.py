@@ -136,9 +136,8 @@ class FreeRun:
         for g in self.model.branches:
             moving = bool(g.coefficients.any())
             sizes += [len(g.coefficients[_lowest(g) :]), m * moving, n * (moving and n > 1)]
-        _, affine, *rest = itertools.starmap(
-            slice, itertools.pairwise(np.cumsum([0, *sizes]).tolist())
-        )
+        ends = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
+        _, affine, *rest = itertools.starmap(slice, ends)
         return affine, [Unknowns(*rest[at : at + 3]) for at in range(0, len(rest), 3)]
 
     @property
@@ -174,10 +173,8 @@ class FreeRun:
                     past[row - record.start, channel, unknown] = task.spread[channel]
             if task.starts:
                 first = (record.Z - Z)[record.start - loop.memory : record.start, : loop.width]
-                yield (
-                    (past / task.spread[:, None]).reshape(first.size, -1),
-                    (first / task.spread).ravel(),
-                )
+                scaled = past / task.spread[:, None]
+                yield scaled.reshape(first.size, -1), (first / task.spread).ravel()
             every, residuals = np.arange(record.start, len(Z)), task.residuals(record, Z)
             for some in chunks(len(every), loop.width * self.unknowns, _BLOCK):
                 rows = every[some]
@@ -199,9 +196,8 @@ class FreeRun:
         D[:, :, : affine.start] = 0
         if not self.setting.keep_linear:
             regressors = np.column_stack([np.ones(len(white)), white])
-            D[:, :, affine] = (own[:, :, None] * regressors[:, None, None]).reshape(
-                len(D), len(own), -1
-            )
+            each = own[:, :, None] * regressors[:, None, None]
+            D[:, :, affine] = each.reshape(len(D), len(own), -1)
         slopes = np.zeros(X.shape)
         for i, (g, (coefficients, v, w)) in enumerate(zip(model.branches, places, strict=True)):
             (table, slopes[:, i]), mixing = g._design(X[:, i].copy()), model.W[:, i, None]
@@ -235,9 +231,8 @@ class FreeRun:
             return model
         change = step[affine].reshape(len(W), -1) * scales[:, None]
         slope = change[:, 1:] @ whitening.T
-        return revised(
-            model, offset=model.offset + change[:, 0] - slope @ mean, linear=model.linear + slope
-        )
+        offset = model.offset + change[:, 0] - slope @ mean
+        return revised(model, offset=offset, linear=model.linear + slope)
 
 
 @dataclass(frozen=True)

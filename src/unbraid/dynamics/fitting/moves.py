@@ -10,7 +10,7 @@ from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, has_splines
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, least_squares, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, column_norms, least_squares, nonzero, unit_columns
 from unbraid.numerics.optimiser import cholesky_solver
 
 # Coefficients that are screened at once.
@@ -63,12 +63,8 @@ def grown(point: FreeRun, shape: Shape, count: int, rng: np.random.Generator) ->
     V, W = _candidates(point, max(_SCREENED // (shape.size - 2), count), rng)
     arguments, mean = point.arguments, setting.frame.mean
     blanks = tuple(_blank(arguments @ v, shape, float(mean @ v)) for v in V.T)
-    wide = revised(
-        model,
-        V=np.hstack([model.V, V]),
-        W=np.hstack([model.W, W]),
-        branches=model.branches + blanks,
-    )
+    V, W = np.hstack([model.V, V]), np.hstack([model.W, W])
+    wide = revised(model, V=V, W=W, branches=model.branches + blanks)
     gains = _gains(FreeRun(setting, wide), point.unknowns, model.rank)
     best = model.rank + np.argsort(-gains)[:count]
     return [FreeRun(setting, keeping(wide, [*range(model.rank), int(i)])) for i in best]
@@ -79,20 +75,14 @@ def _candidates(point: FreeRun, count: int, rng: np.random.Generator) -> tuple[A
     model, (mean, whitening, scales) = point.model, point.setting.frame
     white = np.linalg.pinv(whitening)
     draws: Array = rng.standard_normal((len(white), count))
-    draws[:, ::3] = white @ (
-        rng.standard_normal((len(mean), count))[:, ::3]
-        / nonzero(np.linalg.norm(white, axis=0))[:, None]
-    )
+    plain = rng.standard_normal((len(mean), count)) / nonzero(column_norms(white))[:, None]
+    draws[:, ::3] = white @ plain[:, ::3]
     draws, mixing = unit_columns(draws), rng.standard_normal((len(scales), count))
     if model.rank:
-        used = unit_columns(white @ model.V)
-        weights = rng.standard_normal((model.rank, count)) * (
-            rng.random((model.rank, count)) < 2 / model.rank
-        )
-        draws[:, 1::2] = (0.2 * draws + used @ weights)[:, 1::2]
-        mixing[:, 1::2] = (0.2 * mixing + unit_columns(model.W / scales[:, None]) @ weights)[
-            :, 1::2
-        ]
+        weights = rng.standard_normal((model.rank, count))
+        weights *= rng.random((model.rank, count)) < 2 / model.rank
+        for F, used in ((draws, white @ model.V), (mixing, model.W / scales[:, None])):
+            F[:, 1::2] = (0.2 * F + unit_columns(used) @ weights)[:, 1::2]
     return whitening @ unit_columns(draws), scales[:, None] * unit_columns(mixing)
 
 
@@ -107,9 +97,8 @@ def _gains(wide: FreeRun, known: int, rank: int) -> Array:
             explained = solve(gram[:known])
             gram, descent = gram - gram[:known].T @ explained, descent - descent[:known] @ explained
         solvers = (cholesky_solver(gram[place, place], 1e3 * _RIDGE) for place in places)
-        gains = [
-            descent[p] @ s(descent[p]) if s else 0 for p, s in zip(places, solvers, strict=True)
-        ]
+        pairs = zip(places, solvers, strict=True)
+        gains = [descent[p] @ solver(descent[p]) if solver else 0 for p, solver in pairs]
     return np.nan_to_num(gains)
 
 

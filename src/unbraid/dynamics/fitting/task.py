@@ -75,9 +75,7 @@ class Task:
         fed = [(channel, lag) for channel, lag in self.loop.taps if channel < self.loop.width]
         used = sorted({(channel, k) for channel, lag in fed for k in range(1, lag + 1)})
         numbers = (number for number, r in enumerate(self.records) if r.shift is not None)
-        found = [
-            (at, self.records[at].start - lag, channel) for at in numbers for channel, lag in used
-        ]
+        found = [(at, self.records[at].start - k, channel) for at in numbers for channel, k in used]
         return found if len(found) <= _MOST_STARTS else []
 
     def shifted(self, step: Array) -> "Task":
@@ -86,9 +84,7 @@ class Task:
         for (number, row, channel), change in zip(self.starts, step, strict=True):
             if (shift := shifts[number]) is not None:
                 shift[row, channel] += change * self.spread[channel]
-        records = tuple(
-            r._replace(shift=shift) for r, shift in zip(self.records, shifts, strict=True)
-        )
+        records = tuple(r._replace(shift=x) for r, x in zip(self.records, shifts, strict=True))
         other = Task(self.loop, records, self.full)
         vars(other).update(spread=self.spread, equations=self.equations, starts=self.starts)
         return other
@@ -118,9 +114,8 @@ class Task:
         """Each record's Z as the function simulates it, or None if any diverges."""
         runs = [record.first_rows() for record in self.records]
         pairs = zip(runs, self.records, strict=True)
-        return (
-            runs if all(self.loop.run(function, Z, r.start) == len(Z) for Z, r in pairs) else None
-        )
+        finite = all(self.loop.run(function, Z, record.start) == len(Z) for Z, record in pairs)
+        return runs if finite else None
 
     def survives(self, function: Function, gain: float) -> bool:
         """Whether the runs stay finite when the inputs swing that many times as far."""
@@ -140,10 +135,8 @@ class Task:
         if runs is None:
             return np.full(len(self.spread), np.inf)
         with np.errstate(all="ignore"):
-            parts = [
-                self.residuals(r, Z)[r.held if held else r.fitted]
-                for r, Z in zip(self.records, runs, strict=True)
-            ]
+            pairs = zip(self.records, runs, strict=True)
+            parts = [self.residuals(r, Z)[r.held if held else r.fitted] for r, Z in pairs]
             # The first outputs were measured too, so a change to them is an error like any other.
             shifts = [r.shift for r in self.records if r.shift is not None and not held]
             norms = column_norms(np.vstack(parts + shifts)) / np.sqrt(max(sum(map(len, parts)), 1))
