@@ -55,8 +55,8 @@ class Parsimony(BlockError):
         setting, limit = self.setting, LOUD_NOISE if fit.spare_equations >= _MANY else NOISE
         if setting.coupled is not None and setting.coupled.noise > setting.tolerance:
             limit = setting.coupled.noise * (1 + allowance(fit, 10)) ** 0.5
-        sound = not self.degenerate(fit) and sum(fit.sizes) <= setting.m
-        return sound and fit.spare_equations > 0 and fit.noise <= (self.tol or limit)
+        tested = fit.spare_equations > 0 and not self.degenerate(fit)
+        return tested and fit.noise <= (self.tol or limit)
 
     def better(self, fit: BlockFit, other: BlockFit, margin: float = 0.0) -> bool:
         simple, rich = sorted((fit, other), key=lambda fit: (fit.parameters, fit.noise))

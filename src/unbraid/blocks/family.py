@@ -14,7 +14,7 @@ from unbraid.blocks.fit import BlockFit, terms_of
 from unbraid.blocks.setting import Setting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, column_space, orthonormal
+from unbraid.numerics.linalg import Array, orthonormal
 from unbraid.search.descent import descend
 from unbraid.search.stepwise import local_search
 
@@ -85,10 +85,7 @@ class BlockFamily:
         return small and setting.determines(sizes, degree)
 
     def refined(self, start: BlockFit, criterion: Parsimony) -> BlockFit:
-        """Where a local search ends that returns to the same sizes only once.
-
-        On the way the blocks may have one variable too many, which is a way out of a poor minimum.
-        """
+        """The end of a local search among splits, which returns to the same sizes only once."""
         m, budget, seen = self.setting.m, self.setting.budget, Counter[tuple[int, ...]]()
 
         def move(fit: BlockFit) -> Iterator[BlockFit]:
@@ -101,18 +98,17 @@ class BlockFamily:
                     trial = self.tried(self.fit(blocks, fit.degree))
                     yield self.tried(trial) if criterion.better(trial, fit) else trial
 
-        best = before = start
+        best = start
         for fit in local_search(start, move, criterion):
-            if seen.total() >= _PATIENCE and fit.noise > max(LOUD_NOISE, _SLOW * before.noise):
+            if seen.total() >= _PATIENCE and fit.noise > max(LOUD_NOISE, _SLOW * best.noise):
                 break
-            best, before = fit if sum(fit.sizes) <= m else best, fit
+            best = fit
         return self.descended(best)
 
     def _neighbours(self, fit: BlockFit, criterion: Parsimony) -> Iterator[list[Array]]:
         """Other splits, likeliest first."""
         coupled = self.setting.coupled
         assert coupled is not None
-        white = is_white(fit, coupled.hessians)
         splits, level = [], max(fit.noise, criterion.tol or 0)
         for b, V in enumerate(fit.blocks):
             rest = fit.blocks[:b] + fit.blocks[b + 1 :]
@@ -127,10 +123,9 @@ class BlockFamily:
                     (share * fit.shares[b], rest + [V @ B for B in parts])
                     for share, parts in own.values()
                 ]
-        yield from _without_overlap(fit.blocks)
         # Large blocks are dear to fit, and once they fit well they only need splitting.
         coarse = max(fit.sizes, default=0) > _LARGE and criterion.allowed(fit)
-        if sum(fit.sizes) < self.setting.m + (not white) and not coarse:
+        if sum(fit.sizes) < self.setting.m and not coarse:
             yield from algebra.extensions(coupled.hessians, fit.blocks)[:_TRIED]
         smaller = (
             blocks
@@ -155,19 +150,6 @@ class BlockFamily:
                 options.append((left, fit.sizes[a] * fit.sizes[b], blocks))
         whole = np.linalg.norm(algebra.remainder(H, fit.blocks))
         yield from (o[2] for o in sorted(options, key=lambda o: (o[0] - whole) / o[1])[:_TRIED])
-
-
-def _without_overlap(blocks: list[Array]) -> Iterator[list[Array]]:
-    """If there is a variable too many: the blocks that share it as one, and each without it."""
-    if blocks and (V := np.hstack(blocks)).shape[1] > len(V):
-        parts = np.split(np.linalg.svd(V)[2][-1], np.cumsum([B.shape[1] for B in blocks])[:-1])
-        order = np.argsort([-np.linalg.norm(part) for part in parts]).tolist()
-        for count in range(2, min(_TRIED, len(blocks)) + 1):
-            shared = column_space(np.hstack([blocks[b] for b in order[:count]]))[0][:, :-1]
-            yield [shared, *(blocks[b] for b in order[count:])] if shared.size else blocks[:1]
-        for b in order[:_TRIED]:
-            rest = blocks[b] @ np.linalg.svd(parts[b][None])[2][1:].T
-            yield [*blocks[:b], *[rest] * bool(rest.size), *blocks[b + 1 :]]
 
 
 def hessians_of(fit: BlockFit, block: int) -> Array:
