@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.blocks import algebra
-from unbraid.blocks.criterion import LOUD_NOISE, Parsimony
+from unbraid.blocks.criterion import Parsimony
 from unbraid.blocks.fit import BlockFit, terms_of
 from unbraid.blocks.setting import Setting
 from unbraid.functions import monomials
@@ -26,10 +26,8 @@ _FAIR = 0.4
 _TRIED, _NEIGHBOURS = 3, 7
 # A split is not worth fitting if algebra leaves out this many times the noise.
 _HOPELESS = 30
-# How often the same sizes may come up, and the size above which a block is dear to fit.
-_VISITS, _LARGE = 2, 6
-# A poor start is given up after this many moves, once one keeps this share of the error.
-_PATIENCE, _SLOW = 3, 0.8
+# How often the same sizes may come up.
+_VISITS = 2
 # What is left is noise if its strongest direction is within this factor of its typical one.
 _WHITE = 2.0
 
@@ -98,11 +96,7 @@ class BlockFamily:
                     trial = self.tried(self.fit(blocks, fit.degree))
                     yield self.tried(trial) if criterion.better(trial, fit) else trial
 
-        best = start
-        for fit in local_search(start, move, criterion):
-            if seen.total() >= _PATIENCE and fit.noise > max(LOUD_NOISE, _SLOW * best.noise):
-                break
-            best = fit
+        *_, best = start, *local_search(start, move, criterion)
         return self.descended(best)
 
     def _neighbours(self, fit: BlockFit, criterion: Parsimony) -> Iterator[list[Array]]:
@@ -123,9 +117,7 @@ class BlockFamily:
                     (share * fit.shares[b], rest + [V @ B for B in parts])
                     for share, parts in own.values()
                 ]
-        # Large blocks are dear to fit, and once they fit well they only need splitting.
-        coarse = max(fit.sizes, default=0) > _LARGE and criterion.allowed(fit)
-        if sum(fit.sizes) < self.setting.m and not coarse:
+        if sum(fit.sizes) < self.setting.m:
             yield from algebra.extensions(coupled.hessians, fit.blocks)[:_TRIED]
         smaller = (
             blocks
@@ -135,7 +127,7 @@ class BlockFamily:
             if loss < _HOPELESS * level
         )
         yield from itertools.islice(smaller, _NEIGHBOURS)
-        yield from () if coarse or criterion.tol else self._joined(fit, coupled.hessians)
+        yield from () if criterion.tol else self._joined(fit, coupled.hessians)
 
     def _joined(self, fit: BlockFit, H: Array) -> Iterator[list[Array]]:
         """With the two blocks as one whose coupling best explains what is left of the Hessians."""

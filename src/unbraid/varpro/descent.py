@@ -19,8 +19,6 @@ _STEPS, _ROUND_STEPS = 200, 10
 _EXPLORING, _FINISHING = 0.02, 1e-9
 # A large problem, whose steps are dear, is not polished below this error.
 _LARGE_GOAL = 1e-13
-# While it is regularised, a fit need only show that it is on its way to zero.
-_ROUGH_GOAL = 1e-8
 # Below this error the penalty may be all that holds a fit back, so it is tried without.
 _NEARLY = 0.03
 
@@ -37,20 +35,16 @@ def regularised(fit: Fit) -> Fit:
     return fit.regularised(_TIKHONOV * fit.misfit**2)
 
 
-def regularised_descent(
-    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _EXPLORING, goal: float = ROUNDING
-) -> Fit:
+def regularised_descent(fit: Fit, steps: int = _ROUND_STEPS, progress: float = _EXPLORING) -> Fit:
     """One round of steps under a fixed penalty, which the returned fit no longer has."""
-    return descend(regularised(fit), steps, progress, goal).regularised(0.0)
+    return descend(regularised(fit), steps, progress).regularised(0.0)
 
 
 def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS) -> Fit:
     """Regularised rounds, for as long as they gain."""
     for _ in range(rounds):
-        if (before := fit.error) <= _ROUGH_GOAL:
-            break
-        fit = regularised_descent(fit, goal=_ROUGH_GOAL)
-        if fit.error > (1 - _EXPLORING) * before:
+        before, fit = fit.error, regularised_descent(fit)
+        if fit.error >= (1 - _EXPLORING) * before:
             break
     return fit
 
