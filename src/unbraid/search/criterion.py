@@ -16,8 +16,8 @@ from unbraid.numerics.optimiser import ROUNDING, Point
 # which a diverging fit never reaches, they may be larger by the second factor.
 CANCELLATION, _CANCELLATION_AT_ROUNDING = 20.0, 1e3
 ROUNDINGS = 20
-# A degenerate fit is preferred to a sound one only if its error is this many times smaller.
-_HANDICAP = 2.0
+# An unsound fit is preferred to a sound one only if its error is this many times smaller.
+HANDICAP = 2.0
 # Errors this close, relatively, come from the same minimum.
 SAME_MINIMUM = 1e-3
 
@@ -81,7 +81,7 @@ class Criterion(ABC, Generic[F]):
 
     def loss(self, fit: F) -> float:
         """The error, with a handicap for degeneracy."""
-        return self.error(fit) * (_HANDICAP if self.degenerate(fit) else 1.0)
+        return self.error(fit) * (HANDICAP if self.degenerate(fit) else 1.0)
 
     def gain(self, fit: F, other: F) -> float:
         """By how much `fit` is the better of two sound fits: the log of their errors' ratio."""

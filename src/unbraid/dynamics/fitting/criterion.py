@@ -3,19 +3,18 @@
     score = log(error) + parameters * log(N) / (2 N)
 
 The second term is the penalty of the Bayesian information criterion, for N fitted values.
+Held-out stretches do not show how a model extrapolates, so one that diverges on larger inputs has
+the handicap of an unsound fit.
 """
 
 import math
 from dataclasses import dataclass
 
 from unbraid.dynamics.fitting.free_run import FreeRun
-from unbraid.search.criterion import ROUNDINGS, Criterion, cancellation_limit
+from unbraid.search.criterion import HANDICAP, ROUNDINGS, Criterion, cancellation_limit
 
 # A free run gathers rounding errors, so one this close is exact.
 EXACT = 1e-9
-# Held-out stretches do not show how a model extrapolates, so one that diverges on larger inputs
-# must be this many times more accurate. On the records, 1.35 to 2 served alike, and 1.1 worse.
-_FRAGILE = 1.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,9 +35,7 @@ class HeldOutError(Criterion[FreeRun]):
         return fit.cancellation > cancellation_limit(fit.error, fit.cancellation, EXACT / ROUNDINGS)
 
     def error(self, fit: FreeRun) -> float:
-        return self.penalised(fit) * (_FRAGILE if fit.fragile else 1)
-
-    def penalised(self, fit: FreeRun) -> float:
         """The exponential of the score. A held-out error below the fitted one is luck."""
         N, held = fit.setting.task.equations, fit.held_errors.max() if self.tol else fit.held_error
-        return max(held, fit.error, EXACT) * math.exp(fit.parameters * math.log(N) / (2 * N))
+        error = max(held, fit.error, EXACT) * (HANDICAP if fit.fragile else 1)
+        return error * math.exp(fit.parameters * math.log(N) / (2 * N))

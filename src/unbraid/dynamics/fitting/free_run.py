@@ -36,6 +36,7 @@ from unbraid.search.budget import Budget
 
 # No step goes along a direction in which the arguments vary less than this, relatively.
 _FLAT = 1e-7
+# A model should still run on inputs that are this many times those of the records.
 _STRESS = 1.5
 # Numbers in a block of derivatives, and rows that stand for a whole run.
 _BLOCK, SAMPLE = 150_000, 3000

@@ -61,7 +61,7 @@ def _best_structure(
     if len(tasks) == 1:
         return 0
     criterion, lines = family.criterion, [linear(task.portion(PROBED_ROWS)) for task in tasks]
-    horizon = int(np.argmin([criterion.penalised(line) for line in lines]))
+    horizon = int(np.argmin([criterion.error(line) for line in lines]))
     if not refine:
         return horizon
     shape, errors = Shape((family.request.degree or 3) + 1), list[float]()
@@ -73,7 +73,7 @@ def _best_structure(
                 fit = family.larger(fit, shape, starts=2)
         if criterion.sufficient(fit):
             return at
-        errors.append(criterion.penalised(fit))
+        errors.append(criterion.error(fit))
         if at - int(np.argmin(errors)) >= PATIENCE and at >= horizon:
             break
     return int(np.argmin(errors))

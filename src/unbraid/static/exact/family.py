@@ -107,6 +107,8 @@ class ExactFamily:
         free = free_branches(fit) if exact else np.zeros(fit.rank, dtype=bool)
         if (below := trials.get(fit.rank - 1)) is not None:
             if exact and not free.any():
+                # The starts at that rank may all have run to a border, past a sound fit.
+                yield from [descent.local_minimum(starts[0], accuracy)] if below.degenerate else []
                 return
             starts.append(below.fit())
         # Three branches that can turn freely often stand for two, which pruning does not find.
