@@ -25,9 +25,8 @@ from unbraid.numerics.linalg import (
 _UNUSED, _COMMUTES, _UNCOUPLED = 1e-12, 3e-7, 1e-7
 # Parts that are this many times their sum come from a repeated eigenvalue that rounding has split.
 _CANCELS = 1e3
-_MEMBERS, _ROUGH_MEMBERS = 12, 40
-# Directions that are this weak may hold only noise.
-_FAINT = 0.1
+# Random members of the algebra that are drawn for one split.
+_MEMBERS = 40
 # The widest gaps that are tried, the members that are tested, and the slices kept for each input.
 _GAPS, _TESTED, _SLICES = 3, 4, 4
 
@@ -145,8 +144,7 @@ def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Arr
     the algebra is sought with and without the weakest, and with and without whitening.
     """
     H, (vectors, sizes), found = H[: _SLICES * H.shape[-1]], _curved_directions(H), []
-    drops = np.where(sizes[1:] < _FAINT * sizes[0], sizes[:-1] / sizes[1:], 0)
-    ranks = {len(sizes), *(int(at) + 1 for at in np.argsort(-drops)[:2] if drops[at])}
+    ranks = {len(sizes), *(1 + np.argsort(sizes[1:] / sizes[:-1])[:2]).tolist()}
     for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
         inward, outward = (vectors[:, :m] * sizes[:m] ** p for p in (-power, power))
         inner = condensed(inward.T @ H @ inward)
@@ -161,12 +159,11 @@ def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Arr
 
 def _roughly(H: Array, members: Array, rng: np.random.Generator) -> list[Array]:
     """The best split that is found with a block for each of these members."""
-    draws = np.tensordot(rng.standard_normal((_ROUGH_MEMBERS, len(members))), members, 1)
+    draws = np.tensordot(rng.standard_normal((_MEMBERS, len(members))), members, 1)
     # Only the members whose eigenvalues cluster best are worth the test.
     values = np.sort(np.linalg.eigvals(draws).real)
-    gaps = np.sort(np.diff(values, append=np.inf))[:, -len(members)] / nonzero(
-        np.ptp(values, axis=1)
-    )
+    gaps = np.sort(np.diff(values, append=np.inf))[:, -len(members)]
+    gaps /= nonzero(np.ptp(values, axis=1))
     splits = (_split(H, _subspaces(X, len(members))) for X in draws[np.argsort(-gaps)[:_TESTED]])
     return min(splits, key=lambda split: split[0])[1]
 

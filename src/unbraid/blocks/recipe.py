@@ -8,9 +8,6 @@ from unbraid.blocks.setting import MAX_TERMS, Coupled
 from unbraid.errors import InputError
 from unbraid.search.driver import Stage, State
 
-# Splits that algebra suggests, from each of which a local search may start.
-_STARTS = 6
-
 
 def finest(state: State[BlockFit], family: BlockFamily) -> Stage[BlockFit]:
     """The state has no trials for as long as the function is not known to split."""
@@ -31,7 +28,7 @@ def finest(state: State[BlockFit], family: BlockFamily) -> Stage[BlockFit]:
     ):
         return state
 
-    for blocks in front(algebra.candidates(coupled.hessians, family.rng))[:_STARTS]:
+    for blocks in front(algebra.candidates(coupled.hessians, family.rng)):
         if budget.exhausted or not family.affordable(blocks, coupled.degree):
             break
         with budget.limited(budget.left / 2):

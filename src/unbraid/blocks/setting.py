@@ -70,11 +70,8 @@ class Setting:
         Those are at complex points unless `real`. There the monomials are orthogonal, so noise in
         the coefficients is white, and a misfit can be told from it.
         """
-        data, polynomial, terms = (
-            self.data,
-            self.problem.polynomial,
-            terms_of(sizes, self.m, degree),
-        )
+        data, polynomial = self.data, self.problem.polynomial
+        terms = terms_of(sizes, self.m, degree)
         unknowns = min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)
         wanted = _AMPLE * unknowns * plenty + terms + _SPARE
         if polynomial is not None:
@@ -135,10 +132,8 @@ class Setting:
             return True
         n, rows = self.data.Y.shape[1], Rows(self.data, self.budget)
         turns = sum(s * (self.m - s) for s in sizes)
-        unknowns, sloped = (
-            terms_of(sizes, self.m, degree) + turns / max(n, 1),
-            self.data.J is not None,
-        )
+        unknowns = terms_of(sizes, self.m, degree) + turns / max(n, 1)
+        sloped = self.data.J is not None
         # At each point, a block shows its value and one slope for each of its own variables.
         each = max((monomials.count(s, degree) / (1 + s * sloped) for s in sizes), default=0)
         return unknowns + SPARE_POINTS <= rows.count and each < len(self.data.U)

@@ -11,13 +11,11 @@ from unbraid.blocks.setting import HIGHEST_DEGREE, MAX_TERMS
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array, column_space, orthonormal, unfold
 from unbraid.search.driver import Stage, State, offer
-from unbraid.search.multistart import multistart
+from unbraid.search.multistart import KEPT_SHARE, multistart
 
-_RESTARTS, _FROM_ALGEBRA, _SPARE_STEPS = 150, 3, 25
+_RESTARTS = 150
 # Starts that must end in the best minimum: if its error could be noise, and otherwise.
 _CONFIRMATIONS, _QUIET = (6, 60), 2e-3
-# The chance that a restart keeps each block of the best fit.
-_KEPT = 0.6
 
 
 def with_sizes(state: State[BlockFit], family: BlockFamily, sizes: list[int]) -> Stage[BlockFit]:
@@ -48,7 +46,7 @@ def _at_degree(
     quiet, splits = max(_QUIET, 1.2 * coupled.noise if coupled else 0), []
     if coupled is not None and coupled.hessians.any() and sum(sizes) <= m:
         splits = [algebra.finest(coupled.hessians, rng)]
-        splits += front(algebra.candidates(coupled.hessians, rng))[:_FROM_ALGEBRA]
+        splits += front(algebra.candidates(coupled.hessians, rng))
 
     def fitted(blocks: list[Array]) -> BlockFit:
         return family.descended(family.fit(blocks, degree), progress=0.02)
@@ -75,13 +73,13 @@ def _restart(
 ) -> list[Array]:
     """By turns: at random, from part of the best fit, and by way of a larger fit."""
     m, rng = family.setting.m, family.rng
-    kept = [V for V in best.blocks if rng.random() < _KEPT] if best and number % 3 else []
+    kept = [V for V in best.blocks if rng.random() < KEPT_SHARE] if best and number % 3 else []
     larger = [min(size + int(rng.random() < 0.5), max(m - 1, size)) for size in sizes] + [1]
     small = terms_of(larger, m, degree) <= MAX_TERMS // 4
     if number % 3 < 2 or not (small and family.setting.determines(larger, degree)):
         return _packed(kept, sizes, m, rng)
     spare = family.fit(_packed(kept, larger, m, rng), degree)
-    return _strongest(family.descended(spare, _SPARE_STEPS), sizes)
+    return _strongest(family.descended(spare), sizes)
 
 
 def _packed(blocks: list[Array], sizes: list[int], m: int, rng: np.random.Generator) -> list[Array]:

@@ -67,11 +67,8 @@ def judged(
         degeneracy=degeneracy,
         tol=request.tol,
     )
-    matches, uniqueness, freedom = (
-        error.max() <= checks.exact_below,
-        Uniqueness.UNKNOWN,
-        list[str](),
-    )
+    matches = error.max() <= checks.exact_below
+    uniqueness, freedom = Uniqueness.UNKNOWN, list[str]()
     # A model that does not match says nothing about the function.
     if sizes is None and (matches or (model.rank > 1 and error.max() <= LOUD_NOISE)):
         uniqueness, freedom = _uniqueness(model, problem)
@@ -133,11 +130,8 @@ def _statement(model: BlockModel, exact: bool, request: Request) -> str:
         return f"The blocks have sizes {sizes}, and none of them splits further."
     if request.degree and not request.tol:
         return f"At this degree, the blocks have sizes {sizes}."
-    cause = (
-        "within tol"
-        if request.tol
-        else "if the error is noise; for exact blocks only, give a small tol"
-    )
+    cause = "if the error is noise; for exact blocks only, give a small tol"
+    cause = "within tol" if request.tol else cause
     return f"The function splits into blocks of sizes {sizes}, {cause}."
 
 

@@ -140,11 +140,8 @@ def decouple_narx(
     asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    U, said, loop = (
-        signals.records(u, "u", len(system.inputs), system.inputs),
-        list[str](),
-        system._loop,
-    )
+    U = signals.records(u, "u", len(system.inputs), system.inputs)
+    said, loop = list[str](), system._loop
     if y is None:
         Y = [
             operating_points(system, record, periodic=False)[0][loop.memory :, : loop.width]

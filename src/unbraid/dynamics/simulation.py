@@ -4,12 +4,11 @@ import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, chunks, nonzero
 
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
 _ASTRAY = 1e3
 _MOST_PERIODS, _STEADY = 200, 1e-12
-_STRETCH = 50_000
 
 
 class DivergenceWarning(RuntimeWarning):
@@ -27,7 +26,7 @@ def outside(loop: Loop, function: Function, Z: Array, start: int, end: int) -> n
     """For those rows of a run, whether the function was used beyond its fitted range."""
     if not isinstance(function, Model) or (function.bounds is None and function.spans is None):
         return None
-    parts = (np.arange(at, min(at + _STRETCH, end)) for at in range(start, end, _STRETCH))
+    parts = (np.arange(start, end)[some] for some in chunks(end - start, len(loop.taps)))
     with np.errstate(all="ignore"):
         return np.concatenate(
             [np.zeros(0, bool), *(function.outside(loop.arguments(Z, rows)) for rows in parts)]

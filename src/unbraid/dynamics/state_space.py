@@ -66,10 +66,8 @@ def decouple_state_space(
     asked = options(
         rank, degree, "polynomial", tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    periodic, skipped = (
-        checks.flag(periodic, "periodic"),
-        checks.whole_number(transient, "transient", 0),
-    )
+    periodic = checks.flag(periodic, "periodic")
+    skipped = checks.whole_number(transient, "transient", 0)
     U = signals.records(u, "u", len(system.inputs), system.inputs)
     Y = None if y is None else signals.records(y, "y", len(system.outputs), system.outputs)
     signals.require_paired(U, Y or U)

@@ -110,10 +110,8 @@ class System(Frozen):
 
     def _simulated(self, u: Any, start: Any, periodic: bool, like: Any) -> Any:
         """One output comes back as (T,), unless the signal `like` has columns."""
-        inputs, several = (
-            signals.records(u, "u", len(self.inputs), self.inputs),
-            signals.is_several(u),
-        )
+        inputs = signals.records(u, "u", len(self.inputs), self.inputs)
+        several = signals.is_several(u)
         starts = signals.members(start) if several and signals.is_several(start) else [start]
         starts = starts * len(inputs) if start is None else starts
         if len(starts) != len(inputs):
@@ -176,10 +174,8 @@ class Narx(System):
         inputs: Names = None,
         outputs: Names = None,
     ) -> None:
-        function, names = (
-            _checked(function),
-            None if inputs is None else checks.name_list(inputs, "inputs"),
-        )
+        function = _checked(function)
+        names = None if inputs is None else checks.name_list(inputs, "inputs")
         n, size = len(function.outputs), len(function.inputs)
         past = signals.lags_of(y_lags, "y_lags", 1, n)
         m = _input_count(u_lags, size - sum(map(len, past))) if names is None else len(names)
@@ -268,10 +264,8 @@ class StateSpace(System):
     ) -> None:
         B = checks.shaped(B, "B", states=None, inputs=None)
         (n, m), C = B.shape, checks.shaped(C, "C", outputs=None, states=len(B))
-        A, D = (
-            checks.shaped(A, "A", rows=n, states=n),
-            checks.shaped(D, "D", outputs=len(C), inputs=m),
-        )
+        A = checks.shaped(A, "A", rows=n, states=n)
+        D = checks.shaped(D, "D", outputs=len(C), inputs=m)
         exponents, coefficients = [np.eye(n + m)], [np.block([[A, B], [C, D]])]
         for name, given, powers, rows in (
             ("E", E, xpowers, (0, n)),

@@ -35,7 +35,7 @@ _ONES = np.ones(1 << 15)
 
 
 def chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
-    """DerivativeTensors that cover `rows`, each small enough for a temporary of that `width`."""
+    """Slices that cover `rows`, each small enough for a temporary of that `width`."""
     size = max(1, elements // max(width, 1))
     return [slice(start, start + size) for start in range(0, rows, size)]
 

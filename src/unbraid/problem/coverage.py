@@ -14,14 +14,13 @@ from unbraid.functions import monomials
 from unbraid.functions.samples import Samples, has_gaps, point_moments
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array, average, nonzero, svd, unit_columns, variation
-from unbraid.problem.definition import Problem
+from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.scaling import FLAT
 
 # Limits on the search for a polynomial that vanishes at all the points. Beyond this degree,
 # ordinary points with heavy tails would look like the zeros of one.
 _MAX_DEGREE = 6
 _MAX_TERMS = 300
-_MAX_POINTS = 2000
 _VANISHES = 1e-13
 # An estimate of the reciprocal condition that is safely above both that and a flat direction's.
 _REGULAR = 1e-7
@@ -101,8 +100,8 @@ def move_together(points: Array) -> bool:
 
 
 def _on_a_surface(Z: Array, degree: int, with_gradients: bool) -> bool:
-    if len(Z) > _MAX_POINTS:
-        Z = Z[np.random.default_rng(0).permutation(len(Z))[:_MAX_POINTS]]
+    if len(Z) > EXAMINED_ROWS:
+        Z = Z[np.random.default_rng(0).permutation(len(Z))[:EXAMINED_ROWS]]
     Z = Z / np.abs(Z).max()
     E, table = monomials.up_to(Z.shape[1], degree), monomials.table(Z, degree)
     if _rank(table) == min(table.shape):

@@ -20,6 +20,8 @@ MAX_DEGREE = 30
 # The points belong to the problem and not to the seed, so that all seeds minimise the same misfit.
 POINT_STREAM = 14104060
 CHECK_POINTS = 200
+# Rows that stand for all of them in a diagnostic.
+EXAMINED_ROWS = 4000
 
 _LEAST_POINTS = 300
 _MOST_POINTS = 5000

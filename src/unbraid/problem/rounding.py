@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import rounding_steps
 from unbraid.numerics.linalg import Array, nonzero, rms
-from unbraid.problem.definition import Problem
+from unbraid.problem.definition import CHECK_POINTS, Problem
 from unbraid.problem.scaling import Scaling
 
 # Rounding that would leave less of the function than two digits is no explanation of anything.
@@ -17,7 +17,6 @@ _FAR = 5
 # Outputs are weighted if the rounding of one is this many times that of another, up to a limit.
 _UNEQUAL, _LEAST_WEIGHT = 4.0, 1e-4
 _DRAWS = 8
-_POINTS = 100
 
 
 def output_noise(problem: Problem, scaling: Scaling) -> Array:
@@ -34,7 +33,7 @@ def output_noise(problem: Problem, scaling: Scaling) -> Array:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, 1, halves.shape[1]))
     moves = signs * halves / nonzero(scaling.output_scale)[:, None]
     errors = Polynomial(polynomial.exponents, moves.reshape(-1, halves.shape[1]))
-    points = problem.fitted.points[:_POINTS]
+    points = problem.fitted.points[:CHECK_POINTS]
     slopes = errors.jacobian(points) @ scaling.directions
     squares = errors(points).var(axis=0) + np.sum(slopes**2, axis=2).mean(axis=0)
     return np.sqrt(squares.reshape(_DRAWS, -1).mean(axis=0) * len(problem.fitted))

@@ -8,6 +8,8 @@ from unbraid.search.criterion import SAME_MINIMUM, Criterion, F
 # From the best fit so far, if any, and the number of restarts made: the fits of further ones, each
 # with whether its start was independent of that best fit.
 Restarts = Callable[[F | None, int], Iterable[tuple[F, bool]]]
+# The share of the best fit's parts that a restart from it keeps.
+KEPT_SHARE = 0.7
 
 
 def multistart(

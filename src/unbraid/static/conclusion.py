@@ -174,8 +174,7 @@ def _trials(state: State[Fit], own: Trial, setup: Setup) -> tuple[Trial, ...]:
 def _some_points(problem: Problem, fit: Fit) -> Array:
     """Enough of the fitted points to examine the model's uniqueness at."""
     points = problem.fitted.points
-    if (count := ample_points(points.shape[1], fit.rank, fit.objective.basis.highest)) >= len(
-        points
-    ):
+    count = ample_points(points.shape[1], fit.rank, fit.objective.basis.highest)
+    if count >= len(points):
         return points
     return points[np.sort(np.random.default_rng(0).choice(len(points), count, replace=False))]

@@ -233,10 +233,8 @@ class DerivativeTensors:
             solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
             if rank < terms:
                 break
-            polynomial, inflation = (
-                Polynomial(exponents, solution.T / norms),
-                count / (count - terms),
-            )
+            polynomial = Polynomial(exponents, solution.T / norms)
+            inflation = count / (count - terms)
             misfit = float(np.linalg.norm(polynomial(U) - targets) * np.sqrt(inflation))
             if misfit <= self.tolerance:
                 misfit = misfit if J is None else max(misfit, _value_misfit(polynomial, U, Y))

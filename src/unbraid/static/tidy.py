@@ -167,9 +167,8 @@ def _echelon_forms(draft: Draft) -> Iterator[Draft]:
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()
-            rescaled = powers[group] * (v @ V[:, group] / (v @ v))[:, None] ** np.arange(
-                powers.shape[1]
-            )
+            lengths = v @ V[:, group] / (v @ v)
+            rescaled = powers[group] * lengths[:, None] ** np.arange(powers.shape[1])
             if found := _echelon(W[:, group], rescaled[:, ::-1]):
                 V[:, group], W[:, group], powers[group] = v[:, None], found[0], found[1][:, ::-1]
     yield replace(draft, V=V, W=W, powers=powers)

@@ -44,7 +44,7 @@ class Fit(Terms):
     """Terms with the best coefficients for their directions, unless `C` gives others.
 
     `tikhonov` adds that multiple of the terms' squared norms to the squared error, which keeps
-    them from growing and cancelling. `error` includes the tikhonov and the roughness, and `misfit`
+    them from growing and cancelling. `error` includes that penalty and the roughness, and `misfit`
     does not.
     """
 
@@ -96,9 +96,8 @@ class Fit(Terms):
                 return
             if not self._take(self.C + step.reshape(self.C.shape), before := self.error):
                 return
-            if self.tikhonov or not self.objective.goal < self.error < min(
-                _REFINE_BELOW, before / 2
-            ):
+            gaining = self.objective.goal < self.error < min(_REFINE_BELOW, before / 2)
+            if self.tikhonov or not gaining:
                 return
 
     def _take(self, C: Array, limit: float) -> bool:
@@ -178,7 +177,7 @@ class Fit(Terms):
 
     def regularised(self, tikhonov: float) -> "Fit":
         other = object.__new__(Fit)
-        # The tables and their Gram matrix do not depend on the tikhonov.
+        # The tables and their Gram matrix do not depend on the penalty.
         other.__dict__.update({name: getattr(self, name) for name in _OF_DIRECTIONS})
         other._fit_coefficients(tikhonov)
         return other
@@ -229,7 +228,7 @@ class Fit(Terms):
         else:
             own = self._own_blocks()
         added = self.tikhonov * own + (self.stiffness(own) if self.has_splines else 0.0)
-        # Neither the tikhonov nor the roughness is zero where the step starts.
+        # Neither the Tikhonov penalty nor the roughness is zero where the step starts.
         pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
         descent = self.adjoint(self.weighed_residual) - pull.ravel()
         own += added

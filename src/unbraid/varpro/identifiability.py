@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from unbraid.numerics.linalg import Array, cosines, nonzero, symmetric_eigenpairs
+from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.varpro.fit import Fit
 
 # The Gram matrix and its inverse take about 1 GB and some seconds at this size.
@@ -22,7 +23,6 @@ _NULL, _UNCLEAR = 1e-10, 100
 # An error in the factors lifts a zero singular value by some times as much, but not past a limit.
 _LIFT, _MOST_LIFTED = 100, 3e-7
 _OWN_RESOLVED = 1e-11
-_SAMPLED_ROWS = 4000
 # Relative eigenvalues of a Gram matrix below this mean dependence.
 DEPENDENT = 1e-14
 
@@ -115,7 +115,7 @@ def _small_singular_values(
     squares, vectors = symmetric_eigenpairs(gram)
     large = squares > _RESOLVED**2
     inverse, vectors = vectors[:, large] / squares[large] @ vectors[:, large].T, vectors[:, ~large]
-    rows, count = None, max(_SAMPLED_ROWS, 3 * vectors.shape[1])
+    rows, count = None, max(EXAMINED_ROWS, 3 * vectors.shape[1])
     images = np.zeros((count, vectors.shape[1]))
     for image, vector in zip(images.T, vectors.T, strict=True):
         flat = change(vector)

@@ -54,11 +54,8 @@ class Objective:
     def equations(self) -> int:
         seen, weights = self.data.seen, self.data.weights
         absent = 0 if weights is None else int(np.sum(weights == 0))
-        return (
-            self.data.Y.size
-            - absent
-            + (self.target.jacobians.size if seen is None else int(seen.sum()))
-        )
+        derivatives = self.target.jacobians.size if seen is None else int(seen.sum())
+        return self.data.Y.size - absent + derivatives
 
     @property
     def coefficients(self) -> int:

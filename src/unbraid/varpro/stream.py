@@ -1,8 +1,8 @@
 """Carries a fit from a portion of a large table to all of it, a block at a time.
 
-The portion settles the weights, the smoothing and the tikhonov. Each block is then an ordinary fit
-with given coefficients, and their normal equations add up. Since each projects out an offset of its
-own, a last term accounts for the differences between those offsets.
+The portion settles the weights and the penalties. Each block is then an ordinary fit with given
+coefficients, and their normal equations add up. Since each projects out an offset of its own, a
+last term accounts for the differences between those offsets.
 """
 
 import math

@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.functions.samples import Samples, shares, subset
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, column_norms, nonzero, rms, unit_columns, variation
+from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.verdict.terms import MOST_NAMED
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
@@ -22,7 +23,7 @@ _NEAR_ONE = 0.02
 _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
-_MOST_POINTS, _STEPS = 4000, 9
+_STEPS = 9
 
 
 class Fault(NamedTuple):
@@ -139,4 +140,4 @@ def _central(samples: Samples, model: Model) -> Samples:
 
 
 def _some(samples: Samples) -> Samples:
-    return subset(samples, np.random.default_rng(0).permutation(len(samples)) < _MOST_POINTS)
+    return subset(samples, np.random.default_rng(0).permutation(len(samples)) < EXAMINED_ROWS)

@@ -40,9 +40,8 @@ _FLAT = 1e-7
 _STRESS = 1.5
 # Numbers in a block of derivatives, and rows that stand for a whole run.
 _BLOCK, SAMPLE = 150_000, 3000
-# The work of an entry of the derivatives, and of a product in their Gram matrix and in a run. With
-# these, the limit on work is about a minute.
-_ENTRY_COST, _PRODUCT_COST, _RUN_COST = 120, 1, 50
+# The work of an entry of the derivatives and of a product in a run, beside one in a Gram matrix.
+_ENTRY_COST, _RUN_COST = 120, 50
 
 
 class Frame(NamedTuple):
@@ -119,10 +118,8 @@ class FreeRun:
             return 1.0
         G, points = self.model._through(self.arguments, 0), self.arguments
         affine = np.c_[np.ones(len(points)), points - points.mean(axis=0)]
-        G, W = (
-            G - affine @ least_squares(affine, G),
-            self.model.W / self.setting.frame.scales[:, None],
-        )
+        G = G - affine @ least_squares(affine, G)
+        W = self.model.W / self.setting.frame.scales[:, None]
         return float((rms(G) * rms(W)).max() / nonzero(rms(rms(G @ W.T))))
 
     @property
@@ -154,7 +151,7 @@ class FreeRun:
                 gram += rows.T @ rows
                 descent += residual @ rows
         entries = task.rows * task.loop.width * size
-        self.setting.budget.spend(_ENTRY_COST * entries + _PRODUCT_COST * task.equations * size**2)
+        self.setting.budget.spend(_ENTRY_COST * entries + task.equations * size**2)
         gram, descent = gram / task.equations, descent / task.equations
         weights = gram.diagonal().copy()
         for g, (coefficients, v, w) in zip(self.model.branches, self.places[1], strict=True):

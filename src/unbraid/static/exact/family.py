@@ -4,7 +4,6 @@ A fit at one rank starts from algebra, and then from restarts. A restart is over
 fits a quarter more branches than are wanted, which removes most poor minima, and prunes them.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from unbraid.search.context import Context
-from unbraid.search.criterion import SAME_MINIMUM, Record
+from unbraid.search.criterion import Record
 from unbraid.search.descent import report
-from unbraid.search.multistart import multistart
+from unbraid.search.multistart import KEPT_SHARE, multistart
 from unbraid.search.parallel import in_order
 from unbraid.static.criterion import Accuracy
 from unbraid.varpro import descent, moves
-from unbraid.varpro.degeneracy import MILD, sound_part
+from unbraid.varpro.degeneracy import sound_part
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.identifiability import null_space
 from unbraid.varpro.objective import Objective
@@ -27,8 +26,6 @@ from unbraid.varpro.whiteness import leaves_only_noise
 
 # An algebraic start this good has only lost digits, and is polished before any other is tried.
 _PROMISING = 1e-5
-# Hessians give no better start if their polynomial has this many times the error of the first.
-_OUTDONE = 3.0
 # Up to this rank, the algebraic start costs less than a descent.
 CHEAP_ALGEBRA = 30
 # Restarts where the rank decides the answer, and on the way there; first where an exact fit may
@@ -38,8 +35,6 @@ _RESTARTS_DECISIVE, _RESTARTS_PASSING = (80, 10), (6, 1)
 _THRIFT = 0.2
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
-# The share of the best fit's branches that a repeated restart keeps.
-_KEPT_SHARE = 0.7
 # Rounds of descent with all the spare branches. After each pruning there is one.
 _SPARE_ROUNDS = 5
 # Growth of the rank: below the lower bound, where fits only show the trade-off, and above it.
@@ -62,8 +57,6 @@ class ExactFamily:
                 if self.accuracy.exact(fit):
                     return [self.without_spares(fit)]
             fits.append(fit)
-            if not setup.problem.polynomial and _OUTDONE * fit.error < setup.tensors.scatter:
-                break
         return sorted(fits, key=lambda fit: fit.error)
 
     def without_spares(self, fit: Fit) -> Fit:
@@ -135,15 +128,14 @@ class ExactFamily:
             return 0 if leaves_only_noise(best) else _CONFIRMATIONS // (1 + halved)
 
         grown = (moves.grown(start, rank, self.context.rng) for start in starts)
-        for fit in multistart(
+        yield from multistart(
             (self._finished(descent.local_minimum(start, accuracy)) for start in grown),
             lambda best, made: self._restarts(rank, best, range(made, count)),
             accuracy,
             setup.budget,
             confirmations=confirmations,
             share=_THRIFT if thrifty else 1.0,
-        ):
-            yield self._least_cancelling(fit) if accuracy.exact(fit) else fit
+        )
 
     def _finished(self, fit: Fit) -> Fit:
         smaller = self.without_spares(fit)
@@ -158,18 +150,6 @@ class ExactFamily:
         for number, sketch in zip(numbers, in_order(task, numbers, self.context), strict=False):
             report(fit := sketch.fit(self.objective), self.context.budget)
             yield self._finished(fit), kept is None or number % 2 == 0
-
-    def _least_cancelling(self, fit: Fit) -> Fit:
-        """If exact fits are many, looks among them for one whose terms cancel less."""
-        others = self._restarts(fit.rank, None, range(_CONFIRMATIONS))
-        while fit.cancels_beyond(MILD) and self.context.budget.used < _THRIFT:
-            if (other := next(others, (None,))[0]) is None:
-                break
-            if self.accuracy.exact(other):
-                if math.isclose(other.cancellation, fit.cancellation, rel_tol=SAME_MINIMUM):
-                    break
-                fit = min(fit, other, key=lambda fit: (fit.rank, fit.cancellation))
-        return fit
 
 
 def _restart(
@@ -188,7 +168,7 @@ def _restart(
         fit = kept.fit(objective)
         # After the first time, the same branches would only lead to the same minimum again.
         if number > first + 1:
-            fit = moves.thinned(fit, int(_KEPT_SHARE * rank), context.rng)
+            fit = moves.thinned(fit, int(KEPT_SHARE * rank), context.rng)
         fit = moves.grown(fit, moves.with_spares(rank), context.rng)
     rounds = _SPARE_ROUNDS
     while fit.rank > rank:

@@ -30,10 +30,8 @@ _PLAINLY = 30.0
 
 def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None) -> Stage[Fit]:
     criterion = likelihood_for(accuracy)
-    family, fit = (
-        NoisyFamily(criterion, context),
-        start or moves.empty(_first_basis(accuracy.setup)),
-    )
+    family = NoisyFamily(criterion, context)
+    fit = start or moves.empty(_first_basis(accuracy.setup))
     if fit.objective.basis.size == 0:
         return State.at(accuracy, context.budget, fit)
     fit = family.settled(criterion.noise_model.reweighted(fit))
