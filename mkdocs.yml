@@ -35,4 +35,5 @@ nav:
       - search.md
       - noise.md
       - free-runs.md
+      - scoreboards.md
       - benchmarks.md
