@@ -27,6 +27,8 @@ _UNUSED, _COMMUTES, _UNCOUPLED = 1e-12, 3e-7, 1e-7
 _CANCELS = 1e3
 # Random members of the algebra that are drawn for one split.
 _MEMBERS = 40
+# Directions that are this weak may hold only noise.
+_FAINT = 0.1
 # The widest gaps that are tried, the members that are tested, and the slices kept for each input.
 _GAPS, _TESTED, _SLICES = 3, 4, 4
 
@@ -144,7 +146,8 @@ def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Arr
     the algebra is sought with and without the weakest, and with and without whitening.
     """
     H, (vectors, sizes), found = H[: _SLICES * H.shape[-1]], _curved_directions(H), []
-    ranks = {len(sizes), *(1 + np.argsort(sizes[1:] / sizes[:-1])[:2]).tolist()}
+    drops = np.where(sizes[1:] < _FAINT * sizes[0], sizes[:-1] / sizes[1:], 0)
+    ranks = {len(sizes), *(int(at) + 1 for at in np.argsort(-drops)[:2] if drops[at])}
     for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
         inward, outward = (vectors[:, :m] * sizes[:m] ** p for p in (-power, power))
         inner = condensed(inward.T @ H @ inward)

@@ -24,6 +24,8 @@ _MOST_ROUGH_TERMS = 1500
 _FAIR = 0.4
 # Of a fit's neighbours: those tried of each way to grow, and of the ways to shrink.
 _TRIED, _NEIGHBOURS = 3, 7
+# A split is not worth fitting if algebra leaves out this many times the noise.
+_HOPELESS = 30
 # How often the same sizes may come up.
 _VISITS = 2
 # What is left is noise if its strongest direction is within this factor of its typical one.
@@ -117,8 +119,14 @@ class BlockFamily:
                 ]
         if sum(fit.sizes) < self.setting.m:
             yield from algebra.extensions(coupled.hessians, fit.blocks)[:_TRIED]
-        splits.sort(key=lambda s: s[0] / max(_bulk(fit.blocks) - _bulk(s[1]), 1) ** 2)
-        yield from (blocks for _, blocks in splits[:_NEIGHBOURS])
+        smaller = (
+            blocks
+            for loss, blocks in sorted(
+                splits, key=lambda s: s[0] / max(_bulk(fit.blocks) - _bulk(s[1]), 1) ** 2
+            )
+            if loss < _HOPELESS * level
+        )
+        yield from itertools.islice(smaller, _NEIGHBOURS)
         yield from () if criterion.tol else self._joined(fit, coupled.hessians)
 
     def _joined(self, fit: BlockFit, H: Array) -> Iterator[list[Array]]:

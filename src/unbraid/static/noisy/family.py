@@ -23,9 +23,11 @@ from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# New branches are chosen among so many random directions, and as many principal Hessian ones.
-_DRAWS = 3
+# New branches are chosen among so many random directions, and so many principal Hessian ones.
+_RANDOM, _PRINCIPAL = 3, 2
 _STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
+# A final fit is settled once a round gains this share of what noise moves its parameters by.
+_SETTLED = 0.002
 _PERTURBATIONS = 4
 # In the end it is the smoothing that must limit a spline, since bands allow only for its bias.
 _LAST_KNOT_PENALTY = 0.7
@@ -89,7 +91,8 @@ class NoisyFamily:
                 break
             before, fit = fit, _descended(self._reshaped(noise.reweighted(fit), final))
             half_a_branch = fit.parameters / fit.rank * noise.penalty(fit) / 2
-            if noise.gain(fit, before) < (1 if final else half_a_branch):
+            least = max(1.0, _SETTLED * fit.parameters) if final else half_a_branch
+            if noise.gain(fit, before) < least:
                 break
         return fit
 
@@ -112,7 +115,7 @@ class NoisyFamily:
         return smoothing.best_splines(fit, noise, penalty, final=final)
 
     def _grown(self, fit: Fit, rank: int) -> Fit:
-        ways = [moves.grown, moves.grown_by_curvature] * _DRAWS
+        ways = [moves.grown] * _RANDOM + [moves.grown_by_curvature] * _PRINCIPAL
         return min((way(fit, rank, self.context.rng) for way in ways), key=lambda fit: fit.error)
 
     def _matches(self, fit: Fit) -> bool:
