@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import unbraid
+from unbraid.functions.frozen import revised
+from unbraid.functions.scales import transformed
 
 ROOT = Path(__file__).parent.parent
 
@@ -130,3 +132,28 @@ def block_model():
         unbraid.Block(draw((4, 1)), draw((3, 1)), parse("x^3 - x")),
     ]
     return unbraid.BlockModel(blocks, offset=draw(3), inputs=HOSTILE[:4], outputs=HOSTILE[4:])
+
+
+def scaled_model():
+    """Log and linear scales on both sides, splines, a linear term, and awkward names."""
+    inner = awkward_model()
+    inner = unbraid.Model(
+        0.3 * inner.V,
+        inner.W / np.abs(inner(cube(99, 4))).max(axis=0)[:, None],
+        inner.branches,
+        linear=np.arange(len(inner.outputs) * 4).reshape(-1, 4) / 10 - 0.3,
+        inputs=inner.inputs,
+        outputs=inner.outputs,
+    )
+    logs = (inner.inputs[0], inner.inputs[2], inner.outputs[-1])
+    return unbraid.ScaledModel(inner, dict.fromkeys(logs, "log"))
+
+
+def scaled_result(samples, scales, **options):
+    """A fit in the transformed variables, as a result in the user's."""
+    inner = unbraid.decouple(transformed(samples, scales), **options)
+    model = unbraid.ScaledModel(inner.model, scales)
+    trials = tuple(revised(t, model=unbraid.ScaledModel(t.model, scales)) for t in inner.trials)
+    error = (model(samples.points) - samples.values).std(axis=0) / samples.values.std(axis=0)
+    low, high = model.bounds
+    return revised(inner, model=model, trials=trials, error=error, _low=low, _high=high)

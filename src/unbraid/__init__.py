@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from unbraid.model.blocks import Block, BlockModel
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model
+    from unbraid.model.scaled import ScaledModel
     from unbraid.model.spline import SplineBranch
     from unbraid.report.page import report
     from unbraid.search.budget import Progress
@@ -55,6 +56,7 @@ __all__ = [
     "Result",
     "Samples",
     "SamplingError",
+    "ScaledModel",
     "SplineBranch",
     "Status",
     "ToleranceWarning",
@@ -98,6 +100,7 @@ _HOMES = {
     "model.blocks": ("Block", "BlockModel"),
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model",),
+    "model.scaled": ("ScaledModel",),
     "model.spline": ("SplineBranch",),
     "report.page": ("report",),
     "verdict.result": ("Result",),

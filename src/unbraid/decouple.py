@@ -19,7 +19,7 @@ from unbraid.static.gradients import without_harmful_jacobians
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
 from unbraid.static.units import checked_in_users_units
-from unbraid.verdict.outcome import delivered, with_notes
+from unbraid.verdict.outcome import delivered, with_categories, with_notes
 from unbraid.verdict.result import Result
 
 
@@ -96,4 +96,6 @@ def decouple(
         result = paper.with_advice(result, problem)
     if callable(source) and isinstance(function, Samples):
         result = with_notes(result, *function.notes)
+    if isinstance(function, Samples):
+        result = with_categories(result, function.categories)
     return delivered(result, budget.stop)

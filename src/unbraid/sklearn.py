@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions import checks
+from unbraid.functions.categories import NO_CATEGORIES, Categories, expanded
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
@@ -23,7 +24,12 @@ from unbraid.verdict.terms import Status
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+    from sklearn.utils.validation import (
+        _check_sample_weight,
+        check_is_fitted,
+        check_X_y,
+        validate_data,
+    )
 except ImportError as error:
     raise missing_extra("scikit-learn 1.6 or later", "sklearn") from error
 
@@ -61,12 +67,12 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits a decoupled model to X (N, m) and y (N,) or (N, n)."""
         outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
-        U, Y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        U, Y, inputs, categories = self._validated(X, y)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
-        inputs = _names(getattr(self, "feature_names_in_", [None]))
         samples = _sorted(
             informative(Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights))
         )
+        samples = revised(samples, categories=categories)
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
         asked = arguments.request(
@@ -86,11 +92,29 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 
+    def _validated(
+        self, X: ArrayLike, y: ArrayLike
+    ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
+        """X and y as numbers, with indicators for a frame's text; the inputs; the categories."""
+        form = {"dtype": np.float64, "multi_output": True, "y_numeric": True}
+        if (found := expanded(X)) is None:
+            U, Y = validate_data(self, X, y, **form)
+            return U, Y, _names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
+        validate_data(self, X, y, skip_check_array=True)
+        U, Y = check_X_y(found.points, y, estimator=self, **form)
+        return U, Y, found.inputs, found.categories
+
     def predict(self, X: ArrayLike) -> Array:
         """The model's values at X, in the shape that `y` had."""
         check_is_fitted(self)
-        values = self.model_(validate_data(self, X, dtype=np.float64, reset=False))
+        values = self.model_(self._points(X))
         return values[:, 0] if self._flat else values
+
+    def _points(self, X: ArrayLike) -> Array:
+        """X as the model's inputs (N, m). With categories, it may hold levels or indicators."""
+        if self.model_.categories:
+            return self.model_._points(X)[0]
+        return validate_data(self, X, dtype=np.float64, reset=False)
 
 
 def _rows_needed(asked: Request, samples: Samples, inputs: int, margin: int = 1) -> int:
@@ -151,7 +175,8 @@ def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
     def widened(model: Model) -> Model:
         linear = None if model.linear is None else model.linear @ mixing.T
         parts = parts_of(model)._replace(V=mixing @ model.V, linear=linear, bounds=box)
-        return from_parts(parts._replace(inputs=samples.inputs, outputs=samples.outputs))
+        parts = parts._replace(inputs=samples.inputs, outputs=samples.outputs)
+        return from_parts(parts._replace(categories=samples.categories))
 
     note = (
         f"With so few rows, the branches use only {mixing.shape[1]} principal components of the "

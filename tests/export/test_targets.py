@@ -16,8 +16,9 @@ from tests.helpers import (
     cube,
     random_model,
     run_tool,
+    scaled_model,
 )
-from unbraid import InputError, Model
+from unbraid import InputError, Model, ScaledModel
 
 MODELS = {
     "awkward": awkward_model(),
@@ -27,12 +28,26 @@ MODELS = {
     "far": Model([[1.0]], [[1.0]], [unbraid.PolynomialBranch([0, 1, -2, 0, 1], centre=1e6)]),
     "affine": Model(np.zeros((2, 0)), np.zeros((1, 0)), [], offset=[0.1], linear=[[1 / 3, 2]]),
     "constant": Model(np.zeros((2, 0)), np.zeros((2, 0)), [], offset=[0.1, -1e-300]),
+    "scaled": scaled_model(),
+    "log_in": ScaledModel(random_model(1, 1, 1, 3), {"u1": "log"}),
+    "log_out": ScaledModel(Model([[1], [2]], [[0.1]], [[0, 1, 1]]), {"y1": "log"}),
+    "law": ScaledModel(
+        Model(
+            [[1], [0], [2]],
+            [[0.5]],
+            [[0, 1]],
+            inputs=["a", "b", "m=*/ ??/ %\\"],
+            categories={"m": ["'''\"", "*/ ??/ %\\"]},
+        ),
+        {"a": "log", "y1": "log"},
+    ),
 }
 
 
 def points_for(name):
     """They reach into both tails of the splines."""
-    return 2 * cube(25, len(MODELS[name].inputs)) + 1e6 * (name == "far")
+    points = 2 * cube(25, len(MODELS[name].inputs)) + 1e6 * (name == "far")
+    return np.where(MODELS[name]._logs[0], np.exp(2 * points.clip(-9, 9)), points)
 
 
 def assert_agrees(name, values, jacobians):
@@ -82,10 +97,10 @@ int main(void) {
 @pytest.mark.parametrize("name", MODELS)
 def test_c(name, tmp_path):
     text = unbraid.export(MODELS[name], path=tmp_path / "plant.c", name="plant")
-    assert not re.search("#include|alloc", text)
+    assert re.findall("#include.*|alloc", text) == ["#include <math.h>"] * bool(MODELS[name].scales)
     unbraid.export(MODELS["single"], path=tmp_path / "other.c")
     (tmp_path / "main.c").write_text(DRIVER)
-    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", cwd=tmp_path)
+    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", "-lm", cwd=tmp_path)
     printed = run_tool(
         tmp_path / "main", input=" ".join(map(repr, points_for(name).ravel().tolist()))
     )
@@ -125,7 +140,7 @@ def test_latex_keeps_names_as_text(tmp_path):
     assert "P_{7}(t)" in text
 
 
-@pytest.mark.parametrize("name", ["awkward", "blocks", "single", "far", "affine", "constant"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "wide"])
 def test_sympy(name):
     sympy = pytest.importorskip("sympy")
     f = unbraid.to_sympy(MODELS[name])

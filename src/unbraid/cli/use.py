@@ -8,6 +8,7 @@ import numpy as np
 
 import unbraid
 from unbraid.cli import documents, options
+from unbraid.functions.categories import described
 from unbraid.functions.text import counted, listing
 from unbraid.model.equations import joined
 
@@ -33,12 +34,15 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(documents.of_model(model)))
     else:
-        function, size = getattr(model, "function", model), counted(model.n_parameters, "parameter")
+        function = model.function if hasattr(model, "simulate") else model
+        size = counted(model.n_parameters, "parameter")
         if model.rank is None:
             click.echo(f"{function}\n\nA coupled model with {size}")
         else:
             equations = joined(function._equations(digits), headings=True)
             click.echo(f"{equations}\n\nA model with {function._parts} and {size}")
+            for line in described(function.categories):
+                click.echo(line)
 
 
 @click.command("eval")
@@ -61,7 +65,7 @@ def evaluate(
     """Evaluate a saved model at each row of a table, and print CSV.
 
     POINTS is any table that `decouple` reads, or - for standard input. Its columns are matched to
-    the model's inputs by name, and the others are ignored.
+    the model's inputs by name, and the others are ignored. A category is a column of its levels.
 
     \b
     Examples:
@@ -75,9 +79,7 @@ def evaluate(
         raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None
-    U, found = sources.points_of(
-        *options.content(table), model.inputs, chosen, sources.Dialect(**dialect)
-    )
+    U, found = sources.points_of(*options.content(table), model, chosen, sources.Dialect(**dialect))
     for note in found.notes:
         click.echo(note, err=True)
     options.warn(found.warnings)

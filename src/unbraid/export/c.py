@@ -1,4 +1,4 @@
-"""A model as C99 that allocates nothing, includes nothing and needs no library."""
+"""A model as C99 that allocates nothing. Only log scales need a header and a library: math."""
 
 import re
 import zlib
@@ -103,7 +103,7 @@ _BLOCK_SLOPES = """\
 """
 _FUNCTIONS = """
 /* y[j] is output j. y may be the same array as u. */
-void @(const double *u, double *y)
+{function}(const double *u, double *y)
 {{
     double sum[@_OUTPUTS] = {{0.0}};
 {values}    for (int j = 0; j < @_OUTPUTS; ++j)
@@ -111,24 +111,67 @@ void @(const double *u, double *y)
 }}
 
 /* J[j * @_INPUTS + k] is the derivative of output j by input k. J must not overlap u. */
-void @_jacobian(const double *u, double *J)
+{function}_jacobian(const double *u, double *J)
 {{
     for (int j = 0; j < @_OUTPUTS; ++j)
         for (int k = 0; k < @_INPUTS; ++k)
             J[j * @_INPUTS + k] = {start};
 {slopes}}}
 """
+_SCALED = """
+/* Puts u on its scales in z, and returns whether it lies in their domain. */
+static int @_logarithms(const double *u, double *z)
+{
+    for (int k = 0; k < @_INPUTS; ++k) {
+        if (@_log_inputs[k] && !(u[k] > 0.0))
+            return 0;
+        z[k] = @_log_inputs[k] ? log(u[k]) : u[k];
+    }
+    return 1;
+}
+
+/* y[j] is output j, or NaN outside the domain. y may be the same array as u. */
+void @(const double *u, double *y)
+{
+    double z[@_INPUTS + 1] = {0.0};
+    const int valid = @_logarithms(u, z);
+    @_transformed(z, y);
+    for (int j = 0; j < @_OUTPUTS; ++j)
+        y[j] = !valid ? (double)NAN : @_log_outputs[j] ? exp(y[j]) : y[j];
+}
+
+/* J[j * @_INPUTS + k] is the derivative of output j by input k, or NaN outside the domain. */
+void @_jacobian(const double *u, double *J)
+{
+    double z[@_INPUTS + 1] = {0.0}, y[@_OUTPUTS];
+    const int valid = @_logarithms(u, z);
+    @_transformed(z, y);
+    @_transformed_jacobian(z, J);
+    for (int j = 0; j < @_OUTPUTS; ++j) {
+        const double rate = !valid ? (double)NAN : @_log_outputs[j] ? exp(y[j]) : 1.0;
+        for (int k = 0; k < @_INPUTS; ++k)
+            J[j * @_INPUTS + k] *= @_log_inputs[k] ? rate / u[k] : rate;
+    }
+}
+"""
+_DOMAIN = [
+    "",
+    "If an input on a log scale is not above 0, every output and every derivative is NaN.",
+    "Link with the math library (-lm).",
+]
 _UNUSED = "    (void)u;\n"
 
 
 def source(model: Decoupled, name: str) -> str:
-    comment = preamble(model, {word: quoted(word) for word in model.inputs + model.outputs}, 0)
+    comment = preamble(model, quoted, 0) + _DOMAIN * bool(model.scales)
+    scaled, (into, out), model = bool(model.scales), model._logs, model._inner
     linear = model.linear is not None and bool(model.inputs)
     values, slopes = (
         (_VALUES, _SLOPES) if isinstance(model, Model) else (_BLOCK_VALUES, _BLOCK_SLOPES)
     )
     values = values * bool(model.rank) + _LINEAR_VALUES * linear
     functions = _FUNCTIONS.format(
+        function="static void @_transformed" if scaled else "void @",
         values=values or _UNUSED,
         start="@_linear[j][k]" if linear else "0.0",
         slopes=slopes if model.rank else _UNUSED,
@@ -142,6 +185,11 @@ def source(model: Decoupled, name: str) -> str:
         *([_array("linear", model.linear)] if model.linear is not None and linear else []),
         *(_factors(model) if model.rank else []),
     ]
+    if scaled:
+        # C has no empty arrays.
+        logs = _array("log_inputs", 1 * into if into.size else np.zeros(1, dtype=int))
+        code = ["#include <math.h>\n", *code, logs, _array("log_outputs", 1 * out)]
+        functions += _SCALED
     head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
     return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
 
@@ -150,7 +198,7 @@ def header(text: str, name: str) -> str:
     """C source as a header, which any number of files in one program may include."""
     # With the checksum, another model of the same name is an error and not skipped in silence.
     guard = f"UNBRAID_{name}_{zlib.crc32(text.encode()):08X}_H"
-    inline = re.sub(r"(?m)^(?:static )?(?=void |double )", "static inline ", text)
+    inline = re.sub(r"(?m)^(?:static )?(?=void |double |int )", "static inline ", text)
     return f"#ifndef {guard}\n#define {guard}\n\n{inline}\n#endif\n"
 
 

@@ -1,7 +1,7 @@
 """Numbers, comments and reserved names, as all the code targets write them."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from unbraid.model.blocks import BlockModel
 from unbraid.numerics.linalg import Array, IntArray
 
 WIDTH = 96
+_SCALES = "On a log scale, u and f are natural logarithms. This code takes and gives plain values."
 
 
 class Terms(NamedTuple):
@@ -62,17 +63,32 @@ def wrapped(numbers: Iterable[float], indent: str, ending: str = "") -> str:
     return f"{ending}\n{indent}".join(lines)
 
 
-def preamble(model: Decoupled, quoted: dict[str, str], first: int) -> list[str]:
+def preamble(model: Decoupled, quoted: Callable[[str], str], first: int) -> list[str]:
     """Lines for a comment. `quoted` makes each name safe there, and indices start at `first`."""
     linear = " + linear u" * (model.linear is not None)
     lines = [
         f"f(u) = offset{linear} + W g(V^T u), exported by unbraid {__version__}.",
+        *[_SCALES] * bool(model.scales),
         "",
         "Inputs:",
     ]
+
+    def entry(k: int, name: str) -> str:
+        return f"  {k + first}: {quoted(name)}" + ", on a log scale" * (name in model.scales)
+
     for k, name in enumerate(model.inputs):
         ends = np.zeros(0) if model.bounds is None else model.bounds[:, k]
         fitted = ", fitted from {:.6g} to {:.6g}".format(*ends) if ends.size else ""
-        lines.append(f"  {k + first}: {quoted[name]}{fitted}")
-    outputs = (f"  {k + first}: {quoted[name]}" for k, name in enumerate(model.outputs))
-    return [*lines, "Outputs:", *outputs]
+        lines.append(entry(k, name) + fitted)
+    outputs = (entry(k, name) for k, name in enumerate(model.outputs))
+    return [*lines, "Outputs:", *outputs, *levels_listed(model, quoted)]
+
+
+def levels_listed(model: Decoupled, quoted: Callable[[str], str]) -> list[str]:
+    """Lines for a comment, on the levels of any categories."""
+    lines = []
+    for column, levels in model.categories.items():
+        lines.append(f"Levels of {quoted(column)}, whose inputs are 1 at their own level, else 0:")
+        marks = [" (the reference, which has no input)" * (len(levels) > 1), *[""] * len(levels)]
+        lines += [f"  {quoted(level)}{mark}" for level, mark in zip(levels, marks, strict=False)]
+    return lines

@@ -1,17 +1,20 @@
 """A model as LaTeX, for a document that loads amsmath."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator
 
 from unbraid.export import latex_names
+from unbraid.export.code import levels_listed
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import number
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import BlockModel
-from unbraid.model.equations import fresh_internal_names
+from unbraid.model.equations import fresh_internal_names, on_scales
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
+from unbraid.model.power_laws import PowerLaw, laws_of, other_branches
 from unbraid.model.spline import SplineBranch
 
 # Printed characters that fit on a line beside its left-hand side.
@@ -21,16 +24,20 @@ _LINE = 60
 def source(model: Decoupled, digits: int | None) -> str:
     own, names = _symbols(model)
     arguments, functions = ([own[name] for name in group] for group in model._names)
-    inputs = [names[name] for name in model.inputs]
+    plain, m = [names[name] for name in model.inputs + model.outputs], len(model.inputs)
+    scaled = on_scales(model, plain, "\\log({})")
+    laws, inputs, model = laws_of(model), scaled[:m], model._inner
+    shown: Iterable[int] = range(len(arguments))
     if isinstance(model, Model):
+        shown = other_branches(model, laws)
         calls, shifts = (
             [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)],
             [0.0] * model.rank,
         )
         branches = [
             line
-            for call, x, branch in zip(calls, arguments, model.branches, strict=True)
-            for line in _branch(call, x, branch, digits)
+            for i in shown
+            for line in _branch(calls[i], arguments[i], model.branches[i], digits)
         ]
     else:
         assert isinstance(model, BlockModel)
@@ -38,19 +45,51 @@ def source(model: Decoupled, digits: int | None) -> str:
         calls, shifts = [call for call, _ in pairs], [-c for b in model.blocks for c in b.centre]
         branches = [f"{call} &= {formula}" for call, formula in pairs]
     mixing = [
-        f"{x} &= {_sum([*zip(v, inputs, strict=True), (shift, '')], digits)}"
-        for x, v, shift in zip(arguments, model.V.T, shifts, strict=True)
+        f"{arguments[i]} &= "
+        + _sum([*zip(model.V[:, i], inputs, strict=True), (shifts[i], "")], digits)
+        for i in shown
     ]
     outputs = []
-    for j, name in enumerate(model.outputs):
+    for j, name in enumerate(scaled[m:]):
+        if j in laws:
+            outputs.append(f"{plain[m + j]} &= {_power_law(laws[j], plain[:m], digits)}")
+            continue
         terms = list(zip(model.W[j], calls, strict=True))
         terms += [] if model.linear is None else zip(model.linear[j], inputs, strict=True)
-        outputs.append(f"{names[name]} &= {_sum([*terms, (model.offset[j], '')], digits)}")
+        outputs.append(f"{name} &= {_sum([*terms, (model.offset[j], '')], digits)}")
     body = " \\\\[1ex]\n".join(
         " \\\\\n".join(lines) for lines in (mixing, branches, outputs) if lines
     )
     definition = f"{latex_names.DEFINITION}\n" * (latex_names.SPELLING in body)
-    return f"{{\\allowdisplaybreaks\n{definition}\\begin{{align*}}\n{body}\n\\end{{align*}}}}\n"
+    comment = "".join(f"% {line}\n" for line in levels_listed(model, json.dumps))
+    return (
+        f"{comment}{{\\allowdisplaybreaks\n{definition}"
+        f"\\begin{{align*}}\n{body}\n\\end{{align*}}}}\n"
+    )
+
+
+def _power_law(law: PowerLaw, inputs: list[str], digits: int | None) -> str:
+    factors = [
+        name if (text := _number(power, digits)) == "1" else f"{{{name}}}^{{{text}}}"
+        for name, power in zip(inputs, law.powers, strict=True)
+        if power
+    ]
+    if law.rates.any() or law.rest:
+        terms = [*zip(law.rates, inputs, strict=True), (law.rest, "")]
+        factors.append(f"\\exp({_sum(terms, digits)})")
+    if (size := _number(law.factor, digits)) != "1" or not factors:
+        factors.insert(0, size)
+    text, used = factors[0], _printed(factors[0])
+    for factor in factors[1:]:
+        full = used + _printed(factor) > _LINE
+        text += (" \\\\\n  &\\quad \\times " if full else "\\,") + factor
+        used = _printed(factor) + used * (not full)
+    return text
+
+
+def _printed(text: str) -> int:
+    """About how many characters this LaTeX prints."""
+    return len(re.sub(r"\\[a-z]+|[\\{}^_, $]|[^ -~]", "", text))
 
 
 def _symbols(model: Decoupled) -> tuple[dict[str, str], dict[str, str]]:
@@ -77,7 +116,7 @@ def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
             continue
         size = _number(abs(coefficient), digits)
         body = size if not factor else factor if size == "1" else f"{size}\\,{factor}"
-        printed = len(re.sub(r"\\[a-z]+|[\\{}^_, $]|[^ -~]", "", body)) + 3
+        printed = _printed(body) + 3
         if text and used + printed > _LINE:
             text, used = text + " \\\\\n  &\\quad", 0
         sign = "-" if coefficient < 0 else "+"

@@ -23,6 +23,7 @@ RESERVED = {
     "a variable of the exported code": """u y J V W x g t i k dg offset linear branches origin width
         powers piece value rate count state pool centres factors owners coefficients""",
 }
+RESERVED_WITH_SCALES = {"a name that the code for log scales uses": "exp find log given logs"}
 
 # The code calls only what Octave has built in. A function that is itself written in Octave, such as
 # repmat, calls others, and a model's file could shadow any of them.
@@ -70,7 +71,7 @@ if size(u, 2) ~= size(V, 1)
 end
 u = double(u);
 count = size(u, 1);
-x = u * V;
+{logarithms}x = u * V;
 {inner}y = g * W.'{times_linear} + offset(ones(count, 1), :);
 if nargout > 1
     J = zeros(size(W, 1), size(V, 1), count);
@@ -78,6 +79,30 @@ if nargout > 1
         J(:, :, k) = {slopes} * V.'{plus_linear};
     end
 end
+{exponentials}end
+"""
+_LOGARITHMS = """\
+logs = {logs};
+given = u;
+for k = logs
+    i = find(u(:, k) <= 0, 1);
+    if numel(i)
+        error('row %d, input %d: a log scale needs values above 0, but this is %g', i, k, u(i, k));
+    end
+    u(:, k) = log(u(:, k));
+end
+"""
+_INPUT_CHAIN = """\
+for k = logs(1:end * (nargout > 1))
+    J(:, k, :) = J(:, k, :) ./ reshape(given(:, k * ones(1, size(W, 1))).', size(W, 1), 1, count);
+end
+"""
+_EXPONENTIALS = """\
+for i = {logs}
+    y(:, i) = exp(y(:, i));
+    if nargout > 1
+        J(i, :, :) = J(i, :, :) .* reshape(y(:, i * ones(1, size(V, 1))).', 1, size(V, 1), count);
+    end
 end
 """
 
@@ -87,8 +112,10 @@ def source(model: Decoupled, name: str) -> str:
         f"[y, J] = {name}(u) takes a point, or a row for each point, and gives y likewise.",
         "J(j, k, p) is the derivative of output j by input k at point p.",
         "",
-        *preamble(model, {word: json.dumps(word) for word in model.inputs + model.outputs}, 1),
+        *preamble(model, json.dumps, 1),
     ]
+    into, out = (np.flatnonzero(logs)[None] + 1 for logs in model._logs)
+    model = model._inner
     linear = model.linear is not None
     tables, inner, slopes = _branches(model) if isinstance(model, Model) else _blocks(model)
     lines = [
@@ -102,6 +129,9 @@ def source(model: Decoupled, name: str) -> str:
         _BODY.format(
             inner=inner,
             slopes=slopes,
+            logarithms=_LOGARITHMS.format(logs=matrix(into)) * bool(into.size),
+            exponentials=_INPUT_CHAIN * bool(into.size)
+            + _EXPONENTIALS.format(logs=matrix(out)) * bool(out.size),
             times_linear=" + u * linear.'" * linear,
             plus_linear=" + linear" * linear,
         ),

@@ -7,11 +7,13 @@ import numpy as np
 
 from unbraid.errors import missing_extra
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.scales import logged
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import Block, BlockModel
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
+from unbraid.model.scaled import ScaledModel
 from unbraid.model.spline import SplineBranch, piece_powers
 from unbraid.numerics.linalg import Array
 
@@ -73,11 +75,18 @@ class _Block(torch.nn.Module):
 
 
 class Network(torch.nn.Module):
-    """(..., m) -> (..., n). Its parameters are V, W, `offset`, `linear` and the coefficients."""
+    """(..., m) -> (..., n). Its parameters are V, W, `offset`, `linear` and the coefficients.
+
+    A point outside the domain of a log scale gives NaN, since a check would rule out `torch.vmap`.
+    """
+
+    # For a module that was pickled without them.
+    scales, categories = Decoupled.scales, Decoupled.categories
 
     def __init__(self, model: Decoupled) -> None:
         super().__init__()
         self.inputs, self.outputs = model.inputs, model.outputs
+        self.scales, self.categories, model = model.scales, model.categories, model._inner
         self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
         self.linear = None if model.linear is None else _parameter(model.linear)
         self.branches = torch.nn.ModuleList(
@@ -89,6 +98,18 @@ class Network(torch.nn.Module):
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
         u = u.to(self.V.dtype)
+        if not self.scales:
+            return self._transformed(u)
+        into, out = (
+            torch.tensor(logged(names, self.scales), device=u.device)
+            for names in (self.inputs, self.outputs)
+        )
+        # The inner choices keep the gradients finite on the side that is not taken.
+        positive = u.where(into, 1.0)
+        y = self._transformed(positive.where(positive > 0, torch.nan).log().where(into, u))
+        return y.where(out, 0.0).exp().where(out, y)
+
+    def _transformed(self, u: torch.Tensor) -> torch.Tensor:
         x = u @ self.V
         values = [branch(x[..., i])[..., None] for i, branch in enumerate(self.branches)]
         values += [block(x[..., columns]) for block, columns, _ in self._placed()]
@@ -105,7 +126,7 @@ class Network(torch.nn.Module):
             )
             yield block, v, w
 
-    def to_model(self) -> Model | BlockModel:
+    def to_model(self) -> Model | BlockModel | ScaledModel:
         """The parameters as they stand now."""
         V, W = _array(self.V), _array(self.W)
         rest: dict[str, Any] = {
@@ -116,7 +137,9 @@ class Network(torch.nn.Module):
         if len(self.blocks):
             return BlockModel([b.trained(V[:, v], W[:, w]) for b, v, w in self._placed()], **rest)
         linear = None if self.linear is None else _array(self.linear)
-        return Model(V, W, [branch.trained() for branch in self.branches], linear=linear, **rest)
+        branches = [branch.trained() for branch in self.branches]
+        model = Model(V, W, branches, linear=linear, categories=self.categories, **rest)
+        return ScaledModel(model, self.scales) if self.scales else model
 
 
 def _array(tensor: torch.Tensor) -> Array:

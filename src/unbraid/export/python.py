@@ -65,11 +65,46 @@ def {name}_jacobian(u):
     """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
     return _inner(_points(u), True) @ V.T{plus_linear}
 '''
+_SCALED = '''
+_LOG_INPUTS = [{into}]
+_LOG_OUTPUTS = [{out}]
+
+
+def _logarithms(u):
+    z = u.copy()
+    for k in _LOG_INPUTS:
+        column = u[..., k].ravel()
+        for row in np.flatnonzero(column <= 0):
+            raise ValueError(
+                f"row {{row}}, input {{INPUTS[k]}}: a log scale needs values above 0, "
+                f"but this is {{column[row]}}"
+            )
+        z[..., k] = np.log(u[..., k])
+    return z
+
+
+def {name}(u):
+    """Values: (N, inputs) -> (N, outputs), or the same for one point."""
+    y = _transformed(_logarithms(_points(u)))
+    y[..., _LOG_OUTPUTS] = np.exp(y[..., _LOG_OUTPUTS])
+    return y
+
+
+def {name}_jacobian(u):
+    """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
+    u = _points(u)
+    z = _logarithms(u)
+    J = _transformed_jacobian(z)
+    J[..., _LOG_INPUTS] /= u[..., None, _LOG_INPUTS]
+    J[..., _LOG_OUTPUTS, :] *= np.exp(_transformed(z)[..., _LOG_OUTPUTS, None])
+    return J
+'''
 
 
 def source(model: Decoupled, name: str) -> str:
     # Python looks for an encoding in the first two lines only, and those hold no name.
-    comment = preamble(model, {word: ascii(word) for word in model.inputs + model.outputs}, 0)
+    comment = preamble(model, ascii, 0)
+    scaled, model = model, model._inner
     linear = model.linear is not None
     lines = [
         *(f"# {line}".rstrip() for line in comment),
@@ -82,12 +117,17 @@ def source(model: Decoupled, name: str) -> str:
         *([] if model.linear is None else [f"LINEAR = {_matrix(model.linear)}"]),
         *(_branches(model) if isinstance(model, Model) else _blocks(model)),
         _FUNCTIONS.format(
-            name=name,
+            name="_transformed" if scaled.scales else name,
             inner=_BRANCHES if isinstance(model, Model) else _BLOCKS,
             times_linear=" + u @ LINEAR.T" * linear,
             plus_linear=" + LINEAR" * linear,
         ),
     ]
+    if scaled.scales:
+        into, out = (np.flatnonzero(logs) for logs in scaled._logs)
+        lines.append(
+            _SCALED.format(name=name, into=wrapped(into, "    "), out=wrapped(out, "    "))
+        )
     return "\n".join(lines)
 
 

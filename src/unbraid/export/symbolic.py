@@ -1,7 +1,7 @@
 """A model as SymPy expressions."""
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from unbraid.errors import missing_extra
@@ -24,6 +24,7 @@ def to_sympy(model: Decoupled) -> Any:
     The branches are not multiplied out, and a spline is a `Piecewise`.
     """
     model = as_model(model)
+    (into, out), model = model._logs, model._inner
     try:
         import sympy
     except ImportError:
@@ -59,6 +60,7 @@ def to_sympy(model: Decoupled) -> Any:
         return [combined(row, terms) for row in block.g.coefficients]
 
     u = [sympy.Symbol(name) for name in model.inputs]
+    u = [sympy.log(symbol) if log else symbol for symbol, log in zip(u, into, strict=True)]
     if isinstance(model, BlockModel):
         values = [value for block in model.blocks for value in within(block)]
     else:
@@ -69,4 +71,6 @@ def to_sympy(model: Decoupled) -> Any:
     rows = [combined(w, values) + number(c) for w, c in zip(model.W, model.offset, strict=True)]
     if model.linear is not None:
         rows = [row + combined(a, u) for row, a in zip(rows, model.linear, strict=True)]
-    return sympy.Matrix(rows)
+    # SymPy would split an exponential into factors, each of which may overflow.
+    exp = partial(sympy.exp, evaluate=False)
+    return sympy.Matrix([exp(row) if log else row for row, log in zip(rows, out, strict=True)])

@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
@@ -39,7 +39,7 @@ def export(
     """The model as source text that stands alone. Code has the Jacobian too.
 
     Args:
-        model: A `Model`, or a decoupled dynamic model, whose code is a step function.
+        model: A static model, or a decoupled dynamic model, whose code is a step function.
         target: "numpy", "c", "matlab" (or "octave") or "latex". None follows the suffix of `path`.
         path: A file to write as well. C in a file that ends in .h is written as a header.
         name: The function's name: by default "model", and for MATLAB the file's name.
@@ -60,7 +60,7 @@ def export(
 
 
 def to_torch(model: Decoupled) -> "Network":
-    """A trainable PyTorch module in double precision. Its `to_model()` gives a `Model` back."""
+    """A trainable PyTorch module in double precision. Its `to_model()` gives the model back."""
     from unbraid.export.network import Network
 
     return Network(as_model(model))
@@ -68,7 +68,7 @@ def to_torch(model: Decoupled) -> "Network":
 
 def as_model(model: object) -> Decoupled:
     if isinstance(model, BlockModel) and not model.blocks:
-        names = {"inputs": model.inputs, "outputs": model.outputs}
+        names: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs}
         return Model(model.V, model.W, [], offset=model.offset, **names)
     if not isinstance(model, Decoupled):
         advice = "; pass result.model" * hasattr(model, "model")
@@ -83,7 +83,7 @@ def _code(
 ) -> str:
     # Python and C put a suffix on every name of a dynamic model, as in exp_step.
     if target == "matlab" or not isinstance(model, System):
-        _refuse_reserved(name, target)
+        _refuse_reserved(name, target, bool(function.scales))
     if isinstance(model, System):
         text = steps.WRITERS[target](model, function, name)
     else:
@@ -92,8 +92,9 @@ def _code(
     return c.header(text, name) if is_header else text
 
 
-def _refuse_reserved(name: str, target: str) -> None:
-    for cause, words in _RESERVED[target].items():
+def _refuse_reserved(name: str, target: str, scaled: bool) -> None:
+    more = matlab.RESERVED_WITH_SCALES if scaled and target == "matlab" else {}
+    for cause, words in (_RESERVED[target] | more).items():
         if re.fullmatch(any_of(words), name):
             raise InputError(
                 f"{name!r} cannot name the function, since the {target} code reserves it: it is "

@@ -1,5 +1,6 @@
 """The base of our immutable values."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import FrozenInstanceError
 from typing import Any, ClassVar, TypeVar
 
@@ -46,6 +47,29 @@ class Frozen:
 
 
 F = TypeVar("F", bound=Frozen)
+T = TypeVar("T")
+
+
+class FrozenMap(Mapping[str, T]):
+    """A read-only mapping that, unlike a mapping proxy, can be hashed and pickled."""
+
+    def __init__(self, items: Mapping[str, T]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> T:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 def revised(value: F, **fields: object) -> F:

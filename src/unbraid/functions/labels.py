@@ -88,6 +88,27 @@ def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> An
     return data
 
 
+def named_columns(data: Any, names: Sequence[str]) -> list[Any] | None:
+    """Those columns, or a series' cells, each in its own type; None if a name is absent."""
+    if (labels := column_labels(data)) is None and (labels := row_labels(data)) is None:
+        return None
+    if (places := _places(labels, names, "points")) is None:
+        return None
+    return [_column(data, labels, place) for place in places]
+
+
+def all_columns(data: Any) -> list[Any]:
+    """The columns of a frame, a structured array or a dict, each in its own type."""
+    labels = column_labels(data) or []
+    return [_column(data, labels, place) for place in range(len(labels))]
+
+
+def _column(data: Any, labels: list[Any], place: int) -> Any:
+    if hasattr(data, "iloc"):
+        return data.iloc[:, place] if data.ndim > 1 else data.iloc[place]
+    return data[labels[place]]
+
+
 def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int] | None:
     """Where each name stands among the labels, or None if one is absent."""
     for spelling in (str, as_name):

@@ -10,6 +10,14 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks, derivative_names, labels
+from unbraid.functions.categories import (
+    NO_CATEGORIES,
+    Categories,
+    described,
+    expanded,
+    numeric,
+    with_gaps,
+)
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import counted
@@ -35,15 +43,22 @@ class Samples(Frozen):
 
     A data frame or a series gives the names, or is matched to `inputs` and `outputs` if it has
     them. Rows are paired by position, whatever their index.
+
+    A column of text in a frame of points becomes indicators such as `material=steel`, and
+    `categories` has its levels. Jacobians are then given for the other columns alone.
     """
 
-    _fields = (*_ARRAYS, "inputs", "outputs", "_probes", "_box", "_derived", "_rounding")
+    _fields = (
+        *(*_ARRAYS, "inputs", "outputs", "categories"),
+        *("_probes", "_box", "_derived", "_rounding"),
+    )
     points: Array
     values: Array
     jacobians: Array | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     weights: Array | None = None
+    categories: Categories = NO_CATEGORIES
     notes: tuple[str, ...] = ()  # how `read` or `sample` took them; no part of their value
     # From `sample`. The last rows lie near the corners of this box, so they are no fair test.
     _probes: int = 0
@@ -63,12 +78,17 @@ class Samples(Frozen):
         weights: ArrayLike | None = None,
     ) -> None:
         _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
-        points, inputs = _named(points, "points", inputs, "inputs")
+        inputs = None if inputs is None else checks.name_list(inputs, "inputs")
+        points, inputs, categories = expanded(points, inputs) or (
+            *_named(points, "points", inputs, "inputs"),
+            NO_CATEGORIES,
+        )
+        smooth = numeric(inputs or (), categories)
         values, named = _named(values, "values", outputs, "outputs")
         # A series that was computed from a column inherits its name.
         outputs = None if outputs is None and set(named or ()) & set(inputs or ()) else named
         if inputs and labels.column_labels(jacobians) is not None:
-            jacobians = _by_headings(jacobians, tuple(inputs), tuple(outputs or ("y",)))
+            jacobians = _by_headings(jacobians, smooth, tuple(outputs or ("y",)))
         if outputs and labels.column_labels(weights) is not None:
             weights = labels.matched(weights, outputs, "weights", warn=False)
         U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
@@ -76,10 +96,13 @@ class Samples(Frozen):
         _require_same_rows(U, Y)
         (N, m), n = U.shape, Y.shape[1]
         if J is not None:
-            J = _jacobian_stack(J, N, n, m)
+            J = _jacobian_stack(J, N, n, len(smooth) if categories else m)
+            J = with_gaps(J, inputs or (), categories)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
         self._set(weights=None if weights is None else _weights(weights, N, n))
+        if categories:
+            self._set(categories=categories, notes=tuple(described(categories)))
 
     @cached_property
     def _gaps(self) -> bool:

@@ -1,20 +1,24 @@
 """Makes samples, a polynomial or a model's points of a table, and says how."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
+from unbraid.functions import categories, checks, scales
+from unbraid.functions.categories import Cells
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import counted, listing
-from unbraid.io import columns, derivatives, roles
+from unbraid.io import columns, derivatives, levels, roles
 from unbraid.io.roles import Choices, Roles
 from unbraid.io.tables.table import Table
+from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array
 
 _MOST_LINES = 8
@@ -24,23 +28,30 @@ class Reading(NamedTuple):
     source: Any  # a Polynomial, a Formula, Samples or a StateSpace
     columns: dict[str, list[str]] | None = None  # of a table, by role
     warnings: tuple[str, ...] = ()
+    rows: Sequence[int] = ()  # each sample's number in the file
+    unit: str = "line"  # what those numbers count
 
 
 def interpreted(table: Table, choices: Choices, drop_missing: bool) -> Reading:
     found = roles.assigned(table, choices)
     source: Polynomial | Samples
+    rows: Sequence[int] = ()
     if "coefficients" in found:
         source, count = _polynomial(table, found), counted(len(table.rows), "term")
     else:
+        named = found["inputs"] if "inputs" in choices else ()
+        texts = {k: levels.cells_of(table, k) for k in named if levels.holds_levels(table, k)}
         if "jacobians" in found:
-            order = found["jacobians"], found["inputs"], found["outputs"]
+            numeric = [k for k in found["inputs"] if k not in texts]
+            order = found["jacobians"], numeric, found["outputs"]
             found["jacobians"] = derivatives.ordered(table, *order)
-        source = _samples(table, found, drop_missing)
+        source, rows = _samples(table, found, texts, drop_missing)
         count = counted(len(source), "sample")
     every = _with_unused(table, found)
     labels = {role: [*map(table.label, chosen)] for role, chosen in every.items()}
     said = [f"Read {count}.", *_described(table, every), *table.notes, *table.warnings]
-    return Reading(revised(source, notes=tuple(dict.fromkeys(said))), labels, tuple(table.warnings))
+    source = revised(source, notes=tuple(dict.fromkeys(said)))
+    return Reading(source, labels, tuple(table.warnings), rows, table.unit)
 
 
 def _with_unused(table: Table, found: Roles) -> Roles:
@@ -57,7 +68,7 @@ def _described(table: Table, every: Roles) -> Iterator[str]:
         if array := arrays.get(tuple(chosen)):
             yield f"{heading}: the {len(chosen)} columns of the array {array}"
         elif role == "jacobians" and len(every["outputs"]) <= _MOST_LINES:
-            m = len(every["inputs"])
+            m = len(chosen) // len(every["outputs"])
             for j, output in enumerate(map(table.label, every["outputs"])):
                 own = map(table.label, chosen[j * m : j * m + m])
                 yield f"Derivatives of {output} by each input: {listing(own)}"
@@ -78,7 +89,14 @@ def _names(table: Table, chosen: list[int]) -> list[str] | None:
 def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = slice(None)) -> Array:
     """The numbers in the chosen columns. A missing one is refused with its place."""
     block = table.numbers(chosen)[rows]
-    if (gaps := np.isnan(block)).any():
+    _refuse_gaps(table, chosen, np.isnan(block), advice, rows)
+    return block
+
+
+def _refuse_gaps(
+    table: Table, chosen: list[int], gaps: np.ndarray, advice: str, rows: slice = slice(None)
+) -> None:
+    if gaps.any():
         row, place = np.argwhere(gaps)[0]
         others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
         raise table.fault(
@@ -86,14 +104,21 @@ def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = sl
             chosen[place],
             f"the value is missing{others}{advice}",
         )
-    return block
 
 
-def _samples(table: Table, found: Roles, drop_missing: bool) -> Samples:
-    needed = found["inputs"] + found["outputs"] + found.get("weights", [])
+def _samples(
+    table: Table, found: Roles, texts: dict[int, Cells], drop_missing: bool
+) -> tuple[Samples, Sequence[int]]:
+    """The samples, and the number of each one's row. `texts` has the inputs that hold levels."""
+    numeric = [column for column in found["inputs"] if column not in texts]
+    needed = numeric + found["outputs"] + found.get("weights", [])
     advice = "; fill it in, or leave such rows out (--drop-missing, or drop_missing=True in Python)"
-    block = table.numbers(needed) if drop_missing else complete(table, needed, advice)
-    kept = ~np.isnan(block).any(axis=1)
+    block = table.numbers(needed)
+    blanks = ([cell is None for cell in cells] for cells in texts.values())
+    missing = np.column_stack([np.isnan(block), *blanks])
+    if not drop_missing:
+        _refuse_gaps(table, [*needed, *texts], missing, advice)
+    kept: np.ndarray = np.logical_not(missing.any(axis=1))
     if not kept.any():
         raise InputError("every row has a missing value")
     if dropped := [str(table.rows[row]) for row in np.flatnonzero(~kept).tolist()]:
@@ -101,19 +126,34 @@ def _samples(table: Table, found: Roles, drop_missing: bool) -> Samples:
             f"Left out {counted(len(dropped), 'row')} with missing values: "
             f"{table.unit}{'s' * (len(dropped) > 1)} {listing(dropped, 8)}."
         )
-    m, n = len(found["inputs"]), len(found["outputs"])
+    m, n = len(numeric), len(found["outputs"])
     if (negative := np.argwhere(block[:, m + n :] < 0)).size:
         raise table.fault(negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative")
     U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
     J = table.numbers(found["jacobians"])[kept].reshape(-1, n, m) if "jacobians" in found else None
     if J is not None and (gaps := int(np.isnan(J).sum())):
         table.notes.append(f"The Jacobians have {counted(gaps, 'gap')}.")
-    return Samples(
+    inputs, outputs = _names(table, found["inputs"]), _names(table, found["outputs"])
+    known = categories.NO_CATEGORIES
+    if texts:
+        names = checks.signature(inputs, outputs, len(found["inputs"]), n)[0]
+        own = dict(zip(found["inputs"], names, strict=True))
+        texts = {k: list(compress(cells, kept)) for k, cells in texts.items()}
+        content = {**dict(zip(numeric, U.T, strict=True)), **texts}
+        U, every, known = categories.with_indicators(
+            {name: content[k] for k, name in own.items()},
+            {own[k]: levels.found_in(table, k, own[k], cells) for k, cells in texts.items()},
+        )
+        inputs, J = list(every), None if J is None else categories.with_gaps(J, every, known)
+        table.notes.extend(categories.described(known))
+    samples = Samples(
         *(U, Y, J),
-        inputs=_names(table, found["inputs"]),
-        outputs=_names(table, found["outputs"]),
+        inputs=inputs,
+        outputs=outputs,
         weights=None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights,
     )
+    rows = list(compress(table.rows, kept)) if dropped else table.rows
+    return revised(samples, categories=known), rows
 
 
 def _polynomial(table: Table, found: Roles) -> Polynomial:
@@ -134,8 +174,47 @@ def _polynomial(table: Table, found: Roles) -> Polynomial:
     return Polynomial(E, C.T, inputs=_names(table, powers), outputs=_names(table, values))
 
 
-def points(table: Table, inputs: tuple[str, ...], choice: list[str | int] | None) -> Array:
-    """(N, m): the columns with those names, or else those chosen, or all if none has a name."""
+def points(table: Table, model: Decoupled, choice: list[str | int] | None) -> Array:
+    """(N, m): points within the model's scales. Its categories may be levels or indicators."""
+    inputs, known = model.inputs, model.categories
+    unnamed = choice is None and table.names == [""] and table.unit == "sample"
+    if unnamed and 1 < len(inputs) == len(table.rows):
+        # A lone vector is one point.
+        point = complete(table, [0])
+        scales.require_domain(point.T, model._logs[0], lambda _, k, why: table.fault(k, 0, why))
+        table.rows = [1]
+        return point.T
+    names = categories.columns_of(inputs, known) if _has_levels(table, model, choice) else inputs
+    found = dict(zip(names, _columns_for(table, names, choice), strict=True))
+    numeric = [name for name in names if name not in known]
+    block = complete(table, chosen := [found[name] for name in numeric])
+    scales.require_domain(
+        block,
+        scales.logged(numeric, model.scales),
+        lambda i, k, why: table.fault(i, chosen[k], why),
+    )
+    if len(numeric) == len(names):
+        return block
+    numbers = dict(zip(numeric, block.T, strict=True))
+    for name in known:
+        numbers |= levels.indicators(table, found[name], name, known[name])
+    return np.column_stack([numbers[name] for name in inputs])
+
+
+def _has_levels(table: Table, model: Decoupled, choice: list[str | int] | None) -> bool:
+    """Whether the table gives the model's categories as levels, and not as indicators."""
+    if not model.categories:
+        return False
+    if choice is None and any(table.names):
+        return all(columns.named(table, name) for name in model.categories) or not all(
+            columns.named(table, name) for name in model.inputs
+        )
+    given = range(len(table.names)) if choice is None else columns.chosen(table, choice, "inputs")
+    return len(given) != len(model.inputs) or any(levels.holds_levels(table, k) for k in given)
+
+
+def _columns_for(table: Table, inputs: Sequence[str], choice: list[str | int] | None) -> list[int]:
+    """The columns with those names, or else those chosen, or all if none has a name."""
     arrays = [v.columns for name, v in table.variables.items() if name in ("points", "inputs")]
     if choice is not None:
         found = columns.chosen(table, choice, "inputs")
@@ -145,9 +224,6 @@ def points(table: Table, inputs: tuple[str, ...], choice: list[str | int] | None
             raise InputError(
                 "the inputs' names are here, but not as a header; give --header or --inputs"
             )
-        if table.unit == "sample" and len(table.names) == 1 < len(inputs) == len(table.rows):
-            point, table.rows = complete(table, [0]).T, [1]
-            return point
         found = list(arrays[0] if arrays else range(len(table.names)))
     else:
         found = [column for name in inputs for column in _named(table, name)]
@@ -159,7 +235,7 @@ def points(table: Table, inputs: tuple[str, ...], choice: list[str | int] | None
     if [table.names[column] for column in found] != list(inputs):
         pairs = (f"{table.label(k)} as {name}" for k, name in zip(found, inputs, strict=True))
         table.notes.append(f"Took {listing(pairs)}.")
-    return complete(table, found)
+    return found
 
 
 def _named(table: Table, name: str) -> list[int]:

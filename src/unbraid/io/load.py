@@ -5,8 +5,7 @@ from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.model import blocks, document, files
-from unbraid.model.model import Model
+from unbraid.model import blocks, document, files, scaled
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -24,7 +23,7 @@ def from_text(text: str, name: str) -> Any:
             return from_document(content)
         if isinstance(content, dict) and content.get("format") == document.BLOCK_FORMAT:
             return blocks.from_document(content)
-        return Model(**document.arguments(content))
+        return scaled.from_document(content)
     except document.ForeignFile as error:
         raise InputError(f"{name}: {error}") from None
     except InputError as error:

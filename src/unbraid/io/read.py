@@ -44,8 +44,9 @@ def read(
         path: A file of formulas or a table, a DataFrame, a dict of arrays, or an object of SymPy,
             scikit-learn, PySINDy, numpoly, chaospy or sysidentpy. A list of tables, such as
             `[inputs_file, outputs_file]`, stands side by side, row for row.
-        inputs: The inputs' columns; by default all the rest. For formulas and SymPy, their order.
-            For other objects, their names.
+        inputs: The inputs' columns; by default all the rest that hold numbers. A column of text
+            that is chosen becomes indicators. For formulas and SymPy, their order. For other
+            objects, their names.
         outputs: The outputs' columns; by default the last. For an object, their names.
         jacobians: The derivatives' columns: all those of the first output, then of the second.
         weights: A column of weights, or one for each output.

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
-from unbraid.io import columns
+from unbraid.io import columns, levels
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 
@@ -153,8 +153,8 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     for column in range(len(table.names)) if left not in given else ():
         if column not in taken and cells.are_answers(table.columns[column]):
             table.warnings.append(
-                f"{table.label(column)} was not used, since it holds words; if it is data, write "
-                "them as true and false, or as 1 and 0."
+                f"{table.label(column)} was not used, since it holds words; if it is data, name it "
+                "among the inputs, or write them as true and false, or as 1 and 0."
             )
     for role in (left, right):
         if not roles[role]:
@@ -225,7 +225,7 @@ def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: boo
 def _could_be_exponents(table: Table, chosen: list[int]) -> bool:
     if not chosen or not all(table.holds_data(column) for column in chosen):
         return False
-    if any(map(table.is_flag, chosen)):
+    if any(table.is_flag(k) or levels.holds_levels(table, k) for k in chosen):
         return False
     if not np.isin(table.numbers(chosen[:1]), range(_USUAL_POWER + 1)).all():
         return False

@@ -21,6 +21,7 @@ from unbraid.io.roles import Choices
 from unbraid.io.tables import delimited, frames, joining, summaries
 from unbraid.io.tables.table import Table
 from unbraid.model import files
+from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array
 
 __all__ = [
@@ -151,14 +152,16 @@ def system_of(data: bytes, name: str, model: str | None) -> Any:
 def points_of(
     data: bytes,
     name: str,
-    inputs: tuple[str, ...],
+    model: Decoupled,
     choice: list[str | int] | None,
     dialect: Dialect,
 ) -> tuple[Array, Table]:
-    """The points at which to evaluate a model with those inputs, and the table that held them."""
+    """The points at which to evaluate a model, and the table that held them."""
     with _in_file(name):
-        table = _table(data, name, dialect, columns.words(choice) or list(inputs))
-        return points(table, inputs, choice), table
+        table = _table(
+            data, name, dialect, columns.words(choice) or [*model.inputs, *model.categories]
+        )
+        return points(table, model, choice), table
 
 
 def records_of(

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,18 +10,24 @@ from numpy.typing import ArrayLike, NDArray
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen
+from unbraid.functions.categories import NO_CATEGORIES, Categories, encoded
+from unbraid.functions.frozen import Frozen, FrozenMap
+from unbraid.functions.scales import Mask, logged
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, files
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 
 # A fitted point's own argument may come out this much, relatively, beyond the span that it set.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 class Decoupled(Frozen, ABC):
-    """f(u) = offset + linear u + W g(V^T u), for some g that falls into independent parts."""
+    """f(u) = offset + linear u + W g(V^T u), for some g that falls into independent parts.
+
+    Where `scales` has a variable's name, u or f holds its logarithm. So whatever reads the factors
+    beside the user's points must heed `scales`, or else work on `_inner`.
+    """
 
     _noun: ClassVar[str]  # what a part is called
     V: Array
@@ -31,6 +38,8 @@ class Decoupled(Frozen, ABC):
     linear: Array | None = None
     bounds: Array | None = None
     spans: Array | None = None
+    scales: FrozenMap[str] = FrozenMap({})
+    categories: Categories = NO_CATEGORIES
 
     @property
     @abstractmethod
@@ -62,14 +71,28 @@ class Decoupled(Frozen, ABC):
     @abstractmethod
     def _document(self) -> dict[str, Any]: ...
 
+    @property
+    def _inner(self) -> "Decoupled":
+        """The model in the transformed variables, which is itself if it has no scales."""
+        return self
+
+    @cached_property
+    def _logs(self) -> tuple[Mask, Mask]:
+        """Which inputs (m,) and which outputs (n,) have a log scale."""
+        return logged(self.inputs, self.scales), logged(self.outputs, self.scales)
+
+    def _points(self, points: ArrayLike) -> tuple[Array, bool]:
+        """The user's points as numbers (N, m), and whether they were a single point."""
+        return checks.points_for(self, encoded(points, self, self.categories))
+
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = checks.points_for(self, points)
+        U, single = self._points(points)
         return self._values(U)[0] if single else self._values(U)
 
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = checks.points_for(self, points)
+        U, single = self._points(points)
         return self._jacobians(U)[0] if single else self._jacobians(U)
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
@@ -79,14 +102,17 @@ class Decoupled(Frozen, ABC):
                 "this model does not record where it was fitted: it was built by hand, or saved "
                 "in format version 1"
             )
-        U, single = checks.points_for(self, points)
+        U, single = self._points(points)
+        return self._outside(U)[0] if single else self._outside(U)
+
+    def _outside(self, U: Array) -> NDArray[np.bool_]:
         beyond = np.zeros(len(U), dtype=bool)
         if self.bounds is not None:
             beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
         if self.spans is not None:
-            X, rounding = U @ self.V, _ROUNDING * (np.abs(U) @ np.abs(self.V))
+            X, rounding = U @ self.V, ROUNDING * (np.abs(U) @ np.abs(self.V))
             beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
-        return beyond[0] if single else beyond
+        return beyond
 
     def equations(self, *, digits: int | None = 6) -> str:
         """The model as text, to that many significant digits, or in full for None."""

@@ -5,6 +5,7 @@ A float is written as the shortest text that reads back to the same bits.
 
 import json
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from unbraid.model.parts import Branch, Parts
 from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
-VERSION = 2
+VERSION = 3
 # Blocks and dynamic models have formats of their own, each with its version.
 BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 1
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
@@ -24,6 +25,7 @@ POLYNOMIAL_KEYS = ("exponents", "coefficients")
 
 _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset", "linear")
 _SINCE_VERSION_2 = ("bounds", "spans")
+_SINCE_VERSION_3 = ("scales", "categories")
 # Each kind's class, and the numbers that it has beside its coefficients.
 _KINDS: dict[str, tuple[type[Branch], tuple[str, ...]]] = {
     "polynomial": (PolynomialBranch, ("centre",)),
@@ -35,12 +37,16 @@ class ForeignFile(InputError):
     """The file may be sound, but it is not a model that this version can read."""
 
 
-def to_document(model: Parts) -> dict[str, Any]:
+def to_document(model: Parts, scales: Mapping[str, str] | None = None) -> dict[str, Any]:
+    """A model without scales or categories is written in version 2, which more readers open."""
+    levels = {column: list(levels) for column, levels in model.categories.items()}
+    newer = {"scales": dict(scales or {}), "categories": levels} if scales or levels else {}
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if newer else 2,
         "inputs": list(model.inputs),
         "outputs": list(model.outputs),
+        **newer,
         "V": model.V.tolist(),
         "W": model.W.tolist(),
         "branches": [_described(branch) for branch in model.branches],
@@ -72,11 +78,11 @@ def as_text(content: dict[str, Any], indent: str = "") -> str:
     """JSON with a line for each matrix row and each branch, so that people can read it."""
     entries, inner = [], indent + "  "
     for key, value in content.items():
-        text = as_text(value, inner) if isinstance(value, dict) else json.dumps(value)
+        text = as_text(value, inner) if isinstance(value, dict) and value else json.dumps(value)
         if isinstance(value, list) and value and isinstance(value[0], list | dict):
             rows = ",\n".join(f"{inner}  {json.dumps(row)}" for row in value)
             text = f"[\n{rows}\n{inner}]"
-        entries.append(f'{inner}"{key}": {text}')
+        entries.append(f"{inner}{json.dumps(key)}: {text}")
     return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
 
 
@@ -93,12 +99,21 @@ def version_of(content: dict[str, Any], newest: int) -> int:
 
 
 def arguments(content: Any) -> dict[str, Any]:
-    """The arguments for `Model` that a document holds. It checks their shapes and values."""
+    """The arguments for `Model` in a document that must hold neither scales nor categories."""
+    found, scales = contents(content)
+    if scales or found["categories"]:
+        raise InputError("the function of a dynamic model can have neither scales nor categories")
+    return found
+
+
+def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments for `Model` that a document holds, and its scales. The models check both."""
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
-    require_keys(
-        content, _KEYS + _SINCE_VERSION_2 * (version_of(content, VERSION) > 1), "the model"
-    )
+    version = version_of(content, VERSION)
+    keys = _KEYS + _SINCE_VERSION_2 * (version > 1) + _SINCE_VERSION_3 * (version > 2)
+    require_keys(content, keys, "the model")
+    scales, categories = (_as_object(content.get(key, {}), key) for key in _SINCE_VERSION_3)
     branches = [
         _branch(entry, f"branches[{index}]")
         for index, entry in enumerate(as_list(content["branches"], "branches"))
@@ -114,7 +129,11 @@ def arguments(content: Any) -> dict[str, Any]:
         },
         "inputs": as_list(content["inputs"], "inputs"),
         "outputs": as_list(content["outputs"], "outputs"),
-    }
+        "categories": {
+            column: as_list(levels, f"categories[{column!r}]")
+            for column, levels in categories.items()
+        },
+    }, scales
 
 
 def decoded(text: str) -> Any:
@@ -141,14 +160,19 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def require_keys(content: Any, keys: tuple[str, ...], place: str) -> None:
-    if not isinstance(content, dict):
-        raise InputError(f"{place} must be a JSON object")
+    _as_object(content, place)
     for key in keys:
         if key not in content:
             raise InputError(f"{place} lacks the key {key!r}")
     for key in content:
         if key not in keys:
             raise InputError(f"{place} has the unknown key {key!r}")
+
+
+def _as_object(value: Any, place: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{place} must be a JSON object")
+    return value
 
 
 def as_list(value: Any, place: str) -> list[Any]:

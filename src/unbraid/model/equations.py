@@ -13,6 +13,19 @@ def fresh_internal_names(
     return fresh_names("xzts", arguments, taken), fresh_names("ghpq", functions, taken)
 
 
+def symbols_of(model: Any) -> list[str]:
+    """The inputs and then the outputs, as they stand in the model's equations."""
+    arguments, functions = model._names
+    own = (*functions, "log", "exp") if model.scales else functions
+    return symbols(model.inputs + model.outputs, arguments, own)
+
+
+def on_scales(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:
+    """Text for the inputs and then the outputs, put in that form where the scale is logarithmic."""
+    pairs = zip(model.inputs + model.outputs, names, strict=True)
+    return [form.format(text) if name in model.scales else text for name, text in pairs]
+
+
 def composed(
     model: Any,
     numbers: Any,
@@ -25,8 +38,8 @@ def composed(
 
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
-    digits, (arguments, functions) = digit_count(digits), model._names
-    names = symbols(model.inputs + model.outputs, arguments, functions)
+    digits, arguments = digit_count(digits), model._names[0]
+    names = on_scales(model, symbols_of(model))
     inputs = names[: len(model.inputs)]
     mixing = [
         f"{x} = {weighted_sum([*zip(v, inputs, strict=True), (shift, '')], digits, ' ')}"

@@ -1,6 +1,6 @@
 """The decoupled model f(u) = offset + linear u + W g(V^T u)."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
+from unbraid.functions.categories import NO_CATEGORIES, checked
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import powers_of
 from unbraid.model import document, equations, expansion
@@ -29,7 +30,8 @@ class Model(Decoupled):
     `SplineBranch`, a NumPy `Polynomial`, or a polynomial's coefficients from the constant upward.
 
     `bounds` (2, m) and `spans` (2, r) are the lowest and highest inputs and branch arguments on
-    which the model was fitted, or None if that is not known.
+    which the model was fitted, or None if that is not known. `categories` maps a column of text
+    to its levels. Each level but the first has an input named as in `material=steel`.
     """
 
     _fields = Parts._fields
@@ -48,6 +50,7 @@ class Model(Decoupled):
         outputs: Iterable[str] | None = None,
         bounds: ArrayLike | None = None,
         spans: ArrayLike | None = None,
+        categories: Mapping[str, Iterable[str]] | None = None,
     ) -> None:
         if not isinstance(branches, Iterable):
             raise InputError("branches must be a list, with one entry for each column of V")
@@ -61,7 +64,14 @@ class Model(Decoupled):
         linear = None if linear is None else checks.shaped(linear, "linear", outputs=n, inputs=m)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
         ends = ends_of(bounds, "bounds", inputs=m), ends_of(spans, "spans", branches=len(functions))
-        self._set(**Parts(V, W, functions, offset, linear, inputs, outputs, *ends)._asdict())
+        parts = Parts(V, W, functions, offset, linear, inputs, outputs, *ends)
+        self._set(**parts._replace(categories=checked(categories, inputs))._asdict())
+
+    def _set(self, **values: object) -> None:
+        if self.categories and values.get("inputs", self.inputs) != self.inputs:
+            # Indicators that are renamed, as in a dynamic model, are plain inputs.
+            values = {"categories": NO_CATEGORIES, **values}
+        super()._set(**values)
 
     @property
     def rank(self) -> int:
@@ -131,6 +141,10 @@ class Model(Decoupled):
         return expansion.expand(parts_of(self))
 
     @property
+    def _inner(self) -> "Model":
+        return self
+
+    @property
     def _degree(self) -> int:
         return max((branch.degree for branch in self.branches), default=0)
 
@@ -139,20 +153,24 @@ class Model(Decoupled):
         return equations.fresh_internal_names(self.inputs + self.outputs, self.rank, self.rank)
 
     def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+        return equations.composed(self, exact or self, *self._formulas(digits, exact), digits)
+
+    def _formulas(self, digits: int | None, exact: Rational | None) -> tuple[list[str], list[str]]:
+        """The left and the right side of each branch's equation."""
         digits, (arguments, functions) = checks.digit_count(digits), self._names
         calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
         formulas = [
             g.formula(x, digits=digits) if exact is None else powers_of(x, exact.powers[i], digits)
             for i, (x, g) in enumerate(zip(arguments, self.branches, strict=True))
         ]
-        return equations.composed(self, exact or self, calls, formulas, digits)
+        return calls, formulas
 
     def _document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self))
 
 
 def has_splines(model: Decoupled) -> bool:
-    branches = model.branches if isinstance(model, Model) else ()
+    branches = model._inner.branches if isinstance(model._inner, Model) else ()
     return not all(isinstance(branch, PolynomialBranch) for branch in branches)
 
 

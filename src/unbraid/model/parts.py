@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from unbraid.functions.categories import NO_CATEGORIES, Categories
 from unbraid.functions.precision import Exact
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.spline import SplineBranch
@@ -20,6 +21,7 @@ class Parts(NamedTuple):
     outputs: tuple[str, ...]
     bounds: Array | None
     spans: Array | None
+    categories: Categories = NO_CATEGORIES
 
 
 class Rational(NamedTuple):

@@ -57,6 +57,12 @@ def plain(ax: Axes) -> None:
     ax.ticklabel_format(scilimits=(-3, 4))
 
 
+def logarithmic(ax: Axes, low: float, high: float) -> None:
+    """Log scales on both axes, if the range spans the two powers of ten that would label them."""
+    if low > 0 and np.floor(np.log10(high)) > np.ceil(np.log10(low)):
+        ax.set(xscale="log", yscale="log")
+
+
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     alpha = float(np.clip(15 / math.sqrt(len(x)), 0.3, 0.9))
     ax.scatter(x, y, s=7, color=GREY, alpha=alpha, linewidths=0, rasterized=True, label="data")

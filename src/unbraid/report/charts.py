@@ -42,12 +42,16 @@ def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
 
 def fitted(ax: Axes, subject: Subject, output: int) -> None:
     actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
+    if log := subject.whole._logs[1][output]:
+        actual, predicted = np.exp(actual), np.exp(predicted)
     canvas.dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
     ax.set_xlabel(f"actual {label(symbols(subject.model.outputs)[output])}")
     ax.set_ylabel("fitted")
     canvas.plain(ax)
+    if log:
+        canvas.logarithmic(ax, *ends)
 
 
 def simulation(ax: Axes, trace: Trace, output: int, name: str) -> None:
@@ -110,13 +114,13 @@ def heat_map_size(A: Array) -> tuple[float, float]:
 
 def directions(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.V * subject.input_scales()[:, None]
-    _heat_map(ax, model.V, effects, model.inputs, subject.arguments)
+    _heat_map(ax, model.V, effects, subject.variables[0], subject.arguments)
     ax.set_title(f"V: inputs to {plural(model._noun)}", fontsize="medium")
 
 
 def mixing(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.W / subject.output_scales()[:, None]
-    _heat_map(ax, model.W, effects, model.outputs, subject.functions)
+    _heat_map(ax, model.W, effects, subject.variables[1], subject.functions)
     ax.set_title(f"W: {plural(model._noun)} to outputs", fontsize="medium")
 
 

@@ -57,8 +57,8 @@ def draw(ax: Axes, subject: Subject) -> None:
                 ax.plot(
                     across, [y, middles[-1]], color=GREY, linewidth=0.6, linestyle="--", zorder=1
                 )
-    _names(ax, model.inputs, _INPUTS, inputs, "right")
-    _names(ax, model.outputs, _OUTPUTS, outputs, "left")
+    _names(ax, subject.variables[0], _INPUTS, inputs, "right")
+    _names(ax, subject.variables[1], _OUTPUTS, outputs, "left")
     for x, text in ((0.22, "V"), (0.5, "g"), (0.78, "W")):
         ax.text(x, 1.01, text, ha="center", va="bottom", color=INK, style="italic")
     ax.set(xlim=(-0.03, 1.03), ylim=(0, 1))

@@ -10,6 +10,7 @@ from unbraid._version import __version__
 from unbraid.dynamics import result as dynamic_words
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
+from unbraid.functions.categories import described
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import counted, listing, symbols
 from unbraid.model import files
@@ -111,6 +112,11 @@ def _verdict(subject: Subject) -> Iterator[str]:
         f"{counted(len(model.W), 'output')}. "
         f"Each {model._noun} of g is a function of {variables}.</p>"
     )
+    if scales := subject.whole.scales:
+        yield (
+            f"<p>Here u and f hold the natural logarithms of {escape(listing(symbols(scales)))}. "
+            "The model itself takes and gives values in their own units.</p>"
+        )
     if subject.system is not None:
         yield (
             "<p>The model is dynamic: f takes one step, and its outputs return as past values "
@@ -119,6 +125,8 @@ def _verdict(subject: Subject) -> Iterator[str]:
     if result is None:
         size = f"{model._parts} and {counted(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
+        if model.categories:
+            yield _bullets(described(model.categories))
         return
     unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
     exact_run = subject.system is not None and result.status is Status.EXACT
@@ -190,7 +198,7 @@ def _equations(subject: Subject) -> Iterator[str]:
     yield "<h2>Equations</h2>"
     if exact is None:
         yield _hint("To six digits. The model file and the exports have full precision.")
-    for heading, lines in subject.model._equations(6, exact).items():
+    for heading, lines in subject.whole._equations(6, exact).items():
         if lines:
             body = "".join(f"<div>{escape(line)}</div>" for line in lines)
             yield f'<h3>{heading.removesuffix(":")}</h3><div class="equations">{body}</div>'

@@ -9,10 +9,13 @@ import numpy as np
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
+from unbraid.functions.categories import decoded, encoded
 from unbraid.functions.samples import Samples
+from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import listing
-from unbraid.model.base import Decoupled
+from unbraid.model.base import ROUNDING, Decoupled
 from unbraid.model.blocks import BlockModel
+from unbraid.model.equations import on_scales
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, nonzero
@@ -25,11 +28,23 @@ _MOST_POINTS = 2000
 
 @dataclass(frozen=True)
 class Subject:
-    model: Decoupled
+    """With log scales, `model`, `points` and `values` are in the transformed variables."""
+
+    whole: Decoupled  # the model in the user's units
     result: Result | dynamics.Result | None
     points: Array  # (N, m), where N may be 0
     values: Array  # (N, n), with NaN for a value that has no weight
     system: System | None = None  # the dynamic model whose function `model` is
+
+    @property
+    def model(self) -> Decoupled:
+        return self.whole._inner
+
+    @property
+    def variables(self) -> tuple[list[str], list[str]]:
+        """The inputs and the outputs of `model`, named as in log(speed) where that is so."""
+        names = on_scales(self.whole, self.whole.inputs + self.whole.outputs)
+        return names[: len(self.model.inputs)], names[len(self.model.inputs) :]
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -126,7 +141,9 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
         return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_weighed, parts)])
     low, high = result.bounds
-    inside = ((low <= U) & (high >= U)).all(axis=1)
+    own = exponentials(U, model._logs[0])
+    slack = ROUNDING * model._logs[0] * own
+    inside = ((low <= own + slack) & (high >= own - slack)).all(axis=1)
     return Subject(model, result, *_thinned(U[inside], Y[inside] + result._evidence.constant))
 
 
@@ -151,7 +168,7 @@ def _weighed(samples: Samples) -> Array:
 
 
 def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
-    """The data in the model's order: by name if they have its names, and else by position."""
+    """The data on the model's scales and in its order: by name if they can be, else by position."""
     if not isinstance(data, Samples):
         raise InputError(f"data must be Samples, not {type(data).__name__}")
 
@@ -162,5 +179,16 @@ def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
             raise InputError(f"the model has the {kind} {listing(want)}, but data {listing(have)}")
         return A
 
-    U = taken(data.points, data.inputs, model.inputs, "inputs")
-    return U, taken(_weighed(data), data.outputs, model.outputs, "outputs")
+    if model.categories and data.categories:
+        # The data may have other levels, and so another reference.
+        U = encoded(decoded(data.points, data.inputs, data.categories), model, model.categories)
+    else:
+        U = taken(data.points, data.inputs, model.inputs, "inputs")
+    Y = taken(_weighed(data), data.outputs, model.outputs, "outputs")
+    if not model.scales:
+        return U, Y
+    # A row without any weight may hold anything.
+    unused = np.isnan(Y).all(axis=1, keepdims=True)
+    U = logarithms(np.where(unused, np.nan, U), model.inputs, model.scales, "data")
+    rows = np.flatnonzero(~unused)
+    return U[rows], logarithms(Y, model.outputs, model.scales, "data")[rows]

@@ -28,6 +28,7 @@ class Facts(Outcome):
         "lower_bound",
         "uncertainty",
     )
+    # Or a `ScaledModel`. `uncertainty` and `_evidence` are then in the transformed variables.
     model: Model
     trials: tuple[Trial, ...] = ()
     lower_bound: int = 0
@@ -95,7 +96,7 @@ class Facts(Outcome):
         points = self._evidence.points
         if points is None or self.model.rank == 0:
             return None
-        return Diagnosis(self.model, points, float(self.error.max()))
+        return Diagnosis(self.model._inner, points, float(self.error.max()))
 
 
 def pictured(problem: Problem) -> tuple[Samples, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any
 
 from unbraid.model.equations import joined
 from unbraid.model.model import Model
@@ -28,12 +29,12 @@ def html(facts: Facts) -> str:
 
 
 def tables(facts: Facts) -> list[str]:
-    model = facts.model
+    model: Any = facts.model
     found = [
         _table(["output", "error"], model.outputs, map(sentences.error_text, facts.error)),
         _table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds)),
     ]
-    if isinstance(model, Model):
+    if isinstance(model._inner, Model):
         degrees = [branch.degree for branch in model.branches]
         conditions = map(sentences.condition_text, facts.condition)
         found.append(

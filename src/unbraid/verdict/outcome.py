@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 from unbraid.errors import JacobianWarning, ToleranceWarning
+from unbraid.functions.categories import Categories
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.samples import Samples
+from unbraid.model import scaled
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.search.budget import Stop
@@ -65,6 +67,16 @@ R = TypeVar("R", bound=Outcome)
 
 def with_notes(result: R, *notes: str) -> R:
     return revised(result, notes=(*result.notes, *notes)) if notes else result
+
+
+def with_categories(result: R, categories: Categories) -> R:
+    """The result with these categories in its model and in those of its trials."""
+    if not categories:
+        return result
+    trials = (revised(t, model=scaled.with_categories(t.model, categories)) for t in result.trials)
+    return revised(
+        result, model=scaled.with_categories(result.model, categories), trials=tuple(trials)
+    )
 
 
 def with_warning(result: R, warning: str) -> R:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from unbraid.functions.categories import described
 from unbraid.functions.text import counted
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
@@ -22,7 +23,7 @@ def headline(status: Status, model: Decoupled) -> str:
 def verdict(facts: Facts) -> list[str]:
     proof = "The equations were proved in exact arithmetic." if facts.proved else ""
     lines = [proof, _saving(facts), _least_rank(facts), _uniqueness(facts), _warning(facts)]
-    return [*filter(None, lines), *facts.notes]
+    return [*filter(None, lines), *described(facts.model.categories), *facts.notes]
 
 
 def error_text(error: float) -> str:
@@ -53,6 +54,7 @@ def _saving(facts: Facts) -> str:
     if before is None:
         return ""
     coupled = " as a coupled polynomial" if facts._evidence.from_samples else ""
+    coupled += " in the logarithms" * bool(coupled and facts.model.scales)
     sizes = f"Parameters: {before} before{coupled}, {after} after."
     if after < before:
         share = f"{100 * (before - after) // before}%"
@@ -87,7 +89,7 @@ def _least_rank(facts: Facts) -> str:
 
 def _uniqueness(facts: Facts) -> str:
     found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts._diagnosis
-    if not isinstance(facts.model, Model):
+    if not isinstance(facts.model._inner, Model):
         return "No other split exists, apart from the basis within each block." * (
             found is Uniqueness.UNIQUE and facts.model.rank > 1
         )

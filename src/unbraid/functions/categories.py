@@ -1,0 +1,262 @@
+"""Columns of text as indicators: inputs such as `material=steel`, which are 1 or 0.
+
+A column's first level is its reference, and has no indicator: there all the others are 0.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbraid import limits
+from unbraid.errors import InputError
+from unbraid.functions import checks, labels
+from unbraid.functions.frozen import FrozenMap
+from unbraid.functions.text import listing, number
+from unbraid.numerics.linalg import Array
+
+Categories = FrozenMap[tuple[str, ...]]
+# Each cell's level, or None if it is missing.
+Cells = Sequence[str | None]
+# The error for a row, with its place.
+Fault = Callable[[int, str], InputError]
+
+NO_CATEGORIES: Categories = FrozenMap({})
+# With more levels than this for each row, a column names its rows and does not group them.
+_MOST_DISTINCT = 0.8
+_QUANTITY = re.compile(r"\W{0,3}[0-9]")
+
+
+class Expanded(NamedTuple):
+    """Points (N, m) whose columns of text have become indicators."""
+
+    points: Array
+    inputs: tuple[str, ...]
+    categories: Categories
+
+
+def indicator_names(column: str, levels: Sequence[str]) -> list[str]:
+    """The inputs that stand for a column. A lone level keeps its own, which is constant."""
+    return [f"{column}={level}" for level in levels[1:] or levels]
+
+
+def columns_of(inputs: Sequence[str], categories: Categories) -> list[str]:
+    """The user's columns: the inputs, with each category in place of its indicators."""
+    owners = {
+        name: column
+        for column, levels in categories.items()
+        for name in indicator_names(column, levels)
+    }
+    return list(dict.fromkeys(owners.get(name, name) for name in inputs))
+
+
+def numeric(inputs: Sequence[str], categories: Categories) -> tuple[str, ...]:
+    """The inputs that are no indicators."""
+    return tuple(name for name in columns_of(inputs, categories) if name not in categories)
+
+
+def with_gaps(J: Array, inputs: Sequence[str], categories: Categories) -> Array:
+    """Derivatives by the numeric inputs as (N, n, m), with gaps for indicators, which have none."""
+    if not categories:
+        return J
+    every = np.full((*J.shape[:2], len(inputs)), np.nan)
+    every[:, :, np.isin(inputs, numeric(inputs, categories))] = J
+    return every
+
+
+def checked(categories: object, inputs: Sequence[str]) -> Categories:
+    """A mapping from columns to their levels, whose indicators must all be among the inputs."""
+    if categories is None:
+        return NO_CATEGORIES
+    if not isinstance(categories, Mapping):
+        raise InputError(f"categories must map names to lists of levels, not {categories!r:.40}")
+    found, free = {}, set(inputs)
+    for column in checks.name_list(list(categories), "categories"):
+        found[column] = checks.name_list(categories[column], f"categories[{column!r}]")
+        if not found[column] or column in inputs:
+            fault = "is an input too" if found[column] else "has no levels"
+            raise InputError(f"the category {column!r} {fault}")
+        for name in indicator_names(column, found[column]):
+            if name not in free:
+                raise InputError(
+                    f"the category {column!r} needs an input of its own named {name!r}"
+                )
+            free.remove(name)
+    return FrozenMap(found)
+
+
+def described(categories: Categories) -> list[str]:
+    """A sentence for each column, on its levels and its reference."""
+    return [
+        f"{column} is a category with the levels {listing(levels)}. The reference is {levels[0]}, "
+        "and each other level has an input that is 1 or 0."
+        if len(levels) > 1
+        else f"{column} is a category with the one level {levels[0]}."
+        for column, levels in categories.items()
+    ]
+
+
+def are_levels(cells: Cells, is_number: Callable[[str], object]) -> bool:
+    """Whether words outnumber numbers, as cells and as distinct values. A few strays do not."""
+    counts = Counter(filter(None, cells))
+    numbers = [count for cell, count in counts.items() if is_number(cell)]
+    return 2 * sum(numbers) < counts.total() and 2 * len(numbers) <= len(counts)
+
+
+def levels_of(column: str, cells: Cells) -> tuple[str, ...]:
+    """The distinct cells in alphabetical order, so that the order of the rows does not matter."""
+    levels = sorted(set(filter(None, cells)), key=lambda level: (level.casefold(), level))
+    if len(levels) > _MOST_DISTINCT * len(cells) + 1:
+        raise InputError(
+            f"column {column} has {len(levels):,} different texts in {len(cells):,} rows, so it is "
+            "an identifier and no category; leave it out of the inputs"
+        )
+    limits.require_numbers((len(cells), len(levels)), f"the table of indicators for {column}")
+    return tuple(levels)
+
+
+def indicators(column: str, levels: Sequence[str], cells: Cells, fault: Fault) -> dict[str, Array]:
+    """Each indicator's values (N,). A missing cell or an unknown level is refused."""
+    places: dict[str | None, int] = {labels.as_name(level): k for k, level in enumerate(levels)}
+    codes = np.array([places.get(cell, -1) for cell in cells], dtype=int)
+    if (codes < 0).any():
+        cell = cells[row := int(codes.argmin())]
+        said = "the value is missing" if cell is None else f"the level {cell!r:.60} is unknown"
+        raise fault(row, f"{said}; the levels are {listing(map(repr, levels))}")
+    names = indicator_names(column, levels)
+    first = len(levels) - len(names)
+    return {name: 1.0 * (codes == k) for k, name in enumerate(names, start=first)}
+
+
+def level_of(cell: object) -> str | None:
+    """A cell as a level, or None if it is missing."""
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(cell, float | np.floating):
+        return None if np.isnan(cell) else number(float(cell), None)
+    return (
+        labels.as_name(cell.decode(errors="replace") if isinstance(cell, bytes) else cell) or None
+    )
+
+
+def expanded(points: Any, inputs: Iterable[str] | None = None) -> Expanded | None:
+    """A frame with indicators for its columns of text, or None if it is no frame or has no text."""
+    if labels.column_labels(points) is None:
+        return None
+    names = labels.own_names(points) if inputs is None else checks.name_list(inputs, "inputs")
+    columns = labels.named_columns(points, names or ()) or labels.all_columns(points)
+    texts = [_levels_in(column) for column in columns]
+    if not any(texts):
+        for name, column in zip(names or range(len(columns)), columns, strict=False):
+            _require_numbers(str(name), column)
+        return None
+    names = checks.signature(names, None, len(columns), 0)[0]
+    found = {
+        name: levels_of(name, cells) for name, cells in zip(names, texts, strict=True) if cells
+    }
+    if labels.named_columns(points, names) is None:
+        # This warns of a name that stands in another's position.
+        labels.matched(points, names, "points", warn=False)
+    return with_indicators(dict(zip(names, columns, strict=True)), found)
+
+
+def with_indicators(columns: Mapping[str, Any], levels: Mapping[str, Sequence[str]]) -> Expanded:
+    """Named columns side by side, with indicators in place of each one that has `levels`."""
+    groups = (indicator_names(c, levels[c]) if c in levels else [c] for c in columns)
+    inputs = checks.name_list([name for group in groups for name in group], "inputs")
+    categories = checked(levels, inputs)
+    return Expanded(_stacked(columns, inputs, categories), inputs, categories)
+
+
+def encoded(points: Any, function: checks.Named, categories: Categories) -> Any:
+    """Points with levels in them as numbers in the order of the inputs. Others stay as they are."""
+    if not categories:
+        return points
+    names = columns_of(function.inputs, categories)
+    if (columns := labels.named_columns(points, names)) is None:
+        if labels.named_columns(points, function.inputs) is not None or not _has_text(points):
+            return points
+        cells = np.asarray(checks.by_inputs(points, names, function.outputs), dtype=object)
+        cells = cells[..., None] if len(names) == 1 and cells.ndim < 2 else cells
+        if cells.shape[-1:] != (len(names),):
+            raise InputError(f"points must have the columns {listing(names)}")
+        columns = list(cells.T)
+    return _stacked(dict(zip(names, columns, strict=True)), function.inputs, categories)
+
+
+def decoded(points: Array, inputs: Sequence[str], categories: Categories) -> dict[str, np.ndarray]:
+    """The user's columns of these points (N, m), with levels in place of indicators."""
+    columns = dict(zip(inputs, points.T, strict=True))
+    for column, levels in categories.items():
+        block = np.column_stack([columns.pop(name) for name in indicator_names(column, levels)])
+        codes = (block.argmax(axis=1) + 1) * block.any(axis=1) * (len(levels) > 1)
+        columns[column] = np.array(levels)[codes]
+    return columns
+
+
+def _has_text(points: Any) -> bool:
+    if isinstance(points, np.ndarray) and points.dtype.kind in "biuf":
+        return False
+    return isinstance(points, Mapping) or any(
+        isinstance(cell, str | bytes) for cell in np.asarray(points, dtype=object).flat
+    )
+
+
+def _levels_in(column: Any) -> Cells | None:
+    """The cells of a frame's column, if it holds levels and not numbers, dates or arrays."""
+    array = np.asarray(column)
+    if array.dtype.kind not in "OUST" or array.ndim != 1:
+        return None
+    items = array.tolist()
+    cells = list(map(level_of, items))
+    filled = [item for item, cell in zip(items, cells, strict=True) if cell]
+    if all(isinstance(item, Number | np.bool_) for item in filled):
+        return None
+    if getattr(getattr(column, "dtype", None), "name", None) == "category":
+        return None if all(map(_is_float, filled)) else cells
+    textual = all(isinstance(item, str | bytes | Number) for item in filled)
+    return cells if textual and are_levels(cells, _QUANTITY.match) else None
+
+
+def _is_float(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Categories) -> Array:
+    """(N, m) from columns (N,), or (m,) from single cells."""
+    arrays = {
+        name: np.asarray(column, dtype=object if name in categories else None)
+        for name, column in columns.items()
+    }
+    if len(shapes := {array.shape for array in arrays.values()}) > 1 or len(min(shapes)) > 1:
+        raise InputError("the named columns must all have the same length, and one dimension")
+    numbers: dict[str, Array] = {}
+    for name, array in arrays.items():
+        fault = partial(_fault, name)
+        if name in categories:
+            numbers |= indicators(name, categories[name], list(map(level_of, array.flat)), fault)
+        else:
+            _require_numbers(name, array)
+            given = array.astype(object) if array.dtype.kind in "US" else array
+            numbers[name] = checks.real_array(given, name).ravel()
+    return np.column_stack([numbers[name] for name in inputs]).reshape(*min(shapes), len(inputs))
+
+
+def _require_numbers(name: str, column: Any) -> None:
+    """Refuse a word in a column of numbers, with its place."""
+    if (array := np.asarray(column)).dtype.kind in "OUST" and array.ndim < 2:
+        for row, cell in enumerate(array.ravel().tolist()):
+            if isinstance(cell, str) and not _is_float(cell):
+                raise _fault(name, row, f"{cell!r:.40} is not a number")
+
+
+def _fault(column: str, row: int, why: str) -> InputError:
+    return InputError(f"points, row {row}, column {column}: {why}")

@@ -1,0 +1,66 @@
+"""Finds the outputs whose logarithm is linear, and which are therefore products of powers."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.functions.text import number, weighted_sum
+from unbraid.model.base import Decoupled
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+
+class PowerLaw(NamedTuple):
+    """factor * prod(u ** powers) * exp(rates @ u + rest), with `powers` and `rates` (m,).
+
+    `rest` is 0, unless the factor would not fit in a float.
+    """
+
+    factor: float
+    powers: Array
+    rates: Array
+    rest: float
+
+
+def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
+    """By index, each output on a log scale that only straight branches and the linear term feed."""
+    function, (into, out) = model._inner, model._logs
+    if not isinstance(function, Model) or not out.any():
+        return {}
+    straight = np.array(
+        [isinstance(g, PolynomialBranch) and g.degree <= 1 for g in function.branches], dtype=bool
+    )
+    lines = np.zeros((2, function.rank))
+    for i in np.flatnonzero(straight):
+        lines[:, i] = [function.branches[i]._at(np.array(0.0), order) for order in (0, 1)]
+    levels, slopes = function.offset + function.W @ lines[0], function.W * lines[1] @ function.V.T
+    slopes = slopes if function.linear is None else slopes + function.linear
+    laws = {}
+    for row in np.flatnonzero(out & ~function.W[:, ~straight].any(axis=1)).tolist():
+        level = float(levels[row])
+        rest = 0.0 if abs(level) < -math.log(sys.float_info.min) else level
+        laws[row] = PowerLaw(math.exp(level - rest), slopes[row] * into, slopes[row] * ~into, rest)
+    return laws
+
+
+def other_branches(model: Decoupled, laws: Mapping[int, PowerLaw]) -> list[int]:
+    """The columns of W that the outputs beside these laws still need."""
+    needed = np.delete(model.W, list(laws), axis=0).any(axis=0)
+    return np.flatnonzero(needed | (not laws)).tolist()
+
+
+def as_text(law: PowerLaw, inputs: Sequence[str], digits: int | None) -> str:
+    """Such as `2.5 a^0.5 b^-1 exp(0.3 t)`."""
+    factors = [
+        name if (text := number(power, digits)) == "1" else f"{name}^{text}"
+        for name, power in zip(inputs, law.powers, strict=True)
+        if power
+    ]
+    if law.rates.any() or law.rest:
+        terms = [*zip(law.rates, inputs, strict=True), (law.rest, "")]
+        factors.append(f"exp({weighted_sum(terms, digits, ' ')})")
+    return weighted_sum([(law.factor, " ".join(factors))], digits, " ")

@@ -1,0 +1,168 @@
+"""A model in the logarithms of some variables, which takes and returns the user's own units."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.categories import Categories, indicator_names
+from unbraid.functions.frozen import FrozenMap, revised
+from unbraid.functions.scales import checked, exponentials, logarithms, stretches
+from unbraid.functions.text import listing
+from unbraid.model import document, equations, power_laws
+from unbraid.model.base import ROUNDING, Decoupled
+from unbraid.model.model import Model, parts_of
+from unbraid.model.parts import Branch, Rational
+from unbraid.numerics.linalg import Array
+
+
+class ScaledModel(Decoupled):
+    """y = h^-1(function(phi(u))), where phi and h take the natural logarithms of some variables.
+
+    `function` is a `Model` in the transformed variables, under the user's own names. `scales` maps
+    a name to "log" or "linear", which is the default; the attribute keeps only the "log" ones.
+
+    Points, values, Jacobians and `bounds` are in the user's units. `V`, `W`, `branches`, `offset`,
+    `linear` and `spans` are those of `function`.
+    """
+
+    _fields = ("function", "scales")
+    _noun = "branch"
+    function: Model
+
+    def __init__(self, function: Model, scales: Mapping[str, str]) -> None:
+        if not isinstance(function, Model):
+            raise InputError(f"function must be a Model, not {type(function).__name__}")
+        logs = checked(scales, function.inputs, function.outputs)
+        for column, levels in function.categories.items():
+            for name in filter(logs.__contains__, indicator_names(column, levels)):
+                raise InputError(f"{name} is 1 or 0, so it cannot have a log scale")
+        self._set(function=function, scales=FrozenMap(logs))
+
+    @property
+    def V(self) -> Array:  # type: ignore[override]
+        return self.function.V
+
+    @property
+    def W(self) -> Array:  # type: ignore[override]
+        return self.function.W
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return self.function.branches
+
+    @property
+    def offset(self) -> Array:  # type: ignore[override]
+        return self.function.offset
+
+    @property
+    def linear(self) -> Array | None:  # type: ignore[override]
+        return self.function.linear
+
+    @property
+    def spans(self) -> Array | None:  # type: ignore[override]
+        return self.function.spans
+
+    @property
+    def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.function.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.function.outputs
+
+    @property
+    def categories(self) -> Categories:  # type: ignore[override]
+        return self.function.categories
+
+    @cached_property
+    def bounds(self) -> Array | None:  # type: ignore[override]
+        ends = self.function.bounds
+        return None if ends is None else checks.read_only(exponentials(ends, self._logs[0]))
+
+    @property
+    def rank(self) -> int:
+        """The number of branches."""
+        return self.function.rank
+
+    @property
+    def n_parameters(self) -> int:
+        """Those of `function`."""
+        return self.function.n_parameters
+
+    @property
+    def _inner(self) -> Model:
+        return self.function
+
+    @property
+    def _degree(self) -> int:
+        return self.function._degree
+
+    @property
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self.function._names
+
+    def _transformed(self, U: Array) -> Array:
+        return logarithms(U, self.inputs, self.scales, "points")
+
+    def _values(self, U: Array) -> Array:
+        return exponentials(self.function._values(self._transformed(U)), self._logs[1])
+
+    def _jacobians(self, U: Array) -> Array:
+        into, out = self._logs
+        J = self.function._jacobians(self._transformed(U))
+        J /= stretches(U, into)[:, None, :]
+        if out.any():
+            J *= stretches(self._values(U), out)[:, :, None]
+        return J
+
+    def _outside(self, U: Array) -> NDArray[np.bool_]:
+        Z = self._transformed(U)
+        if self.function.bounds is not None:
+            # The logarithm of one of `bounds` may miss the function's own by rounding.
+            within = np.clip(Z, *self.function.bounds)
+            near = self._logs[0] & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
+            Z = np.where(near, within, Z)
+        return self.function._outside(Z)
+
+    def expand(self) -> NoReturn:
+        """Refused, since logarithms make no polynomial. `function` expands in those."""
+        raise InputError(
+            f"a model with log scales ({listing(self.scales)}) is no polynomial; "
+            "model.function.expand() gives the polynomial in the logarithms"
+        )
+
+    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+        digits, laws = checks.digit_count(digits), power_laws.laws_of(self)
+        calls, formulas = self.function._formulas(digits, exact)
+        sections = equations.composed(self, exact or self, calls, formulas, digits)
+        mixing, branches, outputs = sections.values()
+        names, m = equations.symbols_of(self), len(self.inputs)
+        for row, law in laws.items():
+            outputs[row] = f"{names[m + row]} = {power_laws.as_text(law, names[:m], digits)}"
+        if len(laws) == len(outputs):
+            return {"A power law:" if len(laws) == 1 else "Power laws:": outputs}
+        for lines in (mixing, branches):
+            lines[:] = [lines[i] for i in power_laws.other_branches(self, laws)]
+        return sections
+
+    def _document(self) -> dict[str, Any]:
+        return document.to_document(parts_of(self.function), self.scales)
+
+
+def from_document(content: Any) -> Model | ScaledModel:
+    """The static model that a document holds, with any scales."""
+    arguments, scales = document.contents(content)
+    scaled = ScaledModel(Model(**arguments), scales)
+    return scaled if scaled.scales else scaled.function
+
+
+def with_categories(model: Any, categories: Categories) -> Any:
+    """A `Model` or a `ScaledModel` that knows these categories, whose indicators it has."""
+    if isinstance(model, ScaledModel):
+        return revised(model, function=with_categories(model.function, categories))
+    return revised(model, categories=categories)
