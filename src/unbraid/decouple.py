@@ -1,6 +1,6 @@
 """The main call: from a function to a checked model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -15,10 +15,11 @@ from unbraid.problem import arguments
 from unbraid.progress import Bar, Listener, listening
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
-from unbraid.static.gradients import without_harmful_jacobians
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
 from unbraid.static.units import checked_in_users_units
+from unbraid.tabular.recipe import from_table
+from unbraid.tabular.scales import checked_scales
 from unbraid.verdict.outcome import delivered, with_categories, with_notes
 from unbraid.verdict.result import Result
 
@@ -30,6 +31,7 @@ def decouple(
     degree: int | None = None,
     basis: BasisName = "auto",
     linear: bool = False,
+    scales: Literal["auto"] | Mapping[str, str] | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
     max_time: float | None = None,
@@ -51,6 +53,9 @@ def decouple(
         basis: The kind of branch. "auto" gives polynomials for a polynomial, and for anything else
             whichever kind the samples favour.
         linear: Fit a free linear term beside the branches.
+        scales: For samples or a function. "auto" chooses a logarithm, or none, for each input and
+            output, and a mapping such as `{"speed": "log"}` sets them. With any logarithm the
+            model is a `ScaledModel`, which takes and returns the same units as the source.
         tol: Use the fewest branches with which no output's error is above this.
         max_rank: The most branches that the search may try.
         max_time: Seconds after which the best model so far comes back, as it does on Ctrl-C.
@@ -81,16 +86,16 @@ def decouple(
     with listening(progress) as listener:
         context = Context(budget := Budget(listener, seconds), rng, workers)
         function, problem = arguments.posed(source, bounds, points, request, n_jobs)
+        scales = checked_scales(scales, function, method)
         if method == "cpd":
             paper.require_unweighted(function)
-        result = solve(problem, request, context, stages, refit=method == "auto")
-
-        # Two things can mislead a search unseen, and each may call for another.
-        with budget.stoppable():
-            if isinstance(function, Polynomial) and bounds is None and points is None:
+        if isinstance(function, Samples) and method == "auto":
+            result = from_table(function, problem, request, scales, context)
+        else:
+            result = solve(problem, request, context, stages, refit=method == "auto")
+        if isinstance(function, Polynomial) and bounds is None and points is None:
+            with budget.stoppable():
                 result = checked_in_users_units(result, problem, request, context, stages)
-            elif isinstance(function, Samples) and method == "auto" and budget.stop is None:
-                result = without_harmful_jacobians(result, function, problem, request, context)
 
     if method == "cpd":
         result = paper.with_advice(result, problem)

@@ -1,7 +1,8 @@
 """`decouple` as a scikit-learn regressor."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,8 @@ from unbraid.options import BasisName
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import LEAST_HELD_OUT
-from unbraid.verdict.outcome import with_notes
+from unbraid.tabular.outliers import with_outliers
+from unbraid.verdict.outcome import Evidence, with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
@@ -44,8 +46,9 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         result_: The `Result`, with its error, its uncertainty and its notes.
     """
 
-    # For an estimator that was pickled without it.
+    # For an estimator that was pickled without them.
     n_jobs: int | None = 1
+    scales: Literal["auto"] | Mapping[str, str] | None = None
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         degree: int | None = None,
         basis: BasisName = "auto",
         linear: bool = False,
+        scales: Literal["auto"] | Mapping[str, str] | None = None,
         tol: float | None = None,
         max_rank: int | None = None,
         max_time: float | None = None,
@@ -62,7 +66,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
     ) -> None:
         self.rank, self.degree, self.basis, self.linear = rank, degree, basis, linear
         self.tol, self.max_rank, self.max_time = tol, max_rank, max_time
-        self.random_state, self.n_jobs = random_state, n_jobs
+        self.random_state, self.n_jobs, self.scales = random_state, n_jobs, scales
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits a decoupled model to X (N, m) and y (N,) or (N, n)."""
@@ -85,10 +89,13 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
             self.result_ = decouple(samples, seed=seed, **options)
         else:
             reduced = Samples(samples.points @ mixing, samples.values, weights=samples.weights)
+            if options.pop("scales") not in (None, "auto"):
+                raise InputError(f"too few distinct rows to fit with scales: n_samples={len(U)}")
             self.result_ = _widened(decouple(reduced, seed=seed, **options), mixing, samples)
         if feasible.degree != asked.degree:
             note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
             self.result_ = with_notes(self.result_, note)
+        self.result_ = _in_given_order(self.result_, samples, np.c_[U, Y])
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 
@@ -104,11 +111,15 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         U, Y = check_X_y(found.points, y, estimator=self, **form)
         return U, Y, found.inputs, found.categories
 
-    def predict(self, X: ArrayLike) -> Array:
-        """The model's values at X, in the shape that `y` had."""
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """The model's values at X, in the shape that `y` had.
+
+        With `return_std`, also the standard deviation of a new observation at each point.
+        """
         check_is_fitted(self)
-        values = self.model_(self._points(X))
-        return values[:, 0] if self._flat else values
+        U, columns = self._points(X), 0 if self._flat else slice(None)
+        values = self.model_(U)[:, columns]
+        return (values, self.result_._deviations(U)[:, columns]) if return_std else values
 
     def _points(self, X: ArrayLike) -> Array:
         """X as the model's inputs (N, m). With categories, it may hold levels or indicators."""
@@ -168,6 +179,14 @@ def _sorted(samples: Samples) -> Samples:
     )
 
 
+def _in_given_order(result: Result, samples: Samples, given: Array) -> Result:
+    """The result with its outliers numbered as the rows of `given`, which is X beside y."""
+    found = np.zeros(len(given), dtype=bool)
+    for row in np.c_[samples.points, samples.values][result.outliers]:
+        found |= (given == row).all(axis=1)
+    return with_outliers(result, np.flatnonzero(found))
+
+
 def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
     """A result in the principal components, as one in the inputs themselves."""
     box = np.array([samples.points.min(axis=0), samples.points.max(axis=0)])
@@ -184,4 +203,6 @@ def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
     )
     model, bounds = widened(result.model), (box[0], box[1])
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
-    return Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
+    wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
+    evidence = Evidence(samples=(samples,), check=result._check)
+    return revised(wide, outliers=result.outliers, _evidence=evidence)

@@ -111,7 +111,8 @@ def test_decouple_hands_them_on(gradients, tmp_path):
     assert [t.model.categories for t in result.trials] == [LEVELS] * len(result.trials)
     assert "The reference is brass" in " ".join(result.summary().split())
     result.model.save(tmp_path / "m.json")
-    assert (model := unbraid.load(tmp_path / "m.json")) == result.model
+    model = unbraid.load(tmp_path / "m.json")
+    assert model == result.model
     np.testing.assert_allclose(model(FRAME)[:, 0], X**2, atol=1e-10)
     assert not model.outside(FRAME).any()
 

@@ -33,8 +33,8 @@ def drawn_fit(source, basis):
     params=[
         PolynomialBasis(4, 1),
         PolynomialBasis(4, 2),
-        SplineBasis(6, 2, 1e-3),
-        SplineBasis(5, 1, 1e-3),
+        SplineBasis(6, 2),
+        SplineBasis(5, 1),
     ]
 )
 def basis(request):
@@ -72,7 +72,7 @@ def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, mo
 
 def test_only_the_latest_large_tables_are_kept(monkeypatch):
     monkeypatch.setattr(cache, "CHUNK_ELEMENTS", 0)
-    fits = [drawn_fit("jacobians", SplineBasis(6, 1, 1e-3))]
+    fits = [drawn_fit("jacobians", SplineBasis(6, 1))]
     gram = fits[0].gram()
     fits += [fits[0].moved(np.full(len(gram), k / 10)) for k in range(4)]
     assert [fit._tables.made is not None for fit in fits] == [False, False, False, True, True]

@@ -90,7 +90,10 @@ def test_one_far_sample_does_not_make_a_wrong_model_exact(row):
     U[row] = 1e4
     result = decouple(Samples(U, f(U)), 1, degree=3)
     assert result.status == "approximate"
-    assert "far samples" in " ".join(result.notes)
+    assert result.outliers.tolist() == [row]
+    at_points = decouple(lambda u: f(u), 1, degree=3, points=U)
+    assert at_points.status == "approximate"
+    assert at_points.outliers.size or "far samples" in " ".join(at_points.notes)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ def _finite(numbers: Array) -> list[Any]:
 def of_result(result: "unbraid.Result") -> dict[str, Any]:
     return {
         **_of_any_result(result),
+        "error_interval": [*map(_finite, result.error_interval)],
+        "outliers": result.outliers.tolist(),
         "lower_bound": result.lower_bound,
         "uniqueness": result.uniqueness.value,
         "freedom": None if result.freedom is None else asdict(result.freedom),

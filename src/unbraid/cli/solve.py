@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -12,12 +12,16 @@ import unbraid
 from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
 
+if TYPE_CHECKING:
+    from unbraid.io.interpret import Reading
+
 _ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "tensors")
-_BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "method", "n_jobs")
+_BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_jobs")
 _STATIC_ONLY = (
     "blocks",
     "sizes",
     "linear",
+    "scales",
     "bounds",
     "method",
     "n_jobs",
@@ -44,6 +48,16 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
         ) from None
 
 
+def _scales(_: object, __: object, text: str | None) -> dict[str, str] | str | None:
+    if text is None or text == "auto":
+        return text
+    # An indicator's name has an equals sign of its own.
+    pairs = [entry.strip().rpartition("=") for entry in text.split(",")]
+    if not all(name for name, _, _ in pairs):
+        raise click.BadParameter("give auto, or a list such as speed=log,drag=log")
+    return {name.strip(): kind.strip() for name, _, kind in pairs}
+
+
 @click.command()
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @fitting.shared
@@ -52,6 +66,12 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
     "--sizes", callback=_sizes, metavar="A,B,...", help="The blocks' sizes. [default: found]"
 )
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
+@click.option(
+    "--scales",
+    callback=_scales,
+    metavar="auto|NAME=log,...",
+    help="Fit in the logarithms of some variables.",
+)
 @click.option(
     "--bounds",
     nargs=2,
@@ -112,7 +132,7 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
       unbraid decouple formulas.txt --rank 2 --bounds -1 1 -o model.json
       unbraid decouple formulas.txt --tol 0.01 --max-time 10 --json
       unbraid decouple runs.csv --inputs 'x*' --outputs lift,drag --report runs.html
-      unbraid decouple inputs.csv outputs.csv
+      unbraid decouple inputs.csv outputs.csv --scales auto
       unbraid decouple stiffness.mat --tensors K1,K2,K3
       unbraid decouple formulas.txt --blocks
       unbraid decouple terms.csv --coefficients 4-5
@@ -146,9 +166,11 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
 
     def described(result: "unbraid.Result") -> dict[str, Any]:
         sizes = {"sizes": getattr(result.model, "sizes", ())} if blocks else {}
-        return {**documents.of_result(result), **sizes, "columns": reading.columns}
+        places = [reading.rows[row] for row in result.outliers.tolist()]
+        more = {"outlier_lines": places, "columns": reading.columns}
+        return {**documents.of_result(result), **sizes, **more}
 
-    fit: Callable[[], object] = partial(_solved, reading.source, given)
+    fit: Callable[[], object] = partial(_solved, reading, given)
     if blocks:
         fit = partial(
             unbraid.decouple_blocks, reading.source, progress=sys.stderr.isatty(), **given
@@ -166,16 +188,25 @@ def _take_out(given: dict[str, Any], names: tuple[str, ...], relation: str) -> N
                 raise InputError(f"{parameter.opts[0]} is {relation}")
 
 
-def _solved(source: Any, given: dict[str, Any]) -> "unbraid.Result":
+def _solved(reading: "Reading", given: dict[str, Any]) -> "unbraid.Result":
+    from unbraid.functions.scales import DomainError
+    from unbraid.tabular.outliers import with_outliers
+
+    source = reading.source
     if isinstance(source, unbraid.Formula) and given["bounds"] is None:
         raise InputError(
             "this is no polynomial, so say where to decouple it: --bounds LOW HIGH, for the inputs "
             + ", ".join(source.inputs)
         )
     try:
-        return unbraid.decouple(source, progress=sys.stderr.isatty(), **given)
+        result = unbraid.decouple(source, progress=sys.stderr.isatty(), **given)
+    except DomainError as error:
+        if not reading.rows:
+            raise
+        raise InputError(f"{reading.unit} {reading.rows[error.row]}, {error.fault}") from None
     except unbraid.SamplingError as error:
         where = ", ".join(f"{a} = {b:.6g}" for a, b in zip(source.inputs, error.point, strict=True))
         raise InputError(
             f"the formulas or their derivatives are not finite at {where}; narrow --bounds"
         ) from None
+    return with_outliers(result, result.outliers, reading.unit, reading.rows)

@@ -30,7 +30,8 @@ def column_labels(data: Any) -> list[Any] | None:
     """The column labels of a frame, a structured array or a dict; None for anything else."""
     if isinstance(data, np.ndarray | np.void):
         return list(data.dtype.names) if data.dtype.names else None
-    if isinstance(data, Mapping):
+    # SciPy has a sparse matrix that is a dict.
+    if isinstance(data, Mapping) and not hasattr(data, "tocsr"):
         return list(data)
     for attribute in ("column_names", "columns"):
         if hasattr(type(data), attribute):

@@ -50,7 +50,7 @@ class Samples(Frozen):
 
     _fields = (
         *(*_ARRAYS, "inputs", "outputs", "categories"),
-        *("_probes", "_box", "_derived", "_rounding"),
+        *("_probes", "_box", "_derived", "_rounding", "_logs"),
     )
     points: Array
     values: Array
@@ -66,6 +66,8 @@ class Samples(Frozen):
     # Whether the Jacobians were derived from the function, and the relative error of differences.
     _derived: bool = False
     _rounding: float = 0.0
+    # If any values are the logarithms of the user's own, which outputs those are.
+    _logs: tuple[bool, ...] = ()
 
     def __init__(
         self,
@@ -191,6 +193,7 @@ def informative(samples: Samples) -> Samples:
     """The samples without rows of no weight, empty Jacobians and repeated rows."""
     if samples.weights is not None:
         samples = subset(samples, shares(samples).sum(axis=1) > 0)
+        samples = samples if np.ptp(shares(samples)) else revised(samples, weights=None)
     Y, J = samples.values, samples.jacobians
     if samples.weights is not None and (absent := shares(samples) == 0).any():
         # Such a value may be any placeholder, and must not set a scale.

@@ -16,6 +16,19 @@ KINDS = ("log", "linear")
 Mask = NDArray[np.bool_]
 
 
+class DomainError(InputError):
+    """An entry has no logarithm. `row` and `fault` let a reader of files name the line instead."""
+
+    row: int
+    fault: str
+
+    @classmethod
+    def at(cls, argument: str, row: int, column: str, why: str) -> "DomainError":
+        error = cls(f"{argument}, row {row}, column {column}: {why}")
+        error.row, error.fault = row, f"column {column}: {why}"
+        return error
+
+
 def checked(scales: object, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:
     """The "log" entries of a mapping from names to kinds, in the order of the variables."""
     if not isinstance(scales, Mapping):
@@ -51,9 +64,7 @@ def require_domain(A: Array, logs: Mask, fault: Callable[[int, int, str], InputE
 def logarithms(A: Array, names: Sequence[str], scales: Mapping[str, str], argument: str) -> Array:
     """A copy of A (N, names) with logarithms in the columns that have a log scale."""
     logs, result = logged(names, scales), np.array(A)
-    require_domain(
-        A, logs, lambda row, k, why: InputError(f"{argument}, row {row}, column {names[k]}: {why}")
-    )
+    require_domain(A, logs, lambda row, k, why: DomainError.at(argument, row, names[k], why))
     result[:, logs] = np.log(A[:, logs])
     return result
 
@@ -92,9 +103,9 @@ def transformed(samples: Samples, scales: Mapping[str, str]) -> Samples:
     if (box := samples._box) is not None:
         # A box may reach 0 although no point does.
         box = logarithms(np.where(into & (box <= 0), U.min(axis=0), box), inputs, scales, "bounds")
-    return revised(
-        samples, points=points, values=values, jacobians=J, _box=box, notes=samples.notes
-    )
+    logs = tuple(out.tolist()) if out.any() else ()
+    changed = {"points": points, "values": values, "jacobians": J, "_box": box, "_logs": logs}
+    return revised(samples, **changed, notes=samples.notes)
 
 
 def _filled(A: Array, logs: Mask, absent: Mask) -> Array:

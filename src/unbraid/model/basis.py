@@ -1,27 +1,28 @@
-"""The bases in which branches are fitted: Legendre polynomials, and P-splines.
+"""The bases in which branches are fitted: Legendre polynomials, and splines.
 
 A basis is a series of functions, numbered by order. Order 0 is the constant and order 1 the line.
 A branch has the orders from `lowest` up to its own highest; those below `lowest` are left to the
 model's offset and linear term. For a polynomial the highest order is the degree.
+
+For a fit with priors, a basis also has numbered kernels. Each gives the `variances` of the orders
+above the line. It has `neighbours`, and a `covariance` in the functions of any other kernel.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial.chebyshev import chebder
 
-from unbraid.model import spline
+from unbraid.model import kernels, spline
 from unbraid.model.branch import shifted_powers
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, IntArray, extremes, nonzero
 
-# The knots reach a little past the arguments, which then have room to move.
-_REACH = 1.04
-# A new spline starts no finer than this, since a fine one finds its direction less easily.
-_NEW_SIZE = 10
+# A branch's span is at least, and a spline's at most, this many times the range of its arguments.
+_REACH, _FAR = 1.04, 2.2
 # Higher powers swing widely past the last sample.
 TAME_DEGREE = 5
 _ORDERS = np.arange(3)[:, None]
@@ -32,10 +33,10 @@ class Layout(NamedTuple):
 
     orders: IntArray  # the highest of each branch
     spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
-    smoothing: Array  # the weight of a spline's roughness
+    kernels: IntArray  # the prior's shape: a spline's kernel, or a polynomial's degree
 
     def keeping(self, kept: np.ndarray) -> "Layout":
-        return Layout(self.orders[kept], self.spans[:, kept], self.smoothing[kept])
+        return Layout(self.orders[kept], self.spans[:, kept], self.kernels[kept])
 
     def joined(self, other: "Layout") -> "Layout":
         return Layout._make(map(np.hstack, zip(self, other, strict=True)))
@@ -59,13 +60,15 @@ class _Basis:
 class PolynomialBasis(_Basis):
     """Legendre polynomials, stretched over the range of each branch's arguments."""
 
+    line = 1
+
     @property
     def degree(self) -> int:
         return self.highest
 
     def layout(self, X: Array) -> Layout:
-        rank = X.shape[1]
-        return Layout(np.full(rank, self.highest), np.zeros((2, rank)), np.zeros(rank))
+        degrees = np.full(X.shape[1], self.highest)
+        return Layout(degrees, np.zeros((2, len(degrees))), degrees)
 
     def tabulate(self, X: Array, layout: Layout | None = None) -> tuple[Array, Array, Array]:
         """Values and two derivatives at the arguments X (N, r), each (r, N, size).
@@ -88,9 +91,18 @@ class PolynomialBasis(_Basis):
         values, slopes, curvatures = (operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3)
         return values, slopes, curvatures
 
-    def penalties(self, layout: Layout) -> Array:
-        """(r, size): what the square of each coefficient adds to the squared error."""
-        return np.zeros((len(layout.orders), self.size))
+    def spans(self, X: Array, corners: Array) -> Array:
+        return _spans(X)
+
+    def variances(self, kernel: int) -> Array:
+        """Equal for the powers from 2 to the degree, and 0 for the next two."""
+        return np.r_[0, 0, np.full(kernel - 1, 1 / max(kernel - 1, 1)), 0, 0]
+
+    def neighbours(self, kernel: int, most: int) -> tuple[int, ...]:
+        return tuple(range(max(kernel - 1, 2), min(kernel + 2, most) + 1))
+
+    def covariance(self, kernel: int, within: int) -> Array:
+        return np.diag(np.pad(self.variances(kernel), (0, 1))[: within + 3])
 
     def curves(self, X: Array, C: Array, layout: Layout) -> Array:
         """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
@@ -128,64 +140,55 @@ def _to_powers(basis: PolynomialBasis) -> Array:
 
 @dataclass(frozen=True)
 class SplineBasis(_Basis):
-    """P-splines: cubic B-splines on equal pieces, with a penalty on second differences.
+    """Cubic splines on fine equal pieces, with linear tails, in the modes of a kernel."""
 
-    A branch whose highest order is k has k + 1 coefficients, on k - 2 pieces, and linear tails. The
-    functions are the mixtures of B-splines that make the penalty diagonal, ordered by roughness.
-    `smoothing` is the penalty's weight in a new branch.
-    """
-
-    smoothing: float
     degree = SplineBranch.degree
+    line = kernels.LINE
 
     def layout(self, X: Array) -> Layout:
-        middle, half = _range(X)
-        rank, spans = X.shape[1], middle + np.outer([-1, 1], _REACH * half)
-        orders = np.full(rank, min(self.highest, _NEW_SIZE))
-        return Layout(orders, spans, np.full(rank, self.smoothing))
+        rank = X.shape[1]
+        return Layout(np.full(rank, self.highest), _spans(X), np.full(rank, kernels.FIRST))
 
     def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
-        tables = np.zeros((3, X.shape[1], len(X), self.size))
-        for i, (order, (low, high)) in enumerate(zip(layout.orders, layout.spans.T, strict=True)):
-            powers = _modes(order).powers[:, :, self.lowest :]
-            for table, part in zip(
-                tables, spline.tabulated(powers, X[:, i], low, high), strict=True
-            ):
-                table[i, :, : part.shape[1]] = part
+        tables = np.zeros((3, X.shape[1], self.size, len(X))).swapaxes(2, 3)
+        for i, (order, (low, high), kernel) in enumerate(_each(layout)):
+            powers = kernels.modes(kernel).powers[:, :, self.lowest : order + 1]
+            tables[:, i, :, : powers.shape[2]] = spline.tabulated(powers, X[:, i], low, high)
         return tables[0], tables[1], tables[2]
 
-    def penalties(self, layout: Layout) -> Array:
-        roughness = np.zeros((len(layout.orders), self.highest + 1))
-        for row, order in zip(roughness, layout.orders, strict=True):
-            row[: order + 1] = _modes(order).roughness
-        return roughness[:, self.lowest :] * layout.smoothing[:, None]
+    def spans(self, X: Array, corners: Array) -> Array:
+        """(2, r): on past the arguments and toward the `corners`, where new points may fall."""
+        near, far = _spans(X), _spans(X, _FAR)
+        return np.clip(corners, [far[0], near[1]], [near[0], far[1]])
+
+    def variances(self, kernel: int) -> Array:
+        return kernels.modes(kernel).variances
+
+    def neighbours(self, kernel: int, most: int) -> tuple[int, ...]:
+        return kernels.neighbours(kernel)
+
+    def covariance(self, kernel: int, within: int) -> Array:
+        return kernels.covariance(kernel, within)
 
     def curves(self, X: Array, C: Array, layout: Layout) -> tuple[SplineBranch, ...]:
-        mixtures = (_modes(order).mixtures[:, self.lowest :] for order in layout.orders)
-        return tuple(
-            SplineBranch(mixture @ c[: mixture.shape[1]], low=low, high=high)
-            for mixture, c, (low, high) in zip(mixtures, C, layout.spans.T, strict=True)
-        )
+        found = []
+        for c, (order, (low, high), kernel) in zip(C, _each(layout), strict=True):
+            mixtures = kernels.modes(kernel).mixtures[:, self.lowest : order + 1]
+            found.append(SplineBranch(mixtures @ c[: mixtures.shape[1]], low=low, high=high))
+        return tuple(found)
 
 
 Basis = PolynomialBasis | SplineBasis
 
 
-class _Modes(NamedTuple):
-    mixtures: Array  # (K, K): a column of B-spline coefficients for each order
-    powers: Array
-    roughness: Array  # (K,): about the integral of the squared curvature, on a span of length 1
+def _spans(X: Array, reach: float = _REACH) -> Array:
+    """(2, r): ranges that reach a little past the arguments, which then have room to move."""
+    middle, half = _range(X)
+    return middle + np.outer([-1, 1], reach * half)
 
 
-@cache
-def _modes(highest: int) -> _Modes:
-    count = highest + 1
-    plain = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 2, increasing=True))[0]
-    differences = np.diff(np.eye(count), 2, axis=0)
-    _, sizes, rough = scipy.linalg.svd(differences, full_matrices=False)
-    mixtures = np.hstack([plain, rough[::-1].T]) * np.sqrt(count)
-    roughness = np.r_[np.zeros(2), sizes[::-1] ** 2 * count * (count - 3.0) ** 3]
-    return _Modes(mixtures, spline.piece_powers(mixtures), roughness)
+def _each(layout: Layout) -> Iterator[tuple[int, Array, int]]:
+    return zip(layout.orders.tolist(), layout.spans.T, layout.kernels.tolist(), strict=True)
 
 
 def on_span(basis: Basis, x: Array, layout: Layout) -> list[Array]:

@@ -13,7 +13,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import EPSILON, Array
+from unbraid.numerics.linalg import EPSILON, Array, IntArray
 
 # Above this many unknowns, conjugate gradients beat a dense factorisation.
 DENSE_LIMIT = 1500
@@ -111,8 +111,24 @@ def minimise(
     return point
 
 
-def cholesky_solver(matrix: Array, shift: Array | float) -> Callable[[Array], Array] | None:
-    """Solves with `matrix` + diag(shift), or None if that is not positive definite."""
+def cholesky_solver(
+    matrix: Array, shift: Array | float, coupled: np.ndarray | None = None
+) -> Callable[[Array], Array] | None:
+    """Solves with `matrix` + diag(shift), or None if that is not positive definite.
+
+    `matrix` is zero outside the rows and columns in the mask `coupled`.
+    """
+    if coupled is not None:
+        at, shift = np.flatnonzero(coupled), np.asarray(shift)
+        if (solver := cholesky_solver(matrix.take(at, 0).take(at, 1), shift[at])) is None:
+            return None
+
+        def solved(b: Array) -> Array:
+            x = (b.T / shift).T
+            x[at] = solver(b[at])
+            return x
+
+        return solved
     shifted = matrix.copy()
     shifted.ravel()[:: len(matrix) + 1] += shift
     factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
@@ -121,13 +137,20 @@ def cholesky_solver(matrix: Array, shift: Array | float) -> Callable[[Array], Ar
 
 @dataclass(frozen=True)
 class DenseEquations:
+    """If only some unknowns are `free`, then `gram` is theirs alone, and the others stay."""
+
     gram: Array
     descent: Array
     weights: Array
+    free: IntArray | None = None
 
     def solve(self, shift: Array) -> Array | None:
-        solver = cholesky_solver(self.gram, shift + _ridge(np.diag(self.gram)))
-        return None if solver is None else solver(self.descent)
+        free = slice(None) if self.free is None else self.free
+        if (solver := cholesky_solver(self.gram, shift[free] + _ridge(np.diag(self.gram)))) is None:
+            return None
+        step = np.zeros(len(shift))
+        step[free] = solver(self.descent[free])
+        return step
 
     def toward(self, descent: Array) -> Self:
         return replace(self, descent=descent)

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from unbraid.functions import monomials
+from unbraid.functions.categories import numeric
 from unbraid.functions.samples import Samples, has_gaps, point_moments
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, average, nonzero, svd, unit_columns, variation
+from unbraid.numerics.linalg import Array, average, extremes, nonzero, svd, unit_columns, variation
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.scaling import FLAT
 
@@ -36,6 +37,10 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     relevant = spread > 0
     if J is not None and not relevant.all():
         relevant |= np.nan_to_num(J).any(axis=(0, 1))
+    # An indicator has no values between its two.
+    relevant &= np.isin(
+        problem.fitted.inputs, numeric(problem.fitted.inputs, problem.fitted.categories)
+    )
     # Jacobians with gaps may lack just the entries that would show what the values miss.
     J = None if has_gaps(problem.fitted) else J
     Z = ((U - U[0]) / nonzero(spread))[:, relevant]
@@ -56,6 +61,34 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     if order > 1 and _on_a_surface(white[:, :spanned], order, J is not None):
         return f"a polynomial of degree {order} or less vanishes at all of them"
     return None
+
+
+def confounded(problem: Problem) -> bool:
+    """Whether samples leave single directions or branches in doubt, however well a model fits."""
+    return not problem.whole_box and bool(two_levels(problem) or nearly_dependent(problem))
+
+
+def two_levels(problem: Problem) -> list[str]:
+    """The inputs that take two values, unless they are indicators or their slopes are known."""
+    samples, U = problem.fitted, problem.points
+    low, high = extremes(U)
+    unseen = ((low == U) | (high == U)).all(axis=0) & (low < high)
+    if samples.jacobians is not None:
+        unseen &= np.isnan(samples.jacobians).all(axis=(0, 1))
+    smooth = numeric(samples.inputs, samples.categories)
+    return [name for name in compress(samples.inputs, unseen) if name in smooth]
+
+
+def nearly_dependent(problem: Problem) -> list[str]:
+    """The inputs of which one is all but a mixture of the others, at many more points than that."""
+    U = problem.points[:EXAMINED_ROWS]
+    varies = (spread := variation(U)) > 0
+    Z = ((U - average(U)) / nonzero(spread))[:, varies]
+    if not 0 < 2 * Z.shape[1] < len(Z):
+        return []
+    sizes, axes = np.linalg.eigh(Z.T @ Z / len(Z))
+    parts = np.sum(axes[:, sizes < _TOGETHER**2] ** 2, axis=1)
+    return [*compress(compress(problem.fitted.inputs, varies), parts > _TOGETHER**2)]
 
 
 def _order(inputs: int, degree: int) -> int:

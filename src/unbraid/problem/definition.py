@@ -12,8 +12,17 @@ from unbraid.functions import monomials
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
-from unbraid.functions.samples import Samples, blocks, has_gaps, joined, point_moments
-from unbraid.numerics.linalg import Array, IntArray, chunks, extremes, variation
+from unbraid.functions.samples import Samples, blocks, has_gaps, joined, point_moments, shares
+from unbraid.functions.scales import exponentials
+from unbraid.numerics.linalg import (
+    Array,
+    IntArray,
+    chunks,
+    column_norms,
+    extremes,
+    nonzero,
+    variation,
+)
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
 MAX_DEGREE = 30
@@ -61,6 +70,11 @@ class Problem:
     def portion(self) -> "Problem":
         return self if self.bulk is None else replace(self, bulk=None)
 
+    @property
+    def gaps(self) -> bool:
+        """Whether Jacobians lack some entries, at points that are not among the fitted ones."""
+        return has_gaps(self.held_out if self.bulk is None else self.bulk.samples)
+
     def parts(self, *, held: bool, jacobians: bool = False) -> Iterator[Samples]:
         """All the held-out samples, or all the samples, a block at a time."""
         if self.bulk is None:
@@ -69,6 +83,23 @@ class Problem:
         rows = self.bulk.held if held else np.ones(len(samples), dtype=bool)
         samples = samples if jacobians else revised(samples, jacobians=None)
         return blocks(samples, rows, len(self.fitted) + len(self.held_out))
+
+    def misses(self, predicted: Array, values: Array) -> Array:
+        """(N, n): their differences in the user's own units, over each output's spread in those."""
+        if not self.fitted._logs:
+            return (predicted - values) / self.spread
+        with np.errstate(over="ignore"):
+            ours, theirs = (
+                exponentials(Y, np.array(self.fitted._logs)) for Y in (predicted, values)
+            )
+        return (ours - theirs) / self._users_spread
+
+    @cached_property
+    def _users_spread(self) -> Array:
+        samples = self.everything if self.bulk is None else self.bulk.samples
+        Y, weights = exponentials(samples.values, np.array(samples._logs)), shares(samples)
+        spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
+        return np.where(np.ptp(Y, axis=0) > 0, spread, nonzero(np.abs(Y[0])))
 
     def reach(self, V: Array) -> Array:
         """(2, r): the lowest and the highest argument of each branch at the points."""

@@ -1,5 +1,6 @@
 """Turns samples into a problem, by keeping some of them back."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 
@@ -72,6 +73,19 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     fitted = _thinned(order[~held[order]], weighed, searched)
     problem = split(source, checked, fitted, levels, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
+
+
+def folds(problem: Problem) -> Iterator[Problem]:
+    """The other folds of a cross-validation: each holds out as many of the fitted points."""
+    if problem.fitted._probes or problem.bulk is not None:
+        return
+    samples, labels = problem.everything, _labels(problem.fitted)
+    order = _shuffled(int(labels.max()) + 1)
+    count = len(order) // (int(_labels(problem.held_out).max()) + 1)
+    for chosen in np.array_split(order, count) if count > 1 else ():
+        held = np.r_[np.isin(labels, chosen), np.zeros(len(problem.held_out), dtype=bool)]
+        if shares(samples)[held].any(axis=0).all():
+            yield replace(problem, fitted=subset(samples, ~held), held_out=subset(samples, held))
 
 
 def _in_turns(labels: IntArray) -> IntArray:

@@ -5,6 +5,7 @@ then projected onto the subspaces that the Jacobians span, outside which no bran
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from unbraid.numerics.linalg import (
     column_norms,
     column_space,
     eigenvalues_exceed,
+    extremes,
     nonzero,
     rms,
 )
@@ -45,6 +47,11 @@ class Data:
     seen: np.ndarray | None = None  # which entries of J are known, unless all are; the rest are 0
     cache: TableCache = field(default_factory=TableCache, compare=False)
 
+    @cached_property
+    def box(self) -> Array:
+        """(2, m): the lowest and the highest of each input."""
+        return np.array(extremes(self.U))
+
     @property
     def complete(self) -> "Data":
         """The data, without the Jacobians if those have gaps."""
@@ -70,6 +77,19 @@ class Scaling:
     output_mean: Array
     output_slope: Array  # (n, m), between the scaled inputs and outputs
     directions: Array  # how u moves with each solver coordinate
+    output_sizes: Array | None = None  # the lengths of `output_map`'s columns, unless they are 1
+
+    @property
+    def output_inverse(self) -> Array:
+        """The transposed inverse of `output_map`, whose columns are orthogonal."""
+        sizes = self.output_sizes
+        return self.output_map if sizes is None else self.output_map / sizes**2
+
+    def taken_from(self, other: "Scaling", V: Array, W: Array) -> tuple[Array, Array]:
+        """Directions in these coordinates, from those in `other` ones of the same samples."""
+        ratios = (other.output_scale / nonzero(self.output_scale))[:, None]
+        V = other.input_map @ V / other.input_scale[:, None]
+        return self.directions.T @ V, self.output_inverse.T @ (ratios * (other.output_map @ W))
 
 
 def scale(
@@ -140,11 +160,11 @@ def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) ->
 def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples) -> Data:
     """Data from the standardised points Z, and the Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
-    to_solver = scaling.output_map * (varying / nonzero(scaling.output_scale))[:, None]
+    to_solver = scaling.output_inverse * (varying / nonzero(scaling.output_scale))[:, None]
     Y = (samples.values - scaling.output_mean) @ to_solver
     J = None if J is None else _mixed(to_solver, J)
     if np.count_nonzero(scaling.output_slope):
-        slope = scaling.output_map.T @ scaling.output_slope
+        slope = scaling.output_inverse.T @ scaling.output_slope
         Y -= Z @ slope.T
         J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
     if samples.jacobians is not None and has_gaps(samples):

@@ -6,10 +6,11 @@ import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, has_gaps, value_moments
+from unbraid.functions.text import listing
 from unbraid.model.base import Decoupled
 from unbraid.model.model import has_splines
 from unbraid.numerics.linalg import Array, column_norms, nonzero, sums, unfold
-from unbraid.problem.coverage import blind_spot
+from unbraid.problem.coverage import blind_spot, nearly_dependent, two_levels
 from unbraid.problem.definition import Problem, Request
 
 # The relative error of an exact model.
@@ -49,7 +50,7 @@ def held_out_error(model: Decoupled, problem: Problem) -> Array:
     if not problem.whole_box or error.max() <= LOOSEST_EXACT:
         return error
     points, values, spread = problem.measuring_points
-    return _misfit(model, problem, points, values, spread) / len(points) ** 0.5
+    return _misfit(model, problem, points, values) * problem.spread / spread / len(points) ** 0.5
 
 
 def own_error(model: Decoupled, problem: Problem) -> Array:
@@ -70,7 +71,7 @@ def _error_at(model: Decoupled, problem: Problem, parts: Iterable[Samples]) -> A
     weight: Array | float = 0.0
     for part in parts:
         roots = None if part.weights is None else np.sqrt(part.weights).reshape(len(part), -1)
-        more = _misfit(model, problem, part.points, part.values, problem.spread, roots)
+        more = _misfit(model, problem, part.points, part.values, roots)
         misfit = np.hypot(misfit, more)
         weight = np.hypot(weight, len(part) ** 0.5 if roots is None else column_norms(roots))
     return np.divide(misfit, weight)
@@ -81,7 +82,6 @@ def _misfit(
     problem: Problem,
     points: Array,
     values: Array,
-    spread: Array,
     roots: Array | None = None,
 ) -> Array:
     """The norm of each output's relative errors, or infinity."""
@@ -89,13 +89,13 @@ def _misfit(
     if problem.polynomial is not None:
         model = revised(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
-        errors = (model._values(points) - values) / spread
+        errors = problem.misses(model._values(points), values)
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
 def doubts(model: Decoupled, error: Array, problem: Problem, request: Request) -> list[str]:
     """Reasons why a small held-out `error` would not show that the model is exact."""
-    found = _sample_doubts(model, problem, request)
+    found = _sample_doubts(model, error, problem, request)
     if error.max() <= exact_tolerance(problem) and not _matches_jacobians(model, problem):
         found.append("The model matches the values, but not the Jacobians.")
     return found
@@ -118,7 +118,7 @@ def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     return bool(error.max() <= _JACOBIAN_SLACK * exact_tolerance(problem))
 
 
-def _sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list[str]:
+def _sample_doubts(model: Decoupled, error: Array, problem: Problem, request: Request) -> list[str]:
     """Blind spots that all the samples share, and far samples that outweigh the rest."""
     if problem.whole_box:
         return []
@@ -127,6 +127,17 @@ def _sample_doubts(model: Decoupled, problem: Problem, request: Request) -> list
     suspected = 1 if has_splines(model) else max(model._degree + 1, _LEAST_SUSPECTED_DEGREE)
     if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
+    elif error.max() > LOOSEST_EXACT:
+        if names := two_levels(problem):
+            doubts.append(
+                f"The samples have only two values of {listing(names)}, so the model is unchecked "
+                "between those."
+            )
+        if names := nearly_dependent(problem):
+            doubts.append(
+                f"{listing(names)} move together in the samples, which cannot tell their effects "
+                "apart. The model holds only where they keep that relation."
+            )
     held, Y = problem.held_out, problem.fitted.values
     least, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2
     # Of two samples this far apart, one is not near the median.

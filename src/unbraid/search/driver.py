@@ -11,7 +11,7 @@ The driver keeps the latest state, so a search that is stopped anywhere has an a
 
 from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Generic
+from typing import Generic, TypeVar
 
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import Criterion, F, Record
@@ -58,14 +58,15 @@ class State(Generic[F]):
 Stage = Generator[State[F], None, State[F]]
 # A stage that may find that it does not apply.
 Attempt = Generator[State[F], None, State[F] | None]
+End = TypeVar("End")
 
 
 def drive(
-    recipe: Stage[F],
+    recipe: Generator[State[F], None, End],
     budget: Budget,
     fallback: Callable[[], State[F]],
     salvage: Callable[[F], F] = lambda iterate: iterate,
-) -> State[F]:
+) -> End | State[F]:
     """Run a recipe to its end, or until `max_time` or Ctrl-C stops it.
 
     After a stop, the iterate of the descent that was under way is offered too, once `salvage` has

@@ -4,6 +4,7 @@ A kind of model supplies the moves. A move takes a fit, and lazily gives fitted 
 or none if there is no room for any.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 from unbraid.search.criterion import Criterion, F
@@ -21,11 +22,14 @@ def forward_selection(
     *,
     start: F | None = None,
     patience: float = PATIENCE,
+    margin: float = 0.0,
+    share: float = math.inf,
     until: Callable[[State[F]], object] = lambda _: False,
 ) -> Stage[F]:
-    """Grow `start`, or the incumbent, until a fit is sufficient or the larger ones gain nothing.
+    """Grow `start`, or the incumbent, until a fit is sufficient or larger ones gain under `margin`.
 
-    Each step goes on from the best neighbour of the last, even if that was no improvement.
+    Each step goes on from the best neighbour of the last, even if that was no improvement,
+    but only until this `share` of the budget is used.
     """
     criterion, idle = state.criterion, 0
     fit = best = start or state.best
@@ -37,7 +41,9 @@ def forward_selection(
         if larger is None or state.budget.exhausted or until(state):
             break
         fit = larger
-        best, idle = (fit, 0) if criterion.better(fit, best) else (best, idle + 1)
+        best, idle = (fit, 0) if criterion.better(fit, best, margin) else (best, idle + 1)
+        if idle and state.budget.used > share:
+            break
     return state
 
 

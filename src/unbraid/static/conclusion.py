@@ -1,6 +1,7 @@
 """From the last state of a search to a result: the model in the user's units, checked."""
 
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +11,22 @@ from unbraid.model.parts import Rational
 from unbraid.model.rational import rounded
 from unbraid.numerics.linalg import Array
 from unbraid.problem import validation
+from unbraid.problem.coverage import confounded
 from unbraid.problem.definition import Problem, ample_points
+from unbraid.search.context import Context
 from unbraid.search.driver import State
 from unbraid.static import notes
+from unbraid.static.appraisal import appraised
 from unbraid.static.criterion import Accuracy, accuracy_of
 from unbraid.static.exact.rational import rational_answer
-from unbraid.static.noisy.criterion import likelihood_for
-from unbraid.static.noisy.refit import refitted
-from unbraid.static.restore import Branches, restore, with_range
+from unbraid.static.restore import with_range
 from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 from unbraid.verdict import status
 from unbraid.verdict.facts import Evidence, coupled_size, pictured
+from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.result import Result
-from unbraid.verdict.tails import tail_error
+from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Status, Trial
 from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 
@@ -31,7 +34,16 @@ from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
 _HIDDEN_NOISE = 3
 
 
-def concluded(state: State[Fit], *, polish: bool, refit: bool) -> Result:
+class _Answer(NamedTuple):
+    fit: Fit
+    trial: Trial
+    notes: tuple[str, ...] = ()
+    uncertainty: Uncertainty | None = None
+    check: Check | None = None
+    predictor: Predictor | None = None
+
+
+def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool) -> Result:
     """The result. `polish` seeks exact fractions, and `refit` improves an inexact model."""
     accuracy, fit = accuracy_of(state), state.best
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
@@ -50,26 +62,28 @@ def concluded(state: State[Fit], *, polish: bool, refit: bool) -> Result:
         tol=request.tol,
         worst=None if request.tol is None else validation.worst_error(model, problem),
     )
-    bound = _lower_bound(fit, accuracy, float(error.max()))
-    # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
-    bound = min(bound, 1) if doubts and problem.fitted.jacobians is None else bound
     inexact = degenerate or error.max() > exact_below
-    reasons = notes.why_inexact(fit, bound, accuracy) if inexact else []
-
-    own = Trial(model=model, status=checks.apart_from_tol, error=error)
-    uncertainty, remarks = None, list[str]()
+    answer = _Answer(fit, Trial(model=model, status=checks.apart_from_tol, error=error))
     more_to_use = not problem.whole_box or problem.covariance is not None
     if refit and inexact and not degenerate and more_to_use:
         limit = np.inf if checks.status is Status.MISSED else request.tol or np.inf
-        own, uncertainty, remarks = _refitted(fit, own, accuracy, limit)
+        answer = _refitted(fit, answer.trial, accuracy, context, limit)
 
-    said = [*checks.notes, *remarks, *reasons, *notes.on_the_answer(own, problem, request)]
+    fit, own = answer.fit, answer.trial
+    bound = _lower_bound(fit, accuracy, float(own.error.max()))
+    # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
+    bound = min(bound, 1) if doubts and problem.fitted.jacobians is None else bound
+    reasons = notes.why_inexact(fit, bound, accuracy) if inexact else []
+    said = [*checks.notes, *answer.notes, *reasons, *notes.on_the_answer(own, problem, request)]
     evidence = Evidence(
         points=_some_points(problem, fit),
         samples=pictured(problem),
         constant=problem.constant,
         rational=rational,
         from_samples=problem.polynomial is None,
+        check=answer.check,
+        predictor=answer.predictor,
+        confounded=inexact and confounded(problem),
         within_noise=accuracy.within_noise(fit),
         unchecked_jacobians=problem.fitted.jacobians is not None
         and own.status is not Status.EXACT
@@ -86,7 +100,7 @@ def concluded(state: State[Fit], *, polish: bool, refit: bool) -> Result:
         lower_bound=bound,
         n_coefficients=coupled_size(problem, own.model),
         trials=_trials(state, own, setup),
-        uncertainty=uncertainty,
+        uncertainty=answer.uncertainty,
         _evidence=evidence,
     )
 
@@ -121,41 +135,31 @@ def _lower_bound(fit: Fit, accuracy: Accuracy, held_out: float) -> int:
 
 
 def _refitted(
-    answer: Fit, checked: Trial, accuracy: Accuracy, limit: float
-) -> tuple[Trial, Uncertainty | None, list[str]]:
+    answer: Fit, checked: Trial, accuracy: Accuracy, context: Context, limit: float
+) -> _Answer:
     """`checked`, fitted to all the points, unless that is degenerate or worse than `limit`."""
-    criterion, setup, problem = likelihood_for(accuracy), accuracy.setup, accuracy.setup.problem
-    with setup.budget.extended():
-        fit, variance, stream = refitted(answer, criterion)
-    branches = (
-        Branches.of(fit) if stream is None else Branches.of(fit)._replace(affine=stream.affine)
-    )
-    model = restore(branches, problem, setup.scaling, setup.request.linear)
-    error: Array
-    if problem.whole_box:
-        measured = error = validation.held_out_error(model, problem)
-    else:
-        # A few held-out points can be lucky, but no model does better on new points than its own.
-        own = validation.own_error(model, problem)
-        measured = np.maximum(checked.error, own)
-        error = np.maximum(measured, np.hypot(own, tail_error(model, problem, own)))
-    if criterion.degenerate(fit) or measured.max() > limit:
-        return checked, None, []
-    said, uncertainty = notes.unexplained(fit, criterion.noise_model), None
+    setup, problem = accuracy.setup, accuracy.setup.problem
+    found = appraised(answer, checked.model, checked.error, accuracy, context)
+    fit, model, error = found.fit, found.model, found.error
+    if accuracy.degenerate(fit) or found.measured.max() > limit:
+        return _Answer(answer, checked)
+    said, uncertainty = notes.unexplained(fit, accuracy), None
     # `tol` limits what was measured, and the tails are only an estimate.
     if error.max() > limit:
-        said, error = [*said, notes.tails(float(error.max()))], measured
+        said, error = [*said, notes.tails(float(error.max()))], found.measured
     noisy = problem.polynomial is None or problem.covariance is not None
     if noisy and 0 < fit.unknowns <= MAX_UNKNOWNS:
-        uncertainty = Uncertainty(fit, variance, stream, model, setup.scaling)
-    return Trial(model=model, status=checked.status, error=error), uncertainty, said
+        uncertainty = Uncertainty(fit, found.stream, model, found.scaling)
+    trial = Trial(model=model, status=checked.status, error=error)
+    said += notes.biases(fit, setup)
+    return _Answer(fit, trial, tuple(said), uncertainty, found.check, found.predictor)
 
 
 def _trials(state: State[Fit], own: Trial, setup: Setup) -> tuple[Trial, ...]:
     """The best model at each rank that was tried, in order of rank."""
     problem, found = setup.problem, {}
     for rank, record in state.trials.items():
-        if rank not in (0, state.best.rank):
+        if rank not in (0, own.rank):
             model = setup.model(record.fit())
             error = validation.held_out_error(model, problem)
             exact_below = validation.exact_tolerance(problem)

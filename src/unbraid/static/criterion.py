@@ -7,11 +7,9 @@ from functools import partial
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
-from unbraid.model.model import Model
 from unbraid.problem import validation
 from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
-from unbraid.static.restore import Branches, restore
 from unbraid.static.setup import Setup
 from unbraid.varpro.degeneracy import is_degenerate
 from unbraid.varpro.fit import Fit
@@ -127,7 +125,7 @@ class Accuracy(Criterion[Fit]):
     def _within(self, fit: Fit, limit: float) -> bool:
         """Whether the model's worst output meets the limit, on fitted and held-out points."""
         setup, portion = self.setup, self.setup.problem.portion
-        model: Model = restore(Branches.of(fit), portion, setup.scaling, setup.request.linear)
+        model = setup.model(fit, portion=True)
         error = validation.worst_error(model, portion)
         if setup.problem.bulk is not None and error <= limit:
             error = validation.worst_error(model, setup.problem)

@@ -1,13 +1,22 @@
 """The notes of a static result: why it is not exact, and what to do about that."""
 
+from itertools import compress
+
+from unbraid.functions.text import listing
+from unbraid.numerics.linalg import nonzero, rms, unit_columns
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, Request
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.covariance import KnownNoise
-from unbraid.static.noisy.noise import NoiseModel
+from unbraid.static.noisy.criterion import evidence_for
+from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
+from unbraid.varpro.metric import EntryMetric
 from unbraid.verdict import status
 from unbraid.verdict.terms import Status, Trial
+
+# A bias is worth a note if it makes up this share of the mean misfit, and this share of the slopes.
+_CLEAR_SHARE, _CLEAR_SIZE = 0.9, 0.02
 
 
 def degenerate(fit: Fit) -> str:
@@ -44,7 +53,32 @@ def on_the_answer(answer: Trial, problem: Problem, request: Request) -> list[str
     return notes + validation.on_inputs(problem)
 
 
-def unexplained(fit: Fit, noise: NoiseModel) -> list[str]:
+def biases(fit: Fit, setup: Setup) -> list[str]:
+    """Names the outputs whose gradients are clearly off by a steady amount."""
+    metric = fit.objective.metric
+    if not isinstance(metric, EntryMetric) or metric.biases is None:
+        return []
+    sizes = rms(metric.bias_of(fit.residual).T) / nonzero(
+        rms(fit.objective.squares[:, 1:].T ** 0.5)
+    )
+    clear = (metric.bias_shares.mean(axis=1) > _CLEAR_SHARE) & (
+        sizes * len(fit.X) ** 0.5 > _CLEAR_SIZE
+    )
+    names = [
+        *compress(
+            setup.problem.fitted.outputs,
+            unit_columns(setup.scaling_of(fit).output_map.T).T ** 2 @ clear > 0.5,
+        )
+    ]
+    if not names:
+        return []
+    return [f"The gradients of {listing(names)} have a steady bias, which the fit allows for."]
+
+
+def unexplained(fit: Fit, accuracy: Accuracy) -> list[str]:
+    if accuracy.setup.problem.covariance is None:
+        return []
+    noise = evidence_for(accuracy).noise_model
     if not isinstance(noise, KnownNoise) or noise.explains(fit):
         return []
     return [

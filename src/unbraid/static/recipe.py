@@ -3,6 +3,7 @@
 import sys
 
 from unbraid.model.basis import TAME_DEGREE
+from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.context import Context
 from unbraid.search.driver import Attempt, Stage, State, tentatively
 from unbraid.static.criterion import Accuracy, accuracy_of
@@ -11,8 +12,10 @@ from unbraid.static.exact import recipe as exact
 from unbraid.static.noisy.recipe import approximation
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import descent
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
+from unbraid.varpro.whiteness import leaves_only_noise
 
 # Shares of the budget for an exact model that the samples do not show to exist: at a given size,
 # and at each degree among samples that are too few to show anything.
@@ -21,26 +24,33 @@ _HOPEFUL, _HUNTING = 0.6, 0.03
 _AMPLE_VALUES = 5
 # Equations are few below twice the parameters and a handful more, up to a limit.
 _HANDFUL, _MOST_HUNTED = 30, 300
+_LARGE = 2 * DENSE_LIMIT
 
 
 def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    return (yield from at_once(accuracy, context)) or (yield from searched(accuracy, context))
+
+
+def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
+    """The answer, if it needs no search."""
     setup, request = accuracy.setup, accuracy.setup.request
     if accuracy.may_be_affine:
         affine = setup.affine()
         if accuracy.sufficient(affine) or affine.objective.m == 0:
             return State.at(accuracy, setup.budget, affine)
-    if request.basis == "spline" or setup.problem.covariance is not None:
-        return (yield from approximation(accuracy, context))
-
     # The Jacobian tensor alone solves most exact samples, before any coupled polynomial is fitted.
-    if setup.problem.polynomial is None:
+    if setup.problem.polynomial is None and request.basis != "spline":
         most = request.most or sys.maxsize
         degree = request.degree or setup.tensors.apparent_degree(most, context.rng) or 0
-        if degree > request.linear and (
-            state := (yield from _by_algebra(accuracy, degree, context))
-        ):
-            return state
+        if degree > request.linear:
+            return (yield from _by_algebra(accuracy, degree, context))
+    return None
 
+
+def searched(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    setup = accuracy.setup
+    if setup.request.basis == "spline" or setup.problem.covariance is not None:
+        return (yield from approximation(accuracy, context))
     needed, wanted = setup.tensors.exact_degree, setup.degree
     if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
         return (yield from _of_a_polynomial(accuracy, wanted, context))
@@ -90,6 +100,9 @@ def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
                 state = yield from exact.at_degree(exact.family_of(accuracy, degree, context))
             if accuracy.exact(start := state.best):
                 return state
+            # Priors would be dear here, and could gain little on a fit that leaves only noise.
+            if start.unknowns > _LARGE and leaves_only_noise(start):
+                return state
         elif found := (yield from _by_algebra(accuracy, degree, context)):
             return found
 
@@ -98,14 +111,17 @@ def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     if start is None and not accuracy.sufficient(fit):
         yield state
         state = _among_few_samples(fit, accuracy, context) or state
-    if state.best is not fit or fit.unweighted_error > setup.tolerance or fit.has_splines:
+    if state.best is not fit or not isinstance(fit, Posterior) or fit.has_splines:
+        return state
+    if fit.rank == 0 or fit.unweighted_error > setup.tolerance**0.5:
         return state
 
-    # The approximation has turned out to match, and may do so with fewer branches.
-    family = exact.family_of(accuracy, fit.degree, context)
-    plain = family.without_spares(descent.descend(Fit(family.objective, fit.V, fit.W)))
-    if not accuracy.exact(plain):
+    # Without its priors the approximation may match, and then perhaps with fewer branches.
+    family = exact.family_of(accuracy, int(fit.layout.kernels.max()), context)
+    V, W = setup.scaling.taken_from(setup.scaling_of(fit), fit.V, fit.W)
+    if not accuracy.exact(plain := descent.descend(Fit(family.objective, V, W))):
         return state
+    plain = accuracy.preferred(plain, family.without_spares(plain))
     yield (state := state.judged_by(accuracy).taking(plain))
     return (yield from exact.fewest(state, family))
 

@@ -13,10 +13,13 @@ from unbraid.model.branch import from_powers, shifted_powers
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
+from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
 from unbraid.static.tidy import Draft, tidied
+from unbraid.varpro.bayes.knots import coarsened
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 
 # How much a rounder centre may magnify rounding errors in a branch.
@@ -31,10 +34,24 @@ class Branches(NamedTuple):
     W: Array
     curves: Array | tuple[Branch, ...]  # for polynomials, their powers (r, degree + 1)
     affine: Array  # the offset (n, 1), or with the linear term (n, 1 + m)
+    tidy: bool = True  # unless priors have already settled what the data leave free
 
     @classmethod
-    def of(cls, fit: Fit) -> "Branches":
-        return cls(fit.V, fit.W, fit.objective.basis.curves(fit.X, fit.C, fit.layout), fit.affine)
+    def of(cls, fit: Fit, basis: str = "auto", growth: float = 1.0) -> "Branches":
+        """`basis` is the one that was asked for, and `growth` as for `coarsened`."""
+        curves: Array | tuple[Branch, ...]
+        if not isinstance(fit, Posterior):
+            curves = fit.objective.basis.curves(fit.X, fit.C, fit.layout)
+        elif fit.has_splines and fit.rank:
+            curves = coarsened(fit, growth, lines=basis != "spline")
+            if not any(isinstance(g, SplineBranch) for g in curves):
+                curves = np.array([[g(0.0), g._at(np.zeros(()), 1)] for g in curves])
+        else:
+            # Powers beyond a branch's degree were there only to test for a higher one.
+            orders = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest
+            C = fit.C * (orders <= fit.layout.kernels[:, None])
+            curves = fit.objective.basis.curves(fit.X, C, fit.layout)
+        return cls(fit.V, fit.W, curves, fit.affine, tidy=not isinstance(fit, Posterior))
 
 
 def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
@@ -62,7 +79,8 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
             else:
                 Z = (fitted.points - scaling.input_mean) / scaling.input_scale
                 draft = Draft(Z, V, W, found.curves * gain, offset, A)
-                origin, draft = _in_powers(draft, fitted, scaling, output_scale, linear)
+                origin, draft = _in_powers(draft, fitted, scaling, linear)
+                draft = tidied(draft, fitted.values, output_scale) if found.tidy else draft
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
                 branches = [*from_powers(draft.powers, origin / scaling.input_scale @ V)]
             A = A * output_scale[:, None] / scaling.input_scale
@@ -97,9 +115,9 @@ def with_range(model: Model, problem: Problem) -> Model:
 
 
 def _in_powers(
-    draft: Draft, fitted: Samples, scaling: Scaling, output_scale: Array, linear: bool
+    draft: Draft, fitted: Samples, scaling: Scaling, linear: bool
 ) -> tuple[Array, Draft]:
-    """A point near the data, and a tidy form about it of `draft`, which is about their mean."""
+    """A point near the data, and the form about it of `draft`, which is about their mean."""
     origin = _origin(draft, scaling)
     Z = (fitted.points - origin) / scaling.input_scale
     shift = (origin - scaling.input_mean) / scaling.input_scale
@@ -107,8 +125,7 @@ def _in_powers(
     offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
     powers[:, : 1 + linear] = 0
-    draft = Draft(Z, draft.V, draft.W, powers, offset, A)
-    return origin, tidied(draft, fitted.values, output_scale)
+    return origin, Draft(Z, draft.V, draft.W, powers, offset, A)
 
 
 def _origin(draft: Draft, scaling: Scaling) -> Array:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from unbraid.functions.samples import has_gaps
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
 from unbraid.numerics.optimiser import ROUNDING
 from unbraid.problem import rounding, validation
+from unbraid.problem.components import standardise
 from unbraid.problem.definition import Problem, Request, points_needed
 from unbraid.problem.scaling import Data, Scaling, scale
 from unbraid.search.budget import Budget
@@ -15,9 +15,11 @@ from unbraid.static.lower_bound import LowerBound
 from unbraid.static.restore import Branches, restore
 from unbraid.static.tensors import DerivativeTensors
 from unbraid.varpro import moves
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
+from unbraid.varpro.stream import Stream
 
 # Samples that are fitted this closely could gain only a few roundings from more work.
 _ROUNDING_PER_ORDER = 2e-15
@@ -34,11 +36,11 @@ class Setup:
     tensors: DerivativeTensors
     tolerance: float  # the error of an exact fit
     noise: float  # the error that the rounding of a polynomial's coefficients accounts for
+    whitened: bool = True
 
     @classmethod
     def of(cls, problem: Problem, request: Request, budget: Budget) -> "Setup":
-        gaps = has_gaps(problem.held_out if problem.bulk is None else problem.bulk.samples)
-        data, scaling = scale(problem.fitted, request.linear, gaps=gaps)
+        data, scaling = scale(problem.fitted, request.linear, gaps=problem.gaps)
         errors = rounding.output_noise(problem, scaling)
         if request.unaided and (weights := rounding.levelling_weights(errors)) is not None:
             data, scaling = scale(problem.fitted, request.linear, weights)
@@ -51,6 +53,17 @@ class Setup:
     @cached_property
     def bound(self) -> LowerBound:
         return LowerBound(self.tensors)
+
+    @property
+    def standardised(self) -> "Setup":
+        """The problem in inputs that are only centred and scaled, where a zero in V means one."""
+        return self._standardised if self.whitened else self
+
+    @cached_property
+    def _standardised(self) -> "Setup":
+        data, scaling = standardise(self.problem.fitted, self.request.linear, self.problem.gaps)
+        metric = EntryMetric(data, self.request.linear)
+        return replace(self, data=data, scaling=scaling, metric=metric, whitened=False)
 
     def portable(self) -> "Setup":
         """A copy for workers, without the tensors or the bulk of a large table."""
@@ -78,6 +91,12 @@ class Setup:
         fitted = self.problem.fitted
         return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
 
-    def model(self, fit: Fit) -> Model:
-        """The fit in the user's units."""
-        return restore(Branches.of(fit), self.problem, self.scaling, self.request.linear)
+    def scaling_of(self, fit: Fit) -> Scaling:
+        return self.standardised.scaling if isinstance(fit, Posterior) else self.scaling
+
+    def model(self, fit: Fit, stream: Stream | None = None, *, portion: bool = False) -> Model:
+        """The fit in the user's units, with the range of the whole table or of its `portion`."""
+        problem, request = self.problem.portion if portion else self.problem, self.request
+        found = Branches.of(fit, request.basis, stream.growth if stream else 1.0)
+        found = found._replace(affine=stream.affine) if stream else found
+        return restore(found, problem, self.scaling_of(fit), request.linear)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from unbraid.numerics.threads import threads_for
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.context import Context
-from unbraid.search.driver import Stage, State, drive
+from unbraid.search.driver import Attempt, Stage, State, drive
 from unbraid.static.conclusion import concluded
 from unbraid.static.criterion import Accuracy
 from unbraid.static.recipe import recipe
@@ -29,6 +29,20 @@ def solve(
 
     With `refit`, an inexact one is fitted again to all the points once it has been checked.
     """
+    result = attempt(problem, request, context, method, refit=refit)
+    assert result is not None
+    return result
+
+
+def attempt(
+    problem: Problem,
+    request: Request,
+    context: Context,
+    method: Callable[[Accuracy, Context], Attempt[Fit]],
+    *,
+    refit: bool = True,
+) -> Result | None:
+    """As `solve`, for a method that may find that it does not apply."""
     budget = context.budget
     with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
         setup = Setup.of(problem, request, budget)
@@ -39,9 +53,11 @@ def solve(
             fallback=lambda: State(accuracy, budget, setup.affine()),
             salvage=lambda fit: moves.cut_to(fit, request.most or fit.rank),
         )
+        if state is None:
+            return None
         with budget.stoppable():
             if budget.stop is None:
-                return concluded(state, polish=True, refit=refit)
+                return concluded(state, context, polish=True, refit=refit)
         # A search that encloses this one ends here too.
         budget.spend(0)
-        return concluded(state, polish=False, refit=False)
+        return concluded(state, context, polish=False, refit=False)

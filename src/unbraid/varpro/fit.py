@@ -32,10 +32,8 @@ _LEAST_GAIN = 0.1
 # How strongly a branch is damped follows its norm, down to this fraction of the largest. That
 # found weak branches more often than equal damping, or than damping by the squared norm.
 _LEAST_WEIGHT = 1e-6
-# A length is held this many times more firmly than the data hold a direction.
-_FIRM = 100
 _OF_DIRECTIONS = (
-    *("objective", "V", "W", "rank", "X", "pairs", "layout", "orders", "penalties"),
+    *("objective", "V", "W", "rank", "X", "pairs", "layout", "orders"),
     *("_tables", "coefficient_gram"),
 )
 
@@ -44,9 +42,12 @@ class Fit(Terms):
     """Terms with the best coefficients for their directions, unless `C` gives others.
 
     `tikhonov` adds that multiple of the terms' squared norms to the squared error, which keeps
-    them from growing and cancelling. `error` includes that penalty and the roughness, and `misfit`
-    does not.
+    them from growing and cancelling. `error` includes that and any `penalties` on the squares of
+    the coefficients, and `misfit` does not.
     """
+
+    penalties: Array | float = 0.0
+    used: np.ndarray | None = None  # (r, size): the orders that each branch has, if few do
 
     def __init__(
         self,
@@ -70,20 +71,21 @@ class Fit(Terms):
             self._take(given, math.inf)
         elif self.C.size:
             self._solve_coefficients()
-        objective.budget.spend(len(self.X) * (self.C.size**2 + 4 * self.pairs.size))
+        size = self.C.size if self.used is None else int(self.used.sum())
+        objective.budget.spend(len(self.X) * (size**2 + 4 * self.pairs.size))
 
     @cached_property
     def coefficient_gram(self) -> Array:
         if self.C.size == 0:
             return np.zeros((0, 0))
         slopes = self.slopes[:, self.objective.with_jacobians]
-        return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes))
+        return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes, None, self.used))
 
     def _solve_coefficients(self) -> None:
         gram = self.coefficient_gram
         ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
-        shift = ridge + self.penalties.ravel()
-        self.solver = optimiser.cholesky_solver(self._with_tikhonov(gram), shift)
+        shift = ridge + np.ravel(self.penalties)
+        self.solver = optimiser.cholesky_solver(self._with_tikhonov(gram), shift, self.used)
         if self.solver is None:
             return
         for refinement in range(1 + _REFINEMENTS):
@@ -147,18 +149,9 @@ class Fit(Terms):
     def has_splines(self) -> bool:
         return isinstance(self.objective.basis, SplineBasis)
 
-    @cached_property
-    def smoothing_dof(self) -> Array:
-        """(r,): how many of each branch's penalised coefficients the smoothing leaves free."""
-        if self.solver is None or not self.penalties.any():
-            return np.zeros(self.rank)
-        variances = np.diag(self.solver(np.eye(self.C.size))).reshape(self.C.shape)
-        return np.sum((self.penalties > 0) * np.clip(1 - variances * self.penalties, 0, 1), axis=1)
-
     @property
     def effective_parameters(self) -> float:
-        penalised = int(np.count_nonzero(self.penalties))
-        return self.parameters + (penalised and self.smoothing_dof.sum() - penalised)
+        return self.parameters
 
     @property
     def affine(self) -> Array:
@@ -181,6 +174,14 @@ class Fit(Terms):
         other.__dict__.update({name: getattr(self, name) for name in _OF_DIRECTIONS})
         other._fit_coefficients(tikhonov)
         return other
+
+    def like(self, V: Array, W: Array, layout: Layout, C: Array | None = None) -> "Fit":
+        """A fit with the same objective and penalty."""
+        return Fit(self.objective, V, W, layout, self.tikhonov, C)
+
+    def keeping(self, kept: np.ndarray) -> "Fit":
+        """The fit of those branches alone."""
+        return Fit(self.objective, self.V[:, kept], self.W[:, kept], self.layout.keeping(kept))
 
     def moved(self, step: Array) -> "Fit":
         dV, _, dW = self.split(step)
@@ -215,20 +216,23 @@ class Fit(Terms):
     def cancellations(self) -> Array:
         return cancellations(self.term_gram)
 
-    def normal_equations(self) -> optimiser.NormalEquations:
-        objective = self.objective
-        sizes = self.term_norms
+    def _damping(self) -> Array:
+        """How strongly each unknown is damped in a step."""
+        objective, sizes = self.objective, self.term_norms
         sizes = np.maximum(sizes, _LEAST_WEIGHT * sizes.max() + EPSILON)
         damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
-        weights = np.outer(sizes, damped).ravel()
+        return np.outer(sizes, damped).ravel()
+
+    def normal_equations(self) -> optimiser.NormalEquations:
+        objective, weights = self.objective, self._damping()
         dense = len(weights) <= optimiser.DENSE_LIMIT
         if dense:
             full = self.gram()
-            own = np.einsum("ikil->ikl", full.reshape((self.rank, len(damped)) * 2))
+            own = np.einsum("ikil->ikl", full.reshape((self.rank, len(full) // self.rank) * 2))
         else:
             own = self._own_blocks()
-        added = self.tikhonov * own + (self.stiffness(own) if self.has_splines else 0.0)
-        # Neither the Tikhonov penalty nor the roughness is zero where the step starts.
+        added = self.tikhonov * own
+        # The penalty is not zero where the step starts.
         pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
         descent = self.adjoint(self.weighed_residual) - pull.ravel()
         own += added
@@ -238,19 +242,6 @@ class Fit(Terms):
         def product(step: Array) -> Array:
             return self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
 
-        plain = not (self.tikhonov or self.has_splines)
         return optimiser.IterativeEquations(
-            self._product if plain else product, [own], descent, weights
+            product if self.tikhonov else self._product, [own], descent, weights
         )
-
-    def stiffness(self, own: Array) -> Array:
-        """What to add to the Gram matrix's diagonal blocks `own`: roughness, and fixed lengths.
-
-        Were v and w free to stretch, they could shrink the roughness without smoothing anything.
-        """
-        blocks, m, n = np.zeros_like(own), self.objective.m, self.objective.n
-        np.einsum("ikk->ik", blocks)[:, m:-n] = self.penalties
-        for place, F in ((slice(m), self.V.T), (slice(-n, None), self.W.T)):
-            firmness = _FIRM * np.einsum("ikk->i", own[:, place, place])
-            blocks[:, place, place] = firmness[:, None, None] * F[:, :, None] * F[:, None]
-        return blocks

@@ -24,7 +24,8 @@ class Derivatives(NamedTuple):
     """The scalar functions, q for each branch: `values` and `slopes` are (r, N, q).
 
     `slopes` has no points if there are no Jacobians. If the unknowns include V and W, then `C`
-    holds the coefficients, and the first m functions are those for V.
+    holds the coefficients, and the first m functions are those for V. Only the functions that are
+    `needed` (r, q) have their true products in a Gram matrix.
     """
 
     V: Array
@@ -32,6 +33,7 @@ class Derivatives(NamedTuple):
     values: Array
     slopes: Array
     C: Array | None = None
+    needed: np.ndarray | None = None
 
     def branches(self, table: Array) -> Array:
         """(r, ..., q) -> (r, ...): the mixtures of the functions that are the branches."""
@@ -88,10 +90,10 @@ def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries
     """
     (r, _, q), V, W, m, n = d.values.shape, d.V, d.W, len(d.V), len(d.W)
     alpha, omega = entries[:, 0], entries[:, 1:]
-    of_values = _products(d.values, points[0])
+    of_values = _products(d.values, points[0], d.needed)
     gram = of_values * (W.T * alpha @ W)[:, None, :, None]
     if d.slopes.size:
-        of_slopes = _products(d.slopes, points[1])
+        of_slopes = _products(d.slopes, points[1], d.needed)
         by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
         gram += of_slopes * (by_input * V[:, None] * V[:, :, None]).sum(axis=0)[:, None, :, None]
     if d.C is None:
@@ -134,8 +136,13 @@ def cancellations(products: Array) -> Array:
     return np.where(norms > 0, norms / np.sqrt(nonzero(np.maximum(least, EPSILON * norms**2))), 1.0)
 
 
-def _products(table: Array, weights: Array | None) -> Array:
+def _products(table: Array, weights: Array | None, needed: np.ndarray | None = None) -> Array:
     r, N, q = table.shape
+    if needed is not None:
+        places, total = np.flatnonzero(needed), np.zeros((r * q, r * q))
+        packed = _products(table.swapaxes(1, 2)[needed].T[None], weights)
+        total[places[:, None], places] = packed[0, :, 0]
+        return total.reshape(r, q, r, q)
     if weights is None and table.size <= CHUNK_ELEMENTS:
         rows = table.swapaxes(1, 2).reshape(r * q, N)
         return (rows @ rows.T).reshape(r, q, r, q)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, chunks, sums
+from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, sums
 from unbraid.problem.scaling import Data
 from unbraid.varpro import gram
 from unbraid.varpro.gram import Derivatives
@@ -36,6 +36,8 @@ class Factors(NamedTuple):
 
 
 class Metric(Protocol):
+    variance: float  # the squared norm that noise has in each direction, if that is known
+
     @property
     def extra_rows(self) -> int:
         """The rows of derivatives that a Gram matrix must form one by one."""
@@ -74,22 +76,37 @@ class EntryMetric:
     """Weighted least squares: each entry has the user's weight, times its column's precision.
 
     `precisions` is (n, 1 + m), for each output's value and gradient. A missing entry has no weight.
-    `robust` (N,) further weighs each point's Jacobian.
+    `robust` (N,) further weighs each point's Jacobian. `biases` (n,) are the variances of steady
+    errors in the columns of each output's gradient, which are integrated out. `noise` records the
+    relative variances from which the precisions came.
     """
 
     def __init__(
-        self, data: Data, linear: bool, precisions: Array | None = None, robust: Array | None = None
+        self,
+        data: Data,
+        linear: bool,
+        precisions: Array | None = None,
+        robust: Array | None = None,
+        biases: Array | None = None,
+        noise: Array | None = None,
+        variance: float = 1.0,
     ) -> None:
+        self.biases, self.noise, self.variance = biases, noise, variance
+        self.given = precisions, robust, biases, noise, variance
         m, n = data.U.shape[1], data.Y.shape[1]
         self.precisions = np.ones((n, 1 + m)) if precisions is None else precisions
         self._plain = precisions is None and data.weights is None and data.seen is None
         self._linear, self._with_jacobians = linear, data.J is not None
-        self._data, self._robust, self.given = data, robust, (precisions, robust)
+        self._data, self._robust = data, robust
         self._separate(data, robust)
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickling would spell out the broadcast weights, and their products round otherwise."""
         return type(self), (self._data, self._linear, *self.given)
+
+    def on(self, data: Data) -> "EntryMetric":
+        """The same noise, for other samples in the same coordinates."""
+        return EntryMetric(data, self._linear, self.given[0], None, *self.given[2:])
 
     @cached_property
     def functions(self) -> Array:
@@ -113,6 +130,30 @@ class EntryMetric:
         if self._robust is not None:
             weights = weights * self._robust[:, None, None]
         return np.broadcast_to(weights if data.seen is None else weights * data.seen, shape)
+
+    @cached_property
+    def column_weights(self) -> Array:
+        """(n, m): the total weight of each column of the Jacobians."""
+        return self.on_jacobians.sum(axis=0)
+
+    @cached_property
+    def bias_shares(self) -> Array:
+        """(n, m): how much of the mean residual in each of those columns is taken for its bias."""
+        if self.biases is None:
+            return 0 * self.column_weights
+        ratios = np.minimum(self.biases[:, None] * self.column_weights / self.variance, 1 / _UNSEEN)
+        return ratios / (1 + ratios)
+
+    def bias_of(self, signal: Signal) -> Array:
+        """(n, m): the most likely biases, if `signal` is the residual."""
+        jacobians = signal.jacobians.reshape(self.on_jacobians.shape)
+        totals = np.einsum("kja,kja->ja", jacobians, self.on_jacobians)
+        return self.bias_shares * totals / nonzero(self.column_weights)
+
+    def unbiased(self, signal: Signal, share: Array | float = 1.0) -> Signal:
+        if self.biases is None:
+            return signal
+        return Signal(signal.values, signal.jacobians - (share * self.bias_of(signal)).ravel())
 
     @cached_property
     def _roots(self) -> Array:
@@ -147,7 +188,7 @@ class EntryMetric:
         grams = (self.on_values.T[outputs, None] * self.functions.T) @ self.functions
         slopes = np.arange(1, self.functions.shape[1])
         if self._linear:
-            grams[:, slopes, slopes] += self.on_jacobians[:, outputs].sum(axis=0)
+            grams[:, slopes, slopes] += (self.column_weights * (1 - self.bias_shares))[outputs]
         return grams
 
     @property
@@ -156,23 +197,33 @@ class EntryMetric:
 
     @property
     def factors(self) -> Factors | None:
-        return None if self._exceptions or self._linear else Factors(self._points, self._entries)
+        plain = not (self._exceptions or self._linear) and self.biases is None
+        return Factors(self._points, self._entries) if plain else None
 
     def norm(self, signal: Signal) -> float:
         Y, J = signal.values, signal.jacobians
         if self._plain:
             return math.sqrt(np.vdot(Y, Y) + np.vdot(J, J))
-        weights = self.on_jacobians.reshape(J.shape)
+        weights, J = self.on_jacobians.reshape(J.shape), self._halfway(signal).jacobians
         return math.sqrt(np.vdot(Y, Y * self.on_values) + np.einsum("ke,ke,ke", J, J, weights))
 
+    def _halfway(self, signal: Signal) -> Signal:
+        """The signal whose plainly weighted norm is that with the biases integrated out."""
+        if self.biases is None:
+            return signal
+        return self.unbiased(signal, 1 / (1 + np.sqrt(1 - self.bias_shares)))
+
     def whitened(self, signal: Signal) -> Array:
+        signal = self._halfway(signal)
         parts = (signal.values, self.on_values), (signal.jacobians, self.on_jacobians)
         return np.concatenate([part.ravel() * np.sqrt(weights).ravel() for part, weights in parts])
 
     def weighed(self, signal: Signal) -> Signal:
         if self._plain:
             return signal
-        jacobians = signal.jacobians.reshape(self.on_jacobians.shape) * self.on_jacobians
+        jacobians = self.on_jacobians * self.unbiased(signal).jacobians.reshape(
+            self.on_jacobians.shape
+        )
         return Signal(signal.values * self.on_values, jacobians.reshape(signal.jacobians.shape))
 
     def affine(self, signal: Signal) -> Array:
@@ -207,6 +258,10 @@ class EntryMetric:
             for part in chunks(len(weights), len(total)):
                 rows = form(*(index[part] for index in places)) * np.sqrt(weights[part, None])
                 total += sign * (rows.T @ rows)
+        if self.biases is not None:
+            factors = np.sqrt(self.bias_shares / nonzero(self.column_weights))
+            removed = self.column_sums(d) * factors.reshape(-1, 1)
+            total -= removed.T @ removed
         if self._linear or not self._centred:
             removed = self._affine_parts(d).reshape(-1, len(total))
             total -= removed.T @ removed
@@ -228,12 +283,17 @@ class EntryMetric:
             totals = weighted.reshape(-1, N) @ d.values
         overlap = d.placed(totals.reshape(r, -1, q), outputs.repeat(count)).reshape(n, count, -1)
         if self._linear and self._with_jacobians:
-            slopes, inputs = self.on_jacobians.reshape(N, -1).T @ d.slopes, np.tile(np.arange(m), n)
-            scalars = slopes * d.V[inputs].T[:, :, None]
-            overlap[:, 1:] += d.placed(scalars, outputs.repeat(m), (inputs, slopes)).reshape(
-                n, m, -1
+            overlap[:, 1:] += self.column_sums(d).reshape(n, m, -1) * (
+                1 - self.bias_shares[..., None]
             )
         return self._roots @ overlap
+
+    def column_sums(self, d: Derivatives) -> Array:
+        """(n m, unknowns): the weighted sum of each derivative in each column of the Jacobians."""
+        N, n, m = self.on_jacobians.shape
+        outputs, inputs = np.divmod(np.arange(n * m), m)
+        slopes = self.on_jacobians.reshape(N, -1).T @ d.slopes
+        return d.placed(slopes * d.V[inputs].T[:, :, None], outputs, (inputs, slopes))
 
 
 def _listed(weights: Array, sign: float) -> _Exceptions:

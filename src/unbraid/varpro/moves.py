@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, unit_columns
 from unbraid.tensor.algebraic import nearest_rank_one
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
@@ -26,41 +26,39 @@ def drawn(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
 
 def grown(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
     """`fit` with more branches, each along what a random part of the residual still holds."""
-    objective, extra = fit.objective, rank - fit.rank
-    if extra == 0:
+    if rank == fit.rank:
         return fit
-    residual = objective.metric.weighed(fit.residual)
-    weights = rng.standard_normal((extra, len(objective.U)))
-    if len(residual.jacobians):
-        W, V = nearest_rank_one(
-            (weights @ residual.jacobians).reshape(-1, objective.n, objective.m)
-        )
-    else:
-        V, W = rng.standard_normal((objective.m, extra)), (weights @ residual.values).T
-    return joined(fit, V, W)
+    objective, (V, W) = fit.objective, along_residual(fit, rank - fit.rank, rng)
+    layout = fit.layout.joined(objective.basis.layout(objective.U @ unit_columns(V)))
+    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]), layout)
 
 
-def grown_by_curvature(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
-    """`fit` with more branches, along principal Hessian directions of the residual values.
+def along_residual(fit: Fit, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """V and W of the nearest branches to random mixtures of the residual's points."""
+    objective, residual = fit.objective, fit.objective.metric.weighed(fit.residual)
+    weights = rng.standard_normal((count, len(objective.U)))
+    if not len(residual.jacobians):
+        return rng.standard_normal((objective.m, count)), (weights @ residual.values).T
+    W, V = nearest_rank_one((weights @ residual.jacobians).reshape(-1, objective.n, objective.m))
+    return V, W
+
+
+def along_curvature(
+    fit: Fit, count: int, rng: np.random.Generator, inputs: IntArray
+) -> tuple[Array, Array]:
+    """V and W along principal Hessian directions of the residual values, within those inputs.
 
     Among many inputs, a random direction is too far from all the true ones to be drawn to any.
     """
-    U, residual = fit.objective.U, fit.weighed_residual.values
-    W = residual.T @ (residual @ rng.standard_normal((residual.shape[1], rank - fit.rank)))
+    U, residual = fit.objective.U[:, inputs], fit.weighed_residual.values
+    W = residual.T @ (residual @ rng.standard_normal((residual.shape[1], count)))
     mixed = residual @ unit_columns(W)
     slopes = U.T @ mixed
     V: Array = rng.standard_normal(slopes.shape)
     for _ in range(_POWER_STEPS):
         V = unit_columns(V)
         V = U.T @ (mixed * (U @ V)) + slopes * np.sum(unit_columns(slopes) * V, axis=0)
-    return joined(fit, V, W)
-
-
-def joined(fit: Fit, V: Array, W: Array) -> Fit:
-    """`fit` with new branches along these directions."""
-    objective = fit.objective
-    layout = fit.layout.joined(objective.basis.layout(objective.U @ unit_columns(V)))
-    return Fit(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]), layout)
+    return np.eye(len(fit.V))[:, inputs] @ V, W
 
 
 def pruned(fit: Fit) -> Fit:
@@ -82,7 +80,7 @@ def thinned(fit: Fit, rank: int, rng: np.random.Generator) -> Fit:
 
 
 def keeping(fit: Fit, kept: np.ndarray) -> Fit:
-    return Fit(fit.objective, fit.V[:, kept], fit.W[:, kept], fit.layout.keeping(kept))
+    return fit.keeping(kept)
 
 
 def top_order_losses(fit: Fit) -> Array:

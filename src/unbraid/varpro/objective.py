@@ -41,11 +41,29 @@ class Objective:
     def weighed_target(self) -> Signal:
         return self.metric.weighed(self.target)
 
+    @cached_property
+    def squares(self) -> Array:
+        """(n, 1 + m): the sum of the target's squares in each output's value and gradient."""
+        data, Y = self.data, self.target.values
+        weights = np.ones((len(Y), 1)) if data.weights is None else data.weights
+        J = self.target.jacobians.reshape(-1, self.n, self.m)
+        J = J if data.seen is None else J * data.seen
+        on_J = np.einsum("kja,kja,kj->ja", J, J, weights[: len(J)])
+        return np.column_stack([np.sum(weights * Y**2, axis=0), on_J])
+
+    def spans(self, V: Array) -> Array:
+        """(2, r): the ranges over which branches with these unit directions have their priors."""
+        corners = np.sort(self.data.box[:, :, None] * V, axis=0).sum(axis=1)
+        return self.basis.spans(self.U @ V, corners)
+
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.data, self.basis, self.budget, self.metric, self.goal)
 
     def with_basis(self, basis: Basis) -> "Objective":
-        return Objective(self.data, basis, self.budget, self.metric)
+        """For another basis with the same lowest order."""
+        other = object.__new__(Objective)
+        vars(other).update(vars(self), basis=basis, goal=ROUNDING)
+        return other
 
     def with_metric(self, metric: Metric) -> "Objective":
         return Objective(self.data, self.basis, self.budget, metric)

@@ -1,18 +1,20 @@
 """Statistics of a fit's residual: variances, correlation at a point, outliers and leverages."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
-from unbraid.numerics.optimiser import DenseEquations
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
-from unbraid.varpro.metric import Signal
+from unbraid.varpro.metric import EntryMetric
 
 # A column of the Jacobians with this many times the usual variance has a group of its own.
 _APART = 25
-# With more parameters for each point than this, residuals understate the noise by enough to matter.
-_CROWDED = 0.1
+# Points at which leverages are computed.
+_PROBED = 200
+_KNOWN: "WeakKeyDictionary[Fit, Residuals]" = WeakKeyDictionary()
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
 
@@ -20,8 +22,9 @@ _SLOPE_FLOOR = 30
 class Residuals:
     """Each output's value and gradient as (n, 1 + m) columns, relative to the output's spread."""
 
-    def __init__(self, fit: Fit, signal: Signal | None = None) -> None:
-        data, signal = fit.objective.data, signal or fit.residual
+    def __init__(self, fit: Fit) -> None:
+        data, metric = fit.objective.data, fit.objective.metric
+        signal = metric.unbiased(fit.residual) if isinstance(metric, EntryMetric) else fit.residual
         (N, n), m = data.Y.shape, data.U.shape[1]
         weights = np.ones((N, 1)) if data.weights is None else data.weights
         centred = data.Y - np.mean(weights * data.Y, axis=0)
@@ -49,8 +52,9 @@ class Residuals:
     def groups(self, pooled: bool) -> IntArray:
         n, width = self.counts.shape
         labels = np.tile(np.minimum(np.arange(width), 1), (n, 1))
-        if not pooled:
-            labels += 2 * np.arange(n)[:, None]
+        if pooled:
+            return labels
+        labels += 2 * np.arange(n)[:, None]
         own = self.squares / nonzero(self.counts)
         for label in np.unique(labels[:, 1:]):
             members = (labels == label) & (self.counts > 0)
@@ -58,6 +62,12 @@ class Residuals:
                 apart = members & (own > _APART * np.quantile(own[members], 0.5, method="lower"))
                 labels[apart] = 2 * n + np.flatnonzero(apart)
         return labels
+
+    def has_noisy_columns(self, inputs: np.ndarray) -> bool:
+        """Whether a few of the derivatives by these inputs are far noisier than the others."""
+        known = (self.counts[:, 1:] > 0) & inputs
+        own = self.squares[:, 1:][known] / self.counts[:, 1:][known]
+        return bool(own.size > 2 and own.max() > _APART * np.quantile(own, 2 / 3, method="lower"))
 
     def variances(self, groups: IntArray, counts: Array, floor: float) -> Array:
         squares, equations = (
@@ -111,28 +121,26 @@ def _repeats(R: Array) -> float:
     return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
 
 
-def _signs(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    return 2.0 * rng.integers(2, size=shape, dtype=bool) - 1.0
+def residuals_of(fit: Fit) -> Residuals:
+    if fit not in _KNOWN:
+        _KNOWN[fit] = Residuals(fit)
+    return _KNOWN[fit]
 
 
-def leverages(fit: Fit, *, always: bool = False) -> Array:
-    """(n, 1 + m): the parameters that each column uses up, from how the fit answers to noise."""
-    objective, metric = fit.objective, fit.objective.metric
-    (N, n), m = objective.data.Y.shape, objective.m
-    used = np.zeros((n, 1 + m))
-    if (fit.parameters < _CROWDED * N and not always) or fit.rank == 0:
-        return used
-    equations, rng = fit.normal_equations(), np.random.default_rng(0)
-    shapes = fit.residual.values.shape, fit.residual.jacobians.shape
-    weights = metric.weighed(Signal(*map(np.ones, shapes)))
-    roots = np.sqrt(weights.values), np.sqrt(weights.jacobians)
-    probes = 2 if isinstance(equations, DenseEquations) else 1
-    for _ in range(probes):
-        noise = Signal(*(_signs(root.shape, rng) / nonzero(root) for root in roots))
-        pull = metric.weighed(objective.without_affine(noise))
-        step = equations.toward(fit.adjoint(pull)).solve(1e-8 * equations.weights)
-        if step is not None:
-            change = fit.change(step)
-            used[:, 0] += np.sum(change.values * pull.values, axis=0) / probes
-            used[:, 1:] += np.sum(change.jacobians * pull.jacobians, axis=0).reshape(n, m) / probes
-    return np.clip(used, 0, 0.9 * Residuals(fit).counts)
+def leverages(fit: Fit) -> Array:
+    """(n, 1 + m): the parameters that each column uses up, if the outputs share them evenly."""
+    counts, total = residuals_of(fit).counts, fit.effective_parameters
+    metric, of_values = fit.objective.metric, total
+    if fit.objective.data.J is not None:
+        of_values = 0.0
+        if isinstance(fit, Posterior) and isinstance(metric, EntryMetric) and fit.rank:
+            # Random signs sum over the outputs, and some points stand for all.
+            rows = slice(None, None, -(-len(fit.X) // _PROBED))
+            roots = np.sqrt(metric.on_values[rows])
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], roots.shape)
+            d = fit.covered_derivatives().about_means(metric.on_values[:, 0])
+            probes = d._replace(slopes=d.slopes[:, :0]).point_gradients(rows, roots * signs, roots)
+            of_values = fit.variances_of(probes).mean() * len(fit.X) / fit.variance
+    used = counts * (total - of_values) / max(counts[:, 1:].sum(), 1)
+    used[:, 0] = 1 + counts[:, 0] * of_values / counts[:, 0].sum()
+    return np.clip(used, 0, counts)

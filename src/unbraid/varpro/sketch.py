@@ -1,9 +1,10 @@
 """A fit without its tables, which are as large as the data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from unbraid.model.basis import Basis, Layout
 from unbraid.numerics.linalg import Array
+from unbraid.varpro.bayes.posterior import Posterior, Prior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric, Metric
 from unbraid.varpro.objective import Objective
@@ -16,7 +17,8 @@ class Sketch(NamedTuple):
     W: Array
     layout: Layout
     basis: Basis
-    weights: tuple[Array | None, Array | None] | None
+    weights: tuple[Any, ...] | None
+    prior: Prior | None
     C: Array | None  # if the coefficients were given, and not solved for
 
     @classmethod
@@ -24,7 +26,8 @@ class Sketch(NamedTuple):
         metric = fit.objective.metric
         weights = metric.given if isinstance(metric, EntryMetric) else None
         C = fit.C if fit.solver is None else None
-        return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, C)
+        prior = fit.prior if isinstance(fit, Posterior) else None
+        return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, prior, C)
 
     def fit(self, like: Objective) -> Fit:
         """The fit again, on the data of `like` and charged to its budget."""
@@ -32,4 +35,6 @@ class Sketch(NamedTuple):
         if self.weights is not None:
             metric = EntryMetric(like.data, self.basis.lowest > 1, *self.weights)
         objective = Objective(like.data, self.basis, like.budget, metric, like.goal)
+        if self.prior is not None:
+            return Posterior(objective, self.V, self.W, self.layout, self.prior, self.C)
         return Fit(objective, self.V, self.W, self.layout, C=self.C)

@@ -14,10 +14,11 @@ import numpy as np
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import blocks
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import Array, column_norms, nonzero
+from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Data, Scaling, scaled
 from unbraid.search.budget import Budget
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.descent import regularised
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
@@ -33,16 +34,16 @@ _DAMPING, _SETTLED = 1e-3, 0.01
 
 def fitted_to_the_bulk(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
     """The least-squares fit to the whole table, from `fit`, which is to its portion."""
-    if not fit.has_splines:
-        fit = Fit(
-            fit.objective, fit.V, fit.W, fit.layout._replace(spans=reach(fit, problem, scaling))
-        )
+    spans = reach(fit, problem, scaling)
+    if fit.has_splines and fit.rank:
+        spans = np.array(extremes(np.vstack([spans, fit.layout.spans])))
+    fit = fit.like(fit.V, fit.W, fit.layout._replace(spans=spans))
     rest = _Rest(fit, problem, scaling)
-    start = Stream(regularised(fit), rest)
+    start = Stream(fit if isinstance(fit, Posterior) else regularised(fit), rest)
     if fit.rank == 0:
         return start
     # About the share of the squared error that the parameters take out of pure noise.
-    share = fit.parameters / (rest.growth * fit.objective.equations)
+    share = max(fit.effective_parameters, 1) / (rest.growth * fit.objective.equations)
 
     def worth_a_pass(point: Stream) -> bool:
         equations = point.normal_equations()
@@ -73,6 +74,7 @@ class _Rest:
         self._size = max(_BLOCK_ELEMENTS // width, _LEAST_ROWS)
         self.growth = len(bulk.samples) / len(objective.U)
         self._robust: list[Array] = []
+        self._bias = 0.0 if metric.biases is None else metric.bias_of(fit.residual)
         if objective.data.J is not None:
             usual = usual_square(*self._squares(fit))
             self._robust = [student_weights(*self._squares(part), usual) for part in self.fits(fit)]
@@ -92,7 +94,8 @@ class _Rest:
 
     def _data(self) -> Iterator[Data]:
         for block in blocks(self._samples, self._rows, self._size):
-            yield scaled(block, self._scaling, self._problem.everything)
+            data = scaled(block, self._scaling, self._problem.everything)
+            yield data if data.J is None else replace(data, J=data.J - self._bias)
 
 
 class _Offsets:
@@ -142,7 +145,7 @@ class Stream:
     """
 
     def __init__(self, fit: Fit, rest: _Rest, gram: Array | None = None) -> None:
-        self.fit, self._rest = fit, rest
+        self.fit, self._rest, self.growth = fit, rest, rest.growth
         wanted = gram is None and 0 < fit.unknowns <= optimiser.DENSE_LIMIT
         offsets, squares = _Offsets(fit, wanted), fit.error**2
         self._descent, total = np.zeros(fit.unknowns), np.zeros((fit.unknowns * wanted,) * 2)
@@ -162,9 +165,12 @@ class Stream:
         """The table's normal equations. If they are too large, the portion's matrix is used."""
         own, growth = self.fit.normal_equations(), self._rest.growth
         descent = (own.descent + self._descent) / growth
-        if not isinstance(own, optimiser.DenseEquations):
+        if isinstance(self.fit, Posterior):
+            descent *= self.fit.free.ravel()
+        if not isinstance(own, optimiser.DenseEquations) or not self._gram.size:
             return own.toward(descent)
-        return replace(own, gram=(own.gram + self._gram) / growth, descent=descent)
+        more = self._gram if own.free is None else self._gram[np.ix_(own.free, own.free)]
+        return replace(own, gram=(own.gram + more) / growth, descent=descent)
 
     def moved(self, step: Array) -> "Stream":
         fit, (dV, dC, dW) = self.fit, self.fit.split(step)
@@ -172,7 +178,7 @@ class Stream:
         # Unit columns again, for the same function.
         layout = fit.layout._replace(spans=fit.layout.spans / column_norms(V))
         C = (fit.C + dC) * column_norms(W)[:, None]
-        return Stream(Fit(fit.objective, V, W, layout, fit.tikhonov, C), self._rest, self._gram)
+        return Stream(fit.like(V, W, layout, C), self._rest, self._gram)
 
     def moments(self, variance: float) -> tuple[Array, Array]:
         """What the rest of the table adds to the Gram matrix and to the gradient's scatter."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.model.basis import Layout
 from unbraid.numerics.cache import Tables
-from unbraid.numerics.linalg import Array, khatri_rao, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, khatri_rao, unit_columns
 from unbraid.varpro import implicit
 from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
@@ -15,12 +15,13 @@ from unbraid.varpro.objective import Objective
 # A product's work for each point and branch: for each entry of a Jacobian if it forms them, and for
 # each input, output and branch if it does not.
 _WORK, _IMPLICIT_WORK = 10, 50
+_ALL = slice(None)
 
 
 class Terms:
     """Unit directions V (m, r) and W (n, r), and coefficients C (r, size) that a subclass sets.
 
-    `layout` holds each branch's degree, and a spline's knots and smoothing. As unknowns, each
+    `layout` holds each branch's degree, and a spline's span and kernel. As unknowns, each
     branch in turn lists its v, its coefficients and its w. J is the matrix of derivatives by them.
     """
 
@@ -32,7 +33,7 @@ class Terms:
         self.rank = V.shape[1]
         self.X = (self.V.T @ objective.U.T).T
         self.layout = basis.layout(self.X) if layout is None else layout
-        self.orders, self.penalties = self.layout.orders, basis.penalties(self.layout)
+        self.orders = self.layout.orders
         self._tables = Tables(partial(basis.tabulate, self.X, self.layout), objective.data.cache)
         self.pairs = khatri_rao(self.W, self.V)
 
@@ -56,10 +57,12 @@ class Terms:
         return G, H, H2
 
     def _signal_of(self, C: Array) -> Signal:
-        return self._signal(_mix(self.table, C), _mix(self.slopes, C))
+        return self.signal(_mix(self.table, C), _mix(self.slopes, C))
 
-    def _signal(self, G: Array, H: Array) -> Signal:
-        return Signal(G @ self.W.T, H[self.objective.with_jacobians] @ self.pairs.T)
+    def signal(self, G: Array, H: Array, branches: np.ndarray | slice = _ALL) -> Signal:
+        """What these branches give, if they have the values G and the slopes H."""
+        W, pairs = self.W[:, branches], self.pairs[:, branches]
+        return Signal(G @ W.T, H[self.objective.with_jacobians] @ pairs.T)
 
     def per_branch(self, signal: Signal) -> tuple[Array, Array]:
         """The values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
@@ -69,19 +72,25 @@ class Terms:
     def _coefficient_descent(self, a: Array, b: Array) -> Array:
         return (a.T[:, None, :] @ self.table + b.T[:, None, :] @ self.slopes)[:, 0]
 
-    def derivatives(self, branches: slice = slice(None)) -> Derivatives:
-        U, rows = self.objective.U, self.objective.with_jacobians
+    def derivatives(self, branches: slice = _ALL, inputs: IntArray | slice = _ALL) -> Derivatives:
+        """By the unknowns of these branches. Without Jacobians, idle `inputs` may be left out."""
+        U, rows = self.objective.U[:, inputs], self.objective.with_jacobians
         _, H, H2 = (A.T[branches] for A in self.branch_values)
-        values = _functions(H, U, self.table[branches])
-        slopes = _functions(H2[:, rows], U[rows], self.slopes[branches, rows])
-        V, W = self.V[:, branches], self.W[:, branches]
+        values = functions_of(H, U, self.table[branches])
+        slopes = functions_of(H2[:, rows], U[rows], self.slopes[branches, rows])
+        V, W = self.V[inputs, branches], self.W[:, branches]
         return Derivatives(V, W, values, slopes, self.C[branches])
 
-    def gram(self, branches: slice = slice(None)) -> Array:
+    def gram(self, branches: slice = _ALL) -> Array:
         """J^T J for the unknowns of these branches."""
-        derivatives = self.derivatives(branches)
+        return self._gram_of(self.derivatives(branches))
+
+    def _gram_of(self, derivatives: Derivatives) -> Array:
         full, (r, N, q) = self.objective.gram(derivatives), derivatives.values.shape
-        self.objective.budget.spend(2 * N * (r * q) ** 2 + len(full) ** 3 / 3 + 200 * full.size)
+        size, order = r * q, len(full)
+        if derivatives.needed is not None:
+            size = order = int(derivatives.needed.sum())
+        self.objective.budget.spend(2 * N * size**2 + order**3 / 3 + 200 * full.size)
         return full
 
     def _own_blocks(self) -> Array:
@@ -122,7 +131,7 @@ class Terms:
         dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
-        along = self._signal(H * dX + _mix(self.table, dC), H2 * dX + _mix(self.slopes, dC))
+        along = self.signal(H * dX + _mix(self.table, dC), H2 * dX + _mix(self.slopes, dC))
         turned = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
         change = Signal(
             along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
@@ -149,7 +158,7 @@ class Terms:
         return rows[:, :m].T, rows[:, m:-n], rows[:, -n:].T
 
 
-def _functions(H: Array, U: Array, table: Array) -> Array:
+def functions_of(H: Array, U: Array, table: Array) -> Array:
     """(r, N, m + size): each branch's H times the inputs, and then its table."""
     (r, N, size), m = table.shape, U.shape[1]
     functions = np.empty((r, m + size, N))

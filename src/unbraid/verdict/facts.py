@@ -4,18 +4,24 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from unbraid.functions import monomials
+from unbraid.errors import InputError
+from unbraid.functions import checks, monomials
 from unbraid.functions.checks import read_only
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
+from unbraid.functions.scales import exponentials, logarithms, stretches
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model, has_splines
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, IntArray, rms, variation
 from unbraid.problem.definition import Problem
+from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.outcome import Evidence as Evidence
 from unbraid.verdict.outcome import Outcome
+from unbraid.verdict.prediction import Predictor
+from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
 from unbraid.verdict.uncertainty import Uncertainty
 
@@ -27,12 +33,14 @@ class Facts(Outcome):
         "_high",
         "lower_bound",
         "uncertainty",
+        "outliers",
     )
     # Or a `ScaledModel`. `uncertainty` and `_evidence` are then in the transformed variables.
     model: Model
     trials: tuple[Trial, ...] = ()
     lower_bound: int = 0
     uncertainty: Uncertainty | None = None
+    outliers: IntArray = np.broadcast_to(np.int64(0), 0)
     _low: Array
     _high: Array
 
@@ -53,12 +61,55 @@ class Facts(Outcome):
         return self._low, self._high
 
     @property
+    def error_interval(self) -> tuple[Array, Array]:
+        """Each (n,): the ends of a 90% confidence interval for the true error."""
+        return self._check.around(self.error)
+
+    def interval(self, points: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """The low and the high ends between which a new observation falls with this probability.
+
+        Each is (N, n) for points (N, m), or (n,) for one point. They part away from the data.
+        """
+        if checks.positive_number(level, "level") >= 1:
+            raise InputError(f"level must be below 1, such as 0.95, not {level}")
+        model, (U, single) = self.model, self.model._points(points)
+        ends = self._predictor.interval(logarithms(U, model.inputs, model.scales, "points"), level)
+        with np.errstate(over="ignore"):
+            low, high = (exponentials(end, model._logs[1]) for end in ends)
+        return (low[0], high[0]) if single else (low, high)
+
+    def _deviations(self, U: Array) -> Array:
+        """(N, n): the standard deviation of a new observation, to first order on a log scale."""
+        model = self.model
+        own = self._predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
+        return own * stretches(model._values(U), model._logs[1])
+
+    @cached_property
+    def _check(self) -> Check:
+        held = len(self._evidence.samples[-1]) if self._evidence.samples else LEAST_HELD_OUT
+        return self._evidence.check or Check(held, np.full(len(self.error), float(held)))
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        """That of the refit, or else one that takes the whole error for noise."""
+        if self._evidence.predictor is not None:
+            return self._evidence.predictor
+        if not (parts := self._evidence.samples):
+            raise InputError("intervals need the samples, which this result has not kept")
+        model, U = self.model._inner, np.vstack([part.points for part in parts])
+        misses = [rms(p.values + self._evidence.constant - model._values(p.points)) for p in parts]
+        stated = self.error * variation(parts[0].values) * ~self.model._logs[1]
+        return Predictor.at(model, U, np.max([*misses, stated], axis=0) ** 2)
+
+    @property
     def proved(self) -> bool:
         """Whether the model, in whole numbers and fractions, was proved equal to the polynomial."""
         return self._evidence.rational is not None
 
     @property
     def uniqueness(self) -> Uniqueness:
+        if self._evidence.confounded and self.model.rank:
+            return Uniqueness.UNKNOWN
         if self._diagnosis is not None and self._sound:
             return self._diagnosis.uniqueness
         return Uniqueness.UNIQUE if self._sound and not self.model.rank else Uniqueness.UNKNOWN

@@ -13,6 +13,8 @@ from unbraid.model import scaled
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.search.budget import Stop
+from unbraid.verdict.prediction import Predictor
+from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Attempt, Status, outline
 
 
@@ -25,6 +27,9 @@ class Evidence:
     samples: tuple[Samples, ...] = field(default=(), compare=False)
     constant: Array | float = field(default=0.0, compare=False)
     rational: Rational | None = field(default=None, compare=False)
+    check: Check | None = field(default=None, compare=False)  # behind the error of a refitted model
+    predictor: Predictor | None = field(default=None, compare=False)
+    confounded: bool = False  # whether the points cannot tell some directions apart
     from_samples: bool = False
     within_noise: bool = False  # whether the error is only that of the source's coefficients
     unchecked_jacobians: bool = False  # whether they may disagree with the values

@@ -10,8 +10,9 @@ class Result(Facts):
     `error` (n,) is each output's RMS error over its standard deviation, on points that the fit did
     not use, and `bounds` is the box that holds them. No exact model has fewer branches than
     `lower_bound`. `n_coefficients` is the size of the coupled polynomial, and `trials` holds the
-    best model at each rank that was tried. A fit to noisy data has an `uncertainty`. `notes` says
-    whatever else the user should know.
+    best model at each rank that was tried. A fit to noisy data has an `uncertainty`, and
+    `outliers` has the rows, from 0, that it left out as gross errors. `notes` says whatever else
+    the user should know.
     """
 
     def _summary(self, digits: int | None, full: bool) -> str:

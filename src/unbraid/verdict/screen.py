@@ -94,6 +94,7 @@ def _figures(facts: Facts, full: bool) -> list[str]:
             [float(text.removeprefix("<")) for text in errors],
         )
     ]
+    lines += sentences.on_the_error(facts)
     if model.inputs:
         ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
         box = [f"{name} in {sentences.interval_text(low, high)}" for name, low, high in ranges]

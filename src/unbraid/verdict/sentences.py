@@ -6,10 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from unbraid.functions.categories import described
-from unbraid.functions.text import counted
+from unbraid.functions.text import counted, symbols
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
+from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
+from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
 
 # Smaller errors are rounding, and their digits would differ from seed to seed.
@@ -24,6 +26,20 @@ def verdict(facts: Facts) -> list[str]:
     proof = "The equations were proved in exact arithmetic." if facts.proved else ""
     lines = [proof, _saving(facts), _least_rank(facts), _uniqueness(facts), _warning(facts)]
     return [*filter(None, lines), *described(facts.model.categories), *facts.notes]
+
+
+def on_the_error(facts: Facts) -> list[str]:
+    """What the worst output's error rests on, if that is a limited number of samples."""
+    if not facts._evidence.from_samples or facts.error.max() <= LOOSEST_EXACT:
+        return []
+    check, worst = facts._check, int(facts.error.argmax())
+    low, high = (error_text(end[worst]) for end in facts.error_interval)
+    how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
+    which = f" of {symbols(facts.model.outputs)[worst]}" * (len(facts.error) > 1)
+    return [
+        f"That rests on {counted(check.points, 'point')} {how}. With {LEVEL:.0%} confidence the "
+        f"true error{which} is from {low} to {high}."
+    ]
 
 
 def error_text(error: float) -> str:

@@ -1,43 +1,38 @@
 """What the rare points past the end of a branch add to its error.
 
-About one new point in N falls past each end of N samples, so few held-out ones do. There a spline
-goes on straight and a high power swings, and for a close fit that is most of the error. The
-estimate is rough. It takes the density to fall as a power of the distance to the box's corner.
+About one new point in N falls past each end of N samples, so few held-out ones do. There the model
+is least sure, and for a close fit that is most of the error. The estimate is rough. It takes the
+density to fall as a power of the distance to the box's corner.
 """
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from unbraid.model.basis import TAME_DEGREE
-from unbraid.model.model import Model
-from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, chunks, column_norms, rms
+from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.definition import Problem
+from unbraid.verdict.prediction import Predictor
 
 # The last points, from which that power is estimated.
 _LAST = 10
-_QUANTILES = (np.arange(32) + 0.5) / 32
+_QUANTILES = (np.arange(16) + 0.5) / 16
 
 
-def tail_error(model: Model, problem: Problem, own: Array) -> Array:
-    """(n,), relative to each output's spread. `own` is the error at the fitted points."""
-    W, (points, fair) = model.W / problem.spread[:, None], _points(problem)
-    if (count := np.count_nonzero(fair)) < 3:
-        return np.zeros(len(W))
-    corners, squares = problem.corners(model.V), np.zeros(model.rank)
-    for i, g in enumerate(model.branches):
-        seen = points @ model.V[:, i]
-        ends, ordered = (seen.min(), seen.max()), np.sort(seen[fair])
-        for x, end, corner in zip((ordered[::-1], ordered), ends, corners[:, i], strict=True):
-            last = x[-min(_LAST, len(x) // 2) - 1 :]
-            expected, past = _past(last, end, corner)
-            if expected and isinstance(g, SplineBranch):
-                curvature = rms(g._at(np.linspace(last[0], end, _LAST), 2))
-                squares[i] += expected * np.mean((curvature * (past - end) ** 2 / 2) ** 2)
-            elif expected and g.degree > TAME_DEGREE:
-                level = np.abs(W[:, i]) @ own / (W[:, i] @ W[:, i])
-                squares[i] += expected * level**2 * _leverages(seen, past, g.degree).mean()
-    return column_norms((W * np.sqrt(squares / count)).T)
+def tail_error(predictor: Predictor, problem: Problem) -> Array:
+    """(n,), relative to each output's spread."""
+    model, (points, fair) = predictor.model, _points(problem)
+    if (count := int(fair.sum())) < 3 or model.rank == 0:
+        return np.zeros(len(model.W))
+    found, weights = [], []
+    for v in np.hstack([-model.V, model.V]).T:
+        seen = points @ v
+        start = points[seen.argmax()]
+        corner = np.where(v == 0, start, np.where(v < 0, *problem.bounds))
+        last = np.sort(seen[fair])[-min(_LAST, count // 2) - 1 :]
+        expected, shares = _past(corner @ v - last, (corner - start) @ v)
+        found.append(corner - np.outer(shares, corner - start))
+        weights.append(np.full((len(shares), 1), expected / len(shares) / count))
+    values = model._values(U := np.vstack(found))
+    misses = problem.misses(values - np.sqrt(predictor.variances(U)), values)
+    return column_norms(misses * np.sqrt(np.vstack(weights)))
 
 
 def _points(problem: Problem) -> tuple[Array, np.ndarray]:
@@ -49,22 +44,13 @@ def _points(problem: Problem) -> tuple[Array, np.ndarray]:
     return points, fair
 
 
-def _past(last: Array, end: float, corner: float) -> tuple[float, Array]:
-    """How many of as many new points would lie past `end`, and where. `last` runs toward it."""
-    left, room = np.abs(corner - last), (corner - end) * np.sign(last[-1] - last[0])
-    if not 0 < room <= left[-1] < left[0]:
-        return 0.0, last
-    count = len(last) - 1
+def _past(left: Array, room: float) -> tuple[float, Array]:
+    """How many of as many new points would lie within `room` of a corner, and at what shares of it.
+
+    `left` are the last points' distances from that corner, in falling order.
+    """
+    if not 0 < room <= left[-1] * (1 + 1e-9) < left[0]:
+        return 0.0, np.ones(1)
+    count = len(left) - 1
     power = count / np.sum(np.log(left[0] / left[1:]))
-    return count * (room / left[0]) ** power, corner - (corner - end) * _QUANTILES ** (1 / power)
-
-
-def _leverages(x: Array, others: Array, degree: int) -> Array:
-    """How much a polynomial that is fitted at x magnifies squared errors at the others."""
-    middle, half = (x.max() + x.min()) / 2, np.ptp(x) / 2
-
-    def table(at: Array) -> Array:
-        return legendre.legvander((at - middle) / half, degree)
-
-    known = np.vstack([np.linalg.qr(table(x[rows]), mode="r") for rows in chunks(len(x), degree)])
-    return np.sum((table(others) @ np.linalg.pinv(np.linalg.qr(known, mode="r"))) ** 2, axis=1)
+    return count * (room / left[0]) ** power, _QUANTILES ** (1 / power)

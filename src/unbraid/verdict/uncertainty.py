@@ -19,6 +19,7 @@ from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
 from unbraid.problem.scaling import Scaling
+from unbraid.varpro.bayes.posterior import Posterior, firmness
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric, Signal
 from unbraid.varpro.residuals import Residuals, leverages
@@ -58,7 +59,8 @@ class Uncertainty(Frozen):
     """Standard errors `V` (m, r) and `W` (n, r) for a model's entries, and bands for its branches.
 
     They take the rank and the degrees as right. The entry that is 1 in each column sets the scale,
-    so it has none. They are infinite for whatever the data leave free.
+    so it has none. One that the fit has set to 0 has the error that it would have if it alone were
+    let go. They are infinite for whatever the data leave free.
     """
 
     _fields = ("V", "W", "_model", "_terms")
@@ -67,14 +69,12 @@ class Uncertainty(Frozen):
     _model: Model
     _terms: tuple[_Term | None, ...]
 
-    def __init__(
-        self, fit: Fit, variance: float, stream: Stream | None, model: Model, scaling: Scaling
-    ) -> None:
+    def __init__(self, fit: Fit, stream: Stream | None, model: Model, scaling: Scaling) -> None:
         maps = (
             scaling.input_map / scaling.input_scale[:, None],
             scaling.output_map * scaling.output_scale[:, None],
         )
-        covariances = _covariances(fit, variance, stream)
+        *covariances, of_zeros = _covariances(fit, stream)
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
         terms: list[_Term | None] = []
         for place, i in enumerate(_matched(fit, model, scaling)):
@@ -87,6 +87,8 @@ class Uncertainty(Frozen):
                     scale = abs((term.alpha, term.beta)[side][0])
                     error[:, place] = term.deviations(gradients, np.sum(rows**2, axis=1)) / scale
                 error[p, place] = 0.0
+            if i is not None and term is not None:
+                errors[0][:, place] += np.abs(maps[0]) @ of_zeros[i] / abs(term.alpha[0])
         self._set(V=errors[0], W=errors[1], _model=model, _terms=tuple(terms))
 
     def band(self, branch: int, x: ArrayLike, *, level: float = 0.95) -> tuple[Array, Array]:
@@ -107,7 +109,8 @@ class Uncertainty(Frozen):
             raise InputError(f"level must be below 1, such as 0.95, not {level}")
         x, g, term = checks.real_array(x, "x"), self._model.branches[index], self._terms[index]
         deviations = np.full(x.shape, np.inf)
-        if term is not None:
+        # A spline that was pickled with a `smoothing` is in a basis that no longer exists.
+        if term is not None and not hasattr(term.basis, "smoothing"):
             with_slope, anchor = self._model.linear is not None, g._anchor
             if about_data:
                 anchor = term.shift[0] / term.alpha[0]
@@ -127,34 +130,45 @@ class Uncertainty(Frozen):
         return f"<Uncertainty: {counted(len(self._terms), 'branch')}>"
 
 
-def _covariances(fit: Fit, variance: float, stream: Stream | None) -> tuple[Array, Array]:
-    """Each branch's own block of the covariance, and of the projection on what is free."""
-    shape = (fit.rank, len(fit.V) + fit.C.shape[1] + len(fit.W)) * 2
-    gram, scatter = fit.gram(), fit.objective.metric.scatter(fit.derivatives(), _restored(fit))
+def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
+    """Each branch's own block of the covariance and of the projection on what is free.
+
+    The third array (r, m) has the standard errors of the zeros in V.
+    """
+    m, metric = len(fit.V), fit.objective.metric
+    shape = (fit.rank, m + fit.C.shape[1] + len(fit.W)) * 2
+    gram, scatter = fit.gram(), metric.scatter(fit.derivatives(), _restored(fit))
     if stream is not None:
-        more = stream.moments(variance)
+        more = stream.moments(metric.variance)
         gram, scatter = gram + more[0], scatter + more[1]
+    kept, prior = np.ones(shape[:2], dtype=bool), np.zeros(shape[:2])
+    own_orders = slice(m, -len(fit.W))
+    highest = (
+        fit.orders if fit.has_splines or not isinstance(fit, Posterior) else fit.layout.kernels
+    )
+    kept[:, own_orders] = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest <= highest[:, None]
+    if isinstance(fit, Posterior):
+        # Only a spline needs its prior. Those of V were fitted to the very entries that they hold.
+        kept[:, :m], prior[:, own_orders] = fit.support.T, fit.penalties * fit.has_splines
+    # A prior brings a bias, which this allows for on average (Wahba's intervals).
+    np.einsum("ii->i", gram)[:] += prior.ravel()
+    np.einsum("ii->i", scatter)[:] += metric.variance * prior.ravel()
     own = np.einsum("ikil->ikl", gram.reshape(shape))
-    own += fit.stiffness(own)
-    # Smoothing has a bias, which this allows for on average (Wahba's intervals).
-    np.einsum("ikik->ik", scatter.reshape(shape))[:, len(fit.V) : -len(fit.W)] += (
-        variance * fit.penalties
-    )
-    unused = np.diag(gram) <= 0
-    unused &= np.tile(
-        np.repeat([False, True, False], [len(fit.V), fit.C.shape[1], len(fit.W)]), fit.rank
-    )
-    gram[unused, unused] = 1.0
-    scales = nonzero(np.sqrt(np.abs(np.diag(gram))))
-    values, vectors = symmetric_eigenpairs(gram / np.outer(scales, scales))
-    held, vectors = values > _NULL, vectors / scales[:, None]
-    inverse = vectors[:, held] / values[held] @ vectors[:, held].T
+    own += firmness(own, fit.V, fit.W)
+    at = np.flatnonzero(kept)
+    scales = nonzero(np.sqrt(np.abs(gram.diagonal()[at])))
+    values, own_vectors = symmetric_eigenpairs(gram[np.ix_(at, at)] / np.outer(scales, scales))
+    held, vectors = values > _NULL, np.zeros((len(gram), len(at)))
+    vectors[at] = own_vectors / scales[:, None]
+    root = vectors[:, held] / np.sqrt(values[held])
     free = np.linalg.qr(vectors[:, ~held])[0]
     covariance, freedom = (
         np.einsum("ikil->ikl", A.reshape(shape)).copy()
-        for A in (inverse @ scatter @ inverse, free @ free.T)
+        for A in (root @ (root.T @ scatter @ root) @ root.T, free @ free.T)
     )
-    return covariance, freedom
+    information = (gram.diagonal() - np.sum((gram @ root) ** 2, axis=1)).reshape(kept.shape)
+    of_zeros = ~kept * np.sqrt(metric.variance / np.maximum(information, metric.variance))
+    return covariance, freedom, of_zeros[:, :m]
 
 
 def _restored(fit: Fit) -> Signal:
@@ -162,7 +176,7 @@ def _restored(fit: Fit) -> Signal:
     if not isinstance(fit.objective.metric, EntryMetric):
         return fit.residual
     counts = nonzero(Residuals(fit).counts)
-    factors = np.sqrt(counts / (counts - leverages(fit, always=True)))
+    factors = np.sqrt(counts / np.maximum(counts - leverages(fit), 1))
     values, jacobians = fit.residual.values, fit.residual.jacobians
     return Signal(values * factors[:, 0], jacobians * factors[:, 1:].ravel())
 
@@ -170,7 +184,7 @@ def _restored(fit: Fit) -> Signal:
 def _matched(fit: Fit, model: Model, scaling: Scaling) -> list[int | None]:
     """For each branch of the model, its place in the fit."""
     V = unit_columns(scaling.directions.T @ model.V)
-    W = unit_columns(scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None]))
+    W = unit_columns(scaling.output_inverse.T @ (model.W / nonzero(scaling.output_scale)[:, None]))
     likeness = np.abs((V.T @ fit.V) * (W.T @ fit.W))
     return [int(np.argmax(row)) if row.max() > _SAME else None for row in likeness]
 
@@ -184,7 +198,7 @@ def _placed(rows: Array, side: int, width: int) -> Array:
 def _term(
     fit: Fit,
     i: int,
-    covariances: tuple[Array, Array],
+    covariances: list[Array],
     maps: tuple[Array, Array],
     ones: tuple[int, int],
     scaling: Scaling,

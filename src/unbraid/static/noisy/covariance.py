@@ -20,7 +20,6 @@ from unbraid.varpro.objective import Objective
 _CERTAIN, _SINGULAR = 100.0, 1e-8
 # How often the right model may be refused for its chi-square.
 _LEVEL = 1e-3
-_PENALTY = 3.0
 
 
 class CoefficientMetric:
@@ -99,24 +98,16 @@ class KnownNoise:
         self.data = data.values_only
         self.metric = CoefficientMetric(problem, scaling, self.data, linear)
 
-    def reweighted(self, fit: Fit) -> Fit:
+    def reweighted(self, fit: Fit) -> Objective:
         if fit.objective.metric is self.metric:
-            return fit
-        objective = Objective(self.data, fit.objective.basis, fit.objective.budget, self.metric)
-        return Fit(objective, fit.V, fit.W, fit.layout)
+            return fit.objective
+        return Objective(self.data, fit.objective.basis, fit.objective.budget, self.metric)
 
     def chi_square(self, fit: Fit) -> float:
         return fit.misfit**2 / self.metric.variance
 
-    def gain(self, fit: Fit, other: Fit) -> float:
-        added = fit.parameters - other.parameters
-        return self.chi_square(other) - self.chi_square(fit) - _PENALTY * added
-
-    def penalty(self, fit: Fit) -> float:
-        return _PENALTY
-
-    def unit_variance(self, fit: Fit) -> float:
-        return self.metric.variance
+    def deviances(self, fit: Fit, other: Fit) -> tuple[float, float]:
+        return self.chi_square(fit), self.chi_square(other)
 
     def spare(self, fit: Fit) -> int:
         return max(self.metric.equations - fit.parameters, 1)

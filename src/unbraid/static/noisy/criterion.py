@@ -1,21 +1,25 @@
-"""Chooses among inexact fits by a penalised likelihood."""
+"""Chooses among inexact fits by their evidence, the likelihood with the unknowns integrated out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from unbraid.problem import rounding
 from unbraid.static.criterion import Accuracy
+from unbraid.static.noisy import priors
 from unbraid.static.noisy.covariance import KnownNoise
 from unbraid.static.noisy.noise import EstimatedNoise, NoiseModel
+from unbraid.static.setup import Setup
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 
 # Splines are refined until the relative error is this, or a tenth of `tol`.
-_SPLINE_FLOOR = 1e-4
+_SPLINE_FLOOR = 2e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood(Accuracy):
-    """A gain is twice the log of the likelihood ratio, less a penalty for added parameters."""
+class Evidence(Accuracy):
+    """A gain is twice the log of the posterior odds of two structures."""
 
     noise_model: NoiseModel
 
@@ -27,16 +31,29 @@ class Likelihood(Accuracy):
         return float(np.linalg.norm(fit.residual.values))
 
     def gain(self, fit: Fit, other: Fit) -> float:
-        return self.noise_model.gain(fit, other)
+        if not (isinstance(fit, Posterior) and isinstance(other, Posterior)):
+            # A stop can leave an iterate of the exact search beside a fit with priors.
+            return super().gain(fit, other)
+        own, others = self.noise_model.deviances(fit, other)
+        return others + other.occam + priors.charge(other) - own - fit.occam - priors.charge(fit)
 
 
-def likelihood_for(accuracy: Accuracy) -> Likelihood:
-    """The criterion for the source's covariance if it has one, and else for unknown noise."""
-    if isinstance(accuracy, Likelihood):
+def evidence_for(accuracy: Accuracy) -> Evidence:
+    """The criterion of a search with priors, which works in standardised coordinates."""
+    if isinstance(accuracy, Evidence):
         return accuracy
-    setup, request = accuracy.setup, accuracy.setup.request
-    model: NoiseModel = EstimatedNoise(min(_SPLINE_FLOOR, (request.tol or 1) / 10))
-    if setup.problem.covariance is not None:
-        model = KnownNoise(setup.problem, setup.scaling, setup.data, request.linear)
+    setup, request = accuracy.setup.standardised, accuracy.setup.request
     fixed = request.rank is not None and request.tol is None
-    return Likelihood(setup, accuracy.noise, model, most=accuracy.most, fixed=fixed)
+    return Evidence(setup, accuracy.noise, noise_model_for(setup), most=accuracy.most, fixed=fixed)
+
+
+def noise_model_for(setup: Setup) -> NoiseModel:
+    """That of the source's covariance if it has one, and else noise of unknown size."""
+    problem, request = setup.problem, setup.request
+    if problem.covariance is not None:
+        return KnownNoise(problem, setup.scaling, setup.data, request.linear)
+    measured = problem.polynomial is None and not problem.fitted._derived
+    floor = min(_SPLINE_FLOOR, (request.tol or 1) / 10)
+    # Principal components are of very unequal sizes, and so is their noise.
+    pooled = setup.scaling.output_sizes is None
+    return EstimatedNoise(floor, rounding.sample_noise(problem), biased=measured, pooled=pooled)

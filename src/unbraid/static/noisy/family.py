@@ -1,53 +1,94 @@
-"""The moves of projection pursuit regression, y = sum_i w_i g_i(v_i^T u) + noise.
+"""The moves of Bayesian projection pursuit regression, y = sum_i w_i g_i(v_i^T u) + noise.
 
-Unlike the classical method, which backfits one term at a time, every move ends in a joint descent
-of all the directions. After it the noise, the degree, the knots and the smoothing are estimated
-anew.
+Unlike the classical method, which backfits one term at a time, every move ends in joint descents of
+all the directions. Between those, the noise and the priors are estimated anew.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
-from unbraid.model.basis import TAME_DEGREE
-from unbraid.numerics.optimiser import DENSE_LIMIT
+import numpy as np
+
+from unbraid.model.basis import TAME_DEGREE, Layout, PolynomialBasis, SplineBasis
+from unbraid.numerics.linalg import Array
 from unbraid.search.context import Context
 from unbraid.search.descent import report
 from unbraid.search.parallel import in_order
-from unbraid.static.noisy import smoothing
-from unbraid.static.noisy.criterion import Likelihood
+from unbraid.search.stepwise import PATIENCE, local_search
+from unbraid.static.noisy import priors, starts
+from unbraid.static.noisy.criterion import Evidence
+from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import moves
-from unbraid.varpro.descent import regularised_descent
+from unbraid.varpro.bayes.posterior import Posterior
+from unbraid.varpro.descent import descend
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# New branches are chosen among so many random directions, and so many principal Hessian ones.
-_RANDOM, _PRINCIPAL = 3, 2
-_STEPS, _PROGRESS, _ROUNDS = 8, 0.01, 8
-# A final fit is settled once a round gains this share of what noise moves its parameters by.
-_SETTLED = 0.002
-_PERTURBATIONS = 4
-# In the end it is the smoothing that must limit a spline, since bands allow only for its bias.
-_LAST_KNOT_PENALTY = 0.7
+# Steps of a first descent and of one between updates of the priors, and their least progress.
+_FIRST_STEPS, _STEPS, _PROGRESS = 8, 3, 0.01
+_ROUNDS, _PERTURBATIONS = 12, 3
+# With so many equations for each parameter, false minima are rare, and one perturbation will do.
+_AMPLE = 10
+# Branches are added this many at a time, or that fraction of those in hand. Idle ones fade.
+_STRIDE = 3
+# A power above the tame ones swings between the samples, unless it has this many.
+_POINTS_PER_POWER = 10
+# A branch whose Wald statistic is below this is dropped along with another.
+_IDLE = 3.0
+# The most evidence that an entry of V may gain by chance.
+_CHANCE = 12.0
 
 
 @dataclass(frozen=True)
 class NoisyFamily:
-    criterion: Likelihood
+    """Every fit that it is given must be a `Posterior`, as are all that it makes."""
+
+    criterion: Evidence
     context: Context
 
-    def grow(self, fit: Fit) -> Iterator[Fit]:
-        """The fit with a quarter more branches, or one more, unless it is close enough already."""
+    def empty(self) -> Posterior:
+        """The fit with no branches, in the basis in which the search begins."""
+        setup, request = self.criterion.setup, self.criterion.setup.request
+        objective = setup.objective(max(setup.degree or starts.FIRST_DEGREE, 1 + request.linear))
+        if request.basis == "spline" or (request.basis == "auto" and not setup.degree):
+            splines = SplineBasis(starts.FIRST_ORDER, objective.basis.lowest)
+            objective = objective.with_basis(splines)
+        return starts.empty(self.criterion.noise_model.reweighted(moves.empty(objective)))
+
+    def grow(self, fit: Fit) -> Iterator[Posterior]:
+        """The fit with more branches, unless it is close enough already."""
+        fit, tensors = _posterior(fit), self.criterion.setup.tensors
         if self._matches(fit) or self.criterion.noise_model.at_floor(fit):
             return
-        wanted = int(min(fit.rank + _stride(fit), self.criterion.most))
+        wanted = int(min(fit.rank + self._stride(fit), self.criterion.most))
         if rank := next((r for r in (wanted, fit.rank + 1) if self._determined(fit, r)), None):
-            algebraic = self.criterion.setup.tensors.starts(rank, self.context.rng, rough=True)
-            starts = [self._grown(fit, rank)]
-            starts += [Fit(fit.objective, V, W) for V, W in algebraic if V.shape[1] == rank]
-            yield self.settled(_descended(min(starts, key=lambda start: start.error)))
+            algebraic = tensors.starts(rank, self.context.rng, rough=True) if self._own else ()
+            tried = [self.along(fit, V, W) for V, W in algebraic if V.shape[1] == rank]
+            yield self.settled(min([self._grown(fit, rank), *tried], key=lambda f: f.misfit))
+            if starts.needs_dense_starts(fit):
+                yield self.settled(self._grown_densely(fit, rank))
+
+    def along(self, fit: Posterior, V: Array, W: Array) -> Posterior:
+        """New branches in place of those of `fit`, from directions of the exact search."""
+        setup = self.criterion.setup
+        V, W = setup.scaling.taken_from(setup.tensors.scaling, V, W)
+        return starts.joined(starts.empty(fit.objective), V, W, self._most)
+
+    def prune(self, fit: Fit) -> Iterator[Posterior]:
+        """The fit without its least useful branches, and then with the two most alike as one."""
+        fit, fixed = _posterior(fit), self.criterion.fixed
+        spare = not fixed or self.criterion.sufficient(fit)
+        if not fit.rank or not spare or self.context.budget.exhausted:
+            return
+        smaller = moves.pruned(fit)
+        while smaller.rank and not fixed and moves.losses(smaller).min() < _IDLE * fit.variance:
+            smaller = moves.pruned(smaller)
+        yield self.settled(smaller, _ROUNDS // 2)
+        if (merged := starts.merged(fit)) is not None:
+            yield self.settled(merged, _ROUNDS // 2)
 
     def perturb(self, start: Fit) -> Iterator[Fit]:
         """Fits of about the same rank, each with some of the branches replaced."""
@@ -55,86 +96,141 @@ class NoisyFamily:
         if start.rank == 0 or self._matches(start) or (fixed and at_floor):
             return
         # Where the rank is open, there may yet be a branch too weak to show in the residual.
-        if (fixed or start.parameters > DENSE_LIMIT) and leaves_only_noise(start):
+        if (fixed or not _posterior(start).dense) and leaves_only_noise(start):
             return
         task = partial(_perturbed, self.criterion.portable(), start.objective, Sketch.of(start))
-        for sketches in in_order(task, range(1 if at_floor else _PERTURBATIONS), self.context):
+        ample = start.objective.equations > _AMPLE * start.effective_parameters
+        tries = range(1 if at_floor or ample else _PERTURBATIONS)
+        for sketches in in_order(task, tries, self.context):
             for sketch in sketches:
                 report(fit := sketch.fit(start.objective), self.context.budget)
                 yield fit
 
-    def neighbours(self, start: Fit, *, afresh: bool) -> Iterator[Fit]:
-        """Adds spare branches to all of `start`, or `afresh` to half, and prunes them one by one.
-
-        It goes on below the rank of `start` for as long as that is better.
-        """
-        criterion, top = self.criterion, moves.with_spares(start.rank)
+    def neighbours(self, start: Posterior, *, afresh: bool) -> Iterator[Fit]:
+        """Adds spare branches to all of `start`, or `afresh` to half, and prunes while it gains."""
+        criterion, top = self.criterion, start.rank + self._stride(start)
         while top > start.rank and not self._determined(start, top):
             top -= 1
-        fit = best = start
+        fit: Fit = start
         if afresh:
-            fit = moves.keeping(start, self.context.rng.permutation(start.rank)[: start.rank // 2])
-        while fit.rank < top:
-            fit = _descended(self._grown(fit, min(top, fit.rank + _stride(start))))
-        while not self.context.budget.exhausted:
-            yield (fit := self.settled(fit) if fit.rank <= start.rank + 1 else fit)
-            best = criterion.preferred(best, fit) if criterion.allowed(fit) else best
-            if fit.rank == 1 or (fit is not best and fit.rank < start.rank + criterion.fixed):
-                return
-            fit = _descended(moves.pruned(fit))
+            fit = start.keeping(self.context.rng.permutation(start.rank)[: start.rank // 2])
+        for rank in np.linspace(fit.rank, top, 2 + afresh).astype(int)[1:].tolist():
+            fit = self.updated(self._grown(_posterior(fit), rank), least=rank, sparse=False)
+            fit = descend(fit, _FIRST_STEPS, _PROGRESS) if fit.rank else fit
+        while fit.rank > criterion.most:
+            fit = descend(moves.pruned(fit), _FIRST_STEPS, _PROGRESS)
+        yield (fit := self.settled(fit))
+        yield from local_search(fit, self.prune, criterion)
 
-    def settled(self, fit: Fit, *, final: bool = False) -> Fit:
-        """Estimates the weights and the shapes anew, and descends, while that gains much."""
-        noise = self.criterion.noise_model
-        for _ in range(_ROUNDS):
-            if fit.rank == 0 or self._matches(fit) or self.context.budget.exhausted:
+    def settled(self, fit: Fit, rounds: int = _ROUNDS) -> Posterior:
+        """The best fit met while descents and updates of the priors take turns."""
+        criterion, least = self.criterion, fit.rank * self.criterion.fixed
+        fit = best = descend(fit, _FIRST_STEPS, _PROGRESS) if fit.rank else fit
+        idle, gain = 0, 0.0
+        for number in range(1, 3 * rounds):
+            if idle > PATIENCE or self._matches(fit) or self.context.budget.exhausted:
                 break
-            before, fit = fit, _descended(self._reshaped(noise.reweighted(fit), final))
-            half_a_branch = fit.parameters / fit.rank * noise.penalty(fit) / 2
-            least = max(1.0, _SETTLED * fit.parameters) if final else half_a_branch
-            if noise.gain(fit, before) < least:
+            # More branches would only chase what these are still on their way to explain.
+            if number >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
                 break
-        return fit
+            # New directions first get time to turn, before any of their entries is dropped.
+            fit = self.updated(fit, least=least, sparse=number > 1)
+            fit = descend(fit, _STEPS, _PROGRESS) if fit.rank else fit
+            idle = 0 if (gain := criterion.gain(fit, best)) > 1 else idle + 1
+            best = criterion.preferred(best, fit)
+        return _posterior(best)
 
-    def as_polynomials(self, fit: Fit) -> Fit:
-        """The fit with polynomials of the best degree, which stays tame if it is so now."""
-        setup = self.criterion.setup
-        tame = setup.request.basis == "auto" and not fit.has_splines and fit.degree <= TAME_DEGREE
-        highest = TAME_DEGREE if tame else smoothing.supported_degree(setup.data)
-        return smoothing.best_degree(
-            fit,
-            self.criterion.noise_model,
-            lambda degree: degree <= highest and setup.determined(fit.rank, degree),
+    def updated(self, fit: Fit, *, least: int | None = None, sparse: bool = True) -> Posterior:
+        """The fit with new noise and priors. It keeps `least` branches, or by default all."""
+        objective, least = (
+            self.criterion.noise_model.reweighted(fit),
+            fit.rank if least is None else least,
+        )
+        return priors.updated(
+            _posterior(fit), objective, most=self._most, least=least, sparse=sparse
         )
 
-    def _reshaped(self, fit: Fit, final: bool) -> Fit:
-        if not fit.has_splines:
-            return fit if self.criterion.setup.degree else self.as_polynomials(fit)
-        noise = self.criterion.noise_model
-        penalty = _LAST_KNOT_PENALTY if final else noise.penalty(fit)
-        return smoothing.best_splines(fit, noise, penalty, final=final)
+    def thinned(self, fit: Posterior) -> Posterior:
+        """The fit without the entries of V that chance could explain."""
+        for _ in range(_ROUNDS // 2):
+            if fit.rank == 0 or not (short := priors.doubtful_entries(fit)).any():
+                break
+            # Entries that can stand in for each other are each doubtful, but cannot all go.
+            for gone in (short > 0, short == short.max()):
+                prior = fit.prior._replace(precisions=np.where(gone, np.inf, fit.prior.precisions))
+                other = descend(Posterior(fit.objective, fit.V, fit.W, fit.layout, prior), _STEPS)
+                if self.criterion.better(other, fit, -_CHANCE * gone.sum()):
+                    break
+            else:
+                break
+            fit = _posterior(other)
+        return fit
 
-    def _grown(self, fit: Fit, rank: int) -> Fit:
-        ways = [moves.grown] * _RANDOM + [moves.grown_by_curvature] * _PRINCIPAL
-        return min((way(fit, rank, self.context.rng) for way in ways), key=lambda fit: fit.error)
+    def as_polynomials(self, fit: Fit) -> Posterior:
+        """The fit with polynomial branches along the same directions."""
+        degree = min(TAME_DEGREE, self._most)
+        basis = PolynomialBasis(min(degree + 2, self._most), fit.objective.basis.lowest)
+        objective, each = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
+        layout = Layout(basis.highest * each, objective.spans(fit.V), degree * each)
+        prior = _posterior(fit).prior._replace(amplitudes=np.tile(np.sum(fit.C**2, axis=1), (2, 1)))
+        return self.settled(Posterior(objective, fit.V, fit.W, layout, prior))
+
+    @cached_property
+    def _most(self) -> int:
+        """The highest degree that a polynomial branch may have."""
+        setup = self.criterion.setup
+        known = len(setup.data.U) * (1 if setup.data.J is None else 2) // _POINTS_PER_POWER
+        return setup.degree or int(np.clip(known, TAME_DEGREE, MAX_FOUND_DEGREE))
+
+    @property
+    def _own(self) -> bool:
+        """Whether the tensors are those of the fitted points. A fold's have seen its test."""
+        setup = self.criterion.setup
+        return setup.tensors.problem.fitted is setup.problem.fitted
+
+    def _grown(self, fit: Posterior, rank: int) -> Posterior:
+        """With sparse new branches where the residual points to some, and dense ones beside."""
+        rng = self.context.rng
+        if rank > fit.rank:
+            V, W = starts.screened(fit, (rank - fit.rank + 1) // 2, rng)
+            sparse = starts.joined(fit, V, W, self._most) if V.size else fit
+            # A single branch may be of either kind.
+            base = fit if sparse.rank == rank else sparse
+            guesses = starts.directions(base, rank - base.rank, rng)
+            tried = [starts.joined(base, V, W, self._most) for V, W in guesses]
+            fit = min(tried + [sparse] * (sparse.rank == rank), key=lambda fit: fit.error)
+        return fit
+
+    def _grown_densely(self, fit: Posterior, rank: int) -> Fit:
+        """With new branches in all the inputs, each fitted before the next is sought."""
+        grown: Fit = fit
+        while grown.rank < rank:
+            V, W = moves.along_curvature(grown, 1, self.context.rng, np.arange(len(fit.V)))
+            grown = starts.joined(_posterior(grown), V, W, self._most)
+            for _ in range(_STEPS):
+                grown = self.updated(descend(grown, _FIRST_STEPS, _PROGRESS), sparse=False)
+        return grown
+
+    def _stride(self, fit: Posterior) -> int:
+        return max(_STRIDE, fit.rank // _STRIDE)
 
     def _matches(self, fit: Fit) -> bool:
         return fit.unweighted_error <= self.criterion.setup.tolerance
 
-    def _determined(self, fit: Fit, rank: int) -> bool:
-        return rank == 1 or self.criterion.setup.determined(rank, fit.degree)
+    def _determined(self, fit: Posterior, rank: int) -> bool:
+        """A branch needs an equation for its level, one for its slope and one to check them."""
+        return rank == 1 or 3 * rank < fit.objective.equations
 
 
-def _stride(fit: Fit) -> int:
-    return max(1, fit.rank // 4)
-
-
-def _descended(fit: Fit) -> Fit:
-    return regularised_descent(fit, _STEPS, _PROGRESS)
+def _posterior(fit: Fit) -> Posterior:
+    assert isinstance(fit, Posterior)
+    return fit
 
 
 def _perturbed(
-    criterion: Likelihood, objective: Objective, start: Sketch, number: int, context: Context
+    criterion: Evidence, objective: Objective, start: Sketch, number: int, context: Context
 ) -> list[Sketch]:
-    fits = NoisyFamily(criterion, context).neighbours(start.fit(objective), afresh=number % 2 == 1)
-    return list(map(Sketch.of, fits))
+    fit = _posterior(start.fit(objective))
+    return [
+        *map(Sketch.of, NoisyFamily(criterion, context).neighbours(fit, afresh=number % 2 == 1))
+    ]

@@ -1,43 +1,42 @@
-"""Models of the noise: how they weigh the data, and how likely they find a fit.
+"""Models of the noise: how they weigh the data, and how likely they find a fit's residual.
 
-Unknown noise is Gaussian, with one variance for each group of values or derivatives. The weights
-come from iteratively reweighted least squares, and a fit of p effective parameters scores
-
-    sum over groups of  N_g log(variance_g)  -  2 N log(1 - p / N)  +  p log(N) / (3 (1 - p / N))
-
-which is generalised cross-validation with a charge for the search among directions. Residuals that
-move together at a point, as an approximation's gradients do, count as fewer equations N.
+Unknown noise is Gaussian, with one variance for each group of values or derivatives. It is the
+squared residual over the equations that the fit has not used up. Residuals that move together at a
+point, as an approximation's gradients do, count as fewer equations. Each column of the Jacobians
+may also have a steady bias, which is a random effect whose variance follows MacKay's rule.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from unbraid.numerics.linalg import EPSILON
+from unbraid.numerics.linalg import EPSILON, Array, nonzero
+from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
-from unbraid.varpro.residuals import Residuals, leverages
+from unbraid.varpro.objective import Objective
+from unbraid.varpro.residuals import Residuals, leverages, residuals_of
 
 # Weights differ by at most this factor, which the normal equations can still resolve.
 _WIDEST = 1e10
-# A fit with fewer equations to spare says nothing of the noise, and has a cost that none repays.
-_LEAST_SPARE, _NEVER = 2, 1e6
+# Values that a fit nearly interpolates say little of their noise. It is then guessed to be this
+# share of the gradient's, as for a smooth remainder, and the guess weighs as so many values.
+_VALUE_SHARE, _GUESS_WEIGHT = 0.1, 10
+# The priors are fitted too, which flatters a fit with few equations to spare. So it pays this
+# multiple of p^2 / (N - p), which is the form of the small-sample correction to Akaike's criterion.
+_CROWDING = 0.5
+# A bias keeps this share of the variance of its column's mean, from which it can grow again if it
+# stands out by so many standard deviations.
+_LEAST_BIAS, _SURE = 0.01, 3.0
 
 
 class NoiseModel(Protocol):
-    def reweighted(self, fit: Fit) -> Fit:
-        """`fit`, in the metric that its own residual suggests."""
+    def reweighted(self, fit: Fit) -> Objective:
+        """The fit's objective, in the metric that its own residual suggests."""
 
-    def gain(self, fit: Fit, other: Fit) -> float:
-        """Twice the log of the likelihood ratio, less the penalty for the added parameters."""
-
-    def penalty(self, fit: Fit) -> float:
-        """What one parameter must add to twice the log-likelihood, to be worth having."""
-
-    def unit_variance(self, fit: Fit) -> float:
-        """The squared error that one free parameter takes out of pure noise."""
+    def deviances(self, fit: Posterior, other: Posterior) -> tuple[float, float]:
+        """Minus twice the log-likelihood of each, up to one constant."""
 
     def explains(self, fit: Fit) -> bool:
         """Whether noise of a known size accounts for the residual."""
@@ -48,67 +47,83 @@ class NoiseModel(Protocol):
 
 @dataclass(frozen=True)
 class EstimatedNoise:
-    """Noise of unknown size. `floor` is the relative error below which splines gain nothing.
+    """Noise of unknown size, which may include a steady bias in the gradients if `biased`.
 
+    Splines gain nothing below the relative error `floor`, and no branch does below `rounding`.
     While `pooled`, all outputs count as equally noisy, so that none is given up for another.
     """
 
     floor: float
+    rounding: float
+    biased: bool
     pooled: bool = True
 
-    def reweighted(self, fit: Fit) -> Fit:
-        objective, own = fit.objective, Residuals(fit)
+    def reweighted(self, fit: Fit) -> Objective:
+        objective, own = fit.objective, residuals_of(fit)
         groups = own.groups(self.pooled)
-        variances = own.variances(groups, own.counts - leverages(fit), self._floor(fit))
+        spare = own.counts - leverages(fit)
+        variances = own.variances(groups, spare, self._floor(fit))
+        if objective.data.J is not None:
+            guess = np.maximum(variances[:, 1:].sum(axis=1) * _VALUE_SHARE, variances[:, 0])
+            weight = _GUESS_WEIGHT / (_GUESS_WEIGHT + np.maximum(spare[:, 0], 1))
+            variances[:, 0] *= (guess / variances[:, 0]) ** weight
         variances = np.maximum(variances, variances.max() / _WIDEST)
         repeats, robust = own.repeats(variances), own.robust_weights(variances)
         precisions = 1 / (variances * repeats * own.sizes)
-        whole = Residuals(fit, objective.target).squares * own.sizes
-        precisions /= np.sum(precisions * whole)
-        metric = EntryMetric(objective.data, objective.basis.lowest > 1, precisions, robust)
-        return Fit(objective.with_metric(metric), fit.V, fit.W, fit.layout)
+        variance = 1 / np.sum(precisions * objective.squares)
+        metric = EntryMetric(
+            objective.data,
+            objective.basis.lowest > 1,
+            *(precisions * variance, robust, self._biases(fit, precisions)),
+            noise=variances,
+            variance=variance,
+        )
+        return objective.with_metric(metric)
 
-    def gain(self, fit: Fit, other: Fit) -> float:
-        own, others = Residuals(fit), Residuals(other)
+    def _biases(self, fit: Fit, precisions: Array) -> Array | None:
+        """(n,): the variance of a bias in each output's gradient."""
+        objective, metric = fit.objective, fit.objective.metric
+        if not self.biased or objective.data.J is None or not isinstance(metric, EntryMetric):
+            return None
+        least = _LEAST_BIAS / (len(objective.U) * precisions[:, 1:].max(axis=1))
+        if not isinstance(fit, Posterior) or not fit.dense:
+            return least if fit.rank == 0 else None
+        if metric.biases is None:
+            return least
+        shares, totals = metric.bias_shares, nonzero(metric.column_weights)
+        gammas = shares.copy()
+        if fit.rank:
+            spread = fit.variances_of(metric.column_sums(fit.covered_derivatives()))
+            gammas -= (shares / totals) ** 2 * spread.reshape(shares.shape) / metric.biases[:, None]
+        squares = np.sum(metric.bias_of(fit.residual) ** 2, axis=1)
+        # A bias that is not yet established must stand out from chance before it grows.
+        chance = 1 + _SURE * np.sqrt(2 / shares.shape[1]) * (1 - shares.mean(axis=1))
+        return np.maximum(squares / np.maximum(gammas.sum(axis=1), EPSILON) / chance, least)
+
+    def deviances(self, fit: Posterior, other: Posterior) -> tuple[float, float]:
         # The closer fit has less of the function left in its residual, so it shows the noise best.
-        judge = min(own, others, key=lambda residuals: residuals.squares[:, 0].sum())
-        groups = judge.groups(self.pooled)
-        counts = judge.independent(groups)
+        judge = min(map(residuals_of, (fit, other)), key=lambda own: own.squares[:, 0].sum())
+        counts = judge.independent(judge.groups(self.pooled))
 
-        def score(fit: Fit, residuals: Residuals) -> float:
-            variances = residuals.variances(groups, residuals.counts, self._floor(fit))
-            return float(np.sum(counts * np.log(variances))) + self._cost(fit, counts.sum())
+        def deviance(fit: Posterior) -> float:
+            own, metric = residuals_of(fit), fit.objective.metric
+            assert isinstance(metric, EntryMetric) and metric.noise is not None
+            squares = own.squares / nonzero(own.counts)
+            total = np.sum(counts * (np.log(metric.noise) + squares / metric.noise))
+            if metric.biases is not None:
+                total += np.sum(metric.bias_of(fit.residual) ** 2 / metric.biases[:, None])
+                total -= np.log1p(-metric.bias_shares).sum()
+            used = fit.effective_parameters
+            return float(total + _CROWDING * used**2 / max(counts.sum() - used, 1))
 
-        return float(score(other, others) - score(fit, own))
-
-    def _cost(self, fit: Fit, equations: float) -> float:
-        """Generalised cross-validation, and a charge for the search among directions."""
-        objective, parameters = fit.objective, fit.effective_parameters
-        # The direction of a line is found without a search.
-        charged = parameters * (objective.basis.highest > 1) * (1 - 2 / self.penalty(fit))
-        if fit.rank and fit.spare_equations < _LEAST_SPARE:
-            return _NEVER * (1 + _LEAST_SPARE - fit.spare_equations)
-        # Repeats lower what the equations are worth, but not how many parameters they can fix.
-        equations = max(equations, min(objective.equations, 2 * parameters))
-        spare = max(1 - parameters / equations, 1 / equations)
-        return -2 * equations * math.log(spare) + self.penalty(fit) * charged / spare
-
-    def penalty(self, fit: Fit) -> float:
-        """Cross-validation charges 2. A branch that is free to turn takes more out of noise."""
-        return 2 + math.log(fit.objective.equations) / 3
-
-    def unit_variance(self, fit: Fit) -> float:
-        own = Residuals(fit)
-        equations = own.independent(own.groups(self.pooled)).sum()
-        spare = max(equations - fit.effective_parameters, equations / 10)
-        return max(fit.misfit, self._floor(fit)) ** 2 / spare
+        return deviance(fit), deviance(other)
 
     def explains(self, fit: Fit) -> bool:
         return False
 
     def at_floor(self, fit: Fit) -> bool:
-        own = Residuals(fit)
+        own: Residuals = residuals_of(fit)
         return bool((own.squares[:, 0] <= own.counts[:, 0] * self._floor(fit) ** 2).all())
 
     def _floor(self, fit: Fit) -> float:
-        return self.floor if fit.has_splines else EPSILON
+        return max(self.floor * fit.has_splines, self.rounding)

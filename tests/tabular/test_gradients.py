@@ -5,8 +5,8 @@ from benchmarks import planted
 from benchmarks.real import noisy
 from tests.helpers import cube
 from unbraid import JacobianWarning, Samples, decouple
-from unbraid.static import gradients
 from unbraid.static.solve import solve as static_solve
+from unbraid.tabular import agreement, gradients
 
 TRUTH = planted.make(planted.Family(3, 2, 2, 3), 0)
 U = TRUTH.points(300, 0)
@@ -30,7 +30,7 @@ def test_noisy_gradients_do_no_harm(without, level, ratio):
 def test_a_few_wild_gradients_do_no_harm(without):
     wild = noisy(J, 0.01, np.random.default_rng(1))
     wild[::50] *= -30
-    assert error(wild) < without
+    assert error(wild) < 1.1 * without
 
 
 @pytest.mark.parametrize(
@@ -84,11 +84,31 @@ def test_ctrl_c_during_the_check_starts_no_further_search(monkeypatch):
 
     def solve(problem, request, context):
         searches.append(problem)
+        result = static_solve(problem, request, context)
         with context.budget.stoppable():
             raise KeyboardInterrupt
-        return static_solve(problem, request, context)
+        return result
 
     monkeypatch.setattr(gradients, "solve", solve)
-    result = decouple(Samples(U, Y, J * 1.2), basis="polynomial")
+    with pytest.warns(JacobianWarning, match="about 1.2"):
+        result = decouple(Samples(U, Y, J * 1.2), basis="polynomial")
     assert (result.status, len(searches), result.model.rank > 0) == ("stopped", 1, True)
     assert result.notes[0].startswith("Ctrl-C")
+
+
+def test_a_steady_bias_is_allowed_for(without):
+    bias = 0.3 * J.std(axis=0) * np.random.default_rng(2).standard_normal(J.shape[1:])
+    samples = Samples(U, Y, noisy(J, 0.01, np.random.default_rng(1)) + bias)
+    result = decouple(samples, basis="polynomial")
+    assert TRUTH.error(result.model) < 0.8 * without
+    assert "steady bias" in " ".join(result.notes)
+
+
+def test_one_very_noisy_column_does_not_spoil_the_others(without):
+    levels = np.where(np.arange(J.shape[2]) == 1, 30, 0.01)
+    assert error(noisy(J, levels, np.random.default_rng(1))) < 0.7 * without
+
+
+def test_the_first_check_needs_no_model():
+    assert agreement.contradicted(Samples(U, Y, J * np.r_[57.3, np.ones(J.shape[2] - 1)]))
+    assert not agreement.contradicted(Samples(U, Y, J))

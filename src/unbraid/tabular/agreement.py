@@ -7,7 +7,15 @@ import numpy as np
 
 from unbraid.functions.samples import Samples, shares, subset
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, column_norms, nonzero, rms, unit_columns, variation
+from unbraid.numerics.linalg import (
+    EPSILON,
+    Array,
+    column_norms,
+    nonzero,
+    rms,
+    unit_columns,
+    variation,
+)
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.verdict.terms import MOST_NAMED
 
@@ -24,6 +32,12 @@ _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
 _STEPS = 9
+# The share of the points whose Jacobians may be wild.
+_WILD = 0.05
+# A spline's many coefficients are seldom worth more free ones than this.
+_EACH = 12
+# Points among which neighbours are paired, and the factor in variance that is a contradiction.
+_PAIRED, _CONTRADICTED = 400, 2.0
 
 
 class Fault(NamedTuple):
@@ -32,9 +46,53 @@ class Fault(NamedTuple):
     sentence: str
 
 
+def contradicted(samples: Samples) -> bool:
+    """Whether the gradients explain the differences between neighbours far better once rescaled.
+
+    By the trapezoid rule, y_b - y_a is about the mean of the two gradients times u_b - u_a. That
+    needs no model, and holds up to a steady bias, which is allowed for.
+    """
+    samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < _PAIRED)
+    U, J = samples.points, samples.jacobians
+    if J is None or len(U) < 3 * U.shape[1] + _LEAST_ENTRIES:
+        return False
+    Z = (U - U[0]) / nonzero(variation(U))
+    distances = np.sum(Z**2, axis=1) - 2 * Z @ Z.T
+    np.fill_diagonal(distances, np.inf)
+    near = np.argpartition(distances, 2, axis=1)[:, :2]
+    a, b = np.unique(np.sort([np.arange(len(Z)).repeat(2), near.ravel()], axis=0), axis=1)
+    for j in range(0, J.shape[1], -(-J.shape[1] // MOST_NAMED)):
+        slopes = np.nan_to_num((J[a, j] + J[b, j]) / 2) * (U[b] - U[a])
+        change = samples.values[b, j] - samples.values[a, j]
+        sizes = np.abs(slopes).sum(axis=1)
+        tame = sizes <= np.quantile(sizes, 1 - 2 * _WILD)
+        steps, slopes, change = (Z[b] - Z[a])[tame], slopes[tame], change[tame]
+        total, misfit = float(np.mean(change**2)), change - slopes.sum(axis=1)
+        rescaled = _unexplained(np.hstack([steps, slopes]), change)
+        # Without a bias, a column of nearly steady slopes can show its wrong units too.
+        steady = max(_unexplained(slopes, change), total / 8)
+        pairs = (rescaled, _unexplained(steps, misfit)), (steady, float(np.mean(misfit**2)))
+        if any(
+            _CONTRADICTED * own + _NEAR_ONE**2 * total / 10 < min(given, total)
+            for own, given in pairs
+        ):
+            return True
+    return False
+
+
+def _unexplained(table: Array, y: Array) -> float:
+    """The variance that a regression leaves."""
+    table = unit_columns(table)
+    solution, _, rank, _ = np.linalg.lstsq(table, y, rcond=1e-8)
+    return float(np.sum((y - table @ solution) ** 2) / max(len(y) - int(rank), 1))
+
+
 def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[Fault]:
     """The columns that are wrong, and not merely noisy. `error` is the model's own."""
-    crowding = math.sqrt(model.n_parameters / samples.values.size)
+    crowding = math.sqrt(
+        min(model.n_parameters, _EACH * model.rank + int(np.count_nonzero(model.V)))
+        / samples.values.size
+    )
     samples = _central(_some(samples), model)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, nonzero(variation(samples.points))
@@ -43,6 +101,9 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
     # A large error is seldom all noise, and what a model leaves out can bend its slopes.
     blur = np.repeat(error * np.clip(_SLOPE_ERROR * crowding, error, 2.0), m)
     weights = np.broadcast_to(shares(samples), (N, n))
+    # A few wild Jacobians are no fault of any column, and the fit discounts them anyway.
+    wildness = np.abs(np.nan_to_num(given - implied) / units).sum(axis=1)
+    weights = weights * (wildness <= np.quantile(wildness, 1 - _WILD))[:, None]
     found = []
     # No fault can show in a column that differs from the model by less than the blur.
     known = ~np.isnan(given) * np.repeat(weights, m, axis=1)
@@ -80,6 +141,10 @@ def _wrong_factor(y: Array, x: Array, blur: float, error: float) -> float | None
     allowed = max(_SURE * uncertainty, blur / size, _NEAR_ONE + _SURE * error**2)
     if not abs(factor - 1) > allowed:
         return None
+    # The fit allows for a steady bias, so that is preferred wherever it is as good an account.
+    ratio = np.var(y - x) / max(np.mean((y - factor * x) ** 2), EPSILON * size**2)
+    if ratio < (1 + 2 / math.sqrt(len(x))) ** (1 if 1 / 2 < factor < 2 else -1):
+        return None
     return factor if abs(factor) > _SURE * uncertainty else 0.0
 
 
@@ -89,7 +154,8 @@ def _swapped_with(y: Array, X: Array, own: int, blur: float, factor: float | Non
     gain, distance = squares[own] - squares[other], np.mean((X[:, own] - X[:, other]) ** 2)
     least = max(_SWAPPED * distance, 4 * blur**2, 4 * _SURE**2 * squares[other] / len(y))
     rescaled = np.inf if factor is None else np.mean((y - factor * X[:, own]) ** 2)
-    return other if gain > least and squares[other] < rescaled else None
+    biased = np.var(y - X[:, own])
+    return other if gain > least and squares[other] < min(rescaled, _SWAPPED * biased) else None
 
 
 def _derivative(samples: Samples, j: int, a: int) -> str:

@@ -1,0 +1,52 @@
+"""Coordinates for an inexact fit: standardised inputs, and principal components of many outputs.
+
+A curve that is sampled at many times spans few dimensions. The search works in those, so that its
+result does not depend on how finely the curve was sampled.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unbraid.functions.samples import Samples
+from unbraid.numerics.linalg import Array, column_space
+from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.problem.scaling import Data, Scaling, scale, scaled
+
+# So many outputs are fitted as they are.
+_FEW = 6
+# What is left out is below any error that an inexact fit aims for, or else it is noise: its
+# singular values stay within this factor of the Marchenko-Pastur edge.
+_NEGLIGIBLE, _EDGE = 1e-4, 1.3
+# Beyond the first few, a component needs this many rows.
+_ROWS_EACH = 5
+
+
+def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scaling]:
+    """As `scale`, but inputs are never mixed. `gaps` allows for those in other samples."""
+    data, scaling = scale(samples, linear, gaps=True)
+    n, separate = data.Y.shape[1], data.weights is not None and data.weights.shape[1] > 1
+    if n <= _FEW or gaps or separate or data.seen is not None:
+        return data, scaling
+    rows = data.Y if data.J is None else np.vstack([data.Y, *data.J.transpose(2, 0, 1)])
+    rows = rows[:: -(-len(rows) // max(EXAMINED_ROWS, 2 * n))]
+    axes, sizes = column_space(rows.T)
+    count = min(_signal_rank(sizes, *rows.shape), max(_FEW, len(rows) // _ROWS_EACH))
+    if 2 * count > n:
+        return data, scaling
+    # The components are whitened, so that a prior that treats them alike suits them all.
+    axes, sizes = axes[:, :count], sizes[:count]
+    sizes = sizes * np.linalg.norm(data.Y @ axes / sizes) / np.linalg.norm(data.Y)
+    mixing = scaling.output_map @ axes * sizes
+    scaling = replace(scaling, output_map=mixing, output_sizes=sizes)
+    return scaled(samples, scaling), scaling
+
+
+def _signal_rank(sizes: Array, rows: int, columns: int) -> int:
+    """How many of a matrix's singular values stand above rounding and white noise."""
+    tails, k = np.cumsum(sizes[::-1] ** 2)[::-1], np.arange(len(sizes))
+    edges = np.sqrt(tails) * (1 / np.sqrt(rows - k) + 1 / np.sqrt(columns - k))
+    # Any short tail would pass for noise.
+    noise = (sizes <= _EDGE * edges) & (2 * k < min(rows, columns))
+    spent = noise | (tails <= _NEGLIGIBLE**2 * tails[0])
+    return max(int(np.argmax(np.r_[spent, True])), 1)

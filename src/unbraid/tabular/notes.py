@@ -1,0 +1,99 @@
+"""Notes on a model of samples: the inputs that it ignores, and how it compares with plain fits."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from unbraid.functions import monomials
+from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.scales import exponentials, logged
+from unbraid.functions.text import listing
+from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, rms, variation
+from unbraid.problem.validation import LOOSEST_EXACT
+from unbraid.tabular.scales import positive
+from unbraid.verdict.result import Result
+from unbraid.verdict.sentences import error_text
+from unbraid.verdict.terms import MOST_NAMED
+
+# An error within this factor of another is no better, and one lower by the second is clearly so.
+_NO_BETTER, _CLEARLY = 0.97, 0.6
+_MOST_TERMS = 300
+# Below this error a model has no need of other scales.
+_CLOSE = 1e-4
+
+
+def on_the_table(result: Result, *, advise: bool) -> list[str]:
+    """`advise` says whether to point to `scales` where they would help."""
+    if result.error.max() <= LOOSEST_EXACT or not result._evidence.samples:
+        return []
+    samples, (into, out) = joined(*result._evidence.samples), result.model._logs
+    U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
+    said = [*_against_baselines(result, _left_out_error(U, Y, Y, samples)), *_idle(result, U)]
+    if advise and result.error.max() > _CLOSE and (better := _in_logarithms(result, samples)):
+        said.append(
+            f"A plain regression on logarithms has an error of {error_text(better)}, so try "
+            'scales="auto" (--scales auto).'
+        )
+    return said
+
+
+def _against_baselines(result: Result, linear: Array) -> Iterator[str]:
+    outputs, error = result.model.outputs, result.error
+
+    def subject(chosen: np.ndarray) -> str:
+        names = listing(compress(outputs, chosen), MOST_NAMED)
+        return "The model is" if chosen.all() else f"For {names}, the model is"
+
+    if (useless := error >= _NO_BETTER).any():
+        yield f"{subject(useless)} no better than the mean."
+    if (plain := ~useless & (error >= _NO_BETTER * linear) & (error > LOOSEST_EXACT)).any():
+        figure = error_text(linear[plain].max())
+        yield f"{subject(plain)} no better than a linear fit, whose error is {figure}."
+
+
+def _idle(result: Result, U: Array) -> Iterator[str]:
+    model = result.model
+    used = model.V.any(axis=1) | (model.linear is not None and model.linear.any(axis=0))
+    if used.any() and (names := [*compress(model.inputs, ~used & (variation(U) > 0))]):
+        yield f"No effect was found for {listing(names)}, which the model leaves out."
+
+
+def _in_logarithms(result: Result, samples: Samples) -> float | None:
+    """The error of a linear or quadratic fit to logarithms, if it is clearly below the model's."""
+    inputs, outputs = positive(samples)
+    into, out = (
+        logged(names, dict.fromkeys(inputs + outputs, "log"))
+        for names in (samples.inputs, samples.outputs)
+    )
+    if not (inputs or outputs):
+        return None
+    U, Y, errors = np.log(samples.points, np.array(samples.points), where=into), samples.values, []
+    for logs in {tuple(out): out, tuple(out & False): out & False}.values():
+        Z = np.log(Y, np.array(Y), where=logs)
+        degrees = (1, 2) if logs.any() or inputs else ()
+        errors += [_left_out_error(U, Z, Y, samples, degree, logs) for degree in degrees]
+    best = np.min(errors, axis=0)
+    return float(best.max()) if rms(best) < _CLEARLY * rms(result.error) else None
+
+
+def _left_out_error(
+    U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
+) -> Array:
+    """(n,): the leave-one-out error in Y of a polynomial for Z, which is Y or has its `logs`."""
+    terms = monomials.count(U.shape[1], degree)
+    if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
+        return np.full(Y.shape[1], np.inf)
+    table, weights = (
+        monomials.table((U - U.mean(axis=0)) / nonzero(variation(U)), degree),
+        shares(samples),
+    )
+    roots = np.sqrt(weights.min(axis=1, keepdims=True))
+    Q, sizes = column_space(table * roots)
+    Q, centred = Q[:, sizes > 1e-9 * sizes.max(initial=0)], (Z - Z[0]) * roots
+    spare = np.maximum(1 - np.sum(Q**2, axis=1, keepdims=True), 1e-9)
+    guesses = Z - (centred - Q @ (Q.T @ centred)) / spare / nonzero(roots)
+    with np.errstate(all="ignore"):
+        misses = (guesses if logs is None else exponentials(guesses, logs)) - Y
+        spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)
+        return np.nan_to_num(column_norms(misses * roots) / spread, nan=np.inf)

@@ -1,0 +1,266 @@
+"""Finds gross errors in the values, and fits without them.
+
+A residual is gross if it lies beyond what the other residuals' own tail makes plausible. If that
+tail falls as a power, or faster, the scaled gaps j log(r_j / r_j+1) between the largest residuals
+are exponential (Renyi's representation, as in Hill's estimator). One that is far larger than those
+after it parts the outliers from the rest. So heavy tails raise the bar by themselves.
+
+A sharp feature also leaves large residuals, but they have company: their neighbours, along an input
+or a branch or in space, are poorly fitted too. Such points are kept.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unbraid.errors import InputError
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, shares
+from unbraid.functions.text import counted, listing
+from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, variation
+from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.search.budget import Budget
+from unbraid.verdict.outcome import with_notes
+from unbraid.verdict.result import Result
+
+Mask = NDArray[np.bool_]
+
+# At most this share of the rows are outliers. The usual residual is measured at the next quantile.
+_MOST, _USUAL = 1 / 8, 0.8
+# The chance that clean data have an outlier.
+_SURE = 0.002
+# Residuals are suspect beyond the first multiple of the largest that Gaussian noise would give, if
+# any is beyond the second.
+_SUSPECT = (1.0, 1.6)
+# The gaps that show the tail, and their mean for Gaussian noise, than which none is lighter.
+_TAIL, _LIGHTEST = (6, 50), 0.2
+# Few gaps say little, so this many are added of a tail that is half as heavy again.
+_GUESSED = 8
+# A gross error is at least this share of the output's usual deviation.
+_GROSS = 0.05
+# The company of a feature is this unlikely by chance, and its residuals are this share as large.
+_COMPANY, _SHOULDER = 0.01, 0.05
+_NEIGHBOURS, _ROUNDS = 4, 5
+
+_LEFT_OUT = "The fit and its error leave out"
+
+
+def without_outliers(
+    samples: Samples,
+    fitted: Callable[[Samples], Result],
+    budget: Budget,
+    require_enough: Callable[[Samples], object],
+) -> Result:
+    """The result that `fitted` gives for the rows that are no outliers.
+
+    The values of a function that was sampled have none. `require_enough` refuses too few rows.
+    """
+    if samples._box is not None or _MOST * len(samples) < 1:
+        return fitted(samples)
+    results: dict[bytes, Result] = {}
+
+    def without(rows: Mask) -> Result:
+        if (key := rows.tobytes()) not in results:
+            results[key] = fitted(_discounted(samples, rows))
+        return results[key]
+
+    def feasible(rows: Mask) -> Mask:
+        try:
+            return rows if rows.any() and require_enough(_discounted(samples, rows)) else none
+        except InputError:
+            return none
+
+    none, screen = np.zeros(len(samples), dtype=bool), _Screen(samples)
+    result, doubted = without(out := feasible(screen.wild())), np.inf
+    for _ in range(_ROUNDS):
+        if result.status == "exact" and not out.any():
+            return result
+        found = screen.gross(result, out)
+        # A feature along a new direction can only show in a model that was fitted with it.
+        if (found & out & ~screen.placeholders(found)).sum() > 2 and not budget.stop:
+            found = screen.gross(result, out, without(none))
+        # Rows that may have misled the fit are tested by one without them, while that pays well.
+        pays = 2 * result.error.max() < doubted and not budget.stop
+        if pays and (more := screen.suspects(result, out) & ~out).any():
+            found, doubted = found | more, result.error.max()
+        if budget.stop or ((found := feasible(found)) == out).all():
+            break
+        other = without(found)
+        if budget.stop:
+            found &= screen.gross(result, out)
+            break
+        result, out = other, found
+    if budget.stop and (rest := np.flatnonzero(found & ~out)).size:
+        result = with_notes(result, f"There was no time to fit without suspect {_places(rest)}.")
+    return with_outliers(result, np.flatnonzero(out))
+
+
+def _discounted(samples: Samples, rows: Mask) -> Samples:
+    """The samples with no weight on these rows, so that every row keeps its number."""
+    if not rows.any():
+        return samples
+    weights = np.ones(len(samples)) if samples.weights is None else samples.weights
+    return revised(samples, weights=(weights.T * ~rows).T)
+
+
+def with_outliers(
+    result: Result, rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None
+) -> Result:
+    """The result with these outliers and a note of them, which may give a file's own `numbers`."""
+    if not len(rows):
+        return result
+    notes = [note for note in result.notes if not note.startswith(_LEFT_OUT)]
+    note = (
+        f"{_LEFT_OUT} {counted(len(rows), 'outlier')}, far from what the other samples imply: "
+        f"{_places(rows, unit, numbers)}."
+    )
+    return revised(result, outliers=rows, notes=(*notes, note))
+
+
+def _places(rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None) -> str:
+    shown = listing(str(row if numbers is None else numbers[row]) for row in rows.tolist())
+    return f"{unit}{'s' * (len(rows) > 1)} {shown}{', counted from 0' * (numbers is None)}"
+
+
+class _Screen:
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
+        self._roots = np.sqrt(shares(samples) * len(samples))
+
+    def wild(self) -> Mask:
+        """The rows that stand out before any model is fitted, and would ruin one."""
+        Y = self._samples.values
+        return _beyond_the_tail(self._relative(np.abs(Y - self._quantile(Y, 0.5))), _SURE)
+
+    def suspects(self, result: Result, out: Mask) -> Mask:
+        """The rows that the model predicts poorly from the others, or has bent to meet."""
+        U, misses, sizes, spare = self._residuals(result, out)
+        scores = self._relative(misses / spare)
+        scores *= (
+            (sizes > _GROSS) * NormalDist().inv_cdf((1 + _USUAL) / 2) / np.sqrt(2 * np.log(len(U)))
+        )
+        found = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
+        model = result.model._inner
+        for g, v, w in zip(model.branches, model.V.T, model.W.T, strict=True):
+            order = np.argsort(x := U @ v)
+            jumps = np.abs(np.diff(values := g(x[order])))
+            spikes = np.minimum(np.r_[np.inf, jumps], np.r_[jumps, np.inf])
+            least = _GROSS / np.max(np.abs(w) / nonzero(self._usual(result)))
+            found[order] |= spikes > max(np.ptp(np.quantile(values, [_MOST, 1 - _MOST])), least)
+        found &= self._roots.any(axis=1)
+        return found & (found.sum() <= _MOST * len(found))
+
+    def gross(self, result: Result, out: Mask, other: Result | None = None) -> Mask:
+        """The rows that `result`, which was fitted without those that are `out`, finds gross."""
+        (U, misses, sizes, spare), model = self._residuals(result, out), result.model
+        scores = self._relative(misses / np.sqrt(spare))
+        if not (found := _beyond_the_tail(scores, _SURE) & (sizes > _GROSS)).any():
+            return found
+        views = [*(U @ model.V).T, *U.T]
+        if other is not None:
+            # A branch with as many factors as there are suspects could line up any of them.
+            V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
+            views += [*(self._transformed(other)[0] @ V).T]
+        # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
+        kept = out & _in_company(found, scores, sizes, U, views) & ~self.placeholders(found)
+        return found & ~kept
+
+    def _transformed(self, result: Result) -> list[Array]:
+        """The points and the values on the model's scales. What has no logarithm is far off."""
+        found = [self._samples.points, self._samples.values]
+        for k, logs in enumerate(result.model._logs):
+            if logs.any():
+                found[k] = np.where(
+                    logs, np.log(np.maximum(found[k], np.finfo(float).tiny)), found[k]
+                )
+        return found
+
+    def _usual(self, result: Result) -> Array:
+        """(n,): each output's usual deviation from its median."""
+        Y = self._transformed(result)[1]
+        return self._quantile(np.abs(Y - self._quantile(Y, 0.5)), _USUAL)
+
+    def _residuals(self, result: Result, out: Mask) -> tuple[Array, Array, Array, Array]:
+        """The points; the misses (N, n); their sizes (N,); their variances over the noise's."""
+        (U, Y), predictor = self._transformed(result), result._predictor
+        misses, spare = np.abs(Y - result.model._inner._values(U)), np.ones((1, 1))
+        if len(U) <= 2 * EXAMINED_ROWS:
+            # A fitted point has drawn the model toward itself, and any other has not.
+            own = predictor.variances(U) * self._roots**2 / nonzero(predictor.noise)
+            spare = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
+        return U, misses, self._relative(misses, self._usual(result)), spare
+
+    def placeholders(self, found: Mask) -> Mask:
+        """Those of the rows that share one value, such as -999, where the others seldom do."""
+        shared = np.zeros(len(found), dtype=bool)
+        for y in self._samples.values.T:
+            others = y[~found][:EXAMINED_ROWS]
+            if 2 * len(np.unique(others)) > len(others):
+                _, labels, counts = np.unique(y[found], return_inverse=True, return_counts=True)
+                shared[found] |= counts[labels] > 2
+        return shared
+
+    def _quantile(self, A: Array, share: float) -> Array:
+        """(n,): of each column's entries that have weight."""
+        step = -(-len(A) // (5 * EXAMINED_ROWS))
+        if self._roots.all():
+            return np.quantile(A[::step], share, axis=0)
+        weighed = np.broadcast_to(self._roots > 0, A.shape)
+        return np.array([np.quantile(a[own], share) for a, own in zip(A.T, weighed.T, strict=True)])
+
+    def _relative(self, misses: Array, usual: Array | None = None) -> Array:
+        """(N,): the largest of each row's weighted misses, over their output's usual one."""
+        misses = np.where(self._roots > 0, misses, 0.0) * self._roots
+        usual = self._quantile(misses, _USUAL) if usual is None else usual
+        return np.max(misses / np.where(usual > 0, usual, nonzero(misses.max(axis=0))), axis=1)
+
+
+def _beyond_the_tail(scores: Array, level: float) -> Mask:
+    """The largest scores, down to the last gap that is too wide for the tail below it."""
+    most, k = int(_MOST * len(scores)), int(np.clip(_MOST * len(scores), *_TAIL))
+    order = np.argsort(-scores)[: most + k + 1]
+    logs, j = np.log(np.clip(scores[order], 1e-3, 1e300)), np.arange(1, len(order))
+    gaps = j * (logs[:-1] - logs[1:])
+    totals = np.cumsum(gaps)
+    tails = np.maximum(totals[k:] - totals[:-k], k * _LIGHTEST) + _GUESSED * 1.5 * _LIGHTEST
+    j, gaps = j[: len(tails)], gaps[: len(tails)]
+    # Many points must still stand well apart, since rounded values leave small gaps everywhere.
+    wide = ((1 + gaps / tails) ** -(k + _GUESSED) < level / j**2) & (gaps > j * np.log(1.5))
+    found = np.zeros(len(scores), dtype=bool)
+    found[order[: j[wide].max(initial=0)]] = True
+    return found
+
+
+def _in_company(found: Mask, scores: Array, sizes: Array, U: Array, views: list[Array]) -> Mask:
+    """Those of the rows whose neighbours, in some view, have large scores too (Fisher's method)."""
+    # Imported here because it is slow to load, and most programs never need it.
+    from scipy.special import chdtrc
+
+    rows, kept = np.flatnonzero(found), np.zeros(len(found), dtype=bool)
+    chances = (1 + np.argsort(np.argsort(-scores))) / len(scores)
+    for near in _neighbours(rows, U, views):
+        statistic = -2 * np.log(chances[others := np.unique(near)]).sum()
+        # A suspect is far more often the neighbour of another than its own chance would have it.
+        if chdtrc(2 * len(others), statistic) < _COMPANY / (1 + len(views)):
+            kept[rows] |= sizes[near].max(axis=1) > _SHOULDER * sizes[rows]
+    return kept
+
+
+def _neighbours(rows: np.ndarray, U: Array, views: list[Array]) -> Iterator[np.ndarray]:
+    """(rows, neighbours): along each view, and then in space."""
+    N, half = len(U), _NEIGHBOURS // 2
+    shuffled = np.random.default_rng(0).permutation(N)
+    for x in views:
+        order = shuffled[np.argsort(x[shuffled], kind="stable")]
+        places = np.argsort(order)[rows, None]
+        window = np.clip(places, half, N - 1 - half) + np.arange(-half, half + 1)
+        yield order[window[window != places].reshape(len(rows), -1)]
+    if len(rows) * N <= EXAMINED_ROWS**2:
+        Z, parts = (U - U[0]) / nonzero(variation(U)), []
+        for at in chunks(len(rows), N):
+            distances = np.sum(Z**2, axis=1) - 2 * Z[rows[at]] @ Z.T
+            distances[np.arange(len(distances)), rows[at]] = np.inf
+            parts.append(np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS])
+        yield np.vstack(parts)

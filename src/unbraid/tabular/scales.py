@@ -1,0 +1,183 @@
+"""Chooses a logarithm, or none, for each input and output.
+
+Physical laws are mostly sums of products of powers, which are ridge functions of the logarithms.
+Rough pilot fits compare four choices: no logarithms, those of the inputs, of the outputs, and of
+both. Then each variable's scale is flipped in turn, and the best pilot is refitted from where it
+stands. All are judged by their leave-one-out error in the user's own units.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import compress, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.functions.categories import numeric
+from unbraid.functions.frozen import revised
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.samples import Samples, informative, subset
+from unbraid.functions.scales import checked, exponentials, transformed
+from unbraid.model.scaled import ScaledModel
+from unbraid.numerics.linalg import Array, extremes, rms
+from unbraid.numerics.threads import threads_for
+from unbraid.problem.definition import Request, points_needed
+from unbraid.problem.holdout import from_samples
+from unbraid.search.context import Context
+from unbraid.search.driver import State, tentatively
+from unbraid.static.appraisal import Predictions, one_by_one
+from unbraid.static.conclusion import concluded
+from unbraid.static.criterion import Accuracy
+from unbraid.static.noisy.criterion import Evidence, evidence_for
+from unbraid.static.noisy.family import NoisyFamily
+from unbraid.static.noisy.recipe import rough_approximation
+from unbraid.static.setup import Setup
+from unbraid.tabular import agreement
+from unbraid.varpro.bayes.posterior import Posterior
+from unbraid.varpro.bayes.predictive import affordable
+from unbraid.varpro.fit import Fit
+from unbraid.verdict.result import Result
+
+# A pilot takes this many rows, in all or for each input, and this share of the budget.
+_PILOT_ROWS, _PILOT_SHARE = (600, 20), 0.015
+# Another choice must lower the error by this factor.
+_CLEARLY = 1.05
+# Over a range narrower than this ratio, a logarithm is too nearly straight to be worth a flip.
+_BENT = 1.5
+_FLIPS = 12
+
+
+class Pilot(NamedTuple):
+    logs: frozenset[str]
+    error: float
+    criterion: Evidence
+    fit: Fit
+
+    def result(self, context: Context) -> Result:
+        """The pilot's model, for a search that is stopped before it has a better one."""
+        state = State.at(self.criterion, context.budget, self.fit)
+        return concluded(state, context, polish=False, refit=False)
+
+
+def positive(samples: Samples) -> tuple[list[str], list[str]]:
+    """The inputs, and the outputs, that vary and have logarithms."""
+    (a, b), (c, d) = extremes(samples.points), extremes(samples.values)
+    a = a if samples._box is None else np.minimum(a, samples._box[0])
+    smooth = numeric(samples.inputs, samples.categories)
+    inputs = [name for name in compress(samples.inputs, (a > 0) & (a < b)) if name in smooth]
+    return inputs, [*compress(samples.outputs, (c > 0) & (c < d))]
+
+
+def chosen(
+    samples: Samples, request: Request, context: Context
+) -> tuple[dict[str, str], Pilot | None]:
+    """The scales, and the pilot that was fitted on them if one was needed."""
+    samples = informative(samples)
+    inputs, outputs = positive(samples)
+    choices = [*dict.fromkeys(frozenset(a + b) for b, a in product(([], outputs), ([], inputs)))]
+    if len(choices) == 1:
+        return {}, None
+    some, request, best = _some(samples, request), replace(request, tol=None), None
+    with threads_for(some.values.size * (1 + len(some.inputs))), context.budget.stoppable():
+        setups = {logs: _setup(some, logs, request, context) for logs in choices}
+        degrees = {logs: setup.tensors.exact_degree for logs, setup in setups.items()}
+        if exact := [logs for logs in choices if degrees[logs] is not None]:
+            return dict.fromkeys(min(exact, key=lambda logs: degrees[logs] or 0), "log"), None
+        for logs in choices:
+            best = _better(best, _pilot(logs, setups[logs], context))
+        assert best is not None
+        for name in _doubtful(some, inputs, outputs, best):
+            logs = best.logs ^ {name}
+            like = best if name in inputs else None
+            best = _better(best, _pilot(logs, _setup(some, logs, request, context), context, like))
+    return dict.fromkeys(best.logs if best else (), "log"), best
+
+
+def _some(samples: Samples, request: Request) -> Samples:
+    """Enough rows for a pilot, without Jacobians that the values contradict."""
+    least = 2 * points_needed(
+        revised(samples, jacobians=None), request.rank or 1, request.degree or 1, request.linear
+    )
+    count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), least)
+    samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < count)
+    if least <= len(samples) and agreement.contradicted(samples):
+        return revised(samples, jacobians=None)
+    return samples
+
+
+def _setup(samples: Samples, logs: frozenset[str], request: Request, context: Context) -> Setup:
+    problem = from_samples(transformed(samples, dict.fromkeys(logs, "log")), request)
+    return Setup.of(problem, request, context.budget)
+
+
+def _pilot(
+    logs: frozenset[str], setup: Setup, context: Context, like: Pilot | None = None
+) -> Pilot:
+    """A rough fit on these scales: from the directions of `like`, or else from nothing."""
+    inner = context.nested(_PILOT_SHARE)
+    criterion = evidence_for(Accuracy.of(replace(setup, budget=inner.budget)))
+    setup, problem = criterion.setup, setup.problem
+    if like and isinstance(like.fit, Posterior) and len(like.fit.W) == setup.data.Y.shape[1]:
+        fit: Fit = NoisyFamily(criterion, inner).settled(like.fit.on(setup.data, inner.budget))
+    else:
+        fit = tentatively(rough_approximation(criterion, inner)).best
+    model = setup.model(fit)
+    seen = Predictions(problem.held_out, model._values(problem.held_out.points))
+    if affordable(fit):
+        seen = seen.plus(one_by_one(fit, model, problem.fitted, setup.scaling)[0])
+    error = float(np.nan_to_num(rms(rms(seen.misses(setup))), nan=np.inf))
+    return Pilot(logs, error, criterion, fit)
+
+
+def _better(best: Pilot | None, other: Pilot) -> Pilot:
+    return other if best is None or _CLEARLY * other.error < best.error else best
+
+
+def _doubtful(
+    samples: Samples, inputs: list[str], outputs: list[str], pilot: Pilot
+) -> Iterator[str]:
+    """The variables whose scale matters most: those that the model uses, over wide ranges."""
+    low, high = extremes(np.hstack([samples.points, samples.values]))
+    used = np.r_[pilot.fit.V.any(axis=1), np.full(len(samples.outputs), 1 < len(outputs) <= 3)]
+    ratios = dict(
+        zip(
+            samples.inputs + samples.outputs,
+            used * high / np.where(low > 0, low, np.inf),
+            strict=True,
+        )
+    )
+    names = sorted(inputs + outputs, key=lambda name: -ratios[name])[:_FLIPS]
+    return (name for name in names if ratios[name] > _BENT)
+
+
+def checked_scales(scales: Any, source: Polynomial | Samples, method: str) -> Any:
+    """The option `scales`: None, "auto", or the "log" entries of a mapping."""
+    if scales is None:
+        return None
+    if isinstance(scales, str) and scales != "auto":
+        raise InputError(
+            f'scales must be "auto" or a mapping such as {{"speed": "log"}}, not {scales!r:.40}'
+        )
+    scales = scales if isinstance(scales, str) else checked(scales, source.inputs, source.outputs)
+    if scales and method == "cpd":
+        raise InputError('method="cpd" works in the variables as they are; leave scales out')
+    if scales and scales != "auto" and isinstance(source, Polynomial):
+        raise InputError(
+            "a polynomial is decoupled in its own variables; for log scales, pass "
+            "unbraid.sample(polynomial, bounds)"
+        )
+    return scales
+
+
+def in_users_units(result: Result, scales: Mapping[str, str], samples: Samples) -> Result:
+    """A result for the transformed samples, as one that takes and returns the user's units."""
+    if not scales:
+        return result
+    model = ScaledModel(result.model, scales)
+    trials = tuple(revised(t, model=ScaledModel(t.model, scales)) for t in result.trials)
+    ends: Array = exponentials(np.array(result.bounds), model._logs[0])
+    # The way through the logarithm and back must not leave a sample outside.
+    own = np.array(extremes(samples.points) if samples._box is None else samples._box)
+    low, high = np.where(np.isclose(ends, own, rtol=1e-9, atol=0), own, ends)
+    return revised(result, model=model, trials=trials, _low=low, _high=high, n_coefficients=None)

@@ -1,0 +1,1 @@
+"""Fits under Gaussian priors: the posterior, its predictions, and its finished splines."""

@@ -1,0 +1,114 @@
+"""How well a posterior knows its function, by linearising the model about the mode.
+
+    covariance of f(u) = D(u) S D(u)^T
+
+S is the covariance of the unknowns, and D holds the derivatives of the outputs by them. The same
+linearisation gives each point's leave-one-out residual without another fit: (I - H)^-1 r, where H
+is that point's block of the hat matrix.
+"""
+
+from typing import TypeGuard
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, IntArray, chunks
+from unbraid.varpro.bayes.posterior import Posterior
+from unbraid.varpro.fit import Fit
+from unbraid.varpro.gram import Derivatives
+from unbraid.varpro.metric import EntryMetric
+from unbraid.varpro.terms import functions_of
+
+# Points are left out one by one for at most this many operations.
+_WORK = 4e9
+# The most operations for the variance at one point, and the numbers in a block of points.
+_EACH, _BLOCK = 3e6, 100_000
+# No point counts as fitted more closely than by this much less than all of itself.
+_LEAST_SPARE = 1e-6
+
+
+def affordable(fit: Fit) -> TypeGuard[Posterior]:
+    """Whether the fit is one to samples, with a full covariance that is small enough to apply."""
+    if not (isinstance(fit, Posterior) and isinstance(fit.objective.metric, EntryMetric)):
+        return False
+    return fit.dense and len(fit.W) * len(fit.covered_free) ** 2 <= _EACH
+
+
+class Linearised:
+    """A posterior without its data. `growth` is how many times more data its coefficients have."""
+
+    def __init__(self, fit: Posterior, growth: float = 1.0) -> None:
+        metric = fit.objective.metric
+        assert isinstance(metric, EntryMetric)
+        self._basis, self._layout, self._inputs = fit.objective.basis, fit.layout, fit.inputs
+        self._V, self._W, self._C, self._free = fit.V, fit.W, fit.C, fit.covered_free
+        self._covariance = fit.covariance / growth
+        # The offset and any linear term follow the other unknowns.
+        self._affine: Array = np.zeros((len(fit.W), metric.functions.shape[1], 0))
+        if fit.rank:
+            self._affine = metric.affine_of(fit.covered_derivatives())[:, :, self._free]
+
+    def rows(self, U: Array) -> Array:
+        """(N, n, free unknowns): D at each point."""
+        (N, n), affine = (len(U), len(self._W)), self._affine
+        if not self._C.size:
+            return np.zeros((N, n, 0))
+        table, slopes, _ = self._basis.tabulate(U @ self._V, self._layout)
+        values = functions_of((slopes @ self._C[:, :, None])[:, :, 0], U[:, self._inputs], table)
+        d = Derivatives(self._V[self._inputs], self._W, values, values[:, :0], self._C)
+        rows = d.value_rows(*np.divmod(np.arange(N * n), n))[:, self._free].reshape(N, n, -1)
+        return rows - (np.c_[np.ones(N), U][:, : affine.shape[1]] @ affine).swapaxes(0, 1)
+
+    def jacobian_rows(self, d: Derivatives, points: IntArray) -> Array:
+        """(points, n m, free unknowns): the like for the Jacobians at some of the fit's points."""
+        shape = len(points), len(self._W), len(self._V)
+        k, j, a = np.indices(shape).reshape(3, -1)
+        rows = d.jacobian_rows(points[k], j, a)[:, self._free].reshape(*shape, -1)
+        rows = rows - self._affine[:, 1:] if self._affine.shape[1] > 1 else rows
+        return rows.reshape(len(points), shape[1] * shape[2], -1)
+
+    def covariances(self, rows: Array) -> Array:
+        """(N, k, k), for derivatives (N, k, free unknowns)."""
+        flat = rows.reshape(len(rows) * rows.shape[1], -1)
+        return (flat @ self._covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
+
+    def variances(self, U: Array, mixing: Array) -> Array:
+        """(N, k): of the mixtures (k, n) of the outputs at each point."""
+        width = len(self._W) * (self._C.size + len(self._C) * (len(self._inputs) + len(self._W)))
+        parts = (
+            self.covariances(self.rows(U[at])) for at in chunks(len(U), width + mixing.size, _BLOCK)
+        )
+        found = [np.sum(mixing @ part * mixing, axis=2) for part in parts]
+        return np.maximum(np.vstack([np.zeros((0, len(mixing))), *found]), 0)
+
+
+def left_out(fit: Posterior) -> tuple[IntArray, Array, Array]:
+    """Points, their residual values (K, n) had each been left out, and the model's variance then.
+
+    The variance is (K, n, n). Where the work would be large, only some points are taken.
+    """
+    objective, metric, own = fit.objective, fit.objective.metric, Linearised(fit)
+    assert isinstance(metric, EntryMetric)
+    (N, n), unknowns = fit.residual.values.shape, len(fit.covered_free)
+    size = n * (1 if objective.data.J is None or not fit.rank else 1 + objective.m)
+    work = size * (unknowns + size) ** 2
+    points = np.arange(N)[:: int(np.clip(N * work / _WORK + 1, 1, N))]
+    residual, weights = fit.residual.values, metric.on_values
+    if size > n:
+        d = fit.covered_derivatives()
+        residual = np.hstack([residual, metric.unbiased(fit.residual).jacobians])
+        weights = np.hstack([weights, metric.on_jacobians.reshape(N, -1)])
+    roots, found = np.sqrt(weights / fit.variance), []
+    for part in (points[at] for at in chunks(len(points), size * (fit.unknowns + size), _BLOCK)):
+        rows = own.rows(objective.U[part])
+        rows = np.hstack([rows, own.jacobian_rows(d, part)]) if size > n else rows
+        known = own.covariances(rows)
+        known[:, :n, :n] += np.diag(fit.variance / metric.on_values.sum(axis=0))
+        scaled = known * roots[part, None]
+        spare, axes = np.linalg.eigh(np.eye(size) - roots[part, :, None] * scaled)
+        inverse = axes / np.maximum(spare, _LEAST_SPARE)[:, None] @ axes.swapaxes(1, 2)
+        gain = scaled[:, :n] @ inverse
+        misses = residual[part, :n] + (gain @ (roots * residual)[part, :, None])[:, :, 0]
+        found.append((misses, known[:, :n, :n] + gain @ scaled[:, :n].swapaxes(1, 2)))
+    objective.budget.spend(2 * len(points) * work)
+    misses, variances = map(np.concatenate, zip(*found, strict=True))
+    return points, misses, variances
