@@ -8,7 +8,7 @@ from benchmarks.scoreboards import record_systems, records, running, table_tasks
 
 def test_every_table_has_its_peers_figures():
     stored = json.loads(tables.STORED.read_text())
-    names = table_tasks.SIMULATED | table_tasks.MEASURED
+    names = table_tasks.SIMULATED | table_tasks.MEASURED | tables.MORE
     assert set(stored) == {f"{name}:{seed}" for name in names for seed in range(3)}
 
 

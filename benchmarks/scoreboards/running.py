@@ -36,7 +36,7 @@ def chosen(given: argparse.Namespace, measured: dict, simulated: dict) -> dict[s
         raise SystemExit(f"{name} needs --data" if name in measured else f"no task is named {name}")
     if given.data and not given.data.is_dir():
         raise SystemExit(f"{given.data} is not a folder")
-    if not (given.data or given.names):
+    if measured and not (given.data or given.names):
         print(f"Without --data, {len(measured)} tasks on public data are left out.")
     return {name: available[name] for name in given.names or available}
 

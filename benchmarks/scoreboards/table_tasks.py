@@ -77,8 +77,12 @@ TRAINING_ROWS = {
 
 
 def simulated(f: Callable, gradients: bool, seed: int, folder: Path | None) -> Task:
+    return on_a_hypercube(f, BOXES[f], gradients, seed)
+
+
+def on_a_hypercube(f: Callable, box: tuple, gradients: bool, seed: int) -> Task:
     """On a Latin hypercube: 25 values for each input, or 5 with gradients and at least 30."""
-    low, high = BOXES[f]
+    low, high = box
     m = len(low)
     design = qmc.LatinHypercube(m, seed=seed).random(max(30, 5 * m) if gradients else 25 * m)
     U, T = qmc.scale(design, low, high), np.random.default_rng(99).uniform(low, high, (3000, m))

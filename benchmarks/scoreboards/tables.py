@@ -17,6 +17,7 @@ from scipy.stats import gmean
 
 import unbraid
 from benchmarks.scoreboards import running
+from benchmarks.scoreboards.more_tasks import MORE
 from benchmarks.scoreboards.running import Runs, by_task
 from benchmarks.scoreboards.table_tasks import MEASURED, SIMULATED
 
@@ -34,7 +35,9 @@ def ours(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
     start = time.process_time()
     result = unbraid.decouple(unbraid.Samples(U, y, J), **options)
     seconds, model = time.process_time() - start, result.model
+    low, high = (end.ravel() for end in result.interval(T, level=0.9))
     return {
+        "held": float(np.mean((low <= truth) & (truth <= high))),
         "error": relative_error(model(T), truth),
         "stated": float(result.error[0]),
         "rank": model.rank,
@@ -72,11 +75,14 @@ def with_ratios(runs: Runs, peers: Runs) -> Runs:
 def board(runs: Runs) -> dict[str, float]:
     """Print a row for each task, and return the figures for all runs."""
     columns = {field: by_task(runs, field) for field in next(iter(runs.values()))}
-    print("| task | median error | worst | over kriging | over best | over stated | rank | s |")
+    print(
+        "| task | median error | worst | over kriging | over best | over stated | held | rank | s |"
+    )
     for name, errors in columns["error"].items():
         ratios = (f"{gmean(columns[f][name]):.2f}" for f in ("kriging", "best", "surprise"))
+        held = f"{columns['held'][name].mean():.0%}"
         means = (f"{columns[f][name].mean():.1f}" for f in ("rank", "seconds"))
-        cells = name, f"{np.median(errors):.2g}", f"{errors.max():.2g}", *ratios, *means
+        cells = name, f"{np.median(errors):.2g}", f"{errors.max():.2g}", *ratios, held, *means
         print(f"| {' | '.join(cells)} |")
     every = {field: np.concatenate([*tasks.values()]) for field, tasks in columns.items()}
     figures = {
@@ -86,6 +92,7 @@ def board(runs: Runs) -> dict[str, float]:
         "worst run over a linear fit": every["linear"].max(),
         "share with over twice the stated error": np.mean(every["surprise"] > 2),
         "median nonzero entries of V": np.median(every["nonzero"]),
+        "share that 90% intervals hold": every["held"].mean(),
         "median seconds": np.median(every["seconds"]),
     }
     print(*(f"{name}: {value:.3g}" for name, value in figures.items()), sep="\n")
@@ -95,8 +102,9 @@ def board(runs: Runs) -> dict[str, float]:
 def main(arguments: list[str] | None = None) -> dict[str, float]:
     parser = running.parser_for(__doc__, SIMULATED | MEASURED)
     parser.add_argument("--peers", action="store_true", help="run the peers, and not unbraid")
+    parser.add_argument("--more", action="store_true", help=f"run these instead: {', '.join(MORE)}")
     given = parser.parse_args(arguments)
-    tasks = running.chosen(given, MEASURED, SIMULATED)
+    tasks = running.chosen(given, *(({}, MORE) if given.more else (MEASURED, SIMULATED)))
     if given.peers:
         print(json.dumps(running.run_all(given, tasks, partial(theirs, folder=given.data))))
         return {}
