@@ -19,6 +19,7 @@ nav:
       - arrays.md
       - outputs.md
       - sources.md
+      - tables.md
       - dynamics.md
       - blocks.md
       - networks.md
