@@ -50,7 +50,8 @@ def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
 def searched(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     setup = accuracy.setup
     if setup.request.basis == "spline" or setup.problem.covariance is not None:
-        return (yield from approximation(accuracy, context))
+        state = yield from approximation(accuracy, context)
+        return (yield from _without_priors(state, accuracy, context))
     needed, wanted = setup.tensors.exact_degree, setup.degree
     if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
         return (yield from _of_a_polynomial(accuracy, wanted, context))
@@ -107,16 +108,20 @@ def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
             return found
 
     state = yield from approximation(accuracy, context, start)
-    fit = state.best
-    if start is None and not accuracy.sufficient(fit):
+    if start is None and not accuracy.sufficient(state.best):
         yield state
-        state = _among_few_samples(fit, accuracy, context) or state
-    if state.best is not fit or not isinstance(fit, Posterior) or fit.has_splines:
-        return state
-    if fit.rank == 0 or fit.unweighted_error > setup.tolerance**0.5:
-        return state
+        state = _among_few_samples(state.best, accuracy, context) or state
+    return (yield from _without_priors(state, accuracy, context))
 
-    # Without its priors the approximation may match, and then perhaps with fewer branches.
+
+def _without_priors(state: State[Fit], accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """An exact fit near an approximation that only its priors may keep from matching."""
+    setup, fit = accuracy.setup, state.best
+    if not isinstance(fit, Posterior) or fit.has_splines or fit.rank == 0:
+        return state
+    roomy = setup.problem.covariance is not None and fit.parameters >= fit.objective.coefficients
+    if not roomy and fit.unweighted_error > setup.tolerance**0.5:
+        return state
     family = exact.family_of(accuracy, int(fit.layout.kernels.max()), context)
     V, W = setup.scaling.taken_from(setup.scaling_of(fit), fit.V, fit.W)
     if not accuracy.exact(plain := descent.descend(Fit(family.objective, V, W))):

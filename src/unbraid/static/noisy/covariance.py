@@ -110,7 +110,7 @@ class KnownNoise:
         return self.chi_square(fit), self.chi_square(other)
 
     def spare(self, fit: Fit) -> int:
-        return max(self.metric.equations - fit.parameters, 1)
+        return max(round(self.metric.equations - fit.effective_parameters), 1)
 
     def explains(self, fit: Fit) -> bool:
         # Imported here because it is slow to load, and most programs never need it.
