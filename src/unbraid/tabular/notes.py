@@ -9,7 +9,7 @@ from unbraid.functions import monomials
 from unbraid.functions.samples import Samples, joined, shares
 from unbraid.functions.scales import exponentials, logged
 from unbraid.functions.text import listing
-from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, variation
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.tabular.scales import positive
 from unbraid.verdict.result import Result
@@ -74,7 +74,7 @@ def _in_logarithms(result: Result, samples: Samples) -> float | None:
         degrees = (1, 2) if logs.any() or inputs else ()
         errors += [_left_out_error(U, Z, Y, samples, degree, logs) for degree in degrees]
     best = np.min(errors, axis=0)
-    return float(best.max()) if rms(best) < _CLEARLY * rms(result.error) else None
+    return float(best.max()) if best.mean() < _CLEARLY * result.error.mean() else None
 
 
 def _left_out_error(

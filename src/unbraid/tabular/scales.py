@@ -82,6 +82,8 @@ def chosen(
     with threads_for(some.values.size * (1 + len(some.inputs))), context.budget.stoppable():
         setups = {logs: _setup(some, logs, request, context) for logs in choices}
         degrees = {logs: setup.tensors.exact_degree for logs, setup in setups.items()}
+        if not all(setup.data.U.any() and setup.data.Y.size for setup in setups.values()):
+            return {}, None
         if exact := [logs for logs in choices if degrees[logs] is not None]:
             return dict.fromkeys(min(exact, key=lambda logs: degrees[logs] or 0), "log"), None
         for logs in choices:

@@ -273,7 +273,7 @@ def firmness(own: Array, V: Array, W: Array) -> Array:
 def _inverse(H: Array) -> tuple[Array, float]:
     """The inverse of a matrix that is definite but for rounding, and its log determinant."""
     for ridge in 10.0 ** np.arange(-14, 3, 2):
-        factor, failed = lapack.dpotrf(H + np.diag(ridge * H.diagonal()), overwrite_a=True)
+        factor, failed = lapack.dpotrf(H + np.diag(ridge * np.abs(H.diagonal())), overwrite_a=True)
         if not failed:
             break
     logarithm = 2 * float(np.log(factor.diagonal()).sum())
