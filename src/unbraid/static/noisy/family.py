@@ -30,7 +30,7 @@ from unbraid.varpro.whiteness import leaves_only_noise
 # Steps of a first descent and of one between updates of the priors, and their least progress.
 _FIRST_STEPS, _STEPS, _PROGRESS = 8, 3, 0.01
 _ROUNDS, _PERTURBATIONS = 12, 3
-# With so many equations for each parameter, false minima are rare, and one perturbation will do.
+# With so many equations for each parameter, growth passes false minima, and one perturbation will do.
 _AMPLE = 10
 # Branches are added this many at a time, or that fraction of those in hand. Idle ones fade.
 _STRIDE = 3
@@ -99,7 +99,7 @@ class NoisyFamily:
         if (fixed or not _posterior(start).dense) and leaves_only_noise(start):
             return
         task = partial(_perturbed, self.criterion.portable(), start.objective, Sketch.of(start))
-        ample = start.objective.equations > _AMPLE * start.effective_parameters
+        ample = not fixed and start.objective.equations > _AMPLE * start.effective_parameters
         tries = range(1 if at_floor or ample else _PERTURBATIONS)
         for sketches in in_order(task, tries, self.context):
             for sketch in sketches:

@@ -29,7 +29,8 @@ _EXPLORING = 0.08
 # squared error then grows by the second.
 _UNEQUAL, _SACRIFICE = 2.0, 1.2
 # High powers replace splines only if the function is plainly a polynomial, by this factor in error.
-_PLAINLY = 30.0
+# Low ones may, unless their error is larger by the second.
+_PLAINLY, _FARTHEST = 30.0, 3.0
 
 
 def rough_approximation(accuracy: Accuracy, context: Context) -> Stage[Fit]:
@@ -69,7 +70,9 @@ def _grown(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
 
 
 def _perturbed(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
-    return perturbation(state, family.perturb, margin=_RENEWAL, share=_EXPLORING)
+    # A given rank has no spare branches with which to get past a false minimum.
+    share = 1 / 2 if family.criterion.fixed else _EXPLORING
+    return perturbation(state, family.perturb, margin=_RENEWAL, share=share)
 
 
 def _as_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
@@ -79,7 +82,9 @@ def _as_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
         return state
     other = family.as_polynomials(fit)
     plain = _PLAINLY * criterion.error(other) < criterion.error(fit) or criterion.exact(other)
-    tame = other.layout.kernels.max(initial=0) <= TAME_DEGREE
+    # Columns that a polynomial matches to the last digit must not make up for all the others.
+    close = criterion.error(other) < _FARTHEST * criterion.error(fit)
+    tame = close and other.layout.kernels.max(initial=0) <= TAME_DEGREE
     return (yield from offer(state, [other] * bool(tame or plain)))
 
 

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from unbraid.model.basis import Layout
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import Array, IntArray, nonzero
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
 from unbraid.varpro.fit import Fit
@@ -202,7 +202,8 @@ class Posterior(Fit):
             own = np.einsum("ikil->ikl", H.reshape((len(H) // width, width) * 2))
             for place, F in ((slice(k), self.V[self.inputs]), (slice(-n, None), self.W)):
                 F = F[:, branches]
-                total -= np.log(np.einsum("ki,ikl,li->i", F, own[:, place, place], F)).sum()
+                firm = np.einsum("ki,ikl,li->i", F, own[:, place, place], F)
+                total -= np.log(nonzero(np.abs(firm))).sum()
         return total + self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
 
     @property
@@ -272,8 +273,11 @@ def firmness(own: Array, V: Array, W: Array) -> Array:
 
 def _inverse(H: Array) -> tuple[Array, float]:
     """The inverse of a matrix that is definite but for rounding, and its log determinant."""
-    for ridge in 10.0 ** np.arange(-14, 3, 2):
-        factor, failed = lapack.dpotrf(H + np.diag(ridge * np.abs(H.diagonal())), overwrite_a=True)
+    floor = EPSILON * np.abs(H.diagonal()).max()
+    for ridge in 10.0 ** np.arange(-14, 20, 2):
+        factor, failed = lapack.dpotrf(
+            H + np.diag(ridge * (np.abs(H.diagonal()) + floor)), overwrite_a=True
+        )
         if not failed:
             break
     logarithm = 2 * float(np.log(factor.diagonal()).sum())
