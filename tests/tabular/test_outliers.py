@@ -58,11 +58,12 @@ def test_true_features_stay(values):
     assert decouple(Samples(U, values), max_rank=3).outliers.size == 0
 
 
-def test_an_exact_table_with_a_slip_is_exact_without_it():
+def test_an_exact_table_with_a_slip_is_matched_but_not_called_exact():
     values = np.c_[(U[:, 0] + 2 * U[:, 1]) ** 3, U[:, 2] ** 2]
     values[11, 1] += 5
     result = decouple(Samples(U, values))
-    assert (result.status, result.model.rank, result.outliers.tolist()) == ("exact", 2, [11])
+    assert (result.status, result.model.rank, result.outliers.tolist()) == ("approximate", 2, [11])
+    assert result.error.max() < 1e-12
 
 
 def test_a_value_without_weight_is_no_outlier():

@@ -24,6 +24,7 @@ from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.search.budget import Budget
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
 
 Mask = NDArray[np.bool_]
 
@@ -74,15 +75,15 @@ def without_outliers(
 
     none, screen = np.zeros(len(samples), dtype=bool), _Screen(samples)
     result, doubted = without(out := feasible(screen.wild())), np.inf
-    for _ in range(_ROUNDS):
-        if result.status == "exact" and not out.any():
+    for left in reversed(range(_ROUNDS)):
+        if result.status is Status.EXACT and not out.any():
             return result
         found = screen.gross(result, out)
         # A feature along a new direction can only show in a model that was fitted with it.
         if (found & out & ~screen.placeholders(found)).sum() > 2 and not budget.stop:
             found = screen.gross(result, out, without(none))
         # Rows that may have misled the fit are tested by one without them, while that pays well.
-        pays = 2 * result.error.max() < doubted and not budget.stop
+        pays = 2 * result.error.max() < doubted and left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
             found, doubted = found | more, result.error.max()
         if budget.stop or ((found := feasible(found)) == out).all():
@@ -108,7 +109,10 @@ def _discounted(samples: Samples, rows: Mask) -> Samples:
 def with_outliers(
     result: Result, rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None
 ) -> Result:
-    """The result with these outliers and a note of them, which may give a file's own `numbers`."""
+    """The result with these outliers and a note of them, which may give a file's own `numbers`.
+
+    A model that some samples contradict is never exact.
+    """
     if not len(rows):
         return result
     notes = [note for note in result.notes if not note.startswith(_LEFT_OUT)]
@@ -116,7 +120,10 @@ def with_outliers(
         f"{_LEFT_OUT} {counted(len(rows), 'outlier')}, far from what the other samples imply: "
         f"{_places(rows, unit, numbers)}."
     )
-    return revised(result, outliers=rows, notes=(*notes, note))
+    doubted = {Status.EXACT: Status.APPROXIMATE}
+    trials = tuple(revised(t, status=doubted.get(t.status, t.status)) for t in result.trials)
+    status = doubted.get(result.status, result.status)
+    return revised(result, status=status, outliers=rows, notes=(*notes, note), trials=trials)
 
 
 def _places(rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None) -> str:

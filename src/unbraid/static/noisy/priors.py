@@ -141,7 +141,7 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
     """Each branch's best kernel, and the amplitudes of its line and its curved part."""
     basis, C, size = fit.objective.basis, fit.C, fit.C.shape[1]
     ceiling = _LARGEST * np.mean(np.sum(fit.objective.data.Y**2, axis=1))
-    floor = fit.variance / fit.coefficient_gram.diagonal().max()
+    floor = fit.variance / nonzero(fit.coefficient_gram.diagonal().max())
     gammas = fit.determined[:, len(fit.V) : -len(fit.W)]
     lines = C[:, 0] ** 2 / nonzero(gammas[:, 0]) * (basis.lowest == 1)
     kernels, curves = np.array(fit.layout.kernels), np.array(fit.prior.amplitudes[1])
