@@ -30,7 +30,7 @@ from unbraid.varpro.whiteness import leaves_only_noise
 # Steps of a first descent and of one between updates of the priors, and their least progress.
 _FIRST_STEPS, _STEPS, _PROGRESS = 8, 3, 0.01
 _ROUNDS, _PERTURBATIONS = 12, 3
-# With so many equations for each parameter, growth passes false minima, and one perturbation will do.
+# With so many equations for each parameter, one perturbation will do for an open rank.
 _AMPLE = 10
 # Branches are added this many at a time, or that fraction of those in hand. Idle ones fade.
 _STRIDE = 3
