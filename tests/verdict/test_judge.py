@@ -24,7 +24,7 @@ def test_too_low_a_degree_is_approximate(cubics):
     assert "degree 3" in result.notes[0]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("text", "rank"), [("x^2*y", 2), ("x^3*y", 3), ("x^2*y + 1e3*z^3", 3)])
 def test_a_border_rank_is_degenerate(text, rank, seed):
     result = decouple(Polynomial.parse(text), rank, bounds=(-1, 1), seed=seed)

@@ -41,8 +41,9 @@ from unbraid.verdict.result import Result
 
 # A pilot takes this many rows, in all or for each input, and this share of the budget.
 _PILOT_ROWS, _PILOT_SHARE = (600, 20), 0.015
-# Another choice must lower the error by this factor.
-_CLEARLY = 1.05
+# Another choice must lower the error by the first factor. The second is asked of a group with
+# inputs whose lowest few values reach toward 0, where new points may lie far beyond the samples.
+_CLEARLY, _PLAINLY, _LOWEST = 1.05, 2.0, 5
 # Over a range narrower than this ratio, a logarithm is too nearly straight to be worth a flip.
 _BENT = 1.5
 _FLIPS = 12
@@ -75,7 +76,9 @@ def chosen(
     """The scales, and the pilot that was fitted on them if one was needed."""
     samples = informative(samples)
     inputs, outputs = positive(samples)
-    choices = [*dict.fromkeys(frozenset(a + b) for b, a in product(([], outputs), ([], inputs)))]
+    safe = [name for name in inputs if not _reaches_zero(samples, name)]
+    groups = product(([], safe, inputs), ([], outputs))
+    choices = [*dict.fromkeys(frozenset(a + b) for a, b in groups)]
     if len(choices) == 1:
         return {}, None
     some, request, best = _some(samples, request), replace(request, tol=None), None
@@ -87,7 +90,8 @@ def chosen(
         if exact := [logs for logs in choices if degrees[logs] is not None]:
             return dict.fromkeys(min(exact, key=lambda logs: degrees[logs] or 0), "log"), None
         for logs in choices:
-            best = _better(best, _pilot(logs, setups[logs], context))
+            factor = _CLEARLY if logs <= {*safe, *outputs} else _PLAINLY
+            best = _better(best, _pilot(logs, setups[logs], context), factor)
         assert best is not None
         for name in _doubtful(some, inputs, outputs, best):
             logs = best.logs ^ {name}
@@ -132,8 +136,15 @@ def _pilot(
     return Pilot(logs, error, criterion, fit)
 
 
-def _better(best: Pilot | None, other: Pilot) -> Pilot:
-    return other if best is None or _CLEARLY * other.error < best.error else best
+def _reaches_zero(samples: Samples, name: str) -> bool:
+    """Whether an input's lowest values are nearer to 0 than they are to each other."""
+    last = min(_LOWEST, len(samples) // 4)
+    lowest = np.partition(samples.points[:, samples.inputs.index(name)], [0, last])
+    return bool(2 * lowest[0] < lowest[last])
+
+
+def _better(best: Pilot | None, other: Pilot, factor: float = _CLEARLY) -> Pilot:
+    return other if best is None or factor * other.error < best.error else best
 
 
 def _doubtful(
