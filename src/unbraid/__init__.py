@@ -110,6 +110,10 @@ _HOMES = {
 
 
 class _Package(ModuleType):
+    def __reduce__(self) -> tuple[object, ...]:
+        """A function that uses the package can then be sent to a worker."""
+        return importlib.import_module, (self.__name__,)
+
     def __getattr__(self, name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:

@@ -1,4 +1,5 @@
 import os
+import pickle
 import threading
 import time
 
@@ -6,6 +7,7 @@ import joblib
 import numpy as np
 import pytest
 
+import unbraid
 from benchmarks import planted
 from tests.helpers import cube, random_model
 from unbraid import InputError, Polynomial, Samples, SamplingError, decouple, sample
@@ -178,3 +180,7 @@ def test_a_dask_cluster_gives_the_same_result():
     assert result == decouple(source, **options)
     assert sum(tasks.values()) > 1
     assert set(found.values.ravel()) <= processes
+
+
+def test_the_package_can_be_sent_to_a_worker():
+    assert pickle.loads(pickle.dumps(unbraid)) is unbraid
