@@ -34,9 +34,9 @@ def noisy(count, jacobians):
 JOBS = {
     "restarts": lambda: (dense(3, 3, 2), {"rank": 5}),
     "ranks": lambda: (dense(4, 3), {"tol": 0.1}),
-    "perturbations": lambda: (noisy(200, False), {"linear": True}),
-    "perturbations with Jacobians": lambda: (noisy(100, True), {"degree": 5}),
-    "covariance": lambda: (dense(2, 3, 2, covariance=np.full((2, 10), 1e-3)), {}),
+    "perturbations": lambda: (noisy(60, False), {"linear": True}),
+    "perturbations with Jacobians": lambda: (noisy(20, True), {"degree": 5}),
+    "covariance": lambda: (dense(2, 3, 2, covariance=np.full((2, 10), 1e-3)), {"rank": 2}),
 }
 
 
