@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unbraid.dynamics import clock, splitting
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.text import counted
@@ -22,35 +23,115 @@ _REPEATS = 1e-3
 _FOLDED_LENGTH, _SAME_INPUT, _SAME_OUTPUT = 1000, 1e-3, 0.05
 # A first period that is this many times further from the rest still has a transient.
 _TRANSIENT = 1.5
+# Notes on how records were cut, past which they would bury the verdict.
+_NOTES = 8
 
 
 def is_several(given: Any) -> bool:
-    """A list of arrays, or one array (T, channels, records) as the PNLSS toolbox has them."""
+    """A list of arrays, or one array (T, channels, records) as the PNLSS toolbox has them.
+
+    An array (T, channels, realisations, periods) has a record for each realisation.
+    """
     if isinstance(given, list | tuple):
         return bool(given) and all(getattr(item, "ndim", 0) > 0 for item in given)
-    return getattr(given, "ndim", 0) == 3
+    return getattr(given, "ndim", 0) in (3, 4)
 
 
 def records(
-    given: Any, name: str, channels: int | None = None, names: Sequence[str] | None = None
+    given: Any,
+    name: str,
+    channels: int | None = None,
+    names: Sequence[str] | None = None,
+    *,
+    gaps: bool = False,
 ) -> list[Array]:
-    """The records as arrays (T, channels). A frame that has all the `names` is taken by them."""
+    """The records as arrays (T, channels). A frame that has all the `names` is taken by them.
+
+    With `gaps`, they may hold NaN.
+    """
     if not is_several(given):
-        return [signal(by_name(given, names, name), name, channels)]
+        return [signal(by_name(given, names, name), name, channels, gaps=gaps)]
     if not (parts := [by_name(part, names, name) for part in members(given)]):
         raise InputError(f"{name} holds no record")
-    first = signal(parts[0], f"{name}[0]", channels)
-    return [first, *(signal(p, f"{name}[{k}]", first.shape[1]) for k, p in enumerate(parts[1:], 1))]
+    first = signal(parts[0], f"{name}[0]", channels, gaps=gaps)
+    rest = (
+        signal(p, f"{name}[{k}]", first.shape[1], gaps=gaps) for k, p in enumerate(parts[1:], 1)
+    )
+    return [first, *rest]
 
 
-def named_records(given: Any, name: str, names: Sequence[str] | None) -> list[Array]:
+def named_records(
+    given: Any, name: str, names: Sequence[str] | None, *, gaps: bool = False
+) -> list[Array]:
     """Records for a new model. Frames follow `names` if the first has them all, or else itself."""
     own = names_of(given)
-    return records(given, name, names=names if names and set(names) <= set(own or ()) else own)
+    names = names if names and set(names) <= set(own or ()) else own
+    return records(given, name, names=names, gaps=gaps)
+
+
+def measured(
+    u: Any, y: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> tuple[list[Array], list[Array], list[str]]:
+    """Paired records (T, channels) of inputs and outputs for a fit, and notes on how they were cut.
+
+    A record ends at a sample with NaN, and where the time in a pandas index jumps or starts again.
+    One whose newest sample comes first is reversed. None is empty, but any may be short.
+    """
+    U, Y = named_records(u, "u", inputs, gaps=True), named_records(y, "y", outputs, gaps=True)
+    require_paired(U, Y)
+    sources = (members(given) if is_several(given) else [given] for given in (u, y))
+    places, kept, notes = splitting.Places("sample", int), list[tuple[Array, Array]](), list[str]()
+    for k, (left, right, *frames) in enumerate(zip(U, Y, *sources, strict=True)):
+        missing = {"u": np.isnan(left).any(axis=1), "y": np.isnan(right).any(axis=1)}
+        where = f"In record {k}: " * (len(U) > 1)
+        times = _shared_times(*frames, where=where)
+        if times is None and not any(gaps.any() for gaps in missing.values()):
+            kept.append((left, right))
+            continue
+        found = splitting.split(np.hstack([left, right]), missing, places, times)
+        kept += [(checks.read_only(left[at]), checks.read_only(right[at])) for at in found.records]
+        notes += [where + note for note in (*found.notes, *(f"At {w}" for w in found.warnings))]
+    if not kept:
+        raise InputError("every sample has NaN in u or in y, so there is nothing to fit")
+    if len(notes) > _NOTES:
+        notes[_NOTES - 1 :] = [f"{len(notes) - _NOTES + 1} more such notes are left out."]
+    return [left for left, _ in kept], [right for _, right in kept], notes
+
+
+def _shared_times(u: Any, y: Any, *, where: str) -> splitting.Times | None:
+    """The times of the inputs or else of the outputs, which must not run in opposite directions."""
+    found = [times for times in map(_times, (u, y)) if times is not None]
+    if len({clock.runs_backwards(np.diff(times.values)) for times in found}) > 1:
+        raise InputError(
+            f"{where.lower()}the times of u and y run in opposite directions; sort both by time"
+        )
+    return found[0] if found else None
+
+
+def _times(given: Any) -> splitting.Times | None:
+    """The index of a pandas frame or series, if it holds dates, durations or periods."""
+    if not hasattr(given, "iloc") or getattr(given.index, "asi8", None) is None:
+        return None
+    index = given.index
+    if index.dtype.kind in "mM":
+        return splitting.Times(clock.seconds(index.values), index.dtype.kind == "M")
+    daily = index.freqstr == "D"
+    counts = np.where(index.isna(), np.nan, index.asi8 - index.asi8.max())
+    return splitting.Times(counts * (clock.DAY if daily else 1), daily)
 
 
 def members(several: Any) -> list[Any]:
-    return list(several if isinstance(several, list | tuple) else np.moveaxis(several, 2, 0))
+    if isinstance(several, list | tuple):
+        return list(several)
+    return list(np.moveaxis(periods_joined(np.asanyarray(several)), 2, 0))
+
+
+def periods_joined(array: np.ndarray) -> np.ndarray:
+    """(T, channels, realisations, periods) as (T * periods, channels, realisations)."""
+    if array.ndim != 4:
+        return array
+    T, channels, realisations, periods = array.shape
+    return np.moveaxis(array, 3, 0).reshape(periods * T, channels, realisations)
 
 
 def by_name(given: Any, names: Sequence[str] | None, argument: str) -> Any:
@@ -61,8 +142,11 @@ def by_name(given: Any, names: Sequence[str] | None, argument: str) -> Any:
     return labels.matched(given, names, argument, warn=tuple(names) not in usual)
 
 
-def signal(given: Any, name: str, channels: int | None) -> Array:
-    array = checks.real_array(given, name)
+def signal(given: Any, name: str, channels: int | None, *, gaps: bool = False) -> Array:
+    if gaps and hasattr(given, "iloc") and np.any(given.isna().to_numpy()):
+        # pandas has a mark of its own for a missing value, which is no float.
+        given = np.where(given.isna().to_numpy(), np.nan, given.to_numpy(object))
+    array = checks.real_array(given, name, gaps=gaps)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim == 2 and channels == 1 and min(array.shape) > 1:
         raise InputError(

@@ -1,0 +1,142 @@
+"""Splits rows of samples into records, within which each sample follows the one before."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics import clock
+from unbraid.functions.text import counted, listing
+from unbraid.numerics.linalg import Array
+
+# Places that a note lists for each cause.
+_LISTED = 6
+
+
+class Times(NamedTuple):
+    values: Array  # one for each row, with NaN where it is not known
+    dated: bool  # whether they are dates, in seconds
+    label: str = ""  # the column that holds them, as in "column time"
+
+
+class Split(NamedTuple):
+    records: list[np.ndarray]  # the rows of each, in the order of time
+    notes: list[str]
+    warnings: list[str]
+
+
+class Places(NamedTuple):
+    """How the user counts rows, such as by the lines of a file."""
+
+    unit: str
+    number: Callable[[int], object]
+
+    def __call__(self, rows: np.ndarray) -> str:
+        numbers = [str(self.number(int(row))) for row in np.sort(rows)]
+        return f"{self.unit}{'s' * (len(rows) > 1)} {listing(numbers, _LISTED)}"
+
+
+def split(
+    signals: Array,
+    missing: Mapping[str, np.ndarray],
+    places: Places,
+    times: Times | None = None,
+    runs: tuple[str, np.ndarray] | None = None,
+    pauses: np.ndarray | None = None,
+) -> Split:
+    """The records in the rows of `signals` (rows, channels), with notes on all that was done.
+
+    Args:
+        missing: For each signal's name, the rows in which it has no value. These are left out.
+        runs: A name, and a number for each row that is the same throughout a run.
+        pauses: A count for each row, which rises where the file has an empty row or the like.
+            That is a break, unless the time goes on evenly across it.
+    """
+    rows, found = np.arange(len(signals)), Split([], [], [])
+    labels = np.zeros(len(rows)) if runs is None else runs[1]
+    if are_interleaved(labels):
+        rows = np.argsort(labels, kind="stable")
+    cuts, vouched = dict[str, np.ndarray](), False
+    if times is not None:
+        rows, ticks = _timed(signals, rows, times, labels, places, found)
+        cuts["where the time jumps"] = ticks.jumps
+        cuts["where the time starts again"] = ticks.restarts
+        cuts["where the time repeats"] = ticks.repeats
+        vouched = not ticks.coarse
+    if runs is not None:
+        cuts[f"where {runs[0]} changes"] = np.diff(labels[rows]) != 0
+    if pauses is not None:
+        paused = (np.diff(pauses[rows]) != 0) & ~np.any([*cuts.values()], axis=0)
+        if not vouched:
+            cuts["after an empty row or a skipped one"] = paused
+        elif paused.any():
+            found.notes.append(
+                f"The time goes on across what was skipped before {places(rows[1:][paused])}, "
+                "so the record does too."
+            )
+    absent = np.zeros(len(rows), bool)
+    for name, gaps in missing.items():
+        if (own := gaps[rows] & ~absent).any():
+            found.notes.append(f"Left out {places(rows[own])}, where {name} is missing.")
+        absent |= own
+    starts = np.r_[True, absent[:-1]]
+    causes = ["at the missing values"] * bool((starts & ~absent).sum() > 1)
+    for cause, cut in cuts.items():
+        if (new := np.r_[False, cut] & ~(starts | absent)).any():
+            causes.append(f"{cause}, at {places(rows[new])}")
+        starts |= new
+    if not absent.all():
+        found.records.extend(np.split(rows[~absent], np.flatnonzero(starts[~absent])[1:]))
+    if causes:
+        count = counted(len(found.records), "record")
+        found.notes.append(f"Split into {count}: {'; '.join(causes)}.")
+    return found
+
+
+def are_interleaved(runs: np.ndarray) -> bool:
+    """Whether the runs take turns from row to row."""
+    return bool(np.mean(np.diff(runs) != 0) > 0.5) if len(runs) > 1 else False
+
+
+def _timed(
+    signals: Array, rows: np.ndarray, times: Times, runs: np.ndarray, places: Places, said: Split
+) -> tuple[np.ndarray, clock.Ticks]:
+    """The rows in the order of time and without copies, and what the steps between them are."""
+    known = np.isfinite(times.values[rows])
+    stamps = np.full(len(signals), np.nan)
+    if known.any():
+        at = np.arange(len(rows))
+        stamps[rows] = np.interp(at, at[known], times.values[rows][known], np.nan, np.nan)
+
+    def steps() -> Array:
+        return np.where(np.diff(runs[rows]) == 0, np.diff(stamps[rows]), np.nan)
+
+    if clock.runs_backwards(steps()):
+        # The runs keep their order.
+        blocks = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
+        rows = np.concatenate([block[::-1] for block in blocks])
+        said.notes.append("The newest sample comes first, so the rows were taken in reverse.")
+    ticks, still = clock.ticks(steps(), dated=times.dated), steps() == 0
+    later, earlier = signals[rows[1:][still]], signals[rows[:-1][still]]
+    same = np.zeros(len(still), bool)
+    same[still] = ((later == earlier) | (np.isnan(later) & np.isnan(earlier))).all(axis=1)
+    # Under a coarse clock, a signal at rest gives equal rows that are samples of their own.
+    copies = same if same[still].all() else same & ticks.repeats
+    if copies.any():
+        said.notes.append(
+            f"Left out {places(rows[1:][copies])}, where both the time and the signals repeat."
+        )
+        rows = rows[np.r_[True, ~copies]]
+        ticks = clock.ticks(steps(), dated=times.dated)
+    said.notes.extend(filter(None, [ticks.remark]))
+    for marked, doubt in (
+        (ticks.uneven, "the time step changes, but a model takes it as constant."),
+        (
+            ticks.coarse & (steps() == 0),
+            "rows share a time, here and later; they were taken as samples at equal steps.",
+        ),
+    ):
+        if marked.any():
+            place = filter(None, (places(rows[1:][marked][:1]), times.label))
+            said.warnings.append(f"{', '.join(place)}: {doubt}")
+    return rows, ticks
