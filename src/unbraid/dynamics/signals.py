@@ -114,7 +114,9 @@ def _times(given: Any) -> splitting.Times | None:
         return None
     index = given.index
     if index.dtype.kind in "mM":
-        return splitting.Times(clock.seconds(index.values), index.dtype.kind == "M")
+        return splitting.Times(
+            clock.seconds(index.to_numpy(index.dtype.base)), index.dtype.kind == "M"
+        )
     daily = index.freqstr == "D"
     counts = np.where(index.isna(), np.nan, index.asi8 - index.asi8.max())
     return splitting.Times(counts * (clock.DAY if daily else 1), daily)
