@@ -21,6 +21,7 @@ nav:
       - sources.md
       - tables.md
       - dynamics.md
+      - records.md
       - blocks.md
       - networks.md
       - choosing.md

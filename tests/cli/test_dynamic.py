@@ -87,9 +87,39 @@ def test_simulate_starts_from_the_measured_outputs_and_scores_the_rest():
     assert (found["records"], found["rms_error"]) == ([COUPLED.simulate(U[:50, :1]).tolist()], None)
 
 
-def test_a_gap_in_time_is_a_warning():
-    done = run("simulate", "spring.json", "-", text="time,U\n0,0.1\n1,0.2\n2,0.1\n7,0\n8,0.1")
-    assert "line 5, column time: the time step changes" in done.stderr
+def lines_of(table):
+    """The table as CSV with the spring's names, and with empty cells for NaN."""
+    rows = (",".join(map(repr, row)).replace("nan", "") for row in table.tolist())
+    return "\n".join(["time,force,position", *rows])
+
+
+def test_empty_outputs_are_forecast_and_only_measured_ones_are_scored():
+    table = np.loadtxt("a.csv", delimiter=",", skiprows=1)
+    truth = table[:, 2].copy()
+    table[5:, 2] += 0.25
+    table[[20, *range(50, 300)], 2] = np.nan
+    done = run("simulate", "spring.json", "-", "--start", "5", text=lines_of(table))
+    np.testing.assert_allclose([*map(float, done.stdout.split()[1:])], truth, atol=1e-13)
+    assert "from sample 5 on, on 44 measured samples: position 0.25" in done.stderr
+    table[5:, 2] = np.nan
+    done = run("simulate", "spring.json", "-", "--start", "50", "--json", text=lines_of(table))
+    np.testing.assert_allclose(np.ravel(json.loads(done.stdout)["records"]), truth, atol=1e-13)
+    assert "no error to give" in done.stderr
+    table[1, 2] = np.nan
+    assert "missing at line 3" in run("simulate", "spring.json", "-", text=lines_of(table)).stderr
+
+
+def test_each_row_of_a_split_file_is_answered_with_its_line():
+    table = np.loadtxt("a.csv", delimiter=",", skiprows=1)[np.r_[:40, 50, 60:90]][::-1]
+    table[10, 1] = np.nan
+    done = run("simulate", "spring.json", "-", text=lines_of(table))
+    assert done.stdout.startswith("line,record,position\n2,4,")
+    line, record, position = np.genfromtxt(done.stdout.split()[1:], delimiter=",").T
+    np.testing.assert_array_equal(line, np.arange(len(table)) + 2)
+    np.testing.assert_array_equal(record, np.repeat([4, np.nan, 3, 2, 1], [10, 1, 19, 1, 40]))
+    np.testing.assert_allclose(position, table[:, 2] + 0 * table[:, 1], atol=1e-13)
+    found = json.loads(run("simulate", "spring.json", "-", "--json", text=lines_of(table)).stdout)
+    assert found["rows"][1:3] == [[32], list(range(31, 12, -1))]
 
 
 def test_a_divergence_exits_1_and_keeps_the_finite_part():
@@ -120,9 +150,11 @@ def test_simulated_is_drawn_against_measured():
         (["decouple", "a.csv", "--data", "a.csv"], "", "no dynamic model"),
         (["decouple", "beam.mat", "--data", "a.csv", "--model", "x"], "", "no model 'x'"),
         (["narx", "a.csv", "--y-lags", "two"], "", "longest lag"),
-        (["narx", "-"], "f,x,t\n" + "".join(f"0.5,1,{k % 15}\n" for k in range(30)), "line 17"),
+        (["narx", "a.csv", "--run", "batch"], "", "run: no column matches 'batch'"),
+        (["narx", "-", "--time", "t"], "t,u,y\nnoon,1,2\nnight,2,3", "line 2, column t"),
+        (["decouple", "a.csv", "--run", "1"], "", "--run is only for use with --data"),
         (["narx", "a.csv", "--rows", "900:"], "", "none of the 300"),
-        (["narx", "-"], "u,y\n0.5,1\n0.2,\n0.1,2", "line 3, column y"),
+        (["narx", "-"], "u,y\n0.5,1\n0.2,x\n0.1,2", "line 3, column y"),
         (["narx", "a.csv", "-"], "u,y\n0.5,1\n0.2,3\n0.1,2", "same columns"),
         (
             ["simulate", "spring.json", "-"],

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import unbraid
 from unbraid.numerics.linalg import Array
+
+if TYPE_CHECKING:
+    from unbraid.io.records import Origins
 
 
 def of_model(model: Any) -> dict[str, Any]:
@@ -77,13 +80,19 @@ def _of_any_result(result: Any) -> dict[str, Any]:
 
 
 def of_runs(
-    system: Any, runs: list[Array], errors: Array | None, faults: list[Any]
+    system: Any,
+    runs: list[Array],
+    errors: Array | None,
+    faults: list[tuple[int, Any]],
+    origins: "Origins",
 ) -> dict[str, Any]:
     return {
         "outputs": system.outputs,
         "records": [_finite(run) for run in runs],
+        "rows": [origins.of_record(record) for record in range(len(runs))],
         "rms_error": None if errors is None else _finite(errors),
         "divergences": [
-            {"sample": fault.sample, "left_range": fault.left_range} for fault in faults
+            {"record": record, "sample": fault.sample, "left_range": fault.left_range}
+            for record, fault in faults
         ],
     }

@@ -1,22 +1,17 @@
-"""The commands for dynamic models."""
+"""The commands that fit dynamic models, and the reading of records for them."""
 
-import json
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
-import numpy as np
 
 import unbraid
 from unbraid.cli import documents, fitting, options
 from unbraid.cli.options import Command
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
-from unbraid.numerics.linalg import Array, rms
 
 if TYPE_CHECKING:
     from unbraid.io.channels import Known
@@ -37,16 +32,23 @@ def _lags(_: object, __: object, text: str | None) -> int | list[int] | None:
     return [int(lag) for lag in text.split(",") if lag] if "," in text else int(text)
 
 
-rows = click.option(
-    "--rows",
-    callback=_slice,
-    metavar="FIRST:END",
-    help="Only these samples of each record, as a Python slice.",
-)
 which_model = click.option("--model", metavar="NAME", help="The model to take from a .mat file.")
 periodic = click.option(
     "--periodic", is_flag=True, help="The records are periods of a steady state."
 )
+
+
+def selecting(command: Command) -> Command:
+    """The options that say which rows of a file make up its records."""
+    rows = click.option(
+        "--rows",
+        callback=_slice,
+        metavar="FIRST:END",
+        help="Only these rows of each file, as a Python slice.",
+    )
+    run = options.columns("run", "The column that labels the records, or none. [default: found]")
+    time = options.columns("time", "The column that tells the time, or none. [default: found]")
+    return rows(run(time(command)))
 
 
 def refining(command: Command) -> Command:
@@ -56,22 +58,26 @@ def refining(command: Command) -> Command:
     plain = click.option(
         "--no-refine", is_flag=True, help="Fit single steps, and not the free run."
     )
-    return rows(limit(plain(command)))
+    return selecting(limit(plain(command)))
 
 
-def _records(files: Sequence[str], given: dict[str, Any], known: "Known") -> "Records":
+def read_records(
+    files: Sequence[str], given: dict[str, Any], known: "Known", *, forecast: bool = False
+) -> "Records":
     """Takes the options on columns and on the form of the files out of `given`."""
     from unbraid.io import sources
 
     choices = sources.choices_of(
-        **{role: given.pop(role) or None for role in ("inputs", "outputs")}
+        **{role: given.pop(role) or None for role in ("inputs", "outputs", "run", "time")}
     )
     dialect, chosen = (
         sources.Dialect(**{name: given.pop(name) for name in options.DIALECT}),
         given.pop("rows"),
     )
     parts = [
-        sources.records_of(*options.content(file), choices, dialect, known, chosen)
+        sources.records_of(
+            *options.content(file), choices, dialect, known, chosen, forecast=forecast
+        )
         for file in files
     ]
     first = parts[0]
@@ -94,7 +100,7 @@ def _records(files: Sequence[str], given: dict[str, Any], known: "Known") -> "Re
     )
 
 
-def _system(file: str, name: str | None) -> Any:
+def read_system(file: str, name: str | None) -> Any:
     from unbraid.io import sources
 
     system = sources.system_of(*options.content(file), name)
@@ -119,15 +125,15 @@ def _system(file: str, name: str | None) -> Any:
 def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
     """Fit a decoupled NARX model to records of inputs and outputs, a row for each sample.
 
-    Each file is a record. Whatever is not given is chosen by the free-run error on held-out
-    stretches.
+    A file is split into records at gaps, at breaks in time and between runs. Whatever is not given
+    is chosen by the free-run error on held-out stretches.
 
     \b
     Examples:
       unbraid narx rig.csv --inputs force --outputs position -o rig.json --report rig.html
       unbraid narx first.csv second.csv --y-lags 3 --u-lags 3 --rank 2 --degree 3
     """
-    delivery, found = fitting.Delivery.taken_from(given, files), _records(files, given, None)
+    delivery, found = fitting.Delivery.taken_from(given, files), read_records(files, given, None)
     given |= {"inputs": found.inputs, "outputs": found.outputs, "progress": sys.stderr.isatty()}
     assert found.y is not None
     fit = partial(unbraid.dynamics.fit_narx, found.u, found.y, refine=not no_refine, **given)
@@ -138,8 +144,8 @@ def decouple_system(
     file: str, data: Sequence[str], given: dict[str, Any], delivery: fitting.Delivery
 ) -> None:
     """`unbraid decouple` with --data."""
-    system = _system(file, given.pop("model"))
-    found = _records(data, given, (system.inputs, system.outputs))
+    system = read_system(file, given.pop("model"))
+    found = read_records(data, given, (system.inputs, system.outputs))
     given["refine"], given["progress"] = not given.pop("no_refine"), sys.stderr.isatty()
     if isinstance(system, unbraid.dynamics.Narx):
         if given.pop("periodic") | given.pop("transient"):
@@ -148,81 +154,14 @@ def decouple_system(
     else:
         if given.pop("basis") == "spline":
             raise InputError("a state-space model has polynomial branches")
+        if (
+            len(found.u) > len(data)
+            and not found.origins.are_plain
+            and not (given["transient"] or given["periodic"])
+        ):
+            found.warnings.append(
+                "Each record is run from the zero state; for those that begin in motion, give "
+                "--transient."
+            )
         fit = partial(unbraid.dynamics.decouple_state_space, system, found.u, found.y, **given)
     delivery.run(fit, [*system.notes, *found.notes], found.warnings, documents.of_dynamic_result)
-
-
-@click.command()
-@click.argument("file", metavar="MODEL")
-@click.argument("data")
-@options.columns("inputs", "The inputs' columns. [default: by their names]")
-@options.columns("outputs", "Measured outputs, to start from and to compare with.")
-@click.option(
-    "--start",
-    type=click.IntRange(0),
-    metavar="N",
-    help="Samples that are not scored, which NARX copies. [default: its longest lag]",
-)
-@periodic
-@rows
-@which_model
-@click.option("--output", "-o", metavar="OUTPUTS.csv", help="Write to this file.")
-@options.as_json
-@options.dialect
-def simulate(
-    file: str,
-    data: str,
-    start: int | None,
-    periodic: bool,
-    output: str | None,
-    as_json: bool,
-    **given: Any,
-) -> None:
-    """Run a saved dynamic model, or a PNLSS .mat file, on the inputs in DATA, and print CSV.
-
-    If DATA has the measured outputs too, their RMS error goes to standard error. The exit code is 1
-    if the run diverges; the finite part is still written.
-
-    \b
-    Examples:
-      unbraid simulate rig.json test.csv -o simulated.csv
-      unbraid simulate beam.mat beam.mat --inputs utest --outputs ytest --periodic
-    """
-    from unbraid.io import write
-
-    options.check_targets([output], [file, data])
-    system = _system(file, given.pop("model"))
-    found = _records([data], given, (system.inputs, system.outputs))
-    copies = isinstance(system, unbraid.dynamics.Narx) and found.y is not None and not periodic
-    start = system._loop.memory * copies if start is None else start
-    if start >= len(found.u[0]):
-        raise InputError(f"--start is {start}, but there are only {len(found.u[0])} samples")
-    if copies and 0 < start < system._loop.memory:
-        raise InputError(f"--start must be 0, or at least the longest lag, {system._loop.memory}")
-    if found.y is not None and len(found.y) != len(found.u):
-        raise InputError(
-            f"there are {len(found.u)} records of inputs, but {len(found.y)} of outputs"
-        )
-    firsts = [y[:start] for y in found.y or ()] if copies and start else None
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        runs = system.simulate(found.u, firsts, periodic=periodic)
-    faults = [
-        w.message for w in caught if isinstance(w.message, unbraid.dynamics.DivergenceWarning)
-    ]
-    errors = None if found.y is None else _errors(runs, found.y, start)
-    for note in (*system.notes, *found.notes):
-        click.echo(note, err=True)
-    if errors is not None and np.isfinite(errors).all():
-        pairs = (f"{name} {error:.4g}" for name, error in zip(system.outputs, errors, strict=True))
-        click.echo(f"RMS error from sample {start} on: {listing(pairs)}", err=True)
-    options.warn([*found.warnings, *map(str, faults)])
-    if as_json:
-        options.deliver(json.dumps(documents.of_runs(system, runs, errors, faults)) + "\n", output)
-    else:
-        options.deliver(write.runs(system.outputs, runs), output)
-    sys.exit(fitting.EXIT_UNSOUND if faults else 0)
-
-
-def _errors(runs: list[Array], measured: list[Array], start: int) -> Array:
-    with np.errstate(all="ignore"):
-        return rms(np.vstack([(run - y)[start:] for run, y in zip(runs, measured, strict=True)]))

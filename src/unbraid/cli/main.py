@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import unbraid
-from unbraid.cli import dynamic, fitting, solve, use
+from unbraid.cli import dynamic, fitting, simulate, solve, use
 from unbraid.errors import InputError, MissingExtra
 
 EXIT_BAD_INPUT = 2
@@ -31,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve.decouple, use.show, use.evaluate, use.export, dynamic.narx, dynamic.simulate],
+    commands=[solve.decouple, use.show, use.evaluate, use.export, dynamic.narx, simulate.simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(unbraid.__version__, prog_name="unbraid", message="%(prog)s %(version)s")

@@ -28,7 +28,16 @@ _STATIC_ONLY = (
     *_ROLES[2:],
     "drop_missing",
 )
-_DYNAMIC_ONLY = ("periodic", "transient", "model", "rows", "max_parameters", "no_refine")
+_DYNAMIC_ONLY = (
+    "periodic",
+    "transient",
+    "model",
+    "rows",
+    "run",
+    "time",
+    "max_parameters",
+    "no_refine",
+)
 
 
 def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, ...] | None:

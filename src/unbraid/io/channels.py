@@ -3,13 +3,9 @@
 import re
 import shlex
 
-import numpy as np
-
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
 from unbraid.io import columns, roles
-from unbraid.io.roles import Choices
-from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 
 # A model's input and output names, if there is a model.
@@ -18,12 +14,9 @@ Known = tuple[tuple[str, ...], tuple[str, ...]] | None
 _ROLES = {"inputs": "u", "outputs": "y"}
 # Signals named as in uEst, y_val and u2, with the part that pairs an input with an output.
 _SUFFIXED = re.compile(r"([uy]|[UY](?=[_ ]))[_ ]?((?<=[_ ]).+|[A-Z].*|(?:est|val|train|test).*)")
+_SIGNAL = re.compile(r"(?i)(?:[uy]|in|out|inputs?|outputs?)[_ ]?[0-9]*")
 _FITTING = re.compile(r"(?i)est.*|train.*|fit|id(?:ent.*)?")
 _TESTING = re.compile(r"(?i)val.*|test.*")
-_TIME = re.compile(r"(?i)%?(?:t|k|n|time(?:stamp)?|sample|step)(?:\W.*|_s|_ms)?")
-# A clock's steps differ by no more than this share, which allows for rounding.
-_EVEN, _RISING = 0.05, 0.9
-_UNEVEN = "the time step changes, but a model takes it as constant."
 
 
 def usual_names(known: Known) -> list[str]:
@@ -32,13 +25,20 @@ def usual_names(known: Known) -> list[str]:
     return [*sum(known or (), ()), *(stem + name for name in names for stem in ("", "*[./]"))]
 
 
-def assigned(
-    table: Table, choices: Choices, known: Known, rows: slice
-) -> tuple[roles.Roles, set[int]]:
-    """The columns of the "inputs" and of any "outputs", and those that only tell the time."""
-    found = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
-    roles.require_distinct(table, found)
-    clocks = _clocks(table, {column for chosen in found.values() for column in chosen}, rows)
+def unclaimed(table: Table, found: roles.Roles, known: Known) -> list[int]:
+    """The columns that are no signals by choice or by their names, and so may order the rows."""
+    taken = {column for chosen in found.values() for column in chosen}
+    signals = set(sum(known or (), ()))
+    return [
+        column
+        for column, name in enumerate(table.names)
+        if column not in taken and name not in signals and not _SIGNAL.fullmatch(name)
+    ]
+
+
+def assigned(table: Table, choices: roles.Roles, known: Known, clocks: set[int]) -> roles.Roles:
+    """The columns of the "inputs" and of any "outputs". `clocks` only tell the time or the run."""
+    found = dict(choices)
     # Beside a chosen array, the one named y may belong to other inputs.
     if not (table.variables and found):
         for place, role in enumerate(_ROLES):
@@ -49,7 +49,7 @@ def assigned(
     roles.require_distinct(table, found)
     if not choices and known is None:
         _mention_experiments(table, found)
-    return found, clocks
+    return found
 
 
 def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int]:
@@ -162,29 +162,3 @@ def _complete(
         wanted = f" ({listing(known[0])})" if known else " and the outputs"
         labels = listing(map(table.label, range(len(table.names))))
         raise InputError(f"choose the inputs{wanted} among {labels}, with --inputs and --outputs")
-
-
-def _clocks(table: Table, chosen: set[int], rows: slice) -> set[int]:
-    """Columns that rise under a name for time, and a first one of several that rises evenly."""
-    clocks = set()
-    for column, name in enumerate(table.names):
-        named, first = bool(_TIME.fullmatch(name)), column == 0 and len(table.names) > 2
-        if column in chosen or table.variables or not (named or first):
-            continue
-        mark = "," if "," in map(cells.mark_shown, table.columns[column][:99]) else "."
-        values = [cells.value(cell, mark) for cell in table.columns[column][rows]]
-        if None in values or len(values) < 3:
-            continue
-        steps = np.diff(np.array(values))
-        uneven = ~(np.abs(steps - np.median(steps)) <= _EVEN * np.median(steps))
-        if np.median(steps) > 0 and ((named and np.mean(steps > 0) > _RISING) or not uneven.any()):
-            clocks.add(column)
-            table.notes.append(f"Not used: {table.label(column)}, which is the time.")
-            row = range(len(table.rows))[rows][
-                int(np.argmax(steps <= 0 if (steps <= 0).any() else uneven)) + 1
-            ]
-            if (steps < 0).any():
-                raise table.fault(row, column, "the time goes back; give each record its own file")
-            if uneven.any():
-                table.warnings.append(str(table.fault(row, column, _UNEVEN)))
-    return clocks

@@ -86,24 +86,18 @@ def _names(table: Table, chosen: list[int]) -> list[str] | None:
     )
 
 
-def complete(table: Table, chosen: list[int], advice: str = "", rows: slice = slice(None)) -> Array:
+def complete(table: Table, chosen: list[int], advice: str = "") -> Array:
     """The numbers in the chosen columns. A missing one is refused with its place."""
-    block = table.numbers(chosen)[rows]
-    _refuse_gaps(table, chosen, np.isnan(block), advice, rows)
+    block = table.numbers(chosen)
+    _refuse_gaps(table, chosen, np.isnan(block), advice)
     return block
 
 
-def _refuse_gaps(
-    table: Table, chosen: list[int], gaps: np.ndarray, advice: str, rows: slice = slice(None)
-) -> None:
+def _refuse_gaps(table: Table, chosen: list[int], gaps: np.ndarray, advice: str) -> None:
     if gaps.any():
         row, place = np.argwhere(gaps)[0]
         others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
-        raise table.fault(
-            range(len(table.rows))[rows][row],
-            chosen[place],
-            f"the value is missing{others}{advice}",
-        )
+        raise table.fault(row, chosen[place], f"the value is missing{others}{advice}")
 
 
 def _samples(

@@ -1,8 +1,9 @@
 """Tells what a file or a table in memory holds, and hands it to the reader of that kind."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.formula import function_of
 from unbraid.functions.grammar import parser
-from unbraid.io import channels, columns, load, opening, records
+from unbraid.io import channels, columns, load, opening, records, runs, timing
 from unbraid.io import tensors as forms
-from unbraid.io.arrays import tabulation
+from unbraid.io.arrays import recordings, tabulation
 from unbraid.io.columns import Choice
 from unbraid.io.interpret import Reading, interpreted, points
 from unbraid.io.opening import Dialect
@@ -165,18 +166,40 @@ def points_of(
 
 
 def records_of(
-    data: bytes, name: str, choices: Choices, dialect: Dialect, known: channels.Known, rows: slice
+    data: bytes,
+    name: str,
+    choices: Choices,
+    dialect: Dialect,
+    known: channels.Known,
+    rows: slice,
+    *,
+    forecast: bool = False,
 ) -> records.Records:
+    """The records in a file. With `forecast`, outputs may be missing."""
+    signals = {role: choice for role, choice in choices.items() if role not in records.ORDERS}
+    ordering = _words({role: choice for role, choice in choices.items() if role not in signals})
+
+    def orders(array: str) -> bool:
+        usual = (timing.NAME, timing.LETTER, runs.NAME)
+        return array in ordering or any(pattern.fullmatch(array) for pattern in usual)
+
     with _in_file(name):
-        table = _table(data, name, dialect, _words(choices) or channels.usual_names(known))
-        return records.records_in(table, choices, known, rows)
+        wanted = _words(signals) or channels.usual_names(known)
+        table = _table(data, name, dialect, wanted, partial(recordings.from_arrays, orders=orders))
+        return records.records_in(table, choices, known, rows, forecast=forecast)
 
 
-def _table(data: bytes, name: str, dialect: Dialect, wanted: list[str]) -> Table:
+def _table(
+    data: bytes,
+    name: str,
+    dialect: Dialect,
+    wanted: list[str],
+    tabulated: Callable[[tabulation.Arrays, list[str]], Table] = tabulation.from_arrays,
+) -> Table:
     if (found := opening.binary_content(data, name, dialect)) is None:
         text, doubts = _text(data, name, dialect, table=True)
         return opening.text_table(text, dialect, doubts)
-    return found if isinstance(found, Table) else tabulation.from_arrays(found, wanted)
+    return found if isinstance(found, Table) else tabulated(found, wanted)
 
 
 @contextmanager

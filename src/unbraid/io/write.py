@@ -6,6 +6,7 @@ import io
 import numpy as np
 
 from unbraid.functions.labels import FORMULA_SIGNS
+from unbraid.io.records import Origins
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 
@@ -23,6 +24,20 @@ def runs(outputs: tuple[str, ...], records: list[Array]) -> str:
     """Several records stand side by side."""
     numbers = [f" of record {k + 1}" * (len(records) > 1) for k in range(len(records))]
     return as_csv([name + number for number in numbers for name in outputs], np.hstack(records))
+
+
+def placed_runs(outputs: tuple[str, ...], records: list[Array], origins: Origins) -> str:
+    """A row for each of the file's, in its order, with its number there and that of its record.
+
+    A row that is in no record has only its number.
+    """
+    sides = 1 + max(side for side, _ in origins.places)
+    lines = [[f"{n},{',' * len(outputs)}\n" for n in origins.numbers] for _ in range(sides)]
+    for record, (values, (side, rows)) in enumerate(zip(records, origins.places, strict=True), 1):
+        for row, cells in zip(rows, values.tolist(), strict=True):
+            lines[side][row] = ",".join(map(repr, (origins.numbers[row], record, *cells))) + "\n"
+    header = as_csv([origins.unit, "record", *outputs], np.zeros((0, 0)))
+    return header + "".join(line for side in lines for line in side)
 
 
 def as_csv(names: list[str], rows: Array) -> str:

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -103,12 +104,14 @@ def from_text(text: str, separator: str | None, decimal: str | None, header: int
         found.decimal, found.semicolons = decimal, separator == ";"
         return found
 
+    found = None
     if len(lines) > 2 * _HEAD_LINES:
-        try:
-            return _extended(table(lines[:_HEAD_LINES]), lines, separator)
-        except ValueError:
-            pass  # The careful way reads it, or names the fault.
-    return table(lines)
+        # Failing this, the careful way reads it, or names the fault.
+        with suppress(ValueError):
+            found = _extended(table(lines[:_HEAD_LINES]), lines, separator)
+    found = found or table(lines)
+    found.pauses += [k for k in found.absent() if not lines[k - 1].strip(f'{separator}" \t')]
+    return found
 
 
 def _extended(head: Table, lines: list[str], separator: str) -> Table:

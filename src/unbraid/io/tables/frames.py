@@ -41,7 +41,9 @@ def from_columns(names: Sequence[object], arrays: Sequence[np.ndarray], unit: st
 def as_column(array: np.ndarray) -> Column:
     """Floats if the array holds real numbers, and otherwise its cells."""
     if array.dtype.kind in "mM" and array.ndim == 1:
-        return [cells.Moment(text) for text in array.astype(str).tolist()]
+        # Converted as a whole, long durations would lose the end of their unit.
+        texts = map(str, array) if array.dtype.kind == "m" else array.astype(str).tolist()
+        return [cells.Moment(text) for text in texts]
     if array.ndim > 1 or array.dtype.kind == "c":
         return [cells.COMPLEX if array.ndim == 1 else cells.SEVERAL] * len(array)
     if array.dtype.kind in "biuf":

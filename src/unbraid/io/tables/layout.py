@@ -21,6 +21,10 @@ _SPOILT = re.compile(r"#.*|\([0-9]*[.,][0-9]+\)|[0-9]*[.,]?[0-9]+-")
 _FAILURE = re.compile(
     r"(?i)#.+|\(?[0-9]*[.,]?[0-9]+[-)]|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
 )
+_RUN_TITLE = re.compile(
+    r"(?i)-$|\W*(?:(?:new|next|start of) )?"
+    r"(?:run|experiment|batch|trial|record|test|segment)(?![a-z])"
+)
 _PROSE = {"by", "the", "of", "on", "from", "with", "and", "for", "is", "at"}
 _HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
 
@@ -302,12 +306,19 @@ class _Layout:
         )
         return where == "below the header" and not units
 
+    def is_pause(self, comment: Row) -> bool:
+        """Whether it is a sample that was struck out, a rule, or the title of another run."""
+        title = _RUN_TITLE.match(" ".join(map(str, comment.cells)))
+        return bool(title) or self.is_clean(comment._replace(comment=False))
+
     def fill(self, table: Table, rows: list[Row], header: Row | None) -> None:
         width, repeated = len(table.names), header and header.cells
         body = [row for row in rows if not row.comment and row.cells != repeated]
         self.skipped(table, [row for row in rows if row.comment], "marked as a comment")
         again = [row for row in rows if not row.comment and row.cells == repeated]
         self.skipped(table, again, "where the header is repeated")
+        table.pauses += [row.number for row in again]
+        table.pauses += [row.number for row in rows if row.comment and self.is_pause(row)]
         if not body:
             raise InputError("there are no rows of numbers below the header")
         for row in body:

@@ -54,6 +54,9 @@ def from_parquet(data: bytes) -> Table:
     ]
     if levels and all(len(level) == rows for level in levels):
         table.index = levels[0] if len(levels) == 1 else [*zip(*levels, strict=True)]
+    for name, column in named:
+        if name in stored and _tells_time(arrow, schema.field(name)):
+            table.index_times = frames.as_column(_array(arrow, column))
     if titled := [name for name, _ in named if name in stored and not name.startswith("__index")]:
         table.notes.append(f"Skipped {listing(titled)}, which pandas stored as the index.")
     return table
@@ -87,6 +90,10 @@ def _require_within_limits(file: Any) -> None:
         for column in columns
     ]
     limits.require_cells(sum(n for n, simple in zip(counts, plain, strict=True) if not simple))
+
+
+def _tells_time(arrow: Any, field: Any) -> bool:
+    return arrow.types.is_temporal(field.type) or _extension(field) == "pandas.period"
 
 
 def _is_string(arrow: Any, kind: Any) -> bool:

@@ -45,6 +45,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data
     index: list[object] | None = None  # the labels of a data frame's rows
+    index_times: Column | None = None  # that index as cells, if it may tell the time
+    pauses: list[int] = field(default_factory=list)  # empty or skipped rows that may end a record
     unreadable: dict[int, str] = field(default_factory=dict)  # columns of data, and why not
     flags: set[int] = field(default_factory=set)  # columns that were stored as booleans
     keys: set[int] = field(default_factory=set)  # columns that are known only to label the rows
@@ -162,6 +164,13 @@ class Table:
         """Drop the other rows."""
         self.columns, self.rows = [column[rows] for column in self.columns], self.rows[rows]
         self.index = None if self.index is None else self.index[rows]
+        self.index_times = None if self.index_times is None else self.index_times[rows]
+
+    def absent(self) -> list[int]:
+        """The numbers between those of its first and last rows that no row has."""
+        if self.rows[-1] - self.rows[0] < len(self.rows):
+            return []
+        return np.setdiff1d(np.arange(self.rows[0], self.rows[-1]), self.rows).tolist()
 
     def counts(self, column: int) -> bool:
         """Whether it numbers the rows from 0 or 1."""

@@ -46,6 +46,8 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
         table = layout.laid_out(rows[name], header, "row")
     except InputError as error:
         raise InputError(f"sheet {name}: {error}") from None
+    written = {row.number for row in rows[name]}
+    table.pauses += [number for number in table.absent() if number not in written]
     if len(pages) > 1:
         table.notes.insert(0, f"The sheet is {name}.")
     if skipped := summaries[name]:

@@ -1,0 +1,66 @@
+"""Finds the columns that tell which run, or experiment, each row of a table belongs to."""
+
+import re
+
+import numpy as np
+
+from unbraid.dynamics.splitting import are_interleaved
+from unbraid.io.tables import cells
+from unbraid.io.tables.table import Table
+
+NAME = re.compile(
+    r"(?i)(?:.*[./])?(?:(?:run|exp(?:eriment)?|batch|trial|rec(?:ord(?:ing)?)?|test|series|segment"
+    r"|episode|session|reali[sz]ation|data[ _]?set|traj(?:ectory)?|sequence|subject|file)"
+    r"[ _.-]?(?:id|idx|index|no\.?|nr\.?|num(?:ber)?|name|label|#)?|id)"
+)
+# Signals have these names too, such as a motor's current id, so their values must look like labels.
+_DOUBTFUL = re.compile(r"(?i)id|test|exp|rec|sequence|series")
+# Runs that take turns do so in the same order in this share of the rows.
+_REGULAR = 0.9
+
+
+def labels(table: Table, columns: list[int], rows: slice) -> np.ndarray:
+    """A number for each row, which counts the runs in the order of their first rows.
+
+    An empty cell continues the label above it, as under a merged cell.
+    """
+    seen: dict[tuple[object, ...], int] = {}
+    keys = zip(*(_filled(table, column)[rows] for column in columns), strict=True)
+    return np.array([seen.setdefault(key, len(seen)) for key in keys])
+
+
+def recognised(table: Table, free: list[int], rows: slice) -> list[int]:
+    """Those of the `free` columns that are named for runs, and hold them in blocks or turns."""
+    named = [k for k in free if NAME.fullmatch(table.names[k]) and not table.is_empty(k)]
+    found: list[int] = []
+    # Trials may be numbered anew in each batch, so the coarser labels come first.
+    for column in sorted(named, key=lambda k: _blocks(labels(table, [k], rows))):
+        values = set(_filled(table, column)[rows]) - {None}
+        numbers = [cells.value(cell, ".") for cell in values]
+        text = not any(map(cells.is_data, values)) or None in numbers
+        whole = all(number is not None and number % 1 == 0 for number in numbers)
+        if not (text or whole) and _DOUBTFUL.fullmatch(table.names[column]):
+            continue
+        own = labels(table, [*found, column], rows)
+        count, blocks = own.max() + 1, _blocks(own)
+        if are_interleaved(own):
+            turns = len(own) > 2 * count and np.mean(own[count:] == own[:-count]) > _REGULAR
+            found += [column] * bool(turns and (text or whole))
+        elif blocks == count or (text and not table.holds_data(column)):
+            found.append(column)
+        elif whole:
+            table.warnings.append(
+                f"The values of {table.label(column)} come back, so it was not taken to label "
+                f"runs. If it does, give --run {column + 1}."
+            )
+    return sorted(found)
+
+
+def _blocks(numbers: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(np.diff(numbers)))
+
+
+def _filled(table: Table, column: int) -> list[object]:
+    content, last = table.columns[column], None
+    listed = content.tolist() if isinstance(content, np.ndarray) else content
+    return [last := last if cells.kind(cell) == "missing" else cell for cell in listed]

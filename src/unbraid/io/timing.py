@@ -1,0 +1,216 @@
+"""Finds the columns that tell the time of each row of a table, and reads them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics import clock
+from unbraid.dynamics.splitting import Times, are_interleaved
+from unbraid.errors import InputError
+from unbraid.io.tables import cells, dates
+from unbraid.io.tables.table import Column, Table
+from unbraid.numerics.linalg import Array
+
+NAME = re.compile(
+    r"(?i)(?:.*[./])?%?(?:(?:elapsed|unix|epoch|rel|abs|sim|log|sample)[ _]?)?"
+    r"(?:time(?:[ _]?stamp)?s?|date(?:[ _]?time)?s?|elapsed|seconds|zeit|datum|temps|tiempo|fecha)"
+    r"(?:\W.*|_(?:[mun]?s|sec|seconds|min|h|utc))?"
+)
+# These may name a signal too, such as a temperature T or a speed n.
+LETTER = re.compile(r"(?i)%?t(?:\W.*|_s|_ms)?")
+_COUNTER = re.compile(r"(?i)%?(?:k|n|sample|step)(?:\W.*|_s|_ms)?")
+_DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha)")
+_INDEX = re.compile(r"(?i)|unnamed: ?0|index|idx|row")
+# The share of a clock's steps that go one way, and the share if its name leaves no doubt.
+_STEADY, _MOSTLY = 0.9, 0.65
+# Seconds since 1970 have been above this since 1973.
+_UNIX = 1e8
+_ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
+
+
+class _Clock(NamedTuple):
+    columns: tuple[int, ...]  # none for a stored index
+    times: Times
+    kind: str  # one of `dates.Kind`, "numbers", or "counts" if it may only number the rows
+
+
+def times_in(
+    table: Table, free: list[int], rows: slice, runs: np.ndarray, *, first: int, chosen: bool
+) -> tuple[set[int], Times | None]:
+    """Those of the `free` columns that tell the time, and the best time that they give.
+
+    With `chosen`, the user has said that they do. `runs` labels the `rows`. The column `first`
+    needs no name for time, if it counts evenly.
+    """
+    reader = _Reader(table, rows, runs)
+    found = [reader.column(k, first=k == first, chosen=chosen) for k in free]
+    if table.index_times is not None and not chosen:
+        found.append(reader.moments((), table.index_times))
+    read = [own for own in found if own is not None]
+    clocks = [own for own in reader.joined(read) if chosen or reader.is_ordered(own)]
+    columns = {column for own in clocks for column in own.columns}
+    table.notes += [f"Not used: {table.label(k)}, which is the time." for k in sorted(columns)]
+    best = min(clocks, key=reader.demerit, default=None)
+    return columns, None if best is None else best.times
+
+
+class _Reader:
+    def __init__(self, table: Table, rows: slice, runs: np.ndarray) -> None:
+        self.table, self.rows = table, rows
+        turns = are_interleaved(runs)
+        self.order = np.argsort(runs, kind="stable") if turns else np.arange(len(runs))
+        self.within = np.diff(runs[self.order]) == 0
+
+    def steps(self, values: Array) -> Array:
+        """The known steps within runs."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps = np.diff(values[self.order])[self.within]
+        return steps[np.isfinite(steps)]
+
+    def label(self, columns: tuple[int, ...]) -> str:
+        if not columns:
+            return "the index"
+        return "column " * bool(self.table.names[columns[-1]]) + self.table.label(columns[-1])
+
+    def fault(self, row: int, column: int, message: str) -> InputError:
+        return self.table.fault(range(len(self.table.rows))[self.rows][row], column, message)
+
+    def column(self, column: int, *, first: bool, chosen: bool) -> _Clock | None:
+        table, name = self.table, self.table.names[column]
+        content, named = table.columns[column], chosen or bool(NAME.fullmatch(name))
+        numeric = isinstance(content, np.ndarray) or any(
+            cells.kind(cell) == "number" for cell in content[self.rows][:3]
+        )
+        timely = named or bool(LETTER.fullmatch(name))
+        # Numbers are dates, as 20240131 is, only under such a name, and "3 s" may be a signal.
+        found = self.moments((column,), content) if not numeric or _DATE.search(name) else None
+        if found and (timely or found.kind != "durations" or not cells.is_data(content[0])):
+            return found
+        leading = first and len(table.names) > column + 2 and not table.variables
+        if not (timely or leading or _COUNTER.fullmatch(name)):
+            return None
+        if (values := self.numbers(content[self.rows])) is None:
+            if named:
+                self.unreadable(column, chosen=chosen)
+            return None
+        if not named and not self.could_be_time(name, self.steps(values)):
+            return None
+        dated = named and bool(np.fmin.reduce(values) > _UNIX)
+        if not dated and _DATE.search(name):
+            values, dated = values * clock.DAY, True
+        kind = "numbers" if timely else "counts"
+        return _Clock((column,), Times(values, dated, self.label((column,))), kind)
+
+    def numbers(self, content: Column) -> Array | None:
+        if not isinstance(content, np.ndarray):
+            shown = set(map(cells.mark_shown, content[:99]))
+            comma = "," in shown or (self.table.semicolons and "." not in shown)
+            mark = self.table.decimal or ("," if comma else ".")
+            if None in (values := [cells.value(cell, mark) for cell in content]):
+                return None
+            content = np.array(values)
+        return np.where(np.isfinite(content), content, np.nan)
+
+    def unreadable(self, column: int, *, chosen: bool) -> None:
+        content = self.table.columns[column][self.rows]
+        row = next((k for k, cell in enumerate(content) if cells.kind(cell) == "text"), 0)
+        said = f"{str(content[row])[:40]!r} cannot be read as a time, as 2024-01-31 23:59:00 can"
+        if chosen:
+            raise self.fault(row, column, said)
+        self.table.warnings.append(f"{self.fault(row, column, said)}, so gaps go unnoticed.")
+
+    def could_be_time(self, name: str, steps: Array) -> bool:
+        """Whether numbers behave as a clock does, where their name leaves that open."""
+        if len(steps) < 2 or not (step := np.median(steps)):
+            return False
+        even = np.mean(np.abs(steps - step) <= clock.EVEN * abs(step))
+        if LETTER.fullmatch(name) or _COUNTER.fullmatch(name):
+            return bool(np.mean(steps > 0) > _STEADY or even > _MOSTLY)
+        # Under a name of its own, a falling ramp or a sawtooth is more likely an input.
+        if _INDEX.fullmatch(name):
+            return bool(even > (_MOSTLY if any(self.table.names) else _STEADY))
+        return bool(even > _STEADY and (steps > 0).all())
+
+    def moments(self, columns: tuple[int, ...], content: Column) -> _Clock | None:
+        cut = content[self.rows]
+        if (found := dates.moments(cut.tolist() if isinstance(cut, np.ndarray) else cut)) is None:
+            return None
+        if found.unread and columns:
+            said = f"{str(cut[found.unread[0]])[:40]!r} is no time, so it was taken as missing."
+            self.table.warnings.append(str(self.fault(found.unread[0], columns[0], said)))
+        values = self.likeliest(found.readings, self.label(columns))
+        return _Clock(
+            columns, Times(values, found.kind == "dates", self.label(columns)), found.kind
+        )
+
+    def likeliest(self, readings: dict[str, Array], label: str) -> Array:
+        """The order of day and month under which the steps are most even."""
+        if len(readings) == 1:
+            return next(iter(readings.values()))
+        breaks, odd = {}, {}
+        for order, values in readings.items():
+            steps = self.steps(values)
+            backwards = clock.runs_backwards(steps)
+            ticks = clock.ticks(-steps if backwards else steps, dated=True)
+            breaks[order] = np.r_[backwards, ticks.jumps | ticks.restarts]
+            # Of two readings that do as well, the one with the shorter span has lost less.
+            odd[order] = breaks[order][1:].sum() + ticks.uneven.sum(), np.abs(steps).sum()
+        best, *others = sorted(readings, key=odd.__getitem__)
+        rivals = [o for o in others if odd[o][0] == odd[best][0]]
+        if any((breaks[order] != breaks[best]).any() for order in rivals):
+            self.table.warnings.append(
+                f"Took the dates in {label} as {_ORDERS[best]}, but they could be "
+                f"{_ORDERS[rivals[0]]}; write them as 2024-01-31 to be sure."
+            )
+        return readings[best]
+
+    def joined(self, clocks: list[_Clock]) -> list[_Clock]:
+        """The clocks, with times of day added to their dates, or else carried past midnight."""
+        days = next((own for own in clocks if own.kind == "dates" and self.is_daily(own)), None)
+        found = []
+        for own in clocks:
+            values = own.times.values
+            if own.kind == "times of day" and days is not None:
+                times = Times(days.times.values + values, True, own.times.label)
+                found.append(_Clock(days.columns + own.columns, times, "dates"))
+            elif own.kind == "times of day":
+                found.append(own._replace(times=own.times._replace(values=self.unwrapped(values))))
+            elif own is not days or not any(other.kind == "times of day" for other in clocks):
+                found.append(own)
+        return found
+
+    def is_daily(self, own: _Clock) -> bool:
+        return not (self.steps(own.times.values) % clock.DAY).any()
+
+    def unwrapped(self, values: Array) -> Array:
+        """Times of day that go on past midnight, or minutes and seconds past the hour."""
+        steps = self.steps(values)
+        if not len(moving := steps[steps != 0]):
+            return values
+        usual = float(np.median(moving))
+        known = self.order[np.isfinite(values[self.order])]
+        own, carried = np.diff(values[known]), values.copy()
+        for period in (3600, clock.DAY / 2, clock.DAY):
+            turn = np.sign(usual) * period
+            wraps = (own * usual < 0) & (np.abs(own + turn - usual) < abs(usual) / 2)
+            carried[known[1:]] += turn * np.cumsum(wraps)
+        return carried
+
+    def is_ordered(self, own: _Clock) -> bool:
+        """Whether it moves, and mostly one way. Otherwise a warning says that it was not used."""
+        steps = self.steps(own.times.values)
+        if not len(moving := steps[steps != 0]):
+            return False
+        if max(np.mean(moving > 0), np.mean(moving < 0)) > _MOSTLY:
+            return own.kind == "dates" or len(moving) > 2 or len(moving) == len(steps)
+        self.table.warnings.append(
+            f"The values in {own.times.label} are in no order, so they were not taken as the "
+            "time. If they are, sort the rows by them."
+        )
+        return False
+
+    def demerit(self, own: _Clock) -> tuple[bool, float, bool]:
+        """A true time is better than a count, a fine one than a coarse one, and then a date."""
+        still = float(np.mean(np.r_[self.steps(own.times.values), 1] == 0))
+        return own.kind == "counts", round(still, 1), own.kind != "dates"
