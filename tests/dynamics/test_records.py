@@ -55,6 +55,9 @@ def test_the_records_are_the_stretches_between_lost_samples(lost, dropped, backw
         (seconds(COUNT + 0.9 * (COUNT == 50)), "sample 50: the time step changes"),
         (seconds(np.round(1.4 * COUNT)), "step changes"),
         (seconds(COUNT // 10), "share a time"),
+        (seconds([float(f"{k / 6.1:.3g}") for k in range(800)]), "share a time"),
+        (seconds(np.round(COUNT / 1.09)), "share a time"),
+        (seconds(np.r_[COUNT, N + 2 + 3 * COUNT[:30]]), "step changes"),
         (pd.Index(COUNT**2), ""),
     ],
 )
@@ -76,7 +79,7 @@ def test_a_clock_that_loses_nothing_leaves_the_record_whole(index, said):
         (seconds(COUNT % 3), list(range(3, N, 3)), "starts again"),
         (seconds(COUNT - (COUNT >= 40)), [40], "repeats, at sample 40"),
         (seconds(COUNT // 10 + 5 * (COUNT >= 60)), [60], "jumps"),
-        (seconds(np.r_[COUNT, N + 3 * COUNT[1:30]]), [N, N + 1], "step changes"),
+        (pd.to_datetime(["2024-01-01"] * 60 + ["2024-03-05"] * 60), [60], "jumps"),
     ],
 )
 def test_a_break_in_time_starts_a_record(index, starts, said):

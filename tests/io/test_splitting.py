@@ -178,6 +178,7 @@ def test_a_time_that_cannot_be_used_is_a_warning(stamps, doubt):
 def test_the_options_name_the_columns_or_none():
     text = lines(rig=[1.5] * 30 + [2.5] * 30, age=np.arange(N) + 9 * (np.arange(N) >= 50))
     assert [*map(len, samples(read(text, run="rig", time="age")))] == [30, 20, 10]
+    assert "if they are runs, give --run 1." in said(read(lines(rig=["a"] * 30 + ["b"] * 30)))
     text = lines(time=np.arange(N) % 30)
     assert samples(read(text, time="none")) == WHOLE
     assert samples(read(text, slice(20, -20))) == [list(range(20, 30)), list(range(30, 40))]

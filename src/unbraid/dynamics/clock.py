@@ -22,6 +22,8 @@ _LATE = 0.5
 _JITTER = 4.0
 # What happens in this share of the steps is a habit of the clock, and no accident.
 _HABIT = 0.1
+# A clock that stands still in this share of all its steps is coarse throughout.
+_MOST = 0.3
 # A step that is this far from a multiple of the usual one is off the grid. If that share of the
 # steps is so, there is no grid.
 _OFF_GRID, _IRREGULAR = 0.25, 0.35
@@ -42,7 +44,7 @@ class Ticks(NamedTuple):
     restarts: np.ndarray
     repeats: np.ndarray  # the time stands still, though the clock is fine enough to move
     uneven: np.ndarray  # no break, but not the usual step
-    coarse: bool = False  # whether several samples usually share a stamp
+    coarse: np.ndarray  # the clock is too coarse to move with each sample
     remark: str = ""  # on a calendar that the steps follow
 
 
@@ -61,18 +63,46 @@ def ticks(steps: Array, *, dated: bool) -> Ticks:
     """Judge the steps of a rising clock. NaN is not judged. With `dated`, they are in seconds."""
     none = np.zeros(len(steps), bool)
     if not (steps > 0).any():
-        return Ticks(none, steps < 0, none, none, coarse=bool((steps == 0).any()))
-    steps, remark = _by_calendar(steps) if dated else (steps, "")
-    steps = steps / _usual(steps[steps > 0])
-    limit, still = _longest(steps), steps == 0
-    if still.sum() > max(_HABIT * np.isfinite(steps).sum(), 2):
-        return Ticks(steps > limit, steps < 0, none, none, True, remark)
-    shift = _lasting_shift(steps)
+        return Ticks(none, steps < 0, none, none, steps == 0)
+    # Dates that only label a few runs have no usual step of their own.
+    labels = dated and (steps > 0).sum() < _AROUND and (steps == 0).sum() > _RATE
+    steps, remark = _by_calendar(steps) if dated and not labels else (steps, "")
+    steps = steps / min(_usual(steps[steps > 0]), DAY if labels else np.inf)
+    limit, still, shift = _longest(steps), steps == 0, _lasting_shift(steps)
     jumps = (steps > limit) & (shift > _LATE) & ~_at_another_rate(steps)
-    restarts = (steps < 0) & ((shift < -_LATE) | (steps <= -1))
-    repeats = still & (shift < -_LATE)
-    uneven = (np.abs(steps - 1) > EVEN) & ~(jumps | restarts | repeats)
-    return Ticks(jumps, restarts, repeats, uneven, False, remark)
+    if (coarse := _coarse(still)).any():
+        jumps = np.where(coarse, steps > limit * (1 if labels else _resolution(steps)), jumps)
+    restarts = (steps < 0) & ((shift < -_LATE) | (steps <= -1) | coarse)
+    repeats = still & (shift < -_LATE) & ~coarse
+    uneven = (np.abs(steps - 1) > EVEN) & ~(jumps | restarts | repeats | coarse)
+    return Ticks(jumps, restarts, repeats, uneven, coarse, remark)
+
+
+def _coarse(still: np.ndarray) -> np.ndarray:
+    """The steps among which the clock often stands still, or does so in a fixed rhythm.
+
+    A time that is written with few digits becomes so coarse only as it grows.
+    """
+    stops = np.flatnonzero(still)
+    if len(stops) > max(_MOST * len(still), 2):
+        return np.ones(len(still), bool)
+    depth = np.zeros(len(still) + 1, int)
+    if len(stops) > _RATE:
+        spacings = sliding_window_view(np.diff(stops), _RATE)
+        widest = spacings.max(axis=1)
+        habit = (widest * _HABIT <= 1) | (widest - spacings.min(axis=1) <= 1)
+        np.add.at(depth, np.maximum(stops[:-_RATE] - widest, 0)[habit], 1)
+        np.add.at(depth, np.minimum(stops[_RATE:] + widest + 1, len(still))[habit], -1)
+    return np.cumsum(depth)[:-1] > 0
+
+
+def _resolution(steps: Array) -> Array:
+    """For each step that moves, the median of those before it or after it, whichever is larger."""
+    moving, found = steps[steps > 0], np.ones(len(steps))
+    padded = np.pad(moving, _AROUND, constant_values=1)
+    medians = np.median(sliding_window_view(padded, _AROUND), axis=1)
+    found[steps > 0] = np.maximum(medians[: len(moving)], medians[_AROUND + 1 :])
+    return found
 
 
 def _usual(steps: Array) -> float:
@@ -112,10 +142,10 @@ def _lasting_shift(steps: Array) -> Array:
 
 
 def _at_another_rate(steps: Array) -> np.ndarray:
-    """The steps within a stretch of equal ones, but for its first."""
+    """The steps within a stretch of equal ones."""
     same = np.r_[False, np.abs(np.diff(steps)) <= EVEN * np.abs(steps[1:])]
     stretch = np.cumsum(~same)
-    return same & (np.bincount(stretch)[stretch] >= _RATE)
+    return np.bincount(stretch)[stretch] >= _RATE
 
 
 def _by_calendar(steps: Array) -> tuple[Array, str]:

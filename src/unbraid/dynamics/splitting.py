@@ -62,7 +62,7 @@ def split(
         cuts["where the time jumps"] = ticks.jumps
         cuts["where the time starts again"] = ticks.restarts
         cuts["where the time repeats"] = ticks.repeats
-        vouched = not ticks.coarse
+        vouched = not ticks.coarse.any()
     if runs is not None:
         cuts[f"where {runs[0]} changes"] = np.diff(labels[rows]) != 0
     if pauses is not None:

@@ -92,6 +92,8 @@ def records_in(
     said += [f"Not used: {name}, which has the single value {x}." for name, x in settings.items()]
     if rest := [table.label(k) for k in unused if k not in single]:
         said.append(f"Not used: {listing(rest)}")
+    if len(origins.places) == 1 and "run" not in chosen:
+        said += runs.hints(table, unused, rows)
     left, right = ([table.names[k] for k in found.get(role, ())] for role in _ROLES)
     return Records(
         u=parts["inputs"],

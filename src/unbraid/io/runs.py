@@ -56,6 +56,16 @@ def recognised(table: Table, free: list[int], rows: slice) -> list[int]:
     return sorted(found)
 
 
+def hints(table: Table, unused: list[int], rows: slice) -> list[str]:
+    """A note for each unused column of text that comes in blocks, as the labels of runs do."""
+    found = {k: labels(table, [k], rows) for k in unused if not table.holds_data(k)}
+    return [
+        f"{table.label(k)} has {_blocks(own)} blocks of rows; if they are runs, give --run {k + 1}."
+        for k, own in found.items()
+        if 1 < own.max() + 1 == _blocks(own) and not are_interleaved(own)
+    ]
+
+
 def _blocks(numbers: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(numbers)))
 

@@ -15,12 +15,13 @@ from unbraid.numerics.linalg import Array
 NAME = re.compile(
     r"(?i)(?:.*[./])?%?(?:(?:elapsed|unix|epoch|rel|abs|sim|log|sample)[ _]?)?"
     r"(?:time(?:[ _]?stamp)?s?|date(?:[ _]?time)?s?|elapsed|seconds|zeit|datum|temps|tiempo|fecha)"
-    r"(?:\W.*|_(?:[mun]?s|sec|seconds|min|h|utc))?"
+    r"(?:\W.*|_?(?:[mun]?s|secs?|seconds|min(?:utes)?|h|hrs?|hours|d|days|utc|local))?"
 )
 # These may name a signal too, such as a temperature T or a speed n.
 LETTER = re.compile(r"(?i)%?t(?:\W.*|_s|_ms)?")
 _COUNTER = re.compile(r"(?i)%?(?:k|n|sample|step)(?:\W.*|_s|_ms)?")
-_DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha)")
+_SPAN = re.compile(r"(?i)(?:ts|ms|millis|micros|secs?|minutes|hours|days|years?)(?:\W.*)?")
+_DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|month)")
 _INDEX = re.compile(r"(?i)|unnamed: ?0|index|idx|row")
 # The share of a clock's steps that go one way, and the share if its name leaves no doubt.
 _STEADY, _MOSTLY = 0.9, 0.65
@@ -88,7 +89,7 @@ class _Reader:
         if found and (timely or found.kind != "durations" or not cells.is_data(content[0])):
             return found
         leading = first and len(table.names) > column + 2 and not table.variables
-        if not (timely or leading or _COUNTER.fullmatch(name)):
+        if not (timely or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
             return None
         if (values := self.numbers(content[self.rows])) is None:
             if named:
@@ -127,6 +128,8 @@ class _Reader:
         even = np.mean(np.abs(steps - step) <= clock.EVEN * abs(step))
         if LETTER.fullmatch(name) or _COUNTER.fullmatch(name):
             return bool(np.mean(steps > 0) > _STEADY or even > _MOSTLY)
+        if _SPAN.fullmatch(name):
+            return bool(even > _STEADY)
         # Under a name of its own, a falling ramp or a sawtooth is more likely an input.
         if _INDEX.fullmatch(name):
             return bool(even > (_MOSTLY if any(self.table.names) else _STEADY))
