@@ -2,39 +2,57 @@
 
 from typing import Any
 
+from unbraid.dynamics.start import StatePrior
 from unbraid.errors import InputError
 from unbraid.model import document
 from unbraid.model.model import Model
 
-VERSION = 1
+VERSION = 2
 
 _COMMON = ("format", "version", "kind", "inputs", "outputs", "function")
 _OWN_KEYS = {"narx": ("y_lags", "u_lags"), "state-space": ()}
+_SINCE_VERSION_2 = {"narx": ("start",), "state-space": ("delays", "start")}
+# The depth of each list in "start".
+_PRIOR_KEYS = {"mean": 1, "root": 2, "noise": 1, "correlation": 1}
 
 
 def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    f = fields["function"]
+    """A model without a prior or delays is written in version 1, which more readers open."""
+    f, prior = fields["function"], fields["start"]
+    newer = {
+        "delays": list(fields.get("delays", ())),
+        "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
+    }
+    needed = prior is not None or any(fields.get("delays", ()))
     function = f._document() if isinstance(f, Model) else document.of_polynomial(f)
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,
-        "version": VERSION,
+        "version": VERSION if needed else 1,
         "kind": kind,
         **lists,
         "function": function,
+        **{key: newer[key] for key in _SINCE_VERSION_2[kind] * needed},
     }
 
 
 def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The kind, and the arguments of its class, which checks them."""
-    document.version_of(content, VERSION)
+    version = document.version_of(content, VERSION)
     if not isinstance(kind := content.get("kind"), str) or kind not in _OWN_KEYS:
         raise InputError(f"the kind {kind!r:.40} is unknown")
-    document.require_keys(content, _COMMON + _OWN_KEYS[kind], "the model")
+    newer = _SINCE_VERSION_2[kind] * (version > 1)
+    document.require_keys(content, _COMMON + _OWN_KEYS[kind] + newer, "the model")
     fields: dict[str, Any] = {
         key: document.as_list(content[key], key) for key in ("inputs", "outputs")
     }
     fields |= {key: document.numbers(content[key], key, 2) for key in _OWN_KEYS[kind]}
+    if "delays" in newer:
+        fields["delays"] = document.numbers(content["delays"], "delays", 1)
+    if (prior := content.get("start")) is not None:
+        document.require_keys(prior, tuple(_PRIOR_KEYS), "start")
+        parts = (document.numbers(prior[key], key, depth) for key, depth in _PRIOR_KEYS.items())
+        fields["start"] = StatePrior(*parts)
     if isinstance(f := content["function"], dict) and "format" in f:
         return kind, {**fields, "function": Model(**document.arguments(f))}
     document.require_keys(f, document.POLYNOMIAL_KEYS, "function")

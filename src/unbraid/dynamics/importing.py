@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.dynamics.systems import Names, Narx, StateSpace, signal_names
+from unbraid.dynamics.base import signal_names
+from unbraid.dynamics.systems import Names, Narx, StateSpace
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.foreign.common import classes_from

@@ -1,5 +1,6 @@
 """A static function whose outputs are fed back to it. NARX and state-space models are both this."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,8 @@ from unbraid.model.pieces import pieces_of
 from unbraid.numerics.linalg import Array, IntArray
 
 Function = Model | Polynomial
+# Fills Z from a row on, and returns the first row that is not finite, or the length of Z.
+Runner = Callable[[Array, int], int]
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,38 @@ class Loop:
         channels, lags = np.array(self.taps, dtype=np.int64).reshape(-1, 2).T
         return channels.copy(), lags.copy()
 
-    @property
+    @cached_property
     def memory(self) -> int:
         return max((lag for _, lag in self.taps), default=0)
+
+    @cached_property
+    def depth(self) -> int:
+        """The longest lag at which the function's own outputs return to it."""
+        return max(self.depths(self.width), default=0)
+
+    @cached_property
+    def lead(self) -> int:
+        """The longest lag of a signal that is measured: the samples before a run can start."""
+        return max((lag for channel, lag in self.taps if channel >= self.hidden), default=0)
+
+    def depths(self, channels: int) -> list[int]:
+        """The longest lag of each of the first channels."""
+        lags = ([lag for own, lag in self.taps if own == k] for k in range(channels))
+        return [max(own, default=0) for own in lags]
+
+    @cached_property
+    def fed(self) -> tuple[IntArray, IntArray]:
+        """The channels and the lags of the values from which a run goes on, beside the inputs."""
+        pairs = enumerate(self.depths(self.width))
+        entries = [(k, lag) for k, depth in pairs for lag in range(1, depth + 1)]
+        return Loop(tuple(entries), self.width).wires
+
+    @cached_property
+    def state(self) -> tuple[IntArray, IntArray]:
+        """Those that are `fed`, and then the inputs among the function's arguments."""
+        driven = self.wires[0] >= self.width
+        channels, lags = (np.r_[a, b[driven]] for a, b in zip(self.fed, self.wires, strict=True))
+        return channels, lags
 
     @property
     def observed(self) -> slice:
@@ -45,9 +77,16 @@ class Loop:
     def run(self, function: Function, Z: Array, start: int) -> int:
         """Fills Z from row `start`, and returns the first row that is not finite, or its length."""
         with np.errstate(all="ignore"):
-            if isinstance(function, Polynomial):
-                return kernels.compiled(kernels.run_terms)(Z, start, *self.wires, *_terms(function))
-            return kernels.compiled(kernels.run_branches)(Z, start, *self.wires, *_tables(function))
+            return self.runner(function)(Z, start)
+
+    def runner(self, function: Function) -> Runner:
+        """`run` for one function, whose tables are made once."""
+        coupled = isinstance(function, Polynomial)
+        kernel: Callable[..., int] = kernels.compiled(
+            kernels.run_terms if coupled else kernels.run_branches
+        )
+        tables = _terms(function) if isinstance(function, Polynomial) else tables_of(function)
+        return lambda Z, start: kernel(Z, start, *self.wires, *tables)
 
 
 # Every array below is a fresh one, since numba compiles anew for each that is read-only or strided.
@@ -71,7 +110,7 @@ def _terms(polynomial: Polynomial) -> tuple[np.ndarray, Array]:
     return np.array(pairs, dtype=np.uint32).reshape(-1, 2), C
 
 
-def _tables(model: Model) -> tuple[Array, Array, Array, Array, IntArray, Array]:
+def tables_of(model: Model) -> tuple[Array, Array, Array, Array, IntArray, Array]:
     branches = [pieces_of(branch) for branch in model.branches]
     shape = np.max([(1, 1), *(g.powers.shape for g in branches)], axis=0)
     powers = np.zeros((model.rank, *shape))

@@ -9,6 +9,8 @@ from unbraid.numerics.linalg import Array, chunks, nonzero
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
 _ASTRAY = 1e3
 _MOST_PERIODS, _STEADY = 200, 1e-12
+# Samples of a constant input that are run at a time, to find a state of rest.
+_RESTING = 100
 
 
 class DivergenceWarning(RuntimeWarning):
@@ -20,6 +22,10 @@ class DivergenceWarning(RuntimeWarning):
 
     sample: int | None = None
     left_range: int | None = None
+
+
+class StabilityWarning(RuntimeWarning):
+    """A fitted model is near instability, or diverges on inputs a little beyond its records."""
 
 
 def outside(loop: Loop, function: Function, Z: Array, start: int, end: int) -> np.ndarray | None:
@@ -83,6 +89,29 @@ def settle(loop: Loop, function: Function, Z: Array, tolerance: float = _STEADY)
         if (change <= tolerance * np.abs(Z[:, states]).max(axis=0)).all():
             return periods
     return None
+
+
+def holds_zero(bounds: Array) -> bool:
+    return bool(((bounds[0] <= 0) & (bounds[1] >= 0)).all())
+
+
+def resting_inputs(bounds: Array) -> Array:
+    """Zero for each input whose range (2, m) holds it, and else the middle of that range."""
+    return np.where((bounds[0] <= 0) & (bounds[1] >= 0), 0.0, bounds.mean(axis=0))
+
+
+def level_of(loop: Loop, arguments: Array, inputs: int) -> Array:
+    """A row of Z in which each channel has the value that it has among those arguments."""
+    level = np.zeros(loop.width + inputs)
+    level[loop.wires[0]] = arguments
+    return level
+
+
+def at_rest(loop: Loop, function: Function, level: Array) -> Array:
+    """`memory` + 1 rows of the run that settles from this row of Z, or of that row if none does."""
+    Z = np.tile(level, (2 * loop.memory + _RESTING, 1))
+    settled = settle(loop, function, Z) is not None
+    return Z[-1 - loop.memory :] if settled else np.tile(level, (loop.memory + 1, 1))
 
 
 def unsteady() -> DivergenceWarning:

@@ -23,9 +23,7 @@ class _Plan(NamedTuple):
 def _plan(system: System) -> _Plan:
     loop = system._loop
     names = (*system.function.inputs[: loop.hidden], *system.outputs, *system.inputs)
-    depths = [
-        max((lag for own, lag in loop.taps if own == k), default=0) for k in range(len(names))
-    ]
+    depths = loop.depths(len(names))
     past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]
     present = [(k, 0) for k in (*range(loop.width, len(names)), *range(loop.width))]
     pool = {tap: place for place, tap in enumerate(past + present)}
@@ -33,7 +31,7 @@ def _plan(system: System) -> _Plan:
         [pool[tap] for tap in loop.taps],
         [pool[k, lag - 1] for k, lag in past],
         [pool[k, 0] for k in range(loop.hidden, loop.width)],
-        [names[k] if loop.hidden else f"{names[k]}(t-{lag})" for k, lag in past],
+        [names[k] if k < loop.hidden else f"{names[k]}(t-{lag})" for k, lag in past],
     )
 
 

@@ -94,7 +94,7 @@ class SplineBranch(Frozen):
     def _design(self, x: Array) -> tuple[Array, Array]:
         """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
         piece, t, width = _located(x, self.low, self.high, self.pieces)
-        a, b, c, d = _LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > self.pieces)]
+        a, b, c, d = LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > self.pieces)]
         t, columns = t[:, None], np.clip(piece - 1, 0, self.pieces - 1)[:, None] + np.arange(4)
         table = np.zeros((len(x), len(self.coefficients)))
         np.put_along_axis(table, columns, a + t * (b + t * (c + t * d)), axis=1)
@@ -155,7 +155,7 @@ def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
 
 
 # Those of four neighbouring B-splines on a left tail, on any piece and on a right tail.
-_LOCAL_POWERS = piece_powers(np.eye(4))
+LOCAL_POWERS = piece_powers(np.eye(4))
 
 
 def _located(x: Array, low: float, high: float, pieces: int) -> tuple[IntArray, Array, float]:

@@ -1,0 +1,205 @@
+"""What NARX and state-space models share: a static function that is fed back, and its runs."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from unbraid.dynamics import document, linear, signals, simulation
+from unbraid.dynamics.loop import Function, Loop
+from unbraid.dynamics.start import WINDOW, StatePrior, started
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen
+from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import counted
+from unbraid.model import files
+from unbraid.model.document import as_text
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+
+if TYPE_CHECKING:
+    import scipy.signal
+
+Names = Iterable[str] | None
+# Makes the table of a run from its inputs and its start; see `System._table`.
+Table = Callable[[Array, Any], tuple[Array, int]]
+
+
+class System(Frozen):
+    """What both kinds have. `function` is a `Model`, or a `Polynomial` if it is still coupled.
+
+    A fitted model has a `start`, with which it estimates its state from measured outputs.
+    """
+
+    _kind: ClassVar[str]
+    function: Function
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    start: StatePrior | None = None
+    notes: tuple[str, ...] = ()  # how `read` took it; no part of its value
+
+    @cached_property
+    def _loop(self) -> Loop:
+        raise NotImplementedError
+
+    @property
+    def rank(self) -> int | None:
+        """The number of branches, or None for a coupled model."""
+        return self.function.rank if isinstance(self.function, Model) else None
+
+    @property
+    def n_parameters(self) -> int:
+        """The numbers in the function: as for a `Model`, or a coupled one's nonzero terms."""
+        if isinstance(self.function, Model):
+            return self.function.n_parameters
+        return int(np.count_nonzero(self.function.coefficients))
+
+    @property
+    def n_nonlinear(self) -> int:
+        """`n_parameters` without the offset and the linear term."""
+        f = self.function
+        if isinstance(f, Model):
+            return f.n_parameters - f.offset.size - (0 if f.linear is None else f.linear.size)
+        return int(np.count_nonzero(f.coefficients[:, f.exponents.sum(axis=1) > 1]))
+
+    def equations(self, *, digits: int | None = 6) -> str:
+        """The model's equations as text. A coupled model's are always in full precision."""
+        f = self.function
+        return f.equations(digits=digits) if isinstance(f, Model) else str(f)
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The poles of the linear part, slowest first. Those within the unit circle are stable."""
+        return linear.poles_of(self._loop, self._slopes)
+
+    def to_scipy(self, dt: float = 1.0) -> "scipy.signal.StateSpace":
+        """The linear part, which is the response to small signals about rest, for a time step `dt`.
+
+        Its state is that of the exported step function, so it holds any delayed inputs too.
+        """
+        # Imported here because it is slow to load.
+        from scipy.signal import StateSpace
+
+        matrices = linear.realisation(self._loop, self._slopes, len(self.inputs))
+        return StateSpace(*matrices, dt=checks.positive_number(dt, "dt"))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The function's Jacobian at rest."""
+        return checks.read_only(self.function.jacobian(self._rest))
+
+    @property
+    def _rest(self) -> Array:
+        """The function's arguments at rest."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, which `unbraid.load` reads."""
+        files.write_atomically(path, as_text(self._document()) + "\n")
+
+    def _document(self) -> dict[str, Any]:
+        return document.to_document(self._kind, self.__getstate__())
+
+    def __str__(self) -> str:
+        return self.equations()
+
+    def __repr__(self) -> str:
+        sizes = [counted(len(self.inputs), "input"), counted(len(self.outputs), "output")]
+        sizes += [counted(self._loop.hidden, "state")] * (self._kind != "narx")
+        form = (
+            f"{self.n_nonlinear} nonlinear coefficients"
+            if self.rank is None
+            else counted(self.rank, "branch")
+        )
+        return f"<{type(self).__name__}: {', '.join(sizes)}, {form}>"
+
+    def _window(self, samples: int) -> int:
+        """How many first outputs of a record to start from, when nobody says."""
+        return min(max(WINDOW, self._loop.lead), max(samples // 2, 1))
+
+    def _table(self, u: Array, start: Any) -> tuple[Array, int]:
+        """Z for a run, with `memory` rows before sample 0; and the first row to fill."""
+        raise NotImplementedError
+
+    def _first_outputs(self, given: Any) -> Array:
+        named = signals.by_name(given, self.outputs, "y_start")
+        return signals.signal(named, "y_start", len(self.outputs))
+
+    def _estimated(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
+        """`_table` for a run that goes on from the state that best explains its first outputs."""
+        loop, end = self._loop, self._loop.memory + len(y)
+        if end >= len(Z):
+            raise InputError(
+                f"y_start has {counted(len(y), 'sample')}, but needs fewer than the "
+                f"{len(Z) - loop.memory} of u; it is copied, not simulated"
+            )
+        Z[: loop.memory, loop.width :] = Z[loop.memory :, loop.width :].mean(axis=0)
+        run = loop.runner(self.function)
+        with np.errstate(all="ignore"):
+            Z[run(Z[:end], started(loop, run, prior, Z, y)) : end, : loop.width] = np.nan
+        return Z, end
+
+    def _blank(self, u: Array) -> Array:
+        loop = self._loop
+        Z = np.zeros((loop.memory + len(u), loop.width + u.shape[1]))
+        Z[loop.memory :, loop.width :] = u
+        return Z
+
+    def _run(
+        self, u: Array, start: Any, periodic: bool, table: Table | None = None
+    ) -> tuple[Array, simulation.DivergenceWarning | None]:
+        loop, (Z, first) = self._loop, (table or self._table)(u, start)
+        steady = True
+        if periodic:
+            if len(u) < loop.memory or first > loop.memory:
+                raise InputError("a periodic input needs no y_start, and must outlast the lags")
+            steady = simulation.settle(loop, self.function, Z) is not None
+        warning = simulation.free_run(loop, self.function, Z, first, loop.memory)
+        if first > loop.memory:
+            Z[loop.memory : first, loop.observed] = self._first_outputs(start)
+        return Z, warning or (None if steady else simulation.unsteady())
+
+    def _simulated(
+        self, u: Any, start: Any, periodic: bool, like: Any, table: Table | None = None
+    ) -> Any:
+        """One output comes back as (T,), unless the signal `like` has columns."""
+        inputs = signals.records(u, "u", len(self.inputs), self.inputs)
+        several = signals.is_several(u)
+        starts = signals.members(start) if several and signals.is_several(start) else [start]
+        starts = starts * len(inputs) if start is None else starts
+        if len(starts) != len(inputs):
+            raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
+        flat = (
+            np.ndim(signals.members(like)[0] if signals.is_several(like) else like) < 2
+            and len(self.outputs) == 1
+        )
+        outputs = []
+        for record, first in zip(inputs, starts, strict=True):
+            Z, warning = self._run(record, first, checks.flag(periodic, "periodic"), table)
+            if warning is not None:
+                warnings.warn(warning, stacklevel=3)
+            y = Z[self._loop.memory :, self._loop.observed].copy()
+            outputs.append(y[:, 0] if flat else y)
+        return outputs if several else outputs[0]
+
+
+def signal_names(
+    inputs: Names, outputs: Names, m: int, n: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A lone input is u and a lone output y, unless they have names."""
+    left, right = checks.signature(inputs, outputs, m, n)
+    left = ("u",) if inputs is None and m == 1 and "u" not in right else left
+    right = ("y",) if outputs is None and n == 1 and "y" not in left else right
+    if shared := set(left) & set(right):
+        raise InputError(f"{min(shared)} names both an input and an output")
+    return left, right
+
+
+def checked_function(function: object) -> Function:
+    if not isinstance(function, Model | Polynomial):
+        raise InputError(f"function must be a Model or a Polynomial, not {type(function).__name__}")
+    return function

@@ -1,0 +1,40 @@
+"""The linearisation of a fed-back function, as the matrices of a state-space model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics.loop import Loop
+from unbraid.numerics.linalg import Array
+
+
+class Matrices(NamedTuple):
+    """x(t+1) = A x + B u and y = C x + D u."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def realisation(loop: Loop, J: Array, inputs: int) -> Matrices:
+    """For the function's Jacobian J. The state is each signal's past, newest first."""
+    depths = loop.depths(loop.width + inputs)
+    past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]
+    known = [*past, *((loop.width + k, 0) for k in range(inputs))]
+    rows = dict(zip(known, np.eye(len(known)), strict=True))
+    values = J @ np.array([rows[tap] for tap in loop.taps])
+    rows |= {(k, 0): row for k, row in enumerate(values)}
+    steps = np.array([rows[k, lag - 1] for k, lag in past]).reshape(len(past), len(known))
+    n, seen = len(past), values[loop.observed]
+    return Matrices(steps[:, :n], steps[:, n:], seen[:, :n], seen[:, n:])
+
+
+def poles_of(loop: Loop, J: Array) -> np.ndarray:
+    """The poles of the feedback, slowest first. The inputs' delays, at zero, are left out."""
+    fed = loop.wires[0] < loop.width
+    if not fed.any():
+        return np.zeros(0, complex)
+    inner = Loop(tuple(tap for tap in loop.taps if tap[0] < loop.width), loop.width)
+    poles = np.linalg.eigvals(realisation(inner, J[:, fed], 0).A).astype(complex)
+    return poles[np.argsort(-np.abs(poles), kind="stable")]
