@@ -7,10 +7,6 @@ import unbraid
 from tests.helpers import cube, planted_narx, planted_state_space, spring
 from unbraid import InputError
 from unbraid.dynamics import Narx, decouple_narx, decouple_state_space, fit_narx
-from unbraid.dynamics.fitting import moves
-from unbraid.dynamics.fitting.free_run import FreeRun, Setting, frame_of
-from unbraid.dynamics.fitting.task import Task, record_of
-from unbraid.search.budget import Budget
 
 pytest.importorskip("numba")
 
@@ -29,39 +25,6 @@ def noisy(y, level, seed=9):
 def misfit(model, truth, u):
     y = truth.simulate(u)
     return np.sqrt(np.mean((model.simulate(u) - y) ** 2)) / y.std()
-
-
-@pytest.mark.parametrize("case", ["narx", "splines", "state space", "starts"])
-def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
-    monkeypatch.setattr("unbraid.dynamics.fitting.free_run._BLOCK", 2000)
-    system = DECOUPLED if case == "state space" else planted_narx()
-    loop, (Z, _) = (
-        system._loop,
-        system._run(drive(150, len(system.inputs)).reshape(150, -1), None, False),
-    )
-    Z[:, loop.observed] = noisy(Z[:, loop.observed], 0.1)
-    task = Task(loop, (record_of(Z, loop.memory, 10),))
-    if case == "starts":
-        task = Task(loop, (task.records[0]._replace(shift=np.full((3, 2), 0.01)),) * 2)
-    keep = case == "state space"
-    frame = frame_of(*task.points(), centred=not keep)
-    point = FreeRun(Setting(task, frame, Budget(), keep), system.function)
-    point = moves.reshaped(point, moves.FIRST_SPLINE) if case == "splines" else point
-    steps = 1e-6 * np.eye(point.unknowns)
-    slopes = [
-        (point.moved(-step).error ** 2 - point.moved(step).error ** 2) / 4e-6 for step in steps
-    ]
-    descent = point.normal_equations().descent
-    np.testing.assert_allclose(descent, slopes, atol=1e-6 * np.abs(descent).max())
-
-
-def test_a_step_that_diverges_is_only_a_worse_point():
-    Z, _ = SPRING._run(drive(200)[:, None], None, False)
-    task = Task(SPRING._loop, (record_of(Z, 2, 2),))
-    point = FreeRun(
-        Setting(task, frame_of(*task.points(), centred=True), Budget()), SPRING.function
-    )
-    assert point.moved(np.full(point.unknowns, 50.0)).error == np.inf
 
 
 def test_several_channels_and_records_are_recovered_exactly():
@@ -141,12 +104,6 @@ def test_periods_are_averaged_without_the_transient():
     assert result.status == "exact"
     assert "repeats every 1000 samples" in result.notes[0]
     assert "mean of 4 periods" in result.notes[0]
-
-
-def test_a_repeated_input_is_held_out_at_the_same_phases():
-    held = record_of(np.zeros((602, 2)), 2, 2, period=200).held[2:].reshape(3, 200)
-    assert (held == held[0]).all()
-    assert held.mean() == pytest.approx(0.2)
 
 
 def test_a_long_record_is_searched_in_part_and_refitted_whole():

@@ -24,13 +24,15 @@ def require_compiler() -> None:
 
 
 @cache
-def compiled(kernel: Kernel) -> Kernel:
+def compiled(kernel: Kernel, *, fused: bool = False) -> Kernel:
+    """`fused` allows multiply-adds, which round differently."""
     try:
         import numba
     except ImportError:
         return kernel
     # Sums may be reordered, which lets them run side by side. Infinities keep their meaning.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
+    liberties = {"reassoc", "contract"} if fused else {"reassoc"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     try:
         return numba.njit(kernel, cache=True, **options)
     except RuntimeError:  # There is no folder in which to keep the compiled code.
@@ -103,17 +105,16 @@ def run_terms(
     return len(Z)
 
 
-def propagate(D: Array, J: Array, channels: IntArray, lags: IntArray) -> None:
-    """Turns the direct derivatives D (T, n, P) into those of the free run, in place.
+def backpropagate(L: Array, J: Array, channels: IntArray, lags: IntArray) -> None:
+    """Turns a loss's direct gradient by each output, L (T, n), into its whole gradient, in place.
 
-    J holds the function's Jacobians for the last rows. The earlier rows are done already.
+    This is the adjoint recursion. J (T, n, m) holds the function's Jacobians along the run.
     """
-    start, n = len(D) - len(J), D.shape[1]
-    for t in range(start, len(D)):
+    n = L.shape[1]
+    for t in range(len(L) - 1, -1, -1):
         for k in range(len(lags)):
-            if channels[k] < n:
-                earlier = D[t - lags[k], channels[k]]
+            if channels[k] < n and lags[k] <= t:
+                total = 0.0
                 for j in range(n):
-                    row, gain = D[t, j], J[t - start, j, k]
-                    for p in range(len(row)):
-                        row[p] += gain * earlier[p]
+                    total += J[t, j, k] * L[t, j]
+                L[t - lags[k], channels[k]] += total

@@ -1,16 +1,20 @@
 """What a dynamic fit returns."""
 
+import warnings
+from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import symbols
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
+from unbraid.search.budget import Stop
 from unbraid.verdict import screen, sentences
-from unbraid.verdict.outcome import Outcome
+from unbraid.verdict.outcome import Outcome, delivered
 from unbraid.verdict.terms import Attempt, Uniqueness
 
 
@@ -35,11 +39,13 @@ class Result(Outcome):
     coupled model, if there was one; the second is on the same stretches of the measured outputs.
     """
 
-    _fields = (*Outcome._fields, "coupled_error", "_trace")
+    _fields = (*Outcome._fields, "coupled_error", "_trace", "_hazards", "_score")
     model: System
     trials: tuple[Trial, ...]
     coupled_error: Array | None
     _trace: Trace
+    _hazards: tuple[str, ...] = ()  # those of the notes that are issued as warnings
+    _score: float = np.inf  # by which the search chose the model; lower is better
     # A free run proves nothing about these.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
@@ -72,3 +78,17 @@ def verdict(result: Result) -> list[str]:
             f"{result.model.n_nonlinear} after."
         )
     return [*lines, *result.notes]
+
+
+def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
+    pairs = zip(symbols(inputs), delays, strict=True)
+    return [
+        f"The input {name} acts after a dead time of {k} samples." for name, k in pairs if k > 1
+    ]
+
+
+def announced(result: Result, stop: Stop | None) -> Result:
+    """The result as a public call returns it, with its warnings issued."""
+    for hazard in result._hazards:
+        warnings.warn(hazard, StabilityWarning, stacklevel=3)
+    return delivered(result, stop, stacklevel=4)

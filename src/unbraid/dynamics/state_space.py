@@ -1,30 +1,131 @@
-"""Decouples a polynomial state-space model where the user's inputs drive it."""
+"""Decoupled state-space models: from records, or from a polynomial state-space model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from unbraid.dynamics import signals
-from unbraid.dynamics.fitting.free_run import SAMPLE, FreeRun, Setting, frame_of
-from unbraid.dynamics.fitting.seeds import Coupled, affine_model
-from unbraid.dynamics.fitting.solve import options, solve
-from unbraid.dynamics.fitting.task import Record, Task, record_of
+from unbraid.dynamics import signals, simulation
+from unbraid.dynamics.fitting.seeds import Coupled
+from unbraid.dynamics.fitting.solve import Options, options, solve
+from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.measured import Measured, measured
 from unbraid.dynamics.operating import operating_points
-from unbraid.dynamics.result import Result
+from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
+from unbraid.dynamics.output_error.moves import affine_model, composed
+from unbraid.dynamics.output_error.records import Record, record_of
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.result import Result, announced, dead_time_notes
 from unbraid.dynamics.signals import Signals
-from unbraid.dynamics.systems import StateSpace
+from unbraid.dynamics.start import StatePrior
+from unbraid.dynamics.structures.states import StateStructure
+from unbraid.dynamics.systems import Names, StateSpace
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import counted
+from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
+from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener
-from unbraid.search.budget import Budget
+from unbraid.search.budget import Budget, Stop
+from unbraid.verdict.outcome import with_notes
 
-_LEAST_SAMPLES = 20
+_LEAST_SAMPLES, _MOST_STATES, _MOST_SIGNALS = 20, 60, 100
+
+
+def fit_state_space(
+    u: Signals,
+    y: Signals,
+    *,
+    order: int | None = None,
+    rank: int | None = None,
+    degree: int | None = None,
+    basis: BasisName = "auto",
+    tol: float | None = None,
+    max_rank: int | None = None,
+    max_parameters: int | None = None,
+    inputs: Names = None,
+    outputs: Names = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: Listener | Bar | bool | None = None,
+) -> Result:
+    """Fit [x(t+1); y(t)] = offset + linear z + W g(V^T z) to records, where z = [x(t); u(t)].
+
+    The search starts from subspace identification, and minimises the error of the free run.
+    Whatever is None is chosen by that error on held-out stretches of the records.
+
+    Args:
+        u: The inputs, (T,) or (T, channels). Several records are a list of arrays.
+        y: The outputs, likewise.
+        order: The number of states.
+        rank: The number of branches, which both equations share.
+
+    The other arguments are those of `fit_narx`.
+    """
+    asked = options(
+        rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
+    )
+    order = None if order is None else checks.whole_number(order, "order", 1, _MOST_STATES)
+    return announced(*best_state_space(measured(u, y, inputs, outputs), asked, order))
+
+
+def best_state_space(
+    data: Measured, asked: Options, order: int | None = None
+) -> tuple[Result, Stop | None]:
+    """The best state-space model of the records, and what stopped the search."""
+    n, m, p = order or 1, len(data.inputs), len(data.outputs)
+    # A record's first state takes up as many of its values as there are states.
+    least = n // p + 2
+    records, said = data.records(least)
+    if m + p > _MOST_SIGNALS:
+        raise InputError(
+            f"there are {m + p} signals, but at most {_MOST_SIGNALS} are taken; "
+            "signals have a column for each channel, and records are arrays"
+        )
+    count, needed = sum(len(r.y) * p - n for r in records), 5 * ((n + 1) * (m + p) + m * p)
+    if count < needed:
+        raise InputError(
+            f"too few samples: {counted(n, 'state')} would need {needed} values, not {count}"
+        )
+
+    def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
+        function, start = _about_rest(loop, function, start)
+        delays = loop.wires[1][loop.hidden :]
+        names = {"inputs": data.inputs, "outputs": data.outputs}
+        return StateSpace.from_function(function, loop.hidden, delays=delays, start=start, **names)
+
+    result, stop = solve(StateStructure(records, order), wrap, asked)
+    model = result.model
+    assert isinstance(model, StateSpace)
+    said += data.skipped(max(least, model._loop.lead + 1))
+    said += [f"The order is {model.n_states}."] * (order is None)
+    return with_notes(result, *said, *dead_time_notes(data.inputs, model.delays)), stop
+
+
+def _about_rest(
+    loop: Loop, function: Model, start: StatePrior | None
+) -> tuple[Model, StatePrior | None]:
+    """The model with the origin of its states moved to where it rests, if it ever does."""
+    if start is None or function.bounds is None or function.spans is None:
+        return function, start
+    n, (low, high) = loop.hidden, function.bounds
+    level = simulation.level_of(loop, start.mean, len(low) - n)
+    level[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
+    shift = np.r_[simulation.at_rest(loop, function, level)[-1, :n], np.zeros(len(low) - n)]
+    # An integrator may come to rest far from anything that was measured.
+    shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
+    outer = np.eye(loop.width), -np.r_[shift[:n], np.zeros(loop.width - n)]
+    moved = composed(function, (np.eye(len(low)), shift), outer)
+    moved = revised(
+        moved, bounds=function.bounds - shift, spans=function.spans - shift @ function.V
+    )
+    return canonical(moved), revised(start, mean=start.mean - shift)
 
 
 def decouple_state_space(
@@ -74,7 +175,7 @@ def decouple_state_space(
     if (shortest := min(map(len, U))) < skipped + _LEAST_SAMPLES:
         raise InputError(f"a record has {shortest} samples, but needs {skipped + _LEAST_SAMPLES}")
     outputs: Sequence[Array | None] = [None] * len(U) if Y is None else Y
-    task = Task(
+    task = Task.of(
         system._loop,
         tuple(_record(system, *pair, periodic, skipped) for pair in zip(U, outputs, strict=True)),
     )
@@ -83,11 +184,13 @@ def decouple_state_space(
         raise InputError("u is zero throughout, so it shows nothing of the model")
     zero = np.zeros(len(coupled.inputs))
 
-    def linear(task: Task, budget: Budget) -> FreeRun:
-        setting = Setting(task, frame_of(points, values, centred=False), budget, keep_linear=True)
+    def linear(budget: Budget) -> FreeRun:
+        frame = frame_of(points, values, centred=False)
+        none = np.zeros((len(frame.scales), 1 + frame.whitening.shape[1], 0))
+        setting = Setting(task, frame._replace(directions=none), budget, keep_linear=True)
         return FreeRun(setting, affine_model(coupled(zero), coupled.jacobian(zero)))
 
-    def wrap(_: Loop, function: Model) -> StateSpace:
+    def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
         return revised(
             system, function=revised(function, inputs=coupled.inputs, outputs=coupled.outputs)
         )
@@ -98,7 +201,7 @@ def decouple_state_space(
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
     known = Coupled(coupled, points, system.n_nonlinear, Y is not None)
-    return solve([task], linear, wrap, asked, known)
+    return announced(*solve(GivenStructure(linear), wrap, asked, known))
 
 
 def _record(system: StateSpace, u: Array, y: Array | None, periodic: bool, skipped: int) -> Record:
@@ -107,4 +210,6 @@ def _record(system: StateSpace, u: Array, y: Array | None, periodic: bool, skipp
     Z, _ = operating_points(system, np.tile(u, (periods + 1, 1)), periodic=False)
     if y is not None:
         Z[len(Z) - len(y) :, loop.observed] = y
-    return record_of(Z, loop.memory, len(Z) - len(u) + skipped, signals.period_of(u))
+    outputs, inputs = Z[loop.memory :, loop.observed], Z[loop.memory :, loop.width :]
+    record = record_of(outputs, inputs, len(inputs) - len(u) + skipped, signals.period_of(u))
+    return record._replace(at_rest=True)

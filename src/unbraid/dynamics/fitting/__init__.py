@@ -1,1 +1,1 @@
-"""Fits a dynamic model by the error of its free run (output error)."""
+"""The search for a dynamic model: its order, its branches, and the verdict on it."""

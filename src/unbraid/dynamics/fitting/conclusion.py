@@ -1,16 +1,21 @@
 """From the last state of a search to a dynamic result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from unbraid.dynamics.fitting.criterion import EXACT
-from unbraid.dynamics.fitting.free_run import FreeRun
+from unbraid.dynamics.fitting.criterion import HeldOutError
+from unbraid.dynamics.fitting.recipe import GROWTH
 from unbraid.dynamics.fitting.seeds import Coupled
-from unbraid.dynamics.fitting.task import Task
+from unbraid.dynamics.fitting.validation import EXACT
+from unbraid.dynamics.linear import poles_of
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.restarts import STRESS
+from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import Result, Trace, Trial
+from unbraid.dynamics.start import WINDOW, StatePrior
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import assembled, revised
 from unbraid.model.branch import PolynomialBranch
@@ -23,44 +28,51 @@ from unbraid.search.driver import State
 from unbraid.verdict import status
 
 # Makes a system of a fitted function, which is fed back through that loop.
-Wrap = Callable[[Loop, Model], System]
+Wrap = Callable[[Loop, Model, StatePrior | None], System]
 
 _TRACED = 20_000
 # Above this error, a model follows little of the output.
 _POOR = 0.5
 # An input that repeats after fewer samples than this goes round one short path.
 _LEAST_DISTINCT = 100
+# A stable model forgets its start by this many time constants within a record.
+_FORGOTTEN = 2
 
 
 def concluded(
-    state: State[FreeRun], final: FreeRun, request: Request, wrap: Wrap, coupled: Coupled | None
+    state: State[FreeRun],
+    final: FreeRun,
+    criterion: HeldOutError,
+    request: Request,
+    wrap: Wrap,
+    coupled: Coupled | None,
 ) -> Result:
     """The result for `final`, which is the state's best fit or its refit to all the samples."""
     best, task, trials = state.best, state.best.setting.task, []
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
-        error = np.maximum(fit.held_errors, fit.setting.task.errors(fit.runs, held=False))
+        error = criterion.expected(fit)
         found = _checks(fit, error, state.criterion).status
-        trials.append(
-            Trial(model=wrap(fit.setting.task.loop, _finished(fit)), status=found, error=error)
-        )
+        trials.append(Trial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
-    whole = final.setting.task.whole
-    error = np.maximum(best.held_errors, whole.errors(whole.runs(final.model), held=False))
+    error = np.maximum(criterion.expected(best), criterion.appraisal(final).fitted)
     checks = replace(_checks(final, error, state.criterion), tol=request.tol)
+    hazards = tuple(_hazards(final, criterion.appraisal(final).fragile))
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
-        theirs = task.errors(task.runs(coupled.function), held=True)
+        theirs = _coupled_errors(task, coupled)
     return assembled(
         Result,
-        model=wrap(task.loop, _finished(final)),
+        model=_system(final, wrap),
         status=checks.status,
         error=error,
         trials=tuple(trials),
-        notes=(*checks.notes, *_remarks(state, error, request)),
+        notes=(*checks.notes, *hazards, *_remarks(state, error, request)),
         n_coefficients=coupled and coupled.size,
         coupled_error=theirs,
-        _trace=_trace(task, final.model, measured),
+        _hazards=hazards,
+        _score=state.criterion.loss(best),
+        _trace=_trace(final, measured),
     )
 
 
@@ -79,6 +91,24 @@ def _checks(fit: FreeRun, error: Array, criterion: Criterion[FreeRun]) -> status
     )
 
 
+def _hazards(fit: FreeRun, fragile: bool) -> Iterator[str]:
+    """Signs that a run on other records may be far worse than the error says."""
+    if not np.isfinite(fit.error):
+        return
+    if fragile:
+        yield (
+            f"The model diverges on inputs that swing {STRESS:g} times as far as those of the "
+            "records. Use it only within their range."
+        )
+    poles = poles_of(fit.task.loop, fit.model._jacobians(fit.arguments).mean(axis=0))
+    radius, longest = np.abs(poles).max(initial=0), max(len(r.y) for r in fit.task.records)
+    if radius > np.exp(-_FORGOTTEN / max(longest, WINDOW)):
+        yield (
+            f"The model is near instability: its slowest pole has a radius of {radius:.6g}, on "
+            "average along the records. Errors may add up over a long run, as in an integrator."
+        )
+
+
 def _remarks(state: State[FreeRun], error: Array, request: Request) -> list[str]:
     said, rank, sufficient = [], state.best.rank, state.criterion.sufficient(state.best)
     if _POOR < error.max() < np.inf:
@@ -89,7 +119,19 @@ def _remarks(state: State[FreeRun], error: Array, request: Request) -> list[str]
     if request.rank and rank < request.rank and state.budget.stop is None:
         reason = "is enough" if sufficient else "is all that the data and the limits allow"
         said.append(f"Rank {request.rank} was asked for, but {rank} {reason}.")
-    return said
+    return said + [status.OUT_OF_WORK] * (state.budget.used > GROWTH and not sufficient)
+
+
+def _coupled_errors(task: Task, coupled: Coupled) -> Array:
+    whole = replace(task, records=task.full)
+    if (runs := whole.runs(coupled.function)) is None:
+        return np.full(len(task.spread), np.inf)
+    with np.errstate(all="ignore"):
+        return whole.errors(whole.misses(runs, held=True))
+
+
+def _system(fit: FreeRun, wrap: Wrap) -> System:
+    return wrap(fit.task.loop, _finished(fit), fit.prior)
 
 
 def _finished(fit: FreeRun) -> Model:
@@ -98,22 +140,30 @@ def _finished(fit: FreeRun) -> Model:
         PolynomialBranch(g.coefficients, centre=g.centre) if isinstance(g, PolynomialBranch) else g
         for g in fit.model.branches
     )
-    model, task = canonical(revised(fit.model, branches=branches)), fit.setting.task.whole
-    if (runs := task.runs(model)) is None:
+    model, loop = canonical(revised(fit.model, branches=branches)), fit.task.loop
+    if (runs := fit.task.runs(model, fit.starts)) is None:
         return model
     ends = [
         (extremes(points), extremes(points @ model.V))
-        for Z, record in zip(runs, task.records, strict=True)
-        for rows in chunks(len(Z) - record.start, len(model.V))
-        for points in [task.loop.arguments(Z, np.arange(record.start, len(Z))[rows])]
+        for Z in runs
+        for rows in chunks(len(Z) - loop.memory, len(model.V))
+        for points in [loop.arguments(Z, np.arange(loop.memory, len(Z))[rows])]
     ]
     bounds, spans = (np.array(extremes(np.vstack(side))) for side in zip(*ends, strict=True))
     return revised(model, bounds=bounds, spans=spans)
 
 
-def _trace(task: Task, model: Model, measured: bool) -> Trace:
-    record = task.records[0]
-    Z = record.first_rows()
-    Z[task.loop.run(model, Z, record.start) :] = np.nan
-    rows, seen = np.flatnonzero(record.fitted | record.held)[:_TRACED], task.loop.observed
-    return Trace(record.Z[rows, seen], Z[rows, seen], record.held[rows], measured)
+def _trace(fit: FreeRun, measured: bool) -> Trace:
+    """The first record that is long enough to run."""
+    task, loop = fit.task, fit.task.loop
+    record = next(record for record in task.full if len(record.y) > loop.lead)
+    record = record.part(slice(int(record.scored.argmax()) + _TRACED))._replace(
+        at_rest=record.at_rest
+    )
+    alone = fit.on(replace(task, records=(record,)))
+    table = alone.task.tables[0]
+    Z = table.Z.copy()
+    Z[task.first] = alone.starts[0]
+    Z[loop.run(fit.model, Z, loop.memory) :] = np.nan
+    rows = loop.memory + np.flatnonzero((table.fitted | table.held)[loop.memory :])
+    return Trace(table.Z[rows, loop.observed], Z[rows, loop.observed], table.held[rows], measured)

@@ -1,95 +1,174 @@
 """The moves of a search for a dynamic model. Each ends in a descent on the free-run error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from unbraid.dynamics.fitting import moves
-from unbraid.dynamics.fitting.criterion import EXACT, HeldOutError
-from unbraid.dynamics.fitting.free_run import FreeRun, Setting
-from unbraid.dynamics.fitting.moves import Shape, shape_of
+from unbraid.dynamics.fitting import screening
+from unbraid.dynamics.fitting.criterion import FEWEST, HeldOutError, advantage
 from unbraid.dynamics.fitting.seeds import Coupled, one_step_model
+from unbraid.dynamics.fitting.structure import Structure
+from unbraid.dynamics.fitting.validation import EXACT
+from unbraid.dynamics.output_error import moves
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.moves import FIRST_POLYNOMIAL, FIRST_SPLINE, Shape, shape_of
 from unbraid.problem.definition import Request
 from unbraid.search.context import Context
+from unbraid.search.criterion import HANDICAP
 from unbraid.search.descent import descend
-from unbraid.search.stepwise import local_search
 
 # Steps, and the least progress: of a descent that compares starts, and of any other.
-_TRIAL, FULL = (12, 0.02), (80, 0.01)
-_STARTS, _PERTURBATIONS = 3, 3
-# A model may have at most one parameter for this many fitted values.
+TRIAL, FULL = (10, 0.02), (50, 0.01)
+_STARTS, _PERTURBATIONS = 3, 2
+# A model may have at most one free parameter for this many fitted values.
 _SUPPORT = 3
+# A polynomial is tried in place of a spline if it follows all but this share of its curved part.
+_POLYNOMIAL = 0.1
 
 
 @dataclass(frozen=True)
 class DynamicFamily:
+    structure: Structure
     criterion: HeldOutError
     request: Request
     coupled: Coupled | None
     context: Context
 
+    @property
+    def first_shape(self) -> Shape:
+        """That of a new branch: a spline, which stays tame past its range, if that is allowed."""
+        if self.request.degree:
+            return Shape(self.request.degree + 1)
+        return FIRST_POLYNOMIAL if self.request.basis == "polynomial" else FIRST_SPLINE
+
     def descended(self, fit: FreeRun, length: tuple[int, float] = FULL) -> FreeRun:
         if not fit.unknowns or not math.isfinite(fit.error):
             return fit
-        return descend(fit, self.context.budget, *length)
+        return descend(self.structure.conditioned(fit), self.context.budget, *length)
 
-    def grow(self, fit: FreeRun, first: Shape) -> Iterator[FreeRun]:
-        """The fit with one more branch, and then ever better ones with finer branches.
+    def lines(self, start: FreeRun) -> Iterator[FreeRun]:
+        """A linear model, fitted; and fitted by prewhitened errors too, if its own are smooth."""
+        length = 2 * TRIAL[0], TRIAL[1]
+        yield (plain := self.descended(start, length))
+        if plain.independent < FEWEST and plain.prior is not None and plain.error > EXACT:
+            trials = (self.descended(fit.reweighted(), TRIAL) for fit in (start, plain))
+            yield self.descended(
+                max(trials, key=lambda fit: advantage(fit, plain)).reweighted(), length
+            )
 
-        `first` is the shape of a first branch. Later ones follow those before them.
-        """
-        request, rank, shape = self.request, fit.rank + 1, shape_of(fit.model) or first
-        if not self.has_room(fit, rank, shape):
+    def grow(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """The fit with one more branch, and then ever better ones of that rank."""
+        request, rank = self.request, fit.rank + 1
+        if not self.has_room(fit, rank, self.first_shape):
             return
+        fit = fit.reweighted() if fit.prewhitened else fit
         seeded = rank == request.rank or (self.coupled is not None and request.rank is None)
-        if (fit := self.larger(fit, shape, seeded=seeded)).rank == rank:
+        if (fit := self.larger(fit, seeded=seeded)).rank == rank:
             yield fit
-            yield from () if request.degree else local_search(fit, self._finer, self.criterion)
+            yield from self.adjust(fit)
 
-    def larger(
-        self, fit: FreeRun, shape: Shape, *, starts: int = _STARTS, seeded: bool = False
-    ) -> FreeRun:
+    def adjust(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Ever better fits of the same rank: with other shapes of branch, and of other orders."""
+        for move in (self._finer, self._longer, self._shorter, self._polynomial):
+            while better := next((new for new in move(fit) if advantage(new, fit) > 0), None):
+                yield (fit := better)
+
+    def larger(self, fit: FreeRun, *, starts: int = _STARTS, seeded: bool = False) -> FreeRun:
         """The fit with one more branch, if that gains. If `seeded`, a one-step fit competes."""
-        trials = moves.grown(fit, shape, starts, self.context.rng)
-        trials += self.seeds(fit.setting, fit.rank + 1, shape) if seeded else []
-        best = min((self.descended(trial, _TRIAL) for trial in trials), key=lambda fit: fit.error)
+        if not math.isfinite(fit.error):
+            return fit
+        fit, shape = self.structure.conditioned(fit), self.first_shape
+        places = screening.promising(fit, starts, self.context.rng)
+        trials = [moves.grown(fit, v, w, shape) for v, w in places]
+        trials += self.seeds(fit, fit.rank + 1) if seeded else []
+        best = min((self.descended(trial, TRIAL) for trial in trials), key=lambda fit: fit.error)
         idle = best.rank and not best.model.branches[-1].coefficients.any()
         return fit if idle else self.descended(best)
 
-    def seeds(self, setting: Setting, rank: int, shape: Shape) -> list[FreeRun]:
-        """The polynomial model that fits single steps, if it can be made to run."""
-        if shape.spline:
+    def seeds(self, fit: FreeRun, rank: int) -> list[FreeRun]:
+        """The polynomial model that fits single steps, if those are known and it can be run."""
+        unknown = fit.task.loop.hidden and self.coupled is None
+        if unknown or self.request.basis == "spline" or self.context.budget.exhausted:
             return []
-        model = one_step_model(setting, rank, shape.size - 1, self.coupled, self.context)
-        seed = None if model is None else moves.damped(setting, model)
-        return [] if seed is None or seed.runs is None else [moves.reshaped(seed, shape)]
+        shape = Shape((self.request.degree or 3) + 1)
+        model = one_step_model(fit.setting, rank, shape.size - 1, self.coupled, self.context)
+        seed = None if model is None else moves.damped(fit, model)
+        if seed is None or seed.runs is None:
+            return []
+        return [moves.reshaped(seed, dict.fromkeys(range(seed.rank), shape))]
+
+    def _tried(self, fit: FreeRun, starts: Iterable[FreeRun]) -> Iterator[FreeRun]:
+        """The best of these starts after a few steps, descended in full if it may beat the fit."""
+        if self.context.budget.exhausted:
+            return
+        trials = [self.descended(start, TRIAL) for start in starts if self._supported(start)]
+        best = max(trials, key=lambda trial: advantage(trial, fit), default=None)
+        if best and advantage(best, fit) > -TRIAL[1] / 4:
+            yield self.descended(best)
+
+    def _polynomial(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Polynomials in place of splines, where a branch's shape is plain and its effect large."""
+        if self.request.basis != "auto":
+            return
+        shapes = {}
+        for i in (i for i, g in enumerate(fit.model.branches) if shape_of(g).spline):
+            sizes = (size for size in (4, 6) if moves.misfit(fit, i, Shape(size)) < _POLYNOMIAL)
+            if (size := next(sizes, 0)) and moves.without(fit, i).error > HANDICAP * fit.error:
+                shapes[i] = Shape(size)
+        if shapes:
+            yield from self._tried(fit, [moves.reshaped(fit, shapes)])
+        if len(shapes) > 1:
+            singles = (moves.reshaped(fit, {i: shape}) for i, shape in shapes.items())
+            yield from self._tried(fit, [min(singles, key=lambda single: single.error)])
 
     def _finer(self, fit: FreeRun) -> Iterator[FreeRun]:
-        shape = (own := shape_of(fit.model)) and own.finer
-        wanted = shape and not self.criterion.sufficient(fit)
-        if shape and wanted and self.has_room(fit, self.request.rank or fit.rank, shape):
-            yield self.descended(moves.reshaped(fit, shape), (2 * _TRIAL[0], _TRIAL[1]))
+        """The branches that gain most from more coefficients get them."""
+        shapes = {i: shape_of(g).finer for i, g in enumerate(fit.model.branches)}
+        finer = {i: shape for i, shape in shapes.items() if shape}
+        if self.request.degree or not finer or self.criterion.sufficient(fit):
+            return
+        for widely in (False, True):
+            chosen = screening.worth_refining(moves.reshaped(fit, finer, widely=widely), fit, finer)
+            if chosen:
+                yield from self._tried(
+                    fit, [moves.reshaped(fit, {i: finer[i] for i in chosen}, widely=widely)]
+                )
+                return
+
+    def _longer(self, fit: FreeRun) -> Iterator[FreeRun]:
+        if not self.criterion.sufficient(fit):
+            yield from self._tried(fit, self.structure.longer(fit, self.context.rng))
+
+    def _shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+        if not self.context.budget.exhausted:
+            starts = sorted(self.structure.shorter(fit), key=lambda start: start.error)
+            yield from self._tried(fit, starts[:2])
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Fits of the same rank: a branch is added, and the least useful is dropped."""
-        if (shape := shape_of(fit.model)) and fit.error > EXACT:
+        if fit.rank and fit.error > EXACT:
             for _ in range(_PERTURBATIONS):
-                smaller = moves.pruned(self.larger(fit, shape, starts=1))[:2]
-                trials = [self.descended(trial, _TRIAL) for trial in smaller]
-                yield self.descended(min(trials, key=lambda fit: fit.error))
+                yield from self._tried(fit, moves.pruned(self.larger(fit, starts=1))[:2])
 
     def prune(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """The fit with a branch fewer, and the one with a degree less, as far as those are free."""
-        if (shape := shape_of(fit.model)) is None or self.context.budget.exhausted:
+        """The fit with a branch fewer, a coarser branch or a lower order, where those are free."""
+        if self.context.budget.exhausted:
             return
-        if self.request.rank is None or self.criterion.sufficient(fit):
+        if fit.rank and (self.request.rank is None or self.criterion.sufficient(fit)):
             yield self.descended(moves.pruned(fit)[0])
-        if self.request.degree is None and not shape.spline and shape.size > 3:
-            yield self.descended(moves.reshaped(fit, Shape(shape.size - 1)))
+        shapes = {i: shape_of(g).coarser for i, g in enumerate(fit.model.branches)}
+        if self.request.degree is None:
+            starts = [moves.reshaped(fit, {i: shape}) for i, shape in shapes.items() if shape]
+            yield from self._tried(fit, sorted(starts, key=lambda start: start.error)[:1])
+        yield from self._shorter(fit)
+        yield from self._polynomial(fit)
 
     def has_room(self, fit: FreeRun, rank: int, shape: Shape) -> bool:
-        """Whether the data, the user's limits and the budget allow a model of that size."""
-        (n, m), criterion = (len(fit.model.W), len(fit.model.V)), self.criterion
-        size = n * (1 + m) + rank * (m + n - 3 + shape.size + 2 * shape.spline)
-        supported = size <= min(fit.setting.task.distinct / _SUPPORT, criterion.largest)
-        return rank <= criterion.most and supported and not self.context.budget.exhausted
+        """Whether the data, the user's limits and the budget allow more branches of that shape."""
+        each = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + 2 * shape.spline
+        room = self._supported(fit, (rank - fit.rank) * each)
+        return room and rank <= self.criterion.most and not self.context.budget.exhausted
+
+    def _supported(self, fit: FreeRun, more: int = 0) -> bool:
+        free = fit.free_parameters + more <= fit.task.distinct / _SUPPORT
+        return free and fit.parameters + more <= self.criterion.largest

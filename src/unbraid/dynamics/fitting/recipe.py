@@ -1,95 +1,129 @@
-"""Finds the lags, the rank and the shape of the branches, by the free run on held-out stretches."""
+"""Finds the order, the rank and the branches' shapes, by the free run on held-out stretches."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Generator, Iterator
+from functools import cmp_to_key
 
-import numpy as np
-
-from unbraid.dynamics.fitting.family import FULL, DynamicFamily
-from unbraid.dynamics.fitting.free_run import FreeRun
-from unbraid.dynamics.fitting.moves import FIRST_POLYNOMIAL, FIRST_SPLINE, Shape, shape_of
+from unbraid.dynamics.fitting.criterion import FEWEST, advantage
+from unbraid.dynamics.fitting.family import FULL, TRIAL, DynamicFamily
 from unbraid.dynamics.fitting.seeds import one_step_model
-from unbraid.dynamics.fitting.task import Task
+from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.errors import InputError
-from unbraid.problem.definition import Request
 from unbraid.search.driver import Stage, State, offer
 from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_selection, perturbation
 
-# Structures are compared by models of this rank, on this many samples.
-_PROBED_RANK, PROBED_ROWS = 2, 12_000
+# Shares of the budget: for the linear models, and for all the growth of branches.
+_LINEAR, GROWTH = 0.25, 0.8
+_ATTEMPTS = 4
+# Attempts agree if their scores are this close, relatively.
+_AGREED = 0.03
 
 
-def recipe(
-    tasks: Sequence[Task], linear: Callable[[Task], FreeRun], family: DynamicFamily, *, refine: bool
-) -> Stage[FreeRun]:
-    """Chooses among the `tasks`, simplest first, and grows branches on its `linear` model."""
-    criterion, budget, request = family.criterion, family.context.budget, family.request
-    with budget.limited(1 / 4):
-        line = linear(tasks[_best_structure(tasks, linear, family, refine)].portion())
-    if line.parameters > criterion.largest:
-        raise InputError(f"max_parameters is below the {line.parameters} that the linear part has")
-    yield (state := State.at(criterion, budget, line))
+def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
+    """Fits linear models of rising order, grows branches on the best few, and prunes the winner."""
+    criterion, budget = family.criterion, family.context.budget
+    with budget.limited(_LINEAR):
+        state, lines = yield from _linear_models(family, refine)
     if not refine:
         return (yield from _one_step_only(state, family))
-    yield (state := state.offered(line := family.descended(line)))
-
-    shapes = _first_shapes(request)
-    patience = math.inf if request.rank else PATIENCE * (1 if request.tol is None else 2)
-    for shape in shapes:
+    with budget.limited(budget.left - (1 - GROWTH)):
         if not criterion.sufficient(state.best):
-            # Splines come last, and get the more work.
-            with budget.limited(budget.left * (0.85 if shape is shapes[-1] else 0.35)):
-                grow = partial(family.grow, first=shape)
-                state = yield from forward_selection(state, grow, start=line, patience=patience)
+            state = yield from _attempts(state, lines, family)
+        state = yield from perturbation(state, family.perturb, margin=FULL[1])
     state = yield from _from_single_steps(state, family)
-    state = yield from perturbation(state, family.perturb, margin=FULL[1])
     return (yield from backward_elimination(state, family.prune))
 
 
-def _first_shapes(request: Request) -> list[Shape]:
-    polynomial = Shape(request.degree + 1) if request.degree else FIRST_POLYNOMIAL
-    splines = request.basis != "polynomial" and request.degree is None
-    return [polynomial] * (request.basis != "spline") + [FIRST_SPLINE] * splines
+def _linear_models(
+    family: DynamicFamily, refine: bool
+) -> Generator[State[FreeRun], None, tuple[State[FreeRun], list[FreeRun]]]:
+    """Models without branches, until several orders in a row gain nothing."""
+    criterion, budget = family.criterion, family.context.budget
+    state, lines, idle = None, list[FreeRun](), 0
+    for starts in family.structure.lines(budget):
+        if not (allowed := [start for start in starts if criterion.allowed(start)]):
+            if state is None:
+                least = starts[0].parameters
+                raise InputError(f"max_parameters is below the {least} that the linear part has")
+            break
+        yield (state := state or State.at(criterion, budget, allowed[0]))
+        new = list[FreeRun]()
+        for line in (
+            fit for start in allowed for fit in (family.lines(start) if refine else [start])
+        ):
+            # A dead time cannot be undone later, so it must gain clearly.
+            new += [line] * all(advantage(line, other) > TRIAL[1] for other in _alike(new, line))
+        state = yield from offer(state, [_ranked(new)[0]])
+        gained = (
+            all(advantage(line, old) > FULL[1] for old in _alike(lines, line)) for line in new
+        )
+        idle, lines = 0 if any(gained) else idle + 1, lines + new
+        if idle > PATIENCE or budget.exhausted or criterion.sufficient(state.best):
+            break
+    assert state is not None
+    return state, lines
 
 
-def _best_structure(
-    tasks: Sequence[Task], linear: Callable[[Task], FreeRun], family: DynamicFamily, refine: bool
-) -> int:
-    """Small nonlinear models compare the tasks, at least as far as the best for a linear model."""
-    if len(tasks) == 1:
-        return 0
-    criterion, lines = family.criterion, [linear(task.portion(PROBED_ROWS)) for task in tasks]
-    horizon = int(np.argmin([criterion.error(line) for line in lines]))
-    if not refine:
-        return horizon
-    shape, errors = Shape((family.request.degree or 3) + 1), list[float]()
-    for at, fit in enumerate(map(family.descended, lines)):
-        if at and not family.has_room(fit, 1, shape):
+def _ranked(fits: list[FreeRun]) -> list[FreeRun]:
+    def order(a: FreeRun, b: FreeRun) -> int:
+        return 1 if advantage(a, b) < 0 else -1
+
+    return sorted(fits, key=cmp_to_key(order))
+
+
+def _alike(fits: list[FreeRun], fit: FreeRun) -> list[FreeRun]:
+    """Those that are prewhitened if the fit is, and plain if it is plain."""
+    return [other for other in fits if other.prewhitened == fit.prewhitened]
+
+
+def _beginnings(lines: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun]:
+    """The best linear models in turn. If their errors are correlated, every other is prewhitened.
+
+    A prewhitened one comes first where the plain errors are too smooth to fit by.
+    """
+    plain = _ranked([line for line in lines if not line.prewhitened])
+    white = _ranked([line for line in lines if line.prewhitened])
+    correlated, smooth = (plain[0].independent < N for N in (plain[0].task.equations / 2, FEWEST))
+    for k in itertools.count():
+        line = plain[k % len(plain)]
+        if smooth and white:
+            yield white[k % len(white)]
+        yield line
+        if correlated and not smooth:
+            yield family.descended(line.reweighted())
+
+
+def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
+    """Forward selections from the best linear models, until two agree."""
+    criterion, request, budget = family.criterion, family.request, family.context.budget
+    patience = math.inf if request.rank else PATIENCE * (1 if request.tol is None else 2)
+    losses = list[float]()
+    for line in itertools.islice(_beginnings(lines, family), _ATTEMPTS):
+        found = [line]
+
+        def grow(fit: FreeRun, found: list[FreeRun] = found) -> Iterator[FreeRun]:
+            for larger in family.grow(fit):
+                found[0] = criterion.preferred(found[0], larger)
+                yield larger
+
+        state = yield from forward_selection(
+            state, grow, start=line, patience=patience, margin=FULL[1]
+        )
+        losses = sorted([*losses, criterion.loss(found[0])])
+        agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
+        if agreed or budget.exhausted or criterion.sufficient(state.best):
             break
-        for rank in range(1, _PROBED_RANK + 1):
-            if family.has_room(fit, rank, shape) and not criterion.sufficient(fit):
-                fit = family.larger(fit, shape, starts=2)
-        if criterion.sufficient(fit):
-            return at
-        errors.append(criterion.error(fit))
-        if at - int(np.argmin(errors)) >= PATIENCE and at >= horizon:
-            break
-    return int(np.argmin(errors))
+    return state
 
 
 def _from_single_steps(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
-    """Offers the refined one-step fit: at a rank that was found, or one that was not reached."""
-    best, wanted = state.best, family.request.rank
-    rank = best.rank if wanted is None and family.coupled is None else wanted or 0
-    shape = shape_of(best.model) if wanted is None else _first_shapes(family.request)[0]
-    if shape is None or family.criterion.sufficient(best) or rank in (0, wanted and best.rank):
+    """Offers the refined one-step fit at a rank that was asked for and not reached."""
+    best, rank = state.best, family.request.rank
+    if not rank or rank == best.rank or family.criterion.sufficient(best):
         return state
     with family.context.budget.extended():
-        seeds = (
-            family.seeds(best.setting, rank, shape) if family.has_room(best, rank, shape) else []
-        )
+        seeds = family.seeds(best, rank) if family.has_room(best, rank, family.first_shape) else []
         return (yield from offer(state, map(family.descended, seeds)))
 
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.fitting.free_run import SAMPLE, Setting
+from unbraid.dynamics.output_error.frame import Setting
+from unbraid.dynamics.output_error.free_run import SAMPLE
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -25,11 +26,6 @@ class Coupled(NamedTuple):
     points: Array  # its arguments along a run
     size: int  # its nonlinear coefficients
     measured: bool  # whether the outputs to follow are measurements, and not its own
-
-
-def affine_model(offset: Array, linear: Array) -> Model:
-    n, m = linear.shape
-    return Model(np.zeros((m, 0)), np.zeros((n, 0)), [], offset=offset, linear=linear)
 
 
 def one_step_model(

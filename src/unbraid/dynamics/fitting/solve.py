@@ -1,17 +1,16 @@
 """What every dynamic fit does: run the recipe, refit on everything, and conclude."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.fitting.conclusion import Wrap, concluded
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.family import DynamicFamily
-from unbraid.dynamics.fitting.free_run import FreeRun
-from unbraid.dynamics.fitting.recipe import PROBED_ROWS, recipe
+from unbraid.dynamics.fitting.recipe import recipe
 from unbraid.dynamics.fitting.seeds import Coupled
-from unbraid.dynamics.fitting.task import Task
+from unbraid.dynamics.fitting.structure import Structure
+from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import Result
 from unbraid.errors import InputError
 from unbraid.functions import checks
@@ -19,10 +18,10 @@ from unbraid.numerics.threads import one_thread
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request
 from unbraid.progress import Bar, Listener, listening
-from unbraid.search.budget import Budget
+from unbraid.search.budget import Budget, Stop
 from unbraid.search.context import Context
+from unbraid.search.descent import descend
 from unbraid.search.driver import State, drive
-from unbraid.verdict.outcome import delivered
 
 # Steps, and the least progress, of the last descent.
 _REFIT = (40, 0.002)
@@ -63,15 +62,11 @@ def options(
 
 
 def solve(
-    tasks: Sequence[Task],
-    linear: Callable[[Task, Budget], FreeRun],
-    wrap: Wrap,
-    asked: Options,
-    coupled: Coupled | None = None,
-) -> Result:
-    """The best dynamic model of one of these structures, with its verdict.
+    structure: Structure, wrap: Wrap, asked: Options, coupled: Coupled | None = None
+) -> tuple[Result, Stop | None]:
+    """The best dynamic model of this structure, with its verdict; and what stopped the search.
 
-    `linear` gives a task's model without branches, and `wrap` makes a system of a fitted function.
+    `wrap` makes a system of a fitted function.
     """
     request = asked.request
     criterion = HeldOutError(
@@ -79,33 +74,28 @@ def solve(
         fixed=request.rank is not None and request.tol is None,
         tol=request.tol,
         largest=asked.largest,
+        folds=asked.refine and (coupled is None or coupled.measured),
     )
     with listening(asked.progress) as listener, one_thread():
         budget = Budget(listener, asked.seconds)
-        family = DynamicFamily(
-            criterion, request, coupled, Context(budget, checks.generator(asked.seed))
-        )
-
-        def start(task: Task) -> FreeRun:
-            return linear(task, budget)
-
+        context = Context(budget, checks.generator(asked.seed))
+        family = DynamicFamily(structure, criterion, request, coupled, context)
         state = drive(
-            recipe(tasks, start, family, refine=asked.refine),
+            recipe(family, refine=asked.refine),
             budget,
-            fallback=lambda: State.at(criterion, budget, start(tasks[0].portion(PROBED_ROWS))),
+            fallback=lambda: State.at(criterion, budget, next(structure.lines(budget))[0]),
         )
         final = state.best
         if asked.refine and budget.stop is None:
             with budget.stoppable(), budget.extended():
                 final = _refitted(final, family)
-        result = concluded(state, final, request, wrap, coupled)
-    return delivered(result, budget.stop, stacklevel=4)
+        return concluded(state, final, criterion, request, wrap, coupled), budget.stop
 
 
 def _refitted(best: FreeRun, family: DynamicFamily) -> FreeRun:
-    """The fit after a descent on all the samples, held-out and left-out ones included."""
-    fit = FreeRun(replace(best.setting, task=best.setting.task.whole), best.model)
-    if fit.runs is None:
+    """The fit after a descent on all the samples, unless it then runs worse from fresh starts."""
+    fit = family.structure.conditioned(best).on(best.task.whole)
+    if not math.isfinite(fit.error):
         return best
-    final, degenerate = family.descended(fit, _REFIT), family.criterion.degenerate
-    return fit if degenerate(final) and not degenerate(fit) else final
+    final = descend(fit, family.context.budget, *_REFIT)
+    return min(fit, final, key=family.criterion.loss)

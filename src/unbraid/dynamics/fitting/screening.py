@@ -1,0 +1,161 @@
+"""Finds where a new branch would gain most, before any is fitted.
+
+The adjoint of the run says how the function's outputs should change at each sample. Projection
+pursuit finds directions of the arguments on which that change depends. These, and others, are then
+ranked by the score statistic: the gain of a Gauss-Newton step in which everything else is free too.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from unbraid.dynamics.fitting.criterion import parameter_cost
+from unbraid.dynamics.output_error.equations import RIDGE
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.functions.frozen import assembled, revised
+from unbraid.model.branch import PolynomialBranch
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    nonzero,
+    symmetric_eigenpairs,
+    unit_columns,
+)
+from unbraid.numerics.optimiser import cholesky_solver
+
+_DRAWN, _PURSUED, _PURSUIT_STEPS = 30, 16, 10
+# The adjoint is whitened down to this share of its largest variance.
+_FAINT = 1e-3
+# Candidates are the same if the product of the cosines of their directions and mixings is above it.
+_ALIKE = 0.9
+
+
+def promising(point: FreeRun, count: int, rng: np.random.Generator) -> list[tuple[Array, Array]]:
+    """The direction and the mixing of the best few new branches that differ, best first."""
+    model, frame = point.model, point.setting.frame
+    draws, mixings = _candidates(point, rng)
+    V, W = frame.whitening @ draws, frame.scales[:, None] * mixings
+    cubics = [
+        assembled(PolynomialBranch, coefficients=np.zeros(4), centre=c) for c in frame.mean @ V
+    ]
+    wide = revised(
+        model, V=np.c_[model.V, V], W=np.c_[model.W, W], branches=(*model.branches, *cubics)
+    )
+    likeness, chosen = np.abs((draws.T @ draws) * (mixings.T @ mixings)), list[int]()
+    for k in np.argsort(-_gains(point.having(wide), point.unknowns, model.rank)):
+        if len(chosen) < count and (likeness[k, chosen] < _ALIKE).all():
+            chosen.append(k)
+    return [(V[:, k], W[:, k]) for k in chosen]
+
+
+def _candidates(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Unit directions in the whitened arguments, and unit mixings in the outputs' scales."""
+    task, frame = point.task, point.setting.frame
+    assert point.runs is not None
+    white = frame.white(task.sample(point.runs, task.loop.wires))
+    with np.errstate(all="ignore"):
+        adjoint = point.adjoint(point.residuals)
+        adjoint = np.nan_to_num(
+            adjoint * frame.scales / nonzero(np.abs(adjoint * frame.scales).max())
+        )
+    variances, axes = symmetric_eigenpairs(adjoint.T @ adjoint / len(adjoint))
+    whitening = axes / np.sqrt(nonzero(variances + _FAINT * variances.max()))
+    targets, (drawn, drawn_mixings) = adjoint @ whitening, _drawn(point, rng)
+    plain, pursued = _plain(point), drawn[:, :_PURSUED]
+    for _ in range(_PURSUIT_STEPS):
+        pursued = _pursued(white, targets, pursued)
+    point.setting.budget.spend(300 * _PURSUIT_STEPS * _PURSUED * len(white))
+    directions = np.c_[pursued, plain, drawn[:, _PURSUED:]]
+    moments = _moments(targets, _features(white @ directions)[0])
+    mixings = whitening @ np.linalg.svd(moments)[0][:, :, 0].T
+    return np.c_[directions, drawn], unit_columns(np.c_[mixings, drawn_mixings])
+
+
+def _drawn(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Candidates at random: anywhere, among the large movements, and near those in use."""
+    model, (mean, whitening, scales, _) = point.model, point.setting.frame
+    white = np.linalg.pinv(whitening)
+    draws: Array = rng.standard_normal((len(white), _DRAWN))
+    plain = rng.standard_normal((len(mean), _DRAWN)) / nonzero(column_norms(white))[:, None]
+    draws[:, ::3] = white @ plain[:, ::3]
+    draws, mixing = unit_columns(draws), rng.standard_normal((len(scales), _DRAWN))
+    if model.rank:
+        weights = rng.standard_normal((model.rank, _DRAWN))
+        weights *= rng.random((model.rank, _DRAWN)) < 2 / model.rank
+        for F, used in ((draws, white @ model.V), (mixing, model.W / scales[:, None])):
+            F[:, 1::2] = (0.2 * F + unit_columns(used) @ weights)[:, 1::2]
+    return unit_columns(draws), mixing
+
+
+def _plain(point: FreeRun) -> Array:
+    """The directions on which physical laws mostly depend: inputs, outputs and their rates."""
+    loop, frame = point.task.loop, point.setting.frame
+    J = point.model._jacobians(point.arguments[:: len(point.arguments) // 100 + 1]).mean(axis=0)
+    (channels, lags), own, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
+    inputs = [own[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
+    if n:
+        rates = J[n:, :n] @ (J[:n] - own[:n])
+    else:
+        last = [own[(channels == k) & (lags == 1)].sum(axis=0) for k in range(loop.width)]
+        rates = J - np.array(last)
+    directions = np.linalg.pinv(frame.whitening) @ np.vstack([*inputs, J[n:], rates]).T
+    return unit_columns(directions[:, :_DRAWN])
+
+
+def _features(X: Array) -> tuple[Array, Array]:
+    """An even and an odd bounded function of standard variables, (2, N, c); and their slopes."""
+    bell = np.exp(-(X**2) / 2)
+    odd = X * bell
+    return np.array([bell, 2 * odd]), np.array([-odd, 2 * (bell - X * odd)])
+
+
+def _moments(targets: Array, features: Array) -> Array:
+    """(c, n, 2): the covariance of each target with each direction's features."""
+    return ((targets - targets.mean(axis=0)).T @ features).transpose(2, 1, 0) / len(targets)
+
+
+def _pursued(white: Array, targets: Array, directions: Array) -> Array:
+    """A power iteration toward directions whose features covary most with the targets."""
+    features, slopes = _features(white @ directions)
+    moments = _moments(targets, features)
+    pulls = np.sum(targets @ moments.transpose(2, 1, 0) * slopes, axis=0)
+    gradients = white.T @ pulls / len(white)
+    gradients -= directions * np.sum(gradients * directions, axis=0)
+    # The moments grow as the second or the third power of the cosine to the true direction.
+    return unit_columns(2.5 * np.sum(moments**2, axis=(1, 2)) * directions + gradients + 1e-300)
+
+
+def _gains(wide: FreeRun, known: int, rank: int) -> Array:
+    """The score statistic of each zero branch: its gain to first order, with the rest free too."""
+    places = [place.coefficients for place in wide.places[1][rank:]]
+    if (system := wide.normal_equations().shared()) is None:
+        return np.zeros(len(places))
+    gram, descent = system.gram, system.descent
+    with np.errstate(all="ignore"):
+        if known and (solve := cholesky_solver(gram[:known, :known], RIDGE)):
+            explained = solve(gram[:known])
+            gram, descent = gram - gram[:known].T @ explained, descent - descent[:known] @ explained
+        solvers = (cholesky_solver(gram[place, place], 1e3 * RIDGE) for place in places)
+        pairs = zip(places, solvers, strict=True)
+        gains = [descent[p] @ solver(descent[p]) if solver else 0 for p, solver in pairs]
+    return np.nan_to_num(gains)
+
+
+def worth_refining(finer: FreeRun, fit: FreeRun, branches: Iterable[int]) -> list[int]:
+    """The branches whose coefficients in `finer` promise to gain more than they cost."""
+    if not np.isfinite(finer.error) or (system := finer.normal_equations().shared()) is None:
+        return []
+    if (solve := cholesky_solver(system.gram, 1e3 * RIDGE)) is None:
+        return []
+    step, covariance = solve(system.descent), solve(np.eye(len(system.gram)))
+    if finer.error**2 - step @ system.descent >= fit.error**2:
+        return []
+    worth = dict[int, float]()
+    for i in branches:
+        own = finer.places[1][i].coefficients
+        added = len(finer.model.branches[i].coefficients) - len(fit.model.branches[i].coefficients)
+        # The Wald statistic: what is lost if these coefficients alone must stay.
+        gain = step[own] @ np.linalg.solve(covariance[own, own], step[own])
+        worth[i] = float(gain) / (fit.error**2 or 1) - added * parameter_cost(fit)
+    best = max(worth.values())
+    return [i for i, gain in worth.items() if gain > max(best / 3, 0)]

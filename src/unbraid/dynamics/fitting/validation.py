@@ -1,0 +1,95 @@
+"""How well a fitted model runs on samples that it was not fitted to, started as a user starts it.
+
+A fifth of a short record is too little to judge by. There, each other fifth is held out in turn,
+and the model is refitted without it: this is blocked cross-validation.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics.output_error import restarts
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.records import OTHER_FOLDS
+from unbraid.dynamics.output_error.task import SEARCH_VALUES, Task
+from unbraid.dynamics.start import WINDOW
+from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.optimiser import minimise
+
+# A free run gathers rounding errors, so one this close is exact.
+EXACT = 1e-9
+_REFIT_STEPS, _REFIT_PROGRESS = 12, 0.02
+
+
+class Appraisal(NamedTuple):
+    """RMS errors (p,) over the outputs' spreads."""
+
+    fitted: Array  # from the fitted first states, or from fresh ones if that is worse
+    held: Array
+    correlation: float  # between successive held-out errors
+    fragile: bool  # whether the model diverges on inputs somewhat larger than the records'
+
+    @property
+    def errors(self) -> Array:
+        """A held-out error below the fitted one is luck."""
+        return np.maximum(self.fitted, self.held)
+
+
+def is_short(task: Task) -> bool:
+    """Whether all the folds together are no more work than the search of a long record."""
+    values = len(task.spread) * sum(int(record.fitted.sum()) for record in task.full)
+    return task.records is task.full and values * (1 + len(OTHER_FOLDS)) <= SEARCH_VALUES
+
+
+def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
+    """The fit's errors. With `folds`, a short record is cross-validated."""
+    task = fit.task
+    if fit.runs is None or not np.isfinite(fit.error):
+        infinite = np.full(len(task.spread), np.inf)
+        return Appraisal(infinite, infinite, 0.0, fragile=True)
+    with np.errstate(all="ignore"):
+        fresh = _restarts(fit)
+        again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
+        fitted = np.maximum(task.errors(task.misses(fit.runs)), again)
+        held = task.errors(misses := _held_misses(fit, fresh))
+        if folds and is_short(task) and EXACT < fitted.max() < np.inf:
+            others = [task.errors(_held_misses(f, _restarts(f))) for f in _refits(fit)]
+            # A refit starts from a model that saw its fold, so it may only raise the estimate.
+            held = np.maximum(held, rms(np.array([held, *others])))
+        runs = [(Z, task.loop.memory) for Z in fit.runs] + [(run.Z, run.start) for run in fresh]
+        fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
+        fragile = not restarts.survives(task, fit.model, runs)
+        return Appraisal(fitted, held, _correlation(misses, task), fragile)
+
+
+def _restarts(fit: FreeRun) -> list[restarts.Restart]:
+    runs = [] if fit.prior is None else [*restarts.restarts(fit.task, fit.model, fit.prior)]
+    trials = 3 * len(runs) * fit.starts.shape[1]
+    fit.charge(sum(len(run.Z) for run in runs) + trials * WINDOW, 25 * len(runs) + trials / 10)
+    return runs
+
+
+def _held_misses(fit: FreeRun, fresh: list[restarts.Restart]) -> list[Array]:
+    """The errors on the held-out samples, in all the runs that pass through them."""
+    if fit.runs is None:
+        return [np.full((1, len(fit.task.spread)), np.inf)]
+    misses = [run.misses(fit.task.loop, run.record.held) for run in fresh]
+    return misses + fit.task.misses(fit.runs, held=True)
+
+
+def _correlation(misses: list[Array], task: Task) -> float:
+    changes = task.errors([np.diff(part, axis=0) for part in misses]) / nonzero(task.errors(misses))
+    return float(np.mean(np.clip(np.nan_to_num(1 - changes**2 / 2), 0, 1))) if changes.all() else 0
+
+
+def _refits(fit: FreeRun) -> list[FreeRun]:
+    """The model refitted without each of the other folds."""
+    found = []
+    for fold in OTHER_FOLDS:
+        records = tuple(record.holding(fold) for record in fit.task.records)
+        if any(record.held.any() for record in records):
+            task = replace(fit.task, records=records, full=records)
+            start = FreeRun(replace(fit.setting, task=task), fit.model, fit.starts)
+            found.append(minimise(start, steps=_REFIT_STEPS, progress=_REFIT_PROGRESS))
+    return found

@@ -1,0 +1,61 @@
+"""The checks that every fit to measured records begins with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics import signals
+from unbraid.dynamics.base import Names, signal_names
+from unbraid.dynamics.output_error.records import Record, records_of
+from unbraid.dynamics.signals import Signals
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.text import counted, listing
+from unbraid.numerics.linalg import Array, variation
+
+
+class Measured(NamedTuple):
+    U: list[Array]
+    Y: list[Array]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    notes: list[str]
+
+    def records(self, least: int) -> tuple[tuple[Record, ...], list[str]]:
+        """Those of at least `least` samples, and all the notes on how they were taken."""
+        if (longest := max(map(len, self.U))) < least:
+            raise InputError(
+                f"{'the longest' if len(self.U) > 1 else 'the'} record has "
+                f"{counted(longest, 'sample')}, but a fit needs {least} in a row; "
+                "signals have a row for each sample"
+            )
+        kept = [k for k, u in enumerate(self.U) if len(u) >= least]
+        for name, spread in zip(
+            self.outputs, variation(np.vstack([self.Y[k] for k in kept])), strict=True
+        ):
+            if not spread:
+                raise InputError(f"the output {name} never varies, so there is nothing to fit")
+        records, notes = records_of([self.U[k] for k in kept], [self.Y[k] for k in kept])
+        return records, [*self.notes, *notes]
+
+    def skipped(self, least: int) -> list[str]:
+        """A note on the records that have fewer samples than that."""
+        if not (short := [str(k) for k, u in enumerate(self.U) if len(u) < least]):
+            return []
+        return [
+            f"Skipped {counted(len(short), 'record')} of fewer than {least} samples, too short "
+            f"for this model: number {listing(short)}, counting from 0."
+        ]
+
+
+def measured(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measured:
+    left = None if inputs is None else checks.name_list(inputs, "inputs")
+    right = None if outputs is None else checks.name_list(outputs, "outputs")
+    U, Y, notes = signals.measured(u, y, left, right)
+    names = signal_names(
+        signals.names_of(u) if left is None else left,
+        signals.names_of(y) if right is None else right,
+        U[0].shape[1],
+        Y[0].shape[1],
+    )
+    return Measured(U, Y, *names, notes)

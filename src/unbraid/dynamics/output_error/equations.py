@@ -1,0 +1,64 @@
+"""Normal equations with unknowns that all records share, and a first state for each record.
+
+    [ gram     cross_1^T  cross_2^T ]
+    [ cross_1  own_1                ]
+    [ cross_2             own_2     ]
+
+The states are eliminated by the Schur complement, so the work is linear in the number of records.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array
+from unbraid.numerics.optimiser import DenseEquations
+
+# Added to the diagonal, relatively, where no other damping is.
+RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class ArrowEquations:
+    gram: Array  # (P, P)
+    cross: Array  # (records, K, P)
+    own: Array  # (records, K, K)
+    descent: Array  # (P + records K,)
+    weights: Array
+
+    def solve(self, shift: Array) -> Array | None:
+        with np.errstate(all="ignore"):
+            if (found := self._eliminated(shift)) is None:
+                return None
+            shared, solved = found
+            size, sizes = len(self.gram), np.sqrt(self.weights[: len(self.gram)])
+            step = shared.solve(shift[:size] / self.weights[:size]) if size else sizes
+            if step is None:
+                return None
+            step = step / sizes
+            return np.r_[step, (solved[:, :, -1] - solved[:, :, :-1] @ step).ravel()]
+
+    def shared(self) -> DenseEquations | None:
+        """The equations of the shared unknowns alone, scaled to weights of 1."""
+        with np.errstate(all="ignore"):
+            found = self._eliminated(RIDGE * self.weights)
+        return found and found[0]
+
+    def _eliminated(self, shift: Array) -> tuple[DenseEquations, Array] | None:
+        size, (records, K, _) = len(self.gram), self.own.shape
+        floor = RIDGE**1.5 * np.einsum("rkk->rk", self.own)
+        own = self.own + (shift[size:].reshape(records, K) + floor)[:, :, None] * np.eye(K)
+        sides = np.concatenate([self.cross, self.descent[size:].reshape(records, K, 1)], axis=2)
+        try:
+            solved = np.linalg.solve(own, sides)
+        except np.linalg.LinAlgError:
+            return None
+        taken = self.cross.reshape(records * K, size).T @ solved.reshape(records * K, size + 1)
+        sizes = np.sqrt(self.weights[:size])
+        gram = (self.gram - taken[:, :-1]) / sizes / sizes[:, None]
+        descent = (self.descent[:size] - taken[:, -1]) / sizes
+        return DenseEquations(gram, descent, np.ones(size)), solved
+
+    def toward(self, descent: Array) -> Self:
+        return replace(self, descent=descent)

@@ -1,0 +1,50 @@
+"""The coordinates in which a dynamic fit takes its steps.
+
+The model stays in the user's units, but steps are taken in whitened arguments, since lagged
+signals are nearly collinear.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics.output_error.task import Task
+from unbraid.numerics.linalg import Array, column_space, mean_and_variation, nonzero, rms
+from unbraid.search.budget import Budget
+
+# No step goes along a direction in which the arguments vary less than this, relatively.
+_FLAT = 1e-7
+
+
+class Frame(NamedTuple):
+    """Whitened arguments are (z - mean) @ whitening.
+
+    A step of the affine part is any (n, 1 + k) coefficients of a one and those arguments, in units
+    of `scales`. If there are `directions` (n, 1 + k, a), it is a combination of them.
+    """
+
+    mean: Array
+    whitening: Array
+    scales: Array  # of the function's outputs
+    directions: Array | None = None
+
+    def white(self, arguments: Array) -> Array:
+        return (arguments - self.mean) @ self.whitening
+
+
+def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
+    mean = mean_and_variation(arguments)[0] * centred
+    sizes = nonzero(rms(arguments - mean))
+    axes, spreads = column_space(((arguments - mean) / sizes).T / np.sqrt(len(arguments)))
+    kept = spreads > _FLAT * spreads[0]
+    scales = nonzero(mean_and_variation(values)[1])
+    return Frame(mean, axes[:, kept] / spreads[kept] / sizes[:, None], scales)
+
+
+@dataclass(frozen=True)
+class Setting:
+    task: Task
+    frame: Frame
+    budget: Budget
+    keep_linear: bool = False  # whether the value and the slope at 0 stay as they are

@@ -1,0 +1,308 @@
+"""The output-error (simulation-error) fit of a dynamic model, as a point for the optimiser.
+
+    minimise  sum_t |y(t) - simulated y(t)|^2
+
+The unknowns are the function's parameters and each record's first state. The derivatives of the
+run follow the sensitivity recursion along it.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics import kernels
+from unbraid.dynamics.loop import tables_of
+from unbraid.dynamics.output_error import restarts
+from unbraid.dynamics.output_error.equations import ArrowEquations
+from unbraid.dynamics.output_error.frame import Setting
+from unbraid.dynamics.output_error.sensitivity import sensitivities
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
+from unbraid.errors import InputError
+from unbraid.functions.frozen import revised
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.model.parts import Branch
+from unbraid.model.spline import LOCAL_POWERS
+from unbraid.numerics.linalg import (
+    Array,
+    IntArray,
+    chunks,
+    least_squares,
+    nonzero,
+    rms,
+)
+
+# A run with a relative error above this has diverged, though it is still finite.
+_DIVERGED = 1e8
+# Numbers in a block of derivatives, and rows that stand for a whole run.
+_BLOCK, SAMPLE = 100_000, 3000
+# In the budget's units: an entry of the derivatives, a product in a run, and a call for a record.
+_ENTRY_COST, _RUN_COST, _CALL_COST = 14, 16, 1.8e6
+
+
+class Unknowns(NamedTuple):
+    """The places of a branch's unknowns. A branch that is still zero has only its coefficients."""
+
+    coefficients: slice
+    v: slice  # for a spline, a shift of its argument comes first
+    w: slice
+
+
+class FreeRun:
+    """A model and its runs from `starts` (records, K), by default the measured values or zeros."""
+
+    def __init__(self, setting: Setting, model: Model, starts: Array | None = None) -> None:
+        self.setting, self.model, self.task = setting, model, setting.task
+        task = self.task
+        self.starts = task.measured_starts if starts is None else starts
+        self.runs = task.runs(model, self.starts)
+        self.charge(task.rows, len(task.records) / 4 + 2)
+        with np.errstate(all="ignore"):
+            # First outputs were measured too, so a change to them is an error like any other.
+            self._shifts = (task.measured_starts - self.starts) * task.first_weights
+            self.residuals = [] if self.runs is None else task.residuals(self.runs)
+            every = np.concatenate([part.ravel() for part in (*self.residuals, self._shifts)])
+            error = float(np.sqrt(every @ every / task.equations))
+        self.error = error if self.runs is not None and error < _DIVERGED else np.inf
+
+    def having(self, model: Model) -> "FreeRun":
+        return FreeRun(self.setting, model, self.starts)
+
+    def reweighted(self) -> "FreeRun":
+        """The same model, with its errors prewhitened by their present correlation."""
+        if self.prior is None:
+            return self
+        task = replace(self.task, correlation=self.prior.correlation)
+        return FreeRun(replace(self.setting, task=task), self.model, self.starts)
+
+    def on(self, task: Task) -> "FreeRun":
+        """The same model on other records, whose first states are estimated afresh."""
+        loop, starts = task.loop, task.measured_starts.copy()
+        run, (rows, channels) = loop.runner(self.model), task.first
+        for start, record in zip(starts, task.records, strict=True):
+            head = record.part(slice(loop.lead + WINDOW + 1))
+            if self.prior is not None and len(head.y) > loop.lead + 1:
+                Z = restarts.restart(loop, run, self.prior, head, len(head.y) - 1).Z
+                start[:] = Z[rows + loop.lead, channels]
+        return FreeRun(replace(self.setting, task=task), self.model, starts)
+
+    def charge(self, rows: float, calls: float) -> None:
+        """Count the work of running that many samples, in that many calls."""
+        work = _RUN_COST * rows * (self.model.linear.size + 40 * self.rank + 20)  # type: ignore[union-attr]
+        self.setting.budget.spend(work + _CALL_COST * calls, overhead=False)
+
+    @cached_property
+    def prior(self) -> StatePrior | None:
+        """What the runs say of a state that is not known. None if states are not estimated."""
+        task = self.task
+        if not task.estimates_starts or not np.isfinite(self.error):
+            return None
+        assert self.runs is not None
+        try:
+            states = task.sample(self.runs, task.loop.state, SAMPLE)
+            return prior_of(states, task.misses(self.runs), task.spread)
+        except InputError:  # A state that no output shows has run away.
+            return None
+
+    @property
+    def prewhitened(self) -> bool:
+        return self.task.correlation is not None
+
+    @property
+    def rank(self) -> int:
+        return self.model.rank
+
+    @property
+    def degree(self) -> int:
+        return self.model._degree
+
+    @property
+    def parameters(self) -> int:
+        return self.model.n_parameters
+
+    @property
+    def free_parameters(self) -> int:
+        """Those that a change of the states' basis and origin cannot stand in for."""
+        n = self.task.loop.hidden
+        return self.parameters - n * (n + 1) * (not self.setting.keep_linear)
+
+    @cached_property
+    def independent(self) -> float:
+        """The effective number of residuals, given the correlation of successive ones."""
+        if not 0 < self.error < np.inf:
+            return self.task.equations
+        products = sum(np.vdot(part[1:], part[:-1]) for part in self.residuals)
+        square = min(products / self.task.equations / self.error**2, 1) ** 2
+        return self.task.equations * (1 - square) / (1 + square)
+
+    @cached_property
+    def arguments(self) -> Array:
+        """A sample of the function's arguments along the run."""
+        return self.task.sample(self.runs, self.task.loop.wires, SAMPLE)
+
+    @cached_property
+    def cancellation(self) -> float:
+        """The largest curved part of a branch, over that of their sum."""
+        if self.rank < 2 or not np.isfinite(self.error):
+            return 1.0
+        G, points = self.model._through(self.arguments, 0), self.arguments
+        affine = np.c_[np.ones(len(points)), points - points.mean(axis=0)]
+        G = G - affine @ least_squares(affine, G)
+        W = self.model.W / self.setting.frame.scales[:, None]
+        return float((rms(G) * rms(W)).max() / nonzero(rms(rms(G @ W.T))))
+
+    def adjoint(self, residuals: list[Array]) -> Array:
+        """The gradient by the function's outputs at each fitted row, through all later samples.
+
+        It is that of the weighted errors' inner product with `residuals`, which are laid out alike.
+        """
+        task, loop, found = self.task, self.task.loop, []
+        parts = zip(self.runs or (), task.fitted_rows, residuals, task.filters, strict=True)
+        for Z, rows, residual, (own, before) in parts:
+            direct = own * residual
+            direct[:-1] += (before * residual)[1:]
+            L = np.zeros((len(Z) - loop.memory, loop.width))
+            L[:, loop.observed] = direct[loop.memory :]
+            J = self.model._jacobians(loop.arguments(Z, np.arange(loop.memory, len(Z))))
+            kernels.compiled(kernels.backpropagate)(L, J, *loop.wires)
+            found.append(L[rows - loop.memory])
+        self.charge(5 * task.rows, len(found) * (1 + self.rank))
+        return np.vstack(found)
+
+    @cached_property
+    def places(self) -> tuple[slice, list[Unknowns]]:
+        """Where the affine part's unknowns are, and each branch's. The first states follow."""
+        frame, n = self.setting.frame, len(self.model.W)
+        k = frame.whitening.shape[1]
+        sizes = [n * (1 + k) if frame.directions is None else frame.directions.shape[2]]
+        for g in self.model.branches:
+            moving, lowest = bool(g.coefficients.any()), _lowest(g)
+            sizes += [
+                len(g.coefficients[lowest:]),
+                (k + (not lowest)) * moving,
+                n * (moving and n > 1),
+            ]
+        ends = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
+        affine, *rest = itertools.starmap(slice, ends)
+        return affine, [Unknowns(*rest[at : at + 3]) for at in range(0, len(rest), 3)]
+
+    @property
+    def unknowns(self) -> int:
+        """How many the function has."""
+        affine, branches = self.places
+        return branches[-1].w.stop if branches else affine.stop
+
+    def normal_equations(self) -> ArrowEquations:
+        task, P, (records, K) = self.task, self.unknowns, self.starts.shape
+        sizes = self.setting.frame.scales[task.first[1]]
+        shared, rest = np.zeros((P, P + K + 1)), np.zeros((records, K, P + K + 1))
+        with np.errstate(all="ignore"):
+            for own, gram in zip(rest, self._grams(sizes), strict=True):
+                shared += gram[:P]
+                own += gram[P:-1]
+        rest[:, :, P:-1] += (task.first_weights * sizes)[:, :, None] ** 2 * np.eye(K)
+        rest[:, :, -1] += task.first_weights * sizes * self._shifts
+        shared, rest = shared / task.equations, rest / task.equations
+        self._charge_derivatives(P + K)
+        weights = np.r_[shared.diagonal(), np.einsum("rkk->rk", rest[:, :, P:-1]).ravel()]
+        # Unknowns in like units are damped alike, so that one with little effect stays put.
+        affine, places = self.places
+        alike = [slice(P, None), *[affine] * bool(task.loop.hidden)]
+        for g, (coefficients, v, w) in zip(self.model.branches, places, strict=True):
+            alike += [v, w, *[coefficients] * (_lowest(g) == 0)]
+        for block in alike:
+            weights[block] = weights[block].sum() / max(len(weights[block]), 1)
+        # A first state that no scored sample shows must not drift either.
+        weights[P:] = np.maximum(weights[P:], 1 / task.equations)
+        descent = np.r_[shared[:, -1], rest[:, :, -1].ravel()]
+        return ArrowEquations(
+            shared[:, :P], rest[:, :, :P], rest[:, :, P:-1], descent, nonzero(weights)
+        )
+
+    def _charge_derivatives(self, P: int) -> None:
+        task, loop = self.task, self.task.loop
+        entries = loop.width * P * (_ENTRY_COST + 1.5 * len(loop.fed[0]) / (1 + (loop.hidden > 9)))
+        self.charge(2 * task.rows, 2 * len(task.records))
+        self.setting.budget.spend(task.rows * (entries + len(task.spread) * P**2 * 0.7) + P**3)
+
+    def _grams(self, sizes: Array) -> Iterator[Array]:
+        """For each record, the Gram matrix of its derivatives and, last, its residuals."""
+        task, loop, model, frame = self.task, self.task.loop, self.model, self.setting.frame
+        assert self.runs is not None
+        assert model.linear is not None
+        P, K, n, p = self.unknowns, len(sizes), loop.width, len(task.spread)
+        fed = loop.wires[0] < n
+        constants = (
+            *(np.array(loop.wires).compress(fed, axis=1), loop.hidden),
+            *(model.linear.compress(fed, axis=1), model.V[fed].T.copy()),
+            *(*tables_of(model)[2:], LOCAL_POWERS, self._columns, frame.scales.copy()),
+        )
+        for Z, residuals, (own, before) in zip(
+            self.runs, self.residuals, task.filters, strict=True
+        ):
+            gram, ring = np.zeros((P + K + 1,) * 2), np.zeros((max(loop.depth, 1) + 1, n, P + K))
+            ring[task.first[0] % len(ring), task.first[1], P + np.arange(K)] = sizes
+            every = np.arange(loop.memory, len(Z))
+            for rows in (every[some] for some in chunks(len(every), p * (P + K), _BLOCK)):
+                arguments, weights = loop.arguments(Z, rows), np.stack([own[rows], before[rows]])
+                white = np.ones((len(rows), 1 + frame.whitening.shape[1]))
+                white[:, 1:] = frame.white(arguments)
+                dense: Array = np.zeros((0, 0, 0))
+                if frame.directions is not None:
+                    dense = np.tensordot(white, frame.directions, (1, 1))
+                out = np.empty((len(rows), p, P + K + 1))
+                out[:, :, -1] = residuals[rows]
+                kernels.compiled(sensitivities, fused=True)(
+                    int(rows[0]), arguments @ model.V, white, dense, *constants, ring, weights, out
+                )
+                flat = out.reshape(-1, P + K + 1)
+                gram += flat.T @ flat
+            yield gram
+
+    @property
+    def _columns(self) -> IntArray:
+        ends = [(c.start, v.start, w.start, w.stop) for c, v, w in self.places[1]]
+        return np.array(ends, dtype=np.int64).reshape(-1, 4)
+
+    def moved(self, step: Array) -> "FreeRun":
+        sizes = self.setting.frame.scales[self.task.first[1]]
+        try:
+            with np.errstate(all="ignore"):
+                starts = self.starts + step[self.unknowns :].reshape(self.starts.shape) * sizes
+                return FreeRun(self.setting, self._stepped(step), starts)
+        except InputError:  # The step has overflowed, and gains nothing.
+            return self
+
+    def _stepped(self, step: Array) -> Model:
+        model, (mean, whitening, scales, directions) = self.model, self.setting.frame
+        V, W, branches = model.V.copy(), model.W.copy(), []
+        affine, places = self.places
+        assert model.linear is not None
+        for i, (g, (coefficients, v, w)) in enumerate(zip(model.branches, places, strict=True)):
+            shift, *white = np.r_[np.zeros(1 + whitening.shape[1] - len(step[v])), step[v]]
+            V[:, i] += (turn := whitening @ white)
+            W[:, i] += scales * step[w] if w.stop > w.start else 0
+            branches.append(_changed(g, step[coefficients], float(mean @ turn - shift)))
+        own = step[affine]
+        change = (
+            own.reshape(len(W), -1) * scales[:, None] if directions is None else directions @ own
+        )
+        slope = change[:, 1:] @ whitening.T
+        offset, linear = model.offset + change[:, 0] - slope @ mean, model.linear + slope
+        return revised(model, V=V, W=W, branches=tuple(branches), offset=offset, linear=linear)
+
+
+def _lowest(branch: Branch) -> int:
+    """A polynomial leaves its constant and its slope to the offset and the linear term."""
+    return 2 * isinstance(branch, PolynomialBranch)
+
+
+def _changed(branch: Branch, step: Array, shift: float) -> Branch:
+    coefficients = branch.coefficients.copy()
+    coefficients[_lowest(branch) :] += step
+    return branch._moved(coefficients, shift)

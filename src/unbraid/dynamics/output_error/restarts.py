@@ -1,0 +1,73 @@
+"""Runs a model as its user will: from fresh starts, each estimated from a few measured outputs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.dynamics.loop import Function, Loop, Runner
+from unbraid.dynamics.output_error.records import Record, spread_over, stretches_of
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.start import WINDOW, StatePrior, started
+from unbraid.numerics.linalg import Array
+
+_PLACES, _LONGEST = 8, 30_000
+# The outputs that runs are given, in turn.
+_WINDOWS = WINDOW // 3, WINDOW
+# A model should still run on inputs that swing this many times as far as those of the records.
+STRESS = 1.5
+# It does not if its outputs then go this many times further from their mean than the records'.
+_ASTRAY = 6
+
+
+class Restart(NamedTuple):
+    """A run from a fresh start. It covers its `record` from sample `given` on."""
+
+    record: Record
+    Z: Array
+    start: int
+    given: int
+
+    def misses(self, loop: Loop, mask: np.ndarray) -> Array:
+        errors = self.record.y - self.Z[loop.memory :, loop.observed]
+        return errors[self.given :][mask[self.given :]]
+
+
+def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
+    """Runs that start just before held-out stretches, and go on for as long as a fitted record.
+
+    The first goes further, to show a slow divergence.
+    """
+    loop, run = task.loop, task.loop.runner(function)
+    reach = min(max(len(record.y) for record in task.records), _LONGEST)
+    places = [(r, rows.start) for r in task.full for rows in stretches_of(r.held) if rows.start]
+    for number, k in enumerate(spread_over(len(places), _PLACES)):
+        record, place = places[k]
+        given = min(max(_WINDOWS[number % 2], loop.lead), place)
+        end = place + (reach if number else _LONGEST)
+        yield restart(loop, run, prior, record.part(slice(place - given, end)), given)
+
+
+def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: int) -> Restart:
+    Z = np.pad(record.u, [(loop.memory, 0), (loop.width, 0)])
+    Z[: loop.memory, loop.width :] = record.u.mean(axis=0)
+    with np.errstate(all="ignore"):
+        start = started(loop, run, prior, Z, record.y[:given])
+        Z[run(Z, start) :, : loop.width] = np.nan
+    return Restart(record, Z, start, given)
+
+
+def survives(task: Task, function: Function, runs: list[tuple[Array, int]]) -> bool:
+    """Whether these runs, each a Z and its first row, stay in bounds under larger inputs."""
+    loop, run = task.loop, task.loop.runner(function)
+    measured = np.vstack([record.y for record in task.records])
+    level = measured.mean(axis=0)
+    limit = _ASTRAY * np.maximum(np.abs(measured - level).max(axis=0), task.spread)
+    with np.errstate(all="ignore"):
+        for table, start in runs:
+            Z = table.copy()
+            inputs = Z[:, loop.width :]
+            inputs += (STRESS - 1) * (inputs - inputs.mean(axis=0))
+            if run(Z, start) < len(Z) or (np.abs(Z[start:, loop.observed] - level) > limit).any():
+                return False
+    return True

@@ -1,0 +1,1 @@
+"""How each kind of model holds the past: its linear starts, and its changes of order."""

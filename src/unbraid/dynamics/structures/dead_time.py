@@ -1,0 +1,64 @@
+"""Estimates each input's dead time from a long ARX model.
+
+The dead time is the number of first lags that the Bayesian information criterion leaves out. The
+square of each input is a regressor too, since an even response has no linear part.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from unbraid.dynamics.output_error.equations import RIDGE
+from unbraid.dynamics.output_error.records import Record
+from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.search.budget import Budget
+
+_MOST_COLUMNS, _OUTPUT_LAGS = 600, 8
+# Samples for each regressor, at least.
+_AMPLE = 5
+
+
+def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
+    """For each input, the first lag at which it moves an output; or 0 if no lag does."""
+    (m, p), lengths = (records[0].u.shape[1], records[0].y.shape[1]), [len(r.y) for r in records]
+    rows = sum(int(record.fitted.sum()) for record in records)
+    span = min(min(_MOST_COLUMNS, rows // _AMPLE) // (2 * m), int(np.median(lengths)) // 4)
+    if span < 3:
+        return (0,) * m
+    table = _regressors(records, span)
+    gram = table.T @ table / max(len(table), 1)
+    budget.spend(table.size * len(gram))
+    return tuple(_dead_time(gram, len(table), k, span, p) for k in range(m))
+
+
+def _regressors(records: Sequence[Record], span: int) -> Array:
+    """Each input and its square at each lag, oldest first; a one; past and present outputs."""
+    U, Y = np.vstack([r.u for r in records]), np.vstack([r.y for r in records])
+    parts = []
+    for record in (record for record in records if len(record.y) >= span):
+        u = (record.u - U.mean(axis=0)) / nonzero(variation(U))
+        y = (record.y - Y.mean(axis=0)) / nonzero(variation(Y))
+        kept = record.fitted[span - 1 :]
+        driven = sliding_window_view(np.stack([u, u**2], axis=2), span, axis=0)[kept].swapaxes(2, 3)
+        past = sliding_window_view(y, span, axis=0)[kept, :, -1 - _OUTPUT_LAGS :].swapaxes(1, 2)
+        flat = (block.reshape(len(block), np.prod(block.shape[1:])) for block in (driven, past))
+        parts.append(np.c_[next(flat), np.ones(len(past)), next(flat)])
+    return np.vstack(parts)
+
+
+def _dead_time(gram: Array, rows: int, k: int, span: int, p: int) -> int:
+    """The Cholesky factor gives the misfit as input k's lags are added, from the oldest on."""
+    own, targets = 2 * span * k + np.arange(2 * span), len(gram) - p + np.arange(p)
+    order = np.r_[np.setdiff1d(np.arange(len(gram) - p), own), own, targets]
+    ridge = RIDGE * (gram.diagonal() + 1)
+    factor = np.linalg.cholesky((gram + np.diag(ridge))[np.ix_(order, order)])[-p:]
+    gains = (factor[:, -p - 2 * span : -p] ** 2).reshape(p, span, 2).sum(axis=2)[:, ::-1]
+    # Entry d has the lags from d on.
+    misfits = (
+        np.sum(factor[:, -p:] ** 2, axis=1, keepdims=True) + np.c_[np.zeros(p), gains.cumsum(1)]
+    )
+    scores = rows * np.log(misfits).sum(axis=0) - np.arange(span + 1) * 3 * p
+    # A lag must gain as much as the best of so many would by chance, and then some.
+    first = int(np.argmax(scores - np.minimum.accumulate(scores) > 3 * np.log(max(rows, 2) * span)))
+    return int(np.argmin(scores[:first])) if first else 0

@@ -1,0 +1,135 @@
+"""The lags of a NARX model: least-squares ARX starts, and moves to more lags or fewer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.output_error import moves
+from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.records import Record
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.structures.dead_time import dead_times
+from unbraid.dynamics.systems import narx_loop
+from unbraid.numerics.linalg import least_squares
+from unbraid.search.budget import Budget
+
+LagLists = tuple[tuple[int, ...], ...]
+
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+MOST_REGRESSORS = 300
+# Fitted samples for each regressor, at least.
+AMPLE = 5
+
+
+def lags_in(loop: Loop, channels: int) -> LagLists:
+    return tuple(tuple(lag for own, lag in loop.taps if own == k) for k in range(channels))
+
+
+@dataclass(frozen=True)
+class LagStructure:
+    """Lags that are None are searched: the outputs' from 1, and each input's from its dead time."""
+
+    records: tuple[Record, ...]
+    y_lags: LagLists | None
+    u_lags: LagLists | None
+    refine: bool = True
+
+    def loop(self, past: int, driven: int, delays: tuple[int, ...]) -> Loop:
+        """With outputs up to the lag `past`, and each input to `driven` lags past its delay."""
+        outputs = (tuple(range(1, past + 1)),) * self.records[0].y.shape[1]
+        inputs = tuple(tuple(range(delay, delay + driven + 1)) for delay in delays)
+        return narx_loop(
+            outputs if self.y_lags is None else self.y_lags,
+            inputs if self.u_lags is None else self.u_lags,
+        )
+
+    @property
+    def least(self) -> Loop:
+        return self.loop(1, 1, (0,) * self.records[0].u.shape[1])
+
+    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        task = Task.of(self.least, self.records)
+        if self.y_lags is not None and self.u_lags is not None:
+            yield [self._arx(task, budget)]
+            return
+        yield [self._arx(task, budget)]
+        none = (0,) * self.records[0].u.shape[1]
+        found = dead_times(task.records, budget) if self.u_lags is None else none
+        for order in ORDERS:
+            choices = dict.fromkeys([none, found] if max(found) > 1 else [none])
+            loops = [self.loop(order, order, delays) for delays in choices][order == 1 :]
+            tasks = [replace(task, loop=loop) for loop in loops if self._supported(loop)]
+            if tasks:
+                yield [self._arx(other, budget) for other in tasks]
+
+    def _supported(self, loop: Loop) -> bool:
+        """Whether the records give enough equations, and most of their samples take part."""
+        lengths = np.array([len(record.y) for record in self.records])
+        rows, size = np.maximum(lengths - loop.lead, 0).sum(), len(loop.taps)
+        return size <= MOST_REGRESSORS and rows >= max(AMPLE * (size + 1), lengths.sum() / 2)
+
+    def _arx(self, task: Task, budget: Budget) -> FreeRun:
+        """The least-squares model, with its poles drawn toward 0 if its free run is then better."""
+        points, values = task.points()
+        frame, level = frame_of(points, values), values.mean(axis=0)
+        slopes = (frame.whitening @ least_squares(frame.white(points), values - level)).T
+        budget.spend(20 * points.size * points.shape[1])
+        setting, (channels, lags), trials = Setting(task, frame, budget), task.loop.wires, []
+        for radius in (1, 0.99, 0.9, 0.5, 0) if self.refine else (1,):
+            drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
+            trials.append(FreeRun(setting, moves.affine_model(level - drawn @ frame.mean, drawn)))
+        return min(trials, key=lambda point: point.error)
+
+    def conditioned(self, fit: FreeRun) -> FreeRun:
+        return fit
+
+    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+        past, driven, delays = self._orders(fit)
+        more = [next((k for k in ORDERS if k > order), order) for order in (past, driven)]
+        earlier = tuple(max(delay - 1, 0) for delay in delays)
+        yield from self._relagged(fit, [(more[0], more[1] + (earlier != delays), earlier)])
+
+    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+        past, driven, delays = self._orders(fit)
+        y, u = (order - max(order // 4, 1) for order in (past, driven))
+        later = tuple(delay + 1 for delay in delays)
+        choices = [
+            (y, u, delays),
+            (past, u, delays),
+            (y, driven, delays),
+            (past, driven - 1, later),
+        ]
+        yield from self._relagged(fit, [choice for choice in choices if min(choice[:2]) >= 0])
+
+    def _orders(self, fit: FreeRun) -> tuple[int, int, tuple[int, ...]]:
+        loop = fit.task.loop
+        driven = lags_in(loop, loop.width + self.records[0].u.shape[1])[loop.width :]
+        return loop.depth, len(driven[0]) - 1, tuple(min(lags, default=0) for lags in driven)
+
+    def _relagged(
+        self, fit: FreeRun, choices: list[tuple[int, int, tuple[int, ...]]]
+    ) -> Iterator[FreeRun]:
+        """The same model in other lags. Regression on those stands in for any that are dropped."""
+        old = fit.task.loop
+        for loop in dict.fromkeys(self.loop(*choice) for choice in choices):
+            if loop == old or not loop.taps or not self._supported(loop) or fit.runs is None:
+                continue
+            task = replace(fit.task, loop=loop)
+            longest = task if loop.memory > old.memory else fit.task
+            runs = [table.Z.copy() for table in longest.tables]
+            for Z, run in zip(runs, fit.runs, strict=True):
+                Z[: len(run)] = run
+            new, had = longest.sample(runs, loop.wires), longest.sample(runs, old.wires)
+            P = np.array([[tap == own for own in loop.taps] for tap in old.taps], dtype=float)
+            q, lost, mean = np.zeros(len(P)), ~P.any(axis=1), new.mean(axis=0)
+            if lost.any():
+                level = had[:, lost].mean(axis=0)
+                P[lost] = least_squares(new - mean, had[:, lost] - level).T
+                q[lost] = level - P[lost] @ mean
+            model = moves.composed(fit.model, (P, q), (np.eye(old.width), np.zeros(old.width)))
+            fit.setting.budget.spend(20 * new.size * new.shape[1])
+            setting = replace(fit.setting, task=task, frame=frame_of(*task.points()))
+            yield FreeRun(setting, model, task.starts_in(runs))

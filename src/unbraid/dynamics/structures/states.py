@@ -1,0 +1,246 @@
+"""The states of a state-space model: subspace starts, a good basis, and more states or fewer."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.output_error import moves
+from unbraid.dynamics.output_error.equations import RIDGE
+from unbraid.dynamics.output_error.frame import Frame, Setting, frame_of
+from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
+from unbraid.dynamics.output_error.records import Record, stretches_of
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.structures.dead_time import dead_times
+from unbraid.dynamics.structures.subspace import Subspace
+from unbraid.dynamics.systems import state_space_loop
+from unbraid.errors import InputError
+from unbraid.functions.frozen import revised
+from unbraid.numerics.linalg import (
+    Array,
+    least_squares,
+    mean_and_variation,
+    nonzero,
+    svd,
+    symmetric_eigenpairs,
+)
+from unbraid.search.budget import Budget
+
+ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 30, 36)
+_HORIZONS, _MOST_COLUMNS = (5, 16, 50), 500
+# Windows for each column of a subspace analysis, at least.
+_AMPLE = 3
+# A state counts as moving the outputs by at least this share of their variance.
+_FAINT = 1e-3
+
+
+@dataclass(frozen=True)
+class StateStructure:
+    """An `order` of None is searched."""
+
+    records: tuple[Record, ...]
+    order: int | None
+
+    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        none, p = (0,) * self.records[0].u.shape[1], self.records[0].y.shape[1]
+        task = Task.of(state_space_loop(0, p, none), self.records)
+        # A state delays by one sample itself.
+        found = tuple(max(lag - 1, 0) for lag in dead_times(task.records, budget))
+        delays = [none, found] if max(found) > 1 else [none]
+        analyses = {own: list(_analyses(_standardised(task, own), budget)) for own in delays}
+        most = task.distinct // (2 * _AMPLE * (len(none) + p))
+        orders = [k for k in ORDERS if k <= max(most, 1)] if self.order is None else [self.order]
+        for order in orders:
+            tasks = {own: replace(task, loop=state_space_loop(order, p, own)) for own in delays}
+            yield [self._line(tasks[own], analyses[own], budget) for own in delays]
+
+    def _line(self, task: Task, analyses: Sequence[Subspace], budget: Budget) -> FreeRun:
+        """The best of the subspace models. With too few samples for any, a chain of lags."""
+        n, (m, p) = task.loop.hidden, (self.records[0].u.shape[1], len(task.spread))
+        chain = np.eye(n + p, n + m, k=-1) / 2
+        chain[range(n), range(n)] = np.linspace(0.8, 0.2, n)
+        chain[0, n:] = chain[n:, :n] = 1
+        models = [analysis.model(n) for analysis in analyses if analysis.most >= n] or [chain]
+        return min((_run_of(task, M, budget) for M in models), key=lambda fit: fit.error)
+
+    def conditioned(self, fit: FreeRun) -> FreeRun:
+        """The model in states that are uncorrelated, of unit variance, and in order of effect.
+
+        This is empirical balancing. A step is then measured by its effect on the outputs.
+        """
+        n = fit.task.loop.hidden
+        if not n or not np.isfinite(fit.error):
+            return fit
+        rng, X = np.random.default_rng(0), fit.arguments[:, :n]
+        noise: list[Array] = [rng.standard_normal(part.shape) for part in fit.residuals]
+        with np.errstate(all="ignore"):
+            mean, sizes = mean_and_variation(X)
+            _, lengths, axes = svd(np.nan_to_num((X - mean) / nonzero(sizes) / len(X) ** 0.5))
+            if len(axes) < n:
+                return fit
+            basis = nonzero(sizes)[:, None] * axes.T * np.maximum(lengths, RIDGE**0.5)
+            effects = fit.adjoint(noise)[:, :n] @ basis
+            gramian = effects.T @ effects / len(effects)
+        if not np.isfinite(gramian).all():
+            return fit
+        variances, turn = symmetric_eigenpairs(gramian)
+        basis = basis @ turn[:, ::-1]
+        scales = 1 / np.sqrt(np.abs(variances[::-1]) + _FAINT)
+        try:
+            other = _in_states(fit, (basis, mean), np.linalg.inv(basis), scales)
+        except (InputError, np.linalg.LinAlgError):  # A state that no output shows has run away.
+            return fit
+        return other if np.isfinite(other.error) else fit
+
+    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+        """With states that explain the errors from the inputs and the branches; or random ones."""
+        n, d, r = fit.task.loop.hidden, len(fit.model.V), fit.rank
+        if self.order is not None or n >= ORDERS[-1] or fit.runs is None:
+            return
+        sources = np.c_[fit.arguments, fit.model._through(fit.arguments, 0)]
+        mean, sizes = mean_and_variation(sources)
+        stretches = _residuals(fit, mean[n:], nonzero(sizes[n:]))
+        if analysis := next(_analyses(stretches, fit.setting.budget, _HORIZONS[1:2]), None):
+            k = min(2 + 2 * (n >= 8), analysis.most)
+            M = analysis.model(k)
+            yield _joined(fit, M[:k, :k], np.c_[np.zeros((k, n)), M[:k, k:]] / nonzero(sizes), mean)
+        drive = rng.standard_normal((1, d + r)) / nonzero(sizes)
+        yield _joined(fit, rng.uniform(0, 0.9, (1, 1)), drive, mean)
+
+    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Without the one or two states of least effect: balanced truncation."""
+        fit, n = self.conditioned(fit), fit.task.loop.hidden
+        for kept in range(n - 1, max(n - 3, -1), -1) if self.order is None else ():
+            scales = fit.setting.frame.scales[:kept]
+            yield _in_states(fit, (np.eye(n, kept), np.zeros(n)), np.eye(kept, n), scales)
+
+
+def _delays(loop: Loop) -> list[int]:
+    return loop.wires[1][loop.hidden :].tolist()
+
+
+def _moments(task: Task) -> tuple[Array, Array, Array]:
+    """The inputs' means and spreads, and the outputs' means."""
+    mean, sizes = mean_and_variation(np.vstack([record.u for record in task.records]))
+    return mean, nonzero(sizes), np.vstack([record.y for record in task.records]).mean(axis=0)
+
+
+def _standardised(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Array]]:
+    """The fitted stretches of the delayed inputs and of the outputs."""
+    (mean, sizes, level), found = _moments(task), []
+    for record in task.records:
+        rows = np.arange(max(delays), len(record.y))
+        u = (record.u[rows[:, None] - delays, np.arange(len(delays))] - mean) / sizes
+        y = (record.y[rows] - level) / task.spread
+        found += [(u[some], y[some]) for some in stretches_of(record.fitted[rows])]
+    return found
+
+
+def _residuals(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Array]]:
+    """The fitted stretches of the inputs and the branches, standardised, and of the errors."""
+    task, loop, found = fit.task, fit.task.loop, list[tuple[Array, Array]]()
+    for table, Z in zip(task.tables, fit.runs or (), strict=True):
+        rows = np.arange(loop.memory, len(Z))
+        arguments = loop.arguments(Z, rows)
+        u = (np.c_[arguments[:, loop.hidden :], fit.model._through(arguments, 0)] - mean) / sizes
+        y = (table.Z - Z)[rows, loop.observed] / task.spread / (fit.error or 1)
+        found += [(u[some], y[some]) for some in stretches_of(table.fitted[rows])]
+    return found
+
+
+def _analyses(
+    stretches: list[tuple[Array, Array]], budget: Budget, horizons: Sequence[int] = _HORIZONS
+) -> Iterator[Subspace]:
+    """One for each horizon, which is shortened as far as the stretches require."""
+    lengths = np.array([len(u) for u, _ in stretches])
+    width = 2 * sum(signal.shape[1] for pair in stretches[:1] for signal in pair)
+    possible = [
+        h
+        for h in range(1, max(horizons) + 1)
+        if 0 < _AMPLE * h * width <= np.maximum(lengths - 2 * h + 1, 0).sum()
+        and (h == 1 or h * width <= _MOST_COLUMNS)
+    ]
+    for horizon in sorted({min(h, max(possible)) for h in horizons} if possible else ()):
+        yield Subspace(stretches, horizon, budget)
+
+
+def _run_of(task: Task, M: Array, budget: Budget) -> FreeRun:
+    """The model [[A, B], [C, D]] of standardised signals, with B and D refitted to the free run.
+
+    The run is linear in those, in the offsets and in the first states, so one step finds them.
+    """
+    n, (mean, sizes, level) = task.loop.hidden, _moments(task)
+    scales = np.r_[np.ones(n), task.spread]
+    mean, sizes = np.r_[np.zeros(n), mean], np.r_[np.ones(n), sizes]
+    linear = scales[:, None] * M / sizes
+    model = moves.affine_model(np.r_[np.zeros(n), level] - linear @ mean, linear)
+    fit = FreeRun(Setting(task, Frame(mean, np.diag(1 / sizes)[:, n:], scales), budget), model)
+    if np.isfinite(fit.error):
+        system = fit.normal_equations()
+        step = system.solve(RIDGE**1.5 * system.weights)
+        fit = min(fit, fit if step is None else fit.moved(step), key=lambda point: point.error)
+    return _framed(fit, np.ones(n))
+
+
+def _in_states(fit: FreeRun, old: tuple[Array, Array], new: Array, scales: Array) -> FreeRun:
+    """The model in the states s = new (x - mean), where x is basis s + mean for `old`."""
+    (basis, mean), task = old, fit.task
+    p, m = len(task.spread), len(fit.model.V) - len(mean)
+    inner = _beside(basis, m), np.r_[mean, np.zeros(m)]
+    model = moves.composed(fit.model, inner, (_beside(new, p), np.r_[-new @ mean, np.zeros(p)]))
+    if len(new) != len(mean):
+        task = replace(task, loop=state_space_loop(len(new), p, _delays(task.loop)))
+    other = FreeRun(replace(fit.setting, task=task), model, (fit.starts - mean) @ new.T)
+    return _framed(other, scales)
+
+
+def _beside(matrix: Array, size: int) -> Array:
+    """The matrix and an identity of that size, along a diagonal."""
+    joined = np.pad(matrix, (0, size))
+    joined[len(matrix) :, matrix.shape[1] :] = np.eye(size)
+    return joined
+
+
+def _joined(fit: FreeRun, A: Array, drive: Array, mean: Array) -> FreeRun:
+    """With the states s(t+1) = A s + drive ((x, u, branches) - mean), which move nothing yet."""
+    n, k, d = fit.task.loop.hidden, len(A), len(fit.model.V)
+    wide = _in_states(fit, (np.eye(n, n + k), np.zeros(n)), np.eye(n + k, n), np.ones(n + k))
+    model, own = wide.model, slice(n, n + k)
+    assert model.linear is not None
+    W, linear, offset = model.W.copy(), model.linear.copy(), model.offset.copy()
+    W[own], offset[own] = drive[:, d:], -drive @ mean
+    linear[own] = np.c_[drive[:, :n], A, drive[:, n:d]]
+    return _framed(wide.having(revised(model, W=W, linear=linear, offset=offset)), np.ones(n + k))
+
+
+def _framed(fit: FreeRun, scales: Array) -> FreeRun:
+    """The fit in the frame of its own run, with these scales for the states."""
+    task, n = fit.task, len(scales)
+    if np.isfinite(fit.error) and np.abs(fit.arguments).max() < 1e100:
+        frame = frame_of(fit.arguments, fit.arguments)._replace(scales=np.r_[scales, task.spread])
+        if 2 * n * n > fit.parameters > 100:
+            frame = frame._replace(directions=_across_similarity(fit, frame))
+    else:
+        size = len(task.loop.taps)
+        frame = Frame(np.zeros(size), np.eye(size), np.r_[scales, task.spread])
+    return FreeRun(replace(fit.setting, frame=frame), fit.model, fit.starts)
+
+
+def _across_similarity(fit: FreeRun, frame: Frame) -> Array:
+    """The steps of the affine part that are orthogonal to every mere change of the states' basis.
+
+    These are data-driven local coordinates. They leave about n^2 fewer unknowns.
+    """
+    n, some = fit.task.loop.hidden, fit.arguments[: SAMPLE // 3]
+    white = np.c_[np.ones(len(some)), frame.white(some)]
+    states, values = np.c_[some[:, :n], np.ones(len(some))], fit.model._values(some)
+    J = fit.model._jacobians(some).mean(axis=0)[:, :n]
+    now, then = (least_squares(white, X).T for X in (states, np.c_[values[:, :n], states[:, -1]]))
+    # The change x -> x + e_i x_j adds x_j(t+1) to row i, and takes J[:, i] x_j(t) from all.
+    tangents = np.einsum("oi,jk->okij", np.eye(len(J), n), then) - np.einsum("oi,jk->okij", J, now)
+    tangents = tangents * frame.scales[:n, None] / frame.scales[:, None, None, None]
+    tangents = tangents.reshape(-1, n * (n + 1))
+    fit.setting.budget.spend(10 * len(tangents) ** 3)
+    rest = np.linalg.qr(tangents, mode="complete")[0][:, tangents.shape[1] :]
+    return frame.scales[:, None, None] * rest.reshape(len(J), white.shape[1], -1)
