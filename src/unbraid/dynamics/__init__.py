@@ -1,17 +1,23 @@
 """Decoupled NARX and state-space models, which are fitted and judged by their free runs."""
 
+from unbraid.dynamics.choice import identify
 from unbraid.dynamics.narx import decouple_narx, fit_narx
 from unbraid.dynamics.result import Result
-from unbraid.dynamics.simulation import DivergenceWarning
-from unbraid.dynamics.state_space import decouple_state_space
+from unbraid.dynamics.simulation import DivergenceWarning, StabilityWarning
+from unbraid.dynamics.start import StatePrior
+from unbraid.dynamics.state_space import decouple_state_space, fit_state_space
 from unbraid.dynamics.systems import Narx, StateSpace
 
 __all__ = [
     "DivergenceWarning",
     "Narx",
     "Result",
+    "StabilityWarning",
+    "StatePrior",
     "StateSpace",
     "decouple_narx",
     "decouple_state_space",
     "fit_narx",
+    "fit_state_space",
+    "identify",
 ]
