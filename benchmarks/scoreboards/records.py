@@ -16,6 +16,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks.scoreboards import running
+from benchmarks.scoreboards.more_systems import MORE
 from benchmarks.scoreboards.record_systems import MEASURED, SIMULATED
 from benchmarks.scoreboards.running import Runs, by_task
 from unbraid import dynamics
@@ -69,10 +70,12 @@ def board(runs: Runs) -> dict[str, float]:
 
 def main(arguments: list[str] | None = None) -> dict[str, float]:
     parser = running.parser_for(__doc__, MEASURED | SIMULATED)
-    parser.add_argument("--entry", default="fit_narx", help="the function of unbraid.dynamics")
+    parser.add_argument("--entry", default="identify", help="the function of unbraid.dynamics")
+    parser.add_argument("--more", action="store_true", help=f"run these instead: {', '.join(MORE)}")
     given = parser.parse_args(arguments)
+    tasks = running.chosen(given, *(({}, MORE) if given.more else (MEASURED, SIMULATED)))
     fit = partial(run, folder=given.data, entry=given.entry, options=given.options)
-    runs = running.run_all(given, running.chosen(given, MEASURED, SIMULATED), fit)
+    runs = running.run_all(given, tasks, fit)
     figures = board(runs)
     if given.against:
         running.compare(runs, json.loads(given.against.read_text()), "score")
