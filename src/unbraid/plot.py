@@ -14,13 +14,23 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.base import Decoupled
-from unbraid.report import canvas, charts
+from unbraid.report import canvas, charts, linear
 from unbraid.report import diagram as blocks
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject, subject_of
 from unbraid.verdict.result import Result
 
-__all__ = ["branches", "diagram", "directions", "fitted", "mixing", "ranks", "simulation"]
+__all__ = [
+    "branches",
+    "diagram",
+    "directions",
+    "fitted",
+    "frequency_response",
+    "mixing",
+    "poles",
+    "ranks",
+    "simulation",
+]
 
 Source = Result | Decoupled | dynamics.Result | System
 
@@ -100,40 +110,84 @@ def simulation(
     u: ArrayLike | None = None,
     y: ArrayLike | None = None,
     *,
+    start: int | None = None,
     periodic: bool = False,
     which: int | str | Iterable[int | str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
     """Simulated against measured outputs: an array of axes, one for each output in `which`.
 
-    Without the record `u` and `y`, a result shows the start of its own first record.
+    Without the record `u` and `y`, a result shows the start of its own first record. The run is
+    given the first `start` samples of `y`, by default as many as `unbraid simulate` gives it.
     """
-    system = source.model if isinstance(source, dynamics.Result) else source
-    if not isinstance(system, System):
-        raise InputError(f"expected a dynamic model or its result, not {type(source).__name__}")
-    if u is None and not isinstance(source, dynamics.Result):
+    system = _system(source)
+    if start is not None and y is None:
+        raise InputError("start counts the first samples of y, so pass u and y")
+    if u is not None:
+        trace, given = _traced(system, u, y, start, periodic)
+    elif isinstance(source, dynamics.Result):
+        trace, given = source._trace, 0
+    else:
         raise InputError("a model holds no record to simulate; pass u and y")
-    trace = (
-        source._trace
-        if u is None and isinstance(source, dynamics.Result)
-        else _traced(system, u, y, periodic)
-    )
     indices = _chosen(which, system.outputs)
     axes = canvas.several_axes(ax, len(indices), charts.SIMULATION, most_columns=1)
     for panel, index in zip(axes, indices, strict=True):
-        charts.simulation(panel, trace, index, system.outputs[index])
+        charts.simulation(panel, trace, index, system.outputs[index], given)
     return canvas.as_array(axes)
 
 
-def _traced(system: System, u: Any, y: Any, periodic: bool) -> Trace:
-    """A NARX model starts from the first measured outputs."""
+def poles(source: dynamics.Result | System, *, ax: Axes | None = None) -> Axes:
+    """The poles of the linear part, with the unit circle. Unstable ones are red."""
+    found = _system(source).poles
+    linear.pole_map(ax := canvas.one_axes(ax, linear.POLES), found)
+    return ax
+
+
+def frequency_response(
+    source: dynamics.Result | System,
+    *,
+    dt: float | None = None,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The linear part's gain and phase: an array of axes (outputs in `which`, 2).
+
+    Each input has a line, whose phase leaves out any dead time. Frequencies are in cycles per
+    sample, or in hertz if the time step `dt` is given in seconds.
+    """
+    system = _system(source)
+    dt = None if dt is None else checks.positive_number(dt, "dt")
+    indices, response = _chosen(which, system.outputs), linear.response_of(system)
+    axes = canvas.several_axes(ax, 2 * len(indices), linear.RESPONSE, most_columns=2)
+    pairs = canvas.as_array(axes).reshape(-1, 2)
+    for pair, index in zip(pairs, indices, strict=True):
+        linear.bode(pair, response, index, dt)
+    return pairs
+
+
+def _system(source: object) -> System:
+    system = source.model if isinstance(source, dynamics.Result) else source
+    if not isinstance(system, System):
+        raise InputError(f"expected a dynamic model or its result, not {type(source).__name__}")
+    return system
+
+
+def _traced(system: System, u: Any, y: Any, start: int | None, periodic: bool) -> tuple[Trace, int]:
+    """A run on the record, and how many of the measured outputs it was given."""
     u, y = signals.by_name(u, system.inputs, "u"), signals.by_name(y, system.outputs, "y")
     U, n = signals.signal(u, "u", len(system.inputs)), len(system.outputs)
     Y = np.full((len(U), n), np.nan) if y is None else signals.signal(y, "y", n)
     signals.require_paired([U], [Y])
-    copies = isinstance(system, dynamics.Narx) and y is not None and not periodic
-    simulated = system._simulated(U, Y[: system._loop.memory] if copies else None, periodic, U)
-    return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True)
+    if start is not None:
+        start = checks.whole_number(start, "start", 0, len(U) - 1)
+    elif y is None or periodic:
+        start = 0
+    elif system.start is not None:
+        start = min(system._window(len(U)), len(U) - 1)
+    else:
+        start = system._loop.memory * isinstance(system, dynamics.Narx)
+    simulated = system._simulated(U, Y[:start] if start else None, periodic, U)
+    return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True), start
 
 
 def _with_branches(source: object, data: Samples | None = None) -> Subject:

@@ -7,6 +7,7 @@ import pytest
 
 import unbraid
 from tests.helpers import HOSTILE, awkward_model, cube, random_model, sampled
+from unbraid.dynamics import Narx, StateSpace
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -93,6 +94,9 @@ def test_refusals(noisy):
         (lambda: unbraid.plot.fitted(result.model), "no samples"),
         (lambda: unbraid.plot.fitted(random_model(2, 2, 1, 2), samples), "has the inputs"),
         (lambda: unbraid.plot.ranks(result.model), "only a Result"),
+        (lambda: unbraid.plot.poles(result), "a dynamic model"),
+        (lambda: unbraid.plot.frequency_response(delayed_system(), dt=0), "dt"),
+        (lambda: unbraid.plot.simulation(delayed_system(), cube(9, 2), start=2), "pass u and y"),
         (lambda: unbraid.report(samples), "Result or a Model"),
     ):
         with pytest.raises(unbraid.InputError, match=cause):
@@ -129,6 +133,79 @@ def test_the_page_stands_alone_and_names_stay_text(noisy, tmp_path):
     for line in [*str(result.model).splitlines(), "Status: approximate"]:
         assert line in page.text
     assert not plt.get_fignums()
+
+
+def linear_function(slopes):
+    n, m = np.shape(slopes)
+    return unbraid.Model(np.ones((m, 1)), np.ones((n, 1)), [[0, 0, 0, 1]], linear=slopes)
+
+
+def delayed_system():
+    slopes = 0.3 * np.random.default_rng(0).standard_normal((6, 6))
+    names = {"inputs": HOSTILE[:2], "outputs": HOSTILE[4:6]}
+    return StateSpace.from_function(linear_function(slopes), 4, delays=[0, 40], **names)
+
+
+@pytest.mark.parametrize(
+    ("system", "dead_times"),
+    [
+        (delayed_system(), [0, 40]),
+        (Narx(linear_function([[1.2, -0.7, 1, 0.5]]), y_lags=2, u_lags=[3, 9]), [3]),
+        (Narx(linear_function([[2, -1, 0.1]]), y_lags=2, u_lags=[1]), [0]),
+        (StateSpace.from_function(linear_function([[-2.0]]), 0), [0]),
+    ],
+    ids=["delayed", "narx", "integrators", "static"],
+)
+def test_poles_and_response_are_those_of_the_linear_part(system, dead_times):
+    marks = unbraid.plot.poles(system).lines[1:3]
+    drawn = np.vstack([line.get_xydata() for line in marks]) @ [1, 1j]
+    np.testing.assert_array_equal(np.sort(drawn), np.sort(system.poles))
+    axes, own = unbraid.plot.frequency_response(system, dt=0.1), system.to_scipy()
+    assert axes.shape == (len(system.outputs), 2)
+    for j, (gain, phase) in enumerate(axes):
+        for k, late in enumerate(dead_times):
+            hertz, decibels = gain.lines[k].get_xydata()[::40].T
+            z = np.exp(0.2j * np.pi * hertz)
+            states = [np.linalg.solve(at * np.eye(len(own.A)) - own.A, own.B[:, k]) for at in z]
+            angles = np.radians(phase.lines[k].get_ydata()[::40])
+            np.testing.assert_allclose(
+                10 ** (decibels / 20) * np.exp(1j * angles) / z**late,
+                np.array(states) @ own.C[j] + own.D[j, k],
+                rtol=1e-9,
+            )
+
+
+def test_a_sharp_resonance_is_drawn_to_its_peak():
+    radius, angle = 0.9999, 1.0
+    slopes = [[2 * radius * np.cos(angle), -(radius**2), 1]]
+    system = Narx(linear_function(slopes), y_lags=2, u_lags=[0])
+    peak = unbraid.plot.frequency_response(system)[0, 0].lines[0].get_ydata().max()
+    assert peak == pytest.approx(-20 * np.log10((1 - radius**2) * np.sin(angle)), abs=0.1)
+
+
+def test_the_table_has_each_pair_once():
+    from unbraid.report.linear import modes
+
+    pair = np.exp(0.5 * (-0.6 + np.array([0.8j, -0.8j])))
+    assert [row[1:] for row in modes(np.r_[1.25, 1 + 1e-9j, 1 - 1e-9j, -1, pair, 0])] == [
+        ("1.25", "0", "-1"),
+        *[("1", "0", "integrator")] * 2,
+        ("1", "0.5", "0"),
+        ("0.740818", "0.06366", "0.6"),
+        ("0", "0", "1"),
+    ]
+
+
+def test_the_page_of_a_dynamic_model_has_its_linear_part():
+    page = Page(unbraid.report(delayed_system()))
+    assert page.tags.isdisjoint({"script", "b"})
+    assert "damping" in page.text
+    for image, name in zip(page.images[1:3], HOSTILE[4:6], strict=True):
+        assert f"gain of {name}" in image
+        assert f"from {HOSTILE[1]}, dead time 40" in image
+    page = Page(unbraid.report(Narx(linear_function([[1.5, 0]]), y_lags=1, u_lags=[1])))
+    assert "1 pole outside the unit circle" in page.text
+    assert "no linear response" in page.images[1]
 
 
 def test_pages_of_a_bare_model_and_of_a_constant():

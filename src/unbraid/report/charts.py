@@ -54,8 +54,8 @@ def fitted(ax: Axes, subject: Subject, output: int) -> None:
         canvas.logarithmic(ax, *ends)
 
 
-def simulation(ax: Axes, trace: Trace, output: int, name: str) -> None:
-    """The error is drawn to the same scale as the signals."""
+def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
+    """The error is drawn to the same scale as the signals. The first `given` samples are copied."""
     target, simulated = trace.target[:, output], trace.simulated[:, output]
     lines = (
         (target, canvas.GREY, "measured" if trace.measured else "coupled model"),
@@ -78,6 +78,8 @@ def simulation(ax: Axes, trace: Trace, output: int, name: str) -> None:
             lw=0,
             label=None if k else "held out of the search",
         )
+    if given:
+        ax.axvspan(0, given - 0.5, color=canvas.GREY, alpha=0.15, lw=0, label="given to start from")
     ax.set(xlabel="sample", ylabel=label(name), xlim=(0, max(len(target) - 1, 1)))
     ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0.05, 1))
     canvas.plain(ax)

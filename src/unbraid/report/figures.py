@@ -6,26 +6,36 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
+from typing import Any
 
 import numpy as np
 
 from unbraid import dynamics
-from unbraid.report import canvas, charts, diagram
-from unbraid.report.canvas import Axes
+from unbraid.dynamics.systems import System
+from unbraid.report import canvas, charts, diagram, linear
 from unbraid.report.subject import Subject
 
 # Of more branches or outputs than this, a page shows the largest or the worst.
 _MOST_BRANCHES, _MOST_OUTPUTS = 60, 12
 _CLOSE_UP = 300
+_BODE = 5.6, 4.6
 # The browser sets the text, so it has every script. The salt makes the same page each time.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
 _PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
 
 
 def image(
-    alt: str, size: tuple[float, float], draw: Callable[[Axes], None], *, panel: bool = False
+    alt: str,
+    size: tuple[float, float],
+    draw: Callable[[Any], None],
+    *,
+    panel: bool = False,
+    rows: int = 1,
 ) -> str:
-    """Panels have fixed margins, which align them and take a third of the time."""
+    """Panels have fixed margins, which align them and take a third of the time.
+
+    `draw` is given the axes, or an array of them if there are several `rows`.
+    """
     import matplotlib.style
     from matplotlib.figure import Figure
 
@@ -33,7 +43,7 @@ def image(
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(size, layout=None if panel else "constrained")
-        draw(figure.subplots(gridspec_kw=_PANEL_MARGINS if panel else None))
+        draw(figure.subplots(rows, gridspec_kw=_PANEL_MARGINS if panel else None))
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(alt)}" src="data:image/svg+xml;base64,{data}">'
@@ -76,6 +86,26 @@ def simulations(result: dynamics.Result) -> Iterator[str]:
         for trace in (whole, near)[: 1 + (len(whole.held) > 2 * _CLOSE_UP)]:
             draw = partial(charts.simulation, trace=trace, output=j, name=name)
             yield image(f"simulation of {name}", charts.SIMULATION, draw)
+
+
+def poles(system: System) -> str:
+    return image("poles", linear.POLES, partial(linear.pole_map, poles=system.poles))
+
+
+def responses(system: System) -> str:
+    """Each output's gain above its phase, which keeps both legible on a narrow screen."""
+    response, count = linear.response_of(system), len(system.outputs)
+    images = (
+        image(
+            f"frequency response of {name}",
+            _BODE,
+            partial(linear.bode, response=response, output=j),
+            rows=2,
+        )
+        for j, name in enumerate(system.outputs[:_MOST_OUTPUTS])
+    )
+    more = f"<p>These are the first {_MOST_OUTPUTS} outputs, of {count}.</p>"
+    return f'{more * (count > _MOST_OUTPUTS)}<div class="row">{"".join(images)}</div>'
 
 
 def block_diagram(subject: Subject) -> str:

@@ -44,6 +44,7 @@ footer { margin-top: 3em }
 @media screen { .row > div { max-height: 21em !important } }
 @media print { div { max-height: none !important; overflow: visible !important } }
 """
+_MOST_MODES = 8
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MEANINGS = {
     Status.EXACT: "It agrees with the function up to rounding, on points that were not fitted.",
@@ -161,6 +162,8 @@ def _pictures(subject: Subject) -> Iterator[str]:
     if isinstance(result, dynamics.Result):
         yield f"<h2>Simulation</h2>{''.join(figures.simulations(result))}"
         yield _hint("The first record. Any close-up begins with its first held-out stretch.")
+    if subject.system is not None:
+        yield from _linear_part(subject.system)
     yield f"<h2>Structure</h2>{figures.block_diagram(subject)}"
     yield _hint(
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
@@ -191,6 +194,34 @@ def _pictures(subject: Subject) -> Iterator[str]:
         yield f"<h2>Error against rank</h2>{figures.ranks(subject)}"
         if len(result.trials) < 2:
             yield _hint("No other rank was tried.")
+
+
+def _linear_part(system: System) -> Iterator[str]:
+    from unbraid.report import figures, linear
+
+    poles = system.poles
+    yield "<h2>Linear part</h2>" + _hint(
+        "How the model responds to small signals about rest. Larger ones may behave otherwise."
+    )
+    if beyond := int(linear.unstable(poles).sum()):
+        yield (
+            f'<p class="status unsound">With {counted(beyond, "pole")} outside the unit circle, '
+            "the model is unstable at rest.</p>"
+        )
+    if modes := linear.modes(poles):
+        columns = zip(*modes[:_MOST_MODES], strict=True)
+        table = notebook._table(["pole", "radius", "frequency", "damping"], *columns)
+        yield f'<h3>Poles</h3><div class="row">{figures.poles(system)}{table}</div>'
+        yield _hint(
+            f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs. "
+            * (len(modes) > _MOST_MODES)
+            + "Frequencies are in cycles per sample. The damping ratio is 1 for a plain decay, 0 "
+            "on the unit circle, and negative outside it."
+        )
+    else:
+        yield "<p>It has no poles, since nothing is fed back.</p>"
+    yield f"<h3>Frequency response</h3>{figures.responses(system)}"
+    yield _hint("A gain of 0 dB is one unit of the output for one of the input.")
 
 
 def _equations(subject: Subject) -> Iterator[str]:
