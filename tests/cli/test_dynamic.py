@@ -1,14 +1,17 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 from click.testing import CliRunner
 
 import unbraid
 from tests.helpers import cube, planted_state_space, pnlss_struct, spring
 from unbraid.cli.main import main
+from unbraid.functions.frozen import revised
 
 pytest.importorskip("numba")
 
@@ -65,6 +68,87 @@ def test_narx_is_fitted_saved_shown_and_reported():
     assert "void model_step" in run("export", "m.json", "--to", "c").stdout
 
 
+def lagging(u, pole=0.8):
+    """A linear record that begins far from rest."""
+    return scipy.signal.lfilter([0, 1], [1, -pole], u, zi=[3.0])[0]
+
+
+def write_lagging():
+    np.savetxt("c.csv", np.c_[U[:, 0], lagging(U[:, 0])], delimiter=",", header="u,y", comments="")
+
+
+@pytest.fixture(scope="module")
+def identified():
+    return unbraid.dynamics.fit_state_space(U[:, 0], lagging(U[:, 0]), order=1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "kind", "said"),
+    [
+        ([], "state-space", "No NARX model was fitted"),
+        (["--kind", "narx"], "narx", "The longest lags"),
+        (["--kind", "state-space"], "state-space", "The order is 1"),
+        (["--order", "1"], "state-space", ""),
+    ],
+)
+def test_identify_fits_the_kind_that_is_asked_for(flags, kind, said):
+    write_lagging()
+    done = run("identify", "c.csv", "--json", "-o", "m.json", *flags)
+    found, model = json.loads(done.stdout), unbraid.load("m.json")
+    assert (done.exit_code, found["status"], model._kind) == (0, "exact", kind)
+    assert said in " ".join(found["notes"])
+    assert ("The order is" in done.stdout) == ("--order" not in flags and kind != "narx")
+    np.testing.assert_allclose(model.poles[0], 0.8, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("fit", "args"),
+    [
+        ("identify", ["identify", "a.csv"]),
+        ("fit_narx", ["narx", "a.csv"]),
+        ("decouple_state_space", ["decouple", "beam.mat", "--data", "beam.mat"]),
+    ],
+)
+def test_a_hazard_is_shown_once_as_a_warning(fit, args, identified, monkeypatch):
+    def shaky(*_, **__):
+        warnings.warn("It wobbles.", unbraid.dynamics.StabilityWarning, stacklevel=1)
+        return revised(identified, notes=("It wobbles.", "Other."), _hazards=("It wobbles.",))
+
+    monkeypatch.setattr(unbraid.dynamics, fit, shaky)
+    with warnings.catch_warnings(action="error"):
+        done, document = run(*args), run(*args, "--json")
+    assert done.stderr == "Warning: It wobbles.\n"
+    assert ("wobbles" in done.stdout, "Other." in done.stdout) == (False, True)
+    assert document.stderr.count("wobbles") == 1
+    assert json.loads(document.stdout)["notes"] == ["It wobbles.", "Other."]
+
+
+def test_a_fitted_state_space_model_is_shown_exported_and_estimates_its_start(identified):
+    write_lagging()
+    identified.model.save("m.json")
+    assert "x1_next = " in run("show", "m.json").stdout
+    assert "void model_step" in run("export", "m.json", "--to", "c").stdout
+    for flags, first in (([], 50), (["--start", "3"], 3)):
+        done = run("simulate", "m.json", "c.csv", "--json", *flags)
+        assert f"from sample {first} on" in done.stderr
+        assert json.loads(done.stdout)["rms_error"][0] < 1e-7
+    cold = run("simulate", "m.json", "c.csv", "--json", "--start", "0")
+    assert json.loads(cold.stdout)["rms_error"][0] > 0.1
+
+
+def test_a_fitted_model_is_drawn_from_its_estimated_start(identified):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    u, y = U[:, 0], lagging(U[:, 0])
+    for start, given in ((None, 50), (3, 3)):
+        measured = y + 1.0 * (np.arange(300) >= given)
+        (ax,) = unbraid.plot.simulation(identified, u, measured, start=start)
+        np.testing.assert_allclose(ax.lines[1].get_ydata(), y, atol=1e-7)
+        assert ax.patches[0].get_label() == "given to start from"
+    (ax,) = unbraid.plot.simulation(identified, u, y, start=0)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), identified.model.simulate(u))
+    plt.close("all")
+
+
 def test_a_mat_file_is_decoupled_on_its_own_records():
     done = run("decouple", "beam.mat", "--data", "beam.mat", "--periodic", "-r", "2", "--json")
     found = json.loads(done.stdout)
@@ -101,6 +185,9 @@ def test_empty_outputs_are_forecast_and_only_measured_ones_are_scored():
     done = run("simulate", "spring.json", "-", "--start", "5", text=lines_of(table))
     np.testing.assert_allclose([*map(float, done.stdout.split()[1:])], truth, atol=1e-13)
     assert "from sample 5 on, on 44 measured samples: position 0.25" in done.stderr
+    assert "--start" not in done.stderr
+    table[20:, 2] = np.nan
+    assert "give --start 20." in run("simulate", "spring.json", "-", text=lines_of(table)).stderr
     table[5:, 2] = np.nan
     done = run("simulate", "spring.json", "-", "--start", "50", "--json", text=lines_of(table))
     np.testing.assert_allclose(np.ravel(json.loads(done.stdout)["records"]), truth, atol=1e-13)
@@ -149,6 +236,8 @@ def test_simulated_is_drawn_against_measured():
         (["decouple", "beam.mat", "--data", "a.csv", "--linear"], "", "--linear is not for use"),
         (["decouple", "a.csv", "--data", "a.csv"], "", "no dynamic model"),
         (["decouple", "beam.mat", "--data", "a.csv", "--model", "x"], "", "no model 'x'"),
+        (["identify", "a.csv", "--kind", "narx", "--order", "2"], "", "--order is for state-space"),
+        (["identify", "a.csv", "--order", "0"], "", "order must be"),
         (["narx", "a.csv", "--y-lags", "two"], "", "longest lag"),
         (["narx", "a.csv", "--run", "batch"], "", "run: no column matches 'batch'"),
         (["narx", "-", "--time", "t"], "t,u,y\nnoon,1,2\nnight,2,3", "line 2, column t"),

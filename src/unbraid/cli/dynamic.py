@@ -2,7 +2,8 @@
 
 import re
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,12 @@ which_model = click.option("--model", metavar="NAME", help="The model to take fr
 periodic = click.option(
     "--periodic", is_flag=True, help="The records are periods of a steady state."
 )
+_max_parameters = click.option(
+    "--max-parameters", type=int, metavar="N", help="The largest dynamic model to allow."
+)
+_no_refine = click.option(
+    "--no-refine", is_flag=True, help="Fit single steps, and not the free run."
+)
 
 
 def selecting(command: Command) -> Command:
@@ -52,13 +59,16 @@ def selecting(command: Command) -> Command:
 
 
 def refining(command: Command) -> Command:
-    limit = click.option(
-        "--max-parameters", type=int, metavar="N", help="The largest dynamic model to allow."
-    )
-    plain = click.option(
-        "--no-refine", is_flag=True, help="Fit single steps, and not the free run."
-    )
-    return selecting(limit(plain(command)))
+    return selecting(_max_parameters(_no_refine(command)))
+
+
+def _from_records(command: Command) -> Command:
+    """The argument and the options of every command that fits a model to records alone."""
+    files = click.argument("files", metavar="DATA...", nargs=-1, required=True)
+    inputs = options.columns("inputs", "The inputs' columns. [default: u, or all the rest]")
+    outputs = options.columns("outputs", "The outputs' columns. [default: y, or the last]")
+    reading = selecting(inputs(outputs(options.dialect(command))))
+    return files(_max_parameters(fitting.shared(reading)))
 
 
 def read_records(
@@ -110,18 +120,51 @@ def read_system(file: str, name: str | None) -> Any:
 
 
 @click.command()
-@click.argument("files", metavar="DATA...", nargs=-1, required=True)
+@click.option(
+    "--kind",
+    type=click.Choice(["auto", "state-space", "narx"]),
+    default="auto",
+    show_default=True,
+    help="The kind of model; auto fits both.",
+)
+@click.option(
+    "--order", type=int, metavar="N", help="Fit a state-space model of N states. [default: search]"
+)
+@_from_records
+def identify(files: tuple[str, ...], kind: str, order: int | None, **given: Any) -> None:
+    """Find a dynamic model of records of inputs and outputs, a row for each sample.
+
+    Fits a state-space and a NARX model, keeps the one whose free run is better on held-out
+    stretches, and says why. A file is split into records at gaps, at breaks in time and between
+    runs.
+
+    \b
+    Examples:
+      unbraid identify rig.csv -o rig.json --report rig.html
+      unbraid identify first.csv second.csv --inputs force --outputs position --max-time 60
+      unbraid identify rig.csv --order 4
+
+    Ctrl-C prints and saves the best model so far. Run a saved model with `unbraid simulate`.
+    """
+    if kind == "narx" and order is not None:
+        raise InputError("--order is for state-space models; to give lags, use `unbraid narx`")
+    if kind == "state-space" or order is not None:
+        _fit_records(unbraid.dynamics.fit_state_space, files, given | {"order": order})
+    elif kind == "narx":
+        _fit_records(unbraid.dynamics.fit_narx, files, given)
+    else:
+        _fit_records(unbraid.dynamics.identify, files, given)
+
+
+@click.command()
 @click.option(
     "--y-lags", callback=_lags, metavar="LAGS", help="3 is y(t-1) to y(t-3). [default: search]"
 )
 @click.option(
     "--u-lags", callback=_lags, metavar="LAGS", help="3 is u(t) to u(t-3), and 0,3 those two."
 )
-@fitting.shared
-@refining
-@options.columns("inputs", "The inputs' columns. [default: u, or all the rest]")
-@options.columns("outputs", "The outputs' columns. [default: y, or the last]")
-@options.dialect
+@_no_refine
+@_from_records
 def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
     """Fit a decoupled NARX model to records of inputs and outputs, a row for each sample.
 
@@ -133,11 +176,21 @@ def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
       unbraid narx rig.csv --inputs force --outputs position -o rig.json --report rig.html
       unbraid narx first.csv second.csv --y-lags 3 --u-lags 3 --rank 2 --degree 3
     """
+    _fit_records(unbraid.dynamics.fit_narx, files, given | {"refine": not no_refine})
+
+
+def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str, Any]) -> None:
     delivery, found = fitting.Delivery.taken_from(given, files), read_records(files, given, None)
     given |= {"inputs": found.inputs, "outputs": found.outputs, "progress": sys.stderr.isatty()}
-    assert found.y is not None
-    fit = partial(unbraid.dynamics.fit_narx, found.u, found.y, refine=not no_refine, **given)
-    delivery.run(fit, found.notes, found.warnings, documents.of_dynamic_result)
+    _deliver(delivery, partial(fit, found.u, found.y, **given), found.notes, found.warnings)
+
+
+def _deliver(
+    delivery: fitting.Delivery, fit: Callable[[], Any], notes: list[str], doubts: list[str]
+) -> None:
+    # The delivery words these itself.
+    with warnings.catch_warnings(action="ignore", category=unbraid.dynamics.StabilityWarning):
+        delivery.run(fit, notes, doubts, documents.of_dynamic_result)
 
 
 def decouple_system(
@@ -164,4 +217,4 @@ def decouple_system(
                 "--transient."
             )
         fit = partial(unbraid.dynamics.decouple_state_space, system, found.u, found.y, **given)
-    delivery.run(fit, [*system.notes, *found.notes], found.warnings, documents.of_dynamic_result)
+    _deliver(delivery, fit, [*system.notes, *found.notes], found.warnings)

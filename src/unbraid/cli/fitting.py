@@ -15,6 +15,7 @@ import click
 import unbraid
 from unbraid.cli import options
 from unbraid.cli.options import Command
+from unbraid.functions.frozen import revised
 from unbraid.options import BasisName
 
 EXIT_UNSOUND = 1
@@ -109,6 +110,7 @@ class Delivery:
         # Each happens even if another fails: a full disk or a closed pipe loses nothing.
         with ExitStack() as steps:
             steps.callback(self._picture, result, notes)
+            steps.callback(options.warn, _hazards(result))
             steps.callback(self._show, result, "\n" * bool(notes), described)
             if self.output is not None:
                 with options.writing(self.output):
@@ -121,13 +123,20 @@ class Delivery:
         if self.as_json:
             click.echo(json.dumps(described(result)))
         else:
-            click.echo(gap + result.summary(digits=self.digits, full=self.full))
+            notes = tuple(note for note in result.notes if note not in _hazards(result))
+            summary = revised(result, notes=notes).summary(digits=self.digits, full=self.full)
+            click.echo(gap + summary)
 
     def _picture(self, result: Any, notes: Sequence[str]) -> None:
         if self.report is not None:
             origin = [f"File: {Path(file).name}" for file in self.sources if file != "-"]
             with options.writing(self.report):
                 unbraid.report(result, self.report, notes=[*origin, *notes])
+
+
+def _hazards(result: Any) -> tuple[str, ...]:
+    """A dynamic result's notes on stability, which are shown as warnings and not in its summary."""
+    return getattr(result, "_hazards", ())
 
 
 def _exit_code(result: Any) -> int:

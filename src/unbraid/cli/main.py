@@ -31,7 +31,10 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve.decouple, use.show, use.evaluate, use.export, dynamic.narx, simulate.simulate],
+    commands=[
+        *(solve.decouple, use.show, use.evaluate, use.export),
+        *(dynamic.identify, dynamic.narx, simulate.simulate),
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(unbraid.__version__, prog_name="unbraid", message="%(prog)s %(version)s")
@@ -44,7 +47,8 @@ def main() -> None:
       unbraid decouple runs.csv --outputs lift,drag --report runs.html
       unbraid eval model.json points.csv
       unbraid export model.json -o model.c
-      unbraid narx rig.csv -o rig.json
+      unbraid identify rig.csv -o rig.json
+      unbraid simulate rig.json test.csv
       echo "f = x^3 + 3*x*y^2" | unbraid decouple -
     """
     # A console that cannot show a user's names should escape them, not fail.

@@ -70,7 +70,8 @@ def simulate(
     firsts = _first_outputs(system, found, starts) if follows else [None] * len(found.u)
     runs, faults = _runs(system, found.u, firsts, periodic)
     errors = None if found.y is None else _errors(runs, found.y, starts)
-    for note in (*system.notes, *found.notes, *_score(system, found, starts, errors)):
+    hints = _forecast_hint(found, starts) if follows and start is None else []
+    for note in (*system.notes, *found.notes, *_score(system, found, starts, errors), *hints):
         click.echo(note, err=True)
     origins = found.origins
     options.warn([*found.warnings, *(f"{_record(origins, k)}{fault}" for k, fault in faults)])
@@ -166,6 +167,17 @@ def _score(system: Any, found: "Records", starts: list[int], errors: Array | Non
         span += f", on {counted(int(known.any(axis=1).sum()), 'measured sample')}"
     pairs = (f"{system.outputs[k]} {errors[k]:.4g}" for k in np.flatnonzero(scored))
     return [f"RMS error {span}: {listing(pairs)}"]
+
+
+def _forecast_hint(found: "Records", starts: list[int]) -> list[str]:
+    """For a record that ends in empty outputs, if the run was not given all those before them."""
+    if found.y is None or len(found.y) > 1:
+        return []
+    measured = np.flatnonzero(~np.isnan(found.y[0]).any(axis=1))
+    count = len(measured)
+    if not (starts[0] < count < len(found.y[0]) and measured[-1] == count - 1):
+        return []
+    return [f"To forecast from all the measured outputs, give --start {count}."]
 
 
 def _record(origins: "Origins", record: int) -> str:

@@ -137,7 +137,10 @@ def _complete(
         return
     if table.variables:
         missing = "outputs" if "inputs" in found else "inputs"
-        raise InputError(f"choose the {missing} (--{missing}) among {listing(table.variables)}")
+        both = " and the outputs (--outputs)" * (not found and known is None)
+        raise InputError(
+            f"choose the {missing} (--{missing}){both} among {listing(table.variables)}"
+        )
     free = _varying(table, found, known, clocks)
     if known is None and not found and len(free) > 2:
         table.warnings.append(
