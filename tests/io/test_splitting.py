@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import cube
+from unbraid.errors import InputError
 from unbraid.io import sources
 
 N = 60
@@ -232,3 +233,17 @@ def test_dates_and_labels_beside_arrays_are_used():
     stamps, names = np.array(moments(timedelta(hours=1)), "M8[h]"), np.repeat(["a", "b"], 30)
     for beside in ({"when": stamps}, {"batch": names}):
         assert [len(u) for u in read(saved("npz", u=Y[:N], y=-Y[:N], **beside)).u] == [30, 30]
+
+
+@pytest.mark.parametrize("name", ["t", "time", "k", "stamp"])
+@pytest.mark.parametrize(("row", "cell"), [(0, "#DIV/0!"), (12, "about 12"), (50, "#REF!")])
+def test_a_stray_cell_does_not_hide_a_jump_in_time(name, row, cell):
+    stamps = [cell if k == row else k + 7 * (k >= 30) for k in range(N)]
+    found = read(lines(**{name: stamps}))
+    assert samples(found) == HALVES
+    assert f"line {row + 2}, column {name}: '{cell}' is no time" in said(found)
+
+
+def test_an_empty_signal_is_named_as_the_cause():
+    with pytest.raises(InputError, match="no value in motion"):
+        read(["t,drive,motion", *(f"{k},{Y[k]}," for k in range(N))])

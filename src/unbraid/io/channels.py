@@ -164,4 +164,8 @@ def _complete(
     if not found.get("inputs") or (known is None and not found["outputs"]):
         wanted = f" ({listing(known[0])})" if known else " and the outputs"
         labels = listing(map(table.label, range(len(table.names))))
-        raise InputError(f"choose the inputs{wanted} among {labels}, with --inputs and --outputs")
+        empty = [name for k, name in enumerate(table.names) if name and table.is_empty(k)]
+        cause = f"there is no value in {listing(empty)}; " * bool(empty)
+        raise InputError(
+            f"{cause}choose the inputs{wanted} among {labels}, with --inputs and --outputs"
+        )

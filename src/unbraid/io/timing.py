@@ -1,6 +1,7 @@
 """Finds the columns that tell the time of each row of a table, and reads them."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|month)")
 _INDEX = re.compile(r"(?i)|unnamed: ?0|index|idx|row")
 # The share of a clock's steps that go one way, and the share if its name leaves no doubt.
 _STEADY, _MOSTLY = 0.9, 0.65
+# A clock may have this share of cells that are no numbers, such as a spreadsheet's errors.
+_STRAY = 0.1
 # Seconds since 1970 have been above this since 1973.
 _UNIX = 1e8
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
@@ -91,27 +94,37 @@ class _Reader:
         leading = first and len(table.names) > column + 2 and not table.variables
         if not (timely or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
             return None
-        if (values := self.numbers(content[self.rows])) is None:
+        values, unread = self.numbers(content[self.rows])
+        if len(unread) > _STRAY * len(values):
             if named:
                 self.unreadable(column, chosen=chosen)
             return None
         if not named and not self.could_be_time(name, self.steps(values)):
             return None
+        self.taken_as_missing(column, unread)
         dated = named and bool(np.fmin.reduce(values) > _UNIX)
         if not dated and _DATE.search(name):
             values, dated = values * clock.DAY, True
         kind = "numbers" if timely else "counts"
         return _Clock((column,), Times(values, dated, self.label((column,))), kind)
 
-    def numbers(self, content: Column) -> Array | None:
+    def numbers(self, content: Column) -> tuple[Array, list[int]]:
+        """The values, and the rows that hold no number, where those are NaN."""
+        unread = []
         if not isinstance(content, np.ndarray):
             shown = set(map(cells.mark_shown, content[:99]))
             comma = "," in shown or (self.table.semicolons and "." not in shown)
             mark = self.table.decimal or ("," if comma else ".")
-            if None in (values := [cells.value(cell, mark) for cell in content]):
-                return None
-            content = np.array(values)
-        return np.where(np.isfinite(content), content, np.nan)
+            values = [cells.value(cell, mark) for cell in content]
+            unread = [row for row, value in enumerate(values) if value is None]
+            content = np.array(values, dtype=float)
+        return np.where(np.isfinite(content), content, np.nan), unread
+
+    def taken_as_missing(self, column: int, unread: Sequence[int]) -> None:
+        for row in unread[:1]:
+            cell = self.table.columns[column][self.rows][row]
+            said = f"{str(cell)[:40]!r} is no time, so it was taken as missing."
+            self.table.warnings.append(str(self.fault(row, column, said)))
 
     def unreadable(self, column: int, *, chosen: bool) -> None:
         content = self.table.columns[column][self.rows]
@@ -139,9 +152,8 @@ class _Reader:
         cut = content[self.rows]
         if (found := dates.moments(cut.tolist() if isinstance(cut, np.ndarray) else cut)) is None:
             return None
-        if found.unread and columns:
-            said = f"{str(cut[found.unread[0]])[:40]!r} is no time, so it was taken as missing."
-            self.table.warnings.append(str(self.fault(found.unread[0], columns[0], said)))
+        if columns:
+            self.taken_as_missing(columns[0], found.unread)
         values = self.likeliest(found.readings, self.label(columns))
         return _Clock(
             columns, Times(values, found.kind == "dates", self.label(columns)), found.kind
