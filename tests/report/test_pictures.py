@@ -183,6 +183,13 @@ def test_a_sharp_resonance_is_drawn_to_its_peak():
     assert peak == pytest.approx(-20 * np.log10((1 - radius**2) * np.sin(angle)), abs=0.1)
 
 
+def test_the_error_does_not_flatten_a_signal_far_from_zero():
+    system, u = StateSpace([[0.0]], [[0]], [[0]], [[1]]), 440 + np.linspace(0, 10, 30)
+    (ax,) = unbraid.plot.simulation(system, u, u + 0.5)
+    assert ax.lines[2].get_label() == "error +438"
+    np.testing.assert_allclose(ax.lines[2].get_ydata(), 438.5)
+
+
 def test_the_table_has_each_pair_once():
     from unbraid.report.linear import modes
 

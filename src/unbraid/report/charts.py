@@ -57,17 +57,20 @@ def fitted(ax: Axes, subject: Subject, output: int) -> None:
 def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
     """The error is drawn to the same scale as the signals. The first `given` samples are copied."""
     target, simulated = trace.target[:, output], trace.simulated[:, output]
+    level = _error_level(target)
     lines = (
         (target, canvas.GREY, "measured" if trace.measured else "coupled model"),
         (simulated, BLUE, "simulated"),
-        (target - simulated, RED, "error"),
+        (target - simulated + level, RED, f"error {level:+.10g}" if level else "error"),
     )
     for (values, colour, text), width in zip(lines, (1.6, 0.6, 0.6), strict=True):
         if np.isfinite(values).any():
             ax.plot(values, color=colour, linewidth=width, label=text, rasterized=True)
-    if np.isfinite(target).all() and not np.abs(simulated).max() < 5 * np.abs(target).max():
+    if np.isfinite(target).all() and not (
+        np.abs(simulated - level).max() < 5 * (reach := np.abs(target - level).max())
+    ):
         # A run that diverges must not flatten what was measured.
-        ax.set_ylim(np.array([-3, 3]) * (np.abs(target).max() or 1))
+        ax.set_ylim(level + np.array([-3, 3]) * (reach or 1))
     edges = np.flatnonzero(np.diff(trace.held, prepend=False, append=False)).reshape(-1, 2)
     for k, (first, end) in enumerate(edges):
         ax.axvspan(
@@ -83,6 +86,15 @@ def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -
     ax.set(xlabel="sample", ylabel=label(name), xlim=(0, max(len(target) - 1, 1)))
     ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0.05, 1))
     canvas.plain(ax)
+
+
+def _error_level(target: Array) -> float:
+    """Zero, or a round number below a signal that is so far from zero that it would look flat."""
+    spread = np.ptp(target)
+    if not 0 < spread < np.abs(target).min():
+        return 0.0
+    step = 10 ** np.floor(np.log10(spread / 2))
+    return float(step * np.floor((target.min() - spread / 4) / step))
 
 
 def ranks(ax: Axes, result: Result | dynamics.Result) -> None:

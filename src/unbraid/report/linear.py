@@ -90,7 +90,7 @@ def modes(poles: np.ndarray) -> list[tuple[str, str, str, str]]:
             rows.append(("1", "1", "0", "integrator"))
             continue
         radius, angle = abs(pole), abs(np.angle(pole)) if pole else 0.0
-        value = f"{pole.real + 0.0:.4g}" + f" ± {pole.imag:.4g}j" * bool(pole.imag)
+        value = f"{pole.real:.4g} ± {pole.imag:.4g}j" if pole.imag else f"{pole.real + 0.0:.6g}"
         decay = -np.log(radius) if radius else np.inf
         damping = np.cos(np.arctan2(angle, decay)) * (abs(decay) > _ON_CIRCLE) + 0.0
         rows.append((value, f"{radius:.6g}", f"{angle / (2 * np.pi):.4g}", f"{damping:.3g}"))
