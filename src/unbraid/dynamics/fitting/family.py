@@ -69,8 +69,10 @@ class DynamicFamily:
 
     def adjust(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Ever better fits of the same rank: with other shapes of branch, and of other orders."""
-        for move in (self._finer, self._longer, self._shorter, self._polynomial):
-            while better := next((new for new in move(fit) if advantage(new, fit) > 0), None):
+        # A larger model must gain more than a descent of the same one might have.
+        margins = {self._finer: FULL[1], self._longer: FULL[1], self._shorter: 0}
+        for move, margin in (margins | {self._polynomial: 0}).items():
+            while better := next((new for new in move(fit) if advantage(new, fit) > margin), None):
                 yield (fit := better)
 
     def larger(self, fit: FreeRun, *, starts: int = _STARTS, seeded: bool = False) -> FreeRun:
@@ -136,8 +138,11 @@ class DynamicFamily:
                 return
 
     def _longer(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """A higher order, unless it loses when held out: more of the past can fit any noise."""
         if not self.criterion.sufficient(fit):
-            yield from self._tried(fit, self.structure.longer(fit, self.context.rng))
+            limit = (1 + TRIAL[1]) * self.criterion.loss(fit)
+            found = self._tried(fit, self.structure.longer(fit, self.context.rng))
+            yield from (new for new in found if self.criterion.loss(new) <= limit)
 
     def _shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
         if not self.context.budget.exhausted:

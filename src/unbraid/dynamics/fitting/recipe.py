@@ -10,6 +10,7 @@ from unbraid.dynamics.fitting.family import FULL, TRIAL, DynamicFamily
 from unbraid.dynamics.fitting.seeds import one_step_model
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.errors import InputError
+from unbraid.search.criterion import HANDICAP
 from unbraid.search.driver import Stage, State, offer
 from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_selection, perturbation
 
@@ -82,8 +83,8 @@ def _beginnings(lines: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun
 
     A prewhitened one comes first where the plain errors are too smooth to fit by.
     """
-    plain = _ranked([line for line in lines if not line.prewhitened])
-    white = _ranked([line for line in lines if line.prewhitened])
+    plain = _promising([line for line in lines if not line.prewhitened], family)
+    white = _promising([line for line in lines if line.prewhitened], family)
     correlated, smooth = (plain[0].independent < N for N in (plain[0].task.equations / 2, FEWEST))
     for k in itertools.count():
         line = plain[k % len(plain)]
@@ -92,6 +93,14 @@ def _beginnings(lines: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun
         yield line
         if correlated and not smooth:
             yield family.descended(line.reweighted())
+
+
+def _promising(lines: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
+    """Those that are not far behind when held out. The smallest that fits about as well leads."""
+    limit = HANDICAP * min(map(family.criterion.loss, lines), default=0)
+    ranked = _ranked([line for line in lines if family.criterion.loss(line) <= limit])
+    close = [line for line in ranked if not advantage(ranked[0], line) > TRIAL[1]]
+    return list(dict.fromkeys(sorted(close, key=lambda line: line.parameters)[:1] + ranked))
 
 
 def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:

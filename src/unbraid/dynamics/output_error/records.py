@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.dynamics import signals
 from unbraid.dynamics.start import WINDOW
-from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, variation
 
 # One stretch in this many is held out. A record has up to so many such, of at least this length.
 _SHARE, _STRETCHES, _SHORTEST = 5, 8, 25
@@ -114,7 +114,13 @@ def pieces_of(records: tuple[Record, ...], most: int) -> tuple[Record, ...]:
     least = np.median(shares) * (1 - 1 / _SHARE)
     pieces = [piece for piece, share in zip(pieces, shares, strict=True) if share >= least]
     count = round(most / np.mean([piece.fitted.sum() for piece in pieces]))
-    return tuple(pieces[k] for k in spread_over(len(pieces), min(count, _PIECES[1])))
+    chosen = np.array(spread_over(len(pieces), min(count, _PIECES[1])))
+    # The largest swing fixes the branches' tails, so its piece takes the place of the nearest.
+    Y = np.vstack([piece.y for piece in pieces])
+    level, spread = mean_and_variation(Y)
+    widest = np.argmax([(np.abs(p.y[p.fitted] - level) / nonzero(spread)).max() for p in pieces])
+    chosen[np.abs(chosen - widest).argmin()] = widest
+    return tuple(pieces[k] for k in chosen)
 
 
 def spread_over(total: int, count: int) -> list[int]:
