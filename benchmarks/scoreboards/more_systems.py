@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from benchmarks.scoreboards.record_systems import System, _mode
+from benchmarks.scoreboards.record_systems import System
 
 Generator = np.random.Generator
 
@@ -100,7 +100,7 @@ def disturbed(folder: Path | None) -> System:
     def respond(u: np.ndarray) -> np.ndarray:
         drift = signal.lfilter([1], [1, -0.95], np.random.default_rng(len(u)).normal(size=len(u)))
         y = signal.lfilter([0, 0, 1, 0.5], np.poly([0.8, 0.6]), u)
-        return y / y.std() + 0.15 * drift / drift.std()
+        return y / 7.6 + 0.15 * drift / drift.std()
 
     return _system(respond, _steps(6, -1, 1), 500, 0.02)._replace(target=[0.15])
 
@@ -137,8 +137,9 @@ def many_modes(folder: Path | None) -> System:
 
     def respond(u: np.ndarray) -> np.ndarray:
         rng = np.random.default_rng(5)
-        modes = [_mode(np.tanh(u + 0.3), rng, 0.98) for _ in range(13)]
-        return np.transpose(modes) @ rng.standard_normal((13, 2))
+        poles, bent = 0.98 * np.exp(1j * rng.uniform(0.15, 1.6, 13)), np.tanh(u + 0.3)
+        modes = [signal.lfilter([0, np.exp(1j * k)], [1, -z], bent) for k, z in enumerate(poles)]
+        return np.real(modes).T @ rng.standard_normal((13, 2))
 
     return _system(respond, _band(0.9), 30_000, 0.01, start=100)
 

@@ -119,7 +119,7 @@ class System(Frozen):
 
     def _window(self, samples: int) -> int:
         """How many first outputs of a record to start from, when nobody says."""
-        return min(max(WINDOW, self._loop.lead), max(samples // 2, 1))
+        return min(self._loop.window(WINDOW), max(samples // 2, 1))
 
     def _table(self, u: Array, start: Any) -> tuple[Array, int]:
         """Z for a run, with `memory` rows before sample 0; and the first row to fill."""

@@ -46,6 +46,10 @@ class Loop:
         """The longest lag of a signal that is measured: the samples before a run can start."""
         return max((lag for channel, lag in self.taps if channel >= self.hidden), default=0)
 
+    def window(self, outputs: int) -> int:
+        """The first samples of a record among which that many outputs show the state."""
+        return max(outputs + max(self.lead - self.depth, 0), self.lead)
+
     def depths(self, channels: int) -> list[int]:
         """The longest lag of each of the first channels."""
         lags = ([lag for own, lag in self.taps if own == k] for k in range(channels))

@@ -43,7 +43,7 @@ def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Rest
     places = [(r, rows.start) for r in task.full for rows in stretches_of(r.held) if rows.start]
     for number, k in enumerate(spread_over(len(places), _PLACES)):
         record, place = places[k]
-        given = min(max(_WINDOWS[number % 2], loop.lead), place)
+        given = min(loop.window(_WINDOWS[number % 2]), place)
         end = place + (reach if number else _LONGEST)
         yield restart(loop, run, prior, record.part(slice(place - given, end)), given)
 

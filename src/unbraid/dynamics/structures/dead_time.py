@@ -1,6 +1,6 @@
 """Estimates each input's dead time from a long ARX model.
 
-The dead time is the number of first lags that the Bayesian information criterion leaves out. The
+The dead time is the number of first lags that a likelihood-ratio test leaves out. The
 square of each input is a regressor too, since an even response has no linear part.
 """
 
@@ -58,7 +58,9 @@ def _dead_time(gram: Array, rows: int, k: int, span: int, p: int) -> int:
     misfits = (
         np.sum(factor[:, -p:] ** 2, axis=1, keepdims=True) + np.c_[np.zeros(p), gains.cumsum(1)]
     )
-    scores = rows * np.log(misfits).sum(axis=0) - np.arange(span + 1) * 3 * p
+    # An idle lag gains a chi-square of 2 p degrees. It costs the mean and two deviations of that.
+    cost = 2 * p + 4 * p**0.5
+    scores = max(rows - len(gram), 1) * np.log(misfits).sum(axis=0) - cost * np.arange(span + 1)
     # A lag must gain as much as the best of so many would by chance, and then some.
     first = int(np.argmax(scores - np.minimum.accumulate(scores) > 3 * np.log(max(rows, 2) * span)))
     return int(np.argmin(scores[:first])) if first else 0
