@@ -142,10 +142,10 @@ JUNK = st.recursive(
 )
 
 
-@given(st.sampled_from(sorted(FIXTURES)), st.data())
-def test_any_entry_is_loaded_or_refused(tmp_path_factory, kind, data):
-    content = json.loads(FIXTURES[kind].read_bytes())
-    part = data.draw(st.sampled_from([content, content["function"]]))
+@given(st.sampled_from(sorted(FIXTURES)), st.sampled_from([1, 2]), st.data())
+def test_any_entry_is_loaded_or_refused(tmp_path_factory, kind, version, data):
+    content = json.loads((ROOT / f"tests/data/{kind}-v{version}.json").read_bytes())
+    part = data.draw(st.sampled_from([content, content["function"], content.get("start", content)]))
     part[data.draw(st.sampled_from(sorted(part)))] = data.draw(JUNK)
     Path(path := tmp_path_factory.getbasetemp() / "junk.json").write_text(json.dumps(content))
     with contextlib.suppress(InputError):

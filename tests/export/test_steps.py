@@ -12,6 +12,9 @@ SPLINE = unbraid.Model(
 SYSTEMS = {
     "narx": planted_narx(),
     "states": planted_state_space()[0],
+    "delayed": unbraid.dynamics.StateSpace.from_function(
+        planted_state_space()[0].function, 2, delays=[3]
+    ),
     "memoryless": unbraid.dynamics.Narx(SPLINE, y_lags=0, u_lags=0),
 }
 
