@@ -119,7 +119,7 @@ def _reason(
     errors = [float(rms(result.error)) for result in (best, other)]
     if _meets(best, tol):
         why = "it is the smaller that meets tol" if _meets(other, tol) else "only it meets tol"
-    elif errors[0] <= errors[1]:
+    elif errors[0] < errors[1] and error_text(errors[0]) != error_text(errors[1]):
         why = "its free run is closer"
     elif other.status is Status.DEGENERATE:
         why = "the other's branches cancel"

@@ -8,8 +8,7 @@ import numpy as np
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.recipe import GROWTH
 from unbraid.dynamics.fitting.seeds import Coupled
-from unbraid.dynamics.fitting.validation import EXACT
-from unbraid.dynamics.linear import poles_of
+from unbraid.dynamics.fitting.validation import EXACT, overall_errors
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.restarts import STRESS
@@ -21,7 +20,7 @@ from unbraid.functions.frozen import assembled, revised
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, chunks, extremes
+from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms
 from unbraid.problem.definition import Request
 from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
@@ -55,15 +54,18 @@ def concluded(
         found = _checks(fit, error, state.criterion).status
         trials.append(Trial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
-    error = np.maximum(criterion.expected(best), criterion.appraisal(final).fitted)
+    expected, overall = criterion.expected(best), overall_errors(final)
+    error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
+    setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
     checks = replace(_checks(final, error, state.criterion), tol=request.tol)
-    hazards = tuple(_hazards(final, criterion.appraisal(final).fragile))
+    system = _system(final, wrap)
+    hazards = tuple(_hazards(final, system, criterion.appraisal(final).fragile))
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
         theirs = _coupled_errors(task, coupled)
     return assembled(
         Result,
-        model=_system(final, wrap),
+        model=system,
         status=checks.status,
         error=error,
         trials=tuple(trials),
@@ -71,7 +73,7 @@ def concluded(
         n_coefficients=coupled and coupled.size,
         coupled_error=theirs,
         _hazards=hazards,
-        _score=state.criterion.loss(best),
+        _score=state.criterion.loss(best) * setback,
         _trace=_trace(final, measured),
     )
 
@@ -91,7 +93,7 @@ def _checks(fit: FreeRun, error: Array, criterion: Criterion[FreeRun]) -> status
     )
 
 
-def _hazards(fit: FreeRun, fragile: bool) -> Iterator[str]:
+def _hazards(fit: FreeRun, system: System, fragile: bool) -> Iterator[str]:
     """Signs that a run on other records may be far worse than the error says."""
     if not np.isfinite(fit.error):
         return
@@ -100,12 +102,15 @@ def _hazards(fit: FreeRun, fragile: bool) -> Iterator[str]:
             f"The model diverges on inputs that swing {STRESS:g} times as far as those of the "
             "records. Use it only within their range."
         )
-    poles = poles_of(fit.task.loop, fit.model._jacobians(fit.arguments).mean(axis=0))
-    radius, longest = np.abs(poles).max(initial=0), max(len(r.y) for r in fit.task.records)
-    if radius > np.exp(-_FORGOTTEN / max(longest, WINDOW)):
+    resting = float(np.abs(system.poles).max(initial=0))
+    radius, where = max((fit.radius, "on average along the records"), (resting, "at rest"))
+    if radius > np.exp(-_FORGOTTEN / (length := max(fit.task.longest, WINDOW))):
+        state, outcome = "near instability", "add up over a long run, as in an integrator"
+        if radius > np.exp(_FORGOTTEN / length):
+            state, outcome = "unstable to small changes", "grow, or start an oscillation"
         yield (
-            f"The model is near instability: its slowest pole has a radius of {radius:.6g}, on "
-            "average along the records. Errors may add up over a long run, as in an integrator."
+            f"The model is {state}: its slowest pole has a radius of {radius:.6g}, {where}. "
+            f"Errors may {outcome}."
         )
 
 

@@ -8,13 +8,14 @@ from functools import cmp_to_key
 from unbraid.dynamics.fitting.criterion import FEWEST, advantage
 from unbraid.dynamics.fitting.family import FULL, TRIAL, DynamicFamily
 from unbraid.dynamics.fitting.seeds import one_step_model
+from unbraid.dynamics.fitting.structure import STEEP
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.errors import InputError
 from unbraid.search.criterion import HANDICAP
 from unbraid.search.driver import Stage, State, offer
 from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_selection, perturbation
 
-# Shares of the budget: for the linear models, and for all the growth of branches.
+# Shares of the budget: for linear models, unless they still gain steeply; and for all growth.
 _LINEAR, GROWTH = 0.25, 0.8
 _ATTEMPTS = 4
 # Attempts agree if their scores are this close, relatively.
@@ -24,7 +25,7 @@ _AGREED = 0.03
 def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
     """Fits linear models of rising order, grows branches on the best few, and prunes the winner."""
     criterion, budget = family.criterion, family.context.budget
-    with budget.limited(_LINEAR):
+    with budget.limited(GROWTH):
         state, lines = yield from _linear_models(family, refine)
     if not refine:
         return (yield from _one_step_only(state, family))
@@ -59,8 +60,10 @@ def _linear_models(
         gained = (
             all(advantage(line, old) > FULL[1] for old in _alike(lines, line)) for line in new
         )
+        steep = not lines or advantage(_ranked(new)[0], _ranked(lines)[0]) > STEEP
         idle, lines = 0 if any(gained) else idle + 1, lines + new
-        if idle > PATIENCE or budget.exhausted or criterion.sufficient(state.best):
+        spent = budget.exhausted or (budget.used > _LINEAR and not steep)
+        if idle > PATIENCE or spent or criterion.sufficient(state.best):
             break
     assert state is not None
     return state, lines
@@ -96,11 +99,17 @@ def _beginnings(lines: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun
 
 
 def _promising(lines: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
-    """Those that are not far behind when held out. The smallest that fits about as well leads."""
-    limit = HANDICAP * min(map(family.criterion.loss, lines), default=0)
-    ranked = _ranked([line for line in lines if family.criterion.loss(line) <= limit])
-    close = [line for line in ranked if not advantage(ranked[0], line) > TRIAL[1]]
-    return list(dict.fromkeys(sorted(close, key=lambda line: line.parameters)[:1] + ranked))
+    """Those that are not far behind when held out. The smallest that fits about as well leads.
+
+    Prewhitened errors favour orders that only follow fine detail, so they do not settle the lead.
+    """
+    if not lines:
+        return []
+    loss = family.criterion.loss
+    best = min(lines, key=loss)
+    ranked = _ranked([line for line in lines if loss(line) <= HANDICAP * loss(best)])
+    close = [line for line in ranked if line.prewhitened or advantage(ranked[0], line) <= TRIAL[1]]
+    return list(dict.fromkeys([min([*close, best], key=lambda line: line.parameters), *ranked]))
 
 
 def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
@@ -115,11 +124,14 @@ def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily
             for larger in family.grow(fit):
                 found[0] = criterion.preferred(found[0], larger)
                 yield larger
+                if criterion.loss(larger) > HANDICAP**2 * criterion.loss(found[0]):
+                    return  # It runs astray from fresh starts, and is not worth adjusting.
 
         state = yield from forward_selection(
             state, grow, start=line, patience=patience, margin=FULL[1]
         )
-        losses = sorted([*losses, criterion.loss(found[0])])
+        # Two that find no branch have not agreed on anything.
+        losses = sorted(losses + [criterion.loss(found[0])] * bool(found[0].rank))
         agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
         if agreed or budget.exhausted or criterion.sufficient(state.best):
             break

@@ -9,6 +9,9 @@ import numpy as np
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.search.budget import Budget
 
+# An order that lowers the error by this share is clearly needed.
+STEEP = 0.2
+
 
 class Structure(Protocol):
     """How a model holds the past: in lags, or in states. Its order is how many."""

@@ -63,6 +63,14 @@ def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
         return Appraisal(fitted, held, _correlation(misses, task), fragile)
 
 
+def overall_errors(fit: FreeRun) -> Array:
+    """(p,): the errors through whole records, where a rare burst shows that pieces would miss."""
+    task = fit.task
+    runs = [] if fit.prior is None else restarts.whole_runs(task, fit.model, fit.prior)
+    with np.errstate(all="ignore"):
+        return task.errors([run.misses(task.loop, run.record.scored) for run in runs])
+
+
 def _restarts(fit: FreeRun) -> list[restarts.Restart]:
     runs = [] if fit.prior is None else [*restarts.restarts(fit.task, fit.model, fit.prior)]
     trials = 3 * len(runs) * fit.starts.shape[1]

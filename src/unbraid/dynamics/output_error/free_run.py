@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics import kernels
+from unbraid.dynamics.linear import poles_of
 from unbraid.dynamics.loop import tables_of
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.equations import ArrowEquations
@@ -146,6 +147,13 @@ class FreeRun:
         return self.task.sample(self.runs, self.task.loop.wires, SAMPLE)
 
     @cached_property
+    def radius(self) -> float:
+        """That of the slowest pole, for the function's mean slopes along the run."""
+        some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
+        slopes = self.model._jacobians(some).mean(axis=0)
+        return float(np.abs(poles_of(self.task.loop, slopes)).max(initial=0))
+
+    @cached_property
     def cancellation(self) -> float:
         """The largest curved part of a branch, over that of their sum."""
         if self.rank < 2 or not np.isfinite(self.error):
@@ -274,8 +282,13 @@ class FreeRun:
         try:
             with np.errstate(all="ignore"):
                 starts = self.starts + step[self.unknowns :].reshape(self.starts.shape) * sizes
-                return FreeRun(self.setting, self._stepped(step), starts)
-        except InputError:  # The step has overflowed, and gains nothing.
+                other = FreeRun(self.setting, self._stepped(step), starts)
+                # Pieces are too short to show a slow divergence, and their first states hide it.
+                risky = self.task.in_pieces and other.error < self.error
+                if risky and other.radius > max(self.radius, np.exp(1 / self.task.longest)):
+                    return self
+                return other
+        except (InputError, np.linalg.LinAlgError):  # The step has overflowed, and gains nothing.
             return self
 
     def _stepped(self, step: Array) -> Model:

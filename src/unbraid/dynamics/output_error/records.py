@@ -109,7 +109,7 @@ def pieces_of(records: tuple[Record, ...], most: int) -> tuple[Record, ...]:
     for record in records:
         first, end = int(record.scored.argmax()), len(record.y)
         cuts = np.linspace(first, end, max(round((end - first) / length), 1) + 1).astype(int)
-        pieces += [record.part(rows) for rows in map(slice, cuts, cuts[1:])]
+        pieces += [_startable(record.part(rows)) for rows in map(slice, cuts, cuts[1:])]
     shares = [piece.fitted.mean() for piece in pieces]
     least = np.median(shares) * (1 - 1 / _SHARE)
     pieces = [piece for piece, share in zip(pieces, shares, strict=True) if share >= least]
@@ -121,6 +121,13 @@ def pieces_of(records: tuple[Record, ...], most: int) -> tuple[Record, ...]:
     widest = np.argmax([(np.abs(p.y[p.fitted] - level) / nonzero(spread)).max() for p in pieces])
     chosen[np.abs(chosen - widest).argmin()] = widest
     return tuple(pieces[k] for k in chosen)
+
+
+def _startable(piece: Record) -> Record:
+    """The piece from its first long fitted stretch on, since those samples must fix its state."""
+    stretches = stretches_of(piece.fitted) or [slice(0, 0)]
+    enough = min(2 * WINDOW, max(rows.stop - rows.start for rows in stretches))
+    return piece.part(slice(next(s.start for s in stretches if s.stop - s.start >= enough), None))
 
 
 def spread_over(total: int, count: int) -> list[int]:

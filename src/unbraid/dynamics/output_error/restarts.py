@@ -48,6 +48,14 @@ def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Rest
         yield restart(loop, run, prior, record.part(slice(place - given, end)), given)
 
 
+def whole_runs(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
+    """Runs through some of the records from end to end."""
+    loop, run, given = task.loop, task.loop.runner(function), task.loop.window(WINDOW)
+    records = [record for record in task.full if len(record.y) > 2 * given]
+    for k in spread_over(len(records), _PLACES):
+        yield restart(loop, run, prior, records[k].part(slice(_PLACES * _LONGEST)), given)
+
+
 def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: int) -> Restart:
     Z = np.pad(record.u, [(loop.memory, 0), (loop.width, 0)])
     Z[: loop.memory, loop.width :] = record.u.mean(axis=0)

@@ -13,6 +13,8 @@ from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, vari
 
 # The fitted values on which a search works, and the fewest samples that it is cut to.
 SEARCH_VALUES, _LEAST_ROWS = 12_000, 4000
+# The values on which the answer is refitted.
+_REFIT_VALUES = 25 * SEARCH_VALUES
 # A state with more entries than this is copied from the measured outputs, and not estimated.
 _MOST_STARTS = 400
 
@@ -51,9 +53,17 @@ class Task:
 
     @property
     def whole(self) -> "Task":
-        """The task with no sample held out or left out."""
+        """The task with no sample held out, and none left out unless there are very many."""
         merged = tuple(r._replace(held=r.held & False) for r in self.full)
-        return replace(self, records=merged)
+        return replace(self, records=pieces_of(merged, _REFIT_VALUES // len(self.spread)))
+
+    @cached_property
+    def longest(self) -> int:
+        return max(len(record.y) for record in self.full)
+
+    @cached_property
+    def in_pieces(self) -> bool:
+        return 2 * max(len(record.y) for record in self.records) < self.longest
 
     @cached_property
     def tables(self) -> list[Table]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unbraid.dynamics.fitting.structure import STEEP
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.equations import RIDGE
@@ -33,6 +34,7 @@ _HORIZONS, _MOST_COLUMNS = (5, 16, 50), 500
 _AMPLE = 3
 # A state counts as moving the outputs by at least this share of their variance.
 _FAINT = 1e-3
+_CHEAP = 8
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,25 @@ class StateStructure:
         analyses = {own: list(_analyses(_standardised(task, own), budget)) for own in delays}
         most = task.distinct // (2 * _AMPLE * (len(none) + p))
         orders = [k for k in ORDERS if k <= max(most, 1)] if self.order is None else [self.order]
+        waiting = list[FreeRun]()
         for order in orders:
             tasks = {own: replace(task, loop=state_space_loop(order, p, own)) for own in delays}
-            yield [self._line(tasks[own], analyses[own], budget) for own in delays]
+            starts = [self._line(tasks[own], analyses[own], budget) for own in delays]
+            # Descents are dear at high orders, so one that the next leaves far behind has none.
+            if waiting and _least_error(starts) > (1 - STEEP) * _least_error(waiting):
+                yield waiting
+            waiting = starts
+            if order <= _CHEAP or order == orders[-1]:
+                yield starts
+                waiting = []
 
     def _line(self, task: Task, analyses: Sequence[Subspace], budget: Budget) -> FreeRun:
         """The best of the subspace models. With too few samples for any, a chain of lags."""
-        n, (m, p) = task.loop.hidden, (self.records[0].u.shape[1], len(task.spread))
-        chain = np.eye(n + p, n + m, k=-1) / 2
-        chain[range(n), range(n)] = np.linspace(0.8, 0.2, n)
-        chain[0, n:] = chain[n:, :n] = 1
-        models = [analysis.model(n) for analysis in analyses if analysis.most >= n] or [chain]
-        return min((_run_of(task, M, budget) for M in models), key=lambda fit: fit.error)
+        n, p = task.loop.hidden, len(task.spread)
+        chain = np.diag(np.linspace(0.8, 0.2, n)) + np.eye(n, k=1) / 2, np.ones((p, n))
+        models = [analysis.matrices(n) for analysis in analyses if analysis.most >= n] or [chain]
+        fits = (_run_of(task, *matrices, budget) for matrices in models)
+        return _framed(min(fits, key=lambda fit: fit.error), np.ones(n))
 
     def conditioned(self, fit: FreeRun) -> FreeRun:
         """The model in states that are uncorrelated, of unit variance, and in order of effect.
@@ -103,8 +112,8 @@ class StateStructure:
         stretches = _residuals(fit, mean[n:], nonzero(sizes[n:]))
         if analysis := next(_analyses(stretches, fit.setting.budget, _HORIZONS[1:2]), None):
             k = min(2 + 2 * (n >= 8), analysis.most)
-            M = analysis.model(k)
-            yield _joined(fit, M[:k, :k], np.c_[np.zeros((k, n)), M[:k, k:]] / nonzero(sizes), mean)
+            drive = np.c_[np.zeros((k, n)), analysis.drive(k)] / nonzero(sizes)
+            yield _joined(fit, analysis.matrices(k)[0], drive, mean)
         drive = rng.standard_normal((1, d + r)) / nonzero(sizes)
         yield _joined(fit, rng.uniform(0, 0.9, (1, 1)), drive, mean)
 
@@ -114,6 +123,10 @@ class StateStructure:
         for kept in range(n - 1, max(n - 3, -1), -1) if self.order is None else ():
             scales = fit.setting.frame.scales[:kept]
             yield _in_states(fit, (np.eye(n, kept), np.zeros(n)), np.eye(kept, n), scales)
+
+
+def _least_error(fits: list[FreeRun]) -> float:
+    return min(fit.error for fit in fits)
 
 
 def _delays(loop: Loop) -> list[int]:
@@ -165,22 +178,23 @@ def _analyses(
         yield Subspace(stretches, horizon, budget)
 
 
-def _run_of(task: Task, M: Array, budget: Budget) -> FreeRun:
-    """The model [[A, B], [C, D]] of standardised signals, with B and D refitted to the free run.
+def _run_of(task: Task, A: Array, C: Array, budget: Budget) -> FreeRun:
+    """The model of standardised signals with this A and C, and B and D fitted to the free run.
 
     The run is linear in those, in the offsets and in the first states, so one step finds them.
     """
     n, (mean, sizes, level) = task.loop.hidden, _moments(task)
     scales = np.r_[np.ones(n), task.spread]
     mean, sizes = np.r_[np.zeros(n), mean], np.r_[np.ones(n), sizes]
-    linear = scales[:, None] * M / sizes
+    linear = scales[:, None] * np.pad(np.r_[A, C], [(0, 0), (0, len(sizes) - n)])
     model = moves.affine_model(np.r_[np.zeros(n), level] - linear @ mean, linear)
     fit = FreeRun(Setting(task, Frame(mean, np.diag(1 / sizes)[:, n:], scales), budget), model)
     if np.isfinite(fit.error):
         system = fit.normal_equations()
-        step = system.solve(RIDGE**1.5 * system.weights)
-        fit = min(fit, fit if step is None else fit.moved(step), key=lambda point: point.error)
-    return _framed(fit, np.ones(n))
+        steps = (system.solve(RIDGE**power * system.weights) for power in (1.5, 1, 0.5))
+        trials = (fit.moved(step) for step in steps if step is not None)
+        fit = next((trial for trial in trials if trial.error < fit.error), fit)
+    return fit
 
 
 def _in_states(fit: FreeRun, old: tuple[Array, Array], new: Array, scales: Array) -> FreeRun:

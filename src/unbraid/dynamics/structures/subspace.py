@@ -1,7 +1,8 @@
-"""Subspace identification of a linear state-space model, by N4SID.
+"""Subspace identification of a linear state-space model, by MOESP with past outputs.
 
-Future outputs are regressed on past signals and future inputs. The leading singular vectors of the
-past's share are the states, and a regression of each state on the one before gives A, B, C and D.
+What future inputs explain is taken from the future outputs, and the rest is regressed on the past
+signals. The leading singular vectors of that fit are the observability matrix [C; C A; ...], whose
+shift gives A. Unlike a regression on estimated states, this holds for inputs of a narrow band.
 """
 
 from collections.abc import Sequence
@@ -32,29 +33,32 @@ class Subspace:
         budget.spend(3 * table.size * table.shape[1])
         # All that follows is least squares among these columns, which their R factor preserves.
         R = np.linalg.qr(table, mode="r") / np.sqrt(len(table))
-        self.one, samples = R[:, -1:], R[:, :-1].reshape(len(R), 2 * h, m + p)
-        self.past, self.next = (samples[:, k : h + k].reshape(len(R), -1) for k in (0, 1))
-        self.u, self.y = samples[:, h, :m], samples[:, h, m:]
+        one, samples = R[:, -1:], R[:, :-1].reshape(len(R), 2 * h, m + p)
         inputs, outputs = (part.reshape(len(R), -1) for part in np.dsplit(samples[:, h:], [m]))
-        gains = _regressed(np.c_[self.past, inputs, self.one], outputs)[: self.past.shape[1]]
-        _, values, axes = svd(self.past @ gains)
-        kept = values > _RIDGE * values[0]
-        self.states = gains @ axes[kept].T / values[kept]
+        past, inputs = samples[:, :h].reshape(len(R), -1), np.c_[inputs, one]
+        own, rest = (part - inputs @ _regressed(inputs, part) for part in (past, outputs))
+        gains = _regressed(own, rest)
+        _, values, axes = svd(own @ gains)
+        self.observability = axes[values > _RIDGE * values[0]][: (h - 1) * p].T
+        # The impulse response [C B; C A B; ...].
+        self.outputs, self.response = p, _regressed(inputs, outputs - past @ gains)[:m, p:].T
 
     @property
     def most(self) -> int:
-        return self.states.shape[1]
+        return self.observability.shape[1]
 
-    def model(self, order: int) -> Array:
-        """[[A, B], [C, D]], with any unstable pole mirrored into the unit circle."""
-        now, then = (signals @ self.states[:, :order] for signals in (self.past, self.next))
-        M = _regressed(np.c_[now, self.u, self.one], np.c_[then, self.y])[:-1].T
-        poles, axes = np.linalg.eig(M[:order, :order])
+    def matrices(self, order: int) -> tuple[Array, Array]:
+        """A, with any unstable pole mirrored into the unit circle; and C."""
+        blocks, p = self.observability[:, :order], self.outputs
+        A = _regressed(blocks[:-p], blocks[p:])
+        poles, axes = np.linalg.eig(A)
         if (sizes := np.abs(poles)).max(initial=0) > 1:
-            M[:order, :order] = (
-                axes * (poles / np.maximum(sizes, 1) ** 2) @ np.linalg.pinv(axes)
-            ).real
-        return M
+            A = (axes * (poles / np.maximum(sizes, 1) ** 2) @ np.linalg.pinv(axes)).real
+        return A, blocks[:p]
+
+    def drive(self, order: int) -> Array:
+        """B."""
+        return _regressed(self.observability[: -self.outputs, :order], self.response)
 
 
 def _regressed(A: Array, B: Array) -> Array:
