@@ -150,8 +150,10 @@ class DynamicFamily:
             yield from self._tried(fit, starts[:2])
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Fits of the same rank: a branch is added, and the least useful is dropped."""
+        """Fits of the same rank: by other weights; or a branch is added, and the least useful goes."""
         if fit.rank and fit.error > EXACT:
+            if fit.prewhitened:
+                yield from (self.descended(other) for other in (fit.reweighted(), fit.plain()))
             for _ in range(_PERTURBATIONS):
                 yield from self._tried(fit, moves.pruned(self.larger(fit, starts=1))[:2])
 

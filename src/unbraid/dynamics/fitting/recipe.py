@@ -17,7 +17,7 @@ from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_sele
 
 # Shares of the budget: for linear models, unless they still gain steeply; and for all growth.
 _LINEAR, GROWTH = 0.25, 0.8
-_ATTEMPTS = 4
+_ATTEMPTS = 8
 # Attempts agree if their scores are this close, relatively.
 _AGREED = 0.03
 
@@ -101,7 +101,8 @@ def _beginnings(lines: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun
 def _promising(lines: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
     """Those that are not far behind when held out. The smallest that fits about as well leads.
 
-    Prewhitened errors favour orders that only follow fine detail, so they do not settle the lead.
+    Then the smallest and the best take turns, since a linear model spends orders on what a branch
+    would do. Prewhitened errors favour orders that only follow fine detail, and settle no lead.
     """
     if not lines:
         return []
@@ -109,7 +110,9 @@ def _promising(lines: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
     best = min(lines, key=loss)
     ranked = _ranked([line for line in lines if loss(line) <= HANDICAP * loss(best)])
     close = [line for line in ranked if line.prewhitened or advantage(ranked[0], line) <= TRIAL[1]]
-    return list(dict.fromkeys([min([*close, best], key=lambda line: line.parameters), *ranked]))
+    by_size = sorted(ranked, key=lambda line: line.parameters)
+    lead = next(line for line in by_size if line in (best, *close))
+    return list(dict.fromkeys([lead, *itertools.chain(*zip(by_size, ranked, strict=True))]))
 
 
 def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:

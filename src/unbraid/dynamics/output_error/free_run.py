@@ -81,6 +81,11 @@ class FreeRun:
         task = replace(self.task, correlation=self.prior.correlation)
         return FreeRun(replace(self.setting, task=task), self.model, self.starts)
 
+    def plain(self) -> "FreeRun":
+        """The same model, with its errors as they are."""
+        task = replace(self.task, correlation=None)
+        return FreeRun(replace(self.setting, task=task), self.model, self.starts)
+
     def on(self, task: Task) -> "FreeRun":
         """The same model on other records, whose first states are estimated afresh."""
         loop, starts = task.loop, task.measured_starts.copy()
