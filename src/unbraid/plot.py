@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid import dynamics
-from unbraid.dynamics import signals
+from unbraid.dynamics.data import signals
 from unbraid.dynamics.result import Trace
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import cube, spring
 from unbraid import InputError
-from unbraid.dynamics import signals
+from unbraid.dynamics.data import signals
 
 pd = pytest.importorskip("pandas")
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 import unbraid
 from tests.helpers import ROOT, cube, planted_narx, planted_state_space
 from unbraid import InputError
-from unbraid.dynamics import DivergenceWarning, Narx, StateSpace, kernels, signals
+from unbraid.dynamics import DivergenceWarning, Narx, StateSpace, kernels
+from unbraid.dynamics.data import signals
 
 U = 0.3 * cube(200, 2)
 DECOUPLED, COUPLED = planted_state_space()

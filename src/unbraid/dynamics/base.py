@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unbraid.dynamics import document, linear, signals, simulation
+from unbraid.dynamics import document, linear, simulation
+from unbraid.dynamics.data import signals
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.start import WINDOW, StatePrior, started
 from unbraid.errors import InputError

@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.solve import Options, options
-from unbraid.dynamics.measured import Measured, measured
 from unbraid.dynamics.narx import best_narx
 from unbraid.dynamics.result import Result, announced
-from unbraid.dynamics.signals import Signals
 from unbraid.dynamics.state_space import best_state_space
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-from unbraid.dynamics import importing, signals
+from unbraid.dynamics import importing
+from unbraid.dynamics.data import signals
+from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.fitting.seeds import Coupled
 from unbraid.dynamics.fitting.solve import Options, options, solve
 from unbraid.dynamics.loop import Loop
-from unbraid.dynamics.measured import Measured, measured
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.free_run import SAMPLE
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import Result, announced, dead_time_notes
-from unbraid.dynamics.signals import Lags, Signals
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.lags import AMPLE, MOST_REGRESSORS, LagLists, LagStructure, lags_in
 from unbraid.dynamics.systems import Names, Narx, narx_loop

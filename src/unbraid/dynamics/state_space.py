@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.dynamics import signals, simulation
+from unbraid.dynamics import simulation
+from unbraid.dynamics.data import signals
+from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.seeds import Coupled
 from unbraid.dynamics.fitting.solve import Options, options, solve
 from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
-from unbraid.dynamics.measured import Measured, measured
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.frame import Setting, frame_of
 from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
@@ -18,7 +20,6 @@ from unbraid.dynamics.output_error.moves import affine_model, composed
 from unbraid.dynamics.output_error.records import Record, record_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import Result, announced, dead_time_notes
-from unbraid.dynamics.signals import Signals
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.states import StateStructure
 from unbraid.dynamics.systems import Names, StateSpace

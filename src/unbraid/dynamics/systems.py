@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.dynamics import document, signals, simulation
+from unbraid.dynamics import document, simulation
 from unbraid.dynamics.base import Names as Names
 from unbraid.dynamics.base import System as System
 from unbraid.dynamics.base import checked_function, signal_names
+from unbraid.dynamics.data import signals
+from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.dynamics.signals import Lags, Signals
 from unbraid.dynamics.start import StatePrior, checked_prior, vague_prior
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels

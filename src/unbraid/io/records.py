@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics import splitting
+from unbraid.dynamics.data import splitting
 from unbraid.errors import InputError
 from unbraid.functions.text import counted, listing
 from unbraid.io import channels, columns, roles, runs, timing

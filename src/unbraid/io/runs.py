@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from unbraid.dynamics.splitting import are_interleaved
+from unbraid.dynamics.data.splitting import are_interleaved
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 

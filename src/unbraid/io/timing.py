@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics import clock
-from unbraid.dynamics.splitting import Times, are_interleaved
+from unbraid.dynamics.data import clock
+from unbraid.dynamics.data.splitting import Times, are_interleaved
 from unbraid.errors import InputError
 from unbraid.io.tables import cells, dates
 from unbraid.io.tables.table import Column, Table

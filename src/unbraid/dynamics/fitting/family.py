@@ -150,7 +150,7 @@ class DynamicFamily:
             yield from self._tried(fit, starts[:2])
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Fits of the same rank: by other weights; or a branch is added, and the least useful goes."""
+        """Fits of the same rank: by other weights, or with a branch added and the weakest gone."""
         if fit.rank and fit.error > EXACT:
             if fit.prewhitened:
                 yield from (self.descended(other) for other in (fit.reweighted(), fit.plain()))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics import signals
+from unbraid.dynamics.data import signals
 from unbraid.dynamics.start import WINDOW
 from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, variation
 

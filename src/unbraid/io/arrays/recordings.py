@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from unbraid.dynamics.signals import periods_joined
+from unbraid.dynamics.data.signals import periods_joined
 from unbraid.functions.text import counted
 from unbraid.io.arrays import tabulation
 from unbraid.io.arrays.stored import Catalogue, Stored, catalogued

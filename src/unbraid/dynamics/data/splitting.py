@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics import clock
+from unbraid.dynamics.data import clock
 from unbraid.functions.text import counted, listing
 from unbraid.numerics.linalg import Array
 

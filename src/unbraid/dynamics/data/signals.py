@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.dynamics import clock, splitting
+from unbraid.dynamics.data import clock, splitting
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.text import counted

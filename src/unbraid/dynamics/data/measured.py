@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics import signals
 from unbraid.dynamics.base import Names, signal_names
+from unbraid.dynamics.data import signals
+from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.output_error.records import Record, records_of
-from unbraid.dynamics.signals import Signals
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.text import counted, listing

@@ -1,0 +1,1 @@
+"""Signals as users bring them: their shapes, their clocks, and their split into records."""
