@@ -11,7 +11,6 @@ from unbraid.dynamics.fitting.seeds import Coupled
 from unbraid.dynamics.fitting.validation import EXACT, overall_errors
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.output_error.restarts import STRESS
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import Result, Trace, Trial
 from unbraid.dynamics.start import WINDOW, StatePrior
@@ -59,7 +58,7 @@ def concluded(
     setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
     checks = replace(_checks(final, error, state.criterion), tol=request.tol)
     system = _system(final, wrap)
-    hazards = tuple(_hazards(final, system, criterion.appraisal(final).fragile))
+    hazards = tuple(_hazards(final, system, criterion.appraisal(final).failures))
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
         theirs = _coupled_errors(task, coupled)
@@ -93,14 +92,14 @@ def _checks(fit: FreeRun, error: Array, criterion: Criterion[FreeRun]) -> status
     )
 
 
-def _hazards(fit: FreeRun, system: System, fragile: bool) -> Iterator[str]:
+def _hazards(fit: FreeRun, system: System, failures: tuple[float, ...]) -> Iterator[str]:
     """Signs that a run on other records may be far worse than the error says."""
     if not np.isfinite(fit.error):
         return
-    if fragile:
+    if failures:
         yield (
-            f"The model diverges on inputs that swing {STRESS:g} times as far as those of the "
-            "records. Use it only within their range."
+            f"The model diverges on inputs that swing {failures[-1]:g} times as far as those of "
+            "the records. Use it only within their range."
         )
     resting = float(np.abs(system.poles).max(initial=0))
     radius, where = max((fit.radius, "on average along the records"), (resting, "at rest"))

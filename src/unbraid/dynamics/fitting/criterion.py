@@ -4,7 +4,8 @@
 
 The second term is the penalty of the Bayesian information criterion, for N values. The answer is
 the model whose held-out free run scores best. Held-out stretches do not show how a model
-extrapolates, so one that diverges on larger inputs has the handicap of an unsound fit.
+extrapolates, so one that diverges on larger inputs has the handicap of an unsound fit, and has it
+twice if they need be only a little larger.
 
 The steps on the way go by the fitted samples, which are more and are not worn out by the choosing.
 Their errors are correlated, so there N is the effective number of them.
@@ -18,6 +19,7 @@ import numpy as np
 
 from unbraid.dynamics.fitting.validation import EXACT, Appraisal, appraised
 from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.restarts import STRESSES
 from unbraid.numerics.linalg import Array, rms
 from unbraid.search.criterion import HANDICAP, ROUNDINGS, Criterion, cancellation_limit
 
@@ -48,6 +50,10 @@ class HeldOutError(Criterion[FreeRun]):
         close = fit.error <= 1e3 * limit and self.expected(fit).max() <= limit
         return bool(close) and not self.degenerate(fit)
 
+    def brittle(self, fit: FreeRun) -> bool:
+        """Whether the model diverges even on inputs that are only a little larger."""
+        return self.appraisal(fit).failures == STRESSES
+
     def degenerate(self, fit: FreeRun) -> bool:
         return fit.cancellation > cancellation_limit(fit.error, fit.cancellation, EXACT / ROUNDINGS)
 
@@ -58,7 +64,7 @@ class HeldOutError(Criterion[FreeRun]):
             return math.inf
         error = max(float(self.expected(fit).max() if self.tol else rms(found.errors)), EXACT)
         penalty = min(_size(fit) * _cost(self._independent(fit)), 100)
-        return error * math.exp(penalty) * (HANDICAP if found.fragile else 1)
+        return error * math.exp(penalty) * HANDICAP ** len(found.failures)
 
     def expected(self, fit: FreeRun) -> Array:
         """(p,): the error to expect on a new record.

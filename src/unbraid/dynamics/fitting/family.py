@@ -83,9 +83,15 @@ class DynamicFamily:
         places = screening.promising(fit, starts, self.context.rng)
         trials = [moves.grown(fit, v, w, shape) for v, w in places]
         trials += self.seeds(fit, fit.rank + 1) if seeded else []
-        best = min((self.descended(trial, TRIAL) for trial in trials), key=lambda fit: fit.error)
-        idle = best.rank and not best.model.branches[-1].coefficients.any()
-        return fit if idle else self.descended(best)
+        found = list[FreeRun]()
+        for trial in sorted((self.descended(t, TRIAL) for t in trials), key=lambda fit: fit.error):
+            if trial.rank and not trial.model.branches[-1].coefficients.any():
+                break
+            found.append(self.descended(trial))
+            # Polynomials that fit closest often diverge soonest, so then the next has its turn.
+            if not self.criterion.brittle(found[-1]):
+                break
+        return min(found, key=self.criterion.loss) if len(found) > 1 else (found or [fit])[0]
 
     def seeds(self, fit: FreeRun, rank: int) -> list[FreeRun]:
         """The polynomial model that fits single steps, if those are known and it can be run."""

@@ -116,7 +116,7 @@ def _promising(lines: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
 
 
 def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
-    """Forward selections from the best linear models, until two agree."""
+    """Forward selections from the best linear models, until two agree on sound branches."""
     criterion, request, budget = family.criterion, family.request, family.context.budget
     patience = math.inf if request.rank else PATIENCE * (1 if request.tol is None else 2)
     losses = list[float]()
@@ -133,8 +133,8 @@ def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily
         state = yield from forward_selection(
             state, grow, start=line, patience=patience, margin=FULL[1]
         )
-        # Two that find no branch have not agreed on anything.
-        losses = sorted(losses + [criterion.loss(found[0])] * bool(found[0].rank))
+        if found[0].rank and not criterion.brittle(found[0]):
+            losses = sorted([*losses, criterion.loss(found[0])])
         agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
         if agreed or budget.exhausted or criterion.sufficient(state.best):
             break

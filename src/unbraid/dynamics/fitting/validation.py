@@ -5,6 +5,7 @@ and the model is refitted without it: this is blocked cross-validation.
 """
 
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Appraisal(NamedTuple):
     fitted: Array  # from the fitted first states, or from fresh ones if that is worse
     held: Array
     correlation: float  # between successive held-out errors
-    fragile: bool  # whether the model diverges on inputs somewhat larger than the records'
+    failures: tuple[float, ...]  # the factors on the inputs' swing at which the model diverges
 
     @property
     def errors(self) -> Array:
@@ -47,7 +48,7 @@ def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
     task = fit.task
     if fit.runs is None or not np.isfinite(fit.error):
         infinite = np.full(len(task.spread), np.inf)
-        return Appraisal(infinite, infinite, 0.0, fragile=True)
+        return Appraisal(infinite, infinite, 0.0, restarts.STRESSES)
     with np.errstate(all="ignore"):
         fresh = _restarts(fit)
         again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
@@ -58,9 +59,13 @@ def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
             # A refit starts from a model that saw its fold, so it may only raise the estimate.
             held = np.maximum(held, rms(np.array([held, *others])))
         runs = [(Z, task.loop.memory) for Z in fit.runs] + [(run.Z, run.start) for run in fresh]
-        fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
-        fragile = not restarts.survives(task, fit.model, runs)
-        return Appraisal(fitted, held, _correlation(misses, task), fragile)
+
+        def fails(stress: float) -> bool:
+            fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
+            return not restarts.survives(task, fit.model, runs, stress)
+
+        failures = tuple(takewhile(fails, restarts.STRESSES))
+        return Appraisal(fitted, held, _correlation(misses, task), failures)
 
 
 def overall_errors(fit: FreeRun) -> Array:

@@ -15,7 +15,7 @@ _PLACES, _LONGEST = 8, 30_000
 # The outputs that runs are given, in turn.
 _WINDOWS = WINDOW // 3, WINDOW
 # A model should still run on inputs that swing this many times as far as those of the records.
-STRESS = 1.5
+STRESSES = 1.5, 1.1
 # It does not if its outputs then go this many times further from their mean than the records'.
 _ASTRAY = 6
 
@@ -65,7 +65,7 @@ def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: i
     return Restart(record, Z, start, given)
 
 
-def survives(task: Task, function: Function, runs: list[tuple[Array, int]]) -> bool:
+def survives(task: Task, function: Function, runs: list[tuple[Array, int]], stress: float) -> bool:
     """Whether these runs, each a Z and its first row, stay in bounds under larger inputs."""
     loop, run = task.loop, task.loop.runner(function)
     measured = np.vstack([record.y for record in task.records])
@@ -75,7 +75,7 @@ def survives(task: Task, function: Function, runs: list[tuple[Array, int]]) -> b
         for table, start in runs:
             Z = table.copy()
             inputs = Z[:, loop.width :]
-            inputs += (STRESS - 1) * (inputs - inputs.mean(axis=0))
+            inputs += (stress - 1) * (inputs - inputs.mean(axis=0))
             if run(Z, start) < len(Z) or (np.abs(Z[start:, loop.observed] - level) > limit).any():
                 return False
     return True
