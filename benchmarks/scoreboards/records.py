@@ -52,12 +52,14 @@ def run(load: Callable, seed: int, folder: Path | None, entry: str, options: dic
 def board(runs: Runs) -> dict[str, float]:
     """Print a row for each system, and return the figures for all runs."""
     columns = {field: by_task(runs, field) for field in next(iter(runs.values()))}
-    print("| system | median error | over target | worst | broken | parameters | s |")
+    print("| system | median error | over target | worst | broken | parameters | s", end=" ")
+    print("| longest | worst true over stated error |")
     for name, scores in columns["score"].items():
         errors = ", ".join(f"{error:.3g}" for error in np.median(columns["rms"][name], axis=0))
         ratios = f"{np.median(scores):.3g} | {scores.max():.3g} | {columns['broken'][name].sum()}"
         sizes = (f"{np.median(columns[field][name]):.0f}" for field in ("parameters", "seconds"))
-        print(f"| {name} | {errors} | {ratios} | {' | '.join(sizes)} |")
+        most = f"{columns['seconds'][name].max():.0f} | {columns['surprise'][name].max():.2g}"
+        print(f"| {name} | {errors} | {ratios} | {' | '.join(sizes)} | {most} |")
     figures = {
         "runs": len(runs),
         "over the target": gmean([run["score"] for run in runs.values()]),
