@@ -36,7 +36,9 @@ def rows(
         yield f"| {seed} | {scores(model)} | {sizes} | {seconds:.0f} |"
 
 
-def _silverbox(seeds: range, folder: Path, **options) -> Iterator[str]:
+def silverbox(seeds: range, folder: Path) -> Iterator[str]:
+    """6 and 6 lags, and 2 cubic branches."""
+    options = {"y_lags": 6, "u_lags": 6, "rank": 2, "degree": 3}
     table = unbraid.read(folder / "SNLS80mV.csv", inputs="V1", outputs="V2")
     u, y = table.points[:, 0], table.values[:, 0]
     fit = partial(dynamics.fit_narx, u[40650:105712], y[40650:105712], **options)
@@ -45,16 +47,6 @@ def _silverbox(seeds: range, folder: Path, **options) -> Iterator[str]:
         return " | ".join(f"{1e3 * score(model, u[s], y[s]):.3f}" for s in SILVERBOX_TESTS)
 
     return rows(seeds, fit, scores, "multisine, mV | arrow | without extrapolation")
-
-
-def silverbox(seeds: range, folder: Path) -> Iterator[str]:
-    """6 and 6 lags, and 2 cubic branches."""
-    return _silverbox(seeds, folder, y_lags=6, u_lags=6, rank=2, degree=3)
-
-
-def automatic(seeds: range, folder: Path) -> Iterator[str]:
-    """Silverbox, with no options."""
-    return _silverbox(seeds, folder)
 
 
 def boucwen(seeds: range, folder: Path) -> Iterator[str]:
@@ -125,7 +117,7 @@ def speed(seeds: range, _: Path | None) -> Iterator[str]:
         yield f"| {terms} | {times} | {np.abs(found - expected).max():.0e} |"
 
 
-CASES = {case.__name__: case for case in (silverbox, automatic, boucwen, beam, speed)}
+CASES = {case.__name__: case for case in (silverbox, boucwen, beam, speed)}
 
 
 def main() -> None:
