@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
     from unbraid.functions.samples import Samples
+    from unbraid.importance.sensitivity import Sensitivity, sensitivity
     from unbraid.io.load import load
     from unbraid.io.read import read
     from unbraid.model.blocks import Block, BlockModel
@@ -57,6 +58,7 @@ __all__ = [
     "Samples",
     "SamplingError",
     "ScaledModel",
+    "Sensitivity",
     "SplineBranch",
     "Status",
     "ToleranceWarning",
@@ -72,6 +74,7 @@ __all__ = [
     "read",
     "report",
     "sample",
+    "sensitivity",
     "to_sympy",
     "to_torch",
 ]
@@ -95,6 +98,7 @@ _HOMES = {
     "functions.polynomial": ("Polynomial",),
     "functions.samples": ("Samples",),
     "functions.blackbox.sampling": ("SamplingError", "sample"),
+    "importance.sensitivity": ("Sensitivity", "sensitivity"),
     "io.load": ("load",),
     "io.read": ("read",),
     "model.blocks": ("Block", "BlockModel"),

@@ -1,0 +1,1 @@
+"""Which inputs and which branches matter: Sobol indices, the active subspace, and effects."""

@@ -1,0 +1,63 @@
+"""Independent uniform inputs on a box, drawn from a scrambled Sobol sequence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from unbraid.importance.swaps import columns_in, slopes_of, used_inputs
+from unbraid.model.base import Decoupled
+from unbraid.numerics.linalg import Array, unit_columns
+
+BATCH = 4096
+
+
+class Box:
+    """The box from `low` to `high` in the user's units. A category's levels are equally likely.
+
+    `columns` has the inputs of each of the user's columns that the model uses and that varies. The
+    weightiest come first, since the early dimensions of a Sobol sequence are the most even.
+    """
+
+    def __init__(self, model: Decoupled, low: Array, high: Array) -> None:
+        self.model, self.low, self.high = model, low, high
+        self.indicators = np.zeros(len(low), dtype=bool)
+        varying, columns = low < high, columns_in(model)
+        for name, levels in model.categories.items():
+            self.indicators[columns[name]], varying[columns[name]] = True, len(levels) > 1
+        ends = self.transformed(np.column_stack([low, high]))
+        self._fixed = np.where(self.indicators, ~varying, ends[:, 0])
+        widths = np.where(self.indicators, 1, np.ptp(ends, axis=1))
+        weights = np.sum(unit_columns(slopes_of(model) * widths[:, None]) ** 2, axis=1)
+        active = varying & used_inputs(model)
+        self.columns = sorted(
+            (inputs for inputs in columns.values() if active[inputs].any()),
+            key=lambda inputs: -weights[inputs].sum(),
+        )
+
+    @property
+    def half_widths(self) -> Array:
+        """(m,), with 0 for an indicator."""
+        return (self.high - self.low) / 2 * ~self.indicators
+
+    def transformed(self, U: Array) -> Array:
+        """U (m, N), with logarithms where an input has a log scale."""
+        return np.log(U, np.array(U), where=self.model._logs[0][:, None])
+
+    def batches(self, copies: int) -> Iterator[Array]:
+        """Without end, that many independent sets of `BATCH` transformed points, side by side."""
+        # Imported here because it is slow to load, and most programs never need it.
+        from scipy.stats.qmc import Sobol
+
+        count = copies * len(self.columns)
+        sequence, rng = Sobol(min(count, Sobol.MAXDIM), seed=0), np.random.default_rng(0)
+        while True:
+            unit = np.vstack([sequence.random(BATCH).T, rng.random((count - sequence.d, BATCH))])
+            Z = np.repeat(self._fixed[:, None], copies * BATCH, axis=1)
+            for inputs, t in zip(self.columns, unit.reshape(-1, copies * BATCH), strict=True):
+                if self.indicators[k := inputs[0]]:
+                    levels = np.arange(1, len(inputs) + 1)
+                    Z[inputs] = np.floor(t * (len(inputs) + 1)) == levels[:, None]
+                else:
+                    u = self.low[k] + t * (self.high[k] - self.low[k])
+                    Z[k] = np.log(u) if self.model._logs[0][k] else u
+            yield Z

@@ -1,0 +1,154 @@
+"""The public call for a model's Sobol indices and its active subspace."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.categories import numeric
+from unbraid.functions.frozen import Frozen, assembled
+from unbraid.functions.text import counted, symbols
+from unbraid.importance import sobol
+from unbraid.importance.box import Box
+from unbraid.importance.subspace import active_subspace
+from unbraid.importance.swaps import columns_in
+from unbraid.model.base import Decoupled
+from unbraid.numerics.linalg import Array
+
+_STANDARD_ERROR = 3e-4
+
+
+class Sensitivity(Frozen):
+    """How a model's n outputs depend on its m inputs, if those are independent and uniform.
+
+    Attributes:
+        first: (n, m) first-order Sobol indices: the share of an output's variance that an input
+            causes alone.
+        total: (n, m) total Sobol indices: that share with all the input's interactions.
+        error: The largest standard error of an index. It tends to overstate the true error.
+        eigenvalues: (m,), largest first, of C = E[J^T J] / n. The Jacobian J is that of inputs
+            scaled to [-1, 1] and outputs scaled to unit variance. Constant outputs do not count.
+        directions: (m, m), the orthonormal eigenvectors of C as columns, in the scaled inputs.
+            Those before a gap in the eigenvalues span the active subspace. For the user's units,
+            divide each row by half of its input's range.
+        bounds: (2, m), the box.
+        inputs: The model's names for the columns of `first` and `total`.
+        outputs: Its names for their rows.
+    """
+
+    _fields = (
+        *("first", "total", "error", "eigenvalues", "directions"),
+        *("bounds", "inputs", "outputs", "_columns"),
+    )
+    first: Array
+    total: Array
+    error: float
+    eigenvalues: Array
+    directions: Array
+    bounds: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    _columns: tuple[tuple[str, int], ...]  # each of the user's columns, and one of its inputs
+
+    def __str__(self) -> str:
+        """A table for each output, with the inputs in order of their total index."""
+        names = symbols(name for name, _ in self._columns)
+        places, tables = [k for _, k in self._columns], []
+        for output, first, total in zip(symbols(self.outputs), self.first, self.total, strict=True):
+            width = max([len(output), *(len(name) + 2 for name in names)])
+            rows = sorted(zip(names, places, strict=True), key=lambda row: -round(total[row[1]], 3))
+            lines = (f"{'  ' + name:<{width}}  {first[k]:.3f}  {total[k]:.3f}" for name, k in rows)
+            tables.append("\n".join([f"{output:<{width}}  first  total", *lines]))
+        return "\n\n".join(tables)
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self.outputs), "output"), counted(len(self.inputs), "input")
+        return f"<Sensitivity: {sizes[0]}, {sizes[1]}>"
+
+
+def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None) -> Sensitivity:
+    """The Sobol indices and the active subspace of a static model.
+
+    It assumes that the inputs are independent, and uniform on a box in the user's own units, also
+    where they have a log scale. If the samples were correlated or skewed, much of that box may be
+    far from them, and the indices then describe the model's extrapolation.
+
+    A category's levels are equally likely, whatever the bounds. It counts as one input, so each of
+    its indicators has the indices of the whole, and it has no part in the active subspace. An input
+    that the model does not use has indices of exactly 0, as has every input of a constant output.
+
+    The integrals are taken on a fixed Sobol sequence, so each call gives the same answer. The
+    indices are usually right to 0.001; see `Sensitivity.error`.
+
+    Args:
+        model: A `Result`, a `Model`, a `ScaledModel` or a `BlockModel`.
+        bounds: `(low, high)`, each a number or one for each input. None is the box on which the
+            model was fitted.
+
+    Raises:
+        InputError: The model is not static, it has no box, or it is not finite on the box.
+
+    Example:
+        >>> import unbraid
+        >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = x + 3*x*y"))
+        >>> s = unbraid.sensitivity(result, bounds=(-1, 1))
+        >>> s.first.round(2), s.total.round(2)
+        (array([[0.25, 0.  ]]), array([[1.  , 0.75]]))
+        >>> s.eigenvalues.round(2)
+        array([3.  , 2.25])
+    """
+    function = _static(model)
+    own = getattr(model, "bounds", None) if function.bounds is None else function.bounds
+    if (ends := own if bounds is None else _checked(bounds, function)) is None:
+        raise InputError(
+            "this model does not record the box on which it was fitted; pass bounds=(low, high)"
+        )
+    low, high = ends
+    for k in np.flatnonzero(function._logs[0] & (low <= 0)):
+        raise InputError(
+            f"bounds: {function.inputs[k]} has a log scale, so low must be above 0, not {low[k]:g}"
+        )
+    box = Box(function, low, high)
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
+            found = sobol.indices(box, _STANDARD_ERROR)
+            eigenvalues, directions = active_subspace(box)
+    except FloatingPointError:
+        raise InputError("the model is not finite on all of this box; narrow the bounds") from None
+    return assembled(
+        Sensitivity,
+        **found._asdict(),
+        eigenvalues=eigenvalues,
+        directions=directions,
+        bounds=np.array([low, high]),
+        inputs=function.inputs,
+        outputs=function.outputs,
+        _columns=tuple((name, int(inputs[0])) for name, inputs in columns_in(function).items()),
+    )
+
+
+def _static(source: object) -> Decoupled:
+    model: Any = getattr(source, "model", source)
+    if isinstance(model, Decoupled):
+        return model
+    if hasattr(model, "simulate"):
+        raise InputError(
+            "a dynamic model has no Sobol indices; for those of one step, pass its function"
+        )
+    advice = "; decouple it first" * callable(source)
+    raise InputError(f"expected a Result or a Model, not {type(source).__name__}{advice}")
+
+
+def _checked(bounds: tuple[ArrayLike, ArrayLike], model: Decoupled) -> tuple[Array, Array]:
+    """The user's bounds, which may leave out the indicators of categories."""
+    try:
+        return checks.box(bounds, model.inputs)
+    except InputError:
+        if not model.categories:
+            raise
+    names = numeric(model.inputs, model.categories)
+    ends = np.repeat([[0.0], [1.0]], len(model.inputs), axis=1)
+    ends[:, np.isin(model.inputs, names)] = checks.box(bounds, names)
+    return ends[0], ends[1]
