@@ -1,4 +1,5 @@
 import base64
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -129,9 +130,21 @@ def test_the_page_stands_alone_and_names_stay_text(noisy, tmp_path):
     assert len(page.images) == 1 + 2 + 2 + 2 + 1
     for name in result.model.inputs + result.model.outputs:
         assert name in page.text
-        assert name in page.images[0]
-    for line in [*str(result.model).splitlines(), "Status: approximate"]:
+        assert name in page.images[4]
+    printed = result.summary(full=True).partition("Mix the inputs")[2].splitlines()
+    equations = [line.strip() for line in printed if " = " in line]
+    assert len(equations) == 6
+    for line in [*equations, "Status: approximate"]:
         assert line in page.text
+    headings = [
+        "Error",
+        "Which inputs matter",
+        "Fitted against measured",
+        "Branches",
+        "Diagnostics",
+    ]
+    assert re.findall("<h2>(.*?)</h2>", text) == [*headings, "Source"]
+    assert re.findall(r"<h3>(g\d)", text) == [line[:2] for line in equations[2:4]]
     assert not plt.get_fignums()
 
 
@@ -204,19 +217,20 @@ def test_the_table_has_each_pair_once():
 
 
 def test_the_page_of_a_dynamic_model_has_its_linear_part():
-    page = Page(unbraid.report(delayed_system()))
+    page = Page(text := unbraid.report(delayed_system()))
+    assert text.count('<source media="(max-width') == 2
     assert page.tags.isdisjoint({"script", "b"})
     assert "damping" in page.text
-    for image, name in zip(page.images[1:3], HOSTILE[4:6], strict=True):
+    for image, name in zip(page.images[3:5], HOSTILE[4:6], strict=True):
         assert f"gain of {name}" in image
         assert f"from {HOSTILE[1]}, dead time 40" in image
     page = Page(unbraid.report(Narx(linear_function([[1.5, 0]]), y_lags=1, u_lags=[1])))
     assert "1 pole outside the unit circle" in page.text
-    assert "no linear response" in page.images[1]
+    assert "no linear response" in page.images[3]
 
 
 def test_pages_of_a_bare_model_and_of_a_constant():
-    assert HOSTILE[6] in Page(unbraid.report(awkward_model())).images[0]
+    assert HOSTILE[6] in Page(unbraid.report(awkward_model())).images[4]
     assert "f = 3" in unbraid.report(unbraid.decouple(unbraid.Polynomial.parse("f = 3")))
     flat = sampled(unbraid.Polynomial.parse("a = x + y; b = 2"), cube(40, 2))
     assert "0 branches" in unbraid.report(unbraid.decouple(flat, linear=True))

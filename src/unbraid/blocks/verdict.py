@@ -19,7 +19,7 @@ from unbraid.problem.definition import Problem, Request
 from unbraid.search.driver import State
 from unbraid.tensor.kruskal import DEPENDENT
 from unbraid.verdict import status
-from unbraid.verdict.facts import coupled_size, pictured
+from unbraid.verdict.facts import coupled_size, pictured, spread_behind
 from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Uniqueness
@@ -83,7 +83,10 @@ def judged(
     if sizes is not None and model.rank > len(sizes):
         said.append("Blocks of degree 1 were added, for what is only linear.")
     evidence = Evidence(
-        samples=pictured(problem), constant=problem.constant, from_samples=problem.source is None
+        samples=pictured(problem),
+        constant=problem.constant,
+        spread=spread_behind(error, problem),
+        from_samples=problem.source is None,
     )
     return assembled(
         BlockResult,

@@ -10,10 +10,13 @@ import numpy as np
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import symbols
+from unbraid.importance.effects import Effects
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
+from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.budget import Stop
-from unbraid.verdict import screen, sentences
+from unbraid.verdict import answer, screen, sentences
+from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.outcome import Outcome, delivered
 from unbraid.verdict.terms import Attempt, Uniqueness
 
@@ -29,6 +32,8 @@ class Trace(NamedTuple):
     simulated: Array
     held: np.ndarray
     measured: bool  # whether the target is a measurement, and not the coupled model's output
+    # (outputs, inputs): the relative variance of the change when an input is held at its mean.
+    shares: Array | None = None
 
 
 class Result(Outcome):
@@ -50,9 +55,19 @@ class Result(Outcome):
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
     def _summary(self, digits: int | None, full: bool) -> str:
-        assert isinstance(self.model.function, Model)
-        lines = [sentences.headline(self.status, self.model.function), *verdict(self)]
-        return screen.composed(self.model.function, None, lines, self.trials, digits, full)
+        function, effects = self.model.function, effects_of(self)
+        assert isinstance(function, Model)
+        headline, reason = sentences.headline(self.status, function), answer.reason(self)
+        if self.error.max() <= LOOSEST_EXACT:
+            lines = [headline, *_relative_errors(self), *sizes(self), *self.notes]
+            return screen.equations_first(effects, None, lines, self.trials, digits, full)
+        lead = [
+            screen.wrapped([headline, *reason]),
+            screen.error_table(errors_of(self), full),
+            screen.inputs_that_matter(influence_of(self), full),
+        ]
+        lines = [*sizes(self), *self.notes[len(reason) :]]
+        return screen.answer_first(lead, effects, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
         return self.model, self.status, self.error.tobytes(), self.trials, self.notes
@@ -61,23 +76,53 @@ class Result(Outcome):
         return f"<pre>{escape(self.summary())}</pre>"
 
 
-def verdict(result: Result) -> list[str]:
+def errors_of(result: Result) -> Errors:
+    """The model's errors, beside those of the search's best linear model and of any coupled one."""
+    found = {"this model": result.error}
+    for trial in result.trials:
+        if result.model.rank and not trial.rank:
+            found["linear model"] = trial.error
+    if result.coupled_error is not None:
+        found["coupled model"] = result.coupled_error
+    heading = f"RMS free-run error on held-out stretches{_against(result)}"
+    return Errors(heading, result.model.outputs, found, result._evidence.spread)
+
+
+def influence_of(result: Result) -> Influence | None:
+    if (shares := result._trace.shares) is None or not np.isfinite(shares).all():
+        return None
+    heading = "Share of the free run's variance due to each input, found by holding it at its mean"
+    return Influence(heading, result.model.outputs, result.model.inputs, shares)
+
+
+def effects_of(result: Result) -> Effects:
+    """Those of the terms of one step, along the runs that were fitted."""
+    assert isinstance(result.model.function, Model)
+    return Effects(result.model.function, result._evidence.points)
+
+
+def sizes(result: Result) -> list[str]:
+    if result.n_coefficients is None:
+        return []
+    return [
+        f"Nonlinear parameters: {result.n_coefficients} before, {result.model.n_nonlinear} after."
+    ]
+
+
+def _against(result: Result) -> str:
+    return "" if result._trace.measured else ", against the coupled model"
+
+
+def _relative_errors(result: Result) -> list[str]:
     def listed(errors: Array) -> str:
         pairs = zip(symbols(result.model.outputs), errors, strict=True)
         return ", ".join(f"{name} {sentences.error_text(error)}" for name, error in pairs)
 
-    against = "" if result._trace.measured else ", against the coupled model"
-    lines = [f"Relative free-run error on held-out stretches{against}: {listed(result.error)}"]
-    if result.coupled_error is not None:
-        lines.append(
-            f"That of the coupled model, on the same stretches: {listed(result.coupled_error)}"
-        )
-    if result.n_coefficients is not None:
-        lines.append(
-            f"Nonlinear parameters: {result.n_coefficients} before, "
-            f"{result.model.n_nonlinear} after."
-        )
-    return [*lines, *result.notes]
+    own, theirs = listed(result.error), result.coupled_error
+    lines = [f"Relative free-run error on held-out stretches{_against(result)}: {own}"]
+    if theirs is not None:
+        lines.append(f"That of the coupled model, on the same stretches: {listed(theirs)}")
+    return lines
 
 
 def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:

@@ -47,7 +47,7 @@ def fitted(ax: Axes, subject: Subject, output: int) -> None:
     canvas.dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
-    ax.set_xlabel(f"actual {label(symbols(subject.model.outputs)[output])}")
+    ax.set_xlabel(f"measured {label(symbols(subject.model.outputs)[output])}")
     ax.set_ylabel("fitted")
     canvas.plain(ax)
     if log:
@@ -84,7 +84,10 @@ def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -
     if given:
         ax.axvspan(0, given - 0.5, color=canvas.GREY, alpha=0.15, lw=0, label="given to start from")
     ax.set(xlabel="sample", ylabel=label(name), xlim=(0, max(len(target) - 1, 1)))
-    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0.05, 1))
+    columns = 4 if ax.bbox.width > SIMULATION[0] / 2 * ax.figure.dpi else 2
+    ax.legend(
+        frameon=False, fontsize="small", ncols=columns, loc="lower right", bbox_to_anchor=(1, 1)
+    )
     canvas.plain(ax)
 
 

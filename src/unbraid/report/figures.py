@@ -12,13 +12,16 @@ import numpy as np
 
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
+from unbraid.importance.effects import descending
 from unbraid.report import canvas, charts, diagram, linear
 from unbraid.report.subject import Subject
 
-# Of more branches or outputs than this, a page shows the largest or the worst.
-_MOST_BRANCHES, _MOST_OUTPUTS = 60, 12
+# Of more outputs than this, a page shows the worst or the first.
+_MOST_OUTPUTS = 12
 _CLOSE_UP = 300
 _BODE = 5.6, 4.6
+# A phone's width in inches, at which a picture's text keeps its size.
+_NARROW = 3.7
 # The browser sets the text, so it has every script. The salt makes the same page each time.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
 _PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
@@ -31,8 +34,18 @@ def image(
     *,
     panel: bool = False,
     rows: int = 1,
+    narrow: bool = False,
 ) -> str:
-    """Panels have fixed margins, which align them and take a third of the time.
+    """With `narrow`, it is drawn a second time for a phone, where shrinking would lose its text."""
+    tag = f'<img alt="{escape(alt)}" src="{_drawn(size, draw, panel, rows)}">'
+    if not narrow:
+        return tag
+    small = _drawn((_NARROW, size[1]), draw, panel, rows)
+    return f'<picture><source media="(max-width: 640px)" srcset="{small}">{tag}</picture>'
+
+
+def _drawn(size: tuple[float, float], draw: Callable[[Any], None], panel: bool, rows: int) -> str:
+    """A data URL. Panels have fixed margins, which align them and take a third of the time.
 
     `draw` is given the axes, or an array of them if there are several `rows`.
     """
@@ -45,31 +58,29 @@ def image(
         figure = Figure(size, layout=None if panel else "constrained")
         draw(figure.subplots(rows, gridspec_kw=_PANEL_MARGINS if panel else None))
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(alt)}" src="data:image/svg+xml;base64,{data}">'
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _panels(sizes: np.ndarray, most: int, kept: str, panel: Callable[[int], str]) -> str:
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:most])
-    more = f"<p>These are the {len(shown)} {kept}, of {len(sizes)}.</p>" * (len(shown) < len(sizes))
-    return f'{more}<div class="panels">{"".join(panel(int(k)) for k in shown)}</div>'
-
-
-def branches(subject: Subject) -> str:
-    def panel(i: int) -> str:
-        alt = f"branch {subject.functions[i]}"
-        return image(alt, canvas.PANEL, lambda ax: charts.branch(ax, subject, i, 0.95), panel=True)
-
-    return _panels(np.abs(subject.swings()).max(axis=0), _MOST_BRANCHES, "largest branches", panel)
+def branch(subject: Subject, index: int) -> str:
+    draw = partial(charts.branch, subject=subject, index=index, level=0.95)
+    return image(f"branch {subject.functions[index]}", canvas.PANEL, draw, panel=True)
 
 
 def fits(subject: Subject) -> str:
-    def panel(j: int) -> str:
-        alt = f"fitted against actual {subject.model.outputs[j]}"
-        return image(alt, canvas.PANEL, lambda ax: charts.fitted(ax, subject, j), panel=True)
-
-    errors = np.zeros(len(subject.model.W)) if subject.result is None else subject.result.error
-    return _panels(errors, _MOST_OUTPUTS, "outputs with the largest errors", panel)
+    """A panel for each output, or for those with the largest errors."""
+    names = subject.model.outputs
+    errors = np.zeros(len(names)) if subject.result is None else subject.result.error
+    panels = (
+        image(
+            f"fitted against measured {names[j]}",
+            canvas.PANEL,
+            partial(charts.fitted, subject=subject, output=j),
+            panel=True,
+        )
+        for j in sorted(descending(errors)[:_MOST_OUTPUTS])
+    )
+    more = f"<p>These are the {_MOST_OUTPUTS} outputs with the largest errors, of {len(names)}.</p>"
+    return f'{more * (len(names) > _MOST_OUTPUTS)}<div class="panels">{"".join(panels)}</div>'
 
 
 def simulations(result: dynamics.Result) -> Iterator[str]:
@@ -85,7 +96,7 @@ def simulations(result: dynamics.Result) -> Iterator[str]:
     for j, name in enumerate(result.model.outputs[:_MOST_OUTPUTS]):
         for trace in (whole, near)[: 1 + (len(whole.held) > 2 * _CLOSE_UP)]:
             draw = partial(charts.simulation, trace=trace, output=j, name=name)
-            yield image(f"simulation of {name}", charts.SIMULATION, draw)
+            yield image(f"simulation of {name}", charts.SIMULATION, draw, narrow=True)
 
 
 def poles(system: System) -> str:
@@ -101,6 +112,7 @@ def responses(system: System) -> str:
             _BODE,
             partial(linear.bode, response=response, output=j),
             rows=2,
+            narrow=True,
         )
         for j, name in enumerate(system.outputs[:_MOST_OUTPUTS])
     )
@@ -123,4 +135,6 @@ def factors(subject: Subject) -> Sequence[str]:
 def ranks(subject: Subject) -> str:
     result = subject.result
     assert result is not None
-    return image("error against rank", (5.0, 3.2), lambda ax: charts.ranks(ax, result))
+    return image(
+        "error against rank", (5.0, 3.2), partial(charts.ranks, result=result), narrow=True
+    )

@@ -1,18 +1,20 @@
 """What is pictured: a model, its verdict if it has one, and some points with their values."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from unbraid import dynamics
+from unbraid.dynamics import result as dynamic
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.categories import decoded, encoded
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import listing
+from unbraid.importance.effects import Effects
+from unbraid.importance.swaps import parts_in
 from unbraid.model.base import ROUNDING, Decoupled
 from unbraid.model.blocks import BlockModel
 from unbraid.model.equations import on_scales
@@ -20,6 +22,7 @@ from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import drawn
+from unbraid.verdict import answer
 from unbraid.verdict.result import Result
 
 # More dots than this only hide each other.
@@ -59,17 +62,19 @@ class Subject:
         """None, for a model of blocks."""
         return self.model.branches if isinstance(self.model, Model) else ()
 
+    @cached_property
+    def effects(self) -> Effects:
+        """Where the summary takes them, so that both have the same order."""
+        if isinstance(self.result, Result):
+            return answer.effects_of(self.result)
+        if self.result is not None:
+            return dynamic.effects_of(self.result)
+        return Effects(self.whole, self.points)
+
     @property
     def parts(self) -> list[tuple[slice, slice]]:
         """Each branch's or block's columns of V and of W."""
-        model = self.model
-        shapes = (
-            [(b.size, b.W.shape[1]) for b in model.blocks]
-            if isinstance(model, BlockModel)
-            else [(1, 1)] * model.rank
-        )
-        ends = np.cumsum([(0, 0), *shapes], axis=0).tolist()
-        return [(slice(a[0], b[0]), slice(a[1], b[1])) for a, b in itertools.pairwise(ends)]
+        return [(part.arguments, part.functions) for part in parts_in(self.model)]
 
     @property
     def _box(self) -> tuple[Array, Array]:

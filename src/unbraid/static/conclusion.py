@@ -23,7 +23,7 @@ from unbraid.static.restore import with_range
 from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 from unbraid.verdict import status
-from unbraid.verdict.facts import Evidence, coupled_size, pictured
+from unbraid.verdict.facts import Evidence, coupled_size, pictured, spread_behind
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.result import Result
 from unbraid.verdict.sampling_error import Check
@@ -79,6 +79,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
         points=_some_points(problem, fit),
         samples=pictured(problem),
         constant=problem.constant,
+        spread=spread_behind(own.error, problem),
         rational=rational,
         from_samples=problem.polynomial is None,
         check=answer.check,

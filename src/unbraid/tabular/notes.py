@@ -5,11 +5,11 @@ from itertools import compress
 
 import numpy as np
 
-from unbraid.functions import monomials
-from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.samples import Samples, joined
 from unbraid.functions.scales import exponentials, logged
 from unbraid.functions.text import listing
-from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, variation
+from unbraid.numerics.linalg import Array, variation
+from unbraid.problem.baseline import left_out_error
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.tabular.scales import positive
 from unbraid.verdict.result import Result
@@ -18,7 +18,6 @@ from unbraid.verdict.terms import MOST_NAMED
 
 # An error within this factor of another is no better, and one lower by the second is clearly so.
 _NO_BETTER, _CLEARLY = 0.97, 0.6
-_MOST_TERMS = 300
 # Below this error a model has no need of other scales.
 _CLOSE = 1e-4
 
@@ -29,7 +28,7 @@ def on_the_table(result: Result, *, advise: bool) -> list[str]:
         return []
     samples, (into, out) = joined(*result._evidence.samples), result.model._logs
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
-    said = [*_against_baselines(result, _left_out_error(U, Y, Y, samples)), *_idle(result, U)]
+    said = [*_against_baselines(result, left_out_error(U, Y, Y, samples)), *_idle(result, U)]
     if advise and result.error.max() > _CLOSE and (better := _in_logarithms(result, samples)):
         said.append(
             f"A plain regression on logarithms has an error of {error_text(better)}, so try "
@@ -72,28 +71,6 @@ def _in_logarithms(result: Result, samples: Samples) -> float | None:
     for logs in {tuple(out): out, tuple(out & False): out & False}.values():
         Z = np.log(Y, np.array(Y), where=logs)
         degrees = (1, 2) if logs.any() or inputs else ()
-        errors += [_left_out_error(U, Z, Y, samples, degree, logs) for degree in degrees]
+        errors += [left_out_error(U, Z, Y, samples, degree, logs) for degree in degrees]
     best = np.min(errors, axis=0)
     return float(best.max()) if best.mean() < _CLEARLY * result.error.mean() else None
-
-
-def _left_out_error(
-    U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
-) -> Array:
-    """(n,): the leave-one-out error in Y of a polynomial for Z, which is Y or has its `logs`."""
-    terms = monomials.count(U.shape[1], degree)
-    if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
-        return np.full(Y.shape[1], np.inf)
-    table, weights = (
-        monomials.table((U - U.mean(axis=0)) / nonzero(variation(U)), degree),
-        shares(samples),
-    )
-    roots = np.sqrt(weights.min(axis=1, keepdims=True))
-    Q, sizes = column_space(table * roots)
-    Q, centred = Q[:, sizes > 1e-9 * sizes.max(initial=0)], (Z - Z[0]) * roots
-    spare = np.maximum(1 - np.sum(Q**2, axis=1, keepdims=True), 1e-9)
-    guesses = Z - (centred - Q @ (Q.T @ centred)) / spare / nonzero(roots)
-    with np.errstate(all="ignore"):
-        misses = (guesses if logs is None else exponentials(guesses, logs)) - Y
-        spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)
-        return np.nan_to_num(column_norms(misses * roots) / spread, nan=np.inf)

@@ -17,6 +17,7 @@ from unbraid.model.model import Model, has_splines
 from unbraid.numerics.linalg import Array, IntArray, rms, variation
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import LEAST_HELD_OUT
+from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.outcome import Evidence as Evidence
 from unbraid.verdict.outcome import Outcome
@@ -153,6 +154,13 @@ class Facts(Outcome):
 def pictured(problem: Problem) -> tuple[Samples, ...]:
     """The fitted and the held-out samples, without the Jacobians, which no picture shows."""
     return revised(problem.fitted, jacobians=None), revised(problem.held_out, jacobians=None)
+
+
+def spread_behind(error: Array, problem: Problem) -> Array:
+    """(n,): what turns this held-out error into the user's units."""
+    if problem.whole_box and error.max() > LOOSEST_EXACT:
+        return problem.measuring_points[2]
+    return problem._users_spread if problem.fitted._logs else problem.spread
 
 
 def coupled_size(problem: Problem, model: Decoupled) -> int | None:

@@ -2,12 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
+from unbraid.importance.effects import descending
+from unbraid.importance.equations import ranked
 from unbraid.model.equations import joined
 from unbraid.model.model import Model
-from unbraid.verdict import sentences
+from unbraid.problem.validation import LOOSEST_EXACT
+from unbraid.verdict import answer, sentences
+from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.facts import Facts
+from unbraid.verdict.terms import MOST_NAMED
 
 # Long parts scroll, so that the whole stays about the size of a screen.
 _SCROLLING = "max-height:22em;overflow:auto"
@@ -15,25 +20,52 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 
 
 def html(facts: Facts) -> str:
-    model = facts.model
-    equations = joined(model._equations(6, facts._evidence.rational), headings=True)
+    """As the printed summary: an exact model's own equations, or else the answer and then those."""
+    model, exact, lead = facts.model, facts._evidence.rational, ""
+    if facts.error.max() <= LOOSEST_EXACT:
+        sections = model._equations(6, exact)
+    else:
+        found = ranked(answer.effects_of(facts), 6).sections
+        sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
+        errors = answer.errors_of(facts)
+        lead = f"<p>{errors.heading} (in percent of the standard deviation):</p>"
+        lead += _beside([error_table(errors)])
+        if (influence := answer.influence_of(model, facts)) is not None:
+            lead += f"<p>{influence.heading}:</p>{_beside([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
-    verdict = "".join(f"<li>{escape(line)}</li>" for line in sentences.verdict(facts))
+    said = [*sentences.on_the_error(facts), *sentences.verdict(facts)]
+    verdict = "".join(f"<li>{escape(line)}</li>" for line in said)
+    equations = escape(joined(sections, headings=True))
     return (
-        f"<div><p><strong>{headline}</strong></p><ul>{verdict}</ul>"
-        f'<pre style="white-space:pre;{_SCROLLING}">{escape(equations)}</pre>'
-        '<div class="tex2jax_ignore mathjax_ignore" '
-        f'style="display:flex;flex-wrap:wrap;gap:1.5em;align-items:start">{"".join(tables(facts))}</div>'
-        "</div>"
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{headline}</strong></p>{lead}"
+        f'<pre style="white-space:pre;{_SCROLLING}">{equations}</pre>'
+        f"<ul>{verdict}</ul>{_beside(tables(facts))}</div>"
     )
 
 
+def error_table(errors: Errors) -> str:
+    """Of many outputs, the worst come first."""
+    count = len(errors.outputs)
+    order = errors.worst_first if count > MOST_NAMED else range(count)
+    rows = ([errors.outputs[j], *errors.cells(j)] for j in order)
+    return _table(["output", *errors.by_model], *zip(*rows, strict=True))
+
+
+def influence_table(influence: Influence) -> str:
+    """A row of bars for each input, in order, and a column for each output or for their mean."""
+    outputs, shares = influence.outputs, influence.shares
+    if len(outputs) > MOST_NAMED:
+        outputs, shares = (f"mean of {len(outputs)} outputs",), shares.mean(axis=0, keepdims=True)
+    order, longest = descending(shares.max(axis=0)), max(shares.max(), 1)
+    bars = ([_Bar(share, share / longest) for share in row[order]] for row in shares)
+    return _table(["input", *outputs], [influence.columns[k] for k in order], *bars)
+
+
 def tables(facts: Facts) -> list[str]:
+    """The diagnostics."""
     model: Any = facts.model
-    found = [
-        _table(["output", "error"], model.outputs, map(sentences.error_text, facts.error)),
-        _table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds)),
-    ]
+    found = [_table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds))]
     if isinstance(model._inner, Model):
         degrees = [branch.degree for branch in model.branches]
         conditions = map(sentences.condition_text, facts.condition)
@@ -52,10 +84,28 @@ def tables(facts: Facts) -> list[str]:
     return found
 
 
+class _Bar(NamedTuple):
+    share: float
+    length: float  # of the whole cell
+
+
+def _beside(tables: Iterable[str]) -> str:
+    style = "display:flex;flex-wrap:wrap;gap:1.5em;align-items:start"
+    return f'<div style="{style}">{"".join(tables)}</div>'
+
+
+def _cell(tag: str, content: object) -> str:
+    style = _CELL
+    if isinstance(content, _Bar):
+        bar = f"linear-gradient(90deg,#4393c366 {content.length:.1%},#0000 0)"
+        style += f";min-width:4em;border-top:2px solid #0000;background:{bar} padding-box"
+        content = sentences.share_text(content.share)
+    return f'<{tag} style="{style}">{escape(str(content))}</{tag}>'
+
+
 def _table(headings: Sequence[str], *columns: Iterable[object]) -> str:
     def row(tag: str, cells: Iterable[object]) -> str:
-        inner = "".join(f'<{tag} style="{_CELL}">{escape(str(cell))}</{tag}>' for cell in cells)
-        return f"<tr>{inner}</tr>"
+        return f"<tr>{''.join(_cell(tag, cell) for cell in cells)}</tr>"
 
     body = "".join(row("td", cells) for cells in zip(*columns, strict=True))
     table = f"<table><thead>{row('th', headings)}</thead><tbody>{body}</tbody></table>"

@@ -26,6 +26,8 @@ class Evidence:
     # For pictures: the fitted and the held-out samples, whose values lack `constant`.
     samples: tuple[Samples, ...] = field(default=(), compare=False)
     constant: Array | float = field(default=0.0, compare=False)
+    # The standard deviations, in the user's units, to which the errors are relative.
+    spread: Array | None = field(default=None, compare=False)
     rational: Rational | None = field(default=None, compare=False)
     check: Check | None = field(default=None, compare=False)  # behind the error of a refitted model
     predictor: Predictor | None = field(default=None, compare=False)

@@ -1,18 +1,26 @@
-"""A result as text that fits on a screen."""
+"""A result as text that fits on a screen.
+
+An exact model's answer is its equations, so those come first. Any other opens with its error and
+the inputs that matter. The diagnostics are last.
+"""
 
 import math
-import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from unbraid.functions.text import symbols
+from unbraid.functions.text import plural, symbols
+from unbraid.importance.effects import Effects, descending
+from unbraid.importance.equations import Equation, ranked
 from unbraid.model.base import Decoupled
 from unbraid.model.equations import joined
 from unbraid.model.parts import Rational
-from unbraid.verdict import sentences
+from unbraid.numerics.linalg import Array
+from unbraid.problem.validation import LOOSEST_EXACT
+from unbraid.verdict import answer, sentences
+from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.terms import MOST_NAMED, Attempt, Status
 
@@ -22,88 +30,162 @@ _WIDTH = 100
 # Equations that take more rows than this are cut to a few lines of each block.
 _EQUATION_ROWS, _BLOCK_LINES = 28, 4
 _MOST_TRIALS = 10
-_CUT = "Equations are cut short. --full, or summary(full=True), prints them all."
+_CUT = "Equations are cut to their largest effects. --full, or summary(full=True), prints them all."
+# This stands for a space at which a line must not break.
+_TIE = "\0"
 
 
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
-    lines = [
-        sentences.headline(facts.status, facts.model),
-        *_figures(facts, full),
-        *sentences.verdict(facts),
+    model, exact, effects = facts.model, facts._evidence.rational, answer.effects_of(facts)
+    headline, figures = sentences.headline(facts.status, model), _figures(facts, full)
+    if facts.error.max() <= LOOSEST_EXACT:
+        lines = [headline, _relative_errors(facts, full), *figures, *sentences.verdict(facts)]
+        return equations_first(effects, exact, lines, facts.trials, digits, full)
+    reason = answer.reason(facts)
+    lead = [
+        wrapped([headline, *reason]),
+        "\n".join(
+            [error_table(answer.errors_of(facts), full), wrapped(sentences.on_the_error(facts))]
+        ).rstrip(),
+        inputs_that_matter(answer.influence_of(model, facts), full),
+        wrapped(answer.on_the_misses(facts)),
     ]
-    return composed(facts.model, facts._evidence.rational, lines, facts.trials, digits, full)
+    verdict = [line for line in sentences.verdict(facts) if line not in reason]
+    lines = [*_sizes(effects, full), *figures, *verdict]
+    return answer_first(lead, effects, lines, facts.trials, digits, full)
 
 
-def composed(
-    model: Decoupled,
+def equations_first(
+    effects: Effects,
     exact: Rational | None,
     verdict: list[str],
     trials: Trials,
     digits: int | None,
     full: bool,
 ) -> str:
-    """The equations, the lines of a verdict, and the ranks tried."""
-    equations = model._equations(digits, exact)
-    usual = (line for lines in model._equations(6, exact).values() for line in lines)
-    cut = not full and sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
-    if cut:
-        equations = {heading: _shortened(lines) for heading, lines in equations.items()}
-    wrapped = (
-        textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-        for line in [*verdict, *[_CUT] * cut]
+    """The model's own equations, the lines of a verdict, and the ranks tried."""
+    model = effects.model
+    if cut := not full and _too_long(model, exact):
+        equations = _in_order(effects, exact, digits, cut)
+    else:
+        equations = joined(model._equations(digits, exact), headings=True)
+    return _paragraphs(
+        [equations, wrapped([*verdict, *[_CUT] * cut]), _trade_off(trials, model.rank, full)]
     )
-    text = "\n".join(wrapped).replace("\0", " ")
-    sections = [
-        joined(equations, headings=True),
-        text,
-        _trade_off(trials, model.rank, full),
-    ]
-    return "\n\n".join(filter(None, sections))
 
 
-def _shortened(lines: list[str]) -> list[str]:
-    if len(lines) > _BLOCK_LINES + 1:
-        lines = [*lines[:_BLOCK_LINES], f"... and {len(lines) - _BLOCK_LINES} more"]
-    return [_clipped(line) for line in lines]
+def answer_first(
+    lead: list[str],
+    effects: Effects,
+    verdict: list[str],
+    trials: Trials,
+    digits: int | None,
+    full: bool,
+) -> str:
+    """The paragraphs of `lead`, the equations in order of effect, a verdict and the ranks tried."""
+    cut = not full and _too_long(effects.model, None)
+    rest = wrapped([*verdict, *[_CUT] * cut]), _trade_off(trials, effects.model.rank, full)
+    return _paragraphs([*lead, _in_order(effects, None, digits, cut), *rest])
 
 
-def _clipped(line: str) -> str:
-    room = _WIDTH - len("  " + " + ...")
-    signs = [match.start() for match in re.finditer(r" [+-] ", line) if match.start() <= room]
-    return line[: signs[-1]] + " + ..." if len(line) > _WIDTH - 2 and signs else line
+def wrapped(lines: Iterable[str], indent: str = "") -> str:
+    fill = textwrap.TextWrapper(_WIDTH, indent, indent + "  ", break_on_hyphens=False).fill
+    return "\n".join(map(fill, lines)).replace(_TIE, " ")
+
+
+def error_table(errors: Errors, full: bool) -> str:
+    """A row for each output, or for the worst few, and a column for each model."""
+    shown, rest = list(range(len(errors.outputs))), []
+    if not full and len(shown) > _BLOCK_LINES + 1:
+        shown = errors.worst_first[:_BLOCK_LINES]
+        rest = [f"  ... and {len(errors.outputs) - _BLOCK_LINES} more, with no larger percentage"]
+    names = symbols(errors.outputs)
+    rows = [["", *errors.by_model], *([names[j], *errors.cells(j)] for j in shown)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    heading = f"{errors.heading} (in percent of the standard deviation):"
+    return "\n".join([wrapped([heading]), *lines, *rest])
+
+
+def inputs_that_matter(influence: Influence | None, full: bool) -> str:
+    """A line for each output, or for many their mean, with the inputs in order."""
+    if influence is None:
+        return ""
+    rows = dict(zip(symbols(influence.outputs), influence.shares, strict=True))
+    if not full and len(rows) > _BLOCK_LINES:
+        rows = {f"mean of {len(rows)} outputs": influence.shares.mean(axis=0)}
+    names = symbols(influence.columns)
+    lines = (_shares(label, names, shares, full) for label, shares in rows.items())
+    return f"{influence.heading}:\n{wrapped(lines, '  ')}"
+
+
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "\n\n".join(filter(None, texts))
+
+
+def _too_long(model: Decoupled, exact: Rational | None) -> bool:
+    usual = (line for lines in model._equations(6, exact).values() for line in lines)
+    return sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
+
+
+def _in_order(effects: Effects, exact: Rational | None, digits: int | None, cut: bool) -> str:
+    sections = {
+        heading: _shortened(lines) if cut else [line.text for line in lines]
+        for heading, lines in ranked(effects, digits, exact).sections.items()
+    }
+    return joined(sections, headings=True)
+
+
+def _shortened(lines: list[Equation]) -> list[str]:
+    kept = lines if len(lines) <= _BLOCK_LINES + 1 else lines[:_BLOCK_LINES]
+    rest = [f"... and {len(lines) - len(kept)} more"] * (len(kept) < len(lines))
+    return [*(line.within(_WIDTH - len("  ")) for line in kept), *rest]
+
+
+def _listed(label: str, items: list[str], full: bool, sizes: Array | None = None) -> str:
+    """With too many items, those of the largest `sizes` are kept."""
+    rest = ""
+    if not full and len(items) > MOST_NAMED:
+        rest = f", and {len(items) - MOST_NAMED + 2} {'more' if sizes is None else 'no larger'}"
+        items = items if sizes is None else [items[index] for index in descending(sizes)]
+        items = items[: MOST_NAMED - 2]
+    return f"{label}: {', '.join(item.replace(' ', _TIE) for item in items)}{rest}"
+
+
+def _shares(label: str, names: Sequence[str], shares: Array, full: bool) -> str:
+    order = descending(shares)
+    items = [f"{names[k]} {sentences.share_text(shares[k])}" for k in order]
+    return _listed(label, items, full, shares[order])
+
+
+def _sizes(effects: Effects, full: bool) -> list[str]:
+    model = effects.model
+    if model.rank < 2:
+        return []
+    output = "the output's" if len(model.outputs) == 1 else "an output's"
+    label = f"Effects of the {plural(model._noun)}, in percent of {output} standard deviation"
+    names = ["/".join(model._names[1][part.functions]) for part in effects.parts]
+    return [_shares(label, names, effects.sizes.max(axis=0), full)]
+
+
+def _relative_errors(facts: Facts, full: bool) -> str:
+    pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
+    items = [f"{name} {sentences.error_text(error)}" for name, error in pairs]
+    sizes = np.where(facts.error < sentences.LEAST_SHOWN, 0, facts.error)
+    return _listed("Relative error on points that the fit did not use", items, full, sizes)
 
 
 def _figures(facts: Facts, full: bool) -> list[str]:
-    model = facts.model
-
-    def listed(label: str, items: list[str], sizes: list[float] | None = None) -> str:
-        """With too many items, those of the largest `sizes` are kept."""
-        rest = ""
-        if not full and len(items) > MOST_NAMED:
-            order = np.argsort(-np.array(sizes or [0.0] * len(items)), kind="stable")
-            rest = f", and {len(items) - MOST_NAMED + 2} {'no larger' if sizes else 'more'}"
-            items = [items[index] for index in order[: MOST_NAMED - 2]]
-        # The zero characters stand for spaces at which a line must not break.
-        return f"{label}: {', '.join(item.replace(' ', chr(0)) for item in items)}{rest}"
-
-    errors = [sentences.error_text(error) for error in facts.error]
-    lines = [
-        listed(
-            "Relative error on points that the fit did not use",
-            [f"{name} {text}" for name, text in zip(symbols(model.outputs), errors, strict=True)],
-            [float(text.removeprefix("<")) for text in errors],
-        )
-    ]
-    lines += sentences.on_the_error(facts)
+    model, lines = facts.model, []
     if model.inputs:
         ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
         box = [f"{name} in {sentences.interval_text(low, high)}" for name, low, high in ranges]
-        lines.append(listed("Fitted and checked on", box))
+        lines.append(_listed("Fitted and checked on", box, full))
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
         numbers = zip(sentences.branch_names(facts), facts.condition, strict=True)
         items = [f"{name} {sentences.condition_text(number)}" for name, number in numbers]
         items = ["all infinite"] if np.isinf(facts.condition).all() else items
-        lines.append(listed("Condition numbers", items, list(facts.condition)))
+        lines.append(_listed("Condition numbers", items, full, facts.condition))
     return lines
 
 

@@ -15,7 +15,7 @@ from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
 
 # Smaller errors are rounding, and their digits would differ from seed to seed.
-_LEAST_SHOWN = 1e-12
+LEAST_SHOWN = 1e-12
 
 
 def headline(status: Status, model: Decoupled) -> str:
@@ -23,9 +23,18 @@ def headline(status: Status, model: Decoupled) -> str:
 
 
 def verdict(facts: Facts) -> list[str]:
+    return [*diagnostics(facts), *described(facts.model.categories), *facts.notes]
+
+
+def diagnostics(facts: Facts) -> list[str]:
     proof = "The equations were proved in exact arithmetic." if facts.proved else ""
     lines = [proof, _saving(facts), _least_rank(facts), _uniqueness(facts), _warning(facts)]
-    return [*filter(None, lines), *described(facts.model.categories), *facts.notes]
+    return [*filter(None, lines)]
+
+
+def in_doubt(facts: Facts) -> bool:
+    """Whether the diagnostics warn that other factors would do as well."""
+    return facts.uniqueness is Uniqueness.NOT_UNIQUE or bool(_warning(facts))
 
 
 def on_the_error(facts: Facts) -> list[str]:
@@ -33,7 +42,7 @@ def on_the_error(facts: Facts) -> list[str]:
     if not facts._evidence.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
     check, worst = facts._check, int(facts.error.argmax())
-    low, high = (error_text(end[worst]) for end in facts.error_interval)
+    low, high = (percent_text(end[worst]) for end in facts.error_interval)
     how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
     which = f" of {symbols(facts.model.outputs)[worst]}" * (len(facts.error) > 1)
     return [
@@ -43,7 +52,31 @@ def on_the_error(facts: Facts) -> list[str]:
 
 
 def error_text(error: float) -> str:
-    return f"{error:.1e}" if error >= _LEAST_SHOWN else f"< {_LEAST_SHOWN:.0e}"
+    """A relative error: in percent where that is short, and else as a power of ten."""
+    if 1e-3 <= error < 10:
+        return percent_text(error)
+    return f"< {LEAST_SHOWN:.0e}" if error < LEAST_SHOWN else f"{error:.1e}"
+
+
+def percent_text(error: float) -> str:
+    if not math.isfinite(error):
+        return "infinite"
+    if error < LEAST_SHOWN:
+        return f"< {100 * LEAST_SHOWN:.0e}%"
+    return f"{amount_text(100 * error, 2)}%"
+
+
+def share_text(share: float) -> str:
+    """In whole percents. Only what is nothing but for rounding is 0%."""
+    return "<1%" if LEAST_SHOWN < share < 0.005 else f"{share:.0%}"
+
+
+def amount_text(amount: float, digits: int = 3) -> str:
+    """To that many significant digits, without an exponent where a few zeros will do."""
+    text = f"{amount:#.{digits}g}"
+    if 10 ** (digits - 1) <= float(text) < 1e6:
+        return f"{float(text):.0f}"
+    return text if amount else "0"
 
 
 def condition_text(condition: float) -> str:
@@ -58,6 +91,7 @@ def interval_text(low: float, high: float) -> str:
     """An interval as text, with enough digits to show its width."""
     level = max(abs(low), abs(high))
     digits = 3 + (max(0, int(math.log10(level / (high - low)))) if high > low else 0)
+    digits = max(digits, len(f"{level:.0f}")) if level < 1e6 else digits
     return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 

@@ -19,11 +19,12 @@ from unbraid.functions.frozen import assembled, revised
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms
-from unbraid.problem.definition import Request
+from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms, variation
+from unbraid.problem.definition import EXAMINED_ROWS, Request
 from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
 from unbraid.verdict import status
+from unbraid.verdict.outcome import Evidence
 
 # Makes a system of a fitted function, which is fed back through that loop.
 Wrap = Callable[[Loop, Model, StatePrior | None], System]
@@ -57,7 +58,7 @@ def concluded(
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
     setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
     checks = replace(_checks(final, error, state.criterion), tol=request.tol)
-    system = _system(final, wrap)
+    system = wrap(final.task.loop, function := _finished(final), final.prior)
     hazards = tuple(_hazards(final, system, criterion.appraisal(final).failures))
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
@@ -74,6 +75,7 @@ def concluded(
         _hazards=hazards,
         _score=state.criterion.loss(best) * setback,
         _trace=_trace(final, measured),
+        _evidence=Evidence(points=_points(final, function, system), spread=task.spread),
     )
 
 
@@ -157,6 +159,14 @@ def _finished(fit: FreeRun) -> Model:
     return revised(model, bounds=bounds, spans=spans)
 
 
+def _points(fit: FreeRun, function: Model, system: System) -> Array | None:
+    """Some arguments along the runs of the system, which is `function` with its origin moved."""
+    bounds = getattr(system.function, "bounds", None)
+    if bounds is None or function.bounds is None:
+        return None
+    return fit.task.points(fit.runs, EXAMINED_ROWS)[0] + (bounds[0] - function.bounds[0])
+
+
 def _trace(fit: FreeRun, measured: bool) -> Trace:
     """The first record that is long enough to run."""
     task, loop = fit.task, fit.task.loop
@@ -166,8 +176,20 @@ def _trace(fit: FreeRun, measured: bool) -> Trace:
     )
     alone = fit.on(replace(task, records=(record,)))
     table = alone.task.tables[0]
-    Z = table.Z.copy()
-    Z[task.first] = alone.starts[0]
-    Z[loop.run(fit.model, Z, loop.memory) :] = np.nan
     rows = loop.memory + np.flatnonzero((table.fitted | table.held)[loop.memory :])
-    return Trace(table.Z[rows, loop.observed], Z[rows, loop.observed], table.held[rows], measured)
+
+    def run(steady: int | None = None) -> Array:
+        """The outputs, with any `steady` channel held at its mean."""
+        Z = table.Z.copy()
+        Z[task.first] = alone.starts[0]
+        if steady is not None:
+            Z[:, steady] = Z[loop.memory :, steady].mean()
+        Z[loop.run(fit.model, Z, loop.memory) :] = np.nan
+        return Z[rows, loop.observed]
+
+    simulated, inputs, shares = run(), range(loop.width, table.Z.shape[1]), None
+    if len(inputs) > 1 and len(rows):
+        with np.errstate(all="ignore"):
+            changes = np.column_stack([variation(run(k) - simulated) for k in inputs])
+            shares = (changes / nonzero(variation(simulated))[:, None]) ** 2
+    return Trace(table.Z[rows, loop.observed], simulated, table.held[rows], measured, shares)

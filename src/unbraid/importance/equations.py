@@ -1,0 +1,142 @@
+"""A model's equations in order of effect, so that a cut only ever takes the smallest terms."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbraid.functions import checks
+from unbraid.functions.text import number, power, symbols, weighted_sum
+from unbraid.importance.effects import Effects, descending
+from unbraid.model import equations, power_laws
+from unbraid.model.blocks import BlockModel
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model
+from unbraid.model.parts import Rational
+from unbraid.numerics.linalg import Array, variation
+
+Term = tuple[Any, str]  # a coefficient and what it multiplies
+
+
+class Equation(NamedTuple):
+    """The whole line, and the terms of its right side by effect. Without terms it is never cut."""
+
+    text: str
+    terms: tuple[Term, ...] = ()
+    digits: int | None = None
+    left: str = ""
+
+    def within(self, width: int) -> str:
+        """The line, or as many of its largest terms as fit, and always one."""
+        if len(self.text) <= width or len(self.terms) < 2:
+            return self.text
+        counts = range(1, len(self.terms))
+        cuts = (
+            f"{self.left} = {weighted_sum(self.terms[:k], self.digits, ' ')} + ..." for k in counts
+        )
+        first = next(cuts)
+        return [first, *itertools.takewhile(lambda line: len(line) <= width, cuts)][-1]
+
+
+class PartEquations(NamedTuple):
+    """Those of the branch or block at `place` in the model."""
+
+    place: int
+    arguments: list[Equation]
+    functions: list[Equation]
+
+
+class Ranked(NamedTuple):
+    parts: list[PartEquations]  # the most important first
+    outputs: list[Equation]
+    headings: tuple[str, ...]  # the model's own: three, or one if it is all power laws
+
+    @property
+    def sections(self) -> dict[str, list[Equation]]:
+        arguments = [line for part in self.parts for line in part.arguments]
+        functions = [line for part in self.parts for line in part.functions]
+        blocks = [arguments, functions, self.outputs][-len(self.headings) :]
+        return dict(zip(self.headings, blocks, strict=True))
+
+
+def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) -> Ranked:
+    """The equations, with the names and the numbers that `model.equations()` has."""
+    model, digits = effects.model, checks.digit_count(digits)
+    inner, numbers, plain = model._inner, exact or model, model._equations(digits, exact)
+    names = equations.on_scales(model, equations.symbols_of(model))
+    inputs, outputs = names[: len(model.V)], names[len(model.V) :]
+    if isinstance(inner, BlockModel):
+        shifts = [-c for block in inner.blocks for c in block.centre]
+        functions = [*_of_blocks(inner, effects, digits)]
+    else:
+        assert isinstance(inner, Model)
+        shifts, functions = [0] * inner.rank, [*_of_branches(inner, effects, digits, exact)]
+    arguments = [
+        _sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
+        for x, v, shift in zip(model._names[0], numbers.V.T, shifts, strict=True)
+    ]
+    laws, lines = power_laws.laws_of(model), []
+    for row, (name, line) in enumerate(zip(outputs, [*plain.values()][-1], strict=True)):
+        terms = [*zip(numbers.W[row], (g.left for g in functions), strict=True)]
+        spreads = [*effects.functions]
+        if numbers.linear is not None:
+            terms += zip(numbers.linear[row], inputs, strict=True)
+            spreads += [*effects.inputs]
+        terms.append((numbers.offset[row], ""))
+        lines.append(Equation(line) if row in laws else _sum(name, terms, [*spreads, 0], digits))
+    needed = power_laws.other_branches(model, laws)
+    parts = [
+        PartEquations(i, arguments[v], functions[w])
+        for i in effects.order
+        for v, w, _ in [effects.parts[i]]
+        if w.start in needed
+    ]
+    return Ranked(parts, lines, tuple(plain))
+
+
+def _sum(
+    left: str, terms: Iterable[Term], spreads: Iterable[float], digits: int | None
+) -> Equation:
+    """`spreads` are the standard deviations of what the coefficients multiply."""
+    kept = [(term, spread) for term, spread in zip(terms, spreads, strict=True) if term[0] != 0]
+    sizes = np.nan_to_num([abs(float(term[0])) * float(spread) for term, spread in kept])
+    ordered = tuple(kept[k][0] for k in descending(sizes))
+    return Equation(f"{left} = {weighted_sum(ordered, digits, ' ')}", ordered, digits, left)
+
+
+def _of_branches(
+    model: Model, effects: Effects, digits: int | None, exact: Rational | None
+) -> Iterator[Equation]:
+    """A polynomial reads best by falling powers, so it goes by effect only where it is cut."""
+    calls, formulas = model._formulas(digits, exact)
+    for i, (x, g) in enumerate(zip(model._names[0], model.branches, strict=True)):
+        text = f"{calls[i]} = {formulas[i]}"
+        if not isinstance(g, PolynomialBranch):
+            yield Equation(text, left=calls[i])
+            continue
+        coefficients, centre = (exact.powers[i], 0.0) if exact else (g.coefficients, g.centre)
+        if centre:
+            x = f"({x} {'-' if centre > 0 else '+'} {number(abs(centre), digits)})"
+        spreads = _spreads(effects.arguments[:, [i]] - centre, np.c_[: len(coefficients)])
+        terms = ((c, power(x, k)) for k, c in enumerate(coefficients))
+        yield _sum(calls[i], terms, spreads, digits)._replace(text=text)
+
+
+def _of_blocks(model: BlockModel, effects: Effects, digits: int | None) -> Iterator[Equation]:
+    for block, part in zip(model.blocks, effects.parts, strict=True):
+        g, names = block.g, symbols(block.g.inputs)
+        spreads = _spreads(effects.arguments[:, part.arguments] - block.centre, g.exponents)
+        monomials = [" ".join(filter(None, map(power, names, row))) for row in g.exponents]
+        for name, row in zip(g.outputs, g.coefficients, strict=True):
+            call = f"{name}({', '.join(g.inputs)})"
+            yield _sum(call, zip(row, monomials, strict=True), spreads, digits)
+
+
+def _spreads(X: Array, exponents: np.ndarray) -> list[float]:
+    """The standard deviation of each monomial at the points X (N, size)."""
+    with np.errstate(all="ignore"):
+        return [
+            variation(np.prod(X[:, row > 0] ** row[row > 0], axis=1, keepdims=True))[0]
+            for row in exponents
+        ]

@@ -1,0 +1,32 @@
+"""The error of a plain regression, beside which a model's own is judged."""
+
+import numpy as np
+
+from unbraid.functions import monomials
+from unbraid.functions.samples import Samples, shares
+from unbraid.functions.scales import exponentials
+from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, variation
+
+_MOST_TERMS = 300
+
+
+def left_out_error(
+    U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
+) -> Array:
+    """(n,): the leave-one-out error in Y of a polynomial for Z, which is Y or has its `logs`."""
+    terms = monomials.count(U.shape[1], degree)
+    if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
+        return np.full(Y.shape[1], np.inf)
+    table, weights = (
+        monomials.table((U - U.mean(axis=0)) / nonzero(variation(U)), degree),
+        shares(samples),
+    )
+    roots = np.sqrt(weights.min(axis=1, keepdims=True))
+    Q, sizes = column_space(table * roots)
+    Q, centred = Q[:, sizes > 1e-9 * sizes.max(initial=0)], (Z - Z[0]) * roots
+    spare = np.maximum(1 - np.sum(Q**2, axis=1, keepdims=True), 1e-9)
+    guesses = Z - (centred - Q @ (Q.T @ centred)) / spare / nonzero(roots)
+    with np.errstate(all="ignore"):
+        misses = (guesses if logs is None else exponentials(guesses, logs)) - Y
+        spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)
+        return np.nan_to_num(column_norms(misses * roots) / spread, nan=np.inf)

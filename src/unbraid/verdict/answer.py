@@ -1,0 +1,131 @@
+"""What a summary and a report lead with: how large the error is, and which inputs matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.scales import exponentials
+from unbraid.functions.text import symbols
+from unbraid.importance import sobol
+from unbraid.importance.box import Box
+from unbraid.importance.effects import Effects, descending, permutation_importance
+from unbraid.importance.swaps import columns_in
+from unbraid.model.base import Decoupled
+from unbraid.numerics.linalg import Array, column_norms
+from unbraid.problem.baseline import left_out_error
+from unbraid.verdict.facts import Facts
+from unbraid.verdict.outcome import Outcome
+from unbraid.verdict.sentences import amount_text, percent_text
+from unbraid.verdict.terms import Status
+
+# Shares are shown in whole percents.
+_STANDARD_ERROR = 3e-3
+
+
+class Errors(NamedTuple):
+    """RMS errors (n,) over each output's standard deviation, which is its `spread`."""
+
+    heading: str
+    outputs: tuple[str, ...]
+    by_model: dict[str, Array]  # this model's, and then those of its rivals
+    spread: Array | None
+
+    @property
+    def worst_first(self) -> list[int]:
+        return descending(next(iter(self.by_model.values())))
+
+    def cells(self, output: int) -> list[str]:
+        """Each model's error, as in `4.2 (25%)`."""
+        return [self._cell(error[output], output) for error in self.by_model.values()]
+
+    def _cell(self, error: float, output: int) -> str:
+        share = percent_text(error)
+        if self.spread is None or not share[0].isdigit():
+            return share
+        return f"{amount_text(error * self.spread[output])} ({share})"
+
+
+class Influence(NamedTuple):
+    """The share (n, columns) of each output's variance in which each of the user's columns acts."""
+
+    heading: str
+    outputs: tuple[str, ...]
+    columns: tuple[str, ...]
+    shares: Array
+
+
+def errors_of(facts: Facts) -> Errors:
+    """The model's errors, beside the leave-one-out errors of a linear fit in the user's units."""
+    found, spread = {"this model": facts.error}, facts._evidence.spread
+    if (samples := _samples(facts)) is not None:
+        into, out = facts.model._logs
+        U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
+        if np.isfinite(linear := left_out_error(U, Y, Y, samples)).any():
+            found["linear fit"] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
+        if spread is None:
+            weights = shares(samples)
+            spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
+    heading = "RMS error on points that the fit did not use"
+    return Errors(heading, facts.model.outputs, found, spread)
+
+
+def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | None:
+    """Total indices over a table's samples, or else on the box. None if nothing can be ranked."""
+    columns, points = columns_in(model), None if facts is None else _table_points(facts)
+    if len(columns) < 2 or (points is None and model.bounds is None):
+        return None
+    with np.errstate(all="ignore"):
+        if points is not None:
+            found, where = permutation_importance(model, points), "over the samples"
+        else:
+            assert model.bounds is not None
+            found, where = (
+                sobol.indices(Box(model, *model.bounds), _STANDARD_ERROR)[1],
+                "on the box",
+            )
+    if not (found.any() and np.isfinite(found).all()):
+        return None
+    heading = f"Share of the variance {where} that involves each input"
+    own = found[:, [inputs[0] for inputs in columns.values()]]
+    return Influence(heading, model.outputs, tuple(columns), own)
+
+
+def effects_of(facts: Facts) -> Effects:
+    return Effects(facts.model, _table_points(facts))
+
+
+def on_the_misses(facts: Facts) -> list[str]:
+    """Fitted against measured in a sentence, for the worst output of a table."""
+    if _table_points(facts) is None or (samples := _samples(facts)) is None:
+        return []
+    model, worst = facts.model, int(facts.error.argmax())
+    with np.errstate(all="ignore"):
+        fitted, measured = (
+            exponentials(Y, model._logs[1])
+            for Y in (model._inner._values(samples.points), samples.values)
+        )
+        present = np.broadcast_to(shares(samples), fitted.shape)[:, worst] > 0
+        half, most = np.quantile(np.abs(fitted - measured)[present, worst], [0.5, 0.95])
+    return [
+        f"Fitted against measured {symbols(model.outputs)[worst]}: half of the fitted samples are "
+        f"within {amount_text(half)}, and 95% within {amount_text(most)}."
+    ]
+
+
+def reason(result: Outcome) -> tuple[str, ...]:
+    """The note that says why a status is neither exact nor approximate."""
+    return () if result.status in (Status.EXACT, Status.APPROXIMATE) else result.notes[:1]
+
+
+def _samples(facts: Facts) -> Samples | None:
+    parts = facts._evidence.samples
+    return joined(*parts) if len(parts) > 1 else next(iter(parts), None)
+
+
+def _table_points(facts: Facts) -> Array | None:
+    """The points on the model's scales, unless they only stand for a box."""
+    samples = _samples(facts)
+    if samples is None or samples._box is not None or not facts._evidence.from_samples:
+        return None
+    return samples.points
