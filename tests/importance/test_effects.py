@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import awkward_model, block_model, cube, scaled_model
-from unbraid import Model, ScaledModel, sensitivity
+from unbraid import Model, ScaledModel
+from unbraid.importance import sobol
+from unbraid.importance.box import Box
 from unbraid.importance.effects import Effects, permutation_importance
 from unbraid.importance.equations import ranked
 
@@ -62,4 +64,6 @@ def test_power_laws_stay_as_they_are():
 def test_permutation_importance_is_the_total_index_for_independent_inputs():
     model = awkward_model()
     found = permutation_importance(model, cube(20_000, 4))
-    np.testing.assert_allclose(found, sensitivity(model).total, atol=0.04)
+    np.testing.assert_allclose(
+        found, sobol.indices(Box(model, *model.bounds), 0.01).total, atol=0.04
+    )

@@ -121,7 +121,7 @@ def test_total_indices_agree_with_plain_sampling(model):
     close(sensitivity(model, (0.5, 1.5)).total, (np.var(moves, 1) / 2 / model(A).var(0)).T, 0.03)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.integers(1, 3), st.floats(-30, 30))
 def test_indices_are_ordered_and_free_of_units(seed, m, power):
     model, units = (

@@ -64,7 +64,7 @@ def test_numbers_as_text():
     amounts = [0, 4.2249, 0.017, 99.96, 12345.6, 3e-7, 2e9]
     texts = ["0", "4.22", "0.0170", "100", "12300", "3.00e-07", "2.00e+09"]
     assert list(map(amount_text, amounts)) == texts
-    errors = {0: "< 1e-12", 2e-5: "2.0e-05", 0.008: "0.80%", 0.27: "27%", 1.04: "100%"}
+    errors = {0: "< 1e-12", 2e-5: "2.0e-05", 0.008: "0.80%", 0.27: "27%", 1.04: "104%"}
     assert list(map(error_text, errors)) == list(errors.values())
     assert list(map(share_text, [1e-30, 1e-4, 0.571])) == ["0%", "<1%", "57%"]
     assert interval_text(801, 1145) == "[801, 1145]"

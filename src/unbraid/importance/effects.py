@@ -73,4 +73,4 @@ def permutation_importance(model: Decoupled, points: Array) -> Array:
             changes = at.changes(inputs, points[np.ix_(other, inputs)].T).T
             changes = np.clip(changes, low - at.values.T, high - at.values.T)
             shares[:, inputs] = ((rms(changes) / spread) ** 2 / 2 * ~at.constant)[:, None]
-    return shares
+    return np.minimum(shares, 1)

@@ -101,6 +101,8 @@ def _error_level(target: Array) -> float:
 
 
 def ranks(ax: Axes, result: Result | dynamics.Result) -> None:
+    from matplotlib.ticker import LogLocator
+
     trials = result.trials
     points = [(t.rank, t.error.max(), t.status) for t in trials if t.rank != result.model.rank]
     points = sorted([*points, (result.model.rank or 0, result.error.max(), result.status)])
@@ -118,6 +120,10 @@ def ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     # An error of 1 is that of a constant, which gives a single point its scale.
     ax.set_ylim(y.min() * (y.min() / max(y.max(), 2)) ** 0.1, 1.5 * max(y.max(), 1))
     ax.locator_params(axis="x", integer=True)
+    if y.min() >= 1e-3 and y.max() < 10:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(lambda error, _: f"{100 * error:g}%")
+        ax.yaxis.set_minor_formatter("")
     ax.set(xlabel="branches", ylabel="relative error of the worst output")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")

@@ -125,10 +125,12 @@ def block_diagram(subject: Subject) -> str:
 
 
 def factors(subject: Subject) -> Sequence[str]:
+    """Heat maps of V and of W, unless that is all ones."""
     V, W = subject.model.V, subject.model.W
+    maps = [("V", V, charts.directions), *[("W", W, charts.mixing)] * bool((W != 1).any())]
     return [
-        image("heat map of V", charts.heat_map_size(V), lambda ax: charts.directions(ax, subject)),
-        image("heat map of W", charts.heat_map_size(W), lambda ax: charts.mixing(ax, subject)),
+        image(f"heat map of {name}", charts.heat_map_size(A), partial(draw, subject=subject))
+        for name, A, draw in maps
     ]
 
 

@@ -51,7 +51,7 @@ footer { margin-top: 3em }
 .equations div { padding-left: 2em; text-indent: -2em }
 .equations span { display: inline-block; text-indent: 0 }
 /* Half a row shows that a table scrolls. */
-@media screen { .row > div { max-height: 21em !important } }
+@media screen { .row > div, .answer section > div { max-height: 21em !important } }
 /* A wide picture scrolls on a narrow screen, where shrinking it would lose its text. */
 @media screen and (max-width: 640px) {
   body { padding: 1em }

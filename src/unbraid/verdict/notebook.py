@@ -22,12 +22,12 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 def html(facts: Facts) -> str:
     """As the printed summary: an exact model's own equations, or else the answer and then those."""
     model, exact, lead = facts.model, facts._evidence.rational, ""
+    errors, last = answer.errors_of(facts), tables(facts)
     if facts.error.max() <= LOOSEST_EXACT:
-        sections = model._equations(6, exact)
+        sections, last = model._equations(6, exact), [error_table(errors), *last]
     else:
         found = ranked(answer.effects_of(facts), 6).sections
         sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
-        errors = answer.errors_of(facts)
         lead = f"<p>{errors.heading} (in percent of the standard deviation):</p>"
         lead += _beside([error_table(errors)])
         if (influence := answer.influence_of(model, facts)) is not None:
@@ -40,7 +40,7 @@ def html(facts: Facts) -> str:
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>{headline}</strong></p>{lead}"
         f'<pre style="white-space:pre;{_SCROLLING}">{equations}</pre>'
-        f"<ul>{verdict}</ul>{_beside(tables(facts))}</div>"
+        f"<ul>{verdict}</ul>{_beside(last)}</div>"
     )
 
 

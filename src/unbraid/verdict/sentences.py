@@ -63,7 +63,7 @@ def percent_text(error: float) -> str:
         return "infinite"
     if error < LEAST_SHOWN:
         return f"< {100 * LEAST_SHOWN:.0e}%"
-    return f"{amount_text(100 * error, 2)}%"
+    return f"{amount_text(100 * error, 2 if error < 1 else 3)}%"
 
 
 def share_text(share: float) -> str:

@@ -191,5 +191,5 @@ def _trace(fit: FreeRun, measured: bool) -> Trace:
     if len(inputs) > 1 and len(rows):
         with np.errstate(all="ignore"):
             changes = np.column_stack([variation(run(k) - simulated) for k in inputs])
-            shares = (changes / nonzero(variation(simulated))[:, None]) ** 2
+            shares = np.minimum(changes / nonzero(variation(simulated))[:, None], 1) ** 2
     return Trace(table.Z[rows, loop.observed], simulated, table.held[rows], measured, shares)
