@@ -21,7 +21,7 @@ from unbraid.numerics.linalg import EPSILON, Array, nonzero
 # The scatter among this many stretches of the sequence gives the standard error. That overstates
 # it, because the stretches fill each other's gaps.
 _STRETCHES = 8
-# The points are not doubled past this many batches, or this many values of branches and outputs.
+# The points are not doubled past this many batches, or this many inputs, branches and outputs.
 _MOST_BATCHES, _MOST_WORK = 256, 2e8
 
 
@@ -38,6 +38,7 @@ def indices(box: Box, tolerance: float) -> Indices:
     found, errors = np.zeros((2, n, m)), np.zeros(m)
     sums: dict[int, list[Array]] = {c: [] for c in range(len(box.columns))}
     costs = [2 * BATCH * (int(model.V[inputs].any(axis=0).sum()) + n) for inputs in box.columns]
+    drawing = 2 * BATCH * (m + model.rank)
     batches, count, work, level, scale = box.batches(2), 0, 0, None, None
     while sums:
         swaps = Swaps(model, next(batches), level)
@@ -45,7 +46,7 @@ def indices(box: Box, tolerance: float) -> Indices:
             level, scale = swaps.level, ~swaps.constant / nonzero(np.ptp(swaps.values, axis=1))
         for c, parts in sums.items():
             parts.append(_sums(swaps, box.columns[c], scale))
-        count, work = count + 1, work + sum(costs[c] for c in sums)
+        count, work = count + 1, work + drawing + sum(costs[c] for c in sums)
         if count.bit_count() > 1:
             continue
         for c in list(sums):
@@ -53,7 +54,8 @@ def indices(box: Box, tolerance: float) -> Indices:
             found[:, :, box.columns[c]], errors[box.columns[c]] = estimate[..., None], error
             if not error > tolerance:
                 del sums[c]
-        if count == _MOST_BATCHES or work + count * sum(costs[c] for c in sums) > _MOST_WORK:
+        doubling = count * (drawing + sum(costs[c] for c in sums))
+        if count == _MOST_BATCHES or work + doubling > _MOST_WORK:
             break
     # Branches that cancel leave an idle input with the square of a rounding error.
     found[:, found[1] < EPSILON] = 0
