@@ -8,6 +8,7 @@ import pytest
 import unbraid
 from unbraid.functions.frozen import revised
 from unbraid.functions.scales import transformed
+from unbraid.model.forms import FORMS
 
 ROOT = Path(__file__).parent.parent
 
@@ -121,6 +122,19 @@ def spring():
     function = unbraid.Model([[1], [0], [0]], [[1]], [[0, 0, 0, -0.3]], linear=[[1.5, -0.8, 0.3]])
     names = {"inputs": ["force"], "outputs": ["position"]}
     return unbraid.dynamics.Narx(function, y_lags=2, u_lags=[1], **names)
+
+
+def named_model(size=1.0):
+    """A branch of every form, each defined for inputs from -2 to 2; and a polynomial."""
+    draw, branches = np.random.default_rng(0).uniform, [[0, 0.5, 0.1]]
+    exponents = {"power": -1.5, "abs_power": 2.5, "signed_power": 1.5}
+    for form in FORMS:
+        shift = 5 if form in ("log", "power") else 0.25
+        numbers = [size * draw(0.5, 1), -1.5, shift, size / 8]
+        branches.append(unbraid.NamedBranch(form, numbers, exponent=exponents.get(form)))
+    branches.append(unbraid.NamedBranch("power", [size, 1, 0, 0], exponent=3))
+    V, W = draw(-0.5, 0.5, (3, len(branches))), draw(-1, 1, (2, len(branches)))
+    return unbraid.Model(V, W, branches, offset=[0.1, 0], inputs=["exp", "b", "c"])
 
 
 def block_model():

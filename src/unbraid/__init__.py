@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from unbraid.model.blocks import Block, BlockModel
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model
+    from unbraid.model.named import NamedBranch
     from unbraid.model.scaled import ScaledModel
     from unbraid.model.spline import SplineBranch
     from unbraid.report.page import report
@@ -49,6 +50,7 @@ __all__ = [
     "InputError",
     "JacobianWarning",
     "Model",
+    "NamedBranch",
     "Polynomial",
     "PolynomialBranch",
     "Progress",
@@ -104,6 +106,7 @@ _HOMES = {
     "model.blocks": ("Block", "BlockModel"),
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model",),
+    "model.named": ("NamedBranch",),
     "model.scaled": ("ScaledModel",),
     "model.spline": ("SplineBranch",),
     "report.page": ("report",),

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import unbraid
-from tests.helpers import OCTAVE, STRICT_C, cube, planted_narx, planted_state_space, run_tool
+from tests.helpers import (
+    OCTAVE,
+    STRICT_C,
+    cube,
+    named_model,
+    planted_narx,
+    planted_state_space,
+    run_tool,
+)
 
 SPLINE = unbraid.Model(
     [[1], [0.5]], [[1]], [unbraid.SplineBranch([1, 0, 2, 0, 1], low=-0.2, high=0.2)]
@@ -15,6 +23,7 @@ SYSTEMS = {
     "delayed": unbraid.dynamics.StateSpace.from_function(
         planted_state_space()[0].function, 2, delays=[3]
     ),
+    "named": unbraid.dynamics.StateSpace.from_function(named_model(0.1), 1),
     "memoryless": unbraid.dynamics.Narx(SPLINE, y_lags=0, u_lags=0),
 }
 
@@ -59,7 +68,7 @@ int main(void) {
 def test_c(name, tmp_path):
     unbraid.export(SYSTEMS[name], path=tmp_path / "plant.c")
     (tmp_path / "main.c").write_text(DRIVER)
-    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", cwd=tmp_path)
+    run_tool("gcc", *STRICT_C, "main.c", "-o", "main", "-lm", cwd=tmp_path)
     printed = run_tool(tmp_path / "main", input=" ".join(map(repr, drive(name).ravel().tolist())))
     assert_agrees(name, [*map(float, printed.split())])
 

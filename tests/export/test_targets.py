@@ -14,6 +14,7 @@ from tests.helpers import (
     awkward_model,
     block_model,
     cube,
+    named_model,
     random_model,
     run_tool,
     scaled_model,
@@ -23,6 +24,7 @@ from unbraid import InputError, Model, ScaledModel
 MODELS = {
     "awkward": awkward_model(),
     "wide": random_model(30, 2, 12, 5),
+    "named": named_model(),
     "blocks": block_model(),
     "single": random_model(1, 1, 1, 3),
     "far": Model([[1.0]], [[1.0]], [unbraid.PolynomialBranch([0, 1, -2, 0, 1], centre=1e6)]),
@@ -97,7 +99,8 @@ int main(void) {
 @pytest.mark.parametrize("name", MODELS)
 def test_c(name, tmp_path):
     text = unbraid.export(MODELS[name], path=tmp_path / "plant.c", name="plant")
-    assert re.findall("#include.*|alloc", text) == ["#include <math.h>"] * bool(MODELS[name].scales)
+    needs_math = bool(MODELS[name].scales) or name == "named"
+    assert re.findall("#include.*|alloc", text) == ["#include <math.h>"] * needs_math
     unbraid.export(MODELS["single"], path=tmp_path / "other.c")
     (tmp_path / "main.c").write_text(DRIVER)
     run_tool("gcc", *STRICT_C, "main.c", "-o", "main", "-lm", cwd=tmp_path)

@@ -50,10 +50,13 @@ def run_branches(
     places: Array,
     counts: IntArray,
     powers: Array,
+    forms: IntArray,
+    named: Array,
 ) -> int:
     """Fills Z from row `start`, and returns the first row that is not finite, or its length.
 
     `rows` stacks V^T on the linear term, and `places` holds each branch's origin and width.
+    `forms` has the number of a named branch's form, or -1; and `named` its a, b, c and exponent.
     """
     n, r = W.shape
     z, x = np.empty(len(lags)), np.empty(r + n)
@@ -74,6 +77,32 @@ def run_branches(
             total = 0.0
             for k in range(powers.shape[2] - 1, -1, -1):
                 total = total * position + powers[i, piece, k]
+            form = forms[i]
+            if form >= 0:
+                s, p = named[i, 1] * x[i] + named[i, 2], named[i, 3]
+                if form == 0:
+                    h = np.exp(s)
+                elif form == 1:
+                    h = np.log(s)
+                elif form == 2:
+                    h = np.sin(s)
+                elif form == 3:
+                    h = np.tanh(s)
+                elif form == 4:
+                    h = (1 + np.tanh(s / 2)) / 2
+                elif form == 5:
+                    h = np.exp(-s * s)
+                elif form == 6:
+                    h = max(s, 0.0) + np.log1p(np.exp(-abs(s)))
+                elif form == 7:
+                    h = abs(s)
+                elif form == 8:
+                    h = s**p
+                elif form == 9:
+                    h = abs(s) ** p
+                else:
+                    h = np.sign(s) * abs(s) ** p
+                total += named[i, 0] * h
             x[i] = total
         for j in range(n):
             total = x[r + j]
@@ -118,3 +147,26 @@ def backpropagate(L: Array, J: Array, channels: IntArray, lags: IntArray) -> Non
                 for j in range(n):
                     total += J[t, j, k] * L[t, j]
                 L[t - lags[k], channels[k]] += total
+
+
+def propagate(
+    F: Array, vectors: Array, J: Array, channels: IntArray, lags: IntArray, ring: Array, out: Array
+) -> None:
+    """Fills `out` (T, p, P) with the derivatives of a run's last p channels, for any function.
+
+    Those of one step by the first unknowns are the features F (T, k) times the `vectors` (k, n).
+    `ring` (size, n, P) holds those of the samples before the first, counted back from its end.
+    """
+    size, n, P = ring.shape
+    for t in range(len(out)):
+        now = ring[t % size]
+        now[:] = 0.0
+        for j in range(n):
+            for p in range(F.shape[1]):
+                now[j, p] = F[t, p] * vectors[p, j]
+            for k in range(len(lags)):
+                if channels[k] < n:
+                    gain, earlier = J[t, j, k], ring[(t - lags[k]) % size, channels[k]]
+                    for p in range(P):
+                        now[j, p] += gain * earlier[p]
+        out[t] = now[n - out.shape[1] :]

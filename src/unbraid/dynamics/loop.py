@@ -8,7 +8,9 @@ import numpy as np
 
 from unbraid.dynamics import kernels
 from unbraid.functions.polynomial import Polynomial
+from unbraid.model.forms import FORMS
 from unbraid.model.model import Model
+from unbraid.model.named import NamedBranch
 from unbraid.model.pieces import pieces_of
 from unbraid.numerics.linalg import Array, IntArray
 
@@ -89,7 +91,11 @@ class Loop:
         kernel: Callable[..., int] = kernels.compiled(
             kernels.run_terms if coupled else kernels.run_branches
         )
-        tables = _terms(function) if isinstance(function, Polynomial) else tables_of(function)
+        tables: tuple[np.ndarray, ...] = (
+            _terms(function)
+            if isinstance(function, Polynomial)
+            else (*tables_of(function), *_named_tables(function))
+        )
         return lambda Z, start: kernel(Z, start, *self.wires, *tables)
 
 
@@ -112,6 +118,14 @@ def _terms(polynomial: Polynomial) -> tuple[np.ndarray, Array]:
     C[:, columns] = polynomial.coefficients
     # Unsigned indices spare the compiled code a test for negative ones.
     return np.array(pairs, dtype=np.uint32).reshape(-1, 2), C
+
+
+def _named_tables(model: Model) -> tuple[IntArray, Array]:
+    forms, numbers = np.full(model.rank, -1), np.zeros((model.rank, 4))
+    for i, g in enumerate(model.branches):
+        if isinstance(g, NamedBranch):
+            forms[i], numbers[i] = [*FORMS].index(g.form), [*g.coefficients[:3], g.exponent or 0]
+    return forms, numbers
 
 
 def tables_of(model: Model) -> tuple[Array, Array, Array, Array, IntArray, Array]:

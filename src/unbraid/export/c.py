@@ -1,4 +1,4 @@
-"""A model as C99 that allocates nothing. Only log scales need a header and a library: math."""
+"""A model as C99 that allocates nothing. Only log scales and named branches need math.h."""
 
 import re
 import zlib
@@ -6,8 +6,9 @@ import zlib
 import numpy as np
 
 from unbraid.export.code import preamble, terms_of, wrapped
+from unbraid.export.named import named_terms
 from unbraid.model.base import Decoupled
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_names
 from unbraid.model.pieces import pieces_of
 
 # `@` stands for the function's name.
@@ -33,7 +34,7 @@ static double @_branch(int i, const double *u, double *slope)
         rate = rate * t + value;
         value = value * t + powers[k];
     }
-    *slope = rate / @_width[i];
+/* named */    *slope = rate / @_width[i];
     return value;
 }
 """
@@ -157,13 +158,15 @@ void @_jacobian(const double *u, double *J)
 _DOMAIN = [
     "",
     "If an input on a log scale is not above 0, every output and every derivative is NaN.",
-    "Link with the math library (-lm).",
 ]
+_MATH = ["Link with the math library (-lm)."]
+_CALLS = {"abs": "fabs({})", "sign": "(double)(({0} > 0.0) - ({0} < 0.0))", "pow": "pow({}, {})"}
 _UNUSED = "    (void)u;\n"
 
 
 def source(model: Decoupled, name: str) -> str:
-    comment = preamble(model, quoted, 0) + _DOMAIN * bool(model.scales)
+    needs_math = bool(model.scales) or has_names(model)
+    comment = preamble(model, quoted, 0) + _DOMAIN * bool(model.scales) + _MATH * needs_math
     scaled, (into, out), model = bool(model.scales), model._logs, model._inner
     linear = model.linear is not None and bool(model.inputs)
     values, slopes = (
@@ -188,8 +191,9 @@ def source(model: Decoupled, name: str) -> str:
     if scaled:
         # C has no empty arrays.
         logs = _array("log_inputs", 1 * into if into.size else np.zeros(1, dtype=int))
-        code = ["#include <math.h>\n", *code, logs, _array("log_outputs", 1 * out)]
+        code += [logs, _array("log_outputs", 1 * out)]
         functions += _SCALED
+    code = ["#include <math.h>\n"] * needs_math + code
     head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
     return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
 
@@ -230,8 +234,20 @@ def _branches(model: Model) -> list[str]:
         _array("degree", np.array([g.powers.shape[1] - 1 for g in branches])),
         _array("first", np.cumsum([0, *(g.powers.size for g in branches[:-1])])),
         _array("powers", np.concatenate([g.powers.ravel() for g in branches])),
-        _BRANCH,
+        _BRANCH.replace("/* named */", _named(model)),
     ]
+
+
+def _named(model: Model) -> str:
+    """Adds the named terms, whose pieces are a line in t, which is then the branch's argument."""
+    return "".join(
+        f"    if (i == {term.branch}) {{\n"
+        f"        const double z = {term.argument};\n"
+        f"        value += {term.value};\n"
+        f"        rate += {'z < 0.0 ? (double)NAN : ' * term.one_sided}{term.slope};\n"
+        "    }\n"
+        for term in named_terms(model, "t", _CALLS)
+    )
 
 
 def _array(name: str, A: np.ndarray) -> str:

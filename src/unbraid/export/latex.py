@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from string import Template
 
 from unbraid.export import latex_names
 from unbraid.export.code import levels_listed
@@ -12,6 +13,7 @@ from unbraid.model.base import Decoupled
 from unbraid.model.blocks import BlockModel
 from unbraid.model.equations import fresh_internal_names, on_scales
 from unbraid.model.model import Model
+from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
 from unbraid.model.power_laws import PowerLaw, laws_of, other_branches
@@ -19,6 +21,15 @@ from unbraid.model.spline import SplineBranch
 
 # Printed characters that fit on a line beside its left-hand side.
 _LINE = 60
+_NAMED = {
+    **{name: f"\\{name}($z)" for name in ("exp", "log", "sin", "tanh")},
+    **{name: f"\\operatorname{{{name}}}($z)" for name in ("logistic", "softplus")},
+    "gaussian": "\\exp(-{$base}^{2})",
+    "abs": "\\lvert $z \\rvert",
+    "power": "{$base}^{$p}",
+    "abs_power": "\\lvert $z \\rvert^{$p}",
+    "signed_power": "\\operatorname{sign}($z)\\,\\lvert $z \\rvert^{$p}",
+}
 
 
 def source(model: Decoupled, digits: int | None) -> str:
@@ -150,6 +161,17 @@ def _less(x: str, origin: float, digits: int | None) -> str:
 
 
 def _branch(call: str, x: str, branch: Branch, digits: int | None) -> Iterator[str]:
+    if isinstance(branch, NamedBranch):
+        a, b, c, d = branch.coefficients
+        z = _sum([(b, x), (c, "")], digits)
+        parts = {
+            "z": z,
+            "base": z if z == x else f"({z})",
+            "p": _number(branch.exponent or 0, digits),
+        }
+        h = Template(_NAMED[branch.form]).substitute(parts)
+        yield f"{call} &= {_sum([(a, h), (d, x)], digits)}"
+        return
     if not isinstance(branch, SplineBranch):
         yield f"{call} &= {_powers(branch.coefficients, _less(x, branch.centre, digits), digits)}"
         return

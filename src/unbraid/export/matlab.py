@@ -5,7 +5,9 @@ import json
 import numpy as np
 
 from unbraid.export.code import literal, preamble, terms_of, wrapped
+from unbraid.export.named import named_terms
 from unbraid.model.base import Decoupled
+from unbraid.model.forms import FUNCTIONS
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
 
@@ -24,6 +26,9 @@ RESERVED = {
         powers piece value rate count state pool centres factors owners coefficients""",
 }
 RESERVED_WITH_SCALES = {"a name that the code for log scales uses": "exp find log given logs"}
+RESERVED_WITH_NAMES = {
+    "a name that the code for named branches uses": " ".join([*FUNCTIONS, "z NaN"])
+}
 
 # The code calls only what Octave has built in. A function that is itself written in Octave, such as
 # repmat, calls others, and a model's file could shadow any of them.
@@ -149,7 +154,13 @@ def _branches(model: Model) -> tuple[list[str], str, str]:
             for i, g in enumerate(map(pieces_of, model.branches), start=1)
         ),
     ]
-    return tables, _BRANCHES, "(W .* dg(k * ones(size(W, 1), 1), :))"
+    named = "".join(
+        f"i = {term.branch + 1};\nz = {term.argument};\n"
+        + "z(z < 0) = NaN;\n" * term.one_sided
+        + f"g(:, i) = g(:, i) + {term.value};\ndg(:, i) = dg(:, i) + {term.slope};\n"
+        for term in named_terms(model, "x(:, i)", {"pow": "({} .^ ({}))"}, dot=".")
+    )
+    return tables, _BRANCHES + named, "(W .* dg(k * ones(size(W, 1), 1), :))"
 
 
 def _blocks(model: Decoupled) -> tuple[list[str], str, str]:

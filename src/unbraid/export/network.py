@@ -11,7 +11,9 @@ from unbraid.functions.scales import logged
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import Block, BlockModel
 from unbraid.model.branch import PolynomialBranch
+from unbraid.model.forms import FORMS
 from unbraid.model.model import Model
+from unbraid.model.named import NamedBranch
 from unbraid.model.pieces import pieces_of
 from unbraid.model.scaled import ScaledModel
 from unbraid.model.spline import SplineBranch, piece_powers
@@ -55,6 +57,21 @@ class _Branch(torch.nn.Module):
         return SplineBranch(_array(self.coefficients), low=self.origin, high=self.high)
 
 
+class _Named(torch.nn.Module):
+    def __init__(self, branch: NamedBranch) -> None:
+        super().__init__()
+        self.coefficients = _parameter(branch.coefficients)
+        self.form, self.exponent = branch.form, branch.exponent
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        a, b, c, d = self.coefficients
+        h: torch.Tensor = FORMS[self.form].value(torch, b * x + c, self.exponent)
+        return a * h + d * x
+
+    def trained(self) -> NamedBranch:
+        return NamedBranch(self.form, _array(self.coefficients), exponent=self.exponent)
+
+
 class _Block(torch.nn.Module):
     def __init__(self, block: Block) -> None:
         super().__init__()
@@ -90,7 +107,8 @@ class Network(torch.nn.Module):
         self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
         self.linear = None if model.linear is None else _parameter(model.linear)
         self.branches = torch.nn.ModuleList(
-            map(_Branch, model.branches if isinstance(model, Model) else ())
+            _Named(g) if isinstance(g, NamedBranch) else _Branch(g)
+            for g in (model.branches if isinstance(model, Model) else ())
         )
         self.blocks = torch.nn.ModuleList(
             map(_Block, model.blocks if isinstance(model, BlockModel) else ())

@@ -6,6 +6,7 @@ import keyword
 import numpy as np
 
 from unbraid.export.code import literal, preamble, terms_of, wrapped
+from unbraid.export.named import named_terms
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.model.pieces import pieces_of
@@ -30,7 +31,7 @@ _BRANCHES = """def _inner(u, slopes):
         for k in range(powers.shape[1] - 1, slopes - 1, -1):
             total = total * t + powers[piece, k] * (k if slopes else 1)
         result[..., i] = total / width if slopes else total
-    return result[..., None, :] * W if slopes else result
+{named}    return result[..., None, :] * W if slopes else result
 """
 _BLOCKS = """def _inner(u, slopes):
     x = np.concatenate([u @ V - CENTRES, np.ones((*u.shape[:-1], 1))], axis=-1)
@@ -118,7 +119,7 @@ def source(model: Decoupled, name: str) -> str:
         *(_branches(model) if isinstance(model, Model) else _blocks(model)),
         _FUNCTIONS.format(
             name="_transformed" if scaled.scales else name,
-            inner=_BRANCHES if isinstance(model, Model) else _BLOCKS,
+            inner=_BRANCHES.format(named=_named(model)) if isinstance(model, Model) else _BLOCKS,
             times_linear=" + u @ LINEAR.T" * linear,
             plus_linear=" + LINEAR" * linear,
         ),
@@ -129,6 +130,15 @@ def source(model: Decoupled, name: str) -> str:
             _SCALED.format(name=name, into=wrapped(into, "    "), out=wrapped(out, "    "))
         )
     return "\n".join(lines)
+
+
+def _named(model: Model) -> str:
+    return "".join(
+        f"    z = {term.argument.replace('[i]', f'[..., {term.branch}]')}\n"
+        + "    z = np.where(z < 0, np.nan, z)\n" * term.one_sided
+        + f"    result[..., {term.branch}] += {term.slope} if slopes else {term.value}\n"
+        for term in named_terms(model, "x[i]", {"pow": "np.power({}, {})"}, prefix="np.")
+    )
 
 
 def _branches(model: Model) -> list[str]:

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from functools import partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
 from unbraid.errors import missing_extra
 from unbraid.export.targets import as_model
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import Block, BlockModel
+from unbraid.model.forms import FORMS
 from unbraid.model.model import Model
+from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.model.pieces import pieces_of
 from unbraid.model.spline import SplineBranch
@@ -30,6 +33,16 @@ def to_sympy(model: Decoupled) -> Any:
     except ImportError:
         raise missing_extra("SymPy", "sympy") from None
 
+    functions = SimpleNamespace(
+        **{name: getattr(sympy, name) for name in ("log", "sin", "tanh")},
+        exp=partial(sympy.exp, evaluate=False),
+        pow=sympy.Pow,
+        log1p=lambda z: sympy.log(1 + z),
+        # The symbols are not declared real, so `Abs` and `sign` could not be differentiated.
+        abs=lambda z: sympy.sqrt(z**2),
+        sign=lambda z: sympy.Piecewise((-1, z < 0), (1, True)),
+    )
+
     def number(value: float) -> Any:
         whole = value % 1 == 0 and abs(value) < 2**53
         return sympy.Integer(int(value)) if whole else sympy.Float(float(value), _DIGITS)
@@ -44,6 +57,9 @@ def to_sympy(model: Decoupled) -> Any:
         return combined(coefficients, (t**k for k in range(len(coefficients))))
 
     def through(branch: Branch, x: Any) -> Any:
+        if isinstance(branch, NamedBranch):
+            (a, b, c, d), p = map(number, branch.coefficients), number(branch.exponent or 0)
+            return a * FORMS[branch.form].value(functions, b * x + c, p) + d * x
         g = pieces_of(branch)
         position = (x - number(g.origin)) / number(g.width) + g.shift
         pieces = [

@@ -13,7 +13,7 @@ from unbraid.functions import checks
 from unbraid.model import files
 from unbraid.model.base import Decoupled
 from unbraid.model.blocks import BlockModel
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_names
 
 if TYPE_CHECKING:
     from unbraid.export.network import Network
@@ -83,7 +83,7 @@ def _code(
 ) -> str:
     # Python and C put a suffix on every name of a dynamic model, as in exp_step.
     if target == "matlab" or not isinstance(model, System):
-        _refuse_reserved(name, target, bool(function.scales))
+        _refuse_reserved(name, target, function)
     if isinstance(model, System):
         text = steps.WRITERS[target](model, function, name)
     else:
@@ -92,8 +92,11 @@ def _code(
     return c.header(text, name) if is_header else text
 
 
-def _refuse_reserved(name: str, target: str, scaled: bool) -> None:
-    more = matlab.RESERVED_WITH_SCALES if scaled and target == "matlab" else {}
+def _refuse_reserved(name: str, target: str, function: Decoupled) -> None:
+    more = dict[str, str]()
+    if target == "matlab":
+        more |= matlab.RESERVED_WITH_SCALES if function.scales else {}
+        more |= matlab.RESERVED_WITH_NAMES if has_names(function) else {}
     for cause, words in (_RESERVED[target] | more).items():
         if re.fullmatch(any_of(words), name):
             raise InputError(

@@ -13,11 +13,12 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.branch import PolynomialBranch
+from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch, Parts
 from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
-VERSION = 3
+VERSION = 4
 # Blocks and dynamic models have formats of their own, each with its version.
 BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 1
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
@@ -27,7 +28,7 @@ _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset
 _SINCE_VERSION_2 = ("bounds", "spans")
 _SINCE_VERSION_3 = ("scales", "categories")
 # Each kind's class, and the numbers that it has beside its coefficients.
-_KINDS: dict[str, tuple[type[Branch], tuple[str, ...]]] = {
+_KINDS: dict[str, tuple[type[PolynomialBranch | SplineBranch], tuple[str, ...]]] = {
     "polynomial": (PolynomialBranch, ("centre",)),
     "spline": (SplineBranch, ("low", "high")),
 }
@@ -38,12 +39,15 @@ class ForeignFile(InputError):
 
 
 def to_document(model: Parts, scales: Mapping[str, str] | None = None) -> dict[str, Any]:
-    """A model without scales or categories is written in version 2, which more readers open."""
+    """A model is written in the oldest version from 2 on that holds it."""
+    named = any(isinstance(branch, NamedBranch) for branch in model.branches)
     levels = {column: list(levels) for column, levels in model.categories.items()}
-    newer = {"scales": dict(scales or {}), "categories": levels} if scales or levels else {}
+    newer = (
+        {"scales": dict(scales or {}), "categories": levels} if scales or levels or named else {}
+    )
     return {
         "format": FORMAT,
-        "version": VERSION if newer else 2,
+        "version": 4 if named else 3 if newer else 2,
         "inputs": list(model.inputs),
         "outputs": list(model.outputs),
         **newer,
@@ -58,6 +62,9 @@ def to_document(model: Parts, scales: Mapping[str, str] | None = None) -> dict[s
 
 
 def _described(branch: Branch) -> dict[str, Any]:
+    if isinstance(branch, NamedBranch):
+        named = {"kind": "named", "form": branch.form, "exponent": branch.exponent}
+        return {**named, "coefficients": branch.coefficients.tolist()}
     kind = next(kind for kind, (form, _) in _KINDS.items() if isinstance(branch, form))
     own = {key: getattr(branch, key) for key in _KINDS[kind][1]}
     return {"kind": kind, **own, "coefficients": branch.coefficients.tolist()}
@@ -193,6 +200,8 @@ def numbers(value: Any, place: str, depth: int) -> Any:
 
 def _branch(entry: Any, place: str) -> Branch:
     kind = entry.get("kind", "polynomial") if isinstance(entry, dict) else "polynomial"
+    if kind == "named":
+        return _named(entry, place)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"{place}: the kind {kind!r:.40} is unknown")
     form, keys = _KINDS[kind]
@@ -200,5 +209,15 @@ def _branch(entry: Any, place: str) -> Branch:
     try:
         own = {key: numbers(entry[key], key, 0) for key in keys}
         return form(numbers(entry["coefficients"], "coefficients", 1), **own)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _named(entry: dict[str, Any], place: str) -> NamedBranch:
+    require_keys(entry, ("kind", "form", "exponent", "coefficients"), place)
+    try:
+        exponent = None if entry["exponent"] is None else numbers(entry["exponent"], "exponent", 0)
+        coefficients = numbers(entry["coefficients"], "coefficients", 1)
+        return NamedBranch(entry["form"], coefficients, exponent=exponent)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

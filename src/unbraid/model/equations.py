@@ -5,6 +5,7 @@ from typing import Any
 
 from unbraid.functions.checks import digit_count, fresh_names
 from unbraid.functions.text import plural, symbols, weighted_sum
+from unbraid.model.named import CALLED, NamedBranch
 
 
 def fresh_internal_names(
@@ -17,7 +18,8 @@ def symbols_of(model: Any) -> list[str]:
     """The inputs and then the outputs, as they stand in the model's equations."""
     arguments, functions = model._names
     own = (*functions, "log", "exp") if model.scales else functions
-    return symbols(model.inputs + model.outputs, arguments, own)
+    named = any(isinstance(g, NamedBranch) for g in getattr(model, "branches", ()))
+    return symbols(model.inputs + model.outputs, arguments, (*own, *CALLED * named))
 
 
 def on_scales(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:

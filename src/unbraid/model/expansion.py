@@ -82,8 +82,8 @@ def _polynomials(model: Parts) -> list[PolynomialBranch]:
     branches = [branch for branch in model.branches if isinstance(branch, PolynomialBranch)]
     if len(branches) < len(model.branches):
         raise InputError(
-            'a model with spline branches is no polynomial; decouple with basis="polynomial" '
-            "for one that expands"
+            "a model with spline or named branches is no polynomial; decouple with "
+            'basis="polynomial" for one that expands'
         )
     return branches
 

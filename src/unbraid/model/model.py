@@ -16,6 +16,7 @@ from unbraid.functions.text import powers_of
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, ends_of
 from unbraid.model.branch import PolynomialBranch, horner
+from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch, Parts, Rational
 from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
 
@@ -27,7 +28,8 @@ class Model(Decoupled):
     """f(u) = offset + linear u + W g(V^T u), with V (m, r), W (n, r) and r branches g.
 
     `offset` is (n,), and `linear` is (n, m) or None. A branch may be a `PolynomialBranch`, a
-    `SplineBranch`, a NumPy `Polynomial`, or a polynomial's coefficients from the constant upward.
+    `SplineBranch`, a `NamedBranch`, a NumPy `Polynomial`, or a polynomial's coefficients from the
+    constant upward.
 
     `bounds` (2, m) and `spans` (2, r) are the lowest and highest inputs and branch arguments on
     which the model was fitted, or None if that is not known. `categories` maps a column of text
@@ -137,7 +139,7 @@ class Model(Decoupled):
         return horner(powers, X).T
 
     def expand(self) -> Polynomial:
-        """The same function as a coupled polynomial, if no branch is a spline."""
+        """The same function as a coupled polynomial, if all its branches are polynomials."""
         return expansion.expand(parts_of(self))
 
     @property
@@ -170,8 +172,14 @@ class Model(Decoupled):
 
 
 def has_splines(model: Decoupled) -> bool:
+    """Whether any branch is no polynomial."""
     branches = model._inner.branches if isinstance(model._inner, Model) else ()
     return not all(isinstance(branch, PolynomialBranch) for branch in branches)
+
+
+def has_names(model: Decoupled) -> bool:
+    branches = model._inner.branches if isinstance(model._inner, Model) else ()
+    return any(isinstance(branch, NamedBranch) for branch in branches)
 
 
 def parts_of(model: Model) -> Parts:

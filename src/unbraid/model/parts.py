@@ -5,10 +5,11 @@ from typing import NamedTuple
 from unbraid.functions.categories import NO_CATEGORIES, Categories
 from unbraid.functions.precision import Exact
 from unbraid.model.branch import PolynomialBranch
+from unbraid.model.named import NamedBranch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
 
-Branch = PolynomialBranch | SplineBranch
+Branch = PolynomialBranch | SplineBranch | NamedBranch
 
 
 class Parts(NamedTuple):

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch, piece_powers
 from unbraid.numerics.linalg import Array
@@ -11,7 +14,8 @@ class Pieces(NamedTuple):
     """g is row p of `powers`, a polynomial in t, where (x - origin) / width + shift = p + t.
 
     A polynomial is one piece, of width 1. A spline's first and last pieces are its straight tails,
-    and its shift is 1. Past the ends, p stays and t goes on.
+    and its shift is 1. Past the ends, p stays and t goes on. Of a named branch this is only the
+    line d x, to which its term must be added.
     """
 
     origin: float
@@ -27,4 +31,6 @@ def pieces_of(branch: Branch) -> Pieces:
     if isinstance(branch, SplineBranch):
         width = (branch.high - branch.low) / branch.pieces
         return Pieces(branch.low, width, piece_powers(branch.coefficients).T)
+    if isinstance(branch, NamedBranch):
+        return Pieces(0.0, 1.0, np.array([[0.0, branch.coefficients[3]]]))
     return Pieces(branch.centre, 1.0, branch.coefficients[None])

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from unbraid.model.base import Decoupled
-from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
+from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
@@ -101,7 +101,7 @@ class Predictor:
         least = max(_FLAT**2, (Z.shape[1] / len(Z)) ** 4)
         return mean, axes / np.sqrt(np.maximum(sizes, min(least, 1))) / scales[:, None]
 
-    def _swings(self, i: int, g: PolynomialBranch, x: Array) -> Array:
+    def _swings(self, i: int, g: Branch, x: Array) -> Array:
         """How much a least-squares polynomial of this degree magnifies squared errors at x."""
         seen = self.points @ self.model.V[:, i]
         middle, half = (seen.max() + seen.min()) / 2, np.ptp(seen) / 2 or 1.0

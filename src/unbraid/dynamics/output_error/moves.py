@@ -71,7 +71,9 @@ def keeping(model: Model, kept: list[int]) -> Model:
     return revised(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
 
 
-def _blank(x: Array, shape: Shape, centre: float, within: Branch | None = None) -> Branch:
+def _blank(
+    x: Array, shape: Shape, centre: float, within: Branch | None = None
+) -> PolynomialBranch | SplineBranch:
     """A branch that is zero, for the arguments x. Its knots go no further than those `within`."""
     if not shape.spline:
         return assembled(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)

@@ -1,0 +1,113 @@
+"""A branch that is a named function, such as an exponential or a sine."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.text import number, weighted_sum
+from unbraid.model.forms import FORMS, NUMPY
+from unbraid.numerics.linalg import Array
+
+# {z} is the argument, {base} the same in any brackets that it needs, and {p} the exponent.
+_TEXTS = {
+    "gaussian": "exp(-{base}^2)",
+    "power": "{base}^{p}",
+    "abs_power": "abs({z})^{p}",
+    "signed_power": "sign({z}) abs({z})^{p}",
+}
+# The functions that a formula may call.
+CALLED = ("exp", "log", "sin", "tanh", "logistic", "softplus", "abs", "sign")
+
+
+class NamedBranch(Frozen):
+    """g(x) = a h(b x + c) + d x, for `coefficients` (a, b, c, d) and the function h of that `form`.
+
+    The forms are "exp", "log", "sin", "tanh", "logistic", "gaussian" (exp(-z^2)), "softplus" and
+    "abs"; and, with an `exponent` p, "power" (z^p), "abs_power" and "signed_power". A logarithm or
+    a fractional power is NaN where its argument is negative.
+
+    >>> g = NamedBranch("exp", [2, -1, 0, 0.5])
+    >>> g.formula(), float(g(0))
+    ('2 exp(-x) + 0.5 x', 2.0)
+    """
+
+    _fields = ("form", "coefficients", "exponent")
+    form: str
+    coefficients: Array
+    exponent: float | None
+    # Where a degree is asked of any branch, it counts as a spline does.
+    degree = 3
+    _anchor = 0.0
+
+    def __init__(
+        self, form: str, coefficients: ArrayLike, *, exponent: float | None = None
+    ) -> None:
+        if not isinstance(form, str) or form not in FORMS:
+            raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r:.40}")
+        if FORMS[form].has_exponent == (exponent is None):
+            raise InputError(
+                f"the form {form} {'needs an' if exponent is None else 'has no'} exponent"
+            )
+        exponent = None if exponent is None else float(checks.shaped(exponent, "exponent"))
+        given = checks.shaped(coefficients, "coefficients", numbers=4)
+        self._set(form=form, coefficients=given, exponent=exponent)
+
+    @property
+    def _size(self) -> int:
+        """The numbers to store, of which a and b are one for a logarithm or a power."""
+        homogeneous = self.form in ("log", "abs") or self.exponent is not None
+        rest = int(np.count_nonzero(self.coefficients[2:])) + (self.exponent is not None)
+        return 2 - homogeneous + rest
+
+    @property
+    def _one_sided(self) -> bool:
+        """Whether h is defined only for a positive argument."""
+        return self.form == "log" or (self.form == "power" and bool((self.exponent or 0) % 1))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Values, in the shape of `x`."""
+        return self._at(checks.real_array(x, "x"))
+
+    def _at(self, x: Array, order: int = 0) -> Array:
+        """The derivative of that order, up to the second."""
+        (a, b, c, d), form = self.coefficients, FORMS[self.form]
+        z = np.asarray(b * x + c)
+        z = np.where(z < 0, np.nan, z) if self._one_sided else z
+        with np.errstate(divide="ignore", invalid="ignore"):
+            h = (form.value, form.slope, form.curvature)[order](NUMPY, z, self.exponent)
+        return np.asarray(a * b**order * h + (d * x, d, 0.0)[order])[()]
+
+    def _anchored(self, with_slope: bool) -> tuple[float, float, "NamedBranch"]:
+        """No constant and, if asked for, the slope d; and the branch less that line."""
+        slope = float(self.coefficients[3]) * with_slope
+        return 0.0, slope, revised(self, coefficients=self.coefficients - [0, 0, 0, slope])
+
+    def _scaled(self, alpha: float, beta: float) -> "NamedBranch":
+        """beta g(alpha x)."""
+        return revised(self, coefficients=self.coefficients * [beta, alpha, 1, alpha * beta] + 0.0)
+
+    def _moved(self, coefficients: Array, shift: float) -> "NamedBranch":
+        """The branch with these coefficients, as a function of x - shift, but for a constant."""
+        return revised(self, coefficients=coefficients - [0, 0, coefficients[1] * shift, 0])
+
+    def derivative(self) -> Callable[[ArrayLike], Array]:
+        """The slope, as a function of x."""
+        return lambda x: self._at(checks.real_array(x, "x"), 1)
+
+    def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
+        """g as text."""
+        digits, (a, b, c, d) = checks.digit_count(digits), self.coefficients
+        z, p = (
+            weighted_sum([(b, variable), (c, "")], digits, " "),
+            number(self.exponent or 0, digits),
+        )
+        parts = {"z": z, "base": z if z == variable else f"({z})", "p": f"({p})" if "-" in p else p}
+        h = _TEXTS.get(self.form, self.form + "({z})").format(**parts)
+        return weighted_sum([(a, h), (d, variable)], digits, " ")
+
+    def __repr__(self) -> str:
+        return f"<NamedBranch: {self.formula()}>"
