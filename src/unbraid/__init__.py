@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from unbraid.importance.sensitivity import Sensitivity, sensitivity
     from unbraid.io.load import load
     from unbraid.io.read import read
+    from unbraid.laws.simplify import simplify
     from unbraid.model.blocks import Block, BlockModel
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model
@@ -77,6 +78,7 @@ __all__ = [
     "report",
     "sample",
     "sensitivity",
+    "simplify",
     "to_sympy",
     "to_torch",
 ]
@@ -103,6 +105,7 @@ _HOMES = {
     "importance.sensitivity": ("Sensitivity", "sensitivity"),
     "io.load": ("load",),
     "io.read": ("read",),
+    "laws.simplify": ("simplify",),
     "model.blocks": ("Block", "BlockModel"),
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model",),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import symbols
@@ -44,13 +45,14 @@ class Result(Outcome):
     coupled model, if there was one; the second is on the same stretches of the measured outputs.
     """
 
-    _fields = (*Outcome._fields, "coupled_error", "_trace", "_hazards", "_score")
+    _fields = (*Outcome._fields, "coupled_error", "_trace", "_hazards", "_score", "_task")
     model: System
     trials: tuple[Trial, ...]
     coupled_error: Array | None
     _trace: Trace
     _hazards: tuple[str, ...] = ()  # those of the notes that are issued as warnings
     _score: float = np.inf  # by which the search chose the model; lower is better
+    _task: Task | None = None  # the records, for `simplify`
     # A free run proves nothing about these.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 

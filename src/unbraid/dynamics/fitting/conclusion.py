@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.recipe import GROWTH
 from unbraid.dynamics.fitting.seeds import Coupled
-from unbraid.dynamics.fitting.validation import EXACT, overall_errors
+from unbraid.dynamics.fitting.validation import EXACT, appraised, overall_errors
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.task import Task
@@ -76,6 +76,34 @@ def concluded(
         _score=state.criterion.loss(best) * setback,
         _trace=_trace(final, measured),
         _evidence=Evidence(points=_points(final, function, system), spread=task.spread),
+        _task=replace(task),
+    )
+
+
+def revisited(old: Result, before: FreeRun, fit: FreeRun) -> Result:
+    """The result for a changed function. Its error grows as that of its runs has."""
+    system = old.model
+    function = _with_range(fit, fit.model)
+    system = revised(system, function=function, start=system.start and fit.prior)
+    own, theirs = (appraised(run, folds=False) for run in (fit, before))
+    errors = (
+        np.maximum(a.fitted, overall_errors(run)) for a, run in ((own, fit), (theirs, before))
+    )
+    now, then = errors
+    error = np.maximum(old.error * np.maximum(now / nonzero(then), 1), now)
+    error = now if now.max() <= EXACT else error
+    hazards = tuple(_hazards(fit, system, own.failures))
+    notes = (note for note in old.notes if note not in old._hazards)
+    trials = [trial for trial in old.trials if trial.rank != fit.rank]
+    trials.append(Trial(model=system, status=old.status, error=error))
+    return revised(
+        old,
+        model=system,
+        error=error,
+        notes=(*notes, *hazards),
+        trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
+        _hazards=hazards,
+        _trace=_trace(fit, old._trace.measured),
     )
 
 
@@ -146,7 +174,11 @@ def _finished(fit: FreeRun) -> Model:
         PolynomialBranch(g.coefficients, centre=g.centre) if isinstance(g, PolynomialBranch) else g
         for g in fit.model.branches
     )
-    model, loop = canonical(revised(fit.model, branches=branches)), fit.task.loop
+    return _with_range(fit, canonical(revised(fit.model, branches=branches)))
+
+
+def _with_range(fit: FreeRun, model: Model) -> Model:
+    loop = fit.task.loop
     if (runs := fit.task.runs(model, fit.starts)) is None:
         return model
     ends = [

@@ -7,7 +7,7 @@ run follow the sensitivity recursion along it.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -86,14 +86,14 @@ class FreeRun:
         task = replace(self.task, correlation=None)
         return FreeRun(replace(self.setting, task=task), self.model, self.starts)
 
-    def on(self, task: Task) -> "FreeRun":
+    def on(self, task: Task, prior: StatePrior | None = None) -> "FreeRun":
         """The same model on other records, whose first states are estimated afresh."""
-        loop, starts = task.loop, task.measured_starts.copy()
+        loop, starts, prior = task.loop, task.measured_starts.copy(), prior or self.prior
         run, (rows, channels) = loop.runner(self.model), task.first
         for start, record in zip(starts, task.records, strict=True):
             head = record.part(slice(loop.lead + WINDOW + 1))
-            if self.prior is not None and len(head.y) > loop.lead + 1:
-                Z = restarts.restart(loop, run, self.prior, head, len(head.y) - 1).Z
+            if prior is not None and len(head.y) > loop.lead + 1:
+                Z = restarts.restart(loop, run, prior, head, len(head.y) - 1).Z
                 start[:] = Z[rows + loop.lead, channels]
         return FreeRun(replace(self.setting, task=task), self.model, starts)
 
@@ -210,19 +210,30 @@ class FreeRun:
         affine, branches = self.places
         return branches[-1].w.stop if branches else affine.stop
 
-    def normal_equations(self) -> ArrowEquations:
-        task, P, (records, K) = self.task, self.unknowns, self.starts.shape
-        sizes = self.setting.frame.scales[task.first[1]]
+    def equations_of(self, grams: Iterable[Array], P: int, sizes: Array) -> ArrowEquations:
+        """From each record's Gram matrix of P shared derivatives, K of its own, and its residuals.
+
+        A step in a first state is in units of `sizes`.
+        """
+        task, (records, K) = self.task, self.starts.shape
         shared, rest = np.zeros((P, P + K + 1)), np.zeros((records, K, P + K + 1))
         with np.errstate(all="ignore"):
-            for own, gram in zip(rest, self._grams(sizes), strict=True):
+            for own, gram in zip(rest, grams, strict=True):
                 shared += gram[:P]
                 own += gram[P:-1]
         rest[:, :, P:-1] += (task.first_weights * sizes)[:, :, None] ** 2 * np.eye(K)
         rest[:, :, -1] += task.first_weights * sizes * self._shifts
         shared, rest = shared / task.equations, rest / task.equations
-        self._charge_derivatives(P + K)
         weights = np.r_[shared.diagonal(), np.einsum("rkk->rk", rest[:, :, P:-1]).ravel()]
+        descent = np.r_[shared[:, -1], rest[:, :, -1].ravel()]
+        return ArrowEquations(shared[:, :P], rest[:, :, :P], rest[:, :, P:-1], descent, weights)
+
+    def normal_equations(self) -> ArrowEquations:
+        task, P = self.task, self.unknowns
+        sizes = self.setting.frame.scales[task.first[1]]
+        system = self.equations_of(self._grams(sizes), P, sizes)
+        self.charge_derivatives(P + len(sizes))
+        weights = system.weights.copy()
         # Unknowns in like units are damped alike, so that one with little effect stays put.
         affine, places = self.places
         alike = [slice(P, None), *[affine] * bool(task.loop.hidden)]
@@ -232,12 +243,9 @@ class FreeRun:
             weights[block] = weights[block].sum() / max(len(weights[block]), 1)
         # A first state that no scored sample shows must not drift either.
         weights[P:] = np.maximum(weights[P:], 1 / task.equations)
-        descent = np.r_[shared[:, -1], rest[:, :, -1].ravel()]
-        return ArrowEquations(
-            shared[:, :P], rest[:, :, :P], rest[:, :, P:-1], descent, nonzero(weights)
-        )
+        return replace(system, weights=nonzero(weights))
 
-    def _charge_derivatives(self, P: int) -> None:
+    def charge_derivatives(self, P: int) -> None:
         task, loop = self.task, self.task.loop
         entries = loop.width * P * (_ENTRY_COST + 1.5 * len(loop.fed[0]) / (1 + (loop.hidden > 9)))
         self.charge(2 * task.rows, 2 * len(task.records))

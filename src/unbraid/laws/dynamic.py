@@ -1,0 +1,103 @@
+"""A dynamic model's free run through its records, and the result for its simplified form."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from unbraid.dynamics import kernels
+from unbraid.dynamics.fitting.conclusion import revisited
+from unbraid.dynamics.fitting.criterion import FEWEST
+from unbraid.dynamics.fitting.validation import EXACT
+from unbraid.dynamics.output_error.equations import ArrowEquations
+from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.result import Result
+from unbraid.laws.draft import Draft
+from unbraid.laws.fit import Fit
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, variation
+from unbraid.search.budget import Budget
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicFit(Fit):
+    """The output error. Each record's first state follows the draft's numbers in a step."""
+
+    draft: Draft
+    run: FreeRun
+    count: float
+    budget: Budget
+    floor: float = EXACT / 10
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self.run.error
+
+    def having(self, draft: Draft) -> "DynamicFit":
+        return replace(self, draft=draft, run=self.run.having(draft.model))
+
+    def moved(self, step: Array) -> "DynamicFit":
+        P, run = self.draft.free.sum(), self.run
+        draft, starts = self.draft.moved(step[:P]), step[P:].reshape(run.starts.shape)
+        return replace(
+            self, draft=draft, run=FreeRun(run.setting, draft.model, run.starts + starts)
+        )
+
+    def normal_equations(self) -> ArrowEquations:
+        return self._equations
+
+    @cached_property
+    def _equations(self) -> ArrowEquations:
+        run, task, loop = self.run, self.run.task, self.run.task.loop
+        P, K, grams = self.draft.free.sum(), run.starts.shape[1], []
+        assert run.runs is not None
+        for Z, residuals, (own, before) in zip(run.runs, run.residuals, task.filters, strict=True):
+            arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
+            F, vectors = self.draft.derivatives(arguments)
+            slopes = np.nan_to_num(self.model._jacobians(arguments), posinf=0, neginf=0)
+            ring = np.zeros((loop.depth + 1, loop.width, P + K))
+            ring[(task.first[0] - loop.memory) % len(ring), task.first[1], P + np.arange(K)] = 1
+            S = np.zeros((len(Z), len(task.spread), P + K))
+            kernels.compiled(kernels.propagate)(
+                F, vectors, slopes, *loop.wires, ring, S[loop.memory :]
+            )
+            table = own[:, :, None] * S
+            table[1:] += before[1:, :, None] * S[:-1]
+            table = np.c_[table.reshape(-1, P + K), residuals.ravel()]
+            grams.append(table.T @ table)
+        run.charge_derivatives(3 * (P + K))
+        system = run.equations_of(grams, P, np.ones(K))
+        return replace(system, weights=nonzero(system.weights))
+
+    def information(self) -> Array:
+        shared, weights = self._equations.shared(), self._equations.weights
+        sizes = np.sqrt(weights[: self.draft.free.sum()])
+        return np.outer(sizes, sizes) * (0 if shared is None else shared.gram)
+
+    def curve(self, i: int) -> tuple[Array, Array]:
+        x = self.run.arguments @ self.model.V[:, i]
+        return x, self.model.branches[i]._at(x)
+
+    def effect(self, i: int) -> float:
+        """In one step, which understates it."""
+        (x, g), values = self.curve(i), self.model._values(self.run.arguments)
+        line = np.c_[x * 0 + 1, x - x.mean()]
+        mixing = rms(self.model.W[:, i] / nonzero(variation(values)))
+        return float(rms(g - line @ least_squares(line, g)) * mixing)
+
+
+def fit_of(result: Result, budget: Budget) -> DynamicFit:
+    """The run through the pieces on which the search worked, with none of them held out."""
+    model, task = result.model.function, result._task
+    assert isinstance(model, Model)
+    assert task is not None
+    task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
+    setting = Setting(task, frame_of(*task.points()), budget)
+    run = FreeRun(setting, model).on(task, result.model.start)
+    count = max(run.independent, min(task.equations, FEWEST))
+    return DynamicFit(Draft.of(model), run, count, budget)
+
+
+def result_of(old: Result, first: DynamicFit, fit: DynamicFit, function: Model) -> Result:
+    return revisited(old, first.run, fit.run.having(function))
