@@ -52,6 +52,7 @@ _SHARED = [
     click.option(
         "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
     ),
+    click.option("--simplify", is_flag=True, help="Name branches and round factors, if they fit."),
     click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file."),
     options.report,
     click.option(
@@ -78,10 +79,12 @@ class Delivery:
     full: bool
     digits: int
     as_json: bool
+    simplify: bool
 
     @classmethod
     def taken_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
-        delivery = cls(sources, *map(given.pop, ("output", "report", "full", "digits", "as_json")))
+        own = ("output", "report", "full", "digits", "as_json", "simplify")
+        delivery = cls(sources, *map(given.pop, own))
         options.check_targets([delivery.output, delivery.report], sources)
         if delivery.report is not None:
             from unbraid.report.page import require_matplotlib
@@ -106,6 +109,8 @@ class Delivery:
         with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
             warnings.simplefilter("ignore", unbraid.JacobianWarning)
             result = fit()
+        if self.simplify and result._evidence.stop != "interrupt":
+            result = unbraid.simplify(result)
         options.warn(filter(None, [result._evidence.warning]))
         # Each happens even if another fails: a full disk or a closed pipe loses nothing.
         with ExitStack() as steps:

@@ -164,6 +164,8 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     if data:
         return dynamic.decouple_system(file, data, given, delivery)
     blocks = given.pop("blocks") or given["sizes"] is not None
+    if blocks and delivery.simplify:
+        raise InputError("--simplify is not for use with --blocks")
     _take_out(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
     choices = sources.choices_of(**{role: given.pop(role) or None for role in _ROLES})
     dialect = sources.Dialect(**{name: given.pop(name) for name in options.DIALECT})
