@@ -134,7 +134,7 @@ def named_model(size=1.0):
         branches.append(unbraid.NamedBranch(form, numbers, exponent=exponents.get(form)))
     branches.append(unbraid.NamedBranch("power", [size, 1, 0, 0], exponent=3))
     V, W = draw(-0.5, 0.5, (3, len(branches))), draw(-1, 1, (2, len(branches)))
-    return unbraid.Model(V, W, branches, offset=[0.1, 0], inputs=["exp", "b", "c"])
+    return unbraid.Model(V, W, branches, offset=[0.1, 0], inputs=["logistic", "b", "c"])
 
 
 def block_model():

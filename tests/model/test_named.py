@@ -38,7 +38,7 @@ def test_values_and_formulas(form, exponent, value, text):
 
 
 def test_an_input_that_is_named_as_a_function_is_quoted():
-    assert '"exp"' in MODEL.equations()
+    assert '"logistic"' in MODEL.equations()
 
 
 def test_the_canonical_form_is_the_same_function():

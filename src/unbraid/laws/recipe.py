@@ -141,9 +141,9 @@ def _cost(fit: Fit, i: int) -> float:
     free, own = fit.draft.free, fit.draft.places[i].own
     optional = [1, 2, 3][: g.degree] if _form(g) == "cubic" else []
     if isinstance(g, NamedBranch):
-        # A shift that is large and vague is no sign of a zero.
-        _, b, c, _ = g.coefficients
-        optional = [C, D] if abs(c) < abs(b) * fit.curve(i)[0].std() else [D]
+        # A number that is large and vague is no sign of a zero.
+        (_, b, c, d), (x, y) = np.abs(g.coefficients), fit.curve(i)
+        optional = [C] * int(c < b * x.std()) + [D] * int(d * x.std() < _FAR * y.std())
     cost = price * (_freedom(g) - (fit.model.linear is not None))
     for k in (own.start + k for k in optional if free[own.start + k]):
         row = free[:k].sum()
