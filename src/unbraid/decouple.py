@@ -75,6 +75,13 @@ def decouple(
 
     Raises:
         InputError: An argument cannot be used, or "cpd" cannot work on this function.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = 2*x^3 + 6*x*y^2"))
+    >>> print(result.model)
+    x1 = x + y
+    x2 = x - y
+    ...
+    f = g1(x1) + g2(x2)
     """
     request = arguments.request(rank, degree, basis, linear, tol, max_rank)
     arguments.require_choice(method, "method", ("auto", "cpd"))

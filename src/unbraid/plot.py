@@ -47,6 +47,9 @@ def branches(
 
     A dot is the value that the branch would need at that sample, given all the other branches.
     `which` chooses branches, from 0. Without `data`, a result shows its own.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> left, right = unbraid.plot.branches(result)
     """
     subject = _with_branches(source, data)
     if not subject.branches:
@@ -65,7 +68,11 @@ def fitted(
     which: int | str | Iterable[int | str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Fitted against actual values: an array of axes, one for each output in `which`."""
+    """Fitted against actual values: an array of axes, one for each output in `which`.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> (panel,) = unbraid.plot.fitted(result, which=[0])
+    """
     subject = subject_of(source, data)
     if not len(subject.points):
         raise InputError("this holds no samples to compare the model with; pass them as data")
@@ -77,21 +84,33 @@ def fitted(
 
 
 def directions(source: Source, *, ax: Axes | None = None) -> Axes:
-    """V as a heat map. Colours show each entry times its input's range."""
+    """V as a heat map. Colours show each entry times its input's range.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> ax = unbraid.plot.directions(result)
+    """
     subject = _with_branches(source)
     charts.directions(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.V)), subject)
     return ax
 
 
 def mixing(source: Source, *, ax: Axes | None = None) -> Axes:
-    """W as a heat map. Colours show each entry over its output's spread."""
+    """W as a heat map. Colours show each entry over its output's spread.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> ax = unbraid.plot.mixing(result)
+    """
     subject = _with_branches(source)
     charts.mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
     return ax
 
 
 def ranks(result: Result | dynamics.Result, *, ax: Axes | None = None) -> Axes:
-    """The error at each rank that was tried."""
+    """The error at each rank that was tried.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> ax = unbraid.plot.ranks(result)
+    """
     if not getattr(result, "trials", None):
         raise InputError(f"only a Result of branches knows the ranks tried, not {result!r:.60}")
     charts.ranks(ax := canvas.one_axes(ax, (5.0, 3.4)), result)
@@ -99,7 +118,11 @@ def ranks(result: Result | dynamics.Result, *, ax: Axes | None = None) -> Axes:
 
 
 def diagram(source: Source, *, ax: Axes | None = None) -> Axes:
-    """The block diagram. A line's width is its relative effect; blue is positive, red negative."""
+    """The block diagram. A line's width is its relative effect; blue is positive, red negative.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
+    >>> unbraid.plot.diagram(result).figure.savefig("diagram.png")
+    """
     subject = subject_of(source)
     blocks.draw(ax := canvas.one_axes(ax, blocks.size(subject)), subject)
     return ax
@@ -119,6 +142,10 @@ def simulation(
 
     Without the record `u` and `y`, a result shows the start of its own first record. The run is
     given the first `start` samples of `y`, by default as many as `unbraid simulate` gives it.
+
+    >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
+    >>> u = np.ones(50)
+    >>> (panel,) = unbraid.plot.simulation(system, u, system.simulate(u) + 0.1)
     """
     system = _system(source)
     if start is not None and y is None:
@@ -137,7 +164,11 @@ def simulation(
 
 
 def poles(source: dynamics.Result | System, *, ax: Axes | None = None) -> Axes:
-    """The poles of the linear part, with the unit circle. Unstable ones are red."""
+    """The poles of the linear part, with the unit circle. Unstable ones are red.
+
+    >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
+    >>> ax = unbraid.plot.poles(system)
+    """
     found = _system(source).poles
     linear.pole_map(ax := canvas.one_axes(ax, linear.POLES), found)
     return ax
@@ -154,6 +185,9 @@ def frequency_response(
 
     Each input has a line, whose phase leaves out any dead time. Frequencies are in cycles per
     sample, or in hertz if the time step `dt` is given in seconds.
+
+    >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
+    >>> gain, phase = unbraid.plot.frequency_response(system, dt=0.01)[0]
     """
     system = _system(source)
     dt = None if dt is None else checks.positive_number(dt, "dt")

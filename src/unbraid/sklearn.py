@@ -41,9 +41,19 @@ __all__ = ["DecoupledRegressor"]
 class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Fits y = offset + linear x + W g(V^T x). The parameters are those of `unbraid.decouple`.
 
+    `random_state` stands for `seed`. Where the rows are too few for any branch in all the inputs,
+    it uses the leading principal components. Where they are too few for `degree`, it lowers that. A
+    note says so in either case.
+
     Attributes:
         model_: The `Model`, in the names of any DataFrame's columns.
         result_: The `Result`, with its error, its uncertainty and its notes.
+
+    >>> from unbraid.sklearn import DecoupledRegressor
+    >>> X = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+    >>> regressor = DecoupledRegressor(rank=1, degree=2).fit(X, (X @ [1, 2]) ** 2)
+    >>> regressor.predict([[1, 0.5]]).round(6)
+    array([4.])
     """
 
     # For an estimator that was pickled without them.

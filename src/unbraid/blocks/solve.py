@@ -61,6 +61,10 @@ def decouple_blocks(
         tol: Split as finely as this error allows. None allows only what looks like noise.
 
     The other arguments are those of `decouple`.
+
+    >>> f = unbraid.Polynomial.parse("f = (a + b)^2*c + (a - b)^3")
+    >>> sorted(unbraid.decouple_blocks(f).model.sizes)
+    [1, 2]
     """
     request = arguments.request(None, degree, "polynomial", False, tol, None)
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")

@@ -17,6 +17,11 @@ def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
     """||c - c_true|| / ||c_true|| for each output, with c the coefficients of the expanded model.
 
     Inputs and outputs pair up by position. For an output that is zero, the error is absolute.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> f = unbraid.Polynomial.parse("2*(u1 + 2*u2)^3")
+    >>> unbraid.classical.coefficient_error(model, f).round(9)
+    array([0.5])
     """
     if not (isinstance(model, Model) and isinstance(polynomial, Polynomial)):
         raise InputError("coefficient_error takes a Model and then a Polynomial")
@@ -39,6 +44,11 @@ class Match:
     The reference's coefficient of x^k is then beta alpha^k times the model's. `factor_error` is the
     largest sine of an angle between paired columns. `coefficient_error` (r,) is each branch's
     relative misfit in that relation, and NaN for a spline.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> doubled = unbraid.Model([[2], [4]], [[1]], [[0, 0, 0, 1 / 8]])
+    >>> unbraid.classical.match(doubled, model).alpha.round(9)
+    array([2.])
     """
 
     order: IntArray
@@ -53,6 +63,11 @@ def match(model: Model, reference: Model) -> Match:
 
     Constants are compared only where they are determined: if W has full column rank and the models
     have the same offset. So are slopes, if either model has a linear term.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> doubled = unbraid.Model([[2], [4]], [[1]], [[0, 0, 0, 1 / 8]])
+    >>> print(unbraid.classical.match(doubled, model).factor_error < 1e-12)
+    True
     """
     # Imported here because it takes longer than the rest of unbraid together.
     from scipy.optimize import linear_sum_assignment

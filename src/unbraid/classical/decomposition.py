@@ -24,6 +24,12 @@ class CPD:
     """J = sum over i of w_i o v_i o h_i, with V (m, r), W (n, r) and H (N, r).
 
     V and W have unit columns. `error` is the relative error in the Frobenius norm.
+
+    >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
+    >>> J = unbraid.classical.jacobian_tensor(f, [[1, 0], [0, 2], [1, 2]])
+    >>> factors = unbraid.classical.cpd(J, 2)
+    >>> factors.V.shape, factors.W.shape, factors.H.shape
+    ((2, 2), (2, 2), (3, 2))
     """
 
     V: Array
@@ -46,6 +52,10 @@ def operating_points(
     """Draw points (count, m) uniformly within `bounds`.
 
     The default is a polynomial's balanced box, and -1 to 1 for a model.
+
+    >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
+    >>> unbraid.classical.operating_points(f, 5, bounds=(0, 1)).shape
+    (5, 2)
     """
     if not isinstance(function, Polynomial | Model):
         raise InputError(f"function must be a Polynomial or a Model, not {type(function).__name__}")
@@ -59,7 +69,13 @@ def operating_points(
 def jacobian_tensor(
     function: Polynomial | Model | Samples, points: ArrayLike | None = None
 ) -> Array:
-    """Stack the Jacobians at `points` (N, m) into a tensor (n, m, N). Samples bring their own."""
+    """Stack the Jacobians at `points` (N, m) into a tensor (n, m, N). Samples bring their own.
+
+    >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
+    >>> unbraid.classical.jacobian_tensor(f, [[1, 0], [0, 2]])[:, :, 0]
+    array([[ 3.,  3.],
+           [ 2., -2.]])
+    """
     if isinstance(function, Samples):
         if points is not None or function.jacobians is None:
             raise InputError("the Jacobian tensor of Samples needs their jacobians, and no points")
@@ -74,13 +90,23 @@ def jacobian_tensor(
 
 
 def rank_bound(m: int, n: int, N: int) -> int:
-    """min(mn, mN, nN): no tensor of m inputs, n outputs and N points has a higher rank."""
+    """min(mn, mN, nN): no tensor of m inputs, n outputs and N points has a higher rank.
+
+    >>> unbraid.classical.rank_bound(3, 2, 10)
+    6
+    """
     m, n, N = (checks.whole_number(x, name, 0) for x, name in ((m, "m"), (n, "n"), (N, "N")))
     return min(m * n, m * N, n * N)
 
 
 def cpd(tensor: ArrayLike, rank: int, *, seed: int = 0) -> CPD:
-    """The best CP decomposition found with `rank` terms: an algebraic start, then Gauss-Newton."""
+    """The best CP decomposition found with `rank` terms: an algebraic start, then Gauss-Newton.
+
+    >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
+    >>> J = unbraid.classical.jacobian_tensor(f, [[1, 0], [0, 2], [1, 2]])
+    >>> print(unbraid.classical.cpd(J, 2).error < 1e-12)
+    True
+    """
     J, rank = _checked(tensor), checks.whole_number(rank, "rank", 1)
     with threads_for(J.size):
         return decomposed(Decomposer(J), rank, checks.generator(seed))
@@ -92,6 +118,11 @@ def find_rank(
     """Try consecutive ranks, and return the first decomposition whose error is within `tol`.
 
     If there is none up to `max_rank`, or up to `rank_bound`, the last is returned: check its error.
+
+    >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
+    >>> J = unbraid.classical.jacobian_tensor(f, [[1, 0], [0, 2], [1, 2]])
+    >>> unbraid.classical.find_rank(J).rank
+    2
     """
     J, tol = _checked(tensor), float(checks.shaped(tol, "tol"))
     if tol <= 0:

@@ -25,6 +25,9 @@ def minimum_points(W: ArrayLike, degree: int) -> int:
 
     It is necessary, but not always enough: a point gives only rank(W) equations, and every branch
     needs d + 1 distinct arguments.
+
+    >>> unbraid.classical.minimum_points([[1, 2], [-3, -1]], 3)
+    4
     """
     W = checks.shaped(W, "W", outputs=None, branches=None)
     (n, r), degree = W.shape, checks.whole_number(degree, "degree", 1)
@@ -35,6 +38,10 @@ def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int
     """The matrix R_K, (K n, r (d + 1)), that maps the branches' coefficients to the values.
 
     Rows run over the outputs within each point, and columns over the powers within each branch.
+
+    >>> unbraid.classical.block_vandermonde([[1], [1]], [[1]], [[1, 1], [1, 2]], 2)
+    array([[1., 2., 4.],
+           [1., 3., 9.]])
     """
     V, W = _factors(V, W)
     U, _ = checks.point_rows(points, len(V))
@@ -49,6 +56,11 @@ def solve_branches(
 
     If W is rank-deficient, some constants are free, and one choice of them is returned. The offset
     holds only what no branch's constant can, such as a constant output.
+
+    >>> points, values = [[0, 0], [1, 0], [1, 1]], [[0], [1], [4]]
+    >>> model = unbraid.classical.solve_branches([[1], [1]], [[1]], points, values, 2)
+    >>> model([2, 1]).round(9)
+    array([9.])
     """
     V, W = _factors(V, W)
     U, Y = _pairs(V, W, points, values)
@@ -72,6 +84,11 @@ def integrate_branches(
     """Fit each g_i' to column i of H, and integrate. `points` are the tensor's operating points.
 
     The values serve only to fix the constants.
+
+    >>> x = np.array([[0.0], [1], [2]])
+    >>> model = unbraid.classical.integrate_branches([[1]], [[1]], 2 * x, x, x**2, 2)
+    >>> model([3]).round(9)
+    array([9.])
     """
     V, W = _factors(V, W)
     U, Y = _pairs(V, W, points, values)

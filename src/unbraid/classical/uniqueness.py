@@ -11,6 +11,9 @@ def kruskal_rank(matrix: ArrayLike) -> int:
     """The largest k for which every k columns are independent.
 
     That takes a look at every subset, so a matrix with too many is refused.
+
+    >>> unbraid.classical.kruskal_rank([[1, 0, 1], [0, 1, 1]])
+    2
     """
     low, high = kruskal_rank_range(checks.shaped(matrix, "matrix", rows=None, columns=None))
     if low < high:
@@ -21,7 +24,11 @@ def kruskal_rank(matrix: ArrayLike) -> int:
 
 
 def kruskal_condition(V: ArrayLike, W: ArrayLike, H: ArrayLike) -> bool:
-    """Whether k_V + k_W + k_H >= 2r + 2. It never holds for r = 1, though one term is unique."""
+    """Whether k_V + k_W + k_H >= 2r + 2. It never holds for r = 1, though one term is unique.
+
+    >>> unbraid.classical.kruskal_condition(np.eye(2), np.eye(2), [[1, 2], [3, 4]])
+    True
+    """
     V = checks.shaped(V, "V", inputs=None, branches=None)
     r = V.shape[1]
     W = checks.shaped(W, "W", outputs=None, branches=r)
@@ -36,7 +43,11 @@ def kruskal_condition(V: ArrayLike, W: ArrayLike, H: ArrayLike) -> bool:
 
 
 def simplified_kruskal_condition(m: int, n: int, rank: int) -> bool:
-    """Whether min(m, r) + min(n, r) >= r + 2: Kruskal's condition for generic factors, N >= r."""
+    """Whether min(m, r) + min(n, r) >= r + 2: Kruskal's condition for generic factors, N >= r.
+
+    >>> unbraid.classical.simplified_kruskal_condition(3, 3, 4)
+    True
+    """
     m, n = checks.whole_number(m, "m", 1), checks.whole_number(n, "n", 1)
     r = checks.whole_number(rank, "rank", 1)
     return min(m, r) + min(n, r) >= r + 2

@@ -47,6 +47,15 @@ def identify(
 
     Both are judged by free runs through the same held-out stretches. The arguments are those of
     `fit_narx`, and `max_time` is shared between the two fits.
+
+    Several records are a list of arrays, (T, channels, records), or (T, channels, realisations,
+    periods).
+
+    >>> from scipy.signal import lfilter
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> result = unbraid.dynamics.identify(u, lfilter([0, 1], [1, -0.5], u))
+    >>> print(result.status, result.model.poles[0].real.round(6))
+    exact 0.5
     """
     asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress

@@ -64,6 +64,12 @@ def fit_narx(
         outputs: Names.
 
     The other arguments are those of `decouple`, and `tol` limits the free-run error.
+
+    >>> from scipy.signal import lfilter
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> y = lfilter([1], [1, -0.5], u**3)
+    >>> unbraid.dynamics.fit_narx(u, y, y_lags=1, u_lags=0, rank=1, degree=3)
+    <Result: exact, 1 branch, error ...>
     """
     asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
@@ -134,6 +140,12 @@ def decouple_narx(
             use. By default all the models share the columns of `u`.
 
     The other arguments are those of `fit_narx`.
+
+    >>> f = unbraid.Polynomial.parse("y = 0.5*past + now^3", inputs=["past", "now"])
+    >>> system = unbraid.dynamics.Narx(f, y_lags=1, u_lags=0)
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> unbraid.dynamics.decouple_narx(system, u)
+    <Result: exact, 1 branch, error ...>
     """
     if holds(system, "sysidentpy"):
         system = importing.from_sysidentpy(system, signals_of)

@@ -43,6 +43,13 @@ class Result(Outcome):
     `error` (outputs,) is the RMS error of a free run over the output's standard deviation, on
     stretches that the search did not fit. `n_coefficients` and `coupled_error` describe the
     coupled model, if there was one; the second is on the same stretches of the measured outputs.
+
+    >>> from scipy.signal import lfilter
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> y = lfilter([1], [1, -0.5], u)
+    >>> result = unbraid.dynamics.fit_narx(u, y, y_lags=1, u_lags=0)
+    >>> print(result.status, result.error.shape)
+    exact (1,)
     """
 
     _fields = (*Outcome._fields, "coupled_error", "_trace", "_hazards", "_score", "_task")

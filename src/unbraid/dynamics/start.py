@@ -49,6 +49,13 @@ class StatePrior(Frozen):
     or output at every lag up to its longest, and then the inputs among the function's arguments.
     For each output, `noise` is the RMS error of the free run, and `correlation` is that between
     successive errors.
+
+    >>> from scipy.signal import lfilter
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> y = lfilter([1], [1, -0.5], u)
+    >>> prior = unbraid.dynamics.fit_narx(u, y, y_lags=1, u_lags=0).model.start
+    >>> prior.mean.shape, prior.noise.shape
+    ((2,), (1,))
     """
 
     _fields = ("mean", "root", "noise", "correlation")

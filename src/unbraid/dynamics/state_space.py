@@ -68,6 +68,12 @@ def fit_state_space(
         rank: The number of branches, which both equations share.
 
     The other arguments are those of `fit_narx`.
+
+    >>> from scipy.signal import lfilter
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> y = lfilter([0, 1], [1, -0.5], u)
+    >>> unbraid.dynamics.fit_state_space(u, y, order=1).model.poles.real.round(6)
+    array([0.5])
     """
     asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
@@ -161,6 +167,12 @@ def decouple_state_space(
         degree: That of the branches; by default the coupled model's.
 
     The other arguments are those of `fit_narx`.
+
+    >>> A, B, C, D = [[0.5]], [[1]], [[1]], [[0]]
+    >>> system = unbraid.dynamics.StateSpace(A, B, C, D, E=[[-0.05]], xpowers=[[3, 0]])
+    >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
+    >>> unbraid.dynamics.decouple_state_space(system, u)
+    <Result: exact, 1 branch, error ...>
     """
     if not isinstance(system, StateSpace) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled StateSpace, not {system!r:.80}")

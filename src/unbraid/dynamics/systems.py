@@ -38,6 +38,11 @@ class Narx(System):
 
     The function's arguments are each output at its `y_lags`, and then each input at its `u_lags`.
     Both attributes hold a tuple of lags for each channel.
+
+    >>> f = unbraid.Polynomial.parse("y = 0.5*past + now^3", inputs=["past", "now"])
+    >>> system = unbraid.dynamics.Narx(f, y_lags=1, u_lags=0)
+    >>> system.simulate([0, 2, 0, 0], y_start=[0])
+    array([0., 8., 4., 2.])
     """
 
     _kind = "narx"
@@ -133,6 +138,10 @@ class StateSpace(System):
     `xpowers` and `ypowers` hold the exponents of zeta and eta: a row for each term, with the states
     first and then the inputs. `function` maps (x, u) to (x(t+1), y). Each input reaches it after a
     dead time of `delays` samples.
+
+    >>> system = unbraid.dynamics.StateSpace([[0.5]], [[1]], [[1]], [[0]])
+    >>> system.simulate([8, 0, 0, 0])
+    array([0., 8., 4., 2.])
     """
 
     _kind = "state-space"
@@ -212,6 +221,7 @@ class StateSpace(System):
 
     @property
     def n_states(self) -> int:
+        """The order."""
         return len(self.function.inputs) - len(self.inputs)
 
     @cached_property

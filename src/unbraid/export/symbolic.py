@@ -25,6 +25,10 @@ def to_sympy(model: Decoupled) -> Any:
     """A column `Matrix` with an expression for each output, in symbols named as the inputs.
 
     The branches are not multiplied out, and a spline is a `Piecewise`.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> unbraid.to_sympy(model)
+    Matrix([[(u1 + 2*u2)**3]])
     """
     model = as_model(model)
     (into, out), model = model._logs, model._inner

@@ -44,6 +44,10 @@ def export(
         path: A file to write as well. C in a file that ends in .h is written as a header.
         name: The function's name: by default "model", and for MATLAB the file's name.
         digits: Significant digits, for LaTeX alone. None keeps full precision.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> "void cube(const double *u, double *y)" in unbraid.export(model, "c", name="cube")
+    True
     """
     function = as_model(model.function if isinstance(model, System) else model)
     file = None if path is None else files.writable_target(path)
@@ -60,7 +64,13 @@ def export(
 
 
 def to_torch(model: Decoupled) -> "Network":
-    """A trainable PyTorch module in double precision. Its `to_model()` gives the model back."""
+    """A trainable PyTorch module in double precision. Its `to_model()` gives the model back.
+
+    >>> import torch
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> unbraid.to_torch(model)(torch.ones(1, 2, dtype=torch.float64)).item()
+    27.0
+    """
     from unbraid.export.network import Network
 
     return Network(as_model(model))

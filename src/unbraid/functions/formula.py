@@ -25,6 +25,10 @@ class Formula(Frozen):
     """n functions of the same m variables, from `Formula.parse` or `unbraid.read`.
 
     It is evaluated as it was written, and gives NaN where it is not defined.
+
+    >>> f = unbraid.Formula.parse("y = exp(a - 2*b)")
+    >>> f([2, 1]), f.jacobian([2, 1])
+    (array([1.]), array([[ 1., -2.]]))
     """
 
     _fields = ("inputs", "outputs", "_steps", "_results")

@@ -33,6 +33,14 @@ class Polynomial(Frozen):
     `covariance` is that of the coefficients' errors: (n terms, n terms) in the order of
     `coefficients.ravel()`, (n, terms, terms) for independent outputs, or the variances. It follows
     the terms as they are sorted, and keeps those that are zero but uncertain.
+
+    `inputs` and `outputs` are names, by default u1, u2, ... and y1, y2, ...
+
+    >>> f = unbraid.Polynomial([[2, 1], [0, 1]], [3, -1], inputs=["a", "b"])
+    >>> print(f)
+    y1 = 3*a^2*b - b
+    >>> f([2, 1])
+    array([11.])
     """
 
     _fields = ("exponents", "coefficients", "inputs", "outputs", "covariance")

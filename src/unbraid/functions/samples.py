@@ -46,6 +46,9 @@ class Samples(Frozen):
 
     A column of text in a frame of points becomes indicators such as `material=steel`, and
     `categories` has its levels. Jacobians are then given for the other columns alone.
+
+    >>> unbraid.Samples([[0, 1], [1, 1], [2, 0]], [1, 2, 4], inputs=["speed", "angle"])
+    <Samples: 3 points, 2 inputs, 1 output...>
     """
 
     _fields = (

@@ -36,6 +36,10 @@ class Sensitivity(Frozen):
         bounds: (2, m), the box.
         inputs: The model's names for the columns of `first` and `total`.
         outputs: Its names for their rows.
+
+    >>> plane = unbraid.Model([[1], [2]], [[1]], [[0, 1]])
+    >>> unbraid.sensitivity(plane, bounds=(-1, 1)).first.round(2)
+    array([[0.2, 0.8]])
     """
 
     _fields = (
@@ -90,14 +94,12 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     Raises:
         InputError: The model is not static, it has no box, or it is not finite on the box.
 
-    Example:
-        >>> import unbraid
-        >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = x + 3*x*y"))
-        >>> s = unbraid.sensitivity(result, bounds=(-1, 1))
-        >>> s.first.round(2), s.total.round(2)
-        (array([[0.25, 0.  ]]), array([[1.  , 0.75]]))
-        >>> s.eigenvalues.round(2)
-        array([3.  , 2.25])
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = x + 3*x*y"))
+    >>> s = unbraid.sensitivity(result, bounds=(-1, 1))
+    >>> s.first.round(2), s.total.round(2)
+    (array([[0.25, 0.  ]]), array([[1.  , 0.75]]))
+    >>> s.eigenvalues.round(2)
+    array([3.  , 2.25])
     """
     function = _static(model)
     own = getattr(model, "bounds", None) if function.bounds is None else function.bounds

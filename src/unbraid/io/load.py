@@ -9,7 +9,12 @@ from unbraid.model import blocks, document, files, scaled
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A model of any kind that `save` wrote, in this version or an earlier one."""
+    """A model of any kind that `save` wrote, in this version or an earlier one.
+
+    >>> unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]]).save("cube.json")
+    >>> unbraid.load("cube.json")
+    <Model: 2 inputs, 1 output, 1 branch>
+    """
     return from_text(files.read_text(path, limits.MODEL_BYTES), os.fspath(path))
 
 

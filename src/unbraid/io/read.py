@@ -40,6 +40,8 @@ def read(
     Columns are chosen by name, by pattern (`"x*"`) or by position, and a name wins. Positions
     count from 0 as integers, and from 1 in text (`"1-3,5"`), as on the command line.
 
+    The notes are no part of its value, and are not pickled.
+
     Args:
         path: A file of formulas or a table, a DataFrame, a dict of arrays, or an object of SymPy,
             scikit-learn, PySINDy, numpoly, chaospy or sysidentpy. A list of tables, such as
@@ -64,6 +66,10 @@ def read(
 
     Warns:
         ReadWarning: Something that may be data was left out, or the reading is a guess.
+
+    >>> samples = unbraid.read({"speed": [1.5, 2.5, 4], "drag": [2, 6, 16]}, outputs="drag")
+    >>> samples.inputs, samples.outputs
+    (('speed',), ('drag',))
     """
     given = {"inputs": inputs, "outputs": outputs, "jacobians": jacobians, "weights": weights}
     choices = sources.choices_of(

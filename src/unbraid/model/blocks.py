@@ -23,7 +23,12 @@ _PARALLEL = 1 - 1e-12
 
 
 class Block(Frozen):
-    """W g(V^T u - centre), with V (m, size), W (n, k) and a `Polynomial` g from size to k."""
+    """W g(V^T u - centre), with V (m, size), W (n, k) and a `Polynomial` g from size to k.
+
+    >>> block = unbraid.Block(np.eye(2), [[1]], unbraid.Polynomial.parse("x^2*y"))
+    >>> block.size, block.degree
+    (2, 3)
+    """
 
     _fields = ("V", "W", "g", "centre")
     V: Array
@@ -53,6 +58,7 @@ class Block(Frozen):
 
     @property
     def degree(self) -> int:
+        """The highest total degree of g."""
         return self.g.degree
 
     @property
@@ -69,7 +75,14 @@ class Block(Frozen):
 
 
 class BlockModel(Decoupled):
-    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold all of theirs side by side."""
+    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold all of theirs side by side.
+
+    It evaluates, prints, saves and exports as a `Model` does.
+
+    >>> block = unbraid.Block(np.eye(2), [[1]], unbraid.Polynomial.parse("x^2*y"))
+    >>> unbraid.BlockModel([block], offset=[1])([2, 3])
+    array([13.])
+    """
 
     _fields = ("blocks", "offset", "inputs", "outputs", "bounds")
     _noun = "block"
@@ -137,6 +150,7 @@ class BlockModel(Decoupled):
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """The number of variables in each block."""
         return tuple(block.size for block in self.blocks)
 
     @property

@@ -20,6 +20,10 @@ class PolynomialBranch(Frozen):
     """g(x) = sum over k of coefficients[k] (x - centre)^k.
 
     A centre keeps the digits that plain powers lose when x stays far from 0.
+
+    >>> g = unbraid.PolynomialBranch([0, -1, 0, 2])
+    >>> g.formula(), float(g(2))
+    ('2 x^3 - x', 14.0)
     """
 
     _fields = ("coefficients", "centre")
@@ -35,6 +39,7 @@ class PolynomialBranch(Frozen):
 
     @property
     def degree(self) -> int:
+        """The highest power."""
         return len(self.coefficients) - 1
 
     @property
@@ -85,6 +90,7 @@ class PolynomialBranch(Frozen):
         return table.T, (self.coefficients * np.arange(len(table)))[1:] @ table[:-1]
 
     def derivative(self) -> "PolynomialBranch":
+        """The slope, as another branch."""
         slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)
         return _trimmed([*slopes.tolist(), 0.0], self.centre)
 

@@ -34,6 +34,12 @@ class Model(Decoupled):
     `bounds` (2, m) and `spans` (2, r) are the lowest and highest inputs and branch arguments on
     which the model was fitted, or None if that is not known. `categories` maps a column of text
     to its levels. Each level but the first has an input named as in `material=steel`.
+
+    The factors are kept as given, whereas `decouple` returns them in canonical form.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> model.branches, model([1, 1]), model.jacobian([1, 1])
+    ((<PolynomialBranch: x^3>,), array([27.]), array([[27., 54.]]))
     """
 
     _fields = Parts._fields

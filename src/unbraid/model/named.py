@@ -30,7 +30,7 @@ class NamedBranch(Frozen):
     "abs"; and, with an `exponent` p, "power" (z^p), "abs_power" and "signed_power". A logarithm or
     a fractional power is NaN where its argument is negative.
 
-    >>> g = NamedBranch("exp", [2, -1, 0, 0.5])
+    >>> g = unbraid.NamedBranch("exp", [2, -1, 0, 0.5])
     >>> g.formula(), float(g(0))
     ('2 exp(-x) + 0.5 x', 2.0)
     """

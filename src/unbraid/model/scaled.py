@@ -28,6 +28,11 @@ class ScaledModel(Decoupled):
 
     Points, values, Jacobians and `bounds` are in the user's units. `V`, `W`, `branches`, `offset`,
     `linear` and `spans` are those of `function`.
+
+    >>> line = unbraid.Model([[2], [-1]], [[1]], [[0, 1]])
+    >>> law = unbraid.ScaledModel(line, {"u1": "log", "u2": "log", "y1": "log"})
+    >>> law([6, 4]).round(9)
+    array([9.])
     """
 
     _fields = ("function", "scales")

@@ -23,6 +23,10 @@ class SplineBranch(Frozen):
 
     The B_k are the cubic B-splines on len(coefficients) - 3 equal pieces. Beyond either end, g
     follows its tangent.
+
+    >>> g = unbraid.SplineBranch([0, 0, 6, 0, 0], low=-1, high=1)
+    >>> g.pieces, g([-1, 0, 1]).round(9)
+    (2, array([1., 4., 1.]))
     """
 
     _fields = ("coefficients", "low", "high")
@@ -43,6 +47,7 @@ class SplineBranch(Frozen):
 
     @property
     def pieces(self) -> int:
+        """The number of cubic pieces."""
         return len(self.coefficients) - 3
 
     @property
@@ -102,6 +107,7 @@ class SplineBranch(Frozen):
         return table, slopes @ np.full(4, 1 / width)
 
     def derivative(self) -> "PPoly":
+        """The slope, tails included, as a SciPy `PPoly`."""
         return self.to_scipy().derivative()
 
     def to_scipy(self) -> "PPoly":

@@ -77,6 +77,10 @@ def report(
     values, the branches in order of effect, and then the diagnostics.
 
     `data` replaces a result's own points in the pictures. `notes` say where the data came from.
+
+    >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
+    >>> "A cube" in unbraid.report(model, "cube.html", title="A cube")
+    True
     """
     subject = subject_of(source, data)
     if not isinstance(title, str | None):

@@ -24,6 +24,11 @@ class Progress:
     """The model that the solver is working on, and its relative error on the fitted points.
 
     `spent` is the share, from 0 to 1, of the work or the time that the call may take at most.
+
+    >>> seen = []
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = x^3"), progress=seen.append)
+    >>> all(0 <= progress.spent <= 1 for progress in seen)
+    True
     """
 
     rank: int

@@ -109,6 +109,7 @@ class Facts(Outcome):
 
     @property
     def uniqueness(self) -> Uniqueness:
+        """Whether other factors give the same function. It is computed on first use."""
         if self._evidence.confounded and self.model.rank:
             return Uniqueness.UNKNOWN
         if self._diagnosis is not None and self._sound:

@@ -13,6 +13,14 @@ class Result(Facts):
     best model at each rank that was tried. A fit to noisy data has an `uncertainty`, and
     `outliers` has the rows, from 0, that it left out as gross errors. `notes` says whatever else
     the user should know.
+
+    A constant output's error is relative to its level. For samples, `n_coefficients` is that of a
+    dense polynomial of the model's degree, and None beside splines. A result of `decouple_blocks`
+    has no lower bound, trials, `freedom` or standard errors.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = (a + 2*b)^3"))
+    >>> print(result.status, result.model.rank, result.lower_bound, result.proved)
+    exact 1 1 True
     """
 
     def _summary(self, digits: int | None, full: bool) -> str:

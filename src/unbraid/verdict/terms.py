@@ -14,7 +14,12 @@ MOST_NAMED = 8
 
 
 class Status(StrEnum):
-    """How far the model can be trusted."""
+    """How far the model can be trusted.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = (a + 2*b)^3"))
+    >>> result.status == unbraid.Status.EXACT == "exact"
+    True
+    """
 
     EXACT = "exact"
     """It agrees with the function, up to rounding, on points that the fit did not use."""
@@ -33,7 +38,11 @@ class Status(StrEnum):
 
 
 class Uniqueness(StrEnum):
-    """Whether other factors, with as many branches, give the same function as the model."""
+    """Whether other factors, with as many branches, give the same function as the model.
+
+    >>> print(unbraid.decouple(unbraid.Polynomial.parse("f = x*y")).uniqueness)
+    not unique
+    """
 
     UNIQUE = "unique"
     """A theorem proves that none do, apart from order, scale and the branches' constants."""
@@ -50,7 +59,11 @@ class Uniqueness(StrEnum):
 
 @dataclass(frozen=True)
 class Freedom:
-    """What the function leaves free, apart from order, scale and the branches' constants."""
+    """What the function leaves free, apart from order, scale and the branches' constants.
+
+    >>> unbraid.decouple(unbraid.Polynomial.parse("f = x^3 + y*z")).freedom
+    Freedom(directions=1, branches=(1, 2), coefficients=0, powers=())
+    """
 
     directions: int = 0
     """The number of independent ways in which columns of V or W can turn."""
@@ -87,10 +100,12 @@ class Attempt(Frozen, Generic[M]):
 
     @property
     def rank(self) -> int:
+        """The number of branches."""
         return self.model.rank or 0
 
     @property
     def n_parameters(self) -> int:
+        """Those of the model."""
         return self.model.n_parameters
 
     def __repr__(self) -> str:
@@ -98,7 +113,12 @@ class Attempt(Frozen, Generic[M]):
 
 
 class Trial(Attempt[Model]):
-    """The best model found at one rank, with its status and its error (n,)."""
+    """The best model found at one rank, with its status and its error (n,).
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("f = (a + 2*b)^3"))
+    >>> result.trials[-1]
+    <Trial: exact, 1 branch, error ...>
+    """
 
 
 def outline(status: Status, rank: int, error: Array, noun: str = "branch") -> str:

@@ -61,6 +61,13 @@ class Uncertainty(Frozen):
     They take the rank and the degrees as right. The entry that is 1 in each column sets the scale,
     so it has none. One that the fit has set to 0 has the error that it would have if it alone were
     let go. They are infinite for whatever the data leave free.
+
+    >>> rng = np.random.default_rng(0)
+    >>> U = rng.uniform(-1, 1, (100, 2))
+    >>> y = (U @ [1, 0.5]) ** 2 + 0.01 * rng.standard_normal(100)
+    >>> result = unbraid.decouple(unbraid.Samples(U, y), rank=1, degree=2)
+    >>> result.uncertainty.V[:, 0].round(3)
+    array([0.   , 0.00...])
     """
 
     _fields = ("V", "W", "_model", "_terms")

@@ -72,6 +72,9 @@ def sample(
     Raises:
         SamplingError: A call failed. The error holds the point, and the samples until then. After
             Ctrl-C, the `KeyboardInterrupt` has the same attribute `samples`.
+
+    >>> unbraid.sample(lambda u: np.sin(u[0] * u[1]), ([0, 0], [1, 2]), count=20)
+    <Samples: 20 points, 2 inputs, 1 output, with Jacobians>
     """
     if not callable(function):
         raise InputError(f"function must be callable, not {type(function).__name__}")
