@@ -1,6 +1,7 @@
-"""Runs the examples in the README and in docs/."""
+"""Runs the examples in the README, in docs/ and in the docstrings of public calls."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -18,15 +20,49 @@ from unbraid.cli.main import main
 
 BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
-    page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```" in page.read_text()
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if re.search("```(console|pycon)", page.read_text())
 ]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+# What an example needs, by a word that it has.
+EXTRAS = {"torch": "torch", "jax": "jax", "sympy": "sympy", "plot": "matplotlib"}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Examples write files and leave figures open."""
+    monkeypatch.chdir(tmp_path)
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+def run_session(text, names, place):
+    """Runs a doctest, and returns the names that it leaves."""
+    test = doctest.DocTestParser().get_doctest(text, names, place, None, 0)
+    for word, extra in EXTRAS.items():
+        if any(word in example.source for example in test.examples):
+            pytest.importorskip(extra)
+    outcome = doctest.DocTestRunner(optionflags=FLAGS).run(test, clear_globs=False)
+    assert outcome.attempted, f"{place} has no example"
+    assert not outcome.failed
+    return test.globs
+
+
+def run_command(line, capsys):
+    """What `$ unbraid ...` prints, or a script of the gallery, which must also draw its picture."""
+    _, program, *words = shlex.split(line)
+    if program == "unbraid":
+        return CliRunner().invoke(main, words).output
+    pytest.importorskip("matplotlib")
+    runpy.run_path(words[0])
+    assert Path(Path(words[0]).stem + ".png").read_bytes().startswith(b"\x89PNG")
+    return capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
-    for framework in re.findall(r">>> import (torch|jax|sympy|matplotlib)", page.read_text()):
-        pytest.importorskip(framework)
-    monkeypatch.chdir(tmp_path)
+def test_examples(page, capsys):
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
     for language, title, body in BLOCK.findall(page.read_text()):
@@ -35,15 +71,24 @@ def test_examples(page, tmp_path, monkeypatch):
             Path(filename).write_text(body)
         elif language == "console":
             command, expected = body.split("\n", 1)
-            shown = CliRunner().invoke(main, shlex.split(command)[2:]).output
-            assert doctest.OutputChecker().check_output(expected, shown, doctest.ELLIPSIS), shown
+            shown = run_command(command, capsys)
+            assert doctest.OutputChecker().check_output(expected, shown, FLAGS), shown
         elif language == "pycon":
-            test = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
-            runner = doctest.DocTestRunner(
-                optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-            )
-            assert runner.run(test, clear_globs=False).failed == 0
-            names = test.globs
+            names = run_session(body, names, page.name)
+
+
+def public_calls():
+    """Every public function and class, but for errors and warnings."""
+    for module in unbraid, unbraid.classical, unbraid.dynamics, unbraid.plot, unbraid.sklearn:
+        for name in module.__all__:
+            call = getattr(module, name)
+            if callable(call) and not (inspect.isclass(call) and issubclass(call, Exception)):
+                yield pytest.param(call, id=f"{module.__name__}.{name}")
+
+
+@pytest.mark.parametrize("call", list(public_calls()))
+def test_every_public_call_has_an_example_that_runs(call):
+    run_session(call.__doc__, {"np": np, "unbraid": unbraid}, call.__name__)
 
 
 def test_the_manual_builds_with_no_broken_link(tmp_path):
@@ -51,21 +96,18 @@ def test_the_manual_builds_with_no_broken_link(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert "```" not in "".join(page.read_text() for page in tmp_path.glob("*/index.html"))
+    site = "".join(page.read_text() for page in tmp_path.glob("*/index.html"))
+    assert "```" not in site
+    # A function that has the name of a module, such as `decouple`, is listed by its own path.
+    for listed in public_calls():
+        (call,) = listed.values
+        assert f'id="{listed.id}"' in site or f'id="{call.__module__}.{call.__name__}"' in site
 
 
-def test_the_references_are_complete():
-    api, manual = ((ROOT / f"docs/{name}.md").read_text() for name in ("reference", "command"))
-    assert not [name for name in unbraid.__all__ if name not in api]
+def test_every_flag_is_in_the_manual():
+    manual = (ROOT / "docs/command.md").read_text()
     flags = [flag for c in main.commands.values() for p in c.params for flag in p.opts]
     assert not [flag for flag in flags if flag.startswith("--") and flag not in manual]
-
-
-def test_the_picture_in_the_readme(tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib")
-    monkeypatch.setattr("sys.argv", ["picture.py", str(tmp_path / "picture.png")])
-    assert runpy.run_path(str(ROOT / "examples/picture.py"))["result"].model.rank == 3
-    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_network_example(tmp_path, monkeypatch, capsys):
