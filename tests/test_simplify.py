@@ -122,3 +122,10 @@ def test_a_rounded_number_is_within_its_errors(value, error):
     found = simplest(value, error, Role(angle=True))
     assert found is None or abs(found[0] - value) <= 3 * error
     assert simplest(2 / 3 + 1e-4, 1e-3, Role()) == (2 / 3, 3)
+
+
+def test_a_ramp_is_an_absolute_value_and_no_sharp_softplus():
+    U = cube(400, 2)
+    samples = unbraid.Samples(U, noisy(2 * np.maximum(U[:, 0] + U[:, 1], 0)))
+    (g,) = simplify(unbraid.decouple(samples, rank=1)).model.branches
+    assert g.formula() == "abs(x) + x"

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from unbraid.functions.frozen import revised
-from unbraid.laws.draft import HOMOGENEOUS, Draft
+from unbraid.laws.draft import HOMOGENEOUS, SMOOTH, Draft
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.named import NamedBranch
@@ -15,6 +15,18 @@ from unbraid.numerics.linalg import Array
 
 # A column of fractions is multiplied out by at most this.
 _MULTIPLE = 12
+
+
+def uncentred(draft: Draft) -> Draft:
+    """With plain powers in each short polynomial whose argument passes through zero."""
+    model = draft.model
+    for i, g in enumerate(model.branches):
+        low, high = (0, 0) if model.spans is None else model.spans[:, i]
+        if isinstance(g, PolynomialBranch) and g.centre and g.degree <= SMOOTH and low < 0 < high:
+            plain = PolynomialBranch(g.to_numpy().coef)
+            constant, slope, rest = plain._anchored(model.linear is not None)
+            draft = draft.having(i, rest, constant, slope)
+    return draft
 
 
 def tidied(draft: Draft) -> Draft:

@@ -13,7 +13,7 @@ from typing import Generic
 import numpy as np
 
 from unbraid.laws import conventions
-from unbraid.laws.draft import C, D
+from unbraid.laws.draft import A, B, C, D
 from unbraid.laws.fit import Fit
 from unbraid.laws.rounding import DEVIATIONS, F, roles, rounded
 from unbraid.laws.shapes import cubic, shapes
@@ -44,7 +44,7 @@ class Simplification(Generic[F]):
     rivals: list[list[str]] = field(default_factory=list)
 
     def run(self) -> None:
-        self.fit = self.first = _descended(self.fit)
+        self.fit = self.first = _descended(self.fit.having(conventions.uncentred(self.fit.draft)))
         self.rivals, self.removed = [[] for _ in self.fit.model.branches], 0
         # A second pass finds what other branches, while still flexible, were hiding.
         for _ in range(2):
@@ -145,7 +145,11 @@ def _cost(fit: Fit, i: int) -> float:
         (_, b, c, d), (x, y) = np.abs(g.coefficients), fit.curve(i)
         optional = [C] * int(c < b * x.std()) + [D] * int(d * x.std() < _FAR * y.std())
     cost = price * (_freedom(g) - (fit.model.linear is not None))
-    for k in (own.start + k for k in optional if free[own.start + k]):
-        row = free[:k].sum()
-        cost -= max(price - fit.draft.numbers[k] ** 2 / fit.covariance[row, row], 0)
-    return float(cost)
+
+    def wald(k: int) -> float:
+        row = free[: (at := own.start + k)].sum()
+        return fit.draft.numbers[at] ** 2 / fit.covariance[row, row] if free[at] else math.inf
+
+    # A form whose size or rate is vague is near a limit in which it imitates another.
+    cost += price * (isinstance(g, NamedBranch) and min(wald(A), wald(B)) < DEVIATIONS**2)
+    return float(cost - sum(max(price - wald(k), 0) for k in optional))

@@ -107,7 +107,7 @@ def _in_units(form: str, x: Array, y: Array, b: float, c: float, p: float) -> Sh
     elif form == "exp":
         c = round(c) * (abs(c) > _ABSORBED)
     h = FORMS[form].value(NUMPY, b * x + c, p)
-    if not (np.isfinite(h).all() and 0 < np.ptp(h) < 1e100):
+    if not (np.isfinite(h).all() and 1e-100 < np.ptp(h) < 1e100):
         return None
     table = np.c_[h - h.mean(), x - x.mean()]
     a, d = least_squares(table / rms(table), y - y.mean()) / rms(table)
