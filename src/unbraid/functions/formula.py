@@ -1,18 +1,21 @@
 """Formulas that need not be polynomials, as a function with exact derivatives."""
 
 from collections.abc import Iterable
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen, assembled
 from unbraid.functions.grammar import parser
 from unbraid.functions.grammar.algebra import Monomial, Terms
 from unbraid.functions.grammar.elementary import FUNCTIONS
 from unbraid.functions.grammar.expansion import NotPolynomial
-from unbraid.functions.grammar.program import SUM, Place, Program, as_float
+from unbraid.functions.grammar.program import SUM, Output, Place, Program, Step, as_float
 from unbraid.functions.polynomial import Polynomial, from_program
+from unbraid.functions.precision import as_fraction
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array, chunks
 
@@ -89,6 +92,30 @@ def function_of(program: Program) -> Polynomial | Formula:
         return from_program(program)
     except NotPolynomial:
         return _formula(program)
+
+
+def multiplied_out(formula: Formula) -> Polynomial | None:
+    """The same function as a polynomial, unless it is none or too large a one."""
+
+    def exact(terms: _Sum) -> Terms:
+        return {monomial: as_fraction(value) or Fraction(value) for value, monomial in terms}
+
+    program, place = Program(), _Anywhere()
+    program.inputs, program.variables = formula.inputs, dict.fromkeys(formula.inputs, place)
+    for name, operation, sums in formula._steps:
+        program.steps[name] = Step(operation, tuple(map(exact, sums)), place)
+    program.outputs = [Output(None, exact(terms), place) for terms in formula._results]
+    try:
+        return from_program(program)
+    except InputError:
+        return None
+
+
+class _Anywhere:
+    """Stands for a place in a text that is no longer at hand."""
+
+    def fault(self, message: str) -> InputError:
+        return InputError(message)
 
 
 def _formula(program: Program) -> Formula:

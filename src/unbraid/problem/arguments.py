@@ -1,6 +1,7 @@
 """Checks the arguments of `decouple`, and turns them into a request and a problem."""
 
 import os
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
 from unbraid.functions.blackbox.sampling import Bounds, sample
+from unbraid.functions.formula import Formula
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.threads import one_thread
@@ -76,7 +78,8 @@ def posed(
             + advice * (isinstance(source, str | os.PathLike) or hasattr(source, "columns"))
         )
     samples = sample(source, bounds, points=points, n_jobs=n_jobs)
-    return samples, from_samples(samples, asked)
+    problem = from_samples(samples, asked)
+    return samples, replace(problem, formula=source) if isinstance(source, Formula) else problem
 
 
 def _is_foreign(source: object) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.functions import monomials
+from unbraid.functions.formula import Formula, multiplied_out
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
@@ -37,6 +38,8 @@ _MOST_POINTS = 5000
 # A few points show whether a model is exact, but it takes many to measure an error to 2%.
 _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
+# Two ways to evaluate one function differ by no more than this many roundings.
+_SAME_FUNCTION = 1e3
 
 
 class Bulk(NamedTuple):
@@ -65,6 +68,7 @@ class Problem:
     covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
     bulk: Bulk | None = None
     source: Polynomial | None = None  # as the user gave it
+    formula: Formula | None = None  # that was sampled
 
     @property
     def portion(self) -> "Problem":
@@ -125,6 +129,22 @@ class Problem:
     @cached_property
     def everything(self) -> Samples:
         return joined(self.fitted, self.held_out)
+
+    @cached_property
+    def sparse(self) -> Polynomial | None:
+        """The polynomial, or the formula multiplied out, if it lacks half of all terms or more."""
+        found = self.polynomial if self.formula is None else multiplied_out(self.formula)
+        if found is None or found.degree > MAX_DEGREE:
+            return None
+        possible = len(found.outputs) * monomials.count(len(found.inputs), found.degree)
+        if 2 * np.count_nonzero(found.coefficients) > possible:
+            return None
+        if self.formula is None:
+            return found
+        # Far from 0, plain powers can lose the digits that brackets keep.
+        with np.errstate(all="ignore"):
+            misses = self.misses(found(self.held_out.points), self.held_out.values)
+        return found if (np.abs(misses) <= _SAME_FUNCTION * self.rounding).all() else None
 
     @cached_property
     def fractions(self) -> Exact | None:

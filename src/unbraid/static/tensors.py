@@ -118,8 +118,8 @@ class DerivativeTensors:
     @property
     def exact_degree(self) -> int | None:
         """The function's degree, if it is known to be a polynomial."""
-        if self.problem.polynomial is not None:
-            return self.problem.polynomial.degree
+        if self._polynomial is not None:
+            return self._polynomial.degree
         return self._coupled.degree if self._coupled and self._coupled.exact else None
 
     @property
@@ -145,8 +145,8 @@ class DerivativeTensors:
 
     def coefficient_form(self) -> tuple[Polynomial, Array]:
         """The function or its Jacobian, if `exact_degree` is known, and the size of each input."""
-        if self.problem.polynomial is not None:
-            return self.problem.polynomial, np.abs(self.problem.bounds).max(axis=0)
+        if self._polynomial is not None:
+            return self._polynomial, np.abs(self.problem.bounds).max(axis=0)
         assert self._coupled is not None
         return self._coupled.polynomial, np.ones(self.m)
 
@@ -158,6 +158,10 @@ class DerivativeTensors:
         fitted, values = self.problem.fitted, self._jacobian_tensor.singular_values[0]
         room = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
         return bool(np.sum(values > _ROUNDING_MARGIN * self.problem.rounding) >= room)
+
+    @property
+    def _polynomial(self) -> Polynomial | None:
+        return self.problem.polynomial or self.problem.sparse
 
     @cached_property
     def _jacobian_tensor(self) -> Subspaces | None:
@@ -201,8 +205,8 @@ class DerivativeTensors:
         if K < 2:
             return None
         rows = np.linspace(0, len(U) - 1, K).astype(int)
-        if problem.polynomial is not None:
-            H = hessians(problem.polynomial, problem.fitted.points[rows], scaling.directions)
+        if self._polynomial is not None:
+            H = hessians(self._polynomial, problem.fitted.points[rows], scaling.directions)
             to_solver = scaling.output_map / nonzero(scaling.output_scale)[:, None]
             H = np.einsum("kjab,jl->klab", H, to_solver, optimize=True)
         elif self._coupled is None:
