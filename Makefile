@@ -40,6 +40,7 @@ docs: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.ranks
+	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.dynamics

@@ -62,8 +62,7 @@ def _by_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[Fi
     family = exact.family_of(accuracy, degree, context)
     if (fit := exact.by_algebra(family)) is None:
         return None
-    yield (state := State.at(accuracy, context.budget, fit))
-    return (yield from exact.fewest(state, family))
+    return (yield from exact.from_algebra(State.at(accuracy, context.budget, fit), family))
 
 
 def _of_a_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:

@@ -2,6 +2,7 @@
 
 Algebra usually gives the rank at once. Otherwise forward selection goes up to a sufficient fit,
 each rank starting from the last, and backward elimination comes down for as long as a fit is one.
+A sparse polynomial's own terms give an exact fit before that, and the search only has to beat it.
 """
 
 import math
@@ -9,7 +10,11 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
+import numpy as np
+
+from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.context import Context
 from unbraid.search.criterion import Record
 from unbraid.search.driver import Stage, State, offer
@@ -18,6 +23,8 @@ from unbraid.static.criterion import Accuracy, accuracy_of
 from unbraid.static.exact.family import CHEAP_ALGEBRA, ExactFamily, free_branches
 from unbraid.static.exact.rational import plainly_exact
 from unbraid.static.setup import Setup
+from unbraid.static.sparse.fallback import beside, falling_back_on
+from unbraid.static.sparse.start import term_by_term
 from unbraid.varpro import descent, moves
 from unbraid.varpro.fit import Fit
 
@@ -26,6 +33,8 @@ from unbraid.varpro.fit import Fit
 _CLIFF, _FLOOR_LEVEL, _FLAT = 10.0, 1e-2, 4.0
 # Parameters over coefficients: beyond the first a floor means little, beyond the second all fits.
 _SMALL, _FULL = 0.75, 0.9
+# The share of the budget, about two seconds, for a search that is unlikely to beat the terms.
+_BRIEF = 0.06
 
 
 def family_of(accuracy: Accuracy, degree: int, context: Context) -> ExactFamily:
@@ -50,19 +59,93 @@ def at_degree(family: ExactFamily) -> Stage[Fit]:
     state = State(accuracy, setup.budget, moves.empty(family.objective))
     if family.objective.basis.size == 0:
         return state
-    if (rank := setup.request.rank) and rank_is_given(setup, family.objective.basis.highest):
-        starts = family.algebraic(rank, rough=True)
-        state = yield from offer(state, family.at_rank(rank, starts, decisive=True))
-    elif fit := by_algebra(family):
-        yield (state := state.taking(fit))
-    else:
-        floor = _noise_floor_finder(family)
-        state = yield from forward_selection(state, family.grow, patience=math.inf, until=floor)
-        if (found := floor(state)) is not None:
-            # A rank that only fits noise has an error within twice that of the next lower one.
-            family = replace(family, accuracy=replace(accuracy, noise=2 * found.loss))
-            state = state.judged_by(family.accuracy).taking(found.fit())
+    rank = setup.request.rank if rank_is_given(setup, family.objective.basis.highest) else None
+    starts = family.algebraic(rank, rough=True) if rank else []
+    solved = next(filter(accuracy.exact, starts[:1]), None) if rank else by_algebra(family)
+    if solved:
+        return (yield from from_algebra(state.taking(solved), family))
+
+    written = None
+    for written in term_by_term(accuracy, family.objective):
+        yield beside(state, written)
+    if written is not None and accuracy.allowed(written):
+        return (yield from _below(written, state, family))
+    search = _at_rank(state, family, rank, starts) if rank else _up_and_down(state, family)
+    if written is None:
+        return (yield from search)
+    with setup.budget.limited(_BRIEF):
+        cut = descent.local_minimum(moves.cut_to(written, int(accuracy.most)), accuracy)
+    yield beside(state, cut)
+    if accuracy.sufficient(cut):
+        return (yield from _below(cut, state, family))
+    return (yield from falling_back_on(cut, search))
+
+
+def from_algebra(state: State[Fit], family: ExactFamily) -> Stage[Fit]:
+    """The end of a search whose algebraic start is sufficient.
+
+    Algebra leaves the directions of quadratic and straight branches to chance.
+    """
+    yield state
+    state = yield from fewest(state, family)
+    fit, setup = state.best, family.accuracy.setup
+    high = np.abs(fit.C[:, 3 - fit.objective.basis.lowest :]).max(axis=1, initial=0.0)
+    if fit.rank > 1 and high.min() <= setup.tolerance**0.5 * np.abs(fit.C).max():
+        for written in term_by_term(family.accuracy, family.objective):
+            yield (state := beside(state, written))
+    return state
+
+
+def _at_rank(state: State[Fit], family: ExactFamily, rank: int, starts: list[Fit]) -> Stage[Fit]:
+    state = yield from offer(state, family.at_rank(rank, starts, decisive=True))
     return (yield from fewest(state, family))
+
+
+def _up_and_down(
+    state: State[Fit], family: ExactFamily, highest: float = math.inf, share: float = math.inf
+) -> Stage[Fit]:
+    """Forward selection, up to that rank and share of the budget, and then backward elimination."""
+    floor = _noise_floor_finder(family)
+    with state.budget.limited(share):
+        state = yield from forward_selection(
+            state,
+            family.grow,
+            patience=math.inf,
+            until=lambda state: floor(state) or max(state.trials) >= highest,
+        )
+    if (found := floor(state)) is not None:
+        # A rank that only fits noise has an error within twice that of the next lower one.
+        family = replace(family, accuracy=replace(family.accuracy, noise=2 * found.loss))
+        state = state.judged_by(family.accuracy).taking(found.fit())
+    return (yield from fewest(state, family))
+
+
+def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
+    """The search for fewer branches than those of an exact fit to the terms.
+
+    Any polynomial has a model with about as many parameters as coefficients. A fit that is already
+    smaller can be beaten only through more structure, which shows soon if at all.
+    """
+    accuracy, setup = family.accuracy, family.accuracy.setup
+    if setup.bound.reaches(written.rank, accuracy.leeway):
+        return beside(state, written)
+    # If rounding hides no structure, the coefficients only looked rounded.
+    if accuracy.noise and setup.bound.greatest(accuracy.noise) == setup.bound.greatest():
+        family = replace(family, accuracy=(accuracy := replace(accuracy, noise=0.0)))
+        state = state.judged_by(accuracy)
+    generic = written.parameters > family.objective.coefficients
+    share = math.inf if generic or accuracy.leeway else _BRIEF
+    state = yield from falling_back_on(
+        written, _up_and_down(state, family, written.rank - 1, share)
+    )
+    if state.best is not written or written.unknowns > DENSE_LIMIT:
+        return state
+
+    def prune(fit: Fit) -> list[Fit]:
+        with setup.budget.limited(_BRIEF / 2):
+            return [*islice(filter(accuracy.sufficient, family.prune(fit, state.trials)), 1)]
+
+    return (yield from backward_elimination(state, prune))
 
 
 def by_algebra(family: ExactFamily) -> Fit | None:

@@ -1,0 +1,158 @@
+"""Local search for a short sum of ridges, one group of inputs at a time.
+
+The ridges that lie within a group are offered a few new ones, and then as many as possible are
+eliminated, old ones first. Most offers come from a derivative that is a linear form l(u):
+
+    a power of l        if one ridge accounts for that derivative, as in completing a square
+    l times a monomial  if terms have a common factor, as in x y - x z = x (y - z)
+    Sylvester's         for a group of two inputs
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, IntArray
+from unbraid.search.budget import Budget
+from unbraid.search.criterion import CANCELLATION
+from unbraid.static.sparse.ridges import Ridges, eliminated, joined, labels, merged
+from unbraid.tensor import waring
+
+
+class Group(NamedTuple):
+    """Inputs that occur together, and the derivatives that show it: powers (m,), and an output."""
+
+    inputs: IntArray
+    derivatives: list[tuple[IntArray, int]]
+
+
+def groups_of(exponents: IntArray, coefficients: Array) -> list[Group]:
+    """For each monomial, the inputs of the terms that are it times one input. Largest first."""
+    cofactors: dict[tuple[bytes, int], set[int]] = {}
+    for output, term in np.argwhere(coefficients.T)[:, ::-1].tolist():
+        present = np.flatnonzero(powers := exponents[term]).tolist()
+        for a in present if powers.sum() > 1 else ():
+            lower = powers - (np.arange(len(powers)) == a)
+            cofactors.setdefault((lower.tobytes(), output), set()).update(present)
+    groups: dict[tuple[int, ...], list[tuple[IntArray, int]]] = {}
+    for (lower_bytes, output), inputs in cofactors.items():
+        derivative = np.frombuffer(lower_bytes, exponents.dtype), output
+        groups.setdefault(tuple(sorted(inputs)), []).append(derivative)
+    for powers in exponents:
+        groups.setdefault(tuple(np.flatnonzero(powers).tolist()), [])
+    order = sorted((key for key in groups if len(key) > 1), key=lambda key: (-len(key), key))
+    return [Group(np.array(key), groups[key]) for key in order]
+
+
+def shortened(starts: list[Ridges], groups: list[Group], budget: Budget) -> Ridges | None:
+    """The fewest ridges that a descent from any of these equal sums finds, and then the simplest.
+
+    An axis may repay itself only over several groups, so one descent takes the axes as free.
+    """
+    found = [_descent(start, groups, budget, free_axes=False) for start in starts]
+    if starts and _cost(other := _descent(starts[-1], groups, budget, free_axes=True)) != _cost(
+        found[-1]
+    ):
+        found.append(_descent(other, groups, budget, free_axes=False))
+    return min(found, key=_cost, default=None)
+
+
+def _cost(ridges: Ridges, free_axes: bool = False) -> tuple[int, int, float]:
+    ridges = ridges.keeping(ridges.widths > 1) if free_axes else ridges
+    entries = np.count_nonzero(ridges.V) + np.count_nonzero(ridges.W)
+    return ridges.rank, int(entries), round(float(ridges.heights.sum()), 6)
+
+
+def _descent(start: Ridges, groups: list[Group], budget: Budget, *, free_axes: bool) -> Ridges:
+    """Sweeps over the groups, until one gains nothing."""
+    ridges, before, settled = start, None, set()
+    while before is None or _cost(ridges, free_axes) < before:
+        before = _cost(ridges, free_axes)
+        for number, group in enumerate(groups):
+            inside = np.count_nonzero(ridges.V[group.inputs], axis=0) == ridges.widths
+            local = ridges.keeping(inside)
+            key = number, frozenset(labels(np.vstack([local.V, local.W, local.C.T])))
+            if key in settled or not (local.widths > 1).any() or budget.exhausted:
+                continue
+            largest = CANCELLATION * np.abs(start.C[start.V[group.inputs].any(axis=0)]).max(
+                initial=0
+            )
+            if better := _exchanged(local, group, largest, budget, free_axes=free_axes):
+                ridges = joined([ridges.keeping(~inside), better])
+            else:
+                settled.add(key)
+        ridges = merged(eliminated(ridges, _dearest_first(ridges), budget))
+    return ridges
+
+
+def _exchanged(
+    local: Ridges, group: Group, largest: float, budget: Budget, *, free_axes: bool
+) -> Ridges | None:
+    """The best of the offers, if any is a gain. No coefficient may exceed the `largest`."""
+    best, least, seen = None, _cost(local, free_axes), set()
+    known, old = set(labels(np.vstack([local.V, local.W]))), _dearest_first(local)
+    for V, W in _offers(local, group):
+        offer = Ridges.of(V, W, np.zeros((V.shape[1], local.C.shape[1])))
+        places = {label: i for i, label in enumerate(labels(np.vstack([offer.V, offer.W])))}
+        if (key := frozenset(places)) in seen or budget.exhausted:
+            continue
+        seen.add(key)
+        new = offer.keeping([i for label, i in places.items() if label not in known])
+        pool = joined([local, new])
+        offered = np.array([label in places for label in labels(np.vstack([pool.V, pool.W]))])
+        axes, order = pool.widths == 1, np.r_[old, local.rank : pool.rank]
+        # What other groups may share goes last, and of that what is there already.
+        turn = np.where(axes, 2 + (np.arange(pool.rank) < local.rank), offered)
+        found = merged(eliminated(pool, order[np.argsort(turn[order], kind="stable")], budget))
+        if (cost := _cost(found, free_axes)) < least and np.abs(found.C).max(initial=0) <= largest:
+            best, least = found, cost
+    return best
+
+
+def _dearest_first(ridges: Ridges) -> IntArray:
+    return np.lexsort((-ridges.heights, -np.count_nonzero(ridges.W, axis=0), -ridges.widths))
+
+
+def _offers(local: Ridges, group: Group) -> Iterator[tuple[Array, Array]]:
+    """Directions V and W of ridges that may replace some of the `local` ones."""
+    (m, n), inputs = (len(local.V), len(local.W)), group.inputs
+    axes, outputs = np.eye(m)[:, inputs], _distinct(local.W[:, local.widths > 1])
+    yield _pairs(axes, outputs)
+    for powers, output in group.derivatives:
+        slopes, own = local.derivative(powers), powers > 0
+        if not (others := slopes[output] * ~own).any() and not slopes[output, own].all():
+            continue
+        form, pivot = slopes[output], np.abs(others if others.any() else slopes[output]).argmax()
+        for w in (slopes[:, [pivot]], np.eye(n)[:, [output]]):
+            if form[own].all():
+                yield _pairs(np.column_stack([form, axes]), w)
+            if np.count_nonzero(others) > 1:
+                yield _pairs(_product(powers, others / others[pivot]), w)
+        if powers.sum() == 1 and np.count_nonzero(others) > 1:
+            # The squares of single inputs hide the rest of a square's own entry.
+            row = local.derivative((np.arange(m) == pivot).astype(int))[output]
+            third = np.abs(others * row * (np.arange(m) != pivot)).argmax()
+            if others[third] * row[third] and third != pivot:
+                whole = others + own * others[pivot] * others[third] / row[third]
+                yield _pairs(np.column_stack([whole, axes]), slopes[:, [pivot]])
+    if len(inputs) == 2:
+        weights = local.C.T[:, None] * local.W[local.W.any(axis=1)]
+        most = min(np.count_nonzero(local.widths > 1) + 1, local.C.shape[1])
+        for directions in waring.of_binary_forms(local.V[inputs], weights, int(most)):
+            yield _pairs(axes @ directions, outputs)
+
+
+def _product(powers: IntArray, form: Array) -> Array:
+    """The directions of a Waring decomposition of a monomial times a linear form."""
+    factors = np.column_stack([np.eye(len(powers))[:, powers > 0], form])
+    return factors @ waring.of_monomial((*powers[powers > 0].tolist(), 1))[0]
+
+
+def _pairs(V: Array, W: Array) -> tuple[Array, Array]:
+    """Each column of V with each of W."""
+    return V.repeat(W.shape[1], axis=1), np.tile(W, V.shape[1])
+
+
+def _distinct(columns: Array) -> Array:
+    return columns[:, list({label: i for i, label in enumerate(labels(columns))}.values())]

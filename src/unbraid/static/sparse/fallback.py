@@ -1,0 +1,30 @@
+"""Keeps a fit from a polynomial's terms as the answer, until a search has a better one."""
+
+import numpy as np
+
+from unbraid.search.driver import Stage, State
+from unbraid.static.criterion import accuracy_of
+from unbraid.varpro.fit import Fit
+
+
+def falling_back_on(written: Fit, search: Stage[Fit]) -> Stage[Fit]:
+    """A search that runs as it would alone, but whose states are all offered this fit."""
+    try:
+        while True:
+            yield beside(next(search), written)
+    except StopIteration as end:
+        return beside(end.value, written)
+    finally:
+        search.close()
+
+
+def beside(state: State[Fit], written: Fit) -> State[Fit]:
+    """The state with this fit on offer. Between exact fits of one rank, the sparser wins."""
+    accuracy, fits = accuracy_of(state), (written, state.best)
+    if state.best.rank != written.rank or not all(map(accuracy.exact, fits)):
+        return state.offered(written)
+    own, other = (
+        np.count_nonzero(model.V) + np.count_nonzero(model.W)
+        for model in map(accuracy.setup.model, fits)
+    )
+    return state.taking(written) if own <= other else state
