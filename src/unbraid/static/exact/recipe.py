@@ -90,7 +90,8 @@ def from_algebra(state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     state = yield from fewest(state, family)
     fit, setup = state.best, family.accuracy.setup
     high = np.abs(fit.C[:, 3 - fit.objective.basis.lowest :]).max(axis=1, initial=0.0)
-    if fit.rank > 1 and high.min() <= setup.tolerance**0.5 * np.abs(fit.C).max():
+    loose = fit.rank > 1 and high.min() <= setup.tolerance**0.5 * np.abs(fit.C).max()
+    if loose and setup.problem.sparse and not plainly_exact(fit, setup):
         for written in term_by_term(family.accuracy, family.objective):
             yield (state := beside(state, written))
     return state
