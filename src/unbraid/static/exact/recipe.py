@@ -23,7 +23,7 @@ from unbraid.static.criterion import Accuracy, accuracy_of
 from unbraid.static.exact.family import CHEAP_ALGEBRA, ExactFamily, free_branches
 from unbraid.static.exact.rational import plainly_exact
 from unbraid.static.setup import Setup
-from unbraid.static.sparse.fallback import beside, falling_back_on
+from unbraid.static.sparse.fallback import beside, falling_back_on, likely_beaten
 from unbraid.static.sparse.start import term_by_term
 from unbraid.varpro import descent, moves
 from unbraid.varpro.fit import Fit
@@ -122,11 +122,7 @@ def _up_and_down(
 
 
 def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
-    """The search for fewer branches than those of an exact fit to the terms.
-
-    Any polynomial has a model with about as many parameters as coefficients. A fit that is already
-    smaller can be beaten only through more structure, which shows soon if at all.
-    """
+    """The search for fewer branches than those of an exact fit to the terms."""
     accuracy, setup = family.accuracy, family.accuracy.setup
     if setup.bound.reaches(written.rank, accuracy.leeway):
         return beside(state, written)
@@ -134,8 +130,7 @@ def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     if accuracy.noise and setup.bound.greatest(accuracy.noise) == setup.bound.greatest():
         family = replace(family, accuracy=(accuracy := replace(accuracy, noise=0.0)))
         state = state.judged_by(accuracy)
-    generic = written.parameters > family.objective.coefficients
-    share = math.inf if generic or accuracy.leeway else _BRIEF
+    share = math.inf if accuracy.leeway or likely_beaten(written, setup) else _BRIEF
     state = yield from falling_back_on(
         written, _up_and_down(state, family, written.rank - 1, share)
     )

@@ -4,7 +4,27 @@ import numpy as np
 
 from unbraid.search.driver import Stage, State
 from unbraid.static.criterion import accuracy_of
+from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
+
+# In a plain direction, every entry is a multiple of the largest over this.
+_DENOMINATOR = 6
+
+
+def likely_beaten(written: Fit, setup: Setup) -> bool:
+    """Whether a search deserves its whole budget to find fewer branches than these.
+
+    Any polynomial has a model with about as many parameters as coefficients. A smaller one needs
+    structure. Many terms for each branch are a sign of it, and if the directions are not plain,
+    exchanges may have found only a part.
+    """
+    if written.parameters > written.objective.coefficients:
+        return True
+    assert setup.problem.sparse is not None
+    if np.count_nonzero(setup.problem.sparse.coefficients) <= 2 * written.rank:
+        return False
+    multiples = _DENOMINATOR * setup.model(written).V
+    return not np.allclose(multiples, np.rint(multiples))
 
 
 def falling_back_on(written: Fit, search: Stage[Fit]) -> Stage[Fit]:
