@@ -10,6 +10,7 @@ from unbraid import Formula, Polynomial
 from unbraid.search.budget import Budget
 from unbraid.static.exact import recipe
 from unbraid.static.sparse.exchange import groups_of, shortened
+from unbraid.static.sparse.fallback import likely_beaten
 from unbraid.static.sparse.ridges import Ridges, merged
 from unbraid.tensor import waring
 
@@ -105,3 +106,23 @@ def test_an_interrupted_search_keeps_the_terms_branches():
     result = unbraid.decouple(Polynomial.parse(rosenbrock(6)), progress=interrupt)
     assert (result.status, result.model.rank) == ("stopped", 16)
     assert result.error.max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("text", "likely"),
+    [
+        (rosenbrock(6), False),
+        (chain("(x{i} - x{j})^4 + (x{i} - x{j})^3", 6) + " + x1*x7^2", False),
+        (chain("(x{i} - 0.7*x{j})^4 + (x{i} - 0.7*x{j})^3", 6) + " + x1*x7^2", True),
+        (lorenz_96(5), True),
+    ],
+)
+def test_the_search_is_brief_only_where_it_has_little_to_gain(monkeypatch, text, likely):
+    def below(fit, state, family):
+        assert likely_beaten(fit, family.accuracy.setup) == likely
+        raise LookupError
+
+    monkeypatch.setattr(recipe, "by_algebra", lambda family: None)
+    monkeypatch.setattr(recipe, "_below", below)
+    with pytest.raises(LookupError):
+        unbraid.decouple(Polynomial.parse(text))

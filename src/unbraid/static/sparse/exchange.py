@@ -48,13 +48,14 @@ def groups_of(exponents: IntArray, coefficients: Array) -> list[Group]:
 def shortened(starts: list[Ridges], groups: list[Group], budget: Budget) -> Ridges | None:
     """The fewest ridges that a descent from any of these equal sums finds, and then the simplest.
 
-    An axis may repay itself only over several groups, so one descent takes the axes as free.
+    An axis may repay itself only over several groups, so if any is unused, a descent takes the
+    axes as free.
     """
     found = [_descent(start, groups, budget, free_axes=False) for start in starts]
-    if starts and _cost(other := _descent(starts[-1], groups, budget, free_axes=True)) != _cost(
-        found[-1]
-    ):
-        found.append(_descent(other, groups, budget, free_axes=False))
+    if found and np.count_nonzero(found[-1].widths == 1) < len(found[-1].V) * len(found[-1].W):
+        other = _descent(starts[-1], groups, budget, free_axes=True)
+        if _cost(other) != _cost(found[-1]):
+            found.append(_descent(other, groups, budget, free_axes=False))
     return min(found, key=_cost, default=None)
 
 
