@@ -90,7 +90,9 @@ class LagStructure:
         past, driven, delays = self._orders(fit)
         more = [next((k for k in ORDERS if k > order), order) for order in (past, driven)]
         earlier = tuple(max(delay - 1, 0) for delay in delays)
-        yield from self._relagged(fit, [(more[0], more[1] + (earlier != delays), earlier)])
+        # Where past outputs hide the state, only a far longer past of the inputs gains.
+        far = past, min(4 * max(driven, 1), max(ORDERS[-1], driven)), delays
+        yield from self._relagged(fit, [(more[0], more[1] + (earlier != delays), earlier), far])
 
     def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
         past, driven, delays = self._orders(fit)
