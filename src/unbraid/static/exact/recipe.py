@@ -131,17 +131,22 @@ def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
         family = replace(family, accuracy=(accuracy := replace(accuracy, noise=0.0)))
         state = state.judged_by(accuracy)
     share = math.inf if accuracy.leeway or likely_beaten(written, setup) else _BRIEF
-    state = yield from falling_back_on(
+    found = yield from falling_back_on(
         written, _up_and_down(state, family, written.rank - 1, share)
     )
-    if state.best is not written or written.unknowns > DENSE_LIMIT:
-        return state
+    if found.best is not written or written.unknowns > DENSE_LIMIT:
+        return found
 
     def prune(fit: Fit) -> list[Fit]:
         with setup.budget.limited(_BRIEF / 2):
-            return [*islice(filter(accuracy.sufficient, family.prune(fit, state.trials)), 1)]
+            return [*islice(filter(accuracy.sufficient, family.prune(fit, found.trials)), 1)]
 
-    return (yield from backward_elimination(state, prune))
+    pruned = yield from backward_elimination(found, prune)
+    fit = pruned.best
+    if fit is written or share == math.inf or setup.bound.reaches(fit.rank):
+        return pruned
+    # The terms had branches to spare after all, so the whole search may find fewer still.
+    return (yield from falling_back_on(fit, _up_and_down(state, family, fit.rank - 1)))
 
 
 def by_algebra(family: ExactFamily) -> Fit | None:
