@@ -130,10 +130,10 @@ def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     if accuracy.noise and setup.bound.greatest(accuracy.noise) == setup.bound.greatest():
         family = replace(family, accuracy=(accuracy := replace(accuracy, noise=0.0)))
         state = state.judged_by(accuracy)
-    share = math.inf if accuracy.leeway or likely_beaten(written, setup) else _BRIEF
-    found = yield from falling_back_on(
-        written, _up_and_down(state, family, written.rank - 1, share)
-    )
+    whole = accuracy.leeway or likely_beaten(written, setup)
+    # The whole search may go past that rank, and come back below it.
+    limits = () if whole else (written.rank - 1, _BRIEF)
+    found = yield from falling_back_on(written, _up_and_down(state, family, *limits))
     if found.best is not written or written.unknowns > DENSE_LIMIT:
         return found
 
@@ -143,7 +143,7 @@ def _below(written: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
 
     pruned = yield from backward_elimination(found, prune)
     fit = pruned.best
-    if fit is written or share == math.inf or setup.bound.reaches(fit.rank):
+    if fit is written or whole or setup.bound.reaches(fit.rank):
         return pruned
     # The terms had branches to spare after all, so the whole search may find fewer still.
     return (yield from falling_back_on(fit, _up_and_down(state, family, fit.rank - 1)))

@@ -9,6 +9,8 @@ from unbraid.varpro.fit import Fit
 
 # In a plain direction, every entry is a multiple of the largest over this.
 _DENOMINATOR = 6
+# With more unknowns, forward selection seldom gets past the diverging fits within its budget.
+_WITHIN_REACH = 400
 
 
 def likely_beaten(written: Fit, setup: Setup) -> bool:
@@ -16,9 +18,12 @@ def likely_beaten(written: Fit, setup: Setup) -> bool:
 
     Any polynomial has a model with about as many parameters as coefficients. A smaller one needs
     structure. Many terms for each branch are a sign of it, and if the directions are not plain,
-    exchanges may have found only a part.
+    exchanges may have found only a part. They also miss some of the ways in which outputs can
+    share branches, which the search finds in a small problem.
     """
     if written.parameters > written.objective.coefficients:
+        return True
+    if written.objective.n > 1 and written.unknowns <= _WITHIN_REACH:
         return True
     assert setup.problem.sparse is not None
     if np.count_nonzero(setup.problem.sparse.coefficients) <= 2 * written.rank:
