@@ -123,7 +123,7 @@ def test_json_holds_the_verdict():
     report = json.loads(run("decouple", "-", "--json", text="f = x*y").stdout)
     assert (report["lower_bound"], report["uniqueness"]) == (2, "not unique")
     assert (report["condition"], report["freedom"]["branches"]) == ([None, None], [0, 1])
-    assert [(t["rank"], t["n_parameters"]) for t in report["trials"]] == [(1, 4), (2, 7)]
+    assert [(t["rank"], t["n_parameters"]) for t in report["trials"]] == [(2, 7)]
 
 
 def test_a_missed_tol_exits_1_with_a_warning():

@@ -69,8 +69,8 @@ def test_a_change_of_basis_or_a_higher_order_leaves_the_run_as_it_is():
     for other in (structure.conditioned(point), *structure.longer(point, rng)):
         assert other.error == pytest.approx(point.error, rel=1e-9)
     point = point_of(spring())
-    (longer,) = LagStructure(point.task.full, None, None).longer(point, rng)
-    assert longer.task.loop.depth == 3
+    longer, far = LagStructure(point.task.full, None, None).longer(point, rng)
+    assert (longer.task.loop.depth, far.task.loop.depth, far.task.loop.lead) == (3, 2, 5)
     np.testing.assert_allclose(longer.runs[0], point.runs[0], atol=1e-12)
 
 

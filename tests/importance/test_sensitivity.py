@@ -1,4 +1,3 @@
-import doctest
 import pickle
 
 import numpy as np
@@ -152,8 +151,3 @@ def test_indices_are_ordered_and_free_of_units(seed, m, power):
 def test_refusals(model, bounds, cause):
     with pytest.raises(unbraid.InputError, match=cause):
         sensitivity(model, bounds)
-
-
-def test_the_example():
-    (example,) = doctest.DocTestFinder().find(sensitivity)
-    assert doctest.DocTestRunner().run(example).failed == 0

@@ -70,7 +70,7 @@ def test_a_save_keeps_links_and_permissions(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "version 4, from a newer unbraid"),
+        ({"version": 5}, "version 5, from a newer unbraid"),
         ({"version": True}, "whole number"),
         ({"format": "other"}, "not an unbraid model"),
         ({"V": [[1, 2], [3, float("nan")]]}, r"damaged: V\[1, 1\] is NaN"),

@@ -63,7 +63,7 @@ def shapes(x: Array, y: Array) -> list[Shape]:
 def cubic(x: Array, y: Array) -> Shape:
     """The least-squares cubic, which any smooth form can imitate over a short range."""
     centre, width = 0.0 if x.min() <= 0 <= x.max() else float(x.mean()), np.ptp(x) or 1.0
-    table: Array = np.vander((x - centre) / width, 4, increasing=True)
+    table = ((x - centre) / width)[:, None] ** np.arange(4.0)
     found = least_squares(table, y)
     branch = PolynomialBranch(found / width ** np.arange(4), centre=centre)
     return Shape(branch, 0.0, float(rms(y - table @ found)))
