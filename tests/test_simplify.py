@@ -129,3 +129,15 @@ def test_a_ramp_is_an_absolute_value_and_no_sharp_softplus():
     samples = unbraid.Samples(U, noisy(2 * np.maximum(U[:, 0] + U[:, 1], 0)))
     (g,) = simplify(unbraid.decouple(samples, rank=1)).model.branches
     assert g.formula() == "abs(x) + x"
+
+
+def test_a_logarithm_that_fails_in_a_corner_of_its_box():
+    U = abs(cube(300, 2))
+    U = U[U.sum(axis=1) > 0.6]
+    samples = unbraid.Samples(U, noisy(np.log(U.sum(axis=1) - 0.5), 0.004))
+    result = simplify(unbraid.decouple(samples, rank=1))
+    assert "g1 is not defined for x1 < 0.5, and gives NaN there." in result.notes
+    assert "u1 " in result.summary().partition("Mix the inputs")[0]
+    assert simplify(result).model == result.model
+    with pytest.raises(InputError, match="narrow the bounds"):
+        unbraid.sensitivity(result)

@@ -72,5 +72,7 @@ def permutation_importance(model: Decoupled, points: Array) -> Array:
         if used[inputs].any():
             changes = at.changes(inputs, points[np.ix_(other, inputs)].T).T
             changes = np.clip(changes, low - at.values.T, high - at.values.T)
+            # A shuffle may leave the domain of a logarithm.
+            changes = changes[~np.isnan(changes).any(axis=1)]
             shares[:, inputs] = ((rms(changes) / spread) ** 2 / 2 * ~at.constant)[:, None]
     return np.minimum(shares, 1)

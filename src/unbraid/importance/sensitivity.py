@@ -116,6 +116,8 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
             found = sobol.indices(box, _STANDARD_ERROR)
+            if np.isnan(found.total).any():
+                raise FloatingPointError
             eigenvalues, directions = active_subspace(box)
     except FloatingPointError:
         raise InputError("the model is not finite on all of this box; narrow the bounds") from None

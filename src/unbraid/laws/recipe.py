@@ -42,10 +42,12 @@ class Simplification(Generic[F]):
     hidden: int = 0
     changes: int = 0
     rivals: list[list[str]] = field(default_factory=list)
+    first: F = field(init=False)  # the unchanged model, refitted
+    removed: int = 0  # degrees of freedom, since then
 
     def run(self) -> None:
         self.fit = self.first = _descended(self.fit.having(conventions.uncentred(self.fit.draft)))
-        self.rivals, self.removed = [[] for _ in self.fit.model.branches], 0
+        self.rivals = [[] for _ in self.fit.model.branches]
         # A second pass finds what other branches, while still flexible, were hiding.
         for _ in range(2):
             for i in reversed(self._by_size()):

@@ -10,7 +10,7 @@ from unbraid.functions.text import counted, listing, number
 from unbraid.laws import conventions, static
 from unbraid.laws.fit import FLOOR, Fit
 from unbraid.laws.recipe import Simplification
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_names
 from unbraid.model.named import NamedBranch
 from unbraid.numerics.threads import one_thread
 from unbraid.search.budget import Budget
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 R = TypeVar("R", Result, "dynamics.Result")
 
 _MOST_NUMBERS = 3000
-_NOTHING = "The model was not simplified"
+_NOTHING = "The model was left as it is"
 # Forms that are written as another when they are equal to it.
 _SAME = {"logistic": ("tanh",), "power": ("abs_power", "signed_power")}
 _WORDS = {
@@ -86,7 +86,7 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
             simple = dynamic.result_of(result, first, fit, model)
             limit = np.maximum(result.error * (1 + 3 / first.count**0.5), 10 * fit.floor)
     if not search.changes or not (simple.error <= limit).all():
-        return with_notes(result, "No named branch or round number fits the data as well.", *cut)
+        return with_notes(result, *(cut or ["No named branch or round number fits as well."]))
     return with_notes(simple, *_findings(function, model, search), *cut)
 
 
@@ -105,6 +105,8 @@ def _function_of(result: object) -> Model:
 def _obstacle(result: Any, function: Model) -> str | None:
     if Status.DEGENERATE in (result.status, result._evidence.otherwise):
         return "it is degenerate, so its branches mean nothing singly"
+    if has_names(function):
+        return "it is already simplified"
     if getattr(result, "proved", False):
         return "it is already proved, in whole numbers and fractions"
     if not (result._evidence.samples or getattr(result, "_task", None)):

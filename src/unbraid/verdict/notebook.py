@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from unbraid.importance.effects import descending
 from unbraid.importance.equations import ranked
 from unbraid.model.equations import joined
-from unbraid.model.model import Model
+from unbraid.model.model import Model, has_names
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
@@ -67,11 +67,10 @@ def tables(facts: Facts) -> list[str]:
     model: Any = facts.model
     found = [_table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds))]
     if isinstance(model._inner, Model):
-        degrees = [branch.degree for branch in model.branches]
+        degrees = [getattr(branch, "form", branch.degree) for branch in model.branches]
+        heading = "form or degree" if has_names(model) else "degree"
         conditions = map(sentences.condition_text, facts.condition)
-        found.append(
-            _table(["branch", "degree", "condition"], model._names[1], degrees, conditions)
-        )
+        found.append(_table(["branch", heading, "condition"], model._names[1], degrees, conditions))
     else:
         cells = ((", ".join(b.g.outputs), b.size, b.degree) for b in model.blocks)
         found.append(_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
