@@ -8,6 +8,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import unbraid
+from unbraid.search import budget
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -28,3 +29,9 @@ def known():
 @pytest.fixture(scope="session")
 def cubics(known):
     return known["paper-example-1"][0]
+
+
+@pytest.fixture
+def limit_work(monkeypatch):
+    """Shortens searches to a share of their work, for tests of what holds however long they run."""
+    return lambda share: monkeypatch.setattr(budget, "WORK_LIMIT", share * budget.WORK_LIMIT)

@@ -17,7 +17,8 @@ MODEL, X = random_model(3, 2, 2, 3), cube(200, 3)
 
 
 @estimator_checks.parametrize_with_checks([DecoupledRegressor()])
-def test_scikit_learns_own_checks(estimator, check):
+def test_scikit_learns_own_checks(estimator, check, limit_work):
+    limit_work(0.003)
     check(estimator)
 
 

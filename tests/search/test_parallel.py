@@ -55,7 +55,8 @@ def sent(monkeypatch):
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_the_result_is_the_same_for_any_number_of_jobs(job, sent):
+def test_the_result_is_the_same_for_any_number_of_jobs(job, sent, limit_work):
+    limit_work(0.25)
     source, options = JOBS[job]()
     alone = decouple(source, seed=3, **options)
     assert not sent

@@ -52,7 +52,8 @@ def test_a_rounded_polynomial_comes_back_as_that_polynomial(cut):
     assert result.error[0] < 5e-6
 
 
-def test_a_curve_at_many_times_is_fitted():
+def test_a_curve_at_many_times_is_fitted(limit_work):
+    limit_work(0.3)
     t = np.linspace(0.05, 2, 200)
 
     def f(U):

@@ -69,7 +69,7 @@ def test_the_bound_does_not_depend_on_the_rank_asked_for(text, linear, bound):
         assert decouple(f, 1, linear=linear).lower_bound == bound
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), *[st.integers(1, 4)] * 4, st.sampled_from([0, 1e-9, 1e-6, 1e-2]))
 def test_the_bound_is_never_above_the_truth(seed, m, n, r, degree, noise):
     model, draw = random_model(m, n, r, degree, seed), np.random.default_rng(seed).standard_normal

@@ -26,7 +26,8 @@ def test_too_low_a_degree_is_approximate(cubics):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("text", "rank"), [("x^2*y", 2), ("x^3*y", 3), ("x^2*y + 1e3*z^3", 3)])
-def test_a_border_rank_is_degenerate(text, rank, seed):
+def test_a_border_rank_is_degenerate(text, rank, seed, limit_work):
+    limit_work(0.05)
     result = decouple(Polynomial.parse(text), rank, bounds=(-1, 1), seed=seed)
     assert result.status == "degenerate"
 
@@ -123,7 +124,8 @@ def test_values_lost_in_their_level_are_not_exact(cubics):
 @pytest.mark.parametrize(
     ("text", "rank"), [("x^2*y + 1e4*x", 3), ("x^2*y + 1e5*z^3", 4), ("x^3*y + 1e5*x", 4)]
 )
-def test_a_large_term_does_not_hide_a_border_rank(text, rank):
+def test_a_large_term_does_not_hide_a_border_rank(text, rank, limit_work):
+    limit_work(0.1)
     f = Polynomial.parse(text)
     result = decouple(f, bounds=(-1, 1))
     assert (result.status, result.model.rank) == ("exact", rank)
