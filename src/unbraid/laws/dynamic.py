@@ -7,16 +7,16 @@ import numpy as np
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.fitting.conclusion import revisited
-from unbraid.dynamics.fitting.criterion import FEWEST
+from unbraid.dynamics.fitting.criterion import effective_count
 from unbraid.dynamics.fitting.validation import EXACT
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import Setting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import Result
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import Fit
+from unbraid.laws.fit import Fit, curved_part
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, nonzero, rms, variation
 from unbraid.search.budget import Budget
 
 
@@ -82,9 +82,8 @@ class DynamicFit(Fit):
     def effect(self, i: int) -> float:
         """In one step, which understates it."""
         (x, g), values = self.curve(i), self.model._values(self.run.arguments)
-        line = np.c_[x * 0 + 1, x - x.mean()]
         mixing = rms(self.model.W[:, i] / nonzero(variation(values)))
-        return float(rms(g - line @ least_squares(line, g)) * mixing)
+        return float(curved_part(x, g) * mixing)
 
 
 def fit_of(result: Result, budget: Budget) -> DynamicFit:
@@ -95,8 +94,7 @@ def fit_of(result: Result, budget: Budget) -> DynamicFit:
     task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
     setting = Setting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
-    count = max(run.independent, min(task.equations, FEWEST))
-    return DynamicFit(Draft.of(model), run, count, budget)
+    return DynamicFit(Draft.of(model), run, effective_count(run), budget)
 
 
 def result_of(old: Result, first: DynamicFit, fit: DynamicFit, function: Model) -> Result:

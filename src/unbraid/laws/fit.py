@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.laws.draft import Draft
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, least_squares, rms, symmetric_eigenpairs
 from unbraid.numerics.optimiser import NormalEquations
 from unbraid.search.budget import Budget
 
@@ -80,3 +80,9 @@ class Fit(ABC):
     @abstractmethod
     def effect(self, i: int) -> float:
         """Roughly the relative error that leaving out the curved part of branch i would cause."""
+
+
+def curved_part(x: Array, g: Array) -> float:
+    """The RMS of what the least-squares line in x leaves of g."""
+    line = np.c_[x * 0 + 1, x - x.mean()]
+    return float(rms(g - line @ least_squares(line, g)))

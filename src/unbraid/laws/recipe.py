@@ -78,9 +78,9 @@ class Simplification(Generic[F]):
 
     def _drop(self, i: int) -> bool:
         fit = self.fit
-        x = fit.curve(i)[0]
         if fit.effect(i) > _FAINT * fit.error:
             return False
+        x = fit.curve(i)[0]
         slope, constant = least_squares(np.c_[x, x * 0 + 1], fit.model.branches[i]._at(x))
         start = fit.having(fit.draft.having(i, None, constant, slope))
         removed = int(fit.draft.free.sum() - start.draft.free.sum())
@@ -125,7 +125,7 @@ def _form(g: Branch) -> str:
 
 
 def _descended(fit: F) -> F:
-    """After a descent, which ends where a step gains about a tenth of a chi-square unit."""
+    """After a descent, which ends when recent steps gain about a unit of chi-square or less."""
     if not (math.isfinite(fit.error) and fit.draft.free.any()):
         return fit
     return minimise(fit, steps=_STEPS, progress=1 / fit.count)

@@ -8,10 +8,10 @@ import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import FLOOR, Fit
+from unbraid.laws.fit import FLOOR, Fit, curved_part
 from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
-from unbraid.numerics.linalg import Array, extremes, least_squares, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, extremes, nonzero, rms, variation
 from unbraid.numerics.optimiser import DenseEquations
 from unbraid.search.budget import Budget
 from unbraid.verdict.result import Result
@@ -73,9 +73,8 @@ class StaticFit(Fit):
 
     def effect(self, i: int) -> float:
         x = self.U @ self.model.V[:, i]
-        line, g = np.c_[x * 0 + 1, x - x.mean()], self.model.branches[i]._at(x)
         mixing = rms(self.model.W[:, i] * rms(self.weights))
-        return float(rms(g - line @ least_squares(line, g)) * mixing)
+        return float(curved_part(x, self.model.branches[i]._at(x)) * mixing)
 
 
 def fit_of(result: Result, budget: Budget) -> tuple[StaticFit, bool]:

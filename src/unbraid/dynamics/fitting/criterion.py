@@ -90,9 +90,14 @@ def _cost(N: float) -> float:
     return math.log(max(N, 3)) / (2 * max(N, 3))
 
 
+def effective_count(fit: FreeRun) -> float:
+    """The number of fitted values that count as independent."""
+    return max(fit.independent, min(fit.task.equations, FEWEST))
+
+
 def parameter_cost(fit: FreeRun) -> float:
     """By how much one more parameter must lower the log of the fitted error."""
-    return _cost(max(fit.independent, min(fit.task.equations, FEWEST)))
+    return _cost(effective_count(fit))
 
 
 def advantage(fit: FreeRun, rival: FreeRun) -> float:

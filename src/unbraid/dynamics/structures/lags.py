@@ -52,10 +52,9 @@ class LagStructure:
 
     def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
         task = Task.of(self.least, self.records)
-        if self.y_lags is not None and self.u_lags is not None:
-            yield [self._arx(task, budget)]
-            return
         yield [self._arx(task, budget)]
+        if self.y_lags is not None and self.u_lags is not None:
+            return
         none = (0,) * self.records[0].u.shape[1]
         found = dead_times(task.records, budget) if self.u_lags is None else none
         for order in ORDERS:
