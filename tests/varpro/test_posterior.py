@@ -70,7 +70,7 @@ def test_knots_are_removed_where_the_noise_hides_them():
 
 @pytest.mark.parametrize("kernel", [1, 2, 13, 14, 29, 30])
 def test_a_kernels_modes_are_orthonormal_and_carry_its_variance(kernel):
-    mixtures, _, variances = kernels.modes(kernel)
+    mixtures, variances = kernels.modes(kernel)
     identity = np.eye(len(variances))
     np.testing.assert_allclose(mixtures.T @ mixtures / len(mixtures), identity, atol=1e-10)
     assert 0.95 < variances.sum() < 1 + 1e-9

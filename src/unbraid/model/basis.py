@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from unbraid.model import kernels, spline
+from unbraid.model import kernels
 from unbraid.model.branch import shifted_powers
 from unbraid.model.spline import SplineBranch
+from unbraid.model.tabulation import SplineTables, Tables, Tabulation, stacked_modes
 from unbraid.numerics.linalg import Array, IntArray, extremes, nonzero
 
 # A branch's span is at least, and a spline's at most, this many times the range of its arguments.
@@ -70,7 +71,7 @@ class PolynomialBasis(_Basis):
         degrees = np.full(X.shape[1], self.highest)
         return Layout(degrees, np.zeros((2, len(degrees))), degrees)
 
-    def tabulate(self, X: Array, layout: Layout | None = None) -> tuple[Array, Array, Array]:
+    def tabulate(self, X: Array, layout: Layout | None = None) -> Tabulation:
         """Values and two derivatives at the arguments X (N, r), each (r, N, size).
 
         The orders above each branch's own degree are zero.
@@ -88,8 +89,7 @@ class PolynomialBasis(_Basis):
         if layout is not None and layout.orders.min(initial=self.highest) < self.highest:
             used = np.arange(self.lowest, self.highest + 1) <= layout.orders[:, None]
             operators *= used[:, :, None]
-        values, slopes, curvatures = (operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3)
-        return values, slopes, curvatures
+        return Tables((operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3))
 
     def spans(self, X: Array, corners: Array) -> Array:
         return _spans(X)
@@ -149,12 +149,9 @@ class SplineBasis(_Basis):
         rank = X.shape[1]
         return Layout(np.full(rank, self.highest), _spans(X), np.full(rank, kernels.FIRST))
 
-    def tabulate(self, X: Array, layout: Layout) -> tuple[Array, Array, Array]:
-        tables = np.zeros((3, X.shape[1], self.size, len(X))).swapaxes(2, 3)
-        for i, (order, (low, high), kernel) in enumerate(_each(layout)):
-            powers = kernels.modes(kernel).powers[:, :, self.lowest : order + 1]
-            tables[:, i, :, : powers.shape[2]] = spline.tabulated(powers, X[:, i], low, high)
-        return tables[0], tables[1], tables[2]
+    def tabulate(self, X: Array, layout: Layout) -> Tabulation:
+        branches = tuple(zip(layout.kernels.tolist(), layout.orders.tolist(), strict=True))
+        return SplineTables(X, layout.spans, stacked_modes(branches, self.lowest, self.size))
 
     def spans(self, X: Array, corners: Array) -> Array:
         """(2, r): on past the arguments and toward the `corners`, where new points may fall."""

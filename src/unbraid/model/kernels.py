@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model import spline
 from unbraid.numerics.linalg import Array, symmetric_eigenpairs
 
 LINE = 0
 MOST_MODES = 56
-_COEFFICIENTS = 131
+B_SPLINES = 131
 # As shares of the span.
 _LENGTHS = 2.0 ** np.arange(1.5, -6, -0.5)
 # A Gaussian kernel of a third of the span, with which a new branch starts.
@@ -30,7 +29,6 @@ _RESOLVED = 1e-14
 
 class Modes(NamedTuple):
     mixtures: Array  # a column of B-spline coefficients for each mode, with an RMS of 1
-    powers: Array  # the same on each piece, as by `piece_powers`
     variances: Array  # 0 for the constant and the line; the rest add up to 1
 
 
@@ -50,7 +48,7 @@ def neighbours(kernel: int) -> tuple[int, ...]:
 @cache
 def modes(kernel: int) -> Modes:
     """A line has the modes of a new branch, with which to test it for curvature."""
-    t = np.linspace(0, 1, _COEFFICIENTS)
+    t = np.linspace(0, 1, B_SPLINES)
     rung, rough = divmod((kernel or FIRST) - 1, 2)
     d = np.abs(t[:, None] - t) / _LENGTHS[rung]
     logs = np.log1p(5**0.5 * d + 5 * d**2 / 3) - 5**0.5 * d if rough else -(d**2) / 2
@@ -60,12 +58,12 @@ def modes(kernel: int) -> Modes:
     vectors = vectors[:, ::-1][:, : np.count_nonzero(variances > _RESOLVED)]
     mixtures = np.hstack([plain, rest @ vectors]) * np.sqrt(len(t))
     variances = np.r_[0, 0, variances[: vectors.shape[1]] * (kernel != LINE)]
-    return Modes(mixtures, spline.piece_powers(mixtures), variances)
+    return Modes(mixtures, variances)
 
 
 @cache
 def covariance(kernel: int, within: int) -> Array:
     """The covariance that `kernel` gives the coefficients of the modes of `within`."""
     own = modes(kernel)
-    root = modes(within).mixtures.T @ own.mixtures * np.sqrt(own.variances) / _COEFFICIENTS
+    root = modes(within).mixtures.T @ own.mixtures * np.sqrt(own.variances) / B_SPLINES
     return root @ root.T

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from scipy.interpolate import PPoly
 
 # Row k holds the power t^k, within a piece, of the four B-splines that are not zero there.
-_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+PIECE_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
 class SplineBranch(Frozen):
@@ -138,26 +138,13 @@ def piece_powers(coefficients: Array) -> Array:
     t runs from 0 to 1 across a piece. The left tail ends at t = 1, and the right begins at 0.
     """
     count = len(coefficients) - 3
-    inner = np.tensordot(_POWERS, np.array([coefficients[k : k + count] for k in range(4)]), 1)
+    inner = np.tensordot(PIECE_POWERS, np.array([coefficients[k : k + count] for k in range(4)]), 1)
     first, last = inner[:, 0], inner[:, -1]
     powers = np.zeros((4, count + 2, *coefficients.shape[1:]))
     powers[:, 1:-1] = inner
     powers[:2, 0] = first[0] - first[1], first[1]
     powers[:2, -1] = last.sum(axis=0), last[1] + 2 * last[2] + 3 * last[3]
     return powers
-
-
-def tabulated(powers: Array, x: Array, low: float, high: float) -> list[Array]:
-    """Values and two derivatives, each (N, size), for `powers` (4, pieces + 2, size)."""
-    piece, t, width = _located(x, low, high, powers.shape[1] - 2)
-    a, b, c, d = np.take(powers, piece, axis=1)
-    t = t[:, None]
-    d = d * t
-    return [
-        a + t * (b + t * (c + d)),
-        (b + t * (2 * c + 3 * d)) / width,
-        (2 * c + 6 * d) / width**2,
-    ]
 
 
 # Those of four neighbouring B-splines on a left tail, on any piece and on a right tail.

@@ -116,11 +116,11 @@ def cholesky_solver(
 ) -> Callable[[Array], Array] | None:
     """Solves with `matrix` + diag(shift), or None if that is not positive definite.
 
-    `matrix` is zero outside the rows and columns in the mask `coupled`.
+    With a mask `coupled`, `matrix` has only those rows and columns, and the others are zero.
     """
     if coupled is not None:
         at, shift = np.flatnonzero(coupled), np.asarray(shift)
-        if (solver := cholesky_solver(matrix.take(at, 0).take(at, 1), shift[at])) is None:
+        if (solver := cholesky_solver(matrix, shift[at])) is None:
             return None
 
         def solved(b: Array) -> Array:

@@ -76,14 +76,24 @@ class Fit(Terms):
 
     @cached_property
     def coefficient_gram(self) -> Array:
+        """Of the coefficients that are `used`."""
         if self.C.size == 0:
             return np.zeros((0, 0))
-        slopes = self.slopes[:, self.objective.with_jacobians]
-        return self.objective.gram(Derivatives(self.V, self.W, self.table, slopes, None, self.used))
+        functions = Derivatives(self.V, self.W, self.table, self.slopes, None, self.used)
+        return self.objective.gram(functions)
+
+    @property
+    def coefficient_weights(self) -> Array:
+        """(r, size): the diagonal of that, with zeros for the others."""
+        if self.used is None:
+            return self.coefficient_gram.diagonal().reshape(self.C.shape)
+        weights = np.zeros(self.C.shape)
+        weights[self.used] = self.coefficient_gram.diagonal()
+        return weights
 
     def _solve_coefficients(self) -> None:
         gram = self.coefficient_gram
-        ridge = _RIDGE * (np.abs(gram.diagonal()) + 1e-3 * len(self.X))
+        ridge = _RIDGE * (np.abs(self.coefficient_weights.ravel()) + 1e-3 * len(self.X))
         shift = ridge + np.ravel(self.penalties)
         self.solver = optimiser.cholesky_solver(self._with_tikhonov(gram), shift, self.used)
         if self.solver is None:
@@ -200,6 +210,9 @@ class Fit(Terms):
         """Inner products (r, r) of the terms, if they had the coefficients C."""
         if C.size == 0:
             return np.zeros((self.rank, self.rank))
+        if self.used is not None:
+            terms = (np.nonzero(self.used)[0] == np.arange(self.rank)[:, None]) * C[self.used]
+            return terms @ self.coefficient_gram @ terms.T
         rows = C[:, None] @ self.coefficient_gram.reshape(*C.shape, -1)
         return np.einsum("ijl,jl->ij", rows.reshape(-1, *C.shape), C)
 

@@ -17,15 +17,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, chunks, nonzero
+from unbraid.numerics.linalg import (
+    CHUNK_ELEMENTS,
+    EPSILON,
+    Array,
+    IntArray,
+    chunks,
+    khatri_rao,
+    nonzero,
+)
+
+Points = tuple[Array | None, Array | None]
 
 
 class Derivatives(NamedTuple):
     """The scalar functions, q for each branch: `values` and `slopes` are (r, N, q).
 
     `slopes` has no points if there are no Jacobians. If the unknowns include V and W, then `C`
-    holds the coefficients, and the first m functions are those for V. Only the functions that are
-    `needed` (r, q) have their true products in a Gram matrix.
+    holds the coefficients, and the first m functions are those for V. A Gram matrix has only the
+    unknowns that are `needed` (r, unknowns of a branch), or by default all.
     """
 
     V: Array
@@ -35,9 +45,16 @@ class Derivatives(NamedTuple):
     C: Array | None = None
     needed: np.ndarray | None = None
 
+    @property
+    def places(self) -> IntArray | slice:
+        """Those of the needed unknowns among all."""
+        return slice(None) if self.needed is None else np.flatnonzero(self.needed)
+
     def branches(self, table: Array) -> Array:
         """(r, ..., q) -> (r, ...): the mixtures of the functions that are the branches."""
         assert self.C is not None
+        if table.ndim == 3:
+            return (table[:, :, len(self.V) :] @ self.C[:, :, None])[:, :, 0]
         return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
 
     def about_means(self, weights: Array | None) -> "Derivatives":
@@ -83,17 +100,69 @@ class Derivatives(NamedTuple):
         return rows.reshape(K, -1)
 
 
-def separable(d: Derivatives, points: tuple[Array | None, Array | None], entries: Array) -> Array:
-    """The Gram matrix, for weights (N,) on the values' and the Jacobians' points.
+def separable(d: Derivatives, points: Points, entries: Array) -> Array:
+    """The Gram matrix about the means, for weights (N,) on the values' and the Jacobians' points.
 
     `entries` (n, 1 + m) weighs each output's value and the entries of its gradient.
     """
+    if d.needed is None:
+        return _by_branches(d.about_means(points[0]), points, entries)
+    # With more entries than points, the products of directions cost more than those of functions.
+    if len(d.W) * (1 + len(d.V) * bool(d.slopes.size)) <= d.values.shape[1]:
+        return _by_unknowns(d, points, entries)
+    whole = _by_branches(d.about_means(points[0]), points, entries)
+    return whole.take(d.places, 0).take(d.places, 1)
+
+
+def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
+    """With a row for each needed unknown, so that the others cost nothing."""
+    assert d.needed is not None
+    (_, N, q), (branch, place) = d.values.shape, np.nonzero(d.needed)
+    of_W, outputs = np.flatnonzero(place >= q), d.W[:, branch]
+    outputs[:, of_W] = np.arange(len(d.W))[:, None] == place[of_W] - q
+
+    def rows(table: Array) -> Array:
+        found = table.swapaxes(1, 2)[branch, np.minimum(place, q - 1)]
+        if len(of_W):
+            found[of_W] = d.branches(table)[branch[of_W]]
+        return found
+
+    values, weights = rows(d.values), np.ones(N) if points[0] is None else points[0]
+    values -= (values @ (weights / weights.sum()))[:, None]
+    if points[0] is not None:
+        values *= np.sqrt(weights)
+    gram = values @ values.T
+    gram *= np.dot(outputs.T * entries[:, 0], outputs)
+    if not d.slopes.size:
+        return gram
+
+    slopes, omega, V = rows(d.slopes), entries[:, 1:], d.V[:, branch]
+    if points[1] is not None:
+        slopes *= np.sqrt(points[1])
+    pairs = khatri_rao(outputs, V)
+    of_slopes = slopes @ slopes.T
+    gram += of_slopes * ((pairs.T * omega.ravel()) @ pairs)
+    if len(of_W):
+        # An entry of V also turns its branch's slope, which is that of the branch's unknowns in W.
+        of_V = np.flatnonzero(place < len(d.V))
+        inputs, own = place[of_V], of_W[branch[of_V] * len(d.W)]
+        along = np.dot((outputs[:, of_V] * omega[:, inputs]).T, outputs)
+        turned = of_slopes[own]
+        cross = turned * along * V[inputs]
+        cross[:, of_V] += turned[:, own] * along[:, of_V] * (inputs[:, None] == inputs) / 2
+        gram[of_V] += cross
+        gram[:, of_V] += cross.T
+    return gram
+
+
+def _by_branches(d: Derivatives, points: Points, entries: Array) -> Array:
+    """For all the unknowns, by blocks, in which all outputs share each function."""
     (r, _, q), V, W, m, n = d.values.shape, d.V, d.W, len(d.V), len(d.W)
     alpha, omega = entries[:, 0], entries[:, 1:]
-    of_values = _products(d.values, points[0], d.needed)
+    of_values = _products(d.values, points[0])
     gram = of_values * (W.T * alpha @ W)[:, None, :, None]
     if d.slopes.size:
-        of_slopes = _products(d.slopes, points[1], d.needed)
+        of_slopes = _products(d.slopes, points[1])
         by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
         gram += of_slopes * (by_input * V[:, None] * V[:, :, None]).sum(axis=0)[:, None, :, None]
     if d.C is None:
@@ -136,13 +205,8 @@ def cancellations(products: Array) -> Array:
     return np.where(norms > 0, norms / np.sqrt(nonzero(np.maximum(least, EPSILON * norms**2))), 1.0)
 
 
-def _products(table: Array, weights: Array | None, needed: np.ndarray | None = None) -> Array:
+def _products(table: Array, weights: Array | None) -> Array:
     r, N, q = table.shape
-    if needed is not None:
-        places, total = np.flatnonzero(needed), np.zeros((r * q, r * q))
-        packed = _products(table.swapaxes(1, 2)[needed].T[None], weights)
-        total[places[:, None], places] = packed[0, :, 0]
-        return total.reshape(r, q, r, q)
     if weights is None and table.size <= CHUNK_ELEMENTS:
         rows = table.swapaxes(1, 2).reshape(r * q, N)
         return (rows @ rows.T).reshape(r, q, r, q)

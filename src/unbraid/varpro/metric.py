@@ -251,19 +251,22 @@ class EntryMetric:
         return total
 
     def gram(self, derivatives: Derivatives) -> Array:
-        d = derivatives.about_means(self._points[0])
-        total = gram.separable(d, self._points, self._entries)
-        for places, weights, sign in self._exceptions:
-            form = d.value_rows if len(places) == 2 else d.jacobian_rows
-            for part in chunks(len(weights), len(total)):
-                rows = form(*(index[part] for index in places)) * np.sqrt(weights[part, None])
-                total += sign * (rows.T @ rows)
+        total, needed = gram.separable(derivatives, self._points, self._entries), derivatives.places
         if self.biases is not None:
             factors = np.sqrt(self.bias_shares / nonzero(self.column_weights))
-            removed = self.column_sums(d) * factors.reshape(-1, 1)
+            removed = self.column_sums(derivatives)[:, needed] * factors.reshape(-1, 1)
             total -= removed.T @ removed
+        if not (self._exceptions or self._linear):
+            return total
+        d = derivatives.about_means(self._points[0])
+        for places, weights, sign in self._exceptions:
+            form = d.value_rows if len(places) == 2 else d.jacobian_rows
+            for part in chunks(len(weights), len(d.values) * (d.values.shape[2] + len(d.W))):
+                rows = form(*(index[part] for index in places))[:, needed]
+                rows *= np.sqrt(weights[part, None])
+                total += sign * (rows.T @ rows)
         if self._linear or not self._centred:
-            removed = self._affine_parts(d).reshape(-1, len(total))
+            removed = np.concatenate(self._affine_parts(d))[:, needed]
             total -= removed.T @ removed
         return total
 

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from unbraid.model.basis import Layout
-from unbraid.numerics.cache import Tables
+from unbraid.numerics.cache import Cached
 from unbraid.numerics.linalg import Array, IntArray, khatri_rao, unit_columns
 from unbraid.varpro import implicit
 from unbraid.varpro.gram import Derivatives
@@ -34,7 +34,7 @@ class Terms:
         self.X = (self.V.T @ objective.U.T).T
         self.layout = basis.layout(self.X) if layout is None else layout
         self.orders = self.layout.orders
-        self._tables = Tables(partial(basis.tabulate, self.X, self.layout), objective.data.cache)
+        self._tables = Cached(partial(basis.tabulate, self.X, self.layout), objective.data.cache)
         self.pairs = khatri_rao(self.W, self.V)
 
     @property
@@ -44,7 +44,8 @@ class Terms:
 
     @property
     def slopes(self) -> Array:
-        return self._tables()[1]
+        """The same for the derivatives, with no points if there are no Jacobians."""
+        return self.table[:, :0] if self.objective.data.J is None else self._tables()[1]
 
     @property
     def unknowns(self) -> int:
@@ -52,9 +53,10 @@ class Terms:
 
     @cached_property
     def branch_values(self) -> tuple[Array, Array, Array]:
-        """g, g' and g'' at the points, each (N, r)."""
-        G, H, H2 = (_mix(table, self.C) for table in self._tables())
-        return G, H, H2
+        """g, g' and g'' at the points, each (N, r). Only Jacobians need any points of the last."""
+        tables = self._tables()
+        G, H = tables.mixed(0, self.C), tables.mixed(1, self.C)
+        return G, H, H[:0] if self.objective.data.J is None else tables.mixed(2, self.C)
 
     def _signal_of(self, C: Array) -> Signal:
         return self.signal(_mix(self.table, C), _mix(self.slopes, C))
@@ -66,18 +68,18 @@ class Terms:
 
     def per_branch(self, signal: Signal) -> tuple[Array, Array]:
         """The values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
-        a = (self.W.T @ signal.values.T).T
-        return a, (self.pairs.T @ signal.jacobians.T).T if len(signal.jacobians) else 0 * a
+        return (self.W.T @ signal.values.T).T, (self.pairs.T @ signal.jacobians.T).T
 
     def _coefficient_descent(self, a: Array, b: Array) -> Array:
-        return (a.T[:, None, :] @ self.table + b.T[:, None, :] @ self.slopes)[:, 0]
+        descent = (a.T[:, None, :] @ self.table)[:, 0]
+        return descent + (b.T[:, None, :] @ self.slopes)[:, 0] if len(b) else descent
 
     def derivatives(self, branches: slice = _ALL, inputs: IntArray | slice = _ALL) -> Derivatives:
         """By the unknowns of these branches. Without Jacobians, idle `inputs` may be left out."""
         U, rows = self.objective.U[:, inputs], self.objective.with_jacobians
         _, H, H2 = (A.T[branches] for A in self.branch_values)
         values = functions_of(H, U, self.table[branches])
-        slopes = functions_of(H2[:, rows], U[rows], self.slopes[branches, rows])
+        slopes = functions_of(H2, U[rows], self.slopes[branches])
         V, W = self.V[inputs, branches], self.W[:, branches]
         return Derivatives(V, W, values, slopes, self.C[branches])
 
@@ -87,9 +89,7 @@ class Terms:
 
     def _gram_of(self, derivatives: Derivatives) -> Array:
         full, (r, N, q) = self.objective.gram(derivatives), derivatives.values.shape
-        size, order = r * q, len(full)
-        if derivatives.needed is not None:
-            size = order = int(derivatives.needed.sum())
+        size, order = min(r * q, len(full)), len(full)
         self.objective.budget.spend(2 * N * size**2 + order**3 / 3 + 200 * full.size)
         return full
 
@@ -131,7 +131,8 @@ class Terms:
         dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
-        along = self.signal(H * dX + _mix(self.table, dC), H2 * dX + _mix(self.slopes, dC))
+        dH = H2 * dX[: len(H2)] + _mix(self.slopes, dC)
+        along = self.signal(H * dX + _mix(self.table, dC), dH)
         turned = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
         change = Signal(
             along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
@@ -148,7 +149,7 @@ class Terms:
 
     def _pulled(self, values: Array, jacobians: implicit.Pulls) -> Array:
         (G, H, H2), a, b = self.branch_values, (self.W.T @ values.T).T, jacobians.along
-        dV = (H * a + H2 * b).T @ self.objective.U + jacobians.on_V.T
+        dV = (H * a + H2 * b if len(b) else H * a).T @ self.objective.U + jacobians.on_V.T
         dW = G.T @ values + jacobians.on_W.T
         return np.hstack([dV, self._coefficient_descent(a, b), dW]).ravel()
 

@@ -71,6 +71,7 @@ class CoefficientMetric:
         n, terms = self._shape[1], len(self._to_coefficients)
         coefficients = derivatives._replace(values=self._to_coefficients @ derivatives.values)
         rows = self._root @ coefficients.value_rows(*np.divmod(np.arange(terms * n), n))
+        rows = rows[:, derivatives.places]
         rows -= self._affine_axes @ (self._affine_axes.T @ rows)
         return rows.T @ rows
 

@@ -141,7 +141,7 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
     """Each branch's best kernel, and the amplitudes of its line and its curved part."""
     basis, C, size = fit.objective.basis, fit.C, fit.C.shape[1]
     ceiling = _LARGEST * np.mean(np.sum(fit.objective.data.Y**2, axis=1))
-    floor = fit.variance / nonzero(fit.coefficient_gram.diagonal().max())
+    floor = fit.variance / nonzero(fit.coefficient_weights.max())
     gammas = fit.determined[:, len(fit.V) : -len(fit.W)]
     lines = C[:, 0] ** 2 / nonzero(gammas[:, 0]) * (basis.lowest == 1)
     kernels, curves = np.array(fit.layout.kernels), np.array(fit.prior.amplitudes[1])
@@ -182,7 +182,7 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
         np.maximum(lines, curves * (kernels != basis.line)), floor / 100, max(ceiling, floor)
     )
     # A line that was far larger than the data could only serve to cancel part of another branch.
-    whole = fit.objective.size**2 / nonzero(fit.coefficient_gram.diagonal()[::size])
+    whole = fit.objective.size**2 / nonzero(fit.coefficient_weights[:, 0])
     return kernels, np.array(
         [np.where(kernels == basis.line, np.minimum(lines, whole), lines), curves]
     )
@@ -209,7 +209,7 @@ def _orders(
     basis: Basis = fit.objective.basis
     if not fit.has_splines:
         return np.minimum(kernels + 2, most)
-    precision = fit.coefficient_gram.diagonal().reshape(fit.C.shape).max(axis=1) / variance
+    precision = fit.coefficient_weights.max(axis=1) / variance
     orders = []
     for kernel, signal in zip(kernels.tolist(), curves * precision, strict=True):
         variances = basis.variances(kernel)

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Branch
-from unbraid.model.spline import SplineBranch, piece_powers, tabulated
+from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
 from unbraid.varpro.bayes.posterior import Posterior
 
@@ -38,7 +38,7 @@ def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tup
 @cache
 def _fitter(pieces: int) -> Array:
     """The matrix that takes values on the grid to the coefficients of the nearest spline."""
-    return np.linalg.pinv(tabulated(piece_powers(np.eye(pieces + 3)), _GRID, 0, 1)[0])
+    return np.linalg.pinv(SplineBranch(np.zeros(pieces + 3), low=0, high=1)._design(_GRID)[0])
 
 
 def _change(fit: Posterior, i: int, other: SplineBranch) -> float:

@@ -6,13 +6,14 @@ Each entry of V has a precision alpha of its own (automatic relevance determinat
 that is infinite. Columns of V and W stay on the unit sphere, where the prior of W is uniform.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.model.basis import Layout
+from unbraid.model.basis import Basis, Layout
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
 from unbraid.problem.scaling import Data
@@ -60,11 +61,7 @@ class Posterior(Fit):
         self.prior, self.variance, basis = prior, objective.metric.variance, objective.basis
         self.support = np.isfinite(prior.precisions)
         self.used = np.arange(basis.lowest, basis.highest + 1) <= layout.orders[:, None]
-        variances = np.zeros((len(layout.orders), basis.highest + 1))
-        for row, kernel in zip(variances, layout.kernels.tolist(), strict=True):
-            own = basis.variances(kernel)[: len(row)]
-            row[: len(own)] = own
-        variances *= prior.amplitudes[1][:, None]
+        variances = _variances(basis, tuple(layout.kernels.tolist())) * prior.amplitudes[1][:, None]
         variances[:, 1] = prior.amplitudes[0]
         least = self.variance / (_RULED_OUT * len(objective.U))
         self.penalties = self.variance / (variances[:, basis.lowest :] + least)
@@ -122,27 +119,33 @@ class Posterior(Fit):
     @cached_property
     def covered(self) -> IntArray:
         """The places of the Gram matrix's unknowns among all of a branch's."""
-        return np.r_[self.inputs, len(self.V) : self.free.shape[1]]
+        return np.concatenate([self.inputs, np.arange(len(self.V), self.free.shape[1])])
 
     @property
     def dense(self) -> bool:
         """Otherwise the posterior is taken to be independent between the branches."""
         return self.rank * len(self.covered) <= optimiser.DENSE_LIMIT
 
-    def _added(self, own: Array, places: IntArray | slice) -> Array:
-        """What the prior and the unit lengths add to the Gram matrix's diagonal blocks `own`."""
-        added = np.zeros_like(own)
-        np.einsum("ikk->ik", added)[:] = self.variance * self.precisions[:, places]
-        V = self.V[np.arange(self.free.shape[1])[places][: -len(self.W) - self.C.shape[1]]]
-        return added + firmness(own + added, V, self.W)
+    def _hessian(self, needed: np.ndarray) -> tuple[Array, Array]:
+        """Of half the squared error, for these of the covered unknowns; and `_held`'s lengths."""
+        gram = self._gram_of(self.covered_derivatives()._replace(needed=needed))
+        return gram, self._held(gram, needed)
 
-    def _hessian(self, entries: np.ndarray) -> Array:
-        """Of half the squared error, for the covered unknowns; true only for these of V (m, r)."""
-        needed = np.hstack([entries[self.inputs].T, self.used])
-        full = self._gram_of(self.covered_derivatives()._replace(needed=needed))
-        own = np.einsum("ikil->ikl", full.reshape((self.rank, len(self.covered)) * 2))
-        own += self._added(own, self.covered)
-        return full
+    def _held(self, gram: Array, needed: np.ndarray, branches: slice = slice(None)) -> Array:
+        """Adds what the prior and the unit lengths do to the Gram matrix of these unknowns.
+
+        Returns a row for each of the branches' v and w: the step that would lengthen it.
+        """
+        branch, place = np.nonzero(needed)
+        place, m, n = self.covered[place], len(self.V), len(self.W)
+        diagonal = np.einsum("kk->k", gram)
+        diagonal += self.variance * self.precisions[branches][branch, place]
+        own = branch == np.arange(len(needed))[:, None]
+        members = np.vstack([own & (place < m), own & (place >= self.free.shape[1] - n)])
+        factors = np.hstack([self.V.T, self.C, self.W.T])[branches]
+        lengths = members * factors[branch, place]
+        gram += (lengths.T * (_FIRM * (members @ diagonal))) @ lengths
+        return lengths
 
     @cached_property
     def covered_free(self) -> IntArray:
@@ -152,10 +155,12 @@ class Posterior(Fit):
     def normal_equations(self) -> optimiser.NormalEquations:
         descent, weights = (self.descent * self.free).ravel(), self._damping()
         if self.dense:
-            gram = self._hessian(self.support).take(self.covered_free, 0).take(self.covered_free, 1)
+            gram = self._hessian(self.free[:, self.covered])[0]
             return optimiser.DenseEquations(gram, descent, weights, np.flatnonzero(self.free))
         own, free = self._own_blocks(), self.free.ravel()
-        added = self._added(own, slice(None))
+        added = np.zeros_like(own)
+        np.einsum("ikk->ik", added)[:] = self.variance * self.precisions
+        added += firmness(own + added, self.V, self.W)
 
         def product(step: Array) -> Array:
             step = step * free
@@ -170,41 +175,40 @@ class Posterior(Fit):
         """The covariance's blocks, its log ratio, and what the data say of each zero in V."""
         if self.rank == 0:
             return [], 0.0, np.zeros(self.free.shape), self.V
-        m, width, places = len(self.V), len(self.covered), self.covered
-        if self.dense:
-            groups = [(self._hessian(np.ones_like(self.support)), slice(None))]
-        else:
-            own = self._own_blocks()[:, places][:, :, places]
-            groups = [(H, slice(i, i + 1)) for i, H in enumerate(own + self._added(own, places))]
-        blocks, information = [], np.zeros((self.rank, width))
+        m, n, free = len(self.V), len(self.W), self.free[:, self.covered]
+        blocks, needed = [], free | (self.covered < m)
+        information = np.zeros(free.shape)
         total = np.sum(self._pulls + np.log(self._pulls) - 1)
         total += np.vdot(self.penalties * self.C, self.C) / self.variance
-        for H, branches in groups:
-            free = self.free[branches][:, places]
-            kept, zeros = np.flatnonzero(free), np.flatnonzero(~free & (places < m))
+        for branches, H, lengths in self._independent_parts(needed):
+            moving = free[branches][needed[branches]]
+            kept, zeros = np.flatnonzero(moving), np.flatnonzero(~moving)
             inverse, logarithm = _inverse(H.take(kept, 0).take(kept, 1))
             self.objective.budget.spend(len(kept) ** 2 * (len(kept) + 2 * len(zeros) + 100))
             cross = H.take(zeros, 0).take(kept, 1)
-            information[branches].flat[zeros] = H[zeros, zeros] - np.sum(cross @ inverse * cross, 1)
+            left = H[zeros, zeros] - np.einsum("zk,zk->z", cross @ inverse, cross)
+            information[branches][(needed & ~free)[branches]] = left
             blocks.append(self.variance * inverse)
-            total += logarithm
+            # The fixed lengths have no part in the determinant.
+            firm = np.einsum("lk,lk->l", lengths @ H, lengths)
+            total += logarithm - np.log(nonzero(np.abs(firm))).sum()
+        total += self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
         total -= np.log(self.variance * self.precisions[self.free]).sum()
         variances = np.zeros(self.free.shape)
-        variances[self.free] = np.concatenate([np.zeros(0), *map(np.diag, blocks)])
+        variances[self.free] = np.concatenate([block.diagonal() for block in blocks])
         on_zeros = np.zeros(self.V.shape)
         on_zeros[self.inputs] = information[:, : len(self.inputs)].T / self.variance
-        return blocks, float(total + self._spheres(groups)), variances, np.maximum(on_zeros, 0)
+        return blocks, float(total), variances, np.maximum(on_zeros, 0)
 
-    def _spheres(self, groups: list[tuple[Array, slice]]) -> float:
-        """What undoes the part of the fixed lengths in the determinant."""
-        total, k, n, width = 0.0, len(self.inputs), len(self.W), len(self.covered)
-        for H, branches in groups:
-            own = np.einsum("ikil->ikl", H.reshape((len(H) // width, width) * 2))
-            for place, F in ((slice(k), self.V[self.inputs]), (slice(-n, None), self.W)):
-                F = F[:, branches]
-                firm = np.einsum("ki,ikl,li->i", F, own[:, place, place], F)
-                total -= np.log(nonzero(np.abs(firm))).sum()
-        return total + self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
+    def _independent_parts(self, needed: np.ndarray) -> Iterator[tuple[slice, Array, Array]]:
+        """The branches, all at once or one by one, with what `_hessian` gives for them."""
+        if self.dense:
+            yield slice(None), *self._hessian(needed)
+            return
+        for i, own in enumerate(self._own_blocks()):
+            places, alone = self.covered[needed[i]], slice(i, i + 1)
+            H = own.take(places, 0).take(places, 1)
+            yield alone, H, self._held(H, needed[alone], alone)
 
     @property
     def occam(self) -> float:
@@ -260,6 +264,16 @@ class Posterior(Fit):
 
     def covered_derivatives(self) -> Derivatives:
         return self.derivatives(inputs=self.inputs)
+
+
+@lru_cache(maxsize=16)
+def _variances(basis: Basis, kernels: tuple[int, ...]) -> Array:
+    """(r, highest + 1): the prior variance of each order, for amplitudes of 1."""
+    variances = np.zeros((len(kernels), basis.highest + 1))
+    for row, kernel in zip(variances, kernels, strict=True):
+        own = basis.variances(kernel)[: len(row)]
+        row[: len(own)] = own
+    return variances
 
 
 def firmness(own: Array, V: Array, W: Array) -> Array:

@@ -52,8 +52,8 @@ class Linearised:
         (N, n), affine = (len(U), len(self._W)), self._affine
         if not self._C.size:
             return np.zeros((N, n, 0))
-        table, slopes, _ = self._basis.tabulate(U @ self._V, self._layout)
-        values = functions_of((slopes @ self._C[:, :, None])[:, :, 0], U[:, self._inputs], table)
+        tables = self._basis.tabulate(U @ self._V, self._layout)
+        values = functions_of(tables.mixed(1, self._C).T, U[:, self._inputs], tables[0])
         d = Derivatives(self._V[self._inputs], self._W, values, values[:, :0], self._C)
         rows = d.value_rows(*np.divmod(np.arange(N * n), n))[:, self._free].reshape(N, n, -1)
         return rows - (np.c_[np.ones(N), U][:, : affine.shape[1]] @ affine).swapaxes(0, 1)
