@@ -23,7 +23,7 @@ EXAMPLE = Path(__file__).parent.parent / "examples/two-cubics.txt"
 _NAMES = ("points", "values", "jacobians")
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """The resident set, mapped pages included. Linux's `getrusage` would count the parent's too."""
     status = Path("/proc/self/status")
     if not status.exists():
@@ -34,11 +34,11 @@ def _peak_megabytes() -> float:
 def _solved(
     folder: Path, names: tuple[str, ...], mode: str | None, options: dict
 ) -> tuple[unbraid.Result, float, float]:
-    decouple, idle = unbraid.decouple, _peak_megabytes()
+    decouple, idle = unbraid.decouple, peak_megabytes()
     arrays = [np.load(folder / f"{name}.npy", mmap_mode=mode) for name in names]
     start = time.perf_counter()
     result = decouple(unbraid.Samples(*arrays), **options)
-    return result, time.perf_counter() - start, _peak_megabytes() - idle
+    return result, time.perf_counter() - start, peak_megabytes() - idle
 
 
 def _alone(arrays: tuple, mode: str | None, **options) -> tuple[unbraid.Result, float, float]:

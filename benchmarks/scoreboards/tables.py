@@ -42,7 +42,7 @@ def ours(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
         "stated": float(result.error[0]),
         "rank": model.rank,
         "nonzero": int(np.count_nonzero(model.V)),
-        "seconds": round(seconds, 1),
+        "seconds": round(seconds, 2),
     }
 
 

@@ -17,7 +17,7 @@ from unbraid.problem.definition import POINT_STREAM, Problem, drawn
 from unbraid.problem.scaling import Data, Scaling, scale, scaled
 from unbraid.search.budget import Budget
 from unbraid.search.stepwise import PATIENCE
-from unbraid.static.tensors import GAINING, SPARE_POINTS
+from unbraid.static.coupled import GAINING, SPARE_POINTS
 
 # One least-squares problem of this many columns takes most of a minute.
 MAX_TERMS = 6500

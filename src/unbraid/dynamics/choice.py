@@ -1,8 +1,11 @@
 """Fits both kinds of dynamic model to the same records, and keeps the better."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from unbraid.dynamics.data.measured import Measured, measured
 from unbraid.dynamics.data.signals import Signals
@@ -12,8 +15,10 @@ from unbraid.dynamics.result import Result, announced
 from unbraid.dynamics.state_space import best_state_space
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
+from unbraid.functions import checks
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import rms
+from unbraid.numerics.workers import Workers
 from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener, listening
 from unbraid.search.budget import Stop
@@ -21,10 +26,8 @@ from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.sentences import error_text
 from unbraid.verdict.terms import Status
 
-_KINDS: tuple[Callable[[Measured, Options], tuple[Result, Stop | None]], ...] = (
-    best_state_space,
-    best_narx,
-)
+# NARX models seldom win, so their first search gets this share of the work and of the time.
+_BRIEF = 0.25
 
 
 def identify(
@@ -42,11 +45,13 @@ def identify(
     max_time: float | None = None,
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
+    n_jobs: int | None = 1,
 ) -> Result:
     """The better of a state-space and a NARX model of the records. A note says why it won.
 
-    Both are judged by free runs through the same held-out stretches. The arguments are those of
-    `fit_narx`, and `max_time` is shared between the two fits.
+    Both are judged by free runs through the same held-out stretches. The NARX search is brief,
+    unless its model leads. The arguments are those of `fit_narx`, and `max_time` covers all the
+    fits. With `n_jobs` of 2 or more the two kinds are fitted side by side, with the same result.
 
     Several records are a list of arrays, (T, channels, records), or (T, channels, realisations,
     periods).
@@ -61,44 +66,79 @@ def identify(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
     data = measured(u, y, inputs, outputs)
+    workers = Workers(checks.job_count(n_jobs))
     with listening(progress) as listener:
-        found, refusals, stop = _candidates(data, replace(asked, progress=listener))
+        fits = [*_fits(data, replace(asked, progress=listener), workers)]
+    refusals = [fit.refusal for fit in fits if fit.refusal]
+    found = sorted((fit.result for fit in fits if fit.result), key=lambda r: _standing(r, tol))
     if not found:
         raise refusals[-1]
-    best, *others = sorted(found, key=lambda result: _standing(result, tol))
+    stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
+    best = found[0]
+    others = [other for other in found if type(other.model) is not type(best.model)]
     return announced(with_notes(best, _reason(best, others, refusals, stop, tol)), stop)
 
 
-def _candidates(
-    data: Measured, asked: Options
-) -> tuple[list[Result], list[InputError], Stop | None]:
-    """The best model of each kind, as far as one is needed; and why any kind was refused."""
-    found, refusals, begun = list[Result](), list[InputError](), time.monotonic()
-    stop: Stop | None = None
-    for done, fit in enumerate(_KINDS):
-        # The first kind has half the time, and the second whatever is left.
-        left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9) / (2 - done)
+class _Fit(NamedTuple):
+    result: Result | None
+    stop: Stop | None
+    refusal: InputError | None = None
+
+
+def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
+    """The search for a state-space model, a brief one for NARX, and a full one if that leads."""
+    begun, tol = time.monotonic(), asked.request.tol
+    brief = replace(asked, share=_BRIEF if asked.request.unaided else 1.0)
+    part = 1 / (1 + brief.share)
+
+    def remaining(asked: Options, low: float, high: float, share: float = 1.0) -> Options:
+        """With that share of the time that is left, and that part of the progress bar."""
+        left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9) * share
+        return replace(asked, seconds=left, progress=_scaled(asked.progress, low, high))
+
+    def late() -> bool:
+        return time.monotonic() - begun > (asked.seconds or math.inf)
+
+    ahead = [partial(_fit, best_narx, data, replace(brief, progress=None))] * (workers.count > 1)
+    with workers.beside(ahead) as answers:
+        yield (
+            first := _fit(best_state_space, data, remaining(asked, 0, part, 1 if ahead else part))
+        )
+        if first.stop == "interrupt" or (first.result and first.result.status is Status.EXACT):
+            return
         try:
-            result, ended = fit(data, replace(asked, seconds=left, progress=_half(asked, done)))
-        except InputError as refusal:
-            refusals.append(refusal)
-            continue
+            if first.result and not ahead and late():
+                yield _Fit(None, "max_time")
+                return
+            narx = next(answers, None) or _fit(best_narx, data, remaining(brief, part, 1))
+            yield narx
+            if narx.result is None or narx.stop or brief.share == 1:
+                return
+            leads = not first.result or _standing(narx.result, tol) < _standing(first.result, tol)
+            if leads and narx.result.status is not Status.EXACT:
+                yield _fit(best_narx, data, remaining(asked, 1, 1))
         except KeyboardInterrupt:
-            if not found:
+            if first.result is None:
                 raise
-            return found, refusals, "interrupt"
-        found.append(result)
-        stop = ended or stop
-        if stop == "interrupt" or result.status is Status.EXACT:
-            break
-    return found, refusals, stop
+            yield _Fit(None, "interrupt")
 
 
-def _half(asked: Options, done: int) -> Listener | None:
-    """A listener for one of the two fits, which fills its half of the bar."""
-    if not callable(listener := asked.progress):
+def _fit(
+    search: Callable[[Measured, Options], tuple[Result, Stop | None]],
+    data: Measured,
+    asked: Options,
+) -> _Fit:
+    try:
+        return _Fit(*search(data, asked))
+    except InputError as refusal:
+        return _Fit(None, None, refusal)
+
+
+def _scaled(listener: object, low: float, high: float) -> Listener | None:
+    """A listener for one of the fits, which fills its own part of the bar."""
+    if not callable(listener):
         return None
-    return lambda state: listener(replace(state, spent=(done + state.spent) / 2))
+    return lambda state: listener(replace(state, spent=low + (high - low) * state.spent))
 
 
 def _meets(result: Result, tol: float | None) -> bool:

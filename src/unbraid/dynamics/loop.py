@@ -78,7 +78,7 @@ class Loop:
     def arguments(self, Z: Array, rows: np.ndarray) -> Array:
         """(len(rows), m): the function's arguments at those rows."""
         channels, lags = self.wires
-        return Z[rows[:, None] - lags, channels]
+        return Z.take(rows[:, None] * Z.shape[1] + (channels - lags * Z.shape[1]))
 
     def run(self, function: Function, Z: Array, start: int) -> int:
         """Fills Z from row `start`, and returns the first row that is not finite, or its length."""

@@ -16,8 +16,15 @@ from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import Result, announced, dead_time_notes
 from unbraid.dynamics.start import StatePrior
-from unbraid.dynamics.structures.lags import AMPLE, MOST_REGRESSORS, LagLists, LagStructure, lags_in
-from unbraid.dynamics.systems import Names, Narx, narx_loop
+from unbraid.dynamics.structures.lags import (
+    AMPLE,
+    MOST_REGRESSORS,
+    LagLists,
+    LagStructure,
+    lags_in,
+    least_loop,
+)
+from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
 from unbraid.functions.foreign.common import holds
 from unbraid.functions.polynomial import Polynomial
@@ -89,9 +96,7 @@ def best_narx(
 ) -> tuple[Result, Stop | None]:
     """The best NARX model of the records, and what stopped the search. None is searched."""
     m, n = len(data.inputs), len(data.outputs)
-    least = narx_loop(
-        ((1,),) * n if y_lags is None else y_lags, ((0, 1),) * m if u_lags is None else u_lags
-    )
+    least = least_loop(n, m, y_lags, u_lags)
     records, said = _ample_records(data, least)
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:

@@ -72,7 +72,9 @@ class SplineBranch(Frozen):
     def _at(self, x: Array, order: int = 0) -> Array:
         """The derivative of that order."""
         piece, t, width = _located(x, self.low, self.high, self.pieces)
-        powers = np.polynomial.polynomial.polyder(piece_powers(self.coefficients), order)
+        powers = piece_powers(self.coefficients)
+        for _ in range(order):
+            powers = powers[1:] * np.arange(1, len(powers))[:, None]
         values = powers[-1][piece]
         for row in powers[-2::-1]:
             values = values * t + row[piece]
@@ -138,7 +140,8 @@ def piece_powers(coefficients: Array) -> Array:
     t runs from 0 to 1 across a piece. The left tail ends at t = 1, and the right begins at 0.
     """
     count = len(coefficients) - 3
-    inner = np.tensordot(PIECE_POWERS, np.array([coefficients[k : k + count] for k in range(4)]), 1)
+    windows = np.array([coefficients[k : k + count] for k in range(4)])
+    inner = (PIECE_POWERS @ windows.reshape(4, -1)).reshape(windows.shape)
     first, last = inner[:, 0], inner[:, -1]
     powers = np.zeros((4, count + 2, *coefficients.shape[1:]))
     powers[:, 1:-1] = inner

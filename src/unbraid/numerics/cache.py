@@ -1,15 +1,30 @@
-"""Bounds the memory that fits hold in their tables.
+"""Bounds the memory that fits hold in their tables, and has what they free used again.
 
 A search has about ten fits in hand at a time, but works on two.
 """
 
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import Generic, Protocol, TypeVar
-from weakref import ref
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
 
 from unbraid.numerics.linalg import CHUNK_ELEMENTS
 
 _KEPT = 2
+# Just under the largest block, in bytes, from which glibc's allocator learns.
+_REUSED = 31 << 20
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Frees one large block, as any program might, without having touched it.
+
+    glibc then keeps freed blocks up to that size for use again. Otherwise it returns each step's
+    temporaries to the system, and faulting them back in takes up to a third of a search's time.
+    """
+    np.empty(_REUSED, dtype=np.uint8)
 
 
 class _Sized(Protocol):
@@ -17,6 +32,20 @@ class _Sized(Protocol):
 
 
 T = TypeVar("T", bound=_Sized)
+Key, Value = TypeVar("Key"), TypeVar("Value")
+
+
+def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
+    """The function, with each result kept for as long as its argument is alive."""
+    known = WeakKeyDictionary[Key, Value]()
+
+    @wraps(function)
+    def recalled(key: Key) -> Value:
+        if key not in known:
+            known[key] = function(key)
+        return known[key]
+
+    return recalled
 
 
 class Cached(Generic[T]):

@@ -1,6 +1,9 @@
 """Runs calls in other processes, or on a cluster, through whichever backend joblib is set to."""
 
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TypeVar
 
@@ -26,12 +29,32 @@ class Workers:
 
         Read the answers to their end, since joblib restarts its workers otherwise.
         """
+        yield from self._begun(calls, "generator_unordered")
+
+    @contextmanager
+    def beside(self, calls: Sequence[Callable[[], T]]) -> Iterator[Iterator[T]]:
+        """Begins the calls while this process goes on, and gives their answers in order.
+
+        The block does not wait for answers that it has not read.
+        """
+        answers = iter(self._begun(calls, "generator") if calls else ())
+        try:
+            yield answers
+        finally:
+            if calls:
+                threading.Thread(target=_drain, args=[answers], daemon=True).start()
+
+    def _begun(self, calls: Iterable[Callable[[], T]], return_as: str) -> Iterable[T]:
         import joblib
 
         streams = getattr(
             joblib.parallel.get_active_backend()[0], "supports_return_generator", False
         )
-        parallel = joblib.Parallel(
-            self._n_jobs, return_as="generator_unordered" if streams else "list"
-        )
-        yield from parallel(joblib.delayed(call)() for call in calls)
+        parallel = joblib.Parallel(self._n_jobs, return_as=return_as if streams else "list")
+        return parallel(joblib.delayed(call)() for call in calls)
+
+
+def _drain(answers: Iterator[object]) -> None:
+    """Reads answers that nobody wants, and so nobody wants their failures either."""
+    with suppress(BaseException):
+        deque(answers, maxlen=0)

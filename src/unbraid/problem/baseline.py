@@ -5,9 +5,24 @@ import numpy as np
 from unbraid.functions import monomials
 from unbraid.functions.samples import Samples, shares
 from unbraid.functions.scales import exponentials
-from unbraid.numerics.linalg import Array, column_norms, column_space, nonzero, variation
+from unbraid.numerics.linalg import (
+    CHUNK_ELEMENTS,
+    Array,
+    column_norms,
+    column_space,
+    nonzero,
+    variation,
+)
 
 _MOST_TERMS = 300
+
+
+def _orthonormal(table: Array) -> Array:
+    """A basis of the columns. For a large table, the way by its row space is far quicker."""
+    large = table.size > CHUNK_ELEMENTS
+    axes, sizes = column_space(table.T if large else table)
+    kept = sizes > 1e-9 * sizes.max(initial=0)
+    return table @ (axes[:, kept] / sizes[kept]) if large else axes[:, kept]
 
 
 def left_out_error(
@@ -22,8 +37,7 @@ def left_out_error(
         shares(samples),
     )
     roots = np.sqrt(weights.min(axis=1, keepdims=True))
-    Q, sizes = column_space(table * roots)
-    Q, centred = Q[:, sizes > 1e-9 * sizes.max(initial=0)], (Z - Z[0]) * roots
+    Q, centred = _orthonormal(table * roots), (Z - Z[0]) * roots
     spare = np.maximum(1 - np.sum(Q**2, axis=1, keepdims=True), 1e-9)
     guesses = Z - (centred - Q @ (Q.T @ centred)) / spare / nonzero(roots)
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.functions.samples import Samples
-from unbraid.numerics.linalg import Array, column_space
+from unbraid.numerics.linalg import Array, column_space, orthonormal, svd
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.scaling import Data, Scaling, scale, scaled
 
@@ -20,6 +20,7 @@ _FEW = 6
 _NEGLIGIBLE, _EDGE = 1e-4, 1.3
 # Beyond the first few, a component needs this many rows.
 _ROWS_EACH = 5
+_BLOCK = 32
 
 
 def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scaling]:
@@ -30,8 +31,8 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
         return data, scaling
     rows = data.Y if data.J is None else np.vstack([data.Y, *data.J.transpose(2, 0, 1)])
     rows = rows[:: -(-len(rows) // max(EXAMINED_ROWS, 2 * n))]
-    axes, sizes = column_space(rows.T)
-    count = min(_signal_rank(sizes, *rows.shape), max(_FEW, len(rows) // _ROWS_EACH))
+    axes, sizes = _components(rows)
+    count = min(len(sizes), max(_FEW, len(rows) // _ROWS_EACH))
     if 2 * count > n:
         return data, scaling
     # The components are whitened, so that a prior that treats them alike suits them all.
@@ -42,9 +43,32 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     return scaled(samples, scaling), scaling
 
 
-def _signal_rank(sizes: Array, rows: int, columns: int) -> int:
-    """How many of a matrix's singular values stand above rounding and white noise."""
-    tails, k = np.cumsum(sizes[::-1] ** 2)[::-1], np.arange(len(sizes))
+def _components(rows: Array) -> tuple[Array, Array]:
+    """The right singular vectors and the singular values that stand above the noise.
+
+    Those of a large matrix are sought by randomised subspace iteration, in ever larger blocks.
+    """
+    width, whole = _BLOCK, float(np.vdot(rows, rows))
+    while 4 * width < min(rows.shape):
+        basis: Array = np.random.default_rng(0).standard_normal((len(rows), width))
+        for _ in range(2):
+            basis = orthonormal(rows @ orthonormal(rows.T @ basis))
+        axes, sizes, _ = svd(rows.T @ basis)
+        count = _signal_rank(sizes, max(whole - sizes @ sizes, 0), *rows.shape)
+        if 2 * count < width:
+            return axes[:, :count], sizes[:count]
+        width *= 4
+    axes, sizes = column_space(rows.T)
+    count = _signal_rank(sizes, 0.0, *rows.shape)
+    return axes[:, :count], sizes[:count]
+
+
+def _signal_rank(sizes: Array, rest: float, rows: int, columns: int) -> int:
+    """How many singular values stand above rounding and white noise.
+
+    `rest` is the sum of the squares of those that are not given.
+    """
+    tails, k = np.cumsum(sizes[::-1] ** 2)[::-1] + rest, np.arange(len(sizes))
     edges = np.sqrt(tails) * (1 / np.sqrt(rows - k) + 1 / np.sqrt(columns - k))
     # Any short tail would pass for noise.
     noise = (sizes <= _EDGE * edges) & (2 * k < min(rows, columns))

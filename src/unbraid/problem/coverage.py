@@ -14,7 +14,16 @@ from unbraid.functions import monomials
 from unbraid.functions.categories import numeric
 from unbraid.functions.samples import Samples, has_gaps, point_moments
 from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, average, extremes, nonzero, svd, unit_columns, variation
+from unbraid.numerics.linalg import (
+    Array,
+    average,
+    eigenvalues_exceed,
+    extremes,
+    nonzero,
+    svd,
+    unit_columns,
+    variation,
+)
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.scaling import FLAT
 
@@ -86,7 +95,9 @@ def nearly_dependent(problem: Problem) -> list[str]:
     Z = ((U - average(U)) / nonzero(spread))[:, varies]
     if not 0 < 2 * Z.shape[1] < len(Z):
         return []
-    sizes, axes = np.linalg.eigh(Z.T @ Z / len(Z))
+    if eigenvalues_exceed(correlations := Z.T @ Z / len(Z), _TOGETHER**2):
+        return []
+    sizes, axes = np.linalg.eigh(correlations)
     parts = np.sum(axes[:, sizes < _TOGETHER**2] ** 2, axis=1)
     return [*compress(compress(problem.fitted.inputs, varies), parts > _TOGETHER**2)]
 

@@ -52,6 +52,10 @@ class Data:
         """(2, m): the lowest and the highest of each input."""
         return np.array(extremes(self.U))
 
+    @cached_property
+    def squared_points(self) -> Array:
+        return self.U**2
+
     @property
     def complete(self) -> "Data":
         """The data, without the Jacobians if those have gaps."""
@@ -87,9 +91,13 @@ class Scaling:
 
     def taken_from(self, other: "Scaling", V: Array, W: Array) -> tuple[Array, Array]:
         """Directions in these coordinates, from those in `other` ones of the same samples."""
-        ratios = (other.output_scale / nonzero(self.output_scale))[:, None]
         V = other.input_map @ V / other.input_scale[:, None]
-        return self.directions.T @ V, self.output_inverse.T @ (ratios * (other.output_map @ W))
+        return self.of_model(V, other.output_scale[:, None] * (other.output_map @ W))
+
+    def of_model(self, V: Array, W: Array) -> tuple[Array, Array]:
+        """Directions in these coordinates, from those in the user's units."""
+        W = W / nonzero(self.output_scale)[:, None]
+        return self.directions.T @ V, self.output_inverse.T @ W
 
 
 def scale(
@@ -161,7 +169,9 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
     """Data from the standardised points Z, and the Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_inverse * (varying / nonzero(scaling.output_scale))[:, None]
-    Y = (samples.values - scaling.output_mean) @ to_solver
+    Y = samples.values - scaling.output_mean
+    wide = len(to_solver) > _NARROW and _is_diagonal(to_solver)
+    Y = Y * to_solver.diagonal() if wide else Y @ to_solver
     J = None if J is None else _mixed(to_solver, J)
     if np.count_nonzero(scaling.output_slope):
         slope = scaling.output_inverse.T @ scaling.output_slope
@@ -169,7 +179,14 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
         J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
     if samples.jacobians is not None and has_gaps(samples):
         seen = ~np.isnan(samples.jacobians[:, varying])
-    return Data(Z @ scaling.input_map, Y, J, _relative_weights(samples, beside, varying), seen)
+    plain = Z.shape[1] > _NARROW and np.array_equal(scaling.input_map, np.eye(Z.shape[1]))
+    return Data(
+        Z if plain else Z @ scaling.input_map,
+        Y,
+        J,
+        _relative_weights(samples, beside, varying),
+        seen,
+    )
 
 
 def _along(J: Array, directions: Array) -> Array:
@@ -209,6 +226,8 @@ def _whitening(U: Array) -> tuple[Array, Array]:
     m, gram = U.shape[1], U.T @ U
     # No eigenvalue exceeds the largest row sum.
     if eigenvalues_exceed(gram, np.abs(gram).sum(axis=1).max(initial=0.0) / _CORRELATED**2):
+        return (np.eye(m),) * 2
+    if m > _NARROW and eigenvalues_exceed(gram, np.linalg.eigvalsh(gram)[-1] / _CORRELATED**2):
         return (np.eye(m),) * 2
     axes, spreads = column_space(U.T / np.sqrt(len(U)))
     varies = spreads > FLAT

@@ -15,6 +15,8 @@ from typing import Any, Literal
 WORK_LIMIT = 5e11
 # What the interpreter costs around any group of array operations, in the same units.
 _OVERHEAD = 1e7
+# Seconds past `max_time` that a search may take for its first model, and between signs of life.
+_GRACE, _SILENCE = 0.25, 1.0
 
 Stop = Literal["max_time", "interrupt"]
 
@@ -48,7 +50,7 @@ class _Call:
         self.listener, self.max_time, self.start = listener, max_time, time.monotonic()
         self.stop: Stop | None = None
         self.stoppable = self.reported = False
-        self.shown = 0.0
+        self.shown, self.told = Progress(0, 0, 1.0), self.start
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process has a clock of its own, and no one to report to."""
@@ -92,9 +94,17 @@ class Budget:
         self._spent += work
         for budget in self._enclosing:
             budget._spent += work
-        # Before the first report there is no model to return.
-        if call.stoppable and (call.stop or (call.reported and call.elapsed > 1)):
+        if call.listener is not None and time.monotonic() > call.told + _SILENCE:
+            self._tell(call.shown.rank, call.shown.degree, call.shown.error)
+        if call.stoppable and self.overdue:
             raise _Stopped
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the call should end now. Before the first report it has no model to return."""
+        call = self._call
+        late = time.monotonic() - call.start - call.max_time
+        return call.stop is not None or late > (0 if call.reported else _GRACE)
 
     @property
     def spent(self) -> float:
@@ -140,10 +150,14 @@ class Budget:
         call.reported = True
         if iterate is not None:
             self._iterates.append(iterate)
+        self._tell(rank, degree, error)
+
+    def _tell(self, rank: int, degree: int, error: float) -> None:
+        call, whole = self._call, [*self._enclosing, self][0]
         if call.listener is not None:
-            whole = [*self._enclosing, self][0]
-            call.shown = min(max(whole.used, call.elapsed, call.shown), 1.0)
-            call.listener(Progress(rank, degree, error, call.shown))
+            spent = min(max(whole.used, call.elapsed, call.shown.spent), 1.0)
+            call.shown, call.told = Progress(rank, degree, error, spent), time.monotonic()
+            call.listener(call.shown)
 
     @contextmanager
     def watching(self) -> Iterator[deque[Any]]:

@@ -1,16 +1,25 @@
 """Levenberg-Marquardt under a budget."""
 
+from collections.abc import Callable
+
 from unbraid.numerics.optimiser import ROUNDING, minimise
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import F
 
 
-def descend(fit: F, budget: Budget, steps: int, progress: float, goal: float = ROUNDING) -> F:
-    """`minimise`, which reports each iterate, and ends early once the budget is exhausted."""
+def descend(
+    fit: F,
+    budget: Budget,
+    steps: int,
+    progress: float,
+    goal: float = ROUNDING,
+    hopeless: Callable[[F], bool] = lambda _: False,
+) -> F:
+    """`minimise`, which reports each iterate, and ends at a `hopeless` one or an empty budget."""
 
     def proceed(iterate: F) -> bool:
         report(iterate, budget)
-        return not budget.exhausted
+        return not (budget.exhausted or hopeless(iterate))
 
     fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
     report(fit, budget)

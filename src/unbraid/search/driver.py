@@ -13,6 +13,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
+from unbraid.numerics.cache import reuse_freed_memory
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import Criterion, F, Record
 
@@ -73,6 +74,7 @@ def drive(
     made it an allowed fit. `fallback` stands in for a first state that never came.
     """
     state = None
+    reuse_freed_memory()
     with budget.watching() as underway, budget.stoppable():
         try:
             while True:

@@ -28,23 +28,23 @@ class _Outcome(NamedTuple, Generic[T]):
 
 
 def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
-    """The task's result for each number."""
+    """The task's result for each number. This process runs the first of each batch itself."""
     budget, workers, stream = context.budget, context.workers, int(context.rng.integers(2**63))
     for at in range(0, len(numbers), workers.count):
-        batch, outcomes = numbers[at : at + workers.count], dict[int, _Outcome[T] | None]()
-        if len(batch) > 1:
-            # Pickled here, so that the arrays arrive the same through every backend.
-            parcel = pickle.dumps((task, budget))
-            # Workers that are threads share this process's setting.
-            with one_thread():
-                outcomes.update(workers.run(partial(_remotely, parcel, stream, k) for k in batch))
-        for number in batch:
-            if (outcome := outcomes.get(number)) and _holds(outcome, budget):
-                budget.spend(outcome.work, overhead=False)
-                yield outcome.result
-            else:
+        first, *rest = numbers[at : at + workers.count]
+        # Pickled here, so that the arrays arrive the same through every backend.
+        parcel = pickle.dumps((task, budget)) if rest else b""
+        with workers.beside([partial(_remotely, parcel, stream, k) for k in rest]) as outcomes:
+            budget.spend(0, overhead=False)
+            yield _run(task, budget, stream, first)
+            for number in rest:
                 budget.spend(0, overhead=False)
-                yield _run(task, budget, stream, number)
+                outcome: _Outcome[T] | None = next(outcomes)
+                if outcome and _holds(outcome, budget):
+                    budget.spend(outcome.work, overhead=False)
+                    yield outcome.result
+                else:
+                    yield _run(task, budget, stream, number)
 
 
 def _holds(outcome: _Outcome[T], budget: Budget) -> bool:
@@ -58,11 +58,11 @@ def _run(task: Task[T], budget: Budget, stream: int, number: int) -> T:
         return task(number, Context(budget, np.random.default_rng([stream, number])))
 
 
-def _remotely(parcel: bytes, stream: int, number: int) -> tuple[int, _Outcome[T] | None]:
+def _remotely(parcel: bytes, stream: int, number: int) -> _Outcome[T] | None:
     """A task that was stopped has no outcome."""
     task, budget = pickle.loads(parcel)
     spent, left = budget.spent, budget.left
     with budget.stoppable():
         result = _run(task, budget, stream, number)
-        return number, _Outcome(result, budget.spent - spent, (left, budget.left))
-    return number, None
+        return _Outcome(result, budget.spent - spent, (left, budget.left))
+    return None

@@ -7,7 +7,7 @@ choices as given. Neither sees the rare points past the ends of the branches.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from typing import NamedTuple
 
@@ -20,8 +20,10 @@ from unbraid.problem import validation
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import folds
 from unbraid.problem.scaling import Scaling, scaled
+from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.search.driver import tentatively
+from unbraid.search.parallel import in_order
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy import plane
 from unbraid.static.noisy.criterion import Evidence, evidence_for
@@ -34,13 +36,14 @@ from unbraid.varpro.bayes.predictive import Linearised, affordable, left_out
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.residuals import leverages, residuals_of
+from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.stream import Stream
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.tails import tail_error
 
-# Folds are added until this many points have been held out, or this share of the budget is spent.
-_CHECKED, _FOLDS_SHARE = 30, 0.08
+# Folds are added until this many points have been held out. Each has this share of the budget.
+_CHECKED, _FOLDS_SHARE = 15, 0.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
 _FAILED = 1.5
 
@@ -155,18 +158,29 @@ def _better_plane(held: Predictions, parts: list[Problem], setup: Setup) -> Pred
 
 def _other_folds(criterion: Evidence, context: Context) -> Iterator[_Fold]:
     """For a small table, rough searches that each leave out other points."""
-    setup, problem, inner = criterion.setup, criterion.setup.problem, context.nested(_FOLDS_SHARE)
-    for fold in islice(folds(problem), int(np.ceil(_CHECKED / len(problem.held_out))) - 1):
-        data = scaled(fold.fitted, setup.scaling)
-        metric = EntryMetric(data, setup.request.linear)
-        own = replace(setup, problem=fold, data=data, metric=metric, budget=inner.budget)
-        judge = replace(criterion, setup=own)
-        with inner.budget.extended():
-            fit = tentatively(rough_approximation(judge, inner)).best
+    problem = criterion.setup.problem
+    others = [*islice(folds(problem), int(np.ceil(_CHECKED / len(problem.held_out))) - 1)]
+    task = partial(_searched_fold, criterion.portable(), others)
+    for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
+        judge = _on_fold(criterion, fold, context.budget)
+        fit = sketch.fit(judge.setup.objective(1))
         assert isinstance(fit, Posterior)
         yield _Fold(judge, fit)
-        if inner.budget.exhausted:
-            return
+
+
+def _searched_fold(
+    criterion: Evidence, others: list[Problem], number: int, context: Context
+) -> Sketch:
+    inner = context.nested(_FOLDS_SHARE)
+    judge = _on_fold(criterion, others[number], inner.budget)
+    return Sketch.of(tentatively(rough_approximation(judge, inner)).best)
+
+
+def _on_fold(criterion: Evidence, fold: Problem, budget: Budget) -> Evidence:
+    setup, data = criterion.setup, scaled(fold.fitted, criterion.setup.scaling)
+    metric = EntryMetric(data, setup.request.linear)
+    own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)
+    return replace(criterion, setup=own)
 
 
 def one_by_one(

@@ -17,9 +17,10 @@ from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# Shares of the budget for an exact model that the samples do not show to exist: at a given size,
-# and at each degree among samples that are too few to show anything.
-_HOPEFUL, _HUNTING = 0.6, 0.03
+# Shares of the budget for an exact model that the samples do not show to exist: at a given size;
+# and at each degree among samples that are too few to show anything, if the user expects
+# polynomials of some size, and if not.
+_HOPEFUL, _HUNTING, _GLANCING = 0.6, 0.03, 0.003
 # With this many values for each parameter, an approximation needs no Jacobians to hold it steady.
 _AMPLE_VALUES = 5
 # Equations are few below twice the parameters and a handful more, up to a limit.
@@ -141,7 +142,7 @@ def _among_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State[
         return None
     for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
         if not setup.tensors.rules_out(degree) and setup.determined(request.rank or 1, degree):
-            with setup.budget.limited(_HUNTING):
+            with setup.budget.limited(_HUNTING if request.rank or request.degree else _GLANCING):
                 state = tentatively(exact.at_degree(exact.family_of(accuracy, degree, context)))
             if accuracy.exact(state.best):
                 return state

@@ -46,7 +46,7 @@ class Setup:
             data, scaling = scale(problem.fitted, request.linear, weights)
             errors = errors * weights
         tolerance, metric = validation.fit_tolerance(problem), EntryMetric(data, request.linear)
-        tensors = DerivativeTensors(problem, request, data.complete, scaling, tolerance)
+        tensors = DerivativeTensors(problem, request, data.complete, scaling, tolerance, budget)
         noise = rounding.total(errors)
         return cls(problem, request, budget, data, scaling, metric, tensors, tolerance, noise)
 
@@ -64,6 +64,15 @@ class Setup:
         data, scaling = standardise(self.problem.fitted, self.request.linear, self.problem.gaps)
         metric = EntryMetric(data, self.request.linear)
         return replace(self, data=data, scaling=scaling, metric=metric, whitened=False)
+
+    @cached_property
+    def guide(self) -> DerivativeTensors:
+        """The tensors that give rough starts. Those of principal components are far smaller."""
+        if self.scaling.output_sizes is None or self.tensors.exact_degree is not None:
+            return self.tensors
+        return DerivativeTensors(
+            self.problem, self.request, self.data, self.scaling, self.tolerance, self.budget
+        )
 
     def portable(self) -> "Setup":
         """A copy for workers, without the tensors or the bulk of a large table."""

@@ -10,17 +10,16 @@ directly; samples give them through the coupled polynomial that fits them, where
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial, hessians
 from unbraid.model.basis import PolynomialBasis
-from unbraid.numerics.linalg import Array, average, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, nonzero, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.problem.scaling import Data, Scaling
-from unbraid.search.stepwise import PATIENCE
+from unbraid.search.budget import Budget
+from unbraid.static.coupled import Coupled, coupled_fit
 from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
 
 # The highest degree that is tried on samples when none is given.
@@ -29,12 +28,6 @@ MAX_FOUND_DEGREE = 15
 # Singular values count toward a rank only well above rounding, so that a rank is never overstated.
 _NEGLIGIBLE = 1e-8
 _ROUNDING_MARGIN = 1e3
-# A coupled polynomial needs spare points for its residual to mean anything, and a limit on cost.
-SPARE_POINTS = 5
-_MAX_TERMS = 2000
-_MAX_CONDITION = 1e7
-# A higher degree that keeps over this share of the misfit has fitted only noise.
-GAINING = 0.98
 _SLOPE_POINTS = 40
 _SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
@@ -43,30 +36,28 @@ _MAX_HESSIAN_ENTRIES = 10_000_000
 _MAX_ROUGH_WORK = 1e9
 
 
-class Coupled(NamedTuple):
-    """A polynomial fitted to the values, or to every entry of the Jacobians if there are any."""
-
-    polynomial: Polynomial
-    degree: int  # of the function itself
-    misfit: float
-    exact: bool
-    tried: int  # the highest degree that was fitted
-
-
 class DerivativeTensors:
     """The Jacobian and Hessian tensors of a problem, each built when it is first needed."""
 
     def __init__(
-        self, problem: Problem, request: Request, data: Data, scaling: Scaling, tolerance: float
+        self,
+        problem: Problem,
+        request: Request,
+        data: Data,
+        scaling: Scaling,
+        tolerance: float,
+        budget: Budget,
     ) -> None:
         self.problem, self.request, self.data, self.scaling = problem, request, data, scaling
-        self.tolerance = tolerance
+        self.tolerance, self._budget = tolerance, budget
         self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
         self.m, self.n = data.U.shape[1], data.Y.shape[1]
         self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
 
     def without_tensors(self, problem: Problem) -> "DerivativeTensors":
-        other = DerivativeTensors(problem, self.request, self.data, self.scaling, self.tolerance)
+        other = DerivativeTensors(
+            problem, self.request, self.data, self.scaling, self.tolerance, self._budget
+        )
         if problem.polynomial is None:
             other._coupled = self._coupled
         return other
@@ -78,6 +69,10 @@ class DerivativeTensors:
 
         `rough` includes those from Hessians that are only estimates.
         """
+        # Values give Jacobians only through a coupled polynomial, which may be far from exact.
+        estimated = self.data.J is None and self._polynomial is None
+        if estimated and not rough and self.scatter > self.tolerance**0.25:
+            return
         if found := self._factors(self._jacobian_tensor, rank, rng):
             yield found[2], found[1]
         if self.exact_degree is None and not rough:
@@ -108,6 +103,7 @@ class DerivativeTensors:
     def _factors(
         self, tensor: Subspaces | None, rank: int, rng: np.random.Generator
     ) -> Factors | None:
+        self._budget.spend(0, overhead=False)
         if tensor is None or tensor.least_rank == 0:
             return None
         key = tensor, min(rank, tensor.least_rank)
@@ -209,7 +205,7 @@ class DerivativeTensors:
             H = hessians(self._polynomial, problem.fitted.points[rows], scaling.directions)
             to_solver = scaling.output_map / nonzero(scaling.output_scale)[:, None]
             H = np.einsum("kjab,jl->klab", H, to_solver, optimize=True)
-        elif self._coupled is None:
+        elif self._coupled is None or self._coupled.degree < 2:
             return None
         elif self.data.J is None:
             H = hessians(self._coupled.polynomial, U[rows], np.eye(self.m))
@@ -219,39 +215,5 @@ class DerivativeTensors:
 
     @cached_property
     def _coupled(self) -> Coupled | None:
-        """The exact one of lowest degree, or else the one that would predict best."""
-        U, Y, J = self.data.U, self.data.Y, self.data.J
-        order, targets = (0, Y) if J is None else (1, J.reshape(len(U), -1))
-        if targets.size == 0:
-            return None
-        best, least, idle = None, np.inf, 0
-        for degree in range(1, (self.request.degree or MAX_FOUND_DEGREE) + 1):
-            terms = monomials.count(self.m, degree - order)
-            if terms > min(len(U) - SPARE_POINTS, _MAX_TERMS) or idle == PATIENCE:
-                break
-            count = min(len(U), 2 * terms + 2000)
-            rows = np.linspace(0, len(U) - 1, count).astype(int)
-            exponents = monomials.up_to(self.m, degree - order)
-            table = monomials.table(U[rows], degree - order)
-            norms = nonzero(np.linalg.norm(table, axis=0))
-            solution, _, rank, _ = np.linalg.lstsq(table / norms, targets[rows], 1 / _MAX_CONDITION)
-            if rank < terms:
-                break
-            polynomial = Polynomial(exponents, solution.T / norms)
-            inflation = count / (count - terms)
-            misfit = float(np.linalg.norm(polynomial(U) - targets) * np.sqrt(inflation))
-            if misfit <= self.tolerance:
-                misfit = misfit if J is None else max(misfit, _value_misfit(polynomial, U, Y))
-                return Coupled(polynomial, degree, misfit, misfit <= self.tolerance, degree)
-            idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1
-            if (risk := misfit**2 * inflation) < least or best is None:
-                best, least = Coupled(polynomial, degree, misfit, False, degree), risk
-            best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
-        return best
-
-
-def _value_misfit(jacobian: Polynomial, U: Array, Y: Array) -> float:
-    """What the integral of a flattened Jacobian, along rays from 0, leaves of the values."""
-    means = Polynomial(jacobian.exponents, jacobian.coefficients / (1 + jacobian.exponents.sum(1)))
-    residual = Y - np.einsum("kja,ka->kj", means(U).reshape(len(U), -1, U.shape[1]), U)
-    return float(np.linalg.norm(residual - average(residual)))
+        most = self.request.degree or MAX_FOUND_DEGREE
+        return coupled_fit(self.data, most, self.tolerance, self._budget)

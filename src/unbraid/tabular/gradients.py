@@ -77,6 +77,12 @@ def with_sound_jacobians(
     return with_notes(best, _LEFT_OUT) if left_out else best
 
 
+def trusted(samples: Samples, result: Result) -> Samples:
+    """The samples, without their Jacobians if this result found fault with any."""
+    faulty = result._evidence.warning or {_LEFT_OUT, _USELESS} & {*result.notes}
+    return _bare(samples) if faulty else samples
+
+
 def _bare(samples: Samples) -> Samples:
     return revised(samples, jacobians=None, _rounding=0.0)
 

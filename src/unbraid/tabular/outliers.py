@@ -51,12 +51,14 @@ _LEFT_OUT = "The fit and its error leave out"
 def without_outliers(
     samples: Samples,
     fitted: Callable[[Samples], Result],
+    sketched: Callable[[Samples, Result], Result],
     budget: Budget,
     require_enough: Callable[[Samples], object],
 ) -> Result:
     """The result that `fitted` gives for the rows that are no outliers.
 
-    The values of a function that was sampled have none. `require_enough` refuses too few rows.
+    The values of a function that was sampled have none. `sketched` gives a rough fit that goes on
+    from a result, and `require_enough` refuses too few rows.
     """
     if samples._box is not None or _MOST * len(samples) < 1:
         return fitted(samples)
@@ -85,7 +87,10 @@ def without_outliers(
         # Rows that may have misled the fit are tested by one without them, while that pays well.
         pays = 2 * result.error.max() < doubted and left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
-            found, doubted = found | more, result.error.max()
+            doubted, tested = result.error.max(), feasible(found | more)
+            if tested.any():
+                other = sketched(_discounted(samples, tested), result)
+                found = found if budget.stop else screen.gross(other, tested)
         if budget.stop or ((found := feasible(found)) == out).all():
             break
         other = without(found)

@@ -1,6 +1,7 @@
 """The method for samples: each step guards the search against one way in which tables mislead."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 from unbraid.functions.samples import Samples
@@ -9,12 +10,16 @@ from unbraid.problem.definition import Problem, Request
 from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
 from unbraid.static import recipe as static
-from unbraid.static.solve import Recipe, attempt
+from unbraid.static.noisy.recipe import rough_approximation
+from unbraid.static.solve import Recipe, attempt, solve
 from unbraid.tabular import notes, scales
-from unbraid.tabular.gradients import with_sound_jacobians
+from unbraid.tabular.gradients import trusted, with_sound_jacobians
 from unbraid.tabular.outliers import without_outliers
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
+
+# The share of the budget for a fit that only tests suspect rows.
+_SKETCH = 0.1
 
 
 def from_table(
@@ -33,9 +38,18 @@ def from_table(
             return with_sound_jacobians(samples, problem, request, context, static.searched)
         return _on_scales(rows, request, given, context, static.recipe)
 
-    result = without_outliers(
-        samples, fitted, context.budget, partial(from_samples, request=request)
-    )
+    def sketched(rows: Samples, like: Result) -> Result:
+        logs = like.model.scales
+        inner = transformed(trusted(rows, like), logs)
+        method = partial(rough_approximation, like=like.model._inner)
+        split = from_samples(inner, request)
+        # Only its residuals matter, so it needs no points to check it.
+        whole = replace(split, fitted=split.everything, bulk=None)
+        rough = solve(whole, request, context.nested(_SKETCH), method, refit=False)
+        return scales.in_users_units(rough, logs, rows)
+
+    enough = partial(from_samples, request=request)
+    result = without_outliers(samples, fitted, sketched, context.budget, enough)
     return with_notes(result, *notes.on_the_table(result, advise=given is None))
 
 

@@ -8,6 +8,7 @@ stands. All are judged by their leave-one-out error in the user's own units.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import compress, product
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
 from unbraid.search.driver import State, tentatively
+from unbraid.search.parallel import in_order
 from unbraid.static.appraisal import Predictions, one_by_one
 from unbraid.static.conclusion import concluded
 from unbraid.static.criterion import Accuracy
@@ -37,6 +39,7 @@ from unbraid.tabular import agreement
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.bayes.predictive import affordable
 from unbraid.varpro.fit import Fit
+from unbraid.varpro.sketch import Sketch
 from unbraid.verdict.result import Result
 
 # A pilot takes this many rows, in all or for each input, and this share of the budget.
@@ -89,9 +92,12 @@ def chosen(
             return {}, None
         if exact := [logs for logs in choices if degrees[logs] is not None]:
             return dict.fromkeys(min(exact, key=lambda logs: degrees[logs] or 0), "log"), None
-        for logs in choices:
-            factor = _CLEARLY if logs <= {*safe, *outputs} else _PLAINLY
-            best = _better(best, _pilot(logs, setups[logs], context), factor)
+        task = partial(_sketched_pilot, some, choices, request)
+        pilots = in_order(task, range(len(choices)), context)
+        for logs, (error, sketch) in zip(choices, pilots, strict=True):
+            criterion = evidence_for(Accuracy.of(setups[logs]))
+            pilot = Pilot(logs, error, criterion, sketch.fit(criterion.setup.objective(1)))
+            best = _better(best, pilot, _CLEARLY if logs <= {*safe, *outputs} else _PLAINLY)
         assert best is not None
         for name in _doubtful(some, inputs, outputs, best):
             logs = best.logs ^ {name}
@@ -134,6 +140,14 @@ def _pilot(
         seen = seen.plus(one_by_one(fit, model, problem.fitted, setup.scaling)[0])
     error = float(np.nan_to_num(rms(rms(seen.misses(setup))), nan=np.inf))
     return Pilot(logs, error, criterion, fit)
+
+
+def _sketched_pilot(
+    samples: Samples, choices: list[frozenset[str]], request: Request, number: int, context: Context
+) -> tuple[float, Sketch]:
+    logs = choices[number]
+    pilot = _pilot(logs, _setup(samples, logs, request, context), context)
+    return pilot.error, Sketch.of(pilot.fit)
 
 
 def _reaches_zero(samples: Samples, name: str) -> bool:

@@ -15,12 +15,15 @@ from unbraid.varpro.fit import Fit
 # kept fits of dense polynomials sound at no cost in error.
 _TIKHONOV = 0.004
 _STEPS, _ROUND_STEPS = 200, 10
-# The least recent progress for which a descent goes on: among starts, and for the answer.
-_EXPLORING, _FINISHING = 0.02, 1e-9
+# The least recent progress for which a descent goes on: on the way to a higher rank, among starts,
+# and for the answer.
+_PASSING, _EXPLORING, _FINISHING = 0.2, 0.02, 1e-9
+# The share of the budget for the last digits of an inexact answer.
+_POLISHING = 0.05
 # A large problem, whose steps are dear, is not polished below this error.
 _LARGE_GOAL = 1e-13
 # Below this error the penalty may be all that holds a fit back, so it is tried without.
-_NEARLY = 0.03
+NEARLY = 0.03
 
 
 def descend(
@@ -40,21 +43,25 @@ def regularised_descent(fit: Fit, steps: int = _ROUND_STEPS, progress: float = _
     return descend(regularised(fit), steps, progress).regularised(0.0)
 
 
-def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS) -> Fit:
-    """Regularised rounds, for as long as they gain."""
+def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, gain: float = _EXPLORING) -> Fit:
+    """Regularised rounds, for as long as each lowers the error by the share `gain`."""
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        if fit.error >= (1 - _EXPLORING) * before:
+        if fit.error >= (1 - gain) * before:
             break
     return fit
 
 
-def local_minimum(fit: Fit, criterion: Criterion[Fit]) -> Fit:
-    """The end of the continuation or, if it is better, of a free descent from there."""
-    fit = continuation(fit)
-    return criterion.preferred(fit, descend(fit)) if fit.error < _NEARLY else fit
+def local_minimum(fit: Fit, criterion: Criterion[Fit], *, roughly: bool = False) -> Fit:
+    """The end of the continuation or, if it is better, of a free descent from there.
+
+    A fit that is only a step on the way is taken `roughly`, for as long as it gains quickly.
+    """
+    fit = continuation(fit, gain=_PASSING if roughly else _EXPLORING)
+    return criterion.preferred(fit, descend(fit)) if fit.error < NEARLY else fit
 
 
 def converged(fit: Fit, criterion: Criterion[Fit]) -> Fit:
     """An inexact fit, taken to the last digits of its minimum unless that is a worse answer."""
-    return criterion.preferred(fit, descend(fit, progress=_FINISHING)) if fit.rank else fit
+    with fit.objective.budget.limited(_POLISHING):
+        return criterion.preferred(fit, descend(fit, progress=_FINISHING)) if fit.rank else fit

@@ -131,8 +131,11 @@ def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
     values -= (values @ (weights / weights.sum()))[:, None]
     if points[0] is not None:
         values *= np.sqrt(weights)
+    if len(outputs) == 1:
+        values *= outputs.T * np.sqrt(entries[0, 0])
     gram = values @ values.T
-    gram *= np.dot(outputs.T * entries[:, 0], outputs)
+    if len(outputs) > 1:
+        gram *= outputs.T * entries[:, 0] @ outputs
     if not d.slopes.size:
         return gram
 

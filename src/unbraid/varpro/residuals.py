@@ -1,10 +1,10 @@
 """Statistics of a fit's residual: variances, correlation at a point, outliers and leverages."""
 
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from unbraid.numerics.cache import remembered
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
@@ -14,7 +14,6 @@ from unbraid.varpro.metric import EntryMetric
 _APART = 25
 # Points at which leverages are computed.
 _PROBED = 200
-_KNOWN: "WeakKeyDictionary[Fit, Residuals]" = WeakKeyDictionary()
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
 
@@ -79,6 +78,8 @@ class Residuals:
 
     def repeats(self, variances: Array) -> Array:
         """(1 + m,): how many times over the values, and the gradients, say the same thing."""
+        if self.values.shape[1] == 1 and not self.jacobians.size:
+            return np.ones(variances.shape[1])
         deviations, known = np.sqrt(variances), self.counts > 0
         gradients = (self.jacobians / deviations[:, 1:]).reshape(-1, known[:, 1:].size)
         gradients = gradients if known[:, 1:].all() else gradients[:, known[:, 1:].ravel()]
@@ -121,10 +122,9 @@ def _repeats(R: Array) -> float:
     return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
 
 
+@remembered
 def residuals_of(fit: Fit) -> Residuals:
-    if fit not in _KNOWN:
-        _KNOWN[fit] = Residuals(fit)
-    return _KNOWN[fit]
+    return Residuals(fit)
 
 
 def leverages(fit: Fit) -> Array:

@@ -1,6 +1,6 @@
 """The checks that every fit to measured records begins with."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,12 +14,16 @@ from unbraid.functions.text import counted, listing
 from unbraid.numerics.linalg import Array, variation
 
 
-class Measured(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Measured:
     U: list[Array]
     Y: list[Array]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     notes: list[str]
+    _examined: dict[tuple[int, ...], tuple[tuple[Record, ...], list[str]]] = field(
+        default_factory=dict, init=False
+    )
 
     def records(self, least: int) -> tuple[tuple[Record, ...], list[str]]:
         """Those of at least `least` samples, and all the notes on how they were taken."""
@@ -29,13 +33,15 @@ class Measured(NamedTuple):
                 f"{counted(longest, 'sample')}, but a fit needs {least} in a row; "
                 "signals have a row for each sample"
             )
-        kept = [k for k, u in enumerate(self.U) if len(u) >= least]
+        kept = tuple(k for k, u in enumerate(self.U) if len(u) >= least)
         for name, spread in zip(
             self.outputs, variation(np.vstack([self.Y[k] for k in kept])), strict=True
         ):
             if not spread:
                 raise InputError(f"the output {name} never varies, so there is nothing to fit")
-        records, notes = records_of([self.U[k] for k in kept], [self.Y[k] for k in kept])
+        if kept not in self._examined:
+            self._examined[kept] = records_of([self.U[k] for k in kept], [self.Y[k] for k in kept])
+        records, notes = self._examined[kept]
         return records, [*self.notes, *notes]
 
     def skipped(self, least: int) -> list[str]:

@@ -1,7 +1,7 @@
 """The moves of a search for a dynamic model. Each ends in a descent on the free-run error."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from unbraid.dynamics.fitting import screening
@@ -19,6 +19,8 @@ from unbraid.search.descent import descend
 
 # Steps, and the least progress: of a descent that compares starts, and of any other.
 TRIAL, FULL = (10, 0.02), (50, 0.01)
+# A trial that ends within this of its rival may yet beat it.
+_CLOSE = TRIAL[1] / 4
 _STARTS, _PERTURBATIONS = 3, 2
 # A model may have at most one free parameter for this many fitted values.
 _SUPPORT = 3
@@ -41,10 +43,17 @@ class DynamicFamily:
             return Shape(self.request.degree + 1)
         return FIRST_POLYNOMIAL if self.request.basis == "polynomial" else FIRST_SPLINE
 
-    def descended(self, fit: FreeRun, length: tuple[int, float] = FULL) -> FreeRun:
+    def descended(
+        self,
+        fit: FreeRun,
+        length: tuple[int, float] = FULL,
+        hopeless: Callable[[FreeRun], bool] = lambda _: False,
+    ) -> FreeRun:
         if not fit.unknowns or not math.isfinite(fit.error):
             return fit
-        return descend(self.structure.conditioned(fit), self.context.budget, *length)
+        return descend(
+            self.structure.conditioned(fit), self.context.budget, *length, hopeless=hopeless
+        )
 
     def lines(self, start: FreeRun) -> Iterator[FreeRun]:
         """A linear model, fitted; and fitted by prewhitened errors too, if its own are smooth."""
@@ -63,9 +72,11 @@ class DynamicFamily:
             return
         fit = fit.reweighted() if fit.prewhitened else fit
         seeded = rank == request.rank or (self.coupled is not None and request.rank is None)
-        if (fit := self.larger(fit, seeded=seeded)).rank == rank:
-            yield fit
-            yield from self.adjust(fit)
+        if (larger := self.larger(fit, seeded=seeded)).rank == rank:
+            yield larger
+            # A branch that does not repay its size has changed nothing that was settled before.
+            if rank in (1, request.rank) or advantage(larger, fit) > 0:
+                yield from self.adjust(larger)
 
     def adjust(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Ever better fits of the same rank: with other shapes of branch, and of other orders."""
@@ -109,10 +120,21 @@ class DynamicFamily:
         """The best of these starts after a few steps, descended in full if it may beat the fit."""
         if self.context.budget.exhausted:
             return
-        trials = [self.descended(start, TRIAL) for start in starts if self._supported(start)]
+        trials = [self._raced(start, fit) for start in starts if self._supported(start)]
         best = max(trials, key=lambda trial: advantage(trial, fit), default=None)
-        if best and advantage(best, fit) > -TRIAL[1] / 4:
+        if best and advantage(best, fit) > -_CLOSE:
             yield self.descended(best)
+
+    def _raced(self, start: FreeRun, rival: FreeRun) -> FreeRun:
+        """A trial descent, which is given up once its pace could not bring it close to `rival`."""
+        leads = list[float]()
+
+        def hopeless(iterate: FreeRun) -> bool:
+            if (lead := advantage(iterate, rival)) not in leads:
+                leads.append(lead)
+            return len(leads) > 2 and lead + TRIAL[0] / 2 * (lead - leads[-3]) < -_CLOSE
+
+        return self.descended(start, TRIAL, hopeless)
 
     def _polynomial(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Polynomials in place of splines, where a branch's shape is plain and its effect large."""

@@ -1,5 +1,6 @@
 """Finds the order, the rank and the branches' shapes, by the free run on held-out stretches."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Generator, Iterator
@@ -17,6 +18,9 @@ from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_sele
 
 # Shares of the budget: for linear models, unless they still gain steeply; and for all growth.
 _LINEAR, GROWTH = 0.25, 0.8
+# Once there is a sound model, nothing is begun past the first share on the mere chance that it
+# gains, and what was begun ends at the second.
+_EXPLORING = 0.3, 0.45
 _ATTEMPTS = 8
 # Attempts agree if their scores are this close, relatively.
 _AGREED = 0.03
@@ -25,14 +29,17 @@ _AGREED = 0.03
 def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
     """Fits linear models of rising order, grows branches on the best few, and prunes the winner."""
     criterion, budget = family.criterion, family.context.budget
-    with budget.limited(GROWTH):
+    whole = budget.left
+    with budget.limited(GROWTH * whole):
         state, lines = yield from _linear_models(family, refine)
     if not refine:
         return (yield from _one_step_only(state, family))
-    with budget.limited(budget.left - (1 - GROWTH)):
+    with budget.limited(budget.left - (1 - GROWTH) * whole):
         if not criterion.sufficient(state.best):
             state = yield from _attempts(state, lines, family)
-        state = yield from perturbation(state, family.perturb, margin=FULL[1])
+        state = yield from perturbation(
+            state, family.perturb, margin=FULL[1], share=_chances(family)[0]
+        )
     state = yield from _from_single_steps(state, family)
     return (yield from backward_elimination(state, family.prune))
 
@@ -119,7 +126,7 @@ def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily
     """Forward selections from the best linear models, until two agree on sound branches."""
     criterion, request, budget = family.criterion, family.request, family.context.budget
     patience = math.inf if request.rank else PATIENCE * (1 if request.tol is None else 2)
-    losses = list[float]()
+    losses, (begun, ended) = list[float](), _chances(family)
     for line in itertools.islice(_beginnings(lines, family), _ATTEMPTS):
         found = [line]
 
@@ -131,14 +138,26 @@ def _attempts(state: State[FreeRun], lines: list[FreeRun], family: DynamicFamily
                     return  # It runs astray from fresh starts, and is not worth adjusting.
 
         state = yield from forward_selection(
-            state, grow, start=line, patience=patience, margin=FULL[1]
+            state,
+            grow,
+            start=line,
+            patience=patience,
+            margin=FULL[1],
+            share=begun,
+            until=lambda _: losses and budget.used > ended,
         )
         if found[0].rank and not criterion.brittle(found[0]):
-            losses = sorted([*losses, criterion.loss(found[0])])
+            bisect.insort(losses, criterion.loss(found[0]))
         agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
-        if agreed or budget.exhausted or criterion.sufficient(state.best):
+        spent = budget.exhausted or (losses and budget.used > begun)
+        if agreed or spent or criterion.sufficient(state.best):
             break
     return state
+
+
+def _chances(family: DynamicFamily) -> tuple[float, float]:
+    """The shares for exploring. A search for a given rank or error may take the whole budget."""
+    return _EXPLORING if family.request.unaided else (math.inf, math.inf)
 
 
 def _from_single_steps(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:

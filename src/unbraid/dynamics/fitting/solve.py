@@ -23,8 +23,8 @@ from unbraid.search.context import Context
 from unbraid.search.descent import descend
 from unbraid.search.driver import State, drive
 
-# Steps, and the least progress, of the last descent.
-_REFIT = (40, 0.002)
+# Steps, and the least progress, of the last descent; and its share of the budget.
+_REFIT, _REFITTING = (40, 0.002), 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Options:
     seconds: float | None
     seed: int
     progress: Listener | Bar | bool | None
+    share: float = 1.0  # of the limit on work
 
 
 def options(
@@ -77,7 +78,7 @@ def solve(
         folds=asked.refine and (coupled is None or coupled.measured),
     )
     with listening(asked.progress) as listener, one_thread():
-        budget = Budget(listener, asked.seconds)
+        budget = Budget(listener, asked.seconds).nested(asked.share)
         context = Context(budget, checks.generator(asked.seed))
         family = DynamicFamily(structure, criterion, request, coupled, context)
         state = drive(
@@ -87,7 +88,7 @@ def solve(
         )
         final = state.best
         if asked.refine and budget.stop is None:
-            with budget.stoppable(), budget.extended():
+            with budget.stoppable(), budget.extended(), budget.limited(_REFITTING * asked.share):
                 final = _refitted(final, family)
         return concluded(state, final, criterion, request, wrap, coupled), budget.stop
 

@@ -18,6 +18,8 @@ _LEAD = 1000
 _PIECES = 4, 300
 # A piece lasts for this many correlation times, if the work allows.
 _LASTING = 20
+# The samples that show a correlation time, unless it is a tenth as long.
+_EXAMINED = 1 << 17
 
 
 class Record(NamedTuple):
@@ -60,6 +62,8 @@ def record_of(y: Array, u: Array, skipped: int = 0, period: int | None = None) -
 
 def _correlation_time(y: Array) -> int:
     """The lag at which the outputs' mean autocorrelation first falls below 1 / e."""
+    if len(y) > _EXAMINED and 10 * (lag := _correlation_time(y[:_EXAMINED])) in range(1, _EXAMINED):
+        return lag
     spectra = np.abs(np.fft.rfft((y - y.mean(axis=0)) / nonzero(variation(y)), 2 * len(y), axis=0))
     products = np.fft.irfft(np.sum(spectra**2, axis=1), 2 * len(y))[: len(y)]
     return int(np.argmax(products <= products[0] / np.e))

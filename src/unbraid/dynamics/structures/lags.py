@@ -28,6 +28,14 @@ def lags_in(loop: Loop, channels: int) -> LagLists:
     return tuple(tuple(lag for own, lag in loop.taps if own == k) for k in range(channels))
 
 
+def least_loop(outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None) -> Loop:
+    """With the given lags, or else the fewest that a search tries."""
+    return narx_loop(
+        ((1,),) * outputs if y_lags is None else y_lags,
+        ((0, 1),) * inputs if u_lags is None else u_lags,
+    )
+
+
 @dataclass(frozen=True)
 class LagStructure:
     """Lags that are None are searched: the outputs' from 1, and each input's from its dead time."""
@@ -46,16 +54,13 @@ class LagStructure:
             inputs if self.u_lags is None else self.u_lags,
         )
 
-    @property
-    def least(self) -> Loop:
-        return self.loop(1, 1, (0,) * self.records[0].u.shape[1])
-
     def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
-        task = Task.of(self.least, self.records)
+        n, m = self.records[0].y.shape[1], self.records[0].u.shape[1]
+        task = Task.of(least_loop(n, m, self.y_lags, self.u_lags), self.records)
         yield [self._arx(task, budget)]
         if self.y_lags is not None and self.u_lags is not None:
             return
-        none = (0,) * self.records[0].u.shape[1]
+        none = (0,) * m
         found = dead_times(task.records, budget) if self.u_lags is None else none
         for order in ORDERS:
             choices = dict.fromkeys([none, found] if max(found) > 1 else [none])

@@ -144,7 +144,8 @@ def _agreement(given: Array, samples: Array) -> Array:
         gains = np.r_[math.sqrt(N), np.full(5, 1 / math.sqrt(N)), 2 * np.sqrt(variances / N)]
         largest = np.sort(np.abs(samples[:_SAMPLE]))[-_MOST_ROWS:]
         slack = gains * np.median([_last_digit(x) for x in largest])
-        slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)))
+        # A variance is rounded as a square is.
+        slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)) ** np.repeat([1, 2], [6, 2]))
         quartiles = np.percentile(samples, [25, 50, 75] * (N < _LONG))
         others = np.r_[low, high, high - low, N, quartiles]
         # The centre point of a design on a few levels is its mean, by construction.

@@ -4,7 +4,9 @@ A fit at one rank starts from algebra, and then from restarts. A restart is over
 fits a quarter more branches than are wanted, which removes most poor minima, and prunes them.
 """
 
+import math
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,8 +33,11 @@ CHEAP_ALGEBRA = 30
 # Restarts where the rank decides the answer, and on the way there; first where an exact fit may
 # exist, then where it cannot.
 _RESTARTS_DECISIVE, _RESTARTS_PASSING = (80, 10), (6, 1)
-# The share of the budget for restarts that cannot end the search, and for each try at a lower rank.
-_THRIFT = 0.2
+# Shares of the budget: up to which any restart is worth its cost; for each move to a model that is
+# larger than the polynomial; and for a search or restarts that are unlikely to end in a small one.
+_QUICK, _BRIEF, _THRIFT = 0.005, 0.02, 0.2
+# Where a fit at the lower bound has this error, no exact model is near.
+_FAR = 0.1
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
 # Rounds of descent with all the spare branches. After each pruning there is one.
@@ -72,12 +77,14 @@ class ExactFamily:
     def grow(self, fit: Fit) -> Iterator[Fit]:
         """Ever better fits at the next rank that is worth trying."""
         setup, most = self.accuracy.setup, self.accuracy.most
-        # Once a fit is as large as the polynomial, a still larger one is not worth much work.
-        futile = fit.parameters >= self.objective.coefficients and setup.budget.used > 1 / 2
-        starved = not setup.determined(fit.rank + 1, fit.degree)
-        if fit.rank and (starved or (futile and setup.request.tol is None)):
+        if fit.rank and not setup.determined(fit.rank + 1, fit.degree):
             return
         least = setup.bound.greatest(self.accuracy.noise)
+        # Once a fit is as large as the polynomial, a still larger one is not worth much work.
+        large = fit.parameters >= self.objective.coefficients
+        futile = large or (fit.rank >= least and fit.error > _FAR)
+        if fit.rank and futile and setup.budget.used > _THRIFT and setup.request.tol is None:
+            return
         rank = fit.rank + 1 + int(_STEP * fit.rank)
         if fit.rank < least:
             rank = min(least, fit.rank + max(1, int(_STRIDE * fit.rank)))
@@ -107,7 +114,7 @@ class ExactFamily:
         # Three branches that can turn freely often stand for two, which pruning does not find.
         starts += [moves.keeping(fit, ~free)] * _CONFIRMATIONS if free.any() else []
         # Each try may double the work so far.
-        with budget.limited(max(budget.used, _THRIFT / 2)):
+        with budget.limited(max(budget.used, _THRIFT / 2)), self._work_on(fit):
             *_, best = self.at_rank(fit.rank - 1, starts, decisive=bool(free.any()) or not exact)
         yield best
 
@@ -124,12 +131,15 @@ class ExactFamily:
 
         def confirmations(best: Fit) -> int:
             """Descents toward a border rank are slow, so on the way half as many must agree."""
+            far = best.error > descent.NEARLY and setup.budget.used > _QUICK
+            if not decisive and (hopeless or far or self._wasteful(best)):
+                return 0
             halved = thrifty and accuracy.degenerate(best)
             return 0 if leaves_only_noise(best) else _CONFIRMATIONS // (1 + halved)
 
         grown = (moves.grown(start, rank, self.context.rng) for start in starts)
         yield from multistart(
-            (self._finished(descent.local_minimum(start, accuracy)) for start in grown),
+            (self._descended(start, decisive) for start in grown),
             lambda best, made: self._restarts(rank, best, range(made, count)),
             accuracy,
             setup.budget,
@@ -137,8 +147,25 @@ class ExactFamily:
             share=_THRIFT if thrifty else 1.0,
         )
 
+    def _wasteful(self, fit: Fit) -> bool:
+        """Whether the fit is as large as the polynomial, and a branch fewer not worth more work."""
+        large = fit.parameters >= self.objective.coefficients
+        return large and self.accuracy.setup.request.unaided and self.context.budget.used > _BRIEF
+
+    def _work_on(self, fit: Fit) -> AbstractContextManager[None]:
+        return self.context.budget.limited(_BRIEF if self._wasteful(fit) else math.inf)
+
+    def _descended(self, start: Fit, decisive: bool) -> Fit:
+        with self._work_on(start):
+            fit = descent.local_minimum(start, self.accuracy, roughly=not decisive)
+        # The last digits come quickly, and must not be cut off.
+        if self._wasteful(fit) and fit.error < descent.NEARLY:
+            fit = self.accuracy.preferred(fit, descent.descend(fit, progress=1 / 2))
+        return self._finished(fit)
+
     def _finished(self, fit: Fit) -> Fit:
-        smaller = self.without_spares(fit)
+        with self._work_on(fit):
+            smaller = self.without_spares(fit)
         return smaller if self.accuracy.exact(smaller) else fit
 
     def _restarts(self, rank: int, best: Fit | None, numbers: range) -> Iterator[tuple[Fit, bool]]:

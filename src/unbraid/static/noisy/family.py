@@ -15,7 +15,7 @@ from unbraid.numerics.linalg import Array
 from unbraid.search.context import Context
 from unbraid.search.descent import report
 from unbraid.search.parallel import in_order
-from unbraid.search.stepwise import PATIENCE, local_search
+from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
 from unbraid.static.noisy.criterion import Evidence
 from unbraid.static.tensors import MAX_FOUND_DEGREE
@@ -28,8 +28,13 @@ from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
 # Steps of a first descent and of one between updates of the priors, and their least progress.
-_FIRST_STEPS, _STEPS, _PROGRESS = 8, 3, 0.01
+_FIRST_STEPS, _STEPS, _PROGRESS = 5, 2, 0.01
 _ROUNDS, _PERTURBATIONS = 12, 3
+# A fit is given up if it would take over so many rounds, at its present pace, to reach a rival.
+_CHASE = 3
+# Gains for each equation: fits within the first of each other are as good, and one that is behind
+# by the second is too far off for pruning to help.
+ALIKE, _FAR = 0.1, 0.5
 # With so many equations for each parameter, one perturbation will do for an open rank.
 _AMPLE = 10
 # Branches are added this many at a time, or that fraction of those in hand. Idle ones fade.
@@ -60,21 +65,20 @@ class NoisyFamily:
 
     def grow(self, fit: Fit) -> Iterator[Posterior]:
         """The fit with more branches, unless it is close enough already."""
-        fit, tensors = _posterior(fit), self.criterion.setup.tensors
+        fit, setup = _posterior(fit), self.criterion.setup
         if self._matches(fit) or self.criterion.noise_model.at_floor(fit):
             return
         wanted = int(min(fit.rank + self._stride(fit), self.criterion.most))
         if rank := next((r for r in (wanted, fit.rank + 1) if self._determined(fit, r)), None):
-            algebraic = tensors.starts(rank, self.context.rng, rough=True) if self._own else ()
-            tried = [self.along(fit, V, W) for V, W in algebraic if V.shape[1] == rank]
+            algebraic = setup.guide.starts(rank, self.context.rng, rough=True) if self._own else ()
+            guesses = (setup.scaling.taken_from(setup.guide.scaling, *start) for start in algebraic)
+            tried = [self.along(fit, V, W) for V, W in guesses if V.shape[1] == rank]
             yield self.settled(min([self._grown(fit, rank), *tried], key=lambda f: f.misfit))
             if starts.needs_dense_starts(fit):
                 yield self.settled(self._grown_densely(fit, rank))
 
     def along(self, fit: Posterior, V: Array, W: Array) -> Posterior:
-        """New branches in place of those of `fit`, from directions of the exact search."""
-        setup = self.criterion.setup
-        V, W = setup.scaling.taken_from(setup.tensors.scaling, V, W)
+        """New branches in place of those of `fit`, along these directions."""
         return starts.joined(starts.empty(fit.objective), V, W, self._most)
 
     def prune(self, fit: Fit) -> Iterator[Posterior]:
@@ -86,9 +90,9 @@ class NoisyFamily:
         smaller = moves.pruned(fit)
         while smaller.rank and not fixed and moves.losses(smaller).min() < _IDLE * fit.variance:
             smaller = moves.pruned(smaller)
-        yield self.settled(smaller, _ROUNDS // 2)
+        yield self.settled(smaller, fit)
         if (merged := starts.merged(fit)) is not None:
-            yield self.settled(merged, _ROUNDS // 2)
+            yield self.settled(merged, fit)
 
     def perturb(self, start: Fit) -> Iterator[Fit]:
         """Fits of about the same rank, each with some of the branches replaced."""
@@ -99,12 +103,22 @@ class NoisyFamily:
         if (fixed or not _posterior(start).dense) and leaves_only_noise(start):
             return
         task = partial(_perturbed, self.criterion.portable(), start.objective, Sketch.of(start))
-        ample = not fixed and start.objective.equations > _AMPLE * start.effective_parameters
+        ample = not fixed and _has_ample_data(start)
         tries = range(1 if at_floor or ample else _PERTURBATIONS)
         for sketches in in_order(task, tries, self.context):
             for sketch in sketches:
                 report(fit := sketch.fit(start.objective), self.context.budget)
                 yield fit
+            # Where other minima are about as good, more of them would gain nothing.
+            if abs(self.criterion.gain(fit, start)) < ALIKE * start.objective.equations:
+                return
+
+    def regrown(self, fit: Fit) -> Fit:
+        """The fit to more points, with the further branches that those may now support."""
+        for larger in () if _has_ample_data(fit) else self.grow(fit):
+            *_, smallest = larger, *local_search(larger, self.prune, self.criterion)
+            fit = self.criterion.preferred(fit, smallest)
+        return fit
 
     def neighbours(self, start: Posterior, *, afresh: bool) -> Iterator[Fit]:
         """Adds spare branches to all of `start`, or `afresh` to half, and prunes while it gains."""
@@ -120,23 +134,33 @@ class NoisyFamily:
         while fit.rank > criterion.most:
             fit = descend(moves.pruned(fit), _FIRST_STEPS, _PROGRESS)
         yield (fit := self.settled(fit))
-        yield from local_search(fit, self.prune, criterion)
+        if criterion.gain(fit, start) > -_FAR * start.objective.equations:
+            yield from local_search(fit, self.prune, criterion)
 
-    def settled(self, fit: Fit, rounds: int = _ROUNDS) -> Posterior:
-        """The best fit met while descents and updates of the priors take turns."""
+    def settled(self, fit: Fit, rival: Fit | None = None, *, final: bool = False) -> Posterior:
+        """The best fit met while descents and updates of the priors take turns.
+
+        It ends at the first round that gains little, since later moves go on from there, or for a
+        `final` fit at the second that gains nothing. It ends sooner if it cannot catch a `rival`.
+        """
         criterion, least = self.criterion, fit.rank * self.criterion.fixed
-        fit = best = descend(fit, _FIRST_STEPS, _PROGRESS) if fit.rank else fit
-        idle, gain = 0, 0.0
-        for number in range(1, 3 * rounds):
-            if idle > PATIENCE or self._matches(fit) or self.context.budget.exhausted:
+        fit = best = (
+            descend(fit, _STEPS + 1 if rival else _FIRST_STEPS, _PROGRESS) if fit.rank else fit
+        )
+        idle, gain, rounds = 0, 0.0, _ROUNDS // 2 if rival else _ROUNDS
+        little = 1 if final else max(1, _PROGRESS / 2 * fit.objective.equations)
+        for done in range(3 * rounds):
+            if idle > final or self._matches(fit) or self.context.budget.exhausted:
                 break
             # More branches would only chase what these are still on their way to explain.
-            if number >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
+            if done >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
+                break
+            if rival and done and criterion.gain(rival, best) > _CHASE * max(gain, 1):
                 break
             # New directions first get time to turn, before any of their entries is dropped.
-            fit = self.updated(fit, least=least, sparse=number > 1)
+            fit = self.updated(fit, least=least, sparse=done > 0)
             fit = descend(fit, _STEPS, _PROGRESS) if fit.rank else fit
-            idle = 0 if (gain := criterion.gain(fit, best)) > 1 else idle + 1
+            idle = 0 if (gain := criterion.gain(fit, best)) > little or not done else idle + 1
             best = criterion.preferred(best, fit)
         return _posterior(best)
 
@@ -173,7 +197,7 @@ class NoisyFamily:
         objective, each = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
         layout = Layout(basis.highest * each, objective.spans(fit.V), degree * each)
         prior = _posterior(fit).prior._replace(amplitudes=np.tile(np.sum(fit.C**2, axis=1), (2, 1)))
-        return self.settled(Posterior(objective, fit.V, fit.W, layout, prior))
+        return self.settled(Posterior(objective, fit.V, fit.W, layout, prior), fit)
 
     @cached_property
     def _most(self) -> int:
@@ -220,6 +244,10 @@ class NoisyFamily:
     def _determined(self, fit: Posterior, rank: int) -> bool:
         """A branch needs an equation for its level, one for its slope and one to check them."""
         return rank == 1 or 3 * rank < fit.objective.equations
+
+
+def _has_ample_data(fit: Fit) -> bool:
+    return fit.objective.equations > _AMPLE * fit.effective_parameters
 
 
 def _posterior(fit: Fit) -> Posterior:

@@ -7,11 +7,13 @@ kernel and the amplitude with the most evidence, among those near its present on
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from math import lgamma
 
 import numpy as np
 
 from unbraid.model.basis import TAME_DEGREE, Basis, Layout
+from unbraid.numerics.cache import remembered
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero, unit_columns
 from unbraid.varpro.bayes.posterior import Posterior, Prior
 from unbraid.varpro.objective import Objective
@@ -33,6 +35,7 @@ _PUSH = 3.0
 _VISIBLE = 0.1
 
 
+@remembered
 def charge(fit: Posterior) -> float:
     """Minus twice the log of the hyperprior: the cost of having chosen this structure.
 
@@ -46,7 +49,7 @@ def charge(fit: Posterior) -> float:
     curved = np.count_nonzero(kernels != fit.objective.basis.line)
     least = np.log(fit.objective.equations)
     branches = sum(_STEP + max(least, _subsets(used, own)) for own in gammas.sum(axis=0))
-    return float(entries + inputs + branches + _STEP * curved + _powers(fit, kernels).sum())
+    return float(entries + inputs + branches + _STEP * curved + np.sum(_powers(fit, kernels)))
 
 
 def _subsets(count: float, chosen: float) -> float:
@@ -54,13 +57,15 @@ def _subsets(count: float, chosen: float) -> float:
     return 2 * (lgamma(count + 1) - lgamma(chosen + 1) - lgamma(count - chosen + 1))
 
 
-def _powers(fit: Posterior, kernels: IntArray) -> Array:
+def _powers(fit: Posterior, kernels: IntArray) -> Array | int:
     """What polynomials of these degrees pay for their powers above the square.
 
     Past the tame ones, a power can single out a few points, as a new branch can.
     """
+    if fit.has_splines:
+        return 0
     wild = np.log(fit.objective.equations) * np.maximum(kernels - TAME_DEGREE, 0)
-    return (_STEP * np.maximum(kernels - 2, 0) + wild) * (not fit.has_splines)
+    return _STEP * np.maximum(kernels - 2, 0) + wild
 
 
 def _entry_charges(precisions: Array, fit: Posterior) -> Array:
@@ -157,22 +162,16 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
         )
         inverses = np.linalg.inv(S)
         pulls = (inverses @ (C[:, skipped:] * roots)[:, :, None])[:, :, 0]
+        precisions = inverses - np.eye(size - skipped)
         for i, kernel in enumerate(kernels.tolist()):
             k = int(used[i].sum())
-            others = basis.neighbours(kernel, most)
-            priors = np.array([basis.covariance(o, kernel)[2 : 2 + k, 2 : 2 + k] for o in others])
-            amplitudes = np.clip(curves[i] * _FACTORS, floor, max(ceiling, floor))
-            gains = _evidences(
-                priors * roots[i, :k] * roots[i, :k, None],
-                inverses[i, :k, :k] - np.eye(k),
-                pulls[i, :k],
-                amplitudes,
-            )
+            others, factors = _choices(replace(basis, highest=0), kernel, most, k)
+            amplitudes = np.minimum(np.maximum(curves[i] * _FACTORS, floor), max(ceiling, floor))
+            factors = factors * roots[i, :k, None]
+            gains = _evidences(factors, precisions[i, :k, :k], pulls[i, :k], amplitudes)
             # A slight preference for the present kernel keeps near ties from alternating.
-            gains -= (_STEP / 10 * np.not_equal(others, kernel) + _powers(fit, np.array(others)))[
-                :, None
-            ]
-            choice, step = np.unravel_index(gains.argmax(), gains.shape)
+            gains -= (_STEP / 10 * (others != kernel) + _powers(fit, others))[:, None]
+            choice, step = divmod(int(gains.argmax()), len(amplitudes))
             kernels[i], curves[i] = others[choice], amplitudes[step]
             faint = kernel == basis.line or gammas[i, 1:].sum() < 1 + _FADED
             if gains.max() < _STEP and faint and basis.lowest == 1:
@@ -188,18 +187,20 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
     )
 
 
-def _evidences(priors: Array, precision: Array, pull: Array, amplitudes: Array) -> Array:
-    """Twice the log evidence, over that of zero, for each prior covariance times each amplitude."""
-    sizes, axes = np.linalg.eigh(precision)
-    seen = sizes > 1e-9
-    root, estimate = (
-        axes[:, seen] * np.sqrt(sizes[seen]),
-        pull @ axes[:, seen] / np.sqrt(sizes[seen]),
-    )
-    values, vectors = np.linalg.eigh(root.T @ priors @ root)
+@lru_cache(maxsize=512)
+def _choices(basis: Basis, kernel: int, most: int, size: int) -> tuple[IntArray, Array]:
+    """A kernel's neighbours, and square roots of their covariances in its first curved modes."""
+    others, own = basis.neighbours(kernel, most), slice(2, 2 + size)
+    values, axes = np.linalg.eigh([basis.covariance(other, kernel)[own, own] for other in others])
+    return np.array(others), axes * np.sqrt(np.maximum(values, 0))[:, None]
+
+
+def _evidences(roots: Array, precision: Array, pull: Array, amplitudes: Array) -> Array:
+    """Twice the log evidence, over that of zero, for each root of a prior and each amplitude."""
+    values, axes = np.linalg.eigh(roots.swapaxes(1, 2) @ precision @ roots)
     ratios = amplitudes[:, None] * np.maximum(values, 0)[:, None]
-    squares = (estimate @ vectors)[:, None] ** 2
-    return np.sum(squares * ratios / (1 + ratios) - np.log1p(ratios), axis=2)
+    squares = ((pull @ roots)[:, None] @ axes) ** 2 * (values > 0)[:, None]
+    return amplitudes * np.sum(squares / (1 + ratios), axis=2) - np.log1p(ratios).sum(axis=2)
 
 
 def _orders(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.model.basis import TAME_DEGREE
+from unbraid.model.model import Model
 from unbraid.search.context import Context
 from unbraid.search.driver import Stage, State, offer, tentatively
 from unbraid.search.stepwise import (
@@ -15,13 +16,13 @@ from unbraid.search.stepwise import (
 )
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.criterion import evidence_for
-from unbraid.static.noisy.family import NoisyFamily
+from unbraid.static.noisy.family import ALIKE, NoisyFamily
 from unbraid.static.noisy.noise import EstimatedNoise
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import residuals_of
 
 # Growth goes on for this gain for each equation, which is 1% of the error. Perturbation begins
-# again after the second gain.
+# again only after a gain of the second in all.
 _PROGRESS, _RENEWAL = 0.02, 10.0
 # Beyond this share of the budget, nothing is tried on the mere chance that it gains.
 _EXPLORING = 0.08
@@ -33,11 +34,16 @@ _UNEQUAL, _SACRIFICE = 2.0, 1.2
 _PLAINLY, _FARTHEST = 30.0, 3.0
 
 
-def rough_approximation(accuracy: Accuracy, context: Context) -> Stage[Fit]:
-    """Forward selection alone."""
+def rough_approximation(
+    accuracy: Accuracy, context: Context, like: Model | None = None
+) -> Stage[Fit]:
+    """A short forward selection: from nothing, or from the directions of a model."""
     family = NoisyFamily(evidence_for(accuracy), context)
-    yield (state := State.at(family.criterion, context.budget, family.empty()))
-    return (yield from _grown(state, family))
+    yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
+    if like is not None and like.rank and empty.objective.U.size and empty.objective.n:
+        V, W = family.criterion.setup.scaling.of_model(like.V, like.W)
+        state = yield from offer(state, [family.settled(family.along(empty, V, W))])
+    return (yield from _grown(state, family, patience=1))
 
 
 def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None) -> Stage[Fit]:
@@ -47,7 +53,10 @@ def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if start is not None:
-        state = yield from offer(state, [family.settled(family.along(empty, start.V, start.W))])
+        V, W = family.criterion.setup.scaling.taken_from(
+            accuracy.setup.tensors.scaling, start.V, start.W
+        )
+        state = yield from offer(state, [family.settled(family.along(empty, V, W))])
 
     state = yield from _grown(state, family)
     splines = state.best
@@ -63,16 +72,17 @@ def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None
     return state
 
 
-def _grown(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
+def _grown(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
     request, margin = family.criterion.setup.request, _PROGRESS * state.best.objective.equations
-    patience, share = (PATIENCE, _EXPLORING) if request.unaided else (2 * PATIENCE, 1.0)
+    patience, share = (patience, _EXPLORING) if request.unaided else (2 * PATIENCE, 1.0)
     return forward_selection(state, family.grow, patience=patience, margin=margin, share=share)
 
 
 def _perturbed(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     # A given rank has no spare branches with which to get past a false minimum.
     share = 1 / 2 if family.criterion.fixed else _EXPLORING
-    return perturbation(state, family.perturb, margin=_RENEWAL, share=share)
+    margin = max(_RENEWAL, ALIKE * state.best.objective.equations)
+    return perturbation(state, family.perturb, margin=margin, share=share)
 
 
 def _as_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:

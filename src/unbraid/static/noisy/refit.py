@@ -29,9 +29,11 @@ def refitted(
     data = data.values_only if answer.objective.data.J is None else data
     if isinstance(answer, Posterior):
         family = NoisyFamily(criterion := evidence_for(accuracy), context)
-        fit: Fit = family.settled(answer.on(data, budget))
+        fit: Fit = family.settled(answer.on(data, budget), final=True)
         for rival in rivals:
-            fit = criterion.preferred(fit, family.settled(rival.on(data, budget)))
+            fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit, final=True))
+        if setup.request.unaided and not criterion.sufficient(fit) and not problem.whole_box:
+            fit = family.regrown(fit)
         assert isinstance(fit, Posterior)
         fit = family.thinned(fit)
     else:

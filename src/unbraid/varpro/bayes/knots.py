@@ -43,6 +43,8 @@ def _fitter(pieces: int) -> Array:
 
 def _change(fit: Posterior, i: int, other: SplineBranch) -> float:
     """The squared norm, in the fit's metric, of putting `other` in the place of branch i."""
-    G, H = (other._at(fit.X[:, i], k) - fit.branch_values[k][:, i] for k in (0, 1))
+    G = H = other._at(fit.X[:, i]) - fit.branch_values[0][:, i]
+    if fit.objective.data.J is not None:
+        H = other._at(fit.X[:, i], 1) - fit.branch_values[1][:, i]
     alone = np.arange(fit.rank) == i
     return fit.objective.metric.norm(fit.signal(G[:, None], H[:, None], alone)) ** 2

@@ -112,7 +112,7 @@ class Posterior(Fit):
         count = 2 * np.count_nonzero(active) + _CANDIDATES
         if self.objective.data.J is not None or count >= m or not self.rank:
             return np.arange(m)
-        sizes = self.branch_values[1].T ** 2 @ self.objective.U**2
+        sizes = self.branch_values[1].T ** 2 @ self.objective.data.squared_points
         scores = (self.descent[:, :m] ** 2 / nonzero(sizes)).max(axis=0)
         return np.sort(np.argsort(-np.where(active, np.inf, scores))[:count])
 
