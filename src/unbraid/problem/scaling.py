@@ -251,6 +251,8 @@ def _span(stack: Array, more: Array) -> Array:
             return np.eye(size)
         vectors, values = column_space(rows.T)
         used = np.count_nonzero(values > _UNUSED)
+        if used == len(rows) and len(part) < len(stack):
+            continue
         rest = (vectors if len(values) == size else np.linalg.qr(vectors, "complete")[0])[:, used:]
         if sum(np.vdot(A, A) for A in (_along(stack, rest), more @ rest)) <= _UNUSED**2 / 10:
             break

@@ -50,6 +50,7 @@ class _Call:
         self.listener, self.max_time, self.start = listener, max_time, time.monotonic()
         self.stop: Stop | None = None
         self.stoppable = self.reported = False
+        self.reserve = 0.0
         self.shown, self.told = Progress(0, 0, 1.0), self.start
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,7 +105,12 @@ class Budget:
         """Whether the call should end now. Before the first report it has no model to return."""
         call = self._call
         late = time.monotonic() - call.start - call.max_time
-        return call.stop is not None or late > (0 if call.reported else _GRACE)
+        return call.stop is not None or late > (-call.reserve if call.reported else _GRACE)
+
+    def reserve(self, seconds: float) -> None:
+        """Keeps that much of `max_time`, up to a third, for making the result."""
+        call = self._call
+        call.reserve = min(max(call.reserve, seconds), call.max_time / 3)
 
     @property
     def spent(self) -> float:

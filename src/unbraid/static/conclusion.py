@@ -9,7 +9,7 @@ from unbraid.functions.frozen import revised
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.model.rational import rounded
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array
 from unbraid.problem import validation
 from unbraid.problem.coverage import confounded
 from unbraid.problem.definition import Problem, ample_points
@@ -125,12 +125,14 @@ def _lower_bound(fit: Fit, accuracy: Accuracy, held_out: float) -> int:
     A fit can hide noise in its own error, but not in that on the held-out points.
     """
     setup, margin, error = accuracy.setup, accuracy.noise, max(fit.unweighted_error, held_out)
+    # After a stop there is time for the first flattening only, and only if it is small.
+    if setup.budget.stop and setup.data.J is not None and setup.data.J.size > CHUNK_ELEMENTS:
+        return min(fit.rank, 1)
     if error > 2 * setup.tolerance and setup.tensors.may_be_noise:
         margin = error
     if setup.problem.covariance is not None:
         margin = _HIDDEN_NOISE * error
     ceiling = fit.rank if fit.unweighted_error <= setup.tolerance else sys.maxsize
-    # After a stop there is time for the first flattening only.
     setup.bound.reaches(ceiling if setup.budget.stop is None else 1, margin)
     return min(max(setup.bound.so_far(margin), min(fit.rank, 1)), ceiling)
 

@@ -1,5 +1,6 @@
 """Runs a recipe on one problem, and concludes."""
 
+import time
 from collections.abc import Callable
 
 from unbraid.numerics.threads import threads_for
@@ -15,6 +16,9 @@ from unbraid.varpro.fit import Fit
 from unbraid.verdict.result import Result
 
 Recipe = Callable[[Accuracy, Context], Stage[Fit]]
+
+# Checking a model takes about this many times as long as scaling its data.
+_CONCLUDING = 5
 
 
 def solve(
@@ -45,7 +49,9 @@ def attempt(
     """As `solve`, for a method that may find that it does not apply."""
     budget = context.budget
     with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
+        begun = time.monotonic()
         setup = Setup.of(problem, request, budget)
+        budget.reserve(_CONCLUDING * (time.monotonic() - begun))
         accuracy = Accuracy.of(setup)
         state = drive(
             method(accuracy, context),

@@ -149,7 +149,7 @@ class DerivativeTensors:
     @property
     def may_be_noise(self) -> bool:
         """Whether the Jacobians of samples span all that they could, as noise would make them."""
-        if self.exact_degree is not None or self._jacobian_tensor is None:
+        if self.data.J is None or self.exact_degree is not None or self._jacobian_tensor is None:
             return False
         fitted, values = self.problem.fitted, self._jacobian_tensor.singular_values[0]
         room = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
@@ -163,7 +163,7 @@ class DerivativeTensors:
     def _jacobian_tensor(self) -> Subspaces | None:
         J = self.data.J
         if J is None:
-            if self._coupled is None:
+            if self._coupled is None or not (self._coupled.exact or self._coupled.degree > 1):
                 return None
             J = self._coupled.polynomial.jacobian(self.data.U)
             J = J - self.request.linear * J.mean(axis=0)

@@ -19,7 +19,7 @@ from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, shares
 from unbraid.functions.text import counted, listing
-from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, variation
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, chunks, nonzero, variation
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.search.budget import Budget
 from unbraid.verdict.outcome import with_notes
@@ -44,6 +44,8 @@ _GROSS = 0.05
 # The company of a feature is this unlikely by chance, and its residuals are this share as large.
 _COMPANY, _SHOULDER = 0.01, 0.05
 _NEIGHBOURS, _ROUNDS = 4, 5
+# Rows that show the usual size of each of very many outputs.
+_FEWEST = 250
 
 _LEFT_OUT = "The fit and its error leave out"
 
@@ -207,7 +209,7 @@ class _Screen:
     def placeholders(self, found: Mask) -> Mask:
         """Those of the rows that share one value, such as -999, where the others seldom do."""
         shared = np.zeros(len(found), dtype=bool)
-        for y in self._samples.values.T:
+        for y in self._samples.values.T if found.any() else ():
             others = y[~found][:EXAMINED_ROWS]
             if 2 * len(np.unique(others)) > len(others):
                 _, labels, counts = np.unique(y[found], return_inverse=True, return_counts=True)
@@ -216,7 +218,7 @@ class _Screen:
 
     def _quantile(self, A: Array, share: float) -> Array:
         """(n,): of each column's entries that have weight."""
-        step = -(-len(A) // (5 * EXAMINED_ROWS))
+        step = -(-len(A) // min(5 * EXAMINED_ROWS, max(CHUNK_ELEMENTS // A.shape[1], _FEWEST)))
         if self._roots.all():
             return np.quantile(A[::step], share, axis=0)
         weighed = np.broadcast_to(self._roots > 0, A.shape)

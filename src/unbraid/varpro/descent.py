@@ -6,6 +6,8 @@ The penalty keeps terms from growing and cancelling. It is held for a round of s
 renewed, so a descent is a continuation in lambda toward 0.
 """
 
+import math
+
 from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING
 from unbraid.search import descent
 from unbraid.search.criterion import Criterion
@@ -15,9 +17,9 @@ from unbraid.varpro.fit import Fit
 # kept fits of dense polynomials sound at no cost in error.
 _TIKHONOV = 0.004
 _STEPS, _ROUND_STEPS = 200, 10
-# The least recent progress for which a descent goes on: on the way to a higher rank, among starts,
-# and for the answer.
-_PASSING, _EXPLORING, _FINISHING = 0.2, 0.02, 1e-9
+# The least recent progress for which a descent goes on: where another descent follows, among
+# starts, and for the answer.
+_HASTY, _EXPLORING, _FINISHING = 0.2, 0.02, 1e-9
 # The share of the budget for the last digits of an inexact answer.
 _POLISHING = 0.05
 # A large problem, whose steps are dear, is not polished below this error.
@@ -43,11 +45,11 @@ def regularised_descent(fit: Fit, steps: int = _ROUND_STEPS, progress: float = _
     return descend(regularised(fit), steps, progress).regularised(0.0)
 
 
-def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, gain: float = _EXPLORING) -> Fit:
-    """Regularised rounds, for as long as each lowers the error by the share `gain`."""
+def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, hasty_below: float = 0.0) -> Fit:
+    """Regularised rounds for as long as they gain, and below that error only if they gain much."""
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        if fit.error >= (1 - gain) * before:
+        if fit.error >= (1 - (_HASTY if fit.error < hasty_below else _EXPLORING)) * before:
             break
     return fit
 
@@ -55,9 +57,9 @@ def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, gain: float = _
 def local_minimum(fit: Fit, criterion: Criterion[Fit], *, roughly: bool = False) -> Fit:
     """The end of the continuation or, if it is better, of a free descent from there.
 
-    A fit that is only a step on the way is taken `roughly`, for as long as it gains quickly.
+    A fit that is only a step on the way to a higher rank is taken `roughly`.
     """
-    fit = continuation(fit, gain=_PASSING if roughly else _EXPLORING)
+    fit = continuation(fit, hasty_below=math.inf if roughly else NEARLY)
     return criterion.preferred(fit, descend(fit)) if fit.error < NEARLY else fit
 
 
