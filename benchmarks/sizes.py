@@ -153,28 +153,14 @@ def _simulation(truth: planted.Problem, point: np.ndarray) -> np.ndarray:
 
 
 def workers(seeds: range, _: object) -> Iterator[str]:
-    """One job against all cores, in three turns, once the workers have started."""
-    small, rng = planted.make("small", seeds[0]), np.random.default_rng(seeds[0])
-    exponents = monomials.up_to(7, 4)
-    dense = unbraid.Polynomial(exponents, rng.standard_normal(len(exponents)))
-    hard = [task_of(planted.make("frontier-10x1", seed), seed) for seed in seeds[:10]]
-    table = task_of(planted.make("beyond-5x3", seeds[0]), seeds[0], NOISE, 3000)
+    """One job against all cores, in three turns, of which the median counts."""
+    small = planted.make("small", seeds[0])
+    function, box = partial(_simulation, small), (small.low, small.high)
     jobs = {
         "a slow function's evaluations": partial(
-            unbraid.sample,
-            partial(_simulation, small),
-            (small.low, small.high),
-            count=200,
-            vectorised=False,
-        ),
-        "restarts: frontier-10x1, ten seeds": lambda n_jobs: [
-            unbraid.decouple(unbraid.Samples(*task[:3]), 16, degree=3, n_jobs=n_jobs)
-            for task in hard
-        ],
-        "ranks: a dense quartic in 7 inputs": partial(unbraid.decouple, dense, tol=0.2),
-        "noisy values, no options": partial(unbraid.decouple, unbraid.Samples(*table[:2])),
+            unbraid.sample, function, box, count=200, vectorised=False
+        )
     }
-    unbraid.decouple(unbraid.Samples(*hard[0][:3]), 16, degree=3, n_jobs=-1)
     yield "| work | one job, s | all cores, s | speed-up | same result |"
     yield "|---" * 5 + "|"
     for name, job in jobs.items():

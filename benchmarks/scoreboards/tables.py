@@ -46,18 +46,24 @@ def ours(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
     }
 
 
-def theirs(task: Callable, seed: int, folder: Path | None) -> dict:
+def raced(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
+    """Our run, with its time over that which kriging takes straight afterwards."""
+    run = ours(task, seed, folder, options)
+    return run | {"slower": run["seconds"] / theirs(task, seed, folder, "kriging")["kriging"][1]}
+
+
+def theirs(task: Callable, seed: int, folder: Path | None, only: str | None = None) -> dict:
     from benchmarks.scoreboards.table_peers import PEERS
 
     U, y, J, T, truth = task(seed, folder)
     mean, scale = U.mean(0), np.where(U.std(0) > 0, U.std(0), 1)
     slopes = None if J is None else J * scale / y.std()
     found = {}
-    for peer in PEERS:
+    for peer in (peer for peer in PEERS if only in (None, peer.__name__)):
         start = time.process_time()
         guess = peer((U - mean) / scale, (y - y.mean()) / y.std(), slopes, (T - mean) / scale)
         error = relative_error(guess * y.std() + y.mean(), truth)
-        found[peer.__name__] = [error, round(time.process_time() - start, 2)]
+        found[peer.__name__] = [error, round(time.process_time() - start, 3)]
     return found
 
 
@@ -77,13 +83,15 @@ def board(runs: Runs) -> dict[str, float]:
     columns = {field: by_task(runs, field) for field in next(iter(runs.values()))}
     print(
         "| task | median error | worst | over kriging | over best | over stated | held | rank | s |"
+        + " time over kriging |" * ("slower" in columns)
     )
     for name, errors in columns["error"].items():
         ratios = (f"{gmean(columns[f][name]):.2f}" for f in ("kriging", "best", "surprise"))
         held = f"{columns['held'][name].mean():.0%}"
         means = (f"{columns[f][name].mean():.1f}" for f in ("rank", "seconds"))
         cells = name, f"{np.median(errors):.2g}", f"{errors.max():.2g}", *ratios, held, *means
-        print(f"| {' | '.join(cells)} |")
+        slower = [f"{gmean(columns['slower'][name]):.2g}"] if "slower" in columns else []
+        print(f"| {' | '.join([*cells, *slower])} |")
     every = {field: np.concatenate([*tasks.values()]) for field, tasks in columns.items()}
     figures = {
         "over kriging": gmean(every["kriging"]),
@@ -95,6 +103,7 @@ def board(runs: Runs) -> dict[str, float]:
         "share that 90% intervals hold": every["held"].mean(),
         "median seconds": np.median(every["seconds"]),
     }
+    figures |= {"time over kriging": gmean(every["slower"])} if "slower" in every else {}
     print(*(f"{name}: {value:.3g}" for name, value in figures.items()), sep="\n")
     return figures
 
@@ -103,6 +112,7 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     parser = running.parser_for(__doc__, SIMULATED | MEASURED)
     parser.add_argument("--peers", action="store_true", help="run the peers, and not unbraid")
     parser.add_argument("--more", action="store_true", help=f"run these instead: {', '.join(MORE)}")
+    parser.add_argument("--race", action="store_true", help="time kriging in the same run")
     given = parser.parse_args(arguments)
     tasks = running.chosen(given, *(({}, MORE) if given.more else (MEASURED, SIMULATED)))
     if given.peers:
@@ -111,7 +121,11 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     peers = json.loads(STORED.read_text())
     if f"{next(iter(tasks))}:{given.seeds - 1}" not in peers:
         parser.error(f"{STORED.name} has no figures for so many seeds; measure them with --peers")
-    runs = running.run_all(given, tasks, partial(ours, folder=given.data, options=given.options))
+    runs = running.run_all(
+        given,
+        tasks,
+        partial(raced if given.race else ours, folder=given.data, options=given.options),
+    )
     figures = board(with_ratios(runs, peers))
     if given.against:
         running.compare(runs, json.loads(given.against.read_text()), "error")

@@ -66,8 +66,9 @@ def decouple(
         seed: Seeds the starts. The same seed gives the same result.
         progress: True for a bar on standard error, a bar like tqdm's, or a function that is called
             with a `Progress` as the solver works.
-        n_jobs: Workers for restarts and for a function's evaluations, as in joblib: -1 is all, and
-            None follows `joblib.parallel_config`. The result is the same for any number.
+        n_jobs: Workers for restarts, folds, choices of scale and a function's evaluations, as in
+            joblib: -1 is all, and None follows `joblib.parallel_config`. The result is the same
+            for any number.
 
     Warns:
         ToleranceWarning: No model met `tol`.

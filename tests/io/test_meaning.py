@@ -111,6 +111,11 @@ def test_no_ordinary_row_is_taken_for_a_statistic(opened, seed, count, digits):
     assert len(opened(table("aby", *rows), inputs="a,b", outputs="y")) == count
 
 
+def test_a_tiny_value_is_not_taken_for_the_variance_of_small_ones(opened):
+    rows = [[x, 1, 2] for x in (7.6e-193, 1.4e-21, 1.4e-21, 2.2e-309)]
+    assert len(opened(table("aby", *rows), inputs="a,b", outputs="y")) == 4
+
+
 @pytest.mark.parametrize("data", [A, (100 * A).astype(int)])
 @pytest.mark.parametrize("names", ["010", "012", "01y", [400, 410, 0.5]])
 def test_a_header_of_numbers_over_an_index(opened, names, data):

@@ -49,3 +49,32 @@ def test_a_second_ctrl_c_aborts():
         raise KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt), work.stoppable():
         raise KeyboardInterrupt
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    return clock
+
+
+def test_long_work_between_models_still_shows_progress(clock):
+    seen = []
+    work = budget.Budget(seen.append)
+    work.report(3, 2, 0.5)
+    for clock.now in (0.5, 1.5, 2.0):
+        work.spend(1e9)
+    assert [(state.rank, state.error) for state in seen] == [(3, 0.5)] * 2
+    assert seen[1].spent > seen[0].spent
+
+
+def test_a_search_without_a_model_gets_a_little_longer_and_one_with_it_a_little_less(clock):
+    work = budget.Budget(max_time=9)
+    work.reserve(100)
+    clock.now = 9.1
+    assert not work.overdue
+    clock.now = 9.5
+    assert work.overdue
+    work.report(1, 1, 0.5)
+    for clock.now in (5.9, 6.1):
+        assert work.overdue == (clock.now > 6)

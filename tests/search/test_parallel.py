@@ -11,6 +11,7 @@ import unbraid
 from benchmarks import planted
 from tests.helpers import cube, random_model
 from unbraid import InputError, Polynomial, Samples, SamplingError, decouple, sample
+from unbraid.dynamics import identify
 from unbraid.functions import monomials
 from unbraid.numerics.workers import Workers
 from unbraid.search import budget
@@ -31,9 +32,19 @@ def noisy(count, jacobians):
     return Samples(U, *(A + 0.02 * rng.standard_normal(A.shape) for A in arrays))
 
 
+def powers(count):
+    U = 2 + cube(count, 2)
+    return Samples(U, U[:, 0] ** 1.5 / (1 + U[:, 1]))
+
+
+def record():
+    u = cube(200, 1)[:, 0]
+    return u, np.tanh(2 * np.convolve(u, [0, 1, 0.5])[:200]) + 0.01 * cube(200, 1, seed=1)[:, 0]
+
+
 JOBS = {
     "restarts": lambda: (dense(3, 3, 2), {"rank": 5}),
-    "ranks": lambda: (dense(4, 3), {"tol": 0.1}),
+    "folds and scales": lambda: (powers(30), {"scales": "auto"}),
     "perturbations": lambda: (noisy(60, False), {"linear": True}),
     "perturbations with Jacobians": lambda: (noisy(20, True), {"degree": 5}),
     "covariance": lambda: (dense(2, 3, 2, covariance=np.full((2, 10), 1e-3)), {"rank": 2}),
@@ -43,14 +54,13 @@ JOBS = {
 @pytest.fixture
 def sent(monkeypatch):
     """The tasks that were given to workers."""
-    tasks, run = [], Workers.run
+    tasks, beside = [], Workers.beside
 
-    def recording(self, calls):
-        for number, outcome in run(self, calls):
-            tasks.append(number)
-            yield number, outcome
+    def recording(self, calls, **options):
+        tasks.extend(calls)
+        return beside(self, calls, **options)
 
-    monkeypatch.setattr(Workers, "run", recording)
+    monkeypatch.setattr(Workers, "beside", recording)
     return tasks
 
 
@@ -62,6 +72,18 @@ def test_the_result_is_the_same_for_any_number_of_jobs(job, sent, limit_work):
     assert not sent
     assert decouple(source, seed=3, n_jobs=2, **options) == alone
     assert sent
+
+
+def test_both_kinds_of_dynamic_model_are_fitted_side_by_side(sent, limit_work):
+    limit_work(0.1)
+    with joblib.parallel_config("threading"):
+        assert identify(*record(), n_jobs=2) == identify(*record())
+    assert len(sent) == 1
+
+
+def test_an_exact_state_space_model_does_not_wait_for_the_other_kind():
+    u = record()[0]
+    assert identify(u, np.convolve(u, [0, 1, 0.5])[:200], n_jobs=2).status == "exact"
 
 
 @pytest.mark.parametrize("limit", [3e9, 5e9, 8e9])
@@ -164,7 +186,7 @@ def test_a_function_that_cannot_be_sent_is_refused_with_advice():
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_dask_cluster_gives_the_same_result():
     distributed = pytest.importorskip("distributed")
-    source, options = JOBS["ranks"]()
+    source, options = JOBS["folds and scales"]()
     with (
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -173,12 +195,14 @@ def test_a_dask_cluster_gives_the_same_result():
         joblib.parallel_config("dask"),
     ):
         result = decouple(source, n_jobs=-1, **options)
+        system = identify(*record(), max_rank=1, n_jobs=-1)
         tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
         found = sample(
             lambda u: os.getpid(), BOX, count=20, jacobian=False, vectorised=False, n_jobs=-1
         )
         processes = set(client.run(os.getpid).values())
     assert result == decouple(source, **options)
+    assert system == identify(*record(), max_rank=1)
     assert sum(tasks.values()) > 1
     assert set(found.values.ravel()) <= processes
 

@@ -70,6 +70,30 @@ def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, mo
     np.testing.assert_allclose(free.descent, dense.descent, atol=1e-13)
 
 
+@pytest.mark.parametrize("source", SOURCES)
+def test_the_gram_matrix_of_some_unknowns_is_part_of_the_whole(source, basis):
+    fit = drawn_fit(source, basis)
+    needed = np.random.default_rng(0).random((3, fit.unknowns // 3)) < 0.6
+    needed[:, -2:] = True
+    whole, part = fit.gram(), fit.objective.gram(fit.derivatives()._replace(needed=needed))
+    places = np.ix_(needed.ravel(), needed.ravel())
+    np.testing.assert_allclose(part, whole[places], atol=1e-13 * whole.max())
+
+
+@pytest.mark.parametrize("order", range(3))
+def test_a_splines_tables_are_those_of_its_finished_branches(order):
+    basis, X = SplineBasis(6, 1), cube(50, 2)
+    layout, C = basis.layout(X / 2)._replace(orders=np.array([6, 4])), cube(2, 6, seed=1)
+    C[1, 4:] = 0
+    branches = basis.curves(X, C, layout)
+    expected = np.column_stack([g._at(x, order) for g, x in zip(branches, X.T, strict=True)])
+    tables, size = basis.tabulate(X, layout), np.abs(expected).max()
+    np.testing.assert_allclose(tables.mixed(order, C), expected, atol=1e-10 * size)
+    np.testing.assert_allclose(
+        np.einsum("ink,ik->ni", tables[order], C), expected, atol=1e-10 * size
+    )
+
+
 def test_only_the_latest_large_tables_are_kept(monkeypatch):
     monkeypatch.setattr(cache, "CHUNK_ELEMENTS", 0)
     fits = [drawn_fit("jacobians", SplineBasis(6, 1))]

@@ -130,8 +130,11 @@ def read_system(file: str, name: str | None) -> Any:
 @click.option(
     "--order", type=int, metavar="N", help="Fit a state-space model of N states. [default: search]"
 )
+@options.jobs("With 2 or more, fit both kinds side by side.")
 @_from_records
-def identify(files: tuple[str, ...], kind: str, order: int | None, **given: Any) -> None:
+def identify(
+    files: tuple[str, ...], kind: str, order: int | None, n_jobs: int, **given: Any
+) -> None:
     """Find a dynamic model of records of inputs and outputs, a row for each sample.
 
     Fits a state-space and a NARX model, keeps the one whose free run is better on held-out
@@ -153,7 +156,7 @@ def identify(files: tuple[str, ...], kind: str, order: int | None, **given: Any)
     elif kind == "narx":
         _fit_records(unbraid.dynamics.fit_narx, files, given)
     else:
-        _fit_records(unbraid.dynamics.identify, files, given)
+        _fit_records(unbraid.dynamics.identify, files, given | {"n_jobs": n_jobs})
 
 
 @click.command()

@@ -45,6 +45,12 @@ def columns(role: str, text: str) -> Callable[[Command], Command]:
     return click.option(f"--{role}", multiple=True, metavar="COLUMNS", help=text)
 
 
+def jobs(text: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--jobs", "-j", "n_jobs", type=int, default=1, show_default=True, metavar="N", help=text
+    )
+
+
 def content(file: str) -> tuple[bytes, str]:
     """The bytes of a file, or of standard input for -, and its name for messages."""
     if file != "-":

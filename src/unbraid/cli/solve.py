@@ -95,16 +95,7 @@ def _scales(_: object, __: object, text: str | None) -> dict[str, str] | str | N
     show_default=True,
     help="The default solver, or the paper's method.",
 )
-@click.option(
-    "--jobs",
-    "-j",
-    "n_jobs",
-    type=int,
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Processes for the restarts; -1 for all cores.",
-)
+@options.jobs("Processes for restarts, folds and scales; -1 for all cores.")
 @options.columns("inputs", "The inputs' columns [default: the rest], or their order in formulas.")
 @options.columns("outputs", "The outputs' columns. [default: the last]")
 @options.columns("jacobians", "The derivatives' columns: the first output's, then the second's.")

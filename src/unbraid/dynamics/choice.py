@@ -100,7 +100,7 @@ def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
         return time.monotonic() - begun > (asked.seconds or math.inf)
 
     ahead = [partial(_fit, best_narx, data, replace(brief, progress=None))] * (workers.count > 1)
-    with workers.beside(ahead) as answers:
+    with workers.beside(ahead, wait=False) as answers:
         yield (
             first := _fit(best_state_space, data, remaining(asked, 0, part, 1 if ahead else part))
         )
@@ -110,7 +110,7 @@ def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
             if first.result and not ahead and late():
                 yield _Fit(None, "max_time")
                 return
-            narx = next(answers, None) or _fit(best_narx, data, remaining(brief, part, 1))
+            (narx,) = [*answers] or [_fit(best_narx, data, remaining(brief, part, 1))]
             yield narx
             if narx.result is None or narx.stop or brief.share == 1:
                 return

@@ -5,7 +5,7 @@ A search has about ten fits in hand at a time, but works on two.
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -32,7 +32,8 @@ class _Sized(Protocol):
 
 
 T = TypeVar("T", bound=_Sized)
-Key, Value = TypeVar("Key"), TypeVar("Value")
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
@@ -65,12 +66,12 @@ class Cached(Generic[T]):
 
 class TableCache:
     def __init__(self) -> None:
-        self._recent: list[ref[Cached]] = []
+        self._recent: list[ref[Cached[Any]]] = []
 
     def __reduce__(self) -> tuple[object, ...]:
         return TableCache, ()
 
-    def add(self, tables: Cached) -> None:
+    def add(self, tables: Cached[Any]) -> None:
         alive = [other for reference in self._recent if (other := reference()) is not None]
         alive.append(tables)
         for other in alive[:-_KEPT]:

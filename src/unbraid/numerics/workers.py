@@ -1,9 +1,9 @@
 """Runs calls in other processes, or on a cluster, through whichever backend joblib is set to."""
 
-import threading
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TypeVar
 
@@ -32,17 +32,26 @@ class Workers:
         yield from self._begun(calls, "generator_unordered")
 
     @contextmanager
-    def beside(self, calls: Sequence[Callable[[], T]]) -> Iterator[Iterator[T]]:
+    def beside(
+        self, calls: Sequence[Callable[[], T]], *, wait: bool = True
+    ) -> Iterator[Iterator[T]]:
         """Begins the calls while this process goes on, and gives their answers in order.
 
-        The block does not wait for answers that it has not read.
+        The block ends by waiting for the answers that it has not read. If it does not `wait`, or is
+        interrupted, they are cancelled, and joblib must then start its workers again.
         """
         answers = iter(self._begun(calls, "generator") if calls else ())
         try:
             yield answers
+        except KeyboardInterrupt:
+            wait = False
+            raise
         finally:
-            if calls:
-                threading.Thread(target=_drain, args=[answers], daemon=True).start()
+            if wait:
+                deque(answers, maxlen=0)
+            elif isinstance(answers, Generator):
+                with warnings.catch_warnings(action="ignore"):
+                    answers.close()
 
     def _begun(self, calls: Iterable[Callable[[], T]], return_as: str) -> Iterable[T]:
         import joblib
@@ -52,9 +61,3 @@ class Workers:
         )
         parallel = joblib.Parallel(self._n_jobs, return_as=return_as if streams else "list")
         return parallel(joblib.delayed(call)() for call in calls)
-
-
-def _drain(answers: Iterator[object]) -> None:
-    """Reads answers that nobody wants, and so nobody wants their failures either."""
-    with suppress(BaseException):
-        deque(answers, maxlen=0)

@@ -54,7 +54,7 @@ def _components(rows: Array) -> tuple[Array, Array]:
         for _ in range(2):
             basis = orthonormal(rows @ orthonormal(rows.T @ basis))
         axes, sizes, _ = svd(rows.T @ basis)
-        count = _signal_rank(sizes, max(whole - sizes @ sizes, 0), *rows.shape)
+        count = _signal_rank(sizes, max(whole - float(sizes @ sizes), 0), *rows.shape)
         if 2 * count < width:
             return axes[:, :count], sizes[:count]
         width *= 4

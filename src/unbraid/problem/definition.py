@@ -173,6 +173,7 @@ class Request:
     tol: float | None = None
     max_rank: int | None = None
     basis: str = "auto"
+    thorough: bool = False  # whether more than the error hangs on the search, such as outliers
 
     @property
     def most(self) -> int | None:

@@ -5,6 +5,7 @@ a small table is cross-validated. Leave-one-out residuals cover every point, but
 choices as given. Neither sees the rare points past the ends of the branches.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
@@ -42,8 +43,11 @@ from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.tails import tail_error
 
-# Folds are added until this many points have been held out. Each has this share of the budget.
-_CHECKED, _FOLDS_SHARE = 15, 0.1
+# Folds are added until so many points have been held out: for a model with under half the error of
+# a linear fit, for a better one than that fit, and for a worse one.
+_CHECKED = 20, 30, 100
+# The share of the budget for each.
+_FOLDS_SHARE = 0.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
 _FAILED = 1.5
 
@@ -91,8 +95,14 @@ class _Fold(NamedTuple):
     criterion: Evidence
     fit: Posterior
 
-    def predictions(self, final: Posterior, context: Context) -> Predictions:
-        """At the held-out points. A search that has plainly failed is begun again from `final`.
+    @property
+    def predictions(self) -> Predictions:
+        """At the held-out points."""
+        held = self.criterion.setup.problem.held_out
+        return Predictions(held, self.criterion.setup.model(self.fit)._values(held.points))
+
+    def mended(self, final: Posterior, context: Context) -> "_Fold":
+        """The fold, begun again from `final` if its search has plainly failed.
 
         The answer is the best of all the folds' fits, so it does not share such a failure.
         """
@@ -103,8 +113,7 @@ class _Fold(NamedTuple):
             )
             margin = 2 * np.log(_FAILED) * fit.objective.equations
             fit = again if self.criterion.better(again, fit, margin) else fit
-        held = setup.problem.held_out
-        return Predictions(held, setup.model(fit)._values(held.points))
+        return self._replace(fit=fit)
 
 
 def appraised(
@@ -113,13 +122,18 @@ def appraised(
     """`answer`, whose model `checked` has this held-out `error`, fitted to all the points."""
     setup, problem, others = accuracy.setup, accuracy.setup.problem, list[_Fold]()
     held = Predictions(problem.held_out, checked._values(problem.held_out.points))
+    close = False
     if isinstance(answer, Posterior) and problem.polynomial is None and setup.request.tol is None:
-        others = [*_other_folds(evidence_for(accuracy), context)]
+        others, close = _cross_validation(evidence_for(accuracy), held, context)
     with context.budget.extended():
-        fit, stream = refitted(answer, accuracy, context, [fold.fit for fold in others])
+        fit, stream = refitted(
+            answer, accuracy, context, [fold.fit for fold in others], grow=not close
+        )
         if others and isinstance(answer, Posterior) and isinstance(fit, Posterior):
             every = _Fold(evidence_for(accuracy), answer), *others
-            held = reduce(Predictions.plus, (fold.predictions(fit, context) for fold in every))
+            held = reduce(
+                Predictions.plus, (fold.mended(fit, context).predictions for fold in every)
+            )
             error = rms(held.misses(setup))
         parts = [problem, *(fold.criterion.setup.problem for fold in others)]
         if isinstance(answer, Posterior) and (flat := _better_plane(held, parts, setup)):
@@ -151,15 +165,39 @@ def _better_plane(held: Predictions, parts: list[Problem], setup: Setup) -> Pred
     request = setup.request
     if not request.unaided or request.basis == "spline" or setup.problem.polynomial is not None:
         return None
-    values = [plane.predictions(part.fitted, part.held_out.points) for part in parts]
-    flat = Predictions(held.samples, np.vstack(values))
+    flat = _plane_on(held, parts)
     return flat if plane.is_better(flat.misses(setup), held.misses(setup)) else None
 
 
-def _other_folds(criterion: Evidence, context: Context) -> Iterator[_Fold]:
-    """For a small table, rough searches that each leave out other points."""
-    problem = criterion.setup.problem
-    others = [*islice(folds(problem), int(np.ceil(_CHECKED / len(problem.held_out))) - 1)]
+def _plane_on(held: Predictions, parts: list[Problem]) -> Predictions:
+    values = [plane.predictions(part.fitted, part.held_out.points) for part in parts]
+    return Predictions(held.samples, np.vstack(values))
+
+
+def _cross_validation(
+    criterion: Evidence, held: Predictions, context: Context
+) -> tuple[list[_Fold], bool]:
+    """The other folds of a small table, and whether a linear fit comes close to their models.
+
+    The closer it comes, the more points it takes to tell which is better.
+    """
+    setup, found = criterion.setup, list[_Fold]()
+    if (each := len(held.samples)) >= _CHECKED[1]:
+        return found, False
+    waiting, parts = folds(setup.problem), [setup.problem]
+    while True:
+        own, line = (np.linalg.norm(p.misses(setup)) for p in (held, _plane_on(held, parts)))
+        closeness = int(2 * own > line) + int(own > line)
+        wanted = max(math.ceil(_CHECKED[closeness] / each) - len(parts), 0)
+        if not (more := [*islice(waiting, wanted)]):
+            return found, closeness > 0
+        new = [*_searched(criterion, more, context)]
+        held = reduce(Predictions.plus, (fold.predictions for fold in new), held)
+        found, parts = found + new, parts + more
+
+
+def _searched(criterion: Evidence, others: list[Problem], context: Context) -> Iterator[_Fold]:
+    """A rough search on each of these folds."""
     task = partial(_searched_fold, criterion.portable(), others)
     for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
         judge = _on_fold(criterion, fold, context.budget)

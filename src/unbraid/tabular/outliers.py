@@ -19,7 +19,7 @@ from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, shares
 from unbraid.functions.text import counted, listing
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, chunks, nonzero, variation
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, chunks, nonzero, rms, variation
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.search.budget import Budget
 from unbraid.verdict.outcome import with_notes
@@ -44,6 +44,8 @@ _GROSS = 0.05
 # The company of a feature is this unlikely by chance, and its residuals are this share as large.
 _COMPANY, _SHOULDER = 0.01, 0.05
 _NEIGHBOURS, _ROUNDS = 4, 5
+# Suspects have misled a fit if it leaves only this share of the others' error without them.
+_MISLED = 0.7
 # Rows that show the usual size of each of very many outputs.
 _FEWEST = 250
 
@@ -52,23 +54,24 @@ _LEFT_OUT = "The fit and its error leave out"
 
 def without_outliers(
     samples: Samples,
-    fitted: Callable[[Samples], Result],
+    fitted: Callable[[Samples, bool], Result],
     sketched: Callable[[Samples, Result], Result],
     budget: Budget,
     require_enough: Callable[[Samples], object],
 ) -> Result:
     """The result that `fitted` gives for the rows that are no outliers.
 
-    The values of a function that was sampled have none. `sketched` gives a rough fit that goes on
-    from a result, and `require_enough` refuses too few rows.
+    The values of a function that was sampled have none. `fitted` is told to be thorough once any
+    row is in doubt. `sketched` gives a rough fit that goes on from a result, and `require_enough`
+    refuses too few rows.
     """
     if samples._box is not None or _MOST * len(samples) < 1:
-        return fitted(samples)
+        return fitted(samples, False)
     results: dict[bytes, Result] = {}
 
     def without(rows: Mask) -> Result:
         if (key := rows.tobytes()) not in results:
-            results[key] = fitted(_discounted(samples, rows))
+            results[key] = fitted(_discounted(samples, rows), bool(results or rows.any()))
         return results[key]
 
     def feasible(rows: Mask) -> Mask:
@@ -90,9 +93,10 @@ def without_outliers(
         pays = 2 * result.error.max() < doubted and left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
             doubted, tested = result.error.max(), feasible(found | more)
-            if tested.any():
-                other = sketched(_discounted(samples, tested), result)
-                found = found if budget.stop else screen.gross(other, tested)
+            # A rough fit can clear them, but only a whole search can convict.
+            rough = sketched(_discounted(samples, tested), result) if tested.any() else result
+            if not budget.stop and not screen.clears(rough, result, tested, found):
+                found = tested
         if budget.stop or ((found := feasible(found)) == out).all():
             break
         other = without(found)
@@ -180,6 +184,11 @@ class _Screen:
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
         kept = out & _in_company(found, scores, sizes, U, views) & ~self.placeholders(found)
         return found & ~kept
+
+    def clears(self, rough: Result, result: Result, tested: Mask, known: Mask) -> bool:
+        """Whether a fit without these rows finds none newly gross, and suits the rest no better."""
+        own, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
+        return bool(own > _MISLED * before and not (self.gross(rough, tested) & ~known).any())
 
     def _transformed(self, result: Result) -> list[Array]:
         """The points and the values on the model's scales. What has no logarithm is far off."""

@@ -33,10 +33,11 @@ def from_table(
     if not given and (result := attempt(problem, request, context, static.at_once)):
         return result
 
-    def fitted(rows: Samples) -> Result:
+    def fitted(rows: Samples, thorough: bool) -> Result:
+        asked = replace(request, thorough=thorough)
         if not given and rows is samples:
-            return with_sound_jacobians(samples, problem, request, context, static.searched)
-        return _on_scales(rows, request, given, context, static.recipe)
+            return with_sound_jacobians(samples, problem, asked, context, static.searched)
+        return _on_scales(rows, asked, given, context, static.recipe)
 
     def sketched(rows: Samples, like: Result) -> Result:
         logs = like.model.scales

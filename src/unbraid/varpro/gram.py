@@ -111,7 +111,7 @@ def separable(d: Derivatives, points: Points, entries: Array) -> Array:
     if len(d.W) * (1 + len(d.V) * bool(d.slopes.size)) <= d.values.shape[1]:
         return _by_unknowns(d, points, entries)
     whole = _by_branches(d.about_means(points[0]), points, entries)
-    return whole.take(d.places, 0).take(d.places, 1)
+    return whole[d.places][:, d.places]
 
 
 def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:

@@ -18,23 +18,19 @@ from unbraid.search.parallel import in_order
 from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
 from unbraid.static.noisy.criterion import Evidence
+from unbraid.static.noisy.pace import THOROUGH, Pace, pace_for
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import moves
 from unbraid.varpro.bayes.posterior import Posterior
-from unbraid.varpro.descent import descend
+from unbraid.varpro.descent import NEARLY, descend
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# Steps of a first descent and of one between updates of the priors, and their least progress.
-_FIRST_STEPS, _STEPS, _PROGRESS = 5, 2, 0.01
+# The least progress of a descent.
+_PROGRESS = 0.01
 _ROUNDS, _PERTURBATIONS = 12, 3
-# A fit is given up if it would take over so many rounds, at its present pace, to reach a rival.
-_CHASE = 3
-# Gains for each equation: fits within the first of each other are as good, and one that is behind
-# by the second is too far off for pruning to help.
-ALIKE, _FAR = 0.1, 0.5
 # With so many equations for each parameter, one perturbation will do for an open rank.
 _AMPLE = 10
 # Branches are added this many at a time, or that fraction of those in hand. Idle ones fade.
@@ -53,6 +49,10 @@ class NoisyFamily:
 
     criterion: Evidence
     context: Context
+
+    @property
+    def pace(self) -> Pace:
+        return pace_for(self.criterion.setup)
 
     def empty(self) -> Posterior:
         """The fit with no branches, in the basis in which the search begins."""
@@ -110,12 +110,14 @@ class NoisyFamily:
                 report(fit := sketch.fit(start.objective), self.context.budget)
                 yield fit
             # Where other minima are about as good, more of them would gain nothing.
-            if abs(self.criterion.gain(fit, start)) < ALIKE * start.objective.equations:
+            if abs(self.criterion.gain(fit, start)) < self.pace.alike * start.objective.equations:
                 return
 
     def regrown(self, fit: Fit) -> Fit:
         """The fit to more points, with the further branches that those may now support."""
-        for larger in () if _has_ample_data(fit) else self.grow(fit):
+        for larger in (
+            () if _has_ample_data(fit) or self.criterion.sufficient(fit) else self.grow(fit)
+        ):
             *_, smallest = larger, *local_search(larger, self.prune, self.criterion)
             fit = self.criterion.preferred(fit, smallest)
         return fit
@@ -130,36 +132,33 @@ class NoisyFamily:
             fit = start.keeping(self.context.rng.permutation(start.rank)[: start.rank // 2])
         for rank in np.linspace(fit.rank, top, 2 + afresh).astype(int)[1:].tolist():
             fit = self.updated(self._grown(_posterior(fit), rank), least=rank, sparse=False)
-            fit = descend(fit, _FIRST_STEPS, _PROGRESS) if fit.rank else fit
+            fit = descend(fit, self.pace.first, _PROGRESS) if fit.rank else fit
         while fit.rank > criterion.most:
-            fit = descend(moves.pruned(fit), _FIRST_STEPS, _PROGRESS)
+            fit = descend(moves.pruned(fit), self.pace.first, _PROGRESS)
         yield (fit := self.settled(fit))
-        if criterion.gain(fit, start) > -_FAR * start.objective.equations:
+        if criterion.gain(fit, start) > -self.pace.far * start.objective.equations:
             yield from local_search(fit, self.prune, criterion)
 
     def settled(self, fit: Fit, rival: Fit | None = None, *, final: bool = False) -> Posterior:
         """The best fit met while descents and updates of the priors take turns.
 
-        It ends at the first round that gains little, since later moves go on from there, or for a
-        `final` fit at the second that gains nothing. It ends sooner if it cannot catch a `rival`.
+        No later move goes on from a `final` fit. One with a `rival` is of use only if it wins.
         """
         criterion, least = self.criterion, fit.rank * self.criterion.fixed
-        fit = best = (
-            descend(fit, _STEPS + 1 if rival else _FIRST_STEPS, _PROGRESS) if fit.rank else fit
-        )
-        idle, gain, rounds = 0, 0.0, _ROUNDS // 2 if rival else _ROUNDS
-        little = 1 if final else max(1, _PROGRESS / 2 * fit.objective.equations)
+        pace, rounds = THOROUGH if final else self.pace, _ROUNDS // (2 if rival else 1)
+        fit = best = descend(fit, pace.first, _PROGRESS) if fit.rank else fit
+        idle, gain, little = 0, 0.0, max(1, pace.little * fit.objective.equations)
         for done in range(3 * rounds):
-            if idle > final or self._matches(fit) or self.context.budget.exhausted:
+            if idle > pace.patience or self._matches(fit) or self.context.budget.exhausted:
                 break
             # More branches would only chase what these are still on their way to explain.
             if done >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
                 break
-            if rival and done and criterion.gain(rival, best) > _CHASE * max(gain, 1):
+            if rival and done and criterion.gain(rival, best) > pace.chase * max(gain, 1):
                 break
             # New directions first get time to turn, before any of their entries is dropped.
             fit = self.updated(fit, least=least, sparse=done > 0)
-            fit = descend(fit, _STEPS, _PROGRESS) if fit.rank else fit
+            fit = descend(fit, pace.steps, _PROGRESS) if fit.rank else fit
             idle = 0 if (gain := criterion.gain(fit, best)) > little or not done else idle + 1
             best = criterion.preferred(best, fit)
         return _posterior(best)
@@ -182,7 +181,9 @@ class NoisyFamily:
             # Entries that can stand in for each other are each doubtful, but cannot all go.
             for gone in (short > 0, short == short.max()):
                 prior = fit.prior._replace(precisions=np.where(gone, np.inf, fit.prior.precisions))
-                other = descend(Posterior(fit.objective, fit.V, fit.W, fit.layout, prior), _STEPS)
+                other = descend(
+                    Posterior(fit.objective, fit.V, fit.W, fit.layout, prior), THOROUGH.steps
+                )
                 if self.criterion.better(other, fit, -_CHANCE * gone.sum()):
                     break
             else:
@@ -192,12 +193,15 @@ class NoisyFamily:
 
     def as_polynomials(self, fit: Fit) -> Posterior:
         """The fit with polynomial branches along the same directions."""
-        degree = min(TAME_DEGREE, self._most)
+        # High powers take many rounds to reach, but are of use only where there is little noise.
+        degree, noisy = min(TAME_DEGREE, self._most), fit.unweighted_error > NEARLY
         basis = PolynomialBasis(min(degree + 2, self._most), fit.objective.basis.lowest)
         objective, each = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
         layout = Layout(basis.highest * each, objective.spans(fit.V), degree * each)
         prior = _posterior(fit).prior._replace(amplitudes=np.tile(np.sum(fit.C**2, axis=1), (2, 1)))
-        return self.settled(Posterior(objective, fit.V, fit.W, layout, prior), fit)
+        return self.settled(
+            Posterior(objective, fit.V, fit.W, layout, prior), fit if noisy else None
+        )
 
     @cached_property
     def _most(self) -> int:
@@ -231,8 +235,8 @@ class NoisyFamily:
         while grown.rank < rank:
             V, W = moves.along_curvature(grown, 1, self.context.rng, np.arange(len(fit.V)))
             grown = starts.joined(_posterior(grown), V, W, self._most)
-            for _ in range(_STEPS):
-                grown = self.updated(descend(grown, _FIRST_STEPS, _PROGRESS), sparse=False)
+            for _ in range(THOROUGH.steps):
+                grown = self.updated(descend(grown, THOROUGH.first, _PROGRESS), sparse=False)
         return grown
 
     def _stride(self, fit: Posterior) -> int:

@@ -16,7 +16,7 @@ from unbraid.search.stepwise import (
 )
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.criterion import evidence_for
-from unbraid.static.noisy.family import ALIKE, NoisyFamily
+from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.noise import EstimatedNoise
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import residuals_of
@@ -81,7 +81,7 @@ def _grown(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> 
 def _perturbed(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     # A given rank has no spare branches with which to get past a false minimum.
     share = 1 / 2 if family.criterion.fixed else _EXPLORING
-    margin = max(_RENEWAL, ALIKE * state.best.objective.equations)
+    margin = max(_RENEWAL, family.pace.alike * state.best.objective.equations)
     return perturbation(state, family.perturb, margin=margin, share=share)
 
 

@@ -7,6 +7,7 @@ from unbraid.search.context import Context
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.criterion import evidence_for, noise_model_for
 from unbraid.static.noisy.family import NoisyFamily
+from unbraid.static.noisy.pace import BRISK
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.descent import regularised_descent
 from unbraid.varpro.fit import Fit
@@ -17,11 +18,17 @@ _STEPS, _PROGRESS = 12, 1e-6
 
 
 def refitted(
-    answer: Fit, accuracy: Accuracy, context: Context, rivals: Iterable[Posterior] = ()
+    answer: Fit,
+    accuracy: Accuracy,
+    context: Context,
+    rivals: Iterable[Posterior] = (),
+    *,
+    grow: bool = False,
 ) -> tuple[Fit, Stream | None]:
     """The fit to all the points, or to a large table's portion along with the rest of it.
 
     `rivals` were found on other parts of the points. One replaces the answer if it proves better.
+    With `grow`, the further points may add branches.
     """
     setup = accuracy.setup.standardised if isinstance(answer, Posterior) else accuracy.setup
     problem, budget = setup.problem, context.budget
@@ -29,11 +36,11 @@ def refitted(
     data = data.values_only if answer.objective.data.J is None else data
     if isinstance(answer, Posterior):
         family = NoisyFamily(criterion := evidence_for(accuracy), context)
-        fit: Fit = family.settled(answer.on(data, budget), final=True)
+        fit: Fit = family.settled(answer.on(data, budget))
         for rival in rivals:
-            fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit, final=True))
-        if setup.request.unaided and not criterion.sufficient(fit) and not problem.whole_box:
-            fit = family.regrown(fit)
+            fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit))
+        if family.pace is BRISK:
+            fit = family.settled(family.regrown(fit) if grow else fit, final=True)
         assert isinstance(fit, Posterior)
         fit = family.thinned(fit)
     else:
