@@ -17,15 +17,22 @@ def sysidentpy(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Callable:
     u, y = (np.reshape(signals[0], (len(signals[0]), -1)) for signals in (inputs, outputs))
     rows = slice(-_ROWS * 5 // 4, None)
     level, spread, mean, size = y.mean(axis=0), y.std(axis=0), u.mean(axis=0), u.std(axis=0)
-    models = [_best((u[rows] - mean) / size, own[rows, None]) for own in ((y - level) / spread).T]
+    models = [
+        _best(_early(u[rows] - mean) / size, own[rows, None]) for own in ((y - level) / spread).T
+    ]
 
     def simulate(u: np.ndarray, y_start: np.ndarray) -> np.ndarray:
-        u = (np.reshape(u, (len(u), -1)) - mean) / size
+        u = _early(np.reshape(u, (len(u), -1)) - mean) / size
         first = ((np.reshape(y_start, (len(y_start), -1)) - level) / spread).T
         runs = [_run(model, u, own[:, None]) for model, own in zip(models, first, strict=True)]
         return level + spread * np.hstack(runs)
 
     return simulate
+
+
+def _early(u: np.ndarray) -> np.ndarray:
+    """The inputs a sample sooner, since sysidentpy's lags begin at 1 and ours at 0."""
+    return np.vstack([u[1:], u[-1:]])
 
 
 def _best(u: np.ndarray, y: np.ndarray) -> object:

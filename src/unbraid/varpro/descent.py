@@ -26,6 +26,8 @@ _POLISHING = 0.05
 _LARGE_GOAL = 1e-13
 # Below this error the penalty may be all that holds a fit back, so it is tried without.
 NEARLY = 0.03
+# Below this one, only the penalty leads away from a border rank, so its rounds are not hurried.
+_BORDERLINE = 1e-5
 
 
 def descend(
@@ -49,7 +51,8 @@ def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, hasty_below: fl
     """Regularised rounds for as long as they gain, and below that error only if they gain much."""
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        if fit.error >= (1 - (_HASTY if fit.error < hasty_below else _EXPLORING)) * before:
+        hasty = _BORDERLINE < fit.error < hasty_below
+        if fit.error >= (1 - (_HASTY if hasty else _EXPLORING)) * before:
             break
     return fit
 
