@@ -1,11 +1,14 @@
 """What a system-identification engineer would use instead: sysidentpy's polynomial NARX model."""
 
 from collections.abc import Callable
+from math import comb
 
 import numpy as np
 
 # The longest lags and the degrees that are tried; the rows that are fitted; and the most terms.
 _SIZES, _ROWS, _TERMS = ((2, 3), (5, 2), (5, 3), (10, 2)), 5000, 25
+# Sizes with more candidate terms than this take many minutes, and are left out.
+_CANDIDATES = 300
 
 
 def sysidentpy(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Callable:
@@ -42,6 +45,8 @@ def _best(u: np.ndarray, y: np.ndarray) -> object:
 
     cut, found = len(u) * 4 // 5, []
     for lags, degree in _SIZES:
+        if comb(lags * (1 + u.shape[1]) + degree, degree) > _CANDIDATES:
+            continue
         model = FROLS(
             ylag=lags,
             xlag=lags if u.shape[1] == 1 else [list(range(1, lags + 1))] * u.shape[1],

@@ -66,6 +66,13 @@ def test_an_exact_table_with_a_slip_is_matched_but_not_called_exact():
     assert result.error.max() < 1e-12
 
 
+@pytest.mark.parametrize("options", [{"linear": True}, {}, {"scales": {"y1": "log"}}])
+def test_suspects_are_tested_under_any_options(options):
+    values = 1000 + U @ [1, 2, 3] + NOISE
+    samples = Samples(U, spoilt(values, {17: values[17] + 1}))
+    assert decouple(samples, degree=1, **options).outliers.tolist() == [17]
+
+
 def test_a_value_without_weight_is_no_outlier():
     weights = np.arange(300) != 5
     samples = Samples(U, spoilt(f(U) + NOISE, {5: -999, 9: -999}), weights=weights)

@@ -99,7 +99,9 @@ def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
     def late() -> bool:
         return time.monotonic() - begun > (asked.seconds or math.inf)
 
-    ahead = [partial(_fit, best_narx, data, replace(brief, progress=None))] * (workers.count > 1)
+    # A worker gets its own copy, since this process adds to the data's cache while that is sent.
+    ahead = [partial(_fit, best_narx, replace(data), replace(brief, progress=None))]
+    ahead *= workers.count > 1
     with workers.beside(ahead, wait=False) as answers:
         yield (
             first := _fit(best_state_space, data, remaining(asked, 0, part, 1 if ahead else part))

@@ -24,7 +24,7 @@ def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
     (m, p), lengths = (records[0].u.shape[1], records[0].y.shape[1]), [len(r.y) for r in records]
     rows = sum(int(record.fitted.sum()) for record in records)
     span = min(min(_MOST_COLUMNS, rows // _AMPLE) // (2 * m), int(np.median(lengths)) // 4)
-    if span < 3:
+    if span < 3 or budget.overdue:
         return (0,) * m
     table = _regressors(records, span)
     gram = table.T @ table / max(len(table), 1)
