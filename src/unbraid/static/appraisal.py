@@ -136,7 +136,7 @@ def appraised(
             )
             error = rms(held.misses(setup))
         parts = [problem, *(fold.criterion.setup.problem for fold in others)]
-        if isinstance(answer, Posterior) and (flat := _better_plane(held, parts, setup)):
+        if isinstance(answer, Posterior) and (flat := _better_plane(fit, held, parts, setup)):
             setup = Setup.of(problem, setup.request, setup.budget)
             fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
             held, error = flat, rms(flat.misses(setup))
@@ -160,13 +160,15 @@ def appraised(
     return Appraisal(fit, stream, model, setup.scaling_of(fit), measured, error, check, predictor)
 
 
-def _better_plane(held: Predictions, parts: list[Problem], setup: Setup) -> Predictions | None:
+def _better_plane(
+    fit: Fit, held: Predictions, parts: list[Problem], setup: Setup
+) -> Predictions | None:
     """A linear fit's predictions in the same folds, if they are better and it may be used."""
     request = setup.request
     if not request.unaided or request.basis == "spline" or setup.problem.polynomial is not None:
         return None
     flat = _plane_on(held, parts)
-    return flat if plane.is_better(flat.misses(setup), held.misses(setup)) else None
+    return flat if plane.is_better(flat.misses(setup), held.misses(setup), fit) else None
 
 
 def _plane_on(held: Predictions, parts: list[Problem]) -> Predictions:

@@ -23,9 +23,14 @@ def predictions(samples: Samples, points: Array) -> Array:
     return asked @ np.linalg.lstsq(known * roots, samples.values * roots, rcond=1e-9)[0]
 
 
-def is_better(own: Array, others: Array) -> bool:
-    """Whether the plane's misses (K, n) are less than the others, beyond one standard error."""
+def is_better(own: Array, others: Array, rival: Fit) -> bool:
+    """Whether the plane's misses (K, n) are less than the others, which are those of `rival`.
+
+    Unless the plane is the smaller model, they must be less beyond one standard error.
+    """
     gains = np.sum(others**2 - own**2, axis=1)
+    if rival.effective_parameters > rival.objective.m * rival.objective.n + 1:
+        return bool(gains.mean() > 0)
     clear = gains.mean() > gains.std() / np.sqrt(len(gains))
     return bool(clear and np.sum(others**2) > _WORSE**2 * np.sum(own**2))
 

@@ -38,6 +38,8 @@ def rough_approximation(
     accuracy: Accuracy, context: Context, like: Model | None = None
 ) -> Stage[Fit]:
     """A short forward selection: from nothing, or from the directions of a model."""
+    if _only_linear(accuracy):
+        return State.at(accuracy, context.budget, accuracy.setup.affine())
     family = NoisyFamily(evidence_for(accuracy), context)
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if like is not None and like.rank and empty.objective.U.size and empty.objective.n:
@@ -49,7 +51,7 @@ def rough_approximation(
 def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None) -> Stage[Fit]:
     """The whole search, from nothing or from the directions of a fit without priors."""
     family = NoisyFamily(evidence_for(accuracy), context)
-    if (accuracy.setup.degree or np.inf) <= accuracy.setup.request.linear:
+    if _only_linear(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if start is not None:
@@ -70,6 +72,11 @@ def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None
         if state.best is not splines:
             state = yield from _as_polynomials(state, family)
     return state
+
+
+def _only_linear(accuracy: Accuracy) -> bool:
+    """Whether branches of the allowed degree could add nothing to the linear term."""
+    return (accuracy.setup.degree or np.inf) <= accuracy.setup.request.linear
 
 
 def _grown(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
