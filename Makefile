@@ -9,7 +9,7 @@ example: $(CORE)
 	$(BIN)/unbraid decouple examples/two-cubics.txt
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The oldest releases that pyproject.toml allows. Old packages use what the newest releases of
 # their own dependencies deprecate, and old joblib forks, at which JAX warns.
