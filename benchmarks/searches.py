@@ -137,7 +137,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--data", type=Path, help="the folder of public data")
     parser.add_argument("--earlier", type=Path, help="the folder that holds another unbraid")
-    parser.add_argument("--only", nargs="*", default=[], metavar="JOB")
+    parser.add_argument("--only", nargs="*", default=[], metavar="JOB", help="to run on two jobs")
     given = parser.parse_args()
     if unknown := [name for name in given.cases if name not in CASES]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
