@@ -99,7 +99,7 @@ def _using(source: str | None) -> None:
     from unbraid.dynamics import identify
 
     u = np.random.default_rng(0).standard_normal(200)
-    identify(u, np.tanh(np.convolve(u, [1, 0.5], "same")), max_rank=1)
+    _timed(partial(identify, u, np.tanh(np.convolve(u, [1, 0.5], "same")), max_rank=1))
 
 
 def against_earlier(cases: list[str], folder: Path | None, source: Path) -> None:
