@@ -170,6 +170,8 @@ def test_ctrl_c_during_a_stalled_call_keeps_the_later_ones():
     assert len(caught.value.samples) > 5
 
 
+# The thread that manages joblib's workers can trip over the task that it failed to send.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_a_function_that_cannot_be_sent_is_refused_with_advice():
     lock = threading.Lock()
 

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.functions.samples import Samples, shares
 from unbraid.numerics.linalg import Array, nonzero, variation
 from unbraid.static.setup import Setup
-from unbraid.varpro.descent import descend
+from unbraid.varpro.descent import NEARLY, descend
 from unbraid.varpro.fit import Fit
 
 # The factor in error that is worth the loss of a model's zeros.
@@ -26,10 +26,12 @@ def predictions(samples: Samples, points: Array) -> Array:
 def is_better(own: Array, others: Array, rival: Fit) -> bool:
     """Whether the plane's misses (K, n) are less than the others, which are those of `rival`.
 
-    Unless the plane is the smaller model, they must be less beyond one standard error.
+    They must be less beyond one standard error, unless the plane is the smaller model and leaves
+    little. One that leaves much may only seem better because outliers have bent its rival.
     """
     gains = np.sum(others**2 - own**2, axis=1)
-    if rival.effective_parameters > rival.objective.m * rival.objective.n + 1:
+    smaller = rival.effective_parameters > rival.objective.m * rival.objective.n + 1
+    if smaller and np.mean(own**2) < NEARLY**2:
         return bool(gains.mean() > 0)
     clear = gains.mean() > gains.std() / np.sqrt(len(gains))
     return bool(clear and np.sum(others**2) > _WORSE**2 * np.sum(own**2))
