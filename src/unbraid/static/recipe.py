@@ -55,13 +55,7 @@ def searched(accuracy: Accuracy, context: Context) -> Stage[Fit]:
         return (yield from _without_priors(state, accuracy, context))
     needed, wanted = setup.tensors.exact_degree, setup.degree
     if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
-        state = yield from _of_a_polynomial(accuracy, wanted, context)
-        # A smooth function can pass for a polynomial of high degree that has no sound model.
-        guessed = setup.problem.polynomial is None and setup.request.degree is None
-        if not (guessed and setup.request.unaided and accuracy.degenerate(state.best)):
-            return state
-        with setup.budget.extended():
-            return (yield from approximation(accuracy, context))
+        return (yield from _of_a_polynomial(accuracy, wanted, context))
     return (yield from _of_any_function(accuracy, context))
 
 
