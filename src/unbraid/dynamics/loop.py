@@ -19,6 +19,12 @@ Function = Model | Polynomial
 Runner = Callable[[Array, int], int]
 
 
+def lagged(Z: Array, rows: np.ndarray, wires: tuple[IntArray, IntArray]) -> Array:
+    """(len(rows), wires): those channels of Z at those lags before each row."""
+    channels, lags = wires
+    return Z.take(rows[:, None] * Z.shape[1] + (channels - lags * Z.shape[1]))
+
+
 @dataclass(frozen=True)
 class Loop:
     """The channels are the function's outputs, of which the first `hidden` are states, and then
@@ -77,8 +83,7 @@ class Loop:
 
     def arguments(self, Z: Array, rows: np.ndarray) -> Array:
         """(len(rows), m): the function's arguments at those rows."""
-        channels, lags = self.wires
-        return Z.take(rows[:, None] * Z.shape[1] + (channels - lags * Z.shape[1]))
+        return lagged(Z, rows, self.wires)
 
     def run(self, function: Function, Z: Array, start: int) -> int:
         """Fills Z from row `start`, and returns the first row that is not finite, or its length."""

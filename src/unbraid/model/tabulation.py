@@ -12,6 +12,11 @@ from unbraid.model.spline import PIECE_POWERS
 from unbraid.numerics.linalg import Array
 
 
+def mix(table: Array, C: Array) -> Array:
+    """(N, r): the branches that the coefficients C (r, size) make of a table (r, N, size)."""
+    return (table @ C[:, :, None])[:, :, 0].T
+
+
 class Tabulation(ABC):
     """Item k is the table (r, N, size) of the k-th derivatives. `size` counts one's entries."""
 
@@ -25,7 +30,7 @@ class Tabulation(ABC):
 
     def mixed(self, derivative: int, C: Array) -> Array:
         """(N, r): that derivative of the branches with the coefficients C (r, size)."""
-        return (self[derivative] @ C[:, :, None])[:, :, 0].T
+        return mix(self[derivative], C)
 
 
 class Tables(Tabulation):

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.model.tabulation import mix
 from unbraid.numerics.linalg import (
     CHUNK_ELEMENTS,
     EPSILON,
@@ -54,7 +55,7 @@ class Derivatives(NamedTuple):
         """(r, ..., q) -> (r, ...): the mixtures of the functions that are the branches."""
         assert self.C is not None
         if table.ndim == 3:
-            return (table[:, :, len(self.V) :] @ self.C[:, :, None])[:, :, 0]
+            return mix(table[:, :, len(self.V) :], self.C).T
         return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
 
     def about_means(self, weights: Array | None) -> "Derivatives":

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from unbraid.model.basis import Layout
+from unbraid.model.tabulation import mix
 from unbraid.numerics.cache import Cached
 from unbraid.numerics.linalg import Array, IntArray, khatri_rao, unit_columns
 from unbraid.varpro import implicit
@@ -59,7 +60,7 @@ class Terms:
         return G, H, H[:0] if self.objective.data.J is None else tables.mixed(2, self.C)
 
     def _signal_of(self, C: Array) -> Signal:
-        return self.signal(_mix(self.table, C), _mix(self.slopes, C))
+        return self.signal(mix(self.table, C), mix(self.slopes, C))
 
     def signal(self, G: Array, H: Array, branches: np.ndarray | slice = _ALL) -> Signal:
         """What these branches give, if they have the values G and the slopes H."""
@@ -109,15 +110,13 @@ class Terms:
             return self.adjoint(metric.weighed(self.change(step)))
         dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
-        values = (H * dX + _mix(self.table, dC)) @ self.W.T + G @ dW.T
+        values = (H * dX + mix(self.table, dC)) @ self.W.T + G @ dW.T
         values -= np.average(values, axis=0, weights=metric.factors.points[0])
         values *= metric.factors.entries[:, 0]
         if metric.factors.points[0] is not None:
             values *= metric.factors.points[0][:, None]
         objective.budget.spend(work * dX.size)
-        return self._pulled(
-            values, self._jacobian_products(H2 * dX + _mix(self.slopes, dC), dV, dW)
-        )
+        return self._pulled(values, self._jacobian_products(H2 * dX + mix(self.slopes, dC), dV, dW))
 
     @cached_property
     def _jacobian_products(self) -> implicit.JacobianProducts:
@@ -131,8 +130,8 @@ class Terms:
         dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
-        dH = H2 * dX[: len(H2)] + _mix(self.slopes, dC)
-        along = self.signal(H * dX + _mix(self.table, dC), dH)
+        dH = H2 * dX[: len(H2)] + mix(self.slopes, dC)
+        along = self.signal(H * dX + mix(self.table, dC), dH)
         turned = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
         change = Signal(
             along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
@@ -166,8 +165,3 @@ def functions_of(H: Array, U: Array, table: Array) -> Array:
     np.multiply(H[:, None], np.ascontiguousarray(U.T), out=functions[:, :m])
     functions[:, m:] = table.swapaxes(1, 2)
     return functions.swapaxes(1, 2)
-
-
-def _mix(table: Array, C: Array) -> Array:
-    """(r, N, size), (r, size) -> (N, r)."""
-    return (table @ C[:, :, None])[:, :, 0].T

@@ -62,7 +62,7 @@ def record_of(y: Array, u: Array, skipped: int = 0, period: int | None = None) -
 
 def _correlation_time(y: Array) -> int:
     """The lag at which the outputs' mean autocorrelation first falls below 1 / e."""
-    if len(y) > _EXAMINED and 10 * (lag := _correlation_time(y[:_EXAMINED])) in range(1, _EXAMINED):
+    if len(y) > _EXAMINED and 0 < (lag := _correlation_time(y[:_EXAMINED])) < _EXAMINED / 10:
         return lag
     spectra = np.abs(np.fft.rfft((y - y.mean(axis=0)) / nonzero(variation(y)), 2 * len(y), axis=0))
     products = np.fft.irfft(np.sum(spectra**2, axis=1), 2 * len(y))[: len(y)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.loop import Function, Loop
+from unbraid.dynamics.loop import Function, Loop, lagged
 from unbraid.dynamics.output_error.records import Record, pieces_of
 from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, variation
 
@@ -169,12 +169,11 @@ class Task:
         self, runs: list[Array] | None, wires: tuple[IntArray, IntArray], most: float = np.inf
     ) -> Array:
         """Those channels at those lags, at fitted rows: in these runs, or else as measured."""
-        channels, lags = wires
         rng, share = np.random.default_rng(0), most * len(self.spread) / self.equations
         parts = []
         for Z, rows in zip(runs or [t.Z for t in self.tables], self.fitted_rows, strict=True):
             some = rows if share >= 1 else rows[rng.random(len(rows)) < share]
-            parts.append(Z.take(some[:, None] * Z.shape[1] + (channels - lags * Z.shape[1])))
+            parts.append(lagged(Z, some, wires))
         return np.vstack(parts)
 
     def points(self, runs: list[Array] | None = None, most: float = np.inf) -> tuple[Array, Array]:
