@@ -1,4 +1,4 @@
-"""How much of the data may be only rounding: of a polynomial's coefficients, or of samples."""
+"""How much of a polynomial may be only the rounding of its coefficients."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import rounding_steps
-from unbraid.numerics.linalg import EPSILON, Array, nonzero, rms
+from unbraid.numerics.linalg import Array, nonzero, rms
 from unbraid.problem.definition import CHECK_POINTS, Problem
 from unbraid.problem.scaling import Scaling
 
@@ -17,8 +17,6 @@ _FAR = 5
 # Outputs are weighted if the rounding of one is this many times that of another, up to a limit.
 _UNEQUAL, _LEAST_WEIGHT = 4.0, 1e-4
 _DRAWS = 8
-# Samples with fewer digits are measurements, whose noise is their own. These rows show the digits.
-_LEAST_DIGITS, _MOST_DIGITS, _EXAMINED = 5, 10, 100
 
 
 def output_noise(problem: Problem, scaling: Scaling) -> Array:
@@ -53,19 +51,3 @@ def levelling_weights(noise: Array) -> Array | None:
 def total(noise: Array) -> float:
     size = math.hypot(*noise.tolist())
     return size if size < _MOST else 0.0
-
-
-def sample_noise(problem: Problem) -> float:
-    """The relative error that values in single precision, or with few digits, may carry."""
-    Y = problem.fitted.values[:_EXAMINED]
-    sizes = np.abs(Y[(Y != 0) & (np.abs(np.log10(np.abs(Y) + (Y == 0))) < 30)])
-    if problem.polynomial is not None or not sizes.size:
-        return EPSILON
-    mantissas = sizes / 10 ** np.floor(np.log10(sizes))
-    shifted = np.outer(10.0 ** np.arange(_MOST_DIGITS), mantissas)
-    whole = np.abs(shifted - np.rint(shifted)).max(axis=1) < 1e-4
-    if whole[_LEAST_DIGITS - 2]:
-        return EPSILON
-    single = 2.0**-23 * np.array_equal(sizes.astype(np.float32), sizes)
-    step = 10.0 ** -whole.argmax() / 2 if whole.any() else single
-    return max(step * float(np.min(rms(Y) / problem.spread)), EPSILON)

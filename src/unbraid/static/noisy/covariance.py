@@ -121,3 +121,6 @@ class KnownNoise:
 
     def at_floor(self, fit: Fit) -> bool:
         return False
+
+    def is_negligible(self, fit: Fit) -> bool:
+        return False

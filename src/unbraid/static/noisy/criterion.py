@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unbraid.problem import rounding
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy import priors
 from unbraid.static.noisy.covariance import KnownNoise
@@ -29,6 +28,19 @@ class Evidence(Accuracy):
     def error(self, fit: Fit) -> float:
         """The norm of the residual values. Fits differ in how they weigh the Jacobians."""
         return float(np.linalg.norm(fit.residual.values))
+
+    def better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
+        """Between two fits whose errors are too small to matter, prefer that with fewer branches.
+
+        What is left of noise-free values is smooth, so a spare branch would always gain on it.
+        """
+        if fit.rank != other.rank and all(map(self._only_nearly_exact, (fit, other))):
+            return fit.rank < other.rank
+        return super().better(fit, other, margin)
+
+    def _only_nearly_exact(self, fit: Fit) -> bool:
+        is_close = self.noise_model.is_negligible(fit)
+        return is_close and not (self.fixed or self.sufficient(fit) or self.degenerate(fit))
 
     def gain(self, fit: Fit, other: Fit) -> float:
         if not (isinstance(fit, Posterior) and isinstance(other, Posterior)):
@@ -56,4 +68,4 @@ def noise_model_for(setup: Setup) -> NoiseModel:
     floor = min(_SPLINE_FLOOR, (request.tol or 1) / 10)
     # Principal components are of very unequal sizes, and so is their noise.
     pooled = setup.scaling.output_sizes is None
-    return EstimatedNoise(floor, rounding.sample_noise(problem), biased=measured, pooled=pooled)
+    return EstimatedNoise(floor, problem.rounding, biased=measured, pooled=pooled)

@@ -23,9 +23,6 @@ _WIDEST = 1e10
 # Values that a fit nearly interpolates say little of their noise. It is then guessed to be this
 # share of the gradient's, as for a smooth remainder, and the guess weighs as so many values.
 _VALUE_SHARE, _GUESS_WEIGHT = 0.1, 10
-# The priors are fitted too, which flatters a fit with few equations to spare. So it pays this
-# multiple of p^2 / (N - p), which is the form of the small-sample correction to Akaike's criterion.
-_CROWDING = 0.5
 # A bias keeps this share of the variance of its column's mean, from which it can grow again if it
 # stands out by so many standard deviations.
 _LEAST_BIAS, _SURE = 0.01, 3.0
@@ -43,6 +40,9 @@ class NoiseModel(Protocol):
 
     def at_floor(self, fit: Fit) -> bool:
         """Whether the error is as small as is aimed for."""
+
+    def is_negligible(self, fit: Fit) -> bool:
+        """Whether the error is too small to be worth another branch, unless that makes it exact."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,7 @@ class EstimatedNoise:
             if metric.biases is not None:
                 total += np.sum(metric.bias_of(fit.residual) ** 2 / metric.biases[:, None])
                 total -= np.log1p(-metric.bias_shares).sum()
-            used = fit.effective_parameters
-            return float(total + _CROWDING * used**2 / max(counts.sum() - used, 1))
+            return float(total + _crowding(fit, counts.sum()))
 
         return deviance(fit), deviance(other)
 
@@ -125,5 +124,20 @@ class EstimatedNoise:
         own: Residuals = residuals_of(fit)
         return bool((own.squares[:, 0] <= own.counts[:, 0] * self._floor(fit) ** 2).all())
 
+    def is_negligible(self, fit: Fit) -> bool:
+        own: Residuals = residuals_of(fit)
+        return bool((own.squares[:, 0] <= own.counts[:, 0] * (2 * self.floor) ** 2).all())
+
     def _floor(self, fit: Fit) -> float:
         return max(self.floor * fit.has_splines, self.rounding)
+
+
+def _crowding(fit: Posterior, equations: float) -> float:
+    """Return the charge for having fitted the priors too, which flatters a fit to few equations.
+
+    It has the form p^2 / 2 (N - p) of the small-sample correction to Akaike's criterion. But the
+    many modes of a short kernel share one prior, so one factor p counts only a few for each branch.
+    """
+    used = fit.effective_parameters
+    priors = min(used, np.count_nonzero(fit.V) + len(fit.W) * fit.rank + 3 * fit.rank)
+    return priors * used / (2 * max(equations - used, equations / 8, 1))
