@@ -98,7 +98,7 @@ class PolynomialBasis(_Basis):
         """Equal for the powers from 2 to the degree, and 0 for the next two."""
         return np.r_[0, 0, np.full(kernel - 1, 1 / max(kernel - 1, 1)), 0, 0]
 
-    def neighbours(self, kernel: int, most: int) -> tuple[int, ...]:
+    def neighbours(self, kernel: int, most: int, series: int) -> tuple[int, ...]:
         return tuple(range(max(kernel - 1, 2), min(kernel + 2, most) + 1))
 
     def covariance(self, kernel: int, within: int) -> Array:
@@ -161,8 +161,8 @@ class SplineBasis(_Basis):
     def variances(self, kernel: int) -> Array:
         return kernels.modes(kernel).variances
 
-    def neighbours(self, kernel: int, most: int) -> tuple[int, ...]:
-        return kernels.neighbours(kernel)
+    def neighbours(self, kernel: int, most: int, series: int) -> tuple[int, ...]:
+        return kernels.neighbours(kernel, series)
 
     def covariance(self, kernel: int, within: int) -> Array:
         return kernels.covariance(kernel, within)

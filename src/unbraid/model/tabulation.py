@@ -100,8 +100,9 @@ class SplineTables(Tabulation):
 @lru_cache(maxsize=16)
 def stacked_modes(branches: tuple[tuple[int, int], ...], lowest: int, size: int) -> Array:
     """(r, B-splines, size): for each kernel and highest order, its modes from `lowest` on."""
-    found = np.zeros((len(branches), kernels.B_SPLINES, size))
+    count = max(len(kernels.modes(kernel).mixtures) for kernel, _ in branches or [(0, 0)])
+    found = np.zeros((len(branches), count, size))
     for own, (kernel, order) in zip(found, branches, strict=True):
         mixtures = kernels.modes(kernel).mixtures[:, lowest : order + 1]
-        own[:, : mixtures.shape[1]] = mixtures
+        own[:, : mixtures.shape[1]] = kernels.on_finer_knots(mixtures, count)
     return found

@@ -13,6 +13,7 @@ from math import lgamma
 import numpy as np
 
 from unbraid.model.basis import TAME_DEGREE, Basis, Layout
+from unbraid.model.kernels import suitable_series
 from unbraid.numerics.cache import remembered
 from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero, unit_columns
 from unbraid.varpro.bayes.posterior import Posterior, Prior
@@ -24,7 +25,7 @@ _INPUT, _STEP = 1.0, 2.0
 # The same for each factor of e by which an entry's precision exceeds what is usual in its branch.
 _SMALLNESS = 0.25
 # The prior variance of a branch is at most this many times that of the data.
-_LARGEST = 300.0
+_LARGEST = 1e4
 # An amplitude changes by one of these factors.
 _FACTORS = 2.0 ** np.arange(-6, 8.1, 0.5)
 # An unknown that the data determine less than this is as good as gone.
@@ -163,9 +164,11 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
         inverses = np.linalg.inv(S)
         pulls = (inverses @ (C[:, skipped:] * roots)[:, :, None])[:, :, 0]
         precisions = inverses - np.eye(size - skipped)
-        for i, kernel in enumerate(kernels.tolist()):
+        for i, (kernel, series) in enumerate(
+            zip(kernels.tolist(), suitable_series(fit.X), strict=True)
+        ):
             k = int(used[i].sum())
-            others, factors = _choices(replace(basis, highest=0), kernel, most, k)
+            others, factors = _choices(replace(basis, highest=0), kernel, series, most, k)
             amplitudes = np.minimum(np.maximum(curves[i] * _FACTORS, floor), max(ceiling, floor))
             factors = factors * roots[i, :k, None]
             gains = _evidences(factors, precisions[i, :k, :k], pulls[i, :k], amplitudes)
@@ -188,9 +191,11 @@ def _shapes(fit: Posterior, most: int) -> tuple[IntArray, Array]:
 
 
 @lru_cache(maxsize=512)
-def _choices(basis: Basis, kernel: int, most: int, size: int) -> tuple[IntArray, Array]:
+def _choices(
+    basis: Basis, kernel: int, series: int, most: int, size: int
+) -> tuple[IntArray, Array]:
     """A kernel's neighbours, and square roots of their covariances in its first curved modes."""
-    others, own = basis.neighbours(kernel, most), slice(2, 2 + size)
+    others, own = basis.neighbours(kernel, most, series), slice(2, 2 + size)
     values, axes = np.linalg.eigh([basis.covariance(other, kernel)[own, own] for other in others])
     return np.array(others), axes * np.sqrt(np.maximum(values, 0))[:, None]
 

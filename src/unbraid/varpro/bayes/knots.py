@@ -1,18 +1,17 @@
 """Knot removal: writes each spline of a posterior on the fewest pieces that fit as well."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
+from unbraid.model import kernels
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
+from unbraid.varpro.bayes.gaps import bridged
 from unbraid.varpro.bayes.posterior import Posterior
 
-_PIECES = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90)
-# Where a spline is matched, across its span.
-_GRID = np.linspace(0, 1, 513)
 # The change may add this share to the variance with which the branch is known.
 _UNSEEN = 0.1
 
@@ -25,20 +24,27 @@ def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tup
     basis, found = fit.objective.basis, list[Branch]()
     allowed = _UNSEEN * fit.variance * np.maximum(fit.determined.sum(axis=1) - 2, 1) / growth
     for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
-        values = g._at(g.low + (g.high - g.low) * _GRID)
+        g = bridged(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
+        grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
+        values = g._at(grid)
         if lines and fit.layout.kernels[i] == basis.line:
-            slope, level = np.polyfit(g.low + (g.high - g.low) * _GRID, values, 1)
+            slope, level = np.polyfit(grid, values, 1)
             found.append(PolynomialBranch([level, slope]))
         else:
-            tried = (SplineBranch(_fitter(k) @ values, low=g.low, high=g.high) for k in _PIECES)
+            counts = np.unique((2 ** np.arange(0, np.log2(g.pieces), 0.5)).round().astype(int))
+            tried = (
+                SplineBranch(_fitter(k, len(grid)) @ values, low=g.low, high=g.high)
+                for k in counts.tolist()
+            )
             found.append(next((h for h in tried if _change(fit, i, h) <= allowed[i]), g))
     return tuple(found)
 
 
-@cache
-def _fitter(pieces: int) -> Array:
-    """The matrix that takes values on the grid to the coefficients of the nearest spline."""
-    return np.linalg.pinv(SplineBranch(np.zeros(pieces + 3), low=0, high=1)._design(_GRID)[0])
+@lru_cache(maxsize=32)
+def _fitter(pieces: int, points: int) -> Array:
+    """Return the matrix from evenly spaced values to the coefficients of the nearest spline."""
+    table = SplineBranch(np.zeros(pieces + 3), low=0, high=1)._design(np.linspace(0, 1, points))[0]
+    return np.linalg.solve(table.T @ table, table.T)
 
 
 def _change(fit: Posterior, i: int, other: SplineBranch) -> float:
