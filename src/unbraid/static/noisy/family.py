@@ -6,7 +6,7 @@ all the directions. Between those, the noise and the priors are estimated anew.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from unbraid.search.parallel import in_order
 from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
 from unbraid.static.noisy.criterion import Evidence
+from unbraid.static.noisy.length_scales import with_shorter_scales
 from unbraid.static.noisy.pace import THOROUGH, Pace, pace_for
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import moves
@@ -91,8 +92,20 @@ class NoisyFamily:
         while smaller.rank and not fixed and moves.losses(smaller).min() < _IDLE * fit.variance:
             smaller = moves.pruned(smaller)
         yield self.settled(smaller, fit)
-        if (merged := starts.merged(fit)) is not None:
+        for merged in starts.merged(fit):
             yield self.settled(merged, fit)
+
+    def shorten(self, fit: Fit) -> Iterator[Posterior]:
+        """Yield fits that have a branch with a much shorter kernel, where the residual asks."""
+        fit, criterion = _posterior(fit), self.criterion
+        if not fit.has_splines or not fit.objective.U.size or self.context.budget.exhausted:
+            return
+        if criterion.noise_model.at_floor(fit) or criterion.sufficient(fit):
+            return
+        for other in with_shorter_scales(fit, criterion.noise_model, self.context.rng):
+            while other.rank > criterion.most:
+                other = _posterior(moves.pruned(other))
+            yield self.settled(other, fit)
 
     def perturb(self, start: Fit) -> Iterator[Fit]:
         """Fits of about the same rank, each with some of the branches replaced."""
@@ -114,13 +127,13 @@ class NoisyFamily:
                 return
 
     def regrown(self, fit: Fit) -> Fit:
-        """The fit to more points, with the further branches that those may now support."""
+        """The fit to more points, with the branches and features that those may now support."""
         for larger in (
             () if _has_ample_data(fit) or self.criterion.sufficient(fit) else self.grow(fit)
         ):
             *_, smallest = larger, *local_search(larger, self.prune, self.criterion)
             fit = self.criterion.preferred(fit, smallest)
-        return fit
+        return reduce(self.criterion.preferred, self.shorten(fit), fit)
 
     def neighbours(self, start: Posterior, *, afresh: bool) -> Iterator[Fit]:
         """Adds spare branches to all of `start`, or `afresh` to half, and prunes while it gains."""

@@ -80,9 +80,19 @@ def _only_linear(accuracy: Accuracy) -> bool:
 
 
 def _grown(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
+    """Add smooth branches, and then seek short features, for as long as those gain."""
     request, margin = family.criterion.setup.request, _PROGRESS * state.best.objective.equations
     patience, share = (patience, _EXPLORING) if request.unaided else (2 * PATIENCE, 1.0)
-    return forward_selection(state, family.grow, patience=patience, margin=margin, share=share)
+    while True:
+        state = yield from forward_selection(
+            state, family.grow, patience=patience, margin=margin, share=share
+        )
+        smooth = state.best
+        state = yield from offer(state, family.shorten(smooth))
+        if not state.criterion.better(state.best, smooth, max(margin, _RENEWAL)):
+            return state
+        # Smooth branches may have stood in for a part of the feature.
+        state = yield from backward_elimination(state, family.prune)
 
 
 def _perturbed(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:

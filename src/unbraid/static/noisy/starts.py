@@ -1,5 +1,6 @@
 """New branches for a fit with priors: sparse or dense, where the residual has a shape."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ _ROWS_EACH = 15
 # Sparse directions that are tried for a new branch, on so many rows and up to this degree.
 _CANDIDATES, _SCREENING_ROWS, _SCREENING_DEGREE = 150, 1000, 7
 # Directions with a cosine above this are too alike to start together.
-_ALIKE = 0.99
+ALIKE = 0.99
 # Two branches may be one if the product of their cosines in V and in W is above this.
 _PARALLEL = 0.8
 
@@ -49,25 +50,38 @@ def joined(fit: Posterior, V: Array, W: Array, most: int) -> Posterior:
     return Posterior(objective, np.hstack([fit.V, V]), np.hstack([fit.W, W]), layout, prior)
 
 
-def merged(fit: Posterior) -> Posterior | None:
-    """`fit` with one branch for two that are nearly parallel, or that are both straight."""
-    straight = fit.layout.kernels == fit.objective.basis.line
+def merged(fit: Posterior) -> Iterator[Posterior]:
+    """Yield fits with one branch in the place of two.
+
+    The two are nearly parallel, or both straight. If there are none such, the largest branch turns
+    to take up the slope of a straight one, which may only make up for an entry that it lacks.
+    """
+    straight, alike_outputs = fit.layout.kernels == fit.objective.basis.line, fit.W.T @ fit.W
     cosines = np.where(np.outer(straight, straight), 1, fit.V.T @ fit.V)
-    likeness = np.abs(np.triu(cosines * (fit.W.T @ fit.W), 1))
-    if likeness.max() < _PARALLEL:
-        return None
-    i, j = divmod(int(likeness.argmax()), fit.rank)
-    weights = fit.term_norms[[i, j]] * [1, np.sign(cosines[i, j])]
-    if straight[i] and straight[j]:
+    likeness = np.abs(np.triu(cosines * alike_outputs, 1))
+    if likeness.max() >= _PARALLEL:
+        pair = np.array(divmod(int(likeness.argmax()), fit.rank))
+        i, j = pair[np.lexsort((-fit.term_norms[pair], straight[pair]))]
+        yield from _as_one(fit, i, j, by_slopes=straight[j])
+    elif straight.any() and not straight[i := np.argmax(fit.term_norms)]:
+        j = np.argmax(straight * np.abs(alike_outputs[i]))
+        if straight[j] and abs(alike_outputs[i, j]) >= _PARALLEL:
+            yield from _as_one(fit, i, j, by_slopes=True)
+
+
+def _as_one(fit: Posterior, i: np.intp, j: np.intp, *, by_slopes: bool) -> Iterator[Posterior]:
+    """Yield the fit without branch j, and with branch i along a mean of their directions."""
+    weights = fit.term_norms[[i, j]] * [1, np.sign(fit.V[:, i] @ fit.V[:, j])]
+    if by_slopes:
         weights = fit.branch_values[1][:, [i, j]].mean(axis=0) * (fit.W[:, i] @ fit.W[:, [i, j]])
     if not (v := fit.V[:, [i, j]] @ weights).any():
-        return None
+        return
     V, (amplitudes, precisions) = np.array(fit.V), map(np.array, fit.prior)
     V[:, i], amplitudes[:, i] = v / np.linalg.norm(v), amplitudes[:, [i, j]].sum(axis=1)
     precisions[:, i] = np.where(v != 0, np.count_nonzero(v), np.inf)
     kept, layout = np.arange(fit.rank) != j, fit.layout._replace(spans=fit.objective.spans(V))
     prior = Prior(amplitudes, precisions).keeping(kept)
-    return Posterior(fit.objective, V[:, kept], fit.W[:, kept], layout.keeping(kept), prior)
+    yield Posterior(fit.objective, V[:, kept], fit.W[:, kept], layout.keeping(kept), prior)
 
 
 def promising(fit: Posterior) -> IntArray:
@@ -104,11 +118,8 @@ def directions(fit: Posterior, count: int, rng: np.random.Generator) -> list[tup
     return [(np.where(V.any(axis=0), V, mask), W + ~W.any(axis=0)) for V, W in guesses]
 
 
-def screened(fit: Posterior, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """V and W of up to that many sparse branches, along which the residual has the most shape.
-
-    The candidates mix two or three inputs, or those that a branch already mixes.
-    """
+def sparse_directions(fit: Posterior, rng: np.random.Generator) -> Array:
+    """Draw unit directions that mix up to three inputs, or those that a branch already mixes."""
     inputs, (m, rank) = promising(fit), fit.V.shape
     relevance = np.sqrt(np.sum(fit.V**2 * fit.term_norms, axis=1))[inputs]
     keys = rng.exponential(size=(len(inputs), _CANDIDATES))
@@ -117,11 +128,16 @@ def screened(fit: Posterior, count: int, rng: np.random.Generator) -> tuple[Arra
     mask[inputs] = keys.argsort(axis=0).argsort(axis=0) < rng.choice([1, 2, 2, 2, 3], _CANDIDATES)
     if rank:
         mask[:, ::3] = fit.support[:, rng.integers(rank, size=mask[:, ::3].shape[1])]
-    V = unit_columns(mask * rng.standard_normal(mask.shape))
+    return unit_columns(mask * rng.standard_normal(mask.shape))
+
+
+def screened(fit: Posterior, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """V and W of up to that many sparse branches, along which the residual has the most shape."""
+    V = sparse_directions(fit, rng)
     gains, W = map(np.hstack, zip(*(_gains(fit, part) for part in np.hsplit(V, 3)), strict=True))
     chosen: list[int] = []
     for k in np.argsort(-gains):
-        if len(chosen) < count and np.all(np.abs(V[:, k] @ np.c_[fit.V, V[:, chosen]]) < _ALIKE):
+        if len(chosen) < count and np.all(np.abs(V[:, k] @ np.c_[fit.V, V[:, chosen]]) < ALIKE):
             chosen.append(k)
     return V[:, chosen], W[:, chosen]
 

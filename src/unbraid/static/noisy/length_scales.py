@@ -1,0 +1,122 @@
+"""Finds features that are much shorter than a branch, such as oscillations and narrow peaks.
+
+A new branch starts smooth, and its kernel then moves by small steps. That never reaches a feature
+of which a smooth curve explains nothing. But such a feature leaves neighbouring residuals alike.
+Where it does, the evidence is computed for kernels of every length, each with its own noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.model import kernels
+from unbraid.model.basis import Layout, SplineBasis, on_span
+from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
+from unbraid.numerics.serial import serial_correlation
+from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.static.noisy import starts
+from unbraid.static.noisy.noise import NoiseModel
+from unbraid.varpro.bayes.posterior import Posterior
+
+
+class _Shape(NamedTuple):
+    """A Gaussian-process prior for one branch, and how well it explains that branch's data."""
+
+    deviance: float
+    kernel: int
+    ratio: float  # of the branch's variance to the noise's
+    noise: float
+
+
+def with_shorter_scales(
+    fit: Posterior, noise_model: NoiseModel, rng: np.random.Generator
+) -> Iterator[Posterior]:
+    """Yield fits with a shorter kernel, on a branch along which the residual is not white.
+
+    The first directions to be examined are those of the branches and of the inputs. Then come
+    mixtures of a few inputs.
+    """
+    rows = slice(None, None, -(-len(fit.X) // EXAMINED_ROWS))
+    residual = fit.residual.values[rows] * _root_weights(fit)[rows]
+    W = np.linalg.svd(residual, full_matrices=False)[2][:1].T
+    known = np.hstack([fit.V, np.eye(len(fit.V))[:, starts.promising(fit)]])
+    for V in [known] if len(fit.V) == 1 else [known, starts.sparse_directions(fit, rng)]:
+        X = fit.objective.U[rows] @ V
+        scores = serial_correlation((residual @ W)[np.argsort(X, axis=0), 0]) * np.sqrt(len(X))
+        fit.objective.budget.spend(100 * X.size)
+        # Chance gives the best of K directions a score of about sqrt(2 log K).
+        if scores.max() > 1 + np.sqrt(2 * np.log(len(scores))):
+            v = unit_columns(V[:, [scores.argmax()]])
+            along = np.abs(v[:, 0] @ fit.V) > starts.ALIKE
+            own = int(np.argmax(along * np.abs(W[:, 0] @ fit.W))) if along.any() else fit.rank
+            if (other := _shortened(fit, own, v, W, rows, noise_model)) is not None:
+                yield other
+
+
+def _root_weights(fit: Posterior) -> Array:
+    """Return the square root of the user's weight for each row, as a column."""
+    weights = fit.objective.data.weights
+    return np.ones((len(fit.X), 1)) if weights is None else weights.min(1, keepdims=True) ** 0.5
+
+
+def _shortened(
+    fit: Posterior, i: int, v: Array, w: Array, rows: slice, noise_model: NoiseModel
+) -> Posterior | None:
+    """Return the fit with the best kernel for branch i, if that is shorter than the present one.
+
+    If i is the rank, the branch is a new one with the directions v and w.
+    """
+    if i == fit.rank:
+        fit = starts.joined(fit, v, w, SplineBasis.degree)
+    partial_residual = fit.residual.values @ fit.W[:, i] + fit.branch_values[0][:, i]
+    shape = _best_shape(fit, i, rows, partial_residual[rows])
+    if kernels.length(shape.kernel) >= min(map(kernels.length, (fit.layout.kernels[i], 0))) / 2:
+        return None
+    orders, spans, numbers = fit.layout.orders.copy(), fit.layout.spans, fit.layout.kernels.copy()
+    variances = kernels.modes(shape.kernel).variances
+    visible = int(np.sum(variances * shape.ratio * len(fit.X) > 1))
+    numbers[i], orders[i] = shape.kernel, min(visible + 3, len(variances) - 1)
+    basis = replace(fit.objective.basis, highest=int(orders.max()))
+    objective, layout = fit.objective.with_basis(basis), Layout(orders, spans, numbers)
+    # The metric still has the old noise, under which only the ratio of the variances can be right.
+    for noise in (np.mean(partial_residual**2), shape.noise):
+        amplitudes = np.array(fit.prior.amplitudes)
+        amplitudes[:, i] = shape.ratio * noise
+        fit = Posterior(objective, fit.V, fit.W, layout, fit.prior._replace(amplitudes=amplitudes))
+        objective = noise_model.reweighted(fit)
+    return fit
+
+
+def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _Shape:
+    """Return the Gaussian kernel with the most evidence, for these values along branch i."""
+    x, roots = fit.X[rows, i], _root_weights(fit)[rows]
+    line = np.linalg.qr(np.c_[np.ones(len(x)), x] * roots)[0]
+    y = values * roots[:, 0] - line @ (line.T @ (values * roots[:, 0]))
+    spacing = np.ptp(x) / np.ptp(fit.layout.spans[:, i]) / len(np.unique(x))
+    found: list[_Shape] = []
+    for kernel in kernels.octaves():
+        variances = kernels.modes(kernel).variances[2:]
+        basis = SplineBasis(len(variances) + 1, 2)
+        layout = Layout(np.array([basis.highest]), fit.layout.spans[:, [i]], np.array([kernel]))
+        table = on_span(basis, x, layout)[0] * roots * variances**0.5
+        fit.objective.budget.spend(table.shape[1] ** 2 * (len(x) + 10 * table.shape[1]))
+        found.append(_shape(kernel, table - line @ (line.T @ table), y))
+        best = min(found)
+        has_peaked = best is not found[-1] and best.noise < np.mean(y**2) / 2
+        if has_peaked or kernels.length(kernel) < 2 * spacing:
+            break
+    return best
+
+
+def _shape(kernel: int, table: Array, y: Array) -> _Shape:
+    """Return the best variances for y = table c + noise, where c has independent entries."""
+    sizes, axes = symmetric_eigenpairs(table.T @ table)
+    ratios = np.logspace(-2, 7, 19)[:, None]
+    gains = ratios * np.maximum(sizes, 0)
+    left = y @ y - np.sum(ratios * (y @ table @ axes) ** 2 / (1 + gains), axis=1)
+    noises = nonzero(np.abs(left)) / max(len(y) - 2, 1)
+    deviances = (len(y) - 2) * np.log(noises) + np.log1p(gains).sum(axis=1)
+    k = int(deviances.argmin())
+    return _Shape(float(deviances[k]), kernel, float(ratios[k, 0]), float(noises[k]))
