@@ -5,11 +5,10 @@ tail falls as a power, or faster, the scaled gaps j log(r_j / r_j+1) between the
 are exponential (Renyi's representation, as in Hill's estimator). One that is far larger than those
 after it parts the outliers from the rest. So heavy tails raise the bar by themselves.
 
-A sharp feature also leaves large residuals, but they have company: their neighbours, along an input
-or a branch or in space, are poorly fitted too. Such points are kept.
+A sharp feature also leaves large residuals, but at neighbouring rows too. Such rows are kept.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 
 import numpy as np
@@ -19,9 +18,10 @@ from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, shares
 from unbraid.functions.text import counted, listing
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, chunks, nonzero, rms, variation
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.search.budget import Budget
+from unbraid.tabular.features import in_features
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -41,9 +41,7 @@ _TAIL, _LIGHTEST = (6, 50), 0.2
 _GUESSED = 8
 # A gross error is at least this share of the output's usual deviation.
 _GROSS = 0.05
-# The company of a feature is this unlikely by chance, and its residuals are this share as large.
-_COMPANY, _SHOULDER = 0.01, 0.05
-_NEIGHBOURS, _ROUNDS = 4, 5
+_ROUNDS = 5
 # Suspects have misled a fit if it leaves only this share of the others' error without them.
 _MISLED = 0.7
 # Rows that show the usual size of each of very many outputs.
@@ -98,6 +96,9 @@ def without_outliers(
             if not budget.stop and not screen.clears(rough, result, tested, found):
                 found = tested
         if budget.stop or ((found := feasible(found)) == out).all():
+            break
+        # These rows were left out before, and that fit gave them back.
+        if found.tobytes() in results and found.sum() > out.sum():
             break
         other = without(found)
         if budget.stop:
@@ -176,14 +177,19 @@ class _Screen:
         scores = self._relative(misses / np.sqrt(spare))
         if not (found := _beyond_the_tail(scores, _SURE) & (sizes > _GROSS)).any():
             return found
-        views = [*(U @ model.V).T, *U.T]
+        views = np.hstack([U @ model.V, U])
         if other is not None:
             # A branch with as many factors as there are suspects could line up any of them.
             V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
-            views += [*(self._transformed(other)[0] @ V).T]
+            views = np.hstack([views, self._transformed(other)[0] @ V])
+        signed = (self._transformed(result)[1] - model._inner._values(U)) / nonzero(
+            self._usual(result)
+        )
+        poor = np.flatnonzero((found | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(found))
+        if len(poor) < 2:
+            return found
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
-        kept = out & _in_company(found, scores, sizes, U, views) & ~self.placeholders(found)
-        return found & ~kept
+        return found & ~(out & in_features(poor, signed, U, views))
 
     def clears(self, rough: Result, result: Result, tested: Mask, known: Mask) -> bool:
         """Whether a fit without these rows finds none newly gross, and suits the rest no better."""
@@ -254,36 +260,3 @@ def _beyond_the_tail(scores: Array, level: float) -> Mask:
     found = np.zeros(len(scores), dtype=bool)
     found[order[: j[wide].max(initial=0)]] = True
     return found
-
-
-def _in_company(found: Mask, scores: Array, sizes: Array, U: Array, views: list[Array]) -> Mask:
-    """Those of the rows whose neighbours, in some view, have large scores too (Fisher's method)."""
-    # Imported here because it is slow to load, and most programs never need it.
-    from scipy.special import chdtrc
-
-    rows, kept = np.flatnonzero(found), np.zeros(len(found), dtype=bool)
-    chances = (1 + np.argsort(np.argsort(-scores))) / len(scores)
-    for near in _neighbours(rows, U, views):
-        statistic = -2 * np.log(chances[others := np.unique(near)]).sum()
-        # A suspect is far more often the neighbour of another than its own chance would have it.
-        if chdtrc(2 * len(others), statistic) < _COMPANY / (1 + len(views)):
-            kept[rows] |= sizes[near].max(axis=1) > _SHOULDER * sizes[rows]
-    return kept
-
-
-def _neighbours(rows: np.ndarray, U: Array, views: list[Array]) -> Iterator[np.ndarray]:
-    """(rows, neighbours): along each view, and then in space."""
-    N, half = len(U), _NEIGHBOURS // 2
-    shuffled = np.random.default_rng(0).permutation(N)
-    for x in views:
-        order = shuffled[np.argsort(x[shuffled], kind="stable")]
-        places = np.argsort(order)[rows, None]
-        window = np.clip(places, half, N - 1 - half) + np.arange(-half, half + 1)
-        yield order[window[window != places].reshape(len(rows), -1)]
-    if len(rows) * N <= EXAMINED_ROWS**2:
-        Z, parts = (U - U[0]) / nonzero(variation(U)), []
-        for at in chunks(len(rows), N):
-            distances = np.sum(Z**2, axis=1) - 2 * Z[rows[at]] @ Z.T
-            distances[np.arange(len(distances)), rows[at]] = np.inf
-            parts.append(np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS])
-        yield np.vstack(parts)
