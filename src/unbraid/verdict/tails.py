@@ -2,13 +2,14 @@
 
 About one new point in N falls past each end of N samples, so few held-out ones do. There the model
 is least sure, and for a close fit that is most of the error. The estimate is rough. It takes the
-density to fall as a power of the distance to the box's corner.
+density to fall as a power of the distance to the box's corner. Random samples do not reach the
+sides of their box, so that is taken to be a little wider than they are.
 """
 
 import numpy as np
 
 from unbraid.numerics.linalg import Array, column_norms
-from unbraid.problem.definition import Problem
+from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.verdict.prediction import Predictor
 
 # The last points, from which that power is estimated.
@@ -22,17 +23,32 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
     if (count := int(fair.sum())) < 3 or model.rank == 0:
         return np.zeros(len(model.W))
     found, weights = [], []
+    box = problem.bounds if problem.fitted._box is not None else _likely_box(points, problem.bounds)
     for v in np.hstack([-model.V, model.V]).T:
         seen = points @ v
         start = points[seen.argmax()]
-        corner = np.where(v == 0, start, np.where(v < 0, *problem.bounds))
+        corner = np.where(v == 0, start, np.where(v < 0, *box))
         last = np.sort(seen[fair])[-min(_LAST, count // 2) - 1 :]
         expected, shares = _past(corner @ v - last, (corner - start) @ v)
         found.append(corner - np.outer(shares, corner - start))
         weights.append(np.full((len(shares), 1), expected / len(shares) / count))
     values = model._values(U := np.vstack(found))
-    misses = problem.misses(values - np.sqrt(predictor.variances(U)), values)
+    # Priors that were chosen to fit the samples are too sure of what lies beyond them.
+    misses = problem.misses(values - 2 * np.sqrt(predictor.variances(U)), values)
     return column_norms(misses * np.sqrt(np.vstack(weights)))
+
+
+def _likely_box(points: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return the bounds, widened by twice the scatter of the last spacings at each end.
+
+    That scatter is the mean spacing for random values, and 0 for evenly spaced ones. An input
+    whose end is repeated was set there, and is not widened either.
+    """
+    ordered, margins = np.sort(points[:EXAMINED_ROWS], axis=0), []
+    for end in (ordered[: _LAST + 1], ordered[-_LAST - 1 :]):
+        spacings = np.diff(end, axis=0) * len(ordered) / len(points)
+        margins.append(np.where(spacings.all(axis=0), 2 * spacings.std(axis=0), 0))
+    return bounds[0] - margins[0], bounds[1] + margins[1]
 
 
 def _points(problem: Problem) -> tuple[Array, np.ndarray]:
