@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,15 @@ from unbraid.numerics.linalg import (
     nonzero,
 )
 
-_ARRAYS = ("points", "values", "jacobians", "weights")
+_ARRAYS = ("points", "values", "jacobians", "weights", "_groups")
+
+
+class Grouping(NamedTuple):
+    """How rows belong together, in the words that a summary uses."""
+
+    groups: str  # what they are called
+    where: str  # what an error that was found by holding them out is an error of
+    reason: str
 
 
 class Samples(Frozen):
@@ -53,7 +61,7 @@ class Samples(Frozen):
 
     _fields = (
         *(*_ARRAYS, "inputs", "outputs", "categories"),
-        *("_probes", "_box", "_derived", "_rounding", "_logs"),
+        *("_probes", "_box", "_derived", "_rounding", "_logs", "_grouping"),
     )
     points: Array
     values: Array
@@ -71,6 +79,9 @@ class Samples(Frozen):
     _rounding: float = 0.0
     # If any values are the logarithms of the user's own, which outputs those are.
     _logs: tuple[bool, ...] = ()
+    # Rows with the same number may share an error, and are held out together.
+    _groups: IntArray | None = None
+    _grouping: Grouping | None = None
 
     def __init__(
         self,

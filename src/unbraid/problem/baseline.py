@@ -8,11 +8,13 @@ from unbraid.functions.scales import exponentials
 from unbraid.numerics.linalg import (
     CHUNK_ELEMENTS,
     Array,
+    IntArray,
     column_norms,
     column_space,
     nonzero,
     variation,
 )
+from unbraid.problem.holdout import group_labels
 
 _MOST_TERMS = 300
 
@@ -25,10 +27,26 @@ def _orthonormal(table: Array) -> Array:
     return table @ (axes[:, kept] / sizes[kept]) if large else axes[:, kept]
 
 
+def _left_out_residuals(Q: Array, residuals: Array, labels: IntArray) -> Array:
+    """Return the residuals of a fit to orthonormal columns Q, had each group been left out."""
+    found, sizes = np.empty_like(residuals), np.bincount(labels)
+    order = labels.argsort(kind="stable")
+    for size in np.unique(sizes):
+        rows = order[sizes[labels[order]] == size].reshape(-1, size)
+        axes, leverages, _ = np.linalg.svd(Q[rows], full_matrices=False)
+        growth = 1 / np.maximum(1 - leverages**2, 1e-9) - 1
+        along = axes.swapaxes(1, 2) @ residuals[rows]
+        found[rows] = residuals[rows] + axes @ (growth[:, :, None] * along)
+    return found
+
+
 def left_out_error(
     U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
 ) -> Array:
-    """(n,): the leave-one-out error in Y of a polynomial for Z, which is Y or has its `logs`."""
+    """(n,): the error in Y of a polynomial for Z, which is Y or has its `logs`.
+
+    Each group of the samples' rows is left out in turn, or else each distinct point.
+    """
     terms = monomials.count(U.shape[1], degree)
     if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
         return np.full(Y.shape[1], np.inf)
@@ -38,8 +56,8 @@ def left_out_error(
     )
     roots = np.sqrt(weights.min(axis=1, keepdims=True))
     Q, centred = _orthonormal(table * roots), (Z - Z[0]) * roots
-    spare = np.maximum(1 - np.sum(Q**2, axis=1, keepdims=True), 1e-9)
-    guesses = Z - (centred - Q @ (Q.T @ centred)) / spare / nonzero(roots)
+    residuals = _left_out_residuals(Q, centred - Q @ (Q.T @ centred), group_labels(samples))
+    guesses = Z - residuals / nonzero(roots)
     with np.errstate(all="ignore"):
         misses = (guesses if logs is None else exponentials(guesses, logs)) - Y
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)

@@ -31,7 +31,7 @@ from unbraid.numerics.linalg import (
 from unbraid.problem.definition import POINT_STREAM, Bulk, Problem, Request, points_needed
 
 LEAST_HELD_OUT = 2
-_HELD_OUT_SHARE = 8
+HELD_OUT_SHARE = 8
 # A search among samples needs no more of them than this, in all or for each input.
 _SEARCH_POINTS = (5000, 200)
 # A table with this many times that number is read a block at a time.
@@ -49,19 +49,22 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     if source._probes:
         probes = np.arange(len(U)) >= len(U) - source._probes
         source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
-    labels = _labels(source)
+    labels = point_labels(source)
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
     if distinct < least + LEAST_HELD_OUT:
         raise InputError(_too_few(source, request, rows, distinct, least))
-    order = (_shuffled_before if distinct <= _SEARCH_POINTS[0] else _shuffled)(distinct)
-    if source._probes:
-        order = order[~np.isin(order, labels[len(U) - source._probes :])]
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
-    count = max(LEAST_HELD_OUT, len(order) // _HELD_OUT_SHARE, distinct - searched)
-    chosen = np.zeros(distinct, dtype=bool)
-    chosen[order[: min(count, distinct - least)]] = True
-    held = chosen[labels]
+    held = _held_rows(source, labels, distinct - searched, distinct - least)
+    if source._groups is not None:
+        whole = _held_rows(source, group_labels(source), 0, distinct)
+        if (
+            len(np.unique(labels[~whole])) >= least
+            and _has_weight_on_both_sides(source, whole).all()
+        ):
+            held = whole
+        else:
+            source = revised(source, _groups=None, _grouping=None)
     _require_weight_on_both_sides(source, held)
     low, high = extremes(U) if source._box is None else source._box
     levels = source.values if levels is None else levels
@@ -75,17 +78,51 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
 
 
+def _held_rows(source: Samples, labels: IntArray, fewest: int, most: int) -> np.ndarray:
+    """Return a mask of the rows of an eighth of the labels, or of the `fewest` or the `most`."""
+    order = _eligible_labels(source, labels)
+    chosen = np.zeros(int(labels.max()) + 1, dtype=bool)
+    chosen[order[: min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_SHARE, fewest), most)]] = True
+    return chosen[labels]
+
+
+def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
+    """Return, in a random order, the labels whose rows are a fair test of a model.
+
+    Probes of the corners are not. Nor are the ends of a lone input, since no point within the
+    bounds lies beyond all the others.
+    """
+    count = int(labels.max()) + 1
+    order = (_shuffled_before if count <= _SEARCH_POINTS[0] else _shuffled)(count)
+    if source._probes:
+        return order[~np.isin(order, labels[len(source) - source._probes :])]
+    if len(source.inputs) == 1 and count >= 2 + LEAST_HELD_OUT:
+        return order[~np.isin(order, labels[[source.points.argmin(), source.points.argmax()]])]
+    return order
+
+
 def folds(problem: Problem) -> Iterator[Problem]:
-    """The other folds of a cross-validation: each holds out as many of the fitted points."""
+    """The other folds of a cross-validation: each holds out as many of the fitted groups."""
     if problem.fitted._probes or problem.bulk is not None:
         return
-    samples, labels = problem.everything, _labels(problem.fitted)
-    order = _shuffled(int(labels.max()) + 1)
-    count = len(order) // (int(_labels(problem.held_out).max()) + 1)
-    for chosen in np.array_split(order, count) if count > 1 else ():
+    samples, labels = problem.everything, group_labels(problem.fitted)
+    order = _eligible_labels(problem.fitted, labels)
+    count = len(order) // group_count(problem.held_out)
+    for chosen in np.array_split(order, count) if count else ():
         held = np.r_[np.isin(labels, chosen), np.zeros(len(problem.held_out), dtype=bool)]
-        if shares(samples)[held].any(axis=0).all():
+        if len(chosen) <= labels.max() and _has_weight_on_both_sides(samples, held).all():
             yield replace(problem, fitted=subset(samples, ~held), held_out=subset(samples, held))
+
+
+def group_labels(samples: Samples) -> IntArray:
+    """Number the groups of rows that are held out together, from 0 and without gaps."""
+    if samples._groups is None:
+        return point_labels(samples)
+    return np.unique(samples._groups, return_inverse=True)[1]
+
+
+def group_count(samples: Samples) -> int:
+    return int(group_labels(samples).max()) + 1
 
 
 def _in_turns(labels: IntArray) -> IntArray:
@@ -108,7 +145,7 @@ def _thinned(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
     return kept
 
 
-def _labels(source: Samples) -> IntArray:
+def point_labels(source: Samples) -> IntArray:
     """Numbers the distinct points: in lexicographic order, unless they are very many."""
     U, spread = source.points, nonzero(point_moments(source)[1])
 
@@ -134,12 +171,18 @@ def _shuffled(count: int) -> IntArray:
 _shuffled_before = lru_cache(maxsize=8)(_shuffled)
 
 
+def _has_weight_on_both_sides(source: Samples, held: np.ndarray) -> np.ndarray:
+    """Return, for each output or for all, whether both the held rows and the others weigh it."""
+    return np.asarray(shares(source)[held].any(axis=0) & shares(source)[~held].any(axis=0))
+
+
 def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
-    if source.weights is not None and source.weights.ndim == 2:
-        covered = source.weights[held].any(axis=0) & source.weights[~held].any(axis=0)
-        if not covered.all():
-            name = source.outputs[np.argmin(covered)]
-            raise InputError(f"too few points have a weight for {name} to fit it and to check it")
+    if (
+        source.weights is not None
+        and not (covered := _has_weight_on_both_sides(source, held)).all()
+    ):
+        name = source.outputs[np.argmin(covered)]
+        raise InputError(f"too few points have a weight for {name} to fit it and to check it")
 
 
 def _require_usable(source: Samples) -> None:

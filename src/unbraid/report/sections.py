@@ -79,12 +79,12 @@ def _error(subject: Subject) -> Iterator[str]:
         errors, said = answer.errors_of(result), sentences.on_the_error(result)
     else:
         errors, said = dynamic.errors_of(result), []
+    checked = " The linear fit is checked by leaving out each point, or group of rows, in turn."
     yield f"<h2>Error</h2>{notebook.error_table(errors)}"
     yield _hint(
         f"{errors.heading}, in the output's own units and in percent of its standard deviation. "
         "A constant would have 100%."
-        + " The linear fit is checked by leaving out each point in turn."
-        * ("linear fit" in errors.by_model)
+        + (checked if isinstance(result, Result) and len(errors.by_model) > 1 else "")
     )
     yield _bullets([*said, *result.notes])
 

@@ -5,51 +5,36 @@ a small table is cross-validated. Leave-one-out residuals cover every point, but
 choices as given. Neither sees the rare points past the ends of the branches.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial, reduce
-from itertools import islice
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, joined, shares, subset
+from unbraid.functions.samples import Samples, subset
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, rms
+from unbraid.numerics.linalg import Array, nonzero, rms
 from unbraid.problem import validation
-from unbraid.problem.definition import Problem
-from unbraid.problem.holdout import folds
-from unbraid.problem.scaling import Scaling, scaled
-from unbraid.search.budget import Budget
+from unbraid.problem.holdout import group_count
+from unbraid.problem.scaling import Scaling
 from unbraid.search.context import Context
-from unbraid.search.driver import tentatively
-from unbraid.search.parallel import in_order
 from unbraid.static.criterion import Accuracy
+from unbraid.static.folds import Fold, Predictions, cross_validation, plane_on
 from unbraid.static.noisy import plane
-from unbraid.static.noisy.criterion import Evidence, evidence_for
-from unbraid.static.noisy.family import NoisyFamily
-from unbraid.static.noisy.recipe import rough_approximation
+from unbraid.static.noisy.criterion import evidence_for
 from unbraid.static.noisy.refit import refitted
 from unbraid.static.setup import Setup
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.bayes.predictive import Linearised, affordable, left_out
 from unbraid.varpro.fit import Fit
-from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.residuals import leverages, residuals_of
-from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.stream import Stream
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.tails import tail_error
 
-# Folds are added until so many points have been held out: for a model with under half the error of
-# a linear fit, for a better one than that fit, and for a worse one.
-_CHECKED = 20, 30, 100
-# The share of the budget for each.
-_FOLDS_SHARE = 0.1
-# A search has failed if another fits its own points this many times better, parameters allowed for.
-_FAILED = 1.5
+# The factor in error that is worth the loss of a model's zeros to a linear fit.
+_WORSE = 1.05
 
 
 class Appraisal(NamedTuple):
@@ -63,164 +48,74 @@ class Appraisal(NamedTuple):
     predictor: Predictor | None
 
 
-class Predictions(NamedTuple):
-    """A model's values at samples that it had not seen."""
-
-    samples: Samples
-    values: Array
-
-    def plus(self, other: "Predictions") -> "Predictions":
-        return Predictions(
-            joined(self.samples, other.samples), np.vstack([self.values, other.values])
-        )
-
-    @property
-    def roots(self) -> Array:
-        """Of the weights, with a mean square of 1."""
-        return np.sqrt(shares(self.samples) * len(self.samples))
-
-    def misses(self, setup: Setup) -> Array:
-        """(K, n): weighted, in the user's units, and relative to each output's spread."""
-        return setup.problem.misses(self.values, self.samples.values) * self.roots
-
-    @property
-    def residuals(self) -> Array:
-        """(K, n): weighted, in the model's own units."""
-        return (self.samples.values - self.values) * self.roots
-
-
-class _Fold(NamedTuple):
-    """A fit to all but some points, and its criterion, whose setup holds those out."""
-
-    criterion: Evidence
-    fit: Posterior
-
-    @property
-    def predictions(self) -> Predictions:
-        """At the held-out points."""
-        held = self.criterion.setup.problem.held_out
-        return Predictions(held, self.criterion.setup.model(self.fit)._values(held.points))
-
-    def mended(self, final: Posterior, context: Context) -> "_Fold":
-        """The fold, begun again from `final` if its search has plainly failed.
-
-        The answer is the best of all the folds' fits, so it does not share such a failure.
-        """
-        setup, fit = self.criterion.setup, self.fit
-        if fit.unweighted_error > _FAILED * final.unweighted_error:
-            again = NoisyFamily(self.criterion, context).settled(
-                final.on(setup.data, context.budget)
-            )
-            margin = 2 * np.log(_FAILED) * fit.objective.equations
-            fit = again if self.criterion.better(again, fit, margin) else fit
-        return self._replace(fit=fit)
-
-
 def appraised(
     answer: Fit, checked: Model, error: Array, accuracy: Accuracy, context: Context
 ) -> Appraisal:
     """`answer`, whose model `checked` has this held-out `error`, fitted to all the points."""
-    setup, problem, others = accuracy.setup, accuracy.setup.problem, list[_Fold]()
-    held = Predictions(problem.held_out, checked._values(problem.held_out.points))
-    close = False
-    if isinstance(answer, Posterior) and problem.polynomial is None and setup.request.tol is None:
-        others, close = _cross_validation(evidence_for(accuracy), held, context)
+    setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
+    held, others = Predictions(problem.held_out, checked._values(problem.held_out.points)), []
+    is_table = isinstance(answer, Posterior) and problem.polynomial is None
+    if is_table and request.tol is None:
+        others = cross_validation(evidence_for(accuracy), held, context)
     with context.budget.extended():
-        fit, stream = refitted(
-            answer, accuracy, context, [fold.fit for fold in others], grow=not close
-        )
+        fit, stream = refitted(answer, accuracy, context, [fold.fit for fold in others])
         if others and isinstance(answer, Posterior) and isinstance(fit, Posterior):
-            every = _Fold(evidence_for(accuracy), answer), *others
+            every = Fold(evidence_for(accuracy), answer), *others
             held = reduce(
                 Predictions.plus, (fold.mended(fit, context).predictions for fold in every)
             )
             error = rms(held.misses(setup))
-        parts = [problem, *(fold.criterion.setup.problem for fold in others)]
-        if isinstance(answer, Posterior) and (flat := _better_plane(fit, held, parts, setup)):
-            setup = Setup.of(problem, setup.request, setup.budget)
-            fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
-            held, error = flat, rms(flat.misses(setup))
-    model = setup.model(fit, stream)
+        if not (is_table and request.unaided and request.basis != "spline"):
+            return _with_errors(fit, stream, held, error, 1 + len(others), setup)
+        flat = plane_on(held, [problem, *(fold.criterion.setup.problem for fold in others)])
+        linear = plane.left_out(problem)
+        if problem.bulk is None and np.isfinite(linear).all():
+            error = _controlled(held.misses(setup), flat.misses(setup), linear)
+        found = _with_errors(fit, stream, held, error, 1 + len(others), setup)
+        if not rms(found.error) > _WORSE * rms(linear):
+            return found
+        setup = Setup.of(problem, request, setup.budget)
+        fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
+        return _with_errors(fit, stream, flat, linear, 1 + len(others), setup)
+
+
+def _controlled(misses: Array, linear_misses: Array, linear_error: Array) -> Array:
+    """Return the RMS of held-out misses (K, n), less the luck that they share with a linear fit.
+
+    That fit's error at all the points is known, so its misses serve as a control variate.
+    """
+    own, control = misses**2, linear_misses**2
+    centred = control - control.mean(axis=0)
+    slope = np.sum(own * centred, axis=0) / nonzero(np.sum(centred**2, axis=0))
+    # The bound keeps the estimate above 0.
+    slope = np.clip(slope, 0, np.minimum(own.mean(axis=0) / nonzero(control.mean(axis=0)), 1))
+    return np.sqrt(np.abs(own.mean(axis=0) + slope * (linear_error**2 - control.mean(axis=0))))
+
+
+def _with_errors(
+    fit: Fit, stream: Stream | None, held: Predictions, error: Array, folds: int, setup: Setup
+) -> Appraisal:
+    """Return the final fit's appraisal, given the `error` that so many `folds` have shown."""
+    problem, model = setup.problem, setup.model(fit, stream)
     if problem.whole_box:
         error = validation.held_out_error(model, problem)
         return Appraisal(fit, stream, model, setup.scaling_of(fit), error, error, None, None)
-
     own, predictor = validation.own_error(model, problem), _predictor(fit, stream, model, setup)
     measured = np.maximum(error, own)
+    honest = rms(held.residuals) * error / nonzero(rms(held.misses(setup)))
     if affordable(fit):
         singly, variances = one_by_one(fit, model, problem.everything, setup.scaling_of(fit))
         variances /= stream.growth if stream else 1
-        predictor = predictor.calibrated(singly.residuals, variances, rms(held.residuals))
+        predictor = predictor.calibrated(singly.residuals, variances, honest)
         own = own if stream else np.maximum(own, rms(singly.misses(setup)))
     else:
-        predictor = predictor.calibrated(held.residuals, np.zeros(1), rms(held.residuals))
+        predictor = predictor.calibrated(held.residuals, np.zeros(1), honest)
     error = np.maximum(measured, np.hypot(own, tail_error(predictor, problem)))
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
-    check = Check.of(held.misses(setup), count, folds=1 + len(others))
+    if held.samples._grouping:
+        count = group_count(held.samples)
+    check = Check.of(held.misses(setup), count, folds)
     return Appraisal(fit, stream, model, setup.scaling_of(fit), measured, error, check, predictor)
-
-
-def _better_plane(
-    fit: Fit, held: Predictions, parts: list[Problem], setup: Setup
-) -> Predictions | None:
-    """A linear fit's predictions in the same folds, if they are better and it may be used."""
-    request = setup.request
-    if not request.unaided or request.basis == "spline" or setup.problem.polynomial is not None:
-        return None
-    flat = _plane_on(held, parts)
-    return flat if plane.is_better(flat.misses(setup), held.misses(setup), fit) else None
-
-
-def _plane_on(held: Predictions, parts: list[Problem]) -> Predictions:
-    values = [plane.predictions(part.fitted, part.held_out.points) for part in parts]
-    return Predictions(held.samples, np.vstack(values))
-
-
-def _cross_validation(
-    criterion: Evidence, held: Predictions, context: Context
-) -> tuple[list[_Fold], bool]:
-    """The other folds of a small table, and whether a linear fit comes close to their models.
-
-    The closer it comes, the more points it takes to tell which is better.
-    """
-    setup, found = criterion.setup, list[_Fold]()
-    if (each := len(held.samples)) >= _CHECKED[1]:
-        return found, False
-    waiting, parts = folds(setup.problem), [setup.problem]
-    while True:
-        own, line = (np.linalg.norm(p.misses(setup)) for p in (held, _plane_on(held, parts)))
-        closeness = int(2 * own > line) + int(own > line)
-        wanted = max(math.ceil(_CHECKED[closeness] / each) - len(parts), 0)
-        if not (more := [*islice(waiting, wanted)]):
-            return found, closeness > 0
-        new = [*_searched(criterion, more, context)]
-        held = reduce(Predictions.plus, (fold.predictions for fold in new), held)
-        found, parts = found + new, parts + more
-
-
-def _searched(criterion: Evidence, others: list[Problem], context: Context) -> Iterator[_Fold]:
-    """A rough search on each of these folds."""
-    task = partial(_searched_fold, criterion.portable(), others)
-    for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
-        judge = _on_fold(criterion, fold, context.budget)
-        fit = sketch.fit(judge.setup.objective(1))
-        assert isinstance(fit, Posterior)
-        yield _Fold(judge, fit)
-
-
-def _searched_fold(
-    criterion: Evidence, others: list[Problem], number: int, context: Context
-) -> Sketch:
-    inner = context.nested(_FOLDS_SHARE)
-    judge = _on_fold(criterion, others[number], inner.budget)
-    return Sketch.of(tentatively(rough_approximation(judge, inner)).best)
-
-
-def _on_fold(criterion: Evidence, fold: Problem, budget: Budget) -> Evidence:
-    setup, data = criterion.setup, scaled(fold.fitted, criterion.setup.scaling)
-    metric = EntryMetric(data, setup.request.linear)
-    own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)
-    return replace(criterion, setup=own)
 
 
 def one_by_one(

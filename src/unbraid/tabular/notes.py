@@ -1,6 +1,6 @@
 """Notes on a model of samples: the inputs that it ignores, and how it compares with plain fits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 
 import numpy as np
@@ -11,7 +11,8 @@ from unbraid.functions.text import listing
 from unbraid.numerics.linalg import Array, variation
 from unbraid.problem.baseline import left_out_error
 from unbraid.problem.validation import LOOSEST_EXACT
-from unbraid.tabular.scales import positive
+from unbraid.tabular.scales import positive, series_with_zeros
+from unbraid.verdict.outcome import BetweenLevels
 from unbraid.verdict.result import Result
 from unbraid.verdict.sentences import error_text
 from unbraid.verdict.terms import MOST_NAMED
@@ -22,19 +23,42 @@ _NO_BETTER, _CLEARLY = 0.97, 0.6
 _CLOSE = 1e-4
 
 
-def on_the_table(result: Result, *, advise: bool) -> list[str]:
-    """`advise` says whether to point to `scales` where they would help."""
+def on_the_table(result: Result, scales: Mapping[str, str] | str | None) -> list[str]:
+    """Return the notes on a model of samples, which was fitted with this option `scales`."""
     if result.error.max() <= LOOSEST_EXACT or not result._evidence.samples:
         return []
     samples, (into, out) = joined(*result._evidence.samples), result.model._logs
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
     said = [*_against_baselines(result, left_out_error(U, Y, Y, samples)), *_idle(result, U)]
-    if advise and result.error.max() > _CLOSE and (better := _in_logarithms(result, samples)):
+    if grouping := samples._grouping:
+        said.append(
+            f"{grouping.reason}, so whole {grouping.groups} were held out, and the error is that "
+            f"{grouping.where}."
+        )
+    for name, lowest in series_with_zeros(samples) if scales == "auto" else ():
+        said.append(
+            f"{name} would suit a log scale, but its zeros rule that out. Leave out those rows, or "
+            f"give them a value well below the next lowest, which is {lowest:.3g}."
+        )
+    if (
+        scales is None
+        and result.error.max() > _CLOSE
+        and (better := _in_logarithms(result, samples))
+    ):
         said.append(
             f"A plain regression on logarithms has an error of {error_text(better)}, so try "
             'scales="auto" (--scales auto).'
         )
     return said
+
+
+def on_the_levels(levels: BetweenLevels) -> str:
+    """Return the note on the error between the sampled levels of some inputs."""
+    return (
+        f"The samples have few levels of {listing(levels.inputs)}. The error at those levels is "
+        f"{error_text(levels.at_levels.max())}, but between them it may be about "
+        f"{error_text(levels.between.max())}. More levels would tell."
+    )
 
 
 def _against_baselines(result: Result, linear: Array) -> Iterator[str]:

@@ -4,19 +4,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import transformed
 from unbraid.problem.definition import Problem, Request
+from unbraid.problem.grouping import grouped, with_drift
 from unbraid.problem.holdout import from_samples
+from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.context import Context
 from unbraid.static import recipe as static
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.solve import Recipe, attempt, solve
 from unbraid.tabular import notes, scales
 from unbraid.tabular.gradients import trusted, with_sound_jacobians
+from unbraid.tabular.levels import between_levels, with_error_between
 from unbraid.tabular.outliers import without_outliers
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
 
 # The share of the budget for a fit that only tests suspect rows.
 _SKETCH = 0.1
@@ -31,11 +36,45 @@ def from_table(
 ) -> Result:
     """The result for `samples`, of which `problem` is the split. `given` is the option `scales`."""
     if not given and (result := attempt(problem, request, context, static.at_once)):
+        return _at_new_levels(result, request)
+    rows = grouped(samples)
+    result = _searched(rows, problem if rows is samples else None, request, given, context)
+    may_drift = result.error.max() > LOOSEST_EXACT and context.budget.stop is None
+    if may_drift and (stretches := _with_drift_of(result, rows)) is not rows:
+        again = _searched(stretches, None, request, given, context)
+        result = result if context.budget.stop else again
+    return _at_new_levels(with_notes(result, *notes.on_the_table(result, given)), request)
+
+
+def _with_drift_of(result: Result, samples: Samples) -> Samples:
+    """Return the samples in stretches, if the residuals of this result drift along the rows."""
+    inner = transformed(revised(samples, jacobians=None), result.model.scales)
+    return with_drift(samples, inner.values - result.model._inner._values(inner.points))
+
+
+def _at_new_levels(result: Result, request: Request) -> Result:
+    """Return the result with the error between the levels of its inputs, if that is larger."""
+    if result.status is Status.EXACT or (levels := between_levels(result)) is None:
         return result
+    result = with_notes(result, notes.on_the_levels(levels))
+    # `tol` limits what was measured, and this is only an estimate.
+    if request.tol is not None:
+        return result
+    return with_error_between(result, levels)
+
+
+def _searched(
+    samples: Samples,
+    problem: Problem | None,
+    request: Request,
+    given: Mapping[str, str] | str | None,
+    context: Context,
+) -> Result:
+    """Return the result without any outliers. `problem` is the samples' split, if that is made."""
 
     def fitted(rows: Samples, thorough: bool) -> Result:
         asked = replace(request, thorough=thorough)
-        if not given and rows is samples:
+        if not given and rows is samples and problem is not None:
             return with_sound_jacobians(samples, problem, asked, context, static.searched)
         return _on_scales(rows, asked, given, context, static.recipe)
 
@@ -50,8 +89,7 @@ def from_table(
         return scales.in_users_units(rough, logs, rows)
 
     enough = partial(from_samples, request=request)
-    result = without_outliers(samples, fitted, sketched, context.budget, enough)
-    return with_notes(result, *notes.on_the_table(result, advise=given is None))
+    return without_outliers(samples, fitted, sketched, context.budget, enough)
 
 
 def _on_scales(

@@ -28,9 +28,10 @@ from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
 from unbraid.search.driver import State, tentatively
 from unbraid.search.parallel import in_order
-from unbraid.static.appraisal import Predictions, one_by_one
+from unbraid.static.appraisal import one_by_one
 from unbraid.static.conclusion import concluded
 from unbraid.static.criterion import Accuracy
+from unbraid.static.folds import Predictions
 from unbraid.static.noisy.criterion import Evidence, evidence_for
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.recipe import rough_approximation
@@ -45,7 +46,8 @@ from unbraid.verdict.result import Result
 # A pilot takes this many rows, in all or for each input, and this share of the budget.
 _PILOT_ROWS, _PILOT_SHARE = (600, 20), 0.015
 # Another choice must lower the error by the first factor. The second is asked of a group with
-# inputs whose lowest few values reach toward 0, where new points may lie far beyond the samples.
+# inputs whose lowest few values reach toward 0, where new points may lie far beyond the samples,
+# and of a plain scale for an input that was sampled evenly in its logarithm.
 _CLEARLY, _PLAINLY, _LOWEST = 1.05, 2.0, 5
 # Over a range narrower than this ratio, a logarithm is too nearly straight to be worth a flip.
 _BENT = 1.5
@@ -79,9 +81,11 @@ def chosen(
     """The scales, and the pilot that was fitted on them if one was needed."""
     samples = informative(samples)
     inputs, outputs = positive(samples)
-    safe = [name for name in inputs if not _reaches_zero(samples, name)]
+    columns = dict(zip(samples.inputs, samples.points.T, strict=True))
+    series = frozenset(name for name in inputs if _is_even_in_logarithms(columns[name]))
+    safe = [name for name in inputs if name in series or not _reaches_zero(columns[name])]
     groups = product(([], safe, inputs), ([], outputs))
-    choices = [*dict.fromkeys(frozenset(a + b) for a, b in groups)]
+    choices = [*dict.fromkeys([series, *(frozenset(a + b) for a, b in groups)])]
     if len(choices) == 1:
         return {}, None
     some, request, best = _some(samples, request), replace(request, tol=None), None
@@ -91,18 +95,21 @@ def chosen(
         if not all(setup.data.U.any() and setup.data.Y.size for setup in setups.values()):
             return {}, None
         if exact := [logs for logs in choices if degrees[logs] is not None]:
-            return dict.fromkeys(min(exact, key=lambda logs: degrees[logs] or 0), "log"), None
+            lowest = min(exact, key=lambda logs: (degrees[logs] or 0, len(logs)))
+            return dict.fromkeys(lowest, "log"), None
         task = partial(_sketched_pilot, some, choices, request)
         pilots = in_order(task, range(len(choices)), context)
         for logs, (error, sketch) in zip(choices, pilots, strict=True):
             criterion = evidence_for(Accuracy.of(setups[logs]))
             pilot = Pilot(logs, error, criterion, sketch.fit(criterion.setup.objective(1)))
-            best = _better(best, pilot, _CLEARLY if logs <= {*safe, *outputs} else _PLAINLY)
+            is_safe = series <= logs <= {*safe, *outputs}
+            best = _better(best, pilot, _CLEARLY if is_safe else _PLAINLY)
         assert best is not None
         for name in _doubtful(some, inputs, outputs, best):
             logs = best.logs ^ {name}
             like = best if name in inputs else None
-            best = _better(best, _pilot(logs, _setup(some, logs, request, context), context, like))
+            pilot = _pilot(logs, _setup(some, logs, request, context), context, like)
+            best = _better(best, pilot, _PLAINLY if name in series - logs else _CLEARLY)
     return dict.fromkeys(best.logs if best else (), "log"), best
 
 
@@ -150,11 +157,27 @@ def _sketched_pilot(
     return pilot.error, Sketch.of(pilot.fit)
 
 
-def _reaches_zero(samples: Samples, name: str) -> bool:
+def _reaches_zero(column: Array) -> bool:
     """Whether an input's lowest values are nearer to 0 than they are to each other."""
-    last = min(_LOWEST, len(samples) // 4)
-    lowest = np.partition(samples.points[:, samples.inputs.index(name)], [0, last])
+    last = min(_LOWEST, len(column) // 4)
+    lowest = np.partition(column, [0, last])
     return bool(2 * lowest[0] < lowest[last])
+
+
+def _is_even_in_logarithms(column: Array) -> bool:
+    """Return whether an input's levels are spread like a dilution series, over a decade."""
+    if len(levels := np.unique(column)) < 4 or levels[-1] < 10 * levels[0]:
+        return False
+    even = np.linspace(0, 1, len(levels))
+    plain, logs = (np.abs((x - x[0]) / np.ptp(x) - even).mean() for x in (levels, np.log(levels)))
+    return bool(_PLAINLY * logs < plain)
+
+
+def series_with_zeros(samples: Samples) -> Iterator[tuple[str, float]]:
+    """Yield each input that only its zeros keep from a log scale, with its next lowest value."""
+    for name, column in zip(samples.inputs, samples.points.T, strict=True):
+        if column.min() == 0 and _is_even_in_logarithms(above := column[column > 0]):
+            yield name, float(above.min())
 
 
 def _better(best: Pilot | None, other: Pilot, factor: float = _CLEARLY) -> Pilot:

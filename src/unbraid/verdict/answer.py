@@ -56,18 +56,22 @@ class Influence(NamedTuple):
 
 
 def errors_of(facts: Facts) -> Errors:
-    """The model's errors, beside the leave-one-out errors of a linear fit in the user's units."""
+    """The model's errors, beside the cross-validated errors of a linear fit in the user's units."""
     found, spread = {"this model": facts.error}, facts._evidence.spread
+    where, rival = "at new points", "linear fit"
+    if (levels := facts._evidence.levels) is not None:
+        found["at the sampled levels"], rival = levels.at_levels, "linear fit there"
+        where = "between the sampled levels"
     if (samples := _samples(facts)) is not None:
+        where = samples._grouping.where if samples._grouping else where
         into, out = facts.model._logs
         U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
         if np.isfinite(linear := left_out_error(U, Y, Y, samples)).any():
-            found["linear fit"] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
+            found[rival] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
         if spread is None:
             weights = shares(samples)
             spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
-    heading = "RMS error on points that the fit did not use"
-    return Errors(heading, facts.model.outputs, found, spread)
+    return Errors(f"RMS error to expect {where}", facts.model.outputs, found, spread)
 
 
 def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | None:

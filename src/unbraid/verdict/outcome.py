@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from unbraid.errors import JacobianWarning, ToleranceWarning
 from unbraid.functions.categories import Categories
@@ -16,6 +16,14 @@ from unbraid.search.budget import Stop
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Attempt, Status, outline
+
+
+class BetweenLevels(NamedTuple):
+    """A model's errors (n,) at the sampled levels of some inputs, and between those levels."""
+
+    inputs: tuple[str, ...]
+    at_levels: Array
+    between: Array
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Evidence:
     rational: Rational | None = field(default=None, compare=False)
     check: Check | None = field(default=None, compare=False)  # behind the error of a refitted model
     predictor: Predictor | None = field(default=None, compare=False)
+    levels: BetweenLevels | None = field(default=None, compare=False)
     confounded: bool = False  # whether the points cannot tell some directions apart
     from_samples: bool = False
     within_noise: bool = False  # whether the error is only that of the source's coefficients

@@ -41,12 +41,17 @@ def on_the_error(facts: Facts) -> list[str]:
     """What the worst output's error rests on, if that is a limited number of samples."""
     if not facts._evidence.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
+    if facts._evidence.levels is not None:
+        return []
     check, worst = facts._check, int(facts.error.argmax())
     low, high = (percent_text(end[worst]) for end in facts.error_interval)
     how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
     which = f" of {symbols(facts.model.outputs)[worst]}" * (len(facts.error) > 1)
+    held = counted(check.points, "point")
+    if (samples := facts._evidence.samples) and (grouping := samples[0]._grouping):
+        held = f"{check.points} {grouping.groups}"
     return [
-        f"That rests on {counted(check.points, 'point')} {how}. With {LEVEL:.0%} confidence the "
+        f"That rests on {held} {how}. With {LEVEL:.0%} confidence the "
         f"true error{which} is from {low} to {high}."
     ]
 

@@ -6,13 +6,13 @@ With few rows for each input, a search can find shapes in the noise that the evi
 import numpy as np
 
 from unbraid.functions.samples import Samples, shares
+from unbraid.functions.scales import exponentials
 from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.problem.baseline import left_out_error
+from unbraid.problem.definition import Problem
 from unbraid.static.setup import Setup
-from unbraid.varpro.descent import NEARLY, descend
+from unbraid.varpro.descent import descend
 from unbraid.varpro.fit import Fit
-
-# The factor in error that is worth the loss of a model's zeros.
-_WORSE = 1.05
 
 
 def predictions(samples: Samples, points: Array) -> Array:
@@ -23,18 +23,13 @@ def predictions(samples: Samples, points: Array) -> Array:
     return asked @ np.linalg.lstsq(known * roots, samples.values * roots, rcond=1e-9)[0]
 
 
-def is_better(own: Array, others: Array, rival: Fit) -> bool:
-    """Whether the plane's misses (K, n) are less than the others, which are those of `rival`.
-
-    They must be less beyond one standard error, unless the plane is the smaller model and leaves
-    little. One that leaves much may only seem better because outliers have bent its rival.
-    """
-    gains = np.sum(others**2 - own**2, axis=1)
-    smaller = rival.effective_parameters > rival.objective.m * rival.objective.n + 1
-    if smaller and np.mean(own**2) < NEARLY**2:
-        return bool(gains.mean() > 0)
-    clear = gains.mean() > gains.std() / np.sqrt(len(gains))
-    return bool(clear and np.sum(others**2) > _WORSE**2 * np.sum(own**2))
+def left_out(problem: Problem) -> Array:
+    """Return the plane's error (n,) at groups that it leaves out in turn, in the user's units."""
+    samples = problem.everything
+    logs = np.array(samples._logs) if samples._logs else None
+    values = samples.values if logs is None else exponentials(samples.values, logs)
+    error = left_out_error(samples.points, samples.values, values, samples, logs=logs)
+    return np.where(np.ptp(values, axis=0) > 0, error, 0.0)
 
 
 def fitted(setup: Setup) -> Fit:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from unbraid.problem.scaling import scaled
 from unbraid.search.context import Context
+from unbraid.search.stepwise import local_search
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.criterion import evidence_for, noise_model_for
 from unbraid.static.noisy.family import NoisyFamily
@@ -22,13 +23,10 @@ def refitted(
     accuracy: Accuracy,
     context: Context,
     rivals: Iterable[Posterior] = (),
-    *,
-    grow: bool = False,
 ) -> tuple[Fit, Stream | None]:
     """The fit to all the points, or to a large table's portion along with the rest of it.
 
     `rivals` were found on other parts of the points. One replaces the answer if it proves better.
-    With `grow`, the further points may add branches.
     """
     setup = accuracy.setup.standardised if isinstance(answer, Posterior) else accuracy.setup
     problem, budget = setup.problem, context.budget
@@ -40,7 +38,9 @@ def refitted(
         for rival in rivals:
             fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit))
         if family.pace is BRISK:
-            fit = family.settled(family.regrown(fit) if grow else fit, final=True)
+            fit = family.settled(family.regrown(fit), final=True)
+        if setup.request.unaided:
+            *_, fit = fit, *local_search(fit, family.prune, criterion)
         assert isinstance(fit, Posterior)
         fit = family.thinned(fit)
     else:

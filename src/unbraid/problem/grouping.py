@@ -1,0 +1,133 @@
+"""Finds the rows that share an error, so that a check can hold them out together.
+
+A row that is held out alone is predicted from its own batch, its replicates or the rows just before
+and after it. The next experiment has no such help.
+"""
+
+import numpy as np
+
+from unbraid.functions.categories import numeric
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Grouping, Samples, shares, subset
+from unbraid.functions.text import listing
+from unbraid.numerics.linalg import Array, IntArray, variation
+from unbraid.numerics.serial import serial_correlation
+from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.problem.holdout import HELD_OUT_SHARE, LEAST_HELD_OUT, point_labels
+from unbraid.problem.replicates import replicate_labels
+
+# Successive values with this correlation change slowly, and so does a column that takes this share
+# of its steps in one direction.
+_SLOW = 0.85
+
+
+def grouped(samples: Samples) -> Samples:
+    """Return the samples with the batches, stretches or replicates that their points show."""
+    present, labels, firsts = _distinct_rows(samples)
+    if samples._box is not None or len(firsts) < HELD_OUT_SHARE:
+        return samples
+    U = samples.points[present][firsts]
+    if found := _batches(U, np.isin(samples.inputs, numeric(samples.inputs, samples.categories))):
+        names = listing(samples.inputs[k] for k in found[1])
+        reason = f"The rows come in {found[0].max() + 1} batches that share their {names}"
+        grouping = Grouping("batches", "in a new batch", reason)
+        return _with_groups(samples, present, found[0][labels], grouping)
+    sites = replicate_labels(U)
+    if sites is not None and _are_enough(sites):
+        reason = f"The rows are close replicates at {sites.max() + 1} sites"
+        grouping = Grouping("sites", "at a new site", reason)
+        return _with_groups(samples, present, sites[labels], grouping)
+    if (serial_correlation(U) > _SLOW).any() and _may_be_in_time_order(samples):
+        return _in_stretches(samples, "The inputs change slowly from row to row")
+    return samples
+
+
+def with_drift(samples: Samples, residuals: Array) -> Samples:
+    """Return the samples in stretches if a model's residuals (N, n) drift from row to row."""
+    if samples._box is not None or samples._grouping or not _may_be_in_time_order(samples):
+        return samples
+    present, _, firsts = _distinct_rows(samples)
+    series = residuals[present][firsts]
+    # Ranks keep a few large residuals from deciding.
+    correlation = serial_correlation(series.argsort(axis=0).argsort(axis=0) * 1.0)
+    correlation = correlation[variation(series) > 0]
+    if not correlation.size or correlation.mean() < max(4 / np.sqrt(len(series)), _SLOW / 3):
+        return samples
+    return _in_stretches(samples, "The residuals drift from row to row")
+
+
+def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
+    """Return a mask of the rows with weight, their points' numbers, and each point's first row.
+
+    The points are numbered in the order in which they first appear.
+    """
+    present = shares(samples).sum(axis=1) > 0
+    bare = revised(samples, jacobians=None)
+    labels = point_labels(bare if present.all() else subset(bare, present))
+    firsts = np.unique(labels, return_index=True)[1]
+    return present, firsts.argsort().argsort()[labels], np.sort(firsts)
+
+
+def _are_enough(groups: IntArray) -> bool:
+    """Return whether the groups hold several rows each, and some can be spared for a check."""
+    sizes = np.bincount(groups)
+    return bool(2 * LEAST_HELD_OUT < len(sizes) < _SLOW * len(groups) > 2 * sizes.max())
+
+
+def _batches(U: Array, is_numeric: np.ndarray) -> tuple[IntArray, list[int]] | None:
+    """Return the batch of each distinct point, and the inputs that a batch shares.
+
+    Two or more inputs are shared if rows that agree in one mostly agree in the others, as they do
+    not in a factorial design. One alone is shared if it is constant over runs of rows, in no order.
+    """
+    levels = {
+        int(k): np.unique(U[:, k], return_inverse=True)[1]
+        for k in np.flatnonzero(is_numeric)
+        if len(np.unique(some := U[:EXAMINED_ROWS, k])) < _SLOW * len(some)
+    }
+    for k in sorted(levels, key=lambda k: -levels[k].max()):
+        if not _are_enough(levels[k]):
+            continue
+        # Successive rows in this order are pairs, drawn at random, that agree in input k.
+        order = np.lexsort((np.random.default_rng(0).random(len(U)), levels[k]))
+        pairs = np.diff(levels[k][order]) == 0
+        shared = [
+            j
+            for j, own in levels.items()
+            if np.mean(np.diff(own[order])[pairs] == 0) > 2 / 3
+            and np.sum((np.bincount(own) / len(U)) ** 2) < 1 / 3
+        ]
+        in_runs = np.count_nonzero(np.diff(levels[k])) == levels[k].max()
+        if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[:, [k]]).any()):
+            batches = np.unique(U[:, shared], axis=0, return_inverse=True)[1].ravel()
+            if _are_enough(batches):
+                return batches, shared
+    return None
+
+
+def _is_sorted(columns: Array) -> np.ndarray:
+    """Return which columns rise, or fall, at nearly every step in which they change."""
+    steps = np.diff(columns[: 5 * EXAMINED_ROWS], axis=0)
+    ups, downs = np.sum(steps > 0, axis=0), np.sum(steps < 0, axis=0)
+    return np.asarray(np.maximum(ups, downs) > _SLOW * (ups + downs))
+
+
+def _may_be_in_time_order(samples: Samples) -> bool:
+    """Return whether no column is sorted. If one is, a stretch is a region and not a time."""
+    is_long = len(samples) >= HELD_OUT_SHARE * 2 * LEAST_HELD_OUT
+    return is_long and not (_is_sorted(samples.points).any() or _is_sorted(samples.values).any())
+
+
+def _in_stretches(samples: Samples, reason: str) -> Samples:
+    present = shares(samples).sum(axis=1) > 0
+    stretches = np.arange(present.sum()) * HELD_OUT_SHARE // present.sum()
+    grouping = Grouping("stretches", "in a new stretch of rows", reason)
+    return _with_groups(samples, present, stretches, grouping)
+
+
+def _with_groups(
+    samples: Samples, present: np.ndarray, labels: IntArray, grouping: Grouping
+) -> Samples:
+    groups = np.zeros(len(samples), dtype=np.int64)
+    groups[present] = labels
+    return revised(samples, _groups=groups, _grouping=grouping)

@@ -1,0 +1,42 @@
+"""Finds replicates: rows whose points agree in every input, if not to the last digit."""
+
+import numpy as np
+
+from unbraid.numerics.linalg import Array, IntArray, nonzero, variation
+from unbraid.problem.definition import CHECK_POINTS, EXAMINED_ROWS
+
+# Replicates are this many times nearer to each other than to the next point, and than the spread
+# of an input.
+_APART = 5
+
+
+def replicate_labels(points: Array) -> IntArray | None:
+    """Number the sites of these distinct points, or return None if most have no replicate."""
+    Z = (points - points[0]) / nonzero(variation(points))
+    if (radius := _replicate_radius(Z)) is None:
+        return None
+    # Imported here because they are slow to load, and most tables never need them.
+    from scipy.sparse import coo_array, csgraph
+    from scipy.spatial import KDTree
+
+    # One point stands for each cell of a fine grid, so that large sites cost little.
+    _, firsts, cells = np.unique(np.rint(Z / radius), True, True, axis=0)
+    count = len(firsts)
+    near = KDTree(Z[firsts]).query(Z[firsts], 2 * _APART, distance_upper_bound=2 * radius)[1]
+    rows, columns = np.nonzero(near < count)
+    links = coo_array((np.ones(len(rows)), (rows, near[rows, columns])), (count, count))
+    return np.asarray(csgraph.connected_components(links, directed=False)[1][cells.ravel()])
+
+
+def _replicate_radius(Z: Array) -> float | None:
+    """Return the usual width of a site, if the distances from most points show a jump past one."""
+    if len(Z) <= 2 * _APART:
+        return None
+    Z = Z[np.random.default_rng(0).permutation(len(Z))[:EXAMINED_ROWS]]
+    asked, norms = Z[:CHECK_POINTS], np.sum(Z**2, axis=1)
+    squares = norms[: len(asked), None] + norms - 2 * asked @ Z.T
+    # The floor is what rounding leaves of a distance that is found in this way.
+    distances = np.sqrt(np.maximum(np.sort(squares, axis=1)[:, 1:], 1e-14 * norms.max()))
+    jumps = distances[:, 1:] / distances[:, :-1] * (distances[:, :-1] < _APART**-1)
+    widths = distances[np.arange(len(asked)), jumps.argmax(axis=1)][jumps.max(axis=1) > _APART]
+    return float(np.quantile(widths, 0.9)) if 2 * len(widths) > len(asked) else None
