@@ -1,4 +1,4 @@
-"""The options that both scoreboards share, their runs, and the comparison with an earlier run."""
+"""The options that the scoreboards share, their runs, and the comparison with an earlier run."""
 
 import argparse
 import json
@@ -22,6 +22,7 @@ def parser_for(description: str, tasks: Iterable[str]) -> argparse.ArgumentParse
     parser.add_argument("names", nargs="*", metavar="TASK", help=", ".join(tasks))
     parser.add_argument("--data", type=Path, help="the folder of public data")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("-j", "--jobs", type=int, default=1)
     parser.add_argument("-k", "--options", type=json.loads, default={}, help="of the fit, as JSON")
     parser.add_argument("--save", type=Path, help="write every run's figures here")
@@ -48,7 +49,8 @@ def run_all(given: argparse.Namespace, tasks: dict[str, Callable], run: Callable
         with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
             return run(task, seed)
 
-    cases = {f"{name}:{s}": (task, s) for name, task in tasks.items() for s in range(given.seeds)}
+    seeds = range(given.first, given.first + given.seeds)
+    cases = {f"{name}:{s}": (task, s) for name, task in tasks.items() for s in seeds}
     found = Parallel(given.jobs)(delayed(quietly)(*case) for case in cases.values())
     runs = dict(zip(cases, found, strict=True))
     if given.save:
