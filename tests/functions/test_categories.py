@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unbraid
-from tests.helpers import cube
+from tests.helpers import ROOT, block_model, cube
 from unbraid import InputError, Model, Samples
 from unbraid.cli.main import main
 from unbraid.io import sources
@@ -130,7 +131,7 @@ def test_a_dynamic_model_takes_indicators_as_plain_inputs(tmp_path):
 
 
 def test_values_that_were_pickled_without_categories():
-    for value in (Samples([1, 2], [3, 4]), Model([[1]], [[1]], [[0, 1]])):
+    for value in (Samples([1, 2], [3, 4]), Model([[1]], [[1]], [[0, 1]]), block_model()):
         old = object.__new__(type(value))
         old.__setstate__({k: v for k, v in value.__getstate__().items() if k != "categories"})
         assert (old, old.categories) == (value, {})
@@ -188,3 +189,28 @@ def test_eval(text, options, printed, tmp_path):
     MODEL.save(tmp_path / "m.json")
     command = ["eval", str(tmp_path / "m.json"), "-", *options]
     assert printed in CliRunner().invoke(main, command, input=text).output
+
+
+def test_a_model_of_blocks_keeps_them(tmp_path):
+    y = FRAME.a**2 * FRAME.b + (FRAME.m == "tin")
+    result = unbraid.decouple_blocks(Samples(FRAME, y.to_numpy()), degree=3)
+    assert result.model.categories == LEVELS
+    np.testing.assert_allclose(result.model(FRAME)[:, 0], y, atol=1e-10)
+    assert "The reference is brass" in " ".join(result.summary().split())
+    assert "(the reference, which has no input)" in unbraid.export(result.model, "c")
+    result.model.save(tmp_path / "m.json")
+    assert (
+        unbraid.load(tmp_path / "m.json")
+        == result.model
+        == pickle.loads(pickle.dumps(result.model))
+    )
+
+
+def test_a_file_of_blocks_has_version_2_only_with_categories(tmp_path):
+    block = unbraid.Block(np.c_[MODEL.V, [0, 0, 0, 1]], [[1]], unbraid.Polynomial.parse("x^2*y"))
+    model = unbraid.load(ROOT / "tests/data/blocks-v2.json")
+    assert model == unbraid.BlockModel([block], inputs=INPUTS, categories=LEVELS)
+    np.testing.assert_allclose(model(FRAME)[:, 0], X**2 * FRAME.b, atol=1e-14)
+    for saved, version in ((model, 2), (unbraid.BlockModel([block]), 1)):
+        saved.save(tmp_path / "m.json")
+        assert json.loads((tmp_path / "m.json").read_bytes())["version"] == version

@@ -32,7 +32,7 @@ from unbraid.search.driver import State, drive
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
 from unbraid.static.units import checked_in_users_units
-from unbraid.verdict.outcome import delivered
+from unbraid.verdict.outcome import delivered, with_categories
 from unbraid.verdict.terms import Status
 
 # The algebra is found from a matrix with the square of this many rows.
@@ -82,6 +82,8 @@ def decouple_blocks(
             with budget.stoppable():
                 model = _as_branches(source, model, setting, bounds, Context(budget, rng))
         result = verdict.judged(model, family, state, request, given, bounded=bounds is not None)
+    if isinstance(source, Samples):
+        result = with_categories(result, source.categories)
     return delivered(result, budget.stop)
 
 

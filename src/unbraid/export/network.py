@@ -151,12 +151,13 @@ class Network(torch.nn.Module):
             "offset": _array(self.offset),
             "inputs": self.inputs,
             "outputs": self.outputs,
+            "categories": self.categories,
         }
         if len(self.blocks):
             return BlockModel([b.trained(V[:, v], W[:, w]) for b, v, w in self._placed()], **rest)
         linear = None if self.linear is None else _array(self.linear)
         branches = [branch.trained() for branch in self.branches]
-        model = Model(V, W, branches, linear=linear, categories=self.categories, **rest)
+        model = Model(V, W, branches, linear=linear, **rest)
         return ScaledModel(model, self.scales) if self.scales else model
 
 

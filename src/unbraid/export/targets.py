@@ -79,7 +79,9 @@ def to_torch(model: Decoupled) -> "Network":
 def as_model(model: object) -> Decoupled:
     if isinstance(model, BlockModel) and not model.blocks:
         names: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs}
-        return Model(model.V, model.W, [], offset=model.offset, **names)
+        return Model(
+            model.V, model.W, [], offset=model.offset, categories=model.categories, **names
+        )
     if not isinstance(model, Decoupled):
         advice = "; pass result.model" * hasattr(model, "model")
         advice += "; pass its .function" * isinstance(model, System)

@@ -1,6 +1,6 @@
 """The partly decoupled model f(u) = offset + the sum over b of W_b g_b(V_b^T u)."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
+from unbraid.functions.categories import checked
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
@@ -77,14 +78,14 @@ class Block(Frozen):
 class BlockModel(Decoupled):
     """f(u) = offset + the sum of its `blocks`. `V` and `W` hold all of theirs side by side.
 
-    It evaluates, prints, saves and exports as a `Model` does.
+    It evaluates, prints, saves and exports as a `Model` does, and has `categories` as it does.
 
     >>> block = unbraid.Block(np.eye(2), [[1]], unbraid.Polynomial.parse("x^2*y"))
     >>> unbraid.BlockModel([block], offset=[1])([2, 3])
     array([13.])
     """
 
-    _fields = ("blocks", "offset", "inputs", "outputs", "bounds")
+    _fields = ("blocks", "offset", "inputs", "outputs", "bounds", "categories")
     _noun = "block"
     blocks: tuple[Block, ...]
 
@@ -96,6 +97,7 @@ class BlockModel(Decoupled):
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
         bounds: ArrayLike | None = None,
+        categories: Mapping[str, Iterable[str]] | None = None,
     ) -> None:
         parts = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
         if not all(isinstance(part, Block) for part in parts):
@@ -134,6 +136,7 @@ class BlockModel(Decoupled):
             inputs=left,
             outputs=right,
             bounds=ends_of(bounds, "bounds", inputs=m),
+            categories=checked(categories, left),
         )
 
     @cached_property
@@ -205,11 +208,13 @@ class BlockModel(Decoupled):
             }
             for b in self.blocks
         ]
+        levels = {column: list(levels) for column, levels in self.categories.items()}
         return {
             "format": document.BLOCK_FORMAT,
-            "version": document.BLOCK_VERSION,
+            "version": 2 if levels else 1,
             "inputs": list(self.inputs),
             "outputs": list(self.outputs),
+            **({"categories": levels} if levels else {}),
             "blocks": blocks,
             "offset": self.offset.tolist(),
             "bounds": None if self.bounds is None else self.bounds.tolist(),
@@ -217,9 +222,9 @@ class BlockModel(Decoupled):
 
 
 def from_document(content: dict[str, Any]) -> BlockModel:
-    document.version_of(content, document.BLOCK_VERSION)
+    version = document.version_of(content, document.BLOCK_VERSION)
     keys = ("format", "version", "inputs", "outputs", "blocks", "offset", "bounds")
-    document.require_keys(content, keys, "the model")
+    document.require_keys(content, (*keys, "categories") if version > 1 else keys, "the model")
     blocks = []
     for index, entry in enumerate(document.as_list(content["blocks"], "blocks")):
         document.require_keys(
@@ -245,6 +250,7 @@ def from_document(content: dict[str, Any]) -> BlockModel:
         bounds=None
         if content["bounds"] is None
         else document.numbers(content["bounds"], "bounds", 2),
+        categories=document.categories_of(content),
     )
 
 

@@ -20,7 +20,7 @@ from unbraid.model.spline import SplineBranch
 FORMAT = "unbraid-model"
 VERSION = 4
 # Blocks and dynamic models have formats of their own, each with its version.
-BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 1
+BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 2
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
 POLYNOMIAL_KEYS = ("exponents", "coefficients")
 
@@ -120,7 +120,7 @@ def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     version = version_of(content, VERSION)
     keys = _KEYS + _SINCE_VERSION_2 * (version > 1) + _SINCE_VERSION_3 * (version > 2)
     require_keys(content, keys, "the model")
-    scales, categories = (_as_object(content.get(key, {}), key) for key in _SINCE_VERSION_3)
+    scales = _as_object(content.get("scales", {}), "scales")
     branches = [
         _branch(entry, f"branches[{index}]")
         for index, entry in enumerate(as_list(content["branches"], "branches"))
@@ -136,11 +136,16 @@ def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         },
         "inputs": as_list(content["inputs"], "inputs"),
         "outputs": as_list(content["outputs"], "outputs"),
-        "categories": {
-            column: as_list(levels, f"categories[{column!r}]")
-            for column, levels in categories.items()
-        },
+        "categories": categories_of(content),
     }, scales
+
+
+def categories_of(content: dict[str, Any]) -> dict[str, list[Any]]:
+    """Return the levels of each category in a document. An older document has none."""
+    categories = _as_object(content.get("categories", {}), "categories")
+    return {
+        column: as_list(levels, f"categories[{column!r}]") for column, levels in categories.items()
+    }
 
 
 def decoded(text: str) -> Any:

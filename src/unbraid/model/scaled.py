@@ -167,7 +167,7 @@ def from_document(content: Any) -> Model | ScaledModel:
 
 
 def with_categories(model: Any, categories: Categories) -> Any:
-    """A `Model` or a `ScaledModel` that knows these categories, whose indicators it has."""
+    """Return a static model of any kind with these categories, whose indicators it has."""
     if isinstance(model, ScaledModel):
         return revised(model, function=with_categories(model.function, categories))
     return revised(model, categories=categories)
