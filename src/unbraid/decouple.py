@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.classical import method as paper
 from unbraid.functions import checks
+from unbraid.functions.levels import samples_to_fit
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.workers import Workers
@@ -89,6 +90,8 @@ def decouple(
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     rng, workers = checks.generator(seed), Workers(checks.job_count(n_jobs))
 
+    if isinstance(source, Samples):
+        source, bounds = samples_to_fit(source, bounds), None
     stages = paper.recipe if method == "cpd" else recipe
 
     with listening(progress) as listener:

@@ -12,6 +12,7 @@ from unbraid.errors import InputError, missing_extra
 from unbraid.functions import checks
 from unbraid.functions.categories import NO_CATEGORIES, Categories, expanded
 from unbraid.functions.frozen import revised
+from unbraid.functions.levels import without_unweighted_levels
 from unbraid.functions.samples import Samples, informative
 from unbraid.model.model import Model, from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, variation
@@ -83,10 +84,9 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
         U, Y, inputs, categories = self._validated(X, y)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
-        samples = _sorted(
-            informative(Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights))
-        )
-        samples = revised(samples, categories=categories)
+        given = Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights)
+        given = without_unweighted_levels(revised(given, categories=categories))
+        samples = _sorted(informative(given))
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
         asked = arguments.request(
@@ -105,7 +105,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         if feasible.degree != asked.degree:
             note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
             self.result_ = with_notes(self.result_, note)
-        self.result_ = _in_given_order(self.result_, samples, np.c_[U, Y])
+        self.result_ = _in_given_order(self.result_, samples, np.c_[given.points, Y])
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 

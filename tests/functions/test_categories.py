@@ -12,6 +12,8 @@ import unbraid
 from tests.helpers import ROOT, block_model, cube
 from unbraid import InputError, Model, Samples
 from unbraid.cli.main import main
+from unbraid.functions.levels import without_unweighted_levels
+from unbraid.functions.samples import informative
 from unbraid.io import sources
 from unbraid.report.subject import subject_of
 from unbraid.sklearn import DecoupledRegressor
@@ -214,3 +216,26 @@ def test_a_file_of_blocks_has_version_2_only_with_categories(tmp_path):
     for saved, version in ((model, 2), (unbraid.BlockModel([block]), 1)):
         saved.save(tmp_path / "m.json")
         assert json.loads((tmp_path / "m.json").read_bytes())["version"] == version
+
+
+@given(st.sets(st.sampled_from([*SHIFTS]), min_size=1))
+def test_rows_of_no_weight_give_no_levels(levels):
+    used, J = FRAME.m.isin(levels).to_numpy(), np.c_[2 * X, -4 * X]
+    weighted = informative(without_unweighted_levels(Samples(FRAME, X**2, J, weights=1.0 * used)))
+    assert weighted == Samples(FRAME[used], X[used] ** 2, J[used])
+
+
+@pytest.mark.parametrize("level", ["brass", "tin"])
+def test_a_level_of_no_weight_is_unknown(level):
+    used = level != FRAME.m.to_numpy()
+    samples = Samples(FRAME, np.where(used, X**2, 99), weights=1.0 * used)
+    result = unbraid.decouple(samples, degree=2, bounds=([-1] * 4, [1] * 4))
+    assert subject_of(result, samples).model == result.model
+    for predict in (
+        result.model,
+        unbraid.decouple_blocks(samples, degree=2).model,
+        DecoupledRegressor(1, degree=2).fit(FRAME, X**2, sample_weight=1.0 * used).predict,
+    ):
+        np.testing.assert_allclose(predict(FRAME[used]).ravel(), X[used] ** 2, atol=1e-10)
+        with pytest.raises(InputError, match=f"{level!r} is unknown"):
+            predict(FRAME)

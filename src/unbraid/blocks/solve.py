@@ -19,6 +19,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
 from unbraid.functions.balance import balanced_box
 from unbraid.functions.frozen import revised
+from unbraid.functions.levels import samples_to_fit
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.model.blocks import BlockModel, from_branches
@@ -69,6 +70,8 @@ def decouple_blocks(
     request = arguments.request(None, degree, "polynomial", False, tol, None)
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     rng, source = checks.generator(seed), _checked(source)
+    if isinstance(source, Samples):
+        source, bounds = samples_to_fit(source, bounds), None
     with listening(progress) as listener, one_thread():
         budget = Budget(listener, seconds)
         box = _even_box(source) if bounds is None and isinstance(source, Polynomial) else bounds

@@ -10,6 +10,7 @@ from unbraid.dynamics import result as dynamic
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.categories import decoded, encoded
+from unbraid.functions.levels import without_unweighted_levels
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import listing
@@ -186,6 +187,7 @@ def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
 
     if model.categories and data.categories:
         # The data may have other levels, and so another reference.
+        data = without_unweighted_levels(data)
         U = encoded(decoded(data.points, data.inputs, data.categories), model, model.categories)
     else:
         U = taken(data.points, data.inputs, model.inputs, "inputs")

@@ -1,0 +1,39 @@
+"""Forgets the levels of a category that occur only in rows of no weight."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbraid.functions import checks
+from unbraid.functions.categories import columns_of, decoded, numeric, with_gaps, with_indicators
+from unbraid.functions.frozen import revised
+from unbraid.functions.samples import Samples, shares
+
+
+def without_unweighted_levels(samples: Samples) -> Samples:
+    """Return the samples with the levels that they would have without their rows of no weight.
+
+    Those rows stay, so that the others keep their numbers, and move to the reference level.
+    """
+    inputs, categories = samples.inputs, samples.categories
+    if not categories or samples.weights is None:
+        return samples
+    cells, weighted = decoded(samples.points, inputs, categories), shares(samples).any(axis=1)
+    levels = {}
+    for column, known in categories.items():
+        seen = set(cells[column][weighted].tolist())
+        levels[column] = tuple(level for level in known if level in seen)
+        cells[column] = np.where(np.isin(cells[column], [*seen]), cells[column], levels[column][0])
+    if categories == levels:
+        return samples
+    kept = with_indicators({name: cells[name] for name in columns_of(inputs, categories)}, levels)
+    if (J := samples.jacobians) is not None:
+        J = J[:, :, np.isin(inputs, numeric(inputs, categories))]
+        J = with_gaps(J, kept.inputs, kept.categories)
+    return revised(samples, jacobians=J, **kept._asdict())
+
+
+def samples_to_fit(samples: Samples, bounds: tuple[ArrayLike, ArrayLike] | None) -> Samples:
+    """Return the samples without unweighted levels, after checking them against any bounds."""
+    if bounds is not None:
+        checks.require_within(samples.points, *checks.box(bounds, samples.inputs))
+    return without_unweighted_levels(samples)
