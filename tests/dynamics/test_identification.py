@@ -9,6 +9,7 @@ import unbraid
 from tests.helpers import cube, spring
 from unbraid import InputError
 from unbraid.dynamics import (
+    DivergenceWarning,
     Narx,
     StabilityWarning,
     StateSpace,
@@ -109,8 +110,11 @@ def test_an_integrator_and_a_softening_spring_get_warnings():
         fit_narx(u, np.cumsum(u), y_lags=1, u_lags=0)
     function = unbraid.Model([[1], [0]], [[1]], [[0, 0, 0, 0.5]], linear=[[0.5, 1]])
     u = np.repeat(0.19 * np.sign(white(40)) * np.tanh(3 * abs(white(40, 1))), 10)
-    y = Narx(function, y_lags=1, u_lags=0).simulate(u)
-    with pytest.warns(StabilityWarning, match=r"diverges on inputs that swing 1.[15] times"):
+    plant = Narx(function, y_lags=1, u_lags=0)
+    y = plant.simulate(u)
+    with pytest.warns(DivergenceWarning):
+        assert np.isnan(plant.simulate(u.mean() + 1.1 * (u - u.mean()))[-1]).all()
+    with pytest.warns(StabilityWarning, match=r"diverges on inputs that swing 1\.1 times"):
         result = fit_narx(u, y, y_lags=1, u_lags=0, degree=3)
     assert result.status == "exact"
 
