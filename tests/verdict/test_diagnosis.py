@@ -5,7 +5,7 @@ from benchmarks import honesty, planted
 from benchmarks.ranks import rounded
 from benchmarks.recovery import as_polynomial, as_samples
 from tests.helpers import cube, random_model, sampled
-from unbraid import Freedom, Model, Polynomial, classical, decouple
+from unbraid import Freedom, Model, Polynomial, Samples, classical, decouple
 from unbraid.varpro import identifiability
 
 
@@ -118,3 +118,22 @@ def test_nearly_free_is_told_from_free(text, free):
     result = decouple(Polynomial.parse(text))
     assert result.freedom.branches == free
     assert free or 1e5 < result.condition.max() < np.inf
+
+
+def test_the_verdict_does_not_depend_on_extreme_units():
+    U = cube(120, 3)
+    y = (
+        np.tanh(2 * U[:, 0] + U[:, 1])
+        + np.sin(2 * U[:, 2] - U[:, 1])
+        + 0.03 * cube(120, 1, 1)[:, 0]
+    )
+    # In the second units, the curvature of a spline is beyond the range of a float.
+    with np.errstate(over="ignore", invalid="ignore"):
+        plain, *others = (
+            decouple(Samples(U * inputs, y * output), rank=2, basis="spline")
+            for inputs, output in [(1, 1), ([1e-100, 1e100, 3], 1e120), (1e100, 1e-120)]
+        )
+    for result in others:
+        assert result.uniqueness == plain.uniqueness == "unique"
+        assert "proved from the Hessians" in " ".join(result.summary().split())
+        np.testing.assert_allclose(result.condition, plain.condition, rtol=1e-3)

@@ -4,10 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
 from unbraid.model.basis import PolynomialBasis
-from unbraid.model.model import Model, from_parts, has_splines, parts_of
-from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.model import Model, has_splines
+from unbraid.model.parts import Branch
+from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero, rms
 from unbraid.numerics.threads import threads_for
 from unbraid.problem.scaling import scale
 from unbraid.search.budget import Budget
@@ -34,12 +37,12 @@ class Diagnosis:
     """
 
     def __init__(self, model: Model, points: Array, error: float) -> None:
+        model, points = _in_moderate_units(model, points)
         self.model, self.error = model, error
-        centred = from_parts(parts_of(model)._replace(offset=0 * model.offset))
         self.linear = model.linear is not None
         self.degree = max(branch.degree for branch in model.branches)
         self.degree = _SPLINE_DEGREE if has_splines(model) else self.degree
-        samples = Samples(points, centred(points), centred.jacobian(points))
+        samples = Samples(points, model(points), model.jacobian(points))
         with threads_for(samples.values.size * len(model.inputs)):
             self.data, scaling = scale(samples, self.linear)
         self.V = scaling.directions.T @ model.V
@@ -118,3 +121,33 @@ class Diagnosis:
         objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Budget())
         with threads_for((self.V.size + self.W.size) ** 2):
             return null_space(Fit(objective, self.V, self.W), self.error)
+
+
+def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
+    """Return the model without its offset, and the points, in units that make all sizes near 1.
+
+    Derivatives could overflow in the user's own units. Powers of two change no digits.
+    """
+
+    def unit(A: Array) -> Array:
+        return np.ldexp(1.0, np.frexp(rms(A))[1] - 1)
+
+    values = model._through(points, 0)
+    inputs, arguments, branches = unit(points), unit(points @ model.V), unit(values)
+    outputs = unit(revised(model, offset=0 * model.offset)._values(points))[:, None]
+    scaled = zip(model.branches, arguments.tolist(), branches.tolist(), strict=True)
+    moderate = Model(
+        model.V * inputs[:, None] / arguments,
+        model.W * branches / outputs,
+        [_rescaled(g, alpha, beta) for g, alpha, beta in scaled],
+        linear=None if model.linear is None else model.linear * inputs / outputs,
+    )
+    return moderate, points / inputs
+
+
+def _rescaled(g: Branch, alpha: float, beta: float) -> Branch:
+    """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""
+    if not isinstance(g, PolynomialBranch):
+        return g._scaled(alpha, 1 / beta)
+    shifts = np.arange(g.degree + 1) * round(np.log2(alpha)) - round(np.log2(beta))
+    return PolynomialBranch(np.ldexp(g.coefficients, shifts), centre=g.centre / alpha)
