@@ -1,14 +1,19 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import optimize, signal
 
 import unbraid
 from tests.helpers import cube
 from unbraid import InputError, simplify
 from unbraid.cli.main import main
+from unbraid.functions.frozen import revised
+from unbraid.laws.draft import Draft
 from unbraid.laws.rounding import Role, simplest
 
 
@@ -95,7 +100,11 @@ def test_a_dynamic_model_gets_its_saturation(kind, tmp_path):
 
     options = {"y_lags": 1, "u_lags": [1]} if kind == "narx" else {"order": 1}
     fit = getattr(unbraid.dynamics, f"fit_{kind}")
-    result = simplify(fit(u, noisy(plant(u)), rank=1, **options))
+    fitted = fit(u, noisy(plant(u)), rank=1, **options)
+    result = simplify(fitted)
+    # A tol that the new model would miss keeps the old one.
+    if kind == "narx":
+        assert simplify(with_evidence(fitted, tol=0.99 * result.error[0])).model == fitted.model
     assert forms(result) in (["tanh"], ["logistic"])
     assert result.error == pytest.approx([0.01], rel=0.15)
     result.model.save(tmp_path / "m.json")
@@ -141,3 +150,141 @@ def test_a_logarithm_that_fails_in_a_corner_of_its_box():
     assert simplify(result).model == result.model
     with pytest.raises(InputError, match="narrow the bounds"):
         unbraid.sensitivity(result)
+
+
+def decay(count, seed):
+    x = np.linspace(0, 5, count)
+    noise = 1.5 * np.random.default_rng(seed).standard_normal(count)
+    return unbraid.Samples(x, 120 * np.exp(-0.9 * x) + 20 + noise)
+
+
+def squares(result, samples):
+    return np.sum((result.model(samples.points) - samples.values) ** 2)
+
+
+def with_evidence(result, **fields):
+    return revised(result, _evidence=replace(result._evidence, **fields))
+
+
+@settings(max_examples=4)
+@given(st.integers(6, 30), st.integers(0, 100))
+def test_a_short_decay_is_never_spoilt(count, seed):
+    result = unbraid.decouple(samples := decay(count, seed), rank=1)
+    assert squares(simplify(result), samples) <= 3 * (1 + 1e-9) * squares(result, samples)
+
+
+@pytest.mark.parametrize(("count", "seed"), [(7, 0), (8, 2), (12, 0)])
+def test_a_short_decay_is_an_exponential_or_unchanged(count, seed):
+    before = unbraid.decouple(decay(count, seed))
+    after = simplify(before)
+    assert forms(after) == ["exp"] or after.model == before.model
+
+
+def test_a_spline_turns_about_the_middle_of_its_data():
+    U = 1000 + cube(20, 2)
+    g = unbraid.SplineBranch(np.sin(np.linspace(0, 3, 1027)), low=1498, high=1502)
+    draft = Draft.of(unbraid.Model([[1], [0.5]], [[1]], [g], bounds=[[999] * 2, [1001] * 2]))
+    step = 1e-6 * cube(draft.free.sum(), 1)[:, 0]
+    features, vectors = draft.derivatives(U)
+    change = draft.moved(step).model(U) - draft.model(U)
+    np.testing.assert_allclose(change, features * step @ vectors, atol=1e-10)
+    assert abs(change).max() < 1e-5
+
+
+def test_the_notes_give_the_fitted_value_of_each_rounded_number():
+    U = cube(200, 2)
+    y = noisy(3 * np.exp(U[:, 0] - 2 * U[:, 1]), 0.002)
+    result = simplify(unbraid.decouple(unbraid.Samples(U, y, inputs=["a", "b"]), rank=1))
+    (note,) = (note for note in result.notes if note.startswith("Rounded"))
+    entries = re.findall(r"[:;] ([^;]+) to (\S+) \((\S+)\)", note)
+
+    def free(U, constant, a, factor, rate, slope):
+        x = a * U[:, 0] + 2 * U[:, 1]
+        return constant + factor * np.exp(rate * x) + slope * x
+
+    names, rounded, said = zip(*entries, strict=True)
+    assert names == (
+        *("the constant in y1", "a in x1"),
+        *("the factor of g1", "the rate of g1", "the linear term of g1"),
+    )
+    rounded, said = np.array([rounded, said], dtype=float)
+    assert rounded.tolist() == [0, -1, 3, -1, 0]
+    best = optimize.curve_fit(free, U, y, rounded)[0]
+    np.testing.assert_allclose(said - rounded, best - rounded, rtol=0.02)
+
+
+def test_a_tol_that_was_met_stays_met():
+    U = cube(100, 2)
+    samples = unbraid.Samples(U, noisy(np.sinc(2 * (U[:, 0] + 0.5 * U[:, 1]))) + 0.002 * U[:, 1])
+    result = unbraid.decouple(samples, rank=1, tol=0.05)
+    assert result._evidence.tol == 0.05
+    tol = result.error[0]
+    assert simplify(result).error[0] > tol
+    tight = simplify(with_evidence(result, tol=tol))
+    assert (tight.status, tight.error[0] <= tol) == ("approximate", True)
+    assert squares(tight, samples) <= tol**2 * len(U) * samples.values.var()
+
+
+def test_a_tol_that_was_missed_is_met_only_if_the_error_falls():
+    x = np.linspace(0, 3, 40)
+    with pytest.warns(unbraid.ToleranceWarning):
+        clean, rough = (
+            unbraid.decouple(unbraid.Samples(x, y), degree=5, tol=1e-6)
+            for y in (np.exp(-x), noisy(np.exp(-x)))
+        )
+    met, missed = simplify(clean), simplify(rough)
+    assert (met.status, missed.status, forms(missed)) == ("exact", "missed", ["exp"])
+    assert not any("tol" in note for note in met.notes)
+    assert missed.notes[0].endswith(f"has an error of {missed.error[0]:.1e}.")
+    assert simplify(with_evidence(clean, tol=None)).status == "missed"
+
+
+def test_exactness_needs_samples_that_can_show_it():
+    def status(U, error=0.0):
+        y = np.exp(U @ [1, 0.7391]) + error * (np.arange(len(U)) == 5)
+        result = simplify(unbraid.decouple(unbraid.Samples(U, y), rank=1, degree=5))
+        assert forms(result) == ["exp"]
+        return result.status
+
+    grid = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2), (2, -1)).T
+    assert status(cube(60, 2)) == "exact"
+    assert status(cube(60, 2), error=5) == status(grid) == "approximate"
+
+
+def test_a_number_that_only_held_out_samples_set_is_not_exact():
+    U = cube(80, 2)
+    result = unbraid.decouple(unbraid.Samples(U, np.exp(U @ [1, 0.7391])), rank=1, degree=5)
+    fitted, held = result._evidence.samples
+    fitted = revised(fitted, points=fitted.points * [1, 0], values=np.exp(fitted.points[:, :1]))
+    held = revised(held, points=U, values=np.exp(U @ [[1], [0.7391]]))
+    simple = simplify(with_evidence(result, samples=(fitted, held)))
+    assert (forms(simple), simple.status) == (["exp"], "approximate")
+
+
+@pytest.mark.parametrize("basis", ["polynomial", "spline"])
+def test_branches_that_share_a_direction_are_merged(basis):
+    U = cube(200, 2)
+    y = noisy(np.sinc(U[:, 0] + 0.5 * U[:, 1]))
+    result = unbraid.decouple(unbraid.Samples(U, y), rank=1, basis=basis)
+    model, (g,) = result.model, result.model.branches
+    twice = unbraid.Model(
+        model.V * [1, -2],
+        model.W * [0.25, 1.5],
+        [g, g._scaled(-0.5, 0.5)],
+        offset=model.offset,
+        bounds=model.bounds,
+    )
+    simple = simplify(revised(result, model=twice))
+    assert simple.model.rank == 1
+    assert "Merged g1, g2 of the first model, which share a direction, into g1." in simple.notes
+    np.testing.assert_allclose(simple.model(U), model(U), atol=0.005)
+
+
+def test_a_branch_that_is_smaller_than_the_error_goes():
+    U = np.random.default_rng(0).uniform([1, 1, 3], [5, 2, 10], (300, 3))
+    m, v, c = U.T
+    samples = unbraid.Samples(U, m * v / np.sqrt(1 - v**2 / c**2))
+    scales = dict.fromkeys([*samples.inputs, *samples.outputs], "log")
+    result = simplify(unbraid.decouple(samples, scales=scales))
+    assert sorted(abs(result.model.V.T).tolist()) == [[0, 1, 1], [1, 1, 0]]
+    np.testing.assert_allclose(result.model(U), samples.values, rtol=1e-5)

@@ -214,5 +214,5 @@ def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
     model, bounds = widened(result.model), (box[0], box[1])
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
     wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
-    evidence = Evidence(samples=(samples,), check=result._check)
+    evidence = Evidence(samples=(samples,), check=result._check, tol=result._evidence.tol)
     return revised(wide, outliers=result.outliers, _evidence=evidence)

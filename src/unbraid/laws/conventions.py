@@ -1,20 +1,19 @@
 """Ways to write the same function that read better, and that show more numbers to be round."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import HOMOGENEOUS, SMOOTH, Draft
+from unbraid.laws.rounding import DENOMINATOR
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array
-
-# A column of fractions is multiplied out by at most this.
-_MULTIPLE = 12
 
 
 def uncentred(draft: Draft) -> Draft:
@@ -47,14 +46,14 @@ def tidied(draft: Draft) -> Draft:
         # Scaling drops a polynomial's last zeros, which still have their places.
         missing = len(model.branches[i].coefficients) - len(g.coefficients)
         branches.append(revised(g, coefficients=np.pad(g.coefficients, (0, missing))))
-    return Draft(revised(model, V=V, W=W, offset=offset, branches=tuple(branches)), draft.free)
+    return replace(draft, model=revised(model, V=V, W=W, offset=offset, branches=tuple(branches)))
 
 
 def _multiple(column: Array) -> int:
-    fractions = [Fraction(entry).limit_denominator(_MULTIPLE) for entry in column]
+    fractions = [Fraction(entry).limit_denominator(DENOMINATOR) for entry in column]
     k = math.lcm(*(fraction.denominator for fraction in fractions))
     exact = np.allclose(np.array(fractions, dtype=float), column, rtol=1e-14, atol=0)
-    return k if exact and k <= _MULTIPLE else 1
+    return k if exact and k <= DENOMINATOR else 1
 
 
 def _usual(g: NamedBranch, *, sloping: bool) -> tuple[NamedBranch, float]:
@@ -85,7 +84,7 @@ def with_logistics(draft: Draft, rounding: float) -> Draft:
             a, offset = g.coefficients[0], draft.model.offset
             if np.linalg.norm(offset - a * draft.model.W[:, i]) < rounding * np.linalg.norm(offset):
                 logistic = NamedBranch("logistic", g.coefficients * [2, 2, 2, 1])
-                draft = Draft(draft.having(i, logistic, -a, 0).model, draft.free)
+                draft = replace(draft, model=draft.having(i, logistic, -a, 0).model)
     return draft
 
 

@@ -40,6 +40,7 @@ class Places(NamedTuple):
 class Draft:
     model: Model
     free: np.ndarray
+    rounded: np.ndarray  # which of the other numbers were fixed by rounding
 
     @classmethod
     def of(cls, model: Model) -> "Draft":
@@ -48,7 +49,8 @@ class Draft:
         for v, w, g in zip(model.V.T, model.W.T, model.branches, strict=True):
             parts += [(f != 0) & (np.arange(len(f)) != pivots(f[:, None])) for f in (v, w)]
             parts.append(_own_free(g, model))
-        return cls(model, np.concatenate(parts))
+        free = np.concatenate(parts)
+        return cls(model, free, np.zeros_like(free))
 
     @cached_property
     def places(self) -> list[Places]:
@@ -67,13 +69,19 @@ class Draft:
             parts += [v, w, _own(g)]
         return np.concatenate(parts)
 
+    @cached_property
+    def _middle(self) -> Array:
+        """Return the point about which a spline turns, so that its knots stay on the data."""
+        bounds = self.model.bounds
+        return np.zeros(len(self.model.V)) if bounds is None else bounds.mean(axis=0)
+
     def at(self, numbers: Array) -> "Draft":
         model, n = self.model, len(self.model.W)
         V, W = np.empty_like(model.V), np.empty_like(model.W)
         for i, (v, w, _) in enumerate(self.places):
             V[:, i], W[:, i] = numbers[v], numbers[w]
-        pairs = zip(model.branches, self.places, strict=True)
-        branches = tuple(_with_own(g, numbers[place.own].copy()) for g, place in pairs)
+        triples = zip(model.branches, self.places, self._middle @ (V - model.V), strict=True)
+        branches = tuple(_with_own(g, numbers[at.own].copy(), shift) for g, at, shift in triples)
         linear = None if model.linear is None else numbers[n : _affine_size(model)].reshape(n, -1)
         changed = revised(model, V=V, W=W, branches=branches, offset=numbers[:n], linear=linear)
         return replace(self, model=changed)
@@ -85,9 +93,8 @@ class Draft:
         return self.at(numbers)
 
     def fixing(self, places: list[int]) -> "Draft":
-        free = self.free.copy()
-        free[places] = False
-        return replace(self, free=free)
+        chosen = np.isin(np.arange(len(self.free)), places)
+        return replace(self, free=self.free & ~chosen, rounded=self.rounded | chosen)
 
     def having(self, i: int, branch: Branch | None, constant: float, slope: float) -> "Draft":
         """With branch i replaced or gone, and this line in x added beside it."""
@@ -100,12 +107,10 @@ class Draft:
         spans = None if model.spans is None else model.spans[:, kept]
         factors = {"V": model.V[:, kept], "W": model.W[:, kept], "spans": spans}
         other = revised(model, branches=branches, offset=offset, linear=linear, **factors)
-        first = (
-            np.r_[self.free[: own.start], _own_free(branch, model)]
-            if branch
-            else self.free[: v.start]
-        )
-        return Draft(other, np.r_[first, self.free[own.stop :]])
+        start, new = (own.start, _own_free(branch, model)) if branch else (v.start, self.free[:0])
+        free = np.r_[self.free[:start], new, self.free[own.stop :]]
+        rounded = np.r_[self.rounded[:start], np.zeros_like(new), self.rounded[own.stop :]]
+        return Draft(other, free, rounded)
 
     def derivatives(self, U: Array) -> tuple[Array, Array]:
         """Features (N, P) and vectors (P, n), whose products are those by the free numbers."""
@@ -118,7 +123,8 @@ class Draft:
             model.branches, (U @ model.V).T, model.W.T, self.places, strict=True
         ):
             v, w, own = (self.free[part] for part in place)
-            features += [g._at(x, 1)[:, None] * U[:, v], _by_own(g, x)[:, own]]
+            levers = U[:, v] - self._middle[v] if isinstance(g, SplineBranch) else U[:, v]
+            features += [g._at(x, 1)[:, None] * levers, _by_own(g, x)[:, own]]
             features.insert(-1, g._at(x)[:, None] * ones.repeat(w.sum(), axis=1))
             vectors += [
                 np.tile(mixing, (v.sum(), 1)),
@@ -133,10 +139,10 @@ def _affine_size(model: Model) -> int:
 
 
 def _own(g: Branch) -> Array:
-    """A spline's are changes to it, and so are zero: a shift, and then Legendre polynomials."""
+    """Return the branch's own numbers. A spline's are smooth changes to it, and so are zero."""
     if isinstance(g, NamedBranch):
         return np.r_[g.coefficients, g.exponent or 0]
-    return g.coefficients if isinstance(g, PolynomialBranch) else np.zeros(1 + SMOOTH)
+    return g.coefficients if isinstance(g, PolynomialBranch) else np.zeros(SMOOTH)
 
 
 def _own_free(g: Branch, model: Model) -> np.ndarray:
@@ -146,7 +152,7 @@ def _own_free(g: Branch, model: Model) -> np.ndarray:
         shaped = g.form not in HOMOGENEOUS, g.form != "exp"
         return np.array([True, *shaped, sloping, g.exponent is not None])
     if isinstance(g, SplineBranch):
-        return (k < len(g.coefficients)) & ((k != 1) | sloping)
+        return (k + 1 < len(g.coefficients)) & ((k > 0) | sloping)
     return (k > 1 - sloping) & (k <= SMOOTH)
 
 
@@ -154,13 +160,14 @@ def _smooth_changes(g: SplineBranch) -> Array:
     return legendre.legvander(np.linspace(-1, 1, len(g.coefficients)), SMOOTH)[:, 1:]
 
 
-def _with_own(g: Branch, own: Array) -> Branch:
+def _with_own(g: Branch, own: Array, shift: float) -> Branch:
+    """Return the branch with these numbers. The knots of a spline move by `shift`."""
     if isinstance(g, NamedBranch):
         exponent = None if g.exponent is None else float(own[EXPONENT])
         return revised(g, coefficients=own[:EXPONENT], exponent=exponent)
     if isinstance(g, PolynomialBranch):
         return g._moved(own, 0.0)
-    return g._moved(g.coefficients + _smooth_changes(g) @ own[1:], own[0])
+    return g._moved(g.coefficients + _smooth_changes(g) @ own, shift)
 
 
 def _by_own(g: Branch, x: Array) -> Array:
@@ -168,8 +175,7 @@ def _by_own(g: Branch, x: Array) -> Array:
     if isinstance(g, PolynomialBranch):
         return g._design(x)[0]
     if isinstance(g, SplineBranch):
-        table, slopes = g._design(x)
-        return np.c_[-slopes, table @ _smooth_changes(g)]
+        return np.transpose([g._moved(change, 0.0)._at(x) for change in _smooth_changes(g).T])
     (a, b, c, _), form = g.coefficients, FORMS[g.form]
     z = b * x + c
     h, slope = form.value(NUMPY, z, g.exponent), a * form.slope(NUMPY, z, g.exponent)

@@ -13,11 +13,15 @@ from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import Setting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import Result
+from unbraid.laws.conventions import finished
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import Fit, curved_part
+from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
+from unbraid.laws.rounding import DEVIATIONS
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, rms, variation
 from unbraid.search.budget import Budget
+from unbraid.verdict.terms import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +32,15 @@ class DynamicFit(Fit):
     run: FreeRun
     count: float
     budget: Budget
+    limits: Limits
     floor: float = EXACT / 10
 
     @property
     def error(self) -> float:  # type: ignore[override]
         return self.run.error
+
+    def measured(self) -> Array:
+        return _errors(self.run)
 
     def having(self, draft: Draft) -> "DynamicFit":
         return replace(self, draft=draft, run=self.run.having(draft.model))
@@ -87,15 +95,34 @@ class DynamicFit(Fit):
 
 
 def fit_of(result: Result, budget: Budget) -> DynamicFit:
-    """The run through the pieces on which the search worked, with none of them held out."""
+    """Return the run through the pieces on which the search worked.
+
+    Only an exact model keeps some of them held out, since its status rests on those.
+    """
     model, task = result.model.function, result._task
     assert isinstance(model, Model)
     assert task is not None
-    task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
+    if status_apart_from_tol(result) is not Status.EXACT:
+        task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
     setting = Setting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
-    return DynamicFit(Draft.of(model), run, effective_count(run), budget)
+    count = effective_count(run)
+    limits = limits_of(result, _errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT)
+    return DynamicFit(Draft.of(model), run, count, budget, limits)
 
 
-def result_of(old: Result, first: DynamicFit, fit: DynamicFit, function: Model) -> Result:
-    return revisited(old, first.run, fit.run.having(function))
+def result_of(old: Result, first: DynamicFit, fit: DynamicFit) -> Result | None:
+    """Return the result for the fit's model, or None if its runs through the records are worse."""
+    final = fit.having(replace(fit.draft, model=finished(fit.model)))
+    status = status_apart_from_tol(old)
+    result = revisited(old, first.run, final.run, status)
+    stated = np.minimum(fit.limits.stated, EXACT if status is Status.EXACT else np.inf)
+    if (final.measured() <= fit.limits.measured).all() and (result.error <= stated).all():
+        return with_status(result, status)
+    return None
+
+
+def _errors(run: FreeRun) -> Array:
+    if run.runs is None:
+        return np.full(len(run.task.spread), np.inf)
+    return run.task.errors(run.task.misses(run.runs))

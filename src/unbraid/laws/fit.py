@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from unbraid.laws.draft import Draft
+from unbraid.laws.limits import Limits
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, least_squares, rms, symmetric_eigenpairs
 from unbraid.numerics.optimiser import NormalEquations
@@ -16,6 +17,8 @@ from unbraid.search.budget import Budget
 _LEVEL = 1e-3
 # Relative errors of this size are only rounding.
 FLOOR = 1e-12
+# With fewer values than this for each of its numbers, a model follows the noise.
+AMPLE = 2
 # A combination of numbers counts as known at least this well, beside the best known.
 _LEAST_INFORMATION = 1e-14
 
@@ -25,6 +28,7 @@ class Fit(ABC):
 
     draft: Draft
     budget: Budget
+    limits: Limits
     error: float  # the RMS of weighted residuals, relative to the outputs' spread
     count: float  # of residuals that are independent, in effect
     floor: float = FLOOR
@@ -45,6 +49,15 @@ class Fit(ABC):
     @abstractmethod
     def curve(self, i: int) -> tuple[Array, Array]:
         """Arguments of branch i, and the values that the data ask of it there."""
+
+    @abstractmethod
+    def measured(self) -> Array:
+        """Return each output's relative error at the real samples, which `limits` bounds."""
+
+    @property
+    def redundancy(self) -> float:
+        """Return how many values the data have for each number that was fitted or rounded."""
+        return np.inf
 
     @property
     def model(self) -> Model:

@@ -22,7 +22,7 @@ F = TypeVar("F", bound=Fit)
 DEVIATIONS = 3
 # A fraction p / q needs a standard error below this over q^3.
 _CHANCE = 0.1
-_NUMERATOR, _DENOMINATOR = 100, 12
+_NUMERATOR, DENOMINATOR = 100, 12
 
 
 class Role(NamedTuple):
@@ -35,10 +35,12 @@ class Role(NamedTuple):
 def roles(draft: Draft, hidden: int, *, factors_only: bool) -> dict[int, Role]:
     """The numbers that may be rounded, first those that others can stand in for.
 
-    Those of `hidden` states are left out, since the states' basis is arbitrary.
+    Those of `hidden` states are left out, since the states' basis is arbitrary. So is the offset
+    beside a branch that has no formula to read, which could take up any constant.
     """
     model, found, n = draft.model, dict[int, Role](), len(draft.model.W)
-    for g, (_, _, own) in zip(model.branches, draft.places, strict=True):
+    readable = np.ones(n, bool)
+    for g, w, (_, _, own) in zip(model.branches, model.W.T, draft.places, strict=True):
         if isinstance(g, NamedBranch):
             angle = g.form == "sin"
             own_roles = {D: Role(), EXPONENT: Role(False), C: Role(angle=angle)}
@@ -46,13 +48,14 @@ def roles(draft: Draft, hidden: int, *, factors_only: bool) -> dict[int, Role]:
             found |= {own.start + k: role for k, role in own_roles.items()}
         elif isinstance(g, PolynomialBranch) and not g.centre and g.degree <= SMOOTH:
             found |= dict.fromkeys(range(own.start, own.stop), Role())
+        else:
+            readable &= w == 0
     found = {} if factors_only else found
     for v, w, _ in () if hidden else draft.places:
         found |= dict.fromkeys(range(v.start, w.stop), Role())
     if not (factors_only or hidden):
-        found |= dict.fromkeys(
-            range(n + (0 if model.linear is None else model.linear.size)), Role()
-        )
+        linear = range(n, n + (0 if model.linear is None else model.linear.size))
+        found |= dict.fromkeys([*np.flatnonzero(readable).tolist(), *linear], Role())
     return {k: role for k, role in found.items() if draft.free[k]}
 
 
@@ -60,7 +63,7 @@ def simplest(value: float, error: float, role: Role) -> tuple[float, int] | None
     """The simplest value that this standard error allows, and its denominator, or 0 for zero."""
     if abs(value) <= DEVIATIONS * error:
         return (0.0, 0) if role.zero else None
-    for q in range(1, _DENOMINATOR + 1):
+    for q in range(1, DENOMINATOR + 1):
         for unit in (1, math.pi)[: 1 + role.angle]:
             p = round(value * q / unit)
             close = abs(value - p * unit / q) <= DEVIATIONS * error

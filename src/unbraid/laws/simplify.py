@@ -6,17 +6,17 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.text import counted, listing, number
-from unbraid.laws import conventions, static
-from unbraid.laws.fit import FLOOR, Fit
+from unbraid.laws import static
+from unbraid.laws.findings import findings
+from unbraid.laws.fit import AMPLE
+from unbraid.laws.limits import status_apart_from_tol
 from unbraid.laws.recipe import Simplification
 from unbraid.model.model import Model, has_names
-from unbraid.model.named import NamedBranch
 from unbraid.numerics.threads import one_thread
 from unbraid.search.budget import Budget
 from unbraid.verdict.outcome import Outcome, with_notes
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import MOST_NAMED, Status
+from unbraid.verdict.terms import Status
 
 if TYPE_CHECKING:
     from unbraid import dynamics
@@ -24,23 +24,6 @@ if TYPE_CHECKING:
 R = TypeVar("R", Result, "dynamics.Result")
 
 _MOST_NUMBERS = 3000
-_NOTHING = "The model was left as it is"
-# Forms that are written as another when they are equal to it.
-_SAME = {"logistic": ("tanh",), "power": ("abs_power", "signed_power")}
-_WORDS = {
-    "cubic": "a cubic",
-    "exp": "an exponential",
-    "log": "a logarithm",
-    "sin": "a sine",
-    "tanh": "a tanh",
-    "logistic": "a logistic",
-    "gaussian": "a Gaussian",
-    "softplus": "a softplus",
-    "abs": "an absolute value",
-    "power": "a power",
-    "abs_power": "a power of an absolute value",
-    "signed_power": "a signed power",
-}
 
 
 def simplify(result: R, *, max_time: float | None = None) -> R:
@@ -48,7 +31,8 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
 
     Each branch is tried as a h(b x + c) + d x, for the functions h of `NamedBranch`. Numbers become
     zeros, small whole numbers or simple fractions. The whole model is refitted after each change,
-    which stays only if the error stays within its own uncertainty. The notes say what was found.
+    which stays only if the error at the samples stays within its own uncertainty, and within any
+    `tol` that it met. The notes say what was named, rounded, merged and dropped.
 
     Args:
         result: That of `decouple`, or of a fit in `unbraid.dynamics`.
@@ -62,32 +46,36 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     function, budget = _function_of(result), Budget(max_time=seconds)
     if obstacle := _obstacle(result, function):
-        return with_notes(result, f"{_NOTHING}: {obstacle}.")
+        return _unchanged(result, obstacle)
     with one_thread(), np.errstate(all="ignore"):
         first: Any
         if isinstance(result, Result):
-            first, sampled = static.fit_of(result, budget)
+            first = static.fit_of(result, budget)
         else:
             from unbraid.laws import dynamic
 
             first = dynamic.fit_of(result, budget)
         if first.draft.free.sum() > _MOST_NUMBERS:
-            return with_notes(result, f"{_NOTHING}: it has over {_MOST_NUMBERS:,} free numbers.")
+            return _unchanged(result, f"it has over {_MOST_NUMBERS:,} free numbers")
         search = Simplification(first, getattr(result.model, "n_states", 0))
         budget.report(function.rank, function._degree, first.error)
-        with budget.stoppable():
-            search.run()
-        fit, cut = search.fit, ["The work on simplifying was ended early."] * bool(budget.stop)
-        model = conventions.finished(fit.model)
-        if isinstance(result, Result):
-            simple = static.result_of(result, fit, model, sampled=sampled)
-            limit = np.maximum(result.error_interval[1], 10 * FLOOR)
+        if first.redundancy > 1:
+            with budget.stoppable():
+                search.run()
+        if not search.changes:
+            simple = None
+        elif isinstance(result, Result):
+            simple = static.result_of(result, search.fit)
         else:
-            simple = dynamic.result_of(result, first, fit, model)
-            limit = np.maximum(result.error * (1 + 3 / first.count**0.5), 10 * fit.floor)
-    if not search.changes or not (simple.error <= limit).all():
-        return with_notes(result, *(cut or ["No named branch or round number fits as well."]))
-    return with_notes(simple, *_findings(function, model, search), *cut)
+            simple = dynamic.result_of(result, first, search.fit)
+        cut = ["The work on simplifying was ended early."] if budget.stop else []
+        exact = simple is not None and status_apart_from_tol(simple) is Status.EXACT
+        if search.fit.redundancy < AMPLE and not exact:
+            reason = "the samples are too few to test a simpler one"
+            return with_notes(_unchanged(result, reason), *cut)
+        if simple is None:
+            return with_notes(result, *(cut or ["No named branch or round number fits as well."]))
+        return with_notes(simple, *findings(function, simple.model, search), *cut)
 
 
 def _function_of(result: object) -> Model:
@@ -103,7 +91,7 @@ def _function_of(result: object) -> Model:
 
 
 def _obstacle(result: Any, function: Model) -> str | None:
-    if Status.DEGENERATE in (result.status, result._evidence.otherwise):
+    if status_apart_from_tol(result) is Status.DEGENERATE:
         return "it is degenerate, so its branches mean nothing singly"
     if has_names(function):
         return "it is already simplified"
@@ -114,29 +102,5 @@ def _obstacle(result: Any, function: Model) -> str | None:
     return None
 
 
-def _findings(before: Model, model: Model, search: Simplification[Fit]) -> list[str]:
-    """What the branches are consistent with. Those of one form and the same rivals go together."""
-    (arguments, names), groups, said = model._names, dict[tuple[str, ...], list[str]](), []
-    for name, g, rivals in zip(names, model.branches, search.rivals, strict=True):
-        key = (
-            (g.form, *sorted({*rivals} - {g.form, *_SAME.get(g.form, ())}))
-            if isinstance(g, NamedBranch)
-            else ()
-        )
-        groups.setdefault(key, []).append(name)
-    for forms, own in groups.items():
-        subject, one = listing(own, MOST_NAMED), len(own) == 1
-        if not forms:
-            said.append(f"No named form is simpler than {subject} and fits as well.")
-            continue
-        best, *others = (_WORDS[form] for form in forms)
-        also = f" The data also allow {' or '.join(others)}." * bool(others)
-        said.append(f"{subject} {'is' if one else 'are each'} consistent with {best}.{also}")
-    for name, x, g in zip(names, arguments, model.branches, strict=True):
-        if isinstance(g, NamedBranch) and g._one_sided:
-            _, b, c, _ = g.coefficients
-            side = f"{x} {'<' if b > 0 else '>'} {number(-c / b, 6)}"
-            said.append(f"{name} is not defined for {side}, and gives NaN there.")
-    if dropped := before.rank - model.rank:
-        said.append(f"The data do not need {counted(dropped, 'branch')} of the first model.")
-    return said
+def _unchanged(result: R, reason: str) -> R:
+    return with_notes(result, f"The model was left as it is: {reason}.")

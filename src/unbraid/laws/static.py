@@ -2,24 +2,29 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from unbraid.functions.frozen import revised
-from unbraid.laws.draft import Draft
-from unbraid.laws.fit import FLOOR, Fit, curved_part
+from unbraid.functions.samples import Samples, joined, shares
+from unbraid.laws.conventions import finished
+from unbraid.laws.draft import SMOOTH, Draft
+from unbraid.laws.fit import AMPLE, FLOOR, Fit, curved_part
+from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
+from unbraid.laws.recipe import descended
 from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
-from unbraid.numerics.linalg import Array, extremes, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero, rms
 from unbraid.numerics.optimiser import DenseEquations
+from unbraid.problem import validation
+from unbraid.problem.definition import Problem, Request
+from unbraid.problem.holdout import split
 from unbraid.search.budget import Budget
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status, Trial
 
 _MOST_ROWS, _DRAWN_ROWS = 10_000, 1000
-# Values for each free number, below which the model itself stands in for its data.
-_AMPLE = 2
 # No output weighs more than this many times another, however well it is fitted.
 _WEIGHTS = 1e3
 
@@ -34,6 +39,9 @@ class StaticFit(Fit):
     weights: Array
     count: float
     budget: Budget
+    limits: Limits
+    problem: Problem  # the result's real samples
+    sampled: bool = True  # whether U and Y are among those, and not drawn from the first model
     floor: float = FLOOR
 
     @cached_property
@@ -44,6 +52,14 @@ class StaticFit(Fit):
     @cached_property
     def error(self) -> float:  # type: ignore[override]
         return float(np.nan_to_num(np.sqrt(np.mean((self.misses * self.weights) ** 2)), nan=np.inf))
+
+    def measured(self) -> Array:
+        return _errors(self.model, self.problem)
+
+    @property
+    def redundancy(self) -> float:
+        numbers = np.count_nonzero(self.draft.free | self.draft.rounded)
+        return float(self.count / numbers) if self.sampled else np.inf
 
     def having(self, draft: Draft) -> "StaticFit":
         return replace(self, draft=draft)
@@ -77,65 +93,146 @@ class StaticFit(Fit):
         return float(curved_part(x, self.model.branches[i]._at(x)) * mixing)
 
 
-def fit_of(result: Result, budget: Budget) -> tuple[StaticFit, bool]:
-    """The fit to the result's samples, or else to its model; and whether it is to the samples."""
-    model, parts = result.model._inner, result._evidence.samples
-    draft, step = Draft.of(model), -(-sum(map(len, parts)) // _MOST_ROWS)
-    U = np.vstack([part.points for part in parts])[::step]
-    Y = np.vstack([part.values for part in parts])[::step] + result._evidence.constant
-    spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
-    if Y.size < _AMPLE * draft.free.sum():
-        # The fit owed much to Jacobians, which a result does not keep.
+def fit_of(result: Result, budget: Budget) -> StaticFit:
+    """Return the fit to the result's samples, or to its model if it owed much to Jacobians.
+
+    An exact model is not fitted to the held-out samples, since its status rests on those.
+    """
+    model, problem = result.model._inner, _problem_of(result)
+    draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
+    floor = max(10 * FLOOR, problem.rounding)
+    limits = limits_of(result, _errors(model, problem), result.error_interval[1], floor)
+    U, Y, weights = _rows(problem.fitted if exact else problem.everything, problem.spread)
+    if Y.size < AMPLE * draft.free.sum() and (exact or result._evidence.with_jacobians):
         drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
-        count = 1 if result.status is Status.EXACT else len(U)
-        floor = max(float(rms(result.error)) / count**0.5, FLOOR)
-        values = model._values(drawn)
-        return StaticFit(draft, drawn, values, 1 / spread[None], Y.size, budget, floor), False
-    weights = np.ones((1, len(spread)))
-    if given := [part.weights for part in parts if part.weights is not None]:
-        weights = np.sqrt(np.vstack([w.reshape(len(w), -1) for w in given])[::step] * weights)
-    weights = weights / nonzero(rms(weights)) / spread
+        floor = max(float(rms(result.error)) / (1 if exact else len(U)) ** 0.5, FLOOR)
+        values, weights = model._values(drawn), 1 / problem.spread[None]
+        return StaticFit(
+            draft,
+            drawn,
+            values,
+            weights,
+            Y.size,
+            budget,
+            limits,
+            problem,
+            sampled=False,
+            floor=floor,
+        )
     noise = rms((Y - model._values(U)) * weights)
     noise = np.maximum(noise, max(noise.max() / _WEIGHTS, FLOOR))
-    return StaticFit(draft, U, Y, weights * rms(noise) / noise, Y.size, budget), True
+    return StaticFit(draft, U, Y, weights * rms(noise) / noise, Y.size, budget, limits, problem)
 
 
-def result_of(old: Result, fit: StaticFit, inner: Model, *, sampled: bool) -> Result:
-    """The result for `inner`, which is the fit's model as it is to be shown.
+def _problem_of(result: Result) -> Problem:
+    """Return the result's samples, split as they were for its fit."""
+    parts = result._evidence.samples
+    samples = reduce(joined, parts)
+    samples = revised(samples, values=samples.values + result._evidence.constant)
+    held = np.arange(len(samples)) >= len(parts[0])
+    return split(samples, held, ~held, samples.values, extremes(samples.points))
 
-    Its error is the old one, times the change in the fitted error. A gain counts only as far as it
-    exceeds the optimism of Akaike's final prediction error.
-    """
-    before, spread = old.model._inner, nonzero(variation(fit.Y))
-    own, theirs = rms(fit.misses) / spread, rms(fit.Y - before._values(fit.U)) / spread
-    share = min(Draft.of(before).free.sum() / fit.Y.size, 1 / _AMPLE)
-    ratio, optimism = own / nonzero(theirs), np.sqrt((1 + share) / (1 - share))
-    error = old.error * np.maximum(ratio, np.minimum(ratio * optimism, 1))
-    error = np.maximum(error, own * ~old.model._logs[1]) if sampled else np.hypot(old.error, own)
-    # An error that was at rounding before had other reasons for not being called exact.
-    proven = sampled and error.max() <= FLOOR < 1e-3 * old.error.max() and not len(old.outliers)
-    proven = proven and old.status is Status.APPROXIMATE and not old._evidence.confounded
-    status = Status.EXACT if proven else old.status
+
+def _rows(samples: Samples, spread: Array) -> tuple[Array, Array, Array]:
+    """Return the points, the values and the weights of the residuals, for not too many rows."""
+    rows = slice(None, None, -(-len(samples) // _MOST_ROWS))
+    roots = np.ones((1, 1)) if samples.weights is None else np.sqrt(shares(samples)[rows])
+    return samples.points[rows], samples.values[rows], roots / nonzero(rms(roots)) / spread
+
+
+def _errors(model: Model, problem: Problem) -> Array:
+    """Return each output's relative error at all the samples, on the model's own scales."""
+    samples = problem.everything
+    misses = (samples.values - model._values(samples.points)) * np.sqrt(shares(samples))
+    return np.fmin(column_norms(misses) / problem.spread, np.inf)
+
+
+def result_of(old: Result, fit: StaticFit) -> Result | None:
+    """Return the result for the fit's model, or None if that does worse than its limits allow."""
+    problem, status, before = fit.problem, status_apart_from_tol(old), old.model._inner
+    proof, doubts = _exact_model(old, fit)
+    inner = proof or finished(fit.model)
+    if proof is not None:
+        error = validation.held_out_error(inner, problem)
+    else:
+        error = _expected_error(old, fit, inner)
+    error = np.maximum(error, validation.own_error(inner, problem))
+    within = (error <= fit.limits.stated) & (_errors(inner, problem) <= fit.limits.measured)
+    if not within.all() or (status is Status.EXACT and proof is None):
+        return None
+    notes, predictor = [*old.notes], old._evidence.predictor
+    if proof is not None and status is not Status.EXACT:
+        status, predictor = Status.EXACT, None
+        notes = notes[: 1 if old.status is Status.STOPPED else 0] + validation.on_inputs(problem)
+    if inner.rank < before.rank:
+        notes = [note for note in notes if not re.search(r"\b[ghpq]\d", note)]
     if inner.spans is not None:
-        inner = revised(inner, spans=_spans(inner, before, fit.U))
+        inner = revised(inner, spans=_spans(inner, before, problem.points))
     model = ScaledModel(inner, old.model.scales) if old.model.scales else inner
-    dropped = inner.rank < before.rank
-    notes = (n for n in old.notes if not (proven or (dropped and re.search(r"\b[ghpq]\d", n))))
     trials = [trial for trial in old.trials if trial.rank != inner.rank]
     trials.append(Trial(model=model, status=status, error=error))  # type: ignore[arg-type]
-    predictor = None if proven else old._evidence.predictor
-    return revised(
+    result = revised(
         old,
         model=model,
-        status=status,
         error=error,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys([*notes, *doubts])),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
         uncertainty=None,
         lower_bound=min(old.lower_bound, inner.rank),
         n_coefficients=None,
         _evidence=replace(old._evidence, predictor=predictor and replace(predictor, model=inner)),
     )
+    return with_status(result, status)
+
+
+def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
+    """Return the old error, times the change in the error at the samples.
+
+    A gain counts only as far as it exceeds the optimism of Akaike's final prediction error.
+    """
+    before, floor = old.model._inner, max(FLOOR, fit.problem.rounding)
+    if not fit.sampled:
+        return np.hypot(old.error, rms((fit.Y - model._values(fit.U)) * fit.weights))
+    own, theirs = (np.maximum(_errors(each, fit.problem), floor) for each in (model, before))
+    ratio, share = own / theirs, Draft.of(before).free.sum() / fit.count
+    optimism = np.sqrt((1 + share) / (1 - share))
+    return old.error * np.maximum(ratio, np.minimum(ratio * optimism, 1))
+
+
+def _exact_model(old: Result, fit: StaticFit) -> tuple[Model | None, list[str]]:
+    """Return the model if points that its numbers were not fitted to show it to be exact.
+
+    Return also the reasons to doubt samples that it does match.
+    """
+    problem, model = fit.problem, finished(fit.model)
+    tolerance = validation.exact_tolerance(problem)
+    if not len(problem.held_out) or validation.own_error(model, problem).max() > tolerance:
+        return None, []
+    if status_apart_from_tol(old) is not Status.EXACT:
+        # An error that was at rounding before had other reasons for not being called exact.
+        if old.error.max() <= tolerance or len(old.outliers) or old._evidence.confounded:
+            return None, []
+        # A named form can hide between the levels of a grid as a polynomial of high degree can.
+        request = Request(None, max(SMOOTH, old.model._degree + 1), linear=False)
+        if doubts := validation.doubts(model, fit.measured(), problem, request):
+            return None, doubts
+        # The fine shape of a spline or a long polynomial came from the held-out samples too.
+        if old._evidence.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
+            return None, []
+        model = finished(_without_held_out(fit).model)
+    return (model if validation.worst_error(model, problem) <= tolerance else None), []
+
+
+def _without_held_out(fit: StaticFit) -> StaticFit:
+    """Return the fit with its free numbers determined afresh from the fitted samples alone.
+
+    Each number is first moved by far more than an exact model allows. So one that only the held-out
+    samples had set stays wrong, and those samples then show it.
+    """
+    U, Y, weights = _rows(fit.problem.fitted, fit.problem.spread)
+    sizes = np.sqrt(nonzero(fit.information().diagonal()))
+    step = 100 * validation.LOOSEST_EXACT * np.random.default_rng(0).standard_normal(len(sizes))
+    return descended(replace(fit.moved(step / sizes), U=U, Y=Y, weights=weights, count=Y.size))
 
 
 def _spans(model: Model, before: Model, U: Array) -> Array:

@@ -89,6 +89,8 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
         unchecked_jacobians=problem.fitted.jacobians is not None
         and own.status is not Status.EXACT
         and setup.tensors.exact_degree is None,
+        with_jacobians=problem.fitted.jacobians is not None,
+        tol=request.tol,
     )
     return revised(
         Result(

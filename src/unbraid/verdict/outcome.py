@@ -47,6 +47,8 @@ class Evidence:
     warning: str | None = None  # that they do
     stop: Stop | None = None
     otherwise: Status | None = None  # what a stopped model would be called if the work had ended
+    with_jacobians: bool = False  # whether the fit had any, which `samples` do not keep
+    tol: float | None = None
 
 
 class Outcome(Frozen, ABC):

@@ -25,6 +25,7 @@ from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
 from unbraid.verdict import status
 from unbraid.verdict.outcome import Evidence
+from unbraid.verdict.terms import Status
 
 # Makes a system of a fitted function, which is fed back through that loop.
 Wrap = Callable[[Loop, Model, StatePrior | None], System]
@@ -75,13 +76,18 @@ def concluded(
         _hazards=hazards,
         _score=state.criterion.loss(best) * setback,
         _trace=_trace(final, measured),
-        _evidence=Evidence(points=_points(final, function, system), spread=task.spread),
+        _evidence=Evidence(
+            points=_points(final, function, system), spread=task.spread, tol=request.tol
+        ),
         _task=replace(task),
     )
 
 
-def revisited(old: Result, before: FreeRun, fit: FreeRun) -> Result:
-    """The result for a changed function. Its error grows as that of its runs has."""
+def revisited(old: Result, before: FreeRun, fit: FreeRun, own_status: Status) -> Result:
+    """Return the result for a changed function. Its error grows as that of its runs has.
+
+    `own_status` is that of its trial, which takes no account of tol or of a stop.
+    """
     system = old.model
     function = _with_range(fit, fit.model)
     system = revised(system, function=function, start=system.start and fit.prior)
@@ -95,7 +101,7 @@ def revisited(old: Result, before: FreeRun, fit: FreeRun) -> Result:
     hazards = tuple(_hazards(fit, system, own.failures))
     notes = (note for note in old.notes if note not in old._hazards)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
-    trials.append(Trial(model=system, status=old.status, error=error))
+    trials.append(Trial(model=system, status=own_status, error=error))
     return revised(
         old,
         model=system,

@@ -1,0 +1,71 @@
+"""How much accuracy a simplified model may lose, and what its status then is."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.functions.frozen import revised
+from unbraid.numerics.linalg import Array, nonzero
+from unbraid.verdict.outcome import Outcome, R
+from unbraid.verdict.status import Checks
+from unbraid.verdict.terms import Status
+
+# A few samples leave the error so vague that its confidence interval would allow almost any model.
+# So no output's sum of squares may grow by more than this factor.
+_GROWTH = 3
+
+
+class Limits(NamedTuple):
+    """Bounds (n,) on the errors of a simplified model."""
+
+    measured: Array  # the highest error at the result's own samples
+    negligible: Array  # up to this error at the samples, the result's stated error covers the loss
+    stated: Array  # the highest error that the new result may state
+
+
+def limits_of(result: Outcome, measured: Array, upper: Array, floor: float) -> Limits:
+    """Return the limits for a result whose model has these `measured` errors at its samples.
+
+    `upper` is the highest that its true error may be, and errors below `floor` are only rounding.
+    """
+    stated = np.maximum(upper, floor)
+    if result._evidence.tol is not None and unstopped_status(result) is not Status.MISSED:
+        stated = np.minimum(stated, result._evidence.tol)
+    growth = np.minimum(stated / nonzero(result.error), _GROWTH**0.5)
+    highest = np.maximum(measured * growth, np.minimum(floor, stated))
+    return Limits(highest, np.minimum(highest, result.error), stated)
+
+
+def unstopped_status(result: Outcome) -> Status:
+    """Return the result's status, or the one that it would have if its work had ended."""
+    return result._evidence.otherwise or result.status
+
+
+def with_status(result: R, status: Status) -> R:
+    """Return the result with this status, unless it misses its tol or was stopped.
+
+    The result still has the status and the notes of the model before it, but has its own error.
+    """
+    notes, tol = [*result.notes], result._evidence.tol
+    if unstopped_status(result) is Status.MISSED:
+        if tol is None:
+            # An older version did not keep tol, so nothing shows that it is met.
+            return result
+        checks = Checks(error=result.error, exact_below=0, tol=tol)
+        status = Status.MISSED if checks.status is Status.MISSED else status
+        notes = [note for note in notes if not note.startswith("No model found meets tol")]
+        place = 1 if result.status is Status.STOPPED else 0
+        notes[place:place] = checks.notes
+    if result.status is Status.STOPPED:
+        evidence = replace(result._evidence, otherwise=status)
+        return revised(result, notes=tuple(notes), _evidence=evidence)
+    return revised(result, notes=tuple(notes), status=status)
+
+
+def status_apart_from_tol(result: Outcome) -> Status:
+    """Return what the result's model would be called without tol or a stop."""
+    if (status := unstopped_status(result)) is not Status.MISSED:
+        return status
+    own = (trial.status for trial in result.trials if trial.rank == result.model.rank)
+    return Status.DEGENERATE if Status.DEGENERATE in own else Status.APPROXIMATE
