@@ -169,7 +169,7 @@ def with_evidence(result, **fields):
 @settings(max_examples=4)
 @given(st.integers(6, 30), st.integers(0, 100))
 def test_a_short_decay_is_never_spoilt(count, seed):
-    result = unbraid.decouple(samples := decay(count, seed), rank=1)
+    result = unbraid.decouple(samples := decay(count, seed), rank=1, tol=0.5)
     assert squares(simplify(result), samples) <= 3 * (1 + 1e-9) * squares(result, samples)
 
 
@@ -288,3 +288,16 @@ def test_a_branch_that_is_smaller_than_the_error_goes():
     result = simplify(unbraid.decouple(samples, scales=scales))
     assert sorted(abs(result.model.V.T).tolist()) == [[0, 1, 1], [1, 1, 0]]
     np.testing.assert_allclose(result.model(U), samples.values, rtol=1e-5)
+
+
+def test_a_few_rows_with_gradients_give_their_law():
+    U, v = cube(9, 3), np.array([0.5, 1, -0.5])
+    y = np.exp(U @ v)
+    result = simplify(unbraid.decouple(unbraid.Samples(U, y, np.outer(y, v)), rank=1))
+    np.testing.assert_allclose(result.model(3 * U)[:, 0], y**3, rtol=1e-12)
+
+
+def test_extreme_units_do_no_harm():
+    U = cube(60, 1)
+    result = simplify(unbraid.decouple(unbraid.Samples(1e-100 * U, noisy(1e100 * np.sin(3 * U)))))
+    assert forms(result) == ["sin"]

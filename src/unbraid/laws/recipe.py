@@ -167,8 +167,8 @@ class Simplification(Generic[F]):
         # By misfit alone, forms that can imitate a simpler one would crowd it out.
         penalty = len(curve[0]) ** (0.5 / len(curve[0]))
         ranked = sorted(shapes(*curve), key=lambda s: s.misfit * penalty ** _freedom(s.branch))
-        close = [*ranked[:_RIVALS], cubic(*curve)]
-        limit = _FAR * min(shape.misfit for shape in close)
+        close = [shape for shape in (*ranked[:_RIVALS], cubic(*curve)) if shape is not None]
+        limit = _FAR * min((shape.misfit for shape in close), default=0)
         for g, constant, misfit in close:
             if misfit <= limit and _form(g) != _form(fit.model.branches[i]):
                 level, slope, rest = g._anchored(fit.model.linear is not None)

@@ -60,13 +60,17 @@ def shapes(x: Array, y: Array) -> list[Shape]:
         return sorted(filter(None, found), key=lambda shape: shape.misfit)
 
 
-def cubic(x: Array, y: Array) -> Shape:
-    """The least-squares cubic, which any smooth form can imitate over a short range."""
+def cubic(x: Array, y: Array) -> Shape | None:
+    """Return the least-squares cubic, or None if its coefficients overflow in these units.
+
+    Any smooth form can imitate a cubic over a short range.
+    """
     centre, width = 0.0 if x.min() <= 0 <= x.max() else float(x.mean()), np.ptp(x) or 1.0
     table = ((x - centre) / width)[:, None] ** np.arange(4.0)
     found = least_squares(table, y)
-    branch = PolynomialBranch(found / width ** np.arange(4), centre=centre)
-    return Shape(branch, 0.0, float(rms(y - table @ found)))
+    if not np.isfinite(powers := found / width ** np.arange(4)).all():
+        return None
+    return Shape(PolynomialBranch(powers, centre=centre), 0.0, float(rms(y - table @ found)))
 
 
 def _fitted(t: Array, y: Array) -> Iterator[tuple[str, Array]]:

@@ -100,13 +100,14 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
     """
     model, problem = result.model._inner, _problem_of(result)
     draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
-    floor = max(10 * FLOOR, problem.rounding)
-    limits = limits_of(result, _errors(model, problem), result.error_interval[1], floor)
+    limits = _limits(result, problem)
     U, Y, weights = _rows(problem.fitted if exact else problem.everything, problem.spread)
     if Y.size < AMPLE * draft.free.sum() and (exact or result._evidence.with_jacobians):
         drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
         floor = max(float(rms(result.error)) / (1 if exact else len(U)) ** 0.5, FLOOR)
         values, weights = model._values(drawn), 1 / problem.spread[None]
+        # A fit to the stand-in is only as good as that is, until rounding makes it better.
+        limits = limits._replace(measured=np.maximum(limits.measured, result.error))
         return StaticFit(
             draft,
             drawn,
@@ -122,6 +123,11 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
     noise = rms((Y - model._values(U)) * weights)
     noise = np.maximum(noise, max(noise.max() / _WEIGHTS, FLOOR))
     return StaticFit(draft, U, Y, weights * rms(noise) / noise, Y.size, budget, limits, problem)
+
+
+def _limits(result: Result, problem: Problem) -> Limits:
+    measured, floor = _errors(result.model._inner, problem), max(10 * FLOOR, problem.rounding)
+    return limits_of(result, measured, result.error_interval[1], floor)
 
 
 def _problem_of(result: Result) -> Problem:
@@ -157,7 +163,8 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
     else:
         error = _expected_error(old, fit, inner)
     error = np.maximum(error, validation.own_error(inner, problem))
-    within = (error <= fit.limits.stated) & (_errors(inner, problem) <= fit.limits.measured)
+    limits = _limits(old, problem)
+    within = (error <= limits.stated) & (_errors(inner, problem) <= limits.measured)
     if not within.all() or (status is Status.EXACT and proof is None):
         return None
     notes, predictor = [*old.notes], old._evidence.predictor
