@@ -153,14 +153,19 @@ def test_a_model_knows_its_range():
 
 
 def test_a_stop_returns_the_best_fit_so_far():
+    seen = []
+
     def impatient(state):
+        seen.append(state)
         if state.rank > 3:
             raise KeyboardInterrupt
 
     result = decouple(Samples(*noisy_values(planted.make("small", 0), 300)), progress=impatient)
-    assert result.status == "stopped"
-    assert result.model.rank >= 3
-    assert result.error.max() <= min(trial.error.max() for trial in result.trials) < 0.5
+    *before, last = seen
+    assert (result.status, result.model.rank) == ("stopped", 3)
+    assert {state.rank for state in before} == {3}
+    assert [trial.rank for trial in result.trials] == [3, last.rank]
+    assert result.error.max() < 1.1 * min(state.error for state in before) < before[0].error / 2
 
 
 def bent(U):
@@ -213,8 +218,7 @@ def test_the_error_allows_for_points_past_the_knots():
     assert 0.3 < np.median(ratios) < 10
 
 
-def test_tails_that_may_miss_tol_get_a_note(monkeypatch):
-    monkeypatch.setattr("unbraid.static.appraisal.tail_error", lambda *_: np.array([0.01]))
+def test_tails_that_may_miss_tol_get_a_note():
     truth = planted.make_smooth(8, 1, 2, 2)
     U = truth.points(300, 0)
     result = decouple(Samples(U, truth.values(U), truth.jacobians(U)), tol=2e-3)

@@ -66,7 +66,9 @@ def test_an_exact_table_with_a_slip_is_matched_but_not_called_exact():
     assert result.error.max() < 1e-12
 
 
-@pytest.mark.parametrize("options", [{"linear": True}, {}, {"scales": "auto", "linear": True}])
+@pytest.mark.parametrize(
+    "options", [{"linear": True}, {}, {"scales": {"y1": "log"}}, {"scales": "auto", "linear": True}]
+)
 def test_suspects_are_tested_under_any_options(options):
     values = 1000 + U @ [1, 2, 3] + NOISE
     samples = Samples(U, spoilt(values, {17: values[17] + 1}))

@@ -103,7 +103,7 @@ def test_kruskal_ranks_are_bounds_where_subsets_are_too_many():
 
 @pytest.mark.parametrize("kind", honesty.KINDS)
 def test_no_false_claims(kind):
-    assert [honesty.outcome(kind, seed)[1:] for seed in range(2)] == [[]] * 2
+    assert [honesty.outcome(kind, seed)[1:] for seed in range(4)] == [[]] * 4
 
 
 @pytest.mark.parametrize(
@@ -128,12 +128,12 @@ def test_the_verdict_does_not_depend_on_extreme_units():
         + 0.03 * cube(120, 1, 1)[:, 0]
     )
     # In the second units, the curvature of a spline is beyond the range of a float.
-    with np.errstate(over="ignore", invalid="ignore"):
-        plain, *others = (
-            decouple(Samples(U * inputs, y * output), rank=2, basis="spline")
-            for inputs, output in [(1, 1), ([1e-100, 1e100, 3], 1e120), (1e100, 1e-120)]
-        )
+    plain, *others = (
+        decouple(Samples(U * inputs, y * output), rank=2, basis="spline")
+        for inputs, output in [(1, 1), ([1e-100, 1e100, 3], 1e120), (1e100, 1e-120)]
+    )
     for result in others:
+        np.testing.assert_allclose(result.error, plain.error, rtol=1e-3)
         assert result.uniqueness == plain.uniqueness == "unique"
         assert "proved from the Hessians" in " ".join(result.summary().split())
         np.testing.assert_allclose(result.condition, plain.condition, rtol=1e-3)

@@ -35,11 +35,12 @@ def test_intervals_widen_away_from_the_data(basis):
 
 def test_a_small_table_is_cross_validated():
     T, surprises = cube(2000, 3), []
-    for U in (cube(24, 3, seed=seed) for seed in range(5, 9)):
+    for U in (cube(24, 3, seed=seed) for seed in range(5, 11)):
         result = decouple(Samples(U, f(U)))
         surprises.append((result.model(T)[:, 0] - f(T)).std() / f(T).std() / result.error[0])
-    assert "21 points in 7 folds" in " ".join(result.summary().split())
-    assert 1 / 3 < np.median(surprises) < 3
+    assert "24 points in 8 folds" in " ".join(result.summary().split())
+    assert max(surprises) < 3
+    assert np.median(surprises) > 1 / 3
 
 
 @pytest.mark.parametrize("fit", [decouple, unbraid.decouple_blocks])

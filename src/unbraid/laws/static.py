@@ -100,29 +100,30 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
     """
     model, problem = result.model._inner, _problem_of(result)
     draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
-    limits = _limits(result, problem)
     U, Y, weights = _rows(problem.fitted if exact else problem.everything, problem.spread)
     if Y.size < AMPLE * draft.free.sum() and (exact or result._evidence.with_jacobians):
-        drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
-        floor = max(float(rms(result.error)) / (1 if exact else len(U)) ** 0.5, FLOOR)
-        values, weights = model._values(drawn), 1 / problem.spread[None]
-        # A fit to the stand-in is only as good as that is, until rounding makes it better.
-        limits = limits._replace(measured=np.maximum(limits.measured, result.error))
-        return StaticFit(
-            draft,
-            drawn,
-            values,
-            weights,
-            Y.size,
-            budget,
-            limits,
-            problem,
-            sampled=False,
-            floor=floor,
-        )
+        return _stand_in_fit(result, problem, U, budget)
     noise = rms((Y - model._values(U)) * weights)
     noise = np.maximum(noise, max(noise.max() / _WEIGHTS, FLOOR))
-    return StaticFit(draft, U, Y, weights * rms(noise) / noise, Y.size, budget, limits, problem)
+    weights, limits = weights * rms(noise) / noise, _limits(result, problem)
+    return StaticFit(draft, U, Y, weights, Y.size, budget, limits, problem)
+
+
+def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) -> StaticFit:
+    """Return the fit to the model's own values around the points U, weighted by how sure it is."""
+    model, limits = result.model._inner, _limits(result, problem)
+    drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
+    floor, weights = float(rms(result.error)), 1 / problem.spread[None]
+    if status_apart_from_tol(result) is not Status.EXACT:
+        variances = result._predictor.variances(drawn) * weights**2
+        usual = max(float(np.median(variances)), FLOOR**2)
+        floor = min(floor / len(U) ** 0.5, usual**0.5)
+        weights = weights / np.sqrt(np.maximum(variances / usual, 1))
+    # A fit to the stand-in is only as good as that is, until rounding makes it better.
+    limits = limits._replace(measured=np.maximum(limits.measured, result.error))
+    values, count = model._values(drawn), len(U) * len(model.W)
+    fit = StaticFit(Draft.of(model), drawn, values, weights, count, budget, limits, problem)
+    return replace(fit, sampled=False, floor=max(floor, FLOOR))
 
 
 def _limits(result: Result, problem: Problem) -> Limits:

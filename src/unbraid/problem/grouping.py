@@ -26,18 +26,23 @@ def grouped(samples: Samples) -> Samples:
     present, labels, firsts = _distinct_rows(samples)
     if samples._box is not None or len(firsts) < HELD_OUT_SHARE:
         return samples
-    U = samples.points[present][firsts]
-    if found := _batches(U, np.isin(samples.inputs, numeric(samples.inputs, samples.categories))):
+    U, is_numeric = (
+        samples.points,
+        np.isin(samples.inputs, numeric(samples.inputs, samples.categories)),
+    )
+    if found := _batches(U, firsts, is_numeric):
         names = listing(samples.inputs[k] for k in found[1])
         reason = f"The rows come in {found[0].max() + 1} batches that share their {names}"
         grouping = Grouping("batches", "in a new batch", reason)
         return _with_groups(samples, present, found[0][labels], grouping)
-    sites = replicate_labels(U)
+    sites = replicate_labels(U, firsts)
     if sites is not None and _are_enough(sites):
         reason = f"The rows are close replicates at {sites.max() + 1} sites"
         grouping = Grouping("sites", "at a new site", reason)
         return _with_groups(samples, present, sites[labels], grouping)
-    if (serial_correlation(U) > _SLOW).any() and _may_be_in_time_order(samples):
+    if (serial_correlation(U[firsts[: 5 * EXAMINED_ROWS]]) > _SLOW).any() and _may_be_in_time_order(
+        samples
+    ):
         return _in_stretches(samples, "The inputs change slowly from row to row")
     return samples
 
@@ -46,8 +51,7 @@ def with_drift(samples: Samples, residuals: Array) -> Samples:
     """Return the samples in stretches if a model's residuals (N, n) drift from row to row."""
     if samples._box is not None or samples._grouping or not _may_be_in_time_order(samples):
         return samples
-    present, _, firsts = _distinct_rows(samples)
-    series = residuals[present][firsts]
+    series = residuals[_distinct_rows(samples)[2]]
     # Ranks keep a few large residuals from deciding.
     correlation = serial_correlation(series.argsort(axis=0).argsort(axis=0) * 1.0)
     correlation = correlation[variation(series) > 0]
@@ -65,7 +69,7 @@ def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
     bare = revised(samples, jacobians=None)
     labels = point_labels(bare if present.all() else subset(bare, present))
     firsts = np.unique(labels, return_index=True)[1]
-    return present, firsts.argsort().argsort()[labels], np.sort(firsts)
+    return present, firsts.argsort().argsort()[labels], np.flatnonzero(present)[np.sort(firsts)]
 
 
 def _are_enough(groups: IntArray) -> bool:
@@ -74,32 +78,32 @@ def _are_enough(groups: IntArray) -> bool:
     return bool(2 * LEAST_HELD_OUT < len(sizes) < _SLOW * len(groups) > 2 * sizes.max())
 
 
-def _batches(U: Array, is_numeric: np.ndarray) -> tuple[IntArray, list[int]] | None:
-    """Return the batch of each distinct point, and the inputs that a batch shares.
+def _batches(U: Array, rows: IntArray, is_numeric: np.ndarray) -> tuple[IntArray, list[int]] | None:
+    """Return the batch of each of these rows, and the inputs that a batch shares.
 
     Two or more inputs are shared if rows that agree in one mostly agree in the others, as they do
     not in a factorial design. One alone is shared if it is constant over runs of rows, in no order.
     """
     levels = {
-        int(k): np.unique(U[:, k], return_inverse=True)[1]
+        int(k): np.unique(U[rows, k], return_inverse=True)[1]
         for k in np.flatnonzero(is_numeric)
-        if len(np.unique(some := U[:EXAMINED_ROWS, k])) < _SLOW * len(some)
+        if len(np.unique(some := U[rows[:EXAMINED_ROWS], k])) < _SLOW * len(some)
     }
     for k in sorted(levels, key=lambda k: -levels[k].max()):
         if not _are_enough(levels[k]):
             continue
         # Successive rows in this order are pairs, drawn at random, that agree in input k.
-        order = np.lexsort((np.random.default_rng(0).random(len(U)), levels[k]))
+        order = np.lexsort((np.random.default_rng(0).random(len(rows)), levels[k]))
         pairs = np.diff(levels[k][order]) == 0
         shared = [
             j
             for j, own in levels.items()
             if np.mean(np.diff(own[order])[pairs] == 0) > 2 / 3
-            and np.sum((np.bincount(own) / len(U)) ** 2) < 1 / 3
+            and np.sum((np.bincount(own) / len(rows)) ** 2) < 1 / 3
         ]
         in_runs = np.count_nonzero(np.diff(levels[k])) == levels[k].max()
-        if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[:, [k]]).any()):
-            batches = np.unique(U[:, shared], axis=0, return_inverse=True)[1].ravel()
+        if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[rows, k, None]).any()):
+            batches = np.unique(U[np.ix_(rows, shared)], axis=0, return_inverse=True)[1].ravel()
             if _are_enough(batches):
                 return batches, shared
     return None

@@ -10,11 +10,13 @@ from unbraid.problem.definition import CHECK_POINTS, EXAMINED_ROWS
 _APART = 5
 
 
-def replicate_labels(points: Array) -> IntArray | None:
-    """Number the sites of these distinct points, or return None if most have no replicate."""
-    Z = (points - points[0]) / nonzero(variation(points))
-    if (radius := _replicate_radius(Z)) is None:
+def replicate_labels(points: Array, rows: IntArray) -> IntArray | None:
+    """Number the sites of these rows of distinct points, or return None if most stand alone."""
+    some = points[np.random.default_rng(0).permutation(rows)[:EXAMINED_ROWS]]
+    origin, spread = points[rows[0]], nonzero(variation(some))
+    if (radius := _replicate_radius((some - origin) / spread)) is None:
         return None
+    Z = (points[rows] - origin) / spread
     # Imported here because they are slow to load, and most tables never need them.
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
@@ -32,8 +34,7 @@ def _replicate_radius(Z: Array) -> float | None:
     """Return the usual width of a site, if the distances from most points show a jump past one."""
     if len(Z) <= 2 * _APART:
         return None
-    Z = Z[np.random.default_rng(0).permutation(len(Z))[:EXAMINED_ROWS]]
-    asked, norms = Z[:CHECK_POINTS], np.sum(Z**2, axis=1)
+    asked, norms = Z[: CHECK_POINTS // 4], np.sum(Z**2, axis=1)
     squares = norms[: len(asked), None] + norms - 2 * asked @ Z.T
     # The floor is what rounding leaves of a distance that is found in this way.
     distances = np.sqrt(np.maximum(np.sort(squares, axis=1)[:, 1:], 1e-14 * norms.max()))

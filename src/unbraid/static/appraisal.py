@@ -69,10 +69,11 @@ def appraised(
             return _with_errors(fit, stream, held, error, 1 + len(others), setup)
         flat = plane_on(held, [problem, *(fold.criterion.setup.problem for fold in others)])
         linear = plane.left_out(problem)
-        if problem.bulk is None and np.isfinite(linear).all():
+        is_known = np.isfinite(linear).all()
+        if is_known and problem.bulk is None:
             error = _controlled(held.misses(setup), flat.misses(setup), linear)
         found = _with_errors(fit, stream, held, error, 1 + len(others), setup)
-        if not rms(found.error) > _WORSE * rms(linear):
+        if not (is_known and rms(found.error) > _WORSE * rms(linear)):
             return found
         setup = Setup.of(problem, request, setup.budget)
         fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
@@ -102,7 +103,8 @@ def _with_errors(
         return Appraisal(fit, stream, model, setup.scaling_of(fit), error, error, None, None)
     own, predictor = validation.own_error(model, problem), _predictor(fit, stream, model, setup)
     measured = np.maximum(error, own)
-    honest = rms(held.residuals) * error / nonzero(rms(held.misses(setup)))
+    # Intervals are calibrated on the model's own scales, on which the error is not stated.
+    honest = rms(held.residuals) if problem.fitted._logs else error * problem.spread
     if affordable(fit):
         singly, variances = one_by_one(fit, model, problem.everything, setup.scaling_of(fit))
         variances /= stream.growth if stream else 1

@@ -113,4 +113,5 @@ class Predictor:
 def _lost_curvature(g: SplineBranch, x: Array) -> Array:
     """How far the function may have bent away from the straight tail of a spline."""
     past = np.maximum(np.maximum(g.low - x, x - g.high), 0)
-    return rms(g._at(g.knots, 2)) * past**2 / 2
+    # It is measured in pieces, since the curvature itself can overflow in the user's units.
+    return rms(np.diff(g.coefficients, 2)) * (past * g.pieces / (g.high - g.low)) ** 2 / 2

@@ -172,7 +172,11 @@ def _relative_errors(facts: Facts, full: bool) -> str:
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
     items = [f"{name} {sentences.error_text(error)}" for name, error in pairs]
     sizes = np.where(facts.error < sentences.LEAST_SHOWN, 0, facts.error)
-    return _listed("Relative error on points that the fit did not use", items, full, sizes)
+    # The held-out points of samples also serve to choose among fits, as those of any source do
+    # under `tol`.
+    is_unseen = not facts._evidence.from_samples and facts._evidence.tol is None
+    where = "on points that the fit did not use" if is_unseen else "at held-out points"
+    return _listed(f"Relative error {where}", items, full, sizes)
 
 
 def _figures(facts: Facts, full: bool) -> list[str]:

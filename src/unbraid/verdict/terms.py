@@ -22,7 +22,7 @@ class Status(StrEnum):
     """
 
     EXACT = "exact"
-    """It agrees with the function, up to rounding, on points that the fit did not use."""
+    """It agrees with the function, up to rounding, at held-out points."""
 
     APPROXIMATE = "approximate"
     """It is the best model found. `error` says how good; a higher rank or degree may be better."""
