@@ -30,7 +30,7 @@ def test_noisy_gradients_do_no_harm(without, level, ratio):
 def test_a_few_wild_gradients_do_no_harm(without):
     wild = noisy(J, 0.01, np.random.default_rng(1))
     wild[::50] *= -30
-    assert error(wild) < without
+    assert error(wild) < 0.7 * without
 
 
 @pytest.mark.parametrize(

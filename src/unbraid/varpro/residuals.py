@@ -10,7 +10,8 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 
-# A column of the Jacobians with this many times the usual variance has a group of its own.
+# A column of the Jacobians with this many times the usual variance has a group of its own, and a
+# point with this many times the variance of nearly all others is wild.
 _APART = 25
 # Points at which leverages are computed.
 _PROBED = 200
@@ -33,6 +34,7 @@ class Residuals:
         self.counts = np.zeros((n, 1 + m))
         self.counts[:, 0] = present.sum(axis=0)
         self.jacobians, self.entries = np.zeros((0, n, m)), np.zeros(0)
+        self._excess = np.zeros(0)
         if data.J is not None:
             self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None]
             if data.seen is None:
@@ -41,6 +43,10 @@ class Residuals:
                 known = present[:, :, None] & data.seen
                 self.jacobians *= known
                 self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
+            # Wild points would otherwise set the noise of all the Jacobians.
+            squares = np.einsum("kja,kja->k", self.jacobians, self.jacobians)
+            self._excess = _excess(squares / nonzero(self.entries), self.entries)
+            self.jacobians /= np.sqrt(self._excess)[:, None, None]
 
     @cached_property
     def squares(self) -> Array:
@@ -99,11 +105,20 @@ class Residuals:
     def jacobian_squares(self, weights: Array) -> Array:
         """(N,): the mean square at each point, with these weights (n, m) for the entries."""
         J = self.jacobians
-        return np.einsum("kja,kja,ja->k", J, J, weights) / nonzero(self.entries)
+        return np.einsum("kja,kja,ja->k", J, J, weights) * self._excess / nonzero(self.entries)
+
+
+def _excess(squares: Array, entries: Array) -> Array:
+    """Return the factor, of at least 1, by which each point's mean square must be winsorised."""
+    known = np.sort(squares[entries > 0])
+    limit = _APART * known[len(known) * 9 // 10] if len(known) else 0.0
+    return np.maximum(squares / limit, 1) if limit else np.ones(len(squares))
 
 
 def usual_square(squares: Array, entries: Array) -> float:
-    return float(squares[entries > 0].mean() if entries.any() else 0.0) or 1.0
+    """Return the winsorised mean of the points' mean squares, or 1 if that is 0."""
+    tame = (squares / _excess(squares, entries))[entries > 0]
+    return float(tame.mean() if len(tame) else 0.0) or 1.0
 
 
 def student_weights(squares: Array, entries: Array, usual: float) -> Array:
