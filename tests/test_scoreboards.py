@@ -3,7 +3,16 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.scoreboards import record_systems, records, running, table_tasks, tables
+import unbraid
+from benchmarks.scoreboards import (
+    curves,
+    experiments,
+    record_systems,
+    records,
+    running,
+    table_tasks,
+    tables,
+)
 
 
 def test_every_table_has_its_peers_figures():
@@ -46,3 +55,15 @@ def test_a_median_outside_the_earlier_spread_is_named():
         return {f"{'ab'[k // 3]}:{k % 3}": {"error": e} for k, e in enumerate(errors)}
 
     assert running.compare(runs(2, 2, 9, 4, 4, 1), runs(1, 2, 3, 1, 2, 3), "error") == ["b"]
+
+
+def test_plain_curves_are_counted_and_a_poor_model_fails(monkeypatch):
+    assert curves.main(["--first", "4", "--count", "2"]) == {"failed": 0, "of": 2}
+    fit = unbraid.decouple
+    monkeypatch.setattr(unbraid, "decouple", lambda samples: fit(samples, 1, degree=1))
+    assert "error" in curves.faults(curves.problem(4, curves.CURVES)._replace(spline_error=0))
+
+
+def test_experiments_are_counted():
+    figures = experiments.main(["--seeds", "2", "additive-24"])
+    assert (figures["runs"], figures["over_thrice"]) == (2, 0)

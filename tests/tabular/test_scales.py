@@ -106,3 +106,23 @@ def test_the_command(tmp_path):
     np.savetxt(file, table, delimiter=",", header="a,b,c,y", comments="")
     done = CliRunner().invoke(main, ["decouple", str(file), "--scales", "b=log"])
     assert (done.exit_code, "line 5, column b: a log scale" in done.stderr) == (2, True)
+
+
+DOSES = np.repeat(np.logspace(-9, -5, 9), 3)
+
+
+def effects(doses, seed):
+    noise = 3 * np.random.default_rng(seed).standard_normal(len(doses))
+    return 5 + 90 * doses / (doses + 1.3e-7) + noise
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dilution_series_gets_its_logarithm(seed):
+    result = decouple(Samples(DOSES[:, None], effects(DOSES, seed)), scales="auto")
+    assert (result.model.scales["u1"], result.error[0] < 0.2) == ("log", True)
+
+
+def test_a_note_says_when_zeros_rule_out_a_logarithm():
+    doses = np.r_[0, 0, 0, DOSES]
+    result = decouple(Samples(doses[:, None], effects(doses, 0)), scales="auto")
+    assert "u1 would suit a log scale, but its zeros rule that out." in " ".join(result.notes)

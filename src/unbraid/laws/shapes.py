@@ -28,7 +28,6 @@ _STARTS = {
     "power": [
         (s, s * at, p) for s, at, p in product([1, -1], _BEFORE, (-2, -1, -0.5, *_POWERS[:-1]))
     ],
-    "sin": [(b, k * np.pi / 8 / b, 0) for b, k in product(np.arange(0.5, 40, 0.5), range(-4, 4))],
     **{form: [*product(_RATES, _ABOUT, [0])] for form in ("tanh", "gaussian", "softplus")},
     "abs": [*product([1], _WITHIN, [0])],
     **{form: [*product([1], _WITHIN, _POWERS)] for form in ("abs_power", "signed_power")},
@@ -78,7 +77,7 @@ def _fitted(t: Array, y: Array) -> Iterator[tuple[str, Array]]:
     from scipy import optimize
 
     coarse = slice(None, None, -(-len(t) // _GRID_POINTS))
-    for form, starts in _STARTS.items():
+    for form, starts in {"sin": _sine_starts(t, y), **_STARTS}.items():
         grid = np.array(starts, dtype=float)
         misfits = rms(_residuals(form, grid, t[coarse], y[coarse]).T)
         best = grid[misfits.argmin()]
@@ -94,6 +93,17 @@ def _fitted(t: Array, y: Array) -> Iterator[tuple[str, Array]]:
         # Past the samples' ends, a kink is no kink.
         if not form.startswith(("abs", "signed")) or abs(best[1]) < 1:
             yield form, best
+
+
+def _sine_starts(t: Array, y: Array) -> list[tuple[float, float, int]]:
+    """Return starts with the frequency at which the curve's spectrum peaks, or a period or less."""
+    even = np.linspace(-1, 1, 2 * len(t))
+    values = np.interp(even, t, y)
+    values -= np.polyval(np.polyfit(even, values, 1), even)
+    spectrum = np.abs(np.fft.rfft(values, 16 * len(even)))
+    peak = np.pi * (1 + spectrum[1:].argmax()) / (8 * len(even) * (even[1] - even[0]))
+    rates = [*np.arange(0.5, 6, 0.5), peak]
+    return [(b, k * np.pi / 8 / b, 0) for b, k in product(rates, range(-4, 4))]
 
 
 def _residuals(form: str, grid: Array, t: Array, y: Array) -> Array:
