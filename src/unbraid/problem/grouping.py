@@ -103,7 +103,7 @@ def _batches(U: Array, rows: IntArray, is_numeric: np.ndarray) -> tuple[IntArray
         ]
         in_runs = np.count_nonzero(np.diff(levels[k])) == levels[k].max()
         if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[rows, k, None]).any()):
-            batches = np.unique(U[np.ix_(rows, shared)], axis=0, return_inverse=True)[1].ravel()
+            batches = np.unique(U[:, shared][rows], axis=0, return_inverse=True)[1].ravel()
             if _are_enough(batches):
                 return batches, shared
     return None

@@ -34,7 +34,7 @@ class Residuals:
         self.counts = np.zeros((n, 1 + m))
         self.counts[:, 0] = present.sum(axis=0)
         self.jacobians, self.entries = np.zeros((0, n, m)), np.zeros(0)
-        self._excess = np.zeros(0)
+        self._excess: Array = np.zeros(0)
         if data.J is not None:
             self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None]
             if data.seen is None:

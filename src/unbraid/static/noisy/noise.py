@@ -139,5 +139,5 @@ def _crowding(fit: Posterior, equations: float) -> float:
     many modes of a short kernel share one prior, so one factor p counts only a few for each branch.
     """
     used = fit.effective_parameters
-    priors = min(used, np.count_nonzero(fit.V) + len(fit.W) * fit.rank + 3 * fit.rank)
+    priors = min(used, 2 * (np.count_nonzero(fit.V) + len(fit.W) * fit.rank + 3 * fit.rank))
     return priors * used / (2 * max(equations - used, equations / 8, 1))

@@ -22,7 +22,7 @@ class Pace(NamedTuple):
     far: float  # pruning will not save a fit that is behind by this
 
 
-BRISK = Pace(first=5, steps=2, little=0.005, patience=0, chase=3, alike=0.1, far=0.5)
+BRISK = Pace(first=5, steps=2, little=0.005, patience=1, chase=3, alike=0.1, far=0.5)
 THOROUGH = Pace(first=8, steps=3, little=0, patience=2, chase=math.inf, alike=0, far=math.inf)
 
 
