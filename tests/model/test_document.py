@@ -137,3 +137,13 @@ def test_damage_at_any_depth_is_loaded_or_refused(tmp_path_factory, data):
         model = load(path)
         model.save(path)
         assert load(path) == model
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    (path := tmp_path / "model.json").write_text("keep")
+    path.chmod(0o444)
+    (tmp_path / "link.json").symlink_to(path)
+    for target in (path, tmp_path / "link.json"):
+        with pytest.raises(InputError, match="it is read-only"):
+            Model([[1]], [[1]], [[0, 1]]).save(target)
+    assert path.read_text() == "keep"

@@ -73,6 +73,10 @@ def writable_target(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"cannot write {target}: it is a folder")
     if not os.path.isdir(target.parent) or os.fspath(path).endswith(("/", os.sep)):  # noqa: PTH112
         raise InputError(f"cannot write {os.fspath(path)}: that folder does not exist")
+    is_file = os.path.isfile(target)  # noqa: PTH113
+    # A rename would replace it regardless, and the system lets an administrator write anything.
+    if is_file and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise InputError(f"cannot write {target}: it is read-only")
     return target
 
 
