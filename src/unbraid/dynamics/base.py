@@ -13,7 +13,7 @@ from unbraid.dynamics.data import signals
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.start import WINDOW, StatePrior, started
 from unbraid.errors import InputError
-from unbraid.functions import checks
+from unbraid.functions import checks, frames
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
@@ -175,7 +175,10 @@ class System(Frozen):
         if len(starts) != len(inputs):
             raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
         flat = (
-            np.ndim(signals.members(like)[0] if signals.is_several(like) else like) < 2
+            np.ndim(
+                frames.collected(signals.members(like)[0] if signals.is_several(like) else like)
+            )
+            < 2
             and len(self.outputs) == 1
         )
         outputs = []

@@ -14,7 +14,7 @@ import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.functions import checks, labels
+from unbraid.functions import checks, frames, labels
 from unbraid.functions.frozen import FrozenMap
 from unbraid.functions.text import listing, number
 from unbraid.numerics.linalg import Array
@@ -208,7 +208,7 @@ def _has_text(points: Any) -> bool:
 
 def _levels_in(column: Any) -> Cells | None:
     """The cells of a frame's column, if it holds levels and not numbers, dates or arrays."""
-    array = np.asarray(column)
+    array = frames.as_array(column)
     if array.dtype.kind not in "OUST" or array.ndim != 1:
         return None
     items = array.tolist()
@@ -216,24 +216,23 @@ def _levels_in(column: Any) -> Cells | None:
     filled = [item for item, cell in zip(items, cells, strict=True) if cell]
     if all(isinstance(item, Number | np.bool_) for item in filled):
         return None
-    if getattr(getattr(column, "dtype", None), "name", None) == "category":
-        return None if all(map(_is_float, filled)) else cells
+    if frames.is_declared_category(column):
+        return cells
     textual = all(isinstance(item, str | bytes | Number) for item in filled)
     return cells if textual and are_levels(cells, _QUANTITY.match) else None
 
 
-def _is_float(cell: Any) -> bool:
-    try:
-        float(cell)
-    except (TypeError, ValueError):
-        return False
-    return True
+def _as_cells(column: Any) -> np.ndarray:
+    """Return a column as objects. In a list, text would turn the numbers and NaN into text too."""
+    return np.asarray(
+        column if isinstance(column, list | tuple) else frames.as_array(column), object
+    )
 
 
 def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Categories) -> Array:
     """(N, m) from columns (N,), or (m,) from single cells."""
     arrays = {
-        name: np.asarray(column, dtype=object if name in categories else None)
+        name: _as_cells(column) if name in categories else frames.as_array(column)
         for name, column in columns.items()
     }
     if len(shapes := {array.shape for array in arrays.values()}) > 1 or len(min(shapes)) > 1:
@@ -251,10 +250,11 @@ def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Cate
 
 
 def _require_numbers(name: str, column: Any) -> None:
-    """Refuse a word in a column of numbers, with its place."""
-    if (array := np.asarray(column)).dtype.kind in "OUST" and array.ndim < 2:
+    """Refuse dates, or a word in a column of numbers, with its place."""
+    labels.refuse_times(name, array := frames.as_array(column))
+    if array.dtype.kind in "OUST" and array.ndim < 2:
         for row, cell in enumerate(array.ravel().tolist()):
-            if isinstance(cell, str) and not _is_float(cell):
+            if isinstance(cell, str) and not frames.is_float(cell):
                 raise _fault(name, row, f"{cell!r:.40} is not a number")
 
 

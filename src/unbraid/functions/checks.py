@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import labels
+from unbraid.functions import frames, labels
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
@@ -53,7 +53,7 @@ def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:
     if masked.any() and not gaps:
         raise InputError(f"{_place(name, masked)} is masked; remove or fill it")
     try:
-        raw = np.asarray(data)
+        raw = frames.as_array(data)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if raw.dtype.kind == "c":

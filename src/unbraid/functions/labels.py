@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.errors import InputError, ReadWarning
+from unbraid.functions import frames
 from unbraid.functions.text import listing
 
 # Spreadsheets run a cell that starts with one of these, unless an apostrophe comes first.
@@ -33,6 +34,8 @@ def column_labels(data: Any) -> list[Any] | None:
     # SciPy has a sparse matrix that is a dict.
     if isinstance(data, Mapping) and not hasattr(data, "tocsr"):
         return list(data)
+    if frames.is_lazy(data):
+        return list(data.collect_schema())
     for attribute in ("column_names", "columns"):
         if hasattr(type(data), attribute):
             return list(getattr(data, attribute))
@@ -64,7 +67,7 @@ def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> An
         return data
     if (labels := column_labels(data)) is not None:
         if (places := _places(labels, names, argument)) is not None:
-            return _columns(data, labels, places)
+            return _columns(frames.collected(data), labels, places)
         if isinstance(data, Mapping | np.ndarray | np.void):
             raise InputError(
                 f"{argument} has {listing(map(as_name, labels))}, but needs {listing(names)}"
@@ -95,19 +98,20 @@ def named_columns(data: Any, names: Sequence[str]) -> list[Any] | None:
         return None
     if (places := _places(labels, names, "points")) is None:
         return None
+    data = frames.collected(data)
     return [_column(data, labels, place) for place in places]
 
 
 def all_columns(data: Any) -> list[Any]:
     """The columns of a frame, a structured array or a dict, each in its own type."""
-    labels = column_labels(data) or []
+    labels, data = column_labels(data) or [], frames.collected(data)
     return [_column(data, labels, place) for place in range(len(labels))]
 
 
 def _column(data: Any, labels: list[Any], place: int) -> Any:
     if hasattr(data, "iloc"):
         return data.iloc[:, place] if data.ndim > 1 else data.iloc[place]
-    return data[labels[place]]
+    return data.column(place) if hasattr(type(data), "column_names") else data[labels[place]]
 
 
 def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int] | None:
@@ -126,10 +130,22 @@ def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int]
 def _columns(data: Any, labels: list[Any], places: list[int]) -> Any:
     if hasattr(data, "iloc"):
         return data.iloc[:, places]
+    columns = [frames.as_array(_column(data, labels, place)) for place in places]
+    for place, column in zip(places, columns, strict=True):
+        refuse_times(as_name(labels[place]), column)
     try:
-        return np.stack([np.asarray(data[labels[place]]) for place in places], axis=-1)
+        return np.stack(columns, axis=-1)
     except ValueError:
         raise InputError("the named columns must all have the same length") from None
+
+
+def refuse_times(name: str, column: np.ndarray) -> None:
+    """Refuse a column of dates or durations where numbers are needed."""
+    if column.dtype.kind in "mM":
+        raise InputError(
+            f"column {name} holds dates or durations; leave it out, or give it as numbers, such as "
+            "days from a start"
+        )
 
 
 def caution(message: str) -> None:

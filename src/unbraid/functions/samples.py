@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
-from unbraid.functions import checks, derivative_names, labels
+from unbraid.functions import checks, derivative_names, frames, labels
 from unbraid.functions.categories import (
     NO_CATEGORIES,
     Categories,
@@ -93,6 +93,7 @@ class Samples(Frozen):
         outputs: Iterable[str] | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
+        points, values, jacobians = map(frames.collected, (points, values, jacobians))
         _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
         inputs = None if inputs is None else checks.name_list(inputs, "inputs")
         points, inputs, categories = expanded(points, inputs) or (

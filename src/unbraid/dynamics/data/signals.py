@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.dynamics.data import clock, splitting
 from unbraid.errors import InputError
-from unbraid.functions import checks, labels
+from unbraid.functions import checks, frames, labels
 from unbraid.functions.text import counted
 from unbraid.numerics.linalg import Array, nonzero, rms, variation
 
@@ -33,8 +33,12 @@ def is_several(given: Any) -> bool:
     An array (T, channels, realisations, periods) has a record for each realisation.
     """
     if isinstance(given, list | tuple):
-        return bool(given) and all(getattr(item, "ndim", 0) > 0 for item in given)
+        return bool(given) and all(map(_is_record, given))
     return getattr(given, "ndim", 0) in (3, 4)
+
+
+def _is_record(item: Any) -> bool:
+    return frames.is_lazy(item) or len(getattr(item, "shape", ())) > 0
 
 
 def records(
@@ -81,10 +85,10 @@ def measured(
     require_paired(U, Y)
     sources = (members(given) if is_several(given) else [given] for given in (u, y))
     places, kept, notes = splitting.Places("sample", int), list[tuple[Array, Array]](), list[str]()
-    for k, (left, right, *frames) in enumerate(zip(U, Y, *sources, strict=True)):
+    for k, (left, right, *given) in enumerate(zip(U, Y, *sources, strict=True)):
         missing = {"u": np.isnan(left).any(axis=1), "y": np.isnan(right).any(axis=1)}
         where = f"In record {k}: " * (len(U) > 1)
-        times = _shared_times(*frames, where=where)
+        times = _shared_times(*given, where=where)
         if times is None and not any(gaps.any() for gaps in missing.values()):
             kept.append((left, right))
             continue
@@ -174,7 +178,8 @@ def require_paired(u: list[Array], y: list[Array]) -> None:
 def names_of(given: Any) -> list[str] | None:
     """The names of a data frame's columns or of a series, if they are text."""
     first = given[0] if isinstance(given, list | tuple) and given else given
-    names = list(getattr(first, "columns", [getattr(first, "name", None)]))
+    columns = labels.column_labels(first) if hasattr(type(first), "columns") else None
+    names: list[Any] = [getattr(first, "name", None)] if columns is None else columns
     return names if all(isinstance(name, str) and name.strip() for name in names) else None
 
 

@@ -1,0 +1,94 @@
+"""Turns the frames and columns of pandas, Polars and Arrow into NumPy arrays.
+
+None of those packages is imported, since whoever has such an object has imported its package.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+
+def _package(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def is_lazy(data: object) -> bool:
+    """Return whether this is a Polars query, whose rows are not yet computed."""
+    return hasattr(type(data), "collect") and _package(data) == "polars"
+
+
+def collected(data: Any) -> Any:
+    """Return the rows of a lazy frame, and anything else as it is."""
+    return data.collect() if is_lazy(data) else data
+
+
+def as_array(data: Any) -> np.ndarray:
+    """Return a frame or a column as an array, in which a null is NaN, NaT or None."""
+    if _package(data) != "pyarrow" or hasattr(data, "as_py"):
+        return np.asarray(collected(data))
+    if hasattr(data, "column_names"):
+        return np.stack([as_array(column) for column in data.columns], axis=-1)
+    arrow = sys.modules["pyarrow"]
+    is_column = isinstance(data, arrow.Array | arrow.ChunkedArray)
+    return _from_arrow(arrow, data) if is_column else np.asarray(data)
+
+
+def is_declared_category(column: Any) -> bool:
+    """Return whether the column's type says that it holds levels, and not all are numbers."""
+    kind = str(getattr(column, "dtype", getattr(column, "type", "")))
+    if not kind.startswith(("category", "Categorical", "Enum", "dictionary<")):
+        return False
+    return not all(is_float(cell) for cell in as_array(column).tolist() if cell is not None)
+
+
+def is_float(cell: Any) -> bool:
+    """Return whether Python can make a float of it."""
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def arrow_storage(column: Any) -> Any:
+    """Return a chunked column of Arrow without any extension type."""
+    arrow = sys.modules["pyarrow"]
+    if not isinstance(column.type, arrow.BaseExtensionType):
+        return column
+    return arrow.chunked_array([part.storage for part in column.chunks], column.type.storage_type)
+
+
+def _from_arrow(arrow: Any, column: Any) -> np.ndarray:
+    """Return numbers, booleans, dates, or else objects.
+
+    Arrow's own conversion needs pandas for some types, and gives a dictionary's nulls a value.
+    """
+    column = arrow_storage(column if hasattr(column, "chunks") else arrow.chunked_array([column]))
+    types, kind = arrow.types, column.type
+    if types.is_dictionary(kind):
+        return np.concatenate([_looked_up(arrow, part) for part in column.chunks] or [np.zeros(0)])
+    if types.is_decimal(kind):
+        # By way of its digits, each is rounded correctly.
+        return _floats(arrow, column.cast(arrow.string()))
+    if types.is_float16(kind):
+        halves = [chunk.view(arrow.uint16()) for chunk in column.chunks]
+        bits = _floats(arrow, arrow.chunked_array(halves, arrow.uint16()))
+        return np.where(np.isnan(bits), bits, np.nan_to_num(bits).astype("u2").view("f2"))
+    if types.is_boolean(kind):
+        return _floats(arrow, column).astype(float if column.null_count else bool)
+    if types.is_time(kind):
+        column = column.cast(arrow.string())
+    elif types.is_primitive(kind) and not (types.is_null(kind) or types.is_interval(kind)):
+        return np.asarray(column.to_numpy())
+    return np.fromiter(column.to_pylist(), object, len(column))
+
+
+def _floats(arrow: Any, column: Any) -> np.ndarray:
+    return np.asarray(column.cast(arrow.float64(), safe=False).to_numpy())
+
+
+def _looked_up(arrow: Any, chunk: Any) -> np.ndarray:
+    values, codes = _from_arrow(arrow, chunk.dictionary), _from_arrow(arrow, chunk.indices)
+    null = np.array(["NaT"], values.dtype) if values.dtype.kind in "mM" else np.nan
+    return np.append(values, null)[np.nan_to_num(codes, nan=len(values)).astype(int)]
