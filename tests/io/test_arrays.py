@@ -337,3 +337,14 @@ def test_windows_1252_is_told_from_other_code_pages():
             decoded(f"{header}\n1,2\n4,5\n".encode(encoding), Dialect(), table=True)
     wordy = "año,b,c,d,e\nup,left,red,1,2\n"
     assert decoded(wordy.encode("cp1252"), Dialect(), table=True)[0] == wordy
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format")
+@pytest.mark.parametrize("count", [2, 700])
+def test_any_field_names_of_an_npy_file(tmp_path, count):
+    names = [f"\N{GREEK CAPITAL LETTER DELTA}p é{k}" for k in range(count)]
+    np.save(
+        tmp_path / "t.npy",
+        np.rec.fromarrays(np.random.default_rng(0).random((count, 9)), names=names),
+    )
+    assert read(tmp_path / "t.npy", outputs=names[-1]).inputs == tuple(names[:-1])

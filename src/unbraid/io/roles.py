@@ -6,25 +6,25 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
-from unbraid.io import columns, levels
+from unbraid.io import columns, error_bars, levels
 from unbraid.io.tables import cells
+from unbraid.io.tables.headings import REMARK
 from unbraid.io.tables.table import Table
 
 Choices = dict[str, list[str | int]]
 Roles = dict[str, list[int]]
 
-_USUAL_ARRAYS = {
-    "inputs": ("points", "inputs", "X", "U", "x", "u"),
-    "outputs": ("values", "outputs", "Y", "y", "F", "f"),
+USUAL_ARRAYS = {
+    "inputs": ("points", "inputs", "X", "U", "x", "u", "InputData"),
+    "outputs": ("values", "outputs", "Y", "y", "F", "f", "OutputData"),
     "jacobians": ("jacobians", "jacobian", "gradients", "J"),
     "weights": ("weights",),
     "exponents": ("exponents", "powers"),
     "coefficients": ("coefficients", "coefs", "coeffs", "coef"),
 }
-_INPUT_NAME = re.compile(r"[xXuU]_?[0-9]+")
-_OUTPUT_NAME = re.compile(r"[yYfF]_?[0-9]+")
+INPUT_NAME = re.compile(r"[xXuU]_?[0-9]+")
+OUTPUT_NAME = re.compile(r"[yYfF]_?[0-9]+")
 _PLAIN_OUTPUT = re.compile(r"(?i)y|f|out(?:put)?|target|response")
-_REMARK = re.compile(r"(?i).*(?:remark|comment|note|description|name|date|file|stamp)s?")
 _DATE = re.compile(r"(?i)dat(?:e|um)|date[ _]?time|time[ _]?stamp|fecha")
 _COEFFICIENT_NAME = re.compile(r"(?i)coef(?:f|s|fs|ficients?)?(?![a-z]).*")
 # Distinct rows of whole numbers up to this may well be exponents.
@@ -41,6 +41,11 @@ def assigned(table: Table, choices: Choices) -> Roles:
             f"give {min(of_samples)} for samples or {min(of_terms)} for terms, not both"
         )
     require_distinct(table, roles)
+    if not {"inputs", "outputs"} <= roles.keys() and not roles.keys() & {
+        "exponents",
+        "coefficients",
+    }:
+        error_bars.set_aside(table, {column for chosen in roles.values() for column in chosen})
     if not of_samples and "coefficients" not in roles:
         _usual(table, roles, ["coefficients"])
         named = [
@@ -98,7 +103,7 @@ def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
         found = [
             variable.columns
             for name, variable in table.variables.items()
-            if re.split("[./]", name)[-1] in _USUAL_ARRAYS[role] and free & set(variable.columns)
+            if re.split("[./]", name)[-1] in USUAL_ARRAYS[role] and free & set(variable.columns)
         ]
         if len(found) == 1:
             roles[role] = list(found[0])
@@ -115,16 +120,20 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
         roles = {role: c for role, c in roles.items() if role in given or role not in (left, right)}
     free = free_columns(table, roles)
     if right not in roles:
-        numbered = [k for k in free if _OUTPUT_NAME.fullmatch(table.names[k])]
-        others = [k for k in free if not _INPUT_NAME.fullmatch(table.names[k])]
+        numbered = [k for k in free if OUTPUT_NAME.fullmatch(table.names[k])]
+        others = [k for k in free if not INPUT_NAME.fullmatch(table.names[k])]
         if len(others) > 1 and len(others) < len(free):
             others = [k for k in others if not table.is_flag(k)]
+        # Beside a plain x, only a y is as plainly the output.
+        rest = [k for k in others if table.names[k] not in ("x", "X")]
+        if len(rest) == 1 and table.names[rest[0]] in ("y", "Y"):
+            others = rest
         if len(others) == 1:
             numbered = numbered or others * (len(free) > 1 and left not in roles)
         if left not in roles and table.variables and not numbered:
             raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
         last = len(table.names) - 1
-        named = table.names[last] and not _REMARK.fullmatch(table.names[last])
+        named = table.names[last] and not REMARK.fullmatch(table.names[last])
         if not numbered and named and table.is_empty(last):
             raise InputError(
                 f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
@@ -140,8 +149,12 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
             and table.counts(0)
             and (left == "inputs" or table.numbers([0])[0, 0])
         ):
-            raise InputError(
-                f"{table.label(0)} counts the rows, so it may be no input; {_CHOOSE.format(left)}"
+            said = f"{table.label(0)} counts the rows, so it"
+            if left != "inputs":
+                raise InputError(f"{said} may be no input; {_CHOOSE.format(left)}")
+            roles[left] = free[1:]
+            table.warnings.append(
+                f"{said} was left out; if it is an input, {_CHOOSE.format(left)}."
             )
     for role in (role for role in (left, right) if role not in given):
         for name in filter(_DATE.fullmatch, (table.names[k] for k in roles[role])):
@@ -196,15 +209,17 @@ def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: boo
     taken = {column for chosen in roles.values() for column in chosen}
     if not roles[role] or table.variables:
         return
-    numbered = [k for k, name in enumerate(table.names) if _OUTPUT_NAME.fullmatch(name)]
+    numbered = [k for k, name in enumerate(table.names) if OUTPUT_NAME.fullmatch(name)]
     later = range(roles[role][-1] + 1, len(table.names)) if by_place else ()
     passed = [
-        k for k in sorted({*numbered, *later} - taken) if table.names[k] or not table.is_empty(k)
+        k
+        for k in sorted({*numbered, *later} - taken - table.keys)
+        if table.names[k] or not table.is_empty(k)
     ]
     if not passed:
         return
     plain = by_place and _PLAIN_OUTPUT.fullmatch(table.names[roles[role][0]])
-    harmless = plain or all(_REMARK.fullmatch(table.names[k]) for k in passed)
+    harmless = plain or all(REMARK.fullmatch(table.names[k]) for k in passed)
     reasons = (
         f"{table.label(k)} "
         + (

@@ -31,6 +31,7 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+_SECONDS = {"day": 86400, "hou": 3600, "min": 60, "sec": 1}
 _DATES = re.compile(r"(?i)\s*[a-z]+\s+since\s+-?[0-9].*")
 
 
@@ -51,13 +52,26 @@ def aside(name: str, attributes: Mapping[str, Mapping[str, Any]], *, coordinate:
     """What a variable is, if it only labels the data. `attributes` has those of every variable."""
     if coordinate:
         return "a coordinate"
-    if _DATES.fullmatch(text_of(attributes[name].get("units", ""))):
+    if counts_from_a_date(attributes[name]):
         return "dates"
     leaf = name.rpartition("/")[2]
     bounded = leaf.endswith(("bnds", "bounds")) and any(
         text_of(other["bounds"]) == leaf for other in attributes.values() if "bounds" in other
     )
     return "the bounds of a coordinate" * bounded
+
+
+def counts_from_a_date(attributes: Mapping[str, Any]) -> bool:
+    return bool(_DATES.fullmatch(text_of(attributes.get("units", ""))))
+
+
+def as_dates(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """Return values such as days or hours since a date as dates, from another origin."""
+    unit = _SECONDS.get(text_of(attributes.get("units", "")).lower()[:3])
+    if not (unit and counts_from_a_date(attributes)) or values.dtype.kind not in "iuf":
+        return values
+    steps = (values - np.fmin.reduce(values)) * (1e6 * unit)
+    return np.datetime64("2001-01-03", "us") + steps.round().astype("m8[us]")
 
 
 def decoded(stored: np.ndarray, attributes: Mapping[str, Any], name: str) -> Decoded:

@@ -19,7 +19,7 @@ import numpy as np
 from unbraid import limits
 from unbraid.io.arrays.stored import DEPTH, MEMBERS, TEXT, Found, Stored, in_memory
 
-OBJECT = "a MATLAB object such as a table; save it with table2array or writetable"
+OBJECT = "a MATLAB object; save a table with writetable, or the arrays that the object holds"
 
 # The types of elements.
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
@@ -161,6 +161,8 @@ def _found(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
 
     if header.kind in (_STRUCT, _OBJECT):
         yield from _structs(stream, header, name, depth)
+    elif header.kind == _CELL and name.endswith((".InputData", ".OutputData")):
+        yield from _experiments(stream, header, name, depth)
     elif header.kind == _CELL:
         yield from _cell(stream, header, name, depth)
     elif header.kind == _CHAR:
@@ -216,6 +218,28 @@ def _cell(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
     else:
         yield name, Stored(header.shape, instead="a cell array")
     yield from structs
+
+
+def _experiments(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+    """Yield the cells of an iddata object as one array, with a label for each row's experiment."""
+    members = _members(stream, header.body, min(math.prod(header.shape), MEMBERS + 1))
+    parts = [array for member in members for _, array in _found(stream, member, name, depth + 1)]
+    if (
+        len({part.shape[1:] for part in parts}) != 1
+        or len(parts) > MEMBERS
+        or any(p.fault for p in parts)
+    ):
+        yield name, Stored(header.shape, instead=(parts and parts[0].fault) or "a cell array")
+        return
+    lengths = [part.shape[0] for part in parts]
+    shape, labels = (sum(lengths), *parts[0].shape[1:]), np.arange(1, len(parts) + 1)
+    yield (
+        name,
+        Stored(shape, parts[0].dtype, lambda: np.vstack([p.load(name).values for p in parts])),
+    )
+    if len(parts) > 1:
+        runs = Stored(shape[:1], labels.dtype, partial(np.repeat, labels, lengths), aside="labels")
+        yield f"{name.rpartition('.')[0]}.experiment", runs
 
 
 def _is_word(header: _Header) -> bool:

@@ -4,13 +4,17 @@ import io
 import zipfile
 from collections.abc import Callable
 from functools import partial
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from unbraid import limits
 from unbraid.io.arrays.stored import Found, Stored
+
+# NumPy's own limit would refuse a table with some hundreds of named fields.
+_HEADER_BYTES = 1 << 20
+_LONG: dict[str, Any] = {"max_header_size": _HEADER_BYTES}
 
 
 def from_npz(archive: zipfile.ZipFile) -> Found:
@@ -26,16 +30,18 @@ def from_npy(data: bytes) -> Found:
 
 def _stored(opened: Callable[[], IO[bytes]], size: int) -> Stored:
     with opened() as file:
-        if npy.read_magic(file) == (1, 0):
-            shape, _, dtype = npy.read_array_header_1_0(file)
-        else:
-            shape, _, dtype = npy.read_array_header_2_0(file)
+        width = 2 if (version := npy.read_magic(file)[0]) == 1 else 4
+        header = file.read(min(int.from_bytes(file.read(width), "little"), _HEADER_BYTES))
+    # Version 3 is version 2 in UTF-8, and NumPy has no public reader for its header.
+    header = header.decode().encode("ascii", "backslashreplace") if version == 3 else header
+    sized = io.BytesIO(len(header).to_bytes(4, "little") + header)
+    shape, _, dtype = npy.read_array_header_2_0(sized, **_LONG)
     if dtype.hasobject:
         return Stored(shape, instead="pickled, and unpickling could run code")
 
     def read() -> np.ndarray:
         limits.require_bytes(size, "it unpacks to")
         with opened() as file:
-            return npy.read_array(file, allow_pickle=False)
+            return npy.read_array(file, allow_pickle=False, **_LONG)
 
     return Stored(shape, dtype, read)

@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.dynamics.data.signals import periods_joined
 from unbraid.functions.text import counted
-from unbraid.io.arrays import tabulation
+from unbraid.io.arrays import conventions, tabulation
 from unbraid.io.arrays.stored import Catalogue, Stored, catalogued
 from unbraid.io.tables import cells, frames
 from unbraid.io.tables.table import Table, Variable
@@ -35,11 +35,13 @@ def from_arrays(
         )
     for name, array in stored.items():
         vector = array.size == len(table.rows) == max(array.shape, default=0) and not array.instead
-        labels = array.dtype.kind in "mM" or (orders(name) and (array.is_text or not array.fault))
+        is_dated = array.dtype.kind in "mM" or conventions.counts_from_a_date(array.attributes)
+        labels = is_dated or (orders(name) and (array.is_text or not array.fault))
         if table.variables and name not in table.variables and vector and labels:
             table.variables[name] = Variable(range(len(table.names), len(table.names) + 1), ())
             table.names.append(cells.as_name(name))
-            table.columns.append(frames.as_column(array.load(name).values.ravel()))
+            values = conventions.as_dates(array.load(name).values.ravel(), array.attributes)
+            table.columns.append(frames.as_column(values))
     return table
 
 

@@ -19,6 +19,7 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
 from unbraid.io.arrays.stored import Stored, catalogued
+from unbraid.io.roles import INPUT_NAME, OUTPUT_NAME, USUAL_ARRAYS
 from unbraid.io.tables import cells, frames
 from unbraid.io.tables.table import Table, Variable
 
@@ -28,12 +29,15 @@ Named = dict[str, Stored]
 
 # Names that say what an array is for, and the lists that name the columns of the first such array.
 _USUAL = {
-    "inputs": ("points", "inputs", "exponents", "powers", "X", "U", "x", "u"),
-    "outputs": ("values", "outputs", "coefficients", "coefs", "coeffs", "coef", "Y", "F", "y", "f"),
+    "inputs": (*USUAL_ARRAYS["exponents"], *USUAL_ARRAYS["inputs"]),
+    "outputs": (*USUAL_ARRAYS["coefficients"], *USUAL_ARRAYS["outputs"]),
 }
-_NAMED_BY = {"inputs": ("input_names", "inputs"), "outputs": ("output_names", "outputs")}
-_NUMBERED = {"inputs": re.compile(r"[xXuU]_?[0-9]+"), "outputs": re.compile(r"[yYfF]_?[0-9]+")}
-_OPTIONAL = ("jacobians", "jacobian", "gradients", "J", "weights")
+_NAMED_BY = {
+    "inputs": ("input_names", "inputs", "InputName"),
+    "outputs": ("output_names", "outputs", "OutputName"),
+}
+_NUMBERED = {"inputs": INPUT_NAME, "outputs": OUTPUT_NAME}
+_OPTIONAL = (*USUAL_ARRAYS["jacobians"], "weights")
 # The columns of these get no names from them.
 _NAMELESS = ("points", "inputs", "exponents", "values", "outputs", "coefficients")
 _COLUMN_NAMES = ("columns", "names", "header")
@@ -362,6 +366,7 @@ def _append(
         table.columns += [frames.as_column(column) for column in values.reshape(count, width).T]
     across = array.axes[0 if last else -1] if len(array.axes) == 2 else ""
     names = _listed_names(name, width, stored, across, alone=alone)
+    names = names if names and any(names) else None
     if names is None and (alone or name in _NAMELESS or len(shape) > 1):
         names = [""] * width
     stem = cells.as_name(name)

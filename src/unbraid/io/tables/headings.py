@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from unbraid.io.tables import cells
 
+REMARK = re.compile(r"(?i).*(?:remark|comment|note|description|name|date|file|stamp)s?")
 _PREFIX = "[pnµμumcdhkMG]"
 _SYMBOLS = "[msgNVAWJKCFHTLSlh]|Pa|Hz|Nm|Wb|Wh|Ah|VA|eV|Ω|[Oo]hms?|mol|rad|bar[ag]?|cal|Sv|Gy|Bq|St"
 _WORDS = """deg(?:rees?)?[ _]?[CFKR]? °[CFK]? º[CF]? ℃ ℉ % ‰ rpm rps revs? min mins secs? msec hrs?
