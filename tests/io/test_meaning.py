@@ -369,3 +369,33 @@ def test_columns_of_loggers(opened):
         opened(table(["wet", *"aby"], *(["TF"[k % 2], *row] for k, row in enumerate(A))))
     assert opened(table(["RECORD", *"aby"], *([k + 90, *row] for k, row in enumerate(A)))) == CLEAN
     assert opened(table([*"aby", "Comment"], *A)) == CLEAN
+
+
+@pytest.mark.parametrize("bars", ["yerr", "y_err", "Y error [m]", "err_y", "y uncertainty"])
+def test_error_bars_are_left_out_with_a_note(opened, bars):
+    text = table(["a", "aerr", "b", "y", bars], *np.c_[A[:, 0], U[:, 1] / 9, A[:, 1:], U[:, 0] / 7])
+    for options in ({}, {"outputs": "y"}, {"inputs": "a,b"}):
+        assert (found := opened(text, **options)) == CLEAN
+        assert f"Took {bars} for the error bars of y, and left it out" in " ".join(found.notes)
+    assert opened(text, outputs=bars).outputs == (bars,)
+
+
+@pytest.mark.parametrize("bars", ["dy", "sigma_y", "y_std", "u(y)", "sigma", "error", "SD"])
+def test_what_may_be_error_bars_is_left_out_with_a_warning(opened, bars):
+    with pytest.warns(ReadWarning, match="for the error bars of y"):
+        assert opened(table(["a", "b", "y", bars], *np.c_[A, U[:, 0] / 7])) == CLEAN
+
+
+def test_a_quantity_with_such_a_name_stays(opened):
+    assert opened(table(["x", "y", "dy"], *-A)).outputs == ("dy",)
+    assert opened(table(["strain", "sigma"], *U)).outputs == ("sigma",)
+    assert opened(table(["a", "b", "ad"], *A)).outputs == ("ad",)
+    with pytest.warns(ReadWarning, match="Did not take error for the error bars of ki"):
+        assert opened(table(["kp", "ki", "error"], *A)).outputs == ("error",)
+
+
+def test_no_row_of_a_very_short_table_is_skipped_without_a_label(opened):
+    with pytest.warns(ReadWarning, match="Took line 6 for data.*--skip 6-6"):
+        assert len(opened(table("aby", *A[:4], A[:4].sum(0)))) == 5
+    with pytest.warns(ReadWarning, match="Skipped line 6"):
+        assert len(opened(table("naby", *NAMED[:4], ["Total", *A[:4].sum(0)]))) == 4

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from unbraid import InputError, ReadWarning, Samples, limits, read
-from unbraid.io.opening import Dialect, binary_content
+from unbraid.io.dialect import Dialect
+from unbraid.io.opening import binary_content
 
 pa = pytest.importorskip("pyarrow")
 pq = pytest.importorskip("pyarrow.parquet")
@@ -129,3 +130,32 @@ def test_pandas_is_not_needed(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True)
     assert done.stdout.strip() == str(Y.tolist()), done.stderr
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY", "PLAIN"])
+def test_every_encoding_of_text(opened, encoding):
+    table = pa.table({"kind": ["up", "down"] * 4, "a": A, "b": B, "y": Y})
+    pq.write_table(
+        table, file := io.BytesIO(), use_dictionary=False, column_encoding={"kind": encoding}
+    )
+    assert opened(file.getvalue()) == CLEAN
+    assert opened(file.getvalue(), inputs="kind,a", outputs="y").inputs == ("kind=up", "a")
+
+
+def test_an_unused_nested_column_does_no_harm(opened):
+    maps = pa.array([[("k", [1, 2])]] * 8, pa.map_(pa.string(), pa.list_(pa.int64())))
+    content = parquet(peaks=[[[1], [2, 3]], [], None, [[]]] * 2, tags=maps)
+    assert opened(content, inputs="a,b", outputs="y") == CLEAN
+    assert read(pq.read_table(io.BytesIO(content)), inputs="a,b", outputs="y") == CLEAN
+
+
+def test_a_folder_of_parts_is_one_table_in_their_order(tmp_path):
+    with pytest.raises(InputError, match="holds no Parquet files"):
+        read(tmp_path)
+    for k, part in enumerate(pa.table({"a": A, "b": B, "y": Y}).to_batches(1)):
+        (folder := tmp_path / f"rig={'pq'[k // 4]}").mkdir(exist_ok=True)
+        pq.write_table(pa.Table.from_batches([part]), folder / f"part.{k + 7}.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    (tmp_path / "._part.parquet").write_text("no data")
+    assert read(tmp_path) == CLEAN
+    assert read(tmp_path, inputs="rig", outputs="y").points[:, 0].tolist() == [0] * 4 + [1] * 4

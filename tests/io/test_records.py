@@ -91,3 +91,35 @@ def test_a_setting_that_differs_between_records_is_named(tmp_path):
         np.savetxt(path, rows, delimiter=",", header="drive,load,motion", comments="")
     done = CliRunner().invoke(main, ["narx", *map(str, paths), "--y-lags", "1", "--u-lags", "1"])
     assert "load was not used, but differs between records" in done.output
+
+
+def test_two_signals_are_said_to_be_taken_by_their_order():
+    advice = "If the output does, give --inputs 2 --outputs 1."
+    assert advice in records("", A[:, :2]).warnings[0]
+    assert "give --inputs duty --outputs heat." in " ".join(records("heat,duty", A[:, :2]).notes)
+    assert not records("", A[:, :2], outputs="1").warnings
+
+
+@pytest.mark.parametrize("lengths", [[40], [25, 15]])
+def test_an_iddata_object_gives_its_experiments_and_names(lengths):
+    def cell(*members):
+        box = np.empty((1, len(members)), object)
+        for k, member in enumerate(members):
+            box[0, k] = member
+        return box
+
+    parts = np.split(A, np.cumsum(lengths)[:-1])
+    fields = {
+        "OutputData": cell(*(part[:, 2:3] for part in parts)),
+        "InputData": cell(*(part[:, :2] for part in parts)),
+        "InputName": cell("valve", "pump").T,
+        "OutputName": cell("level"),
+        "Ts": cell(*[0.02] * len(parts)),
+    }
+    record = np.empty((1, 1), [(name, object) for name in fields])
+    record[0, 0] = tuple(fields.values())
+    scipy.io.savemat(file := io.BytesIO(), {"z": scipy.io.matlab.MatlabObject(record, "iddata")})
+    found = sources.records_of(file.getvalue(), "z.mat", {}, sources.Dialect(), None, slice(None))
+    assert (found.inputs, found.outputs) == (["valve", "pump"], ["level"])
+    assert [*map(len, found.u)] == lengths
+    np.testing.assert_array_equal(np.c_[np.vstack(found.u), np.vstack(found.y)], A[:, :3])

@@ -88,6 +88,17 @@ def test_a_long_file_is_split_as_a_short_one_is():
         ("%Y-%m-%dT%H:%M:%S+05:30", timedelta(hours=1)),
         ("%Y%m%dT%H%M%S", timedelta(hours=1)),
         ("%Y%m%d", timedelta(days=1)),
+        ("%Y%m%dT%H%M%S.%f+0100", timedelta(seconds=1.5)),
+        ("%Y-%m-%dT%H+01", timedelta(hours=1)),
+        ("%Y-%m-%dT%H:%M.5", timedelta(minutes=10)),
+        ("%G-W%V-%u", timedelta(days=1)),
+        ("%GW%V%uT%H%M", timedelta(hours=5)),
+        ("%G-W%V", timedelta(days=7)),
+        ("%Y-%j", timedelta(days=1)),
+        ("%Y%jT%H%M%SZ", timedelta(hours=5)),
+        ("T%H%M%S", timedelta(minutes=15)),
+        ("%d%b%Y:%H:%M:%S", timedelta(seconds=7)),
+        ("%d/%b/%Y:%H:%M:%S +0000", timedelta(seconds=7)),
         ("%d/%m/%Y %H:%M", timedelta(hours=1)),
         ("%m/%d/%y %I:%M:%S %p", timedelta(hours=1)),
         ("%d.%m.%Y", timedelta(days=1)),
@@ -247,3 +258,88 @@ def test_a_stray_cell_does_not_hide_a_jump_in_time(name, row, cell):
 def test_an_empty_signal_is_named_as_the_cause():
     with pytest.raises(InputError, match="no value in motion"):
         read(["t,drive,motion", *(f"{k},{Y[k]}," for k in range(N))])
+
+
+@pytest.mark.parametrize("name", ["time", "TIMESTAMP", "t", "stamp"])
+@pytest.mark.parametrize(
+    ("form", "step"),
+    [
+        ("%Y%m%d%H%M%S", timedelta(seconds=1)),
+        ("%Y%m%d%H%M", timedelta(minutes=30)),
+        ("%Y%m%d%H", timedelta(hours=1)),
+        ("%Y%m%d", timedelta(days=1)),
+        ("%H%M%S.00", timedelta(seconds=1)),
+        ("%H%M", timedelta(minutes=1)),
+    ],
+)
+def test_stamps_that_are_packed_into_numbers_are_read_as_time(name, form, step):
+    stamps = [moment.strftime(form) for moment in moments(step, datetime(2024, 1, 31, 9, 59, 50))]
+    assert samples(read(lines(**{name: stamps}))) == HALVES
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        [
+            f"{'-' if k < 0 else ''}00:{abs(k) // 60:02}:{abs(k) % 60:02}"
+            for k in range(-70, 170, 4)
+        ],
+        [f"PT{k // 4}M{k % 4 * 15}S" for k in range(N)],
+        [f"2024-01-{1 + k // 24:02}T{k % 24 + 1:02}:00" for k in range(N)],
+        [
+            f"2024-10-27 {k // 6 - (k >= 18):02}:{k % 6}0 {'CEST' if k < 18 else 'CET'}"
+            for k in range(N)
+        ],
+        [f"11/3/2024 {k // 6 - (k >= 12)}:{k % 6}0 {'EDT' if k < 12 else 'EST'}" for k in range(N)],
+        [f"2024-10-27 {k // 6 - (k >= 18):02}:{k % 6}0" for k in range(N)],
+        [f"2024-03-31 {k // 6 + (k >= 12):02}:{k % 6}0" for k in range(N)],
+    ],
+    ids=["before a trigger", "durations", "hour 24", "CEST", "EDT", "autumn", "spring"],
+)
+def test_evenly_spaced_stamps_are_one_record(stamps):
+    found = read(lines(time=stamps))
+    assert (samples(found), found.warnings) == (WHOLE, [])
+
+
+def test_an_hour_that_is_lost_or_repeated_on_a_weekday_splits_the_rows():
+    for shift in (1, -1):
+        stamps = [f"2024-10-29 {k // 6 + shift * (k >= 30):02}:{k % 6}0" for k in range(N)]
+        assert samples(read(lines(time=stamps))) == HALVES
+
+
+@pytest.mark.parametrize("form", ["[h]:mm:ss", "h:mm:ss"])
+@pytest.mark.parametrize("epoch", [datetime(1899, 12, 30), datetime(1904, 1, 1)])
+def test_elapsed_time_in_a_workbook_has_no_leap_day(form, epoch):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.epoch = epoch
+    book.active.append(["time", "drive", "motion"])
+    for k in range(200):
+        book.active.append([(k + 5 * (k >= 150)) / 2, k + 0.25, k**2 % 7])
+        book.active.cell(k + 2, 1).number_format = form
+    book.save(file := io.BytesIO())
+    assert [len(u) for u in read(file.getvalue()).u] == [150, 50]
+
+
+def test_a_numeric_index_in_parquet_tells_the_time_and_the_run():
+    pd = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    frame, k = pd.DataFrame({"drive": range(N), "motion": Y[:N]}), np.arange(N)
+    seconds, runs = pd.Index(k % 30 / 10, name="time"), pd.Index(k // 30, name="run")
+    for index in (seconds, seconds.rename(None), runs, pd.MultiIndex.from_arrays([runs, seconds])):
+        assert samples(read(frame.set_index(index).to_parquet(), outputs=-1)) == HALVES
+    assert samples(read(frame.set_index(runs.rename("rig")).to_parquet(), run="rig")) == HALVES
+
+
+def test_working_days_are_equal_steps_in_any_format():
+    pd = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    days = pd.bdate_range("2024-01-01", periods=N)
+    frame = pd.DataFrame({"drive": range(N), "motion": Y[:N]}, days.to_period("D"))
+    assert samples(read(frame.to_parquet())) == WHOLE
+    with scipy.io.netcdf_file(file := io.BytesIO(), "w") as content:
+        content.createDimension("time", N)
+        for name, values in {"time": 24 * (days - days[0]).days, "u": Y[:N], "y": -Y[:N]}.items():
+            content.createVariable(name, "d", ("time",))[:] = values
+        content.variables["time"].units = "hours since 2024-01-01"
+        content.flush()
+        assert [len(u) for u in read(file.getvalue()).u] == [N]

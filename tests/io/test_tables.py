@@ -68,6 +68,7 @@ FORMS = {
     "savetxt": "# made today\n# " + CSV.replace(",", " ") + "# end\n",
     "joined files": lines(HEAD, *BODY[:2], HEAD, *BODY[2:]),
     "Fortran and print": CSV.replace("4e-7", "4D-07").replace("-3", "\N{MINUS SIGN}3"),
+    "ledger and full width": CSV.replace("-0.75", "0.75-").replace("5.5", "\uff15\uff0e\uff15"),
     "Mac": CSV.replace("\n", "\r"),
     "Windows": CSV.replace("\n", "\r\n").encode("utf-8-sig") + b"\x1a",
     "UTF-16": CSV.encode("utf-16"),
@@ -95,6 +96,7 @@ def test_the_notes_say_what_was_taken_as_what(opened):
     assert opened("Title\n" + FORMS["named index"]).notes == (
         *("Read 4 samples.", "Inputs: speed, Größe", "Outputs: lift", "Not used: Run"),
         "Skipped line 1, above the table.",
+        "Read lines 3 to 6, under the header in line 2.",
     )
 
 
@@ -124,6 +126,7 @@ def test_no_row_is_dropped_without_a_word(opened, content, options, expected, sa
         (lines("n," + HEAD, "a,(0.5),(1),2.5-", *("b," + r for r in BODY)), "line 2, col", None),
         (lines("1,2,failed", *BODY), "line 1, column 3: 'failed'", None),
         ("a;y\n1,5;1\n2.125;2\n3,5;3", "whether 2.125 is in the thousands", {"decimal": ","}),
+        (CSV.replace("-1.125", "(1.125)").replace("9.25", "(9.25)"), "write it with a minus", None),
         (CSV.replace("2000", "2_000"), "'2_000' is not a number", None),
         (CSV.replace("2000", "1e999"), "line 3, column Größe: .*infinite", None),
         (CSV.replace("-3\n", "\n"), "line 2, column lift: the value is missing", None),
@@ -133,9 +136,7 @@ def test_no_row_is_dropped_without_a_word(opened, content, options, expected, sa
         ("x;y\n0,5;1,5\n2.5;3,5\n0,1;2\n", "line 3, column x: .*decimal mark", None),
         ("x\ty\n1,250\t1\n2,500\t3\n", "whether 1,250 is in the thousands", {"decimal": ","}),
         ("0,1\n0.5,2.5\n1.5,3.5\n", "line 1: .*header or data", {"header": 0}),
-        ("1,0.5,2.5\n2,1.5,3.5\n3,0.7,1\n", "counts the rows", {"inputs": "2", "outputs": "3"}),
         ("x,y,c\n2,0,1.5\n1,1,2.5\n", "samples or the terms", {"coefficients": "c"}),
-        ("x,x,y\n0.5,1.5,2\n1.5,2,3\n", "columns 1, 2 are all named 'x'", None),
         ("x,z,y\n0.5,1.5,\n1.5,2,\n", "the last column, y, is empty", {"outputs": "z"}),
         ('n,x,y\n"a,0.5,1\nb,1.5,2\n"c,2.5,3\n', "line 2: a quotation mark", None),
         ("n,x,y\na,0.5,1\nb,1.5,2\nTotal,2,3\n", "line 4: 'Total' is no sample", None),

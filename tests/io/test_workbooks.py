@@ -164,7 +164,7 @@ def across(form):
         ([across("=" + "+".join(f"#{k}" for k in range(2, 14)))], "row 14"),
         (
             [across("=AVERAGE(#2:#13)"), across("=STDEV.S(#2:#13)"), across("=#15/#14")],
-            "rows 14, 15, 16",
+            "rows 14 to 16",
         ),
     ],
 )

@@ -29,6 +29,8 @@ report = click.option(
 DIALECT = {
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "header": (int, "LINE", "The line that names the columns, or 0 for none."),
+    "skip": (str, "LINES", "How many lines to skip at the top, or which, as in 1-10,32,90-."),
+    "names": (str, "NAMES", "The names of all the columns, with commas between them."),
     "separator": (str, "SIGN", "What stands between cells: a sign, tab or space."),
     "decimal": (str, "SIGN", "The decimal mark: . or ,"),
     "encoding": (str, "NAME", "The encoding of a text file, such as cp1250."),
@@ -54,7 +56,9 @@ def jobs(text: str) -> Callable[[Command], Command]:
 def content(file: str) -> tuple[bytes, str]:
     """The bytes of a file, or of standard input for -, and its name for messages."""
     if file != "-":
-        return files.read_bytes(file), file
+        from unbraid.io.opening import content_of
+
+        return content_of(file)
     name = "standard input"
     return files.read_stream(sys.stdin.buffer, name) if sys.stdin else b"", name
 

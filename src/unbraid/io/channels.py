@@ -5,7 +5,7 @@ import shlex
 
 from unbraid.errors import InputError
 from unbraid.functions.text import listing
-from unbraid.io import columns, roles
+from unbraid.io import columns, error_bars, roles
 from unbraid.io.tables.table import Table
 
 # A model's input and output names, if there is a model.
@@ -21,7 +21,7 @@ _TESTING = re.compile(r"(?i)val.*|test.*")
 
 def usual_names(known: Known) -> list[str]:
     """Patterns for the arrays that hold records if none is chosen."""
-    names = "u", "y", "[uy]Est", "[uy]_est", "[uy]Train", "[uy]_train"
+    names = "u", "y", "InputData", "OutputData", "[uy]Est", "[uy]_est", "[uy]Train", "[uy]_train"
     return [*sum(known or (), ()), *(stem + name for name in names for stem in ("", "*[./]"))]
 
 
@@ -39,6 +39,8 @@ def unclaimed(table: Table, found: roles.Roles, known: Known) -> list[int]:
 def assigned(table: Table, choices: roles.Roles, known: Known, clocks: set[int]) -> roles.Roles:
     """The columns of the "inputs" and of any "outputs". `clocks` only tell the time or the run."""
     found = dict(choices)
+    if known is None and len(found) < len(_ROLES):
+        error_bars.set_aside(table, {column for chosen in found.values() for column in chosen})
     # Beside a chosen array, the one named y may belong to other inputs.
     if not (table.variables and found):
         for place, role in enumerate(_ROLES):
@@ -56,7 +58,12 @@ def _by_name(table: Table, role: str, names: tuple[str, ...] | None) -> list[int
     """The model's own names, or else u, u1, u2, input and so on."""
     if names and all(own := [columns.named(table, name) for name in names]):
         return [column for group in own for column in group]
-    stem = _ROLES[role] if table.variables else f"(?i:{_ROLES[role]}|{role}?|{role[:-4]})"
+    letter, word = _ROLES[role], role[:-1]
+    stem = (
+        f"(?:{letter}|{word.title()}Data)"
+        if table.variables
+        else f"(?i:{letter}|{role}?|{word[:-3]})"
+    )
     usual = re.compile(rf"(?:.*[./])?{stem}[_ ]?[0-9]*")
     if not table.variables:
         return [k for k, name in enumerate(table.names) if usual.fullmatch(name)]
@@ -146,6 +153,12 @@ def _complete(
         table.warnings.append(
             f"Took only the last signal as an output: {_options(table, free[:-1], free[-1:])}. "
             f"If there are several, say so, as in {_options(table, free[:-2], free[-2:])}."
+        )
+    if known is None and not found and len(free) == 2:
+        # Names at least show the reader which way round the signals were taken.
+        (table.notes if any(table.names) else table.warnings).append(
+            f"Guessed that the input comes first: {_options(table, free[:1], free[1:])}. If the "
+            f"output does, give {_options(table, free[1:], free[:1])}."
         )
     if known is None and "inputs" in found and not chosen and len(free) > 1:
         u = found["inputs"]

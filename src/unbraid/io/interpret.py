@@ -74,13 +74,12 @@ def _described(table: Table, every: Roles) -> Iterator[str]:
                 yield f"Derivatives of {output} by each input: {listing(own)}"
         elif chosen:
             yield f"{heading}: {listing(map(table.label, chosen))}"
+    if named := [name for name in table.index_columns if name != "index"]:
+        yield f"Skipped {listing(named)}, which pandas stored as the index."
 
 
 def _names(table: Table, chosen: list[int]) -> list[str] | None:
     names = [table.names[column] for column in chosen]
-    for name in filter(None, names):
-        if names.count(name) > 1:
-            columns.named(table, name)
     return (
         [n or f"column{k + 1}" for n, k in zip(names, chosen, strict=True)] if any(names) else None
     )
@@ -115,10 +114,9 @@ def _samples(
     kept: np.ndarray = np.logical_not(missing.any(axis=1))
     if not kept.any():
         raise InputError("every row has a missing value")
-    if dropped := [str(table.rows[row]) for row in np.flatnonzero(~kept).tolist()]:
+    if dropped := [table.rows[row] for row in np.flatnonzero(~kept).tolist()]:
         table.warnings.append(
-            f"Left out {counted(len(dropped), 'row')} with missing values: "
-            f"{table.unit}{'s' * (len(dropped) > 1)} {listing(dropped, 8)}."
+            f"Left out {counted(len(dropped), 'row')} with missing values: {table.places(dropped)}."
         )
     m, n = len(numeric), len(found["outputs"])
     if (negative := np.argwhere(block[:, m + n :] < 0)).size:

@@ -17,6 +17,8 @@ def cells_of(table: Table, column: int, known: Sequence[str] = ()) -> Cells:
     """Each row's level, or None. "none" and the `known` levels are never taken for missing."""
     content = table.columns[column]
     texts = list(map(categories.level_of, content))
+    if column in table.declared:
+        return texts
     missing = {
         text
         for text in set(texts)
@@ -28,8 +30,8 @@ def cells_of(table: Table, column: int, known: Sequence[str] = ()) -> Cells:
 def holds_levels(table: Table, column: int) -> bool:
     """Whether it is a column of words, and not one of numbers with a fault, or of dates."""
     content = table.columns[column]
-    if isinstance(content, np.ndarray) or column in table.unreadable:
-        return False
+    if column in table.declared or isinstance(content, np.ndarray) or column in table.unreadable:
+        return column in table.declared
     if any(isinstance(cell, cells.Moment | cells.Unreadable) for cell in content):
         return False
     # Without another word, "none" is a missing number.

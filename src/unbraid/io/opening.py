@@ -1,22 +1,22 @@
 """Tells the kind of a table by its content, and opens it."""
 
 import io
+import os
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from pathlib import Path
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.functions import checks
 from unbraid.io.arrays import hdf5, matlab, netcdf, npz, tabulation
 from unbraid.io.arrays.stored import Catalogue
+from unbraid.io.dialect import Dialect
 from unbraid.io.tables import delimited, parquet, workbook
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 
-_SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # Text in another code page, read as Windows-1252, has what no Western language does.
 _ACCENTED = "À-ÖØ-öø-ÿŒœŠšŽžŸ"
 _LETTER = f"[A-Za-z{_ACCENTED}]"
@@ -39,32 +39,15 @@ _NOT_WESTERN = re.compile(
 _LINE_BEYOND_ASCII = re.compile(r"[^\0-\x7f][^\n\r]*")
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file. None leaves it to be found."""
-
-    sheet: str | None = None
-    header: int | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("sheet", "separator", "decimal", "encoding"):
-            if not isinstance(value := getattr(self, name), str | None):
-                raise InputError(f"{name} must be text, not {value!r:.40}")
-        if self.header is not None:
-            checks.whole_number(self.header, "header", 0)
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r:.40}")
-        if self.delimiter is not None and not re.fullmatch(r'[^\w".+\-\r\n]', self.delimiter):
-            raise InputError(
-                f"separator must be one sign, 'tab' or 'space', not {self.separator!r:.40}"
-            )
-
-    @property
-    def delimiter(self) -> str | None:
-        return _SEPARATOR_WORDS.get(self.separator or "", self.separator)
+def content_of(path: str | os.PathLike[str]) -> tuple[bytes, str]:
+    """Return the bytes of a file, or of a folder of Parquet files as one, and its name."""
+    if not os.path.isdir(path):  # noqa: PTH112 (unlike Path.is_dir, this never raises)
+        return files.read_bytes(path), os.fspath(path)
+    try:
+        with _undamaged("folder of Parquet files"):
+            return parquet.joined_parts(Path(path)), os.fspath(path)
+    except InputError as error:
+        raise InputError(f"cannot read {os.fspath(path)}: {error}") from None
 
 
 def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | tabulation.Arrays | None:
@@ -84,6 +67,7 @@ def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | tabulati
     if parquet.is_parquet(data):
         with _undamaged("Parquet file"):
             table = parquet.from_parquet(data)
+        dialect.require_no_lines()
         table.decimal = dialect.decimal
         return table
     _refuse_others(data)
@@ -97,9 +81,7 @@ def _archived(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if "[Content_Types].xml" in archive.namelist():
         limits.require_bytes(sum(part.file_size for part in archive.infolist()), "it unpacks to")
-        table = workbook.from_workbook(data, dialect.sheet, dialect.header)
-        table.decimal = dialect.decimal
-        return table
+        return workbook.from_workbook(data, dialect)
     if not (found := Catalogue(npz.from_npz(archive))):
         raise InputError("this archive is neither an xlsx workbook nor an npz of arrays")
     return found
@@ -131,7 +113,8 @@ def _undamaged(kind: str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"there is not enough memory to read this {kind}") from None
     except Exception as error:
-        raise InputError(f"this {kind} is damaged: {type(error).__name__}: {error}") from None
+        said = f"this {kind} is damaged, or uses a feature that is not supported"
+        raise InputError(f"{said}: {type(error).__name__}: {error}") from None
 
 
 def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str, list[str]]:
@@ -150,7 +133,7 @@ def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str,
     encoding = "utf-16-le" if halves[0] else "utf-16-be" if halves[1] else "cp1252"
     text = data.decode(encoding, errors="replace")
     sound = _is_western(text) if encoding == "cp1252" else "\ufffd" not in text
-    if not sound or "\0" in text or not (table or delimited.looks_like_table(text)):
+    if not sound or "\0" in text or not (table or delimited.has_rows(text)):
         raise refusal
     doubt = (
         "The file is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding."
@@ -162,9 +145,3 @@ def _is_western(text: str) -> bool:
     # Two characters before the first that is not ASCII show whether it is within a word.
     parts = (text[max(m.start() - 2, 0) : m.end()] for m in _LINE_BEYOND_ASCII.finditer(text))
     return not any(map(_NOT_WESTERN.search, parts))
-
-
-def text_table(text: str, dialect: Dialect, warnings: list[str]) -> Table:
-    table = delimited.from_text(text, dialect.delimiter, dialect.decimal, dialect.header)
-    table.warnings += warnings
-    return table

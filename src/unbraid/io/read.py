@@ -12,9 +12,9 @@ from unbraid.functions import checks, foreign
 from unbraid.functions.foreign.common import holds
 from unbraid.io import sources
 from unbraid.io.columns import Choice
+from unbraid.io.dialect import Dialect
 from unbraid.io.interpret import interpreted
-from unbraid.io.opening import Dialect
-from unbraid.model import files
+from unbraid.io.opening import content_of
 
 
 def read(
@@ -34,6 +34,8 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    skip: int | str | Sequence[int] | None = None,
+    names: str | Sequence[str] | None = None,
 ) -> Any:
     """A `Polynomial`, a `Formula`, `Samples` or a dynamic model, whose `notes` say how it was read.
 
@@ -43,9 +45,9 @@ def read(
     The notes are no part of its value, and are not pickled.
 
     Args:
-        path: A file of formulas or a table, a DataFrame, a dict of arrays, or an object of SymPy,
-            scikit-learn, PySINDy, numpoly, chaospy or sysidentpy. A list of tables, such as
-            `[inputs_file, outputs_file]`, stands side by side, row for row.
+        path: A file of formulas or a table, a folder of Parquet files, a DataFrame, a dict of
+            arrays, or an object of SymPy, scikit-learn, PySINDy, numpoly, chaospy or sysidentpy. A
+            list of tables, such as `[inputs_file, outputs_file]`, stands side by side, row for row.
         inputs: The inputs' columns; by default all the rest that hold numbers. A column of text
             that is chosen becomes indicators. For formulas and SymPy, their order. For other
             objects, their names.
@@ -63,6 +65,9 @@ def read(
         separator: The character between the cells.
         decimal: "." or ",".
         encoding: That of a text file, such as "cp1250".
+        skip: How many lines to skip at the top. A list, or text such as `"1-10,32,90-"`, gives the
+            numbers of the lines, from 1.
+        names: The names of all the columns, in place of any in the file.
 
     Warns:
         ReadWarning: Something that may be data was left out, or the reading is a guess.
@@ -75,12 +80,10 @@ def read(
     choices = sources.choices_of(
         **given, exponents=exponents, coefficients=coefficients, tensors=tensors
     )
-    dialect = Dialect(sheet, header, separator, decimal, encoding)
+    dialect = Dialect(sheet, header, separator, decimal, encoding, skip, names)
     drop = checks.flag(drop_missing, "drop_missing")
     if isinstance(path, str | os.PathLike):
-        reading = sources.from_bytes(
-            files.read_bytes(path), os.fspath(path), choices, dialect, drop, model
-        )
+        reading = sources.from_bytes(*content_of(path), choices, dialect, drop, model)
     elif holds(path, "sysidentpy"):
         from unbraid.dynamics.importing import from_sysidentpy
 
@@ -111,5 +114,5 @@ def _is_table_like(source: object) -> bool:
 
 def _loaded(source: Any, number: int) -> tuple[Any, str]:
     if isinstance(source, str | os.PathLike):
-        return files.read_bytes(source), os.fspath(source)
+        return content_of(source)
     return source, f"table {number}"

@@ -65,11 +65,15 @@ def records_in(
     """The records among the `rows`. With `forecast`, outputs may be missing, and are then NaN."""
     summaries.remove_summaries(table)
     chosen = {
-        role: []
-        if role in ORDERS and choice == [NONE] and not columns.named(table, NONE)
-        else columns.chosen(table, choice, role)
-        for role, choice in choices.items()
+        role: columns.chosen(table, choices[role], role) for role in _ROLES if role in choices
     }
+    # A stored index may tell the time or the run. It comes last, so that positions stay the same.
+    table.keys |= {len(table.names) + k for k in range(len(table.index_columns))}
+    table.names += table.index_columns
+    table.columns += table.index_columns.values()
+    for role in (role for role in ORDERS if role in choices):
+        is_none = choices[role] == [NONE] and not columns.named(table, NONE)
+        chosen[role] = [] if is_none else columns.chosen(table, choices[role], role)
     roles.require_distinct(table, chosen)
     if not len(table.rows[rows]):
         raise InputError(f"--rows chooses none of the {len(table.rows)} samples")

@@ -16,8 +16,8 @@ from unbraid.io import channels, columns, load, opening, records, runs, timing
 from unbraid.io import tensors as forms
 from unbraid.io.arrays import recordings, tabulation
 from unbraid.io.columns import Choice
+from unbraid.io.dialect import Dialect
 from unbraid.io.interpret import Reading, interpreted, points
-from unbraid.io.opening import Dialect
 from unbraid.io.roles import Choices
 from unbraid.io.tables import delimited, frames, joining, summaries
 from unbraid.io.tables.table import Table
@@ -64,7 +64,7 @@ def from_bytes(
             if not _is_table(text, name, choices, dialect):
                 require_only(choices, dialect, ("inputs", "encoding"), "a file of formulas")
                 return Reading(function_of(parser.parse(text, as_names(choices, "inputs"))))
-            found = opening.text_table(text, dialect, doubts)
+            found = delimited.from_text(text, dialect, doubts)
         if not isinstance(found, Table):
             return of_arrays(found, choices, dialect, drop)
         _refuse_tensors(choices)
@@ -90,6 +90,7 @@ def from_several(
 
 
 def of_arrays(found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool) -> Reading:
+    dialect.require_no_lines()
     wanted = columns.words(choices.get("tensors")) or ([] if choices else forms.lone_form(found))
     if wanted:
         require_only(choices, dialect, ("tensors", "inputs", "outputs"), "a sum of tensors")
@@ -126,6 +127,8 @@ def samples_table(
             "expected a path, a DataFrame, arrays, a list of those, or an object of SymPy, "
             f"scikit-learn, PySINDy, numpoly or chaospy, not {type(source).__name__}"
         )
+    if not isinstance(source, bytes):
+        dialect.require_no_lines()
     table.decimal = dialect.decimal
     summaries.remove_summaries(table)
     return table
@@ -198,7 +201,9 @@ def _table(
 ) -> Table:
     if (found := opening.binary_content(data, name, dialect)) is None:
         text, doubts = _text(data, name, dialect, table=True)
-        return opening.text_table(text, dialect, doubts)
+        return delimited.from_text(text, dialect, doubts)
+    if not isinstance(found, Table):
+        dialect.require_no_lines()
     return found if isinstance(found, Table) else tabulated(found, wanted)
 
 
@@ -226,17 +231,14 @@ def _text(
 
 
 def _is_table(text: str, name: str, choices: Choices, dialect: Dialect) -> bool:
-    if delimited.has_rows(text):
+    if dialect.skip or dialect.names or delimited.has_rows(text):
         return True
     hinted = choices.keys() - {"inputs"} or dialect != Dialect(encoding=dialect.encoding)
     last = next((line for line in reversed(text[-9999:].splitlines()) if _CONTENT.match(line)), "")
     if hinted or name.lower().endswith(_SUFFIXES):
         # Only a last line that is plainly a formula overrules such a hint.
-        if _CELLS.search(last) or not _OPERATOR.search(last):
-            return True
-    elif "," in last and _CELLS.search(last) and not _OPERATOR.search(text[-9999:]):
-        return True
-    return delimited.looks_like_table(text)
+        return bool(_CELLS.search(last)) or not _OPERATOR.search(last)
+    return "," in last and bool(_CELLS.search(last)) and not _OPERATOR.search(text[-9999:])
 
 
 def _words(choices: Choices) -> list[str]:

@@ -34,7 +34,7 @@ _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/
 
 
 class _Clock(NamedTuple):
-    columns: tuple[int, ...]  # none for a stored index
+    columns: tuple[int, ...]
     times: Times
     kind: str  # one of `dates.Kind`, "numbers", or "counts" if it may only number the rows
 
@@ -49,8 +49,6 @@ def times_in(
     """
     reader = _Reader(table, rows, runs)
     found = [reader.column(k, first=k == first, chosen=chosen) for k in free]
-    if table.index_times is not None and not chosen:
-        found.append(reader.moments((), table.index_times))
     read = [own for own in found if own is not None]
     clocks = [own for own in reader.joined(read) if chosen or reader.is_ordered(own)]
     columns = {column for own in clocks for column in own.columns}
@@ -72,10 +70,8 @@ class _Reader:
             steps = np.diff(values[self.order])[self.within]
         return steps[np.isfinite(steps)]
 
-    def label(self, columns: tuple[int, ...]) -> str:
-        if not columns:
-            return "the index"
-        return "column " * bool(self.table.names[columns[-1]]) + self.table.label(columns[-1])
+    def label(self, column: int) -> str:
+        return ("column " if self.table.names[column] else "") + self.table.label(column)
 
     def fault(self, row: int, column: int, message: str) -> InputError:
         return self.table.fault(range(len(self.table.rows))[self.rows][row], column, message)
@@ -87,11 +83,15 @@ class _Reader:
             cells.kind(cell) == "number" for cell in content[self.rows][:3]
         )
         timely = named or bool(LETTER.fullmatch(name))
-        # Numbers are dates, as 20240131 is, only under such a name, and "3 s" may be a signal.
-        found = self.moments((column,), content) if not numeric or _DATE.search(name) else None
+        has_signals = len(table.names) - len(table.index_columns) > column + 2
+        leading = (first and has_signals and not table.variables) or column in table.keys
+        # Numbers such as 202401 are dates only under such a name, and "3 s" may be a signal.
+        is_packed = (timely or leading or bool(_SPAN.fullmatch(name))) and dates.are_packed(
+            content[self.rows]
+        )
+        found = self.moments(column) if not numeric or is_packed or _DATE.search(name) else None
         if found and (timely or found.kind != "durations" or not cells.is_data(content[0])):
             return found
-        leading = first and len(table.names) > column + 2 and not table.variables
         if not (timely or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
             return None
         values, unread = self.numbers(content[self.rows])
@@ -102,11 +102,14 @@ class _Reader:
         if not named and not self.could_be_time(name, self.steps(values)):
             return None
         self.taken_as_missing(column, unread)
+        readings = {"": values, **dates.packed_clocks(values)}
+        if (best := self.likeliest(readings, None)) is not values:
+            return _Clock((column,), Times(best, False, self.label(column)), "times of day")
         dated = named and bool(np.fmin.reduce(values) > _UNIX)
         if not dated and _DATE.search(name):
             values, dated = values * clock.DAY, True
         kind = "numbers" if timely else "counts"
-        return _Clock((column,), Times(values, dated, self.label((column,))), kind)
+        return _Clock((column,), Times(values, dated, self.label(column)), kind)
 
     def numbers(self, content: Column) -> tuple[Array, list[int]]:
         """The values, and the rows that hold no number, where those are NaN."""
@@ -148,19 +151,19 @@ class _Reader:
             return bool(even > (_MOSTLY if any(self.table.names) else _STEADY))
         return bool(even > _STEADY and (steps > 0).all())
 
-    def moments(self, columns: tuple[int, ...], content: Column) -> _Clock | None:
-        cut = content[self.rows]
+    def moments(self, column: int) -> _Clock | None:
+        cut, label = self.table.columns[column][self.rows], self.label(column)
         if (found := dates.moments(cut.tolist() if isinstance(cut, np.ndarray) else cut)) is None:
             return None
-        if columns:
-            self.taken_as_missing(columns[0], found.unread)
-        values = self.likeliest(found.readings, self.label(columns))
-        return _Clock(
-            columns, Times(values, found.kind == "dates", self.label(columns)), found.kind
-        )
+        self.taken_as_missing(column, found.unread)
+        values = self.likeliest(found.readings, label)
+        if found.kind == "dates" and (steady := dates.without_summer_time(values)) is not values:
+            self.table.notes.append(f"The hour by which {label} shifts was taken for summer time.")
+            values = steady
+        return _Clock((column,), Times(values, found.kind == "dates", label), found.kind)
 
-    def likeliest(self, readings: dict[str, Array], label: str) -> Array:
-        """The order of day and month under which the steps are most even."""
+    def likeliest(self, readings: dict[str, Array], label: str | None) -> Array:
+        """Return the reading with the most even steps. Without a `label`, the first wins a tie."""
         if len(readings) == 1:
             return next(iter(readings.values()))
         breaks, odd = {}, {}
@@ -169,11 +172,12 @@ class _Reader:
             backwards = clock.runs_backwards(steps)
             ticks = clock.ticks(-steps if backwards else steps, dated=True)
             breaks[order] = np.r_[backwards, ticks.jumps | ticks.restarts]
-            # Of two readings that do as well, the one with the shorter span has lost less.
-            odd[order] = breaks[order][1:].sum() + ticks.uneven.sum(), np.abs(steps).sum()
+            # Of two readings of dates that do as well, that with the shorter span has lost less.
+            span = np.abs(steps).sum() if label else 0
+            odd[order] = breaks[order][1:].sum() + ticks.uneven.sum(), span
         best, *others = sorted(readings, key=odd.__getitem__)
         rivals = [o for o in others if odd[o][0] == odd[best][0]]
-        if any((breaks[order] != breaks[best]).any() for order in rivals):
+        if label and any((breaks[order] != breaks[best]).any() for order in rivals):
             self.table.warnings.append(
                 f"Took the dates in {label} as {_ORDERS[best]}, but they could be "
                 f"{_ORDERS[rivals[0]]}; write them as 2024-01-31 to be sure."

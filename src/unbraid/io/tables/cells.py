@@ -59,6 +59,8 @@ _MISSING = {
     "?",
 }
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "D": "e", "d": "e"})
+# The full-width digits and signs of East Asian keyboards.
+_SIGNS |= {code + 0xFEE0: chr(code) for code in range(ord("+"), ord("9") + 1)}
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 # Text that stands for a quantity, with what to say if it is used as a number.
@@ -70,6 +72,7 @@ _QUANTITIES = {
     ),
     r"#(?:DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)": "",
     rf"[-+]?{_REAL} ?(?:±|\+/?-) ?{_REAL}": "give the value without its uncertainty",
+    rf"\({_REAL}\)": "if it is negative, write it with a minus sign",
     r"[-+]?[1-9][0-9]{0,2}/[1-9][0-9]{0,2}": "write a fraction as a decimal",
     # A number with a unit or a currency, but no date such as 1.2.2024.
     r"(?!\d\d?\.\d\d?\.\d)\W{0,3}[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?\D{0,12}": "",
@@ -105,6 +108,7 @@ def value(cell: object, mark: str) -> float | None:
             return math.nan
         if cell.lower() in _TRUTHS:
             return _TRUTHS[cell.lower()]
+        cell = f"-{cell[:-1]}" if cell[-1] == "-" and mark in cell else cell
         match = _GRAMMARS[mark].fullmatch(cell := cell.translate(_SIGNS))
     if match is None:
         return None
@@ -160,11 +164,3 @@ def complaint(cell: object, mark: str) -> str:
         return f"{said}, if {mark!r} is the decimal mark"
     why = next((why for form, why in _QUANTITIES.items() if re.fullmatch(form, str(cell))), "")
     return f"{said}: {why}" if why else said
-
-
-def without_repeated_numbers(names: list[str]) -> list[str]:
-    """Blanks the headings 0, 1, 2, 0, 1 of unnamed frames that were joined: they name nothing."""
-    numbers = [name for name in names if name.isdecimal()]
-    if numbers.count("0") < 2:
-        return names
-    return ["" if name.isdecimal() else name for name in names]

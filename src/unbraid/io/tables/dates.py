@@ -15,13 +15,23 @@ Kind = Literal["dates", "times of day", "durations"]
 _DAY = 86400
 _CLOCK = re.compile(
     r"(?i)(?<![0-9:+])([0-9]{1,6}):([0-5]?[0-9])(?::([0-6]?[0-9]))?(?:[.,:]([0-9]+))?"
-    r" ?(?:([ap])\.?m\.?)? ?(?:[a-z]{1,5})? ?(?:([-+])([0-9]{1,2}):?([0-9]{2})?)?(?: [a-z]{3,5})?"
+    r" ?(?:([ap])\.?m\.?)? ?([a-z]{1,5})? ?(?:([-+])([0-9]{1,2}):?([0-9]{2})?)?(?: [a-z]{3,5})?"
     r"(?![0-9])"
 )
-# As in 20240131T235900, and in 2024-01-31T23, which is how NumPy writes hours.
-_PACKED = re.compile(
-    r"([0-9]{4})-?([01][0-9])(?:-?([0-3][0-9])(?:[T_ ]?([0-9]{2})([0-9]{2})?([0-9]{2})?(Z)?)?)?"
+# The forms of ISO 8601: a day of a month, of a week or of a year, and a time with a zone.
+_ISO = re.compile(
+    r"(?a)(?:(\d{4})-?(?:([01]\d)(?:-?([0-3]\d))?|W(\d\d)(?:-?(\d))?|(\d{3})))?"
+    r"(?:(?(1)[Tt_ ]?|T)(\d\d)(?::?(\d\d))?(?::?(\d\d))?(?:[.,](\d+))?"
+    r"(?:[Zz]|([-+])(\d\d):?(\d\d)?)?)?"
 )
+_ISO_DURATION = re.compile(
+    "P(?:#W)?(?:#D)?(?:T(?:#H)?(?:#M)?(?:#S)?)?".replace("#", "([0-9]+(?:[.,][0-9]+)?)")
+)
+_PACKED = re.compile(r"(?:19|20)[0-9]{6}(?:[0-9]{2}){0,3}(?:\.[0-9]+)?")
+# A colon may join the date to the time, as in 31Jan2024:10:00:00.
+_JOINT = re.compile(r"(?<=[a-zA-Z/][0-9]{4}):|(?<=[a-zA-Z][0-9]{2}):(?=[0-9]+:[0-9]+:)")
+# Zones that are an hour ahead of the one that the same place has in winter.
+_SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEMW]ES[TZ]|OESZ|BST")
 _QUARTER = re.compile(r"(?i)([0-9]{4})[- ]?Q([1-4])|Q([1-4])[- /]?([0-9]{4})")
 _DAYS = re.compile(r"(-?[0-9]{1,9}) days?,? ?\+?")
 _UNITS = {
@@ -46,8 +56,6 @@ _MONTHS = re.compile(
     r"(?i)(jan|jän|ene)|(f[eé][bv])|(m[aä]r|mrz)|(a[pvb]r)|(ma[iy])|(jun|juin)|(jul|juil)"
     r"|(aug|ao[uû]|ago)|(sep)|(o[ck]t)|(nov)|(d[eé][cz]|dic)"
 )
-# Spreadsheets count from this day, and a duration of over a day shows as a date soon after.
-_SHEET_EPOCH = date(1899, 12, 31).toordinal()
 # A year of two digits is in this century below this, as in POSIX.
 _PIVOT = 69
 # Cells from which a column is first judged, and the share of all that must be readable.
@@ -67,6 +75,37 @@ def moments(column: Sequence[object]) -> Moments | None:
     return _moments(list(map(_text, column))) if _moments(head, 0.5) else None
 
 
+def are_packed(column: Sequence[object] | Array) -> bool:
+    """Return whether the cells are all numbers that spell a date, as 20240131235900 does."""
+    texts = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
+    return all(map(_PACKED.fullmatch, texts)) and _moments(texts, 1) is not None
+
+
+def packed_clocks(numbers: Array) -> dict[str, Array]:
+    """Return the seconds that numbers such as 235900 or 2359 stand for, where all are valid."""
+    hours, minutes, rest = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    if (numbers < 0).any() or (np.fmax(minutes, rest) >= 60).any() or (hours > 24).any():
+        return {}
+    seconds = 3600 * hours + 60 * minutes + rest
+    return {"HHMM": 60 * seconds} if not (numbers > 2400).any() else {"HHMMSS": seconds}
+
+
+def without_summer_time(seconds: Array) -> Array:
+    """Return dates in seconds from a Sunday, without a shift of an hour early on a Sunday.
+
+    A shift forward counts only beside one back, or where no other sample seems to be lost.
+    """
+    steps = np.diff(seconds)
+    if not np.isfinite(steps).any() or not 0 < abs(usual := np.nanmedian(steps)) <= 3600:
+        return seconds
+    shifts = np.where(np.abs(np.abs(steps - usual) - 3600) < abs(usual) / 10, steps - usual, 0)
+    shifts *= np.abs(seconds[1:] % (7 * _DAY) - 2.5 * 3600) <= 1.5 * 3600
+    is_whole = not (np.abs(steps - shifts - usual) > abs(usual) / 2).any()
+    if not (shifts * usual < 0).any() and not (is_whole and np.count_nonzero(shifts) == 1):
+        return seconds
+    return np.asarray(seconds - np.r_[0, np.cumsum(3600 * np.sign(np.nan_to_num(shifts)))])
+
+
 def _text(cell: object) -> str:
     text = cell.text if isinstance(cell, cells.Moment) else str(cell)
     absent = text in ("NaT", "period None") or (len(text) < 8 and cells.kind(cell) == "missing")
@@ -80,18 +119,18 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
     days, within = zip(*map(_parted, texts), strict=True)
     seconds, distinct = np.array(within), set(days) - {""}
     dated = np.array(list(map(bool, days)))
-    if 2 * dated.sum() <= filled.sum() and not any("1900" in day for day in distinct):
-        plain = any(_CLOCK.match(text) for text in texts[:_SAMPLE])
+    if 2 * dated.sum() <= filled.sum():
+        plain = any(_CLOCK.match(text) or text[:1] == "T" for text in texts[:_SAMPLE])
         kind: Kind = "times of day" if plain else "durations"
         readings = {"": np.where(dated | ~filled, np.nan, seconds)}
     else:
         kind, readings = "dates", {}
         for order in ("dmy", "mdy", "ymd"):
             known = {day: _ordinal(day, order) for day in distinct}
-            known[""] = _SHEET_EPOCH if _SHEET_EPOCH + 1 in known.values() else np.nan
+            known[""] = np.nan
             ordinals = np.where(filled, [known[day] for day in days], np.nan)
-            # Counted from a day nearby, the seconds keep their small fractions.
-            values = (ordinals - np.nan_to_num(np.fmin.reduce(ordinals))) * _DAY + seconds
+            # Counted from a Sunday nearby, the seconds keep their small fractions.
+            values = (ordinals - np.nan_to_num(np.fmin.reduce(ordinals)) // 7 * 7) * _DAY + seconds
             if not any(np.array_equal(values, seen, equal_nan=True) for seen in readings.values()):
                 readings[order] = values
     counts = {order: np.isfinite(values).sum() for order, values in readings.items()}
@@ -104,30 +143,50 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
 
 def _parted(text: str) -> tuple[str, float]:
     """What may be a date, and the seconds that the rest adds to it in universal time."""
-    if match := _PACKED.fullmatch(text):
-        year, month, day, hours, minutes, rest = (int(part or 0) for part in match.groups()[:6])
-        valid = hours < 24 and max(minutes, rest) < 60
-        within = 3600.0 * hours + 60 * minutes + rest if valid else np.nan
-        return f"{year:04}-{month}-{day if match[3] else 1}", within
-    if match := _CLOCK.search(text):
+    if text and (match := _ISO.fullmatch(text)):
+        return _iso_parts(match)
+    if len(text) > 2 and (match := _ISO_DURATION.fullmatch(text)):
+        counts = [float(part.replace(",", ".")) for part in match.groups("0")]
+        return "", float(np.dot(counts, [7 * _DAY, _DAY, 3600, 60, 1]))
+    if match := _CLOCK.search(text := _JOINT.sub(" ", text)):
         hours, minutes, rest = (int(part or 0) for part in match.groups()[:3])
         if match[5]:
             hours = hours % 12 + 12 * (match[5].lower() == "p")
         seconds = 3600 * hours + 60 * minutes + rest
         # A fraction after two fields shows that they are minutes and seconds.
         seconds = seconds // 60 if match[4] and not match[3] else seconds
-        if match[6]:
-            seconds -= int(match[6] + "1") * (3600 * int(match[7]) + 60 * int(match[8] or 0))
-        day_text = (text[: match.start()].rstrip("T_ ,-") + " " + text[match.end() :]).strip()
+        seconds -= _offset(*match.groups()[6:]) or (
+            3600 if _SUMMER.fullmatch(match[6] or "") else 0
+        )
+        day_text = (text[: match.start()].rstrip("T_ ,-+") + " " + text[match.end() :]).strip()
         if whole := _DAYS.fullmatch(day_text):
             day_text, seconds = "", seconds + _DAY * int(whole[1])
-        return day_text, seconds + float(f"0.{match[4] or 0}")
+        sign = -1 if text[: match.start()] == "-" else 1
+        return day_text, sign * (seconds + float(f"0.{match[4] or 0}"))
     if match := _DURATION.fullmatch(text):
         unit = list(_UNITS.values())[(match.lastindex or 0) - 2]
         return "", float(match[1].replace(",", ".")) * unit
     if match := _PERIOD.fullmatch(text):
         return "", float(match[1])
     return text, 0.0
+
+
+def _iso_parts(match: re.Match[str]) -> tuple[str, float]:
+    year, month, day, week, weekday, ordinal, *clock, fraction = match.groups()[:10]
+    hours, minutes, rest = (int(part or 0) for part in clock)
+    last = 1 if clock[2] else 60 if clock[1] else 3600
+    seconds = 3600 * hours + 60 * minutes + rest + last * float(f"0.{fraction or 0}")
+    is_valid = seconds <= _DAY and minutes < 60 and rest <= 60 and int(ordinal or 0) < 367
+    if week:
+        # The first week is the one with 4 January in it.
+        day, monday = "4", -date(max(int(year), 1), 1, 4).weekday()
+        seconds += _DAY * (monday + 7 * (int(week) - 1) + int(weekday or 1) - 1)
+    seconds += _DAY * (int(ordinal or 1) - 1) - _offset(*match.groups()[10:])
+    return f"{year}-{month or 1}-{day or 1}" if year else "", seconds if is_valid else np.nan
+
+
+def _offset(sign: str | None, hours: str | None, minutes: str | None) -> int:
+    return int(f"{sign or '+'}1") * (3600 * int(hours or 0) + 60 * int(minutes or 0))
 
 
 def _ordinal(text: str, order: str) -> float:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
+from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, layout
-from unbraid.io.tables.layout import Row, row_of
+from unbraid.io.tables.rows import SAMPLE, Form, Row, row_of, spread, words
 from unbraid.io.tables.table import Table
 
 # A space stands for any run of white space. Of two that do as well, the earlier is taken.
@@ -29,43 +31,34 @@ _BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?:[^"]|""){0,5000}+"(?![^,;\t|\r\n])')
 # The characters at each end of a text from which its form is judged.
 _END = 1_000_000
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: ?\[[^\]]*\]| \([^)]*\))?)')
 
 
 def lines_of(text: str) -> list[str]:
     return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
 
 
-def looks_like_table(text: str) -> bool:
-    """Whether most of its lines are mostly numbers, and none of those is a formula."""
-    lines = [line for line in _sample(text) if not _COMMENT.match(line)]
-    plain = [line for line in lines if not re.search(r"[=^*\\]|\s[-+]\s.*[^\W\d]", line)]
-    separator = _separator(plain)
-    counts = [
-        (sum(cells.kind(cell) == "number" for cell in row.cells), len(row.cells))
-        for row in _rows(plain, separator, careful=False)
-    ]
-    slack = separator == " "
-    numeric = sum(numbers > 1 and 2 * numbers >= size + slack for numbers, size in counts)
-    return numeric > 0 and 2 * numeric >= len(lines) - 2 * (numeric > 1)
-
-
 def has_rows(text: str) -> bool:
-    """Whether most lines have equally many cells, with bare numbers as no formula has them."""
+    """Return whether lines have equally many cells, with bare numbers as no formula has them."""
     lines = [line for line in _sample(text) if not _COMMENT.match(line)]
-    bare = [_BRACKETED.sub("x", line) for line in lines]
+    bare = [
+        _BRACKETED.sub(lambda part: "x" if part[0].strip("(0123456789.)") else "0", line)
+        for line in lines
+    ]
     # A long formula is not worth splitting.
     bare = [line for line in bare if _BARE_NUMBER.search(line) and len(line) < _END // 10]
     separator = _separator(bare)
-    rows = layout.usual(_rows(bare, separator, careful=False))
-    least = 2 if separator == " " else 1
-    numbers = (
+    marks = [
         "".join("n" if cells.kind(cell) == "number" else " " for cell in row.cells)
-        for row in rows
+        for row in _typical(bare, separator)
         if len(row.cells) > 1
+    ]
+    count = sum(("nn" if separator == " " else "n") in own for own in marks)
+    is_most = (
+        2 * count >= len(lines) - 2
+        if count > 1
+        else count and len(lines) < 3 and " " not in marks[0]
     )
-    count = sum("n" * least in marks for marks in numbers)
-    return count > 1 and 2 * count >= len(lines) - 2
+    return count > 2 or bool(is_most)
 
 
 def require_readable_size(data: bytes) -> None:
@@ -76,7 +69,7 @@ def require_readable_size(data: bytes) -> None:
     start = data[len(data) // 2 :][:_END] if len(data) < 4 * _END else data[_END : 2 * _END]
     wide = start.count(0) / len(start)
     lines = _sample(start.replace(b"\0", b"").decode("latin-1"))[1:-1]
-    if not (rows := layout.usual(_rows(lines, separator := _separator(lines), careful=False))):
+    if not (rows := _typical(lines, separator := _separator(lines))):
         return
     ends = max(data.count(b"\n"), data.count(b"\r"))
     count = ends * len(rows[0].cells)
@@ -89,39 +82,45 @@ def require_readable_size(data: bytes) -> None:
         limits.require_cells(count)
 
 
-def from_text(text: str, separator: str | None, decimal: str | None, header: int | None) -> Table:
+def from_text(text: str, dialect: Dialect, warnings: list[str]) -> Table:
+    """Return the table in a text, with these `warnings` on how the text was decoded."""
     lines = lines_of(text)
+    for number in (skipped := dialect.skipped_lines(len(lines)) - {0}):
+        lines[number - 1] = ""
+    separator = dialect.delimiter
     if declared := _DECLARED.fullmatch(lines[0]):
         separator, lines[0] = separator or declared[1], ""
-    separator = separator or _separator(_sample(text))
+    separator = separator or _separator(_sample("\n".join(lines) if skipped else text))
 
     def table(some: list[str]) -> Table:
         limits.require_cells(sum(len(line.split(separator.strip(" ") or None)) for line in some))
-        rows = list(_rows(some, separator, careful=True))
-        found = layout.laid_out(
-            _with_titles(_with_spaced_names(rows, some, separator), some, separator), header, "line"
-        )
-        found.decimal, found.semicolons = decimal, separator == ";"
+        found = layout.laid_out([*_rows(some, separator, careful=True)], dialect, "line", separator)
+        found.semicolons = separator == ";"
         return found
 
-    found = None
+    found, middle = None, slice(_HEAD_LINES, len(lines) - SAMPLE)
     if len(lines) > 2 * _HEAD_LINES:
         # Failing this, the careful way reads it, or names the fault.
         with suppress(ValueError):
-            found = _extended(table(lines[:_HEAD_LINES]), lines, separator)
+            ends = lines.copy()
+            ends[middle] = [""] * (middle.stop - middle.start)
+            found = _with_middle(table(ends), lines, middle, separator)
     found = found or table(lines)
     found.pauses += [k for k in found.absent() if not lines[k - 1].strip(f'{separator}" \t')]
+    found.warnings += warnings
     return found
 
 
-def _extended(head: Table, lines: list[str], separator: str) -> Table:
-    """`head`, and the rest of the lines in its decimal mark."""
-    columns = range(len(head.columns))
-    shown = {cells.mark_shown(cell) for column in head.columns for cell in column} - {None, "?"}
-    (mark,) = {head.decimal} if head.decimal else shown
+def _with_middle(ends: Table, lines: list[str], middle: slice, separator: str) -> Table:
+    """Return the table of a file's ends, with the middle lines read in its decimal mark."""
+    columns, cut = range(len(ends.columns)), bisect(ends.rows, middle.start)
+    if not ends.rows[0] < middle.start < middle.stop < ends.rows[-1]:
+        raise ValueError("the table does not run through the middle")
+    shown = {cells.mark_shown(cell) for column in ends.columns for cell in column} - {None, "?"}
+    (mark,) = {ends.decimal} if ends.decimal else shown
     numbered = [
         (number, text)
-        for number, line in enumerate(lines[_HEAD_LINES:], start=_HEAD_LINES + 1)
+        for number, line in enumerate(lines[middle], start=middle.start + 1)
         if (text := line.rstrip().rstrip(separator))
     ]
     numbers, texts = zip(*numbered, strict=True)
@@ -130,28 +129,33 @@ def _extended(head: Table, lines: list[str], separator: str) -> Table:
     limits.require_numbers((len(texts), len(columns)), "the table")
     delimiter = None if separator == " " else separator
     rest = np.loadtxt(texts, delimiter=delimiter, comments=None, ndmin=2)
-    block = np.vstack([head.numbers(columns), rest])
-    head.columns, head.rows = list(block.T), [*head.rows, *numbers]
-    return head
+    if rest.shape[1] != len(columns):
+        raise ValueError("the middle has another width")
+    ends.columns = list(np.insert(ends.numbers(columns), cut, rest, axis=0).T)
+    ends.rows = [*ends.rows[:cut], *numbers, *ends.rows[cut:]]
+    return ends
 
 
 def _sample(text: str) -> list[str]:
-    """Lines from both ends, with each quoted cell on one line; fewer if they are long."""
+    """Return lines from the ends and the middle, with each quoted cell on one line."""
     if len(text) > 4 * _END:
         head, tail = text[: 2 * _END], text[-2 * _END :]
         text = (head.rpartition("\n")[0] or head) + "\n" + tail.partition("\n")[2]
     text = _QUOTED_CELL.sub(lambda cell: " ".join(cell[0].splitlines()), text)
     filled = [line for line in lines_of(text) if line.strip()]
-    longest = max(map(len, filled[: layout.SAMPLE]), default=1)
-    count = min(layout.SAMPLE, max(3, 50_000 // longest))
-    return filled if len(filled) <= 2 * count else filled[:count] + filled[-count:]
+    longest = max(map(len, filled[:SAMPLE]), default=1)
+    return [*spread(filled, min(SAMPLE, max(3, 50_000 // longest)))]
+
+
+def _typical(lines: list[str], separator: str) -> list[Row]:
+    return Form(_rows(lines, separator, careful=False)).typical
 
 
 def _separator(lines: list[str]) -> str:
     """The one that makes numbers of the most digits, in rows of equal length."""
 
     def merit(separator: str) -> tuple[int, bool]:
-        typical = layout.usual(_rows(lines, separator, careful=False))
+        typical = _typical(lines, separator)
         texts = [str(cell) for row in typical for cell in row.cells]
         # Spaces would also split what tabs do, and find more digits in a date or a label.
         labels = separator == "\t"
@@ -171,10 +175,10 @@ def _rows(lines: Sequence[str], separator: str, *, careful: bool) -> Iterator[Ro
         if _RULE.fullmatch(line):
             yield Row(number, ["-"], 1, comment=True)
             continue
-        if comment := _COMMENT.match(line):
+        if (comment := _COMMENT.match(line)) and (separator == " " or not _PER_CENT.match(line)):
             line = line[comment.end() :]
         if separator == " ":
-            content = _words(line)
+            content = words(line)
         elif '"' not in line:
             content = line.split(separator)
         else:
@@ -184,14 +188,7 @@ def _rows(lines: Sequence[str], separator: str, *, careful: bool) -> Iterator[Ro
             raise InputError(
                 f"line {number} has over {limits.COLUMNS:,} fields, which is the limit"
             )
-        yield row_of(number, [cell.strip() for cell in content], comment=bool(comment))
-
-
-def _words(line: str) -> list[str]:
-    """A unit in brackets stays with its name."""
-    if not ('"' in line or "[" in line or "(" in line):
-        return line.split()
-    return [quoted or word for quoted, word in _WORD.findall(line)]
+        yield row_of(number, [cell.strip() for cell in content], comment=bool(comment), text=line)
 
 
 def _quoted(line: str, more: Iterable[str], separator: str, number: int) -> list[str]:
@@ -232,45 +229,3 @@ def _quoted(line: str, more: Iterable[str], separator: str, number: int) -> list
 def _form(content: list[str]) -> list[bool]:
     """Which cells are numbers."""
     return [cells.kind(cell.strip()) == "number" for cell in content]
-
-
-def _with_titles(rows: list[Row], lines: list[str], separator: str) -> list[Row]:
-    """Marks the sentences above the data, and keeps the sign of a first name such as %RH."""
-    if not (typical := layout.usual(layout.ends(rows))):
-        return rows
-    spaced = separator + " " in lines[typical[-1].number - 1]
-    for at, row in enumerate(rows[: layout.SAMPLE]):
-        if row.number >= typical[0].number:
-            break
-        line = lines[row.number - 1]
-        if (
-            _PER_CENT.match(line)
-            and separator != " "
-            and line.count(separator) == row.length - 1 == typical[0].length - 1
-        ):
-            row = row._replace(cells=[f"%{row.cells[0]}", *row.cells[1:]]) if row.cells else row
-        rows[at] = row._replace(prose=not spaced and separator + " " in line)
-    return rows
-
-
-def _with_spaced_names(rows: list[Row], lines: list[str], separator: str) -> list[Row]:
-    """Names above aligned columns, or in a comment, may be separated otherwise than the data."""
-    if not (typical := layout.usual(layout.ends(rows))):
-        return rows
-    width = len(typical[0].cells)
-    for at, row in enumerate(rows[: layout.SAMPLE]):
-        if row.number >= typical[-1].number:
-            break
-        if not row.cells or not all(cells.kind(cell) == "text" for cell in row.cells):
-            continue
-        if row.comment or (separator in " \t" and len(row.cells) != width):
-            line = (
-                _COMMENT.sub("", lines[row.number - 1], count=1)
-                if row.comment
-                else lines[row.number - 1]
-            )
-            commas = re.split(r"\s*[,;]\s*", line.strip())
-            for names in (re.split(r"\s*\t\s*|\s{2,}", line.strip()), _words(line), commas):
-                if len(names) == width and not any("," in name for name in names):
-                    rows[at] = row._replace(cells=names, length=width)
-    return rows

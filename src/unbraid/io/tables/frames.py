@@ -7,6 +7,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import labels
+from unbraid.functions.frames import as_array, is_declared_category
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Column, Table
 
@@ -14,28 +15,23 @@ from unbraid.io.tables.table import Column, Table
 def from_frame(frame: Any) -> Table:
     """A data frame of pandas, Polars or Arrow, or a series. Its index is no column."""
     if (names := labels.column_labels(frame)) is None:
-        names, series = [getattr(frame, "name", None)], [frame]
-    elif hasattr(frame, "iloc"):
-        series = [frame.iloc[:, k] for k in range(len(names))]
+        table = from_columns([getattr(frame, "name", None)], [frame], "position")
     else:
-        series = [frame[name] for name in names]
-    table = from_columns(names, [np.asarray(column) for column in series], "position")
+        table = from_columns(names, labels.all_columns(frame), "position")
     table.index = labels.row_labels(frame)
     return table
 
 
-def from_columns(names: Sequence[object], arrays: Sequence[np.ndarray], unit: str) -> Table:
+def from_columns(names: Sequence[object], columns: Sequence[Any], unit: str) -> Table:
     """Columns of equal length. Rows count from 0 if `unit` is "position", and otherwise from 1."""
+    arrays, first = [*map(as_array, columns)], int(unit != "position")
     if not arrays or not len(arrays[0]):
         raise InputError("it is empty")
-    first = int(unit != "position")
-    return Table(
-        cells.without_repeated_numbers([labels.as_name(name) for name in names]),
-        [as_column(array) for array in arrays],
-        range(first, first + len(arrays[0])),
-        unit,
-        flags={k for k, array in enumerate(arrays) if array.dtype.kind == "b"},
-    )
+    table = Table([], [*map(as_column, arrays)], range(first, first + len(arrays[0])), unit)
+    table.set_names([labels.as_name(name) for name in names])
+    table.flags = {k for k, array in enumerate(arrays) if array.dtype.kind == "b"}
+    table.declared = {k for k, column in enumerate(columns) if is_declared_category(column)}
+    return table
 
 
 def as_column(array: np.ndarray) -> Column:
@@ -55,9 +51,12 @@ def as_column(array: np.ndarray) -> Column:
 def _cell(item: object) -> object:
     if isinstance(item, complex | np.complexfloating):
         return cells.COMPLEX
-    if isinstance(item, list | tuple | np.ndarray) and np.size(item):
-        numeric = cells.kind(np.array(item, dtype=object).flat[0]) == "number"
-        return cells.SEVERAL if numeric else as_text(item)
+    if (
+        isinstance(item, list | tuple | np.ndarray)
+        and getattr(item, "shape", None) != ()
+        and len(item)
+    ):
+        return cells.SEVERAL if cells.kind(_cell(item[0])) == "number" else as_text(item)
     return item if not isinstance(item, str) and cells.kind(item) != "text" else as_text(item)
 
 

@@ -93,6 +93,7 @@ def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Tabl
             table.variables[array] = Variable(range(start, start + len(columns)), shape)
     table.unreadable |= {places[k]: why for k, why in part.unreadable.items() if k in places}
     table.flags |= {places[k] for k in part.flags if k in places}
+    table.declared |= {places[k] for k in part.declared if k in places}
     table.parts.append(list(places.values()))
     table.notes += [f"{name}: {note}" for note in part.notes]
     table.warnings += [f"{name}: {warning}" for warning in part.warnings]

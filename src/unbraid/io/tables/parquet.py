@@ -1,15 +1,18 @@
 """Parquet files, through pyarrow. Pandas is not needed, and nothing is ever unpickled."""
 
+import io
 import json
+import re
+from pathlib import Path
 from typing import Any
-
-import numpy as np
+from urllib.parse import unquote
 
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
-from unbraid.functions.text import listing
+from unbraid.functions.frames import arrow_storage, as_array
 from unbraid.io.tables import frames
 from unbraid.io.tables.table import Table
+from unbraid.model import files
 
 # Older releases unpickle the extension types that a file declares.
 _SAFE = (14, 0, 1)
@@ -24,42 +27,84 @@ def is_parquet(data: bytes) -> bool:
 
 def from_parquet(data: bytes) -> Table:
     arrow = _pyarrow()
-    file = arrow.parquet.ParquetFile(arrow.BufferReader(data))
-    _require_within_limits(file)
-    schema, rows = file.schema_arrow, file.metadata.num_rows
-    stored = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    metadata, schema = (file := _opened(arrow, data)).metadata, file.schema_arrow
     # Kept as dictionaries, strings that repeat take no more room than they do in the file.
-    strings = [field.name for field in schema if _is_string(arrow, field.type)]
-    content = arrow.parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=strings).read(
-        use_threads=False
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(k) for group in groups for k in range(metadata.num_columns))
+    deltas = {chunk.path_in_schema for chunk in chunks if "DELTA" in str(chunk.encodings)}
+    strings = {f.name for f in schema if str(f.type) in ("string", "large_string")} - deltas
+    file = arrow.parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=sorted(strings))
+    content = file.read(use_threads=False)
+    stored = json.loads((content.schema.metadata or {}).get(b"pandas", "{}")).get(
+        "index_columns", []
     )
-    for place, field in enumerate(schema):
+    for place, field in enumerate(content.schema):
         if word := _PANDAS_LABELS.get(_extension(field)):
-            labels = arrow.array(
-                [f"{word} {cell}" for cell in _plain(arrow, content[place]).to_pylist()]
+            content = content.set_column(
+                place, field.name, _labels(arrow, word, content[place], field)
             )
-            content = content.set_column(place, field.name, labels)
     while any(arrow.types.is_struct(field.type) for field in content.schema):
         content = content.flatten()
-    named = list(zip(content.column_names, content.columns, strict=True))
+    named, rows = list(zip(content.column_names, content.columns, strict=True)), len(content)
     kept = [(name, column) for name, column in named if name not in stored]
-    arrays = [_array(arrow, column) for _, column in kept]
-    table = frames.from_columns([name for name, _ in kept], arrays, "row")
+    table = frames.from_columns([name for name, _ in kept], [column for _, column in kept], "row")
+    table.declared -= {k for k, (name, _) in enumerate(kept) if name in strings}
+    index = {name: as_array(column) for name, column in named if name in stored}
     levels: list[list[object]] = [
-        _array(arrow, dict(named)[level]).tolist()
+        index[level].tolist()
         if isinstance(level, str)
         else list(range(level["start"], level["stop"], level["step"])[: rows + 1])
         for level in stored
-        if not isinstance(level, str) or level in content.column_names
+        if not isinstance(level, str) or level in index
     ]
     if levels and all(len(level) == rows for level in levels):
         table.index = levels[0] if len(levels) == 1 else [*zip(*levels, strict=True)]
-    for name, column in named:
-        if name in stored and _tells_time(arrow, schema.field(name)):
-            table.index_times = frames.as_column(_array(arrow, column))
-    if titled := [name for name, _ in named if name in stored and not name.startswith("__index")]:
-        table.notes.append(f"Skipped {listing(titled)}, which pandas stored as the index.")
+    for name, array in index.items():
+        table.index_columns["index" if name.startswith("__index") else name] = frames.as_column(
+            array
+        )
     return table
+
+
+def joined_parts(folder: Path) -> bytes:
+    """Return the Parquet files in a folder as one, with the columns that its subfolders name."""
+    paths = [
+        path
+        for path in folder.rglob("*.[pP]*")
+        if path.suffix.lower() in (".parquet", ".parq", ".pq")
+        and path.is_file()
+        and not any(part[0] in "._" for part in path.relative_to(folder).parts)
+    ]
+    if not paths:
+        raise InputError("it is a folder, and holds no Parquet files; name a file in it")
+    # Part 10 follows part 9.
+    paths.sort(key=lambda path: re.sub("[0-9]+", lambda number: number[0].zfill(20), str(path)))
+    arrow, parts = _pyarrow(), list[Any]()
+    for path in paths:
+        part = _opened(arrow, files.read_bytes(path)).read(use_threads=False)
+        for name, _, level in (p.partition("=") for p in path.parent.relative_to(folder).parts):
+            if level and name not in part.column_names:
+                cell = None if level == "__HIVE_DEFAULT_PARTITION__" else unquote(level)
+                # In the last place, it would be taken for the output.
+                part = part.add_column(0, name, arrow.array([cell] * len(part), arrow.string()))
+        limits.require_bytes(part.nbytes + sum(other.nbytes for other in parts), "it unpacks to")
+        parts.append(part)
+    joined, sink = arrow.concat_tables(parts, promote_options="permissive"), io.BytesIO()
+    arrow.parquet.write_table(joined, sink, compression=None)
+    return sink.getvalue()
+
+
+def _opened(arrow: Any, data: bytes) -> Any:
+    _require_within_limits(file := arrow.parquet.ParquetFile(arrow.BufferReader(data)))
+    return file
+
+
+def _labels(arrow: Any, word: str, column: Any, field: Any) -> Any:
+    """Return pandas' periods or intervals as text, but periods of a day as dates."""
+    declared = (field.metadata or {}).get(b"ARROW:extension:metadata", b"")
+    if getattr(field.type, "freq", None) == "D" or b'"D"' in declared:
+        return arrow_storage(column).cast(arrow.int32()).cast(arrow.date32())
+    return arrow.array([f"{word} {cell}" for cell in arrow_storage(column).to_pylist()])
 
 
 def _pyarrow() -> Any:
@@ -92,55 +137,7 @@ def _require_within_limits(file: Any) -> None:
     limits.require_cells(sum(n for n, simple in zip(counts, plain, strict=True) if not simple))
 
 
-def _tells_time(arrow: Any, field: Any) -> bool:
-    return arrow.types.is_temporal(field.type) or _extension(field) == "pandas.period"
-
-
-def _is_string(arrow: Any, kind: Any) -> bool:
-    return arrow.types.is_string(kind) or arrow.types.is_large_string(kind)
-
-
 def _extension(field: Any) -> str:
     """The name of a field's extension type, whether or not its package has been imported."""
     declared = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     return getattr(field.type, "extension_name", declared)
-
-
-def _plain(arrow: Any, column: Any) -> Any:
-    if not isinstance(column.type, arrow.BaseExtensionType):
-        return column
-    return arrow.chunked_array([part.storage for part in column.chunks], column.type.storage_type)
-
-
-def _array(arrow: Any, column: Any) -> np.ndarray:
-    """Numbers with NaN for nulls, booleans, dates, or else objects."""
-    column = _plain(arrow, column)
-    types, kind = arrow.types, column.type
-    if types.is_dictionary(kind):
-        return np.concatenate([np.zeros(0), *(_looked_up(arrow, part) for part in column.chunks)])
-    if types.is_boolean(kind) and not column.null_count:
-        return _floats(arrow, column).astype(bool)
-    if types.is_decimal(kind):
-        # By way of its digits, each is rounded correctly.
-        return _floats(arrow, column.cast(arrow.string()))
-    if types.is_float16(kind):
-        halves = [chunk.view(arrow.uint16()) for chunk in column.chunks]
-        bits = _floats(arrow, arrow.chunked_array(halves, arrow.uint16()))
-        return np.where(np.isnan(bits), bits, np.nan_to_num(bits).astype("u2").view("f2"))
-    if any(test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean)):
-        return _floats(arrow, column)
-    if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
-        return np.asarray(column.to_numpy())
-    if types.is_time(kind):
-        column = column.cast(arrow.string())
-    return np.fromiter(column.to_pylist(), object, len(column))
-
-
-def _floats(arrow: Any, column: Any) -> np.ndarray:
-    return np.asarray(column.cast(arrow.float64(), safe=False).to_numpy())
-
-
-def _looked_up(arrow: Any, chunk: Any) -> np.ndarray:
-    values = _array(arrow, arrow.chunked_array([chunk.dictionary]))
-    codes = _floats(arrow, arrow.chunked_array([chunk.indices]))
-    return np.append(values, np.nan)[np.nan_to_num(codes, nan=len(values)).astype(int)]

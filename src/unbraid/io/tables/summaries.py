@@ -51,17 +51,19 @@ def remove_summaries(table: Table) -> None:
     if table.unit == "sample":
         return
     while len(table.rows) > _LEAST_SAMPLES and (found := _summary_rows(table)):
-        numbers = [str(table.rows[row]) for row in found]
+        numbers = [table.rows[row] for row in found]
         if found.start and found.stop < len(table.rows):
             raise InputError(
                 f"{table.unit} {numbers[0]} holds a statistic of the rows above it, so the rows "
-                "from there on may be no samples; remove those that are not"
+                f"from there on may be no samples; {table.way_out(table.rows[found.start :])}"
             )
-        one = len(numbers) == 1
-        table.warnings.append(
-            f"Skipped {table.unit}{'s' * (not one)} {listing(numbers)}, which "
-            f"{'holds' if one else 'hold'} only sums or other statistics of the rest."
-        )
+        said = f"{'holds' if len(found) == 1 else 'hold'} only sums or other statistics of the rest"
+        if len(table.rows) < _MOST_ROWS and not any(_label(table, k, _STATISTIC) for k in found):
+            # Among so few rows, the design alone can make one the sum or the mean of the others.
+            advice = f"If that {said}, {table.way_out(numbers)}."
+            table.warnings.append(f"Took {table.places(numbers)} for data. {advice}")
+            break
+        table.warnings.append(f"Skipped {table.places(numbers)}, which {said}.")
         table.keep(slice(found.start) if found.start else slice(found.stop, None))
     _refuse_subtotals(table)
     _refuse_labelled(table)
@@ -187,13 +189,14 @@ def _has_statistical_names(table: Table) -> bool:
 
 def _refuse_subtotals(table: Table) -> None:
     for column in (c for c in table.columns[:_SAMPLE] if not isinstance(c, np.ndarray)):
-        for row, (above, cell) in enumerate(pairwise(column), start=1):
-            spaced = isinstance(cell, str) and " " in cell
-            if spaced and (match := _SUBTOTAL.fullmatch(str(cell))) and match[1] == str(above):
-                raise InputError(
-                    f"{table.unit} {table.rows[row]}: {cell!r} is a subtotal, and no sample; "
-                    "remove such rows"
-                )
+        found = {
+            number: cell
+            for number, (above, cell) in zip(table.rows[1:], pairwise(column), strict=True)
+            if isinstance(cell, str) and (m := _SUBTOTAL.fullmatch(cell)) and m[1] == str(above)
+        }
+        for number, cell in found.items():
+            said = f"{cell!r} is a subtotal, and no sample; {table.way_out([*found])}"
+            raise InputError(f"{table.unit} {number}: {said}")
 
 
 def _refuse_labelled(table: Table) -> None:
@@ -217,11 +220,11 @@ def _refuse_labelled(table: Table) -> None:
     if any(_label(table, row, _SUMMARY) for row in range(min(count // 2, _SAMPLE))):
         closers = [row for row in closers if row >= closing]
     # A total in every few rows may be a category of its own.
-    for row in closers + totals * (3 * len(totals) < count):
+    for row in (named := closers + totals * (3 * len(totals) < count)):
         if label := _label(table, row, _SUMMARY):
             raise InputError(
-                f"{table.unit} {table.rows[row]}: {label!r} is no sample; remove the row, or "
-                "rename it if it is one"
+                f"{table.unit} {table.rows[row]}: {label!r} is no sample. Rename it if it "
+                f"is one; otherwise {table.way_out(sorted({table.rows[k] for k in named}))}"
             )
     doubtful = [f"{table.rows[k]} ({_label(table, k, _STATISTIC)})" for k in range(closing, count)]
     if doubtful and closing > _LEAST_SAMPLES:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
+from unbraid.functions.text import listing
 from unbraid.io.tables import cells
 from unbraid.numerics.linalg import Array
 
@@ -45,12 +46,47 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data
     index: list[object] | None = None  # the labels of a data frame's rows
-    index_times: Column | None = None  # that index as cells, if it may tell the time
+    index_columns: dict[str, Column] = field(default_factory=dict)  # its levels, if it was stored
     pauses: list[int] = field(default_factory=list)  # empty or skipped rows that may end a record
     unreadable: dict[int, str] = field(default_factory=dict)  # columns of data, and why not
     flags: set[int] = field(default_factory=set)  # columns that were stored as booleans
-    keys: set[int] = field(default_factory=set)  # columns that are known only to label the rows
+    declared: set[int] = field(default_factory=set)  # columns that were stored as categories
+    keys: set[int] = field(default_factory=set)  # columns that get no role by default
     parts: list[list[int]] = field(default_factory=list)  # the columns of each file, if several
+    skip: str | None = None  # the lines that the user skips, or None if none can be
+
+    def set_names(self, names: list[str]) -> None:
+        """Take these names, with a number after each that repeats.
+
+        The headings 0, 1, 2, 0, 1 of unnamed frames that were joined name nothing.
+        """
+        names = (
+            ["" if name.isdecimal() else name for name in names] if names.count("0") > 1 else names
+        )
+        counts, seen, self.names = Counter(names), Counter[str](), list(names)
+        for k in (k for k, name in enumerate(names) if name and counts[name] > 1):
+            while self.names[k] in counts:
+                seen[names[k]] += 1
+                self.names[k] = f"{names[k]}_{seen[names[k]]}"
+        if seen:
+            self.notes.append(f"Numbered the columns that are all named {listing(seen)}.")
+
+    def places(self, numbers: Sequence[int]) -> str:
+        """Return these rising numbers of rows in words, as in "lines 1 to 9, 12"."""
+        runs = (
+            f"{a} to {b}" if b > a + 1 else f"{a}, {b}" if b > a else str(a)
+            for a, b in _runs(numbers)
+        )
+        return f"{self.unit}{'s' if len(numbers) > 1 else ''} {listing(runs, 8)}"
+
+    def way_out(self, numbers: Sequence[int]) -> str:
+        """Return the advice on how to do without the rows that have these numbers."""
+        lines = ",".join(filter(None, [self.skip, *(f"{a}-{b}" for a, b in _runs(numbers))]))
+        if len(numbers) == len(self.rows):
+            return "to do without this column, choose others (--inputs and --outputs)"
+        if self.skip is None or len(lines) > 500:
+            return f"correct or remove {self.places(numbers)}"
+        return f'leave out {self.places(numbers)} with --skip {lines} (skip="{lines}" in Python)'
 
     def label(self, column: int) -> str:
         if self.names[column]:
@@ -73,7 +109,12 @@ class Table:
             block[:, place] = self._column(column)
         if np.isinf(block).any():
             row, place = np.argwhere(np.isinf(block))[0]
-            raise self.fault(row, columns[place], "the value is infinite, or too large for a float")
+            advice = self.way_out(
+                [self.rows[k] for k in np.flatnonzero(np.isinf(block).any(axis=1))]
+            )
+            raise self.fault(
+                row, columns[place], f"the value is infinite, or too large for a float; {advice}"
+            )
         return block
 
     def _column(self, column: int) -> Array:
@@ -82,8 +123,9 @@ class Table:
         mark = self.decimal or self.mark(column)
         values = [cells.value(cell, mark) for cell in content]
         if None in values:
-            row = values.index(None)
-            raise self.fault(row, column, cells.complaint(content[row], mark))
+            faulty = [number for number, x in zip(self.rows, values, strict=True) if x is None]
+            said = cells.complaint(content[row := values.index(None)], mark)
+            raise self.fault(row, column, f"{said}; {self.way_out(faulty)}")
         if not self.decimal:
             self._refuse_stray_mark(column, mark)
         return np.array(values)
@@ -135,7 +177,7 @@ class Table:
             return True
         if isinstance(content := self.columns[column], np.ndarray):
             return not self.is_empty(column)
-        return any(map(cells.is_data, content))
+        return column not in self.declared and any(map(cells.is_data, content))
 
     def is_empty(self, column: int) -> bool:
         missing = (cells.kind(cell) == "missing" for cell in self.columns[column])
@@ -149,9 +191,13 @@ class Table:
         return all(map(cells.is_truth, filled)) and self.holds_data(column)
 
     def is_setting(self, column: int) -> bool:
-        """Whether it has a number in its first row and nothing below, as a sample rate may."""
-        first, rest = self.columns[column][0], self.columns[column][1:]
-        lone = len(rest) > 1 and column not in self.unreadable and cells.is_data(first)
+        """Whether it has a number in its first row and nothing below, as a sample rate may.
+
+        Without a name, it may be a list of settings beside the first tenth of the rows.
+        """
+        count = 1 if self.names[column] else max(len(self.rows) // 10, 1)
+        first, rest = self.columns[column][:count], self.columns[column][count:]
+        lone = len(rest) > 1 and column not in self.unreadable and any(map(cells.is_data, first))
         return lone and all(cells.kind(cell) == "missing" for cell in rest)
 
     def is_constant(self, column: int) -> bool:
@@ -164,7 +210,7 @@ class Table:
         """Drop the other rows."""
         self.columns, self.rows = [column[rows] for column in self.columns], self.rows[rows]
         self.index = None if self.index is None else self.index[rows]
-        self.index_times = None if self.index_times is None else self.index_times[rows]
+        self.index_columns = {name: column[rows] for name, column in self.index_columns.items()}
 
     def absent(self) -> list[int]:
         """The numbers between those of its first and last rows that no row has."""
@@ -190,3 +236,9 @@ class Table:
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
         distinct = len(set(values)) == len(values)
         return (distinct or not self.names[column]) and all(map(cells.is_whole, values))
+
+
+def _runs(numbers: Sequence[int]) -> list[tuple[int, int]]:
+    """Return the first and the last of each run of consecutive numbers."""
+    parts = np.split(np.asarray(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return [(int(part[0]), int(part[-1])) for part in parts]

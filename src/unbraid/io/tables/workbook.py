@@ -5,13 +5,15 @@ import io
 import re
 import warnings
 import zipfile
+from datetime import timedelta
 from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions.text import listing
+from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, excel, layout
-from unbraid.io.tables.layout import Row
+from unbraid.io.tables.rows import Form, Row, row_of, spread
 from unbraid.io.tables.sheet import UNCOMPUTED, Sheet
 from unbraid.io.tables.table import Table
 
@@ -21,7 +23,8 @@ _STALE = re.compile(
 )
 
 
-def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
+def from_workbook(data: bytes, dialect: Dialect) -> Table:
+    sheet = dialect.sheet
     try:
         import openpyxl
     except ImportError:
@@ -35,15 +38,18 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
     stale = _is_stale(data)
     doubtful = {name: own.mark_uncomputed(stale=stale) for name, own in sheets.items()}
     summaries = {name: own.summary_rows() for name, own in sheets.items()}
-    rows = {name: _rows(own, summaries[name]) for name, own in sheets.items()}
-    filled = [name for name, own in rows.items() if len(layout.usual(layout.ends(own))) > 1]
+    rows = {
+        name: _rows(own, {*summaries[name], *dialect.skipped_lines(max(own.rows, default=0))})
+        for name, own in sheets.items()
+    }
+    filled = [name for name, own in rows.items() if len(Form(spread(own)).typical) > 1]
     if len(filled) > 1:
         raise InputError(
             f"several sheets hold numbers: {listing(filled)}; choose one (--sheet, or sheet=)"
         )
     name = filled[0] if filled else max(rows, key=lambda name: len(rows[name]))
     try:
-        table = layout.laid_out(rows[name], header, "row")
+        table = layout.laid_out(rows[name], dialect, "row")
     except InputError as error:
         raise InputError(f"sheet {name}: {error}") from None
     written = {row.number for row in rows[name]}
@@ -52,7 +58,7 @@ def from_workbook(data: bytes, sheet: str | None, header: int | None) -> Table:
         table.notes.insert(0, f"The sheet is {name}.")
     if skipped := summaries[name]:
         table.warnings.append(
-            f"Skipped {_named('row', skipped)}, whose formulas summarise the other rows."
+            f"Skipped {table.places(skipped)}, whose formulas summarise the other rows."
         )
     if doubtful[name]:
         places = [f"{_letters(column)}{row}" for row, column in doubtful[name]]
@@ -77,9 +83,7 @@ def _parsed(page: Any) -> Sheet:
     sheet, shared = Sheet(page.title), dict[str, tuple[str, int, int]]()
     with page._get_source() as source:
         book = page.parent
-        parser = reader.WorkSheetParser(
-            source, page._shared_strings, True, book.epoch, book._date_formats
-        )
+        parser = reader.WorkSheetParser(source, page._shared_strings, True)
         parse_value = parser.parse_cell
 
         def parse_cell(element: Any) -> tuple[int, object]:
@@ -96,6 +100,10 @@ def _parsed(page: Any) -> Sheet:
                 # Only a formula that gives text may have an empty result.
                 if value is None and element.get("t") not in ("str", "inlineStr"):
                     return column, UNCOMPUTED
+            if found["style_id"] in book._date_formats and type(value) in (int, float):
+                # Elapsed time is shown as a date soon after the epoch, which has a false leap day.
+                is_date = 3660 < value < 2.9e6
+                value = reader.from_excel(value, book.epoch) if is_date else _duration(value)
             return column, _cell(value, found["data_type"])
 
         parser.parse_cell, count = parse_cell, 0
@@ -115,6 +123,10 @@ def _parsed(page: Any) -> Sheet:
     return sheet
 
 
+def _duration(days: float) -> object:
+    return timedelta(seconds=round(86400 * days, 3)) if abs(days) < 1e6 else "#VALUE!"
+
+
 def _cell(value: object, kind: str) -> object:
     if type(value) in (int, float):
         return value
@@ -123,11 +135,11 @@ def _cell(value: object, kind: str) -> object:
     return "" if value is None else str(value).strip()
 
 
-def _rows(sheet: Sheet, skipped: list[int]) -> list[Row]:
+def _rows(sheet: Sheet, skipped: set[int]) -> list[Row]:
     """The sheet's rows with any content, without the empty columns on the left."""
     sheet.name_grouped_columns()
     kept = sorted(sheet.rows.keys() - skipped)
-    rows = [row for number in kept if (row := layout.row_of(number, sheet.rows[number])).cells]
+    rows = [row for number in kept if (row := row_of(number, sheet.rows[number])).cells]
     margin = min((next(k for k, c in enumerate(row.cells) if c != "") for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0) - margin
     return [Row(row.number, row.cells[margin:], width) for row in rows]
@@ -135,15 +147,12 @@ def _rows(sheet: Sheet, skipped: list[int]) -> list[Row]:
 
 def _note_hidden(table: Table, sheet: Sheet) -> None:
     if rows := sorted(set(sheet.hidden_rows).intersection(table.rows)):
-        table.notes.append(f"Read the hidden {_named('row', rows)} like the rest.")
+        table.notes.append(f"Read the hidden {table.places(rows)} like the rest.")
     first = sheet.rows[table.rows[0]]
     columns = [k for span in sheet.hidden_columns for k in span[: len(first)] if k <= len(first)]
     if letters := [_letters(k) for k in columns if first[k - 1] != ""]:
-        table.notes.append(f"Read the hidden {_named('column', letters)} like the rest.")
-
-
-def _named(unit: str, places: list[Any]) -> str:
-    return f"{unit}{'s' * (len(places) > 1)} {listing(map(str, places), 8)}"
+        noun = "columns" if len(letters) > 1 else "column"
+        table.notes.append(f"Read the hidden {noun} {listing(letters, 8)} like the rest.")
 
 
 def _letters(column: int) -> str:

@@ -1,0 +1,72 @@
+"""What the user says about the form of a file."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from unbraid.errors import InputError
+from unbraid.functions import checks
+
+_SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The options of `read` with these names. None leaves a thing to be found."""
+
+    sheet: str | None = None
+    header: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip: int | str | Iterable[int] | None = None
+    names: str | Iterable[str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sheet", "separator", "decimal", "encoding"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"{name} must be text, not {value!r:.40}")
+        if self.header is not None:
+            checks.whole_number(self.header, "header", 0)
+        if isinstance(self.skip, Iterable) and not isinstance(self.skip, str):
+            lines = (checks.whole_number(k, "a line in skip", 1) for k in self.skip)
+            object.__setattr__(self, "skip", ",".join(f"{k}-{k}" for k in lines) or None)
+        if not re.fullmatch(r"(?:[0-9]+(?:-[0-9]*)?(?:,|$))*", self.skipped):
+            raise InputError(
+                f"skip must be a count, or lines as in 1-10,32,90-, not {self.skip!r:.40}"
+            )
+        if self.names is not None:
+            given = self.names.split(",") if isinstance(self.names, str) else self.names
+            object.__setattr__(self, "names", checks.name_list(given, "names"))
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r:.40}")
+        if self.delimiter is not None and not re.fullmatch(r'[^\w".+\-\r\n]', self.delimiter):
+            raise InputError(
+                f"separator must be one sign, 'tab' or 'space', not {self.separator!r:.40}"
+            )
+
+    @property
+    def delimiter(self) -> str | None:
+        return _SEPARATOR_WORDS.get(self.separator or "", self.separator)
+
+    @property
+    def given_names(self) -> list[str]:
+        return [name.strip() for name in self.names or ()]
+
+    @property
+    def skipped(self) -> str:
+        """The lines to skip, as a list of lines and ranges. A lone count gives the first lines."""
+        text = "" if self.skip is None else str(self.skip).replace(" ", "")
+        return f"1-{text}" if text.isdecimal() else text
+
+    def skipped_lines(self, last: int) -> set[int]:
+        """Return the numbers of the lines to skip, in a file that ends with the `last`."""
+        found = set[int]()
+        for first, dash, end in (part.partition("-") for part in self.skipped.split(",") if part):
+            found.update(range(int(first), min(int(end or (last if dash else first)), last) + 1))
+        return found
+
+    def require_no_lines(self) -> None:
+        """Refuse the options that only a text or a sheet can follow."""
+        if self.skip is not None or self.names is not None:
+            raise InputError("skip and names are for a table in a text file or in a workbook")

@@ -1,0 +1,106 @@
+"""The rows of a text file or a sheet, and the form that those of its table have."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+from unbraid.io.tables import cells
+
+T = TypeVar("T")
+
+# Rows at each end, and in the middle, from which the form of the table is judged.
+SAMPLE = 100
+# What stands for a number: a spreadsheet's error, an accountant's negative, or a word of failure.
+FAILURE = re.compile(
+    r"(?i)#.+|\([0-9]*[.,][0-9]+\)"
+    r"|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
+)
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: ?\[[^\]]*\]| \([^)]*\))?)')
+
+
+class Row(NamedTuple):
+    number: int
+    cells: Sequence[object]  # without the empty ones at the end
+    length: int  # with them
+    comment: bool = False
+    text: str = ""  # the line of a text file, without its comment sign
+
+
+def row_of(number: int, content: list[object], *, comment: bool = False, text: str = "") -> Row:
+    length = len(content)
+    while content and content[-1] == "":
+        content.pop()
+    return Row(number, content, length, comment, text)
+
+
+def words(line: str) -> list[str]:
+    """Split a line at white space, but keep a unit in brackets with its name."""
+    if not ('"' in line or "[" in line or "(" in line):
+        return line.split()
+    return [quoted or word for quoted, word in _WORD.findall(line)]
+
+
+def spread(items: Sequence[T], count: int = SAMPLE) -> Sequence[T]:
+    """Return that many items from each end and from the middle, or all if they are few."""
+    middle = (len(items) - count) // 2
+    parts = items[:count], items[middle : middle + count], items[-count:]
+    return items if len(items) <= 3 * count else [item for part in parts for item in part]
+
+
+class Form:
+    """The commonest pattern of numbers and words among some rows, which is that of their table.
+
+    A row counts for more the more numbers it has, and the fewer words. So a long list of settings,
+    each with a name and a value, does not outweigh a short table.
+    """
+
+    def __init__(self, rows: Iterable[Row]) -> None:
+        weights, seen = dict[tuple[int, frozenset[int]], float](), []
+        for row in (row for row in rows if not row.comment):
+            kinds = [*map(cells.kind, row.cells)]
+            if count := kinds.count("number"):
+                texts = frozenset(k for k, kind in enumerate(kinds) if kind == "text")
+                weight = (count - 0.999) ** 0.5 * count / (count + len(texts))
+                weights[row.length, texts] = weights.get((row.length, texts), 0) + weight
+                seen.append((row, kinds, texts))
+        self.length, usual = max(weights, key=weights.__getitem__, default=(0, frozenset()))
+        seen = [entry for entry in seen if entry[0].length == self.length]
+        alike = (kinds for _, kinds, texts in seen if texts == usual)
+        self.numeric = sorted(
+            {k for own in alike for k, kind in enumerate(own) if kind == "number"}
+        )
+        self.typical = [row for row, _, texts in seen if texts.isdisjoint(self.numeric)]
+        self.width = max((len(row.cells) for row in self.typical), default=0)
+
+    def kinds(self, row: Row) -> Counter[str]:
+        """Count the kinds of the row's cells in the numeric columns."""
+        return Counter(cells.kind(row.cells[k]) for k in self.numeric if k < len(row.cells))
+
+    def is_clean(self, row: Row) -> bool:
+        """Return whether the row has the table's form, be it in a comment or not."""
+        if not len(row.cells) <= self.width <= row.length:
+            return False
+        kinds = self.kinds(row)
+        return not kinds["text"] and kinds["number"] >= min(2, len(self.numeric))
+
+    def is_full(self, row: Row) -> bool:
+        return len(row.cells) == self.width
+
+    def is_setting(self, row: Row) -> bool:
+        """Return whether a word leads the row, and the rest is unlike a row of the table."""
+        first = next(str(cell) for cell in row.cells if cell != "")
+        is_word = cells.kind(first) == "text" and not cells.is_data(first)
+        is_unlike = not self.is_full(row) or (0 in self.numeric and self.kinds(row)["number"] < 2)
+        return is_word and is_unlike and not (first[0].isdigit() or FAILURE.fullmatch(first))
+
+    def may_be_data(self, row: Row) -> bool:
+        """Return whether the row could be one of the table's, with a fault that must be named."""
+        if row.comment or self.is_setting(row):
+            return False
+        kinds = Counter(cells.kind(cell) for cell in row.cells if cell != "")
+        is_spoilt = any(FAILURE.fullmatch(str(c)) and not str(c).isalpha() for c in row.cells)
+        return is_spoilt or kinds["number"] >= min(kinds["text"], 1 if self.is_full(row) else 99)
+
+    def is_whole(self, row: Row) -> bool:
+        return all(cells.is_whole(row.cells[k]) for k in self.numeric if k < len(row.cells))
