@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy import special
 from scipy.interpolate import CubicSpline, make_smoothing_spline
-from scipy.special import erf, j0
 from threadpoolctl import threadpool_limits
 
 import unbraid
@@ -45,9 +45,9 @@ MORE_CURVES = {
     "resonance": lambda x, k: 1 / (1 + (6 * k * (x - 0.6)) ** 2),
     "chirp": lambda x, k: np.sin(np.pi * k * x * (1 + x) / 1.5),
     "dip": lambda x, k: x - np.exp(-((4 * k * (x - 0.3)) ** 2)),
-    "edge": lambda x, k: erf(3 * k * (x - 0.35)),
+    "edge": lambda x, k: special.erf(3 * k * (x - 0.35)),
     "doublet": lambda x, k: sum(at * np.exp(-((6 * k * (x - at)) ** 2)) for at in (0.3, 0.7)),
-    "bessel": lambda x, k: j0(2 * np.pi * k * x),
+    "bessel": lambda x, k: special.j0(2 * np.pi * k * x),
     "reciprocal": lambda x, k: 1 / (x + 0.15),
     "growth": lambda x, k: np.exp(4 * x),
     "seasons": lambda x, k: 2 * x + 0.5 * np.cos(2 * np.pi * k * x),

@@ -170,7 +170,8 @@ def _is_even_in_logarithms(column: Array) -> bool:
         return False
     even = np.linspace(0, 1, len(levels))
     plain, logs = (np.abs((x - x[0]) / np.ptp(x) - even).mean() for x in (levels, np.log(levels)))
-    return bool(_PLAINLY * logs < plain)
+    # A series overrules the pilots, so it must be plainly geometric.
+    return bool(4 * logs < plain)
 
 
 def series_with_zeros(samples: Samples) -> Iterator[tuple[str, float]]:
