@@ -371,7 +371,9 @@ def test_columns_of_loggers(opened):
     assert opened(table([*"aby", "Comment"], *A)) == CLEAN
 
 
-@pytest.mark.parametrize("bars", ["yerr", "y_err", "Y error [m]", "err_y", "y uncertainty"])
+@pytest.mark.parametrize(
+    "bars", ["yerr", "y_err(mm)", "Y error [m]", "err_y", "y uncertainty", "yerr_low"]
+)
 def test_error_bars_are_left_out_with_a_note(opened, bars):
     text = table(["a", "aerr", "b", "y", bars], *np.c_[A[:, 0], U[:, 1] / 9, A[:, 1:], U[:, 0] / 7])
     for options in ({}, {"outputs": "y"}, {"inputs": "a,b"}):
@@ -380,7 +382,9 @@ def test_error_bars_are_left_out_with_a_note(opened, bars):
     assert opened(text, outputs=bars).outputs == (bars,)
 
 
-@pytest.mark.parametrize("bars", ["dy", "sigma_y", "y_std", "u(y)", "sigma", "error", "SD"])
+@pytest.mark.parametrize(
+    "bars", ["dy", "u(y)", "sigma_y", "y_std", "sigma", "error", "SD", "Standard Error", "stat_err"]
+)
 def test_what_may_be_error_bars_is_left_out_with_a_warning(opened, bars):
     with pytest.warns(ReadWarning, match="for the error bars of y"):
         assert opened(table(["a", "b", "y", bars], *np.c_[A, U[:, 0] / 7])) == CLEAN
@@ -389,7 +393,14 @@ def test_what_may_be_error_bars_is_left_out_with_a_warning(opened, bars):
 def test_a_quantity_with_such_a_name_stays(opened):
     assert opened(table(["x", "y", "dy"], *-A)).outputs == ("dy",)
     assert opened(table(["strain", "sigma"], *U)).outputs == ("sigma",)
-    assert opened(table(["a", "b", "ad"], *A)).outputs == ("ad",)
+    for names in (
+        ["a", "b", "ad"],
+        ["N", "Sn", "y"],
+        ["T", "dT", "y"],
+        ["p", "q", "dp"],
+        ["x", "y", "u(x,y)"],
+    ):
+        assert (found := opened(table(names, *A))).inputs + found.outputs == tuple(names)
     with pytest.warns(ReadWarning, match="Did not take error for the error bars of ki"):
         assert opened(table(["kp", "ki", "error"], *A)).outputs == ("error",)
 

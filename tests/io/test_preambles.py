@@ -72,6 +72,12 @@ def opened(tmp_path_factory):
         ("Channels\t2\t\n***End***\t\t\np\tq\tr\tComment\n" + rows(3, "\t"), "pqr"),
         ("p,q,r,remark\n" + rows(3, data=A[:9]) + rows(3, data=A[9:], end=",late"), "pqr"),
         ("Rate,1\nt,q\n" + rows(2, data=A[:7]) + "Rate,2\nt,q\n" + rows(2, data=A[7:]), "tq"),
+        ("# p q\n# Author: Ann Smith\n# Date: 2024-03-04 10:00\n" + rows(2, " "), "pq"),
+        ("Operator: Ann Smith\n\n\n[Data]\n" + rows(2, " "), None),
+        ("p:,q:\n" + rows(2), ["p:", "q:"]),
+        ('VARIABLES = "p", "q", "r"\n' + rows(3, " "), "pqr"),
+        ("% t (s)   p (K), probe 1\n" + rows(2, "  "), ["t (s)", "p (K), probe 1"]),
+        ("Setting 123456.789\n" * 40 + "p,q\n" + rows(2), "pq"),
         ("Volt,Volt,Volt\n" + rows(3), ["Volt_1", "Volt_2", "Volt_3"]),
     ],
 )
@@ -104,6 +110,9 @@ def test_settings_beside_the_first_rows_are_no_columns(opened):
         ("p,q\n" + rows(2, data=A[:5]) + "Restarted\n" + rows(2, data=A[5:]), "line 7, amid"),
         ("Model,DPO\nGain,2\nRate,1000.5\n" + rows(2), "Skipped line 3, above the table"),
         ("Gain,2\nMode,Linear\n" + rows(2), "it could be a setting"),
+        ("1.5,2\n3,4.5\np,q\n" + rows(2), "Skipped lines 1, 2, above the table"),
+        ("p q\n" + rows(2, " ", A[:5]) + "\nRun B\n" + rows(2, " ", A[5:]), "line 8, amid"),
+        ("day,p,q\n" + re.sub("(?m)^(?=.)", "3.4.2024,", rows(2)) + "Gain,1,2\n", "line 16, below"),
         ("14 2\nCalibration run\n" + rows(2, ","), None),
         ("p,q,Start,Step\nV,V,-2e-4,8e-6\n" + rows(2), "Left out the last of 4 names|line 2"),
         ("k,p,q\n" + rows(3, data=np.c_[range(14), A]), "k counts the rows, so it was left out"),
@@ -134,7 +143,7 @@ def test_the_way_out_that_a_refusal_offers_works(opened, text):
             found = opened(text, **options)
             break
         except InputError as error:
-            options = {"skip": re.search(r"--skip (\S+)", str(error))[1]}
+            options = {"skip": re.findall(r"--skip (\S+)", str(error))[-1]}
     assert options
     assert numbers(found) == A.tolist()
 
@@ -181,6 +190,11 @@ def test_a_long_table_has_its_preamble_and_its_footer_too(opened):
     found = opened(SETTINGS + "p,q,r\n" + rows(3, data=data) + "End\n", skip="3000-3001")
     assert numbers(found) == np.delete(data, [2938, 2939], axis=0).tolist()
     assert found.notes[-1] == "Read lines 62 to 5061, under the header in line 61."
+
+
+def test_skipped_lines_need_not_be_text(tmp_path):
+    (path := tmp_path / "log.dat").write_bytes(b"\x91\0\xce\n" + rows(2, end=",").encode())
+    assert numbers(read(path, skip=1, names="p,q")) == A[:, :2].tolist()
 
 
 def test_the_command_takes_the_overrides(tmp_path):

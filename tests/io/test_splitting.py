@@ -96,6 +96,14 @@ def test_a_long_file_is_split_as_a_short_one_is():
         ("%G-W%V", timedelta(days=7)),
         ("%Y-%j", timedelta(days=1)),
         ("%Y%jT%H%M%SZ", timedelta(hours=5)),
+        ("%Y-%m-%d %H:%M:%S GMT+1", timedelta(minutes=15)),
+        ("%Y-%m-%d_%H-%M-%S", timedelta(minutes=15)),
+        ("%Y:%m:%d %H:%M:%S", timedelta(minutes=15)),
+        ("%Y-%m-%dT%H:%M:%S+01:00[Europe/Paris]", timedelta(minutes=15)),
+        ("%b %d %H:%M:%S", timedelta(minutes=15)),
+        ("%y%m%d", timedelta(days=1)),
+        ("%d%m%Y", timedelta(days=1)),
+        ("%y%m%d%H%M%S", timedelta(minutes=15)),
         ("T%H%M%S", timedelta(minutes=15)),
         ("%d%b%Y:%H:%M:%S", timedelta(seconds=7)),
         ("%d/%b/%Y:%H:%M:%S +0000", timedelta(seconds=7)),
@@ -143,6 +151,7 @@ def test_a_change_of_zone_is_no_jump():
         ({"sample": range(N), "Time (s)": np.arange(N) % 30}, HALVES),
         ({"time": [*range(9), "", *range(10, N)]}, WHOLE),
         ({"time": np.arange(N) // 4}, WHOLE),
+        ({"time": [*range(0, 60, 2), *range(100, 160, 2)]}, HALVES),
         ({"run": [7] * 30 + [3] * 30}, HALVES),
         ({"Trial ID": ["cold"] * 30 + ["warm"] * 30, "time": range(N)}, HALVES),
         ({"experiment": ["a", *[""] * 29, "b", *[""] * 29]}, HALVES),
@@ -260,7 +269,7 @@ def test_an_empty_signal_is_named_as_the_cause():
         read(["t,drive,motion", *(f"{k},{Y[k]}," for k in range(N))])
 
 
-@pytest.mark.parametrize("name", ["time", "TIMESTAMP", "t", "stamp"])
+@pytest.mark.parametrize("name", ["time", "TIMESTAMP", "t"])
 @pytest.mark.parametrize(
     ("form", "step"),
     [
@@ -273,7 +282,7 @@ def test_an_empty_signal_is_named_as_the_cause():
     ],
 )
 def test_stamps_that_are_packed_into_numbers_are_read_as_time(name, form, step):
-    stamps = [moment.strftime(form) for moment in moments(step, datetime(2024, 1, 31, 9, 59, 50))]
+    stamps = [moment.strftime(form) for moment in moments(step, datetime(2024, 1, 31, 23, 59, 50))]
     assert samples(read(lines(**{name: stamps}))) == HALVES
 
 

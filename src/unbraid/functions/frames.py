@@ -25,6 +25,8 @@ def collected(data: Any) -> Any:
 
 def as_array(data: Any) -> np.ndarray:
     """Return a frame or a column as an array, in which a null is NaN, NaT or None."""
+    if _package(data) == "polars" and str(getattr(data, "dtype", "")).endswith("Int128"):
+        return np.asarray(data.cast(float))
     if _package(data) != "pyarrow" or hasattr(data, "as_py"):
         return np.asarray(collected(data))
     if hasattr(data, "column_names"):
@@ -81,7 +83,10 @@ def _from_arrow(arrow: Any, column: Any) -> np.ndarray:
         column = column.cast(arrow.string())
     elif types.is_primitive(kind) and not (types.is_null(kind) or types.is_interval(kind)):
         return np.asarray(column.to_numpy())
-    return np.fromiter(column.to_pylist(), object, len(column))
+    try:
+        return np.fromiter(column.to_pylist(), object, len(column))
+    except OverflowError:  # Nested dates may lie beyond those of Python.
+        return np.full(len(column), str(kind), object)
 
 
 def _floats(arrow: Any, column: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from unbraid import limits
@@ -113,7 +114,8 @@ def _undamaged(kind: str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"there is not enough memory to read this {kind}") from None
     except Exception as error:
-        said = f"this {kind} is damaged, or uses a feature that is not supported"
+        cause = "" if isinstance(error, NotImplementedError) else "is damaged, or "
+        said = f"this {kind} {cause}uses a feature that is not supported"
         raise InputError(f"{said}: {type(error).__name__}: {error}") from None
 
 
@@ -125,6 +127,10 @@ def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str,
     try:
         return files.decode(data, dialect.encoding), []
     except InputError as error:
+        lines = data.splitlines(keepends=True)
+        if (skipped := dialect.skipped_lines(len(lines))) and b"\0" not in data[-99:]:
+            kept = b"".join(b"\n" if k in skipped else line for k, line in enumerate(lines, 1))
+            return decoded(kept, replace(dialect, skip=None), table=True)
         if dialect.encoding is not None:
             raise
         refusal = InputError(f"{error}, or name its encoding (--encoding, or encoding= in Python)")

@@ -134,7 +134,7 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
             raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
         last = len(table.names) - 1
         named = table.names[last] and not REMARK.fullmatch(table.names[last])
-        if not numbered and named and table.is_empty(last):
+        if not numbered and named and table.is_empty(last) and not table.is_empty(last - 1):
             raise InputError(
                 f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
             )

@@ -86,10 +86,14 @@ class _Reader:
         has_signals = len(table.names) - len(table.index_columns) > column + 2
         leading = (first and has_signals and not table.variables) or column in table.keys
         # Numbers such as 202401 are dates only under such a name, and "3 s" may be a signal.
-        is_packed = (timely or leading or bool(_SPAN.fullmatch(name))) and dates.are_packed(
-            content[self.rows]
+        may_be_packed = numeric and (timely or leading or _SPAN.fullmatch(name))
+        is_date = bool(_DATE.search(name))
+        spelt = (
+            dates.unpacked(content[self.rows], is_date=is_date)
+            if may_be_packed or is_date
+            else None
         )
-        found = self.moments(column) if not numeric or is_packed or _DATE.search(name) else None
+        found = self.moments(column, spelt) if not numeric or spelt or is_date else None
         if found and (timely or found.kind != "durations" or not cells.is_data(content[0])):
             return found
         if not (timely or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
@@ -102,9 +106,12 @@ class _Reader:
         if not named and not self.could_be_time(name, self.steps(values)):
             return None
         self.taken_as_missing(column, unread)
-        readings = {"": values, **dates.packed_clocks(values)}
-        if (best := self.likeliest(readings, None)) is not values:
-            return _Clock((column,), Times(best, False, self.label(column)), "times of day")
+        # A count from 0, or a time with a unit, is no clock of the form 235900.
+        if timely and len(str(content[self.rows][0])) > 2 and not re.search(r"[\W_]", name):
+            packed = dates.packed_clock(values)
+            if self.likeliest({"": values, "packed": self.unwrapped(packed)}, None) is not values:
+                table.notes.append(f"Read {table.label(column)} as a time of day.")
+                return _Clock((column,), Times(packed, False, self.label(column)), "times of day")
         dated = named and bool(np.fmin.reduce(values) > _UNIX)
         if not dated and _DATE.search(name):
             values, dated = values * clock.DAY, True
@@ -115,10 +122,7 @@ class _Reader:
         """The values, and the rows that hold no number, where those are NaN."""
         unread = []
         if not isinstance(content, np.ndarray):
-            shown = set(map(cells.mark_shown, content[:99]))
-            comma = "," in shown or (self.table.semicolons and "." not in shown)
-            mark = self.table.decimal or ("," if comma else ".")
-            values = [cells.value(cell, mark) for cell in content]
+            values = self.table.likely_values(content)
             unread = [row for row, value in enumerate(values) if value is None]
             content = np.array(values, dtype=float)
         return np.where(np.isfinite(content), content, np.nan), unread
@@ -151,8 +155,8 @@ class _Reader:
             return bool(even > (_MOSTLY if any(self.table.names) else _STEADY))
         return bool(even > _STEADY and (steps > 0).all())
 
-    def moments(self, column: int) -> _Clock | None:
-        cut, label = self.table.columns[column][self.rows], self.label(column)
+    def moments(self, column: int, spelt: list[str] | None) -> _Clock | None:
+        cut, label = spelt or self.table.columns[column][self.rows], self.label(column)
         if (found := dates.moments(cut.tolist() if isinstance(cut, np.ndarray) else cut)) is None:
             return None
         self.taken_as_missing(column, found.unread)

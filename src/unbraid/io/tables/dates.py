@@ -27,9 +27,20 @@ _ISO = re.compile(
 _ISO_DURATION = re.compile(
     "P(?:#W)?(?:#D)?(?:T(?:#H)?(?:#M)?(?:#S)?)?".replace("#", "([0-9]+(?:[.,][0-9]+)?)")
 )
-_PACKED = re.compile(r"(?:19|20)[0-9]{6}(?:[0-9]{2}){0,3}(?:\.[0-9]+)?")
-# A colon may join the date to the time, as in 31Jan2024:10:00:00.
-_JOINT = re.compile(r"(?<=[a-zA-Z/][0-9]{4}):|(?<=[a-zA-Z][0-9]{2}):(?=[0-9]+:[0-9]+:)")
+# Dates that are written as one number, and how to spell them out.
+_PACKED = {
+    r"(?:19|20)\d{6}(?:\d\d){0,3}(?:\.\d+)?": r"\g<0>",
+    r"\d{12}": r"20\g<0>",
+    r"((?:19|20)\d\d)(\d\d)": r"\1-\2",
+    r"(\d\d?)(\d\d)((?:19|20)\d\d|\d\d)": r"\1/\2/\3",
+}
+# Other spellings, and the usual ones for them.
+_RESPELT = {
+    r"(?<=[a-zA-Z/]\d{4}):|(?<=[a-zA-Z]\d\d):(?=\d+:\d+:)": " ",
+    r"^(\d{4})[-:]?(\d\d)[-:]?(\d\d)[T_ :-](\d\d)([-.:]?)(\d\d)\5(\d\d)$": r"\1\2\3T\4\6\7",
+    r"^([A-Za-z]{3} +\d\d?) (?=\d+:[\d:.]+$)": r"\1 2000 ",
+    r"\[[\w/]+\]$|(?<=^P)0+Y(?:0+M)?": "",
+}
 # Zones that are an hour ahead of the one that the same place has in winter.
 _SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEMW]ES[TZ]|OESZ|BST")
 _QUARTER = re.compile(r"(?i)([0-9]{4})[- ]?Q([1-4])|Q([1-4])[- /]?([0-9]{4})")
@@ -75,19 +86,26 @@ def moments(column: Sequence[object]) -> Moments | None:
     return _moments(list(map(_text, column))) if _moments(head, 0.5) else None
 
 
-def are_packed(column: Sequence[object] | Array) -> bool:
-    """Return whether the cells are all numbers that spell a date, as 20240131235900 does."""
-    texts = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
-    return all(map(_PACKED.fullmatch, texts)) and _moments(texts, 1) is not None
+def unpacked(column: Sequence[object] | Array, *, is_date: bool) -> list[str] | None:
+    """Return numbers such as 20240131235900 as text of dates, if they all are such.
+
+    With `is_date`, the column is named so, and may have the forms 240131 and 31012024 too.
+    """
+    for form, spelling in [*_PACKED.items()][: None if is_date else 2]:
+        head = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
+        if all(re.fullmatch(form, text) for text in head) and _moments(
+            [re.sub(form, spelling, text) for text in head], 1
+        ):
+            return [re.sub(form, spelling, _text(cell)) for cell in column]
+    return None
 
 
-def packed_clocks(numbers: Array) -> dict[str, Array]:
-    """Return the seconds that numbers such as 235900 or 2359 stand for, where all are valid."""
+def packed_clock(numbers: Array) -> Array:
+    """Return the seconds that numbers such as 235900 or 2359 stand for, or else the numbers."""
     hours, minutes, rest = numbers // 10_000, numbers // 100 % 100, numbers % 100
     if (numbers < 0).any() or (np.fmax(minutes, rest) >= 60).any() or (hours > 24).any():
-        return {}
-    seconds = 3600 * hours + 60 * minutes + rest
-    return {"HHMM": 60 * seconds} if not (numbers > 2400).any() else {"HHMMSS": seconds}
+        return numbers
+    return (3600 * hours + 60 * minutes + rest) * (1 if (numbers > 2400).any() else 60)
 
 
 def without_summer_time(seconds: Array) -> Array:
@@ -143,12 +161,16 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
 
 def _parted(text: str) -> tuple[str, float]:
     """What may be a date, and the seconds that the rest adds to it in universal time."""
+    for form, spelling in () if _ISO.fullmatch(text) else _RESPELT.items():
+        text = re.sub(form, spelling, text)
     if text and (match := _ISO.fullmatch(text)):
         return _iso_parts(match)
-    if len(text) > 2 and (match := _ISO_DURATION.fullmatch(text)):
+    if len(text) > 2 and (match := _ISO_DURATION.fullmatch(text.removeprefix("-"))):
         counts = [float(part.replace(",", ".")) for part in match.groups("0")]
-        return "", float(np.dot(counts, [7 * _DAY, _DAY, 3600, 60, 1]))
-    if match := _CLOCK.search(text := _JOINT.sub(" ", text)):
+        return "", float(np.dot(counts, [7 * _DAY, _DAY, 3600, 60, 1])) * (
+            -1 if text[0] == "-" else 1
+        )
+    if match := _CLOCK.search(text):
         hours, minutes, rest = (int(part or 0) for part in match.groups()[:3])
         if match[5]:
             hours = hours % 12 + 12 * (match[5].lower() == "p")

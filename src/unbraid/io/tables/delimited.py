@@ -19,7 +19,7 @@ from unbraid.io.tables.table import Table
 SEPARATORS = ("\t", ";", "|", ",", " ")
 # Past this many lines, a table that holds nothing but numbers is left to NumPy.
 _HEAD_LINES = 1000
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%]*")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%!]*")
 _RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*|```\w*\s*")
 _LABEL = re.compile(r"[^\W\d]{2}")
 _DECLARED = re.compile(r'(?i)"?sep=(.)"?\s*')
@@ -155,13 +155,13 @@ def _separator(lines: list[str]) -> str:
     """The one that makes numbers of the most digits, in rows of equal length."""
 
     def merit(separator: str) -> tuple[int, bool]:
-        typical = _typical(lines, separator)
-        texts = [str(cell) for row in typical for cell in row.cells]
+        form = Form(_rows(lines, separator, careful=False))
+        texts = [str(cell) for row in form.typical for cell in row.cells]
         # Spaces would also split what tabs do, and find more digits in a date or a label.
         labels = separator == "\t"
         numbers = (t for t in texts if cells.kind(t) == "number" or (labels and _LABEL.search(t)))
         digits = sum(map(str.isdigit, "".join(numbers)))
-        return digits, bool(typical) and typical[0].length > 1
+        return 0 if separator == " " and len(form.numeric) < 2 else digits, form.length > 1
 
     return max(SEPARATORS, key=merit)
 
@@ -214,14 +214,16 @@ def _quoted(line: str, more: Iterable[str], separator: str, number: int) -> list
             parsed((re.sub(r'" +(?=\n)', '"', text) for text in taken), strict=True)
     except csv.Error as error:
         cause = error if len(taken) == 1 else "a quotation mark here is never closed"
-        raise InputError(f"line {number}: {cause}") from None
+        raise InputError(
+            f"line {number}: {cause}; to leave it out, give --skip {number}-{number}"
+        ) from None
     form = _form(content)
     for later, text in enumerate(taken[1:], start=number + 1):
         own = _form(text.partition('"')[0].split(separator))
         if any(form) and own == (form if '"' not in text else form[: len(own)]) and sum(own) > 1:
             raise InputError(
                 f"line {number}: a quotation mark here is not closed before line {later}, which "
-                "has the form of a row"
+                f"has the form of a row; to leave it out, give --skip {number}-{number}"
             )
     return content
 

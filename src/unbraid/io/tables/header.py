@@ -6,13 +6,16 @@ from itertools import pairwise
 
 from unbraid.errors import InputError
 from unbraid.io.tables import cells, headings
-from unbraid.io.tables.rows import FAILURE, SAMPLE, Form, Row, words
+from unbraid.io.tables.rows import FAILURE, SAMPLE, STAMP, Form, Row, words
 
 _GIVE_HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
 # With more other lines than this below it, a line is a caption of something else.
 _NEAR = 3
 _PROSE = {"by", "the", "of", "on", "from", "with", "and", "for", "is", "at"}
-_LABEL = re.compile(r"\s*[^\W\d][\w ]*[:=](?:\s+|[,;])(?!.*[:=]\s)")
+_LABEL = re.compile(
+    r"(?i)\s*(?:data|col(?:umn)?s?|(?:\w+ )?names|fields|variables|header|labels|channels|format)"
+    r" ?[:=][\s,;]*"
+)
 
 
 class HeaderSearch:
@@ -38,14 +41,11 @@ class HeaderSearch:
 
     def _splits(self, row: Row, own: list[str]) -> Iterator[list[str]]:
         """Yield the ways to split a line: names may follow a label, or be spaced otherwise."""
-        label = _LABEL.match(row.text)
-        text = row.text[label.end() if label else 0 :].strip()
-        if not label:
-            yield own[1:] if own[0].endswith(":") and len(own) > self.form.width else own
-        if label or row.comment or self.separator in (" ", "\t"):
-            for names in (re.split("[,;]", text), re.split(r"\s*\t\s*|\s{2,}", text), words(text)):
-                if not any("," in name for name in names):
-                    yield [cells.as_name(name).strip('"') for name in names]
+        if label := _LABEL.match(row.text):
+            yield from _split_in_every_way(row.text[label.end() :])
+        yield own[1:] if _LABEL.fullmatch(own[0]) and len(own) > self.form.width else own
+        if row.comment or self.separator in (" ", "\t"):
+            yield from _split_in_every_way(row.text)
 
     def _is_prose(self, row: Row) -> bool:
         """Return whether the row is punctuated as a sentence is, and the table's rows are not."""
@@ -75,12 +75,15 @@ class HeaderSearch:
         for at in reversed(range(max(floor, first - SAMPLE), first)):
             row, kind = self.rows[at], self._kind(self.rows[at])
             is_setting = self.form.is_full(row) and self.form.is_setting(row) and kind != "words"
+            if kind == "words" and _LABEL.match(row.text) and others + remarks <= _NEAR:
+                return at
             if kind == "words" and (not row.comment or others + remarks <= _NEAR):
                 (comments if row.comment else plain).append(at)
             elif kind == "mixed" and (plain or at == 0 or not is_setting):
                 mixed.append(at)
             elif row.comment:
-                remarks += _NEAR + 1 if is_setting and self.form.kinds(row)["number"] else 1
+                has_number = "number" in map(cells.kind, row.cells)
+                remarks += (_NEAR + 1 if is_setting else 1) if has_number else 0
             elif not (self.form.is_full(row) and self.form.may_be_data(row)):
                 # What stands above a setting is most likely another.
                 others += _NEAR if is_setting else 1
@@ -104,8 +107,9 @@ class HeaderSearch:
         named = row._replace(cells=names)
         kinds, texts = self.form.kinds(named), [names[k] for k in self.form.numeric]
         failed = all(FAILURE.fullmatch(text) for text in texts if cells.kind(text) == "text")
-        is_sentence = row.comment and not _PROSE.isdisjoint(names)
-        if failed or is_sentence or names[0].endswith((":", "=")) or "=" in names:
+        is_sentence = row.comment and not _PROSE.isdisjoint(names) and max(map(len, names)) > 2
+        is_setting = names[0].endswith((":", "=")) and not names[-1].endswith(":")
+        if failed or is_sentence or is_setting or {"=", ":"} & {*names} or names[0][:1] == "@":
             return ""
         if not kinds["number"] or headings.are_units(names):
             return "words"
@@ -118,7 +122,7 @@ class HeaderSearch:
     def _describes_above(self, at: int, plain: list[int]) -> bool:
         """Return whether that row describes the names in the row above it, as units do."""
         upper, lower = ((self.names(self.rows[k]) or [])[: self.form.width] for k in (at - 1, at))
-        if not all(upper[k] for k in self.form.numeric[1:]):
+        if not all(upper[k] and not STAMP.match(upper[k]) for k in self.form.numeric[1:]):
             # A row with gaps is a title, if the one below it can be names.
             return headings.unit_share(lower) > 0.5 and headings.describes(lower, upper)
         if at in plain and self.rows[at - 1].comment:
@@ -134,6 +138,8 @@ class HeaderSearch:
         is_rival = is_adjacent and self._kind(above) == "words" and not self._is_prose(above)
         if is_rival and len({*above.cells} - {""}) == len(above.cells) == form.width > 1:
             return f"{took} {unit} {above.number} could be it too; if so, {_GIVE_HEADER}."
+        if row.comment and start - at > 2 * _NEAR:
+            return f"{took} it could be a caption; if so, {_GIVE_HEADER}."
         is_listed = is_adjacent and form.is_full(above) and form.is_setting(above)
         is_listed = is_listed and not re.search(r"(?i)[(\[]|^(?:time|[xt])\b", str(row.cells[0]))
         if form.width == 2 and (is_listed or (self._kind(row) == "mixed" and row.cells[1] != "0")):
@@ -194,3 +200,9 @@ class HeaderSearch:
     def _unclear(self, row: Row) -> InputError:
         said = f"it is unclear whether this is the header or data; {_GIVE_HEADER}"
         return InputError(f"{self.unit} {row.number}: {said}")
+
+
+def _split_in_every_way(text: str) -> Iterator[list[str]]:
+    for names in (re.split(r"\s*\t\s*|\s{2,}", text.strip()), re.split("[,;]", text), words(text)):
+        if not any(name.endswith(",") for name in names):
+            yield [cells.as_name(name).strip('"') for name in names]

@@ -142,8 +142,7 @@ def _row_labels(table: Table) -> list[int | None]:
 def _cells(table: Table, column: int | None) -> list[object]:
     """Numbers where they are numbers, so that 1 and 1.0 are the same; "" for what is missing."""
     content = table.index or [] if column is None else table.columns[column]
-    comma = table.decimal == "," or "," in map(cells.mark_shown, content[:100])
-    values = ((cell, cells.value(cell, "," if comma else ".")) for cell in content)
+    values = zip(content, table.likely_values([*content]), strict=True)
     return [str(cell) if x is None else "" if np.isnan(x) else x for cell, x in values]
 
 

@@ -55,6 +55,7 @@ class _Layout:
         rows, form, unit = search.rows, search.form, search.unit
         self.rows, self.form, self.search, self.dialect = rows, form, search, dialect
         self.table = table = Table([], [], [], unit, dialect.decimal, skip=dialect.skipped)
+        self._is_overruled = bool(dialect.names) and dialect.skip is not None
         run = max(self._runs()[: 1 if dialect.header else None], key=lambda run: run.count)
         start, stop = self._extent(run)
         top, header = (start, None) if run.header is None else (run.header, rows[run.header])
@@ -90,21 +91,35 @@ class _Layout:
                 is_new = (
                     run.count < 3 and run.header is None and not any(map(form.may_be_data, gap))
                 )
-            if header is not None and not rows[header].comment:
-                # A lone row of words between rows of numbers is more likely a fault.
-                is_lone = run.count > 1 and rows[at].number == rows[run.last].number + 2
-                is_same = run.header is not None and rows[header].cells == rows[run.header].cells
-                is_new = not (is_lone or is_same)
-            if is_new:
+            if (
+                header is not None
+                and not rows[header].comment
+                and form.width > 1
+                and not self._is_overruled
+            ):
+                names = [self.search.names(rows[k]) for k in {header, run.header} if k is not None]
+                is_title = _RUN_TITLE.match(" ".join(map(str, rows[header].cells)))
+                is_same = run.header is not None and (names[0] == names[1] or is_title)
+                is_lone = rows[at].number == rows[run.last].number + 2
+                if is_lone and not is_same and run.header is not None and run.count > 1:
+                    raise self._words_amid_numbers(rows[header].number)
+                is_new = not is_same
+            if is_new and not self._is_overruled:
                 runs.append(_Run(header, at, at))
             else:
                 run.last, run.count = at, run.count + 1
         return runs
 
+    def _words_amid_numbers(self, number: int) -> InputError:
+        return InputError(
+            f"{self.table.unit} {number} has words where the table has numbers. If it heads "
+            f"another table, read that with --header {number}, or the first with --skip {number}-. "
+            f"Otherwise {self.table.way_out([number])}"
+        )
+
     def _first_header(self, first: int) -> int | None:
         if (number := self.dialect.header) is None:
-            is_settled = self.dialect.names and self.dialect.skip is not None
-            return self.search.found(0, first, numbers=not is_settled)
+            return self.search.found(0, first, numbers=not self._is_overruled)
         at = next((at for at, row in enumerate(self.rows) if row.number == number), None)
         if number and (at is None or not (self.dialect.names or self.search.names(self.rows[at]))):
             said = f"it does not have {self.form.width} names. Without that option, {_GIVE_NAMES}"
@@ -133,7 +148,12 @@ class _Layout:
         names = given or ([""] * form.width if at is None else self.search.names(self.rows[at]))
         assert names is not None
         if given and not form.width <= len(given) <= form.length:
-            raise InputError(f"there are {len(given)} names for {counted(form.width, 'column')}")
+            filled = sorted({k for row in form.typical for k, c in enumerate(row.cells) if c != ""})
+            if len(given) != len(filled):
+                raise InputError(
+                    f"there are {len(given)} names for {counted(len(filled), 'column')}"
+                )
+            names = [given[filled.index(k)] if k in filled else "" for k in range(form.width)]
         table.set_names(names if len(names) <= form.length else names[: form.width])
         if len(names) > form.length and not headings.REMARK.fullmatch(names[form.width]):
             said = f"Left out the last of {len(names)} names, which have no column"
@@ -164,6 +184,8 @@ class _Layout:
         """Say that these rows were skipped: with a warning if they may be data, or else a note."""
         doubted = {row.number for row in doubts if not row.comment}
         doubted |= {row.number for row in rows if self.form.is_clean(row)}
+        bare = {r.number for r in rows if not r.comment and all(map(cells.is_data, r.cells))}
+        doubted |= bare if len(bare) > 2 else set()
         for said, is_doubt in ((self.table.notes, False), (self.table.warnings, True)):
             if numbers := [row.number for row in rows if (row.number in doubted) == is_doubt]:
                 said.append(f"Skipped {self.table.places(numbers)}, {where}.")
@@ -171,19 +193,16 @@ class _Layout:
     def _fill(self, rows: list[Row], preamble: list[Row], header: Row | None) -> None:
         table, form, width = self.table, self.form, len(self.table.names)
         # Files that were joined repeat their header, and their settings with other values.
-        leads = {row.cells[0] for row in preamble if not row.comment and 0 in form.numeric}
-        leads = {lead for lead in leads if cells.kind(lead) == "text"}
+        leads = {row.cells[0] for row in preamble if not (row.comment or form.has_labels)}
+        leads = {
+            lead for lead in leads if cells.kind(lead) == "text" and not str(lead)[0].isdigit()
+        }
         body, comments, again, prose = (list[Row]() for _ in range(4))
         for row in rows:
             if row.comment or row.cells[0] in leads or (header and row.cells == header.cells):
                 (comments if row.comment else again).append(row)
             else:
-                is_labelled = (
-                    not form.is_full(row) and 0 not in form.numeric and form.kinds(row)["number"]
-                )
-                (
-                    body if form.is_full(row) or is_labelled or form.may_be_data(row) else prose
-                ).append(row)
+                (body if self._belongs(row) else prose).append(row)
         self._skip(comments, "marked as a comment")
         self._skip(again, "where the header is repeated")
         self._skip(prose, "amid the table", prose)
@@ -203,6 +222,13 @@ class _Layout:
         padded = (r.cells if len(r.cells) == width else [*r.cells, *[""] * width] for r in body)
         table.columns = list(islice(zip(*padded, strict=False), width))
         table.rows = [row.number for row in body]
+
+    def _belongs(self, row: Row) -> bool:
+        """Return whether a row amid the table is data, sound or faulty, and no title or setting."""
+        form = self.form
+        if form.may_be_data(row) or (form.has_labels and form.kinds(row)["number"]):
+            return True
+        return form.is_full(row) and not (0 in form.numeric and _RUN_TITLE.match(str(row.cells[0])))
 
     def _is_pause(self, comment: Row) -> bool:
         """Return whether it is a sample that was struck out, a rule, or the title of a run."""

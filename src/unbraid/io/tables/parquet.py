@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
+
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions.frames import arrow_storage, as_array
@@ -35,9 +37,7 @@ def from_parquet(data: bytes) -> Table:
     strings = {f.name for f in schema if str(f.type) in ("string", "large_string")} - deltas
     file = arrow.parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=sorted(strings))
     content = file.read(use_threads=False)
-    stored = json.loads((content.schema.metadata or {}).get(b"pandas", "{}")).get(
-        "index_columns", []
-    )
+    stored = _index_levels(content)
     for place, field in enumerate(content.schema):
         if word := _PANDAS_LABELS.get(_extension(field)):
             content = content.set_column(
@@ -69,29 +69,53 @@ def from_parquet(data: bytes) -> Table:
 def joined_parts(folder: Path) -> bytes:
     """Return the Parquet files in a folder as one, with the columns that its subfolders name."""
     paths = [
-        path
-        for path in folder.rglob("*.[pP]*")
-        if path.suffix.lower() in (".parquet", ".parq", ".pq")
-        and path.is_file()
-        and not any(part[0] in "._" for part in path.relative_to(folder).parts)
+        p
+        for p in folder.rglob("*")
+        if p.is_file() and not re.search(r"(?:^|/)[._]", p.relative_to(folder).as_posix())
     ]
-    if not paths:
-        raise InputError("it is a folder, and holds no Parquet files; name a file in it")
     # Part 10 follows part 9.
     paths.sort(key=lambda path: re.sub("[0-9]+", lambda number: number[0].zfill(20), str(path)))
-    arrow, parts = _pyarrow(), list[Any]()
-    for path in paths:
-        part = _opened(arrow, files.read_bytes(path)).read(use_threads=False)
+    arrow, parts, size = _pyarrow(), list[Any](), 0
+    for path in filter(_starts_as_parquet, paths):
+        part = _with_own_index(
+            arrow, _opened(arrow, files.read_bytes(path)).read(use_threads=False)
+        )
         for name, _, level in (p.partition("=") for p in path.parent.relative_to(folder).parts):
             if level and name not in part.column_names:
                 cell = None if level == "__HIVE_DEFAULT_PARTITION__" else unquote(level)
                 # In the last place, it would be taken for the output.
                 part = part.add_column(0, name, arrow.array([cell] * len(part), arrow.string()))
-        limits.require_bytes(part.nbytes + sum(other.nbytes for other in parts), "it unpacks to")
+        limits.require_bytes(size := size + part.nbytes, "it unpacks to")
         parts.append(part)
+    if not parts:
+        raise InputError("it is a folder, and holds no Parquet files; name a file in it")
     joined, sink = arrow.concat_tables(parts, promote_options="permissive"), io.BytesIO()
     arrow.parquet.write_table(joined, sink, compression=None)
     return sink.getvalue()
+
+
+def _starts_as_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def _with_own_index(arrow: Any, part: Any) -> Any:
+    """Return a part with a named range of pandas as a column, since each part has its own."""
+    for level in _index_levels(part):
+        if (
+            isinstance(level, dict)
+            and isinstance(name := level["name"], str)
+            and name not in part.column_names
+        ):
+            part = part.append_column(
+                name, arrow.array(level["start"] + level["step"] * np.arange(len(part)))
+            )
+            return part.replace_schema_metadata({"pandas": json.dumps({"index_columns": [name]})})
+    return part
+
+
+def _index_levels(content: Any) -> Any:
+    return json.loads((content.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
 
 
 def _opened(arrow: Any, data: bytes) -> Any:

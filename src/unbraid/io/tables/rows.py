@@ -13,9 +13,10 @@ T = TypeVar("T")
 SAMPLE = 100
 # What stands for a number: a spreadsheet's error, an accountant's negative, or a word of failure.
 FAILURE = re.compile(
-    r"(?i)#.+|\([0-9]*[.,][0-9]+\)"
+    r"(?i)#[A-Z/0]+[!?]|#{3,}|\([0-9]*[.,][0-9]+\)"
     r"|err(?:or)?s?|fail(?:ed|ure)?|timeout|diverged|crashed|overflow|invalid"
 )
+STAMP = re.compile(r"[0-9]+[-/.:]\w")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: ?\[[^\]]*\]| \([^)]*\))?)')
 
 
@@ -72,6 +73,9 @@ class Form:
         )
         self.typical = [row for row, _, texts in seen if texts.isdisjoint(self.numeric)]
         self.width = max((len(row.cells) for row in self.typical), default=0)
+        # Where the rows start with a number or a date, one that starts with a word is none of them.
+        stamps = sum(bool(STAMP.match(str(row.cells[0]))) for row in self.typical)
+        self.has_labels = 0 not in self.numeric and 2 * stamps <= len(self.typical)
 
     def kinds(self, row: Row) -> Counter[str]:
         """Count the kinds of the row's cells in the numeric columns."""
@@ -80,6 +84,8 @@ class Form:
     def is_clean(self, row: Row) -> bool:
         """Return whether the row has the table's form, be it in a comment or not."""
         if not len(row.cells) <= self.width <= row.length:
+            return False
+        if not (self.has_labels or 0 in self.numeric) and str(row.cells[0])[:1].isalpha():
             return False
         kinds = self.kinds(row)
         return not kinds["text"] and kinds["number"] >= min(2, len(self.numeric))
@@ -91,8 +97,13 @@ class Form:
         """Return whether a word leads the row, and the rest is unlike a row of the table."""
         first = next(str(cell) for cell in row.cells if cell != "")
         is_word = cells.kind(first) == "text" and not cells.is_data(first)
-        is_unlike = not self.is_full(row) or (0 in self.numeric and self.kinds(row)["number"] < 2)
-        return is_word and is_unlike and not (first[0].isdigit() or FAILURE.fullmatch(first))
+        is_sparse = 0 not in self.numeric or self.kinds(row)["number"] < 2
+        is_unlike = not self.is_full(row) or (is_sparse and not self.has_labels)
+        return (
+            is_word
+            and is_unlike
+            and not (re.match("[-+]?[0-9]", first) or FAILURE.fullmatch(first))
+        )
 
     def may_be_data(self, row: Row) -> bool:
         """Return whether the row could be one of the table's, with a fault that must be named."""

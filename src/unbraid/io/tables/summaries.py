@@ -115,11 +115,7 @@ def _numeric_columns(table: Table) -> Iterator[Array]:
         if isinstance(content, np.ndarray):
             column = content
         elif any(cells.kind(cell) == "number" for cell in content[1:_SAMPLE]):
-            shown = set(map(cells.mark_shown, content[:_SAMPLE]))
-            mark = table.decimal or (
-                "," if "," in shown or (table.semicolons and "." not in shown) else "."
-            )
-            column = np.array([cells.value(cell, mark) for cell in content], dtype=float)
+            column = np.array(table.likely_values(content), dtype=float)
         else:
             continue
         head = column[1 : min(_SAMPLE, max(len(column) - _MOST_ROWS, _LEAST_SAMPLES))]

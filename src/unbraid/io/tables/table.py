@@ -130,6 +130,12 @@ class Table:
             self._refuse_stray_mark(column, mark)
         return np.array(values)
 
+    def likely_values(self, content: Sequence[object]) -> list[float | None]:
+        """Return the cells' numbers under the likelier decimal mark, with None for text."""
+        shown = set(map(cells.mark_shown, content[:_SAMPLE]))
+        mark = "," if "," in shown or (self.semicolons and "." not in shown) else "."
+        return [cells.value(cell, self.decimal or mark) for cell in content]
+
     def _refuse_stray_mark(self, column: int, mark: str) -> None:
         """Beside 1,5 the cell 2.125 is in the thousands only if another plainly is."""
         content, other = self.columns[column], "," if mark == "." else "."
@@ -193,9 +199,10 @@ class Table:
     def is_setting(self, column: int) -> bool:
         """Whether it has a number in its first row and nothing below, as a sample rate may.
 
-        Without a name, it may be a list of settings beside the first tenth of the rows.
+        Without a name, and beside a column of words, it may be a list of settings.
         """
-        count = 1 if self.names[column] else max(len(self.rows) // 10, 1)
+        is_list = column and not self.names[column] and not self.holds_data(column - 1)
+        count = max(len(self.rows) // 2, 1) if is_list else 1
         first, rest = self.columns[column][:count], self.columns[column][count:]
         lone = len(rest) > 1 and column not in self.unreadable and any(map(cells.is_data, first))
         return lone and all(cells.kind(cell) == "missing" for cell in rest)

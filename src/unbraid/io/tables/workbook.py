@@ -17,6 +17,7 @@ from unbraid.io.tables.rows import Form, Row, row_of, spread
 from unbraid.io.tables.sheet import UNCOMPUTED, Sheet
 from unbraid.io.tables.table import Table
 
+_REMARK = re.compile("#+ [^#]")
 # The workbook asks to be recalculated when it is opened, or was not when it was saved.
 _STALE = re.compile(
     rb"""calcPr\b[^>]*\b(?:fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false))"""
@@ -142,7 +143,10 @@ def _rows(sheet: Sheet, skipped: set[int]) -> list[Row]:
     rows = [row for number in kept if (row := row_of(number, sheet.rows[number])).cells]
     margin = min((next(k for k, c in enumerate(row.cells) if c != "") for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0) - margin
-    return [Row(row.number, row.cells[margin:], width) for row in rows]
+    return [
+        Row(r.number, r.cells[margin:], width, bool(_REMARK.match(str(r.cells[margin]))))
+        for r in rows
+    ]
 
 
 def _note_hidden(table: Table, sheet: Sheet) -> None:
