@@ -102,7 +102,7 @@ def cross_validation(criterion: Evidence, held: Predictions, context: Context) -
     setup, found = criterion.setup, list[Fold]()
     # A group of several rows says more than one point does, but not much more.
     each = min(len(held.samples), group_count(held.samples) * (2 if held.samples._grouping else 1))
-    if each >= _CHECKED[1]:
+    if each >= _CHECKED[-1]:
         return found
     waiting, parts = folds(setup.problem), [setup.problem]
     while True:
