@@ -54,6 +54,14 @@ MORE_CURVES = {
     "hill": lambda x, k: x**3 / (x**3 + 0.06),
     "parabola": lambda x, k: (x - 0.2) ** 2,
     "sinc": lambda x, k: np.sinc(2 * k * (x - 0.5)),
+    "ripple": lambda x, k: np.exp(3 * x) + 0.5 * np.sin(2 * np.pi * k * x),
+    "beats": lambda x, k: np.sin(2 * np.pi * k * x) + np.sin(1.6 * np.pi * k * x),
+    "line": lambda x, k: 3 * np.sin(4 * x) + np.exp(-((5 * k * (x - 0.6)) ** 2)),
+    "stairs": lambda x, k: np.tanh(4 * k * (x - 0.3)) + 0.4 * np.tanh(4 * k * (x - 0.75)),
+    "square": lambda x, k: np.tanh(2 * np.sin(np.pi * k * x / 2)),
+    "corner": lambda x, k: np.hypot(x - 0.4, 0.2 / k),
+    "power": lambda x, k: x**7.5,
+    "wavelet": lambda x, k: np.exp(-((5 * (x - 0.5)) ** 2)) * np.sin(2 * np.pi * k * x),
 }
 
 
@@ -141,7 +149,7 @@ def main(arguments: list[str] | None = None) -> dict:
     )
     parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
     parser.add_argument("--count", type=int, default=100)
-    parser.add_argument("--more", action="store_true", help="twelve other curves")
+    parser.add_argument("--more", action="store_true", help="twenty other curves")
     parser.add_argument("-j", "--jobs", type=int, default=1)
     given = parser.parse_args(arguments)
     curves, counts = MORE_CURVES if given.more else CURVES, Counter(failed=0, of=given.count)

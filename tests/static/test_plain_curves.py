@@ -4,8 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import cube, true_error
-from unbraid import Samples, SplineBranch, decouple, simplify
+from unbraid import Model, Samples, SplineBranch, decouple, simplify
 from unbraid.model import kernels
+from unbraid.model.parallel import with_parallel_splines_added
 from unbraid.numerics.serial import serial_correlation
 from unbraid.varpro.bayes.gaps import bridged
 
@@ -39,8 +40,9 @@ def test_a_sine_of_many_periods_is_found_and_named(periods, rows):
         (lambda x: np.exp(-0.5 * ((x - 0.7) / 0.01) ** 2), 200),
         (lambda x: np.exp(-3 * x) * np.cos(60 * x), 150),
         (lambda x: np.tanh(60 * (x - 0.55)), 200),
+        (lambda x: np.exp(3 * x) + 0.3 * np.sin(60 * x), 300),
     ],
-    ids=["a short scan", "a narrow peak", "ringing", "a step"],
+    ids=["a short scan", "a narrow peak", "ringing", "a step", "a ripple on a trend"],
 )
 def test_a_feature_that_the_rows_resolve_is_fitted_and_has_no_outliers(curve, rows):
     x = np.linspace(0, 1, rows)
@@ -100,6 +102,16 @@ def test_a_branch_does_not_sag_between_widely_spaced_levels():
     result = decouple(Samples(U, strength(*U.T) + noise(300, 3)))
     sweep = np.c_[np.zeros(100), np.linspace(7, 365, 100)]
     np.testing.assert_allclose(result.model(sweep)[:, 0], strength(*sweep.T), atol=3)
+
+
+def test_splines_along_one_direction_are_added_up():
+    broad = SplineBranch(np.sin(np.arange(7)), low=-2, high=2)
+    narrow = SplineBranch(np.eye(35)[20], low=-4, high=4)
+    V, U = np.array([[1, -2, 1], [0.5, -1, -1]]), cube(100, 2)
+    model = Model(V, [[1, 3, 1]], [broad, narrow, broad])
+    added = with_parallel_splines_added(model, U, np.array([1e-9]))
+    assert added.rank == 2
+    np.testing.assert_allclose(added(U), model(U), atol=1e-12)
 
 
 def test_a_bridge_is_monotone_and_keeps_the_values_at_the_data():

@@ -54,12 +54,7 @@ def _mixing(fit: Fit) -> Array:
 def _plus(g: Branch, x: Array, y: Array) -> tuple[Branch, float]:
     """Return the branch of g's kind, and the constant, whose sum is nearest to g(x) + y."""
     if isinstance(g, SplineBranch):
-        # Imported here because it is slow to load. Its banded solver suits many pieces.
-        from scipy.interpolate import make_lsq_spline
-
-        beyond = (g.high - g.low) / g.pieces * np.arange(1, 4)
-        knots = np.r_[g.low - beyond[::-1], g.knots, g.high + beyond]
-        return g._moved(g.coefficients + make_lsq_spline(x, y, knots).c, 0.0), 0.0
+        return g._plus(x, y), 0.0
     if isinstance(g, NamedBranch):
         h = revised(g, coefficients=np.r_[1, g.coefficients[1:3], 0])._at(x)
         a, d, constant = least_squares(np.c_[h, x, np.ones(len(x))], y)

@@ -98,6 +98,15 @@ class SplineBranch(Frozen):
         """The branch with these coefficients, as a function of x - shift."""
         return SplineBranch(coefficients, low=self.low + shift, high=self.high + shift)
 
+    def _plus(self, x: Array, y: Array) -> "SplineBranch":
+        """Return this spline plus the one on its knots that is nearest to y at the rising x."""
+        # Imported here because it is slow to load. Its banded solver suits many pieces.
+        from scipy.interpolate import make_lsq_spline
+
+        beyond = (self.high - self.low) / self.pieces * np.arange(1, 4)
+        knots = np.r_[self.low - beyond[::-1], self.knots, self.high + beyond]
+        return self._moved(self.coefficients + make_lsq_spline(x, y, knots).c, 0.0)
+
     def _design(self, x: Array) -> tuple[Array, Array]:
         """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
         piece, t, width = _located(x, self.low, self.high, self.pieces)

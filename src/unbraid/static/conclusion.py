@@ -1,12 +1,14 @@
 """From the last state of a search to a result: the model in the user's units, checked."""
 
 import sys
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.model.model import Model
+from unbraid.model.parallel import with_parallel_splines_added
 from unbraid.model.parts import Rational
 from unbraid.model.rational import rounded
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array
@@ -152,12 +154,16 @@ def _refitted(
     # `tol` limits what was measured, and the tails are only an estimate.
     if error.max() > limit:
         said, error = [*said, notes.tails(float(error.max()))], found.measured
+    predictor = found.predictor
+    if setup.request.rank is None and predictor is not None:
+        model = with_parallel_splines_added(model, problem.points, np.sqrt(predictor.noise) / 5)
+        predictor = replace(predictor, model=model)
     noisy = problem.polynomial is None or problem.covariance is not None
-    if noisy and 0 < fit.unknowns <= MAX_UNKNOWNS:
+    if noisy and model.rank == fit.rank and 0 < fit.unknowns <= MAX_UNKNOWNS:
         uncertainty = Uncertainty(fit, found.stream, model, found.scaling)
     trial = Trial(model=model, status=checked.status, error=error)
     said += notes.biases(fit, setup)
-    return _Answer(fit, trial, tuple(said), uncertainty, found.check, found.predictor)
+    return _Answer(fit, trial, tuple(said), uncertainty, found.check, predictor)
 
 
 def _trials(state: State[Fit], own: Trial, setup: Setup) -> tuple[Trial, ...]:

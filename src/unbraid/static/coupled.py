@@ -19,7 +19,7 @@ _MAX_CONDITION = 1e7
 # A higher degree that keeps over this share of the misfit has fitted only noise.
 GAINING = 0.98
 # The last degree of an exact polynomial lowers the misfit by at least this factor.
-_ABRUPT = 1e3
+ABRUPT = 1e3
 # So many random mixtures of very many columns show their degree.
 _MIXTURES = 16
 # From this many terms on, the normal equations are far quicker than an SVD.
@@ -56,7 +56,7 @@ def coupled_fit(data: Data, most: int, tolerance: float, budget: Budget) -> Coup
         if misfit <= tolerance:
             misfit = max(misfit, _value_misfit(polynomial, U, data.Y)) if order else misfit
             # The misfit of a polynomial drops at its degree. That of any smooth function dwindles.
-            if misfit <= tolerance and best is not None and best.misfit < _ABRUPT * misfit:
+            if misfit <= tolerance and best is not None and best.misfit < ABRUPT * misfit:
                 return Coupled(polynomial, degree, misfit, False, degree - 1)
             return Coupled(polynomial, degree, misfit, misfit <= tolerance, degree)
         idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unbraid.static.coupled import ABRUPT
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy import priors
 from unbraid.static.noisy.covariance import KnownNoise
@@ -33,14 +34,17 @@ class Evidence(Accuracy):
         """Between two fits whose errors are too small to matter, prefer that with fewer branches.
 
         What is left of noise-free values is smooth, so a spare branch would always gain on it.
+        One that belongs there makes the fit exact at a stroke.
         """
-        if fit.rank != other.rank and all(map(self._only_nearly_exact, (fit, other))):
-            return fit.rank < other.rank
+        small, large = sorted((fit, other), key=lambda own: own.rank)
+        if small.rank < large.rank and all(map(self._is_negligible, (small, large))):
+            is_needed = self.sufficient(large) and ABRUPT * self.error(large) < self.error(small)
+            if not is_needed:
+                return fit is small
         return super().better(fit, other, margin)
 
-    def _only_nearly_exact(self, fit: Fit) -> bool:
-        is_close = self.noise_model.is_negligible(fit)
-        return is_close and not (self.fixed or self.sufficient(fit) or self.degenerate(fit))
+    def _is_negligible(self, fit: Fit) -> bool:
+        return self.noise_model.is_negligible(fit) and not (self.fixed or self.degenerate(fit))
 
     def gain(self, fit: Fit, other: Fit) -> float:
         if not (isinstance(fit, Posterior) and isinstance(other, Posterior)):

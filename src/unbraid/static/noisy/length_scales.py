@@ -95,6 +95,7 @@ def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _Shape:
     line = np.linalg.qr(np.c_[np.ones(len(x)), x] * roots)[0]
     y = values * roots[:, 0] - line @ (line.T @ (values * roots[:, 0]))
     spacing = np.ptp(x) / np.ptp(fit.layout.spans[:, i]) / len(np.unique(x))
+    present_noise = np.mean((fit.residual.values[rows] @ fit.W[:, i] * roots[:, 0]) ** 2)
     found: list[_Shape] = []
     for kernel in kernels.octaves():
         variances = kernels.modes(kernel).variances[2:]
@@ -104,7 +105,7 @@ def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _Shape:
         fit.objective.budget.spend(table.shape[1] ** 2 * (len(x) + 10 * table.shape[1]))
         found.append(_shape(kernel, table - line @ (line.T @ table), y))
         best = min(found)
-        has_peaked = best is not found[-1] and best.noise < np.mean(y**2) / 2
+        has_peaked = best is not found[-1] and best.noise < present_noise / 2
         if has_peaked or kernels.length(kernel) < 2 * spacing:
             break
     return best
