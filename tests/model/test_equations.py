@@ -74,7 +74,7 @@ def test_the_summary_and_the_report():
     points = cube(50, 2)
     samples = unbraid.Samples(points, np.dot(points, [1, 1]) ** 3, inputs=["3", "4"], outputs=["5"])
     result = unbraid.decouple(samples)
-    for part in ('x1 = "3" + "4"', '"5" = g1(x1)', 'did not use: "5" ', 'on: "3" in ['):
+    for part in ('x1 = "3" + "4"', '"5" = g1(x1)', 'held-out points: "5" ', 'on: "3" in ['):
         assert part in result.summary()
     pytest.importorskip("matplotlib")
     page = unbraid.report(result.model)

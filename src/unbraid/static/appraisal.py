@@ -34,7 +34,7 @@ from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.tails import tail_error
 
 # The factor in error that is worth the loss of a model's zeros to a linear fit.
-_WORSE = 1.05
+_WORSE = 1.02
 
 
 class Appraisal(NamedTuple):

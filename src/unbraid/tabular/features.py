@@ -12,7 +12,7 @@ from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, variation
 from unbraid.problem.definition import EXAMINED_ROWS
 
 # The share of a row's miss that its neighbour must show, and the most that chance may explain.
-_SMALL = 0.05
+_SHOULDER, _CHANCE = 0.05, 0.01
 
 
 def in_features(rows: IntArray, misses: Array, U: Array, views: Array) -> np.ndarray:
@@ -29,13 +29,13 @@ def in_features(rows: IntArray, misses: Array, U: Array, views: Array) -> np.nda
     for near in neighbourhoods:
         own, other = np.repeat(rows, near.shape[1]), near.ravel()
         products = np.sum(misses[own] * misses[other], axis=1)
-        linked = is_poor[other] & (products > _SMALL * np.maximum(sizes[own], sizes[other]) ** 2)
+        linked = is_poor[other] & (products > _SHOULDER * np.maximum(sizes[own], sizes[other]) ** 2)
         links = coo_array((linked[linked], (own[linked], other[linked])), (N, N))
         chains = csgraph.connected_components(links, directed=False)[1]
         lengths = np.bincount(chains)[chains]
         # Half of the other poorly fitted rows are on the same side.
         chance = min(near.shape[1] * (len(rows) - 1) / (4 * N), 1)
-        found |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < _SMALL
+        found |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < _CHANCE
     return found
 
 

@@ -20,6 +20,7 @@ from unbraid.functions.samples import Samples, shares
 from unbraid.functions.text import counted, listing
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
 from unbraid.tabular.features import in_features
 from unbraid.verdict.outcome import with_notes
@@ -81,7 +82,7 @@ def without_outliers(
     none, screen = np.zeros(len(samples), dtype=bool), _Screen(samples)
     result, doubted = without(out := feasible(screen.wild())), np.inf
     for left in reversed(range(_ROUNDS)):
-        if result.status is Status.EXACT and not out.any():
+        if result.status is Status.EXACT and screen.matches(result, out):
             return result
         found = screen.gross(result, out)
         # A feature along a new direction can only show in a model that was fitted with it.
@@ -90,7 +91,7 @@ def without_outliers(
         # Rows that may have misled the fit are tested by one without them, while that pays well.
         pays = 2 * result.error.max() < doubted and left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
-            doubted, tested = result.error.max(), feasible(found | more)
+            doubted, tested = result.error.max(), feasible(found | more | out)
             # A rough fit can clear them, but only a whole search can convict.
             rough = sketched(_discounted(samples, tested), result) if tested.any() else result
             if not budget.stop and not screen.clears(rough, result, tested, found):
@@ -156,7 +157,7 @@ class _Screen:
     def suspects(self, result: Result, out: Mask) -> Mask:
         """The rows that the model predicts poorly from the others, or has bent to meet."""
         U, misses, sizes, spare = self._residuals(result, out)
-        scores = self._relative(misses / spare)
+        scores, sizes = self._relative(misses / spare), sizes / spare.min(axis=1)
         scores *= (
             (sizes > _GROSS) * NormalDist().inv_cdf((1 + _USUAL) / 2) / np.sqrt(2 * np.log(len(U)))
         )
@@ -190,6 +191,10 @@ class _Screen:
             return found
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
         return found & ~(out & in_features(poor, signed, U, views))
+
+    def matches(self, result: Result, out: Mask) -> bool:
+        """Return whether an exact model, fitted without the rows that are `out`, meets them too."""
+        return not out.any() or self._residuals(result, out)[2][out].max() <= EXACT
 
     def clears(self, rough: Result, result: Result, tested: Mask, known: Mask) -> bool:
         """Whether a fit without these rows finds none newly gross, and suits the rest no better."""
