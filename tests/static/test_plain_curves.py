@@ -137,3 +137,9 @@ def test_finer_knots_keep_a_spline(coefficients, halvings):
 def test_serial_correlation_tells_a_curve_from_noise():
     series = np.c_[np.sin(9 * FINE), noise(2001, 1), (-1.0) ** np.arange(2001), np.ones(2001)]
     np.testing.assert_allclose(serial_correlation(series), [1, 0, -1, 0], atol=0.07)
+
+
+def test_a_tol_beyond_splines_is_met_by_polynomials():
+    U = cube(300, 2)
+    result = decouple(Samples(U, np.exp(U[:, 0] / 2) + np.sin(U[:, 1] - U[:, 0] / 2)), tol=1e-8)
+    assert (result.model.rank, result.error[0] <= 1e-8) == (2, True)

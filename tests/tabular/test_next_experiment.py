@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.scoreboards import experiments
 from tests.helpers import cube
-from unbraid import Polynomial, Samples, decouple
+from unbraid import Polynomial, Samples, decouple, simplify
 from unbraid.problem.baseline import left_out_error
 from unbraid.problem.definition import Request
 from unbraid.problem.grouping import grouped
@@ -92,3 +92,12 @@ def test_only_points_that_no_choice_saw_are_called_unused():
     assert unused in decouple(cubic).summary()
     assert unused not in decouple(cubic, tol=0.1).summary()
     assert unused not in decouple(Samples(cube(50, 2), cubic(cube(50, 2)))).summary()
+
+
+def test_simplifying_adds_its_loss_to_the_error_in_a_new_batch():
+    result = decouple(samples := table("batches", 1))
+    simple = simplify(result)
+    misfits = [np.mean((r.model(samples.points) - samples.values) ** 2) for r in (simple, result)]
+    loss = max(misfits[0] - misfits[1], 0) / samples.values.var()
+    assert simple.model != result.model
+    assert simple.error**2 == pytest.approx(result.error**2 + loss, rel=0.01)

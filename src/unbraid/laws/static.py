@@ -202,6 +202,9 @@ def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
     if not fit.sampled:
         return np.hypot(old.error, rms((fit.Y - model._values(fit.U)) * fit.weights))
     own, theirs = (np.maximum(_errors(each, fit.problem), floor) for each in (model, before))
+    if fit.problem.fitted._grouping:
+        # Most of the error in a new group is that group's own, and does not grow with the misfit.
+        return np.sqrt(old.error**2 + np.maximum(own**2 - theirs**2, 0))
     ratio, share = own / theirs, Draft.of(before).free.sum() / fit.count
     optimism = np.sqrt((1 + share) / (1 - share))
     return old.error * np.maximum(ratio, np.minimum(ratio * optimism, 1))

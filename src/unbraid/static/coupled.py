@@ -34,8 +34,13 @@ class Coupled(NamedTuple):
     tried: int  # the highest degree that was fitted
 
 
-def coupled_fit(data: Data, most: int, tolerance: float, budget: Budget) -> Coupled | None:
-    """The exact one of lowest degree, up to `most`; or else the one that would predict best."""
+def coupled_fit(
+    data: Data, most: int, tolerance: float, budget: Budget, *, series: bool = False
+) -> Coupled | None:
+    """The exact one of lowest degree, up to `most`; or else the one that would predict best.
+
+    With `series`, one that only follows a smooth function to the tolerance counts as exact too.
+    """
     U, order = data.U, int(data.J is not None)
     targets = some = data.Y if data.J is None else data.J.reshape(len(U), -1)
     if targets.size > CHUNK_ELEMENTS and targets.shape[1] > 2 * _MIXTURES:
@@ -56,7 +61,11 @@ def coupled_fit(data: Data, most: int, tolerance: float, budget: Budget) -> Coup
         if misfit <= tolerance:
             misfit = max(misfit, _value_misfit(polynomial, U, data.Y)) if order else misfit
             # The misfit of a polynomial drops at its degree. That of any smooth function dwindles.
-            if misfit <= tolerance and best is not None and best.misfit < ABRUPT * misfit:
+            if (
+                not series
+                and best is not None
+                and best.misfit < ABRUPT * misfit <= ABRUPT * tolerance
+            ):
                 return Coupled(polynomial, degree, misfit, False, degree - 1)
             return Coupled(polynomial, degree, misfit, misfit <= tolerance, degree)
         idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1

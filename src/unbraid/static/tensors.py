@@ -216,4 +216,6 @@ class DerivativeTensors:
     @cached_property
     def _coupled(self) -> Coupled | None:
         most = self.request.degree or MAX_FOUND_DEGREE
-        return coupled_fit(self.data, most, self.tolerance, self._budget)
+        # A given degree asks for polynomials, and so does a `tol` that is beyond splines.
+        series = bool(self.request.degree) or (self.request.tol or 1) <= 1e-6
+        return coupled_fit(self.data, most, self.tolerance, self._budget, series=series)

@@ -18,7 +18,7 @@ from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, shares
 from unbraid.functions.text import counted, listing
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, IntArray, nonzero, rms
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
@@ -220,6 +220,8 @@ class _Screen:
         """The points; the misses (N, n); their sizes (N,); their variances over the noise's."""
         (U, Y), predictor = self._transformed(result), result._predictor
         misses, spare = np.abs(Y - result.model._inner._values(U)), np.ones((1, 1))
+        # An exact model may meet most rows to the last bit, which would leave no usual miss.
+        misses = np.maximum(misses, EPSILON * self._usual(result))
         if len(U) <= 2 * EXAMINED_ROWS:
             # A fitted point has drawn the model toward itself, and any other has not.
             own = predictor.variances(U) * self._roots**2 / nonzero(predictor.noise)
