@@ -127,7 +127,7 @@ def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str,
     try:
         return files.decode(data, dialect.encoding), []
     except InputError as error:
-        lines = data.splitlines(keepends=True)
+        lines = data.splitlines(keepends=True) if dialect.skipped else []
         if (skipped := dialect.skipped_lines(len(lines))) and b"\0" not in data[-99:]:
             kept = b"".join(b"\n" if k in skipped else line for k, line in enumerate(lines, 1))
             return decoded(kept, replace(dialect, skip=None), table=True)

@@ -36,15 +36,13 @@ def assigned(table: Table, choices: Choices) -> Roles:
     """The columns of each role: "inputs" and "outputs", or "exponents" and "coefficients"."""
     roles = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
     of_samples = roles.keys() & {"outputs", "jacobians", "weights"}
-    if of_samples and (of_terms := roles.keys() & {"exponents", "coefficients"}):
+    of_terms = roles.keys() & {"exponents", "coefficients"}
+    if of_samples and of_terms:
         raise InputError(
             f"give {min(of_samples)} for samples or {min(of_terms)} for terms, not both"
         )
     require_distinct(table, roles)
-    if not {"inputs", "outputs"} <= roles.keys() and not roles.keys() & {
-        "exponents",
-        "coefficients",
-    }:
+    if not of_terms and not {"inputs", "outputs"} <= roles.keys():
         error_bars.set_aside(table, {column for chosen in roles.values() for column in chosen})
     if not of_samples and "coefficients" not in roles:
         _usual(table, roles, ["coefficients"])

@@ -178,6 +178,9 @@ class _Screen:
         scores = self._relative(misses / np.sqrt(spare))
         if not (found := _beyond_the_tail(scores, _SURE) & (sizes > _GROSS)).any():
             return found
+        poor = np.flatnonzero((found | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(found))
+        if len(poor) < 2:
+            return found
         views = np.hstack([U @ model.V, U])
         if other is not None:
             # A branch with as many factors as there are suspects could line up any of them.
@@ -186,9 +189,6 @@ class _Screen:
         signed = (self._transformed(result)[1] - model._inner._values(U)) / nonzero(
             self._usual(result)
         )
-        poor = np.flatnonzero((found | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(found))
-        if len(poor) < 2:
-            return found
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
         return found & ~(out & in_features(poor, signed, U, views))
 
@@ -221,12 +221,13 @@ class _Screen:
         (U, Y), predictor = self._transformed(result), result._predictor
         misses, spare = np.abs(Y - result.model._inner._values(U)), np.ones((1, 1))
         # An exact model may meet most rows to the last bit, which would leave no usual miss.
-        misses = np.maximum(misses, EPSILON * self._usual(result))
+        usual = self._usual(result)
+        misses = np.maximum(misses, EPSILON * usual)
         if len(U) <= 2 * EXAMINED_ROWS:
             # A fitted point has drawn the model toward itself, and any other has not.
             own = predictor.variances(U) * self._roots**2 / nonzero(predictor.noise)
             spare = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
-        return U, misses, self._relative(misses, self._usual(result)), spare
+        return U, misses, self._relative(misses, usual), spare
 
     def placeholders(self, found: Mask) -> Mask:
         """Those of the rows that share one value, such as -999, where the others seldom do."""

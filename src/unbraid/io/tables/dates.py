@@ -91,8 +91,8 @@ def unpacked(column: Sequence[object] | Array, *, is_date: bool) -> list[str] | 
 
     With `is_date`, the column is named so, and may have the forms 240131 and 31012024 too.
     """
+    head = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
     for form, spelling in [*_PACKED.items()][: None if is_date else 2]:
-        head = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
         if all(re.fullmatch(form, text) for text in head) and _moments(
             [re.sub(form, spelling, text) for text in head], 1
         ):
@@ -161,9 +161,11 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
 
 def _parted(text: str) -> tuple[str, float]:
     """What may be a date, and the seconds that the rest adds to it in universal time."""
-    for form, spelling in () if _ISO.fullmatch(text) else _RESPELT.items():
-        text = re.sub(form, spelling, text)
-    if text and (match := _ISO.fullmatch(text)):
+    if not (match := _ISO.fullmatch(text)):
+        for form, spelling in _RESPELT.items():
+            text = re.sub(form, spelling, text)
+        match = _ISO.fullmatch(text)
+    if text and match:
         return _iso_parts(match)
     if len(text) > 2 and (match := _ISO_DURATION.fullmatch(text.removeprefix("-"))):
         counts = [float(part.replace(",", ".")) for part in match.groups("0")]

@@ -85,30 +85,30 @@ class _Layout:
         first, *others = clean or [len(rows) - 1]
         runs = [_Run(self._first_header(first), first, first)]
         for at in others:
-            run, header, is_new = runs[-1], None, False
-            if gap := [row for row in rows[run.last + 1 : at] if not row.comment]:
-                header = self.search.found(run.last + 1, at)
-                is_new = (
-                    run.count < 3 and run.header is None and not any(map(form.may_be_data, gap))
-                )
-            if (
-                header is not None
-                and not rows[header].comment
-                and form.width > 1
-                and not self._is_overruled
-            ):
-                names = [self.search.names(rows[k]) for k in {header, run.header} if k is not None]
-                is_title = _RUN_TITLE.match(" ".join(map(str, rows[header].cells)))
-                is_same = run.header is not None and (names[0] == names[1] or is_title)
-                is_lone = rows[at].number == rows[run.last].number + 2
-                if is_lone and not is_same and run.header is not None and run.count > 1:
-                    raise self._words_amid_numbers(rows[header].number)
-                is_new = not is_same
-            if is_new and not self._is_overruled:
-                runs.append(_Run(header, at, at))
+            if not self._is_overruled and (new := self._run_begun_at(at, runs[-1])):
+                runs.append(new)
             else:
-                run.last, run.count = at, run.count + 1
+                runs[-1].last, runs[-1].count = at, runs[-1].count + 1
         return runs
+
+    def _run_begun_at(self, at: int, run: _Run) -> _Run | None:
+        """Return the new table that this clean row begins, or None if it continues the `run`."""
+        rows, form = self.rows, self.form
+        if not (gap := [row for row in rows[run.last + 1 : at] if not row.comment]):
+            return None
+        header = self.search.found(run.last + 1, at)
+        if header is None or rows[header].comment or form.width == 1:
+            is_stray = run.count < 3 and run.header is None
+            return (
+                _Run(header, at, at) if is_stray and not any(map(form.may_be_data, gap)) else None
+            )
+        if run.header is not None:
+            is_title = _RUN_TITLE.match(" ".join(map(str, rows[header].cells)))
+            if is_title or self.search.names(rows[header]) == self.search.names(rows[run.header]):
+                return None
+            if run.count > 1 and rows[at].number == rows[run.last].number + 2:
+                raise self._words_amid_numbers(rows[header].number)
+        return _Run(header, at, at)
 
     def _words_amid_numbers(self, number: int) -> InputError:
         return InputError(

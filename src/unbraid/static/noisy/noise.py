@@ -121,15 +121,19 @@ class EstimatedNoise:
         return False
 
     def at_floor(self, fit: Fit) -> bool:
-        own: Residuals = residuals_of(fit)
-        return bool((own.squares[:, 0] <= own.counts[:, 0] * self._floor(fit) ** 2).all())
+        return _is_within(fit, self._floor(fit))
 
     def is_negligible(self, fit: Fit) -> bool:
-        own: Residuals = residuals_of(fit)
-        return bool((own.squares[:, 0] <= own.counts[:, 0] * (2 * self.floor) ** 2).all())
+        return _is_within(fit, 2 * self.floor)
 
     def _floor(self, fit: Fit) -> float:
         return max(self.floor * fit.has_splines, self.rounding)
+
+
+def _is_within(fit: Fit, error: float) -> bool:
+    """Return whether each output's values are fitted to this relative error."""
+    own: Residuals = residuals_of(fit)
+    return bool((own.squares[:, 0] <= own.counts[:, 0] * error**2).all())
 
 
 def _crowding(fit: Posterior, equations: float) -> float:
