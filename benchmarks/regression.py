@@ -122,7 +122,7 @@ def recorded(fit: Callable) -> dict:
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = fit()
-    whole = json.dumps([result.model._document(), result.error.tolist(), result.notes])
+    whole = json.dumps([result.model.to_document(), result.error.tolist(), result.notes])
     return {
         "status": result.status.value,
         "rank": result.model.rank,

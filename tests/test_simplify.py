@@ -163,7 +163,7 @@ def squares(result, samples):
 
 
 def with_evidence(result, **fields):
-    return revised(result, _evidence=replace(result._evidence, **fields))
+    return revised(result, provenance=replace(result.provenance, **fields))
 
 
 @settings(max_examples=4)
@@ -217,7 +217,7 @@ def test_a_tol_that_was_met_stays_met():
     U = cube(100, 2)
     samples = unbraid.Samples(U, noisy(np.sinc(2 * (U[:, 0] + 0.5 * U[:, 1]))) + 0.002 * U[:, 1])
     result = unbraid.decouple(samples, rank=1, tol=0.05)
-    assert result._evidence.tol == 0.05
+    assert result.provenance.tol == 0.05
     tol = result.error[0]
     assert simplify(result).error[0] > tol
     tight = simplify(with_evidence(result, tol=tol))
@@ -254,7 +254,7 @@ def test_exactness_needs_samples_that_can_show_it():
 def test_a_number_that_only_held_out_samples_set_is_not_exact():
     U = cube(80, 2)
     result = unbraid.decouple(unbraid.Samples(U, np.exp(U @ [1, 0.7391])), rank=1, degree=5)
-    fitted, held = result._evidence.samples
+    fitted, held = result.provenance.samples
     fitted = revised(fitted, points=fitted.points * [1, 0], values=np.exp(fitted.points[:, :1]))
     held = revised(held, points=U, values=np.exp(U @ [[1], [0.7391]]))
     simple = simplify(with_evidence(result, samples=(fitted, held)))
@@ -270,7 +270,7 @@ def test_branches_that_share_a_direction_are_merged(basis):
     twice = unbraid.Model(
         model.V * [1, -2],
         model.W * [0.25, 1.5],
-        [g, g._scaled(-0.5, 0.5)],
+        [g, g.rescaled(-0.5, 0.5)],
         offset=model.offset,
         bounds=model.bounds,
     )

@@ -153,7 +153,7 @@ def simulation(
     if u is not None:
         trace, given = _traced(system, u, y, start, periodic)
     elif isinstance(source, dynamics.Result):
-        trace, given = source._trace, 0
+        trace, given = source.simulation_trace, 0
     else:
         raise InputError("a model holds no record to simulate; pass u and y")
     indices = _chosen(which, system.outputs)
@@ -217,10 +217,10 @@ def _traced(system: System, u: Any, y: Any, start: int | None, periodic: bool) -
     elif y is None or periodic:
         start = 0
     elif system.start is not None:
-        start = min(system._window(len(U)), len(U) - 1)
+        start = min(system.start_window(len(U)), len(U) - 1)
     else:
-        start = system._loop.memory * isinstance(system, dynamics.Narx)
-    simulated = system._simulated(U, Y[:start] if start else None, periodic, U)
+        start = system.feedback_loop.memory * isinstance(system, dynamics.Narx)
+    simulated = system.simulate_record(U, Y[:start] if start else None, periodic, U)
     return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True), start
 
 

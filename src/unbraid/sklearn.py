@@ -129,12 +129,12 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         check_is_fitted(self)
         U, columns = self._points(X), 0 if self._flat else slice(None)
         values = self.model_(U)[:, columns]
-        return (values, self.result_._deviations(U)[:, columns]) if return_std else values
+        return (values, self.result_.prediction_deviations(U)[:, columns]) if return_std else values
 
     def _points(self, X: ArrayLike) -> Array:
         """X as the model's inputs (N, m). With categories, it may hold levels or indicators."""
         if self.model_.categories:
-            return self.model_._points(X)[0]
+            return self.model_.checked_points(X)[0]
         return validate_data(self, X, dtype=np.float64, reset=False)
 
 
@@ -214,5 +214,5 @@ def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
     model, bounds = widened(result.model), (box[0], box[1])
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
     wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
-    evidence = Evidence(samples=(samples,), check=result._check, tol=result._evidence.tol)
-    return revised(wide, outliers=result.outliers, _evidence=evidence)
+    evidence = Evidence(samples=(samples,), check=result.sampling_check, tol=result.provenance.tol)
+    return revised(wide, outliers=result.outliers, provenance=evidence)

@@ -112,7 +112,7 @@ def test_identify_fits_the_kind_that_is_asked_for(flags, kind, said):
 def test_a_hazard_is_shown_once_as_a_warning(fit, args, identified, monkeypatch):
     def shaky(*_, **__):
         warnings.warn("It wobbles.", unbraid.dynamics.StabilityWarning, stacklevel=1)
-        return revised(identified, notes=("It wobbles.", "Other."), _hazards=("It wobbles.",))
+        return revised(identified, notes=("It wobbles.", "Other."), warned_notes=("It wobbles.",))
 
     monkeypatch.setattr(unbraid.dynamics, fit, shaky)
     with warnings.catch_warnings(action="error"):

@@ -22,7 +22,7 @@ def point_of(system, lengths=(150, 40)):
         u = 0.4 * cube(length, len(system.inputs), length)
         y = system.simulate(u).reshape(length, -1)
         records.append(record_of(y + 0.1 * y.std() * rng.standard_normal(y.shape), u))
-    task = Task.of(system._loop, tuple(records))
+    task = Task.of(system.feedback_loop, tuple(records))
     frame = frame_of(*task.points(task.runs(system.function)))
     return FreeRun(Setting(task, frame, Budget()), system.function, task.measured_starts + 0.01)
 

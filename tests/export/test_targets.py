@@ -49,7 +49,7 @@ MODELS = {
 def points_for(name):
     """They reach into both tails of the splines."""
     points = 2 * cube(25, len(MODELS[name].inputs)) + 1e6 * (name == "far")
-    return np.where(MODELS[name]._logs[0], np.exp(2 * points.clip(-9, 9)), points)
+    return np.where(MODELS[name].log_masks[0], np.exp(2 * points.clip(-9, 9)), points)
 
 
 def assert_agrees(name, values, jacobians):

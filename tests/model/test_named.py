@@ -15,8 +15,8 @@ MODEL, FIXTURE = named_model(), ROOT / "tests/data/model-v4.json"
 
 @given(st.sampled_from(MODEL.branches[1:]), st.floats(0.3, 2), st.integers(1, 2))
 def test_each_derivative_is_the_slope_of_the_one_before(g, x, order):
-    change = np.diff(g._at(np.array([x - 1e-6, x + 1e-6]), order - 1))[0] / 2e-6
-    assert g._at(np.array(x), order) == pytest.approx(change, rel=1e-5, abs=1e-7)
+    change = np.diff(g.evaluate(np.array([x - 1e-6, x + 1e-6]), order - 1))[0] / 2e-6
+    assert g.evaluate(np.array(x), order) == pytest.approx(change, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -57,11 +57,11 @@ def test_transformed_carries_gaps_weights_and_the_box():
     J = [[2.0], [np.nan], [5.0]]
     samples = Samples([1, 2, 4], [3, 6, -999], J, weights=[1, 2, 0], inputs="a", outputs="y")
     inner = transformed(
-        revised(samples, _box=np.array([[0.5], [8]]), _probes=1), {"a": "log", "y": "log"}
+        revised(samples, input_bounds=np.array([[0.5], [8]]), n_probes=1), {"a": "log", "y": "log"}
     )
     np.testing.assert_allclose(inner.jacobians.ravel(), [2 / 3, np.nan, np.nan])
-    np.testing.assert_allclose(np.exp(inner._box), [[0.5], [8]])
-    assert (inner.weights.tolist(), inner._probes) == ([1, 2, 0], 1)
+    np.testing.assert_allclose(np.exp(inner.input_bounds), [[0.5], [8]])
+    assert (inner.weights.tolist(), inner.n_probes) == ([1, 2, 0], 1)
     assert np.isfinite(inner.values).all()
     with pytest.raises(InputError, match=r"values, row 2, column y: .* this is -999"):
         transformed(revised(samples, weights=None), {"y": "log"})
@@ -117,7 +117,7 @@ def test_version_3_opens_whole_and_is_written_alike(tmp_path):
     np.testing.assert_allclose(model([3, "tin", 1]), [9 * np.exp(0.5), 13], rtol=1e-14)
     model.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == FIXTURE.read_text()
-    assert LAW.function._document()["version"] == 2
+    assert LAW.function.to_document()["version"] == 2
 
 
 def test_it_is_an_immutable_value(tmp_path):
@@ -150,7 +150,9 @@ def test_a_damaged_file(change, message, tmp_path):
 
 def test_what_cannot_heed_scales_refuses_them(tmp_path):
     narx = unbraid.dynamics.Narx(LAW.function, y_lags=1, u_lags=1)
-    (tmp_path / "m.json").write_text(json.dumps(narx._document() | {"function": LAW._document()}))
+    (tmp_path / "m.json").write_text(
+        json.dumps(narx.to_document() | {"function": LAW.to_document()})
+    )
     for call in (
         LAW.expand,
         lambda: ScaledModel(LAW, {}),

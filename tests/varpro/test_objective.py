@@ -86,7 +86,7 @@ def test_a_splines_tables_are_those_of_its_finished_branches(order):
     layout, C = basis.layout(X / 2)._replace(orders=np.array([6, 4])), cube(2, 6, seed=1)
     C[1, 4:] = 0
     branches = basis.curves(X, C, layout)
-    expected = np.column_stack([g._at(x, order) for g, x in zip(branches, X.T, strict=True)])
+    expected = np.column_stack([g.evaluate(x, order) for g, x in zip(branches, X.T, strict=True)])
     tables, size = basis.tabulate(X, layout), np.abs(expected).max()
     np.testing.assert_allclose(tables.mixed(order, C), expected, atol=1e-10 * size)
     np.testing.assert_allclose(

@@ -54,7 +54,7 @@ def test_rounding_does_not_make_free_directions_unique():
 def test_condition_numbers_are_those_of_the_explicit_derivatives():
     U = cube(300, 3)
     result = decouple(sampled(random_model(3, 2, 3, 3), U))
-    model, U = result.model, result._evidence.points
+    model, U = result.model, result.provenance.points
     steps = U.std(axis=0)
     sizes = np.sqrt(model(U).var(axis=0) + ((model.jacobian(U) * steps) ** 2).sum(axis=2).mean(0))
 

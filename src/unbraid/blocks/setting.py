@@ -81,7 +81,7 @@ class Setting:
                 return Rows(scaled(Samples(points, polynomial(points)), scaling), self.budget, room)
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
-            Y = polynomial._values(scaling.input_mean + U @ scaling.directions.T)
+            Y = polynomial.values_at(scaling.input_mean + U @ scaling.directions.T)
             return Rows(Data(U, (Y - Y.mean(axis=0).real) @ self._outward, None), self.budget, room)
         # Derivatives at one point say less than as many values would.
         count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)

@@ -163,7 +163,7 @@ def _as_branches(
         or validation.held_out_error(model, setting.problem).max() > validation.LOOSEST_EXACT
     ):
         return model
-    degree = setting.given_degree if isinstance(source, Polynomial) else model._degree
+    degree = setting.given_degree if isinstance(source, Polynomial) else model.highest_degree
     request, context = Request(None, degree, False, max_rank=model.W.shape[1]), context.nested(1)
     problem = arguments.posed(source, bounds, None, request, 1)[1]
     result = solve(problem, request, context, refit=False)

@@ -31,14 +31,14 @@ class BlockResult(Result):
     """A `Result` with a `BlockModel`. It has no lower bound, trials or standard errors."""
 
     _fields = (*Result._fields, "_uniqueness")
-    _noun = "block"
+    part_noun = "block"
     model: BlockModel  # type: ignore[assignment]
     _uniqueness: Uniqueness = Uniqueness.UNKNOWN
 
     @property
     def uniqueness(self) -> Uniqueness:
         """Whether the blocks' subspaces are the only ones. Within a block, any basis will do."""
-        return self._uniqueness if self._sound else Uniqueness.UNKNOWN
+        return self._uniqueness if self.is_sound else Uniqueness.UNKNOWN
 
     @property
     def freedom(self) -> None:
@@ -97,7 +97,7 @@ def judged(
         n_coefficients=coupled_size(problem, model),
         _low=problem.bounds[0],
         _high=problem.bounds[1],
-        _evidence=evidence,
+        provenance=evidence,
         _uniqueness=uniqueness,
     )
 

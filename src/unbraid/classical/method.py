@@ -108,7 +108,7 @@ def _as_fit(degree: int, model: Model, setup: Setup) -> Fit:
     """The same branches, in the basis of the default solver, which then checks them."""
     objective = setup.objective(degree)
     tables = Fit(objective, model.V, model.W).table
-    values = (model._through(objective.U, 0) * column_norms(model.W)).T
+    values = (model.branch_values(objective.U, 0) * column_norms(model.W)).T
     C = [
         least_squares(np.c_[T, np.ones(len(T))], g)[:-1]
         for T, g in zip(tables, values, strict=True)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def of_model(model: Any) -> dict[str, Any]:
-    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": model._document()}
+    return {"rank": model.rank, "n_parameters": model.n_parameters, "model": model.to_document()}
 
 
 def of_values(

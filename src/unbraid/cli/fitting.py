@@ -109,9 +109,9 @@ class Delivery:
         with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
             warnings.simplefilter("ignore", unbraid.JacobianWarning)
             result = fit()
-        if self.simplify and result._evidence.stop != "interrupt":
+        if self.simplify and result.provenance.stop != "interrupt":
             result = unbraid.simplify(result)
-        options.warn(filter(None, [result._evidence.warning]))
+        options.warn(filter(None, [result.provenance.warning]))
         # Each happens even if another fails: a full disk or a closed pipe loses nothing.
         with ExitStack() as steps:
             steps.callback(self._picture, result, notes)
@@ -141,11 +141,11 @@ class Delivery:
 
 def _hazards(result: Any) -> tuple[str, ...]:
     """A dynamic result's notes on stability, which are shown as warnings and not in its summary."""
-    return getattr(result, "_hazards", ())
+    return getattr(result, "warned_notes", ())
 
 
 def _exit_code(result: Any) -> int:
-    evidence = result._evidence
+    evidence = result.provenance
     if evidence.stop == "interrupt":
         return EXIT_INTERRUPTED
     unsound = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)

@@ -97,8 +97,8 @@ def _takes_outputs(system: Any) -> bool:
 def _starts(system: Any, U: list[Array], start: int | None, *, follows: bool) -> list[int]:
     """For each record, the samples before the first that is scored."""
     if follows and _estimates(system) and start is None:
-        return [system._window(len(u)) for u in U]
-    least = system._loop.memory * (follows and not _estimates(system))
+        return [system.start_window(len(u)) for u in U]
+    least = system.feedback_loop.memory * (follows and not _estimates(system))
     start = least if start is None else start
     if start >= (longest := max(map(len, U))):
         where = " in the longest record" * (len(U) > 1)
@@ -110,7 +110,7 @@ def _starts(system: Any, U: list[Array], start: int | None, *, follows: bool) ->
 
 def _first_outputs(system: Any, found: "Records", starts: list[int]) -> list[Array | None]:
     """The outputs that each run begins with, which end early where one is missing."""
-    least = 1 if _estimates(system) else max(system._loop.memory, 1)
+    least = 1 if _estimates(system) else max(system.feedback_loop.memory, 1)
     firsts, cold = list[Array | None](), []
     for record, (y, start) in enumerate(zip(found.y or (), starts, strict=True)):
         count = int(np.argmax(np.r_[np.isnan(y[:start]).any(axis=1), True]))

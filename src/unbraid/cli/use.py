@@ -39,8 +39,8 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
         if model.rank is None:
             click.echo(f"{function}\n\nA coupled model with {size}")
         else:
-            equations = joined(function._equations(digits), headings=True)
-            click.echo(f"{equations}\n\nA model with {function._parts} and {size}")
+            equations = joined(function.equation_sections(digits), headings=True)
+            click.echo(f"{equations}\n\nA model with {function.size_in_words} and {size}")
             for line in described(function.categories):
                 click.echo(line)
 

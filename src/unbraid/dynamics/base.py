@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import scipy.signal
 
 Names = Iterable[str] | None
-# Makes the table of a run from its inputs and its start; see `System._table`.
+# Makes the table of a run from its inputs and its start; see `System.signal_table`.
 Table = Callable[[Array, Any], tuple[Array, int]]
 
 
@@ -44,7 +44,7 @@ class System(Frozen):
     notes: tuple[str, ...] = ()  # how `read` took it; no part of its value
 
     @cached_property
-    def _loop(self) -> Loop:
+    def feedback_loop(self) -> Loop:
         raise NotImplementedError
 
     @property
@@ -75,7 +75,7 @@ class System(Frozen):
     @property
     def poles(self) -> np.ndarray:
         """The poles of the linear part, slowest first. Those within the unit circle are stable."""
-        return linear.poles_of(self._loop, self._slopes)
+        return linear.poles_of(self.feedback_loop, self.jacobian_at_rest)
 
     def to_scipy(self, dt: float = 1.0) -> "scipy.signal.StateSpace":
         """The linear part, which is the response to small signals about rest, for a time step `dt`.
@@ -85,11 +85,11 @@ class System(Frozen):
         # Imported here because it is slow to load.
         from scipy.signal import StateSpace
 
-        matrices = linear.realisation(self._loop, self._slopes, len(self.inputs))
+        matrices = linear.realisation(self.feedback_loop, self.jacobian_at_rest, len(self.inputs))
         return StateSpace(*matrices, dt=checks.positive_number(dt, "dt"))
 
     @cached_property
-    def _slopes(self) -> Array:
+    def jacobian_at_rest(self) -> Array:
         """The function's Jacobian at rest."""
         return checks.read_only(self.function.jacobian(self._rest))
 
@@ -100,9 +100,9 @@ class System(Frozen):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, which `unbraid.load` reads."""
-        files.write_atomically(path, as_text(self._document()) + "\n")
+        files.write_atomically(path, as_text(self.to_document()) + "\n")
 
-    def _document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         return document.to_document(self._kind, self.__getstate__())
 
     def __str__(self) -> str:
@@ -110,7 +110,7 @@ class System(Frozen):
 
     def __repr__(self) -> str:
         sizes = [counted(len(self.inputs), "input"), counted(len(self.outputs), "output")]
-        sizes += [counted(self._loop.hidden, "state")] * (self._kind != "narx")
+        sizes += [counted(self.feedback_loop.hidden, "state")] * (self._kind != "narx")
         form = (
             f"{self.n_nonlinear} nonlinear coefficients"
             if self.rank is None
@@ -118,11 +118,11 @@ class System(Frozen):
         )
         return f"<{type(self).__name__}: {', '.join(sizes)}, {form}>"
 
-    def _window(self, samples: int) -> int:
+    def start_window(self, samples: int) -> int:
         """How many first outputs of a record to start from, when nobody says."""
-        return min(self._loop.window(WINDOW), max(samples // 2, 1))
+        return min(self.feedback_loop.window(WINDOW), max(samples // 2, 1))
 
-    def _table(self, u: Array, start: Any) -> tuple[Array, int]:
+    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
         """Z for a run, with `memory` rows before sample 0; and the first row to fill."""
         raise NotImplementedError
 
@@ -131,8 +131,8 @@ class System(Frozen):
         return signals.signal(named, "y_start", len(self.outputs))
 
     def _estimated(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
-        """`_table` for a run that goes on from the state that best explains its first outputs."""
-        loop, end = self._loop, self._loop.memory + len(y)
+        """Return the signal table of a run from the state that best explains its first outputs."""
+        loop, end = self.feedback_loop, self.feedback_loop.memory + len(y)
         if end >= len(Z):
             raise InputError(
                 f"y_start has {counted(len(y), 'sample')}, but needs fewer than the "
@@ -145,7 +145,7 @@ class System(Frozen):
         return Z, end
 
     def _blank(self, u: Array) -> Array:
-        loop = self._loop
+        loop = self.feedback_loop
         Z = np.zeros((loop.memory + len(u), loop.width + u.shape[1]))
         Z[loop.memory :, loop.width :] = u
         return Z
@@ -153,7 +153,7 @@ class System(Frozen):
     def _run(
         self, u: Array, start: Any, periodic: bool, table: Table | None = None
     ) -> tuple[Array, simulation.DivergenceWarning | None]:
-        loop, (Z, first) = self._loop, (table or self._table)(u, start)
+        loop, (Z, first) = self.feedback_loop, (table or self.signal_table)(u, start)
         steady = True
         if periodic:
             if len(u) < loop.memory or first > loop.memory:
@@ -164,7 +164,7 @@ class System(Frozen):
             Z[loop.memory : first, loop.observed] = self._first_outputs(start)
         return Z, warning or (None if steady else simulation.unsteady())
 
-    def _simulated(
+    def simulate_record(
         self, u: Any, start: Any, periodic: bool, like: Any, table: Table | None = None
     ) -> Any:
         """One output comes back as (T,), unless the signal `like` has columns."""
@@ -186,7 +186,7 @@ class System(Frozen):
             Z, warning = self._run(record, first, checks.flag(periodic, "periodic"), table)
             if warning is not None:
                 warnings.warn(warning, stacklevel=3)
-            y = Z[self._loop.memory :, self._loop.observed].copy()
+            y = Z[self.feedback_loop.memory :, self.feedback_loop.observed].copy()
             outputs.append(y[:, 0] if flat else y)
         return outputs if several else outputs[0]
 

@@ -150,7 +150,7 @@ def _meets(result: Result, tol: float | None) -> bool:
 def _standing(result: Result, tol: float | None) -> tuple[bool, float]:
     """Models that meet `tol` come first, by size. The rest go by the score of their search."""
     meets = _meets(result, tol)
-    return not meets, result.model.n_parameters if meets else result._score
+    return not meets, result.model.n_parameters if meets else result.selection_score
 
 
 def _reason(
@@ -174,7 +174,7 @@ def _reason(
         why = "its free run is closer"
     elif other.status is Status.DEGENERATE:
         why = "the other's branches cancel"
-    elif len(other._hazards) > len(best._hazards):
+    elif len(other.warned_notes) > len(best.warned_notes):
         why = "the other is less stable"
     else:
         why = "it scored better on the held-out stretches, allowing for size"

@@ -24,7 +24,7 @@ def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
     }
     needed = prior is not None or any(fields.get("delays", ()))
-    function = f._document() if isinstance(f, Model) else document.of_polynomial(f)
+    function = f.to_document() if isinstance(f, Model) else document.of_polynomial(f)
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,

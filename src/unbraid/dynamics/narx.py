@@ -105,7 +105,7 @@ def best_narx(
         return Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, **names)
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
-    loop = result.model._loop
+    loop = result.model.feedback_loop
     said += data.skipped(max(least.lead + 2, loop.lead + 1))
     if y_lags is None or u_lags is None:
         lags = lags_in(loop, n + m)
@@ -160,7 +160,7 @@ def decouple_narx(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     U = signals.records(u, "u", len(system.inputs), system.inputs)
-    loop = system._loop
+    loop = system.feedback_loop
     if y is None:
         Y = [
             operating_points(system, record, periodic=False)[0][loop.memory :, : loop.width]

@@ -11,7 +11,7 @@ _SETTLED = 1e-6
 
 def operating_points(system: System, u: Array, *, periodic: bool) -> tuple[Array, int]:
     """The run from rest, or the steady state; and the periods that it takes to get there."""
-    loop, (Z, start) = system._loop, system._table(u, None)
+    loop, (Z, start) = system.feedback_loop, system.signal_table(u, None)
     periods = simulation.settle(loop, system.function, Z, _SETTLED) if periodic else 0
     warning = simulation.free_run(loop, system.function, Z, start, loop.memory)
     if warning is not None or periods is None:

@@ -52,14 +52,21 @@ class Result(Outcome):
     exact (1,)
     """
 
-    _fields = (*Outcome._fields, "coupled_error", "_trace", "_hazards", "_score", "_task")
+    _fields = (
+        *Outcome._fields,
+        "coupled_error",
+        "simulation_trace",
+        "warned_notes",
+        "selection_score",
+        "fitting_task",
+    )
     model: System
     trials: tuple[Trial, ...]
     coupled_error: Array | None
-    _trace: Trace
-    _hazards: tuple[str, ...] = ()  # those of the notes that are issued as warnings
-    _score: float = np.inf  # by which the search chose the model; lower is better
-    _task: Task | None = None  # the records, for `simplify`
+    simulation_trace: Trace
+    warned_notes: tuple[str, ...] = ()  # those of the notes that are issued as warnings
+    selection_score: float = np.inf  # by which the search chose the model; lower is better
+    fitting_task: Task | None = None  # the records, for `simplify`
     # A free run proves nothing about these.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
@@ -94,11 +101,11 @@ def errors_of(result: Result) -> Errors:
     if result.coupled_error is not None:
         found["coupled model"] = result.coupled_error
     heading = f"RMS free-run error on held-out stretches{_against(result)}"
-    return Errors(heading, result.model.outputs, found, result._evidence.spread)
+    return Errors(heading, result.model.outputs, found, result.provenance.spread)
 
 
 def influence_of(result: Result) -> Influence | None:
-    if (shares := result._trace.shares) is None or not np.isfinite(shares).all():
+    if (shares := result.simulation_trace.shares) is None or not np.isfinite(shares).all():
         return None
     heading = "Share of the free run's variance due to each input, found by holding it at its mean"
     return Influence(heading, result.model.outputs, result.model.inputs, shares)
@@ -107,7 +114,7 @@ def influence_of(result: Result) -> Influence | None:
 def effects_of(result: Result) -> Effects:
     """Those of the terms of one step, along the runs that were fitted."""
     assert isinstance(result.model.function, Model)
-    return Effects(result.model.function, result._evidence.points)
+    return Effects(result.model.function, result.provenance.points)
 
 
 def sizes(result: Result) -> list[str]:
@@ -119,7 +126,7 @@ def sizes(result: Result) -> list[str]:
 
 
 def _against(result: Result) -> str:
-    return "" if result._trace.measured else ", against the coupled model"
+    return "" if result.simulation_trace.measured else ", against the coupled model"
 
 
 def _relative_errors(result: Result) -> list[str]:
@@ -143,6 +150,6 @@ def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
 
 def announced(result: Result, stop: Stop | None) -> Result:
     """The result as a public call returns it, with its warnings issued."""
-    for hazard in result._hazards:
+    for hazard in result.warned_notes:
         warnings.warn(hazard, StabilityWarning, stacklevel=3)
     return delivered(result, stop, stacklevel=4)

@@ -110,7 +110,7 @@ def best_state_space(
     result, stop = solve(StateStructure(records, order), wrap, asked)
     model = result.model
     assert isinstance(model, StateSpace)
-    said += data.skipped(max(least, model._loop.lead + 1))
+    said += data.skipped(max(least, model.feedback_loop.lead + 1))
     said += [f"The order is {model.n_states}."] * (order is None)
     return with_notes(result, *said, *dead_time_notes(data.inputs, model.delays)), stop
 
@@ -189,7 +189,7 @@ def decouple_state_space(
         raise InputError(f"a record has {shortest} samples, but needs {skipped + _LEAST_SAMPLES}")
     outputs: Sequence[Array | None] = [None] * len(U) if Y is None else Y
     task = Task.of(
-        system._loop,
+        system.feedback_loop,
         tuple(_record(system, *pair, periodic, skipped) for pair in zip(U, outputs, strict=True)),
     )
     points, values = task.points(task.runs(coupled), SAMPLE)
@@ -219,7 +219,7 @@ def decouple_state_space(
 
 def _record(system: StateSpace, u: Array, y: Array | None, periodic: bool, skipped: int) -> Record:
     """A record to fit. If periodic, it is led in by the periods that the system takes to settle."""
-    loop, periods = system._loop, operating_points(system, u, periodic=periodic)[1]
+    loop, periods = system.feedback_loop, operating_points(system, u, periodic=periodic)[1]
     Z, _ = operating_points(system, np.tile(u, (periods + 1, 1)), periodic=False)
     if y is not None:
         Z[len(Z) - len(y) :, loop.observed] = y

@@ -73,10 +73,10 @@ class Narx(System):
         regressors = tuple(f"{(right + left)[c]}(t{f'-{lag}' if lag else ''})" for c, lag in taps)
         function = revised(function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right))
         self._set(function=function, inputs=left, outputs=right, y_lags=past, u_lags=driven)
-        self._set(start=checked_prior(start, self._loop))
+        self._set(start=checked_prior(start, self.feedback_loop))
 
     @cached_property
-    def _loop(self) -> Loop:
+    def feedback_loop(self) -> Loop:
         return narx_loop(self.y_lags, self.u_lags)
 
     def simulate(
@@ -91,10 +91,10 @@ class Narx(System):
         With `periodic`, `u` is one period and the answer is the steady state. A run that diverges
         gives a `DivergenceWarning`, and NaN from there on.
         """
-        return self._simulated(u, y_start, periodic, u if y_start is None else y_start)
+        return self.simulate_record(u, y_start, periodic, u if y_start is None else y_start)
 
-    def _table(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, memory = self._blank(u), self._loop.memory
+    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
+        Z, memory = self._blank(u), self.feedback_loop.memory
         if start is None or ((self.start or not memory) and not np.size(start)):
             return self._at_rest(Z), memory
         y = self._first_outputs(start)
@@ -110,14 +110,14 @@ class Narx(System):
 
     @property
     def _rest(self) -> Array:
-        loop, bounds = self._loop, getattr(self.function, "bounds", None)
+        loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
         if bounds is None or simulation.holds_zero(bounds):
             return np.zeros(len(loop.taps))
         level = simulation.level_of(loop, bounds.mean(axis=0), len(self.inputs))
         return loop.arguments(simulation.at_rest(loop, self.function, level), np.array([-1]))[0]
 
     def _at_rest(self, Z: Array) -> Array:
-        loop, bounds = self._loop, getattr(self.function, "bounds", None)
+        loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
         if bounds is None or not loop.memory or simulation.holds_zero(bounds):
             return Z
         level = simulation.level_of(loop, bounds.mean(axis=0), len(self.inputs))
@@ -192,7 +192,7 @@ class StateSpace(System):
         system = object.__new__(cls)
         n = checks.whole_number(states, "states", 0)
         system._wrap(checked_function(function), n, inputs, outputs, delays)
-        system._set(start=checked_prior(start, system._loop))
+        system._set(start=checked_prior(start, system.feedback_loop))
         return system
 
     @cached_property
@@ -225,12 +225,15 @@ class StateSpace(System):
         return len(self.function.inputs) - len(self.inputs)
 
     @cached_property
-    def _loop(self) -> Loop:
+    def feedback_loop(self) -> Loop:
         return state_space_loop(self.n_states, len(self.outputs), self.delays)
 
     @property
     def _rest(self) -> Array:
-        arguments, bounds = np.zeros(len(self._loop.taps)), getattr(self.function, "bounds", None)
+        arguments, bounds = (
+            np.zeros(len(self.feedback_loop.taps)),
+            getattr(self.function, "bounds", None),
+        )
         if self.start is not None and bounds is not None:
             arguments[self.n_states :] = simulation.resting_inputs(bounds[:, self.n_states :])
         return arguments
@@ -241,19 +244,19 @@ class StateSpace(System):
 
         If a fitted model's inputs stayed away from zero, they rest in the middle of their range.
         """
-        return self._slopes[: self.n_states, : self.n_states]
+        return self.jacobian_at_rest[: self.n_states, : self.n_states]
 
     @property
     def B(self) -> Array:
-        return self._slopes[: self.n_states, self.n_states :]
+        return self.jacobian_at_rest[: self.n_states, self.n_states :]
 
     @property
     def C(self) -> Array:
-        return self._slopes[self.n_states :, : self.n_states]
+        return self.jacobian_at_rest[self.n_states :, : self.n_states]
 
     @property
     def D(self) -> Array:
-        return self._slopes[self.n_states :, self.n_states :]
+        return self.jacobian_at_rest[self.n_states :, self.n_states :]
 
     def simulate(
         self,
@@ -272,19 +275,19 @@ class StateSpace(System):
         gives a `DivergenceWarning`, and NaN from there on.
         """
         if y_start is None:
-            return self._simulated(u, x_start, periodic, u, self._from_state)
+            return self.simulate_record(u, x_start, periodic, u, self._from_state)
         if x_start is not None:
             raise InputError("give x_start or y_start, not both")
-        return self._simulated(u, y_start, periodic, y_start)
+        return self.simulate_record(u, y_start, periodic, y_start)
 
-    def _table(self, u: Array, start: Any) -> tuple[Array, int]:
+    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
         if start is None or not np.size(start):
             return self._from_state(u, None)
         Z, y = self._blank(u), self._first_outputs(start)
-        return self._estimated(Z, y, self.start or vague_prior(self._loop, Z, y))
+        return self._estimated(Z, y, self.start or vague_prior(self.feedback_loop, Z, y))
 
     def _from_state(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, loop, n = self._blank(u), self._loop, self.n_states
+        Z, loop, n = self._blank(u), self.feedback_loop, self.n_states
         Z[: loop.memory, loop.width :] = self._rest[n:]
         if start is not None:
             start = labels.matched(start, self.function.inputs[:n], "x_start", warn=False)

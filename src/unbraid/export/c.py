@@ -167,7 +167,7 @@ _UNUSED = "    (void)u;\n"
 def source(model: Decoupled, name: str) -> str:
     needs_math = bool(model.scales) or has_names(model)
     comment = preamble(model, quoted, 0) + _DOMAIN * bool(model.scales) + _MATH * needs_math
-    scaled, (into, out), model = bool(model.scales), model._logs, model._inner
+    scaled, (into, out), model = bool(model.scales), model.log_masks, model.unscaled
     linear = model.linear is not None and bool(model.inputs)
     values, slopes = (
         (_VALUES, _SLOPES) if isinstance(model, Model) else (_BLOCK_VALUES, _BLOCK_SLOPES)

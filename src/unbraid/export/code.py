@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 
 def terms_of(model: Decoupled) -> Terms:
     assert isinstance(model, BlockModel)
-    one, degree = model.V.shape[1], max(model._degree, 1)
+    one, degree = model.V.shape[1], max(model.highest_degree, 1)
     factors, owners, coefficients, first, done = [[one] * degree], [0], [0.0], 0, 0
     for block in model.blocks:
         for row, term in np.argwhere(block.g.coefficients):

@@ -34,10 +34,10 @@ _NAMED = {
 
 def source(model: Decoupled, digits: int | None) -> str:
     own, names = _symbols(model)
-    arguments, functions = ([own[name] for name in group] for group in model._names)
+    arguments, functions = ([own[name] for name in group] for group in model.internal_names)
     plain, m = [names[name] for name in model.inputs + model.outputs], len(model.inputs)
     scaled = on_scales(model, plain, "\\log({})")
-    laws, inputs, model = laws_of(model), scaled[:m], model._inner
+    laws, inputs, model = laws_of(model), scaled[:m], model.unscaled
     shown: Iterable[int] = range(len(arguments))
     if isinstance(model, Model):
         shown = other_branches(model, laws)
@@ -105,7 +105,7 @@ def _printed(text: str) -> int:
 
 def _symbols(model: Decoupled) -> tuple[dict[str, str], dict[str, str]]:
     """LaTeX for the model's own arguments and functions, and for the user's names."""
-    names, (xs, gs) = model.inputs + model.outputs, model._names
+    names, (xs, gs) = model.inputs + model.outputs, model.internal_names
     # A user's x_1 is set as our x1 would be, so ours move on to another letter.
     alike = (re.sub("[_{}]", "", latex_names.mathematics(name) or name) or name for name in names)
     arguments, functions = fresh_internal_names((*names, *alike), len(xs), len(gs))

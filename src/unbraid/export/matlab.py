@@ -119,8 +119,8 @@ def source(model: Decoupled, name: str) -> str:
         "",
         *preamble(model, json.dumps, 1),
     ]
-    into, out = (np.flatnonzero(logs)[None] + 1 for logs in model._logs)
-    model = model._inner
+    into, out = (np.flatnonzero(logs)[None] + 1 for logs in model.log_masks)
+    model = model.unscaled
     linear = model.linear is not None
     tables, inner, slopes = _branches(model) if isinstance(model, Model) else _blocks(model)
     lines = [

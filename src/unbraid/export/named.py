@@ -81,4 +81,10 @@ def named_terms(
             (a, b, c, _), form, z = g.coefficients.tolist(), FORMS[g.form], _Expression("z", dot)
             value, slope = a * form.value(m, z, g.exponent), a * b * form.slope(m, z, g.exponent)
             argument = b * _Expression(x, dot) + c
-            yield Term(i, argument.text[1:-1], value.text[1:-1], slope.text[1:-1], g._one_sided)
+            yield Term(
+                i,
+                argument.text[1:-1],
+                value.text[1:-1],
+                slope.text[1:-1],
+                g.needs_positive_argument,
+            )

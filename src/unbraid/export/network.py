@@ -103,7 +103,7 @@ class Network(torch.nn.Module):
     def __init__(self, model: Decoupled) -> None:
         super().__init__()
         self.inputs, self.outputs = model.inputs, model.outputs
-        self.scales, self.categories, model = model.scales, model.categories, model._inner
+        self.scales, self.categories, model = model.scales, model.categories, model.unscaled
         self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
         self.linear = None if model.linear is None else _parameter(model.linear)
         self.branches = torch.nn.ModuleList(

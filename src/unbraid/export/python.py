@@ -105,7 +105,7 @@ def {name}_jacobian(u):
 def source(model: Decoupled, name: str) -> str:
     # Python looks for an encoding in the first two lines only, and those hold no name.
     comment = preamble(model, ascii, 0)
-    scaled, model = model, model._inner
+    scaled, model = model, model.unscaled
     linear = model.linear is not None
     lines = [
         *(f"# {line}".rstrip() for line in comment),
@@ -125,7 +125,7 @@ def source(model: Decoupled, name: str) -> str:
         ),
     ]
     if scaled.scales:
-        into, out = (np.flatnonzero(logs) for logs in scaled._logs)
+        into, out = (np.flatnonzero(logs) for logs in scaled.log_masks)
         lines.append(
             _SCALED.format(name=name, into=wrapped(into, "    "), out=wrapped(out, "    "))
         )

@@ -21,7 +21,7 @@ class _Plan(NamedTuple):
 
 
 def _plan(system: System) -> _Plan:
-    loop = system._loop
+    loop = system.feedback_loop
     names = (*system.function.inputs[: loop.hidden], *system.outputs, *system.inputs)
     depths = loop.depths(len(names))
     past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]

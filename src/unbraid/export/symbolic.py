@@ -31,7 +31,7 @@ def to_sympy(model: Decoupled) -> Any:
     Matrix([[(u1 + 2*u2)**3]])
     """
     model = as_model(model)
-    (into, out), model = model._logs, model._inner
+    (into, out), model = model.log_masks, model.unscaled
     try:
         import sympy
     except ImportError:

@@ -6,6 +6,20 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+# The names that some fields have in results and samples that an earlier release pickled.
+_FORMER_NAMES = {
+    "_evidence": "provenance",
+    "_hazards": "warned_notes",
+    "_score": "selection_score",
+    "_task": "fitting_task",
+    "_trace": "simulation_trace",
+    "_box": "input_bounds",
+    "_derived": "has_derived_jacobians",
+    "_logs": "log_outputs",
+    "_probes": "n_probes",
+    "_rounding": "rounding_error",
+}
+
 
 class Frozen:
     """Refuses assignment, and compares, hashes and pickles by the attributes in `_fields`."""
@@ -28,7 +42,7 @@ class Frozen:
         return {name: getattr(self, name) for name in self._fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**state)
+        self._set(**{_FORMER_NAMES.get(name, name): value for name, value in state.items()})
 
     def _key(self) -> tuple[object, ...]:
         # Adding 0 turns -0.0 into 0.0, which is equal but has other bytes.

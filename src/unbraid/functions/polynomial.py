@@ -100,18 +100,18 @@ class Polynomial(Frozen):
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.points_for(self, points)
-        return self._values(U)[0] if single else self._values(U)
+        return self.values_at(U)[0] if single else self.values_at(U)
 
-    def _values(self, U: Array) -> Array:
+    def values_at(self, U: Array) -> Array:
         return self._monomials.combine(self.coefficients, U)
 
     def jacobian(self, points: ArrayLike) -> Array:
         """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
         U, single = checks.points_for(self, points)
-        jacobians = self._jacobians(U)
+        jacobians = self.jacobians_at(U)
         return jacobians[0] if single else jacobians
 
-    def _jacobians(self, U: np.ndarray) -> np.ndarray:
+    def jacobians_at(self, U: np.ndarray) -> np.ndarray:
         J = np.empty((len(U), len(self.outputs), len(self.inputs)), dtype=U.dtype)
         for variable, (monomials, coefficients) in enumerate(self._partials):
             J[:, :, variable] = monomials.combine(coefficients, U)
@@ -133,10 +133,10 @@ class Polynomial(Frozen):
 
     def __str__(self) -> str:
         """The formulas in full precision, which `parse` reads back if the names are identifiers."""
-        pairs = zip(symbols(self.outputs, self.inputs), self._formulas(None, "*"), strict=True)
+        pairs = zip(symbols(self.outputs, self.inputs), self.equation_sides(None, "*"), strict=True)
         return "\n".join(f"{name} = {formula}" for name, formula in pairs)
 
-    def _formulas(self, digits: int | None, times: str) -> list[str]:
+    def equation_sides(self, digits: int | None, times: str) -> list[str]:
         names = symbols(self.inputs)
         terms = [
             times.join(power(names[a], row[a]) for a in np.flatnonzero(row))
@@ -161,7 +161,7 @@ def from_program(program: Program, kind: type[Polynomial] = Polynomial) -> Polyn
 def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
     """Second derivatives along the columns of `directions` (m, k), as (N, n, k, k)."""
     slices = [
-        polynomial._jacobians(points + 1j * _COMPLEX_STEP * direction).imag @ directions
+        polynomial.jacobians_at(points + 1j * _COMPLEX_STEP * direction).imag @ directions
         for direction in directions.T
     ]
     return np.stack(slices, axis=-1) / _COMPLEX_STEP

@@ -30,7 +30,7 @@ from unbraid.numerics.linalg import (
     nonzero,
 )
 
-_ARRAYS = ("points", "values", "jacobians", "weights", "_groups")
+_ARRAYS = ("points", "values", "jacobians", "weights", "group_labels")
 
 
 class Grouping(NamedTuple):
@@ -61,7 +61,8 @@ class Samples(Frozen):
 
     _fields = (
         *(*_ARRAYS, "inputs", "outputs", "categories"),
-        *("_probes", "_box", "_derived", "_rounding", "_logs", "_grouping"),
+        *("n_probes", "input_bounds", "has_derived_jacobians", "rounding_error"),
+        *("log_outputs", "grouping"),
     )
     points: Array
     values: Array
@@ -72,16 +73,16 @@ class Samples(Frozen):
     categories: Categories = NO_CATEGORIES
     notes: tuple[str, ...] = ()  # how `read` or `sample` took them; no part of their value
     # From `sample`. The last rows lie near the corners of this box, so they are no fair test.
-    _probes: int = 0
-    _box: Array | None = None
+    n_probes: int = 0
+    input_bounds: Array | None = None
     # Whether the Jacobians were derived from the function, and the relative error of differences.
-    _derived: bool = False
-    _rounding: float = 0.0
+    has_derived_jacobians: bool = False
+    rounding_error: float = 0.0
     # If any values are the logarithms of the user's own, which outputs those are.
-    _logs: tuple[bool, ...] = ()
+    log_outputs: tuple[bool, ...] = ()
     # Rows with the same number may share an error, and are held out together.
-    _groups: IntArray | None = None
-    _grouping: Grouping | None = None
+    group_labels: IntArray | None = None
+    grouping: Grouping | None = None
 
     def __init__(
         self,
@@ -175,7 +176,7 @@ def value_moments(samples: Samples) -> tuple[Array, Array]:
 
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
     """The rows that this mask keeps."""
-    probes = int(np.count_nonzero(rows[len(rows) - samples._probes :]))
+    probes = int(np.count_nonzero(rows[len(rows) - samples.n_probes :]))
     return _taken(samples, rows.nonzero()[0], probes)
 
 
@@ -194,14 +195,14 @@ def _taken(samples: Samples, rows: IntArray, probes: int) -> Samples:
         if (A := getattr(samples, name)) is not None
     }
     known = {} if has_gaps(samples) else {"_gaps": False}
-    return revised(samples, **arrays, **known, _probes=probes)
+    return revised(samples, **arrays, **known, n_probes=probes)
 
 
 def joined(first: Samples, second: Samples) -> Samples:
     """Two subsets of the same samples."""
     pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ARRAYS}
     arrays = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
-    return revised(first, **arrays, _probes=0)
+    return revised(first, **arrays, n_probes=0)
 
 
 def informative(samples: Samples) -> Samples:
@@ -214,7 +215,7 @@ def informative(samples: Samples) -> Samples:
         # Such a value may be any placeholder, and must not set a scale.
         Y = np.where(absent, Y[np.argmin(absent, axis=0), np.arange(Y.shape[1])], Y)
         J = None if J is None else np.where(absent[:, :, None], np.nan, J)
-    if J is not None and samples._derived:
+    if J is not None and samples.has_derived_jacobians:
         # A function that moves only in jumps has no derivatives to speak of.
         steps = (np.ptp(Y, axis=0) > 0) & ~np.nan_to_num(J).any(axis=(0, 2))
         J = np.where(steps[:, None], np.nan, J)

@@ -100,11 +100,17 @@ def transformed(samples: Samples, scales: Mapping[str, str]) -> Samples:
     if (J := samples.jacobians) is not None:
         J = J * stretches(U, into)[:, None, :] / stretches(Y, out)[:, :, None]
         J[(samples.values != Y) | (samples.points != U).any(axis=1, keepdims=True)] = np.nan
-    if (box := samples._box) is not None:
+    if (box := samples.input_bounds) is not None:
         # A box may reach 0 although no point does.
         box = logarithms(np.where(into & (box <= 0), U.min(axis=0), box), inputs, scales, "bounds")
     logs = tuple(out.tolist()) if out.any() else ()
-    changed = {"points": points, "values": values, "jacobians": J, "_box": box, "_logs": logs}
+    changed = {
+        "points": points,
+        "values": values,
+        "jacobians": J,
+        "input_bounds": box,
+        "log_outputs": logs,
+    }
     return revised(samples, **changed, notes=samples.notes)
 
 

@@ -41,7 +41,7 @@ class Box:
 
     def transformed(self, U: Array) -> Array:
         """U (m, N), with logarithms where an input has a log scale."""
-        return np.log(U, np.array(U), where=self.model._logs[0][:, None])
+        return np.log(U, np.array(U), where=self.model.log_masks[0][:, None])
 
     def batches(self, copies: int) -> Iterator[Array]:
         """Without end, that many independent sets of `BATCH` transformed points, side by side."""
@@ -59,5 +59,5 @@ class Box:
                     Z[inputs] = np.floor(t * (len(inputs) + 1)) == levels[:, None]
                 else:
                     u = self.low[k] + t * (self.high[k] - self.low[k])
-                    Z[k] = np.log(u) if self.model._logs[0][k] else u
+                    Z[k] = np.log(u) if self.model.log_masks[0][k] else u
             yield Z

@@ -23,7 +23,7 @@ class Effects:
     """
 
     def __init__(self, model: Decoupled, points: Array | None = None) -> None:
-        inner = model._inner
+        inner = model.unscaled
         if points is None or not len(points):
             points = _latin_hypercube(inner)
         elif len(points) > _POINTS:

@@ -63,7 +63,7 @@ class Ranked(NamedTuple):
 def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) -> Ranked:
     """The equations, with the names and the numbers that `model.equations()` has."""
     model, digits = effects.model, checks.digit_count(digits)
-    inner, numbers, plain = model._inner, exact or model, model._equations(digits, exact)
+    inner, numbers, plain = model.unscaled, exact or model, model.equation_sections(digits, exact)
     names = equations.on_scales(model, equations.symbols_of(model))
     inputs, outputs = names[: len(model.V)], names[len(model.V) :]
     if isinstance(inner, BlockModel):
@@ -74,7 +74,7 @@ def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) 
         shifts, functions = [0] * inner.rank, [*_of_branches(inner, effects, digits, exact)]
     arguments = [
         _sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
-        for x, v, shift in zip(model._names[0], numbers.V.T, shifts, strict=True)
+        for x, v, shift in zip(model.internal_names[0], numbers.V.T, shifts, strict=True)
     ]
     laws, lines = power_laws.laws_of(model), []
     for row, (name, line) in enumerate(zip(outputs, [*plain.values()][-1], strict=True)):
@@ -109,8 +109,8 @@ def _of_branches(
     model: Model, effects: Effects, digits: int | None, exact: Rational | None
 ) -> Iterator[Equation]:
     """A polynomial reads best by falling powers, so it goes by effect only where it is cut."""
-    calls, formulas = model._formulas(digits, exact)
-    for i, (x, g) in enumerate(zip(model._names[0], model.branches, strict=True)):
+    calls, formulas = model.equation_sides(digits, exact)
+    for i, (x, g) in enumerate(zip(model.internal_names[0], model.branches, strict=True)):
         text = f"{calls[i]} = {formulas[i]}"
         if not isinstance(g, PolynomialBranch):
             yield Equation(text, left=calls[i])

@@ -30,7 +30,7 @@ def active_subspace(box: Box) -> tuple[Array, Array]:
 
 def _gradient_covariance(box: Box) -> Array:
     """(m, m), for inputs from -1 to 1 and outputs of unit variance, as a mean over the outputs."""
-    model, (into, out) = box.model, box.model._logs
+    model, (into, out) = box.model, box.model.log_masks
     n, m = len(model.W), len(model.V)
     count = 2 ** int(np.log2(np.clip(_MOST_ENTRIES / (BATCH * n * m), 1, _MOST_BATCHES)))
     Z = np.hstack([*islice(box.batches(1), count)])
@@ -41,6 +41,6 @@ def _gradient_covariance(box: Box) -> Array:
     for rows in chunks(Z.shape[1], n * m):
         points = Z.T[rows]
         right = box.half_widths * np.exp(-points, np.ones_like(points), where=into)
-        J = model._inner._jacobians(points) * left[rows, :, None] * right[:, None]
+        J = model.unscaled.jacobians_at(points) * left[rows, :, None] * right[:, None]
         C += J.reshape(-1, m).T @ J.reshape(-1, m)
     return C / (Z.shape[1] * max(np.count_nonzero(~swaps.constant), 1))

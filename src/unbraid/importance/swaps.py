@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 def parts_in(model: Decoupled) -> list[Part]:
-    inner = model._inner
+    inner = model.unscaled
     if isinstance(inner, Model):
         return [
             Part(slice(i, i + 1), slice(i, i + 1), partial(_branch, g))
@@ -42,11 +42,11 @@ def parts_in(model: Decoupled) -> list[Part]:
 
 
 def _branch(g: Branch, X: Array) -> Array:
-    return g._at(X[0])[None]
+    return g.evaluate(X[0])[None]
 
 
 def _block(block: Block, X: Array) -> Array:
-    return block.g._values(X.T - block.centre).T
+    return block.g.values_at(X.T - block.centre).T
 
 
 def columns_in(model: Decoupled) -> dict[str, IntArray]:
@@ -88,7 +88,7 @@ class Swaps:
         self.constant = np.ptp(sums, axis=1) <= ROUNDINGS * EPSILON * sizes
         self.level = sums.mean(axis=1) if level is None else level
         self.values = sums - self.level[:, None]
-        logs = model._logs[1]
+        logs = model.log_masks[1]
         self.values[logs] = np.exp(self.values[logs])
 
     def changes(self, inputs: IntArray, new: Array) -> Array:
@@ -100,7 +100,7 @@ class Swaps:
             change += np.hstack(weights) @ np.vstack(differences)
         if model.linear is not None:
             change += model.linear[:, inputs] @ step
-        logs = model._logs[1]
+        logs = model.log_masks[1]
         change[logs] = self.values[logs] * np.expm1(change[logs])
         return change
 

@@ -173,7 +173,7 @@ def points(table: Table, model: Decoupled, choice: list[str | int] | None) -> Ar
     if unnamed and 1 < len(inputs) == len(table.rows):
         # A lone vector is one point.
         point = complete(table, [0])
-        scales.require_domain(point.T, model._logs[0], lambda _, k, why: table.fault(k, 0, why))
+        scales.require_domain(point.T, model.log_masks[0], lambda _, k, why: table.fault(k, 0, why))
         table.rows = [1]
         return point.T
     names = categories.columns_of(inputs, known) if _has_levels(table, model, choice) else inputs

@@ -23,7 +23,7 @@ def uncentred(draft: Draft) -> Draft:
         low, high = (0, 0) if model.spans is None else model.spans[:, i]
         if isinstance(g, PolynomialBranch) and g.centre and g.degree <= SMOOTH and low < 0 < high:
             plain = PolynomialBranch(g.to_numpy().coef)
-            constant, slope, rest = plain._anchored(model.linear is not None)
+            constant, slope, rest = plain.split_at_anchor(model.linear is not None)
             draft = draft.having(i, rest, constant, slope)
     return draft
 
@@ -39,7 +39,7 @@ def tidied(draft: Draft) -> Draft:
         )
         for F, k in ((V, alpha), (W, beta)):
             F[:, i] = np.round(F[:, i] * k) if k > 1 else F[:, i]
-        g = g._scaled(1 / alpha, 1 / beta) if alpha * beta > 1 else g
+        g = g.rescaled(1 / alpha, 1 / beta) if alpha * beta > 1 else g
         if isinstance(g, NamedBranch):
             g, constant = _usual(g, sloping=model.linear is None)
             offset += constant * W[:, i]

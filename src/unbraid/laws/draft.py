@@ -124,8 +124,8 @@ class Draft:
         ):
             v, w, own = (self.free[part] for part in place)
             levers = U[:, v] - self._middle[v] if isinstance(g, SplineBranch) else U[:, v]
-            features += [g._at(x, 1)[:, None] * levers, _by_own(g, x)[:, own]]
-            features.insert(-1, g._at(x)[:, None] * ones.repeat(w.sum(), axis=1))
+            features += [g.evaluate(x, 1)[:, None] * levers, _by_own(g, x)[:, own]]
+            features.insert(-1, g.evaluate(x)[:, None] * ones.repeat(w.sum(), axis=1))
             vectors += [
                 np.tile(mixing, (v.sum(), 1)),
                 np.eye(n)[w],
@@ -166,16 +166,18 @@ def _with_own(g: Branch, own: Array, shift: float) -> Branch:
         exponent = None if g.exponent is None else float(own[EXPONENT])
         return revised(g, coefficients=own[:EXPONENT], exponent=exponent)
     if isinstance(g, PolynomialBranch):
-        return g._moved(own, 0.0)
-    return g._moved(g.coefficients + _smooth_changes(g) @ own, shift)
+        return g.with_coefficients(own, 0.0)
+    return g.with_coefficients(g.coefficients + _smooth_changes(g) @ own, shift)
 
 
 def _by_own(g: Branch, x: Array) -> Array:
     """(N, K): the branch's derivatives by its own numbers."""
     if isinstance(g, PolynomialBranch):
-        return g._design(x)[0]
+        return g.design_matrix(x)[0]
     if isinstance(g, SplineBranch):
-        return np.transpose([g._moved(change, 0.0)._at(x) for change in _smooth_changes(g).T])
+        return np.transpose(
+            [g.with_coefficients(change, 0.0).evaluate(x) for change in _smooth_changes(g).T]
+        )
     (a, b, c, _), form = g.coefficients, FORMS[g.form]
     z = b * x + c
     h, slope = form.value(NUMPY, z, g.exponent), a * form.slope(NUMPY, z, g.exponent)

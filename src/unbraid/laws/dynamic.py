@@ -63,7 +63,7 @@ class DynamicFit(Fit):
         for Z, residuals, (own, before) in zip(run.runs, run.residuals, task.filters, strict=True):
             arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
             F, vectors = self.draft.derivatives(arguments)
-            slopes = np.nan_to_num(self.model._jacobians(arguments), posinf=0, neginf=0)
+            slopes = np.nan_to_num(self.model.jacobians_at(arguments), posinf=0, neginf=0)
             ring = np.zeros((loop.depth + 1, loop.width, P + K))
             ring[(task.first[0] - loop.memory) % len(ring), task.first[1], P + np.arange(K)] = 1
             S = np.zeros((len(Z), len(task.spread), P + K))
@@ -85,11 +85,11 @@ class DynamicFit(Fit):
 
     def curve(self, i: int) -> tuple[Array, Array]:
         x = self.run.arguments @ self.model.V[:, i]
-        return x, self.model.branches[i]._at(x)
+        return x, self.model.branches[i].evaluate(x)
 
     def effect(self, i: int) -> float:
         """In one step, which understates it."""
-        (x, g), values = self.curve(i), self.model._values(self.run.arguments)
+        (x, g), values = self.curve(i), self.model.values_at(self.run.arguments)
         mixing = rms(self.model.W[:, i] / nonzero(variation(values)))
         return float(curved_part(x, g) * mixing)
 
@@ -99,7 +99,7 @@ def fit_of(result: Result, budget: Budget) -> DynamicFit:
 
     Only an exact model keeps some of them held out, since its status rests on those.
     """
-    model, task = result.model.function, result._task
+    model, task = result.model.function, result.fitting_task
     assert isinstance(model, Model)
     assert task is not None
     if status_apart_from_tol(result) is not Status.EXACT:

@@ -47,7 +47,7 @@ def findings(before: Model, after: Any, search: Simplification[Fit]) -> list[str
 
 
 def _on_removals(before: Model, model: Model, search: Simplification[Fit]) -> Iterator[str]:
-    old, groups = before._names[1], dict[int | None, list[int]]()
+    old, groups = before.internal_names[1], dict[int | None, list[int]]()
     for gone in sorted(search.hosts):
         host: int | None = gone
         while host in search.hosts:
@@ -59,7 +59,7 @@ def _on_removals(before: Model, model: Model, search: Simplification[Fit]) -> It
             yield f"Dropped {subject} of the first model, which the data do not need."
         else:
             subject = listing((old[i] for i in sorted([host, *lost])), MOST_NAMED)
-            name = model._names[1][search.origins.index(host)]
+            name = model.internal_names[1][search.origins.index(host)]
             yield f"Merged {subject} of the first model, which share a direction, into {name}."
 
 
@@ -94,7 +94,9 @@ def _number_names(draft: Draft, variables: list[str]) -> list[str]:
     names = [f"the constant in {y}" for y in outputs]
     if model.linear is not None:
         names += [f"{u} in {y}" for y in outputs for u in inputs]
-    for x, g, branch, (_, _, own) in zip(*model._names, model.branches, draft.places, strict=True):
+    for x, g, branch, (_, _, own) in zip(
+        *model.internal_names, model.branches, draft.places, strict=True
+    ):
         names += [f"{u} in {x}" for u in inputs] + [f"{g} in {y}" for y in outputs]
         if isinstance(branch, NamedBranch):
             parts = "factor", "rate", "shift", "linear term", "exponent"
@@ -107,7 +109,7 @@ def _number_names(draft: Draft, variables: list[str]) -> list[str]:
 def _on_forms(model: Model, rivals: list[list[str]]) -> Iterator[str]:
     """Say what the branches are consistent with. Those with the same forms go together."""
     groups = dict[tuple[str, ...], list[str]]()
-    for name, g, forms in zip(model._names[1], model.branches, rivals, strict=True):
+    for name, g, forms in zip(model.internal_names[1], model.branches, rivals, strict=True):
         key: tuple[str, ...] = ()
         if isinstance(g, NamedBranch):
             key = (g.form, *sorted({*forms} - {g.form, *_SAME.get(g.form, ())}))
@@ -123,8 +125,8 @@ def _on_forms(model: Model, rivals: list[list[str]]) -> Iterator[str]:
 
 
 def _on_domains(model: Model) -> Iterator[str]:
-    for x, name, g in zip(*model._names, model.branches, strict=True):
-        if isinstance(g, NamedBranch) and g._one_sided:
+    for x, name, g in zip(*model.internal_names, model.branches, strict=True):
+        if isinstance(g, NamedBranch) and g.needs_positive_argument:
             _, b, c, _ = g.coefficients
             side = f"{x} {'<' if b > 0 else '>'} {number(-c / b, 6)}"
             yield f"{name} is not defined for {side}, and gives NaN there."

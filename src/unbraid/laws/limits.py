@@ -30,8 +30,8 @@ def limits_of(result: Outcome, measured: Array, upper: Array, floor: float) -> L
     `upper` is the highest that its true error may be, and errors below `floor` are only rounding.
     """
     stated = np.maximum(upper, floor)
-    if result._evidence.tol is not None and unstopped_status(result) is not Status.MISSED:
-        stated = np.minimum(stated, result._evidence.tol)
+    if result.provenance.tol is not None and unstopped_status(result) is not Status.MISSED:
+        stated = np.minimum(stated, result.provenance.tol)
     growth = np.minimum(stated / nonzero(result.error), _GROWTH**0.5)
     highest = np.maximum(measured * growth, np.minimum(floor, stated))
     return Limits(highest, np.minimum(highest, result.error), stated)
@@ -39,7 +39,7 @@ def limits_of(result: Outcome, measured: Array, upper: Array, floor: float) -> L
 
 def unstopped_status(result: Outcome) -> Status:
     """Return the result's status, or the one that it would have if its work had ended."""
-    return result._evidence.otherwise or result.status
+    return result.provenance.otherwise or result.status
 
 
 def with_status(result: R, status: Status) -> R:
@@ -47,7 +47,7 @@ def with_status(result: R, status: Status) -> R:
 
     The result still has the status and the notes of the model before it, but has its own error.
     """
-    notes, tol = [*result.notes], result._evidence.tol
+    notes, tol = [*result.notes], result.provenance.tol
     if unstopped_status(result) is Status.MISSED:
         if tol is None:
             # An older version did not keep tol, so nothing shows that it is met.
@@ -58,8 +58,8 @@ def with_status(result: R, status: Status) -> R:
         place = 1 if result.status is Status.STOPPED else 0
         notes[place:place] = checks.notes
     if result.status is Status.STOPPED:
-        evidence = replace(result._evidence, otherwise=status)
-        return revised(result, notes=tuple(notes), _evidence=evidence)
+        evidence = replace(result.provenance, otherwise=status)
+        return revised(result, notes=tuple(notes), provenance=evidence)
     return revised(result, notes=tuple(notes), status=status)
 
 

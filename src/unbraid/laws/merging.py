@@ -35,28 +35,28 @@ def merged(fit: Fit, guest: int, host: int) -> Draft | None:
     stretch, middle = least_squares(np.c_[x - x.mean(), np.ones(len(x))], other)
     (share,) = least_squares(W[:, [host]], W[:, guest])
     at = np.linspace(g.low, g.high, 4 * g.pieces + 1) if isinstance(g, SplineBranch) else x
-    values = share * model.branches[guest]._at(stretch * (at - x.mean()) + middle)
+    values = share * model.branches[guest].evaluate(stretch * (at - x.mean()) + middle)
     if not np.isfinite(values).all():
         return None
     g, constant = _plus(g, at, values)
-    level, slope, rest = g._anchored(model.linear is not None)
-    draft = fit.draft.having(host, rest, constant + level - slope * g._anchor, slope)
+    level, slope, rest = g.split_at_anchor(model.linear is not None)
+    draft = fit.draft.having(host, rest, constant + level - slope * g.anchor, slope)
     return draft.having(guest, None, 0, 0)
 
 
 def _mixing(fit: Fit) -> Array:
     """Return W with each output in units of the size of its terms."""
     model = fit.model
-    sizes = [np.ptp(g._at(fit.curve(i)[0])) for i, g in enumerate(model.branches)]
+    sizes = [np.ptp(g.evaluate(fit.curve(i)[0])) for i, g in enumerate(model.branches)]
     return model.W / nonzero(rms((model.W * sizes).T))[:, None]
 
 
 def _plus(g: Branch, x: Array, y: Array) -> tuple[Branch, float]:
     """Return the branch of g's kind, and the constant, whose sum is nearest to g(x) + y."""
     if isinstance(g, SplineBranch):
-        return g._plus(x, y), 0.0
+        return g.plus_fitted_curve(x, y), 0.0
     if isinstance(g, NamedBranch):
-        h = revised(g, coefficients=np.r_[1, g.coefficients[1:3], 0])._at(x)
+        h = revised(g, coefficients=np.r_[1, g.coefficients[1:3], 0]).evaluate(x)
         a, d, constant = least_squares(np.c_[h, x, np.ones(len(x))], y)
         return revised(g, coefficients=g.coefficients + np.r_[a, 0, 0, d]), float(constant)
-    return g._moved(g.coefficients + least_squares(g._design(x)[0], y), 0.0), 0.0
+    return g.with_coefficients(g.coefficients + least_squares(g.design_matrix(x)[0], y), 0.0), 0.0

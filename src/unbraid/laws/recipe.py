@@ -111,7 +111,7 @@ class Simplification(Generic[F]):
         if fit.effect(i) > self._faint:
             return False
         x = fit.curve(i)[0]
-        slope, constant = least_squares(np.c_[x, x * 0 + 1], fit.model.branches[i]._at(x))
+        slope, constant = least_squares(np.c_[x, x * 0 + 1], fit.model.branches[i].evaluate(x))
         return self._remove(i, None, fit.having(fit.draft.having(i, None, constant, slope)))
 
     def _merge(self) -> bool:
@@ -171,8 +171,8 @@ class Simplification(Generic[F]):
         limit = _FAR * min((shape.misfit for shape in close), default=0)
         for g, constant, misfit in close:
             if misfit <= limit and _form(g) != _form(fit.model.branches[i]):
-                level, slope, rest = g._anchored(fit.model.linear is not None)
-                constant += level - slope * g._anchor
+                level, slope, rest = g.split_at_anchor(fit.model.linear is not None)
+                constant += level - slope * g.anchor
                 yield descended(fit.having(fit.draft.having(i, rest, constant, slope)))
 
 

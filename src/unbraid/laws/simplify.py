@@ -58,7 +58,7 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
         if first.draft.free.sum() > _MOST_NUMBERS:
             return _unchanged(result, f"it has over {_MOST_NUMBERS:,} free numbers")
         search = Simplification(first, getattr(result.model, "n_states", 0))
-        budget.report(function.rank, function._degree, first.error)
+        budget.report(function.rank, function.highest_degree, first.error)
         if first.redundancy > 1:
             with budget.stoppable():
                 search.run()
@@ -97,7 +97,7 @@ def _obstacle(result: Any, function: Model) -> str | None:
         return "it is already simplified"
     if getattr(result, "proved", False):
         return "it is already proved, in whole numbers and fractions"
-    if not (result._evidence.samples or getattr(result, "_task", None)):
+    if not (result.provenance.samples or getattr(result, "fitting_task", None)):
         return "this result has not kept its data"
     return None
 

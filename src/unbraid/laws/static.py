@@ -47,7 +47,7 @@ class StaticFit(Fit):
     @cached_property
     def misses(self) -> Array:
         self.budget.spend(50 * self.Y.size * self.model.rank)
-        return self.Y - self.model._values(self.U)
+        return self.Y - self.model.values_at(self.U)
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
@@ -85,12 +85,12 @@ class StaticFit(Fit):
         """The values are the partial residuals."""
         x, w = self.U @ self.model.V[:, i], self.model.W[:, i]
         along = w * rms(self.weights) ** 2
-        return x, self.model.branches[i]._at(x) + self.misses @ along / (w @ along)
+        return x, self.model.branches[i].evaluate(x) + self.misses @ along / (w @ along)
 
     def effect(self, i: int) -> float:
         x = self.U @ self.model.V[:, i]
         mixing = rms(self.model.W[:, i] * rms(self.weights))
-        return float(curved_part(x, self.model.branches[i]._at(x)) * mixing)
+        return float(curved_part(x, self.model.branches[i].evaluate(x)) * mixing)
 
 
 def fit_of(result: Result, budget: Budget) -> StaticFit:
@@ -98,12 +98,12 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
 
     An exact model is not fitted to the held-out samples, since its status rests on those.
     """
-    model, problem = result.model._inner, _problem_of(result)
+    model, problem = result.model.unscaled, _problem_of(result)
     draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
     U, Y, weights = _rows(problem.fitted if exact else problem.everything, problem.spread)
-    if Y.size < AMPLE * draft.free.sum() and (exact or result._evidence.with_jacobians):
+    if Y.size < AMPLE * draft.free.sum() and (exact or result.provenance.with_jacobians):
         return _stand_in_fit(result, problem, U, budget)
-    noise = rms((Y - model._values(U)) * weights)
+    noise = rms((Y - model.values_at(U)) * weights)
     noise = np.maximum(noise, max(noise.max() / _WEIGHTS, FLOOR))
     weights, limits = weights * rms(noise) / noise, _limits(result, problem)
     return StaticFit(draft, U, Y, weights, Y.size, budget, limits, problem)
@@ -111,31 +111,31 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
 
 def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) -> StaticFit:
     """Return the fit to the model's own values around the points U, weighted by how sure it is."""
-    model, limits = result.model._inner, _limits(result, problem)
+    model, limits = result.model.unscaled, _limits(result, problem)
     drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
     floor, weights = float(rms(result.error)), 1 / problem.spread[None]
     if status_apart_from_tol(result) is not Status.EXACT:
-        variances = result._predictor.variances(drawn) * weights**2
+        variances = result.predictor.variances(drawn) * weights**2
         usual = max(float(np.median(variances)), FLOOR**2)
         floor = min(floor / len(U) ** 0.5, usual**0.5)
         weights = weights / np.sqrt(np.maximum(variances / usual, 1))
     # A fit to the stand-in is only as good as that is, until rounding makes it better.
     limits = limits._replace(measured=np.maximum(limits.measured, result.error))
-    values, count = model._values(drawn), len(U) * len(model.W)
+    values, count = model.values_at(drawn), len(U) * len(model.W)
     fit = StaticFit(Draft.of(model), drawn, values, weights, count, budget, limits, problem)
     return replace(fit, sampled=False, floor=max(floor, FLOOR))
 
 
 def _limits(result: Result, problem: Problem) -> Limits:
-    measured, floor = _errors(result.model._inner, problem), max(10 * FLOOR, problem.rounding)
+    measured, floor = _errors(result.model.unscaled, problem), max(10 * FLOOR, problem.rounding)
     return limits_of(result, measured, result.error_interval[1], floor)
 
 
 def _problem_of(result: Result) -> Problem:
     """Return the result's samples, split as they were for its fit."""
-    parts = result._evidence.samples
+    parts = result.provenance.samples
     samples = reduce(joined, parts)
-    samples = revised(samples, values=samples.values + result._evidence.constant)
+    samples = revised(samples, values=samples.values + result.provenance.constant)
     held = np.arange(len(samples)) >= len(parts[0])
     return split(samples, held, ~held, samples.values, extremes(samples.points))
 
@@ -150,13 +150,13 @@ def _rows(samples: Samples, spread: Array) -> tuple[Array, Array, Array]:
 def _errors(model: Model, problem: Problem) -> Array:
     """Return each output's relative error at all the samples, on the model's own scales."""
     samples = problem.everything
-    misses = (samples.values - model._values(samples.points)) * np.sqrt(shares(samples))
+    misses = (samples.values - model.values_at(samples.points)) * np.sqrt(shares(samples))
     return np.fmin(column_norms(misses) / problem.spread, np.inf)
 
 
 def result_of(old: Result, fit: StaticFit) -> Result | None:
     """Return the result for the fit's model, or None if that does worse than its limits allow."""
-    problem, status, before = fit.problem, status_apart_from_tol(old), old.model._inner
+    problem, status, before = fit.problem, status_apart_from_tol(old), old.model.unscaled
     proof, doubts = _exact_model(old, fit)
     inner = proof or finished(fit.model)
     if proof is not None:
@@ -168,7 +168,7 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
     within = (error <= limits.stated) & (_errors(inner, problem) <= limits.measured)
     if not within.all() or (status is Status.EXACT and proof is None):
         return None
-    notes, predictor = [*old.notes], old._evidence.predictor
+    notes, predictor = [*old.notes], old.provenance.predictor
     if proof is not None and status is not Status.EXACT:
         status, predictor = Status.EXACT, None
         notes = notes[: 1 if old.status is Status.STOPPED else 0] + validation.on_inputs(problem)
@@ -188,7 +188,7 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
         uncertainty=None,
         lower_bound=min(old.lower_bound, inner.rank),
         n_coefficients=None,
-        _evidence=replace(old._evidence, predictor=predictor and replace(predictor, model=inner)),
+        provenance=replace(old.provenance, predictor=predictor and replace(predictor, model=inner)),
     )
     return with_status(result, status)
 
@@ -198,11 +198,11 @@ def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
 
     A gain counts only as far as it exceeds the optimism of Akaike's final prediction error.
     """
-    before, floor = old.model._inner, max(FLOOR, fit.problem.rounding)
+    before, floor = old.model.unscaled, max(FLOOR, fit.problem.rounding)
     if not fit.sampled:
-        return np.hypot(old.error, rms((fit.Y - model._values(fit.U)) * fit.weights))
+        return np.hypot(old.error, rms((fit.Y - model.values_at(fit.U)) * fit.weights))
     own, theirs = (np.maximum(_errors(each, fit.problem), floor) for each in (model, before))
-    if fit.problem.fitted._grouping:
+    if fit.problem.fitted.grouping:
         # Most of the error in a new group is that group's own, and does not grow with the misfit.
         return np.sqrt(old.error**2 + np.maximum(own**2 - theirs**2, 0))
     ratio, share = own / theirs, Draft.of(before).free.sum() / fit.count
@@ -221,14 +221,14 @@ def _exact_model(old: Result, fit: StaticFit) -> tuple[Model | None, list[str]]:
         return None, []
     if status_apart_from_tol(old) is not Status.EXACT:
         # An error that was at rounding before had other reasons for not being called exact.
-        if old.error.max() <= tolerance or len(old.outliers) or old._evidence.confounded:
+        if old.error.max() <= tolerance or len(old.outliers) or old.provenance.confounded:
             return None, []
         # A named form can hide between the levels of a grid as a polynomial of high degree can.
-        request = Request(None, max(SMOOTH, old.model._degree + 1), linear=False)
+        request = Request(None, max(SMOOTH, old.model.highest_degree + 1), linear=False)
         if doubts := validation.doubts(model, fit.measured(), problem, request):
             return None, doubts
         # The fine shape of a spline or a long polynomial came from the held-out samples too.
-        if old._evidence.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
+        if old.provenance.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
             return None, []
         model = finished(_without_held_out(fit).model)
     return (model if validation.worst_error(model, problem) <= tolerance else None), []

@@ -26,10 +26,10 @@ class Decoupled(Frozen, ABC):
     """f(u) = offset + linear u + W g(V^T u), for some g that falls into independent parts.
 
     Where `scales` has a variable's name, u or f holds its logarithm. So whatever reads the factors
-    beside the user's points must heed `scales`, or else work on `_inner`.
+    beside the user's points must heed `scales`, or else work on `unscaled`.
     """
 
-    _noun: ClassVar[str]  # what a part is called
+    part_noun: ClassVar[str]  # what a part is called
     V: Array
     W: Array
     offset: Array
@@ -51,49 +51,51 @@ class Decoupled(Frozen, ABC):
 
     @property
     @abstractmethod
-    def _degree(self) -> int: ...
+    def highest_degree(self) -> int: ...
 
     @property
     @abstractmethod
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Names for the columns of V and of W that differ from all the user's."""
 
     @abstractmethod
-    def _values(self, U: Array) -> Array: ...
+    def values_at(self, U: Array) -> Array: ...
 
     @abstractmethod
-    def _jacobians(self, U: Array) -> Array: ...
+    def jacobians_at(self, U: Array) -> Array: ...
 
     @abstractmethod
-    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+    def equation_sections(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> dict[str, list[str]]:
         """Lines under headings. `exact` holds the numbers that the model's own round."""
 
     @abstractmethod
-    def _document(self) -> dict[str, Any]: ...
+    def to_document(self) -> dict[str, Any]: ...
 
     @property
-    def _inner(self) -> "Decoupled":
+    def unscaled(self) -> "Decoupled":
         """The model in the transformed variables, which is itself if it has no scales."""
         return self
 
     @cached_property
-    def _logs(self) -> tuple[Mask, Mask]:
+    def log_masks(self) -> tuple[Mask, Mask]:
         """Which inputs (m,) and which outputs (n,) have a log scale."""
         return logged(self.inputs, self.scales), logged(self.outputs, self.scales)
 
-    def _points(self, points: ArrayLike) -> tuple[Array, bool]:
+    def checked_points(self, points: ArrayLike) -> tuple[Array, bool]:
         """The user's points as numbers (N, m), and whether they were a single point."""
         return checks.points_for(self, encoded(points, self, self.categories))
 
     def __call__(self, points: ArrayLike) -> Array:
         """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = self._points(points)
-        return self._values(U)[0] if single else self._values(U)
+        U, single = self.checked_points(points)
+        return self.values_at(U)[0] if single else self.values_at(U)
 
     def jacobian(self, points: ArrayLike) -> Array:
         """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = self._points(points)
-        return self._jacobians(U)[0] if single else self._jacobians(U)
+        U, single = self.checked_points(points)
+        return self.jacobians_at(U)[0] if single else self.jacobians_at(U)
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
         """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""
@@ -102,7 +104,7 @@ class Decoupled(Frozen, ABC):
                 "this model does not record where it was fitted: it was built by hand, or saved "
                 "in format version 1"
             )
-        U, single = self._points(points)
+        U, single = self.checked_points(points)
         return self._outside(U)[0] if single else self._outside(U)
 
     def _outside(self, U: Array) -> NDArray[np.bool_]:
@@ -116,22 +118,22 @@ class Decoupled(Frozen, ABC):
 
     def equations(self, *, digits: int | None = 6) -> str:
         """The model as text, to that many significant digits, or in full for None."""
-        return equations.joined(self._equations(digits), headings=False)
+        return equations.joined(self.equation_sections(digits), headings=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `path` holds the old file or the new one, never a part."""
-        files.write_atomically(path, document.as_text(self._document()) + "\n")
+        files.write_atomically(path, document.as_text(self.to_document()) + "\n")
 
     @property
-    def _parts(self) -> str:
-        return counted(self.rank, self._noun)
+    def size_in_words(self) -> str:
+        return counted(self.rank, self.part_noun)
 
     def __str__(self) -> str:
         return self.equations()
 
     def __repr__(self) -> str:
         sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
-        return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self._parts}>"
+        return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self.size_in_words}>"
 
 
 def ends_of(given: ArrayLike | None, name: str, **axis: int) -> Array | None:

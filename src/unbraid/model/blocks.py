@@ -63,7 +63,7 @@ class Block(Frozen):
         return self.g.degree
 
     @property
-    def _size(self) -> int:
+    def n_parameters(self) -> int:
         """The numbers to store, less the constants and those that a change of basis leaves free."""
         (m, size), (n, k) = self.V.shape, self.W.shape
         terms = int(np.count_nonzero(self.g.exponents.any(axis=1)))
@@ -86,7 +86,7 @@ class BlockModel(Decoupled):
     """
 
     _fields = ("blocks", "offset", "inputs", "outputs", "bounds", "categories")
-    _noun = "block"
+    part_noun = "block"
     blocks: tuple[Block, ...]
 
     def __init__(
@@ -164,18 +164,18 @@ class BlockModel(Decoupled):
     @property
     def n_parameters(self) -> int:
         """The numbers needed to evaluate the model, less those that a basis leaves free."""
-        return len(self.outputs) + sum(block._size for block in self.blocks)
+        return len(self.outputs) + sum(block.n_parameters for block in self.blocks)
 
     @property
-    def _degree(self) -> int:
+    def highest_degree(self) -> int:
         return max((block.degree for block in self.blocks), default=0)
 
-    def _values(self, U: Array) -> Array:
-        parts = (b.g._values(U @ b.V - b.centre) @ b.W.T for b in self.blocks)
+    def values_at(self, U: Array) -> Array:
+        parts = (b.g.values_at(U @ b.V - b.centre) @ b.W.T for b in self.blocks)
         return sum(parts, np.tile(self.offset, (len(U), 1)))
 
-    def _jacobians(self, U: Array) -> Array:
-        parts = (b.W @ b.g._jacobians(U @ b.V - b.centre) @ b.V.T for b in self.blocks)
+    def jacobians_at(self, U: Array) -> Array:
+        parts = (b.W @ b.g.jacobians_at(U @ b.V - b.centre) @ b.V.T for b in self.blocks)
         return sum(parts, np.zeros((len(U), len(self.outputs), len(self.inputs))))
 
     def expand(self) -> Polynomial:
@@ -185,20 +185,24 @@ class BlockModel(Decoupled):
         return Polynomial(np.vstack(E), np.hstack(C), inputs=self.inputs, outputs=self.outputs)
 
     @property
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return sum((b.g.inputs for b in self.blocks), ()), sum(
             (b.g.outputs for b in self.blocks), ()
         )
 
-    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+    def equation_sections(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> dict[str, list[str]]:
         calls = [f"{g}({', '.join(b.g.inputs)})" for b in self.blocks for g in b.g.outputs]
         formulas = [
-            line for b in self.blocks for line in b.g._formulas(checks.digit_count(digits), " ")
+            line
+            for b in self.blocks
+            for line in b.g.equation_sides(checks.digit_count(digits), " ")
         ]
         shifts = [-c for b in self.blocks for c in b.centre]
         return equations.composed(self, self, calls, formulas, digits, shifts)
 
-    def _document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         blocks = [
             {
                 "V": b.V.tolist(),
@@ -263,7 +267,7 @@ def from_branches(model: Model) -> BlockModel:
     for first, members in groups.items():
         v, rows, centre = model.V[:, first], [], 0.0
         for i in members:
-            g = model.branches[i]._scaled(float(v @ model.V[:, i] / (v @ v)), 1.0)
+            g = model.branches[i].rescaled(float(v @ model.V[:, i] / (v @ v)), 1.0)
             assert isinstance(g, PolynomialBranch)
             centre = g.centre if i == first else centre
             rows.append(PolynomialBranch(g.coefficients, centre=g.centre - centre).to_numpy().coef)

@@ -43,33 +43,33 @@ class PolynomialBranch(Frozen):
         return len(self.coefficients) - 1
 
     @property
-    def _size(self) -> int:
+    def n_parameters(self) -> int:
         """The numbers to store, less the constant."""
         return self.degree
 
     @property
-    def _anchor(self) -> float:
+    def anchor(self) -> float:
         """Where a branch in canonical form is zero."""
         return self.centre
 
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
-        return self._at(checks.real_array(x, "x"))
+        return self.evaluate(checks.real_array(x, "x"))
 
-    def _at(self, x: Array, order: int = 0) -> Array:
+    def evaluate(self, x: Array, order: int = 0) -> Array:
         """The derivative of that order."""
         if order:
-            return self.derivative()._at(x, order - 1)
+            return self.derivative().evaluate(x, order - 1)
         return horner(self.coefficients, x - self.centre)[()]
 
-    def _anchored(self, with_slope: bool) -> tuple[float, float, "PolynomialBranch"]:
+    def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "PolynomialBranch"]:
         """The value and, if asked for, the slope at the anchor; and the branch less that line."""
         rest = [*self.coefficients.tolist(), 0.0]
         constant, slope = rest[0], rest[1] * with_slope
         rest[:2] = 0.0, rest[1] - slope
         return constant, slope, _trimmed(rest, self.centre) if constant or slope else self
 
-    def _scaled(self, alpha: float, beta: float) -> "PolynomialBranch":
+    def rescaled(self, alpha: float, beta: float) -> "PolynomialBranch":
         """beta g(alpha x)."""
         factors = itertools.accumulate(itertools.repeat(alpha), operator.mul, initial=beta)
         scaled = [
@@ -77,11 +77,11 @@ class PolynomialBranch(Frozen):
         ]
         return _trimmed(scaled, self.centre / alpha + 0.0)
 
-    def _moved(self, coefficients: Array, shift: float) -> "PolynomialBranch":
+    def with_coefficients(self, coefficients: Array, shift: float) -> "PolynomialBranch":
         """The branch with these coefficients, zeros and all, as a function of x - shift."""
         return assembled(PolynomialBranch, coefficients=coefficients, centre=self.centre + shift)
 
-    def _design(self, x: Array) -> tuple[Array, Array]:
+    def design_matrix(self, x: Array) -> tuple[Array, Array]:
         """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
         table = np.empty((len(self.coefficients), len(x)))
         table[0], centred = 1.0, x - self.centre

@@ -27,8 +27,8 @@ def canonical(model: Model) -> Model:
         if not (any(v) and any(w)):
             constants[i] = branch(0.0)
             continue
-        constant, slopes[i], rest = branch._anchored(model.linear is not None)
-        constants[i] = constant - slopes[i] * branch._anchor
+        constant, slopes[i], rest = branch.split_at_anchor(model.linear is not None)
+        constants[i] = constant - slopes[i] * branch.anchor
         if np.count_nonzero(rest.coefficients):
             rests[i] = rest
     kept = list(rests)
@@ -41,7 +41,7 @@ def canonical(model: Model) -> Model:
         model,
         V=V.take(order, axis=1),
         W=W.take(order, axis=1),
-        branches=tuple(rests[kept[i]]._scaled(float(alphas[i]), float(betas[i])) for i in order),
+        branches=tuple(rests[kept[i]].rescaled(float(alphas[i]), float(betas[i])) for i in order),
         offset=real_array(model.offset + model.W @ constants, "offset"),
         linear=None if linear is None else real_array(linear, "linear"),
         spans=None if spans is None else real_array(spans[:, order], "spans"),

@@ -16,7 +16,7 @@ def fresh_internal_names(
 
 def symbols_of(model: Any) -> list[str]:
     """The inputs and then the outputs, as they stand in the model's equations."""
-    arguments, functions = model._names
+    arguments, functions = model.internal_names
     own = (*functions, "log", "exp") if model.scales else functions
     named = any(isinstance(g, NamedBranch) for g in getattr(model, "branches", ()))
     return symbols(model.inputs + model.outputs, arguments, (*own, *CALLED * named))
@@ -40,7 +40,7 @@ def composed(
 
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
-    digits, arguments = digit_count(digits), model._names[0]
+    digits, arguments = digit_count(digits), model.internal_names[0]
     names = on_scales(model, symbols_of(model))
     inputs = names[: len(model.inputs)]
     mixing = [
@@ -53,7 +53,7 @@ def composed(
         if numbers.linear is not None:
             terms += zip(numbers.linear[row], inputs, strict=True)
         outputs.append(f"{name} = {weighted_sum([*terms, (numbers.offset[row], '')], digits, ' ')}")
-    parts = plural(model._noun)
+    parts = plural(model.part_noun)
     return {
         "Mix the inputs (V):": mixing,
         f"Apply the {parts}:": [f"{a} = {b}" for a, b in zip(calls, formulas, strict=True)],

@@ -43,7 +43,7 @@ class Model(Decoupled):
     """
 
     _fields = Parts._fields
-    _noun = "branch"
+    part_noun = "branch"
     branches: tuple[Branch, ...]
 
     def __init__(
@@ -94,22 +94,22 @@ class Model(Decoupled):
         """
         m, n = len(self.inputs), len(self.outputs)
         affine = n + (0 if self.linear is None else n * m)
-        return affine + sum(m + n - 2 + branch._size for branch in self.branches)
+        return affine + sum(m + n - 2 + branch.n_parameters for branch in self.branches)
 
-    def _values(self, U: Array) -> Array:
+    def values_at(self, U: Array) -> Array:
         values = np.empty((len(U), len(self.W)))
         for rows in self._blocks(len(U)):
-            block = self.W.dot(self._through(U[rows], 0).T)
+            block = self.W.dot(self.branch_values(U[rows], 0).T)
             if self.linear is not None:
                 block += self.linear @ U[rows].T
             np.add(block, self.offset[:, None], out=values[rows].T)
         return values
 
-    def _jacobians(self, U: Array) -> Array:
+    def jacobians_at(self, U: Array) -> Array:
         pairs = khatri_rao(self.W, self.V)
         J: Array = np.empty((len(U), len(pairs)))
         for rows in self._blocks(len(U)):
-            np.matmul(self._through(U[rows], 1), pairs.T, out=J[rows])
+            np.matmul(self.branch_values(U[rows], 1), pairs.T, out=J[rows])
         J = J.reshape(len(U), len(self.W), len(self.V))
         if self.linear is not None:
             J += self.linear
@@ -130,12 +130,12 @@ class Model(Decoupled):
             powers[: len(g.coefficients), i, 0] = g.coefficients
         return powers, np.array([g.centre for g in polynomials])[:, None]
 
-    def _through(self, U: Array, order: int) -> Array:
+    def branch_values(self, U: Array, order: int) -> Array:
         """(N, r): that derivative of each branch."""
         X = self.V.T @ U.T
         if self._powers is None:
             for x, branch in zip(X, self.branches, strict=True):
-                x[:] = branch._at(x, order)
+                x[:] = branch.evaluate(x, order)
             return X.T
         powers, centres = self._powers
         for _ in range(order):
@@ -149,23 +149,27 @@ class Model(Decoupled):
         return expansion.expand(parts_of(self))
 
     @property
-    def _inner(self) -> "Model":
+    def unscaled(self) -> "Model":
         return self
 
     @property
-    def _degree(self) -> int:
+    def highest_degree(self) -> int:
         return max((branch.degree for branch in self.branches), default=0)
 
     @property
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return equations.fresh_internal_names(self.inputs + self.outputs, self.rank, self.rank)
 
-    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
-        return equations.composed(self, exact or self, *self._formulas(digits, exact), digits)
+    def equation_sections(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> dict[str, list[str]]:
+        return equations.composed(self, exact or self, *self.equation_sides(digits, exact), digits)
 
-    def _formulas(self, digits: int | None, exact: Rational | None) -> tuple[list[str], list[str]]:
+    def equation_sides(
+        self, digits: int | None, exact: Rational | None
+    ) -> tuple[list[str], list[str]]:
         """The left and the right side of each branch's equation."""
-        digits, (arguments, functions) = checks.digit_count(digits), self._names
+        digits, (arguments, functions) = checks.digit_count(digits), self.internal_names
         calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
         formulas = [
             g.formula(x, digits=digits) if exact is None else powers_of(x, exact.powers[i], digits)
@@ -173,18 +177,18 @@ class Model(Decoupled):
         ]
         return calls, formulas
 
-    def _document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self))
 
 
 def has_splines(model: Decoupled) -> bool:
     """Whether any branch is no polynomial."""
-    branches = model._inner.branches if isinstance(model._inner, Model) else ()
+    branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
     return not all(isinstance(branch, PolynomialBranch) for branch in branches)
 
 
 def has_names(model: Decoupled) -> bool:
-    branches = model._inner.branches if isinstance(model._inner, Model) else ()
+    branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
     return any(isinstance(branch, NamedBranch) for branch in branches)
 
 

@@ -41,7 +41,7 @@ class NamedBranch(Frozen):
     exponent: float | None
     # Where a degree is asked of any branch, it counts as a spline does.
     degree = 3
-    _anchor = 0.0
+    anchor = 0.0
 
     def __init__(
         self, form: str, coefficients: ArrayLike, *, exponent: float | None = None
@@ -57,46 +57,46 @@ class NamedBranch(Frozen):
         self._set(form=form, coefficients=given, exponent=exponent)
 
     @property
-    def _size(self) -> int:
+    def n_parameters(self) -> int:
         """The numbers to store, of which a and b are one for a logarithm or a power."""
         homogeneous = self.form in ("log", "abs") or self.exponent is not None
         rest = int(np.count_nonzero(self.coefficients[2:])) + (self.exponent is not None)
         return 2 - homogeneous + rest
 
     @property
-    def _one_sided(self) -> bool:
+    def needs_positive_argument(self) -> bool:
         """Whether h is defined only for a positive argument."""
         return self.form == "log" or (self.form == "power" and bool((self.exponent or 0) % 1))
 
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
-        return self._at(checks.real_array(x, "x"))
+        return self.evaluate(checks.real_array(x, "x"))
 
-    def _at(self, x: Array, order: int = 0) -> Array:
+    def evaluate(self, x: Array, order: int = 0) -> Array:
         """The derivative of that order, up to the second."""
         (a, b, c, d), form = self.coefficients, FORMS[self.form]
         z = np.asarray(b * x + c)
-        z = np.where(z < 0, np.nan, z) if self._one_sided else z
+        z = np.where(z < 0, np.nan, z) if self.needs_positive_argument else z
         with np.errstate(divide="ignore", invalid="ignore"):
             h = (form.value, form.slope, form.curvature)[order](NUMPY, z, self.exponent)
         return np.asarray(a * b**order * h + (d * x, d, 0.0)[order])[()]
 
-    def _anchored(self, with_slope: bool) -> tuple[float, float, "NamedBranch"]:
+    def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "NamedBranch"]:
         """No constant and, if asked for, the slope d; and the branch less that line."""
         slope = float(self.coefficients[3]) * with_slope
         return 0.0, slope, revised(self, coefficients=self.coefficients - [0, 0, 0, slope])
 
-    def _scaled(self, alpha: float, beta: float) -> "NamedBranch":
+    def rescaled(self, alpha: float, beta: float) -> "NamedBranch":
         """beta g(alpha x)."""
         return revised(self, coefficients=self.coefficients * [beta, alpha, 1, alpha * beta] + 0.0)
 
-    def _moved(self, coefficients: Array, shift: float) -> "NamedBranch":
+    def with_coefficients(self, coefficients: Array, shift: float) -> "NamedBranch":
         """The branch with these coefficients, as a function of x - shift, but for a constant."""
         return revised(self, coefficients=coefficients - [0, 0, coefficients[1] * shift, 0])
 
     def derivative(self) -> Callable[[ArrayLike], Array]:
         """The slope, as a function of x."""
-        return lambda x: self._at(checks.real_array(x, "x"), 1)
+        return lambda x: self.evaluate(checks.real_array(x, "x"), 1)
 
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """g as text."""

@@ -25,8 +25,8 @@ def with_parallel_splines_added(model: Model, points: Array, allowed: Array) -> 
         stretch, shift = least_squares(np.c_[X[:, i], np.ones(len(X))], X[:, j])
         (share,) = least_squares(model.W[:, [i]], model.W[:, j])
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
-        total = g._plus(grid, share * h._at(stretch * grid + shift))
-        level, _, total = total._anchored(with_slope=False)
+        total = g.plus_fitted_curve(grid, share * h.evaluate(stretch * grid + shift))
+        level, _, total = total.split_at_anchor(with_slope=False)
         kept = np.arange(model.rank) != j
         other = revised(
             model,
@@ -36,6 +36,6 @@ def with_parallel_splines_added(model: Model, points: Array, allowed: Array) -> 
             offset=model.offset + level * model.W[:, i],
             spans=None if model.spans is None else model.spans[:, kept],
         )
-        if (rms(other._values(points) - model._values(points)) <= allowed).all():
+        if (rms(other.values_at(points) - model.values_at(points)) <= allowed).all():
             return with_parallel_splines_added(other, points, allowed)
     return model

@@ -28,7 +28,7 @@ class PowerLaw(NamedTuple):
 
 def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
     """By index, each output on a log scale that only straight branches and the linear term feed."""
-    function, (into, out) = model._inner, model._logs
+    function, (into, out) = model.unscaled, model.log_masks
     if not isinstance(function, Model) or not out.any():
         return {}
     straight = np.array(
@@ -36,7 +36,7 @@ def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
     )
     lines = np.zeros((2, function.rank))
     for i in np.flatnonzero(straight):
-        lines[:, i] = [function.branches[i]._at(np.array(0.0), order) for order in (0, 1)]
+        lines[:, i] = [function.branches[i].evaluate(np.array(0.0), order) for order in (0, 1)]
     levels, slopes = function.offset + function.W @ lines[0], function.W * lines[1] @ function.V.T
     slopes = slopes if function.linear is None else slopes + function.linear
     laws = {}

@@ -36,7 +36,7 @@ class ScaledModel(Decoupled):
     """
 
     _fields = ("function", "scales")
-    _noun = "branch"
+    part_noun = "branch"
     function: Model
 
     def __init__(self, function: Model, scales: Mapping[str, str]) -> None:
@@ -87,7 +87,7 @@ class ScaledModel(Decoupled):
     @cached_property
     def bounds(self) -> Array | None:  # type: ignore[override]
         ends = self.function.bounds
-        return None if ends is None else checks.read_only(exponentials(ends, self._logs[0]))
+        return None if ends is None else checks.read_only(exponentials(ends, self.log_masks[0]))
 
     @property
     def rank(self) -> int:
@@ -100,29 +100,29 @@ class ScaledModel(Decoupled):
         return self.function.n_parameters
 
     @property
-    def _inner(self) -> Model:
+    def unscaled(self) -> Model:
         return self.function
 
     @property
-    def _degree(self) -> int:
-        return self.function._degree
+    def highest_degree(self) -> int:
+        return self.function.highest_degree
 
     @property
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.function._names
+    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self.function.internal_names
 
     def _transformed(self, U: Array) -> Array:
         return logarithms(U, self.inputs, self.scales, "points")
 
-    def _values(self, U: Array) -> Array:
-        return exponentials(self.function._values(self._transformed(U)), self._logs[1])
+    def values_at(self, U: Array) -> Array:
+        return exponentials(self.function.values_at(self._transformed(U)), self.log_masks[1])
 
-    def _jacobians(self, U: Array) -> Array:
-        into, out = self._logs
-        J = self.function._jacobians(self._transformed(U))
+    def jacobians_at(self, U: Array) -> Array:
+        into, out = self.log_masks
+        J = self.function.jacobians_at(self._transformed(U))
         J /= stretches(U, into)[:, None, :]
         if out.any():
-            J *= stretches(self._values(U), out)[:, :, None]
+            J *= stretches(self.values_at(U), out)[:, :, None]
         return J
 
     def _outside(self, U: Array) -> NDArray[np.bool_]:
@@ -130,7 +130,7 @@ class ScaledModel(Decoupled):
         if self.function.bounds is not None:
             # The logarithm of one of `bounds` may miss the function's own by rounding.
             within = np.clip(Z, *self.function.bounds)
-            near = self._logs[0] & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
+            near = self.log_masks[0] & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
             Z = np.where(near, within, Z)
         return self.function._outside(Z)
 
@@ -141,9 +141,11 @@ class ScaledModel(Decoupled):
             "model.function.expand() gives the polynomial in the logarithms"
         )
 
-    def _equations(self, digits: int | None, exact: Rational | None = None) -> dict[str, list[str]]:
+    def equation_sections(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> dict[str, list[str]]:
         digits, laws = checks.digit_count(digits), power_laws.laws_of(self)
-        calls, formulas = self.function._formulas(digits, exact)
+        calls, formulas = self.function.equation_sides(digits, exact)
         sections = equations.composed(self, exact or self, calls, formulas, digits)
         mixing, branches, outputs = sections.values()
         names, m = equations.symbols_of(self), len(self.inputs)
@@ -155,7 +157,7 @@ class ScaledModel(Decoupled):
             lines[:] = [lines[i] for i in power_laws.other_branches(self, laws)]
         return sections
 
-    def _document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self.function), self.scales)
 
 

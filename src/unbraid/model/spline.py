@@ -56,20 +56,20 @@ class SplineBranch(Frozen):
         return np.linspace(self.low, self.high, self.pieces + 1)
 
     @property
-    def _size(self) -> int:
+    def n_parameters(self) -> int:
         """The numbers to store, less the constant."""
         return len(self.coefficients) + 1
 
     @property
-    def _anchor(self) -> float:
+    def anchor(self) -> float:
         """Where a branch in canonical form is zero."""
         return 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
 
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
-        return self._at(checks.real_array(x, "x"))
+        return self.evaluate(checks.real_array(x, "x"))
 
-    def _at(self, x: Array, order: int = 0) -> Array:
+    def evaluate(self, x: Array, order: int = 0) -> Array:
         """The derivative of that order."""
         piece, t, width = _located(x, self.low, self.high, self.pieces)
         powers = piece_powers(self.coefficients)
@@ -80,34 +80,37 @@ class SplineBranch(Frozen):
             values = values * t + row[piece]
         return (values / width**order)[()]
 
-    def _anchored(self, with_slope: bool) -> tuple[float, float, "SplineBranch"]:
+    def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "SplineBranch"]:
         """The value and, if asked for, the slope at the anchor; and the branch less that line."""
-        anchor = np.array(self._anchor)
-        constant, slope = float(self._at(anchor)), float(self._at(anchor, 1)) if with_slope else 0.0
+        anchor = np.array(self.anchor)
+        constant, slope = (
+            float(self.evaluate(anchor)),
+            float(self.evaluate(anchor, 1)) if with_slope else 0.0,
+        )
         peaks = self.low + (self.high - self.low) / self.pieces * np.arange(-1, self.pieces + 2)
-        line = constant + slope * (peaks - self._anchor)
+        line = constant + slope * (peaks - self.anchor)
         return constant, slope, SplineBranch(self.coefficients - line, low=self.low, high=self.high)
 
-    def _scaled(self, alpha: float, beta: float) -> "SplineBranch":
+    def rescaled(self, alpha: float, beta: float) -> "SplineBranch":
         """beta g(alpha x)."""
         low, high = sorted((self.low / alpha, self.high / alpha))
         ordered = self.coefficients if alpha > 0 else self.coefficients[::-1]
         return SplineBranch(beta * ordered + 0.0, low=low, high=high)
 
-    def _moved(self, coefficients: Array, shift: float) -> "SplineBranch":
+    def with_coefficients(self, coefficients: Array, shift: float) -> "SplineBranch":
         """The branch with these coefficients, as a function of x - shift."""
         return SplineBranch(coefficients, low=self.low + shift, high=self.high + shift)
 
-    def _plus(self, x: Array, y: Array) -> "SplineBranch":
+    def plus_fitted_curve(self, x: Array, y: Array) -> "SplineBranch":
         """Return this spline plus the one on its knots that is nearest to y at the rising x."""
         # Imported here because it is slow to load. Its banded solver suits many pieces.
         from scipy.interpolate import make_lsq_spline
 
         beyond = (self.high - self.low) / self.pieces * np.arange(1, 4)
         knots = np.r_[self.low - beyond[::-1], self.knots, self.high + beyond]
-        return self._moved(self.coefficients + make_lsq_spline(x, y, knots).c, 0.0)
+        return self.with_coefficients(self.coefficients + make_lsq_spline(x, y, knots).c, 0.0)
 
-    def _design(self, x: Array) -> tuple[Array, Array]:
+    def design_matrix(self, x: Array) -> tuple[Array, Array]:
         """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
         piece, t, width = _located(x, self.low, self.high, self.pieces)
         a, b, c, d = LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > self.pieces)]

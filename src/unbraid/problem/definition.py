@@ -90,18 +90,18 @@ class Problem:
 
     def misses(self, predicted: Array, values: Array) -> Array:
         """(N, n): their differences in the user's own units, over each output's spread in those."""
-        if not self.fitted._logs:
+        if not self.fitted.log_outputs:
             return (predicted - values) / self.spread
         with np.errstate(over="ignore"):
             ours, theirs = (
-                exponentials(Y, np.array(self.fitted._logs)) for Y in (predicted, values)
+                exponentials(Y, np.array(self.fitted.log_outputs)) for Y in (predicted, values)
             )
-        return (ours - theirs) / self._users_spread
+        return (ours - theirs) / self.spread_in_user_units
 
     @cached_property
-    def _users_spread(self) -> Array:
+    def spread_in_user_units(self) -> Array:
         samples = self.everything if self.bulk is None else self.bulk.samples
-        Y, weights = exponentials(samples.values, np.array(samples._logs)), shares(samples)
+        Y, weights = exponentials(samples.values, np.array(samples.log_outputs)), shares(samples)
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
         return np.where(np.ptp(Y, axis=0) > 0, spread, nonzero(np.abs(Y[0])))
 

@@ -24,7 +24,7 @@ _SLOW = 0.85
 def grouped(samples: Samples) -> Samples:
     """Return the samples with the batches, stretches or replicates that their points show."""
     present, labels, firsts = _distinct_rows(samples)
-    if samples._box is not None or len(firsts) < HELD_OUT_SHARE:
+    if samples.input_bounds is not None or len(firsts) < HELD_OUT_SHARE:
         return samples
     U, is_numeric = (
         samples.points,
@@ -49,7 +49,7 @@ def grouped(samples: Samples) -> Samples:
 
 def with_drift(samples: Samples, residuals: Array) -> Samples:
     """Return the samples in stretches if a model's residuals (N, n) drift from row to row."""
-    if samples._box is not None or samples._grouping or not _may_be_in_time_order(samples):
+    if samples.input_bounds is not None or samples.grouping or not _may_be_in_time_order(samples):
         return samples
     series = residuals[_distinct_rows(samples)[2]]
     # Ranks keep a few large residuals from deciding.
@@ -134,4 +134,4 @@ def _with_groups(
 ) -> Samples:
     groups = np.zeros(len(samples), dtype=np.int64)
     groups[present] = labels
-    return revised(samples, _groups=groups, _grouping=grouping)
+    return revised(samples, group_labels=groups, grouping=grouping)

@@ -46,8 +46,8 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     rows, source = len(source), informative(source)
     _require_usable(source)
     U = source.points
-    if source._probes:
-        probes = np.arange(len(U)) >= len(U) - source._probes
+    if source.n_probes:
+        probes = np.arange(len(U)) >= len(U) - source.n_probes
         source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
     labels = point_labels(source)
     distinct = int(labels.max()) + 1
@@ -56,7 +56,7 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
         raise InputError(_too_few(source, request, rows, distinct, least))
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
     held = _held_rows(source, labels, distinct - searched, distinct - least)
-    if source._groups is not None:
+    if source.group_labels is not None:
         whole = _held_rows(source, group_labels(source), 0, distinct)
         if (
             len(np.unique(labels[~whole])) >= least
@@ -64,9 +64,9 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
         ):
             held = whole
         else:
-            source = revised(source, _groups=None, _grouping=None)
+            source = revised(source, group_labels=None, grouping=None)
     _require_weight_on_both_sides(source, held)
-    low, high = extremes(U) if source._box is None else source._box
+    low, high = extremes(U) if source.input_bounds is None else source.input_bounds
     levels = source.values if levels is None else levels
     if len(source) <= _PORTION * searched:
         return split(source, held, ~held, levels, (low, high))
@@ -94,8 +94,8 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
     """
     count = int(labels.max()) + 1
     order = (_shuffled_before if count <= _SEARCH_POINTS[0] else _shuffled)(count)
-    if source._probes:
-        return order[~np.isin(order, labels[len(source) - source._probes :])]
+    if source.n_probes:
+        return order[~np.isin(order, labels[len(source) - source.n_probes :])]
     if len(source.inputs) == 1 and count >= 2 + LEAST_HELD_OUT:
         return order[~np.isin(order, labels[[source.points.argmin(), source.points.argmax()]])]
     return order
@@ -103,7 +103,7 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
 
 def folds(problem: Problem) -> Iterator[Problem]:
     """The other folds of a cross-validation: each holds out as many of the fitted groups."""
-    if problem.fitted._probes or problem.bulk is not None:
+    if problem.fitted.n_probes or problem.bulk is not None:
         return
     samples, labels = problem.everything, group_labels(problem.fitted)
     order = _eligible_labels(problem.fitted, labels)
@@ -116,9 +116,9 @@ def folds(problem: Problem) -> Iterator[Problem]:
 
 def group_labels(samples: Samples) -> IntArray:
     """Number the groups of rows that are held out together, from 0 and without gaps."""
-    if samples._groups is None:
+    if samples.group_labels is None:
         return point_labels(samples)
-    return np.unique(samples._groups, return_inverse=True)[1]
+    return np.unique(samples.group_labels, return_inverse=True)[1]
 
 
 def group_count(samples: Samples) -> int:
@@ -231,7 +231,7 @@ def split(
     off_centre = np.hypot(mean, widths) / nonzero(widths)
     ratios = np.concatenate([rms(levels) / spread, off_centre[widths > 0]])
     low, high = map(checks.read_only, bounds)
-    rounding = max(EPSILON * float(ratios.max()), samples._rounding)
+    rounding = max(EPSILON * float(ratios.max()), samples.rounding_error)
     return Problem(
         fitted, held_out, (low, high), spread, rounding, None, np.zeros(Y.shape[1]), False
     )

@@ -89,7 +89,7 @@ def _misfit(
     if problem.polynomial is not None:
         model = revised(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
-        errors = problem.misses(model._values(points), values)
+        errors = problem.misses(model.values_at(points), values)
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)
 
 
@@ -107,7 +107,7 @@ def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
     with np.errstate(all="ignore"):
         for part in problem.parts(held=problem.bulk is None, jacobians=True):
-            implied, given = model._jacobians(part.points), part.jacobians
+            implied, given = model.jacobians_at(part.points), part.jacobians
             assert given is not None
             given = np.where(np.isnan(given), implied, given) if has_gaps(part) else given
             both = np.concatenate([implied - given, given], axis=1) * steps
@@ -124,7 +124,7 @@ def _sample_doubts(model: Decoupled, error: Array, problem: Problem, request: Re
         return []
     doubts = []
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
-    suspected = 1 if has_splines(model) else max(model._degree + 1, _LEAST_SUSPECTED_DEGREE)
+    suspected = 1 if has_splines(model) else max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
     if gap := blind_spot(problem, request.degree or suspected):
         doubts.append(f"The samples cannot check the model between them: {gap}.")
     elif error.max() > LOOSEST_EXACT:

@@ -29,7 +29,7 @@ def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
         canvas.dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
     ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
     if result is not None and result.uncertainty is not None:
-        low, high = result.uncertainty._band(index, x, level, about_data=True)
+        low, high = result.uncertainty.branch_band(index, x, level, about_data=True)
         if (known := np.isfinite(high - low)).any():
             name = f"{100 * level:g}% band"
             ax.fill_between(x, low, high, where=known, color=BLUE, alpha=0.25, lw=0, label=name)
@@ -42,7 +42,7 @@ def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
 
 def fitted(ax: Axes, subject: Subject, output: int) -> None:
     actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
-    if log := subject.whole._logs[1][output]:
+    if log := subject.whole.log_masks[1][output]:
         actual, predicted = np.exp(actual), np.exp(predicted)
     canvas.dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
@@ -138,13 +138,13 @@ def heat_map_size(A: Array) -> tuple[float, float]:
 def directions(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.V * subject.input_scales()[:, None]
     _heat_map(ax, model.V, effects, subject.variables[0], subject.arguments)
-    ax.set_title(f"V: inputs to {plural(model._noun)}", fontsize="medium")
+    ax.set_title(f"V: inputs to {plural(model.part_noun)}", fontsize="medium")
 
 
 def mixing(ax: Axes, subject: Subject) -> None:
     model, effects = subject.model, subject.model.W / subject.output_scales()[:, None]
     _heat_map(ax, model.W, effects, subject.variables[1], subject.functions)
-    ax.set_title(f"W: {plural(model._noun)} to outputs", fontsize="medium")
+    ax.set_title(f"W: {plural(model.part_noun)} to outputs", fontsize="medium")
 
 
 def _heat_map(

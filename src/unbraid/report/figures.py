@@ -85,7 +85,7 @@ def fits(subject: Subject) -> str:
 
 def simulations(result: dynamics.Result) -> Iterator[str]:
     """Each output's whole trace, and a short stretch of it on which single cycles show."""
-    whole = result._trace
+    whole = result.simulation_trace
     first = int(whole.held.argmax())
     near = whole._replace(
         **{

@@ -45,7 +45,7 @@ class Response(NamedTuple):
 
 def response_of(system: System) -> Response:
     """The response to small sines about rest, on a grid that resolves each resonance."""
-    loop = system._loop
+    loop = system.feedback_loop
     (channels, lags), n, m = loop.wires, loop.width, len(system.inputs)
     shortest = np.array([min(lags[channels == n + k], default=0) for k in range(m)])
     # A single step is the usual lag of a sampled system, and no dead time.
@@ -55,7 +55,7 @@ def response_of(system: System) -> Response:
     values = np.empty((len(frequencies), len(system.outputs), m), complex)
     for some in chunks(len(frequencies), 2 * n * (n + m + len(lags))):
         shifts = np.exp(-2j * np.pi * np.outer(frequencies[some], lags))
-        gains = (system._slopes * shifts[:, None]) @ np.eye(n + m)[channels]
+        gains = (system.jacobian_at_rest * shifts[:, None]) @ np.eye(n + m)[channels]
         solved = np.linalg.solve(np.eye(n) - gains[..., :n], gains[..., n:])
         values[some] = solved[:, loop.observed]
     return Response(frequencies, values, dead_times, system.inputs, system.outputs)

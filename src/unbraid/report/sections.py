@@ -60,7 +60,7 @@ def _hint(text: str) -> str:
 def _status(subject: Subject) -> Iterator[str]:
     model, result = subject.model, subject.result
     if result is None:
-        size = f"{model._parts} and {counted(model.n_parameters, 'parameter')}"
+        size = f"{model.size_in_words} and {counted(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
     unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
@@ -117,8 +117,8 @@ def _lines(equations: Iterable[Equation]) -> str:
 
 def _branches(subject: Subject) -> Iterator[str]:
     model, result = subject.model, subject.result
-    exact = None if result is None else result._evidence.rational
-    equations, parts = ranked(subject.effects, 6, exact), plural(model._noun)
+    exact = None if result is None else result.provenance.rational
+    equations, parts = ranked(subject.effects, 6, exact), plural(model.part_noun)
     yield f"<h2>{parts.capitalize() if equations.parts else 'Equations'}</h2>"
     yield from map("<p>{}</p>".format, map(escape, _on_reading(subject)))
     if subject.system is None:
@@ -188,7 +188,8 @@ def _structure(subject: Subject) -> Iterator[str]:
     yield f'<h3>Structure</h3><div class="wide">{figures.block_diagram(subject)}</div>'
     yield _hint(
         f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
-        f"{counted(len(model.W), 'output')}. Each {model._noun} of g is a function of {variables}. "
+        f"{counted(len(model.W), 'output')}. "
+        f"Each {model.part_noun} of g is a function of {variables}. "
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
     )
 
@@ -228,7 +229,7 @@ def _linear_part(system: System) -> Iterator[str]:
         )
     if modes := linear.modes(poles):
         columns = zip(*modes[:_MOST_MODES], strict=True)
-        table = notebook._table(["pole", "radius", "frequency", "damping"], *columns)
+        table = notebook.html_table(["pole", "radius", "frequency", "damping"], *columns)
         yield f'<h3>Poles</h3><div class="row">{figures.poles(system)}{table}</div>'
         yield _hint(
             f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs. "

@@ -42,7 +42,7 @@ class Subject:
 
     @property
     def model(self) -> Decoupled:
-        return self.whole._inner
+        return self.whole.unscaled
 
     @property
     def variables(self) -> tuple[list[str], list[str]]:
@@ -52,11 +52,11 @@ class Subject:
 
     @property
     def arguments(self) -> tuple[str, ...]:
-        return self.model._names[0]
+        return self.model.internal_names[0]
 
     @property
     def functions(self) -> tuple[str, ...]:
-        return self.model._names[1]
+        return self.model.internal_names[1]
 
     @property
     def branches(self) -> tuple[Branch, ...]:
@@ -143,14 +143,14 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
         raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
     if data is not None:
         return Subject(model, result, *_thinned(*_matched(data, model)))
-    if result is None or not (parts := result._evidence.samples):
+    if result is None or not (parts := result.provenance.samples):
         return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_weighed, parts)])
     low, high = result.bounds
-    own = exponentials(U, model._logs[0])
-    slack = ROUNDING * model._logs[0] * own
+    own = exponentials(U, model.log_masks[0])
+    slack = ROUNDING * model.log_masks[0] * own
     inside = ((low <= own + slack) & (high >= own - slack)).all(axis=1)
-    return Subject(model, result, *_thinned(U[inside], Y[inside] + result._evidence.constant))
+    return Subject(model, result, *_thinned(U[inside], Y[inside] + result.provenance.constant))
 
 
 def _of_system(source: dynamics.Result | System, data: Samples | None) -> Subject:

@@ -53,7 +53,7 @@ def appraised(
 ) -> Appraisal:
     """`answer`, whose model `checked` has this held-out `error`, fitted to all the points."""
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
-    held, others = Predictions(problem.held_out, checked._values(problem.held_out.points)), []
+    held, others = Predictions(problem.held_out, checked.values_at(problem.held_out.points)), []
     is_table = isinstance(answer, Posterior) and problem.polynomial is None
     if is_table and request.tol is None:
         others = cross_validation(evidence_for(accuracy), held, context)
@@ -104,7 +104,7 @@ def _with_errors(
     own, predictor = validation.own_error(model, problem), _predictor(fit, stream, model, setup)
     measured = np.maximum(error, own)
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
-    honest = rms(held.residuals) if problem.fitted._logs else error * problem.spread
+    honest = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
     if affordable(fit):
         singly, variances = one_by_one(fit, model, problem.everything, setup.scaling_of(fit))
         variances /= stream.growth if stream else 1
@@ -114,7 +114,7 @@ def _with_errors(
         predictor = predictor.calibrated(held.residuals, np.zeros(1), honest)
     error = np.maximum(measured, np.hypot(own, tail_error(predictor, problem)))
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
-    if held.samples._grouping:
+    if held.samples.grouping:
         count = group_count(held.samples)
     check = Check.of(held.misses(setup), count, folds)
     return Appraisal(fit, stream, model, setup.scaling_of(fit), measured, error, check, predictor)
@@ -127,13 +127,13 @@ def one_by_one(
     rows, misses, variances = left_out(fit)
     samples = subset(samples, np.isin(np.arange(len(samples)), rows))
     mixing = scaling.output_map * scaling.output_scale[:, None]
-    values = model._values(samples.points) - (misses - fit.residual.values[rows]) @ mixing.T
+    values = model.values_at(samples.points) - (misses - fit.residual.values[rows]) @ mixing.T
     return Predictions(samples, values), np.sum(mixing @ variances * mixing, axis=2)
 
 
 def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> Predictor:
     samples, counts = setup.problem.everything, residuals_of(fit).counts[:, 0]
-    own = Predictions(samples, model._values(samples.points))
+    own = Predictions(samples, model.values_at(samples.points))
     used = 0.0 if stream else leverages(fit)[:, 0].sum()
     noise = rms(own.residuals) ** 2 * counts.sum() / max(counts.sum() - used, 1)
     growth = stream.growth if stream else 1.0

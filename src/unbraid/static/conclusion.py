@@ -106,7 +106,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
         n_coefficients=coupled_size(problem, own.model),
         trials=_trials(state, own, setup),
         uncertainty=answer.uncertainty,
-        _evidence=evidence,
+        provenance=evidence,
     )
 
 

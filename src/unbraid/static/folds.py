@@ -72,7 +72,7 @@ class Fold(NamedTuple):
     def predictions(self) -> Predictions:
         """At the held-out points."""
         held = self.criterion.setup.problem.held_out
-        return Predictions(held, self.criterion.setup.model(self.fit)._values(held.points))
+        return Predictions(held, self.criterion.setup.model(self.fit).values_at(held.points))
 
     def mended(self, final: Posterior, context: Context) -> "Fold":
         """The fold, begun again from `final` if its search has plainly failed.
@@ -101,7 +101,7 @@ def cross_validation(criterion: Evidence, held: Predictions, context: Context) -
     """
     setup, found = criterion.setup, list[Fold]()
     # A group of several rows says more than one point does, but not much more.
-    each = min(len(held.samples), group_count(held.samples) * (2 if held.samples._grouping else 1))
+    each = min(len(held.samples), group_count(held.samples) * (2 if held.samples.grouping else 1))
     if each >= _CHECKED[-1]:
         return found
     waiting, parts = folds(setup.problem), [setup.problem]

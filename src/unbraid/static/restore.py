@@ -45,7 +45,7 @@ class Branches(NamedTuple):
         elif fit.has_splines and fit.rank:
             curves = coarsened(fit, growth, lines=basis != "spline")
             if not any(isinstance(g, SplineBranch) for g in curves):
-                curves = np.array([[g(0.0), g._at(np.zeros(()), 1)] for g in curves])
+                curves = np.array([[g(0.0), g.evaluate(np.zeros(()), 1)] for g in curves])
         else:
             # Powers beyond a branch's degree were there only to test for a higher one.
             orders = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest
@@ -73,7 +73,7 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                 origin = scaling.input_mean
                 centres = origin / scaling.input_scale @ V
                 branches = [
-                    g._moved(gain * g.coefficients, x)
+                    g.with_coefficients(gain * g.coefficients, x)
                     for g, x in zip(found.curves, centres, strict=True)
                 ]
             else:
@@ -109,7 +109,7 @@ def with_range(model: Model, problem: Problem) -> Model:
     else:
         low, high = problem.reach(model.V)
         # Samples that were spread over a box stand for all of it, but for its far corners.
-        margin = 0.0 if problem.fitted._box is None else _MARGIN * (high - low)
+        margin = 0.0 if problem.fitted.input_bounds is None else _MARGIN * (high - low)
         spans = np.array([low - margin, high + margin])
     return revised(model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans"))
 

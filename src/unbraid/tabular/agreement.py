@@ -173,7 +173,7 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     samples = _some(samples)
     U, N = samples.points, len(samples)
     Z = (U - U.mean(axis=0)) / nonzero(variation(U))
-    G, H = model._through(U, 0), model._through(U, 1)
+    G, H = model.branch_values(U, 0), model.branch_values(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
     for block in (Z, G, Z**2, _steps(U @ model.V), turning):

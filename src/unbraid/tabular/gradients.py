@@ -56,7 +56,7 @@ def with_sound_jacobians(
     best, found = without, faults(without) if without else []
     if best is None or not (found or budget.stop):
         best = solve(problem, request, context.nested(1), method)
-        if not budget.stop and best._evidence.unchecked_jacobians:
+        if not budget.stop and best.provenance.unchecked_jacobians:
             if without is None and enough and _misled(best, problem):
                 without = fitted(bare, _GLANCE)
             found = faults(_preferred(best, without))
@@ -73,18 +73,20 @@ def with_sound_jacobians(
     if found:
         # Derivatives that the user did not give are no fault of theirs.
         said = agreement.described(found) + _WITHOUT_THOSE * enough
-        best = with_notes(best, _USELESS) if source._derived else with_warning(best, said)
+        best = (
+            with_notes(best, _USELESS) if source.has_derived_jacobians else with_warning(best, said)
+        )
     return with_notes(best, _LEFT_OUT) if left_out else best
 
 
 def trusted(samples: Samples, result: Result) -> Samples:
     """The samples, without their Jacobians if this result found fault with any."""
-    faulty = result._evidence.warning or {_LEFT_OUT, _USELESS} & {*result.notes}
+    faulty = result.provenance.warning or {_LEFT_OUT, _USELESS} & {*result.notes}
     return _bare(samples) if faulty else samples
 
 
 def _bare(samples: Samples) -> Samples:
-    return revised(samples, jacobians=None, _rounding=0.0)
+    return revised(samples, jacobians=None, rounding_error=0.0)
 
 
 def _misled(result: Result, problem: Problem) -> bool:

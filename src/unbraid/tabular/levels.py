@@ -28,13 +28,13 @@ _MOST = 10
 
 def between_levels(result: Result) -> BetweenLevels | None:
     """Return the error between the levels, if it is well above that at held-out rows."""
-    samples, model = joined(*result._evidence.samples), result.model
-    spread = result._evidence.spread
-    if samples._box is not None or samples._grouping or spread is None:
+    samples, model = joined(*result.provenance.samples), result.model
+    spread = result.provenance.spread
+    if samples.input_bounds is not None or samples.grouping or spread is None:
         return None
 
     def relative_values(U: Array) -> Array:
-        return np.asarray(exponentials(model._inner._values(U), model._logs[1]) / spread)
+        return np.asarray(exponentials(model.unscaled.values_at(U), model.log_masks[1]) / spread)
 
     curved = model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
     curved &= np.isin(samples.inputs, numeric(samples.inputs, samples.categories))
@@ -58,12 +58,12 @@ def between_levels(result: Result) -> BetweenLevels | None:
 
 def with_error_between(result: Result, levels: BetweenLevels) -> Result:
     """Return the result with the error between the levels, and with intervals to match."""
-    evidence = replace(result._evidence, levels=levels)
+    evidence = replace(result.provenance, levels=levels)
     if (predictor := evidence.predictor) is not None:
         scale = variation(evidence.samples[0].values) / predictor.factor
         noise = predictor.noise + (levels.between**2 - levels.at_levels**2) * scale**2
         evidence = replace(evidence, predictor=replace(predictor, noise=noise))
-    return revised(result, error=levels.between, _evidence=evidence)
+    return revised(result, error=levels.between, provenance=evidence)
 
 
 def _has_values_between(levels: Array, rows: int) -> bool:

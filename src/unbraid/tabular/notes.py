@@ -25,12 +25,12 @@ _CLOSE = 1e-4
 
 def on_the_table(result: Result, scales: Mapping[str, str] | str | None) -> list[str]:
     """Return the notes on a model of samples, which was fitted with this option `scales`."""
-    if result.error.max() <= LOOSEST_EXACT or not result._evidence.samples:
+    if result.error.max() <= LOOSEST_EXACT or not result.provenance.samples:
         return []
-    samples, (into, out) = joined(*result._evidence.samples), result.model._logs
+    samples, (into, out) = joined(*result.provenance.samples), result.model.log_masks
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
     said = [*_against_baselines(result, left_out_error(U, Y, Y, samples)), *_idle(result, U)]
-    if grouping := samples._grouping:
+    if grouping := samples.grouping:
         said.append(
             f"{grouping.reason}, so whole {grouping.groups} were held out, and the error is that "
             f"{grouping.where}."

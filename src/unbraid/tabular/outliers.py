@@ -64,7 +64,7 @@ def without_outliers(
     row is in doubt. `sketched` gives a rough fit that goes on from a result, and `require_enough`
     refuses too few rows.
     """
-    if samples._box is not None or _MOST * len(samples) < 1:
+    if samples.input_bounds is not None or _MOST * len(samples) < 1:
         return fitted(samples, False)
     results: dict[bytes, Result] = {}
 
@@ -162,7 +162,7 @@ class _Screen:
             (sizes > _GROSS) * NormalDist().inv_cdf((1 + _USUAL) / 2) / np.sqrt(2 * np.log(len(U)))
         )
         found = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
-        model = result.model._inner
+        model = result.model.unscaled
         for g, v, w in zip(model.branches, model.V.T, model.W.T, strict=True):
             order = np.argsort(x := U @ v)
             jumps = np.abs(np.diff(values := g(x[order])))
@@ -186,7 +186,7 @@ class _Screen:
             # A branch with as many factors as there are suspects could line up any of them.
             V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
             views = np.hstack([views, self._transformed(other)[0] @ V])
-        signed = (self._transformed(result)[1] - model._inner._values(U)) / nonzero(
+        signed = (self._transformed(result)[1] - model.unscaled.values_at(U)) / nonzero(
             self._usual(result)
         )
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
@@ -204,7 +204,7 @@ class _Screen:
     def _transformed(self, result: Result) -> list[Array]:
         """The points and the values on the model's scales. What has no logarithm is far off."""
         found = [self._samples.points, self._samples.values]
-        for k, logs in enumerate(result.model._logs):
+        for k, logs in enumerate(result.model.log_masks):
             if logs.any():
                 found[k] = np.where(
                     logs, np.log(np.maximum(found[k], np.finfo(float).tiny)), found[k]
@@ -218,8 +218,8 @@ class _Screen:
 
     def _residuals(self, result: Result, out: Mask) -> tuple[Array, Array, Array, Array]:
         """The points; the misses (N, n); their sizes (N,); their variances over the noise's."""
-        (U, Y), predictor = self._transformed(result), result._predictor
-        misses, spare = np.abs(Y - result.model._inner._values(U)), np.ones((1, 1))
+        (U, Y), predictor = self._transformed(result), result.predictor
+        misses, spare = np.abs(Y - result.model.unscaled.values_at(U)), np.ones((1, 1))
         # An exact model may meet most rows to the last bit, which would leave no usual miss.
         usual = self._usual(result)
         misses = np.maximum(misses, EPSILON * usual)

@@ -49,7 +49,7 @@ def from_table(
 def _with_drift_of(result: Result, samples: Samples) -> Samples:
     """Return the samples in stretches, if the residuals of this result drift along the rows."""
     inner = transformed(revised(samples, jacobians=None), result.model.scales)
-    return with_drift(samples, inner.values - result.model._inner._values(inner.points))
+    return with_drift(samples, inner.values - result.model.unscaled.values_at(inner.points))
 
 
 def _at_new_levels(result: Result, request: Request) -> Result:
@@ -81,7 +81,7 @@ def _searched(
     def sketched(rows: Samples, like: Result) -> Result:
         logs = like.model.scales
         inner = transformed(trusted(rows, like), logs)
-        method = partial(rough_approximation, like=like.model._inner)
+        method = partial(rough_approximation, like=like.model.unscaled)
         split = from_samples(inner, request)
         # Only its residuals matter, so it needs no points to check it.
         whole = replace(split, fitted=split.everything, bulk=None)

@@ -69,7 +69,7 @@ class Pilot(NamedTuple):
 def positive(samples: Samples) -> tuple[list[str], list[str]]:
     """The inputs, and the outputs, that vary and have logarithms."""
     (a, b), (c, d) = extremes(samples.points), extremes(samples.values)
-    a = a if samples._box is None else np.minimum(a, samples._box[0])
+    a = a if samples.input_bounds is None else np.minimum(a, samples.input_bounds[0])
     smooth = numeric(samples.inputs, samples.categories)
     inputs = [name for name in compress(samples.inputs, (a > 0) & (a < b)) if name in smooth]
     return inputs, [*compress(samples.outputs, (c > 0) & (c < d))]
@@ -142,7 +142,7 @@ def _pilot(
     else:
         fit = tentatively(rough_approximation(criterion, inner)).best
     model = setup.model(fit)
-    seen = Predictions(problem.held_out, model._values(problem.held_out.points))
+    seen = Predictions(problem.held_out, model.values_at(problem.held_out.points))
     if affordable(fit):
         seen = seen.plus(one_by_one(fit, model, problem.fitted, setup.scaling)[0])
     error = float(np.nan_to_num(rms(rms(seen.misses(setup))), nan=np.inf))
@@ -227,8 +227,10 @@ def in_users_units(result: Result, scales: Mapping[str, str], samples: Samples) 
         return result
     model = ScaledModel(result.model, scales)
     trials = tuple(revised(t, model=ScaledModel(t.model, scales)) for t in result.trials)
-    ends: Array = exponentials(np.array(result.bounds), model._logs[0])
+    ends: Array = exponentials(np.array(result.bounds), model.log_masks[0])
     # The way through the logarithm and back must not leave a sample outside.
-    own = np.array(extremes(samples.points) if samples._box is None else samples._box)
+    own = np.array(
+        extremes(samples.points) if samples.input_bounds is None else samples.input_bounds
+    )
     low, high = np.where(np.isclose(ends, own, rtol=1e-9, atol=0), own, ends)
     return revised(result, model=model, trials=trials, _low=low, _high=high, n_coefficients=None)

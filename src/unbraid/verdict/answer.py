@@ -57,14 +57,14 @@ class Influence(NamedTuple):
 
 def errors_of(facts: Facts) -> Errors:
     """The model's errors, beside the cross-validated errors of a linear fit in the user's units."""
-    found, spread = {"this model": facts.error}, facts._evidence.spread
+    found, spread = {"this model": facts.error}, facts.provenance.spread
     where, rival = "at new points", "linear fit"
-    if (levels := facts._evidence.levels) is not None:
+    if (levels := facts.provenance.levels) is not None:
         found["at the sampled levels"], rival = levels.at_levels, "linear fit there"
         where = "between the sampled levels"
     if (samples := _samples(facts)) is not None:
-        where = samples._grouping.where if samples._grouping else where
-        into, out = facts.model._logs
+        where = samples.grouping.where if samples.grouping else where
+        into, out = facts.model.log_masks
         U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
         if np.isfinite(linear := left_out_error(U, Y, Y, samples)).any():
             found[rival] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
@@ -106,8 +106,8 @@ def on_the_misses(facts: Facts) -> list[str]:
     model, worst = facts.model, int(facts.error.argmax())
     with np.errstate(all="ignore"):
         fitted, measured = (
-            exponentials(Y, model._logs[1])
-            for Y in (model._inner._values(samples.points), samples.values)
+            exponentials(Y, model.log_masks[1])
+            for Y in (model.unscaled.values_at(samples.points), samples.values)
         )
         present = np.broadcast_to(shares(samples), fitted.shape)[:, worst] > 0
         half, most = np.quantile(np.abs(fitted - measured)[present, worst], [0.5, 0.95])
@@ -123,13 +123,13 @@ def reason(result: Outcome) -> tuple[str, ...]:
 
 
 def _samples(facts: Facts) -> Samples | None:
-    parts = facts._evidence.samples
+    parts = facts.provenance.samples
     return joined(*parts) if len(parts) > 1 else next(iter(parts), None)
 
 
 def _table_points(facts: Facts) -> Array | None:
     """The points on the model's scales, unless they only stand for a box."""
     samples = _samples(facts)
-    if samples is None or samples._box is not None or not facts._evidence.from_samples:
+    if samples is None or samples.input_bounds is not None or not facts.provenance.from_samples:
         return None
     return samples.points

@@ -113,7 +113,7 @@ class Diagnosis:
 
     def _derivatives(self, order: int) -> Array:
         """(N, r). A free linear term takes up the mean slope."""
-        H = self.model._through(self.points, order)
+        H = self.model.branch_values(self.points, order)
         return H - average(H) if self.linear and order == 1 else H
 
     @cached_property
@@ -132,9 +132,9 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
     def unit(A: Array) -> Array:
         return np.ldexp(1.0, np.frexp(rms(A))[1] - 1)
 
-    values = model._through(points, 0)
+    values = model.branch_values(points, 0)
     inputs, arguments, branches = unit(points), unit(points @ model.V), unit(values)
-    outputs = unit(revised(model, offset=0 * model.offset)._values(points))[:, None]
+    outputs = unit(revised(model, offset=0 * model.offset).values_at(points))[:, None]
     scaled = zip(model.branches, arguments.tolist(), branches.tolist(), strict=True)
     moderate = Model(
         model.V * inputs[:, None] / arguments,
@@ -148,6 +148,6 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
 def _rescaled(g: Branch, alpha: float, beta: float) -> Branch:
     """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""
     if not isinstance(g, PolynomialBranch):
-        return g._scaled(alpha, 1 / beta)
+        return g.rescaled(alpha, 1 / beta)
     shifts = np.arange(g.degree + 1) * round(np.log2(alpha)) - round(np.log2(beta))
     return PolynomialBranch(np.ldexp(g.coefficients, shifts), centre=g.centre / alpha)

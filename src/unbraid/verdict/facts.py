@@ -36,7 +36,7 @@ class Facts(Outcome):
         "uncertainty",
         "outliers",
     )
-    # Or a `ScaledModel`. `uncertainty` and `_evidence` are then in the transformed variables.
+    # Or a `ScaledModel`. `uncertainty` and `provenance` are then in the transformed variables.
     model: Model
     trials: tuple[Trial, ...] = ()
     lower_bound: int = 0
@@ -64,7 +64,7 @@ class Facts(Outcome):
     @property
     def error_interval(self) -> tuple[Array, Array]:
         """Each (n,): the ends of a 90% confidence interval for the true error."""
-        return self._check.around(self.error)
+        return self.sampling_check.around(self.error)
 
     def interval(self, points: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """The low and the high ends between which a new observation falls with this probability.
@@ -73,55 +73,57 @@ class Facts(Outcome):
         """
         if checks.positive_number(level, "level") >= 1:
             raise InputError(f"level must be below 1, such as 0.95, not {level}")
-        model, (U, single) = self.model, self.model._points(points)
-        ends = self._predictor.interval(logarithms(U, model.inputs, model.scales, "points"), level)
+        model, (U, single) = self.model, self.model.checked_points(points)
+        ends = self.predictor.interval(logarithms(U, model.inputs, model.scales, "points"), level)
         with np.errstate(over="ignore"):
-            low, high = (exponentials(end, model._logs[1]) for end in ends)
+            low, high = (exponentials(end, model.log_masks[1]) for end in ends)
         return (low[0], high[0]) if single else (low, high)
 
-    def _deviations(self, U: Array) -> Array:
+    def prediction_deviations(self, U: Array) -> Array:
         """(N, n): the standard deviation of a new observation, to first order on a log scale."""
         model = self.model
-        own = self._predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
-        return own * stretches(model._values(U), model._logs[1])
+        own = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
+        return own * stretches(model.values_at(U), model.log_masks[1])
 
     @cached_property
-    def _check(self) -> Check:
-        held = len(self._evidence.samples[-1]) if self._evidence.samples else LEAST_HELD_OUT
-        return self._evidence.check or Check(held, np.full(len(self.error), float(held)))
+    def sampling_check(self) -> Check:
+        held = len(self.provenance.samples[-1]) if self.provenance.samples else LEAST_HELD_OUT
+        return self.provenance.check or Check(held, np.full(len(self.error), float(held)))
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         """That of the refit, or else one that takes the whole error for noise."""
-        if self._evidence.predictor is not None:
-            return self._evidence.predictor
-        if not (parts := self._evidence.samples):
+        if self.provenance.predictor is not None:
+            return self.provenance.predictor
+        if not (parts := self.provenance.samples):
             raise InputError("intervals need the samples, which this result has not kept")
-        model, U = self.model._inner, np.vstack([part.points for part in parts])
-        misses = [rms(p.values + self._evidence.constant - model._values(p.points)) for p in parts]
-        stated = self.error * variation(parts[0].values) * ~self.model._logs[1]
+        model, U = self.model.unscaled, np.vstack([part.points for part in parts])
+        misses = [
+            rms(p.values + self.provenance.constant - model.values_at(p.points)) for p in parts
+        ]
+        stated = self.error * variation(parts[0].values) * ~self.model.log_masks[1]
         return Predictor.at(model, U, np.max([*misses, stated], axis=0) ** 2)
 
     @property
     def proved(self) -> bool:
         """Whether the model, in whole numbers and fractions, was proved equal to the polynomial."""
-        return self._evidence.rational is not None
+        return self.provenance.rational is not None
 
     @property
     def uniqueness(self) -> Uniqueness:
         """Whether other factors give the same function. It is computed on first use."""
-        if self._evidence.confounded and self.model.rank:
+        if self.provenance.confounded and self.model.rank:
             return Uniqueness.UNKNOWN
-        if self._diagnosis is not None and self._sound:
-            return self._diagnosis.uniqueness
-        return Uniqueness.UNIQUE if self._sound and not self.model.rank else Uniqueness.UNKNOWN
+        if self.diagnosis is not None and self.is_sound:
+            return self.diagnosis.uniqueness
+        return Uniqueness.UNIQUE if self.is_sound and not self.model.rank else Uniqueness.UNKNOWN
 
     @property
     def freedom(self) -> Freedom | None:
         """What the function leaves free; None if the uniqueness is unknown."""
         if self.uniqueness is Uniqueness.UNKNOWN:
             return None
-        return Freedom() if self._diagnosis is None else self._diagnosis.freedom
+        return Freedom() if self.diagnosis is None else self.diagnosis.freedom
 
     @property
     def condition(self) -> Array:
@@ -129,27 +131,27 @@ class Facts(Outcome):
 
         It is infinite for a branch that can turn freely, and NaN if it could not be computed.
         """
-        if self._diagnosis is None:
+        if self.diagnosis is None:
             return np.full(self.model.rank, np.nan)
-        return read_only(self._diagnosis.condition)
+        return read_only(self.diagnosis.condition)
 
     @property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
         """Lower and upper bounds for V, W and the slopes H. They meet unless the work ran out."""
-        if self._diagnosis is None:
+        if self.diagnosis is None:
             return dict.fromkeys("VWH", (0, self.model.rank))
-        return dict(self._diagnosis.kruskal_ranks)
+        return dict(self.diagnosis.kruskal_ranks)
 
     @property
-    def _sound(self) -> bool:
+    def is_sound(self) -> bool:
         return self.status not in (Status.DEGENERATE, Status.STOPPED)
 
     @cached_property
-    def _diagnosis(self) -> Diagnosis | None:
-        points = self._evidence.points
+    def diagnosis(self) -> Diagnosis | None:
+        points = self.provenance.points
         if points is None or self.model.rank == 0:
             return None
-        return Diagnosis(self.model._inner, points, float(self.error.max()))
+        return Diagnosis(self.model.unscaled, points, float(self.error.max()))
 
 
 def pictured(problem: Problem) -> tuple[Samples, ...]:
@@ -161,7 +163,7 @@ def spread_behind(error: Array, problem: Problem) -> Array:
     """(n,): what turns this held-out error into the user's units."""
     if problem.whole_box and error.max() > LOOSEST_EXACT:
         return problem.measuring_points[2]
-    return problem._users_spread if problem.fitted._logs else problem.spread
+    return problem.spread_in_user_units if problem.fitted.log_outputs else problem.spread
 
 
 def coupled_size(problem: Problem, model: Decoupled) -> int | None:
@@ -170,6 +172,6 @@ def coupled_size(problem: Problem, model: Decoupled) -> int | None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
     if has_splines(model):
         return None
-    degree = max(model._degree, int(model.linear is not None))
+    degree = max(model.highest_degree, int(model.linear is not None))
     varying = int(np.count_nonzero(problem.input_spread))
     return len(model.outputs) * monomials.count(varying, degree)

@@ -21,10 +21,10 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 
 def html(facts: Facts) -> str:
     """As the printed summary: an exact model's own equations, or else the answer and then those."""
-    model, exact, lead = facts.model, facts._evidence.rational, ""
+    model, exact, lead = facts.model, facts.provenance.rational, ""
     errors, last = answer.errors_of(facts), tables(facts)
     if facts.error.max() <= LOOSEST_EXACT:
-        sections, last = model._equations(6, exact), [error_table(errors), *last]
+        sections, last = model.equation_sections(6, exact), [error_table(errors), *last]
     else:
         found = ranked(answer.effects_of(facts), 6).sections
         sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
@@ -49,7 +49,7 @@ def error_table(errors: Errors) -> str:
     count = len(errors.outputs)
     order = errors.worst_first if count > MOST_NAMED else range(count)
     rows = ([errors.outputs[j], *errors.cells(j)] for j in order)
-    return _table(["output", *errors.by_model], *zip(*rows, strict=True))
+    return html_table(["output", *errors.by_model], *zip(*rows, strict=True))
 
 
 def influence_table(influence: Influence) -> str:
@@ -59,27 +59,35 @@ def influence_table(influence: Influence) -> str:
         outputs, shares = (f"mean of {len(outputs)} outputs",), shares.mean(axis=0, keepdims=True)
     order, longest = descending(shares.max(axis=0)), max(shares.max(), 1)
     bars = ([_Bar(share, share / longest) for share in row[order]] for row in shares)
-    return _table(["input", *outputs], [influence.columns[k] for k in order], *bars)
+    return html_table(["input", *outputs], [influence.columns[k] for k in order], *bars)
 
 
 def tables(facts: Facts) -> list[str]:
     """The diagnostics."""
     model: Any = facts.model
-    found = [_table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds))]
-    if isinstance(model._inner, Model):
+    found = [
+        html_table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds))
+    ]
+    if isinstance(model.unscaled, Model):
         degrees = [getattr(branch, "form", branch.degree) for branch in model.branches]
         heading = "form or degree" if has_names(model) else "degree"
         conditions = map(sentences.condition_text, facts.condition)
-        found.append(_table(["branch", heading, "condition"], model._names[1], degrees, conditions))
+        found.append(
+            html_table(
+                ["branch", heading, "condition"], model.internal_names[1], degrees, conditions
+            )
+        )
     else:
         cells = ((", ".join(b.g.outputs), b.size, b.degree) for b in model.blocks)
-        found.append(_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
+        found.append(html_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
     if len(facts.trials) > 1:
         rows = [
             (trial.rank, trial.n_parameters, sentences.error_text(trial.error.max()), trial.status)
             for trial in facts.trials
         ]
-        found.append(_table(["rank", "parameters", "error", "status"], *zip(*rows, strict=True)))
+        found.append(
+            html_table(["rank", "parameters", "error", "status"], *zip(*rows, strict=True))
+        )
     return found
 
 
@@ -102,7 +110,7 @@ def _cell(tag: str, content: object) -> str:
     return f'<{tag} style="{style}">{escape(str(content))}</{tag}>'
 
 
-def _table(headings: Sequence[str], *columns: Iterable[object]) -> str:
+def html_table(headings: Sequence[str], *columns: Iterable[object]) -> str:
     def row(tag: str, cells: Iterable[object]) -> str:
         return f"<tr>{''.join(_cell(tag, cell) for cell in cells)}</tr>"
 

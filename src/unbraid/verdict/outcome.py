@@ -55,16 +55,16 @@ class Outcome(Frozen, ABC):
     """A model, its status, its error in each output, and what else the user should know."""
 
     _fields: ClassVar[tuple[str, ...]] = (
-        *("model", "status", "error", "notes", "trials", "n_coefficients", "_evidence"),
+        *("model", "status", "error", "notes", "trials", "n_coefficients", "provenance"),
     )
-    _noun: ClassVar[str] = "branch"
+    part_noun: ClassVar[str] = "branch"
     model: Any
     status: Status
     error: Array
     notes: tuple[str, ...]
     trials: tuple[Attempt[Any], ...] = ()
     n_coefficients: int | None = None
-    _evidence: Evidence = Evidence()
+    provenance: Evidence = Evidence()
 
     def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
         """The equations and the verdict, cut to fit a screen unless `full` or `digits=None`."""
@@ -77,7 +77,7 @@ class Outcome(Frozen, ABC):
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"<Result: {outline(self.status, self.model.rank or 0, self.error, self._noun)}>"
+        return f"<Result: {outline(self.status, self.model.rank or 0, self.error, self.part_noun)}>"
 
 
 R = TypeVar("R", bound=Outcome)
@@ -100,19 +100,19 @@ def with_categories(result: R, categories: Categories) -> R:
 def with_warning(result: R, warning: str) -> R:
     """The result with a note on its Jacobians, which `delivered` issues as a warning."""
     return revised(
-        with_notes(result, warning), _evidence=replace(result._evidence, warning=warning)
+        with_notes(result, warning), provenance=replace(result.provenance, warning=warning)
     )
 
 
 def delivered(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
     """The result as a public call returns it: with its warnings issued, and "stopped" if it was."""
-    if result._evidence.warning:
-        warnings.warn(result._evidence.warning, JacobianWarning, stacklevel=stacklevel)
+    if result.provenance.warning:
+        warnings.warn(result.provenance.warning, JacobianWarning, stacklevel=stacklevel)
     if stop is None:
         if result.status is Status.MISSED:
             warnings.warn(result.notes[0], ToleranceWarning, stacklevel=stacklevel)
         return result
     cause = "Ctrl-C" if stop == "interrupt" else "max_time"
     note = f"{cause} ended the work early. This is the best model found until then."
-    evidence = replace(result._evidence, stop=stop, otherwise=result.status)
-    return revised(result, status=Status.STOPPED, notes=(note, *result.notes), _evidence=evidence)
+    evidence = replace(result.provenance, stop=stop, otherwise=result.status)
+    return revised(result, status=Status.STOPPED, notes=(note, *result.notes), provenance=evidence)

@@ -54,7 +54,7 @@ class Predictor:
         return replace(self, scores=scores, factor=np.maximum(honest / nonzero(rms(misses)), 1))
 
     def interval(self, U: Array, level: float) -> tuple[Array, Array]:
-        values, width = self.model._values(U), self._quantile(level) * self.deviations(U)
+        values, width = self.model.values_at(U), self._quantile(level) * self.deviations(U)
         return values - width, values + width
 
     def deviations(self, U: Array) -> Array:

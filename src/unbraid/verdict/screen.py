@@ -36,7 +36,7 @@ _TIE = "\0"
 
 
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
-    model, exact, effects = facts.model, facts._evidence.rational, answer.effects_of(facts)
+    model, exact, effects = facts.model, facts.provenance.rational, answer.effects_of(facts)
     headline, figures = sentences.headline(facts.status, model), _figures(facts, full)
     if facts.error.max() <= LOOSEST_EXACT:
         lines = [headline, _relative_errors(facts, full), *figures, *sentences.verdict(facts)]
@@ -68,7 +68,7 @@ def equations_first(
     if cut := not full and _too_long(model, exact):
         equations = _in_order(effects, exact, digits, cut)
     else:
-        equations = joined(model._equations(digits, exact), headings=True)
+        equations = joined(model.equation_sections(digits, exact), headings=True)
     return _paragraphs(
         [equations, wrapped([*verdict, *[_CUT] * cut]), _trade_off(trials, model.rank, full)]
     )
@@ -124,7 +124,7 @@ def _paragraphs(texts: Iterable[str]) -> str:
 
 
 def _too_long(model: Decoupled, exact: Rational | None) -> bool:
-    usual = (line for lines in model._equations(6, exact).values() for line in lines)
+    usual = (line for lines in model.equation_sections(6, exact).values() for line in lines)
     return sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
 
 
@@ -163,8 +163,8 @@ def _sizes(effects: Effects, full: bool) -> list[str]:
     if model.rank < 2:
         return []
     output = "the output's" if len(model.outputs) == 1 else "an output's"
-    label = f"Effects of the {plural(model._noun)}, in percent of {output} standard deviation"
-    names = ["/".join(model._names[1][part.functions]) for part in effects.parts]
+    label = f"Effects of the {plural(model.part_noun)}, in percent of {output} standard deviation"
+    names = ["/".join(model.internal_names[1][part.functions]) for part in effects.parts]
     return [_shares(label, names, effects.sizes.max(axis=0), full)]
 
 
@@ -174,7 +174,7 @@ def _relative_errors(facts: Facts, full: bool) -> str:
     sizes = np.where(facts.error < sentences.LEAST_SHOWN, 0, facts.error)
     # The held-out points of samples also serve to choose among fits, as those of any source do
     # under `tol`.
-    is_unseen = not facts._evidence.from_samples and facts._evidence.tol is None
+    is_unseen = not facts.provenance.from_samples and facts.provenance.tol is None
     where = "on points that the fit did not use" if is_unseen else "at held-out points"
     return _listed(f"Relative error {where}", items, full, sizes)
 

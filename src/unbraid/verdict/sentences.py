@@ -19,7 +19,8 @@ LEAST_SHOWN = 1e-12
 
 
 def headline(status: Status, model: Decoupled) -> str:
-    return f"Status: {status}, with {model._parts} and {counted(model.n_parameters, 'parameter')}"
+    parameters = counted(model.n_parameters, "parameter")
+    return f"Status: {status}, with {model.size_in_words} and {parameters}"
 
 
 def verdict(facts: Facts) -> list[str]:
@@ -39,16 +40,16 @@ def in_doubt(facts: Facts) -> bool:
 
 def on_the_error(facts: Facts) -> list[str]:
     """What the worst output's error rests on, if that is a limited number of samples."""
-    if not facts._evidence.from_samples or facts.error.max() <= LOOSEST_EXACT:
+    if not facts.provenance.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
-    if facts._evidence.levels is not None:
+    if facts.provenance.levels is not None:
         return []
-    check, worst = facts._check, int(facts.error.argmax())
+    check, worst = facts.sampling_check, int(facts.error.argmax())
     low, high = (percent_text(end[worst]) for end in facts.error_interval)
     how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
     which = f" of {symbols(facts.model.outputs)[worst]}" * (len(facts.error) > 1)
     held = counted(check.points, "point")
-    if (samples := facts._evidence.samples) and (grouping := samples[0]._grouping):
+    if (samples := facts.provenance.samples) and (grouping := samples[0].grouping):
         held = f"{check.points} {grouping.groups}"
     return [
         f"That rests on {held} {how}. With {LEVEL:.0%} confidence the "
@@ -101,19 +102,19 @@ def interval_text(low: float, high: float) -> str:
 
 
 def branch_names(facts: Facts) -> tuple[str, ...]:
-    return facts.model._names[1]
+    return facts.model.internal_names[1]
 
 
 def _saving(facts: Facts) -> str:
     before, after = facts.n_coefficients, facts.model.n_parameters
     if before is None:
         return ""
-    coupled = " as a coupled polynomial" if facts._evidence.from_samples else ""
+    coupled = " as a coupled polynomial" if facts.provenance.from_samples else ""
     coupled += " in the logarithms" * bool(coupled and facts.model.scales)
     sizes = f"Parameters: {before} before{coupled}, {after} after."
     if after < before:
         share = f"{100 * (before - after) // before}%"
-        if facts.status is Status.EXACT or facts._evidence.within_noise:
+        if facts.status is Status.EXACT or facts.provenance.within_noise:
             return f"{sizes} Decoupling saves {share}."
         return f"{sizes} Decoupling saves {share}, but only if you accept the error."
     smaller = [trial.error.max() for trial in facts.trials if trial.n_parameters < before]
@@ -133,7 +134,7 @@ def _least_rank(facts: Facts) -> str:
         return ""
     if facts.status is Status.EXACT and rank == bound:
         return f"No smaller model exists: the derivatives show that an exact one needs {least}."
-    if facts._evidence.within_noise and rank == bound:
+    if facts.provenance.within_noise and rank == bound:
         return f"No smaller model exists to the precision given: that needs {least}."
     if facts.status is Status.EXACT:
         return (
@@ -143,8 +144,8 @@ def _least_rank(facts: Facts) -> str:
 
 
 def _uniqueness(facts: Facts) -> str:
-    found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts._diagnosis
-    if not isinstance(facts.model._inner, Model):
+    found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts.diagnosis
+    if not isinstance(facts.model.unscaled, Model):
         return "No other split exists, apart from the basis within each block." * (
             found is Uniqueness.UNIQUE and facts.model.rank > 1
         )
@@ -173,9 +174,9 @@ def _uniqueness(facts: Facts) -> str:
 
 
 def _warning(facts: Facts) -> str:
-    if facts._diagnosis is None or not facts._sound or not facts._diagnosis.shaky.any():
+    if facts.diagnosis is None or not facts.is_sound or not facts.diagnosis.shaky.any():
         return ""
-    shaky = _named(facts, np.flatnonzero(facts._diagnosis.shaky))
+    shaky = _named(facts, np.flatnonzero(facts.diagnosis.shaky))
     return f"An error of this size leaves {shaky} in doubt, as the condition numbers show."
 
 

@@ -23,7 +23,11 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
     if (count := int(fair.sum())) < 3 or model.rank == 0:
         return np.zeros(len(model.W))
     found, weights = [], []
-    box = problem.bounds if problem.fitted._box is not None else _likely_box(points, problem.bounds)
+    box = (
+        problem.bounds
+        if problem.fitted.input_bounds is not None
+        else _likely_box(points, problem.bounds)
+    )
     for v in np.hstack([-model.V, model.V]).T:
         seen = points @ v
         start = points[seen.argmax()]
@@ -32,7 +36,7 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
         expected, shares = _past(corner @ v - last, (corner - start) @ v)
         found.append(corner - np.outer(shares, corner - start))
         weights.append(np.full((len(shares), 1), expected / len(shares) / count))
-    values = model._values(U := np.vstack(found))
+    values = model.values_at(U := np.vstack(found))
     # Priors that were chosen to fit the samples are too sure of what lies beyond them.
     misses = problem.misses(values - 2 * np.sqrt(predictor.variances(U)), values)
     return column_norms(misses * np.sqrt(np.vstack(weights)))
@@ -56,7 +60,7 @@ def _points(problem: Problem) -> tuple[Array, np.ndarray]:
     with_probes = problem.fitted if problem.bulk is None else problem.bulk.samples
     points = problem.points if problem.bulk is None else with_probes.points
     fair = np.ones(len(points), dtype=bool)
-    fair[len(with_probes) - with_probes._probes : len(with_probes)] = False
+    fair[len(with_probes) - with_probes.n_probes : len(with_probes)] = False
     return points, fair
 
 

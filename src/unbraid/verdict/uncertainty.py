@@ -100,9 +100,9 @@ class Uncertainty(Frozen):
 
     def band(self, branch: int, x: ArrayLike, *, level: float = 0.95) -> tuple[Array, Array]:
         """Low and high ends, at each x singly, for `model.branches[branch](x)`."""
-        return self._band(branch, x, level, about_data=False)
+        return self.branch_band(branch, x, level, about_data=False)
 
-    def _band(
+    def branch_band(
         self, branch: int, x: ArrayLike, level: float, *, about_data: bool
     ) -> tuple[Array, Array]:
         """`about_data` measures x and g from the data's mean, and not from the inputs' origin.
@@ -118,11 +118,11 @@ class Uncertainty(Frozen):
         deviations = np.full(x.shape, np.inf)
         # A spline that was pickled with a `smoothing` is in a basis that no longer exists.
         if term is not None and not hasattr(term.basis, "smoothing"):
-            with_slope, anchor = self._model.linear is not None, g._anchor
+            with_slope, anchor = self._model.linear is not None, g.anchor
             if about_data:
                 anchor = term.shift[0] / term.alpha[0]
                 term = term._replace(shift=anchor * term.alpha)
-            constant, slope = (g._at(np.array(anchor), order) for order in (0, 1))
+            constant, slope = (g.evaluate(np.array(anchor), order) for order in (0, 1))
             rest = g(x.ravel()) - constant - with_slope * slope * (x.ravel() - anchor)
             gradients = _branch_gradients(term, x.ravel(), anchor, with_slope)
             gradients += np.outer(rest, term.beta[1:] / term.beta[0])

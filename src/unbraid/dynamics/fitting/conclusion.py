@@ -73,13 +73,13 @@ def concluded(
         notes=(*checks.notes, *hazards, *_remarks(state, error, request)),
         n_coefficients=coupled and coupled.size,
         coupled_error=theirs,
-        _hazards=hazards,
-        _score=state.criterion.loss(best) * setback,
-        _trace=_trace(final, measured),
-        _evidence=Evidence(
+        warned_notes=hazards,
+        selection_score=state.criterion.loss(best) * setback,
+        simulation_trace=_trace(final, measured),
+        provenance=Evidence(
             points=_points(final, function, system), spread=task.spread, tol=request.tol
         ),
-        _task=replace(task),
+        fitting_task=replace(task),
     )
 
 
@@ -99,7 +99,7 @@ def revisited(old: Result, before: FreeRun, fit: FreeRun, own_status: Status) ->
     error = np.maximum(old.error * np.maximum(now / nonzero(then), 1), now)
     error = now if now.max() <= EXACT else error
     hazards = tuple(_hazards(fit, system, own.failures))
-    notes = (note for note in old.notes if note not in old._hazards)
+    notes = (note for note in old.notes if note not in old.warned_notes)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(Trial(model=system, status=own_status, error=error))
     return revised(
@@ -108,8 +108,8 @@ def revisited(old: Result, before: FreeRun, fit: FreeRun, own_status: Status) ->
         error=error,
         notes=(*notes, *hazards),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
-        _hazards=hazards,
-        _trace=_trace(fit, old._trace.measured),
+        warned_notes=hazards,
+        simulation_trace=_trace(fit, old.simulation_trace.measured),
     )
 
 

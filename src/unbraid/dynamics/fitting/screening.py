@@ -90,7 +90,7 @@ def _drawn(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
 def _plain(point: FreeRun) -> Array:
     """The directions on which physical laws mostly depend: inputs, outputs and their rates."""
     loop, frame = point.task.loop, point.setting.frame
-    J = point.model._jacobians(point.arguments[:: len(point.arguments) // 100 + 1]).mean(axis=0)
+    J = point.model.jacobians_at(point.arguments[:: len(point.arguments) // 100 + 1]).mean(axis=0)
     (channels, lags), own, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
     inputs = [own[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
     if n:

@@ -125,7 +125,7 @@ class FreeRun:
 
     @property
     def degree(self) -> int:
-        return self.model._degree
+        return self.model.highest_degree
 
     @property
     def parameters(self) -> int:
@@ -155,7 +155,7 @@ class FreeRun:
     def radius(self) -> float:
         """That of the slowest pole, for the function's mean slopes along the run."""
         some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
-        slopes = self.model._jacobians(some).mean(axis=0)
+        slopes = self.model.jacobians_at(some).mean(axis=0)
         return float(np.abs(poles_of(self.task.loop, slopes)).max(initial=0))
 
     @cached_property
@@ -163,7 +163,7 @@ class FreeRun:
         """The largest curved part of a branch, over that of their sum."""
         if self.rank < 2 or not np.isfinite(self.error):
             return 1.0
-        G, points = self.model._through(self.arguments, 0), self.arguments
+        G, points = self.model.branch_values(self.arguments, 0), self.arguments
         affine = np.c_[np.ones(len(points)), points - points.mean(axis=0)]
         G = G - affine @ least_squares(affine, G)
         W = self.model.W / self.setting.frame.scales[:, None]
@@ -181,7 +181,7 @@ class FreeRun:
             direct[:-1] += (before * residual)[1:]
             L = np.zeros((len(Z) - loop.memory, loop.width))
             L[:, loop.observed] = direct[loop.memory :]
-            J = self.model._jacobians(loop.arguments(Z, np.arange(loop.memory, len(Z))))
+            J = self.model.jacobians_at(loop.arguments(Z, np.arange(loop.memory, len(Z))))
             kernels.compiled(kernels.backpropagate)(L, J, *loop.wires)
             found.append(L[rows - loop.memory])
         self.charge(5 * task.rows, len(found) * (1 + self.rank))
@@ -331,4 +331,4 @@ def _lowest(branch: Branch) -> int:
 def _changed(branch: Branch, step: Array, shift: float) -> Branch:
     coefficients = branch.coefficients.copy()
     coefficients[_lowest(branch) :] += step
-    return branch._moved(coefficients, shift)
+    return branch.with_coefficients(coefficients, shift)

@@ -60,7 +60,7 @@ def composed(model: Model, inner: tuple[Array, Array], outer: tuple[Array, Array
     return Model(
         P.T @ model.V,
         Q @ model.W,
-        [g._moved(g.coefficients, -shift) for g, shift in shifts],
+        [g.with_coefficients(g.coefficients, -shift) for g, shift in shifts],
         offset=Q @ (model.offset + model.linear @ q) + s,
         linear=Q @ model.linear @ P,
     )
@@ -113,7 +113,7 @@ def _refitted(point: FreeRun, i: int, shape: Shape, widely: bool = False) -> Bra
     blank = _blank(x, shape, float(point.setting.frame.mean @ v), None if widely else g)
     if isinstance(blank, SplineBranch):
         x = np.r_[x, np.linspace(blank.low, blank.high, 2 * shape.size)]
-    fitted = least_squares(blank._design(x)[0][:, lowest:], g._at(x))
+    fitted = least_squares(blank.design_matrix(x)[0][:, lowest:], g.evaluate(x))
     return revised(blank, coefficients=np.pad(fitted, (lowest, 0)))
 
 
@@ -121,14 +121,16 @@ def misfit(point: FreeRun, i: int, shape: Shape) -> float:
     """The share of a branch's curved part that a branch of that shape cannot follow."""
     x, g = point.arguments @ point.model.V[:, i], point.model.branches[i]
     line, other = _refitted(point, i, Shape(2)), _refitted(point, i, shape)
-    return float(rms(g._at(x) - other._at(x)) / nonzero(rms(g._at(x) - line._at(x))))
+    return float(
+        rms(g.evaluate(x) - other.evaluate(x)) / nonzero(rms(g.evaluate(x) - line.evaluate(x)))
+    )
 
 
 def without(point: FreeRun, i: int) -> FreeRun:
     """The model without a branch. The rest take over what they can of it."""
     setting, model, arguments = point.setting, point.model, point.arguments
     centred = np.column_stack([np.ones(len(arguments)), arguments - setting.frame.mean])
-    G, rest = model._through(arguments, 0), [k for k in range(model.rank) if k != i]
+    G, rest = model.branch_values(arguments, 0), [k for k in range(model.rank) if k != i]
     table = G[:, rest] if setting.keep_linear else np.hstack([G[:, rest], centred])
     shares = np.outer(model.W[:, i], least_squares(table, G[:, i]))
     smaller = revised(keeping(model, rest), W=model.W[:, rest] + shares[:, : len(rest)])

@@ -107,7 +107,7 @@ class StateStructure:
         n, d, r = fit.task.loop.hidden, len(fit.model.V), fit.rank
         if self.order is not None or n >= ORDERS[-1] or fit.runs is None:
             return
-        sources = np.c_[fit.arguments, fit.model._through(fit.arguments, 0)]
+        sources = np.c_[fit.arguments, fit.model.branch_values(fit.arguments, 0)]
         mean, sizes = mean_and_variation(sources)
         stretches = _residuals(fit, mean[n:], nonzero(sizes[n:]))
         if analysis := next(_analyses(stretches, fit.setting.budget, _HORIZONS[1:2]), None):
@@ -156,7 +156,9 @@ def _residuals(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Arr
     for table, Z in zip(task.tables, fit.runs or (), strict=True):
         rows = np.arange(loop.memory, len(Z))
         arguments = loop.arguments(Z, rows)
-        u = (np.c_[arguments[:, loop.hidden :], fit.model._through(arguments, 0)] - mean) / sizes
+        u = (
+            np.c_[arguments[:, loop.hidden :], fit.model.branch_values(arguments, 0)] - mean
+        ) / sizes
         y = (table.Z - Z)[rows, loop.observed] / task.spread / (fit.error or 1)
         found += [(u[some], y[some]) for some in stretches_of(table.fitted[rows])]
     return found
@@ -248,8 +250,8 @@ def _across_similarity(fit: FreeRun, frame: Frame) -> Array:
     """
     n, some = fit.task.loop.hidden, fit.arguments[: SAMPLE // 3]
     white = np.c_[np.ones(len(some)), frame.white(some)]
-    states, values = np.c_[some[:, :n], np.ones(len(some))], fit.model._values(some)
-    J = fit.model._jacobians(some).mean(axis=0)[:, :n]
+    states, values = np.c_[some[:, :n], np.ones(len(some))], fit.model.values_at(some)
+    J = fit.model.jacobians_at(some).mean(axis=0)[:, :n]
     now, then = (least_squares(white, X).T for X in (states, np.c_[values[:, :n], states[:, -1]]))
     # The change x -> x + e_i x_j adds x_j(t+1) to row i, and takes J[:, i] x_j(t) from all.
     tangents = np.einsum("oi,jk->okij", np.eye(len(J), n), then) - np.einsum("oi,jk->okij", J, now)

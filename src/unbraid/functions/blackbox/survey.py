@@ -35,7 +35,7 @@ class Survey:
         self.workers = workers
         self._Y: Array | None = None
         self._J: Array | None = None
-        self._rounding, self.derived = 0.0, False
+        self.rounding_error, self.derived = 0.0, False
         self.first_failure: Failure | None = None
         self._resumed = np.zeros(len(U), dtype=bool)
 
@@ -50,7 +50,7 @@ class Survey:
         self._table(len(known.outputs))[places] = known.values
         self._resumed[places] = True
         if known.jacobians is not None and with_jacobians:
-            self._slopes()[places], self._rounding = known.jacobians, known._rounding
+            self._slopes()[places], self.rounding_error = known.jacobians, known.rounding_error
 
     def first_open_point(self) -> Array:
         return self.U[np.argmin(self._done())]
@@ -87,7 +87,11 @@ class Survey:
         probes = int(done[len(done) - self._probes :].sum())
         box = np.array(self.box) if self._probes else None
         return revised(
-            found, _probes=probes, _box=box, _rounding=self._rounding, _derived=self.derived
+            found,
+            _probes=probes,
+            input_bounds=box,
+            rounding_error=self.rounding_error,
+            has_derived_jacobians=self.derived,
         )
 
     def _done(self) -> np.ndarray:
@@ -156,7 +160,7 @@ class Survey:
                 found[rows[index], inputs[index], sides[index]] = answer
 
         if values.precision == EPSILON:
-            self._rounding = differences.accuracy(EPSILON)
+            self.rounding_error = differences.accuracy(EPSILON)
         try:
             values.fill(moved, batch[rows] // _BATCH, keep, self._fail, self.workers)
         finally:

@@ -68,7 +68,7 @@ def noise_model_for(setup: Setup) -> NoiseModel:
     problem, request = setup.problem, setup.request
     if problem.covariance is not None:
         return KnownNoise(problem, setup.scaling, setup.data, request.linear)
-    measured = problem.polynomial is None and not problem.fitted._derived
+    measured = problem.polynomial is None and not problem.fitted.has_derived_jacobians
     floor = min(_SPLINE_FLOOR, (request.tol or 1) / 10)
     # Principal components are of very unequal sizes, and so is their noise.
     pooled = setup.scaling.output_sizes is None

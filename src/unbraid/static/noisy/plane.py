@@ -26,7 +26,7 @@ def predictions(samples: Samples, points: Array) -> Array:
 def left_out(problem: Problem) -> Array:
     """Return the plane's error (n,) at groups that it leaves out in turn, in the user's units."""
     samples = problem.everything
-    logs = np.array(samples._logs) if samples._logs else None
+    logs = np.array(samples.log_outputs) if samples.log_outputs else None
     values = samples.values if logs is None else exponentials(samples.values, logs)
     error = left_out_error(samples.points, samples.values, values, samples, logs=logs)
     return np.where(np.ptp(values, axis=0) > 0, error, 0.0)

@@ -25,4 +25,4 @@ def bridged(g: SplineBranch, x: Array, length: float) -> SplineBranch:
     coefficients = np.array(g.coefficients)
     known, wanted = np.flatnonzero(~free), np.flatnonzero(free)
     coefficients[free] = pchip_interpolate(known, coefficients[known], wanted)
-    return g._moved(coefficients, 0.0)
+    return g.with_coefficients(coefficients, 0.0)

@@ -26,7 +26,7 @@ def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tup
     for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
         g = bridged(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
-        values = g._at(grid)
+        values = g.evaluate(grid)
         if lines and fit.layout.kernels[i] == basis.line:
             slope, level = np.polyfit(grid, values, 1)
             found.append(PolynomialBranch([level, slope]))
@@ -43,14 +43,16 @@ def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tup
 @lru_cache(maxsize=32)
 def _fitter(pieces: int, points: int) -> Array:
     """Return the matrix from evenly spaced values to the coefficients of the nearest spline."""
-    table = SplineBranch(np.zeros(pieces + 3), low=0, high=1)._design(np.linspace(0, 1, points))[0]
+    table = SplineBranch(np.zeros(pieces + 3), low=0, high=1).design_matrix(
+        np.linspace(0, 1, points)
+    )[0]
     return np.linalg.solve(table.T @ table, table.T)
 
 
 def _change(fit: Posterior, i: int, other: SplineBranch) -> float:
     """The squared norm, in the fit's metric, of putting `other` in the place of branch i."""
-    G = H = other._at(fit.X[:, i]) - fit.branch_values[0][:, i]
+    G = H = other.evaluate(fit.X[:, i]) - fit.branch_values[0][:, i]
     if fit.objective.data.J is not None:
-        H = other._at(fit.X[:, i], 1) - fit.branch_values[1][:, i]
+        H = other.evaluate(fit.X[:, i], 1) - fit.branch_values[1][:, i]
     alone = np.arange(fit.rank) == i
     return fit.objective.metric.norm(fit.signal(G[:, None], H[:, None], alone)) ** 2
