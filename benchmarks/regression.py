@@ -122,13 +122,14 @@ def recorded(fit: Callable) -> dict:
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = fit()
-    whole = json.dumps([result.model.to_document(), result.error.tolist(), result.notes])
+    whole = json.dumps([result.model.to_document(), result.error.tolist()])
     return {
         "status": result.status.value,
         "rank": result.model.rank,
         "proved": getattr(result, "proved", False),
         "error": float(result.error.max()),
         "bits": hashlib.sha256(whole.encode()).hexdigest()[:16],
+        "notes": list(result.notes),
         "seconds": round(time.process_time() - start, 2),
     }
 
@@ -150,6 +151,8 @@ def main() -> None:
         if not any(fnmatchcase(name, pattern) for pattern in options.patterns):
             continue
         new, old = found.setdefault(name, recorded(fit)), before.get(name)
+        if old is not None and old["notes"] != new["notes"]:
+            print(f"{name}: the notes {old['notes']} -> {new['notes']}", flush=True)
         if old is None or old["bits"] == new["bits"]:
             continue
         same = all(old[key] == new[key] for key in ("status", "rank", "proved"))
