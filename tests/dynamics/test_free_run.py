@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import cube, planted_narx, planted_state_space, spring
 from unbraid.dynamics.output_error import moves
-from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import pieces_of, record_of, stretches_of
 from unbraid.dynamics.output_error.task import Task
@@ -24,7 +24,7 @@ def point_of(system, lengths=(150, 40)):
         records.append(record_of(y + 0.1 * y.std() * rng.standard_normal(y.shape), u))
     task = Task.of(system.feedback_loop, tuple(records))
     frame = frame_of(*task.points(task.runs(system.function)))
-    return FreeRun(Setting(task, frame, Budget()), system.function, task.measured_starts + 0.01)
+    return FreeRun(RunSetting(task, frame, Budget()), system.function, task.measured_starts + 0.01)
 
 
 def of_high_order(point):

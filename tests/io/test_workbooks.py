@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from unbraid import InputError, ReadWarning, Samples, read
-from unbraid.io.tables.excel import Formula
+from unbraid.io.tables.excel import CellFormula
 
 openpyxl = pytest.importorskip("openpyxl")
 xlsxwriter = pytest.importorskip("xlsxwriter")
@@ -147,7 +147,7 @@ def test_computed_formulas_are_read_even_if_they_give_zero(opened, write):
 )
 def test_results_are_checked_by_the_rules_of_excel(text, is_zero):
     values = {(1, 1): 2, (1, 2): 3}
-    assert Formula(text).is_zero(lambda *place: values.get(place, "")) is is_zero
+    assert CellFormula(text).is_zero(lambda *place: values.get(place, "")) is is_zero
 
 
 def across(form):

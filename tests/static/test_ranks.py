@@ -9,7 +9,7 @@ from benchmarks.recovery import SOURCES, as_polynomial, as_samples
 from tests.helpers import cube, random_model, sampled, true_error
 from unbraid import Model, Polynomial, Samples, ToleranceWarning, decouple
 from unbraid.search import budget
-from unbraid.static.tidy import Draft, free_coefficients, tidied
+from unbraid.static.tidy import UntidyModel, free_coefficients, tidied
 
 
 def degrees(branches):
@@ -49,7 +49,7 @@ def test_free_coefficients_raise_no_degree():
     V, W = np.array([[1.0, 0, 1, 1, 2], [0, 1, 1, -1, 1]]), np.ones((1, 5))
     C = np.array([[0, 1, 1, 1, 1.0]] * 4 + [[0, 1, 1, 0, 0]])
     C[:, 3] += free_coefficients(V, W, 3)[:, 0] / np.linalg.norm(V, axis=0) ** 3
-    draft = Draft(cube(50, 2), V, W, C, np.zeros(1), np.zeros((1, 2)))
+    draft = UntidyModel(cube(50, 2), V, W, C, np.zeros(1), np.zeros((1, 2)))
     assert C[4, 3] != 0
     assert not tidied(draft, draft.varying).powers[4, 3:].any()
 

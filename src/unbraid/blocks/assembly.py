@@ -8,7 +8,7 @@ import scipy.linalg
 
 from unbraid.blocks.criterion import NOISE, allowance
 from unbraid.blocks.fit import BlockFit
-from unbraid.blocks.setting import Setting
+from unbraid.blocks.setting import BlockSetting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.blocks import Block, BlockModel
@@ -78,7 +78,7 @@ def _factored(effects: Array, C: Array) -> tuple[Array, Array]:
 class Assembly:
     """Refits in canonical coordinates, and drops what noise or rounding could explain."""
 
-    def __init__(self, found: BlockFit, setting: Setting) -> None:
+    def __init__(self, found: BlockFit, setting: BlockSetting) -> None:
         self.setting, scaling = setting, setting.scaling
         self.inward = scaling.input_map / scaling.input_scale[:, None]
         self.V = [echelon(self.inward @ V, scaling.input_scale) for V in found.blocks]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from unbraid.blocks.fit import BlockFit
-from unbraid.blocks.setting import Setting
+from unbraid.blocks.setting import BlockSetting
 from unbraid.search.criterion import Criterion, cancellation_limit
 
 # The error that coefficients may have as noise. Where many equations agree, it may be the second.
@@ -23,7 +23,7 @@ def allowance(fit: BlockFit, saved: float) -> float:
 class BlockError(Criterion[BlockFit]):
     """Prefers the smaller error. Given `sizes`, only blocks of those sizes may be the answer."""
 
-    setting: Setting
+    setting: BlockSetting
     tol: float | None
     sizes: list[int] | None = None
 

@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.blocks import algebra
 from unbraid.blocks.criterion import Parsimony
 from unbraid.blocks.fit import BlockFit, terms_of
-from unbraid.blocks.setting import Setting
+from unbraid.blocks.setting import BlockSetting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array, orthonormal
@@ -55,7 +55,7 @@ def is_white(fit: BlockFit, hessians: Array) -> bool:
 
 @dataclass(frozen=True)
 class BlockFamily:
-    setting: Setting
+    setting: BlockSetting
     rng: np.random.Generator
 
     @cached_property

@@ -4,7 +4,7 @@ from unbraid.blocks import algebra
 from unbraid.blocks.criterion import Parsimony
 from unbraid.blocks.family import BlockFamily, front, is_white
 from unbraid.blocks.fit import BlockFit, terms_of
-from unbraid.blocks.setting import MAX_TERMS, Coupled
+from unbraid.blocks.setting import MAX_TERMS, CoupledSource
 from unbraid.errors import InputError
 from unbraid.search.driver import Stage, State
 
@@ -41,7 +41,7 @@ def finest(state: State[BlockFit], family: BlockFamily) -> Stage[BlockFit]:
     return state
 
 
-def _exact_split(family: BlockFamily, coupled: Coupled) -> BlockFit | None:
+def _exact_split(family: BlockFamily, coupled: CoupledSource) -> BlockFit | None:
     """The fit of the blocks that exact Hessians show; None for one block, or too large ones."""
     setting, blocks = family.setting, family.exact_split
     sizes, polynomial = [V.shape[1] for V in blocks], setting.problem.polynomial

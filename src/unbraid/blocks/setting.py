@@ -26,7 +26,7 @@ HIGHEST_DEGREE = 8
 _AMPLE, _SPARE = 3, 300
 
 
-class Coupled(NamedTuple):
+class CoupledSource(NamedTuple):
     """The polynomial itself, or one fitted to the samples in the solver's coordinates."""
 
     hessians: Array
@@ -36,7 +36,7 @@ class Coupled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setting:
+class BlockSetting:
     problem: Problem
     data: Data
     scaling: Scaling
@@ -47,7 +47,7 @@ class Setting:
     @classmethod
     def of(
         cls, problem: Problem, budget: Budget, tolerance: float, degree: int | None
-    ) -> "Setting":
+    ) -> "BlockSetting":
         return cls(problem, *scale(problem.fitted, linear=False), budget, tolerance, degree)
 
     @property
@@ -93,21 +93,21 @@ class Setting:
         return self.scaling.output_map / nonzero(self.scaling.output_scale)[:, None]
 
     @cached_property
-    def coupled(self) -> Coupled | None:
+    def coupled(self) -> CoupledSource | None:
         """The function as one polynomial; None if the samples determine no curved one."""
         if (polynomial := self.problem.polynomial) is not None:
             reach = nonzero(np.abs(self.problem.bounds).max(axis=0))
             inward = self.scaling.directions / reach[:, None]
             H: Array = inward.T @ algebra.hessian_slices(polynomial, reach) @ inward
             H = algebra.condensed(np.einsum("kjab,jl->klab", H, self._outward))
-            return Coupled(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
+            return CoupledSource(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
         best, idle = None, 0
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
             if (found := self._fitted(degree)) is None:
                 break
             if best is None or found[1] < GAINING * best.noise:
                 H = algebra.condensed(algebra.hessian_slices(found[0], np.ones(self.m)))
-                best, idle = Coupled(H, degree, found[1], bool(self.given_degree)), 0
+                best, idle = CoupledSource(H, degree, found[1], bool(self.given_degree)), 0
             else:
                 best, idle = best._replace(settled=True), idle + 1
             if best.noise <= self.tolerance or idle == PATIENCE:

@@ -12,7 +12,7 @@ from unbraid.blocks.criterion import BlockError, Parsimony
 from unbraid.blocks.family import BlockFamily
 from unbraid.blocks.fit import BlockFit, Rows, terms_of
 from unbraid.blocks.recipe import finest
-from unbraid.blocks.setting import MAX_TERMS, Setting
+from unbraid.blocks.setting import MAX_TERMS, BlockSetting
 from unbraid.blocks.sized import with_sizes
 from unbraid.blocks.verdict import BlockResult
 from unbraid.errors import InputError
@@ -76,7 +76,7 @@ def decouple_blocks(
         budget = Budget(listener, seconds)
         box = _even_box(source) if bounds is None and isinstance(source, Polynomial) else bounds
         problem = arguments.posed(source, box, None, request, 1)[1]
-        setting = Setting.of(problem, budget, validation.fit_tolerance(problem), degree)
+        setting = BlockSetting.of(problem, budget, validation.fit_tolerance(problem), degree)
         given = None if sizes is None else _sizes(sizes, setting)
         family = BlockFamily(setting, rng)
         state = _searched(family, tol, given)
@@ -128,7 +128,7 @@ def _even_box(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
     return -(width := float(np.exp(np.log(widths).mean()))), width
 
 
-def _sizes(given: Any, setting: Setting) -> list[int]:
+def _sizes(given: Any, setting: BlockSetting) -> list[int]:
     if not isinstance(given, Iterable) or isinstance(given, str) or not (sizes := list(given)):
         raise InputError("sizes must be a list, with the number of variables in each block")
     inputs = len(setting.problem.fitted.inputs)
@@ -155,7 +155,11 @@ def _model(source: Polynomial | Samples, family: BlockFamily, fit: BlockFit | No
 
 
 def _as_branches(
-    source: Polynomial | Samples, model: BlockModel, setting: Setting, bounds: Any, context: Context
+    source: Polynomial | Samples,
+    model: BlockModel,
+    setting: BlockSetting,
+    bounds: Any,
+    context: Context,
 ) -> BlockModel:
     """Where every block has one variable, the default solver answers, as in `decouple`."""
     if (

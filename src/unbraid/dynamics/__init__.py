@@ -2,7 +2,7 @@
 
 from unbraid.dynamics.choice import identify
 from unbraid.dynamics.narx import decouple_narx, fit_narx
-from unbraid.dynamics.result import Result
+from unbraid.dynamics.result import DynamicResult as Result
 from unbraid.dynamics.simulation import DivergenceWarning, StabilityWarning
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.state_space import decouple_state_space, fit_state_space

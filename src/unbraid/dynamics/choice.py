@@ -11,7 +11,7 @@ from unbraid.dynamics.data.measured import Measured, measured
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.solve import Options, options
 from unbraid.dynamics.narx import best_narx
-from unbraid.dynamics.result import Result, announced
+from unbraid.dynamics.result import DynamicResult, announced
 from unbraid.dynamics.state_space import best_state_space
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
@@ -46,7 +46,7 @@ def identify(
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
     n_jobs: int | None = 1,
-) -> Result:
+) -> DynamicResult:
     """The better of a state-space and a NARX model of the records. A note says why it won.
 
     Both are judged by free runs through the same held-out stretches. The NARX search is brief,
@@ -79,13 +79,13 @@ def identify(
     return announced(with_notes(best, _reason(best, others, refusals, stop, tol)), stop)
 
 
-class _Fit(NamedTuple):
-    result: Result | None
+class _KindResult(NamedTuple):
+    result: DynamicResult | None
     stop: Stop | None
     refusal: InputError | None = None
 
 
-def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
+def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
     """The search for a state-space model, a brief one for NARX, and a full one if that leads."""
     begun, tol = time.monotonic(), asked.request.tol
     brief = replace(asked, share=_BRIEF if asked.request.unaided else 1.0)
@@ -110,7 +110,7 @@ def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
             return
         try:
             if first.result and not ahead and late():
-                yield _Fit(None, "max_time")
+                yield _KindResult(None, "max_time")
                 return
             (narx,) = [*answers] or [_fit(best_narx, data, remaining(brief, part, 1))]
             yield narx
@@ -122,18 +122,18 @@ def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_Fit]:
         except KeyboardInterrupt:
             if first.result is None:
                 raise
-            yield _Fit(None, "interrupt")
+            yield _KindResult(None, "interrupt")
 
 
 def _fit(
-    search: Callable[[Measured, Options], tuple[Result, Stop | None]],
+    search: Callable[[Measured, Options], tuple[DynamicResult, Stop | None]],
     data: Measured,
     asked: Options,
-) -> _Fit:
+) -> _KindResult:
     try:
-        return _Fit(*search(data, asked))
+        return _KindResult(*search(data, asked))
     except InputError as refusal:
-        return _Fit(None, None, refusal)
+        return _KindResult(None, None, refusal)
 
 
 def _scaled(listener: object, low: float, high: float) -> Listener | None:
@@ -143,19 +143,19 @@ def _scaled(listener: object, low: float, high: float) -> Listener | None:
     return lambda state: listener(replace(state, spent=low + (high - low) * state.spent))
 
 
-def _meets(result: Result, tol: float | None) -> bool:
+def _meets(result: DynamicResult, tol: float | None) -> bool:
     return tol is not None and result.status in (Status.EXACT, Status.APPROXIMATE)
 
 
-def _standing(result: Result, tol: float | None) -> tuple[bool, float]:
+def _standing(result: DynamicResult, tol: float | None) -> tuple[bool, float]:
     """Models that meet `tol` come first, by size. The rest go by the score of their search."""
     meets = _meets(result, tol)
     return not meets, result.model.n_parameters if meets else result.selection_score
 
 
 def _reason(
-    best: Result,
-    others: list[Result],
+    best: DynamicResult,
+    others: list[DynamicResult],
     refusals: list[InputError],
     stop: Stop | None,
     tol: float | None,

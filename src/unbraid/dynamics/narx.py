@@ -7,14 +7,14 @@ from unbraid.dynamics import importing
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.measured import Measured, measured
 from unbraid.dynamics.data.signals import Lags, Signals
-from unbraid.dynamics.fitting.seeds import Coupled
+from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.solve import Options, options, solve
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.free_run import SAMPLE
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import Result, announced, dead_time_notes
+from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.lags import (
     AMPLE,
@@ -54,7 +54,7 @@ def fit_narx(
     max_time: float | None = None,
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
-) -> Result:
+) -> DynamicResult:
     """Fit y(t) = offset + linear z + W g(V^T z) to records, where z holds lagged signals.
 
     Whatever is None is chosen by the free-run error on held-out stretches of the records.
@@ -92,8 +92,8 @@ def best_narx(
     asked: Options,
     y_lags: LagLists | None = None,
     u_lags: LagLists | None = None,
-    coupled: Coupled | None = None,
-) -> tuple[Result, Stop | None]:
+    coupled: CoupledSystem | None = None,
+) -> tuple[DynamicResult, Stop | None]:
     """The best NARX model of the records, and what stopped the search. None is searched."""
     m, n = len(data.inputs), len(data.outputs)
     least = least_loop(n, m, y_lags, u_lags)
@@ -134,7 +134,7 @@ def decouple_narx(
     max_time: float | None = None,
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
-) -> Result:
+) -> DynamicResult:
     """Decouple a coupled `Narx`, a fitted sysidentpy model, or a list of those with an output each.
 
     The model is refined to follow `y`, or else the coupled model's own run from zeros.
@@ -170,7 +170,7 @@ def decouple_narx(
         signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs), system.outputs))
     data = Measured(U, Y, system.inputs, system.outputs, [])
     points = Task.of(loop, _ample_records(data, loop)[0]).points(most=SAMPLE)[0]
-    known = Coupled(coupled, points, system.n_nonlinear, y is not None)
+    known = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
     return announced(*best_narx(data, asked, system.y_lags, system.u_lags, known))
 
 

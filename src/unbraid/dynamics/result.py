@@ -22,7 +22,7 @@ from unbraid.verdict.outcome import Outcome, delivered
 from unbraid.verdict.terms import Attempt, Uniqueness
 
 
-class Trial(Attempt[System]):
+class DynamicTrial(Attempt[System]):
     """The best model found at one rank, before any refit, with its held-out error."""
 
 
@@ -37,7 +37,7 @@ class Trace(NamedTuple):
     shares: Array | None = None
 
 
-class Result(Outcome):
+class DynamicResult(Outcome):
     """A dynamic model and its verdict.
 
     `error` (outputs,) is the RMS error of a free run over the output's standard deviation, on
@@ -61,7 +61,7 @@ class Result(Outcome):
         "fitting_task",
     )
     model: System
-    trials: tuple[Trial, ...]
+    trials: tuple[DynamicTrial, ...]
     coupled_error: Array | None
     simulation_trace: Trace
     warned_notes: tuple[str, ...] = ()  # those of the notes that are issued as warnings
@@ -92,7 +92,7 @@ class Result(Outcome):
         return f"<pre>{escape(self.summary())}</pre>"
 
 
-def errors_of(result: Result) -> Errors:
+def errors_of(result: DynamicResult) -> Errors:
     """The model's errors, beside those of the search's best linear model and of any coupled one."""
     found = {"this model": result.error}
     for trial in result.trials:
@@ -104,20 +104,20 @@ def errors_of(result: Result) -> Errors:
     return Errors(heading, result.model.outputs, found, result.provenance.spread)
 
 
-def influence_of(result: Result) -> Influence | None:
+def influence_of(result: DynamicResult) -> Influence | None:
     if (shares := result.simulation_trace.shares) is None or not np.isfinite(shares).all():
         return None
     heading = "Share of the free run's variance due to each input, found by holding it at its mean"
     return Influence(heading, result.model.outputs, result.model.inputs, shares)
 
 
-def effects_of(result: Result) -> Effects:
+def effects_of(result: DynamicResult) -> Effects:
     """Those of the terms of one step, along the runs that were fitted."""
     assert isinstance(result.model.function, Model)
     return Effects(result.model.function, result.provenance.points)
 
 
-def sizes(result: Result) -> list[str]:
+def sizes(result: DynamicResult) -> list[str]:
     if result.n_coefficients is None:
         return []
     return [
@@ -125,11 +125,11 @@ def sizes(result: Result) -> list[str]:
     ]
 
 
-def _against(result: Result) -> str:
+def _against(result: DynamicResult) -> str:
     return "" if result.simulation_trace.measured else ", against the coupled model"
 
 
-def _relative_errors(result: Result) -> list[str]:
+def _relative_errors(result: DynamicResult) -> list[str]:
     def listed(errors: Array) -> str:
         pairs = zip(symbols(result.model.outputs), errors, strict=True)
         return ", ".join(f"{name} {sentences.error_text(error)}" for name, error in pairs)
@@ -148,8 +148,12 @@ def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
     ]
 
 
-def announced(result: Result, stop: Stop | None) -> Result:
+def announced(result: DynamicResult, stop: Stop | None) -> DynamicResult:
     """The result as a public call returns it, with its warnings issued."""
     for hazard in result.warned_notes:
         warnings.warn(hazard, StabilityWarning, stacklevel=3)
     return delivered(result, stop, stacklevel=4)
+
+
+# Results that an earlier release pickled refer to these classes by their former names.
+Result, Trial = DynamicResult, DynamicTrial

@@ -9,17 +9,17 @@ from unbraid.dynamics import simulation
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.measured import Measured, measured
 from unbraid.dynamics.data.signals import Signals
-from unbraid.dynamics.fitting.seeds import Coupled
+from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.solve import Options, options, solve
 from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
-from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
 from unbraid.dynamics.output_error.moves import affine_model, composed
 from unbraid.dynamics.output_error.records import Record, record_of
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import Result, announced, dead_time_notes
+from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.states import StateStructure
 from unbraid.dynamics.systems import Names, StateSpace
@@ -55,7 +55,7 @@ def fit_state_space(
     max_time: float | None = None,
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
-) -> Result:
+) -> DynamicResult:
     """Fit [x(t+1); y(t)] = offset + linear z + W g(V^T z) to records, where z = [x(t); u(t)].
 
     The search starts from subspace identification, and minimises the error of the free run.
@@ -84,7 +84,7 @@ def fit_state_space(
 
 def best_state_space(
     data: Measured, asked: Options, order: int | None = None
-) -> tuple[Result, Stop | None]:
+) -> tuple[DynamicResult, Stop | None]:
     """The best state-space model of the records, and what stopped the search."""
     n, m, p = order or 1, len(data.inputs), len(data.outputs)
     # A record's first state takes up as many of its values as there are states.
@@ -151,7 +151,7 @@ def decouple_state_space(
     max_time: float | None = None,
     seed: int = 0,
     progress: Listener | Bar | bool | None = None,
-) -> Result:
+) -> DynamicResult:
     """Replace the nonlinear terms of both equations by shared polynomial branches.
 
     A, B, C and D stay as they are. The branches are refined so that the free run follows `y`, or
@@ -200,7 +200,7 @@ def decouple_state_space(
     def linear(budget: Budget) -> FreeRun:
         frame = frame_of(points, values, centred=False)
         none = np.zeros((len(frame.scales), 1 + frame.whitening.shape[1], 0))
-        setting = Setting(task, frame._replace(directions=none), budget, keep_linear=True)
+        setting = RunSetting(task, frame._replace(directions=none), budget, keep_linear=True)
         return FreeRun(setting, affine_model(coupled(zero), coupled.jacobian(zero)))
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
@@ -213,7 +213,7 @@ def decouple_state_space(
         each = len(zero) + len(coupled.outputs) - 2 + degree
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
-    known = Coupled(coupled, points, system.n_nonlinear, Y is not None)
+    known = CoupledSystem(coupled, points, system.n_nonlinear, Y is not None)
     return announced(*solve(GivenStructure(linear), wrap, asked, known))
 
 

@@ -172,7 +172,7 @@ def with_indicators(columns: Mapping[str, Any], levels: Mapping[str, Sequence[st
     return Expanded(_stacked(columns, inputs, categories), inputs, categories)
 
 
-def encoded(points: Any, function: checks.Named, categories: Categories) -> Any:
+def encoded(points: Any, function: checks.HasVariableNames, categories: Categories) -> Any:
     """Points with levels in them as numbers in the order of the inputs. Others stay as they are."""
     if not categories:
         return points

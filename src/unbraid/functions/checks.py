@@ -19,7 +19,7 @@ from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
 _RANGE = 1e290
 
 
-class Named(Protocol):
+class HasVariableNames(Protocol):
     """A function or a model, with names for its variables."""
 
     inputs: tuple[str, ...]
@@ -138,7 +138,7 @@ def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
     return array, False
 
 
-def points_for(function: Named, points: ArrayLike) -> tuple[Array, bool]:
+def points_for(function: HasVariableNames, points: ArrayLike) -> tuple[Array, bool]:
     """`point_rows` in the order of the function's inputs, to which a frame is matched by name."""
     return point_rows(by_inputs(points, function.inputs, function.outputs), len(function.inputs))
 

@@ -148,7 +148,10 @@ def _cut(
         raise InputError("there are {} records of inputs, but {} of outputs".format(*counts))
     numbers = table.rows[rows]
     origins, count = Origins(table.unit, numbers, []), len(numbers)
-    places, pauses = splitting.Places(table.unit, numbers.__getitem__), _pauses(table, numbers)
+    places, pauses = (
+        splitting.RowNumbering(table.unit, numbers.__getitem__),
+        _pauses(table, numbers),
+    )
     times = order.times and order.times._replace(values=order.times.values[:count])
     labels = order.runs and (order.runs[0], order.runs[1][:count])
     parts, notes = {role: list[Array]() for role in sides}, list[str]()

@@ -10,12 +10,12 @@ from unbraid.dynamics.fitting.conclusion import revisited
 from unbraid.dynamics.fitting.criterion import effective_count
 from unbraid.dynamics.fitting.validation import EXACT
 from unbraid.dynamics.output_error.equations import ArrowEquations
-from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.result import Result
+from unbraid.dynamics.result import DynamicResult
 from unbraid.laws.conventions import finished
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import Fit, curved_part
+from unbraid.laws.fit import DraftFit, curved_part
 from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
 from unbraid.laws.rounding import DEVIATIONS
 from unbraid.model.model import Model
@@ -25,7 +25,7 @@ from unbraid.verdict.terms import Status
 
 
 @dataclass(frozen=True, eq=False)
-class DynamicFit(Fit):
+class DynamicFit(DraftFit):
     """The output error. Each record's first state follows the draft's numbers in a step."""
 
     draft: Draft
@@ -94,7 +94,7 @@ class DynamicFit(Fit):
         return float(curved_part(x, g) * mixing)
 
 
-def fit_of(result: Result, budget: Budget) -> DynamicFit:
+def fit_of(result: DynamicResult, budget: Budget) -> DynamicFit:
     """Return the run through the pieces on which the search worked.
 
     Only an exact model keeps some of them held out, since its status rests on those.
@@ -104,14 +104,14 @@ def fit_of(result: Result, budget: Budget) -> DynamicFit:
     assert task is not None
     if status_apart_from_tol(result) is not Status.EXACT:
         task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
-    setting = Setting(task, frame_of(*task.points()), budget)
+    setting = RunSetting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
     count = effective_count(run)
     limits = limits_of(result, _errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT)
     return DynamicFit(Draft.of(model), run, count, budget, limits)
 
 
-def result_of(old: Result, first: DynamicFit, fit: DynamicFit) -> Result | None:
+def result_of(old: DynamicResult, first: DynamicFit, fit: DynamicFit) -> DynamicResult | None:
     """Return the result for the fit's model, or None if its runs through the records are worse."""
     final = fit.having(replace(fit.draft, model=finished(fit.model)))
     status = status_apart_from_tol(old)

@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.functions.text import listing, number, power
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import Fit
+from unbraid.laws.fit import DraftFit
 from unbraid.laws.recipe import Simplification
 from unbraid.model.equations import on_scales, symbols_of
 from unbraid.model.model import Model
@@ -34,7 +34,7 @@ _WORDS = {
 }
 
 
-def findings(before: Model, after: Any, search: Simplification[Fit]) -> list[str]:
+def findings(before: Model, after: Any, search: Simplification[DraftFit]) -> list[str]:
     """Return the notes on how the function `before` became that of the model `after`."""
     model = getattr(after, "function", after)
     shown = after if isinstance(after, ScaledModel) else model
@@ -46,7 +46,7 @@ def findings(before: Model, after: Any, search: Simplification[Fit]) -> list[str
     ]
 
 
-def _on_removals(before: Model, model: Model, search: Simplification[Fit]) -> Iterator[str]:
+def _on_removals(before: Model, model: Model, search: Simplification[DraftFit]) -> Iterator[str]:
     old, groups = before.internal_names[1], dict[int | None, list[int]]()
     for gone in sorted(search.hosts):
         host: int | None = gone
@@ -63,7 +63,7 @@ def _on_removals(before: Model, model: Model, search: Simplification[Fit]) -> It
             yield f"Merged {subject} of the first model, which share a direction, into {name}."
 
 
-def _on_rounding(search: Simplification[Fit], variables: list[str]) -> Iterator[str]:
+def _on_rounding(search: Simplification[DraftFit], variables: list[str]) -> Iterator[str]:
     """Name the rounded numbers. Of very many, name those that moved most, and bound the rest."""
     draft = search.fit.draft
     if not len(places := np.flatnonzero(draft.rounded)):

@@ -23,7 +23,7 @@ AMPLE = 2
 _LEAST_INFORMATION = 1e-14
 
 
-class Fit(ABC):
+class DraftFit(ABC):
     """A point for the optimiser. Its steps begin with the draft's free numbers."""
 
     draft: Draft
@@ -79,11 +79,11 @@ class Fit(ABC):
         root = axes / np.sqrt(np.maximum(values, _LEAST_INFORMATION)) / sizes[:, None]
         return np.asarray(self.unit * root @ root.T)
 
-    def chi_square(self, other: "Fit") -> float:
+    def chi_square(self, other: "DraftFit") -> float:
         """How much worse `other` fits, in units of this fit's own noise."""
         return (other.error**2 - self.error**2) / self.unit if other.error < 1e100 else np.inf
 
-    def admits(self, simpler: "Fit", removed: int) -> bool:
+    def admits(self, simpler: "DraftFit", removed: int) -> bool:
         """Whether chance explains the loss from removing that many degrees of freedom."""
         # Imported here because it is slow to load.
         from scipy.special import chdtri

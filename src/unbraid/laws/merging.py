@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import Fit
+from unbraid.laws.fit import DraftFit
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
@@ -17,7 +17,7 @@ from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
 _ALIKE = 0.99
 
 
-def parallel_pairs(fit: Fit) -> list[tuple[int, int]]:
+def parallel_pairs(fit: DraftFit) -> list[tuple[int, int]]:
     """Return the pairs of branches in which one is the other's closest match, and close enough."""
     if fit.model.rank < 2:
         return []
@@ -28,7 +28,7 @@ def parallel_pairs(fit: Fit) -> list[tuple[int, int]]:
     return sorted({(min(pair), max(pair)) for pair in closest if likeness[pair] > _ALIKE})
 
 
-def merged(fit: Fit, guest: int, host: int) -> Draft | None:
+def merged(fit: DraftFit, guest: int, host: int) -> Draft | None:
     """Return the draft in which branch `host` stands for `guest` too, or None if it cannot."""
     model, W = fit.model, _mixing(fit)
     g, x, other = model.branches[host], fit.curve(host)[0], fit.curve(guest)[0]
@@ -44,7 +44,7 @@ def merged(fit: Fit, guest: int, host: int) -> Draft | None:
     return draft.having(guest, None, 0, 0)
 
 
-def _mixing(fit: Fit) -> Array:
+def _mixing(fit: DraftFit) -> Array:
     """Return W with each output in units of the size of its terms."""
     model = fit.model
     sizes = [np.ptp(g.evaluate(fit.curve(i)[0])) for i, g in enumerate(model.branches)]

@@ -14,7 +14,7 @@ import numpy as np
 
 from unbraid.laws import conventions
 from unbraid.laws.draft import A, B, C, D, Draft
-from unbraid.laws.fit import Fit
+from unbraid.laws.fit import DraftFit
 from unbraid.laws.merging import merged, parallel_pairs
 from unbraid.laws.rounding import DEVIATIONS, F, roles, rounded
 from unbraid.laws.shapes import cubic, shapes
@@ -196,7 +196,7 @@ def _freedom(g: Branch) -> int:
     return min(len(g.coefficients) - 1, _FLEXIBLE)
 
 
-def _cost(fit: Fit, i: int) -> float:
+def _cost(fit: DraftFit, i: int) -> float:
     """The information criterion's penalty for branch i, less what its likely zeros would save."""
     g, price = fit.model.branches[i], math.log(max(fit.count, DEVIATIONS**2))
     free, own = fit.draft.free, fit.draft.places[i].own

@@ -12,12 +12,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from unbraid.laws.draft import EXPONENT, SMOOTH, A, B, C, D, Draft
-from unbraid.laws.fit import Fit
+from unbraid.laws.fit import DraftFit
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.named import NamedBranch
 from unbraid.numerics.linalg import Array
 
-F = TypeVar("F", bound=Fit)
+F = TypeVar("F", bound=DraftFit)
 
 DEVIATIONS = 3
 # A fraction p / q needs a standard error below this over q^3.
@@ -89,7 +89,7 @@ def rounded(
         most = 2 * most if better is not None else max(len(fixed) // 2, 1)
 
 
-def _proposed(fit: Fit, allowed: dict[int, Role], most: int) -> tuple[list[int], Array]:
+def _proposed(fit: DraftFit, allowed: dict[int, Role], most: int) -> tuple[list[int], Array]:
     """Up to `most` places to fix, simplest first; and all the numbers after that."""
     free, numbers = np.flatnonzero(fit.draft.free), fit.draft.numbers.copy()
     covariance, fixed = fit.covariance.copy(), list[int]()

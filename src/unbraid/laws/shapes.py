@@ -36,7 +36,7 @@ _STARTS = {
 _ABSORBED = 10
 
 
-class Shape(NamedTuple):
+class CurveMatch(NamedTuple):
     """A branch that, with the `constant`, misses a curve by this RMS."""
 
     branch: Branch
@@ -44,7 +44,7 @@ class Shape(NamedTuple):
     misfit: float
 
 
-def shapes(x: Array, y: Array) -> list[Shape]:
+def shapes(x: Array, y: Array) -> list[CurveMatch]:
     """The forms that can follow the points (x, y), closest first."""
     order, middle, half = np.argsort(x), (x.max() + x.min()) / 2, np.ptp(x) / 2
     some = order[np.unique(np.linspace(0, len(x) - 1, _FITTED_POINTS).round().astype(int))]
@@ -59,7 +59,7 @@ def shapes(x: Array, y: Array) -> list[Shape]:
         return sorted(filter(None, found), key=lambda shape: shape.misfit)
 
 
-def cubic(x: Array, y: Array) -> Shape | None:
+def cubic(x: Array, y: Array) -> CurveMatch | None:
     """Return the least-squares cubic, or None if its coefficients overflow in these units.
 
     Any smooth form can imitate a cubic over a short range.
@@ -69,7 +69,7 @@ def cubic(x: Array, y: Array) -> Shape | None:
     found = least_squares(table, y)
     if not np.isfinite(powers := found / width ** np.arange(4)).all():
         return None
-    return Shape(PolynomialBranch(powers, centre=centre), 0.0, float(rms(y - table @ found)))
+    return CurveMatch(PolynomialBranch(powers, centre=centre), 0.0, float(rms(y - table @ found)))
 
 
 def _fitted(t: Array, y: Array) -> Iterator[tuple[str, Array]]:
@@ -115,7 +115,7 @@ def _residuals(form: str, grid: Array, t: Array, y: Array) -> Array:
     return np.asarray((y - (H @ y)[:, None] * H) / nonzero(rms(y)))
 
 
-def _in_units(form: str, x: Array, y: Array, b: float, c: float, p: float) -> Shape | None:
+def _in_units(form: str, x: Array, y: Array, b: float, c: float, p: float) -> CurveMatch | None:
     if form in HOMOGENEOUS:
         b, c = np.sign(b), c / abs(b)
     elif form == "exp":
@@ -128,4 +128,4 @@ def _in_units(form: str, x: Array, y: Array, b: float, c: float, p: float) -> Sh
     exponent = p if FORMS[form].has_exponent else None
     rest = y - a * h - d * x
     branch = NamedBranch(form, [a, b, c, d], exponent=exponent)
-    return Shape(branch, float(rest.mean()), float(rest.std()))
+    return CurveMatch(branch, float(rest.mean()), float(rest.std()))

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.laws import static
+from unbraid.laws import conclusion, static
 from unbraid.laws.findings import findings
 from unbraid.laws.fit import AMPLE
 from unbraid.laws.limits import status_apart_from_tol
@@ -65,7 +65,7 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
         if not search.changes:
             simple = None
         elif isinstance(result, Result):
-            simple = static.result_of(result, search.fit)
+            simple = conclusion.result_of(result, search.fit)
         else:
             simple = dynamic.result_of(result, first, search.fit)
         cut = ["The work on simplifying was ended early."] if budget.stop else []

@@ -27,11 +27,11 @@ def reuse_freed_memory() -> None:
     np.empty(_REUSED, dtype=np.uint8)
 
 
-class _Sized(Protocol):
+class _HasSize(Protocol):
     size: int
 
 
-T = TypeVar("T", bound=_Sized)
+T = TypeVar("T", bound=_HasSize)
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 

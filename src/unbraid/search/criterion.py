@@ -48,7 +48,7 @@ class Candidate(Point, Protocol):
 F = TypeVar("F", bound=Candidate)
 
 
-class Record(NamedTuple, Generic[F]):
+class FitSummary(NamedTuple, Generic[F]):
     """What a search remembers of a fit. `fit` makes it again, since fits can be large."""
 
     fit: Callable[[], F]
@@ -106,8 +106,8 @@ class Criterion(ABC, Generic[F]):
         """Whether a descent that ended in `fit` is evidence that none ends lower than `best`."""
         return math.isclose(self.error(fit), self.error(best), rel_tol=SAME_MINIMUM)
 
-    def record(self, fit: F) -> Record[F]:
-        return Record(self.stored(fit), self.loss(fit), self.degenerate(fit), fit.parameters)
+    def record(self, fit: F) -> FitSummary[F]:
+        return FitSummary(self.stored(fit), self.loss(fit), self.degenerate(fit), fit.parameters)
 
     def stored(self, fit: F) -> Callable[[], F]:
         """A function that gives the fit back, and holds as little memory as it can."""

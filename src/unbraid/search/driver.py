@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 
 from unbraid.numerics.cache import reuse_freed_memory
 from unbraid.search.budget import Budget
-from unbraid.search.criterion import Criterion, F, Record
+from unbraid.search.criterion import Criterion, F, FitSummary
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class State(Generic[F]):
     criterion: Criterion[F]
     budget: Budget
     best: F
-    trials: Mapping[int, Record[F]] = field(default_factory=dict)
+    trials: Mapping[int, FitSummary[F]] = field(default_factory=dict)
 
     @classmethod
     def at(cls, criterion: Criterion[F], budget: Budget, fit: F) -> "State[F]":
@@ -49,7 +49,7 @@ class State(Generic[F]):
     def judged_by(self, criterion: Criterion[F]) -> "State[F]":
         return replace(self, criterion=criterion)
 
-    def _trials_with(self, fit: F) -> Mapping[int, Record[F]]:
+    def _trials_with(self, fit: F) -> Mapping[int, FitSummary[F]]:
         known = self.trials.get(fit.rank)
         if known is not None and known.loss <= self.criterion.loss(fit):
             return self.trials

@@ -21,7 +21,7 @@ T = TypeVar("T")
 Task = Callable[[int, Context], T]
 
 
-class _Outcome(NamedTuple, Generic[T]):
+class _TaskOutput(NamedTuple, Generic[T]):
     result: T
     work: float
     left: tuple[float, float]  # of the budget, when the task began and when it ended
@@ -39,7 +39,7 @@ def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
             yield _run(task, budget, stream, first)
             for number in rest:
                 budget.spend(0, overhead=False)
-                outcome: _Outcome[T] | None = next(outcomes)
+                outcome: _TaskOutput[T] | None = next(outcomes)
                 if outcome and _holds(outcome, budget):
                     budget.spend(outcome.work, overhead=False)
                     yield outcome.result
@@ -47,7 +47,7 @@ def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
                     yield _run(task, budget, stream, number)
 
 
-def _holds(outcome: _Outcome[T], budget: Budget) -> bool:
+def _holds(outcome: _TaskOutput[T], budget: Budget) -> bool:
     """Work that ran out, there or here, would have cut the task short at another place."""
     before, after = outcome.left
     return before == budget.left or before - after < min(before, budget.left)
@@ -58,11 +58,11 @@ def _run(task: Task[T], budget: Budget, stream: int, number: int) -> T:
         return task(number, Context(budget, np.random.default_rng([stream, number])))
 
 
-def _remotely(parcel: bytes, stream: int, number: int) -> _Outcome[T] | None:
+def _remotely(parcel: bytes, stream: int, number: int) -> _TaskOutput[T] | None:
     """A task that was stopped has no outcome."""
     task, budget = pickle.loads(parcel)
     spent, left = budget.spent, budget.left
     with budget.stoppable():
         result = _run(task, budget, stream, number)
-        return _Outcome(result, budget.spent - spent, (left, budget.left))
+        return _TaskOutput(result, budget.spent - spent, (left, budget.left))
     return None

@@ -19,7 +19,7 @@ from unbraid.search.context import Context
 from unbraid.search.driver import tentatively
 from unbraid.search.parallel import in_order
 from unbraid.static.noisy import plane
-from unbraid.static.noisy.criterion import Evidence
+from unbraid.static.noisy.criterion import LogEvidence
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.setup import Setup
@@ -65,7 +65,7 @@ class Predictions(NamedTuple):
 class Fold(NamedTuple):
     """A fit to all but some points, and its criterion, whose setup holds those out."""
 
-    criterion: Evidence
+    criterion: LogEvidence
     fit: Posterior
 
     @property
@@ -94,7 +94,7 @@ def plane_on(held: Predictions, parts: list[Problem]) -> Predictions:
     return Predictions(held.samples, np.vstack(values))
 
 
-def cross_validation(criterion: Evidence, held: Predictions, context: Context) -> list[Fold]:
+def cross_validation(criterion: LogEvidence, held: Predictions, context: Context) -> list[Fold]:
     """Return the other folds of a small table, each with the model that a search finds on it.
 
     The closer a linear fit comes, the more points it takes to tell which is better.
@@ -116,7 +116,7 @@ def cross_validation(criterion: Evidence, held: Predictions, context: Context) -
         found, parts = found + new, parts + more
 
 
-def _searched(criterion: Evidence, others: list[Problem], context: Context) -> Iterator[Fold]:
+def _searched(criterion: LogEvidence, others: list[Problem], context: Context) -> Iterator[Fold]:
     """A rough search on each of these folds."""
     task = partial(_searched_fold, criterion.portable(), others)
     for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
@@ -127,14 +127,14 @@ def _searched(criterion: Evidence, others: list[Problem], context: Context) -> I
 
 
 def _searched_fold(
-    criterion: Evidence, others: list[Problem], number: int, context: Context
+    criterion: LogEvidence, others: list[Problem], number: int, context: Context
 ) -> Sketch:
     inner = context.nested(_FOLDS_SHARE)
     judge = _on_fold(criterion, others[number], inner.budget)
     return Sketch.of(tentatively(rough_approximation(judge, inner)).best)
 
 
-def _on_fold(criterion: Evidence, fold: Problem, budget: Budget) -> Evidence:
+def _on_fold(criterion: LogEvidence, fold: Problem, budget: Budget) -> LogEvidence:
     setup, data = criterion.setup, scaled(fold.fitted, criterion.setup.scaling)
     metric = EntryMetric(data, setup.request.linear)
     own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)

@@ -17,7 +17,7 @@ from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
-from unbraid.static.tidy import Draft, tidied
+from unbraid.static.tidy import UntidyModel, tidied
 from unbraid.varpro.bayes.knots import coarsened
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
@@ -78,7 +78,7 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                 ]
             else:
                 Z = (fitted.points - scaling.input_mean) / scaling.input_scale
-                draft = Draft(Z, V, W, found.curves * gain, offset, A)
+                draft = UntidyModel(Z, V, W, found.curves * gain, offset, A)
                 origin, draft = _in_powers(draft, fitted, scaling, linear)
                 draft = tidied(draft, fitted.values, output_scale) if found.tidy else draft
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
@@ -115,8 +115,8 @@ def with_range(model: Model, problem: Problem) -> Model:
 
 
 def _in_powers(
-    draft: Draft, fitted: Samples, scaling: Scaling, linear: bool
-) -> tuple[Array, Draft]:
+    draft: UntidyModel, fitted: Samples, scaling: Scaling, linear: bool
+) -> tuple[Array, UntidyModel]:
     """A point near the data, and the form about it of `draft`, which is about their mean."""
     origin = _origin(draft, scaling)
     Z = (fitted.points - origin) / scaling.input_scale
@@ -125,10 +125,10 @@ def _in_powers(
     offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
     powers[:, : 1 + linear] = 0
-    return origin, Draft(Z, draft.V, draft.W, powers, offset, A)
+    return origin, UntidyModel(Z, draft.V, draft.W, powers, offset, A)
 
 
-def _origin(draft: Draft, scaling: Scaling) -> Array:
+def _origin(draft: UntidyModel, scaling: Scaling) -> Array:
     """The point about which the branches are written: 0, or else a round point among the data."""
     mean, scale, degree = scaling.input_mean, scaling.input_scale, draft.powers.shape[1] - 1
     reach = nonzero(np.abs(draft.arguments).max(axis=1))

@@ -38,7 +38,7 @@ _PIVOT = 1e-2
 
 
 @dataclass(frozen=True)
-class Draft:
+class UntidyModel:
     """A model at points Z, whose inputs and outputs have about unit size.
 
     `powers` is (r, degree + 1).
@@ -102,11 +102,11 @@ class Draft:
         return np.count_nonzero(numbers > _PLAIN) == np.count_nonzero(numbers)
 
 
-def tidied(draft: Draft, values: Array, scale: Array | float = 1.0) -> Draft:
+def tidied(draft: UntidyModel, values: Array, scale: Array | float = 1.0) -> UntidyModel:
     """Beside the error with which `draft` fits `values / scale`, a smaller change does no harm."""
     first = draft
 
-    def harmless(proposal: Draft) -> bool:
+    def harmless(proposal: UntidyModel) -> bool:
         change = rms(proposal.varying - first.varying + (proposal.offset - first.offset)).max()
         if change <= _ALLOWANCE[0]:
             return True
@@ -120,7 +120,7 @@ def tidied(draft: Draft, values: Array, scale: Array | float = 1.0) -> Draft:
     return draft
 
 
-def _least_free_coefficients(draft: Draft) -> Iterator[Draft]:
+def _least_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Where coefficients are free, keep each branch's degree low, and then take the least."""
     # By Schur's product theorem, no higher power is less independent than the first.
     if eigenvalues_exceed(cosines(draft.W) * draft.alignment, 2 * DEPENDENT * len(draft.powers)):
@@ -140,7 +140,7 @@ def _least_free_coefficients(draft: Draft) -> Iterator[Draft]:
     yield replace(draft, powers=powers / norms)
 
 
-def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
+def _slopes_into_lines(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Give the linear branches every other branch's slope that they can carry."""
     if all(draft.curved):
         return
@@ -154,7 +154,7 @@ def _slopes_into_lines(draft: Draft) -> Iterator[Draft]:
     yield replace(draft, V=V, powers=powers)
 
 
-def _echelon_forms(draft: Draft) -> Iterator[Draft]:
+def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Linear branches mix freely with each other, and so do branches that share a direction."""
     shared = np.count_nonzero(np.abs(draft.alignment) > 1 - DEPENDENT) > len(draft.powers)
     if all(draft.curved) and not shared:
@@ -187,7 +187,7 @@ def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
     return left @ right[:, pivots], np.linalg.solve(basis[:, pivots], basis)
 
 
-def _zeros(draft: Draft) -> Iterator[Draft]:
+def _zeros(draft: UntidyModel) -> Iterator[UntidyModel]:
     for threshold in () if draft.plainly_needed else _ZEROS:
         kept = {k: getattr(draft, k) * (effect > threshold) for k, effect in draft.effects.items()}
         if all(np.count_nonzero(A) == np.count_nonzero(getattr(draft, k)) for k, A in kept.items()):
@@ -195,7 +195,7 @@ def _zeros(draft: Draft) -> Iterator[Draft]:
         yield replace(draft, **kept)
 
 
-def _zero_powers(draft: Draft) -> Iterator[Draft]:
+def _zero_powers(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Drop small powers from each branch, and let its other powers make up for them."""
     effects = draft.power_effects
     for threshold in _ZERO_POWERS:

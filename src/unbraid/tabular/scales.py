@@ -32,7 +32,7 @@ from unbraid.static.appraisal import one_by_one
 from unbraid.static.conclusion import concluded
 from unbraid.static.criterion import Accuracy
 from unbraid.static.folds import Predictions
-from unbraid.static.noisy.criterion import Evidence, evidence_for
+from unbraid.static.noisy.criterion import LogEvidence, evidence_for
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.setup import Setup
@@ -57,7 +57,7 @@ _FLIPS = 12
 class Pilot(NamedTuple):
     logs: frozenset[str]
     error: float
-    criterion: Evidence
+    criterion: LogEvidence
     fit: Fit
 
     def result(self, context: Context) -> Result:

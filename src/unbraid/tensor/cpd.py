@@ -43,13 +43,13 @@ class Decomposer:
             A, B, C = (np.zeros((size, rank)) for size in T.shape)
             return (A, B, C), float(np.linalg.norm(T))
 
-        def proceed(point: _Terms) -> bool:
+        def proceed(point: _CpdFit) -> bool:
             self.watch(rank, point.error)
             return True
 
         fits = []
         for start in self._starts(bases, rank, rng):
-            point = _Terms(core, start)
+            point = _CpdFit(core, start)
             fits.append(
                 optimiser.minimise(point, steps=_STEPS, progress=_PROGRESS, proceed=proceed)
             )
@@ -65,12 +65,12 @@ class Decomposer:
         Where the platform has a longer float, the factors come out right to their last bits.
         """
         precision = np.longdouble if self.T.size <= _MAX_SIZE_IN_LONG_FLOATS else np.float64
-        start = _Terms(self.T, [F.astype(precision) for F in factors])
+        start = _CpdFit(self.T, [F.astype(precision) for F in factors])
         end = optimiser.minimise(start, steps=3, progress=_PROGRESS, goal=0.0)
         A, B, C = end.factors
         C = C * (np.linalg.norm(A, axis=0) * np.linalg.norm(B, axis=0) * self.unit)
         A, B, C = (F.astype(float) for F in (unit_columns(A), unit_columns(B), C))
-        error = _Terms(self.T, [A, B, C / self.unit]).error * self.unit / self.norm
+        error = _CpdFit(self.T, [A, B, C / self.unit]).error * self.unit / self.norm
         return (A, B, C), float(error)
 
     def _starts(
@@ -84,7 +84,7 @@ class Decomposer:
             yield [F / rank ** (1 / 6) for F in drawn]
 
 
-class _Terms:
+class _CpdFit:
     """A point of the optimiser. The unknowns are the rows of the three factors, in turn."""
 
     def __init__(self, T: Array, factors: Sequence[Array]) -> None:
@@ -99,8 +99,10 @@ class _Terms:
         self.residual = T - (A @ khatri_rao(B, C).T).reshape(T.shape)
         self.error = float(np.linalg.norm(self.residual))
 
-    def moved(self, step: Array) -> "_Terms":
-        return _Terms(self.T, [F + d for F, d in zip(self.factors, self._split(step), strict=True)])
+    def moved(self, step: Array) -> "_CpdFit":
+        return _CpdFit(
+            self.T, [F + d for F, d in zip(self.factors, self._split(step), strict=True)]
+        )
 
     def normal_equations(self) -> optimiser.NormalEquations:
         others = [[F for q, F in enumerate(self.factors) if q != p] for p in range(3)]

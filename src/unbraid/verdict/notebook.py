@@ -58,7 +58,7 @@ def influence_table(influence: Influence) -> str:
     if len(outputs) > MOST_NAMED:
         outputs, shares = (f"mean of {len(outputs)} outputs",), shares.mean(axis=0, keepdims=True)
     order, longest = descending(shares.max(axis=0)), max(shares.max(), 1)
-    bars = ([_Bar(share, share / longest) for share in row[order]] for row in shares)
+    bars = ([_ShareCell(share, share / longest) for share in row[order]] for row in shares)
     return html_table(["input", *outputs], [influence.columns[k] for k in order], *bars)
 
 
@@ -91,7 +91,7 @@ def tables(facts: Facts) -> list[str]:
     return found
 
 
-class _Bar(NamedTuple):
+class _ShareCell(NamedTuple):
     share: float
     length: float  # of the whole cell
 
@@ -103,7 +103,7 @@ def _beside(tables: Iterable[str]) -> str:
 
 def _cell(tag: str, content: object) -> str:
     style = _CELL
-    if isinstance(content, _Bar):
+    if isinstance(content, _ShareCell):
         bar = f"linear-gradient(90deg,#4393c366 {content.length:.1%},#0000 0)"
         style += f";min-width:4em;border-top:2px solid #0000;background:{bar} padding-box"
         content = sentences.share_text(content.share)

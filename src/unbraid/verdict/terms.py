@@ -78,7 +78,7 @@ class Freedom:
     """The powers of x that those coefficients multiply."""
 
 
-class _Sized(Protocol):
+class _HasRank(Protocol):
     @property
     def rank(self) -> int | None: ...
 
@@ -86,7 +86,7 @@ class _Sized(Protocol):
     def n_parameters(self) -> int: ...
 
 
-M = TypeVar("M", bound=_Sized)
+M = TypeVar("M", bound=_HasRank)
 
 
 class Attempt(Frozen, Generic[M]):

@@ -84,7 +84,11 @@ def measured(
     U, Y = named_records(u, "u", inputs, gaps=True), named_records(y, "y", outputs, gaps=True)
     require_paired(U, Y)
     sources = (members(given) if is_several(given) else [given] for given in (u, y))
-    places, kept, notes = splitting.Places("sample", int), list[tuple[Array, Array]](), list[str]()
+    places, kept, notes = (
+        splitting.RowNumbering("sample", int),
+        list[tuple[Array, Array]](),
+        list[str](),
+    )
     for k, (left, right, *given) in enumerate(zip(U, Y, *sources, strict=True)):
         missing = {"u": np.isnan(left).any(axis=1), "y": np.isnan(right).any(axis=1)}
         where = f"In record {k}: " * (len(U) > 1)

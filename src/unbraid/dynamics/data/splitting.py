@@ -25,7 +25,7 @@ class Split(NamedTuple):
     warnings: list[str]
 
 
-class Places(NamedTuple):
+class RowNumbering(NamedTuple):
     """How the user counts rows, such as by the lines of a file."""
 
     unit: str
@@ -39,7 +39,7 @@ class Places(NamedTuple):
 def split(
     signals: Array,
     missing: Mapping[str, np.ndarray],
-    places: Places,
+    places: RowNumbering,
     times: Times | None = None,
     runs: tuple[str, np.ndarray] | None = None,
     pauses: np.ndarray | None = None,
@@ -99,7 +99,12 @@ def are_interleaved(runs: np.ndarray) -> bool:
 
 
 def _timed(
-    signals: Array, rows: np.ndarray, times: Times, runs: np.ndarray, places: Places, said: Split
+    signals: Array,
+    rows: np.ndarray,
+    times: Times,
+    runs: np.ndarray,
+    places: RowNumbering,
+    said: Split,
 ) -> tuple[np.ndarray, clock.Ticks]:
     """The rows in the order of time and without copies, and what the steps between them are."""
     known = np.isfinite(times.values[rows])

@@ -7,12 +7,12 @@ import numpy as np
 
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.recipe import GROWTH
-from unbraid.dynamics.fitting.seeds import Coupled
+from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.validation import EXACT, appraised, overall_errors
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import Result, Trace, Trial
+from unbraid.dynamics.result import DynamicResult, DynamicTrial, Trace
 from unbraid.dynamics.start import WINDOW, StatePrior
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import assembled, revised
@@ -45,15 +45,15 @@ def concluded(
     criterion: HeldOutError,
     request: Request,
     wrap: Wrap,
-    coupled: Coupled | None,
-) -> Result:
+    coupled: CoupledSystem | None,
+) -> DynamicResult:
     """The result for `final`, which is the state's best fit or its refit to all the samples."""
     best, task, trials = state.best, state.best.setting.task, []
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected(fit)
         found = _checks(fit, error, state.criterion).status
-        trials.append(Trial(model=_system(fit, wrap), status=found, error=error))
+        trials.append(DynamicTrial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected(best), overall_errors(final)
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
@@ -65,7 +65,7 @@ def concluded(
     if coupled is not None and measured:
         theirs = _coupled_errors(task, coupled)
     return assembled(
-        Result,
+        DynamicResult,
         model=system,
         status=checks.status,
         error=error,
@@ -83,7 +83,9 @@ def concluded(
     )
 
 
-def revisited(old: Result, before: FreeRun, fit: FreeRun, own_status: Status) -> Result:
+def revisited(
+    old: DynamicResult, before: FreeRun, fit: FreeRun, own_status: Status
+) -> DynamicResult:
     """Return the result for a changed function. Its error grows as that of its runs has.
 
     `own_status` is that of its trial, which takes no account of tol or of a stop.
@@ -101,7 +103,7 @@ def revisited(old: Result, before: FreeRun, fit: FreeRun, own_status: Status) ->
     hazards = tuple(_hazards(fit, system, own.failures))
     notes = (note for note in old.notes if note not in old.warned_notes)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
-    trials.append(Trial(model=system, status=own_status, error=error))
+    trials.append(DynamicTrial(model=system, status=own_status, error=error))
     return revised(
         old,
         model=system,
@@ -162,7 +164,7 @@ def _remarks(state: State[FreeRun], error: Array, request: Request) -> list[str]
     return said + [status.OUT_OF_WORK] * (state.budget.used > GROWTH and not sufficient)
 
 
-def _coupled_errors(task: Task, coupled: Coupled) -> Array:
+def _coupled_errors(task: Task, coupled: CoupledSystem) -> Array:
     whole = replace(task, records=task.full)
     if (runs := whole.runs(coupled.function)) is None:
         return np.full(len(task.spread), np.inf)

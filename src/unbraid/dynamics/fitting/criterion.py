@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from unbraid.dynamics.fitting.validation import EXACT, Appraisal, appraised
+from unbraid.dynamics.fitting.validation import EXACT, RunErrors, appraised
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.restarts import STRESSES
 from unbraid.numerics.linalg import Array, rms
@@ -34,9 +34,9 @@ class HeldOutError(Criterion[FreeRun]):
     tol: float | None
     largest: float
     folds: bool  # whether short records are cross-validated
-    _known: WeakKeyDictionary[FreeRun, Appraisal] = field(default_factory=WeakKeyDictionary)
+    _known: WeakKeyDictionary[FreeRun, RunErrors] = field(default_factory=WeakKeyDictionary)
 
-    def appraisal(self, fit: FreeRun) -> Appraisal:
+    def appraisal(self, fit: FreeRun) -> RunErrors:
         if fit not in self._known:
             self._known[fit] = appraised(fit, folds=self.folds and not fit.setting.budget.stop)
         return self._known[fit]

@@ -6,12 +6,17 @@ from dataclasses import dataclass
 
 from unbraid.dynamics.fitting import screening
 from unbraid.dynamics.fitting.criterion import FEWEST, HeldOutError, advantage
-from unbraid.dynamics.fitting.seeds import Coupled, one_step_model
+from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.fitting.validation import EXACT
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.output_error.moves import FIRST_POLYNOMIAL, FIRST_SPLINE, Shape, shape_of
+from unbraid.dynamics.output_error.moves import (
+    FIRST_POLYNOMIAL,
+    FIRST_SPLINE,
+    BranchShape,
+    shape_of,
+)
 from unbraid.problem.definition import Request
 from unbraid.search.context import Context
 from unbraid.search.criterion import HANDICAP
@@ -33,14 +38,14 @@ class DynamicFamily:
     structure: Structure
     criterion: HeldOutError
     request: Request
-    coupled: Coupled | None
+    coupled: CoupledSystem | None
     context: Context
 
     @property
-    def first_shape(self) -> Shape:
+    def first_shape(self) -> BranchShape:
         """That of a new branch: a spline, which stays tame past its range, if that is allowed."""
         if self.request.degree:
-            return Shape(self.request.degree + 1)
+            return BranchShape(self.request.degree + 1)
         return FIRST_POLYNOMIAL if self.request.basis == "polynomial" else FIRST_SPLINE
 
     def descended(
@@ -109,7 +114,7 @@ class DynamicFamily:
         unknown = fit.task.loop.hidden and self.coupled is None
         if unknown or self.request.basis == "spline" or self.context.budget.exhausted:
             return []
-        shape = Shape((self.request.degree or 3) + 1)
+        shape = BranchShape((self.request.degree or 3) + 1)
         model = one_step_model(fit.setting, rank, shape.size - 1, self.coupled, self.context)
         seed = None if model is None else moves.damped(fit, model)
         if seed is None or seed.runs is None:
@@ -142,9 +147,11 @@ class DynamicFamily:
             return
         shapes = {}
         for i in (i for i, g in enumerate(fit.model.branches) if shape_of(g).spline):
-            sizes = (size for size in (4, 6) if moves.misfit(fit, i, Shape(size)) < _POLYNOMIAL)
+            sizes = (
+                size for size in (4, 6) if moves.misfit(fit, i, BranchShape(size)) < _POLYNOMIAL
+            )
             if (size := next(sizes, 0)) and moves.without(fit, i).error > HANDICAP * fit.error:
-                shapes[i] = Shape(size)
+                shapes[i] = BranchShape(size)
         if shapes:
             yield from self._tried(fit, [moves.reshaped(fit, shapes)])
         if len(shapes) > 1:
@@ -198,7 +205,7 @@ class DynamicFamily:
         yield from self._shorter(fit)
         yield from self._polynomial(fit)
 
-    def has_room(self, fit: FreeRun, rank: int, shape: Shape) -> bool:
+    def has_room(self, fit: FreeRun, rank: int, shape: BranchShape) -> bool:
         """Whether the data, the user's limits and the budget allow more branches of that shape."""
         each = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + 2 * shape.spline
         room = self._supported(fit, (rank - fit.rank) * each)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.output_error.frame import Setting
+from unbraid.dynamics.output_error.frame import RunSetting
 from unbraid.dynamics.output_error.free_run import SAMPLE
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
@@ -19,7 +19,7 @@ from unbraid.search.context import Context
 from unbraid.static.solve import solve
 
 
-class Coupled(NamedTuple):
+class CoupledSystem(NamedTuple):
     """A coupled model that is to be decoupled."""
 
     function: Polynomial
@@ -29,7 +29,11 @@ class Coupled(NamedTuple):
 
 
 def one_step_model(
-    setting: Setting, rank: int, degree: int | None, coupled: Coupled | None, context: Context
+    setting: RunSetting,
+    rank: int,
+    degree: int | None,
+    coupled: CoupledSystem | None,
+    context: Context,
 ) -> Model | None:
     """A fit to the coupled function, or else to the measured steps; None if those are too few.
 

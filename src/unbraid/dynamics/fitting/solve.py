@@ -8,10 +8,10 @@ from unbraid.dynamics.fitting.conclusion import Wrap, concluded
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.family import DynamicFamily
 from unbraid.dynamics.fitting.recipe import recipe
-from unbraid.dynamics.fitting.seeds import Coupled
+from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.result import Result
+from unbraid.dynamics.result import DynamicResult
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.numerics.threads import one_thread
@@ -63,8 +63,8 @@ def options(
 
 
 def solve(
-    structure: Structure, wrap: Wrap, asked: Options, coupled: Coupled | None = None
-) -> tuple[Result, Stop | None]:
+    structure: Structure, wrap: Wrap, asked: Options, coupled: CoupledSystem | None = None
+) -> tuple[DynamicResult, Stop | None]:
     """The best dynamic model of this structure, with its verdict; and what stopped the search.
 
     `wrap` makes a system of a fitted function.

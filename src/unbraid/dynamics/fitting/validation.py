@@ -23,7 +23,7 @@ EXACT = 1e-9
 _REFIT_STEPS, _REFIT_PROGRESS = 12, 0.02
 
 
-class Appraisal(NamedTuple):
+class RunErrors(NamedTuple):
     """RMS errors (p,) over the outputs' spreads."""
 
     fitted: Array  # from the fitted first states, or from fresh ones if that is worse
@@ -43,12 +43,12 @@ def is_short(task: Task) -> bool:
     return task.records is task.full and values * (1 + len(OTHER_FOLDS)) <= SEARCH_VALUES
 
 
-def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
+def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
     """The fit's errors. With `folds`, a short record is cross-validated."""
     task = fit.task
     if fit.runs is None or not np.isfinite(fit.error):
         infinite = np.full(len(task.spread), np.inf)
-        return Appraisal(infinite, infinite, 0.0, restarts.STRESSES)
+        return RunErrors(infinite, infinite, 0.0, restarts.STRESSES)
     with np.errstate(all="ignore"):
         fresh = _restarts(fit)
         again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
@@ -65,7 +65,7 @@ def appraised(fit: FreeRun, *, folds: bool) -> Appraisal:
             return not restarts.survives(task, fit.model, runs, stress)
 
         failures = tuple(takewhile(fails, restarts.STRESSES))
-        return Appraisal(fitted, held, _correlation(misses, task), failures)
+        return RunErrors(fitted, held, _correlation(misses, task), failures)
 
 
 def overall_errors(fit: FreeRun) -> Array:

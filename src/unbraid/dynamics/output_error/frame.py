@@ -43,7 +43,7 @@ def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
 
 
 @dataclass(frozen=True)
-class Setting:
+class RunSetting:
     task: Task
     frame: Frame
     budget: Budget

@@ -19,7 +19,7 @@ from unbraid.dynamics.linear import poles_of
 from unbraid.dynamics.loop import tables_of
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.equations import ArrowEquations
-from unbraid.dynamics.output_error.frame import Setting
+from unbraid.dynamics.output_error.frame import RunSetting
 from unbraid.dynamics.output_error.sensitivity import sensitivities
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
@@ -57,7 +57,7 @@ class Unknowns(NamedTuple):
 class FreeRun:
     """A model and its runs from `starts` (records, K), by default the measured values or zeros."""
 
-    def __init__(self, setting: Setting, model: Model, starts: Array | None = None) -> None:
+    def __init__(self, setting: RunSetting, model: Model, starts: Array | None = None) -> None:
         self.setting, self.model, self.task = setting, model, setting.task
         task = self.task
         self.starts = task.measured_starts if starts is None else starts

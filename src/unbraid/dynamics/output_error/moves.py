@@ -19,32 +19,34 @@ _TAIL = 0.004, 8
 _MOST_COEFFICIENTS = 10, 27
 
 
-class Shape(NamedTuple):
+class BranchShape(NamedTuple):
     """A kind of branch, and its number of coefficients."""
 
     size: int
     spline: bool = False
 
     @property
-    def finer(self) -> "Shape | None":
+    def finer(self) -> "BranchShape | None":
         """The next shape: two more powers, or twice the pieces. None past the limit."""
         size = 2 * self.size - 3 if self.spline else self.size + 2
-        return Shape(size, self.spline) if size <= _MOST_COEFFICIENTS[self.spline] else None
+        return BranchShape(size, self.spline) if size <= _MOST_COEFFICIENTS[self.spline] else None
 
     @property
-    def coarser(self) -> "Shape | None":
+    def coarser(self) -> "BranchShape | None":
         """A power fewer, down to a square; or half the pieces, down to those of a new branch."""
         size = (self.size + 3) // 2 if self.spline else self.size - 1
         return (
-            Shape(size, self.spline) if size >= (FIRST_SPLINE.size if self.spline else 3) else None
+            BranchShape(size, self.spline)
+            if size >= (FIRST_SPLINE.size if self.spline else 3)
+            else None
         )
 
 
-FIRST_POLYNOMIAL, FIRST_SPLINE = Shape(4), Shape(6, spline=True)
+FIRST_POLYNOMIAL, FIRST_SPLINE = BranchShape(4), BranchShape(6, spline=True)
 
 
-def shape_of(branch: Branch) -> Shape:
-    return Shape(len(branch.coefficients), isinstance(branch, SplineBranch))
+def shape_of(branch: Branch) -> BranchShape:
+    return BranchShape(len(branch.coefficients), isinstance(branch, SplineBranch))
 
 
 def affine_model(offset: Array, linear: Array) -> Model:
@@ -72,7 +74,7 @@ def keeping(model: Model, kept: list[int]) -> Model:
 
 
 def _blank(
-    x: Array, shape: Shape, centre: float, within: Branch | None = None
+    x: Array, shape: BranchShape, centre: float, within: Branch | None = None
 ) -> PolynomialBranch | SplineBranch:
     """A branch that is zero, for the arguments x. Its knots go no further than those `within`."""
     if not shape.spline:
@@ -85,7 +87,7 @@ def _blank(
     return SplineBranch(np.zeros(shape.size), low=low, high=low + width)
 
 
-def grown(point: FreeRun, v: Array, w: Array, shape: Shape) -> FreeRun:
+def grown(point: FreeRun, v: Array, w: Array, shape: BranchShape) -> FreeRun:
     """The model with one more branch, which is still zero."""
     model = point.model
     blank = _blank(point.arguments @ v, shape, float(point.setting.frame.mean @ v))
@@ -94,7 +96,7 @@ def grown(point: FreeRun, v: Array, w: Array, shape: Shape) -> FreeRun:
     )
 
 
-def reshaped(point: FreeRun, shapes: dict[int, Shape], *, widely: bool = False) -> FreeRun:
+def reshaped(point: FreeRun, shapes: dict[int, BranchShape], *, widely: bool = False) -> FreeRun:
     """The model with those branches replaced by their least-squares fits of those shapes.
 
     A descent may have drawn a spline's knots together round a bend. `widely` spreads them again.
@@ -105,7 +107,7 @@ def reshaped(point: FreeRun, shapes: dict[int, Shape], *, widely: bool = False) 
     return point.having(revised(point.model, branches=tuple(branches)))
 
 
-def _refitted(point: FreeRun, i: int, shape: Shape, widely: bool = False) -> Branch:
+def _refitted(point: FreeRun, i: int, shape: BranchShape, widely: bool = False) -> Branch:
     v, g = point.model.V[:, i], point.model.branches[i]
     if not shape.spline and isinstance(g, PolynomialBranch) and g.degree < shape.size:
         return revised(g, coefficients=np.pad(g.coefficients, (0, shape.size - 1 - g.degree)))
@@ -117,10 +119,10 @@ def _refitted(point: FreeRun, i: int, shape: Shape, widely: bool = False) -> Bra
     return revised(blank, coefficients=np.pad(fitted, (lowest, 0)))
 
 
-def misfit(point: FreeRun, i: int, shape: Shape) -> float:
+def misfit(point: FreeRun, i: int, shape: BranchShape) -> float:
     """The share of a branch's curved part that a branch of that shape cannot follow."""
     x, g = point.arguments @ point.model.V[:, i], point.model.branches[i]
-    line, other = _refitted(point, i, Shape(2)), _refitted(point, i, shape)
+    line, other = _refitted(point, i, BranchShape(2)), _refitted(point, i, shape)
     return float(
         rms(g.evaluate(x) - other.evaluate(x)) / nonzero(rms(g.evaluate(x) - line.evaluate(x)))
     )

@@ -19,7 +19,7 @@ _REFIT_VALUES = 25 * SEARCH_VALUES
 _MOST_STARTS = 400
 
 
-class Table(NamedTuple):
+class SignalTable(NamedTuple):
     """A record as the loop's Z. The run starts at row `loop.memory`, and the masks are by row."""
 
     Z: Array
@@ -27,11 +27,11 @@ class Table(NamedTuple):
     held: np.ndarray
 
 
-def table_of(loop: Loop, record: Record) -> Table:
+def table_of(loop: Loop, record: Record) -> SignalTable:
     before = loop.memory - loop.lead
     ends = before, max(loop.memory - before - len(record.y), 0)
     Z = np.pad(np.hstack([record.y, record.u]), [ends, (loop.hidden, 0)])
-    return Table(Z, np.pad(record.fitted, ends), np.pad(record.held, ends))
+    return SignalTable(Z, np.pad(record.fitted, ends), np.pad(record.held, ends))
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Task:
         return 2 * max(len(record.y) for record in self.records) < self.longest
 
     @cached_property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[SignalTable]:
         return [table_of(self.loop, record) for record in self.records]
 
     @cached_property

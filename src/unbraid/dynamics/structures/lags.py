@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error import moves
-from unbraid.dynamics.output_error.frame import Setting, frame_of
+from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
@@ -81,7 +81,7 @@ class LagStructure:
         frame, level = frame_of(points, values), values.mean(axis=0)
         slopes = (frame.whitening @ least_squares(frame.white(points), values - level)).T
         budget.spend(20 * points.size * points.shape[1])
-        setting, (channels, lags), trials = Setting(task, frame, budget), task.loop.wires, []
+        setting, (channels, lags), trials = RunSetting(task, frame, budget), task.loop.wires, []
         for radius in (1, 0.99, 0.9, 0.5, 0) if self.refine else (1,):
             drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
             trials.append(FreeRun(setting, moves.affine_model(level - drawn @ frame.mean, drawn)))

@@ -9,7 +9,7 @@ from unbraid.dynamics.fitting.structure import STEEP
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.equations import RIDGE
-from unbraid.dynamics.output_error.frame import Frame, Setting, frame_of
+from unbraid.dynamics.output_error.frame import Frame, RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
 from unbraid.dynamics.output_error.records import Record, stretches_of
 from unbraid.dynamics.output_error.task import Task
@@ -190,7 +190,7 @@ def _run_of(task: Task, A: Array, C: Array, budget: Budget) -> FreeRun:
     mean, sizes = np.r_[np.zeros(n), mean], np.r_[np.ones(n), sizes]
     linear = scales[:, None] * np.pad(np.r_[A, C], [(0, 0), (0, len(sizes) - n)])
     model = moves.affine_model(np.r_[np.zeros(n), level] - linear @ mean, linear)
-    fit = FreeRun(Setting(task, Frame(mean, np.diag(1 / sizes)[:, n:], scales), budget), model)
+    fit = FreeRun(RunSetting(task, Frame(mean, np.diag(1 / sizes)[:, n:], scales), budget), model)
     if np.isfinite(fit.error):
         system = fit.normal_equations()
         steps = (system.solve(RIDGE**power * system.weights) for power in (1.5, 1, 0.5))

@@ -21,7 +21,7 @@ _REFUSED = {
 }
 
 
-class _Trial(NamedTuple):
+class _TrialCall(NamedTuple):
     worked: bool
     answered_in: str | None  # the framework of the answer
     refused: bool  # whether an error blamed the type of the argument
@@ -47,15 +47,15 @@ def recognised(function: Callable[..., Any], point: Array, vectorised: bool | No
     return next(iter(unrefuted), None)
 
 
-def _tried(function: Callable[..., Any], package: str, shapes: list[Array]) -> _Trial:
+def _tried(function: Callable[..., Any], package: str, shapes: list[Array]) -> _TrialCall:
     refused = False
     for make in _makers(package):
         for U in shapes:
             try:
-                return _Trial(True, _framework_of(function(make(U))), False)
+                return _TrialCall(True, _framework_of(function(make(U))), False)
             except Exception as error:
                 refused |= bool(re.search(_REFUSED[package], str(error)))
-    return _Trial(False, None, refused)
+    return _TrialCall(False, None, refused)
 
 
 def _makers(package: str) -> list[Callable[[Array], Any]]:

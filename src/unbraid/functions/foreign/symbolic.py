@@ -15,7 +15,7 @@ from unbraid.functions.grammar.program import Output, Program
 from unbraid.functions.polynomial import Polynomial
 
 
-class _Place(NamedTuple):
+class _ExpressionPlace(NamedTuple):
     number: int
 
     def fault(self, message: str) -> InputError:
@@ -23,12 +23,12 @@ class _Place(NamedTuple):
 
 
 def converted(source: Any, inputs: Names) -> Polynomial | Formula:
-    walk, generators = _Walk(), dict[object, None]()
+    walk, generators = _ExpressionConverter(), dict[object, None]()
     for number, (name, expression) in enumerate(_outputs(source), start=1):
         if getattr(expression, "is_Poly", False):
             generators |= dict.fromkeys(expression.gens)
             expression = expression.as_expr()
-        walk.add(name, expression, _Place(number))
+        walk.add(name, expression, _ExpressionPlace(number))
     program = walk.program
     if not program.outputs:
         raise InputError("there is no expression here")
@@ -68,13 +68,13 @@ def _is_variable(node: Any) -> bool:
     return bool(kinds & {"Symbol", "Indexed", "MatrixElement"})
 
 
-class _Walk:
+class _ExpressionConverter:
     def __init__(self) -> None:
         self.program = Program()
         self.symbols: dict[str, object] = {}
         self.done: dict[int, tuple[object, Terms]] = {}
 
-    def add(self, name: str | None, expression: Any, place: _Place) -> None:
+    def add(self, name: str | None, expression: Any, place: _ExpressionPlace) -> None:
         try:
             self.program.outputs.append(Output(name, self.terms(expression, place), place))
         except algebra.TooLarge as error:
@@ -82,13 +82,13 @@ class _Walk:
         except RecursionError:
             raise place.fault("it nests too deeply") from None
 
-    def factor(self, node: Any, place: _Place) -> Terms:
+    def factor(self, node: Any, place: _ExpressionPlace) -> Terms:
         """A part that several others share is walked once."""
         if id(node) not in self.done:
             self.done[id(node)] = node, self.program.bracketed(self.terms(node, place), place)
         return self.done[id(node)][1]
 
-    def terms(self, node: Any, place: _Place) -> Terms:
+    def terms(self, node: Any, place: _ExpressionPlace) -> Terms:
         kinds = classes_from(node, "sympy")
         if not kinds or ("Atom" in kinds and "Symbol" not in kinds):
             return algebra.constant(_number(node, place))
@@ -120,7 +120,7 @@ class _Walk:
         return total
 
 
-def _number(node: Any, place: _Place) -> Fraction:
+def _number(node: Any, place: _ExpressionPlace) -> Fraction:
     if getattr(node, "is_Rational", False):
         return Fraction(int(node.p), int(node.q))
     try:

@@ -33,7 +33,7 @@ def from_hdf5(data: bytes) -> Found:
     except ImportError:
         raise missing_extra("h5py", "tables") from None
     with h5py.File(io.BytesIO(data), "r") as file:
-        walk = _Walk(data, h5py)
+        walk = _GroupWalker(data, h5py)
         found = dict(walk.group(file, "", 0))
         marked = walk.netcdf or any(mark in file.attrs for mark in _NETCDF_MARKS)
     attributes = {name: array.attributes for name, array in found.items()}
@@ -66,7 +66,7 @@ def _as_netcdf(array: Stored, lengths: dict[str, int]) -> Stored:
     return replace(array, shape=shape, read=padded)
 
 
-class _Walk:
+class _GroupWalker:
     def __init__(self, data: bytes, h5py: Any) -> None:
         self.data, self.h5py, self.matlab = data, h5py, data.startswith(b"MATLAB")
         self.netcdf = False

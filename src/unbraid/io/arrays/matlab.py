@@ -31,7 +31,7 @@ _LOGICAL, _COMPLEX = 0x200, 0x800
 _FILE_HEADER, _PIECE = 128, 1 << 20
 
 
-class _Stream:
+class _InflatingReader:
     """The bytes of one variable, inflated a piece at a time. Set `at` to move."""
 
     def __init__(self, content: memoryview, order: str, *, compressed: bool) -> None:
@@ -96,7 +96,7 @@ class _Stream:
         return kind, items
 
 
-class _Header(NamedTuple):
+class _ArrayHeader(NamedTuple):
     kind: int
     flags: int
     shape: tuple[int, ...]
@@ -115,7 +115,7 @@ def from_mat(data: bytes) -> Found:
         start, at = at + 8 * (kind == _COMPRESSED), at + 8 + size
         if at > len(data):
             raise ValueError("the last variable is cut short")
-        stream = _Stream(memoryview(data)[start:at], order, compressed=kind == _COMPRESSED)
+        stream = _InflatingReader(memoryview(data)[start:at], order, compressed=kind == _COMPRESSED)
         # The variable without a name holds the insides of objects.
         if (header := _header(stream)).name:
             yield from _found(stream, header, header.name, 0)
@@ -131,21 +131,21 @@ def _version_4(data: bytes) -> Found:
     yield from ((name, in_memory(array)) for name, array in content.items() if name[:2] != "__")
 
 
-def _header(stream: _Stream) -> _Header:
+def _header(stream: _InflatingReader) -> _ArrayHeader:
     kind, size, after = stream.tag()
     if kind != _MATRIX:
         raise ValueError(f"an element of type {kind} stands where an array should")
     if not size:
-        return _Header(_DOUBLE, 0, (0, 0), "", after, after)
+        return _ArrayHeader(_DOUBLE, 0, (0, 0), "", after, after)
     flags = int(stream.element(2)[1][0])
     shape = () if flags & 0xFF == _OPAQUE else tuple(stream.element(64)[1].tolist())
     if min(shape, default=0) < 0:
         raise ValueError(f"an array has the shape {shape}")
     name = stream.element(_PIECE)[1].tobytes().decode("latin-1")
-    return _Header(flags & 0xFF, flags, shape, name, stream.at, after)
+    return _ArrayHeader(flags & 0xFF, flags, shape, name, stream.at, after)
 
 
-def _members(stream: _Stream, start: int, count: int) -> Iterator[_Header]:
+def _members(stream: _InflatingReader, start: int, count: int) -> Iterator[_ArrayHeader]:
     for _ in range(count):
         stream.at = start
         header = _header(stream)
@@ -153,10 +153,12 @@ def _members(stream: _Stream, start: int, count: int) -> Iterator[_Header]:
         yield header
 
 
-def _found(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+def _found(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
     shape = header.shape
 
-    def reader(read: Callable[[_Stream, _Header], np.ndarray]) -> Callable[[], np.ndarray]:
+    def reader(
+        read: Callable[[_InflatingReader, _ArrayHeader], np.ndarray],
+    ) -> Callable[[], np.ndarray]:
         return partial(_checked, read, stream, header)
 
     if header.kind in (_STRUCT, _OBJECT):
@@ -181,7 +183,7 @@ def _found(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
         )
 
 
-def _structs(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+def _structs(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
     count = math.prod(header.shape)
     if count > MEMBERS or depth >= DEPTH:
         yield name, Stored(header.shape, instead="a struct array")
@@ -200,7 +202,7 @@ def _structs(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
         yield from _found(stream, member, f"{name}{which}.{fields[k % len(fields)]}", depth + 1)
 
 
-def _cell(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+def _cell(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
     count, words, structs = math.prod(header.shape), True, list[tuple[str, Stored]]()
     held = 0
     for k, member in enumerate(_members(stream, header.body, min(count, MEMBERS)), start=1):
@@ -220,7 +222,7 @@ def _cell(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
     yield from structs
 
 
-def _experiments(stream: _Stream, header: _Header, name: str, depth: int) -> Found:
+def _experiments(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
     """Yield the cells of an iddata object as one array, with a label for each row's experiment."""
     members = _members(stream, header.body, min(math.prod(header.shape), MEMBERS + 1))
     parts = [array for member in members for _, array in _found(stream, member, name, depth + 1)]
@@ -242,13 +244,15 @@ def _experiments(stream: _Stream, header: _Header, name: str, depth: int) -> Fou
         yield f"{name.rpartition('.')[0]}.experiment", runs
 
 
-def _is_word(header: _Header) -> bool:
+def _is_word(header: _ArrayHeader) -> bool:
     size = math.prod(header.shape)
     return (header.kind == _CHAR and size == header.shape[-1]) or not size
 
 
 def _checked(
-    read: Callable[[_Stream, _Header], np.ndarray], stream: _Stream, header: _Header
+    read: Callable[[_InflatingReader, _ArrayHeader], np.ndarray],
+    stream: _InflatingReader,
+    header: _ArrayHeader,
 ) -> np.ndarray:
     stream.at = header.body
     array = read(stream, header)
@@ -256,13 +260,13 @@ def _checked(
     return array
 
 
-def _full(stream: _Stream, header: _Header) -> np.ndarray:
+def _full(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     if not (size := math.prod(header.shape)):
         return np.zeros(header.shape)
     return stream.element(size)[1].reshape(header.shape, order="F")
 
 
-def _sparse(stream: _Stream, header: _Header) -> np.ndarray:
+def _sparse(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     """It is stored by columns: the row of each entry, where each column starts, and the entries."""
     rows = stream.element(limits.TABLE_NUMBERS)[1]
     starts = stream.element(header.shape[1] + 1)[1].astype(int)
@@ -275,7 +279,7 @@ def _sparse(stream: _Stream, header: _Header) -> np.ndarray:
     return dense
 
 
-def _strings(stream: _Stream, header: _Header) -> np.ndarray:
+def _strings(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     if not (size := math.prod(header.shape)):
         return np.array([""])
     kind, codes = stream.element(4 * size)
@@ -292,7 +296,7 @@ def _strings(stream: _Stream, header: _Header) -> np.ndarray:
     return np.array(["".join(map(chr, row)) for row in rows.tolist()])
 
 
-def _words(stream: _Stream, header: _Header) -> np.ndarray:
+def _words(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     members = _members(stream, header.body, math.prod(header.shape))
     words = (_strings(stream, member)[0] if _is_word(member) else "" for member in members)
     return np.array(list(words), dtype=object).reshape(header.shape, order="F")

@@ -19,7 +19,7 @@ _TYPES = dict(
 )
 
 
-class _Variable(NamedTuple):
+class _VariableHeader(NamedTuple):
     axes: tuple[str, ...]
     shape: tuple[int, ...]  # with 0 for the unlimited dimension
     attributes: dict[str, Any]
@@ -32,7 +32,7 @@ class _Variable(NamedTuple):
         return math.prod(self.shape[1:]) * self.dtype.itemsize * along
 
 
-class _Header:
+class _HeaderReader:
     def __init__(self, data: bytes) -> None:
         self.data, self.at = data, 4
         self.count_bytes, self.offset_bytes = 8 if data[3] == 5 else 4, 4 if data[3] == 1 else 8
@@ -62,16 +62,16 @@ class _Header:
                 found[name] = content if dtype.kind == "S" else np.frombuffer(content, dtype)
         return found
 
-    def variable(self, dimensions: list[tuple[str, int]]) -> _Variable:
+    def variable(self, dimensions: list[tuple[str, int]]) -> _VariableHeader:
         own = [dimensions[self.number()] for _ in range(self.number())]
         attributes, dtype = self.attributes(), np.dtype(_TYPES[self.number(4)])
         self.number()  # Its size in bytes, which overflows for a large variable.
         axes, shape = tuple(name for name, _ in own), tuple(size for _, size in own)
-        return _Variable(axes, shape, attributes, dtype, self.number(self.offset_bytes))
+        return _VariableHeader(axes, shape, attributes, dtype, self.number(self.offset_bytes))
 
 
 def from_netcdf(data: bytes) -> Found:
-    header = _Header(data)
+    header = _HeaderReader(data)
     records = header.number()
     dimensions = [(header.name(), header.number()) for _ in header.entries()]
     header.attributes()
@@ -93,7 +93,9 @@ def from_netcdf(data: bytes) -> Found:
             yield name, Stored(shape, variable.dtype, read, axes=axes, aside=aside, attributes=own)
 
 
-def _values(data: bytes, variable: _Variable, shape: tuple[int, ...], stride: int) -> np.ndarray:
+def _values(
+    data: bytes, variable: _VariableHeader, shape: tuple[int, ...], stride: int
+) -> np.ndarray:
     strides = [math.prod(shape[k + 1 :]) * variable.dtype.itemsize for k in range(len(shape))]
     if variable.record_bytes:
         strides[0] = stride

@@ -47,7 +47,7 @@ _FEW = 20
 _SPARE = 10
 
 
-class _Samples(NamedTuple):
+class _SampleAxis(NamedTuple):
     size: int
     dimension: str  # its name in a NetCDF file, or ""
 
@@ -228,7 +228,7 @@ def _ends(array: Stored) -> set[int]:
     return {*array.shape[:1], *array.shape[-1:]} - {1}
 
 
-def _samples(voters: Named, arrays: Named, *, alone: bool) -> _Samples:
+def _samples(voters: Named, arrays: Named, *, alone: bool) -> _SampleAxis:
     """The length that most arrays have, first or last; of several, the greatest."""
     dimensions = Counter(
         pair
@@ -251,10 +251,10 @@ def _samples(voters: Named, arrays: Named, *, alone: bool) -> _Samples:
         own, every = Counter(size for A in voters.values() for size in _ends(A)), votes(arrays)
         size = max(own, key=lambda n: (own[n], shared(n), every[n] * (n >= _FEW), n), default=1)
     named = (name for (own_size, name), _ in dimensions.most_common() if own_size == size)
-    return _Samples(size, next(named, ""))
+    return _SampleAxis(size, next(named, ""))
 
 
-def _taken(arrays: Named, samples: _Samples) -> Named:
+def _taken(arrays: Named, samples: _SampleAxis) -> Named:
     """The arrays of the samples' length, and unreadable ones whose role no other has."""
     along = [name for name, array in arrays.items() if samples.axis(array) is not None]
     return {
@@ -270,7 +270,7 @@ def _taken(arrays: Named, samples: _Samples) -> Named:
 
 
 def _beyond_limits(
-    taken: Named, chosen: Named, samples: _Samples, *, by_default: bool
+    taken: Named, chosen: Named, samples: _SampleAxis, *, by_default: bool
 ) -> dict[str, str]:
     """Why each array that is too large to read is so. The chosen come first, then the usual.
 
@@ -342,7 +342,7 @@ def _append(
     name: str,
     values: np.ndarray | str,
     stored: Named,
-    samples: _Samples,
+    samples: _SampleAxis,
     *,
     alone: bool,
 ) -> None:

@@ -12,7 +12,7 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, layout
-from unbraid.io.tables.rows import SAMPLE, Form, Row, row_of, spread, words
+from unbraid.io.tables.rows import SAMPLE, Row, RowPattern, row_of, spread, words
 from unbraid.io.tables.table import Table
 
 # A space stands for any run of white space. Of two that do as well, the earlier is taken.
@@ -148,14 +148,14 @@ def _sample(text: str) -> list[str]:
 
 
 def _typical(lines: list[str], separator: str) -> list[Row]:
-    return Form(_rows(lines, separator, careful=False)).typical
+    return RowPattern(_rows(lines, separator, careful=False)).typical
 
 
 def _separator(lines: list[str]) -> str:
     """The one that makes numbers of the most digits, in rows of equal length."""
 
     def merit(separator: str) -> tuple[int, bool]:
-        form = Form(_rows(lines, separator, careful=False))
+        form = RowPattern(_rows(lines, separator, careful=False))
         texts = [str(cell) for row in form.typical for cell in row.cells]
         # Spaces would also split what tabs do, and find more digits in a date or a label.
         labels = separator == "\t"

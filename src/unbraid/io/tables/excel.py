@@ -74,7 +74,7 @@ class Area(NamedTuple):
     columns: range
 
 
-class Formula(NamedTuple):
+class CellFormula(NamedTuple):
     """A formula, which may be shared with a cell that is so many rows above and columns left."""
 
     text: str
@@ -120,7 +120,7 @@ def area(reference: str, down: int = 0, right: int = 0) -> Area:
 class _Evaluation:
     """Recursive descent. Whatever is not known raises an error."""
 
-    def __init__(self, formula: Formula, value_at: Callable[[int, int], object]) -> None:
+    def __init__(self, formula: CellFormula, value_at: Callable[[int, int], object]) -> None:
         self.formula, self.value_at = formula, value_at
         self.tokens = list(reversed(_tokens(formula.text)))
         self.largest = 0.0  # of the terms that were added or given to a function

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from unbraid.errors import InputError
 from unbraid.io.tables import cells, headings
-from unbraid.io.tables.rows import FAILURE, SAMPLE, STAMP, Form, Row, words
+from unbraid.io.tables.rows import FAILURE, SAMPLE, STAMP, Row, RowPattern, words
 
 _GIVE_HEADER = "give the header's line, or 0 for none (--header, or header= in Python)"
 # With more other lines than this below it, a line is a caption of something else.
@@ -21,7 +21,7 @@ _LABEL = re.compile(
 class HeaderSearch:
     """Rows are referred to by their places among `rows`. A sheet has the `separator` ""."""
 
-    def __init__(self, rows: list[Row], form: Form, unit: str, separator: str) -> None:
+    def __init__(self, rows: list[Row], form: RowPattern, unit: str, separator: str) -> None:
         self.rows, self.form, self.unit, self.separator = rows, form, unit, separator
 
     def names(self, row: Row) -> list[str] | None:

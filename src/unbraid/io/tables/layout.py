@@ -14,7 +14,7 @@ from unbraid.functions.text import counted
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, headings
 from unbraid.io.tables.header import HeaderSearch
-from unbraid.io.tables.rows import Form, Row, spread
+from unbraid.io.tables.rows import Row, RowPattern, spread
 from unbraid.io.tables.table import Table
 
 _RUN_TITLE = re.compile(
@@ -37,7 +37,9 @@ class _Run:
 def laid_out(rows: list[Row], dialect: Dialect, unit: str, separator: str = "") -> Table:
     """Return the table among these rows, which are without those that the user skips."""
     blank, rows = [row for row in rows if not row.cells], [row for row in rows if row.cells]
-    if not (form := Form(spread([r for r in rows if r.number > (dialect.header or 0)]))).typical:
+    if not (
+        form := RowPattern(spread([r for r in rows if r.number > (dialect.header or 0)]))
+    ).typical:
         where = f"below {unit} {dialect.header}" if dialect.header else "outside any comments"
         raise InputError(f"there are no rows of numbers {where}" if rows else "it is empty")
     inside = range(form.typical[0].number, form.typical[-1].number)
@@ -45,12 +47,12 @@ def laid_out(rows: list[Row], dialect: Dialect, unit: str, separator: str = "") 
     if form.length == 1:
         # In a single column, an empty cell is a missing value like any other.
         rows, gaps = sorted([*rows, *(Row(k, ["-"], 1) for k in gaps)], key=lambda r: r.number), []
-    table = _Layout(HeaderSearch(rows, form, unit, separator), dialect).table
+    table = _TableFinder(HeaderSearch(rows, form, unit, separator), dialect).table
     table.notes += [f"Skipped {table.places(gaps)}, with only empty cells."] if gaps else []
     return table
 
 
-class _Layout:
+class _TableFinder:
     def __init__(self, search: HeaderSearch, dialect: Dialect) -> None:
         rows, form, unit = search.rows, search.form, search.unit
         self.rows, self.form, self.search, self.dialect = rows, form, search, dialect

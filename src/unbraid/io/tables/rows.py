@@ -49,7 +49,7 @@ def spread(items: Sequence[T], count: int = SAMPLE) -> Sequence[T]:
     return items if len(items) <= 3 * count else [item for part in parts for item in part]
 
 
-class Form:
+class RowPattern:
     """The commonest pattern of numbers and words among some rows, which is that of their table.
 
     A row counts for more the more numbers it has, and the fewer words. So a long list of settings,

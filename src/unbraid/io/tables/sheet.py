@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from unbraid.io.tables import cells
-from unbraid.io.tables.excel import Area, Formula
+from unbraid.io.tables.excel import Area, CellFormula
 
 UNCOMPUTED = cells.Unreadable(
     "the cell is a formula that was never computed; recalculate the workbook in a spreadsheet "
@@ -22,7 +22,7 @@ class Sheet:
 
     title: str
     rows: dict[int, list[object]] = field(default_factory=dict)
-    formulas: dict[Place, Formula] = field(default_factory=dict)
+    formulas: dict[Place, CellFormula] = field(default_factory=dict)
     arrays: list[Area] = field(default_factory=list)  # each is filled by one formula
     merged: list[Area] = field(default_factory=list)
     hidden_rows: list[int] = field(default_factory=list)

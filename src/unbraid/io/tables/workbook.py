@@ -13,7 +13,7 @@ from unbraid.errors import InputError, missing_extra
 from unbraid.functions.text import listing
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, excel, layout
-from unbraid.io.tables.rows import Form, Row, row_of, spread
+from unbraid.io.tables.rows import Row, RowPattern, row_of, spread
 from unbraid.io.tables.sheet import UNCOMPUTED, Sheet
 from unbraid.io.tables.table import Table
 
@@ -43,7 +43,7 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
         name: _rows(own, {*summaries[name], *dialect.skipped_lines(max(own.rows, default=0))})
         for name, own in sheets.items()
     }
-    filled = [name for name, own in rows.items() if len(Form(spread(own)).typical) > 1]
+    filled = [name for name, own in rows.items() if len(RowPattern(spread(own)).typical) > 1]
     if len(filled) > 1:
         raise InputError(
             f"several sheets hold numbers: {listing(filled)}; choose one (--sheet, or sheet=)"
@@ -97,7 +97,7 @@ def _parsed(page: Any) -> Sheet:
                 elif ":" in formula.get("ref", ""):
                     sheet.arrays.append(area := excel.area(formula.get("ref")))
                     limits.require_cells(len(area.rows) * len(area.columns))
-                sheet.formulas[row, column] = excel.Formula(text, row - top, column - left)
+                sheet.formulas[row, column] = excel.CellFormula(text, row - top, column - left)
                 # Only a formula that gives text may have an empty result.
                 if value is None and element.get("t") not in ("str", "inlineStr"):
                     return column, UNCOMPUTED

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from unbraid.search.context import Context
-from unbraid.search.criterion import Record
+from unbraid.search.criterion import FitSummary
 from unbraid.search.descent import report
 from unbraid.search.multistart import KEPT_SHARE, multistart
 from unbraid.search.parallel import in_order
@@ -96,7 +96,7 @@ class ExactFamily:
             starts.insert(0, Fit(self.objective, fit.V, fit.W))
         yield from self.at_rank(rank, starts, decisive=rank == most)
 
-    def prune(self, fit: Fit, trials: Mapping[int, Record[Fit]]) -> Iterator[Fit]:
+    def prune(self, fit: Fit, trials: Mapping[int, FitSummary[Fit]]) -> Iterator[Fit]:
         """The best fit with a branch fewer than a sufficient one, unless the bound forbids it."""
         accuracy, budget = self.accuracy, self.context.budget
         if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.leeway):

@@ -16,7 +16,7 @@ import numpy as np
 
 from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.context import Context
-from unbraid.search.criterion import Record
+from unbraid.search.criterion import FitSummary
 from unbraid.search.driver import Stage, State, offer
 from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_selection
 from unbraid.static.criterion import Accuracy, accuracy_of
@@ -184,7 +184,7 @@ def exact_after_all(state: State[Fit], family: ExactFamily) -> Fit | None:
     return fits[0] if found else None
 
 
-def _noise_floor_finder(family: ExactFamily) -> Callable[[State[Fit]], Record[Fit] | None]:
+def _noise_floor_finder(family: ExactFamily) -> Callable[[State[Fit]], FitSummary[Fit] | None]:
     """Coefficients of full length may be measured ones. Short ones mean what they say."""
     setup = family.accuracy.setup
     measured = setup.problem.polynomial is not None and setup.problem.fractions is None
@@ -193,7 +193,7 @@ def _noise_floor_finder(family: ExactFamily) -> Callable[[State[Fit]], Record[Fi
     return partial(_noise_floor, max(family.objective.coefficients, 1), setup.tolerance)
 
 
-def _noise_floor(coefficients: int, tolerance: float, state: State[Fit]) -> Record[Fit] | None:
+def _noise_floor(coefficients: int, tolerance: float, state: State[Fit]) -> FitSummary[Fit] | None:
     """The trial after which more branches fit only noise: the elbow of the error against rank."""
     trials = [(trial, trial.parameters / coefficients) for _, trial in sorted(state.trials.items())]
     # No noise is fitted exactly by fewer parameters than it has numbers.

@@ -18,7 +18,7 @@ _SPLINE_FLOOR = 2e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence(Accuracy):
+class LogEvidence(Accuracy):
     """A gain is twice the log of the posterior odds of two structures."""
 
     noise_model: NoiseModel
@@ -54,13 +54,15 @@ class Evidence(Accuracy):
         return others + other.occam + priors.charge(other) - own - fit.occam - priors.charge(fit)
 
 
-def evidence_for(accuracy: Accuracy) -> Evidence:
+def evidence_for(accuracy: Accuracy) -> LogEvidence:
     """The criterion of a search with priors, which works in standardised coordinates."""
-    if isinstance(accuracy, Evidence):
+    if isinstance(accuracy, LogEvidence):
         return accuracy
     setup, request = accuracy.setup.standardised, accuracy.setup.request
     fixed = request.rank is not None and request.tol is None
-    return Evidence(setup, accuracy.noise, noise_model_for(setup), most=accuracy.most, fixed=fixed)
+    return LogEvidence(
+        setup, accuracy.noise, noise_model_for(setup), most=accuracy.most, fixed=fixed
+    )
 
 
 def noise_model_for(setup: Setup) -> NoiseModel:

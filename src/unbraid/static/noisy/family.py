@@ -17,7 +17,7 @@ from unbraid.search.descent import report
 from unbraid.search.parallel import in_order
 from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
-from unbraid.static.noisy.criterion import Evidence
+from unbraid.static.noisy.criterion import LogEvidence
 from unbraid.static.noisy.length_scales import with_shorter_scales
 from unbraid.static.noisy.pace import THOROUGH, Pace, pace_for
 from unbraid.static.tensors import MAX_FOUND_DEGREE
@@ -48,7 +48,7 @@ _CHANCE = 12.0
 class NoisyFamily:
     """Every fit that it is given must be a `Posterior`, as are all that it makes."""
 
-    criterion: Evidence
+    criterion: LogEvidence
     context: Context
 
     @property
@@ -273,7 +273,7 @@ def _posterior(fit: Fit) -> Posterior:
 
 
 def _perturbed(
-    criterion: Evidence, objective: Objective, start: Sketch, number: int, context: Context
+    criterion: LogEvidence, objective: Objective, start: Sketch, number: int, context: Context
 ) -> list[Sketch]:
     fit = _posterior(start.fit(objective))
     return [

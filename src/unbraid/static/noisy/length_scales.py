@@ -21,7 +21,7 @@ from unbraid.static.noisy.noise import NoiseModel
 from unbraid.varpro.bayes.posterior import Posterior
 
 
-class _Shape(NamedTuple):
+class _ScoredPrior(NamedTuple):
     """A Gaussian-process prior for one branch, and how well it explains that branch's data."""
 
     deviance: float
@@ -89,14 +89,14 @@ def _shortened(
     return fit
 
 
-def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _Shape:
+def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPrior:
     """Return the Gaussian kernel with the most evidence, for these values along branch i."""
     x, roots = fit.X[rows, i], _root_weights(fit)[rows]
     line = np.linalg.qr(np.c_[np.ones(len(x)), x] * roots)[0]
     y = values * roots[:, 0] - line @ (line.T @ (values * roots[:, 0]))
     spacing = np.ptp(x) / np.ptp(fit.layout.spans[:, i]) / len(np.unique(x))
     present_noise = np.mean((fit.residual.values[rows] @ fit.W[:, i] * roots[:, 0]) ** 2)
-    found: list[_Shape] = []
+    found: list[_ScoredPrior] = []
     for kernel in kernels.octaves():
         variances = kernels.modes(kernel).variances[2:]
         basis = SplineBasis(len(variances) + 1, 2)
@@ -111,7 +111,7 @@ def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _Shape:
     return best
 
 
-def _shape(kernel: int, table: Array, y: Array) -> _Shape:
+def _shape(kernel: int, table: Array, y: Array) -> _ScoredPrior:
     """Return the best variances for y = table c + noise, where c has independent entries."""
     sizes, axes = symmetric_eigenpairs(table.T @ table)
     ratios = np.logspace(-2, 7, 19)[:, None]
@@ -120,4 +120,4 @@ def _shape(kernel: int, table: Array, y: Array) -> _Shape:
     noises = nonzero(np.abs(left)) / max(len(y) - 2, 1)
     deviances = (len(y) - 2) * np.log(noises) + np.log1p(gains).sum(axis=1)
     k = int(deviances.argmin())
-    return _Shape(float(deviances[k]), kernel, float(ratios[k, 0]), float(noises[k]))
+    return _ScoredPrior(float(deviances[k]), kernel, float(ratios[k, 0]), float(noises[k]))
