@@ -230,3 +230,7 @@ def test_functions_of_either_framework(name, place):
     samples = sample(function, BOX, count=12)
     np.testing.assert_allclose(samples.values, truth(samples.points), atol=1e-14)
     np.testing.assert_allclose(samples.jacobians, slopes(samples.points), atol=1e-14)
+
+
+def test_points_pushed_toward_the_corners_are_counted():
+    assert sample(by_index, BOX, count=27, jacobian=False).n_probes == 3

@@ -88,7 +88,7 @@ class Survey:
         box = np.array(self.box) if self._probes else None
         return revised(
             found,
-            _probes=probes,
+            n_probes=probes,
             input_bounds=box,
             rounding_error=self.rounding_error,
             has_derived_jacobians=self.derived,
