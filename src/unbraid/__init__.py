@@ -85,7 +85,7 @@ __all__ = [
 
 
 # Each name is imported when it is first used, so loading a model does not load the solver.
-_HOMES = {
+_NAMES_BY_MODULE = {
     "blocks.solve": ("decouple_blocks",),
     "decouple": ("decouple",),
     "errors": (
@@ -120,14 +120,16 @@ _HOMES = {
 
 
 class _Package(ModuleType):
+    """The class of the `unbraid` module, which imports public names and submodules on demand."""
+
     def __reduce__(self) -> tuple[object, ...]:
-        """A function that uses the package can then be sent to a worker."""
+        """Pickle the package by name, so that a function that uses it can go to a worker."""
         return importlib.import_module, (self.__name__,)
 
     def __getattr__(self, name: str) -> object:
-        for home, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                found = getattr(importlib.import_module(f"unbraid.{home}"), name)
+                found = getattr(importlib.import_module(f"unbraid.{module}"), name)
                 setattr(self, name, found)
                 return found
         if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"unbraid.{name}"):

@@ -1,4 +1,7 @@
-"""What unbraid raises on purpose, and its warnings."""
+"""The exceptions and warnings that unbraid issues."""
+
+import inspect
+import warnings
 
 
 class InputError(ValueError):
@@ -14,7 +17,7 @@ class JacobianWarning(UserWarning):
 
 
 class ReadWarning(UserWarning):
-    """Reading left out what may be data, or had to guess, as when a frame lacks a model's names."""
+    """Reading skipped possible data, or had to guess, as when a frame lacks a model's names."""
 
 
 class RepeatabilityWarning(UserWarning):
@@ -26,7 +29,16 @@ class MissingExtra(ImportError):
 
 
 def missing_extra(package: str, extra: str) -> ImportError:
+    """Return the error that tells the user to install `extra` in order to get `package`."""
     return MissingExtra(
         f"this needs {package}, which is not installed; in a clone of unbraid, run: "
         f"pip install '.[{extra}]'"
     )
+
+
+def warn_at_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("unbraid."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,4 @@
-"""The largest input that is taken. Each limit is checked before the memory or the time is spent.
+"""Limits on the size of the input. Each is checked before the memory or the time is spent.
 
 docs/inputs.md lists them for users.
 """
@@ -9,30 +9,31 @@ from unbraid.errors import InputError
 
 # Tokens take about 50 bytes for each character.
 FORMULA_CHARACTERS = 50_000_000
-# Each level takes up to six Python frames, and Python allows a thousand.
+# Each level of brackets or powers takes up to six Python frames, and Python allows a thousand.
 NESTING = 100
-POWER = 1000
+POWER = 1000  # the largest exponent
 # Longer literals and exponents than any float needs would only cost time to convert.
 LITERAL_LENGTH, LITERAL_EXPONENT = 500, 1000
 COEFFICIENT_BITS = 20_000
 # A million exact products of terms take about five seconds.
 PRODUCTS, PRODUCTS_IN_ALL = 3_000_000, 30_000_000
 TERMS = 3_000_000
-# Exponents and coefficients together, which are sorted in a few copies.
+# This counts exponents and coefficients together. Sorting them takes a few copies.
 POLYNOMIAL_NUMBERS = 200_000_000
 
-# A file that is read whole, or unpacked from an archive.
+# This applies to a file that is read whole, or unpacked from an archive.
 FILE_BYTES = 2_000_000_000
 TABLE_NUMBERS = 250_000_000
-# Each of these is a Python object of about 80 bytes.
+# Each cell is a Python object of about 80 bytes.
 TABLE_CELLS = 50_000_000
 COLUMNS = 100_000
 MODEL_BYTES = 200_000_000
 
-_ARRAYS = "pass memory-mapped arrays to unbraid.Samples instead"
+_USE_ARRAYS = "pass memory-mapped arrays to unbraid.Samples instead"
 
 
 def require_holdable(terms: int, inputs: int, outputs: int) -> None:
+    """Raise `InputError` if a polynomial of this size has too many terms or numbers to store."""
     if terms > TERMS or terms * (inputs + outputs) > POLYNOMIAL_NUMBERS:
         raise InputError(
             f"this polynomial is too large: it has {terms:,} terms in {inputs:,} inputs and "
@@ -41,22 +42,25 @@ def require_holdable(terms: int, inputs: int, outputs: int) -> None:
         )
 
 
-def require_bytes(size: int, verb: str) -> None:
+def require_bytes(size: int, subject: str) -> None:
+    """Raise `InputError` if `size` bytes exceed the limit. `subject` begins the message."""
     if size > FILE_BYTES:
-        raise InputError(f"{verb} over {FILE_BYTES:,} bytes, which is the limit; {_ARRAYS}")
+        raise InputError(f"{subject} over {FILE_BYTES:,} bytes, which is the limit; {_USE_ARRAYS}")
 
 
 def require_numbers(shape: tuple[int, ...], name: str) -> int:
+    """Return the number of entries in an array of `shape`, or raise `InputError` if too many."""
     if (count := math.prod(shape)) > TABLE_NUMBERS:
         raise InputError(
-            f"{name} has over {TABLE_NUMBERS:,} numbers, which is the limit; {_ARRAYS}"
+            f"{name} has over {TABLE_NUMBERS:,} numbers, which is the limit; {_USE_ARRAYS}"
         )
     return count
 
 
 def require_cells(count: int) -> None:
+    """Raise `InputError` if a table has too many cells to hold as Python objects."""
     if count > TABLE_CELLS:
         raise InputError(
             f"a sheet, or a text table with more in it than plain numbers, may have at most "
-            f"{TABLE_CELLS:,} cells; {_ARRAYS}"
+            f"{TABLE_CELLS:,} cells; {_USE_ARRAYS}"
         )

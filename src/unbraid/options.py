@@ -1,4 +1,4 @@
-"""The values that a named option may take, for the library and the command alike."""
+"""The values of named options, shared by the library and the command line."""
 
 from typing import Literal
 

@@ -1,1 +1,1 @@
-"""What comes in: polynomials, their parser, and samples."""
+"""The functions that can be decoupled: polynomials, formulas, samples and black boxes."""

@@ -11,18 +11,18 @@ from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array, least_squares
 
-# In decades below an output's largest term: a term this small may be left over from rounding.
-_DEBRIS_DECADES = 13
+# A term this many decades below its output's largest term may be left over from rounding.
+_NEGLIGIBLE_DECADES = 13
 # Terms spread over fewer decades than this are all resolved well, so nothing need be set aside.
 _WIDE_DECADES = 5
-# Suspected debris keeps just enough weight to set the scales that nothing else determines.
-_DEBRIS_WEIGHT = 1e-4
+# Negligible terms keep just enough weight to set the scales that nothing else determines.
+_NEGLIGIBLE_WEIGHT = 1e-4
 # Monomials on the box must stay inside the range of a float.
-_MOST_DECADES = 280
+_MAX_DECADES = 280
 
 
 def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
-    """The box about the origin in which the terms of `polynomial` are most alike in size."""
+    """Return the bounds about the origin at which the polynomial's terms are closest in size."""
     varying = polynomial.exponents.any(axis=1)
     outputs, terms = np.nonzero(polynomial.coefficients * varying)
     if len(terms) == 0:
@@ -31,22 +31,23 @@ def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
     logs = np.log10(np.abs(polynomial.coefficients[outputs, terms]))
 
     def depths(log_scales: Array) -> Array:
+        """Return how many decades each term lies below the largest term of its output."""
         sizes = logs + E @ log_scales
         largest = np.full(len(polynomial.outputs), -np.inf)
         np.maximum.at(largest, outputs, sizes)
         return largest[outputs] - sizes
 
-    log_scales = _levelled(E, logs, outputs, np.ones(len(logs)))
+    log_scales = _fit_log_scales(E, logs, outputs, np.ones(len(logs)))
     spread = depths(log_scales).max()
     if spread > _WIDE_DECADES:
-        # No units show every term of x + x^2 + 1e-20 x^3, and other units make either end the
-        # small one. Only then do the user's own units decide which terms matter.
-        debris = depths(np.zeros(E.shape[1])) > _DEBRIS_DECADES
-        other = _levelled(E, logs, outputs, np.where(debris, _DEBRIS_WEIGHT, 1.0))
+        # No scale balances every term of x + x^2 + 1e-20 x^3, and the scale decides which end is
+        # small. Only in such a case do the user's own units decide which terms matter.
+        negligible = depths(np.zeros(E.shape[1])) > _NEGLIGIBLE_DECADES
+        other = _fit_log_scales(E, logs, outputs, np.where(negligible, _NEGLIGIBLE_WEIGHT, 1.0))
         remaining = depths(other)
-        if remaining[~debris | (remaining < _DEBRIS_DECADES)].max() < spread / 2:
+        if remaining[~negligible | (remaining < _NEGLIGIBLE_DECADES)].max() < spread / 2:
             log_scales = other
-    if (E @ np.abs(log_scales)).max() > _MOST_DECADES:
+    if (E @ np.abs(log_scales)).max() > _MAX_DECADES:
         raise InputError(
             "the coefficients differ too much in size to be balanced within the range of a float; "
             "give bounds, or rescale the variables"
@@ -54,8 +55,8 @@ def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
     return -(10.0**log_scales), 10.0**log_scales
 
 
-def _levelled(E: Array, logs: Array, outputs: np.ndarray, weights: Array) -> Array:
-    """The least log-scales that level the terms. Each output's own level is free."""
+def _fit_log_scales(E: Array, logs: Array, outputs: np.ndarray, weights: Array) -> Array:
+    """Return the log10 scales of least norm that bring each output's terms closest to one size."""
     system = np.column_stack([E, logs])
     for output in np.unique(outputs):
         rows = outputs == output

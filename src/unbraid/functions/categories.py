@@ -1,4 +1,4 @@
-"""Columns of text as indicators: inputs such as `material=steel`, which are 1 or 0.
+"""Categorical columns, encoded as indicator inputs such as `material=steel` that are 1 or 0.
 
 A column's first level is its reference, and has no indicator: there all the others are 0.
 """
@@ -22,17 +22,17 @@ from unbraid.numerics.linalg import Array
 Categories = FrozenMap[tuple[str, ...]]
 # Each cell's level, or None if it is missing.
 Cells = Sequence[str | None]
-# The error for a row, with its place.
+# Makes the error for a cell, from its row and a description of the problem.
 Fault = Callable[[int, str], InputError]
 
 NO_CATEGORIES: Categories = FrozenMap({})
-# With more levels than this for each row, a column names its rows and does not group them.
-_MOST_DISTINCT = 0.8
-_QUANTITY = re.compile(r"\W{0,3}[0-9]")
+# A column with more levels per row than this is an identifier, not a category.
+_MAX_LEVELS_PER_ROW = 0.8
+_STARTS_WITH_NUMBER = re.compile(r"\W{0,3}[0-9]")
 
 
 class Expanded(NamedTuple):
-    """Points (N, m) whose columns of text have become indicators."""
+    """Points (N, m) in which indicators have replaced the categorical columns."""
 
     points: Array
     inputs: tuple[str, ...]
@@ -40,12 +40,12 @@ class Expanded(NamedTuple):
 
 
 def indicator_names(column: str, levels: Sequence[str]) -> list[str]:
-    """The inputs that stand for a column. A lone level keeps its own, which is constant."""
+    """Return the names of a column's indicators. A single level gets one, which is constant."""
     return [f"{column}={level}" for level in levels[1:] or levels]
 
 
 def columns_of(inputs: Sequence[str], categories: Categories) -> list[str]:
-    """The user's columns: the inputs, with each category in place of its indicators."""
+    """Return the user's column names: the inputs, with each category in place of its indicators."""
     owners = {
         name: column
         for column, levels in categories.items()
@@ -55,12 +55,12 @@ def columns_of(inputs: Sequence[str], categories: Categories) -> list[str]:
 
 
 def numeric(inputs: Sequence[str], categories: Categories) -> tuple[str, ...]:
-    """The inputs that are no indicators."""
+    """Return the names of the inputs that are not indicators."""
     return tuple(name for name in columns_of(inputs, categories) if name not in categories)
 
 
 def with_gaps(J: Array, inputs: Sequence[str], categories: Categories) -> Array:
-    """Derivatives by the numeric inputs as (N, n, m), with gaps for indicators, which have none."""
+    """Widen derivatives by the numeric inputs to (N, n, m), with NaN for the indicators."""
     if not categories:
         return J
     every = np.full((*J.shape[:2], len(inputs)), np.nan)
@@ -69,7 +69,7 @@ def with_gaps(J: Array, inputs: Sequence[str], categories: Categories) -> Array:
 
 
 def checked(categories: object, inputs: Sequence[str]) -> Categories:
-    """A mapping from columns to their levels, whose indicators must all be among the inputs."""
+    """Validate and return a mapping from columns to levels, whose indicators must be inputs."""
     if categories is None:
         return NO_CATEGORIES
     if not isinstance(categories, Mapping):
@@ -90,7 +90,7 @@ def checked(categories: object, inputs: Sequence[str]) -> Categories:
 
 
 def described(categories: Categories) -> list[str]:
-    """A sentence for each column, on its levels and its reference."""
+    """Return a sentence for each categorical column, naming its levels and its reference."""
     return [
         f"{column} is a category with the levels {listing(levels)}. The reference is {levels[0]}, "
         "and each other level has an input that is 1 or 0."
@@ -101,26 +101,26 @@ def described(categories: Categories) -> list[str]:
 
 
 def are_levels(cells: Cells, is_number: Callable[[str], object]) -> bool:
-    """Whether words outnumber numbers, as cells and as distinct values. A few strays do not."""
+    """Return whether a column is categorical: mostly words, by cells and by distinct values."""
     counts = Counter(filter(None, cells))
     numbers = [count for cell, count in counts.items() if is_number(cell)]
     return 2 * sum(numbers) < counts.total() and 2 * len(numbers) <= len(counts)
 
 
 def levels_of(column: str, cells: Cells) -> tuple[str, ...]:
-    """The distinct cells in alphabetical order, so that the order of the rows does not matter."""
+    """Return a column's distinct levels, sorted so that the order of the rows does not matter."""
     levels = sorted(set(filter(None, cells)), key=lambda level: (level.casefold(), level))
-    if len(levels) > _MOST_DISTINCT * len(cells) + 1:
+    if len(levels) > _MAX_LEVELS_PER_ROW * len(cells) + 1:
         raise InputError(
             f"column {column} has {len(levels):,} different texts in {len(cells):,} rows, so it is "
-            "an identifier and no category; leave it out of the inputs"
+            "an identifier, not a category; leave it out of the inputs"
         )
     limits.require_numbers((len(cells), len(levels)), f"the table of indicators for {column}")
     return tuple(levels)
 
 
 def indicators(column: str, levels: Sequence[str], cells: Cells, fault: Fault) -> dict[str, Array]:
-    """Each indicator's values (N,). A missing cell or an unknown level is refused."""
+    """Return each indicator's values (N,), or raise `fault` for a missing or unknown level."""
     places: dict[str | None, int] = {labels.as_name(level): k for k, level in enumerate(levels)}
     codes = np.array([places.get(cell, -1) for cell in cells], dtype=int)
     if (codes < 0).any():
@@ -133,7 +133,7 @@ def indicators(column: str, levels: Sequence[str], cells: Cells, fault: Fault) -
 
 
 def level_of(cell: object) -> str | None:
-    """A cell as a level, or None if it is missing."""
+    """Return the level that a cell holds, as text, or None if the cell is missing."""
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
         return None
     if isinstance(cell, float | np.floating):
@@ -144,7 +144,7 @@ def level_of(cell: object) -> str | None:
 
 
 def expanded(points: Any, inputs: Iterable[str] | None = None) -> Expanded | None:
-    """A frame with indicators for its columns of text, or None if it is no frame or has no text."""
+    """Find a frame's categorical columns and encode them. Return None if there are none."""
     if labels.column_labels(points) is None:
         return None
     names = labels.own_names(points) if inputs is None else checks.name_list(inputs, "inputs")
@@ -165,36 +165,36 @@ def expanded(points: Any, inputs: Iterable[str] | None = None) -> Expanded | Non
 
 
 def with_indicators(columns: Mapping[str, Any], levels: Mapping[str, Sequence[str]]) -> Expanded:
-    """Named columns side by side, with indicators in place of each one that has `levels`."""
+    """Stack named columns into points, with indicators for each column that is in `levels`."""
     groups = (indicator_names(c, levels[c]) if c in levels else [c] for c in columns)
     inputs = checks.name_list([name for group in groups for name in group], "inputs")
     categories = checked(levels, inputs)
-    return Expanded(_stacked(columns, inputs, categories), inputs, categories)
+    return Expanded(_encode_columns(columns, inputs, categories), inputs, categories)
 
 
 def encoded(points: Any, function: checks.HasVariableNames, categories: Categories) -> Any:
-    """Points with levels in them as numbers in the order of the inputs. Others stay as they are."""
+    """Encode points that hold levels as numeric inputs of `function`. Return others unchanged."""
     if not categories:
         return points
     names = columns_of(function.inputs, categories)
     if (columns := labels.named_columns(points, names)) is None:
         if labels.named_columns(points, function.inputs) is not None or not _has_text(points):
             return points
-        cells = np.asarray(checks.by_inputs(points, names, function.outputs), dtype=object)
+        cells = np.asarray(checks.match_inputs(points, names, function.outputs), dtype=object)
         cells = cells[..., None] if len(names) == 1 and cells.ndim < 2 else cells
         if cells.shape[-1:] != (len(names),):
             raise InputError(f"points must have the columns {listing(names)}")
         columns = list(cells.T)
-    return _stacked(dict(zip(names, columns, strict=True)), function.inputs, categories)
+    return _encode_columns(dict(zip(names, columns, strict=True)), function.inputs, categories)
 
 
 def decoded(points: Array, inputs: Sequence[str], categories: Categories) -> dict[str, np.ndarray]:
-    """The user's columns of these points (N, m), with levels in place of indicators."""
+    """Return the user's columns for points (N, m), by name, with levels in place of indicators."""
     columns = dict(zip(inputs, points.T, strict=True))
     for column, levels in categories.items():
         block = np.column_stack([columns.pop(name) for name in indicator_names(column, levels)])
-        codes = (block.argmax(axis=1) + 1) * block.any(axis=1) * (len(levels) > 1)
-        columns[column] = np.array(levels)[codes]
+        codes = (block.argmax(axis=1) + 1) * block.any(axis=1)
+        columns[column] = np.array(levels)[codes if len(levels) > 1 else np.zeros_like(codes)]
     return columns
 
 
@@ -207,7 +207,7 @@ def _has_text(points: Any) -> bool:
 
 
 def _levels_in(column: Any) -> Cells | None:
-    """The cells of a frame's column, if it holds levels and not numbers, dates or arrays."""
+    """Return each cell's level, or None if the column holds numbers, dates or arrays instead."""
     array = frames.as_array(column)
     if array.dtype.kind not in "OUST" or array.ndim != 1:
         return None
@@ -219,7 +219,7 @@ def _levels_in(column: Any) -> Cells | None:
     if frames.is_declared_category(column):
         return cells
     textual = all(isinstance(item, str | bytes | Number) for item in filled)
-    return cells if textual and are_levels(cells, _QUANTITY.match) else None
+    return cells if textual and are_levels(cells, _STARTS_WITH_NUMBER.match) else None
 
 
 def _as_cells(column: Any) -> np.ndarray:
@@ -229,8 +229,10 @@ def _as_cells(column: Any) -> np.ndarray:
     )
 
 
-def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Categories) -> Array:
-    """(N, m) from columns (N,), or (m,) from single cells."""
+def _encode_columns(
+    columns: Mapping[str, Any], inputs: Sequence[str], categories: Categories
+) -> Array:
+    """Encode and stack named columns (N,) as points (N, m), or single cells as one point (m,)."""
     arrays = {
         name: _as_cells(column) if name in categories else frames.as_array(column)
         for name, column in columns.items()
@@ -239,7 +241,7 @@ def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Cate
         raise InputError("the named columns must all have the same length, and one dimension")
     numbers: dict[str, Array] = {}
     for name, array in arrays.items():
-        fault = partial(_fault, name)
+        fault = partial(_cell_error, name)
         if name in categories:
             numbers |= indicators(name, categories[name], list(map(level_of, array.flat)), fault)
         else:
@@ -250,13 +252,13 @@ def _stacked(columns: Mapping[str, Any], inputs: Sequence[str], categories: Cate
 
 
 def _require_numbers(name: str, column: Any) -> None:
-    """Refuse dates, or a word in a column of numbers, with its place."""
+    """Raise `InputError` if a numeric column holds dates, or text that is not a number."""
     labels.refuse_times(name, array := frames.as_array(column))
     if array.dtype.kind in "OUST" and array.ndim < 2:
         for row, cell in enumerate(array.ravel().tolist()):
             if isinstance(cell, str) and not frames.is_float(cell):
-                raise _fault(name, row, f"{cell!r:.40} is not a number")
+                raise _cell_error(name, row, f"{cell!r:.40} is not a number")
 
 
-def _fault(column: str, row: int, why: str) -> InputError:
+def _cell_error(column: str, row: int, why: str) -> InputError:
     return InputError(f"points, row {row}, column {column}: {why}")

@@ -1,4 +1,4 @@
-"""Validation at the boundary: what passes is finite, real, of the right shape and our own copy."""
+"""Validation of the user's arguments: arrays, numbers, bounds and names."""
 
 import math
 import sys
@@ -16,7 +16,7 @@ from unbraid.functions import frames, labels
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
-_RANGE = 1e290
+_MAX_MAGNITUDE = 1e290
 
 
 class HasVariableNames(Protocol):
@@ -27,31 +27,34 @@ class HasVariableNames(Protocol):
 
 
 def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = True) -> Array:
-    """A read-only copy of `data` as finite floats. With `gaps`, NaN and masks mark missing ones.
+    """Return `data` as a read-only array of finite floats, or raise `InputError` about `name`.
 
-    Without `copy`, an array of doubles comes back as a view, which the caller must not see change.
+    With `gaps`, NaN and masked entries are allowed, and mean missing values. Without `copy`, an
+    array of doubles is returned as a view, so the result changes if the original does.
     """
     if type(data) in (np.ndarray, np.memmap) and (given := np.asarray(data)).dtype == np.float64:
         array = np.array(given, order="C") if copy else given.view()
     else:
-        array = _converted(data, name, gaps)
+        array = _to_float_array(data, name, gaps)
     if not all_finite(array) and (bad := np.isinf(array) if gaps else ~np.isfinite(array)).any():
         kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
         others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
-        raise InputError(f"{_place(name, bad)} is {kind}{others}")
+        raise InputError(f"{_entry_name(name, bad)} is {kind}{others}")
     return read_only(array)
 
 
 def all_finite(array: Array) -> bool:
+    """Return whether every entry is finite. A large array is tested in chunks, to save memory."""
     if array.size <= CHUNK_ELEMENTS or len(array) == 1:
         return bool(np.count_nonzero(np.isfinite(array)) == array.size)
     return all(all_finite(array[rows]) for rows in chunks(len(array), array.size // len(array)))
 
 
-def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:
+def _to_float_array(data: ArrayLike, name: str, gaps: bool) -> Array:
+    """Convert a list, a frame or an array of any type to floats, with NaN for masked entries."""
     masked = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else np.False_
     if masked.any() and not gaps:
-        raise InputError(f"{_place(name, masked)} is masked; remove or fill it")
+        raise InputError(f"{_entry_name(name, masked)} is masked; remove or fill it")
     try:
         raw = frames.as_array(data)
     except (ValueError, TypeError) as error:
@@ -71,34 +74,40 @@ def _converted(data: ArrayLike, name: str, gaps: bool) -> Array:
 
 
 def require_moderate(array: Array, name: str) -> None:
-    """Refuse a column so large that its sums overflow, or so small that its digits are lost."""
+    """Raise `InputError` if a column is so large that sums overflow, or so small they underflow."""
     if not array.size or (
-        np.abs(array[0]).min() > 1 / _RANGE and array.min() > -_RANGE and array.max() < _RANGE
+        np.abs(array[0]).min() > 1 / _MAX_MAGNITUDE
+        and array.min() > -_MAX_MAGNITUDE
+        and array.max() < _MAX_MAGNITUDE
     ):
         return
     highest, lowest = (f.reduce(array, axis=0, initial=0.0) for f in (np.fmax, np.fmin))
     peaks = np.maximum(highest, -lowest)
-    bad = peaks[(peaks > _RANGE) | ((peaks > 0) & (peaks < 1 / _RANGE))]
+    bad = peaks[(peaks > _MAX_MAGNITUDE) | ((peaks > 0) & (peaks < 1 / _MAX_MAGNITUDE))]
     if len(bad):
         raise InputError(f"{name} reach {bad[0]:.1e}, too near the limits of a float; rescale them")
 
 
-def _place(name: str, where: np.ndarray | np.bool_) -> str:
+def _entry_name(name: str, where: np.ndarray | np.bool_) -> str:
+    """Return text such as "points[3, 1]" for the first true entry of the mask `where`."""
     index = ", ".join(map(str, np.argwhere(where)[0]))
     return f"{name}[{index}]" if index else name
 
 
 def read_only(array: Array) -> Array:
+    """Mark `array` as read-only, in place, and return it."""
     array.setflags(write=False)
     return array
 
 
 def require_shape(array: Array, name: str, **axes: int | None) -> None:
-    """Refuse `array` unless it has these named axes. None allows any length."""
+    """Raise `InputError` unless `array` has the named axes and lengths. None allows any length."""
     wanted = list(axes.values())
 
     def fits(shape: Sequence[int]) -> bool:
-        return len(shape) == len(wanted) and all(map(_allows, wanted, shape))
+        return len(shape) == len(wanted) and all(
+            size in (None, found) for size, found in zip(wanted, shape, strict=True)
+        )
 
     if fits(array.shape):
         return
@@ -114,19 +123,15 @@ def require_shape(array: Array, name: str, **axes: int | None) -> None:
     raise InputError(message)
 
 
-def _allows(size: int | None, found: int) -> bool:
-    return size is None or size == found
-
-
 def shaped(data: ArrayLike, name: str, **axes: int | None) -> Array:
-    """`real_array` with these axes."""
+    """Return `data` as a read-only array of finite floats, which must have the named axes."""
     array = real_array(data, name)
     require_shape(array, name, **axes)
     return array
 
 
 def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
-    """Points as (N, m), and whether the caller gave a single point (m,). They may be a view."""
+    """Return points as (N, m), possibly as a view, and whether a single point (m,) was given."""
     array = real_array(points, "points", copy=False)
     if array.shape == (inputs,):
         return array[None], True
@@ -139,21 +144,26 @@ def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
 
 
 def points_for(function: HasVariableNames, points: ArrayLike) -> tuple[Array, bool]:
-    """`point_rows` in the order of the function's inputs, to which a frame is matched by name."""
-    return point_rows(by_inputs(points, function.inputs, function.outputs), len(function.inputs))
+    """Return the `point_rows` for `function`, with a frame's columns matched to its input names."""
+    return point_rows(match_inputs(points, function.inputs, function.outputs), len(function.inputs))
 
 
-def by_inputs(
+def match_inputs(
     data: Any, inputs: Sequence[str], outputs: Sequence[str] = (), argument: str = "points"
 ) -> Any:
-    """Labelled data by name, or else by position, with a warning if the user named the inputs."""
+    """Return labelled data with its columns in the order of `inputs`, and other data unchanged.
+
+    If the labels do not match, the columns are taken by position, with a warning if the inputs have
+    names other than the default ones.
+    """
     if type(data) is np.ndarray and data.dtype.names is None:
         return data
-    own = tuple(inputs) != fresh_names("uxv", len(inputs), outputs)
-    return labels.matched(data, inputs, argument, warn=own)
+    has_custom_names = tuple(inputs) != fresh_names("uxv", len(inputs), outputs)
+    return labels.matched(data, inputs, argument, warn=has_custom_names)
 
 
 def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
+    """Return the argument `name` as an int from `least` to `most`, or raise `InputError`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     number = int(value)
@@ -165,6 +175,7 @@ def whole_number(value: object, name: str, least: int, most: int | None = None) 
 
 
 def positive_number(value: object, name: str) -> float:
+    """Return the argument `name` as a finite float above 0, or raise `InputError`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     if not 0 < float(value) < math.inf:
@@ -173,16 +184,19 @@ def positive_number(value: object, name: str) -> float:
 
 
 def flag(value: object, name: str) -> bool:
+    """Return the argument `name` as a bool, or raise `InputError` if it is not True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def digit_count(digits: object) -> int | None:
+    """Validate and return the `digits` argument: 1 to 17, or None for full precision."""
     return None if digits is None else whole_number(digits, "digits", 1, 17)
 
 
 def job_count(n_jobs: object) -> int | None:
+    """Validate and return the `n_jobs` argument: None, or a whole number other than 0."""
     if n_jobs is None:
         return None
     if (count := whole_number(n_jobs, "n_jobs", -sys.maxsize)) == 0:
@@ -191,16 +205,17 @@ def job_count(n_jobs: object) -> int | None:
 
 
 def generator(seed: object) -> np.random.Generator:
-    return np.random.Generator(np.random.PCG64(_seeds(whole_number(seed, "seed", 0))))
+    """Validate the `seed` argument, and return a new random generator that starts from it."""
+    return np.random.Generator(np.random.PCG64(_seed_sequence(whole_number(seed, "seed", 0))))
 
 
 @lru_cache(maxsize=8)
-def _seeds(seed: int) -> np.random.SeedSequence:
+def _seed_sequence(seed: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed)
 
 
 def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Array, Array]:
-    """The user's `bounds`, checked, as two (m,) arrays."""
+    """Validate the `bounds` argument, and return the lower and upper bounds as (m,) arrays."""
     m = len(inputs)
     form = f"bounds must be (low, high), each a number or an array of {m} numbers"
     try:
@@ -211,7 +226,7 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
     except (TypeError, ValueError):
         raise InputError(f"{form}; if you hold one pair for each input, transpose it") from None
     ends = [
-        real_array(by_inputs(end, inputs, argument=f"bounds[{k}]"), f"bounds[{k}]")
+        real_array(match_inputs(end, inputs, argument=f"bounds[{k}]"), f"bounds[{k}]")
         for k, end in enumerate((first, second))
     ]
     if any(end.shape not in ((), (m,)) for end in ends):
@@ -225,15 +240,16 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
 
 
 def require_within(points: Array, low: Array, high: Array) -> None:
+    """Raise `InputError` if any of the points (N, m) lies outside the bounds."""
     if (outside := (points < low) | (points > high)).any():
         raise InputError(
-            f"{_place('points', outside)} lies outside the bounds; all the points are used, so "
-            "leave out either that point or the bounds"
+            f"{_entry_name('points', outside)} lies outside the bounds; all the points are used, "
+            "so leave out either that point or the bounds"
         )
 
 
 def name_list(given: Iterable[str], kind: str) -> tuple[str, ...]:
-    """Distinct, printable names. A lone string is one name."""
+    """Validate and return distinct, printable names. A single string counts as one name."""
     if isinstance(given, str):
         given = [given]
     if not isinstance(given, Iterable) or isinstance(given, set | frozenset):
@@ -251,7 +267,7 @@ def name_list(given: Iterable[str], kind: str) -> tuple[str, ...]:
 def signature(
     inputs: Iterable[str] | None, outputs: Iterable[str] | None, m: int, n: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Names for m inputs and n outputs: those given, or else u1, u2, ... and y1, y2, ..."""
+    """Return names for m inputs and n outputs: the given ones, or else u1, ... and y1, ..."""
     left = None if inputs is None else name_list(inputs, "inputs")
     right = None if outputs is None else name_list(outputs, "outputs")
     for kind, names, count in (("inputs", left, m), ("outputs", right, n)):
@@ -263,7 +279,7 @@ def signature(
 
 
 def fresh_names(letters: str, count: int, taken: Iterable[str]) -> tuple[str, ...]:
-    """Numbered names, on the first of `letters` that clashes with nothing in `taken`."""
+    """Return `count` numbered names, using the first of `letters` that no name in `taken` uses."""
     return _fresh_names(letters, count, tuple(taken))
 
 

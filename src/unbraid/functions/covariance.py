@@ -1,4 +1,4 @@
-"""The covariance of a polynomial's coefficients, in the shapes in which people hold it."""
+"""Validation of the covariance of a polynomial's coefficients."""
 
 import numpy as np
 import scipy.linalg
@@ -10,12 +10,15 @@ from unbraid.numerics.linalg import Array, nonzero
 
 # A dense matrix of this order takes 130 MB, and some seconds to factorise.
 MAX_COEFFICIENTS = 4000
-# How far, in correlations, rounding may take a matrix from being symmetric and semidefinite.
-_ROUNDING = 1e-6
+# Rounding may take a correlation matrix this far from being symmetric and semidefinite.
+_CORRELATION_TOLERANCE = 1e-6
 
 
 def full_covariance(given: ArrayLike, outputs: int, terms: int) -> Array:
-    """(n terms, n terms), in the order of `coefficients.ravel()`."""
+    """Return the covariance as a symmetric matrix, in the order of `coefficients.ravel()`.
+
+    `given` is the full matrix, one block (terms, terms) for each output, or the variances.
+    """
     array, size = checks.real_array(given, "covariance"), outputs * terms
     if size > MAX_COEFFICIENTS:
         raise InputError(f"a covariance may cover {MAX_COEFFICIENTS:,} coefficients, not {size:,}")
@@ -36,9 +39,9 @@ def full_covariance(given: ArrayLike, outputs: int, terms: int) -> Array:
     deviations = np.sqrt(np.diag(array))
     scales = np.where(deviations > 0, deviations, nonzero(deviations.max()))
     correlation = array / np.outer(scales, scales)
-    if (skew := np.abs(correlation - correlation.T) > _ROUNDING).any():
+    if (skew := np.abs(correlation - correlation.T) > _CORRELATION_TOLERANCE).any():
         row, column = np.argwhere(skew)[0]
         raise InputError(f"covariance is not symmetric: see coefficients {row} and {column}")
-    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING * size:
+    if np.linalg.eigvalsh(correlation)[0] < -_CORRELATION_TOLERANCE * size:
         raise InputError("covariance is not positive semidefinite: it has a negative eigenvalue")
     return (array + array.T) / 2

@@ -1,4 +1,4 @@
-"""Tells which derivative a heading such as dy1/dx2 or dlift07 stands for."""
+"""Recognition of column headings that name derivatives, such as dy1/dx2 or dlift07."""
 
 import itertools
 import re
@@ -11,23 +11,23 @@ _BETWEEN = ("d", "", "\N{PARTIAL DIFFERENTIAL}", "wrt")
 def positions(
     headings: Sequence[str], inputs: Sequence[str], outputs: Sequence[str]
 ) -> list[int | None]:
-    """Each heading's place in the flattened (n, m) Jacobian, or None if it does not tell."""
-    places = _places(inputs, outputs)
-    return [places.get(_key(heading)) for heading in headings]
+    """Return each heading's index in the flattened (n, m) Jacobian, or None if it is unclear."""
+    places = _index_by_spelling(inputs, outputs)
+    return [places.get(_normalise(heading)) for heading in headings]
 
 
-def _key(name: str) -> str:
-    """A heading without its case, signs, units and leading zeros."""
+def _normalise(name: str) -> str:
+    """Return a heading in lower case, without punctuation, units and leading zeros."""
     bare = re.sub(r"\s[\[(].*[\])]$", "", name.lower())
     return re.sub(
         r"[^\w\N{PARTIAL DIFFERENTIAL}]|_", "", re.sub(r"(?<![0-9])0+(?=[0-9])", "", bare)
     )
 
 
-def _places(inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, int | None]:
-    """The Jacobian's entry for each spelling of a derivative; None if it could mean two."""
+def _index_by_spelling(inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, int | None]:
+    """Map each spelling of a derivative to its Jacobian index, or to None if it is ambiguous."""
     places: dict[str, int | None] = {}
-    pairs = itertools.product(map(_key, outputs), map(_key, inputs))
+    pairs = itertools.product(map(_normalise, outputs), map(_normalise, inputs))
     for place, (y, x) in enumerate(pairs):
         spellings = {x, x[len(x.rstrip("0123456789")) :]} - {""} if y else set()
         for before, between, end in itertools.product(_BEFORE, _BETWEEN, spellings):

@@ -12,7 +12,7 @@ from unbraid.numerics.linalg import Array, IntArray
 
 
 def tensor_terms(tensors: Mapping[str, Any]) -> tuple[IntArray, Array]:
-    """Exponents (terms, m) and coefficients (n, terms) of named arrays (n, m, ..., m)."""
+    """Return exponents (terms, m) and coefficients (n, terms) for named arrays (n, m, ..., m)."""
     arrays = {
         name: checks.real_array(K.toarray() if hasattr(K, "toarray") else K, name, copy=False)
         for name, K in tensors.items()
@@ -31,12 +31,12 @@ def tensor_terms(tensors: Mapping[str, Any]) -> tuple[IntArray, Array]:
                 f"{name} has shape {K.shape}, but {wanted} must have shape ({form}): the outputs "
                 "along its first axis, and the inputs along each of the others"
             )
-    exponents, coefficients = zip(*(_collected(K, m) for K in arrays.values()), strict=True)
+    exponents, coefficients = zip(*(_form_terms(K, m) for K in arrays.values()), strict=True)
     return np.vstack(exponents), np.hstack(coefficients)
 
 
-def _collected(K: Array, m: int) -> tuple[IntArray, Array]:
-    """One form's terms. Entries whose input indices are permutations of each other add up."""
+def _form_terms(K: Array, m: int) -> tuple[IntArray, Array]:
+    """Return one form's terms, adding the entries whose input indices differ only in order."""
     if K.ndim == 1:
         return np.zeros((1, m), dtype=np.int64), K[:, None]
     flat = K.reshape(len(K), -1)

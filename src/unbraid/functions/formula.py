@@ -1,4 +1,4 @@
-"""Formulas that need not be polynomials, as a function with exact derivatives."""
+"""Functions given by formulas that need not be polynomials, with exact derivatives."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -25,7 +25,7 @@ _Dual = tuple[Array, dict[int, Array]]
 
 
 class Formula(Frozen):
-    """n functions of the same m variables, from `Formula.parse` or `unbraid.read`.
+    """A map from m inputs to n outputs, made by `Formula.parse` or `unbraid.read`.
 
     It is evaluated as it was written, and gives NaN where it is not defined.
 
@@ -47,20 +47,22 @@ class Formula(Frozen):
     @classmethod
     def parse(cls, text: str, *, inputs: Iterable[str] | None = None) -> "Formula":
         """Read formulas such as `y = tanh(a + 2*b) + 1/c`, as `Polynomial.parse` does."""
-        return _formula(parser.parse(text, inputs))
+        return _build_formula(parser.parse(text, inputs))
 
     def __call__(self, points: ArrayLike) -> Array:
-        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
-        return self._evaluated(points, slopes=False)
+        """Evaluate the formulas: (N, m) -> (N, n), or (m,) -> (n,)."""
+        return self._evaluate(points, slopes=False)
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        return self._evaluated(points, slopes=True)
+        """Return the exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        return self._evaluate(points, slopes=True)
 
-    def _evaluated(self, points: ArrayLike, *, slopes: bool) -> Array:
+    def _evaluate(self, points: ArrayLike, *, slopes: bool) -> Array:
+        """Return the Jacobians at `points` if `slopes` is true, and otherwise the values."""
         U, single = checks.points_for(self, points)
-        answer = np.zeros((len(U), len(self.outputs), *U.shape[1:] * slopes))
-        width = (len(self._steps) + 1) * (1 + slopes * len(self.inputs))
+        m, n = len(self.inputs), len(self.outputs)
+        answer = np.zeros((len(U), n, m) if slopes else (len(U), n))
+        width = (len(self._steps) + 1) * (1 + m if slopes else 1)
         for rows in chunks(len(U), width):
             with np.errstate(all="ignore"):
                 results = self._duals(U[rows], slopes)
@@ -72,14 +74,15 @@ class Formula(Frozen):
         return answer[0] if single else answer
 
     def _duals(self, U: Array, slopes: bool) -> list[_Dual]:
+        """Return each output's value and, with `slopes`, its gradient, by forward-mode autodiff."""
         known: dict[str, _Dual] = {
             name: (U[:, i], {i: np.ones(len(U))} if slopes else {})
             for i, name in enumerate(self.inputs)
         }
         for name, operation, sums in self._steps:
-            arguments = [_summed(terms, known, len(U)) for terms in sums]
-            known[name] = arguments[0] if operation == SUM else _called(operation, arguments)
-        return [_summed(terms, known, len(U)) for terms in self._results]
+            arguments = [_evaluate_sum(terms, known, len(U)) for terms in sums]
+            known[name] = arguments[0] if operation == SUM else _evaluate_call(operation, arguments)
+        return [_evaluate_sum(terms, known, len(U)) for terms in self._results]
 
     def __repr__(self) -> str:
         sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
@@ -87,20 +90,20 @@ class Formula(Frozen):
 
 
 def function_of(program: Program) -> Polynomial | Formula:
-    """A polynomial wherever the program is one."""
+    """Return the program as a `Polynomial` if it is one, and otherwise as a `Formula`."""
     try:
         return from_program(program)
     except NotPolynomial:
-        return _formula(program)
+        return _build_formula(program)
 
 
 def multiplied_out(formula: Formula) -> Polynomial | None:
-    """The same function as a polynomial, unless it is none or too large a one."""
+    """Expand a formula into a `Polynomial`, or return None if it is not one or is too large."""
 
     def exact(terms: _Sum) -> Terms:
         return {monomial: as_fraction(value) or Fraction(value) for value, monomial in terms}
 
-    program, place = Program(), _Anywhere()
+    program, place = Program(), _UnknownPlace()
     program.inputs, program.variables = formula.inputs, dict.fromkeys(formula.inputs, place)
     for name, operation, sums in formula._steps:
         program.steps[name] = Step(operation, tuple(map(exact, sums)), place)
@@ -111,14 +114,14 @@ def multiplied_out(formula: Formula) -> Polynomial | None:
         return None
 
 
-class _Anywhere:
-    """Stands for a place in a text that is no longer at hand."""
+class _UnknownPlace:
+    """A `Place` for a formula whose text is no longer available."""
 
     def fault(self, message: str) -> InputError:
         return InputError(message)
 
 
-def _formula(program: Program) -> Formula:
+def _build_formula(program: Program) -> Formula:
     def floats(terms: Terms, place: Place) -> _Sum:
         return tuple((as_float(value, place), monomial) for monomial, value in terms.items())
 
@@ -133,7 +136,8 @@ def _formula(program: Program) -> Formula:
     return assembled(Formula, inputs=inputs, outputs=outputs, _steps=steps, _results=results)
 
 
-def _summed(terms: _Sum, known: dict[str, _Dual], count: int) -> _Dual:
+def _evaluate_sum(terms: _Sum, known: dict[str, _Dual], count: int) -> _Dual:
+    """Return the value and gradient of a sum of monomials in the `known` variables and steps."""
     total, gradient = np.zeros(count), dict[int, Array]()
     for coefficient, monomial in terms:
         factors = [known[name][0] ** power for name, power in monomial]
@@ -142,19 +146,21 @@ def _summed(terms: _Sum, known: dict[str, _Dual], count: int) -> _Dual:
             base, inner = known[name]
             if inner:
                 others = np.prod(factors[:at] + factors[at + 1 :], axis=0)
-                _add(gradient, coefficient * power * base ** (power - 1) * others, inner)
+                _add_scaled(gradient, coefficient * power * base ** (power - 1) * others, inner)
     return total, gradient
 
 
-def _called(name: str, arguments: list[_Dual]) -> _Dual:
+def _evaluate_call(name: str, arguments: list[_Dual]) -> _Dual:
+    """Return the value and gradient of the elementary function `name`, by the chain rule."""
     function, values = FUNCTIONS[name], [value for value, _ in arguments]
     gradient: dict[int, Array] = {}
     for slope, (_, inner) in zip(function.slopes, arguments, strict=True):
         if inner:
-            _add(gradient, slope(*values), inner)
+            _add_scaled(gradient, slope(*values), inner)
     return function.value(*values), gradient
 
 
-def _add(gradient: dict[int, Array], factor: Array, inner: dict[int, Array]) -> None:
+def _add_scaled(gradient: dict[int, Array], factor: Array, inner: dict[int, Array]) -> None:
+    """Add `factor` times the gradient `inner` to `gradient`, in place."""
     for i, slope in inner.items():
         gradient[i] = gradient.get(i, 0.0) + factor * slope

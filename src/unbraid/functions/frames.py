@@ -1,6 +1,6 @@
-"""Turns the frames and columns of pandas, Polars and Arrow into NumPy arrays.
+"""Conversion of the frames and columns of pandas, Polars and Arrow to NumPy arrays.
 
-None of those packages is imported, since whoever has such an object has imported its package.
+None of these packages is imported here: a user who has such an object has already imported it.
 """
 
 import sys
@@ -14,12 +14,12 @@ def _package(data: object) -> str:
 
 
 def is_lazy(data: object) -> bool:
-    """Return whether this is a Polars query, whose rows are not yet computed."""
+    """Return whether `data` is a Polars query, whose rows are not yet computed."""
     return hasattr(type(data), "collect") and _package(data) == "polars"
 
 
 def collected(data: Any) -> Any:
-    """Return the rows of a lazy frame, and anything else as it is."""
+    """Compute and return a lazy frame's rows. Return anything else unchanged."""
     return data.collect() if is_lazy(data) else data
 
 
@@ -45,7 +45,7 @@ def is_declared_category(column: Any) -> bool:
 
 
 def is_float(cell: Any) -> bool:
-    """Return whether Python can make a float of it."""
+    """Return whether `float(cell)` succeeds."""
     try:
         float(cell)
     except (TypeError, ValueError):
@@ -62,23 +62,25 @@ def arrow_storage(column: Any) -> Any:
 
 
 def _from_arrow(arrow: Any, column: Any) -> np.ndarray:
-    """Return numbers, booleans, dates, or else objects.
+    """Convert an Arrow column to an array of numbers, booleans, dates, or else objects.
 
     Arrow's own conversion needs pandas for some types, and gives a dictionary's nulls a value.
     """
     column = arrow_storage(column if hasattr(column, "chunks") else arrow.chunked_array([column]))
     types, kind = arrow.types, column.type
     if types.is_dictionary(kind):
-        return np.concatenate([_looked_up(arrow, part) for part in column.chunks] or [np.zeros(0)])
+        return np.concatenate(
+            [_decode_dictionary(arrow, part) for part in column.chunks] or [np.zeros(0)]
+        )
     if types.is_decimal(kind):
-        # By way of its digits, each is rounded correctly.
-        return _floats(arrow, column.cast(arrow.string()))
+        # Going through text rounds each decimal to the nearest float.
+        return _arrow_floats(arrow, column.cast(arrow.string()))
     if types.is_float16(kind):
         halves = [chunk.view(arrow.uint16()) for chunk in column.chunks]
-        bits = _floats(arrow, arrow.chunked_array(halves, arrow.uint16()))
+        bits = _arrow_floats(arrow, arrow.chunked_array(halves, arrow.uint16()))
         return np.where(np.isnan(bits), bits, np.nan_to_num(bits).astype("u2").view("f2"))
     if types.is_boolean(kind):
-        return _floats(arrow, column).astype(float if column.null_count else bool)
+        return _arrow_floats(arrow, column).astype(float if column.null_count else bool)
     if types.is_time(kind):
         column = column.cast(arrow.string())
     elif types.is_primitive(kind) and not (types.is_null(kind) or types.is_interval(kind)):
@@ -89,11 +91,12 @@ def _from_arrow(arrow: Any, column: Any) -> np.ndarray:
         return np.full(len(column), str(kind), object)
 
 
-def _floats(arrow: Any, column: Any) -> np.ndarray:
+def _arrow_floats(arrow: Any, column: Any) -> np.ndarray:
     return np.asarray(column.cast(arrow.float64(), safe=False).to_numpy())
 
 
-def _looked_up(arrow: Any, chunk: Any) -> np.ndarray:
+def _decode_dictionary(arrow: Any, chunk: Any) -> np.ndarray:
+    """Return the values of a dictionary-encoded Arrow chunk, with NaN or NaT for nulls."""
     values, codes = _from_arrow(arrow, chunk.dictionary), _from_arrow(arrow, chunk.indices)
     null = np.array(["NaT"], values.dtype) if values.dtype.kind in "mM" else np.nan
     return np.append(values, null)[np.nan_to_num(codes, nan=len(values)).astype(int)]

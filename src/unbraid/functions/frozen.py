@@ -1,4 +1,4 @@
-"""The base of our immutable values."""
+"""The base class of immutable values, a read-only mapping, and ways to build such values."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import FrozenInstanceError
@@ -22,11 +22,12 @@ _FORMER_NAMES = {
 
 
 class Frozen:
-    """Refuses assignment, and compares, hashes and pickles by the attributes in `_fields`."""
+    """An immutable value, which is compared, hashed and pickled by the attributes in `_fields`."""
 
     _fields: ClassVar[tuple[str, ...]]
 
     def _set(self, **values: object) -> None:
+        """Set attributes during construction, and make any arrays among them read-only."""
         for value in values.values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
@@ -87,7 +88,10 @@ class FrozenMap(Mapping[str, T]):
 
 
 def revised(value: F, **fields: object) -> F:
-    """A copy with other values, already checked, for these fields."""
+    """Return a copy of `value` with the given fields replaced, without validating them.
+
+    Attributes that are not part of the pickled state, such as cached properties, are not copied.
+    """
     other = object.__new__(type(value))
     other.__dict__.update(value.__getstate__())
     other._set(**fields)
@@ -95,7 +99,7 @@ def revised(value: F, **fields: object) -> F:
 
 
 def assembled(kind: type[F], **fields: object) -> F:
-    """A new value from fields that need no check."""
+    """Return an instance of `kind` with the given fields, bypassing `__init__` and its checks."""
     value = object.__new__(kind)
     value._set(**fields)
     return value

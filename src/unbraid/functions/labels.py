@@ -1,14 +1,12 @@
-"""Matches the labels of data frames, series and records to the names of a model's variables."""
+"""Matching of the labels of data frames, series and records to the names of variables."""
 
-import inspect
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from unbraid.errors import InputError, ReadWarning
+from unbraid.errors import InputError, ReadWarning, warn_at_caller
 from unbraid.functions import frames
 from unbraid.functions.text import listing
 
@@ -17,7 +15,7 @@ FORMULA_SIGNS = "=+-@"
 
 
 def as_name(label: object) -> str:
-    """A column's label as a printable name, with single spaces and without quoting."""
+    """Return a column's label as a printable name, with single spaces and without quoting."""
     text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = "" if label is None else text.replace("\ufeff", "").replace("\u200b", "")
     text = "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", text))
@@ -28,7 +26,7 @@ def as_name(label: object) -> str:
 
 
 def column_labels(data: Any) -> list[Any] | None:
-    """The column labels of a frame, a structured array or a dict; None for anything else."""
+    """Return the column labels of a frame, a structured array or a dict, and otherwise None."""
     if isinstance(data, np.ndarray | np.void):
         return list(data.dtype.names) if data.dtype.names else None
     # SciPy has a sparse matrix that is a dict.
@@ -43,12 +41,12 @@ def column_labels(data: Any) -> list[Any] | None:
 
 
 def row_labels(data: Any) -> list[Any] | None:
-    """The index of a pandas frame or series; None for anything else."""
+    """Return the index of a pandas frame or series, and otherwise None."""
     return list(data.index) if hasattr(data, "iloc") else None
 
 
 def own_names(data: Any) -> tuple[str, ...] | None:
-    """The names of a frame's columns or of a series, unless they repeat or are only 0, 1, ..."""
+    """Return the names of a frame or series, or None if they are blank, repeated or 0, 1, ..."""
     labels = column_labels(data)
     if labels is None and hasattr(data, "to_numpy"):
         labels = [getattr(data, "name", None)]
@@ -58,23 +56,24 @@ def own_names(data: Any) -> tuple[str, ...] | None:
 
 
 def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> Any:
-    """`data` with the columns of those names in their order, or as it is if it lacks one.
+    """Return the columns of `data` called `names`, in that order.
 
-    A series is one point if its index has the names. With `warn`, labels that do not match cause
-    a warning, and so does in any case one of the names in another's position.
+    A series is one point if its index has the names. If a name is absent, a dict or a structured
+    array raises `InputError`, and other data is returned unchanged, to be taken by position. That
+    causes a warning if `warn` is true, or if one of the names stands in another's position.
     """
     if type(data) is np.ndarray and data.dtype.names is None:
         return data
     if (labels := column_labels(data)) is not None:
-        if (places := _places(labels, names, argument)) is not None:
-            return _columns(frames.collected(data), labels, places)
+        if (places := _find_names(labels, names, argument)) is not None:
+            return _take_columns(frames.collected(data), labels, places)
         if isinstance(data, Mapping | np.ndarray | np.void):
             raise InputError(
                 f"{argument} has {listing(map(as_name, labels))}, but needs {listing(names)}"
             )
     elif hasattr(data, "iloc") and len(names) > 1:
         labels = list(data.index)
-        if (places := _places(labels, names, argument)) is not None:
+        if (places := _find_names(labels, names, argument)) is not None:
             return data.iloc[places]
         labels = labels if any(isinstance(label, str) for label in labels) else None
     elif hasattr(data, "iloc") and list(data.index[:99]).count(names[0] if names else None) == 1:
@@ -85,25 +84,26 @@ def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> An
         given = list(map(as_name, labels))
         if warn or any(a != b and a in names for a, b in zip(given, names, strict=True)):
             pairs = (f"{a} as {b}" for a, b in zip(given, names, strict=True))
-            caution(
+            warn_at_caller(
                 f"{argument} lacks the model's names, so it was taken by position: "
-                f"{listing(pairs)}. Rename its columns, or pass an array."
+                f"{listing(pairs)}. Rename its columns, or pass an array.",
+                ReadWarning,
             )
     return data
 
 
 def named_columns(data: Any, names: Sequence[str]) -> list[Any] | None:
-    """Those columns, or a series' cells, each in its own type; None if a name is absent."""
+    """Return the named columns or series cells, each in its own type, or None if one is absent."""
     if (labels := column_labels(data)) is None and (labels := row_labels(data)) is None:
         return None
-    if (places := _places(labels, names, "points")) is None:
+    if (places := _find_names(labels, names, "points")) is None:
         return None
     data = frames.collected(data)
     return [_column(data, labels, place) for place in places]
 
 
 def all_columns(data: Any) -> list[Any]:
-    """The columns of a frame, a structured array or a dict, each in its own type."""
+    """Return the columns of a frame, a structured array or a dict, each in its own type."""
     labels, data = column_labels(data) or [], frames.collected(data)
     return [_column(data, labels, place) for place in range(len(labels))]
 
@@ -114,8 +114,8 @@ def _column(data: Any, labels: list[Any], place: int) -> Any:
     return data.column(place) if hasattr(type(data), "column_names") else data[labels[place]]
 
 
-def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int] | None:
-    """Where each name stands among the labels, or None if one is absent."""
+def _find_names(labels: list[Any], names: Sequence[str], argument: str) -> list[int] | None:
+    """Return the index of each name among the labels, or None if a name is absent."""
     for spelling in (str, as_name):
         places: dict[str, list[int]] = {}
         for place, label in enumerate(labels):
@@ -127,7 +127,7 @@ def _places(labels: list[Any], names: Sequence[str], argument: str) -> list[int]
     return None
 
 
-def _columns(data: Any, labels: list[Any], places: list[int]) -> Any:
+def _take_columns(data: Any, labels: list[Any], places: list[int]) -> Any:
     if hasattr(data, "iloc"):
         return data.iloc[:, places]
     columns = [frames.as_array(_column(data, labels, place)) for place in places]
@@ -140,17 +140,9 @@ def _columns(data: Any, labels: list[Any], places: list[int]) -> Any:
 
 
 def refuse_times(name: str, column: np.ndarray) -> None:
-    """Refuse a column of dates or durations where numbers are needed."""
+    """Raise `InputError` if a column that must be numeric holds dates or durations."""
     if column.dtype.kind in "mM":
         raise InputError(
             f"column {name} holds dates or durations; leave it out, or give it as numbers, such as "
             "days from a start"
         )
-
-
-def caution(message: str) -> None:
-    """Issue a `ReadWarning` that points at the nearest caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("unbraid."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReadWarning, stacklevel=level)

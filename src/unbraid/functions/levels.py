@@ -1,4 +1,4 @@
-"""Forgets the levels of a category that occur only in rows of no weight."""
+"""Removal of the levels of a category that occur only in rows of zero weight."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,9 @@ from unbraid.functions.samples import Samples, shares
 
 
 def without_unweighted_levels(samples: Samples) -> Samples:
-    """Return the samples with the levels that they would have without their rows of no weight.
+    """Return the samples without the levels that occur only in rows of zero weight.
 
-    Those rows stay, so that the others keep their numbers, and move to the reference level.
+    Such rows stay, so that the other rows keep their indices, and move to the reference level.
     """
     inputs, categories = samples.inputs, samples.categories
     if not categories or samples.weights is None:

@@ -12,12 +12,12 @@ _TERMS_AT_ONCE = 256
 
 
 def count(inputs: int, degree: int) -> int:
-    """How many monomials have at most this total degree."""
+    """Return the number of monomials in `inputs` variables with total degree at most `degree`."""
     return math.comb(inputs + degree, degree)
 
 
 def up_to(inputs: int, degree: int) -> IntArray:
-    """All monomials of at most this total degree, lowest degree first."""
+    """Return the exponents (terms, m) of all monomials up to a total degree, lowest first."""
     exponents = np.zeros((count(inputs, degree), inputs + 1), dtype=np.int64)
     # Column 0 stands for the factor 1, which pads every product to the same length.
     factors = np.array(
@@ -29,12 +29,13 @@ def up_to(inputs: int, degree: int) -> IntArray:
 
 
 def table(points: Array, degree: int) -> Array:
-    """(N, m) -> (N, terms): the monomials of `up_to`, each as an earlier one times an input."""
+    """Evaluate the monomials of `up_to` at points (N, m), and return them as (N, terms)."""
     columns = np.ascontiguousarray(points.T)
     rows = np.ones((count(len(columns), degree), len(points)), np.result_type(points, float))
     end, lengths = 1, [1] * len(columns)
     for _ in range(degree):
-        # The monomials of the last degree that lack the earlier inputs are the last so many.
+        # Each input multiplies the last `length` monomials of the previous degree, which are
+        # those that contain no earlier input.
         start = end
         for column, length in zip(columns, lengths, strict=True):
             np.multiply(rows[start - length : start], column, out=rows[end : end + length])
@@ -45,7 +46,10 @@ def table(points: Array, degree: int) -> Array:
 
 @lru_cache(maxsize=32)
 def derivatives(size: int, degree: int) -> tuple[IntArray, IntArray]:
-    """(size, terms) each: the derivative of a monomial is the second times the first monomial."""
+    """Return the derivatives of the monomials of `up_to` as (index, factor), each (size, terms).
+
+    The derivative of monomial t by variable i is `factor[i, t]` times monomial `index[i, t]`.
+    """
     E = up_to(size, degree)
     places = {row.tobytes(): place for place, row in enumerate(E)}
     lower = [
@@ -55,14 +59,14 @@ def derivatives(size: int, degree: int) -> tuple[IntArray, IntArray]:
 
 
 def multinomials(exponents: IntArray) -> Array:
-    """The coefficient of each monomial in (u1 + ... + um) raised to the monomial's degree."""
+    """Return each monomial's coefficient in (u1 + ... + um) raised to the monomial's degree."""
     top = int(exponents.sum(axis=1).max(initial=0))
     binomial = np.array([[math.comb(a, b) for b in range(top + 1)] for a in range(top + 1)], float)
     return binomial[np.cumsum(exponents, axis=1), exponents].prod(axis=1)
 
 
 class Monomials:
-    """Evaluates monomials at a cost that follows their nonzero exponents, not the inputs."""
+    """An evaluator of monomials, whose cost grows with the number of nonzero exponents only."""
 
     def __init__(self, exponents: IntArray) -> None:
         terms, variables = np.nonzero(exponents)
@@ -77,13 +81,14 @@ class Monomials:
         self.factors[slots, terms] = which
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """(N, m) -> (N, terms), for real or complex points."""
+        """Evaluate the monomials at real or complex points: (N, m) -> (N, terms)."""
         return self._products(self._powers_at(points), slice(None)).T
 
     def combine(self, coefficients: Array, points: np.ndarray) -> np.ndarray:
-        """(n, terms), (N, m) -> (N, n), in blocks that stay in the cache."""
+        """Evaluate the polynomials with coefficients (n, terms) at points: (N, m) -> (N, n)."""
         values = np.zeros((len(points), len(coefficients)), dtype=points.dtype)
         terms = coefficients.shape[1]
+        # The blocks are small enough to stay in the cache.
         for rows in chunks(len(points), min(terms, _TERMS_AT_ONCE), CACHE_ELEMENTS):
             powers = self._powers_at(points[rows])
             for some in chunks(terms, powers.shape[1], CACHE_ELEMENTS):
@@ -91,11 +96,13 @@ class Monomials:
         return values
 
     def _powers_at(self, points: np.ndarray) -> np.ndarray:
+        """Return a row (N,) for each distinct power of a variable, and then a row of ones."""
         powers = np.ones((len(self.powers) + 1, len(points)), dtype=points.dtype)
         powers[:-1] = points.T[self.variables] ** self.powers[:, None]
         return powers
 
     def _products(self, powers: np.ndarray, terms: slice) -> np.ndarray:
+        """Multiply rows of `powers` to give the chosen monomials, as (terms, N)."""
         product = powers.take(self.factors[0, terms], axis=0)
         for factor in self.factors[1:, terms]:
             product *= powers.take(factor, axis=0)

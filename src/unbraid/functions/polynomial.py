@@ -13,24 +13,24 @@ from unbraid.functions.covariance import full_covariance
 from unbraid.functions.forms import tensor_terms
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.grammar import parser
-from unbraid.functions.grammar.expansion import expanded
+from unbraid.functions.grammar.expansion import expand_program
 from unbraid.functions.grammar.program import Program
 from unbraid.functions.monomials import Monomials
 from unbraid.functions.text import counted, power, symbols, weighted_sum
 from unbraid.numerics.linalg import Array, IntArray
 
-# Its square vanishes beside 1, so a complex step of this size differentiates to rounding error.
+# The square of this step vanishes beside 1, so complex-step derivatives are exact to rounding.
 _COMPLEX_STEP = 1e-20
 
 
 class Polynomial(Frozen):
-    """n polynomials in the same m variables.
+    """A map whose n outputs are polynomials in the same m inputs.
 
     `exponents` is (terms, m) and `coefficients` is (n, terms), or (terms,) for one output.
     Repeated terms are added, terms that are zero in every output are dropped, and the rest are
     sorted, highest degree first.
 
-    `covariance` is that of the coefficients' errors: (n terms, n terms) in the order of
+    `covariance` describes the coefficients' errors: (n terms, n terms) in the order of
     `coefficients.ravel()`, (n, terms, terms) for independent outputs, or the variances. It follows
     the terms as they are sorted, and keeps those that are zero but uncertain.
 
@@ -49,7 +49,7 @@ class Polynomial(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     covariance: Array | None = None
-    notes: tuple[str, ...] = ()  # how `read` took it; no part of its value
+    notes: tuple[str, ...] = ()  # from `read`; ignored in comparisons
 
     def __init__(
         self,
@@ -60,8 +60,8 @@ class Polynomial(Frozen):
         outputs: Iterable[str] | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        E, C = _checked(exponents, coefficients)
-        E, C, S = _collected(
+        E, C = _validate_terms(exponents, coefficients)
+        E, C, S = _collect_terms(
             E, C, None if covariance is None else full_covariance(covariance, *C.shape)
         )
         inputs, outputs = checks.signature(inputs, outputs, E.shape[1], len(C))
@@ -83,7 +83,7 @@ class Polynomial(Frozen):
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
     ) -> "Polynomial":
-        """The sum of the forms of arrays (n, m), (n, m, m), (n, m, m, m), ..., in any order.
+        """Return the sum of the multilinear forms with arrays (n, m), (n, m, m), ..., in any order.
 
         f_i(u) = sum_j K1[i, j] u_j + sum_jk K2[i, j, k] u_j u_k + ..., as the stiffness tensors
         of a reduced-order model give its restoring force. The sums run over every index, so a
@@ -94,24 +94,26 @@ class Polynomial(Frozen):
 
     @property
     def degree(self) -> int:
-        """The highest total degree of a term; 0 for a constant."""
+        """The highest total degree of any term, which is 0 for a constant."""
         return int(self.exponents.sum(axis=1).max(initial=0))
 
     def __call__(self, points: ArrayLike) -> Array:
-        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
+        """Evaluate the polynomials: (N, m) -> (N, n), or (m,) -> (n,)."""
         U, single = checks.points_for(self, points)
         return self.values_at(U)[0] if single else self.values_at(U)
 
     def values_at(self, U: Array) -> Array:
+        """Return the values (N, n) at points (N, m), without validating the points."""
         return self._monomials.combine(self.coefficients, U)
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """Exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        """Return the exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
         U, single = checks.points_for(self, points)
         jacobians = self.jacobians_at(U)
         return jacobians[0] if single else jacobians
 
     def jacobians_at(self, U: np.ndarray) -> np.ndarray:
+        """Return the Jacobians (N, n, m) at real or complex points, without validating them."""
         J = np.empty((len(U), len(self.outputs), len(self.inputs)), dtype=U.dtype)
         for variable, (monomials, coefficients) in enumerate(self._partials):
             J[:, :, variable] = monomials.combine(coefficients, U)
@@ -123,6 +125,7 @@ class Polynomial(Frozen):
 
     @cached_property
     def _partials(self) -> list[tuple[Monomials, Array]]:
+        """The monomials and coefficients of the partial derivative by each input."""
         partials = []
         for variable, powers in enumerate(self.exponents.T):
             present = np.flatnonzero(powers)
@@ -132,11 +135,12 @@ class Polynomial(Frozen):
         return partials
 
     def __str__(self) -> str:
-        """The formulas in full precision, which `parse` reads back if the names are identifiers."""
+        """Return the formulas in full precision. `parse` reads them if names are identifiers."""
         pairs = zip(symbols(self.outputs, self.inputs), self.equation_sides(None, "*"), strict=True)
         return "\n".join(f"{name} = {formula}" for name, formula in pairs)
 
     def equation_sides(self, digits: int | None, times: str) -> list[str]:
+        """Return each output's formula as text, with `times` as the sign of multiplication."""
         names = symbols(self.inputs)
         terms = [
             times.join(power(names[a], row[a]) for a in np.flatnonzero(row))
@@ -155,11 +159,12 @@ class Polynomial(Frozen):
 
 
 def from_program(program: Program, kind: type[Polynomial] = Polynomial) -> Polynomial:
-    return kind(*expanded(program), inputs=program.inputs, outputs=program.output_names)
+    """Expand parsed formulas into a polynomial, or raise `NotPolynomial` if they are not one."""
+    return kind(*expand_program(program), inputs=program.inputs, outputs=program.output_names)
 
 
 def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
-    """Second derivatives along the columns of `directions` (m, k), as (N, n, k, k)."""
+    """Return the second derivatives along the columns of `directions` (m, k), as (N, n, k, k)."""
     slices = [
         polynomial.jacobians_at(points + 1j * _COMPLEX_STEP * direction).imag @ directions
         for direction in directions.T
@@ -167,7 +172,8 @@ def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
     return np.stack(slices, axis=-1) / _COMPLEX_STEP
 
 
-def _checked(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, Array]:
+def _validate_terms(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, Array]:
+    """Validate and return the exponents (terms, m) and the coefficients (n, terms)."""
     E = checks.shaped(exponents, "exponents", terms=None, inputs=None)
     C = checks.real_array(coefficients, "coefficients")
     C = C[None] if C.ndim == 1 else C
@@ -186,7 +192,8 @@ def _checked(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, A
     return E.astype(np.int64), C
 
 
-def _collected(E: IntArray, C: Array, S: Array | None) -> tuple[IntArray, Array, Array | None]:
+def _collect_terms(E: IntArray, C: Array, S: Array | None) -> tuple[IntArray, Array, Array | None]:
+    """Sort the terms, add repeated ones, drop zero ones, and update the covariance S."""
     if len(E) == 0:
         return E, C, S
     order = np.lexsort([*-E.T[::-1], -E.sum(axis=1)])

@@ -1,4 +1,4 @@
-"""What the digits of a polynomial's coefficients say: that they are fractions, or were rounded."""
+"""Tests of whether a polynomial's coefficients are exact fractions or rounded decimals."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -11,37 +11,39 @@ from unbraid.numerics.linalg import EPSILON, Array
 Exact = NDArray[np.object_]
 
 # A float has 16 digits, so one that needs no more than this many was written with no more.
-_MOST_DIGITS = 12
+_MAX_DIGITS = 12
 # Shorter numbers, such as 1.25, are usually meant exactly. A zero before the point counts: 0.132.
-_LEAST_DIGITS = 4
-# So are multiples of the reciprocal of this, such as 109.375.
-_PLAIN_DENOMINATOR = 64
-# Zeros at the ends of whole numbers are chance if they are fewer, or follow more digits, than this.
-_LEAST_PADDING, _MOST_PADDED_DIGITS = 3, 5
-_MOST_DENOMINATOR = 10**7
+_MIN_ROUNDED_DIGITS = 4
+# Multiples of 1/64, such as 109.375, are usually meant exactly too.
+_EXACT_DENOMINATOR = 64
+# Whole numbers count as rounded only with this many trailing zeros in all, after this few digits.
+_MIN_TRAILING_ZEROS, _MAX_DIGITS_BEFORE_ZEROS = 3, 5
+_MAX_DENOMINATOR = 10**7
 # Rounding leaves nine numbers in ten at full length. Below the first of these shares, two lengths
 # are mixed; below the second, the long numbers are exceptions among exact ones.
-_ONE_LENGTH, _ROUNDED = 0.7, 1 / 3
+_SINGLE_LENGTH_SHARE, _MIN_ROUNDED_SHARE = 0.7, 1 / 3
 
 
 class Rounding(NamedTuple):
+    """How a set of coefficients was rounded."""
+
     steps: Array  # the unit of each coefficient's last digit
     fixed_place: bool  # whether all were rounded at one decimal place, not to one length
 
 
 def as_fraction(value: float) -> Fraction | None:
-    """The short fraction or decimal whose nearest float is `value`, if there is one."""
+    """Return the short fraction or decimal whose nearest float is `value`, or None."""
     if value.is_integer() and abs(value) < 2**53:
         return Fraction(int(value))
-    if float(text := f"{value:.{_MOST_DIGITS}e}") == value:
+    if float(text := f"{value:.{_MAX_DIGITS}e}") == value:
         return Fraction(text)
-    guess = Fraction(value).limit_denominator(_MOST_DENOMINATOR)
-    short = abs(guess.numerator) * guess.denominator < 10 ** (_MOST_DIGITS + 1)
+    guess = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
+    short = abs(guess.numerator) * guess.denominator < 10 ** (_MAX_DIGITS + 1)
     return guess if short and float(guess) == value else None
 
 
 def as_fractions(values: Array) -> Exact | None:
-    """The coefficients as fractions, or None unless all are short fractions or decimals."""
+    """Return an array of `Fraction`s, or None unless all values are short fractions or decimals."""
     exact = np.empty(values.shape, dtype=object)
     for place, value in np.ndenumerate(values):
         exact[place] = fraction = as_fraction(float(value))
@@ -51,7 +53,7 @@ def as_fractions(values: Array) -> Exact | None:
 
 
 def rounding_steps(coefficients: Array) -> Rounding | None:
-    """The unit of each coefficient's last digit, or None if they do not look rounded."""
+    """Return the unit of each coefficient's last digit, or None if they do not look rounded."""
     present = coefficients != 0
     sizes = np.abs(coefficients[present])
     if len(sizes) < 2 or not 1e-280 < sizes.min() <= sizes.max() < 1e280:
@@ -61,35 +63,35 @@ def rounding_steps(coefficients: Array) -> Rounding | None:
     if digits is None:
         return _single_precision_steps(coefficients)
     last = leading + 1 - digits
-    if _meant_exactly(sizes, digits, last):
+    if _look_exact(sizes, digits, last):
         return None
     # Either all have the same number of digits, or all end at the same decimal place.
     by_digits, by_place = digits.max() - digits, last - last.min()
     fixed_place = np.sum(by_place == 0) > np.sum(by_digits == 0)
     missing = by_place if fixed_place else by_digits
-    if np.sum(missing <= 1) < max(2, _ROUNDED * len(sizes)):
+    if np.sum(missing <= 1) < max(2, _MIN_ROUNDED_SHARE * len(sizes)):
         return None
-    coarser = (missing == 1) & (np.mean(missing == 0) < _ONE_LENGTH)
+    coarser = (missing == 1) & (np.mean(missing == 0) < _SINGLE_LENGTH_SHARE)
     steps = np.full(coefficients.shape, 10.0 ** last.min() if fixed_place else 0.0)
     steps[present] = 10.0 ** (last - missing + coarser)
     return Rounding(steps, bool(fixed_place))
 
 
-def _meant_exactly(sizes: Array, digits: Array, last: Array) -> bool:
-    """Whether numbers look exact, from the power of ten of each one's `last` digit."""
+def _look_exact(sizes: Array, digits: Array, last: Array) -> bool:
+    """Return whether the numbers look exact. `last` is the power of ten of each last digit."""
     longest = digits.max()
-    if longest + (last.min() <= -longest) < _LEAST_DIGITS:
+    if longest + (last.min() <= -longest) < _MIN_ROUNDED_DIGITS:
         return True
     # Whole numbers were rounded only if the larger ones end in zeros.
     zeros = np.sum(np.maximum(last + digits - longest, 0))
-    padded = zeros >= _LEAST_PADDING and longest <= _MOST_PADDED_DIGITS
-    return bool((sizes * _PLAIN_DENOMINATOR % 1 == 0).all() and not padded)
+    padded = zeros >= _MIN_TRAILING_ZEROS and longest <= _MAX_DIGITS_BEFORE_ZEROS
+    return bool((sizes * _EXACT_DENOMINATOR % 1 == 0).all() and not padded)
 
 
 def _significant_digits(mantissas: Array) -> Array | None:
-    """How many digits each number from 1 to 10 has, or None if any has too many."""
+    """Return the number of digits of each mantissa in [1, 10), or None if any has too many."""
     digits = np.zeros(len(mantissas))
-    for count in range(_MOST_DIGITS, 0, -1):
+    for count in range(_MAX_DIGITS, 0, -1):
         scaled = mantissas * 10.0 ** (count - 1)
         digits[np.abs(scaled - np.round(scaled)) <= 4 * EPSILON * scaled] = count
         if not digits.all():
@@ -98,6 +100,7 @@ def _significant_digits(mantissas: Array) -> Array | None:
 
 
 def _single_precision_steps(coefficients: Array) -> Rounding | None:
+    """Return the float32 spacing at each coefficient, or None unless all are float32 values."""
     with np.errstate(over="ignore"):
         single = np.abs(coefficients).astype(np.float32)
     if (single != np.abs(coefficients)).any():

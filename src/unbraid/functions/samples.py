@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.errors import InputError
+from unbraid.errors import InputError, ReadWarning, warn_at_caller
 from unbraid.functions import checks, derivative_names, frames, labels
 from unbraid.functions.categories import (
     NO_CATEGORIES,
@@ -30,15 +30,15 @@ from unbraid.numerics.linalg import (
     nonzero,
 )
 
-_ARRAYS = ("points", "values", "jacobians", "weights", "group_labels")
+_ROW_FIELDS = ("points", "values", "jacobians", "weights", "group_labels")
 
 
 class Grouping(NamedTuple):
-    """How rows belong together, in the words that a summary uses."""
+    """The words with which a summary describes groups of rows that are held out together."""
 
-    groups: str  # what they are called
-    where: str  # what an error that was found by holding them out is an error of
-    reason: str
+    groups: str  # the name of the groups, such as "batches"
+    where: str  # where the held-out error applies, such as "in a new batch"
+    reason: str  # why the rows were grouped
 
 
 class Samples(Frozen):
@@ -60,7 +60,7 @@ class Samples(Frozen):
     """
 
     _fields = (
-        *(*_ARRAYS, "inputs", "outputs", "categories"),
+        *(*_ROW_FIELDS, "inputs", "outputs", "categories"),
         *("n_probes", "input_bounds", "has_derived_jacobians", "rounding_error"),
         *("log_outputs", "grouping"),
     )
@@ -71,14 +71,15 @@ class Samples(Frozen):
     outputs: tuple[str, ...]
     weights: Array | None = None
     categories: Categories = NO_CATEGORIES
-    notes: tuple[str, ...] = ()  # how `read` or `sample` took them; no part of their value
-    # From `sample`. The last rows lie near the corners of this box, so they are no fair test.
+    notes: tuple[str, ...] = ()  # from `read` or `sample`; ignored in comparisons
+    # Set by `sample`. The last `n_probes` rows lie near the corners of `input_bounds` (2, m), so
+    # they are not representative, and are never held out.
     n_probes: int = 0
     input_bounds: Array | None = None
     # Whether the Jacobians were derived from the function, and the relative error of differences.
     has_derived_jacobians: bool = False
     rounding_error: float = 0.0
-    # If any values are the logarithms of the user's own, which outputs those are.
+    # For each output, whether it holds logarithms of the user's values. Empty if none does.
     log_outputs: tuple[bool, ...] = ()
     # Rows with the same number may share an error, and are held out together.
     group_labels: IntArray | None = None
@@ -98,32 +99,35 @@ class Samples(Frozen):
         _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
         inputs = None if inputs is None else checks.name_list(inputs, "inputs")
         points, inputs, categories = expanded(points, inputs) or (
-            *_named(points, "points", inputs, "inputs"),
+            *_columns_and_names(points, "points", inputs, "inputs"),
             NO_CATEGORIES,
         )
-        smooth = numeric(inputs or (), categories)
-        values, named = _named(values, "values", outputs, "outputs")
+        numeric_names = numeric(inputs or (), categories)
+        values, named = _columns_and_names(values, "values", outputs, "outputs")
         # A series that was computed from a column inherits its name.
         outputs = None if outputs is None and set(named or ()) & set(inputs or ()) else named
         if inputs and labels.column_labels(jacobians) is not None:
-            jacobians = _by_headings(jacobians, smooth, tuple(outputs or ("y",)))
+            jacobians = _order_by_headings(jacobians, numeric_names, tuple(outputs or ("y",)))
         if outputs and labels.column_labels(weights) is not None:
             weights = labels.matched(weights, outputs, "weights", warn=False)
-        U, Y = _table(points, "points", "inputs"), _table(values, "values", "outputs")
-        J = None if jacobians is None else _own(jacobians, "jacobians", gaps=True)
+        U, Y = (
+            _validate_table(points, "points", "inputs"),
+            _validate_table(values, "values", "outputs"),
+        )
+        J = None if jacobians is None else _stored_array(jacobians, "jacobians", gaps=True)
         _require_same_rows(U, Y)
         (N, m), n = U.shape, Y.shape[1]
         if J is not None:
-            J = _jacobian_stack(J, N, n, len(smooth) if categories else m)
+            J = _jacobian_stack(J, N, n, len(numeric_names) if categories else m)
             J = with_gaps(J, inputs or (), categories)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
-        self._set(weights=None if weights is None else _weights(weights, N, n))
+        self._set(weights=None if weights is None else _validate_weights(weights, N, n))
         if categories:
             self._set(categories=categories, notes=tuple(described(categories)))
 
     @cached_property
-    def _gaps(self) -> bool:
+    def _has_gaps(self) -> bool:
         return self.jacobians is not None and not checks.all_finite(self.jacobians)
 
     @cached_property
@@ -145,87 +149,89 @@ class Samples(Frozen):
         )
 
 
-def _by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
-    """A frame of derivatives in the Jacobian's order, by headings such as dy/dx or just x."""
+def _order_by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
+    """Arrange a frame of derivatives as Jacobians, going by headings such as dy/dx or just x."""
     headings = list(map(labels.as_name, labels.column_labels(frame) or ()))
     every = range(len(inputs) * len(outputs))
-    # One output's gradient may call it anything, as in df/dx.
+    # With one output, the headings may give that output any name, such as f in df/dx.
     aliases = [(h.partition("/")[0][1:],) for h in headings[:1] if "/" in h and len(outputs) == 1]
     for names in (outputs, *aliases):
-        told = derivative_names.positions(headings, inputs, names)
-        if len(told) == len(every) and set(told) == set(every):
-            ordered = [headings[told.index(place)] for place in every]
+        places = derivative_names.positions(headings, inputs, names)
+        if len(places) == len(every) and set(places) == set(every):
+            ordered = [headings[places.index(place)] for place in every]
             block = np.asarray(labels.matched(frame, ordered, "jacobians", warn=False))
             return block.reshape(len(block), len(outputs), len(inputs))
     return labels.matched(frame, inputs, "jacobians", warn=False)
 
 
 def has_gaps(samples: Samples) -> bool:
-    """Whether some entries of the Jacobians are missing."""
-    return samples._gaps
+    """Return whether some entries of the Jacobians are missing."""
+    return samples._has_gaps
 
 
 def point_moments(samples: Samples) -> tuple[Array, Array]:
-    """Each input's mean and variation, which are computed once."""
+    """Return each input's mean and standard deviation, which is 0 if it is only rounding."""
     return samples._moments[0]
 
 
 def value_moments(samples: Samples) -> tuple[Array, Array]:
+    """Return each output's mean and standard deviation, which is 0 if it is only rounding."""
     return samples._moments[1]
 
 
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
-    """The rows that this mask keeps."""
+    """Return the samples at which the boolean mask `rows` is true."""
     probes = int(np.count_nonzero(rows[len(rows) - samples.n_probes :]))
-    return _taken(samples, rows.nonzero()[0], probes)
+    return _take_rows(samples, rows.nonzero()[0], probes)
 
 
 def blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
-    """The rows that this mask keeps, in order, in equal parts of up to that size."""
+    """Yield the samples selected by the mask `rows`, in near-equal blocks of at most `size`."""
     kept = rows.nonzero()[0]
     for part in np.array_split(kept, -(-len(kept) // size)) if len(kept) else ():
-        yield _taken(samples, part, 0)
+        yield _take_rows(samples, part, 0)
 
 
-def _taken(samples: Samples, rows: IntArray, probes: int) -> Samples:
-    # `take` is the faster, but would first copy the whole of a strided array.
+def _take_rows(samples: Samples, rows: IntArray, probes: int) -> Samples:
+    """Return the samples at the indices `rows`, of which the last `probes` are corner probes."""
+    # `take` is faster, but would first copy the whole of a strided array.
     arrays = {
         name: A.take(rows, 0) if A.flags.c_contiguous else np.ascontiguousarray(A[rows])
-        for name in _ARRAYS
+        for name in _ROW_FIELDS
         if (A := getattr(samples, name)) is not None
     }
-    known = {} if has_gaps(samples) else {"_gaps": False}
+    known = {} if has_gaps(samples) else {"_has_gaps": False}
     return revised(samples, **arrays, **known, n_probes=probes)
 
 
 def joined(first: Samples, second: Samples) -> Samples:
-    """Two subsets of the same samples."""
-    pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ARRAYS}
+    """Concatenate two subsets of the same samples. No row of the result counts as a probe."""
+    pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ROW_FIELDS}
     arrays = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
     return revised(first, **arrays, n_probes=0)
 
 
 def informative(samples: Samples) -> Samples:
-    """The samples without rows of no weight, empty Jacobians and repeated rows."""
+    """Return the samples without rows of zero weight, repeated rows and empty Jacobians."""
     if samples.weights is not None:
         samples = subset(samples, shares(samples).sum(axis=1) > 0)
         samples = samples if np.ptp(shares(samples)) else revised(samples, weights=None)
     Y, J = samples.values, samples.jacobians
     if samples.weights is not None and (absent := shares(samples) == 0).any():
-        # Such a value may be any placeholder, and must not set a scale.
+        # A value of zero weight may be any placeholder, and must not set a scale.
         Y = np.where(absent, Y[np.argmin(absent, axis=0), np.arange(Y.shape[1])], Y)
         J = None if J is None else np.where(absent[:, :, None], np.nan, J)
     if J is not None and samples.has_derived_jacobians:
-        # A function that moves only in jumps has no derivatives to speak of.
+        # An output that varies although all its derivatives are 0 is a step function.
         steps = (np.ptp(Y, axis=0) > 0) & ~np.nan_to_num(J).any(axis=(0, 2))
         J = np.where(steps[:, None], np.nan, J)
     J = None if J is None or (J.size and np.isnan(J.flat[0]) and np.isnan(J).all()) else J
     same = Y is samples.values and J is samples.jacobians
-    return _merged(samples if same else revised(samples, values=Y, jacobians=J))
+    return _merge_duplicates(samples if same else revised(samples, values=Y, jacobians=J))
 
 
-def _merged(samples: Samples) -> Samples:
-    """A row that is repeated in full is one observation, with more weight."""
+def _merge_duplicates(samples: Samples) -> Samples:
+    """Merge rows that are equal in every entry into one row with the sum of their weights."""
     N = len(samples)
     if samples.points.size and all_differ(samples.points[:, 0]):
         return samples
@@ -234,9 +240,9 @@ def _merged(samples: Samples) -> Samples:
     def table(rows: slice) -> Array:
         return np.hstack([A[rows].reshape(len(A[rows]), -1) for A in arrays])
 
-    if all_differ(prints := fingerprints(table, N)):
+    if all_differ(hashes := fingerprints(table, N)):
         return samples
-    _, firsts, labels = np.unique(prints, return_index=True, return_inverse=True)
+    _, firsts, labels = np.unique(hashes, return_index=True, return_inverse=True)
     given = np.ones(N) if samples.weights is None else samples.weights
     weights = np.zeros_like(given)
     np.add.at(weights, firsts[labels.ravel()], given)
@@ -247,7 +253,7 @@ def _merged(samples: Samples) -> Samples:
 
 
 def shares(samples: Samples) -> Array:
-    """(N, 1) or (N, n): the weights, scaled to add up to 1 in each column."""
+    """Return the weights as (N, 1) or (N, n), scaled to add up to 1 in each column."""
     if samples.weights is None:
         return np.full((len(samples), 1), 1 / len(samples))
     weights = samples.weights.reshape(len(samples), -1)
@@ -255,10 +261,10 @@ def shares(samples: Samples) -> Array:
     return weights / nonzero(weights.sum(axis=0))
 
 
-def _named(
+def _columns_and_names(
     data: ArrayLike, argument: str, given: Iterable[str] | None, kind: str
 ) -> tuple[ArrayLike, tuple[str, ...] | None]:
-    """The columns and their names: those given, or else the data's own, if any."""
+    """Return the data matched to its column names, and the names: the given ones, or its own."""
     names = labels.own_names(data) if given is None else checks.name_list(given, kind)
     if names is None or labels.column_labels(data) is None:
         return data, names
@@ -266,17 +272,18 @@ def _named(
 
 
 def _check_row_order(**given: object) -> None:
-    """Warn of two frames or series whose indexes list the same labels in different orders."""
+    """Warn if two frames or series have the same index labels in different orders."""
     indexes = {name: rows for name, data in given.items() if (rows := labels.row_labels(data))}
     for (first, a), (second, b) in pairwise(indexes.items()):
         if a != b and len(a) == len(b) and set(a) == set(b):
-            labels.caution(
+            warn_at_caller(
                 f"{first} and {second} have the same index in different orders, but their rows "
-                f"are paired by position; to pair them by label, pass {second}.loc[{first}.index]"
+                f"are paired by position; to pair them by label, pass {second}.loc[{first}.index]",
+                ReadWarning,
             )
 
 
-def _weights(given: ArrayLike, N: int, n: int) -> Array:
+def _validate_weights(given: ArrayLike, N: int, n: int) -> Array:
     weights = checks.real_array(given, "weights")
     checks.require_shape(
         weights, "weights", points=N, **({"outputs": n} if weights.ndim > 1 else {})
@@ -289,11 +296,12 @@ def _weights(given: ArrayLike, N: int, n: int) -> Array:
     return weights
 
 
-def _own(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
-    return checks.real_array(data, name, gaps=gaps, copy=not _mapped_for_reading(data))
+def _stored_array(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:
+    """Return `data` as a validated array, copied unless it is a read-only memory map."""
+    return checks.real_array(data, name, gaps=gaps, copy=not _is_read_only_map(data))
 
 
-def _mapped_for_reading(data: object) -> bool:
+def _is_read_only_map(data: object) -> bool:
     while isinstance(data, np.ndarray):
         if isinstance(data, np.memmap) and data.mode == "r":
             return True
@@ -301,8 +309,9 @@ def _mapped_for_reading(data: object) -> bool:
     return False
 
 
-def _table(data: ArrayLike, name: str, columns: str) -> Array:
-    array = _own(data, name)
+def _validate_table(data: ArrayLike, name: str, columns: str) -> Array:
+    """Return `data` as a validated 2-D array with one row for each point."""
+    array = _stored_array(data, name)
     array = array[:, None] if array.ndim == 1 else array
     checks.require_shape(array, name, **{"points": None, columns: None})
     if len(array) == 0:
@@ -329,6 +338,7 @@ def _require_same_rows(U: Array, Y: Array) -> None:
 
 
 def _jacobian_stack(J: Array, N: int, n: int, m: int) -> Array:
+    """Return the Jacobians as (N, n, m). An axis for a single input or output may be omitted."""
     if J.ndim == 2 and n == 1:
         checks.require_shape(J, "jacobians", points=N, inputs=m)
     elif J.ndim == 2 and m == 1:

@@ -24,13 +24,14 @@ class DomainError(InputError):
 
     @classmethod
     def at(cls, argument: str, row: int, column: str, why: str) -> "DomainError":
+        """Return the error for one row and named column of the user's `argument`."""
         error = cls(f"{argument}, row {row}, column {column}: {why}")
         error.row, error.fault = row, f"column {column}: {why}"
         return error
 
 
 def checked(scales: object, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:
-    """The "log" entries of a mapping from names to kinds, in the order of the variables."""
+    """Validate the `scales` argument, and return its "log" entries in the variables' order."""
     if not isinstance(scales, Mapping):
         raise InputError(
             f'scales must map names to "log" or "linear", as in {{"speed": "log"}}, '
@@ -48,12 +49,12 @@ def checked(scales: object, inputs: Sequence[str], outputs: Sequence[str]) -> di
 
 
 def logged(names: Sequence[str], scales: Mapping[str, str]) -> Mask:
-    """Which of these variables have a log scale."""
+    """Return a boolean mask of the `names` that have a log scale."""
     return np.array([scales.get(name) == "log" for name in names], dtype=bool)
 
 
 def require_domain(A: Array, logs: Mask, fault: Callable[[int, int, str], InputError]) -> None:
-    """Refuse the first entry of A (N, k) that has no logarithm, as `fault(row, column, why)`."""
+    """Raise `fault(row, column, why)` at the first entry <= 0 in the `logs` columns of A (N, k)."""
     if (bad := (A <= 0) & logs).any():
         row, column = np.argwhere(bad)[0].tolist()
         others = f" ({count:,} entries are not)" if (count := int(bad.sum())) > 1 else ""
@@ -62,7 +63,7 @@ def require_domain(A: Array, logs: Mask, fault: Callable[[int, int, str], InputE
 
 
 def logarithms(A: Array, names: Sequence[str], scales: Mapping[str, str], argument: str) -> Array:
-    """A copy of A (N, names) with logarithms in the columns that have a log scale."""
+    """Return a copy of A (N, names) with logarithms in the columns that have a log scale."""
     logs, result = logged(names, scales), np.array(A)
     require_domain(A, logs, lambda row, k, why: DomainError.at(argument, row, names[k], why))
     result[:, logs] = np.log(A[:, logs])
@@ -70,51 +71,52 @@ def logarithms(A: Array, names: Sequence[str], scales: Mapping[str, str], argume
 
 
 def exponentials(A: Array, logs: Mask) -> Array:
-    """A copy of A (N, k) with exponentials in those columns: the inverse of `logarithms`."""
+    """Return a copy of A (N, k) with exponentials in the `logs` columns, undoing `logarithms`."""
     result = np.array(A)
     result[:, logs] = np.exp(A[:, logs])
     return result
 
 
 def stretches(A: Array, logs: Mask) -> Array:
-    """The derivative of each entry of A (N, k) by its transform: itself on a log scale, else 1."""
+    """Return dx/dt for each entry x of A (N, k): x where t = log x, and 1 where t = x."""
     return np.where(logs, A, 1.0)
 
 
 def transformed(samples: Samples, scales: Mapping[str, str]) -> Samples:
-    """The samples in the transformed variables, under the same names and row for row.
+    """Return the samples with logarithms of the log-scaled variables, under the same names.
 
-    An entry that has no weight may be anything. If it has no logarithm, another entry of its column
-    stands in for it, and its derivatives become gaps.
+    An entry of zero weight may hold anything. If it is not positive, another entry of its column
+    replaces it, and its derivatives become NaN.
     """
     inputs, outputs = samples.inputs, samples.outputs
     if not (scales := checked(scales, inputs, outputs)):
         return samples
-    into, out = logged(inputs, scales), logged(outputs, scales)
+    log_inputs, log_outputs = logged(inputs, scales), logged(outputs, scales)
     weights = np.ones(len(samples)) if samples.weights is None else samples.weights
     absent = weights.reshape(len(samples), -1) == 0
-    U = _filled(samples.points, into, absent.all(axis=1, keepdims=True))
-    Y = _filled(samples.values, out, absent)
+    U = _replace_placeholders(samples.points, log_inputs, absent.all(axis=1, keepdims=True))
+    Y = _replace_placeholders(samples.values, log_outputs, absent)
     points = logarithms(U, inputs, scales, "points")
     values = logarithms(Y, outputs, scales, "values")
     if (J := samples.jacobians) is not None:
-        J = J * stretches(U, into)[:, None, :] / stretches(Y, out)[:, :, None]
+        J = J * stretches(U, log_inputs)[:, None, :] / stretches(Y, log_outputs)[:, :, None]
         J[(samples.values != Y) | (samples.points != U).any(axis=1, keepdims=True)] = np.nan
     if (box := samples.input_bounds) is not None:
         # A box may reach 0 although no point does.
-        box = logarithms(np.where(into & (box <= 0), U.min(axis=0), box), inputs, scales, "bounds")
-    logs = tuple(out.tolist()) if out.any() else ()
-    changed = {
-        "points": points,
-        "values": values,
-        "jacobians": J,
-        "input_bounds": box,
-        "log_outputs": logs,
-    }
-    return revised(samples, **changed, notes=samples.notes)
+        box = np.where(log_inputs & (box <= 0), U.min(axis=0), box)
+        box = logarithms(box, inputs, scales, "bounds")
+    return revised(
+        samples,
+        points=points,
+        values=values,
+        jacobians=J,
+        input_bounds=box,
+        log_outputs=tuple(log_outputs.tolist()) if log_outputs.any() else (),
+        notes=samples.notes,
+    )
 
 
-def _filled(A: Array, logs: Mask, absent: Mask) -> Array:
-    """A with each absent entry that has no logarithm replaced by its column's first present one."""
+def _replace_placeholders(A: Array, logs: Mask, absent: Mask) -> Array:
+    """Replace `absent` entries <= 0 in the `logs` columns by the column's first present entry."""
     absent = np.broadcast_to(absent, A.shape)
     return np.where(absent & logs & (A <= 0), A[absent.argmin(axis=0), np.arange(A.shape[1])], A)

@@ -1,4 +1,4 @@
-"""Numbers, names and sums as text."""
+"""Formatting of numbers, names, sums and lists as text."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 # A decimal of up to this many characters reads better than a fraction.
-_BRIEF = 8
+_MAX_DECIMAL_LENGTH = 8
 
 _SMALL_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -31,10 +31,12 @@ _WORD = re.compile(r"[^\s()\[\],+*/^-]+")
 
 
 def number(value: float | Fraction, digits: int | None) -> str:
-    """A float to that many significant digits, or in full for None. Exact numbers stay exact."""
+    """Format a float to `digits` significant digits, or in full for None. Fractions stay exact."""
     if isinstance(value, int | Fraction):
         decimal = number(float(value), None)
-        brief = len(decimal) <= max(_BRIEF, len(str(value))) and Fraction(decimal) == value
+        brief = (
+            len(decimal) <= max(_MAX_DECIMAL_LENGTH, len(str(value))) and Fraction(decimal) == value
+        )
         return decimal if brief else str(value)
     if digits is None:
         return repr(float(value) + 0.0).removesuffix(".0")
@@ -44,13 +46,13 @@ def number(value: float | Fraction, digits: int | None) -> str:
 
 
 def split_lag(name: str) -> tuple[str, str]:
-    """'y(t-1)' as ('y', '(t-1)'), and a name without a time as (name, '')."""
+    """Split 'y(t-1)' into ('y', '(t-1)'). A name without a time gives (name, '')."""
     lagged = _LAGGED.fullmatch(name)
     return (lagged[1], lagged[2]) if lagged else (name, "")
 
 
 def is_ambiguous(name: str, variables: Container[str] = (), functions: Container[str] = ()) -> bool:
-    """Whether a name would read as a number or an expression, in a formula with these symbols."""
+    """Return whether `name` could be misread as a number or an expression in a formula."""
     if name != name.strip() or _QUOTE.search(name) or name.lower() in ("inf", "infinity", "nan"):
         return True
     # Some letters, such as the Chinese numerals, are numeric too, but begin ordinary words.
@@ -69,7 +71,7 @@ def is_ambiguous(name: str, variables: Container[str] = (), functions: Container
 def symbols(
     names: Iterable[str], beside: Iterable[str] = (), functions: Container[str] = ()
 ) -> list[str]:
-    """Names as they stand in a formula: those that could be misread go in double quotes.
+    """Return the names as a formula shows them, with ambiguous ones in double quotes.
 
     `beside` and `functions` are the formula's other variables and its functions.
 
@@ -87,11 +89,12 @@ def symbols(
 
 
 def power(base: str, exponent: int) -> str:
+    """Format base^exponent. An exponent of 1 gives the base, and 0 gives an empty string."""
     return "" if exponent == 0 else base if exponent == 1 else f"{base}^{exponent}"
 
 
 def weighted_sum(terms: Iterable[tuple[Any, str]], digits: int | None, times: str) -> str:
-    """(coefficient, symbol) pairs as a sum. Only exact zeros are left out."""
+    """Format (coefficient, symbol) pairs as a sum, leaving out only exact zeros."""
     parts: list[str] = []
     for coefficient, symbol in terms:
         if coefficient == 0:
@@ -107,13 +110,13 @@ def weighted_sum(terms: Iterable[tuple[Any, str]], digits: int | None, times: st
 
 
 def powers_of(variable: str, coefficients: Iterable[Any], digits: int | None) -> str:
-    """A polynomial in one variable, highest power first. `coefficients` start at the constant."""
+    """Format a univariate polynomial, highest power first. `coefficients` start at the constant."""
     terms = [(c, power(variable, k)) for k, c in enumerate(coefficients)]
     return weighted_sum(reversed(terms), digits, " ")
 
 
 def counted(count: int, noun: str) -> str:
-    """'1 branch', '2 branches'."""
+    """Format a count with its noun, as in '1 branch' and '2 branches'."""
     return f"{count} {noun if count == 1 else plural(noun)}"
 
 
@@ -122,7 +125,7 @@ def plural(noun: str) -> str:
 
 
 def listing(items: Iterable[str], most: int = 20) -> str:
-    """The items with commas between. Of too many, only the first few and the last."""
+    """Join items with commas. Of more than `most`, show only the first few and the last."""
     every = list(items)
     if len(every) <= most:
         return ", ".join(every)

@@ -1,1 +1,1 @@
-"""Sampling a function that can only be called: plain Python, PyTorch or JAX."""
+"""Sampling of a function that can only be called: plain Python, PyTorch or JAX."""

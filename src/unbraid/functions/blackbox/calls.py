@@ -1,4 +1,4 @@
-"""Calls a user's function at many points, and keeps every answer that it gives."""
+"""Calls of a user's function at many points, in a way that loses no answer to a failure."""
 
 import functools
 import pickle
@@ -17,21 +17,21 @@ from unbraid.numerics.workers import Workers
 # A function that takes longer than this for one point is a simulation. It is not shown several
 # points at once, which it might take for one point with strange coordinates.
 _SLOW_SECONDS = 1.0
-# Two ways to compute the same answer, as for one point and for several, agree to so many roundings.
+# Two ways to compute the same answer, as for one point and for several, agree to this many ulps.
 ROUNDINGS = 100
-# A worker is given about this much to do at a time.
+# A worker is given about this many seconds of work at a time.
 _TASK_SECONDS = 0.2
 
 
 class Failure(Exception):
-    """What went wrong at one point. An exception of the function's own is the `__cause__`."""
+    """The function failed at `point`. If it raised an exception, that is the `__cause__`."""
 
     def __init__(self, point: Array, what: str) -> None:
         super().__init__(what)
         self.point = point
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Its cause comes back from a worker too, if it can."""
+        """Pickle the failure with its cause, if the cause can be pickled."""
         try:
             cause = pickle.loads(pickle.dumps(self.__cause__))
         except Exception:
@@ -40,7 +40,7 @@ class Failure(Exception):
 
 
 class _Reply(NamedTuple):
-    """A worker's answers, each with its first row, and what they showed of the function."""
+    """A worker's answers, each with its first row, and what it learnt about the function."""
 
     answers: list[tuple[int, Array | Failure]]
     shape: tuple[int, ...] | None
@@ -49,7 +49,7 @@ class _Reply(NamedTuple):
 
 
 class Caller:
-    """A function of one point (m,) or of several (N, m), as one from (N, m) to (N, size).
+    """A wrapper that evaluates a function of one point (m,), or of several (N, m), on many rows.
 
     Unless `vectorised` says which it is, the first calls find out. `precision` is the relative
     rounding of the answers. It grows if they come in a shorter type of float.
@@ -65,10 +65,10 @@ class Caller:
         self._function, self.name, self.vectorised = function, name, vectorised
         self.shape: tuple[int, ...] | None = None  # of the answer at one point
         self.precision, self._seconds = precision, _TASK_SECONDS
-        self.first_failure: Failure | None = None  # of `table`
+        self.first_failure: Failure | None = None  # the first that `table` met
 
     def table(self, U: Array) -> Array | None:
-        """The answers (N, size), with NaN where the function fails. None if it always does."""
+        """Return the answers (N, size), with NaN in rows that fail, or None if all rows fail."""
         rows: dict[int, Array] = {}
 
         def fail(failure: Failure) -> None:
@@ -93,10 +93,10 @@ class Caller:
         *,
         partial: bool = False,
     ) -> None:
-        """Hand the answer at each row of U to `keep`, with its index, or its failure to `fail`.
+        """Pass each row's index and answer to `keep`, or its failure to `fail`.
 
-        A vectorised function is shown one of the `groups` of rows at a time, whoever calls it. With
-        `partial`, an answer that is not all finite goes to both.
+        A vectorised function gets one of the `groups` of rows at a time, whatever the number of
+        workers. With `partial`, an answer that is not all finite goes to both callbacks.
         """
 
         def deliver(start: int, rows: Array | Failure) -> None:
@@ -113,14 +113,16 @@ class Caller:
         start, ends = 0, [*(np.flatnonzero(np.diff(groups)) + 1).tolist(), len(U)]
         for end in ends:
             while start < end and (workers.count == 1 or self.vectorised is None):
-                deliver(start, rows := self._attempted(U[start:end]))
-                start += _length(rows)
+                deliver(start, rows := self._answers_or_failure(U[start:end]))
+                start += _rows_covered(rows)
         if start < len(U):
-            pieces = self._pieces(start, ends, workers.count)
-            self._spread(((first, U[first:last]) for first, last in pieces), deliver, workers)
+            pieces = self._task_ranges(start, ends, workers.count)
+            self._run_on_workers(
+                ((first, U[first:last]) for first, last in pieces), deliver, workers
+            )
 
-    def _pieces(self, start: int, ends: list[int], workers: int) -> Iterator[tuple[int, int]]:
-        """The rows for each task. Single points go in runs that are worth the trip."""
+    def _task_ranges(self, start: int, ends: list[int], workers: int) -> Iterator[tuple[int, int]]:
+        """Yield each task's range of rows: a group, or enough points to repay the overhead."""
         while start < ends[-1]:
             if self.vectorised:
                 end = next(end for end in ends if end > start)
@@ -130,13 +132,13 @@ class Caller:
             yield start, end
             start = end
 
-    def _spread(
+    def _run_on_workers(
         self,
         pieces: Iterable[tuple[int, Array]],
         deliver: Callable[[int, Array | Failure], None],
         workers: Workers,
     ) -> None:
-        """After a failure no more is begun, and what the workers still finish is kept."""
+        """Run the tasks on workers. After a failure, start no more, but keep those that finish."""
         failures: dict[int, Failure] = {}
         begun = takewhile(lambda _: not failures, pieces)
         for reply in self._replies(begun, workers):
@@ -163,49 +165,50 @@ class Caller:
     def _reply(self, first: int, U: Array) -> _Reply:
         answers, start, begun = [], 0, time.monotonic()
         while start < len(U):
-            answers.append((first + start, rows := self._attempted(U[start:])))
-            start += _length(rows)
+            answers.append((first + start, rows := self._answers_or_failure(U[start:])))
+            start += _rows_covered(rows)
         return _Reply(answers, self.shape, self.precision, (time.monotonic() - begun) / len(U))
 
-    def _attempted(self, U: Array) -> Array | Failure:
+    def _answers_or_failure(self, U: Array) -> Array | Failure:
         try:
-            return self._next(U)
+            return self._next_answers(U)
         except Failure as failure:
             return failure
 
-    def _next(self, U: Array) -> Array:
-        """The answers at one or more of the first rows."""
+    def _next_answers(self, U: Array) -> Array:
+        """Return the answers at one or more of the first rows of U. A failing batch is halved."""
         if self.vectorised is None:
-            return self._exploring(U)
+            return self._detect_vectorisation(U)
         if not self.vectorised:
-            return self._shaped(self._called(U[0]), None)
+            return self._as_rows(self._call(U[0]), None)
         while len(U) > 1:
             try:
-                return self._shaped(self._called(U), len(U))
+                return self._as_rows(self._call(U), len(U))
             except Failure:
                 U = U[: len(U) // 2]
-        return self._shaped(self._called(U), 1)
+        return self._as_rows(self._call(U), 1)
 
-    def _exploring(self, U: Array) -> Array:
+    def _detect_vectorisation(self, U: Array) -> Array:
+        """Find out whether the function is vectorised, and return the answers at the first rows."""
         begun = time.monotonic()
         try:
-            single = self._called(U[0])
+            single = self._call(U[0])
         except Failure as failure:
-            return self._as_vectorised(U, failure)
+            return self._retry_as_batch(U, failure)
         self.vectorised = False
         # With as many points as inputs or outputs, rows and columns could not be told apart.
         unclear = U.shape[1], single.size, *single.shape
         count = next((k for k in range(len(U), 2, -1) if k not in unclear), None)
         if count and time.monotonic() - begun < _SLOW_SECONDS:
             with suppress(Failure):
-                several = self._called(U[:count])
-                if self._agrees(U[:count], several, single):
+                several = self._call(U[:count])
+                if self._batch_agrees(U[:count], several, single):
                     self.vectorised = True
-                    return self._shaped(several, count)
-        return self._shaped(single, None)
+                    return self._as_rows(several, count)
+        return self._as_rows(single, None)
 
-    def _agrees(self, U: Array, several: Array, first: Array) -> bool:
-        """Whether the answer for all of U is what some of its points give singly."""
+    def _batch_agrees(self, U: Array, several: Array, first: Array) -> bool:
+        """Return whether the batch's answers `several` match those for some of its points alone."""
         if several.shape == (len(U),) and first.shape == U[0].shape and first.size > 1:
             raise InputError(
                 f"{self.name} gives {first.size} numbers for one point, but one for each of "
@@ -217,24 +220,25 @@ class Caller:
         allowed = ROUNDINGS * self.precision * np.abs(rows).max(axis=0)
         # The largest answers would show a sum or a peak that was taken over all the points.
         places = {0, len(U) - 1, *np.argsort(np.abs(rows - rows[0]).max(axis=1))[-2:]}
-        singles = (self._called(U[place]) if place else first for place in sorted(places))
+        singles = (self._call(U[place]) if place else first for place in sorted(places))
         return all(
             single.size == first.size and (np.abs(single.ravel() - rows[place]) <= allowed).all()
             for place, single in zip(sorted(places), singles, strict=True)
         )
 
-    def _as_vectorised(self, U: Array, failure: Failure) -> Array:
-        """After a failure at one point (m,), which may be due to its shape or to the point."""
+    def _retry_as_batch(self, U: Array, failure: Failure) -> Array:
+        """Retry a failed point (m,) as a batch (1, m), in case its shape caused the failure."""
         try:
-            answer = self._called(U[:1])
+            answer = self._call(U[:1])
         except Failure:
             raise failure from failure.__cause__
         if answer.shape[:1] != (1,):
             raise failure from failure.__cause__
         self.vectorised = True
-        return self._shaped(answer, 1)
+        return self._as_rows(answer, 1)
 
-    def _called(self, U: Array) -> Array:
+    def _call(self, U: Array) -> Array:
+        """Call the function once and return floats, or raise `Failure`."""
         point = U if U.ndim == 1 else U[0]
         try:
             answer = self._function(np.array(U))
@@ -250,7 +254,8 @@ class Caller:
             pass
         raise Failure(point, f"{self.name} must return real numbers, but returned {answer!r:.60}")
 
-    def _shaped(self, answer: Array, count: int | None) -> Array:
+    def _as_rows(self, answer: Array, count: int | None) -> Array:
+        """Return `answer` as rows for `count` points. None means a call with one point (m,)."""
         if count is not None and answer.shape[:1] != (count,) and (count > 1 or answer.ndim > 1):
             raise InputError(
                 f"{self.name} returned shape {answer.shape} for {count} points, but must return "
@@ -262,11 +267,12 @@ class Caller:
         return rows
 
 
-def _length(rows: Array | Failure) -> int:
+def _rows_covered(rows: Array | Failure) -> int:
     return 1 if isinstance(rows, Failure) else len(rows)
 
 
 def _as_array(answer: Any, U: Array) -> np.ndarray:
+    """Convert an answer to an array. A tuple of one array for each output becomes columns."""
     if np.ma.isMaskedArray(answer):
         return np.ma.filled(answer, np.nan)
     array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)

@@ -6,7 +6,7 @@ from unbraid.numerics.linalg import Array
 
 
 def neighbours(U: Array, low: Array, high: Array, precision: float) -> Array:
-    """(N, m, 2): for each point and input, the two other values that the input takes.
+    """Return the two other values (N, m, 2) that each input takes in the differences at a point.
 
     They lie on either side, or both on the inner side near a bound. The step balances truncation
     against the rounding of the values and, far from 0, of the points.
@@ -20,9 +20,9 @@ def neighbours(U: Array, low: Array, high: Array, precision: float) -> Array:
 
 
 def slopes(U: Array, Y: Array, others: Array, values: Array) -> Array:
-    """(N, n, m), from the `values` (N, m, 2, n) at the neighbours `others`.
+    """Return the Jacobians (N, n, m) from the `values` (N, m, 2, n) at the neighbours `others`.
 
-    The steps are taken as the floats really differ.
+    The steps are the actual differences of the floats, not the intended ones.
     """
     a, b = np.moveaxis(others - U[:, :, None], 2, 0)[..., None]
     first, second = np.moveaxis(values - Y[:, None, None], 2, 0)
@@ -32,5 +32,5 @@ def slopes(U: Array, Y: Array, others: Array, values: Array) -> Array:
 
 
 def accuracy(precision: float) -> float:
-    """About the relative error of those slopes, for a function that is not steep."""
+    """Estimate the relative error of `slopes` at this precision, if the function is not steep."""
     return 3 * precision ** (2 / 3)

@@ -13,33 +13,34 @@ from unbraid.numerics.linalg import EPSILON, Array
 Function = Callable[..., Any]
 
 # A compiled function is compared with the plain one at this many points.
-_CHECKS = 4
+_COMPARED_POINTS = 4
 
 
 def versions(function: Function) -> list[Version]:
-    """The function in the user's own mode, and then in 64-bit mode if that is another."""
+    """Return the function in the user's precision mode, and then in 64-bit mode if that differs."""
     own = importlib.import_module("jax").dtypes.canonicalize_dtype(float) == np.float64
-    return [_version(function, x64) for x64 in dict.fromkeys([bool(own), True])]
+    return [_make_version(function, x64) for x64 in dict.fromkeys([bool(own), True])]
 
 
-def compiled(function: Function, choice: Choice, U: Array) -> Version:
-    """The chosen version under `jit`, if that gives the same at the points U, or else as it is.
+def compile_if_equal(function: Function, choice: Choice, U: Array) -> Version:
+    """Return the chosen version under `jit` if its values at U are the same, or else unchanged.
 
     A loop such as `lax.scan` would otherwise be compiled anew at every point.
     """
-    plain, U = choice.version, U[:_CHECKS]
+    plain, U = choice.version, U[:_COMPARED_POINTS]
     first, second = (Caller(plain.values, "", False).table(U) for _ in range(2))
     # Tracing would freeze the noise or the state of a function that does not repeat its answers.
     if first is None or second is None or not np.array_equal(first, second):
         return plain
-    fast = _version(function, plain.precision == EPSILON, jit=True)
+    fast = _make_version(function, plain.precision == EPSILON, jit=True)
     Y = Caller(fast.values, "", False).table(U)
     allowed = ROUNDINGS * choice.precision * np.abs(first).max(axis=0)
     same = Y is not None and Y.shape == first.shape and (np.abs(Y - first) <= allowed).all()
     return fast if same else plain
 
 
-def _version(function: Function, x64: bool, *, jit: bool = False) -> Version:
+def _make_version(function: Function, x64: bool, *, jit: bool = False) -> Version:
+    """Wrap a JAX function and its Jacobian for NumPy arrays, in 64-bit mode if `x64`."""
     jax = importlib.import_module("jax")
     home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
 

@@ -14,35 +14,38 @@ from typing import Any, Self
 from unbraid.errors import InputError
 
 # The search for modules looks at no more objects than this, and no more members of each.
-_MOST_OBJECTS, _MOST_MEMBERS = 5000, 200
+_MAX_OBJECTS, _MAX_MEMBERS = 5000, 200
 
 
 def is_module(function: object) -> bool:
+    """Return whether `function` is a PyTorch module, without importing PyTorch."""
     torch = sys.modules.get("torch")
     return torch is not None and issubclass(type(function), torch.nn.Module)
 
 
 def input_width(module: Any) -> int | None:
-    """The number of inputs of a module that plainly starts with a linear layer."""
+    """Return the number of inputs of a module that starts with a linear layer, or else None."""
     while _is_sequence(module) and (first := next(module.children(), None)) is not None:
         module = first
-    if kind(module) == "Linear" and not hasattr(module, "in_features"):
+    if class_name(module) == "Linear" and not hasattr(module, "in_features"):
         # Tracing keeps only the tensors.
         return module.weight.shape[1] if hasattr(module, "weight") else None
     return getattr(module, "in_features", None)
 
 
-def kind(module: Any) -> str:
-    """The name of a module's class, or of the class that it was compiled from."""
+def class_name(module: Any) -> str:
+    """Return the name of a module's class, or of the class that it was compiled from."""
     return getattr(module, "original_name", type(module).__name__)
 
 
 def _is_sequence(module: Any) -> bool:
-    return isinstance(module, sys.modules["torch"].nn.Sequential) or kind(module) == "Sequential"
+    return (
+        isinstance(module, sys.modules["torch"].nn.Sequential) or class_name(module) == "Sequential"
+    )
 
 
 def evaluation_copy(module: Any, *, double: bool) -> Any:
-    """A copy on the CPU and in evaluation mode, or None if the module cannot be copied."""
+    """Return a copy on the CPU and in evaluation mode, or None if the module cannot be copied."""
     torch = sys.modules["torch"]
     # Pruning and weight normalisation keep computed tensors, which refuse a deep copy. And `cpu`
     # and `double` pass over tensors that are plain attributes.
@@ -68,7 +71,7 @@ def evaluation_copy(module: Any, *, double: bool) -> Any:
 
 
 def _tensors(holder: object) -> Iterator[Any]:
-    """The tensors other than parameters in nested lists, tuples and dicts."""
+    """Yield the tensors other than parameters in nested lists, tuples and dicts."""
     torch = sys.modules["torch"]
     if isinstance(holder, torch.Tensor) and not isinstance(holder, torch.nn.Parameter):
         yield holder
@@ -77,13 +80,13 @@ def _tensors(holder: object) -> Iterator[Any]:
             yield from _tensors(member)
 
 
-def reachable(*functions: object) -> list[Any]:
-    """The modules, with their parts, that these hold or name, however indirectly."""
+def find_reachable(*functions: object) -> list[Any]:
+    """Return the PyTorch modules and submodules that the functions refer to, even indirectly."""
     if sys.modules.get("torch") is None:
         return []
     found: dict[int, Any] = {}
     seen, queue = dict[int, object](), deque(functions)
-    while queue and len(seen) < _MOST_OBJECTS:
+    while queue and len(seen) < _MAX_OBJECTS:
         if id(item := queue.popleft()) in seen:
             continue
         seen[id(item)] = item
@@ -91,11 +94,12 @@ def reachable(*functions: object) -> list[Any]:
         with suppress(Exception):
             if is_module(item) and id(item) not in found:
                 found |= {id(part): part for part in item.modules()}  # type: ignore[attr-defined]
-            queue.extend(itertools.islice(_references(item), _MOST_MEMBERS))
+            queue.extend(itertools.islice(_references(item), _MAX_MEMBERS))
     return list(found.values())
 
 
 def _references(item: Any) -> Iterator[object]:
+    """Yield the objects that `item` refers to directly."""
     if isinstance(item, ModuleType | type):
         return
     if isinstance(item, dict):
@@ -107,19 +111,19 @@ def _references(item: Any) -> Iterator[object]:
     elif isinstance(item, MethodType):
         yield from (item.__self__, item.__func__)
     elif isinstance(item, FunctionType):
-        yield from _named_by(item)
+        yield from _function_references(item)
     elif callable(item):
         yield type(item).forward if is_module(item) else type(item).__call__
     yield from getattr(item, "__dict__", {}).values()
 
 
-def _named_by(function: FunctionType) -> Iterator[object]:
-    """A function's defaults, its closure, and the globals that its code names."""
+def _function_references(function: FunctionType) -> Iterator[object]:
+    """Yield a function's defaults, its closure, and the globals that its code names."""
     held = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):
             held.append(cell.cell_contents)
-    names = list(dict.fromkeys(_names(function.__code__)))
+    names = list(dict.fromkeys(_code_names(function.__code__)))
     if str(function.__module__).partition(".")[0] not in ("torch", "jax", "numpy", "unbraid"):
         held += [function.__globals__[name] for name in names if name in function.__globals__]
     for item in held:
@@ -128,18 +132,18 @@ def _named_by(function: FunctionType) -> Iterator[object]:
         yield item
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def _code_names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _code_names(constant)
 
 
 class Guard:
-    """On leaving, undoes what forward passes did to the modules that some functions call.
+    """A context that undoes, on exit, what forward passes did to the functions' PyTorch modules.
 
-    That is their buffers, such as running statistics, the tensors that their hooks recompute, and
-    PyTorch's random generator on the CPU.
+    It restores their buffers, such as running statistics, the tensors that their hooks recompute,
+    and PyTorch's random generator on the CPU.
     """
 
     def __init__(self, *functions: object) -> None:
@@ -148,29 +152,30 @@ class Guard:
         # Each tensor's module, its name there, the tensor, and a copy if it may change in place.
         self._saved: list[tuple[Any, str, Any, Any]] = []
         self._generator: Any = None
-        self.watched: list[Any] = []  # the modules that only `watching` found
+        self.watched: list[Any] = []  # the modules that only `watch_calls` found
 
     def __enter__(self) -> Self:
-        self._keep(reachable(*self._functions))
+        self._save_state(find_reachable(*self._functions))
         return self
 
     def __exit__(self, *_: object) -> None:
         self.restore()
 
     def restore(self) -> None:
+        """Put the saved tensors and the state of the random generator back."""
         for module, name, tensor, content in self._saved:
-            if content is not None and _alike(tensor, content):
+            if content is not None and _is_compatible(tensor, content):
                 tensor.data.copy_(content)
             # A function that converts its own module must find all of it converted.
             now = getattr(module, name, None)
-            if now is not tensor and _alike(now, tensor):
+            if now is not tensor and _is_compatible(now, tensor):
                 setattr(module, name, tensor)
         if self._generator is not None:
             sys.modules["torch"].set_rng_state(self._generator)
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        """If no module was in sight, guards each one that this thread calls in the meantime."""
+    def watch_calls(self) -> Iterator[None]:
+        """Guard each module that this thread calls in the block, if none was found on entry."""
         if self._modules or (torch := sys.modules.get("torch")) is None:
             yield
             return
@@ -178,13 +183,13 @@ class Guard:
 
         def notice(module: Any, _: object) -> None:
             if threading.get_ident() == thread:
-                self.watched += self._keep(module.modules())
+                self.watched += self._save_state(module.modules())
 
         with torch.nn.modules.module.register_module_forward_pre_hook(notice):
             yield
 
-    def _keep(self, modules: Iterable[Any]) -> list[Any]:
-        """Saves the state of those that are new, and gives them."""
+    def _save_state(self, modules: Iterable[Any]) -> list[Any]:
+        """Save the state of the modules that are not yet guarded, and return those modules."""
         if not (new := [module for module in modules if id(module) not in self._modules]):
             return new
         torch = sys.modules["torch"]
@@ -194,19 +199,22 @@ class Guard:
             self._modules[id(module)] = module
             for name, tensor in module.named_buffers(recurse=False):
                 if not torch.nn.parameter.is_lazy(tensor):
-                    self._saved.append((module, name, tensor, _content(tensor)))
+                    self._saved.append((module, name, tensor, _copy_if_writable(tensor)))
             plain = ((k, v) for k, v in vars(module).items() if isinstance(v, torch.Tensor))
-            self._saved += [(module, name, tensor, _content(tensor)) for name, tensor in plain]
+            self._saved += [
+                (module, name, tensor, _copy_if_writable(tensor)) for name, tensor in plain
+            ]
         return new
 
 
-def _content(tensor: Any) -> Any:
+def _copy_if_writable(tensor: Any) -> Any:
     dense = tensor.layout is sys.modules["torch"].strided
     # An expanded tensor, or one from inference mode, cannot be written to.
     writable = dense and tensor.is_contiguous() and not tensor.is_inference()
     return tensor.detach().clone() if writable else None
 
 
-def _alike(first: Any, second: Any) -> bool:
+def _is_compatible(first: Any, second: Any) -> bool:
+    """Return whether `first` has the dtype, shape and device of the tensor `second`."""
     traits = ("dtype", "shape", "device")
     return all(getattr(first, trait, None) == getattr(second, trait) for trait in traits)

@@ -1,4 +1,4 @@
-"""Finds out by trial whether a function is written in PyTorch or in JAX."""
+"""Detection, by trial calls, of whether a function is written in PyTorch or in JAX."""
 
 import re
 import sys
@@ -22,34 +22,40 @@ _REFUSED = {
 
 
 class _TrialCall(NamedTuple):
+    """The outcome of calling a function with one package's arrays."""
+
     worked: bool
     answered_in: str | None  # the framework of the answer
     refused: bool  # whether an error blamed the type of the argument
 
 
-def recognised(function: Callable[..., Any], point: Array, vectorised: bool | None) -> str | None:
-    """The framework whose arrays `function` should be given, judged by trying it at one point."""
+def detect_framework(
+    function: Callable[..., Any], point: Array, vectorised: bool | None
+) -> str | None:
+    """Return "torch" or "jax" if trials at `point` show that `function` needs it, else None."""
     if not (loaded := [name for name in FRAMEWORKS if sys.modules.get(name)]):
         return None
     shapes = {None: [point, point[None]], False: [point], True: [point[None]]}[vectorised]
-    plain = _tried(function, "numpy", shapes)
+    plain = _try_call(function, "numpy", shapes)
     if plain.worked:
         # A function that makes a framework's arrays from NumPy's may not accept any.
         name = plain.answered_in
-        return name if name and _tried(function, name, shapes).worked else None
+        return name if name and _try_call(function, name, shapes).worked else None
     unrefuted = []
     for name in loaded:
-        trial = _tried(function, name, shapes)
+        trial = _try_call(function, name, shapes)
         if trial.worked and (trial.answered_in == name or plain.refused):
             return name
-        unrefuted += [name] * (plain.refused and not trial.refused)
-    # It fails for a reason of its own, which only the right kind of array brings to light.
+        if plain.refused and not trial.refused:
+            unrefuted.append(name)
+    # Every trial failed. Prefer a framework whose arrays were accepted, to show the real error.
     return next(iter(unrefuted), None)
 
 
-def _tried(function: Callable[..., Any], package: str, shapes: list[Array]) -> _TrialCall:
+def _try_call(function: Callable[..., Any], package: str, shapes: list[Array]) -> _TrialCall:
+    """Call `function` with each of `shapes` as an array of `package`, until a call works."""
     refused = False
-    for make in _makers(package):
+    for make in _array_constructors(package):
         for U in shapes:
             try:
                 return _TrialCall(True, _framework_of(function(make(U))), False)
@@ -58,8 +64,8 @@ def _tried(function: Callable[..., Any], package: str, shapes: list[Array]) -> _
     return _TrialCall(False, None, refused)
 
 
-def _makers(package: str) -> list[Callable[[Array], Any]]:
-    """Each copies its argument, which the function may overwrite."""
+def _array_constructors(package: str) -> list[Callable[[Array], Any]]:
+    """Return constructors of the package's arrays. Each copies, as the function may overwrite."""
     if package == "torch":
         torch = sys.modules["torch"]
         return [partial(torch.tensor, dtype=kind) for kind in (torch.float32, torch.float64)]
@@ -67,7 +73,7 @@ def _makers(package: str) -> list[Callable[[Array], Any]]:
 
 
 def _framework_of(answer: object) -> str | None:
-    """The framework that made this answer, or the first part of it."""
+    """Return the framework that made `answer` or its first element, or None."""
     while isinstance(answer, list | tuple) and answer:
         answer = answer[0]
     for name, kind in _ARRAYS.items():

@@ -1,27 +1,24 @@
-"""Checks that a function gives the same answer when it is asked again, and names the cause if not.
+"""A check that a function repeats its answers, with a diagnosis of the cause if it does not.
 
-The check comes after the sampling, so the noise of a seeded simulator is the same as without it.
+The check follows the sampling, so that it does not change the noise of a seeded simulator.
 """
 
 import re
-import sys
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from unbraid.errors import RepeatabilityWarning
 from unbraid.functions.blackbox import modules
 from unbraid.functions.blackbox.calls import ROUNDINGS, Caller, Failure
 from unbraid.functions.blackbox.survey import Survey
 from unbraid.numerics.linalg import Array, nonzero
 
 # One point in this many is asked for again, but no fewer and no more than these.
-_SHARE, _LEAST, _MOST = 64, 2, 8
+_POINTS_PER_REPEAT, _MIN_REPEATS, _MAX_REPEATS = 64, 2, 8
 # Dropout in a narrow layer often makes the same choice twice, so more points are better.
-_MOST_IF_CHEAP = 16
+_MAX_CHEAP_REPEATS = 16
 # A network may round in single precision whatever it returns, and differently in another batch.
 _BATCH_AGREEMENT = 1e-3
 
@@ -31,30 +28,34 @@ _RANDOM, _BATCHWISE = "Dropout|RReLU|SpectralNorm", "BatchNorm"
 _TRACED = r"dropout_?\([^)]*True\)|batch_norm\([^)]*True, \d"
 
 
-def doubts(values: Caller, survey: Survey, networks: list[Any], *, cheap: bool) -> list[str]:
-    """A sentence on how the function fails to repeat the values in the survey, if it does.
+def find_problems(values: Caller, survey: Survey, networks: list[Any], *, cheap: bool) -> list[str]:
+    """Evaluate some points again, and return a message, in a list, if the answers change.
 
     `networks` are the PyTorch modules that it may call. A `cheap` function is asked at more points.
     """
-    U, Y = survey.evaluated()
+    U, Y = survey.new_values()
     if not len(U):
         return []
     cheap = cheap or bool(networks)
-    count = min(len(U) // 2, _MOST_IF_CHEAP) if cheap else min(len(U) // _SHARE, _MOST)
-    rows = np.unique(np.linspace(0, len(U) - 1, max(count, _LEAST)).astype(int))
+    count = (
+        min(len(U) // 2, _MAX_CHEAP_REPEATS)
+        if cheap
+        else min(len(U) // _POINTS_PER_REPEAT, _MAX_REPEATS)
+    )
+    rows = np.unique(np.linspace(0, len(U) - 1, max(count, _MIN_REPEATS)).astype(int))
     if survey.workers.count > 1:
         # Both calls go to one worker, as this process may not be able to run the function.
-        ((first, second),) = survey.workers.run([partial(_twice, values, U[rows])])
+        ((first, second),) = survey.workers.run([partial(_evaluate_twice, values, U[rows])])
     elif values.vectorised:
-        first, second = _twice(values, U[rows])
+        first, second = _evaluate_twice(values, U[rows])
     else:
         first, second = Y[rows], values.table(U[rows])
     level = np.abs(Y).max(axis=0)
-    if gap := _gap(first, second, ROUNDINGS * values.precision * level, U[rows]):
-        return [f"The function does not repeat its answers: {gap}. {_cause(networks)}"]
+    if gap := _describe_difference(first, second, ROUNDINGS * values.precision * level, U[rows]):
+        return [f"The function does not repeat its answers: {gap}. {_likely_cause(networks)}"]
     batched = networks and values.vectorised
-    if batched and (gap := _gap(Y[rows], first, _BATCH_AGREEMENT * level, U[rows])):
-        layers = _in_training(networks, f"{_BATCHWISE}|{_RANDOM}")
+    if batched and (gap := _describe_difference(Y[rows], first, _BATCH_AGREEMENT * level, U[rows])):
+        layers = _training_mode_advice(networks, f"{_BATCHWISE}|{_RANDOM}")
         return [
             f"The function does not repeat its answers in another batch of points: {gap}. "
             + (layers or "Each row must depend on its own point alone.")
@@ -62,12 +63,14 @@ def doubts(values: Caller, survey: Survey, networks: list[Any], *, cheap: bool) 
     return []
 
 
-def _twice(values: Caller, U: Array) -> tuple[Array | None, Array | None]:
+def _evaluate_twice(values: Caller, U: Array) -> tuple[Array | None, Array | None]:
     return values.table(U), values.table(U)
 
 
-def _gap(first: Array | None, second: Array | None, allowed: Array, U: Array) -> str | None:
-    """The worst difference between two tables of answers at U, if it is more than is allowed."""
+def _describe_difference(
+    first: Array | None, second: Array | None, allowed: Array, U: Array
+) -> str | None:
+    """Describe the worst difference between two tables of answers, or return None if `allowed`."""
     if first is None or second is None or not first.shape == second.shape == (len(U), len(allowed)):
         return None
     excess = np.nan_to_num(np.abs(first - second) / nonzero(allowed))
@@ -78,8 +81,8 @@ def _gap(first: Array | None, second: Array | None, allowed: Array, U: Array) ->
     return f"at ({point}), two of them differ by {abs(first - second)[row, output]:.2g}"
 
 
-def _cause(networks: list[Any]) -> str:
-    if said := _in_training(networks, _RANDOM):
+def _likely_cause(networks: list[Any]) -> str:
+    if said := _training_mode_advice(networks, _RANDOM):
         return said
     advice = "It may draw random numbers, or keep a state between calls"
     if any(getattr(network, "training", False) for network in networks):
@@ -87,49 +90,43 @@ def _cause(networks: list[Any]) -> str:
     return f"{advice}. If it is meant to be noisy, sample it with jacobian=False."
 
 
-def _in_training(networks: list[Any], layers: str) -> str | None:
-    """A sentence on the layers that match this pattern and act as in training, if there are any."""
-    found = [network for network in networks if re.search(layers, _description(network))]
+def _training_mode_advice(networks: list[Any], layers: str) -> str | None:
+    """Return advice on layers in training mode that match the pattern `layers`, or None."""
+    found = [network for network in networks if re.search(layers, _class_names(network))]
     active = [n for n in found if getattr(n, "training", False) and getattr(n, "p", 1) != 0]
-    if names := ", ".join(dict.fromkeys(_name(network, layers) for network in active)):
+    if names := ", ".join(dict.fromkeys(_layer_name(network, layers) for network in active)):
         return f"Its network is in training mode ({names}); call the network's eval() first."
     traced = (network for network in found if re.search(_TRACED, getattr(network, "code", "")))
-    if names := ", ".join(dict.fromkeys(map(modules.kind, traced))):
+    if names := ", ".join(dict.fromkeys(map(modules.class_name, traced))):
         return f"A network that was traced in training mode ({names}) stays in it; trace it anew."
     return None
 
 
-def _name(network: Any, layers: str) -> str:
-    """Such as "Dropout", or "Linear with SpectralNorm"."""
-    if re.search(layers, name := modules.kind(network)):
+def _layer_name(network: Any, layers: str) -> str:
+    """Return a name such as "Dropout" or "Linear with SpectralNorm"."""
+    if re.search(layers, name := modules.class_name(network)):
         return name
-    return f"{name} with {re.findall(layers, _description(network))[0]}"
+    return f"{name} with {re.findall(layers, _class_names(network))[0]}"
 
 
-def _description(network: Any) -> str:
-    """The names of a module's classes and its hooks, and "Dropout" if it has that built in."""
+def _class_names(network: Any) -> str:
+    """Return the names of a module's classes and hooks, and "Dropout" if that is built in."""
     hooks = vars(network).get("_forward_pre_hooks", {}).values()
     kinds = [kind.__name__ for kind in (*type(network).__mro__, *map(type, hooks))]
     rate = getattr(network, "dropout", None)
-    return " ".join([modules.kind(network), *kinds, "Dropout" * (type(rate) is float and rate > 0)])
+    if type(rate) is float and rate > 0:
+        kinds.append("Dropout")
+    return " ".join([modules.class_name(network), *kinds])
 
 
-def explained(
+def explain_failure(
     failure: Failure, function: Callable[[Array], Any], U: Array, networks: list[Any]
 ) -> Failure:
-    """`failure`, or its true cause if batch normalisation refuses a point that has no company."""
-    if (said := _in_training(networks, _BATCHWISE)) is None:
+    """Return `failure`, or a clearer one if batch normalisation rejected a batch of one point."""
+    if (said := _training_mode_advice(networks, _BATCHWISE)) is None:
         return failure
     caller, point = Caller(function, "", True), failure.point[None]
     if caller.table(point) is not None or caller.table(np.vstack([point, U[-1]])) is None:
         return failure
     what = "the function takes no single point, and its answers depend on the rest of the batch. "
     return Failure(failure.point, what + said.removesuffix("."))
-
-
-def warn(message: str) -> None:
-    """Warns at the line that called into this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "unbraid":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, RepeatabilityWarning, stacklevel=level)

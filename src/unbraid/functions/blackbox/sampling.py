@@ -1,4 +1,4 @@
-"""Turns any function into `Samples`."""
+"""The public `sample`, which evaluates any callable and returns `Samples`."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.errors import InputError
+from unbraid.errors import InputError, RepeatabilityWarning, warn_at_caller
 from unbraid.functions import checks, labels
 from unbraid.functions.blackbox import autodiff, design, modules, repeatability
 from unbraid.functions.blackbox.calls import Caller, Failure
@@ -19,14 +19,14 @@ from unbraid.numerics.linalg import Array
 from unbraid.numerics.workers import Workers
 
 # 1,024 Sobol points, and 128 toward the corners.
-_COUNT = 1152
+_DEFAULT_COUNT = 1152
 
 Function = Callable[..., Any]
 Bounds = tuple[ArrayLike, ArrayLike]
 
 
 class SamplingError(InputError):
-    """The function failed at `point`. `samples` holds all that it gave before, or None."""
+    """The function failed at `point`. `samples` holds the results until then, or is None."""
 
     point: Array
     samples: Samples | None
@@ -59,8 +59,8 @@ def sample(
         points: (N, m), instead of Sobol points.
         count: The number of Sobol points, by default 1,152.
         vectorised: Whether the functions take several points. None finds out by trying.
-        inputs: Names. They also give m, if the bounds are numbers.
-        outputs: Names.
+        inputs: The names of the inputs. They also give m, if the bounds are numbers.
+        outputs: The names of the outputs.
         resume: Samples from an earlier call, which are not evaluated again.
         skip_failures: Leave out a point or a derivative that fails, and go on.
         seed: Seeds the points.
@@ -78,7 +78,9 @@ def sample(
     """
     if not callable(function):
         raise InputError(f"function must be callable, not {type(function).__name__}")
-    if not (jacobian is None or jacobian is False or callable(jacobian) or _is_way(jacobian)):
+    if not (
+        jacobian is None or jacobian is False or callable(jacobian) or _is_method_name(jacobian)
+    ):
         raise InputError(
             'jacobian must be a function, "differences", "torch", "jax" or False, '
             f"not {jacobian!r:.40}"
@@ -86,25 +88,30 @@ def sample(
     if not (resume is None or isinstance(resume, Samples)):
         raise InputError(f"resume must be Samples, not {type(resume).__name__}")
     vectorised = None if vectorised is None else checks.flag(vectorised, "vectorised")
-    names = _own_names(function, "inputs", inputs), _own_names(function, "outputs", outputs)
+    names = (
+        _variable_names(function, "inputs", inputs),
+        _variable_names(function, "outputs", outputs),
+    )
     if points is not None and names[0] is None:
         names = labels.own_names(points), names[1]
     elif points is not None and names[0] is not None:
         # Names that are given here may as well be new ones for the frame's columns.
         points = (
-            checks.by_inputs(points, names[0], names[1] or ())
+            checks.match_inputs(points, names[0], names[1] or ())
             if inputs is None
             else labels.matched(points, names[0], "points", warn=False)
         )
-    U, box, probes = _points(function, bounds, points, count, names[0], checks.generator(seed))
+    U, box, probes = _choose_points(
+        function, bounds, points, count, names[0], checks.generator(seed)
+    )
     skip, workers = checks.flag(skip_failures, "skip_failures"), Workers(checks.job_count(n_jobs))
     survey = Survey(U, box, probes, names, skip, workers)
     if resume is not None:
         survey.resume(resume, with_jacobians=jacobian is not False)
     try:
-        notes = _run(survey, function, jacobian, vectorised)
+        notes = _fill_survey(survey, function, jacobian, vectorised)
     except Failure as failure:
-        raise _stopped_by(failure, survey) from failure.__cause__
+        raise _sampling_error(failure, survey) from failure.__cause__
     except BaseException as stop:
         stop.samples = survey.samples()  # type: ignore[attr-defined]
         raise
@@ -113,19 +120,21 @@ def sample(
     return revised(samples, notes=tuple(notes))
 
 
-def _is_way(jacobian: object) -> bool:
+def _is_method_name(jacobian: object) -> bool:
     return isinstance(jacobian, str) and jacobian in ("differences", *FRAMEWORKS)
 
 
-def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | None) -> list[str]:
-    """Fills the survey, and gives notes on how the function was evaluated."""
+def _fill_survey(
+    survey: Survey, function: Function, jacobian: Any, vectorised: bool | None
+) -> list[str]:
+    """Evaluate the function at the survey's points, and return notes on how that was done."""
     if jacobian is None and callable(own := getattr(function, "jacobian", None)):
         jacobian = own
     survey.derived = not callable(jacobian)
     with modules.Guard(function, jacobian) as guard:
-        with guard.watching():
-            plan = autodiff.planned(function, jacobian, vectorised, survey, guard)
-        # So that the first values are the user's own, and any drift from them shows.
+        with guard.watch_calls():
+            plan = autodiff.plan_calls(function, jacobian, vectorised, survey, guard)
+        # Undo the trial calls, so that sampling starts from the user's state and any drift shows.
         guard.restore()
         values = Caller(plan.values, "the function", vectorised, plan.precision)
         try:
@@ -139,23 +148,27 @@ def _run(survey: Survey, function: Function, jacobian: Any, vectorised: bool | N
             if survey.first_failure is not None and survey.samples() is None:
                 raise survey.first_failure
         except Failure as failure:
-            explained = repeatability.explained(failure, plan.values, survey.U, plan.networks)
+            explained = repeatability.explain_failure(failure, plan.values, survey.U, plan.networks)
             raise explained from failure.__cause__
-        doubts = repeatability.doubts(values, survey, plan.networks, cheap=plan.in_framework)
-    for doubt in doubts:
-        repeatability.warn(doubt)
-    return [*plan.notes, *doubts]
+        problems = repeatability.find_problems(
+            values, survey, plan.networks, cheap=plan.in_framework
+        )
+    for problem in problems:
+        warn_at_caller(problem, RepeatabilityWarning)
+    return [*plan.notes, *problems]
 
 
-def _own_names(function: object, kind: str, given: Iterable[str] | None) -> tuple[str, ...] | None:
-    """A polynomial or a model has names of its own."""
+def _variable_names(
+    function: object, kind: str, given: Iterable[str] | None
+) -> tuple[str, ...] | None:
+    """Return the given names, or else those of a polynomial or a model, or else None."""
     own = getattr(function, kind, None)
     if given is None and isinstance(own, tuple) and all(isinstance(name, str) for name in own):
         return own
     return None if given is None else checks.name_list(given, kind)
 
 
-def _points(
+def _choose_points(
     function: Function,
     bounds: Bounds | None,
     points: ArrayLike | None,
@@ -163,13 +176,14 @@ def _points(
     names: tuple[str, ...] | None,
     rng: np.random.Generator,
 ) -> tuple[Array, tuple[Array, Array], int]:
+    """Return the points (N, m), their bounds, and how many of the last are corner probes."""
     if points is None:
         if bounds is None:
             raise InputError("a function needs bounds=(low, high), or points, to be sampled")
-        m = _inputs(function, bounds, names)
+        m = _count_inputs(function, bounds, names)
         low, high = checks.box(bounds, checks.signature(names, None, m, 1)[0])
-        count = _COUNT if count is None else checks.whole_number(count, "count", 1)
-        U, probes = design.spread(low, high, count, rng)
+        count = _DEFAULT_COUNT if count is None else checks.whole_number(count, "count", 1)
+        U, probes = design.sobol_points(low, high, count, rng)
         return U, (low, high), probes
     if count is not None:
         raise InputError("give either points or count, not both")
@@ -183,7 +197,8 @@ def _points(
     return U, box, 0
 
 
-def _inputs(function: Function, bounds: Any, names: tuple[str, ...] | None) -> int:
+def _count_inputs(function: Function, bounds: Any, names: tuple[str, ...] | None) -> int:
+    """Infer the number of inputs from the names, the bounds or the function itself."""
     if names is not None:
         return len(names)
     if not isinstance(bounds, Iterable):
@@ -200,7 +215,8 @@ def _inputs(function: Function, bounds: Any, names: tuple[str, ...] | None) -> i
     )
 
 
-def _stopped_by(failure: Failure, survey: Survey) -> SamplingError:
+def _sampling_error(failure: Failure, survey: Survey) -> SamplingError:
+    """Return the `SamplingError` for a failure, with the samples taken until then."""
     samples = survey.samples()
     message = f"at the point {failure.point.tolist()}, {failure}"
     if samples is not None:

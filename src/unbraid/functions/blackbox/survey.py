@@ -15,12 +15,12 @@ from unbraid.numerics.workers import Workers
 
 Names = tuple[str, ...] | None
 
-# Points that are finished, derivatives included, before the next are begun.
+# This many points are finished, derivatives included, before the next are begun.
 _BATCH = 128
 
 
 class Survey:
-    """Entries are NaN until they are known, so `samples` can be taken at any time."""
+    """A table of values and Jacobians that are NaN until known, so sampling can stop any time."""
 
     def __init__(
         self,
@@ -40,6 +40,7 @@ class Survey:
         self._resumed = np.zeros(len(U), dtype=bool)
 
     def resume(self, known: Samples, *, with_jacobians: bool) -> None:
+        """Copy in the samples from an earlier call, so that they are not evaluated again."""
         rows = {point.tobytes(): row for row, point in enumerate(self.U)}
         places = [rows.get(point.tobytes(), -1) for point in known.points]
         if -1 in places:
@@ -47,17 +48,21 @@ class Survey:
                 f"resume.points[{places.index(-1)}] is not among the points to sample; give the "
                 "same bounds, count and seed, or points, as before"
             )
-        self._table(len(known.outputs))[places] = known.values
+        self._value_table(len(known.outputs))[places] = known.values
         self._resumed[places] = True
         if known.jacobians is not None and with_jacobians:
-            self._slopes()[places], self.rounding_error = known.jacobians, known.rounding_error
+            self._jacobian_table()[places], self.rounding_error = (
+                known.jacobians,
+                known.rounding_error,
+            )
 
-    def first_open_point(self) -> Array:
-        return self.U[np.argmin(self._done())]
+    def first_pending_point(self) -> Array:
+        """Return the first point that has no value yet."""
+        return self.U[np.argmin(self._done_mask())]
 
-    def evaluated(self) -> tuple[Array, Array]:
-        """The points and the values that were computed here, and not resumed."""
-        rows = self._done() & ~self._resumed
+    def new_values(self) -> tuple[Array, Array]:
+        """Return the points and the values that were computed here, and not resumed."""
+        rows = self._done_mask() & ~self._resumed
         return self.U[rows], np.empty((0, 0)) if self._Y is None else self._Y[rows]
 
     def run(
@@ -66,20 +71,22 @@ class Survey:
         jacobians: Callable[[], Caller] | None = None,
         differences: bool = False,
     ) -> None:
+        """Fill the table in batches, with derivatives from `jacobians()` or from `differences`."""
         slopes, edges = None, range(_BATCH, len(self.U), _BATCH * self.workers.count)
         # The first batch shows how the function is to be called. Then each worker gets one.
         for batch in np.split(np.arange(len(self.U)), edges):
-            self._evaluate(values, batch[~self._done()[batch]])
-            batch = batch[self._done()[batch]]
+            self._evaluate(values, batch[~self._done_mask()[batch]])
+            batch = batch[self._done_mask()[batch]]
             if len(batch) and (jacobians or differences):
-                batch = batch[np.isnan(self._slopes()[batch]).any(axis=(1, 2))]
+                batch = batch[np.isnan(self._jacobian_table()[batch]).any(axis=(1, 2))]
                 if jacobians:
                     self._differentiate(slopes := slopes or jacobians(), batch)
                 else:
-                    self._difference(values, batch)
+                    self._take_differences(values, batch)
 
     def samples(self) -> Samples | None:
-        if self._Y is None or not (done := self._done()).any():
+        """Return the points that have values so far as `Samples`, or None if there are none."""
+        if self._Y is None or not (done := self._done_mask()).any():
             return None
         inputs, outputs = self._names
         J = None if self._J is None or np.isnan(self._J).all() else self._J[done]
@@ -94,29 +101,32 @@ class Survey:
             has_derived_jacobians=self.derived,
         )
 
-    def _done(self) -> np.ndarray:
+    def _done_mask(self) -> np.ndarray:
         return np.zeros(len(self.U), dtype=bool) if self._Y is None else ~np.isnan(self._Y[:, 0])
 
-    def _table(self, outputs: int) -> Array:
+    def _value_table(self, outputs: int) -> Array:
+        """Return the table of values (N, n), allocating it on first use."""
         if self._Y is None:
             checks.signature(*self._names, self.U.shape[1], outputs)
             self._Y = np.full((len(self.U), outputs), np.nan)
         return self._Y
 
-    def _slopes(self) -> Array:
+    def _jacobian_table(self) -> Array:
+        """Return the table of Jacobians (N, n, m), allocating it on first use."""
         assert self._Y is not None
         if self._J is None:
             self._J = np.full((*self._Y.shape, self.U.shape[1]), np.nan)
         return self._J
 
     def _fail(self, failure: Failure) -> None:
+        """Record a failure, and raise it unless failures are to be skipped."""
         self.first_failure = self.first_failure or failure
         if not self._skip:
             raise failure
 
-    def _fits(self, answer: Array, point: Array) -> bool:
-        """Whether `answer` has a number for each output. The first one sets how many there are."""
-        if len(answer) and len(answer) == self._table(len(answer)).shape[1]:
+    def _check_length(self, answer: Array, point: Array) -> bool:
+        """Return whether `answer` has as many numbers as the first one had, and fail if not."""
+        if len(answer) and len(answer) == self._value_table(len(answer)).shape[1]:
             return True
         expected = "some" if self._Y is None else self._Y.shape[1]
         self._fail(Failure(point, f"the function returned {len(answer)} numbers, not {expected}"))
@@ -124,13 +134,13 @@ class Survey:
 
     def _evaluate(self, values: Caller, batch: np.ndarray) -> None:
         def keep(index: int, answer: Array) -> None:
-            if self._fits(answer, self.U[batch[index]]):
-                self._table(len(answer))[batch[index]] = answer
+            if self._check_length(answer, self.U[batch[index]]):
+                self._value_table(len(answer))[batch[index]] = answer
 
         values.fill(self.U[batch], batch // _BATCH, keep, self._fail, self.workers)
 
     def _differentiate(self, jacobians: Caller, batch: np.ndarray) -> None:
-        J = self._slopes()
+        J = self._jacobian_table()
 
         def keep(index: int, answer: Array) -> None:
             wanted = J.shape[1:]
@@ -143,9 +153,10 @@ class Survey:
 
         jacobians.fill(self.U[batch], batch // _BATCH, keep, self._fail, self.workers, partial=True)
 
-    def _difference(self, values: Caller, batch: np.ndarray) -> None:
+    def _take_differences(self, values: Caller, batch: np.ndarray) -> None:
+        """Fill the missing derivatives in the rows `batch` by finite differences."""
         assert self._Y is not None
-        J, (low, high), U = self._slopes(), self.box, self.U[batch]
+        J, (low, high), U = self._jacobian_table(), self.box, self.U[batch]
         # An input with no room to move has no derivative.
         with np.errstate(all="ignore"):
             others = differences.neighbours(U, low, high, values.precision)
@@ -156,7 +167,7 @@ class Survey:
         found = np.full((*others.shape, J.shape[1]), np.nan)
 
         def keep(index: int, answer: Array) -> None:
-            if self._fits(answer, moved[index]):
+            if self._check_length(answer, moved[index]):
                 found[rows[index], inputs[index], sides[index]] = answer
 
         if values.precision == EPSILON:

@@ -14,7 +14,7 @@ Function = Callable[..., Any]
 
 
 def versions(native: Function, double: Function, networks: list[Any]) -> list[Version]:
-    """`native` with each type that it may be meant for, the likeliest first, and then `double`.
+    """Return a version of `native` for each plausible dtype, likeliest first, and then `double`.
 
     `networks` are the modules that `native` calls.
     """
@@ -22,19 +22,22 @@ def versions(native: Function, double: Function, networks: list[Any]) -> list[Ve
     held = (p.dtype for part in networks for p in part.parameters(recurse=False))
     first = next((dtype for dtype in held if dtype.is_floating_point), torch.get_default_dtype())
     if not modules.is_module(native) and first is torch.float64:
-        # The modules in sight need not be those that it calls.
+        # The modules that a plain function refers to need not be the ones that it calls.
         first = torch.get_default_dtype()
     pairs = [(native, dtype) for dtype in dict.fromkeys([first, torch.float32, torch.float64])]
-    pairs += [(double, torch.float64)] * (double is not native)
-    pairs = [(_Script(f) if isinstance(f, torch.jit.ScriptModule) else f, t) for f, t in pairs]
+    if double is not native:
+        pairs.append((double, torch.float64))
+    pairs = [
+        (_PicklableScript(f) if isinstance(f, torch.jit.ScriptModule) else f, t) for f, t in pairs
+    ]
     return [
         Version(partial(_values, *pair), partial(_jacobians, *pair), torch.finfo(pair[1]).eps)
         for pair in pairs
     ]
 
 
-class _Script:
-    """A TorchScript module that can go to a worker, which takes its own format and not pickle."""
+class _PicklableScript:
+    """A TorchScript module that is pickled in TorchScript's format, so it can go to a worker."""
 
     def __init__(self, module: Any) -> None:
         self._module = module
@@ -50,7 +53,8 @@ class _Script:
         self._module = importlib.import_module("torch").jit.load(io.BytesIO(saved))
 
 
-def _stacked(function: Function, x: Any) -> Any:
+def _call_and_stack(function: Function, x: Any) -> Any:
+    """Call `function` on a copy of x, and stack a list or tuple of outputs into one tensor."""
     torch = importlib.import_module("torch")
     # A copy, since the function may overwrite its argument.
     y = function(x.clone())
@@ -62,8 +66,8 @@ def _stacked(function: Function, x: Any) -> Any:
 def _values(function: Function, dtype: Any, U: Array) -> Any:
     torch = importlib.import_module("torch")
     with torch.no_grad():
-        y = _stacked(function, torch.tensor(U, dtype=dtype))
-    return _array(y) if isinstance(y, torch.Tensor) else y
+        y = _call_and_stack(function, torch.tensor(U, dtype=dtype))
+    return _to_numpy(y) if isinstance(y, torch.Tensor) else y
 
 
 def _jacobians(function: Function, dtype: Any, U: Array) -> Array:
@@ -71,12 +75,12 @@ def _jacobians(function: Function, dtype: Any, U: Array) -> Array:
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.tensor(U, dtype=dtype, requires_grad=True)
         # Each row depends on its own point alone, so one pass for each output gives all rows.
-        sums = _stacked(function, x).reshape(len(U) if U.ndim == 2 else 1, -1).sum(dim=0)
+        sums = _call_and_stack(function, x).reshape(len(U) if U.ndim == 2 else 1, -1).sum(dim=0)
         rows = [torch.autograd.grad(total, x, retain_graph=True)[0] for total in sums]
-    return _array(torch.stack(rows, dim=-2))
+    return _to_numpy(torch.stack(rows, dim=-2))
 
 
-def _array(tensor: Any) -> Array:
+def _to_numpy(tensor: Any) -> Array:
     # NumPy has no bfloat16.
-    brain = tensor.dtype is importlib.import_module("torch").bfloat16
-    return (tensor.float() if brain else tensor).detach().cpu().numpy()
+    is_bfloat16 = tensor.dtype is importlib.import_module("torch").bfloat16
+    return (tensor.float() if is_bfloat16 else tensor).detach().cpu().numpy()

@@ -1,4 +1,4 @@
-"""Chooses the precision in which a PyTorch or JAX function is evaluated.
+"""The choice of the precision in which a PyTorch or JAX function is evaluated.
 
 Double precision gives far better derivatives, but it can change the function itself: random
 numbers from a fixed key, an overflow or a machine epsilon all depend on the type. So the native
@@ -19,24 +19,24 @@ from unbraid.numerics.linalg import EPSILON, Array
 SINGLE = float(np.finfo(np.float32).eps)
 
 # Versions are compared at one point in this many, but at no fewer and no more than these.
-_PROBE_SHARE, _LEAST_PROBES, _MOST_PROBES = 16, 6, 32
+_POINTS_PER_COMPARISON, _MIN_COMPARISONS, _MAX_COMPARISONS = 16, 6, 32
 # A constant level is rounded only a few times, so it must not hide what varies on top of it.
 _LEVEL_ROUNDINGS = 8
 # An ill-conditioned function may be off by this many times its response to one rounding of the
 # point, though never by more than this share of its range.
-_RESPONSES, _MOST_ROUNDING = 10, 1e-2
+_CONDITIONING_FACTOR, _MAX_ROUNDING_SHARE = 10, 1e-2
 # Values at fewer points than this can agree by chance, as at 0. Jacobians must then agree too.
-_FEW, _JACOBIAN_AGREEMENT = 4, 1e-3
-# At this share of the range, a fourth difference is rounding alone. If it is above the second
-# share of the values' range, that rounding is single precision's.
+_FEW_POINTS, _JACOBIAN_AGREEMENT = 4, 1e-3
+# With steps of _NOISE_STEP times the range, a fourth difference is rounding alone. If it exceeds
+# _SINGLE_NOISE times the values' range, the function rounds to single precision.
 _NOISE_STEP, _SINGLE_NOISE = 1e-5, 1e-9
 
 # The filters of warnings belong to the process, so two threads must not swap them at once.
-_filters = threading.RLock()
+_warning_filters_lock = threading.RLock()
 
 
 class Version(NamedTuple):
-    """A function at one precision. Each part takes one point or several, as far as it does."""
+    """A function and its Jacobian at one precision, vectorised if the user's function is."""
 
     values: Callable[[Array], Any]
     jacobians: Callable[[Array], Any]
@@ -44,24 +44,28 @@ class Version(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """The version chosen for sampling, and what the trial calls showed about it."""
+
     version: Version
     precision: float  # the machine epsilon of its argument or its answers, whichever is coarser
     vectorised: bool | None  # None if it gave no answer
     differs: bool = False  # whether double precision gave other answers
 
 
-def probes(U: Array, box: tuple[Array, Array]) -> Array:
-    """Some of the points, rounded to single precision so that every version sees the same."""
-    count = min(len(U), int(np.clip(len(U) // _PROBE_SHARE, _LEAST_PROBES, _MOST_PROBES)))
+def comparison_points(U: Array, box: tuple[Array, Array]) -> Array:
+    """Return a few of the points, rounded to single precision so all versions see equal inputs."""
+    count = min(
+        len(U), int(np.clip(len(U) // _POINTS_PER_COMPARISON, _MIN_COMPARISONS, _MAX_COMPARISONS))
+    )
     some = U[np.linspace(0, len(U) - 1, count).astype(int)]
     with np.errstate(over="ignore"):
-        return _within(some.astype(np.float32).astype(float), box, some)
+        return _where_in_bounds(some.astype(np.float32).astype(float), box, some)
 
 
-def chosen(
+def choose_version(
     candidates: Sequence[Version], U: Array, box: tuple[Array, Array], vectorised: bool | None
 ) -> Choice:
-    """The first candidate that works, or the last, in double precision, if they agree at U."""
+    """Choose the first candidate that works, or the last, in double precision, if they agree."""
     refusals, double = [], candidates[-1]
     for native in candidates:
         caller = Caller(native.values, "the function", vectorised, native.precision)
@@ -69,7 +73,7 @@ def chosen(
             break
         refusals.append((native, str(caller.first_failure)))
     else:
-        # The error to show is the function's own, and not a complaint at the type that we tried.
+        # The error to show is the function's own, not a complaint about the type that we tried.
         fair = (v for v, said in refusals if "dtype" not in said and "scalar type" not in said)
         native = next(fair, candidates[0])
         return Choice(native, native.precision, None)
@@ -77,7 +81,7 @@ def chosen(
     if native is double:
         return choice
     wide = Caller(double.values, "the function", caller.vectorised)
-    with _filters, warnings.catch_warnings(action="error", category=FutureWarning):
+    with _warning_filters_lock, warnings.catch_warnings(action="error", category=FutureWarning):
         # JAX only warns when a double is stored in an array of single precision.
         Z = wide.table(U)
     if Z is None or wide.precision > EPSILON:
@@ -91,7 +95,7 @@ def chosen(
 
 
 def _same_values(native: Caller, U: Array, Y: Array, Z: Array, box: tuple[Array, Array]) -> bool:
-    """Whether Z is the native answers Y but for their rounding, wherever those are finite."""
+    """Return whether Z equals the native answers Y to their rounding, wherever Y is finite."""
     if Y.shape != Z.shape:
         return False
     known, precision = ~np.isnan(Y[:, 0]), max(native.precision, SINGLE)
@@ -102,16 +106,17 @@ def _same_values(native: Caller, U: Array, Y: Array, Z: Array, box: tuple[Array,
     if (error <= allowed).all():
         return True
     signs = np.random.default_rng(0).choice([-1, 1], U.shape)
-    nudged = native.table(_within(U * (1 + signs * precision), box, U))
+    nudged = native.table(_where_in_bounds(U * (1 + signs * precision), box, U))
     if nudged is None or nudged.shape != Y.shape:
         return False
     response = np.median(np.nan_to_num(np.abs(nudged - Y)), axis=0)
-    allowed += np.minimum(_RESPONSES * response, _MOST_ROUNDING * spread)
+    allowed += np.minimum(_CONDITIONING_FACTOR * response, _MAX_ROUNDING_SHARE * spread)
     return bool((error <= allowed).all())
 
 
 def _same_jacobians(native: Choice, double: Version, U: Array) -> bool:
-    if len(U) >= _FEW:
+    """Return whether the Jacobians agree at U. They are compared only if U has few points."""
+    if len(U) >= _FEW_POINTS:
         return True
     J, K = (Caller(v.jacobians, "", native.vectorised).table(U) for v in (native.version, double))
     if J is None or K is None:
@@ -121,13 +126,13 @@ def _same_jacobians(native: Choice, double: Version, U: Array) -> bool:
 
 
 def true_precision(choice: Choice, U: Array, box: tuple[Array, Array]) -> float:
-    """The precision of the values, though they may be doubles that passed through a shorter type.
+    """Estimate the precision of the values, which may be doubles computed in a shorter type.
 
-    Their noise is read from fourth differences on short lines from some of the points U.
+    The rounding noise is read from fourth differences along short lines from a few of the points U.
     """
     if choice.precision > EPSILON or choice.vectorised is None:
         return choice.precision
-    (low, high), U = box, U[:_FEW]
+    (low, high), U = box, U[:_FEW_POINTS]
     steps = np.maximum(_NOISE_STEP * (high - low), np.pi * SINGLE * np.abs(U))
     steps = np.minimum(steps, (high - low) / 8) * np.where(low + high > 2 * U, 1, -1)
     lines = np.clip(U + np.arange(5)[:, None, None] * steps, low, high)
@@ -142,5 +147,6 @@ def true_precision(choice: Choice, U: Array, box: tuple[Array, Array]) -> float:
     return SINGLE if rough.any() else EPSILON
 
 
-def _within(U: Array, box: tuple[Array, Array], otherwise: Array) -> Array:
+def _where_in_bounds(U: Array, box: tuple[Array, Array], otherwise: Array) -> Array:
+    """Return the entries of U that lie within `box`, and those of `otherwise` elsewhere."""
     return np.where(np.equal(U, np.clip(U, *box)), U, otherwise)

@@ -1,4 +1,4 @@
-"""Other packages' objects, as polynomials. None of those packages is imported."""
+"""Conversion of other packages' objects to polynomials or formulas, without importing them."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,25 +12,27 @@ from unbraid.functions.polynomial import Polynomial
 
 # PySINDy's models derive from scikit-learn's, so they come first.
 _CONVERTERS: dict[str, Callable[[Any, Names], Polynomial | Formula]] = {
-    "pysindy": sindy.converted,
-    "sklearn": pipelines.converted,
-    "numpoly": expansions.converted,
-    "sympy": symbolic.converted,
+    "pysindy": sindy.convert,
+    "sklearn": pipelines.convert,
+    "numpoly": expansions.convert,
+    "sympy": symbolic.convert,
 }
 
 
 def _package(source: object) -> str | None:
+    """Return the name of the package whose converter takes `source`, or None."""
     if isinstance(source, Mapping | list | tuple):
         return "sympy" if holds(source, "sympy") else None
     return next((package for package in _CONVERTERS if classes_from(source, package)), None)
 
 
 def recognised(source: object) -> bool:
+    """Return whether `source` comes from a package for which there is a converter."""
     return _package(source) is not None
 
 
 def converted(source: Any, inputs: Names = None, outputs: Names = None) -> Polynomial | Formula:
-    """The object as a function. `inputs` order SymPy's symbols, and rename other inputs."""
+    """Convert `source` to a function. `inputs` order SymPy's symbols, and rename other inputs."""
     package = _package(source)
     assert package is not None
     function = _CONVERTERS[package](source, inputs)

@@ -1,4 +1,4 @@
-"""What the converters share."""
+"""Helpers shared by the converters of other packages' objects."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,33 +13,30 @@ from unbraid.numerics.linalg import Array, nonzero
 Names = tuple[str, ...] | None
 
 # A conversion that is this far from the object's own predictions is refused.
-AGREEMENT = 1e-6
+MAX_DISAGREEMENT = 1e-6
 
 
 def classes_from(source: object, package: str) -> list[str]:
-    """The names of the object's class and its bases, as far as they belong to that package."""
+    """Return the names of the object's class and base classes that belong to `package`."""
     kinds = type(source).__mro__
     return [kind.__name__ for kind in kinds if str(kind.__module__).partition(".")[0] == package]
 
 
 def holds(source: object, package: str) -> bool:
-    """Whether it is one of that package's objects, or a list or a dict with one."""
-    members = (
-        source.values()
-        if isinstance(source, Mapping)
-        else source
-        if isinstance(source, list | tuple)
-        else [source]
-    )
+    """Return whether `source` is an object of `package`, or a list, tuple or dict with one."""
+    if isinstance(source, Mapping):
+        source = list(source.values())
+    members = source if isinstance(source, list | tuple) else [source]
     return any(classes_from(member, package) for member in members)
 
 
-def probes(inputs: int) -> Array:
+def probe_points(inputs: int) -> Array:
+    """Return fixed random points in [-1, 1], at which to check a conversion."""
     return np.random.default_rng(0).uniform(-1, 1, (32, inputs))
 
 
 def disagreement(polynomial: Polynomial, predict: Callable[[Array], Any], points: Array) -> float:
-    """The largest difference from the object's own predictions, relative to their size."""
+    """Return the largest difference between `polynomial` and `predict`, relative to its size."""
     try:
         with warnings.catch_warnings(action="ignore"):
             # A copy, since a step with copy=False overwrites its argument.
@@ -51,5 +48,6 @@ def disagreement(polynomial: Polynomial, predict: Callable[[Array], Any], points
     return float(np.max(np.abs(polynomial(points) - own) / nonzero(np.abs(own).max(axis=0))))
 
 
-def as_function(name: str) -> str:
+def black_box_advice(name: str) -> str:
+    """Return the advice to decouple an object that cannot be converted through its `predict`."""
     return f"to decouple it as a black box, pass {name}.predict with bounds"

@@ -1,4 +1,4 @@
-"""Polynomials of numpoly, which are also chaospy's expansions."""
+"""Conversion of numpoly's polynomials, which chaospy uses for its expansions."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from unbraid.functions.foreign.common import Names
 from unbraid.functions.polynomial import Polynomial
 
 
-def converted(source: Any, inputs: Names) -> Polynomial:
-    """An array of polynomials gives an output for each, in the order of `ravel`."""
+def convert(source: Any, inputs: Names) -> Polynomial:
+    """Convert a numpoly array to a polynomial with an output for each entry, in `ravel` order."""
     if not hasattr(source, "exponents") or not source.size:
         raise InputError(f"this {type(source).__name__} holds no polynomial")
     coefficients = np.array(source.coefficients).reshape(len(source.exponents), -1).T

@@ -1,4 +1,4 @@
-"""Fitted models of PySINDy."""
+"""Conversion of PySINDy's fitted models."""
 
 from typing import Any
 
@@ -11,15 +11,15 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array
 
 
-def converted(model: Any, inputs: Names) -> Polynomial:
-    """The states and then the controls, to each state's derivative or its next value."""
+def convert(model: Any, inputs: Names) -> Polynomial:
+    """Return the polynomial from states and controls to each state's derivative or next value."""
     kind = type(model).__name__
     if not hasattr(model, "feature_library"):
-        raise InputError(f"a {kind} is no model; pass the fitted SINDy itself")
+        raise InputError(f"a {kind} is not a model; pass the fitted SINDy itself")
     if "PolynomialLibrary" not in classes_from(model.feature_library, "pysindy"):
         raise InputError(
-            f"the model's {type(model.feature_library).__name__} is no PolynomialLibrary; "
-            + common.as_function("model")
+            f"the model's {type(model.feature_library).__name__} is not a PolynomialLibrary; "
+            + common.black_box_advice("model")
         )
     if not hasattr(model.optimizer, "coef_"):
         raise InputError(f"this {kind} is not fitted; call its fit first")
@@ -42,6 +42,6 @@ def converted(model: Any, inputs: Names) -> Polynomial:
     def predict(U: Array) -> Any:
         return model.predict(U[:, :states], u=U[:, states:] if states < m else None)
 
-    if common.disagreement(polynomial, predict, common.probes(m)) > common.AGREEMENT:
+    if common.disagreement(polynomial, predict, common.probe_points(m)) > common.MAX_DISAGREEMENT:
         raise InputError(f"this {kind} predicts something other than its coefficients say")
     return polynomial

@@ -1,4 +1,4 @@
-"""SymPy's expressions. They become a program, so they meet the same limits as typed formulas."""
+"""Conversion of SymPy's expressions, through a `Program`, under the limits of typed formulas."""
 
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
@@ -16,13 +16,16 @@ from unbraid.functions.polynomial import Polynomial
 
 
 class _ExpressionPlace(NamedTuple):
+    """A `Place` that identifies an expression by its number, counted from 1."""
+
     number: int
 
     def fault(self, message: str) -> InputError:
         return InputError(f"expression {self.number}: {message}")
 
 
-def converted(source: Any, inputs: Names) -> Polynomial | Formula:
+def convert(source: Any, inputs: Names) -> Polynomial | Formula:
+    """Convert SymPy expressions, equations or matrices to a polynomial, or else to a formula."""
     walk, generators = _ExpressionConverter(), dict[object, None]()
     for number, (name, expression) in enumerate(_outputs(source), start=1):
         if getattr(expression, "is_Poly", False):
@@ -43,6 +46,7 @@ def converted(source: Any, inputs: Names) -> Polynomial | Formula:
 
 
 def _outputs(source: Any) -> Iterator[tuple[str | None, Any]]:
+    """Yield the name, if any, and the expression of each output in a nested container."""
     if isinstance(source, Mapping):
         yield from ((str(name), expression) for name, expression in source.items())
     elif isinstance(source, list | tuple) or "Tuple" in classes_from(source, "sympy"):
@@ -61,7 +65,7 @@ def _outputs(source: Any) -> Iterator[tuple[str | None, Any]]:
 
 
 def _is_variable(node: Any) -> bool:
-    """x, x[1] or x(t)."""
+    """Return whether a SymPy node is a variable of the form x, x[1] or x(t)."""
     kinds = set(classes_from(node, "sympy"))
     if "AppliedUndef" in kinds:
         return len(node.args) == 1 and node.args[0].is_Symbol
@@ -69,6 +73,8 @@ def _is_variable(node: Any) -> bool:
 
 
 class _ExpressionConverter:
+    """A walker of SymPy's expression trees, which builds a `Program` from them."""
+
     def __init__(self) -> None:
         self.program = Program()
         self.symbols: dict[str, object] = {}
@@ -83,15 +89,16 @@ class _ExpressionConverter:
             raise place.fault("it nests too deeply") from None
 
     def factor(self, node: Any, place: _ExpressionPlace) -> Terms:
-        """A part that several others share is walked once."""
+        """Return a node as a single term. A shared subexpression is converted only once."""
         if id(node) not in self.done:
-            self.done[id(node)] = node, self.program.bracketed(self.terms(node, place), place)
+            self.done[id(node)] = node, self.program.as_single_term(self.terms(node, place), place)
         return self.done[id(node)][1]
 
     def terms(self, node: Any, place: _ExpressionPlace) -> Terms:
+        """Return a node as a sum of terms, adding to the program any steps that it needs."""
         kinds = classes_from(node, "sympy")
         if not kinds or ("Atom" in kinds and "Symbol" not in kinds):
-            return algebra.constant(_number(node, place))
+            return algebra.constant(_node_value(node, place))
         if _is_variable(node):
             (name,) = checks.name_list(str(node), "the symbols")
             if self.symbols.setdefault(name, node) != node:
@@ -120,7 +127,7 @@ class _ExpressionConverter:
         return total
 
 
-def _number(node: Any, place: _ExpressionPlace) -> Fraction:
+def _node_value(node: Any, place: _ExpressionPlace) -> Fraction:
     if getattr(node, "is_Rational", False):
         return Fraction(int(node.p), int(node.q))
     try:

@@ -1,1 +1,1 @@
-"""From the text of formulas to a program, and from a program to the terms of a polynomial."""
+"""The parser of formulas, and the expansion of parsed formulas into polynomial terms."""

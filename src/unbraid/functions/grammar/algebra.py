@@ -1,4 +1,4 @@
-"""Exact arithmetic on sparse polynomials, so that what cancels on paper cancels here."""
+"""Exact rational arithmetic on sparse polynomials, so that terms cancel exactly."""
 
 from fractions import Fraction
 
@@ -9,27 +9,29 @@ Terms = dict[Monomial, Fraction]
 
 
 class TooLarge(Exception):
-    """An expansion passed a limit. The parser adds the place."""
+    """An expansion exceeded a size limit. The caller adds the position in the text."""
 
 
 def constant(value: Fraction) -> Terms:
+    """Return the terms of a constant polynomial. Zero has no terms."""
     return {(): value} if value else {}
 
 
 def as_constant(terms: Terms) -> Fraction | None:
-    """The value, or None if `terms` holds a variable."""
+    """Return the value of a constant polynomial, or None if `terms` holds a variable."""
     return None if any(terms) else terms.get((), Fraction(0))
 
 
 def accumulate(total: Terms, monomial: Monomial, coefficient: Fraction) -> None:
+    """Add one term to `total` in place, and remove the monomial if it cancels."""
     value = total[monomial] + coefficient if monomial in total else coefficient
     if value:
-        total[monomial] = _bounded(value)
+        total[monomial] = _require_short(value)
     else:
         total.pop(monomial, None)
 
 
-def negated(terms: Terms) -> Terms:
+def negate(terms: Terms) -> Terms:
     return {monomial: -coefficient for monomial, coefficient in terms.items()}
 
 
@@ -37,11 +39,12 @@ def multiply(left: Terms, right: Terms) -> Terms:
     product: Terms = {}
     for a, x in left.items():
         for b, y in right.items():
-            accumulate(product, _merged(a, b), x * y)
+            accumulate(product, _multiply_monomials(a, b), x * y)
     return product
 
 
 def raise_to(base: Terms, exponent: int) -> Terms:
+    """Return `base` to a whole power of at least 0, or raise `TooLarge`."""
     if exponent > limits.POWER:
         raise TooLarge(f"a power may be at most {limits.POWER}")
     if exponent == 0:
@@ -50,7 +53,9 @@ def raise_to(base: Terms, exponent: int) -> Terms:
         if any((_bits(c) - 1) * exponent > limits.COEFFICIENT_BITS for c in base.values()):
             raise TooLarge("a coefficient here has too many digits")
         return {
-            _merged((), tuple((name, k * exponent) for name, k in monomial)): _bounded(c**exponent)
+            _multiply_monomials(
+                (), tuple((name, k * exponent) for name, k in monomial)
+            ): _require_short(c**exponent)
             for monomial, c in base.items()
         }
     result = base
@@ -59,7 +64,7 @@ def raise_to(base: Terms, exponent: int) -> Terms:
     return result
 
 
-def _merged(a: Monomial, b: Monomial) -> Monomial:
+def _multiply_monomials(a: Monomial, b: Monomial) -> Monomial:
     powers = dict(a)
     for name, k in b:
         powers[name] = powers.get(name, 0) + k
@@ -72,7 +77,8 @@ def _bits(value: Fraction) -> int:
     return max(value.numerator.bit_length(), value.denominator.bit_length())
 
 
-def _bounded(value: Fraction) -> Fraction:
+def _require_short(value: Fraction) -> Fraction:
+    """Return `value`, or raise `TooLarge` if its numerator or denominator has too many bits."""
     if _bits(value) > limits.COEFFICIENT_BITS:
         raise TooLarge("a coefficient here has too many digits")
     return value

@@ -1,4 +1,4 @@
-"""Multiplies a program out, once a bound on its size shows that this can be afforded."""
+"""Expansion of a program into polynomial terms, after a bound shows that this is affordable."""
 
 import math
 from collections.abc import Iterator
@@ -11,34 +11,35 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions.grammar import algebra
 from unbraid.functions.grammar.algebra import Terms, TooLarge
-from unbraid.functions.grammar.program import SUM, Place, Program, as_float, folded
+from unbraid.functions.grammar.program import SUM, Place, Program, as_float, fold_constants
 from unbraid.numerics.linalg import Array, IntArray
 
 
 class NotPolynomial(InputError):
-    """The formulas are sound, but they are some other function."""
+    """The formulas are valid, but they do not define a polynomial."""
 
 
-def expanded(program: Program) -> tuple[IntArray, Array]:
-    """Exponents (terms, m) and coefficients (n, terms)."""
+def expand_program(program: Program) -> tuple[IntArray, Array]:
+    """Multiply the program out, and return exponents (terms, m) and coefficients (n, terms)."""
     _require_polynomial(program)
     if not program.steps:
-        return _arrays(program, [output.terms for output in program.outputs])
-    _Forecast().check(program)
+        return _to_arrays(program, [output.terms for output in program.outputs])
+    _CostEstimate().check(program)
     values: dict[str, Terms] = {}
     for name, step in program.steps.items():
-        with _at(step.place):
-            arguments = [_substituted(terms, values) for terms in step.arguments]
-        values[name] = arguments[0] if step.operation == SUM else folded(step, arguments)
+        with _report_at(step.place):
+            arguments = [_substitute_steps(terms, values) for terms in step.arguments]
+        values[name] = arguments[0] if step.operation == SUM else fold_constants(step, arguments)
     results = []
     for output in program.outputs:
-        with _at(output.place):
-            results.append(_substituted(output.terms, values))
-    return _arrays(program, results)
+        with _report_at(output.place):
+            results.append(_substitute_steps(output.terms, values))
+    return _to_arrays(program, results)
 
 
 @contextmanager
-def _at(place: Place) -> Iterator[None]:
+def _report_at(place: Place) -> Iterator[None]:
+    """Turn a `TooLarge` raised inside the block into an `InputError` that points at `place`."""
     try:
         yield
     except TooLarge as error:
@@ -55,7 +56,8 @@ def _require_polynomial(program: Program) -> None:
                 raise NotPolynomial(str(step.place.fault(step.objection + advice)))
 
 
-def _substituted(terms: Terms, values: dict[str, Terms]) -> Terms:
+def _substitute_steps(terms: Terms, values: dict[str, Terms]) -> Terms:
+    """Return `terms` multiplied out, with each step replaced by its expansion in `values`."""
     total: Terms = {}
     for monomial, coefficient in terms.items():
         product = {tuple(pair for pair in monomial if pair[0] not in values): coefficient}
@@ -68,15 +70,16 @@ def _substituted(terms: Terms, values: dict[str, Terms]) -> Terms:
 
 
 class _Size(NamedTuple):
-    """Upper bounds."""
+    """Upper bounds on the size of an expanded polynomial."""
 
     terms: int
     variables: frozenset[str]
     degree: int
-    bits: float = 0.0  # of the longest numerator or denominator, but for carries
+    bits: float = 0.0  # of the longest numerator or denominator, ignoring carries
 
 
-def _size(terms: int, variables: frozenset[str], degree: int, bits: float) -> _Size:
+def _limited_size(terms: int, variables: frozenset[str], degree: int, bits: float) -> _Size:
+    """Return a `_Size` with the bound on terms tightened by the degree, or raise `TooLarge`."""
     if bits > limits.COEFFICIENT_BITS:
         raise TooLarge("a coefficient here has too many digits")
     if degree > limits.POWER * len(variables):
@@ -86,8 +89,8 @@ def _size(terms: int, variables: frozenset[str], degree: int, bits: float) -> _S
     return _Size(terms, variables, degree, bits)
 
 
-class _Forecast:
-    """Follows `_substituted` with sizes in place of terms."""
+class _CostEstimate:
+    """A dry run of an expansion on sizes in place of terms, which raises if it exceeds a limit."""
 
     def __init__(self) -> None:
         self.sizes: dict[str, _Size] = {}
@@ -95,11 +98,11 @@ class _Forecast:
 
     def check(self, program: Program) -> None:
         for name, step in program.steps.items():
-            with _at(step.place):
+            with _report_at(step.place):
                 size, *_ = [self.sum(terms) for terms in step.arguments]
             self.sizes[name] = size if step.operation == SUM else _Size(1, frozenset(), 0)
         for output in program.outputs:
-            with _at(output.place):
+            with _report_at(output.place):
                 self.sum(output.terms)
 
     def sum(self, terms: Terms) -> _Size:
@@ -113,7 +116,7 @@ class _Forecast:
                     size = self.product(size, self.power(self.sizes[name], power))
             count, degree, bits = count + size.terms, max(degree, size.degree), max(bits, size.bits)
             variables |= size.variables
-        size = _size(count, frozenset(variables), degree, bits)
+        size = _limited_size(count, frozenset(variables), degree, bits)
         if size.terms > limits.TERMS:
             raise TooLarge(f"this is too large to expand: it has over {limits.TERMS:,} terms")
         return size
@@ -121,7 +124,7 @@ class _Forecast:
     def product(self, a: _Size, b: _Size) -> _Size:
         self.spend(a.terms * b.terms)
         variables = a.variables | b.variables
-        return _size(a.terms * b.terms, variables, a.degree + b.degree, a.bits + b.bits)
+        return _limited_size(a.terms * b.terms, variables, a.degree + b.degree, a.bits + b.bits)
 
     def power(self, base: _Size, k: int) -> _Size:
         if base.terms > 1 and k > 1:
@@ -132,16 +135,17 @@ class _Forecast:
             )
             self.spend(lower * base.terms)
         terms = math.comb(base.terms + k - 1, k)
-        return _size(terms, base.variables, k * base.degree, k * base.bits)
+        return _limited_size(terms, base.variables, k * base.degree, k * base.bits)
 
     def spend(self, products: int) -> None:
+        """Count `products` multiplications of terms against the limits on work."""
         self.work += products
         for count, most in ((products, limits.PRODUCTS), (self.work, limits.PRODUCTS_IN_ALL)):
             if count > most:
                 raise TooLarge(f"this is too large to expand: it takes over {most:,} products")
 
 
-def _arrays(program: Program, results: list[Terms]) -> tuple[IntArray, Array]:
+def _to_arrays(program: Program, results: list[Terms]) -> tuple[IntArray, Array]:
     columns = {name: index for index, name in enumerate(program.inputs)}
     monomials = dict.fromkeys(monomial for terms in results for monomial in terms)
     rows = {monomial: index for index, monomial in enumerate(monomials)}

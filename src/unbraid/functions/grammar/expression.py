@@ -29,8 +29,8 @@ _SMALL_POWERS = {str(k): k for k in range(1, 100)}
 _FACTORS = ("name", "constant", "function", "frac", *CLOSING)
 
 
-class Expressions:
-    """Reads tokens from `position` on, and adds what they compute to `program`."""
+class ExpressionParser:
+    """A parser that reads tokens from `position` on, and adds the steps it finds to `program`."""
 
     def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.program = tokens, Program()
@@ -40,25 +40,28 @@ class Expressions:
         self.named = False  # whether the formula has a left-hand side
 
     def peek(self) -> Token:
-        """The next token where an operator may stand, past a line break that ends nothing."""
+        """Return the next token where an operator may stand, skipping a continued line's break."""
         if self.tokens[self.position].kind == "newline":
             following = self.tokens[self.position + 1].kind
             if self.open_brackets or (self.named and following in ("+", "-", "*", "/")):
                 self.position += 1
         return self.tokens[self.position]
 
-    def operand(self) -> Token:
-        """The next token where an operand must stand, which may be on the next line."""
+    def peek_operand(self) -> Token:
+        """Return the next token where an operand must stand, which may be on the next line."""
         here = self.position
-        if self.tokens[here].kind == "newline" and not self.left_side(here + 1):
+        if self.tokens[here].kind == "newline" and not self.left_side_length(here + 1):
             self.position += 1
         return self.tokens[self.position]
 
     def kind(self, position: int) -> str:
         return self.tokens[min(position, len(self.tokens) - 1)].kind
 
-    def left_side(self, at: int) -> int:
-        """The number of tokens in `f =` or `f(x, y) =`, if one starts here."""
+    def kinds(self, start: int, count: int) -> list[str]:
+        return [self.kind(position) for position in range(start, start + count)]
+
+    def left_side_length(self, at: int) -> int:
+        """Return the number of tokens in an `f =` or `f(x, y) =` that starts at `at`, or else 0."""
         if self.tokens[at].kind != "name":
             return 0
         end = at + 1
@@ -68,7 +71,7 @@ class Expressions:
         return end + 1 - at if self.kind(end) == "=" else 0
 
     def past_names(self, at: int) -> int:
-        """The position after a list such as `x, y`."""
+        """Return the position after a list of names, such as `x, y`, that starts at `at`."""
         while self.kind(at) == "name" and self.kind(at + 1) == ",":
             at += 2
         return at + (self.kind(at) == "name")
@@ -90,9 +93,9 @@ class Expressions:
             if token.kind in ("*", "/"):
                 self.position += 1
                 divided = token.kind == "/"
-                start, factor = self.operand(), self.signed()
+                start, factor = self.peek_operand(), self.signed()
                 factor = self.program.reciprocal(factor, start) if divided else factor
-            elif token.kind in _FACTORS and not self.left_side(self.position):
+            elif token.kind in _FACTORS and not self.left_side_length(self.position):
                 self.check_juxtaposition(token, divided)
                 factor = self.power()
             else:
@@ -100,7 +103,10 @@ class Expressions:
             result = algebra.multiply(result, factor)
 
     def plain_factors(self, term: Terms) -> Terms | None:
-        """A term times a run such as `*x^2*y`, which is most of a long file."""
+        """Consume a run such as `*x^2*y` and return `term` times it, or None if there is none.
+
+        This is a fast path, since such runs make up most of a long file.
+        """
         ((monomial, coefficient),) = term.items()
         tokens, start, powers = self.tokens, self.position, dict(monomial)
         while tokens[at := self.position].kind == "*" and (name := tokens[at + 1]).kind == "name":
@@ -114,9 +120,11 @@ class Expressions:
         return {tuple(sorted(powers.items())): coefficient} if self.position > start else None
 
     def may_be_raised(self, position: int) -> bool:
+        """Return whether a ^ stands at `position`, possibly after a line break."""
         return self.tokens[position + (self.tokens[position].kind == "newline")].kind == "^"
 
     def check_juxtaposition(self, token: Token, divided: bool) -> None:
+        """Raise if reading `token` as a factor without a * would be ambiguous, as in 1/2x."""
         at = self.position
         previous = self.tokens[at - 1]
         if divided:
@@ -125,7 +133,7 @@ class Expressions:
             if not self.named and "=" in token.source.partition("#")[0]:
                 raise token.fault("only a name and its inputs may stand before '=': f(x, y) = ...")
             raise previous.fault(
-                f"{previous.text}{token.kind}...{CLOSING[token.kind]} is no known function; "
+                f"{previous.text}{token.kind}...{CLOSING[token.kind]} is not a known function; "
                 "for a product, add *"
             )
         base = self.tokens[at - 3] if at > 2 and self.kind(at - 2) == "^" else previous
@@ -135,34 +143,34 @@ class Expressions:
                 "if it is a variable, add *"
             )
         if previous.kind == "newline":
-            raise token.fault(f"expected an operator before {token.described()}")
+            raise token.fault(f"expected an operator before {token.describe()}")
         if previous.kind in ("number", "}") and token.text[0] == "_":
             raise token.fault(
-                f"expected an operator before {token.described()}; a subscript goes before a power"
+                f"expected an operator before {token.describe()}; a subscript goes before a power"
             )
         whole = previous.text.isdigit() and self.kind(at - 2) != "^"
-        kinds = [self.kind(at + k) for k in range(7)] if whole and token.kind == "frac" else []
+        kinds = self.kinds(at, 7) if whole and token.kind == "frac" else []
         if kinds == ["frac", *["{", "number", "}"] * 2]:
             raise token.fault("it is unclear whether this fraction adds or multiplies; add + or *")
 
     def signed(self) -> Terms:
         negative = False
-        while (token := self.operand()).kind in ("+", "-"):
+        while (token := self.peek_operand()).kind in ("+", "-"):
             negative ^= token.kind == "-"
             self.position += 1
         terms = self.power()
-        return algebra.negated(terms) if negative else terms
+        return algebra.negate(terms) if negative else terms
 
     def power(self) -> Terms:
         self.nesting += 1
         if self.nesting > limits.NESTING:
-            raise self.operand().fault(
+            raise self.peek_operand().fault(
                 f"brackets and powers may nest at most {limits.NESTING} deep"
             )
         base = self.atom()
         if (caret := self.peek()).kind == "^":
             self.position += 1
-            start = self.operand()
+            start = self.peek_operand()
             second = self.tokens[min(self.position + 1 + (start.kind == "-"), len(self.tokens) - 1)]
             # MATLAB raises from the left, and everyone else from the right.
             if second.kind == "^" and not {caret.text, second.text} <= {"^", "**"}:
@@ -172,11 +180,11 @@ class Expressions:
         return base
 
     def atom(self) -> Terms:
-        token = self.operand()
+        token = self.peek_operand()
         if token.kind != "number" and token.kind not in _FACTORS:
-            raise token.fault(f"expected a number, a name or a bracket, not {token.described()}")
+            raise token.fault(f"expected a number, a name or a bracket, not {token.describe()}")
         if token.kind in CLOSING:
-            return self.program.bracketed(self.bracket(lists=False)[0], token)
+            return self.program.as_single_term(self.bracket(lists=False)[0], token)
         self.position += 1
         if token.kind == "number":
             return algebra.constant(_literal(token))
@@ -190,6 +198,7 @@ class Expressions:
         return self.program.variable(token.text, token)
 
     def bracket(self, *, lists: bool) -> list[Terms]:
+        """Parse the sum in a pair of brackets or, with `lists`, the comma-separated sums."""
         opening = self.tokens[self.position]
         self.position += 1
         self.open_brackets += 1
@@ -201,31 +210,33 @@ class Expressions:
         if closing.kind in ("end", ";", "=", "name"):
             raise opening.fault("this bracket is never closed")
         if closing.kind != wanted:
-            advice = "; write decimals with a point" * (closing.kind == ",")
+            advice = "; write decimals with a point" if closing.kind == "," else ""
             raise closing.fault(
-                f"expected an operator or {wanted!r}, not {closing.described()}{advice}"
+                f"expected an operator or {wanted!r}, not {closing.describe()}{advice}"
             )
         self.open_brackets -= 1
         self.position += 1
         return items
 
     def braces(self) -> tuple[Terms, Token]:
-        if (token := self.operand()).kind != "{":
+        """Parse a LaTeX numerator or denominator, and return it with its opening brace."""
+        if (token := self.peek_operand()).kind != "{":
             raise token.fault(r"a fraction needs both parts in braces, as in \frac{1}{2}")
-        return self.program.bracketed(self.bracket(lists=False)[0], token), token
+        return self.program.as_single_term(self.bracket(lists=False)[0], token), token
 
     def is_called(self) -> bool:
-        """Whether a bracket follows, perhaps after a power as in sin^2(x)."""
-        kinds = [self.kind(self.position + k) for k in range(5)]
-        seldom = self.tokens[self.position - 1].text in _SELDOM_VARIABLES
-        for power in (["^", "number"], ["^", "{", "number", "}"], ["^", "-", "number"]) * seldom:
-            if kinds[: len(power)] == power:
-                return kinds[len(power)] in CLOSING
+        """Return whether a bracket follows the name, perhaps after a power as in sin^2(x)."""
+        kinds = self.kinds(self.position, 5)
+        if self.tokens[self.position - 1].text in _SELDOM_VARIABLES:
+            for power in (["^", "number"], ["^", "{", "number", "}"], ["^", "-", "number"]):
+                if kinds[: len(power)] == power:
+                    return kinds[len(power)] in CLOSING
         return kinds[0] in CLOSING
 
     def call(self, function: Token) -> Terms:
+        """Parse the arguments of `function`, and return the value of the call."""
         power = self.function_power() if self.kind(self.position) == "^" else 1
-        start = self.operand()
+        start = self.peek_operand()
         # In LaTeX, a square bracket after a root holds its order.
         if start.kind in CLOSING and (function.text, start.kind) != ("sqrt", "["):
             arguments = self.bracket(lists=True)
@@ -239,6 +250,7 @@ class Expressions:
         return value if power == 1 else algebra.raise_to(value, power)
 
     def function_power(self) -> int:
+        """Parse and return the power in a call such as sin^2(x)."""
         braced = self.kind(self.position + 1) == "{"
         at = self.position + 1 + braced
         power = _SMALL_POWERS.get(self.tokens[at].text)
@@ -251,6 +263,7 @@ class Expressions:
 
 
 def _literal(token: Token) -> Fraction:
+    """Return the exact value of a number token, or raise if it is too long or too large."""
     if len(token.text) > limits.LITERAL_LENGTH:
         raise token.fault("this number has too many digits")
     if abs(int(token.text.lower().partition("e")[2] or 0)) > limits.LITERAL_EXPONENT:

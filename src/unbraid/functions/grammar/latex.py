@@ -1,4 +1,4 @@
-"""What LaTeX's commands mean in a formula."""
+"""Translation of LaTeX's commands to plain tokens."""
 
 import re
 
@@ -7,7 +7,7 @@ from unbraid.functions.grammar.token import Token
 from unbraid.functions.text import GREEK
 
 _FONT = r"\\(?:math(?:rm|it|bf|sf)|text(?:rm|it)?|operatorname|boldsymbol|bm)\s*"
-# In braces, as after a name.
+# A subscript in braces, as it follows the underscore after a name.
 SUBSCRIPT = rf"\{{\s*(?:{_FONT}\{{\w+\}}|\w+(?:\s*,\s*\w+)*)\s*\}}"
 _ANY_SUBSCRIPT = rf"(?:_(?:{SUBSCRIPT}|[0-9]+|[A-Za-z]))?"
 _ACCENT = r"\\(?:d?dot|hat|bar|tilde)\s*"
@@ -45,7 +45,8 @@ _SIZED = re.compile(r"\\(?:left|right|[bB]igg?[lr]?)\s*(?=\W)")
 _NAMED = re.compile(rf"(?:(?:{_FONT}|({_ACCENT}))\{{\s*\\?(\w+)\s*\}}|\\([A-Za-z]+))(?:_(.+))?")
 
 
-def translated(command: Token) -> list[Token]:
+def translate(command: Token) -> list[Token]:
+    """Return the plain tokens for a LaTeX command. A command for layout gives none."""
     text = command.text
     if _LAYOUT.fullmatch(text):
         return []
@@ -77,5 +78,5 @@ def translated(command: Token) -> list[Token]:
 
 
 def subscript(text: str) -> str:
-    """A subscript as it stands in a name: {1, 2} is 1_2."""
+    """Return a subscript as part of a name, so that {1, 2} becomes 1_2."""
     return "_".join(re.findall(r"\w+", re.sub(_FONT, "", text)))

@@ -1,4 +1,4 @@
-"""Settles which names are inputs, outputs and constants, and the order of the inputs."""
+"""Resolution of which names are inputs, outputs and constants, and of the inputs' order."""
 
 import itertools
 import re
@@ -9,9 +9,9 @@ from unbraid.functions.grammar.expression import CONSTANTS
 from unbraid.functions.grammar.program import (
     SUM,
     Program,
-    naturally,
     plain_digits,
     product_advice,
+    sort_naturally,
 )
 from unbraid.functions.grammar.token import Token
 from unbraid.functions.grammar.tokens import Scanner
@@ -23,17 +23,22 @@ _DECLARE = "list the inputs, as in f(x, y) = ..."
 
 
 class Statement(NamedTuple):
+    """One parsed formula, with the number of outputs that it defines."""
+
     start: Token
     arguments: list[Token] | None  # the inputs that its left-hand side lists
-    right: range  # the positions of the tokens after that
+    right: range  # the positions of the tokens of its right-hand side
     outputs: int
 
 
-def settle(
+def resolve_names(
     program: Program, statements: list[Statement], text: Scanner, inputs: tuple[str, ...] | None
 ) -> None:
+    """Check the names in `program`, define pi and e where meant, and fix the order of inputs."""
     _check_outputs(program, statements)
-    lists = [(s, _listed(s.arguments, program)) for s in statements if s.arguments is not None]
+    lists = [
+        (s, _declared_inputs(s.arguments, program)) for s in statements if s.arguments is not None
+    ]
     declared = {*(inputs or ()), *(name for _, names in lists for name in names)}
     complete = inputs is not None or len(lists) == len(statements)
     _define_constants(program, text.tokens, declared, complete)
@@ -43,12 +48,13 @@ def settle(
         variables = (t.text for t in used if t.kind == "name" and t.text in program.variables)
         program.require_among(variables, names)
     if inputs is None and lists:
-        inputs = _merged(lists)
-        inputs += naturally(set(program.variables) - set(inputs))
+        inputs = _merge_input_lists(lists)
+        inputs += sort_naturally(set(program.variables) - set(inputs))
     program.order(inputs)
 
 
 def _check_outputs(program: Program, statements: list[Statement]) -> None:
+    """Raise if only some outputs are named, or if one is defined twice or is also an input."""
     lines: dict[str, int] = {}
     starts = (statement.start for statement in statements for _ in range(statement.outputs))
     listed = {token.text: token for s in statements for token in s.arguments or ()}
@@ -71,24 +77,26 @@ def _check_outputs(program: Program, statements: list[Statement]) -> None:
 
 
 def _stem(name: str) -> str | None:
+    """Return the vector's name for a member such as u1 or u[0], and None for any other name."""
     member = _MEMBER.fullmatch(plain_digits(name))
     return member[1] if member else None
 
 
-def _listed(arguments: list[Token], program: Program) -> tuple[str, ...]:
-    """An argument that is used only through its members stands for them."""
+def _declared_inputs(arguments: list[Token], program: Program) -> tuple[str, ...]:
+    """Return the inputs in an argument list. A vector u stands for its members u1, u2, ..."""
     given = {token.text for token in arguments}
     names: dict[str, None] = {}
     for token in arguments:
         if token.text in names:
             raise token.fault(f"{token.text} is listed twice")
         others = () if token.text in program.variables else program.variables.keys() - given
-        members = naturally(name for name in others if _stem(name) == token.text)
+        members = sort_naturally(name for name in others if _stem(name) == token.text)
         names.update(dict.fromkeys(members or [token.text]))
     return tuple(names)
 
 
-def _merged(lists: list[tuple[Statement, tuple[str, ...]]]) -> tuple[str, ...]:
+def _merge_input_lists(lists: list[tuple[Statement, tuple[str, ...]]]) -> tuple[str, ...]:
+    """Merge the formulas' lists of inputs into one order, or raise if their orders conflict."""
     longest_first = sorted((names for _, names in lists), key=len, reverse=True)
     places = {name: k for k, name in enumerate(dict.fromkeys(itertools.chain(*longest_first)))}
     for statement, names in lists:
@@ -102,7 +110,11 @@ def _merged(lists: list[tuple[Statement, tuple[str, ...]]]) -> tuple[str, ...]:
 def _define_constants(
     program: Program, tokens: list[Token], declared: set[str], complete: bool
 ) -> None:
-    """In a plain polynomial every name is a variable. Elsewhere, pi and e may be the constants."""
+    """Turn the variables pi and e into constants where the formulas appear to mean those.
+
+    This applies to undeclared names, and only if the list of inputs is `complete` or the formulas
+    are not polynomial. Otherwise every name is a variable.
+    """
     calls = [step for step in program.steps.values() if step.operation != SUM]
     if not (calls or complete):
         return
@@ -123,7 +135,7 @@ def _define_constants(
 
 
 def _check_spellings(program: Program, declared: set[str], typeset: bool) -> None:
-    """Print has no sign for a product, so there a name may be several, or one spelt two ways."""
+    """Raise if a name may be a product of others or, in typeset text, a respelling of one."""
     names, seen = set(program.variables), dict[str, str]()
     for name, place in program.variables.items():
         if name[-1] in ")]" and _stem(name) in names:

@@ -17,29 +17,39 @@ from unbraid.errors import InputError
 from unbraid.functions.grammar import algebra
 from unbraid.functions.grammar.algebra import Terms
 from unbraid.functions.grammar.elementary import ASSOCIATIVE, FUNCTIONS
+from unbraid.functions.text import counted
 
 SUM = "sum"
 
 
 class Place(Protocol):
+    """A position in the user's input, which can make an error that points there."""
+
     def fault(self, message: str) -> InputError: ...
 
 
 class Step(NamedTuple):
+    """An intermediate value: a sum in brackets, or a call of an elementary function."""
+
     operation: str  # SUM, or one of FUNCTIONS
     arguments: tuple[Terms, ...]
     place: Place
-    objection: str = ""  # why a polynomial cannot have it, if an argument varies
+    objection: str = ""  # the error message if a polynomial is required and an argument varies
 
 
 class Output(NamedTuple):
+    """One result of a program, as a sum of terms in its variables and steps."""
+
     name: str | None
     terms: Terms
     place: Place
 
 
 class Program:
-    """Steps come after those that they use. Whatever a method returns has at most one term."""
+    """Parsed formulas: variables, outputs, and steps that each follow the steps they use.
+
+    Every method that returns `Terms` returns at most one term, so nothing is multiplied out.
+    """
 
     def __init__(self) -> None:
         self.variables: dict[str, Place] = {}
@@ -53,20 +63,22 @@ class Program:
         return tuple(name for name, *_ in self.outputs if name is not None) or None
 
     def variable(self, name: str, place: Place) -> Terms:
+        """Record a use of the variable `name`, and return the variable as a term."""
         self.variables.setdefault(name, place)
         return {((name, 1),): Fraction(1)}
 
     def define(self, name: str, value: float) -> None:
-        """Make a constant of what was read as a variable."""
+        """Turn `name`, which was read as a variable, into a constant."""
         step = Step(SUM, (algebra.constant(Fraction(value)),), self.variables.pop(name))
         self.steps = {name: step, **self.steps}
 
     def order(self, inputs: tuple[str, ...] | None) -> None:
-        """Fix the inputs: these, or else the variables in natural order."""
-        self.inputs = naturally(self.variables) if inputs is None else inputs
+        """Set the inputs to the given ones, or else to the variables in natural order."""
+        self.inputs = sort_naturally(self.variables) if inputs is None else inputs
         self.require_among(self.variables, self.inputs)
 
     def require_among(self, used: Iterable[str], inputs: tuple[str, ...]) -> None:
+        """Raise at the first of the `used` variables that is not among `inputs`."""
         listed = set(inputs)
         for name in used:
             if name not in listed:
@@ -75,22 +87,24 @@ class Program:
                     + product_advice(name, listed)
                 )
 
-    def bracketed(self, terms: Terms, place: Place) -> Terms:
-        return terms if len(terms) <= 1 else self._step(Step(SUM, (terms,), place))
+    def as_single_term(self, terms: Terms, place: Place) -> Terms:
+        """Return `terms` as a single term, by making a step of them if there are several."""
+        return terms if len(terms) <= 1 else self._add_step(Step(SUM, (terms,), place))
 
     def power(self, base: Terms, exponent: Terms, place: Place, objection: str = "") -> Terms:
+        """Return base^exponent as a term. `objection` is the message for a negative power."""
         value, k = algebra.as_constant(base), algebra.as_constant(exponent)
         if k is None or k.denominator != 1:
-            return self._applied("pow", (base, exponent), place, "a power must be a whole number")
+            return self._apply("pow", (base, exponent), place, "a power must be a whole number")
         if k < 0 and value is None:
             objection = objection or "a polynomial cannot have a negative power of a variable"
-            return self._applied("pow", (base, exponent), place, objection)
+            return self._apply("pow", (base, exponent), place, objection)
         if k < 0 and not value:
             raise place.fault("division by zero")
         base = algebra.constant(1 / value) if k < 0 and value else base
         raised = algebra.raise_to(base, abs(k.numerator))
         if any(name in self.steps for monomial in raised for name, _ in monomial):
-            return self._step(Step(SUM, (raised,), place))
+            return self._add_step(Step(SUM, (raised,), place))
         return raised
 
     def reciprocal(self, terms: Terms, place: Place) -> Terms:
@@ -98,34 +112,37 @@ class Program:
         return self.power(terms, minus_one, place, "a polynomial cannot divide by a variable")
 
     def call(self, name: str, arguments: list[Terms], place: Place) -> Terms:
+        """Return a call of the elementary function `name` as a term."""
         if name in ASSOCIATIVE and len(arguments) > 2:
             return reduce(lambda first, second: self.call(name, [first, second], place), arguments)
         if len(arguments) != (wanted := len(FUNCTIONS[name].slopes)):
-            count = f"{wanted}{' or more' * (name in ASSOCIATIVE)} argument{'s' * (wanted > 1)}"
+            count = counted(wanted, "or more argument" if name in ASSOCIATIVE else "argument")
             # Python takes the base second, and Julia and Mathematica take it first.
-            advice = "; for the base b, write log(x)/log(b)" * (name == "log")
+            advice = "; for the base b, write log(x)/log(b)" if name == "log" else ""
             raise place.fault(f"{name} takes {count}, not {len(arguments)}{advice}")
         if name == "pow":
-            return self.power(self.bracketed(arguments[0], place), arguments[1], place)
+            return self.power(self.as_single_term(arguments[0], place), arguments[1], place)
         objection = f"a polynomial cannot have the function {name}"
-        return self._applied(name, tuple(arguments), place, objection)
+        return self._apply(name, tuple(arguments), place, objection)
 
-    def _applied(
+    def _apply(
         self, name: str, arguments: tuple[Terms, ...], place: Place, objection: str
     ) -> Terms:
+        """Return the call as a step, or as a number if all its arguments are constants."""
         step = Step(name, arguments, place, objection)
-        return self._step(step) if any(map(any, arguments)) else folded(step, arguments)
+        return self._add_step(step) if any(map(any, arguments)) else fold_constants(step, arguments)
 
-    def _step(self, step: Step) -> Terms:
+    def _add_step(self, step: Step) -> Terms:
+        """Add `step` unless an equal one exists, and return the term that refers to it."""
         key = step.operation, *(frozenset(terms.items()) for terms in step.arguments)
-        # No variable's name has a zero character.
+        # A step's name starts with NUL, so it cannot clash with a variable's.
         name = self._known.setdefault(key, f"\0{len(self._known)}")
         self.steps.setdefault(name, step)
         return {((name, 1),): Fraction(1)}
 
 
-def folded(step: Step, arguments: Iterable[Terms]) -> Terms:
-    """The value of a call whose arguments are constants."""
+def fold_constants(step: Step, arguments: Iterable[Terms]) -> Terms:
+    """Return the value of a call whose arguments are all constants."""
     numbers = [as_float(terms.get((), Fraction(0)), step.place) for terms in arguments]
     with np.errstate(all="ignore"):
         value = float(FUNCTIONS[step.operation].value(*map(np.float64, numbers)))
@@ -136,6 +153,7 @@ def folded(step: Step, arguments: Iterable[Terms]) -> Terms:
 
 
 def as_float(value: Fraction, place: Place) -> float:
+    """Convert a coefficient to a float, or raise at `place` if it overflows or underflows."""
     try:
         number = float(value)
     except OverflowError:
@@ -145,8 +163,8 @@ def as_float(value: Fraction, place: Place) -> float:
     return number
 
 
-def naturally(names: Iterable[str]) -> tuple[str, ...]:
-    """Sorted, with u2 before u10."""
+def sort_naturally(names: Iterable[str]) -> tuple[str, ...]:
+    """Sort names so that the numbers in them are in order: u2 comes before u10."""
 
     def key(name: str) -> tuple[list[str | int], str]:
         parts = re.split(r"([0-9]{1,18})", plain_digits(name))
@@ -159,11 +177,12 @@ _SUBSCRIPTS = {0x2080 + digit: str(digit) for digit in range(10)}
 
 
 def plain_digits(name: str) -> str:
+    """Return `name` with ordinary digits in place of Unicode subscript digits."""
     return name.translate(_SUBSCRIPTS)
 
 
 def product_advice(name: str, others: set[str]) -> str:
-    """How to write `name` as a product, if it is other names run together."""
+    """Return advice to write `name` as a product if it joins other names, or else ""."""
     splits: dict[int, list[str]] = {0: []}
     for end in range(1, min(len(name), 40) + 1):
         for start in list(splits):

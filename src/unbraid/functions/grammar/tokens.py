@@ -1,4 +1,4 @@
-"""Splits formulas into tokens, and brings every notation to the plain one."""
+"""The tokeniser, which translates MATLAB, Python, LaTeX and printed notation to plain tokens."""
 
 import itertools
 import math
@@ -13,7 +13,7 @@ from unbraid.functions.grammar import latex
 from unbraid.functions.grammar.elementary import SPELLINGS
 from unbraid.functions.grammar.token import Token
 
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _FRACTIONS = "\u00bc-\u00be\u2150-\u215e"
 _DASHES = "\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\u2010\u2011\u2012\uff0d"
 _TYPESET = {
@@ -29,8 +29,8 @@ _TYPESET = {
     "}": "}",
 }
 _LONG_SYMBOLS = {"**": "^", ".^": "^", ".*": "*", "./": "/", ":=": "="}
-# A regular expression takes these for letters.
-_NOT_IN_NAMES = f"{_RAISED}{_FRACTIONS}\u02c6"
+# In a regular expression, \w matches these characters too.
+_NOT_IN_NAMES = f"{_SUPERSCRIPTS}{_FRACTIONS}\u02c6"
 
 _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b\ufeff\u2061\u2062]+)
@@ -44,7 +44,7 @@ _TOKEN = re.compile(
       | (?P<percent>%.*)
       | (?P<command>{latex.COMMAND})
       | (?P<more>(?:\.\.\.|\u2026).*|\\\s*$)
-      | (?P<raised>[\u207a\u207b]?[{_RAISED}]+)
+      | (?P<raised>[\u207a\u207b]?[{_SUPERSCRIPTS}]+)
       | (?P<fraction>[{_FRACTIONS}])
       | (?P<other>.)""",
     re.VERBOSE,
@@ -56,25 +56,29 @@ _OPERAND_ENDS = ("number", "name", "constant", ")", "]", "}")
 
 
 class Scanner:
-    """`tokens` has one "newline" after each line that has any and does not go on, then an "end"."""
+    """The tokeniser of a text of formulas.
+
+    `tokens` has a "newline" after each line that has tokens and is not continued, and then an
+    "end".
+    """
 
     def __init__(self, text: str) -> None:
         self.tokens: list[Token] = []
         self.typeset = False  # whether the text is LaTeX, or was copied from a printed page
         self._percents: list[Token] = []
         self._bars = self._matrices = 0
-        self._more: Token | None = None
+        self._continuation: Token | None = None
         for line, source in _lines(text):
-            self._line(source, line)
-        if self._more is not None:
-            raise self._more.fault("the formula is continued here, but nothing follows")
+            self._scan_line(source, line)
+        if self._continuation is not None:
+            raise self._continuation.fault("the formula is continued here, but nothing follows")
         if not self.tokens:
             raise InputError("there is no formula here; write one like: y1 = u1^2 + 3*u1*u2")
         self._check_percents()
         self._check_exponents(text)
         self.tokens.append(self.tokens[-1]._replace(kind="end"))
 
-    def _line(self, source: str, line: int) -> None:
+    def _scan_line(self, source: str, line: int) -> None:
         tokens, end = self.tokens, 0
         for match in _TOKEN.finditer(source):
             kind, text = match.lastgroup, match.group()
@@ -86,55 +90,57 @@ class Scanner:
             token = tuple.__new__(Token, (kind, text, line, match.start() + 1, source))
             if plain:
                 tokens.append(token)
-            elif found := self._translated(token, match, touching=0 < end == match.start()):
-                tokens += found if found[0].kind != "newline" or self._open() else []
+            elif found := self._translate(token, match, touching=0 < end == match.start()):
+                tokens += found if found[0].kind != "newline" or self._is_line_open() else []
             else:
                 continue
-            end, self._more = match.end(), None
-        if self._open() and self._more is None:
+            end, self._continuation = match.end(), None
+        if self._is_line_open() and self._continuation is None:
             tokens.append(Token("newline", "", line, end + 1, source))
 
-    def _open(self) -> bool:
+    def _is_line_open(self) -> bool:
+        """Return whether any token has been read since the last "newline"."""
         return bool(self.tokens) and self.tokens[-1].kind != "newline"
 
-    def _after_operand(self) -> bool:
+    def _is_after_operand(self) -> bool:
         return bool(self.tokens) and self.tokens[-1].kind in _OPERAND_ENDS
 
-    def _translated(self, token: Token, match: re.Match[str], touching: bool) -> list[Token]:
+    def _translate(self, token: Token, match: re.Match[str], touching: bool) -> list[Token]:
+        """Return the plain tokens for `token`. `touching` means that no space precedes it."""
         kind, text = token.kind, token.text
         self.typeset |= kind in ("command", "subscript", "raised", "fraction") or text in _TYPESET
         if kind == "number":
             return token.read_as((kind, re.sub(f"[{_DASHES}]", "-", text)))
         if kind in ("name", "subscript", "index"):
-            return _name(token, match)
+            return _translate_name(token, match)
         if kind == "qualified":
-            return _qualified(token)
+            return _translate_qualified(token)
         if kind == "command":
-            return self._command(token)
+            return self._translate_command(token)
         if kind == "raised":
             digits = unicodedata.normalize("NFKC", text.lstrip("\u207a\u207b"))
-            sign = [("-", "-")] * (text[0] == "\u207b")
+            sign = [("-", "-")] if text[0] == "\u207b" else []
             return token.read_as(("^", text), *sign, ("number", digits))
         if kind == "fraction":
             return token.as_fraction(*unicodedata.normalize("NFKC", text).split("\u2044"))
         if kind == "percent":
-            self._percents += [token] * (
-                self._after_operand() and self.tokens[-1].line == token.line
-            )
+            if self._is_after_operand() and self.tokens[-1].line == token.line:
+                self._percents.append(token)
             return []
         if kind == "more":
             if not _REMARK.fullmatch(text.lstrip(".\u2026\\")):
                 raise token.fault("'...' only continues a line, at its end; write every term out")
-            self._more = token
+            self._continuation = token
             return []
-        return self._character(token, touching)
+        return self._translate_character(token, touching)
 
-    def _character(self, token: Token, touching: bool) -> list[Token]:
+    def _translate_character(self, token: Token, touching: bool) -> list[Token]:
+        """Return the plain tokens for a character that no other pattern matched, or raise."""
         text, at, source = token.text, token.column, token.source
         previous = self.tokens[-1] if touching and self.tokens else token
         if text == "{" and previous.kind == "name" and previous.text not in SPELLINGS:
             raise previous.fault(
-                f"{previous.text}{{...}} is no known function; for a product, add *"
+                f"{previous.text}{{...}} is not a known function; for a product, add *"
             )
         if text == "\N{MIDDLE DOT}" and self._may_be_decimal(previous, source[at:]):
             raise token.fault("it is unclear whether this multiplies; write decimals with a point")
@@ -143,57 +149,63 @@ class Scanner:
         if text == "\N{SQUARE ROOT}":
             return token.read_as(("function", "sqrt"))
         if text == "|":
-            return self._bar(token)
+            return self._translate_bar(token)
         self.typeset |= text == "$"
         if text == "&" and self._matrices:
             return token.read_as((",", ","))
-        if text in "$." and _CLOSE.match(source, at):
+        if text in "$." and _LINE_TAIL.match(source, at):
             return []
         if text == "$" and not source[: at - 1].strip("$ \t\ufeff"):
             return []
-        if text == "&" and (not self._after_operand() or _ALIGNED.match(source, at)):
+        if text == "&" and (not self._is_after_operand() or _ALIGNED.match(source, at)):
             self.typeset = True
             return []
         raise token.fault(f"unexpected character {text!r}")
 
     def _may_be_decimal(self, previous: Token, rest: str) -> bool:
-        """Older print writes 1.5 with a raised dot."""
+        """Return whether a middle dot may be a decimal point, as it is in older print."""
         exponent = len(self.tokens) > 1 and self.tokens[-2].kind == "^"
         return previous.text.isdigit() and not exponent and bool(_DECIMALS.match(rest))
 
-    def _command(self, token: Token) -> list[Token]:
+    def _translate_command(self, token: Token) -> list[Token]:
+        """Return the plain tokens for a LaTeX command, keeping track of open matrices."""
         if matrix := latex.MATRIX.fullmatch(token.text):
             opens = matrix[1] == "begin"
             self._matrices = max(self._matrices + (1 if opens else -1), 0)
             return token.read_as(("[" if opens else "]",) * 2) if matrix[2] else []
-        found = latex.translated(token)
+        found = latex.translate(token)
         kind = found[0].kind if found else None
         if kind == "newline" and self._matrices:
             return token.read_as((";", ";"))
-        return self._bar(token) if kind == "|" else found
+        return self._translate_bar(token) if kind == "|" else found
 
-    def _bar(self, token: Token) -> list[Token]:
-        if self._bars and self._after_operand():
+    def _translate_bar(self, token: Token) -> list[Token]:
+        """Translate a vertical bar as the opening or the closing of abs(...)."""
+        if self._bars and self._is_after_operand():
             self._bars -= 1
             return token.read_as((")", "|"))
         self._bars += 1
         return token.read_as(("function", "abs"), ("(", "|"))
 
     def _check_exponents(self, text: str) -> None:
-        """1.5D-3 and a printed 1.5x10^-3 would otherwise hold the variables D and x10."""
+        """Reject 1.5D-3 and a printed 1.5x10^-3, which would be read with variables D and x10."""
         if "D" not in text and not (self.typeset and "x10" in text and "x9" not in text):
             return
         for number, name in itertools.pairwise(self.tokens):
             rest = name.source[name.column - 1 : name.column + 4] if number.kind == "number" else ""
             fortran = "." in number.text and name.column == number.column + len(number.text)
-            times = self.typeset and "x9" not in text and re.match(rf"x10[\^\u207b{_RAISED}]", rest)
+            times = (
+                self.typeset
+                and "x9" not in text
+                and re.match(rf"x10[\^\u207b{_SUPERSCRIPTS}]", rest)
+            )
             if times or (fortran and re.match(r"D[-+][0-9]", rest)):
                 raise name.fault(
                     "it is unclear whether this is a power of ten; write 1.5e-3, or add *"
                 )
 
     def _check_percents(self) -> None:
-        """After an operand, % starts a comment in MATLAB but takes a remainder in Python."""
+        """Reject a % that may be a remainder or a percentage rather than a MATLAB comment."""
         names = {t.text for t in self.tokens if t.kind == "name"} if self._percents else set()
         for token in self._percents:
             rest = token.text[1:].partition("#")[0].strip()
@@ -202,21 +214,21 @@ class Scanner:
                 kind in ("space", "number", "percent") or text in names or text in "+-**/^()"
                 for kind, text in pieces
             ) and any(kind in ("number", "name") for kind, _ in pieces)
-            share = not rest and token.source[token.column - 2].isdigit()
-            if computable or share:
+            is_percentage = not rest and token.source[token.column - 2].isdigit()
+            if computable or is_percentage:
                 raise token.fault(
                     "it is unclear whether % starts a comment; for one, write # instead, "
                     "and for a percentage, divide by 100"
                 )
 
 
-_CLOSE = re.compile(r"(?:[\s$,;]|(?<!\.)\.|\\[\\\])]|\\(?:end|label)\{[^{}]*\})*(?:[#%].*)?$")
-_DECIMALS = re.compile(rf"[0-9]++(?![.^\u207a\u207b{_RAISED}])")
+_LINE_TAIL = re.compile(r"(?:[\s$,;]|(?<!\.)\.|\\[\\\])]|\\(?:end|label)\{[^{}]*\})*(?:[#%].*)?$")
+_DECIMALS = re.compile(rf"[0-9]++(?![.^\u207a\u207b{_SUPERSCRIPTS}])")
 _ALIGNED = re.compile(r"\s*[-+=]")
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines of the text, without those between MATLAB's %{ and %}."""
+    """Yield the numbered lines, except preambles such as imports, and MATLAB's block comments."""
     blocks: list[int] = []
     for line, source in enumerate(text.splitlines(), start=1):
         if source.strip() == "%{":
@@ -229,10 +241,11 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         raise InputError(f"line {blocks[0]}: this block comment is never closed with %}}")
 
 
-def _name(token: Token, match: re.Match[str]) -> list[Token]:
+def _translate_name(token: Token, match: re.Match[str]) -> list[Token]:
+    """Return the tokens for a name, which may have a subscript or an index, or be a call."""
     stem = match["name"]
     for offset, character in enumerate(stem):
-        if character.isnumeric() and not (offset and _is_index(character)):
+        if character.isnumeric() and not (offset and _is_name_suffix(character)):
             raise token._replace(column=token.column + offset).fault(
                 f"unexpected character {character!r}"
             )
@@ -248,7 +261,8 @@ def _name(token: Token, match: re.Match[str]) -> list[Token]:
     return token.read_as(("name", f"{stem}{index[0]}{digits}{index[-1]}"))
 
 
-def _qualified(token: Token) -> list[Token]:
+def _translate_qualified(token: Token) -> list[Token]:
+    """Return the tokens for a name with a package prefix, such as np.sin or math.pi."""
     name = token.text.partition(".")[2]
     if name in ("pi", "e", "E"):
         return token.read_as(("constant", name.lower()))
@@ -258,10 +272,11 @@ def _qualified(token: Token) -> list[Token]:
         "(", token.column + len(token.text) - 1
     ):
         return []
-    raise token.fault(f"{token.text} is no known function or constant")
+    raise token.fault(f"{token.text} is not a known function or constant")
 
 
-def _is_index(character: str) -> bool:
+def _is_name_suffix(character: str) -> bool:
+    """Return whether a numeric character may stand in a name, after its first character."""
     return (
         character.isdecimal()
         or character.isalpha()
