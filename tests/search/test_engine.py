@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,7 +13,6 @@ from unbraid.search.descent import report
 from unbraid.search.driver import State, drive, offer, tentatively
 from unbraid.search.multistart import multistart
 from unbraid.search.stepwise import backward_elimination, forward_selection, perturbation
-from unbraid.verdict.status import Checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,19 +137,3 @@ def test_a_stop_in_a_nested_search_ends_the_enclosing_one():
         reached.append(True)
     whole.spend(0)
     assert (whole.stop, reached) == ("interrupt", [])
-
-
-@pytest.mark.parametrize(
-    ("error", "findings", "status"),
-    [
-        (1e-12, {}, "exact"),
-        (1e-12, {"doubts": ["A grid."]}, "approximate"),
-        (1e-12, {"degeneracy": "They cancel."}, "degenerate"),
-        (0.1, {"tol": 0.2}, "approximate"),
-        (0.1, {"tol": 0.2, "worst": 0.3, "degeneracy": "They cancel."}, "missed"),
-        (np.nan, {"tol": 0.2}, "missed"),
-        (np.nan, {}, "approximate"),
-    ],
-)
-def test_the_status_rule(error, findings, status):
-    assert Checks(error=np.array([error]), exact_below=1e-10, **findings).status == status

@@ -6,7 +6,8 @@ import pytest
 
 import unbraid
 from tests.helpers import cube
-from unbraid.verdict.sentences import amount_text, error_text, interval_text, share_text
+from unbraid.verdict.figures import amount_text, error_text, interval_text
+from unbraid.verdict.sentences import share_text
 
 U = 2 + cube(200, 3)
 NOISE = np.random.default_rng(1).standard_normal(200)

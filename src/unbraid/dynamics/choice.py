@@ -16,14 +16,15 @@ from unbraid.dynamics.state_space import best_state_space
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.text import counted
 from unbraid.numerics.linalg import rms
 from unbraid.numerics.workers import Workers
 from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener, listening
 from unbraid.search.budget import Stop
+from unbraid.verdict.figures import error_text
+from unbraid.verdict.notes import Note
+from unbraid.verdict.notes.dynamics import Advantage, Contender, KindChosen, OnlyKindFitted
 from unbraid.verdict.outcome import with_notes
-from unbraid.verdict.sentences import error_text
 from unbraid.verdict.terms import Status
 
 # NARX models seldom win, so their first search gets this share of the work and of the time.
@@ -76,7 +77,7 @@ def identify(
     stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
     best = found[0]
     others = [other for other in found if type(other.model) is not type(best.model)]
-    return announced(with_notes(best, _reason(best, others, refusals, stop, tol)), stop)
+    return announced(with_notes(best, _note_on_choice(best, others, refusals, stop, tol)), stop)
 
 
 class _KindResult(NamedTuple):
@@ -153,36 +154,28 @@ def _standing(result: DynamicResult, tol: float | None) -> tuple[bool, float]:
     return not meets, result.model.n_parameters if meets else result.selection_score
 
 
-def _reason(
+def _note_on_choice(
     best: DynamicResult,
     others: list[DynamicResult],
     refusals: list[InputError],
     stop: Stop | None,
     tol: float | None,
-) -> str:
+) -> Note:
+    """Return the note on why `best` was chosen. `others` are of the other kind, best first."""
     kinds = ("NARX", "state-space")
-    own, rival = kinds if isinstance(best.model, Narx) else kinds[::-1]
+    kind, other_kind = kinds if isinstance(best.model, Narx) else kinds[::-1]
     if not others:
-        cause = "the work was stopped" if stop else "this one is exact"
-        cause = str(refusals[0]) if refusals else cause
-        return f"This is a {own} model. No {rival} model was fitted: {cause}."
+        return OnlyKindFitted(kind, other_kind, str(refusals[0]) if refusals else None, bool(stop))
     other = others[0]
-    errors = [float(rms(result.error)) for result in (best, other)]
+    winner = Contender(kind, float(rms(best.error)), best.model.n_parameters)
+    loser = Contender(other_kind, float(rms(other.error)), other.model.n_parameters)
+    advantage: Advantage = "score"
     if _meets(best, tol):
-        why = "it is the smaller that meets tol" if _meets(other, tol) else "only it meets tol"
-    elif errors[0] < errors[1] and error_text(errors[0]) != error_text(errors[1]):
-        why = "its free run is closer"
+        advantage = "size" if _meets(other, tol) else "tol"
+    elif winner.error < loser.error and error_text(winner.error) != error_text(loser.error):
+        advantage = "error"
     elif other.status is Status.DEGENERATE:
-        why = "the other's branches cancel"
+        advantage = "soundness"
     elif len(other.warned_notes) > len(best.warned_notes):
-        why = "the other is less stable"
-    else:
-        why = "it scored better on the held-out stretches, allowing for size"
-    own_figures, rival_figures = (
-        f"{error_text(error)} with {counted(result.model.n_parameters, 'parameter')}"
-        for error, result in zip(errors, (best, other), strict=True)
-    )
-    return (
-        f"The {own} model was chosen because {why}. Its error is {own_figures}, "
-        f"and the {rival} model's is {rival_figures}."
-    )
+        advantage = "stability"
+    return KindChosen(winner, loser, advantage)

@@ -16,9 +16,11 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.budget import Stop
-from unbraid.verdict import answer, screen, sentences
+from unbraid.verdict import screen, sentences
 from unbraid.verdict.answer import Errors, Influence
-from unbraid.verdict.outcome import Outcome, delivered
+from unbraid.verdict.figures import error_text
+from unbraid.verdict.notes.dynamics import DeadTime
+from unbraid.verdict.outcome import Outcome, delivered, split_notes
 from unbraid.verdict.terms import Attempt, Uniqueness
 
 
@@ -54,35 +56,36 @@ class DynamicResult(Outcome):
 
     _fields = (
         *Outcome._fields,
-        "coupled_error",
-        "simulation_trace",
-        "warned_notes",
-        "selection_score",
-        "fitting_task",
+        *("coupled_error", "simulation_trace", "selection_score", "fitting_task"),
     )
     model: System
     trials: tuple[DynamicTrial, ...]
     coupled_error: Array | None
     simulation_trace: Trace
-    warned_notes: tuple[str, ...] = ()  # those of the notes that are issued as warnings
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`
     # A free run proves nothing about these.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
+    @property
+    def warned_notes(self) -> tuple[str, ...]:
+        """Return the notes on stability, which the fit also issued as warnings."""
+        return tuple(str(note) for note in self.typed_notes if note.is_hazard)
+
     def _summary(self, digits: int | None, full: bool) -> str:
         function, effects = self.model.function, effects_of(self)
         assert isinstance(function, Model)
-        headline, reason = sentences.headline(self.status, function), answer.reason(self)
+        headline = sentences.headline(self.status, function)
         if self.error.max() <= LOOSEST_EXACT:
             lines = [headline, *_relative_errors(self), *sizes(self), *self.notes]
             return screen.equations_first(effects, None, lines, self.trials, digits, full)
+        reason, other_notes = split_notes(self)
         lead = [
             screen.wrapped([headline, *reason]),
             screen.error_table(errors_of(self), full),
             screen.inputs_that_matter(influence_of(self), full),
         ]
-        lines = [*sizes(self), *self.notes[len(reason) :]]
+        lines = [*sizes(self), *other_notes]
         return screen.answer_first(lead, effects, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
@@ -132,7 +135,7 @@ def _against(result: DynamicResult) -> str:
 def _relative_errors(result: DynamicResult) -> list[str]:
     def listed(errors: Array) -> str:
         pairs = zip(symbols(result.model.outputs), errors, strict=True)
-        return ", ".join(f"{name} {sentences.error_text(error)}" for name, error in pairs)
+        return ", ".join(f"{name} {error_text(error)}" for name, error in pairs)
 
     own, theirs = listed(result.error), result.coupled_error
     lines = [f"Relative free-run error on held-out stretches{_against(result)}: {own}"]
@@ -142,10 +145,9 @@ def _relative_errors(result: DynamicResult) -> list[str]:
 
 
 def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
+    """Return a note for each input whose delay is longer than one sample."""
     pairs = zip(symbols(inputs), delays, strict=True)
-    return [
-        f"The input {name} acts after a dead time of {k} samples." for name, k in pairs if k > 1
-    ]
+    return [str(DeadTime(name, delay)) for name, delay in pairs if delay > 1]
 
 
 def announced(result: DynamicResult, stop: Stop | None) -> DynamicResult:

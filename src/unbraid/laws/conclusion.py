@@ -1,6 +1,5 @@
-"""The result for a simplified static model."""
+"""Turns a simplified static model into a result, with its own error and status."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -16,48 +15,50 @@ from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, extremes, nonzero, rms
 from unbraid.problem import validation
-from unbraid.problem.definition import Request
+from unbraid.verdict.assess import Estimate, assess
+from unbraid.verdict.doubts import find_doubts, notes_on_inputs
+from unbraid.verdict.notes import Note
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status, Trial
 
 
 def result_of(old: Result, fit: StaticFit) -> Result | None:
     """Return the result for the fit's model, or None if that does worse than its limits allow."""
-    problem, status, before = fit.problem, status_apart_from_tol(old), old.model.unscaled
-    proof, doubts = _exact_model(old, fit)
-    inner = proof or finished(fit.model)
-    if proof is not None:
-        error = validation.held_out_error(inner, problem)
-    else:
-        error = _expected_error(old, fit, inner)
-    error = np.maximum(error, validation.own_error(inner, problem))
-    limits = static_limits(old, problem)
+    problem, before = fit.problem, old.model.unscaled
+    was_exact = status_apart_from_tol(old) is Status.EXACT
+    inner, doubts = _candidate_for_exact(old, fit)
+    if inner is not None:
+        checked = assess(inner, problem, at_least_own_error=True, are_rows_trusted=True)
+    if inner is None or checked.status is not Status.EXACT:
+        inner = finished(fit.model)
+        checked = assess(inner, problem, saw_every_row=Estimate(_expected_error(old, fit, inner)))
+    error, limits = checked.error, static_limits(old, problem)
     within = (error <= limits.stated) & (errors_at_samples(inner, problem) <= limits.measured)
-    if not within.all() or (status is Status.EXACT and proof is None):
+    if not within.all() or (was_exact and checked.status is not Status.EXACT):
         return None
-    notes, predictor = [*old.notes], old.provenance.predictor
-    if proof is not None and status is not Status.EXACT:
-        status, predictor = Status.EXACT, None
-        notes = notes[: 1 if old.status is Status.STOPPED else 0] + validation.on_inputs(problem)
+    notes, predictor = [*old.typed_notes], old.provenance.predictor
+    if checked.status is Status.EXACT and not was_exact:
+        notes = [note for note in notes if note.explains in (Status.STOPPED, Status.MISSED)]
+        notes, predictor = notes + notes_on_inputs(problem), None
     if inner.rank < before.rank:
-        notes = [note for note in notes if not re.search(r"\b[ghpq]\d", note)]
+        notes = [note for note in notes if not note.names_branches]
     if inner.spans is not None:
         inner = revised(inner, spans=_spans(inner, before, problem.points))
     model = ScaledModel(inner, old.model.scales) if old.model.scales else inner
     trials = [trial for trial in old.trials if trial.rank != inner.rank]
-    trials.append(Trial(model=model, status=status, error=error))  # type: ignore[arg-type]
+    trials.append(Trial(model=model, status=checked.status, error=error))  # type: ignore[arg-type]
     result = revised(
         old,
         model=model,
         error=error,
-        notes=tuple(dict.fromkeys([*notes, *doubts])),
+        typed_notes=tuple(dict.fromkeys([*notes, *doubts])),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
         uncertainty=None,
         lower_bound=min(old.lower_bound, inner.rank),
         n_coefficients=None,
         provenance=replace(old.provenance, predictor=predictor and replace(predictor, model=inner)),
     )
-    return with_status(result, status)
+    return with_status(result, checked.status)
 
 
 def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
@@ -79,28 +80,29 @@ def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
     return old.error * np.maximum(ratio, np.minimum(ratio * optimism, 1))
 
 
-def _exact_model(old: Result, fit: StaticFit) -> tuple[Model | None, list[str]]:
-    """Return the model if points that its numbers were not fitted to show it to be exact.
+def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, list[Note]]:
+    """Return a form of the model that owes nothing to the held-out rows, if it may be exact.
 
-    Return also the reasons to doubt samples that it does match.
+    Otherwise return None, with any reasons why samples that the model matches prove too little.
     """
     problem, model = fit.problem, finished(fit.model)
     tolerance = validation.exact_tolerance(problem)
     if not len(problem.held_out) or validation.own_error(model, problem).max() > tolerance:
         return None, []
-    if status_apart_from_tol(old) is not Status.EXACT:
-        # An error that was at rounding before had other reasons for not being called exact.
-        if old.error.max() <= tolerance or len(old.outliers) or old.provenance.confounded:
-            return None, []
-        # A named form can hide between the levels of a grid as a polynomial of high degree can.
-        request = Request(None, max(SMOOTH, old.model.highest_degree + 1), linear=False)
-        if doubts := validation.doubts(model, fit.measured(), problem, request):
-            return None, doubts
-        # The fine shape of a spline or a long polynomial came from the held-out samples too.
-        if old.provenance.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
-            return None, []
-        model = finished(_without_held_out(fit).model)
-    return (model if validation.worst_error(model, problem) <= tolerance else None), []
+    if status_apart_from_tol(old) is Status.EXACT:
+        # `fit_of` kept the held-out rows out of this fit.
+        return model, []
+    # An error that was at rounding before had other reasons for not being called exact.
+    if old.error.max() <= tolerance or len(old.outliers) or old.provenance.confounded:
+        return None, []
+    # A named form can hide between the levels of a grid as a polynomial of high degree can.
+    degree = max(SMOOTH, old.model.highest_degree + 1)
+    if doubts := find_doubts(model, fit.measured(), problem, degree):
+        return None, doubts
+    # The fine shape of a spline or a long polynomial came from the held-out samples too.
+    if old.provenance.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
+        return None, []
+    return finished(_without_held_out(fit).model), []
 
 
 def _without_held_out(fit: StaticFit) -> StaticFit:
@@ -116,7 +118,7 @@ def _without_held_out(fit: StaticFit) -> StaticFit:
 
 
 def _spans(model: Model, before: Model, U: Array) -> Array:
-    """The range of each argument: on the box if that was the old model's, or else at the points."""
+    """Return each argument's range: on the box if the old model's was, or else at the points U."""
     if before.bounds is not None and before.spans is not None:
         middle, half = before.bounds.mean(axis=0), np.ptp(before.bounds, axis=0) / 2
         if np.allclose(np.ptp(before.spans, axis=0), 2 * half @ np.abs(before.V)):

@@ -7,8 +7,8 @@ import numpy as np
 
 from unbraid.functions.frozen import revised
 from unbraid.numerics.linalg import Array, nonzero
+from unbraid.verdict.assess import missed_tolerance
 from unbraid.verdict.outcome import Outcome, R
-from unbraid.verdict.status import Checks
 from unbraid.verdict.terms import Status
 
 # A few samples leave the error so vague that its confidence interval would allow almost any model.
@@ -47,20 +47,20 @@ def with_status(result: R, status: Status) -> R:
 
     The result still has the status and the notes of the model before it, but has its own error.
     """
-    notes, tol = [*result.notes], result.provenance.tol
+    notes, tol = result.typed_notes, result.provenance.tol
     if unstopped_status(result) is Status.MISSED:
         if tol is None:
             # An older version did not keep tol, so nothing shows that it is met.
             return result
-        checks = Checks(error=result.error, exact_below=0, tol=tol)
-        status = Status.MISSED if checks.status is Status.MISSED else status
-        notes = [note for note in notes if not note.startswith("No model found meets tol")]
-        place = 1 if result.status is Status.STOPPED else 0
-        notes[place:place] = checks.notes
+        if miss := missed_tolerance(result.error, tol):
+            status = Status.MISSED
+            notes = tuple(miss if note.explains is Status.MISSED else note for note in notes)
+        else:
+            notes = tuple(note for note in notes if note.explains is not Status.MISSED)
     if result.status is Status.STOPPED:
         evidence = replace(result.provenance, otherwise=status)
-        return revised(result, notes=tuple(notes), provenance=evidence)
-    return revised(result, notes=tuple(notes), status=status)
+        return revised(result, typed_notes=notes, provenance=evidence)
+    return revised(result, typed_notes=notes, status=status)
 
 
 def status_apart_from_tol(result: Outcome) -> Status:

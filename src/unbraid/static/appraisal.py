@@ -1,4 +1,4 @@
-"""The error of an inexact model that has been fitted to all the points, and its uncertainty.
+"""Refits an inexact model to all the points, and gathers the evidence of its error at new ones.
 
 Three things bear on the error at new points. Held-out points test the whole search, but are few, so
 a small table is cross-validated. Leave-one-out residuals cover every point, but take the search's
@@ -14,7 +14,6 @@ import numpy as np
 from unbraid.functions.samples import Samples, subset
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, nonzero, rms
-from unbraid.problem import validation
 from unbraid.problem.holdout import group_count
 from unbraid.problem.scaling import Scaling
 from unbraid.search.context import Context
@@ -29,29 +28,32 @@ from unbraid.varpro.bayes.predictive import Linearised, affordable, left_out
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import leverages, residuals_of
 from unbraid.varpro.stream import Stream
+from unbraid.verdict.assess import Assessment, Estimate, assess
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
-from unbraid.verdict.tails import tail_error
 
-# The factor in error that is worth the loss of a model's zeros to a linear fit.
+# A linear fit, which has no zeros, replaces a model whose error is larger by this factor.
 _WORSE = 1.02
 
 
-class Appraisal(NamedTuple):
+class Refit(NamedTuple):
+    """A fit to all the points, its model in the user's units, and the verdict on that model."""
+
     fit: Fit
     stream: Stream | None
     model: Model
     scaling: Scaling
-    measured: Array  # the error that the points show
-    error: Array  # with the tails
-    check: Check | None
+    assessment: Assessment
     predictor: Predictor | None
 
 
-def appraised(
+def refit_and_assess(
     answer: Fit, checked: Model, error: Array, accuracy: Accuracy, context: Context
-) -> Appraisal:
-    """`answer`, whose model `checked` has this held-out `error`, fitted to all the points."""
+) -> Refit:
+    """Refit `answer`, whose model `checked` has the held-out `error`, to all the points.
+
+    For a table, a linear fit is returned instead if its error is clearly lower.
+    """
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
     held, others = Predictions(problem.held_out, checked.values_at(problem.held_out.points)), []
     is_table = isinstance(answer, Posterior) and problem.polynomial is None
@@ -66,18 +68,18 @@ def appraised(
             )
             error = rms(held.misses(setup))
         if not (is_table and request.unaided and request.basis != "spline"):
-            return _with_errors(fit, stream, held, error, 1 + len(others), setup)
+            return _assess_refit(fit, stream, held, error, 1 + len(others), setup)
         flat = plane_on(held, [problem, *(fold.criterion.setup.problem for fold in others)])
         linear = plane.left_out(problem)
         is_known = np.isfinite(linear).all()
         if is_known and problem.bulk is None:
             error = _controlled(held.misses(setup), flat.misses(setup), linear)
-        found = _with_errors(fit, stream, held, error, 1 + len(others), setup)
-        if not (is_known and rms(found.error) > _WORSE * rms(linear)):
+        found = _assess_refit(fit, stream, held, error, 1 + len(others), setup)
+        if not (is_known and rms(found.assessment.error) > _WORSE * rms(linear)):
             return found
         setup = Setup.of(problem, request, setup.budget)
         fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
-        return _with_errors(fit, stream, flat, linear, 1 + len(others), setup)
+        return _assess_refit(fit, stream, flat, linear, 1 + len(others), setup)
 
 
 def _controlled(misses: Array, linear_misses: Array, linear_error: Array) -> Array:
@@ -93,34 +95,36 @@ def _controlled(misses: Array, linear_misses: Array, linear_error: Array) -> Arr
     return np.sqrt(np.abs(own.mean(axis=0) + slope * (linear_error**2 - control.mean(axis=0))))
 
 
-def _with_errors(
+def _assess_refit(
     fit: Fit, stream: Stream | None, held: Predictions, error: Array, folds: int, setup: Setup
-) -> Appraisal:
-    """Return the final fit's appraisal, given the `error` that so many `folds` have shown."""
-    problem, model = setup.problem, setup.model(fit, stream)
+) -> Refit:
+    """Assess the final fit, given the `error` of the predictions `held` from so many `folds`."""
+    problem, model, scaling = setup.problem, setup.model(fit, stream), setup.scaling_of(fit)
     if problem.whole_box:
-        error = validation.held_out_error(model, problem)
-        return Appraisal(fit, stream, model, setup.scaling_of(fit), error, error, None, None)
-    own, predictor = validation.own_error(model, problem), _predictor(fit, stream, model, setup)
-    measured = np.maximum(error, own)
+        # A polynomial's held-out points are never fitted.
+        return Refit(fit, stream, model, scaling, assess(model, problem), None)
+    predictor = _predictor(fit, stream, model, setup)
+    leave_one_out: Array | float = 0.0
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
-    honest = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
+    held_rms = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
     if affordable(fit):
-        singly, variances = one_by_one(fit, model, problem.everything, setup.scaling_of(fit))
+        singly, variances = leave_one_out_predictions(fit, model, problem.everything, scaling)
         variances /= stream.growth if stream else 1
-        predictor = predictor.calibrated(singly.residuals, variances, honest)
-        own = own if stream else np.maximum(own, rms(singly.misses(setup)))
+        predictor = predictor.calibrated(singly.residuals, variances, held_rms)
+        if not stream:
+            leave_one_out = rms(singly.misses(setup))
     else:
-        predictor = predictor.calibrated(held.residuals, np.zeros(1), honest)
-    error = np.maximum(measured, np.hypot(own, tail_error(predictor, problem)))
+        predictor = predictor.calibrated(held.residuals, np.zeros(1), held_rms)
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
     if held.samples.grouping:
         count = group_count(held.samples)
-    check = Check.of(held.misses(setup), count, folds)
-    return Appraisal(fit, stream, model, setup.scaling_of(fit), measured, error, check, predictor)
+    check = Check.from_residuals(held.misses(setup), count, folds)
+    estimate = Estimate(error, check, predictor, leave_one_out)
+    assessment = assess(model, problem, saw_every_row=estimate)
+    return Refit(fit, stream, model, scaling, assessment, predictor)
 
 
-def one_by_one(
+def leave_one_out_predictions(
     fit: Posterior, model: Model, samples: Samples, scaling: Scaling
 ) -> tuple[Predictions, Array]:
     """What `model` would predict at each of the fitted `samples` without it, and its variance."""

@@ -14,11 +14,11 @@ from unbraid.problem.sampling import from_polynomial
 from unbraid.problem.validation import LOOSEST_EXACT, held_out_error
 from unbraid.search.context import Context
 from unbraid.static.solve import Recipe, solve
+from unbraid.verdict.notes.static import UnequalCoefficients
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
-_ADVICE = "The coefficients are very unequal, and the model holds only {}. Give bounds to choose."
 # A fit with a larger error has left something out, if only something small in its own box.
 _COMPLETE = 2e-14
 
@@ -37,8 +37,8 @@ def checked_in_users_units(
     if exact and _holds_on(other.model, balanced):
         return other
     if _loses_terms(result.model, source) or (exact and result.error.max() > _COMPLETE):
-        return with_notes(other, _ADVICE.format("for inputs of about size 1"))
-    return with_notes(result, _ADVICE.format("near the range shown, not from -1 to 1"))
+        return with_notes(other, UnequalCoefficients(holds_on_unit_box=True))
+    return with_notes(result, UnequalCoefficients(holds_on_unit_box=False))
 
 
 def _holds_on(model: Model, problem: Problem) -> bool:

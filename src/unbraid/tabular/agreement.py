@@ -1,7 +1,6 @@
 """Compares the Jacobians of samples with what a model of the values implies."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from unbraid.numerics.linalg import (
     variation,
 )
 from unbraid.problem.definition import EXAMINED_ROWS
+from unbraid.verdict.notes.tables import Fault
 from unbraid.verdict.terms import MOST_NAMED
 
 # Standard errors by which a difference must stand out, and the entries that it takes to tell.
@@ -38,12 +38,6 @@ _WILD = 0.05
 _EACH = 12
 # Points among which neighbours are paired, and the factor in variance that is a contradiction.
 _PAIRED, _CONTRADICTED = 400, 2.0
-
-
-class Fault(NamedTuple):
-    output: int
-    input: int
-    sentence: str
 
 
 def contradicted(samples: Samples) -> bool:
@@ -119,16 +113,8 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
         with np.errstate(all="ignore"):
             factor = _wrong_factor(y, X[:, column], blur[column], float(error[j]))
             other = _swapped_with(y, X, column, blur[column], factor)
-        if other is not None:
-            cause = f"matches {_derivative(samples, *divmod(other, m))} instead, so check the order"
-        elif factor is not None:
-            cause = (
-                f"is about {factor:.3g} times what the values imply, so check its units and sign"
-            )
-            cause = cause if factor else "is unrelated to the values"
-        else:
-            continue
-        found.append(Fault(j, a, f"jacobians[:, {j}, {a}], {_derivative(samples, j, a)}, {cause}"))
+        if other is not None or factor is not None:
+            found.append(Fault(j, a, factor, None if other is None else divmod(other, m)))
     return found
 
 
@@ -156,16 +142,6 @@ def _swapped_with(y: Array, X: Array, own: int, blur: float, factor: float | Non
     rescaled = np.inf if factor is None else np.mean((y - factor * X[:, own]) ** 2)
     biased = np.var(y - X[:, own])
     return other if gain > least and squares[other] < min(rescaled, _SWAPPED * biased) else None
-
-
-def _derivative(samples: Samples, j: int, a: int) -> str:
-    return f"d {samples.outputs[j]} / d {samples.inputs[a]}"
-
-
-def described(found: list[Fault]) -> str:
-    named = "; ".join(fault.sentence for fault in found[:MOST_NAMED])
-    rest = f"; and {len(found) - MOST_NAMED} more columns" * (len(found) > MOST_NAMED)
-    return f"The Jacobians disagree with the values: {named}{rest}."
 
 
 def residual_has_a_pattern(model: Model, samples: Samples) -> bool:

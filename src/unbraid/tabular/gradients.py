@@ -16,7 +16,8 @@ from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
 from unbraid.static.solve import Recipe, solve
 from unbraid.tabular import agreement
-from unbraid.verdict.outcome import with_notes, with_warning
+from unbraid.verdict.notes import tables
+from unbraid.verdict.outcome import with_jacobian_warning, with_notes
 from unbraid.verdict.result import Result
 
 # A model with less error than this has nothing to gain from another search.
@@ -27,10 +28,6 @@ _POOR = 0.25
 _BY_CHANCE = 1.1
 # The share of the budget for a first look at the values alone.
 _GLANCE = 0.03
-
-_LEFT_OUT = "The Jacobians were left out, since the values are fitted better without them."
-_USELESS = "Some derivatives do not follow the values, as where a function jumps or is noisy."
-_WITHOUT_THOSE = " The fit leaves these out."
 
 
 def with_sound_jacobians(
@@ -46,7 +43,7 @@ def with_sound_jacobians(
     def fitted(samples: Samples, share: float = 1.0) -> Result:
         return solve(from_samples(samples, request), request, context.nested(share))
 
-    def faults(judge: Result) -> list[agreement.Fault]:
+    def faults(judge: Result) -> list[tables.Fault]:
         # Values say nothing of single derivatives if some inputs only ever move together.
         if move_together(samples.points):
             return []
@@ -70,19 +67,20 @@ def with_sound_jacobians(
         without = _preferred(fitted(bare), without)
     best = _preferred(best, without)
     left_out = best is without and not budget.stop
-    if found:
-        # Derivatives that the user did not give are no fault of theirs.
-        said = agreement.described(found) + _WITHOUT_THOSE * enough
-        best = (
-            with_notes(best, _USELESS) if source.has_derived_jacobians else with_warning(best, said)
-        )
-    return with_notes(best, _LEFT_OUT) if left_out else best
+    # Derivatives that the user did not give are no fault of theirs.
+    if found and source.has_derived_jacobians:
+        best = with_notes(best, tables.UnreliableDerivatives())
+    elif found:
+        note = tables.FaultyJacobians(tuple(found), samples.outputs, samples.inputs, enough)
+        best = with_jacobian_warning(best, note)
+    return with_notes(best, tables.JacobiansLeftOut()) if left_out else best
 
 
 def trusted(samples: Samples, result: Result) -> Samples:
-    """The samples, without their Jacobians if this result found fault with any."""
-    faulty = result.provenance.warning or {_LEFT_OUT, _USELESS} & {*result.notes}
-    return _bare(samples) if faulty else samples
+    """Return the samples, without their Jacobians if the fit of `result` found fault with any."""
+    faults = tables.FaultyJacobians, tables.UnreliableDerivatives, tables.JacobiansLeftOut
+    is_faulty = any(isinstance(note, faults) for note in result.typed_notes)
+    return _bare(samples) if is_faulty else samples
 
 
 def _bare(samples: Samples) -> Samples:

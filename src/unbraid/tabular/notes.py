@@ -1,21 +1,18 @@
-"""Notes on a model of samples: the inputs that it ignores, and how it compares with plain fits."""
+"""Decides which notes a model of samples gets, mostly by comparing it with plain regressions."""
 
 from collections.abc import Iterator, Mapping
-from itertools import compress
+from itertools import compress, starmap
 
 import numpy as np
 
 from unbraid.functions.samples import Samples, joined
 from unbraid.functions.scales import exponentials, logged
-from unbraid.functions.text import listing
 from unbraid.numerics.linalg import Array, variation
 from unbraid.problem.baseline import left_out_error
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.tabular.scales import positive, series_with_zeros
-from unbraid.verdict.outcome import BetweenLevels
+from unbraid.verdict.notes import Note, tables
 from unbraid.verdict.result import Result
-from unbraid.verdict.sentences import error_text
-from unbraid.verdict.terms import MOST_NAMED
 
 # An error within this factor of another is no better, and one lower by the second is clearly so.
 _NO_BETTER, _CLEARLY = 0.97, 0.6
@@ -23,67 +20,41 @@ _NO_BETTER, _CLEARLY = 0.97, 0.6
 _CLOSE = 1e-4
 
 
-def on_the_table(result: Result, scales: Mapping[str, str] | str | None) -> list[str]:
-    """Return the notes on a model of samples, which was fitted with this option `scales`."""
+def notes_on_table(result: Result, scales: Mapping[str, str] | str | None) -> Iterator[Note]:
+    """Yield the notes on an inexact model of samples, which was fitted with the option `scales`."""
     if result.error.max() <= LOOSEST_EXACT or not result.provenance.samples:
-        return []
-    samples, (into, out) = joined(*result.provenance.samples), result.model.log_masks
+        return
+    model, samples = result.model, joined(*result.provenance.samples)
+    into, out = model.log_masks
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
-    said = [*_against_baselines(result, left_out_error(U, Y, Y, samples)), *_idle(result, U)]
-    if grouping := samples.grouping:
-        said.append(
-            f"{grouping.reason}, so whole {grouping.groups} were held out, and the error is that "
-            f"{grouping.where}."
-        )
-    for name, lowest in series_with_zeros(samples) if scales == "auto" else ():
-        said.append(
-            f"{name} would suit a log scale, but its zeros rule that out. Leave out those rows, or "
-            f"give them a value well below the next lowest, which is {lowest:.3g}."
-        )
-    if (
-        scales is None
-        and result.error.max() > _CLOSE
-        and (better := _in_logarithms(result, samples))
-    ):
-        said.append(
-            f"A plain regression on logarithms has an error of {error_text(better)}, so try "
-            'scales="auto" (--scales auto).'
-        )
-    return said
+    yield from _notes_on_baselines(result, left_out_error(U, Y, Y, samples))
+    used = model.V.any(axis=1) | (model.linear is not None and model.linear.any(axis=0))
+    if used.any() and (names := tuple(compress(model.inputs, ~used & (variation(U) > 0)))):
+        yield tables.UnusedInputs(names)
+    if samples.grouping:
+        yield tables.GroupsHeldOut(samples.grouping)
+    if scales == "auto":
+        yield from starmap(tables.ZerosPreventLogScale, series_with_zeros(samples))
+    may_need_logs = scales is None and result.error.max() > _CLOSE
+    if may_need_logs and (error := _better_error_in_logarithms(result, samples)):
+        yield tables.LogarithmsFitBetter(error)
 
 
-def on_the_levels(levels: BetweenLevels) -> str:
-    """Return the note on the error between the sampled levels of some inputs."""
-    return (
-        f"The samples have few levels of {listing(levels.inputs)}. The error at those levels is "
-        f"{error_text(levels.at_levels.max())}, but between them it may be about "
-        f"{error_text(levels.between.max())}. More levels would tell."
-    )
+def _notes_on_baselines(result: Result, linear: Array) -> Iterator[Note]:
+    """Yield notes on outputs where the model beats neither the mean nor the `linear` error."""
+    error = result.error
 
-
-def _against_baselines(result: Result, linear: Array) -> Iterator[str]:
-    outputs, error = result.model.outputs, result.error
-
-    def subject(chosen: np.ndarray) -> str:
-        names = listing(compress(outputs, chosen), MOST_NAMED)
-        return "The model is" if chosen.all() else f"For {names}, the model is"
+    def names(chosen: np.ndarray) -> tuple[str, ...] | None:
+        return None if chosen.all() else tuple(compress(result.model.outputs, chosen))
 
     if (useless := error >= _NO_BETTER).any():
-        yield f"{subject(useless)} no better than the mean."
+        yield tables.NoBetterThanBaseline(names(useless))
     if (plain := ~useless & (error >= _NO_BETTER * linear) & (error > LOOSEST_EXACT)).any():
-        figure = error_text(linear[plain].max())
-        yield f"{subject(plain)} no better than a linear fit, whose error is {figure}."
+        yield tables.NoBetterThanBaseline(names(plain), linear[plain].max())
 
 
-def _idle(result: Result, U: Array) -> Iterator[str]:
-    model = result.model
-    used = model.V.any(axis=1) | (model.linear is not None and model.linear.any(axis=0))
-    if used.any() and (names := [*compress(model.inputs, ~used & (variation(U) > 0))]):
-        yield f"No effect was found for {listing(names)}, which the model leaves out."
-
-
-def _in_logarithms(result: Result, samples: Samples) -> float | None:
-    """The error of a linear or quadratic fit to logarithms, if it is clearly below the model's."""
+def _better_error_in_logarithms(result: Result, samples: Samples) -> float | None:
+    """Return the error of a linear or quadratic fit to logarithms, if clearly below the model's."""
     inputs, outputs = positive(samples)
     into, out = (
         logged(names, dict.fromkeys(inputs + outputs, "log"))

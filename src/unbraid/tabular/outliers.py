@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, shares
-from unbraid.functions.text import counted, listing
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
 from unbraid.tabular.features import in_features
+from unbraid.verdict.notes.tables import OutliersLeftOut, SuspectsKept
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -47,8 +47,6 @@ _ROUNDS = 5
 _MISLED = 0.7
 # Rows that show the usual size of each of very many outputs.
 _FEWEST = 250
-
-_LEFT_OUT = "The fit and its error leave out"
 
 
 def without_outliers(
@@ -107,7 +105,7 @@ def without_outliers(
             break
         result, out = other, found
     if budget.stop and (rest := np.flatnonzero(found & ~out)).size:
-        result = with_notes(result, f"There was no time to fit without suspect {_places(rest)}.")
+        result = with_notes(result, SuspectsKept(tuple(rest.tolist())))
     return with_outliers(result, np.flatnonzero(out))
 
 
@@ -128,20 +126,15 @@ def with_outliers(
     """
     if not len(rows):
         return result
-    notes = [note for note in result.notes if not note.startswith(_LEFT_OUT)]
-    note = (
-        f"{_LEFT_OUT} {counted(len(rows), 'outlier')}, far from what the other samples imply: "
-        f"{_places(rows, unit, numbers)}."
-    )
+    notes = [note for note in result.typed_notes if not isinstance(note, OutliersLeftOut)]
+    if numbers is None:
+        notes.append(OutliersLeftOut(tuple(rows.tolist())))
+    else:
+        notes.append(OutliersLeftOut(tuple(numbers[row] for row in rows.tolist()), unit))
     doubted = {Status.EXACT: Status.APPROXIMATE}
     trials = tuple(revised(t, status=doubted.get(t.status, t.status)) for t in result.trials)
     status = doubted.get(result.status, result.status)
-    return revised(result, status=status, outliers=rows, notes=(*notes, note), trials=trials)
-
-
-def _places(rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None) -> str:
-    shown = listing(str(row if numbers is None else numbers[row]) for row in rows.tolist())
-    return f"{unit}{'s' * (len(rows) > 1)} {shown}{', counted from 0' * (numbers is None)}"
+    return revised(result, status=status, outliers=rows, typed_notes=tuple(notes), trials=trials)
 
 
 class _Screen:

@@ -15,10 +15,12 @@ from unbraid.search.context import Context
 from unbraid.static import recipe as static
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.solve import Recipe, attempt, solve
-from unbraid.tabular import notes, scales
+from unbraid.tabular import scales
 from unbraid.tabular.gradients import trusted, with_sound_jacobians
 from unbraid.tabular.levels import between_levels, with_error_between
+from unbraid.tabular.notes import notes_on_table
 from unbraid.tabular.outliers import without_outliers
+from unbraid.verdict.notes.tables import FewLevels
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -43,7 +45,7 @@ def from_table(
     if may_drift and (stretches := _with_drift_of(result, rows)) is not rows:
         again = _searched(stretches, None, request, given, context)
         result = result if context.budget.stop else again
-    return _at_new_levels(with_notes(result, *notes.on_the_table(result, given)), request)
+    return _at_new_levels(with_notes(result, *notes_on_table(result, given)), request)
 
 
 def _with_drift_of(result: Result, samples: Samples) -> Samples:
@@ -56,7 +58,8 @@ def _at_new_levels(result: Result, request: Request) -> Result:
     """Return the result with the error between the levels of its inputs, if that is larger."""
     if result.status is Status.EXACT or (levels := between_levels(result)) is None:
         return result
-    result = with_notes(result, notes.on_the_levels(levels))
+    note = FewLevels(levels.inputs, levels.at_levels.max(), levels.between.max())
+    result = with_notes(result, note)
     # `tol` limits what was measured, and this is only an estimate.
     if request.tol is not None:
         return result

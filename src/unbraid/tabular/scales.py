@@ -28,7 +28,7 @@ from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
 from unbraid.search.driver import State, tentatively
 from unbraid.search.parallel import in_order
-from unbraid.static.appraisal import one_by_one
+from unbraid.static.appraisal import leave_one_out_predictions
 from unbraid.static.conclusion import concluded
 from unbraid.static.criterion import Accuracy
 from unbraid.static.folds import Predictions
@@ -144,7 +144,7 @@ def _pilot(
     model = setup.model(fit)
     seen = Predictions(problem.held_out, model.values_at(problem.held_out.points))
     if affordable(fit):
-        seen = seen.plus(one_by_one(fit, model, problem.fitted, setup.scaling)[0])
+        seen = seen.plus(leave_one_out_predictions(fit, model, problem.fitted, setup.scaling)[0])
     error = float(np.nan_to_num(rms(rms(seen.misses(setup))), nan=np.inf))
     return Pilot(logs, error, criterion, fit)
 

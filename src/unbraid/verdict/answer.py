@@ -15,9 +15,7 @@ from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.baseline import left_out_error
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.outcome import Outcome
-from unbraid.verdict.sentences import amount_text, percent_text
-from unbraid.verdict.terms import Status
+from unbraid.verdict.figures import amount_text, percent_text
 
 # Shares are shown in whole percents.
 _STANDARD_ERROR = 3e-3
@@ -115,11 +113,6 @@ def on_the_misses(facts: Facts) -> list[str]:
         f"Fitted against measured {symbols(model.outputs)[worst]}: half of the fitted samples are "
         f"within {amount_text(half)}, and 95% within {amount_text(most)}."
     ]
-
-
-def reason(result: Outcome) -> tuple[str, ...]:
-    """The note that says why a status is neither exact nor approximate."""
-    return () if result.status in (Status.EXACT, Status.APPROXIMATE) else result.notes[:1]
 
 
 def _samples(facts: Facts) -> Samples | None:

@@ -1,5 +1,6 @@
 """What the result of a static fit knows, apart from how it is shown."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,7 +11,6 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, monomials
 from unbraid.functions.checks import read_only
 from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms, stretches
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model, has_splines
@@ -18,9 +18,10 @@ from unbraid.numerics.linalg import Array, IntArray, rms, variation
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.problem.validation import LOOSEST_EXACT
+from unbraid.verdict.assess import Assessment
 from unbraid.verdict.diagnosis import Diagnosis
-from unbraid.verdict.outcome import Evidence as Evidence
-from unbraid.verdict.outcome import Outcome
+from unbraid.verdict.notes import Note, as_note
+from unbraid.verdict.outcome import Evidence, Outcome
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
@@ -52,10 +53,11 @@ class Facts(Outcome):
         status: Status,
         error: Array,
         bounds: tuple[Array, Array],
-        notes: tuple[str, ...],
+        notes: Sequence[Note | str],
     ) -> None:
         low, high = bounds
-        self._set(model=model, status=status, error=error, _low=low, _high=high, notes=notes)
+        self._set(model=model, status=status, error=error, _low=low, _high=high)
+        self._set(typed_notes=tuple(map(as_note, notes)))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -88,7 +90,7 @@ class Facts(Outcome):
     @cached_property
     def sampling_check(self) -> Check:
         held = len(self.provenance.samples[-1]) if self.provenance.samples else LEAST_HELD_OUT
-        return self.provenance.check or Check(held, np.full(len(self.error), float(held)))
+        return self.provenance.check or Check.for_gaussian_errors(held, len(self.error))
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -154,16 +156,17 @@ class Facts(Outcome):
         return Diagnosis(self.model.unscaled, points, float(self.error.max()))
 
 
-def pictured(problem: Problem) -> tuple[Samples, ...]:
-    """The fitted and the held-out samples, without the Jacobians, which no picture shows."""
-    return revised(problem.fitted, jacobians=None), revised(problem.held_out, jacobians=None)
-
-
-def spread_behind(error: Array, problem: Problem) -> Array:
-    """(n,): what turns this held-out error into the user's units."""
-    if problem.whole_box and error.max() > LOOSEST_EXACT:
-        return problem.measuring_points[2]
-    return problem.spread_in_user_units if problem.fitted.log_outputs else problem.spread
+def evidence_of(problem: Problem, assessment: Assessment) -> Evidence:
+    """Return what every static result keeps: its samples, and the basis of its error."""
+    spread = problem.spread_in_user_units if problem.fitted.log_outputs else problem.spread
+    if problem.whole_box and assessment.error.max() > LOOSEST_EXACT:
+        spread = problem.measuring_points[2]
+    return Evidence(
+        samples=tuple(revised(part, jacobians=None) for part in (problem.fitted, problem.held_out)),
+        constant=problem.constant,
+        spread=spread,
+        check=assessment.check,
+    )
 
 
 def coupled_size(problem: Problem, model: Decoupled) -> int | None:

@@ -12,6 +12,7 @@ from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.facts import Facts
+from unbraid.verdict.figures import condition_text, error_text, interval_text
 from unbraid.verdict.terms import MOST_NAMED
 
 # Long parts scroll, so that the whole stays about the size of a screen.
@@ -33,7 +34,7 @@ def html(facts: Facts) -> str:
         if (influence := answer.influence_of(model, facts)) is not None:
             lead += f"<p>{influence.heading}:</p>{_beside([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
-    said = [*sentences.on_the_error(facts), *sentences.verdict(facts)]
+    said = [*sentences.on_the_error(facts), *sentences.verdict(facts, facts.notes)]
     verdict = "".join(f"<li>{escape(line)}</li>" for line in said)
     equations = escape(joined(sections, headings=True))
     return (
@@ -65,13 +66,11 @@ def influence_table(influence: Influence) -> str:
 def tables(facts: Facts) -> list[str]:
     """The diagnostics."""
     model: Any = facts.model
-    found = [
-        html_table(["input", "range"], model.inputs, map(sentences.interval_text, *facts.bounds))
-    ]
+    found = [html_table(["input", "range"], model.inputs, map(interval_text, *facts.bounds))]
     if isinstance(model.unscaled, Model):
         degrees = [getattr(branch, "form", branch.degree) for branch in model.branches]
         heading = "form or degree" if has_names(model) else "degree"
-        conditions = map(sentences.condition_text, facts.condition)
+        conditions = map(condition_text, facts.condition)
         found.append(
             html_table(
                 ["branch", heading, "condition"], model.internal_names[1], degrees, conditions
@@ -82,7 +81,7 @@ def tables(facts: Facts) -> list[str]:
         found.append(html_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
     if len(facts.trials) > 1:
         rows = [
-            (trial.rank, trial.n_parameters, sentences.error_text(trial.error.max()), trial.status)
+            (trial.rank, trial.n_parameters, error_text(trial.error.max()), trial.status)
             for trial in facts.trials
         ]
         found.append(

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -13,6 +14,8 @@ from unbraid.model import scaled
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.search.budget import Stop
+from unbraid.verdict.notes import Note, Text, as_note
+from unbraid.verdict.notes.status import EndedEarly
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Attempt, Status, outline
@@ -28,26 +31,26 @@ class BetweenLevels(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the verdict needs later from the run."""
+    """What a result keeps from its fit, for later diagnostics, intervals and pictures."""
 
-    points: Array | None = field(default=None, compare=False)  # some of the fitted ones
-    # For pictures: the fitted and the held-out samples, whose values lack `constant`.
+    points: Array | None = field(default=None, compare=False)  # some of the fitted points
+    # The fitted and the held-out samples, without Jacobians and with `constant` subtracted.
     samples: tuple[Samples, ...] = field(default=(), compare=False)
     constant: Array | float = field(default=0.0, compare=False)
     # The standard deviations, in the user's units, to which the errors are relative.
     spread: Array | None = field(default=None, compare=False)
-    rational: Rational | None = field(default=None, compare=False)
-    check: Check | None = field(default=None, compare=False)  # behind the error of a refitted model
+    rational: Rational | None = field(default=None, compare=False)  # the proved exact form
+    check: Check | None = field(default=None, compare=False)  # the sample size behind the error
     predictor: Predictor | None = field(default=None, compare=False)
     levels: BetweenLevels | None = field(default=None, compare=False)
     confounded: bool = False  # whether the points cannot tell some directions apart
     from_samples: bool = False
-    within_noise: bool = False  # whether the error is only that of the source's coefficients
-    unchecked_jacobians: bool = False  # whether they may disagree with the values
-    warning: str | None = None  # that they do
-    stop: Stop | None = None
+    within_noise: bool = False  # whether noise in the source's coefficients explains the error
+    unchecked_jacobians: bool = False  # whether the Jacobians may disagree with the values
+    warning: str | None = None  # the message that says where they do disagree
+    stop: Stop | None = None  # what ended the work early
     otherwise: Status | None = None  # what a stopped model would be called if the work had ended
-    with_jacobians: bool = False  # whether the fit had any, which `samples` do not keep
+    with_jacobians: bool = False  # whether the fit used Jacobians
     tol: float | None = None
 
 
@@ -55,19 +58,37 @@ class Outcome(Frozen, ABC):
     """A model, its status, its error in each output, and what else the user should know."""
 
     _fields: ClassVar[tuple[str, ...]] = (
-        *("model", "status", "error", "notes", "trials", "n_coefficients", "provenance"),
+        *("model", "status", "error", "typed_notes", "trials", "n_coefficients", "provenance"),
     )
     part_noun: ClassVar[str] = "branch"
     model: Any
     status: Status
     error: Array
-    notes: tuple[str, ...]
+    typed_notes: tuple[Note, ...]
     trials: tuple[Attempt[Any], ...] = ()
     n_coefficients: int | None = None
     provenance: Evidence = Evidence()
 
+    def _set(self, **values: Any) -> None:
+        """Set the fields. Sentences under "notes", as in an older pickle, become typed notes."""
+        sentences, warned = values.pop("notes", None), values.pop("warned_notes", ())
+        super()._set(**values)
+        if sentences is not None:
+            super()._set(typed_notes=self._typed(sentences, warned))
+
+    def _typed(self, sentences: Sequence[str], warned: Sequence[str]) -> tuple[Note, ...]:
+        """Wrap the sentences of `notes`, which always open with the reasons for the status."""
+        statuses = self.status, self.provenance.otherwise
+        reasons = (s for s in statuses if s not in (Status.EXACT, Status.APPROXIMATE))
+        return tuple(Text(text, next(reasons, None), text in warned) for text in sentences)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Return what else the user should know, as sentences. A reason for the status is first."""
+        return tuple(map(str, self.typed_notes))
+
     def summary(self, *, digits: int | None = 6, full: bool = False) -> str:
-        """The equations and the verdict, cut to fit a screen unless `full` or `digits=None`."""
+        """Return the equations and the verdict, cut to a screen unless `full` or `digits=None`."""
         return self._summary(digits, full or digits is None)
 
     @abstractmethod
@@ -83,12 +104,24 @@ class Outcome(Frozen, ABC):
 R = TypeVar("R", bound=Outcome)
 
 
-def with_notes(result: R, *notes: str) -> R:
-    return revised(result, notes=(*result.notes, *notes)) if notes else result
+def with_notes(result: R, *notes: Note | str) -> R:
+    """Return the result with these notes after its own."""
+    if not notes:
+        return result
+    return revised(result, typed_notes=(*result.typed_notes, *map(as_note, notes)))
+
+
+def split_notes(result: Outcome) -> tuple[list[str], list[str]]:
+    """Return as sentences the reason for the status, if it needs one, and the other notes."""
+    notes = result.typed_notes
+    return (
+        [str(note) for note in notes if note.explains is result.status],
+        [str(note) for note in notes if note.explains is not result.status],
+    )
 
 
 def with_categories(result: R, categories: Categories) -> R:
-    """The result with these categories in its model and in those of its trials."""
+    """Return the result with these categories in its model and in those of its trials."""
     if not categories:
         return result
     trials = (revised(t, model=scaled.with_categories(t.model, categories)) for t in result.trials)
@@ -97,22 +130,24 @@ def with_categories(result: R, categories: Categories) -> R:
     )
 
 
-def with_warning(result: R, warning: str) -> R:
-    """The result with a note on its Jacobians, which `delivered` issues as a warning."""
-    return revised(
-        with_notes(result, warning), provenance=replace(result.provenance, warning=warning)
-    )
+def with_jacobian_warning(result: R, note: Note) -> R:
+    """Return the result with a note on its Jacobians, which `delivered` issues as a warning."""
+    evidence = replace(result.provenance, warning=str(note))
+    return revised(with_notes(result, note), provenance=evidence)
 
 
 def delivered(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
-    """The result as a public call returns it: with its warnings issued, and "stopped" if it was."""
+    """Issue the result's warnings and return it, with the status "stopped" if there is a `stop`."""
     if result.provenance.warning:
         warnings.warn(result.provenance.warning, JacobianWarning, stacklevel=stacklevel)
     if stop is None:
-        if result.status is Status.MISSED:
-            warnings.warn(result.notes[0], ToleranceWarning, stacklevel=stacklevel)
+        for note in result.typed_notes:
+            if note.explains is Status.MISSED:
+                warnings.warn(str(note), ToleranceWarning, stacklevel=stacklevel)
         return result
-    cause = "Ctrl-C" if stop == "interrupt" else "max_time"
-    note = f"{cause} ended the work early. This is the best model found until then."
-    evidence = replace(result.provenance, stop=stop, otherwise=result.status)
-    return revised(result, status=Status.STOPPED, notes=(note, *result.notes), provenance=evidence)
+    return revised(
+        result,
+        status=Status.STOPPED,
+        typed_notes=(EndedEarly(stop), *result.typed_notes),
+        provenance=replace(result.provenance, stop=stop, otherwise=result.status),
+    )

@@ -22,6 +22,8 @@ from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.facts import Facts
+from unbraid.verdict.figures import LEAST_SHOWN, condition_text, error_text, interval_text
+from unbraid.verdict.outcome import split_notes
 from unbraid.verdict.terms import MOST_NAMED, Attempt, Status
 
 Trials = Sequence[Attempt[Any]]
@@ -39,9 +41,10 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
     model, exact, effects = facts.model, facts.provenance.rational, answer.effects_of(facts)
     headline, figures = sentences.headline(facts.status, model), _figures(facts, full)
     if facts.error.max() <= LOOSEST_EXACT:
-        lines = [headline, _relative_errors(facts, full), *figures, *sentences.verdict(facts)]
+        verdict = sentences.verdict(facts, facts.notes)
+        lines = [headline, _relative_errors(facts, full), *figures, *verdict]
         return equations_first(effects, exact, lines, facts.trials, digits, full)
-    reason = answer.reason(facts)
+    reason, other_notes = split_notes(facts)
     lead = [
         wrapped([headline, *reason]),
         "\n".join(
@@ -50,8 +53,7 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
         inputs_that_matter(answer.influence_of(model, facts), full),
         wrapped(answer.on_the_misses(facts)),
     ]
-    verdict = [line for line in sentences.verdict(facts) if line not in reason]
-    lines = [*_sizes(effects, full), *figures, *verdict]
+    lines = [*_sizes(effects, full), *figures, *sentences.verdict(facts, other_notes)]
     return answer_first(lead, effects, lines, facts.trials, digits, full)
 
 
@@ -170,8 +172,8 @@ def _sizes(effects: Effects, full: bool) -> list[str]:
 
 def _relative_errors(facts: Facts, full: bool) -> str:
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
-    items = [f"{name} {sentences.error_text(error)}" for name, error in pairs]
-    sizes = np.where(facts.error < sentences.LEAST_SHOWN, 0, facts.error)
+    items = [f"{name} {error_text(error)}" for name, error in pairs]
+    sizes = np.where(facts.error < LEAST_SHOWN, 0, facts.error)
     # The held-out points of samples also serve to choose among fits, as those of any source do
     # under `tol`.
     is_unseen = not facts.provenance.from_samples and facts.provenance.tol is None
@@ -183,11 +185,11 @@ def _figures(facts: Facts, full: bool) -> list[str]:
     model, lines = facts.model, []
     if model.inputs:
         ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
-        box = [f"{name} in {sentences.interval_text(low, high)}" for name, low, high in ranges]
+        box = [f"{name} in {interval_text(low, high)}" for name, low, high in ranges]
         lines.append(_listed("Fitted and checked on", box, full))
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
         numbers = zip(sentences.branch_names(facts), facts.condition, strict=True)
-        items = [f"{name} {sentences.condition_text(number)}" for name, number in numbers]
+        items = [f"{name} {condition_text(number)}" for name, number in numbers]
         items = ["all infinite"] if np.isinf(facts.condition).all() else items
         lines.append(_listed("Condition numbers", items, full, facts.condition))
     return lines
@@ -210,7 +212,7 @@ def _table(trials: Trials) -> str:
     rows = {
         "branches": [f"{'*' * (t.status is Status.DEGENERATE)}{t.rank}" for t in trials],
         "parameters": [str(trial.n_parameters) for trial in trials],
-        "worst error": [sentences.error_text(trial.error.max()) for trial in trials],
+        "worst error": [error_text(trial.error.max()) for trial in trials],
     }
     return "\n".join(
         f"  {label:<11}" + "".join(f"{cell:>8}" for cell in cells) for label, cells in rows.items()

@@ -1,6 +1,5 @@
 """The verdict in plain words, for the screen and for notebooks."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,11 +10,9 @@ from unbraid.model.base import Decoupled
 from unbraid.model.model import Model
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
+from unbraid.verdict.figures import LEAST_SHOWN, error_text, percent_text
 from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
-
-# Smaller errors are rounding, and their digits would differ from seed to seed.
-LEAST_SHOWN = 1e-12
 
 
 def headline(status: Status, model: Decoupled) -> str:
@@ -23,8 +20,9 @@ def headline(status: Status, model: Decoupled) -> str:
     return f"Status: {status}, with {model.size_in_words} and {parameters}"
 
 
-def verdict(facts: Facts) -> list[str]:
-    return [*diagnostics(facts), *described(facts.model.categories), *facts.notes]
+def verdict(facts: Facts, notes: Iterable[str]) -> list[str]:
+    """Return the diagnostics, the levels of any categorical inputs, and then `notes`."""
+    return [*diagnostics(facts), *described(facts.model.categories), *notes]
 
 
 def diagnostics(facts: Facts) -> list[str]:
@@ -57,48 +55,9 @@ def on_the_error(facts: Facts) -> list[str]:
     ]
 
 
-def error_text(error: float) -> str:
-    """A relative error: in percent where that is short, and else as a power of ten."""
-    if 1e-3 <= error < 10:
-        return percent_text(error)
-    return f"< {LEAST_SHOWN:.0e}" if error < LEAST_SHOWN else f"{error:.1e}"
-
-
-def percent_text(error: float) -> str:
-    if not math.isfinite(error):
-        return "infinite"
-    if error < LEAST_SHOWN:
-        return f"< {100 * LEAST_SHOWN:.0e}%"
-    return f"{amount_text(100 * error, 2 if error < 1 else 3)}%"
-
-
 def share_text(share: float) -> str:
     """In whole percents. Only what is nothing but for rounding is 0%."""
     return "<1%" if LEAST_SHOWN < share < 0.005 else f"{share:.0%}"
-
-
-def amount_text(amount: float, digits: int = 3) -> str:
-    """To that many significant digits, without an exponent where a few zeros will do."""
-    text = f"{amount:#.{digits}g}"
-    if 10 ** (digits - 1) <= float(text) < 1e6:
-        return f"{float(text):.0f}"
-    return text if amount else "0"
-
-
-def condition_text(condition: float) -> str:
-    if math.isfinite(condition):
-        return (
-            f"{condition:.2g}" if not 99.5 <= condition < 1e4 else f"{float(f'{condition:.2g}'):g}"
-        )
-    return "unknown" if math.isnan(condition) else "infinite"
-
-
-def interval_text(low: float, high: float) -> str:
-    """An interval as text, with enough digits to show its width."""
-    level = max(abs(low), abs(high))
-    digits = 3 + (max(0, int(math.log10(level / (high - low)))) if high > low else 0)
-    digits = max(digits, len(f"{level:.0f}")) if level < 1e6 else digits
-    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def branch_names(facts: Facts) -> tuple[str, ...]:

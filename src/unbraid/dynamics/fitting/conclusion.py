@@ -23,7 +23,9 @@ from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms, varia
 from unbraid.problem.definition import EXAMINED_ROWS, Request
 from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
-from unbraid.verdict import status
+from unbraid.verdict.assess import Assessment
+from unbraid.verdict.notes import Note, dynamics
+from unbraid.verdict.notes.status import Cancellation, OutOfWork
 from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.terms import Status
 
@@ -52,28 +54,27 @@ def concluded(
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected(fit)
-        found = _checks(fit, error, state.criterion).status
+        found = _assess_run(fit, error, state.criterion).status
         trials.append(DynamicTrial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected(best), overall_errors(final)
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
     setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
-    checks = replace(_checks(final, error, state.criterion), tol=request.tol)
+    checked = _assess_run(final, error, state.criterion, request.tol)
     system = wrap(final.task.loop, function := _finished(final), final.prior)
-    hazards = tuple(_hazards(final, system, criterion.appraisal(final).failures))
+    hazards = _hazards(final, system, criterion.appraisal(final).failures)
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
         theirs = _coupled_errors(task, coupled)
     return assembled(
         DynamicResult,
         model=system,
-        status=checks.status,
+        status=checked.status,
         error=error,
         trials=tuple(trials),
-        notes=(*checks.notes, *hazards, *_remarks(state, error, request)),
+        typed_notes=(*checked.notes, *hazards, *_notes_on_search(state, error, request)),
         n_coefficients=coupled and coupled.size,
         coupled_error=theirs,
-        warned_notes=hazards,
         selection_score=state.criterion.loss(best) * setback,
         simulation_trace=_trace(final, measured),
         provenance=Evidence(
@@ -100,68 +101,62 @@ def revisited(
     now, then = errors
     error = np.maximum(old.error * np.maximum(now / nonzero(then), 1), now)
     error = now if now.max() <= EXACT else error
-    hazards = tuple(_hazards(fit, system, own.failures))
-    notes = (note for note in old.notes if note not in old.warned_notes)
+    notes = (note for note in old.typed_notes if not note.is_hazard)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(DynamicTrial(model=system, status=own_status, error=error))
     return revised(
         old,
         model=system,
         error=error,
-        notes=(*notes, *hazards),
+        typed_notes=(*notes, *_hazards(fit, system, own.failures)),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
-        warned_notes=hazards,
         simulation_trace=_trace(fit, old.simulation_trace.measured),
     )
 
 
-def _checks(fit: FreeRun, error: Array, criterion: Criterion[FreeRun]) -> status.Checks:
-    task, degeneracy = fit.setting.task, None
+def _assess_run(
+    fit: FreeRun, error: Array, criterion: Criterion[FreeRun], tol: float | None = None
+) -> Assessment:
+    """Return the verdict on a fit whose `error` is at least that on the held-out stretches."""
+    task = fit.setting.task
+    degeneracy: Note | None = None
     if not np.isfinite(error).all():
-        degeneracy = (
-            "The model diverges on these records. Allow it to be refined, or change the rank."
-        )
+        degeneracy = dynamics.Diverges()
     elif criterion.degenerate(fit):
-        degeneracy = status.cancelling("branches", fit.cancellation)
+        degeneracy = Cancellation(fit.cancellation)
     repeats = task.distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
-    doubt = "The input repeats so soon that the error says little about other inputs."
-    return status.Checks(
-        error=error, exact_below=EXACT, doubts=[doubt] * repeats, degeneracy=degeneracy
+    return Assessment(
+        error=error,
+        measured=error,
+        is_held_out=True,
+        exact_below=EXACT,
+        find_doubts=lambda: [dynamics.RepetitiveInput()] if repeats else [],
+        degeneracy=degeneracy,
+        tol=tol,
     )
 
 
-def _hazards(fit: FreeRun, system: System, failures: tuple[float, ...]) -> Iterator[str]:
-    """Signs that a run on other records may be far worse than the error says."""
+def _hazards(fit: FreeRun, system: System, failures: tuple[float, ...]) -> Iterator[Note]:
+    """Yield the signs that a run on other records may be far worse than the error says."""
     if not np.isfinite(fit.error):
         return
     if failures:
-        yield (
-            f"The model diverges on inputs that swing {failures[-1]:g} times as far as those of "
-            "the records. Use it only within their range."
-        )
+        yield dynamics.DivergesOnLargerInputs(failures[-1])
     resting = float(np.abs(system.poles).max(initial=0))
-    radius, where = max((fit.radius, "on average along the records"), (resting, "at rest"))
-    if radius > np.exp(-_FORGOTTEN / (length := max(fit.task.longest, WINDOW))):
-        state, outcome = "near instability", "add up over a long run, as in an integrator"
-        if radius > np.exp(_FORGOTTEN / length):
-            state, outcome = "unstable to small changes", "grow, or start an oscillation"
-        yield (
-            f"The model is {state}: its slowest pole has a radius of {radius:.6g}, {where}. "
-            f"Errors may {outcome}."
-        )
+    radius, margin = max(fit.radius, resting), _FORGOTTEN / max(fit.task.longest, WINDOW)
+    if radius > np.exp(-margin):
+        yield dynamics.SlowPole(radius, resting > fit.radius, bool(radius > np.exp(margin)))
 
 
-def _remarks(state: State[FreeRun], error: Array, request: Request) -> list[str]:
-    said, rank, sufficient = [], state.best.rank, state.criterion.sufficient(state.best)
+def _notes_on_search(state: State[FreeRun], error: Array, request: Request) -> Iterator[Note]:
+    """Yield notes on a poor error, a rank below the one asked for, and work that ran out."""
+    rank, sufficient = state.best.rank, state.criterion.sufficient(state.best)
     if _POOR < error.max() < np.inf:
-        said.append(
-            "The free run follows little of the output. The model may need more branches or lags, "
-            "or refinement. If the system is chaotic or unstable, no free run can follow it."
-        )
+        yield dynamics.PoorFreeRun()
     if request.rank and rank < request.rank and state.budget.stop is None:
-        reason = "is enough" if sufficient else "is all that the data and the limits allow"
-        said.append(f"Rank {request.rank} was asked for, but {rank} {reason}.")
-    return said + [status.OUT_OF_WORK] * (state.budget.used > GROWTH and not sufficient)
+        yield dynamics.RankBelowRequest(request.rank, rank, sufficient)
+    if state.budget.used > GROWTH and not sufficient:
+        yield OutOfWork()
 
 
 def _coupled_errors(task: Task, coupled: CoupledSystem) -> Array:
