@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse
 
 from unbraid import InputError, ReadWarning, Samples, limits, read
-from unbraid.io.arrays.tabulation import array_named, shapes
-from unbraid.io.opening import Dialect, binary_content, decoded
+from unbraid.io.arrays.tabulation import load_array, numeric_shapes
+from unbraid.io.opening import Dialect, decode_text, open_binary
 
 h5py = pytest.importorskip("h5py")
 
@@ -31,7 +31,7 @@ def opened(tmp_path):
 
 
 def listed(content):
-    return binary_content(content, "data.mat", Dialect())
+    return open_binary(content, "data.mat", Dialect())
 
 
 def npz(**content):
@@ -115,7 +115,7 @@ def in_records(values, attributes):
 )
 def test_attributes_are_honoured(opened, write, stored, attributes, expected):
     content, kept = write(stored, attributes), ~np.isnan(expected)
-    np.testing.assert_array_equal(array_named(listed(content), "Y"), expected)
+    np.testing.assert_array_equal(load_array(listed(content), "Y"), expected)
     if kept.all():
         found = opened(content)
     else:
@@ -288,11 +288,11 @@ def test_a_struct_or_a_cell_past_the_limit_is_refused_unread(opened, monkeypatch
 def test_one_array_whole(write):
     T = np.arange(120.0).reshape(2, 3, 4, 5)
     found = listed(write(T=T, Z=X + 1j, name="text"))
-    assert shapes(found) == {"T": T.shape, "Z": X.shape}
-    assert array_named(found, "T").tolist() == T.tolist()
+    assert numeric_shapes(found) == {"T": T.shape, "Z": X.shape}
+    assert load_array(found, "T").tolist() == T.tolist()
     for name, cause in (("Z", "Z is complex"), ("K", "no array 'K'"), ("name", "name is text")):
         with pytest.raises(InputError, match=rf"{cause}; the arrays are T \(2, 3, 4, 5\), Z"):
-            array_named(found, name)
+            load_array(found, name)
 
 
 def test_sparse_matrices():
@@ -303,9 +303,9 @@ def test_sparse_matrices():
 
     parts = {"K/data": K.data, "K/ir": K.indices, "K/jc": K.indptr}
     for content in (mat(K=K), zipped_mat(K=K), b"MATLAB" + hdf5(as_matlab, 512, **parts)[6:]):
-        assert shapes(listed(content)) == {"K": (6, 2)}
-        assert array_named(listed(content), "K").tolist() == K.toarray().tolist()
-    assert array_named(listed(mat(K=K > 0)), "K").tolist() == (X > 0).tolist()
+        assert numeric_shapes(listed(content)) == {"K": (6, 2)}
+        assert load_array(listed(content), "K").tolist() == K.toarray().tolist()
+    assert load_array(listed(mat(K=K > 0)), "K").tolist() == (X > 0).tolist()
 
 
 def test_damage_is_noticed(opened):
@@ -329,14 +329,14 @@ OTHERS = {"cp1251": "ток,сила", "cp1253": "πίεση,ροή", "cp1250": 
 
 def test_windows_1252_is_told_from_other_code_pages():
     for header in WESTERN:
-        text, (warning,) = decoded(f"{header}\n1,2,3\n4,5,6\n".encode("cp1252"), Dialect())
+        text, (warning,) = decode_text(f"{header}\n1,2,3\n4,5,6\n".encode("cp1252"), Dialect())
         assert text.startswith(header)
         assert "Windows-1252" in warning
     for encoding, header in OTHERS.items():
         with pytest.raises(InputError, match="name its encoding"):
-            decoded(f"{header}\n1,2\n4,5\n".encode(encoding), Dialect(), table=True)
+            decode_text(f"{header}\n1,2\n4,5\n".encode(encoding), Dialect(), table=True)
     wordy = "año,b,c,d,e\nup,left,red,1,2\n"
-    assert decoded(wordy.encode("cp1252"), Dialect(), table=True)[0] == wordy
+    assert decode_text(wordy.encode("cp1252"), Dialect(), table=True)[0] == wordy
 
 
 @pytest.mark.filterwarnings("ignore:Stored array in format")

@@ -88,7 +88,7 @@ def test_statistics_in_frames():
 def test_a_label_alone_is_refused(opened, at, label):
     rows = [[f"r{k}", *row] for k, row in enumerate(A)]
     rows.insert(at, [label, 7.5, 8.5, 9.5])
-    with pytest.raises(InputError, match=f"line {at + 2}: '{label}' is no sample"):
+    with pytest.raises(InputError, match=f"line {at + 2}: '{label}' is not a sample"):
         opened(table("naby", *rows))
 
 
@@ -243,7 +243,7 @@ def test_formulas_are_still_formulas(opened):
 def test_a_table_past_the_limit_is_refused_before_it_is_decoded(monkeypatch, separator, encoding):
     data = (separator.join(["1.5", "2", "3"]) + "\n") * 1000
     monkeypatch.setattr(limits, "TABLE_NUMBERS", 2900)
-    monkeypatch.setattr(sources.opening, "decoded", None)
+    monkeypatch.setattr(sources.opening, "decode_text", None)
     with pytest.raises(InputError, match="the table has over 2,900 numbers"):
         sources.from_bytes(data.encode(encoding), "many.csv", {}, sources.Dialect(), False)
 
@@ -305,7 +305,7 @@ NAMED = [[f"r{k}", *row] for k, row in enumerate(A)]
 
 @pytest.mark.parametrize("mean", [A.mean(0), A.mean(0) + 1], ids=["true", "stale"])
 def test_an_unknown_statistic_does_not_hide_the_known_ones(opened, mean):
-    with pytest.raises(InputError, match=r"line 32.*(statistic|no sample)"):
+    with pytest.raises(InputError, match=r"line 32.*(statistic|not a sample)"):
         opened(table("naby", *NAMED, ["Mean", *mean], ["skew", 0.1, -0.2, 0.3]))
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from unbraid import InputError, ReadWarning, Samples, limits, read
 from unbraid.io.dialect import Dialect
-from unbraid.io.opening import binary_content
+from unbraid.io.opening import open_binary
 
 pa = pytest.importorskip("pyarrow")
 pq = pytest.importorskip("pyarrow.parquet")
@@ -91,7 +91,7 @@ def test_the_index_of_pandas_is_no_column(opened):
         (indexed(steps), list(range(10, 26, 2))),
     ):
         assert opened(content) == CLEAN
-        assert binary_content(content, "runs.parquet", Dialect()).index == index
+        assert open_binary(content, "runs.parquet", Dialect()).index == index
 
 
 def test_a_frame_reads_as_its_file_does(opened):

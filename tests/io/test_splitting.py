@@ -261,7 +261,7 @@ def test_a_stray_cell_does_not_hide_a_jump_in_time(name, row, cell):
     stamps = [cell if k == row else k + 7 * (k >= 30) for k in range(N)]
     found = read(lines(**{name: stamps}))
     assert samples(found) == HALVES
-    assert f"line {row + 2}, column {name}: '{cell}' is no time" in said(found)
+    assert f"line {row + 2}, column {name}: '{cell}' is not a time" in said(found)
 
 
 def test_an_empty_signal_is_named_as_the_cause():

@@ -139,7 +139,7 @@ def test_no_row_is_dropped_without_a_word(opened, content, options, expected, sa
         ("x,y,c\n2,0,1.5\n1,1,2.5\n", "samples or the terms", {"coefficients": "c"}),
         ("x,z,y\n0.5,1.5,\n1.5,2,\n", "the last column, y, is empty", {"outputs": "z"}),
         ('n,x,y\n"a,0.5,1\nb,1.5,2\n"c,2.5,3\n', "line 2: a quotation mark", None),
-        ("n,x,y\na,0.5,1\nb,1.5,2\nTotal,2,3\n", "line 4: 'Total' is no sample", None),
+        ("n,x,y\na,0.5,1\nb,1.5,2\nTotal,2,3\n", "line 4: 'Total' is not a sample", None),
         ("ток,сила\n0.5,1\n1.5,2\n".encode("cp1251"), "not valid UTF-8", {"encoding": "cp1251"}),
         (b"\xd0\xcf\x11\xe0\0", "old or encrypted Excel", None),
         (b"\x80\x04K\x01.", "a pickle", None),

@@ -1,4 +1,4 @@
-"""What --json prints."""
+"""The JSON objects that --json prints."""
 
 import math
 from dataclasses import asdict
@@ -14,37 +14,40 @@ if TYPE_CHECKING:
 
 
 def of_model(model: Any) -> dict[str, Any]:
+    """Return the JSON object for a model: its size and its saved form."""
     return {"rank": model.rank, "n_parameters": model.n_parameters, "model": model.to_document()}
 
 
 def of_values(
     model: unbraid.Model, values: Array, jacobians: Array | None, outside: np.ndarray | None
 ) -> dict[str, Any]:
+    """Return the JSON object for a model's values, and any Jacobians, at some points."""
     return {
         "inputs": model.inputs,
         "outputs": model.outputs,
-        "values": _finite(values),
-        "jacobians": None if jacobians is None else _finite(jacobians),
+        "values": _json_numbers(values),
+        "jacobians": None if jacobians is None else _json_numbers(jacobians),
         "outside": None if outside is None else outside.tolist(),
     }
 
 
-def _finite(numbers: Array) -> list[Any]:
-    """JSON has no infinity and no NaN."""
+def _json_numbers(numbers: Array) -> list[Any]:
+    """Return an array as nested lists, with None for infinity and NaN, which JSON lacks."""
     if numbers.ndim > 1:
-        return [_finite(row) for row in numbers]
+        return [_json_numbers(row) for row in numbers]
     return [number if math.isfinite(number) else None for number in numbers.tolist()]
 
 
 def of_result(result: "unbraid.Result") -> dict[str, Any]:
+    """Return the JSON object for the result of a static fit."""
     return {
-        **_of_any_result(result),
-        "error_interval": [*map(_finite, result.error_interval)],
+        **_common_fields(result),
+        "error_interval": [*map(_json_numbers, result.error_interval)],
         "outliers": result.outliers.tolist(),
         "lower_bound": result.lower_bound,
         "uniqueness": result.uniqueness.value,
         "freedom": None if result.freedom is None else asdict(result.freedom),
-        "condition": _finite(result.condition),
+        "condition": _json_numbers(result.condition),
         "kruskal_ranks": result.kruskal_ranks,
         "proved": result.proved,
         "bounds": [end.tolist() for end in result.bounds],
@@ -52,25 +55,26 @@ def of_result(result: "unbraid.Result") -> dict[str, Any]:
 
 
 def of_dynamic_result(result: Any) -> dict[str, Any]:
-    coupled = None if result.coupled_error is None else _finite(result.coupled_error)
+    """Return the JSON object for the result of a dynamic fit."""
+    coupled = None if result.coupled_error is None else _json_numbers(result.coupled_error)
     return {
-        **_of_any_result(result),
+        **_common_fields(result),
         "n_nonlinear": result.model.n_nonlinear,
         "coupled_error": coupled,
     }
 
 
-def _of_any_result(result: Any) -> dict[str, Any]:
+def _common_fields(result: Any) -> dict[str, Any]:
     return {
         "status": result.status.value,
-        "error": _finite(result.error),
+        "error": _json_numbers(result.error),
         "n_coefficients": result.n_coefficients,
         "trials": [
             {
                 "rank": trial.rank,
                 "n_parameters": trial.n_parameters,
                 "status": trial.status.value,
-                "error": _finite(trial.error),
+                "error": _json_numbers(trial.error),
             }
             for trial in result.trials
         ],
@@ -86,11 +90,12 @@ def of_runs(
     faults: list[tuple[int, Any]],
     origins: "Origins",
 ) -> dict[str, Any]:
+    """Return the JSON object for simulated records. `faults` are their divergence warnings."""
     return {
         "outputs": system.outputs,
-        "records": [_finite(run) for run in runs],
+        "records": [_json_numbers(run) for run in runs],
         "rows": [origins.of_record(record) for record in range(len(runs))],
-        "rms_error": None if errors is None else _finite(errors),
+        "rms_error": None if errors is None else _json_numbers(errors),
         "divergences": [
             {"record": record, "sample": fault.sample, "left_range": fault.left_range}
             for record, fault in faults

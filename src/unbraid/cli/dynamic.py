@@ -15,17 +15,17 @@ from unbraid.cli.options import Command
 from unbraid.errors import InputError
 
 if TYPE_CHECKING:
-    from unbraid.io.channels import Known
+    from unbraid.io.channels import KnownNames
     from unbraid.io.records import Records
 
 
-def _slice(_: object, __: object, text: str | None) -> slice:
+def _parse_rows(_: object, __: object, text: str | None) -> slice:
     if not (match := re.fullmatch(r"(-?[0-9]{1,18})?:(-?[0-9]{1,18})?", text or ":")):
         raise click.BadParameter("give FIRST:END, such as 100:5000")
     return slice(*(end and int(end) for end in match.groups()))
 
 
-def _lags(_: object, __: object, text: str | None) -> int | list[int] | None:
+def _parse_lags(_: object, __: object, text: str | None) -> int | list[int] | None:
     if text is None:
         return None
     if not re.fullmatch(r"[0-9]{1,9}(?:,[0-9]{1,9})*,?", text):
@@ -33,23 +33,23 @@ def _lags(_: object, __: object, text: str | None) -> int | list[int] | None:
     return [int(lag) for lag in text.split(",") if lag] if "," in text else int(text)
 
 
-which_model = click.option("--model", metavar="NAME", help="The model to take from a .mat file.")
-periodic = click.option(
+model_option = click.option("--model", metavar="NAME", help="The model to take from a .mat file.")
+periodic_option = click.option(
     "--periodic", is_flag=True, help="The records are periods of a steady state."
 )
-_max_parameters = click.option(
+_max_parameters_option = click.option(
     "--max-parameters", type=int, metavar="N", help="The largest dynamic model to allow."
 )
-_no_refine = click.option(
+_no_refine_option = click.option(
     "--no-refine", is_flag=True, help="Fit single steps, and not the free run."
 )
 
 
-def selecting(command: Command) -> Command:
-    """The options that say which rows of a file make up its records."""
+def record_options(command: Command) -> Command:
+    """Add the options that say which rows of a file make up its records."""
     rows = click.option(
         "--rows",
-        callback=_slice,
+        callback=_parse_rows,
         metavar="FIRST:END",
         help="Only these rows of each file, as a Python slice.",
     )
@@ -58,32 +58,28 @@ def selecting(command: Command) -> Command:
     return rows(run(time(command)))
 
 
-def refining(command: Command) -> Command:
-    return selecting(_max_parameters(_no_refine(command)))
+def refinement_options(command: Command) -> Command:
+    """Add the options for decoupling a dynamic model on records."""
+    return record_options(_max_parameters_option(_no_refine_option(command)))
 
 
-def _from_records(command: Command) -> Command:
-    """The argument and the options of every command that fits a model to records alone."""
+def _identification_options(command: Command) -> Command:
+    """Add the argument and the options of every command that fits a model to records alone."""
     files = click.argument("files", metavar="DATA...", nargs=-1, required=True)
     inputs = options.columns("inputs", "The inputs' columns. [default: u, or all the rest]")
     outputs = options.columns("outputs", "The outputs' columns. [default: y, or the last]")
-    reading = selecting(inputs(outputs(options.dialect(command))))
-    return files(_max_parameters(fitting.shared(reading)))
+    reading = record_options(inputs(outputs(options.dialect(command))))
+    return files(_max_parameters_option(fitting.fit_options(reading)))
 
 
 def read_records(
-    files: Sequence[str], given: dict[str, Any], known: "Known", *, forecast: bool = False
+    files: Sequence[str], given: dict[str, Any], known: "KnownNames", *, forecast: bool = False
 ) -> "Records":
-    """Takes the options on columns and on the form of the files out of `given`."""
+    """Return the records of all the files, and remove the options on reading from `given`."""
     from unbraid.io import sources
 
-    choices = sources.choices_of(
-        **{role: given.pop(role) or None for role in ("inputs", "outputs", "run", "time")}
-    )
-    dialect, chosen = (
-        sources.Dialect(**{name: given.pop(name) for name in options.DIALECT}),
-        given.pop("rows"),
-    )
+    choices, dialect = options.pop_reading_options(given, ("inputs", "outputs", "run", "time"))
+    chosen = given.pop("rows")
     parts = [
         sources.records_of(
             *options.content(file), choices, dialect, known, chosen, forecast=forecast
@@ -92,7 +88,8 @@ def read_records(
     ]
     first = parts[0]
     for file, part in zip(files[1:], parts[1:], strict=True):
-        if (part.y is None) != (first.y is None) or (not known and part[2:4] != first[2:4]):
+        same_names = (part.inputs, part.outputs) == (first.inputs, first.outputs)
+        if (part.y is None) != (first.y is None) or not (known or same_names):
             raise InputError(
                 f"{file} does not have the same columns as {files[0]}, or a signal is constant in "
                 "only one of them; choose them by name, with --inputs and --outputs"
@@ -111,9 +108,10 @@ def read_records(
 
 
 def read_system(file: str, name: str | None) -> Any:
+    """Return the dynamic model in a file. `name` chooses among those in a .mat file."""
     from unbraid.io import sources
 
-    system = sources.system_of(*options.content(file), name)
+    system = sources.read_model(*options.content(file), name)
     if not hasattr(system, "simulate"):
         raise InputError(f"{file} holds no dynamic model; for a static one, use `unbraid eval`")
     return system
@@ -131,7 +129,7 @@ def read_system(file: str, name: str | None) -> Any:
     "--order", type=int, metavar="N", help="Fit a state-space model of N states. [default: search]"
 )
 @options.jobs("With 2 or more, fit both kinds side by side.")
-@_from_records
+@_identification_options
 def identify(
     files: tuple[str, ...], kind: str, order: int | None, n_jobs: int, **given: Any
 ) -> None:
@@ -161,13 +159,16 @@ def identify(
 
 @click.command()
 @click.option(
-    "--y-lags", callback=_lags, metavar="LAGS", help="3 is y(t-1) to y(t-3). [default: search]"
+    "--y-lags",
+    callback=_parse_lags,
+    metavar="LAGS",
+    help="3 is y(t-1) to y(t-3). [default: search]",
 )
 @click.option(
-    "--u-lags", callback=_lags, metavar="LAGS", help="3 is u(t) to u(t-3), and 0,3 those two."
+    "--u-lags", callback=_parse_lags, metavar="LAGS", help="3 is u(t) to u(t-3), and 0,3 those two."
 )
-@_no_refine
-@_from_records
+@_no_refine_option
+@_identification_options
 def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
     """Fit a decoupled NARX model to records of inputs and outputs, a row for each sample.
 
@@ -183,7 +184,7 @@ def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
 
 
 def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str, Any]) -> None:
-    delivery, found = fitting.Delivery.taken_from(given, files), read_records(files, given, None)
+    delivery, found = fitting.Delivery.pop_from(given, files), read_records(files, given, None)
     given |= {"inputs": found.inputs, "outputs": found.outputs, "progress": sys.stderr.isatty()}
     _deliver(delivery, partial(fit, found.u, found.y, **given), found.notes, found.warnings)
 
@@ -191,7 +192,7 @@ def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str,
 def _deliver(
     delivery: fitting.Delivery, fit: Callable[[], Any], notes: list[str], doubts: list[str]
 ) -> None:
-    # The delivery words these itself.
+    # `Delivery.run` prints the result's notes on stability as warnings.
     with warnings.catch_warnings(action="ignore", category=unbraid.dynamics.StabilityWarning):
         delivery.run(fit, notes, doubts, documents.of_dynamic_result)
 
@@ -199,7 +200,7 @@ def _deliver(
 def decouple_system(
     file: str, data: Sequence[str], given: dict[str, Any], delivery: fitting.Delivery
 ) -> None:
-    """`unbraid decouple` with --data."""
+    """Run `unbraid decouple` with --data: decouple the dynamic model in `file` on the records."""
     system = read_system(file, given.pop("model"))
     found = read_records(data, given, (system.inputs, system.outputs))
     given["refine"], given["progress"] = not given.pop("no_refine"), sys.stderr.isatty()
@@ -210,11 +211,8 @@ def decouple_system(
     else:
         if given.pop("basis") == "spline":
             raise InputError("a state-space model has polynomial branches")
-        if (
-            len(found.u) > len(data)
-            and not found.origins.are_plain
-            and not (given["transient"] or given["periodic"])
-        ):
+        was_split = len(found.u) > len(data) and not found.origins.match_file_rows
+        if was_split and not (given["transient"] or given["periodic"]):
             found.warnings.append(
                 "Each record is run from the zero state; for those that begin in motion, give "
                 "--transient."

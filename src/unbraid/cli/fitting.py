@@ -1,4 +1,4 @@
-"""What the commands that fit a model share: their options, and what they do with the result."""
+"""The options and the handling of results that all the commands that fit a model share."""
 
 import json
 import sys
@@ -63,7 +63,8 @@ _SHARED = [
 ]
 
 
-def shared(command: Command) -> Command:
+def fit_options(command: Command) -> Command:
+    """Add the options that every command that fits a model has."""
     for option in reversed(_SHARED):
         command = option(command)
     return command
@@ -71,7 +72,7 @@ def shared(command: Command) -> Command:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Where the result goes."""
+    """The user's options on how a result is printed and saved."""
 
     sources: Sequence[str]
     output: str | None
@@ -82,7 +83,8 @@ class Delivery:
     simplify: bool
 
     @classmethod
-    def taken_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
+    def pop_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
+        """Remove these options from `given`, and check that their files can be written."""
         own = ("output", "report", "full", "digits", "as_json", "simplify")
         delivery = cls(sources, *map(given.pop, own))
         options.check_targets([delivery.output, delivery.report], sources)
@@ -97,15 +99,15 @@ class Delivery:
         fit: Callable[[], Any],
         notes: Sequence[str],
         doubts: Iterable[str],
-        described: Callable[[Any], dict[str, Any]],
+        to_json: Callable[[Any], dict[str, Any]],
     ) -> None:
-        """Say how the input was read, fit, deliver the result and exit."""
+        """Print how the input was read, call `fit`, print and save its result, and exit."""
         options.warn(doubts := list(doubts))
         # A closed pipe must not end the work before its files are written.
         with suppress(BrokenPipeError):
             for note in (note for note in notes if note not in doubts):
                 click.echo(_WRAPPER.fill(note), err=self.as_json)
-        # The result's notes say what these would.
+        # The result's notes repeat these warnings.
         with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
             warnings.simplefilter("ignore", unbraid.JacobianWarning)
             result = fit()
@@ -114,9 +116,9 @@ class Delivery:
         options.warn(filter(None, [result.provenance.warning]))
         # Each happens even if another fails: a full disk or a closed pipe loses nothing.
         with ExitStack() as steps:
-            steps.callback(self._picture, result, notes)
-            steps.callback(options.warn, _hazards(result))
-            steps.callback(self._show, result, "\n" * bool(notes), described)
+            steps.callback(self._write_report, result, notes)
+            steps.callback(options.warn, _stability_notes(result))
+            steps.callback(self._show, result, "\n" if notes else "", to_json)
             if self.output is not None:
                 with options.writing(self.output):
                     result.model.save(self.output)
@@ -124,23 +126,23 @@ class Delivery:
             options.warn(result.notes[:1])
         sys.exit(_exit_code(result))
 
-    def _show(self, result: Any, gap: str, described: Callable[[Any], dict[str, Any]]) -> None:
+    def _show(self, result: Any, gap: str, to_json: Callable[[Any], dict[str, Any]]) -> None:
         if self.as_json:
-            click.echo(json.dumps(described(result)))
+            click.echo(json.dumps(to_json(result)))
         else:
-            notes = tuple(note for note in result.notes if note not in _hazards(result))
+            notes = tuple(note for note in result.notes if note not in _stability_notes(result))
             summary = revised(result, notes=notes).summary(digits=self.digits, full=self.full)
             click.echo(gap + summary)
 
-    def _picture(self, result: Any, notes: Sequence[str]) -> None:
+    def _write_report(self, result: Any, notes: Sequence[str]) -> None:
         if self.report is not None:
             origin = [f"File: {Path(file).name}" for file in self.sources if file != "-"]
             with options.writing(self.report):
                 unbraid.report(result, self.report, notes=[*origin, *notes])
 
 
-def _hazards(result: Any) -> tuple[str, ...]:
-    """A dynamic result's notes on stability, which are shown as warnings and not in its summary."""
+def _stability_notes(result: Any) -> tuple[str, ...]:
+    """Return a dynamic result's notes on stability, which are printed as warnings."""
     return getattr(result, "warned_notes", ())
 
 

@@ -1,4 +1,4 @@
-"""The command as a whole, and how it ends on a fault."""
+"""The `unbraid` command group, which turns errors into messages and exit codes."""
 
 import sys
 from typing import Any

@@ -4,12 +4,16 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from unbraid.errors import InputError
 from unbraid.model import files
+
+if TYPE_CHECKING:
+    from unbraid.io.dialect import Dialect
+    from unbraid.io.roles import Choices
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -26,7 +30,7 @@ report = click.option(
     "--report", metavar="PAGE.html", help="Write a page with plots and equations."
 )
 
-DIALECT = {
+_DIALECT = {
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "header": (int, "LINE", "The line that names the columns, or 0 for none."),
     "skip": (str, "LINES", "How many lines to skip at the top, or which, as in 1-10,32,90-."),
@@ -38,33 +42,44 @@ DIALECT = {
 
 
 def dialect(command: Command) -> Command:
-    for name, (kind, metavar, text) in reversed(DIALECT.items()):
+    """Add the options that describe a file's format."""
+    for name, (kind, metavar, text) in reversed(_DIALECT.items()):
         command = click.option(f"--{name}", type=kind, metavar=metavar, help=text)(command)
     return command
 
 
+def pop_reading_options(given: dict[str, Any], roles: Iterable[str]) -> tuple["Choices", "Dialect"]:
+    """Remove the options on reading from `given`, and return the column choices and the dialect."""
+    from unbraid.io import sources
+
+    choices = sources.choices_of(**{role: given.pop(role) or None for role in roles})
+    return choices, sources.Dialect(**{name: given.pop(name) for name in _DIALECT})
+
+
 def columns(role: str, text: str) -> Callable[[Command], Command]:
+    """Return the option that chooses the columns for a role, with `text` as its help."""
     return click.option(f"--{role}", multiple=True, metavar="COLUMNS", help=text)
 
 
 def jobs(text: str) -> Callable[[Command], Command]:
+    """Return the --jobs option, with `text` as its help."""
     return click.option(
         "--jobs", "-j", "n_jobs", type=int, default=1, show_default=True, metavar="N", help=text
     )
 
 
 def content(file: str) -> tuple[bytes, str]:
-    """The bytes of a file, or of standard input for -, and its name for messages."""
+    """Return the bytes of a file, or of standard input for -, and its name for messages."""
     if file != "-":
-        from unbraid.io.opening import content_of
+        from unbraid.io.opening import read_file
 
-        return content_of(file)
+        return read_file(file)
     name = "standard input"
     return files.read_stream(sys.stdin.buffer, name) if sys.stdin else b"", name
 
 
 def check_targets(targets: Iterable[str | None], sources: Iterable[str]) -> None:
-    """Before any work is done: each can be written, and would destroy no other."""
+    """Raise InputError if a target cannot be written, or is a source or another target."""
     taken = {Path(source): "the input file" for source in sources if source != "-"}
     for output in (target for target in targets if target is not None):
         if output == "-":
@@ -80,6 +95,7 @@ def check_targets(targets: Iterable[str | None], sources: Iterable[str]) -> None
 
 @contextmanager
 def writing(output: str | None) -> Iterator[None]:
+    """Convert an OSError from writing the file `output` to an InputError."""
     try:
         yield
     except OSError as error:
@@ -87,6 +103,7 @@ def writing(output: str | None) -> Iterator[None]:
 
 
 def deliver(text: str, output: str | None) -> None:
+    """Write the text to the file `output`, or to standard output if that is None."""
     if output is None:
         click.echo(text, nl=False)
     else:
@@ -95,5 +112,6 @@ def deliver(text: str, output: str | None) -> None:
 
 
 def warn(messages: Iterable[str]) -> None:
+    """Print each message as a warning on standard error."""
     for message in messages:
         click.echo(f"Warning: {message}", err=True)

@@ -12,7 +12,7 @@ import numpy as np
 import unbraid
 from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import counted, listing, plural
 from unbraid.numerics.linalg import Array, rms
 
 if TYPE_CHECKING:
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     metavar="N",
     help="Measured outputs to start from, which are not scored. [default: the model's]",
 )
-@dynamic.periodic
-@dynamic.selecting
-@dynamic.which_model
+@dynamic.periodic_option
+@dynamic.record_options
+@dynamic.model_option
 @click.option("--output", "-o", metavar="OUTPUTS.csv", help="Write to this file.")
 @options.as_json
 @options.dialect
@@ -65,43 +65,48 @@ def simulate(
     found = dynamic.read_records([data], given, (system.inputs, system.outputs), forecast=True)
     if found.y is not None and all(np.isnan(y).all() for y in found.y):
         found = found._replace(y=None)
-    follows = found.y is not None and not periodic and _takes_outputs(system)
-    starts = _starts(system, found.u, start, follows=follows)
+    follows = found.y is not None and not periodic and _starts_from_outputs(system)
+    starts = _start_lengths(system, found.u, start, follows=follows)
     firsts = _first_outputs(system, found, starts) if follows else [None] * len(found.u)
-    runs, faults = _runs(system, found.u, firsts, periodic)
-    errors = None if found.y is None else _errors(runs, found.y, starts)
+    runs, faults = _simulate_records(system, found.u, firsts, periodic)
+    errors = None if found.y is None else _rms_errors(runs, found.y, starts)
     hints = _forecast_hint(found, starts) if follows and start is None else []
-    for note in (*system.notes, *found.notes, *_score(system, found, starts, errors), *hints):
+    for note in (*system.notes, *found.notes, *_error_notes(system, found, starts, errors), *hints):
         click.echo(note, err=True)
     origins = found.origins
-    options.warn([*found.warnings, *(f"{_record(origins, k)}{fault}" for k, fault in faults)])
+    options.warn(
+        [*found.warnings, *(f"{_record_prefix(origins, k)}{fault}" for k, fault in faults)]
+    )
     if as_json:
         text = json.dumps(documents.of_runs(system, runs, errors, faults, origins)) + "\n"
-    elif origins.are_plain:
-        text = write.runs(system.outputs, runs)
+    elif origins.match_file_rows:
+        text = write.records_side_by_side(system.outputs, runs)
     else:
-        text = write.placed_runs(system.outputs, runs, origins)
+        text = write.records_by_line(system.outputs, runs, origins)
     options.deliver(text, output)
     sys.exit(fitting.EXIT_UNSOUND if faults else 0)
 
 
-def _estimates(system: Any) -> bool:
-    """Whether the model finds its first state from any number of outputs."""
+def _estimates_state(system: Any) -> bool:
+    """Return whether the model estimates its initial state from any number of outputs."""
     return getattr(system, "start", None) is not None
 
 
-def _takes_outputs(system: Any) -> bool:
-    return _estimates(system) or isinstance(system, unbraid.dynamics.Narx)
+def _starts_from_outputs(system: Any) -> bool:
+    return _estimates_state(system) or isinstance(system, unbraid.dynamics.Narx)
 
 
-def _starts(system: Any, U: list[Array], start: int | None, *, follows: bool) -> list[int]:
-    """For each record, the samples before the first that is scored."""
-    if follows and _estimates(system) and start is None:
+def _start_lengths(system: Any, U: list[Array], start: int | None, *, follows: bool) -> list[int]:
+    """Return, for each record, the number of first samples that are not scored.
+
+    `follows` says that the runs start from measured outputs.
+    """
+    if follows and _estimates_state(system) and start is None:
         return [system.start_window(len(u)) for u in U]
-    least = system.feedback_loop.memory * (follows and not _estimates(system))
+    least = system.feedback_loop.memory if follows and not _estimates_state(system) else 0
     start = least if start is None else start
     if start >= (longest := max(map(len, U))):
-        where = " in the longest record" * (len(U) > 1)
+        where = " in the longest record" if len(U) > 1 else ""
         raise InputError(f"--start is {start}, but there are only {longest} samples{where}")
     if 0 < start < least:
         raise InputError(f"--start must be 0, or at least the longest lag, {least}")
@@ -109,8 +114,8 @@ def _starts(system: Any, U: list[Array], start: int | None, *, follows: bool) ->
 
 
 def _first_outputs(system: Any, found: "Records", starts: list[int]) -> list[Array | None]:
-    """The outputs that each run begins with, which end early where one is missing."""
-    least = 1 if _estimates(system) else max(system.feedback_loop.memory, 1)
+    """Return the measured outputs that start each run, up to the first gap, or None if too few."""
+    least = 1 if _estimates_state(system) else max(system.feedback_loop.memory, 1)
     firsts, cold = list[Array | None](), []
     for record, (y, start) in enumerate(zip(found.y or (), starts, strict=True)):
         count = int(np.argmax(np.r_[np.isnan(y[:start]).any(axis=1), True]))
@@ -119,17 +124,18 @@ def _first_outputs(system: Any, found: "Records", starts: list[int]) -> list[Arr
         if start and not enough:
             cold.append(str(found.origins.of_record(record)[count]))
     if cold:
+        unit = plural(found.origins.unit) if len(cold) > 1 else found.origins.unit
         found.warnings.append(
-            f"An output is missing at {found.origins.unit}{'s' * (len(cold) > 1)} "
-            f"{listing(cold, 8)}, where the model needs it to start, so it starts without any."
+            f"An output is missing at {unit} {listing(cold, 8)}, where the model needs it to "
+            "start, so it starts without any."
         )
     return firsts
 
 
-def _runs(
+def _simulate_records(
     system: Any, U: list[Array], firsts: Sequence[Array | None], periodic: bool
 ) -> tuple[list[Array], list[tuple[int, Any]]]:
-    """The run on each record, and the warnings of divergence with the records that gave them."""
+    """Return the simulation of each record, and (record, warning) for each that diverges."""
     runs, faults = [], []
     for record, (u, first) in enumerate(zip(U, firsts, strict=True)):
         if first is not None and len(first) == len(u):
@@ -143,8 +149,8 @@ def _runs(
     return runs, faults
 
 
-def _errors(runs: list[Array], measured: list[Array], starts: list[int]) -> Array:
-    """Each output's RMS error over the measured samples after the starts; NaN if there is none."""
+def _rms_errors(runs: list[Array], measured: list[Array], starts: list[int]) -> Array:
+    """Return each output's RMS error on the measured samples after the starts, or NaN if none."""
     simulated, actual = (
         np.vstack([record[start:] for record, start in zip(records, starts, strict=True)])
         for records in (runs, measured)
@@ -154,7 +160,9 @@ def _errors(runs: list[Array], measured: list[Array], starts: list[int]) -> Arra
         return np.array([rms(e[known, None])[0] if known.any() else np.nan for e, known in pairs])
 
 
-def _score(system: Any, found: "Records", starts: list[int], errors: Array | None) -> list[str]:
+def _error_notes(
+    system: Any, found: "Records", starts: list[int], errors: Array | None
+) -> list[str]:
     if errors is None or found.y is None:
         return []
     known = ~np.isnan(np.vstack([y[start:] for y, start in zip(found.y, starts, strict=True)]))
@@ -170,7 +178,7 @@ def _score(system: Any, found: "Records", starts: list[int], errors: Array | Non
 
 
 def _forecast_hint(found: "Records", starts: list[int]) -> list[str]:
-    """For a record that ends in empty outputs, if the run was not given all those before them."""
+    """Return a hint on --start if a record ends in empty outputs, and some measured go unused."""
     if found.y is None or len(found.y) > 1:
         return []
     measured = np.flatnonzero(~np.isnan(found.y[0]).any(axis=1))
@@ -180,8 +188,8 @@ def _forecast_hint(found: "Records", starts: list[int]) -> list[str]:
     return [f"To forecast from all the measured outputs, give --start {count}."]
 
 
-def _record(origins: "Origins", record: int) -> str:
-    """How a message on one of several records begins."""
+def _record_prefix(origins: "Origins", record: int) -> str:
+    """Return the start of a message about one of several records, or "" if there is only one."""
     if len(origins.places) == 1:
         return ""
     return f"Record {record + 1}, from {origins.unit} {origins.of_record(record)[0]}: "

@@ -18,29 +18,16 @@ if TYPE_CHECKING:
 _ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "tensors")
 _BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_jobs")
 _STATIC_ONLY = (
-    "blocks",
-    "sizes",
-    "linear",
-    "scales",
-    "bounds",
-    "method",
-    "n_jobs",
+    *("blocks", "sizes", "linear", "scales", "bounds", "method", "n_jobs", "drop_missing"),
     *_ROLES[2:],
-    "drop_missing",
 )
 _DYNAMIC_ONLY = (
-    "periodic",
-    "transient",
-    "model",
-    "rows",
-    "run",
-    "time",
-    "max_parameters",
-    "no_refine",
+    *("model", "rows", "run", "time"),
+    *("periodic", "transient", "max_parameters", "no_refine"),
 )
 
 
-def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, ...] | None:
+def _parse_bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, ...] | None:
     try:
         lists = [[float(number) for number in end.split(",")] for end in ends or ()]
     except ValueError:
@@ -48,7 +35,7 @@ def _bounds(_: object, __: object, ends: tuple[str, str] | None) -> tuple[Any, .
     return tuple(end[0] if len(end) == 1 else end for end in lists) or None
 
 
-def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
+def _parse_sizes(_: object, __: object, text: str | None) -> list[int] | None:
     try:
         return None if text is None else [int(size) for size in text.split(",")]
     except ValueError:
@@ -57,7 +44,7 @@ def _sizes(_: object, __: object, text: str | None) -> list[int] | None:
         ) from None
 
 
-def _scales(_: object, __: object, text: str | None) -> dict[str, str] | str | None:
+def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | str | None:
     if text is None or text == "auto":
         return text
     # An indicator's name has an equals sign of its own.
@@ -69,22 +56,22 @@ def _scales(_: object, __: object, text: str | None) -> dict[str, str] | str | N
 
 @click.command()
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@fitting.shared
+@fitting.fit_options
 @click.option("--blocks", is_flag=True, help="Split into the smallest groups of coupled variables.")
 @click.option(
-    "--sizes", callback=_sizes, metavar="A,B,...", help="The blocks' sizes. [default: found]"
+    "--sizes", callback=_parse_sizes, metavar="A,B,...", help="The blocks' sizes. [default: found]"
 )
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
 @click.option(
     "--scales",
-    callback=_scales,
+    callback=_parse_scales,
     metavar="auto|NAME=log,...",
     help="Fit in the logarithms of some variables.",
 )
 @click.option(
     "--bounds",
     nargs=2,
-    callback=_bounds,
+    callback=_parse_bounds,
     metavar="LOW HIGH",
     help="The range of every input, or of each as in 0,-1 2,1. [default: from a polynomial]",
 )
@@ -111,17 +98,17 @@ def _scales(_: object, __: object, text: str | None) -> dict[str, str] | str | N
 @click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
 @options.dialect
 @click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
-@dynamic.which_model
-@dynamic.periodic
+@dynamic.model_option
+@dynamic.periodic_option
 @click.option("--transient", type=int, default=0, metavar="N", help="First samples not to compare.")
-@dynamic.refining
+@dynamic.refinement_options
 def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> None:
     """Decouple the formulas or the table in FILE, or in standard input for -.
 
     \b
     Formulas stand one on each line, as in MATLAB, Python, LaTeX or print:
       y1 = (a + b)^3 + a - 2*b
-      y2 = tanh(a - 2*b)   # a function that is no polynomial needs --bounds
+      y2 = tanh(a - 2*b)   # a function that is not a polynomial needs --bounds
 
     A table is text, xlsx, Parquet, npz, .mat or HDF5. Two tables stand side by side, with the
     outputs in the second. COLUMNS are names, patterns or positions from 1, separated by commas.
@@ -143,8 +130,8 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     """
     from unbraid.io import sources
 
-    delivery = fitting.Delivery.taken_from(given, [*files, *data])
-    _take_out(
+    delivery = fitting.Delivery.pop_from(given, [*files, *data])
+    _refuse_options(
         given,
         _STATIC_ONLY if data else _DYNAMIC_ONLY,
         "not for use with --data" if data else "only for use with --data",
@@ -157,31 +144,30 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     blocks = given.pop("blocks") or given["sizes"] is not None
     if blocks and delivery.simplify:
         raise InputError("--simplify is not for use with --blocks")
-    _take_out(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
-    choices = sources.choices_of(**{role: given.pop(role) or None for role in _ROLES})
-    dialect = sources.Dialect(**{name: given.pop(name) for name in options.DIALECT})
+    _refuse_options(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
+    choices, dialect = options.pop_reading_options(given, _ROLES)
     reading = sources.from_several(
         [*map(options.content, files)], choices, dialect, given.pop("drop_missing")
     )
     if hasattr(reading.source, "simulate"):
         raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")
 
-    def described(result: "unbraid.Result") -> dict[str, Any]:
+    def to_json(result: "unbraid.Result") -> dict[str, Any]:
         sizes = {"sizes": getattr(result.model, "sizes", ())} if blocks else {}
         places = [reading.rows[row] for row in result.outliers.tolist()]
         more = {"outlier_lines": places, "columns": reading.columns}
         return {**documents.of_result(result), **sizes, **more}
 
-    fit: Callable[[], object] = partial(_solved, reading, given)
+    fit: Callable[[], object] = partial(_decouple_reading, reading, given)
     if blocks:
         fit = partial(
             unbraid.decouple_blocks, reading.source, progress=sys.stderr.isatty(), **given
         )
-    return delivery.run(fit, reading.source.notes, reading.warnings, described)
+    return delivery.run(fit, reading.source.notes, reading.warnings, to_json)
 
 
-def _take_out(given: dict[str, Any], names: tuple[str, ...], relation: str) -> None:
-    """Options that do not apply are refused, not ignored."""
+def _refuse_options(given: dict[str, Any], names: tuple[str, ...], relation: str) -> None:
+    """Remove options that do not apply from `given`, and raise InputError if any was set."""
     context = click.get_current_context()
     for parameter in context.command.params:
         if parameter.name is not None and parameter.name in names:
@@ -190,15 +176,16 @@ def _take_out(given: dict[str, Any], names: tuple[str, ...], relation: str) -> N
                 raise InputError(f"{parameter.opts[0]} is {relation}")
 
 
-def _solved(reading: "Reading", given: dict[str, Any]) -> "unbraid.Result":
+def _decouple_reading(reading: "Reading", given: dict[str, Any]) -> "unbraid.Result":
+    """Return the decoupling of what was read, with errors and outliers named by their lines."""
     from unbraid.functions.scales import DomainError
     from unbraid.tabular.outliers import with_outliers
 
     source = reading.source
     if isinstance(source, unbraid.Formula) and given["bounds"] is None:
         raise InputError(
-            "this is no polynomial, so say where to decouple it: --bounds LOW HIGH, for the inputs "
-            + ", ".join(source.inputs)
+            "this is not a polynomial, so say where to decouple it: --bounds LOW HIGH, for the "
+            f"inputs {', '.join(source.inputs)}"
         )
     try:
         result = unbraid.decouple(source, progress=sys.stderr.isatty(), **given)

@@ -1,1 +1,1 @@
-"""Reading users' files."""
+"""Readers of users' files, and the writer of CSV."""

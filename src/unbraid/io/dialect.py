@@ -1,4 +1,4 @@
-"""What the user says about the form of a file."""
+"""The user's options on the format of a file."""
 
 import re
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass(frozen=True)
 class Dialect:
-    """The options of `read` with these names. None leaves a thing to be found."""
+    """The options of `read` that describe a file's format. None means "detect it"."""
 
     sheet: str | None = None
     header: int | None = None
@@ -47,26 +47,23 @@ class Dialect:
 
     @property
     def delimiter(self) -> str | None:
+        """Return the separator as a character, even if it was given as a word such as "tab"."""
         return _SEPARATOR_WORDS.get(self.separator or "", self.separator)
 
     @property
-    def given_names(self) -> list[str]:
-        return [name.strip() for name in self.names or ()]
-
-    @property
     def skipped(self) -> str:
-        """The lines to skip, as a list of lines and ranges. A lone count gives the first lines."""
+        """Return the lines to skip as text such as "1-10,32". A lone count N becomes "1-N"."""
         text = "" if self.skip is None else str(self.skip).replace(" ", "")
         return f"1-{text}" if text.isdecimal() else text
 
     def skipped_lines(self, last: int) -> set[int]:
-        """Return the numbers of the lines to skip, in a file that ends with the `last`."""
+        """Return the numbers of the lines to skip, in a file whose final line is number `last`."""
         found = set[int]()
         for first, dash, end in (part.partition("-") for part in self.skipped.split(",") if part):
             found.update(range(int(first), min(int(end or (last if dash else first)), last) + 1))
         return found
 
-    def require_no_lines(self) -> None:
-        """Refuse the options that only a text or a sheet can follow."""
+    def refuse_line_options(self) -> None:
+        """Raise InputError if `skip` or `names` is given, for a source that has no lines."""
         if self.skip is not None or self.names is not None:
             raise InputError("skip and names are for a table in a text file or in a workbook")

@@ -1,4 +1,4 @@
-"""Makes samples, a polynomial or a model's points of a table, and says how."""
+"""The conversion of a table to samples, to a polynomial, or to points for a model."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,10 +21,13 @@ from unbraid.io.tables.table import Table
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array
 
+# With more outputs than this, the notes do not give each output's derivatives a line.
 _MOST_LINES = 8
 
 
 class Reading(NamedTuple):
+    """The object that was read from a source, with a record of where its parts came from."""
+
     source: Any  # a Polynomial, a Formula, Samples or a StateSpace
     columns: dict[str, list[str]] | None = None  # of a table, by role
     warnings: tuple[str, ...] = ()
@@ -32,37 +35,39 @@ class Reading(NamedTuple):
     unit: str = "line"  # what those numbers count
 
 
-def interpreted(table: Table, choices: Choices, drop_missing: bool) -> Reading:
-    found = roles.assigned(table, choices)
+def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Reading:
+    """Return the samples or the polynomial in a table, with notes on how it was read."""
+    found = roles.assign_roles(table, choices)
     source: Polynomial | Samples
     rows: Sequence[int] = ()
     if "coefficients" in found:
-        source, count = _polynomial(table, found), counted(len(table.rows), "term")
+        source, count = _read_polynomial(table, found), counted(len(table.rows), "term")
     else:
         named = found["inputs"] if "inputs" in choices else ()
-        texts = {k: levels.cells_of(table, k) for k in named if levels.holds_levels(table, k)}
+        texts = {k: levels.row_levels(table, k) for k in named if levels.holds_levels(table, k)}
         if "jacobians" in found:
             numeric = [k for k in found["inputs"] if k not in texts]
             order = found["jacobians"], numeric, found["outputs"]
-            found["jacobians"] = derivatives.ordered(table, *order)
-        source, rows = _samples(table, found, texts, drop_missing)
+            found["jacobians"] = derivatives.in_jacobian_order(table, *order)
+        source, rows = _read_samples(table, found, texts, drop_missing)
         count = counted(len(source), "sample")
     every = _with_unused(table, found)
     labels = {role: [*map(table.label, chosen)] for role, chosen in every.items()}
-    said = [f"Read {count}.", *_described(table, every), *table.notes, *table.warnings]
+    said = [f"Read {count}.", *_role_notes(table, every), *table.notes, *table.warnings]
     source = revised(source, notes=tuple(dict.fromkeys(said)))
     return Reading(source, labels, tuple(table.warnings), rows, table.unit)
 
 
 def _with_unused(table: Table, found: Roles) -> Roles:
-    used = {column for chosen in found.values() for column in chosen}
+    """Return the roles in the order of the notes, with the remaining columns as "unused"."""
+    used = roles.taken_columns(found)
     every = {**found, "unused": [k for k in range(len(table.names)) if k not in used]}
     order = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "unused")
     return {role: every[role] for role in order if role in every}
 
 
-def _described(table: Table, every: Roles) -> Iterator[str]:
-    arrays = {tuple(v.columns): name for name, v in table.variables.items() if v.shape}
+def _role_notes(table: Table, every: Roles) -> Iterator[str]:
+    arrays = {tuple(v.columns): name for name, v in table.arrays.items() if v.shape}
     for role, chosen in every.items():
         heading = "Not used" if role == "unused" else role.capitalize()
         if array := arrays.get(tuple(chosen)):
@@ -78,15 +83,14 @@ def _described(table: Table, every: Roles) -> Iterator[str]:
         yield f"Skipped {listing(named)}, which pandas stored as the index."
 
 
-def _names(table: Table, chosen: list[int]) -> list[str] | None:
-    names = [table.names[column] for column in chosen]
-    return (
-        [n or f"column{k + 1}" for n, k in zip(names, chosen, strict=True)] if any(names) else None
-    )
+def _variable_names(table: Table, chosen: list[int]) -> list[str] | None:
+    """Return the columns' names, with "column3" for a blank one, or None if all are blank."""
+    names = [table.names[k] or f"column{k + 1}" for k in chosen]
+    return names if any(table.names[k] for k in chosen) else None
 
 
-def complete(table: Table, chosen: list[int], advice: str = "") -> Array:
-    """The numbers in the chosen columns. A missing one is refused with its place."""
+def _numbers_without_gaps(table: Table, chosen: list[int], advice: str = "") -> Array:
+    """Return the numbers in the chosen columns, and raise InputError at a missing value."""
     block = table.numbers(chosen)
     _refuse_gaps(table, chosen, np.isnan(block), advice)
     return block
@@ -96,13 +100,13 @@ def _refuse_gaps(table: Table, chosen: list[int], gaps: np.ndarray, advice: str)
     if gaps.any():
         row, place = np.argwhere(gaps)[0]
         others = f" ({count:,} rows have gaps)" if (count := gaps.any(axis=1).sum()) > 1 else ""
-        raise table.fault(row, chosen[place], f"the value is missing{others}{advice}")
+        raise table.error_at(row, chosen[place], f"the value is missing{others}{advice}")
 
 
-def _samples(
+def _read_samples(
     table: Table, found: Roles, texts: dict[int, Cells], drop_missing: bool
 ) -> tuple[Samples, Sequence[int]]:
-    """The samples, and the number of each one's row. `texts` has the inputs that hold levels."""
+    """Return the samples and their row numbers. `texts` holds the categorical inputs' cells."""
     numeric = [column for column in found["inputs"] if column not in texts]
     needed = numeric + found["outputs"] + found.get("weights", [])
     advice = "; fill it in, or leave such rows out (--drop-missing, or drop_missing=True in Python)"
@@ -115,17 +119,18 @@ def _samples(
     if not kept.any():
         raise InputError("every row has a missing value")
     if dropped := [table.rows[row] for row in np.flatnonzero(~kept).tolist()]:
-        table.warnings.append(
-            f"Left out {counted(len(dropped), 'row')} with missing values: {table.places(dropped)}."
-        )
+        count, where = counted(len(dropped), "row"), table.describe_rows(dropped)
+        table.warnings.append(f"Left out {count} with missing values: {where}.")
     m, n = len(numeric), len(found["outputs"])
     if (negative := np.argwhere(block[:, m + n :] < 0)).size:
-        raise table.fault(negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative")
+        raise table.error_at(
+            negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative"
+        )
     U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
     J = table.numbers(found["jacobians"])[kept].reshape(-1, n, m) if "jacobians" in found else None
     if J is not None and (gaps := int(np.isnan(J).sum())):
         table.notes.append(f"The Jacobians have {counted(gaps, 'gap')}.")
-    inputs, outputs = _names(table, found["inputs"]), _names(table, found["outputs"])
+    inputs, outputs = (_variable_names(table, found[role]) for role in ("inputs", "outputs"))
     known = categories.NO_CATEGORIES
     if texts:
         names = checks.signature(inputs, outputs, len(found["inputs"]), n)[0]
@@ -134,82 +139,80 @@ def _samples(
         content = {**dict(zip(numeric, U.T, strict=True)), **texts}
         U, every, known = categories.with_indicators(
             {name: content[k] for k, name in own.items()},
-            {own[k]: levels.found_in(table, k, own[k], cells) for k, cells in texts.items()},
+            {own[k]: levels.distinct_levels(table, k, own[k], cells) for k, cells in texts.items()},
         )
         inputs, J = list(every), None if J is None else categories.with_gaps(J, every, known)
         table.notes.extend(categories.described(known))
-    samples = Samples(
-        *(U, Y, J),
-        inputs=inputs,
-        outputs=outputs,
-        weights=None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights,
-    )
+    w = None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights
+    samples = Samples(U, Y, J, inputs=inputs, outputs=outputs, weights=w)
     rows = list(compress(table.rows, kept)) if dropped else table.rows
     return revised(samples, categories=known), rows
 
 
-def _polynomial(table: Table, found: Roles) -> Polynomial:
+def _read_polynomial(table: Table, found: Roles) -> Polynomial:
     powers, values = found["exponents"], found["coefficients"]
     limits.require_holdable(len(table.rows), len(powers), len(values))
-    E = complete(table, powers)
+    E = _numbers_without_gaps(table, powers)
     if (bad := np.argwhere((E < 0) | (E % 1 != 0) | (E > limits.POWER))).size:
         row, place = bad[0]
-        message = (
-            f"an exponent must be a whole number from 0 to {limits.POWER}, not {E[row, place]:g}"
-        )
-        raise table.fault(row, powers[place], message)
+        rule = f"an exponent must be a whole number from 0 to {limits.POWER}"
+        raise table.error_at(row, powers[place], f"{rule}, not {E[row, place]:g}")
     if repeats := len(E) - len(np.unique(E, axis=0)):
-        table.notes.append(
-            f"Added up {counted(repeats, 'term')} with the exponents of an earlier one."
-        )
-    C = complete(table, values, "; write 0 for no term")
-    return Polynomial(E, C.T, inputs=_names(table, powers), outputs=_names(table, values))
+        terms = counted(repeats, "term")
+        table.notes.append(f"Added up {terms} with the exponents of an earlier one.")
+    C = _numbers_without_gaps(table, values, "; write 0 for no term")
+    inputs, outputs = _variable_names(table, powers), _variable_names(table, values)
+    return Polynomial(E, C.T, inputs=inputs, outputs=outputs)
 
 
-def points(table: Table, model: Decoupled, choice: list[str | int] | None) -> Array:
-    """(N, m): points within the model's scales. Its categories may be levels or indicators."""
+def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) -> Array:
+    """Return the (N, m) points at which to evaluate a model, which must lie in its domain.
+
+    The table may give a categorical input as one column of levels, or as indicator columns.
+    """
     inputs, known = model.inputs, model.categories
     unnamed = choice is None and table.names == [""] and table.unit == "sample"
     if unnamed and 1 < len(inputs) == len(table.rows):
         # A lone vector is one point.
-        point = complete(table, [0])
-        scales.require_domain(point.T, model.log_masks[0], lambda _, k, why: table.fault(k, 0, why))
+        point = _numbers_without_gaps(table, [0])
+        is_log = model.log_masks[0]
+        scales.require_domain(point.T, is_log, lambda _, k, why: table.error_at(k, 0, why))
         table.rows = [1]
         return point.T
     names = categories.columns_of(inputs, known) if _has_levels(table, model, choice) else inputs
-    found = dict(zip(names, _columns_for(table, names, choice), strict=True))
+    found = dict(zip(names, _input_columns(table, names, choice), strict=True))
     numeric = [name for name in names if name not in known]
-    block = complete(table, chosen := [found[name] for name in numeric])
-    scales.require_domain(
-        block,
-        scales.logged(numeric, model.scales),
-        lambda i, k, why: table.fault(i, chosen[k], why),
-    )
+    block = _numbers_without_gaps(table, chosen := [found[name] for name in numeric])
+    is_log = scales.logged(numeric, model.scales)
+    scales.require_domain(block, is_log, lambda i, k, why: table.error_at(i, chosen[k], why))
     if len(numeric) == len(names):
         return block
     numbers = dict(zip(numeric, block.T, strict=True))
     for name in known:
-        numbers |= levels.indicators(table, found[name], name, known[name])
+        numbers |= levels.indicator_columns(table, found[name], name, known[name])
     return np.column_stack([numbers[name] for name in inputs])
 
 
 def _has_levels(table: Table, model: Decoupled, choice: list[str | int] | None) -> bool:
-    """Whether the table gives the model's categories as levels, and not as indicators."""
+    """Return whether the table gives the model's categories as levels, and not as indicators."""
     if not model.categories:
         return False
     if choice is None and any(table.names):
-        return all(columns.named(table, name) for name in model.categories) or not all(
-            columns.named(table, name) for name in model.inputs
+        return all(columns.find_named(table, name) for name in model.categories) or not all(
+            columns.find_named(table, name) for name in model.inputs
         )
-    given = range(len(table.names)) if choice is None else columns.chosen(table, choice, "inputs")
+    every = range(len(table.names))
+    given = every if choice is None else columns.find_chosen(table, choice, "inputs")
     return len(given) != len(model.inputs) or any(levels.holds_levels(table, k) for k in given)
 
 
-def _columns_for(table: Table, inputs: Sequence[str], choice: list[str | int] | None) -> list[int]:
-    """The columns with those names, or else those chosen, or all if none has a name."""
-    arrays = [v.columns for name, v in table.variables.items() if name in ("points", "inputs")]
+def _input_columns(
+    table: Table, inputs: Sequence[str], choice: list[str | int] | None
+) -> list[int]:
+    """Return a column for each input: as chosen, or by name, or in order if there are no names."""
+    arrays = [v.columns for name, v in table.arrays.items() if name in ("points", "inputs")]
     if choice is not None:
-        found = columns.chosen(table, choice, "inputs")
+        found = columns.find_chosen(table, choice, "inputs")
     elif not any(table.names):
         above = {*re.split(r"[\s,;]+", table.preamble), *(str(c[0]) for c in table.columns)}
         if above.issuperset(inputs):
@@ -218,7 +221,14 @@ def _columns_for(table: Table, inputs: Sequence[str], choice: list[str | int] | 
             )
         found = list(arrays[0] if arrays else range(len(table.names)))
     else:
-        found = [column for name in inputs for column in _named(table, name)]
+        for name in inputs:
+            if not columns.find_named(table, name):
+                raise InputError(
+                    f"no column is named {name!r}, which is an input of the model"
+                    f"{columns.spelling_hint(table, name)}. To take others in the model's order, "
+                    "give --inputs"
+                )
+        found = [column for name in inputs for column in columns.find_named(table, name)]
     if len(found) != len(inputs):
         raise InputError(
             f"found {counted(len(found), 'column')} for {counted(len(inputs), 'input')} "
@@ -228,12 +238,3 @@ def _columns_for(table: Table, inputs: Sequence[str], choice: list[str | int] | 
         pairs = (f"{table.label(k)} as {name}" for k, name in zip(found, inputs, strict=True))
         table.notes.append(f"Took {listing(pairs)}.")
     return found
-
-
-def _named(table: Table, name: str) -> list[int]:
-    if found := columns.named(table, name):
-        return found
-    raise InputError(
-        f"no column is named {name!r}, which is an input of the model{columns.hint(table, name)}. "
-        "To take others in the model's order, give --inputs"
-    )

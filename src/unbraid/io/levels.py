@@ -1,4 +1,4 @@
-"""Reads the columns of a table that hold the levels of a category."""
+"""Categorical columns of a table, whose cells are the levels of a category."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,22 +13,19 @@ from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
 
 
-def cells_of(table: Table, column: int, known: Sequence[str] = ()) -> Cells:
-    """Each row's level, or None. "none" and the `known` levels are never taken for missing."""
+def row_levels(table: Table, column: int, known: Sequence[str] = ()) -> Cells:
+    """Return each row's level, or None if missing. "none" and `known` levels are not missing."""
     content = table.columns[column]
     texts = list(map(categories.level_of, content))
     if column in table.declared:
         return texts
-    missing = {
-        text
-        for text in set(texts)
-        if text and cells.kind(text) == "missing" and text.lower() != "none" and text not in known
-    }
+    suspects = (text for text in set(texts) if text and text.lower() != "none")
+    missing = {text for text in suspects if cells.kind(text) == "missing" and text not in known}
     return [None if text in missing else text for text in texts]
 
 
 def holds_levels(table: Table, column: int) -> bool:
-    """Whether it is a column of words, and not one of numbers with a fault, or of dates."""
+    """Return whether a column is categorical: words, and not dates or numbers with a typo."""
     content = table.columns[column]
     if column in table.declared or isinstance(content, np.ndarray) or column in table.unreadable:
         return column in table.declared
@@ -38,11 +35,11 @@ def holds_levels(table: Table, column: int) -> bool:
     texts = {cell for cell in content if isinstance(cell, str)}
     if not any(cells.kind(text) == "text" for text in texts):
         return False
-    return categories.are_levels(cells_of(table, column), cells.is_data)
+    return categories.are_levels(row_levels(table, column), cells.is_data)
 
 
-def found_in(table: Table, column: int, name: str, texts: Cells) -> tuple[str, ...]:
-    """The levels among these cells of a column, with a warning of any that differ only in case."""
+def distinct_levels(table: Table, column: int, name: str, texts: Cells) -> tuple[str, ...]:
+    """Return the distinct levels in `texts`, and warn of any that differ only in case."""
     levels = categories.levels_of(name, texts)
     pairs = (pair for pair in pairwise(levels) if pair[0].casefold() == pair[1].casefold())
     if alike := [f"{a} and {b}" for a, b in pairs]:
@@ -52,9 +49,11 @@ def found_in(table: Table, column: int, name: str, texts: Cells) -> tuple[str, .
     return levels
 
 
-def indicators(table: Table, column: int, name: str, levels: Sequence[str]) -> dict[str, Array]:
-    """The indicators of a model's category in every row. An unknown level is refused."""
-    texts = cells_of(table, column, levels)
+def indicator_columns(
+    table: Table, column: int, name: str, levels: Sequence[str]
+) -> dict[str, Array]:
+    """Return the 0/1 column of each indicator of a model's category. Unknown levels are errors."""
+    texts = row_levels(table, column, levels)
     return categories.indicators(
-        name, levels, texts, lambda row, why: table.fault(row, column, why)
+        name, levels, texts, lambda row, why: table.error_at(row, column, why)
     )

@@ -1,4 +1,4 @@
-"""Reads a saved model of any kind."""
+"""The loading of a saved model of any kind."""
 
 import os
 from typing import Any
@@ -9,7 +9,7 @@ from unbraid.model import blocks, document, files, scaled
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A model of any kind that `save` wrote, in this version or an earlier one.
+    """Return the model that `save` wrote to a file, in this version or an earlier one.
 
     >>> unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]]).save("cube.json")
     >>> unbraid.load("cube.json")
@@ -19,16 +19,16 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def from_text(text: str, name: str) -> Any:
+    """Return the model in the JSON text of a saved file. `name` is used in error messages."""
     try:
         content = document.decoded(text)
-        if isinstance(content, dict) and content.get("format") == document.DYNAMIC_FORMAT:
+        kind = content.get("format") if isinstance(content, dict) else None
+        if kind == document.DYNAMIC_FORMAT:
             # Imported here so that opening a static model does not load the solver.
             from unbraid.dynamics.systems import from_document
 
             return from_document(content)
-        if isinstance(content, dict) and content.get("format") == document.BLOCK_FORMAT:
-            return blocks.from_document(content)
-        return scaled.from_document(content)
+        return (blocks if kind == document.BLOCK_FORMAT else scaled).from_document(content)
     except document.ForeignFile as error:
         raise InputError(f"{name}: {error}") from None
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Tells the kind of a table by its content, and opens it."""
+"""The recognition of a file's format and text encoding from its bytes."""
 
 import io
 import os
@@ -18,7 +18,7 @@ from unbraid.io.tables import delimited, parquet, workbook
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 
-# Text in another code page, read as Windows-1252, has what no Western language does.
+# Character patterns that no Western language has. They show that text is not really Windows-1252.
 _ACCENTED = "À-ÖØ-öø-ÿŒœŠšŽžŸ"
 _LETTER = f"[A-Za-z{_ACCENTED}]"
 _NOT_WESTERN = re.compile(
@@ -40,45 +40,45 @@ _NOT_WESTERN = re.compile(
 _LINE_BEYOND_ASCII = re.compile(r"[^\0-\x7f][^\n\r]*")
 
 
-def content_of(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """Return the bytes of a file, or of a folder of Parquet files as one, and its name."""
+def read_file(path: str | os.PathLike[str]) -> tuple[bytes, str]:
+    """Return the bytes and the name of a file. A folder of Parquet files is joined into one."""
     if not os.path.isdir(path):  # noqa: PTH112 (unlike Path.is_dir, this never raises)
         return files.read_bytes(path), os.fspath(path)
     try:
-        with _undamaged("folder of Parquet files"):
-            return parquet.joined_parts(Path(path)), os.fspath(path)
+        with _reporting_damage("folder of Parquet files"):
+            return parquet.join_folder(Path(path)), os.fspath(path)
     except InputError as error:
         raise InputError(f"cannot read {os.fspath(path)}: {error}") from None
 
 
-def binary_content(data: bytes, name: str, dialect: Dialect) -> Table | tabulation.Arrays | None:
-    """A sheet or named arrays, which are read on demand; None if this may be text."""
+def open_binary(data: bytes, name: str, dialect: Dialect) -> Table | tabulation.Arrays | None:
+    """Return the table or the lazily read arrays in a binary file, or None if it may be text."""
     if data.startswith((b"PK\3\4", b"PK\5\6")):
-        with _undamaged("workbook or npz archive"):
-            return _archived(data, dialect)
+        with _reporting_damage("workbook or npz archive"):
+            return _open_zip(data, dialect)
     if data.startswith(b"\x93NUMPY"):
-        with _undamaged("npy file"):
+        with _reporting_damage("npy file"):
             return Catalogue(npz.from_npy(data))
     if hdf5.is_hdf5(data):
-        with _undamaged("HDF5 file"):
+        with _reporting_damage("HDF5 file"):
             return Catalogue(hdf5.from_hdf5(data))
     if data.startswith(netcdf.SIGNATURES):
-        with _undamaged("NetCDF file"):
+        with _reporting_damage("NetCDF file"):
             return Catalogue(netcdf.from_netcdf(data))
     if parquet.is_parquet(data):
-        with _undamaged("Parquet file"):
+        with _reporting_damage("Parquet file"):
             table = parquet.from_parquet(data)
-        dialect.require_no_lines()
+        dialect.refuse_line_options()
         table.decimal = dialect.decimal
         return table
-    _refuse_others(data)
+    _refuse_unsupported(data)
     if (data.startswith(b"MATLAB ") or name.lower().endswith(".mat")) and b"\0" in data[:128]:
-        with _undamaged(".mat file"):
+        with _reporting_damage(".mat file"):
             return Catalogue(matlab.from_mat(data))
     return None
 
 
-def _archived(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
+def _open_zip(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if "[Content_Types].xml" in archive.namelist():
         limits.require_bytes(sum(part.file_size for part in archive.infolist()), "it unpacks to")
@@ -88,8 +88,8 @@ def _archived(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
     return found
 
 
-def _refuse_others(data: bytes) -> None:
-    """Name the formats that people may take for a table, and that are not read."""
+def _refuse_unsupported(data: bytes) -> None:
+    """Raise InputError, with advice, for a format that may hold a table but is not supported."""
     for start, advice in (
         (b"\xd0\xcf\x11\xe0", "an old or encrypted Excel workbook; save it as .xlsx or CSV"),
         (b"ARROW1\0", "an Arrow or Feather file; save it as Parquet"),
@@ -105,8 +105,8 @@ def _refuse_others(data: bytes) -> None:
 
 
 @contextmanager
-def _undamaged(kind: str) -> Iterator[None]:
-    """Turns the many errors that other libraries raise on a damaged file into our own."""
+def _reporting_damage(kind: str) -> Iterator[None]:
+    """Convert the many errors that other libraries raise on a damaged file to InputError."""
     try:
         yield
     except (InputError, ImportError):
@@ -119,10 +119,11 @@ def _undamaged(kind: str) -> Iterator[None]:
         raise InputError(f"{said}: {type(error).__name__}: {error}") from None
 
 
-def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str, list[str]]:
-    """The text, and a warning if its encoding is a guess. Only a table's is ever guessed.
+def decode_text(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str, list[str]]:
+    """Return a file's text, and a warning if its encoding was guessed.
 
-    With `table`, the caller knows that it is one, whatever it looks like.
+    The encoding is guessed only for a table. With `table`, the text is taken to be one, whatever it
+    looks like.
     """
     try:
         return files.decode(data, dialect.encoding), []
@@ -130,7 +131,7 @@ def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str,
         lines = data.splitlines(keepends=True) if dialect.skipped else []
         if (skipped := dialect.skipped_lines(len(lines))) and b"\0" not in data[-99:]:
             kept = b"".join(b"\n" if k in skipped else line for k, line in enumerate(lines, 1))
-            return decoded(kept, replace(dialect, skip=None), table=True)
+            return decode_text(kept, replace(dialect, skip=None), table=True)
         if dialect.encoding is not None:
             raise
         refusal = InputError(f"{error}, or name its encoding (--encoding, or encoding= in Python)")
@@ -138,13 +139,13 @@ def decoded(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str,
     halves = [data[k:4000:2].count(0) > 0.4 * len(data[:4000]) for k in (1, 0)]
     encoding = "utf-16-le" if halves[0] else "utf-16-be" if halves[1] else "cp1252"
     text = data.decode(encoding, errors="replace")
-    sound = _is_western(text) if encoding == "cp1252" else "\ufffd" not in text
-    if not sound or "\0" in text or not (table or delimited.has_rows(text)):
+    plausible = _is_western(text) if encoding == "cp1252" else "\ufffd" not in text
+    if not plausible or "\0" in text or not (table or delimited.looks_like_table(text)):
         raise refusal
-    doubt = (
-        "The file is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding."
-    )
-    return text, [doubt] * (encoding == "cp1252")
+    if encoding != "cp1252":
+        return text, []
+    advice = "If names look wrong, give --encoding."
+    return text, [f"The file is not UTF-8, and was read as Windows-1252. {advice}"]
 
 
 def _is_western(text: str) -> bool:

@@ -1,4 +1,4 @@
-"""Reads a function or its samples from a file, a data frame, or another package's object."""
+"""`read`, which takes a function or samples from a file, a frame or another package's object."""
 
 import os
 import warnings
@@ -13,8 +13,8 @@ from unbraid.functions.foreign.common import holds
 from unbraid.io import sources
 from unbraid.io.columns import Choice
 from unbraid.io.dialect import Dialect
-from unbraid.io.interpret import interpreted
-from unbraid.io.opening import content_of
+from unbraid.io.interpret import interpret_table
+from unbraid.io.opening import read_file
 
 
 def read(
@@ -37,12 +37,12 @@ def read(
     skip: int | str | Sequence[int] | None = None,
     names: str | Sequence[str] | None = None,
 ) -> Any:
-    """A `Polynomial`, a `Formula`, `Samples` or a dynamic model, whose `notes` say how it was read.
+    """Read a `Polynomial`, a `Formula`, `Samples` or a dynamic model, with `notes` on how.
 
     Columns are chosen by name, by pattern (`"x*"`) or by position, and a name wins. Positions
     count from 0 as integers, and from 1 in text (`"1-3,5"`), as on the command line.
 
-    The notes are no part of its value, and are not pickled.
+    The notes do not affect equality, and are not pickled.
 
     Args:
         path: A file of formulas or a table, a folder of Parquet files, a DataFrame, a dict of
@@ -64,7 +64,7 @@ def read(
         header: The number of the line that names the columns, from 1; or 0 if none does.
         separator: The character between the cells.
         decimal: "." or ",".
-        encoding: That of a text file, such as "cp1250".
+        encoding: The encoding of a text file, such as "cp1250".
         skip: How many lines to skip at the top. A list, or text such as `"1-10,32,90-"`, gives the
             numbers of the lines, from 1.
         names: The names of all the columns, in place of any in the file.
@@ -83,26 +83,26 @@ def read(
     dialect = Dialect(sheet, header, separator, decimal, encoding, skip, names)
     drop = checks.flag(drop_missing, "drop_missing")
     if isinstance(path, str | os.PathLike):
-        reading = sources.from_bytes(*content_of(path), choices, dialect, drop, model)
-    elif holds(path, "sysidentpy"):
+        reading = sources.from_bytes(*read_file(path), choices, dialect, drop, model)
+    elif (is_narx := holds(path, "sysidentpy")) or foreign.recognised(path):
+        kind = "a model of sysidentpy" if is_narx else f"a {type(path).__name__}"
+        sources.require_only(choices, dialect, ("inputs", "outputs"), kind)
+        variables = sources.as_names(choices, "inputs"), sources.as_names(choices, "outputs")
+        if not is_narx:
+            return foreign.converted(path, *variables)
         from unbraid.dynamics.importing import from_sysidentpy
 
-        sources.require_only(choices, dialect, ("inputs", "outputs"), "a model of sysidentpy")
-        return from_sysidentpy(
-            path, None, sources.as_names(choices, "inputs"), sources.as_names(choices, "outputs")
-        )
-    elif foreign.recognised(path):
-        sources.require_only(choices, dialect, ("inputs", "outputs"), f"a {type(path).__name__}")
-        return foreign.converted(
-            path, sources.as_names(choices, "inputs"), sources.as_names(choices, "outputs")
-        )
+        return from_sysidentpy(path, None, *variables)
     elif isinstance(path, list | tuple) and path and all(map(_is_table_like, path)):
-        tables = [_loaded(item, number) for number, item in enumerate(path, start=1)]
+        tables = [
+            read_file(item) if isinstance(item, str | os.PathLike) else (item, f"table {number}")
+            for number, item in enumerate(path, start=1)
+        ]
         reading = sources.from_several(tables, choices, dialect, drop, model)
     elif isinstance(path, Mapping):
-        reading = sources.of_arrays(sources.arrays_in_memory(path), choices, dialect, drop)
+        reading = sources.from_arrays(sources.arrays_in_memory(path), choices, dialect, drop)
     else:
-        reading = interpreted(sources.samples_table(path, choices, dialect), choices, drop)
+        reading = interpret_table(sources.samples_table(path, choices, dialect), choices, drop)
     for message in reading.warnings:
         warnings.warn(message, ReadWarning, stacklevel=2)
     return reading.source
@@ -110,9 +110,3 @@ def read(
 
 def _is_table_like(source: object) -> bool:
     return isinstance(source, str | os.PathLike | np.ndarray) or sources.is_frame(source)
-
-
-def _loaded(source: Any, number: int) -> tuple[Any, str]:
-    if isinstance(source, str | os.PathLike):
-        return content_of(source)
-    return source, f"table {number}"

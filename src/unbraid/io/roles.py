@@ -1,4 +1,4 @@
-"""Gives each column its role, from the user's choices and then from the usual conventions."""
+"""The assignment of roles to columns: first by the user's choices, then by convention."""
 
 import re
 
@@ -32,9 +32,13 @@ _USUAL_POWER = 30
 _CHOOSE = "choose the {0} (--{0}, or {0}= in Python)"
 
 
-def assigned(table: Table, choices: Choices) -> Roles:
-    """The columns of each role: "inputs" and "outputs", or "exponents" and "coefficients"."""
-    roles = {role: columns.chosen(table, choice, role) for role, choice in choices.items()}
+def assign_roles(table: Table, choices: Choices) -> Roles:
+    """Return the columns of each role, for samples or for the terms of a polynomial.
+
+    Samples have "inputs" and "outputs", and may have "jacobians" and "weights". Terms have
+    "exponents" and "coefficients".
+    """
+    roles = {role: columns.find_chosen(table, choice, role) for role, choice in choices.items()}
     of_samples = roles.keys() & {"outputs", "jacobians", "weights"}
     of_terms = roles.keys() & {"exponents", "coefficients"}
     if of_samples and of_terms:
@@ -43,23 +47,22 @@ def assigned(table: Table, choices: Choices) -> Roles:
         )
     require_distinct(table, roles)
     if not of_terms and not {"inputs", "outputs"} <= roles.keys():
-        error_bars.set_aside(table, {column for chosen in roles.values() for column in chosen})
+        error_bars.exclude_error_bars(table, taken_columns(roles))
     if not of_samples and "coefficients" not in roles:
-        _usual(table, roles, ["coefficients"])
-        named = [
-            k for k in free_columns(table, roles) if _COEFFICIENT_NAME.fullmatch(table.names[k])
-        ]
-        others = [k for k in free_columns(table, roles) if k not in named] + roles.get("inputs", [])
+        _assign_named_arrays(table, roles, ["coefficients"])
+        free = free_columns(table, roles)
+        named = [k for k in free if _COEFFICIENT_NAME.fullmatch(table.names[k])]
+        others = [k for k in free if k not in named] + roles.get("inputs", [])
         if named and "coefficients" not in roles and _could_be_exponents(table, others):
             roles["coefficients"] = named
     if roles.keys() & {"exponents", "coefficients"}:
         if "inputs" in roles and "exponents" not in roles:
             roles["exponents"] = roles.pop("inputs")
         if "inputs" in roles:
-            raise InputError("give either inputs or exponents, which mean the same beside terms")
-        return _completed(table, roles, "exponents", "coefficients")
-    roles = _completed(table, roles, "inputs", "outputs")
-    if not of_samples and not table.variables and _could_be_exponents(table, roles["inputs"]):
+            raise InputError("give either inputs or exponents; for terms they mean the same")
+        return _with_default_roles(table, roles, "exponents", "coefficients")
+    roles = _with_default_roles(table, roles, "inputs", "outputs")
+    if not of_samples and not table.arrays and _could_be_exponents(table, roles["inputs"]):
         last = listing(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
         raise InputError(
             "it is unclear whether these rows are samples or the terms of a polynomial; give "
@@ -69,21 +72,25 @@ def assigned(table: Table, choices: Choices) -> Roles:
 
 
 def require_distinct(table: Table, roles: Roles) -> None:
+    """Raise InputError if a column is chosen twice."""
     seen: dict[int, str] = {}
     for role, chosen in roles.items():
         for column in chosen:
             if column in seen:
-                where = (
-                    f"twice in {role}"
-                    if seen[column] == role
-                    else f"in {seen[column]} and in {role}"
-                )
+                first = seen[column]
+                where = f"twice in {role}" if first == role else f"in {first} and in {role}"
                 raise InputError(f"{table.label(column)} is chosen {where}")
             seen[column] = role
 
 
+def taken_columns(roles: Roles) -> set[int]:
+    """Return the columns that have a role."""
+    return {column for chosen in roles.values() for column in chosen}
+
+
 def free_columns(table: Table, roles: Roles) -> list[int]:
-    taken = {column for chosen in roles.values() for column in chosen}
+    """Return the columns of data that have no role yet, without any index or lone setting."""
+    taken = taken_columns(roles)
     return [
         column
         for column in range(len(table.names))
@@ -94,25 +101,28 @@ def free_columns(table: Table, roles: Roles) -> list[int]:
     ]
 
 
-def _usual(table: Table, roles: Roles, wanted: list[str]) -> None:
-    """Give roles to arrays by their names."""
+def _assign_named_arrays(table: Table, roles: Roles, wanted: list[str]) -> None:
+    """Give each open role in `wanted` to the array with a usual name for it, if only one has."""
     for role in wanted:
-        free = set(free_columns(table, roles)) if table.variables and role not in roles else set()
+        free = set(free_columns(table, roles)) if table.arrays and role not in roles else set()
         found = [
             variable.columns
-            for name, variable in table.variables.items()
+            for name, variable in table.arrays.items()
             if re.split("[./]", name)[-1] in USUAL_ARRAYS[role] and free & set(variable.columns)
         ]
         if len(found) == 1:
             roles[role] = list(found[0])
 
 
-def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
+def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Roles:
+    """Return the roles, with defaults for the argument role `left` and the value role `right`."""
     roles = dict(given)
     if table.parts:
-        _by_file(table, roles, left, right)
+        _assign_by_file(table, roles, left, right)
         given = dict(roles)
-    _usual(table, roles, [left, right, *["jacobians", "weights"] * (left == "inputs")])
+    _assign_named_arrays(table, roles, [left, right])
+    if left == "inputs":
+        _assign_named_arrays(table, roles, ["jacobians", "weights"])
     # Single letters are conventions only if they leave nothing over: x, y and z are not.
     if left not in given and len(roles.get(left, ())) <= 1 and free_columns(table, roles):
         roles = {role: c for role, c in roles.items() if role in given or role not in (left, right)}
@@ -126,30 +136,27 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
         rest = [k for k in others if table.names[k] not in ("x", "X")]
         if len(rest) == 1 and table.names[rest[0]] in ("y", "Y"):
             others = rest
-        if len(others) == 1:
-            numbered = numbered or others * (len(free) > 1 and left not in roles)
-        if left not in roles and table.variables and not numbered:
-            raise InputError(f"the arrays are {listing(table.variables)}; {_CHOOSE.format(right)}")
+        if not numbered and len(others) == 1 and len(free) > 1 and left not in roles:
+            numbered = others
+        if left not in roles and table.arrays and not numbered:
+            raise InputError(f"the arrays are {listing(table.arrays)}; {_CHOOSE.format(right)}")
         last = len(table.names) - 1
         named = table.names[last] and not REMARK.fullmatch(table.names[last])
         if not numbered and named and table.is_empty(last) and not table.is_empty(last - 1):
             raise InputError(
                 f"the last column, {table.names[last]}, is empty; {_CHOOSE.format(right)}"
             )
-        roles[right] = numbered or (free if left in roles else _last(table, free, right))
+        roles[right] = numbered or (free if left in roles else _default_output(table, free, right))
         _mention_passed_over(table, roles, right, by_place=not numbered and left not in roles)
         free = [column for column in free if column not in roles[right]]
     if left not in roles:
         roles[left] = free
-        if (
-            len(free) > 1
-            and free[0] == 0
-            and table.counts(0)
-            and (left == "inputs" or table.numbers([0])[0, 0])
-        ):
+        is_counter = len(free) > 1 and free[0] == 0 and table.is_row_count(0)
+        # Exponents may well count up from 0, but hardly from 1.
+        if is_counter and (left == "inputs" or table.numbers([0])[0, 0]):
             said = f"{table.label(0)} counts the rows, so it"
             if left != "inputs":
-                raise InputError(f"{said} may be no input; {_CHOOSE.format(left)}")
+                raise InputError(f"{said} may not be an input; {_CHOOSE.format(left)}")
             roles[left] = free[1:]
             table.warnings.append(
                 f"{said} was left out; if it is an input, {_CHOOSE.format(left)}."
@@ -160,9 +167,9 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
                 f"{name} is written as plain numbers, and was taken for data; if it is only a "
                 f"date, {_CHOOSE.format(role)}."
             )
-    taken = {column for chosen in roles.values() for column in chosen}
+    taken = taken_columns(roles)
     for column in range(len(table.names)) if left not in given else ():
-        if column not in taken and cells.are_answers(table.columns[column]):
+        if column not in taken and cells.are_yes_or_no(table.columns[column]):
             table.warnings.append(
                 f"{table.label(column)} was not used, since it holds words; if it is data, name it "
                 "among the inputs, or write them as true and false, or as 1 and 0."
@@ -174,8 +181,8 @@ def _completed(table: Table, given: Roles, left: str, right: str) -> Roles:
     return roles
 
 
-def _by_file(table: Table, roles: Roles, left: str, right: str) -> None:
-    """The last file with a free column has the outputs, and the files without any the inputs."""
+def _assign_by_file(table: Table, roles: Roles, left: str, right: str) -> None:
+    """Take the outputs from the last file with free columns, and the inputs from the others."""
     free = set(free_columns(table, roles))
     groups = [[k for k in part if k in free] for part in table.parts]
     if right not in roles:
@@ -187,8 +194,8 @@ def _by_file(table: Table, roles: Roles, left: str, right: str) -> None:
         roles[left] = [k for group in apart or groups for k in group if k not in roles[right]]
 
 
-def _last(table: Table, free: list[int], role: str) -> list[int]:
-    """The last column, unless it is a flag such as "converged" that follows a plain output."""
+def _default_output(table: Table, free: list[int], role: str) -> list[int]:
+    """Return the last free column, or an earlier one if the last is a flag such as "converged"."""
     if not free or not table.is_flag(free[-1]):
         return free[-1:]
     plain = [k for k in free if _PLAIN_OUTPUT.fullmatch(table.names[k])]
@@ -203,32 +210,25 @@ def _last(table: Table, free: list[int], role: str) -> list[int]:
 
 
 def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: bool) -> None:
-    """Say so if a column that is not taken as the output stands where one is looked for."""
-    taken = {column for chosen in roles.values() for column in chosen}
-    if not roles[role] or table.variables:
+    """Add a note or a warning if a column that looks like the output was not taken as one."""
+    taken = taken_columns(roles)
+    if not roles[role] or table.arrays:
         return
     numbered = [k for k, name in enumerate(table.names) if OUTPUT_NAME.fullmatch(name)]
     later = range(roles[role][-1] + 1, len(table.names)) if by_place else ()
-    passed = [
-        k
-        for k in sorted({*numbered, *later} - taken - table.keys)
-        if table.names[k] or not table.is_empty(k)
-    ]
+    left_out = sorted({*numbered, *later} - taken - table.excluded)
+    passed = [k for k in left_out if table.names[k] or not table.is_empty(k)]
     if not passed:
         return
     plain = by_place and _PLAIN_OUTPUT.fullmatch(table.names[roles[role][0]])
     harmless = plain or all(REMARK.fullmatch(table.names[k]) for k in passed)
-    reasons = (
-        f"{table.label(k)} "
-        + (
-            "is true or false"
-            if table.is_flag(k)
-            else "has one value"
-            if table.is_setting(k)
-            else "holds no numbers"
-        )
-        for k in passed
-    )
+
+    def reason(k: int) -> str:
+        if table.is_flag(k):
+            return "is true or false"
+        return "has one value" if table.is_setting(k) else "holds no numbers"
+
+    reasons = (f"{table.label(k)} {reason(k)}" for k in passed)
     (table.notes if harmless else table.warnings).append(
         f"Took {listing(map(table.label, roles[role]))} as the output, since {listing(reasons)}; "
         f"for another, {_CHOOSE.format(role)}."
@@ -236,10 +236,12 @@ def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: boo
 
 
 def _could_be_exponents(table: Table, chosen: list[int]) -> bool:
+    """Return whether the columns hold only small whole numbers that are not negative."""
     if not chosen or not all(table.holds_data(column) for column in chosen):
         return False
     if any(table.is_flag(k) or levels.holds_levels(table, k) for k in chosen):
         return False
+    # Most tables of samples fail on the first column, which spares converting the rest.
     if not np.isin(table.numbers(chosen[:1]), range(_USUAL_POWER + 1)).all():
         return False
     return bool(np.isin(table.numbers(chosen), range(_USUAL_POWER + 1)).all())

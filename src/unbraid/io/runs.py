@@ -1,4 +1,4 @@
-"""Finds the columns that tell which run, or experiment, each row of a table belongs to."""
+"""The detection of the columns that say which run, or experiment, each row belongs to."""
 
 import re
 
@@ -15,62 +15,64 @@ NAME = re.compile(
 )
 # Signals have these names too, such as a motor's current id, so their values must look like labels.
 _DOUBTFUL = re.compile(r"(?i)id|test|exp|rec|sequence|series")
-# Runs that take turns do so in the same order in this share of the rows.
+# Interleaved runs must repeat in one fixed order in this share of the rows.
 _REGULAR = 0.9
 
 
-def labels(table: Table, columns: list[int], rows: slice) -> np.ndarray:
-    """A number for each row, which counts the runs in the order of their first rows.
+def run_numbers(table: Table, columns: list[int], rows: slice) -> np.ndarray:
+    """Return the number of each row's run, counting runs in the order of their first rows.
 
     An empty cell continues the label above it, as under a merged cell.
     """
     seen: dict[tuple[object, ...], int] = {}
-    keys = zip(*(_filled(table, column)[rows] for column in columns), strict=True)
+    keys = zip(*(_forward_fill(table, column)[rows] for column in columns), strict=True)
     return np.array([seen.setdefault(key, len(seen)) for key in keys])
 
 
-def recognised(table: Table, free: list[int], rows: slice) -> list[int]:
-    """Those of the `free` columns that are named for runs, and hold them in blocks or turns."""
+def find_run_columns(table: Table, free: list[int], rows: slice) -> list[int]:
+    """Return the `free` columns that are named for runs, and whose labels form blocks or cycle."""
     named = [k for k in free if NAME.fullmatch(table.names[k]) and not table.is_empty(k)]
     found: list[int] = []
     # Trials may be numbered anew in each batch, so the coarser labels come first.
-    for column in sorted(named, key=lambda k: _blocks(labels(table, [k], rows))):
-        values = set(_filled(table, column)[rows]) - {None}
+    for column in sorted(named, key=lambda k: _count_blocks(run_numbers(table, [k], rows))):
+        values = set(_forward_fill(table, column)[rows]) - {None}
         numbers = [cells.value(cell, ".") for cell in values]
         text = not any(map(cells.is_data, values)) or None in numbers
         whole = all(number is not None and number % 1 == 0 for number in numbers)
         if not (text or whole) and _DOUBTFUL.fullmatch(table.names[column]):
             continue
-        own = labels(table, [*found, column], rows)
-        count, blocks = own.max() + 1, _blocks(own)
+        own = run_numbers(table, [*found, column], rows)
+        count, blocks = own.max() + 1, _count_blocks(own)
         if are_interleaved(own):
             turns = len(own) > 2 * count and np.mean(own[count:] == own[:-count]) > _REGULAR
-            found += [column] * bool(turns and (text or whole))
+            if turns and (text or whole):
+                found.append(column)
         elif blocks == count or (text and not table.holds_data(column)):
             found.append(column)
         elif whole:
             table.warnings.append(
-                f"The values of {table.label(column)} come back, so it was not taken to label "
-                f"runs. If it does, give --run {column + 1}."
+                f"The values of {table.label(column)} recur in separate blocks, so it was not "
+                f"taken to label runs. If it does, give --run {column + 1}."
             )
     return sorted(found)
 
 
-def hints(table: Table, unused: list[int], rows: slice) -> list[str]:
-    """A note for each unused column of text that comes in blocks, as the labels of runs do."""
-    found = {k: labels(table, [k], rows) for k in unused if not table.holds_data(k)}
+def run_hints(table: Table, unused: list[int], rows: slice) -> list[str]:
+    """Return a note for each unused text column that comes in blocks, as run labels do."""
+    found = {k: run_numbers(table, [k], rows) for k in unused if not table.holds_data(k)}
     return [
-        f"{table.label(k)} has {_blocks(own)} blocks of rows; if they are runs, give --run {k + 1}."
+        f"{table.label(k)} has {own.max() + 1} blocks of rows; if they are runs, give "
+        f"--run {k + 1}."
         for k, own in found.items()
-        if 1 < own.max() + 1 == _blocks(own) and not are_interleaved(own)
+        if 1 < own.max() + 1 == _count_blocks(own) and not are_interleaved(own)
     ]
 
 
-def _blocks(numbers: np.ndarray) -> int:
+def _count_blocks(numbers: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(numbers)))
 
 
-def _filled(table: Table, column: int) -> list[object]:
+def _forward_fill(table: Table, column: int) -> list[object]:
     content, last = table.columns[column], None
     listed = content.tolist() if isinstance(content, np.ndarray) else content
     return [last := last if cells.kind(cell) == "missing" else cell for cell in listed]

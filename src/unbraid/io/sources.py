@@ -1,4 +1,4 @@
-"""Tells what a file or a table in memory holds, and hands it to the reader of that kind."""
+"""The dispatch of a file, or of a table in memory, to the reader for its kind of content."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,24 +16,14 @@ from unbraid.io import channels, columns, load, opening, records, runs, timing
 from unbraid.io import tensors as forms
 from unbraid.io.arrays import recordings, tabulation
 from unbraid.io.columns import Choice
-from unbraid.io.dialect import Dialect
-from unbraid.io.interpret import Reading, interpreted, points
+from unbraid.io.dialect import Dialect as Dialect
+from unbraid.io.interpret import Reading, interpret_table, read_points
 from unbraid.io.roles import Choices
 from unbraid.io.tables import delimited, frames, joining, summaries
 from unbraid.io.tables.table import Table
 from unbraid.model import files
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array
-
-__all__ = [
-    "Dialect",
-    "choices_of",
-    "from_bytes",
-    "from_several",
-    "points_of",
-    "records_of",
-    "system_of",
-]
 
 _SUFFIXES = (".csv", ".tsv")
 _CONTENT = re.compile(r"\s*[^\s#%]")
@@ -42,17 +32,18 @@ _OPERATOR = re.compile(r"[=^*(]|[^\W\deE]\s*[-+]|\s[-+]\s")
 
 
 def choices_of(**given: Choice | None) -> Choices:
-    found = {role: columns.items(choice, role) for role, choice in given.items()}
-    return {role: choice for role, choice in found.items() if choice is not None}
+    """Return the user's choices of columns by role, without the roles that are None."""
+    return {role: columns.parse_choice(own, role) for role, own in given.items() if own is not None}
 
 
 def from_bytes(
     data: bytes, name: str, choices: Choices, dialect: Dialect, drop: bool, model: str | None = None
 ) -> Reading:
-    with _in_file(name):
+    """Read formulas, samples, a polynomial or a PNLSS model from the bytes of one file."""
+    with _naming_file(name):
         if not data and name.lower().endswith((".xlsx", ".parquet", ".npz", ".npy", ".mat", ".h5")):
             raise InputError("it is empty")
-        found = opening.binary_content(data, name, dialect)
+        found = opening.open_binary(data, name, dialect)
         structs = isinstance(found, Mapping) and any(key.endswith(".xpowers") for key in found)
         if model is not None or (structs and not choices):
             from unbraid.dynamics.importing import from_pnlss
@@ -60,16 +51,16 @@ def from_bytes(
             require_only(choices, dialect, (), "a state-space model")
             return Reading(from_pnlss(found if isinstance(found, Mapping) else {}, model))
         if found is None:
-            text, doubts = _text(data, name, dialect)
+            text, doubts = _read_text(data, name, dialect)
             if not _is_table(text, name, choices, dialect):
                 require_only(choices, dialect, ("inputs", "encoding"), "a file of formulas")
                 return Reading(function_of(parser.parse(text, as_names(choices, "inputs"))))
             found = delimited.from_text(text, dialect, doubts)
         if not isinstance(found, Table):
-            return of_arrays(found, choices, dialect, drop)
+            return from_arrays(found, choices, dialect, drop)
         _refuse_tensors(choices)
         summaries.remove_summaries(found)
-        return interpreted(found, choices, drop)
+        return interpret_table(found, choices, drop)
 
 
 def from_several(
@@ -79,31 +70,35 @@ def from_several(
     drop: bool,
     model: str | None = None,
 ) -> Reading:
-    """Tables side by side. Each source is a file's bytes or a table in memory, with its name."""
+    """Read tables side by side. A source is a file's bytes or a table in memory, with its name."""
     if len(sources) == 1 and isinstance(sources[0][0], bytes):
         return from_bytes(*sources[0], choices, dialect, drop, model)
     parts = []
     for source, name in sources:
-        with _in_file(name):
+        with _naming_file(name):
             parts.append((name, samples_table(source, choices, dialect, name)))
-    return interpreted(joining.joined(parts) if len(parts) > 1 else parts[0][1], choices, drop)
+    table = joining.join_tables(parts) if len(parts) > 1 else parts[0][1]
+    return interpret_table(table, choices, drop)
 
 
-def of_arrays(found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool) -> Reading:
-    dialect.require_no_lines()
-    wanted = columns.words(choices.get("tensors")) or ([] if choices else forms.lone_form(found))
+def from_arrays(
+    found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool
+) -> Reading:
+    """Read named arrays as the tensors of a polynomial, or else as a table of samples or terms."""
+    dialect.refuse_line_options()
+    wanted = columns.split_at_commas(choices.get("tensors")) if choices else forms.lone_form(found)
     if wanted:
         require_only(choices, dialect, ("tensors", "inputs", "outputs"), "a sum of tensors")
         names = as_names(choices, "inputs"), as_names(choices, "outputs")
-        return Reading(forms.polynomial_of(found, wanted, *names))
+        return Reading(forms.sum_of_forms(found, wanted, *names))
     try:
         if not choices and forms.are_all_forms(found):
             raise InputError("the arrays do not look like samples")
-        table = tabulation.from_arrays(found, _words(choices))
+        table = tabulation.from_arrays(found, _chosen_words(choices))
         table.decimal = dialect.decimal
-        return interpreted(table, choices, drop)
+        return interpret_table(table, choices, drop)
     except InputError as error:
-        if choices or not (likely := forms.candidates(found)):
+        if choices or not (likely := forms.likely_tensors(found)):
             raise
         raise InputError(
             f"{error}. If they are the tensors of a polynomial, give --tensors {','.join(likely)} "
@@ -114,12 +109,12 @@ def of_arrays(found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop
 def samples_table(
     source: Any, choices: Choices, dialect: Dialect, name: str | None = None
 ) -> Table:
-    """One table of samples or terms: from memory or, if it has a name, perhaps from bytes."""
+    """Return the table in a frame, in arrays or in a named file's bytes, without summary rows."""
     _refuse_tensors(choices)
     if isinstance(source, bytes) and name is not None:
-        table = _table(source, name, dialect, _words(choices))
+        table = _read_table(source, name, dialect, _chosen_words(choices))
     elif isinstance(source, Mapping | np.ndarray):
-        table = tabulation.from_arrays(arrays_in_memory(source), _words(choices))
+        table = tabulation.from_arrays(arrays_in_memory(source), _chosen_words(choices))
     elif is_frame(source):
         table = frames.from_frame(source)
     else:
@@ -128,7 +123,7 @@ def samples_table(
             f"scikit-learn, PySINDy, numpoly or chaospy, not {type(source).__name__}"
         )
     if not isinstance(source, bytes):
-        dialect.require_no_lines()
+        dialect.refuse_line_options()
     table.decimal = dialect.decimal
     summaries.remove_summaries(table)
     return table
@@ -140,32 +135,27 @@ def _refuse_tensors(choices: Choices) -> None:
 
 
 def is_frame(source: object) -> bool:
-    """Whether it is a data frame or a series."""
+    """Return whether the source is a data frame or a series."""
     return hasattr(source, "to_numpy") or labels.column_labels(source) is not None
 
 
-def system_of(data: bytes, name: str, model: str | None) -> Any:
-    """A saved model, or else whatever the file holds."""
+def read_model(data: bytes, name: str, model: str | None) -> Any:
+    """Return the saved model in a file, or else whatever `from_bytes` reads there."""
     if data[:99].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
-        with _in_file(name):
+        with _naming_file(name):
             text = files.decode(data)
         return load.from_text(text, name)
     return from_bytes(data, name, {}, Dialect(), False, model).source
 
 
 def points_of(
-    data: bytes,
-    name: str,
-    model: Decoupled,
-    choice: list[str | int] | None,
-    dialect: Dialect,
+    data: bytes, name: str, model: Decoupled, choice: list[str | int] | None, dialect: Dialect
 ) -> tuple[Array, Table]:
-    """The points at which to evaluate a model, and the table that held them."""
-    with _in_file(name):
-        table = _table(
-            data, name, dialect, columns.words(choice) or [*model.inputs, *model.categories]
-        )
-        return points(table, model, choice), table
+    """Return the points at which to evaluate a model, and the table that held them."""
+    with _naming_file(name):
+        wanted = columns.split_at_commas(choice) or [*model.inputs, *model.categories]
+        table = _read_table(data, name, dialect, wanted)
+        return read_points(table, model, choice), table
 
 
 def records_of(
@@ -173,42 +163,46 @@ def records_of(
     name: str,
     choices: Choices,
     dialect: Dialect,
-    known: channels.Known,
+    known: channels.KnownNames,
     rows: slice,
     *,
     forecast: bool = False,
 ) -> records.Records:
-    """The records in a file. With `forecast`, outputs may be missing."""
-    signals = {role: choice for role, choice in choices.items() if role not in records.ORDERS}
-    ordering = _words({role: choice for role, choice in choices.items() if role not in signals})
+    """Return the input and output records in a file. With `forecast`, outputs may be missing."""
+    signals = {role: choice for role, choice in choices.items() if role not in records.ORDER_ROLES}
+    ordering = _chosen_words({role: choices[role] for role in choices if role not in signals})
 
-    def orders(array: str) -> bool:
+    def is_ordering(array: str) -> bool:
         usual = (timing.NAME, timing.LETTER, runs.NAME)
         return array in ordering or any(pattern.fullmatch(array) for pattern in usual)
 
-    with _in_file(name):
-        wanted = _words(signals) or channels.usual_names(known)
-        table = _table(data, name, dialect, wanted, partial(recordings.from_arrays, orders=orders))
-        return records.records_in(table, choices, known, rows, forecast=forecast)
+    with _naming_file(name):
+        wanted = _chosen_words(signals) or channels.default_array_patterns(known)
+        tabulate = partial(recordings.from_arrays, is_ordering=is_ordering)
+        table = _read_table(data, name, dialect, wanted, tabulate)
+        return records.extract_records(table, choices, known, rows, forecast=forecast)
 
 
-def _table(
+def _read_table(
     data: bytes,
     name: str,
     dialect: Dialect,
     wanted: list[str],
-    tabulated: Callable[[tabulation.Arrays, list[str]], Table] = tabulation.from_arrays,
+    tabulate: Callable[[tabulation.Arrays, list[str]], Table] = tabulation.from_arrays,
 ) -> Table:
-    if (found := opening.binary_content(data, name, dialect)) is None:
-        text, doubts = _text(data, name, dialect, table=True)
+    """Return a file as a table. If it holds arrays, `tabulate` makes one of the `wanted`."""
+    if (found := opening.open_binary(data, name, dialect)) is None:
+        text, doubts = _read_text(data, name, dialect, table=True)
         return delimited.from_text(text, dialect, doubts)
-    if not isinstance(found, Table):
-        dialect.require_no_lines()
-    return found if isinstance(found, Table) else tabulated(found, wanted)
+    if isinstance(found, Table):
+        return found
+    dialect.refuse_line_options()
+    return tabulate(found, wanted)
 
 
 @contextmanager
-def _in_file(name: str) -> Iterator[None]:
+def _naming_file(name: str) -> Iterator[None]:
+    """Put the file's name before the message of any InputError, and report a lack of memory."""
     try:
         yield
     except InputError as error:
@@ -220,18 +214,20 @@ def _in_file(name: str) -> Iterator[None]:
         ) from None
 
 
-def _text(
+def _read_text(
     data: bytes, name: str, dialect: Dialect, *, table: bool = False
 ) -> tuple[str, list[str]]:
     delimited.require_readable_size(data)
-    text, doubts = opening.decoded(data, dialect, table=table or name.lower().endswith(_SUFFIXES))
+    table = table or name.lower().endswith(_SUFFIXES)
+    text, doubts = opening.decode_text(data, dialect, table=table)
     if text[:1000].lstrip().startswith("{") and re.search(r"unbraid-[a-z-]*model", text):
         raise InputError("this is a saved model; open it with `unbraid show` or unbraid.load")
     return text, doubts
 
 
 def _is_table(text: str, name: str, choices: Choices, dialect: Dialect) -> bool:
-    if dialect.skip or dialect.names or delimited.has_rows(text):
+    """Return whether a text is a table, and not a list of formulas."""
+    if dialect.skip or dialect.names or delimited.looks_like_table(text):
         return True
     hinted = choices.keys() - {"inputs"} or dialect != Dialect(encoding=dialect.encoding)
     last = next((line for line in reversed(text[-9999:].splitlines()) if _CONTENT.match(line)), "")
@@ -241,25 +237,28 @@ def _is_table(text: str, name: str, choices: Choices, dialect: Dialect) -> bool:
     return "," in last and bool(_CELLS.search(last)) and not _OPERATOR.search(text[-9999:])
 
 
-def _words(choices: Choices) -> list[str]:
-    return [word for choice in choices.values() for word in columns.words(choice)]
+def _chosen_words(choices: Choices) -> list[str]:
+    return [word for choice in choices.values() for word in columns.split_at_commas(choice)]
 
 
 def as_names(choices: Choices, role: str) -> tuple[str, ...] | None:
+    """Return the choice for a role as a tuple of variable names, or None if there is none."""
     if role not in choices:
         return None
     names: list[Any] = choices[role]
     joined = len(names) == 1 and isinstance(names[0], str)
-    return checks.name_list(columns.words(names) if joined else names, role)
+    return checks.name_list(columns.split_at_commas(names) if joined else names, role)
 
 
 def require_only(choices: Choices, dialect: Dialect, allowed: tuple[str, ...], what: str) -> None:
+    """Raise InputError if any option but the `allowed` is given. `what` describes the source."""
     for option in (*choices, *(name for name, value in vars(dialect).items() if value is not None)):
         if option not in allowed:
             raise InputError(f"{option} is for tables, and this is {what}")
 
 
 def arrays_in_memory(source: Mapping[Any, Any] | np.ndarray) -> dict[str, np.ndarray]:
+    """Return a mapping's values, or a lone array, as dense NumPy arrays by name."""
     try:
         named = source if isinstance(source, Mapping) else {"the array": source}
         dense = {name: A.toarray() if hasattr(A, "toarray") else A for name, A in named.items()}

@@ -1,4 +1,4 @@
-"""Finds the columns that tell the time of each row of a table, and reads them."""
+"""The detection and reading of the columns that give the time of each row of a table."""
 
 import re
 from collections.abc import Sequence
@@ -26,38 +26,43 @@ _DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|month)")
 _INDEX = re.compile(r"(?i)|unnamed: ?0|index|idx|row")
 # The share of a clock's steps that go one way, and the share if its name leaves no doubt.
 _STEADY, _MOSTLY = 0.9, 0.65
-# A clock may have this share of cells that are no numbers, such as a spreadsheet's errors.
-_STRAY = 0.1
+# A clock may have this share of cells that are not numbers, such as a spreadsheet's errors.
+_UNREADABLE_SHARE = 0.1
 # Seconds since 1970 have been above this since 1973.
 _UNIX = 1e8
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
 class _Clock(NamedTuple):
+    """One candidate for the time of each row, and the columns that it was read from."""
+
     columns: tuple[int, ...]
     times: Times
     kind: str  # one of `dates.Kind`, "numbers", or "counts" if it may only number the rows
 
 
-def times_in(
+def find_times(
     table: Table, free: list[int], rows: slice, runs: np.ndarray, *, first: int, chosen: bool
 ) -> tuple[set[int], Times | None]:
-    """Those of the `free` columns that tell the time, and the best time that they give.
+    """Return the `free` columns that hold times, and the best of the times that they give.
 
-    With `chosen`, the user has said that they do. `runs` labels the `rows`. The column `first`
-    needs no name for time, if it counts evenly.
+    With `chosen`, the user has said that these columns hold times. `runs` gives the run of each of
+    the `rows`. The column `first` may be a time under any name, if its steps are even.
     """
-    reader = _Reader(table, rows, runs)
-    found = [reader.column(k, first=k == first, chosen=chosen) for k in free]
+    reader = _ClockReader(table, rows, runs)
+    found = [reader.read_column(k, first=k == first, chosen=chosen) for k in free]
     read = [own for own in found if own is not None]
-    clocks = [own for own in reader.joined(read) if chosen or reader.is_ordered(own)]
+    combined = reader.combine_dates_and_times(read)
+    clocks = [own for own in combined if chosen or reader.is_ordered(own)]
     columns = {column for own in clocks for column in own.columns}
     table.notes += [f"Not used: {table.label(k)}, which is the time." for k in sorted(columns)]
-    best = min(clocks, key=reader.demerit, default=None)
+    best = min(clocks, key=reader.sort_key, default=None)
     return columns, None if best is None else best.times
 
 
-class _Reader:
+class _ClockReader:
+    """A reader of columns as times, which judges them by their steps within each run."""
+
     def __init__(self, table: Table, rows: slice, runs: np.ndarray) -> None:
         self.table, self.rows = table, rows
         turns = are_interleaved(runs)
@@ -65,61 +70,58 @@ class _Reader:
         self.within = np.diff(runs[self.order]) == 0
 
     def steps(self, values: Array) -> Array:
-        """The known steps within runs."""
+        """Return the steps between consecutive values of each run, without NaN or infinity."""
         with np.errstate(invalid="ignore", over="ignore"):
             steps = np.diff(values[self.order])[self.within]
         return steps[np.isfinite(steps)]
 
-    def label(self, column: int) -> str:
-        return ("column " if self.table.names[column] else "") + self.table.label(column)
+    def error_at(self, row: int, column: int, message: str) -> InputError:
+        return self.table.error_at(range(len(self.table.rows))[self.rows][row], column, message)
 
-    def fault(self, row: int, column: int, message: str) -> InputError:
-        return self.table.fault(range(len(self.table.rows))[self.rows][row], column, message)
-
-    def column(self, column: int, *, first: bool, chosen: bool) -> _Clock | None:
-        table, name = self.table, self.table.names[column]
+    def read_column(self, column: int, *, first: bool, chosen: bool) -> _Clock | None:
+        """Return the column as a clock, or None if its name and values do not suggest a time."""
+        table, name, label = self.table, self.table.names[column], self.table.column_phrase(column)
         content, named = table.columns[column], chosen or bool(NAME.fullmatch(name))
         numeric = isinstance(content, np.ndarray) or any(
             cells.kind(cell) == "number" for cell in content[self.rows][:3]
         )
-        timely = named or bool(LETTER.fullmatch(name))
+        suggests_time = named or bool(LETTER.fullmatch(name))
         has_signals = len(table.names) - len(table.index_columns) > column + 2
-        leading = (first and has_signals and not table.variables) or column in table.keys
+        leading = (first and has_signals and not table.arrays) or column in table.excluded
         # Numbers such as 202401 are dates only under such a name, and "3 s" may be a signal.
-        may_be_packed = numeric and (timely or leading or _SPAN.fullmatch(name))
+        may_be_packed = numeric and (suggests_time or leading or _SPAN.fullmatch(name))
         is_date = bool(_DATE.search(name))
-        spelt = (
-            dates.unpacked(content[self.rows], is_date=is_date)
-            if may_be_packed or is_date
-            else None
-        )
-        found = self.moments(column, spelt) if not numeric or spelt or is_date else None
-        if found and (timely or found.kind != "durations" or not cells.is_data(content[0])):
+        spelt = None
+        if may_be_packed or is_date:
+            spelt = dates.spell_packed_dates(content[self.rows], is_date=is_date)
+        found = self.read_dates(column, spelt) if not numeric or spelt or is_date else None
+        if found and (suggests_time or found.kind != "durations" or not cells.is_data(content[0])):
             return found
-        if not (timely or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
+        if not (suggests_time or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
             return None
-        values, unread = self.numbers(content[self.rows])
-        if len(unread) > _STRAY * len(values):
+        values, unread = self.parse_numbers(content[self.rows])
+        if len(unread) > _UNREADABLE_SHARE * len(values):
             if named:
-                self.unreadable(column, chosen=chosen)
+                self.report_unreadable(column, chosen=chosen)
             return None
         if not named and not self.could_be_time(name, self.steps(values)):
             return None
-        self.taken_as_missing(column, unread)
-        # A count from 0, or a time with a unit, is no clock of the form 235900.
-        if timely and len(str(content[self.rows][0])) > 2 and not re.search(r"[\W_]", name):
-            packed = dates.packed_clock(values)
-            if self.likeliest({"": values, "packed": self.unwrapped(packed)}, None) is not values:
+        self.warn_unparsed(column, unread)
+        # Numbers such as 235900 may be times of day, unless they start small or have a unit.
+        if suggests_time and len(str(content[self.rows][0])) > 2 and not re.search(r"[\W_]", name):
+            packed = dates.packed_clock_seconds(values)
+            readings = {"": values, "packed": self.unwrap(packed)}
+            if self.most_even_reading(readings, None) is not values:
                 table.notes.append(f"Read {table.label(column)} as a time of day.")
-                return _Clock((column,), Times(packed, False, self.label(column)), "times of day")
+                return _Clock((column,), Times(packed, False, label), "times of day")
         dated = named and bool(np.fmin.reduce(values) > _UNIX)
-        if not dated and _DATE.search(name):
+        if not dated and is_date:
             values, dated = values * clock.DAY, True
-        kind = "numbers" if timely else "counts"
-        return _Clock((column,), Times(values, dated, self.label(column)), kind)
+        kind = "numbers" if suggests_time else "counts"
+        return _Clock((column,), Times(values, dated, label), kind)
 
-    def numbers(self, content: Column) -> tuple[Array, list[int]]:
-        """The values, and the rows that hold no number, where those are NaN."""
+    def parse_numbers(self, content: Column) -> tuple[Array, list[int]]:
+        """Return the cells as floats, and the rows whose text is not a number and became NaN."""
         unread = []
         if not isinstance(content, np.ndarray):
             values = self.table.likely_values(content)
@@ -127,22 +129,23 @@ class _Reader:
             content = np.array(values, dtype=float)
         return np.where(np.isfinite(content), content, np.nan), unread
 
-    def taken_as_missing(self, column: int, unread: Sequence[int]) -> None:
+    def warn_unparsed(self, column: int, unread: Sequence[int]) -> None:
         for row in unread[:1]:
             cell = self.table.columns[column][self.rows][row]
-            said = f"{str(cell)[:40]!r} is no time, so it was taken as missing."
-            self.table.warnings.append(str(self.fault(row, column, said)))
+            said = f"{str(cell)[:40]!r} is not a time, so it was taken as missing."
+            self.table.warnings.append(str(self.error_at(row, column, said)))
 
-    def unreadable(self, column: int, *, chosen: bool) -> None:
+    def report_unreadable(self, column: int, *, chosen: bool) -> None:
+        """Report a time column that cannot be parsed: an error if `chosen`, or else a warning."""
         content = self.table.columns[column][self.rows]
         row = next((k for k, cell in enumerate(content) if cells.kind(cell) == "text"), 0)
         said = f"{str(content[row])[:40]!r} cannot be read as a time, as 2024-01-31 23:59:00 can"
         if chosen:
-            raise self.fault(row, column, said)
-        self.table.warnings.append(f"{self.fault(row, column, said)}, so gaps go unnoticed.")
+            raise self.error_at(row, column, said)
+        self.table.warnings.append(f"{self.error_at(row, column, said)}, so gaps go unnoticed.")
 
     def could_be_time(self, name: str, steps: Array) -> bool:
-        """Whether numbers behave as a clock does, where their name leaves that open."""
+        """Return whether the steps are regular enough for a time column with this vague name."""
         if len(steps) < 2 or not (step := np.median(steps)):
             return False
         even = np.mean(np.abs(steps - step) <= clock.EVEN * abs(step))
@@ -155,18 +158,24 @@ class _Reader:
             return bool(even > (_MOSTLY if any(self.table.names) else _STEADY))
         return bool(even > _STEADY and (steps > 0).all())
 
-    def moments(self, column: int, spelt: list[str] | None) -> _Clock | None:
-        cut, label = spelt or self.table.columns[column][self.rows], self.label(column)
-        if (found := dates.moments(cut.tolist() if isinstance(cut, np.ndarray) else cut)) is None:
+    def read_dates(self, column: int, spelt: list[str] | None) -> _Clock | None:
+        """Return a column of dates, times of day or durations as a clock, or else None.
+
+        `spelt`, if given, is the text to parse in place of the column's cells.
+        """
+        cut = spelt or self.table.columns[column][self.rows]
+        found = dates.parse_times(cut.tolist() if isinstance(cut, np.ndarray) else cut)
+        label = self.table.column_phrase(column)
+        if found is None:
             return None
-        self.taken_as_missing(column, found.unread)
-        values = self.likeliest(found.readings, label)
+        self.warn_unparsed(column, found.unread)
+        values = self.most_even_reading(found.readings, label)
         if found.kind == "dates" and (steady := dates.without_summer_time(values)) is not values:
             self.table.notes.append(f"The hour by which {label} shifts was taken for summer time.")
             values = steady
         return _Clock((column,), Times(values, found.kind == "dates", label), found.kind)
 
-    def likeliest(self, readings: dict[str, Array], label: str | None) -> Array:
+    def most_even_reading(self, readings: dict[str, Array], label: str | None) -> Array:
         """Return the reading with the most even steps. Without a `label`, the first wins a tie."""
         if len(readings) == 1:
             return next(iter(readings.values()))
@@ -188,9 +197,10 @@ class _Reader:
             )
         return readings[best]
 
-    def joined(self, clocks: list[_Clock]) -> list[_Clock]:
-        """The clocks, with times of day added to their dates, or else carried past midnight."""
-        days = next((own for own in clocks if own.kind == "dates" and self.is_daily(own)), None)
+    def combine_dates_and_times(self, clocks: list[_Clock]) -> list[_Clock]:
+        """Return the clocks, with times of day added to their dates or unwrapped at midnight."""
+        dated = (own for own in clocks if own.kind == "dates")
+        days = next(filter(self.has_whole_days, dated), None)
         found = []
         for own in clocks:
             values = own.times.values
@@ -198,16 +208,16 @@ class _Reader:
                 times = Times(days.times.values + values, True, own.times.label)
                 found.append(_Clock(days.columns + own.columns, times, "dates"))
             elif own.kind == "times of day":
-                found.append(own._replace(times=own.times._replace(values=self.unwrapped(values))))
+                found.append(own._replace(times=own.times._replace(values=self.unwrap(values))))
             elif own is not days or not any(other.kind == "times of day" for other in clocks):
                 found.append(own)
         return found
 
-    def is_daily(self, own: _Clock) -> bool:
+    def has_whole_days(self, own: _Clock) -> bool:
         return not (self.steps(own.times.values) % clock.DAY).any()
 
-    def unwrapped(self, values: Array) -> Array:
-        """Times of day that go on past midnight, or minutes and seconds past the hour."""
+    def unwrap(self, values: Array) -> Array:
+        """Return times of day with their jumps at each hour, noon or midnight removed."""
         steps = self.steps(values)
         if not len(moving := steps[steps != 0]):
             return values
@@ -221,7 +231,7 @@ class _Reader:
         return carried
 
     def is_ordered(self, own: _Clock) -> bool:
-        """Whether it moves, and mostly one way. Otherwise a warning says that it was not used."""
+        """Return whether the clock moves mostly one way, and warn if it moves in no order."""
         steps = self.steps(own.times.values)
         if not len(moving := steps[steps != 0]):
             return False
@@ -233,7 +243,7 @@ class _Reader:
         )
         return False
 
-    def demerit(self, own: _Clock) -> tuple[bool, float, bool]:
-        """A true time is better than a count, a fine one than a coarse one, and then a date."""
+    def sort_key(self, own: _Clock) -> tuple[bool, float, bool]:
+        """Return a key that puts times before counts, then fine before coarse, then dates first."""
         still = float(np.mean(np.r_[self.steps(own.times.values), 1] == 0))
         return own.kind == "counts", round(still, 1), own.kind != "dates"

@@ -17,9 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid import limits
-from unbraid.io.arrays.stored import DEPTH, MEMBERS, TEXT, Found, Stored, in_memory
+from unbraid.io.arrays.stored import (
+    MAX_DEPTH,
+    MAX_MEMBERS,
+    TEXT,
+    Entries,
+    Stored,
+    describe_in_memory,
+)
 
-OBJECT = "a MATLAB object; save a table with writetable, or the arrays that the object holds"
+_OPAQUE_KIND = "a MATLAB object; save a table with writetable, or the arrays that the object holds"
 
 # The types of elements.
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
@@ -31,8 +38,8 @@ _LOGICAL, _COMPLEX = 0x200, 0x800
 _FILE_HEADER, _PIECE = 128, 1 << 20
 
 
-class _InflatingReader:
-    """The bytes of one variable, inflated a piece at a time. Set `at` to move."""
+class _MatStream:
+    """A reader of one variable's bytes, which inflates a piece at a time. Set `at` to seek."""
 
     def __init__(self, content: memoryview, order: str, *, compressed: bool) -> None:
         self.content, self.order, self.compressed = content, order, compressed
@@ -40,9 +47,9 @@ class _InflatingReader:
         self.rewind()
 
     def rewind(self) -> None:
-        self.pieces, self.piece, self.start = self.inflated(), b"", 0
+        self.pieces, self.piece, self.start = self.inflate(), b"", 0
 
-    def inflated(self) -> Iterator[bytes]:
+    def inflate(self) -> Iterator[bytes]:
         inflater, step = zlib.decompressobj(), _PIECE // 16
         # The first piece is short, since often only a header is wanted.
         size = 1024
@@ -69,16 +76,16 @@ class _InflatingReader:
             if not self.piece:
                 raise ValueError("a variable is cut short")
 
-    def check(self) -> None:
-        """Inflate the rest, since the checksum comes last."""
+    def verify_checksum(self) -> None:
+        """Inflate the rest of the variable, since its checksum comes last."""
         if not self.checked:
             try:
                 self.checked = all(self.pieces)
             finally:
                 self.rewind()
 
-    def tag(self) -> tuple[int, int, int]:
-        """An element's type, its size in bytes, and the place of the next element."""
+    def read_tag(self) -> tuple[int, int, int]:
+        """Return an element's type, its size in bytes, and the offset of the next element."""
         (word,) = struct.unpack(self.order + "I", self.take(4))
         if word >> 16:  # A small element shares eight bytes with its tag.
             return word & 0xFFFF, word >> 16, self.at + 4
@@ -86,8 +93,8 @@ class _InflatingReader:
         return word, size, self.at + size + -size % 8
 
     def element(self, most: int) -> tuple[int, np.ndarray]:
-        """The type and the items of an element, which can rightly have `most` of them."""
-        kind, size, after = self.tag()
+        """Return the type and the items of the next element, and raise if there are over `most`."""
+        kind, size, after = self.read_tag()
         dtype = np.dtype(self.order + _TYPES[kind])
         if size > most * dtype.itemsize:
             raise ValueError("an element is longer than its array")
@@ -101,38 +108,42 @@ class _ArrayHeader(NamedTuple):
     flags: int
     shape: tuple[int, ...]
     name: str
-    body: int
-    after: int
+    body: int  # the offset of the array's content
+    after: int  # the offset of the next element
 
 
-def from_mat(data: bytes) -> Found:
+_ArrayReader = Callable[[_MatStream, _ArrayHeader], np.ndarray]
+
+
+def from_mat(data: bytes) -> Entries:
+    """Yield the name and the description of each array in a .mat file."""
     if 0 in data[:4]:
-        yield from _version_4(data)
+        yield from _from_version_4(data)
         return
     order, at = {b"IM": "<", b"MI": ">"}[data[126:_FILE_HEADER]], _FILE_HEADER
     while at < len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
-        start, at = at + 8 * (kind == _COMPRESSED), at + 8 + size
+        start, at = at + 8 if kind == _COMPRESSED else at, at + 8 + size
         if at > len(data):
             raise ValueError("the last variable is cut short")
-        stream = _InflatingReader(memoryview(data)[start:at], order, compressed=kind == _COMPRESSED)
-        # The variable without a name holds the insides of objects.
-        if (header := _header(stream)).name:
-            yield from _found(stream, header, header.name, 0)
+        stream = _MatStream(memoryview(data)[start:at], order, compressed=kind == _COMPRESSED)
+        # The variable without a name holds the internal data of MATLAB objects.
+        if (header := _read_header(stream)).name:
+            yield from _walk_array(stream, header, header.name, 0)
         stream.rewind()
 
 
-def _version_4(data: bytes) -> Found:
-    """It has neither structs nor compression, so its arrays are no larger than the file."""
+def _from_version_4(data: bytes) -> Entries:
+    """Yield the arrays of a version 4 file, read at once: it has no structs or compression."""
     import scipy.io
 
     with warnings.catch_warnings(action="ignore"):
         content = scipy.io.loadmat(io.BytesIO(data))
-    yield from ((name, in_memory(array)) for name, array in content.items() if name[:2] != "__")
+    yield from ((name, describe_in_memory(A)) for name, A in content.items() if name[:2] != "__")
 
 
-def _header(stream: _InflatingReader) -> _ArrayHeader:
-    kind, size, after = stream.tag()
+def _read_header(stream: _MatStream) -> _ArrayHeader:
+    kind, size, after = stream.read_tag()
     if kind != _MATRIX:
         raise ValueError(f"an element of type {kind} stands where an array should")
     if not size:
@@ -145,48 +156,46 @@ def _header(stream: _InflatingReader) -> _ArrayHeader:
     return _ArrayHeader(flags & 0xFF, flags, shape, name, stream.at, after)
 
 
-def _members(stream: _InflatingReader, start: int, count: int) -> Iterator[_ArrayHeader]:
+def _read_headers(stream: _MatStream, start: int, count: int) -> Iterator[_ArrayHeader]:
     for _ in range(count):
         stream.at = start
-        header = _header(stream)
+        header = _read_header(stream)
         start = header.after
         yield header
 
 
-def _found(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
+def _walk_array(stream: _MatStream, header: _ArrayHeader, name: str, depth: int) -> Entries:
+    """Yield the description of one MATLAB array, or those of the arrays nested in it."""
     shape = header.shape
 
-    def reader(
-        read: Callable[[_InflatingReader, _ArrayHeader], np.ndarray],
-    ) -> Callable[[], np.ndarray]:
-        return partial(_checked, read, stream, header)
+    def reader(read: _ArrayReader) -> Callable[[], np.ndarray]:
+        return partial(_read_verified, read, stream, header)
 
     if header.kind in (_STRUCT, _OBJECT):
-        yield from _structs(stream, header, name, depth)
+        yield from _walk_structs(stream, header, name, depth)
     elif header.kind == _CELL and name.endswith((".InputData", ".OutputData")):
-        yield from _experiments(stream, header, name, depth)
+        yield from _walk_experiments(stream, header, name, depth)
     elif header.kind == _CELL:
-        yield from _cell(stream, header, name, depth)
+        yield from _walk_cell(stream, header, name, depth)
     elif header.kind == _CHAR:
         width = np.dtype(f"U{min(max(shape[-1], 1), limits.TABLE_NUMBERS)}")
-        yield name, Stored(shape[:-1], width, reader(_strings))
+        yield name, Stored(shape[:-1], width, reader(_read_strings))
     elif header.kind >= _FUNCTION:
-        yield name, Stored(instead="a function handle" if header.kind == _FUNCTION else OBJECT)
+        what = "a function handle" if header.kind == _FUNCTION else _OPAQUE_KIND
+        yield name, Stored(unreadable=what)
     elif header.flags & _COMPLEX:
         yield name, Stored(shape, np.dtype(complex), None, "complex", header.kind == _SPARSE)
     elif header.kind == _SPARSE:
-        yield name, Stored(shape, np.dtype(float), reader(_sparse), sparse=True)
+        yield name, Stored(shape, np.dtype(float), reader(_read_sparse), sparse=True)
     else:
-        yield (
-            name,
-            Stored(shape, np.dtype(bool if header.flags & _LOGICAL else float), reader(_full)),
-        )
+        dtype = np.dtype(bool if header.flags & _LOGICAL else float)
+        yield name, Stored(shape, dtype, reader(_read_dense))
 
 
-def _structs(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
+def _walk_structs(stream: _MatStream, header: _ArrayHeader, name: str, depth: int) -> Entries:
     count = math.prod(header.shape)
-    if count > MEMBERS or depth >= DEPTH:
-        yield name, Stored(header.shape, instead="a struct array")
+    if count > MAX_MEMBERS or depth >= MAX_DEPTH:
+        yield name, Stored(header.shape, unreadable="a struct array")
         return
     if header.kind == _OBJECT:
         stream.element(_PIECE)  # The name of its class.
@@ -195,79 +204,77 @@ def _structs(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: i
     fields = [packed[at : at + length].partition("\0")[0] for at in range(0, len(packed), length)]
     # Some writers repeat a field's name.
     if len(set(fields)) < len(fields):
-        repeats = [fields[:k].count(field) for k, field in enumerate(fields[:MEMBERS])]
-        fields[:MEMBERS] = (f"_{n}_" * bool(n) + f for n, f in zip(repeats, fields, strict=False))
-    for k, member in enumerate(_members(stream, stream.at, count * len(fields))):
-        which = f"({k // len(fields) + 1})" * (count > 1)
-        yield from _found(stream, member, f"{name}{which}.{fields[k % len(fields)]}", depth + 1)
+        repeats = [fields[:k].count(field) for k, field in enumerate(fields[:MAX_MEMBERS])]
+        fields[:MAX_MEMBERS] = (
+            f"_{n}_{f}" if n else f for n, f in zip(repeats, fields, strict=False)
+        )
+    for k, member in enumerate(_read_headers(stream, stream.at, count * len(fields))):
+        which = f"({k // len(fields) + 1})" if count > 1 else ""
+        path = f"{name}{which}.{fields[k % len(fields)]}"
+        yield from _walk_array(stream, member, path, depth + 1)
 
 
-def _cell(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
-    count, words, structs = math.prod(header.shape), True, list[tuple[str, Stored]]()
+def _walk_cell(stream: _MatStream, header: _ArrayHeader, name: str, depth: int) -> Entries:
+    """Yield a cell array, which is readable only if it holds strings, and the structs in it."""
+    count, all_strings, structs = math.prod(header.shape), True, list[tuple[str, Stored]]()
     held = 0
-    for k, member in enumerate(_members(stream, header.body, min(count, MEMBERS)), start=1):
-        words = words and _is_word(member)
-        held += math.prod(member.shape) * (member.kind != _SPARSE)
+    for k, member in enumerate(_read_headers(stream, header.body, min(count, MAX_MEMBERS)), 1):
+        all_strings = all_strings and _is_one_string(member)
+        held += 0 if member.kind == _SPARSE else math.prod(member.shape)
         if held > limits.TABLE_NUMBERS and member.kind != _STRUCT and not structs:
             break
-        if member.kind == _STRUCT and depth < DEPTH:
-            structs += _found(stream, member, f"{name}{{{k}}}", depth + 1)
+        if member.kind == _STRUCT and depth < MAX_DEPTH:
+            structs += _walk_array(stream, member, f"{name}{{{k}}}", depth + 1)
     if held > limits.TABLE_NUMBERS:
         what = f"a cell array of over {limits.TABLE_NUMBERS:,} numbers, which is the limit"
-        yield name, Stored(header.shape, instead=what)
-    elif words:
-        yield name, Stored(header.shape, TEXT, partial(_checked, _words, stream, header))
+        yield name, Stored(header.shape, unreadable=what)
+    elif all_strings:
+        read = partial(_read_verified, _read_string_cells, stream, header)
+        yield name, Stored(header.shape, TEXT, read)
     else:
-        yield name, Stored(header.shape, instead="a cell array")
+        yield name, Stored(header.shape, unreadable="a cell array")
     yield from structs
 
 
-def _experiments(stream: _InflatingReader, header: _ArrayHeader, name: str, depth: int) -> Found:
+def _walk_experiments(stream: _MatStream, header: _ArrayHeader, name: str, depth: int) -> Entries:
     """Yield the cells of an iddata object as one array, with a label for each row's experiment."""
-    members = _members(stream, header.body, min(math.prod(header.shape), MEMBERS + 1))
-    parts = [array for member in members for _, array in _found(stream, member, name, depth + 1)]
-    if (
-        len({part.shape[1:] for part in parts}) != 1
-        or len(parts) > MEMBERS
-        or any(p.fault for p in parts)
-    ):
-        yield name, Stored(header.shape, instead=(parts and parts[0].fault) or "a cell array")
+    members = _read_headers(stream, header.body, min(math.prod(header.shape), MAX_MEMBERS + 1))
+    parts = [part for cell in members for _, part in _walk_array(stream, cell, name, depth + 1)]
+    widths = {part.shape[1:] for part in parts}
+    if len(widths) != 1 or len(parts) > MAX_MEMBERS or any(part.non_real_kind for part in parts):
+        what = (parts and parts[0].non_real_kind) or "a cell array"
+        yield name, Stored(header.shape, unreadable=what)
         return
     lengths = [part.shape[0] for part in parts]
     shape, labels = (sum(lengths), *parts[0].shape[1:]), np.arange(1, len(parts) + 1)
-    yield (
-        name,
-        Stored(shape, parts[0].dtype, lambda: np.vstack([p.load(name).values for p in parts])),
-    )
+    whole = Stored(shape, parts[0].dtype, lambda: np.vstack([p.load(name).values for p in parts]))
+    yield name, whole
     if len(parts) > 1:
-        runs = Stored(shape[:1], labels.dtype, partial(np.repeat, labels, lengths), aside="labels")
+        read = partial(np.repeat, labels, lengths)
+        runs = Stored(shape[:1], labels.dtype, read, auxiliary="labels")
         yield f"{name.rpartition('.')[0]}.experiment", runs
 
 
-def _is_word(header: _ArrayHeader) -> bool:
+def _is_one_string(header: _ArrayHeader) -> bool:
     size = math.prod(header.shape)
     return (header.kind == _CHAR and size == header.shape[-1]) or not size
 
 
-def _checked(
-    read: Callable[[_InflatingReader, _ArrayHeader], np.ndarray],
-    stream: _InflatingReader,
-    header: _ArrayHeader,
-) -> np.ndarray:
+def _read_verified(read: _ArrayReader, stream: _MatStream, header: _ArrayHeader) -> np.ndarray:
     stream.at = header.body
     array = read(stream, header)
-    stream.check()
+    stream.verify_checksum()
     return array
 
 
-def _full(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
+def _read_dense(stream: _MatStream, header: _ArrayHeader) -> np.ndarray:
     if not (size := math.prod(header.shape)):
         return np.zeros(header.shape)
     return stream.element(size)[1].reshape(header.shape, order="F")
 
 
-def _sparse(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
-    """It is stored by columns: the row of each entry, where each column starts, and the entries."""
+def _read_sparse(stream: _MatStream, header: _ArrayHeader) -> np.ndarray:
+    """Return a sparse matrix, stored in compressed columns, as a dense array."""
     rows = stream.element(limits.TABLE_NUMBERS)[1]
     starts = stream.element(header.shape[1] + 1)[1].astype(int)
     count = int(starts[-1])
@@ -279,7 +286,7 @@ def _sparse(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     return dense
 
 
-def _strings(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
+def _read_strings(stream: _MatStream, header: _ArrayHeader) -> np.ndarray:
     if not (size := math.prod(header.shape)):
         return np.array([""])
     kind, codes = stream.element(4 * size)
@@ -296,7 +303,7 @@ def _strings(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
     return np.array(["".join(map(chr, row)) for row in rows.tolist()])
 
 
-def _words(stream: _InflatingReader, header: _ArrayHeader) -> np.ndarray:
-    members = _members(stream, header.body, math.prod(header.shape))
-    words = (_strings(stream, member)[0] if _is_word(member) else "" for member in members)
+def _read_string_cells(stream: _MatStream, header: _ArrayHeader) -> np.ndarray:
+    members = _read_headers(stream, header.body, math.prod(header.shape))
+    words = (_read_strings(stream, cell)[0] if _is_one_string(cell) else "" for cell in members)
     return np.array(list(words), dtype=object).reshape(header.shape, order="F")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.io.arrays import conventions
-from unbraid.io.arrays.stored import TEXT, Found, Stored
+from unbraid.io.arrays.stored import TEXT, Entries, Stored
 
 SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
 _TYPES = dict(
@@ -28,11 +28,13 @@ class _VariableHeader(NamedTuple):
 
     @property
     def record_bytes(self) -> int:
-        along = self.shape[:1] == (0,)
-        return math.prod(self.shape[1:]) * self.dtype.itemsize * along
+        """Return the variable's bytes in each record, or 0 if it has no unlimited dimension."""
+        return math.prod(self.shape[1:]) * self.dtype.itemsize if self.shape[:1] == (0,) else 0
 
 
 class _HeaderReader:
+    """A cursor in the header. Each method reads one item, and moves past its padding."""
+
     def __init__(self, data: bytes) -> None:
         self.data, self.at = data, 4
         self.count_bytes, self.offset_bytes = 8 if data[3] == 5 else 4, 4 if data[3] == 1 else 8
@@ -70,7 +72,8 @@ class _HeaderReader:
         return _VariableHeader(axes, shape, attributes, dtype, self.number(self.offset_bytes))
 
 
-def from_netcdf(data: bytes) -> Found:
+def from_netcdf(data: bytes) -> Entries:
+    """Yield the name and the description of each variable in the file."""
     header = _HeaderReader(data)
     records = header.number()
     dimensions = [(header.name(), header.number()) for _ in header.entries()]
@@ -78,32 +81,32 @@ def from_netcdf(data: bytes) -> Found:
     variables = {header.name(): header.variable(dimensions) for _ in header.entries()}
     along = [variable for variable in variables.values() if variable.record_bytes]
     # Each variable's part of a record is padded to four bytes, unless it is the only one.
-    stride = sum(v.record_bytes + -v.record_bytes % 4 * (len(along) > 1) for v in along)
+    stride = sum(v.record_bytes + (-v.record_bytes % 4 if len(along) > 1 else 0) for v in along)
     if along and records == 256**header.count_bytes - 1:  # A stream does not know its length.
         records = (len(data) - min(variable.start for variable in along)) // stride
     attributes = {name: variable.attributes for name, variable in variables.items()}
     for name, variable in variables.items():
         shape = tuple(size or records for size in variable.shape)
-        read = partial(_values, data, variable, shape, stride)
+        read = partial(_read_variable, data, variable, shape, stride)
         if variable.dtype.kind == "S":
             yield name, Stored(shape[:-1], TEXT, read)
         else:
-            aside = conventions.aside(name, attributes, coordinate=variable.axes == (name,))
-            axes, own = variable.axes, variable.attributes
-            yield name, Stored(shape, variable.dtype, read, axes=axes, aside=aside, attributes=own)
+            axes, dtype, own = variable.axes, variable.dtype, variable.attributes
+            kind = conventions.auxiliary_kind(name, attributes, coordinate=axes == (name,))
+            yield name, Stored(shape, dtype, read, axes=axes, auxiliary=kind, attributes=own)
 
 
-def _values(
+def _read_variable(
     data: bytes, variable: _VariableHeader, shape: tuple[int, ...], stride: int
 ) -> np.ndarray:
     strides = [math.prod(shape[k + 1 :]) * variable.dtype.itemsize for k in range(len(shape))]
     if variable.record_bytes:
         strides[0] = stride
     array = np.ndarray(shape, variable.dtype, data, variable.start, tuple(strides))
-    return joined(array) if array.dtype.kind == "S" else array
+    return join_characters(array) if array.dtype.kind == "S" else array
 
 
-def joined(characters: np.ndarray) -> np.ndarray:
-    """The strings that run along the last axis of an array of single characters."""
+def join_characters(characters: np.ndarray) -> np.ndarray:
+    """Return the strings that run along the last axis of an array of single characters."""
     rows = np.ascontiguousarray(characters)
     return rows.view(f"S{rows.shape[-1]}")[..., 0]

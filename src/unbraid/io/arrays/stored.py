@@ -17,24 +17,24 @@ from unbraid.errors import InputError
 from unbraid.io.arrays import conventions
 from unbraid.io.arrays.conventions import Decoded
 
-# Structs within structs, and groups within groups.
-DEPTH = 8
-# The structs that are read from one cell or struct array.
-MEMBERS = 1000
+# The deepest nesting of structs or groups that is followed.
+MAX_DEPTH = 8
+# The most members that are read from one cell or struct array.
+MAX_MEMBERS = 1000
 TEXT = np.dtype(str)
 
 
 @dataclass(frozen=True)
 class Stored:
-    """One array. `read` gives it dense, with its axes in the order that its writer sees."""
+    """The description of one array. `read` returns it dense, in its writer's order of axes."""
 
     shape: tuple[int, ...] = ()
     dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(object))
     read: Callable[[], np.ndarray] | None = None
-    instead: str = ""  # what it is, if it cannot be read, such as "a cell array"
+    unreadable: str = ""  # why it cannot be read, as a phrase such as "a cell array"
     sparse: bool = False
     axes: tuple[str, ...] = ()  # the names of its dimensions, with "" for an unnamed one
-    aside: str = ""  # what it is, if it only goes with the data, such as "a coordinate"
+    auxiliary: str = ""  # a phrase such as "a coordinate", if it only labels the data
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -42,29 +42,29 @@ class Stored:
         return math.prod(self.shape)
 
     @property
-    def numbers(self) -> int:
-        """Its size in doubles, once it is read: even a byte becomes one."""
+    def n_doubles(self) -> int:
+        """Return the array's size in doubles once it is read, when even a byte becomes one."""
         return self.size * max(1, -(-self.dtype.itemsize // 8))
 
     @property
     def is_text(self) -> bool:
-        return self.dtype.kind in "UST" and not self.instead
+        return self.dtype.kind in "UST" and not self.unreadable
 
     @property
-    def fault(self) -> str:
-        """What it is, if it is no array of real numbers."""
-        if self.instead or self.dtype.kind in "biuf":
-            return self.instead
+    def non_real_kind(self) -> str:
+        """Return a phrase such as "complex" or "text", or "" for an array of real numbers."""
+        if self.unreadable or self.dtype.kind in "biuf":
+            return self.unreadable
         kinds = {"c": "complex", "M": "dates", "m": "durations"}
         return "text" if self.is_text else kinds.get(self.dtype.kind, "not numeric")
 
     def load(self, name: str) -> Decoded:
-        """Its values, with its attributes applied."""
+        """Read the values, and apply the attributes. `name` is used in messages."""
         if self.read is None:
-            raise InputError(f"{name} is {self.instead}")
-        limits.require_numbers((self.numbers,), name)
+            raise InputError(f"{name} is {self.unreadable}")
+        limits.require_numbers((self.n_doubles,), name)
         try:
-            return conventions.decoded(self.read(), self.attributes, name)
+            return conventions.apply_attributes(self.read(), self.attributes, name)
         except InputError:
             raise
         except MemoryError:
@@ -76,21 +76,22 @@ class Stored:
             ) from None
 
 
-Found = Iterator[tuple[str, Stored]]
+Entries = Iterator[tuple[str, Stored]]  # what each format's reader yields: names and arrays
 
 
 class Catalogue(Mapping[str, np.ndarray | str]):
-    """Each name gives an array, read on demand, or a phrase for what stands in its place."""
+    """A mapping from names to arrays, read on demand, or to phrases for the unreadable ones."""
 
     def __init__(self, found: Iterable[tuple[str, Stored]]) -> None:
         listed = dict(found)
         self.stored: dict[str, Stored] = {}
         for name, array in listed.items():
-            self.stored |= _fields(name, array, f"{name}." * (len(listed) > 1))
+            self.stored |= _split_fields(name, array, f"{name}." if len(listed) > 1 else "")
 
     def __getitem__(self, name: str) -> np.ndarray | str:
         array = self.stored[name]
-        return array.fault if array.fault and not array.is_text else array.load(name).values
+        is_readable = array.is_text or not array.non_real_kind
+        return array.load(name).values if is_readable else array.non_real_kind
 
     def __contains__(self, name: object) -> bool:
         return name in self.stored
@@ -102,34 +103,35 @@ class Catalogue(Mapping[str, np.ndarray | str]):
         return len(self.stored)
 
 
-def catalogued(given: Mapping[str, np.ndarray | str]) -> dict[str, Stored]:
+def describe_all(given: Mapping[str, np.ndarray | str]) -> dict[str, Stored]:
+    """Return the description of each array, whether it is in a file or in memory."""
     if not isinstance(given, Catalogue):
-        given = Catalogue((name, in_memory(array)) for name, array in given.items())
+        given = Catalogue((name, describe_in_memory(array)) for name, array in given.items())
     return given.stored
 
 
-def in_memory(array: Any) -> Stored:
-    """A NumPy array, a sparse matrix, or a phrase for what stands in the place of one."""
+def describe_in_memory(array: Any) -> Stored:
+    """Describe a NumPy array, a sparse matrix, or a phrase that stands for an unreadable array."""
     if isinstance(array, str):
-        return Stored(instead=array)
+        return Stored(unreadable=array)
     if hasattr(array, "toarray"):
         return Stored(array.shape, array.dtype, array.toarray, sparse=True)
     if array.dtype.kind == "O" and array.size:
         if array.ndim == 0 and hasattr(array.item(), "toarray"):
-            return in_memory(array.item())
+            return describe_in_memory(array.item())
         if all(isinstance(item, str | bytes) for item in array.flat):
             return Stored(array.shape, TEXT, lambda: array)
     return Stored(array.shape, array.dtype, lambda: array)
 
 
-def _fields(name: str, array: Stored, stem: str) -> dict[str, Stored]:
-    """A structured array is one for each field."""
+def _split_fields(name: str, array: Stored, stem: str) -> dict[str, Stored]:
+    """Return a structured array as one array for each field, and any other array as it is."""
     if not array.dtype.names or array.read is None:
         return {name: array}
     read = cache(array.read)
 
     def column(key: str) -> np.ndarray:
-        limits.require_numbers((array.numbers,), name)
+        limits.require_numbers((array.n_doubles,), name)
         return read()[key]
 
     flat: dict[str, Stored] = {}
@@ -138,5 +140,5 @@ def _fields(name: str, array: Stored, stem: str) -> dict[str, Stored]:
         # HDF5 keeps strings of any length as objects.
         base = TEXT if (kind.base.metadata or {}).get("vlen") in (str, bytes) else kind.base
         member = Stored(array.shape + kind.shape, base, partial(column, key))
-        flat |= _fields(stem + key, member, f"{stem}{key}.")
+        flat |= _split_fields(stem + key, member, f"{stem}{key}.")
     return flat

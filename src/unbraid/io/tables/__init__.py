@@ -1,1 +1,1 @@
-"""Every kind of table, brought to one `Table`."""
+"""Readers that turn text, workbooks, Parquet files and data frames into a `Table`."""

@@ -1,4 +1,4 @@
-"""What one cell of a table says: a number, nothing, or text."""
+"""The parsing of one cell of a table as a number, a missing value or text."""
 
 import math
 import re
@@ -36,8 +36,8 @@ class Moment:
 
 COMPLEX = Unreadable("the value is complex; give its real and imaginary parts a column each")
 SEVERAL = Unreadable("the cell holds several numbers; give each a column")
-# As Python, R and MATLAB write them, and spreadsheets in the commoner Western languages.
-_TRUTHS = {
+# True and false as Python, R, MATLAB and spreadsheets in common Western languages write them.
+_BOOLEANS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1.0),
     **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
 }
@@ -80,7 +80,8 @@ _QUANTITIES = {
 _QUANTITY = re.compile("|".join(f"(?:{pattern})" for pattern in _QUANTITIES))
 
 
-def _grammar(mark: str, other: str) -> re.Pattern[str]:
+def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
+    """Return the pattern of a number with the decimal `mark`, where `other` groups thousands."""
     plain = rf"(?:[0-9]+(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?"
     grouped = (
         rf"[1-9][0-9]{{0,2}}([{other}' \u00a0\u202f\u2009\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*"
@@ -89,11 +90,11 @@ def _grammar(mark: str, other: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:{plain}|{grouped}|[iI]nf(?:inity)?)")
 
 
-_GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", ".")}
+_NUMBER_PATTERNS = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", ".")}
 
 
 def value(cell: object, mark: str) -> float | None:
-    """The cell's number under that decimal mark: NaN if it is missing, and None for text."""
+    """Return the cell's number with the decimal `mark`: NaN if it is missing, and None for text."""
     if not isinstance(cell, str):
         if cell is None:
             return math.nan
@@ -103,19 +104,20 @@ def value(cell: object, mark: str) -> float | None:
             return math.inf
         except TypeError:  # NumPy calls a duration a number.
             return None
-    if (match := _GRAMMARS[mark].fullmatch(cell)) is None:
+    if (match := _NUMBER_PATTERNS[mark].fullmatch(cell)) is None:
         if cell.lower() in _MISSING:
             return math.nan
-        if cell.lower() in _TRUTHS:
-            return _TRUTHS[cell.lower()]
+        if cell.lower() in _BOOLEANS:
+            return _BOOLEANS[cell.lower()]
         cell = f"-{cell[:-1]}" if cell[-1] == "-" and mark in cell else cell
-        match = _GRAMMARS[mark].fullmatch(cell := cell.translate(_SIGNS))
+        match = _NUMBER_PATTERNS[mark].fullmatch(cell := cell.translate(_SIGNS))
     if match is None:
         return None
     return float((cell.replace(match[1], "") if match[1] else cell).replace(mark, "."))
 
 
 def kind(cell: object) -> Kind:
+    """Return "number", "missing" or "text", accepting either decimal mark."""
     if isinstance(cell, Unreadable):
         return "number"
     number = value(cell, ".")
@@ -123,8 +125,8 @@ def kind(cell: object) -> Kind:
     return "text" if number is None else "missing" if math.isnan(number) else "number"
 
 
-def mark_shown(cell: object) -> str | None:
-    """The decimal mark that the cell proves, "?" if it could have either as in 1,234, or None."""
+def evident_mark(cell: object) -> str | None:
+    """Return the decimal mark that the cell must have, "?" if ambiguous as in 1,234, or None."""
     if not isinstance(cell, str) or not ("." in cell or "," in cell):
         return None
     point, comma = value(cell, "."), value(cell, ",")
@@ -134,29 +136,29 @@ def mark_shown(cell: object) -> str | None:
 
 
 def is_whole(cell: object) -> bool:
-    """Whether it is written as a whole number."""
+    """Return whether the cell is written as a whole number."""
     if isinstance(cell, str):
         return _WHOLE.fullmatch(cell) is not None
     return isinstance(cell, Real) and cell % 1 == 0
 
 
-def is_truth(cell: object) -> bool:
-    """Whether it says true or false."""
-    return isinstance(cell, bool | np.bool_) or (isinstance(cell, str) and cell.lower() in _TRUTHS)
+def is_boolean(cell: object) -> bool:
+    """Return whether the cell says true or false."""
+    return cell.lower() in _BOOLEANS if isinstance(cell, str) else isinstance(cell, bool | np.bool_)
 
 
-def are_answers(column: Iterable[object]) -> bool:
-    """Whether the cells are yes and no, T and F, or a like pair."""
+def are_yes_or_no(column: Iterable[object]) -> bool:
+    """Return whether the cells are yes and no, T and F, or a similar pair."""
     return {str(cell).lower() for cell in column} - _MISSING in _ANSWERS
 
 
 def is_data(cell: object) -> bool:
-    """Whether it stands for a quantity, as a label or a date does not, readable or not."""
+    """Return whether the cell is a quantity, even an unusable one such as "3 kg", not a label."""
     return kind(cell) == "number" or (isinstance(cell, str) and bool(_QUANTITY.fullmatch(cell)))
 
 
-def complaint(cell: object, mark: str) -> str:
-    """Why a cell has no value with that decimal mark."""
+def why_not_a_number(cell: object, mark: str) -> str:
+    """Return the message on why a cell is not a number with the decimal `mark`."""
     if isinstance(cell, Unreadable):
         return cell.why
     said = f"{str(cell)[:40]!r} is not a number"

@@ -1,4 +1,4 @@
-"""Reads cells of dates, times of day and durations as seconds."""
+"""The parsing of dates, times of day and durations as seconds."""
 
 import re
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.data.clock import DAY
 from unbraid.io.tables import cells
 from unbraid.numerics.linalg import Array
 
 Kind = Literal["dates", "times of day", "durations"]
 
-_DAY = 86400
 _CLOCK = re.compile(
     r"(?i)(?<![0-9:+])([0-9]{1,6}):([0-5]?[0-9])(?::([0-6]?[0-9]))?(?:[.,:]([0-9]+))?"
     r" ?(?:([ap])\.?m\.?)? ?([a-z]{1,5})? ?(?:([-+])([0-9]{1,2}):?([0-9]{2})?)?(?: [a-z]{3,5})?"
@@ -34,7 +34,7 @@ _PACKED = {
     r"((?:19|20)\d\d)(\d\d)": r"\1-\2",
     r"(\d\d?)(\d\d)((?:19|20)\d\d|\d\d)": r"\1/\2/\3",
 }
-# Other spellings, and the usual ones for them.
+# Patterns of unusual spellings, and the replacements that make them standard.
 _RESPELT = {
     r"(?<=[a-zA-Z/]\d{4}):|(?<=[a-zA-Z]\d\d):(?=\d+:\d+:)": " ",
     r"^(\d{4})[-:]?(\d\d)[-:]?(\d\d)[T_ :-](\d\d)([-.:]?)(\d\d)\5(\d\d)$": r"\1\2\3T\4\6\7",
@@ -52,8 +52,8 @@ _UNITS = {
     r"s|secs?|seconds?": 1.0,
     r"mins?|minutes?": 60.0,
     r"h|hrs?|hours?": 3600.0,
-    r"days?": _DAY,
-    r"weeks?": 7 * _DAY,
+    r"days?": DAY,
+    r"weeks?": 7 * DAY,
 }
 _DURATION = re.compile(
     rf"(-?[0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?) ?(?:{'|'.join(f'({u})' for u in _UNITS)})"
@@ -62,46 +62,47 @@ _DURATION = re.compile(
 _PERIOD = re.compile(r"period (-?[0-9]+)")
 _WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _FIELD = re.compile(r"([0-9]+)(?:st|nd|rd|th)?|([^\W\d_]{3,})")
-# How their names begin in English, German, French and Spanish.
+# How the names of the months begin in English, German, French and Spanish.
 _MONTHS = re.compile(
     r"(?i)(jan|jän|ene)|(f[eé][bv])|(m[aä]r|mrz)|(a[pvb]r)|(ma[iy])|(jun|juin)|(jul|juil)"
     r"|(aug|ao[uû]|ago)|(sep)|(o[ck]t)|(nov)|(d[eé][cz]|dic)"
 )
-# A year of two digits is in this century below this, as in POSIX.
+# A two-digit year below this is 20xx, and any other is 19xx, as in POSIX.
 _PIVOT = 69
 # Cells from which a column is first judged, and the share of all that must be readable.
 _SAMPLE, _READABLE = 20, 0.9
 
 
-class Moments(NamedTuple):
+class ParsedTimes(NamedTuple):
+    """A column of dates, times of day or durations, in seconds."""
+
     kind: Kind
     # Seconds for each row, NaN where unknown, under each order of day and month that is possible.
     readings: dict[str, Array]
     unread: list[int]  # the rows that are neither empty nor readable
 
 
-def moments(column: Sequence[object]) -> Moments | None:
-    """The column as times, or None if it holds something else."""
-    head = [text for text in map(_text, column[: 50 * _SAMPLE]) if text][:_SAMPLE]
-    return _moments(list(map(_text, column))) if _moments(head, 0.5) else None
+def parse_times(column: Sequence[object]) -> ParsedTimes | None:
+    """Return the column parsed as times, or None if it holds something else."""
+    head = [text for text in map(_cell_text, column[: 50 * _SAMPLE]) if text][:_SAMPLE]
+    return _parse_texts(list(map(_cell_text, column))) if _parse_texts(head, 0.5) else None
 
 
-def unpacked(column: Sequence[object] | Array, *, is_date: bool) -> list[str] | None:
-    """Return numbers such as 20240131235900 as text of dates, if they all are such.
+def spell_packed_dates(column: Sequence[object] | Array, *, is_date: bool) -> list[str] | None:
+    """Return numbers such as 20240131235900 as date strings, or None if they are not dates.
 
-    With `is_date`, the column is named so, and may have the forms 240131 and 31012024 too.
+    `is_date` says that the column is named as a date, so that 202401 and 31012024 count too.
     """
-    head = [*filter(None, map(_text, column[: 50 * _SAMPLE]))]
+    head = [*filter(None, map(_cell_text, column[: 50 * _SAMPLE]))]
     for form, spelling in [*_PACKED.items()][: None if is_date else 2]:
-        if all(re.fullmatch(form, text) for text in head) and _moments(
-            [re.sub(form, spelling, text) for text in head], 1
-        ):
-            return [re.sub(form, spelling, _text(cell)) for cell in column]
+        fits = all(re.fullmatch(form, text) for text in head)
+        if fits and _parse_texts([re.sub(form, spelling, text) for text in head], 1):
+            return [re.sub(form, spelling, _cell_text(cell)) for cell in column]
     return None
 
 
-def packed_clock(numbers: Array) -> Array:
-    """Return the seconds that numbers such as 235900 or 2359 stand for, or else the numbers."""
+def packed_clock_seconds(numbers: Array) -> Array:
+    """Return times of day such as 235900 or 2359 in seconds, or other numbers unchanged."""
     hours, minutes, rest = numbers // 10_000, numbers // 100 % 100, numbers % 100
     if (numbers < 0).any() or (np.fmax(minutes, rest) >= 60).any() or (hours > 24).any():
         return numbers
@@ -109,32 +110,34 @@ def packed_clock(numbers: Array) -> Array:
 
 
 def without_summer_time(seconds: Array) -> Array:
-    """Return dates in seconds from a Sunday, without a shift of an hour early on a Sunday.
+    """Remove the one-hour shifts of summer time from dates, given in seconds since a Sunday.
 
-    A shift forward counts only beside one back, or where no other sample seems to be lost.
+    Only shifts early on a Sunday count. A shift forward could be a gap, so it counts only if there
+    is also a shift back, or if no other sample seems to be lost.
     """
     steps = np.diff(seconds)
     if not np.isfinite(steps).any() or not 0 < abs(usual := np.nanmedian(steps)) <= 3600:
         return seconds
     shifts = np.where(np.abs(np.abs(steps - usual) - 3600) < abs(usual) / 10, steps - usual, 0)
-    shifts *= np.abs(seconds[1:] % (7 * _DAY) - 2.5 * 3600) <= 1.5 * 3600
+    shifts *= np.abs(seconds[1:] % (7 * DAY) - 2.5 * 3600) <= 1.5 * 3600
     is_whole = not (np.abs(steps - shifts - usual) > abs(usual) / 2).any()
     if not (shifts * usual < 0).any() and not (is_whole and np.count_nonzero(shifts) == 1):
         return seconds
     return np.asarray(seconds - np.r_[0, np.cumsum(3600 * np.sign(np.nan_to_num(shifts)))])
 
 
-def _text(cell: object) -> str:
+def _cell_text(cell: object) -> str:
     text = cell.text if isinstance(cell, cells.Moment) else str(cell)
     absent = text in ("NaT", "period None") or (len(text) < 8 and cells.kind(cell) == "missing")
     return "" if absent else text.removesuffix(".0") if isinstance(cell, float) else text
 
 
-def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
+def _parse_texts(texts: list[str], share: float = _READABLE) -> ParsedTimes | None:
+    """Return the texts as times, or None if less than `share` of the filled ones can be parsed."""
     filled = np.array(list(map(bool, texts)), bool)
     if not filled.any():
         return None
-    days, within = zip(*map(_parted, texts), strict=True)
+    days, within = zip(*map(_split_date_and_time, texts), strict=True)
     seconds, distinct = np.array(within), set(days) - {""}
     dated = np.array(list(map(bool, days)))
     if 2 * dated.sum() <= filled.sum():
@@ -144,11 +147,11 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
     else:
         kind, readings = "dates", {}
         for order in ("dmy", "mdy", "ymd"):
-            known = {day: _ordinal(day, order) for day in distinct}
+            known = {day: _day_number(day, order) for day in distinct}
             known[""] = np.nan
             ordinals = np.where(filled, [known[day] for day in days], np.nan)
             # Counted from a Sunday nearby, the seconds keep their small fractions.
-            values = (ordinals - np.nan_to_num(np.fmin.reduce(ordinals)) // 7 * 7) * _DAY + seconds
+            values = (ordinals - np.nan_to_num(np.fmin.reduce(ordinals)) // 7 * 7) * DAY + seconds
             if not any(np.array_equal(values, seen, equal_nan=True) for seen in readings.values()):
                 readings[order] = values
     counts = {order: np.isfinite(values).sum() for order, values in readings.items()}
@@ -156,11 +159,11 @@ def _moments(texts: list[str], share: float = _READABLE) -> Moments | None:
         return None
     readings = {order: values for order, values in readings.items() if counts[order] == most}
     unread = filled & np.isnan(next(iter(readings.values())))
-    return Moments(kind, readings, np.flatnonzero(unread).tolist())
+    return ParsedTimes(kind, readings, np.flatnonzero(unread).tolist())
 
 
-def _parted(text: str) -> tuple[str, float]:
-    """What may be a date, and the seconds that the rest adds to it in universal time."""
+def _split_date_and_time(text: str) -> tuple[str, float]:
+    """Return the part of a text that may be a date, and the rest as seconds in universal time."""
     if not (match := _ISO.fullmatch(text)):
         for form, spelling in _RESPELT.items():
             text = re.sub(form, spelling, text)
@@ -169,22 +172,20 @@ def _parted(text: str) -> tuple[str, float]:
         return _iso_parts(match)
     if len(text) > 2 and (match := _ISO_DURATION.fullmatch(text.removeprefix("-"))):
         counts = [float(part.replace(",", ".")) for part in match.groups("0")]
-        return "", float(np.dot(counts, [7 * _DAY, _DAY, 3600, 60, 1])) * (
-            -1 if text[0] == "-" else 1
-        )
+        sign = -1 if text[0] == "-" else 1
+        return "", sign * float(np.dot(counts, [7 * DAY, DAY, 3600, 60, 1]))
     if match := _CLOCK.search(text):
         hours, minutes, rest = (int(part or 0) for part in match.groups()[:3])
         if match[5]:
-            hours = hours % 12 + 12 * (match[5].lower() == "p")
-        seconds = 3600 * hours + 60 * minutes + rest
+            hours = hours % 12 + (12 if match[5].lower() == "p" else 0)
+        seconds: float = 3600 * hours + 60 * minutes + rest
         # A fraction after two fields shows that they are minutes and seconds.
         seconds = seconds // 60 if match[4] and not match[3] else seconds
-        seconds -= _offset(*match.groups()[6:]) or (
-            3600 if _SUMMER.fullmatch(match[6] or "") else 0
-        )
+        summer = 3600 if _SUMMER.fullmatch(match[6] or "") else 0
+        seconds -= _zone_offset(*match.groups()[6:]) or summer
         day_text = (text[: match.start()].rstrip("T_ ,-+") + " " + text[match.end() :]).strip()
         if whole := _DAYS.fullmatch(day_text):
-            day_text, seconds = "", seconds + _DAY * int(whole[1])
+            day_text, seconds = "", seconds + DAY * int(whole[1])
         sign = -1 if text[: match.start()] == "-" else 1
         return day_text, sign * (seconds + float(f"0.{match[4] or 0}"))
     if match := _DURATION.fullmatch(text):
@@ -196,25 +197,26 @@ def _parted(text: str) -> tuple[str, float]:
 
 
 def _iso_parts(match: re.Match[str]) -> tuple[str, float]:
+    """Return the date of an ISO 8601 match as text, and the seconds to add (NaN if invalid)."""
     year, month, day, week, weekday, ordinal, *clock, fraction = match.groups()[:10]
     hours, minutes, rest = (int(part or 0) for part in clock)
     last = 1 if clock[2] else 60 if clock[1] else 3600
     seconds = 3600 * hours + 60 * minutes + rest + last * float(f"0.{fraction or 0}")
-    is_valid = seconds <= _DAY and minutes < 60 and rest <= 60 and int(ordinal or 0) < 367
+    is_valid = seconds <= DAY and minutes < 60 and rest <= 60 and int(ordinal or 0) < 367
     if week:
         # The first week is the one with 4 January in it.
         day, monday = "4", -date(max(int(year), 1), 1, 4).weekday()
-        seconds += _DAY * (monday + 7 * (int(week) - 1) + int(weekday or 1) - 1)
-    seconds += _DAY * (int(ordinal or 1) - 1) - _offset(*match.groups()[10:])
+        seconds += DAY * (monday + 7 * (int(week) - 1) + int(weekday or 1) - 1)
+    seconds += DAY * (int(ordinal or 1) - 1) - _zone_offset(*match.groups()[10:])
     return f"{year}-{month or 1}-{day or 1}" if year else "", seconds if is_valid else np.nan
 
 
-def _offset(sign: str | None, hours: str | None, minutes: str | None) -> int:
+def _zone_offset(sign: str | None, hours: str | None, minutes: str | None) -> int:
     return int(f"{sign or '+'}1") * (3600 * int(hours or 0) + 60 * int(minutes or 0))
 
 
-def _ordinal(text: str, order: str) -> float:
-    """The number of the day, or NaN. `order` decides only what the text leaves open."""
+def _day_number(text: str, order: str) -> float:
+    """Return a date's Gregorian ordinal, or NaN. `order`, such as "dmy", settles ambiguity."""
     if match := _QUARTER.fullmatch(text):
         text = f"{match[1] or match[4]}-{3 * int(match[2] or match[3]) - 2}"
     text = _WEEKDAY.sub("", text)

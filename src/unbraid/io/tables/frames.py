@@ -13,7 +13,7 @@ from unbraid.io.tables.table import Column, Table
 
 
 def from_frame(frame: Any) -> Table:
-    """A data frame of pandas, Polars or Arrow, or a series. Its index is no column."""
+    """Return a series or a pandas, Polars or Arrow frame as a table. Its index is not a column."""
     if (names := labels.column_labels(frame)) is None:
         table = from_columns([getattr(frame, "name", None)], [frame], "position")
     else:
@@ -23,8 +23,8 @@ def from_frame(frame: Any) -> Table:
 
 
 def from_columns(names: Sequence[object], columns: Sequence[Any], unit: str) -> Table:
-    """Columns of equal length. Rows count from 0 if `unit` is "position", and otherwise from 1."""
-    arrays, first = [*map(as_array, columns)], int(unit != "position")
+    """Return the columns as a table, whose rows count from 0 if `unit` is "position", else 1."""
+    arrays, first = [*map(as_array, columns)], 0 if unit == "position" else 1
     if not arrays or not len(arrays[0]):
         raise InputError("it is empty")
     table = Table([], [*map(as_column, arrays)], range(first, first + len(arrays[0])), unit)
@@ -35,7 +35,7 @@ def from_columns(names: Sequence[object], columns: Sequence[Any], unit: str) -> 
 
 
 def as_column(array: np.ndarray) -> Column:
-    """Floats if the array holds real numbers, and otherwise its cells."""
+    """Return the array as floats if it holds real numbers, and otherwise as a list of cells."""
     if array.dtype.kind in "mM" and array.ndim == 1:
         # Converted as a whole, long durations would lose the end of their unit.
         texts = map(str, array) if array.dtype.kind == "m" else array.astype(str).tolist()
@@ -45,18 +45,15 @@ def as_column(array: np.ndarray) -> Column:
     if array.dtype.kind in "biuf":
         with np.errstate(over="ignore"):
             return np.ma.filled(array.astype(float, copy=False), np.nan)
-    return [_cell(item) for item in array]
+    return [_as_cell(item) for item in array]
 
 
-def _cell(item: object) -> object:
+def _as_cell(item: Any) -> object:
     if isinstance(item, complex | np.complexfloating):
         return cells.COMPLEX
-    if (
-        isinstance(item, list | tuple | np.ndarray)
-        and getattr(item, "shape", None) != ()
-        and len(item)
-    ):
-        return cells.SEVERAL if cells.kind(_cell(item[0])) == "number" else as_text(item)
+    is_sequence = isinstance(item, list | tuple) or (isinstance(item, np.ndarray) and item.ndim)
+    if is_sequence and len(item):
+        return cells.SEVERAL if cells.kind(_as_cell(item[0])) == "number" else as_text(item)
     return item if not isinstance(item, str) and cells.kind(item) != "text" else as_text(item)
 
 

@@ -1,5 +1,6 @@
-"""Tells a row of names from a row of units, and a header of numbers from a row of data."""
+"""Tests that tell names from units, and a header of numbers from a row of data."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import pairwise
@@ -30,21 +31,21 @@ def _is_unit(text: str) -> bool:
 
 
 def are_units(row: Sequence[object]) -> bool:
-    """Whether every cell is a unit, a dash or empty."""
+    """Return whether every cell is a unit, a dash or empty."""
     filled = [text for text in map(cells.as_name, row) if text not in ("", "-")]
     kinds = set(map(cells.kind, filled))
     return all(map(_is_unit, filled)) and "missing" not in kinds and (not filled or "text" in kinds)
 
 
 def unit_share(row: Sequence[object]) -> float:
-    """The share of the filled cells that are units. A lone letter counts for half."""
+    """Return the share of the filled cells that are units. A lone letter counts for half."""
     texts = [text for text in map(cells.as_name, row) if text]
     units = [0.5 if _SYMBOL_OR_NAME.fullmatch(text) else 1 for text in texts if _is_unit(text)]
     return sum(units) / max(len(texts), 1)
 
 
-def describes(lower: Sequence[object], upper: Sequence[object]) -> bool:
-    """Whether the lower of two rows of words belongs under a header, more than it is one."""
+def is_subheading(lower: Sequence[object], upper: Sequence[object]) -> bool:
+    """Return whether the `lower` row annotates the `upper` one, as units annotate names."""
     texts = [text for text in map(cells.as_name, lower) if text]
     if are_units(lower) or len(set(texts)) < len(texts) or any(t[0] in "[(" for t in texts):
         return True
@@ -52,15 +53,15 @@ def describes(lower: Sequence[object], upper: Sequence[object]) -> bool:
     return bool(plain) and unit_share(lower) >= unit_share(upper) + 1 / 3
 
 
-def unmangled(row: Sequence[object]) -> list[object]:
-    """Undoes pandas' renaming of repeated numbers: 0, 1, 0.1, 1.1 becomes 0, 1, 0, 1."""
+def without_repeat_suffixes(row: Sequence[object]) -> list[object]:
+    """Undo pandas' renaming of repeated numbers: 0, 1, 0.1, 1.1 becomes 0, 1, 0, 1."""
     texts, stems = list(map(str, row)), [str(cell).partition(".")[0] for cell in row]
     renamed = [f"{s}.{n}" if (n := stems[:k].count(s)) else s for k, s in enumerate(stems)]
     return list[object](stems) if texts == renamed != stems else list(row)
 
 
-def count_up(row: Sequence[object]) -> bool:
-    """Whether the cells number columns: from 0 or 1 upward, and perhaps from there again."""
+def is_counting(row: Sequence[object]) -> bool:
+    """Return whether the cells count up from 0 or 1, perhaps starting again from there."""
     if not row or not all(map(cells.is_whole, row)):
         return False
     numbers = [cells.value(cell, ".") or 0 for cell in row]
@@ -68,12 +69,11 @@ def count_up(row: Sequence[object]) -> bool:
     return numbers[0] in (0, 1) and steps and (len(set(numbers)) > 1 or numbers == [0])
 
 
-def lies_apart(cell: object, column: Sequence[object]) -> bool:
-    """Whether the cell is further from the column's numbers than those are from each other."""
-    mark = "," if "," in map(cells.mark_shown, column) else "."
-    numbers = [
-        x for x in (cells.value(other, mark) for other in column) if x is not None and x == x
-    ]
+def is_far_outside(cell: object, column: Sequence[object]) -> bool:
+    """Return whether the cell lies outside the column's range by more than that range's width."""
+    mark = "," if "," in map(cells.evident_mark, column) else "."
+    values = (cells.value(other, mark) for other in column)
+    numbers = [x for x in values if x is not None and not math.isnan(x)]
     if (own := cells.value(cell, mark)) is None or len(numbers) < 3:
         return False
     low, high = min(numbers), max(numbers)

@@ -8,15 +8,15 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions.text import counted
 from unbraid.io.tables import cells
-from unbraid.io.tables.table import Table, Variable
+from unbraid.io.tables.table import ArrayColumns, Table
 from unbraid.numerics.linalg import Array
 
 _IDENTIFIER = re.compile(r"(?i:(?<![a-z])(?:id|key|index|no|nr|number)\.?$)|[a-z](?:Id|ID)$|^$")
 
 
 @dataclass
-class Joined(Table):
-    """Each column is still read by its own table, and a fault in it is named by its own file."""
+class JoinedTable(Table):
+    """Several tables side by side. Each column is parsed by its own, and errors name its file."""
 
     origins: list[tuple[str, Table, int]] = field(default_factory=list)  # file, table and column
 
@@ -24,11 +24,11 @@ class Joined(Table):
         name, part, own = self.origins[column]
         return self.names[column] or f"{part.label(own)} of {name}"
 
-    def fault(self, row: int, column: int, message: str) -> InputError:
+    def error_at(self, row: int, column: int, message: str) -> InputError:
         name, part, own = self.origins[column]
-        return InputError(f"{name}: {part.fault(row, own, message)}")
+        return InputError(f"{name}: {part.error_at(row, own, message)}")
 
-    def _column(self, column: int) -> Array:
+    def _parse_column(self, column: int) -> Array:
         name, part, own = self.origins[column]
         said = len(part.notes)
         try:
@@ -40,11 +40,11 @@ class Joined(Table):
 
     def is_index(self, column: int) -> bool:
         _, part, own = self.origins[column]
-        return column in self.keys or part.is_index(own)
+        return column in self.excluded or part.is_index(own)
 
 
-def joined(parts: list[tuple[str, Table]]) -> Joined:
-    """A column that several have must be the same in each, and is kept once."""
+def join_tables(parts: list[tuple[str, Table]]) -> JoinedTable:
+    """Return named tables side by side. A shared column must agree, and is kept once."""
     (name, first), *others = parts
     for other_name, other in others:
         if len(other.rows) != len(first.rows):
@@ -53,14 +53,14 @@ def joined(parts: list[tuple[str, Table]]) -> Joined:
                 f"{len(other.rows)}; they are paired row for row"
             )
         _require_same_gaps((name, first), (other_name, other))
-    table = Joined([], [], first.rows, first.unit)
+    table = JoinedTable([], [], first.rows, first.unit)
     for place, (name, part) in enumerate(parts):
-        _append(table, name, part, parts[:place])
+        _append_table(table, name, part, parts[:place])
     return table
 
 
 def _require_same_gaps(*sides: tuple[str, Table]) -> None:
-    """Rows that are skipped at different places would shift the rows between them."""
+    """Raise InputError if two tables skip rows at different places, which would misalign them."""
     a, b = (set(np.flatnonzero(np.diff(table.rows) > 1)) for _, table in sides)
     if a and b and a != b and max(len(a), len(b)) < len(sides[0][1].rows) - 1:
         row = min(a ^ b)
@@ -71,14 +71,17 @@ def _require_same_gaps(*sides: tuple[str, Table]) -> None:
         )
 
 
-def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Table]]) -> None:
+def _append_table(
+    table: JoinedTable, name: str, part: Table, earlier: list[tuple[str, Table]]
+) -> None:
+    """Add the columns of `part` to the table, except those that the `earlier` parts have."""
     repeated = set[int]()
     for other_name, other in earlier:
-        for own, theirs in _shared(part, other):
+        for own, theirs in _shared_columns(part, other):
             _require_same((other_name, other, theirs), (name, part, own))
             repeated |= set() if own is None else {own}
             if theirs is not None and _is_key(other, theirs):
-                table.keys |= {
+                table.excluded |= {
                     k for k, o in enumerate(table.origins) if o[1] is other and o[2] == theirs
                 }
     places, numbered = dict[int, int](), _is_numbered(part)
@@ -87,10 +90,10 @@ def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Tabl
         table.names.append("" if numbered else part.names[column])
         table.columns.append(part.columns[column])
         table.origins.append((name, part, column))
-    for array, (columns, shape) in part.variables.items():
+    for array, (columns, shape) in part.arrays.items():
         if all(column in places for column in columns):
             start = places[columns.start]
-            table.variables[array] = Variable(range(start, start + len(columns)), shape)
+            table.arrays[array] = ArrayColumns(range(start, start + len(columns)), shape)
     table.unreadable |= {places[k]: why for k, why in part.unreadable.items() if k in places}
     table.flags |= {places[k] for k in part.flags if k in places}
     table.declared |= {places[k] for k in part.declared if k in places}
@@ -100,13 +103,13 @@ def _append(table: Joined, name: str, part: Table, earlier: list[tuple[str, Tabl
 
 
 def _is_numbered(table: Table) -> bool:
-    """Whether its headings are only the 0, 1, 2 of an unnamed frame."""
+    """Return whether the headings are only the 0, 1, 2 of an unnamed frame."""
     names = [name for name in table.names if name]
     return names == [*map(str, range(len(names)))]
 
 
-def _shared(one: Table, other: Table) -> list[tuple[int | None, int | None]]:
-    """Pairs of columns that should be the same. None stands for a frame's index."""
+def _shared_columns(one: Table, other: Table) -> list[tuple[int | None, int | None]]:
+    """Return the pairs of columns that should agree in two tables. None is a frame's index."""
     pairs: list[tuple[int | None, int | None]] = [
         (k, other.names.index(name))
         for k, name in enumerate(one.names)
@@ -114,50 +117,46 @@ def _shared(one: Table, other: Table) -> list[tuple[int | None, int | None]]:
     ]
     a, b = (_row_labels(table) for table in (one, other))
     if a and b and (a[0], b[0]) not in pairs:
-        first, second = _cells(one, a[0]), _cells(other, b[0])
-        # Labels of their own kinds say nothing of each other, unless they have members in common.
-        counts = [
-            values in ([*range(len(values))], [*range(1, len(values) + 1)])
-            for values in (first, second)
-        ]
+        first, second = _comparable_cells(one, a[0]), _comparable_cells(other, b[0])
+        # Row labels are compared only if they overlap, and plain row counts only if they are equal.
+        counts = [own in ([*range(len(own))], [*range(1, len(own) + 1)]) for own in (first, second)]
         if set(first) == set(second) or (not any(counts) and set(first) & set(second)):
             pairs.append((a[0], b[0]))
     return pairs
 
 
 def _row_labels(table: Table) -> list[int | None]:
-    """The column that labels the rows, or None for a frame's index; empty if there is neither."""
+    """Return [the column that labels the rows], or [None] for a frame's index, or else []."""
     if len(table.names) > 1 and table.is_index(0):
         return [0]
     for column, name in enumerate(table.names if len(table.names) > 1 else ()):
         named = bool(_IDENTIFIER.search(name)) and (bool(name) or column == 0)
         if named or cells.kind(table.columns[column][0]) == "text":
-            labels = _cells(table, column)
+            labels = _comparable_cells(table, column)
             whole = all(isinstance(x, str) or cells.is_whole(x) for x in labels)
             if whole and len(set(labels)) == len(labels) > 2:
                 return [column]
-    return [None] * (table.index is not None)
+    return [] if table.index is None else [None]
 
 
-def _cells(table: Table, column: int | None) -> list[object]:
-    """Numbers where they are numbers, so that 1 and 1.0 are the same; "" for what is missing."""
+def _comparable_cells(table: Table, column: int | None) -> list[object]:
+    """Return a column with numbers as floats, so that 1 equals 1.0, and "" where missing."""
     content = table.index or [] if column is None else table.columns[column]
     values = zip(content, table.likely_values([*content]), strict=True)
     return [str(cell) if x is None else "" if np.isnan(x) else x for cell, x in values]
 
 
 def _is_key(table: Table, column: int) -> bool:
-    """Whether a shared column only labels the rows: it counts them, or is named as an id."""
-    values = _cells(table, column)
+    """Return whether a shared column only labels the rows: it counts them, or is named as an id."""
+    values = _comparable_cells(table, column)
     if not all(map(cells.is_whole, values)) or len(set(values)) < len(values):
         return False
-    return bool(_IDENTIFIER.search(table.names[column])) or bool(
-        np.ptp(np.array(values)) < len(values)
-    )
+    return bool(_IDENTIFIER.search(table.names[column]) or np.ptp(np.array(values)) < len(values))
 
 
 def _require_same(*sides: tuple[str, Table, int | None]) -> None:
-    a, b = (_cells(table, column) for _, table, column in sides)
+    """Raise InputError at the first row in which two (file, table, column) sides differ."""
+    a, b = (_comparable_cells(table, column) for _, table, column in sides)
     if a == b:
         return
     row = next(k for k in range(len(a)) if a[k] != b[k])

@@ -17,19 +17,20 @@ from unbraid.io.tables.table import Table
 from unbraid.model import files
 
 # Older releases unpickle the extension types that a file declares.
-_SAFE = (14, 0, 1)
+_SAFE_VERSION = (14, 0, 1)
 # These are stored as numbers, but are no quantities.
 _PANDAS_LABELS = {"pandas.period": "period", "pandas.interval": "interval"}
 
 
 def is_parquet(data: bytes) -> bool:
-    """A text may start with the same letters, but has no control characters after them."""
+    """Return whether the bytes are Parquet, and not a text that happens to start with PAR1."""
     return data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15")
 
 
 def from_parquet(data: bytes) -> Table:
-    arrow = _pyarrow()
-    metadata, schema = (file := _opened(arrow, data)).metadata, file.schema_arrow
+    """Return the table in a Parquet file, with any stored pandas index kept apart."""
+    arrow = _import_pyarrow()
+    metadata, schema = (file := _open_within_limits(arrow, data)).metadata, file.schema_arrow
     # Kept as dictionaries, strings that repeat take no more room than they do in the file.
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = (group.column(k) for group in groups for k in range(metadata.num_columns))
@@ -39,10 +40,9 @@ def from_parquet(data: bytes) -> Table:
     content = file.read(use_threads=False)
     stored = _index_levels(content)
     for place, field in enumerate(content.schema):
-        if word := _PANDAS_LABELS.get(_extension(field)):
-            content = content.set_column(
-                place, field.name, _labels(arrow, word, content[place], field)
-            )
+        if word := _PANDAS_LABELS.get(_extension_name(field)):
+            labels = _as_labels(arrow, word, content[place], field)
+            content = content.set_column(place, field.name, labels)
     while any(arrow.types.is_struct(field.type) for field in content.schema):
         content = content.flatten()
     named, rows = list(zip(content.column_names, content.columns, strict=True)), len(content)
@@ -60,26 +60,21 @@ def from_parquet(data: bytes) -> Table:
     if levels and all(len(level) == rows for level in levels):
         table.index = levels[0] if len(levels) == 1 else [*zip(*levels, strict=True)]
     for name, array in index.items():
-        table.index_columns["index" if name.startswith("__index") else name] = frames.as_column(
-            array
-        )
+        label = "index" if name.startswith("__index") else name
+        table.index_columns[label] = frames.as_column(array)
     return table
 
 
-def joined_parts(folder: Path) -> bytes:
+def join_folder(folder: Path) -> bytes:
     """Return the Parquet files in a folder as one, with the columns that its subfolders name."""
-    paths = [
-        p
-        for p in folder.rglob("*")
-        if p.is_file() and not re.search(r"(?:^|/)[._]", p.relative_to(folder).as_posix())
-    ]
+    hidden, found = re.compile(r"(?:^|/)[._]"), filter(Path.is_file, folder.rglob("*"))
+    paths = [path for path in found if not hidden.search(path.relative_to(folder).as_posix())]
     # Part 10 follows part 9.
     paths.sort(key=lambda path: re.sub("[0-9]+", lambda number: number[0].zfill(20), str(path)))
-    arrow, parts, size = _pyarrow(), list[Any](), 0
+    arrow, parts, size = _import_pyarrow(), list[Any](), 0
     for path in filter(_starts_as_parquet, paths):
-        part = _with_own_index(
-            arrow, _opened(arrow, files.read_bytes(path)).read(use_threads=False)
-        )
+        part = _open_within_limits(arrow, files.read_bytes(path)).read(use_threads=False)
+        part = _with_range_index_column(arrow, part)
         for name, _, level in (p.partition("=") for p in path.parent.relative_to(folder).parts):
             if level and name not in part.column_names:
                 cell = None if level == "__HIVE_DEFAULT_PARTITION__" else unquote(level)
@@ -99,17 +94,13 @@ def _starts_as_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def _with_own_index(arrow: Any, part: Any) -> Any:
-    """Return a part with a named range of pandas as a column, since each part has its own."""
+def _with_range_index_column(arrow: Any, part: Any) -> Any:
+    """Return a part with its named pandas RangeIndex as a column, since each part has its own."""
     for level in _index_levels(part):
-        if (
-            isinstance(level, dict)
-            and isinstance(name := level["name"], str)
-            and name not in part.column_names
-        ):
-            part = part.append_column(
-                name, arrow.array(level["start"] + level["step"] * np.arange(len(part)))
-            )
+        name = level["name"] if isinstance(level, dict) else None
+        if isinstance(name, str) and name not in part.column_names:
+            values = level["start"] + level["step"] * np.arange(len(part))
+            part = part.append_column(name, arrow.array(values))
             return part.replace_schema_metadata({"pandas": json.dumps({"index_columns": [name]})})
     return part
 
@@ -118,12 +109,7 @@ def _index_levels(content: Any) -> Any:
     return json.loads((content.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
 
 
-def _opened(arrow: Any, data: bytes) -> Any:
-    _require_within_limits(file := arrow.parquet.ParquetFile(arrow.BufferReader(data)))
-    return file
-
-
-def _labels(arrow: Any, word: str, column: Any, field: Any) -> Any:
+def _as_labels(arrow: Any, word: str, column: Any, field: Any) -> Any:
     """Return pandas' periods or intervals as text, but periods of a day as dates."""
     declared = (field.metadata or {}).get(b"ARROW:extension:metadata", b"")
     if getattr(field.type, "freq", None) == "D" or b'"D"' in declared:
@@ -131,18 +117,20 @@ def _labels(arrow: Any, word: str, column: Any, field: Any) -> Any:
     return arrow.array([f"{word} {cell}" for cell in arrow_storage(column).to_pylist()])
 
 
-def _pyarrow() -> Any:
+def _import_pyarrow() -> Any:
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise missing_extra("pyarrow", "tables") from None
-    if tuple(int(part) for part in pyarrow.__version__.split(".")[:3]) < _SAFE:
-        raise missing_extra(f"pyarrow {'.'.join(map(str, _SAFE))} or later", "tables")
+    if tuple(int(part) for part in pyarrow.__version__.split(".")[:3]) < _SAFE_VERSION:
+        raise missing_extra(f"pyarrow {'.'.join(map(str, _SAFE_VERSION))} or later", "tables")
     return pyarrow
 
 
-def _require_within_limits(file: Any) -> None:
+def _open_within_limits(arrow: Any, data: bytes) -> Any:
+    """Return the bytes as a ParquetFile, or raise InputError if its size is past the limits."""
+    file = arrow.parquet.ParquetFile(arrow.BufferReader(data))
     metadata = file.metadata
     if metadata.num_columns > limits.COLUMNS:
         raise InputError(f"there are over {limits.COLUMNS:,} columns, which is the limit")
@@ -159,9 +147,10 @@ def _require_within_limits(file: Any) -> None:
         for column in columns
     ]
     limits.require_cells(sum(n for n, simple in zip(counts, plain, strict=True) if not simple))
+    return file
 
 
-def _extension(field: Any) -> str:
-    """The name of a field's extension type, whether or not its package has been imported."""
+def _extension_name(field: Any) -> str:
+    """Return the name of a field's extension type, whether or not its package is imported."""
     declared = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     return getattr(field.type, "extension_name", declared)

@@ -10,7 +10,7 @@ UNCOMPUTED = cells.Unreadable(
     "the cell is a formula that was never computed; recalculate the workbook in a spreadsheet "
     "program and save it, or write values"
 )
-# Closing rows in which a sum may be written out cell by cell, and the fewest cells of such a sum.
+# A sum such as A2+A3+A4 is looked for in this many last rows, and has at least this many terms.
 _CLOSING, _TERMS = 20, 3
 
 Place = tuple[int, int]
@@ -18,7 +18,7 @@ Place = tuple[int, int]
 
 @dataclass
 class Sheet:
-    """Rows and columns count from 1. An empty cell is ""."""
+    """The cells and formulas of a sheet. Rows and columns count from 1; an empty cell is ""."""
 
     title: str
     rows: dict[int, list[object]] = field(default_factory=dict)
@@ -38,7 +38,7 @@ class Sheet:
         content[column - 1] = cell
 
     def mark_uncomputed(self, *, stale: bool) -> list[Place]:
-        """Mark each 0 that only stands in for a formula's result. Returns those that may.
+        """Mark each 0 that stands in for a formula's result, and return the undecidable places.
 
         XlsxWriter stores 0 unless it is given the result, and marks the workbook as `stale`: to be
         recalculated. A program that saves it again may keep the zeros and drop the mark.
@@ -48,12 +48,12 @@ class Sheet:
         pending = {place for place in zeros if stale or place[1] not in computed}
         refuted, doubtful = set[int](), []
 
-        def settled(row: int, column: int) -> object:
+        def known_value(row: int, column: int) -> object:
             return None if (row, column) in pending else self.at(row, column)
 
         for place in (place for place in zeros if place in pending):
             column = place[1]
-            is_zero = False if column in refuted else self.formulas[place].is_zero(settled)
+            is_zero = False if column in refuted else self.formulas[place].is_zero(known_value)
             if is_zero is False or (is_zero is None and stale and column not in computed):
                 self.put(*place, UNCOMPUTED)
                 refuted |= {column} - computed
@@ -70,11 +70,11 @@ class Sheet:
         return doubtful
 
     def summary_rows(self) -> list[int]:
-        """The rows whose formulas aggregate their columns, and closing rows that use them."""
+        """Return the rows whose formulas aggregate their columns, and last rows that use them."""
         if not self.formulas:
             return []
         numeric = [number for number, row in self.rows.items() if any(map(_is_number, row))]
-        aggregates = self._aggregates(numeric)
+        aggregates = self._count_aggregates(numeric)
         found, closing = set[int](), True
         for row in reversed(numeric):
             if not closing and row not in aggregates:
@@ -82,7 +82,7 @@ class Sheet:
             places = [(row, k) for k, c in enumerate(self.rows[row], start=1) if _is_number(c)]
             typed = sum(place not in self.formulas for place in places)
             # Beside typed numbers, a column's mean more likely fills a gap in a sample.
-            if row in aggregates and typed <= aggregates[row] * closing:
+            if row in aggregates and typed <= (aggregates[row] if closing else 0):
                 found.add(row)
             else:
                 closing = closing and not typed
@@ -98,8 +98,8 @@ class Sheet:
         areas = self.formulas[place].areas(self.title) if place in self.formulas else []
         return bool(areas) and all(area.rows.start in summaries for area in areas)
 
-    def _aggregates(self, numeric: list[int]) -> dict[int, int]:
-        """For each row that has any, the number of formulas that aggregate their own columns."""
+    def _count_aggregates(self, numeric: list[int]) -> dict[int, int]:
+        """Return, by row, the number of formulas that aggregate their own columns."""
         closing, by_column = set(numeric[-_CLOSING:]), defaultdict[int, dict[int, int]](dict)
         headings = {
             (column, cell.upper())
@@ -108,14 +108,13 @@ class Sheet:
             if isinstance(cell, str)
         }
         for (row, column), formula in self.formulas.items():
-            if "[" in formula.text and any(
-                (column, h) in headings for h in formula.table_columns()
-            ):
+            cited = formula.table_columns() if "[" in formula.text else []
+            if any((column, heading) in headings for heading in cited):
                 by_column[column][row] = 0
             elif ":" in formula.text or row in closing:
                 own = [area.rows for area in formula.areas(self.title) if column in area.columns]
                 ranges = [rows for rows in own if len(rows) > 1]
-                if ranges or _is_written_out(own, row, numeric):
+                if ranges or _is_explicit_sum(own, row, numeric):
                     by_column[column][row] = max(rows.stop for rows in ranges or own)
         counts = defaultdict[int, int](int)
         for ends in by_column.values():
@@ -125,8 +124,8 @@ class Sheet:
                     counts[row] += 1
         return counts
 
-    def name_grouped_columns(self) -> None:
-        """Beside a heading that spans columns, one that spans rows belongs in the lowest."""
+    def lower_merged_headings(self) -> None:
+        """Move a heading merged over several rows to the lowest, in a header with groups."""
         tops = {area.rows.start for area in self.merged if len(area.columns) > 1}
         for rows, columns in self.merged:
             heading, lowest = self.at(rows.start, columns.start), self.rows.get(rows[-1], [])
@@ -140,7 +139,7 @@ def _is_number(cell: object) -> bool:
     return isinstance(cell, int | float | cells.Unreadable)
 
 
-def _is_written_out(own: list[range], row: int, numeric: list[int]) -> bool:
-    """Whether single cells of its column are most of those above it, as in A2+A3+A4."""
+def _is_explicit_sum(own: list[range], row: int, numeric: list[int]) -> bool:
+    """Return whether a formula cites most cells above it one by one, as A2+A3+A4 does."""
     cited = {rows.start for rows in own if rows.start < row}
     return len(cited) >= max(_TERMS, 0.75 * (len(numeric) - 1))

@@ -1,4 +1,4 @@
-"""Finds rows that only summarise the others, such as a sum, or a mean and a deviation.
+"""The detection of rows that only summarise the others, such as a sum or a mean.
 
 A row whose numbers are statistics of the other rows is skipped with a warning. One that is only
 labelled as such is refused, since it may be either, and so is one amid other rows.
@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import listing, plural
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
@@ -47,7 +47,7 @@ _LONG = 1_000_000
 
 
 def remove_summaries(table: Table) -> None:
-    """Take closing rows of statistics, or an opening one, out of the table."""
+    """Remove rows of statistics from the end of the table, or one from its start."""
     if table.unit == "sample":
         return
     while len(table.rows) > _LEAST_SAMPLES and (found := _summary_rows(table)):
@@ -55,32 +55,35 @@ def remove_summaries(table: Table) -> None:
         if found.start and found.stop < len(table.rows):
             raise InputError(
                 f"{table.unit} {numbers[0]} holds a statistic of the rows above it, so the rows "
-                f"from there on may be no samples; {table.way_out(table.rows[found.start :])}"
+                f"from there on may not be samples; {table.skip_advice(table.rows[found.start :])}"
             )
         said = f"{'holds' if len(found) == 1 else 'hold'} only sums or other statistics of the rest"
-        if len(table.rows) < _MOST_ROWS and not any(_label(table, k, _STATISTIC) for k in found):
+        if len(table.rows) < _MOST_ROWS and not any(
+            _row_label(table, k, _STATISTIC) for k in found
+        ):
             # Among so few rows, the design alone can make one the sum or the mean of the others.
-            advice = f"If that {said}, {table.way_out(numbers)}."
-            table.warnings.append(f"Took {table.places(numbers)} for data. {advice}")
+            advice = f"If that {said}, {table.skip_advice(numbers)}."
+            table.warnings.append(f"Took {table.describe_rows(numbers)} for data. {advice}")
             break
-        table.warnings.append(f"Skipped {table.places(numbers)}, which {said}.")
-        table.keep(slice(found.start) if found.start else slice(found.stop, None))
+        table.warnings.append(f"Skipped {table.describe_rows(numbers)}, which {said}.")
+        table.keep_rows(slice(found.start) if found.start else slice(found.stop, None))
     _refuse_subtotals(table)
     _refuse_labelled(table)
 
 
 def _summary_rows(table: Table) -> range | None:
+    """Return the indices of a block of rows that are statistics of the other rows, or None."""
     count = len(table.rows)
     closing = [range(k, count) for k in range(max(count - _MOST_ROWS, _LEAST_SAMPLES), count)]
     # For each candidate block, the logarithm of the odds against chance in each of its rows.
     singles = (rows[:1] for rows in closing)
     odds = {rows: np.zeros(len(rows)) for rows in (*closing, range(1), *singles)}
     unexplained = set[range]()
-    labelled = {row for rows in odds for row in rows if _label(table, row, _STATISTIC)}
+    labelled = {row for rows in odds for row in rows if _row_label(table, row, _STATISTIC)}
     for column in _numeric_columns(table):
         for rows in list(odds):
             rest = column[: rows.start] if rows.start else column[rows.stop :]
-            found = _agreement(column[rows.start : rows.stop], rest[np.isfinite(rest)])
+            found = _log_odds_of_statistic(column[rows.start : rows.stop], rest[np.isfinite(rest)])
             unexplained |= {rows} if np.isnan(found).any() else set()
             # Labelled rows may hold statistics that are not known here, beside some that are.
             odds[rows] += np.where(np.isnan(found) & np.isin(rows, [*labelled]), 0, found)
@@ -93,7 +96,7 @@ def _summary_rows(table: Table) -> range | None:
         # Where a block has labels, a row without one is a sample that happens to be an extreme.
         certain, named = evidence > -math.log(_CHANCE), np.isin(rows, [*labelled])
         if certain.any() and (
-            certain[0] or named[0] or not (named.any() or _repeats(table, rows[0]))
+            certain[0] or named[0] or not (named.any() or _repeats_previous(table, rows[0]))
         ):
             return rows
         if named.all() and evidence.max() > -math.log(_CHANCE) / 2:
@@ -104,13 +107,13 @@ def _summary_rows(table: Table) -> range | None:
     return None
 
 
-def _repeats(table: Table, row: int) -> bool:
-    """Whether the row before has the same cells, as a replicate has."""
+def _repeats_previous(table: Table, row: int) -> bool:
+    """Return whether a row equals the one before, apart from the first column."""
     return all(column[row] == column[row - 1] for column in table.columns[1:_SAMPLE])
 
 
 def _numeric_columns(table: Table) -> Iterator[Array]:
-    """The columns with numbers, NaN for text, but for a first one that counts up."""
+    """Yield the numeric columns, with NaN for text, except a first one that counts the rows."""
     for place, content in enumerate(table.columns[:_SAMPLE]):
         if isinstance(content, np.ndarray):
             column = content
@@ -123,8 +126,8 @@ def _numeric_columns(table: Table) -> Iterator[Array]:
             yield column
 
 
-def _agreement(given: Array, samples: Array) -> Array:
-    """For each number, the log odds that it is a statistic of the samples; NaN if it is none.
+def _log_odds_of_statistic(given: Array, samples: Array) -> Array:
+    """Return the log odds that each given number is a statistic of the samples, or NaN if not.
 
     Sums and moments are evidence, as far as they agree to more digits than chance would give.
     An extreme, a quartile or a count is none, since a sample may well equal one.
@@ -138,13 +141,13 @@ def _agreement(given: Array, samples: Array) -> Array:
         variances = np.array([variance, variance * (N - 1) / N])
         rms = np.sqrt(variances[1] + mean**2)
         moments = np.r_[total, mean, rms, np.sqrt(variances), np.sqrt(variance / N), variances]
-        # Samples that were rounded for show move each statistic by this many of their last digits.
+        # Rounding of the samples moves each statistic by this many units of their last digit.
         gains = np.r_[math.sqrt(N), np.full(5, 1 / math.sqrt(N)), 2 * np.sqrt(variances / N)]
         largest = np.sort(np.abs(samples[:_SAMPLE]))[-_MOST_ROWS:]
         slack = gains * np.median([_last_digit(x) for x in largest])
         # A variance is rounded as a square is.
         slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)) ** np.repeat([1, 2], [6, 2]))
-        quartiles = np.percentile(samples, [25, 50, 75] * (N < _LONG))
+        quartiles = np.percentile(samples, [25, 50, 75] if N < _LONG else [])
         others = np.r_[low, high, high - low, N, quartiles]
         # The centre point of a design on a few levels is its mean, by construction.
         distinct = np.unique(samples[:_SAMPLE])
@@ -166,12 +169,12 @@ def _agreement(given: Array, samples: Array) -> Array:
 
 
 def _last_digit(x: float) -> float:
-    """The unit of the last digit that the number was written with, and at most 1."""
+    """Return the place value of the last digit that the number was written with, at most 1."""
     return 10.0 ** min(0, int(Decimal(repr(float(x))).normalize().as_tuple().exponent))
 
 
-def _label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
-    """The row's first word, or its label in a frame's index, if it matches."""
+def _row_label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
+    """Return the row's index label or first word if it matches the pattern, or else None."""
     own = (column[row] for column in table.columns[:_SAMPLE])
     texts = (c for c in (*(table.index or ())[row : row + 1], *own) if isinstance(c, str))
     word = next((text for text in texts if cells.kind(text) == "text"), None)
@@ -179,29 +182,34 @@ def _label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
 
 
 def _has_statistical_names(table: Table) -> bool:
-    """Whether the samples themselves go by such names as min and max."""
-    return all(_label(table, row, _STATISTIC) for row in (0, len(table.rows) // 2))
+    """Return whether ordinary rows have labels such as min and max too."""
+    return all(_row_label(table, row, _STATISTIC) for row in (0, len(table.rows) // 2))
 
 
 def _refuse_subtotals(table: Table) -> None:
+    """Raise InputError if a row is labelled as a subtotal of the group above it."""
     for column in (c for c in table.columns[:_SAMPLE] if not isinstance(c, np.ndarray)):
         found = {
             number: cell
             for number, (above, cell) in zip(table.rows[1:], pairwise(column), strict=True)
             if isinstance(cell, str) and (m := _SUBTOTAL.fullmatch(cell)) and m[1] == str(above)
         }
-        for number, cell in found.items():
-            said = f"{cell!r} is a subtotal, and no sample; {table.way_out([*found])}"
+        if found:
+            number = next(iter(found))
+            said = f"{found[number]!r} is a subtotal, not a sample; {table.skip_advice([*found])}"
             raise InputError(f"{table.unit} {number}: {said}")
 
 
 def _refuse_labelled(table: Table) -> None:
-    """A closing row with the name of a statistic, or a total anywhere, unless it is usual."""
+    """Raise InputError for a last row labelled as a statistic, or for a total anywhere.
+
+    A label that may also name a sample, such as max, gives only a warning.
+    """
     count = len(table.rows)
     if _has_statistical_names(table):
         return
     closing = count
-    while closing > 1 and _label(table, closing - 1, _STATISTIC):
+    while closing > 1 and _row_label(table, closing - 1, _STATISTIC):
         closing -= 1
     texts = [c for c in (table.index or (), *table.columns[:2]) if not isinstance(c, np.ndarray)]
     totals = sorted(
@@ -210,21 +218,23 @@ def _refuse_labelled(table: Table) -> None:
         for row, cell in enumerate(column)
         if isinstance(cell, str) and _TOTAL.fullmatch(cell)
     )
-    closers = [
-        row for row in range(max(count - _MOST_ROWS, 0), count) if _label(table, row, _SUMMARY)
-    ]
-    if any(_label(table, row, _SUMMARY) for row in range(min(count // 2, _SAMPLE))):
+    last_rows = range(max(count - _MOST_ROWS, 0), count)
+    closers = [row for row in last_rows if _row_label(table, row, _SUMMARY)]
+    if any(_row_label(table, row, _SUMMARY) for row in range(min(count // 2, _SAMPLE))):
         closers = [row for row in closers if row >= closing]
     # A total in every few rows may be a category of its own.
-    for row in (named := closers + totals * (3 * len(totals) < count)):
-        if label := _label(table, row, _SUMMARY):
+    named = closers + totals if 3 * len(totals) < count else closers
+    for row in named:
+        if label := _row_label(table, row, _SUMMARY):
             raise InputError(
-                f"{table.unit} {table.rows[row]}: {label!r} is no sample. Rename it if it "
-                f"is one; otherwise {table.way_out(sorted({table.rows[k] for k in named}))}"
+                f"{table.unit} {table.rows[row]}: {label!r} is not a sample. Rename it if it "
+                f"is one; otherwise {table.skip_advice(sorted({table.rows[k] for k in named}))}"
             )
-    doubtful = [f"{table.rows[k]} ({_label(table, k, _STATISTIC)})" for k in range(closing, count)]
+    labels = {table.rows[k]: _row_label(table, k, _STATISTIC) for k in range(closing, count)}
+    doubtful = [f"{number} ({label})" for number, label in labels.items()]
     if doubtful and closing > _LEAST_SAMPLES:
+        unit = plural(table.unit) if len(doubtful) > 1 else table.unit
         table.warnings.append(
-            f"Took {table.unit}{'s' * (len(doubtful) > 1)} {listing(doubtful)} for data; remove "
-            "any that is a statistic of the other rows."
+            f"Took {unit} {listing(doubtful)} for data; remove any that is a statistic of the "
+            "other rows."
         )

@@ -1,4 +1,4 @@
-"""Columns of cells, which become numbers only when they are asked for."""
+"""`Table`, the columns of cells that every reader produces and that become numbers on demand."""
 
 import re
 from collections import Counter
@@ -26,8 +26,8 @@ _INDEX_NAME = re.compile(
 _DECIMAL = "give the decimal mark (--decimal, or decimal= in Python)"
 
 
-class Variable(NamedTuple):
-    """An array of a file, as columns. `shape` is that of one sample."""
+class ArrayColumns(NamedTuple):
+    """The columns that one array of a file became. `shape` is the shape of one sample."""
 
     columns: range
     shape: tuple[int, ...]
@@ -35,34 +35,35 @@ class Variable(NamedTuple):
 
 @dataclass
 class Table:
+    """Named columns of cells, with each row's place in the file and notes on the reading."""
+
     names: list[str]  # "" where a column has none
     columns: list[Column]
     rows: Sequence[int]  # each row's number in the file
     unit: str = "line"  # what those numbers count
     decimal: str | None = None  # as the user gave it
     semicolons: bool = False  # whether they separate the cells, as they do beside decimal commas
-    variables: dict[str, Variable] = field(default_factory=dict)
+    arrays: dict[str, ArrayColumns] = field(default_factory=dict)  # in a file of named arrays
     preamble: str = ""  # the text above the data
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data
     index: list[object] | None = None  # the labels of a data frame's rows
     index_columns: dict[str, Column] = field(default_factory=dict)  # its levels, if it was stored
     pauses: list[int] = field(default_factory=list)  # empty or skipped rows that may end a record
-    unreadable: dict[int, str] = field(default_factory=dict)  # columns of data, and why not
+    unreadable: dict[int, str] = field(default_factory=dict)  # why a column of data is unusable
     flags: set[int] = field(default_factory=set)  # columns that were stored as booleans
     declared: set[int] = field(default_factory=set)  # columns that were stored as categories
-    keys: set[int] = field(default_factory=set)  # columns that get no role by default
+    excluded: set[int] = field(default_factory=set)  # columns that get no role by default
     parts: list[list[int]] = field(default_factory=list)  # the columns of each file, if several
-    skip: str | None = None  # the lines that the user skips, or None if none can be
+    skip: str | None = None  # the lines that the user skips; None if the format has no lines
 
     def set_names(self, names: list[str]) -> None:
-        """Take these names, with a number after each that repeats.
+        """Set the columns' names, and add a number to each name that repeats.
 
         The headings 0, 1, 2, 0, 1 of unnamed frames that were joined name nothing.
         """
-        names = (
-            ["" if name.isdecimal() else name for name in names] if names.count("0") > 1 else names
-        )
+        if names.count("0") > 1:
+            names = ["" if name.isdecimal() else name for name in names]
         counts, seen, self.names = Counter(names), Counter[str](), list(names)
         for k in (k for k, name in enumerate(names) if name and counts[name] > 1):
             while self.names[k] in counts:
@@ -71,101 +72,99 @@ class Table:
         if seen:
             self.notes.append(f"Numbered the columns that are all named {listing(seen)}.")
 
-    def places(self, numbers: Sequence[int]) -> str:
-        """Return these rising numbers of rows in words, as in "lines 1 to 9, 12"."""
-        runs = (
-            f"{a} to {b}" if b > a + 1 else f"{a}, {b}" if b > a else str(a)
-            for a, b in _runs(numbers)
-        )
+    def describe_rows(self, numbers: Sequence[int]) -> str:
+        """Return increasing row numbers in words, as in "lines 1 to 9, 12"."""
+        ranges = _consecutive_ranges(numbers)
+        runs = (f"{a} to {b}" if b > a + 1 else f"{a}, {b}" if b > a else str(a) for a, b in ranges)
         return f"{self.unit}{'s' if len(numbers) > 1 else ''} {listing(runs, 8)}"
 
-    def way_out(self, numbers: Sequence[int]) -> str:
-        """Return the advice on how to do without the rows that have these numbers."""
-        lines = ",".join(filter(None, [self.skip, *(f"{a}-{b}" for a, b in _runs(numbers))]))
+    def skip_advice(self, numbers: Sequence[int]) -> str:
+        """Return advice on how to leave out the rows with these numbers."""
+        ranges = (f"{a}-{b}" for a, b in _consecutive_ranges(numbers))
+        lines = ",".join(filter(None, [self.skip, *ranges]))
         if len(numbers) == len(self.rows):
             return "to do without this column, choose others (--inputs and --outputs)"
+        where = self.describe_rows(numbers)
         if self.skip is None or len(lines) > 500:
-            return f"correct or remove {self.places(numbers)}"
-        return f'leave out {self.places(numbers)} with --skip {lines} (skip="{lines}" in Python)'
+            return f"correct or remove {where}"
+        return f'leave out {where} with --skip {lines} (skip="{lines}" in Python)'
 
     def label(self, column: int) -> str:
+        """Return the column's name for messages, or its array or position if it has none."""
         if self.names[column]:
             return self.names[column]
-        for name, variable in self.variables.items():
+        for name, variable in self.arrays.items():
             if column in variable.columns:
                 return f"{name} {column - variable.columns.start + 1}" if variable.shape else name
         return f"column {column + 1}"
 
-    def fault(self, row: int, column: int, message: str) -> InputError:
-        name = "column " * bool(self.names[column]) + self.label(column)
-        return InputError(f"{self.unit} {self.rows[row]}, {name}: {message}")
+    def column_phrase(self, column: int) -> str:
+        """Return the label as it stands in a sentence, such as "column speed" or "column 3"."""
+        return f"column {self.names[column]}" if self.names[column] else self.label(column)
+
+    def error_at(self, row: int, column: int, message: str) -> InputError:
+        """Return an InputError that puts the place of a cell before the message."""
+        return InputError(f"{self.unit} {self.rows[row]}, {self.column_phrase(column)}: {message}")
 
     def numbers(self, columns: Sequence[int]) -> Array:
-        """(rows, columns), with NaN for what is missing. Text and infinity are refused."""
-        for column in filter(self.unreadable.__contains__, columns):
-            raise self.fault(0, column, self.unreadable[column])
+        """Return the columns as floats, with NaN where missing. Text or infinity is an error."""
+        if faulty := [column for column in columns if column in self.unreadable]:
+            raise self.error_at(0, faulty[0], self.unreadable[faulty[0]])
         block = np.empty((len(self.rows), len(columns)))
         for place, column in enumerate(columns):
-            block[:, place] = self._column(column)
-        if np.isinf(block).any():
-            row, place = np.argwhere(np.isinf(block))[0]
-            advice = self.way_out(
-                [self.rows[k] for k in np.flatnonzero(np.isinf(block).any(axis=1))]
-            )
-            raise self.fault(
-                row, columns[place], f"the value is infinite, or too large for a float; {advice}"
-            )
+            block[:, place] = self._parse_column(column)
+        if (infinite := np.isinf(block)).any():
+            row, place = np.argwhere(infinite)[0]
+            advice = self.skip_advice([self.rows[k] for k in np.flatnonzero(infinite.any(axis=1))])
+            said = f"the value is infinite, or too large for a float; {advice}"
+            raise self.error_at(row, columns[place], said)
         return block
 
-    def _column(self, column: int) -> Array:
+    def _parse_column(self, column: int) -> Array:
         if isinstance(content := self.columns[column], np.ndarray):
             return content
-        mark = self.decimal or self.mark(column)
+        mark = self.decimal or self._decimal_mark(column)
         values = [cells.value(cell, mark) for cell in content]
         if None in values:
             faulty = [number for number, x in zip(self.rows, values, strict=True) if x is None]
-            said = cells.complaint(content[row := values.index(None)], mark)
-            raise self.fault(row, column, f"{said}; {self.way_out(faulty)}")
+            said = cells.why_not_a_number(content[row := values.index(None)], mark)
+            raise self.error_at(row, column, f"{said}; {self.skip_advice(faulty)}")
         if not self.decimal:
             self._refuse_stray_mark(column, mark)
         return np.array(values)
 
     def likely_values(self, content: Sequence[object]) -> list[float | None]:
         """Return the cells' numbers under the likelier decimal mark, with None for text."""
-        shown = set(map(cells.mark_shown, content[:_SAMPLE]))
+        shown = set(map(cells.evident_mark, content[:_SAMPLE]))
         mark = "," if "," in shown or (self.semicolons and "." not in shown) else "."
         return [cells.value(cell, self.decimal or mark) for cell in content]
 
     def _refuse_stray_mark(self, column: int, mark: str) -> None:
-        """Beside 1,5 the cell 2.125 is in the thousands only if another plainly is."""
+        """Raise InputError for a cell such as 2.125 beside 1,5, unless another proves grouping."""
         content, other = self.columns[column], "," if mark == "." else "."
-        strays = [
-            row for row, cell in enumerate(content) if isinstance(cell, str) and other in cell
-        ]
-        unclear = strays and all(cells.mark_shown(content[row]) == "?" for row in strays)
-        if unclear and mark in map(cells.mark_shown, content):
-            raise self._unclear(strays[0], column)
+        strays = [k for k, cell in enumerate(content) if isinstance(cell, str) and other in cell]
+        unclear = strays and all(cells.evident_mark(content[row]) == "?" for row in strays)
+        if unclear and mark in map(cells.evident_mark, content):
+            raise self._ambiguous_mark_error(strays[0], column)
 
-    def _unclear(self, row: int, column: int) -> InputError:
-        cell = self.columns[column][row]
-        return self.fault(
-            row, column, f"it is unclear whether {cell} is in the thousands; {_DECIMAL}"
-        )
+    def _ambiguous_mark_error(self, row: int, column: int) -> InputError:
+        said = f"it is unclear whether {self.columns[column][row]} is in the thousands"
+        return self.error_at(row, column, f"{said}; {_DECIMAL}")
 
-    def mark(self, column: int) -> str:
-        """The decimal mark that the column shows, or failing that the rest of the table."""
+    def _decimal_mark(self, column: int) -> str:
+        """Return the decimal mark that the column shows, or else that the other columns show."""
         content = self.columns[column]
-        shown = Counter(map(cells.mark_shown, content[:_SAMPLE]))
+        shown = Counter(map(cells.evident_mark, content[:_SAMPLE]))
         if not shown["."] + shown[","]:
-            shown = Counter(map(cells.mark_shown, content))
+            shown = Counter(map(cells.evident_mark, content))
         if shown["."] + shown[","] or not shown["?"]:
             return "," if shown[","] > shown["."] else "."
-        row = next(row for row, cell in enumerate(content) if cells.mark_shown(cell) == "?")
+        row = next(row for row, cell in enumerate(content) if cells.evident_mark(cell) == "?")
         own = "," if "," in str(content[row]) else "."
         usual = "," if self.semicolons else "."
-        marks = self._marks or {usual}
-        if len(marks) > 1 or (not self._marks and own != usual):
-            raise self._unclear(row, column)
+        marks = self._evident_marks or {usual}
+        if len(marks) > 1 or (not self._evident_marks and own != usual):
+            raise self._ambiguous_mark_error(row, column)
         (mark,) = marks
         if mark != own:
             number = cells.value(content[row], mark)
@@ -173,12 +172,12 @@ class Table:
         return mark
 
     @cached_property
-    def _marks(self) -> set[str]:
+    def _evident_marks(self) -> set[str]:
         texts = (column[:_SAMPLE] for column in self.columns if not isinstance(column, np.ndarray))
-        return {mark for text in texts for mark in map(cells.mark_shown, text) if mark} - {"?"}
+        return {mark for text in texts for mark in map(cells.evident_mark, text) if mark} - {"?"}
 
     def holds_data(self, column: int) -> bool:
-        """False for an empty column, and for one of labels or dates."""
+        """Return whether the column holds quantities, and is not empty, labels or dates."""
         if column in self.unreadable:
             return True
         if isinstance(content := self.columns[column], np.ndarray):
@@ -190,16 +189,17 @@ class Table:
         return column not in self.unreadable and all(missing)
 
     def is_flag(self, column: int) -> bool:
-        """Whether it holds only true and false."""
+        """Return whether the column holds only true and false."""
         if isinstance(self.columns[column], np.ndarray):
             return column in self.flags
         filled = (cell for cell in self.columns[column] if cells.kind(cell) != "missing")
-        return all(map(cells.is_truth, filled)) and self.holds_data(column)
+        return all(map(cells.is_boolean, filled)) and self.holds_data(column)
 
     def is_setting(self, column: int) -> bool:
-        """Whether it has a number in its first row and nothing below, as a sample rate may.
+        """Return whether the column has a number at the top and none below, as a sample rate may.
 
-        Without a name, and beside a column of words, it may be a list of settings.
+        An unnamed column beside one of words may be a list of settings, and fill up to half the
+        rows.
         """
         is_list = column and not self.names[column] and not self.holds_data(column - 1)
         count = max(len(self.rows) // 2, 1) if is_list else 1
@@ -208,36 +208,36 @@ class Table:
         return lone and all(cells.kind(cell) == "missing" for cell in rest)
 
     def is_constant(self, column: int) -> bool:
-        """Whether every row has the same cell."""
+        """Return whether every row has the same cell in this column."""
         first = self.columns[column][0]
         readable = column not in self.unreadable and not isinstance(first, cells.Unreadable)
         return readable and all(cell == first for cell in self.columns[column])
 
-    def keep(self, rows: slice) -> None:
-        """Drop the other rows."""
+    def keep_rows(self, rows: slice) -> None:
+        """Remove every row outside the slice."""
         self.columns, self.rows = [column[rows] for column in self.columns], self.rows[rows]
         self.index = None if self.index is None else self.index[rows]
         self.index_columns = {name: column[rows] for name, column in self.index_columns.items()}
 
-    def absent(self) -> list[int]:
-        """The numbers between those of its first and last rows that no row has."""
+    def skipped_numbers(self) -> list[int]:
+        """Return the row numbers between the first and the last that are not in the table."""
         if self.rows[-1] - self.rows[0] < len(self.rows):
             return []
         return np.setdiff1d(np.arange(self.rows[0], self.rows[-1]), self.rows).tolist()
 
-    def counts(self, column: int) -> bool:
-        """Whether it numbers the rows from 0 or 1."""
+    def is_row_count(self, column: int) -> bool:
+        """Return whether the column numbers the rows from 0 or 1."""
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
         return len(values) > 2 and any(values == [*range(k, k + len(values))] for k in (0, 1))
 
     def is_index(self, column: int) -> bool:
-        """Whether it only labels the rows, as its heading and its distinct whole numbers show."""
-        if column in self.keys:
+        """Return whether the column is excluded, or its name and values show it is a row index."""
+        if column in self.excluded:
             return True
-        if self.variables or not (self.names[column] or any(self.names)):
+        if self.arrays or not (self.names[column] or any(self.names)):
             return False
         if column > 1:
-            return bool(_INDEX_NAME.fullmatch(self.names[column])) and self.counts(column)
+            return bool(_INDEX_NAME.fullmatch(self.names[column])) and self.is_row_count(column)
         if not (_INDEX_NAME.fullmatch(self.names[column]) or (column == 0 and not self.names[0])):
             return False
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
@@ -245,7 +245,7 @@ class Table:
         return (distinct or not self.names[column]) and all(map(cells.is_whole, values))
 
 
-def _runs(numbers: Sequence[int]) -> list[tuple[int, int]]:
+def _consecutive_ranges(numbers: Sequence[int]) -> list[tuple[int, int]]:
     """Return the first and the last of each run of consecutive numbers."""
     parts = np.split(np.asarray(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)
     return [(int(part[0]), int(part[-1])) for part in parts]

@@ -13,7 +13,7 @@ from unbraid.errors import InputError, missing_extra
 from unbraid.functions.text import listing
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, excel, layout
-from unbraid.io.tables.rows import Row, RowPattern, row_of, spread
+from unbraid.io.tables.rows import Row, RowPattern, make_row, subsample
 from unbraid.io.tables.sheet import UNCOMPUTED, Sheet
 from unbraid.io.tables.table import Table
 
@@ -25,6 +25,7 @@ _STALE = re.compile(
 
 
 def from_workbook(data: bytes, dialect: Dialect) -> Table:
+    """Return the table in the chosen sheet, or else in the only sheet that holds numbers."""
     sheet = dialect.sheet
     try:
         import openpyxl
@@ -35,34 +36,34 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
         pages = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in pages:
             raise InputError(f"there is no sheet {sheet!r}; the sheets are {listing(pages)}")
-        sheets = {name: _parsed(page) for name, page in pages.items() if sheet in (None, name)}
+        sheets = {name: _parse_sheet(page) for name, page in pages.items() if sheet in (None, name)}
     stale = _is_stale(data)
     doubtful = {name: own.mark_uncomputed(stale=stale) for name, own in sheets.items()}
     summaries = {name: own.summary_rows() for name, own in sheets.items()}
     rows = {
-        name: _rows(own, {*summaries[name], *dialect.skipped_lines(max(own.rows, default=0))})
+        name: _sheet_rows(own, {*summaries[name], *dialect.skipped_lines(max(own.rows, default=0))})
         for name, own in sheets.items()
     }
-    filled = [name for name, own in rows.items() if len(RowPattern(spread(own)).typical) > 1]
+    filled = [name for name, own in rows.items() if len(RowPattern(subsample(own)).typical) > 1]
     if len(filled) > 1:
         raise InputError(
             f"several sheets hold numbers: {listing(filled)}; choose one (--sheet, or sheet=)"
         )
     name = filled[0] if filled else max(rows, key=lambda name: len(rows[name]))
     try:
-        table = layout.laid_out(rows[name], dialect, "row")
+        table = layout.find_table(rows[name], dialect, "row")
     except InputError as error:
         raise InputError(f"sheet {name}: {error}") from None
     written = {row.number for row in rows[name]}
-    table.pauses += [number for number in table.absent() if number not in written]
+    table.pauses += [number for number in table.skipped_numbers() if number not in written]
     if len(pages) > 1:
         table.notes.insert(0, f"The sheet is {name}.")
     if skipped := summaries[name]:
         table.warnings.append(
-            f"Skipped {table.places(skipped)}, whose formulas summarise the other rows."
+            f"Skipped {table.describe_rows(skipped)}, whose formulas summarise the other rows."
         )
     if doubtful[name]:
-        places = [f"{_letters(column)}{row}" for row, column in doubtful[name]]
+        places = [f"{_column_letters(column)}{row}" for row, column in doubtful[name]]
         table.notes.append(
             f"Took the stored 0 as the result of the formula in {listing(places, 8)}, though the "
             "workbook asks to be recalculated."
@@ -72,14 +73,14 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
 
 
 def _is_stale(data: bytes) -> bool:
-    """openpyxl cannot tell, since it supplies these attributes where a file has none."""
+    """Return whether the workbook asks to be recalculated, which openpyxl's defaults hide."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = (name for name in archive.namelist() if re.search(r"workbook\w*\.xml$", name))
         return any(_STALE.search(archive.read(name)) for name in parts)
 
 
-def _parsed(page: Any) -> Sheet:
-    """Both the values and the formulas, of which openpyxl's own rows give one or the other."""
+def _parse_sheet(page: Any) -> Sheet:
+    """Return a sheet with both values and formulas, of which openpyxl's rows give only one."""
     reader = importlib.import_module("openpyxl.worksheet._reader")
     sheet, shared = Sheet(page.title), dict[str, tuple[str, int, int]]()
     with page._get_source() as source:
@@ -95,7 +96,7 @@ def _parsed(page: Any) -> Sheet:
                 if formula.get("t") == "shared":
                     text, top, left = shared.setdefault(formula.get("si"), (text, row, column))
                 elif ":" in formula.get("ref", ""):
-                    sheet.arrays.append(area := excel.area(formula.get("ref")))
+                    sheet.arrays.append(area := excel.parse_area(formula.get("ref")))
                     limits.require_cells(len(area.rows) * len(area.columns))
                 sheet.formulas[row, column] = excel.CellFormula(text, row - top, column - left)
                 # Only a formula that gives text may have an empty result.
@@ -104,8 +105,8 @@ def _parsed(page: Any) -> Sheet:
             if found["style_id"] in book._date_formats and type(value) in (int, float):
                 # Elapsed time is shown as a date soon after the epoch, which has a false leap day.
                 is_date = 3660 < value < 2.9e6
-                value = reader.from_excel(value, book.epoch) if is_date else _duration(value)
-            return column, _cell(value, found["data_type"])
+                value = reader.from_excel(value, book.epoch) if is_date else _as_duration(value)
+            return column, _as_cell(value, found["data_type"])
 
         parser.parse_cell, count = parse_cell, 0
         for number, content in parser.parse():
@@ -120,15 +121,15 @@ def _parsed(page: Any) -> Sheet:
         if span.get("hidden") in ("1", "true"):
             sheet.hidden_columns.append(range(int(span["min"]), int(span["max"]) + 1))
     if parser.merged_cells is not None:
-        sheet.merged = [excel.area(merged.ref) for merged in parser.merged_cells.mergeCell]
+        sheet.merged = [excel.parse_area(merged.ref) for merged in parser.merged_cells.mergeCell]
     return sheet
 
 
-def _duration(days: float) -> object:
+def _as_duration(days: float) -> object:
     return timedelta(seconds=round(86400 * days, 3)) if abs(days) < 1e6 else "#VALUE!"
 
 
-def _cell(value: object, kind: str) -> object:
+def _as_cell(value: object, kind: str) -> object:
     if type(value) in (int, float):
         return value
     if kind == "e" and value not in (None, "#N/A"):
@@ -136,11 +137,11 @@ def _cell(value: object, kind: str) -> object:
     return "" if value is None else str(value).strip()
 
 
-def _rows(sheet: Sheet, skipped: set[int]) -> list[Row]:
-    """The sheet's rows with any content, without the empty columns on the left."""
-    sheet.name_grouped_columns()
+def _sheet_rows(sheet: Sheet, skipped: set[int]) -> list[Row]:
+    """Return the sheet's rows that have content, without the empty columns on the left."""
+    sheet.lower_merged_headings()
     kept = sorted(sheet.rows.keys() - skipped)
-    rows = [row for number in kept if (row := row_of(number, sheet.rows[number])).cells]
+    rows = [row for number in kept if (row := make_row(number, sheet.rows[number])).cells]
     margin = min((next(k for k, c in enumerate(row.cells) if c != "") for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0) - margin
     return [
@@ -151,14 +152,14 @@ def _rows(sheet: Sheet, skipped: set[int]) -> list[Row]:
 
 def _note_hidden(table: Table, sheet: Sheet) -> None:
     if rows := sorted(set(sheet.hidden_rows).intersection(table.rows)):
-        table.notes.append(f"Read the hidden {table.places(rows)} like the rest.")
+        table.notes.append(f"Read the hidden {table.describe_rows(rows)} like the rest.")
     first = sheet.rows[table.rows[0]]
     columns = [k for span in sheet.hidden_columns for k in span[: len(first)] if k <= len(first)]
-    if letters := [_letters(k) for k in columns if first[k - 1] != ""]:
+    if letters := [_column_letters(k) for k in columns if first[k - 1] != ""]:
         noun = "columns" if len(letters) > 1 else "column"
         table.notes.append(f"Read the hidden {noun} {listing(letters, 8)} like the rest.")
 
 
-def _letters(column: int) -> str:
+def _column_letters(column: int) -> str:
     before, last = divmod(column - 1, 26)
-    return (_letters(before) if before else "") + chr(ord("A") + last)
+    return (_column_letters(before) if before else "") + chr(ord("A") + last)
