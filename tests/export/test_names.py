@@ -70,7 +70,7 @@ def test_every_word_of_the_c_library_and_of_our_own_code(compiler):
     for model in MODELS.values():
         own = words_of(re.sub(r"(?s)/\*.*?\*/|\bmodel_\w+", "", unbraid.export(model, "c")))
         code = exported(model, "c", names | own)
-        assert {"u", "sum", "slope"} <= set(code)
+        assert {"u", "sum", "df"} <= set(code)
         # The headers of other modes also declare what POSIX and GNU add.
         text = "".join(code.values()) + includes * compiler.endswith("c2x")
         run_tool(*compiler.split(), *STRICT, "-fsyntax-only", "-", input=text)

@@ -1,4 +1,4 @@
-"""The recursions, which numba compiles. Without it they run as plain Python, far more slowly.
+"""The recursions of a free run, which numba compiles. Without it they run, slowly, as Python.
 
 `Z` has a row for each sample, and a column for each output of the function and then for each
 external input. Argument k of the function is Z[t - lags[k], channels[k]].
@@ -16,16 +16,22 @@ from unbraid.errors import missing_extra
 from unbraid.numerics.linalg import Array, IntArray
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+# The instructions of the stack machine for elementary terms, in the order of their codes.
+INSTRUCTIONS = (
+    *("number", "argument", "+", "-", "*", "/", "pow"),
+    *("negative", "exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign"),
+)
 
 
 def require_compiler() -> None:
+    """Raise an error with the command that installs numba, if numba is missing."""
     if importlib.util.find_spec("numba") is None:
         raise missing_extra("numba", "dynamics")
 
 
 @cache
 def compiled(kernel: Kernel, *, fused: bool = False) -> Kernel:
-    """`fused` allows multiply-adds, which round differently."""
+    """Return the kernel as numba compiles it. `fused` multiply-adds round differently."""
     try:
         import numba
     except ImportError:
@@ -50,16 +56,18 @@ def run_branches(
     places: Array,
     counts: IntArray,
     powers: Array,
-    forms: IntArray,
-    named: Array,
+    starts: IntArray,
+    codes: IntArray,
+    numbers: Array,
 ) -> int:
-    """Fills Z from row `start`, and returns the first row that is not finite, or its length.
+    """Fill Z from row `start`, and return the first row that is not finite, or its length.
 
     `rows` stacks V^T on the linear term, and `places` holds each branch's origin and width.
-    `forms` has the number of a named branch's form, or -1; and `named` its a, b, c and exponent.
+    The `codes` from `starts[i]` to `starts[i + 1]` compute the elementary term of branch i, in
+    postfix order. They index `INSTRUCTIONS`, and `numbers` has the value that each may push.
     """
     n, r = W.shape
-    z, x = np.empty(len(lags)), np.empty(r + n)
+    z, x, stack = np.empty(len(lags)), np.empty(r + n), np.empty(len(codes))
     for t in range(start, len(Z)):
         for k in range(len(z)):
             z[k] = Z[t - lags[k], channels[k]]
@@ -77,32 +85,46 @@ def run_branches(
             total = 0.0
             for k in range(powers.shape[2] - 1, -1, -1):
                 total = total * position + powers[i, piece, k]
-            form = forms[i]
-            if form >= 0:
-                s, p = named[i, 1] * x[i] + named[i, 2], named[i, 3]
-                if form == 0:
-                    h = np.exp(s)
-                elif form == 1:
-                    h = np.log(s)
-                elif form == 2:
-                    h = np.sin(s)
-                elif form == 3:
-                    h = np.tanh(s)
-                elif form == 4:
-                    h = (1 + np.tanh(s / 2)) / 2
-                elif form == 5:
-                    h = np.exp(-s * s)
-                elif form == 6:
-                    h = max(s, 0.0) + np.log1p(np.exp(-abs(s)))
-                elif form == 7:
-                    h = abs(s)
-                elif form == 8:
-                    h = s**p
-                elif form == 9:
-                    h = abs(s) ** p
+            top = -1
+            for k in range(starts[i], starts[i + 1]):
+                code = codes[k]
+                if code < 2:
+                    top += 1
+                    stack[top] = x[i] if code else numbers[k]
+                    continue
+                operand = stack[top]
+                if code < 7:
+                    top -= 1
+                if code == 2:
+                    stack[top] += operand
+                elif code == 3:
+                    stack[top] -= operand
+                elif code == 4:
+                    stack[top] *= operand
+                elif code == 5:
+                    stack[top] /= operand
+                elif code == 6:
+                    stack[top] **= operand
+                elif code == 7:
+                    stack[top] = -operand
+                elif code == 8:
+                    stack[top] = np.exp(operand)
+                elif code == 9:
+                    stack[top] = np.log(operand)
+                elif code == 10:
+                    stack[top] = np.log1p(operand)
+                elif code == 11:
+                    stack[top] = np.sin(operand)
+                elif code == 12:
+                    stack[top] = np.cos(operand)
+                elif code == 13:
+                    stack[top] = np.tanh(operand)
+                elif code == 14:
+                    stack[top] = abs(operand)
                 else:
-                    h = np.sign(s) * abs(s) ** p
-                total += named[i, 0] * h
+                    stack[top] = np.sign(operand)
+            if top == 0:
+                total += stack[0]
             x[i] = total
         for j in range(n):
             total = x[r + j]
@@ -117,7 +139,10 @@ def run_branches(
 def run_terms(
     Z: Array, start: int, channels: IntArray, lags: IntArray, pairs: IntArray, C: Array
 ) -> int:
-    """The free run of a polynomial, whose terms are 1, the arguments and products of `pairs`."""
+    """Fill Z as `run_branches` does, for a polynomial with the coefficients C.
+
+    Its terms are 1, the arguments, and then the product of each of the `pairs` of earlier terms.
+    """
     terms, first = np.ones(C.shape[1]), 1 + len(lags)
     for t in range(start, len(Z)):
         for k in range(len(lags)):
@@ -135,7 +160,7 @@ def run_terms(
 
 
 def backpropagate(L: Array, J: Array, channels: IntArray, lags: IntArray) -> None:
-    """Turns a loss's direct gradient by each output, L (T, n), into its whole gradient, in place.
+    """Turn a loss's direct gradient by each output, L (T, n), into its whole gradient, in place.
 
     This is the adjoint recursion. J (T, n, m) holds the function's Jacobians along the run.
     """
@@ -152,10 +177,10 @@ def backpropagate(L: Array, J: Array, channels: IntArray, lags: IntArray) -> Non
 def propagate(
     F: Array, vectors: Array, J: Array, channels: IntArray, lags: IntArray, ring: Array, out: Array
 ) -> None:
-    """Fills `out` (T, p, P) with the derivatives of a run's last p channels, for any function.
+    """Fill `out` (T, p, P) with the derivatives of a run's last p channels, for any function.
 
-    Those of one step by the first unknowns are the features F (T, k) times the `vectors` (k, n).
-    `ring` (size, n, P) holds those of the samples before the first, counted back from its end.
+    One step's derivatives by the first k unknowns are the features F (T, k) times `vectors` (k, n).
+    `ring` (size, n, P) holds the derivatives at earlier samples, counted back from its end.
     """
     size, n, P = ring.shape
     for t in range(len(out)):

@@ -1,263 +1,289 @@
-"""A model as C99 that allocates nothing. Only log scales and named branches need math.h."""
+"""Prints a program as C99 that allocates nothing. In the templates, @ is the function's name."""
 
 import re
 import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from textwrap import indent
 
 import numpy as np
 
-from unbraid.export.code import preamble, terms_of, wrapped
-from unbraid.export.named import named_terms
-from unbraid.model.base import Decoupled
-from unbraid.model.model import Model, has_names
-from unbraid.model.pieces import pieces_of
+from unbraid.export import c_names, code
+from unbraid.export.code import Exported, ExportOptions, Spelling, number_lines
+from unbraid.export.derivative import differentiate
+from unbraid.export.lower import Feedback, Program
+from unbraid.model.forms import FORMS
+from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
-# `@` stands for the function's name.
-_BRANCH = """
-/* Branch i at the point u. Its slope goes to *slope. */
-static double @_branch(int i, const double *u, double *slope)
-{
-    const double *powers = @_powers + @_first[i];
-    double t = 0.0, value = 0.0, rate = 0.0;
-    int k;
-    for (k = 0; k < @_INPUTS; ++k)
-        t += @_V[k][i] * u[k];
-    t = (t - @_origin[i]) / @_width[i];
-    if (@_pieces[i] > 1) {
-        const int last = @_pieces[i] - 1;
+_HEADER_SUFFIXES = (".h", ".hh", ".hpp", ".hxx")
+_SPELLING = Spelling({"abs": "fabs({})", "sign": "(double)(({0} > 0.0) - ({0} < 0.0))"})
+_DOMAIN = "If an input on a log scale is not above 0, every output and every derivative is NaN."
+
+_CURVES = """
+/* The value or the slope of branch i, which is a polynomial in t on each of its pieces. */
+static double {table}(int i, double x, int wants_slope)
+{{
+    const double *powers = {table}_powers + {table}_first[i];
+    double t = (x - {table}_origin[i]) / {table}_width[i], value = 0.0, slope = 0.0;
+    if ({table}_pieces[i] > 1) {{
+        const int last = {table}_pieces[i] - 1;
         int piece;
         t += 1.0;
         piece = t >= last ? last : t > 0.0 ? (int)t : 0;
         t -= piece;
-        powers += piece * (@_degree[i] + 1);
-    }
-    for (k = @_degree[i]; k >= 0; --k) {
-        rate = rate * t + value;
+        powers += piece * ({table}_degree[i] + 1);
+    }}
+    for (int k = {table}_degree[i]; k >= 0; --k) {{
+        slope = slope * t + value;
         value = value * t + powers[k];
-    }
-/* named */    *slope = rate / @_width[i];
-    return value;
-}
+    }}
+    slope /= {table}_width[i];
+{terms}    return wants_slope ? slope : value;
+}}
 """
-_VALUES = """\
-    for (int i = 0; i < @_BRANCHES; ++i) {
-        double slope;
-        const double value = @_branch(i, u, &slope);
-        for (int j = 0; j < @_OUTPUTS; ++j)
-            sum[j] += @_W[j][i] * value;
-    }
+_ELEMENTARY_TERM = """\
+    if (i == {i}) {{
+        const double z = {argument};
+        value += {value};
+        slope += {guard}{slope};
+    }}
 """
-_LINEAR_VALUES = """\
-    for (int j = 0; j < @_OUTPUTS; ++j)
-        for (int k = 0; k < @_INPUTS; ++k)
-            sum[j] += @_linear[j][k] * u[k];
-"""
-_SLOPES = """\
-    for (int i = 0; i < @_BRANCHES; ++i) {
-        double slope;
-        (void)@_branch(i, u, &slope);
-        for (int j = 0; j < @_OUTPUTS; ++j)
-            for (int k = 0; k < @_INPUTS; ++k)
-                J[j * @_INPUTS + k] += @_W[j][i] * slope * @_V[k][i];
-    }
-"""
-_TERM = """
-/* The product of term t's coefficient and its factors, but for the one in place `skipped`. */
-static double @_term(int t, const double *x, int skipped)
-{
-    double product = @_coefficients[t];
-    for (int d = 0; d < @_DEGREE; ++d)
-        if (d != skipped)
-            product *= x[@_factors[t][d]];
-    return product;
-}
-
-static void @_arguments(const double *u, double *x)
-{
-    for (int i = 0; i < @_VARIABLES; ++i) {
-        x[i] = 0.0;
-        for (int k = 0; k < @_INPUTS; ++k)
-            x[i] += @_V[k][i] * u[k];
-        x[i] -= @_centres[i];
-    }
-    x[@_VARIABLES] = 1.0;
-}
-"""
-_BLOCK_VALUES = """\
-    double x[@_VARIABLES + 1];
-    @_arguments(u, x);
-    for (int t = 0; t < @_TERMS; ++t) {
-        const double value = @_term(t, x, -1);
-        for (int j = 0; j < @_OUTPUTS; ++j)
-            sum[j] += @_W[j][@_owners[t]] * value;
-    }
-"""
-_BLOCK_SLOPES = """\
-    double x[@_VARIABLES + 1];
-    @_arguments(u, x);
-    for (int t = 0; t < @_TERMS; ++t)
-        for (int d = 0; d < @_DEGREE && @_factors[t][d] < @_VARIABLES; ++d) {
-            const double slope = @_term(t, x, d);
-            for (int j = 0; j < @_OUTPUTS; ++j)
-                for (int k = 0; k < @_INPUTS; ++k)
-                    J[j * @_INPUTS + k] += @_W[j][@_owners[t]] * slope * @_V[k][@_factors[t][d]];
-        }
-"""
+# A term adds its coefficient times its factors to its owner. The last factor stands for 1.
+_POLYNOMIALS = """\
+for (int i = 0; i < {size}; ++i)
+    {name}[i] = 0.0;
+for (int t = 0; t < {terms}; ++t) {{
+    double product = @_{name}_coefficients[t];
+    for (int d = 0; d < {degree}; ++d) {{
+        const int k = @_{name}_factors[t][d];
+        product *= {entry};
+    }}
+    {name}[@_{name}_owners[t]] += product;
+}}"""
+_DOMAIN_CHECK = """\
+for (int i = 0; i < {size}; ++i)
+    if (@_{form}_columns[i] && !({source}[i] > 0.0)) {{
+        for (int k = 0; k < {count}; ++k)
+            {output}[k] = (double)NAN;
+        return;
+    }}"""
 _FUNCTIONS = """
 /* y[j] is output j. y may be the same array as u. */
-{function}(const double *u, double *y)
+void @(const double *u, double *y)
 {{
-    double sum[@_OUTPUTS] = {{0.0}};
 {values}    for (int j = 0; j < @_OUTPUTS; ++j)
-        y[j] = sum[j] + @_offset[j];
+        y[j] = {result}[j];
+    (void)u;
 }}
 
 /* J[j * @_INPUTS + k] is the derivative of output j by input k. J must not overlap u. */
-{function}_jacobian(const double *u, double *J)
-{{
-    for (int j = 0; j < @_OUTPUTS; ++j)
-        for (int k = 0; k < @_INPUTS; ++k)
-            J[j * @_INPUTS + k] = {start};
-{slopes}}}
-"""
-_SCALED = """
-/* Puts u on its scales in z, and returns whether it lies in their domain. */
-static int @_logarithms(const double *u, double *z)
-{
-    for (int k = 0; k < @_INPUTS; ++k) {
-        if (@_log_inputs[k] && !(u[k] > 0.0))
-            return 0;
-        z[k] = @_log_inputs[k] ? log(u[k]) : u[k];
-    }
-    return 1;
-}
-
-/* y[j] is output j, or NaN outside the domain. y may be the same array as u. */
-void @(const double *u, double *y)
-{
-    double z[@_INPUTS + 1] = {0.0};
-    const int valid = @_logarithms(u, z);
-    @_transformed(z, y);
-    for (int j = 0; j < @_OUTPUTS; ++j)
-        y[j] = !valid ? (double)NAN : @_log_outputs[j] ? exp(y[j]) : y[j];
-}
-
-/* J[j * @_INPUTS + k] is the derivative of output j by input k, or NaN outside the domain. */
 void @_jacobian(const double *u, double *J)
-{
-    double z[@_INPUTS + 1] = {0.0}, y[@_OUTPUTS];
-    const int valid = @_logarithms(u, z);
-    @_transformed(z, y);
-    @_transformed_jacobian(z, J);
-    for (int j = 0; j < @_OUTPUTS; ++j) {
-        const double rate = !valid ? (double)NAN : @_log_outputs[j] ? exp(y[j]) : 1.0;
-        for (int k = 0; k < @_INPUTS; ++k)
-            J[j * @_INPUTS + k] *= @_log_inputs[k] ? rate / u[k] : rate;
-    }
-}
+{{
+{jacobian}    (void)u;
+}}
 """
-_DOMAIN = [
-    "",
-    "If an input on a log scale is not above 0, every output and every derivative is NaN.",
-]
-_MATH = ["Link with the math library (-lm)."]
-_CALLS = {"abs": "fabs({})", "sign": "(double)(({0} > 0.0) - ({0} < 0.0))", "pow": "pow({}, {})"}
-_UNUSED = "    (void)u;\n"
+_JACOBIAN = """\
+{forward}    for (int j = 0; j < @_OUTPUTS; ++j) {{
+        double {seed}[@_OUTPUTS] = {{0.0}};
+        {seed}[j] = 1.0;
+{backward}        for (int k = 0; k < @_INPUTS; ++k)
+            J[j * @_INPUTS + k] = {gradient}[k];
+        (void){seed};
+    }}
+"""
+_STEP = """
+enum {{ @_INPUTS = {inputs}, @_OUTPUTS = {outputs}, @_STATES = {states} }};
+
+void @_step(double *state, const double *u, double *y);
+
+{comment}
+void @_step(double *state, const double *u, double *y)
+{{
+    static const int arguments[] = {{{argument_indices}}};
+    static const int next[] = {{{state_indices}}};
+    static const int outputs[] = {{{output_indices}}};
+    double pool[@_STATES + @_INPUTS + @_map_OUTPUTS], z[@_map_INPUTS];
+    for (int k = 0; k < @_STATES; ++k)
+        pool[k] = state[k];
+    for (int k = 0; k < @_INPUTS; ++k)
+        pool[@_STATES + k] = u[k];
+    for (int k = 0; k < @_map_INPUTS; ++k)
+        z[k] = pool[arguments[k]];
+    @_map(z, pool + @_STATES + @_INPUTS);
+    for (int k = 0; k < @_STATES; ++k)
+        state[k] = pool[next[k]];
+    for (int k = 0; k < @_OUTPUTS; ++k)
+        y[k] = pool[outputs[k]];
+}}
+"""
 
 
-def source(model: Decoupled, name: str) -> str:
-    needs_math = bool(model.scales) or has_names(model)
-    comment = preamble(model, quoted, 0) + _DOMAIN * bool(model.scales) + _MATH * needs_math
-    scaled, (into, out), model = bool(model.scales), model.log_masks, model.unscaled
-    linear = model.linear is not None and bool(model.inputs)
-    values, slopes = (
-        (_VALUES, _SLOPES) if isinstance(model, Model) else (_BLOCK_VALUES, _BLOCK_SLOPES)
+def write(program: Program, options: ExportOptions) -> Exported:
+    """Return C for the function and its Jacobian, and for a step function if it is dynamic."""
+    name = options.name
+    if program.feedback is None:
+        code.refuse_reserved_name(name, "c", c_names.RESERVED)
+        text = _source(program, name)
+    else:
+        text = _source(program, f"{name}_map") + _step_function(program.feedback, name)
+    return Exported(_as_header(text, name) if options.suffix in _HEADER_SUFFIXES else text)
+
+
+def _source(program: Program, name: str) -> str:
+    model, (forward, seed, backward) = program.function, differentiate(program)
+    m, n = len(model.inputs), len(model.outputs)
+    sizes = {step.name: step.size for step in (*program.steps, *backward)} | {"u": m, seed: n}
+    jacobian = _JACOBIAN.format(
+        forward=_body(_Printer(sizes, "J", m * n), forward, 1),
+        seed=seed,
+        backward=_body(_Printer(sizes, "J", m * n, seed), backward, 2),
+        gradient=backward[-1].name,
     )
-    values = values * bool(model.rank) + _LINEAR_VALUES * linear
     functions = _FUNCTIONS.format(
-        function="static void @_transformed" if scaled else "void @",
-        values=values or _UNUSED,
-        start="@_linear[j][k]" if linear else "0.0",
-        slopes=slopes if model.rank else _UNUSED,
+        values=_body(_Printer(sizes, "y", n), program.steps, 1),
+        result=program.result,
+        jacobian=jacobian if m else "    (void)J;\n",
     )
-    sizes = len(model.inputs), len(model.outputs), model.rank
-    code = [
-        "enum {{ @_INPUTS = {}, @_OUTPUTS = {}, @_BRANCHES = {} }};\n".format(*sizes),
+    comment, lines = code.describe_function(model, _quote, 0), []
+    if program.has_transforms:
+        comment += ["", _DOMAIN]
+    if program.has_transforms or program.has_elementary_terms:
+        comment.append("Link with the math library (-lm).")
+        lines.append("#include <math.h>\n")
+    lines += [
+        f"enum {{ @_INPUTS = {m}, @_OUTPUTS = {n}, @_BRANCHES = {model.rank} }};\n",
         "void @(const double *u, double *y);",
         "void @_jacobian(const double *u, double *J);\n",
-        _array("offset", model.offset),
-        *([_array("linear", model.linear)] if model.linear is not None and linear else []),
-        *(_factors(model) if model.rank else []),
+        *(_array(*table) for table in program.tables if table.array.size),
     ]
-    if scaled:
-        # C has no empty arrays.
-        logs = _array("log_inputs", 1 * into if into.size else np.zeros(1, dtype=int))
-        code += [logs, _array("log_outputs", 1 * out)]
-        functions += _SCALED
-    code = ["#include <math.h>\n"] * needs_math + code
-    head = "".join(f" * {line}".rstrip() + "\n" for line in comment)
-    return f"/*\n{head} */\n\n" + ("\n".join(code).rstrip() + "\n" + functions).replace("@", name)
+    for step in (*program.steps, *backward) if m else program.steps:
+        # C has no empty arrays, so a step without entries is left out.
+        lines += _definitions(step) if step.size else []
+    body = "\n".join(lines).rstrip() + "\n" + functions
+    return f"{_comment(comment)}\n\n{body.replace('@', name)}"
 
 
-def header(text: str, name: str) -> str:
-    """C source as a header, which any number of files in one program may include."""
+def _step_function(feedback: Feedback, name: str) -> str:
+    return _STEP.replace("@", name).format(
+        inputs=len(feedback.inputs),
+        outputs=len(feedback.outputs),
+        states=len(feedback.state_indices),
+        comment=_comment(code.describe_feedback(feedback, _quote, 0)),
+        argument_indices=number_lines(feedback.argument_indices, 8 * " "),
+        # C has no empty arrays, so this table has a spare entry.
+        state_indices=number_lines([*feedback.state_indices, 0], 8 * " "),
+        output_indices=number_lines(feedback.output_indices, 8 * " "),
+    )
+
+
+def _as_header(text: str, name: str) -> str:
+    """Return C source as a header, which any number of files in one program may include."""
     # With the checksum, another model of the same name is an error and not skipped in silence.
     guard = f"UNBRAID_{name}_{zlib.crc32(text.encode()):08X}_H"
     inline = re.sub(r"(?m)^(?:static )?(?=void |double |int )", "static inline ", text)
     return f"#ifndef {guard}\n#define {guard}\n\n{inline}\n#endif\n"
 
 
-def _factors(model: Decoupled) -> list[str]:
-    # C has no empty arrays.
-    V = model.V if model.inputs else np.zeros((1, model.V.shape[1]))
-    parts = _branches(model) if isinstance(model, Model) else _blocks(model)
-    return [_array("V", V), _array("W", model.W), *parts]
+class _Printer:
+    """Prints steps within a C function that fills `count` entries of the array `output`."""
+
+    def __init__(self, sizes: dict[str, int], output: str, count: int, seed: str = "") -> None:
+        self._sizes, self._output, self._count, self._seed = sizes, output, count, seed
+
+    def statements(self, step: Step) -> Iterator[str]:
+        name, source = step.name, step.sources[0]
+        each = f"for (int i = 0; i < {step.size}; ++i)"
+        yield f"double {name}[{step.size}];"
+        if isinstance(step, AffineStep):
+            yield f"{each} {{\n{indent(self._sum(step), '    ')}\n}}"
+        elif isinstance(step, CurveStep):
+            yield f"{each}\n    {name}[i] = @_{step.table}(i, {source}[i], {step.gives_slopes:d});"
+        elif isinstance(step, PolynomialStep):
+            terms, degree = step.term_list().factors.shape
+            entry = self._joined_entry(step.sources)
+            yield _POLYNOMIALS.format(
+                name=name, size=step.size, terms=terms, degree=degree, entry=entry
+            )
+        elif isinstance(step, TransformStep):
+            if FORMS[step.form].needs_positive_argument:
+                place = {"output": self._output, "count": self._count}
+                yield _DOMAIN_CHECK.format(size=step.size, form=step.form, source=source, **place)
+            mapped = _SPELLING.of_transform(step, f"{source}[i]")
+            other = "1.0" if step.gives_slopes else f"{source}[i]"
+            yield f"{each}\n    {name}[i] = @_{step.form}_columns[i] ? {mapped} : {other};"
+        else:
+            yield f"{each}\n    {name}[i] = {source}[i] * {step.sources[1]}[i];"
+
+    def _sum(self, step: AffineStep) -> str:
+        """Return the statements that compute entry i of an affine step."""
+        lines = ["double sum = 0.0;"]
+        for source, (matrix, array), is_transposed in step.terms:
+            entry = f"@_{matrix}[i][{{}}]" if is_transposed else f"@_{matrix}[{{}}][i]"
+            if array.size and source == self._seed:
+                lines.append(f"sum += {entry.format('j')};")
+            elif array.size:
+                lines.append(f"for (int k = 0; k < {self._sizes[source]}; ++k)")
+                lines.append(f"    sum += {entry.format('k')} * {source}[k];")
+        offset = "" if step.offset is None else f" + @_{step.offset.name}[i]"
+        return "\n".join([*lines, f"{step.name}[i] = sum{offset};"])
+
+    def _joined_entry(self, sources: Sequence[str], start: int = 0) -> str:
+        """Return an expression for entry k of these vectors joined end to end, and then of a 1."""
+        if not sources:
+            return "1.0"
+        end, index = start + self._sizes[sources[0]], f"k - {start}" if start else "k"
+        return f"k < {end} ? {sources[0]}[{index}] : {self._joined_entry(sources[1:], end)}"
 
 
-def _blocks(model: Decoupled) -> list[str]:
-    terms = terms_of(model)
-    sizes = len(terms.centres), *terms.factors.shape
-    return [
-        "\n/* A term adds to its owner in g. Its factors are entries of x, which ends in 1. */",
-        "enum {{ @_VARIABLES = {}, @_TERMS = {}, @_DEGREE = {} }};".format(*sizes),
-        *(_array(key, A) for key, A in terms._asdict().items()),
-        _TERM,
-    ]
+def _body(printer: _Printer, steps: Iterable[Step], depth: int) -> str:
+    lines = (f"{line}\n" for step in steps if step.size for line in printer.statements(step))
+    return indent("".join(lines), "    " * depth)
 
 
-def _branches(model: Model) -> list[str]:
-    branches = [pieces_of(branch) for branch in model.branches]
-    return [
-        "\n/* Each branch is a polynomial in t, or a spline's pieces and straight tails. */",
-        _array("origin", np.array([g.origin for g in branches])),
-        _array("width", np.array([g.width for g in branches])),
-        _array("pieces", np.array([len(g.powers) for g in branches])),
-        _array("degree", np.array([g.powers.shape[1] - 1 for g in branches])),
-        _array("first", np.cumsum([0, *(g.powers.size for g in branches[:-1])])),
-        _array("powers", np.concatenate([g.powers.ravel() for g in branches])),
-        _BRANCH.replace("/* named */", _named(model)),
-    ]
+def _definitions(step: Step) -> Iterator[str]:
+    """Yield the tables and the function that a step needs, apart from its matrices."""
+    if isinstance(step, CurveStep):
+        curves, table = step.curves, step.table
+        yield _array(f"{table}_origin", np.array([g.origin for g in curves]))
+        yield _array(f"{table}_width", np.array([g.width for g in curves]))
+        yield _array(f"{table}_pieces", np.array([len(g.powers) for g in curves]))
+        yield _array(f"{table}_degree", np.array([g.powers.shape[1] - 1 for g in curves]))
+        yield _array(f"{table}_first", np.cumsum([0, *(g.powers.size for g in curves[:-1])]))
+        yield _array(f"{table}_powers", np.concatenate([g.powers.ravel() for g in curves]))
+        yield _CURVES.format(table=f"@_{table}", terms="".join(_elementary_terms(step)))
+    elif isinstance(step, PolynomialStep):
+        yield "\n/* A term adds its coefficient times its factors to its owner. */"
+        yield from (
+            _array(f"{step.name}_{key}", A) for key, A in step.term_list()._asdict().items()
+        )
+    elif isinstance(step, TransformStep):
+        yield _array(
+            f"{step.form}_columns", np.isin(np.arange(step.size), step.columns).astype(int)
+        )
 
 
-def _named(model: Model) -> str:
-    """Adds the named terms, whose pieces are a line in t, which is then the branch's argument."""
-    return "".join(
-        f"    if (i == {term.branch}) {{\n"
-        f"        const double z = {term.argument};\n"
-        f"        value += {term.value};\n"
-        f"        rate += {'z < 0.0 ? (double)NAN : ' * term.one_sided}{term.slope};\n"
-        "    }\n"
-        for term in named_terms(model, "t", _CALLS)
-    )
+def _elementary_terms(step: CurveStep) -> Iterator[str]:
+    for i, curve in enumerate(step.curves):
+        if curve.term is not None:
+            z, value, slope = _SPELLING.of_term(curve.term, "x")
+            guard = "z < 0.0 ? (double)NAN : " if curve.term.needs_positive_argument else ""
+            yield _ELEMENTARY_TERM.format(i=i, argument=z, value=value, guard=guard, slope=slope)
 
 
 def _array(name: str, A: np.ndarray) -> str:
-    rows = [wrapped(A, "    ")] if A.ndim == 1 else [f"{{{wrapped(row, '     ')}}}" for row in A]
-    shape, body = "".join(f"[{size}]" for size in A.shape), ",\n    ".join(rows)
+    if A.ndim == 1:
+        body = number_lines(A, "    ")
+    else:
+        body = ",\n    ".join(f"{{{number_lines(row, '     ')}}}" for row in A)
+    shape = "".join(f"[{size}]" for size in A.shape)
     kind = "int" if A.dtype.kind == "i" else "double"
     return f"static const {kind} @_{name}{shape} = {{\n    {body}\n}};"
 
 
-def quoted(text: str) -> str:
-    """A string literal that cannot open or close a comment, and holds no trigraph."""
+def _comment(lines: list[str]) -> str:
+    return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in lines) + " */"
+
+
+def _quote(text: str) -> str:
+    """Return a string literal that cannot open or close a comment, and holds no trigraph."""
     plain = set(range(32, 127)) - set(b'"\\*?')
     return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in text.encode()) + '"'

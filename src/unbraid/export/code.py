@@ -1,94 +1,141 @@
-"""Numbers, comments and reserved names, as all the code targets write them."""
+"""What the targets share: their options, and the spelling of numbers, expressions and comments."""
 
+import re
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid._version import __version__
+from unbraid.errors import InputError
+from unbraid.export.lower import Feedback
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import BlockModel
-from unbraid.numerics.linalg import Array, IntArray
+from unbraid.model.curve import ElementaryTerm
+from unbraid.model.forms import FORMS
+from unbraid.model.steps import TransformStep
+from unbraid.model.tracing import trace
 
 WIDTH = 96
 _SCALES = "On a log scale, u and f are natural logarithms. This code takes and gives plain values."
+# Makes a user's name safe within a comment of the target's language.
+Quote = Callable[[str], str]
 
 
-class Terms(NamedTuple):
-    """All the blocks as one list. Term t adds its coefficient times its factors of x to g[owner].
+class ExportOptions(NamedTuple):
+    """What the user asked of an export."""
 
-    x is V^T u - centres, and then a 1, with which short terms are padded.
-    """
-
-    centres: Array
-    factors: IntArray  # (terms, degree)
-    owners: IntArray
-    coefficients: Array
+    name: str  # of the function
+    digits: int | None
+    suffix: str  # of the file, in lower case, or "" if there is no file
 
 
-def terms_of(model: Decoupled) -> Terms:
-    assert isinstance(model, BlockModel)
-    one, degree = model.V.shape[1], max(model.highest_degree, 1)
-    factors, owners, coefficients, first, done = [[one] * degree], [0], [0.0], 0, 0
-    for block in model.blocks:
-        for row, term in np.argwhere(block.g.coefficients):
-            own = first + np.repeat(np.arange(block.size), block.g.exponents[term])
-            factors.append([*own, *[one] * (degree - len(own))])
-            owners.append(done + row)
-            coefficients.append(block.g.coefficients[row, term])
-        first, done = first + block.size, done + block.W.shape[1]
-    # The first term is zero, and stays only if the list would be empty without it.
-    kept = slice(len(owners) > 1, None)
-    centres = np.concatenate([block.centre for block in model.blocks])
-    return Terms(
-        centres, np.array(factors[kept]), np.array(owners[kept]), np.array(coefficients[kept])
-    )
+class Exported(NamedTuple):
+    """The text that `export` returns, and what the file holds if that is not the text."""
+
+    text: str
+    content: bytes | None = None
+
+
+class Spelling(NamedTuple):
+    """How a language writes the operations of an elementary function."""
+
+    templates: Mapping[str, str]  # for the operations that are not written in the usual way
+    prefix: str = ""  # what precedes the name of a function
+
+    def of_term(self, term: ElementaryTerm, x: str) -> tuple[str, str, str]:
+        """Return code for the term's argument z from x, and for its value and its slope from z."""
+        argument = self._spell(lambda _, x: term.argument(x), x)
+        return (
+            argument[1:-1],
+            self._spell(term.value, "z")[1:-1],
+            self._spell(term.slope, "z")[1:-1],
+        )
+
+    def of_transform(self, step: TransformStep, x: str) -> str:
+        """Return code for what the step makes of the entries x that it transforms."""
+        form = FORMS[step.form]
+        expression = form.slope if step.gives_slopes else form.value
+        return self._spell(lambda functions, z: expression(functions, z, None), x)
+
+    def _spell(self, expression: Callable[[Any, Any], Any], argument: str) -> str:
+        def emit(operation: str, *operands: Any) -> str:
+            if operation in self.templates:
+                return self.templates[operation].format(*operands)
+            if operation == "number":
+                return literal(*operands)
+            if operation == "negative":
+                return f"(-{operands[0]})"
+            if operation in "+-*/":
+                return f"({operands[0]} {operation} {operands[1]})"
+            return f"{self.prefix}{operation}({', '.join(operands)})"
+
+        return trace(expression, argument, emit)
 
 
 def any_of(words: str) -> str:
-    """A regular expression for any one of these words, each of which may be one itself."""
+    """Return a regular expression for any one of these words, each of which may be one itself."""
     return f"(?:{'|'.join(words.split())})"
 
 
+def refuse_reserved_name(name: str, target: str, reserved: Mapping[str, str]) -> None:
+    """Raise an error if `name` is among the reserved words, which are listed under their causes."""
+    for cause, words in reserved.items():
+        if re.fullmatch(any_of(words), name):
+            raise InputError(
+                f"{name!r} cannot name the function, since the {target} code reserves it: it is "
+                f"{cause}. Choose another name, such as my_{name}"
+            )
+
+
 def literal(value: float) -> str:
-    """The shortest text that reads back to the same bits."""
+    """Return the shortest text that reads back to the same bits."""
     return repr(float(value))
 
 
-def wrapped(numbers: Iterable[float], indent: str, ending: str = "") -> str:
-    """Numbers with commas, in lines. Each but the last closes with `ending`."""
+def number_lines(numbers: Iterable[float], indent: str, ending: str = "") -> str:
+    """Return numbers with commas, in lines of which each but the last closes with `ending`."""
     texts = (str(x) if isinstance(x, int | np.integer) else literal(x) for x in numbers)
     lines = textwrap.wrap(", ".join(texts), WIDTH - len(indent), break_on_hyphens=False)
     return f"{ending}\n{indent}".join(lines)
 
 
-def preamble(model: Decoupled, quoted: Callable[[str], str], first: int) -> list[str]:
-    """Lines for a comment. `quoted` makes each name safe there, and indices start at `first`."""
-    linear = " + linear u" * (model.linear is not None)
-    lines = [
-        f"f(u) = offset{linear} + W g(V^T u), exported by unbraid {__version__}.",
-        *[_SCALES] * bool(model.scales),
-        "",
-        "Inputs:",
-    ]
+def describe_function(model: Decoupled, quote: Quote, first: int) -> list[str]:
+    """Return comment lines that list a model's variables, which are numbered from `first`."""
+    linear = "" if model.linear is None else " + linear u"
+    lines = [f"f(u) = offset{linear} + W g(V^T u), exported by unbraid {__version__}."]
+    if model.scales:
+        lines.append(_SCALES)
 
     def entry(k: int, name: str) -> str:
-        return f"  {k + first}: {quoted(name)}" + ", on a log scale" * (name in model.scales)
+        return f"  {k + first}: {quote(name)}{', on a log scale' if name in model.scales else ''}"
 
+    lines += ["", "Inputs:"]
     for k, name in enumerate(model.inputs):
         ends = np.zeros(0) if model.bounds is None else model.bounds[:, k]
         fitted = ", fitted from {:.6g} to {:.6g}".format(*ends) if ends.size else ""
         lines.append(entry(k, name) + fitted)
     outputs = (entry(k, name) for k, name in enumerate(model.outputs))
-    return [*lines, "Outputs:", *outputs, *levels_listed(model, quoted)]
+    return [*lines, "Outputs:", *outputs, *describe_levels(model, quote)]
 
 
-def levels_listed(model: Decoupled, quoted: Callable[[str], str]) -> list[str]:
-    """Lines for a comment, on the levels of any categories."""
+def describe_levels(model: Decoupled, quote: Quote) -> list[str]:
+    """Return comment lines that list the levels of a model's categories."""
     lines = []
-    for column, levels in model.categories.items():
-        lines.append(f"Levels of {quoted(column)}, whose inputs are 1 at their own level, else 0:")
-        marks = [" (the reference, which has no input)" * (len(levels) > 1), *[""] * len(levels)]
-        lines += [f"  {quoted(level)}{mark}" for level, mark in zip(levels, marks, strict=False)]
+    for column, (reference, *others) in model.categories.items():
+        lines.append(f"Levels of {quote(column)}, whose inputs are 1 at their own level, else 0:")
+        lines.append(
+            f"  {quote(reference)}{' (the reference, which has no input)' if others else ''}"
+        )
+        lines += [f"  {quote(level)}" for level in others]
+    return lines
+
+
+def describe_feedback(feedback: Feedback, quote: Quote, first: int) -> list[str]:
+    """Return comment lines that list a dynamic model's signals, which are numbered from `first`."""
+    lines = ["One sample of a dynamic model. Start the state at zeros, or at measured values."]
+    vectors = {"u": feedback.inputs, "y": feedback.outputs, "state": feedback.state_labels}
+    for vector, names in vectors.items():
+        lines.append(f"{vector}:")
+        lines += [f"  {k + first}: {quote(name)}" for k, name in enumerate(names)]
     return lines

@@ -1,4 +1,4 @@
-"""A model as LaTeX, for a document that loads amsmath."""
+"""Prints a program as LaTeX, for a document that loads amsmath."""
 
 import json
 import re
@@ -6,77 +6,75 @@ from collections.abc import Iterable, Iterator
 from string import Template
 
 from unbraid.export import latex_names
-from unbraid.export.code import levels_listed
-from unbraid.functions.polynomial import Polynomial
+from unbraid.export.code import Exported, ExportOptions, describe_levels
+from unbraid.export.lower import Program
 from unbraid.functions.text import number
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import BlockModel
+from unbraid.model.curve import Curve
 from unbraid.model.equations import fresh_internal_names, on_scales
-from unbraid.model.model import Model
-from unbraid.model.named import NamedBranch
-from unbraid.model.parts import Branch
-from unbraid.model.pieces import pieces_of
+from unbraid.model.forms import FORMS
 from unbraid.model.power_laws import PowerLaw, laws_of, other_branches
-from unbraid.model.spline import SplineBranch
+from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, TransformStep
 
 # Printed characters that fit on a line beside its left-hand side.
 _LINE = 60
-_NAMED = {
-    **{name: f"\\{name}($z)" for name in ("exp", "log", "sin", "tanh")},
-    **{name: f"\\operatorname{{{name}}}($z)" for name in ("logistic", "softplus")},
-    "gaussian": "\\exp(-{$base}^{2})",
-    "abs": "\\lvert $z \\rvert",
-    "power": "{$base}^{$p}",
-    "abs_power": "\\lvert $z \\rvert^{$p}",
-    "signed_power": "\\operatorname{sign}($z)\\,\\lvert $z \\rvert^{$p}",
-}
 
 
-def source(model: Decoupled, digits: int | None) -> str:
-    own, names = _symbols(model)
-    arguments, functions = ([own[name] for name in group] for group in model.internal_names)
-    plain, m = [names[name] for name in model.inputs + model.outputs], len(model.inputs)
-    scaled = on_scales(model, plain, "\\log({})")
-    laws, inputs, model = laws_of(model), scaled[:m], model.unscaled
-    shown: Iterable[int] = range(len(arguments))
-    if isinstance(model, Model):
-        shown = other_branches(model, laws)
-        calls, shifts = (
-            [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)],
-            [0.0] * model.rank,
-        )
-        branches = [
-            line
-            for i in shown
-            for line in _branch(calls[i], arguments[i], model.branches[i], digits)
-        ]
-    else:
-        assert isinstance(model, BlockModel)
-        pairs = [pair for block in model.blocks for pair in _block(block.g, own, digits)]
-        calls, shifts = [call for call, _ in pairs], [-c for b in model.blocks for c in b.centre]
-        branches = [f"{call} &= {formula}" for call, formula in pairs]
-    mixing = [
-        f"{arguments[i]} &= "
-        + _sum([*zip(model.V[:, i], inputs, strict=True), (shifts[i], "")], digits)
-        for i in shown
-    ]
-    outputs = []
-    for j, name in enumerate(scaled[m:]):
-        if j in laws:
-            outputs.append(f"{plain[m + j]} &= {_power_law(laws[j], plain[:m], digits)}")
-            continue
-        terms = list(zip(model.W[j], calls, strict=True))
-        terms += [] if model.linear is None else zip(model.linear[j], inputs, strict=True)
-        outputs.append(f"{name} &= {_sum([*terms, (model.offset[j], '')], digits)}")
-    body = " \\\\[1ex]\n".join(
-        " \\\\\n".join(lines) for lines in (mixing, branches, outputs) if lines
-    )
-    definition = f"{latex_names.DEFINITION}\n" * (latex_names.SPELLING in body)
-    comment = "".join(f"% {line}\n" for line in levels_listed(model, json.dumps))
-    return (
+def write(program: Program, options: ExportOptions) -> Exported:
+    """Return an `align*` with a group of equations for each step of the program."""
+    groups = (" \\\\\n".join(lines) for lines in _equation_groups(program, options.digits) if lines)
+    body = " \\\\[1ex]\n".join(groups)
+    definition = f"{latex_names.DEFINITION}\n" if latex_names.SPELLING in body else ""
+    comment = "".join(f"% {line}\n" for line in describe_levels(program.function, json.dumps))
+    return Exported(
         f"{comment}{{\\allowdisplaybreaks\n{definition}"
         f"\\begin{{align*}}\n{body}\n\\end{{align*}}}}\n"
     )
+
+
+def _equation_groups(program: Program, digits: int | None) -> Iterator[list[str]]:
+    """Yield the equations of each step. A logarithm has none, but stands round its variable."""
+    model = program.function
+    arguments, functions, names = _symbols(model)
+    m, laws = len(model.inputs), laws_of(model)
+    scaled = on_scales(model, names, "\\log({})")
+    # The outputs that are power laws are written as such, and may leave some branches unused.
+    unused = set(range(model.rank)) - set(other_branches(model, laws)) if laws else set()
+    last = [step for step in program.steps if isinstance(step, AffineStep)][-1]
+    symbols = {"u": names[:m]}
+    for step in program.steps:
+        source = symbols[step.sources[0]]
+        if isinstance(step, TransformStep):
+            symbols[step.name] = scaled[:m] if step.sources == ("u",) else names[m:]
+        elif isinstance(step, AffineStep):
+            left = scaled[m:] if step is last else [next(arguments) for _ in range(step.size)]
+            symbols[step.name] = left
+            lines = [
+                f"{x} &= {_affine_entry(step, i, symbols, digits)}" for i, x in enumerate(left)
+            ]
+            if step is not last:
+                yield [line for i, line in enumerate(lines) if i not in unused]
+                continue
+            for j, law in laws.items():
+                lines[j] = f"{names[m + j]} &= {_power_law(law, names[:m], digits)}"
+            yield lines
+        elif isinstance(step, CurveStep):
+            symbols[step.name] = calls = [f"{next(functions)}({x})" for x in source]
+            shown = ((i, g) for i, g in enumerate(step.curves) if i not in unused)
+            yield [line for i, g in shown for line in _curve(calls[i], source[i], g, digits)]
+        elif isinstance(step, PolynomialStep):
+            sides = list(_polynomials(step, source, functions, digits))
+            symbols[step.name] = [call for call, _ in sides]
+            yield [f"{call} &= {formula}" for call, formula in sides]
+
+
+def _affine_entry(
+    step: AffineStep, i: int, symbols: dict[str, list[str]], digits: int | None
+) -> str:
+    terms = [
+        pair for t in step.terms for pair in zip(t.factor[:, i], symbols[t.source], strict=True)
+    ]
+    return _sum([*terms, (step.offset.array[i] if step.offset else 0, "")], digits)
 
 
 def _power_law(law: PowerLaw, inputs: list[str], digits: int | None) -> str:
@@ -90,29 +88,28 @@ def _power_law(law: PowerLaw, inputs: list[str], digits: int | None) -> str:
         factors.append(f"\\exp({_sum(terms, digits)})")
     if (size := _number(law.factor, digits)) != "1" or not factors:
         factors.insert(0, size)
-    text, used = factors[0], _printed(factors[0])
+    text, used = factors[0], _printed_length(factors[0])
     for factor in factors[1:]:
-        full = used + _printed(factor) > _LINE
+        full = used + _printed_length(factor) > _LINE
         text += (" \\\\\n  &\\quad \\times " if full else "\\,") + factor
-        used = _printed(factor) + used * (not full)
+        used = _printed_length(factor) + (0 if full else used)
     return text
 
 
-def _printed(text: str) -> int:
-    """About how many characters this LaTeX prints."""
+def _printed_length(text: str) -> int:
+    """Return about how many characters this LaTeX prints."""
     return len(re.sub(r"\\[a-z]+|[\\{}^_, $]|[^ -~]", "", text))
 
 
-def _symbols(model: Decoupled) -> tuple[dict[str, str], dict[str, str]]:
-    """LaTeX for the model's own arguments and functions, and for the user's names."""
+def _symbols(model: Decoupled) -> tuple[Iterator[str], Iterator[str], list[str]]:
+    """Return LaTeX for the branches' arguments, for their functions, and for the user's names."""
     names, (xs, gs) = model.inputs + model.outputs, model.internal_names
     # A user's x_1 is set as our x1 would be, so ours move on to another letter.
     alike = (re.sub("[_{}]", "", latex_names.mathematics(name) or name) or name for name in names)
     arguments, functions = fresh_internal_names((*names, *alike), len(xs), len(gs))
     symbols = latex_names.typeset(names, arguments, functions)
-    return {
-        old: symbols[new] for old, new in zip(xs + gs, arguments + functions, strict=True)
-    }, symbols
+    typeset = symbols.__getitem__
+    return map(typeset, arguments), map(typeset, functions), list(map(typeset, names))
 
 
 def _number(value: float, digits: int | None) -> str:
@@ -127,7 +124,7 @@ def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
             continue
         size = _number(abs(coefficient), digits)
         body = size if not factor else factor if size == "1" else f"{size}\\,{factor}"
-        printed = _printed(body) + 3
+        printed = _printed_length(body) + 3
         if text and used + printed > _LINE:
             text, used = text + " \\\\\n  &\\quad", 0
         sign = "-" if coefficient < 0 else "+"
@@ -136,49 +133,51 @@ def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
     return text or "0"
 
 
-def _raised(variable: str, k: int) -> str:
+def _power(variable: str, k: int) -> str:
     return "" if k == 0 else variable if k == 1 else f"{variable}^{{{k}}}"
 
 
-def _powers(coefficients: Iterable[float], variable: str, digits: int | None) -> str:
-    return _sum(reversed([(c, _raised(variable, k)) for k, c in enumerate(coefficients)]), digits)
+def _power_series(coefficients: Iterable[float], variable: str, digits: int | None) -> str:
+    return _sum(reversed([(c, _power(variable, k)) for k, c in enumerate(coefficients)]), digits)
 
 
-def _block(g: Polynomial, symbols: dict[str, str], digits: int | None) -> Iterator[tuple[str, str]]:
-    """Each of its functions' left and right sides."""
-    variables = [symbols[name] for name in g.inputs]
-    monomials = ["".join(map(_raised, variables, row)) for row in g.exponents.tolist()]
-    for name, row in zip(g.outputs, g.coefficients, strict=True):
-        yield (
-            f"{symbols[name]}({', '.join(variables)})",
-            _sum(zip(row, monomials, strict=True), digits),
-        )
+def _polynomials(
+    step: PolynomialStep, source: list[str], functions: Iterator[str], digits: int | None
+) -> Iterator[tuple[str, str]]:
+    """Yield the left and the right side of each polynomial, under the next function's name."""
+    for columns, exponents, coefficients in step.groups:
+        variables = [source[k] for k in columns]
+        monomials = ["".join(map(_power, variables, row)) for row in exponents.tolist()]
+        for row in coefficients:
+            call = f"{next(functions)}({', '.join(variables)})"
+            yield call, _sum(zip(row, monomials, strict=True), digits)
 
 
-def _less(x: str, origin: float, digits: int | None) -> str:
+def _difference(x: str, origin: float, digits: int | None) -> str:
     sign = "-" if origin > 0 else "+"
     return f"({x} {sign} {_number(abs(origin), digits)})" if origin else x
 
 
-def _branch(call: str, x: str, branch: Branch, digits: int | None) -> Iterator[str]:
-    if isinstance(branch, NamedBranch):
-        a, b, c, d = branch.coefficients
-        z = _sum([(b, x), (c, "")], digits)
+def _curve(call: str, x: str, curve: Curve, digits: int | None) -> Iterator[str]:
+    """Yield the equation of one branch, and then those of its pieces if it has several."""
+    origin, width, powers, term = curve
+    if term is not None:
+        z = _sum([(term.b, x), (term.c, "")], digits)
         parts = {
             "z": z,
             "base": z if z == x else f"({z})",
-            "p": _number(branch.exponent or 0, digits),
+            "p": _number(term.exponent or 0, digits),
         }
-        h = Template(_NAMED[branch.form]).substitute(parts)
-        yield f"{call} &= {_sum([(a, h), (d, x)], digits)}"
+        h = Template(FORMS[term.form].latex).substitute(parts)
+        others = [(c, _power(x, k)) for k, c in enumerate(powers[0])]
+        yield f"{call} &= {_sum([(term.a, h), *reversed(others)], digits)}"
         return
-    if not isinstance(branch, SplineBranch):
-        yield f"{call} &= {_powers(branch.coefficients, _less(x, branch.centre, digits), digits)}"
+    if len(powers) == 1:
+        yield f"{call} &= {_power_series(powers[0], _difference(x, origin, digits), digits)}"
         return
-    origin, width, powers = pieces_of(branch)
     last = len(powers) - 1
-    position = f"{_less(x, origin, digits)} / ({_number(width, digits)}) + 1"
+    position = f"{_difference(x, origin, digits)} / ({_number(width, digits)}) + 1"
     yield f"{call} &= P_{{k}}(\\xi - k), \\quad k = \\min(\\max(\\lfloor \\xi \\rfloor, 0), {last})"
     yield f"\\xi &= {position}"
     for k, row in enumerate(powers):
-        yield f"P_{{{k}}}(t) &= {_powers(row, 't', digits)}"
+        yield f"P_{{{k}}}(t) &= {_power_series(row, 't', digits)}"

@@ -1,17 +1,19 @@
-"""A model as a function file for MATLAB and Octave."""
+"""Prints a program as a function file for MATLAB and Octave."""
 
 import json
+from collections.abc import Iterable, Iterator
+from textwrap import indent
 
 import numpy as np
 
-from unbraid.export.code import literal, preamble, terms_of, wrapped
-from unbraid.export.named import named_terms
-from unbraid.model.base import Decoupled
-from unbraid.model.forms import FUNCTIONS
-from unbraid.model.model import Model
-from unbraid.model.pieces import pieces_of
+from unbraid.export import code
+from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
+from unbraid.export.derivative import differentiate
+from unbraid.export.lower import Feedback, Program
+from unbraid.model.forms import FORMS, FUNCTIONS
+from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
-RESERVED = {
+_RESERVED = {
     "a keyword of MATLAB or Octave": """break case catch classdef continue do else elseif end
         end_try_catch end_unwind_protect endarguments endclassdef endenumeration endevents endfor
         endfunction endif endmethods endparfor endproperties endspmd endswitch endwhile for function
@@ -23,21 +25,21 @@ RESERVED = {
         bzip2 disp display fdisp fieldnames fminbnd fminsearch fminunc fsolve fzero gnuplot_binary
         lsqnonneg optimset pqpnonneg qp unique""",
     "a variable of the exported code": """u y J V W x g t i k dg offset linear branches origin width
-        powers piece value rate count state pool centres factors owners coefficients""",
+        powers piece value rate count state pool factors owners coefficients""",
 }
-RESERVED_WITH_SCALES = {"a name that the code for log scales uses": "exp find log given logs"}
-RESERVED_WITH_NAMES = {
+_RESERVED_WITH_SCALES = {"a name that the code for log scales uses": "exp find log logs"}
+_RESERVED_WITH_NAMES = {
     "a name that the code for named branches uses": " ".join([*FUNCTIONS, "z NaN"])
 }
+_SPELLING = Spelling({"*": "({} .* {})", "/": "({} ./ {})", "pow": "({} .^ ({}))"})
 
 # The code calls only what Octave has built in. A function that is itself written in Octave, such as
 # repmat, calls others, and a model's file could shadow any of them.
-_BRANCHES = """\
-g = zeros(size(x));
-dg = zeros(size(x));
-for i = 1:size(V, 2)
-    [origin, width, powers] = branches{i, :};
-    t = (x(:, i) - origin) / width;
+_CURVES = """\
+{name} = zeros(count, {size});
+for i = 1:{size}
+    [origin, width, powers] = {table}{{i, :}};
+    t = ({source}(:, i) - origin) / width;
     piece = zeros(count, 1);
     if size(powers, 1) > 1
         t = t + 1;
@@ -50,133 +52,182 @@ for i = 1:size(V, 2)
         rate = rate .* t + value;
         value = value .* t + powers(piece + 1, k);
     end
-    g(:, i) = value;
-    dg(:, i) = rate / width;
-end
-"""
-_BLOCKS = """\
-x = [x - centres(ones(count, 1), :), ones(count, 1)];
-g = zeros(count, size(W, 2));
-dg = zeros(size(W, 2), size(x, 2), count * (nargout > 1));
+    {name}(:, i) = {result};
+end"""
+_POLYNOMIALS = """\
+% A term adds its coefficient times its factors of the pool to its owner. The pool ends in 1.
+factors = {factors};
+owners = {owners};
+coefficients = {coefficients};
+pool = [{sources}, ones(count, 1)];
+{name} = zeros(count, {size});
 for t = 1:numel(owners)
-    g(:, owners(t)) = g(:, owners(t)) + coefficients(t) * prod(x(:, factors(t, :)), 2);
-    for k = 1:size(factors, 2) * (nargout > 1)
-        i = factors(t, k);
-        rate = coefficients(t) * prod(x(:, factors(t, [1:k - 1, k + 1:end])), 2);
-        dg(owners(t), i, :) = dg(owners(t), i, :) + reshape(rate, 1, 1, count);
-    end
-end
-"""
-_BODY = """
-if isvector(u) && (numel(u) == size(V, 1) || size(V, 1) == 1)
-    u = reshape(u, [], size(V, 1));
-end
-if size(u, 2) ~= size(V, 1)
-    error('u must have a column for each of the %d inputs', size(V, 1));
-end
-u = double(u);
-count = size(u, 1);
-{logarithms}x = u * V;
-{inner}y = g * W.'{times_linear} + offset(ones(count, 1), :);
-if nargout > 1
-    J = zeros(size(W, 1), size(V, 1), count);
-    for k = 1:count
-        J(:, :, k) = {slopes} * V.'{plus_linear};
-    end
-end
-{exponentials}end
-"""
-_LOGARITHMS = """\
-logs = {logs};
-given = u;
+    value = coefficients(t) * prod(pool(:, factors(t, :)), 2);
+    {name}(:, owners(t)) = {name}(:, owners(t)) + value;
+end"""
+_DOMAIN_CHECK = """\
 for k = logs
     i = find(u(:, k) <= 0, 1);
     if numel(i)
         error('row %d, input %d: a log scale needs values above 0, but this is %g', i, k, u(i, k));
     end
-    u(:, k) = log(u(:, k));
+end"""
+_BODY = """
+if isvector(u) && (numel(u) == {m} || {m} == 1)
+    u = reshape(u, [], {m});
 end
-"""
-_INPUT_CHAIN = """\
-for k = logs(1:end * (nargout > 1))
-    J(:, k, :) = J(:, k, :) ./ reshape(given(:, k * ones(1, size(W, 1))).', size(W, 1), 1, count);
+if size(u, 2) ~= {m}
+    error('u must have a column for each of the {m} inputs');
 end
-"""
-_EXPONENTIALS = """\
-for i = {logs}
-    y(:, i) = exp(y(:, i));
-    if nargout > 1
-        J(i, :, :) = J(i, :, :) .* reshape(y(:, i * ones(1, size(V, 1))).', 1, size(V, 1), count);
+u = double(u);
+count = size(u, 1);
+{values}y = {result};
+if nargout > 1
+{forward}    J = zeros({n}, {m}, count);
+    for {j} = 1:{n}
+        {seed} = zeros(count, {n});
+        {seed}(:, {j}) = 1;
+{backward}        J({j}, :, :) = reshape({gradient}.', 1, {m}, count);
     end
 end
+end
+"""
+_STEP = """\
+function [y, state] = {name}(u, state)
+{comment}
+if nargin < 2
+    state = zeros(1, {states});
+end
+pool = [reshape(state, 1, {states}), reshape(double(u), 1, {inputs})];
+pool = [pool, {name}_map(pool([{argument_indices}]))];
+y = pool([{output_indices}]);
+state = pool([{state_indices}]);
+end
+
 """
 
 
-def source(model: Decoupled, name: str) -> str:
+def write(program: Program, options: ExportOptions) -> Exported:
+    """Return a file with the function and its Jacobian, behind a step function if it is dynamic."""
+    name, reserved = options.name, dict(_RESERVED)
+    if program.has_transforms:
+        reserved |= _RESERVED_WITH_SCALES
+    if program.has_elementary_terms:
+        reserved |= _RESERVED_WITH_NAMES
+    code.refuse_reserved_name(name, "matlab", reserved)
+    if program.feedback is None:
+        return Exported(_function(program, name))
+    return Exported(_step_function(program.feedback, name) + _function(program, f"{name}_map"))
+
+
+def _function(program: Program, name: str) -> str:
+    model, (forward, seed, backward) = program.function, differentiate(program)
     comment = [
         f"[y, J] = {name}(u) takes a point, or a row for each point, and gives y likewise.",
         "J(j, k, p) is the derivative of output j by input k at point p.",
         "",
-        *preamble(model, json.dumps, 1),
+        *code.describe_function(model, json.dumps, 1),
     ]
-    into, out = (np.flatnonzero(logs)[None] + 1 for logs in model.log_masks)
-    model = model.unscaled
-    linear = model.linear is not None
-    tables, inner, slopes = _branches(model) if isinstance(model, Model) else _blocks(model)
+    computed = {step.name for step in program.steps}
+    body = _BODY.format(
+        m=len(model.inputs),
+        n=len(model.outputs),
+        values=_body(program.steps, 0),
+        result=program.result,
+        forward=_body((step for step in forward if step.name not in computed), 1),
+        j="j2" if "j" in program.reserved else "j",
+        seed=seed,
+        backward=_body(backward, 2),
+        gradient=backward[-1].name,
+    )
     lines = [
         f"function [y, J] = {name}(u)",
         *(f"% {line}".rstrip() for line in comment),
-        f"\nV = {matrix(model.V)};",
-        f"W = {matrix(model.W)};",
-        f"offset = {matrix(model.offset[None])};",
-        *([] if model.linear is None else [f"linear = {matrix(model.linear)};"]),
-        *tables,
-        _BODY.format(
-            inner=inner,
-            slopes=slopes,
-            logarithms=_LOGARITHMS.format(logs=matrix(into)) * bool(into.size),
-            exponentials=_INPUT_CHAIN * bool(into.size)
-            + _EXPONENTIALS.format(logs=matrix(out)) * bool(out.size),
-            times_linear=" + u * linear.'" * linear,
-            plus_linear=" + linear" * linear,
-        ),
+        "",
+        *(f"{table.name} = {_matrix(table.array)};" for table in program.tables),
+        *(line for step in program.steps if isinstance(step, CurveStep) for line in _table(step)),
+        body,
     ]
     return "\n".join(lines)
 
 
-def _branches(model: Model) -> tuple[list[str], str, str]:
-    """The tables, the code for g and dg, and the expression for W dg at point k."""
-    tables = [
-        "% Each branch's origin and width, and each piece's powers of t from the constant up.",
-        "branches = {};",
-        *(
-            f"branches({i}, :) = {{{literal(g.origin)}, {literal(g.width)}, {matrix(g.powers)}}};"
-            for i, g in enumerate(map(pieces_of, model.branches), start=1)
-        ),
-    ]
-    named = "".join(
-        f"i = {term.branch + 1};\nz = {term.argument};\n"
-        + "z(z < 0) = NaN;\n" * term.one_sided
-        + f"g(:, i) = g(:, i) + {term.value};\ndg(:, i) = dg(:, i) + {term.slope};\n"
-        for term in named_terms(model, "x(:, i)", {"pow": "({} .^ ({}))"}, dot=".")
+def _step_function(feedback: Feedback, name: str) -> str:
+    def from_one(indices: list[int]) -> str:
+        return number_lines((k + 1 for k in indices), "    ", " ...")
+
+    return _STEP.format(
+        name=name,
+        comment="".join(f"% {line}\n" for line in code.describe_feedback(feedback, json.dumps, 1)),
+        states=len(feedback.state_indices),
+        inputs=len(feedback.inputs),
+        argument_indices=from_one(feedback.argument_indices),
+        state_indices=from_one(feedback.state_indices),
+        output_indices=from_one(feedback.output_indices),
     )
-    return tables, _BRANCHES + named, "(W .* dg(k * ones(size(W, 1), 1), :))"
 
 
-def _blocks(model: Decoupled) -> tuple[list[str], str, str]:
-    centres, factors, owners, coefficients = terms_of(model)
-    tables = [
-        f"centres = {matrix(centres[None])};",
-        "% A term adds its coefficient times its factors of x to its owner in g. x ends in 1.",
-        f"factors = {matrix(factors + 1)};",
-        f"owners = {matrix(owners[None] + 1)};",
-        f"coefficients = {matrix(coefficients[None])};",
-    ]
-    return tables, _BLOCKS, "W * dg(:, 1:end - 1, k)"
+def _body(steps: Iterable[Step], depth: int) -> str:
+    return indent("".join(f"{line}\n" for s in steps for line in _statements(s)), "    " * depth)
 
 
-def matrix(A: np.ndarray) -> str:
+def _statements(step: Step) -> Iterator[str]:
+    name, source, size = step.name, step.sources[0], step.size
+    if isinstance(step, AffineStep):
+        terms = [
+            f"{vector} * {matrix.name}" + (".'" if is_transposed else "")
+            for vector, matrix, is_transposed in step.terms
+        ]
+        offset = "" if step.offset is None else f" + {step.offset.name}(ones(count, 1), :)"
+        yield f"{name} = {' + '.join(terms)}{offset};"
+    elif not size:
+        yield f"{name} = zeros(count, 0);"
+    elif isinstance(step, CurveStep):
+        result = "rate / width" if step.gives_slopes else "value"
+        yield _CURVES.format(name=name, size=size, table=step.table, source=source, result=result)
+        yield from _elementary_terms(step)
+    elif isinstance(step, PolynomialStep):
+        factors, owners, coefficients = step.term_list()
+        yield _POLYNOMIALS.format(
+            name=name,
+            size=size,
+            sources=", ".join(step.sources),
+            factors=_matrix(factors + 1),
+            owners=_matrix(owners + 1),
+            coefficients=_matrix(coefficients),
+        )
+    elif isinstance(step, TransformStep):
+        yield f"logs = {_matrix(step.columns + 1)};"
+        if FORMS[step.form].needs_positive_argument and not step.gives_slopes:
+            yield _DOMAIN_CHECK.replace("u(", f"{source}(")
+        yield f"{name} = {f'ones(count, {size})' if step.gives_slopes else source};"
+        yield f"{name}(:, logs) = {_SPELLING.of_transform(step, f'{source}(:, logs)')};"
+    else:
+        yield f"{name} = {' .* '.join(step.sources)};"
+
+
+def _table(step: CurveStep) -> Iterator[str]:
+    yield "% Each branch's origin and width, and each piece's powers of t from the constant up."
+    yield f"{step.table} = {{}};"
+    for i, g in enumerate(step.curves, start=1):
+        cells = literal(g.origin), literal(g.width), _matrix(g.powers)
+        yield f"{step.table}({i}, :) = {{{', '.join(cells)}}};"
+
+
+def _elementary_terms(step: CurveStep) -> Iterator[str]:
+    for i, curve in enumerate(step.curves, start=1):
+        if curve.term is not None:
+            argument, value, slope = _SPELLING.of_term(curve.term, f"{step.sources[0]}(:, {i})")
+            yield f"z = {argument};"
+            if curve.term.needs_positive_argument:
+                yield "z(z < 0) = NaN;"
+            column = f"{step.name}(:, {i})"
+            yield f"{column} = {column} + {slope if step.gives_slopes else value};"
+
+
+def _matrix(A: np.ndarray) -> str:
+    """Return a literal for a matrix, or for a vector as a row."""
+    A = np.atleast_2d(A)
     if not A.size:
         return f"zeros{A.shape}"
-    rows = "; ...\n    ".join(wrapped(row, "        ", " ...") for row in A)
+    rows = "; ...\n    ".join(number_lines(row, "        ", " ...") for row in A)
     return f"[ ...\n    {rows}]"

@@ -1,22 +1,24 @@
-"""A model as a PyTorch module that can be trained further."""
+"""Prints a program as a PyTorch module that can be trained further."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from unbraid.errors import missing_extra
-from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.scales import logged
+from unbraid.export.lower import lower
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import Block, BlockModel
-from unbraid.model.branch import PolynomialBranch
+from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
-from unbraid.model.model import Model
-from unbraid.model.named import NamedBranch
-from unbraid.model.pieces import pieces_of
-from unbraid.model.scaled import ScaledModel
-from unbraid.model.spline import SplineBranch, piece_powers
+from unbraid.model.parts import Branch
+from unbraid.model.pickled_networks import model_of_former_network
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    PolynomialGroup,
+    PolynomialStep,
+    Step,
+    TransformStep,
+)
 from unbraid.numerics.linalg import Array
 
 try:
@@ -24,142 +26,128 @@ try:
 except ImportError as error:
     raise missing_extra("PyTorch", "torch") from error
 
+# A module that an earlier release pickled holds its parts under these names.
+_Branch = _Named = _Block = torch.nn.Module
+
 
 def _parameter(values: Array) -> torch.nn.Parameter:
     return torch.nn.Parameter(torch.tensor(np.array(values), dtype=torch.float64))
 
 
-class _Branch(torch.nn.Module):
-    def __init__(self, branch: PolynomialBranch | SplineBranch) -> None:
+def _numbers_of(curve: Curve) -> Array:
+    """Return a curve's powers in one vector, followed by a, b and c of any elementary term."""
+    term = [] if curve.term is None else [curve.term.a, curve.term.b, curve.term.c]
+    return np.r_[curve.powers.ravel(), term]
+
+
+class _CurveModule(torch.nn.Module):
+    """A branch whose coefficients are trained, while its centre or its knots stay fixed."""
+
+    def __init__(self, branch: Branch) -> None:
         super().__init__()
-        self.coefficients = _parameter(branch.coefficients)
-        self.origin, self.width, _ = pieces_of(branch)
-        self.high = branch.high if isinstance(branch, SplineBranch) else None
-        # From four neighbouring coefficients to the powers on a piece and on its two tails.
-        self.shapes = piece_powers(np.eye(4)).transpose(1, 0, 2).tolist()
+        self.coefficients, self.curve = _parameter(branch.coefficients), branch.to_curve()
+        # The curve's numbers are a sparse linear map of the coefficients.
+        units = np.eye(len(branch.coefficients))
+        A = np.transpose([_numbers_of(branch.with_coefficients(e, 0).to_curve()) for e in units])
+        self.count, (rows, columns) = len(A), np.nonzero(A)
+        for name, array in {"rows": rows, "columns": columns, "weights": A[rows, columns]}.items():
+            self.register_buffer(name, torch.tensor(array), persistent=False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        t, powers = (x - self.origin) / self.width, self.coefficients
-        if self.high is not None:
-            left, inner, right = x.new_tensor(self.shapes)
-            windows = powers.unfold(0, 4, 1)
-            table = torch.cat([windows[:1] @ left.T, windows @ inner.T, windows[-1:] @ right.T])
+        origin, width, table, term = self.curve
+        products = self.weights * self.coefficients[self.columns]
+        numbers = products.new_zeros(self.count).index_add(0, self.rows, products)
+        t, powers = (x - origin) / width, numbers[: table.size].reshape(table.shape)
+        if len(table) > 1:
             piece = (t.detach() + 1).nan_to_num().clamp(0, len(table) - 1).long()
-            t, powers = t + 1 - piece, table[piece]
+            t, powers = t + 1 - piece, powers[piece]
+        else:
+            powers = powers[0]
         total = torch.zeros_like(t)
-        for k in reversed(range(powers.shape[-1])):
+        for k in reversed(range(table.shape[1])):
             total = total * t + powers[..., k]
-        return total
-
-    def trained(self) -> PolynomialBranch | SplineBranch:
-        if self.high is None:
-            return PolynomialBranch(_array(self.coefficients), centre=self.origin)
-        return SplineBranch(_array(self.coefficients), low=self.origin, high=self.high)
+        if term is None:
+            return total
+        term = term._replace(a=numbers[-3], b=numbers[-2], c=numbers[-1])
+        return term.value(torch, term.argument(x)) + total
 
 
-class _Named(torch.nn.Module):
-    def __init__(self, branch: NamedBranch) -> None:
+class _PolynomialModule(torch.nn.Module):
+    """A group of polynomials whose coefficients are trained."""
+
+    def __init__(self, group: PolynomialGroup) -> None:
         super().__init__()
-        self.coefficients = _parameter(branch.coefficients)
-        self.form, self.exponent = branch.form, branch.exponent
+        self.coefficients, self.columns = _parameter(group.coefficients), group.columns.tolist()
+        self.register_buffer("exponents", torch.tensor(np.array(group.exponents)), persistent=False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        a, b, c, d = self.coefficients
-        h: torch.Tensor = FORMS[self.form].value(torch, b * x + c, self.exponent)
-        return a * h + d * x
-
-    def trained(self) -> NamedBranch:
-        return NamedBranch(self.form, _array(self.coefficients), exponent=self.exponent)
-
-
-class _Block(torch.nn.Module):
-    def __init__(self, block: Block) -> None:
-        super().__init__()
-        self.coefficients = _parameter(block.g.coefficients)
-        self.exponents, self.centre = block.g.exponents.tolist(), block.centre.tolist()
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        powers = x.new_tensor(self.exponents).reshape(-1, len(self.centre))
-        return ((x - x.new_tensor(self.centre))[..., None, :] ** powers).prod(
-            dim=-1
-        ) @ self.coefficients.T
-
-    def trained(self, V: Array, W: Array) -> Block:
-        g = Polynomial(
-            np.reshape(self.exponents, (-1, len(self.centre))), _array(self.coefficients)
-        )
-        return Block(V, W, g, centre=self.centre)
+        monomials = (x[..., self.columns][..., None, :] ** self.exponents).prod(dim=-1)
+        return monomials @ self.coefficients.T
 
 
 class Network(torch.nn.Module):
-    """(..., m) -> (..., n). Its parameters are V, W, `offset`, `linear` and the coefficients.
+    """A map from (..., m) to (..., n), which trains V, W, `offset`, `linear` and the coefficients.
 
     A point outside the domain of a log scale gives NaN, since a check would rule out `torch.vmap`.
     """
 
-    # For a module that was pickled without them.
-    scales, categories = Decoupled.scales, Decoupled.categories
-
     def __init__(self, model: Decoupled) -> None:
         super().__init__()
+        self.program = lower(model)
         self.inputs, self.outputs = model.inputs, model.outputs
-        self.scales, self.categories, model = model.scales, model.categories, model.unscaled
-        self.V, self.W, self.offset = map(_parameter, (model.V, model.W, model.offset))
-        self.linear = None if model.linear is None else _parameter(model.linear)
-        self.branches = torch.nn.ModuleList(
-            _Named(g) if isinstance(g, NamedBranch) else _Branch(g)
-            for g in (model.branches if isinstance(model, Model) else ())
-        )
-        self.blocks = torch.nn.ModuleList(
-            map(_Block, model.blocks if isinstance(model, BlockModel) else ())
-        )
+        self.scales, self.categories = model.scales, model.categories
+        for name, array in self.program.tables:
+            if name == "shifts":
+                self.register_buffer(name, torch.tensor(np.array(array)), persistent=False)
+            else:
+                self.register_parameter(name, _parameter(array))
+        if model.linear is None:
+            self.register_parameter("linear", None)
+        self.branches, self.blocks = torch.nn.ModuleList(), torch.nn.ModuleList()
+        for step in self.program.steps:
+            if isinstance(step, CurveStep):
+                self.branches.extend(map(_CurveModule, step.branches))
+            elif isinstance(step, PolynomialStep):
+                self.blocks.extend(map(_PolynomialModule, step.groups))
+            elif isinstance(step, TransformStep):
+                mask = torch.tensor(np.isin(np.arange(step.size), step.columns))
+                self.register_buffer(step.name, mask, persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "program" not in state:
+            former = dict(self.named_parameters())
+            Network.__init__(self, model_of_former_network(self))
+            self.to(former["V"]).train(state["training"])
+            for name, parameter in self.named_parameters():
+                parameter.requires_grad_(former[name].requires_grad)
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
-        u = u.to(self.V.dtype)
-        if not self.scales:
-            return self._transformed(u)
-        into, out = (
-            torch.tensor(logged(names, self.scales), device=u.device)
-            for names in (self.inputs, self.outputs)
-        )
-        # The inner choices keep the gradients finite on the side that is not taken.
-        positive = u.where(into, 1.0)
-        y = self._transformed(positive.where(positive > 0, torch.nan).log().where(into, u))
-        return y.where(out, 0.0).exp().where(out, y)
+        vectors = {"u": u.to(self.V.dtype)}
+        for step in self.program.steps:
+            vectors[step.name] = self._evaluate(step, vectors)
+        return vectors[self.program.result]
 
-    def _transformed(self, u: torch.Tensor) -> torch.Tensor:
-        x = u @ self.V
+    def _evaluate(self, step: Step, vectors: dict[str, torch.Tensor]) -> torch.Tensor:
+        x = vectors[step.sources[0]]
+        if isinstance(step, AffineStep):
+            total = 0 if step.offset is None else getattr(self, step.offset.name)
+            for source, table, is_transposed in step.terms:
+                matrix = getattr(self, table.name)
+                total = total + vectors[source] @ (matrix.T if is_transposed else matrix)
+            return total
+        if isinstance(step, TransformStep):
+            mask = getattr(self, step.name)
+            # This choice keeps the gradients finite in the columns that are not transformed.
+            z, form = x.where(mask, 1.0), FORMS[step.form]
+            if form.needs_positive_argument:
+                z = z.where(z > 0, torch.nan)
+            return form.value(torch, z, None).where(mask, x)
         values = [branch(x[..., i])[..., None] for i, branch in enumerate(self.branches)]
-        values += [block(x[..., columns]) for block, columns, _ in self._placed()]
-        y = (torch.cat(values, dim=-1) if values else x) @ self.W.T + self.offset
-        return y if self.linear is None else y + u @ self.linear.T
+        values += [block(x) for block in self.blocks]
+        return torch.cat(values, dim=-1) if values else x
 
-    def _placed(self) -> Iterator[tuple[_Block, slice, slice]]:
-        """Each block, with its columns of V and of W."""
-        v = w = slice(0, 0)
-        for block in self.blocks:
-            v, w = (
-                slice(v.stop, v.stop + len(block.centre)),
-                slice(w.stop, w.stop + len(block.coefficients)),
-            )
-            yield block, v, w
-
-    def to_model(self) -> Model | BlockModel | ScaledModel:
-        """The parameters as they stand now."""
-        V, W = _array(self.V), _array(self.W)
-        rest: dict[str, Any] = {
-            "offset": _array(self.offset),
-            "inputs": self.inputs,
-            "outputs": self.outputs,
-            "categories": self.categories,
-        }
-        if len(self.blocks):
-            return BlockModel([b.trained(V[:, v], W[:, w]) for b, v, w in self._placed()], **rest)
-        linear = None if self.linear is None else _array(self.linear)
-        branches = [branch.trained() for branch in self.branches]
-        model = Model(V, W, branches, linear=linear, **rest)
-        return ScaledModel(model, self.scales) if self.scales else model
-
-
-def _array(tensor: torch.Tensor) -> Array:
-    return tensor.detach().cpu().double().numpy()
+    def to_model(self) -> Any:
+        """Return a model of the kind that the module was made from, with its present parameters."""
+        arrays = {name: p.detach().cpu().double().numpy() for name, p in self.named_parameters()}
+        return self.program.function.with_parameters(arrays)

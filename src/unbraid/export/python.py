@@ -1,27 +1,35 @@
-"""A model as a Python module that needs only NumPy."""
+"""Prints a program as a Python module that needs only NumPy."""
 
 import builtins
 import keyword
+from collections.abc import Iterable, Iterator
+from textwrap import indent
 
 import numpy as np
 
-from unbraid.export.code import literal, preamble, terms_of, wrapped
-from unbraid.export.named import named_terms
-from unbraid.model.base import Decoupled
-from unbraid.model.model import Model
-from unbraid.model.pieces import pieces_of
+from unbraid.export import code
+from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
+from unbraid.export.derivative import differentiate
+from unbraid.export.lower import Feedback, Program
+from unbraid.model.forms import FORMS
+from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
-RESERVED = {
+_RESERVED = {
     "a keyword of Python": " ".join(keyword.kwlist),
     "a built-in name of Python": " ".join(filter(str.isidentifier, dir(builtins))),
-    "a name that the exported code uses": """np INPUTS OUTPUTS V W OFFSET LINEAR BRANCHES CENTRES
-        FACTORS OWNERS COEFFICIENTS""",
+    "a name that the exported code uses": "np INPUTS OUTPUTS V W OFFSET LINEAR BRANCHES",
 }
+_SPELLING = Spelling({"pow": "np.power({}, {})"}, prefix="np.")
 
-_BRANCHES = """def _inner(u, slopes):
-    x = u @ V
+_CURVES = """
+# Each branch's origin and width, and each piece's powers of t from the constant up.
+{table} = [
+{rows}]
+
+
+def _{function}(x, slopes):
     result = np.empty_like(x)
-    for i, (origin, width, powers) in enumerate(BRANCHES):
+    for i, (origin, width, powers) in enumerate({table}):
         t, piece = (x[..., i] - origin) / width, 0
         if len(powers) > 1:
             t = t + 1
@@ -31,18 +39,29 @@ _BRANCHES = """def _inner(u, slopes):
         for k in range(powers.shape[1] - 1, slopes - 1, -1):
             total = total * t + powers[piece, k] * (k if slopes else 1)
         result[..., i] = total / width if slopes else total
-{named}    return result[..., None, :] * W if slopes else result
+{terms}    return result
 """
-_BLOCKS = """def _inner(u, slopes):
-    x = np.concatenate([u @ V - CENTRES, np.ones((*u.shape[:-1], 1))], axis=-1)
-    result = np.zeros((*u.shape[:-1], W.shape[1], x.shape[-1] if slopes else 1))
-    for factors, owner, coefficient in zip(FACTORS, OWNERS, COEFFICIENTS):
-        if not slopes:
-            result[..., owner, 0] += coefficient * x[..., factors].prod(axis=-1)
-        for k, variable in enumerate(factors if slopes else ()):
-            others = x[..., np.delete(factors, k)]
-            result[..., owner, variable] += coefficient * others.prod(axis=-1)
-    return W @ result[..., :-1] if slopes else result[..., 0]
+_POLYNOMIALS = """
+def _{name}(*vectors):
+    # A term adds its coefficient times its factors of x to its owner. x ends in 1.
+    factors = {factors}
+    owners = [{owners}]
+    coefficients = [{coefficients}]
+    x = np.concatenate([*vectors, np.ones((*vectors[0].shape[:-1], 1))], axis=-1)
+    result = np.zeros((*x.shape[:-1], {size}))
+    for own, owner, coefficient in zip(factors, owners, coefficients):
+        result[..., owner : owner + 1] += coefficient * x[..., own].prod(axis=-1, keepdims=True)
+    return result
+"""
+_DOMAIN = """
+def _require_positive(u, columns):
+    for k in columns:
+        column = u[..., k].ravel()
+        for row in np.flatnonzero(column <= 0):
+            raise ValueError(
+                f"row {row}, input {INPUTS[k]}: a log scale needs values above 0, "
+                f"but this is {column[row]}"
+            )
 """
 _FUNCTIONS = '''
 def _points(u):
@@ -54,117 +73,147 @@ def _points(u):
     return u
 
 
-{inner}
-
 def {name}(u):
-    """Values: (N, inputs) -> (N, outputs), or the same for one point."""
+    """Return the values (N, outputs) at the points u (N, inputs), or those at one point."""
     u = _points(u)
-    return _inner(u, False) @ W.T{times_linear} + OFFSET
+{values}    return {result}
 
 
 def {name}_jacobian(u):
-    """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
-    return _inner(_points(u), True) @ V.T{plus_linear}
-'''
-_SCALED = '''
-_LOG_INPUTS = [{into}]
-_LOG_OUTPUTS = [{out}]
-
-
-def _logarithms(u):
-    z = u.copy()
-    for k in _LOG_INPUTS:
-        column = u[..., k].ravel()
-        for row in np.flatnonzero(column <= 0):
-            raise ValueError(
-                f"row {{row}}, input {{INPUTS[k]}}: a log scale needs values above 0, "
-                f"but this is {{column[row]}}"
-            )
-        z[..., k] = np.log(u[..., k])
-    return z
-
-
-def {name}(u):
-    """Values: (N, inputs) -> (N, outputs), or the same for one point."""
-    y = _transformed(_logarithms(_points(u)))
-    y[..., _LOG_OUTPUTS] = np.exp(y[..., _LOG_OUTPUTS])
-    return y
-
-
-def {name}_jacobian(u):
-    """First derivatives: (N, inputs) -> (N, outputs, inputs), or the same for one point."""
+    """Return the first derivatives (N, outputs, inputs), or those at one point."""
     u = _points(u)
-    z = _logarithms(u)
-    J = _transformed_jacobian(z)
-    J[..., _LOG_INPUTS] /= u[..., None, _LOG_INPUTS]
-    J[..., _LOG_OUTPUTS, :] *= np.exp(_transformed(z)[..., _LOG_OUTPUTS, None])
+{forward}    J = np.empty((*u.shape[:-1], len(OUTPUTS), len(INPUTS)))
+    for j in range(len(OUTPUTS)):
+        {seed} = np.zeros(J.shape[:-1])
+        {seed}[..., j] = 1
+{backward}        J[..., j, :] = {gradient}
     return J
 '''
+_STEP = '''
+
+{comment}STATES = {states}
+_ARGUMENTS = {feedback.argument_indices}
+_STATE = {feedback.state_indices}
+_OUTPUTS = {feedback.output_indices}
 
 
-def source(model: Decoupled, name: str) -> str:
-    # Python looks for an encoding in the first two lines only, and those hold no name.
-    comment = preamble(model, ascii, 0)
-    scaled, model = model, model.unscaled
-    linear = model.linear is not None
+def {name}_step(u, state=None):
+    """Return the outputs for this sample's inputs, and the next state."""
+    state = np.zeros(STATES) if state is None else np.reshape(state, STATES)
+    pool = np.concatenate([state, np.reshape(u, {inputs})]).astype(float)
+    pool = np.concatenate([pool, {name}_map(pool[_ARGUMENTS])])
+    return pool[_OUTPUTS], pool[_STATE]
+'''
+
+
+def write(program: Program, options: ExportOptions) -> Exported:
+    """Return a module with the function and its Jacobian, and a step function if it is dynamic."""
+    if program.feedback is None:
+        code.refuse_reserved_name(options.name, "numpy", _RESERVED)
+        return Exported(_module(program, options.name))
+    step = _step_function(program.feedback, options.name)
+    return Exported(_module(program, f"{options.name}_map") + step)
+
+
+def _module(program: Program, name: str) -> str:
+    model, (forward, seed, backward) = program.function, differentiate(program)
+    functions = _FUNCTIONS.format(
+        name=name,
+        values=_body(program.steps, 1),
+        result=program.result,
+        forward=_body(forward, 1),
+        seed=seed,
+        backward=_body(backward, 2),
+        gradient=backward[-1].name,
+    )
     lines = [
-        *(f"# {line}".rstrip() for line in comment),
+        # Python looks for an encoding in the first two lines only, and those hold no name.
+        *(f"# {line}".rstrip() for line in code.describe_function(model, ascii, 0)),
         "\nimport numpy as np\n",
         f"INPUTS = {model.inputs!a}",
         f"OUTPUTS = {model.outputs!a}",
-        f"V = {_matrix(model.V)}",
-        f"W = {_matrix(model.W)}",
-        f"OFFSET = np.array([{wrapped(model.offset, '    ')}])",
-        *([] if model.linear is None else [f"LINEAR = {_matrix(model.linear)}"]),
-        *(_branches(model) if isinstance(model, Model) else _blocks(model)),
-        _FUNCTIONS.format(
-            name="_transformed" if scaled.scales else name,
-            inner=_BRANCHES.format(named=_named(model)) if isinstance(model, Model) else _BLOCKS,
-            times_linear=" + u @ LINEAR.T" * linear,
-            plus_linear=" + LINEAR" * linear,
-        ),
+        *(f"{table.name.upper()} = {_array(table.array)}" for table in program.tables),
+        "",
+        *filter(None, map(_helper, [*program.steps, *backward])),
+        functions,
     ]
-    if scaled.scales:
-        into, out = (np.flatnonzero(logs) for logs in scaled.log_masks)
-        lines.append(
-            _SCALED.format(name=name, into=wrapped(into, "    "), out=wrapped(out, "    "))
-        )
     return "\n".join(lines)
 
 
-def _named(model: Model) -> str:
-    return "".join(
-        f"    z = {term.argument.replace('[i]', f'[..., {term.branch}]')}\n"
-        + "    z = np.where(z < 0, np.nan, z)\n" * term.one_sided
-        + f"    result[..., {term.branch}] += {term.slope} if slopes else {term.value}\n"
-        for term in named_terms(model, "x[i]", {"pow": "np.power({}, {})"}, prefix="np.")
+def _step_function(feedback: Feedback, name: str) -> str:
+    return _STEP.format(
+        comment="".join(f"# {line}\n" for line in code.describe_feedback(feedback, ascii, 0)),
+        feedback=feedback,
+        name=name,
+        states=len(feedback.state_indices),
+        inputs=len(feedback.inputs),
     )
 
 
-def _branches(model: Model) -> list[str]:
-    branches = "".join(
-        f"    ({literal(g.origin)}, {literal(g.width)}, {_matrix(g.powers, '    ')}),\n"
-        for g in map(pieces_of, model.branches)
-    )
-    return [
-        "# Each branch's origin and width, and each piece's powers of t from the constant up.",
-        f"BRANCHES = [\n{branches}]\n",
-    ]
+def _body(steps: Iterable[Step], depth: int) -> str:
+    return indent("".join(f"{line}\n" for s in steps for line in _statements(s)), "    " * depth)
 
 
-def _blocks(model: Decoupled) -> list[str]:
-    centres, factors, owners, coefficients = terms_of(model)
-    return [
-        f"CENTRES = np.array([{wrapped(centres, '    ')}])",
-        "# A term adds its coefficient times its factors of x to its owner in g. x ends in 1.",
-        f"FACTORS = {_matrix(factors)}",
-        f"OWNERS = [{wrapped(owners, '    ')}]",
-        f"COEFFICIENTS = [{wrapped(coefficients, '    ')}]\n",
-    ]
+def _statements(step: Step) -> Iterator[str]:
+    name, source = step.name, step.sources[0]
+    if isinstance(step, AffineStep):
+        terms = [
+            f"{vector} @ {matrix.name.upper()}{'.T' if is_transposed else ''}"
+            for vector, matrix, is_transposed in step.terms
+        ]
+        offset = "" if step.offset is None else f" + {step.offset.name.upper()}"
+        yield f"{name} = {' + '.join(terms)}{offset}"
+    elif isinstance(step, CurveStep):
+        yield f"{name} = _{step.table}({source}, slopes={step.gives_slopes})"
+    elif isinstance(step, PolynomialStep):
+        yield f"{name} = _{name}({', '.join(step.sources)})"
+    elif isinstance(step, TransformStep):
+        yield f"columns = [{number_lines(step.columns, '    ')}]"
+        if FORMS[step.form].needs_positive_argument:
+            yield f"_require_positive({source}, columns)"
+        yield f"{name} = np.{'ones_like' if step.gives_slopes else 'copy'}({source})"
+        yield f"{name}[..., columns] = {_SPELLING.of_transform(step, f'{source}[..., columns]')}"
+    else:
+        yield f"{name} = {' * '.join(step.sources)}"
 
 
-def _matrix(A: np.ndarray, indent: str = "") -> str:
+def _helper(step: Step) -> str | None:
+    """Return the function that the step's statement calls, if it calls one."""
+    if isinstance(step, CurveStep):
+        rows = "".join(
+            f"    ({literal(g.origin)}, {literal(g.width)}, {_array(g.powers, '    ')}),\n"
+            for g in step.curves
+        )
+        terms = "".join(f"    {line}\n" for line in _elementary_terms(step))
+        return _CURVES.format(table=step.table.upper(), function=step.table, rows=rows, terms=terms)
+    if isinstance(step, PolynomialStep):
+        factors, owners, coefficients = step.term_list()
+        return _POLYNOMIALS.format(
+            name=step.name,
+            size=step.size,
+            factors=_array(factors, "    "),
+            owners=number_lines(owners, 8 * " "),
+            coefficients=number_lines(coefficients, 8 * " "),
+        )
+    if isinstance(step, TransformStep) and FORMS[step.form].needs_positive_argument:
+        return _DOMAIN
+    return None
+
+
+def _elementary_terms(step: CurveStep) -> Iterator[str]:
+    for i, curve in enumerate(step.curves):
+        if curve.term is not None:
+            argument, value, slope = _SPELLING.of_term(curve.term, f"x[..., {i}]")
+            yield f"z = {argument}"
+            if curve.term.needs_positive_argument:
+                yield "z = np.where(z < 0, np.nan, z)"
+            yield f"result[..., {i}] += {slope} if slopes else {value}"
+
+
+def _array(A: np.ndarray, margin: str = "") -> str:
     if not A.size:
         return f"np.zeros({A.shape})"
-    rows = "".join(f"{indent}    [{wrapped(row, indent + '     ')}],\n" for row in A)
-    return f"np.array([\n{rows}{indent}])"
+    if A.ndim == 1:
+        return f"np.array([{number_lines(A, margin + '    ')}])"
+    rows = "".join(f"{margin}    [{number_lines(row, margin + '     ')}],\n" for row in A)
+    return f"np.array([\n{rows}{margin}])"

@@ -1,20 +1,16 @@
-"""A model as SymPy expressions."""
+"""Prints a program as SymPy expressions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
 
 from unbraid.errors import missing_extra
-from unbraid.export.targets import as_model
+from unbraid.export.lower import lower, require_static_model
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import Block, BlockModel
+from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
-from unbraid.model.model import Model
-from unbraid.model.named import NamedBranch
-from unbraid.model.parts import Branch
-from unbraid.model.pieces import pieces_of
-from unbraid.model.spline import SplineBranch
+from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 from unbraid.numerics.linalg import Array
 
 # With fewer, SymPy would print too few digits to give the same float back, and so would lambdify.
@@ -22,7 +18,7 @@ _DIGITS = 17
 
 
 def to_sympy(model: Decoupled) -> Any:
-    """A column `Matrix` with an expression for each output, in symbols named as the inputs.
+    """Return a column `Matrix` with an expression for each output, in the inputs' names.
 
     The branches are not multiplied out, and a spline is a `Piecewise`.
 
@@ -30,67 +26,80 @@ def to_sympy(model: Decoupled) -> Any:
     >>> unbraid.to_sympy(model)
     Matrix([[(u1 + 2*u2)**3]])
     """
-    model = as_model(model)
-    (into, out), model = model.log_masks, model.unscaled
+    program = lower(require_static_model(model))
     try:
         import sympy
     except ImportError:
         raise missing_extra("SymPy", "sympy") from None
+    printer, vectors = _SympyPrinter(sympy), {"u": [sympy.Symbol(name) for name in model.inputs]}
+    for step in program.steps:
+        vectors[step.name] = list(printer.expressions(step, vectors))
+    return sympy.Matrix(vectors[program.result])
 
-    functions = SimpleNamespace(
-        **{name: getattr(sympy, name) for name in ("log", "sin", "tanh")},
-        exp=partial(sympy.exp, evaluate=False),
-        pow=sympy.Pow,
-        log1p=lambda z: sympy.log(1 + z),
-        # The symbols are not declared real, so `Abs` and `sign` could not be differentiated.
-        abs=lambda z: sympy.sqrt(z**2),
-        sign=lambda z: sympy.Piecewise((-1, z < 0), (1, True)),
-    )
 
-    def number(value: float) -> Any:
-        whole = value % 1 == 0 and abs(value) < 2**53
-        return sympy.Integer(int(value)) if whole else sympy.Float(float(value), _DIGITS)
+class _SympyPrinter:
+    """Makes the expressions of each step, with the SymPy module that it is given."""
 
-    def combined(weights: Iterable[float], terms: Iterable[Any]) -> Any:
-        return sympy.Add(*(number(w) * term for w, term in zip(weights, terms, strict=True)))
+    def __init__(self, sympy: Any) -> None:
+        self._sympy = sympy
+        self._functions = SimpleNamespace(
+            **{name: getattr(sympy, name) for name in ("log", "sin", "cos", "tanh")},
+            # SymPy would split an exponential into factors, each of which may overflow.
+            exp=partial(sympy.exp, evaluate=False),
+            pow=sympy.Pow,
+            log1p=lambda z: sympy.log(1 + z),
+            # The symbols are not declared real, so `Abs` and `sign` could not be differentiated.
+            abs=lambda z: sympy.sqrt(z**2),
+            sign=lambda z: sympy.Piecewise((-1, z < 0), (1, True)),
+        )
 
-    def powers(coefficients: Array, t: Any, centred: bool) -> Any:
-        """SymPy multiplies c (x - centre) out, which loses digits. It keeps a nested form."""
-        if centred:
-            return reduce(lambda inner, c: inner * t + number(c), coefficients[::-1], 0)
-        return combined(coefficients, (t**k for k in range(len(coefficients))))
+    def expressions(self, step: Step, vectors: dict[str, list[Any]]) -> Iterator[Any]:
+        """Yield an expression for each entry of a step, given those of the earlier steps."""
+        x = vectors[step.sources[0]]
+        if isinstance(step, AffineStep):
+            for i in range(step.size):
+                sums = (self._weighted_sum(t.factor[:, i], vectors[t.source]) for t in step.terms)
+                yield sum(sums, self._number(step.offset.array[i] if step.offset else 0))
+        elif isinstance(step, CurveStep):
+            yield from map(self._curve, step.curves, x)
+        elif isinstance(step, PolynomialStep):
+            for columns, exponents, coefficients in step.groups:
+                own = [x[k] for k in columns]
+                terms = [self._sympy.Mul(*map(pow, own, row)) for row in exponents.tolist()]
+                yield from (self._weighted_sum(row, terms) for row in coefficients)
+        elif isinstance(step, TransformStep):
+            for k, entry in enumerate(x):
+                is_mapped = k in step.columns
+                yield FORMS[step.form].value(self._functions, entry, None) if is_mapped else entry
 
-    def through(branch: Branch, x: Any) -> Any:
-        if isinstance(branch, NamedBranch):
-            (a, b, c, d), p = map(number, branch.coefficients), number(branch.exponent or 0)
-            return a * FORMS[branch.form].value(functions, b * x + c, p) + d * x
-        g = pieces_of(branch)
-        position = (x - number(g.origin)) / number(g.width) + g.shift
+    def _curve(self, curve: Curve, x: Any) -> Any:
+        position = (x - self._number(curve.origin)) / self._number(curve.width) + curve.shift
         pieces = [
-            powers(row, position - piece, g.origin != 0) for piece, row in enumerate(g.powers)
+            self._polynomial(row, position - piece, is_centred=curve.origin != 0)
+            for piece, row in enumerate(curve.powers)
         ]
-        if not isinstance(branch, SplineBranch):
-            return pieces[0]
-        conditions = [*(x < number(knot) for knot in branch.knots), True]
-        return sympy.Piecewise(*zip(pieces, conditions, strict=True), evaluate=x.is_number)
+        total = pieces[0]
+        if len(pieces) > 1:
+            knots = (curve.origin + k * curve.width for k in range(len(pieces) - 1))
+            conditions = [*(x < self._number(knot) for knot in knots), True]
+            cases = zip(pieces, conditions, strict=True)
+            total = self._sympy.Piecewise(*cases, evaluate=x.is_number)
+        if (term := curve.term) is None:
+            return total
+        a, b, c, p = map(self._number, (term.a, term.b, term.c, term.exponent or 0))
+        term = term._replace(a=a, b=b, c=c, exponent=p)
+        return term.value(self._functions, term.argument(x)) + total
 
-    def within(block: Block) -> list[Any]:
-        x = [combined(v, u) - number(c) for v, c in zip(block.V.T, block.centre, strict=True)]
-        terms = [sympy.Mul(*map(pow, x, row)) for row in block.g.exponents.tolist()]
-        return [combined(row, terms) for row in block.g.coefficients]
+    def _polynomial(self, coefficients: Array, t: Any, *, is_centred: bool) -> Any:
+        # SymPy multiplies c (x - centre) out, which loses digits, but it keeps a nested form.
+        if is_centred:
+            return reduce(lambda inner, c: inner * t + self._number(c), coefficients[::-1], 0)
+        return self._weighted_sum(coefficients, (t**k for k in range(len(coefficients))))
 
-    u = [sympy.Symbol(name) for name in model.inputs]
-    u = [sympy.log(symbol) if log else symbol for symbol, log in zip(u, into, strict=True)]
-    if isinstance(model, BlockModel):
-        values = [value for block in model.blocks for value in within(block)]
-    else:
-        assert isinstance(model, Model)
-        values = [
-            through(g, combined(v, u)) for g, v in zip(model.branches, model.V.T, strict=True)
-        ]
-    rows = [combined(w, values) + number(c) for w, c in zip(model.W, model.offset, strict=True)]
-    if model.linear is not None:
-        rows = [row + combined(a, u) for row, a in zip(rows, model.linear, strict=True)]
-    # SymPy would split an exponential into factors, each of which may overflow.
-    exp = partial(sympy.exp, evaluate=False)
-    return sympy.Matrix([exp(row) if log else row for row, log in zip(rows, out, strict=True)])
+    def _weighted_sum(self, weights: Iterable[float], terms: Iterable[Any]) -> Any:
+        return self._sympy.Add(*(self._number(w) * x for w, x in zip(weights, terms, strict=True)))
+
+    def _number(self, value: float) -> Any:
+        if value % 1 == 0 and abs(value) < 2**53:
+            return self._sympy.Integer(int(value))
+        return self._sympy.Float(float(value), _DIGITS)

@@ -2,28 +2,38 @@
 
 import os
 import re
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.export import c, c_names, latex, matlab, python, steps
-from unbraid.export.code import any_of
+from unbraid.export.code import Exported, ExportOptions
+from unbraid.export.lower import lower, require_static_model
 from unbraid.functions import checks
 from unbraid.model import files
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import BlockModel
-from unbraid.model.model import Model, has_names
 
 if TYPE_CHECKING:
     from unbraid.export.network import Network
 
-_CODE = {"numpy": python, "c": c, "matlab": matlab}
-# For each target, the names that a function cannot take, under what they are.
-_RESERVED = {"numpy": python.RESERVED, "c": c_names.RESERVED, "matlab": matlab.RESERVED}
-_SYNONYMS = {"python": "numpy", "octave": "matlab", "c99": "c", "tex": "latex"}
-_SUFFIXES = {".py": "numpy", ".c": "c", ".h": "c", ".m": "matlab", ".tex": "latex"}
-_HEADERS = (".h", ".hh", ".hpp", ".hxx")
+
+class Target(NamedTuple):
+    """A kind of exported file. Its module has `write(program, options)`, which gives `Exported`."""
+
+    module: str
+    suffixes: tuple[str, ...]
+    synonyms: tuple[str, ...] = ()
+    is_binary: bool = False
+
+
+TARGETS = {
+    "numpy": Target("unbraid.export.python", (".py",), ("python",)),
+    "c": Target("unbraid.export.c", (".c", ".h"), ("c99",)),
+    "matlab": Target("unbraid.export.matlab", (".m",), ("octave",)),
+    "latex": Target("unbraid.export.latex", (".tex",), ("tex",)),
+    "onnx": Target("unbraid.export.onnx_graph", (".onnx",), is_binary=True),
+}
 # MATLAB allows 63 characters, and C promises as many, of which a suffix takes some.
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
 
@@ -36,11 +46,12 @@ def export(
     name: str | None = None,
     digits: int | None = None,
 ) -> str:
-    """The model as source text that stands alone. Code has the Jacobian too.
+    """Return a model as source text that stands alone. Code has the Jacobian too.
 
     Args:
         model: A static model, or a decoupled dynamic model, whose code is a step function.
-        target: "numpy", "c", "matlab" (or "octave") or "latex". None follows the suffix of `path`.
+        target: "numpy", "c", "matlab" (or "octave"), "latex" or "onnx". None follows the suffix of
+            `path`. ONNX needs a `path`, and the text that is returned describes its graph.
         path: A file to write as well. C in a file that ends in .h is written as a header.
         name: The function's name: by default "model", and for MATLAB the file's name.
         digits: Significant digits, for LaTeX alone. None keeps full precision.
@@ -49,22 +60,23 @@ def export(
     >>> "void cube(const double *u, double *y)" in unbraid.export(model, "c", name="cube")
     True
     """
-    function = as_model(model.function if isinstance(model, System) else model)
     file = None if path is None else files.writable_target(path)
-    target = _target(target, file)
-    if target == "latex":
-        text = latex.source(function, checks.digit_count(digits))
-    elif digits is not None:
+    target = _chosen_target(target, file)
+    if digits is not None and target != "latex":
         raise InputError("digits is for LaTeX; code always keeps full precision")
-    else:
-        text = _code(model, function, target, _function_name(name, target, file), file)
+    if TARGETS[target].is_binary and file is None:
+        example = f"model{TARGETS[target].suffixes[0]}"
+        raise InputError(f"{target} is a binary format, so name a file to write, such as {example}")
+    name = "model" if target == "latex" else _function_name(name, target, file)
+    options = ExportOptions(name, checks.digit_count(digits), file.suffix.lower() if file else "")
+    exported: Exported = import_module(TARGETS[target].module).write(lower(model, name), options)
     if file is not None:
-        files.write_atomically(file, text)
-    return text
+        files.write_atomically(file, exported.content or exported.text)
+    return exported.text
 
 
 def to_torch(model: Decoupled) -> "Network":
-    """A trainable PyTorch module in double precision. Its `to_model()` gives the model back.
+    """Return a trainable PyTorch module in double precision. Its `to_model()` gives a model back.
 
     >>> import torch
     >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
@@ -73,62 +85,27 @@ def to_torch(model: Decoupled) -> "Network":
     """
     from unbraid.export.network import Network
 
-    return Network(as_model(model))
+    return Network(require_static_model(model))
 
 
-def as_model(model: object) -> Decoupled:
-    if isinstance(model, BlockModel) and not model.blocks:
-        names: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs}
-        return Model(
-            model.V, model.W, [], offset=model.offset, categories=model.categories, **names
-        )
-    if not isinstance(model, Decoupled):
-        advice = "; pass result.model" * hasattr(model, "model")
-        advice += "; pass its .function" * isinstance(model, System)
-        advice += "; decouple it first" * hasattr(model, "exponents")
-        raise InputError(f"expected a Model, not {type(model).__name__}{advice}")
-    return model
+def _chosen_target(given: object, file: Path | None) -> str:
+    """Return the key in `TARGETS` for the target that the user named, or else for the file."""
+    for name, target in TARGETS.items():
+        if given is None and file is not None and file.suffix.lower() in target.suffixes:
+            return name
+        if isinstance(given, str) and given.lower() in (name, *target.synonyms):
+            return name
+    text = _alternatives([name for name, target in TARGETS.items() if not target.is_binary])
+    binary = _alternatives([name for name, target in TARGETS.items() if target.is_binary])
+    choices = f"{text} for text, or {binary} for a binary file"
+    if given is None:
+        suffixes = _alternatives([s for target in TARGETS.values() for s in target.suffixes])
+        raise InputError(f"name a target ({choices}), or a file that ends in {suffixes}")
+    raise InputError(f"the target must be {choices}, not {given!r:.40}")
 
 
-def _code(
-    model: Decoupled | System, function: Decoupled, target: str, name: str, file: Path | None
-) -> str:
-    # Python and C put a suffix on every name of a dynamic model, as in exp_step.
-    if target == "matlab" or not isinstance(model, System):
-        _refuse_reserved(name, target, function)
-    if isinstance(model, System):
-        text = steps.WRITERS[target](model, function, name)
-    else:
-        text = _CODE[target].source(function, name)
-    is_header = target == "c" and file is not None and file.suffix.lower() in _HEADERS
-    return c.header(text, name) if is_header else text
-
-
-def _refuse_reserved(name: str, target: str, function: Decoupled) -> None:
-    more = dict[str, str]()
-    if target == "matlab":
-        more |= matlab.RESERVED_WITH_SCALES if function.scales else {}
-        more |= matlab.RESERVED_WITH_NAMES if has_names(function) else {}
-    for cause, words in (_RESERVED[target] | more).items():
-        if re.fullmatch(any_of(words), name):
-            raise InputError(
-                f"{name!r} cannot name the function, since the {target} code reserves it: it is "
-                f"{cause}. Choose another name, such as my_{name}"
-            )
-
-
-def _target(target: object, file: Path | None) -> str:
-    choices = "numpy, c, matlab or latex"
-    if target is None:
-        if file is None or file.suffix.lower() not in _SUFFIXES:
-            raise InputError(
-                f"name a target ({choices}), or a file that ends in .py, .c, .h, .m or .tex"
-            )
-        return _SUFFIXES[file.suffix.lower()]
-    found = _SYNONYMS.get(target.lower(), target.lower()) if isinstance(target, str) else None
-    if found is None or found not in (*_CODE, "latex"):
-        raise InputError(f"the target must be {choices}, not {target!r:.40}")
-    return found
+def _alternatives(words: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _function_name(name: object, target: str, file: Path | None) -> str:

@@ -45,7 +45,7 @@ def tidied(draft: Draft) -> Draft:
             offset += constant * W[:, i]
         # Scaling drops a polynomial's last zeros, which still have their places.
         missing = len(model.branches[i].coefficients) - len(g.coefficients)
-        branches.append(revised(g, coefficients=np.pad(g.coefficients, (0, missing))))
+        branches.append(g.with_coefficients(np.pad(g.coefficients, (0, missing)), 0.0))
     return replace(draft, model=revised(model, V=V, W=W, offset=offset, branches=tuple(branches)))
 
 

@@ -167,6 +167,7 @@ def _with_own(g: Branch, own: Array, shift: float) -> Branch:
         return revised(g, coefficients=own[:EXPONENT], exponent=exponent)
     if isinstance(g, PolynomialBranch):
         return g.with_coefficients(own, 0.0)
+    assert isinstance(g, SplineBranch)
     return g.with_coefficients(g.coefficients + _smooth_changes(g) @ own, shift)
 
 
@@ -178,6 +179,7 @@ def _by_own(g: Branch, x: Array) -> Array:
         return np.transpose(
             [g.with_coefficients(change, 0.0).evaluate(x) for change in _smooth_changes(g).T]
         )
+    assert isinstance(g, NamedBranch)
     (a, b, c, _), form = g.coefficients, FORMS[g.form]
     z = b * x + c
     h, slope = form.value(NUMPY, z, g.exponent), a * form.slope(NUMPY, z, g.exponent)

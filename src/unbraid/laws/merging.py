@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit
+from unbraid.model.branch import PolynomialBranch
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
@@ -59,4 +60,5 @@ def _plus(g: Branch, x: Array, y: Array) -> tuple[Branch, float]:
         h = revised(g, coefficients=np.r_[1, g.coefficients[1:3], 0]).evaluate(x)
         a, d, constant = least_squares(np.c_[h, x, np.ones(len(x))], y)
         return revised(g, coefficients=g.coefficients + np.r_[a, 0, 0, d]), float(constant)
+    assert isinstance(g, PolynomialBranch)
     return g.with_coefficients(g.coefficients + least_squares(g.design_matrix(x)[0], y), 0.0), 0.0

@@ -1,9 +1,10 @@
-"""What a model does, whether its parts are branches or blocks."""
+"""The base of all static models, which evaluates their chain of layers at a user's points."""
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +16,7 @@ from unbraid.functions.frozen import Frozen, FrozenMap
 from unbraid.functions.scales import Mask, logged
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, files
+from unbraid.model.layers import Chain, MixingLayer
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 
@@ -23,10 +25,10 @@ ROUNDING = 1e-13
 
 
 class Decoupled(Frozen, ABC):
-    """f(u) = offset + linear u + W g(V^T u), for some g that falls into independent parts.
+    """The model f(u) = offset + linear u + W g(V^T u), where g falls into independent parts.
 
-    Where `scales` has a variable's name, u or f holds its logarithm. So whatever reads the factors
-    beside the user's points must heed `scales`, or else work on `unscaled`.
+    Where `scales` has a variable's name, u or f holds its logarithm. So code that uses the factors
+    with the user's points must apply `scales`, or else work on `unscaled`.
     """
 
     part_noun: ClassVar[str]  # what a part is called
@@ -47,7 +49,13 @@ class Decoupled(Frozen, ABC):
 
     @property
     @abstractmethod
-    def n_parameters(self) -> int: ...
+    def mixing_layer(self) -> MixingLayer:
+        """Return the layer that holds V, W and the parts of g."""
+
+    @property
+    @abstractmethod
+    def chain(self) -> Chain:
+        """Return the layers that map the user's points to the user's values."""
 
     @property
     @abstractmethod
@@ -56,49 +64,71 @@ class Decoupled(Frozen, ABC):
     @property
     @abstractmethod
     def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Names for the columns of V and of W that differ from all the user's."""
+        """Return names for the columns of V and of W that differ from all the user's names."""
 
     @abstractmethod
-    def values_at(self, U: Array) -> Array: ...
+    def with_parameters(self, arrays: Mapping[str, Array]) -> Self:
+        """Return the model with other numbers, and without a fitted range.
 
-    @abstractmethod
-    def jacobians_at(self, U: Array) -> Array: ...
+        `arrays` has V, W, the offset and any linear term under those names, and each part's
+        coefficients under a name such as "branches.0.coefficients".
+        """
 
     @abstractmethod
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None
     ) -> dict[str, list[str]]:
-        """Lines under headings. `exact` holds the numbers that the model's own round."""
+        """Return the equations under their headings, with the `exact` numbers if given."""
 
     @abstractmethod
     def to_document(self) -> dict[str, Any]: ...
 
     @property
+    def n_parameters(self) -> int:
+        """How many numbers are needed to evaluate the model.
+
+        The offset stands for the constants of all parts. What a change of scale or of basis within
+        a part leaves free is not counted.
+        """
+        return self.chain.n_parameters
+
+    def values_at(self, U: Array) -> Array:
+        """Return the values (N, n) at points (N, m) that have already been checked."""
+        return self.chain.values_at(U)
+
+    def jacobians_at(self, U: Array) -> Array:
+        """Return the Jacobians (N, n, m) at points (N, m) that have already been checked."""
+        return self.chain.jacobians_at(U)
+
+    @property
     def unscaled(self) -> "Decoupled":
-        """The model in the transformed variables, which is itself if it has no scales."""
+        """Return the model in the transformed variables, or this model if it has no scales."""
         return self
 
     @cached_property
     def log_masks(self) -> tuple[Mask, Mask]:
-        """Which inputs (m,) and which outputs (n,) have a log scale."""
+        """Return which inputs (m,) and which outputs (n,) have a log scale."""
         return logged(self.inputs, self.scales), logged(self.outputs, self.scales)
 
     def checked_points(self, points: ArrayLike) -> tuple[Array, bool]:
-        """The user's points as numbers (N, m), and whether they were a single point."""
+        """Return the user's points as numbers (N, m), and whether they were a single point."""
         return checks.points_for(self, encoded(points, self, self.categories))
 
     def __call__(self, points: ArrayLike) -> Array:
-        """Values: (N, m) -> (N, n), or (m,) -> (n,)."""
+        """Return the values (N, n) at points (N, m), or (n,) at one point (m,)."""
         U, single = self.checked_points(points)
         return self.values_at(U)[0] if single else self.values_at(U)
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """First derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
+        """Return the first derivatives (N, n, m) at points (N, m), or (n, m) at one point."""
         U, single = self.checked_points(points)
         return self.jacobians_at(U)[0] if single else self.jacobians_at(U)
 
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
-        """Whether an input, or a branch's argument, lies beyond those fitted: (N, m) -> (N,)."""
+        """Return whether each point has an input or a branch's argument beyond the fitted range.
+
+        Points (N, m) give (N,).
+        """
         if self.bounds is None and self.spans is None:
             raise InputError(
                 "this model does not record where it was fitted: it was built by hand, or saved "
@@ -117,7 +147,7 @@ class Decoupled(Frozen, ABC):
         return beyond
 
     def equations(self, *, digits: int | None = 6) -> str:
-        """The model as text, to that many significant digits, or in full for None."""
+        """Return the model as text, to this many significant digits, or in full for None."""
         return equations.joined(self.equation_sections(digits), headings=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -136,7 +166,8 @@ class Decoupled(Frozen, ABC):
         return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self.size_in_words}>"
 
 
-def ends_of(given: ArrayLike | None, name: str, **axis: int) -> Array | None:
+def checked_ranges(given: ArrayLike | None, name: str, **axis: int) -> Array | None:
+    """Return the low and the high ends of some ranges as a checked array (2, k), or None."""
     if given is None:
         return None
     ends = checks.shaped(given, name, ends=2, **axis)

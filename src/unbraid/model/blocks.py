@@ -1,7 +1,8 @@
 """The partly decoupled model f(u) = offset + the sum over b of W_b g_b(V_b^T u)."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,19 @@ from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, expansion
-from unbraid.model.base import Decoupled, ends_of
+from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch
+from unbraid.model.layers import Chain, MixingLayer, Part
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
+from unbraid.model.steps import PolynomialGroup, PolynomialStep, Step, StepList
 from unbraid.numerics.linalg import Array, unit_columns
 
 _PARALLEL = 1 - 1e-12
 
 
 class Block(Frozen):
-    """W g(V^T u - centre), with V (m, size), W (n, k) and a `Polynomial` g from size to k.
+    """The term W g(V^T u - centre), with V (m, size), W (n, k) and k polynomials g.
 
     >>> block = unbraid.Block(np.eye(2), [[1]], unbraid.Polynomial.parse("x^2*y"))
     >>> block.size, block.degree
@@ -64,7 +67,7 @@ class Block(Frozen):
 
     @property
     def n_parameters(self) -> int:
-        """The numbers to store, less the constants and those that a change of basis leaves free."""
+        """How many numbers must be stored, without constants or the freedom of a basis."""
         (m, size), (n, k) = self.V.shape, self.W.shape
         terms = int(np.count_nonzero(self.g.exponents.any(axis=1)))
         terms = self.degree if size == 1 else terms  # As for a branch.
@@ -75,8 +78,51 @@ class Block(Frozen):
         return f"<Block: {sizes[0]}, {sizes[1]}, degree {self.degree}>"
 
 
+@dataclass(frozen=True, eq=False)
+class BlockLayer(MixingLayer):
+    """A mixing layer in which each part of g is a set of polynomials in a few variables."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.W) + sum(block.n_parameters for block in self.blocks)
+
+    @property
+    def shifts(self) -> Array:
+        return -np.concatenate([[], *(block.centre for block in self.blocks)])
+
+    @property
+    def parts(self) -> list[Part]:
+        parts, v, w = [], 0, 0
+        for b in self.blocks:
+            arguments, functions = slice(v, v + b.size), slice(w, w + b.W.shape[1])
+            parts.append(Part(arguments, functions, partial(_values_in_rows, b)))
+            v, w = arguments.stop, functions.stop
+        return parts
+
+    def values_at(self, X: Array) -> Array:
+        terms = (b.g.values_at(X @ b.V - b.centre) @ b.W.T for b in self.blocks)
+        return sum(terms, np.tile(self.offset, (len(X), 1)))
+
+    def jacobians_at(self, X: Array) -> Array:
+        terms = (b.W @ b.g.jacobians_at(X @ b.V - b.centre) @ b.V.T for b in self.blocks)
+        return sum(terms, np.zeros((len(X), len(self.W), len(self.V))))
+
+    def _step_of_parts(self, steps: StepList, source: str) -> Step:
+        groups = tuple(
+            PolynomialGroup(np.r_[part.arguments], b.g.exponents, b.g.coefficients)
+            for b, part in zip(self.blocks, self.parts, strict=True)
+        )
+        return PolynomialStep("g", self.W.shape[1], (source,), self.V.shape[1], groups)
+
+
+def _values_in_rows(block: Block, X: Array) -> Array:
+    return block.g.values_at(X.T - block.centre).T
+
+
 class BlockModel(Decoupled):
-    """f(u) = offset + the sum of its `blocks`. `V` and `W` hold all of theirs side by side.
+    """The model f(u) = offset + the sum of its `blocks`, whose factors `V` and `W` hold in turn.
 
     It evaluates, prints, saves and exports as a `Model` does, and has `categories` as it does.
 
@@ -135,7 +181,7 @@ class BlockModel(Decoupled):
             offset=level,
             inputs=left,
             outputs=right,
-            bounds=ends_of(bounds, "bounds", inputs=m),
+            bounds=checked_ranges(bounds, "bounds", inputs=m),
             categories=checked(categories, left),
         )
 
@@ -161,25 +207,28 @@ class BlockModel(Decoupled):
         """The number of blocks."""
         return len(self.blocks)
 
+    @cached_property
+    def mixing_layer(self) -> BlockLayer:
+        return BlockLayer(self.V, self.W, self.offset, None, self.blocks)
+
     @property
-    def n_parameters(self) -> int:
-        """The numbers needed to evaluate the model, less those that a basis leaves free."""
-        return len(self.outputs) + sum(block.n_parameters for block in self.blocks)
+    def chain(self) -> Chain:
+        return Chain((self.mixing_layer,))
 
     @property
     def highest_degree(self) -> int:
         return max((block.degree for block in self.blocks), default=0)
 
-    def values_at(self, U: Array) -> Array:
-        parts = (b.g.values_at(U @ b.V - b.centre) @ b.W.T for b in self.blocks)
-        return sum(parts, np.tile(self.offset, (len(U), 1)))
-
-    def jacobians_at(self, U: Array) -> Array:
-        parts = (b.W @ b.g.jacobians_at(U @ b.V - b.centre) @ b.V.T for b in self.blocks)
-        return sum(parts, np.zeros((len(U), len(self.outputs), len(self.inputs))))
+    def with_parameters(self, arrays: Mapping[str, Array]) -> "BlockModel":
+        blocks = []
+        for i, (b, (v, w, _)) in enumerate(zip(self.blocks, self.mixing_layer.parts, strict=True)):
+            g = Polynomial(b.g.exponents, arrays[f"blocks.{i}.coefficients"])
+            blocks.append(Block(arrays["V"][:, v], arrays["W"][:, w], g, centre=b.centre))
+        names: dict[str, Any] = {"inputs": self.inputs, "outputs": self.outputs}
+        return BlockModel(blocks, offset=arrays["offset"], categories=self.categories, **names)
 
     def expand(self) -> Polynomial:
-        """The same function as a coupled polynomial."""
+        """Return the model as a coupled polynomial."""
         parts = [expansion.substituted(b.g, b.V, -b.centre, b.W) for b in self.blocks]
         E, C = zip((np.zeros((1, len(self.inputs))), self.offset[:, None]), *parts, strict=True)
         return Polynomial(np.vstack(E), np.hstack(C), inputs=self.inputs, outputs=self.outputs)
@@ -199,7 +248,7 @@ class BlockModel(Decoupled):
             for b in self.blocks
             for line in b.g.equation_sides(checks.digit_count(digits), " ")
         ]
-        shifts = [-c for b in self.blocks for c in b.centre]
+        shifts = self.mixing_layer.shifts.tolist()
         return equations.composed(self, self, calls, formulas, digits, shifts)
 
     def to_document(self) -> dict[str, Any]:
@@ -259,7 +308,7 @@ def from_document(content: dict[str, Any]) -> BlockModel:
 
 
 def from_branches(model: Model) -> BlockModel:
-    """Polynomial branches as blocks of one variable. Those that share an argument share a block."""
+    """Return polynomial branches as blocks of one variable, with one block for each direction."""
     unit, groups = unit_columns(model.V), dict[int, list[int]]()
     for i in range(model.rank):
         groups.setdefault(int(np.argmax(np.abs(unit[:, i] @ unit) > _PARALLEL)), []).append(i)

@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
@@ -13,6 +14,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen, assembled
 from unbraid.functions.text import number, powers_of
+from unbraid.model.curve import Curve
 from unbraid.numerics.linalg import Array, IntArray
 
 
@@ -26,6 +28,8 @@ class PolynomialBranch(Frozen):
     ('2 x^3 - x', 14.0)
     """
 
+    kind: ClassVar[str] = "polynomial"
+    since_version: ClassVar[int] = 1
     _fields = ("coefficients", "centre")
     coefficients: Array
     centre: float
@@ -88,6 +92,9 @@ class PolynomialBranch(Frozen):
         for k in range(1, len(table)):
             np.multiply(table[k - 1], centred, out=table[k])
         return table.T, (self.coefficients * np.arange(len(table)))[1:] @ table[:-1]
+
+    def to_curve(self) -> Curve:
+        return Curve(self.centre, 1.0, self.coefficients[None])
 
     def derivative(self) -> "PolynomialBranch":
         """The slope, as another branch."""

@@ -25,12 +25,11 @@ DYNAMIC_FORMAT = "unbraid-dynamic-model"
 POLYNOMIAL_KEYS = ("exponents", "coefficients")
 
 _KEYS = ("format", "version", "inputs", "outputs", "V", "W", "branches", "offset", "linear")
-_SINCE_VERSION_2 = ("bounds", "spans")
-_SINCE_VERSION_3 = ("scales", "categories")
-# Each kind's class, and the numbers that it has beside its coefficients.
-_KINDS: dict[str, tuple[type[PolynomialBranch | SplineBranch], tuple[str, ...]]] = {
-    "polynomial": (PolynomialBranch, ("centre",)),
-    "spline": (SplineBranch, ("low", "high")),
+# The keys that later versions added, and the version that added each.
+_LATER_KEYS = {"bounds": 2, "spans": 2, "scales": 3, "categories": 3}
+# Every class of branch, under its name in a file.
+BRANCH_KINDS: dict[str, type[Branch]] = {
+    branch.kind: branch for branch in (PolynomialBranch, SplineBranch, NamedBranch)
 }
 
 
@@ -39,21 +38,19 @@ class ForeignFile(InputError):
 
 
 def to_document(model: Parts, scales: Mapping[str, str] | None = None) -> dict[str, Any]:
-    """A model is written in the oldest version from 2 on that holds it."""
-    named = any(isinstance(branch, NamedBranch) for branch in model.branches)
+    """Return a model's document, in the oldest version of the format from 2 on that holds it."""
     levels = {column: list(levels) for column, levels in model.categories.items()}
-    newer = (
-        {"scales": dict(scales or {}), "categories": levels} if scales or levels or named else {}
-    )
+    version = max([3 if scales or levels else 2, *(g.since_version for g in model.branches)])
+    newer = {"scales": dict(scales or {}), "categories": levels} if version > 2 else {}
     return {
         "format": FORMAT,
-        "version": 4 if named else 3 if newer else 2,
+        "version": version,
         "inputs": list(model.inputs),
         "outputs": list(model.outputs),
         **newer,
         "V": model.V.tolist(),
         "W": model.W.tolist(),
-        "branches": [_described(branch) for branch in model.branches],
+        "branches": [_branch_entry(branch) for branch in model.branches],
         "offset": model.offset.tolist(),
         "linear": None if model.linear is None else model.linear.tolist(),
         "bounds": None if model.bounds is None else model.bounds.tolist(),
@@ -61,13 +58,10 @@ def to_document(model: Parts, scales: Mapping[str, str] | None = None) -> dict[s
     }
 
 
-def _described(branch: Branch) -> dict[str, Any]:
-    if isinstance(branch, NamedBranch):
-        named = {"kind": "named", "form": branch.form, "exponent": branch.exponent}
-        return {**named, "coefficients": branch.coefficients.tolist()}
-    kind = next(kind for kind, (form, _) in _KINDS.items() if isinstance(branch, form))
-    own = {key: getattr(branch, key) for key in _KINDS[kind][1]}
-    return {"kind": kind, **own, "coefficients": branch.coefficients.tolist()}
+def _branch_entry(branch: Branch) -> dict[str, Any]:
+    fields = branch.__getstate__()
+    coefficients = fields.pop("coefficients").tolist()
+    return {"kind": branch.kind, **fields, "coefficients": coefficients}
 
 
 def of_polynomial(f: Polynomial) -> dict[str, Any]:
@@ -118,11 +112,11 @@ def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
     version = version_of(content, VERSION)
-    keys = _KEYS + _SINCE_VERSION_2 * (version > 1) + _SINCE_VERSION_3 * (version > 2)
+    keys = (*_KEYS, *(key for key, since in _LATER_KEYS.items() if version >= since))
     require_keys(content, keys, "the model")
     scales = _as_object(content.get("scales", {}), "scales")
     branches = [
-        _branch(entry, f"branches[{index}]")
+        _read_branch(entry, f"branches[{index}]")
         for index, entry in enumerate(as_list(content["branches"], "branches"))
     ]
     return {
@@ -132,7 +126,7 @@ def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "offset": numbers(content["offset"], "offset", 1),
         **{
             key: None if content.get(key) is None else numbers(content[key], key, 2)
-            for key in ("linear", *_SINCE_VERSION_2)
+            for key in ("linear", "bounds", "spans")
         },
         "inputs": as_list(content["inputs"], "inputs"),
         "outputs": as_list(content["outputs"], "outputs"),
@@ -203,26 +197,19 @@ def numbers(value: Any, place: str, depth: int) -> Any:
     return value
 
 
-def _branch(entry: Any, place: str) -> Branch:
+def _read_branch(entry: Any, place: str) -> Branch:
+    """Return the branch that an entry describes, whose keys are its constructor's arguments."""
     kind = entry.get("kind", "polynomial") if isinstance(entry, dict) else "polynomial"
-    if kind == "named":
-        return _named(entry, place)
-    if not isinstance(kind, str) or kind not in _KINDS:
+    if not isinstance(kind, str) or kind not in BRANCH_KINDS:
         raise InputError(f"{place}: the kind {kind!r:.40} is unknown")
-    form, keys = _KINDS[kind]
+    types = BRANCH_KINDS[kind].__init__.__annotations__
+    keys = [key for key in types if key not in ("coefficients", "return")]
     require_keys(entry, ("kind", *keys, "coefficients"), place)
     try:
-        own = {key: numbers(entry[key], key, 0) for key in keys}
-        return form(numbers(entry["coefficients"], "coefficients", 1), **own)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _named(entry: dict[str, Any], place: str) -> NamedBranch:
-    require_keys(entry, ("kind", "form", "exponent", "coefficients"), place)
-    try:
-        exponent = None if entry["exponent"] is None else numbers(entry["exponent"], "exponent", 0)
-        coefficients = numbers(entry["coefficients"], "coefficients", 1)
-        return NamedBranch(entry["form"], coefficients, exponent=exponent)
+        for key in keys:
+            if types[key] is float or (types[key] == float | None and entry[key] is not None):
+                numbers(entry[key], key, 0)
+        numbers(entry["coefficients"], "coefficients", 1)
+        return BRANCH_KINDS[kind](**{key: entry[key] for key in (*keys, "coefficients")})
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

@@ -19,7 +19,7 @@ def symbols_of(model: Any) -> list[str]:
     arguments, functions = model.internal_names
     own = (*functions, "log", "exp") if model.scales else functions
     named = any(isinstance(g, NamedBranch) for g in getattr(model, "branches", ()))
-    return symbols(model.inputs + model.outputs, arguments, (*own, *CALLED * named))
+    return symbols(model.inputs + model.outputs, arguments, (*own, *CALLED) if named else own)
 
 
 def on_scales(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:

@@ -88,18 +88,19 @@ def same_file(first: Path, second: Path) -> bool:
         return False
 
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write beside the target and then rename, so that a failure leaves the old file whole."""
     target = writable_target(path)
+    data = content.encode() if isinstance(content, str) else content
     if target.exists() and not target.is_file():
         # A pipe or a device must be written to, not replaced.
-        target.write_text(text, encoding="utf-8")
+        target.write_bytes(data)
         return
     target = Path(os.path.realpath(target))
     temporary = target.with_name(f".unbraid-{os.urandom(8).hex()}.tmp")
     try:
-        with temporary.open("x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
+        with temporary.open("xb") as file:
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

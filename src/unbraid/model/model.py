@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.polynomial import Polynomial as NumpyPolynomial
@@ -14,18 +14,16 @@ from unbraid.functions.categories import NO_CATEGORIES, checked
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import powers_of
 from unbraid.model import document, equations, expansion
-from unbraid.model.base import Decoupled, ends_of
-from unbraid.model.branch import PolynomialBranch, horner
+from unbraid.model.base import Decoupled, checked_ranges
+from unbraid.model.branch import PolynomialBranch
+from unbraid.model.layers import BranchLayer, Chain
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch, Parts, Rational
-from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
-
-# The temporaries that a spline needs for each point.
-_SPLINE_WIDTH = 5
+from unbraid.numerics.linalg import Array
 
 
 class Model(Decoupled):
-    """f(u) = offset + linear u + W g(V^T u), with V (m, r), W (n, r) and r branches g.
+    """The model f(u) = offset + linear u + W g(V^T u), with V (m, r), W (n, r) and r branches g.
 
     `offset` is (n,), and `linear` is (n, m) or None. A branch may be a `PolynomialBranch`, a
     `SplineBranch`, a `NamedBranch`, a NumPy `Polynomial`, or a polynomial's coefficients from the
@@ -71,7 +69,10 @@ class Model(Decoupled):
         offset = np.zeros(n) if offset is None else checks.shaped(offset, "offset", outputs=n)
         linear = None if linear is None else checks.shaped(linear, "linear", outputs=n, inputs=m)
         inputs, outputs = checks.signature(inputs, outputs, m, n)
-        ends = ends_of(bounds, "bounds", inputs=m), ends_of(spans, "spans", branches=len(functions))
+        ends = (
+            checked_ranges(bounds, "bounds", inputs=m),
+            checked_ranges(spans, "spans", branches=len(functions)),
+        )
         parts = Parts(V, W, functions, offset, linear, inputs, outputs, *ends)
         self._set(**parts._replace(categories=checked(categories, inputs))._asdict())
 
@@ -86,66 +87,34 @@ class Model(Decoupled):
         """The number of branches."""
         return len(self.branches)
 
-    @property
-    def n_parameters(self) -> int:
-        """The numbers needed to evaluate the model, less the two scales of each branch.
-
-        The offset stands for the constants of all branches.
-        """
-        m, n = len(self.inputs), len(self.outputs)
-        affine = n + (0 if self.linear is None else n * m)
-        return affine + sum(m + n - 2 + branch.n_parameters for branch in self.branches)
-
-    def values_at(self, U: Array) -> Array:
-        values = np.empty((len(U), len(self.W)))
-        for rows in self._blocks(len(U)):
-            block = self.W.dot(self.branch_values(U[rows], 0).T)
-            if self.linear is not None:
-                block += self.linear @ U[rows].T
-            np.add(block, self.offset[:, None], out=values[rows].T)
-        return values
-
-    def jacobians_at(self, U: Array) -> Array:
-        pairs = khatri_rao(self.W, self.V)
-        J: Array = np.empty((len(U), len(pairs)))
-        for rows in self._blocks(len(U)):
-            np.matmul(self.branch_values(U[rows], 1), pairs.T, out=J[rows])
-        J = J.reshape(len(U), len(self.W), len(self.V))
-        if self.linear is not None:
-            J += self.linear
-        return J
-
-    def _blocks(self, count: int) -> list[slice]:
-        """Points whose branch values stay in the cache. Splines go a branch at a time."""
-        return chunks(count, _SPLINE_WIDTH if self._powers is None else self.rank, CACHE_ELEMENTS)
-
     @cached_property
-    def _powers(self) -> tuple[Array, Array] | None:
-        """The polynomial branches' coefficients (degree + 1, r, 1) and centres (r, 1)."""
-        polynomials = [g for g in self.branches if isinstance(g, PolynomialBranch)]
-        if len(polynomials) < self.rank:
-            return None
-        powers = np.zeros((max((g.degree for g in polynomials), default=0) + 1, self.rank, 1))
-        for i, g in enumerate(polynomials):
-            powers[: len(g.coefficients), i, 0] = g.coefficients
-        return powers, np.array([g.centre for g in polynomials])[:, None]
+    def mixing_layer(self) -> BranchLayer:
+        return BranchLayer(self.V, self.W, self.offset, self.linear, self.branches)
+
+    @property
+    def chain(self) -> Chain:
+        return Chain((self.mixing_layer,))
 
     def branch_values(self, U: Array, order: int) -> Array:
-        """(N, r): that derivative of each branch."""
-        X = self.V.T @ U.T
-        if self._powers is None:
-            for x, branch in zip(X, self.branches, strict=True):
-                x[:] = branch.evaluate(x, order)
-            return X.T
-        powers, centres = self._powers
-        for _ in range(order):
-            powers = (powers * np.arange(len(powers))[:, None, None])[len(powers) > 1 :]
-        if np.count_nonzero(centres):
-            X -= centres
-        return horner(powers, X).T
+        """Return each branch's derivative of this order at the points U (N, m), as (N, r)."""
+        return self.mixing_layer.branch_values(U, order)
+
+    def with_parameters(self, arrays: Mapping[str, Array]) -> "Model":
+        branches = [
+            type(g)(**g.__getstate__() | {"coefficients": arrays[f"branches.{i}.coefficients"]})
+            for i, g in enumerate(self.branches)
+        ]
+        return Model(
+            *(arrays["V"], arrays["W"], branches),
+            offset=arrays["offset"],
+            linear=arrays.get("linear"),
+            inputs=self.inputs,
+            outputs=self.outputs,
+            categories=self.categories,
+        )
 
     def expand(self) -> Polynomial:
-        """The same function as a coupled polynomial, if all its branches are polynomials."""
+        """Return the model as a coupled polynomial, if all its branches are polynomials."""
         return expansion.expand(parts_of(self))
 
     @property
@@ -168,7 +137,7 @@ class Model(Decoupled):
     def equation_sides(
         self, digits: int | None, exact: Rational | None
     ) -> tuple[list[str], list[str]]:
-        """The left and the right side of each branch's equation."""
+        """Return the left and the right side of each branch's equation."""
         digits, (arguments, functions) = checks.digit_count(digits), self.internal_names
         calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
         formulas = [
@@ -182,7 +151,7 @@ class Model(Decoupled):
 
 
 def has_splines(model: Decoupled) -> bool:
-    """Whether any branch is no polynomial."""
+    """Return whether any branch of the model is no polynomial."""
     branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
     return not all(isinstance(branch, PolynomialBranch) for branch in branches)
 
@@ -200,9 +169,9 @@ def from_parts(parts: Parts) -> Model:
     return Model(**parts._asdict())
 
 
-def _as_branch(branch: Branch | NumpyPolynomial | ArrayLike, index: int) -> Branch:
-    if isinstance(branch, Branch):
-        return branch
+def _as_branch(branch: Any, index: int) -> Branch:
+    if isinstance(branch, tuple(document.BRANCH_KINDS.values())):
+        return cast(Branch, branch)
     try:
         if isinstance(branch, NumpyPolynomial):
             shift, stretch = branch.mapparms()

@@ -1,6 +1,9 @@
 """A branch that is a named function, such as an exponential or a sine."""
 
+import re
 from collections.abc import Callable
+from string import Template
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,18 +12,12 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.text import number, weighted_sum
+from unbraid.model.curve import Curve, ElementaryTerm
 from unbraid.model.forms import FORMS, NUMPY
 from unbraid.numerics.linalg import Array
 
-# {z} is the argument, {base} the same in any brackets that it needs, and {p} the exponent.
-_TEXTS = {
-    "gaussian": "exp(-{base}^2)",
-    "power": "{base}^{p}",
-    "abs_power": "abs({z})^{p}",
-    "signed_power": "sign({z}) abs({z})^{p}",
-}
 # The functions that a formula may call.
-CALLED = ("exp", "log", "sin", "tanh", "logistic", "softplus", "abs", "sign")
+CALLED = tuple({name for form in FORMS.values() for name in re.findall(r"(\w+)\(", form.text)})
 
 
 class NamedBranch(Frozen):
@@ -35,6 +32,8 @@ class NamedBranch(Frozen):
     ('2 exp(-x) + 0.5 x', 2.0)
     """
 
+    kind: ClassVar[str] = "named"
+    since_version: ClassVar[int] = 4
     _fields = ("form", "coefficients", "exponent")
     form: str
     coefficients: Array
@@ -59,14 +58,14 @@ class NamedBranch(Frozen):
     @property
     def n_parameters(self) -> int:
         """The numbers to store, of which a and b are one for a logarithm or a power."""
-        homogeneous = self.form in ("log", "abs") or self.exponent is not None
         rest = int(np.count_nonzero(self.coefficients[2:])) + (self.exponent is not None)
-        return 2 - homogeneous + rest
+        return 2 - FORMS[self.form].is_homogeneous + rest
 
     @property
     def needs_positive_argument(self) -> bool:
         """Whether h is defined only for a positive argument."""
-        return self.form == "log" or (self.form == "power" and bool((self.exponent or 0) % 1))
+        has_whole_exponent = self.exponent is not None and self.exponent % 1 == 0
+        return FORMS[self.form].needs_positive_argument and not has_whole_exponent
 
     def __call__(self, x: ArrayLike) -> Array:
         """Values, in the shape of `x`."""
@@ -94,6 +93,11 @@ class NamedBranch(Frozen):
         """The branch with these coefficients, as a function of x - shift, but for a constant."""
         return revised(self, coefficients=coefficients - [0, 0, coefficients[1] * shift, 0])
 
+    def to_curve(self) -> Curve:
+        a, b, c, d = self.coefficients.tolist()
+        term = ElementaryTerm(self.form, a, b, c, self.exponent, self.needs_positive_argument)
+        return Curve(0.0, 1.0, np.array([[0.0, d]]), term)
+
     def derivative(self) -> Callable[[ArrayLike], Array]:
         """The slope, as a function of x."""
         return lambda x: self.evaluate(checks.real_array(x, "x"), 1)
@@ -106,7 +110,7 @@ class NamedBranch(Frozen):
             number(self.exponent or 0, digits),
         )
         parts = {"z": z, "base": z if z == variable else f"({z})", "p": f"({p})" if "-" in p else p}
-        h = _TEXTS.get(self.form, self.form + "({z})").format(**parts)
+        h = Template(FORMS[self.form].text).substitute(parts)
         return weighted_sum([(a, h), (d, variable)], digits, " ")
 
     def __repr__(self) -> str:

@@ -11,17 +11,18 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.categories import Categories, indicator_names
 from unbraid.functions.frozen import FrozenMap, revised
-from unbraid.functions.scales import checked, exponentials, logarithms, stretches
+from unbraid.functions.scales import checked, exponentials, logarithms
 from unbraid.functions.text import listing
 from unbraid.model import document, equations, power_laws
 from unbraid.model.base import ROUNDING, Decoupled
+from unbraid.model.layers import BranchLayer, Chain, ExpLayer, Layer, LogLayer
 from unbraid.model.model import Model, parts_of
 from unbraid.model.parts import Branch, Rational
 from unbraid.numerics.linalg import Array
 
 
 class ScaledModel(Decoupled):
-    """y = h^-1(function(phi(u))), where phi and h take the natural logarithms of some variables.
+    """The model y = h^-1(function(phi(u))), where phi and h take logarithms of some variables.
 
     `function` is a `Model` in the transformed variables, under the user's own names. `scales` maps
     a name to "log" or "linear", which is the default; the attribute keeps only the "log" ones.
@@ -95,9 +96,18 @@ class ScaledModel(Decoupled):
         return self.function.rank
 
     @property
-    def n_parameters(self) -> int:
-        """Those of `function`."""
-        return self.function.n_parameters
+    def mixing_layer(self) -> BranchLayer:
+        return self.function.mixing_layer
+
+    @cached_property
+    def chain(self) -> Chain:
+        into, out = self.log_masks
+        before: list[Layer] = [LogLayer(into, self.inputs)] if into.any() else []
+        after: list[Layer] = [ExpLayer(out)] if out.any() else []
+        return Chain((*before, *self.function.chain.layers, *after))
+
+    def with_parameters(self, arrays: Mapping[str, Array]) -> "ScaledModel":
+        return ScaledModel(self.function.with_parameters(arrays), self.scales)
 
     @property
     def unscaled(self) -> Model:
@@ -111,22 +121,8 @@ class ScaledModel(Decoupled):
     def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return self.function.internal_names
 
-    def _transformed(self, U: Array) -> Array:
-        return logarithms(U, self.inputs, self.scales, "points")
-
-    def values_at(self, U: Array) -> Array:
-        return exponentials(self.function.values_at(self._transformed(U)), self.log_masks[1])
-
-    def jacobians_at(self, U: Array) -> Array:
-        into, out = self.log_masks
-        J = self.function.jacobians_at(self._transformed(U))
-        J /= stretches(U, into)[:, None, :]
-        if out.any():
-            J *= stretches(self.values_at(U), out)[:, :, None]
-        return J
-
     def _outside(self, U: Array) -> NDArray[np.bool_]:
-        Z = self._transformed(U)
+        Z = logarithms(U, self.inputs, self.scales, "points")
         if self.function.bounds is not None:
             # The logarithm of one of `bounds` may miss the function's own by rounding.
             within = np.clip(Z, *self.function.bounds)
@@ -135,7 +131,7 @@ class ScaledModel(Decoupled):
         return self.function._outside(Z)
 
     def expand(self) -> NoReturn:
-        """Refused, since logarithms make no polynomial. `function` expands in those."""
+        """Raise `InputError`, since a model with log scales is no polynomial in the inputs."""
         raise InputError(
             f"a model with log scales ({listing(self.scales)}) is no polynomial; "
             "model.function.expand() gives the polynomial in the logarithms"
@@ -162,7 +158,7 @@ class ScaledModel(Decoupled):
 
 
 def from_document(content: Any) -> Model | ScaledModel:
-    """The static model that a document holds, with any scales."""
+    """Return the static model that a document holds, with any scales."""
     arguments, scales = document.contents(content)
     scaled = ScaledModel(Model(**arguments), scales)
     return scaled if scaled.scales else scaled.function

@@ -1,6 +1,6 @@
 """A branch that is a cubic B-spline on equal pieces, and a straight line beyond them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.text import counted, number
+from unbraid.model.curve import Curve
 from unbraid.numerics.linalg import Array, IntArray
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ class SplineBranch(Frozen):
     (2, array([1., 4., 1.]))
     """
 
+    kind: ClassVar[str] = "spline"
+    since_version: ClassVar[int] = 2
     _fields = ("coefficients", "low", "high")
     coefficients: Array
     low: float
@@ -119,6 +122,10 @@ class SplineBranch(Frozen):
         np.put_along_axis(table, columns, a + t * (b + t * (c + t * d)), axis=1)
         slopes = (b + t * (2 * c + 3 * t * d)) * self.coefficients[columns]
         return table, slopes @ np.full(4, 1 / width)
+
+    def to_curve(self) -> Curve:
+        width = (self.high - self.low) / self.pieces
+        return Curve(self.low, width, piece_powers(self.coefficients).T)
 
     def derivative(self) -> "PPoly":
         """The slope, tails included, as a SciPy `PPoly`."""
