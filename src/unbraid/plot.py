@@ -43,7 +43,7 @@ def branches(
     level: float = 0.95,
     ax: Any = None,
 ) -> np.ndarray:
-    """Each branch over its range, with the data and its band: an array of axes, one for each.
+    """Plot each branch with its data and confidence band, and return the array of axes.
 
     A dot is the value that the branch would need at that sample, given all the other branches.
     `which` chooses branches, from 0. Without `data`, a result shows its own.
@@ -51,13 +51,13 @@ def branches(
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> left, right = unbraid.plot.branches(result)
     """
-    subject = _with_branches(source, data)
+    subject = _subject_with_branches(source, data)
     if not subject.branches:
         raise InputError("blocks have no curves to draw; see diagram, directions and mixing")
-    indices = _chosen(which, subject.functions)
+    indices = _chosen_indices(which, subject.functions)
     axes = canvas.several_axes(ax, len(indices))
     for panel, index in zip(axes, indices, strict=True):
-        charts.branch(panel, subject, index, level)
+        charts.draw_branch(panel, subject, index, level)
     return canvas.as_array(axes)
 
 
@@ -68,63 +68,64 @@ def fitted(
     which: int | str | Iterable[int | str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Fitted against actual values: an array of axes, one for each output in `which`.
+    """Plot fitted against actual values, and return an array of axes, one for each output shown.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> (panel,) = unbraid.plot.fitted(result, which=[0])
     """
     subject = subject_of(source, data)
     if not len(subject.points):
-        raise InputError("this holds no samples to compare the model with; pass them as data")
-    indices = _chosen(which, subject.model.outputs)
+        raise InputError("there are no samples to compare the model with; pass them as data")
+    indices = _chosen_indices(which, subject.model.outputs)
     axes = canvas.several_axes(ax, len(indices), (3.0, 2.8))
     for panel, index in zip(axes, indices, strict=True):
-        charts.fitted(panel, subject, index)
+        charts.draw_fitted(panel, subject, index)
     return canvas.as_array(axes)
 
 
 def directions(source: Source, *, ax: Axes | None = None) -> Axes:
-    """V as a heat map. Colours show each entry times its input's range.
+    """Plot V as a heat map. Colours show each entry times its input's range.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.directions(result)
     """
-    subject = _with_branches(source)
-    charts.directions(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.V)), subject)
+    subject = _subject_with_branches(source)
+    ax = canvas.one_axes(ax, charts.heat_map_size(subject.model.V))
+    charts.draw_directions(ax, subject)
     return ax
 
 
 def mixing(source: Source, *, ax: Axes | None = None) -> Axes:
-    """W as a heat map. Colours show each entry over its output's spread.
+    """Plot W as a heat map. Colours show each entry over its output's spread.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.mixing(result)
     """
-    subject = _with_branches(source)
-    charts.mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
+    subject = _subject_with_branches(source)
+    charts.draw_mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
     return ax
 
 
 def ranks(result: Result | dynamics.Result, *, ax: Axes | None = None) -> Axes:
-    """The error at each rank that was tried.
+    """Plot the error at each rank that was tried.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.ranks(result)
     """
     if not getattr(result, "trials", None):
         raise InputError(f"only a Result of branches knows the ranks tried, not {result!r:.60}")
-    charts.ranks(ax := canvas.one_axes(ax, (5.0, 3.4)), result)
+    charts.draw_ranks(ax := canvas.one_axes(ax, (5.0, 3.4)), result)
     return ax
 
 
 def diagram(source: Source, *, ax: Axes | None = None) -> Axes:
-    """The block diagram. A line's width is its relative effect; blue is positive, red negative.
+    """Plot the block diagram. A line's width shows its effect; blue is positive, red negative.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> unbraid.plot.diagram(result).figure.savefig("diagram.png")
     """
     subject = subject_of(source)
-    blocks.draw(ax := canvas.one_axes(ax, blocks.size(subject)), subject)
+    blocks.draw(ax := canvas.one_axes(ax, blocks.figure_size(subject)), subject)
     return ax
 
 
@@ -138,7 +139,7 @@ def simulation(
     which: int | str | Iterable[int | str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Simulated against measured outputs: an array of axes, one for each output in `which`.
+    """Plot simulated and measured outputs, and return an array of axes, one for each output shown.
 
     Without the record `u` and `y`, a result shows the start of its own first record. The run is
     given the first `start` samples of `y`, by default as many as `unbraid simulate` gives it.
@@ -147,30 +148,30 @@ def simulation(
     >>> u = np.ones(50)
     >>> (panel,) = unbraid.plot.simulation(system, u, system.simulate(u) + 0.1)
     """
-    system = _system(source)
+    system = _system_of(source)
     if start is not None and y is None:
         raise InputError("start counts the first samples of y, so pass u and y")
     if u is not None:
-        trace, given = _traced(system, u, y, start, periodic)
+        trace, given = _simulate_trace(system, u, y, start, periodic)
     elif isinstance(source, dynamics.Result):
         trace, given = source.simulation_trace, 0
     else:
         raise InputError("a model holds no record to simulate; pass u and y")
-    indices = _chosen(which, system.outputs)
-    axes = canvas.several_axes(ax, len(indices), charts.SIMULATION, most_columns=1)
+    indices = _chosen_indices(which, system.outputs)
+    axes = canvas.several_axes(ax, len(indices), charts.SIMULATION_SIZE, most_columns=1)
     for panel, index in zip(axes, indices, strict=True):
-        charts.simulation(panel, trace, index, system.outputs[index], given)
+        charts.draw_simulation(panel, trace, index, system.outputs[index], given)
     return canvas.as_array(axes)
 
 
 def poles(source: dynamics.Result | System, *, ax: Axes | None = None) -> Axes:
-    """The poles of the linear part, with the unit circle. Unstable ones are red.
+    """Plot the poles of the linear part, with the unit circle. Unstable ones are red.
 
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> ax = unbraid.plot.poles(system)
     """
-    found = _system(source).poles
-    linear.pole_map(ax := canvas.one_axes(ax, linear.POLES), found)
+    found = _system_of(source).poles
+    linear.draw_poles(ax := canvas.one_axes(ax, linear.POLES_SIZE), found)
     return ax
 
 
@@ -181,7 +182,7 @@ def frequency_response(
     which: int | str | Iterable[int | str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """The linear part's gain and phase: an array of axes (outputs in `which`, 2).
+    """Plot the linear part's gain and phase, and return the axes (outputs in `which`, 2).
 
     Each input has a line, whose phase leaves out any dead time. Frequencies are in cycles per
     sample, or in hertz if the time step `dt` is given in seconds.
@@ -189,28 +190,31 @@ def frequency_response(
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> gain, phase = unbraid.plot.frequency_response(system, dt=0.01)[0]
     """
-    system = _system(source)
+    system = _system_of(source)
     dt = None if dt is None else checks.positive_number(dt, "dt")
-    indices, response = _chosen(which, system.outputs), linear.response_of(system)
-    axes = canvas.several_axes(ax, 2 * len(indices), linear.RESPONSE, most_columns=2)
+    indices, response = _chosen_indices(which, system.outputs), linear.response_of(system)
+    axes = canvas.several_axes(ax, 2 * len(indices), linear.RESPONSE_SIZE, most_columns=2)
     pairs = canvas.as_array(axes).reshape(-1, 2)
     for pair, index in zip(pairs, indices, strict=True):
-        linear.bode(pair, response, index, dt)
+        linear.draw_bode(pair, response, index, dt)
     return pairs
 
 
-def _system(source: object) -> System:
+def _system_of(source: object) -> System:
     system = source.model if isinstance(source, dynamics.Result) else source
     if not isinstance(system, System):
         raise InputError(f"expected a dynamic model or its result, not {type(source).__name__}")
     return system
 
 
-def _traced(system: System, u: Any, y: Any, start: int | None, periodic: bool) -> tuple[Trace, int]:
-    """A run on the record, and how many of the measured outputs it was given."""
-    u, y = signals.by_name(u, system.inputs, "u"), signals.by_name(y, system.outputs, "y")
-    U, n = signals.signal(u, "u", len(system.inputs)), len(system.outputs)
-    Y = np.full((len(U), n), np.nan) if y is None else signals.signal(y, "y", n)
+def _simulate_trace(
+    system: System, u: Any, y: Any, start: int | None, periodic: bool
+) -> tuple[Trace, int]:
+    """Return the trace of a run on the record, and how many measured outputs the run was given."""
+    u = signals.match_columns(u, system.inputs, "u")
+    y = signals.match_columns(y, system.outputs, "y")
+    U, n = signals.as_signal(u, "u", len(system.inputs)), len(system.outputs)
+    Y = np.full((len(U), n), np.nan) if y is None else signals.as_signal(y, "y", n)
     signals.require_paired([U], [Y])
     if start is not None:
         start = checks.whole_number(start, "start", 0, len(U) - 1)
@@ -219,24 +223,25 @@ def _traced(system: System, u: Any, y: Any, start: int | None, periodic: bool) -
     elif system.start is not None:
         start = min(system.start_window(len(U)), len(U) - 1)
     else:
-        start = system.feedback_loop.memory * isinstance(system, dynamics.Narx)
+        start = system.feedback_loop.memory if isinstance(system, dynamics.Narx) else 0
     simulated = system.simulate_record(U, Y[:start] if start else None, periodic, U)
     return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True), start
 
 
-def _with_branches(source: object, data: Samples | None = None) -> Subject:
+def _subject_with_branches(source: object, data: Samples | None = None) -> Subject:
     subject = subject_of(source, data)
     if not subject.model.V.size:
         raise InputError("the model has no branches to plot")
     return subject
 
 
-def _chosen(which: Any, names: tuple[str, ...]) -> list[int]:
+def _chosen_indices(which: Any, names: tuple[str, ...]) -> list[int]:
+    """Return the indices that `which` selects by name or by number; all of them for None."""
     if which is None:
         return list(range(len(names)))
     items = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     if not items:
-        raise InputError("which chooses nothing")
+        raise InputError("which is empty; list at least one panel, or leave it out to draw all")
     return [
         names.index(item)
         if item in names

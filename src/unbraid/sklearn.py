@@ -14,7 +14,7 @@ from unbraid.functions.categories import NO_CATEGORIES, Categories, expanded
 from unbraid.functions.frozen import revised
 from unbraid.functions.levels import without_unweighted_levels
 from unbraid.functions.samples import Samples, informative
-from unbraid.model.model import Model, from_parts, parts_of
+from unbraid.model.model import from_parts, parts_of
 from unbraid.numerics.linalg import Array, nonzero, variation
 from unbraid.options import BasisName
 from unbraid.problem import arguments
@@ -40,7 +40,7 @@ __all__ = ["DecoupledRegressor"]
 
 
 class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Fits y = offset + linear x + W g(V^T x). The parameters are those of `unbraid.decouple`.
+    """A regressor for y = offset + linear x + W g(V^T x), with the options of `unbraid.decouple`.
 
     `random_state` stands for `seed`. Where the rows are too few for any branch in all the inputs,
     it uses the leading principal components. Where they are too few for `degree`, it lowers that. A
@@ -80,49 +80,50 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         self.random_state, self.n_jobs, self.scales = random_state, n_jobs, scales
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fits a decoupled model to X (N, m) and y (N,) or (N, n)."""
-        outputs = _names(getattr(y, "columns", [getattr(y, "name", None)]))
-        U, Y, inputs, categories = self._validated(X, y)
+        """Fit a decoupled model to X (N, m) and y (N,) or (N, n)."""
+        outputs = _column_names(getattr(y, "columns", [getattr(y, "name", None)]))
+        U, Y, inputs, categories = self._numeric_data(X, y)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
         given = Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights)
         given = without_unweighted_levels(revised(given, categories=categories))
-        samples = _sorted(informative(given))
+        samples = _sort_rows(informative(given))
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
         asked = arguments.request(
             self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
         )
         distinct = len(np.unique(samples.points, axis=0))
-        feasible = _feasible(asked, samples, distinct)
+        feasible = _feasible_request(asked, samples, distinct)
         options["degree"] = feasible.degree
-        if (mixing := _components(feasible, samples, distinct)) is None:
+        if (mixing := _principal_axes(feasible, samples, distinct)) is None:
             self.result_ = decouple(samples, seed=seed, **options)
         else:
             reduced = Samples(samples.points @ mixing, samples.values, weights=samples.weights)
             if options.pop("scales") not in (None, "auto"):
                 raise InputError(f"too few distinct rows to fit with scales: n_samples={len(U)}")
-            self.result_ = _widened(decouple(reduced, seed=seed, **options), mixing, samples)
+            result = decouple(reduced, seed=seed, **options)
+            self.result_ = _in_original_inputs(result, mixing, samples)
         if feasible.degree != asked.degree:
             note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
             self.result_ = with_notes(self.result_, note)
-        self.result_ = _in_given_order(self.result_, samples, np.c_[given.points, Y])
+        self.result_ = _renumber_outliers(self.result_, samples, np.c_[given.points, Y])
         self.model_, self._flat = self.result_.model, Y.ndim == 1
         return self
 
-    def _validated(
+    def _numeric_data(
         self, X: ArrayLike, y: ArrayLike
     ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
-        """X and y as numbers, with indicators for a frame's text; the inputs; the categories."""
+        """Return X and y as numbers, with indicators for text; the input names; the categories."""
         form = {"dtype": np.float64, "multi_output": True, "y_numeric": True}
         if (found := expanded(X)) is None:
             U, Y = validate_data(self, X, y, **form)
-            return U, Y, _names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
+            return U, Y, _column_names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
         validate_data(self, X, y, skip_check_array=True)
         U, Y = check_X_y(found.points, y, estimator=self, **form)
         return U, Y, found.inputs, found.categories
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """The model's values at X, in the shape that `y` had.
+        """Return the model's values at X, in the shape that `y` had.
 
         With `return_std`, also the standard deviation of a new observation at each point.
         """
@@ -132,29 +133,29 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         return (values, self.result_.prediction_deviations(U)[:, columns]) if return_std else values
 
     def _points(self, X: ArrayLike) -> Array:
-        """X as the model's inputs (N, m). With categories, it may hold levels or indicators."""
+        """Return X as the model's inputs (N, m). Categories may come as levels or as indicators."""
         if self.model_.categories:
             return self.model_.checked_points(X)[0]
         return validate_data(self, X, dtype=np.float64, reset=False)
 
 
 def _rows_needed(asked: Request, samples: Samples, inputs: int, margin: int = 1) -> int:
-    """The distinct rows that fit a model in so many inputs `margin` times over, and check it."""
+    """Count the distinct rows needed to fit `margin` times over in so many inputs, and check."""
     narrow = revised(samples, inputs=samples.inputs[:inputs])
     needed = margin * points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
     return needed + LEAST_HELD_OUT
 
 
-def _feasible(asked: Request, samples: Samples, distinct: int) -> Request:
-    """The request, with a lower degree if the rows are too few for a branch in even one input."""
+def _feasible_request(asked: Request, samples: Samples, distinct: int) -> Request:
+    """Return the request, with a lower degree if the rows are too few for a branch in one input."""
     for degree in range(asked.degree, 0, -1) if asked.degree else [None]:
         if _rows_needed(lowered := replace(asked, degree=degree), samples, 1) <= distinct:
             return lowered
     raise InputError(f"too few distinct rows to fit and check a model: n_samples={distinct}")
 
 
-def _components(asked: Request, samples: Samples, distinct: int) -> Array | None:
-    """If the rows are too few for any branch in all the inputs, the leading principal ones."""
+def _principal_axes(asked: Request, samples: Samples, distinct: int) -> Array | None:
+    """Return the leading principal axes (m, k), or None if the rows suffice for all the inputs."""
     U = samples.points
     if _rows_needed(asked, samples, U.shape[1]) <= distinct:
         return None
@@ -165,8 +166,8 @@ def _components(asked: Request, samples: Samples, distinct: int) -> Array | None
     return (axes[:count] / scales).T
 
 
-def _names(columns: Any) -> tuple[str, ...] | None:
-    """Columns keep their names if those are text that a model can print."""
+def _column_names(columns: Any) -> tuple[str, ...] | None:
+    """Return the columns' names if they are text that a model can print, and otherwise None."""
     try:
         return checks.name_list(list(columns), "columns")
     except InputError:
@@ -179,8 +180,8 @@ def _seed(random_state: object) -> int:
     return 0 if random_state is None else checks.whole_number(random_state, "random_state", 0)
 
 
-def _sorted(samples: Samples) -> Samples:
-    """So that the order of the rows does not matter."""
+def _sort_rows(samples: Samples) -> Samples:
+    """Return the samples in lexical order, so that the order of the given rows does not matter."""
     order = np.lexsort(np.c_[samples.points, samples.values].T)
     weights = samples.weights
     weights = weights[order] if weights is not None and np.ptp(weights) else None
@@ -189,29 +190,26 @@ def _sorted(samples: Samples) -> Samples:
     )
 
 
-def _in_given_order(result: Result, samples: Samples, given: Array) -> Result:
-    """The result with its outliers numbered as the rows of `given`, which is X beside y."""
+def _renumber_outliers(result: Result, samples: Samples, given: Array) -> Result:
+    """Return the result with its outliers numbered as the rows of `given`, which is X beside y."""
     found = np.zeros(len(given), dtype=bool)
     for row in np.c_[samples.points, samples.values][result.outliers]:
         found |= (given == row).all(axis=1)
     return with_outliers(result, np.flatnonzero(found))
 
 
-def _widened(result: Result, mixing: Array, samples: Samples) -> Result:
-    """A result in the principal components, as one in the inputs themselves."""
+def _in_original_inputs(result: Result, mixing: Array, samples: Samples) -> Result:
+    """Convert a result in the principal components to one in the original inputs."""
     box = np.array([samples.points.min(axis=0), samples.points.max(axis=0)])
-
-    def widened(model: Model) -> Model:
-        linear = None if model.linear is None else model.linear @ mixing.T
-        parts = parts_of(model)._replace(V=mixing @ model.V, linear=linear, bounds=box)
-        parts = parts._replace(inputs=samples.inputs, outputs=samples.outputs)
-        return from_parts(parts._replace(categories=samples.categories))
-
+    reduced = result.model
+    linear = None if reduced.linear is None else reduced.linear @ mixing.T
+    parts = parts_of(reduced)._replace(V=mixing @ reduced.V, linear=linear, bounds=box)
+    parts = parts._replace(inputs=samples.inputs, outputs=samples.outputs)
     note = (
         f"With so few rows, the branches use only {mixing.shape[1]} principal components of the "
         f"{len(mixing)} inputs."
     )
-    model, bounds = widened(result.model), (box[0], box[1])
+    model, bounds = from_parts(parts._replace(categories=samples.categories)), (box[0], box[1])
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
     wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
     evidence = Evidence(samples=(samples,), check=result.sampling_check, tol=result.provenance.tol)

@@ -7,7 +7,7 @@ from tests.helpers import cube, planted_narx, planted_state_space, spring
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.output_error.records import pieces_of, record_of, stretches_of
+from unbraid.dynamics.output_error.records import record_of, search_pieces, stretches_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.structures.lags import LagStructure
 from unbraid.dynamics.structures.states import StateStructure
@@ -30,9 +30,9 @@ def point_of(system, lengths=(150, 40)):
 def of_high_order(point):
     structure, rng = StateStructure(point.task.full, None), np.random.default_rng(0)
     while point.task.loop.hidden < 10:
-        point = next(structure.longer(point, rng))
-        point = point.moved(1e-3 * rng.standard_normal(point.unknowns + point.starts.size))
-    point = structure.conditioned(point)
+        point = next(structure.higher_orders(point, rng))
+        point = point.moved(1e-3 * rng.standard_normal(point.n_unknowns + point.starts.size))
+    point = structure.recondition(point)
     assert point.setting.frame.directions is not None
     return point
 
@@ -41,7 +41,7 @@ def of_high_order(point):
 def test_the_sensitivities_are_those_of_the_free_run(case, monkeypatch):
     monkeypatch.setattr("unbraid.dynamics.output_error.free_run._BLOCK", 2000)
     point = point_of(planted_state_space()[0] if "state" in case else planted_narx())
-    point = moves.reshaped(point, {0: moves.FIRST_SPLINE}) if case == "splines" else point
+    point = moves.reshape_branches(point, {0: moves.FIRST_SPLINE}) if case == "splines" else point
     point = of_high_order(point) if case == "many states" else point
     descent = point.normal_equations().descent
     steps = 1e-7 * np.eye(len(descent))
@@ -60,16 +60,16 @@ def test_eliminating_the_first_states_gives_the_full_step():
 
 def test_a_step_that_diverges_is_only_a_worse_point():
     point = point_of(spring())
-    assert point.moved(np.full(point.unknowns + point.starts.size, 50.0)).error == np.inf
+    assert point.moved(np.full(point.n_unknowns + point.starts.size, 50.0)).error == np.inf
 
 
 def test_a_change_of_basis_or_a_higher_order_leaves_the_run_as_it_is():
     point, rng = point_of(planted_state_space()[0]), np.random.default_rng(0)
     structure = StateStructure(point.task.full, None)
-    for other in (structure.conditioned(point), *structure.longer(point, rng)):
+    for other in (structure.recondition(point), *structure.higher_orders(point, rng)):
         assert other.error == pytest.approx(point.error, rel=1e-9)
     point = point_of(spring())
-    longer, far = LagStructure(point.task.full, None, None).longer(point, rng)
+    longer, far = LagStructure(point.task.full, None, None).higher_orders(point, rng)
     assert (longer.task.loop.depth, far.task.loop.depth, far.task.loop.lead) == (3, 2, 5)
     np.testing.assert_allclose(longer.runs[0], point.runs[0], atol=1e-12)
 
@@ -87,7 +87,7 @@ def test_pieces_keep_their_samples_in_order_and_their_masks(lengths, most):
         record_of(rng.standard_normal((T, 1)), np.c_[np.full(T, k), np.arange(T)])
         for k, T in enumerate(lengths)
     )
-    pieces = pieces_of(records, most)
+    pieces = search_pieces(records, most)
     assert 0 < sum(piece.fitted.sum() for piece in pieces) <= 2 * most
     for piece in pieces:
         record, first = records[piece.u[0, 0]], piece.u[0, 1]

@@ -17,7 +17,7 @@ COUNT = np.arange(N, dtype=float)
 def cut(index):
     """The rows of each record under this index, and the notes."""
     rows = pd.Series(np.arange(len(index), dtype=float), index)
-    U, Y, notes = signals.measured(rows, -rows, None, None)
+    U, Y, notes = signals.paired_records(rows, -rows, None, None)
     np.testing.assert_array_equal(np.vstack(U), -np.vstack(Y))
     return [u[:, 0].astype(int).tolist() for u in U], " ".join(notes)
 
@@ -32,7 +32,7 @@ def test_the_records_are_the_stretches_between_lost_samples(lost, dropped, backw
     frame = pd.DataFrame({"u": COUNT, "y": -COUNT}, pd.date_range("2024", periods=N, freq="15min"))
     frame.iloc[sorted(lost), 1] = np.nan
     frame = (frame.dropna() if dropped else frame)[:: -1 if backwards else 1]
-    U, _, notes = signals.measured(frame.u, frame.y, None, None)
+    U, _, notes = signals.paired_records(frame.u, frame.y, None, None)
     kept = np.delete(COUNT, sorted(lost))
     expected = np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1)
     assert [u[:, 0].tolist() for u in U] == [part.tolist() for part in expected]
@@ -90,7 +90,7 @@ def test_a_break_in_time_starts_a_record(index, starts, said):
 
 def test_a_row_that_was_logged_twice_is_taken_once():
     u = pd.Series(COUNT, seconds(COUNT)).iloc[np.sort(np.r_[:N, 7])]
-    (U,), _, (note,) = signals.measured(u, u, None, None)
+    (U,), _, (note,) = signals.paired_records(u, u, None, None)
     np.testing.assert_array_equal(U[:, 0], COUNT)
     assert "Left out sample 8" in note
 
@@ -100,7 +100,7 @@ def test_every_mark_of_a_missing_value_splits():
     nullable = pd.DataFrame({"a": COUNT, "b": COUNT}, dtype="Int64")
     nullable.loc[5, "a"] = pd.NA
     for y in (np.where(gap, np.nan, COUNT), np.ma.array(COUNT, mask=gap), nullable):
-        U, _, notes = signals.measured([COUNT, COUNT], [y, y], None, None)
+        U, _, notes = signals.paired_records([COUNT, COUNT], [y, y], None, None)
         assert [len(u) for u in U] == [5, N - 6] * 2
         assert notes[2] == "In record 1: Left out sample 5, where y is missing."
 
@@ -116,11 +116,11 @@ def test_every_mark_of_a_missing_value_splits():
 )
 def test_what_cannot_be_mended_is_refused(y, cause):
     with pytest.raises(InputError, match=cause):
-        signals.measured(pd.Series(COUNT, seconds(COUNT)), y, None, None)
+        signals.paired_records(pd.Series(COUNT, seconds(COUNT)), y, None, None)
 
 
 def test_each_realisation_is_a_record_of_its_periods():
     u = 0.3 * cube(20, 6).reshape(20, 1, 2, 3)
     joined = [np.vstack([u[:, :, r, p] for p in range(3)]) for r in range(2)]
-    np.testing.assert_array_equal(signals.measured(u, u, None, None)[0], joined)
+    np.testing.assert_array_equal(signals.paired_records(u, u, None, None)[0], joined)
     np.testing.assert_array_equal(spring().simulate(u), spring().simulate(joined))

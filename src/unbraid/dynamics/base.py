@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.dynamics import document, linear, simulation
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.dynamics.start import WINDOW, StatePrior, started
+from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start
 from unbraid.errors import InputError
 from unbraid.functions import checks, frames
 from unbraid.functions.frozen import Frozen
@@ -31,7 +31,7 @@ Table = Callable[[Array, Any], tuple[Array, int]]
 
 
 class System(Frozen):
-    """What both kinds have. `function` is a `Model`, or a `Polynomial` if it is still coupled.
+    """The base of `Narx` and `StateSpace`. `function` is a `Model`, or a coupled `Polynomial`.
 
     A fitted model has a `start`, with which it estimates its state from measured outputs.
     """
@@ -41,44 +41,45 @@ class System(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     start: StatePrior | None = None
-    notes: tuple[str, ...] = ()  # how `read` took it; no part of its value
+    notes: tuple[str, ...] = ()  # from `read`; equality and saving ignore them
 
     @cached_property
     def feedback_loop(self) -> Loop:
+        """Return the wiring from outputs, states and inputs to the function's arguments."""
         raise NotImplementedError
 
     @property
     def rank(self) -> int | None:
-        """The number of branches, or None for a coupled model."""
+        """Return the number of branches, or None for a coupled model."""
         return self.function.rank if isinstance(self.function, Model) else None
 
     @property
     def n_parameters(self) -> int:
-        """The numbers in the function: as for a `Model`, or a coupled one's nonzero terms."""
+        """Return the number of the function's parameters, or of a coupled one's nonzero terms."""
         if isinstance(self.function, Model):
             return self.function.n_parameters
         return int(np.count_nonzero(self.function.coefficients))
 
     @property
     def n_nonlinear(self) -> int:
-        """`n_parameters` without the offset and the linear term."""
+        """Return the number of parameters outside the offset and the linear term."""
         f = self.function
         if isinstance(f, Model):
             return f.n_parameters - f.offset.size - (0 if f.linear is None else f.linear.size)
         return int(np.count_nonzero(f.coefficients[:, f.exponents.sum(axis=1) > 1]))
 
     def equations(self, *, digits: int | None = 6) -> str:
-        """The model's equations as text. A coupled model's are always in full precision."""
+        """Return the equations as text. A coupled model's are always in full precision."""
         f = self.function
         return f.equations(digits=digits) if isinstance(f, Model) else str(f)
 
     @property
     def poles(self) -> np.ndarray:
-        """The poles of the linear part, slowest first. Those within the unit circle are stable."""
+        """Return the poles of the linear part, slowest first. Stable ones have a modulus < 1."""
         return linear.poles_of(self.feedback_loop, self.jacobian_at_rest)
 
     def to_scipy(self, dt: float = 1.0) -> "scipy.signal.StateSpace":
-        """The linear part, which is the response to small signals about rest, for a time step `dt`.
+        """Return the linearisation about rest as a SciPy system with the time step `dt`.
 
         Its state is that of the exported step function, so it holds any delayed inputs too.
         """
@@ -90,12 +91,12 @@ class System(Frozen):
 
     @cached_property
     def jacobian_at_rest(self) -> Array:
-        """The function's Jacobian at rest."""
-        return checks.read_only(self.function.jacobian(self._rest))
+        """Return the function's Jacobian at the state of rest."""
+        return checks.read_only(self.function.jacobian(self._rest_arguments))
 
     @property
-    def _rest(self) -> Array:
-        """The function's arguments at rest."""
+    def _rest_arguments(self) -> Array:
+        """Return the function's arguments at the state of rest."""
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -103,6 +104,7 @@ class System(Frozen):
         files.write_atomically(path, as_text(self.to_document()) + "\n")
 
     def to_document(self) -> dict[str, Any]:
+        """Return the content of the model's JSON file."""
         return document.to_document(self._kind, self.__getstate__())
 
     def __str__(self) -> str:
@@ -110,7 +112,8 @@ class System(Frozen):
 
     def __repr__(self) -> str:
         sizes = [counted(len(self.inputs), "input"), counted(len(self.outputs), "output")]
-        sizes += [counted(self.feedback_loop.hidden, "state")] * (self._kind != "narx")
+        if self._kind != "narx":
+            sizes.append(counted(self.feedback_loop.hidden, "state"))
         form = (
             f"{self.n_nonlinear} nonlinear coefficients"
             if self.rank is None
@@ -119,18 +122,22 @@ class System(Frozen):
         return f"<{type(self).__name__}: {', '.join(sizes)}, {form}>"
 
     def start_window(self, samples: int) -> int:
-        """How many first outputs of a record to start from, when nobody says."""
+        """Return the default number of first outputs from which to estimate a record's state."""
         return min(self.feedback_loop.window(WINDOW), max(samples // 2, 1))
 
     def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        """Z for a run, with `memory` rows before sample 0; and the first row to fill."""
+        """Return the signal table Z for a run on the inputs u, and the first row to simulate.
+
+        Z has a column for each output of the function and then for each input. Sample 0 is in row
+        `feedback_loop.memory`. `start` holds the first measured outputs, or is None.
+        """
         raise NotImplementedError
 
     def _first_outputs(self, given: Any) -> Array:
-        named = signals.by_name(given, self.outputs, "y_start")
-        return signals.signal(named, "y_start", len(self.outputs))
+        named = signals.match_columns(given, self.outputs, "y_start")
+        return signals.as_signal(named, "y_start", len(self.outputs))
 
-    def _estimated(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
+    def _table_from_outputs(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
         """Return the signal table of a run from the state that best explains its first outputs."""
         loop, end = self.feedback_loop, self.feedback_loop.memory + len(y)
         if end >= len(Z):
@@ -141,10 +148,11 @@ class System(Frozen):
         Z[: loop.memory, loop.width :] = Z[loop.memory :, loop.width :].mean(axis=0)
         run = loop.runner(self.function)
         with np.errstate(all="ignore"):
-            Z[run(Z[:end], started(loop, run, prior, Z, y)) : end, : loop.width] = np.nan
+            Z[run(Z[:end], estimate_start(loop, run, prior, Z, y)) : end, : loop.width] = np.nan
         return Z, end
 
-    def _blank(self, u: Array) -> Array:
+    def _input_table(self, u: Array) -> Array:
+        """Return a signal table that holds the inputs u, and zeros elsewhere."""
         loop = self.feedback_loop
         Z = np.zeros((loop.memory + len(u), loop.width + u.shape[1]))
         Z[loop.memory :, loop.width :] = u
@@ -153,34 +161,32 @@ class System(Frozen):
     def _run(
         self, u: Array, start: Any, periodic: bool, table: Table | None = None
     ) -> tuple[Array, simulation.DivergenceWarning | None]:
+        """Simulate one record, and return its signal table and any warning of divergence."""
         loop, (Z, first) = self.feedback_loop, (table or self.signal_table)(u, start)
         steady = True
         if periodic:
             if len(u) < loop.memory or first > loop.memory:
-                raise InputError("a periodic input needs no y_start, and must outlast the lags")
+                raise InputError(
+                    "a periodic input takes no y_start, and must be as long as the longest lag"
+                )
             steady = simulation.settle(loop, self.function, Z) is not None
         warning = simulation.free_run(loop, self.function, Z, first, loop.memory)
         if first > loop.memory:
             Z[loop.memory : first, loop.observed] = self._first_outputs(start)
-        return Z, warning or (None if steady else simulation.unsteady())
+        return Z, warning or (None if steady else simulation.unsteady_warning())
 
     def simulate_record(
         self, u: Any, start: Any, periodic: bool, like: Any, table: Table | None = None
     ) -> Any:
-        """One output comes back as (T,), unless the signal `like` has columns."""
-        inputs = signals.records(u, "u", len(self.inputs), self.inputs)
+        """Simulate one record or several. A lone output is (T,), unless `like` has columns."""
+        inputs = signals.as_records(u, "u", len(self.inputs), self.inputs)
         several = signals.is_several(u)
-        starts = signals.members(start) if several and signals.is_several(start) else [start]
+        starts = signals.list_records(start) if several and signals.is_several(start) else [start]
         starts = starts * len(inputs) if start is None else starts
         if len(starts) != len(inputs):
             raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
-        flat = (
-            np.ndim(
-                frames.collected(signals.members(like)[0] if signals.is_several(like) else like)
-            )
-            < 2
-            and len(self.outputs) == 1
-        )
+        example = signals.list_records(like)[0] if signals.is_several(like) else like
+        flat = np.ndim(frames.collected(example)) < 2 and len(self.outputs) == 1
         outputs = []
         for record, first in zip(inputs, starts, strict=True):
             Z, warning = self._run(record, first, checks.flag(periodic, "periodic"), table)
@@ -194,7 +200,7 @@ class System(Frozen):
 def signal_names(
     inputs: Names, outputs: Names, m: int, n: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """A lone input is u and a lone output y, unless they have names."""
+    """Return checked names for m inputs and n outputs. Lone ones default to u and y."""
     left, right = checks.signature(inputs, outputs, m, n)
     left = ("u",) if inputs is None and m == 1 and "u" not in right else left
     right = ("y",) if outputs is None and n == 1 and "y" not in left else right
@@ -203,7 +209,8 @@ def signal_names(
     return left, right
 
 
-def checked_function(function: object) -> Function:
+def validate_function(function: object) -> Function:
+    """Return the function, or raise if it is neither a `Model` nor a `Polynomial`."""
     if not isinstance(function, Model | Polynomial):
         raise InputError(f"function must be a Model or a Polynomial, not {type(function).__name__}")
     return function

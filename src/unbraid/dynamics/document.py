@@ -17,7 +17,7 @@ _PRIOR_KEYS = {"mean": 1, "root": 2, "noise": 1, "correlation": 1}
 
 
 def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """A model without a prior or delays is written in version 1, which more readers open."""
+    """Return a model's JSON content. Without a prior or delays it is version 1, for old readers."""
     f, prior = fields["function"], fields["start"]
     newer = {
         "delays": list(fields.get("delays", ())),
@@ -32,16 +32,16 @@ def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         "kind": kind,
         **lists,
         "function": function,
-        **{key: newer[key] for key in _SINCE_VERSION_2[kind] * needed},
+        **{key: newer[key] for key in _SINCE_VERSION_2[kind] if needed},
     }
 
 
 def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The kind, and the arguments of its class, which checks them."""
+    """Return the kind of model in a file, and the arguments for its class, which checks them."""
     version = document.version_of(content, VERSION)
     if not isinstance(kind := content.get("kind"), str) or kind not in _OWN_KEYS:
         raise InputError(f"the kind {kind!r:.40} is unknown")
-    newer = _SINCE_VERSION_2[kind] * (version > 1)
+    newer = _SINCE_VERSION_2[kind] if version > 1 else ()
     document.require_keys(content, _COMMON + _OWN_KEYS[kind] + newer, "the model")
     fields: dict[str, Any] = {
         key: document.as_list(content[key], key) for key in ("inputs", "outputs")

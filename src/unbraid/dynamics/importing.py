@@ -14,7 +14,7 @@ from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import listing
 
-# A code is this times the signal, plus the lag. Signal 1 is y, 2 the first input, and 0 padding.
+# A regressor code is this times the signal, plus the lag. 1 is y, 2 the first input, 0 padding.
 _SIGNAL = 1000
 _MATRICES = ("A", "B", "C", "D")
 
@@ -25,9 +25,9 @@ def from_sysidentpy(
     inputs: Names = None,
     outputs: Names = None,
 ) -> Narx:
-    """A NARX model with an output for each sysidentpy model. `signals` names their X columns."""
+    """Return a `Narx` with an output for each sysidentpy model. `signals` names their X columns."""
     models = list(source) if isinstance(source, list | tuple) else [source]
-    codes = [_codes(model) for model in models]
+    codes = [_regressor_codes(model) for model in models]
     widths = [max(int(model.n_inputs or 0), 1) for model in models]
     _, right = signal_names((), outputs, 0, len(models))
     if signals is None:
@@ -60,8 +60,11 @@ def from_sysidentpy(
     return Narx(Polynomial(E, C), y_lags=y_lags, u_lags=u_lags, inputs=left, outputs=right)
 
 
-def _codes(model: Any) -> np.ndarray:
-    """In other classes and with other bases, `final_model` exists but means nothing."""
+def _regressor_codes(model: Any) -> np.ndarray:
+    """Return the regressor codes of a fitted polynomial sysidentpy model, or raise for any other.
+
+    In other classes and with other bases, `final_model` exists but means nothing.
+    """
     kind, basis = type(model).__name__, type(getattr(model, "basis_function", None)).__name__
     classes = classes_from(model, "sysidentpy")
     if not classes or {"NARXNN", "NARX"} & set(classes):
@@ -79,12 +82,13 @@ def _codes(model: Any) -> np.ndarray:
 
 
 def pnlss_names(arrays: Mapping[str, Any]) -> list[str]:
-    """The structs that hold a model, among arrays with names such as `model.A`."""
+    """Return the names of the structs that hold a PNLSS model, given arrays such as `model.A`."""
     stems = [name.removesuffix("xpowers") for name in arrays if name.endswith(".xpowers")]
     return [stem[:-1] for stem in stems if all(stem + key in arrays for key in _MATRICES)]
 
 
 def from_pnlss(arrays: Mapping[str, Any], wanted: str | None) -> StateSpace:
+    """Return the PNLSS model in the struct `wanted`, by default "model" or else the only one."""
     if not (names := pnlss_names(arrays)):
         raise InputError("there is no PNLSS model here: no struct has A, B, C, D and xpowers")
     name = wanted or ("model" if "model" in names else names[0] if len(names) == 1 else None)

@@ -9,7 +9,7 @@ from unbraid.numerics.linalg import Array
 
 
 class Matrices(NamedTuple):
-    """x(t+1) = A x + B u and y = C x + D u."""
+    """The matrices of x(t+1) = A x + B u and y = C x + D u."""
 
     A: Array
     B: Array
@@ -18,7 +18,7 @@ class Matrices(NamedTuple):
 
 
 def realisation(loop: Loop, J: Array, inputs: int) -> Matrices:
-    """For the function's Jacobian J. The state is each signal's past, newest first."""
+    """Return A, B, C and D for the Jacobian J. The state is each signal's past, newest first."""
     depths = loop.depths(loop.width + inputs)
     past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]
     known = [*past, *((loop.width + k, 0) for k in range(inputs))]
@@ -31,7 +31,7 @@ def realisation(loop: Loop, J: Array, inputs: int) -> Matrices:
 
 
 def poles_of(loop: Loop, J: Array) -> np.ndarray:
-    """The poles of the feedback, slowest first. The inputs' delays, at zero, are left out."""
+    """Return the poles for the Jacobian J, slowest first, without those of the inputs' delays."""
     fed = loop.wires[0] < loop.width
     if not fed.any():
         return np.zeros(0, complex)

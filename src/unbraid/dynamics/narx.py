@@ -11,18 +11,18 @@ from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.solve import Options, options, solve
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
-from unbraid.dynamics.output_error.free_run import SAMPLE
+from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
 from unbraid.dynamics.start import StatePrior
+from unbraid.dynamics.structures.dead_time import SAMPLES_PER_TERM
 from unbraid.dynamics.structures.lags import (
-    AMPLE,
     MOST_REGRESSORS,
     LagLists,
     LagStructure,
     lags_in,
-    least_loop,
+    smallest_loop,
 )
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
@@ -67,8 +67,8 @@ def fit_narx(
         u_lags: 3 means u(t) to u(t-3).
         max_parameters: The largest `n_parameters` that the model may have.
         refine: Minimise the free-run error. False fits single steps, as `decouple` would.
-        inputs: Names, which otherwise come from a data frame's columns.
-        outputs: Names.
+        inputs: The inputs' names, which otherwise come from a data frame's columns.
+        outputs: The outputs' names, likewise.
 
     The other arguments are those of `decouple`, and `tol` limits the free-run error.
 
@@ -82,8 +82,8 @@ def fit_narx(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     data = measured(u, y, inputs, outputs)
-    past = None if y_lags is None else signals.lags_of(y_lags, "y_lags", 1, len(data.outputs))
-    driven = None if u_lags is None else signals.lags_of(u_lags, "u_lags", 0, len(data.inputs))
+    past = None if y_lags is None else signals.parse_lags(y_lags, "y_lags", 1, len(data.outputs))
+    driven = None if u_lags is None else signals.parse_lags(u_lags, "u_lags", 0, len(data.inputs))
     return announced(*best_narx(data, asked, past, driven))
 
 
@@ -94,10 +94,10 @@ def best_narx(
     u_lags: LagLists | None = None,
     coupled: CoupledSystem | None = None,
 ) -> tuple[DynamicResult, Stop | None]:
-    """The best NARX model of the records, and what stopped the search. None is searched."""
+    """Return the best NARX model, and what stopped the search. Lags that are None are searched."""
     m, n = len(data.inputs), len(data.outputs)
-    least = least_loop(n, m, y_lags, u_lags)
-    records, said = _ample_records(data, least)
+    least = smallest_loop(n, m, y_lags, u_lags)
+    records, notes = _usable_records(data, least)
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:
         lags = lags_in(loop, n + m)
@@ -106,16 +106,16 @@ def best_narx(
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
     loop = result.model.feedback_loop
-    said += data.skipped(max(least.lead + 2, loop.lead + 1))
+    notes += data.skipped_notes(max(least.lead + 2, loop.lead + 1))
     if y_lags is None or u_lags is None:
         lags = lags_in(loop, n + m)
         chosen = (max(sum(side, ()), default=0) for side in (lags[:n], lags[n:]))
-        said.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
+        notes.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
         if OUT_OF_WORK in result.notes:
-            said[-1] += " The work ran out, so longer ones may do better: they can be given."
+            notes[-1] += " The work ran out, so longer ones may do better: they can be given."
     if u_lags is None:
-        said += dead_time_notes(data.inputs, [min(own) for own in lags[n:]])
-    return with_notes(result, *said), stop
+        notes += dead_time_notes(data.inputs, [min(own) for own in lags[n:]])
+    return with_notes(result, *notes), stop
 
 
 def decouple_narx(
@@ -159,7 +159,7 @@ def decouple_narx(
     asked = options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    U = signals.records(u, "u", len(system.inputs), system.inputs)
+    U = signals.as_records(u, "u", len(system.inputs), system.inputs)
     loop = system.feedback_loop
     if y is None:
         Y = [
@@ -167,24 +167,24 @@ def decouple_narx(
             for record in U
         ]
     else:
-        signals.require_paired(U, Y := signals.records(y, "y", len(system.outputs), system.outputs))
+        Y = signals.as_records(y, "y", len(system.outputs), system.outputs)
+        signals.require_paired(U, Y)
     data = Measured(U, Y, system.inputs, system.outputs, [])
-    points = Task.of(loop, _ample_records(data, loop)[0]).points(most=SAMPLE)[0]
+    points = Task.of(loop, _usable_records(data, loop)[0]).points(most=SAMPLED_ROWS)[0]
     known = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
     return announced(*best_narx(data, asked, system.y_lags, system.u_lags, known))
 
 
-def _ample_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[str]]:
-    """The records that are long enough for these lags, and the notes on them."""
+def _usable_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[str]]:
+    """Return the records that are long enough for the loop's lags, and the notes on them."""
     size = len(loop.taps)
     if not 0 < size <= MOST_REGRESSORS:
         raise InputError(
             f"the lags give {size} regressors, not 1 to {MOST_REGRESSORS}; "
-            "signals have a column for each channel, and records are arrays"
+            "give each channel a column, and several records as a list of arrays"
         )
     records, notes = data.records(loop.lead + 2)
-    if (count := sum(len(record.u) - loop.lead for record in records)) < AMPLE * (size + 1):
-        raise InputError(
-            f"too few samples: {size} regressors need {AMPLE * (size + 1)}, not {count}"
-        )
+    needed = SAMPLES_PER_TERM * (size + 1)
+    if (count := sum(len(record.u) - loop.lead for record in records)) < needed:
+        raise InputError(f"too few samples: {size} regressors need {needed}, not {count}")
     return records, notes

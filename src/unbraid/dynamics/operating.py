@@ -1,4 +1,4 @@
-"""Where a coupled model operates, found by simulating it."""
+"""The operating points of a coupled model, found by simulating it."""
 
 from unbraid.dynamics import simulation
 from unbraid.dynamics.systems import System
@@ -10,12 +10,11 @@ _SETTLED = 1e-6
 
 
 def operating_points(system: System, u: Array, *, periodic: bool) -> tuple[Array, int]:
-    """The run from rest, or the steady state; and the periods that it takes to get there."""
+    """Return the signal table of the run from rest or in steady state, and the periods run."""
     loop, (Z, start) = system.feedback_loop, system.signal_table(u, None)
     periods = simulation.settle(loop, system.function, Z, _SETTLED) if periodic else 0
     warning = simulation.free_run(loop, system.function, Z, start, loop.memory)
     if warning is not None or periods is None:
-        raise InputError(
-            f"the coupled model cannot be run on this input. {warning or simulation.unsteady()}"
-        )
+        reason = warning or simulation.unsteady_warning()
+        raise InputError(f"the coupled model cannot be run on this input. {reason}")
     return Z, periods

@@ -1,4 +1,4 @@
-"""Free runs for users: the steady state of a periodic input, and what is said of a divergence."""
+"""Free runs for users: steady states, equilibria, and warnings of divergence."""
 
 import numpy as np
 
@@ -7,10 +7,10 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, chunks, nonzero
 
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
-_ASTRAY = 1e3
+_RUNAWAY = 1e3
 _MOST_PERIODS, _STEADY = 200, 1e-12
 # Samples of a constant input that are run at a time, to find a state of rest.
-_RESTING = 100
+_SETTLING_SAMPLES = 100
 
 
 class DivergenceWarning(RuntimeWarning):
@@ -28,8 +28,10 @@ class StabilityWarning(RuntimeWarning):
     """A fitted model is near instability, or diverges on inputs a little beyond its records."""
 
 
-def outside(loop: Loop, function: Function, Z: Array, start: int, end: int) -> np.ndarray | None:
-    """For those rows of a run, whether the function was used beyond its fitted range."""
+def outside_range(
+    loop: Loop, function: Function, Z: Array, start: int, end: int
+) -> np.ndarray | None:
+    """Return a mask of rows `start` to `end` beyond the fitted range; None if there is no range."""
     if not isinstance(function, Model) or (function.bounds is None and function.spans is None):
         return None
     parts = (np.arange(start, end)[some] for some in chunks(end - start, len(loop.taps)))
@@ -42,41 +44,45 @@ def outside(loop: Loop, function: Function, Z: Array, start: int, end: int) -> n
 def free_run(
     loop: Loop, function: Function, Z: Array, start: int, origin: int
 ) -> DivergenceWarning | None:
-    """Fills Z, with NaN from any divergence on. Sample 0 is row `origin`."""
+    """Simulate Z in place from row `start`, and return a warning if the run diverges.
+
+    Outputs are NaN from any overflow on. The warning counts row `origin` as sample 0.
+    """
     end = loop.run(function, Z, start)
     Z[end:, : loop.width] = np.nan
-    row = end if end < len(Z) else _astray(loop, function, Z, start)
+    row = end if end < len(Z) else _first_runaway_row(loop, function, Z, start)
     if row is None:
         return None
-    kept = "The outputs are NaN from there on." if end < len(Z) else "It has not overflowed yet."
-    beyond = outside(loop, function, Z, start, row + 1)
-    said, left = "The model records no fitted range.", None
+    outcome = "The outputs are NaN from there on." if end < len(Z) else "It has not overflowed yet."
+    beyond = outside_range(loop, function, Z, start, row + 1)
+    on_range, left = "The model records no fitted range.", None
     if beyond is not None and beyond.any():
         left = start - origin + int(beyond.argmax())
         last = start - origin + int(np.flatnonzero(~beyond).max(initial=-1)) + 1
-        again = f", and for good at sample {last}" * (left < last <= row - origin)
-        said = f"It left the fitted range at sample {left}{again}."
+        again = f", and for good at sample {last}" if left < last <= row - origin else ""
+        on_range = f"It left the fitted range at sample {left}{again}."
     elif beyond is not None:
-        said = "It had not left the fitted range."
-    warning = DivergenceWarning(f"The simulation diverged at sample {row - origin}. {said} {kept}")
-    warning.sample, warning.left_range = row - origin, left
+        on_range = "It had not left the fitted range."
+    sample = row - origin
+    warning = DivergenceWarning(f"The simulation diverged at sample {sample}. {on_range} {outcome}")
+    warning.sample, warning.left_range = sample, left
     return warning
 
 
-def _astray(loop: Loop, function: Function, Z: Array, start: int) -> int | None:
-    """The first row at which a run that ends far beyond its range had gone so far."""
+def _first_runaway_row(loop: Loop, function: Function, Z: Array, start: int) -> int | None:
+    """Return the first row far beyond the fitted range, if the run also ends far beyond it."""
     if not isinstance(function, Model) or function.bounds is None or start >= len(Z):
         return None
     channels, _ = loop.wires
     fed = channels < loop.width
-    reach = _ASTRAY * nonzero(np.abs(function.bounds[:, fed]).max(axis=0))
+    reach = _RUNAWAY * nonzero(np.abs(function.bounds[:, fed]).max(axis=0))
     if not (np.abs(Z[-1 - loop.memory :, channels[fed]]) > reach).any():
         return None
     return start + int((np.abs(Z[start:, channels[fed]]) > reach).any(axis=1).argmax())
 
 
 def settle(loop: Loop, function: Function, Z: Array, tolerance: float = _STEADY) -> int | None:
-    """Moves the first rows of Z, one period, to the steady state. Returns the periods that took.
+    """Repeat the period in Z until its first rows hold the steady state; return the periods run.
 
     None means that there is no steady state, or that the next period diverges.
     """
@@ -91,30 +97,32 @@ def settle(loop: Loop, function: Function, Z: Array, tolerance: float = _STEADY)
     return None
 
 
-def holds_zero(bounds: Array) -> bool:
+def contains_origin(bounds: Array) -> bool:
+    """Return whether the box `bounds` (2, m) contains the origin."""
     return bool(((bounds[0] <= 0) & (bounds[1] >= 0)).all())
 
 
 def resting_inputs(bounds: Array) -> Array:
-    """Zero for each input whose range (2, m) holds it, and else the middle of that range."""
+    """Return zero for each input whose range (2, m) contains it, and else the range's middle."""
     return np.where((bounds[0] <= 0) & (bounds[1] >= 0), 0.0, bounds.mean(axis=0))
 
 
-def level_of(loop: Loop, arguments: Array, inputs: int) -> Array:
-    """A row of Z in which each channel has the value that it has among those arguments."""
+def row_from_arguments(loop: Loop, arguments: Array, inputs: int) -> Array:
+    """Return a row of the signal table that gives each channel its value in `arguments`."""
     level = np.zeros(loop.width + inputs)
     level[loop.wires[0]] = arguments
     return level
 
 
-def at_rest(loop: Loop, function: Function, level: Array) -> Array:
-    """`memory` + 1 rows of the run that settles from this row of Z, or of that row if none does."""
-    Z = np.tile(level, (2 * loop.memory + _RESTING, 1))
+def equilibrium_rows(loop: Loop, function: Function, level: Array) -> Array:
+    """Return `memory` + 1 rows of the run that settles from the row `level`, or else of `level`."""
+    Z = np.tile(level, (2 * loop.memory + _SETTLING_SAMPLES, 1))
     settled = settle(loop, function, Z) is not None
     return Z[-1 - loop.memory :] if settled else np.tile(level, (loop.memory + 1, 1))
 
 
-def unsteady() -> DivergenceWarning:
+def unsteady_warning() -> DivergenceWarning:
+    """Return the warning that a periodic input has no steady state."""
     return DivergenceWarning(
         f"There is no steady state: the response still changes after {_MOST_PERIODS} periods."
     )

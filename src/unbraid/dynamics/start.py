@@ -31,9 +31,9 @@ from unbraid.numerics.linalg import (
 )
 from unbraid.numerics.optimiser import DenseEquations, minimise
 
-# The first outputs that a run is given, when nobody says how many.
+# The default number of first outputs from which a state is estimated.
 WINDOW = 50
-# Relatively: the step of a finite difference, and the least spread of a state in any direction.
+# The relative step of a finite difference, and the least relative spread of a state.
 _SMALL = 1e-6
 # New inputs may differ by this share of their spread from any that the prior expects.
 _NOVELTY = 0.01
@@ -80,7 +80,8 @@ class StatePrior(Frozen):
         return f"<StatePrior: {len(self.mean)} entries>"
 
 
-def checked_prior(prior: object, loop: Loop) -> StatePrior | None:
+def validate_prior(prior: object, loop: Loop) -> StatePrior | None:
+    """Return the prior, or raise unless it is None or a `StatePrior` of the loop's sizes."""
     if prior is None:
         return None
     if not isinstance(prior, StatePrior):
@@ -91,7 +92,7 @@ def checked_prior(prior: object, loop: Loop) -> StatePrior | None:
 
 
 def prior_of(states: Array, errors: Sequence[Array], spread: Array) -> StatePrior:
-    """From states (N, K) along runs, each run's errors (T, p), and the outputs' spreads (p,)."""
+    """Return the prior from states (N, K), each run's errors (T, p), and output spreads (p,)."""
     mean, sizes = mean_and_variation(states)
     sizes = np.where(sizes > 0, sizes, _SMALL * nonzero(np.abs(mean)))
     scaled = np.hstack(
@@ -105,14 +106,14 @@ def prior_of(states: Array, errors: Sequence[Array], spread: Array) -> StatePrio
 
 
 def vague_prior(loop: Loop, Z: Array, y: Array) -> StatePrior:
-    """For a model that has none: states about zero, and up to far larger than the signals."""
+    """Return a wide prior about zero, with almost no noise, for a model that has none."""
     count, size = len(loop.state[0]), float(nonzero(np.abs(np.r_[y.ravel(), Z.ravel()]).max()))
     noise = _SMALL * nonzero(rms(y))
     return StatePrior(np.zeros(count), size * np.eye(count), noise, 0 * noise)
 
 
-def started(loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Array) -> int:
-    """Writes the state that best explains the first outputs y into Z, and returns its row.
+def estimate_start(loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Array) -> int:
+    """Write the state that best explains the first outputs y into Z, and return the row to run.
 
     Z holds the inputs, from row `loop.memory` on. If the model cannot follow all of y, as when the
     system is chaotic or was disturbed, then only the later outputs count.
@@ -122,18 +123,19 @@ def started(loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Array) -> i
     with np.errstate(all="ignore"):
         for window in _windows(loop, run, prior, Z, y, min(len(y), longest)):
             for guess in window.guesses():
-                found = _refined(guess)
-                if best is None or found.surprise * _CONSISTENT**0.5 < best.surprise:
+                found = _refine(guess)
+                if best is None or found.excess_error * _CONSISTENT**0.5 < best.excess_error:
                     best = found
-                if best.surprise <= _CONSISTENT:
-                    return best.written(Z)
+                if best.excess_error <= _CONSISTENT:
+                    return best.write_state(Z)
     assert best is not None
-    return best.written(Z)
+    return best.write_state(Z)
 
 
 def _windows(
     loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Array, length: int
 ) -> Iterator["_Window"]:
+    """Yield windows on the last `length` outputs, and then on ever fewer of them."""
     while True:
         first = max(len(y) - length, loop.lead if loop.lead <= len(y) else 0)
         yield _Window(loop, run, prior, Z[first : loop.memory + len(y) + 1], y, first)
@@ -143,7 +145,10 @@ def _windows(
 
 
 class _Window:
-    """The outputs from sample `first` on, and those before it that are entries of the state."""
+    """The problem of estimating the state at sample `first` from the outputs from there on.
+
+    Earlier outputs count too, if they are entries of the state.
+    """
 
     def __init__(
         self, loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Array, first: int
@@ -153,29 +158,31 @@ class _Window:
         rows, self.Z = loop.memory - lags, Z.copy()
         known = (channels >= loop.width) & (lags <= first)
         self.free, self.places = ~known, (rows[~known], channels[~known])
-        self.y = y[max(first - loop.depth * (not loop.hidden), 0) :]
+        self.y = y[first if loop.hidden else max(first - loop.depth, 0) :]
         self.rows = slice(loop.memory + len(y) - first - len(self.y), loop.memory + len(y) - first)
         self.Z[self.rows, loop.observed] = self.y
-        # Inputs say what the state is likely to be, like measurements of it.
+        # Condition the prior on the known inputs, which are correlated with the state.
         sizes = _NOVELTY * nonzero(column_norms(prior.root[known].T))
         gains = prior.root[known] / sizes[:, None]
         precision = np.linalg.cholesky(np.eye(gains.shape[1]) + gains.T @ gains)
         shrunk = np.linalg.inv(precision).T
-        surprise = (Z[rows[known], channels[known]] - prior.mean[known]) / sizes
+        deviation = (Z[rows[known], channels[known]] - prior.mean[known]) / sizes
         self.root = prior.root[~known] @ shrunk
-        self.mean = prior.mean[~known] + self.root @ (shrunk.T @ (gains.T @ surprise))
+        self.mean = prior.mean[~known] + self.root @ (shrunk.T @ (gains.T @ deviation))
         # Only as many directions as there are unknown entries remain.
         self.sizes = nonzero(column_norms(prior.root[~known].T))
         axes, self.lengths, _ = svd(self.root / self.sizes[:, None])
         self.root = self.sizes[:, None] * axes * self.lengths
 
     def guesses(self) -> Iterator["_Estimate"]:
+        """Yield estimates to start from: the mean state, and then random draws from the prior."""
         rng = np.random.default_rng(0)
         for k in range(_GUESSES):
-            yield _Estimate(self, bool(k) * rng.standard_normal(len(self.lengths)), 1.0)
+            z = rng.standard_normal(len(self.lengths))
+            yield _Estimate(self, z if k else 0 * z, 1.0)
 
     def residuals(self, points: Array) -> Array:
-        """Whitened errors, a row for each z among the rows of `points`."""
+        """Return the whitened errors of the run, a row for each z among the rows of `points`."""
         runs = np.empty((len(points), *self.y.shape))
         Z, loop = self.Z[: self.rows.stop], self.loop
         for simulated, state in zip(runs, self.mean + points @ self.root.T, strict=True):
@@ -189,7 +196,7 @@ class _Window:
 
 @dataclass(frozen=True)
 class _Estimate:
-    """A point for the optimiser."""
+    """An estimate z of the state, with its noise factor c, as a point for the optimiser."""
 
     window: _Window
     z: Array
@@ -201,7 +208,7 @@ class _Estimate:
 
     @cached_property
     def jacobian(self) -> Array:
-        """By finite differences, which cost little for so few samples and suit any function."""
+        """Return the Jacobian of the whitened run by z, from finite differences."""
         steps = _SMALL / nonzero(self.window.lengths)
         moved = self.window.residuals(self.z + np.diag(steps))
         return np.nan_to_num((self.residual - moved).T / steps, posinf=0, neginf=0)
@@ -212,8 +219,8 @@ class _Estimate:
         return error if error < 1e100 else np.inf
 
     @property
-    def surprise(self) -> float:
-        """How many times further the outputs are from the run than the prior expects."""
+    def excess_error(self) -> float:
+        """Return how many times further the outputs are from the run than the prior expects."""
         return self.factor * max(self.error / max(len(self.residual), 1) ** 0.5, 1)
 
     def normal_equations(self) -> DenseEquations:
@@ -225,8 +232,8 @@ class _Estimate:
     def moved(self, step: Array) -> "_Estimate":
         return replace(self, z=self.z + step)
 
-    def reweighted(self) -> "_Estimate":
-        """With the factor of the highest marginal likelihood, where each doubling costs 1."""
+    def with_best_factor(self) -> "_Estimate":
+        """Return the estimate with the most likely factor c, penalising each doubling of c by 1."""
         data = self.residual + self.jacobian @ self.z
         axes, gains, _ = svd(self.jacobian)
         along, doublings = axes.T @ data, np.arange(50)
@@ -238,19 +245,20 @@ class _Estimate:
         vars(other).update(residual=self.residual, jacobian=self.jacobian)
         return other
 
-    def written(self, Z: Array) -> int:
+    def write_state(self, Z: Array) -> int:
+        """Write the estimated state into Z, and return the first row to simulate."""
         window = self.window
         rows, channels = window.places
         Z[window.first + rows, channels] = window.mean + window.root @ self.z
         return window.first + window.loop.memory
 
 
-def _refined(estimate: _Estimate) -> _Estimate:
-    """Alternates between the factor and the state. Far from the answer, misfit counts as noise."""
+def _refine(estimate: _Estimate) -> _Estimate:
+    """Update the noise factor and the state in turn. At first, any misfit counts as noise."""
     if not (np.isfinite(estimate.error) and estimate.residual.size and estimate.z.size):
         return estimate
     for done in range(_ROUNDS):
-        factor, estimate = estimate.factor, estimate.reweighted()
+        factor, estimate = estimate.factor, estimate.with_best_factor()
         if done and estimate.factor == factor:
             break
         estimate = minimise(estimate, steps=_STEPS, progress=0.1)

@@ -15,8 +15,8 @@ from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
-from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
-from unbraid.dynamics.output_error.moves import affine_model, composed
+from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS, FreeRun
+from unbraid.dynamics.output_error.moves import affine_model, compose_affine
 from unbraid.dynamics.output_error.records import Record, record_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
@@ -85,15 +85,15 @@ def fit_state_space(
 def best_state_space(
     data: Measured, asked: Options, order: int | None = None
 ) -> tuple[DynamicResult, Stop | None]:
-    """The best state-space model of the records, and what stopped the search."""
+    """Return the best state-space model of the records, and what stopped the search."""
     n, m, p = order or 1, len(data.inputs), len(data.outputs)
     # A record's first state takes up as many of its values as there are states.
     least = n // p + 2
-    records, said = data.records(least)
+    records, notes = data.records(least)
     if m + p > _MOST_SIGNALS:
         raise InputError(
             f"there are {m + p} signals, but at most {_MOST_SIGNALS} are taken; "
-            "signals have a column for each channel, and records are arrays"
+            "give each channel a column, and several records as a list of arrays"
         )
     count, needed = sum(len(r.y) * p - n for r in records), 5 * ((n + 1) * (m + p) + m * p)
     if count < needed:
@@ -102,7 +102,7 @@ def best_state_space(
         )
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
-        function, start = _about_rest(loop, function, start)
+        function, start = _centre_on_rest(loop, function, start)
         delays = loop.wires[1][loop.hidden :]
         names = {"inputs": data.inputs, "outputs": data.outputs}
         return StateSpace.from_function(function, loop.hidden, delays=delays, start=start, **names)
@@ -110,25 +110,27 @@ def best_state_space(
     result, stop = solve(StateStructure(records, order), wrap, asked)
     model = result.model
     assert isinstance(model, StateSpace)
-    said += data.skipped(max(least, model.feedback_loop.lead + 1))
-    said += [f"The order is {model.n_states}."] * (order is None)
-    return with_notes(result, *said, *dead_time_notes(data.inputs, model.delays)), stop
+    notes += data.skipped_notes(max(least, model.feedback_loop.lead + 1))
+    if order is None:
+        notes.append(f"The order is {model.n_states}.")
+    return with_notes(result, *notes, *dead_time_notes(data.inputs, model.delays)), stop
 
 
-def _about_rest(
+def _centre_on_rest(
     loop: Loop, function: Model, start: StatePrior | None
 ) -> tuple[Model, StatePrior | None]:
-    """The model with the origin of its states moved to where it rests, if it ever does."""
+    """Return the function and the prior with the states' origin moved to any equilibrium."""
     if start is None or function.bounds is None or function.spans is None:
         return function, start
     n, (low, high) = loop.hidden, function.bounds
-    level = simulation.level_of(loop, start.mean, len(low) - n)
+    level = simulation.row_from_arguments(loop, start.mean, len(low) - n)
     level[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
-    shift = np.r_[simulation.at_rest(loop, function, level)[-1, :n], np.zeros(len(low) - n)]
+    rest = simulation.equilibrium_rows(loop, function, level)[-1, :n]
+    shift = np.r_[rest, np.zeros(len(low) - n)]
     # An integrator may come to rest far from anything that was measured.
     shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
     outer = np.eye(loop.width), -np.r_[shift[:n], np.zeros(loop.width - n)]
-    moved = composed(function, (np.eye(len(low)), shift), outer)
+    moved = compose_affine(function, (np.eye(len(low)), shift), outer)
     moved = revised(
         moved, bounds=function.bounds - shift, spans=function.spans - shift @ function.V
     )
@@ -164,7 +166,7 @@ def decouple_state_space(
         periodic: Each record is a whole number of periods of a steady state, so the runs first
             repeat it until their transient has died. Otherwise they start from the zero state.
         transient: Samples at the start of each record that are run but not compared.
-        degree: That of the branches; by default the coupled model's.
+        degree: The degree of the branches; by default the coupled model's.
 
     The other arguments are those of `fit_narx`.
 
@@ -182,17 +184,16 @@ def decouple_state_space(
     )
     periodic = checks.flag(periodic, "periodic")
     skipped = checks.whole_number(transient, "transient", 0)
-    U = signals.records(u, "u", len(system.inputs), system.inputs)
-    Y = None if y is None else signals.records(y, "y", len(system.outputs), system.outputs)
+    U = signals.as_records(u, "u", len(system.inputs), system.inputs)
+    Y = None if y is None else signals.as_records(y, "y", len(system.outputs), system.outputs)
     signals.require_paired(U, Y or U)
     if (shortest := min(map(len, U))) < skipped + _LEAST_SAMPLES:
         raise InputError(f"a record has {shortest} samples, but needs {skipped + _LEAST_SAMPLES}")
     outputs: Sequence[Array | None] = [None] * len(U) if Y is None else Y
-    task = Task.of(
-        system.feedback_loop,
-        tuple(_record(system, *pair, periodic, skipped) for pair in zip(U, outputs, strict=True)),
-    )
-    points, values = task.points(task.runs(coupled), SAMPLE)
+    pairs = zip(U, outputs, strict=True)
+    records = tuple(_record_with_lead_in(system, *pair, periodic, skipped) for pair in pairs)
+    task = Task.of(system.feedback_loop, records)
+    points, values = task.points(task.runs(coupled), SAMPLED_ROWS)
     if not points.any():
         raise InputError("u is zero throughout, so it shows nothing of the model")
     zero = np.zeros(len(coupled.inputs))
@@ -209,7 +210,7 @@ def decouple_state_space(
         )
 
     if asked.request.most is None:
-        # More branches than this would hold more numbers than the coupled model, or twice its size.
+        # Allow as many numbers as the coupled model has, or else two branches for each argument.
         each = len(zero) + len(coupled.outputs) - 2 + degree
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
@@ -217,8 +218,10 @@ def decouple_state_space(
     return announced(*solve(GivenStructure(linear), wrap, asked, known))
 
 
-def _record(system: StateSpace, u: Array, y: Array | None, periodic: bool, skipped: int) -> Record:
-    """A record to fit. If periodic, it is led in by the periods that the system takes to settle."""
+def _record_with_lead_in(
+    system: StateSpace, u: Array, y: Array | None, periodic: bool, skipped: int
+) -> Record:
+    """Return a record to fit. If periodic, it begins with the periods needed to settle."""
     loop, periods = system.feedback_loop, operating_points(system, u, periodic=periodic)[1]
     Z, _ = operating_points(system, np.tile(u, (periods + 1, 1)), periodic=False)
     if y is not None:

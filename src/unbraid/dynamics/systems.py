@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from unbraid.dynamics import document, simulation
 from unbraid.dynamics.base import Names as Names
 from unbraid.dynamics.base import System as System
-from unbraid.dynamics.base import checked_function, signal_names
+from unbraid.dynamics.base import signal_names, validate_function
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.dynamics.start import StatePrior, checked_prior, vague_prior
+from unbraid.dynamics.start import StatePrior, vague_prior, validate_prior
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.frozen import revised
@@ -24,17 +24,19 @@ from unbraid.numerics.linalg import Array
 
 
 def state_space_loop(states: int, outputs: int, delays: Iterable[int]) -> Loop:
+    """Return the loop whose arguments are the last states, and each input at its delay."""
     driven = [(states + outputs + k, lag) for k, lag in enumerate(delays)]
     return Loop((*((k, 1) for k in range(states)), *driven), states + outputs, hidden=states)
 
 
 def narx_loop(y_lags: tuple[tuple[int, ...], ...], u_lags: tuple[tuple[int, ...], ...]) -> Loop:
+    """Return the loop whose arguments are each output and then each input, at its lags."""
     taps = [(channel, lag) for channel, lags in enumerate(y_lags + u_lags) for lag in lags]
     return Loop(tuple(taps), len(y_lags))
 
 
 class Narx(System):
-    """y(t) = function(past outputs, present and past inputs).
+    """A NARX model: y(t) = function(past outputs, present and past inputs).
 
     The function's arguments are each output at its `y_lags`, and then each input at its `u_lags`.
     Both attributes hold a tuple of lags for each channel.
@@ -60,12 +62,12 @@ class Narx(System):
         outputs: Names = None,
         start: StatePrior | None = None,
     ) -> None:
-        function = checked_function(function)
+        function = validate_function(function)
         names = None if inputs is None else checks.name_list(inputs, "inputs")
         n, size = len(function.outputs), len(function.inputs)
-        past = signals.lags_of(y_lags, "y_lags", 1, n)
+        past = signals.parse_lags(y_lags, "y_lags", 1, n)
         m = _input_count(u_lags, size - sum(map(len, past))) if names is None else len(names)
-        driven = signals.lags_of(u_lags, "u_lags", 0, m)
+        driven = signals.parse_lags(u_lags, "u_lags", 0, m)
         left, right = signal_names(names, outputs, m, n)
         taps = narx_loop(past, driven).taps
         if len(taps) != size:
@@ -73,7 +75,7 @@ class Narx(System):
         regressors = tuple(f"{(right + left)[c]}(t{f'-{lag}' if lag else ''})" for c, lag in taps)
         function = revised(function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right))
         self._set(function=function, inputs=left, outputs=right, y_lags=past, u_lags=driven)
-        self._set(start=checked_prior(start, self.feedback_loop))
+        self._set(start=validate_prior(start, self.feedback_loop))
 
     @cached_property
     def feedback_loop(self) -> Loop:
@@ -82,7 +84,7 @@ class Narx(System):
     def simulate(
         self, u: Signals, y_start: Signals | None = None, *, periodic: bool = False
     ) -> Any:
-        """A free run as long as `u`, which begins with the measured outputs `y_start`.
+        """Return a free run as long as `u`, which begins with the measured outputs `y_start`.
 
         A model that has a `start` goes on from the state that best explains them all. Any other
         goes on from the last of them as they are. Without `y_start` the run starts at zero or, if
@@ -94,12 +96,12 @@ class Narx(System):
         return self.simulate_record(u, y_start, periodic, u if y_start is None else y_start)
 
     def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, memory = self._blank(u), self.feedback_loop.memory
+        Z, memory = self._input_table(u), self.feedback_loop.memory
         if start is None or ((self.start or not memory) and not np.size(start)):
-            return self._at_rest(Z), memory
+            return self._start_at_rest(Z), memory
         y = self._first_outputs(start)
         if self.start is not None:
-            return self._estimated(Z, y, self.start)
+            return self._table_from_outputs(Z, y, self.start)
         if not memory <= len(y) < len(u):
             raise InputError(
                 f"y_start has {counted(len(y), 'sample')}, but needs at least the longest lag, "
@@ -109,31 +111,34 @@ class Narx(System):
         return Z, memory + len(y)
 
     @property
-    def _rest(self) -> Array:
+    def _rest_arguments(self) -> Array:
         loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
-        if bounds is None or simulation.holds_zero(bounds):
+        if bounds is None or simulation.contains_origin(bounds):
             return np.zeros(len(loop.taps))
-        level = simulation.level_of(loop, bounds.mean(axis=0), len(self.inputs))
-        return loop.arguments(simulation.at_rest(loop, self.function, level), np.array([-1]))[0]
+        level = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
+        Z = simulation.equilibrium_rows(loop, self.function, level)
+        return loop.arguments(Z, np.array([-1]))[0]
 
-    def _at_rest(self, Z: Array) -> Array:
+    def _start_at_rest(self, Z: Array) -> Array:
+        """Fill the rows before sample 0 with an equilibrium, if the fitted range excludes zero."""
         loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
-        if bounds is None or not loop.memory or simulation.holds_zero(bounds):
+        if bounds is None or not loop.memory or simulation.contains_origin(bounds):
             return Z
-        level = simulation.level_of(loop, bounds.mean(axis=0), len(self.inputs))
+        level = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
         level[loop.width :] = Z[loop.memory, loop.width :]
-        Z[: loop.memory] = simulation.at_rest(loop, self.function, level)[1:]
+        Z[: loop.memory] = simulation.equilibrium_rows(loop, self.function, level)[1:]
         return Z
 
 
 def _input_count(u_lags: Any, regressors: int) -> int:
+    """Return the number of inputs that `u_lags` implies, given how many regressors they supply."""
     if isinstance(u_lags, list | tuple) and u_lags and isinstance(u_lags[0], Iterable):
         return len(u_lags)
-    return max(regressors // (len(signals.lags_of(u_lags, "u_lags", 0, 1)[0]) or 1), 1)
+    return max(regressors // (len(signals.parse_lags(u_lags, "u_lags", 0, 1)[0]) or 1), 1)
 
 
 class StateSpace(System):
-    """x(t+1) = A x + B u + E zeta(x, u) and y = C x + D u + F eta(x, u).
+    """A state-space model: x(t+1) = A x + B u + E zeta(x, u) and y = C x + D u + F eta(x, u).
 
     `xpowers` and `ypowers` hold the exponents of zeta and eta: a row for each term, with the states
     first and then the inputs. `function` maps (x, u) to (x(t+1), y). Each input reaches it after a
@@ -175,7 +180,8 @@ class StateSpace(System):
                 exponents.append(checks.shaped(powers, key, terms=None, variables=n + m))  # type: ignore[arg-type]
                 block = checks.shaped(given, name, rows=rows[1], terms=len(exponents[-1]))
                 coefficients.append(np.pad(block, [(rows[0], n + len(C) - sum(rows)), (0, 0)]))
-        self._wrap(Polynomial(np.vstack(exponents), np.hstack(coefficients)), n, inputs, outputs)
+        function = Polynomial(np.vstack(exponents), np.hstack(coefficients))
+        self._set_function(function, n, inputs, outputs)
 
     @classmethod
     def from_function(
@@ -188,21 +194,22 @@ class StateSpace(System):
         delays: Iterable[int] | None = None,
         start: StatePrior | None = None,
     ) -> Self:
-        """A system from a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
+        """Return the system of a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
         system = object.__new__(cls)
         n = checks.whole_number(states, "states", 0)
-        system._wrap(checked_function(function), n, inputs, outputs, delays)
-        system._set(start=checked_prior(start, system.feedback_loop))
+        system._set_function(validate_function(function), n, inputs, outputs, delays)
+        system._set(start=validate_prior(start, system.feedback_loop))
         return system
 
     @cached_property
     def delays(self) -> tuple[int, ...]:
-        """The dead time of each input, in samples."""
+        """Return the dead time of each input, in samples."""
         return (0,) * len(self.inputs)
 
-    def _wrap(
+    def _set_function(
         self, function: Function, n: int, inputs: Names, outputs: Names, delays: Any = None
     ) -> None:
+        """Check and store a function of n states, with the signals' names and the delays."""
         m, p = len(function.inputs) - n, len(function.outputs) - n
         if min(m, p) < 1:
             raise InputError(f"beside its {n} states, the model needs an input and an output")
@@ -221,7 +228,7 @@ class StateSpace(System):
 
     @property
     def n_states(self) -> int:
-        """The order."""
+        """Return the number of states, which is the model's order."""
         return len(self.function.inputs) - len(self.inputs)
 
     @cached_property
@@ -229,18 +236,16 @@ class StateSpace(System):
         return state_space_loop(self.n_states, len(self.outputs), self.delays)
 
     @property
-    def _rest(self) -> Array:
-        arguments, bounds = (
-            np.zeros(len(self.feedback_loop.taps)),
-            getattr(self.function, "bounds", None),
-        )
+    def _rest_arguments(self) -> Array:
+        arguments = np.zeros(len(self.feedback_loop.taps))
+        bounds = getattr(self.function, "bounds", None)
         if self.start is not None and bounds is not None:
             arguments[self.n_states :] = simulation.resting_inputs(bounds[:, self.n_states :])
         return arguments
 
     @property
     def A(self) -> Array:
-        """The state matrix. A, B, C and D are the slopes at rest: at the zero state and input.
+        """Return the state matrix. A, B, C and D are the slopes at rest: at zero state and input.
 
         If a fitted model's inputs stayed away from zero, they rest in the middle of their range.
         """
@@ -248,14 +253,17 @@ class StateSpace(System):
 
     @property
     def B(self) -> Array:
+        """Return the input matrix (states, inputs) at rest."""
         return self.jacobian_at_rest[: self.n_states, self.n_states :]
 
     @property
     def C(self) -> Array:
+        """Return the output matrix (outputs, states) at rest."""
         return self.jacobian_at_rest[self.n_states :, : self.n_states]
 
     @property
     def D(self) -> Array:
+        """Return the feedthrough matrix (outputs, inputs) at rest."""
         return self.jacobian_at_rest[self.n_states :, self.n_states :]
 
     def simulate(
@@ -266,7 +274,7 @@ class StateSpace(System):
         y_start: Signals | None = None,
         periodic: bool = False,
     ) -> Any:
-        """The outputs of a free run from the state `x_start`, by default zero.
+        """Return the outputs of a free run from the state `x_start`, by default zero.
 
         Given the first measured outputs `y_start` instead, the run begins with those, and goes on
         from the state that best explains them.
@@ -275,20 +283,21 @@ class StateSpace(System):
         gives a `DivergenceWarning`, and NaN from there on.
         """
         if y_start is None:
-            return self.simulate_record(u, x_start, periodic, u, self._from_state)
+            return self.simulate_record(u, x_start, periodic, u, self._table_from_state)
         if x_start is not None:
             raise InputError("give x_start or y_start, not both")
         return self.simulate_record(u, y_start, periodic, y_start)
 
     def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
         if start is None or not np.size(start):
-            return self._from_state(u, None)
-        Z, y = self._blank(u), self._first_outputs(start)
-        return self._estimated(Z, y, self.start or vague_prior(self.feedback_loop, Z, y))
+            return self._table_from_state(u, None)
+        Z, y = self._input_table(u), self._first_outputs(start)
+        return self._table_from_outputs(Z, y, self.start or vague_prior(self.feedback_loop, Z, y))
 
-    def _from_state(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, loop, n = self._blank(u), self.feedback_loop, self.n_states
-        Z[: loop.memory, loop.width :] = self._rest[n:]
+    def _table_from_state(self, u: Array, start: Any) -> tuple[Array, int]:
+        """Return the signal table for a run from the state `start`, and its first row to fill."""
+        Z, loop, n = self._input_table(u), self.feedback_loop, self.n_states
+        Z[: loop.memory, loop.width :] = self._rest_arguments[n:]
         if start is not None:
             start = labels.matched(start, self.function.inputs[:n], "x_start", warn=False)
             Z[: loop.memory, :n] = checks.shaped(start, "x_start", states=n)
@@ -296,6 +305,7 @@ class StateSpace(System):
 
 
 def from_document(content: dict[str, Any]) -> System:
+    """Return the model that the content of a JSON file describes."""
     kind, fields = document.fields_of(content)
     if kind == Narx._kind:
         return Narx(**fields)

@@ -20,20 +20,21 @@ _LONGEST_NAME = 28
 
 
 def label(name: str) -> str:
-    """A user's name as matplotlib must be given it, lest it read a part as mathematics."""
+    """Return a user's name, shortened, and escaped so that Matplotlib sees no mathtext."""
     if len(name) > _LONGEST_NAME:
         name = name[: _LONGEST_NAME - 9] + "\N{HORIZONTAL ELLIPSIS}" + name[-8:]
     return name.replace("$", r"\$")
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """Return `ax`, or else the axes of a new figure of this size in inches."""
     return several_axes(None if ax is None else [ax], 1, size)[0]
 
 
 def several_axes(
     axes: Any, count: int, size: tuple[float, float] = PANEL, most_columns: int = 5
 ) -> list[Axes]:
-    """The axes that were given, or else a grid of them in a new figure."""
+    """Return `count` of the given axes, or else a grid of that many in a new figure."""
     if axes is not None:
         given = list(np.ravel(np.array(axes, dtype=object)))
         if not all(isinstance(ax, Axes) for ax in given) or len(given) < count:
@@ -51,18 +52,20 @@ def as_array(axes: Iterable[Axes]) -> np.ndarray:
     return np.array(list(axes), dtype=object)
 
 
-def plain(ax: Axes) -> None:
+def tidy_axes(ax: Axes) -> None:
+    """Hide the top and right spines, and limit the number and the length of the tick labels."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-3, 4))
 
 
-def logarithmic(ax: Axes, low: float, high: float) -> None:
-    """Log scales on both axes, if the range spans the two powers of ten that would label them."""
+def use_log_scales(ax: Axes, low: float, high: float) -> None:
+    """Set log scales on both axes, if the range contains two powers of ten to label them."""
     if low > 0 and np.floor(np.log10(high)) > np.ceil(np.log10(low)):
         ax.set(xscale="log", yscale="log")
 
 
-def dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Scatter the data in grey, more faintly as the points grow in number."""
     alpha = float(np.clip(15 / math.sqrt(len(x)), 0.3, 0.9))
     ax.scatter(x, y, s=7, color=GREY, alpha=alpha, linewidths=0, rasterized=True, label="data")

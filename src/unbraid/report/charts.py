@@ -1,4 +1,4 @@
-"""Each chart, drawn on the axes that it is given."""
+"""Functions that each draw one chart on the axes that they are given."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unbraid import dynamics
+from unbraid.dynamics.output_error.records import stretches_of
 from unbraid.dynamics.result import Trace
 from unbraid.functions.text import plural, symbols
 from unbraid.numerics.linalg import Array, nonzero
@@ -15,18 +16,19 @@ from unbraid.report.subject import Subject
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
-SIMULATION = 10.0, 2.8
+SIMULATION_SIZE = 10.0, 2.8
 _MOST_TICKS = 50
 # Past this many columns or cells, the numbers no longer fit in them.
 _WRITTEN_COLUMNS, _WRITTEN_CELLS = 12, 300
 _LEAST_ERROR = 1e-16
 
 
-def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
+def draw_branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
+    """Draw a branch with its partial residuals, and any confidence band at `level`."""
     model, result = subject.model, subject.result
     x, g = subject.curve(index)
     if len(subject.points):
-        canvas.dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
+        canvas.draw_dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
     ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
     if result is not None and result.uncertainty is not None:
         low, high = result.uncertainty.branch_band(index, x, level, about_data=True)
@@ -37,25 +39,26 @@ def branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
             ax.set_title("not fixed by the data", loc="right", fontsize="small", color=RED)
     ax.set_xlabel(subject.arguments[index])
     ax.set_ylabel(f"{subject.functions[index]}({subject.arguments[index]})")
-    canvas.plain(ax)
+    canvas.tidy_axes(ax)
 
 
-def fitted(ax: Axes, subject: Subject, output: int) -> None:
+def draw_fitted(ax: Axes, subject: Subject, output: int) -> None:
+    """Draw one output's fitted values against its measured ones, in the user's units."""
     actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
     if log := subject.whole.log_masks[1][output]:
         actual, predicted = np.exp(actual), np.exp(predicted)
-    canvas.dots(ax, actual, predicted)
+    canvas.draw_dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
     ax.set_xlabel(f"measured {label(symbols(subject.model.outputs)[output])}")
     ax.set_ylabel("fitted")
-    canvas.plain(ax)
+    canvas.tidy_axes(ax)
     if log:
-        canvas.logarithmic(ax, *ends)
+        canvas.use_log_scales(ax, *ends)
 
 
-def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
-    """The error is drawn to the same scale as the signals. The first `given` samples are copied."""
+def draw_simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
+    """Draw an output, its simulation and their difference. The first `given` samples are shaded."""
     target, simulated = trace.target[:, output], trace.simulated[:, output]
     level = _error_level(target)
     lines = (
@@ -71,28 +74,21 @@ def simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -
     ):
         # A run that diverges must not flatten what was measured.
         ax.set_ylim(level + np.array([-3, 3]) * (reach or 1))
-    edges = np.flatnonzero(np.diff(trace.held, prepend=False, append=False)).reshape(-1, 2)
-    for k, (first, end) in enumerate(edges):
-        ax.axvspan(
-            first,
-            end,
-            color="#f2c94c",
-            alpha=0.2,
-            lw=0,
-            label=None if k else "held out of the search",
-        )
+    for k, rows in enumerate(stretches_of(trace.held)):
+        legend = None if k else "held out of the search"
+        ax.axvspan(rows.start, rows.stop, color="#f2c94c", alpha=0.2, lw=0, label=legend)
     if given:
         ax.axvspan(0, given - 0.5, color=canvas.GREY, alpha=0.15, lw=0, label="given to start from")
     ax.set(xlabel="sample", ylabel=label(name), xlim=(0, max(len(target) - 1, 1)))
-    columns = 4 if ax.bbox.width > SIMULATION[0] / 2 * ax.figure.dpi else 2
+    columns = 4 if ax.bbox.width > SIMULATION_SIZE[0] / 2 * ax.figure.dpi else 2
     ax.legend(
         frameon=False, fontsize="small", ncols=columns, loc="lower right", bbox_to_anchor=(1, 1)
     )
-    canvas.plain(ax)
+    canvas.tidy_axes(ax)
 
 
 def _error_level(target: Array) -> float:
-    """Zero, or a round number below a signal that is so far from zero that it would look flat."""
+    """Return the level at which to draw the error: 0, or just below a signal far from zero."""
     spread = np.ptp(target)
     if not 0 < spread < np.abs(target).min():
         return 0.0
@@ -100,7 +96,8 @@ def _error_level(target: Array) -> float:
     return float(step * np.floor((target.min() - spread / 4) / step))
 
 
-def ranks(ax: Axes, result: Result | dynamics.Result) -> None:
+def draw_ranks(ax: Axes, result: Result | dynamics.Result) -> None:
+    """Draw the worst output's error at each rank that was tried, and mark the chosen model."""
     from matplotlib.ticker import LogLocator
 
     trials = result.trials
@@ -130,27 +127,30 @@ def ranks(ax: Axes, result: Result | dynamics.Result) -> None:
 
 
 def heat_map_size(A: Array) -> tuple[float, float]:
+    """Return the width and the height in inches of a heat map of A."""
     rows, columns = A.shape
     cell = 0.62 if columns <= _WRITTEN_COLUMNS else 0.22
     return min(2.4 + cell * columns, 12), min(1.3 + 0.25 * rows, 11)
 
 
-def directions(ax: Axes, subject: Subject) -> None:
+def draw_directions(ax: Axes, subject: Subject) -> None:
+    """Draw V as a heat map, coloured by each entry times its input's range."""
     model, effects = subject.model, subject.model.V * subject.input_scales()[:, None]
-    _heat_map(ax, model.V, effects, subject.variables[0], subject.arguments)
+    _draw_heat_map(ax, model.V, effects, subject.variables[0], subject.arguments)
     ax.set_title(f"V: inputs to {plural(model.part_noun)}", fontsize="medium")
 
 
-def mixing(ax: Axes, subject: Subject) -> None:
+def draw_mixing(ax: Axes, subject: Subject) -> None:
+    """Draw W as a heat map, coloured by each entry over its output's scale."""
     model, effects = subject.model, subject.model.W / subject.output_scales()[:, None]
-    _heat_map(ax, model.W, effects, subject.variables[1], subject.functions)
+    _draw_heat_map(ax, model.W, effects, subject.variables[1], subject.functions)
     ax.set_title(f"W: {plural(model.part_noun)} to outputs", fontsize="medium")
 
 
-def _heat_map(
+def _draw_heat_map(
     ax: Axes, A: Array, effects: Array, rows: Sequence[str], columns: Sequence[str]
 ) -> None:
-    """Colours show `effects`, which are free of units, beside the largest in each column."""
+    """Draw A, coloured by the unit-free `effects` relative to the largest in each column."""
     shades = effects / nonzero(np.abs(effects).max(axis=0))
     image = ax.imshow(shades, cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none")
     for axis, names in ((ax.xaxis, columns), (ax.yaxis, rows)):
@@ -158,7 +158,7 @@ def _heat_map(
         axis.set_ticks(ticks, [label(names[k]) for k in ticks], fontsize="small")
     crowded = len(columns) > _WRITTEN_COLUMNS
     ax.tick_params(length=0)
-    ax.tick_params(axis="x", labelrotation=90 * crowded)
+    ax.tick_params(axis="x", labelrotation=90 if crowded else 0)
     if not crowded and A.size <= _WRITTEN_CELLS and len(rows) <= 40:
         for (row, column), value in np.ndenumerate(A):
             colour = "white" if abs(shades[row, column]) > 0.6 else INK

@@ -15,38 +15,40 @@ _MOST_NAMES = 60
 _FAINTEST, _MOST_LINES = 0.01, 400
 
 
-def size(subject: Subject) -> tuple[float, float]:
+def figure_size(subject: Subject) -> tuple[float, float]:
+    """Return the diagram's width and height in inches."""
     model = subject.model
-    boxes = model.rank + (model.linear is not None)
+    boxes = model.rank if model.linear is None else model.rank + 1
     height = max(min(0.8 * boxes, 3.6 + 0.22 * boxes), 0.2 * len(model.V), 0.2 * len(model.W), 1.6)
     return 8.0, min(height + 0.5, 14)
 
 
 def draw(ax: Axes, subject: Subject) -> None:
+    """Draw the inputs, a box for each branch or block and any linear term, and the outputs."""
     model = subject.model
-    boxes = model.rank + (model.linear is not None)
-    inputs, middles, outputs = map(_levels, (len(model.V), boxes, len(model.W)))
+    boxes = model.rank if model.linear is None else model.rank + 1
+    inputs, middles, outputs = map(_even_heights, (len(model.V), boxes, len(model.W)))
     into: Array = model.V * subject.input_scales()[:, None]
-    into = _strongest(
+    into = _largest_by_group(
         into / nonzero(np.abs(into).max(axis=0, initial=0)), [v for v, _ in subject.parts]
     )
-    out = _strongest(subject.swings(), [w for _, w in subject.parts])
+    out = _largest_by_group(subject.relative_swings(), [w for _, w in subject.parts])
     out = out / nonzero(np.abs(out).max(axis=1, initial=0))[:, None]
-    _lines(ax, into, (_INPUTS, inputs), (_LEFT, middles))
-    _lines(ax, out, (_OUTPUTS, outputs), (_RIGHT, middles))
+    _draw_lines(ax, into, (_INPUTS, inputs), (_LEFT, middles))
+    _draw_lines(ax, out, (_OUTPUTS, outputs), (_RIGHT, middles))
     half = min(0.42 / max(boxes, 1), 0.2)
     for i, (v, w) in enumerate(subject.parts):
         if subject.branches:
-            _box(ax, middles[i], half, subject.functions[i] * (boxes <= _MOST_NAMES))
-            _curve(ax, middles[i], half, subject.curve(i)[1])
+            _draw_box(ax, middles[i], half, subject.functions[i] if boxes <= _MOST_NAMES else "")
+            _draw_curve(ax, middles[i], half, subject.curve(i)[1])
         else:
             names = (
                 " to ".join(dict.fromkeys((n[0], n[-1])))
                 for n in (subject.functions[w], subject.arguments[v])
             )
-            _box(ax, middles[i], half, "{}\nof {}".format(*names))
+            _draw_box(ax, middles[i], half, "{}\nof {}".format(*names))
     if model.linear is not None:
-        _box(ax, middles[-1], half, "")
+        _draw_box(ax, middles[-1], half, "")
         ax.text((_LEFT + _RIGHT) / 2, middles[-1], "linear", ha="center", va="center", size=9)
         for side, ends, used in (
             (0, inputs, model.linear.any(0)),
@@ -57,27 +59,30 @@ def draw(ax: Axes, subject: Subject) -> None:
                 ax.plot(
                     across, [y, middles[-1]], color=GREY, linewidth=0.6, linestyle="--", zorder=1
                 )
-    _names(ax, subject.variables[0], _INPUTS, inputs, "right")
-    _names(ax, subject.variables[1], _OUTPUTS, outputs, "left")
+    _draw_names(ax, subject.variables[0], _INPUTS, inputs, "right")
+    _draw_names(ax, subject.variables[1], _OUTPUTS, outputs, "left")
     for x, text in ((0.22, "V"), (0.5, "g"), (0.78, "W")):
         ax.text(x, 1.01, text, ha="center", va="bottom", color=INK, style="italic")
     ax.set(xlim=(-0.03, 1.03), ylim=(0, 1))
     ax.set_axis_off()
 
 
-def _strongest(weights: Array, groups: list[slice]) -> Array:
-    """In each row, the largest entry among each group's columns."""
+def _largest_by_group(weights: Array, groups: list[slice]) -> Array:
+    """Return for each row the entry of largest magnitude among each group's columns."""
     rows = np.arange(len(weights))
     columns = [weights[rows, g.start + np.abs(weights[:, g]).argmax(axis=1)] for g in groups]
     return np.reshape(columns, (len(groups), len(weights))).T
 
 
-def _levels(count: int) -> Array:
+def _even_heights(count: int) -> Array:
+    """Return `count` evenly spaced heights between 1 and 0, from the top."""
     return 1 - (np.arange(count) + 0.5) / max(count, 1)
 
 
-def _lines(ax: Axes, weights: Array, ends: tuple[float, Array], boxes: tuple[float, Array]) -> None:
-    """Width and darkness follow the size of each weight, and colour its sign."""
+def _draw_lines(
+    ax: Axes, weights: Array, ends: tuple[float, Array], boxes: tuple[float, Array]
+) -> None:
+    """Draw a line for each weight. Width and darkness show its size, and colour its sign."""
     from matplotlib.collections import LineCollection
     from matplotlib.colors import to_rgba
 
@@ -97,26 +102,21 @@ def _lines(ax: Axes, weights: Array, ends: tuple[float, Array], boxes: tuple[flo
     ax.add_collection(LineCollection(segments, colors=colours, linewidths=widths, zorder=1))
 
 
-def _box(ax: Axes, y: float, half: float, name: str) -> None:
+def _draw_box(ax: Axes, y: float, half: float, name: str) -> None:
     corners = [_LEFT, _RIGHT, _RIGHT, _LEFT], [y - half, y - half, y + half, y + half]
     ax.fill(*corners, facecolor="white", edgecolor=INK, linewidth=0.7, zorder=2)
     ax.text(_LEFT + 0.006, y, name, va="center", size=8, color=INK, zorder=4)
 
 
-def _curve(ax: Axes, y: float, half: float, values: Array) -> None:
+def _draw_curve(ax: Axes, y: float, half: float, values: Array) -> None:
     heights = (values - values.min()) / (np.ptp(values) or 1) - 0.5
     x = np.linspace(_LEFT + 0.045, _RIGHT - 0.008, len(values))
     ax.plot(x, y + 1.5 * half * heights, color=INK, linewidth=1, zorder=3)
 
 
-def _names(ax: Axes, names: Sequence[str], x: float, levels: Array, side: str) -> None:
-    ax.scatter(
-        np.full(len(names), x),
-        levels,
-        s=18 if len(names) <= _MOST_NAMES else 3,
-        color=INK,
-        zorder=3,
-    )
+def _draw_names(ax: Axes, names: Sequence[str], x: float, levels: Array, side: str) -> None:
+    area = 18 if len(names) <= _MOST_NAMES else 3
+    ax.scatter(np.full(len(names), x), levels, s=area, color=INK, zorder=3)
     for k in range(0, len(names), -(-len(names) // _MOST_NAMES) or 1):
         gap = -0.02 if side == "right" else 0.02
         ax.text(x + gap, levels[k], label(names[k]), ha=side, va="center", size=9)

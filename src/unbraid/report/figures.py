@@ -1,4 +1,4 @@
-"""The report's pictures, as HTML that holds them."""
+"""The report's pictures, as HTML with the images embedded."""
 
 import base64
 import io
@@ -22,7 +22,7 @@ _CLOSE_UP = 300
 _BODE = 5.6, 4.6
 # A phone's width in inches, at which a picture's text keeps its size.
 _NARROW = 3.7
-# The browser sets the text, so it has every script. The salt makes the same page each time.
+# The browser renders the text, so every alphabet shows. The salt makes the page reproducible.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "font.size": 9}
 _PANEL_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.21, "top": 0.9}
 
@@ -36,18 +36,19 @@ def image(
     rows: int = 1,
     narrow: bool = False,
 ) -> str:
-    """With `narrow`, it is drawn a second time for a phone, where shrinking would lose its text."""
-    tag = f'<img alt="{escape(alt)}" src="{_drawn(size, draw, panel, rows)}">'
+    """Return an HTML image of what `draw` draws. `narrow` adds a version legible on a phone."""
+    tag = f'<img alt="{escape(alt)}" src="{_svg_url(size, draw, panel, rows)}">'
     if not narrow:
         return tag
-    small = _drawn((_NARROW, size[1]), draw, panel, rows)
+    small = _svg_url((_NARROW, size[1]), draw, panel, rows)
     return f'<picture><source media="(max-width: 640px)" srcset="{small}">{tag}</picture>'
 
 
-def _drawn(size: tuple[float, float], draw: Callable[[Any], None], panel: bool, rows: int) -> str:
-    """A data URL. Panels have fixed margins, which align them and take a third of the time.
+def _svg_url(size: tuple[float, float], draw: Callable[[Any], None], panel: bool, rows: int) -> str:
+    """Return the picture as an SVG data URL.
 
-    `draw` is given the axes, or an array of them if there are several `rows`.
+    `draw` is given the axes, or an array of them if there are several `rows`. A `panel` has fixed
+    margins, which align it with others and take a third of the time.
     """
     import matplotlib.style
     from matplotlib.figure import Figure
@@ -61,82 +62,85 @@ def _drawn(size: tuple[float, float], draw: Callable[[Any], None], panel: bool, 
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def branch(subject: Subject, index: int) -> str:
-    draw = partial(charts.branch, subject=subject, index=index, level=0.95)
+def branch_image(subject: Subject, index: int) -> str:
+    draw = partial(charts.draw_branch, subject=subject, index=index, level=0.95)
     return image(f"branch {subject.functions[index]}", canvas.PANEL, draw, panel=True)
 
 
-def fits(subject: Subject) -> str:
-    """A panel for each output, or for those with the largest errors."""
+def fit_images(subject: Subject) -> str:
+    """Return panels of fitted against measured values: for all outputs, or for the worst."""
     names = subject.model.outputs
     errors = np.zeros(len(names)) if subject.result is None else subject.result.error
     panels = (
         image(
             f"fitted against measured {names[j]}",
             canvas.PANEL,
-            partial(charts.fitted, subject=subject, output=j),
+            partial(charts.draw_fitted, subject=subject, output=j),
             panel=True,
         )
         for j in sorted(descending(errors)[:_MOST_OUTPUTS])
     )
     more = f"<p>These are the {_MOST_OUTPUTS} outputs with the largest errors, of {len(names)}.</p>"
-    return f'{more * (len(names) > _MOST_OUTPUTS)}<div class="panels">{"".join(panels)}</div>'
+    html = f'<div class="panels">{"".join(panels)}</div>'
+    return more + html if len(names) > _MOST_OUTPUTS else html
 
 
-def simulations(result: dynamics.Result) -> Iterator[str]:
-    """Each output's whole trace, and a short stretch of it on which single cycles show."""
+def simulation_images(result: dynamics.Result) -> Iterator[str]:
+    """Yield each output's whole simulation and, if that is long, a close-up of it."""
     whole = result.simulation_trace
     first = int(whole.held.argmax())
+    rows = slice(first, first + _CLOSE_UP)
     near = whole._replace(
-        **{
-            key: getattr(whole, key)[first : first + _CLOSE_UP]
-            for key in ("target", "simulated", "held")
-        }
+        target=whole.target[rows], simulated=whole.simulated[rows], held=whole.held[rows]
     )
     for j, name in enumerate(result.model.outputs[:_MOST_OUTPUTS]):
-        for trace in (whole, near)[: 1 + (len(whole.held) > 2 * _CLOSE_UP)]:
-            draw = partial(charts.simulation, trace=trace, output=j, name=name)
-            yield image(f"simulation of {name}", charts.SIMULATION, draw, narrow=True)
+        for trace in [whole, near] if len(whole.held) > 2 * _CLOSE_UP else [whole]:
+            draw = partial(charts.draw_simulation, trace=trace, output=j, name=name)
+            yield image(f"simulation of {name}", charts.SIMULATION_SIZE, draw, narrow=True)
 
 
-def poles(system: System) -> str:
-    return image("poles", linear.POLES, partial(linear.pole_map, poles=system.poles))
+def pole_image(system: System) -> str:
+    return image("poles", linear.POLES_SIZE, partial(linear.draw_poles, poles=system.poles))
 
 
-def responses(system: System) -> str:
-    """Each output's gain above its phase, which keeps both legible on a narrow screen."""
+def response_images(system: System) -> str:
+    """Return a Bode plot for each output, with the gain above the phase to suit narrow screens."""
     response, count = linear.response_of(system), len(system.outputs)
     images = (
         image(
             f"frequency response of {name}",
             _BODE,
-            partial(linear.bode, response=response, output=j),
+            partial(linear.draw_bode, response=response, output=j),
             rows=2,
             narrow=True,
         )
         for j, name in enumerate(system.outputs[:_MOST_OUTPUTS])
     )
     more = f"<p>These are the first {_MOST_OUTPUTS} outputs, of {count}.</p>"
-    return f'{more * (count > _MOST_OUTPUTS)}<div class="row">{"".join(images)}</div>'
+    html = f'<div class="row">{"".join(images)}</div>'
+    return more + html if count > _MOST_OUTPUTS else html
 
 
 def block_diagram(subject: Subject) -> str:
-    return image("block diagram", diagram.size(subject), lambda ax: diagram.draw(ax, subject))
+    draw = partial(diagram.draw, subject=subject)
+    return image("block diagram", diagram.figure_size(subject), draw)
 
 
-def factors(subject: Subject) -> Sequence[str]:
-    """Heat maps of V and of W, unless that is all ones."""
+def factor_images(subject: Subject) -> Sequence[str]:
+    """Return heat maps of V and, unless it is all ones, of W."""
     V, W = subject.model.V, subject.model.W
-    maps = [("V", V, charts.directions), *[("W", W, charts.mixing)] * bool((W != 1).any())]
+    maps = [("V", V, charts.draw_directions)]
+    if (W != 1).any():
+        maps.append(("W", W, charts.draw_mixing))
     return [
         image(f"heat map of {name}", charts.heat_map_size(A), partial(draw, subject=subject))
         for name, A, draw in maps
     ]
 
 
-def ranks(subject: Subject) -> str:
+def rank_image(subject: Subject) -> str:
     result = subject.result
     assert result is not None
     return image(
-        "error against rank", (5.0, 3.2), partial(charts.ranks, result=result), narrow=True
+        "error against rank", (5.0, 3.2), partial(charts.draw_ranks, result=result), narrow=True
     )

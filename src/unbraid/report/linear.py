@@ -15,19 +15,20 @@ from unbraid.numerics.linalg import Array, chunks
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, GREY, INK, RED, Axes, label
 
-POLES, RESPONSE = (3.8, 3.8), (4.8, 2.8)
+POLES_SIZE, RESPONSE_SIZE = (3.8, 3.8), (4.8, 2.8)
 # Rounding moves a double pole by 1e-8. One this near the unit circle is taken to lie on it.
 _ON_CIRCLE = 1e-6
-# In cycles per sample. The last stops short of 1/2, where a pole or a zero at -1 has no phase.
+# The grid's lowest start, usual start and end, in cycles per sample. It stops short of 1/2, where a
+# pole or a zero at -1 has no phase.
 _LOWEST, _USUAL, _HIGHEST = 1e-7, 1e-3, 0.4999
 _GRID = 400
 # Steps across a resonance, in its half-widths. None is 0, where an undamped one is infinite.
 _ACROSS = np.array([-4, -2, -1, -0.5, -0.1, 0.1, 0.5, 1, 2, 4])
 # A gain this far below the largest is only rounding.
 _FAINTEST = 1e-12
-# One for each input. People with red-green blindness tell them apart.
+# A colour for each input. People with red-green blindness tell them apart.
 _COLOURS = BLUE, "#e69f00", "#009e73", RED, "#56b4e9", "#cc79a7", INK
-_ABOVE: dict[str, Any] = {
+_LEGEND_ABOVE: dict[str, Any] = {
     "frameon": False,
     "fontsize": "small",
     "loc": "lower left",
@@ -36,6 +37,8 @@ _ABOVE: dict[str, Any] = {
 
 
 class Response(NamedTuple):
+    """The frequency response from each input to each output."""
+
     frequencies: Array  # (F,), in cycles per sample
     values: np.ndarray  # (F, outputs, inputs), complex, without the dead times
     dead_times: np.ndarray  # (inputs,), in samples
@@ -44,14 +47,14 @@ class Response(NamedTuple):
 
 
 def response_of(system: System) -> Response:
-    """The response to small sines about rest, on a grid that resolves each resonance."""
+    """Return the frequency response about rest, on a grid that resolves each resonance."""
     loop = system.feedback_loop
     (channels, lags), n, m = loop.wires, loop.width, len(system.inputs)
     shortest = np.array([min(lags[channels == n + k], default=0) for k in range(m)])
     # A single step is the usual lag of a sampled system, and no dead time.
     dead_times = np.where(shortest > 1, shortest, 0)
     lags = lags - np.r_[np.zeros(n, int), dead_times][channels]
-    frequencies = _frequencies(system.poles, int(lags.max(initial=0)))
+    frequencies = _frequency_grid(system.poles, int(lags.max(initial=0)))
     values = np.empty((len(frequencies), len(system.outputs), m), complex)
     for some in chunks(len(frequencies), 2 * n * (n + m + len(lags))):
         shifts = np.exp(-2j * np.pi * np.outer(frequencies[some], lags))
@@ -61,9 +64,9 @@ def response_of(system: System) -> Response:
     return Response(frequencies, values, dead_times, system.inputs, system.outputs)
 
 
-def _frequencies(poles: np.ndarray, lag: int) -> Array:
-    """From a decade below the slowest corner, of a pole or of the longest lag, up to 1/2."""
-    s = np.log(poles[(poles != 0) & ~_integrates(poles)]) / (2 * np.pi)
+def _frequency_grid(poles: np.ndarray, lag: int) -> Array:
+    """Return frequencies from a decade below the slowest corner, of a pole or a lag, up to 1/2."""
+    s = np.log(poles[(poles != 0) & ~_is_integrator(poles)]) / (2 * np.pi)
     low = max(np.min(np.abs(s) / 10, initial=min(_USUAL, 0.02 / max(lag, 1))), _LOWEST)
     ringing = s[s.imag > 0]
     widths = np.maximum(np.abs(ringing.real), 1e-4 * ringing.imag)
@@ -74,48 +77,50 @@ def _frequencies(poles: np.ndarray, lag: int) -> Array:
     return np.unique(grid[(grid >= low) & (grid <= _HIGHEST)])
 
 
-def _integrates(poles: np.ndarray) -> np.ndarray:
+def _is_integrator(poles: np.ndarray) -> np.ndarray:
     return np.abs(poles - 1) <= _ON_CIRCLE
 
 
-def unstable(poles: np.ndarray) -> np.ndarray:
+def is_unstable(poles: np.ndarray) -> np.ndarray:
+    """Return a mask of the poles that lie outside the unit circle by more than rounding."""
     return np.abs(poles) > 1 + _ON_CIRCLE
 
 
 def modes(poles: np.ndarray) -> list[tuple[str, str, str, str]]:
-    """Each real pole and each conjugate pair as text: its value, radius, frequency and damping."""
+    """Return the value, radius, frequency and damping of each real pole or pair, as text."""
     rows = []
-    for pole in poles[(poles.imag >= 0) | _integrates(poles)]:
-        if _integrates(pole):
+    for pole in poles[(poles.imag >= 0) | _is_integrator(poles)]:
+        if _is_integrator(pole):
             rows.append(("1", "1", "0", "integrator"))
             continue
         radius, angle = abs(pole), abs(np.angle(pole)) if pole else 0.0
         value = f"{pole.real:.4g} ± {pole.imag:.4g}j" if pole.imag else f"{pole.real + 0.0:.6g}"
         decay = -np.log(radius) if radius else np.inf
-        damping = np.cos(np.arctan2(angle, decay)) * (abs(decay) > _ON_CIRCLE) + 0.0
+        damping = np.cos(np.arctan2(angle, decay)) if abs(decay) > _ON_CIRCLE else 0.0
         rows.append((value, f"{radius:.6g}", f"{angle / (2 * np.pi):.4g}", f"{damping:.3g}"))
     return rows
 
 
-def pole_map(ax: Axes, poles: np.ndarray) -> None:
-    circle, beyond = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), unstable(poles)
+def draw_poles(ax: Axes, poles: np.ndarray) -> None:
+    """Draw the poles and the unit circle, with unstable poles in red."""
+    circle, beyond = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), is_unstable(poles)
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
     for own, colour, text in ((poles[~beyond], BLUE, None), (poles[beyond], RED, "unstable")):
         ax.plot(own.real, own.imag, "x", color=colour, markersize=6, mew=1.3, label=text)
     for line in (ax.axhline, ax.axvline):
         line(0, color=GREY, linewidth=0.4, zorder=1)
     if beyond.any():
-        ax.legend(**_ABOVE)
+        ax.legend(**_LEGEND_ABOVE)
     if not len(poles):
-        _say(ax, "no poles")
+        _draw_message(ax, "no poles")
     reach = 1.1 * np.abs(poles).max(initial=1)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set(xlabel="real part", ylabel="imaginary part")
-    canvas.plain(ax)
+    canvas.tidy_axes(ax)
 
 
-def bode(axes: np.ndarray, response: Response, output: int, dt: float | None = None) -> None:
-    """One output's gain on the first axes and its phase on the second, a line for each input."""
+def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | None = None) -> None:
+    """Draw one output's gain and phase on a pair of axes, with a line for each input."""
     (gain, phase), name = axes, label(response.outputs[output])
     x, values = response.frequencies / (dt or 1), response.values[:, output]
     sizes = np.abs(values)
@@ -126,17 +131,17 @@ def bode(axes: np.ndarray, response: Response, output: int, dt: float | None = N
             "color": _COLOURS[k] if named else GREY,
             "lw": 1.3 if named else 0.5,
         }
-        text = f"from {label(response.inputs[k])}" + f", dead time {late}" * bool(late)
+        text = f"from {label(response.inputs[k])}" + (f", dead time {late}" if late else "")
         rest = "from the other inputs" if k == acting[-1] else None
         shown = np.where(sizes[:, k] > _FAINTEST * sizes[:, k].max(), sizes[:, k], np.nan)
         gain.plot(x, 20 * np.log10(shown), label=text if named else rest, **style)
-        phase.plot(x, _degrees(values[:, k]), **style)
+        phase.plot(x, _phase_degrees(values[:, k]), **style)
     if len(acting):
-        gain.legend(ncols=2, **_ABOVE)
-    less = ",\nwithout dead time" * bool(response.dead_times[acting].any())
+        gain.legend(ncols=2, **_LEGEND_ABOVE)
+    less = ",\nwithout dead time" if response.dead_times[acting].any() else ""
     unit = "sample" if dt is None else "unit of time"
     for ax, text, least in ((gain, f"gain of {name} (dB)", 6), (phase, f"phase (°){less}", 45)):
-        canvas.plain(ax)
+        canvas.tidy_axes(ax)
         low, high = ax.get_ylim()
         if high - low < least:
             # A flat line must not be magnified until its rounding shows.
@@ -146,17 +151,17 @@ def bode(axes: np.ndarray, response: Response, output: int, dt: float | None = N
         ax.grid(color=GREY, linewidth=0.3, alpha=0.5)
         if not len(acting):
             ax.set_yticks([])
-            _say(ax, "no linear response")
+            _draw_message(ax, "no linear response")
     if len(acting):
         phase.locator_params(axis="y", steps=[1, 1.5, 1.8, 3, 3.6, 4.5, 9, 10])
 
 
-def _degrees(values: np.ndarray) -> Array:
-    """The unwrapped phase. It starts below 135°, so that every inversion shows as -180°."""
+def _phase_degrees(values: np.ndarray) -> Array:
+    """Return the unwrapped phase. It starts at 135° or less, so an inversion shows as -180°."""
     degrees = np.degrees(np.unwrap(np.angle(values)))
-    return degrees - 360 * (degrees[0] > 135)
+    return degrees - 360 if degrees[0] > 135 else degrees
 
 
-def _say(ax: Axes, text: str) -> None:
+def _draw_message(ax: Axes, text: str) -> None:
     box = {"facecolor": "white", "linewidth": 0}
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=INK, bbox=box)

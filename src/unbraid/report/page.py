@@ -71,7 +71,7 @@ def report(
     title: str | None = None,
     notes: Iterable[str] = (),
 ) -> str:
-    """One HTML page on a result or a model, which is also written to any `path`.
+    """Return an HTML page on a result or a model, and write it to `path` if that is given.
 
     It gives the error beside a linear fit's, the inputs that matter, fitted against measured
     values, the branches in order of effect, and then the diagnostics.
@@ -91,13 +91,13 @@ def report(
 
     outputs = symbols((subject.system or subject.model).outputs)
     title = escape(title or f"Decoupled model of {listing(outputs, 6)}")
-    said = [notes] if isinstance(notes, str) else [*map(str, notes)]
+    lines = [notes] if isinstance(notes, str) else [*map(str, notes)]
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title>\n<style>{_CSS}</style>\n</head>\n<body>\n<h1>{title}</h1>\n"
-        + "\n".join(sections.body(subject, said))
+        + "\n".join(sections.body(subject, lines))
         + f"\n<footer>Made with unbraid {__version__}.</footer>\n</body>\n</html>\n"
     )
     # A file's name may hold bytes that are no text.
@@ -108,5 +108,5 @@ def report(
 
 
 def require_matplotlib() -> None:
-    """Imports Matplotlib, which `from unbraid import *` must not need."""
+    """Raise if Matplotlib is missing. It is imported only now, so that it stays optional."""
     importlib.import_module("unbraid.report.canvas")

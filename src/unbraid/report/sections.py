@@ -29,41 +29,45 @@ _MEANINGS = {
 
 
 def body(subject: Subject, source: list[str]) -> Iterator[str]:
-    """`source` has lines on where the data came from."""
-    yield from _status(subject)
+    """Yield the HTML of the page's body. `source` has lines on where the data came from."""
+    yield from _status_banner(subject)
     yield '<div class="answer">'
-    for section in (_error, _inputs, _fit):
+    for section in (_error_section, _influence_section, _fit_section):
         if content := "".join(section(subject)):
             yield f"<section>{content}</section>"
     yield "</div>"
     if isinstance(subject.result, dynamics.Result):
-        yield f"<h2>Simulated against measured</h2>{''.join(figures.simulations(subject.result))}"
+        images = "".join(figures.simulation_images(subject.result))
+        yield f"<h2>Simulated against measured</h2>{images}"
         yield _hint("The first record. Any close-up begins with its first held-out stretch.")
-    yield from _branches(subject)
+    yield from _branch_section(subject)
     if subject.system is not None:
-        yield from _linear_part(subject.system)
-    if diagnostics := "\n".join(_diagnostics(subject)):
+        yield from _linear_section(subject.system)
+    if diagnostics := "\n".join(_diagnostics_section(subject)):
         yield f"<h2>Diagnostics</h2>{diagnostics}"
     if source:
         yield f"<h2>Source</h2>{_bullets(source)}"
 
 
 def _bullets(lines: Iterable[str]) -> str:
+    """Return the lines as an HTML list, escaped; or "" if there are none."""
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
     return items and f"<ul>{items}</ul>"
 
 
-def _hint(text: str) -> str:
-    return text and f'<p class="hint">{text.strip()}</p>'
+def _hint(*parts: str) -> str:
+    """Return the nonempty parts, unescaped, as a paragraph of small print; or "" if none."""
+    text = " ".join(filter(None, parts))
+    return text and f'<p class="hint">{text}</p>'
 
 
-def _status(subject: Subject) -> Iterator[str]:
+def _status_banner(subject: Subject) -> Iterator[str]:
     model, result = subject.model, subject.result
     if result is None:
         size = f"{model.size_in_words} and {counted(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
-    unsound = " unsound" * (result.status not in (Status.EXACT, Status.APPROXIMATE))
+    unsound = "" if result.status in (Status.EXACT, Status.APPROXIMATE) else " unsound"
     meaning = _MEANINGS[result.status]
     if subject.system is not None and result.status is Status.EXACT:
         meaning = "Its free run matches the records up to rounding."
@@ -71,25 +75,25 @@ def _status(subject: Subject) -> Iterator[str]:
     yield f'<p class="status{unsound}"><strong>{headline}.</strong> {meaning}</p>'
 
 
-def _error(subject: Subject) -> Iterator[str]:
-    """The notes stand here too, since many of them say how far to believe the error."""
+def _error_section(subject: Subject) -> Iterator[str]:
+    """Yield the table of errors, and the notes, since many of them qualify the error."""
     if (result := subject.result) is None:
         return
     if isinstance(result, Result):
-        errors, said = answer.errors_of(result), sentences.on_the_error(result)
+        errors, remarks = answer.errors_of(result), sentences.on_the_error(result)
     else:
-        errors, said = dynamic.errors_of(result), []
-    checked = " The linear fit is checked by leaving out each point, or group of rows, in turn."
+        errors, remarks = dynamic.errors_of(result), []
+    checked = "The linear fit is checked by leaving out each point, or group of rows, in turn."
     yield f"<h2>Error</h2>{notebook.error_table(errors)}"
     yield _hint(
         f"{errors.heading}, in the output's own units and in percent of its standard deviation. "
-        "A constant would have 100%."
-        + (checked if isinstance(result, Result) and len(errors.by_model) > 1 else "")
+        "A constant would have 100%.",
+        checked if isinstance(result, Result) and len(errors.by_model) > 1 else "",
     )
-    yield _bullets([*said, *result.notes])
+    yield _bullets([*remarks, *result.notes])
 
 
-def _inputs(subject: Subject) -> Iterator[str]:
+def _influence_section(subject: Subject) -> Iterator[str]:
     result, influence = subject.result, None
     if isinstance(result, dynamics.Result):
         influence = dynamic.influence_of(result)
@@ -102,52 +106,57 @@ def _inputs(subject: Subject) -> Iterator[str]:
         )
 
 
-def _fit(subject: Subject) -> Iterator[str]:
+def _fit_section(subject: Subject) -> Iterator[str]:
     if len(subject.points):
-        yield f"<h2>Fitted against measured</h2>{figures.fits(subject)}"
+        yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
         yield _hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
 
 
-def _lines(equations: Iterable[Equation]) -> str:
-    """A line breaks between terms, so that no sign is parted from its number."""
+def _equation_lines(equations: Iterable[Equation]) -> str:
+    """Return equations as HTML that wraps only between terms, so signs stay with their numbers."""
     terms = (re.split(" (?=[+-] )", escape(equation.text)) for equation in equations)
     lines = "".join(f"<div><span>{'</span> <span>'.join(line)}</span></div>" for line in terms)
     return f'<div class="equations">{lines}</div>'
 
 
-def _branches(subject: Subject) -> Iterator[str]:
+def _branch_section(subject: Subject) -> Iterator[str]:
+    """Yield the equations, a card for each branch or block, and the block diagram."""
     model, result = subject.model, subject.result
     exact = None if result is None else result.provenance.rational
     equations, parts = ranked(subject.effects, 6, exact), plural(model.part_noun)
     yield f"<h2>{parts.capitalize() if equations.parts else 'Equations'}</h2>"
-    yield from map("<p>{}</p>".format, map(escape, _on_reading(subject)))
+    yield from map("<p>{}</p>".format, map(escape, _reading_notes(subject)))
     if subject.system is None:
-        yield _lines(equations.outputs)
-    yield _hint(
-        f"The {parts} and the terms are in order of effect. " * bool(equations.parts)
-        + "Effects that partly cancel can exceed 100%. "
-        * bool(subject.system is None and subject.effects.sizes.max(initial=0) > 1.005)
-        + "Numbers have six digits; the model file and the exports have them all." * (exact is None)
-    )
+        yield _equation_lines(equations.outputs)
+    hints = [f"The {parts} and the terms are in order of effect."] if equations.parts else []
+    if subject.system is None and subject.effects.sizes.max(initial=0) > 1.005:
+        hints.append("Effects that partly cancel can exceed 100%.")
+    if exact is None:
+        hints.append("Numbers have six digits; the model file and the exports have them all.")
+    yield _hint(*hints)
     if equations.parts and subject.branches:
-        yield _hint(
-            "Each branch is drawn over the range on which it was fitted. "
-            * (model.spans is not None)
-            + "A dot is the value that one sample asks of the branch, given the other branches. "
-            * bool(len(subject.points))
-            + "The shaded band is a 95% interval. "
-            * (result is not None and result.uncertainty is not None)
-            + f"Only the first {_MOST_DRAWN} are drawn." * (len(equations.parts) > _MOST_DRAWN)
-        )
+        yield _hint(*_picture_key(subject, len(equations.parts)))
     cards = (_card(subject, part, k < _MOST_DRAWN) for k, part in enumerate(equations.parts))
     yield f'<div class="cards">{"".join(cards)}</div>'
     if subject.system is not None:
-        yield f"<h3>One step</h3>{_lines(equations.outputs)}"
-    yield from _structure(subject)
+        yield f"<h3>One step</h3>{_equation_lines(equations.outputs)}"
+    yield from _structure_section(subject)
 
 
-def _on_reading(subject: Subject) -> Iterator[str]:
-    """What one must know before reading meaning into the equations."""
+def _picture_key(subject: Subject, branches: int) -> Iterator[str]:
+    """Yield the sentences that explain the pictures of the branches."""
+    if subject.model.spans is not None:
+        yield "Each branch is drawn over the range on which it was fitted."
+    if len(subject.points):
+        yield "A dot is the value that one sample asks of the branch, given the other branches."
+    if subject.result is not None and subject.result.uncertainty is not None:
+        yield "The shaded band is a 95% interval."
+    if branches > _MOST_DRAWN:
+        yield f"Only the first {_MOST_DRAWN} are drawn."
+
+
+def _reading_notes(subject: Subject) -> Iterator[str]:
+    """Yield what a reader must know before interpreting the equations."""
     if subject.system is not None:
         yield (
             "The equations take one step, and their outputs return as past values or states. "
@@ -167,7 +176,7 @@ def _on_reading(subject: Subject) -> Iterator[str]:
 
 
 def _card(subject: Subject, part: PartEquations, drawn: bool) -> str:
-    """A branch or a block: the size of its effect, its picture and its equations."""
+    """Return the HTML for one branch or block: its effect, its picture and its equations."""
     effects = subject.effects
     sizes = effects.sizes[:, part.place]
     title = ", ".join(subject.functions[effects.parts[part.place].functions])
@@ -177,14 +186,15 @@ def _card(subject: Subject, part: PartEquations, drawn: bool) -> str:
         output = escape(names[len(subject.model.V) + int(sizes.argmax())])
         share = escape(sentences.share_text(sizes.max()))
         title += f' <span class="hint">{share} of the standard deviation of {output}</span>'
-    picture = figures.branch(subject, part.place) if drawn and subject.branches else ""
-    return f"<div><h3>{title}</h3>{picture}{_lines([*part.arguments, *part.functions])}</div>"
+    picture = figures.branch_image(subject, part.place) if drawn and subject.branches else ""
+    equations = _equation_lines([*part.arguments, *part.functions])
+    return f"<div><h3>{title}</h3>{picture}{equations}</div>"
 
 
-def _structure(subject: Subject) -> Iterator[str]:
+def _structure_section(subject: Subject) -> Iterator[str]:
     model = subject.model
     variables = "one variable" if isinstance(model, Model) else "a few variables"
-    linear = " + linear u" * (model.linear is not None)
+    linear = "" if model.linear is None else " + linear u"
     yield f'<h3>Structure</h3><div class="wide">{figures.block_diagram(subject)}</div>'
     yield _hint(
         f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
@@ -194,35 +204,36 @@ def _structure(subject: Subject) -> Iterator[str]:
     )
 
 
-def _diagnostics(subject: Subject) -> Iterator[str]:
+def _diagnostics_section(subject: Subject) -> Iterator[str]:
     result = subject.result
     if isinstance(result, Result):
         yield _bullets(sentences.diagnostics(result))
         yield f'<div class="row">{"".join(notebook.tables(result))}</div>'
-        yield _hint(
-            "The model holds within the inputs' ranges."
-            + " A condition number is the most that a change in the function is magnified in that "
-            "branch." * bool(subject.branches)
+        key = (
+            "A condition number is the most that a change in the function is magnified in that "
+            "branch."
         )
+        yield _hint("The model holds within the inputs' ranges.", key if subject.branches else "")
     elif result is not None:
         yield _bullets(dynamic.sizes(result))
     if subject.model.V.size:
-        maps = "".join(f'<div class="wide">{image}</div>' for image in figures.factors(subject))
+        maps = "".join(f'<div class="wide">{tag}</div>' for tag in figures.factor_images(subject))
         yield f'<h3>Factors</h3><div class="maps">{maps}</div>'
         yield _hint(
             "Any numbers are the entries. Colours allow for units: the entry times its input's "
             "range, or over its output's spread, relative to the largest in its column."
         )
     if result is not None and len(result.trials) > 1:
-        yield f"<h3>Error against rank</h3>{figures.ranks(subject)}"
+        yield f"<h3>Error against rank</h3>{figures.rank_image(subject)}"
 
 
-def _linear_part(system: System) -> Iterator[str]:
+def _linear_section(system: System) -> Iterator[str]:
+    """Yield the poles and the frequency response of a dynamic model at rest."""
     poles = system.poles
     yield "<h2>Linear part</h2>" + _hint(
         "How the model responds to small signals about rest. Larger ones may behave otherwise."
     )
-    if beyond := int(linear.unstable(poles).sum()):
+    if beyond := int(linear.is_unstable(poles).sum()):
         yield (
             f'<p class="status unsound">With {counted(beyond, "pole")} outside the unit circle, '
             "the model is unstable at rest.</p>"
@@ -230,14 +241,14 @@ def _linear_part(system: System) -> Iterator[str]:
     if modes := linear.modes(poles):
         columns = zip(*modes[:_MOST_MODES], strict=True)
         table = notebook.html_table(["pole", "radius", "frequency", "damping"], *columns)
-        yield f'<h3>Poles</h3><div class="row">{figures.poles(system)}{table}</div>'
+        yield f'<h3>Poles</h3><div class="row">{figures.pole_image(system)}{table}</div>'
+        cut = f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs."
         yield _hint(
-            f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs. "
-            * (len(modes) > _MOST_MODES)
-            + "Frequencies are in cycles per sample. The damping ratio is 1 for a plain decay, 0 "
-            "on the unit circle, and negative outside it."
+            cut if len(modes) > _MOST_MODES else "",
+            "Frequencies are in cycles per sample. The damping ratio is 1 for a plain decay, 0 "
+            "on the unit circle, and negative outside it.",
         )
     else:
         yield "<p>It has no poles, since nothing is fed back.</p>"
-    yield f"<h3>Frequency response</h3>{figures.responses(system)}"
+    yield f"<h3>Frequency response</h3>{figures.response_images(system)}"
     yield _hint("A gain of 0 dB is one unit of the output for one of the input.")

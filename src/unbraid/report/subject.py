@@ -1,4 +1,4 @@
-"""What is pictured: a model, its verdict if it has one, and some points with their values."""
+"""The subject of a picture: a model, any result, and some points with their values."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +32,7 @@ _MOST_POINTS = 2000
 
 @dataclass(frozen=True)
 class Subject:
-    """With log scales, `model`, `points` and `values` are in the transformed variables."""
+    """A model to draw, with its data. `model`, `points` and `values` are on any log scales."""
 
     whole: Decoupled  # the model in the user's units
     result: Result | dynamics.Result | None
@@ -42,30 +42,33 @@ class Subject:
 
     @property
     def model(self) -> Decoupled:
+        """Return the model in its transformed variables, such as logarithms."""
         return self.whole.unscaled
 
     @property
     def variables(self) -> tuple[list[str], list[str]]:
-        """The inputs and the outputs of `model`, named as in log(speed) where that is so."""
+        """Return the names of the inputs and of the outputs, as log(speed) on a log scale."""
         names = on_scales(self.whole, self.whole.inputs + self.whole.outputs)
         return names[: len(self.model.inputs)], names[len(self.model.inputs) :]
 
     @property
     def arguments(self) -> tuple[str, ...]:
+        """Return the names of the branches' arguments."""
         return self.model.internal_names[0]
 
     @property
     def functions(self) -> tuple[str, ...]:
+        """Return the names of the branch functions."""
         return self.model.internal_names[1]
 
     @property
     def branches(self) -> tuple[Branch, ...]:
-        """None, for a model of blocks."""
+        """Return the branches, of which a model of blocks has none."""
         return self.model.branches if isinstance(self.model, Model) else ()
 
     @cached_property
     def effects(self) -> Effects:
-        """Where the summary takes them, so that both have the same order."""
+        """Return the effects at the points that the summary uses, so that both have one order."""
         if isinstance(self.result, Result):
             return answer.effects_of(self.result)
         if self.result is not None:
@@ -74,18 +77,19 @@ class Subject:
 
     @property
     def parts(self) -> list[tuple[slice, slice]]:
-        """Each branch's or block's columns of V and of W."""
+        """Return each branch's or block's columns of V and of W."""
         return [(part.arguments, part.functions) for part in parts_in(self.model)]
 
     @property
     def _box(self) -> tuple[Array, Array]:
+        """Return the lower and upper bounds of the inputs, by default -1 and 1."""
         ones = np.ones(len(self.model.V))
         low, high = (-ones, ones) if self.model.bounds is None else self.model.bounds
         return low, high
 
     @cached_property
     def spans(self) -> Array:
-        """(2, r): where each branch was fitted, or else where the points or the unit box reach."""
+        """Return each branch's range (2, r): as fitted, or else over the points or the bounds."""
         V = self.model.V
         if self.model.spans is not None:
             return self.model.spans
@@ -94,27 +98,28 @@ class Subject:
         return np.sort(np.array(self._box)[:, :, None] * V, axis=0).sum(axis=1)
 
     def curve(self, branch: int) -> tuple[Array, Array]:
-        """Arguments across the branch's span, and its values there."""
+        """Return arguments across the branch's span, and its values there."""
         x = np.linspace(self.spans[0, branch], self.spans[1, branch], 200)
         return x, self.branches[branch](x)
 
     def input_scales(self) -> Array:
-        """(m,): the width of each input's range, where that is known."""
+        """Return the width (m,) of each input's range, or ones if the ranges are unknown."""
         bounds = self.model.bounds
         return np.ones(len(self.model.V)) if bounds is None else np.ptp(bounds, axis=0)
 
     def output_scales(self) -> Array:
-        """(n,): each output's standard deviation, or else the most that a branch moves it."""
+        """Return each output's standard deviation (n,), or else its largest swing by a branch."""
         if not len(self.points):
-            return nonzero(np.abs(self._moves).max(axis=1, initial=0))
+            return nonzero(np.abs(self._swings).max(axis=1, initial=0))
         return nonzero(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
 
-    def swings(self) -> Array:
-        """(n, r): how far each branch moves each output, in that output's scale."""
-        return self._moves / self.output_scales()[:, None]
+    def relative_swings(self) -> Array:
+        """Return how far each branch moves each output (n, r), in that output's scale."""
+        return self._swings / self.output_scales()[:, None]
 
     @cached_property
-    def _moves(self) -> Array:
+    def _swings(self) -> Array:
+        """Return W (n, r) times the peak-to-peak range of each branch function."""
         model = self.model
         if not isinstance(model, BlockModel):
             return model.W * [np.ptp(self.curve(i)[1]) for i in range(model.rank)]
@@ -124,7 +129,7 @@ class Subject:
         ]
 
     def partial_values(self, branch: int) -> Array:
-        """(N,): what the branch would have to be at each point, to fit best beside the others."""
+        """Return the branch's partial residuals (N,): its best values, given the other branches."""
         scales, model = self.output_scales(), self.model
         residuals = (self.values - model(self.points)) / scales
         w = np.where(np.isnan(residuals), 0, model.W[:, branch] / scales)
@@ -134,51 +139,53 @@ class Subject:
 
 
 def subject_of(source: object, data: Samples | None = None) -> Subject:
-    """What to draw. Without `data`, a result shows its own fitted and held-out points."""
+    """Return the subject to draw. Without `data`, a result supplies its own samples."""
     if isinstance(source, dynamics.Result | System):
-        return _of_system(source, data)
+        return _dynamic_subject(source, data)
     result = source if isinstance(source, Result) else None
     model = source if result is None else result.model
     if not isinstance(model, Decoupled):
         raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
     if data is not None:
-        return Subject(model, result, *_thinned(*_matched(data, model)))
+        return Subject(model, result, *_subsample(*_match_data(data, model)))
     if result is None or not (parts := result.provenance.samples):
         return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
-    U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_weighed, parts)])
+    U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_values_with_weight, parts)])
     low, high = result.bounds
     own = exponentials(U, model.log_masks[0])
     slack = ROUNDING * model.log_masks[0] * own
     inside = ((low <= own + slack) & (high >= own - slack)).all(axis=1)
-    return Subject(model, result, *_thinned(U[inside], Y[inside] + result.provenance.constant))
+    return Subject(model, result, *_subsample(U[inside], Y[inside] + result.provenance.constant))
 
 
-def _of_system(source: dynamics.Result | System, data: Samples | None) -> Subject:
+def _dynamic_subject(source: dynamics.Result | System, data: Samples | None) -> Subject:
     result, system = (None, source) if isinstance(source, System) else (source, source.model)
     if not isinstance(system.function, Model):
         raise InputError("this model is still coupled, so it has no branches; decouple it first")
     return replace(subject_of(system.function, data), result=result, system=system)
 
 
-def _thinned(U: Array, Y: Array) -> tuple[Array, Array]:
+def _subsample(U: Array, Y: Array) -> tuple[Array, Array]:
+    """Return at most `_MOST_POINTS` rows of U and Y, chosen with a fixed seed."""
     if len(U) <= _MOST_POINTS:
         return U, Y
     rows = np.random.default_rng(0).choice(len(U), _MOST_POINTS, replace=False)
     return U[rows], Y[rows]
 
 
-def _weighed(samples: Samples) -> Array:
+def _values_with_weight(samples: Samples) -> Array:
+    """Return the samples' values, with NaN where the weight is zero."""
     if samples.weights is None:
         return samples.values
     return np.where(samples.weights.reshape(len(samples), -1) > 0, samples.values, np.nan)
 
 
-def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
-    """The data on the model's scales and in its order: by name if they can be, else by position."""
+def _match_data(data: object, model: Decoupled) -> tuple[Array, Array]:
+    """Return the data on the model's scales and in its order, by name or else by position."""
     if not isinstance(data, Samples):
         raise InputError(f"data must be Samples, not {type(data).__name__}")
 
-    def taken(A: Array, have: tuple[str, ...], want: tuple[str, ...], kind: str) -> Array:
+    def reorder(A: Array, have: tuple[str, ...], want: tuple[str, ...], kind: str) -> Array:
         if set(want) <= set(have):
             return A[:, [have.index(name) for name in want]]
         if len(have) != len(want) or set(have) & set(want):
@@ -190,8 +197,8 @@ def _matched(data: object, model: Decoupled) -> tuple[Array, Array]:
         data = without_unweighted_levels(data)
         U = encoded(decoded(data.points, data.inputs, data.categories), model, model.categories)
     else:
-        U = taken(data.points, data.inputs, model.inputs, "inputs")
-    Y = taken(_weighed(data), data.outputs, model.outputs, "outputs")
+        U = reorder(data.points, data.inputs, model.inputs, "inputs")
+    Y = reorder(_values_with_weight(data), data.outputs, model.outputs, "outputs")
     if not model.scales:
         return U, Y
     # A row without any weight may hold anything.

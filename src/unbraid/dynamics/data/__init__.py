@@ -1,1 +1,1 @@
-"""Signals as users bring them: their shapes, their clocks, and their split into records."""
+"""Checks of the signals that users pass: their shapes, their time stamps and their records."""

@@ -16,61 +16,62 @@ DAY = 86400.0
 _MONTH = 365.2425 / 12 * DAY
 # Steps that differ by no more than this share are equal, which allows for rounding.
 EVEN = 0.05
-# Halfway between a sample on time and a lost one.
+# A delay of this many usual steps is halfway between a sample on time and a lost one.
 _LATE = 0.5
 # A jump lies this many standard deviations of the jitter beyond the usual step.
 _JITTER = 4.0
-# What happens in this share of the steps is a habit of the clock, and no accident.
-_HABIT = 0.1
+# What happens in at least this share of the steps is a regular feature of the clock.
+_REGULAR_SHARE = 0.1
 # A clock that stands still in this share of all its steps is coarse throughout.
-_MOST = 0.3
+_COARSE_SHARE = 0.3
 # A step that is this far from a multiple of the usual one is off the grid. If that share of the
 # steps is so, there is no grid.
 _OFF_GRID, _IRREGULAR = 0.25, 0.35
 # Without a grid, a jump is this many times longer than nearly all the steps.
-_STRAY = 3
+_IRREGULAR_JUMP = 3
 # Stamps on each side of a step, whose medians show whether a shift lasts.
-_AROUND = 5
-# So many equal steps in a row are another sample rate, and not as many gaps.
-_RATE = 8
+_NEIGHBOURS = 5
+# This many equal steps in a row are another sample rate, and not a series of gaps.
+_EVEN_STEPS = 8
 # The most working days that holidays take in a row.
 _HOLIDAYS = 2
 
 
 class Ticks(NamedTuple):
-    """What the steps between rows are. Each mask has an entry for every step."""
+    """The kind of each time step between rows. Each mask has an entry for every step."""
 
     jumps: np.ndarray
     restarts: np.ndarray
     repeats: np.ndarray  # the time stands still, though the clock is fine enough to move
     uneven: np.ndarray  # no break, but not the usual step
     coarse: np.ndarray  # the clock is too coarse to move with each sample
-    remark: str = ""  # on a calendar that the steps follow
+    remark: str = ""  # a note for the user, if the steps are working days
 
 
-def seconds(moments: np.ndarray) -> Array:
-    """NumPy's dates or durations as seconds from the first of them, with NaN for NaT."""
+def to_seconds(moments: np.ndarray) -> Array:
+    """Return NumPy dates or durations as seconds from the first known one, with NaN for NaT."""
     if np.datetime_data(moments.dtype)[0] in ("Y", "M", "generic"):
         moments = moments.astype(f"{moments.dtype.kind}8[s]")
     return (moments - moments[np.argmin(np.isnat(moments))]) / np.timedelta64(1, "s")
 
 
 def runs_backwards(steps: Array) -> bool:
+    """Return whether more of the time steps fall than rise."""
     return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
 
 
 def ticks(steps: Array, *, dated: bool) -> Ticks:
-    """Judge the steps of a rising clock. NaN is not judged. With `dated`, they are in seconds."""
+    """Classify the time steps of a rising clock, skipping NaN. With `dated`, they are seconds."""
     none = np.zeros(len(steps), bool)
     if not (steps > 0).any():
         return Ticks(none, steps < 0, none, none, steps == 0)
     # Dates that only label a few runs have no usual step of their own.
-    labels = dated and (steps > 0).sum() < _AROUND and (steps == 0).sum() > _RATE
-    steps, remark = _by_calendar(steps) if dated and not labels else (steps, "")
-    steps = steps / min(_usual(steps[steps > 0]), DAY if labels else np.inf)
-    limit, still, shift = _longest(steps), steps == 0, _lasting_shift(steps)
-    jumps = (steps > limit) & (shift > _LATE) & ~_at_another_rate(steps)
-    if (coarse := _coarse(still)).any():
+    labels = dated and (steps > 0).sum() < _NEIGHBOURS and (steps == 0).sum() > _EVEN_STEPS
+    steps, remark = _calendar_steps(steps) if dated and not labels else (steps, "")
+    steps = steps / min(_usual_step(steps[steps > 0]), DAY if labels else np.inf)
+    limit, still, shift = _jump_threshold(steps), steps == 0, _lasting_shift(steps)
+    jumps = (steps > limit) & (shift > _LATE) & ~_in_even_stretch(steps)
+    if (coarse := _coarse_steps(still)).any():
         jumps = np.where(coarse, steps > limit * (1 if labels else _resolution(steps)), jumps)
     restarts = (steps < 0) & ((shift < -_LATE) | (steps <= -1) | coarse)
     repeats = still & (shift < -_LATE) & ~coarse
@@ -78,50 +79,50 @@ def ticks(steps: Array, *, dated: bool) -> Ticks:
     return Ticks(jumps, restarts, repeats, uneven, coarse, remark)
 
 
-def _coarse(still: np.ndarray) -> np.ndarray:
-    """The steps among which the clock often stands still, or does so in a fixed rhythm.
+def _coarse_steps(still: np.ndarray) -> np.ndarray:
+    """Return a mask of the steps around which the clock stands still often, or in a fixed rhythm.
 
     A time that is written with few digits becomes so coarse only as it grows.
     """
     stops = np.flatnonzero(still)
-    if len(stops) > max(_MOST * len(still), 2):
+    if len(stops) > max(_COARSE_SHARE * len(still), 2):
         return np.ones(len(still), bool)
     depth = np.zeros(len(still) + 1, int)
-    if len(stops) > _RATE:
-        spacings = sliding_window_view(np.diff(stops), _RATE)
+    if len(stops) > _EVEN_STEPS:
+        spacings = sliding_window_view(np.diff(stops), _EVEN_STEPS)
         widest = spacings.max(axis=1)
-        habit = (widest * _HABIT <= 1) | (widest - spacings.min(axis=1) <= 1)
-        np.add.at(depth, np.maximum(stops[:-_RATE] - widest, 0)[habit], 1)
-        np.add.at(depth, np.minimum(stops[_RATE:] + widest + 1, len(still))[habit], -1)
+        regular = (widest * _REGULAR_SHARE <= 1) | (widest - spacings.min(axis=1) <= 1)
+        np.add.at(depth, np.maximum(stops[:-_EVEN_STEPS] - widest, 0)[regular], 1)
+        np.add.at(depth, np.minimum(stops[_EVEN_STEPS:] + widest + 1, len(still))[regular], -1)
     return np.cumsum(depth)[:-1] > 0
 
 
 def _resolution(steps: Array) -> Array:
-    """For each step that moves, the median of those before it or after it, whichever is larger."""
+    """Return for each rising step the larger median of the rising ones on its two sides, else 1."""
     moving, found = steps[steps > 0], np.ones(len(steps))
-    padded = np.pad(moving, _AROUND, constant_values=1)
-    medians = np.median(sliding_window_view(padded, _AROUND), axis=1)
-    found[steps > 0] = np.maximum(medians[: len(moving)], medians[_AROUND + 1 :])
+    padded = np.pad(moving, _NEIGHBOURS, constant_values=1)
+    medians = np.median(sliding_window_view(padded, _NEIGHBOURS), axis=1)
+    found[steps > 0] = np.maximum(medians[: len(moving)], medians[_NEIGHBOURS + 1 :])
     return found
 
 
-def _usual(steps: Array) -> float:
-    """The median of positive steps, or a common shorter one if most steps span lost samples."""
-    median, short = np.quantile(steps, [0.5, 2 * _HABIT], method="lower")
+def _usual_step(steps: Array) -> float:
+    """Return the median step, or a common shorter step if most steps span lost samples."""
+    median, short = np.quantile(steps, [0.5, 2 * _REGULAR_SHARE], method="lower")
     multiples = steps / short
-    on_grid = np.mean(np.abs(multiples - np.round(multiples)) <= EVEN) > 1 - _HABIT
+    on_grid = np.mean(np.abs(multiples - np.round(multiples)) <= EVEN) > 1 - _REGULAR_SHARE
     return float(short if on_grid and median > (1 + _LATE) * short else median)
 
 
-def _longest(steps: Array) -> float:
-    """The longest step that is no jump, in usual steps."""
+def _jump_threshold(steps: Array) -> float:
+    """Return the longest step that does not count as a jump, in units of the usual step."""
     rising = steps[steps > 0]
     off = np.abs(rising - np.maximum(np.round(rising), 1))
     if np.mean(off > _OFF_GRID) > _IRREGULAR:
-        return _STRAY * float(np.quantile(rising, 1 - EVEN, method="lower"))
-    # A step of 1.4 last digits is written as 1 or 2 of them, in a fixed rhythm.
+        return _IRREGULAR_JUMP * float(np.quantile(rising, 1 - EVEN, method="lower"))
+    # Rounding turns a step of 1.4 units in the last digit into 1 or 2, in a fixed rhythm.
     doubles = np.flatnonzero(np.abs(rising - 2) <= EVEN)
-    if len(doubles) > max(_HABIT * len(rising), _RATE):
+    if len(doubles) > max(_REGULAR_SHARE * len(rising), _EVEN_STEPS):
         low, high = np.quantile(np.diff(doubles), [EVEN, 1 - EVEN])
         if high - low <= 1 and np.mean(rising > 2 + _LATE) < EVEN:
             return 2 + _LATE
@@ -129,27 +130,27 @@ def _longest(steps: Array) -> float:
 
 
 def _lasting_shift(steps: Array) -> Array:
-    """How much later than on time the stamps after each step are, beside those before it."""
+    """Return by how many usual steps the stamps after each step stay later than those before it."""
     # A restart or a long gap must not hide its neighbours.
     excess = np.nan_to_num(steps - 1)
     wide = np.abs(excess) > 1 + _LATE
-    offsets = np.pad(np.r_[0, np.cumsum(np.where(wide, 0, excess))], _AROUND - 1, mode="edge")
+    offsets = np.pad(np.r_[0, np.cumsum(np.where(wide, 0, excess))], _NEIGHBOURS - 1, mode="edge")
     odd = np.flatnonzero((np.abs(excess) > _LATE) & ~wide)
-    windows = sliding_window_view(offsets, _AROUND)
+    windows = sliding_window_view(offsets, _NEIGHBOURS)
     shift = excess.copy()
-    shift[odd] = np.median(windows[odd + _AROUND], axis=1) - np.median(windows[odd], axis=1)
+    shift[odd] = np.median(windows[odd + _NEIGHBOURS], axis=1) - np.median(windows[odd], axis=1)
     return shift
 
 
-def _at_another_rate(steps: Array) -> np.ndarray:
-    """The steps within a stretch of equal ones."""
+def _in_even_stretch(steps: Array) -> np.ndarray:
+    """Return a mask of the steps in a long stretch of equal ones, which is a rate and no gap."""
     same = np.r_[False, np.abs(np.diff(steps)) <= EVEN * np.abs(steps[1:])]
     stretch = np.cumsum(~same)
-    return np.bincount(stretch)[stretch] >= _RATE
+    return np.bincount(stretch)[stretch] >= _EVEN_STEPS
 
 
-def _by_calendar(steps: Array) -> tuple[Array, str]:
-    """Steps in seconds as months or as working days if they are such, with a remark."""
+def _calendar_steps(steps: Array) -> tuple[Array, str]:
+    """Convert steps in seconds to months or working days if they are such, and return any note."""
     rising = steps[steps > 0]
     months = np.round(rising / _MONTH)
     if months.all() and (np.abs(rising - months * _MONTH) < 4 * DAY).all():
@@ -171,6 +172,6 @@ def _by_calendar(steps: Array) -> tuple[Array, str]:
         return steps, ""
     remark = "The dates are working days, which were taken as equal steps"
     holidays = (working > 1) & (working <= 1 + _HOLIDAYS)
-    if 0 < holidays.mean() < _HABIT:
+    if 0 < holidays.mean() < _REGULAR_SHARE:
         return np.where(holidays, 1, working), f"{remark}, across holidays too."
     return working, f"{remark}."

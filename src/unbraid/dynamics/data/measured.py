@@ -16,6 +16,8 @@ from unbraid.numerics.linalg import Array, variation
 
 @dataclass(frozen=True, eq=False)
 class Measured:
+    """Checked records of inputs U and outputs Y, with their names and notes on any cuts."""
+
     U: list[Array]
     Y: list[Array]
     inputs: tuple[str, ...]
@@ -26,7 +28,7 @@ class Measured:
     )
 
     def records(self, least: int) -> tuple[tuple[Record, ...], list[str]]:
-        """Those of at least `least` samples, and all the notes on how they were taken."""
+        """Return the records of at least `least` samples, and the notes on their preparation."""
         if (longest := max(map(len, self.U))) < least:
             raise InputError(
                 f"{'the longest' if len(self.U) > 1 else 'the'} record has "
@@ -44,8 +46,8 @@ class Measured:
         records, notes = self._examined[kept]
         return records, [*self.notes, *notes]
 
-    def skipped(self, least: int) -> list[str]:
-        """A note on the records that have fewer samples than that."""
+    def skipped_notes(self, least: int) -> list[str]:
+        """Return a note on the records of fewer than `least` samples, if there are any."""
         if not (short := [str(k) for k, u in enumerate(self.U) if len(u) < least]):
             return []
         return [
@@ -55,9 +57,10 @@ class Measured:
 
 
 def measured(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measured:
+    """Check the user's signals and names, and cut the signals into unbroken records."""
     left = None if inputs is None else checks.name_list(inputs, "inputs")
     right = None if outputs is None else checks.name_list(outputs, "outputs")
-    U, Y, notes = signals.measured(u, y, left, right)
+    U, Y, notes = signals.paired_records(u, y, left, right)
     names = signal_names(
         signals.names_of(u) if left is None else left,
         signals.names_of(y) if right is None else right,

@@ -9,17 +9,21 @@ from unbraid.dynamics.data import clock
 from unbraid.functions.text import counted, listing
 from unbraid.numerics.linalg import Array
 
-# Places that a note lists for each cause.
+# The most rows that a note lists for each cause.
 _LISTED = 6
 
 
 class Times(NamedTuple):
+    """The time stamps of the rows."""
+
     values: Array  # one for each row, with NaN where it is not known
     dated: bool  # whether they are dates, in seconds
     label: str = ""  # the column that holds them, as in "column time"
 
 
 class Split(NamedTuple):
+    """Rows divided into records, with notes on what was done and warnings about the times."""
+
     records: list[np.ndarray]  # the rows of each, in the order of time
     notes: list[str]
     warnings: list[str]
@@ -32,8 +36,9 @@ class RowNumbering(NamedTuple):
     number: Callable[[int], object]
 
     def __call__(self, rows: np.ndarray) -> str:
+        """Return the rows as text in the user's numbering, such as "lines 3, 8"."""
         numbers = [str(self.number(int(row))) for row in np.sort(rows)]
-        return f"{self.unit}{'s' * (len(rows) > 1)} {listing(numbers, _LISTED)}"
+        return f"{self.unit}{'s' if len(rows) > 1 else ''} {listing(numbers, _LISTED)}"
 
 
 def split(
@@ -44,7 +49,7 @@ def split(
     runs: tuple[str, np.ndarray] | None = None,
     pauses: np.ndarray | None = None,
 ) -> Split:
-    """The records in the rows of `signals` (rows, channels), with notes on all that was done.
+    """Split the rows of `signals` (rows, channels) into records, and note every change made.
 
     Args:
         missing: For each signal's name, the rows in which it has no value. These are left out.
@@ -56,18 +61,18 @@ def split(
     labels = np.zeros(len(rows)) if runs is None else runs[1]
     if are_interleaved(labels):
         rows = np.argsort(labels, kind="stable")
-    cuts, vouched = dict[str, np.ndarray](), False
+    cuts, trust_times = dict[str, np.ndarray](), False
     if times is not None:
-        rows, ticks = _timed(signals, rows, times, labels, places, found)
+        rows, ticks = _order_by_time(signals, rows, times, labels, places, found)
         cuts["where the time jumps"] = ticks.jumps
         cuts["where the time starts again"] = ticks.restarts
         cuts["where the time repeats"] = ticks.repeats
-        vouched = not ticks.coarse.any()
+        trust_times = not ticks.coarse.any()
     if runs is not None:
         cuts[f"where {runs[0]} changes"] = np.diff(labels[rows]) != 0
     if pauses is not None:
         paused = (np.diff(pauses[rows]) != 0) & ~np.any([*cuts.values()], axis=0)
-        if not vouched:
+        if not trust_times:
             cuts["after an empty row or a skipped one"] = paused
         elif paused.any():
             found.notes.append(
@@ -80,7 +85,7 @@ def split(
             found.notes.append(f"Left out {places(rows[own])}, where {name} is missing.")
         absent |= own
     starts = np.r_[True, absent[:-1]]
-    causes = ["at the missing values"] * bool((starts & ~absent).sum() > 1)
+    causes = ["at the missing values"] if (starts & ~absent).sum() > 1 else []
     for cause, cut in cuts.items():
         if (new := np.r_[False, cut] & ~(starts | absent)).any():
             causes.append(f"{cause}, at {places(rows[new])}")
@@ -94,19 +99,22 @@ def split(
 
 
 def are_interleaved(runs: np.ndarray) -> bool:
-    """Whether the runs take turns from row to row."""
+    """Return whether the label of the run changes between most neighbouring rows."""
     return bool(np.mean(np.diff(runs) != 0) > 0.5) if len(runs) > 1 else False
 
 
-def _timed(
+def _order_by_time(
     signals: Array,
     rows: np.ndarray,
     times: Times,
     runs: np.ndarray,
     places: RowNumbering,
-    said: Split,
+    found: Split,
 ) -> tuple[np.ndarray, clock.Ticks]:
-    """The rows in the order of time and without copies, and what the steps between them are."""
+    """Return the rows, oldest first and without duplicates, and the kinds of step between them.
+
+    Notes and warnings are appended to `found`.
+    """
     known = np.isfinite(times.values[rows])
     stamps = np.full(len(signals), np.nan)
     if known.any():
@@ -120,7 +128,7 @@ def _timed(
         # The runs keep their order.
         blocks = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
         rows = np.concatenate([block[::-1] for block in blocks])
-        said.notes.append("The newest sample comes first, so the rows were taken in reverse.")
+        found.notes.append("The newest sample comes first, so the rows were taken in reverse.")
     ticks, still = clock.ticks(steps(), dated=times.dated), steps() == 0
     later, earlier = signals[rows[1:][still]], signals[rows[:-1][still]]
     same = np.zeros(len(still), bool)
@@ -128,12 +136,12 @@ def _timed(
     # Under a coarse clock, a signal at rest gives equal rows that are samples of their own.
     copies = same if same[still].all() else same & ticks.repeats
     if copies.any():
-        said.notes.append(
+        found.notes.append(
             f"Left out {places(rows[1:][copies])}, where both the time and the signals repeat."
         )
         rows = rows[np.r_[True, ~copies]]
         ticks = clock.ticks(steps(), dated=times.dated)
-    said.notes.extend(filter(None, [ticks.remark]))
+    found.notes.extend(filter(None, [ticks.remark]))
     for marked, doubt in (
         (ticks.uneven, "the time step changes, but a model takes it as constant."),
         (
@@ -143,5 +151,5 @@ def _timed(
     ):
         if marked.any():
             place = filter(None, (places(rows[1:][marked][:1]), times.label))
-            said.warnings.append(f"{', '.join(place)}: {doubt}")
+            found.warnings.append(f"{', '.join(place)}: {doubt}")
     return rows, ticks

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from unbraid.dynamics.fitting import screening
-from unbraid.dynamics.fitting.criterion import FEWEST, HeldOutError, advantage
+from unbraid.dynamics.fitting.criterion import LEAST_INDEPENDENT, HeldOutError, advantage
 from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.fitting.validation import EXACT
@@ -22,19 +23,27 @@ from unbraid.search.context import Context
 from unbraid.search.criterion import HANDICAP
 from unbraid.search.descent import descend
 
-# Steps, and the least progress: of a descent that compares starts, and of any other.
-TRIAL, FULL = (10, 0.02), (50, 0.01)
+
+class DescentLimits(NamedTuple):
+    steps: int
+    progress: float  # a descent ends once its error falls by less than this share
+
+
+# The limits of a descent that only compares starts, and of any other.
+TRIAL, FULL = DescentLimits(10, 0.02), DescentLimits(50, 0.01)
 # A trial that ends within this of its rival may yet beat it.
-_CLOSE = TRIAL[1] / 4
+_CLOSE = TRIAL.progress / 4
 _STARTS, _PERTURBATIONS = 3, 2
 # A model may have at most one free parameter for this many fitted values.
-_SUPPORT = 3
+_VALUES_PER_PARAMETER = 3
 # A polynomial is tried in place of a spline if it follows all but this share of its curved part.
-_POLYNOMIAL = 0.1
+_POLYNOMIAL_MISFIT = 0.1
 
 
 @dataclass(frozen=True)
 class DynamicFamily:
+    """The moves from a dynamic fit to its fitted neighbours, within the user's request."""
+
     structure: Structure
     criterion: HeldOutError
     request: Request
@@ -43,174 +52,186 @@ class DynamicFamily:
 
     @property
     def first_shape(self) -> BranchShape:
-        """That of a new branch: a spline, which stays tame past its range, if that is allowed."""
+        """Return the shape of a new branch. Splines are preferred, as they extrapolate linearly."""
         if self.request.degree:
             return BranchShape(self.request.degree + 1)
         return FIRST_POLYNOMIAL if self.request.basis == "polynomial" else FIRST_SPLINE
 
-    def descended(
+    def descend(
         self,
         fit: FreeRun,
-        length: tuple[int, float] = FULL,
+        limits: DescentLimits = FULL,
         hopeless: Callable[[FreeRun], bool] = lambda _: False,
     ) -> FreeRun:
-        if not fit.unknowns or not math.isfinite(fit.error):
+        """Return the fit after Levenberg-Marquardt steps, which end early if it is `hopeless`."""
+        if not fit.n_unknowns or not math.isfinite(fit.error):
             return fit
         return descend(
-            self.structure.conditioned(fit), self.context.budget, *length, hopeless=hopeless
+            self.structure.recondition(fit), self.context.budget, *limits, hopeless=hopeless
         )
 
-    def lines(self, start: FreeRun) -> Iterator[FreeRun]:
-        """A linear model, fitted; and fitted by prewhitened errors too, if its own are smooth."""
-        length = 2 * TRIAL[0], TRIAL[1]
-        yield (plain := self.descended(start, length))
-        if plain.independent < FEWEST and plain.prior is not None and plain.error > EXACT:
-            trials = (self.descended(fit.reweighted(), TRIAL) for fit in (start, plain))
-            yield self.descended(
-                max(trials, key=lambda fit: advantage(fit, plain)).reweighted(), length
-            )
+    def fit_linear(self, start: FreeRun) -> Iterator[FreeRun]:
+        """Yield the fitted linear model, and a prewhitened fit too if its errors are smooth."""
+        limits = TRIAL._replace(steps=2 * TRIAL.steps)
+        yield (plain := self.descend(start, limits))
+        smooth = plain.n_independent < LEAST_INDEPENDENT
+        if smooth and plain.prior is not None and plain.error > EXACT:
+            trials = (self.descend(fit.prewhiten(), TRIAL) for fit in (start, plain))
+            best = max(trials, key=lambda fit: advantage(fit, plain))
+            yield self.descend(best.prewhiten(), limits)
 
     def grow(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """The fit with one more branch, and then ever better ones of that rank."""
+        """Yield the fit with one more branch, and then ever better fits of that rank."""
         request, rank = self.request, fit.rank + 1
         if not self.has_room(fit, rank, self.first_shape):
             return
-        fit = fit.reweighted() if fit.prewhitened else fit
+        fit = fit.prewhiten() if fit.is_prewhitened else fit
         seeded = rank == request.rank or (self.coupled is not None and request.rank is None)
-        if (larger := self.larger(fit, seeded=seeded)).rank == rank:
+        if (larger := self.add_branch(fit, seeded=seeded)).rank == rank:
             yield larger
-            # A branch that does not repay its size has changed nothing that was settled before.
+            # Shapes and orders need no new search if the branch gained less than its penalty.
             if rank in (1, request.rank) or advantage(larger, fit) > 0:
                 yield from self.adjust(larger)
 
     def adjust(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Ever better fits of the same rank: with other shapes of branch, and of other orders."""
+        """Yield ever better fits of the same rank, with other branch shapes and other orders."""
         # A larger model must gain more than a descent of the same one might have.
-        margins = {self._finer: FULL[1], self._longer: FULL[1], self._shorter: 0}
-        for move, margin in (margins | {self._polynomial: 0}).items():
+        for move, margin in (
+            (self._try_finer, FULL.progress),
+            (self._try_higher_order, FULL.progress),
+            (self._try_lower_order, 0),
+            (self._try_polynomials, 0),
+        ):
             while better := next((new for new in move(fit) if advantage(new, fit) > margin), None):
                 yield (fit := better)
 
-    def larger(self, fit: FreeRun, *, starts: int = _STARTS, seeded: bool = False) -> FreeRun:
-        """The fit with one more branch, if that gains. If `seeded`, a one-step fit competes."""
+    def add_branch(self, fit: FreeRun, *, starts: int = _STARTS, seeded: bool = False) -> FreeRun:
+        """Return the fit with one more branch, or the fit itself if no new branch gains.
+
+        If `seeded`, a fit to single steps competes with the `starts` screened directions.
+        """
         if not math.isfinite(fit.error):
             return fit
-        fit, shape = self.structure.conditioned(fit), self.first_shape
-        places = screening.promising(fit, starts, self.context.rng)
-        trials = [moves.grown(fit, v, w, shape) for v, w in places]
-        trials += self.seeds(fit, fit.rank + 1) if seeded else []
+        fit, shape = self.structure.recondition(fit), self.first_shape
+        places = screening.best_new_branches(fit, starts, self.context.rng)
+        trials = [moves.add_zero_branch(fit, v, w, shape) for v, w in places]
+        trials += self.one_step_starts(fit, fit.rank + 1) if seeded else []
         found = list[FreeRun]()
-        for trial in sorted((self.descended(t, TRIAL) for t in trials), key=lambda fit: fit.error):
+        for trial in sorted((self.descend(t, TRIAL) for t in trials), key=lambda fit: fit.error):
             if trial.rank and not trial.model.branches[-1].coefficients.any():
                 break
-            found.append(self.descended(trial))
+            found.append(self.descend(trial))
             # Polynomials that fit closest often diverge soonest, so then the next has its turn.
-            if not self.criterion.brittle(found[-1]):
+            if not self.criterion.diverges_on_larger_inputs(found[-1]):
                 break
         return min(found, key=self.criterion.loss) if len(found) > 1 else (found or [fit])[0]
 
-    def seeds(self, fit: FreeRun, rank: int) -> list[FreeRun]:
-        """The polynomial model that fits single steps, if those are known and it can be run."""
+    def one_step_starts(self, fit: FreeRun, rank: int) -> list[FreeRun]:
+        """Return the polynomial fit to single steps in a list, if they are known and it runs."""
         unknown = fit.task.loop.hidden and self.coupled is None
         if unknown or self.request.basis == "spline" or self.context.budget.exhausted:
             return []
         shape = BranchShape((self.request.degree or 3) + 1)
         model = one_step_model(fit.setting, rank, shape.size - 1, self.coupled, self.context)
-        seed = None if model is None else moves.damped(fit, model)
+        seed = None if model is None else moves.damp_branches(fit, model)
         if seed is None or seed.runs is None:
             return []
-        return [moves.reshaped(seed, dict.fromkeys(range(seed.rank), shape))]
+        return [moves.reshape_branches(seed, dict.fromkeys(range(seed.rank), shape))]
 
-    def _tried(self, fit: FreeRun, starts: Iterable[FreeRun]) -> Iterator[FreeRun]:
-        """The best of these starts after a few steps, descended in full if it may beat the fit."""
+    def _try_starts(self, fit: FreeRun, starts: Iterable[FreeRun]) -> Iterator[FreeRun]:
+        """Yield the best start after short trials, descended in full, if it may beat the fit."""
         if self.context.budget.exhausted:
             return
-        trials = [self._raced(start, fit) for start in starts if self._supported(start)]
+        trials = [self._trial_descent(start, fit) for start in filter(self._is_allowed, starts)]
         best = max(trials, key=lambda trial: advantage(trial, fit), default=None)
         if best and advantage(best, fit) > -_CLOSE:
-            yield self.descended(best)
+            yield self.descend(best)
 
-    def _raced(self, start: FreeRun, rival: FreeRun) -> FreeRun:
-        """A trial descent, which is given up once its pace could not bring it close to `rival`."""
+    def _trial_descent(self, start: FreeRun, rival: FreeRun) -> FreeRun:
+        """Return a short descent, which is abandoned once it is too slow to approach `rival`."""
         leads = list[float]()
 
         def hopeless(iterate: FreeRun) -> bool:
             if (lead := advantage(iterate, rival)) not in leads:
                 leads.append(lead)
-            return len(leads) > 2 and lead + TRIAL[0] / 2 * (lead - leads[-3]) < -_CLOSE
+            return len(leads) > 2 and lead + TRIAL.steps / 2 * (lead - leads[-3]) < -_CLOSE
 
-        return self.descended(start, TRIAL, hopeless)
+        return self.descend(start, TRIAL, hopeless)
 
-    def _polynomial(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Polynomials in place of splines, where a branch's shape is plain and its effect large."""
+    def _try_polynomials(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield fits with polynomials for those splines of large effect that are nearly such."""
         if self.request.basis != "auto":
             return
         shapes = {}
         for i in (i for i, g in enumerate(fit.model.branches) if shape_of(g).spline):
             sizes = (
-                size for size in (4, 6) if moves.misfit(fit, i, BranchShape(size)) < _POLYNOMIAL
+                size
+                for size in (4, 6)
+                if moves.misfit(fit, i, BranchShape(size)) < _POLYNOMIAL_MISFIT
             )
-            if (size := next(sizes, 0)) and moves.without(fit, i).error > HANDICAP * fit.error:
+            if (size := next(sizes, 0)) and moves.drop_branch(fit, i).error > HANDICAP * fit.error:
                 shapes[i] = BranchShape(size)
         if shapes:
-            yield from self._tried(fit, [moves.reshaped(fit, shapes)])
+            yield from self._try_starts(fit, [moves.reshape_branches(fit, shapes)])
         if len(shapes) > 1:
-            singles = (moves.reshaped(fit, {i: shape}) for i, shape in shapes.items())
-            yield from self._tried(fit, [min(singles, key=lambda single: single.error)])
+            singles = (moves.reshape_branches(fit, {i: shape}) for i, shape in shapes.items())
+            yield from self._try_starts(fit, [min(singles, key=lambda single: single.error)])
 
-    def _finer(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """The branches that gain most from more coefficients get them."""
+    def _try_finer(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield a fit with more coefficients in the branches that promise to gain most."""
         shapes = {i: shape_of(g).finer for i, g in enumerate(fit.model.branches)}
         finer = {i: shape for i, shape in shapes.items() if shape}
         if self.request.degree or not finer or self.criterion.sufficient(fit):
             return
         for widely in (False, True):
-            chosen = screening.worth_refining(moves.reshaped(fit, finer, widely=widely), fit, finer)
-            if chosen:
-                yield from self._tried(
-                    fit, [moves.reshaped(fit, {i: finer[i] for i in chosen}, widely=widely)]
-                )
+            all_finer = moves.reshape_branches(fit, finer, widely=widely)
+            if chosen := screening.worth_refining(all_finer, fit, finer):
+                start = moves.reshape_branches(fit, {i: finer[i] for i in chosen}, widely=widely)
+                yield from self._try_starts(fit, [start])
                 return
 
-    def _longer(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """A higher order, unless it loses when held out: more of the past can fit any noise."""
+    def _try_higher_order(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield a fit of a higher order, unless its held-out score shows that it overfits."""
         if not self.criterion.sufficient(fit):
-            limit = (1 + TRIAL[1]) * self.criterion.loss(fit)
-            found = self._tried(fit, self.structure.longer(fit, self.context.rng))
+            limit = (1 + TRIAL.progress) * self.criterion.loss(fit)
+            found = self._try_starts(fit, self.structure.higher_orders(fit, self.context.rng))
             yield from (new for new in found if self.criterion.loss(new) <= limit)
 
-    def _shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+    def _try_lower_order(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield a fit of a lower order, if it may beat the given fit."""
         if not self.context.budget.exhausted:
-            starts = sorted(self.structure.shorter(fit), key=lambda start: start.error)
-            yield from self._tried(fit, starts[:2])
+            starts = sorted(self.structure.lower_orders(fit), key=lambda start: start.error)
+            yield from self._try_starts(fit, starts[:2])
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Fits of the same rank: by other weights, or with a branch added and the weakest gone."""
+        """Yield fits of the same rank: weighted anew, or with a branch added and one dropped."""
         if fit.rank and fit.error > EXACT:
-            if fit.prewhitened:
-                yield from (self.descended(other) for other in (fit.reweighted(), fit.plain()))
+            if fit.is_prewhitened:
+                yield from map(self.descend, (fit.prewhiten(), fit.without_prewhitening()))
             for _ in range(_PERTURBATIONS):
-                yield from self._tried(fit, moves.pruned(self.larger(fit, starts=1))[:2])
+                larger = self.add_branch(fit, starts=1)
+                yield from self._try_starts(fit, moves.drop_each_branch(larger)[:2])
 
     def prune(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """The fit with a branch fewer, a coarser branch or a lower order, where those are free."""
+        """Yield smaller fits: with a branch fewer, a simpler branch or a lower order."""
         if self.context.budget.exhausted:
             return
         if fit.rank and (self.request.rank is None or self.criterion.sufficient(fit)):
-            yield self.descended(moves.pruned(fit)[0])
+            yield self.descend(moves.drop_each_branch(fit)[0])
         shapes = {i: shape_of(g).coarser for i, g in enumerate(fit.model.branches)}
         if self.request.degree is None:
-            starts = [moves.reshaped(fit, {i: shape}) for i, shape in shapes.items() if shape]
-            yield from self._tried(fit, sorted(starts, key=lambda start: start.error)[:1])
-        yield from self._shorter(fit)
-        yield from self._polynomial(fit)
+            starts = [moves.reshape_branches(fit, {i: new}) for i, new in shapes.items() if new]
+            yield from self._try_starts(fit, sorted(starts, key=lambda start: start.error)[:1])
+        yield from self._try_lower_order(fit)
+        yield from self._try_polynomials(fit)
 
     def has_room(self, fit: FreeRun, rank: int, shape: BranchShape) -> bool:
-        """Whether the data, the user's limits and the budget allow more branches of that shape."""
-        each = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + 2 * shape.spline
-        room = self._supported(fit, (rank - fit.rank) * each)
+        """Return whether the data, the limits and the budget allow growth to `rank` branches."""
+        each = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + (2 if shape.spline else 0)
+        room = self._is_allowed(fit, (rank - fit.rank) * each)
         return room and rank <= self.criterion.most and not self.context.budget.exhausted
 
-    def _supported(self, fit: FreeRun, more: int = 0) -> bool:
-        free = fit.free_parameters + more <= fit.task.distinct / _SUPPORT
+    def _is_allowed(self, fit: FreeRun, more: int = 0) -> bool:
+        """Return whether the data and `max_parameters` allow the fit and `more` parameters."""
+        free = fit.free_parameters + more <= fit.task.distinct / _VALUES_PER_PARAMETER
         return free and fit.parameters + more <= self.criterion.largest

@@ -14,26 +14,23 @@ from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.functions.frozen import assembled, revised
 from unbraid.model.branch import PolynomialBranch
-from unbraid.numerics.linalg import (
-    Array,
-    column_norms,
-    nonzero,
-    symmetric_eigenpairs,
-    unit_columns,
-)
+from unbraid.numerics.linalg import Array, column_norms, nonzero, symmetric_eigenpairs, unit_columns
 from unbraid.numerics.optimiser import cholesky_solver
 
+# The number of random candidates, how many of them projection pursuit improves, and its steps.
 _DRAWN, _PURSUED, _PURSUIT_STEPS = 30, 16, 10
 # The adjoint is whitened down to this share of its largest variance.
-_FAINT = 1e-3
+_LEAST_VARIANCE = 1e-3
 # Candidates are the same if the product of the cosines of their directions and mixings is above it.
 _ALIKE = 0.9
 
 
-def promising(point: FreeRun, count: int, rng: np.random.Generator) -> list[tuple[Array, Array]]:
-    """The direction and the mixing of the best few new branches that differ, best first."""
-    model, frame = point.model, point.setting.frame
-    draws, mixings = _candidates(point, rng)
+def best_new_branches(
+    fit: FreeRun, count: int, rng: np.random.Generator
+) -> list[tuple[Array, Array]]:
+    """Return the direction and the mixing of the best few distinct new branches, best first."""
+    model, frame = fit.model, fit.setting.frame
+    draws, mixings = _candidates(fit, rng)
     V, W = frame.whitening @ draws, frame.scales[:, None] * mixings
     cubics = [
         assembled(PolynomialBranch, coefficients=np.zeros(4), centre=c) for c in frame.mean @ V
@@ -42,38 +39,38 @@ def promising(point: FreeRun, count: int, rng: np.random.Generator) -> list[tupl
         model, V=np.c_[model.V, V], W=np.c_[model.W, W], branches=(*model.branches, *cubics)
     )
     likeness, chosen = np.abs((draws.T @ draws) * (mixings.T @ mixings)), list[int]()
-    for k in np.argsort(-_gains(point.having(wide), point.unknowns, model.rank)):
+    for k in np.argsort(-_score_statistics(fit.having(wide), fit.n_unknowns, model.rank)):
         if len(chosen) < count and (likeness[k, chosen] < _ALIKE).all():
             chosen.append(k)
     return [(V[:, k], W[:, k]) for k in chosen]
 
 
-def _candidates(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Unit directions in the whitened arguments, and unit mixings in the outputs' scales."""
-    task, frame = point.task, point.setting.frame
-    assert point.runs is not None
-    white = frame.white(task.sample(point.runs, task.loop.wires))
+def _candidates(fit: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return candidate unit directions (whitened), and unit mixings (in the outputs' scales)."""
+    task, frame = fit.task, fit.setting.frame
+    assert fit.runs is not None
+    white = frame.whiten(task.sample(fit.runs, task.loop.wires))
     with np.errstate(all="ignore"):
-        adjoint = point.adjoint(point.residuals)
+        adjoint = fit.adjoint(fit.residuals)
         adjoint = np.nan_to_num(
             adjoint * frame.scales / nonzero(np.abs(adjoint * frame.scales).max())
         )
     variances, axes = symmetric_eigenpairs(adjoint.T @ adjoint / len(adjoint))
-    whitening = axes / np.sqrt(nonzero(variances + _FAINT * variances.max()))
-    targets, (drawn, drawn_mixings) = adjoint @ whitening, _drawn(point, rng)
-    plain, pursued = _plain(point), drawn[:, :_PURSUED]
+    whitening = axes / np.sqrt(nonzero(variances + _LEAST_VARIANCE * variances.max()))
+    targets, (drawn, drawn_mixings) = adjoint @ whitening, _random_candidates(fit, rng)
+    plain, pursued = _physical_directions(fit), drawn[:, :_PURSUED]
     for _ in range(_PURSUIT_STEPS):
-        pursued = _pursued(white, targets, pursued)
-    point.setting.budget.spend(300 * _PURSUIT_STEPS * _PURSUED * len(white))
+        pursued = _pursuit_step(white, targets, pursued)
+    fit.setting.budget.spend(300 * _PURSUIT_STEPS * _PURSUED * len(white))
     directions = np.c_[pursued, plain, drawn[:, _PURSUED:]]
-    moments = _moments(targets, _features(white @ directions)[0])
+    moments = _covariances(targets, _features(white @ directions)[0])
     mixings = whitening @ np.linalg.svd(moments)[0][:, :, 0].T
     return np.c_[directions, drawn], unit_columns(np.c_[mixings, drawn_mixings])
 
 
-def _drawn(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Candidates at random: anywhere, among the large movements, and near those in use."""
-    model, (mean, whitening, scales, _) = point.model, point.setting.frame
+def _random_candidates(fit: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw directions and mixings: uniformly, along the large variations, and near those in use."""
+    model, (mean, whitening, scales, _) = fit.model, fit.setting.frame
     white = np.linalg.pinv(whitening)
     draws: Array = rng.standard_normal((len(white), _DRAWN))
     plain = rng.standard_normal((len(mean), _DRAWN)) / nonzero(column_norms(white))[:, None]
@@ -87,10 +84,10 @@ def _drawn(point: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
     return unit_columns(draws), mixing
 
 
-def _plain(point: FreeRun) -> Array:
-    """The directions on which physical laws mostly depend: inputs, outputs and their rates."""
-    loop, frame = point.task.loop, point.setting.frame
-    J = point.model.jacobians_at(point.arguments[:: len(point.arguments) // 100 + 1]).mean(axis=0)
+def _physical_directions(fit: FreeRun) -> Array:
+    """Return the directions on which physical laws mostly depend: inputs, outputs and rates."""
+    loop, frame = fit.task.loop, fit.setting.frame
+    J = fit.model.jacobians_at(fit.arguments[:: len(fit.arguments) // 100 + 1]).mean(axis=0)
     (channels, lags), own, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
     inputs = [own[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
     if n:
@@ -103,21 +100,21 @@ def _plain(point: FreeRun) -> Array:
 
 
 def _features(X: Array) -> tuple[Array, Array]:
-    """An even and an odd bounded function of standard variables, (2, N, c); and their slopes."""
+    """Return an even and an odd bounded function (2, N, c) of standardised X, and their slopes."""
     bell = np.exp(-(X**2) / 2)
     odd = X * bell
     return np.array([bell, 2 * odd]), np.array([-odd, 2 * (bell - X * odd)])
 
 
-def _moments(targets: Array, features: Array) -> Array:
-    """(c, n, 2): the covariance of each target with each direction's features."""
+def _covariances(targets: Array, features: Array) -> Array:
+    """Return the covariance (c, n, 2) of each target with each direction's features."""
     return ((targets - targets.mean(axis=0)).T @ features).transpose(2, 1, 0) / len(targets)
 
 
-def _pursued(white: Array, targets: Array, directions: Array) -> Array:
-    """A power iteration toward directions whose features covary most with the targets."""
+def _pursuit_step(white: Array, targets: Array, directions: Array) -> Array:
+    """Take a power iteration toward directions whose features covary most with the targets."""
     features, slopes = _features(white @ directions)
-    moments = _moments(targets, features)
+    moments = _covariances(targets, features)
     pulls = np.sum(targets @ moments.transpose(2, 1, 0) * slopes, axis=0)
     gradients = white.T @ pulls / len(white)
     gradients -= directions * np.sum(gradients * directions, axis=0)
@@ -125,9 +122,9 @@ def _pursued(white: Array, targets: Array, directions: Array) -> Array:
     return unit_columns(2.5 * np.sum(moments**2, axis=(1, 2)) * directions + gradients + 1e-300)
 
 
-def _gains(wide: FreeRun, known: int, rank: int) -> Array:
-    """The score statistic of each zero branch: its gain to first order, with the rest free too."""
-    places = [place.coefficients for place in wide.places[1][rank:]]
+def _score_statistics(wide: FreeRun, known: int, rank: int) -> Array:
+    """Return the Gauss-Newton gain of each branch from `rank` on, with the old unknowns free."""
+    places = [place.coefficients for place in wide.slices[1][rank:]]
     if (system := wide.normal_equations().shared()) is None:
         return np.zeros(len(places))
     gram, descent = system.gram, system.descent
@@ -142,7 +139,7 @@ def _gains(wide: FreeRun, known: int, rank: int) -> Array:
 
 
 def worth_refining(finer: FreeRun, fit: FreeRun, branches: Iterable[int]) -> list[int]:
-    """The branches whose coefficients in `finer` promise to gain more than they cost."""
+    """Return the branches whose added coefficients in `finer` promise to repay their penalty."""
     if not np.isfinite(finer.error) or (system := finer.normal_equations().shared()) is None:
         return []
     if (solve := cholesky_solver(system.gram, 1e3 * RIDGE)) is None:
@@ -152,7 +149,7 @@ def worth_refining(finer: FreeRun, fit: FreeRun, branches: Iterable[int]) -> lis
         return []
     worth = dict[int, float]()
     for i in branches:
-        own = finer.places[1][i].coefficients
+        own = finer.slices[1][i].coefficients
         added = len(finer.model.branches[i].coefficients) - len(fit.model.branches[i].coefficients)
         # The Wald statistic: what is lost if these coefficients alone must stay.
         gain = step[own] @ np.linalg.solve(covariance[own, own], step[own])

@@ -1,11 +1,11 @@
-"""Starts from the equation error: the static solver's fit to single steps."""
+"""Starts that minimise the equation error: the static solver's fits to single steps."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.dynamics.output_error.frame import RunSetting
-from unbraid.dynamics.output_error.free_run import SAMPLE
+from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
@@ -24,7 +24,7 @@ class CoupledSystem(NamedTuple):
 
     function: Polynomial
     points: Array  # its arguments along a run
-    size: int  # its nonlinear coefficients
+    size: int  # the number of its nonlinear coefficients
     measured: bool  # whether the outputs to follow are measurements, and not its own
 
 
@@ -35,11 +35,11 @@ def one_step_model(
     coupled: CoupledSystem | None,
     context: Context,
 ) -> Model | None:
-    """A fit to the coupled function, or else to the measured steps; None if those are too few.
+    """Fit the coupled function, or else the measured steps; return None if they are too few.
 
-    It has at most that rank, and splines if there is no degree.
+    The model has at most `rank` branches, which are splines if `degree` is None.
     """
-    source = coupled.function if coupled else Samples(*setting.task.points(most=SAMPLE))
+    source = coupled.function if coupled else Samples(*setting.task.points(most=SAMPLED_ROWS))
     request = Request(rank, degree, linear=True, basis="polynomial" if degree else "spline")
     try:
         problem = arguments.posed(source, None, coupled.points if coupled else None, request, 1)[1]
@@ -51,7 +51,7 @@ def one_step_model(
 
 
 def _with_linear_part_of(source: Polynomial | Samples, model: Model) -> Model:
-    """The model, changed to have the polynomial's own value and slope at 0."""
+    """Return the model, changed to have the value and the Jacobian of `source` at 0."""
     assert isinstance(source, Polynomial)
     branches = []
     for g in model.branches:

@@ -23,12 +23,14 @@ from unbraid.search.context import Context
 from unbraid.search.descent import descend
 from unbraid.search.driver import State, drive
 
-# Steps, and the least progress, of the last descent; and its share of the budget.
+# The most steps and the least progress of the final descent; and its share of the budget.
 _REFIT, _REFITTING = (40, 0.002), 0.1
 
 
 @dataclass(frozen=True)
 class Options:
+    """The checked arguments of a dynamic fit. `largest` is the most parameters allowed."""
+
     request: Request
     largest: float
     refine: bool
@@ -50,7 +52,7 @@ def options(
     seed: int,
     progress: Listener | Bar | bool | None,
 ) -> Options:
-    """The user's arguments, checked."""
+    """Check the user's arguments, and that numba is installed, and return them as `Options`."""
     request, largest = arguments.request(rank, degree, basis, True, tol, max_rank), math.inf
     if degree == 1:
         raise InputError("degree must be at least 2, since the model has a linear term of its own")
@@ -65,7 +67,7 @@ def options(
 def solve(
     structure: Structure, wrap: Wrap, asked: Options, coupled: CoupledSystem | None = None
 ) -> tuple[DynamicResult, Stop | None]:
-    """The best dynamic model of this structure, with its verdict; and what stopped the search.
+    """Return the result for the best model of this structure, and what stopped the search.
 
     `wrap` makes a system of a fitted function.
     """
@@ -84,18 +86,18 @@ def solve(
         state = drive(
             recipe(family, refine=asked.refine),
             budget,
-            fallback=lambda: State.at(criterion, budget, next(structure.lines(budget))[0]),
+            fallback=lambda: State.at(criterion, budget, next(structure.linear_starts(budget))[0]),
         )
         final = state.best
         if asked.refine and budget.stop is None:
             with budget.stoppable(), budget.extended(), budget.limited(_REFITTING * asked.share):
-                final = _refitted(final, family)
+                final = _refit_to_all_samples(final, family)
         return concluded(state, final, criterion, request, wrap, coupled), budget.stop
 
 
-def _refitted(best: FreeRun, family: DynamicFamily) -> FreeRun:
-    """The fit after a descent on all the samples, unless it then runs worse from fresh starts."""
-    fit = family.structure.conditioned(best).on(best.task.whole)
+def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:
+    """Return the fit after a descent on all the samples, unless it then scores worse."""
+    fit = family.structure.recondition(best).on(best.task.with_all_samples)
     if not math.isfinite(fit.error):
         return best
     final = descend(fit, family.context.budget, *_REFIT)

@@ -10,39 +10,39 @@ from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.search.budget import Budget
 
 # An order that lowers the error by this share is clearly needed.
-STEEP = 0.2
+STEEP_GAIN = 0.2
 
 
 class Structure(Protocol):
-    """How a model holds the past: in lags, or in states. Its order is how many."""
+    """How a model remembers the past: by lags or by states. Its order is their number."""
 
-    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
-        """For each order from the lowest, models without branches from which to start."""
+    def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        """Yield for each order, from the lowest, the linear models from which to start."""
 
-    def conditioned(self, fit: FreeRun) -> FreeRun:
-        """The same model, in coordinates that suit a descent."""
+    def recondition(self, fit: FreeRun) -> FreeRun:
+        """Return the same model in coordinates that suit a descent."""
 
-    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
-        """Starts of a higher order that simulate as the fit does."""
+    def higher_orders(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+        """Yield starts of a higher order, whose runs equal those of the fit."""
 
-    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Starts of a lower order that are near the fit."""
+    def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield starts of a lower order that approximate the fit."""
 
 
 @dataclass(frozen=True)
 class GivenStructure:
     """The structure of a coupled model, which stays as it is."""
 
-    line: Callable[[Budget], FreeRun]
+    linear_fit: Callable[[Budget], FreeRun]
 
-    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
-        yield [self.line(budget)]
+    def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        yield [self.linear_fit(budget)]
 
-    def conditioned(self, fit: FreeRun) -> FreeRun:
+    def recondition(self, fit: FreeRun) -> FreeRun:
         return fit
 
-    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+    def higher_orders(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
         yield from ()
 
-    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+    def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
         yield from ()

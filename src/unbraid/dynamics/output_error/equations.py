@@ -15,12 +15,14 @@ import numpy as np
 from unbraid.numerics.linalg import Array
 from unbraid.numerics.optimiser import DenseEquations
 
-# Added to the diagonal, relatively, where no other damping is.
+# This share of the diagonal is added to it where there is no other damping.
 RIDGE = 1e-9
 
 
 @dataclass(frozen=True)
 class ArrowEquations:
+    """Normal equations of arrowhead form, in P shared unknowns and K for each record."""
+
     gram: Array  # (P, P)
     cross: Array  # (records, K, P)
     own: Array  # (records, K, K)
@@ -28,8 +30,9 @@ class ArrowEquations:
     weights: Array
 
     def solve(self, shift: Array) -> Array | None:
+        """Return the step with `shift` added to the diagonal, or None if that is singular."""
         with np.errstate(all="ignore"):
-            if (found := self._eliminated(shift)) is None:
+            if (found := self._eliminate_states(shift)) is None:
                 return None
             shared, solved = found
             size, sizes = len(self.gram), np.sqrt(self.weights[: len(self.gram)])
@@ -40,12 +43,13 @@ class ArrowEquations:
             return np.r_[step, (solved[:, :, -1] - solved[:, :, :-1] @ step).ravel()]
 
     def shared(self) -> DenseEquations | None:
-        """The equations of the shared unknowns alone, scaled to weights of 1."""
+        """Return the equations of the shared unknowns alone, scaled to damping weights of 1."""
         with np.errstate(all="ignore"):
-            found = self._eliminated(RIDGE * self.weights)
+            found = self._eliminate_states(RIDGE * self.weights)
         return found and found[0]
 
-    def _eliminated(self, shift: Array) -> tuple[DenseEquations, Array] | None:
+    def _eliminate_states(self, shift: Array) -> tuple[DenseEquations, Array] | None:
+        """Return the scaled Schur complement, and own^-1 [cross, descent]; None if singular."""
         size, (records, K, _) = len(self.gram), self.own.shape
         floor = RIDGE**1.5 * np.einsum("rkk->rk", self.own)
         own = self.own + (shift[size:].reshape(records, K) + floor)[:, :, None] * np.eye(K)
@@ -61,4 +65,5 @@ class ArrowEquations:
         return DenseEquations(gram, descent, np.ones(size)), solved
 
     def toward(self, descent: Array) -> Self:
+        """Return the equations with another right-hand side."""
         return replace(self, descent=descent)

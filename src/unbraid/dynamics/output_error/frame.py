@@ -18,7 +18,7 @@ _FLAT = 1e-7
 
 
 class Frame(NamedTuple):
-    """Whitened arguments are (z - mean) @ whitening.
+    """Coordinates for steps, in which the whitened arguments are (z - mean) @ whitening.
 
     A step of the affine part is any (n, 1 + k) coefficients of a one and those arguments, in units
     of `scales`. If there are `directions` (n, 1 + k, a), it is a combination of them.
@@ -29,12 +29,14 @@ class Frame(NamedTuple):
     scales: Array  # of the function's outputs
     directions: Array | None = None
 
-    def white(self, arguments: Array) -> Array:
+    def whiten(self, arguments: Array) -> Array:
         return (arguments - self.mean) @ self.whitening
 
 
 def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
-    mean = mean_and_variation(arguments)[0] * centred
+    """Return the frame that whitens these arguments (N, m) and scales these values (N, n)."""
+    mean = mean_and_variation(arguments)[0]
+    mean = mean if centred else 0 * mean
     sizes = nonzero(rms(arguments - mean))
     axes, spreads = column_space(((arguments - mean) / sizes).T / np.sqrt(len(arguments)))
     kept = spreads > _FLAT * spreads[0]
@@ -44,6 +46,8 @@ def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
 
 @dataclass(frozen=True)
 class RunSetting:
+    """What stays fixed during a descent: the records, the coordinates and the budget."""
+
     task: Task
     frame: Frame
     budget: Budget

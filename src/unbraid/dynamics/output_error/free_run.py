@@ -20,7 +20,7 @@ from unbraid.dynamics.loop import tables_of
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting
-from unbraid.dynamics.output_error.sensitivity import sensitivities
+from unbraid.dynamics.output_error.sensitivity import MANY_STATES, sensitivities
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
 from unbraid.errors import InputError
@@ -29,25 +29,18 @@ from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import LOCAL_POWERS
-from unbraid.numerics.linalg import (
-    Array,
-    IntArray,
-    chunks,
-    least_squares,
-    nonzero,
-    rms,
-)
+from unbraid.numerics.linalg import Array, IntArray, chunks, least_squares, nonzero, rms
 
 # A run with a relative error above this has diverged, though it is still finite.
 _DIVERGED = 1e8
-# Numbers in a block of derivatives, and rows that stand for a whole run.
-_BLOCK, SAMPLE = 100_000, 3000
+# The entries in one block of derivatives, and the rows that are sampled to represent a run.
+_BLOCK, SAMPLED_ROWS = 100_000, 3000
 # In the budget's units: an entry of the derivatives, a product in a run, and a call for a record.
 _ENTRY_COST, _RUN_COST, _CALL_COST = 14, 16, 1.8e6
 
 
 class Unknowns(NamedTuple):
-    """The places of a branch's unknowns. A branch that is still zero has only its coefficients."""
+    """The slices of a step that belong to one branch. A zero branch has only its coefficients."""
 
     coefficients: slice
     v: slice  # for a spline, a shift of its argument comes first
@@ -72,22 +65,23 @@ class FreeRun:
         self.error = error if self.runs is not None and error < _DIVERGED else np.inf
 
     def having(self, model: Model) -> "FreeRun":
+        """Return the runs of another model, in the same setting and from the same first states."""
         return FreeRun(self.setting, model, self.starts)
 
-    def reweighted(self) -> "FreeRun":
-        """The same model, with its errors prewhitened by their present correlation."""
+    def prewhiten(self) -> "FreeRun":
+        """Return this fit with its errors prewhitened by their present lag-one correlation."""
         if self.prior is None:
             return self
         task = replace(self.task, correlation=self.prior.correlation)
         return FreeRun(replace(self.setting, task=task), self.model, self.starts)
 
-    def plain(self) -> "FreeRun":
-        """The same model, with its errors as they are."""
+    def without_prewhitening(self) -> "FreeRun":
+        """Return this fit with its errors not prewhitened."""
         task = replace(self.task, correlation=None)
         return FreeRun(replace(self.setting, task=task), self.model, self.starts)
 
     def on(self, task: Task, prior: StatePrior | None = None) -> "FreeRun":
-        """The same model on other records, whose first states are estimated afresh."""
+        """Return this model's runs on another task, whose first states are estimated afresh."""
         loop, starts, prior = task.loop, task.measured_starts.copy(), prior or self.prior
         run, (rows, channels) = loop.runner(self.model), task.first
         for start, record in zip(starts, task.records, strict=True):
@@ -98,25 +92,25 @@ class FreeRun:
         return FreeRun(replace(self.setting, task=task), self.model, starts)
 
     def charge(self, rows: float, calls: float) -> None:
-        """Count the work of running that many samples, in that many calls."""
+        """Charge the budget for simulating `rows` samples in `calls` calls."""
         work = _RUN_COST * rows * (self.model.linear.size + 40 * self.rank + 20)  # type: ignore[union-attr]
         self.setting.budget.spend(work + _CALL_COST * calls, overhead=False)
 
     @cached_property
     def prior(self) -> StatePrior | None:
-        """What the runs say of a state that is not known. None if states are not estimated."""
+        """Return the prior of the state along the runs; None if not estimated, or if diverged."""
         task = self.task
         if not task.estimates_starts or not np.isfinite(self.error):
             return None
         assert self.runs is not None
         try:
-            states = task.sample(self.runs, task.loop.state, SAMPLE)
+            states = task.sample(self.runs, task.loop.state, SAMPLED_ROWS)
             return prior_of(states, task.misses(self.runs), task.spread)
-        except InputError:  # A state that no output shows has run away.
+        except InputError:  # An unobservable state has diverged.
             return None
 
     @property
-    def prewhitened(self) -> bool:
+    def is_prewhitened(self) -> bool:
         return self.task.correlation is not None
 
     @property
@@ -133,13 +127,13 @@ class FreeRun:
 
     @property
     def free_parameters(self) -> int:
-        """Those that a change of the states' basis and origin cannot stand in for."""
+        """Return the number of parameters, less those that only set the states' coordinates."""
         n = self.task.loop.hidden
-        return self.parameters - n * (n + 1) * (not self.setting.keep_linear)
+        return self.parameters if self.setting.keep_linear else self.parameters - n * (n + 1)
 
     @cached_property
-    def independent(self) -> float:
-        """The effective number of residuals, given the correlation of successive ones."""
+    def n_independent(self) -> float:
+        """Return the effective number of residuals, given the correlation of successive ones."""
         if not 0 < self.error < np.inf:
             return self.task.equations
         products = sum(np.vdot(part[1:], part[:-1]) for part in self.residuals)
@@ -148,19 +142,19 @@ class FreeRun:
 
     @cached_property
     def arguments(self) -> Array:
-        """A sample of the function's arguments along the run."""
-        return self.task.sample(self.runs, self.task.loop.wires, SAMPLE)
+        """Return a sample (N, m) of the function's arguments along the runs."""
+        return self.task.sample(self.runs, self.task.loop.wires, SAMPLED_ROWS)
 
     @cached_property
     def radius(self) -> float:
-        """That of the slowest pole, for the function's mean slopes along the run."""
+        """Return the largest modulus of a pole, for the function's mean Jacobian along the runs."""
         some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
         slopes = self.model.jacobians_at(some).mean(axis=0)
         return float(np.abs(poles_of(self.task.loop, slopes)).max(initial=0))
 
     @cached_property
     def cancellation(self) -> float:
-        """The largest curved part of a branch, over that of their sum."""
+        """Return the ratio of the largest nonlinear part of a branch to that of their sum."""
         if self.rank < 2 or not np.isfinite(self.error):
             return 1.0
         G, points = self.model.branch_values(self.arguments, 0), self.arguments
@@ -170,9 +164,9 @@ class FreeRun:
         return float((rms(G) * rms(W)).max() / nonzero(rms(rms(G @ W.T))))
 
     def adjoint(self, residuals: list[Array]) -> Array:
-        """The gradient by the function's outputs at each fitted row, through all later samples.
+        """Return a loss's gradient by the function's outputs at each fitted row, through time.
 
-        It is that of the weighted errors' inner product with `residuals`, which are laid out alike.
+        The loss is the inner product of the weighted simulated outputs with `residuals`.
         """
         task, loop, found = self.task, self.task.loop, []
         parts = zip(self.runs or (), task.fitted_rows, residuals, task.filters, strict=True)
@@ -188,32 +182,30 @@ class FreeRun:
         return np.vstack(found)
 
     @cached_property
-    def places(self) -> tuple[slice, list[Unknowns]]:
-        """Where the affine part's unknowns are, and each branch's. The first states follow."""
+    def slices(self) -> tuple[slice, list[Unknowns]]:
+        """Return the slices of a step for the affine part and each branch. First states follow."""
         frame, n = self.setting.frame, len(self.model.W)
         k = frame.whitening.shape[1]
         sizes = [n * (1 + k) if frame.directions is None else frame.directions.shape[2]]
         for g in self.model.branches:
-            moving, lowest = bool(g.coefficients.any()), _lowest(g)
-            sizes += [
-                len(g.coefficients[lowest:]),
-                (k + (not lowest)) * moving,
-                n * (moving and n > 1),
-            ]
+            lowest = _first_free(g)
+            sizes.append(len(g.coefficients[lowest:]))
+            sizes += [k if lowest else k + 1, n if n > 1 else 0] if g.coefficients.any() else [0, 0]
         ends = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
         affine, *rest = itertools.starmap(slice, ends)
         return affine, [Unknowns(*rest[at : at + 3]) for at in range(0, len(rest), 3)]
 
     @property
-    def unknowns(self) -> int:
-        """How many the function has."""
-        affine, branches = self.places
+    def n_unknowns(self) -> int:
+        """Return the number of the function's unknowns, which excludes the first states."""
+        affine, branches = self.slices
         return branches[-1].w.stop if branches else affine.stop
 
     def equations_of(self, grams: Iterable[Array], P: int, sizes: Array) -> ArrowEquations:
-        """From each record's Gram matrix of P shared derivatives, K of its own, and its residuals.
+        """Assemble the normal equations from each record's Gram matrix.
 
-        A step in a first state is in units of `sizes`.
+        Its columns are P shared derivatives, K by the record's first state, and the residuals. A
+        step in a first state is in units of `sizes`.
         """
         task, (records, K) = self.task, self.starts.shape
         shared, rest = np.zeros((P, P + K + 1)), np.zeros((records, K, P + K + 1))
@@ -229,16 +221,17 @@ class FreeRun:
         return ArrowEquations(shared[:, :P], rest[:, :, :P], rest[:, :, P:-1], descent, weights)
 
     def normal_equations(self) -> ArrowEquations:
-        task, P = self.task, self.unknowns
+        """Return the Gauss-Newton equations, with the weights by which each unknown is damped."""
+        task, P = self.task, self.n_unknowns
         sizes = self.setting.frame.scales[task.first[1]]
-        system = self.equations_of(self._grams(sizes), P, sizes)
+        system = self.equations_of(self._gram_matrices(sizes), P, sizes)
         self.charge_derivatives(P + len(sizes))
         weights = system.weights.copy()
         # Unknowns in like units are damped alike, so that one with little effect stays put.
-        affine, places = self.places
-        alike = [slice(P, None), *[affine] * bool(task.loop.hidden)]
+        affine, places = self.slices
+        alike = [slice(P, None), affine] if task.loop.hidden else [slice(P, None)]
         for g, (coefficients, v, w) in zip(self.model.branches, places, strict=True):
-            alike += [v, w, *[coefficients] * (_lowest(g) == 0)]
+            alike += [v, w] if _first_free(g) else [v, w, coefficients]
         for block in alike:
             weights[block] = weights[block].sum() / max(len(weights[block]), 1)
         # A first state that no scored sample shows must not drift either.
@@ -246,22 +239,24 @@ class FreeRun:
         return replace(system, weights=nonzero(weights))
 
     def charge_derivatives(self, P: int) -> None:
+        """Charge the budget for forming and solving normal equations in P unknowns."""
         task, loop = self.task, self.task.loop
-        entries = loop.width * P * (_ENTRY_COST + 1.5 * len(loop.fed[0]) / (1 + (loop.hidden > 9)))
+        speedup = 2 if loop.hidden >= MANY_STATES else 1
+        entries = loop.width * P * (_ENTRY_COST + 1.5 * len(loop.fed[0]) / speedup)
         self.charge(2 * task.rows, 2 * len(task.records))
         self.setting.budget.spend(task.rows * (entries + len(task.spread) * P**2 * 0.7) + P**3)
 
-    def _grams(self, sizes: Array) -> Iterator[Array]:
-        """For each record, the Gram matrix of its derivatives and, last, its residuals."""
+    def _gram_matrices(self, sizes: Array) -> Iterator[Array]:
+        """Yield for each record the Gram matrix of its derivatives and, last, its residuals."""
         task, loop, model, frame = self.task, self.task.loop, self.model, self.setting.frame
         assert self.runs is not None
         assert model.linear is not None
-        P, K, n, p = self.unknowns, len(sizes), loop.width, len(task.spread)
+        P, K, n, p = self.n_unknowns, len(sizes), loop.width, len(task.spread)
         fed = loop.wires[0] < n
         constants = (
             *(np.array(loop.wires).compress(fed, axis=1), loop.hidden),
             *(model.linear.compress(fed, axis=1), model.V[fed].T.copy()),
-            *(*tables_of(model)[2:], LOCAL_POWERS, self._columns, frame.scales.copy()),
+            *(*tables_of(model)[2:], LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
         )
         for Z, residuals, (own, before) in zip(
             self.runs, self.residuals, task.filters, strict=True
@@ -272,7 +267,7 @@ class FreeRun:
             for rows in (every[some] for some in chunks(len(every), p * (P + K), _BLOCK)):
                 arguments, weights = loop.arguments(Z, rows), np.stack([own[rows], before[rows]])
                 white = np.ones((len(rows), 1 + frame.whitening.shape[1]))
-                white[:, 1:] = frame.white(arguments)
+                white[:, 1:] = frame.whiten(arguments)
                 dense: Array = np.zeros((0, 0, 0))
                 if frame.directions is not None:
                     dense = np.tensordot(white, frame.directions, (1, 1))
@@ -286,34 +281,37 @@ class FreeRun:
             yield gram
 
     @property
-    def _columns(self) -> IntArray:
-        ends = [(c.start, v.start, w.start, w.stop) for c, v, w in self.places[1]]
+    def _branch_columns(self) -> IntArray:
+        """Return (r, 4): where each branch's coefficients, v and w begin, and where w ends."""
+        ends = [(c.start, v.start, w.start, w.stop) for c, v, w in self.slices[1]]
         return np.array(ends, dtype=np.int64).reshape(-1, 4)
 
     def moved(self, step: Array) -> "FreeRun":
+        """Return the fit after a step, or this fit if the step overflows or destabilises it."""
         sizes = self.setting.frame.scales[self.task.first[1]]
         try:
             with np.errstate(all="ignore"):
-                starts = self.starts + step[self.unknowns :].reshape(self.starts.shape) * sizes
-                other = FreeRun(self.setting, self._stepped(step), starts)
+                starts = self.starts + step[self.n_unknowns :].reshape(self.starts.shape) * sizes
+                other = FreeRun(self.setting, self._model_after(step), starts)
                 # Pieces are too short to show a slow divergence, and their first states hide it.
-                risky = self.task.in_pieces and other.error < self.error
+                risky = self.task.is_in_pieces and other.error < self.error
                 if risky and other.radius > max(self.radius, np.exp(1 / self.task.longest)):
                     return self
                 return other
         except (InputError, np.linalg.LinAlgError):  # The step has overflowed, and gains nothing.
             return self
 
-    def _stepped(self, step: Array) -> Model:
+    def _model_after(self, step: Array) -> Model:
+        """Return the model after a step, which is given in the coordinates of the frame."""
         model, (mean, whitening, scales, directions) = self.model, self.setting.frame
         V, W, branches = model.V.copy(), model.W.copy(), []
-        affine, places = self.places
+        affine, places = self.slices
         assert model.linear is not None
         for i, (g, (coefficients, v, w)) in enumerate(zip(model.branches, places, strict=True)):
             shift, *white = np.r_[np.zeros(1 + whitening.shape[1] - len(step[v])), step[v]]
             V[:, i] += (turn := whitening @ white)
             W[:, i] += scales * step[w] if w.stop > w.start else 0
-            branches.append(_changed(g, step[coefficients], float(mean @ turn - shift)))
+            branches.append(_step_branch(g, step[coefficients], float(mean @ turn - shift)))
         own = step[affine]
         change = (
             own.reshape(len(W), -1) * scales[:, None] if directions is None else directions @ own
@@ -323,12 +321,15 @@ class FreeRun:
         return revised(model, V=V, W=W, branches=tuple(branches), offset=offset, linear=linear)
 
 
-def _lowest(branch: Branch) -> int:
-    """A polynomial leaves its constant and its slope to the offset and the linear term."""
-    return 2 * isinstance(branch, PolynomialBranch)
+def _first_free(branch: Branch) -> int:
+    """Return the index of a branch's first free coefficient.
+
+    A polynomial leaves its constant and its slope to the offset and the linear term.
+    """
+    return 2 if isinstance(branch, PolynomialBranch) else 0
 
 
-def _changed(branch: Branch, step: Array, shift: float) -> Branch:
+def _step_branch(branch: Branch, step: Array, shift: float) -> Branch:
     coefficients = branch.coefficients.copy()
-    coefficients[_lowest(branch) :] += step
+    coefficients[_first_free(branch) :] += step
     return branch.with_coefficients(coefficients, shift)

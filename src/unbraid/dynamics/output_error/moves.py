@@ -1,4 +1,4 @@
-"""Changes to a model's branches, each of which leaves a start for a descent."""
+"""Changes to a model's branches, each of which gives a start for a descent."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from unbraid.numerics.linalg import Array, least_squares, nonzero, rms
 # A share of the samples, and a least number of them, that lie beyond the knots at each end. The
 # slope of a tail is then not left to a few.
 _TAIL = 0.004, 8
-# Of a polynomial, and of a spline.
+# The most coefficients of a polynomial branch, and of a spline.
 _MOST_COEFFICIENTS = 10, 27
 
 
@@ -27,19 +27,17 @@ class BranchShape(NamedTuple):
 
     @property
     def finer(self) -> "BranchShape | None":
-        """The next shape: two more powers, or twice the pieces. None past the limit."""
+        """Return the shape with two more powers or twice the pieces, or None past the limit."""
         size = 2 * self.size - 3 if self.spline else self.size + 2
-        return BranchShape(size, self.spline) if size <= _MOST_COEFFICIENTS[self.spline] else None
+        most = _MOST_COEFFICIENTS[1 if self.spline else 0]
+        return BranchShape(size, self.spline) if size <= most else None
 
     @property
     def coarser(self) -> "BranchShape | None":
-        """A power fewer, down to a square; or half the pieces, down to those of a new branch."""
+        """Return the shape with a power fewer or half the pieces, or None below the smallest."""
         size = (self.size + 3) // 2 if self.spline else self.size - 1
-        return (
-            BranchShape(size, self.spline)
-            if size >= (FIRST_SPLINE.size if self.spline else 3)
-            else None
-        )
+        least = FIRST_SPLINE.size if self.spline else 3
+        return BranchShape(size, self.spline) if size >= least else None
 
 
 FIRST_POLYNOMIAL, FIRST_SPLINE = BranchShape(4), BranchShape(6, spline=True)
@@ -50,12 +48,13 @@ def shape_of(branch: Branch) -> BranchShape:
 
 
 def affine_model(offset: Array, linear: Array) -> Model:
+    """Return the model z -> offset + linear z, which has no branches."""
     n, m = linear.shape
     return Model(np.zeros((m, 0)), np.zeros((n, 0)), [], offset=offset, linear=linear)
 
 
-def composed(model: Model, inner: tuple[Array, Array], outer: tuple[Array, Array]) -> Model:
-    """The function z -> Q model(P z + q) + s, for `inner` (P, q) and `outer` (Q, s)."""
+def compose_affine(model: Model, inner: tuple[Array, Array], outer: tuple[Array, Array]) -> Model:
+    """Return the model z -> Q model(P z + q) + s, for `inner` (P, q) and `outer` (Q, s)."""
     (P, q), (Q, s) = inner, outer
     assert model.linear is not None
     shifts = zip(model.branches, (q @ model.V).tolist(), strict=True)
@@ -68,15 +67,15 @@ def composed(model: Model, inner: tuple[Array, Array], outer: tuple[Array, Array
     )
 
 
-def keeping(model: Model, kept: list[int]) -> Model:
+def _select_branches(model: Model, kept: list[int]) -> Model:
     branches = tuple(model.branches[i] for i in kept)
     return revised(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
 
 
-def _blank(
+def _zero_branch(
     x: Array, shape: BranchShape, centre: float, within: Branch | None = None
 ) -> PolynomialBranch | SplineBranch:
-    """A branch that is zero, for the arguments x. Its knots go no further than those `within`."""
+    """Return a zero branch for the arguments x. Its knots stay inside those of `within`, if any."""
     if not shape.spline:
         return assembled(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)
     tail = min(max(_TAIL[0], _TAIL[1] / len(x)), 0.1)
@@ -87,68 +86,71 @@ def _blank(
     return SplineBranch(np.zeros(shape.size), low=low, high=low + width)
 
 
-def grown(point: FreeRun, v: Array, w: Array, shape: BranchShape) -> FreeRun:
-    """The model with one more branch, which is still zero."""
-    model = point.model
-    blank = _blank(point.arguments @ v, shape, float(point.setting.frame.mean @ v))
-    return point.having(
+def add_zero_branch(fit: FreeRun, v: Array, w: Array, shape: BranchShape) -> FreeRun:
+    """Return the fit with one more branch, of direction v and mixing w, which is still zero."""
+    model = fit.model
+    blank = _zero_branch(fit.arguments @ v, shape, float(fit.setting.frame.mean @ v))
+    return fit.having(
         revised(model, V=np.c_[model.V, v], W=np.c_[model.W, w], branches=(*model.branches, blank))
     )
 
 
-def reshaped(point: FreeRun, shapes: dict[int, BranchShape], *, widely: bool = False) -> FreeRun:
-    """The model with those branches replaced by their least-squares fits of those shapes.
+def reshape_branches(
+    fit: FreeRun, shapes: dict[int, BranchShape], *, widely: bool = False
+) -> FreeRun:
+    """Return the fit with each branch in `shapes` replaced by its least-squares fit of that shape.
 
     A descent may have drawn a spline's knots together round a bend. `widely` spreads them again.
     """
-    branches = list(point.model.branches)
+    branches = list(fit.model.branches)
     for i, shape in shapes.items():
-        branches[i] = _refitted(point, i, shape, widely)
-    return point.having(revised(point.model, branches=tuple(branches)))
+        branches[i] = _refit_branch(fit, i, shape, widely)
+    return fit.having(revised(fit.model, branches=tuple(branches)))
 
 
-def _refitted(point: FreeRun, i: int, shape: BranchShape, widely: bool = False) -> Branch:
-    v, g = point.model.V[:, i], point.model.branches[i]
+def _refit_branch(fit: FreeRun, i: int, shape: BranchShape, widely: bool = False) -> Branch:
+    """Return the branch of the given shape that is closest to branch i along the run."""
+    v, g = fit.model.V[:, i], fit.model.branches[i]
     if not shape.spline and isinstance(g, PolynomialBranch) and g.degree < shape.size:
         return revised(g, coefficients=np.pad(g.coefficients, (0, shape.size - 1 - g.degree)))
-    x, lowest = point.arguments @ v, 2 * point.setting.keep_linear
-    blank = _blank(x, shape, float(point.setting.frame.mean @ v), None if widely else g)
+    x, lowest = fit.arguments @ v, 2 if fit.setting.keep_linear else 0
+    blank = _zero_branch(x, shape, float(fit.setting.frame.mean @ v), None if widely else g)
     if isinstance(blank, SplineBranch):
         x = np.r_[x, np.linspace(blank.low, blank.high, 2 * shape.size)]
     fitted = least_squares(blank.design_matrix(x)[0][:, lowest:], g.evaluate(x))
     return revised(blank, coefficients=np.pad(fitted, (lowest, 0)))
 
 
-def misfit(point: FreeRun, i: int, shape: BranchShape) -> float:
-    """The share of a branch's curved part that a branch of that shape cannot follow."""
-    x, g = point.arguments @ point.model.V[:, i], point.model.branches[i]
-    line, other = _refitted(point, i, BranchShape(2)), _refitted(point, i, shape)
+def misfit(fit: FreeRun, i: int, shape: BranchShape) -> float:
+    """Return the share of branch i's nonlinear part that a branch of this shape cannot follow."""
+    x, g = fit.arguments @ fit.model.V[:, i], fit.model.branches[i]
+    line, other = _refit_branch(fit, i, BranchShape(2)), _refit_branch(fit, i, shape)
     return float(
         rms(g.evaluate(x) - other.evaluate(x)) / nonzero(rms(g.evaluate(x) - line.evaluate(x)))
     )
 
 
-def without(point: FreeRun, i: int) -> FreeRun:
-    """The model without a branch. The rest take over what they can of it."""
-    setting, model, arguments = point.setting, point.model, point.arguments
+def drop_branch(fit: FreeRun, i: int) -> FreeRun:
+    """Return the fit without branch i. The other terms absorb what they can of it."""
+    setting, model, arguments = fit.setting, fit.model, fit.arguments
     centred = np.column_stack([np.ones(len(arguments)), arguments - setting.frame.mean])
     G, rest = model.branch_values(arguments, 0), [k for k in range(model.rank) if k != i]
     table = G[:, rest] if setting.keep_linear else np.hstack([G[:, rest], centred])
     shares = np.outer(model.W[:, i], least_squares(table, G[:, i]))
-    smaller = revised(keeping(model, rest), W=model.W[:, rest] + shares[:, : len(rest)])
+    smaller = revised(_select_branches(model, rest), W=model.W[:, rest] + shares[:, : len(rest)])
     if not setting.keep_linear and model.linear is not None:
         level, slope = shares[:, len(rest)], shares[:, len(rest) + 1 :]
         offset = model.offset + level - slope @ setting.frame.mean
         smaller = revised(smaller, offset=offset, linear=model.linear + slope)
-    return point.having(smaller)
+    return fit.having(smaller)
 
 
-def pruned(point: FreeRun) -> list[FreeRun]:
-    """The model without each branch in turn, best first."""
-    return sorted((without(point, i) for i in range(point.rank)), key=lambda other: other.error)
+def drop_each_branch(fit: FreeRun) -> list[FreeRun]:
+    """Return the fits that each lack one branch, in order of rising error."""
+    return sorted((drop_branch(fit, i) for i in range(fit.rank)), key=lambda other: other.error)
 
 
-def damped(point: FreeRun, model: Model) -> FreeRun:
-    """The model, with its branches turned down as far as it takes for the run to stay finite."""
-    shares = (point.having(revised(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
+def damp_branches(fit: FreeRun, model: Model) -> FreeRun:
+    """Return the model's best run among several scalings of W by up to 1, lest it diverge."""
+    shares = (fit.having(revised(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
     return min(shares, key=lambda other: other.error)

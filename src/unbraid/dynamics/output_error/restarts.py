@@ -6,22 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop, Runner
-from unbraid.dynamics.output_error.records import Record, spread_over, stretches_of
+from unbraid.dynamics.output_error.records import Record, spaced_indices, stretches_of
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.start import WINDOW, StatePrior, started
+from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start
 from unbraid.numerics.linalg import Array
 
+# The most runs that are made, and the most samples that a run from a held-out stretch lasts.
 _PLACES, _LONGEST = 8, 30_000
-# The outputs that runs are given, in turn.
+# The numbers of first outputs that successive runs are given, in turn.
 _WINDOWS = WINDOW // 3, WINDOW
 # A model should still run on inputs that swing this many times as far as those of the records.
 STRESSES = 1.5, 1.1
-# It does not if its outputs then go this many times further from their mean than the records'.
-_ASTRAY = 6
+# A run has diverged if its outputs go this many times further from their mean than the records'.
+_BOUND = 6
 
 
 class Restart(NamedTuple):
-    """A run from a fresh start. It covers its `record` from sample `given` on."""
+    """A run from an estimated state, whose errors count from sample `given` of its record on."""
 
     record: Record
     Z: Array
@@ -29,19 +30,20 @@ class Restart(NamedTuple):
     given: int
 
     def misses(self, loop: Loop, mask: np.ndarray) -> Array:
+        """Return the errors (T, p) at the samples in `mask`, from sample `given` on."""
         errors = self.record.y - self.Z[loop.memory :, loop.observed]
         return errors[self.given :][mask[self.given :]]
 
 
 def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
-    """Runs that start just before held-out stretches, and go on for as long as a fitted record.
+    """Yield runs that start just before held-out stretches, each as long as a fitted record.
 
     The first goes further, to show a slow divergence.
     """
     loop, run = task.loop, task.loop.runner(function)
     reach = min(max(len(record.y) for record in task.records), _LONGEST)
     places = [(r, rows.start) for r in task.full for rows in stretches_of(r.held) if rows.start]
-    for number, k in enumerate(spread_over(len(places), _PLACES)):
+    for number, k in enumerate(spaced_indices(len(places), _PLACES)):
         record, place = places[k]
         given = min(loop.window(_WINDOWS[number % 2]), place)
         end = place + (reach if number else _LONGEST)
@@ -49,28 +51,32 @@ def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Rest
 
 
 def whole_runs(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
-    """Runs through some of the records from end to end."""
+    """Yield runs through some of the full records, from end to end."""
     loop, run, given = task.loop, task.loop.runner(function), task.loop.window(WINDOW)
     records = [record for record in task.full if len(record.y) > 2 * given]
-    for k in spread_over(len(records), _PLACES):
+    for k in spaced_indices(len(records), _PLACES):
         yield restart(loop, run, prior, records[k].part(slice(_PLACES * _LONGEST)), given)
 
 
 def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: int) -> Restart:
+    """Run through the record from the state that best explains its first `given` outputs."""
     Z = np.pad(record.u, [(loop.memory, 0), (loop.width, 0)])
     Z[: loop.memory, loop.width :] = record.u.mean(axis=0)
     with np.errstate(all="ignore"):
-        start = started(loop, run, prior, Z, record.y[:given])
+        start = estimate_start(loop, run, prior, Z, record.y[:given])
         Z[run(Z, start) :, : loop.width] = np.nan
     return Restart(record, Z, start, given)
 
 
 def survives(task: Task, function: Function, runs: list[tuple[Array, int]], stress: float) -> bool:
-    """Whether these runs, each a Z and its first row, stay in bounds under larger inputs."""
+    """Return whether the runs stay bounded when their inputs swing `stress` times as far.
+
+    Each run is a signal table and its first simulated row.
+    """
     loop, run = task.loop, task.loop.runner(function)
     measured = np.vstack([record.y for record in task.records])
     level = measured.mean(axis=0)
-    limit = _ASTRAY * np.maximum(np.abs(measured - level).max(axis=0), task.spread)
+    limit = _BOUND * np.maximum(np.abs(measured - level).max(axis=0), task.spread)
     with np.errstate(all="ignore"):
         for table, start in runs:
             Z = table.copy()

@@ -10,11 +10,11 @@ import numpy as np
 
 from unbraid.numerics.linalg import Array, IntArray
 
-# Derivatives that decay are set to zero below this, at every so many samples. Subnormal numbers
+# Derivatives below the first number are set to zero every `_FLUSHED` samples. Subnormal numbers
 # are very slow on some processors.
 _NEGLIGIBLE, _FLUSHED = 1e-100, 32
 # From this many states on, BLAS is faster than the loops here.
-_MANY_STATES = 10
+MANY_STATES = 10
 
 
 def sensitivities(
@@ -37,7 +37,7 @@ def sensitivities(
     weights: Array,
     out: Array,
 ) -> None:
-    """Fills `out` (T, p, P + 1) with the derivatives of T samples, and leaves its last column.
+    """Fill `out` (T, p, P + 1), but for its last column, with the derivatives of T samples.
 
     Args:
         first: The number of the first sample, which gives its place in the `ring`.
@@ -56,11 +56,8 @@ def sensitivities(
     P, k = np.uint64(count), np.uint64(white.shape[1])
     S, J = ring.reshape(size * n, count), np.empty((n, f))
     values, tangents, sources = np.empty(r), np.empty(r), np.empty(f, np.uint64)
-    total, basis, lowest = (
-        np.empty(count),
-        np.empty((r, max(powers.shape[2], 4))),
-        np.empty(r, np.int64),
-    )
+    total, lowest = np.empty(count), np.empty(r, np.int64)
+    basis = np.empty((r, max(powers.shape[2], 4)))
     for t in range(len(white)):
         for i in range(r):
             x, piece, last = (X[t, i] - places[i, 0]) / places[i, 1], 0, counts[i] - 1
@@ -83,17 +80,17 @@ def sensitivities(
             values[i], tangents[i] = value, tangent / places[i, 1]
         now = (first + t) % size
         for a in range(f):
-            sources[a] = (now - fed[1, a] + size * (fed[1, a] > now)) * n + fed[0, a]
+            sources[a] = (now - fed[1, a] + (size if fed[1, a] > now else 0)) * n + fed[0, a]
             for j in range(n):
                 gain = slopes[j, a]
                 for i in range(r):
                     gain += W[j, i] * tangents[i] * V[i, a]
                 J[j, a] = gain
-        if hidden >= _MANY_STATES:
+        if hidden >= MANY_STATES:
             np.dot(J, ring[1 - now, :hidden], ring[now])
         for j in range(n):
             own = np.uint64(now * n + j)
-            if hidden < _MANY_STATES:
+            if hidden < MANY_STATES:
                 for p in range(P):
                     total[p] = 0.0
                 for a in range(0, f - 3, 4):
@@ -117,7 +114,7 @@ def sensitivities(
             for i in range(r):
                 for b in range(4 if counts[i] > 1 else columns[i, 1] - columns[i, 0]):
                     S[own, lowest[i] + b] += W[j, i] * basis[i, b]
-                # A polynomial's argument is not shifted, so it skips the one.
+                # A polynomial's argument is not shifted, so it skips the column of ones.
                 span, gain = np.uint64(columns[i, 2] - columns[i, 1]), W[j, i] * tangents[i]
                 at, skipped = np.uint64(columns[i, 1]), k - span
                 for p in range(span):

@@ -1,4 +1,4 @@
-"""What a free run is compared with: records, laid out as the tables that one loop runs through."""
+"""The records that a free run is compared with, as the signal tables of one feedback loop."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,26 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop, lagged
-from unbraid.dynamics.output_error.records import Record, pieces_of
+from unbraid.dynamics.output_error.records import Record, search_pieces
 from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, variation
 
-# The fitted values on which a search works, and the fewest samples that it is cut to.
+# The number of fitted values that a search uses, and the fewest samples that it cuts records to.
 SEARCH_VALUES, _LEAST_ROWS = 12_000, 4000
-# The values on which the answer is refitted.
+# The number of values to which the final model is refitted.
 _REFIT_VALUES = 25 * SEARCH_VALUES
 # A state with more entries than this is copied from the measured outputs, and not estimated.
 _MOST_STARTS = 400
 
 
 class SignalTable(NamedTuple):
-    """A record as the loop's Z. The run starts at row `loop.memory`, and the masks are by row."""
+    """A record as a signal table Z, with masks by row. The run starts at row `loop.memory`."""
 
     Z: Array
     fitted: np.ndarray
     held: np.ndarray
 
 
-def table_of(loop: Loop, record: Record) -> SignalTable:
+def _signal_table(loop: Loop, record: Record) -> SignalTable:
+    """Return the record's signal table, whose columns are zero states, outputs and inputs."""
     before = loop.memory - loop.lead
     ends = before, max(loop.memory - before - len(record.y), 0)
     Z = np.pad(np.hstack([record.y, record.u]), [ends, (loop.hidden, 0)])
@@ -36,42 +37,46 @@ def table_of(loop: Loop, record: Record) -> SignalTable:
 
 @dataclass(frozen=True)
 class Task:
+    """A feedback loop, and the records that its free runs are fitted to."""
+
     loop: Loop
     records: tuple[Record, ...]  # those that are fitted
-    full: tuple[Record, ...]  # of which those may be pieces
+    full: tuple[Record, ...]  # the uncut records, of which `records` may be pieces
     spread: Array  # (p,): each output's standard deviation, or its level if it is constant
     # (p,): the fit minimises the errors e(t) - correlation e(t-1), if this is not None.
     correlation: Array | None = None
 
     @classmethod
     def of(cls, loop: Loop, records: tuple[Record, ...]) -> "Task":
-        """The task of a search, which fits only pieces of long records."""
+        """Return the task for a search, which fits only pieces of long records."""
         Y = np.vstack([record.y[record.scored] for record in records])
         spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
-        pieces = pieces_of(records, max(SEARCH_VALUES // len(spread), _LEAST_ROWS))
+        pieces = search_pieces(records, max(SEARCH_VALUES // len(spread), _LEAST_ROWS))
         return cls(loop, pieces, records, spread)
 
     @property
-    def whole(self) -> "Task":
-        """The task with no sample held out, and none left out unless there are very many."""
+    def with_all_samples(self) -> "Task":
+        """Return the task with no sample held out, and none left out unless there are very many."""
         merged = tuple(r._replace(held=r.held & False) for r in self.full)
-        return replace(self, records=pieces_of(merged, _REFIT_VALUES // len(self.spread)))
+        return replace(self, records=search_pieces(merged, _REFIT_VALUES // len(self.spread)))
 
     @cached_property
     def longest(self) -> int:
+        """Return the number of samples in the longest full record."""
         return max(len(record.y) for record in self.full)
 
     @cached_property
-    def in_pieces(self) -> bool:
+    def is_in_pieces(self) -> bool:
+        """Return whether every fitted piece is under half as long as the longest full record."""
         return 2 * max(len(record.y) for record in self.records) < self.longest
 
     @cached_property
     def tables(self) -> list[SignalTable]:
-        return [table_of(self.loop, record) for record in self.records]
+        return [_signal_table(self.loop, record) for record in self.records]
 
     @cached_property
     def filters(self) -> list[tuple[Array, Array]]:
-        """For each table, the weights (rows, p) of a sample's error and of the one before it.
+        """Return for each table the weights (rows, p) of a sample's error and of the one before.
 
         This is the Prais-Winsten transformation. It leaves errors of that correlation their size.
         """
@@ -84,7 +89,7 @@ class Task:
         return found
 
     def residuals(self, runs: list[Array]) -> list[Array]:
-        """Each table's weighted errors (rows, p), whose squares a fit minimises."""
+        """Return each table's weighted errors (rows, p), whose squares a fit minimises."""
         found, seen = list[Array](), self.loop.observed
         for table, Z, (own, before) in zip(self.tables, runs, self.filters, strict=True):
             errors = table.Z[:, seen] - Z[:, seen]
@@ -94,37 +99,41 @@ class Task:
 
     @cached_property
     def rows(self) -> int:
+        """Return the number of samples in one run through all the fitted records."""
         return sum(len(record.y) for record in self.records)
 
     @cached_property
     def equations(self) -> int:
+        """Return the number of fitted values, which is the fitted samples times the outputs."""
         return len(self.spread) * max(sum(map(len, self.fitted_rows)), 1)
 
     @cached_property
     def fitted_rows(self) -> list[IntArray]:
+        """Return for each table the indices of the simulated rows that are fitted."""
         start = self.loop.memory
         return [start + np.flatnonzero(table.fitted[start:]) for table in self.tables]
 
     @cached_property
     def distinct(self) -> int:
-        """The number of fitted values, without the repeats of a periodic input."""
+        """Return the number of fitted values, without the repeats of a periodic input."""
         pairs = zip(self.fitted_rows, self.records, strict=True)
         return len(self.spread) * sum(min(len(rows), r.period or len(rows)) for rows, r in pairs)
 
     @property
     def estimates_starts(self) -> bool:
+        """Return whether each record's first state is an unknown of the fit."""
         return not self.records[0].at_rest and len(self.loop.fed[0]) <= _MOST_STARTS
 
     @cached_property
     def first(self) -> tuple[IntArray, IntArray]:
-        """The rows and the channels of each table's first state, if that is to be estimated."""
+        """Return the rows and channels of a table's first state; empty if it is not estimated."""
         channels, lags = self.loop.fed
         some = slice(None if self.estimates_starts else 0)
         return self.loop.memory - lags[some], channels[some]
 
     @cached_property
     def first_weights(self) -> Array:
-        """(records, K): the weight of each first value in the error, if it was measured."""
+        """Return the weight (records, K) of each first value in the error; 0 if not measured."""
         rows, channels = self.first
         if self.loop.hidden:
             return np.zeros((len(self.tables), len(rows)))
@@ -132,14 +141,15 @@ class Task:
 
     @cached_property
     def measured_starts(self) -> Array:
+        """Return the first states (records, K) as measured, with zeros for hidden states."""
         return self.starts_in([table.Z for table in self.tables])
 
     def starts_in(self, runs: Sequence[Array]) -> Array:
-        """(records, K): the first state of each of these tables."""
+        """Return the first state (records, K) of each of these signal tables."""
         return np.array([Z[self.first] for Z in runs])
 
     def runs(self, function: Function, starts: Array | None = None) -> list[Array] | None:
-        """Each record's Z as the function simulates it, or None if any diverges."""
+        """Return each record's signal table as the function simulates it; None if any diverges."""
         run, runs = self.loop.runner(function), [table.Z.copy() for table in self.tables]
         with np.errstate(all="ignore"):
             for Z, start in zip(
@@ -151,7 +161,7 @@ class Task:
         return runs
 
     def misses(self, runs: list[Array], *, held: bool = False) -> list[Array]:
-        """Each run's errors (T, p) on its fitted samples, or on its held-out ones."""
+        """Return each run's errors (T, p) on its fitted samples, or on its held-out ones."""
         start, seen = self.loop.memory, self.loop.observed
         return [
             (table.Z[start:, seen] - Z[start:, seen]).compress(mask[start:], axis=0)
@@ -159,16 +169,19 @@ class Task:
             for mask in [table.held if held else table.fitted]
         ]
 
-    def errors(self, misses: Sequence[Array]) -> Array:
-        """(p,): the RMS of errors, over the spreads."""
-        every = np.vstack([np.zeros((0, len(self.spread))), *misses])
+    def errors(self, by_run: Sequence[Array]) -> Array:
+        """Return the RMS (p,) of all the runs' errors (T, p), relative to each output's spread."""
+        every = np.vstack([np.zeros((0, len(self.spread))), *by_run])
         norms = column_norms(every) / np.sqrt(max(len(every), 1))
         return np.where(np.isnan(norms), np.inf, norms / self.spread)
 
     def sample(
         self, runs: list[Array] | None, wires: tuple[IntArray, IntArray], most: float = np.inf
     ) -> Array:
-        """Those channels at those lags, at fitted rows: in these runs, or else as measured."""
+        """Return the channels and lags in `wires` at about `most` fitted rows, or at all of them.
+
+        The values come from `runs`, or else from the measurements.
+        """
         rng, share = np.random.default_rng(0), most * len(self.spread) / self.equations
         parts = []
         for Z, rows in zip(runs or [t.Z for t in self.tables], self.fitted_rows, strict=True):
@@ -177,7 +190,7 @@ class Task:
         return np.vstack(parts)
 
     def points(self, runs: list[Array] | None = None, most: float = np.inf) -> tuple[Array, Array]:
-        """The function's arguments and values at fitted rows: in these runs, or as measured."""
+        """Return the function's arguments and values at fitted rows, in `runs` or as measured."""
         outputs = np.arange(self.loop.width)
         values = self.sample(runs, (outputs, 0 * outputs), most)
         return self.sample(runs, self.loop.wires, most), values

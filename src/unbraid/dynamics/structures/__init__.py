@@ -1,1 +1,1 @@
-"""How each kind of model holds the past: its linear starts, and its changes of order."""
+"""The lags or states of each kind of model: its linear starts, and its changes of order."""

@@ -15,15 +15,16 @@ from unbraid.numerics.linalg import Array, nonzero, variation
 from unbraid.search.budget import Budget
 
 _MOST_COLUMNS, _OUTPUT_LAGS = 600, 8
-# Samples for each regressor, at least.
-_AMPLE = 5
+# The fewest fitted samples for each regressor of a linear regression.
+SAMPLES_PER_TERM = 5
 
 
 def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
-    """For each input, the first lag at which it moves an output; or 0 if no lag does."""
+    """Return for each input the first lag at which it affects an output, or 0 if none does."""
     (m, p), lengths = (records[0].u.shape[1], records[0].y.shape[1]), [len(r.y) for r in records]
     rows = sum(int(record.fitted.sum()) for record in records)
-    span = min(min(_MOST_COLUMNS, rows // _AMPLE) // (2 * m), int(np.median(lengths)) // 4)
+    columns = min(_MOST_COLUMNS, rows // SAMPLES_PER_TERM)
+    span = min(columns // (2 * m), int(np.median(lengths)) // 4)
     if span < 3 or budget.overdue:
         return (0,) * m
     table = _regressors(records, span)
@@ -33,7 +34,7 @@ def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
 
 
 def _regressors(records: Sequence[Record], span: int) -> Array:
-    """Each input and its square at each lag, oldest first; a one; past and present outputs."""
+    """Return the columns: each input and its square by lag, oldest first; ones; the outputs."""
     U, Y = np.vstack([r.u for r in records]), np.vstack([r.y for r in records])
     parts = []
     for record in (record for record in records if len(record.y) >= span):
@@ -48,19 +49,22 @@ def _regressors(records: Sequence[Record], span: int) -> Array:
 
 
 def _dead_time(gram: Array, rows: int, k: int, span: int, p: int) -> int:
-    """The Cholesky factor gives the misfit as input k's lags are added, from the oldest on."""
+    """Return the dead time of input k, from the Gram matrix of the regressors and the p outputs.
+
+    One Cholesky factor gives the residual variance as the input's lags are added, oldest first.
+    """
     own, targets = 2 * span * k + np.arange(2 * span), len(gram) - p + np.arange(p)
     order = np.r_[np.setdiff1d(np.arange(len(gram) - p), own), own, targets]
     ridge = RIDGE * (gram.diagonal() + 1)
     factor = np.linalg.cholesky((gram + np.diag(ridge))[np.ix_(order, order)])[-p:]
     gains = (factor[:, -p - 2 * span : -p] ** 2).reshape(p, span, 2).sum(axis=2)[:, ::-1]
-    # Entry d has the lags from d on.
+    # Column d is the residual variance when only the lags from d on are used.
     misfits = (
         np.sum(factor[:, -p:] ** 2, axis=1, keepdims=True) + np.c_[np.zeros(p), gains.cumsum(1)]
     )
-    # An idle lag gains a chi-square of 2 p degrees. It costs the mean and two deviations of that.
+    # A useless lag gains a chi-square of 2 p degrees. Charge its mean plus two standard deviations.
     cost = 2 * p + 4 * p**0.5
     scores = max(rows - len(gram), 1) * np.log(misfits).sum(axis=0) - cost * np.arange(span + 1)
-    # A lag must gain as much as the best of so many would by chance, and then some.
+    # A lag must gain clearly more than the best of `span` useless lags would by chance.
     first = int(np.argmax(scores - np.minimum.accumulate(scores) > 3 * np.log(max(rows, 2) * span)))
     return int(np.argmin(scores[:first])) if first else 0

@@ -11,7 +11,7 @@ from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.structures.dead_time import dead_times
+from unbraid.dynamics.structures.dead_time import SAMPLES_PER_TERM, dead_times
 from unbraid.dynamics.systems import narx_loop
 from unbraid.numerics.linalg import least_squares
 from unbraid.search.budget import Budget
@@ -20,16 +20,17 @@ LagLists = tuple[tuple[int, ...], ...]
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 MOST_REGRESSORS = 300
-# Fitted samples for each regressor, at least.
-AMPLE = 5
 
 
 def lags_in(loop: Loop, channels: int) -> LagLists:
+    """Return the lags at which the loop uses each of the first `channels` channels."""
     return tuple(tuple(lag for own, lag in loop.taps if own == k) for k in range(channels))
 
 
-def least_loop(outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None) -> Loop:
-    """With the given lags, or else the fewest that a search tries."""
+def smallest_loop(
+    outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None
+) -> Loop:
+    """Return the loop with the given lags, or else with the fewest that a search tries."""
     return narx_loop(
         ((1,),) * outputs if y_lags is None else y_lags,
         ((0, 1),) * inputs if u_lags is None else u_lags,
@@ -38,7 +39,10 @@ def least_loop(outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLi
 
 @dataclass(frozen=True)
 class LagStructure:
-    """Lags that are None are searched: the outputs' from 1, and each input's from its dead time."""
+    """The `Structure` of a NARX model. Lags that are None are searched.
+
+    The outputs' lags start from 1, and each input's from 0 or from its dead time.
+    """
 
     records: tuple[Record, ...]
     y_lags: LagLists | None
@@ -46,7 +50,7 @@ class LagStructure:
     refine: bool = True
 
     def loop(self, past: int, driven: int, delays: tuple[int, ...]) -> Loop:
-        """With outputs up to the lag `past`, and each input to `driven` lags past its delay."""
+        """Return the loop with output lags to `past`, and input lags to each delay + `driven`."""
         outputs = (tuple(range(1, past + 1)),) * self.records[0].y.shape[1]
         inputs = tuple(tuple(range(delay, delay + driven + 1)) for delay in delays)
         return narx_loop(
@@ -54,51 +58,58 @@ class LagStructure:
             inputs if self.u_lags is None else self.u_lags,
         )
 
-    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
+    def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        """Yield ARX models of each order, without and with any estimated dead times."""
         n, m = self.records[0].y.shape[1], self.records[0].u.shape[1]
-        task = Task.of(least_loop(n, m, self.y_lags, self.u_lags), self.records)
-        yield [self._arx(task, budget)]
+        task = Task.of(smallest_loop(n, m, self.y_lags, self.u_lags), self.records)
+        yield [self._fit_arx(task, budget)]
         if self.y_lags is not None and self.u_lags is not None:
             return
         none = (0,) * m
         found = dead_times(task.records, budget) if self.u_lags is None else none
         for order in ORDERS:
             choices = dict.fromkeys([none, found] if max(found) > 1 else [none])
-            loops = [self.loop(order, order, delays) for delays in choices][order == 1 :]
-            tasks = [replace(task, loop=loop) for loop in loops if self._supported(loop)]
+            loops = [self.loop(order, order, delays) for delays in choices]
+            if order == 1:
+                del loops[0]  # The smallest loop was yielded above.
+            tasks = [replace(task, loop=loop) for loop in loops if self._has_enough_rows(loop)]
             if tasks:
-                yield [self._arx(other, budget) for other in tasks]
+                yield [self._fit_arx(other, budget) for other in tasks]
 
-    def _supported(self, loop: Loop) -> bool:
-        """Whether the records give enough equations, and most of their samples take part."""
+    def _has_enough_rows(self, loop: Loop) -> bool:
+        """Return whether the records give enough equations, and most of their samples take part."""
         lengths = np.array([len(record.y) for record in self.records])
         rows, size = np.maximum(lengths - loop.lead, 0).sum(), len(loop.taps)
-        return size <= MOST_REGRESSORS and rows >= max(AMPLE * (size + 1), lengths.sum() / 2)
+        needed = max(SAMPLES_PER_TERM * (size + 1), lengths.sum() / 2)
+        return size <= MOST_REGRESSORS and rows >= needed
 
-    def _arx(self, task: Task, budget: Budget) -> FreeRun:
-        """The least-squares model, with its poles drawn toward 0 if its free run is then better."""
+    def _fit_arx(self, task: Task, budget: Budget) -> FreeRun:
+        """Fit an ARX model by least squares, and shrink its poles if that improves the free run."""
         points, values = task.points()
         frame, level = frame_of(points, values), values.mean(axis=0)
-        slopes = (frame.whitening @ least_squares(frame.white(points), values - level)).T
+        slopes = (frame.whitening @ least_squares(frame.whiten(points), values - level)).T
         budget.spend(20 * points.size * points.shape[1])
         setting, (channels, lags), trials = RunSetting(task, frame, budget), task.loop.wires, []
         for radius in (1, 0.99, 0.9, 0.5, 0) if self.refine else (1,):
-            drawn = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
-            trials.append(FreeRun(setting, moves.affine_model(level - drawn @ frame.mean, drawn)))
+            shrunk = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
+            trials.append(FreeRun(setting, moves.affine_model(level - shrunk @ frame.mean, shrunk)))
         return min(trials, key=lambda point: point.error)
 
-    def conditioned(self, fit: FreeRun) -> FreeRun:
+    def recondition(self, fit: FreeRun) -> FreeRun:
         return fit
 
-    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+    def higher_orders(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+        """Yield the model with the next longer lags, and with far longer lags of the inputs."""
         past, driven, delays = self._orders(fit)
         more = [next((k for k in ORDERS if k > order), order) for order in (past, driven)]
         earlier = tuple(max(delay - 1, 0) for delay in delays)
+        near = more[0], more[1] if earlier == delays else more[1] + 1, earlier
         # Where past outputs hide the state, only a far longer past of the inputs gains.
         far = past, min(4 * max(driven, 1), max(ORDERS[-1], driven)), delays
-        yield from self._relagged(fit, [(more[0], more[1] + (earlier != delays), earlier), far])
+        yield from self._with_lags(fit, [near, far])
 
-    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
+    def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield the model with fewer lags of outputs, inputs or both, or longer dead times."""
         past, driven, delays = self._orders(fit)
         y, u = (order - max(order // 4, 1) for order in (past, driven))
         later = tuple(delay + 1 for delay in delays)
@@ -108,20 +119,21 @@ class LagStructure:
             (y, driven, delays),
             (past, driven - 1, later),
         ]
-        yield from self._relagged(fit, [choice for choice in choices if min(choice[:2]) >= 0])
+        yield from self._with_lags(fit, [choice for choice in choices if min(choice[:2]) >= 0])
 
     def _orders(self, fit: FreeRun) -> tuple[int, int, tuple[int, ...]]:
+        """Return the fit's `past`, `driven` and `delays`, as the method `loop` takes them."""
         loop = fit.task.loop
         driven = lags_in(loop, loop.width + self.records[0].u.shape[1])[loop.width :]
         return loop.depth, len(driven[0]) - 1, tuple(min(lags, default=0) for lags in driven)
 
-    def _relagged(
+    def _with_lags(
         self, fit: FreeRun, choices: list[tuple[int, int, tuple[int, ...]]]
     ) -> Iterator[FreeRun]:
-        """The same model in other lags. Regression on those stands in for any that are dropped."""
+        """Yield the model with each choice of lags. Dropped lags are regressed on the new ones."""
         old = fit.task.loop
         for loop in dict.fromkeys(self.loop(*choice) for choice in choices):
-            if loop == old or not loop.taps or not self._supported(loop) or fit.runs is None:
+            if loop == old or not loop.taps or not self._has_enough_rows(loop) or fit.runs is None:
                 continue
             task = replace(fit.task, loop=loop)
             longest = task if loop.memory > old.memory else fit.task
@@ -135,7 +147,8 @@ class LagStructure:
                 level = had[:, lost].mean(axis=0)
                 P[lost] = least_squares(new - mean, had[:, lost] - level).T
                 q[lost] = level - P[lost] @ mean
-            model = moves.composed(fit.model, (P, q), (np.eye(old.width), np.zeros(old.width)))
+            identity = np.eye(old.width), np.zeros(old.width)
+            model = moves.compose_affine(fit.model, (P, q), identity)
             fit.setting.budget.spend(20 * new.size * new.shape[1])
             setting = replace(fit.setting, task=task, frame=frame_of(*task.points()))
             yield FreeRun(setting, model, task.starts_in(runs))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbraid.dynamics.fitting.structure import STEEP
+from unbraid.dynamics.fitting.structure import STEEP_GAIN
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.frame import Frame, RunSetting, frame_of
-from unbraid.dynamics.output_error.free_run import SAMPLE, FreeRun
+from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS, FreeRun
 from unbraid.dynamics.output_error.records import Record, stretches_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.structures.dead_time import dead_times
@@ -30,51 +30,55 @@ from unbraid.search.budget import Budget
 
 ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 30, 36)
 _HORIZONS, _MOST_COLUMNS = (5, 16, 50), 500
-# Windows for each column of a subspace analysis, at least.
-_AMPLE = 3
+# The fewest windows (rows) for each column of a subspace analysis.
+_WINDOWS_PER_COLUMN = 3
 # A state counts as moving the outputs by at least this share of their variance.
-_FAINT = 1e-3
-_CHEAP = 8
+_LEAST_EFFECT = 1e-3
+# Every order up to this one is fitted, even if the next is far better.
+_CHEAP_ORDER = 8
 
 
 @dataclass(frozen=True)
 class StateStructure:
-    """An `order` of None is searched."""
+    """The `Structure` of a state-space model. An `order` of None is searched."""
 
     records: tuple[Record, ...]
     order: int | None
 
-    def lines(self, budget: Budget) -> Iterator[list[FreeRun]]:
+    def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
+        """Yield subspace models of each order, without and with any estimated dead times."""
         none, p = (0,) * self.records[0].u.shape[1], self.records[0].y.shape[1]
         task = Task.of(state_space_loop(0, p, none), self.records)
         # A state delays by one sample itself.
         found = tuple(max(lag - 1, 0) for lag in dead_times(task.records, budget))
         delays = [none, found] if max(found) > 1 else [none]
-        analyses = {own: list(_analyses(_standardised(task, own), budget)) for own in delays}
-        most = task.distinct // (2 * _AMPLE * (len(none) + p))
+        analyses = {own: list(_analyses(_signal_stretches(task, own), budget)) for own in delays}
+        most = task.distinct // (2 * _WINDOWS_PER_COLUMN * (len(none) + p))
         orders = [k for k in ORDERS if k <= max(most, 1)] if self.order is None else [self.order]
         waiting = list[FreeRun]()
         for order in orders:
             tasks = {own: replace(task, loop=state_space_loop(order, p, own)) for own in delays}
-            starts = [self._line(tasks[own], analyses[own], budget) for own in delays]
-            # Descents are dear at high orders, so one that the next leaves far behind has none.
-            if waiting and _least_error(starts) > (1 - STEEP) * _least_error(waiting):
+            starts = [self._best_subspace_fit(tasks[own], analyses[own], budget) for own in delays]
+            # Descents are costly at high orders, so skip an order if the next starts far better.
+            if waiting and _least_error(starts) > (1 - STEEP_GAIN) * _least_error(waiting):
                 yield waiting
             waiting = starts
-            if order <= _CHEAP or order == orders[-1]:
+            if order <= _CHEAP_ORDER or order == orders[-1]:
                 yield starts
                 waiting = []
 
-    def _line(self, task: Task, analyses: Sequence[Subspace], budget: Budget) -> FreeRun:
-        """The best of the subspace models. With too few samples for any, a chain of lags."""
+    def _best_subspace_fit(
+        self, task: Task, analyses: Sequence[Subspace], budget: Budget
+    ) -> FreeRun:
+        """Return the best subspace model, or a chain of first-order lags if samples are too few."""
         n, p = task.loop.hidden, len(task.spread)
         chain = np.diag(np.linspace(0.8, 0.2, n)) + np.eye(n, k=1) / 2, np.ones((p, n))
-        models = [analysis.matrices(n) for analysis in analyses if analysis.most >= n] or [chain]
-        fits = (_run_of(task, *matrices, budget) for matrices in models)
-        return _framed(min(fits, key=lambda fit: fit.error), np.ones(n))
+        models = [analysis.matrices(n) for analysis in analyses if analysis.max_order >= n]
+        fits = (_fit_input_matrices(task, *matrices, budget) for matrices in models or [chain])
+        return _with_own_frame(min(fits, key=lambda fit: fit.error), np.ones(n))
 
-    def conditioned(self, fit: FreeRun) -> FreeRun:
-        """The model in states that are uncorrelated, of unit variance, and in order of effect.
+    def recondition(self, fit: FreeRun) -> FreeRun:
+        """Return the model in uncorrelated states of unit variance, sorted by their effect.
 
         This is empirical balancing. A step is then measured by its effect on the outputs.
         """
@@ -95,34 +99,34 @@ class StateStructure:
             return fit
         variances, turn = symmetric_eigenpairs(gramian)
         basis = basis @ turn[:, ::-1]
-        scales = 1 / np.sqrt(np.abs(variances[::-1]) + _FAINT)
+        scales = 1 / np.sqrt(np.abs(variances[::-1]) + _LEAST_EFFECT)
         try:
-            other = _in_states(fit, (basis, mean), np.linalg.inv(basis), scales)
-        except (InputError, np.linalg.LinAlgError):  # A state that no output shows has run away.
+            other = _change_states(fit, (basis, mean), np.linalg.inv(basis), scales)
+        except (InputError, np.linalg.LinAlgError):  # An unobservable state has diverged.
             return fit
         return other if np.isfinite(other.error) else fit
 
-    def longer(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
-        """With states that explain the errors from the inputs and the branches; or random ones."""
+    def higher_orders(self, fit: FreeRun, rng: np.random.Generator) -> Iterator[FreeRun]:
+        """Yield the model with added states: some fitted to the residuals, then a random one."""
         n, d, r = fit.task.loop.hidden, len(fit.model.V), fit.rank
         if self.order is not None or n >= ORDERS[-1] or fit.runs is None:
             return
         sources = np.c_[fit.arguments, fit.model.branch_values(fit.arguments, 0)]
         mean, sizes = mean_and_variation(sources)
-        stretches = _residuals(fit, mean[n:], nonzero(sizes[n:]))
+        stretches = _residual_stretches(fit, mean[n:], nonzero(sizes[n:]))
         if analysis := next(_analyses(stretches, fit.setting.budget, _HORIZONS[1:2]), None):
-            k = min(2 + 2 * (n >= 8), analysis.most)
-            drive = np.c_[np.zeros((k, n)), analysis.drive(k)] / nonzero(sizes)
-            yield _joined(fit, analysis.matrices(k)[0], drive, mean)
+            k = min(4 if n >= 8 else 2, analysis.max_order)
+            drive = np.c_[np.zeros((k, n)), analysis.input_matrix(k)] / nonzero(sizes)
+            yield _add_states(fit, analysis.matrices(k)[0], drive, mean)
         drive = rng.standard_normal((1, d + r)) / nonzero(sizes)
-        yield _joined(fit, rng.uniform(0, 0.9, (1, 1)), drive, mean)
+        yield _add_states(fit, rng.uniform(0, 0.9, (1, 1)), drive, mean)
 
-    def shorter(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Without the one or two states of least effect: balanced truncation."""
-        fit, n = self.conditioned(fit), fit.task.loop.hidden
+    def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield the model without its one or two weakest states, by balanced truncation."""
+        fit, n = self.recondition(fit), fit.task.loop.hidden
         for kept in range(n - 1, max(n - 3, -1), -1) if self.order is None else ():
             scales = fit.setting.frame.scales[:kept]
-            yield _in_states(fit, (np.eye(n, kept), np.zeros(n)), np.eye(kept, n), scales)
+            yield _change_states(fit, (np.eye(n, kept), np.zeros(n)), np.eye(kept, n), scales)
 
 
 def _least_error(fits: list[FreeRun]) -> float:
@@ -133,15 +137,15 @@ def _delays(loop: Loop) -> list[int]:
     return loop.wires[1][loop.hidden :].tolist()
 
 
-def _moments(task: Task) -> tuple[Array, Array, Array]:
-    """The inputs' means and spreads, and the outputs' means."""
+def _signal_moments(task: Task) -> tuple[Array, Array, Array]:
+    """Return the inputs' means and standard deviations, and the outputs' means."""
     mean, sizes = mean_and_variation(np.vstack([record.u for record in task.records]))
     return mean, nonzero(sizes), np.vstack([record.y for record in task.records]).mean(axis=0)
 
 
-def _standardised(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Array]]:
-    """The fitted stretches of the delayed inputs and of the outputs."""
-    (mean, sizes, level), found = _moments(task), []
+def _signal_stretches(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Array]]:
+    """Return the fitted stretches of the delayed inputs and of the outputs, standardised."""
+    (mean, sizes, level), found = _signal_moments(task), []
     for record in task.records:
         rows = np.arange(max(delays), len(record.y))
         u = (record.u[rows[:, None] - delays, np.arange(len(delays))] - mean) / sizes
@@ -150,8 +154,8 @@ def _standardised(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Arra
     return found
 
 
-def _residuals(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Array]]:
-    """The fitted stretches of the inputs and the branches, standardised, and of the errors."""
+def _residual_stretches(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Array]]:
+    """Return the fitted stretches of the inputs and branch values, and of the errors, scaled."""
     task, loop, found = fit.task, fit.task.loop, list[tuple[Array, Array]]()
     for table, Z in zip(task.tables, fit.runs or (), strict=True):
         rows = np.arange(loop.memory, len(Z))
@@ -167,25 +171,25 @@ def _residuals(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Arr
 def _analyses(
     stretches: list[tuple[Array, Array]], budget: Budget, horizons: Sequence[int] = _HORIZONS
 ) -> Iterator[Subspace]:
-    """One for each horizon, which is shortened as far as the stretches require."""
+    """Yield a subspace analysis for each horizon, shortened as far as the stretches require."""
     lengths = np.array([len(u) for u, _ in stretches])
     width = 2 * sum(signal.shape[1] for pair in stretches[:1] for signal in pair)
     possible = [
         h
         for h in range(1, max(horizons) + 1)
-        if 0 < _AMPLE * h * width <= np.maximum(lengths - 2 * h + 1, 0).sum()
+        if 0 < _WINDOWS_PER_COLUMN * h * width <= np.maximum(lengths - 2 * h + 1, 0).sum()
         and (h == 1 or h * width <= _MOST_COLUMNS)
     ]
     for horizon in sorted({min(h, max(possible)) for h in horizons} if possible else ()):
         yield Subspace(stretches, horizon, budget)
 
 
-def _run_of(task: Task, A: Array, C: Array, budget: Budget) -> FreeRun:
-    """The model of standardised signals with this A and C, and B and D fitted to the free run.
+def _fit_input_matrices(task: Task, A: Array, C: Array, budget: Budget) -> FreeRun:
+    """Return the model with this A and C, for standardised signals, after fitting its B and D.
 
-    The run is linear in those, in the offsets and in the first states, so one step finds them.
+    The free run is linear in B, D, the offsets and the first states, so one step finds them all.
     """
-    n, (mean, sizes, level) = task.loop.hidden, _moments(task)
+    n, (mean, sizes, level) = task.loop.hidden, _signal_moments(task)
     scales = np.r_[np.ones(n), task.spread]
     mean, sizes = np.r_[np.zeros(n), mean], np.r_[np.ones(n), sizes]
     linear = scales[:, None] * np.pad(np.r_[A, C], [(0, 0), (0, len(sizes) - n)])
@@ -199,57 +203,59 @@ def _run_of(task: Task, A: Array, C: Array, budget: Budget) -> FreeRun:
     return fit
 
 
-def _in_states(fit: FreeRun, old: tuple[Array, Array], new: Array, scales: Array) -> FreeRun:
-    """The model in the states s = new (x - mean), where x is basis s + mean for `old`."""
+def _change_states(fit: FreeRun, old: tuple[Array, Array], new: Array, scales: Array) -> FreeRun:
+    """Return the model in the states s = new (x - mean). `old` gives x = basis s + mean."""
     (basis, mean), task = old, fit.task
     p, m = len(task.spread), len(fit.model.V) - len(mean)
-    inner = _beside(basis, m), np.r_[mean, np.zeros(m)]
-    model = moves.composed(fit.model, inner, (_beside(new, p), np.r_[-new @ mean, np.zeros(p)]))
+    inner = _with_identity(basis, m), np.r_[mean, np.zeros(m)]
+    outer = _with_identity(new, p), np.r_[-new @ mean, np.zeros(p)]
+    model = moves.compose_affine(fit.model, inner, outer)
     if len(new) != len(mean):
         task = replace(task, loop=state_space_loop(len(new), p, _delays(task.loop)))
     other = FreeRun(replace(fit.setting, task=task), model, (fit.starts - mean) @ new.T)
-    return _framed(other, scales)
+    return _with_own_frame(other, scales)
 
 
-def _beside(matrix: Array, size: int) -> Array:
-    """The matrix and an identity of that size, along a diagonal."""
+def _with_identity(matrix: Array, size: int) -> Array:
+    """Return the block-diagonal matrix of `matrix` and an identity of the given size."""
     joined = np.pad(matrix, (0, size))
     joined[len(matrix) :, matrix.shape[1] :] = np.eye(size)
     return joined
 
 
-def _joined(fit: FreeRun, A: Array, drive: Array, mean: Array) -> FreeRun:
-    """With the states s(t+1) = A s + drive ((x, u, branches) - mean), which move nothing yet."""
+def _add_states(fit: FreeRun, A: Array, drive: Array, mean: Array) -> FreeRun:
+    """Add states s(t+1) = A s + drive ((x, u, branches) - mean), which affect no output yet."""
     n, k, d = fit.task.loop.hidden, len(A), len(fit.model.V)
-    wide = _in_states(fit, (np.eye(n, n + k), np.zeros(n)), np.eye(n + k, n), np.ones(n + k))
+    wide = _change_states(fit, (np.eye(n, n + k), np.zeros(n)), np.eye(n + k, n), np.ones(n + k))
     model, own = wide.model, slice(n, n + k)
     assert model.linear is not None
     W, linear, offset = model.W.copy(), model.linear.copy(), model.offset.copy()
     W[own], offset[own] = drive[:, d:], -drive @ mean
     linear[own] = np.c_[drive[:, :n], A, drive[:, n:d]]
-    return _framed(wide.having(revised(model, W=W, linear=linear, offset=offset)), np.ones(n + k))
+    model = revised(model, W=W, linear=linear, offset=offset)
+    return _with_own_frame(wide.having(model), np.ones(n + k))
 
 
-def _framed(fit: FreeRun, scales: Array) -> FreeRun:
-    """The fit in the frame of its own run, with these scales for the states."""
+def _with_own_frame(fit: FreeRun, scales: Array) -> FreeRun:
+    """Return the fit with a frame computed from its own run, and these scales for the states."""
     task, n = fit.task, len(scales)
     if np.isfinite(fit.error) and np.abs(fit.arguments).max() < 1e100:
         frame = frame_of(fit.arguments, fit.arguments)._replace(scales=np.r_[scales, task.spread])
         if 2 * n * n > fit.parameters > 100:
-            frame = frame._replace(directions=_across_similarity(fit, frame))
+            frame = frame._replace(directions=_local_coordinates(fit, frame))
     else:
         size = len(task.loop.taps)
         frame = Frame(np.zeros(size), np.eye(size), np.r_[scales, task.spread])
     return FreeRun(replace(fit.setting, frame=frame), fit.model, fit.starts)
 
 
-def _across_similarity(fit: FreeRun, frame: Frame) -> Array:
-    """The steps of the affine part that are orthogonal to every mere change of the states' basis.
+def _local_coordinates(fit: FreeRun, frame: Frame) -> Array:
+    """Return a basis of the affine part's steps that are orthogonal to changes of state basis.
 
     These are data-driven local coordinates. They leave about n^2 fewer unknowns.
     """
-    n, some = fit.task.loop.hidden, fit.arguments[: SAMPLE // 3]
-    white = np.c_[np.ones(len(some)), frame.white(some)]
+    n, some = fit.task.loop.hidden, fit.arguments[: SAMPLED_ROWS // 3]
+    white = np.c_[np.ones(len(some)), frame.whiten(some)]
     states, values = np.c_[some[:, :n], np.ones(len(some))], fit.model.values_at(some)
     J = fit.model.jacobians_at(some).mean(axis=0)[:, :n]
     now, then = (least_squares(white, X).T for X in (states, np.c_[values[:, :n], states[:, -1]]))

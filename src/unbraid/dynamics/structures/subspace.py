@@ -18,7 +18,7 @@ _RIDGE = 1e-7
 
 
 class Subspace:
-    """The analysis of stretches (u, y) of standardised signals, at one horizon, for every order."""
+    """A subspace analysis of standardised stretches (u, y) at one horizon, for every order."""
 
     def __init__(self, stretches: Sequence[tuple[Array, Array]], horizon: int, budget: Budget):
         (m, p), h = (signal.shape[1] for signal in stretches[0]), horizon
@@ -36,31 +36,33 @@ class Subspace:
         one, samples = R[:, -1:], R[:, :-1].reshape(len(R), 2 * h, m + p)
         inputs, outputs = (part.reshape(len(R), -1) for part in np.dsplit(samples[:, h:], [m]))
         past, inputs = samples[:, :h].reshape(len(R), -1), np.c_[inputs, one]
-        own, rest = (part - inputs @ _regressed(inputs, part) for part in (past, outputs))
-        gains = _regressed(own, rest)
+        own, rest = (part - inputs @ _ridge_solve(inputs, part) for part in (past, outputs))
+        gains = _ridge_solve(own, rest)
         _, values, axes = svd(own @ gains)
         self.observability = axes[values > _RIDGE * values[0]][: (h - 1) * p].T
         # The impulse response [C B; C A B; ...].
-        self.outputs, self.response = p, _regressed(inputs, outputs - past @ gains)[:m, p:].T
+        self.outputs, self.response = p, _ridge_solve(inputs, outputs - past @ gains)[:m, p:].T
 
     @property
-    def most(self) -> int:
+    def max_order(self) -> int:
+        """Return the highest order that the analysis supports."""
         return self.observability.shape[1]
 
     def matrices(self, order: int) -> tuple[Array, Array]:
-        """A, with any unstable pole mirrored into the unit circle; and C."""
+        """Return A and C. Any unstable pole of A is mirrored into the unit circle."""
         blocks, p = self.observability[:, :order], self.outputs
-        A = _regressed(blocks[:-p], blocks[p:])
+        A = _ridge_solve(blocks[:-p], blocks[p:])
         poles, axes = np.linalg.eig(A)
         if (sizes := np.abs(poles)).max(initial=0) > 1:
             A = (axes * (poles / np.maximum(sizes, 1) ** 2) @ np.linalg.pinv(axes)).real
         return A, blocks[:p]
 
-    def drive(self, order: int) -> Array:
-        """B."""
-        return _regressed(self.observability[: -self.outputs, :order], self.response)
+    def input_matrix(self, order: int) -> Array:
+        """Return B, by regressing the impulse response on the observability matrix."""
+        return _ridge_solve(self.observability[: -self.outputs, :order], self.response)
 
 
-def _regressed(A: Array, B: Array) -> Array:
+def _ridge_solve(A: Array, B: Array) -> Array:
+    """Return the solution X of A X = B by least squares with a small ridge."""
     left, values, right = svd(A)
     return right.T * (values / (values**2 + _RIDGE**2)) @ (left.T @ B)
