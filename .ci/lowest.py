@@ -12,7 +12,7 @@ from typing import Any
 # `dev` is for us alone, and PyTorch 2.0 comes only with gigabytes of CUDA.
 LEFT_OUT = ("dev", "torch")
 # Of `dev`, what the tests need to run and to make their inputs. Any version that fits will do.
-TOOLS = ("pytest", "hypothesis", "pandas", "xlsxwriter")
+TOOLS = ("pytest", "hypothesis", "pandas", "xlsxwriter", "onnxruntime")
 
 
 def requirements(project: dict[str, Any]) -> list[str]:

@@ -26,7 +26,7 @@ PAGES = [
 ]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 # What an example needs, by a word that it has.
-EXTRAS = {"torch": "torch", "jax": "jax", "sympy": "sympy", "plot": "matplotlib"}
+EXTRAS = {name: name for name in ("torch", "jax", "sympy", "casadi")} | {"plot": "matplotlib"}
 
 
 @pytest.fixture(autouse=True)

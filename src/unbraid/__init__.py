@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         RepeatabilityWarning,
         ToleranceWarning,
     )
+    from unbraid.export.casadi_function import to_casadi
     from unbraid.export.symbolic import to_sympy
     from unbraid.export.targets import export, to_torch
     from unbraid.functions.blackbox.sampling import SamplingError, sample
@@ -79,6 +80,7 @@ __all__ = [
     "sample",
     "sensitivity",
     "simplify",
+    "to_casadi",
     "to_sympy",
     "to_torch",
 ]
@@ -95,6 +97,7 @@ _NAMES_BY_MODULE = {
         "RepeatabilityWarning",
         "ToleranceWarning",
     ),
+    "export.casadi_function": ("to_casadi",),
     "export.symbolic": ("to_sympy",),
     "export.targets": ("export", "to_torch"),
     "search.budget": ("Progress",),

@@ -109,20 +109,21 @@ def evaluate(
 @click.command()
 @click.argument("file", metavar="MODEL.json")
 @click.option(
-    "--to", "target", metavar="TARGET", help="numpy, c, matlab, octave or latex. [default: from -o]"
+    "--to", "target", metavar="TARGET", help="numpy, c, matlab, latex or onnx. [default: from -o]"
 )
-@click.option("--output", "-o", metavar="FILE", help="Write to this file: .py, .c, .m or .tex.")
-@click.option("--name", metavar="NAME", help="Of the function. [default: model, or the .m file's]")
+@click.option("--output", "-o", metavar="FILE", help="Write to this file: .py, .c, .h, .m, .tex or .onnx.")
+@click.option("--name", metavar="NAME", help="Name the function. [default: model, or the .m file's name]")
 @click.option(
     "--digits", type=click.IntRange(1, 17), metavar="N", help="Round the numbers in LaTeX."
 )
 def export(file: str, target: str | None, output: str | None, **choices: Any) -> None:
-    """Write a saved model as code that stands alone, or as LaTeX.
+    """Write a saved model as code that stands alone, as LaTeX or as ONNX.
 
     \b
     Examples:
       unbraid export model.json -o plant.c --name plant
       unbraid export model.json -o plant.m
+      unbraid export model.json -o plant.onnx
       unbraid export model.json --to latex --digits 4
     """
     model = unbraid.load(file)
