@@ -111,8 +111,12 @@ def evaluate(
 @click.option(
     "--to", "target", metavar="TARGET", help="numpy, c, matlab, latex or onnx. [default: from -o]"
 )
-@click.option("--output", "-o", metavar="FILE", help="Write to this file: .py, .c, .h, .m, .tex or .onnx.")
-@click.option("--name", metavar="NAME", help="Name the function. [default: model, or the .m file's name]")
+@click.option(
+    "--output", "-o", metavar="FILE", help="Write to this file: .py, .c, .h, .m, .tex or .onnx."
+)
+@click.option(
+    "--name", metavar="NAME", help="Name the function. [default: model, or the .m file's name]"
+)
 @click.option(
     "--digits", type=click.IntRange(1, 17), metavar="N", help="Round the numbers in LaTeX."
 )

@@ -1,1 +1,1 @@
-"""A model for use elsewhere: as source code, as LaTeX, in SymPy and in PyTorch."""
+"""Lowers a model to a small program, and prints that for other languages and packages."""

@@ -105,7 +105,7 @@ def _symbols(model: Decoupled) -> tuple[Iterator[str], Iterator[str], list[str]]
     """Return LaTeX for the branches' arguments, for their functions, and for the user's names."""
     names, (xs, gs) = model.inputs + model.outputs, model.internal_names
     # A user's x_1 is set as our x1 would be, so ours move on to another letter.
-    alike = (re.sub("[_{}]", "", latex_names.mathematics(name) or name) or name for name in names)
+    alike = (re.sub("[_{}]", "", latex_names.math_symbol(name) or name) or name for name in names)
     arguments, functions = fresh_internal_names((*names, *alike), len(xs), len(gs))
     symbols = latex_names.typeset(names, arguments, functions)
     typeset = symbols.__getitem__

@@ -17,7 +17,7 @@ DEFINITION = rf"\providecommand{{{SPELLING}}}[2]{{\ifdefined\Umathchar#1\else#2\
 
 
 def _table(pairs: str) -> dict[str, str]:
-    """A table of spellings, from words that each hold a character and then its spelling."""
+    """Return a table of spellings, from words that each hold a character and then its spelling."""
     return {word[0]: word[1:] for word in pairs.split()}
 
 
@@ -66,13 +66,13 @@ _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=')(?=')|(?<=[`!?])(?=`)|(?<= )(?= )")
 def typeset(
     names: Sequence[str], arguments: Sequence[str], functions: Sequence[str]
 ) -> dict[str, str]:
-    """LaTeX for each of the user's `names`, and for the model's `arguments` and `functions`.
+    """Return LaTeX for the user's `names`, and for the model's `arguments` and `functions`.
 
     Names that would look alike, such as x1 and x_1, are set ever more literally until they differ.
     """
     parts = {name: split_lag(name) for name in (*names, *arguments, *functions)}
     variables = {*names, *arguments}
-    forms = {stem: _forms(stem) for stem, _ in parts.values()}
+    forms = {stem: _spellings(stem) for stem, _ in parts.values()}
     while True:
         uses = Counter(choices[0][0] for choices in forms.values())
         alike = [choices for choices in forms.values() if choices[1:] and uses[choices[0][0]] > 1]
@@ -92,8 +92,8 @@ def typeset(
     return {name: whole(*pair) for name, pair in parts.items()}
 
 
-def mathematics(name: str) -> str | None:
-    """A letter, with any accents and any number, as a symbol. None for other names."""
+def math_symbol(name: str) -> str | None:
+    """Return a symbol for a name that is a letter with any accents and number, or else None."""
     pattern = rf"([A-Za-z]+|[^{_MARKS}])([{_MARKS}]*)(?:_?([0-9]+))?"
     match = re.fullmatch(pattern, unicodedata.normalize("NFD", plain_digits(name)))
     if match is None or not set(match[2]) <= set(_MATH_ACCENTS):
@@ -103,18 +103,18 @@ def mathematics(name: str) -> str | None:
         stem = f"\\{_LETTERS.get(stem, stem)}"
     elif not re.fullmatch("[A-Za-z]", stem) or "<su" in unicodedata.decomposition(name[0]):
         return None
-    return _accented(stem, match[2], _MATH_ACCENTS) + (f"_{{{match[3]}}}" if match[3] else "")
+    return _with_accents(stem, match[2], _MATH_ACCENTS) + (f"_{{{match[3]}}}" if match[3] else "")
 
 
-def _forms(name: str) -> list[tuple[str, bool]]:
-    """Ways to set a name, the best first, and whether each shows the name's own characters.
+def _spellings(name: str) -> list[tuple[str, bool]]:
+    """Return ways to typeset a name, best first, each with whether it shows the true characters.
 
-    No two names share their last.
+    The last way is different for every name.
     """
     coded = "".join(_TEXT.get(c, c) if c.isascii() else _code_point(c) for c in name)
     texts = [_text(name, _LETTERS), _text(name, _VARIANTS), (coded, True)]
     forms = [(f"\\text{{{_LIGATURE.sub('{}', text)}}}", faithful) for text, faithful in texts]
-    symbol = mathematics(name)
+    symbol = math_symbol(name)
     return forms if symbol is None else [(symbol, True), *forms]
 
 
@@ -125,7 +125,7 @@ def _text(name: str, letters: Mapping[str, str]) -> tuple[str, bool]:
 
 
 def _character(c: str, letters: Mapping[str, str]) -> tuple[str, bool]:
-    """One character with its accents as text, and whether that is more than a stand-in."""
+    """Return LaTeX for a character with its accents, and whether it is shown true to its shape."""
     if c in _TEXT or c.isascii():
         return _TEXT.get(c, c), True
     if c in letters or c in _SIGNS:
@@ -135,11 +135,11 @@ def _character(c: str, letters: Mapping[str, str]) -> tuple[str, bool]:
     base, *marks = list(unicodedata.normalize("NFD", c))
     if marks and (base in letters or (base.isascii() and base.isalpha())):
         if base not in letters and len(marks) == 1 and marks[0] in _TEXT_ACCENTS:
-            return _accented(base, marks, _TEXT_ACCENTS), True
+            return _with_accents(base, marks, _TEXT_ACCENTS), True
         if (known := [mark for mark in marks if mark in _MATH_ACCENTS]) != marks:
             return _text(base + "".join(known), letters)[0], False
         inner = f"\\{letters[base]}" if base in letters else f"\\mathrm{{{base}}}"
-        return f"${_accented(inner, marks, _MATH_ACCENTS)}$", True
+        return f"${_with_accents(inner, marks, _MATH_ACCENTS)}$", True
     if (plain := unicodedata.normalize("NFKC", c)) != c:
         text, faithful = _text(plain, letters)
         kind = unicodedata.decomposition(c[0]).partition(" ")[0]
@@ -148,7 +148,7 @@ def _character(c: str, letters: Mapping[str, str]) -> tuple[str, bool]:
     return "".join(_TEXT.get(k, k) if k.isascii() else _code_point(k) for k in c), False
 
 
-def _accented(letter: str, marks: Iterable[str], accents: Mapping[str, str]) -> str:
+def _with_accents(letter: str, marks: Iterable[str], accents: Mapping[str, str]) -> str:
     for mark in marks:
         letter = f"\\{accents[mark]}{{{letter}}}"
     return letter

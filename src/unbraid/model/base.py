@@ -156,6 +156,7 @@ class Decoupled(Frozen, ABC):
 
     @property
     def size_in_words(self) -> str:
+        """Return the number of parts as text, such as "3 branches"."""
         return counted(self.rank, self.part_noun)
 
     def __str__(self) -> str:

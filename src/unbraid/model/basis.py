@@ -30,7 +30,10 @@ _ORDERS = np.arange(3)[:, None]
 
 
 class Layout(NamedTuple):
-    """What each branch keeps while its directions move. The last axis runs over the branches."""
+    """The size, span and prior of each branch, which stay fixed while its directions are fitted.
+
+    The last axis of each array runs over the branches.
+    """
 
     orders: IntArray  # the highest of each branch
     spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
@@ -49,7 +52,7 @@ class _Basis:
     lowest: int
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Pickled results may know `highest` by its older name."""
+        """Restore a pickled basis, in which `highest` may have its former name."""
         vars(self).update({"highest" if key == "degree" else key: x for key, x in state.items()})
 
     @property
@@ -72,11 +75,11 @@ class PolynomialBasis(_Basis):
         return Layout(degrees, np.zeros((2, len(degrees))), degrees)
 
     def tabulate(self, X: Array, layout: Layout | None = None) -> Tabulation:
-        """Values and two derivatives at the arguments X (N, r), each (r, N, size).
+        """Return the values and two derivatives at the arguments X (N, r), each (r, N, size).
 
         The orders above each branch's own degree are zero.
         """
-        middle, half = _stretch(X, layout)
+        middle, half = _mapped_range(X, layout)
         # The points run fastest in memory, since all later work sums or mixes along them.
         chebyshev = np.empty((self.highest + 1, *X.shape[::-1]))
         chebyshev[0] = 1.0
@@ -85,7 +88,7 @@ class PolynomialBasis(_Basis):
         for k in range(2, self.highest + 1):
             np.multiply(doubled, chebyshev[k - 1], out=chebyshev[k])
             chebyshev[k] -= chebyshev[k - 2]
-        operators = _operators(self)[:, None] / (half**_ORDERS)[:, :, None, None]
+        operators = _chebyshev_maps(self)[:, None] / (half**_ORDERS)[:, :, None, None]
         if layout is not None and layout.orders.min(initial=self.highest) < self.highest:
             used = np.arange(self.lowest, self.highest + 1) <= layout.orders[:, None]
             operators *= used[:, :, None]
@@ -95,7 +98,7 @@ class PolynomialBasis(_Basis):
         return _spans(X)
 
     def variances(self, kernel: int) -> Array:
-        """Equal for the powers from 2 to the degree, and 0 for the next two."""
+        """Return prior variances that are equal from order 2 to the degree, and 0 for two more."""
         return np.r_[0, 0, np.full(kernel - 1, 1 / max(kernel - 1, 1)), 0, 0]
 
     def neighbours(self, kernel: int, most: int, series: int) -> tuple[int, ...]:
@@ -105,14 +108,14 @@ class PolynomialBasis(_Basis):
         return np.diag(np.pad(self.variances(kernel), (0, 1))[: within + 3])
 
     def curves(self, X: Array, C: Array, layout: Layout) -> Array:
-        """The branches with coefficients C (r, size) in plain powers of x, (r, degree + 1)."""
-        middle, half = _stretch(X, layout)
+        """Return the branches with coefficients C (r, size) in powers of x, as (r, degree + 1)."""
+        middle, half = _mapped_range(X, layout)
         stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.highest + 1)
         return shifted_powers(stretched, -middle)
 
 
 def _legendre_series(basis: PolynomialBasis, times_x: Array) -> Array:
-    """(size, degree + 1): the functions in a basis where `c @ times_x` multiplies by x."""
+    """Return the functions (size, degree + 1) in a basis where `times_x` multiplies by x."""
     series = np.zeros((basis.highest + 2, basis.highest + 1))
     series[0, 0] = 1.0
     for k in range(basis.highest):
@@ -122,8 +125,8 @@ def _legendre_series(basis: PolynomialBasis, times_x: Array) -> Array:
 
 
 @cache
-def _operators(basis: PolynomialBasis) -> Array:
-    """From Chebyshev polynomials, whose recurrence is the cheapest, to values and derivatives."""
+def _chebyshev_maps(basis: PolynomialBasis) -> Array:
+    """Return the maps from Chebyshev polynomials, which are cheapest, to values and derivatives."""
     count = basis.highest + 1
     times_x = (np.eye(count, k=1) + np.eye(count, k=-1)) / 2
     times_x[0] *= 2
@@ -154,7 +157,7 @@ class SplineBasis(_Basis):
         return SplineTables(X, layout.spans, stacked_modes(branches, self.lowest, self.size))
 
     def spans(self, X: Array, corners: Array) -> Array:
-        """(2, r): on past the arguments and toward the `corners`, where new points may fall."""
+        """Return spans (2, r) that reach past the arguments toward the `corners` of the box."""
         near, far = _spans(X), _spans(X, _FAR)
         return np.clip(corners, [far[0], near[1]], [near[0], far[1]])
 
@@ -169,7 +172,7 @@ class SplineBasis(_Basis):
 
     def curves(self, X: Array, C: Array, layout: Layout) -> tuple[SplineBranch, ...]:
         found = []
-        for c, (order, (low, high), kernel) in zip(C, _each(layout), strict=True):
+        for c, (order, (low, high), kernel) in zip(C, _layout_of_each_branch(layout), strict=True):
             mixtures = kernels.modes(kernel).mixtures[:, self.lowest : order + 1]
             found.append(SplineBranch(mixtures @ c[: mixtures.shape[1]], low=low, high=high))
         return tuple(found)
@@ -179,24 +182,26 @@ Basis = PolynomialBasis | SplineBasis
 
 
 def _spans(X: Array, reach: float = _REACH) -> Array:
-    """(2, r): ranges that reach a little past the arguments, which then have room to move."""
-    middle, half = _range(X)
+    """Return ranges (2, r) that reach a little past the arguments, to leave them room to move."""
+    middle, half = _middle_and_half_width(X)
     return middle + np.outer([-1, 1], reach * half)
 
 
-def _each(layout: Layout) -> Iterator[tuple[int, Array, int]]:
+def _layout_of_each_branch(layout: Layout) -> Iterator[tuple[int, Array, int]]:
     return zip(layout.orders.tolist(), layout.spans.T, layout.kernels.tolist(), strict=True)
 
 
 def on_span(basis: Basis, x: Array, layout: Layout) -> list[Array]:
-    """The tables, each (N, size), of a single branch that has a span."""
+    """Return the values and two derivatives, each (N, size), of one branch's basis at x."""
     return [table[0] for table in basis.tabulate(x[:, None], layout)]
 
 
-def _stretch(X: Array, layout: Layout | None) -> tuple[Array, Array]:
-    return _range(layout.spans if layout is not None and np.count_nonzero(layout.spans) else X)
+def _mapped_range(X: Array, layout: Layout | None) -> tuple[Array, Array]:
+    return _middle_and_half_width(
+        layout.spans if layout is not None and np.count_nonzero(layout.spans) else X
+    )
 
 
-def _range(X: Array) -> tuple[Array, Array]:
+def _middle_and_half_width(X: Array) -> tuple[Array, Array]:
     low, high = extremes(X)
     return (high + low) / 2, nonzero((high - low) / 2)

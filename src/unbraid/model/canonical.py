@@ -1,4 +1,4 @@
-"""One representative among the models that differ only in scale, sign and order."""
+"""The canonical form, which stands for all models that differ only in scale, sign and order."""
 
 from functools import cmp_to_key
 
@@ -14,7 +14,7 @@ _TIE = 1e-6
 
 
 def canonical(model: Model) -> Model:
-    """The same function, written so that
+    """Return the same function as a model in which
 
     - the largest entry in each column of V and of W is +1 (the first, if several tie);
     - branch constants are in the offset, and branch slopes in the linear term if there is one;
@@ -32,7 +32,10 @@ def canonical(model: Model) -> Model:
         if np.count_nonzero(rest.coefficients):
             rests[i] = rest
     kept = list(rests)
-    (V, alphas), (W, betas) = _pivoted(model.V.take(kept, 1)), _pivoted(model.W.take(kept, 1))
+    (V, alphas), (W, betas) = (
+        _divide_by_pivots(model.V.take(kept, 1)),
+        _divide_by_pivots(model.W.take(kept, 1)),
+    )
     keys = np.concatenate([np.abs(V), V, np.abs(W), W]).T.tolist()
     order = sorted(range(len(kept)), key=cmp_to_key(lambda i, j: _compare(keys[i], keys[j])))
     spans = None if model.spans is None else np.sort(model.spans[:, kept] / alphas, axis=0)
@@ -49,13 +52,13 @@ def canonical(model: Model) -> Model:
 
 
 def pivots(columns: Array) -> IntArray:
-    """The entry of each that is +1 in canonical form."""
+    """Return, for each column, the row of the entry that is +1 in canonical form."""
     sizes = np.abs(columns)
     return (sizes >= (1 - _TIE) * sizes.max(axis=0)).argmax(axis=0)
 
 
-def _pivoted(columns: Array) -> tuple[Array, Array]:
-    """The columns over their pivots, and those."""
+def _divide_by_pivots(columns: Array) -> tuple[Array, Array]:
+    """Return each column divided by its pivot entry, and those entries."""
     if not columns.size:
         return columns, np.ones(0)
     scales = columns[pivots(columns), np.arange(columns.shape[1])]
@@ -63,7 +66,7 @@ def _pivoted(columns: Array) -> tuple[Array, Array]:
 
 
 def _compare(first: list[float], second: list[float]) -> int:
-    """Descending lexicographic order."""
+    """Return -1, 0 or 1, so as to sort lists in descending lexicographic order."""
     for a, b in zip(first, second, strict=True):
         if abs(a - b) > _TIE * max(abs(a), abs(b)):
             return -1 if a > b else 1

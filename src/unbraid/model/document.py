@@ -65,18 +65,20 @@ def _branch_entry(branch: Branch) -> dict[str, Any]:
 
 
 def of_polynomial(f: Polynomial) -> dict[str, Any]:
+    """Return the entries that hold a polynomial in a document."""
     # A constant term, if only a zero one, shows the number of arguments.
     exponents, rows = f.exponents.tolist() or [[0] * len(f.inputs)], f.coefficients.tolist()
     return {"exponents": exponents, "coefficients": [row or [0.0] for row in rows]}
 
 
 def as_polynomial(entry: dict[str, Any]) -> Polynomial:
+    """Return the polynomial that these entries of a document hold."""
     exponents, coefficients = (numbers(entry[key], key, 2) for key in POLYNOMIAL_KEYS)
     return Polynomial(exponents or np.zeros((0, 0)), coefficients)
 
 
 def as_text(content: dict[str, Any], indent: str = "") -> str:
-    """JSON with a line for each matrix row and each branch, so that people can read it."""
+    """Return JSON with a line for each matrix row and each branch, for people to read."""
     entries, inner = [], indent + "  "
     for key, value in content.items():
         text = as_text(value, inner) if isinstance(value, dict) and value else json.dumps(value)
@@ -88,6 +90,7 @@ def as_text(content: dict[str, Any], indent: str = "") -> str:
 
 
 def version_of(content: dict[str, Any], newest: int) -> int:
+    """Return a document's version, and refuse one that is above `newest`."""
     version = content.get("version")
     if type(version) is not int or version < 1:
         raise InputError(f'"version" must be a whole number from 1 up, not {version!r:.40}')
@@ -100,7 +103,7 @@ def version_of(content: dict[str, Any], newest: int) -> int:
 
 
 def arguments(content: Any) -> dict[str, Any]:
-    """The arguments for `Model` in a document that must hold neither scales nor categories."""
+    """Return the arguments for `Model` in a document that may have no scales or categories."""
     found, scales = contents(content)
     if scales or found["categories"]:
         raise InputError("the function of a dynamic model can have neither scales nor categories")
@@ -108,7 +111,7 @@ def arguments(content: Any) -> dict[str, Any]:
 
 
 def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments for `Model` that a document holds, and its scales. The models check both."""
+    """Return the arguments for `Model` that a document holds, and its scales, both unchecked."""
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
     version = version_of(content, VERSION)
@@ -143,10 +146,11 @@ def categories_of(content: dict[str, Any]) -> dict[str, list[Any]]:
 
 
 def decoded(text: str) -> Any:
+    """Return the content of a JSON text, or raise an error that says where it is invalid."""
     if not text.strip():
         raise InputError("it is empty")
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=_object_with_unique_keys)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         if not text.lstrip().startswith("{"):
@@ -158,7 +162,7 @@ def decoded(text: str) -> Any:
         raise InputError(str(error)) from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     for key, uses in Counter(key for key, _ in pairs).items():
         if uses > 1:
             raise InputError(f"the key {key!r} appears more than once")
@@ -166,6 +170,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def require_keys(content: Any, keys: tuple[str, ...], place: str) -> None:
+    """Raise an error unless the content is an object with exactly these keys."""
     _as_object(content, place)
     for key in keys:
         if key not in content:
@@ -188,7 +193,7 @@ def as_list(value: Any, place: str) -> list[Any]:
 
 
 def numbers(value: Any, place: str, depth: int) -> Any:
-    """`value`, if it is numbers in lists nested this deep. NumPy would accept true and "1"."""
+    """Return `value` if it is numbers in lists nested this deep. NumPy would accept true or "1"."""
     if depth > 0:
         for index, item in enumerate(as_list(value, place)):
             numbers(item, f"{place}[{index}]", depth - 1)

@@ -1,4 +1,4 @@
-"""A model as equations in the user's names."""
+"""Writes a model as equations in the user's names."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,12 @@ from unbraid.model.named import CALLED, NamedBranch
 def fresh_internal_names(
     taken: tuple[str, ...], arguments: int, functions: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return names such as x1 for the arguments and g1 for the functions, avoiding `taken`."""
     return fresh_names("xzts", arguments, taken), fresh_names("ghpq", functions, taken)
 
 
 def symbols_of(model: Any) -> list[str]:
-    """The inputs and then the outputs, as they stand in the model's equations."""
+    """Return the inputs and then the outputs, as they stand in the model's equations."""
     arguments, functions = model.internal_names
     own = (*functions, "log", "exp") if model.scales else functions
     named = any(isinstance(g, NamedBranch) for g in getattr(model, "branches", ()))
@@ -23,7 +24,7 @@ def symbols_of(model: Any) -> list[str]:
 
 
 def on_scales(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:
-    """Text for the inputs and then the outputs, put in that form where the scale is logarithmic."""
+    """Return the names of the inputs and the outputs, put into `form` where the scale is log."""
     pairs = zip(model.inputs + model.outputs, names, strict=True)
     return [form.format(text) if name in model.scales else text for name, text in pairs]
 
@@ -36,7 +37,7 @@ def composed(
     digits: int | None,
     shifts: Sequence[float] | None = None,
 ) -> dict[str, list[str]]:
-    """The arguments (V), the functions and the outputs (W), each under its heading.
+    """Return the equations of the arguments, the functions and the outputs, under their headings.
 
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
@@ -62,6 +63,7 @@ def composed(
 
 
 def joined(equations: dict[str, list[str]], *, headings: bool) -> str:
+    """Return the groups of equations as one text, with or without their headings."""
     return "\n\n".join(
         "\n  ".join([heading, *lines]) if headings else "\n".join(lines)
         for heading, lines in equations.items()

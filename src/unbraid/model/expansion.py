@@ -17,6 +17,7 @@ MAX_EXPANDED_NUMBERS = 50_000_000
 
 
 def expand(model: Parts) -> Polynomial:
+    """Return a model with polynomial branches as a coupled polynomial."""
     m, n, functions = len(model.inputs), len(model.outputs), _polynomials(model)
     # Branches that use the same inputs share their monomials, and sparse ones have few.
     groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
@@ -43,7 +44,7 @@ def expand(model: Parts) -> Polynomial:
 
 
 def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArray, Array]:
-    """The exponents and the coefficients of W g(V^T u + shift), by Horner's rule."""
+    """Return the exponents and the coefficients of W g(V^T u + shift), by Horner's rule."""
     used, m = np.flatnonzero(V.any(axis=1)), len(V)
     if not shift.any() and (np.count_nonzero(V, axis=0) == 1).all():
         scales = np.prod(V.sum(axis=0) ** g.exponents, axis=1)
@@ -53,7 +54,7 @@ def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArr
     local = monomials.up_to(len(used), g.degree)
     lower, factors = monomials.derivatives(len(used), g.degree)
 
-    def nested(rows: IntArray, variable: int) -> Array:
+    def horner_in(rows: IntArray, variable: int) -> Array:
         total = np.zeros((len(g.outputs), terms))
         if variable == V.shape[1] or not len(rows):
             total[:, 0] = g.coefficients[:, rows].sum(axis=1)
@@ -62,16 +63,16 @@ def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArr
         for k in range(powers.max(), -1, -1):
             weights = V[used, variable, None] * (factors > 0)
             raised = np.einsum("jat,at->jt", total[:, lower], weights) if total.any() else 0
-            total = total * shift[variable] + raised + nested(rows[powers == k], variable + 1)
+            total = total * shift[variable] + raised + horner_in(rows[powers == k], variable + 1)
         return total
 
     exponents = np.zeros((terms, m), dtype=np.int64)
     exponents[:, used] = local
-    return exponents, W @ nested(np.arange(len(g.exponents)), 0)
+    return exponents, W @ horner_in(np.arange(len(g.exponents)), 0)
 
 
 def coefficients_at(model: Parts, exponents: IntArray) -> Array:
-    """The expansion's coefficients (n, terms) of these monomials alone, none of them constant."""
+    """Return the expansion's coefficients (n, terms) for these monomials, none of them constant."""
     coefficients = _branch_coefficients(model.V, model.W, _polynomials(model), exponents)
     if model.linear is not None:
         coefficients += model.linear @ exponents.T * (exponents.sum(axis=1) == 1)

@@ -37,7 +37,7 @@ def read_bytes(path: str | os.PathLike[str], most: int = limits.FILE_BYTES) -> b
 
 
 def read_stream(file: IO[bytes], name: str, most: int = limits.FILE_BYTES, size: int = 0) -> bytes:
-    """`size` is what the system reports, which is 0 for a pipe."""
+    """Return a stream's bytes, and refuse more than `most`. `size` is the size if that is known."""
     pieces, count = [], 0
     while max(size, count) <= most and (piece := file.read(max(size - count, _BLOCK))):
         pieces.append(piece)
@@ -48,7 +48,7 @@ def read_stream(file: IO[bytes], name: str, most: int = limits.FILE_BYTES, size:
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """What a byte-order mark declares, or else `encoding`, or else UTF-8."""
+    """Return the text in the encoding of its byte-order mark, or else `encoding`, or else UTF-8."""
     encoding = "utf-8" if data.startswith(codecs.BOM_UTF8) else encoding or "utf-8"
     encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
     if encoding == "utf-8" and b"\0" in data:
@@ -63,11 +63,11 @@ def decode(data: bytes, encoding: str | None = None) -> str:
             f"{encoding.upper()}; save the file as UTF-8"
         ) from None
     except (LookupError, ValueError):
-        raise InputError(f"{encoding!r:.40} is no encoding of text") from None
+        raise InputError(f"{encoding!r:.40} is not a text encoding") from None
 
 
 def writable_target(path: str | os.PathLike[str]) -> Path:
-    """`path`, if a file could be written there."""
+    """Return the path, or raise an error if no file could be written there."""
     target = _as_path(path)
     if os.path.isdir(target):  # noqa: PTH112 (unlike Path.is_dir, this never raises)
         raise InputError(f"cannot write {target}: it is a folder")
@@ -81,7 +81,7 @@ def writable_target(path: str | os.PathLike[str]) -> Path:
 
 
 def same_file(first: Path, second: Path) -> bool:
-    """Whether or not they exist yet."""
+    """Return whether two paths name the same file, which need not exist yet."""
     try:
         return os.path.realpath(first) == os.path.realpath(second) or first.samefile(second)
     except (OSError, ValueError):

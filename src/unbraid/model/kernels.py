@@ -32,6 +32,8 @@ _RESOLVED = 1e-14
 
 
 class Modes(NamedTuple):
+    """The eigenfunctions of a kernel, and the prior variance of each one's coefficient."""
+
     mixtures: Array  # a column of B-spline coefficients for each mode, with an RMS of 1
     variances: Array  # 0 for the constant and the line; the rest add up to 1
 
@@ -68,7 +70,7 @@ def neighbours(kernel: int, series: int) -> tuple[int, ...]:
 
 @cache
 def modes(kernel: int) -> Modes:
-    """A line has the modes of a new branch, with which to test it for curvature."""
+    """Return a kernel's modes. A line gets those of a new branch, to test it for curvature."""
     pieces = 2 ** int(np.clip(np.ceil(2.5 - np.log2(length(kernel))), 7, 10))
     t, rough = np.linspace(0, 1, pieces + 3), (kernel or FIRST) % 2 == 0
     warped = (t, np.log1p(99 * t) / np.log(100), np.log1p(99 - 99 * t) / np.log(100))
@@ -86,7 +88,7 @@ def modes(kernel: int) -> Modes:
 
 @cache
 def covariance(kernel: int, within: int) -> Array:
-    """The covariance that `kernel` gives the coefficients of the modes of `within`."""
+    """Return the covariance that `kernel` gives the coefficients of the modes of `within`."""
     own, others = modes(kernel), modes(within).mixtures
     count = max(len(own.mixtures), len(others))
     mixtures, others = on_finer_knots(own.mixtures, count), on_finer_knots(others, count)

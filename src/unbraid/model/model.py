@@ -157,6 +157,7 @@ def has_splines(model: Decoupled) -> bool:
 
 
 def has_names(model: Decoupled) -> bool:
+    """Return whether any branch of the model is a named function."""
     branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
     return any(isinstance(branch, NamedBranch) for branch in branches)
 

@@ -15,7 +15,7 @@ from unbraid.numerics.linalg import Array
 
 
 class PowerLaw(NamedTuple):
-    """factor * prod(u ** powers) * exp(rates @ u + rest), with `powers` and `rates` (m,).
+    """The law factor * prod(u ** powers) * exp(rates @ u + rest), with `powers` and `rates` (m,).
 
     `rest` is 0, unless the factor would not fit in a float.
     """
@@ -27,7 +27,7 @@ class PowerLaw(NamedTuple):
 
 
 def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
-    """By index, each output on a log scale that only straight branches and the linear term feed."""
+    """Return, by index, the law of each log-scaled output that no curved branch contributes to."""
     function, (into, out) = model.unscaled, model.log_masks
     if not isinstance(function, Model) or not out.any():
         return {}
@@ -48,13 +48,13 @@ def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
 
 
 def other_branches(model: Decoupled, laws: Mapping[int, PowerLaw]) -> list[int]:
-    """The columns of W that the outputs beside these laws still need."""
+    """Return the columns of W that are needed by the outputs that have no power law."""
     needed = np.delete(model.W, list(laws), axis=0).any(axis=0)
     return np.flatnonzero(needed | (not laws)).tolist()
 
 
 def as_text(law: PowerLaw, inputs: Sequence[str], digits: int | None) -> str:
-    """Such as `2.5 a^0.5 b^-1 exp(0.3 t)`."""
+    """Return a law as text, such as `2.5 a^0.5 b^-1 exp(0.3 t)`."""
     factors = [
         name if (text := number(power, digits)) == "1" else f"{name}^{text}"
         for name, power in zip(inputs, law.powers, strict=True)

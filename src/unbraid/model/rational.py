@@ -24,7 +24,7 @@ _MAX_PRODUCTS = 1_000_000
 
 
 def rounded(exact: Rational, names: Polynomial) -> Model:
-    """The model with the nearest floats."""
+    """Return the model whose numbers are the floats nearest to the exact ones."""
     V, W, powers, offset, linear = exact
     return Model(
         V, W, list(powers), offset=offset, linear=linear, inputs=names.inputs, outputs=names.outputs
@@ -32,7 +32,7 @@ def rounded(exact: Rational, names: Polynomial) -> Model:
 
 
 def proved(model: Model, polynomial: Polynomial, coefficients: Exact) -> Rational | None:
-    """A model with nearly the directions of `model` that equals `polynomial`, if there is one."""
+    """Return an exact model with nearly these directions that equals `polynomial`, or None."""
     V, W = _whole_columns(model.V), _whole_columns(model.W)
     if V is None or W is None or model.rank * len(polynomial.exponents) > _MAX_PRODUCTS:
         return None
@@ -45,7 +45,9 @@ def proved(model: Model, polynomial: Polynomial, coefficients: Exact) -> Rationa
     for k in range(1 if linear is None else 2, polynomial.degree + 1):
         # Where coefficients are free, the first branches take them, so no degree rises.
         order = np.lexsort((-degrees, degrees != k))
-        part = _part(V[:, order], W[:, order], E[orders == k], coefficients[:, orders == k], k)
+        part = _coefficients_of_power(
+            V[:, order], W[:, order], E[orders == k], coefficients[:, orders == k], k
+        )
         if part is None:
             return None
         powers[order, k] = part
@@ -55,7 +57,7 @@ def proved(model: Model, polynomial: Polynomial, coefficients: Exact) -> Rationa
 
 
 def _whole_columns(A: np.ndarray) -> Exact | None:
-    """Each column as coprime integers, the first of them positive."""
+    """Return each column scaled to small coprime integers that start positive, or None."""
     whole = np.zeros(A.shape, dtype=object)
     for index, column in enumerate((A / np.abs(A).max(axis=0, initial=0.0)).T):
         ratios = [Fraction(entry).limit_denominator(_LARGEST) for entry in column]
@@ -67,24 +69,27 @@ def _whole_columns(A: np.ndarray) -> Exact | None:
     return whole
 
 
-def _part(V: Exact, W: Exact, E: np.ndarray, C: Exact, k: int) -> Exact | None:
-    """The c with sum of c_i w_i (v_i.u)^k equal to the terms E, C, if they exist and are short."""
+def _coefficients_of_power(V: Exact, W: Exact, E: np.ndarray, C: Exact, k: int) -> Exact | None:
+    """Return the c for which the sum of c_i w_i (v_i.u)^k equals the terms E, C of degree k.
+
+    Return None if there is no such c, or if one of its entries would not survive as a float.
+    """
     denominator = math.lcm(*(c.denominator for row in C for c in row))
     C = np.array([[int(c * denominator) for c in row] for row in C], dtype=object)
     monomials = np.ones((len(E), V.shape[1]), dtype=object)
     for term, variable in zip(*np.nonzero(E), strict=True):
         monomials[term] *= V[variable] ** int(E[term, variable])
     products = ((C @ monomials) * W).sum(axis=0)
-    solution = _solve((W.T @ W) * (V.T @ V) ** k, products)
+    solution = _solve_exactly((W.T @ W) * (V.T @ V) ** k, products)
     weights = np.array([math.prod(map(math.factorial, row)) for row in E.tolist()], dtype=object)
     if solution @ products * math.factorial(k) != (C * C * weights).sum():
         return None
     solution = solution / denominator
-    return solution if all(_short(c) for c in solution) else None
+    return solution if all(_survives_as_float(c) for c in solution) else None
 
 
-def _solve(gram: Exact, right: Exact) -> Exact:
-    """Bareiss elimination on a Gram matrix. An unknown that the earlier ones can replace is 0."""
+def _solve_exactly(gram: Exact, right: Exact) -> Exact:
+    """Solve normal equations exactly by Bareiss elimination, with 0 for each redundant unknown."""
     rows, previous, pivots = np.column_stack([gram, right]), 1, []
     for i in range(len(rows)):
         if rows[i, i] != 0:
@@ -98,7 +103,7 @@ def _solve(gram: Exact, right: Exact) -> Exact:
     return solution
 
 
-def _short(value: Fraction) -> bool:
+def _survives_as_float(value: Fraction) -> bool:
     try:
         return as_fraction(float(value)) == value
     except OverflowError:

@@ -13,12 +13,12 @@ from unbraid.numerics.linalg import Array
 
 
 def mix(table: Array, C: Array) -> Array:
-    """(N, r): the branches that the coefficients C (r, size) make of a table (r, N, size)."""
+    """Return the branches' values (N, r), from a basis table (r, N, size) and coefficients C."""
     return (table @ C[:, :, None])[:, :, 0].T
 
 
 class Tabulation(ABC):
-    """Item k is the table (r, N, size) of the k-th derivatives. `size` counts one's entries."""
+    """Basis tables, of which item k (r, N, size) has the k-th derivatives and `size` entries."""
 
     size: int
 
@@ -29,12 +29,12 @@ class Tabulation(ABC):
         return (self[derivative] for derivative in range(3))
 
     def mixed(self, derivative: int, C: Array) -> Array:
-        """(N, r): that derivative of the branches with the coefficients C (r, size)."""
+        """Return this derivative (N, r) of the branches with the coefficients C (r, size)."""
         return mix(self[derivative], C)
 
 
 class Tables(Tabulation):
-    """Three tables that were made at once."""
+    """A tabulation whose three tables were all computed in advance."""
 
     def __init__(self, tables: Array) -> None:
         self._tables, self.size = tables, tables[0].size
@@ -44,10 +44,10 @@ class Tables(Tabulation):
 
 
 class SplineTables(Tabulation):
-    """Each table is made when it is first needed, as the product of two matrices.
+    """A tabulation of splines that makes each table when first needed, as a matrix product.
 
-    The first is sparse, and has the four B-splines that are not zero at each argument. The second
-    has the `modes` (r, B-splines, size) in B-splines.
+    The first factor is sparse, and has the four B-splines that are not zero at each argument. The
+    second has the `modes` (r, B-splines, size) in B-splines.
     """
 
     def __init__(self, X: Array, spans: Array, modes: Array) -> None:
@@ -99,7 +99,7 @@ class SplineTables(Tabulation):
 
 @lru_cache(maxsize=16)
 def stacked_modes(branches: tuple[tuple[int, int], ...], lowest: int, size: int) -> Array:
-    """(r, B-splines, size): for each kernel and highest order, its modes from `lowest` on."""
+    """Return each branch's modes from `lowest` to its highest order, as (r, B-splines, size)."""
     count = max(len(kernels.modes(kernel).mixtures) for kernel, _ in branches or [(0, 0)])
     found = np.zeros((len(branches), count, size))
     for own, (kernel, order) in zip(found, branches, strict=True):
