@@ -73,7 +73,7 @@ for k = logs
     end
 end"""
 _BODY = """
-if isvector(u) && (numel(u) == {m} || {m} == 1)
+if isvector(u){is_one_point}
     u = reshape(u, [], {m});
 end
 if size(u, 2) ~= {m}
@@ -132,6 +132,7 @@ def _function(program: Program, name: str) -> str:
     body = _BODY.format(
         m=len(model.inputs),
         n=len(model.outputs),
+        is_one_point="" if len(model.inputs) == 1 else f" && numel(u) == {len(model.inputs)}",
         values=_body(program.steps, 0),
         result=program.result,
         forward=_body((step for step in forward if step.name not in computed), 1),

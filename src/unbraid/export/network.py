@@ -96,13 +96,11 @@ class Network(torch.nn.Module):
         self.program = lower(model)
         self.inputs, self.outputs = model.inputs, model.outputs
         self.scales, self.categories = model.scales, model.categories
-        for name, array in self.program.tables:
-            if name == "shifts":
-                self.register_buffer(name, torch.tensor(np.array(array)), persistent=False)
-            else:
-                self.register_parameter(name, _parameter(array))
-        if model.linear is None:
-            self.register_parameter("linear", None)
+        tables = dict(self.program.tables)
+        for name in ("V", "W", "offset", "linear"):
+            self.register_parameter(name, _parameter(tables.pop(name)) if name in tables else None)
+        for name, array in tables.items():
+            self.register_buffer(name, torch.tensor(np.array(array)), persistent=False)
         self.branches, self.blocks = torch.nn.ModuleList(), torch.nn.ModuleList()
         for step in self.program.steps:
             if isinstance(step, CurveStep):
@@ -116,8 +114,9 @@ class Network(torch.nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "program" not in state:
-            former = dict(self.named_parameters())
-            Network.__init__(self, model_of_former_network(self))
+            former, model = dict(self.named_parameters()), model_of_former_network(self)
+            vars(self).clear()
+            Network.__init__(self, model)
             self.to(former["V"]).train(state["training"])
             for name, parameter in self.named_parameters():
                 parameter.requires_grad_(former[name].requires_grad)
