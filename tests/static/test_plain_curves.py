@@ -8,7 +8,7 @@ from unbraid import Model, Samples, SplineBranch, decouple, simplify
 from unbraid.model import kernels
 from unbraid.model.parallel import with_parallel_splines_added
 from unbraid.numerics.serial import serial_correlation
-from unbraid.varpro.bayes.gaps import bridged
+from unbraid.varpro.bayes.gaps import bridge_gaps
 
 FINE = np.linspace(0, 1, 2001)
 
@@ -118,10 +118,10 @@ def test_a_bridge_is_monotone_and_keeps_the_values_at_the_data():
     x = np.r_[np.linspace(0, 0.2, 30), np.linspace(0.8, 1, 30)]
     places = np.linspace(0, 1, 67)
     sagging = SplineBranch(places - np.exp(-(((places - 0.5) / 0.08) ** 2)), low=0, high=1)
-    g = bridged(sagging, x, 0.05)
+    g = bridge_gaps(sagging, x, 0.05)
     np.testing.assert_array_equal(g(x), sagging(x))
     assert (np.diff(g(FINE)) > 0).all()
-    assert bridged(sagging, x, 0.5) is sagging
+    assert bridge_gaps(sagging, x, 0.5) is sagging
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)

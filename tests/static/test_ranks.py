@@ -9,7 +9,7 @@ from benchmarks.recovery import SOURCES, as_polynomial, as_samples
 from tests.helpers import cube, random_model, sampled, true_error
 from unbraid import Model, Polynomial, Samples, ToleranceWarning, decouple
 from unbraid.search import budget
-from unbraid.static.tidy import UntidyModel, free_coefficients, tidied
+from unbraid.static.tidy import UntidyModel, free_coefficients, tidy_model
 
 
 def degrees(branches):
@@ -51,7 +51,7 @@ def test_free_coefficients_raise_no_degree():
     C[:, 3] += free_coefficients(V, W, 3)[:, 0] / np.linalg.norm(V, axis=0) ** 3
     draft = UntidyModel(cube(50, 2), V, W, C, np.zeros(1), np.zeros((1, 2)))
     assert C[4, 3] != 0
-    assert not tidied(draft, draft.varying).powers[4, 3:].any()
+    assert not tidy_model(draft, draft.outputs_less_offset).powers[4, 3:].any()
 
 
 @pytest.mark.parametrize(

@@ -9,23 +9,23 @@ from tests.helpers import cube, misfit
 from unbraid import Formula, Polynomial
 from unbraid.search.budget import Budget
 from unbraid.static.exact import recipe
-from unbraid.static.sparse.exchange import groups_of, shortened
-from unbraid.static.sparse.fallback import likely_beaten
-from unbraid.static.sparse.ridges import Ridges, merged
+from unbraid.static.sparse.exchange import input_groups, shortest_sum
+from unbraid.static.sparse.fallback import is_likely_beaten
+from unbraid.static.sparse.ridges import Ridges, merge_parallel
 from unbraid.tensor import waring
 
 
 @pytest.fixture
 def hasty(monkeypatch):
     """Cuts short the search for fewer branches than the terms give, which finds none here."""
-    monkeypatch.setattr(recipe, "_BRIEF", 1e-3)
+    monkeypatch.setattr(recipe, "_BRIEF_SHARE", 1e-3)
 
 
 def written(polynomial):
     """The shortest sum of ridges, once it is checked against the polynomial."""
     varying = polynomial.exponents.any(axis=1)
     E, C = polynomial.exponents[varying], polynomial.coefficients[:, varying]
-    ridges = shortened([merged(Ridges.of_terms(E, C))], groups_of(E, C), Budget())
+    ridges = shortest_sum([merge_parallel(Ridges.of_terms(E, C))], input_groups(E, C), Budget())
     model = unbraid.Model(ridges.V, ridges.W, ridges.C)
     assert misfit(model, Polynomial(E, C), cube(50, E.shape[1])) < 1e-10
     return ridges
@@ -119,10 +119,10 @@ def test_an_interrupted_search_keeps_the_terms_branches():
 )
 def test_the_search_is_brief_only_where_it_has_little_to_gain(monkeypatch, text, likely):
     def below(fit, state, family):
-        assert likely_beaten(fit, family.accuracy.setup) == likely
+        assert is_likely_beaten(fit, family.accuracy.setup) == likely
         raise LookupError
 
-    monkeypatch.setattr(recipe, "by_algebra", lambda family: None)
-    monkeypatch.setattr(recipe, "_below", below)
+    monkeypatch.setattr(recipe, "algebraic_fit", lambda family: None)
+    monkeypatch.setattr(recipe, "_search_below", below)
     with pytest.raises(LookupError):
         unbraid.decouple(Polynomial.parse(text))

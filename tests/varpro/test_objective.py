@@ -58,7 +58,7 @@ def test_descent_is_the_gradient_of_the_projected_misfit(source, basis, degrees,
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("work", [0, 1000])
 def test_gram_matrix_agrees_with_the_matrix_free_product(source, basis, work, monkeypatch):
-    fit = drawn_fit(source, basis).regularised(0.1)
+    fit = drawn_fit(source, basis).with_tikhonov(0.1)
     dense = fit.normal_equations()
     monkeypatch.setattr(optimiser, "DENSE_LIMIT", 0)
     monkeypatch.setattr(terms, "_IMPLICIT_WORK", work)

@@ -10,7 +10,7 @@ from unbraid.model.basis import SplineBasis
 from unbraid.problem.scaling import Data, scale
 from unbraid.search.budget import Budget
 from unbraid.static.noisy import starts
-from unbraid.varpro.bayes.knots import coarsened
+from unbraid.varpro.bayes.knots import remove_knots
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.bayes.predictive import left_out
 from unbraid.varpro.metric import EntryMetric
@@ -23,8 +23,8 @@ def posterior(V, gradients=False, seed=0, count=40):
     J = 2 * np.cos(2 * U) + 0.1 * rng.standard_normal(U.shape) if gradients else None
     data = scale(Samples(U, y, J), linear=False, gaps=True)[0]
     metric = EntryMetric(data, False, np.ones((1, 4)), variance=1e-3)
-    empty = starts.empty(Objective(data, SplineBasis(7, 1), Budget(), metric))
-    return starts.joined(empty, V, np.ones((1, V.shape[1])), 3)
+    empty = starts.empty_posterior(Objective(data, SplineBasis(7, 1), Budget(), metric))
+    return starts.add_branches(empty, V, np.ones((1, V.shape[1])), 3)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
@@ -55,14 +55,16 @@ def test_left_out_residuals_are_those_of_fits_without_each_point(gradients):
     for k in range(0, 40, 8):
         weights = (np.arange(40) != k).astype(float)[:, None]
         rest = Data(data.U, data.Y, data.J, weights)
-        objective = Objective(rest, fit.objective.basis, Budget(), fit.objective.metric.on(rest))
+        objective = Objective(
+            rest, fit.objective.basis, Budget(), fit.objective.metric.for_data(rest)
+        )
         other = Posterior(objective, fit.V, fit.W, fit.layout, fit.prior)
         assert misses[k] == pytest.approx(other.residual.values[k], abs=2e-2 * misses.std())
 
 
 def test_knots_are_removed_where_the_noise_hides_them():
     fit = posterior(np.eye(3))
-    for i, g in enumerate(coarsened(fit)):
+    for i, g in enumerate(remove_knots(fit)):
         assert g.pieces <= 8
         change = g(fit.X[:, i]) - fit.branch_values[0][:, i]
         assert change @ change < fit.variance

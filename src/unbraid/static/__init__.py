@@ -1,1 +1,1 @@
-"""The search for a static model, and its way back to the user's units."""
+"""The search for a static model, and its conversion back to the user's units."""

@@ -16,19 +16,21 @@ from unbraid.search.stepwise import PATIENCE
 SPARE_POINTS = 5
 _MAX_TERMS = 2000
 _MAX_CONDITION = 1e7
-# A higher degree that keeps over this share of the misfit has fitted only noise.
+# A higher degree that leaves more than this share of the misfit has fitted only noise.
 GAINING = 0.98
 # The last degree of an exact polynomial lowers the misfit by at least this factor.
-ABRUPT = 1e3
-# So many random mixtures of very many columns show their degree.
+EXACT_DROP = 1e3
+# Where there are very many columns, the degree is found from this many random mixtures of them.
 _MIXTURES = 16
 # From this many terms on, the normal equations are far quicker than an SVD.
 _MANY_TERMS = 100
 
 
-class Coupled(NamedTuple):
+class CoupledFit(NamedTuple):
+    """A least-squares polynomial in all the inputs, for the values or the flattened Jacobians."""
+
     polynomial: Polynomial
-    degree: int  # of the function itself
+    degree: int  # that of the function, even where `polynomial` is its Jacobian
     misfit: float
     exact: bool
     tried: int  # the highest degree that was fitted
@@ -36,26 +38,27 @@ class Coupled(NamedTuple):
 
 def coupled_fit(
     data: Data, most: int, tolerance: float, budget: Budget, *, series: bool = False
-) -> Coupled | None:
-    """The exact one of lowest degree, up to `most`; or else the one that would predict best.
+) -> CoupledFit | None:
+    """Return the exact polynomial of lowest degree up to `most`, or else the best predictor.
 
-    With `series`, one that only follows a smooth function to the tolerance counts as exact too.
+    With `series`, a polynomial that only approximates a smooth function to the tolerance counts as
+    exact too. The result is None if the points determine no polynomial, or if time runs out.
     """
     U, order = data.U, int(data.J is not None)
-    targets = some = data.Y if data.J is None else data.J.reshape(len(U), -1)
+    targets = probes = data.Y if data.J is None else data.J.reshape(len(U), -1)
     if targets.size > CHUNK_ELEMENTS and targets.shape[1] > 2 * _MIXTURES:
         mixing = np.random.default_rng(0).standard_normal((targets.shape[1], _MIXTURES))
-        some = targets @ mixing / _MIXTURES**0.5
-    best, least, idle = None, np.inf, 0
+        probes = targets @ mixing / _MIXTURES**0.5
+    best, least_risk, idle = None, np.inf, 0
     for degree in range(1, most + 1) if targets.size else ():
         terms = monomials.count(U.shape[1], degree - order)
         if terms > min(len(U) - SPARE_POINTS, _MAX_TERMS) or idle == PATIENCE:
             break
         if budget.overdue:
             return None
-        if (found := _regression(U, some, degree - order)) is None:
+        if (found := _regression(U, probes, degree - order)) is None:
             break
-        if found.misfit <= tolerance and some is not targets:
+        if found.misfit <= tolerance and probes is not targets:
             found = _regression(U, targets, degree - order) or found
         polynomial, misfit, risk = found
         if misfit <= tolerance:
@@ -64,34 +67,36 @@ def coupled_fit(
             if (
                 not series
                 and best is not None
-                and best.misfit < ABRUPT * misfit <= ABRUPT * tolerance
+                and best.misfit < EXACT_DROP * misfit <= EXACT_DROP * tolerance
             ):
-                return Coupled(polynomial, degree, misfit, False, degree - 1)
-            return Coupled(polynomial, degree, misfit, misfit <= tolerance, degree)
+                return CoupledFit(polynomial, degree, misfit, False, degree - 1)
+            return CoupledFit(polynomial, degree, misfit, misfit <= tolerance, degree)
         idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1
-        if risk < least or best is None:
-            best, least = Coupled(polynomial, degree, misfit, False, degree), risk
+        if risk < least_risk or best is None:
+            best, least_risk = CoupledFit(polynomial, degree, misfit, False, degree), risk
         best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
-    if best is None or some is targets:
+    if best is None or probes is targets:
         return best
     whole = None if budget.overdue else _regression(U, targets, best.degree - order)
     return whole and best._replace(polynomial=whole.polynomial)
 
 
 class _Regression(NamedTuple):
+    """A least-squares polynomial of one degree, and its errors."""
+
     polynomial: Polynomial
     misfit: float
     risk: float  # the squared misfit to expect at new points
 
 
 def _regression(U: Array, targets: Array, degree: int) -> _Regression | None:
-    """The least-squares polynomial, unless the points do not determine it."""
+    """Return the least-squares polynomial, or None if the points do not determine it."""
     exponents = monomials.up_to(U.shape[1], degree)
     count = min(len(U), 2 * len(exponents) + 2000)
     rows = np.linspace(0, len(U) - 1, count).astype(int)
     table = monomials.table(U[rows], degree)
     norms = nonzero(np.linalg.norm(table, axis=0))
-    if (solution := _solved(table / norms, targets[rows])) is None:
+    if (solution := _solve_full_rank(table / norms, targets[rows])) is None:
         return None
     polynomial = Polynomial(exponents, solution.T / norms)
     values = table @ (solution.T / norms).T if count == len(U) else polynomial(U)
@@ -100,8 +105,8 @@ def _regression(U: Array, targets: Array, degree: int) -> _Regression | None:
     return _Regression(polynomial, misfit, misfit**2 * inflation)
 
 
-def _solved(A: Array, B: Array) -> Array | None:
-    """Least squares for unit columns, or None if they are nearly dependent."""
+def _solve_full_rank(A: Array, B: Array) -> Array | None:
+    """Solve A X = B by least squares, or return None if A's unit columns are nearly dependent."""
     if A.shape[1] >= _MANY_TERMS:
         gram = A.T @ A
         factor, failed = lapack.dpotrf(gram)
@@ -118,7 +123,7 @@ def _solved(A: Array, B: Array) -> Array | None:
 
 
 def _value_misfit(jacobian: Polynomial, U: Array, Y: Array) -> float:
-    """What the integral of a flattened Jacobian, along rays from 0, leaves of the values."""
+    """Return the misfit to the values Y of a flattened Jacobian's integral along rays from 0."""
     means = Polynomial(jacobian.exponents, jacobian.coefficients / (1 + jacobian.exponents.sum(1)))
     residual = Y - np.einsum("kja,ka->kj", means(U).reshape(len(U), -1, U.shape[1]), U)
     return float(np.linalg.norm(residual - average(residual)))

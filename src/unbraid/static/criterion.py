@@ -1,4 +1,4 @@
-"""When a static fit is accurate enough: exact, within `tol`, or within the data's rounding."""
+"""The test of whether a static fit is exact, within `tol`, or within the data's rounding."""
 
 import math
 from collections.abc import Callable
@@ -17,20 +17,24 @@ from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 
-# `tol` limits the error in the values. That in the Jacobians is not this many times larger.
+# `tol` limits the error in the values. The error in the Jacobians is at most this many times
+# larger.
 _TOL_MARGIN = 100
 # With fewer equations to spare, only the held-out points can show that a fit is exact.
 _SPARE_EQUATIONS = 3
-# A model with a branch too few has an error of about the first. It may pass as within the noise
-# about as often as the second.
+# The typical error of a model with a branch too few, and the accepted probability that such a model
+# passes as being within the noise.
 _TYPICAL_MISFIT, _CHANCE = 0.1, 0.01
-# Degenerate fits this close are all on their way to the same limit, however far each has come.
-_BORDER = 1e-3
+# Degenerate fits below this error all approach the same limit, however far each has come.
+_BORDER_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Accuracy(Criterion[Fit]):
-    """Prefers the smaller error. `noise` is the error that the source's own coefficients carry."""
+    """A criterion that prefers the smaller misfit, and among sufficient fits the lower rank.
+
+    `noise` is the relative error that the source's own coefficients carry.
+    """
 
     setup: Setup
     noise: float
@@ -40,9 +44,11 @@ class Accuracy(Criterion[Fit]):
 
     @classmethod
     def of(cls, setup: Setup) -> "Accuracy":
+        """Return the criterion for a problem, with the rank that its request allows."""
         return cls(setup, setup.noise, most=setup.request.most or math.inf)
 
     def portable(self) -> Self:
+        """Return a copy that is small enough to send to worker processes."""
         return replace(self, setup=self.setup.portable())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,8 +57,8 @@ class Accuracy(Criterion[Fit]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _known=WeakKeyDictionary())
 
-    def _once(self, test: Callable[[Fit], bool], fit: Fit) -> bool:
-        """The outcome of a test that may be dear, which is remembered for as long as the fit."""
+    def _cached_test(self, test: Callable[[Fit], bool], fit: Fit) -> bool:
+        """Return the outcome of an expensive test, which is cached for as long as the fit lives."""
         known = self._known.setdefault(fit, {})
         if test.__name__ not in known:
             known[test.__name__] = test(fit)
@@ -62,45 +68,51 @@ class Accuracy(Criterion[Fit]):
         return fit.misfit
 
     def degenerate(self, fit: Fit) -> bool:
-        return self._once(self._degenerate, fit)
+        """Return whether the fit diverges, with branches that grow and cancel."""
+        return self._cached_test(self._is_degenerate, fit)
 
-    def _degenerate(self, fit: Fit) -> bool:
+    def _is_degenerate(self, fit: Fit) -> bool:
         problem, tensors = self.setup.problem, self.setup.tensors
         return is_degenerate(
-            fit, problem.rounding, lambda: self.noise if problem.polynomial else tensors.scatter
+            fit,
+            problem.rounding,
+            lambda: self.noise if problem.polynomial else tensors.coupled_misfit,
         )
 
     def agrees(self, fit: Fit, best: Fit) -> bool:
-        return super().agrees(fit, best) or (fit.error < _BORDER and self.degenerate(fit))
+        """Return whether `fit` ended in the minimum of `best`, or close to a border rank."""
+        return super().agrees(fit, best) or (fit.error < _BORDER_ERROR and self.degenerate(fit))
 
     def stored(self, fit: Fit) -> Callable[[], Fit]:
+        """Return a function that rebuilds the fit, and that holds none of its tables."""
         objective = fit.objective
-        own = None if isinstance(objective.metric, EntryMetric) else objective.metric
-        like = partial(Objective, objective.data, objective.basis, objective.budget, own)
+        metric = None if isinstance(objective.metric, EntryMetric) else objective.metric
+        rebuild = partial(Objective, objective.data, objective.basis, objective.budget, metric)
         sketch, goal = Sketch.of(fit), objective.goal
-        return lambda: sketch.fit(like(goal))
+        return lambda: sketch.fit(rebuild(goal))
 
-    def exact(self, fit: Fit) -> bool:
-        """Whether it matches to rounding, is sound, and could not pass through any samples."""
+    def is_exact(self, fit: Fit) -> bool:
+        """Return whether the fit matches to rounding, without diverging or merely interpolating."""
         setup = self.setup
         if fit.unweighted_error > setup.tolerance or self.degenerate(fit):
             return False
         tested = setup.problem.whole_box or fit.spare_equations >= _SPARE_EQUATIONS
-        return tested or self._within(fit, max(setup.tolerance**0.5, setup.request.tol or 0))
+        return tested or self._meets_limit(fit, max(setup.tolerance**0.5, setup.request.tol or 0))
 
     def sufficient(self, fit: Fit) -> bool:
-        return self._once(self._sufficient, fit)
+        """Return whether the fit is exact, or else meets `tol` or without one is within noise."""
+        return self._cached_test(self._is_sufficient, fit)
 
-    def _sufficient(self, fit: Fit) -> bool:
+    def _is_sufficient(self, fit: Fit) -> bool:
         tol, error = self.setup.request.tol, fit.unweighted_error
         if error <= self.setup.tolerance:
-            return self.exact(fit)
+            return self.is_exact(fit)
         if (tol is None and error > self.leeway) or self.degenerate(fit):
             return False
-        return self.within_noise(fit) if tol is None else self._within(fit, tol)
+        return self.within_noise(fit) if tol is None else self._meets_limit(fit, tol)
 
     def within_noise(self, fit: Fit) -> bool:
-        """Whether `noise` explains the error, and the fit is too small to be so close by chance."""
+        """Return whether `noise` explains the error of a fit too small to get there by chance."""
         if fit.unweighted_error > self.noise:
             return False
         # Each coefficient beyond the parameters is a test that the fit has passed.
@@ -109,7 +121,7 @@ class Accuracy(Criterion[Fit]):
 
     @property
     def leeway(self) -> float:
-        """No fit with a larger error is sufficient."""
+        """Return the error above which no inexact fit is sufficient."""
         request = self.setup.request
         if request.tol is not None:
             return _TOL_MARGIN * request.tol
@@ -117,13 +129,16 @@ class Accuracy(Criterion[Fit]):
 
     @property
     def may_be_affine(self) -> bool:
-        """Without a linear term, rank 0 can suffice only for a constant or a loose tolerance."""
+        """Return whether a fit with no branches could be sufficient.
+
+        Without a linear term, that takes a constant function or a loose tolerance.
+        """
         request, data = self.setup.request, self.setup.data
         loose = request.tol is not None or self.setup.tolerance > _TYPICAL_MISFIT
         return request.linear or loose or not (data.U.size and data.Y.size)
 
-    def _within(self, fit: Fit, limit: float) -> bool:
-        """Whether the model's worst output meets the limit, on fitted and held-out points."""
+    def _meets_limit(self, fit: Fit, limit: float) -> bool:
+        """Return whether every output's error meets the limit, on fitted and held-out points."""
         setup, portion = self.setup, self.setup.problem.portion
         model = setup.model(fit, portion=True)
         error = validation.worst_error(model, portion)
@@ -133,6 +148,6 @@ class Accuracy(Criterion[Fit]):
 
 
 def accuracy_of(state: State[Fit]) -> Accuracy:
-    """The criterion of a static search, which may have changed since the search began."""
+    """Return the criterion of a static search, which may have changed since the search began."""
     assert isinstance(state.criterion, Accuracy)
     return state.criterion

@@ -9,31 +9,32 @@ from unbraid.varpro import descent, moves
 from unbraid.varpro.fit import Fit
 
 
-def lowest_degrees(fit: Fit, accuracy: Accuracy, allowed: float | None = None) -> Fit:
-    """An inexact fit, less the highest powers of its branches wherever they do next to nothing.
+def reduce_degrees(fit: Fit, accuracy: Accuracy) -> Fit:
+    """Return an inexact fit without those highest powers of its branches that gain too little.
 
-    `allowed` is what the loss of one may add to the squared error. By default that is the penalty
-    of the Bayesian information criterion, or a quarter of the square of any known noise.
+    Dropping a power may add to the squared error the penalty of the Bayesian information criterion
+    or, if the fit is within a known noise, a quarter of the square of that noise.
     """
     equations, ceiling = fit.objective.equations, math.inf
-    allowed = allowed or fit.error**2 * math.log(equations) / equations
+    allowed = fit.error**2 * math.log(equations) / equations
     if accuracy.within_noise(fit):
         allowed, ceiling = accuracy.noise**2 / 4, accuracy.noise
     sufficient = accuracy.sufficient(fit)
 
-    def without(orders: np.ndarray) -> Fit | None:
-        lower = Fit(fit.objective, fit.V, fit.W, fit.layout._replace(orders=fit.orders - orders))
+    def try_lowering(marked: np.ndarray) -> Fit | None:
+        """Return the fit with a lower degree on the marked branches, if that is acceptable."""
+        lower = Fit(fit.objective, fit.V, fit.W, fit.layout._replace(orders=fit.orders - marked))
         lower = descent.local_minimum(lower, accuracy)
-        close = lower.error <= min(ceiling, math.sqrt(fit.error**2 + allowed * orders.sum()))
+        close = lower.error <= min(ceiling, math.sqrt(fit.error**2 + allowed * marked.sum()))
         sound = accuracy.sufficient(lower) if sufficient else not accuracy.degenerate(lower)
         return lower if close and sound else None
 
     while fit.rank and not fit.objective.budget.exhausted:
         losses = moves.top_order_losses(fit)
-        idle = losses <= allowed
-        lower = without(idle) if idle.any() else None
-        if lower is None and idle.sum() > 1:
-            lower = without(np.arange(fit.rank) == np.argmin(losses))
+        negligible = losses <= allowed
+        lower = try_lowering(negligible) if negligible.any() else None
+        if lower is None and negligible.sum() > 1:
+            lower = try_lowering(np.arange(fit.rank) == np.argmin(losses))
         if lower is None:
             break
         fit = lower

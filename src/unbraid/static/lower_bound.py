@@ -21,7 +21,7 @@ from unbraid.static.tensors import DerivativeTensors
 from unbraid.tensor import koszul
 from unbraid.tensor.algebraic import Subspaces
 
-# Entries in one flattening. Its singular values then take about 0.1 s.
+# The most entries in one flattening. Its singular values then take about 0.1 s.
 _MAX_ENTRIES = 600_000
 _KOSZUL_ORDERS = (1, 2, 3)
 # Coefficients are far less well determined than the values that they give.
@@ -32,15 +32,16 @@ class _Spectrum(NamedTuple):
     """A flattening's singular values."""
 
     values: Array
-    magnification: float  # of an error in the values and Jacobians
-    per_term: int = 1
-    margin: float = 1.0
+    magnification: float  # the factor by which it magnifies an error in the data
+    per_term: int = 1  # the rank that one branch gives it
+    margin: float = 1.0  # a safety factor on the threshold for a nonzero singular value
 
 
 class LowerBound:
-    """Flattenings are made cheapest first, and only as far as a question needs.
+    """A lower bound on the rank, whose flattenings are computed cheapest first and on demand.
 
-    `noise` is an error in the solver's measure. The bound then holds for all functions that near.
+    In each method, `noise` is a relative error. The bound holds for all functions within that
+    error.
     """
 
     def __init__(self, tensors: DerivativeTensors) -> None:
@@ -50,22 +51,25 @@ class LowerBound:
         self._pending = LowerBound._spectra(weakref.proxy(self))
 
     def reaches(self, rank: int, noise: float = 0.0) -> bool:
+        """Return whether at least `rank` branches are needed, computing flattenings until known."""
         while self.so_far(noise) < rank:
             if (spectrum := next(self._pending, None)) is None:
                 return False
             self._made.append(spectrum)
         return True
 
-    def plainly_above(self, rank: int, noise: float = 0.0) -> bool:
-        """Whether the cheapest flattening, or one that is already made, rules `rank` out."""
+    def is_known_above(self, rank: int, noise: float = 0.0) -> bool:
+        """Return whether the cheapest flattening, or one already computed, rules `rank` out."""
         self.reaches(1)
         return self.so_far(noise) > rank
 
     def greatest(self, noise: float = 0.0) -> int:
+        """Return the bound from all the flattenings."""
         self._made += self._pending
         return self.so_far(noise)
 
     def so_far(self, noise: float = 0.0) -> int:
+        """Return the bound from the flattenings that have been computed so far."""
         bounds = [0]
         for values, magnification, per_term, margin in self._made:
             threshold = margin * max(self._tensors.negligible, magnification * noise)
@@ -73,6 +77,7 @@ class LowerBound:
         return max(bounds)
 
     def _spectra(self) -> Iterator[_Spectrum]:
+        """Yield the singular values of each flattening, cheapest first."""
         tensors = []
         for tensor, order in self._tensors.measured_tensors():
             # Differentiation magnifies errors by less than the degree.
@@ -92,7 +97,10 @@ class LowerBound:
                 yield _Spectrum(values, magnification, koszul.rank_of_one_term(p))
 
     def _koszul(self, tensor: Subspaces, p: int) -> Array | None:
-        """The Koszul flattening along the smallest mode, or None if it cannot raise the bound."""
+        """Return the Koszul flattening of order p along the smallest mode.
+
+        The result is None if the flattening is too large, or could not raise the bound.
+        """
         count, rows, columns = sorted(basis.shape[1] for basis in tensor.bases)
         ceiling = koszul.blocks(p) * rows / koszul.rank_of_one_term(p)
         too_large = koszul.blocks(p) ** 2 * rows * columns > _MAX_ENTRIES
@@ -104,7 +112,7 @@ class LowerBound:
 
 
 def _derivative_coefficients(polynomial: Polynomial, reach: Array, order: int) -> Array | None:
-    """The coefficients of each derivative of this order, as a row; None if there are too many.
+    """Return the coefficients of each derivative of this order as a row, or None if too many.
 
     The inputs are scaled by `reach`. The weights keep the norm of an output's rows below 1.
     """

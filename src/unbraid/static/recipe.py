@@ -7,9 +7,9 @@ from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.context import Context
 from unbraid.search.driver import Attempt, Stage, State, tentatively
 from unbraid.static.criterion import Accuracy, accuracy_of
-from unbraid.static.degrees import lowest_degrees
+from unbraid.static.degrees import reduce_degrees
 from unbraid.static.exact import recipe as exact
-from unbraid.static.noisy.recipe import approximation
+from unbraid.static.noisy.recipe import search_approximation
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import descent
 from unbraid.varpro.bayes.posterior import Posterior
@@ -17,23 +17,25 @@ from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# Shares of the budget for an exact model that the samples do not show to exist: at a given size;
-# and at each degree among samples that are too few to show anything, if the user expects
-# polynomials of some size, and if not.
-_HOPEFUL, _HUNTING, _GLANCING = 0.6, 0.03, 0.003
-# With this many values for each parameter, an approximation needs no Jacobians to hold it steady.
+# Shares of the budget for seeking an exact model that the samples do not show to exist. The first
+# is for a given rank and degree. The others are for each degree when samples are few: with a rank
+# or a degree from the user, and with neither.
+_GIVEN_SIZE_SHARE, _GUIDED_SHARE, _UNGUIDED_SHARE = 0.6, 0.03, 0.003
+# With this many values for each parameter, an approximation is stable without the Jacobians.
 _AMPLE_VALUES = 5
-# Equations are few below twice the parameters and a handful more, up to a limit.
-_HANDFUL, _MOST_HUNTED = 30, 300
-_LARGE = 2 * DENSE_LIMIT
+# Equations count as few below twice the parameters plus the first number, and below the second.
+_EXTRA_EQUATIONS, _MAX_FEW_EQUATIONS = 30, 300
+# Above this many unknowns, a fit with priors is expensive.
+_MANY_UNKNOWNS = 2 * DENSE_LIMIT
 
 
 def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """Find a model directly if that is possible, and otherwise by a search."""
     return (yield from at_once(accuracy, context)) or (yield from searched(accuracy, context))
 
 
 def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
-    """The answer, if it needs no search."""
+    """Return the affine or the algebraic fit if one is sufficient, and otherwise None."""
     setup, request = accuracy.setup, accuracy.setup.request
     if accuracy.may_be_affine:
         affine = setup.affine()
@@ -43,107 +45,120 @@ def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
     if setup.problem.polynomial is None and request.basis != "spline":
         most = request.most or sys.maxsize
         degree = request.degree or setup.tensors.apparent_degree(most, context.rng) or 0
-        if degree > request.linear:
-            return (yield from _by_algebra(accuracy, degree, context))
+        if degree >= setup.lowest_order:
+            return (yield from _try_algebra(accuracy, degree, context))
     return None
 
 
 def searched(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """Search for an exact model or an approximation, as the request and the function call for."""
     setup = accuracy.setup
     if setup.request.basis == "spline" or setup.problem.covariance is not None:
-        state = yield from approximation(accuracy, context)
-        return (yield from _without_priors(state, accuracy, context))
+        state = yield from search_approximation(accuracy, context)
+        return (yield from _try_without_priors(state, accuracy, context))
     needed, wanted = setup.tensors.exact_degree, setup.degree
     if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
-        return (yield from _of_a_polynomial(accuracy, wanted, context))
-    return (yield from _of_any_function(accuracy, context))
+        return (yield from _search_polynomial(accuracy, wanted, context))
+    return (yield from _search_any_function(accuracy, context))
 
 
-def _by_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[Fit]:
+def _try_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[Fit]:
+    """Return the finished search if the algebraic start at this degree is sufficient, or None."""
     family = exact.family_of(accuracy, degree, context)
-    if (fit := exact.by_algebra(family)) is None:
+    if (fit := exact.algebraic_fit(family)) is None:
         return None
-    return (yield from exact.from_algebra(State.at(accuracy, context.budget, fit), family))
+    return (yield from exact.finish_algebraic_fit(State.at(accuracy, context.budget, fit), family))
 
 
-def _of_a_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:
-    """The exact search for a function known to be a polynomial; an inexact best is polished."""
+def _search_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:
+    """Run the exact search on a known polynomial, and polish the best fit if it is inexact."""
     family = exact.family_of(accuracy, degree, context)
-    state = yield from exact.at_degree(family)
+    state = yield from exact.search_at_degree(family)
     accuracy, fit = accuracy_of(state), state.best
-    if not accuracy.exact(fit):
-        fit = exact.exact_after_all(state, family) or descent.converged(fit, accuracy)
-    if not (accuracy.exact(fit) or accuracy.degenerate(fit)):
-        fit = lowest_degrees(fit, accuracy)
-        fit = fit if accuracy.setup.problem.whole_box else _for_the_values(fit, accuracy)
+    if not accuracy.is_exact(fit):
+        fit = exact.exact_fit_of_higher_rank(state, family) or descent.polish(fit, accuracy)
+    if not (accuracy.is_exact(fit) or accuracy.degenerate(fit)):
+        fit = reduce_degrees(fit, accuracy)
+        fit = fit if accuracy.setup.problem.whole_box else _refit_to_values(fit, accuracy)
     return state.taking(fit)
 
 
-def _for_the_values(fit: Fit, accuracy: Accuracy) -> Fit:
-    """The fit to the values alone, which are what matters at the user's own points."""
+def _refit_to_values(fit: Fit, accuracy: Accuracy) -> Fit:
+    """Return the fit refitted to the values alone, if they are ample and it is no worse.
+
+    At the user's own points the values are what matters, and not the Jacobians.
+    """
     data, objective = accuracy.setup.data, fit.objective
     if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
         return fit
     objective = Objective(data.values_only, objective.basis, objective.budget)
-    other = descent.converged(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
+    other = descent.polish(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
     worse = accuracy.degenerate(other) or accuracy.sufficient(fit) > accuracy.sufficient(other)
     return fit if worse else other
 
 
-def _of_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
-    """The search where no coupled polynomial is determined, though a decoupled one may be."""
+def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """Try exact fits at each possible degree, and then search for an approximation.
+
+    Samples that determine no coupled polynomial may still determine a decoupled one.
+    """
     setup, given, start = accuracy.setup, accuracy.setup.request.degree, None
-    for degree in [given] if given else range(1 + setup.request.linear, MAX_FOUND_DEGREE + 1):
-        if setup.tensors.rules_out(degree) or not setup.determined(1, degree):
+    for degree in [given] if given else range(setup.lowest_order, MAX_FOUND_DEGREE + 1):
+        if setup.tensors.rules_out(degree) or not setup.has_enough_points(1, degree):
             continue
         if given and exact.rank_is_given(setup, degree):
-            with setup.budget.limited(_HOPEFUL):
-                state = yield from exact.at_degree(exact.family_of(accuracy, degree, context))
-            if accuracy.exact(start := state.best):
+            with setup.budget.limited(_GIVEN_SIZE_SHARE):
+                family = exact.family_of(accuracy, degree, context)
+                state = yield from exact.search_at_degree(family)
+            if accuracy.is_exact(start := state.best):
                 return state
-            # Priors would be dear here, and could gain little on a fit that leaves only noise.
-            if start.unknowns > _LARGE and leaves_only_noise(start):
+            # Priors would be expensive here, and could gain little on a fit that leaves only noise.
+            if start.unknowns > _MANY_UNKNOWNS and leaves_only_noise(start):
                 return state
-        elif found := (yield from _by_algebra(accuracy, degree, context)):
+        elif found := (yield from _try_algebra(accuracy, degree, context)):
             return found
 
-    state = yield from approximation(accuracy, context, start)
+    state = yield from search_approximation(accuracy, context, start)
     if start is None and not accuracy.sufficient(state.best):
         yield state
-        state = _among_few_samples(state.best, accuracy, context) or state
-    return (yield from _without_priors(state, accuracy, context))
+        state = _search_few_samples(state.best, accuracy, context) or state
+    return (yield from _try_without_priors(state, accuracy, context))
 
 
-def _without_priors(state: State[Fit], accuracy: Accuracy, context: Context) -> Stage[Fit]:
-    """An exact fit near an approximation that only its priors may keep from matching."""
+def _try_without_priors(state: State[Fit], accuracy: Accuracy, context: Context) -> Stage[Fit]:
+    """Replace an approximation by an exact fit, if only its priors kept it from being one."""
     setup, fit = accuracy.setup, state.best
     if not isinstance(fit, Posterior) or fit.has_splines or fit.rank == 0:
         return state
-    roomy = setup.problem.covariance is not None and fit.parameters >= fit.objective.coefficients
-    if not roomy and fit.unweighted_error > setup.tolerance**0.5:
+    is_full_size = fit.parameters >= fit.objective.coefficients
+    can_fit_anything = setup.problem.covariance is not None and is_full_size
+    if not can_fit_anything and fit.unweighted_error > setup.tolerance**0.5:
         return state
     family = exact.family_of(accuracy, int(fit.layout.kernels.max()), context)
     V, W = setup.scaling.taken_from(setup.scaling_of(fit), fit.V, fit.W)
-    if not accuracy.exact(plain := descent.descend(Fit(family.objective, V, W))):
+    if not accuracy.is_exact(plain := descent.descend(Fit(family.objective, V, W))):
         return state
-    plain = accuracy.preferred(plain, family.without_spares(plain))
+    plain = accuracy.preferred(plain, family.drop_spare_branches(plain))
     yield (state := state.judged_by(accuracy).taking(plain))
-    return (yield from exact.fewest(state, family))
+    return (yield from exact.minimise_rank(state, family))
 
 
-def _among_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State[Fit] | None:
-    """An exact fit with nearly as many parameters as there are equations, if one is found.
+def _search_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State[Fit] | None:
+    """Return an exact fit with nearly as many parameters as there are equations, or None.
 
     No information criterion leads there, since the fits on the way do not repay their size.
     """
     setup, request = accuracy.setup, accuracy.setup.request
-    guided = setup.data.J is not None or request.rank or request.degree
-    if not guided or fit.objective.equations >= min(2 * fit.parameters + _HANDFUL, _MOST_HUNTED):
+    has_size = request.rank or request.degree
+    few = min(2 * fit.parameters + _EXTRA_EQUATIONS, _MAX_FEW_EQUATIONS)
+    if (setup.data.J is None and not has_size) or fit.objective.equations >= few:
         return None
     for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
-        if not setup.tensors.rules_out(degree) and setup.determined(request.rank or 1, degree):
-            with setup.budget.limited(_HUNTING if request.rank or request.degree else _GLANCING):
-                state = tentatively(exact.at_degree(exact.family_of(accuracy, degree, context)))
-            if accuracy.exact(state.best):
+        is_possible = not setup.tensors.rules_out(degree)
+        if is_possible and setup.has_enough_points(request.rank or 1, degree):
+            with setup.budget.limited(_GUIDED_SHARE if has_size else _UNGUIDED_SHARE):
+                family = exact.family_of(accuracy, degree, context)
+                state = tentatively(exact.search_at_degree(family))
+            if accuracy.is_exact(state.best):
                 return state
     return None

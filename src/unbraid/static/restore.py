@@ -1,4 +1,4 @@
-"""From solver coordinates back to a model in the user's units."""
+"""Converts a fit from solver coordinates to a model in the user's units."""
 
 import math
 from typing import NamedTuple
@@ -17,33 +17,34 @@ from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
-from unbraid.static.tidy import UntidyModel, tidied
-from unbraid.varpro.bayes.knots import coarsened
+from unbraid.static.tidy import UntidyModel, tidy_model
+from unbraid.varpro.bayes.knots import remove_knots
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 
-# How much a rounder centre may magnify rounding errors in a branch.
+# Writing a branch about a round origin may magnify its rounding errors by this factor at most.
 _MAX_MAGNIFICATION = 3e3
+# The share by which a branch's range is widened at each end, for samples from a given box.
 _MARGIN = 0.01
 
 
 class Branches(NamedTuple):
-    """An answer in solver coordinates."""
+    """The factors and branches of a model, in solver coordinates."""
 
     V: Array
     W: Array
     curves: Array | tuple[Branch, ...]  # for polynomials, their powers (r, degree + 1)
     affine: Array  # the offset (n, 1), or with the linear term (n, 1 + m)
-    tidy: bool = True  # unless priors have already settled what the data leave free
+    tidy: bool = True  # whether to tidy it, which a fit with priors does not need
 
     @classmethod
     def of(cls, fit: Fit, basis: str = "auto", growth: float = 1.0) -> "Branches":
-        """`basis` is the one that was asked for, and `growth` as for `coarsened`."""
+        """Return a fit's parts. `basis` is the user's option. For `growth`, see `remove_knots`."""
         curves: Array | tuple[Branch, ...]
         if not isinstance(fit, Posterior):
             curves = fit.objective.basis.curves(fit.X, fit.C, fit.layout)
         elif fit.has_splines and fit.rank:
-            curves = coarsened(fit, growth, lines=basis != "spline")
+            curves = remove_knots(fit, growth, lines=basis != "spline")
             if not any(isinstance(g, SplineBranch) for g in curves):
                 curves = np.array([[g(0.0), g.evaluate(np.zeros(()), 1)] for g in curves])
         else:
@@ -55,6 +56,7 @@ class Branches(NamedTuple):
 
 
 def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
+    """Return the model in the user's units and in canonical form."""
     fitted, varies = problem.fitted, scaling.output_scale > 0
     gain = np.sqrt(len(fitted))
     output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
@@ -79,8 +81,8 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
             else:
                 Z = (fitted.points - scaling.input_mean) / scaling.input_scale
                 draft = UntidyModel(Z, V, W, found.curves * gain, offset, A)
-                origin, draft = _in_powers(draft, fitted, scaling, linear)
-                draft = tidied(draft, fitted.values, output_scale) if found.tidy else draft
+                origin, draft = _recentre(draft, fitted, scaling, linear)
+                draft = tidy_model(draft, fitted.values, output_scale) if found.tidy else draft
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
                 branches = [*from_powers(draft.powers, origin / scaling.input_scale @ V)]
             A = A * output_scale[:, None] / scaling.input_scale
@@ -103,7 +105,7 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
 
 
 def with_range(model: Model, problem: Problem) -> Model:
-    """`model`, knowing where it was fitted: at the points, or in all of a polynomial's box."""
+    """Return the model with its fitted range: that of the points, or a polynomial's whole box."""
     if problem.whole_box:
         spans = problem.corners(model.V)
     else:
@@ -114,31 +116,31 @@ def with_range(model: Model, problem: Problem) -> Model:
     return revised(model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans"))
 
 
-def _in_powers(
+def _recentre(
     draft: UntidyModel, fitted: Samples, scaling: Scaling, linear: bool
 ) -> tuple[Array, UntidyModel]:
-    """A point near the data, and the form about it of `draft`, which is about their mean."""
-    origin = _origin(draft, scaling)
+    """Return a round origin near the data, and `draft` rewritten about it and not their mean."""
+    origin = _choose_origin(draft, scaling)
     Z = (fitted.points - origin) / scaling.input_scale
     shift = (origin - scaling.input_mean) / scaling.input_scale
     powers = shifted_powers(draft.powers, shift @ draft.V)
     offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
-    powers[:, : 1 + linear] = 0
+    powers[:, : 2 if linear else 1] = 0
     return origin, UntidyModel(Z, draft.V, draft.W, powers, offset, A)
 
 
-def _origin(draft: UntidyModel, scaling: Scaling) -> Array:
-    """The point about which the branches are written: 0, or else a round point among the data."""
+def _choose_origin(draft: UntidyModel, scaling: Scaling) -> Array:
+    """Return the point about which to write the branches: 0, or a round point among the data."""
     mean, scale, degree = scaling.input_mean, scaling.input_scale, draft.powers.shape[1] - 1
     reach = nonzero(np.abs(draft.arguments).max(axis=1))
 
-    def near(origin: Array) -> bool:
+    def is_near(origin: Array) -> bool:
         distance = (np.abs((origin - mean) / scale @ draft.V) / reach).max(initial=0.0)
         return degree * math.log1p(2 * distance) <= math.log(_MAX_MAGNIFICATION)
 
-    if near(0 * mean):
+    if is_near(0 * mean):
         return 0 * mean
     step = 10.0 ** np.ceil(np.log10(scale))
     round_points = np.round(mean / step) * step, np.round(10 * mean / step) * step / 10
-    return next(filter(near, round_points), mean)
+    return next(filter(is_near, round_points), mean)

@@ -27,6 +27,8 @@ _ROUNDING_PER_ORDER = 2e-15
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A problem and its request, with the data and derivative tensors in solver coordinates."""
+
     problem: Problem
     request: Request
     budget: Budget
@@ -40,6 +42,7 @@ class Setup:
 
     @classmethod
     def of(cls, problem: Problem, request: Request, budget: Budget) -> "Setup":
+        """Scale a problem to solver coordinates, and estimate the rounding in its data."""
         data, scaling = scale(problem.fitted, request.linear, gaps=problem.gaps)
         errors = rounding.output_noise(problem, scaling)
         if request.unaided and (weights := rounding.levelling_weights(errors)) is not None:
@@ -52,11 +55,15 @@ class Setup:
 
     @cached_property
     def bound(self) -> LowerBound:
+        """Return the lower bound on the number of branches."""
         return LowerBound(self.tensors)
 
     @property
     def standardised(self) -> "Setup":
-        """The problem in inputs that are only centred and scaled, where a zero in V means one."""
+        """Return the setup with inputs that are only centred and scaled, and not mixed.
+
+        A zero in V is then a zero in the user's units too.
+        """
         return self._standardised if self.whitened else self
 
     @cached_property
@@ -66,8 +73,11 @@ class Setup:
         return replace(self, data=data, scaling=scaling, metric=metric, whitened=False)
 
     @cached_property
-    def guide(self) -> DerivativeTensors:
-        """The tensors that give rough starts. Those of principal components are far smaller."""
+    def start_tensors(self) -> DerivativeTensors:
+        """Return the tensors for rough starts, on the outputs' principal components if in use.
+
+        Those are far smaller than the tensors of all the outputs.
+        """
         if self.scaling.output_sizes is None or self.tensors.exact_degree is not None:
             return self.tensors
         return DerivativeTensors(
@@ -75,36 +85,42 @@ class Setup:
         )
 
     def portable(self) -> "Setup":
-        """A copy for workers, without the tensors or the bulk of a large table."""
+        """Return a copy for worker processes, without the tensors or the bulk of a large table."""
         problem = self.problem.portion
         return replace(self, problem=problem, tensors=self.tensors.without_tensors(problem))
 
     @property
     def degree(self) -> int | None:
-        """The degree of polynomial branches, if the user gave it or the function shows it."""
+        """Return the branches' degree, if the user gave it or the function is a polynomial."""
         return self.request.degree or self.tensors.exact_degree
 
+    @property
+    def lowest_order(self) -> int:
+        """Return the lowest power in a branch, which is 2 if the model has a linear term."""
+        return 2 if self.request.linear else 1
+
     def objective(self, degree: int) -> Objective:
-        """The objective for polynomial branches of that degree, with all entries weighed alike."""
-        basis = PolynomialBasis(degree, 1 + self.request.linear)
+        """Return the objective for polynomial branches of this degree, with no noise model."""
+        basis = PolynomialBasis(degree, self.lowest_order)
         # A polynomial's model is also used far from its points, so there the last digit counts.
         goal = ROUNDING if self.problem.polynomial else _ROUNDING_PER_ORDER * degree
         return Objective(self.data, basis, self.budget, self.metric, goal)
 
     def affine(self) -> Fit:
-        """The fit with no branches."""
-        return moves.empty(self.objective(1))
+        """Return the fit with no branches."""
+        return moves.empty_fit(self.objective(1))
 
-    def determined(self, rank: int, degree: int) -> bool:
-        """Whether the points give as many equations as such a model has unknowns."""
+    def has_enough_points(self, rank: int, degree: int) -> bool:
+        """Return whether the points give as many equations as such a model has unknowns."""
         fitted = self.problem.fitted
         return points_needed(fitted, rank, degree, self.request.linear) <= len(fitted)
 
     def scaling_of(self, fit: Fit) -> Scaling:
+        """Return the scaling of the coordinates in which this fit was made."""
         return self.standardised.scaling if isinstance(fit, Posterior) else self.scaling
 
     def model(self, fit: Fit, stream: Stream | None = None, *, portion: bool = False) -> Model:
-        """The fit in the user's units, with the range of the whole table or of its `portion`."""
+        """Return the fit in the user's units, with the range of the table or of its `portion`."""
         problem, request = self.problem.portion if portion else self.problem, self.request
         found = Branches.of(fit, request.basis, stream.growth if stream else 1.0)
         found = found._replace(affine=stream.affine) if stream else found

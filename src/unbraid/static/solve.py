@@ -1,4 +1,4 @@
-"""Runs a recipe on one problem, and concludes."""
+"""Runs a recipe on one problem, and turns the best fit into a result."""
 
 import time
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from unbraid.verdict.result import Result
 Recipe = Callable[[Accuracy, Context], Stage[Fit]]
 
 # Checking a model takes about this many times as long as scaling its data.
-_CONCLUDING = 5
+_CHECK_TIME_RATIO = 5
 
 
 def solve(
@@ -29,9 +29,9 @@ def solve(
     *,
     refit: bool = True,
 ) -> Result:
-    """The best model that `method` finds, with its verdict.
+    """Return the best model that `method` finds, with its verdict.
 
-    With `refit`, an inexact one is fitted again to all the points once it has been checked.
+    With `refit`, an inexact model is fitted again to all the points once it has been checked.
     """
     result = attempt(problem, request, context, method, refit=refit)
     assert result is not None
@@ -46,18 +46,18 @@ def attempt(
     *,
     refit: bool = True,
 ) -> Result | None:
-    """As `solve`, for a method that may find that it does not apply."""
+    """Return what `solve` would, or None if `method` finds that it does not apply."""
     budget = context.budget
     with threads_for(problem.fitted.values.size * (1 + len(problem.fitted.inputs))):
         begun = time.monotonic()
         setup = Setup.of(problem, request, budget)
-        budget.reserve(_CONCLUDING * (time.monotonic() - begun))
+        budget.reserve(_CHECK_TIME_RATIO * (time.monotonic() - begun))
         accuracy = Accuracy.of(setup)
         state = drive(
             method(accuracy, context),
             budget,
             fallback=lambda: State(accuracy, budget, setup.affine()),
-            salvage=lambda fit: moves.cut_to(fit, request.most or fit.rank),
+            salvage=lambda fit: moves.keep_strongest_branches(fit, request.most or fit.rank),
         )
         if state is None:
             return None

@@ -19,7 +19,7 @@ from unbraid.numerics.linalg import Array, nonzero, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.problem.scaling import Data, Scaling
 from unbraid.search.budget import Budget
-from unbraid.static.coupled import Coupled, coupled_fit
+from unbraid.static.coupled import CoupledFit, coupled_fit
 from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
 
 # The highest degree that is tried on samples when none is given.
@@ -28,11 +28,12 @@ MAX_FOUND_DEGREE = 15
 # Singular values count toward a rank only well above rounding, so that a rank is never overstated.
 _NEGLIGIBLE = 1e-8
 _ROUNDING_MARGIN = 1e3
+# A degree is guessed from the slopes at this many points, and must fit them to this error.
 _SLOPE_POINTS = 40
 _SLOPE_ERROR = 1e-6
 _HESSIAN_POINTS = 64
 _MAX_HESSIAN_ENTRIES = 10_000_000
-# Hessians that are only estimates have full rank, and their singular values may cost this much.
+# Estimated Hessians have full rank. Their singular values may cost this many operations.
 _MAX_ROUGH_WORK = 1e9
 
 
@@ -55,6 +56,7 @@ class DerivativeTensors:
         self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
 
     def without_tensors(self, problem: Problem) -> "DerivativeTensors":
+        """Return a copy for `problem` that keeps the coupled fit, but no cached tensors."""
         other = DerivativeTensors(
             problem, self.request, self.data, self.scaling, self.tolerance, self._budget
         )
@@ -65,13 +67,13 @@ class DerivativeTensors:
     def starts(
         self, rank: int, rng: np.random.Generator, *, rough: bool
     ) -> Iterator[tuple[Array, Array]]:
-        """Algebraic guesses at V and W, cheapest first, with at most `rank` columns.
+        """Yield algebraic guesses at V and W, cheapest first, with at most `rank` columns.
 
-        `rough` includes those from Hessians that are only estimates.
+        `rough` includes guesses from Hessians that are only estimates.
         """
         # Values give Jacobians only through a coupled polynomial, which may be far from exact.
         estimated = self.data.J is None and self._polynomial is None
-        if estimated and not rough and self.scatter > self.tolerance**0.25:
+        if estimated and not rough and self.coupled_misfit > self.tolerance**0.25:
             return
         if found := self._factors(self._jacobian_tensor, rank, rng):
             yield found[2], found[1]
@@ -84,9 +86,9 @@ class DerivativeTensors:
             yield V, W
 
     def apparent_degree(self, rank: int, rng: np.random.Generator) -> int | None:
-        """The degree at which the slopes H from the Jacobian tensor are polynomials, if any.
+        """Return the branches' degree, if the slopes from the Jacobian tensor are polynomials.
 
-        It is only a guess, but far cheaper than `exact_degree` for samples.
+        The result is only a guess, but for samples it is far cheaper than `exact_degree`.
         """
         found = None if self.data.J is None else self._factors(self._jacobian_tensor, rank, rng)
         if found is None or len(self.data.U) < _SLOPE_POINTS:
@@ -103,6 +105,7 @@ class DerivativeTensors:
     def _factors(
         self, tensor: Subspaces | None, rank: int, rng: np.random.Generator
     ) -> Factors | None:
+        """Return the cached CP factors of a tensor, with at most `rank` terms, if any are found."""
         self._budget.spend(0, overhead=False)
         if tensor is None or tensor.least_rank == 0:
             return None
@@ -113,24 +116,24 @@ class DerivativeTensors:
 
     @property
     def exact_degree(self) -> int | None:
-        """The function's degree, if it is known to be a polynomial."""
+        """Return the function's degree, if it is known to be a polynomial."""
         if self._polynomial is not None:
             return self._polynomial.degree
         return self._coupled.degree if self._coupled and self._coupled.exact else None
 
     @property
-    def scatter(self) -> float:
-        """What the coupled polynomial leaves of the samples; 0 if they determine none."""
+    def coupled_misfit(self) -> float:
+        """Return the misfit of the coupled polynomial, or 0 if the samples determine none."""
         return 0.0 if self._coupled is None else self._coupled.misfit
 
     def rules_out(self, degree: int) -> bool:
-        """Whether it is known that no model of this degree is exact."""
+        """Return whether it is known that no model of this degree is exact."""
         if self.exact_degree is not None:
             return degree < self.exact_degree
         return self._coupled is not None and degree <= self._coupled.tried
 
     def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
-        """The tensors that are known and not estimated, each with its order of derivative."""
+        """Yield the tensors that are known and not estimated, each with its order of derivative."""
         known = self.data.J is not None or self.exact_degree is not None
         if known and self._jacobian_tensor:
             yield self._jacobian_tensor, 1
@@ -140,7 +143,10 @@ class DerivativeTensors:
                 yield self._stacked_tensor, 2
 
     def coefficient_form(self) -> tuple[Polynomial, Array]:
-        """The function or its Jacobian, if `exact_degree` is known, and the size of each input."""
+        """Return the function or its Jacobian as a polynomial, and the size of each input.
+
+        `exact_degree` must be known.
+        """
         if self._polynomial is not None:
             return self._polynomial, np.abs(self.problem.bounds).max(axis=0)
         assert self._coupled is not None
@@ -148,12 +154,12 @@ class DerivativeTensors:
 
     @property
     def may_be_noise(self) -> bool:
-        """Whether the Jacobians of samples span all that they could, as noise would make them."""
+        """Return whether sampled Jacobians have the full rank that noise would give them."""
         if self.data.J is None or self.exact_degree is not None or self._jacobian_tensor is None:
             return False
         fitted, values = self.problem.fitted, self._jacobian_tensor.singular_values[0]
-        room = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
-        return bool(np.sum(values > _ROUNDING_MARGIN * self.problem.rounding) >= room)
+        full_rank = min(len(fitted) - 1, len(fitted.inputs) * len(fitted.outputs))
+        return bool(np.sum(values > _ROUNDING_MARGIN * self.problem.rounding) >= full_rank)
 
     @property
     def _polynomial(self) -> Polynomial | None:
@@ -161,28 +167,35 @@ class DerivativeTensors:
 
     @cached_property
     def _jacobian_tensor(self) -> Subspaces | None:
+        """Return the N x n x m tensor of Jacobians, which are given or else estimated."""
         J = self.data.J
         if J is None:
             if self._coupled is None or not (self._coupled.exact or self._coupled.degree > 1):
                 return None
             J = self._coupled.polynomial.jacobian(self.data.U)
-            J = J - self.request.linear * J.mean(axis=0)
+            if self.request.linear:
+                J = J - J.mean(axis=0)
         return Subspaces(J, self.negligible)
 
     @cached_property
     def _symmetric_tensor(self) -> Subspaces | None:
+        """Return the Hessians as a (K n) x m x m tensor."""
         if self._hessians is None:
             return None
         return Subspaces(self._hessians.reshape(-1, self.m, self.m), self.negligible)
 
     @cached_property
     def _stacked_tensor(self) -> Subspaces | None:
+        """Return the Hessians as a K x (n m) x m tensor, if there are several outputs."""
         if self._hessians is None or self.n == 1:
             return None
         return Subspaces(self._hessians.reshape(-1, self.n * self.m, self.m), self.negligible)
 
     def _output_directions(self, mixed: Array, V: Array, rank: int) -> tuple[Array, Array]:
-        """Split each column (h w) of `mixed`. Branches that share a v leave several terms in it."""
+        """Return V and W, by splitting each column h (x) w of `mixed` with an SVD.
+
+        Branches that share a v leave several terms in one column, and each gives a branch.
+        """
         blocks = (mixed * np.linalg.norm(V, axis=0)).T.reshape(V.shape[1], -1, self.n)
         _, sizes, directions = np.linalg.svd(blocks, full_matrices=False)
         sizes[:, 1:] *= sizes[:, 1:] > np.sqrt(self.negligible) * sizes[:, :1]
@@ -193,7 +206,7 @@ class DerivativeTensors:
 
     @cached_property
     def _hessians(self) -> Array | None:
-        """(K, n, m, m) in solver coordinates, scaled as if taken at all N points."""
+        """Return Hessians (K, n, m, m) in solver coordinates, scaled to stand for N points."""
         problem, scaling, U = self.problem, self.scaling, self.data.U
         K = min(len(U), _HESSIAN_POINTS, _MAX_HESSIAN_ENTRIES // (self.n * self.m**2))
         if self.exact_degree is None and K * self.n * self.m**4 > _MAX_ROUGH_WORK:
@@ -214,7 +227,8 @@ class DerivativeTensors:
         return (H + H.swapaxes(2, 3)) * (np.sqrt(len(U) / K) / 2)
 
     @cached_property
-    def _coupled(self) -> Coupled | None:
+    def _coupled(self) -> CoupledFit | None:
+        """Return the coupled polynomial that fits the data, if they determine one."""
         most = self.request.degree or MAX_FOUND_DEGREE
         # A given degree asks for polynomials, and so does a `tol` that is beyond splines.
         series = bool(self.request.degree) or (self.request.tol or 1) <= 1e-6

@@ -25,11 +25,12 @@ from unbraid.numerics.linalg import (
 )
 from unbraid.varpro.identifiability import DEPENDENT, free_coefficients
 
-# Entries that move the outputs by less than these are taken for zeros, boldest first.
-_ZEROS = (1e-9, 1e-11, 1e-13, 1e-15)
-# An entry is plainly none if a rough measure of its effect is above this.
-_PLAIN = 1e-7
-# High powers of x are nearly dependent, so their coefficients carry far more rounding.
+# Entries that move the outputs by less than these are tried as zeros, the largest threshold first.
+_ZERO_EFFECTS = (1e-9, 1e-11, 1e-13, 1e-15)
+# An entry is clearly not a zero if a rough measure of its effect is above this.
+_CLEAR_EFFECT = 1e-7
+# The thresholds for coefficients, which carry far more rounding since high powers of x are nearly
+# dependent.
 _ZERO_POWERS = (1e-4, 1e-7, 1e-10)
 # The change in the outputs that tidying may always cause, and that it may never exceed.
 _ALLOWANCE = (1e-12, 1e-8)
@@ -39,7 +40,7 @@ _PIVOT = 1e-2
 
 @dataclass(frozen=True)
 class UntidyModel:
-    """A model at points Z, whose inputs and outputs have about unit size.
+    """A model with polynomial branches at points Z, with inputs and outputs of about unit size.
 
     `powers` is (r, degree + 1).
     """
@@ -52,36 +53,39 @@ class UntidyModel:
     linear: Array
 
     @cached_property
-    def curved(self) -> np.ndarray:
-        """Which branches are not linear."""
+    def is_curved(self) -> np.ndarray:
+        """Return a mask of the branches that are not linear."""
         return np.array([any(row[2:]) for row in self.powers.tolist()], dtype=bool)
 
     @cached_property
     def arguments(self) -> Array:
-        """(r, N), as are `values`."""
+        """Return each branch's arguments (r, N)."""
         return self.V.T @ self.Z.T
 
     @cached_property
     def values(self) -> Array:
+        """Return each branch's values (r, N)."""
         return horner(self.powers.T[:, :, None], self.arguments)
 
     @cached_property
-    def varying(self) -> Array:
-        """(N, n): the outputs less the offset."""
+    def outputs_less_offset(self) -> Array:
+        """Return the outputs (N, n) without the offset."""
         return self.values.T @ self.W.T + self.Z @ self.linear.T
 
     @cached_property
-    def alignment(self) -> Array:
+    def direction_cosines(self) -> Array:
+        """Return the cosines (r, r) between the columns of V."""
         return cosines(self.V)
 
     @cached_property
     def power_effects(self) -> Array:
+        """Return the most that each coefficient (r, degree + 1) adds to the outputs."""
         reach = np.abs(self.arguments).max(axis=1)[:, None] ** np.arange(self.powers.shape[1])
         return np.abs(self.powers) * (column_norms(self.W)[:, None] * reach)
 
     @cached_property
     def effects(self) -> dict[str, Array]:
-        """How far each number moves the outputs."""
+        """Return how far each number moves the outputs, by the name of its field."""
         w, inputs, orders = column_norms(self.W), rms(self.Z), np.arange(self.powers.shape[1])
         slopes = horner((self.powers * orders).T[1:, :, None], self.arguments)
         return {
@@ -93,42 +97,49 @@ class UntidyModel:
         }
 
     @cached_property
-    def plainly_needed(self) -> bool:
-        """Whether every number that is not 0 is, by a rough measure, far from negligible."""
+    def has_no_small_entries(self) -> bool:
+        """Return whether every nonzero number is, by a rough measure, far from negligible."""
         effects = self.power_effects
         sizes = effects.max(axis=1)
         parts = self.V * sizes, self.W * sizes, effects, self.offset, self.linear
         numbers = np.abs(np.concatenate(parts, axis=None))
-        return np.count_nonzero(numbers > _PLAIN) == np.count_nonzero(numbers)
+        return np.count_nonzero(numbers > _CLEAR_EFFECT) == np.count_nonzero(numbers)
 
 
-def tidied(draft: UntidyModel, values: Array, scale: Array | float = 1.0) -> UntidyModel:
-    """Beside the error with which `draft` fits `values / scale`, a smaller change does no harm."""
+def tidy_model(draft: UntidyModel, values: Array, scale: Array | float = 1.0) -> UntidyModel:
+    """Return `draft` with exact zeros, and a fixed choice of what the function leaves free.
+
+    The outputs may change by rounding, or by less than the error with which `draft` fits `values /
+    scale`, up to a limit.
+    """
     first = draft
 
-    def harmless(proposal: UntidyModel) -> bool:
-        change = rms(proposal.varying - first.varying + (proposal.offset - first.offset)).max()
+    def is_harmless(proposal: UntidyModel) -> bool:
+        difference = proposal.outputs_less_offset - first.outputs_less_offset
+        change = rms(difference + (proposal.offset - first.offset)).max()
         if change <= _ALLOWANCE[0]:
             return True
-        error = ((values - values[0]) / scale - first.varying).std(axis=0).max()
+        error = ((values - values[0]) / scale - first.outputs_less_offset).std(axis=0).max()
         return bool(change <= min(error, _ALLOWANCE[1]))
 
     # Each may open the way for the other.
-    structural = (_slopes_into_lines, _echelon_forms) * 2
-    for remedy in (_least_free_coefficients, _zeros, *structural, _zeros, _zero_powers):
-        draft = next(filter(harmless, remedy(draft)), draft)
+    structural = (_move_slopes_to_lines, _echelon_forms) * 2
+    remedies = _minimise_free_coefficients, _zero_small_entries, *structural
+    for remedy in (*remedies, _zero_small_entries, _zero_small_powers):
+        draft = next(filter(is_harmless, remedy(draft)), draft)
     return draft
 
 
-def _least_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
-    """Where coefficients are free, keep each branch's degree low, and then take the least."""
+def _minimise_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
+    """Propose values for undetermined coefficients: the lowest degrees, and then the least norm."""
     # By Schur's product theorem, no higher power is less independent than the first.
-    if eigenvalues_exceed(cosines(draft.W) * draft.alignment, 2 * DEPENDENT * len(draft.powers)):
+    gram = cosines(draft.W) * draft.direction_cosines
+    if eigenvalues_exceed(gram, 2 * DEPENDENT * len(draft.powers)):
         return
     v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
     norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
     powers = draft.powers * norms
-    negligible = _ZEROS[0] * np.abs(powers).max(initial=0.0)
+    negligible = _ZERO_EFFECTS[0] * np.abs(powers).max(initial=0.0)
     for k in range(powers.shape[1] - 1, 0, -1):
         free = free_coefficients(draft.V, draft.W, k)
         ended = np.abs(powers[:, k + 1 :]).max(axis=1, initial=0.0) <= negligible
@@ -140,27 +151,30 @@ def _least_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
     yield replace(draft, powers=powers / norms)
 
 
-def _slopes_into_lines(draft: UntidyModel) -> Iterator[UntidyModel]:
-    """Give the linear branches every other branch's slope that they can carry."""
-    if all(draft.curved):
+def _move_slopes_to_lines(draft: UntidyModel) -> Iterator[UntidyModel]:
+    """Propose moving into the linear branches every other branch's slope that they can carry."""
+    if all(draft.is_curved):
         return
-    lines = np.flatnonzero(~draft.curved)
+    lines = np.flatnonzero(~draft.is_curved)
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
     outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
-    moved = draft.curved & (outside < np.sqrt(DEPENDENT))
+    moved = draft.is_curved & (outside < np.sqrt(DEPENDENT))
     V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
     powers[lines, 1], powers[moved, 1] = 1.0, 0.0
     yield replace(draft, V=V, powers=powers)
 
 
 def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
-    """Linear branches mix freely with each other, and so do branches that share a direction."""
-    shared = np.count_nonzero(np.abs(draft.alignment) > 1 - DEPENDENT) > len(draft.powers)
-    if all(draft.curved) and not shared:
+    """Propose echelon forms for the linear branches, and for branches that share a direction.
+
+    The branches within each such set can be mixed freely without changing the function.
+    """
+    shared = np.count_nonzero(np.abs(draft.direction_cosines) > 1 - DEPENDENT) > len(draft.powers)
+    if all(draft.is_curved) and not shared:
         return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
-    lines = np.flatnonzero(~draft.curved)
+    lines = np.flatnonzero(~draft.is_curved)
     if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
         W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
     for row in np.unique(np.abs(cosines(V)) > 1 - DEPENDENT, axis=0):
@@ -175,7 +189,10 @@ def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
 
 
 def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
-    """The same product, with `right` in reduced row echelon form. None if it has too low a rank."""
+    """Return factors of `left @ right`, the second in reduced row echelon form.
+
+    The result is None if the rows of `right` are nearly dependent.
+    """
     basis = np.linalg.qr(right.T)[0].T
     pivots: list[int] = []
     for column in range(right.shape[1]):
@@ -187,16 +204,17 @@ def _echelon(left: Array, right: Array) -> tuple[Array, Array] | None:
     return left @ right[:, pivots], np.linalg.solve(basis[:, pivots], basis)
 
 
-def _zeros(draft: UntidyModel) -> Iterator[UntidyModel]:
-    for threshold in () if draft.plainly_needed else _ZEROS:
+def _zero_small_entries(draft: UntidyModel) -> Iterator[UntidyModel]:
+    """Propose zeros for the numbers that hardly move the outputs, the boldest proposal first."""
+    for threshold in () if draft.has_no_small_entries else _ZERO_EFFECTS:
         kept = {k: getattr(draft, k) * (effect > threshold) for k, effect in draft.effects.items()}
         if all(np.count_nonzero(A) == np.count_nonzero(getattr(draft, k)) for k, A in kept.items()):
             return
         yield replace(draft, **kept)
 
 
-def _zero_powers(draft: UntidyModel) -> Iterator[UntidyModel]:
-    """Drop small powers from each branch, and let its other powers make up for them."""
+def _zero_small_powers(draft: UntidyModel) -> Iterator[UntidyModel]:
+    """Propose dropping small powers from each branch, with its other powers refitted."""
     effects = draft.power_effects
     for threshold in _ZERO_POWERS:
         kept = effects > threshold * effects.max(axis=1, keepdims=True)

@@ -8,69 +8,72 @@ from unbraid.numerics.linalg import Array, eigenvalues_exceed
 from unbraid.numerics.optimiser import ROUNDING, minimise
 from unbraid.search.criterion import ROUNDINGS, at_rounding, cancellation_limit
 from unbraid.varpro.fit import Fit
-from unbraid.varpro.gram import cancellations
-from unbraid.varpro.moves import keeping
+from unbraid.varpro.gram import cancellation_factors
 
-# A term that cancels less than this is as good as any other.
-MILD = 4.0
-# Beside a much larger term, a diverging fit gets below these errors before its branches have grown.
-_SUSPECT, _SEEMS_EXACT = 1e-6, 1e-9
-# Terms approach no limit unless their sum is this much larger than the error.
-_CLEAR = 1e3
-# Pairs of branches that are examined, and the least cosine between them.
-_PAIRS, _ALIKE = 3, 0.8
-# Even branches with a cosine this high, if they are true ones, let the error fall below this.
-_MERGED, _STALLED = 0.99, 3e-13
-# Branches this alike that cancel are a diverging fit, even if it has come down to rounding.
-_SAME = 1 - 1e-7
+# Cancellation by less than this factor is harmless.
+_MILD_CANCELLATION = 4.0
+# Beside a much larger term, a diverging fit can get below these errors before its branches have
+# grown. Below the first it is examined further, and below the second its high orders are too.
+_SUSPECT_ERROR, _SEEMS_EXACT = 1e-6, 1e-9
+# Cancelling terms count only if their sum is this many times larger than the error.
+_SUM_OVER_ERROR = 1e3
+# The number of pairs of branches that are examined, and the least cosine within a pair.
+_PAIRS, _SIMILAR_COSINE = 3, 0.8
+# Two true branches let the error fall below the second number, even if their cosine is above the
+# first.
+_MERGED_COSINE, _STALLED_ERROR = 0.99, 3e-13
+# Branches with a cosine above this that cancel are diverging, even if the error is at rounding.
+_SAME_COSINE = 1 - 1e-7
 _STEPS = 8
 # Halving the angles between the branches of a diverging fit divides its error by four or more.
 _GAIN = 0.7
 
 
 def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
-    """Whether the fit diverges, given the data's relative `rounding` and other `noise`."""
+    """Return whether the fit diverges, given the data's relative `rounding` and other `noise`."""
     sizes = fit.error, float(fit.term_norms.max(initial=1.0)), rounding
     explained, limit = at_rounding(*sizes), cancellation_limit(*sizes)
     if fit.cancels_beyond(limit):
         return True
-    if fit.error > _SUSPECT:
+    if fit.error > _SUSPECT_ERROR:
         return False
     likeness = np.abs((fit.V.T @ fit.V) * (fit.W.T @ fit.W))
-    if np.count_nonzero(likeness > _ALIKE) <= np.count_nonzero(likeness.diagonal()):
+    if np.count_nonzero(likeness > _SIMILAR_COSINE) <= np.count_nonzero(likeness.diagonal()):
         return False
-    groups = set(_alike(likeness))
+    groups = set(_similar_groups(likeness))
     if fit.error <= _SEEMS_EXACT:
         closest = np.triu(likeness, 1).max()
-        merged = fit.error > _STALLED and closest > _MERGED
-        limit = MILD if closest > _SAME else limit
-        factor = _high_order_cancellations(fit, limit if explained else MILD).max()
+        merged = fit.error > _STALLED_ERROR and closest > _MERGED_COSINE
+        limit = _MILD_CANCELLATION if closest > _SAME_COSINE else limit
+        factor = _high_order_cancellations(fit, limit if explained else _MILD_CANCELLATION).max()
         # A true solution would have gone on down to the noise.
-        suspect = not explained and (factor > MILD or merged)
+        suspect = not explained and (factor > _MILD_CANCELLATION or merged)
         if factor > limit or (suspect and fit.error > ROUNDINGS * noise()):
             return True
-    return not explained and any(_gains_by_merging(fit, list(group)) for group in sorted(groups))
+    return not explained and any(_improves_when_merged(fit, list(g)) for g in sorted(groups))
 
 
-def sound_part(fit: Fit) -> Fit:
-    """`fit` without the branches that cancel."""
+def drop_cancelling_branches(fit: Fit) -> Fit:
+    """Return the fit without the branches that cancel each other."""
     factors = fit.cancellations
-    if fit.error <= _SUSPECT:
+    if fit.error <= _SUSPECT_ERROR:
         factors = np.maximum(factors, _high_order_cancellations(fit))
-    return keeping(fit, factors <= MILD)
+    return fit.select(factors <= _MILD_CANCELLATION)
 
 
-def _alike(likeness: Array) -> Iterator[tuple[int, ...]]:
-    """The closest pairs of branches, and each with its neighbours."""
+def _similar_groups(likeness: Array) -> Iterator[tuple[int, ...]]:
+    """Yield the closest pairs of branches, each followed by all that are close to its first one."""
     for place in np.argsort(-np.triu(likeness, 1), axis=None)[:_PAIRS]:
         i, j = divmod(int(place), len(likeness))
-        if i < j and likeness[i, j] > _ALIKE:
+        if i < j and likeness[i, j] > _SIMILAR_COSINE:
             yield i, j
-            yield tuple(np.flatnonzero(likeness[i] > _ALIKE))
+            yield tuple(np.flatnonzero(likeness[i] > _SIMILAR_COSINE))
 
 
-def _high_order_cancellations(fit: Fit, harmless: float = MILD) -> Array:
-    """Large low orders, such as a strong linear part, hide this in the whole terms.
+def _high_order_cancellations(fit: Fit, harmless: float = _MILD_CANCELLATION) -> Array:
+    """Return each branch's worst cancellation factor (r,) once its low orders are left out.
+
+    Large low orders, such as a strong linear part, hide cancellation in the whole terms.
 
     A factor that is plainly below `harmless` may be given as 1.
     """
@@ -79,22 +82,25 @@ def _high_order_cancellations(fit: Fit, harmless: float = MILD) -> Array:
         products = fit.term_products(fit.C * (np.arange(fit.C.shape[1]) >= lowest))
         if eigenvalues_exceed(products, products.diagonal() / harmless**2):
             continue
-        factors = cancellations(products)
+        factors = cancellation_factors(products)
         sums = np.sqrt(np.abs(np.diag(products))) / factors
-        worst = np.maximum(worst, factors * (sums > _CLEAR * max(fit.error, ROUNDING)))
+        worst = np.maximum(worst, factors * (sums > _SUM_OVER_ERROR * max(fit.error, ROUNDING)))
     return worst
 
 
-def _gains_by_merging(fit: Fit, group: list[int]) -> bool:
-    """Whether these branches fit better, the closer they come."""
+def _improves_when_merged(fit: Fit, group: list[int]) -> bool:
+    """Return whether the error falls when the branches in `group` are moved closer together."""
     V, W = np.array(fit.V), np.array(fit.W)
     for F in (V, W):
-        aligned = _aligned(F[:, group])
+        aligned = _align_signs(F[:, group])
         F[:, group] = aligned + aligned.mean(axis=1, keepdims=True)
     closer = minimise(Fit(fit.objective, V, W, fit.layout), steps=_STEPS, progress=0.0)
-    before, after = (np.linalg.norm(_aligned(f.pairs[:, group]).std(axis=1)) for f in (fit, closer))
+    before, after = (
+        np.linalg.norm(_align_signs(f.pairs[:, group]).std(axis=1)) for f in (fit, closer)
+    )
     return bool(after < _GAIN * before and closer.error < _GAIN * fit.error)
 
 
-def _aligned(columns: Array) -> Array:
+def _align_signs(columns: Array) -> Array:
+    """Return the columns with the signs that make them point the same way as the first."""
     return columns * np.sign(columns[:, 0] @ columns)

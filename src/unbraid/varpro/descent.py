@@ -17,56 +17,62 @@ from unbraid.varpro.fit import Fit
 # kept fits of dense polynomials sound at no cost in error.
 _TIKHONOV = 0.004
 _STEPS, _ROUND_STEPS = 200, 10
-# The least recent progress for which a descent goes on: where another descent follows, among
-# starts, and for the answer.
-_HASTY, _EXPLORING, _FINISHING = 0.2, 0.02, 1e-9
+# The least relative progress for which a descent goes on: where another descent will follow, where
+# starts are being compared, and for the final answer.
+_HASTY_PROGRESS, _USUAL_PROGRESS, _FINAL_PROGRESS = 0.2, 0.02, 1e-9
 # The share of the budget for the last digits of an inexact answer.
-_POLISHING = 0.05
-# A large problem, whose steps are dear, is not polished below this error.
+_POLISH_SHARE = 0.05
+# A large problem, whose steps are expensive, is not polished below this error.
 _LARGE_GOAL = 1e-13
-# Below this error the penalty may be all that holds a fit back, so it is tried without.
-NEARLY = 0.03
-# Below this one, only the penalty leads away from a border rank, so its rounds are not hurried.
-_BORDERLINE = 1e-5
+# Below this error the penalty may be all that holds a fit back, so a descent without it is tried.
+NEARLY_EXACT = 0.03
+# Below this error only the penalty leads away from a border rank, so its rounds are not cut short.
+_BORDER_ERROR = 1e-5
 
 
 def descend(
-    fit: Fit, steps: int = _STEPS, progress: float = _EXPLORING, goal: float = ROUNDING
+    fit: Fit, steps: int = _STEPS, progress: float = _USUAL_PROGRESS, goal: float = ROUNDING
 ) -> Fit:
+    """Run Levenberg-Marquardt until the steps, the progress or the error `goal` ends it."""
     goal = max(goal, _LARGE_GOAL) if fit.unknowns > DENSE_LIMIT else goal
     return descent.descend(fit, fit.objective.budget, steps, progress, goal)
 
 
-def regularised(fit: Fit) -> Fit:
-    """The fit under the penalty that its present misfit calls for."""
-    return fit.regularised(_TIKHONOV * fit.misfit**2)
+def with_scaled_penalty(fit: Fit) -> Fit:
+    """Return the fit under a Tikhonov penalty that is proportional to its squared misfit."""
+    return fit.with_tikhonov(_TIKHONOV * fit.misfit**2)
 
 
-def regularised_descent(fit: Fit, steps: int = _ROUND_STEPS, progress: float = _EXPLORING) -> Fit:
-    """One round of steps under a fixed penalty, which the returned fit no longer has."""
-    return descend(regularised(fit), steps, progress).regularised(0.0)
+def regularised_descent(
+    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _USUAL_PROGRESS
+) -> Fit:
+    """Take one round of steps under a fixed penalty, and return the fit without the penalty."""
+    return descend(with_scaled_penalty(fit), steps, progress).with_tikhonov(0.0)
 
 
 def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, hasty_below: float = 0.0) -> Fit:
-    """Regularised rounds for as long as they gain, and below that error only if they gain much."""
+    """Repeat regularised descents for as long as each one lowers the error enough.
+
+    Once the error is below `hasty_below`, a round must gain much more for another to follow.
+    """
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        hasty = _BORDERLINE < fit.error < hasty_below
-        if fit.error >= (1 - (_HASTY if hasty else _EXPLORING)) * before:
+        hasty = _BORDER_ERROR < fit.error < hasty_below
+        if fit.error >= (1 - (_HASTY_PROGRESS if hasty else _USUAL_PROGRESS)) * before:
             break
     return fit
 
 
 def local_minimum(fit: Fit, criterion: Criterion[Fit], *, roughly: bool = False) -> Fit:
-    """The end of the continuation or, if it is better, of a free descent from there.
+    """Return the end of the continuation, or of an unpenalised descent from there if better.
 
-    A fit that is only a step on the way to a higher rank is taken `roughly`.
+    `roughly` stops sooner, for a fit that is only a step on the way to a higher rank.
     """
-    fit = continuation(fit, hasty_below=math.inf if roughly else NEARLY)
-    return criterion.preferred(fit, descend(fit)) if fit.error < NEARLY else fit
+    fit = continuation(fit, hasty_below=math.inf if roughly else NEARLY_EXACT)
+    return criterion.preferred(fit, descend(fit)) if fit.error < NEARLY_EXACT else fit
 
 
-def converged(fit: Fit, criterion: Criterion[Fit]) -> Fit:
-    """An inexact fit, taken to the last digits of its minimum unless that is a worse answer."""
-    with fit.objective.budget.limited(_POLISHING):
-        return criterion.preferred(fit, descend(fit, progress=_FINISHING)) if fit.rank else fit
+def polish(fit: Fit, criterion: Criterion[Fit]) -> Fit:
+    """Return an inexact fit converged to the last digits, unless that makes it a worse answer."""
+    with fit.objective.budget.limited(_POLISH_SHARE):
+        return criterion.preferred(fit, descend(fit, progress=_FINAL_PROGRESS)) if fit.rank else fit

@@ -16,10 +16,10 @@ import numpy as np
 from unbraid.model.basis import Layout, SplineBasis
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import EPSILON, Array, eigenvalues_exceed
-from unbraid.varpro.gram import Derivatives, cancellations
+from unbraid.varpro.gram import Derivatives, cancellation_factors
 from unbraid.varpro.metric import Signal
 from unbraid.varpro.objective import Objective
-from unbraid.varpro.terms import Terms
+from unbraid.varpro.terms import RidgeTerms
 
 # Relative ridge on the coefficients. It settles those that the data leave free, and refinement
 # removes its effect on the rest.
@@ -27,19 +27,20 @@ _RIDGE = 1e-12
 # The normal equations lose digits that matter only once the error is this small.
 _REFINE_BELOW = 1e-4
 _REFINEMENTS = 4
-# A refinement is worth its cost if it is to take this share off the squared error.
+# A refinement is made only if it is predicted to take this share off the squared error.
 _LEAST_GAIN = 0.1
 # How strongly a branch is damped follows its norm, down to this fraction of the largest. That
 # found weak branches more often than equal damping, or than damping by the squared norm.
 _LEAST_WEIGHT = 1e-6
-_OF_DIRECTIONS = (
+# The attributes that do not depend on the coefficients or on the penalty.
+_DIRECTION_ATTRIBUTES = (
     *("objective", "V", "W", "rank", "X", "pairs", "layout", "orders"),
     *("_tables", "coefficient_gram"),
 )
 
 
-class Fit(Terms):
-    """Terms with the best coefficients for their directions, unless `C` gives others.
+class Fit(RidgeTerms):
+    """A sum of ridge terms, with the best coefficients for its directions unless `C` is given.
 
     `tikhonov` adds that multiple of the terms' squared norms to the squared error, which keeps
     them from growing and cancelling. `error` includes that and any `penalties` on the squares of
@@ -47,7 +48,7 @@ class Fit(Terms):
     """
 
     penalties: Array | float = 0.0
-    used: np.ndarray | None = None  # (r, size): the orders that each branch has, if few do
+    used: np.ndarray | None = None  # (r, size): the orders that each branch has; None for all
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class Fit(Terms):
         self.error = self.misfit = objective.size
         self.solver: Callable[[Array], Array] | None = None
         if given is not None:
-            self._take(given, math.inf)
+            self._adopt_if_better(given, math.inf)
         elif self.C.size:
             self._solve_coefficients()
         size = self.C.size if self.used is None else int(self.used.sum())
@@ -76,7 +77,7 @@ class Fit(Terms):
 
     @cached_property
     def coefficient_gram(self) -> Array:
-        """Of the coefficients that are `used`."""
+        """Return the Gram matrix of the basis functions whose coefficients are `used`."""
         if self.C.size == 0:
             return np.zeros((0, 0))
         functions = Derivatives(self.V, self.W, self.table, self.slopes, None, self.used)
@@ -84,7 +85,7 @@ class Fit(Terms):
 
     @property
     def coefficient_weights(self) -> Array:
-        """(r, size): the diagonal of that, with zeros for the others."""
+        """Return the diagonal of `coefficient_gram` as (r, size), with zeros for unused orders."""
         if self.used is None:
             return self.coefficient_gram.diagonal().reshape(self.C.shape)
         weights = np.zeros(self.C.shape)
@@ -92,28 +93,29 @@ class Fit(Terms):
         return weights
 
     def _solve_coefficients(self) -> None:
+        """Solve the normal equations for C, and refine the solution if it is nearly exact."""
         gram = self.coefficient_gram
         ridge = _RIDGE * (np.abs(self.coefficient_weights.ravel()) + 1e-3 * len(self.X))
         shift = ridge + np.ravel(self.penalties)
-        self.solver = optimiser.cholesky_solver(self._with_tikhonov(gram), shift, self.used)
+        self.solver = optimiser.cholesky_solver(self._add_tikhonov(gram), shift, self.used)
         if self.solver is None:
             return
         for refinement in range(1 + _REFINEMENTS):
-            descent = self._coefficient_descent(*self.per_branch(self.weighed_residual))
+            descent = self._coefficient_descent(*self.project_on_branches(self.weighted_residual))
             descent -= self.penalties * self.C
             step = self.solver(descent.ravel())
             # Taking the ridge's effect off here often saves a second pass over the points.
             step += self.solver(ridge * step)
             if refinement and step @ descent.ravel() < _LEAST_GAIN * self.error**2:
                 return
-            if not self._take(self.C + step.reshape(self.C.shape), before := self.error):
+            if not self._adopt_if_better(self.C + step.reshape(self.C.shape), before := self.error):
                 return
             gaining = self.objective.goal < self.error < min(_REFINE_BELOW, before / 2)
             if self.tikhonov or not gaining:
                 return
 
-    def _take(self, C: Array, limit: float) -> bool:
-        """Adopt these coefficients if their error is below the limit."""
+    def _adopt_if_better(self, C: Array, limit: float) -> bool:
+        """Adopt the coefficients C if their error is below `limit`, and return whether it is."""
         objective = self.objective
         affine = objective.metric.affine(signal := self._signal_of(C))
         residual = objective.target - objective.without_affine(signal, affine)
@@ -126,12 +128,13 @@ class Fit(Terms):
         return error < limit
 
     @property
-    def weighed_residual(self) -> Signal:
+    def weighted_residual(self) -> Signal:
+        """Return the residual times the metric's weights."""
         objective, unfitted = self.objective, self.residual is self.objective.target
-        return objective.weighed_target if unfitted else objective.metric.weighed(self.residual)
+        return objective.weighted_target if unfitted else objective.metric.weigh(self.residual)
 
-    def _with_tikhonov(self, gram: Array) -> Array:
-        """The terms' own Gram matrices are the diagonal blocks of that of their sum."""
+    def _add_tikhonov(self, gram: Array) -> Array:
+        """Return `gram` plus the penalty's Hessian, which is a multiple of its diagonal blocks."""
         if not self.tikhonov:
             return gram
         blocks = gram.reshape((self.rank, len(gram) // self.rank) * 2)
@@ -144,15 +147,16 @@ class Fit(Terms):
 
     @property
     def parameters(self) -> int:
-        """The number of the branches' parameters, without the offset and the linear term."""
+        """Return the number of the branches' parameters, without the offset and the linear term."""
         objective = self.objective
         each = objective.m + objective.n - 1 - objective.basis.lowest
         return self.rank * each + sum(self.orders.tolist())
 
     @property
     def spare_equations(self) -> float:
+        """Return the residual degrees of freedom: the equations less all the parameters."""
         objective = self.objective
-        affine = objective.n * (1 + objective.m * (objective.basis.lowest > 1))
+        affine = objective.n * (1 + objective.m if objective.basis.lowest > 1 else 1)
         return objective.equations - affine - self.effective_parameters
 
     @property
@@ -161,45 +165,48 @@ class Fit(Terms):
 
     @property
     def effective_parameters(self) -> float:
+        """Return the degrees of freedom of the branches. Without priors, every parameter counts."""
         return self.parameters
 
     @property
     def affine(self) -> Array:
-        """The offset and any linear term that go with the branches, (n, 1) or (n, 1 + m)."""
+        """Return the best offset (n, 1) for these branches, or with the linear term (n, 1 + m)."""
         objective = self.objective
         # The second term restores the digits that a sum over many points loses.
         return objective.affine - self._own_affine + objective.metric.affine(self.residual)
 
     @cached_property
     def unweighted_error(self) -> float:
-        """The misfit if every value and every known entry of a Jacobian weighed the same."""
+        """Return the misfit if every value and every known entry of a Jacobian weighed the same."""
         data, values, jacobians = self.objective.data, self.residual.values, self.residual.jacobians
         values = values if data.weights is None else values * (data.weights > 0)
         known = jacobians if data.seen is None else jacobians[data.seen.reshape(jacobians.shape)]
         return math.sqrt(np.vdot(values, values) + np.vdot(known, known))
 
-    def regularised(self, tikhonov: float) -> "Fit":
+    def with_tikhonov(self, tikhonov: float) -> "Fit":
+        """Return the fit along the same directions, under another Tikhonov penalty."""
         other = object.__new__(Fit)
         # The tables and their Gram matrix do not depend on the penalty.
-        other.__dict__.update({name: getattr(self, name) for name in _OF_DIRECTIONS})
+        other.__dict__.update({name: getattr(self, name) for name in _DIRECTION_ATTRIBUTES})
         other._fit_coefficients(tikhonov)
         return other
 
-    def like(self, V: Array, W: Array, layout: Layout, C: Array | None = None) -> "Fit":
-        """A fit with the same objective and penalty."""
+    def with_factors(self, V: Array, W: Array, layout: Layout, C: Array | None = None) -> "Fit":
+        """Return a fit with other factors, and the same objective and penalty."""
         return Fit(self.objective, V, W, layout, self.tikhonov, C)
 
-    def keeping(self, kept: np.ndarray) -> "Fit":
-        """The fit of those branches alone."""
+    def select(self, kept: np.ndarray) -> "Fit":
+        """Return the fit with only the `kept` branches, whose coefficients are solved for again."""
         return Fit(self.objective, self.V[:, kept], self.W[:, kept], self.layout.keeping(kept))
 
     def moved(self, step: Array) -> "Fit":
+        """Return the fit after a step in V and W. The coefficients are solved for again."""
         dV, _, dW = self.split(step)
         return Fit(self.objective, self.V + dV, self.W + dW, self.layout, self.tikhonov)
 
     @cached_property
     def term_gram(self) -> Array:
-        """Inner products (r, r) of the terms w_i g_i(v_i^T u)."""
+        """Return the inner products (r, r) of the terms w_i g_i(v_i^T u)."""
         return self.term_products(self.C)
 
     @property
@@ -207,7 +214,7 @@ class Fit(Terms):
         return np.sqrt(np.abs(self.term_gram.diagonal()))
 
     def term_products(self, C: Array) -> Array:
-        """Inner products (r, r) of the terms, if they had the coefficients C."""
+        """Return the inner products (r, r) that the terms would have with the coefficients C."""
         if C.size == 0:
             return np.zeros((self.rank, self.rank))
         if self.used is not None:
@@ -217,44 +224,47 @@ class Fit(Terms):
         return np.einsum("ijl,jl->ij", rows.reshape(-1, *C.shape), C)
 
     def cancels_beyond(self, factor: float) -> bool:
-        """No sum of terms is shorter, beside one of them, than their least eigenvalue allows."""
+        """Return whether `cancellation` exceeds `factor`, trying a cheap eigenvalue bound first."""
         mild = eigenvalues_exceed(self.term_gram, self.term_gram.diagonal() / factor**2)
         return not mild and self.cancellation > factor
 
     @property
     def cancellation(self) -> float:
+        """Return the largest of the `cancellation_factors`, or 1 if there are no terms."""
         return float(self.cancellations.max(initial=1.0))
 
     @cached_property
     def cancellations(self) -> Array:
-        return cancellations(self.term_gram)
+        """Return the factor (r,) by which each term is larger than a sum in which it cancels."""
+        return cancellation_factors(self.term_gram)
 
     def _damping(self) -> Array:
-        """How strongly each unknown is damped in a step."""
+        """Return the Levenberg-Marquardt damping weight of each unknown, which is 0 for C."""
         objective, sizes = self.objective, self.term_norms
         sizes = np.maximum(sizes, _LEAST_WEIGHT * sizes.max() + EPSILON)
         damped = np.repeat([1.0, 0.0, 1.0], [objective.m, objective.basis.size, objective.n])
         return np.outer(sizes, damped).ravel()
 
     def normal_equations(self) -> optimiser.NormalEquations:
+        """Return the Gauss-Newton equations for a step: dense, or matrix-free if they are large."""
         objective, weights = self.objective, self._damping()
         dense = len(weights) <= optimiser.DENSE_LIMIT
         if dense:
             full = self.gram()
-            own = np.einsum("ikil->ikl", full.reshape((self.rank, len(full) // self.rank) * 2))
+            blocks = np.einsum("ikil->ikl", full.reshape((self.rank, len(full) // self.rank) * 2))
         else:
-            own = self._own_blocks()
-        added = self.tikhonov * own
+            blocks = self._diagonal_blocks()
+        added = self.tikhonov * blocks
         # The penalty is not zero where the step starts.
-        pull = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
-        descent = self.adjoint(self.weighed_residual) - pull.ravel()
-        own += added
+        penalty_gradient = added[:, :, objective.m : -objective.n] @ self.C[:, :, None]
+        descent = self.adjoint(self.weighted_residual) - penalty_gradient.ravel()
+        blocks += added
         if dense:
             return optimiser.DenseEquations(full, descent, weights)
 
         def product(step: Array) -> Array:
-            return self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
+            return self._gram_product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel()
 
         return optimiser.IterativeEquations(
-            product if self.tikhonov else self._product, [own], descent, weights
+            product if self.tikhonov else self._gram_product, [blocks], descent, weights
         )

@@ -1,4 +1,4 @@
-"""The Gram matrix of the model's derivatives, without the derivatives themselves.
+"""The Gram matrix of the model's derivatives by its unknowns, without forming those derivatives.
 
 The derivative of the model by any unknown is an output direction times a scalar function of u:
 
@@ -32,7 +32,9 @@ Points = tuple[Array | None, Array | None]
 
 
 class Derivatives(NamedTuple):
-    """The scalar functions, q for each branch: `values` and `slopes` are (r, N, q).
+    """The derivatives of a model by its unknowns, as q scalar functions for each branch.
+
+    `values` and `slopes` (r, N, q) tabulate the functions at the points.
 
     `slopes` has no points if there are no Jacobians. If the unknowns include V and W, then `C`
     holds the coefficients, and the first m functions are those for V. A Gram matrix has only the
@@ -47,76 +49,86 @@ class Derivatives(NamedTuple):
     needed: np.ndarray | None = None
 
     @property
-    def places(self) -> IntArray | slice:
-        """Those of the needed unknowns among all."""
+    def needed_indices(self) -> IntArray | slice:
+        """Return the indices of the needed unknowns among all the unknowns."""
         return slice(None) if self.needed is None else np.flatnonzero(self.needed)
 
-    def branches(self, table: Array) -> Array:
-        """(r, ..., q) -> (r, ...): the mixtures of the functions that are the branches."""
+    def mix_branches(self, table: Array) -> Array:
+        """Contract the last axis of a table (r, ..., q) with each branch's coefficients."""
         assert self.C is not None
         if table.ndim == 3:
             return mix(table[:, :, len(self.V) :], self.C).T
         return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
 
-    def about_means(self, weights: Array | None) -> "Derivatives":
+    def minus_means(self, weights: Array | None) -> "Derivatives":
+        """Return the derivatives with each function's weighted mean over the points taken off."""
         weights = np.ones(self.values.shape[1]) if weights is None else weights
         return self._replace(values=self.values - (weights / weights.sum() @ self.values)[:, None])
 
     def value_rows(self, points: IntArray | slice, outputs: IntArray) -> Array:
-        """The derivatives of single values by all the unknowns, a row for each."""
-        return self.placed(self.values[:, points], outputs)
+        """Return the derivatives by all unknowns of the values at these (point, output) pairs."""
+        return self.assemble_rows(self.values[:, points], outputs)
 
     def jacobian_rows(self, points: IntArray, outputs: IntArray, inputs: IntArray) -> Array:
+        """Return the derivatives by all unknowns of these entries of the Jacobians, as rows."""
         slopes = self.slopes[:, points]
         scalars = slopes * self.V[inputs].T[:, :, None]
-        return self.placed(scalars, outputs, (inputs, slopes))
+        return self.assemble_rows(scalars, outputs, (inputs, slopes))
 
     def point_gradients(self, points: slice, values: Array, jacobians: Array) -> Array:
-        """For each point, its rows summed with these factors, (K, n) and (K, n, m)."""
+        """Return each point's rows of derivatives, summed with the given factors.
+
+        The factors are `values` (K, n) and `jacobians` (K, n, m), and the result is (K, unknowns).
+        """
         table, slopes, m = self.values[:, points], self.slopes[:, points], len(self.V)
         scalars = table * (values @ self.W).T[:, :, None]
-        by_outputs = self.branches(table)[:, :, None] * values
+        by_outputs = self.mix_branches(table)[:, :, None] * values
         if slopes.size:
-            H, along = self.branches(slopes)[:, :, None], (jacobians @ self.V).transpose(2, 0, 1)
+            H = self.mix_branches(slopes)[:, :, None]
+            along = (jacobians @ self.V).transpose(2, 0, 1)
             scalars += slopes * (along @ self.W.T[:, :, None])
             scalars[:, :, :m] += H * (self.W.T @ jacobians).swapaxes(0, 1)
             by_outputs += H * along
         return np.concatenate([scalars, by_outputs], axis=2).swapaxes(0, 1).reshape(len(values), -1)
 
-    def placed(
+    def assemble_rows(
         self, scalars: Array, outputs: IntArray, turning: tuple[IntArray, Array] | None = None
     ) -> Array:
-        """Rows, from something linear (r, K, q) in the functions and an output for each row.
+        """Return K rows over all the unknowns, given the scalar functions (r, K, q) of each row.
 
-        Rows of gradients also need `turning`: the input for each, and its slopes.
+        `scalars` may be any linear functional of the functions, and `outputs` gives each row's
+        output. A row for an entry of a Jacobian also needs `turning`: its input, and the slopes (r,
+        K, q).
         """
         r, K, q = scalars.shape
         weights = self.W[outputs]
-        rows = np.zeros((K, r, q + len(self.W) * (self.C is not None)))
+        rows = np.zeros((K, r, q if self.C is None else q + len(self.W)))
         rows[:, :, :q] = scalars.swapaxes(0, 1) * weights[:, :, None]
         if self.C is not None:
-            rows[np.arange(K), :, q + outputs] = self.branches(scalars).T
+            rows[np.arange(K), :, q + outputs] = self.mix_branches(scalars).T
             if turning is not None:
-                rows[np.arange(K), :, turning[0]] += self.branches(turning[1]).T * weights
+                rows[np.arange(K), :, turning[0]] += self.mix_branches(turning[1]).T * weights
         return rows.reshape(K, -1)
 
 
-def separable(d: Derivatives, points: Points, entries: Array) -> Array:
-    """The Gram matrix about the means, for weights (N,) on the values' and the Jacobians' points.
+def separable_gram(d: Derivatives, points: Points, entries: Array) -> Array:
+    """Return the Gram matrix of the centred derivatives, under separable weights.
 
-    `entries` (n, 1 + m) weighs each output's value and the entries of its gradient.
+    `points` holds the weights (N,) of the points, for the values and for the Jacobians. `entries`
+    (n, 1 + m) weighs each output's value and the entries of its gradient.
     """
     if d.needed is None:
-        return _by_branches(d.about_means(points[0]), points, entries)
+        return _gram_by_branches(d.minus_means(points[0]), points, entries)
     # With more entries than points, the products of directions cost more than those of functions.
-    if len(d.W) * (1 + len(d.V) * bool(d.slopes.size)) <= d.values.shape[1]:
-        return _by_unknowns(d, points, entries)
-    whole = _by_branches(d.about_means(points[0]), points, entries)
-    return whole[d.places][:, d.places]
+    per_output = 1 + len(d.V) if d.slopes.size else 1
+    if len(d.W) * per_output <= d.values.shape[1]:
+        return _gram_by_unknowns(d, points, entries)
+    whole = _gram_by_branches(d.minus_means(points[0]), points, entries)
+    return whole[d.needed_indices][:, d.needed_indices]
 
 
-def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
-    """With a row for each needed unknown, so that the others cost nothing."""
+def _gram_by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
+    """Return the Gram matrix of the needed unknowns alone, so that the others cost nothing."""
     assert d.needed is not None
     (_, N, q), (branch, place) = d.values.shape, np.nonzero(d.needed)
     of_W, outputs = np.flatnonzero(place >= q), d.W[:, branch]
@@ -125,7 +137,7 @@ def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
     def rows(table: Array) -> Array:
         found = table.swapaxes(1, 2)[branch, np.minimum(place, q - 1)]
         if len(of_W):
-            found[of_W] = d.branches(table)[branch[of_W]]
+            found[of_W] = d.mix_branches(table)[branch[of_W]]
         return found
 
     values, weights = rows(d.values), np.ones(N) if points[0] is None else points[0]
@@ -159,25 +171,25 @@ def _by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
     return gram
 
 
-def _by_branches(d: Derivatives, points: Points, entries: Array) -> Array:
-    """For all the unknowns, by blocks, in which all outputs share each function."""
+def _gram_by_branches(d: Derivatives, points: Points, entries: Array) -> Array:
+    """Return the Gram matrix of all the unknowns, with each function shared by all the outputs."""
     (r, _, q), V, W, m, n = d.values.shape, d.V, d.W, len(d.V), len(d.W)
     alpha, omega = entries[:, 0], entries[:, 1:]
-    of_values = _products(d.values, points[0])
+    of_values = _function_products(d.values, points[0])
     gram = of_values * (W.T * alpha @ W)[:, None, :, None]
     if d.slopes.size:
-        of_slopes = _products(d.slopes, points[1])
+        of_slopes = _function_products(d.slopes, points[1])
         by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
         gram += of_slopes * (by_input * V[:, None] * V[:, :, None]).sum(axis=0)[:, None, :, None]
     if d.C is None:
         return gram.reshape(r * q, -1)
 
-    with_branches = d.branches(of_values.transpose(0, 2, 3, 1))
+    with_branches = d.mix_branches(of_values.transpose(0, 2, 3, 1))
     mixed = with_branches[:, None] * alpha[:, None, None]
-    between = d.branches(with_branches.swapaxes(0, 1)) * alpha[:, None, None]
+    between = d.mix_branches(with_branches.swapaxes(0, 1)) * alpha[:, None, None]
     if d.slopes.size:
-        with_slopes = d.branches(of_slopes.transpose(0, 2, 3, 1))
-        both = d.branches(with_slopes.swapaxes(0, 1))
+        with_slopes = d.mix_branches(of_slopes.transpose(0, 2, 3, 1))
+        both = d.mix_branches(with_slopes.swapaxes(0, 1))
         cross = with_slopes[:, None] * (by_input * V[:, None]).swapaxes(0, 1)[..., None]
         gram[:, :m] += cross
         gram[:, :, :, :m] += cross.transpose(2, 3, 0, 1)
@@ -194,8 +206,12 @@ def _by_branches(d: Derivatives, points: Points, entries: Array) -> Array:
     return full.reshape(r * (q + n), -1)
 
 
-def cancellations(products: Array) -> Array:
-    """How many times each term exceeds its sum with those most like it, from their products."""
+def cancellation_factors(products: Array) -> Array:
+    """Return the factor (r,) by which each term is larger than a sum in which it cancels.
+
+    `products` is the Gram matrix of the terms. The sums that are tried add to each term the others
+    in order of their alignment with it, and the smallest sum counts.
+    """
     r, norms = len(products), np.sqrt(np.abs(products.diagonal()))
     order = np.argsort(-np.abs(products) / nonzero(norms), axis=1)
     places, least = order.argsort(axis=1), np.zeros(r)
@@ -209,7 +225,8 @@ def cancellations(products: Array) -> Array:
     return np.where(norms > 0, norms / np.sqrt(nonzero(np.maximum(least, EPSILON * norms**2))), 1.0)
 
 
-def _products(table: Array, weights: Array | None) -> Array:
+def _function_products(table: Array, weights: Array | None) -> Array:
+    """Return the weighted inner products (r, q, r, q) of the functions in a table (r, N, q)."""
     r, N, q = table.shape
     if weights is None and table.size <= CHUNK_ELEMENTS:
         rows = table.swapaxes(1, 2).reshape(r * q, N)

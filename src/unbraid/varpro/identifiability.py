@@ -18,11 +18,13 @@ from unbraid.varpro.fit import Fit
 MAX_UNKNOWNS = 6000
 # The Gram matrix squares singular values, so those below this are measured again without it.
 _RESOLVED = 1e-3
-# Singular values below this are rounding. Up to the factor above it, they may be either.
+# Singular values below the first are zero. Within the second factor above it, they may or may not
+# be.
 _NULL, _UNCLEAR = 1e-10, 100
-# An error in the factors lifts a zero singular value by some times as much, but not past a limit.
+# An error in the factors raises a zero singular value to this many times that error, up to a limit.
 _LIFT, _MOST_LIFTED = 100, 3e-7
-_OWN_RESOLVED = 1e-11
+# The points determine a branch by itself if its scaled Gram block has no eigenvalue below this.
+_LEAST_BLOCK_EIGENVALUE = 1e-11
 # Relative eigenvalues of a Gram matrix below this mean dependence.
 DEPENDENT = 1e-14
 
@@ -30,83 +32,87 @@ DEPENDENT = 1e-14
 class NullSpace(NamedTuple):
     """The ways to change a fit that leave its function the same, to first order."""
 
-    motions: Array  # (count, r, unknowns of a branch): those that turn a column of V or W
-    branches: tuple[int, ...]  # whose columns they turn
+    motions: Array  # (count, r, unknowns of a branch): the changes that turn a column of V or W
+    branches: tuple[int, ...]  # the branches whose columns those changes turn
     certain: bool  # whether the count is clear of rounding
     condition: Array  # (r,): relative change in each term over that in the function, at worst
 
 
 def free_coefficients(V: Array, W: Array, k: int) -> Array:
-    """(r, count): orthonormal mixtures of the terms w_i x_i^k, at unit size, that are zero."""
+    """Return an orthonormal basis (r, count) of the vanishing combinations of terms w_i x_i^k.
+
+    The terms are taken with unit directions.
+    """
     values, vectors = np.linalg.eigh(cosines(W) * cosines(V) ** k)
     return vectors[:, values < DEPENDENT * values.max(initial=0.0)]
 
 
 def null_space(fit: Fit, error: float) -> NullSpace | None:
-    """The changes to a fit that leave its function the same, and each branch's condition.
+    """Return the changes to a fit that leave its function the same, and each branch's condition.
 
-    None if the fit is too large to examine, or its points too few to fix even one branch.
-
-    `error` is that with which the fit stands for the function.
+    `error` is the relative error of the fit. The result is None if the fit is too large to examine,
+    or if its points are too few to determine even one branch.
     """
     objective, r = fit.objective, fit.rank
     width, size = objective.m + objective.basis.size + objective.n, objective.basis.size
     if r * width > MAX_UNKNOWNS:
         return None
     gram = fit.gram().reshape(r, width, r, width)
-    if (axes := _own_axes(fit, np.einsum("ikil->ikl", gram))) is None:
+    if (axes := _branch_axes(fit, np.einsum("ikil->ikl", gram))) is None:
         return None
     gram = np.einsum("ika,ikjl,jlb->iajb", axes, gram, axes, optimize=True)
 
     def change(motion: Array) -> Array:
-        return objective.metric.whitened(fit.change((axes @ motion.reshape(r, -1, 1)).ravel()))
+        return objective.metric.whiten(fit.linear_change((axes @ motion.reshape(r, -1, 1)).ravel()))
 
-    inverse, vectors, values = _small_singular_values(gram.reshape(r * (width - 2), -1), change)
+    inverse, vectors, values = _split_spectrum(gram.reshape(r * (width - 2), -1), change)
     zero = float(np.clip(_LIFT * error, _NULL, _MOST_LIFTED))
-    held = values > zero
-    inverse += vectors[:, held] / values[held] ** 2 @ vectors[:, held].T
-    null, gap = vectors[:, ~held], values[held].min(initial=_RESOLVED)
+    is_nonzero = values > zero
+    inverse += vectors[:, is_nonzero] / values[is_nonzero] ** 2 @ vectors[:, is_nonzero].T
+    null, gap = vectors[:, ~is_nonzero], values[is_nonzero].min(initial=_RESOLVED)
     # The null space is known only as well as it stands apart from the rest.
-    blur = float(np.clip(_UNCLEAR * values[~held].max(initial=1e-14) / gap, 1e-8, 1e-2))
+    resolution = float(np.clip(_UNCLEAR * values[~is_nonzero].max(initial=1e-14) / gap, 1e-8, 1e-2))
 
     turning = null.reshape(r, width - 2, -1)[:, size:].reshape(len(null) - r * size, null.shape[1])
     _, lengths, mixtures = np.linalg.svd(turning, full_matrices=False)
-    motions = (mixtures[lengths > blur] @ null.T).reshape(-1, r, width - 2)
-    involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > blur
+    motions = (mixtures[lengths > resolution] @ null.T).reshape(-1, r, width - 2)
+    involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > resolution
 
-    own = np.einsum("iaib->iab", inverse.reshape(gram.shape))
+    blocks = np.einsum("iaib->iab", inverse.reshape(gram.shape))
     terms, whole = nonzero(fit.term_norms), objective.size
-    condition = np.sqrt(np.abs(np.linalg.eigvalsh(own)[:, -1])) * whole / terms
+    condition = np.sqrt(np.abs(np.linalg.eigvalsh(blocks)[:, -1])) * whole / terms
     return NullSpace(
         np.einsum("ika,cia->cik", axes, motions),
         tuple(np.flatnonzero(involved).tolist()),
-        bool(gap > _UNCLEAR * values[~held].max(initial=_NULL)),
+        bool(gap > _UNCLEAR * values[~is_nonzero].max(initial=_NULL)),
         np.where(involved, np.inf, condition),
     )
 
 
-def _own_axes(fit: Fit, blocks: Array) -> Array | None:
-    """(r, width, width - 2): changes of each branch that are orthonormal in their effect.
+def _branch_axes(fit: Fit, blocks: Array) -> Array | None:
+    """Return changes (r, width, width - 2) of each branch that have orthonormal effects.
 
-    The first ones change its coefficients alone.
+    The first ones change its coefficients alone. The result is None if a block is singular.
     """
     m, n, size = fit.objective.m, fit.objective.n, fit.objective.basis.size
     axes = np.zeros((fit.rank, m + size + n, m + size + n - 2))
     axes[:, m:-n, :size] = np.eye(size)
     axes[:, :m, size : size + m - 1] = np.linalg.qr(fit.V.T[:, :, None], "complete")[0][:, :, 1:]
     axes[:, -n:, size + m - 1 :] = np.linalg.qr(fit.W.T[:, :, None], "complete")[0][:, :, 1:]
-    own = axes.swapaxes(1, 2) @ blocks @ axes
-    scales = nonzero(np.sqrt(np.abs(np.einsum("ikk->ik", own))))[:, None, :]
-    own = own / scales / scales.swapaxes(1, 2)
-    if np.linalg.eigvalsh(own).min() < _OWN_RESOLVED:
+    reduced = axes.swapaxes(1, 2) @ blocks @ axes
+    scales = nonzero(np.sqrt(np.abs(np.einsum("ikk->ik", reduced))))[:, None, :]
+    reduced = reduced / scales / scales.swapaxes(1, 2)
+    if np.linalg.eigvalsh(reduced).min() < _LEAST_BLOCK_EIGENVALUE:
         return None
-    return axes / scales @ np.linalg.inv(np.linalg.cholesky(own)).swapaxes(1, 2)
+    return axes / scales @ np.linalg.inv(np.linalg.cholesky(reduced)).swapaxes(1, 2)
 
 
-def _small_singular_values(
-    gram: Array, change: Callable[[Array], Array]
-) -> tuple[Array, Array, Array]:
-    """The lower triangle of the inverse where that is accurate, and the other singular pairs."""
+def _split_spectrum(gram: Array, change: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """Return the inverse of `gram` on its large eigenvalues, and the remaining singular pairs.
+
+    Only the lower triangle of the inverse is valid. The small singular values and their vectors are
+    measured through `change`, which applies J, so that they are not squared.
+    """
     factor, failed = lapack.dpotrf(gram, lower=True)
     if not failed:
         inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]

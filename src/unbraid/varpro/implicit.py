@@ -1,7 +1,7 @@
-"""The Gram matrix of a large fit, by its diagonal blocks and its product with a step.
+"""The diagonal blocks of a large fit's Gram matrix, and the product of that matrix with a step.
 
-For weights that are one for the point times one for the entry, as in `gram`. Neither function forms
-anything as large as the Jacobians.
+Each weight must be a factor for the point times a factor for the entry, as in `gram`. Nothing as
+large as the Jacobians is formed.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.numerics.linalg import Array, nonzero, svd
-from unbraid.varpro.gram import Derivatives
+from unbraid.varpro.gram import Derivatives, Points
 
-# Weights for the entries are a sum of a few products. Relatively smaller terms are dropped.
+# The entries' weights are split into rank-one terms. Relatively smaller terms are dropped.
 _NEGLIGIBLE = 1e-13
 
 
-class Pulls(NamedTuple):
-    """Weighted Jacobians along each w_i v_i^T (N, r), and their pull on V and W through H."""
+class JacobianAdjoint(NamedTuple):
+    """The parts of J^T signal that come from a signal's weighted Jacobians.
+
+    `along` (N, r) holds their components along each w_i v_i^T. `on_V` and `on_W` are the gradients
+    by V and W, with the slopes H held fixed.
+    """
 
     along: Array
     on_V: Array
@@ -34,22 +38,22 @@ class JacobianProducts:
         kept = sizes > _NEGLIGIBLE * sizes[0]
         self.by_output, self.by_input = (rows * left * sizes).T[kept, :, None], right[kept, :, None]
         self.WW, self.VV = W.T @ (self.by_output * W), V.T @ (self.by_input * V)
-        self.weighed = (self.points * H).T
-        self.HH = self.weighed @ H
+        self.weighted_H = (self.points * H).T
+        self.HH = self.weighted_H @ H
 
-    def __call__(self, dH: Array, dV: Array, dW: Array) -> Pulls:
-        """The product for a step that changes the slopes and the directions by this much."""
+    def __call__(self, dH: Array, dV: Array, dW: Array) -> JacobianAdjoint:
+        """Return the product for a step that changes the slopes, V and W by dH, dV and dW."""
         V, W, WW, VV, HH = self.V, self.W, self.WW, self.VV, self.HH
         dWW, dVV = dW.T @ (self.by_output * W), dV.T @ (self.by_input * V)
         along = dH @ (WW * VV).sum(axis=0) + self.H @ (dWW * VV + WW * dVV).sum(axis=0)
-        dHH = (self.weighed @ dH).T
+        dHH = (self.weighted_H @ dH).T
         on_V = self.by_input * (V @ (dHH * WW + HH * dWW) + dV @ (HH * WW))
         on_W = self.by_output * (W @ (dHH * VV + HH * dVV) + dW @ (HH * VV))
-        return Pulls(self.points * along, on_V.sum(axis=0), on_W.sum(axis=0))
+        return JacobianAdjoint(self.points * along, on_V.sum(axis=0), on_W.sum(axis=0))
 
 
-def own_blocks(d: Derivatives, points: tuple[Array | None, Array | None], entries: Array) -> Array:
-    """(r, width, width): the diagonal blocks of `gram.separable`."""
+def diagonal_blocks(d: Derivatives, points: Points, entries: Array) -> Array:
+    """Return the diagonal blocks (r, width, width) of `gram.separable_gram`."""
     (r, _, q), v, w, m, n = d.values.shape, d.V.T, d.W.T, len(d.V), len(d.W)
     alpha, omega = entries[:, 0], entries[:, 1:]
     of_values, of_slopes = (
@@ -57,8 +61,8 @@ def own_blocks(d: Derivatives, points: tuple[Array | None, Array | None], entrie
         @ table
         for table, weights in zip((d.values, d.slopes), points, strict=True)
     )
-    g, h = d.branches(of_values), d.branches(of_slopes)
-    gg, hh = d.branches(g)[:, None], d.branches(h)[:, None]
+    g, h = d.mix_branches(of_values), d.mix_branches(of_slopes)
+    gg, hh = d.mix_branches(g)[:, None], d.mix_branches(h)[:, None]
     by_input, by_output = w**2 @ omega, v**2 @ omega.T
 
     blocks = np.zeros((r, q + n, q + n))

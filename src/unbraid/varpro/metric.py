@@ -1,4 +1,4 @@
-"""How much each value and each entry of a Jacobian counts in the misfit.
+"""Metrics, which say how much each value and each entry of a Jacobian counts in the misfit.
 
 A metric also projects the offset and the linear term out, since the best ones depend on it.
 """
@@ -15,8 +15,8 @@ from unbraid.problem.scaling import Data
 from unbraid.varpro import gram
 from unbraid.varpro.gram import Derivatives
 
-# Affine functions that are relatively smaller than this, squared, are zero at the points.
-_UNSEEN = 1e-12
+# An affine function whose relative squared norm at the points is below this counts as zero.
+_NEGLIGIBLE_SQUARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,42 +30,47 @@ class Signal:
         return Signal(self.values - other.values, self.jacobians - other.jacobians)
 
 
-class Factors(NamedTuple):
-    points: tuple[Array | None, Array | None]  # (N,): for the values, and for the Jacobians
+class SeparableWeights(NamedTuple):
+    """Weights that are a factor for the point times a factor for the entry."""
+
+    points: gram.Points  # (N,): for the values, and for the Jacobians
     entries: Array  # (n, 1 + m)
 
 
 class Metric(Protocol):
+    """An inner product on signals, and the projection on affine functions that goes with it."""
+
     variance: float  # the squared norm that noise has in each direction, if that is known
 
     @property
     def extra_rows(self) -> int:
-        """The rows of derivatives that a Gram matrix must form one by one."""
+        """Return the number of rows of derivatives that a Gram matrix must form one by one."""
 
     @property
-    def factors(self) -> Factors | None:
-        """The weights, if they are plain products and only the offset is projected out."""
+    def factors(self) -> SeparableWeights | None:
+        """Return the weights if they are separable and only the offset is projected out."""
 
-    def norm(self, signal: Signal) -> float: ...
+    def norm(self, signal: Signal) -> float:
+        """Return the norm of a signal."""
 
-    def whitened(self, signal: Signal) -> Array:
-        """A vector with that norm."""
+    def whiten(self, signal: Signal) -> Array:
+        """Return a flat vector, linear in the signal, whose Euclidean norm is the signal's norm."""
 
-    def weighed(self, signal: Signal) -> Signal:
-        """Half the gradient of the squared norm."""
+    def weigh(self, signal: Signal) -> Signal:
+        """Return the signal times the weights, which is half the gradient of its squared norm."""
 
     def affine(self, signal: Signal) -> Array:
-        """The nearest offset (n, 1), or with a linear term (n, 1 + m)."""
+        """Return the offset (n, 1) nearest to the signal, or with a linear term (n, 1 + m)."""
 
     def gram(self, derivatives: Derivatives) -> Array:
-        """Inner products of the derivatives, less their affine parts."""
+        """Return the inner products of the derivatives, after their affine parts are taken off."""
 
     def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
-        """The covariance that noise gives the gradient of half the squared misfit."""
+        """Return the covariance that noise gives the gradient of half the squared misfit."""
 
 
-class _Exceptions(NamedTuple):
-    """Entries whose weights are not a product, and must be added or taken off singly."""
+class _Corrections(NamedTuple):
+    """Entries whose weights are not separable, and that correct a Gram matrix one by one."""
 
     places: tuple[IntArray, ...]
     weights: Array
@@ -92,39 +97,41 @@ class EntryMetric:
         variance: float = 1.0,
     ) -> None:
         self.biases, self.noise, self.variance = biases, noise, variance
-        self.given = precisions, robust, biases, noise, variance
+        self.arguments = precisions, robust, biases, noise, variance
         m, n = data.U.shape[1], data.Y.shape[1]
         self.precisions = np.ones((n, 1 + m)) if precisions is None else precisions
         self._plain = precisions is None and data.weights is None and data.seen is None
         self._linear, self._with_jacobians = linear, data.J is not None
         self._data, self._robust = data, robust
-        self._separate(data, robust)
+        self._split_weights(data, robust)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Pickling would spell out the broadcast weights, and their products round otherwise."""
-        return type(self), (self._data, self._linear, *self.given)
+        """Pickle the arguments alone, since expanded broadcast weights would round differently."""
+        return type(self), (self._data, self._linear, *self.arguments)
 
-    def on(self, data: Data) -> "EntryMetric":
-        """The same noise, for other samples in the same coordinates."""
-        return EntryMetric(data, self._linear, self.given[0], None, *self.given[2:])
+    def for_data(self, data: Data) -> "EntryMetric":
+        """Return a metric with the same noise, for other samples in the same coordinates."""
+        return EntryMetric(data, self._linear, self.arguments[0], None, *self.arguments[2:])
 
     @cached_property
     def functions(self) -> Array:
-        """The affine ones, at the points."""
+        """Return the affine functions at the points: ones, and the inputs for a linear term."""
         U = self._data.U
-        return np.column_stack([np.ones(len(U)), U[:, : U.shape[1] * self._linear]])
+        return np.column_stack([np.ones(len(U)), U if self._linear else U[:, :0]])
 
     @cached_property
     def on_values(self) -> Array:
+        """Return the weight (N, n) of each value."""
         given = 1.0 if self._data.weights is None else self._data.weights
         return np.broadcast_to(given * self.precisions[:, 0], self._data.Y.shape)
 
     @cached_property
     def on_jacobians(self) -> Array:
+        """Return the weight (N, n, m) of each Jacobian entry. Without Jacobians, N is 0."""
         data, weights = self._data, self.precisions[:, 1:]
-        shape = (len(data.U) * self._with_jacobians, *weights.shape)
         if not self._with_jacobians:
-            return np.zeros(shape)
+            return np.zeros((0, *weights.shape))
+        shape = (len(data.U), *weights.shape)
         if data.weights is not None:
             weights = data.weights[:, :, None] * weights
         if self._robust is not None:
@@ -133,57 +140,60 @@ class EntryMetric:
 
     @cached_property
     def column_weights(self) -> Array:
-        """(n, m): the total weight of each column of the Jacobians."""
+        """Return the total weight (n, m) of each entry of the Jacobian, over the points."""
         return self.on_jacobians.sum(axis=0)
 
     @cached_property
     def bias_shares(self) -> Array:
-        """(n, m): how much of the mean residual in each of those columns is taken for its bias."""
+        """Return the share (n, m) of each Jacobian entry's mean residual that counts as bias."""
         if self.biases is None:
             return 0 * self.column_weights
-        ratios = np.minimum(self.biases[:, None] * self.column_weights / self.variance, 1 / _UNSEEN)
+        ratios = self.biases[:, None] * self.column_weights / self.variance
+        ratios = np.minimum(ratios, 1 / _NEGLIGIBLE_SQUARE)
         return ratios / (1 + ratios)
 
     def bias_of(self, signal: Signal) -> Array:
-        """(n, m): the most likely biases, if `signal` is the residual."""
+        """Return the most likely biases (n, m) of the Jacobians, if `signal` is the residual."""
         jacobians = signal.jacobians.reshape(self.on_jacobians.shape)
         totals = np.einsum("kja,kja->ja", jacobians, self.on_jacobians)
         return self.bias_shares * totals / nonzero(self.column_weights)
 
-    def unbiased(self, signal: Signal, share: Array | float = 1.0) -> Signal:
+    def remove_bias(self, signal: Signal, share: Array | float = 1.0) -> Signal:
+        """Return the residual `signal` less this share of its most likely biases."""
         if self.biases is None:
             return signal
         return Signal(signal.values, signal.jacobians - (share * self.bias_of(signal)).ravel())
 
     @cached_property
-    def _roots(self) -> Array:
-        """For each output, K with K^T K inverse to the Gram matrix of the affine functions."""
+    def _inverse_roots(self) -> Array:
+        """Return for each output a K whose K^T K inverts the affine functions' Gram matrix."""
         sizes, axes = np.linalg.eigh(self.affine_grams())
-        used = sizes > _UNSEEN * sizes[:, -1:]
+        used = sizes > _NEGLIGIBLE_SQUARE * sizes[:, -1:]
         return (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
 
-    def _separate(self, data: Data, robust: Array | None) -> None:
-        """Split the weights into products, which are cheap, and as few exceptions as can be."""
+    def _split_weights(self, data: Data, robust: Array | None) -> None:
+        """Split the weights into a separable part, which is cheap, and the fewest corrections."""
         point = None if data.weights is None else data.weights.mean(axis=1)
         rows = point if robust is None else robust * (1.0 if point is None else point)
         self._points, self._entries = (point, rows), np.array(self.precisions)
-        self._exceptions: list[_Exceptions] = []
-        self._centred = data.weights is None or data.weights.shape[1] == 1
-        if not self._centred:
+        self._corrections: list[_Corrections] = []
+        self._shares_point_weights = data.weights is None or data.weights.shape[1] == 1
+        if not self._shares_point_weights:
             self._entries[:] = 0
-            self._exceptions = [_listed(self.on_values, 1.0), _listed(self.on_jacobians, 1.0)]
+            weights = self.on_values, self.on_jacobians
+            self._corrections = [_nonzero_corrections(part, 1.0) for part in weights]
         elif data.seen is not None:
             rows = np.where(data.seen.any(axis=(1, 2)), 1.0 if rows is None else rows, 0.0)
             self._points = point, rows
             self._entries[:, 1:] *= data.seen.any(axis=0)
             holes = rows[:, None, None] * self._entries[:, 1:] * ~data.seen
-            self._exceptions = [_listed(holes, -1.0)]
+            self._corrections = [_nonzero_corrections(holes, -1.0)]
             if np.count_nonzero(holes) > np.count_nonzero(self.on_jacobians):
                 self._entries[:, 1:] = 0
-                self._exceptions = [_listed(self.on_jacobians, 1.0)]
+                self._corrections = [_nonzero_corrections(self.on_jacobians, 1.0)]
 
     def affine_grams(self) -> Array:
-        """For each output, the Gram matrix of the affine functions."""
+        """Return the Gram matrix of the affine functions for each output, or one for them all."""
         outputs = slice(1 if self._plain else None)
         grams = (self.on_values.T[outputs, None] * self.functions.T) @ self.functions
         slopes = np.arange(1, self.functions.shape[1])
@@ -193,37 +203,36 @@ class EntryMetric:
 
     @property
     def extra_rows(self) -> int:
-        return sum(len(exceptions.weights) for exceptions in self._exceptions)
+        return sum(len(corrections.weights) for corrections in self._corrections)
 
     @property
-    def factors(self) -> Factors | None:
-        plain = not (self._exceptions or self._linear) and self.biases is None
-        return Factors(self._points, self._entries) if plain else None
+    def factors(self) -> SeparableWeights | None:
+        plain = not (self._corrections or self._linear) and self.biases is None
+        return SeparableWeights(self._points, self._entries) if plain else None
 
     def norm(self, signal: Signal) -> float:
         Y, J = signal.values, signal.jacobians
         if self._plain:
             return math.sqrt(np.vdot(Y, Y) + np.vdot(J, J))
-        weights, J = self.on_jacobians.reshape(J.shape), self._halfway(signal).jacobians
+        weights, J = self.on_jacobians.reshape(J.shape), self._shrink_bias(signal).jacobians
         return math.sqrt(np.vdot(Y, Y * self.on_values) + np.einsum("ke,ke,ke", J, J, weights))
 
-    def _halfway(self, signal: Signal) -> Signal:
-        """The signal whose plainly weighted norm is that with the biases integrated out."""
+    def _shrink_bias(self, signal: Signal) -> Signal:
+        """Return the signal whose weighted norm is that of `signal` with biases integrated out."""
         if self.biases is None:
             return signal
-        return self.unbiased(signal, 1 / (1 + np.sqrt(1 - self.bias_shares)))
+        return self.remove_bias(signal, 1 / (1 + np.sqrt(1 - self.bias_shares)))
 
-    def whitened(self, signal: Signal) -> Array:
-        signal = self._halfway(signal)
+    def whiten(self, signal: Signal) -> Array:
+        signal = self._shrink_bias(signal)
         parts = (signal.values, self.on_values), (signal.jacobians, self.on_jacobians)
         return np.concatenate([part.ravel() * np.sqrt(weights).ravel() for part, weights in parts])
 
-    def weighed(self, signal: Signal) -> Signal:
+    def weigh(self, signal: Signal) -> Signal:
         if self._plain:
             return signal
-        jacobians = self.on_jacobians * self.unbiased(signal).jacobians.reshape(
-            self.on_jacobians.shape
-        )
+        unbiased = self.remove_bias(signal).jacobians
+        jacobians = self.on_jacobians * unbiased.reshape(self.on_jacobians.shape)
         return Signal(signal.values * self.on_values, jacobians.reshape(signal.jacobians.shape))
 
     def affine(self, signal: Signal) -> Array:
@@ -231,74 +240,76 @@ class EntryMetric:
             return sums(signal.values)[:, None] / len(signal.values)
         overlap = (signal.values * self.on_values).T @ self.functions
         if self._linear:
-            overlap[:, 1:] += sums(self.weighed(signal).jacobians).reshape(overlap[:, 1:].shape)
-        return (self._roots.swapaxes(1, 2) @ (self._roots @ overlap[:, :, None]))[:, :, 0]
+            overlap[:, 1:] += sums(self.weigh(signal).jacobians).reshape(overlap[:, 1:].shape)
+        roots = self._inverse_roots
+        return (roots.swapaxes(1, 2) @ (roots @ overlap[:, :, None]))[:, :, 0]
 
     def scatter(self, derivatives: Derivatives, residual: Signal) -> Array:
-        """The middle of a sandwich covariance: each point counts with its own residual."""
-        d, weighed = derivatives.about_means(self._points[0]), self.weighed(residual)
-        jacobians = weighed.jacobians.reshape(self.on_jacobians.shape)
+        """Return the middle of a sandwich covariance, in which each point has its own residual."""
+        d, weighted = derivatives.minus_means(self._points[0]), self.weigh(residual)
+        jacobians = weighted.jacobians.reshape(self.on_jacobians.shape)
         to_affine = self.affine_of(d)
         to_affine = to_affine.reshape(-1, to_affine.shape[2])
         total = np.zeros((to_affine.shape[1],) * 2)
-        for rows in chunks(len(weighed.values), max(to_affine.shape)):
-            pulls = weighed.values[rows, :, None] * self.functions[rows, None]
+        for rows in chunks(len(weighted.values), max(to_affine.shape)):
+            on_affine = weighted.values[rows, :, None] * self.functions[rows, None]
             if self._linear and self._with_jacobians:
-                pulls[:, :, 1:] += jacobians[rows]
-            gradients = d.point_gradients(rows, weighed.values[rows], jacobians[rows])
-            gradients -= pulls.reshape(len(pulls), -1) @ to_affine
+                on_affine[:, :, 1:] += jacobians[rows]
+            gradients = d.point_gradients(rows, weighted.values[rows], jacobians[rows])
+            gradients -= on_affine.reshape(len(on_affine), -1) @ to_affine
             total += gradients.T @ gradients
         return total
 
     def gram(self, derivatives: Derivatives) -> Array:
-        total, needed = gram.separable(derivatives, self._points, self._entries), derivatives.places
+        total = gram.separable_gram(derivatives, self._points, self._entries)
+        needed = derivatives.needed_indices
         if self.biases is not None:
             factors = np.sqrt(self.bias_shares / nonzero(self.column_weights))
             removed = self.column_sums(derivatives)[:, needed] * factors.reshape(-1, 1)
             total -= removed.T @ removed
-        if not (self._exceptions or self._linear):
+        if not (self._corrections or self._linear):
             return total
-        d = derivatives.about_means(self._points[0])
-        for places, weights, sign in self._exceptions:
+        d = derivatives.minus_means(self._points[0])
+        for places, weights, sign in self._corrections:
             form = d.value_rows if len(places) == 2 else d.jacobian_rows
             for part in chunks(len(weights), len(d.values) * (d.values.shape[2] + len(d.W))):
                 rows = form(*(index[part] for index in places))[:, needed]
                 rows *= np.sqrt(weights[part, None])
                 total += sign * (rows.T @ rows)
-        if self._linear or not self._centred:
+        if self._linear or not self._shares_point_weights:
             removed = np.concatenate(self._affine_parts(d))[:, needed]
             total -= removed.T @ removed
         return total
 
     def affine_of(self, derivatives: Derivatives) -> Array:
-        """(n, functions, unknowns): the nearest offset and linear term to each derivative."""
-        return self._roots.swapaxes(1, 2) @ self._affine_parts(derivatives)
+        """Return the affine function nearest to each derivative, as (n, functions, unknowns)."""
+        return self._inverse_roots.swapaxes(1, 2) @ self._affine_parts(derivatives)
 
     def _affine_parts(self, d: Derivatives) -> Array:
-        """(n, functions, unknowns): the derivatives along orthonormal affine functions."""
-        (r, N, q), (n, m), count = d.values.shape, self.on_jacobians.shape[1:], self._roots.shape[1]
-        outputs = np.arange(n)
-        if self._centred:
+        """Return the derivatives along orthonormal affine functions, (n, functions, unknowns)."""
+        (r, N, q), (n, m) = d.values.shape, self.on_jacobians.shape[1:]
+        count = self._inverse_roots.shape[1]
+        if self._shares_point_weights:
             weighted = self.functions.T * (1 if self._points[0] is None else self._points[0])
             totals = (weighted @ d.values)[:, None] * self.precisions[:, :1, None]
         else:
             weighted = self.on_values.T[:, None] * self.functions.T
             totals = weighted.reshape(-1, N) @ d.values
-        overlap = d.placed(totals.reshape(r, -1, q), outputs.repeat(count)).reshape(n, count, -1)
+        outputs = np.arange(n).repeat(count)
+        overlap = d.assemble_rows(totals.reshape(r, -1, q), outputs).reshape(n, count, -1)
         if self._linear and self._with_jacobians:
-            overlap[:, 1:] += self.column_sums(d).reshape(n, m, -1) * (
-                1 - self.bias_shares[..., None]
-            )
-        return self._roots @ overlap
+            unbiased_shares = 1 - self.bias_shares[..., None]
+            overlap[:, 1:] += self.column_sums(d).reshape(n, m, -1) * unbiased_shares
+        return self._inverse_roots @ overlap
 
     def column_sums(self, d: Derivatives) -> Array:
-        """(n m, unknowns): the weighted sum of each derivative in each column of the Jacobians."""
+        """Return the Jacobians' derivatives (n m, unknowns), in weighted sums over the points."""
         N, n, m = self.on_jacobians.shape
         outputs, inputs = np.divmod(np.arange(n * m), m)
         slopes = self.on_jacobians.reshape(N, -1).T @ d.slopes
-        return d.placed(slopes * d.V[inputs].T[:, :, None], outputs, (inputs, slopes))
+        return d.assemble_rows(slopes * d.V[inputs].T[:, :, None], outputs, (inputs, slopes))
 
 
-def _listed(weights: Array, sign: float) -> _Exceptions:
+def _nonzero_corrections(weights: Array, sign: float) -> _Corrections:
     places = np.nonzero(weights)
-    return _Exceptions(places, weights[places], sign)
+    return _Corrections(places, weights[places], sign)

@@ -16,7 +16,11 @@ from unbraid.varpro.metric import EntryMetric, Metric, Signal
 
 
 class Objective:
-    """What stays fixed while V and W move. No error below `goal` is worth any work."""
+    """The data, basis, metric and budget of a fit, which stay fixed while V and W move.
+
+    `target` is the data less their best affine part, and `size` is its norm. Descents stop once the
+    error is below `goal`.
+    """
 
     def __init__(
         self,
@@ -38,12 +42,13 @@ class Objective:
         self.size = self.metric.norm(self.target)
 
     @cached_property
-    def weighed_target(self) -> Signal:
-        return self.metric.weighed(self.target)
+    def weighted_target(self) -> Signal:
+        """Return the target times the metric's weights."""
+        return self.metric.weigh(self.target)
 
     @cached_property
     def squares(self) -> Array:
-        """(n, 1 + m): the sum of the target's squares in each output's value and gradient."""
+        """Return the target's sum of squares (n, 1 + m) in each output's value and gradient."""
         data, Y = self.data, self.target.values
         weights = np.ones((len(Y), 1)) if data.weights is None else data.weights
         J = self.target.jacobians.reshape(-1, self.n, self.m)
@@ -52,7 +57,7 @@ class Objective:
         return np.column_stack([np.sum(weights * Y**2, axis=0), on_J])
 
     def spans(self, V: Array) -> Array:
-        """(2, r): the ranges over which branches with these unit directions have their priors."""
+        """Return the ranges (2, r) on which branches with unit directions V have their priors."""
         corners = np.sort(self.data.box[:, :, None] * V, axis=0).sum(axis=1)
         return self.basis.spans(self.U @ V, corners)
 
@@ -60,7 +65,7 @@ class Objective:
         return type(self), (self.data, self.basis, self.budget, self.metric, self.goal)
 
     def with_basis(self, basis: Basis) -> "Objective":
-        """For another basis with the same lowest order."""
+        """Return the objective for another basis, which must have the same lowest order."""
         other = object.__new__(Objective)
         vars(other).update(vars(self), basis=basis, goal=ROUNDING)
         return other
@@ -70,6 +75,7 @@ class Objective:
 
     @property
     def equations(self) -> int:
+        """Return the number of observed values and entries of Jacobians."""
         seen, weights = self.data.seen, self.data.weights
         absent = 0 if weights is None else int(np.sum(weights == 0))
         derivatives = self.target.jacobians.size if seen is None else int(seen.sum())
@@ -77,12 +83,12 @@ class Objective:
 
     @property
     def coefficients(self) -> int:
-        """The size of a coupled polynomial of this degree, less the offset and linear term."""
+        """Return the number of coefficients of a coupled polynomial, less its affine part."""
         counts = (monomials.count(self.m, k) for k in (self.basis.highest, self.basis.lowest - 1))
         return self.n * operator.sub(*counts)
 
     def without_affine(self, signal: Signal, affine: Array | None = None) -> Signal:
-        """What remains of `signal` after this offset and linear term, or else the best ones."""
+        """Return `signal` less the given offset and linear term, or by default the best ones."""
         affine = self.metric.affine(signal) if affine is None else affine
         values, jacobians, linear = signal.values - affine[:, 0], signal.jacobians, affine[:, 1:]
         if linear.size:
@@ -90,6 +96,7 @@ class Objective:
         return Signal(values, jacobians)
 
     def gram(self, derivatives: Derivatives) -> Array:
+        """Return the metric's Gram matrix, and charge the budget for rows that it forms singly."""
         total = self.metric.gram(derivatives)
         self.budget.spend(self.metric.extra_rows * total.size, overhead=False)
         return total

@@ -10,21 +10,28 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 
-# A column of the Jacobians with this many times the usual variance has a group of its own, and a
-# point with this many times the variance of nearly all others is wild.
-_APART = 25
-# Points at which leverages are computed.
-_PROBED = 200
+# A column of the Jacobians gets a noise variance of its own if its mean square is this many times
+# the median. A point is an outlier if its mean square is this many times the 90th percentile.
+_OUTLYING_RATIO = 25
+# Leverages are estimated from about this many points.
+_LEVERAGE_POINTS = 200
 # Splines that are close in value are about this many times further off in slope.
 _SLOPE_FLOOR = 30
 
 
 class Residuals:
-    """Each output's value and gradient as (n, 1 + m) columns, relative to the output's spread."""
+    """A fit's residual, with each output divided by its standard deviation.
+
+    Statistics have the shape (n, 1 + m): a column of the data is one output's value, or one entry
+    of its gradient. `counts` is the number of observations in each column, `sizes` (n, 1) the
+    variance of each output, and `entries` (N,) the number of known Jacobian entries at each point.
+    """
 
     def __init__(self, fit: Fit) -> None:
         data, metric = fit.objective.data, fit.objective.metric
-        signal = metric.unbiased(fit.residual) if isinstance(metric, EntryMetric) else fit.residual
+        signal = fit.residual
+        if isinstance(metric, EntryMetric):
+            signal = metric.remove_bias(signal)
         (N, n), m = data.Y.shape, data.U.shape[1]
         weights = np.ones((N, 1)) if data.weights is None else data.weights
         centred = data.Y - np.mean(weights * data.Y, axis=0)
@@ -34,7 +41,7 @@ class Residuals:
         self.counts = np.zeros((n, 1 + m))
         self.counts[:, 0] = present.sum(axis=0)
         self.jacobians, self.entries = np.zeros((0, n, m)), np.zeros(0)
-        self._excess: Array = np.zeros(0)
+        self._winsorising: Array = np.zeros(0)
         if data.J is not None:
             self.jacobians = signal.jacobians.reshape(N, n, m) * roots[:, :, None]
             if data.seen is None:
@@ -43,38 +50,52 @@ class Residuals:
                 known = present[:, :, None] & data.seen
                 self.jacobians *= known
                 self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
-            # Wild points would otherwise set the noise of all the Jacobians.
+            # Outlying points would otherwise set the noise of all the Jacobians.
             squares = np.einsum("kja,kja->k", self.jacobians, self.jacobians)
-            self._excess = _excess(squares / nonzero(self.entries), self.entries)
-            self.jacobians /= np.sqrt(self._excess)[:, None, None]
+            self._winsorising = _winsorising_factors(squares / nonzero(self.entries), self.entries)
+            self.jacobians /= np.sqrt(self._winsorising)[:, None, None]
 
     @cached_property
     def squares(self) -> Array:
+        """Return the sum of squares (n, 1 + m) in each column."""
         return np.column_stack(
             [np.einsum("k...,k...->...", A, A) for A in (self.values, self.jacobians)]
         )
 
     def groups(self, pooled: bool) -> IntArray:
+        """Return labels (n, 1 + m) that are equal for columns that share a noise variance.
+
+        If `pooled`, all values form one group and all derivatives another. Otherwise each output
+        has two such groups, and a derivative that is far noisier than the rest has its own.
+        """
         n, width = self.counts.shape
         labels = np.tile(np.minimum(np.arange(width), 1), (n, 1))
         if pooled:
             return labels
         labels += 2 * np.arange(n)[:, None]
-        own = self.squares / nonzero(self.counts)
+        mean_squares = self.squares / nonzero(self.counts)
         for label in np.unique(labels[:, 1:]):
             members = (labels == label) & (self.counts > 0)
             if members.any():
-                apart = members & (own > _APART * np.quantile(own[members], 0.5, method="lower"))
-                labels[apart] = 2 * n + np.flatnonzero(apart)
+                median = np.quantile(mean_squares[members], 0.5, method="lower")
+                outlying = members & (mean_squares > _OUTLYING_RATIO * median)
+                labels[outlying] = 2 * n + np.flatnonzero(outlying)
         return labels
 
     def has_noisy_columns(self, inputs: np.ndarray) -> bool:
-        """Whether a few of the derivatives by these inputs are far noisier than the others."""
+        """Return whether a few derivatives by these inputs are far noisier than the rest."""
         known = (self.counts[:, 1:] > 0) & inputs
-        own = self.squares[:, 1:][known] / self.counts[:, 1:][known]
-        return bool(own.size > 2 and own.max() > _APART * np.quantile(own, 2 / 3, method="lower"))
+        means = self.squares[:, 1:][known] / self.counts[:, 1:][known]
+        if means.size <= 2:
+            return False
+        return bool(means.max() > _OUTLYING_RATIO * np.quantile(means, 2 / 3, method="lower"))
 
     def variances(self, groups: IntArray, counts: Array, floor: float) -> Array:
+        """Return each column's noise variance (n, 1 + m), as estimated over its group.
+
+        `counts` holds the degrees of freedom, and `floor` is the least standard deviation of a
+        value.
+        """
         squares, equations = (
             np.bincount(groups.ravel(), A.ravel()) for A in (self.squares, counts)
         )
@@ -82,53 +103,61 @@ class Residuals:
         variances = np.maximum((squares / np.maximum(equations, 1))[groups], floors**2)
         return np.where(self.counts > 0, variances, variances[:, :1])
 
-    def repeats(self, variances: Array) -> Array:
-        """(1 + m,): how many times over the values, and the gradients, say the same thing."""
+    def redundancy(self, variances: Array) -> Array:
+        """Return the number of correlated columns (1 + m,) that are worth one independent column.
+
+        One factor is estimated for the values, and one for all the derivatives.
+        """
         if self.values.shape[1] == 1 and not self.jacobians.size:
             return np.ones(variances.shape[1])
         deviations, known = np.sqrt(variances), self.counts > 0
         gradients = (self.jacobians / deviations[:, 1:]).reshape(-1, known[:, 1:].size)
         gradients = gradients if known[:, 1:].all() else gradients[:, known[:, 1:].ravel()]
-        factors = _repeats(self.values / deviations[:, 0]), _repeats(gradients)
+        factors = _redundancy(self.values / deviations[:, 0]), _redundancy(gradients)
         return np.repeat(factors, [1, variances.shape[1] - 1])
 
-    def independent(self, groups: IntArray) -> Array:
-        return self.counts / self.repeats(self.variances(groups, self.counts, EPSILON))
+    def independent_counts(self, groups: IntArray) -> Array:
+        """Return the effective number (n, 1 + m) of independent observations in each column."""
+        return self.counts / self.redundancy(self.variances(groups, self.counts, EPSILON))
 
     def robust_weights(self, variances: Array) -> Array | None:
-        """(N,): Student's weights, which keep a few wild Jacobians from steering the fit."""
+        """Return Student-t weights (N,), which keep outlying Jacobians from steering the fit."""
         if self.jacobians.size == 0:
             return None
         squares = self.jacobian_squares(1 / variances[:, 1:])
-        return student_weights(squares, self.entries, usual_square(squares, self.entries))
+        return student_weights(squares, self.entries, winsorised_mean_square(squares, self.entries))
 
     def jacobian_squares(self, weights: Array) -> Array:
-        """(N,): the mean square at each point, with these weights (n, m) for the entries."""
+        """Return the mean square (N,) of each point's Jacobian residual, under `weights` (n, m)."""
         J = self.jacobians
-        return np.einsum("kja,kja,ja->k", J, J, weights) * self._excess / nonzero(self.entries)
+        return np.einsum("kja,kja,ja->k", J, J, weights) * self._winsorising / nonzero(self.entries)
 
 
-def _excess(squares: Array, entries: Array) -> Array:
+def _winsorising_factors(squares: Array, entries: Array) -> Array:
     """Return the factor, of at least 1, by which each point's mean square must be winsorised."""
     known = np.sort(squares[entries > 0])
-    limit = _APART * known[len(known) * 9 // 10] if len(known) else 0.0
+    limit = _OUTLYING_RATIO * known[len(known) * 9 // 10] if len(known) else 0.0
     return np.maximum(squares / limit, 1) if limit else np.ones(len(squares))
 
 
-def usual_square(squares: Array, entries: Array) -> float:
+def winsorised_mean_square(squares: Array, entries: Array) -> float:
     """Return the winsorised mean of the points' mean squares, or 1 if that is 0."""
-    tame = (squares / _excess(squares, entries))[entries > 0]
-    return float(tame.mean() if len(tame) else 0.0) or 1.0
+    capped = (squares / _winsorising_factors(squares, entries))[entries > 0]
+    return float(capped.mean() if len(capped) else 0.0) or 1.0
 
 
 def student_weights(squares: Array, entries: Array, usual: float) -> Array:
+    """Return the weights (N,) of iteratively reweighted least squares under Student-t noise.
+
+    `squares` holds each point's mean square over its `entries`, and `usual` is a typical one.
+    """
     # One entry says little of its point's noise, and several say more.
     prior = 1 + 4 / nonzero(entries)
     return (prior + 1) / (prior + squares / usual)
 
 
-def _repeats(R: Array) -> float:
-    """The columns of R over the number of independent ones: 1 for white noise."""
+def _redundancy(R: Array) -> float:
+    """Return the number of columns of R over their effective rank, which is 1 for white noise."""
     rows = np.einsum("ke,ke->k", R, R)
     if R.shape[1] < 2 or not (pairs := rows.sum() ** 2 - rows @ rows) > 0:
         return 1.0
@@ -139,21 +168,25 @@ def _repeats(R: Array) -> float:
 
 @remembered
 def residuals_of(fit: Fit) -> Residuals:
+    """Return the statistics of a fit's residual, which are cached for as long as the fit lives."""
     return Residuals(fit)
 
 
 def leverages(fit: Fit) -> Array:
-    """(n, 1 + m): the parameters that each column uses up, if the outputs share them evenly."""
+    """Return the degrees of freedom (n, 1 + m) that the fit takes from each column of the data.
+
+    The outputs are assumed to share the parameters evenly.
+    """
     counts, total = residuals_of(fit).counts, fit.effective_parameters
     metric, of_values = fit.objective.metric, total
     if fit.objective.data.J is not None:
         of_values = 0.0
         if isinstance(fit, Posterior) and isinstance(metric, EntryMetric) and fit.rank:
-            # Random signs sum over the outputs, and some points stand for all.
-            rows = slice(None, None, -(-len(fit.X) // _PROBED))
+            # Hutchinson's estimator sums over the outputs, on a subsample of the points.
+            rows = slice(None, None, -(-len(fit.X) // _LEVERAGE_POINTS))
             roots = np.sqrt(metric.on_values[rows])
             signs = np.random.default_rng(0).choice([-1.0, 1.0], roots.shape)
-            d = fit.covered_derivatives().about_means(metric.on_values[:, 0])
+            d = fit.covered_derivatives().minus_means(metric.on_values[:, 0])
             probes = d._replace(slopes=d.slopes[:, :0]).point_gradients(rows, roots * signs, roots)
             of_values = fit.variances_of(probes).mean() * len(fit.X) / fit.variance
     used = counts * (total - of_values) / max(counts[:, 1:].sum(), 1)

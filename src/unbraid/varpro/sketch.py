@@ -1,4 +1,4 @@
-"""A fit without its tables, which are as large as the data."""
+"""A compact record of a fit, without its tables, which are as large as the data."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from unbraid.varpro.objective import Objective
 
 
 class Sketch(NamedTuple):
-    """Enough to make the fit again. `weights` are those of an `EntryMetric`."""
+    """All that is needed to rebuild a fit. `weights` are the arguments of an `EntryMetric`."""
 
     V: Array
     W: Array
@@ -23,14 +23,15 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Sketch":
+        """Return the record of a fit."""
         metric = fit.objective.metric
-        weights = metric.given if isinstance(metric, EntryMetric) else None
+        weights = metric.arguments if isinstance(metric, EntryMetric) else None
         C = fit.C if fit.solver is None else None
         prior = fit.prior if isinstance(fit, Posterior) else None
         return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, prior, C)
 
     def fit(self, like: Objective) -> Fit:
-        """The fit again, on the data of `like` and charged to its budget."""
+        """Rebuild the fit on the data of the objective `like`, and charge its budget."""
         metric: Metric = like.metric
         if self.weights is not None:
             metric = EntryMetric(like.data, self.basis.lowest > 1, *self.weights)

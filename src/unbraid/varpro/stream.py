@@ -1,8 +1,8 @@
-"""Carries a fit from a portion of a large table to all of it, a block at a time.
+"""Extends a fit from a portion of a large table to the whole table, a block of rows at a time.
 
-The portion settles the weights and the penalties. Each block is then an ordinary fit with given
-coefficients, and their normal equations add up. Since each projects out an offset of its own, a
-last term accounts for the differences between those offsets.
+The fit to the portion fixes the weights and the penalties. Each block is then an ordinary fit with
+given coefficients, and the blocks' normal equations add up. Since each block projects out an offset
+of its own, a last term accounts for the differences between those offsets.
 """
 
 import math
@@ -19,48 +19,49 @@ from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Data, Scaling, scaled
 from unbraid.search.budget import Budget
 from unbraid.varpro.bayes.posterior import Posterior
-from unbraid.varpro.descent import regularised
+from unbraid.varpro.descent import with_scaled_penalty
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
-from unbraid.varpro.residuals import Residuals, student_weights, usual_square
+from unbraid.varpro.residuals import Residuals, student_weights, winsorised_mean_square
 
 # Numbers in a block's largest array, and the fewest rows for which a block is worth its overhead.
 _BLOCK_ELEMENTS, _LEAST_ROWS = 300_000, 500
 _STEPS = 8
-# Passes end when a lightly damped step promises this little, beside the effect of the noise.
-_DAMPING, _SETTLED = 1e-3, 0.01
+# Passes end once a step with this damping promises less than this share of what fitting the noise
+# gains.
+_DAMPING, _LEAST_GAIN = 1e-3, 0.01
 
 
-def fitted_to_the_bulk(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
-    """The least-squares fit to the whole table, from `fit`, which is to its portion."""
-    spans = reach(fit, problem, scaling)
+def fit_whole_table(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
+    """Return the least-squares fit to the whole table, starting from `fit` to its portion."""
+    spans = _argument_ranges(fit, problem, scaling)
     if fit.has_splines and fit.rank:
         spans = np.array(extremes(np.vstack([spans, fit.layout.spans])))
-    fit = fit.like(fit.V, fit.W, fit.layout._replace(spans=spans))
-    rest = _Rest(fit, problem, scaling)
-    start = Stream(fit if isinstance(fit, Posterior) else regularised(fit), rest)
+    fit = fit.with_factors(fit.V, fit.W, fit.layout._replace(spans=spans))
+    rest = _RemainingRows(fit, problem, scaling)
+    start = Stream(fit if isinstance(fit, Posterior) else with_scaled_penalty(fit), rest)
     if fit.rank == 0:
         return start
     # About the share of the squared error that the parameters take out of pure noise.
     share = max(fit.effective_parameters, 1) / (rest.growth * fit.objective.equations)
 
-    def worth_a_pass(point: Stream) -> bool:
+    def is_worth_a_pass(point: Stream) -> bool:
         equations = point.normal_equations()
         step = equations.solve(_DAMPING * point.error**2 * equations.weights)
-        return step is None or bool(step @ equations.descent > _SETTLED * share * point.error**2)
+        return step is None or bool(step @ equations.descent > _LEAST_GAIN * share * point.error**2)
 
-    return optimiser.minimise(start, steps=_STEPS, progress=0.0, proceed=worth_a_pass)
+    return optimiser.minimise(start, steps=_STEPS, progress=0.0, proceed=is_worth_a_pass)
 
 
-def reach(fit: Fit, problem: Problem, scaling: Scaling) -> Array:
-    """(2, r): the lowest and the highest argument of each branch, in all the table."""
+def _argument_ranges(fit: Fit, problem: Problem, scaling: Scaling) -> Array:
+    """Return the lowest and the highest argument (2, r) of each branch over the whole table."""
     V = scaling.input_map @ fit.V / scaling.input_scale[:, None]
     return problem.reach(V) - scaling.input_mean @ V
 
 
-class _Rest:
-    """The rows outside the portion, weighed as the portion is."""
+class _RemainingRows:
+    """The rows outside the portion, under the weights that were estimated on the portion."""
 
     def __init__(self, fit: Fit, problem: Problem, scaling: Scaling) -> None:
         bulk, objective, metric = problem.bulk, fit.objective, fit.objective.metric
@@ -76,15 +77,20 @@ class _Rest:
         self._robust: list[Array] = []
         self._bias = 0.0 if metric.biases is None else metric.bias_of(fit.residual)
         if objective.data.J is not None:
-            usual = usual_square(*self._squares(fit))
+            usual = winsorised_mean_square(*self._squares(fit))
             self._robust = [student_weights(*self._squares(part), usual) for part in self.fits(fit)]
 
     def _squares(self, fit: Fit) -> tuple[Array, Array]:
-        own = Residuals(fit)
-        return own.jacobian_squares(self._precisions[:, 1:] * own.sizes), own.entries
+        """Return each point's weighted mean square of Jacobian residuals, and their number."""
+        residuals = Residuals(fit)
+        weights = self._precisions[:, 1:] * residuals.sizes
+        return residuals.jacobian_squares(weights), residuals.entries
 
     def fits(self, like: Fit) -> Iterator[Fit]:
-        """The model of `like` on each block. The work is not counted, since it must be done."""
+        """Yield the model of `like` as a fit to each block.
+
+        The work is not charged to the budget, since it cannot be skipped.
+        """
         basis, budget = like.objective.basis, Budget()
         for number, data in enumerate(self._data()):
             self._budget.spend(0, overhead=False)
@@ -98,8 +104,8 @@ class _Rest:
             yield data if data.J is None else replace(data, J=data.J - self._bias)
 
 
-class _Offsets:
-    """Pools the blocks' offsets and linear terms, and those of their derivatives."""
+class _PooledAffine:
+    """Running sums that pool the affine parts of the blocks' residuals and derivatives."""
 
     def __init__(self, first: Fit, with_gram: bool) -> None:
         self._first, self._with_gram = self._columns(first), with_gram
@@ -108,13 +114,17 @@ class _Offsets:
         self._products = np.zeros((count, count if with_gram else 1))
 
     def add(self, fit: Fit) -> None:
-        weight, apart = self._weights(fit), self._columns(fit) - self._first
+        """Add one block to the sums."""
+        weight, difference = self._weights(fit), self._columns(fit) - self._first
         self._weight += weight
-        self._moment += (moment := weight @ apart)
-        self._products += self._product(apart, moment)
+        self._moment += (moment := weight @ difference)
+        self._products += self._product(difference, moment)
 
     def between(self) -> tuple[Array, Array]:
-        """The common affine part, and the products of the columns' differences from theirs."""
+        """Return the pooled affine part, and the between-block sums of products.
+
+        The products are those of each block's `_columns`, less their pooled values.
+        """
         scales = nonzero(np.sqrt(np.einsum("jkk->jk", self._weight)))[:, :, None]
         inverse = np.linalg.pinv(self._weight / scales / scales.swapaxes(1, 2), 1e-12, True)
         common = inverse @ (self._moment / scales) / scales
@@ -132,57 +142,64 @@ class _Offsets:
 
     @staticmethod
     def _columns(fit: Fit) -> Array:
-        """(n, functions, 1 + unknowns): the affine part of the residual, and of each derivative."""
-        metric, own = fit.objective.metric, fit.affine[:, :, None]
+        """Return the affine part of the data less the branches, and then of each derivative.
+
+        The shape is (n, affine functions, 1 + unknowns).
+        """
+        metric, affine = fit.objective.metric, fit.affine[:, :, None]
         assert isinstance(metric, EntryMetric)
-        return np.dstack([own, metric.affine_of(fit.derivatives())]) if fit.rank else own
+        return np.dstack([affine, metric.affine_of(fit.derivatives())]) if fit.rank else affine
 
 
 class Stream:
-    """A point of the optimiser, which makes one pass over the table.
+    """A fit to the whole table, as a point of the optimiser. Making one takes a pass over it.
 
-    The first pass also sums the Gram matrix. The steps are so short that it serves for them all.
+    The first pass also sums the Gram matrix, which serves for all steps since they are short.
+    `growth` is the number of rows in the table over that in the portion.
     """
 
-    def __init__(self, fit: Fit, rest: _Rest, gram: Array | None = None) -> None:
+    def __init__(self, fit: Fit, rest: _RemainingRows, gram: Array | None = None) -> None:
         self.fit, self._rest, self.growth = fit, rest, rest.growth
-        wanted = gram is None and 0 < fit.unknowns <= optimiser.DENSE_LIMIT
-        offsets, squares = _Offsets(fit, wanted), fit.error**2
-        self._descent, total = np.zeros(fit.unknowns), np.zeros((fit.unknowns * wanted,) * 2)
+        with_gram = gram is None and 0 < fit.unknowns <= optimiser.DENSE_LIMIT
+        offsets, squares = _PooledAffine(fit, with_gram), fit.error**2
+        order = fit.unknowns if with_gram else 0
+        self._descent, total = np.zeros(fit.unknowns), np.zeros((order, order))
         for part in rest.fits(fit):
             offsets.add(part)
             squares += part.misfit**2
             if fit.rank:
-                self._descent += part.adjoint(part.weighed_residual)
-            if wanted:
+                self._descent += part.adjoint(part.weighted_residual)
+            if with_gram:
                 total += part.gram()
         self.affine, between = offsets.between()
         self._descent += between[1:, 0]
-        self._gram = total + between[1:, 1:] if wanted else total if gram is None else gram
+        self._gram = total + between[1:, 1:] if with_gram else total if gram is None else gram
         self.error = math.sqrt(abs(squares + between[0, 0]) / rest.growth)
 
     def normal_equations(self) -> optimiser.NormalEquations:
-        """The table's normal equations. If they are too large, the portion's matrix is used."""
-        own, growth = self.fit.normal_equations(), self._rest.growth
-        descent = (own.descent + self._descent) / growth
+        """Return the table's normal equations, with the portion's matrix if they are not dense."""
+        portion, growth = self.fit.normal_equations(), self._rest.growth
+        descent = (portion.descent + self._descent) / growth
         if isinstance(self.fit, Posterior):
             descent *= self.fit.free.ravel()
-        if not isinstance(own, optimiser.DenseEquations) or not self._gram.size:
-            return own.toward(descent)
-        more = self._gram if own.free is None else self._gram[np.ix_(own.free, own.free)]
-        return replace(own, gram=(own.gram + more) / growth, descent=descent)
+        if not isinstance(portion, optimiser.DenseEquations) or not self._gram.size:
+            return portion.toward(descent)
+        free = portion.free
+        more = self._gram if free is None else self._gram[np.ix_(free, free)]
+        return replace(portion, gram=(portion.gram + more) / growth, descent=descent)
 
     def moved(self, step: Array) -> "Stream":
+        """Return the fit after a step in V, C and W, which takes another pass over the table."""
         fit, (dV, dC, dW) = self.fit, self.fit.split(step)
         V, W = fit.V + dV, fit.W + dW
-        # Unit columns again, for the same function.
+        # The fit normalises the columns, so the spans and coefficients must make up for that.
         layout = fit.layout._replace(spans=fit.layout.spans / column_norms(V))
         C = (fit.C + dC) * column_norms(W)[:, None]
-        return Stream(fit.like(V, W, layout, C), self._rest, self._gram)
+        return Stream(fit.with_factors(V, W, layout, C), self._rest, self._gram)
 
     def moments(self, variance: float) -> tuple[Array, Array]:
-        """What the rest of the table adds to the Gram matrix and to the gradient's scatter."""
-        offsets = _Offsets(self.fit, True)
+        """Return what the remaining rows add to the Gram matrix and the gradient's covariance."""
+        offsets = _PooledAffine(self.fit, True)
         gram, scatter = np.zeros((2, self.fit.unknowns, self.fit.unknowns))
         for part in self._rest.fits(self.fit):
             offsets.add(part)

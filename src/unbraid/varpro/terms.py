@@ -13,13 +13,14 @@ from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
 from unbraid.varpro.objective import Objective
 
-# A product's work for each point and branch: for each entry of a Jacobian if it forms them, and for
-# each input, output and branch if it does not.
+# The work of a product with the Gram matrix, for each point and branch. The first is for each entry
+# of a Jacobian, if the Jacobians are formed. The second is for each input, output and branch, if
+# not.
 _WORK, _IMPLICIT_WORK = 10, 50
 _ALL = slice(None)
 
 
-class Terms:
+class RidgeTerms:
     """Unit directions V (m, r) and W (n, r), and coefficients C (r, size) that a subclass sets.
 
     `layout` holds each branch's degree, and a spline's span and kernel. As unknowns, each
@@ -40,21 +41,22 @@ class Terms:
 
     @property
     def table(self) -> Array:
-        """(r, N, size): the basis at each branch's arguments."""
+        """Return the basis functions (r, N, size) at each branch's arguments."""
         return self._tables()[0]
 
     @property
     def slopes(self) -> Array:
-        """The same for the derivatives, with no points if there are no Jacobians."""
+        """Return the basis functions' derivatives (r, N, size). Without Jacobians, N is 0."""
         return self.table[:, :0] if self.objective.data.J is None else self._tables()[1]
 
     @property
     def unknowns(self) -> int:
+        """Return the total number of entries in V, C and W."""
         return self.V.size + self.C.size + self.W.size
 
     @cached_property
     def branch_values(self) -> tuple[Array, Array, Array]:
-        """g, g' and g'' at the points, each (N, r). Only Jacobians need any points of the last."""
+        """Return g, g' and g'' at the points, each (N, r). Without Jacobians, g'' has no rows."""
         tables = self._tables()
         G, H = tables.mixed(0, self.C), tables.mixed(1, self.C)
         return G, H, H[:0] if self.objective.data.J is None else tables.mixed(2, self.C)
@@ -63,29 +65,33 @@ class Terms:
         return self.signal(mix(self.table, C), mix(self.slopes, C))
 
     def signal(self, G: Array, H: Array, branches: np.ndarray | slice = _ALL) -> Signal:
-        """What these branches give, if they have the values G and the slopes H."""
+        """Return the values and Jacobians of these branches, from their values G and slopes H."""
         W, pairs = self.W[:, branches], self.pairs[:, branches]
         return Signal(G @ W.T, H[self.objective.with_jacobians] @ pairs.T)
 
-    def per_branch(self, signal: Signal) -> tuple[Array, Array]:
-        """The values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
+    def project_on_branches(self, signal: Signal) -> tuple[Array, Array]:
+        """Return the values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
         return (self.W.T @ signal.values.T).T, (self.pairs.T @ signal.jacobians.T).T
 
     def _coefficient_descent(self, a: Array, b: Array) -> Array:
+        """Return the part (r, size) of J^T signal for C, from the signal's branch projections."""
         descent = (a.T[:, None, :] @ self.table)[:, 0]
         return descent + (b.T[:, None, :] @ self.slopes)[:, 0] if len(b) else descent
 
     def derivatives(self, branches: slice = _ALL, inputs: IntArray | slice = _ALL) -> Derivatives:
-        """By the unknowns of these branches. Without Jacobians, idle `inputs` may be left out."""
+        """Return the model's derivatives by the unknowns of these branches.
+
+        Without Jacobians, `inputs` may leave out any inputs whose rows of V are zero.
+        """
         U, rows = self.objective.U[:, inputs], self.objective.with_jacobians
         _, H, H2 = (A.T[branches] for A in self.branch_values)
-        values = functions_of(H, U, self.table[branches])
-        slopes = functions_of(H2, U[rows], self.slopes[branches])
+        values = derivative_functions(H, U, self.table[branches])
+        slopes = derivative_functions(H2, U[rows], self.slopes[branches])
         V, W = self.V[inputs, branches], self.W[:, branches]
         return Derivatives(V, W, values, slopes, self.C[branches])
 
     def gram(self, branches: slice = _ALL) -> Array:
-        """J^T J for the unknowns of these branches."""
+        """Return J^T J for the unknowns of these branches."""
         return self._gram_of(self.derivatives(branches))
 
     def _gram_of(self, derivatives: Derivatives) -> Array:
@@ -94,20 +100,21 @@ class Terms:
         self.objective.budget.spend(2 * N * size**2 + order**3 / 3 + 200 * full.size)
         return full
 
-    def _own_blocks(self) -> Array:
+    def _diagonal_blocks(self) -> Array:
+        """Return each branch's diagonal block of J^T J."""
         if (factors := self.objective.metric.factors) is None:
             return np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
-        derivatives = self.derivatives().about_means(factors.points[0])
-        own = implicit.own_blocks(derivatives, *factors)
-        self.objective.budget.spend(own.size * (4 * len(self.X) + 1000))
-        return own
+        derivatives = self.derivatives().minus_means(factors.points[0])
+        blocks = implicit.diagonal_blocks(derivatives, *factors)
+        self.objective.budget.spend(blocks.size * (4 * len(self.X) + 1000))
+        return blocks
 
-    def _product(self, step: Array) -> Array:
-        """J^T J step, without the matrix."""
+    def _gram_product(self, step: Array) -> Array:
+        """Return J^T J step, without forming the matrix."""
         objective, metric = self.objective, self.objective.metric
         work = _IMPLICIT_WORK * (objective.m + objective.n + self.rank)
         if metric.factors is None or objective.data.J is None or work > _WORK * len(self.pairs):
-            return self.adjoint(metric.weighed(self.change(step)))
+            return self.adjoint(metric.weigh(self.linear_change(step)))
         dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
         values = (H * dX + mix(self.table, dC)) @ self.W.T + G @ dW.T
@@ -116,7 +123,8 @@ class Terms:
         if metric.factors.points[0] is not None:
             values *= metric.factors.points[0][:, None]
         objective.budget.spend(work * dX.size)
-        return self._pulled(values, self._jacobian_products(H2 * dX + mix(self.slopes, dC), dV, dW))
+        jacobians = self._jacobian_products(H2 * dX + mix(self.slopes, dC), dV, dW)
+        return self._assemble_adjoint(values, jacobians)
 
     @cached_property
     def _jacobian_products(self) -> implicit.JacobianProducts:
@@ -125,41 +133,44 @@ class Terms:
         H, points, entries = self.branch_values[1], factors.points[1], factors.entries[:, 1:]
         return implicit.JacobianProducts(self.V, self.W, H, points, entries)
 
-    def change(self, step: Array) -> Signal:
-        """J step."""
+    def linear_change(self, step: Array) -> Signal:
+        """Return J step: the first-order change in the model, less its affine part."""
         dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
         dH = H2 * dX[: len(H2)] + mix(self.slopes, dC)
         along = self.signal(H * dX + mix(self.table, dC), dH)
-        turned = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
+        pair_changes = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
         change = Signal(
-            along.values + G @ dW.T, along.jacobians + H[self.objective.with_jacobians] @ turned.T
+            along.values + G @ dW.T,
+            along.jacobians + H[self.objective.with_jacobians] @ pair_changes.T,
         )
         self.objective.budget.spend(_WORK * len(H) * self.pairs.size)
         return self.objective.without_affine(change)
 
     def adjoint(self, signal: Signal) -> Array:
-        """J^T signal."""
+        """Return J^T signal."""
         objective, H = self.objective, self.branch_values[1]
         M = (H[objective.with_jacobians].T @ signal.jacobians).reshape(-1, objective.n, objective.m)
         on_V, on_W = np.einsum("ija,ji->ai", M, self.W), np.einsum("ija,ai->ji", M, self.V)
-        return self._pulled(signal.values, implicit.Pulls(self.per_branch(signal)[1], on_V, on_W))
+        jacobians = implicit.JacobianAdjoint(self.project_on_branches(signal)[1], on_V, on_W)
+        return self._assemble_adjoint(signal.values, jacobians)
 
-    def _pulled(self, values: Array, jacobians: implicit.Pulls) -> Array:
+    def _assemble_adjoint(self, values: Array, jacobians: implicit.JacobianAdjoint) -> Array:
+        """Return J^T signal, from the signal's values and the parts that its Jacobians give."""
         (G, H, H2), a, b = self.branch_values, (self.W.T @ values.T).T, jacobians.along
         dV = (H * a + H2 * b if len(b) else H * a).T @ self.objective.U + jacobians.on_V.T
         dW = G.T @ values + jacobians.on_W.T
         return np.hstack([dV, self._coefficient_descent(a, b), dW]).ravel()
 
     def split(self, step: Array) -> tuple[Array, Array, Array]:
-        """A step's parts for V, C and W."""
+        """Return the parts of a step for V, C and W."""
         rows, m, n = step.reshape(self.rank, -1), self.objective.m, self.objective.n
         return rows[:, :m].T, rows[:, m:-n], rows[:, -n:].T
 
 
-def functions_of(H: Array, U: Array, table: Array) -> Array:
-    """(r, N, m + size): each branch's H times the inputs, and then its table."""
+def derivative_functions(H: Array, U: Array, table: Array) -> Array:
+    """Return each branch's H times the inputs, followed by its table, as (r, N, m + size)."""
     (r, N, size), m = table.shape, U.shape[1]
     functions = np.empty((r, m + size, N))
     np.multiply(H[:, None], np.ascontiguousarray(U.T), out=functions[:, :m])

@@ -10,28 +10,30 @@ from unbraid.numerics.linalg import Array, eigenvalues_exceed, nonzero, rms
 from unbraid.varpro import moves
 from unbraid.varpro.fit import Fit
 
-# Rows and columns for each branch, with fewer of which a poor fit's residual could pass for noise.
-_ROOM = 3
-# The largest singular value of noise, squared, stays within this factor of its limit for large
-# sizes, even where the fit has spread a noisy entry's error over quiet ones.
-_EDGE = 1.3
+# The test needs this many rows and columns for each branch, or a poor fit could pass it.
+_SIZE_PER_BRANCH = 3
+# The largest squared singular value of noise stays within this factor of its asymptotic value, even
+# where the fit has spread a noisy entry's error over quiet ones.
+_EDGE_MARGIN = 1.3
 # Each branch must explain this many times more than any that the residual could still hold.
-_FIRM = 4.0
+_BRANCH_MARGIN = 4.0
 
 
 def leaves_only_noise(fit: Fit) -> bool:
+    """Return whether the residual Jacobians look like white noise, with no branch left in them."""
     data, residual = fit.objective.data, fit.residual.jacobians
-    if data.seen is not None or not 0 < _ROOM * fit.rank <= min(residual.shape):
+    if data.seen is not None or not 0 < _SIZE_PER_BRANCH * fit.rank <= min(residual.shape):
         return False
     # Noise may be larger in some entries and at some points.
-    even = residual / nonzero(rms(residual))
-    even /= nonzero(rms(even.T))[:, None]
-    if not _norm_below(even, _EDGE * np.sqrt(even.shape).sum() ** 2):
+    levelled = residual / nonzero(rms(residual))
+    levelled /= nonzero(rms(levelled.T))[:, None]
+    if not _is_norm_below(levelled, _EDGE_MARGIN * np.sqrt(levelled.shape).sum() ** 2):
         return False
-    # That also hides a branch in a single entry, but none that is worth one of the fit's own.
-    weighed = fit.objective.metric.whitened(fit.residual)[-residual.size :].reshape(residual.shape)
-    return _norm_below(weighed, moves.losses(fit).min() / _FIRM)
+    # Levelling also hides a branch in a single entry, so compare with the weakest branch too.
+    whitened = fit.objective.metric.whiten(fit.residual)[-residual.size :].reshape(residual.shape)
+    return _is_norm_below(whitened, moves.removal_losses(fit).min() / _BRANCH_MARGIN)
 
 
-def _norm_below(A: Array, squared: float) -> bool:
+def _is_norm_below(A: Array, squared: float) -> bool:
+    """Return whether the squared spectral norm of A is below `squared`."""
     return eigenvalues_exceed(-(A @ A.T if len(A) < A.shape[1] else A.T @ A), -squared)

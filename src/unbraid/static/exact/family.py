@@ -19,164 +19,187 @@ from unbraid.search.multistart import KEPT_SHARE, multistart
 from unbraid.search.parallel import in_order
 from unbraid.static.criterion import Accuracy
 from unbraid.varpro import descent, moves
-from unbraid.varpro.degeneracy import sound_part
+from unbraid.varpro.degeneracy import drop_cancelling_branches
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.identifiability import null_space
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# An algebraic start this good has only lost digits, and is polished before any other is tried.
-_PROMISING = 1e-5
+# An algebraic start below this error has only lost digits, so it is polished before others are
+# tried.
+_PROMISING_ERROR = 1e-5
 # Up to this rank, the algebraic start costs less than a descent.
-CHEAP_ALGEBRA = 30
-# Restarts where the rank decides the answer, and on the way there; first where an exact fit may
-# exist, then where it cannot.
+CHEAP_ALGEBRA_RANK = 30
+# The numbers of restarts at a rank that decides the answer, and at a rank on the way there. The
+# first of each pair is for where an exact fit may exist, and the second for where none can.
 _RESTARTS_DECISIVE, _RESTARTS_PASSING = (80, 10), (6, 1)
-# Shares of the budget: up to which any restart is worth its cost; for each move to a model that is
-# larger than the polynomial; and for a search or restarts that are unlikely to end in a small one.
-_QUICK, _BRIEF, _THRIFT = 0.005, 0.02, 0.2
+# Shares of the budget. Up to the first, any restart is worth its cost. The second limits each move
+# on a model that is larger than the polynomial. The third limits a search, or restarts, that are
+# unlikely to end in a small model.
+_FREE_SHARE, _OVERSIZED_SHARE, _UNPROMISING_SHARE = 0.005, 0.02, 0.2
 # Where a fit at the lower bound has this error, no exact model is near.
-_FAR = 0.1
+_FAR_ERROR = 0.1
 # Independent starts that must end in the best minimum before it is believed to be the lowest.
 _CONFIRMATIONS = 4
 # Rounds of descent with all the spare branches. After each pruning there is one.
 _SPARE_ROUNDS = 5
-# Growth of the rank: below the lower bound, where fits only show the trade-off, and above it.
-_STRIDE, _STEP = 0.4, 1 / 16
+# The relative growth of the rank: below the lower bound, where no fit can be exact, and above it.
+_GROWTH_BELOW_BOUND, _GROWTH_ABOVE_BOUND = 0.4, 1 / 16
 
 
 @dataclass(frozen=True)
 class ExactFamily:
+    """The moves that grow, prune and restart fits to one objective, in search of an exact one."""
+
     accuracy: Accuracy
     objective: Objective
     context: Context
 
-    def algebraic(self, rank: int, *, rough: bool) -> list[Fit]:
-        """The algebraic starts, best first. If one is exact, it is the only one."""
+    def algebraic_starts(self, rank: int, *, rough: bool) -> list[Fit]:
+        """Return the algebraic starts, best first. If one is exact, return that one alone."""
         fits, setup = [], self.accuracy.setup
         for V, W in setup.tensors.starts(rank, self.context.rng, rough=rough):
             report(fit := Fit(self.objective, V, W), setup.budget)
-            if fit.error < max(_PROMISING, setup.tolerance):
+            if fit.error < max(_PROMISING_ERROR, setup.tolerance):
                 fit = descent.descend(fit, goal=self.objective.goal)
-                if self.accuracy.exact(fit):
-                    return [self.without_spares(fit)]
+                if self.accuracy.is_exact(fit):
+                    return [self.drop_spare_branches(fit)]
             fits.append(fit)
         return sorted(fits, key=lambda fit: fit.error)
 
-    def without_spares(self, fit: Fit) -> Fit:
-        """A fit that matches to rounding, less the branches that it does not need for that."""
-        exact, setup = self.accuracy.exact, self.accuracy.setup
+    def drop_spare_branches(self, fit: Fit) -> Fit:
+        """Return the fit without the branches that it does not need to match to rounding."""
+        is_exact, setup = self.accuracy.is_exact, self.accuracy.setup
         while fit.error <= setup.tolerance and fit.rank > 1 and not setup.bound.reaches(fit.rank):
-            smaller = descent.descend(moves.pruned(fit))
-            if smaller.error > setup.tolerance or (exact(fit) and not exact(smaller)):
+            smaller = descent.descend(moves.drop_weakest_branch(fit))
+            if smaller.error > setup.tolerance or (is_exact(fit) and not is_exact(smaller)):
                 break
             fit = smaller
         return fit
 
     def grow(self, fit: Fit) -> Iterator[Fit]:
-        """Ever better fits at the next rank that is worth trying."""
+        """Yield ever better fits at the next rank that is worth trying."""
         setup, most = self.accuracy.setup, self.accuracy.most
-        if fit.rank and not setup.determined(fit.rank + 1, fit.degree):
+        if fit.rank and not setup.has_enough_points(fit.rank + 1, fit.degree):
             return
         least = setup.bound.greatest(self.accuracy.noise)
         # Once a fit is as large as the polynomial, a still larger one is not worth much work.
         large = fit.parameters >= self.objective.coefficients
-        futile = large or (fit.rank >= least and fit.error > _FAR)
-        if fit.rank and futile and setup.budget.used > _THRIFT and setup.request.tol is None:
+        futile = large or (fit.rank >= least and fit.error > _FAR_ERROR)
+        is_late = setup.budget.used > _UNPROMISING_SHARE
+        if fit.rank and futile and is_late and setup.request.tol is None:
             return
-        rank = fit.rank + 1 + int(_STEP * fit.rank)
+        rank = fit.rank + 1 + int(_GROWTH_ABOVE_BOUND * fit.rank)
         if fit.rank < least:
-            rank = min(least, fit.rank + max(1, int(_STRIDE * fit.rank)))
+            rank = min(least, fit.rank + max(1, int(_GROWTH_BELOW_BOUND * fit.rank)))
         rank = int(min(rank, most))
-        algebra = rank in (least, most) or rank <= CHEAP_ALGEBRA
-        starts = self.algebraic(rank, rough=True) if algebra else []
-        if not (starts and self.accuracy.exact(starts[0])):
-            fit = sound_part(fit) if self.accuracy.degenerate(fit) else fit
+        algebra = rank in (least, most) or rank <= CHEAP_ALGEBRA_RANK
+        starts = self.algebraic_starts(rank, rough=True) if algebra else []
+        if not (starts and self.accuracy.is_exact(starts[0])):
+            fit = drop_cancelling_branches(fit) if self.accuracy.degenerate(fit) else fit
             starts.insert(0, Fit(self.objective, fit.V, fit.W))
-        yield from self.at_rank(rank, starts, decisive=rank == most)
+        yield from self.fit_at_rank(rank, starts, decisive=rank == most)
 
     def prune(self, fit: Fit, trials: Mapping[int, FitSummary[Fit]]) -> Iterator[Fit]:
-        """The best fit with a branch fewer than a sufficient one, unless the bound forbids it."""
+        """Yield fits with fewer branches than a sufficient fit, unless the bound forbids that."""
         accuracy, budget = self.accuracy, self.context.budget
         if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.leeway):
             return
-        starts, exact = [moves.pruned(fit)], accuracy.exact(fit)
+        starts, exact = [moves.drop_weakest_branch(fit)], accuracy.is_exact(fit)
         if accuracy.sufficient(starts[0]):
             yield starts[0]
         free = free_branches(fit) if exact else np.zeros(fit.rank, dtype=bool)
         if (below := trials.get(fit.rank - 1)) is not None:
             if exact and not free.any():
-                # The starts at that rank may all have run to a border, past a sound fit.
-                yield from [descent.local_minimum(starts[0], accuracy)] if below.degenerate else []
+                # The starts at that rank may all have diverged, and missed a sound fit.
+                if below.degenerate:
+                    yield descent.local_minimum(starts[0], accuracy)
                 return
             starts.append(below.fit())
         # Three branches that can turn freely often stand for two, which pruning does not find.
-        starts += [moves.keeping(fit, ~free)] * _CONFIRMATIONS if free.any() else []
+        if free.any():
+            starts += [fit.select(~free)] * _CONFIRMATIONS
+        decisive = bool(free.any()) or not exact
         # Each try may double the work so far.
-        with budget.limited(max(budget.used, _THRIFT / 2)), self._work_on(fit):
-            *_, best = self.at_rank(fit.rank - 1, starts, decisive=bool(free.any()) or not exact)
+        with budget.limited(max(budget.used, _UNPROMISING_SHARE / 2)), self._limit_work(fit):
+            *_, best = self.fit_at_rank(fit.rank - 1, starts, decisive=decisive)
         yield best
 
-    def at_rank(self, rank: int, starts: list[Fit], *, decisive: bool) -> Iterator[Fit]:
-        """Ever better fits of at most that rank: from these starts, and then from restarts."""
+    def fit_at_rank(self, rank: int, starts: list[Fit], *, decisive: bool) -> Iterator[Fit]:
+        """Yield ever better fits of at most this rank, from `starts` and then from restarts.
+
+        A rank is `decisive` if the answer depends on it, and then gets many more restarts.
+        """
         accuracy, setup = self.accuracy, self.accuracy.setup
-        if starts and accuracy.exact(starts[0]):
+        if starts and accuracy.is_exact(starts[0]):
             yield starts[0]
             return
         hopeless = setup.tensors.rules_out(self.objective.basis.highest)
         hopeless = hopeless or setup.bound.reaches(rank + 1, accuracy.noise)
-        count = (_RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING)[hopeless]
+        if_possible, if_hopeless = _RESTARTS_DECISIVE if decisive else _RESTARTS_PASSING
+        count = if_hopeless if hopeless else if_possible
         thrifty = hopeless or not decisive
 
         def confirmations(best: Fit) -> int:
-            """Descents toward a border rank are slow, so on the way half as many must agree."""
-            far = best.error > descent.NEARLY and setup.budget.used > _QUICK
-            if not decisive and (hopeless or far or self._wasteful(best)):
+            """Return how many independent restarts must end in the minimum of `best`."""
+            far = best.error > descent.NEARLY_EXACT and setup.budget.used > _FREE_SHARE
+            if not decisive and (hopeless or far or self._is_oversized(best)):
                 return 0
+            # Descents toward a border rank are slow, so on the way half as many must agree.
             halved = thrifty and accuracy.degenerate(best)
-            return 0 if leaves_only_noise(best) else _CONFIRMATIONS // (1 + halved)
+            if leaves_only_noise(best):
+                return 0
+            return _CONFIRMATIONS // 2 if halved else _CONFIRMATIONS
 
-        grown = (moves.grown(start, rank, self.context.rng) for start in starts)
+        grown = (moves.add_branches(start, rank, self.context.rng) for start in starts)
         yield from multistart(
-            (self._descended(start, decisive) for start in grown),
+            (self._descend(start, decisive) for start in grown),
             lambda best, made: self._restarts(rank, best, range(made, count)),
             accuracy,
             setup.budget,
             confirmations=confirmations,
-            share=_THRIFT if thrifty else 1.0,
+            share=_UNPROMISING_SHARE if thrifty else 1.0,
         )
 
-    def _wasteful(self, fit: Fit) -> bool:
-        """Whether the fit is as large as the polynomial, and a branch fewer not worth more work."""
+    def _is_oversized(self, fit: Fit) -> bool:
+        """Return whether the fit is as large as the polynomial, and so not worth much more work."""
         large = fit.parameters >= self.objective.coefficients
-        return large and self.accuracy.setup.request.unaided and self.context.budget.used > _BRIEF
+        is_late = self.context.budget.used > _OVERSIZED_SHARE
+        return large and self.accuracy.setup.request.unaided and is_late
 
-    def _work_on(self, fit: Fit) -> AbstractContextManager[None]:
-        return self.context.budget.limited(_BRIEF if self._wasteful(fit) else math.inf)
+    def _limit_work(self, fit: Fit) -> AbstractContextManager[None]:
+        """Return a context that limits the work if the fit is oversized."""
+        share = _OVERSIZED_SHARE if self._is_oversized(fit) else math.inf
+        return self.context.budget.limited(share)
 
-    def _descended(self, start: Fit, decisive: bool) -> Fit:
-        with self._work_on(start):
+    def _descend(self, start: Fit, decisive: bool) -> Fit:
+        """Return the local minimum from a start, without spare branches if it is exact."""
+        with self._limit_work(start):
             fit = descent.local_minimum(start, self.accuracy, roughly=not decisive)
         # The last digits come quickly, and must not be cut off.
-        if self._wasteful(fit) and fit.error < descent.NEARLY:
+        if self._is_oversized(fit) and fit.error < descent.NEARLY_EXACT:
             fit = self.accuracy.preferred(fit, descent.descend(fit, progress=1 / 2))
-        return self._finished(fit)
+        return self._trim_if_exact(fit)
 
-    def _finished(self, fit: Fit) -> Fit:
-        with self._work_on(fit):
-            smaller = self.without_spares(fit)
-        return smaller if self.accuracy.exact(smaller) else fit
+    def _trim_if_exact(self, fit: Fit) -> Fit:
+        """Return the fit without its spare branches if that is exact, and otherwise unchanged."""
+        with self._limit_work(fit):
+            smaller = self.drop_spare_branches(fit)
+        return smaller if self.accuracy.is_exact(smaller) else fit
 
     def _restarts(self, rank: int, best: Fit | None, numbers: range) -> Iterator[tuple[Fit, bool]]:
-        """Even ones start at random. Odd ones keep the sound branches of `best`."""
-        kept = None if best is None or not numbers else Sketch.of(sound_part(best))
+        """Yield each restart's fit, and whether its start was independent of `best`.
+
+        Even numbers start at random. Odd ones keep the branches of `best` that do not cancel.
+        """
+        kept = None if best is None or not numbers else Sketch.of(drop_cancelling_branches(best))
         task = partial(
             _restart, self.accuracy.portable(), self.objective, rank, kept, numbers.start
         )
         for number, sketch in zip(numbers, in_order(task, numbers, self.context), strict=False):
             report(fit := sketch.fit(self.objective), self.context.budget)
-            yield self._finished(fit), kept is None or number % 2 == 0
+            yield self._trim_if_exact(fit), kept is None or number % 2 == 0
 
 
 def _restart(
@@ -188,22 +211,25 @@ def _restart(
     number: int,
     context: Context,
 ) -> Sketch:
-    """Fits spare branches, at random or beside those `kept`, and prunes them one by one."""
+    """Fit spare branches, at random or beside those `kept`, and prune them one by one."""
     if kept is None or number % 2 == 0:
-        fit = moves.drawn(objective, moves.with_spares(rank), context.rng)
+        fit = moves.drawn(objective, moves.rank_with_spares(rank), context.rng)
     else:
         fit = kept.fit(objective)
         # After the first time, the same branches would only lead to the same minimum again.
         if number > first + 1:
-            fit = moves.thinned(fit, int(KEPT_SHARE * rank), context.rng)
-        fit = moves.grown(fit, moves.with_spares(rank), context.rng)
+            fit = moves.keep_random_branches(fit, int(KEPT_SHARE * rank), context.rng)
+        fit = moves.add_branches(fit, moves.rank_with_spares(rank), context.rng)
     rounds = _SPARE_ROUNDS
     while fit.rank > rank:
-        fit, rounds = moves.pruned(descent.continuation(fit, rounds)), 1
+        fit, rounds = moves.drop_weakest_branch(descent.continuation(fit, rounds)), 1
     return Sketch.of(descent.local_minimum(fit, accuracy))
 
 
 def free_branches(fit: Fit) -> np.ndarray:
-    """Which branches of an exact fit can turn, although it is small enough to show structure."""
+    """Return a mask of the branches of an exact fit that can turn without changing its function.
+
+    No branch is marked in a fit that has as many parameters as the polynomial has coefficients.
+    """
     found = null_space(fit, fit.error) if fit.parameters < fit.objective.coefficients else None
     return np.isin(np.arange(fit.rank), () if found is None else found.branches)

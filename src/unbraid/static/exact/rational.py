@@ -17,19 +17,23 @@ from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 
 # The share of the budget, about a second, for a search among answers that are not unique.
-_WORK = 0.05
-# Of this many that are proved, the shortest is kept.
+_SEARCH_SHARE = 0.05
+# This many proved answers are compared, and the shortest is kept.
 _COMPARED = 3
-# Rounded coefficients can have an exact model with larger whole factors, made of their own digits.
-_TINY = 100
-# No shorter answer is sought beside one whose factors are this small.
-_PLAIN = 12
+# Whole factors up to this size are no accident. Rounded coefficients can have an exact model with
+# larger ones, made of their own digits.
+_MAX_CREDIBLE_FACTOR = 100
+# No shorter answer is sought if the whole factors are at most this large.
+_MAX_SIMPLE_FACTOR = 12
 
 
 def rational_answer(
     source: Polynomial, answer: Fit, model: Model, accuracy: Accuracy
 ) -> Rational | None:
-    """A model with no more branches than the exact `answer`, proved equal to `source`."""
+    """Return a model in fractions that is proved equal to `source`, or None if none is found.
+
+    It has no more branches than the exact fit `answer`, whose form in the user's units is `model`.
+    """
     if (coefficients := as_fractions(source.coefficients)) is None:
         return None
 
@@ -40,30 +44,33 @@ def rational_answer(
         return map(setup.model, constrained_fits(plain, accuracy))
 
     setup = accuracy.setup
+    found = proved(model, source, coefficients)
     # Along a free direction, any long fraction can be proved too.
-    if (found := proved(model, source, coefficients)) and _largest_factor(found) <= _PLAIN:
+    if found and _largest_factor(found) <= _MAX_SIMPLE_FACTOR:
         return found
-    with setup.budget.limited(_WORK):
+    with setup.budget.limited(_SEARCH_SHARE):
         proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
         return min(
-            filter(None, (found, *itertools.islice(proofs, _COMPARED))), key=_length, default=None
+            filter(None, (found, *itertools.islice(proofs, _COMPARED))),
+            key=_digit_count,
+            default=None,
         )
 
 
-def plainly_exact(fit: Fit, setup: Setup) -> bool:
-    """Whether `fit` can be proved as it stands, with factors too small to be chance."""
+def is_provably_exact(fit: Fit, setup: Setup) -> bool:
+    """Return whether the fit is provably exact as it stands, with factors too small for chance."""
     polynomial, coefficients = setup.problem.polynomial, setup.problem.fractions
     if polynomial is None or coefficients is None:
         return False
     found = proved(setup.model(fit), polynomial, coefficients)
-    return found is not None and _largest_factor(found) <= _TINY
+    return found is not None and _largest_factor(found) <= _MAX_CREDIBLE_FACTOR
 
 
 def _largest_factor(exact: Rational) -> int:
     return int(np.abs(np.vstack([exact.V, exact.W])).max(initial=0))
 
 
-def _length(exact: Rational) -> float:
-    """About how many digits it takes to write."""
+def _digit_count(exact: Rational) -> float:
+    """Return about how many digits it takes to write the model."""
     numbers = np.concatenate([part.ravel() for part in (exact.V, exact.W, exact.powers)])
     return sum(math.log10(1 + abs(x.numerator) * x.denominator) for x in numbers)

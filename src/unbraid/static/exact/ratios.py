@@ -20,13 +20,18 @@ _RATIOS = (1, -1, 2, -2, 1 / 2, -1 / 2, 3, -3, 1 / 3, -1 / 3, 3 / 2, -3 / 2, 2 /
 _STEPS, _PROGRESS = 40, 0.5
 # Entries, and rates of change of a ratio, that are relatively smaller than this are zero.
 _ZERO = 1e-6
-# What is nearly free is tried as if it were free.
+# The null space is found as if the fit had at least this error, so nearly free directions are
+# tried.
 _LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
-class _Constrained:
-    """A point of the optimiser. `allowed` (r, width, width) projects each branch's unknowns."""
+class _ConstrainedFit:
+    """A fit under linear constraints, as a point of the optimiser.
+
+    `allowed` (r, width, width) projects each branch's unknowns on the subspace that they may
+    occupy.
+    """
 
     fit: Fit
     allowed: Array
@@ -42,41 +47,43 @@ class _Constrained:
         gram = P @ free.gram @ P + np.diag(free.gram).max() * (np.eye(len(P)) - P)
         return optimiser.DenseEquations(gram, P @ free.descent, free.weights)
 
-    def moved(self, step: Array) -> "_Constrained":
+    def moved(self, step: Array) -> "_ConstrainedFit":
         kept = self.allowed @ step.reshape(self.fit.rank, -1, 1)
-        return _Constrained(self.fit.moved(kept.ravel()), self.allowed)
+        return _ConstrainedFit(self.fit.moved(kept.ravel()), self.allowed)
 
-    def with_constraint(self, branch: int, normal: Array) -> "_Constrained":
-        """The nearest point at which that branch's unknowns are also orthogonal to `normal`."""
+    def with_constraint(self, branch: int, normal: Array) -> "_ConstrainedFit":
+        """Return the nearest point with this branch's unknowns orthogonal to `normal` too."""
         fit, allowed = self.fit, np.array(self.allowed)
         normal = allowed[branch] @ normal
         allowed[branch] -= np.outer(normal, normal) / (normal @ normal)
         unknowns = (allowed @ np.hstack([fit.V.T, fit.C, fit.W.T])[:, :, None])[:, :, 0]
         V, W = unknowns[:, : len(fit.V)].T, unknowns[:, -len(fit.W) :].T
-        return _Constrained(Fit(fit.objective, V, W), allowed)
+        return _ConstrainedFit(Fit(fit.objective, V, W), allowed)
 
 
 def constrained_fits(fit: Fit, accuracy: Accuracy) -> Iterator[Fit]:
-    """Exact fits of the same rank, simplest ratios first, until the work is spent."""
+    """Yield exact fits of the same rank, simplest ratios first, until the budget is spent."""
     width = len(fit.V) + fit.C.shape[1] + len(fit.W)
     if 0 < fit.rank * width <= optimiser.DENSE_LIMIT:
-        yield from _beyond(_Constrained(fit, np.tile(np.eye(width), (fit.rank, 1, 1))), accuracy)
+        unconstrained = np.tile(np.eye(width), (fit.rank, 1, 1))
+        yield from _add_constraints(_ConstrainedFit(fit, unconstrained), accuracy)
 
 
-def _beyond(point: _Constrained, accuracy: Accuracy) -> Iterator[Fit]:
+def _add_constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[Fit]:
+    """Yield the exact fits that further constraints lead to, depth first."""
     for branch, normal in _constraints(point, accuracy):
         if accuracy.setup.budget.exhausted:
             return
         moved = optimiser.minimise(
             point.with_constraint(branch, normal), steps=_STEPS, progress=_PROGRESS
         )
-        if accuracy.exact(moved.fit):
-            yield from _beyond(moved, accuracy)
+        if accuracy.is_exact(moved.fit):
+            yield from _add_constraints(moved, accuracy)
             yield moved.fit
 
 
-def _constraints(point: _Constrained, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
-    """Ways to fix the first column that can still turn: a branch, and a normal to its unknowns."""
+def _constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
+    """Yield ways to fix the first column that can turn: a branch, and a normal to its unknowns."""
     fit, scaling = point.fit, accuracy.setup.scaling
     if (found := null_space(fit, max(fit.error, _LEAST_ERROR))) is None or not found.branches:
         return
@@ -101,7 +108,7 @@ def _constraints(point: _Constrained, accuracy: Accuracy) -> Iterator[tuple[int,
 
 
 def _simple_normals(column: Array, motions: Array, to_users: Array) -> list[Array]:
-    """Each sets one entry of `to_users @ column` to zero, or two to a simple ratio."""
+    """Return normals that set one entry of `to_users @ column` to 0, or two to a simple ratio."""
     lengths = np.linalg.norm(to_users, axis=1)
     present = np.flatnonzero(np.abs(to_users @ column) > _ZERO * lengths)
     rates = to_users[present] @ motions.T / (to_users[present] @ column)[:, None]

@@ -15,15 +15,18 @@ from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
 from unbraid.varpro.objective import Objective
 
-# A coefficient that is given as certain, or not listed, counts as this many times more precise than
-# the best of the others. A mixture that a singular covariance fixes gets the second variance.
+# A coefficient that is given as certain, or is not listed, counts as the first factor more precise
+# than the best of the others. The second number is the least eigenvalue of the correlation matrix.
 _CERTAIN, _SINGULAR = 100.0, 1e-8
-# How often the right model may be refused for its chi-square.
+# The significance level of the chi-square test.
 _LEVEL = 1e-3
 
 
 class CoefficientMetric:
-    """Scaled so that the function has norm 1. Noise then has `variance` in each direction."""
+    """The Mahalanobis norm of a signal's polynomial coefficients, as a `Metric`.
+
+    It is scaled so that the function has norm 1. Noise then has `variance` in each direction.
+    """
 
     factors = None
 
@@ -39,39 +42,40 @@ class CoefficientMetric:
         root = np.einsum("ejt,jl->etl", root.reshape(len(root), len(to_users), -1), to_users)
         self._root, self._shape = root.reshape(len(root), -1), (N, n)
 
-        functions = np.column_stack([np.ones(N), data.U[:, : data.U.shape[1] * linear]])
-        affine = self._whitened(np.einsum("kb,jl->kjlb", functions, np.eye(n)).reshape(N, n, -1))
+        functions = np.column_stack([np.ones(N), data.U if linear else data.U[:, :0]])
+        by_output = np.einsum("kb,jl->kjlb", functions, np.eye(n)).reshape(N, n, -1)
+        affine = self._whiten_values(by_output)
         self._affine_axes, triangle = np.linalg.qr(affine)
         self._to_affine = np.linalg.pinv(triangle) @ self._affine_axes.T
-        whole = self._whitened(data.Y[:, :, None])
+        whole = self._whiten_values(data.Y[:, :, None])
         size = float(np.linalg.norm(whole - self._affine_axes @ (self._affine_axes.T @ whole))) or 1
         self._root, self._to_affine = self._root / size, self._to_affine * size
         self.variance, self.equations = size**-2, len(root) - affine.shape[1]
         self.extra_rows = len(root) + N * n
 
-    def _whitened(self, values: Array) -> Array:
-        """(N, n, k) -> (equations, k)."""
+    def _whiten_values(self, values: Array) -> Array:
+        """Return the whitened coefficients (equations, k) of k functions with values (N, n, k)."""
         coefficients = self._to_coefficients @ values.reshape(len(values), -1)
         return self._root @ coefficients.reshape(self._root.shape[1], -1)
 
-    def whitened(self, signal: Signal) -> Array:
-        return self._whitened(signal.values[:, :, None])[:, 0]
+    def whiten(self, signal: Signal) -> Array:
+        return self._whiten_values(signal.values[:, :, None])[:, 0]
 
     def norm(self, signal: Signal) -> float:
-        return float(np.linalg.norm(self.whitened(signal)))
+        return float(np.linalg.norm(self.whiten(signal)))
 
-    def weighed(self, signal: Signal) -> Signal:
-        back = (self.whitened(signal) @ self._root).reshape(len(self._to_coefficients), -1)
+    def weigh(self, signal: Signal) -> Signal:
+        back = (self.whiten(signal) @ self._root).reshape(len(self._to_coefficients), -1)
         return Signal(self._to_coefficients.T @ back, signal.jacobians)
 
     def affine(self, signal: Signal) -> Array:
-        return (self._to_affine @ self.whitened(signal)).reshape(self._shape[1], -1)
+        return (self._to_affine @ self.whiten(signal)).reshape(self._shape[1], -1)
 
     def gram(self, derivatives: Derivatives) -> Array:
         n, terms = self._shape[1], len(self._to_coefficients)
         coefficients = derivatives._replace(values=self._to_coefficients @ derivatives.values)
         rows = self._root @ coefficients.value_rows(*np.divmod(np.arange(terms * n), n))
-        rows = rows[:, derivatives.places]
+        rows = rows[:, derivatives.needed_indices]
         rows -= self._affine_axes @ (self._affine_axes.T @ rows)
         return rows.T @ rows
 
@@ -80,7 +84,7 @@ class CoefficientMetric:
 
 
 def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
-    """K with K^T K inverse to the covariance of the coefficients times `sizes`."""
+    """Return K such that K^T K is the inverse covariance of the coefficients times `sizes`."""
     given = np.sqrt(np.diag(covariance))
     deviations = (given * sizes).reshape(outputs, -1)
     least = np.where(deviations > 0, deviations, np.inf).min(axis=1, keepdims=True)
@@ -93,13 +97,14 @@ def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
 
 
 class KnownNoise:
-    """Judges a fit by its chi-square."""
+    """The `NoiseModel` for coefficients with a known covariance, which judges by chi-square."""
 
     def __init__(self, problem: Problem, scaling: Scaling, data: Data, linear: bool) -> None:
         self.data = data.values_only
         self.metric = CoefficientMetric(problem, scaling, self.data, linear)
 
-    def reweighted(self, fit: Fit) -> Objective:
+    def reweight(self, fit: Fit) -> Objective:
+        """Return the fit's objective in the metric of the covariance."""
         if fit.objective.metric is self.metric:
             return fit.objective
         return Objective(self.data, fit.objective.basis, fit.objective.budget, self.metric)
@@ -111,15 +116,17 @@ class KnownNoise:
         return self.chi_square(fit), self.chi_square(other)
 
     def spare(self, fit: Fit) -> int:
+        """Return the degrees of freedom of the fit's chi-square, which are at least 1."""
         return max(round(self.metric.equations - fit.effective_parameters), 1)
 
     def explains(self, fit: Fit) -> bool:
+        """Return whether the fit passes the chi-square test."""
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.special import chdtri
 
         return bool(self.chi_square(fit) <= chdtri(self.spare(fit), _LEVEL))
 
-    def at_floor(self, fit: Fit) -> bool:
+    def is_at_floor(self, fit: Fit) -> bool:
         return False
 
     def is_negligible(self, fit: Fit) -> bool:

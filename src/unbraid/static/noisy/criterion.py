@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unbraid.static.coupled import ABRUPT
+from unbraid.static.coupled import EXACT_DROP
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy import priors
 from unbraid.static.noisy.covariance import KnownNoise
@@ -19,27 +19,28 @@ _SPLINE_FLOOR = 2e-5
 
 @dataclass(frozen=True, eq=False)
 class LogEvidence(Accuracy):
-    """A gain is twice the log of the posterior odds of two structures."""
+    """A criterion that prefers the fit with more evidence, under a model of the noise."""
 
     noise_model: NoiseModel
 
     def sufficient(self, fit: Fit) -> bool:
+        """Return whether known noise explains the residual, or `Accuracy` accepts the fit."""
         return self.noise_model.explains(fit) or super().sufficient(fit)
 
     def error(self, fit: Fit) -> float:
-        """The norm of the residual values. Fits differ in how they weigh the Jacobians."""
+        """Return the norm of the residual values alone, since fits weigh Jacobians differently."""
         return float(np.linalg.norm(fit.residual.values))
 
     def better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
-        """Between two fits whose errors are too small to matter, prefer that with fewer branches.
+        """Return whether `fit` beats `other`. If both errors are negligible, the lower rank wins.
 
-        What is left of noise-free values is smooth, so a spare branch would always gain on it.
-        One that belongs there makes the fit exact at a stroke.
+        The residual of noise-free values is smooth, so a spare branch would always gain on it. The
+        exception is a branch that makes the fit sufficient and lowers its error abruptly.
         """
-        small, large = sorted((fit, other), key=lambda own: own.rank)
+        small, large = sorted((fit, other), key=lambda each: each.rank)
         if small.rank < large.rank and all(map(self._is_negligible, (small, large))):
-            is_needed = self.sufficient(large) and ABRUPT * self.error(large) < self.error(small)
-            if not is_needed:
+            is_abrupt = EXACT_DROP * self.error(large) < self.error(small)
+            if not (self.sufficient(large) and is_abrupt):
                 return fit is small
         return super().better(fit, other, margin)
 
@@ -47,15 +48,17 @@ class LogEvidence(Accuracy):
         return self.noise_model.is_negligible(fit) and not (self.fixed or self.degenerate(fit))
 
     def gain(self, fit: Fit, other: Fit) -> float:
+        """Return twice the log of the posterior odds of the structure of `fit` over `other`'s."""
         if not (isinstance(fit, Posterior) and isinstance(other, Posterior)):
             # A stop can leave an iterate of the exact search beside a fit with priors.
             return super().gain(fit, other)
         own, others = self.noise_model.deviances(fit, other)
-        return others + other.occam + priors.charge(other) - own - fit.occam - priors.charge(fit)
+        total = others + other.occam + priors.structure_cost(other)
+        return total - own - fit.occam - priors.structure_cost(fit)
 
 
 def evidence_for(accuracy: Accuracy) -> LogEvidence:
-    """The criterion of a search with priors, which works in standardised coordinates."""
+    """Return the criterion of a search with priors, which works in standardised coordinates."""
     if isinstance(accuracy, LogEvidence):
         return accuracy
     setup, request = accuracy.setup.standardised, accuracy.setup.request
@@ -66,7 +69,7 @@ def evidence_for(accuracy: Accuracy) -> LogEvidence:
 
 
 def noise_model_for(setup: Setup) -> NoiseModel:
-    """That of the source's covariance if it has one, and else noise of unknown size."""
+    """Return the noise model: the source's covariance if it has one, or else estimated noise."""
     problem, request = setup.problem, setup.request
     if problem.covariance is not None:
         return KnownNoise(problem, setup.scaling, setup.data, request.linear)

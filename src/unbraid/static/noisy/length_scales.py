@@ -26,7 +26,7 @@ class _ScoredPrior(NamedTuple):
 
     deviance: float
     kernel: int
-    ratio: float  # of the branch's variance to the noise's
+    ratio: float  # the branch's variance over that of the noise
     noise: float
 
 
@@ -41,7 +41,7 @@ def with_shorter_scales(
     rows = slice(None, None, -(-len(fit.X) // EXAMINED_ROWS))
     residual = fit.residual.values[rows] * _root_weights(fit)[rows]
     W = np.linalg.svd(residual, full_matrices=False)[2][:1].T
-    known = np.hstack([fit.V, np.eye(len(fit.V))[:, starts.promising(fit)]])
+    known = np.hstack([fit.V, np.eye(len(fit.V))[:, starts.promising_inputs(fit)]])
     for V in [known] if len(fit.V) == 1 else [known, starts.sparse_directions(fit, rng)]:
         X = fit.objective.U[rows] @ V
         scores = serial_correlation((residual @ W)[np.argsort(X, axis=0), 0]) * np.sqrt(len(X))
@@ -49,9 +49,9 @@ def with_shorter_scales(
         # Chance gives the best of K directions a score of about sqrt(2 log K).
         if scores.max() > 1 + np.sqrt(2 * np.log(len(scores))):
             v = unit_columns(V[:, [scores.argmax()]])
-            along = np.abs(v[:, 0] @ fit.V) > starts.ALIKE
-            own = int(np.argmax(along * np.abs(W[:, 0] @ fit.W))) if along.any() else fit.rank
-            if (other := _shortened(fit, own, v, W, rows, noise_model)) is not None:
+            along = np.abs(v[:, 0] @ fit.V) > starts.SAME_DIRECTION
+            branch = int(np.argmax(along * np.abs(W[:, 0] @ fit.W))) if along.any() else fit.rank
+            if (other := _shorten_kernel(fit, branch, v, W, rows, noise_model)) is not None:
                 yield other
 
 
@@ -61,7 +61,7 @@ def _root_weights(fit: Posterior) -> Array:
     return np.ones((len(fit.X), 1)) if weights is None else weights.min(1, keepdims=True) ** 0.5
 
 
-def _shortened(
+def _shorten_kernel(
     fit: Posterior, i: int, v: Array, w: Array, rows: slice, noise_model: NoiseModel
 ) -> Posterior | None:
     """Return the fit with the best kernel for branch i, if that is shorter than the present one.
@@ -69,27 +69,27 @@ def _shortened(
     If i is the rank, the branch is a new one with the directions v and w.
     """
     if i == fit.rank:
-        fit = starts.joined(fit, v, w, SplineBasis.degree)
+        fit = starts.add_branches(fit, v, w, SplineBasis.degree)
     partial_residual = fit.residual.values @ fit.W[:, i] + fit.branch_values[0][:, i]
-    shape = _best_shape(fit, i, rows, partial_residual[rows])
-    if kernels.length(shape.kernel) >= min(map(kernels.length, (fit.layout.kernels[i], 0))) / 2:
+    best = _best_kernel(fit, i, rows, partial_residual[rows])
+    if kernels.length(best.kernel) >= min(map(kernels.length, (fit.layout.kernels[i], 0))) / 2:
         return None
     orders, spans, numbers = fit.layout.orders.copy(), fit.layout.spans, fit.layout.kernels.copy()
-    variances = kernels.modes(shape.kernel).variances
-    visible = int(np.sum(variances * shape.ratio * len(fit.X) > 1))
-    numbers[i], orders[i] = shape.kernel, min(visible + 3, len(variances) - 1)
+    variances = kernels.modes(best.kernel).variances
+    visible = int(np.sum(variances * best.ratio * len(fit.X) > 1))
+    numbers[i], orders[i] = best.kernel, min(visible + 3, len(variances) - 1)
     basis = replace(fit.objective.basis, highest=int(orders.max()))
     objective, layout = fit.objective.with_basis(basis), Layout(orders, spans, numbers)
     # The metric still has the old noise, under which only the ratio of the variances can be right.
-    for noise in (np.mean(partial_residual**2), shape.noise):
+    for noise in (np.mean(partial_residual**2), best.noise):
         amplitudes = np.array(fit.prior.amplitudes)
-        amplitudes[:, i] = shape.ratio * noise
+        amplitudes[:, i] = best.ratio * noise
         fit = Posterior(objective, fit.V, fit.W, layout, fit.prior._replace(amplitudes=amplitudes))
-        objective = noise_model.reweighted(fit)
+        objective = noise_model.reweight(fit)
     return fit
 
 
-def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPrior:
+def _best_kernel(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPrior:
     """Return the Gaussian kernel with the most evidence, for these values along branch i."""
     x, roots = fit.X[rows, i], _root_weights(fit)[rows]
     line = np.linalg.qr(np.c_[np.ones(len(x)), x] * roots)[0]
@@ -103,7 +103,7 @@ def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPr
         layout = Layout(np.array([basis.highest]), fit.layout.spans[:, [i]], np.array([kernel]))
         table = on_span(basis, x, layout)[0] * roots * variances**0.5
         fit.objective.budget.spend(table.shape[1] ** 2 * (len(x) + 10 * table.shape[1]))
-        found.append(_shape(kernel, table - line @ (line.T @ table), y))
+        found.append(_fit_variances(kernel, table - line @ (line.T @ table), y))
         best = min(found)
         has_peaked = best is not found[-1] and best.noise < present_noise / 2
         if has_peaked or kernels.length(kernel) < 2 * spacing:
@@ -111,13 +111,13 @@ def _best_shape(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPr
     return best
 
 
-def _shape(kernel: int, table: Array, y: Array) -> _ScoredPrior:
+def _fit_variances(kernel: int, table: Array, y: Array) -> _ScoredPrior:
     """Return the best variances for y = table c + noise, where c has independent entries."""
     sizes, axes = symmetric_eigenpairs(table.T @ table)
     ratios = np.logspace(-2, 7, 19)[:, None]
     gains = ratios * np.maximum(sizes, 0)
-    left = y @ y - np.sum(ratios * (y @ table @ axes) ** 2 / (1 + gains), axis=1)
-    noises = nonzero(np.abs(left)) / max(len(y) - 2, 1)
+    squares = y @ y - np.sum(ratios * (y @ table @ axes) ** 2 / (1 + gains), axis=1)
+    noises = nonzero(np.abs(squares)) / max(len(y) - 2, 1)
     deviances = (len(y) - 2) * np.log(noises) + np.log1p(gains).sum(axis=1)
     k = int(deviances.argmin())
     return _ScoredPrior(float(deviances[k]), kernel, float(ratios[k, 0]), float(noises[k]))

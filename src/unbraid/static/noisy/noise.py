@@ -16,33 +16,36 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
-from unbraid.varpro.residuals import Residuals, leverages, residuals_of
+from unbraid.varpro.residuals import leverages, residuals_of
 
 # Weights differ by at most this factor, which the normal equations can still resolve.
-_WIDEST = 1e10
-# Values that a fit nearly interpolates say little of their noise. It is then guessed to be this
-# share of the gradient's, as for a smooth remainder, and the guess weighs as so many values.
+_MAX_WEIGHT_RATIO = 1e10
+# Values that a fit nearly interpolates say little about their noise. Its variance is then guessed
+# to be this share of the gradient's, as for a smooth remainder. The guess counts as this many
+# values.
 _VALUE_SHARE, _GUESS_WEIGHT = 0.1, 10
-# A bias keeps this share of the variance of its column's mean, from which it can grow again if it
-# stands out by so many standard deviations.
-_LEAST_BIAS, _SURE = 0.01, 3.0
+# The variance of a bias is at least this share of the variance of its column's mean. It can grow
+# from there if the bias stands out by this many standard deviations.
+_LEAST_BIAS, _BIAS_DEVIATIONS = 0.01, 3.0
 
 
 class NoiseModel(Protocol):
-    def reweighted(self, fit: Fit) -> Objective:
-        """The fit's objective, in the metric that its own residual suggests."""
+    """A model of the noise, which gives the weights of the data and the likelihood of a fit."""
+
+    def reweight(self, fit: Fit) -> Objective:
+        """Return the fit's objective, in the metric that its own residual suggests."""
 
     def deviances(self, fit: Posterior, other: Posterior) -> tuple[float, float]:
-        """Minus twice the log-likelihood of each, up to one constant."""
+        """Return minus twice the log-likelihood of each fit, up to a shared constant."""
 
     def explains(self, fit: Fit) -> bool:
-        """Whether noise of a known size accounts for the residual."""
+        """Return whether noise of a known size accounts for the residual."""
 
-    def at_floor(self, fit: Fit) -> bool:
-        """Whether the error is as small as is aimed for."""
+    def is_at_floor(self, fit: Fit) -> bool:
+        """Return whether the error is already as small as the search aims for."""
 
     def is_negligible(self, fit: Fit) -> bool:
-        """Whether the error is too small to be worth another branch, unless that makes it exact."""
+        """Return whether the error is too small to be worth a branch that leaves it inexact."""
 
 
 @dataclass(frozen=True)
@@ -58,35 +61,35 @@ class EstimatedNoise:
     biased: bool
     pooled: bool = True
 
-    def reweighted(self, fit: Fit) -> Objective:
-        objective, own = fit.objective, residuals_of(fit)
-        groups = own.groups(self.pooled)
-        spare = own.counts - leverages(fit)
-        variances = own.variances(groups, spare, self._floor(fit))
+    def reweight(self, fit: Fit) -> Objective:
+        objective, residuals = fit.objective, residuals_of(fit)
+        groups = residuals.groups(self.pooled)
+        spare = residuals.counts - leverages(fit)
+        variances = residuals.variances(groups, spare, self._floor(fit))
         if objective.data.J is not None:
             guess = np.maximum(variances[:, 1:].sum(axis=1) * _VALUE_SHARE, variances[:, 0])
             weight = _GUESS_WEIGHT / (_GUESS_WEIGHT + np.maximum(spare[:, 0], 1))
             variances[:, 0] *= (guess / variances[:, 0]) ** weight
-        variances = np.maximum(variances, variances.max() / _WIDEST)
-        repeats, robust = own.repeats(variances), own.robust_weights(variances)
-        precisions = 1 / (variances * repeats * own.sizes)
+        variances = np.maximum(variances, variances.max() / _MAX_WEIGHT_RATIO)
+        redundancy, robust = residuals.redundancy(variances), residuals.robust_weights(variances)
+        precisions = 1 / (variances * redundancy * residuals.sizes)
         variance = 1 / np.sum(precisions * objective.squares)
         metric = EntryMetric(
             objective.data,
             objective.basis.lowest > 1,
-            *(precisions * variance, robust, self._biases(fit, precisions)),
+            *(precisions * variance, robust, self._bias_variances(fit, precisions)),
             noise=variances,
             variance=variance,
         )
         return objective.with_metric(metric)
 
-    def _biases(self, fit: Fit, precisions: Array) -> Array | None:
-        """(n,): the variance of a bias in each output's gradient."""
+    def _bias_variances(self, fit: Fit, precisions: Array) -> Array | None:
+        """Return the variance (n,) of the biases in each output's gradient, or None for no bias."""
         objective, metric = fit.objective, fit.objective.metric
         if not self.biased or objective.data.J is None or not isinstance(metric, EntryMetric):
             return None
         least = _LEAST_BIAS / (len(objective.U) * precisions[:, 1:].max(axis=1))
-        if not isinstance(fit, Posterior) or not fit.dense:
+        if not isinstance(fit, Posterior) or not fit.is_dense:
             return least if fit.rank == 0 else None
         if metric.biases is None:
             return least
@@ -97,47 +100,48 @@ class EstimatedNoise:
             gammas -= (shares / totals) ** 2 * spread.reshape(shares.shape) / metric.biases[:, None]
         squares = np.sum(metric.bias_of(fit.residual) ** 2, axis=1)
         # A bias that is not yet established must stand out from chance before it grows.
-        chance = 1 + _SURE * np.sqrt(2 / shares.shape[1]) * (1 - shares.mean(axis=1))
+        chance = 1 + _BIAS_DEVIATIONS * np.sqrt(2 / shares.shape[1]) * (1 - shares.mean(axis=1))
         return np.maximum(squares / np.maximum(gammas.sum(axis=1), EPSILON) / chance, least)
 
     def deviances(self, fit: Posterior, other: Posterior) -> tuple[float, float]:
         # The closer fit has less of the function left in its residual, so it shows the noise best.
-        judge = min(map(residuals_of, (fit, other)), key=lambda own: own.squares[:, 0].sum())
-        counts = judge.independent(judge.groups(self.pooled))
+        judge = min(map(residuals_of, (fit, other)), key=lambda each: each.squares[:, 0].sum())
+        counts = judge.independent_counts(judge.groups(self.pooled))
 
         def deviance(fit: Posterior) -> float:
-            own, metric = residuals_of(fit), fit.objective.metric
+            residuals, metric = residuals_of(fit), fit.objective.metric
             assert isinstance(metric, EntryMetric) and metric.noise is not None
-            squares = own.squares / nonzero(own.counts)
+            squares = residuals.squares / nonzero(residuals.counts)
             total = np.sum(counts * (np.log(metric.noise) + squares / metric.noise))
             if metric.biases is not None:
                 total += np.sum(metric.bias_of(fit.residual) ** 2 / metric.biases[:, None])
                 total -= np.log1p(-metric.bias_shares).sum()
-            return float(total + _crowding(fit, counts.sum()))
+            return float(total + _small_sample_correction(fit, counts.sum()))
 
         return deviance(fit), deviance(other)
 
     def explains(self, fit: Fit) -> bool:
         return False
 
-    def at_floor(self, fit: Fit) -> bool:
+    def is_at_floor(self, fit: Fit) -> bool:
         return _is_within(fit, self._floor(fit))
 
     def is_negligible(self, fit: Fit) -> bool:
         return _is_within(fit, 2 * self.floor)
 
     def _floor(self, fit: Fit) -> float:
-        return max(self.floor * fit.has_splines, self.rounding)
+        """Return the relative error below which this fit has nothing to gain."""
+        return max(self.floor, self.rounding) if fit.has_splines else self.rounding
 
 
 def _is_within(fit: Fit, error: float) -> bool:
     """Return whether each output's values are fitted to this relative error."""
-    own: Residuals = residuals_of(fit)
-    return bool((own.squares[:, 0] <= own.counts[:, 0] * error**2).all())
+    residuals = residuals_of(fit)
+    return bool((residuals.squares[:, 0] <= residuals.counts[:, 0] * error**2).all())
 
 
-def _crowding(fit: Posterior, equations: float) -> float:
-    """Return the charge for having fitted the priors too, which flatters a fit to few equations.
+def _small_sample_correction(fit: Posterior, equations: float) -> float:
+    """Return the cost of having fitted the priors too, which flatters a fit to few equations.
 
     It has the form p^2 / 2 (N - p) of the small-sample correction to Akaike's criterion. But the
     many modes of a short kernel share one prior, so one factor p counts only a few for each branch.

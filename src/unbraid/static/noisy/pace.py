@@ -1,4 +1,4 @@
-"""How long an inexact search dwells on each fit.
+"""How much work an inexact search spends on each fit.
 
 Where the rank is open, every later move refits all the branches, and spare ones lead out of false
 minima. A fit on the way can then be left as soon as its gains are small.
@@ -11,22 +11,26 @@ from unbraid.static.setup import Setup
 
 
 class Pace(NamedTuple):
-    """Gains are in the evidence, and for each equation. 0.02 is then 1% of the error."""
+    """Limits on the rounds of descent that one fit gets.
 
-    first: int  # the steps of a first descent
-    steps: int  # those between updates of the priors
-    little: float  # a round with no more gain than this is idle
-    patience: int  # idle rounds that are borne
-    chase: float  # a fit is given up if it would take more rounds than this to reach its rival
-    alike: float  # minima within this of each other are as good
-    far: float  # pruning will not save a fit that is behind by this
+    Gains are in twice the log evidence, for each equation. A gain of 0.02 is then 1% of the error.
+    """
+
+    first_steps: int  # the steps of a first descent
+    steps: int  # the steps between updates of the priors
+    idle_gain: float  # a round with no more gain than this is idle
+    patience: int  # the idle rounds in a row that are tolerated
+    catch_up: float  # a fit is given up if it needs more rounds than this to reach its rival
+    tie_gap: float  # minima within this gain of each other are equally good
+    lost_gap: float  # pruning will not save a fit that is behind by this gain
 
 
-BRISK = Pace(first=5, steps=2, little=0.005, patience=1, chase=3, alike=0.1, far=0.5)
-THOROUGH = Pace(first=8, steps=3, little=0, patience=2, chase=math.inf, alike=0, far=math.inf)
+BRISK = Pace(5, 2, idle_gain=0.005, patience=1, catch_up=3, tie_gap=0.1, lost_gap=0.5)
+THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, tie_gap=0, lost_gap=math.inf)
 
 
 def pace_for(setup: Setup) -> Pace:
+    """Return the brisk pace for an ordinary search on samples, and otherwise the thorough one."""
     request = setup.request
     brisk = request.unaided and not request.thorough and setup.problem.polynomial is None
     # Principal components of very unequal sizes take many rounds to find their own noise.

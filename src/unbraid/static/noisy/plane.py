@@ -16,7 +16,7 @@ from unbraid.varpro.fit import Fit
 
 
 def predictions(samples: Samples, points: Array) -> Array:
-    """The values at `points` of the least-squares plane through the samples."""
+    """Return the values at `points` of the least-squares plane through the samples."""
     U, roots = samples.points, np.sqrt(shares(samples).min(axis=1, keepdims=True))
     mean, spread = U.mean(axis=0), nonzero(variation(U))
     known, asked = (np.c_[np.ones(len(X)), (X - mean) / spread] for X in (U, points))
@@ -24,7 +24,7 @@ def predictions(samples: Samples, points: Array) -> Array:
 
 
 def left_out(problem: Problem) -> Array:
-    """Return the plane's error (n,) at groups that it leaves out in turn, in the user's units."""
+    """Return the plane's leave-one-group-out error (n,), in the user's units."""
     samples = problem.everything
     logs = np.array(samples.log_outputs) if samples.log_outputs else None
     values = samples.values if logs is None else exponentials(samples.values, logs)
@@ -33,7 +33,7 @@ def left_out(problem: Problem) -> Array:
 
 
 def fitted(setup: Setup) -> Fit:
-    """The plane as straight branches, or as the linear term if the model has one."""
+    """Return the plane as a fit with straight branches, or as the linear term if there is one."""
     if setup.request.linear:
         return setup.affine()
     V, _, W = np.linalg.svd(np.linalg.lstsq(setup.data.U, setup.data.Y, rcond=1e-9)[0], False)

@@ -21,112 +21,119 @@ from unbraid.static.noisy.noise import EstimatedNoise
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import residuals_of
 
-# Growth goes on for this gain for each equation, which is 1% of the error. Perturbation begins
-# again only after a gain of the second in all.
-_PROGRESS, _RENEWAL = 0.02, 10.0
+# Growth goes on while it gains the first number for each equation, which is 1% of the error.
+# Perturbation begins again only after a total gain of the second.
+_PROGRESS, _RESTART_GAIN = 0.02, 10.0
 # Beyond this share of the budget, nothing is tried on the mere chance that it gains.
-_EXPLORING = 0.08
+_EXPLORATION_SHARE = 0.08
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
 # squared error then grows by the second.
-_UNEQUAL, _SACRIFICE = 2.0, 1.2
-# High powers replace splines only if the function is plainly a polynomial, by this factor in error.
-# Low ones may, unless their error is larger by the second.
-_PLAINLY, _FARTHEST = 30.0, 3.0
+_UNEQUAL_VARIANCES, _MAX_WORSENING = 2.0, 1.2
+# Polynomials of high degree may replace splines only if their error is smaller by the first factor.
+# Those of low degree may, unless their error is larger by the second.
+_HIGH_DEGREE_GAIN, _LOW_DEGREE_LOSS = 30.0, 3.0
 
 
 def rough_approximation(
     accuracy: Accuracy, context: Context, like: Model | None = None
 ) -> Stage[Fit]:
-    """A short forward selection: from nothing, or from the directions of a model."""
-    if _only_linear(accuracy):
+    """Run a short forward selection, from no branches or from the directions of `like`."""
+    if _is_linear_term_enough(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     family = NoisyFamily(evidence_for(accuracy), context)
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if like is not None and like.rank and empty.objective.U.size and empty.objective.n:
         V, W = family.criterion.setup.scaling.of_model(like.V, like.W)
-        state = yield from offer(state, [family.settled(family.along(empty, V, W))])
-    return (yield from _grown(state, family, patience=1))
+        state = yield from offer(state, [family.settled(family.with_directions(empty, V, W))])
+    return (yield from _grow(state, family, patience=1))
 
 
-def approximation(accuracy: Accuracy, context: Context, start: Fit | None = None) -> Stage[Fit]:
-    """The whole search, from nothing or from the directions of a fit without priors."""
+def search_approximation(
+    accuracy: Accuracy, context: Context, start: Fit | None = None
+) -> Stage[Fit]:
+    """Run the whole search, from no branches or from the directions of a fit without priors."""
     family = NoisyFamily(evidence_for(accuracy), context)
-    if _only_linear(accuracy):
+    if _is_linear_term_enough(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if start is not None:
         V, W = family.criterion.setup.scaling.taken_from(
             accuracy.setup.tensors.scaling, start.V, start.W
         )
-        state = yield from offer(state, [family.settled(family.along(empty, V, W))])
+        state = yield from offer(state, [family.settled(family.with_directions(empty, V, W))])
 
-    state = yield from _grown(state, family)
+    state = yield from _grow(state, family)
     splines = state.best
-    if (state := (yield from _as_polynomials(state, family))).best is not splines:
-        state = yield from _grown(state, family)
-    state = yield from _perturbed(state, family)
-    state, family = _with_own_noise(state, family)
+    if (state := (yield from _offer_polynomials(state, family))).best is not splines:
+        state = yield from _grow(state, family)
+    state = yield from _perturb(state, family)
+    state, family = _unpool_noise(state, family)
     yield state
     with context.budget.extended():
         state = yield from backward_elimination(state, family.prune)
         if state.best is not splines:
-            state = yield from _as_polynomials(state, family)
+            state = yield from _offer_polynomials(state, family)
     return state
 
 
-def _only_linear(accuracy: Accuracy) -> bool:
-    """Whether branches of the allowed degree could add nothing to the linear term."""
-    return (accuracy.setup.degree or np.inf) <= accuracy.setup.request.linear
+def _is_linear_term_enough(accuracy: Accuracy) -> bool:
+    """Return whether branches of the allowed degree could add nothing to the linear term."""
+    return (accuracy.setup.degree or np.inf) < accuracy.setup.lowest_order
 
 
-def _grown(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
+def _grow(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
     """Add smooth branches, and then seek short features, for as long as those gain."""
     request, margin = family.criterion.setup.request, _PROGRESS * state.best.objective.equations
-    patience, share = (patience, _EXPLORING) if request.unaided else (2 * PATIENCE, 1.0)
+    patience, share = (patience, _EXPLORATION_SHARE) if request.unaided else (2 * PATIENCE, 1.0)
     while True:
         state = yield from forward_selection(
             state, family.grow, patience=patience, margin=margin, share=share
         )
         smooth = state.best
         state = yield from offer(state, family.shorten(smooth))
-        if not state.criterion.better(state.best, smooth, max(margin, _RENEWAL)):
+        if not state.criterion.better(state.best, smooth, max(margin, _RESTART_GAIN)):
             return state
         # Smooth branches may have stood in for a part of the feature.
         state = yield from backward_elimination(state, family.prune)
 
 
-def _perturbed(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
+def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
+    """Replace some of the best fit's branches at random, for as long as that gains."""
     # A given rank has no spare branches with which to get past a false minimum.
-    share = 1 / 2 if family.criterion.fixed else _EXPLORING
-    margin = max(_RENEWAL, family.pace.alike * state.best.objective.equations)
+    share = 1 / 2 if family.criterion.fixed else _EXPLORATION_SHARE
+    margin = max(_RESTART_GAIN, family.pace.tie_gap * state.best.objective.equations)
     return perturbation(state, family.perturb, margin=margin, share=share)
 
 
-def _as_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
-    """Offers polynomials along the splines' directions, if they are allowed."""
+def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
+    """Offer polynomial branches along the splines' directions, if the request allows them."""
     fit, criterion = state.best, family.criterion
     if not fit.has_splines or criterion.setup.request.basis == "spline" or fit.rank == 0:
         return state
     other = family.as_polynomials(fit)
-    plain = _PLAINLY * criterion.error(other) < criterion.error(fit) or criterion.exact(other)
+    error, spline_error = criterion.error(other), criterion.error(fit)
+    is_far_better = _HIGH_DEGREE_GAIN * error < spline_error or criterion.is_exact(other)
     # Columns that a polynomial matches to the last digit must not make up for all the others.
-    close = criterion.error(other) < _FARTHEST * criterion.error(fit)
-    tame = close and other.layout.kernels.max(initial=0) <= TAME_DEGREE
-    return (yield from offer(state, [other] * bool(tame or plain)))
+    is_close = error < _LOW_DEGREE_LOSS * spline_error
+    is_low_degree = is_close and other.layout.kernels.max(initial=0) <= TAME_DEGREE
+    if is_low_degree or is_far_better:
+        state = yield from offer(state, [other])
+    return state
 
 
-def _with_own_noise(state: State[Fit], family: NoisyFamily) -> tuple[State[Fit], NoisyFamily]:
-    """Searches again with more variances, unless that gives up one output for another."""
-    pooled, left = family.criterion.noise_model, residuals_of(state.best)
+def _unpool_noise(state: State[Fit], family: NoisyFamily) -> tuple[State[Fit], NoisyFamily]:
+    """Search again with a noise variance for each output, unless some output then gets worse."""
+    pooled, residuals = family.criterion.noise_model, residuals_of(state.best)
     if not (isinstance(pooled, EstimatedNoise) and pooled.pooled):
         return state, family
-    before, used = left.squares[:, 0], np.count_nonzero(state.best.V, axis=1) > 0
-    alike = before.max() <= _UNEQUAL * before.min() and not left.has_noisy_columns(used)
+    before, used = residuals.squares[:, 0], np.count_nonzero(state.best.V, axis=1) > 0
+    outputs_alike = before.max() <= _UNEQUAL_VARIANCES * before.min()
+    alike = outputs_alike and not residuals.has_noisy_columns(used)
     if alike or family.criterion.sufficient(state.best):
         return state, family
     criterion = replace(family.criterion, noise_model=replace(pooled, pooled=False))
-    own = replace(family, criterion=criterion)
-    other = state.judged_by(criterion).taking(own.settled(own.updated(state.best)))
-    other = tentatively(_perturbed(tentatively(_grown(other, own)), own))
-    harmless = np.all(residuals_of(other.best).squares[:, 0] <= _SACRIFICE * before)
-    return (other, own) if harmless else (state, family)
+    unpooled = replace(family, criterion=criterion)
+    other = state.judged_by(criterion).taking(unpooled.settled(unpooled.update_priors(state.best)))
+    other = tentatively(_perturb(tentatively(_grow(other, unpooled)), unpooled))
+    harmless = np.all(residuals_of(other.best).squares[:, 0] <= _MAX_WORSENING * before)
+    return (other, unpooled) if harmless else (state, family)

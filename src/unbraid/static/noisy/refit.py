@@ -13,7 +13,7 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.descent import regularised_descent
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
-from unbraid.varpro.stream import Stream, fitted_to_the_bulk
+from unbraid.varpro.stream import Stream, fit_whole_table
 
 _STEPS, _PROGRESS = 12, 1e-6
 
@@ -24,7 +24,7 @@ def refitted(
     context: Context,
     rivals: Iterable[Posterior] = (),
 ) -> tuple[Fit, Stream | None]:
-    """The fit to all the points, or to a large table's portion along with the rest of it.
+    """Return the answer refitted to all the points, with its `Stream` if the table is large.
 
     `rivals` were found on other parts of the points. One replaces the answer if it proves better.
     """
@@ -38,16 +38,16 @@ def refitted(
         for rival in rivals:
             fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit))
         if family.pace is BRISK:
-            fit = family.settled(family.regrown(fit), final=True)
+            fit = family.settled(family.regrow(fit), final=True)
         if setup.request.unaided:
             *_, fit = fit, *local_search(fit, family.prune, criterion)
         assert isinstance(fit, Posterior)
-        fit = family.thinned(fit)
+        fit = family.drop_doubtful_entries(fit)
     else:
         fit = Fit(
             Objective(data, answer.objective.basis, budget), answer.V, answer.W, answer.layout
         )
-        fit = Fit(noise_model_for(setup).reweighted(fit), fit.V, fit.W, fit.layout)
+        fit = Fit(noise_model_for(setup).reweight(fit), fit.V, fit.W, fit.layout)
         fit = regularised_descent(fit, _STEPS, _PROGRESS) if fit.rank else fit
-    stream = None if problem.bulk is None else fitted_to_the_bulk(fit, problem, setup.scaling)
+    stream = None if problem.bulk is None else fit_whole_table(fit, problem, setup.scaling)
     return stream.fit if stream else fit, stream

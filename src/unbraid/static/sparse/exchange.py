@@ -5,7 +5,7 @@ eliminated, old ones first. Most offers come from a derivative that is a linear 
 
     a power of l        if one ridge accounts for that derivative, as in completing a square
     l times a monomial  if terms have a common factor, as in x y - x z = x (y - z)
-    Sylvester's         for a group of two inputs
+    Sylvester's method  for a group of two inputs
 """
 
 from collections.abc import Iterator
@@ -16,19 +16,28 @@ import numpy as np
 from unbraid.numerics.linalg import Array, IntArray
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import CANCELLATION
-from unbraid.static.sparse.ridges import Ridges, eliminated, joined, labels, merged
+from unbraid.static.sparse.ridges import (
+    Ridges,
+    column_keys,
+    concatenate,
+    eliminate_redundant,
+    merge_parallel,
+)
 from unbraid.tensor import waring
 
 
 class Group(NamedTuple):
-    """Inputs that occur together, and the derivatives that show it: powers (m,), and an output."""
+    """Inputs that occur together, with the derivatives that show it: powers (m,) and an output."""
 
     inputs: IntArray
     derivatives: list[tuple[IntArray, int]]
 
 
-def groups_of(exponents: IntArray, coefficients: Array) -> list[Group]:
-    """For each monomial, the inputs of the terms that are it times one input. Largest first."""
+def input_groups(exponents: IntArray, coefficients: Array) -> list[Group]:
+    """Return the groups of two or more inputs that occur together, largest first.
+
+    A group holds the inputs of one term, or of all the terms that are one monomial times an input.
+    """
     cofactors: dict[tuple[bytes, int], set[int]] = {}
     for output, term in np.argwhere(coefficients.T)[:, ::-1].tolist():
         present = np.flatnonzero(powers := exponents[term]).tolist()
@@ -45,81 +54,87 @@ def groups_of(exponents: IntArray, coefficients: Array) -> list[Group]:
     return [Group(np.array(key), groups[key]) for key in order]
 
 
-def shortened(starts: list[Ridges], groups: list[Group], budget: Budget) -> Ridges | None:
-    """The fewest ridges that a descent from any of these equal sums finds, and then the simplest.
+def shortest_sum(starts: list[Ridges], groups: list[Group], budget: Budget) -> Ridges | None:
+    """Return the fewest, and then simplest, ridges that a local search finds from any start.
 
-    An axis may repay itself only over several groups, so if any is unused, a descent takes the
-    axes as free.
+    The starts are all the same polynomial. A ridge along an axis may repay itself only over several
+    groups, so if some axis is unused, one more search counts such ridges as free.
     """
-    found = [_descent(start, groups, budget, free_axes=False) for start in starts]
+    found = [_local_search(start, groups, budget, free_axes=False) for start in starts]
     if found and np.count_nonzero(found[-1].widths == 1) < len(found[-1].V) * len(found[-1].W):
-        other = _descent(starts[-1], groups, budget, free_axes=True)
+        other = _local_search(starts[-1], groups, budget, free_axes=True)
         if _cost(other) != _cost(found[-1]):
-            found.append(_descent(other, groups, budget, free_axes=False))
+            found.append(_local_search(other, groups, budget, free_axes=False))
     return min(found, key=_cost, default=None)
 
 
 def _cost(ridges: Ridges, free_axes: bool = False) -> tuple[int, int, float]:
-    ridges = ridges.keeping(ridges.widths > 1) if free_axes else ridges
+    """Return what the search minimises, in order: the ridges, their nonzeros and their digits."""
+    ridges = ridges.select(ridges.widths > 1) if free_axes else ridges
     entries = np.count_nonzero(ridges.V) + np.count_nonzero(ridges.W)
     return ridges.rank, int(entries), round(float(ridges.heights.sum()), 6)
 
 
-def _descent(start: Ridges, groups: list[Group], budget: Budget, *, free_axes: bool) -> Ridges:
-    """Sweeps over the groups, until one gains nothing."""
+def _local_search(start: Ridges, groups: list[Group], budget: Budget, *, free_axes: bool) -> Ridges:
+    """Sweep over the groups with exchanges, until a sweep gains nothing."""
     ridges, before, settled = start, None, set()
     while before is None or _cost(ridges, free_axes) < before:
         before = _cost(ridges, free_axes)
         for number, group in enumerate(groups):
             inside = np.count_nonzero(ridges.V[group.inputs], axis=0) == ridges.widths
-            local = ridges.keeping(inside)
-            key = number, frozenset(labels(np.vstack([local.V, local.W, local.C.T])))
+            local = ridges.select(inside)
+            key = number, frozenset(column_keys(np.vstack([local.V, local.W, local.C.T])))
             if key in settled or not (local.widths > 1).any() or budget.exhausted:
                 continue
             largest = CANCELLATION * np.abs(start.C[start.V[group.inputs].any(axis=0)]).max(
                 initial=0
             )
-            if better := _exchanged(local, group, largest, budget, free_axes=free_axes):
-                ridges = joined([ridges.keeping(~inside), better])
+            if better := _best_exchange(local, group, largest, budget, free_axes=free_axes):
+                ridges = concatenate([ridges.select(~inside), better])
             else:
                 settled.add(key)
-        ridges = merged(eliminated(ridges, _dearest_first(ridges), budget))
+        ridges = merge_parallel(eliminate_redundant(ridges, _costliest_first(ridges), budget))
     return ridges
 
 
-def _exchanged(
+def _best_exchange(
     local: Ridges, group: Group, largest: float, budget: Budget, *, free_axes: bool
 ) -> Ridges | None:
-    """The best of the offers, if any is a gain. No coefficient may exceed the `largest`."""
+    """Return the cheapest rewriting of `local` with an offer, or None if none lowers the cost.
+
+    No coefficient may exceed `largest`.
+    """
     best, least, seen = None, _cost(local, free_axes), set()
-    known, old = set(labels(np.vstack([local.V, local.W]))), _dearest_first(local)
+    known, old = set(column_keys(np.vstack([local.V, local.W]))), _costliest_first(local)
     for V, W in _offers(local, group):
         offer = Ridges.of(V, W, np.zeros((V.shape[1], local.C.shape[1])))
-        places = {label: i for i, label in enumerate(labels(np.vstack([offer.V, offer.W])))}
+        places = {label: i for i, label in enumerate(column_keys(np.vstack([offer.V, offer.W])))}
         if (key := frozenset(places)) in seen or budget.exhausted:
             continue
         seen.add(key)
-        new = offer.keeping([i for label, i in places.items() if label not in known])
-        pool = joined([local, new])
-        offered = np.array([label in places for label in labels(np.vstack([pool.V, pool.W]))])
+        new = offer.select([i for label, i in places.items() if label not in known])
+        pool = concatenate([local, new])
+        offered = np.array([label in places for label in column_keys(np.vstack([pool.V, pool.W]))])
         axes, order = pool.widths == 1, np.r_[old, local.rank : pool.rank]
-        # What other groups may share goes last, and of that what is there already.
+        # Axes, which other groups may share, are eliminated last, and existing axes last of all.
         turn = np.where(axes, 2 + (np.arange(pool.rank) < local.rank), offered)
-        found = merged(eliminated(pool, order[np.argsort(turn[order], kind="stable")], budget))
+        order = order[np.argsort(turn[order], kind="stable")]
+        found = merge_parallel(eliminate_redundant(pool, order, budget))
         if (cost := _cost(found, free_axes)) < least and np.abs(found.C).max(initial=0) <= largest:
             best, least = found, cost
     return best
 
 
-def _dearest_first(ridges: Ridges) -> IntArray:
+def _costliest_first(ridges: Ridges) -> IntArray:
+    """Return the order of the ridges by falling numbers of inputs, outputs and digits."""
     return np.lexsort((-ridges.heights, -np.count_nonzero(ridges.W, axis=0), -ridges.widths))
 
 
 def _offers(local: Ridges, group: Group) -> Iterator[tuple[Array, Array]]:
-    """Directions V and W of ridges that may replace some of the `local` ones."""
+    """Yield directions V and W of ridges that may replace some of the `local` ones."""
     (m, n), inputs = (len(local.V), len(local.W)), group.inputs
-    axes, outputs = np.eye(m)[:, inputs], _distinct(local.W[:, local.widths > 1])
-    yield _pairs(axes, outputs)
+    axes, outputs = np.eye(m)[:, inputs], _distinct_columns(local.W[:, local.widths > 1])
+    yield _all_pairs(axes, outputs)
     for powers, output in group.derivatives:
         slopes, own = local.derivative(powers), powers > 0
         if not (others := slopes[output] * ~own).any() and not slopes[output, own].all():
@@ -127,33 +142,33 @@ def _offers(local: Ridges, group: Group) -> Iterator[tuple[Array, Array]]:
         form, pivot = slopes[output], np.abs(others if others.any() else slopes[output]).argmax()
         for w in (slopes[:, [pivot]], np.eye(n)[:, [output]]):
             if form[own].all():
-                yield _pairs(np.column_stack([form, axes]), w)
+                yield _all_pairs(np.column_stack([form, axes]), w)
             if np.count_nonzero(others) > 1:
-                yield _pairs(_product(powers, others / others[pivot]), w)
+                yield _all_pairs(_product_directions(powers, others / others[pivot]), w)
         if powers.sum() == 1 and np.count_nonzero(others) > 1:
             # The squares of single inputs hide the rest of a square's own entry.
             row = local.derivative((np.arange(m) == pivot).astype(int))[output]
             third = np.abs(others * row * (np.arange(m) != pivot)).argmax()
             if others[third] * row[third] and third != pivot:
                 whole = others + own * others[pivot] * others[third] / row[third]
-                yield _pairs(np.column_stack([whole, axes]), slopes[:, [pivot]])
+                yield _all_pairs(np.column_stack([whole, axes]), slopes[:, [pivot]])
     if len(inputs) == 2:
         weights = local.C.T[:, None] * local.W[local.W.any(axis=1)]
         most = min(np.count_nonzero(local.widths > 1) + 1, local.C.shape[1])
         for directions in waring.of_binary_forms(local.V[inputs], weights, int(most)):
-            yield _pairs(axes @ directions, outputs)
+            yield _all_pairs(axes @ directions, outputs)
 
 
-def _product(powers: IntArray, form: Array) -> Array:
-    """The directions of a Waring decomposition of a monomial times a linear form."""
+def _product_directions(powers: IntArray, form: Array) -> Array:
+    """Return the directions of a Waring decomposition of a monomial times a linear form."""
     factors = np.column_stack([np.eye(len(powers))[:, powers > 0], form])
     return factors @ waring.of_monomial((*powers[powers > 0].tolist(), 1))[0]
 
 
-def _pairs(V: Array, W: Array) -> tuple[Array, Array]:
-    """Each column of V with each of W."""
+def _all_pairs(V: Array, W: Array) -> tuple[Array, Array]:
+    """Return V and W with columns repeated, so that each column of V meets each column of W."""
     return V.repeat(W.shape[1], axis=1), np.tile(W, V.shape[1])
 
 
-def _distinct(columns: Array) -> Array:
-    return columns[:, list({label: i for i, label in enumerate(labels(columns))}.values())]
+def _distinct_columns(columns: Array) -> Array:
+    return columns[:, list({label: i for i, label in enumerate(column_keys(columns))}.values())]

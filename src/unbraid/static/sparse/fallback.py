@@ -1,4 +1,4 @@
-"""Keeps a fit from a polynomial's terms as the answer, until a search has a better one."""
+"""Keeps the fit from a polynomial's terms as the answer, until a search finds a better one."""
 
 import numpy as np
 
@@ -7,49 +7,49 @@ from unbraid.static.criterion import accuracy_of
 from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 
-# In a plain direction, every entry is a multiple of the largest over this.
+# In a plain direction, every entry is a whole multiple of the largest entry divided by this.
 _DENOMINATOR = 6
 # With more unknowns, forward selection seldom gets past the diverging fits within its budget.
-_WITHIN_REACH = 400
+_MAX_SEARCHED_UNKNOWNS = 400
 
 
-def likely_beaten(written: Fit, setup: Setup) -> bool:
-    """Whether a search deserves its whole budget to find fewer branches than these.
+def is_likely_beaten(term_fit: Fit, setup: Setup) -> bool:
+    """Return whether a search deserves its whole budget to find fewer branches than `term_fit`.
 
     Any polynomial has a model with about as many parameters as coefficients. A smaller one needs
     structure. Many terms for each branch are a sign of it, and if the directions are not plain,
     exchanges may have found only a part. They also miss some of the ways in which outputs can
     share branches, which the search finds in a small problem.
     """
-    if written.parameters > written.objective.coefficients:
+    if term_fit.parameters > term_fit.objective.coefficients:
         return True
-    if written.objective.n > 1 and written.unknowns <= _WITHIN_REACH:
+    if term_fit.objective.n > 1 and term_fit.unknowns <= _MAX_SEARCHED_UNKNOWNS:
         return True
     assert setup.problem.sparse is not None
-    if np.count_nonzero(setup.problem.sparse.coefficients) <= 2 * written.rank:
+    if np.count_nonzero(setup.problem.sparse.coefficients) <= 2 * term_fit.rank:
         return False
-    multiples = _DENOMINATOR * setup.model(written).V
+    multiples = _DENOMINATOR * setup.model(term_fit).V
     return not np.allclose(multiples, np.rint(multiples))
 
 
-def falling_back_on(written: Fit, search: Stage[Fit]) -> Stage[Fit]:
-    """A search that runs as it would alone, but whose states are all offered this fit."""
+def with_fallback(term_fit: Fit, search: Stage[Fit]) -> Stage[Fit]:
+    """Run a search unchanged, but offer `term_fit` to every state that it yields or returns."""
     try:
         while True:
-            yield beside(next(search), written)
+            yield offer_term_fit(next(search), term_fit)
     except StopIteration as end:
-        return beside(end.value, written)
+        return offer_term_fit(end.value, term_fit)
     finally:
         search.close()
 
 
-def beside(state: State[Fit], written: Fit) -> State[Fit]:
-    """The state with this fit on offer. Between exact fits of one rank, the sparser wins."""
-    accuracy, fits = accuracy_of(state), (written, state.best)
-    if state.best.rank != written.rank or not all(map(accuracy.exact, fits)):
-        return state.offered(written)
-    own, other = (
+def offer_term_fit(state: State[Fit], term_fit: Fit) -> State[Fit]:
+    """Offer `term_fit` to the state. Between two exact fits of one rank, the sparser wins."""
+    accuracy, fits = accuracy_of(state), (term_fit, state.best)
+    if state.best.rank != term_fit.rank or not all(map(accuracy.is_exact, fits)):
+        return state.offered(term_fit)
+    term_entries, best_entries = (
         np.count_nonzero(model.V) + np.count_nonzero(model.W)
         for model in map(accuracy.setup.model, fits)
     )
-    return state.taking(written) if own <= other else state
+    return state.taking(term_fit) if term_entries <= best_entries else state

@@ -6,7 +6,7 @@ from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
 
 
-def bridged(g: SplineBranch, x: Array, length: float) -> SplineBranch:
+def bridge_gaps(g: SplineBranch, x: Array, length: float) -> SplineBranch:
     """Return the spline with monotone arcs across wide gaps between its arguments x.
 
     A gap is wide if it exceeds twice the kernel's `length`, which is a share of the span. Only

@@ -9,22 +9,23 @@ from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array
-from unbraid.varpro.bayes.gaps import bridged
+from unbraid.varpro.bayes.gaps import bridge_gaps
 from unbraid.varpro.bayes.posterior import Posterior
 
-# The change may add this share to the variance with which the branch is known.
-_UNSEEN = 0.1
+# Removing knots may add this share to the posterior variance of a branch.
+_ADDED_VARIANCE = 0.1
 
 
-def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tuple[Branch, ...]:
-    """The branches. With `lines`, a straight one becomes a polynomial.
+def remove_knots(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tuple[Branch, ...]:
+    """Return the fit's splines, each on the fewest pieces that fit as well.
 
-    `growth` is how many times more data stand behind the coefficients than the fit holds.
+    With `lines`, a straight branch becomes a polynomial. `growth` is the number of rows to which
+    the coefficients were fitted, over the number that `fit` holds.
     """
     basis, found = fit.objective.basis, list[Branch]()
-    allowed = _UNSEEN * fit.variance * np.maximum(fit.determined.sum(axis=1) - 2, 1) / growth
+    allowed = _ADDED_VARIANCE * fit.variance * np.maximum(fit.gammas.sum(axis=1) - 2, 1) / growth
     for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
-        g = bridged(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
+        g = bridge_gaps(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
         values = g.evaluate(grid)
         if lines and fit.layout.kernels[i] == basis.line:
@@ -33,15 +34,15 @@ def coarsened(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tup
         else:
             counts = np.unique((2 ** np.arange(0, np.log2(g.pieces), 0.5)).round().astype(int))
             tried = (
-                SplineBranch(_fitter(k, len(grid)) @ values, low=g.low, high=g.high)
+                SplineBranch(_spline_projection(k, len(grid)) @ values, low=g.low, high=g.high)
                 for k in counts.tolist()
             )
-            found.append(next((h for h in tried if _change(fit, i, h) <= allowed[i]), g))
+            found.append(next((h for h in tried if _replacement_error(fit, i, h) <= allowed[i]), g))
     return tuple(found)
 
 
 @lru_cache(maxsize=32)
-def _fitter(pieces: int, points: int) -> Array:
+def _spline_projection(pieces: int, points: int) -> Array:
     """Return the matrix from evenly spaced values to the coefficients of the nearest spline."""
     table = SplineBranch(np.zeros(pieces + 3), low=0, high=1).design_matrix(
         np.linspace(0, 1, points)
@@ -49,8 +50,8 @@ def _fitter(pieces: int, points: int) -> Array:
     return np.linalg.solve(table.T @ table, table.T)
 
 
-def _change(fit: Posterior, i: int, other: SplineBranch) -> float:
-    """The squared norm, in the fit's metric, of putting `other` in the place of branch i."""
+def _replacement_error(fit: Posterior, i: int, other: SplineBranch) -> float:
+    """Return the squared change, in the fit's metric, if `other` replaces branch i."""
     G = H = other.evaluate(fit.X[:, i]) - fit.branch_values[0][:, i]
     if fit.objective.data.J is not None:
         H = other.evaluate(fit.X[:, i], 1) - fit.branch_values[1][:, i]

@@ -23,28 +23,35 @@ from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 
-# A length is held this many times more firmly than the data hold a direction, and a function that
-# the prior rules out is held this many times more firmly than the data hold any.
-_FIRM, _RULED_OUT = 100, 1e4
-# Idle inputs that are examined at a time, beside as many as are in use.
+# The penalty that holds a column's length is the first factor stiffer than the data are on its
+# direction. That on a function which the prior rules out is the second factor stiffer than the
+# data.
+_LENGTH_STIFFNESS, _ZERO_STIFFNESS = 100, 1e4
+# The Gram matrix covers this many unused inputs, and one more for each input in use.
 _CANDIDATES = 12
 
 
 class Prior(NamedTuple):
-    """The last axis runs over the branches."""
+    """The hyperparameters of the Gaussian priors. The last axis runs over the branches."""
 
     amplitudes: Array  # (2, r): the variance of each branch's line, and of its curved part
     precisions: Array  # (m, r): of the entries of V
 
-    def keeping(self, kept: np.ndarray) -> "Prior":
+    def select(self, kept: np.ndarray) -> "Prior":
+        """Return the prior of the `kept` branches."""
         return Prior(self.amplitudes[:, kept], self.precisions[:, kept])
 
-    def joined(self, other: "Prior") -> "Prior":
+    def concatenate(self, other: "Prior") -> "Prior":
+        """Return the prior of these branches followed by those of `other`."""
         return Prior._make(map(np.hstack, zip(self, other, strict=True)))
 
 
 class Posterior(Fit):
-    """The best coefficients under the `prior`, for noise of the variance that the metric has."""
+    """A fit whose coefficients are the posterior mode under `prior`, given its directions.
+
+    The noise has the metric's `variance`. `support` (m, r) marks the entries of V that may be
+    nonzero. In shapes, `width` is the number of unknowns of one branch: m + size + n.
+    """
 
     penalties: Array
     used: np.ndarray
@@ -61,53 +68,59 @@ class Posterior(Fit):
         self.prior, self.variance, basis = prior, objective.metric.variance, objective.basis
         self.support = np.isfinite(prior.precisions)
         self.used = np.arange(basis.lowest, basis.highest + 1) <= layout.orders[:, None]
-        variances = _variances(basis, tuple(layout.kernels.tolist())) * prior.amplitudes[1][:, None]
+        unit_variances = _unit_variances(basis, tuple(layout.kernels.tolist()))
+        variances = unit_variances * prior.amplitudes[1][:, None]
         variances[:, 1] = prior.amplitudes[0]
-        least = self.variance / (_RULED_OUT * len(objective.U))
+        least = self.variance / (_ZERO_STIFFNESS * len(objective.U))
         self.penalties = self.variance / (variances[:, basis.lowest :] + least)
         super().__init__(objective, V * self.support, W, layout, C=C)
-        self.error = float(np.hypot(self.error, np.sqrt(self.variance * self._pulls.sum())))
+        penalty = self.variance * self._direction_penalties.sum()
+        self.error = float(np.hypot(self.error, np.sqrt(penalty)))
 
-    def like(self, V: Array, W: Array, layout: Layout, C: Array | None = None) -> "Posterior":
+    def with_factors(
+        self, V: Array, W: Array, layout: Layout, C: Array | None = None
+    ) -> "Posterior":
         return Posterior(self.objective, V, W, layout, self.prior, C)
 
-    def keeping(self, kept: np.ndarray) -> "Posterior":
+    def select(self, kept: np.ndarray) -> "Posterior":
         parts = self.V[:, kept], self.W[:, kept], self.layout.keeping(kept)
-        return Posterior(self.objective, *parts, self.prior.keeping(kept))
+        return Posterior(self.objective, *parts, self.prior.select(kept))
 
     def moved(self, step: Array) -> "Posterior":
         dV, _, dW = self.split(step)
-        return self.like(self.V + dV, self.W + dW, self.layout)
+        return self.with_factors(self.V + dV, self.W + dW, self.layout)
 
     @cached_property
     def _alphas(self) -> Array:
+        """Return the prior precisions (m, r) of V, with 0 outside the support."""
         return np.where(self.support, self.prior.precisions, 0.0)
 
     @cached_property
-    def _pulls(self) -> Array:
+    def _direction_penalties(self) -> Array:
+        """Return the sum (r,) of alpha v^2 over each column of V."""
         return np.sum(self._alphas * self.V**2, axis=0)
 
     @cached_property
     def free(self) -> np.ndarray:
-        """(r, width): which of each branch's unknowns may change."""
+        """Return a mask (r, width) of the unknowns that may change."""
         return np.hstack([self.support.T, self.used, np.ones(self.W.T.shape, dtype=bool)])
 
     @cached_property
     def precisions(self) -> Array:
-        """(r, width): the prior's, for each free unknown."""
+        """Return the prior precision (r, width) of each unknown, valid where it is `free`."""
         on_W = np.full(self.W.T.shape, float(len(self.W)))
         return np.hstack([self._alphas.T, self.penalties / self.variance, on_W])
 
     @cached_property
     def descent(self) -> Array:
-        """(r, width): half the gradient of the squared error, downhill and along the spheres."""
-        on_V = self.variance * (self._alphas - self._pulls) * self.V
-        pull = np.hstack([on_V.T, self.penalties * self.C, 0 * self.W.T])
-        return self.adjoint(self.weighed_residual).reshape(pull.shape) - pull
+        """Return minus half the squared error's gradient (r, width), along the unit spheres."""
+        on_V = self.variance * (self._alphas - self._direction_penalties) * self.V
+        of_prior = np.hstack([on_V.T, self.penalties * self.C, 0 * self.W.T])
+        return self.adjoint(self.weighted_residual).reshape(of_prior.shape) - of_prior
 
     @cached_property
     def inputs(self) -> IntArray:
-        """Those that the Gram matrix covers: all in use, and the most promising of the rest."""
+        """Return the inputs that the Gram matrix covers: all in use, and the likeliest others."""
         (m, _), active = self.V.shape, self.support.any(axis=1)
         count = 2 * np.count_nonzero(active) + _CANDIDATES
         if self.objective.data.J is not None or count >= m or not self.rank:
@@ -117,81 +130,92 @@ class Posterior(Fit):
         return np.sort(np.argsort(-np.where(active, np.inf, scores))[:count])
 
     @cached_property
-    def covered(self) -> IntArray:
-        """The places of the Gram matrix's unknowns among all of a branch's."""
+    def covered_indices(self) -> IntArray:
+        """Return the indices, among a branch's unknowns, of those that the Gram matrix covers."""
         return np.concatenate([self.inputs, np.arange(len(self.V), self.free.shape[1])])
 
     @property
-    def dense(self) -> bool:
-        """Otherwise the posterior is taken to be independent between the branches."""
-        return self.rank * len(self.covered) <= optimiser.DENSE_LIMIT
+    def is_dense(self) -> bool:
+        """Return whether the full covariance is formed. If not, branches count as independent."""
+        return self.rank * len(self.covered_indices) <= optimiser.DENSE_LIMIT
 
     def _hessian(self, needed: np.ndarray) -> tuple[Array, Array]:
-        """Of half the squared error, for these of the covered unknowns; and `_held`'s lengths."""
+        """Return the Hessian of half the squared error, for the `needed` covered unknowns.
+
+        The second result holds the radial directions that `_add_penalties` returns.
+        """
         gram = self._gram_of(self.covered_derivatives()._replace(needed=needed))
-        return gram, self._held(gram, needed)
+        return gram, self._add_penalties(gram, needed)
 
-    def _held(self, gram: Array, needed: np.ndarray, branches: slice = slice(None)) -> Array:
-        """Adds what the prior and the unit lengths do to the Gram matrix of these unknowns.
+    def _add_penalties(
+        self, gram: Array, needed: np.ndarray, branches: slice = slice(None)
+    ) -> Array:
+        """Add the prior and the unit-length penalties to `gram`, in place.
 
-        Returns a row for each of the branches' v and w: the step that would lengthen it.
+        Return a row for each v and each w of the branches: the radial step that would lengthen it.
         """
         branch, place = np.nonzero(needed)
-        place, m, n = self.covered[place], len(self.V), len(self.W)
+        place, m, n = self.covered_indices[place], len(self.V), len(self.W)
         diagonal = np.einsum("kk->k", gram)
         diagonal += self.variance * self.precisions[branches][branch, place]
         own = branch == np.arange(len(needed))[:, None]
         members = np.vstack([own & (place < m), own & (place >= self.free.shape[1] - n)])
         factors = np.hstack([self.V.T, self.C, self.W.T])[branches]
         lengths = members * factors[branch, place]
-        gram += (lengths.T * (_FIRM * (members @ diagonal))) @ lengths
+        gram += (lengths.T * (_LENGTH_STIFFNESS * (members @ diagonal))) @ lengths
         return lengths
 
     @cached_property
     def covered_free(self) -> IntArray:
-        """The free unknowns among the covered ones."""
-        return np.flatnonzero(self.free[:, self.covered])
+        """Return the indices of the free unknowns among the covered ones, over all branches."""
+        return np.flatnonzero(self.free[:, self.covered_indices])
 
     def normal_equations(self) -> optimiser.NormalEquations:
+        """Return the Gauss-Newton equations for a step in the free unknowns, priors included."""
         descent, weights = (self.descent * self.free).ravel(), self._damping()
-        if self.dense:
-            gram = self._hessian(self.free[:, self.covered])[0]
+        if self.is_dense:
+            gram = self._hessian(self.free[:, self.covered_indices])[0]
             return optimiser.DenseEquations(gram, descent, weights, np.flatnonzero(self.free))
-        own, free = self._own_blocks(), self.free.ravel()
-        added = np.zeros_like(own)
+        diagonal, free = self._diagonal_blocks(), self.free.ravel()
+        added = np.zeros_like(diagonal)
         np.einsum("ikk->ik", added)[:] = self.variance * self.precisions
-        added += firmness(own + added, self.V, self.W)
+        added += firmness(diagonal + added, self.V, self.W)
 
         def product(step: Array) -> Array:
             step = step * free
-            return free * (self._product(step) + (added @ step.reshape(self.rank, -1, 1)).ravel())
+            penalty = (added @ step.reshape(self.rank, -1, 1)).ravel()
+            return free * (self._gram_product(step) + penalty)
 
-        blocks = (own + added) * self.free[:, :, None] * self.free[:, None]
+        blocks = (diagonal + added) * self.free[:, :, None] * self.free[:, None]
         np.einsum("ikk->ik", blocks)[~self.free] = 1.0
         return optimiser.IterativeEquations(product, [blocks], descent, weights)
 
     @cached_property
-    def _inverted(self) -> tuple[list[Array], float, Array, Array]:
-        """The covariance's blocks, its log ratio, and what the data say of each zero in V."""
+    def _laplace(self) -> tuple[list[Array], float, Array, Array]:
+        """Return the parts of Laplace's approximation.
+
+        They are the diagonal blocks of the covariance, `occam`, the variance (r, width) of each
+        unknown, and the precision (m, r) that the data give each entry of V that is held at zero.
+        """
         if self.rank == 0:
             return [], 0.0, np.zeros(self.free.shape), self.V
-        m, n, free = len(self.V), len(self.W), self.free[:, self.covered]
-        blocks, needed = [], free | (self.covered < m)
+        m, n, free = len(self.V), len(self.W), self.free[:, self.covered_indices]
+        blocks, needed = [], free | (self.covered_indices < m)
         information = np.zeros(free.shape)
-        total = np.sum(self._pulls + np.log(self._pulls) - 1)
+        total = np.sum(self._direction_penalties + np.log(self._direction_penalties) - 1)
         total += np.vdot(self.penalties * self.C, self.C) / self.variance
         for branches, H, lengths in self._independent_parts(needed):
             moving = free[branches][needed[branches]]
             kept, zeros = np.flatnonzero(moving), np.flatnonzero(~moving)
-            inverse, logarithm = _inverse(H.take(kept, 0).take(kept, 1))
+            inverse, logarithm = _inverse_and_log_determinant(H.take(kept, 0).take(kept, 1))
             self.objective.budget.spend(len(kept) ** 2 * (len(kept) + 2 * len(zeros) + 100))
             cross = H.take(zeros, 0).take(kept, 1)
-            left = H[zeros, zeros] - np.einsum("zk,zk->z", cross @ inverse, cross)
-            information[branches][(needed & ~free)[branches]] = left
+            schur = H[zeros, zeros] - np.einsum("zk,zk->z", cross @ inverse, cross)
+            information[branches][(needed & ~free)[branches]] = schur
             blocks.append(self.variance * inverse)
             # The fixed lengths have no part in the determinant.
-            firm = np.einsum("lk,lk->l", lengths @ H, lengths)
-            total += logarithm - np.log(nonzero(np.abs(firm))).sum()
+            stiffness = np.einsum("lk,lk->l", lengths @ H, lengths)
+            total += logarithm - np.log(nonzero(np.abs(stiffness))).sum()
         total += self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
         total -= np.log(self.variance * self.precisions[self.free]).sum()
         variances = np.zeros(self.free.shape)
@@ -201,92 +225,96 @@ class Posterior(Fit):
         return blocks, float(total), variances, np.maximum(on_zeros, 0)
 
     def _independent_parts(self, needed: np.ndarray) -> Iterator[tuple[slice, Array, Array]]:
-        """The branches, all at once or one by one, with what `_hessian` gives for them."""
-        if self.dense:
+        """Yield sets of branches that count as independent, each with its `_hessian`."""
+        if self.is_dense:
             yield slice(None), *self._hessian(needed)
             return
-        for i, own in enumerate(self._own_blocks()):
-            places, alone = self.covered[needed[i]], slice(i, i + 1)
-            H = own.take(places, 0).take(places, 1)
-            yield alone, H, self._held(H, needed[alone], alone)
+        for i, block in enumerate(self._diagonal_blocks()):
+            places, alone = self.covered_indices[needed[i]], slice(i, i + 1)
+            H = block.take(places, 0).take(places, 1)
+            yield alone, H, self._add_penalties(H, needed[alone], alone)
 
     @property
     def occam(self) -> float:
-        """Minus twice the log of the Occam factor: the share of the prior that fits the data."""
-        return self._inverted[1]
+        """Return minus twice the log of the Occam factor, the share of the prior that fits."""
+        return self._laplace[1]
 
     @property
     def covariance(self) -> Array:
-        """Of the free unknowns, if the posterior is `dense`."""
-        return self._inverted[0][0] if self.rank else np.zeros((0, 0))
+        """Return the covariance of the free unknowns. The posterior must be dense."""
+        return self._laplace[0][0] if self.rank else np.zeros((0, 0))
 
     @cached_property
-    def determined(self) -> Array:
-        """(r, width): from 0 for an unknown that only the prior holds, to 1 if the data do."""
-        return self.free * np.clip(1 - self.precisions * self._inverted[2], 0, 1)
+    def gammas(self) -> Array:
+        """Return MacKay's gamma (r, width): 0 if the prior alone sets an unknown, 1 if data do."""
+        return self.free * np.clip(1 - self.precisions * self._laplace[2], 0, 1)
 
     @property
     def information(self) -> Array:
-        """(m, r): the precision that the data give each entry of V, with all the rest free."""
-        variances = nonzero(self._inverted[2][:, : len(self.V)].T)
-        return np.where(
-            self.support, np.maximum(1 / variances - self._alphas, 0), self._inverted[3]
-        )
+        """Return the precision (m, r) that the data give each entry of V, with the rest free."""
+        variances = nonzero(self._laplace[2][:, : len(self.V)].T)
+        return np.where(self.support, np.maximum(1 / variances - self._alphas, 0), self._laplace[3])
 
     @property
     def effective_parameters(self) -> float:
-        return float(self.determined.sum()) - 2 * self.rank
+        """Return the sum of the gammas, less the two fixed lengths of each branch."""
+        return float(self.gammas.sum()) - 2 * self.rank
 
     def coefficient_covariances(self) -> Array:
-        """(r, size, size): each branch's own, with a unit diagonal for orders that it lacks."""
-        m, size, blocks = len(self.V), self.C.shape[1], self._inverted[0]
+        """Return the covariance (r, size, size) of each branch's coefficients.
+
+        An order that a branch lacks has a variance of 1.
+        """
+        m, size, blocks = len(self.V), self.C.shape[1], self._laplace[0]
         found, first = np.tile(np.eye(size), (self.rank, 1, 1)), 0
         for i, (free, count) in enumerate(zip(self.free, self.used.sum(axis=1), strict=True)):
             at = slice(start := first + np.count_nonzero(free[:m]), start + count)
-            found[i, :count, :count] = blocks[0 if self.dense else i][at, at]
-            first += int(free.sum()) * self.dense
+            found[i, :count, :count] = blocks[0 if self.is_dense else i][at, at]
+            if self.is_dense:
+                first += int(free.sum())
         return found
 
     def variances_of(self, rows: Array) -> Array:
-        """Of quantities with these derivatives by the covered unknowns."""
-        rows, blocks = rows[:, self.covered_free], self._inverted[0]
+        """Return the variances of quantities whose gradients by the covered unknowns are `rows`."""
+        rows, blocks = rows[:, self.covered_free], self._laplace[0]
         parts = np.hsplit(rows, np.cumsum([len(block) for block in blocks])[:-1])
         self.objective.budget.spend(2 * len(rows) * sum(block.size for block in blocks))
         return np.sum([np.sum(A @ S * A, 1) for A, S in zip(parts, blocks, strict=True)], axis=0)
 
     def on(self, data: Data, budget: Budget) -> "Posterior":
-        """The same directions, priors and noise, fitted to other samples."""
+        """Return the fit to other samples, with the same directions, priors and noise."""
         if isinstance(metric := self.objective.metric, EntryMetric):
-            metric = metric.on(data)
+            metric = metric.for_data(data)
         objective = Objective(data, self.objective.basis, budget, metric)
         spans = objective.spans(self.V)
         return Posterior(objective, self.V, self.W, self.layout._replace(spans=spans), self.prior)
 
     def covered_derivatives(self) -> Derivatives:
+        """Return the model's derivatives by the unknowns that the Gram matrix covers."""
         return self.derivatives(inputs=self.inputs)
 
 
 @lru_cache(maxsize=16)
-def _variances(basis: Basis, kernels: tuple[int, ...]) -> Array:
-    """(r, highest + 1): the prior variance of each order, for amplitudes of 1."""
+def _unit_variances(basis: Basis, kernels: tuple[int, ...]) -> Array:
+    """Return the prior variance (r, highest + 1) of each order, for amplitudes of 1."""
     variances = np.zeros((len(kernels), basis.highest + 1))
     for row, kernel in zip(variances, kernels, strict=True):
-        own = basis.variances(kernel)[: len(row)]
-        row[: len(own)] = own
+        known = basis.variances(kernel)[: len(row)]
+        row[: len(known)] = known
     return variances
 
 
-def firmness(own: Array, V: Array, W: Array) -> Array:
-    """What to add to a Gram matrix's diagonal blocks `own`, so that no column changes length."""
-    added = np.zeros_like(own)
+def firmness(blocks: Array, V: Array, W: Array) -> Array:
+    """Return what to add to a Gram matrix's diagonal `blocks` to fix the lengths in V and W."""
+    added = np.zeros_like(blocks)
     for place, F in ((slice(len(V)), V.T), (slice(-len(W), None), W.T)):
-        weights = _FIRM * np.einsum("ikk->i", own[:, place, place])
+        weights = _LENGTH_STIFFNESS * np.einsum("ikk->i", blocks[:, place, place])
         added[:, place, place] = weights[:, None, None] * F[:, :, None] * F[:, None]
     return added
 
 
-def _inverse(H: Array) -> tuple[Array, float]:
-    """The inverse of a matrix that is definite but for rounding, and its log determinant."""
+def _inverse_and_log_determinant(H: Array) -> tuple[Array, float]:
+    """Return the inverse and log determinant of a matrix that is definite but for rounding."""
     floor = EPSILON * np.abs(H.diagonal()).max()
     for ridge in 10.0 ** np.arange(-14, 20, 2):
         factor, failed = lapack.dpotrf(

@@ -1,4 +1,4 @@
-"""How well a posterior knows its function, by linearising the model about the mode.
+"""The predictive covariance of a posterior, from linearising the model about the mode.
 
     covariance of f(u) = D(u) S D(u)^T
 
@@ -16,25 +16,28 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import EntryMetric
-from unbraid.varpro.terms import functions_of
+from unbraid.varpro.terms import derivative_functions
 
-# Points are left out one by one for at most this many operations.
+# The most operations that leave-one-out residuals may take.
 _WORK = 4e9
-# The most operations for the variance at one point, and the numbers in a block of points.
-_EACH, _BLOCK = 3e6, 100_000
-# No point counts as fitted more closely than by this much less than all of itself.
-_LEAST_SPARE = 1e-6
+# The most operations for the variance at one point, and the most numbers in a block of points.
+_WORK_PER_POINT, _BLOCK_ELEMENTS = 3e6, 100_000
+# No leverage counts as closer to 1 than this.
+_LEVERAGE_GAP = 1e-6
 
 
 def affordable(fit: Fit) -> TypeGuard[Posterior]:
-    """Whether the fit is one to samples, with a full covariance that is small enough to apply."""
+    """Return whether the fit is a posterior on samples, with a full covariance that is cheap."""
     if not (isinstance(fit, Posterior) and isinstance(fit.objective.metric, EntryMetric)):
         return False
-    return fit.dense and len(fit.W) * len(fit.covered_free) ** 2 <= _EACH
+    return fit.is_dense and len(fit.W) * len(fit.covered_free) ** 2 <= _WORK_PER_POINT
 
 
 class Linearised:
-    """A posterior without its data. `growth` is how many times more data its coefficients have."""
+    """A posterior linearised about its mode, which gives predictive variances without the data.
+
+    `growth` is the number of rows to which the coefficients were fitted, over the number in `fit`.
+    """
 
     def __init__(self, fit: Posterior, growth: float = 1.0) -> None:
         metric = fit.objective.metric
@@ -48,18 +51,18 @@ class Linearised:
             self._affine = metric.affine_of(fit.covered_derivatives())[:, :, self._free]
 
     def rows(self, U: Array) -> Array:
-        """(N, n, free unknowns): D at each point."""
+        """Return the outputs' derivatives (N, n, free unknowns) at the points U."""
         (N, n), affine = (len(U), len(self._W)), self._affine
         if not self._C.size:
             return np.zeros((N, n, 0))
         tables = self._basis.tabulate(U @ self._V, self._layout)
-        values = functions_of(tables.mixed(1, self._C).T, U[:, self._inputs], tables[0])
+        values = derivative_functions(tables.mixed(1, self._C).T, U[:, self._inputs], tables[0])
         d = Derivatives(self._V[self._inputs], self._W, values, values[:, :0], self._C)
         rows = d.value_rows(*np.divmod(np.arange(N * n), n))[:, self._free].reshape(N, n, -1)
         return rows - (np.c_[np.ones(N), U][:, : affine.shape[1]] @ affine).swapaxes(0, 1)
 
     def jacobian_rows(self, d: Derivatives, points: IntArray) -> Array:
-        """(points, n m, free unknowns): the like for the Jacobians at some of the fit's points."""
+        """Return the Jacobians' derivatives (points, n m, free unknowns) at some fitted points."""
         shape = len(points), len(self._W), len(self._V)
         k, j, a = np.indices(shape).reshape(3, -1)
         rows = d.jacobian_rows(points[k], j, a)[:, self._free].reshape(*shape, -1)
@@ -67,26 +70,28 @@ class Linearised:
         return rows.reshape(len(points), shape[1] * shape[2], -1)
 
     def covariances(self, rows: Array) -> Array:
-        """(N, k, k), for derivatives (N, k, free unknowns)."""
+        """Return the covariances (N, k, k) of quantities with derivatives (N, k, free unknowns)."""
         flat = rows.reshape(len(rows) * rows.shape[1], -1)
         return (flat @ self._covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
 
     def variances(self, U: Array, mixing: Array) -> Array:
-        """(N, k): of the mixtures (k, n) of the outputs at each point."""
+        """Return the variances (N, k) at the points U of the combinations (k, n) of the outputs."""
         width = len(self._W) * (self._C.size + len(self._C) * (len(self._inputs) + len(self._W)))
         parts = (
-            self.covariances(self.rows(U[at])) for at in chunks(len(U), width + mixing.size, _BLOCK)
+            self.covariances(self.rows(U[at]))
+            for at in chunks(len(U), width + mixing.size, _BLOCK_ELEMENTS)
         )
         found = [np.sum(mixing @ part * mixing, axis=2) for part in parts]
         return np.maximum(np.vstack([np.zeros((0, len(mixing))), *found]), 0)
 
 
 def left_out(fit: Posterior) -> tuple[IntArray, Array, Array]:
-    """Points, their residual values (K, n) had each been left out, and the model's variance then.
+    """Return the indices of K points, their leave-one-out residuals, and the model's covariances.
 
-    The variance is (K, n, n). Where the work would be large, only some points are taken.
+    The residuals (K, n) are those of the values, and each covariance (K, n, n) is that of the
+    prediction without the point. Where all points would be too much work, only some are taken.
     """
-    objective, metric, own = fit.objective, fit.objective.metric, Linearised(fit)
+    objective, metric, linearised = fit.objective, fit.objective.metric, Linearised(fit)
     assert isinstance(metric, EntryMetric)
     (N, n), unknowns = fit.residual.values.shape, len(fit.covered_free)
     size = n * (1 if objective.data.J is None or not fit.rank else 1 + objective.m)
@@ -95,20 +100,21 @@ def left_out(fit: Posterior) -> tuple[IntArray, Array, Array]:
     residual, weights = fit.residual.values, metric.on_values
     if size > n:
         d = fit.covered_derivatives()
-        residual = np.hstack([residual, metric.unbiased(fit.residual).jacobians])
+        residual = np.hstack([residual, metric.remove_bias(fit.residual).jacobians])
         weights = np.hstack([weights, metric.on_jacobians.reshape(N, -1)])
     roots, found = np.sqrt(weights / fit.variance), []
-    for part in (points[at] for at in chunks(len(points), size * (fit.unknowns + size), _BLOCK)):
-        rows = own.rows(objective.U[part])
-        rows = np.hstack([rows, own.jacobian_rows(d, part)]) if size > n else rows
-        known = own.covariances(rows)
-        known[:, :n, :n] += np.diag(fit.variance / metric.on_values.sum(axis=0))
-        scaled = known * roots[part, None]
+    for at in chunks(len(points), size * (fit.unknowns + size), _BLOCK_ELEMENTS):
+        part = points[at]
+        rows = linearised.rows(objective.U[part])
+        rows = np.hstack([rows, linearised.jacobian_rows(d, part)]) if size > n else rows
+        covariance = linearised.covariances(rows)
+        covariance[:, :n, :n] += np.diag(fit.variance / metric.on_values.sum(axis=0))
+        scaled = covariance * roots[part, None]
         spare, axes = np.linalg.eigh(np.eye(size) - roots[part, :, None] * scaled)
-        inverse = axes / np.maximum(spare, _LEAST_SPARE)[:, None] @ axes.swapaxes(1, 2)
+        inverse = axes / np.maximum(spare, _LEVERAGE_GAP)[:, None] @ axes.swapaxes(1, 2)
         gain = scaled[:, :n] @ inverse
-        misses = residual[part, :n] + (gain @ (roots * residual)[part, :, None])[:, :, 0]
-        found.append((misses, known[:, :n, :n] + gain @ scaled[:, :n].swapaxes(1, 2)))
+        held_out = residual[part, :n] + (gain @ (roots * residual)[part, :, None])[:, :, 0]
+        found.append((held_out, covariance[:, :n, :n] + gain @ scaled[:, :n].swapaxes(1, 2)))
     objective.budget.spend(2 * len(points) * work)
-    misses, variances = map(np.concatenate, zip(*found, strict=True))
-    return points, misses, variances
+    held_out, variances = map(np.concatenate, zip(*found, strict=True))
+    return points, held_out, variances
