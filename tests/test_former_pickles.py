@@ -11,7 +11,7 @@ from unbraid import Model, NamedBranch, PolynomialBranch, ScaledModel, SplineBra
 
 
 def test_samples_with_the_former_names_of_their_fields():
-    samples = unbraid.sample(lambda u: u[..., 0] * u[..., 1], bounds=[(0, 1), (0, 1)])
+    samples = unbraid.sample(lambda u: u[..., 0] * u[..., 1], bounds=([0, 0], [1, 1]))
     former = {"n_probes": "_probes", "input_bounds": "_box", "rounding_error": "_rounding"}
     opened = object.__new__(unbraid.Samples)
     opened.__setstate__({former.get(key, key): x for key, x in samples.__getstate__().items()})
@@ -37,8 +37,14 @@ def test_a_torch_module_without_a_program():
     ]
     former = module_with(
         type(unbraid.to_torch(Model([[1]], [[1]], [[0, 1]]))),
-        **{"V": V, "W": W, "offset": np.ones(1), "linear": None, "scales": {"y": "log"}},
-        **{"inputs": ("a", "b"), "outputs": ("y",), "branches": torch.nn.ModuleList(parts)},
+        V=V,
+        W=W,
+        offset=np.ones(1),
+        linear=None,
+        scales={"y": "log"},
+        inputs=("a", "b"),
+        outputs=("y",),
+        branches=torch.nn.ModuleList(parts),
     )
     former.V.requires_grad_(False)
     branches = [

@@ -10,7 +10,7 @@ import numpy as np
 from unbraid.export import c_names, code
 from unbraid.export.code import Exported, ExportOptions, Spelling, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, Program
+from unbraid.export.lower import Feedback, ModelProgram
 from unbraid.model.forms import FORMS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -117,7 +117,7 @@ void @_step(double *state, const double *u, double *y)
 """
 
 
-def write(program: Program, options: ExportOptions) -> Exported:
+def write(program: ModelProgram, options: ExportOptions) -> Exported:
     """Return C for the function and its Jacobian, and for a step function if it is dynamic."""
     name = options.name
     if program.feedback is None:
@@ -128,7 +128,7 @@ def write(program: Program, options: ExportOptions) -> Exported:
     return Exported(_as_header(text, name) if options.suffix in _HEADER_SUFFIXES else text)
 
 
-def _source(program: Program, name: str) -> str:
+def _source(program: ModelProgram, name: str) -> str:
     model, (forward, seed, backward) = program.function, differentiate(program)
     m, n = len(model.inputs), len(model.outputs)
     sizes = {step.name: step.size for step in (*program.steps, *backward)} | {"u": m, seed: n}

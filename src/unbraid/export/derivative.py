@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.export.lower import Program
+from unbraid.export.lower import ModelProgram
 from unbraid.model.steps import (
     AffineStep,
     CurveStep,
@@ -34,7 +34,7 @@ class Derivative(NamedTuple):
     backward: list[Step]
 
 
-def differentiate(program: Program) -> Derivative:
+def differentiate(program: ModelProgram) -> Derivative:
     """Return the steps that compute the Jacobian of a program's function."""
     taken = [*(step.name for step in program.steps), *(table.name for table in program.tables)]
     backward, forward = StepList(*program.reserved, *taken), list(program.steps)

@@ -7,7 +7,7 @@ from string import Template
 
 from unbraid.export import latex_names
 from unbraid.export.code import Exported, ExportOptions, describe_levels
-from unbraid.export.lower import Program
+from unbraid.export.lower import ModelProgram
 from unbraid.functions.text import number
 from unbraid.model.base import Decoupled
 from unbraid.model.curve import Curve
@@ -20,7 +20,7 @@ from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Transform
 _LINE = 60
 
 
-def write(program: Program, options: ExportOptions) -> Exported:
+def write(program: ModelProgram, options: ExportOptions) -> Exported:
     """Return an `align*` with a group of equations for each step of the program."""
     groups = (" \\\\\n".join(lines) for lines in _equation_groups(program, options.digits) if lines)
     body = " \\\\[1ex]\n".join(groups)
@@ -32,7 +32,7 @@ def write(program: Program, options: ExportOptions) -> Exported:
     )
 
 
-def _equation_groups(program: Program, digits: int | None) -> Iterator[list[str]]:
+def _equation_groups(program: ModelProgram, digits: int | None) -> Iterator[list[str]]:
     """Yield the equations of each step. A logarithm has none, but stands round its variable."""
     model = program.function
     arguments, functions, names = _symbols(model)

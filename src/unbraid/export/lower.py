@@ -25,7 +25,7 @@ class Feedback(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class ModelProgram:
     """Steps that compute a function's outputs from its inputs `u`, and any feedback around it.
 
     `function` is the static model, from which a target takes only names and other facts that it
@@ -57,11 +57,11 @@ class Program:
         return any(curve.term for step in curve_steps for curve in step.curves)
 
 
-def lower(model: Decoupled | System, *reserved: str) -> Program:
+def lower(model: Decoupled | System, *reserved: str) -> ModelProgram:
     """Return the program of a model, in which no vector or table has one of the reserved names."""
     function = require_static_model(model.function if isinstance(model, System) else model)
     feedback = _feedback_of(model) if isinstance(model, System) else None
-    return Program(tuple(function.chain.lower(*reserved).steps), function, feedback, reserved)
+    return ModelProgram(tuple(function.chain.lower(*reserved).steps), function, feedback, reserved)
 
 
 def require_static_model(model: object) -> Decoupled:

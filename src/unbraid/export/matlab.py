@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.export import code
 from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, Program
+from unbraid.export.lower import Feedback, ModelProgram
 from unbraid.model.forms import FORMS, FUNCTIONS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -107,7 +107,7 @@ end
 """
 
 
-def write(program: Program, options: ExportOptions) -> Exported:
+def write(program: ModelProgram, options: ExportOptions) -> Exported:
     """Return a file with the function and its Jacobian, behind a step function if it is dynamic."""
     name, reserved = options.name, dict(_RESERVED)
     if program.has_transforms:
@@ -120,7 +120,7 @@ def write(program: Program, options: ExportOptions) -> Exported:
     return Exported(_step_function(program.feedback, name) + _function(program, f"{name}_map"))
 
 
-def _function(program: Program, name: str) -> str:
+def _function(program: ModelProgram, name: str) -> str:
     model, (forward, seed, backward) = program.function, differentiate(program)
     comment = [
         f"[y, J] = {name}(u) takes a point, or a row for each point, and gives y likewise.",

@@ -115,7 +115,7 @@ class Network(torch.nn.Module):
         super().__setstate__(state)
         if "program" not in state:
             former, model = dict(self.named_parameters()), model_of_former_network(self)
-            vars(self).clear()
+            self.__dict__.clear()
             Network.__init__(self, model)
             self.to(former["V"]).train(state["training"])
             for name, parameter in self.named_parameters():

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid._version import __version__
 from unbraid.errors import missing_extra
 from unbraid.export.code import Exported, ExportOptions, describe_function
-from unbraid.export.lower import Program
+from unbraid.export.lower import ModelProgram
 from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
@@ -23,7 +23,7 @@ _OPERATOR_SET = onnx.helper.make_opsetid("", 13)
 _OPERATORS = {"+": "Add", "-": "Sub", "*": "Mul", "/": "Div", "negative": "Neg"}
 
 
-def write(program: Program, options: ExportOptions) -> Exported:
+def write(program: ModelProgram, options: ExportOptions) -> Exported:
     """Return a graph from `u` to `y`, or from `state` and `u` to `next_state` and `y`."""
     graph, feedback, signals = _Graph(), program.feedback, program.feedback or program.function
     names = {"inputs": signals.inputs, "outputs": signals.outputs}
@@ -62,7 +62,7 @@ class _Graph:
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
 
-    def function(self, program: Program, points: str) -> str:
+    def function(self, program: ModelProgram, points: str) -> str:
         """Add the program's steps, applied to the tensor `points`."""
         tensors = {"u": points}
         for step in program.steps:

@@ -10,7 +10,7 @@ import numpy as np
 from unbraid.export import code
 from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, Program
+from unbraid.export.lower import Feedback, ModelProgram
 from unbraid.model.forms import FORMS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -106,7 +106,7 @@ def {name}_step(u, state=None):
 '''
 
 
-def write(program: Program, options: ExportOptions) -> Exported:
+def write(program: ModelProgram, options: ExportOptions) -> Exported:
     """Return a module with the function and its Jacobian, and a step function if it is dynamic."""
     if program.feedback is None:
         code.refuse_reserved_name(options.name, "numpy", _RESERVED)
@@ -115,7 +115,7 @@ def write(program: Program, options: ExportOptions) -> Exported:
     return Exported(_module(program, f"{options.name}_map") + step)
 
 
-def _module(program: Program, name: str) -> str:
+def _module(program: ModelProgram, name: str) -> str:
     model, (forward, seed, backward) = program.function, differentiate(program)
     functions = _FUNCTIONS.format(
         name=name,
