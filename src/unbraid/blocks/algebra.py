@@ -15,7 +15,7 @@ from unbraid.numerics.linalg import (
     Array,
     column_space,
     nonzero,
-    orthonormal,
+    orthonormalise,
     symmetric_eigenpairs,
     unfold,
 )
@@ -26,15 +26,18 @@ _UNUSED, _COMMUTES, _UNCOUPLED = 1e-12, 3e-7, 1e-7
 # Parts that are this many times their sum come from a repeated eigenvalue that rounding has split.
 _CANCELS = 1e3
 # Random members of the algebra that are drawn for one split.
-_MEMBERS = 40
-# Directions that are this weak may hold only noise.
+_DRAWS = 40
+# Directions that are this weak, relative to the strongest, may hold only noise.
 _FAINT = 0.1
-# The widest gaps that are tried, the members that are tested, and the slices kept for each input.
+# How many gaps in the spectrum are tried, members are tested, and slices are kept for each input.
 _GAPS, _TESTED, _SLICES = 3, 4, 4
 
 
 def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
-    """(K, n, m, m): the Hessians' coefficients in u / sizes, weighted as in a symmetric tensor."""
+    """Return the coefficients (K, n, m, m) of the Hessians in u / sizes, one for each monomial.
+
+    They are weighted as the entries of a symmetric tensor are.
+    """
     E, m = polynomial.exponents, len(sizes)
     entries = polynomial.coefficients * np.exp(E @ np.log(sizes)) / monomials.multinomials(E)
     pairs = [(a, b) for a in range(m) for b in range(a + 1)]
@@ -49,7 +52,7 @@ def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
 
 
 def condensed(H: Array) -> Array:
-    """As few slices (K, m, m) as span the same with the same weights, scaled to norm 1 in all."""
+    """Return the fewest slices (K, m, m) with the same Gram matrix as H, scaled to a norm of 1."""
     m = H.shape[-1]
     if not H.any():
         return np.zeros((0, m, m))
@@ -59,13 +62,14 @@ def condensed(H: Array) -> Array:
 
 
 def _curved_directions(H: Array) -> tuple[Array, Array]:
+    """Return the directions in which the slices H are not zero, and their singular values."""
     vectors, sizes = column_space(unfold(H, 1))
     used = sizes > _UNUSED * sizes[0]
     return vectors[:, used], sizes[used]
 
 
-def _members(H: Array) -> tuple[Array, Array]:
-    """A basis (m^2, m, m) of matrices X, nearest to the algebra first, and each one's distance."""
+def _centraliser_basis(H: Array) -> tuple[Array, Array]:
+    """Return a basis (m^2, m, m) of all X, by rising misfit in H X = X^T H, and each misfit."""
     m = H.shape[-1]
     flat = H.reshape(len(H), m * m)
     crossed = (flat.T @ flat).reshape(m, m, m, m).transpose(1, 2, 3, 0).reshape(m * m, m * m)
@@ -76,19 +80,19 @@ def _members(H: Array) -> tuple[Array, Array]:
 
 
 def dimension(H: Array) -> int:
-    """The dimension of the algebra of the slices H, on the directions in which they curve."""
-    return int(np.count_nonzero(_members(_whitened(H)[0])[1] < _COMMUTES)) if H.any() else 0
+    """Return the dimension of the algebra of the slices H, on the directions that they use."""
+    return int(np.count_nonzero(_centraliser_basis(_whiten(H)[0])[1] < _COMMUTES)) if H.any() else 0
 
 
-def _whitened(H: Array) -> tuple[Array, Array]:
-    """The slices in coordinates x = V^T u in which no direction is weak or unused, and that V."""
+def _whiten(H: Array) -> tuple[Array, Array]:
+    """Return the slices in coordinates x = V^T u where no direction is weak or unused, and V."""
     vectors, sizes = _curved_directions(H)
     inner = vectors / np.sqrt(sizes)
     return condensed(inner.T @ H @ inner), vectors * np.sqrt(sizes)
 
 
-def _subspaces(X: Array, count: int) -> list[Array] | None:
-    """Invariant subspaces of X for that many clusters of eigenvalues, each closed in pairs."""
+def _invariant_subspaces(X: Array, count: int) -> list[Array] | None:
+    """Return X's real invariant subspaces for `count` clusters of eigenvalues, or None."""
     values = np.linalg.eigvals(X)
     points = values.real + 1j * np.abs(values.imag)
     distances, labels = np.abs(points[:, None] - points), np.arange(len(X))
@@ -111,8 +115,8 @@ def _subspaces(X: Array, count: int) -> list[Array] | None:
     return spaces if whole and all(space.size for space in spaces) else None
 
 
-def _split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:
-    """The share of the slices that these blocks leave out, and the V of each."""
+def _evaluate_split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:
+    """Return the share of H that a split into `spaces` leaves out (inf if unusable), and each V."""
     if spaces is None or np.linalg.cond(P := np.hstack(spaces)) > 1 / _UNCOUPLED:
         return np.inf, []
     duals = np.split(np.linalg.inv(P).T, np.cumsum([s.shape[1] for s in spaces])[:-1], axis=1)
@@ -123,24 +127,27 @@ def _split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:
     return float(np.linalg.norm(H - sum(parts)) / whole), duals
 
 
-def finest(H: Array, rng: np.random.Generator) -> list[Array]:
-    """The V of each block of an exact function. Directions that do not curve are in none."""
+def finest_split(H: Array, rng: np.random.Generator) -> list[Array]:
+    """Return the V of each finest block of exact slices H. Linear directions are in no block."""
     if not H.any():
         return []
-    H, V = _whitened(H)
-    members, distances = _members(H)
+    H, V = _whiten(H)
+    members, distances = _centraliser_basis(H)
     algebra = members[distances < _COMMUTES]
-    for _ in range(_MEMBERS * (len(algebra) > 1)):
-        spaces = _subspaces(np.tensordot(rng.standard_normal(len(algebra)), algebra, 1), 2)
-        left_out, duals = _split(H, spaces)
+    for _ in range(_DRAWS if len(algebra) > 1 else 0):
+        member = np.tensordot(rng.standard_normal(len(algebra)), algebra, 1)
+        spaces = _invariant_subspaces(member, 2)
+        left_out, duals = _evaluate_split(H, spaces)
         if spaces and left_out < _UNCOUPLED:
             parts = zip(spaces, duals, strict=True)
-            return [orthonormal(V @ D @ B) for S, D in parts for B in finest(S.T @ H @ S, rng)]
-    return [orthonormal(V)]
+            return [
+                orthonormalise(V @ D @ B) for S, D in parts for B in finest_split(S.T @ H @ S, rng)
+            ]
+    return [orthonormalise(V)]
 
 
-def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Array]]]:
-    """Splits of a noisy function, each with the share of the slices that it leaves out.
+def candidate_splits(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Array]]]:
+    """Return likely splits of noisy slices H, each after the share of H that it leaves out.
 
     A weak direction may be noise, or the small difference between blocks that nearly overlap. So
     the algebra is sought with and without the weakest, and with and without whitening.
@@ -151,40 +158,44 @@ def candidates(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Arr
     for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
         inward, outward = (vectors[:, :m] * sizes[:m] ** p for p in (-power, power))
         inner = condensed(inward.T @ H @ inward)
-        members, distances = _members(inner)
+        members, distances = _centraliser_basis(inner)
         gaps = distances[2 : m + 1] / np.maximum(distances[1:m], _COMMUTES)
-        for count in [*(2 + np.argsort(-gaps)[:_GAPS]), *[1] * (m < len(vectors) and not power)]:
-            if duals := _roughly(inner, members[:count], rng):
-                blocks = [orthonormal(outward @ V) for V in duals]
+        counts = list(2 + np.argsort(-gaps)[:_GAPS])
+        if m < len(vectors) and not power:
+            counts.append(1)
+        for count in counts:
+            if duals := _approximate_split(inner, members[:count], rng):
+                blocks = [orthonormalise(outward @ V) for V in duals]
                 found.append((float(np.linalg.norm(remainder(H, blocks))), blocks))
     return found
 
 
-def _roughly(H: Array, members: Array, rng: np.random.Generator) -> list[Array]:
-    """The best split that is found with a block for each of these members."""
-    draws = np.tensordot(rng.standard_normal((_MEMBERS, len(members))), members, 1)
+def _approximate_split(H: Array, members: Array, rng: np.random.Generator) -> list[Array]:
+    """Return the V of the best split found into as many blocks as there are `members`."""
+    draws = np.tensordot(rng.standard_normal((_DRAWS, len(members))), members, 1)
     # Only the members whose eigenvalues cluster best are worth the test.
     values = np.sort(np.linalg.eigvals(draws).real)
     gaps = np.sort(np.diff(values, append=np.inf))[:, -len(members)]
     gaps /= nonzero(np.ptp(values, axis=1))
-    splits = (_split(H, _subspaces(X, len(members))) for X in draws[np.argsort(-gaps)[:_TESTED]])
+    tested = draws[np.argsort(-gaps)[:_TESTED]]
+    splits = (_evaluate_split(H, _invariant_subspaces(X, len(members))) for X in tested)
     return min(splits, key=lambda split: split[0])[1]
 
 
 def remainder(H: Array, blocks: list[Array]) -> Array:
-    """What no Hessians of those blocks can explain."""
+    """Return the part of the slices H that no Hessians of `blocks` can explain."""
     m = H.shape[-1]
     products = [
         np.outer(a, b) + np.outer(b, a)
         for V in blocks
         for a, b in itertools.combinations_with_replacement(V.T, 2)
     ]
-    Q, flat = orthonormal(np.reshape(products[: m * m], (-1, m * m)).T), H.reshape(len(H), m * m)
+    Q, flat = orthonormalise(np.reshape(products[: m * m], (-1, m * m)).T), H.reshape(len(H), m * m)
     return (flat - flat @ Q @ Q.T).reshape(H.shape)
 
 
-def extensions(H: Array, blocks: list[Array]) -> list[list[Array]]:
-    """Splits with one more variable, alone or in an existing block; the likeliest first."""
+def extended_splits(H: Array, blocks: list[Array]) -> list[list[Array]]:
+    """Return splits with one more variable, alone or in an existing block, likeliest first."""
     rest, options = remainder(H, blocks), []
     # A block of its own leaves slices of rank one, and a larger block couples to its old variables.
     values, vectors = np.linalg.eigh(condensed(rest)[:_TESTED])
@@ -196,5 +207,6 @@ def extensions(H: Array, blocks: list[Array]) -> list[list[Array]]:
         if V.shape[1] < len(V):
             coupling = unfold(rest @ V, 1)
             direction = column_space(coupling - V @ (V.T @ coupling))[0][:, :1]
-            options.append([*blocks[:b], orthonormal(np.hstack([V, direction])), *blocks[b + 1 :]])
+            grown = orthonormalise(np.hstack([V, direction]))
+            options.append([*blocks[:b], grown, *blocks[b + 1 :]])
     return sorted(options, key=lambda option: np.linalg.norm(remainder(H, option)))

@@ -1,4 +1,4 @@
-"""From a fit to a model in the user's units, in which each block has only the outputs it needs."""
+"""Turns a block fit into a model in the user's units, each block with only the outputs it needs."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from unbraid.blocks.criterion import NOISE, allowance
+from unbraid.blocks.criterion import NOISE, allowed_growth
 from unbraid.blocks.fit import BlockFit
 from unbraid.blocks.setting import BlockSetting
 from unbraid.functions import monomials
@@ -17,16 +17,17 @@ from unbraid.numerics.linalg import (
     column_norms,
     column_space,
     nonzero,
-    orthonormal,
+    orthonormalise,
     rms,
     svd,
 )
 from unbraid.numerics.optimiser import cholesky_solver
 
-# A part of this relative size is rounding, and a number of this many digits is short.
-_NEGLIGIBLE, _SHORT = 2e-13, 6
-# A part of a block that is smaller than this times the relative noise, beside the block, is noise.
-_HIDDEN = 5
+# A part of this relative size is rounding error, and a number of this many digits is short.
+_NEGLIGIBLE, _SHORT_DIGITS = 2e-13, 6
+# A part of a block is noise if its share of the block is below this many times the relative noise.
+_HIDDEN_NOISE = 5
+# The joint refit of all blocks: its most unknowns, its relative ridge and its rounds of refinement.
 _MOST_JOINT_UNKNOWNS, _RIDGE, _ROUNDS = 3000, 1e-12, 4
 # An earlier row is the pivot unless a later one is this many times larger.
 _PREFERENCE = 3.0
@@ -34,9 +35,12 @@ _PREFERENCE = 3.0
 _OFF_CENTRE = 2.0
 
 
-def echelon(A: Array, scales: Array) -> Array:
-    """A basis of A's columns with the identity in some rows. `scales` make rows comparable."""
-    rest, pivots = orthonormal(A * scales[:, None]), []
+def _echelon_basis(A: Array, scales: Array) -> Array:
+    """Return a basis of A's columns that has the identity in some rows.
+
+    The pivot rows are chosen after multiplying by `scales`, which make the rows comparable.
+    """
+    rest, pivots = orthonormalise(A * scales[:, None]), []
     for _ in range(A.shape[1]):
         norms = np.linalg.norm(rest, axis=1)
         preference = _PREFERENCE if A.shape[1] > 1 else 1 + 1e-6
@@ -46,47 +50,52 @@ def echelon(A: Array, scales: Array) -> Array:
     B = np.linalg.solve(A[pivots].T, A.T).T
     B[pivots] = np.eye(len(pivots))
     effects = np.abs(B) * scales[:, None]
-    return _snapped(np.where(effects > 10 * _NEGLIGIBLE * effects.max(axis=0), B, 0.0))
+    return _snap_to_short(np.where(effects > 10 * _NEGLIGIBLE * effects.max(axis=0), B, 0.0))
 
 
-def _snapped(A: Array) -> Array:
-    """Numbers that are short but for rounding become so."""
-    short = np.reshape([float(f"{x:.{_SHORT}g}") for x in A.flat], A.shape)
+def _pivot_rows(W: Array) -> list[int]:
+    """Return the rows in which a basis in echelon form holds the identity."""
+    return [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
+
+
+def _snap_to_short(A: Array) -> Array:
+    """Round the entries that differ only by rounding error from a number with few digits."""
+    short = np.reshape([float(f"{x:.{_SHORT_DIGITS}g}") for x in A.flat], A.shape)
     return np.where(np.abs(A - short) <= _NEGLIGIBLE * np.abs(A), short, A)
 
 
 def as_one_block(source: Polynomial) -> BlockModel:
-    """The polynomial itself, in its own inputs."""
+    """Return the polynomial as a model with a single block, in the inputs that it uses."""
     varying = source.exponents.any(axis=1)
     offset, blocks = source.coefficients[:, ~varying].sum(axis=1), []
     if varying.any():
         E, C = source.exponents[varying], source.coefficients[:, varying]
         used = E.any(axis=0)
-        W, G = _factored(C / nonzero(column_norms(C)), C)
+        W, G = _factor_outputs(C / nonzero(column_norms(C)), C)
         blocks.append(Block(np.eye(E.shape[1])[:, used], W, Polynomial(E[:, used], G)))
     return BlockModel(blocks, offset=offset, inputs=source.inputs, outputs=source.outputs)
 
 
-def _factored(effects: Array, C: Array) -> tuple[Array, Array]:
-    """C as W G, with as few columns in W as the like matrix `effects` has independent rows."""
+def _factor_outputs(effects: Array, C: Array) -> tuple[Array, Array]:
+    """Factor C as W G, where W spans the columns of `effects`, which are those of C rescaled."""
     scales = 1 / nonzero(column_norms(effects.T))
     vectors, sizes = column_space(effects * scales[:, None])
-    W = echelon(vectors[:, sizes > 10 * _NEGLIGIBLE * sizes[0]] / scales[:, None], scales)
-    return W, C[[int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]]
+    W = _echelon_basis(vectors[:, sizes > 10 * _NEGLIGIBLE * sizes[0]] / scales[:, None], scales)
+    return W, C[_pivot_rows(W)]
 
 
 class Assembly:
-    """Refits in canonical coordinates, and drops what noise or rounding could explain."""
+    """Refits blocks in canonical coordinates, and drops what noise or rounding could explain."""
 
     def __init__(self, found: BlockFit, setting: BlockSetting) -> None:
         self.setting, scaling = setting, setting.scaling
         self.inward = scaling.input_map / scaling.input_scale[:, None]
-        self.V = [echelon(self.inward @ V, scaling.input_scale) for V in found.blocks]
+        self.V = [_echelon_basis(self.inward @ V, scaling.input_scale) for V in found.blocks]
         plenty = 1 if found.error <= setting.tolerance else 3
         rows = setting.rows(found.sizes, found.degree, plenty=plenty, real=True)
         self.spreads = [nonzero(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
         means = [scaling.input_mean @ V for V in self.V]
-        self.centres = list(map(_centre, means, self.spreads))
+        self.centres = list(map(_round_centre, means, self.spreads))
         blocks = [scaling.directions.T @ V / s for V, s in zip(self.V, self.spreads, strict=True)]
         self.shifts = [
             (x - c) / s for x, c, s in zip(means, self.centres, self.spreads, strict=True)
@@ -94,32 +103,34 @@ class Assembly:
         self.fit = BlockFit(rows, blocks, found.degree, self.shifts)
         # Noise in the coefficients lies mostly within the blocks, where the residual misses it.
         noisy = setting.problem.polynomial is not None and setting.tolerance < found.error < NOISE
-        self.hidden = _HIDDEN * max(found.noise, self.fit.noise) * noisy
-        self.whole = float(np.linalg.norm(rows.target))
+        self.hidden_noise = _HIDDEN_NOISE * max(found.noise, self.fit.noise) if noisy else 0.0
+        self.target_norm = float(np.linalg.norm(rows.target))
 
-    def floor(self, saved: float) -> float:
-        """The norm of a part that is not worth that many parameters."""
-        return self.whole * max(self.fit.error * allowance(self.fit, saved) ** 0.5, _NEGLIGIBLE)
+    def _noise_floor(self, saved: float) -> float:
+        """Return the norm below which a part of the model is not worth `saved` parameters."""
+        share = self.fit.error * allowed_growth(self.fit, saved) ** 0.5
+        return self.target_norm * max(share, _NEGLIGIBLE)
 
     def model(self) -> BlockModel:
+        """Return the model in the user's units, with extra blocks for purely linear directions."""
         fit, fitted, scaling = self.fit, self.setting.problem.fitted, self.setting.scaling
-        C = self._reduced()
+        C = self._reduce_coefficients()
         curved = [
             np.pad(C[at], [(1 + s, 0), (0, 0)]) for at, s in zip(fit.places, fit.sizes, strict=True)
         ]
-        slopes, lines = self._linear_parts(C[1 : 1 + self.setting.m].T, curved)
+        slopes, lines = self._split_linear_term(C[1 : 1 + self.setting.m].T, curved)
         blocks = []
         for b, (size, own) in enumerate(zip(fit.sizes, curved, strict=True)):
             own[1 : 1 + size] = slopes[b].T
             norms = column_norms(fit.rows.table(fit.blocks[b], fit.degree, self.shifts[b]))
             E = monomials.up_to(size, fit.degree)
             plain = own / np.prod(self.spreads[b] ** E, axis=1)[:, None]
-            blocks += self._block(self.V[b], self.centres[b], E, plain, own * norms[:, None])
+            blocks += self._build_block(self.V[b], self.centres[b], E, plain, own * norms[:, None])
         for w, v in lines:
-            V = echelon(self.inward @ v[:, None], scaling.input_scale)
+            V = _echelon_basis(self.inward @ v[:, None], scaling.input_scale)
             gain = np.linalg.lstsq(V, self.inward @ v, rcond=None)[0] * w[None]
             effect = w[None] * np.sqrt(len(fit.rows.data.U))
-            blocks += self._block(V, np.zeros(1), np.ones((1, 1)), gain, effect)
+            blocks += self._build_block(V, np.zeros(1), np.ones((1, 1)), gain, effect)
         scales = scaling.input_scale[:, None]
         blocks.sort(key=lambda b: tuple(-np.abs(b.V * scales).sum(axis=1).round(9) / b.size))
         return BlockModel(
@@ -127,47 +138,54 @@ class Assembly:
         )
 
     def _offset(self, blocks: list[Block]) -> Array:
-        """The weighted mean of what the blocks leave of the values, or 0 if that is rounding."""
+        """Return the weighted mean of the blocks' residuals, or 0 where that is rounding error."""
         rows, problem, scaling = self.fit.rows, self.setting.problem, self.setting.scaling
         U = rows.data.U @ scaling.directions.T + scaling.input_mean
         Y = rows.data.Y @ (scaling.output_map * scaling.output_scale[:, None]).T
         bare = BlockModel(blocks, offset=np.zeros(Y.shape[1]), inputs=problem.fitted.inputs)
-        left, weights = Y + scaling.output_mean - bare(U), rows.gains[: len(U), 0] ** 2
+        left, weights = Y + scaling.output_mean - bare(U), rows.root_weights[: len(U), 0] ** 2
         offset = np.average(left, axis=0, weights=weights) + problem.constant
         rounding = _NEGLIGIBLE * problem.spread * (scaling.output_scale > 0)
         return np.where(np.abs(offset) < rounding, 0.0, offset)
 
-    def _block(
+    def _build_block(
         self, V: Array, centre: Array, E: np.ndarray, C: Array, effects: Array
     ) -> list[Block]:
-        """A block from its coefficients and their effects (terms, n), or none if all are 0."""
+        """Return a list of the block with coefficients C (terms, n), or [] if it is negligible.
+
+        E holds the exponents, and `effects` (terms, n) the norm of each term in the equations.
+        """
         scaling = self.setting.scaling
         C, effects = C @ scaling.output_map.T * scaling.output_scale, effects @ scaling.output_map.T
-        kept = np.abs(effects) > _NEGLIGIBLE * self.whole / 10
+        kept = np.abs(effects) > _NEGLIGIBLE * self.target_norm / 10
         if not kept.any():
             return []
         vectors, sizes = column_space((effects * kept).T)
         scales = 1 / nonzero(scaling.output_scale)
-        least = min(self.floor(0) / 100 + _NEGLIGIBLE * self.whole, sizes[0] / 2)
-        W = echelon(vectors[:, sizes > least] / scales[:, None], scales)
-        rows = [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
-        return [Block(V, W, Polynomial(E, _snapped((C * kept).T[rows])), centre=centre)]
+        least = min(self._noise_floor(0) / 100 + _NEGLIGIBLE * self.target_norm, sizes[0] / 2)
+        W = _echelon_basis(vectors[:, sizes > least] / scales[:, None], scales)
+        return [
+            Block(V, W, Polynomial(E, _snap_to_short((C * kept).T[_pivot_rows(W)])), centre=centre)
+        ]
 
-    def _reduced(self) -> Array:
-        """The coefficients, with each block's outputs and degree cut to what it needs."""
+    def _reduce_coefficients(self) -> Array:
+        """Return the coefficients, with each block's outputs and degree cut to what it needs."""
         fit = self.fit
         # Where blocks overlap, only their highest terms are their own.
         for lowest in (2,) if sum(fit.sizes) <= self.setting.m else range(fit.degree, 1, -1):
-            shapes = [self._needs(b, lowest) for b in range(len(fit.blocks))]
-            C = self._restricted(shapes)
+            shapes = [self._needed_terms(b, lowest) for b in range(len(fit.blocks))]
+            C = self._fit_restricted(shapes)
             saved = fit.C.size - sum(len(terms) * W.shape[1] for terms, W in shapes)
-            each = max(self.floor(saved), self.hidden * self.whole / 2)
+            each = max(self._noise_floor(saved), self.hidden_noise * self.target_norm / 2)
             if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * each:
                 return C
         return fit.C
 
-    def _needs(self, block: int, lowest: int) -> tuple[np.ndarray, Array]:
-        """The block's rows of C, and an orthonormal basis of its outputs."""
+    def _needed_terms(self, block: int, lowest: int) -> tuple[np.ndarray, Array]:
+        """Return the rows of C that a block needs, and an orthonormal basis of its outputs.
+
+        The outputs are judged from the terms of degree `lowest` and above.
+        """
         fit, size = self.fit, self.fit.sizes[block]
         terms = np.arange(len(fit.C))[fit.places[block]]
         degrees, n = monomials.up_to(size, fit.degree)[1 + size :].sum(axis=1), fit.C.shape[1]
@@ -177,16 +195,16 @@ class Assembly:
         parts, degree = R @ fit.C[terms], fit.degree
         while degree > 2:
             top = degrees >= degree
-            if np.linalg.norm(parts[top]) > self.floor(n * np.sum(top)):
+            if np.linalg.norm(parts[top]) > self._noise_floor(n * np.sum(top)):
                 break
             degree -= 1
         _, sizes, directions = svd(parts[(degrees <= degree) & (degrees >= min(lowest, degree))])
-        least = max(self.floor(len(terms) + n), self.hidden * sizes.max(initial=0))
+        least = max(self._noise_floor(len(terms) + n), self.hidden_noise * sizes.max(initial=0))
         rank = int(np.count_nonzero(sizes > least))
         return terms[degrees <= degree], directions[: max(rank, 1)].T
 
-    def _restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
-        """The least-squares coefficients that keep to those terms and outputs."""
+    def _fit_restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
+        """Return least-squares coefficients that use only each block's given terms and outputs."""
         fit = self.fit
         shapes = [(np.arange(1 + self.setting.m), np.eye(fit.C.shape[1])), *shapes]
         terms = np.concatenate([np.repeat(own, W.shape[1]) for own, W in shapes])
@@ -203,14 +221,15 @@ class Assembly:
                 x = x + solve(np.sum(pull[terms] * W.T, axis=1))
         return C
 
-    def _linear_parts(
+    def _split_linear_term(
         self, L: Array, curved: list[Array]
     ) -> tuple[list[Array], list[tuple[Array, Array]]]:
-        """L (n, m) as each block's slopes (n, size), and as lines (w, v) in other directions."""
+        """Split the linear term L (n, m) into each block's slopes (n, size) and terms w v^T."""
         fit, (n, m) = self.fit, L.shape
         V = np.hstack([np.zeros((m, 0)), *fit.blocks])
         count = fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
-        floor = max(self.floor(n + m) / np.sqrt(count), self.hidden * float(np.linalg.norm(L)))
+        hidden = self.hidden_noise * float(np.linalg.norm(L))
+        floor = max(self._noise_floor(n + m) / np.sqrt(count), hidden)
         outputs, sizes, _ = svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
         free = outputs[:, sizes > floor]
         others = np.eye(n) - free @ free.T
@@ -220,22 +239,23 @@ class Assembly:
         design, x = np.hstack([np.zeros((n * m, 0)), *own]), np.zeros(0)
         if design.size:
             x = scipy.linalg.pinv(design, atol=1e-9) @ (others @ L).ravel()
-        parts = _cut(x, [columns.shape[1] for columns in own])
+        parts = _pieces(x, [columns.shape[1] for columns in own])
         slopes = [W @ a.reshape(-1, s) for W, a, s in zip(bases, parts, fit.sizes, strict=True)]
         left = L - sum(A @ B.T for A, B in zip(slopes, fit.blocks, strict=True))
         if V.size and np.linalg.norm(others @ left) > floor:
             more = np.linalg.lstsq(V, (others @ left).T, rcond=1e-9)[0]
-            for b, part in enumerate(_cut(more, fit.sizes)):
+            for b, part in enumerate(_pieces(more, fit.sizes)):
                 if np.linalg.norm(fit.blocks[b] @ part) > floor / len(slopes):
                     slopes[b], left = slopes[b] + part.T, left - part.T @ fit.blocks[b].T
         return slopes, [(w, w @ left) for w in free.T]
 
 
-def _cut(x: Array, lengths: list[int]) -> Iterator[Array]:
+def _pieces(x: Array, lengths: list[int]) -> Iterator[Array]:
+    """Yield consecutive pieces of x with these lengths."""
     return (x[a:b] for a, b in itertools.pairwise(np.cumsum([0, *lengths])))
 
 
-def _centre(mean: Array, spread: Array) -> Array:
-    """0, or else a round point among the data."""
+def _round_centre(mean: Array, spread: Array) -> Array:
+    """Return a round number near each mean, or 0 where the mean is small for its spread."""
     step = 10.0 ** np.floor(np.log10(spread))
     return np.where(np.abs(mean) > _OFF_CENTRE * spread, np.round(mean / step) * step, 0.0)

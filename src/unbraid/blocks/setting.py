@@ -22,21 +22,26 @@ from unbraid.static.coupled import GAINING, SPARE_POINTS
 # One least-squares problem of this many columns takes most of a minute.
 MAX_TERMS = 6500
 HIGHEST_DEGREE = 8
-# Equations for each unknown, and a few more.
-_AMPLE, _SPARE = 3, 300
+# A fit gets this many equations for each unknown, and this many more in all.
+_ROWS_PER_UNKNOWN, _EXTRA_ROWS = 3, 300
 
 
 class CoupledSource(NamedTuple):
-    """The polynomial itself, or one fitted to the samples in the solver's coordinates."""
+    """The function as one coupled polynomial: the source itself, or a fit to the samples.
+
+    `hessians` (K, m, m) are slices that span its Hessians, in the solver's coordinates.
+    """
 
     hessians: Array
     degree: int
-    noise: float  # what it leaves of the samples
+    noise: float  # the polynomial's relative error on the samples
     settled: bool  # whether the samples rule out a higher degree
 
 
 @dataclass(frozen=True)
 class BlockSetting:
+    """The problem in the solver's coordinates. `tolerance` is the error of an exact fit."""
+
     problem: Problem
     data: Data
     scaling: Scaling
@@ -52,11 +57,12 @@ class BlockSetting:
 
     @property
     def m(self) -> int:
+        """Return the number of the solver's inputs: the directions in which the function varies."""
         return self.data.U.shape[1]
 
     @property
-    def written_exactly(self) -> bool:
-        """Whether the coefficients are short numbers that do not look rounded."""
+    def is_written_exactly(self) -> bool:
+        """Return whether the source's coefficients are short numbers that do not look rounded."""
         polynomial = self.problem.polynomial
         return (
             polynomial is not None
@@ -65,15 +71,16 @@ class BlockSetting:
         )
 
     def rows(self, sizes: list[int], degree: int, *, plenty: int = 1, real: bool = False) -> Rows:
-        """Enough equations for such blocks: from the samples, or fresh values of the polynomial.
+        """Return enough equations for such blocks, from the samples or from the polynomial.
 
-        Those are at complex points unless `real`. There the monomials are orthogonal, so noise in
-        the coefficients is white, and a misfit can be told from it.
+        A polynomial is evaluated at fresh complex points, unless `real` is set. There the monomials
+        are orthogonal, so noise in the coefficients is white, and a misfit can be told from it.
+        `plenty` multiplies the number of equations for each unknown.
         """
         data, polynomial = self.data, self.problem.polynomial
         terms = terms_of(sizes, self.m, degree)
         unknowns = min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)
-        wanted = _AMPLE * unknowns * plenty + terms + _SPARE
+        wanted = _ROWS_PER_UNKNOWN * unknowns * plenty + terms + _EXTRA_ROWS
         if polynomial is not None:
             scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
             if real:
@@ -82,64 +89,70 @@ class BlockSetting:
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
             Y = polynomial.values_at(scaling.input_mean + U @ scaling.directions.T)
-            return Rows(Data(U, (Y - Y.mean(axis=0).real) @ self._outward, None), self.budget, room)
+            Y = (Y - Y.mean(axis=0).real) @ self._to_solver_outputs
+            return Rows(Data(U, Y, None), self.budget, room)
         # Derivatives at one point say less than as many values would.
-        count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _SPARE)
-        return Rows(_thinned(data, count), self.budget)
+        count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _EXTRA_ROWS)
+        return Rows(_subsample(data, count), self.budget)
 
     @property
-    def _outward(self) -> Array:
-        """From the user's outputs to the solver's."""
+    def _to_solver_outputs(self) -> Array:
+        """Return the matrix that maps the user's outputs to the solver's."""
         return self.scaling.output_map / nonzero(self.scaling.output_scale)[:, None]
 
     @cached_property
     def coupled(self) -> CoupledSource | None:
-        """The function as one polynomial; None if the samples determine no curved one."""
+        """Return the function as one polynomial, or None if the samples are too few for that."""
         if (polynomial := self.problem.polynomial) is not None:
             reach = nonzero(np.abs(self.problem.bounds).max(axis=0))
             inward = self.scaling.directions / reach[:, None]
             H: Array = inward.T @ algebra.hessian_slices(polynomial, reach) @ inward
-            H = algebra.condensed(np.einsum("kjab,jl->klab", H, self._outward))
+            H = algebra.condensed(np.einsum("kjab,jl->klab", H, self._to_solver_outputs))
             return CoupledSource(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
-        best, idle = None, 0
+        best, failures = None, 0
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
-            if (found := self._fitted(degree)) is None:
+            if (found := self._fit_polynomial(degree)) is None:
                 break
             if best is None or found[1] < GAINING * best.noise:
                 H = algebra.condensed(algebra.hessian_slices(found[0], np.ones(self.m)))
-                best, idle = CoupledSource(H, degree, found[1], bool(self.given_degree)), 0
+                best, failures = CoupledSource(H, degree, found[1], bool(self.given_degree)), 0
             else:
-                best, idle = best._replace(settled=True), idle + 1
-            if best.noise <= self.tolerance or idle == PATIENCE:
+                best, failures = best._replace(settled=True), failures + 1
+            if best.noise <= self.tolerance or failures == PATIENCE:
                 return best._replace(settled=True)
         return best if best and (best.degree > 1 or best.settled) else None
 
-    def _fitted(self, degree: int) -> tuple[Polynomial, float] | None:
-        """A full polynomial and its noise. Its gradient, which has far fewer terms, will do."""
+    def _fit_polynomial(self, degree: int) -> tuple[Polynomial, float] | None:
+        """Fit a full polynomial to the samples, and return it with its noise, or else None.
+
+        A large polynomial is found from its gradient, which has far fewer terms.
+        """
         data, m, terms = self.data, self.m, monomials.count(self.m, degree)
         lower = monomials.count(m, degree - 1)
         plain = data.J is not None and data.seen is None and data.weights is None
         determined = lower <= min(len(data.U) - SPARE_POINTS, MAX_TERMS)
         if plain and determined and terms > MAX_TERMS // 4:
-            return _integrated(_thinned(data, 2 * lower), degree)
+            return _fit_from_jacobians(_subsample(data, 2 * lower), degree)
         if terms > MAX_TERMS or not self.determines([m], degree):
             return None
         fit = BlockFit(self.rows([m], degree), [np.eye(m)], degree)
         return Polynomial(monomials.up_to(m, degree), fit.C.T), fit.noise
 
     def determines(self, sizes: list[int], degree: int) -> bool:
+        """Return whether there are enough samples to determine blocks of these sizes."""
         if self.problem.polynomial is not None:
             return True
         n, rows = self.data.Y.shape[1], Rows(self.data, self.budget)
-        turns = sum(s * (self.m - s) for s in sizes)
-        unknowns = terms_of(sizes, self.m, degree) + turns / max(n, 1)
-        sloped = self.data.J is not None
+        angles = sum(s * (self.m - s) for s in sizes)
+        unknowns = terms_of(sizes, self.m, degree) + angles / max(n, 1)
+        has_slopes = self.data.J is not None
         # At each point, a block shows its value and one slope for each of its own variables.
-        each = max((monomials.count(s, degree) / (1 + s * sloped) for s in sizes), default=0)
-        return unknowns + SPARE_POINTS <= rows.count and each < len(self.data.U)
+        needed = (monomials.count(s, degree) / (1 + s if has_slopes else 1) for s in sizes)
+        return unknowns + SPARE_POINTS <= rows.count and max(needed, default=0) < len(self.data.U)
 
 
-def _thinned(data: Data, count: int) -> Data:
+def _subsample(data: Data, count: int) -> Data:
+    """Return the data at no more than `count` of its points, chosen at random."""
     if count >= len(data.U):
         return data
     rows = np.random.default_rng(0).choice(len(data.U), count, replace=False)
@@ -147,8 +160,8 @@ def _thinned(data: Data, count: int) -> Data:
     return replace(data, **{key: A[rows] for key, A in parts.items() if A is not None})
 
 
-def _integrated(data: Data, degree: int) -> tuple[Polynomial, float]:
-    """A polynomial and its noise, from a fit to the Jacobians and Euler's identity."""
+def _fit_from_jacobians(data: Data, degree: int) -> tuple[Polynomial, float]:
+    """Fit the Jacobians, integrate by Euler's identity, and return the polynomial and its noise."""
     assert data.J is not None
     (N, n, m), E = data.J.shape, monomials.up_to(data.U.shape[1], degree - 1)
     table, slopes = monomials.table(data.U, degree - 1), data.J.reshape(N, -1)

@@ -1,4 +1,4 @@
-"""The call for blocks: from a polynomial, or its samples, to blocks and their verdict."""
+"""`decouple_blocks`: from a polynomial, or its samples, to blocks and their verdict."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,9 +11,9 @@ from unbraid.blocks.assembly import Assembly, as_one_block
 from unbraid.blocks.criterion import BlockError, Parsimony
 from unbraid.blocks.family import BlockFamily
 from unbraid.blocks.fit import BlockFit, Rows, terms_of
-from unbraid.blocks.recipe import finest
+from unbraid.blocks.recipe import find_finest_blocks
 from unbraid.blocks.setting import MAX_TERMS, BlockSetting
-from unbraid.blocks.sized import with_sizes
+from unbraid.blocks.sized import fit_given_sizes
 from unbraid.blocks.verdict import BlockResult
 from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
@@ -36,9 +36,10 @@ from unbraid.static.units import checked_in_users_units
 from unbraid.verdict.outcome import delivered, with_categories
 from unbraid.verdict.terms import Status
 
-# The algebra is found from a matrix with the square of this many rows.
-MAX_INPUTS = 50
-_ALIKE = 30
+# For m inputs, `algebra` solves an eigenproblem of order m^2.
+_MAX_INPUTS = 50
+# Inputs whose balanced ranges are within this factor of each other are taken to share a unit.
+_SAME_UNIT_FACTOR = 30
 
 
 def decouple_blocks(
@@ -69,47 +70,55 @@ def decouple_blocks(
     """
     request = arguments.request(None, degree, "polynomial", False, tol, None)
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
-    rng, source = checks.generator(seed), _checked(source)
+    rng, source = checks.generator(seed), _check_source(source)
     if isinstance(source, Samples):
         source, bounds = samples_to_fit(source, bounds), None
     with listening(progress) as listener, one_thread():
         budget = Budget(listener, seconds)
-        box = _even_box(source) if bounds is None and isinstance(source, Polynomial) else bounds
+        box = (
+            _common_bounds(source) if bounds is None and isinstance(source, Polynomial) else bounds
+        )
         problem = arguments.posed(source, box, None, request, 1)[1]
         setting = BlockSetting.of(problem, budget, validation.fit_tolerance(problem), degree)
-        given = None if sizes is None else _sizes(sizes, setting)
+        given = None if sizes is None else _check_sizes(sizes, setting)
         family = BlockFamily(setting, rng)
-        state = _searched(family, tol, given)
-        model = _model(source, family, state.best if state and state.trials else None)
+        state = _search_blocks(family, tol, given)
+        model = _build_model(source, family, state.best if state and state.trials else None)
         if given is None and budget.stop is None:
             with budget.stoppable():
-                model = _as_branches(source, model, setting, bounds, Context(budget, rng))
+                model = _prefer_branch_model(source, model, setting, bounds, Context(budget, rng))
         result = verdict.judged(model, family, state, request, given, bounded=bounds is not None)
     if isinstance(source, Samples):
         result = with_categories(result, source.categories)
     return delivered(result, budget.stop)
 
 
-def _searched(
+def _search_blocks(
     family: BlockFamily, tol: float | None, sizes: list[int] | None
 ) -> State[BlockFit] | None:
-    """The last state of the search for blocks, or None for a constant function."""
+    """Run the search for blocks and return its last state, or None for a constant function."""
     setting, budget = family.setting, family.setting.budget
-    if setting.m > MAX_INPUTS:
+    if setting.m > _MAX_INPUTS:
         raise InputError(
-            f"it varies in {setting.m} directions, and the limit for blocks is {MAX_INPUTS}"
+            f"the function varies in {setting.m} directions, but the limit for blocks is "
+            f"{_MAX_INPUTS}; use decouple instead"
         )
     if not Rows(setting.data, budget).count:
-        raise InputError("no sample has a weight in every output, which blocks need")
+        raise InputError("blocks need samples that have a weight in every output, and none has")
     if not (setting.data.Y.size and setting.m):
         return None
     criterion = Parsimony(setting, tol) if sizes is None else BlockError(setting, tol, sizes)
     start = State(criterion, budget, family.fit([], 1))
-    stages = finest(start, family) if sizes is None else with_sizes(start, family, sizes)
+    stages = (
+        find_finest_blocks(start, family)
+        if sizes is None
+        else fit_given_sizes(start, family, sizes)
+    )
     return drive(stages, budget, fallback=lambda: start)
 
 
-def _checked(source: object) -> Polynomial | Samples:
+def _check_source(source: object) -> Polynomial | Samples:
+    """Return the source as a polynomial without a covariance or as samples, or else raise."""
     source = foreign.converted(source) if foreign.recognised(source) else source
     if isinstance(source, Polynomial):
         return revised(source, covariance=None)
@@ -120,15 +129,19 @@ def _checked(source: object) -> Polynomial | Samples:
     return source
 
 
-def _even_box(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
-    """Inputs whose balanced ranges are alike are in like units, as is their terms' noise."""
+def _common_bounds(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
+    """Return bounds of one width for all inputs if their balanced ranges are alike, or else None.
+
+    Such inputs are probably in like units, and so the noise in their terms is alike too.
+    """
     widths = balanced_box(source)[1]
-    if not widths.size or widths.max() > _ALIKE * widths.min():
+    if not widths.size or widths.max() > _SAME_UNIT_FACTOR * widths.min():
         return None
     return -(width := float(np.exp(np.log(widths).mean()))), width
 
 
-def _sizes(given: Any, setting: BlockSetting) -> list[int]:
+def _check_sizes(given: Any, setting: BlockSetting) -> list[int]:
+    """Check the user's block sizes, and return them as a list."""
     if not isinstance(given, Iterable) or isinstance(given, str) or not (sizes := list(given)):
         raise InputError("sizes must be a list, with the number of variables in each block")
     inputs = len(setting.problem.fitted.inputs)
@@ -138,8 +151,10 @@ def _sizes(given: Any, setting: BlockSetting) -> list[int]:
     ]
 
 
-def _model(source: Polynomial | Samples, family: BlockFamily, fit: BlockFit | None) -> BlockModel:
-    """The fit in the user's units. Without one, the function is a single block or a constant."""
+def _build_model(
+    source: Polynomial | Samples, family: BlockFamily, fit: BlockFit | None
+) -> BlockModel:
+    """Return the fit as a model in the user's units, or without a fit one block or a constant."""
     setting = family.setting
     if fit is not None:
         return Assembly(fit, setting).model()
@@ -154,14 +169,14 @@ def _model(source: Polynomial | Samples, family: BlockFamily, fit: BlockFit | No
     return Assembly(family.fit([np.eye(setting.m)], degree), setting).model()
 
 
-def _as_branches(
+def _prefer_branch_model(
     source: Polynomial | Samples,
     model: BlockModel,
     setting: BlockSetting,
     bounds: Any,
     context: Context,
 ) -> BlockModel:
-    """Where every block has one variable, the default solver answers, as in `decouple`."""
+    """Swap exact blocks of one variable for the model of `decouple`, if exact and no larger."""
     if (
         set(model.sizes) != {1}
         or validation.held_out_error(model, setting.problem).max() > validation.LOOSEST_EXACT

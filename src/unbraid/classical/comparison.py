@@ -14,7 +14,7 @@ from unbraid.tensor import kruskal
 
 
 def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
-    """||c - c_true|| / ||c_true|| for each output, with c the coefficients of the expanded model.
+    """Return ||c - c_true|| / ||c_true|| for each output, c being the expanded coefficients.
 
     Inputs and outputs pair up by position. For an output that is zero, the error is absolute.
 
@@ -37,7 +37,7 @@ def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Branch `order[i]` of a model is branch i of the reference, rescaled:
+    """A pairing of branches: a model's branch `order[i]` is the reference's branch i, rescaled.
 
         model.V[:, order] = reference.V * alpha        model.W[:, order] = reference.W * beta
 
@@ -80,7 +80,7 @@ def match(model: Model, reference: Model) -> Match:
     pairs = ((reference.V, model.V), (reference.W, model.W))
     likeness = np.prod([np.abs(unit_columns(A).T @ unit_columns(B)) for A, B in pairs], axis=0)
     order = linear_sum_assignment(likeness, maximize=True)[1].astype(np.int64)
-    (alpha, v_error), (beta, w_error) = (_scales(A, B[:, order]) for A, B in pairs)
+    (alpha, v_error), (beta, w_error) = (_column_scales(A, B[:, order]) for A, B in pairs)
 
     lowest = 1
     if model.linear is not None or reference.linear is not None:
@@ -102,13 +102,15 @@ def match(model: Model, reference: Model) -> Match:
     return Match(order, alpha, beta, max(v_error, w_error), misfit)
 
 
-def _scales(reference: Array, columns: Array) -> tuple[Array, float]:
+def _column_scales(reference: Array, columns: Array) -> tuple[Array, float]:
+    """Return the scales that fit `reference` to `columns`, and the largest sine between a pair."""
     scales = np.sum(reference * columns, axis=0) / nonzero(np.sum(reference**2, axis=0))
     apart = np.linalg.norm(columns - reference * scales, axis=0)
     return scales, float(np.max(apart / nonzero(np.linalg.norm(columns, axis=0)), initial=0.0))
 
 
 def _require_same_size(model: Model, other: Model | Polynomial, name: str) -> None:
+    """Raise unless both have equally many inputs and outputs, and shared names are in one order."""
     for kind in ("inputs", "outputs"):
         ours, theirs = getattr(model, kind), getattr(other, kind)
         if len(ours) != len(theirs):

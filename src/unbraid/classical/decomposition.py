@@ -21,7 +21,7 @@ from unbraid.tensor.cpd import EXACT_CPD, Decomposer
 
 @dataclass(frozen=True, eq=False)
 class CPD:
-    """J = sum over i of w_i o v_i o h_i, with V (m, r), W (n, r) and H (N, r).
+    """A CP decomposition J = sum over i of w_i o v_i o h_i, with V (m, r), W (n, r) and H (N, r).
 
     V and W have unit columns. `error` is the relative error in the Frobenius norm.
 
@@ -39,6 +39,7 @@ class CPD:
 
     @property
     def rank(self) -> int:
+        """Return the number of terms, r."""
         return self.V.shape[1]
 
 
@@ -90,7 +91,7 @@ def jacobian_tensor(
 
 
 def rank_bound(m: int, n: int, N: int) -> int:
-    """min(mn, mN, nN): no tensor of m inputs, n outputs and N points has a higher rank.
+    """Return min(mn, mN, nN), the bound on the rank for m inputs, n outputs and N points.
 
     >>> unbraid.classical.rank_bound(3, 2, 10)
     6
@@ -100,16 +101,18 @@ def rank_bound(m: int, n: int, N: int) -> int:
 
 
 def cpd(tensor: ArrayLike, rank: int, *, seed: int = 0) -> CPD:
-    """The best CP decomposition found with `rank` terms: an algebraic start, then Gauss-Newton.
+    """Return the best CP decomposition found with `rank` terms.
+
+    It is computed by Gauss-Newton steps from an algebraic start, or else from random starts.
 
     >>> f = unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2")
     >>> J = unbraid.classical.jacobian_tensor(f, [[1, 0], [0, 2], [1, 2]])
     >>> print(unbraid.classical.cpd(J, 2).error < 1e-12)
     True
     """
-    J, rank = _checked(tensor), checks.whole_number(rank, "rank", 1)
+    J, rank = _check_tensor(tensor), checks.whole_number(rank, "rank", 1)
     with threads_for(J.size):
-        return decomposed(Decomposer(J), rank, checks.generator(seed))
+        return compute_cpd(Decomposer(J), rank, checks.generator(seed))
 
 
 def find_rank(
@@ -124,7 +127,7 @@ def find_rank(
     >>> unbraid.classical.find_rank(J).rank
     2
     """
-    J, tol = _checked(tensor), float(checks.shaped(tol, "tol"))
+    J, tol = _check_tensor(tensor), float(checks.shaped(tol, "tol"))
     if tol <= 0:
         raise InputError(f"tol must be above 0, not {tol:g}")
     most = None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1)
@@ -134,18 +137,19 @@ def find_rank(
         decomposer = Decomposer(J)
         # The unfoldings rule out the ranks below the first.
         for rank in range(min(decomposer.subspaces.least_rank_within(tol), last), last + 1):
-            found = decomposed(decomposer, rank, rng)
+            found = compute_cpd(decomposer, rank, rng)
             if found.error <= tol:
                 break
     return found
 
 
-def decomposed(decomposer: Decomposer, rank: int, rng: np.random.Generator) -> CPD:
+def compute_cpd(decomposer: Decomposer, rank: int, rng: np.random.Generator) -> CPD:
+    """Decompose a Jacobian tensor (n, m, N) with `rank` terms, and return read-only factors."""
     (W, V, H), error = decomposer(rank, rng)
     return CPD(checks.read_only(V), checks.read_only(W), checks.read_only(H), error)
 
 
-def _checked(tensor: ArrayLike) -> Array:
+def _check_tensor(tensor: ArrayLike) -> Array:
     J = checks.shaped(tensor, "tensor", outputs=None, inputs=None, points=None)
     if J.size == 0:
         raise InputError(f"tensor is empty: its shape is {J.shape}")

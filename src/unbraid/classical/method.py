@@ -1,10 +1,10 @@
-"""The paper's algorithm from end to end, as `decouple(..., method="cpd")` runs it."""
+"""The algorithm of Dreesen, Ishteva and Schoukens, as `decouple(..., method="cpd")` runs it."""
 
 import math
 
 import numpy as np
 
-from unbraid.classical.decomposition import CPD, decomposed
+from unbraid.classical.decomposition import CPD, compute_cpd
 from unbraid.classical.reconstruction import minimum_points, solve_branches
 from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
@@ -31,37 +31,36 @@ _ADVICE = (
 )
 
 
-def refusal(cause: str) -> InputError:
+def _refusal(cause: str) -> InputError:
     return InputError(f'method="cpd" cannot work here: {cause}. Use the default, method="auto".')
 
 
 def require_unweighted(source: Polynomial | Samples) -> None:
+    """Raise if the source has weights or a covariance, which this method cannot use."""
     if (source.covariance if isinstance(source, Polynomial) else source.weights) is not None:
-        raise refusal("it can use neither weights nor a covariance")
+        raise _refusal("it can use neither weights nor a covariance")
 
 
 def with_advice(result: Result, problem: Problem) -> Result:
-    """The result, with a pointer to the default method unless its model matches."""
+    """Return the result, with a note that suggests the default method unless it is exact."""
     matches = result.error.max() <= validation.exact_tolerance(problem)
-    return (
-        result
-        if matches and result.status is not Status.DEGENERATE
-        else with_notes(result, _ADVICE)
-    )
+    if matches and result.status is not Status.DEGENERATE:
+        return result
+    return with_notes(result, _ADVICE)
 
 
 def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
-    """CP decompositions of the Jacobian tensor at rising ranks, then least squares for g."""
+    """Decompose the Jacobian tensor at rising ranks, and fit the branches g by least squares."""
     setup, budget = accuracy.setup, context.budget
     data, request, polynomial = setup.data, setup.request, setup.problem.polynomial
     if data.J is None:
-        raise refusal("it needs Jacobians, and these samples have none")
+        raise _refusal("it needs Jacobians, and these samples have none")
     if data.seen is not None:
-        raise refusal("it needs every entry of the Jacobians")
+        raise _refusal("it needs every entry of the Jacobians")
     if request.basis == "spline":
-        raise refusal("its branches are polynomials")
+        raise _refusal("its branches are polynomials")
     if request.linear:
-        raise refusal("it has no free linear term")
+        raise _refusal("it has no free linear term")
     state, J = State(accuracy, budget, setup.affine()), data.J
     if J.size == 0:
         return state
@@ -76,28 +75,28 @@ def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     least = decomposer.subspaces.least_rank_within(max(setup.tolerance, accuracy.leeway))
     least = max(1, min(least, request.most or J.size))
     # With one input, or with the same Jacobian everywhere, any factors of the matrix will do.
-    matrix = m == 1 or decomposer.subspaces.bases[2].shape[1] == 1
+    is_matrix = m == 1 or decomposer.subspaces.bases[2].shape[1] == 1
     # With more terms than this, the span of the slices holds other rank-one matrices too.
-    most = n if matrix else (m - 1) * (n - 1) + 1
+    most = n if is_matrix else (m - 1) * (n - 1) + 1
     if least > 1 and n == 1:
-        raise refusal(
+        raise _refusal(
             "with one output, or one independent output, the Jacobian tensor is a matrix, "
             "whose factors are not unique"
         )
     if least > most:
-        raise refusal(f"the CPD needs {least} terms or more, and is not unique with over {most}")
+        raise _refusal(f"the CPD needs {least} terms or more, and is not unique with over {most}")
     for rank in range(least, most + 1):
-        found = decomposed(decomposer, rank, context.rng)
-        fit = _as_fit(*_branches(found, data, degree, setup.tolerance), setup)
+        found = compute_cpd(decomposer, rank, context.rng)
+        fit = _as_fit(*_fit_branches(found, data, degree, setup.tolerance), setup)
         yield (state := state.taking(fit))
         watch(rank, found.error)
         if found.error <= setup.tolerance or rank == request.most or accuracy.sufficient(fit):
             break
     else:
         if request.tol is None:
-            raise refusal(f"no CPD of up to {most} terms is exact, and a larger one is not unique")
-    if not (matrix or proved_unique(found.V, found.W, found.H)):
-        raise refusal(
+            raise _refusal(f"no CPD of up to {most} terms is exact, and a larger one is not unique")
+    if not (is_matrix or proved_unique(found.V, found.W, found.H)):
+        raise _refusal(
             f"the CPD of rank {found.rank} is not unique, as far as Kruskal's and De Lathauwer's "
             "conditions can tell, so its factors need not be those of the branches"
         )
@@ -105,7 +104,7 @@ def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
 
 
 def _as_fit(degree: int, model: Model, setup: Setup) -> Fit:
-    """The same branches, in the basis of the default solver, which then checks them."""
+    """Return the model as a `Fit` in the default solver's basis, so that its checks apply."""
     objective = setup.objective(degree)
     tables = Fit(objective, model.V, model.W).table
     values = (model.branch_values(objective.U, 0) * column_norms(model.W)).T
@@ -116,8 +115,14 @@ def _as_fit(degree: int, model: Model, setup: Setup) -> Fit:
     return Fit(objective, model.V, model.W, C=np.array(C))
 
 
-def _branches(found: CPD, data: Data, degree: int | None, tolerance: float) -> tuple[int, Model]:
-    """A degree and its model: the given one, the lowest exact one, or the best by corrected BIC."""
+def _fit_branches(
+    found: CPD, data: Data, degree: int | None, tolerance: float
+) -> tuple[int, Model]:
+    """Fit branches to the factors `found`, and return their degree and the model.
+
+    The degree is the given one, or else the lowest that is exact, or else the best by corrected
+    BIC.
+    """
     scored: list[tuple[float, int, Model]] = []
     for trial in [degree] if degree else range(1, MAX_FOUND_DEGREE + 1):
         lacking = max(minimum_points(found.W, trial), trial + 1) - len(data.U)

@@ -16,12 +16,12 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
 from unbraid.tensor import kruskal
 
-# An offset this small beside the values is rounding, and the paper's model has none.
+# An offset this small relative to the values is rounding error, and the paper's model has none.
 _NEGLIGIBLE_OFFSET = 1e-13
 
 
 def minimum_points(W: ArrayLike, degree: int) -> int:
-    """The paper's K = ceil((r (d + 1) - dim null W) / n).
+    """Return the paper's least number of points, K = ceil((r (d + 1) - dim null W) / n).
 
     It is necessary, but not always enough: a point gives only rank(W) equations, and every branch
     needs d + 1 distinct arguments.
@@ -35,7 +35,7 @@ def minimum_points(W: ArrayLike, degree: int) -> int:
 
 
 def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int) -> Array:
-    """The matrix R_K, (K n, r (d + 1)), that maps the branches' coefficients to the values.
+    """Return the matrix R_K, (K n, r (d + 1)), that maps the branches' coefficients to values.
 
     Rows run over the outputs within each point, and columns over the powers within each branch.
 
@@ -43,10 +43,10 @@ def block_vandermonde(V: ArrayLike, W: ArrayLike, points: ArrayLike, degree: int
     array([[1., 2., 4.],
            [1., 3., 9.]])
     """
-    V, W = _factors(V, W)
+    V, W = _check_factors(V, W)
     U, _ = checks.point_rows(points, len(V))
     degree = checks.whole_number(degree, "degree", 1)
-    return _system(V, W, U, degree)
+    return _design_matrix(V, W, U, degree)
 
 
 def solve_branches(
@@ -62,18 +62,18 @@ def solve_branches(
     >>> model([2, 1]).round(9)
     array([9.])
     """
-    V, W = _factors(V, W)
-    U, Y = _pairs(V, W, points, values)
+    V, W = _check_factors(V, W)
+    U, Y = _check_samples(V, W, points, values)
     R = block_vandermonde(V, W, U, degree)
-    _require_enough(R, V, W, U, degree)
-    offset = _beyond_the_branches(W, Y)
+    _require_enough_points(R, V, W, U, degree)
+    offset = _offset_outside_range(W, Y)
     # Equations of one size keep a small output from drowning in the rounding of a large one.
     weights = np.tile(1 / nonzero(rms(Y)), len(U))
     Y = Y - offset
     c = least_squares(R * weights[:, None], Y.ravel() * weights)
     # With as few points as the paper takes, the rounding in R itself shows. A longer float, where
     # the platform has one, measures what that left behind.
-    residual = Y.ravel() - _system(V.astype(np.longdouble), W, U, degree) @ c
+    residual = Y.ravel() - _design_matrix(V.astype(np.longdouble), W, U, degree) @ c
     c += least_squares(R * weights[:, None], residual.astype(float) * weights)
     return Model(V, W, c.reshape(V.shape[1], degree + 1), offset=offset)
 
@@ -90,8 +90,8 @@ def integrate_branches(
     >>> model([3]).round(9)
     array([9.])
     """
-    V, W = _factors(V, W)
-    U, Y = _pairs(V, W, points, values)
+    V, W = _check_factors(V, W)
+    U, Y = _check_samples(V, W, points, values)
     H = checks.shaped(H, "H", points=len(U), branches=V.shape[1])
     degree = checks.whole_number(degree, "degree", 1)
     C = np.zeros((V.shape[1], degree + 1))
@@ -103,13 +103,13 @@ def integrate_branches(
                 f"but the derivative of a branch of degree {degree} needs {degree}"
             )
         C[index, 1:] = least_squares(table, h) / np.arange(1, degree + 1)
-    offset = _beyond_the_branches(W, Y)
+    offset = _offset_outside_range(W, Y)
     C[:, 0] = least_squares(W, (Y - offset - Model(V, W, C)(U)).mean(axis=0))
     return Model(V, W, C, offset=offset)
 
 
-def _beyond_the_branches(W: Array, Y: Array) -> Array:
-    """The part of the mean value that lies outside the range of W."""
+def _offset_outside_range(W: Array, Y: Array) -> Array:
+    """Return the part of the mean of Y that lies outside the range of W, or 0 if it is rounding."""
     sizes = nonzero(rms(Y))
     scaled, mean = W / sizes[:, None], Y.mean(axis=0) / sizes
     rest = mean - scaled @ least_squares(scaled, mean)
@@ -117,6 +117,7 @@ def _beyond_the_branches(W: Array, Y: Array) -> Array:
 
 
 def _powers(X: np.ndarray, degree: int) -> np.ndarray:
+    """Return the powers 0 to `degree` of X along a new last axis, and raise if they overflow."""
     with np.errstate(all="ignore"):
         table = polynomial.polyvander(X, degree)
     if not np.isfinite(table).all():
@@ -124,25 +125,26 @@ def _powers(X: np.ndarray, degree: int) -> np.ndarray:
     return table
 
 
-def _system(V: np.ndarray, W: Array, U: Array, degree: int) -> np.ndarray:
+def _design_matrix(V: np.ndarray, W: Array, U: Array, degree: int) -> np.ndarray:
+    """Return `block_vandermonde` without checking the arguments, in the precision of V."""
     blocks = W[None, :, :, None] * _powers(U @ V, degree)[:, None]
     return blocks.reshape(len(U) * len(W), V.shape[1] * (degree + 1))
 
 
-def _factors(V: ArrayLike, W: ArrayLike) -> tuple[Array, Array]:
+def _check_factors(V: ArrayLike, W: ArrayLike) -> tuple[Array, Array]:
     V = checks.shaped(V, "V", inputs=None, branches=None)
     return V, checks.shaped(W, "W", outputs=None, branches=V.shape[1])
 
 
-def _pairs(V: Array, W: Array, points: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
+def _check_samples(V: Array, W: Array, points: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
     samples = Samples(points, values)
     checks.require_shape(samples.points, "points", points=None, inputs=len(V))
     checks.require_shape(samples.values, "values", points=None, outputs=len(W))
     return samples.points, samples.values
 
 
-def _require_enough(R: Array, V: Array, W: Array, U: Array, degree: int) -> None:
-    """Refuse points that leave free more than the model itself does."""
+def _require_enough_points(R: Array, V: Array, W: Array, U: Array, degree: int) -> None:
+    """Raise if the points determine fewer coefficients than the factors V and W allow."""
     needed = sum(_independent_terms(V, W, power) for power in range(degree + 1))
     found = _rank(R)
     if found < needed:
@@ -154,7 +156,7 @@ def _require_enough(R: Array, V: Array, W: Array, U: Array, degree: int) -> None
 
 
 def _independent_terms(V: Array, W: Array, power: int) -> int:
-    """How many of the functions w_i (v_i^T u)^power are independent."""
+    """Return how many of the functions w_i (v_i^T u)^power are linearly independent."""
     return int(np.sum(np.linalg.eigvalsh(cosines(W) * cosines(V) ** power) > 1e-12))
 
 

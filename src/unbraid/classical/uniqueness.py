@@ -8,9 +8,9 @@ from unbraid.tensor.kruskal import kruskal_rank_range
 
 
 def kruskal_rank(matrix: ArrayLike) -> int:
-    """The largest k for which every k columns are independent.
+    """Return the largest k for which every k columns are linearly independent.
 
-    That takes a look at every subset, so a matrix with too many is refused.
+    Every subset of columns has to be examined, so a matrix with too many subsets is refused.
 
     >>> unbraid.classical.kruskal_rank([[1, 0, 1], [0, 1, 1]])
     2
@@ -24,7 +24,7 @@ def kruskal_rank(matrix: ArrayLike) -> int:
 
 
 def kruskal_condition(V: ArrayLike, W: ArrayLike, H: ArrayLike) -> bool:
-    """Whether k_V + k_W + k_H >= 2r + 2. It never holds for r = 1, though one term is unique.
+    """Return whether k_V + k_W + k_H >= 2r + 2. That fails for r = 1, though one term is unique.
 
     >>> unbraid.classical.kruskal_condition(np.eye(2), np.eye(2), [[1, 2], [3, 4]])
     True
@@ -43,7 +43,9 @@ def kruskal_condition(V: ArrayLike, W: ArrayLike, H: ArrayLike) -> bool:
 
 
 def simplified_kruskal_condition(m: int, n: int, rank: int) -> bool:
-    """Whether min(m, r) + min(n, r) >= r + 2: Kruskal's condition for generic factors, N >= r.
+    """Return whether min(m, r) + min(n, r) >= r + 2.
+
+    This is Kruskal's condition for generic factors and N >= r points.
 
     >>> unbraid.classical.simplified_kruskal_condition(3, 3, 4)
     True

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unbraid.importance.swaps import columns_in, slopes_of, used_inputs
+from unbraid.importance.swaps import columns_in, input_directions, used_inputs
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, unit_columns
 
@@ -12,10 +12,11 @@ BATCH = 4096
 
 
 class Box:
-    """The box from `low` to `high` in the user's units. A category's levels are equally likely.
+    """The box of inputs from `low` to `high`, in the user's units, from which points are drawn.
 
-    `columns` has the inputs of each of the user's columns that the model uses and that varies. The
-    weightiest come first, since the early dimensions of a Sobol sequence are the most even.
+    A category's levels are equally likely. `columns` lists the input indices of each of the user's
+    columns that varies and that the model uses. The most influential come first, since the early
+    dimensions of a Sobol sequence are the most evenly spread.
     """
 
     def __init__(self, model: Decoupled, low: Array, high: Array) -> None:
@@ -24,10 +25,10 @@ class Box:
         varying, columns = low < high, columns_in(model)
         for name, levels in model.categories.items():
             self.indicators[columns[name]], varying[columns[name]] = True, len(levels) > 1
-        ends = self.transformed(np.column_stack([low, high]))
+        ends = self._to_model_scales(np.column_stack([low, high]))
         self._fixed = np.where(self.indicators, ~varying, ends[:, 0])
         widths = np.where(self.indicators, 1, np.ptp(ends, axis=1))
-        weights = np.sum(unit_columns(slopes_of(model) * widths[:, None]) ** 2, axis=1)
+        weights = np.sum(unit_columns(input_directions(model) * widths[:, None]) ** 2, axis=1)
         active = varying & used_inputs(model)
         self.columns = sorted(
             (inputs for inputs in columns.values() if active[inputs].any()),
@@ -36,15 +37,18 @@ class Box:
 
     @property
     def half_widths(self) -> Array:
-        """(m,), with 0 for an indicator."""
+        """Return half of each input's range (m,), or 0 for the indicator of a category."""
         return (self.high - self.low) / 2 * ~self.indicators
 
-    def transformed(self, U: Array) -> Array:
-        """U (m, N), with logarithms where an input has a log scale."""
+    def _to_model_scales(self, U: Array) -> Array:
+        """Return the points U (m, N), with logarithms taken of the inputs on a log scale."""
         return np.log(U, np.array(U), where=self.model.log_masks[0][:, None])
 
     def batches(self, copies: int) -> Iterator[Array]:
-        """Without end, that many independent sets of `BATCH` transformed points, side by side."""
+        """Yield, without end, arrays (m, copies * BATCH) of points on the model's scales.
+
+        Each array holds `copies` independent sets of points, side by side.
+        """
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.stats.qmc import Sobol
 

@@ -35,7 +35,7 @@ class Sensitivity(Frozen):
             divide each row by half of its input's range.
         bounds: (2, m), the box.
         inputs: The model's names for the columns of `first` and `total`.
-        outputs: Its names for their rows.
+        outputs: The model's names for the rows of `first` and `total`.
 
     >>> plane = unbraid.Model([[1], [2]], [[1]], [[0, 1]])
     >>> unbraid.sensitivity(plane, bounds=(-1, 1)).first.round(2)
@@ -57,7 +57,7 @@ class Sensitivity(Frozen):
     _columns: tuple[tuple[str, int], ...]  # each of the user's columns, and one of its inputs
 
     def __str__(self) -> str:
-        """A table for each output, with the inputs in order of their total index."""
+        """Return a table for each output, with the inputs in order of their total index."""
         names = symbols(name for name, _ in self._columns)
         places, tables = [k for _, k in self._columns], []
         for output, first, total in zip(symbols(self.outputs), self.first, self.total, strict=True):
@@ -73,7 +73,7 @@ class Sensitivity(Frozen):
 
 
 def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None) -> Sensitivity:
-    """The Sobol indices and the active subspace of a static model.
+    """Compute the Sobol indices and the active subspace of a static model.
 
     It assumes that the inputs are independent, and uniform on a box in the user's own units, also
     where they have a log scale. If the samples were correlated or skewed, much of that box may be
@@ -101,9 +101,9 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     >>> s.eigenvalues.round(2)
     array([3.  , 2.25])
     """
-    function = _static(model)
+    function = _static_model(model)
     own = getattr(model, "bounds", None) if function.bounds is None else function.bounds
-    if (ends := own if bounds is None else _checked(bounds, function)) is None:
+    if (ends := own if bounds is None else _check_bounds(bounds, function)) is None:
         raise InputError(
             "this model does not record the box on which it was fitted; pass bounds=(low, high)"
         )
@@ -133,7 +133,8 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     )
 
 
-def _static(source: object) -> Decoupled:
+def _static_model(source: object) -> Decoupled:
+    """Return the static model that `source` is or holds, and raise if there is none."""
     model: Any = getattr(source, "model", source)
     if isinstance(model, Decoupled):
         return model
@@ -141,12 +142,12 @@ def _static(source: object) -> Decoupled:
         raise InputError(
             "a dynamic model has no Sobol indices; for those of one step, pass its function"
         )
-    advice = "; decouple it first" * callable(source)
+    advice = "; decouple it first" if callable(source) else ""
     raise InputError(f"expected a Result or a Model, not {type(source).__name__}{advice}")
 
 
-def _checked(bounds: tuple[ArrayLike, ArrayLike], model: Decoupled) -> tuple[Array, Array]:
-    """The user's bounds, which may leave out the indicators of categories."""
+def _check_bounds(bounds: tuple[ArrayLike, ArrayLike], model: Decoupled) -> tuple[Array, Array]:
+    """Return the user's bounds as (low, high). They may leave out the indicators of categories."""
     try:
         return checks.box(bounds, model.inputs)
     except InputError:

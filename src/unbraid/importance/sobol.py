@@ -21,18 +21,21 @@ from unbraid.numerics.linalg import EPSILON, Array, nonzero
 # The scatter among this many stretches of the sequence gives the standard error. That overstates
 # it, because the stretches fill each other's gaps.
 _STRETCHES = 8
-# The points are not doubled past this many batches, or this many inputs, branches and outputs.
+# The points are not doubled past this many batches, or past this many computed values of inputs,
+# branches and outputs.
 _MOST_BATCHES, _MOST_WORK = 256, 2e8
 
 
 class Indices(NamedTuple):
+    """First-order and total Sobol indices, for each output and input."""
+
     first: Array  # (n, m)
     total: Array  # (n, m)
     error: float  # the largest standard error
 
 
 def indices(box: Box, tolerance: float) -> Indices:
-    """The indices, with standard errors of at most `tolerance` if the work allows."""
+    """Estimate the Sobol indices, to a standard error of `tolerance` if the work limit allows."""
     model = box.model
     n, m = len(model.W), len(model.V)
     found, errors = np.zeros((2, n, m)), np.zeros(m)
@@ -45,7 +48,7 @@ def indices(box: Box, tolerance: float) -> Indices:
         if scale is None:
             level, scale = swaps.level, ~swaps.constant / nonzero(np.ptp(swaps.values, axis=1))
         for c, parts in sums.items():
-            parts.append(_sums(swaps, box.columns[c], scale))
+            parts.append(_estimator_sums(swaps, box.columns[c], scale))
         count, work = count + 1, work + drawing + sum(costs[c] for c in sums)
         if count.bit_count() > 1:
             continue
@@ -57,14 +60,17 @@ def indices(box: Box, tolerance: float) -> Indices:
         doubling = count * (drawing + sum(costs[c] for c in sums))
         if count == _MOST_BATCHES or work + doubling > _MOST_WORK:
             break
-    # Branches that cancel leave an idle input with the square of a rounding error.
+    # Branches that cancel leave an input of no effect with the square of a rounding error.
     found[:, found[1] < EPSILON] = 0
     first, total = np.clip(found, 0, 1)
     return Indices(np.minimum(first, total), total, float(errors.max(initial=0)))
 
 
-def _sums(swaps: Swaps, inputs: np.ndarray, scale: Array) -> Array:
-    """(3, n, stretches): the two numerators and D. `scale` (n,) keeps their squares in range."""
+def _estimator_sums(swaps: Swaps, inputs: np.ndarray, scale: Array) -> Array:
+    """Return the estimator's two numerators and D, summed over each stretch: (3, n, stretches).
+
+    `scale` (n,) multiplies the outputs, to keep their squares from overflow and underflow.
+    """
     changes = swaps.changes(inputs, np.roll(swaps.Z[inputs], BATCH, axis=1)) * scale[:, None]
     d, e = changes[:, :BATCH], -changes[:, BATCH:]
     gap = (swaps.values[:, :BATCH] - swaps.values[:, BATCH:]) * scale[:, None]
@@ -73,7 +79,7 @@ def _sums(swaps: Swaps, inputs: np.ndarray, scale: Array) -> Array:
 
 
 def _estimate(sums: Array) -> tuple[Array, float]:
-    """One input's indices (2, n), and their largest standard error."""
+    """Return one input's first-order and total indices (2, n), and their largest standard error."""
     means = sums.reshape(*sums.shape[:2], _STRETCHES, -1).mean(axis=3)
     D = means[2].mean(axis=1)
     D = np.where(D == 0, 1, D)

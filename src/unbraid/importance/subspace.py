@@ -14,7 +14,7 @@ _MOST_BATCHES, _MOST_ENTRIES = 16, 1e7
 
 
 def active_subspace(box: Box) -> tuple[Array, Array]:
-    """Eigenvalues (m,), largest first, and eigenvectors (m, m) whose largest entry is positive."""
+    """Return the falling eigenvalues of E[J^T J], and eigenvectors with largest entry positive."""
     m = len(box.low)
     eigenvalues, directions = np.zeros(m), np.eye(m)
     if not box.columns:
@@ -29,7 +29,7 @@ def active_subspace(box: Box) -> tuple[Array, Array]:
 
 
 def _gradient_covariance(box: Box) -> Array:
-    """(m, m), for inputs from -1 to 1 and outputs of unit variance, as a mean over the outputs."""
+    """Return E[J^T J] (m, m) per varying output, for inputs in [-1, 1] and unit output variance."""
     model, (into, out) = box.model, box.model.log_masks
     n, m = len(model.W), len(model.V)
     count = 2 ** int(np.log2(np.clip(_MOST_ENTRIES / (BATCH * n * m), 1, _MOST_BATCHES)))

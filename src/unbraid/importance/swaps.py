@@ -1,7 +1,7 @@
 """How a model's outputs change when one input takes its value from another point.
 
 A swap of input k moves the arguments V^T u along row k of V, and only those parts in which that row
-is not zero. So it costs a few branches and not a whole evaluation, and an idle input costs nothing.
+is not zero. So it costs a few branches and not a whole evaluation, and an unused input is free.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from unbraid.model.base import Decoupled
 from unbraid.model.blocks import Block, BlockModel
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import EPSILON, ROUNDINGS, Array, IntArray
+from unbraid.numerics.linalg import CONSTANT_ULPS, EPSILON, Array, IntArray
 
 
 class Part(NamedTuple):
@@ -27,30 +27,31 @@ class Part(NamedTuple):
 
 
 def parts_in(model: Decoupled) -> list[Part]:
+    """Return the model's branches or blocks in one common form."""
     inner = model.unscaled
     if isinstance(inner, Model):
         return [
-            Part(slice(i, i + 1), slice(i, i + 1), partial(_branch, g))
+            Part(slice(i, i + 1), slice(i, i + 1), partial(_evaluate_branch, g))
             for i, g in enumerate(inner.branches)
         ]
     assert isinstance(inner, BlockModel)
     parts, v, w = [], 0, 0
     for block in inner.blocks:
         arguments, functions = slice(v, v := v + block.size), slice(w, w := w + block.W.shape[1])
-        parts.append(Part(arguments, functions, partial(_block, block)))
+        parts.append(Part(arguments, functions, partial(_evaluate_block, block)))
     return parts
 
 
-def _branch(g: Branch, X: Array) -> Array:
+def _evaluate_branch(g: Branch, X: Array) -> Array:
     return g.evaluate(X[0])[None]
 
 
-def _block(block: Block, X: Array) -> Array:
+def _evaluate_block(block: Block, X: Array) -> Array:
     return block.g.values_at(X.T - block.centre).T
 
 
 def columns_in(model: Decoupled) -> dict[str, IntArray]:
-    """The inputs that make up each of the user's columns: one, or a category's indicators."""
+    """Return the input indices of each of the user's columns: one, or a category's indicators."""
     places, levels = {name: k for k, name in enumerate(model.inputs)}, model.categories
     return {
         column: np.array([places[name] for name in names])
@@ -59,21 +60,23 @@ def columns_in(model: Decoupled) -> dict[str, IntArray]:
     }
 
 
-def slopes_of(model: Decoupled) -> Array:
-    """V, beside the rows of any linear term: every direction along which the model varies."""
+def input_directions(model: Decoupled) -> Array:
+    """Return all directions along which the model varies: V, then the rows of any linear term."""
     return model.V if model.linear is None else np.hstack([model.V, model.linear.T])
 
 
 def used_inputs(model: Decoupled) -> np.ndarray:
-    """(m,): whether each input enters a branch or the linear term."""
-    return np.count_nonzero(slopes_of(model), axis=1) > 0
+    """Return a mask (m,) of the inputs that enter a branch or the linear term."""
+    return np.count_nonzero(input_directions(model), axis=1) > 0
 
 
 class Swaps:
-    """A model at the points Z (m, N), which hold logarithms where an input has a log scale.
+    """A model evaluated at the points Z (m, N), which hold logarithms for inputs on a log scale.
 
-    `values` (n, N) are the outputs less a constant or, on a log scale, over exp(`level`). That
-    keeps the digits that a large offset would take. Indices depend on neither.
+    `X` holds the arguments V^T Z, `G` the values of the branches or blocks, and `constant` (n,)
+    marks the outputs that vary only by rounding. `values` (n, N) are the outputs less a constant
+    or, on a log scale, divided by one. That keeps the digits that a large offset would take, and
+    does not change a Sobol index. Evaluations with the same `level` use the same constants.
     """
 
     def __init__(self, model: Decoupled, Z: Array, level: Array | None = None) -> None:
@@ -85,17 +88,17 @@ class Swaps:
             sums += model.linear @ Z
             sizes += np.abs(model.linear) @ np.abs(Z).max(axis=1)
         # Terms that cancel leave a constant output with their rounding errors.
-        self.constant = np.ptp(sums, axis=1) <= ROUNDINGS * EPSILON * sizes
+        self.constant = np.ptp(sums, axis=1) <= CONSTANT_ULPS * EPSILON * sizes
         self.level = sums.mean(axis=1) if level is None else level
         self.values = sums - self.level[:, None]
         logs = model.log_masks[1]
         self.values[logs] = np.exp(self.values[logs])
 
     def changes(self, inputs: IntArray, new: Array) -> Array:
-        """(n, N): what is added to `values` when those rows of Z become `new`."""
+        """Return the change (n, N) in `values` when the rows `inputs` of Z become `new`."""
         model, step = self.model, new - self.Z[inputs]
         change = np.zeros_like(self.values)
-        if moved := [*self._moved(inputs, step)]:
+        if moved := [*self._part_changes(inputs, step)]:
             weights, differences = zip(*moved, strict=True)
             change += np.hstack(weights) @ np.vstack(differences)
         if model.linear is not None:
@@ -104,8 +107,8 @@ class Swaps:
         change[logs] = self.values[logs] * np.expm1(change[logs])
         return change
 
-    def _moved(self, inputs: IntArray, step: Array) -> Iterator[tuple[Array, Array]]:
-        """The columns of W, and the change in g, of each part that these inputs enter."""
+    def _part_changes(self, inputs: IntArray, step: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the columns of W, and the change in g, of each part that `inputs` enter."""
         V = self.model.V[inputs]
         for arguments, functions, g in self.parts:
             if V[:, arguments].any():

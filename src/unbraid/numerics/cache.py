@@ -1,6 +1,7 @@
-"""Bounds the memory that fits hold in their tables, and has what they free used again.
+"""Caches for the tables that fits compute, with a bound on the memory that they hold.
 
-A search has about ten fits in hand at a time, but works on two.
+A search keeps about ten fits at a time but works on only two, so only the two most recent large
+tables are kept.
 """
 
 from collections.abc import Callable
@@ -12,19 +13,19 @@ import numpy as np
 
 from unbraid.numerics.linalg import CHUNK_ELEMENTS
 
-_KEPT = 2
+_TABLES_KEPT = 2
 # Just under the largest block, in bytes, from which glibc's allocator learns.
-_REUSED = 31 << 20
+_REUSED_BLOCK_BYTES = 31 << 20
 
 
 @cache
 def reuse_freed_memory() -> None:
-    """Frees one large block, as any program might, without having touched it.
+    """Make glibc reuse freed memory, by allocating one large block and freeing it untouched.
 
     glibc then keeps freed blocks up to that size for use again. Otherwise it returns each step's
     temporaries to the system, and faulting them back in takes up to a third of a search's time.
     """
-    np.empty(_REUSED, dtype=np.uint8)
+    np.empty(_REUSED_BLOCK_BYTES, dtype=np.uint8)
 
 
 class _HasSize(Protocol):
@@ -37,20 +38,20 @@ Value = TypeVar("Value")
 
 
 def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
-    """The function, with each result kept for as long as its argument is alive."""
+    """Wrap a function so that each result is cached for as long as its argument is alive."""
     known = WeakKeyDictionary[Key, Value]()
 
     @wraps(function)
-    def recalled(key: Key) -> Value:
+    def cached(key: Key) -> Value:
         if key not in known:
             known[key] = function(key)
         return known[key]
 
-    return recalled
+    return cached
 
 
 class Cached(Generic[T]):
-    """Tables that are made on first use. Large ones are dropped when others follow."""
+    """A table that is computed on first use, and again if `TableCache` has since evicted it."""
 
     def __init__(self, make: Callable[[], T], cache: "TableCache") -> None:
         self._make, self._cache = make, cache
@@ -65,6 +66,8 @@ class Cached(Generic[T]):
 
 
 class TableCache:
+    """A record of large tables, which evicts all but the most recent. It pickles as empty."""
+
     def __init__(self) -> None:
         self._recent: list[ref[Cached[Any]]] = []
 
@@ -72,8 +75,9 @@ class TableCache:
         return TableCache, ()
 
     def add(self, tables: Cached[Any]) -> None:
+        """Record a newly computed table, and evict the oldest ones."""
         alive = [other for reference in self._recent if (other := reference()) is not None]
         alive.append(tables)
-        for other in alive[:-_KEPT]:
+        for other in alive[:-_TABLES_KEPT]:
             other.made = None
-        self._recent = [ref(other) for other in alive[-_KEPT:]]
+        self._recent = [ref(other) for other in alive[-_TABLES_KEPT:]]

@@ -18,36 +18,36 @@ EPSILON = float(np.finfo(float).eps)
 
 # Elements in a temporary array: large enough for BLAS to run at speed, small enough to be harmless.
 CHUNK_ELEMENTS = 500_000
-# The same for elementwise work, which is fastest while its temporaries stay in the cache.
+# Elements in a temporary of elementwise work, which is fastest while those fit in the CPU cache.
 CACHE_ELEMENTS = 40_000
 
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
 # A Gram matrix gives singular values to five digits or more down to this share of the largest.
-_GRAM_RESOLVES = 1e-5
+_GRAM_RESOLUTION = 1e-5
 # Below this many multiplications, an SVD costs less than trying to avoid it.
 _CHEAP_SVD = 40_000
-# Up to this many columns, a pivoted QR factorisation costs less than the way by the Gram matrix.
-_NARROW = 40
-# Variation within this many roundings of a column's level is no variation.
-ROUNDINGS = 8
+# Up to this many columns, pivoted QR finds a column space faster than the Gram matrix does.
+_MAX_QR_COLUMNS = 40
+# Numbers that vary by at most this many times EPSILON, relative to their size, count as constant.
+CONSTANT_ULPS = 8
 _ONES = np.ones(1 << 15)
 
 
 def chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
-    """Slices that cover `rows`, each small enough for a temporary of that `width`."""
+    """Return slices that cover `rows` rows, each with at most about `elements` / `width` rows."""
     size = max(1, elements // max(width, 1))
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
 def sums(A: Array) -> Array:
-    """Along the first axis."""
+    """Return the sum along the first axis, by a matrix product where that is faster."""
     short = A.ndim == 2 and A.size and len(A) <= len(_ONES)
     return _ONES[: len(A)].dot(A) if short else A.sum(axis=0)
 
 
 def column_norms(A: Array) -> Array:
-    """Euclidean norms along the first axis, safe from overflow and underflow."""
+    """Return the Euclidean norms along the first axis, safe from overflow and underflow."""
     squares = np.einsum("i...,i...->...", A, A)
     listed = squares.ravel().tolist()
     if not listed or (_SAFE_SQUARES[0] < min(listed) and sum(listed) < _SAFE_SQUARES[1]):
@@ -57,36 +57,37 @@ def column_norms(A: Array) -> Array:
 
 
 def rms(A: Array) -> Array:
-    """Root mean square along the first axis."""
+    """Return the root mean square along the first axis."""
     return column_norms(A) / max(len(A), 1) ** 0.5
 
 
 def average(A: Array) -> Array:
-    """Mean along the first axis. A plain sum of many nearly equal rows would lose digits."""
+    """Return the mean along the first axis, without losing digits if the rows are nearly equal."""
     return A[0] + sums(A - A[0]) / len(A)
 
 
 def mean_and_variation(A: Array) -> tuple[Array, Array]:
-    """Each column's mean, and its standard deviation or 0 where that is only rounding."""
+    """Return each column's mean and standard deviation. The latter is 0 if it is only rounding."""
     if A.size <= CHUNK_ELEMENTS:
-        moved = A - A[0]
-        mean = sums(moved) / len(A)
-        moved -= mean
-        sizes = rms(moved)
+        centred = A - A[0]
+        mean = sums(centred) / len(A)
+        centred -= mean
+        std = rms(centred)
     else:
         parts = [A[rows] for rows in chunks(len(A), A.size // len(A), CACHE_ELEMENTS)]
         mean = np.sum([sums(part - A[0]) for part in parts], axis=0) / len(A)
         norms = np.array([column_norms(part - A[0] - mean) for part in parts])
-        sizes = column_norms(norms) / len(A) ** 0.5
-    return A[0] + mean, sizes * (sizes > ROUNDINGS * EPSILON * np.abs(A[0]))
+        std = column_norms(norms) / len(A) ** 0.5
+    return A[0] + mean, std * (std > CONSTANT_ULPS * EPSILON * np.abs(A[0]))
 
 
 def variation(A: Array) -> Array:
+    """Return each column's standard deviation, or 0 if the column varies only by rounding."""
     return mean_and_variation(A)[1]
 
 
 def extremes(A: Array) -> tuple[Array, Array]:
-    """The lowest and the highest entry in each column."""
+    """Return the minimum and the maximum of each column."""
     if A.size > CHUNK_ELEMENTS and len(A) > 2:
         halves = np.array([*extremes(A[: len(A) // 2]), *extremes(A[len(A) // 2 :])])
         return halves.min(axis=0), halves.max(axis=0)
@@ -95,50 +96,53 @@ def extremes(A: Array) -> tuple[Array, Array]:
 
 
 def all_differ(x: np.ndarray) -> bool:
+    """Return whether no two entries of the vector `x` are equal."""
     ordered = np.sort(x)
     return not np.count_nonzero(ordered[1:] == ordered[:-1])
 
 
 def nonzero(sizes: Array) -> Array:
-    """`sizes` with 1 in place of 0, fit to divide by."""
+    """Return `sizes` with 1 in place of each 0, so that it is safe to divide by."""
     return sizes + (sizes == 0)
 
 
 def unit_columns(A: Array) -> Array:
+    """Return A with each nonzero column scaled to a Euclidean norm of 1."""
     return A / nonzero(column_norms(A))
 
 
 def cosines(A: Array) -> Array:
-    """The cosines of the angles between the columns."""
+    """Return the matrix of cosines of the angles between the columns of A."""
     unit = unit_columns(A)
     return unit.T @ unit
 
 
 def khatri_rao(A: Array, B: Array) -> Array:
-    """(p, r), (q, r) -> (p q, r): column i is the flattened outer product of the columns i."""
+    """Return the columnwise Kronecker product (p q, r) of A (p, r) and B (q, r)."""
     return (A[:, None, :] * B).reshape(len(A) * len(B), A.shape[1])
 
 
 def unfold(T: Array, mode: int) -> Array:
-    """The matrix with one row for each index of `mode`."""
+    """Return the unfolding of the tensor T: a matrix with one row for each index of `mode`."""
     moved = T.transpose(mode, *range(mode), *range(mode + 1, T.ndim)) if mode else T
     return moved.reshape(len(moved), math.prod(moved.shape[1:]))
 
 
 def eigenvalues_exceed(symmetric: Array, floor: Array | float) -> bool:
+    """Return whether `symmetric` - diag(floor) is positive definite, by a Cholesky attempt."""
     shifted = symmetric.copy()
     shifted.ravel()[:: len(shifted) + 1] -= floor
     return not shifted.size or not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
 
 
 def symmetric_eigenpairs(A: Array) -> tuple[Array, Array]:
-    """The eigenvalues, ascending, and the eigenvectors as columns, by divide and conquer."""
-    # SciPy up to 1.13.0 gives that driver too little workspace for a 1 x 1 matrix.
+    """Return a symmetric matrix's ascending eigenvalues, and its eigenvectors as columns."""
+    # SciPy up to 1.13.0 gives divide and conquer too little workspace for a 1 x 1 matrix.
     return eigh(A, driver="evd" if len(A) > 1 else "ev")
 
 
 def svd(A: Array) -> tuple[Array, Array, Array]:
-    """The thin one."""
+    """Return the thin singular value decomposition of A, as U, s and V^T."""
     if A.size:
         left, values, right, failed = lapack.dgesdd(A, full_matrices=False)
         if not failed:
@@ -146,8 +150,8 @@ def svd(A: Array) -> tuple[Array, Array, Array]:
     return np.linalg.svd(A, full_matrices=False)
 
 
-def orthonormal(A: Array) -> Array:
-    """Q in A = Q R, for A that is not wide."""
+def orthonormalise(A: Array) -> Array:
+    """Return Q of the thin factorisation A = Q R. A must have no more columns than rows."""
     if not A.size:
         return A
     work = 32 * A.shape[1]
@@ -156,16 +160,17 @@ def orthonormal(A: Array) -> Array:
 
 
 def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
-    """Left singular vectors and singular values, for A whose squares do not overflow.
+    """Return the left singular vectors and the singular values of A.
 
-    Those that together are no more than `rounding` may be left out.
+    Trailing singular values whose joint norm is at most `rounding` may be left out. The squares of
+    the entries of A must not overflow.
     """
-    dear = A.size * min(A.shape) > _CHEAP_SVD
-    if rounding and 0 < 2 * A.shape[1] < len(A) and A.shape[1] <= _NARROW:
+    is_costly = A.size * min(A.shape) > _CHEAP_SVD
+    if rounding and 0 < 2 * A.shape[1] < len(A) and A.shape[1] <= _MAX_QR_COLUMNS:
         return _column_space_by_pivots(A, rounding)
-    if dear and (found := _column_space_by_gram(A, rounding)):
+    if is_costly and (found := _column_space_by_gram(A, rounding)):
         return found
-    if dear and A.shape[1] > 2 * len(A):
+    if is_costly and A.shape[1] > 2 * len(A):
         A = np.asarray(np.linalg.qr(A.T, mode="r")).T
     # LAPACK is faster on a tall matrix than on a wide one.
     if A.shape[1] > len(A):
@@ -175,6 +180,7 @@ def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
 
 
 def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
+    """Return `column_space` of a tall matrix, from a truncated QR factorisation with pivoting."""
     reflectors, _, factors, _, _ = lapack.dgeqp3(A)
     size = A.shape[1]
     # No column of what is left after a pivot is longer than that pivot.
@@ -184,18 +190,18 @@ def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
 
 
 def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | None:
-    """The column space from the Gram matrix, if A's rank is plain from that."""
+    """Return `column_space` from the Gram matrix, or None if that leaves the rank in doubt."""
     wide = A.shape[1] > len(A)
     rows = A if wide else A.T
     gram = rows @ rows.T
-    floor = _GRAM_RESOLVES**2 * gram.trace()
+    floor = _GRAM_RESOLUTION**2 * gram.trace()
     _, pivots, rank, _ = lapack.dpstrf(gram, tol=floor)
     if rank == len(gram) and wide:
         squares, vectors = np.linalg.eigh(gram)
         return (vectors[:, ::-1], np.sqrt(squares[::-1])) if squares[0] > floor else None
     if not 0 < rank < len(gram) or not rounding:
         return None
-    basis = orthonormal(rows[pivots[:rank] - 1].T)
+    basis = orthonormalise(rows[pivots[:rank] - 1].T)
     mixtures = rows @ basis
     rest = mixtures @ basis.T
     rest -= rows
@@ -206,7 +212,7 @@ def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | No
 
 
 def least_squares(A: Array, b: Array) -> Array:
-    """A least-squares solution that the scale of the columns does not disturb, refined once."""
+    """Solve A x = b by least squares, with column scaling and a step of iterative refinement."""
     sizes = nonzero(rms(A))
     scaled = A / sizes
     x = np.linalg.lstsq(scaled, b, rcond=None)[0]

@@ -17,10 +17,10 @@ from unbraid.numerics.linalg import EPSILON, Array, IntArray
 
 # Above this many unknowns, conjugate gradients beat a dense factorisation.
 DENSE_LIMIT = 1500
-# A relative error that only rounding explains.
+# A relative error this small is due to rounding alone.
 ROUNDING = 4 * EPSILON
 
-# Below this error a good step gains digits, so one that gains little has met rounding.
+# Below this error a good step gains whole digits, so a small gain means that rounding is the limit.
 _NEAR_ROUNDING = 1e-13
 # Added to the diagonal, relatively, so that free directions leave the Gram matrix definite.
 _RIDGE = 1e-14
@@ -28,33 +28,37 @@ _FIRST_DAMPING = 0.1
 _DAMPING_RANGE = (1e-16, 1e8)
 # Progress is judged over this many accepted steps.
 _WINDOW = 8
-# A step that damping has hardly shortened, and that promises this share of the least progress, is
-# the last: the minimum is reached.
-_UNDAMPED, _ARRIVED = 0.1, 0.01
+# The descent has converged if damping accounts for at most the first share of a step's predicted
+# decrease, and that decrease is at most the second share of the progress that is required.
+_UNDAMPED, _CONVERGED = 0.1, 0.01
 _CG_STEPS = 200
 _CG_TOLERANCE = 1e-3
 
 
 class NormalEquations(Protocol):
+    """The Gauss-Newton equations J^T J step = J^T r at one point."""
+
     @property
     def descent(self) -> Array:
-        """J^T r, for the residual r = data - model."""
+        """Return the right-hand side J^T r, for the residual r = data - model."""
 
     @property
     def weights(self) -> Array:
-        """How strongly each unknown is damped."""
+        """Return the relative strength with which each unknown is damped."""
 
     def solve(self, shift: Array) -> Array | None:
-        """The step for J^T J + diag(shift), or None if that is not positive definite."""
+        """Solve with J^T J + diag(shift), or return None if that is not positive definite."""
 
     def toward(self, descent: Array) -> "NormalEquations":
-        """The equations with the same matrix and another right-hand side."""
+        """Return equations with this matrix and the right-hand side `descent`."""
 
 
 class Point(Protocol):
+    """A point in parameter space, as `minimise` needs it. A step gives a new point."""
+
     @property
     def error(self) -> float:
-        """The norm of the residual, for data scaled so that 1 is no fit at all."""
+        """Return the norm of the residual, for data scaled so that 1 means no fit at all."""
 
     def normal_equations(self) -> NormalEquations: ...
 
@@ -72,9 +76,11 @@ def minimise(
     goal: float = ROUNDING,
     proceed: Callable[[P], bool] = lambda _: True,
 ) -> P:
-    """Descend until the error is `goal`, or falls by less than the fraction `progress` of late.
+    """Take at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
 
-    `proceed` sees the point before each step, and may end the descent.
+    The descent ends when the error reaches `goal`, or has fallen by less than the fraction
+    `progress` over the last `_WINDOW` accepted steps. `proceed` is called with the point before
+    each step, and ends the descent by returning False.
     """
     damping = _FIRST_DAMPING * min(point.error, 1.0) ** 2
     growth = 2.0
@@ -91,9 +97,9 @@ def minimise(
         if step is None or trial is None:
             damping, growth = damping * growth, 2 * growth
             continue
-        held = float(step @ (shift * step))
-        predicted = float(step @ system.descent) + held
-        if held <= _UNDAMPED * predicted <= _UNDAMPED * _ARRIVED * progress * point.error**2:
+        penalty = float(step @ (shift * step))
+        predicted = float(step @ system.descent) + penalty
+        if penalty <= _UNDAMPED * predicted <= _UNDAMPED * _CONVERGED * progress * point.error**2:
             return trial if trial.error < point.error else point
         if not trial.error < point.error:
             if point.error < _NEAR_ROUNDING:
@@ -114,7 +120,7 @@ def minimise(
 def cholesky_solver(
     matrix: Array, shift: Array | float, coupled: np.ndarray | None = None
 ) -> Callable[[Array], Array] | None:
-    """Solves with `matrix` + diag(shift), or None if that is not positive definite.
+    """Return a solver for `matrix` + diag(shift), or None if that is not positive definite.
 
     With a mask `coupled`, `matrix` has only those rows and columns, and the others are zero.
     """
@@ -123,12 +129,12 @@ def cholesky_solver(
         if (solver := cholesky_solver(matrix, shift[at])) is None:
             return None
 
-        def solved(b: Array) -> Array:
+        def solve(b: Array) -> Array:
             x = (b.T / shift).T
             x[at] = solver(b[at])
             return x
 
-        return solved
+        return solve
     shifted = matrix.copy()
     shifted.ravel()[:: len(matrix) + 1] += shift
     factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
@@ -137,7 +143,10 @@ def cholesky_solver(
 
 @dataclass(frozen=True)
 class DenseEquations:
-    """If only some unknowns are `free`, then `gram` is theirs alone, and the others stay."""
+    """Normal equations with an explicit Gram matrix, solved by Cholesky factorisation.
+
+    If `free` lists some of the unknowns, `gram` covers only those, and the others do not move.
+    """
 
     gram: Array
     descent: Array
@@ -158,7 +167,10 @@ class DenseEquations:
 
 @dataclass(frozen=True)
 class IterativeEquations:
-    """Conjugate gradients on a Gram matrix known by its product and its diagonal blocks."""
+    """Normal equations that are solved by conjugate gradients, with block Jacobi preconditioning.
+
+    The Gram matrix is known only by its `product` with a vector and by its diagonal `blocks`.
+    """
 
     product: Callable[[Array], Array]
     blocks: list[Array]  # stacks (count, size, size) that run along the diagonal in order
@@ -189,9 +201,10 @@ class IterativeEquations:
         return replace(self, descent=descent)
 
     def _block_inverse(self, shift: Array) -> Callable[[Array], Array]:
+        """Return a function that multiplies by the inverse of the shifted diagonal blocks."""
         cuts = np.cumsum([stack.shape[0] * stack.shape[1] for stack in self.blocks])[:-1]
         inverses = [
-            _inverses(stack, part.reshape(len(stack), -1))
+            _shifted_inverses(stack, part.reshape(len(stack), -1))
             for stack, part in zip(self.blocks, np.split(shift, cuts), strict=True)
         ]
         return lambda vector: np.concatenate(
@@ -202,8 +215,8 @@ class IterativeEquations:
         )
 
 
-def _inverses(stack: Array, shifts: Array) -> Array:
-    """The inverses of symmetric matrices, after these shifts are added to their diagonals."""
+def _shifted_inverses(stack: Array, shifts: Array) -> Array:
+    """Invert each symmetric matrix of a stack, after adding its row of `shifts` to its diagonal."""
     inverses = stack.copy()
     np.einsum("bii->bi", inverses)[:] += shifts
     for matrix in inverses:

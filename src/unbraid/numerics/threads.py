@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread where more would slow it down.
+"""Limits BLAS to one thread where more would slow it down.
 
 NumPy and SciPy may each bring a pool of threads, and the two then spin against each other. So small
 problems get one thread, and large ones get NumPy's pool alone.
@@ -12,28 +12,29 @@ from functools import cache
 
 from threadpoolctl import LibController, ThreadpoolController
 
-# With more numbers than this in the data, the products are large enough to share.
-_SMALL = 2_000_000
+# With more numbers than this in the data, matrix products gain from several threads.
+_SMALL_DATA = 2_000_000
 
 # A pool's size belongs to the process, and calls in several threads may end in any order. So the
-# first to limit a pool records its size, and the last to leave restores it. Both go by its path.
+# first to limit a pool records its size, and the last to leave restores it. Keys are library paths.
 _lock = threading.Lock()
 _sizes: dict[str, int] = {}
 _holders: dict[str, set[object]] = {}
 
 
 def threads_for(size: int) -> AbstractContextManager[None]:
-    """Limits BLAS as suits data of this many numbers."""
-    return _limited(_pools() if size <= _SMALL else _scipys_own())
+    """Return a context that limits BLAS threads as suits data with `size` numbers."""
+    return _single_threaded(_blas_pools() if size <= _SMALL_DATA else _scipy_pools())
 
 
 def one_thread() -> AbstractContextManager[None]:
-    """Limits every BLAS to one thread."""
-    return _limited(_pools())
+    """Return a context that limits every BLAS library to one thread."""
+    return _single_threaded(_blas_pools())
 
 
 @contextmanager
-def _limited(pools: list[LibController]) -> Iterator[None]:
+def _single_threaded(pools: list[LibController]) -> Iterator[None]:
+    """Limit each of `pools` to one thread within the block."""
     holder = object()
     try:
         with _lock:
@@ -52,11 +53,11 @@ def _limited(pools: list[LibController]) -> Iterator[None]:
 
 
 @cache
-def _pools() -> list[LibController]:
+def _blas_pools() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @cache
-def _scipys_own() -> list[LibController]:
-    """The BLAS that is packed in SciPy's wheel, if it came in one."""
-    return [pool for pool in _pools() if re.search(r"scipy\W+(libs|dylibs)", pool.filepath)]
+def _scipy_pools() -> list[LibController]:
+    """Return the thread pools of the BLAS that is bundled in SciPy's wheel, if there is one."""
+    return [pool for pool in _blas_pools() if re.search(r"scipy\W+(libs|dylibs)", pool.filepath)]

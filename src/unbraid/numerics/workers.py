@@ -11,13 +11,14 @@ T = TypeVar("T")
 
 
 class Workers:
-    """A pool of `n_jobs` workers, as joblib counts them. One job does not load joblib."""
+    """A pool of `n_jobs` workers, as joblib counts them."""
 
     def __init__(self, n_jobs: int | None) -> None:
         self._n_jobs = n_jobs
 
     @cached_property
     def count(self) -> int:
+        """Return the number of workers. For a single job, joblib is not imported."""
         if self._n_jobs == 1:
             return 1
         import joblib
@@ -25,22 +26,23 @@ class Workers:
         return max(1, joblib.effective_n_jobs(self._n_jobs))
 
     def run(self, calls: Iterable[Callable[[], T]]) -> Iterator[T]:
-        """The answers, as they are finished. `calls` is read only a little ahead of the workers.
+        """Yield the results of `calls` as they finish, in any order.
 
-        Read the answers to their end, since joblib restarts its workers otherwise.
+        `calls` is consumed only a little ahead of the workers. Read the results to their end, since
+        joblib restarts its workers otherwise.
         """
-        yield from self._begun(calls, "generator_unordered")
+        yield from self._submit(calls, "generator_unordered")
 
     @contextmanager
     def beside(
         self, calls: Sequence[Callable[[], T]], *, wait: bool = True
     ) -> Iterator[Iterator[T]]:
-        """Begins the calls while this process goes on, and gives their answers in order.
+        """Start `calls` in the background, and give the block their results in order.
 
-        The block ends by waiting for the answers that it has not read. If it does not `wait`, or is
-        interrupted, they are cancelled, and joblib must then start its workers again.
+        On leaving, the block waits for the results that it has not read. If `wait` is False, or on
+        Ctrl-C, they are cancelled, and joblib must then start its workers again.
         """
-        answers = iter(self._begun(calls, "generator") if calls else ())
+        answers = iter(self._submit(calls, "generator") if calls else ())
         try:
             yield answers
         except KeyboardInterrupt:
@@ -53,7 +55,8 @@ class Workers:
                 with warnings.catch_warnings(action="ignore"):
                     answers.close()
 
-    def _begun(self, calls: Iterable[Callable[[], T]], return_as: str) -> Iterable[T]:
+    def _submit(self, calls: Iterable[Callable[[], T]], return_as: str) -> Iterable[T]:
+        """Submit `calls` to joblib. A backend that cannot stream results returns a list."""
         import joblib
 
         streams = getattr(

@@ -18,7 +18,7 @@ from unbraid.options import BasisName
 from unbraid.problem.coverage import blind_spot
 from unbraid.problem.definition import MAX_DEGREE, Problem, Request
 from unbraid.problem.holdout import from_samples
-from unbraid.problem.sampling import at_points, from_polynomial
+from unbraid.problem.sampling import from_polynomial, from_polynomial_at
 
 
 def request(
@@ -29,6 +29,7 @@ def request(
     tol: float | None,
     max_rank: int | None,
 ) -> Request:
+    """Check the options of `decouple`, and return them as a `Request`."""
     require_choice(basis, "basis", get_args(BasisName))
     asked = Request(
         rank=None if rank is None else checks.whole_number(rank, "rank", 1),
@@ -46,6 +47,7 @@ def request(
 
 
 def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
+    """Raise unless the argument called `name` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
@@ -57,12 +59,12 @@ def posed(
     asked: Request,
     n_jobs: int | None,
 ) -> tuple[Polynomial | Samples, Problem]:
-    """The source, sampled if it is any other function, and the problem of fitting it."""
+    """Return the source as a polynomial or as samples, and the problem of fitting it."""
     if not isinstance(source, Polynomial | Samples) and _is_foreign(source):
         source = foreign.converted(source)
     if isinstance(source, Polynomial):
         with one_thread():
-            return _of_polynomial(source, bounds, points, asked)
+            return _pose_polynomial(source, bounds, points, asked)
     if isinstance(source, Samples):
         if points is not None:
             raise InputError("points is for a polynomial or a function; Samples have their own")
@@ -72,26 +74,29 @@ def posed(
     if hasattr(source, "simulate") and not callable(source):
         raise InputError(f"a {type(source).__name__} is dynamic; decouple it with unbraid.dynamics")
     if not callable(source):
-        advice = "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
-        raise InputError(
-            f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
-            + advice * (isinstance(source, str | os.PathLike) or hasattr(source, "columns"))
-        )
+        message = f"source must be a Polynomial, Samples or a function, not {type(source).__name__}"
+        if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
+            message += "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
+        raise InputError(message)
     samples = sample(source, bounds, points=points, n_jobs=n_jobs)
     problem = from_samples(samples, asked)
     return samples, replace(problem, formula=source) if isinstance(source, Formula) else problem
 
 
 def _is_foreign(source: object) -> bool:
-    """Whatever can be called is a function, unless it is a polynomial that takes single numbers."""
+    """Return whether `source` is another package's object that should be converted.
+
+    A callable is sampled as a function instead, unless it is a polynomial or a symbolic expression.
+    """
     return foreign.recognised(source) and (
         not callable(source) or hasattr(source, "exponents") or hasattr(source, "free_symbols")
     )
 
 
-def _of_polynomial(
+def _pose_polynomial(
     source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
 ) -> tuple[Polynomial | Samples, Problem]:
+    """Return the source and the problem for a polynomial, at the user's `points` if given."""
     if source.covariance is not None and (points is not None or asked.basis == "spline"):
         raise InputError(
             "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
@@ -102,9 +107,9 @@ def _of_polynomial(
     U = np.asarray(checks.points_for(source, points)[0])
     if bounds is not None:
         checks.require_within(U, *checks.box(bounds, source.inputs))
-    problem = at_points(source, U, asked)
+    problem = from_polynomial_at(source, U, asked)
     if blind_spot(problem, 1) is None:
         return source, problem
-    # Derivatives across a plane of points are of no use on it, and would only cost branches.
+    # The points lie in a plane. Derivatives across it would only cost branches, so drop them all.
     samples = Samples(U, source(U), inputs=source.inputs, outputs=source.outputs)
     return samples, from_samples(samples, asked)

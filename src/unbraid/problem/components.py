@@ -9,30 +9,35 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.functions.samples import Samples
-from unbraid.numerics.linalg import Array, column_space, orthonormal, svd
+from unbraid.numerics.linalg import Array, column_space, orthonormalise, svd
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.scaling import Data, Scaling, scale, scaled
 
-# So many outputs are fitted as they are.
-_FEW = 6
+# Up to this many outputs are fitted as they are, without principal components.
+_FEW_OUTPUTS = 6
 # What is left out is below any error that an inexact fit aims for, or else it is noise: its
 # singular values stay within this factor of the Marchenko-Pastur edge.
 _NEGLIGIBLE, _EDGE = 1e-4, 1.3
-# Beyond the first few, a component needs this many rows.
+# Beyond the first few, each component needs this many rows.
 _ROWS_EACH = 5
-_BLOCK = 32
+# The number of vectors with which subspace iteration begins.
+_FIRST_BLOCK = 32
 
 
 def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scaling]:
-    """As `scale`, but inputs are never mixed. `gaps` allows for those in other samples."""
+    """Return the data and the scaling, with inputs only centred and scaled, never mixed.
+
+    Many outputs are replaced by their principal components, if that at least halves their number.
+    `gaps` says that other samples lack Jacobian entries, so that the outputs must not be mixed.
+    """
     data, scaling = scale(samples, linear, gaps=True)
     n, separate = data.Y.shape[1], data.weights is not None and data.weights.shape[1] > 1
-    if n <= _FEW or gaps or separate or data.seen is not None:
+    if n <= _FEW_OUTPUTS or gaps or separate or data.seen is not None:
         return data, scaling
     rows = data.Y if data.J is None else np.vstack([data.Y, *data.J.transpose(2, 0, 1)])
     rows = rows[:: -(-len(rows) // max(EXAMINED_ROWS, 2 * n))]
-    axes, sizes = _components(rows)
-    count = min(len(sizes), max(_FEW, len(rows) // _ROWS_EACH))
+    axes, sizes = _principal_components(rows)
+    count = min(len(sizes), max(_FEW_OUTPUTS, len(rows) // _ROWS_EACH))
     if 2 * count > n:
         return data, scaling
     # The components are whitened, so that a prior that treats them alike suits them all.
@@ -43,16 +48,16 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     return scaled(samples, scaling), scaling
 
 
-def _components(rows: Array) -> tuple[Array, Array]:
-    """The right singular vectors and the singular values that stand above the noise.
+def _principal_components(rows: Array) -> tuple[Array, Array]:
+    """Return the right singular vectors and the singular values that stand above the noise.
 
-    Those of a large matrix are sought by randomised subspace iteration, in ever larger blocks.
+    For a large matrix they are found by randomised subspace iteration, in ever larger blocks.
     """
-    width, whole = _BLOCK, float(np.vdot(rows, rows))
+    width, whole = _FIRST_BLOCK, float(np.vdot(rows, rows))
     while 4 * width < min(rows.shape):
         basis: Array = np.random.default_rng(0).standard_normal((len(rows), width))
         for _ in range(2):
-            basis = orthonormal(rows @ orthonormal(rows.T @ basis))
+            basis = orthonormalise(rows @ orthonormalise(rows.T @ basis))
         axes, sizes, _ = svd(rows.T @ basis)
         count = _signal_rank(sizes, max(whole - float(sizes @ sizes), 0), *rows.shape)
         if 2 * count < width:
@@ -64,13 +69,13 @@ def _components(rows: Array) -> tuple[Array, Array]:
 
 
 def _signal_rank(sizes: Array, rest: float, rows: int, columns: int) -> int:
-    """How many singular values stand above rounding and white noise.
+    """Return how many of a matrix's singular values `sizes` stand above rounding and white noise.
 
-    `rest` is the sum of the squares of those that are not given.
+    `rest` is the sum of the squares of the singular values that are not in `sizes`.
     """
     tails, k = np.cumsum(sizes[::-1] ** 2)[::-1] + rest, np.arange(len(sizes))
     edges = np.sqrt(tails) * (1 / np.sqrt(rows - k) + 1 / np.sqrt(columns - k))
     # Any short tail would pass for noise.
     noise = (sizes <= _EDGE * edges) & (2 * k < min(rows, columns))
-    spent = noise | (tails <= _NEGLIGIBLE**2 * tails[0])
-    return max(int(np.argmax(np.r_[spent, True])), 1)
+    dropped = noise | (tails <= _NEGLIGIBLE**2 * tails[0])
+    return max(int(np.argmax(np.r_[dropped, True])), 1)

@@ -32,14 +32,15 @@ from unbraid.problem.scaling import FLAT
 _MAX_DEGREE = 6
 _MAX_TERMS = 300
 _VANISHES = 1e-13
-# An estimate of the reciprocal condition that is safely above both that and a flat direction's.
+# An estimated reciprocal condition number above this is safely clear of `_VANISHES` and `FLAT`.
 _REGULAR = 1e-7
-_TOGETHER = 0.05
+# Standardised inputs are collinear if a unit combination of them has a smaller standard deviation.
+_COLLINEAR = 0.05
 
 
 def blind_spot(problem: Problem, degree: int) -> str | None:
-    """What keeps the samples from checking a polynomial of this degree, if anything."""
-    if _plainly_covered(problem.fitted, degree):
+    """Return a clause on why the samples cannot check a polynomial of this degree, or None."""
+    if _is_clearly_covered(problem.fitted, degree):
         return None
     U, J = problem.points, problem.fitted.jacobians
     spread = variation(U)
@@ -66,19 +67,19 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     spanned = int(np.sum(sizes > FLAT * np.sqrt(len(Z))))
     if spanned < min(Z.shape[1], len(Z) - 1):
         return f"they vary in only {spanned} of the {Z.shape[1]} input directions"
-    order = _order(spanned, degree)
-    if order > 1 and _on_a_surface(white[:, :spanned], order, J is not None):
+    order = _highest_tested_degree(spanned, degree)
+    if order > 1 and _has_vanishing_polynomial(white[:, :spanned], order, J is not None):
         return f"a polynomial of degree {order} or less vanishes at all of them"
     return None
 
 
 def confounded(problem: Problem) -> bool:
-    """Whether samples leave single directions or branches in doubt, however well a model fits."""
+    """Return whether the samples leave directions or branches in doubt, however good the fit."""
     return not problem.whole_box and bool(two_levels(problem) or nearly_dependent(problem))
 
 
 def two_levels(problem: Problem) -> list[str]:
-    """The inputs that take two values, unless they are indicators or their slopes are known."""
+    """Return the names of the numeric inputs that take only two values and have no known slopes."""
     samples, U = problem.fitted, problem.points
     low, high = extremes(U)
     unseen = ((low == U) | (high == U)).all(axis=0) & (low < high)
@@ -89,61 +90,66 @@ def two_levels(problem: Problem) -> list[str]:
 
 
 def nearly_dependent(problem: Problem) -> list[str]:
-    """The inputs of which one is all but a mixture of the others, at many more points than that."""
+    """Return the names of nearly collinear inputs, given over twice as many points as inputs."""
     U = problem.points[:EXAMINED_ROWS]
     varies = (spread := variation(U)) > 0
     Z = ((U - average(U)) / nonzero(spread))[:, varies]
     if not 0 < 2 * Z.shape[1] < len(Z):
         return []
-    if eigenvalues_exceed(correlations := Z.T @ Z / len(Z), _TOGETHER**2):
+    if eigenvalues_exceed(correlations := Z.T @ Z / len(Z), _COLLINEAR**2):
         return []
     sizes, axes = np.linalg.eigh(correlations)
-    parts = np.sum(axes[:, sizes < _TOGETHER**2] ** 2, axis=1)
-    return [*compress(compress(problem.fitted.inputs, varies), parts > _TOGETHER**2)]
+    parts = np.sum(axes[:, sizes < _COLLINEAR**2] ** 2, axis=1)
+    return [*compress(compress(problem.fitted.inputs, varies), parts > _COLLINEAR**2)]
 
 
-def _order(inputs: int, degree: int) -> int:
-    """The highest degree at which a vanishing polynomial is sought."""
+def _highest_tested_degree(inputs: int, degree: int) -> int:
+    """Return the highest degree at which a vanishing polynomial is sought."""
     order = min(degree, _MAX_DEGREE)
     while monomials.count(inputs, order) > _MAX_TERMS:
         order -= 1
     return order
 
 
-def _plainly_covered(samples: Samples, degree: int) -> bool:
-    """Whether the first few points already leave no blind spot, as random ones do.
+def _is_clearly_covered(samples: Samples, degree: int) -> bool:
+    """Return whether the first few points already rule out a blind spot, as random points do.
 
     If a polynomial vanishes along with its gradient, so does one of a lower degree.
     """
     U, (mean, spread) = samples.points, point_moments(samples)
     with_gradients = samples.jacobians is not None and not has_gaps(samples)
-    order = max(_order(U.shape[1], degree) - with_gradients, 1)
+    order = max(_highest_tested_degree(U.shape[1], degree) - (1 if with_gradients else 0), 1)
     terms = monomials.count(U.shape[1], order)
     if len(U) < max(terms, degree + 1) or not (U.size and all(spread.tolist())):
         return False
     if not all(len(set(column)) > degree for column in U[: 2 * degree + 1].T.tolist()):
         return False
     square = monomials.table((U[:terms] - mean) / spread, order)
-    probes = _probes(terms)
+    probes = _random_right_sides(terms)
     limit = np.vdot(probes, probes) / (_REGULAR**2 * np.vdot(square.T, square.T))
     *_, solutions, singular = lapack.dgesv(square, probes, overwrite_a=True)
     return not singular and bool(np.vdot(solutions.T, solutions.T) < limit)
 
 
 @lru_cache(maxsize=8)
-def _probes(size: int) -> Array:
-    """Right-hand sides, of which a singular matrix is all but sure to magnify one."""
+def _random_right_sides(size: int) -> Array:
+    """Return random right-hand sides, one of which a near-singular matrix is sure to magnify."""
     return np.random.default_rng(0).standard_normal((size, 3))
 
 
 def move_together(points: Array) -> bool:
-    """Whether some input that varies is nearly a mixture of the others."""
+    """Return whether some input that varies is nearly a linear combination of the others."""
     spread = variation(points)
     Z = ((points - average(points)) / nonzero(spread))[:, spread > 0]
-    return bool(Z.size and np.linalg.svd(Z, compute_uv=False)[-1] < _TOGETHER * np.sqrt(len(Z)))
+    return bool(Z.size and np.linalg.svd(Z, compute_uv=False)[-1] < _COLLINEAR * np.sqrt(len(Z)))
 
 
-def _on_a_surface(Z: Array, degree: int, with_gradients: bool) -> bool:
+def _has_vanishing_polynomial(Z: Array, degree: int, with_gradients: bool) -> bool:
+    """Return whether the points Z lie on the zero set of a polynomial of at most this degree.
+
+    The test is that their Vandermonde matrix is rank-deficient, so merely having few points does
+    not count. If `with_gradients` is set, the polynomial's gradient must vanish at the points too.
+    """
     if len(Z) > EXAMINED_ROWS:
         Z = Z[np.random.default_rng(0).permutation(len(Z))[:EXAMINED_ROWS]]
     Z = Z / np.abs(Z).max()

@@ -30,7 +30,7 @@ MAX_DEGREE = 30
 # The points belong to the problem and not to the seed, so that all seeds minimise the same misfit.
 POINT_STREAM = 14104060
 CHECK_POINTS = 200
-# Rows that stand for all of them in a diagnostic.
+# A diagnostic examines at most this many rows of a table.
 EXAMINED_ROWS = 4000
 
 _LEAST_POINTS = 300
@@ -38,7 +38,7 @@ _MOST_POINTS = 5000
 # A few points show whether a model is exact, but it takes many to measure an error to 2%.
 _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
-# Two ways to evaluate one function differ by no more than this many roundings.
+# Two ways to evaluate one function differ by at most this many times its rounding error.
 _SAME_FUNCTION = 1e3
 
 
@@ -46,8 +46,8 @@ class Bulk(NamedTuple):
     """A table too large to work on at once. The masks run over its rows."""
 
     samples: Samples
-    held: np.ndarray  # those at points that the search does not fit
-    rest: np.ndarray  # those outside the problem's portion
+    held: np.ndarray  # the rows at points that the search does not fit
+    rest: np.ndarray  # the rows in neither `Problem.fitted` nor `Problem.held_out`
 
 
 @dataclass(frozen=True)
@@ -65,22 +65,26 @@ class Problem:
     polynomial: Polynomial | None  # the source, less `constant`
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
     whole_box: bool  # whether the points stand for all that lies within the bounds
-    covariance: tuple[IntArray, Array] | None = None  # of all monomials up to the degree
+    covariance: tuple[IntArray, Array] | None = None  # exponents, and coefficient covariance
     bulk: Bulk | None = None
-    source: Polynomial | None = None  # as the user gave it
-    formula: Formula | None = None  # that was sampled
+    source: Polynomial | None = None  # the polynomial as the user gave it
+    formula: Formula | None = None  # the formula that was sampled
 
     @property
     def portion(self) -> "Problem":
+        """Return the problem without the rest of a large table: only `fitted` and `held_out`."""
         return self if self.bulk is None else replace(self, bulk=None)
 
     @property
     def gaps(self) -> bool:
-        """Whether Jacobians lack some entries, at points that are not among the fitted ones."""
+        """Return whether the held-out samples, or the large table, lack Jacobian entries."""
         return has_gaps(self.held_out if self.bulk is None else self.bulk.samples)
 
     def parts(self, *, held: bool, jacobians: bool = False) -> Iterator[Samples]:
-        """All the held-out samples, or all the samples, a block at a time."""
+        """Yield the held-out samples if `held`, or else all samples, a block at a time.
+
+        The blocks of a large table keep their Jacobians only if `jacobians` is set.
+        """
         if self.bulk is None:
             return iter([self.held_out if held else self.everything])
         samples = self.bulk.samples
@@ -89,7 +93,7 @@ class Problem:
         return blocks(samples, rows, len(self.fitted) + len(self.held_out))
 
     def misses(self, predicted: Array, values: Array) -> Array:
-        """(N, n): their differences in the user's own units, over each output's spread in those."""
+        """Return `predicted` - `values` (N, n) in the user's units, over each output's spread."""
         if not self.fitted.log_outputs:
             return (predicted - values) / self.spread
         with np.errstate(over="ignore"):
@@ -100,13 +104,14 @@ class Problem:
 
     @cached_property
     def spread_in_user_units(self) -> Array:
+        """Return `spread` (n,) as it is once the outputs' log scales are undone."""
         samples = self.everything if self.bulk is None else self.bulk.samples
         Y, weights = exponentials(samples.values, np.array(samples.log_outputs)), shares(samples)
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
         return np.where(np.ptp(Y, axis=0) > 0, spread, nonzero(np.abs(Y[0])))
 
     def reach(self, V: Array) -> Array:
-        """(2, r): the lowest and the highest argument of each branch at the points."""
+        """Return the lowest and the highest argument (2, r) of each branch over all the points."""
         if self.bulk is None:
             return np.array(extremes(self.points @ V))
         U = self.bulk.samples.points
@@ -114,25 +119,27 @@ class Problem:
         return np.array(extremes(np.concatenate(ends)))
 
     def corners(self, V: Array) -> Array:
-        """(2, r): the lowest and the highest argument of each branch within the bounds."""
+        """Return the lowest and the highest argument (2, r) of each branch within the bounds."""
         return np.sort(np.array(self.bounds)[:, :, None] * V, axis=0).sum(axis=1)
 
     @property
     def input_spread(self) -> Array:
-        """(m,): each input's standard deviation at the fitted points, or 0."""
+        """Return each input's standard deviation (m,) at the fitted points, or 0 if constant."""
         return point_moments(self.fitted)[1]
 
     @cached_property
     def points(self) -> Array:
+        """Return the fitted points followed by the held-out points."""
         return np.concatenate([self.fitted.points, self.held_out.points])
 
     @cached_property
     def everything(self) -> Samples:
+        """Return the fitted samples followed by the held-out samples."""
         return joined(self.fitted, self.held_out)
 
     @cached_property
     def sparse(self) -> Polynomial | None:
-        """The polynomial, or the formula multiplied out, if it lacks half of all terms or more."""
+        """Return the polynomial or expanded formula if half its terms or more are 0, else None."""
         found = self.polynomial if self.formula is None else multiplied_out(self.formula)
         if found is None or found.degree > MAX_DEGREE:
             return None
@@ -143,17 +150,17 @@ class Problem:
             return found
         # Far from 0, plain powers can lose the digits that brackets keep.
         with np.errstate(all="ignore"):
-            misses = self.misses(found(self.held_out.points), self.held_out.values)
-        return found if (np.abs(misses) <= _SAME_FUNCTION * self.rounding).all() else None
+            residuals = self.misses(found(self.held_out.points), self.held_out.values)
+        return found if (np.abs(residuals) <= _SAME_FUNCTION * self.rounding).all() else None
 
     @cached_property
     def fractions(self) -> Exact | None:
-        """The polynomial's coefficients, if all are short fractions or decimals."""
+        """Return the polynomial's exact coefficients, if all are short fractions or decimals."""
         return None if self.polynomial is None else as_fractions(self.polynomial.coefficients)
 
     @cached_property
     def measuring_points(self) -> tuple[Array, Array, Array]:
-        """More points of the polynomial that the fit did not use, the values, and their spread."""
+        """Return fresh points for measuring an error, the polynomial's values, and their spread."""
         assert self.polynomial is not None
         affordable = _MEASURING_TERMS // max(len(self.polynomial.exponents), 1)
         count = int(np.clip(affordable, CHECK_POINTS, _MEASURING_POINTS))
@@ -165,7 +172,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. None leaves it to the search."""
+    """What the user asked for. A field that is None is left to the search."""
 
     rank: int | None
     degree: int | None
@@ -177,22 +184,22 @@ class Request:
 
     @property
     def most(self) -> int | None:
-        """The highest rank allowed."""
+        """Return the highest rank allowed, or None if there is no limit."""
         return self.rank or self.max_rank
 
     @property
     def unaided(self) -> bool:
-        """Whether it is for the search to say how small an error is small enough."""
+        """Return whether neither `rank` nor `tol` is given, so the search decides when to stop."""
         return self.rank is None and self.tol is None
 
 
 def ample_points(inputs: int, rank: int, degree: int) -> int:
-    """Enough points, with their Jacobians, to determine a model well."""
+    """Return a number of points that, with their Jacobians, determines such a model well."""
     return int(min(max(4 * rank * (1 + degree / (inputs + 1)), _LEAST_POINTS), _MOST_POINTS))
 
 
 def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:
-    """The fewest points that give as many equations as the model has unknowns."""
+    """Return the fewest points that give as many equations as the model has unknowns."""
     m, n = len(samples.inputs), len(samples.outputs)
     equations = 1.0
     if samples.jacobians is not None and has_gaps(samples):
@@ -201,12 +208,13 @@ def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int
         # One Jacobian shows the subspaces of V and W; further points inform only within them.
         m, n = min(m, rank), min(n, rank)
         equations += m
-    unknowns = rank * (m + n - 2 + degree) + n + linear * n * m
+    unknowns = rank * (m + n - 2 + degree) + n + (n * m if linear else 0)
     unknowns = min(unknowns, n * monomials.count(m, degree))
     for_one_branch = (degree + 1) / min(equations, 2)
     return max(2, math.ceil(unknowns / (n * equations)), math.ceil(for_one_branch))
 
 
 def drawn(low: Array, high: Array, count: int, stream: int) -> Array:
+    """Draw `count` points uniformly from the box, with `stream` as the seed."""
     unit = np.random.default_rng(stream).random((count, len(low)))
     return low * (1 - unit) + high * unit

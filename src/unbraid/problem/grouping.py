@@ -16,39 +16,36 @@ from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.holdout import HELD_OUT_SHARE, LEAST_HELD_OUT, point_labels
 from unbraid.problem.replicates import replicate_labels
 
-# Successive values with this correlation change slowly, and so does a column that takes this share
-# of its steps in one direction.
+# A column changes slowly if successive values have this correlation, and is sorted if this share of
+# its steps go one way. Values repeat if fewer than this share of them are distinct.
 _SLOW = 0.85
 
 
 def grouped(samples: Samples) -> Samples:
-    """Return the samples with the batches, stretches or replicates that their points show."""
+    """Return the samples, labelled with any batches, replicates or stretches in their points."""
     present, labels, firsts = _distinct_rows(samples)
     if samples.input_bounds is not None or len(firsts) < HELD_OUT_SHARE:
         return samples
-    U, is_numeric = (
-        samples.points,
-        np.isin(samples.inputs, numeric(samples.inputs, samples.categories)),
-    )
-    if found := _batches(U, firsts, is_numeric):
+    U = samples.points
+    is_numeric = np.isin(samples.inputs, numeric(samples.inputs, samples.categories))
+    if found := _find_batches(U, firsts, is_numeric):
         names = listing(samples.inputs[k] for k in found[1])
         reason = f"The rows come in {found[0].max() + 1} batches that share their {names}"
         grouping = Grouping("batches", "in a new batch", reason)
         return _with_groups(samples, present, found[0][labels], grouping)
     sites = replicate_labels(U, firsts)
-    if sites is not None and _are_enough(sites):
+    if sites is not None and _are_usable_groups(sites):
         reason = f"The rows are close replicates at {sites.max() + 1} sites"
         grouping = Grouping("sites", "at a new site", reason)
         return _with_groups(samples, present, sites[labels], grouping)
-    if (serial_correlation(U[firsts[: 5 * EXAMINED_ROWS]]) > _SLOW).any() and _may_be_in_time_order(
-        samples
-    ):
-        return _in_stretches(samples, "The inputs change slowly from row to row")
+    changes_slowly = (serial_correlation(U[firsts[: 5 * EXAMINED_ROWS]]) > _SLOW).any()
+    if changes_slowly and _may_be_in_time_order(samples):
+        return _group_in_stretches(samples, "The inputs change slowly from row to row")
     return samples
 
 
 def with_drift(samples: Samples, residuals: Array) -> Samples:
-    """Return the samples in stretches if a model's residuals (N, n) drift from row to row."""
+    """Return the samples, grouped in stretches if the residuals (N, n) drift from row to row."""
     if samples.input_bounds is not None or samples.grouping or not _may_be_in_time_order(samples):
         return samples
     series = residuals[_distinct_rows(samples)[2]]
@@ -57,7 +54,7 @@ def with_drift(samples: Samples, residuals: Array) -> Samples:
     correlation = correlation[variation(series) > 0]
     if not correlation.size or correlation.mean() < max(4 / np.sqrt(len(series)), _SLOW / 3):
         return samples
-    return _in_stretches(samples, "The residuals drift from row to row")
+    return _group_in_stretches(samples, "The residuals drift from row to row")
 
 
 def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
@@ -72,13 +69,15 @@ def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
     return present, firsts.argsort().argsort()[labels], np.flatnonzero(present)[np.sort(firsts)]
 
 
-def _are_enough(groups: IntArray) -> bool:
+def _are_usable_groups(groups: IntArray) -> bool:
     """Return whether the groups hold several rows each, and some can be spared for a check."""
     sizes = np.bincount(groups)
     return bool(2 * LEAST_HELD_OUT < len(sizes) < _SLOW * len(groups) > 2 * sizes.max())
 
 
-def _batches(U: Array, rows: IntArray, is_numeric: np.ndarray) -> tuple[IntArray, list[int]] | None:
+def _find_batches(
+    U: Array, rows: IntArray, is_numeric: np.ndarray
+) -> tuple[IntArray, list[int]] | None:
     """Return the batch of each of these rows, and the inputs that a batch shares.
 
     Two or more inputs are shared if rows that agree in one mostly agree in the others, as they do
@@ -90,7 +89,7 @@ def _batches(U: Array, rows: IntArray, is_numeric: np.ndarray) -> tuple[IntArray
         if len(np.unique(some := U[rows[:EXAMINED_ROWS], k])) < _SLOW * len(some)
     }
     for k in sorted(levels, key=lambda k: -levels[k].max()):
-        if not _are_enough(levels[k]):
+        if not _are_usable_groups(levels[k]):
             continue
         # Successive rows in this order are pairs, drawn at random, that agree in input k.
         order = np.lexsort((np.random.default_rng(0).random(len(rows)), levels[k]))
@@ -104,7 +103,7 @@ def _batches(U: Array, rows: IntArray, is_numeric: np.ndarray) -> tuple[IntArray
         in_runs = np.count_nonzero(np.diff(levels[k])) == levels[k].max()
         if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[rows, k, None]).any()):
             batches = np.unique(U[:, shared][rows], axis=0, return_inverse=True)[1].ravel()
-            if _are_enough(batches):
+            if _are_usable_groups(batches):
                 return batches, shared
     return None
 
@@ -122,7 +121,8 @@ def _may_be_in_time_order(samples: Samples) -> bool:
     return is_long and not (_is_sorted(samples.points).any() or _is_sorted(samples.values).any())
 
 
-def _in_stretches(samples: Samples, reason: str) -> Samples:
+def _group_in_stretches(samples: Samples, reason: str) -> Samples:
+    """Return the samples, grouped into equal stretches of successive rows."""
     present = shares(samples).sum(axis=1) > 0
     stretches = np.arange(present.sum()) * HELD_OUT_SHARE // present.sum()
     grouping = Grouping("stretches", "in a new stretch of rows", reason)
@@ -132,6 +132,7 @@ def _in_stretches(samples: Samples, reason: str) -> Samples:
 def _with_groups(
     samples: Samples, present: np.ndarray, labels: IntArray, grouping: Grouping
 ) -> Samples:
+    """Return the samples with `labels` as the groups of the rows in the mask `present`."""
     groups = np.zeros(len(samples), dtype=np.int64)
     groups[present] = labels
     return revised(samples, group_labels=groups, grouping=grouping)

@@ -1,4 +1,4 @@
-"""Turns samples into a problem, by keeping some of them back."""
+"""Turns samples into a problem, by holding some of them out for the check."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,18 +31,23 @@ from unbraid.numerics.linalg import (
 from unbraid.problem.definition import POINT_STREAM, Bulk, Problem, Request, points_needed
 
 LEAST_HELD_OUT = 2
+# One point, or one group of rows, in this many is held out.
 HELD_OUT_SHARE = 8
 # A search among samples needs no more of them than this, in all or for each input.
 _SEARCH_POINTS = (5000, 200)
-# A table with this many times that number is read a block at a time.
-_PORTION = 2
+# A table with over this many times the rows that a search needs is read a block at a time.
+_LARGE_TABLE_FACTOR = 2
 # Points that agree to this many digits of their spread are one point, and stay on one side.
 _DISTINCT_DIGITS = 7
-# Points near the corners are there to hold the ends of the branches, not to pull the rest.
+# Probes near the corners get little weight: they only pin down the ends of the branches.
 _PROBE_WEIGHT = 0.03
 
 
 def from_samples(source: Samples, request: Request, levels: Array | None = None) -> Problem:
+    """Return the problem of fitting samples, with some points or groups of rows held out.
+
+    `levels` (N, n) are the magnitudes from which the values were computed: by default, the values.
+    """
     rows, source = len(source), informative(source)
     _require_usable(source)
     U = source.points
@@ -53,7 +58,7 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
     if distinct < least + LEAST_HELD_OUT:
-        raise InputError(_too_few(source, request, rows, distinct, least))
+        raise InputError(_too_few_points_message(source, request, rows, distinct, least))
     searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
     held = _held_rows(source, labels, distinct - searched, distinct - least)
     if source.group_labels is not None:
@@ -68,18 +73,18 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
     _require_weight_on_both_sides(source, held)
     low, high = extremes(U) if source.input_bounds is None else source.input_bounds
     levels = source.values if levels is None else levels
-    if len(source) <= _PORTION * searched:
+    if len(source) <= _LARGE_TABLE_FACTOR * searched:
         return split(source, held, ~held, levels, (low, high))
     weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
-    order = _in_turns(labels)
-    checked = _thinned(order[held[order]], weighed, searched // 2)
-    fitted = _thinned(order[~held[order]], weighed, searched)
+    order = _shuffle_repeats_last(labels)
+    checked = _leading_rows(order[held[order]], weighed, searched // 2)
+    fitted = _leading_rows(order[~held[order]], weighed, searched)
     problem = split(source, checked, fitted, levels, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
 
 
 def _held_rows(source: Samples, labels: IntArray, fewest: int, most: int) -> np.ndarray:
-    """Return a mask of the rows of an eighth of the labels, or of the `fewest` or the `most`."""
+    """Return a mask of the rows to hold out: an eighth of the labels, from `fewest` to `most`."""
     order = _eligible_labels(source, labels)
     chosen = np.zeros(int(labels.max()) + 1, dtype=bool)
     chosen[order[: min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_SHARE, fewest), most)]] = True
@@ -93,7 +98,7 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
     bounds lies beyond all the others.
     """
     count = int(labels.max()) + 1
-    order = (_shuffled_before if count <= _SEARCH_POINTS[0] else _shuffled)(count)
+    order = (_cached_permutation if count <= _SEARCH_POINTS[0] else _permutation)(count)
     if source.n_probes:
         return order[~np.isin(order, labels[len(source) - source.n_probes :])]
     if len(source.inputs) == 1 and count >= 2 + LEAST_HELD_OUT:
@@ -102,7 +107,7 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
 
 
 def folds(problem: Problem) -> Iterator[Problem]:
-    """The other folds of a cross-validation: each holds out as many of the fitted groups."""
+    """Yield the other folds of a cross-validation, each holding out about as many fitted groups."""
     if problem.fitted.n_probes or problem.bulk is not None:
         return
     samples, labels = problem.everything, group_labels(problem.fitted)
@@ -122,22 +127,26 @@ def group_labels(samples: Samples) -> IntArray:
 
 
 def group_count(samples: Samples) -> int:
+    """Return the number of groups of rows that are held out together."""
     return int(group_labels(samples).max()) + 1
 
 
-def _in_turns(labels: IntArray) -> IntArray:
-    """The rows at random, but with every point once before any comes again."""
-    order = _shuffled(len(labels))
+def _shuffle_repeats_last(labels: IntArray) -> IntArray:
+    """Return the row indices in a random order in which every point comes before any repeats."""
+    order = _permutation(len(labels))
     counts = np.bincount(labels)
     if counts.max() == 1:
         return order
     order = order[labels[order].argsort(kind="stable")]
     turns = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
-    return order[np.lexsort((_shuffled(len(order)), turns))]
+    return order[np.lexsort((_permutation(len(order)), turns))]
 
 
-def _thinned(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
-    """A mask of about that many of the first rows, with enough for each output that few weigh."""
+def _leading_rows(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
+    """Return a mask of about the first `most` rows of `order`.
+
+    More rows are added for an output that has weight in few of them, as the mask `weighed` shows.
+    """
     kept = np.zeros(len(weighed), dtype=bool)
     kept[order[:most]] = True
     for column in weighed.T:
@@ -146,13 +155,13 @@ def _thinned(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
 
 
 def point_labels(source: Samples) -> IntArray:
-    """Numbers the distinct points: in lexicographic order, unless they are very many."""
+    """Number the distinct points, in lexicographic order unless they are very many."""
     U, spread = source.points, nonzero(point_moments(source)[1])
 
     def positions(rows: slice = slice(None), inputs: int | slice = slice(None)) -> Array:
         return np.rint((U[rows, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
 
-    if len(U) > _PORTION * _SEARCH_POINTS[0]:
+    if len(U) > _LARGE_TABLE_FACTOR * _SEARCH_POINTS[0]:
         return np.unique(fingerprints(positions, len(U)), return_inverse=True)[1]
     if U.size:
         order = (first := positions(inputs=0)).argsort()
@@ -163,16 +172,16 @@ def point_labels(source: Samples) -> IntArray:
     return np.unique(positions() + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 
-def _shuffled(count: int) -> IntArray:
+def _permutation(count: int) -> IntArray:
     return np.random.default_rng(POINT_STREAM).permutation(count)
 
 
 # For a small table, making the generator would be a fair part of the whole job.
-_shuffled_before = lru_cache(maxsize=8)(_shuffled)
+_cached_permutation = lru_cache(maxsize=8)(_permutation)
 
 
 def _has_weight_on_both_sides(source: Samples, held: np.ndarray) -> np.ndarray:
-    """Return, for each output or for all, whether both the held rows and the others weigh it."""
+    """Return, for each column of weights, whether both held-out and other rows have weight."""
     return np.asarray(shares(source)[held].any(axis=0) & shares(source)[~held].any(axis=0))
 
 
@@ -186,6 +195,7 @@ def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
 
 
 def _require_usable(source: Samples) -> None:
+    """Raise if the samples have extreme magnitudes, or a varying output has zero Jacobians."""
     for name in ("points", "values", "jacobians"):
         if (array := getattr(source, name)) is not None:
             checks.require_moderate(array, name)
@@ -200,7 +210,10 @@ def _require_usable(source: Samples) -> None:
             )
 
 
-def _too_few(source: Samples, request: Request, rows: int, distinct: int, least: int) -> str:
+def _too_few_points_message(
+    source: Samples, request: Request, rows: int, distinct: int, least: int
+) -> str:
+    """Return the message for samples with too few distinct points."""
     wanted = "any model" if request.rank is None else f"a model of rank {request.rank}"
     wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
     repeats = f" among the {rows} rows" if distinct < rows else ""
@@ -216,9 +229,10 @@ def _too_few(source: Samples, request: Request, rows: int, distinct: int, least:
 def split(
     samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
-    """The masks choose the rows to hold out and to fit.
+    """Return the problem that holds out the rows of the mask `held`, and fits those of `kept`.
 
-    `levels` (N, n) are the sizes of the numbers from which the values were computed.
+    `levels` (N, n) are the magnitudes of the numbers from which the values were computed. They set
+    the problem's rounding error.
     """
     Y = samples.values
     fitted, held_out = subset(samples, kept), subset(samples, held)

@@ -5,13 +5,13 @@ import numpy as np
 from unbraid.numerics.linalg import Array, IntArray, nonzero, variation
 from unbraid.problem.definition import CHECK_POINTS, EXAMINED_ROWS
 
-# Replicates are this many times nearer to each other than to the next point, and than the spread
-# of an input.
-_APART = 5
+# The distance between replicates is this many times smaller than that to the next point, and than
+# the standard deviation of an input.
+_SEPARATION = 5
 
 
 def replicate_labels(points: Array, rows: IntArray) -> IntArray | None:
-    """Number the sites of these rows of distinct points, or return None if most stand alone."""
+    """Label `rows` of distinct points by cluster of replicates; return None if most are alone."""
     some = points[np.random.default_rng(0).permutation(rows)[:EXAMINED_ROWS]]
     origin, spread = points[rows[0]], nonzero(variation(some))
     if (radius := _replicate_radius((some - origin) / spread)) is None:
@@ -24,20 +24,21 @@ def replicate_labels(points: Array, rows: IntArray) -> IntArray | None:
     # One point stands for each cell of a fine grid, so that large sites cost little.
     _, firsts, cells = np.unique(np.rint(Z / radius), True, True, axis=0)
     count = len(firsts)
-    near = KDTree(Z[firsts]).query(Z[firsts], 2 * _APART, distance_upper_bound=2 * radius)[1]
+    near = KDTree(Z[firsts]).query(Z[firsts], 2 * _SEPARATION, distance_upper_bound=2 * radius)[1]
     rows, columns = np.nonzero(near < count)
     links = coo_array((np.ones(len(rows)), (rows, near[rows, columns])), (count, count))
     return np.asarray(csgraph.connected_components(links, directed=False)[1][cells.ravel()])
 
 
 def _replicate_radius(Z: Array) -> float | None:
-    """Return the usual width of a site, if the distances from most points show a jump past one."""
-    if len(Z) <= 2 * _APART:
+    """Return the typical width of a cluster, if most points' sorted distances jump past one."""
+    if len(Z) <= 2 * _SEPARATION:
         return None
-    asked, norms = Z[: CHECK_POINTS // 4], np.sum(Z**2, axis=1)
-    squares = norms[: len(asked), None] + norms - 2 * asked @ Z.T
-    # The floor is what rounding leaves of a distance that is found in this way.
+    queries, norms = Z[: CHECK_POINTS // 4], np.sum(Z**2, axis=1)
+    squares = norms[: len(queries), None] + norms - 2 * queries @ Z.T
+    # The floor is the rounding error of a squared distance that is computed from inner products.
     distances = np.sqrt(np.maximum(np.sort(squares, axis=1)[:, 1:], 1e-14 * norms.max()))
-    jumps = distances[:, 1:] / distances[:, :-1] * (distances[:, :-1] < _APART**-1)
-    widths = distances[np.arange(len(asked)), jumps.argmax(axis=1)][jumps.max(axis=1) > _APART]
-    return float(np.quantile(widths, 0.9)) if 2 * len(widths) > len(asked) else None
+    jumps = distances[:, 1:] / distances[:, :-1] * (distances[:, :-1] < _SEPARATION**-1)
+    is_clustered = jumps.max(axis=1) > _SEPARATION
+    widths = distances[np.arange(len(queries)), jumps.argmax(axis=1)][is_clustered]
+    return float(np.quantile(widths, 0.9)) if 2 * len(widths) > len(queries) else None

@@ -1,4 +1,4 @@
-"""How much of a polynomial may be only the rounding of its coefficients."""
+"""Estimates the error in a polynomial that is due to the rounding of its coefficients."""
 
 import math
 
@@ -10,25 +10,29 @@ from unbraid.numerics.linalg import Array, nonzero, rms
 from unbraid.problem.definition import CHECK_POINTS, Problem
 from unbraid.problem.scaling import Scaling
 
-# Rounding that would leave less of the function than two digits is no explanation of anything.
-_MOST = 1e-2
-# This many half-widths from 0, the terms differ so little that the rounding of one hides another.
+# A larger relative error leaves under two correct digits, and is not put down to rounding.
+_MAX_NOISE = 1e-2
+# On a box this many half-widths from 0, monomials are so alike that one's rounding hides another.
 _FAR = 5
-# Outputs are weighted if the rounding of one is this many times that of another, up to a limit.
+# Outputs are weighted if one's rounding error is this many times another's. Weights have a floor.
 _UNEQUAL, _LEAST_WEIGHT = 4.0, 1e-4
 _DRAWS = 8
 
 
 def output_noise(problem: Problem, scaling: Scaling) -> Array:
-    """(n,): the error, in the solver's measure, of moving each coefficient by half a unit."""
+    """Return each output's error (n,) if every coefficient is off by half its last digit.
+
+    The error is in the solver's norm. It is 0 if the coefficients do not look rounded, or if no
+    estimate applies.
+    """
     polynomial, (low, high) = problem.polynomial, problem.bounds
-    none = np.zeros(len(scaling.output_scale))
+    zeros = np.zeros(len(scaling.output_scale))
     if polynomial is None or problem.covariance is not None:
-        return none
+        return zeros
     if (np.abs(high + low) > _FAR * (high - low)).any():
-        return none
+        return zeros
     if (rounding := rounding_steps(polynomial.coefficients)) is None:
-        return none
+        return zeros
     halves = rounding.steps / 2 * (scaling.output_scale > 0)[:, None]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, 1, halves.shape[1]))
     moves = signs * halves / nonzero(scaling.output_scale)[:, None]
@@ -40,7 +44,7 @@ def output_noise(problem: Problem, scaling: Scaling) -> Array:
 
 
 def levelling_weights(noise: Array) -> Array | None:
-    """Weights that keep one output's rounding from hiding another's branches, if any are needed."""
+    """Return weights that keep one output's rounding from hiding another's branches, or None."""
     present = noise[noise > 0]
     if len(present) == 0 or present.max() < _UNEQUAL * present.min():
         return None
@@ -49,5 +53,6 @@ def levelling_weights(noise: Array) -> Array | None:
 
 
 def total(noise: Array) -> float:
+    """Return the norm of the outputs' errors, or 0 if it is too large to be due to rounding."""
     size = math.hypot(*noise.tolist())
-    return size if size < _MOST else 0.0
+    return size if size < _MAX_NOISE else 0.0

@@ -31,8 +31,9 @@ _SPLINE_POINTS = 3000
 def from_polynomial(
     source: Polynomial, bounds: tuple[ArrayLike, ArrayLike] | None, request: Request
 ) -> Problem:
+    """Return the problem of fitting a polynomial at random points in `bounds` or a default box."""
     m, n = len(source.inputs), len(source.outputs)
-    polynomial, constant = _varying_part(source, request)
+    polynomial, constant = _split_off_constant(source, request)
     # Any other box would magnify the rounding of the small coefficients.
     if bounds is None and request.unaided:
         rounding = rounding_steps(polynomial.coefficients)
@@ -44,12 +45,12 @@ def from_polynomial(
     count = max(count, _SPLINE_POINTS) if request.basis == "spline" else count
     with np.errstate(all="ignore"):
         points = drawn(low, high, count + CHECK_POINTS, POINT_STREAM)
-    covariance = None if source.covariance is None else _over_all_monomials(source, request)
+    covariance = None if source.covariance is None else _full_covariance(source, request)
     if covariance is not None:
-        # Only about 0 do values give plain coefficients back without a loss of digits.
+        # Values determine the coefficients without a loss of digits only on a box centred at 0.
         reach, count = np.maximum(-low, high), max(count, 2 * len(covariance[0]))
         points = np.vstack([drawn(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]])
-    samples, levels = _sampled(polynomial, points)
+    samples, levels = _sample_polynomial(polynomial, points)
     held = np.arange(len(points)) >= count
     problem = split(samples, held, ~held, levels, (low, high))
     return replace(
@@ -62,16 +63,18 @@ def from_polynomial(
     )
 
 
-def at_points(source: Polynomial, points: Array, request: Request) -> Problem:
-    polynomial, constant = _varying_part(source, request)
-    samples, levels = _sampled(polynomial, points)
+def from_polynomial_at(source: Polynomial, points: Array, request: Request) -> Problem:
+    """Return the problem of fitting a polynomial at the user's own `points`."""
+    polynomial, constant = _split_off_constant(source, request)
+    samples, levels = _sample_polynomial(polynomial, points)
     problem = from_samples(
         samples, replace(request, degree=request.degree or source.degree), levels
     )
     return replace(problem, source=source, polynomial=polynomial, constant=constant)
 
 
-def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Array]:
+def _split_off_constant(source: Polynomial, request: Request) -> tuple[Polynomial, Array]:
+    """Return the polynomial without its constant term, and that term. Refuse too high a degree."""
     if request.degree is None and source.degree > MAX_DEGREE:
         raise InputError(
             f"the polynomial has degree {source.degree}, but branches may have at most degree "
@@ -83,8 +86,8 @@ def _varying_part(source: Polynomial, request: Request) -> tuple[Polynomial, Arr
     return Polynomial(E, C, inputs=source.inputs, outputs=source.outputs), constant
 
 
-def _sampled(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
-    """The polynomial's samples, and the sizes of the terms that each value was summed from."""
+def _sample_polynomial(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
+    """Return samples of the polynomial, and the sum of its terms' magnitudes (N, n) at each."""
     with np.errstate(all="ignore"):
         values, jacobians = polynomial(points), polynomial.jacobian(points)
         levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))
@@ -95,8 +98,11 @@ def _sampled(polynomial: Polynomial, points: Array) -> tuple[Samples, Array]:
     return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), levels
 
 
-def _over_all_monomials(source: Polynomial, request: Request) -> tuple[IntArray, Array]:
-    """A model has every monomial up to its degree. Those that the source lacks have no variance."""
+def _full_covariance(source: Polynomial, request: Request) -> tuple[IntArray, Array]:
+    """Return the exponents of all monomials up to the degree, and their coefficients' covariance.
+
+    A model has every such monomial. Those that the source lacks get no variance.
+    """
     assert source.covariance is not None
     m, n, degree = len(source.inputs), len(source.outputs), max(request.degree or 1, source.degree)
     if (size := n * monomials.count(m, degree)) > MAX_COEFFICIENTS:

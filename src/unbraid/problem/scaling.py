@@ -12,8 +12,8 @@ import numpy as np
 from unbraid.functions.samples import Samples, has_gaps, point_moments, value_moments
 from unbraid.numerics.cache import TableCache
 from unbraid.numerics.linalg import (
+    CONSTANT_ULPS,
     EPSILON,
-    ROUNDINGS,
     Array,
     average,
     column_norms,
@@ -30,10 +30,10 @@ _CORRELATED = 4.0
 FLAT = 1e-9
 # Directions in which the scaled Jacobians are smaller than this hold only rounding.
 _UNUSED = 1e-14
-# The points from which a span is found, before the rest confirm it.
+# A span is first found from this many points, and then confirmed on the rest.
 _SPAN_POINTS = 12
-# Up to this many columns, a matrix product scales them sooner than broadcasting does.
-_NARROW = 20
+# Up to this many columns, a matrix product scales them faster than broadcasting does.
+_FEW_COLUMNS = 20
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Data:
 
     @cached_property
     def box(self) -> Array:
-        """(2, m): the lowest and the highest of each input."""
+        """Return the minimum and the maximum (2, m) of each input."""
         return np.array(extremes(self.U))
 
     @cached_property
@@ -58,19 +58,21 @@ class Data:
 
     @property
     def complete(self) -> "Data":
-        """The data, without the Jacobians if those have gaps."""
+        """Return the data, without the Jacobians if some of their entries are missing."""
         return self if self.seen is None else self.values_only
 
     @property
     def values_only(self) -> "Data":
+        """Return the data without the Jacobians."""
         return Data(self.U, self.Y, None, self.weights)
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """U = (u - input_mean) / input_scale @ input_map, and y = Y @ output_map.T * output_scale.
+    """The affine maps between the user's points u and values y, and the solver's U and Y.
 
-    The second holds after `output_mean` and the linear term `output_slope` are taken off.
+    U = (u - input_mean) / input_scale @ input_map, and y = Y @ output_map.T * output_scale. The
+    second holds once `output_mean` and the linear term `output_slope` are taken off y.
     """
 
     input_mean: Array
@@ -85,17 +87,17 @@ class Scaling:
 
     @property
     def output_inverse(self) -> Array:
-        """The transposed inverse of `output_map`, whose columns are orthogonal."""
+        """Return the transposed pseudo-inverse of `output_map`, whose columns are orthogonal."""
         sizes = self.output_sizes
         return self.output_map if sizes is None else self.output_map / sizes**2
 
     def taken_from(self, other: "Scaling", V: Array, W: Array) -> tuple[Array, Array]:
-        """Directions in these coordinates, from those in `other` ones of the same samples."""
+        """Convert V and W from the coordinates of `other`, for the same samples, to these."""
         V = other.input_map @ V / other.input_scale[:, None]
         return self.of_model(V, other.output_scale[:, None] * (other.output_map @ W))
 
     def of_model(self, V: Array, W: Array) -> tuple[Array, Array]:
-        """Directions in these coordinates, from those in the user's units."""
+        """Convert V and W from the user's units to the solver's coordinates."""
         W = W / nonzero(self.output_scale)[:, None]
         return self.directions.T @ V, self.output_inverse.T @ W
 
@@ -103,9 +105,10 @@ class Scaling:
 def scale(
     samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
 ) -> tuple[Data, Scaling]:
-    """The samples in the solver's coordinates, and the way back.
+    """Return the samples in the solver's coordinates, and the scaling that leads there.
 
-    `weights` (n,) for the outputs have an RMS of 1. `gaps` allows for them in other samples.
+    `weights` (n,) weigh the outputs, and have an RMS of 1. `gaps` keeps inputs and outputs unmixed,
+    so that the scaling also suits other samples that lack Jacobian entries.
     """
     mean, spread = point_moments(samples)
     input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
@@ -119,10 +122,10 @@ def scale(
     level, sizes = value_moments(samples)
     if J is not None:
         J = np.nan_to_num(J) if gaps else J
-        along = _along(J, directions)
+        along = _along_directions(J, directions)
         entries = rms(along.reshape(len(J), -1))
         slopes = column_norms(entries.reshape(J.shape[1:]).T)
-        slopes[slopes <= ROUNDINGS * EPSILON * np.abs(samples.values[0])] = 0
+        slopes[slopes <= CONSTANT_ULPS * EPSILON * np.abs(samples.values[0])] = 0
         sizes = np.hypot(sizes, slopes)
     # With this scale the data have norm 1, so that every error in the solver is relative.
     output_scale = sizes * np.sqrt(len(Z) * np.count_nonzero(sizes)) / weights
@@ -134,52 +137,52 @@ def scale(
         *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
         directions=directions,
     )
-    data = _scaled(samples, scaling, Z, None if J is None else along, samples)
+    data = _build_data(samples, scaling, Z, None if J is None else along, samples)
     if data.J is None or not mixable:
         return data, scaling
     # Values join in so that Jacobians which disagree with them cannot hide a part of f.
-    outputs, inputs = _span(data.J.swapaxes(1, 2), data.Y), _span(data.J, np.zeros((0, len(mean))))
+    outputs = _row_space(data.J.swapaxes(1, 2), data.Y)
+    inputs = _row_space(data.J, np.zeros((0, len(mean))))
     if (outputs.shape[1], inputs.shape[1]) == data.J.shape[1:]:
         return data, scaling
-    return (
-        Data(
-            data.U @ inputs, data.Y @ outputs, _mixed(outputs, _along(data.J, inputs)), data.weights
-        ),
-        replace(
-            scaling,
-            input_map=whitening @ inputs,
-            output_map=scaling.output_map @ outputs,
-            directions=scaling.directions @ inputs,
-        ),
+    J = _mix_outputs(outputs, _along_directions(data.J, inputs))
+    return Data(data.U @ inputs, data.Y @ outputs, J, data.weights), replace(
+        scaling,
+        input_map=whitening @ inputs,
+        output_map=scaling.output_map @ outputs,
+        directions=scaling.directions @ inputs,
     )
 
 
 def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
-    """More samples in known coordinates. They may have gaps only if those allow for them.
+    """Return further samples in the coordinates of an existing `scaling`.
 
-    Their weights are relative to their own mean, or to that of the samples `beside` them.
+    They may lack Jacobian entries only if the scaling was made with `gaps`. Their weights are
+    divided by the mean weight of the samples `beside`, or by their own mean.
     """
     Z = (samples.points - scaling.input_mean) / scaling.input_scale
     if (J := samples.jacobians) is not None:
-        J = _along(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
-    return _scaled(samples, scaling, Z, J, beside or samples)
+        J = _along_directions(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
+    return _build_data(samples, scaling, Z, J, beside or samples)
 
 
-def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples) -> Data:
-    """Data from the standardised points Z, and the Jacobians J along the solver's directions."""
+def _build_data(
+    samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples
+) -> Data:
+    """Build `Data` from standardised points Z and Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
     to_solver = scaling.output_inverse * (varying / nonzero(scaling.output_scale))[:, None]
     Y = samples.values - scaling.output_mean
-    wide = len(to_solver) > _NARROW and _is_diagonal(to_solver)
+    wide = len(to_solver) > _FEW_COLUMNS and _is_diagonal(to_solver)
     Y = Y * to_solver.diagonal() if wide else Y @ to_solver
-    J = None if J is None else _mixed(to_solver, J)
+    J = None if J is None else _mix_outputs(to_solver, J)
     if np.count_nonzero(scaling.output_slope):
         slope = scaling.output_inverse.T @ scaling.output_slope
         Y -= Z @ slope.T
         J = None if J is None else J - slope / scaling.input_scale @ scaling.directions
     if samples.jacobians is not None and has_gaps(samples):
         seen = ~np.isnan(samples.jacobians[:, varying])
-    plain = Z.shape[1] > _NARROW and np.array_equal(scaling.input_map, np.eye(Z.shape[1]))
+    plain = Z.shape[1] > _FEW_COLUMNS and np.array_equal(scaling.input_map, np.eye(Z.shape[1]))
     return Data(
         Z if plain else Z @ scaling.input_map,
         Y,
@@ -189,18 +192,18 @@ def _scaled(samples: Samples, scaling: Scaling, Z: Array, J: Array | None, besid
     )
 
 
-def _along(J: Array, directions: Array) -> Array:
-    """J @ directions, as one product if that takes no copy."""
+def _along_directions(J: Array, directions: Array) -> Array:
+    """Return J @ directions for a stack J, as one matrix product if that takes no copy."""
     (N, n, m), count = J.shape, directions.shape[1]
-    if m > _NARROW and _is_diagonal(directions):
+    if m > _FEW_COLUMNS and _is_diagonal(directions):
         return J * directions.diagonal()
     if not J.flags.c_contiguous:
         return J @ directions
     return (J.reshape(N * n, m) @ directions).reshape(N, n, count)
 
 
-def _mixed(outputs: Array, J: Array) -> Array:
-    """outputs.T @ J."""
+def _mix_outputs(outputs: Array, J: Array) -> Array:
+    """Return outputs.T @ J for a stack J, with a shortcut for a diagonal matrix."""
     if not _is_diagonal(outputs):
         return outputs.T @ J
     factors = outputs.diagonal().repeat(J.shape[2])
@@ -212,7 +215,10 @@ def _is_diagonal(A: Array) -> bool:
 
 
 def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:
-    """Weights with a mean of 1 in each output, whose own noise is estimated anyway."""
+    """Return the weights of the `varying` outputs, each divided by its mean in `beside`.
+
+    An output's overall weight is not needed, since its noise level is estimated anyway.
+    """
     if samples.weights is None or beside.weights is None or not varying.any():
         return None
     peaks = nonzero(beside.weights.max(axis=0))
@@ -222,12 +228,12 @@ def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) ->
 
 
 def _whitening(U: Array) -> tuple[Array, Array]:
-    """A symmetric matrix that whitens U in the directions in which it varies, and its inverse."""
+    """Return a symmetric matrix that whitens U, and its inverse; I for both if U is near white."""
     m, gram = U.shape[1], U.T @ U
     # No eigenvalue exceeds the largest row sum.
     if eigenvalues_exceed(gram, np.abs(gram).sum(axis=1).max(initial=0.0) / _CORRELATED**2):
         return (np.eye(m),) * 2
-    if m > _NARROW and eigenvalues_exceed(gram, np.linalg.eigvalsh(gram)[-1] / _CORRELATED**2):
+    if m > _FEW_COLUMNS and eigenvalues_exceed(gram, np.linalg.eigvalsh(gram)[-1] / _CORRELATED**2):
         return (np.eye(m),) * 2
     axes, spreads = column_space(U.T / np.sqrt(len(U)))
     varies = spreads > FLAT
@@ -240,8 +246,8 @@ def _whitening(U: Array) -> tuple[Array, Array]:
     return whitening, colouring
 
 
-def _span(stack: Array, more: Array) -> Array:
-    """An orthonormal basis of the rows of a stack and of `more`; the identity if they span all."""
+def _row_space(stack: Array, more: Array) -> Array:
+    """Return an orthonormal basis of the rows of `stack` and `more`, or I if they span all."""
     size = stack.shape[2]
     for count in (_SPAN_POINTS, len(stack)):
         part = stack[:count]
@@ -254,6 +260,7 @@ def _span(stack: Array, more: Array) -> Array:
         if used == len(rows) and len(part) < len(stack):
             continue
         rest = (vectors if len(values) == size else np.linalg.qr(vectors, "complete")[0])[:, used:]
-        if sum(np.vdot(A, A) for A in (_along(stack, rest), more @ rest)) <= _UNUSED**2 / 10:
+        outside = sum(np.vdot(A, A) for A in (_along_directions(stack, rest), more @ rest))
+        if outside <= _UNUSED**2 / 10:
             break
     return np.eye(size) if used == size else vectors[:, :used]

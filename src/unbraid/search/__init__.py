@@ -1,1 +1,1 @@
-"""Model selection that knows no kind of model: the budget, the driver and its stages."""
+"""Model selection for any kind of model: the budget, the driver and its stages."""

@@ -13,10 +13,11 @@ from typing import Any, Literal
 
 # About half a minute on one core. Once it is spent, a search keeps the best model that it has.
 WORK_LIMIT = 5e11
-# What the interpreter costs around any group of array operations, in the same units.
+# The interpreter's cost for one group of array operations, counted as floating-point operations.
 _OVERHEAD = 1e7
-# Seconds past `max_time` that a search may take for its first model, and between signs of life.
-_GRACE, _SILENCE = 0.25, 1.0
+# Seconds past `max_time` that a search may take for its first model, and seconds without a report
+# after which the last report is repeated.
+_GRACE, _REPORT_INTERVAL = 0.25, 1.0
 
 Stop = Literal["max_time", "interrupt"]
 
@@ -40,21 +41,21 @@ class Progress:
 
 
 class _Stopped(Exception):
-    pass
+    """Raised inside `Budget.stoppable` to end a search that is out of time or interrupted."""
 
 
 class _Call:
-    """What all the budgets of one call share: the clock, the listener and the reason to stop."""
+    """The state that all budgets of one call share: the clock, the listener and why it stopped."""
 
     def __init__(self, listener: Callable[[Progress], object] | None, max_time: float) -> None:
         self.listener, self.max_time, self.start = listener, max_time, time.monotonic()
         self.stop: Stop | None = None
         self.stoppable = self.reported = False
         self.reserve = 0.0
-        self.shown, self.told = Progress(0, 0, 1.0), self.start
+        self.shown, self.shown_at = Progress(0, 0, 1.0), self.start
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process has a clock of its own, and no one to report to."""
+        """Pickle the start relative to now, and no listener: another process has its own clock."""
         return vars(self) | {"listener": None, "start": self.start - time.monotonic()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -62,6 +63,7 @@ class _Call:
 
     @property
     def elapsed(self) -> float:
+        """Return the fraction of `max_time` that has passed."""
         return (time.monotonic() - self.start) / self.max_time
 
 
@@ -82,68 +84,74 @@ class Budget:
         return vars(self) | {"_iterates": deque(maxlen=0), "_enclosing": []}
 
     def nested(self, share: float) -> "Budget":
-        """A budget for a search within this one. Its work is charged here, and both stop as one."""
+        """Return a budget of `share` for an inner search, which charges and stops with this one."""
         inner = Budget()
         inner._call, inner._enclosing = self._call, [*self._enclosing, self]
         inner._limit = inner._size = max(share * WORK_LIMIT, 1.0)
         return inner
 
     def spend(self, operations: float, *, overhead: bool = True) -> None:
-        """Count work. Within `stoppable`, this is where a search that is out of time ends."""
+        """Charge `operations`. Inside `stoppable`, end the search here if it is overdue."""
         # Whole numbers add up to the same in any order.
-        work, call = int(operations) + overhead * _OVERHEAD, self._call
+        work, call = int(operations) + (_OVERHEAD if overhead else 0.0), self._call
         self._spent += work
         for budget in self._enclosing:
             budget._spent += work
-        if call.listener is not None and time.monotonic() > call.told + _SILENCE:
-            self._tell(call.shown.rank, call.shown.degree, call.shown.error)
+        if call.listener is not None and time.monotonic() > call.shown_at + _REPORT_INTERVAL:
+            self._notify_listener(call.shown.rank, call.shown.degree, call.shown.error)
         if call.stoppable and self.overdue:
             raise _Stopped
 
     @property
     def overdue(self) -> bool:
-        """Whether the call should end now. Before the first report it has no model to return."""
+        """Return whether the call has been stopped or is out of time.
+
+        Before the first report there is no model to return, so a little extra time is allowed.
+        """
         call = self._call
         late = time.monotonic() - call.start - call.max_time
         return call.stop is not None or late > (-call.reserve if call.reported else _GRACE)
 
     def reserve(self, seconds: float) -> None:
-        """Keeps that much of `max_time`, up to a third, for making the result."""
+        """Set aside `seconds` of `max_time`, up to a third of it, for building the result."""
         call = self._call
         call.reserve = min(max(call.reserve, seconds), call.max_time / 3)
 
     @property
     def spent(self) -> float:
-        """The work so far, in operations."""
+        """Return the work so far, in operations."""
         return self._spent
 
     @property
     def left(self) -> float:
+        """Return the work that remains under the current limit, as a share of `WORK_LIMIT`."""
         return (self._limit - self._spent) / WORK_LIMIT
 
     @property
     def used(self) -> float:
-        """The share of this budget that is spent."""
+        """Return the fraction of this budget's own size that is spent."""
         return self._spent / self._size
 
     @property
     def exhausted(self) -> bool:
+        """Return whether the work so far exceeds the current limit."""
         return self._spent > self._limit
 
     @property
     def stop(self) -> Stop | None:
+        """Return why the call was stopped, or None if it was not."""
         return self._call.stop
 
     def limited(self, share: float) -> AbstractContextManager[None]:
-        """A block that is exhausted after this much work, if not before."""
-        return self._until(min(self._limit, self._spent + share * WORK_LIMIT))
+        """Return a context in which at most a further `share` of `WORK_LIMIT` is available."""
+        return self._with_limit(min(self._limit, self._spent + share * WORK_LIMIT))
 
     def extended(self) -> AbstractContextManager[None]:
-        """A block that finishes an answer, and so has some work even if the rest is spent."""
-        return self._until(max(self._limit, self._spent + WORK_LIMIT / 10))
+        """Return a context with at least a tenth of `WORK_LIMIT` left, for finishing an answer."""
+        return self._with_limit(max(self._limit, self._spent + WORK_LIMIT / 10))
 
     @contextmanager
-    def _until(self, limit: float) -> Iterator[None]:
+    def _with_limit(self, limit: float) -> Iterator[None]:
         before, self._limit = self._limit, limit
         try:
             yield
@@ -151,23 +159,23 @@ class Budget:
             self._limit = before
 
     def report(self, rank: int, degree: int, error: float, iterate: object = None) -> None:
-        """Tell the listener of the model in hand. `iterate` is that model, for `watching`."""
+        """Report the current model to the listener, and store `iterate` for `watching`."""
         call = self._call
         call.reported = True
         if iterate is not None:
             self._iterates.append(iterate)
-        self._tell(rank, degree, error)
+        self._notify_listener(rank, degree, error)
 
-    def _tell(self, rank: int, degree: int, error: float) -> None:
+    def _notify_listener(self, rank: int, degree: int, error: float) -> None:
         call, whole = self._call, [*self._enclosing, self][0]
         if call.listener is not None:
             spent = min(max(whole.used, call.elapsed, call.shown.spent), 1.0)
-            call.shown, call.told = Progress(rank, degree, error, spent), time.monotonic()
+            call.shown, call.shown_at = Progress(rank, degree, error, spent), time.monotonic()
             call.listener(call.shown)
 
     @contextmanager
     def watching(self) -> Iterator[deque[Any]]:
-        """Gives a container for the last iterate that is reported within the block."""
+        """Give the block a deque that holds the last iterate reported within it."""
         before, self._iterates = self._iterates, deque(maxlen=1)
         try:
             yield self._iterates
@@ -176,7 +184,7 @@ class Budget:
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
-        """A block that the time limit or a first Ctrl-C ends quietly. A second Ctrl-C is raised."""
+        """Let the time limit or a first Ctrl-C end the block quietly. A second Ctrl-C is raised."""
         call, within = self._call, self._call.stoppable
         call.stoppable = True
         try:

@@ -1,4 +1,4 @@
-"""What a search draws on besides its data."""
+"""The resources of a search, apart from its data."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,12 @@ from unbraid.search.budget import Budget
 
 
 class Context(NamedTuple):
+    """The budget, the random generator and the workers of a search."""
+
     budget: Budget
     rng: np.random.Generator
     workers: Workers = Workers(1)
 
     def nested(self, share: float) -> "Context":
-        """The context of a search within this one, with that share of the limit on work."""
+        """Return the context of an inner search, which may spend `share` of `WORK_LIMIT`."""
         return self._replace(budget=self.budget.nested(share))

@@ -12,28 +12,33 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from unbraid.numerics.optimiser import ROUNDING, Point
 
-# Terms may be this many times larger than their sum. If the error is no more than some roundings,
-# which a diverging fit never reaches, they may be larger by the second factor.
+# Terms may be this many times larger than their sum. If the error is at rounding level, which a
+# diverging fit never reaches, they may be larger by the second factor.
 CANCELLATION, _CANCELLATION_AT_ROUNDING = 20.0, 1e3
+# An error is at rounding level if it is within this factor of the rounding error.
 ROUNDINGS = 20
-# An unsound fit is preferred to a sound one only if its error is this many times smaller.
+# A degenerate fit is preferred to a sound one only if its error is this many times smaller.
 HANDICAP = 2.0
 # Errors this close, relatively, come from the same minimum.
 SAME_MINIMUM = 1e-3
 
 
 def at_rounding(error: float, largest: float, rounding: float) -> bool:
-    """Whether the data's `rounding`, or that of the `largest` term, explains a relative error."""
+    """Return whether rounding explains a relative `error`.
+
+    `rounding` is the relative precision of the data. `largest` is the size of the model's largest
+    term relative to the data, and scales the rounding error of evaluating the model.
+    """
     return bool(error <= ROUNDINGS * max(rounding, ROUNDING * largest))
 
 
 def cancellation_limit(error: float, largest: float, rounding: float) -> float:
-    """The factor by which a term may exceed its sum with others, in a fit that is sound."""
+    """Return the factor by which a term may exceed the sum of terms before a fit is degenerate."""
     return _CANCELLATION_AT_ROUNDING if at_rounding(error, largest, rounding) else CANCELLATION
 
 
 class Candidate(Point, Protocol):
-    """A point of the optimiser that has a size: so many parts, of so high a degree."""
+    """A point of the optimiser that also has a rank, a degree and a number of parameters."""
 
     @property
     def rank(self) -> int: ...
@@ -49,7 +54,7 @@ F = TypeVar("F", bound=Candidate)
 
 
 class FitSummary(NamedTuple, Generic[F]):
-    """What a search remembers of a fit. `fit` makes it again, since fits can be large."""
+    """What a search remembers of a fit. Fits can be large, so `fit` rebuilds one on demand."""
 
     fit: Callable[[], F]
     loss: float
@@ -59,37 +64,46 @@ class FitSummary(NamedTuple, Generic[F]):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Criterion(ABC, Generic[F]):
-    """An order on fits. `most` limits the rank; if it is `fixed`, a lower one must suffice."""
+    """An order on fits, which says which of two is the better.
+
+    `most` is the highest rank allowed. If the rank is `fixed`, a fit of lower rank is preferred
+    only if it is sufficient.
+    """
 
     most: float = math.inf
     fixed: bool = False
 
     @abstractmethod
     def sufficient(self, fit: F) -> bool:
-        """Whether the fit is so accurate that only a smaller one could be better."""
+        """Return whether the fit is so accurate that only a smaller one could be better."""
 
     @abstractmethod
-    def degenerate(self, fit: F) -> bool: ...
+    def degenerate(self, fit: F) -> bool:
+        """Return whether the fit is unsound, as when its terms are large and cancel."""
 
     def allowed(self, fit: F) -> bool:
-        """Whether the fit may be the answer. Others may still be steps on the way."""
+        """Return whether the fit may be the answer. Other fits may still be steps on the way."""
         return fit.rank <= self.most
 
     def error(self, fit: F) -> float:
-        """A measure of misfit in which any two fits can be compared."""
+        """Return a measure of misfit by which any two fits can be compared."""
         return fit.error
 
     def loss(self, fit: F) -> float:
-        """The error, with a handicap for degeneracy."""
+        """Return the error, multiplied by `HANDICAP` if the fit is degenerate."""
         return self.error(fit) * (HANDICAP if self.degenerate(fit) else 1.0)
 
     def gain(self, fit: F, other: F) -> float:
-        """By how much `fit` is the better of two sound fits: the log of their errors' ratio."""
+        """Return the log of the ratio of the errors, positive if `fit` is better than `other`."""
         own, others = self.error(fit), self.error(other)
         return 0.0 if own == others else math.log(others or 1e-300) - math.log(own or 1e-300)
 
     def better(self, fit: F, other: F, margin: float = 0.0) -> bool:
-        """Sufficient fits come first, by rank. Between the rest, the gain must exceed `margin`."""
+        """Return whether `fit` is better than `other`.
+
+        Sufficient fits come first, in order of rising rank. Between other fits that are both sound
+        or both degenerate, the gain must exceed `margin`.
+        """
         sufficient = self.sufficient(fit)
         if sufficient != self.sufficient(other):
             return sufficient
@@ -100,15 +114,17 @@ class Criterion(ABC, Generic[F]):
         return self.gain(fit, other) > margin
 
     def preferred(self, fit: F, challenger: F) -> F:
+        """Return `challenger` if it is better than `fit`, and otherwise `fit`."""
         return challenger if self.better(challenger, fit) else fit
 
     def agrees(self, fit: F, best: F) -> bool:
-        """Whether a descent that ended in `fit` is evidence that none ends lower than `best`."""
+        """Return whether a descent that ended in `fit` confirms `best` as the lowest minimum."""
         return math.isclose(self.error(fit), self.error(best), rel_tol=SAME_MINIMUM)
 
     def record(self, fit: F) -> FitSummary[F]:
+        """Return the summary of a fit that a search keeps."""
         return FitSummary(self.stored(fit), self.loss(fit), self.degenerate(fit), fit.parameters)
 
     def stored(self, fit: F) -> Callable[[], F]:
-        """A function that gives the fit back, and holds as little memory as it can."""
+        """Return a function that gives the fit back, and holds as little memory as it can."""
         return lambda: fit

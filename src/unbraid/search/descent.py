@@ -15,7 +15,7 @@ def descend(
     goal: float = ROUNDING,
     hopeless: Callable[[F], bool] = lambda _: False,
 ) -> F:
-    """`minimise`, which reports each iterate, and ends at a `hopeless` one or an empty budget."""
+    """Run `minimise` and report each iterate, until one is `hopeless` or the budget is spent."""
 
     def proceed(iterate: F) -> bool:
         report(iterate, budget)
@@ -27,4 +27,5 @@ def descend(
 
 
 def report(fit: F, budget: Budget) -> None:
+    """Report a fit as the search's current model, which is also offered if the search stops."""
     budget.report(fit.rank, fit.degree, fit.error, fit)

@@ -32,24 +32,26 @@ class State(Generic[F]):
 
     @classmethod
     def at(cls, criterion: Criterion[F], budget: Budget, fit: F) -> "State[F]":
-        """A state in which later offers must beat this fit."""
+        """Return a state with `fit` as its incumbent, which later offers must beat."""
         return cls(criterion, budget, fit, {fit.rank: criterion.record(fit)})
 
     def offered(self, fit: F) -> "State[F]":
-        """The state with this fit on record if it is allowed, and incumbent if it is better."""
+        """Return the state after an offer: an allowed fit is recorded, and wins if it is better."""
         if not self.criterion.allowed(fit):
             return self
         best = self.criterion.preferred(self.best, fit) if self.trials else fit
         return State(self.criterion, self.budget, best, self._trials_with(fit))
 
     def taking(self, fit: F) -> "State[F]":
-        """The state with this fit as the incumbent, for a reason beyond the criterion."""
+        """Return the state with `fit` as the incumbent, whatever the criterion says of it."""
         return State(self.criterion, self.budget, fit, self._trials_with(fit))
 
     def judged_by(self, criterion: Criterion[F]) -> "State[F]":
+        """Return the state with another criterion for later offers."""
         return replace(self, criterion=criterion)
 
     def _trials_with(self, fit: F) -> Mapping[int, FitSummary[F]]:
+        """Return the trials, with `fit` recorded if it has the lowest loss at its rank."""
         known = self.trials.get(fit.rank)
         if known is not None and known.loss <= self.criterion.loss(fit):
             return self.trials
@@ -57,7 +59,7 @@ class State(Generic[F]):
 
 
 Stage = Generator[State[F], None, State[F]]
-# A stage that may find that it does not apply.
+# A stage that returns None if it finds that it does not apply.
 Attempt = Generator[State[F], None, State[F] | None]
 End = TypeVar("End")
 
@@ -70,8 +72,9 @@ def drive(
 ) -> End | State[F]:
     """Run a recipe to its end, or until `max_time` or Ctrl-C stops it.
 
-    After a stop, the iterate of the descent that was under way is offered too, once `salvage` has
-    made it an allowed fit. `fallback` stands in for a first state that never came.
+    After a stop, the latest state is returned, or `fallback()` if the recipe yielded none. The
+    iterate of the interrupted descent is first offered to it, once `salvage` has turned that into
+    an allowed fit.
     """
     state = None
     reuse_freed_memory()
@@ -88,14 +91,14 @@ def drive(
 
 
 def offer(state: State[F], fits: Iterable[F]) -> Stage[F]:
-    """The simplest stage: offers each of these fits."""
+    """Offer each of `fits` to the state, and yield the state after each offer."""
     for fit in fits:
         yield (state := state.offered(fit))
     return state
 
 
 def tentatively(stage: Stage[F]) -> State[F]:
-    """The outcome of a stage whose own states must not be the answer if the search is stopped."""
+    """Run a stage and return its last state. If it is stopped, none of its states is the answer."""
     try:
         while True:
             next(stage)

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import SAME_MINIMUM, Criterion, F
 
-# From the best fit so far, if any, and the number of restarts made: the fits of further ones, each
-# with whether its start was independent of that best fit.
+# Takes the best fit so far, if any, and the number of restarts made. Yields the fit of each further
+# restart, and whether its starting point was independent of that best fit.
 Restarts = Callable[[F | None, int], Iterable[tuple[F, bool]]]
-# The share of the best fit's parts that a restart from it keeps.
+# The share of the best fit's branches or blocks that a restart from it keeps.
 KEPT_SHARE = 0.7
 
 
@@ -21,24 +21,25 @@ def multistart(
     confirmations: Callable[[F], int],
     share: float = 1.0,
 ) -> Iterator[F]:
-    """Ever better fits: among the `first`, and then among restarts.
+    """Yield each fit that is the best so far, from `first` and then from `restarts`.
 
-    It ends at a sufficient fit, or once `confirmations(best)` independent restarts have agreed with
-    the best. No second attempt begins after this share of the budget is used.
+    The search ends at a sufficient fit, once `confirmations(best)` independent restarts have agreed
+    with the best fit, or when an attempt ends with more than `share` of the budget used.
     """
     best: F | None = None
     agreed = needed = 0
 
     def attempts() -> Iterator[tuple[F, bool]]:
+        """Yield `first`, then restarts, which begin anew whenever the best fit clearly improves."""
         yield from ((fit, False) for fit in first)
-        made, renewed = 0, True
-        while renewed:
-            origin, renewed = best, False
+        made, improved = 0, True
+        while improved:
+            origin, improved = best, False
             for attempt in restarts(origin, made):
                 made += 1
                 yield attempt
                 assert best is not None
-                if renewed := origin is None or criterion.better(best, origin, SAME_MINIMUM):
+                if improved := origin is None or criterion.better(best, origin, SAME_MINIMUM):
                     break
 
     for fit, independent in attempts():

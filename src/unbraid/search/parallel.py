@@ -17,38 +17,42 @@ from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 
 T = TypeVar("T")
-# It must pickle, and so must its result, which should not refer to the data or to the budget.
+# A task and its result must pickle. The result should not refer to the data or to the budget.
 Task = Callable[[int, Context], T]
 
 
 class _TaskOutput(NamedTuple, Generic[T]):
     result: T
     work: float
-    left: tuple[float, float]  # of the budget, when the task began and when it ended
+    left: tuple[float, float]  # `Budget.left` when the task began and when it ended
 
 
 def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
-    """The task's result for each number. This process runs the first of each batch itself."""
+    """Yield the task's result for each number. This process runs the first of each batch itself."""
     budget, workers, stream = context.budget, context.workers, int(context.rng.integers(2**63))
     for at in range(0, len(numbers), workers.count):
         first, *rest = numbers[at : at + workers.count]
         # Pickled here, so that the arrays arrive the same through every backend.
-        parcel = pickle.dumps((task, budget)) if rest else b""
-        with workers.beside([partial(_remotely, parcel, stream, k) for k in rest]) as outcomes:
+        pickled = pickle.dumps((task, budget)) if rest else b""
+        calls = [partial(_run_in_worker, pickled, stream, number) for number in rest]
+        with workers.beside(calls) as outcomes:
             budget.spend(0, overhead=False)
             yield _run(task, budget, stream, first)
             for number in rest:
                 budget.spend(0, overhead=False)
                 outcome: _TaskOutput[T] | None = next(outcomes)
-                if outcome and _holds(outcome, budget):
+                if outcome and _is_reproducible(outcome, budget):
                     budget.spend(outcome.work, overhead=False)
                     yield outcome.result
                 else:
                     yield _run(task, budget, stream, number)
 
 
-def _holds(outcome: _TaskOutput[T], budget: Budget) -> bool:
-    """Work that ran out, there or here, would have cut the task short at another place."""
+def _is_reproducible(outcome: _TaskOutput[T], budget: Budget) -> bool:
+    """Return whether a worker's result is the one that running the task here would give.
+
+    It need not be if the budget ran out there, or would run out here, at a different step.
+    """
     before, after = outcome.left
     return before == budget.left or before - after < min(before, budget.left)
 
@@ -58,9 +62,9 @@ def _run(task: Task[T], budget: Budget, stream: int, number: int) -> T:
         return task(number, Context(budget, np.random.default_rng([stream, number])))
 
 
-def _remotely(parcel: bytes, stream: int, number: int) -> _TaskOutput[T] | None:
-    """A task that was stopped has no outcome."""
-    task, budget = pickle.loads(parcel)
+def _run_in_worker(pickled: bytes, stream: int, number: int) -> _TaskOutput[T] | None:
+    """Run a pickled task in a worker. Return None if the time limit or Ctrl-C stopped it."""
+    task, budget = pickle.loads(pickled)
     spent, left = budget.spent, budget.left
     with budget.stoppable():
         result = _run(task, budget, stream, number)

@@ -12,7 +12,7 @@ from unbraid.search.driver import Stage, State
 
 Move = Callable[[F], Iterable[F]]
 
-# A search goes on past this many sizes that are no better, since the next may be.
+# A search gives up after this many successive sizes that bring no improvement.
 PATIENCE = 2
 
 
@@ -26,14 +26,16 @@ def forward_selection(
     share: float = math.inf,
     until: Callable[[State[F]], object] = lambda _: False,
 ) -> Stage[F]:
-    """Grow `start`, or the incumbent, until a fit is sufficient or larger ones gain under `margin`.
+    """Grow `start`, or the incumbent, one move at a time, and offer every neighbour.
 
-    Each step goes on from the best neighbour of the last, even if that was no improvement,
-    but only until this `share` of the budget is used.
+    Growth ends at a sufficient fit, at the highest rank, when `until(state)` is true, or after
+    `patience` successive steps that gain no more than `margin`. Each step continues from the best
+    neighbour of the last. After a step that was no improvement, it does so only while at most
+    `share` of the budget is used.
     """
-    criterion, idle = state.criterion, 0
+    criterion, failures = state.criterion, 0
     fit = best = start or state.best
-    while idle < patience and fit.rank < criterion.most and not criterion.sufficient(fit):
+    while failures < patience and fit.rank < criterion.most and not criterion.sufficient(fit):
         larger = None
         for neighbour in grow(fit):
             larger = neighbour if larger is None else criterion.preferred(larger, neighbour)
@@ -41,8 +43,8 @@ def forward_selection(
         if larger is None or state.budget.exhausted or until(state):
             break
         fit = larger
-        best, idle = (fit, 0) if criterion.better(fit, best, margin) else (best, idle + 1)
-        if idle and state.budget.used > share:
+        best, failures = (fit, 0) if criterion.better(fit, best, margin) else (best, failures + 1)
+        if failures and state.budget.used > share:
             break
     return state
 
@@ -59,7 +61,7 @@ def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
 
 
 def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:
-    """Ever better fits, each of which is the first neighbour of the last to improve on it."""
+    """Yield ever better fits, each of which is the first neighbour of the last to improve on it."""
     while found := next((other for other in move(fit) if criterion.better(other, fit)), None):
         yield (fit := found)
 
@@ -67,10 +69,10 @@ def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:
 def perturbation(
     state: State[F], perturb: Move[F], *, margin: float, share: float = 1.0
 ) -> Stage[F]:
-    """Iterated local search: offer the incumbent's neighbours, and begin again from a better one.
+    """Run an iterated local search: offer the incumbent's neighbours, and restart at a better one.
 
-    It begins again only after a gain of `margin`, so that neighbours can be made side by side.
-    It ends when they run out, or when this share of the budget is used.
+    A restart takes a gain of more than `margin`, so that neighbours can be computed in parallel.
+    The search ends when the neighbours run out, or when `share` of the budget is used.
     """
     budget, start = state.budget, None
     while start is None or state.criterion.better(state.best, start, margin):

@@ -1,1 +1,1 @@
-"""CP decomposition of three-way arrays. Knows nothing of decoupling."""
+"""CP and Waring decompositions, and bounds on tensor rank. They know nothing of decoupling."""

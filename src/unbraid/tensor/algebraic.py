@@ -18,7 +18,7 @@ from unbraid.numerics.linalg import (
     Array,
     column_space,
     khatri_rao,
-    orthonormal,
+    orthonormalise,
     svd,
     unfold,
     unit_columns,
@@ -29,23 +29,25 @@ Factors = tuple[Array, Array, Array]
 
 # The minors give an eigenproblem of order r^2 / 2: up to 200 MB and 3 s at this rank.
 MAX_RANK_FOR_MINORS = 75
-# Beside the norm of a tensor, a part this small is rounding.
+# Relative to the norm of a tensor, a component this small is rounding error.
 _ROUNDING = 1e-14
 # The shift and the steps of an inverse iteration, and the eigenvalues that count as zero in it.
 _SHIFT, _ITERATIONS, _NULL = 1e-12, 2, 1e-14
-# Sweeps go on, up to this number, while each leaves less than this share of the squared error.
-_SWEEPS, _GAINING = 30, 0.8
-_SWEPT = 2.5e-15
+# Alternating least squares makes up to this many sweeps, while each leaves less than this share of
+# the squared error and the relative error is above `_SWEEP_GOAL`.
+_SWEEPS, _SWEEP_RATIO = 30, 0.8
+_SWEEP_GOAL = 2.5e-15
 # Pencils are tried, up to this number, until one is exact or two agree on the error to this share.
 _PENCILS, _EXACT, _SAME_ERROR = 5, 1e-11, 0.1
-_TURNS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
+# For each update of a sweep: the mode that is solved for, and the two that are held fixed.
+_SWEEP_MODES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
 
 class Subspaces:
-    """A three-way array with the dominant subspaces of its modes, found once for every rank."""
+    """A three-way array with its higher-order SVD, which is computed once for all ranks."""
 
     def __init__(self, T: Array, negligible: float) -> None:
-        """Singular values up to `negligible` count as zero."""
+        """Compute the SVD of each unfolding. Singular values up to `negligible` count as zero."""
         self.T, self.singular_values, self.bases = T, [], []
         rounding = min(_ROUNDING * math.sqrt(np.vdot(T, T)), negligible)
         # Each mode is compressed before the next is examined, without the loss of any digit.
@@ -60,21 +62,21 @@ class Subspaces:
 
     @property
     def least_rank(self) -> int:
-        """The largest rank of an unfolding. No exact decomposition has fewer terms."""
+        """Return the largest rank of an unfolding. No exact decomposition has fewer terms."""
         return max(basis.shape[1] for basis in self.bases)
 
     def least_rank_within(self, error: float) -> int:
-        """No decomposition with fewer terms comes this close to T."""
+        """Return a lower bound on the rank of any tensor within the distance `error` of T."""
         tails = (np.sqrt(np.cumsum(values[::-1] ** 2)) for values in self.singular_values)
         return max(int(np.sum(tail > error)) for tail in tails)
 
     def core(self, most: int) -> tuple[Array, list[Array]]:
-        """T in at most `most` coordinates for each mode, and the bases of those coordinates."""
+        """Return the Tucker core, cut to `most` entries along each mode, and each mode's basis."""
         bases = [basis[:, :most] for basis in self.bases]
         return self._core[tuple(slice(basis.shape[1]) for basis in bases)], bases
 
     def decompose(self, rank: int, rng: np.random.Generator) -> Factors | None:
-        """Factors with `rank` columns, or None where neither method applies."""
+        """Return CP factors with `rank` columns, or None if neither algebraic method applies."""
         core, bases = self.core(rank)
         order = sorted(range(3), key=lambda mode: -core.shape[mode])
         found = _decompose_core(core.transpose(order), rank, rng)
@@ -85,18 +87,18 @@ class Subspaces:
 
 
 def minors_suffice(rank: int, rows: int, columns: int) -> bool:
-    """Whether matrices of this size have enough 2x2 minors to separate `rank` terms."""
+    """Return whether matrices of this size have enough 2x2 minors to separate `rank` terms."""
     return math.comb(rank, 2) <= math.comb(rows, 2) * math.comb(columns, 2)
 
 
 def nearest_rank_one(matrices: Array) -> tuple[Array, Array]:
-    """(r, p, q) -> unit columns (p, r) and (q, r)."""
+    """Return the leading singular vectors, (p, r) and (q, r), of a stack of matrices (r, p, q)."""
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return left[:, :, 0].T, right[:, 0, :].T
 
 
 def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors | None:
-    """The CP factors of a core tensor whose dimensions descend."""
+    """Return the CP factors of a core tensor whose dimensions descend, or None on failure."""
     slices, rows, columns = core.shape
     if slices < rank or columns == 0:
         return None
@@ -106,7 +108,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     if rows == rank:
         mixed, family = core, core
     elif rank <= MAX_RANK_FOR_MINORS and minors_suffice(rank, rows, columns):
-        mixed = orthonormal(unfold(core, 0).T).T.reshape(core.shape)
+        mixed = orthonormalise(unfold(core, 0).T).T.reshape(core.shape)
         family = _vanishing_minors(mixed, rng)
     else:
         return None
@@ -114,10 +116,11 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     # Under noise, a pencil with two close eigenvalues confuses their terms. Another will not.
     for _ in range(_PENCILS):
         first, second = (family @ rng.standard_normal((family.shape[2], 2))).T
-        mixing = _eigenvectors(first, second)
+        mixing = _pencil_eigenvectors(first, second)
         if not np.isfinite(mixing).all():
             continue
-        factors, error = _factors(core, mixed, mixing if family is core else second @ mixing)
+        mixing = mixing if family is core else second @ mixing
+        factors, error = _factors_from_mixing(core, mixed, mixing)
         confirmed = math.isclose(error, least, rel_tol=_SAME_ERROR)
         if error < least:
             best, least = factors, error
@@ -126,32 +129,33 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     return best
 
 
-def _factors(core: Array, slices: Array, mixing: Array) -> tuple[Factors, float]:
-    """The CP factors that follow from one factor, and their relative error."""
+def _factors_from_mixing(core: Array, slices: Array, mixing: Array) -> tuple[Factors, float]:
+    """Return CP factors and their relative error, given the `mixing` that makes slices rank one."""
     matrices = (mixing.T @ unfold(slices, 0)).reshape(slices.shape)
     # They are nearly of rank one, so a step of power iteration from the longest row is enough.
     longest = np.einsum("ipq,ipq->ip", matrices, matrices).argmax(axis=1)
     B = (matrices @ matrices[np.arange(len(matrices)), longest, :, None])[:, :, 0]
     C = (B[:, None] @ matrices)[:, 0]
-    return _swept(core, unit_columns(B.T), unit_columns(C.T))
+    return _refine_by_als(core, unit_columns(B.T), unit_columns(C.T))
 
 
-def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
-    """Sweeps of alternating least squares win back what the pencil lost to close eigenvalues.
+def _refine_by_als(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
+    """Refine B and C by alternating least squares, and return all factors and the relative error.
 
-    Each update solves for a correction from the residual, so normal equations cost no digits.
+    This regains the accuracy that the pencil lost to close eigenvalues. Each update solves for a
+    correction from the residual, so normal equations cost no digits.
     """
     factors = [np.zeros((len(core), B.shape[1])), B, C]
     grams = [F.T @ F for F in factors]
     unfoldings = [unfold(core, mode) for mode in range(3)]
     whole = before = squares = np.vdot(core, core)
     for update in range(3 * _SWEEPS + 1):
-        mode, first, second = _TURNS[update % 3]
+        mode, first, second = _SWEEP_MODES[update % 3]
         others = khatri_rao(factors[first], factors[second])
         residual = unfoldings[mode] - factors[mode] @ others.T
         if mode == 0 and update:
             squares = np.vdot(residual, residual)
-            if not _SWEPT**2 * whole < squares < _GAINING * before:
+            if not _SWEEP_GOAL**2 * whole < squares < _SWEEP_RATIO * before:
                 break
             before = squares
         _, step, failed = lapack.dposv(grams[first] * grams[second], (residual @ others).T)
@@ -162,22 +166,22 @@ def _swept(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
         grams[mode] = F.T @ F
         if not update:
             residual -= F @ others.T
-            if (squares := np.vdot(residual, residual)) <= _SWEPT**2 * whole:
+            if (squares := np.vdot(residual, residual)) <= _SWEEP_GOAL**2 * whole:
                 break
     return (factors[0], factors[1], factors[2]), math.sqrt(squares / whole)
 
 
-def _eigenvectors(first: Array, second: Array) -> Array:
-    """Real eigenvectors of a pencil; for a complex pair, a real basis of the pair's plane."""
+def _pencil_eigenvectors(first: Array, second: Array) -> Array:
+    """Return real eigenvectors of a pencil. A complex pair gives a real basis of its plane."""
     *_, vectors, _, failed = lapack.dggev(first, second, compute_vl=False)
     return np.full_like(vectors, np.nan) if failed else vectors
 
 
 def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
-    """(r, r, r): symmetric S, along the last axis, for which S[s, t] minors(E[s], E[t]) sums to 0.
+    """Return r symmetric S, stacked on the last axis, with sum S[s, t] minors(E[s], E[t]) = 0.
 
-    The minors are never formed. For orthonormal slices, the inner product of minors(E_s, E_t)
-    and minors(E_u, E_v) follows from traces of products of the small matrices E_s^T E_u.
+    The minors are never formed. For orthonormal slices, the inner product of minors(E_s, E_t) and
+    minors(E_u, E_v) follows from traces of products of the small matrices E_s^T E_u.
     """
     r, columns = len(E), unfold(E, 1)
     products = (columns.T @ columns).reshape((r, E.shape[2]) * 2).swapaxes(1, 2)
@@ -200,12 +204,15 @@ def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
 
 
 def _least_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Array:
-    """Inverse iteration finds those of exact data, whose eigenvalues are zero, ten times sooner."""
+    """Return a basis of the eigenvectors of `gram` with the `count` smallest eigenvalues.
+
+    Inverse iteration is tried first. It is ten times faster on exact data, where those are zero.
+    """
     vectors: Array = rng.standard_normal((len(gram), count))
     if solver := cholesky_solver(gram, _SHIFT):
         for _ in range(_ITERATIONS):
             vectors = solver(vectors)
-        vectors = orthonormal(vectors)
+        vectors = orthonormalise(vectors)
         if np.abs(gram @ vectors).max() < _NULL:
             return vectors
     return scipy.linalg.eigh(gram, subset_by_index=(0, count - 1), overwrite_a=True)[1]

@@ -12,19 +12,19 @@ from unbraid.tensor.algebraic import Factors, Subspaces
 # A relative error this small means that the rank suffices.
 EXACT_CPD = 1e-11
 # Singular values below this, relative to the norm, are rounding.
-NEGLIGIBLE = 1e-13
+_NEGLIGIBLE = 1e-13
 
 _RANDOM_STARTS = 6
 _STEPS = 200
 _PROGRESS = 1e-3
-# Long floats run without BLAS.
+# Larger tensors are polished in double precision, since long doubles cannot use BLAS.
 _MAX_SIZE_IN_LONG_FLOATS = 20_000
 
 
 class Decomposer:
-    """Decomposes one tensor, at as many ranks as are asked for.
+    """Computes CP decompositions of one tensor, at as many ranks as are asked for.
 
-    `watch` sees the rank and the error at each step.
+    `watch` is called with the rank and the error at each step.
     """
 
     def __init__(self, T: Array, watch: Callable[[int, float], None] = lambda *_: None) -> None:
@@ -33,10 +33,10 @@ class Decomposer:
         # Scaled by a power of two, which rounds nothing.
         self.unit = 2.0 ** np.round(np.log2(self.norm))
         self.T = T / self.unit
-        self.subspaces = Subspaces(T / self.norm, NEGLIGIBLE)
+        self.subspaces = Subspaces(T / self.norm, _NEGLIGIBLE)
 
     def __call__(self, rank: int, rng: np.random.Generator) -> tuple[Factors, float]:
-        """The best factors found, the first two with unit columns, and their relative error."""
+        """Return the best factors found and their relative error. A and B have unit columns."""
         T = self.subspaces.T
         core, bases = self.subspaces.core(max(T.shape))
         if core.size == 0 or rank == 0:
@@ -57,12 +57,13 @@ class Decomposer:
                 break
         best = min(fits, key=lambda fit: fit.error)
         A, B, C = (basis @ F for basis, F in zip(bases, best.factors, strict=True))
-        return self._polished([A, B, C * (self.norm / self.unit)])
+        return self._polish([A, B, C * (self.norm / self.unit)])
 
-    def _polished(self, factors: list[Array]) -> tuple[Factors, float]:
-        """Win back the digit that the change of basis costs, by steps on the tensor itself.
+    def _polish(self, factors: list[Array]) -> tuple[Factors, float]:
+        """Take a few steps on the full tensor, to regain the digit that its compression cost.
 
-        Where the platform has a longer float, the factors come out right to their last bits.
+        Return the factors and their relative error. Where the platform has a long double, the
+        factors come out right to their last bits.
         """
         precision = np.longdouble if self.T.size <= _MAX_SIZE_IN_LONG_FLOATS else np.float64
         start = _CpdFit(self.T, [F.astype(precision) for F in factors])
@@ -76,6 +77,7 @@ class Decomposer:
     def _starts(
         self, bases: list[Array], rank: int, rng: np.random.Generator
     ) -> Iterator[list[Array]]:
+        """Yield starting factors for the core: the algebraic ones, if any, and then random ones."""
         algebraic = self.subspaces.decompose(rank, rng)
         if algebraic is not None:
             yield [basis.T @ F for basis, F in zip(bases, algebraic, strict=True)]
@@ -85,7 +87,7 @@ class Decomposer:
 
 
 class _CpdFit:
-    """A point of the optimiser. The unknowns are the rows of the three factors, in turn."""
+    """CP factors as a point of the optimiser. The unknowns are their rows, factor by factor."""
 
     def __init__(self, T: Array, factors: Sequence[Array]) -> None:
         norms = [nonzero(np.linalg.norm(F, axis=0)) for F in factors]
@@ -119,7 +121,7 @@ class _CpdFit:
 
     @cached_property
     def _coupling(self) -> list[list[Array]]:
-        """For modes p and q, the elementwise product of the other modes' Gram matrices."""
+        """Return, at [p][q], the elementwise product of the Gram matrices of the other modes."""
         grams = [(F.T @ F).astype(float) for F in self.factors]
         return [
             [np.prod([grams[k] for k in range(3) if k not in (p, q)], axis=0) for q in range(3)]
@@ -127,12 +129,14 @@ class _CpdFit:
         ]
 
     def _block(self, p: int, q: int) -> Array:
+        """Return the block of J^T J that couples factors p and q."""
         F, G, coupling = self.factors[p], self.factors[q], self._coupling[p][q]
         if p == q:
             return np.kron(np.eye(len(F)), coupling)
         return np.einsum("aj,bi,ij->aibj", F, G, coupling).reshape(F.size, G.size)
 
     def _product(self, vector: Array) -> Array:
+        """Return J^T J times `vector`, without forming the matrix."""
         steps = self._split(vector)
         overlaps = [d.T @ F for d, F in zip(steps, self.factors, strict=True)]
         images = [
@@ -143,5 +147,6 @@ class _CpdFit:
         return np.concatenate([image.ravel() for image in images]).astype(float)
 
     def _split(self, vector: Array) -> list[Array]:
+        """Split a vector of unknowns into three arrays that are shaped like the factors."""
         rows = vector.reshape(-1, self.factors[0].shape[1])
         return np.split(rows, np.cumsum(self.T.shape)[:-1])

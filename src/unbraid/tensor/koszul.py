@@ -14,16 +14,17 @@ from unbraid.numerics.linalg import Array
 
 
 def rank_of_one_term(p: int) -> int:
+    """Return the rank of the Koszul flattening of a generic tensor of rank one."""
     return math.comb(2 * p, p)
 
 
 def blocks(p: int) -> int:
-    """How many slices high and wide the flattening is."""
+    """Return the number of block rows of the flattening, which equals that of block columns."""
     return math.comb(2 * p + 1, p)
 
 
 def flattening(slices: Array, p: int, rng: np.random.Generator) -> Array:
-    """The Koszul flattening of 2p + 1 slices or more, with no more than the tensor's norm."""
+    """Return the Koszul flattening of 2p + 1 or more `slices`, with at most the tensor's norm."""
     count, rows, columns = slices.shape
     mixing = np.linalg.qr(rng.standard_normal((count, 2 * p + 1)))[0]
     mixed = np.tensordot(mixing, slices, axes=(0, 0)) / math.sqrt(p + 1)

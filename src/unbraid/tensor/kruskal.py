@@ -18,11 +18,12 @@ _BATCH = 2000
 
 
 def rank(A: Array) -> int:
+    """Return the numerical rank of A, after scaling its columns to unit norm."""
     return int(np.sum(np.linalg.svd(unit_columns(A), compute_uv=False) > DEPENDENT))
 
 
 def kruskal_rank_range(A: Array, allowance: int = _MAX_ENTRIES) -> tuple[int, int]:
-    """Bounds on the largest k for which every k columns are independent.
+    """Return a lower and an upper bound on the largest k for which any k columns are independent.
 
     They are equal unless the subsets to examine have more entries than `allowance`.
     """
@@ -41,6 +42,7 @@ def kruskal_rank_range(A: Array, allowance: int = _MAX_ENTRIES) -> tuple[int, in
 
 
 def _all_independent(A: Array, size: int) -> bool:
+    """Return whether every set of `size` columns of A, which have unit norm, is independent."""
     subsets = itertools.combinations(range(A.shape[1]), size)
     while batch := list(itertools.islice(subsets, _BATCH)):
         if np.linalg.svd(A.T[np.array(batch)], compute_uv=False)[:, -1].min() <= DEPENDENT:
@@ -49,7 +51,7 @@ def _all_independent(A: Array, size: int) -> bool:
 
 
 def proved_unique(A: Array, B: Array, C: Array) -> bool:
-    """Whether the condition behind the algebraic start, or else Kruskal's, holds."""
+    """Return whether De Lathauwer's or Kruskal's condition proves these CP factors unique."""
     r = A.shape[1]
     if r <= 1:
         return True
@@ -59,7 +61,7 @@ def proved_unique(A: Array, B: Array, C: Array) -> bool:
     # Two factors of full rank leave Kruskal's condition asking only for no parallel columns.
     if middle == r:
         return low > 1 and _all_independent(np.linalg.qr(unit_columns(first))[1], 2)
-    # With one, Kruskal's condition implies the other.
+    # With one factor of full rank, Kruskal's condition implies De Lathauwer's, so test the latter.
     if high == r and r <= MAX_RANK_FOR_MINORS:
         return minors_suffice(r, low, middle) and _minors_independent(first, second)
     if low + middle + high < 2 * r + 2:
@@ -68,7 +70,7 @@ def proved_unique(A: Array, B: Array, C: Array) -> bool:
 
 
 def _minors_independent(A: Array, B: Array) -> bool:
-    """Whether the Khatri-Rao product of the second compound matrices has full column rank."""
+    """Return whether the Khatri-Rao product of the second compounds has full column rank."""
     s, t = np.triu_indices(A.shape[1], 1)
     gram = np.ones((len(s), len(s)))
     for G in (cosines(A), cosines(B)):

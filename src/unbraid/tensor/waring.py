@@ -16,30 +16,31 @@ from unbraid.numerics.linalg import Array
 _NULL = 1e-11
 # Roots that are closer than this stand for a double one, which gives no decomposition.
 _DISTINCT = 1e-3
-# A smaller pivot, beside the rest of its row, would give large squares that cancel.
-_PIVOT = 0.25
+# A smaller pivot, relative to the rest of its row, would give large squares that cancel.
+_MIN_PIVOT = 0.25
 
 
 def simple_ratios(count: int) -> list[float]:
-    """1, -1, 2, -2, 1/2, -1/2, 3, ...: fractions in order of height, which spread evenly."""
+    """Return the first `count` of 1, -1, 2, -2, 1/2, -1/2, 3, ...: fractions in order of height."""
     pairs = ((p, q) for p in itertools.count(1) for q in range(1, p + 1) if math.gcd(p, q) == 1)
     ratios = (x for p, q in pairs for x in dict.fromkeys((p / q, -p / q, q / p, -q / p)))
     return list(itertools.islice(ratios, count))
 
 
 def monomial_size(powers: Iterable[int]) -> int:
-    """How many directions `of_monomial` gives."""
+    """Return the number of terms in the Waring decomposition that `of_monomial` gives."""
     return math.prod(power + 1 for power in powers) // 2
 
 
 @cache
 def of_monomial(powers: tuple[int, ...]) -> tuple[Array, Array]:
-    """V (variables, r) and c (r,) with x^powers = sum of c_i (v_i.x)^k. Directions may repeat.
+    """Return V (variables, r) and c (r,) with x^powers = sum of c_i (v_i.x)^k, k = sum(powers).
 
     The divided difference of (v.x)^k in each v_a, on a grid of powers[a] + 1 nodes, leaves just
     that monomial. The grid is symmetric, so half of it will do, and monomials share its nodes.
+    Directions may repeat.
     """
-    nodes = [np.array([0.0] * (1 - p % 2) + simple_ratios(p + p % 2)) for p in powers]
+    nodes = [np.array(simple_ratios(p + 1) if p % 2 else [0.0, *simple_ratios(p)]) for p in powers]
     weights = [1 / (x[:, None] - x + np.eye(len(x))).prod(axis=1) for x in nodes]
     V = np.array(list(itertools.product(*nodes))).T
     c = np.array(list(itertools.product(*weights))).prod(axis=1)
@@ -49,7 +50,7 @@ def of_monomial(powers: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def of_quadratic_form(Q: Array) -> tuple[Array, Array]:
-    """V (m, r) and c (r,) with Q = V diag(c) V^T, by Lagrange's method of completing squares.
+    """Return V (m, r) and c (r,) with Q = V diag(c) V^T, by Lagrange's completion of squares.
 
     The row with the fewest entries goes first, which keeps V sparse.
     """
@@ -58,7 +59,7 @@ def of_quadratic_form(Q: Array) -> tuple[Array, Array]:
         counts = np.count_nonzero(Q, axis=1)
         a = int(np.where(counts, counts, np.inf).argmin())
         b = int(np.abs(Q[a]).argmax())
-        rows = next(([i] for i in (a, b) if abs(Q[i, i]) >= _PIVOT * abs(Q[a, b])), [a, b])
+        rows = next(([i] for i in (a, b) if abs(Q[i, i]) >= _MIN_PIVOT * abs(Q[a, b])), [a, b])
         columns.append(v := Q[rows].sum(axis=0))
         weights.append(1 / v[rows].sum())
         Q = Q - np.outer(v, v) * weights[-1]
@@ -66,7 +67,7 @@ def of_quadratic_form(Q: Array) -> tuple[Array, Array]:
 
 
 def of_binary_forms(V: Array, weights: Array, most: int) -> Iterator[Array]:
-    """Sets of up to `most` directions (2, r) whose powers span all of some forms in two variables.
+    """Yield sets of up to `most` directions (2, r) whose powers span some forms in two variables.
 
     Form j of degree k is the sum of weights[k, j, i] (v_i.x)^k. A set has some simple directions,
     with or without each axis, and the fewest others that complete them.
@@ -75,13 +76,17 @@ def of_binary_forms(V: Array, weights: Array, most: int) -> Iterator[Array]:
     for axes in ([0, 1], [0], [1], []):
         for count in range(most - len(axes)):
             fixed = np.hstack([np.eye(2)[:, axes], simple[:, :count]])
-            if (rest := _completion(V, weights, fixed, most - fixed.shape[1])) is not None:
+            if (rest := _complete_directions(V, weights, fixed, most - fixed.shape[1])) is not None:
                 yield np.hstack([fixed, rest])
                 break
 
 
-def _completion(V: Array, weights: Array, fixed: Array, most: int) -> Array | None:
-    """The roots of the least form that, times one that vanishes at `fixed`, is apolar to all."""
+def _complete_directions(V: Array, weights: Array, fixed: Array, most: int) -> Array | None:
+    """Return the fewest directions, up to `most`, that with `fixed` span all the forms, or None.
+
+    By Sylvester's method, they are the roots of the form of lowest degree whose product with one
+    that vanishes at `fixed` is apolar to every form. The roots must be real and distinct.
+    """
     x, y = V
     sizes = np.abs(weights).max(axis=(1, 2), keepdims=True)
     weights = weights / np.where(sizes > 0, sizes, 1.0)
