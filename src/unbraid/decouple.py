@@ -1,4 +1,4 @@
-"""The main call: from a function to a checked model."""
+"""The main call, `decouple`, which takes a function and returns a checked model."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -19,8 +19,8 @@ from unbraid.search.context import Context
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
 from unbraid.static.units import checked_in_users_units
-from unbraid.tabular.recipe import from_table
-from unbraid.tabular.scales import checked_scales
+from unbraid.tabular.recipe import fit_table
+from unbraid.tabular.scales import validate_scales_option
 from unbraid.verdict.outcome import delivered, with_categories, with_notes
 from unbraid.verdict.result import Result
 
@@ -97,11 +97,11 @@ def decouple(
     with listening(progress) as listener:
         context = Context(budget := Budget(listener, seconds), rng, workers)
         function, problem = arguments.posed(source, bounds, points, request, n_jobs)
-        scales = checked_scales(scales, function, method)
+        scales = validate_scales_option(scales, function, method)
         if method == "cpd":
             paper.require_unweighted(function)
         if isinstance(function, Samples) and method == "auto":
-            result = from_table(function, problem, request, scales, context)
+            result = fit_table(function, problem, request, scales, context)
         else:
             result = solve(problem, request, context, stages, refit=method == "auto")
         if isinstance(function, Polynomial) and bounds is None and points is None:

@@ -110,5 +110,7 @@ def test_one_very_noisy_column_does_not_spoil_the_others(without):
 
 
 def test_the_first_check_needs_no_model():
-    assert agreement.contradicted(Samples(U, Y, J * np.r_[57.3, np.ones(J.shape[2] - 1)]))
-    assert not agreement.contradicted(Samples(U, Y, J))
+    assert agreement.values_contradict_jacobians(
+        Samples(U, Y, J * np.r_[57.3, np.ones(J.shape[2] - 1)])
+    )
+    assert not agreement.values_contradict_jacobians(Samples(U, Y, J))

@@ -10,8 +10,8 @@ from tests.helpers import cube
 from unbraid import Samples, decouple
 from unbraid.cli.main import main
 from unbraid.sklearn import DecoupledRegressor
-from unbraid.tabular.features import in_features
-from unbraid.tabular.outliers import _SURE, _beyond_the_tail
+from unbraid.tabular.features import feature_mask
+from unbraid.tabular.outliers import _FALSE_ALARM_RATE, _beyond_the_tail
 
 U, T = cube(300, 3), cube(2000, 3, seed=1)
 NOISE = 0.02 * np.random.default_rng(0).standard_normal(300)
@@ -102,18 +102,18 @@ def test_the_command_gives_lines(tmp_path):
 def test_scores_far_beyond_the_rest_are_found_in_any_unit(count, wild, unit, seed):
     scores = np.abs(np.random.default_rng(seed).standard_normal(count))
     scores[:wild] = 1e4 * np.arange(1, wild + 1)
-    found = _beyond_the_tail(scores * unit / np.median(scores * unit), _SURE)
+    found = _beyond_the_tail(scores * unit / np.median(scores * unit), _FALSE_ALARM_RATE)
     assert np.flatnonzero(found).tolist() == list(range(wild))
 
 
 @pytest.mark.parametrize("freedom", [1, 3, 1000])
 def test_clean_residuals_seldom_have_outliers_whatever_their_tail(freedom):
     draws = np.abs(np.random.default_rng(0).standard_t(freedom, (1000, 200)))
-    assert sum(_beyond_the_tail(scores, _SURE).any() for scores in draws) <= 10
+    assert sum(_beyond_the_tail(scores, _FALSE_ALARM_RATE).any() for scores in draws) <= 10
 
 
 def test_neighbouring_rows_that_are_missed_alike_are_a_feature():
     x, rows = np.linspace(0, 1, 200)[:, None], np.array([20, 90, 91, 92, 93, 150, 151])
     misses = np.zeros((200, 1))
     misses[rows, 0] = [9, 3, 8, 9, 4, 7, -7]
-    assert np.flatnonzero(in_features(rows, misses, x, x)).tolist() == [90, 91, 92, 93]
+    assert np.flatnonzero(feature_mask(rows, misses, x, x)).tolist() == [90, 91, 92, 93]

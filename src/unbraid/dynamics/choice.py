@@ -28,7 +28,7 @@ from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.terms import Status
 
 # NARX models seldom win, so their first search gets this share of the work and of the time.
-_BRIEF = 0.25
+_BRIEF_SHARE = 0.25
 
 
 def identify(
@@ -48,7 +48,7 @@ def identify(
     progress: Listener | Bar | bool | None = None,
     n_jobs: int | None = 1,
 ) -> DynamicResult:
-    """The better of a state-space and a NARX model of the records. A note says why it won.
+    """Fit a state-space and a NARX model, and return the better. A note says why it won.
 
     Both are judged by free runs through the same held-out stretches. The NARX search is brief,
     unless its model leads. The arguments are those of `fit_narx`, and `max_time` covers all the
@@ -69,9 +69,9 @@ def identify(
     data = measured(u, y, inputs, outputs)
     workers = Workers(checks.job_count(n_jobs))
     with listening(progress) as listener:
-        fits = [*_fits(data, replace(asked, progress=listener), workers)]
+        fits = [*_search_both_kinds(data, replace(asked, progress=listener), workers)]
     refusals = [fit.refusal for fit in fits if fit.refusal]
-    found = sorted((fit.result for fit in fits if fit.result), key=lambda r: _standing(r, tol))
+    found = sorted((fit.result for fit in fits if fit.result), key=lambda r: _ranking_key(r, tol))
     if not found:
         raise refusals[-1]
     stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
@@ -81,45 +81,51 @@ def identify(
 
 
 class _KindResult(NamedTuple):
+    """The result of the search for one kind of model, or the error that refused it."""
+
     result: DynamicResult | None
     stop: Stop | None
     refusal: InputError | None = None
 
 
-def _fits(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
-    """The search for a state-space model, a brief one for NARX, and a full one if that leads."""
+def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
+    """Yield the searches for a state-space model, briefly for NARX, and in full if NARX leads."""
     begun, tol = time.monotonic(), asked.request.tol
-    brief = replace(asked, share=_BRIEF if asked.request.unaided else 1.0)
+    brief = replace(asked, share=_BRIEF_SHARE if asked.request.unaided else 1.0)
     part = 1 / (1 + brief.share)
 
-    def remaining(asked: Options, low: float, high: float, share: float = 1.0) -> Options:
-        """With that share of the time that is left, and that part of the progress bar."""
+    def for_next_fit(asked: Options, low: float, high: float, share: float = 1.0) -> Options:
+        """Return the options with a `share` of the time left, and the bar from low to high."""
         left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9) * share
-        return replace(asked, seconds=left, progress=_scaled(asked.progress, low, high))
+        return replace(asked, seconds=left, progress=_listener_for_part(asked.progress, low, high))
 
-    def late() -> bool:
+    def is_late() -> bool:
         return time.monotonic() - begun > (asked.seconds or math.inf)
 
     # A worker gets its own copy, since this process adds to the data's cache while that is sent.
-    ahead = [partial(_fit, best_narx, replace(data), replace(brief, progress=None))]
-    ahead *= workers.count > 1
+    narx_task = partial(_fit, best_narx, replace(data), replace(brief, progress=None))
+    ahead = [narx_task] if workers.count > 1 else []
     with workers.beside(ahead, wait=False) as answers:
         yield (
-            first := _fit(best_state_space, data, remaining(asked, 0, part, 1 if ahead else part))
+            first := _fit(
+                best_state_space, data, for_next_fit(asked, 0, part, 1 if ahead else part)
+            )
         )
         if first.stop == "interrupt" or (first.result and first.result.status is Status.EXACT):
             return
         try:
-            if first.result and not ahead and late():
+            if first.result and not ahead and is_late():
                 yield _KindResult(None, "max_time")
                 return
-            (narx,) = [*answers] or [_fit(best_narx, data, remaining(brief, part, 1))]
+            (narx,) = [*answers] or [_fit(best_narx, data, for_next_fit(brief, part, 1))]
             yield narx
             if narx.result is None or narx.stop or brief.share == 1:
                 return
-            leads = not first.result or _standing(narx.result, tol) < _standing(first.result, tol)
+            leads = not first.result or _ranking_key(narx.result, tol) < _ranking_key(
+                first.result, tol
+            )
             if leads and narx.result.status is not Status.EXACT:
-                yield _fit(best_narx, data, remaining(asked, 1, 1))
+                yield _fit(best_narx, data, for_next_fit(asked, 1, 1))
         except KeyboardInterrupt:
             if first.result is None:
                 raise
@@ -137,20 +143,21 @@ def _fit(
         return _KindResult(None, None, refusal)
 
 
-def _scaled(listener: object, low: float, high: float) -> Listener | None:
-    """A listener for one of the fits, which fills its own part of the bar."""
+def _listener_for_part(listener: object, low: float, high: float) -> Listener | None:
+    """Return a listener for one fit, which fills the progress bar from `low` to `high`."""
     if not callable(listener):
         return None
     return lambda state: listener(replace(state, spent=low + (high - low) * state.spent))
 
 
-def _meets(result: DynamicResult, tol: float | None) -> bool:
+def _meets_tol(result: DynamicResult, tol: float | None) -> bool:
+    """Return whether a `tol` was given, and the result meets it without being degenerate."""
     return tol is not None and result.status in (Status.EXACT, Status.APPROXIMATE)
 
 
-def _standing(result: DynamicResult, tol: float | None) -> tuple[bool, float]:
-    """Models that meet `tol` come first, by size. The rest go by the score of their search."""
-    meets = _meets(result, tol)
+def _ranking_key(result: DynamicResult, tol: float | None) -> tuple[bool, float]:
+    """Return a sort key: models that meet `tol` come first by size, then the rest by score."""
+    meets = _meets_tol(result, tol)
     return not meets, result.model.n_parameters if meets else result.selection_score
 
 
@@ -170,8 +177,8 @@ def _note_on_choice(
     winner = Contender(kind, float(rms(best.error)), best.model.n_parameters)
     loser = Contender(other_kind, float(rms(other.error)), other.model.n_parameters)
     advantage: Advantage = "score"
-    if _meets(best, tol):
-        advantage = "size" if _meets(other, tol) else "tol"
+    if _meets_tol(best, tol):
+        advantage = "size" if _meets_tol(other, tol) else "tol"
     elif winner.error < loser.error and error_text(winner.error) != error_text(loser.error):
         advantage = "error"
     elif other.status is Status.DEGENERATE:

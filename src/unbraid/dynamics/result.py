@@ -1,4 +1,4 @@
-"""What a dynamic fit returns."""
+"""The result of a dynamic fit, and its summary."""
 
 import warnings
 from collections.abc import Sequence
@@ -64,7 +64,7 @@ class DynamicResult(Outcome):
     simulation_trace: Trace
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`
-    # A free run proves nothing about these.
+    # A free run shows nothing of the least rank, the uniqueness or the standard errors.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
     @property
@@ -78,15 +78,15 @@ class DynamicResult(Outcome):
         headline = sentences.headline(self.status, function)
         if self.error.max() <= LOOSEST_EXACT:
             lines = [headline, *_relative_errors(self), *sizes(self), *self.notes]
-            return screen.equations_first(effects, None, lines, self.trials, digits, full)
+            return screen.exact_layout(effects, None, lines, self.trials, digits, full)
         reason, other_notes = split_notes(self)
         lead = [
-            screen.wrapped([headline, *reason]),
+            screen.wrap_lines([headline, *reason]),
             screen.error_table(errors_of(self), full),
             screen.inputs_that_matter(influence_of(self), full),
         ]
         lines = [*sizes(self), *other_notes]
-        return screen.answer_first(lead, effects, lines, self.trials, digits, full)
+        return screen.inexact_layout(lead, effects, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
         return self.model, self.status, self.error.tobytes(), self.trials, self.notes
@@ -96,18 +96,19 @@ class DynamicResult(Outcome):
 
 
 def errors_of(result: DynamicResult) -> Errors:
-    """The model's errors, beside those of the search's best linear model and of any coupled one."""
+    """Return the model's errors, with those of the best linear model and of any coupled one."""
     found = {"this model": result.error}
     for trial in result.trials:
         if result.model.rank and not trial.rank:
             found["linear model"] = trial.error
     if result.coupled_error is not None:
         found["coupled model"] = result.coupled_error
-    heading = f"RMS free-run error on held-out stretches{_against(result)}"
+    heading = f"RMS free-run error on held-out stretches{_reference_phrase(result)}"
     return Errors(heading, result.model.outputs, found, result.provenance.spread)
 
 
 def influence_of(result: DynamicResult) -> Influence | None:
+    """Return each input's share of the free run's variance, if there are several inputs."""
     if (shares := result.simulation_trace.shares) is None or not np.isfinite(shares).all():
         return None
     heading = "Share of the free run's variance due to each input, found by holding it at its mean"
@@ -115,12 +116,13 @@ def influence_of(result: DynamicResult) -> Influence | None:
 
 
 def effects_of(result: DynamicResult) -> Effects:
-    """Those of the terms of one step, along the runs that were fitted."""
+    """Return the effects of the terms of the step function, along the fitted runs."""
     assert isinstance(result.model.function, Model)
     return Effects(result.model.function, result.provenance.points)
 
 
 def sizes(result: DynamicResult) -> list[str]:
+    """Return a line on the nonlinear parameters before and after, if a model was decoupled."""
     if result.n_coefficients is None:
         return []
     return [
@@ -128,19 +130,22 @@ def sizes(result: DynamicResult) -> list[str]:
     ]
 
 
-def _against(result: DynamicResult) -> str:
+def _reference_phrase(result: DynamicResult) -> str:
+    """Return the words to add if errors are against the coupled model, and not measurements."""
     return "" if result.simulation_trace.measured else ", against the coupled model"
 
 
 def _relative_errors(result: DynamicResult) -> list[str]:
-    def listed(errors: Array) -> str:
+    """Return lines with each output's error, for an exact model and for any coupled one."""
+
+    def by_output(errors: Array) -> str:
         pairs = zip(symbols(result.model.outputs), errors, strict=True)
         return ", ".join(f"{name} {error_text(error)}" for name, error in pairs)
 
-    own, theirs = listed(result.error), result.coupled_error
-    lines = [f"Relative free-run error on held-out stretches{_against(result)}: {own}"]
+    own, theirs = by_output(result.error), result.coupled_error
+    lines = [f"Relative free-run error on held-out stretches{_reference_phrase(result)}: {own}"]
     if theirs is not None:
-        lines.append(f"That of the coupled model, on the same stretches: {listed(theirs)}")
+        lines.append(f"That of the coupled model, on the same stretches: {by_output(theirs)}")
     return lines
 
 
@@ -151,7 +156,7 @@ def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
 
 
 def announced(result: DynamicResult, stop: Stop | None) -> DynamicResult:
-    """The result as a public call returns it, with its warnings issued."""
+    """Issue the result's warnings, those on stability too, and return it as `delivered` does."""
     for hazard in result.warned_notes:
         warnings.warn(hazard, StabilityWarning, stacklevel=3)
     return delivered(result, stop, stacklevel=4)

@@ -102,10 +102,10 @@ def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, lis
     # The fine shape of a spline or a long polynomial came from the held-out samples too.
     if old.provenance.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
         return None, []
-    return finished(_without_held_out(fit).model), []
+    return finished(_refit_without_held_out(fit).model), []
 
 
-def _without_held_out(fit: StaticFit) -> StaticFit:
+def _refit_without_held_out(fit: StaticFit) -> StaticFit:
     """Return the fit with its free numbers determined afresh from the fitted samples alone.
 
     Each number is first moved by far more than an exact model allows. So one that only the held-out

@@ -1,4 +1,4 @@
-"""How much accuracy a simplified model may lose, and what its status then is."""
+"""Says how much accuracy a simplified model may lose, and carries `tol` and a stop over to it."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The error of a plain regression, beside which a model's own is judged."""
+"""The cross-validated error of a plain regression, with which a model's error is compared."""
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from unbraid.problem.holdout import group_labels
 _MOST_TERMS = 300
 
 
-def _orthonormal(table: Array) -> Array:
-    """A basis of the columns. For a large table, the way by its row space is far quicker."""
+def _orthonormal_basis(table: Array) -> Array:
+    """Return an orthonormal basis of the columns. For a large table the row space is quicker."""
     large = table.size > CHUNK_ELEMENTS
     axes, sizes = column_space(table.T if large else table)
     kept = sizes > 1e-9 * sizes.max(initial=0)
@@ -43,9 +43,11 @@ def _left_out_residuals(Q: Array, residuals: Array, labels: IntArray) -> Array:
 def left_out_error(
     U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
 ) -> Array:
-    """(n,): the error in Y of a polynomial for Z, which is Y or has its `logs`.
+    """Return the cross-validated relative error (n,) in Y of a polynomial regression on U.
 
-    Each group of the samples' rows is left out in turn, or else each distinct point.
+    The regression is for Z, which is Y with the logarithms of the columns in `logs`. Each group of
+    rows is left out in turn, or else each distinct point. With too many terms the error is
+    infinite.
     """
     terms = monomials.count(U.shape[1], degree)
     if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
@@ -55,10 +57,10 @@ def left_out_error(
         shares(samples),
     )
     roots = np.sqrt(weights.min(axis=1, keepdims=True))
-    Q, centred = _orthonormal(table * roots), (Z - Z[0]) * roots
+    Q, centred = _orthonormal_basis(table * roots), (Z - Z[0]) * roots
     residuals = _left_out_residuals(Q, centred - Q @ (Q.T @ centred), group_labels(samples))
     guesses = Z - residuals / nonzero(roots)
     with np.errstate(all="ignore"):
-        misses = (guesses if logs is None else exponentials(guesses, logs)) - Y
+        errors = (guesses if logs is None else exponentials(guesses, logs)) - Y
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)
-        return np.nan_to_num(column_norms(misses * roots) / spread, nan=np.inf)
+        return np.nan_to_num(column_norms(errors * roots) / spread, nan=np.inf)

@@ -18,7 +18,7 @@ from unbraid.problem.holdout import group_count
 from unbraid.problem.scaling import Scaling
 from unbraid.search.context import Context
 from unbraid.static.criterion import Accuracy
-from unbraid.static.folds import Fold, Predictions, cross_validation, plane_on
+from unbraid.static.folds import Fold, Predictions, cross_validation, linear_predictions
 from unbraid.static.noisy import plane
 from unbraid.static.noisy.criterion import evidence_for
 from unbraid.static.noisy.refit import refitted
@@ -62,18 +62,19 @@ def refit_and_assess(
     with context.budget.extended():
         fit, stream = refitted(answer, accuracy, context, [fold.fit for fold in others])
         if others and isinstance(answer, Posterior) and isinstance(fit, Posterior):
-            every = Fold(evidence_for(accuracy), answer), *others
-            held = reduce(
-                Predictions.plus, (fold.mended(fit, context).predictions for fold in every)
-            )
-            error = rms(held.misses(setup))
+            folds = Fold(evidence_for(accuracy), answer), *others
+            sound = (fold.restarted_if_failed(fit, context) for fold in folds)
+            held = reduce(Predictions.join, (fold.predictions for fold in sound))
+            error = rms(held.relative_errors(setup))
         if not (is_table and request.unaided and request.basis != "spline"):
             return _assess_refit(fit, stream, held, error, 1 + len(others), setup)
-        flat = plane_on(held, [problem, *(fold.criterion.setup.problem for fold in others)])
+        splits = [problem, *(fold.criterion.setup.problem for fold in others)]
+        flat = linear_predictions(held, splits)
         linear = plane.left_out(problem)
         is_known = np.isfinite(linear).all()
         if is_known and problem.bulk is None:
-            error = _controlled(held.misses(setup), flat.misses(setup), linear)
+            residuals = held.relative_errors(setup)
+            error = _control_variate_error(residuals, flat.relative_errors(setup), linear)
         found = _assess_refit(fit, stream, held, error, 1 + len(others), setup)
         if not (is_known and rms(found.assessment.error) > _WORSE * rms(linear)):
             return found
@@ -82,12 +83,12 @@ def refit_and_assess(
         return _assess_refit(fit, stream, flat, linear, 1 + len(others), setup)
 
 
-def _controlled(misses: Array, linear_misses: Array, linear_error: Array) -> Array:
-    """Return the RMS of held-out misses (K, n), less the luck that they share with a linear fit.
+def _control_variate_error(residuals: Array, linear_residuals: Array, linear_error: Array) -> Array:
+    """Return the RMS of held-out residuals (K, n), with a linear fit's as a control variate.
 
-    That fit's error at all the points is known, so its misses serve as a control variate.
+    `linear_error`, that fit's error at all the points, shows how lucky the held-out points were.
     """
-    own, control = misses**2, linear_misses**2
+    own, control = residuals**2, linear_residuals**2
     centred = control - control.mean(axis=0)
     slope = np.sum(own * centred, axis=0) / nonzero(np.sum(centred**2, axis=0))
     # The bound keeps the estimate above 0.
@@ -112,13 +113,13 @@ def _assess_refit(
         variances /= stream.growth if stream else 1
         predictor = predictor.calibrated(singly.residuals, variances, held_rms)
         if not stream:
-            leave_one_out = rms(singly.misses(setup))
+            leave_one_out = rms(singly.relative_errors(setup))
     else:
         predictor = predictor.calibrated(held.residuals, np.zeros(1), held_rms)
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
     if held.samples.grouping:
         count = group_count(held.samples)
-    check = Check.from_residuals(held.misses(setup), count, folds)
+    check = Check.from_residuals(held.relative_errors(setup), count, folds)
     estimate = Estimate(error, check, predictor, leave_one_out)
     assessment = assess(model, problem, saw_every_row=estimate)
     return Refit(fit, stream, model, scaling, assessment, predictor)
@@ -127,15 +128,19 @@ def _assess_refit(
 def leave_one_out_predictions(
     fit: Posterior, model: Model, samples: Samples, scaling: Scaling
 ) -> tuple[Predictions, Array]:
-    """What `model` would predict at each of the fitted `samples` without it, and its variance."""
-    rows, misses, variances = left_out(fit)
+    """Return the model's prediction at each fitted sample without it, and their variances.
+
+    Where the work would be large, only some of the samples are taken.
+    """
+    rows, residuals, variances = left_out(fit)
     samples = subset(samples, np.isin(np.arange(len(samples)), rows))
     mixing = scaling.output_map * scaling.output_scale[:, None]
-    values = model.values_at(samples.points) - (misses - fit.residual.values[rows]) @ mixing.T
+    values = model.values_at(samples.points) - (residuals - fit.residual.values[rows]) @ mixing.T
     return Predictions(samples, values), np.sum(mixing @ variances * mixing, axis=2)
 
 
 def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> Predictor:
+    """Return the uncalibrated predictor, with the noise estimated from the fit's residuals."""
     samples, counts = setup.problem.everything, residuals_of(fit).counts[:, 0]
     own = Predictions(samples, model.values_at(samples.points))
     used = 0.0 if stream else leverages(fit)[:, 0].sum()

@@ -58,7 +58,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
     degeneracy = CancellingBranches(fit.cancellation) if accuracy.degenerate(fit) else None
     model, rational = setup.model(fit), None
-    if polish and not degeneracy and (found := _in_fractions(fit, model, accuracy)):
+    if polish and not degeneracy and (found := _rational_model(fit, model, accuracy)):
         model, rational = found
 
     checked = assess(model, problem, tol=request.tol, degree=request.degree, degeneracy=degeneracy)
@@ -101,7 +101,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
     )
 
 
-def _in_fractions(fit: Fit, model: Model, accuracy: Accuracy) -> tuple[Model, Rational] | None:
+def _rational_model(fit: Fit, model: Model, accuracy: Accuracy) -> tuple[Model, Rational] | None:
     """Return a polynomial's model rounded to fractions, and its proved exact form, or None."""
     problem = accuracy.setup.problem
     if problem.source is None or fit.unweighted_error > accuracy.setup.tolerance:

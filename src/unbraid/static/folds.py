@@ -27,10 +27,10 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.sketch import Sketch
 
-# Folds are added until so many points or groups have been held out: for a model with under half
-# the error of a linear fit, for a better one than that fit, and for a worse one.
-_CHECKED = 20, 30, 100
-# The share of the budget for each.
+# Folds are added until so many points have been held out: the first number if the model has under
+# half the error of a linear fit, the second if it merely beats that fit, and the third if not.
+_HELD_OUT_TARGETS = 20, 30, 100
+# The share of the budget for each fold.
 _FOLDS_SHARE = 0.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
 _FAILED = 1.5
@@ -42,40 +42,41 @@ class Predictions(NamedTuple):
     samples: Samples
     values: Array
 
-    def plus(self, other: "Predictions") -> "Predictions":
+    def join(self, other: "Predictions") -> "Predictions":
+        """Return these predictions followed by the other's."""
         return Predictions(
             joined(self.samples, other.samples), np.vstack([self.values, other.values])
         )
 
     @property
-    def roots(self) -> Array:
-        """Of the weights, with a mean square of 1."""
+    def weight_roots(self) -> Array:
+        """Return the square root of each sample's weight, scaled to a mean square of 1."""
         return np.sqrt(shares(self.samples) * len(self.samples))
 
-    def misses(self, setup: Setup) -> Array:
-        """(K, n): weighted, in the user's units, and relative to each output's spread."""
-        return setup.problem.misses(self.values, self.samples.values) * self.roots
+    def relative_errors(self, setup: Setup) -> Array:
+        """Return the weighted errors (K, n) in the user's units, over each output's spread."""
+        return setup.problem.misses(self.values, self.samples.values) * self.weight_roots
 
     @property
     def residuals(self) -> Array:
-        """(K, n): weighted, in the model's own units."""
-        return (self.samples.values - self.values) * self.roots
+        """Return the weighted residuals (K, n) on the model's own scales."""
+        return (self.samples.values - self.values) * self.weight_roots
 
 
 class Fold(NamedTuple):
-    """A fit to all but some points, and its criterion, whose setup holds those out."""
+    """A fit to all but some points, and its criterion, whose setup holds those points out."""
 
     criterion: LogEvidence
     fit: Posterior
 
     @property
     def predictions(self) -> Predictions:
-        """At the held-out points."""
+        """Return the fit's predictions at the fold's held-out points."""
         held = self.criterion.setup.problem.held_out
         return Predictions(held, self.criterion.setup.model(self.fit).values_at(held.points))
 
-    def mended(self, final: Posterior, context: Context) -> "Fold":
-        """The fold, begun again from `final` if its search has plainly failed.
+    def restarted_if_failed(self, final: Posterior, context: Context) -> "Fold":
+        """Return the fold, refitted from `final` if its own search has plainly failed.
 
         The answer is the best of all the folds' fits, so it does not share such a failure.
         """
@@ -89,7 +90,8 @@ class Fold(NamedTuple):
         return self._replace(fit=fit)
 
 
-def plane_on(held: Predictions, parts: list[Problem]) -> Predictions:
+def linear_predictions(held: Predictions, parts: list[Problem]) -> Predictions:
+    """Return a linear fit's predictions at the samples of `held`, from the folds in `parts`."""
     values = [plane.predictions(part.fitted, part.held_out.points) for part in parts]
     return Predictions(held.samples, np.vstack(values))
 
@@ -102,39 +104,46 @@ def cross_validation(criterion: LogEvidence, held: Predictions, context: Context
     setup, found = criterion.setup, list[Fold]()
     # A group of several rows says more than one point does, but not much more.
     each = min(len(held.samples), group_count(held.samples) * (2 if held.samples.grouping else 1))
-    if each >= _CHECKED[-1]:
+    if each >= _HELD_OUT_TARGETS[-1]:
         return found
     waiting, parts = folds(setup.problem), [setup.problem]
     while True:
-        own, line = (np.linalg.norm(p.misses(setup)) for p in (held, plane_on(held, parts)))
+        own, line = (
+            np.linalg.norm(p.relative_errors(setup))
+            for p in (held, linear_predictions(held, parts))
+        )
         closeness = int(2 * own > line) + int(own > line)
-        wanted = max(math.ceil(_CHECKED[closeness] / each) - len(parts), 0)
+        wanted = max(math.ceil(_HELD_OUT_TARGETS[closeness] / each) - len(parts), 0)
         if not (more := [*islice(waiting, wanted)]):
             return found
-        new = [*_searched(criterion, more, context)]
-        held = reduce(Predictions.plus, (fold.predictions for fold in new), held)
+        new = [*_search_folds(criterion, more, context)]
+        held = reduce(Predictions.join, (fold.predictions for fold in new), held)
         found, parts = found + new, parts + more
 
 
-def _searched(criterion: LogEvidence, others: list[Problem], context: Context) -> Iterator[Fold]:
-    """A rough search on each of these folds."""
-    task = partial(_searched_fold, criterion.portable(), others)
+def _search_folds(
+    criterion: LogEvidence, others: list[Problem], context: Context
+) -> Iterator[Fold]:
+    """Yield each of the `others` with the fit that a rough search finds on it."""
+    task = partial(_search_fold, criterion.portable(), others)
     for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
-        judge = _on_fold(criterion, fold, context.budget)
+        judge = _criterion_for_fold(criterion, fold, context.budget)
         fit = sketch.fit(judge.setup.objective(1))
         assert isinstance(fit, Posterior)
         yield Fold(judge, fit)
 
 
-def _searched_fold(
+def _search_fold(
     criterion: LogEvidence, others: list[Problem], number: int, context: Context
 ) -> Sketch:
+    """Run a rough search on one fold, and return its fit in a form that a worker can send."""
     inner = context.nested(_FOLDS_SHARE)
-    judge = _on_fold(criterion, others[number], inner.budget)
+    judge = _criterion_for_fold(criterion, others[number], inner.budget)
     return Sketch.of(tentatively(rough_approximation(judge, inner)).best)
 
 
-def _on_fold(criterion: LogEvidence, fold: Problem, budget: Budget) -> LogEvidence:
+def _criterion_for_fold(criterion: LogEvidence, fold: Problem, budget: Budget) -> LogEvidence:
+    """Return the criterion for another split of the rows, with the scaling unchanged."""
     setup, data = criterion.setup, scaled(fold.fitted, criterion.setup.scaling)
     metric = EntryMetric(data, setup.request.linear)
     own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)

@@ -26,7 +26,10 @@ _COMPLETE = 2e-14
 def checked_in_users_units(
     result: Result, balanced: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
-    """`result`, or if it is exact but fails from -1 to 1, the better of it and a fit there."""
+    """Check an exact result from -1 to 1, and if it fails there, weigh it against a new fit.
+
+    A note says where the returned model holds, unless it holds on both boxes.
+    """
     if (source := balanced.source) is None or result.status is not Status.EXACT or result.proved:
         return result
     unit = from_polynomial(source, (-1, 1), request)
@@ -42,12 +45,12 @@ def checked_in_users_units(
 
 
 def _holds_on(model: Model, problem: Problem) -> bool:
-    """Whether `model`, fitted elsewhere, is also exact at this problem's points."""
+    """Return whether `model`, fitted elsewhere, is also exact at this problem's points."""
     return bool(held_out_error(model, problem).max() <= LOOSEST_EXACT)
 
 
 def _loses_terms(model: Model, polynomial: Polynomial) -> bool:
-    """Whether a coefficient is wrong by more than rounding of its output's largest one."""
+    """Return whether a coefficient is wrong by more than rounding of its output's largest one."""
     varying = polynomial.exponents.any(axis=1)
     E, C = polynomial.exponents[varying], polynomial.coefficients[:, varying]
     with np.errstate(all="ignore"):

@@ -1,1 +1,1 @@
-"""What samples need around the search: outliers, a check of gradients, scales and baselines."""
+"""The steps around the search for samples: outliers, a check of gradients, scales, baselines."""

@@ -19,7 +19,7 @@ from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.verdict.notes.tables import Fault
 from unbraid.verdict.terms import MOST_NAMED
 
-# Standard errors by which a difference must stand out, and the entries that it takes to tell.
+# A difference must exceed this many standard errors, in a column with at least this many entries.
 _SURE, _LEAST_ENTRIES = 5.0, 14
 # Values do not show the derivative by an input that takes fewer values than this.
 _LEAST_LEVELS = 5
@@ -31,17 +31,19 @@ _NEAR_ONE = 0.02
 _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
+# The number of step functions of each argument with which a residual is tested for a pattern.
 _STEPS = 9
-# The share of the points whose Jacobians may be wild.
-_WILD = 0.05
+# The share of the points whose Jacobians may be outliers.
+_OUTLYING_SHARE = 0.05
 # A spline's many coefficients are seldom worth more free ones than this.
-_EACH = 12
-# Points among which neighbours are paired, and the factor in variance that is a contradiction.
+_PARAMETERS_PER_BRANCH = 12
+# The number of points among which neighbours are paired, and the ratio of residual variances that
+# counts as a contradiction.
 _PAIRED, _CONTRADICTED = 400, 2.0
 
 
-def contradicted(samples: Samples) -> bool:
-    """Whether the gradients explain the differences between neighbours far better once rescaled.
+def values_contradict_jacobians(samples: Samples) -> bool:
+    """Return whether rescaled gradients would explain the changes between neighbours far better.
 
     By the trapezoid rule, y_b - y_a is about the mean of the two gradients times u_b - u_a. That
     needs no model, and holds up to a steady bias, which is allowed for.
@@ -59,13 +61,13 @@ def contradicted(samples: Samples) -> bool:
         slopes = np.nan_to_num((J[a, j] + J[b, j]) / 2) * (U[b] - U[a])
         change = samples.values[b, j] - samples.values[a, j]
         sizes = np.abs(slopes).sum(axis=1)
-        tame = sizes <= np.quantile(sizes, 1 - 2 * _WILD)
-        steps, slopes, change = (Z[b] - Z[a])[tame], slopes[tame], change[tame]
+        inliers = sizes <= np.quantile(sizes, 1 - 2 * _OUTLYING_SHARE)
+        steps, slopes, change = (Z[b] - Z[a])[inliers], slopes[inliers], change[inliers]
         total, misfit = float(np.mean(change**2)), change - slopes.sum(axis=1)
-        rescaled = _unexplained(np.hstack([steps, slopes]), change)
+        rescaled = _residual_variance(np.hstack([steps, slopes]), change)
         # Without a bias, a column of nearly steady slopes can show its wrong units too.
-        steady = max(_unexplained(slopes, change), total / 8)
-        pairs = (rescaled, _unexplained(steps, misfit)), (steady, float(np.mean(misfit**2)))
+        steady = max(_residual_variance(slopes, change), total / 8)
+        pairs = (rescaled, _residual_variance(steps, misfit)), (steady, float(np.mean(misfit**2)))
         if any(
             _CONTRADICTED * own + _NEAR_ONE**2 * total / 10 < min(given, total)
             for own, given in pairs
@@ -74,36 +76,37 @@ def contradicted(samples: Samples) -> bool:
     return False
 
 
-def _unexplained(table: Array, y: Array) -> float:
-    """The variance that a regression leaves."""
+def _residual_variance(table: Array, y: Array) -> float:
+    """Return the residual variance of the regression of y on the table's columns."""
     table = unit_columns(table)
     solution, _, rank, _ = np.linalg.lstsq(table, y, rcond=1e-8)
     return float(np.sum((y - table @ solution) ** 2) / max(len(y) - int(rank), 1))
 
 
-def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[Fault]:
-    """The columns that are wrong, and not merely noisy. `error` is the model's own."""
-    crowding = math.sqrt(
-        min(model.n_parameters, _EACH * model.rank + int(np.count_nonzero(model.V)))
-        / samples.values.size
-    )
-    samples = _central(_some(samples), model)
+def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[Fault]:
+    """Return the Jacobians' columns that are wrong, and not merely noisy.
+
+    They are compared with the slopes of `model`, whose relative error is `error`.
+    """
+    parameters = _PARAMETERS_PER_BRANCH * model.rank + int(np.count_nonzero(model.V))
+    own_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
+    samples = _central_samples(_random_subset(samples), model)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, nonzero(variation(samples.points))
     units = (spread[:, None] / steps).ravel()
     given, implied = (J.reshape(N, -1) for J in (samples.jacobians, model.jacobian(samples.points)))
     # A large error is seldom all noise, and what a model leaves out can bend its slopes.
-    blur = np.repeat(error * np.clip(_SLOPE_ERROR * crowding, error, 2.0), m)
+    slack = np.repeat(error * np.clip(_SLOPE_ERROR * own_share, error, 2.0), m)
     weights = np.broadcast_to(shares(samples), (N, n))
-    # A few wild Jacobians are no fault of any column, and the fit discounts them anyway.
-    wildness = np.abs(np.nan_to_num(given - implied) / units).sum(axis=1)
-    weights = weights * (wildness <= np.quantile(wildness, 1 - _WILD))[:, None]
+    # A few outlying Jacobians are no fault of any column, and the fit discounts them anyway.
+    discrepancy = np.abs(np.nan_to_num(given - implied) / units).sum(axis=1)
+    weights = weights * (discrepancy <= np.quantile(discrepancy, 1 - _OUTLYING_SHARE))[:, None]
     found = []
-    # No fault can show in a column that differs from the model by less than the blur.
+    # No fault can show in a column that differs from the model by less than the slack.
     known = ~np.isnan(given) * np.repeat(weights, m, axis=1)
     with np.errstate(all="ignore"):
         misfits = column_norms(np.nan_to_num(given - implied) / units * np.sqrt(known))
-    for column in np.flatnonzero(~(misfits <= blur * np.sqrt(known.sum(axis=0)))).tolist():
+    for column in np.flatnonzero(~(misfits <= slack * np.sqrt(known.sum(axis=0)))).tolist():
         j, a = divmod(column, m)
         rows = ~np.isnan(given[:, column]) & (weights[:, j] > 0)
         if rows.sum() < _LEAST_ENTRIES or len(np.unique(samples.points[:, a])) < _LEAST_LEVELS:
@@ -111,20 +114,23 @@ def faults(model: Model, error: Array, samples: Samples, spread: Array) -> list[
         roots = np.sqrt(weights[rows, j] / weights[rows, j].mean()) / units[column]
         y, X = given[rows, column] * roots, implied[rows] * roots[:, None]
         with np.errstate(all="ignore"):
-            factor = _wrong_factor(y, X[:, column], blur[column], float(error[j]))
-            other = _swapped_with(y, X, column, blur[column], factor)
+            factor = _wrong_factor(y, X[:, column], slack[column], float(error[j]))
+            other = _swapped_with(y, X, column, slack[column], factor)
         if other is not None or factor is not None:
             found.append(Fault(j, a, factor, None if other is None else divmod(other, m)))
     return found
 
 
-def _wrong_factor(y: Array, x: Array, blur: float, error: float) -> float | None:
-    """The factor from x to y if it is clearly not 1, and 0 if y does not follow x at all."""
-    if not (size := float(rms(x))) > blur:
+def _wrong_factor(y: Array, x: Array, slack: float, error: float) -> float | None:
+    """Return the factor from x to y if it is clearly not 1, 0 if they are unrelated, else None.
+
+    x is a column of the model's slopes, which may be off by `slack`, and y the given column.
+    """
+    if not (size := float(rms(x))) > slack:
         return None
     factor = float(x @ y / (x @ x))
     uncertainty = float(rms((y - factor * x) * x / size)) / size / math.sqrt(len(x))
-    allowed = max(_SURE * uncertainty, blur / size, _NEAR_ONE + _SURE * error**2)
+    allowed = max(_SURE * uncertainty, slack / size, _NEAR_ONE + _SURE * error**2)
     if not abs(factor - 1) > allowed:
         return None
     # The fit allows for a steady bias, so that is preferred wherever it is as good an account.
@@ -134,25 +140,26 @@ def _wrong_factor(y: Array, x: Array, blur: float, error: float) -> float | None
     return factor if abs(factor) > _SURE * uncertainty else 0.0
 
 
-def _swapped_with(y: Array, X: Array, own: int, blur: float, factor: float | None) -> int | None:
+def _swapped_with(y: Array, X: Array, own: int, slack: float, factor: float | None) -> int | None:
+    """Return the column of the model's slopes X that y matches far better than its `own`."""
     squares = np.mean((y[:, None] - X) ** 2, axis=0)
     other = int(np.nanargmin(squares))
     gain, distance = squares[own] - squares[other], np.mean((X[:, own] - X[:, other]) ** 2)
-    least = max(_SWAPPED * distance, 4 * blur**2, 4 * _SURE**2 * squares[other] / len(y))
+    least = max(_SWAPPED * distance, 4 * slack**2, 4 * _SURE**2 * squares[other] / len(y))
     rescaled = np.inf if factor is None else np.mean((y - factor * X[:, own]) ** 2)
     biased = np.var(y - X[:, own])
     return other if gain > least and squares[other] < min(rescaled, _SWAPPED * biased) else None
 
 
 def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
-    """Whether small changes to the model would fit the values better than they would fit noise."""
-    samples = _some(samples)
+    """Return whether small changes to the model would explain more of its residual than chance."""
+    samples = _random_subset(samples)
     U, N = samples.points, len(samples)
     Z = (U - U.mean(axis=0)) / nonzero(variation(U))
     G, H = model.branch_values(U, 0), model.branch_values(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
-    for block in (Z, G, Z**2, _steps(U @ model.V), turning):
+    for block in (Z, G, Z**2, _step_functions(U @ model.V), turning):
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
     table, weights = table / nonzero(rms(table)), shares(samples)
     # Outputs that share their weights share a factorisation.
@@ -168,18 +175,19 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     return False
 
 
-def _steps(X: Array) -> Array:
-    """For each branch, a staircase's worth of functions of its argument."""
+def _step_functions(X: Array) -> Array:
+    """Return step functions of each column of X, with the steps at evenly spaced quantiles."""
     edges = np.quantile(X, np.linspace(0, 1, _STEPS + 2)[1:-1], axis=0)
     return (X[:, None] > edges).reshape(len(X), -1).astype(float)
 
 
-def _central(samples: Samples, model: Model) -> Samples:
-    """The samples that are not near the end of any branch, where its slope is least sure."""
+def _central_samples(samples: Samples, model: Model) -> Samples:
+    """Return the samples that are not near the end of any branch, where slopes are least sure."""
     X = samples.points @ model.V
     places = np.abs(X.argsort(axis=0).argsort(axis=0) - (len(X) - 1) / 2).max(axis=1, initial=0)
     return subset(samples, places <= np.quantile(places, _CENTRAL))
 
 
-def _some(samples: Samples) -> Samples:
+def _random_subset(samples: Samples) -> Samples:
+    """Return a random subset of the samples that is small enough to examine."""
     return subset(samples, np.random.default_rng(0).permutation(len(samples)) < EXAMINED_ROWS)

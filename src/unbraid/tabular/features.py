@@ -1,7 +1,7 @@
-"""Tells a sharp feature from outliers: neighbouring rows show a feature too.
+"""Tells a sharp feature from outliers: a feature leaves large residuals at neighbouring rows too.
 
-Two rows are linked if they are neighbours, and a model misses both on the same side and by similar
-amounts. Linked rows form a feature if scattered errors would seldom fall into so long a chain.
+Two rows are linked if they are neighbours whose residuals have the same sign and similar sizes.
+Linked rows form a feature if scattered errors would seldom fall into so long a chain.
 """
 
 from collections.abc import Iterator
@@ -11,25 +11,28 @@ import numpy as np
 from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, variation
 from unbraid.problem.definition import EXAMINED_ROWS
 
-# The share of a row's miss that its neighbour must show, and the most that chance may explain.
-_SHOULDER, _CHANCE = 0.05, 0.01
+# A linked neighbour has at least the first share of a row's residual. A chain is a feature if its
+# probability by chance is below the second number.
+_NEIGHBOUR_SHARE, _CHANCE = 0.05, 0.01
 
 
-def in_features(rows: IntArray, misses: Array, U: Array, views: Array) -> np.ndarray:
+def feature_mask(rows: IntArray, residuals: Array, U: Array, views: Array) -> np.ndarray:
     """Return a mask of the points U that belong to features, among the poorly fitted `rows`.
 
-    `misses` (N, n) have their signs. Rows may be neighbours in space, or in a column of `views`.
+    `residuals` (N, n) are signed. Rows may be neighbours in space, or in a column of `views`.
     """
     # Imported here because they are slow to load, and most programs never need them.
     from scipy.sparse import coo_array, csgraph
 
     N, found = len(U), np.zeros(len(U), dtype=bool)
-    sizes, is_poor = np.linalg.norm(misses, axis=1), np.isin(np.arange(N), rows)
+    sizes, is_poor = np.linalg.norm(residuals, axis=1), np.isin(np.arange(N), rows)
     neighbourhoods = [*_neighbours(rows, U, views)]
     for near in neighbourhoods:
         own, other = np.repeat(rows, near.shape[1]), near.ravel()
-        products = np.sum(misses[own] * misses[other], axis=1)
-        linked = is_poor[other] & (products > _SHOULDER * np.maximum(sizes[own], sizes[other]) ** 2)
+        products = np.sum(residuals[own] * residuals[other], axis=1)
+        linked = is_poor[other] & (
+            products > _NEIGHBOUR_SHARE * np.maximum(sizes[own], sizes[other]) ** 2
+        )
         links = coo_array((linked[linked], (own[linked], other[linked])), (N, N))
         chains = csgraph.connected_components(links, directed=False)[1]
         lengths = np.bincount(chains)[chains]

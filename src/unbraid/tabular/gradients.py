@@ -22,50 +22,51 @@ from unbraid.verdict.result import Result
 
 # A model with less error than this has nothing to gain from another search.
 _CLOSE = 3e-4
-# One with more than this may have missed a part of the function altogether.
+# A model with more error than this may have missed a part of the function altogether.
 _POOR = 0.25
 # Errors can differ by this factor by chance.
 _BY_CHANCE = 1.1
 # The share of the budget for a first look at the values alone.
-_GLANCE = 0.03
+_FIRST_LOOK_SHARE = 0.03
 
 
-def with_sound_jacobians(
+def fit_with_sound_jacobians(
     source: Samples, problem: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
-    """The best of the fits with all the Jacobians, without their faulty columns, and with none."""
-    samples, bare, budget = problem.everything, _bare(source), context.budget
+    """Return the best of the fits with all Jacobians, without faulty columns, and with none."""
+    samples, bare, budget = problem.everything, _without_jacobians(source), context.budget
     if samples.jacobians is None:
         return solve(problem, request, context.nested(1), method)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough = needed < len(problem.fitted)
 
-    def fitted(samples: Samples, share: float = 1.0) -> Result:
+    def fit(samples: Samples, share: float = 1.0) -> Result:
         return solve(from_samples(samples, request), request, context.nested(share))
 
-    def faults(judge: Result) -> list[tables.Fault]:
+    def faults_by(judge: Result) -> list[tables.Fault]:
         # Values say nothing of single derivatives if some inputs only ever move together.
         if move_together(samples.points):
             return []
-        return agreement.faults(judge.model, judge.error, samples, problem.spread)
+        return agreement.find_faults(judge.model, judge.error, samples, problem.spread)
 
-    without = fitted(bare, _GLANCE) if enough and agreement.contradicted(samples) else None
-    best, found = without, faults(without) if without else []
+    is_contradicted = enough and agreement.values_contradict_jacobians(samples)
+    without = fit(bare, _FIRST_LOOK_SHARE) if is_contradicted else None
+    best, found = without, faults_by(without) if without else []
     if best is None or not (found or budget.stop):
         best = solve(problem, request, context.nested(1), method)
         if not budget.stop and best.provenance.unchecked_jacobians:
-            if without is None and enough and _misled(best, problem):
-                without = fitted(bare, _GLANCE)
-            found = faults(_preferred(best, without))
+            if without is None and enough and _may_be_misled(best, problem):
+                without = fit(bare, _FIRST_LOOK_SHARE)
+            found = faults_by(_better_result(best, without))
     if found and enough and not budget.stop:
         J = np.array(source.jacobians)
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
-        rest = fitted(informative(revised(source, jacobians=J)))
-        best = _preferred(rest, best) if budget.stop else rest
+        rest = fit(informative(revised(source, jacobians=J)))
+        best = _better_result(rest, best) if budget.stop else rest
     elif without and not budget.stop and rms(without.error) < _BY_CHANCE * rms(best.error):
-        without = _preferred(fitted(bare), without)
-    best = _preferred(best, without)
+        without = _better_result(fit(bare), without)
+    best = _better_result(best, without)
     left_out = best is without and not budget.stop
     # Derivatives that the user did not give are no fault of theirs.
     if found and source.has_derived_jacobians:
@@ -76,19 +77,19 @@ def with_sound_jacobians(
     return with_notes(best, tables.JacobiansLeftOut()) if left_out else best
 
 
-def trusted(samples: Samples, result: Result) -> Samples:
+def drop_faulty_jacobians(samples: Samples, result: Result) -> Samples:
     """Return the samples, without their Jacobians if the fit of `result` found fault with any."""
     faults = tables.FaultyJacobians, tables.UnreliableDerivatives, tables.JacobiansLeftOut
     is_faulty = any(isinstance(note, faults) for note in result.typed_notes)
-    return _bare(samples) if is_faulty else samples
+    return _without_jacobians(samples) if is_faulty else samples
 
 
-def _bare(samples: Samples) -> Samples:
+def _without_jacobians(samples: Samples) -> Samples:
     return revised(samples, jacobians=None, rounding_error=0.0)
 
 
-def _misled(result: Result, problem: Problem) -> bool:
-    """Whether the values, if they are enough to fit such a model alone, might give a better one."""
+def _may_be_misled(result: Result, problem: Problem) -> bool:
+    """Return whether a fit to the values alone is possible, and might give a better model."""
     model, own = result.model, validation.own_error(result.model, problem)
     if result.error.max() < _CLOSE:
         return False
@@ -98,8 +99,8 @@ def _misled(result: Result, problem: Problem) -> bool:
     )
 
 
-def _preferred(result: Result, other: Result | None) -> Result:
-    """`result`, unless the other's error is lower beyond what its own uncertainty explains."""
+def _better_result(result: Result, other: Result | None) -> Result:
+    """Return `result`, unless the error of `other` is lower by more than chance explains."""
     if other is None:
         return result
     most = np.maximum(other.error_interval[1], _BY_CHANCE * other.error)

@@ -2,8 +2,8 @@
 
 A held-out row shares its levels with fitted rows, so it says nothing of the values between them.
 Here each inner level is left out, and the model's values there are interpolated from those at the
-nearest other levels. How far that misses shows how much the levels leave unresolved. To that is
-added how far the model strays from the same interpolation, midway between the levels.
+nearest other levels. The error of that shows how much the levels leave unresolved. To it is added
+the model's distance from the same interpolation, midway between the levels.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from unbraid.verdict.result import Result
 _MOST = 10
 
 
-def between_levels(result: Result) -> BetweenLevels | None:
+def error_between_levels(result: Result) -> BetweenLevels | None:
     """Return the error between the levels, if it is well above that at held-out rows."""
     samples, model = joined(*result.provenance.samples), result.model
     spread = result.provenance.spread

@@ -10,11 +10,11 @@ from unbraid.functions.scales import exponentials, logged
 from unbraid.numerics.linalg import Array, variation
 from unbraid.problem.baseline import left_out_error
 from unbraid.problem.validation import LOOSEST_EXACT
-from unbraid.tabular.scales import positive, series_with_zeros
+from unbraid.tabular.scales import positive_variables, series_with_zeros
 from unbraid.verdict.notes import Note, tables
 from unbraid.verdict.result import Result
 
-# An error within this factor of another is no better, and one lower by the second is clearly so.
+# An error above the first share of another is no better, and one below the second clearly better.
 _NO_BETTER, _CLEARLY = 0.97, 0.6
 # Below this error a model has no need of other scales.
 _CLOSE = 1e-4
@@ -55,7 +55,7 @@ def _notes_on_baselines(result: Result, linear: Array) -> Iterator[Note]:
 
 def _better_error_in_logarithms(result: Result, samples: Samples) -> float | None:
     """Return the error of a linear or quadratic fit to logarithms, if clearly below the model's."""
-    inputs, outputs = positive(samples)
+    inputs, outputs = positive_variables(samples)
     into, out = (
         logged(names, dict.fromkeys(inputs + outputs, "log"))
         for names in (samples.inputs, samples.outputs)

@@ -21,7 +21,7 @@ from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, no
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
-from unbraid.tabular.features import in_features
+from unbraid.tabular.features import feature_mask
 from unbraid.verdict.notes.tables import OutliersLeftOut, SuspectsKept
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
@@ -29,79 +29,83 @@ from unbraid.verdict.terms import Status
 
 Mask = NDArray[np.bool_]
 
-# At most this share of the rows are outliers. The usual residual is measured at the next quantile.
-_MOST, _USUAL = 1 / 8, 0.8
-# The chance that clean data have an outlier.
-_SURE = 0.002
+# The largest share of the rows that may be outliers, and the quantile taken as a typical residual.
+_MOST_SHARE, _TYPICAL = 1 / 8, 0.8
+# The probability that an outlier is found in clean data.
+_FALSE_ALARM_RATE = 0.002
 # Residuals are suspect beyond the first multiple of the largest that Gaussian noise would give, if
 # any is beyond the second.
 _SUSPECT = (1.0, 1.6)
-# The gaps that show the tail, and their mean for Gaussian noise, than which none is lighter.
+# The least and the most gaps from which the tail is estimated, and their mean for Gaussian noise,
+# which is the lightest tail allowed.
 _TAIL, _LIGHTEST = (6, 50), 0.2
-# Few gaps say little, so this many are added of a tail that is half as heavy again.
-_GUESSED = 8
-# A gross error is at least this share of the output's usual deviation.
+# As a prior, this many gaps are added from a tail that is 1.5 times as heavy as the lightest.
+_PRIOR_GAPS = 8
+# A gross error is at least this share of the output's typical deviation.
 _GROSS = 0.05
 _ROUNDS = 5
-# Suspects have misled a fit if it leaves only this share of the others' error without them.
+# Suspects have misled a fit if leaving them out cuts the other rows' error to this share.
 _MISLED = 0.7
-# Rows that show the usual size of each of very many outputs.
-_FEWEST = 250
+# A quantile is taken over at least this many rows, however many outputs there are.
+_LEAST_ROWS = 250
 
 
-def without_outliers(
+def fit_without_outliers(
     samples: Samples,
-    fitted: Callable[[Samples, bool], Result],
-    sketched: Callable[[Samples, Result], Result],
+    fit: Callable[[Samples, bool], Result],
+    rough_fit: Callable[[Samples, Result], Result],
     budget: Budget,
     require_enough: Callable[[Samples], object],
 ) -> Result:
-    """The result that `fitted` gives for the rows that are no outliers.
+    """Return the result of `fit` for the rows that are not outliers.
 
-    The values of a function that was sampled have none. `fitted` is told to be thorough once any
-    row is in doubt. `sketched` gives a rough fit that goes on from a result, and `require_enough`
-    refuses too few rows.
+    The values of a sampled function have none. `fit(samples, thorough)` is told to be thorough once
+    any row is in doubt. `rough_fit` makes a quick fit that starts from a result, and
+    `require_enough` raises an `InputError` for too few rows.
     """
-    if samples.input_bounds is not None or _MOST * len(samples) < 1:
-        return fitted(samples, False)
+    if samples.input_bounds is not None or _MOST_SHARE * len(samples) < 1:
+        return fit(samples, False)
     results: dict[bytes, Result] = {}
 
     def without(rows: Mask) -> Result:
+        """Return the fit without these rows, which is made only once."""
         if (key := rows.tobytes()) not in results:
-            results[key] = fitted(_discounted(samples, rows), bool(results or rows.any()))
+            results[key] = fit(_with_zero_weight(samples, rows), bool(results or rows.any()))
         return results[key]
 
-    def feasible(rows: Mask) -> Mask:
+    def if_feasible(rows: Mask) -> Mask:
+        """Return the mask itself if enough other rows remain to fit, or else an empty mask."""
         try:
-            return rows if rows.any() and require_enough(_discounted(samples, rows)) else none
+            return rows if rows.any() and require_enough(_with_zero_weight(samples, rows)) else none
         except InputError:
             return none
 
-    none, screen = np.zeros(len(samples), dtype=bool), _Screen(samples)
-    result, doubted = without(out := feasible(screen.wild())), np.inf
+    none, screen = np.zeros(len(samples), dtype=bool), _OutlierScreen(samples)
+    result, last_tested_error = without(out := if_feasible(screen.extreme_values())), np.inf
     for left in reversed(range(_ROUNDS)):
         if result.status is Status.EXACT and screen.matches(result, out):
             return result
-        found = screen.gross(result, out)
+        found = screen.gross_errors(result, out)
         # A feature along a new direction can only show in a model that was fitted with it.
         if (found & out & ~screen.placeholders(found)).sum() > 2 and not budget.stop:
-            found = screen.gross(result, out, without(none))
-        # Rows that may have misled the fit are tested by one without them, while that pays well.
-        pays = 2 * result.error.max() < doubted and left > 1 and not budget.stop
+            found = screen.gross_errors(result, out, without(none))
+        # Suspect rows are tested by a fit without them, as long as each test halves the error.
+        pays = 2 * result.error.max() < last_tested_error and left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
-            doubted, tested = result.error.max(), feasible(found | more | out)
-            # A rough fit can clear them, but only a whole search can convict.
-            rough = sketched(_discounted(samples, tested), result) if tested.any() else result
+            last_tested_error, tested = result.error.max(), if_feasible(found | more | out)
+            # A rough fit can show that they are harmless, but only a full search that they are not.
+            rest_only = _with_zero_weight(samples, tested)
+            rough = rough_fit(rest_only, result) if tested.any() else result
             if not budget.stop and not screen.clears(rough, result, tested, found):
                 found = tested
-        if budget.stop or ((found := feasible(found)) == out).all():
+        if budget.stop or ((found := if_feasible(found)) == out).all():
             break
-        # These rows were left out before, and that fit gave them back.
+        # Avoid a cycle: these rows were left out before, and that fit found some of them sound.
         if found.tobytes() in results and found.sum() > out.sum():
             break
         other = without(found)
         if budget.stop:
-            found &= screen.gross(result, out)
+            found &= screen.gross_errors(result, out)
             break
         result, out = other, found
     if budget.stop and (rest := np.flatnonzero(found & ~out)).size:
@@ -109,8 +113,8 @@ def without_outliers(
     return with_outliers(result, np.flatnonzero(out))
 
 
-def _discounted(samples: Samples, rows: Mask) -> Samples:
-    """The samples with no weight on these rows, so that every row keeps its number."""
+def _with_zero_weight(samples: Samples, rows: Mask) -> Samples:
+    """Return the samples with zero weight on these rows, so that every row keeps its number."""
     if not rows.any():
         return samples
     weights = np.ones(len(samples)) if samples.weights is None else samples.weights
@@ -120,7 +124,7 @@ def _discounted(samples: Samples, rows: Mask) -> Samples:
 def with_outliers(
     result: Result, rows: IntArray, unit: str = "row", numbers: Sequence[int] | None = None
 ) -> Result:
-    """The result with these outliers and a note of them, which may give a file's own `numbers`.
+    """Return the result with these outliers and a note, which may give a file's own `numbers`.
 
     A model that some samples contradict is never exact.
     """
@@ -131,45 +135,51 @@ def with_outliers(
         notes.append(OutliersLeftOut(tuple(rows.tolist())))
     else:
         notes.append(OutliersLeftOut(tuple(numbers[row] for row in rows.tolist()), unit))
-    doubted = {Status.EXACT: Status.APPROXIMATE}
-    trials = tuple(revised(t, status=doubted.get(t.status, t.status)) for t in result.trials)
-    status = doubted.get(result.status, result.status)
+    demotion = {Status.EXACT: Status.APPROXIMATE}
+    trials = tuple(revised(t, status=demotion.get(t.status, t.status)) for t in result.trials)
+    status = demotion.get(result.status, result.status)
     return revised(result, status=status, outliers=rows, typed_notes=tuple(notes), trials=trials)
 
 
-class _Screen:
+class _OutlierScreen:
+    """Tests for outliers among the rows of one table. `out` masks the rows left out of a fit."""
+
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
         self._roots = np.sqrt(shares(samples) * len(samples))
 
-    def wild(self) -> Mask:
-        """The rows that stand out before any model is fitted, and would ruin one."""
+    def extreme_values(self) -> Mask:
+        """Return the rows so far from the median that they would ruin any fit."""
         Y = self._samples.values
-        return _beyond_the_tail(self._relative(np.abs(Y - self._quantile(Y, 0.5))), _SURE)
+        sizes = self._row_sizes(np.abs(Y - self._quantile(Y, 0.5)))
+        return _beyond_the_tail(sizes, _FALSE_ALARM_RATE)
 
     def suspects(self, result: Result, out: Mask) -> Mask:
-        """The rows that the model predicts poorly from the others, or has bent to meet."""
-        U, misses, sizes, spare = self._residuals(result, out)
-        scores, sizes = self._relative(misses / spare), sizes / spare.min(axis=1)
-        scores *= (
-            (sizes > _GROSS) * NormalDist().inv_cdf((1 + _USUAL) / 2) / np.sqrt(2 * np.log(len(U)))
-        )
+        """Return the rows with large leave-one-out residuals, or at spikes of a branch."""
+        U, residuals, sizes, variances = self._residuals(result, out)
+        scores, sizes = self._row_sizes(residuals / variances), sizes / variances.min(axis=1)
+        gaussian_typical = NormalDist().inv_cdf((1 + _TYPICAL) / 2)
+        scores *= (sizes > _GROSS) * gaussian_typical / np.sqrt(2 * np.log(len(U)))
         found = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
         model = result.model.unscaled
         for g, v, w in zip(model.branches, model.V.T, model.W.T, strict=True):
             order = np.argsort(x := U @ v)
             jumps = np.abs(np.diff(values := g(x[order])))
             spikes = np.minimum(np.r_[np.inf, jumps], np.r_[jumps, np.inf])
-            least = _GROSS / np.max(np.abs(w) / nonzero(self._usual(result)))
-            found[order] |= spikes > max(np.ptp(np.quantile(values, [_MOST, 1 - _MOST])), least)
+            least = _GROSS / np.max(np.abs(w) / nonzero(self._typical_deviation(result)))
+            usual_range = np.ptp(np.quantile(values, [_MOST_SHARE, 1 - _MOST_SHARE]))
+            found[order] |= spikes > max(usual_range, least)
         found &= self._roots.any(axis=1)
-        return found & (found.sum() <= _MOST * len(found))
+        return found & (found.sum() <= _MOST_SHARE * len(found))
 
-    def gross(self, result: Result, out: Mask, other: Result | None = None) -> Mask:
-        """The rows that `result`, which was fitted without those that are `out`, finds gross."""
-        (U, misses, sizes, spare), model = self._residuals(result, out), result.model
-        scores = self._relative(misses / np.sqrt(spare))
-        if not (found := _beyond_the_tail(scores, _SURE) & (sizes > _GROSS)).any():
+    def gross_errors(self, result: Result, out: Mask, other: Result | None = None) -> Mask:
+        """Return the rows whose residuals under `result` are gross errors, and no sharp feature.
+
+        The directions of an `other` model are searched for features too.
+        """
+        (U, residuals, sizes, variances), model = self._residuals(result, out), result.model
+        scores = self._row_sizes(residuals / np.sqrt(variances))
+        if not (found := _beyond_the_tail(scores, _FALSE_ALARM_RATE) & (sizes > _GROSS)).any():
             return found
         poor = np.flatnonzero((found | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(found))
         if len(poor) < 2:
@@ -178,24 +188,27 @@ class _Screen:
         if other is not None:
             # A branch with as many factors as there are suspects could line up any of them.
             V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
-            views = np.hstack([views, self._transformed(other)[0] @ V])
-        signed = (self._transformed(result)[1] - model.unscaled.values_at(U)) / nonzero(
-            self._usual(result)
-        )
+            views = np.hstack([views, self._on_model_scales(other)[0] @ V])
+        signed = self._on_model_scales(result)[1] - model.unscaled.values_at(U)
+        signed = signed / nonzero(self._typical_deviation(result))
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
-        return found & ~(out & in_features(poor, signed, U, views))
+        return found & ~(out & feature_mask(poor, signed, U, views))
 
     def matches(self, result: Result, out: Mask) -> bool:
         """Return whether an exact model, fitted without the rows that are `out`, meets them too."""
         return not out.any() or self._residuals(result, out)[2][out].max() <= EXACT
 
     def clears(self, rough: Result, result: Result, tested: Mask, known: Mask) -> bool:
-        """Whether a fit without these rows finds none newly gross, and suits the rest no better."""
-        own, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
-        return bool(own > _MISLED * before and not (self.gross(rough, tested) & ~known).any())
+        """Return whether the `rough` fit, made without the `tested` rows, shows them harmless.
 
-    def _transformed(self, result: Result) -> list[Array]:
-        """The points and the values on the model's scales. What has no logarithm is far off."""
+        It does if it finds no gross errors but the `known` ones, and fits the other rows little
+        better than `result` does.
+        """
+        own, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
+        return bool(own > _MISLED * before) and not self.gross_errors(rough, tested)[~known].any()
+
+    def _on_model_scales(self, result: Result) -> list[Array]:
+        """Return the points and values on the model's scales. A log of x <= 0 is very negative."""
         found = [self._samples.points, self._samples.values]
         for k, logs in enumerate(result.model.log_masks):
             if logs.any():
@@ -204,26 +217,30 @@ class _Screen:
                 )
         return found
 
-    def _usual(self, result: Result) -> Array:
-        """(n,): each output's usual deviation from its median."""
-        Y = self._transformed(result)[1]
-        return self._quantile(np.abs(Y - self._quantile(Y, 0.5)), _USUAL)
+    def _typical_deviation(self, result: Result) -> Array:
+        """Return each output's typical absolute deviation from its median, of shape (n,)."""
+        Y = self._on_model_scales(result)[1]
+        return self._quantile(np.abs(Y - self._quantile(Y, 0.5)), _TYPICAL)
 
     def _residuals(self, result: Result, out: Mask) -> tuple[Array, Array, Array, Array]:
-        """The points; the misses (N, n); their sizes (N,); their variances over the noise's."""
-        (U, Y), predictor = self._transformed(result), result.predictor
-        misses, spare = np.abs(Y - result.model.unscaled.values_at(U)), np.ones((1, 1))
-        # An exact model may meet most rows to the last bit, which would leave no usual miss.
-        usual = self._usual(result)
-        misses = np.maximum(misses, EPSILON * usual)
+        """Return the points, the absolute residuals (N, n), their sizes and their variances.
+
+        A row's size is its largest residual, relative to the output's typical deviation. The
+        variances are relative to that of the noise.
+        """
+        (U, Y), predictor = self._on_model_scales(result), result.predictor
+        residuals, variances = np.abs(Y - result.model.unscaled.values_at(U)), np.ones((1, 1))
+        # An exact model may meet most rows to the last bit, which would leave no typical residual.
+        typical = self._typical_deviation(result)
+        residuals = np.maximum(residuals, EPSILON * typical)
         if len(U) <= 2 * EXAMINED_ROWS:
             # A fitted point has drawn the model toward itself, and any other has not.
             own = predictor.variances(U) * self._roots**2 / nonzero(predictor.noise)
-            spare = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
-        return U, misses, self._relative(misses, usual), spare
+            variances = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
+        return U, residuals, self._row_sizes(residuals, typical), variances
 
     def placeholders(self, found: Mask) -> Mask:
-        """Those of the rows that share one value, such as -999, where the others seldom do."""
+        """Return those `found` rows that share a value, such as -999, where others seldom do."""
         shared = np.zeros(len(found), dtype=bool)
         for y in self._samples.values.T if found.any() else ():
             others = y[~found][:EXAMINED_ROWS]
@@ -233,31 +250,32 @@ class _Screen:
         return shared
 
     def _quantile(self, A: Array, share: float) -> Array:
-        """(n,): of each column's entries that have weight."""
-        step = -(-len(A) // min(5 * EXAMINED_ROWS, max(CHUNK_ELEMENTS // A.shape[1], _FEWEST)))
+        """Return a quantile (n,) of each column of A, over the entries that have weight."""
+        step = -(-len(A) // min(5 * EXAMINED_ROWS, max(CHUNK_ELEMENTS // A.shape[1], _LEAST_ROWS)))
         if self._roots.all():
             return np.quantile(A[::step], share, axis=0)
         weighed = np.broadcast_to(self._roots > 0, A.shape)
         return np.array([np.quantile(a[own], share) for a, own in zip(A.T, weighed.T, strict=True)])
 
-    def _relative(self, misses: Array, usual: Array | None = None) -> Array:
-        """(N,): the largest of each row's weighted misses, over their output's usual one."""
-        misses = np.where(self._roots > 0, misses, 0.0) * self._roots
-        usual = self._quantile(misses, _USUAL) if usual is None else usual
-        return np.max(misses / np.where(usual > 0, usual, nonzero(misses.max(axis=0))), axis=1)
+    def _row_sizes(self, residuals: Array, typical: Array | None = None) -> Array:
+        """Return each row's largest weighted residual (N,), over its output's `typical` one."""
+        residuals = np.where(self._roots > 0, residuals, 0.0) * self._roots
+        typical = self._quantile(residuals, _TYPICAL) if typical is None else typical
+        units = np.where(typical > 0, typical, nonzero(residuals.max(axis=0)))
+        return np.max(residuals / units, axis=1)
 
 
 def _beyond_the_tail(scores: Array, level: float) -> Mask:
-    """The largest scores, down to the last gap that is too wide for the tail below it."""
-    most, k = int(_MOST * len(scores)), int(np.clip(_MOST * len(scores), *_TAIL))
+    """Return a mask of the largest scores, down to the last gap too wide for the tail below it."""
+    most, k = int(_MOST_SHARE * len(scores)), int(np.clip(_MOST_SHARE * len(scores), *_TAIL))
     order = np.argsort(-scores)[: most + k + 1]
     logs, j = np.log(np.clip(scores[order], 1e-3, 1e300)), np.arange(1, len(order))
     gaps = j * (logs[:-1] - logs[1:])
     totals = np.cumsum(gaps)
-    tails = np.maximum(totals[k:] - totals[:-k], k * _LIGHTEST) + _GUESSED * 1.5 * _LIGHTEST
+    tails = np.maximum(totals[k:] - totals[:-k], k * _LIGHTEST) + _PRIOR_GAPS * 1.5 * _LIGHTEST
     j, gaps = j[: len(tails)], gaps[: len(tails)]
     # Many points must still stand well apart, since rounded values leave small gaps everywhere.
-    wide = ((1 + gaps / tails) ** -(k + _GUESSED) < level / j**2) & (gaps > j * np.log(1.5))
+    wide = ((1 + gaps / tails) ** -(k + _PRIOR_GAPS) < level / j**2) & (gaps > j * np.log(1.5))
     found = np.zeros(len(scores), dtype=bool)
     found[order[: j[wide].max(initial=0)]] = True
     return found

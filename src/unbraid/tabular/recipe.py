@@ -16,47 +16,49 @@ from unbraid.static import recipe as static
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.solve import Recipe, attempt, solve
 from unbraid.tabular import scales
-from unbraid.tabular.gradients import trusted, with_sound_jacobians
-from unbraid.tabular.levels import between_levels, with_error_between
+from unbraid.tabular.gradients import drop_faulty_jacobians, fit_with_sound_jacobians
+from unbraid.tabular.levels import error_between_levels, with_error_between
 from unbraid.tabular.notes import notes_on_table
-from unbraid.tabular.outliers import without_outliers
+from unbraid.tabular.outliers import fit_without_outliers
 from unbraid.verdict.notes.tables import FewLevels
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 # The share of the budget for a fit that only tests suspect rows.
-_SKETCH = 0.1
+_ROUGH_FIT_SHARE = 0.1
 
 
-def from_table(
+def fit_table(
     samples: Samples,
     problem: Problem,
     request: Request,
     given: Mapping[str, str] | str | None,
     context: Context,
 ) -> Result:
-    """The result for `samples`, of which `problem` is the split. `given` is the option `scales`."""
+    """Return the result for `samples`, whose split is `problem`. `given` is the option `scales`."""
     if not given and (result := attempt(problem, request, context, static.at_once)):
-        return _at_new_levels(result, request)
+        return _allow_for_few_levels(result, request)
     rows = grouped(samples)
-    result = _searched(rows, problem if rows is samples else None, request, given, context)
+    result = _search_without_outliers(
+        rows, problem if rows is samples else None, request, given, context
+    )
     may_drift = result.error.max() > LOOSEST_EXACT and context.budget.stop is None
-    if may_drift and (stretches := _with_drift_of(result, rows)) is not rows:
-        again = _searched(stretches, None, request, given, context)
+    if may_drift and (stretches := _group_if_drifting(result, rows)) is not rows:
+        again = _search_without_outliers(stretches, None, request, given, context)
         result = result if context.budget.stop else again
-    return _at_new_levels(with_notes(result, *notes_on_table(result, given)), request)
+    return _allow_for_few_levels(with_notes(result, *notes_on_table(result, given)), request)
 
 
-def _with_drift_of(result: Result, samples: Samples) -> Samples:
+def _group_if_drifting(result: Result, samples: Samples) -> Samples:
     """Return the samples in stretches, if the residuals of this result drift along the rows."""
     inner = transformed(revised(samples, jacobians=None), result.model.scales)
     return with_drift(samples, inner.values - result.model.unscaled.values_at(inner.points))
 
 
-def _at_new_levels(result: Result, request: Request) -> Result:
+def _allow_for_few_levels(result: Result, request: Request) -> Result:
     """Return the result with the error between the levels of its inputs, if that is larger."""
-    if result.status is Status.EXACT or (levels := between_levels(result)) is None:
+    if result.status is Status.EXACT or (levels := error_between_levels(result)) is None:
         return result
     note = FewLevels(levels.inputs, levels.at_levels.max(), levels.between.max())
     result = with_notes(result, note)
@@ -66,7 +68,7 @@ def _at_new_levels(result: Result, request: Request) -> Result:
     return with_error_between(result, levels)
 
 
-def _searched(
+def _search_without_outliers(
     samples: Samples,
     problem: Problem | None,
     request: Request,
@@ -75,42 +77,44 @@ def _searched(
 ) -> Result:
     """Return the result without any outliers. `problem` is the samples' split, if that is made."""
 
-    def fitted(rows: Samples, thorough: bool) -> Result:
+    def fit(rows: Samples, thorough: bool) -> Result:
+        """Return the result of a full search on these rows."""
         asked = replace(request, thorough=thorough)
         if not given and rows is samples and problem is not None:
-            return with_sound_jacobians(samples, problem, asked, context, static.searched)
-        return _on_scales(rows, asked, given, context, static.recipe)
+            return fit_with_sound_jacobians(samples, problem, asked, context, static.searched)
+        return _search_on_scales(rows, asked, given, context, static.recipe)
 
-    def sketched(rows: Samples, like: Result) -> Result:
+    def rough_fit(rows: Samples, like: Result) -> Result:
+        """Return a rough fit to these rows, on the scales of `like` and starting from it."""
         logs = like.model.scales
-        inner = transformed(trusted(rows, like), logs)
+        inner = transformed(drop_faulty_jacobians(rows, like), logs)
         method = partial(rough_approximation, like=like.model.unscaled)
         split = from_samples(inner, request)
         # Only its residuals matter, so it needs no points to check it.
         whole = replace(split, fitted=split.everything, bulk=None)
-        rough = solve(whole, request, context.nested(_SKETCH), method, refit=False)
-        return scales.in_users_units(rough, logs, rows)
+        rough = solve(whole, request, context.nested(_ROUGH_FIT_SHARE), method, refit=False)
+        return scales.to_user_units(rough, logs, rows)
 
     enough = partial(from_samples, request=request)
-    return without_outliers(samples, fitted, sketched, context.budget, enough)
+    return fit_without_outliers(samples, fit, rough_fit, context.budget, enough)
 
 
-def _on_scales(
+def _search_on_scales(
     samples: Samples,
     request: Request,
     given: Mapping[str, str] | str | None,
     context: Context,
     method: Recipe,
 ) -> Result:
-    """The result in the user's units, of a search on the given scales or on the best ones."""
+    """Search on the given scales, or on the best ones, and return a result in the user's units."""
     logs, pilot = given or {}, None
     if isinstance(logs, str):
-        logs, pilot = scales.chosen(samples, request, context)
+        logs, pilot = scales.choose_scales(samples, request, context)
     inner = transformed(samples, logs)
     found = []
     if pilot is None or context.budget.stop is None:
         problem = from_samples(inner, request)
-        found.append(with_sound_jacobians(inner, problem, request, context, method))
+        found.append(fit_with_sound_jacobians(inner, problem, request, context, method))
     if pilot is not None and context.budget.stop is not None:
         found.append(pilot.result(context))
-    return scales.in_users_units(min(found, key=lambda r: r.error.max()), logs, samples)
+    return scales.to_user_units(min(found, key=lambda r: r.error.max()), logs, samples)

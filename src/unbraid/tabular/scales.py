@@ -45,29 +45,32 @@ from unbraid.verdict.result import Result
 
 # A pilot takes this many rows, in all or for each input, and this share of the budget.
 _PILOT_ROWS, _PILOT_SHARE = (600, 20), 0.015
-# Another choice must lower the error by the first factor. The second is asked of a group with
-# inputs whose lowest few values reach toward 0, where new points may lie far beyond the samples,
-# and of a plain scale for an input that was sampled evenly in its logarithm.
+# Another choice of scales must lower the error by the first factor. A risky one needs the second:
+# the logarithm of an input that reaches toward 0, as judged from the third number of its lowest
+# values, or a plain scale for an input that was sampled evenly in its logarithm.
 _CLEARLY, _PLAINLY, _LOWEST = 1.05, 2.0, 5
 # Over a range narrower than this ratio, a logarithm is too nearly straight to be worth a flip.
-_BENT = 1.5
+_LEAST_RATIO = 1.5
+# The most variables whose scale is flipped singly.
 _FLIPS = 12
 
 
 class Pilot(NamedTuple):
+    """A rough fit with the variables in `logs` on log scales, and its leave-one-out error."""
+
     logs: frozenset[str]
     error: float
     criterion: LogEvidence
     fit: Fit
 
     def result(self, context: Context) -> Result:
-        """The pilot's model, for a search that is stopped before it has a better one."""
+        """Return the pilot's model as a result, for a search that stops before a better one."""
         state = State.at(self.criterion, context.budget, self.fit)
         return concluded(state, context, polish=False, refit=False)
 
 
-def positive(samples: Samples) -> tuple[list[str], list[str]]:
-    """The inputs, and the outputs, that vary and have logarithms."""
+def positive_variables(samples: Samples) -> tuple[list[str], list[str]]:
+    """Return the names of the numeric inputs, and of the outputs, that vary and are positive."""
     (a, b), (c, d) = extremes(samples.points), extremes(samples.values)
     a = a if samples.input_bounds is None else np.minimum(a, samples.input_bounds[0])
     smooth = numeric(samples.inputs, samples.categories)
@@ -75,12 +78,12 @@ def positive(samples: Samples) -> tuple[list[str], list[str]]:
     return inputs, [*compress(samples.outputs, (c > 0) & (c < d))]
 
 
-def chosen(
+def choose_scales(
     samples: Samples, request: Request, context: Context
 ) -> tuple[dict[str, str], Pilot | None]:
-    """The scales, and the pilot that was fitted on them if one was needed."""
+    """Choose the scales. Return them with the best pilot fit, or None if no fit was needed."""
     samples = informative(samples)
-    inputs, outputs = positive(samples)
+    inputs, outputs = positive_variables(samples)
     columns = dict(zip(samples.inputs, samples.points.T, strict=True))
     series = frozenset(name for name in inputs if _is_even_in_logarithms(columns[name]))
     safe = [name for name in inputs if name in series or not _reaches_zero(columns[name])]
@@ -88,7 +91,7 @@ def chosen(
     choices = [*dict.fromkeys([series, *(frozenset(a + b) for a, b in groups)])]
     if len(choices) == 1:
         return {}, None
-    some, request, best = _some(samples, request), replace(request, tol=None), None
+    some, request, best = _pilot_samples(samples, request), replace(request, tol=None), None
     with threads_for(some.values.size * (1 + len(some.inputs))), context.budget.stoppable():
         setups = {logs: _setup(some, logs, request, context) for logs in choices}
         degrees = {logs: setup.tensors.exact_degree for logs, setup in setups.items()}
@@ -97,30 +100,30 @@ def chosen(
         if exact := [logs for logs in choices if degrees[logs] is not None]:
             lowest = min(exact, key=lambda logs: (degrees[logs] or 0, len(logs)))
             return dict.fromkeys(lowest, "log"), None
-        task = partial(_sketched_pilot, some, choices, request)
+        task = partial(_portable_pilot, some, choices, request)
         pilots = in_order(task, range(len(choices)), context)
         for logs, (error, sketch) in zip(choices, pilots, strict=True):
             criterion = evidence_for(Accuracy.of(setups[logs]))
             pilot = Pilot(logs, error, criterion, sketch.fit(criterion.setup.objective(1)))
             is_safe = series <= logs <= {*safe, *outputs}
-            best = _better(best, pilot, _CLEARLY if is_safe else _PLAINLY)
+            best = _better_pilot(best, pilot, _CLEARLY if is_safe else _PLAINLY)
         assert best is not None
-        for name in _doubtful(some, inputs, outputs, best):
+        for name in _variables_to_flip(some, inputs, outputs, best):
             logs = best.logs ^ {name}
             like = best if name in inputs else None
-            pilot = _pilot(logs, _setup(some, logs, request, context), context, like)
-            best = _better(best, pilot, _PLAINLY if name in series - logs else _CLEARLY)
+            pilot = _fit_pilot(logs, _setup(some, logs, request, context), context, like)
+            best = _better_pilot(best, pilot, _PLAINLY if name in series - logs else _CLEARLY)
     return dict.fromkeys(best.logs if best else (), "log"), best
 
 
-def _some(samples: Samples, request: Request) -> Samples:
-    """Enough rows for a pilot, without Jacobians that the values contradict."""
+def _pilot_samples(samples: Samples, request: Request) -> Samples:
+    """Return enough rows for a pilot fit, without Jacobians if the values contradict them."""
     least = 2 * points_needed(
         revised(samples, jacobians=None), request.rank or 1, request.degree or 1, request.linear
     )
     count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), least)
     samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < count)
-    if least <= len(samples) and agreement.contradicted(samples):
+    if least <= len(samples) and agreement.values_contradict_jacobians(samples):
         return revised(samples, jacobians=None)
     return samples
 
@@ -130,10 +133,10 @@ def _setup(samples: Samples, logs: frozenset[str], request: Request, context: Co
     return Setup.of(problem, request, context.budget)
 
 
-def _pilot(
+def _fit_pilot(
     logs: frozenset[str], setup: Setup, context: Context, like: Pilot | None = None
 ) -> Pilot:
-    """A rough fit on these scales: from the directions of `like`, or else from nothing."""
+    """Return a rough fit on these scales, which starts from the fit of `like` if it can."""
     inner = context.nested(_PILOT_SHARE)
     criterion = evidence_for(Accuracy.of(replace(setup, budget=inner.budget)))
     setup, problem = criterion.setup, setup.problem
@@ -144,21 +147,22 @@ def _pilot(
     model = setup.model(fit)
     seen = Predictions(problem.held_out, model.values_at(problem.held_out.points))
     if affordable(fit):
-        seen = seen.plus(leave_one_out_predictions(fit, model, problem.fitted, setup.scaling)[0])
-    error = float(np.nan_to_num(rms(rms(seen.misses(setup))), nan=np.inf))
+        seen = seen.join(leave_one_out_predictions(fit, model, problem.fitted, setup.scaling)[0])
+    error = float(np.nan_to_num(rms(rms(seen.relative_errors(setup))), nan=np.inf))
     return Pilot(logs, error, criterion, fit)
 
 
-def _sketched_pilot(
+def _portable_pilot(
     samples: Samples, choices: list[frozenset[str]], request: Request, number: int, context: Context
 ) -> tuple[float, Sketch]:
+    """Return the error and a portable copy of the pilot fit for one of the `choices`."""
     logs = choices[number]
-    pilot = _pilot(logs, _setup(samples, logs, request, context), context)
+    pilot = _fit_pilot(logs, _setup(samples, logs, request, context), context)
     return pilot.error, Sketch.of(pilot.fit)
 
 
 def _reaches_zero(column: Array) -> bool:
-    """Whether an input's lowest values are nearer to 0 than they are to each other."""
+    """Return whether an input's lowest value is nearer to 0 than to the next few values."""
     last = min(_LOWEST, len(column) // 4)
     lowest = np.partition(column, [0, last])
     return bool(2 * lowest[0] < lowest[last])
@@ -181,14 +185,15 @@ def series_with_zeros(samples: Samples) -> Iterator[tuple[str, float]]:
             yield name, float(above.min())
 
 
-def _better(best: Pilot | None, other: Pilot, factor: float = _CLEARLY) -> Pilot:
+def _better_pilot(best: Pilot | None, other: Pilot, factor: float = _CLEARLY) -> Pilot:
+    """Return `other` if its error is lower than that of `best` by this factor, or else `best`."""
     return other if best is None or factor * other.error < best.error else best
 
 
-def _doubtful(
+def _variables_to_flip(
     samples: Samples, inputs: list[str], outputs: list[str], pilot: Pilot
 ) -> Iterator[str]:
-    """The variables whose scale matters most: those that the model uses, over wide ranges."""
+    """Return the variables whose scale matters most: those in use, with the widest ranges."""
     low, high = extremes(np.hstack([samples.points, samples.values]))
     used = np.r_[pilot.fit.V.any(axis=1), np.full(len(samples.outputs), 1 < len(outputs) <= 3)]
     ratios = dict(
@@ -199,11 +204,11 @@ def _doubtful(
         )
     )
     names = sorted(inputs + outputs, key=lambda name: -ratios[name])[:_FLIPS]
-    return (name for name in names if ratios[name] > _BENT)
+    return (name for name in names if ratios[name] > _LEAST_RATIO)
 
 
-def checked_scales(scales: Any, source: Polynomial | Samples, method: str) -> Any:
-    """The option `scales`: None, "auto", or the "log" entries of a mapping."""
+def validate_scales_option(scales: Any, source: Polynomial | Samples, method: str) -> Any:
+    """Validate the option `scales`, and return None, "auto" or a mapping's "log" entries."""
     if scales is None:
         return None
     if isinstance(scales, str) and scales != "auto":
@@ -221,8 +226,8 @@ def checked_scales(scales: Any, source: Polynomial | Samples, method: str) -> An
     return scales
 
 
-def in_users_units(result: Result, scales: Mapping[str, str], samples: Samples) -> Result:
-    """A result for the transformed samples, as one that takes and returns the user's units."""
+def to_user_units(result: Result, scales: Mapping[str, str], samples: Samples) -> Result:
+    """Convert a result for log-scaled samples to one that takes and returns the user's units."""
     if not scales:
         return result
     model = ScaledModel(result.model, scales)

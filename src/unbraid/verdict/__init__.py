@@ -1,1 +1,1 @@
-"""How far a model can be trusted."""
+"""The verdict on a model: its error, status, uniqueness and uncertainty, and their display."""

@@ -22,7 +22,7 @@ _STANDARD_ERROR = 3e-3
 
 
 class Errors(NamedTuple):
-    """RMS errors (n,) over each output's standard deviation, which is its `spread`."""
+    """A table of RMS errors (n,), each relative to its output's standard deviation in `spread`."""
 
     heading: str
     outputs: tuple[str, ...]
@@ -31,10 +31,11 @@ class Errors(NamedTuple):
 
     @property
     def worst_first(self) -> list[int]:
+        """Return the indices of the outputs, in falling order of this model's error."""
         return descending(next(iter(self.by_model.values())))
 
     def cells(self, output: int) -> list[str]:
-        """Each model's error, as in `4.2 (25%)`."""
+        """Return each model's error in one output, absolute and relative, as in `4.2 (25%)`."""
         return [self._cell(error[output], output) for error in self.by_model.values()]
 
     def _cell(self, error: float, output: int) -> str:
@@ -54,13 +55,13 @@ class Influence(NamedTuple):
 
 
 def errors_of(facts: Facts) -> Errors:
-    """The model's errors, beside the cross-validated errors of a linear fit in the user's units."""
+    """Return the model's errors, and the cross-validated errors of a linear fit if there is one."""
     found, spread = {"this model": facts.error}, facts.provenance.spread
     where, rival = "at new points", "linear fit"
     if (levels := facts.provenance.levels) is not None:
         found["at the sampled levels"], rival = levels.at_levels, "linear fit there"
         where = "between the sampled levels"
-    if (samples := _samples(facts)) is not None:
+    if (samples := _all_samples(facts)) is not None:
         where = samples.grouping.where if samples.grouping else where
         into, out = facts.model.log_masks
         U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
@@ -73,7 +74,11 @@ def errors_of(facts: Facts) -> Errors:
 
 
 def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | None:
-    """Total indices over a table's samples, or else on the box. None if nothing can be ranked."""
+    """Return each input's total Sobol index, or None if the inputs cannot be ranked.
+
+    For a table the indices are permutation importances over its samples. Otherwise they are taken
+    on the model's box.
+    """
     columns, points = columns_in(model), None if facts is None else _table_points(facts)
     if len(columns) < 2 or (points is None and model.bounds is None):
         return None
@@ -94,12 +99,13 @@ def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | No
 
 
 def effects_of(facts: Facts) -> Effects:
+    """Return the effects of the model's terms, over a table's samples or else on the box."""
     return Effects(facts.model, _table_points(facts))
 
 
-def on_the_misses(facts: Facts) -> list[str]:
-    """Fitted against measured in a sentence, for the worst output of a table."""
-    if _table_points(facts) is None or (samples := _samples(facts)) is None:
+def residual_sentences(facts: Facts) -> list[str]:
+    """Return a sentence on the median and the 95th percentile of the worst output's residuals."""
+    if _table_points(facts) is None or (samples := _all_samples(facts)) is None:
         return []
     model, worst = facts.model, int(facts.error.argmax())
     with np.errstate(all="ignore"):
@@ -115,14 +121,15 @@ def on_the_misses(facts: Facts) -> list[str]:
     ]
 
 
-def _samples(facts: Facts) -> Samples | None:
+def _all_samples(facts: Facts) -> Samples | None:
+    """Return the fitted and the held-out samples as one table, if the result has kept them."""
     parts = facts.provenance.samples
     return joined(*parts) if len(parts) > 1 else next(iter(parts), None)
 
 
 def _table_points(facts: Facts) -> Array | None:
-    """The points on the model's scales, unless they only stand for a box."""
-    samples = _samples(facts)
+    """Return a table's points on the model's scales, or None if the points were drawn in a box."""
+    samples = _all_samples(facts)
     if samples is None or samples.input_bounds is not None or not facts.provenance.from_samples:
         return None
     return samples.points

@@ -1,4 +1,4 @@
-"""Whether a model's factors are unique, by Kruskal's condition or locally, and how firm each is."""
+"""Finds whether a model's factors are unique, by Kruskal's condition or locally, and how stable."""
 
 from functools import cached_property
 
@@ -21,19 +21,19 @@ from unbraid.varpro.objective import Objective
 from unbraid.verdict.terms import Freedom, Uniqueness
 
 # Factors with no more error than this cannot seem independent where the true ones are not.
-_CLEAN = 1e-12
-# A branch that the model's error could change by this share of its size is not to be read.
-_SHAKY = 0.5
+_NEGLIGIBLE_ERROR = 1e-12
+# A branch is in doubt if the model's error could change it by this share of its size.
+_DOUBTFUL_CHANGE = 0.5
 # Entries in the subsets that are examined for a reported Kruskal rank: a fraction of a second.
 _KRUSKAL_ENTRIES = 1_000_000
-# How firm the directions of splines are is judged from polynomials of this degree along them.
+# In the condition numbers, polynomials of this degree stand in for splines.
 _SPLINE_DEGREE = 7
 
 
 class Diagnosis:
     """The uniqueness and the condition of a model at `points`, each computed on first use.
 
-    `error` is the model's own, in its worst output.
+    `error` is the model's relative error in its worst output.
     """
 
     def __init__(self, model: Model, points: Array, error: float) -> None:
@@ -51,6 +51,7 @@ class Diagnosis:
 
     @cached_property
     def uniqueness(self) -> Uniqueness:
+        """Return what Kruskal's theorem, or else the local null space, shows of uniqueness."""
         if not (
             self.directions_proved or (self._null_space is not None and self._null_space.certain)
         ):
@@ -63,6 +64,7 @@ class Diagnosis:
 
     @cached_property
     def freedom(self) -> Freedom:
+        """Return the counts of directions and coefficients that the function leaves free."""
         counts = {
             k: free_coefficients(self.V, self.W, k).shape[1]
             for k in range(1 + self.linear, self.degree + 1)
@@ -76,6 +78,7 @@ class Diagnosis:
 
     @cached_property
     def condition(self) -> Array:
+        """Return each branch's condition number (r,): infinite if it is free, NaN if unknown."""
         if self._null_space is None:
             return np.full(self.model.rank, np.nan)
         # A branch that a theorem holds firm cannot turn, however little it resists.
@@ -83,21 +86,24 @@ class Diagnosis:
         return np.where(unresolved, np.nan, self._null_space.condition)
 
     @property
-    def shaky(self) -> np.ndarray:
-        """Which branches the model's error leaves in doubt, of those that cannot turn freely."""
+    def ill_conditioned(self) -> np.ndarray:
+        """Return a mask of the branches that are not free, but that the error leaves in doubt."""
         finite = np.where(np.isfinite(self.condition), self.condition, 0.0)
-        return finite * self.error > _SHAKY
+        return finite * self.error > _DOUBTFUL_CHANGE
 
     @cached_property
     def directions_proved(self) -> bool:
-        """Error in the factors can hide a dependence, and the theorem would then prove nothing."""
-        if self.theorem is None or self.error <= _CLEAN or self.model.rank == 1:
+        """Return whether Kruskal's theorem applies, and the factors are accurate enough for it.
+
+        Error in the factors can hide a dependence, and the theorem would then prove nothing.
+        """
+        if self.theorem is None or self.error <= _NEGLIGIBLE_ERROR or self.model.rank == 1:
             return self.theorem is not None
-        return bool(np.isfinite(self.condition).all() and not self.shaky.any())
+        return bool(np.isfinite(self.condition).all() and not self.ill_conditioned.any())
 
     @cached_property
     def theorem(self) -> str | None:
-        """The derivatives whose tensor has only one CP decomposition, if any do."""
+        """Return "Jacobians" or "Hessians" if their tensor has a unique CP decomposition."""
         V, W = self.V, self.W
         with threads_for(len(self.points) * self.model.rank):
             if proved_unique(V, W, self._derivatives(1)):
@@ -108,16 +114,18 @@ class Diagnosis:
 
     @cached_property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
+        """Return lower and upper bounds on the Kruskal ranks of V, W and the slopes H."""
         factors = {"V": self.V, "W": self.W, "H": self._derivatives(1)}
         return {name: kruskal_rank_range(F, _KRUSKAL_ENTRIES) for name, F in factors.items()}
 
     def _derivatives(self, order: int) -> Array:
-        """(N, r). A free linear term takes up the mean slope."""
+        """Return the branches' derivatives (N, r), less any mean slope that a linear term takes."""
         H = self.model.branch_values(self.points, order)
         return H - average(H) if self.linear and order == 1 else H
 
     @cached_property
     def _null_space(self) -> NullSpace | None:
+        """Return the changes of the factors that leave the function the same, to first order."""
         objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Budget())
         with threads_for((self.V.size + self.W.size) ** 2):
             return null_space(Fit(objective, self.V, self.W), self.error)
@@ -130,6 +138,7 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
     """
 
     def unit(A: Array) -> Array:
+        """Return the largest power of two that does not exceed each column's RMS."""
         return np.ldexp(1.0, np.frexp(rms(A))[1] - 1)
 
     values = model.branch_values(points, 0)
@@ -139,13 +148,13 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
     moderate = Model(
         model.V * inputs[:, None] / arguments,
         model.W * branches / outputs,
-        [_rescaled(g, alpha, beta) for g, alpha, beta in scaled],
+        [_rescale_branch(g, alpha, beta) for g, alpha, beta in scaled],
         linear=None if model.linear is None else model.linear * inputs / outputs,
     )
     return moderate, points / inputs
 
 
-def _rescaled(g: Branch, alpha: float, beta: float) -> Branch:
+def _rescale_branch(g: Branch, alpha: float, beta: float) -> Branch:
     """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""
     if not isinstance(g, PolynomialBranch):
         return g.rescaled(alpha, 1 / beta)

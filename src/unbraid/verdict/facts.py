@@ -1,4 +1,4 @@
-"""What the result of a static fit knows, apart from how it is shown."""
+"""The data and the derived quantities of a static result, apart from how they are shown."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,6 +29,8 @@ from unbraid.verdict.uncertainty import Uncertainty
 
 
 class Facts(Outcome):
+    """The base of `Result`, with every member but those that print it."""
+
     _fields: ClassVar[tuple[str, ...]] = (
         *Outcome._fields,
         "_low",
@@ -61,17 +63,19 @@ class Facts(Outcome):
 
     @property
     def bounds(self) -> tuple[Array, Array]:
+        """Return the low and the high corner of the box on which the model was fitted."""
         return self._low, self._high
 
     @property
     def error_interval(self) -> tuple[Array, Array]:
-        """Each (n,): the ends of a 90% confidence interval for the true error."""
+        """Return the low and high ends (n,) of a 90% confidence interval for the true error."""
         return self.sampling_check.around(self.error)
 
     def interval(self, points: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """The low and the high ends between which a new observation falls with this probability.
+        """Return the ends between which a new observation falls with probability `level`.
 
-        Each is (N, n) for points (N, m), or (n,) for one point. They part away from the data.
+        Each is (N, n) for points (N, m), or (n,) for one point. The interval widens away from the
+        data.
         """
         if checks.positive_number(level, "level") >= 1:
             raise InputError(f"level must be below 1, such as 0.95, not {level}")
@@ -82,19 +86,23 @@ class Facts(Outcome):
         return (low[0], high[0]) if single else (low, high)
 
     def prediction_deviations(self, U: Array) -> Array:
-        """(N, n): the standard deviation of a new observation, to first order on a log scale."""
+        """Return the standard deviations (N, n) of new observations at the points U.
+
+        For an output on a log scale they are correct to first order.
+        """
         model = self.model
         own = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
         return own * stretches(model.values_at(U), model.log_masks[1])
 
     @cached_property
     def sampling_check(self) -> Check:
+        """Return the sample size and the degrees of freedom behind `error`."""
         held = len(self.provenance.samples[-1]) if self.provenance.samples else LEAST_HELD_OUT
         return self.provenance.check or Check.for_gaussian_errors(held, len(self.error))
 
     @cached_property
     def predictor(self) -> Predictor:
-        """That of the refit, or else one that takes the whole error for noise."""
+        """Return the refit's predictor, or else one that takes the whole error for noise."""
         if self.provenance.predictor is not None:
             return self.provenance.predictor
         if not (parts := self.provenance.samples):
@@ -108,12 +116,12 @@ class Facts(Outcome):
 
     @property
     def proved(self) -> bool:
-        """Whether the model, in whole numbers and fractions, was proved equal to the polynomial."""
+        """Return whether the model, in exact fractions, was proved equal to the polynomial."""
         return self.provenance.rational is not None
 
     @property
     def uniqueness(self) -> Uniqueness:
-        """Whether other factors give the same function. It is computed on first use."""
+        """Return whether other factors give the same function. It is computed on first use."""
         if self.provenance.confounded and self.model.rank:
             return Uniqueness.UNKNOWN
         if self.diagnosis is not None and self.is_sound:
@@ -122,16 +130,17 @@ class Facts(Outcome):
 
     @property
     def freedom(self) -> Freedom | None:
-        """What the function leaves free; None if the uniqueness is unknown."""
+        """Return what the function leaves free, or None if the uniqueness is unknown."""
         if self.uniqueness is Uniqueness.UNKNOWN:
             return None
         return Freedom() if self.diagnosis is None else self.diagnosis.freedom
 
     @property
     def condition(self) -> Array:
-        """(r,): the most that a relative change in the function is magnified in each branch's term.
+        """Return how much each branch's term can magnify a relative change in the function.
 
-        It is infinite for a branch that can turn freely, and NaN if it could not be computed.
+        The shape is (r,). An entry is infinite for a branch that can turn freely, and NaN if it
+        could not be computed.
         """
         if self.diagnosis is None:
             return np.full(self.model.rank, np.nan)
@@ -139,17 +148,22 @@ class Facts(Outcome):
 
     @property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
-        """Lower and upper bounds for V, W and the slopes H. They meet unless the work ran out."""
+        """Return lower and upper bounds on the Kruskal ranks of V, W and the slopes H.
+
+        The two bounds are equal unless the work ran out.
+        """
         if self.diagnosis is None:
             return dict.fromkeys("VWH", (0, self.model.rank))
         return dict(self.diagnosis.kruskal_ranks)
 
     @property
     def is_sound(self) -> bool:
+        """Return whether the model is neither degenerate nor from a stopped search."""
         return self.status not in (Status.DEGENERATE, Status.STOPPED)
 
     @cached_property
     def diagnosis(self) -> Diagnosis | None:
+        """Return the analysis of uniqueness, or None without branches or points to examine."""
         points = self.provenance.points
         if points is None or self.model.rank == 0:
             return None
@@ -170,7 +184,7 @@ def evidence_of(problem: Problem, assessment: Assessment) -> Evidence:
 
 
 def coupled_size(problem: Problem, model: Decoupled) -> int | None:
-    """The polynomial's nonzero coefficients, or for samples all those of the model's degree."""
+    """Count a polynomial's nonzero coefficients, or for samples all up to the model's degree."""
     if problem.polynomial is not None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
     if has_splines(model):

@@ -20,8 +20,8 @@ _SCROLLING = "max-height:22em;overflow:auto"
 _CELL = "text-align:right;padding:0.15em 0.6em"
 
 
-def html(facts: Facts) -> str:
-    """As the printed summary: an exact model's own equations, or else the answer and then those."""
+def result_html(facts: Facts) -> str:
+    """Return the result as HTML, in the order of the printed summary."""
     model, exact, lead = facts.model, facts.provenance.rational, ""
     errors, last = answer.errors_of(facts), tables(facts)
     if facts.error.max() <= LOOSEST_EXACT:
@@ -30,23 +30,23 @@ def html(facts: Facts) -> str:
         found = ranked(answer.effects_of(facts), 6).sections
         sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
         lead = f"<p>{errors.heading} (in percent of the standard deviation):</p>"
-        lead += _beside([error_table(errors)])
+        lead += _side_by_side([error_table(errors)])
         if (influence := answer.influence_of(model, facts)) is not None:
-            lead += f"<p>{influence.heading}:</p>{_beside([influence_table(influence)])}"
+            lead += f"<p>{influence.heading}:</p>{_side_by_side([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
-    said = [*sentences.on_the_error(facts), *sentences.verdict(facts, facts.notes)]
+    said = [*sentences.on_the_error(facts), *sentences.verdict_lines(facts, facts.notes)]
     verdict = "".join(f"<li>{escape(line)}</li>" for line in said)
     equations = escape(joined(sections, headings=True))
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>{headline}</strong></p>{lead}"
         f'<pre style="white-space:pre;{_SCROLLING}">{equations}</pre>'
-        f"<ul>{verdict}</ul>{_beside(last)}</div>"
+        f"<ul>{verdict}</ul>{_side_by_side(last)}</div>"
     )
 
 
 def error_table(errors: Errors) -> str:
-    """Of many outputs, the worst come first."""
+    """Return the errors as an HTML table. If the outputs are many, the worst come first."""
     count = len(errors.outputs)
     order = errors.worst_first if count > MOST_NAMED else range(count)
     rows = ([errors.outputs[j], *errors.cells(j)] for j in order)
@@ -54,7 +54,10 @@ def error_table(errors: Errors) -> str:
 
 
 def influence_table(influence: Influence) -> str:
-    """A row of bars for each input, in order, and a column for each output or for their mean."""
+    """Return an HTML table of bars, with a row for each input and a column for each output.
+
+    Of many outputs, only the mean is shown.
+    """
     outputs, shares = influence.outputs, influence.shares
     if len(outputs) > MOST_NAMED:
         outputs, shares = (f"mean of {len(outputs)} outputs",), shares.mean(axis=0, keepdims=True)
@@ -64,7 +67,7 @@ def influence_table(influence: Influence) -> str:
 
 
 def tables(facts: Facts) -> list[str]:
-    """The diagnostics."""
+    """Return HTML tables of the inputs' ranges, the branches or blocks, and the ranks tried."""
     model: Any = facts.model
     found = [html_table(["input", "range"], model.inputs, map(interval_text, *facts.bounds))]
     if isinstance(model.unscaled, Model):
@@ -91,11 +94,13 @@ def tables(facts: Facts) -> list[str]:
 
 
 class _ShareCell(NamedTuple):
+    """A table cell that shows a share as text over a bar."""
+
     share: float
-    length: float  # of the whole cell
+    length: float  # of the bar, as a share of the cell's width
 
 
-def _beside(tables: Iterable[str]) -> str:
+def _side_by_side(tables: Iterable[str]) -> str:
     style = "display:flex;flex-wrap:wrap;gap:1.5em;align-items:start"
     return f'<div style="{style}">{"".join(tables)}</div>'
 
@@ -110,6 +115,8 @@ def _cell(tag: str, content: object) -> str:
 
 
 def html_table(headings: Sequence[str], *columns: Iterable[object]) -> str:
+    """Return a scrolling HTML table of these columns, or "" if they are empty."""
+
     def row(tag: str, cells: Iterable[object]) -> str:
         return f"<tr>{''.join(_cell(tag, cell) for cell in cells)}</tr>"
 

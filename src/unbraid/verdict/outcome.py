@@ -1,4 +1,4 @@
-"""The base of every result: static, block and dynamic."""
+"""The base class of static, block and dynamic results, and the functions that amend one."""
 
 import warnings
 from abc import ABC, abstractmethod

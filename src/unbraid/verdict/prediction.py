@@ -23,17 +23,18 @@ from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.scaling import Scaling
 from unbraid.varpro.bayes.predictive import Linearised
 
-# Beyond this many residuals from the end, a quantile is extended as a Gaussian's would be.
-_LAST = 5
-# Inputs that move together this closely, relatively, count as having moved so far apart.
-_FLAT = 1e-3
+# A quantile with fewer residuals than this beyond it is extrapolated as a Gaussian's would be.
+_TAIL_RESIDUALS = 5
+# The least relative spread that the points are taken to have in any direction.
+_LEAST_SPREAD = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The uncertainty of `model`, which was fitted to `count` points like these, in its own units.
+    """The uncertainty of a model's predictions, on the model's own scales.
 
-    `noise` (n,) is the variance of an observation. `scores` (K, n) are standardised residuals.
+    The model was fitted to `count` points, of which `points` are a subset. `noise` (n,) is the
+    variance of an observation, and `scores` (K, n) are standardised absolute residuals.
     """
 
     model: Decoupled
@@ -46,34 +47,42 @@ class Predictor:
 
     @classmethod
     def at(cls, model: Decoupled, points: Array, noise: Array) -> "Predictor":
+        """Return an uncalibrated predictor for a model that was fitted at these points."""
         return cls(model, points[:: -(-len(points) // EXAMINED_ROWS)], len(points), noise)
 
-    def calibrated(self, misses: Array, variances: Array, honest: Array) -> "Predictor":
-        """With leave-one-out `misses` and their `variances`, and an `honest` RMS error (n,)."""
-        scores = np.abs(misses) / nonzero(np.sqrt(self.noise + variances))
-        return replace(self, scores=scores, factor=np.maximum(honest / nonzero(rms(misses)), 1))
+    def calibrated(self, residuals: Array, variances: Array, held_out: Array) -> "Predictor":
+        """Return the predictor calibrated on leave-one-out `residuals` (K, n).
+
+        `variances` are the model's own at those points. The intervals widen further if the RMS
+        error `held_out` (n,) exceeds that of the residuals.
+        """
+        scores = np.abs(residuals) / nonzero(np.sqrt(self.noise + variances))
+        factor = np.maximum(held_out / nonzero(rms(residuals)), 1)
+        return replace(self, scores=scores, factor=factor)
 
     def interval(self, U: Array, level: float) -> tuple[Array, Array]:
+        """Return the ends (N, n) between which an observation falls with probability `level`."""
         values, width = self.model.values_at(U), self._quantile(level) * self.deviations(U)
         return values - width, values + width
 
     def deviations(self, U: Array) -> Array:
-        """(N, n): the standard deviation of a new observation about the model."""
+        """Return the standard deviations (N, n) of new observations about the model."""
         spread = np.sqrt(self.noise + self.variances(U))
         return np.multiply(self.factor, spread)
 
     def _quantile(self, level: float) -> Array | float:
+        """Return the half width of an interval in standard deviations, from the scores."""
         gaussian = NormalDist().inv_cdf((1 + level) / 2)
-        if self.scores is None or len(self.scores) < 2 * _LAST:
+        if self.scores is None or len(self.scores) < 2 * _TAIL_RESIDUALS:
             return gaussian
-        seen = min(level, 1 - _LAST / len(self.scores))
+        seen = min(level, 1 - _TAIL_RESIDUALS / len(self.scores))
         own = np.quantile(self.scores, seen, axis=0, method="weibull")
         return own * gaussian / NormalDist().inv_cdf((1 + seen) / 2)
 
     def variances(self, U: Array) -> Array:
-        """(N, n): of the model's own values."""
+        """Return the variances (N, n) of the model's own values at the points U."""
         mean, root = self._whitening
-        # What a linear fit would not know, even along inputs that the model ignores.
+        # The variance of a linear fit is the least, even along inputs that the model ignores.
         leverages = 1 + np.sum(((U - mean) @ root) ** 2, axis=1, keepdims=True)
         total = self.noise * leverages / self.count
         if self.posterior is not None:
@@ -86,23 +95,24 @@ class Predictor:
                 if isinstance(g, SplineBranch):
                     total += np.outer(_lost_curvature(g, x), model.W[:, i]) ** 2
                 elif self.posterior is None:
-                    # All the outputs bear witness to the branch.
-                    w = model.W[:, i] ** 2
-                    total += np.outer(self._swings(i, g, x), w / np.sum(w / nonzero(self.noise)))
+                    # Every output helps to determine the branch, in proportion to its precision.
+                    w, leverages = model.W[:, i] ** 2, self._branch_leverages(i, g, x)
+                    total += np.outer(leverages, w / np.sum(w / nonzero(self.noise)))
         return total
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
+        """Return the mean of the points, and the matrix that whitens them once centred."""
         mean, spread = mean_and_variation(self.points)
         scales = np.where(spread > 0, spread, nonzero(np.abs(mean)))
         Z = (self.points - mean) / scales
         sizes, axes = np.linalg.eigh(Z.T @ Z / len(Z))
         # With few points, some directions are missed by chance alone.
-        least = max(_FLAT**2, (Z.shape[1] / len(Z)) ** 4)
+        least = max(_LEAST_SPREAD**2, (Z.shape[1] / len(Z)) ** 4)
         return mean, axes / np.sqrt(np.maximum(sizes, min(least, 1))) / scales[:, None]
 
-    def _swings(self, i: int, g: Branch, x: Array) -> Array:
-        """How much a least-squares polynomial of this degree magnifies squared errors at x."""
+    def _branch_leverages(self, i: int, g: Branch, x: Array) -> Array:
+        """Return the leverages at x of a least-squares polynomial with the degree of branch i."""
         seen = self.points @ self.model.V[:, i]
         middle, half = (seen.max() + seen.min()) / 2, np.ptp(seen) / 2 or 1.0
         known, asked = (legendre.legvander((at - middle) / half, g.degree) for at in (seen, x))
@@ -111,7 +121,7 @@ class Predictor:
 
 
 def _lost_curvature(g: SplineBranch, x: Array) -> Array:
-    """How far the function may have bent away from the straight tail of a spline."""
+    """Return how far the function may have bent away from a spline's straight tail at x."""
     past = np.maximum(np.maximum(g.low - x, x - g.high), 0)
-    # It is measured in pieces, since the curvature itself can overflow in the user's units.
+    # Distance is in knot intervals, since the curvature itself can overflow in the user's units.
     return rms(np.diff(g.coefficients, 2)) * (past * g.pieces / (g.high - g.low)) ** 2 / 2

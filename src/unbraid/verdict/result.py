@@ -1,4 +1,4 @@
-"""What `decouple` returns."""
+"""The result that `decouple` returns."""
 
 from unbraid.verdict import notebook, screen
 from unbraid.verdict.facts import Facts
@@ -27,4 +27,4 @@ class Result(Facts):
         return screen.summary(self, digits, full)
 
     def _repr_html_(self) -> str:
-        return notebook.html(self)
+        return notebook.result_html(self)

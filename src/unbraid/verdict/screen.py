@@ -1,4 +1,4 @@
-"""A result as text that fits on a screen.
+"""Prints a result as text that fits on a screen.
 
 An exact model's answer is its equations, so those come first. Any other opens with its error and
 the inputs that matter. The diagnostics are last.
@@ -32,32 +32,38 @@ _WIDTH = 100
 # Equations that take more rows than this are cut to a few lines of each block.
 _EQUATION_ROWS, _BLOCK_LINES = 28, 4
 _MOST_TRIALS = 10
-_CUT = "Equations are cut to their largest effects. --full, or summary(full=True), prints them all."
+_CUT_NOTICE = (
+    "Equations are cut to their largest effects. --full, or summary(full=True), prints them all."
+)
 # This stands for a space at which a line must not break.
-_TIE = "\0"
+_NO_BREAK = "\0"
 
 
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
+    """Return the summary of a static result. Unless `full`, long parts are cut."""
     model, exact, effects = facts.model, facts.provenance.rational, answer.effects_of(facts)
-    headline, figures = sentences.headline(facts.status, model), _figures(facts, full)
+    headline, figures = (
+        sentences.headline(facts.status, model),
+        _range_and_condition_lines(facts, full),
+    )
     if facts.error.max() <= LOOSEST_EXACT:
-        verdict = sentences.verdict(facts, facts.notes)
+        verdict = sentences.verdict_lines(facts, facts.notes)
         lines = [headline, _relative_errors(facts, full), *figures, *verdict]
-        return equations_first(effects, exact, lines, facts.trials, digits, full)
+        return exact_layout(effects, exact, lines, facts.trials, digits, full)
     reason, other_notes = split_notes(facts)
     lead = [
-        wrapped([headline, *reason]),
+        wrap_lines([headline, *reason]),
         "\n".join(
-            [error_table(answer.errors_of(facts), full), wrapped(sentences.on_the_error(facts))]
+            [error_table(answer.errors_of(facts), full), wrap_lines(sentences.on_the_error(facts))]
         ).rstrip(),
         inputs_that_matter(answer.influence_of(model, facts), full),
-        wrapped(answer.on_the_misses(facts)),
+        wrap_lines(answer.residual_sentences(facts)),
     ]
-    lines = [*_sizes(effects, full), *figures, *sentences.verdict(facts, other_notes)]
-    return answer_first(lead, effects, lines, facts.trials, digits, full)
+    lines = [*_effect_lines(effects, full), *figures, *sentences.verdict_lines(facts, other_notes)]
+    return inexact_layout(lead, effects, lines, facts.trials, digits, full)
 
 
-def equations_first(
+def exact_layout(
     effects: Effects,
     exact: Rational | None,
     verdict: list[str],
@@ -65,18 +71,22 @@ def equations_first(
     digits: int | None,
     full: bool,
 ) -> str:
-    """The model's own equations, the lines of a verdict, and the ranks tried."""
+    """Lay out an exact model: its equations, the lines of the verdict, and the ranks tried."""
     model = effects.model
-    if cut := not full and _too_long(model, exact):
-        equations = _in_order(effects, exact, digits, cut)
+    if cut := not full and _is_too_long(model, exact):
+        equations = _equations_by_effect(effects, exact, digits, cut)
     else:
         equations = joined(model.equation_sections(digits, exact), headings=True)
     return _paragraphs(
-        [equations, wrapped([*verdict, *[_CUT] * cut]), _trade_off(trials, model.rank, full)]
+        [
+            equations,
+            wrap_lines([*verdict, _CUT_NOTICE] if cut else verdict),
+            _trials_text(trials, model.rank, full),
+        ]
     )
 
 
-def answer_first(
+def inexact_layout(
     lead: list[str],
     effects: Effects,
     verdict: list[str],
@@ -84,19 +94,25 @@ def answer_first(
     digits: int | None,
     full: bool,
 ) -> str:
-    """The paragraphs of `lead`, the equations in order of effect, a verdict and the ranks tried."""
-    cut = not full and _too_long(effects.model, None)
-    rest = wrapped([*verdict, *[_CUT] * cut]), _trade_off(trials, effects.model.rank, full)
-    return _paragraphs([*lead, _in_order(effects, None, digits, cut), *rest])
+    """Lay out an inexact model: `lead`, its equations by effect, the verdict, the ranks tried."""
+    cut = not full and _is_too_long(effects.model, None)
+    equations, ranks = (
+        _equations_by_effect(effects, None, digits, cut),
+        _trials_text(trials, effects.model.rank, full),
+    )
+    return _paragraphs(
+        [*lead, equations, wrap_lines([*verdict, _CUT_NOTICE] if cut else verdict), ranks]
+    )
 
 
-def wrapped(lines: Iterable[str], indent: str = "") -> str:
+def wrap_lines(lines: Iterable[str], indent: str = "") -> str:
+    """Join the lines, each wrapped to the screen's width with a hanging indent."""
     fill = textwrap.TextWrapper(_WIDTH, indent, indent + "  ", break_on_hyphens=False).fill
-    return "\n".join(map(fill, lines)).replace(_TIE, " ")
+    return "\n".join(map(fill, lines)).replace(_NO_BREAK, " ")
 
 
 def error_table(errors: Errors, full: bool) -> str:
-    """A row for each output, or for the worst few, and a column for each model."""
+    """Return a table with a row for each output, or the worst few, and a column for each model."""
     shown, rest = list(range(len(errors.outputs))), []
     if not full and len(shown) > _BLOCK_LINES + 1:
         shown = errors.worst_first[:_BLOCK_LINES]
@@ -106,71 +122,79 @@ def error_table(errors: Errors, full: bool) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     heading = f"{errors.heading} (in percent of the standard deviation):"
-    return "\n".join([wrapped([heading]), *lines, *rest])
+    return "\n".join([wrap_lines([heading]), *lines, *rest])
 
 
 def inputs_that_matter(influence: Influence | None, full: bool) -> str:
-    """A line for each output, or for many their mean, with the inputs in order."""
+    """Return the inputs in order of influence, for each output or for the mean of many."""
     if influence is None:
         return ""
     rows = dict(zip(symbols(influence.outputs), influence.shares, strict=True))
     if not full and len(rows) > _BLOCK_LINES:
         rows = {f"mean of {len(rows)} outputs": influence.shares.mean(axis=0)}
     names = symbols(influence.columns)
-    lines = (_shares(label, names, shares, full) for label, shares in rows.items())
-    return f"{influence.heading}:\n{wrapped(lines, '  ')}"
+    lines = (_share_list(label, names, shares, full) for label, shares in rows.items())
+    return f"{influence.heading}:\n{wrap_lines(lines, '  ')}"
 
 
 def _paragraphs(texts: Iterable[str]) -> str:
     return "\n\n".join(filter(None, texts))
 
 
-def _too_long(model: Decoupled, exact: Rational | None) -> bool:
+def _is_too_long(model: Decoupled, exact: Rational | None) -> bool:
+    """Return whether the model's equations take too many rows to be printed in full."""
     usual = (line for lines in model.equation_sections(6, exact).values() for line in lines)
     return sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
 
 
-def _in_order(effects: Effects, exact: Rational | None, digits: int | None, cut: bool) -> str:
+def _equations_by_effect(
+    effects: Effects, exact: Rational | None, digits: int | None, cut: bool
+) -> str:
+    """Return the equations with their terms in order of effect, shortened if `cut`."""
     sections = {
-        heading: _shortened(lines) if cut else [line.text for line in lines]
+        heading: _shorten(lines) if cut else [line.text for line in lines]
         for heading, lines in ranked(effects, digits, exact).sections.items()
     }
     return joined(sections, headings=True)
 
 
-def _shortened(lines: list[Equation]) -> list[str]:
+def _shorten(lines: list[Equation]) -> list[str]:
+    """Return the first few equations, each cut to one row, and a count of the rest."""
     kept = lines if len(lines) <= _BLOCK_LINES + 1 else lines[:_BLOCK_LINES]
-    rest = [f"... and {len(lines) - len(kept)} more"] * (len(kept) < len(lines))
+    rest = [f"... and {len(lines) - len(kept)} more"] if len(kept) < len(lines) else []
     return [*(line.within(_WIDTH - len("  ")) for line in kept), *rest]
 
 
-def _listed(label: str, items: list[str], full: bool, sizes: Array | None = None) -> str:
-    """With too many items, those of the largest `sizes` are kept."""
+def _labelled_list(label: str, items: list[str], full: bool, sizes: Array | None = None) -> str:
+    """Return a labelled list. Of too many items it keeps the first, or the largest by `sizes`."""
     rest = ""
     if not full and len(items) > MOST_NAMED:
         rest = f", and {len(items) - MOST_NAMED + 2} {'more' if sizes is None else 'no larger'}"
         items = items if sizes is None else [items[index] for index in descending(sizes)]
         items = items[: MOST_NAMED - 2]
-    return f"{label}: {', '.join(item.replace(' ', _TIE) for item in items)}{rest}"
+    return f"{label}: {', '.join(item.replace(' ', _NO_BREAK) for item in items)}{rest}"
 
 
-def _shares(label: str, names: Sequence[str], shares: Array, full: bool) -> str:
+def _share_list(label: str, names: Sequence[str], shares: Array, full: bool) -> str:
+    """Return a labelled list of names with their shares, largest first."""
     order = descending(shares)
     items = [f"{names[k]} {sentences.share_text(shares[k])}" for k in order]
-    return _listed(label, items, full, shares[order])
+    return _labelled_list(label, items, full, shares[order])
 
 
-def _sizes(effects: Effects, full: bool) -> list[str]:
+def _effect_lines(effects: Effects, full: bool) -> list[str]:
+    """Return a line on the effect of each branch or block, if there are several."""
     model = effects.model
     if model.rank < 2:
         return []
     output = "the output's" if len(model.outputs) == 1 else "an output's"
     label = f"Effects of the {plural(model.part_noun)}, in percent of {output} standard deviation"
     names = ["/".join(model.internal_names[1][part.functions]) for part in effects.parts]
-    return [_shares(label, names, effects.sizes.max(axis=0), full)]
+    return [_share_list(label, names, effects.sizes.max(axis=0), full)]
 
 
 def _relative_errors(facts: Facts, full: bool) -> str:
+    """Return a line with each output's relative error, for an exact model."""
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
     items = [f"{name} {error_text(error)}" for name, error in pairs]
     sizes = np.where(facts.error < LEAST_SHOWN, 0, facts.error)
@@ -178,24 +202,26 @@ def _relative_errors(facts: Facts, full: bool) -> str:
     # under `tol`.
     is_unseen = not facts.provenance.from_samples and facts.provenance.tol is None
     where = "on points that the fit did not use" if is_unseen else "at held-out points"
-    return _listed(f"Relative error {where}", items, full, sizes)
+    return _labelled_list(f"Relative error {where}", items, full, sizes)
 
 
-def _figures(facts: Facts, full: bool) -> list[str]:
+def _range_and_condition_lines(facts: Facts, full: bool) -> list[str]:
+    """Return lines on the inputs' ranges and on the branches' condition numbers."""
     model, lines = facts.model, []
     if model.inputs:
         ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
         box = [f"{name} in {interval_text(low, high)}" for name, low, high in ranges]
-        lines.append(_listed("Fitted and checked on", box, full))
+        lines.append(_labelled_list("Fitted and checked on", box, full))
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
-        numbers = zip(sentences.branch_names(facts), facts.condition, strict=True)
+        numbers = zip(model.internal_names[1], facts.condition, strict=True)
         items = [f"{name} {condition_text(number)}" for name, number in numbers]
         items = ["all infinite"] if np.isinf(facts.condition).all() else items
-        lines.append(_listed("Condition numbers", items, full, facts.condition))
+        lines.append(_labelled_list("Condition numbers", items, full, facts.condition))
     return lines
 
 
-def _trade_off(trials: Trials, rank: int, full: bool) -> str:
+def _trials_text(trials: Trials, rank: int, full: bool) -> str:
+    """Return the table of size against error at the ranks tried, thinned out unless `full`."""
     if len(trials) < 2:
         return ""
     if not full and len(trials) > _MOST_TRIALS:
@@ -205,12 +231,14 @@ def _trade_off(trials: Trials, rank: int, full: bool) -> str:
     tables = (trials[at : at + _MOST_TRIALS] for at in range(0, len(trials), _MOST_TRIALS))
     marked = any(trial.status is Status.DEGENERATE for trial in trials)
     heading = "Ranks tried (* is degenerate):" if marked else "Ranks tried:"
-    return "\n".join([heading, "\n\n".join(map(_table, tables))])
+    return "\n".join([heading, "\n\n".join(map(_trial_table, tables))])
 
 
-def _table(trials: Trials) -> str:
+def _trial_table(trials: Trials) -> str:
     rows = {
-        "branches": [f"{'*' * (t.status is Status.DEGENERATE)}{t.rank}" for t in trials],
+        "branches": [
+            f"*{t.rank}" if t.status is Status.DEGENERATE else str(t.rank) for t in trials
+        ],
         "parameters": [str(trial.n_parameters) for trial in trials],
         "worst error": [error_text(trial.error.max()) for trial in trials],
     }

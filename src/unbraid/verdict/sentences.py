@@ -1,4 +1,4 @@
-"""The verdict in plain words, for the screen and for notebooks."""
+"""Puts the status and the diagnostics of a result in words, for the screen and for pages."""
 
 from collections.abc import Iterable
 
@@ -16,28 +16,36 @@ from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
 
 
 def headline(status: Status, model: Decoupled) -> str:
+    """Return the first line of a summary, with the status and the size of the model."""
     parameters = counted(model.n_parameters, "parameter")
     return f"Status: {status}, with {model.size_in_words} and {parameters}"
 
 
-def verdict(facts: Facts, notes: Iterable[str]) -> list[str]:
+def verdict_lines(facts: Facts, notes: Iterable[str]) -> list[str]:
     """Return the diagnostics, the levels of any categorical inputs, and then `notes`."""
     return [*diagnostics(facts), *described(facts.model.categories), *notes]
 
 
 def diagnostics(facts: Facts) -> list[str]:
+    """Return the sentences on proof, parameters saved, least rank, uniqueness and condition."""
     proof = "The equations were proved in exact arithmetic." if facts.proved else ""
-    lines = [proof, _saving(facts), _least_rank(facts), _uniqueness(facts), _warning(facts)]
+    lines = [
+        proof,
+        _saving_sentence(facts),
+        _lower_bound_sentence(facts),
+        _uniqueness_sentence(facts),
+        _condition_sentence(facts),
+    ]
     return [*filter(None, lines)]
 
 
 def in_doubt(facts: Facts) -> bool:
-    """Whether the diagnostics warn that other factors would do as well."""
-    return facts.uniqueness is Uniqueness.NOT_UNIQUE or bool(_warning(facts))
+    """Return whether the diagnostics warn that other factors would do as well."""
+    return facts.uniqueness is Uniqueness.NOT_UNIQUE or bool(_condition_sentence(facts))
 
 
 def on_the_error(facts: Facts) -> list[str]:
-    """What the worst output's error rests on, if that is a limited number of samples."""
+    """Return a sentence on the worst output's confidence interval, for inexact fits to samples."""
     if not facts.provenance.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
     if facts.provenance.levels is not None:
@@ -45,7 +53,7 @@ def on_the_error(facts: Facts) -> list[str]:
     check, worst = facts.sampling_check, int(facts.error.argmax())
     low, high = (percent_text(end[worst]) for end in facts.error_interval)
     how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
-    which = f" of {symbols(facts.model.outputs)[worst]}" * (len(facts.error) > 1)
+    which = f" of {symbols(facts.model.outputs)[worst]}" if len(facts.error) > 1 else ""
     held = counted(check.points, "point")
     if (samples := facts.provenance.samples) and (grouping := samples[0].grouping):
         held = f"{check.points} {grouping.groups}"
@@ -56,20 +64,18 @@ def on_the_error(facts: Facts) -> list[str]:
 
 
 def share_text(share: float) -> str:
-    """In whole percents. Only what is nothing but for rounding is 0%."""
+    """Format a share in whole percents. Only a share at the level of rounding is "0%"."""
     return "<1%" if LEAST_SHOWN < share < 0.005 else f"{share:.0%}"
 
 
-def branch_names(facts: Facts) -> tuple[str, ...]:
-    return facts.model.internal_names[1]
-
-
-def _saving(facts: Facts) -> str:
+def _saving_sentence(facts: Facts) -> str:
+    """Return a sentence that compares the model's parameters with the coupled polynomial's."""
     before, after = facts.n_coefficients, facts.model.n_parameters
     if before is None:
         return ""
     coupled = " as a coupled polynomial" if facts.provenance.from_samples else ""
-    coupled += " in the logarithms" * bool(coupled and facts.model.scales)
+    if coupled and facts.model.scales:
+        coupled += " in the logarithms"
     sizes = f"Parameters: {before} before{coupled}, {after} after."
     if after < before:
         share = f"{100 * (before - after) // before}%"
@@ -85,8 +91,8 @@ def _saving(facts: Facts) -> str:
     )
 
 
-def _least_rank(facts: Facts) -> str:
-    """A model below the bound has a note that says so."""
+def _lower_bound_sentence(facts: Facts) -> str:
+    """Return a sentence on the lower bound on the rank. A model below it has a note instead."""
     rank, bound = facts.model.rank, facts.lower_bound
     least = f"at least {counted(bound, 'branch')}"
     if rank < bound or bound == 0:
@@ -102,21 +108,23 @@ def _least_rank(facts: Facts) -> str:
     return f"An exact model needs {least}." if bound > 1 else ""
 
 
-def _uniqueness(facts: Facts) -> str:
+def _uniqueness_sentence(facts: Facts) -> str:
+    """Return the sentences on whether the factors are unique, and on what is free."""
     found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts.diagnosis
     if not isinstance(facts.model.unscaled, Model):
-        return "No other split exists, apart from the basis within each block." * (
-            found is Uniqueness.UNIQUE and facts.model.rank > 1
-        )
+        if found is Uniqueness.UNIQUE and facts.model.rank > 1:
+            return "No other split exists, apart from the basis within each block."
+        return ""
     if facts.model.rank == 0:
         return ""
     if freedom is None or diagnosis is None:
         return "Uniqueness is unknown, so do not read meaning into single branches."
     if found is Uniqueness.NOT_UNIQUE:
+        names = _branch_list(facts, freedom.branches)
         verb = "is" if freedom.directions == 1 else "are"
         text = (
             f"The factors are not unique: {counted(freedom.directions, 'direction')} {verb} free, "
-            f"in {_named(facts, freedom.branches)}. Other choices there give the same function."
+            f"in {names}. Other choices there give the same function."
         )
     elif diagnosis.directions_proved:
         what = "factors" if found is Uniqueness.UNIQUE else "directions V and W"
@@ -132,15 +140,17 @@ def _uniqueness(facts: Facts) -> str:
     return text
 
 
-def _warning(facts: Facts) -> str:
-    if facts.diagnosis is None or not facts.is_sound or not facts.diagnosis.shaky.any():
+def _condition_sentence(facts: Facts) -> str:
+    """Return a sentence that names the ill-conditioned branches, or "" if there are none."""
+    if facts.diagnosis is None or not facts.is_sound or not facts.diagnosis.ill_conditioned.any():
         return ""
-    shaky = _named(facts, np.flatnonzero(facts.diagnosis.shaky))
-    return f"An error of this size leaves {shaky} in doubt, as the condition numbers show."
+    names = _branch_list(facts, np.flatnonzero(facts.diagnosis.ill_conditioned))
+    return f"An error of this size leaves {names} in doubt, as the condition numbers show."
 
 
-def _named(facts: Facts, branches: Iterable[int]) -> str:
-    every = branch_names(facts)
+def _branch_list(facts: Facts, branches: Iterable[int]) -> str:
+    """Return the names of these branches as a phrase, such as "g1, g2 and g4"."""
+    every = facts.model.internal_names[1]
     names = [every[index] for index in branches]
     if len(names) == len(every) > 2:
         return "all the branches"

@@ -1,4 +1,4 @@
-"""What the rare points past the end of a branch add to its error.
+"""Estimates the error that rare new points past the ends of the branches add.
 
 About one new point in N falls past each end of N samples, so few held-out ones do. There the model
 is least sure, and for a close fit that is most of the error. The estimate is rough. It takes the
@@ -12,14 +12,14 @@ from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.verdict.prediction import Predictor
 
-# The last points, from which that power is estimated.
-_LAST = 10
+# The number of points at the end of a branch from which the density's power is estimated.
+_END_POINTS = 10
 _QUANTILES = (np.arange(16) + 0.5) / 16
 
 
 def tail_error(predictor: Predictor, problem: Problem) -> Array:
-    """(n,), relative to each output's spread."""
-    model, (points, fair) = predictor.model, _points(problem)
+    """Return the RMS error (n,) due to such points, relative to each output's spread."""
+    model, (points, fair) = predictor.model, _points_and_fair_mask(problem)
     if (count := int(fair.sum())) < 3 or model.rank == 0:
         return np.zeros(len(model.W))
     found, weights = [], []
@@ -32,14 +32,14 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
         seen = points @ v
         start = points[seen.argmax()]
         corner = np.where(v == 0, start, np.where(v < 0, *box))
-        last = np.sort(seen[fair])[-min(_LAST, count // 2) - 1 :]
-        expected, shares = _past(corner @ v - last, (corner - start) @ v)
+        last = np.sort(seen[fair])[-min(_END_POINTS, count // 2) - 1 :]
+        expected, shares = _expected_near_corner(corner @ v - last, (corner - start) @ v)
         found.append(corner - np.outer(shares, corner - start))
         weights.append(np.full((len(shares), 1), expected / len(shares) / count))
     values = model.values_at(U := np.vstack(found))
     # Priors that were chosen to fit the samples are too sure of what lies beyond them.
-    misses = problem.misses(values - 2 * np.sqrt(predictor.variances(U)), values)
-    return column_norms(misses * np.sqrt(np.vstack(weights)))
+    residuals = problem.misses(values - 2 * np.sqrt(predictor.variances(U)), values)
+    return column_norms(residuals * np.sqrt(np.vstack(weights)))
 
 
 def _likely_box(points: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -49,14 +49,14 @@ def _likely_box(points: Array, bounds: tuple[Array, Array]) -> tuple[Array, Arra
     whose end is repeated was set there, and is not widened either.
     """
     ordered, margins = np.sort(points[:EXAMINED_ROWS], axis=0), []
-    for end in (ordered[: _LAST + 1], ordered[-_LAST - 1 :]):
+    for end in (ordered[: _END_POINTS + 1], ordered[-_END_POINTS - 1 :]):
         spacings = np.diff(end, axis=0) * len(ordered) / len(points)
         margins.append(np.where(spacings.all(axis=0), 2 * spacings.std(axis=0), 0))
     return bounds[0] - margins[0], bounds[1] + margins[1]
 
 
-def _points(problem: Problem) -> tuple[Array, np.ndarray]:
-    """All the points, and a mask of those that were not pushed toward the corners."""
+def _points_and_fair_mask(problem: Problem) -> tuple[Array, np.ndarray]:
+    """Return all the points, and a mask of those that are not probes of the corners."""
     with_probes = problem.fitted if problem.bulk is None else problem.bulk.samples
     points = problem.points if problem.bulk is None else with_probes.points
     fair = np.ones(len(points), dtype=bool)
@@ -64,10 +64,12 @@ def _points(problem: Problem) -> tuple[Array, np.ndarray]:
     return points, fair
 
 
-def _past(left: Array, room: float) -> tuple[float, Array]:
-    """How many of as many new points would lie within `room` of a corner, and at what shares of it.
+def _expected_near_corner(left: Array, room: float) -> tuple[float, Array]:
+    """Return how many new points are expected within `room` of a corner, and where they fall.
 
-    `left` are the last points' distances from that corner, in falling order.
+    The new points are as many as the samples, and their places are quantiles of the distance to the
+    corner, as shares of `room`. `left` has the distances of the samples nearest that corner, in
+    falling order.
     """
     if not 0 < room <= left[-1] * (1 + 1e-9) < left[0]:
         return 0.0, np.ones(1)

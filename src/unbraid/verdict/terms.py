@@ -1,4 +1,4 @@
-"""The words in which a verdict is given."""
+"""The vocabulary of a verdict: statuses, kinds of uniqueness, and the trials at each rank."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -22,19 +22,19 @@ class Status(StrEnum):
     """
 
     EXACT = "exact"
-    """It agrees with the function, up to rounding, at held-out points."""
+    """The model agrees with the function, up to rounding, at held-out points."""
 
     APPROXIMATE = "approximate"
-    """It is the best model found. `error` says how good; a higher rank or degree may be better."""
+    """The model is the best found, with the stated `error`. A higher rank or degree may help."""
 
     DEGENERATE = "degenerate"
-    """Its branches are large and cancel, so they mean nothing singly. Allow more branches."""
+    """The branches are large and cancel, so they mean nothing singly. Allow more branches."""
 
     MISSED = "missed"
-    """It is the best model found, but its error is above `tol`. Loosen `tol` or the limits."""
+    """The model is the best found, but its error is above `tol`. Loosen `tol` or the limits."""
 
     STOPPED = "stopped"
-    """It is the best model found before `max_time` or Ctrl-C ended the work. Allow more time."""
+    """The model is the best found before `max_time` or Ctrl-C ended the work. Allow more time."""
 
 
 class Uniqueness(StrEnum):
@@ -45,10 +45,10 @@ class Uniqueness(StrEnum):
     """
 
     UNIQUE = "unique"
-    """A theorem proves that none do, apart from order, scale and the branches' constants."""
+    """A theorem proves the factors unique, apart from order, scale and the branches' constants."""
 
     LOCALLY_UNIQUE = "locally unique"
-    """No V and W near these do. Distant ones may, and low-order coefficients may be free."""
+    """No nearby V and W give the function. Distant ones may, and some coefficients may be free."""
 
     NOT_UNIQUE = "not unique"
     """Some columns of V or W can turn while the function stays the same."""
@@ -75,7 +75,7 @@ class Freedom:
     """The number of independent ways in which coefficients can change while V and W stay."""
 
     powers: tuple[int, ...] = ()
-    """The powers of x that those coefficients multiply."""
+    """The powers of x that the free coefficients multiply."""
 
 
 class _HasRank(Protocol):
@@ -90,6 +90,8 @@ M = TypeVar("M", bound=_HasRank)
 
 
 class Attempt(Frozen, Generic[M]):
+    """The best static or dynamic model found at one rank, with its status and its error."""
+
     _fields = ("model", "status", "error")
     model: M
     status: Status
@@ -100,12 +102,12 @@ class Attempt(Frozen, Generic[M]):
 
     @property
     def rank(self) -> int:
-        """The number of branches."""
+        """Return the number of branches."""
         return self.model.rank or 0
 
     @property
     def n_parameters(self) -> int:
-        """Those of the model."""
+        """Return the number of the model's parameters."""
         return self.model.n_parameters
 
     def __repr__(self) -> str:
@@ -122,4 +124,5 @@ class Trial(Attempt[Model]):
 
 
 def outline(status: Status, rank: int, error: Array, noun: str = "branch") -> str:
+    """Return the status, the rank and the worst error in a few words, for a repr."""
     return f"{status}, {counted(rank, noun)}, error {error.max():.1e}"

@@ -27,28 +27,29 @@ from unbraid.varpro.stream import Stream
 
 # The eigenvectors of a Gram matrix take some seconds at this size.
 MAX_UNKNOWNS = 2500
-# Mixtures of unknowns with a smaller eigenvalue are free, and so is whatever has this much of them.
+# Eigenvectors of the scaled Gram matrix with an eigenvalue below the first number are free. So is
+# a quantity whose squared gradient has more than the second share along them.
 _NULL, _FREE = 1e-11, 1e-6
 # Tidying has remixed a branch whose directions are less alike than this to the solver's.
 _SAME = 1 - 1e-6
 
 
 class _Term(NamedTuple):
-    """A branch in the solver's coordinates, where x is `alpha` times the user's, less `shift`."""
+    """One branch in the solver's coordinates, whose x is `alpha` times the user's less `shift`."""
 
     covariance: Array
-    freedom: Array  # like a covariance, of what the data do not fix at all
+    freedom: Array  # the projector on the changes that the data leave free
     basis: Basis
     layout: Layout
     coefficients: Array
-    first: int  # their place among the unknowns
-    # Each of these three is linear in the unknowns, and is followed by its gradient.
+    first: int  # the index of the first coefficient among the unknowns
+    # Each of these three is linear in the unknowns, and is stored as its value, then its gradient.
     alpha: Array
     shift: Array
     beta: Array  # the user's g over the solver's
 
     def deviations(self, gradients: Array, sizes: Array) -> Array:
-        """Standard errors of quantities with these gradients; infinite for a free one."""
+        """Return the standard errors of quantities with these gradients, or inf if free."""
         variances, free = (
             np.sum(gradients @ A * gradients, axis=1) for A in (self.covariance, self.freedom)
         )
@@ -84,12 +85,12 @@ class Uncertainty(Frozen):
         *covariances, of_zeros = _covariances(fit, stream)
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
         terms: list[_Term | None] = []
-        for place, i in enumerate(_matched(fit, model, scaling)):
+        for place, i in enumerate(_indices_in_fit(fit, model, scaling)):
             ones = int(pivots(model.V[:, place])), int(pivots(model.W[:, place]))
             terms.append(None if i is None else _term(fit, i, covariances, maps, ones, scaling))
             for side, (error, p) in enumerate(zip(errors, ones, strict=True)):
                 if (term := terms[-1]) is not None:
-                    rows = _placed(maps[side], side, len(term.covariance))
+                    rows = _pad_gradients(maps[side], side, len(term.covariance))
                     gradients = rows - np.outer((model.V, model.W)[side][:, place], rows[p])
                     scale = abs((term.alpha, term.beta)[side][0])
                     error[:, place] = term.deviations(gradients, np.sum(rows**2, axis=1)) / scale
@@ -99,15 +100,16 @@ class Uncertainty(Frozen):
         self._set(V=errors[0], W=errors[1], _model=model, _terms=tuple(terms))
 
     def band(self, branch: int, x: ArrayLike, *, level: float = 0.95) -> tuple[Array, Array]:
-        """Low and high ends, at each x singly, for `model.branches[branch](x)`."""
+        """Return the ends of a pointwise confidence band for `model.branches[branch](x)`."""
         return self.branch_band(branch, x, level, about_data=False)
 
     def branch_band(
         self, branch: int, x: ArrayLike, level: float, *, about_data: bool
     ) -> tuple[Array, Array]:
-        """`about_data` measures x and g from the data's mean, and not from the inputs' origin.
+        """Return the ends of a pointwise confidence band for a branch.
 
-        Far from 0, a small turn of V moves every argument, which says nothing about the shape.
+        `about_data` measures x and g from the data's mean, and not from the inputs' origin. Far
+        from 0, a small turn of V moves every argument, which says nothing about the shape.
         """
         if not self._terms:
             raise InputError("the model has no branches")
@@ -138,13 +140,13 @@ class Uncertainty(Frozen):
 
 
 def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
-    """Each branch's own block of the covariance and of the projection on what is free.
+    """Return each branch's block of the covariance, and of the projector on the null space.
 
     The third array (r, m) has the standard errors of the zeros in V.
     """
     m, metric = len(fit.V), fit.objective.metric
     shape = (fit.rank, m + fit.C.shape[1] + len(fit.W)) * 2
-    gram, scatter = fit.gram(), metric.scatter(fit.derivatives(), _restored(fit))
+    gram, scatter = fit.gram(), metric.scatter(fit.derivatives(), _leverage_corrected_residual(fit))
     if stream is not None:
         more = stream.moments(metric.variance)
         gram, scatter = gram + more[0], scatter + more[1]
@@ -155,7 +157,7 @@ def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
     )
     kept[:, own_orders] = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest <= highest[:, None]
     if isinstance(fit, Posterior):
-        # Only a spline needs its prior. Those of V were fitted to the very entries that they hold.
+        # Only a spline keeps its prior. The priors on V were estimated from V's own entries.
         kept[:, :m], prior[:, own_orders] = fit.support.T, fit.penalties * fit.has_splines
     # A prior brings a bias, which this allows for on average (Wahba's intervals).
     np.einsum("ii->i", gram)[:] += prior.ravel()
@@ -178,8 +180,8 @@ def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
     return covariance, freedom, of_zeros[:, :m]
 
 
-def _restored(fit: Fit) -> Signal:
-    """The residual, enlarged by the share of the noise that the fit has taken up."""
+def _leverage_corrected_residual(fit: Fit) -> Signal:
+    """Return the residual, enlarged by its leverages to the size of the noise."""
     if not isinstance(fit.objective.metric, EntryMetric):
         return fit.residual
     counts = nonzero(Residuals(fit).counts)
@@ -188,16 +190,16 @@ def _restored(fit: Fit) -> Signal:
     return Signal(values * factors[:, 0], jacobians * factors[:, 1:].ravel())
 
 
-def _matched(fit: Fit, model: Model, scaling: Scaling) -> list[int | None]:
-    """For each branch of the model, its place in the fit."""
+def _indices_in_fit(fit: Fit, model: Model, scaling: Scaling) -> list[int | None]:
+    """Return the index in the fit of each of the model's branches, or None if it has no match."""
     V = unit_columns(scaling.directions.T @ model.V)
     W = unit_columns(scaling.output_inverse.T @ (model.W / nonzero(scaling.output_scale)[:, None]))
     likeness = np.abs((V.T @ fit.V) * (W.T @ fit.W))
     return [int(np.argmax(row)) if row.max() > _SAME else None for row in likeness]
 
 
-def _placed(rows: Array, side: int, width: int) -> Array:
-    """Gradients by v (side 0) or by w (side 1), as gradients by all of a branch's unknowns."""
+def _pad_gradients(rows: Array, side: int, width: int) -> Array:
+    """Pad gradients by v (side 0) or by w (side 1) to gradients by all of a branch's unknowns."""
     missing = width - rows.shape[1]
     return np.pad(rows, [(0, 0), (missing, 0) if side else (0, missing)])
 
@@ -210,10 +212,11 @@ def _term(
     ones: tuple[int, int],
     scaling: Scaling,
 ) -> _Term:
+    """Return branch i of the fit. `ones` are the rows at which its V and W are scaled to 1."""
     unknowns, basis = np.r_[fit.V[:, i], fit.C[i], fit.W[:, i]], fit.objective.basis
 
-    def followed(row: Array, side: int) -> Array:
-        gradient = _placed(row[None], side, len(unknowns))[0]
+    def value_and_gradient(row: Array, side: int) -> Array:
+        gradient = _pad_gradients(row[None], side, len(unknowns))[0]
         return np.r_[gradient @ unknowns, gradient]
 
     layout = fit.layout.keeping(np.array([i]))
@@ -221,14 +224,14 @@ def _term(
         layout = layout._replace(spans=np.array([[fit.X[:, i].min()], [fit.X[:, i].max()]]))
     return _Term(
         *(covariances[0][i], covariances[1][i], basis, layout, fit.C[i], len(fit.V)),
-        alpha=followed(maps[0][ones[0]], 0),
-        shift=followed(scaling.input_mean @ maps[0], 0),
-        beta=followed(maps[1][ones[1]], 1),
+        alpha=value_and_gradient(maps[0][ones[0]], 0),
+        shift=value_and_gradient(scaling.input_mean @ maps[0], 0),
+        beta=value_and_gradient(maps[1][ones[1]], 1),
     )
 
 
 def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) -> Array:
-    """Gradients by the unknowns of g(x) less its value, or its tangent, at the anchor."""
+    """Return the gradients by the unknowns of g(x), less its value or tangent at the anchor."""
     x, c = np.r_[anchor, x], term.coefficients
     argument = np.outer(x, term.alpha) - term.shift
     values, slopes, curvatures = on_span(term.basis, argument[:, 0], term.layout)

@@ -1,4 +1,4 @@
-"""From the last state of a search to a dynamic result."""
+"""Turns the last state of a search into a dynamic result."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -32,7 +32,8 @@ from unbraid.verdict.terms import Status
 # Makes a system of a fitted function, which is fed back through that loop.
 Wrap = Callable[[Loop, Model, StatePrior | None], System]
 
-_TRACED = 20_000
+# The most samples that a trace keeps.
+_TRACE_LENGTH = 20_000
 # Above this error, a model follows little of the output.
 _POOR = 0.5
 # An input that repeats after fewer samples than this goes round one short path.
@@ -49,7 +50,7 @@ def concluded(
     wrap: Wrap,
     coupled: CoupledSystem | None,
 ) -> DynamicResult:
-    """The result for `final`, which is the state's best fit or its refit to all the samples."""
+    """Return the result for `final`, which is the state's best fit or its refit to all samples."""
     best, task, trials = state.best, state.best.setting.task, []
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
@@ -61,7 +62,7 @@ def concluded(
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
     setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
     checked = _assess_run(final, error, state.criterion, request.tol)
-    system = wrap(final.task.loop, function := _finished(final), final.prior)
+    system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
     hazards = _hazards(final, system, criterion.appraisal(final).failures)
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
@@ -78,7 +79,7 @@ def concluded(
         selection_score=state.criterion.loss(best) * setback,
         simulation_trace=_trace(final, measured),
         provenance=Evidence(
-            points=_points(final, function, system), spread=task.spread, tol=request.tol
+            points=_run_arguments(final, function, system), spread=task.spread, tol=request.tol
         ),
         fitting_task=replace(task),
     )
@@ -87,9 +88,10 @@ def concluded(
 def revisited(
     old: DynamicResult, before: FreeRun, fit: FreeRun, own_status: Status
 ) -> DynamicResult:
-    """Return the result for a changed function. Its error grows as that of its runs has.
+    """Return the result for `fit`, a changed form of the old model whose run is `before`.
 
-    `own_status` is that of its trial, which takes no account of tol or of a stop.
+    The old error grows by the factor by which the runs' error has. `own_status` is that of the new
+    trial, which takes no account of tol or of a stop.
     """
     system = old.model
     function = _with_range(fit, fit.model)
@@ -160,6 +162,7 @@ def _notes_on_search(state: State[FreeRun], error: Array, request: Request) -> I
 
 
 def _coupled_errors(task: Task, coupled: CoupledSystem) -> Array:
+    """Return the coupled model's free-run errors on the held-out stretches."""
     whole = replace(task, records=task.full)
     if (runs := whole.runs(coupled.function)) is None:
         return np.full(len(task.spread), np.inf)
@@ -168,11 +171,11 @@ def _coupled_errors(task: Task, coupled: CoupledSystem) -> Array:
 
 
 def _system(fit: FreeRun, wrap: Wrap) -> System:
-    return wrap(fit.task.loop, _finished(fit), fit.prior)
+    return wrap(fit.task.loop, _canonical_function(fit), fit.prior)
 
 
-def _finished(fit: FreeRun) -> Model:
-    """The fit's function in canonical form, with the range that its run covered."""
+def _canonical_function(fit: FreeRun) -> Model:
+    """Return the fit's function in canonical form, with the range that its run covered."""
     branches = tuple(
         PolynomialBranch(g.coefficients, centre=g.centre) if isinstance(g, PolynomialBranch) else g
         for g in fit.model.branches
@@ -181,6 +184,7 @@ def _finished(fit: FreeRun) -> Model:
 
 
 def _with_range(fit: FreeRun, model: Model) -> Model:
+    """Return the model with the bounds and the spans of its runs, unless they diverge."""
     loop = fit.task.loop
     if (runs := fit.task.runs(model, fit.starts)) is None:
         return model
@@ -194,8 +198,11 @@ def _with_range(fit: FreeRun, model: Model) -> Model:
     return revised(model, bounds=bounds, spans=spans)
 
 
-def _points(fit: FreeRun, function: Model, system: System) -> Array | None:
-    """Some arguments along the runs of the system, which is `function` with its origin moved."""
+def _run_arguments(fit: FreeRun, function: Model, system: System) -> Array | None:
+    """Return some of the arguments of `function` along the runs, in the system's coordinates.
+
+    The system's own function is `function` with its origin moved.
+    """
     bounds = getattr(system.function, "bounds", None)
     if bounds is None or function.bounds is None:
         return None
@@ -203,10 +210,10 @@ def _points(fit: FreeRun, function: Model, system: System) -> Array | None:
 
 
 def _trace(fit: FreeRun, measured: bool) -> Trace:
-    """The first record that is long enough to run."""
+    """Return the start of the first record that is long enough to run, with the model's run."""
     task, loop = fit.task, fit.task.loop
     record = next(record for record in task.full if len(record.y) > loop.lead)
-    record = record.part(slice(int(record.scored.argmax()) + _TRACED))._replace(
+    record = record.part(slice(int(record.scored.argmax()) + _TRACE_LENGTH))._replace(
         at_rest=record.at_rest
     )
     alone = fit.on(replace(task, records=(record,)))
@@ -214,7 +221,7 @@ def _trace(fit: FreeRun, measured: bool) -> Trace:
     rows = loop.memory + np.flatnonzero((table.fitted | table.held)[loop.memory :])
 
     def run(steady: int | None = None) -> Array:
-        """The outputs, with any `steady` channel held at its mean."""
+        """Return the simulated outputs, with any `steady` channel held at its mean."""
         Z = table.Z.copy()
         Z[task.first] = alone.starts[0]
         if steady is not None:

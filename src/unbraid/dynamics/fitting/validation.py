@@ -1,4 +1,4 @@
-"""How well a fitted model runs on samples that it was not fitted to, started as a user starts it.
+"""Measures a dynamic model's free-run error on held-out samples, started as a user would start it.
 
 A fifth of a short record is too little to judge by. There, each other fifth is held out in turn,
 and the model is refitted without it: this is blocked cross-validation.
@@ -24,7 +24,7 @@ _REFIT_STEPS, _REFIT_PROGRESS = 12, 0.02
 
 
 class RunErrors(NamedTuple):
-    """RMS errors (p,) over the outputs' spreads."""
+    """A model's RMS free-run errors (p,) over the outputs' spreads, and signs of instability."""
 
     fitted: Array  # from the fitted first states, or from fresh ones if that is worse
     held: Array
@@ -33,18 +33,18 @@ class RunErrors(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        """A held-out error below the fitted one is luck."""
+        """Return the larger of the two errors, since a held-out one below the fitted is luck."""
         return np.maximum(self.fitted, self.held)
 
 
 def is_short(task: Task) -> bool:
-    """Whether all the folds together are no more work than the search of a long record."""
+    """Return whether all the folds together are no more work than the search of a long record."""
     values = len(task.spread) * sum(int(record.fitted.sum()) for record in task.full)
     return task.records is task.full and values * (1 + len(OTHER_FOLDS)) <= SEARCH_VALUES
 
 
 def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
-    """The fit's errors. With `folds`, a short record is cross-validated."""
+    """Return the fit's free-run errors. With `folds`, a short record is cross-validated."""
     task = fit.task
     if fit.runs is None or not np.isfinite(fit.error):
         infinite = np.full(len(task.spread), np.inf)
@@ -53,9 +53,9 @@ def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
         fresh = _restarts(fit)
         again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
         fitted = np.maximum(task.errors(task.misses(fit.runs)), again)
-        held = task.errors(misses := _held_misses(fit, fresh))
+        held = task.errors(residuals := _held_out_residuals(fit, fresh))
         if folds and is_short(task) and EXACT < fitted.max() < np.inf:
-            others = [task.errors(_held_misses(f, _restarts(f))) for f in _refits(fit)]
+            others = [task.errors(_held_out_residuals(f, _restarts(f))) for f in _refits(fit)]
             # A refit starts from a model that saw its fold, so it may only raise the estimate.
             held = np.maximum(held, rms(np.array([held, *others])))
         runs = [(Z, task.loop.memory) for Z in fit.runs] + [(run.Z, run.start) for run in fresh]
@@ -65,11 +65,11 @@ def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
             return not restarts.survives(task, fit.model, runs, stress)
 
         failures = tuple(takewhile(fails, restarts.STRESSES))
-        return RunErrors(fitted, held, _correlation(misses, task), failures)
+        return RunErrors(fitted, held, _correlation(residuals, task), failures)
 
 
 def overall_errors(fit: FreeRun) -> Array:
-    """(p,): the errors through whole records, where a rare burst shows that pieces would miss."""
+    """Return the errors (p,) through whole records, which show rare bursts that pieces miss."""
     task = fit.task
     runs = [] if fit.prior is None else restarts.whole_runs(task, fit.model, fit.prior)
     with np.errstate(all="ignore"):
@@ -77,27 +77,30 @@ def overall_errors(fit: FreeRun) -> Array:
 
 
 def _restarts(fit: FreeRun) -> list[restarts.Restart]:
+    """Return runs from fresh starts before held-out stretches, and charge for their work."""
     runs = [] if fit.prior is None else [*restarts.restarts(fit.task, fit.model, fit.prior)]
     trials = 3 * len(runs) * fit.starts.shape[1]
     fit.charge(sum(len(run.Z) for run in runs) + trials * WINDOW, 25 * len(runs) + trials / 10)
     return runs
 
 
-def _held_misses(fit: FreeRun, fresh: list[restarts.Restart]) -> list[Array]:
-    """The errors on the held-out samples, in all the runs that pass through them."""
+def _held_out_residuals(fit: FreeRun, fresh: list[restarts.Restart]) -> list[Array]:
+    """Return the residuals at the held-out samples, in all the runs that pass through them."""
     if fit.runs is None:
         return [np.full((1, len(fit.task.spread)), np.inf)]
-    misses = [run.misses(fit.task.loop, run.record.held) for run in fresh]
-    return misses + fit.task.misses(fit.runs, held=True)
+    residuals = [run.misses(fit.task.loop, run.record.held) for run in fresh]
+    return residuals + fit.task.misses(fit.runs, held=True)
 
 
-def _correlation(misses: list[Array], task: Task) -> float:
-    changes = task.errors([np.diff(part, axis=0) for part in misses]) / nonzero(task.errors(misses))
+def _correlation(residuals: list[Array], task: Task) -> float:
+    """Return the lag-one autocorrelation of the residuals, averaged over the outputs."""
+    changes = task.errors([np.diff(part, axis=0) for part in residuals])
+    changes = changes / nonzero(task.errors(residuals))
     return float(np.mean(np.clip(np.nan_to_num(1 - changes**2 / 2), 0, 1))) if changes.all() else 0
 
 
 def _refits(fit: FreeRun) -> list[FreeRun]:
-    """The model refitted without each of the other folds."""
+    """Return the model refitted without each of the other folds in turn."""
     found = []
     for fold in OTHER_FOLDS:
         records = tuple(record.holding(fold) for record in fit.task.records)
