@@ -21,7 +21,6 @@ from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms, variation
 from unbraid.problem.definition import EXAMINED_ROWS, Request
-from unbraid.search.criterion import Criterion
 from unbraid.search.driver import State
 from unbraid.verdict.assess import Assessment
 from unbraid.verdict.notes import Note, dynamics
@@ -55,13 +54,13 @@ def concluded(
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected(fit)
-        found = _assess_run(fit, error, state.criterion).status
+        found = _assess_run(fit, error, state).status
         trials.append(DynamicTrial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected(best), overall_errors(final)
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
     setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
-    checked = _assess_run(final, error, state.criterion, request.tol)
+    checked = _assess_run(final, error, state, request.tol)
     system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
     hazards = _hazards(final, system, criterion.appraisal(final).failures)
     measured, theirs = coupled is None or coupled.measured, None
@@ -103,6 +102,9 @@ def revisited(
     now, then = errors
     error = np.maximum(old.error * np.maximum(now / nonzero(then), 1), now)
     error = now if now.max() <= EXACT else error
+    if own_status is Status.EXACT and own.held.max() > EXACT:
+        # A model stays exact only if the stretches that it was not fitted to show it.
+        error = np.maximum(error, own.held)
     notes = (note for note in old.typed_notes if not note.is_hazard)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(DynamicTrial(model=system, status=own_status, error=error))
@@ -117,20 +119,20 @@ def revisited(
 
 
 def _assess_run(
-    fit: FreeRun, error: Array, criterion: Criterion[FreeRun], tol: float | None = None
+    fit: FreeRun, error: Array, state: State[FreeRun], tol: float | None = None
 ) -> Assessment:
-    """Return the verdict on a fit whose `error` is at least that on the held-out stretches."""
+    """Return the verdict on a fit whose `error` is at least that on the search's held-out data."""
     task = fit.setting.task
     degeneracy: Note | None = None
     if not np.isfinite(error).all():
         degeneracy = dynamics.Diverges()
-    elif criterion.degenerate(fit):
+    elif state.criterion.degenerate(fit):
         degeneracy = Cancellation(fit.cancellation)
     repeats = task.distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
     return Assessment(
         error=error,
         measured=error,
-        is_held_out=True,
+        is_held_out=any(record.held.any() for record in state.best.setting.task.full),
         exact_below=EXACT,
         find_doubts=lambda: [dynamics.RepetitiveInput()] if repeats else [],
         degeneracy=degeneracy,
