@@ -8,7 +8,7 @@ from unbraid import Samples
 from unbraid.functions.frozen import revised
 from unbraid.problem.definition import Request
 from unbraid.problem.holdout import from_samples
-from unbraid.verdict.assess import Assessment, Estimate, assess
+from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.notes.status import BlindSpot, Cancellation, MissedTolerance
 
 MODEL = random_model(2, 2, 2, 3)
@@ -43,7 +43,7 @@ def test_the_status_rule(error, findings, status):
 def test_only_rows_that_the_fit_did_not_see_make_a_model_exact():
     problem = problem_at(cube(80, 2))
     assert assess(MODEL, problem).status == "exact"
-    seen = assess(MODEL, problem, saw_every_row=Estimate(np.zeros(2)), are_rows_trusted=True)
+    seen = assess(MODEL, problem, saw_every_row=ErrorEstimate(np.zeros(2)), are_rows_trusted=True)
     assert seen.error.max() < 1e-14
     assert (seen.status, seen.matches) == ("approximate", False)
 
@@ -61,7 +61,7 @@ def test_lucky_held_out_rows_do_not_hide_the_misfit_at_the_others():
     problem = problem_at(cube(80, 2))
     problem = replace(problem, fitted=shifted(problem.fitted, problem.spread / 4))
     assert assess(MODEL, problem, tol=0.1).notes == [MissedTolerance(0.1, pytest.approx(0.25))]
-    for option in ({"at_least_own_error": True}, {"saw_every_row": Estimate(np.zeros(2))}):
+    for option in ({"at_least_own_error": True}, {"saw_every_row": ErrorEstimate(np.zeros(2))}):
         np.testing.assert_allclose(assess(MODEL, problem, **option).error, 0.25 * np.sqrt(7 / 8))
 
 

@@ -15,7 +15,7 @@ from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, extremes, nonzero, rms
 from unbraid.problem import validation
-from unbraid.verdict.assess import Estimate, assess
+from unbraid.verdict.assess import ErrorEstimate, assess
 from unbraid.verdict.doubts import find_doubts, notes_on_inputs
 from unbraid.verdict.notes import Note
 from unbraid.verdict.result import Result
@@ -31,7 +31,9 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
         checked = assess(inner, problem, at_least_own_error=True, are_rows_trusted=True)
     if inner is None or checked.status is not Status.EXACT:
         inner = finished(fit.model)
-        checked = assess(inner, problem, saw_every_row=Estimate(_expected_error(old, fit, inner)))
+        checked = assess(
+            inner, problem, saw_every_row=ErrorEstimate(_expected_error(old, fit, inner))
+        )
     error, limits = checked.error, static_limits(old, problem)
     within = (error <= limits.stated) & (errors_at_samples(inner, problem) <= limits.measured)
     if not within.all() or (was_exact and checked.status is not Status.EXACT):

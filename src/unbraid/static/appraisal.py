@@ -28,7 +28,7 @@ from unbraid.varpro.bayes.predictive import Linearised, affordable, left_out
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import leverages, residuals_of
 from unbraid.varpro.stream import Stream
-from unbraid.verdict.assess import Assessment, Estimate, assess
+from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 
@@ -120,7 +120,7 @@ def _assess_refit(
     if held.samples.grouping:
         count = group_count(held.samples)
     check = Check.from_residuals(held.relative_errors(setup), count, folds)
-    estimate = Estimate(error, check, predictor, leave_one_out)
+    estimate = ErrorEstimate(error, check, predictor, leave_one_out)
     assessment = assess(model, problem, saw_every_row=estimate)
     return Refit(fit, stream, model, scaling, assessment, predictor)
 

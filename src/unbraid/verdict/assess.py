@@ -77,7 +77,7 @@ def missed_tolerance(error: Array, tol: float | None) -> MissedTolerance | None:
     return None if tol is None or worst <= tol else MissedTolerance(tol, worst)
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """Indirect evidence of the error at new points, for a model that was fitted to every row."""
 
     error: Array  # (n,): from earlier fits that held some rows out
@@ -90,7 +90,7 @@ def assess(
     model: Decoupled,
     problem: Problem,
     *,
-    saw_every_row: Estimate | None = None,
+    saw_every_row: ErrorEstimate | None = None,
     tol: float | None = None,
     degree: int | None = None,
     degeneracy: Note | None = None,
@@ -112,7 +112,7 @@ def assess(
         are_rows_trusted: Seek no doubts, since these rows have been cleared of them already.
     """
     if saw_every_row is None:
-        estimate = Estimate(
+        estimate = ErrorEstimate(
             validation.held_out_error(model, problem),
             Check.for_gaussian_errors(len(problem.held_out), len(model.outputs)),
         )
