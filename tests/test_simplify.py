@@ -14,7 +14,8 @@ from unbraid import InputError, simplify
 from unbraid.cli.main import main
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import Draft
-from unbraid.laws.rounding import Role, simplest
+from unbraid.laws.rounding import simplest_value
+from unbraid.model.parts import RoundingRule
 
 
 def noisy(y, level=0.01):
@@ -128,9 +129,9 @@ def test_a_time_limit_and_refusals(fitted):
 
 @given(st.floats(-200, 200), st.floats(1e-12, 1))
 def test_a_rounded_number_is_within_its_errors(value, error):
-    found = simplest(value, error, Role(angle=True))
+    found = simplest_value(value, error, RoundingRule(is_angle=True))
     assert found is None or abs(found[0] - value) <= 3 * error
-    assert simplest(2 / 3 + 1e-4, 1e-3, Role()) == (2 / 3, 3)
+    assert simplest_value(2 / 3 + 1e-4, 1e-3, RoundingRule()) == (2 / 3, 3)
 
 
 def test_a_ramp_is_an_absolute_value_and_no_sharp_softplus():
@@ -185,7 +186,7 @@ def test_a_spline_turns_about_the_middle_of_its_data():
     g = unbraid.SplineBranch(np.sin(np.linspace(0, 3, 1027)), low=1498, high=1502)
     draft = Draft.of(unbraid.Model([[1], [0.5]], [[1]], [g], bounds=[[999] * 2, [1001] * 2]))
     step = 1e-6 * cube(draft.free.sum(), 1)[:, 0]
-    features, vectors = draft.derivatives(U)
+    _, features, vectors = draft.unknowns.derivatives(U)
     change = draft.moved(step).model(U) - draft.model(U)
     np.testing.assert_allclose(change, features * step @ vectors, atol=1e-10)
     assert abs(change).max() < 1e-5

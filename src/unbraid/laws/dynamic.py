@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import DynamicResult
 from unbraid.laws.conventions import finished
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import DraftFit, curved_part
+from unbraid.laws.fit import DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
 from unbraid.laws.rounding import DEVIATIONS
 from unbraid.model.model import Model
@@ -26,7 +27,7 @@ from unbraid.verdict.terms import Status
 
 @dataclass(frozen=True, eq=False)
 class DynamicFit(DraftFit):
-    """The output error. Each record's first state follows the draft's numbers in a step."""
+    """A draft's output error. A step holds its free parameters, then each record's first state."""
 
     draft: Draft
     run: FreeRun
@@ -40,9 +41,9 @@ class DynamicFit(DraftFit):
         return self.run.error
 
     def measured(self) -> Array:
-        return _errors(self.run)
+        return _output_errors(self.run)
 
-    def having(self, draft: Draft) -> "DynamicFit":
+    def with_draft(self, draft: Draft) -> "DynamicFit":
         return replace(self, draft=draft, run=self.run.having(draft.model))
 
     def moved(self, step: Array) -> "DynamicFit":
@@ -57,12 +58,13 @@ class DynamicFit(DraftFit):
 
     @cached_property
     def _equations(self) -> ArrowEquations:
+        """Return the normal equations, from sensitivities that are propagated through each run."""
         run, task, loop = self.run, self.run.task, self.run.task.loop
         P, K, grams = self.draft.free.sum(), run.starts.shape[1], []
         assert run.runs is not None
         for Z, residuals, (own, before) in zip(run.runs, run.residuals, task.filters, strict=True):
             arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
-            F, vectors = self.draft.derivatives(arguments)
+            _, F, vectors = self.draft.unknowns.derivatives(arguments)
             slopes = np.nan_to_num(self.model.jacobians_at(arguments), posinf=0, neginf=0)
             ring = np.zeros((loop.depth + 1, loop.width, P + K))
             ring[(task.first[0] - loop.memory) % len(ring), task.first[1], P + np.arange(K)] = 1
@@ -88,32 +90,35 @@ class DynamicFit(DraftFit):
         return x, self.model.branches[i].evaluate(x)
 
     def effect(self, i: int) -> float:
-        """In one step, which understates it."""
+        """Estimate the relative error of a line in place of branch i, over one step alone."""
         (x, g), values = self.curve(i), self.model.values_at(self.run.arguments)
         mixing = rms(self.model.W[:, i] / nonzero(variation(values)))
-        return float(curved_part(x, g) * mixing)
+        return float(rms_about_line(x, g) * mixing)
 
 
-def fit_of(result: DynamicResult, budget: Budget) -> DynamicFit:
-    """Return the run through the pieces on which the search worked.
+def first_dynamic_fit(result: DynamicResult, budget: Budget) -> DynamicFit:
+    """Return the model's free run through the parts of the records on which it was fitted.
 
     Only an exact model keeps some of them held out, since its status rests on those.
     """
-    model, task = result.model.function, result.fitting_task
-    assert isinstance(model, Model)
+    model, task = cast(Model, result.model.function), result.fitting_task
     assert task is not None
     if status_apart_from_tol(result) is not Status.EXACT:
         task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
     setting = RunSetting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
     count = effective_count(run)
-    limits = limits_of(result, _errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT)
+    limits = limits_of(
+        result, _output_errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT
+    )
     return DynamicFit(Draft.of(model), run, count, budget, limits)
 
 
-def result_of(old: DynamicResult, first: DynamicFit, fit: DynamicFit) -> DynamicResult | None:
+def simplified_dynamic_result(
+    old: DynamicResult, first: DynamicFit, fit: DynamicFit
+) -> DynamicResult | None:
     """Return the result for the fit's model, or None if its runs through the records are worse."""
-    final = fit.having(replace(fit.draft, model=finished(fit.model)))
+    final = fit.with_draft(replace(fit.draft, model=finished(fit.model)))
     status = status_apart_from_tol(old)
     result = revisited(old, first.run, final.run, status)
     stated = np.minimum(fit.limits.stated, EXACT if status is Status.EXACT else np.inf)
@@ -122,7 +127,8 @@ def result_of(old: DynamicResult, first: DynamicFit, fit: DynamicFit) -> Dynamic
     return None
 
 
-def _errors(run: FreeRun) -> Array:
+def _output_errors(run: FreeRun) -> Array:
+    """Return each output's relative error in the free run, or infinity if the run diverged."""
     if run.runs is None:
         return np.full(len(run.task.spread), np.inf)
     return run.task.errors(run.task.misses(run.runs))

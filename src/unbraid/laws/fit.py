@@ -9,32 +9,34 @@ import numpy as np
 from unbraid.laws.draft import Draft
 from unbraid.laws.limits import Limits
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, least_squares, rms, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, least_squares, rms
 from unbraid.numerics.optimiser import NormalEquations
+from unbraid.refine.covariance import scaled_eigenpairs
 from unbraid.search.budget import Budget
 
-# A sound simplification is refused this often by chance.
-_LEVEL = 1e-3
+# The significance level: a true simplification is refused this often by chance.
+_SIGNIFICANCE = 1e-3
 # Relative errors of this size are only rounding.
 FLOOR = 1e-12
 # With fewer values than this for each of its numbers, a model follows the noise.
 AMPLE = 2
-# A combination of numbers counts as known at least this well, beside the best known.
+# No eigenvalue of a Gram matrix with a unit diagonal is taken as smaller than this.
 _LEAST_INFORMATION = 1e-14
 
 
 class DraftFit(ABC):
-    """A point for the optimiser. Its steps begin with the draft's free numbers."""
+    """A draft on its data, as a point for the optimiser. A step begins with the free parameters."""
 
     draft: Draft
     budget: Budget
     limits: Limits
     error: float  # the RMS of weighted residuals, relative to the outputs' spread
-    count: float  # of residuals that are independent, in effect
-    floor: float = FLOOR
+    count: float  # the effective number of independent residuals
+    floor: float = FLOOR  # no difference in `error` below this counts as evidence
 
     @abstractmethod
-    def having(self, draft: Draft) -> Self: ...
+    def with_draft(self, draft: Draft) -> Self:
+        """Return the fit of another draft to the same data."""
 
     @abstractmethod
     def moved(self, step: Array) -> Self: ...
@@ -44,11 +46,11 @@ class DraftFit(ABC):
 
     @abstractmethod
     def information(self) -> Array:
-        """The Gram matrix of the mean squared residual, in the free numbers."""
+        """Return the Gram matrix of the mean squared residual, in the free parameters."""
 
     @abstractmethod
     def curve(self, i: int) -> tuple[Array, Array]:
-        """Arguments of branch i, and the values that the data ask of it there."""
+        """Return the arguments of branch i at the data, and the values that it should take."""
 
     @abstractmethod
     def measured(self) -> Array:
@@ -64,38 +66,38 @@ class DraftFit(ABC):
         return self.draft.model
 
     @property
-    def unit(self) -> float:
-        """The change in the squared error that is one unit of chi-square."""
+    def chi_square_unit(self) -> float:
+        """Return the change in the squared error that is one unit of chi-square."""
         spare = max(self.count - self.draft.free.sum(), self.count / 2)
         return max(self.error**2 / spare, self.floor**2)
 
     @cached_property
     def covariance(self) -> Array:
-        """That of the free numbers. It is huge along any change that the data do not show."""
-        gram = np.nan_to_num(self.information(), posinf=0, neginf=0)
-        sizes = np.sqrt(np.maximum(gram.diagonal(), 1e-200))
-        values, axes = symmetric_eigenpairs(gram / sizes / sizes[:, None])
-        self.budget.spend(10 * len(gram) ** 3)
+        """Return the free parameters' covariance, which is huge where the data leave them free."""
+        values, axes, sizes = scaled_eigenpairs(self.information())
+        self.budget.spend(10 * len(values) ** 3)
         root = axes / np.sqrt(np.maximum(values, _LEAST_INFORMATION)) / sizes[:, None]
-        return np.asarray(self.unit * root @ root.T)
+        return np.asarray(self.chi_square_unit * root @ root.T)
 
     def chi_square(self, other: "DraftFit") -> float:
-        """How much worse `other` fits, in units of this fit's own noise."""
-        return (other.error**2 - self.error**2) / self.unit if other.error < 1e100 else np.inf
+        """Return the rise in chi-square from this fit to `other`, given this fit's noise."""
+        if not other.error < 1e100:
+            return np.inf
+        return (other.error**2 - self.error**2) / self.chi_square_unit
 
     def admits(self, simpler: "DraftFit", removed: int) -> bool:
-        """Whether chance explains the loss from removing that many degrees of freedom."""
+        """Return whether chance explains the loss in `simpler`, with `removed` fewer parameters."""
         # Imported here because it is slow to load.
         from scipy.special import chdtri
 
-        return bool(self.chi_square(simpler) <= chdtri(max(removed, 1), _LEVEL))
+        return bool(self.chi_square(simpler) <= chdtri(max(removed, 1), _SIGNIFICANCE))
 
     @abstractmethod
     def effect(self, i: int) -> float:
-        """Roughly the relative error that leaving out the curved part of branch i would cause."""
+        """Estimate the relative error that a straight line in place of branch i would cause."""
 
 
-def curved_part(x: Array, g: Array) -> float:
-    """The RMS of what the least-squares line in x leaves of g."""
-    line = np.c_[x * 0 + 1, x - x.mean()]
+def rms_about_line(x: Array, g: Array) -> float:
+    """Return the RMS residual of the least-squares line through the points (x, g)."""
+    line = np.c_[np.ones(len(x)), x - x.mean()]
     return float(rms(g - line @ least_squares(line, g)))

@@ -1,19 +1,22 @@
 """The public call: from a result to one with named branches and round factors."""
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
+from unbraid.functions.frozen import revised
 from unbraid.laws import conclusion, static
-from unbraid.laws.findings import findings
+from unbraid.laws.findings import describe_changes, notes_on_constants
 from unbraid.laws.fit import AMPLE
 from unbraid.laws.limits import status_apart_from_tol
 from unbraid.laws.recipe import Simplification
+from unbraid.laws.uncertainty import estimate_uncertainty
 from unbraid.model.model import Model, has_names
 from unbraid.numerics.threads import one_thread
 from unbraid.search.budget import Budget
+from unbraid.verdict.notes import Note, laws
 from unbraid.verdict.outcome import Outcome, with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -23,19 +26,21 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", Result, "dynamics.Result")
 
-_MOST_NUMBERS = 3000
+# Each refit factorises a dense matrix with a row for every free parameter.
+_MOST_PARAMETERS = 3000
 
 
 def simplify(result: R, *, max_time: float | None = None) -> R:
-    """A result with named branches and round factors, as far as the data allow them.
+    """Return a result with named branches and round factors, as far as the data allow them.
 
     Each branch is tried as a h(b x + c) + d x, for the functions h of `NamedBranch`. Numbers become
     zeros, small whole numbers or simple fractions. The whole model is refitted after each change,
     which stays only if the error at the samples stays within its own uncertainty, and within any
-    `tol` that it met. The notes say what was named, rounded, merged and dropped.
+    `tol` that it met. The notes say what was named, rounded, merged and dropped. For a noisy static
+    fit they also give the standard errors of the other constants, as `uncertainty` does.
 
     Args:
-        result: That of `decouple`, or of a fit in `unbraid.dynamics`.
+        result: The result of `decouple`, or of a fit in `unbraid.dynamics`.
         max_time: Seconds after which the changes so far come back, as they do on Ctrl-C.
 
     >>> import numpy as np, unbraid
@@ -45,19 +50,19 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
     """
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     function, budget = _function_of(result), Budget(max_time=seconds)
-    if obstacle := _obstacle(result, function):
-        return _unchanged(result, obstacle)
+    if obstacle := _reason_to_leave(result, function):
+        return with_notes(result, obstacle)
     with one_thread(), np.errstate(all="ignore"):
         first: Any
         if isinstance(result, Result):
-            first = static.fit_of(result, budget)
+            first = static.first_static_fit(result, budget)
         else:
             from unbraid.laws import dynamic
 
-            first = dynamic.fit_of(result, budget)
-        if first.draft.free.sum() > _MOST_NUMBERS:
-            return _unchanged(result, f"it has over {_MOST_NUMBERS:,} free numbers")
-        search = Simplification(first, getattr(result.model, "n_states", 0))
+            first = dynamic.first_dynamic_fit(result, budget)
+        if first.draft.free.sum() > _MOST_PARAMETERS:
+            return with_notes(result, laws.TooManyParameters(_MOST_PARAMETERS))
+        search = Simplification(first, getattr(result.model, "n_states", 0) > 0)
         budget.report(function.rank, function.highest_degree, first.error)
         if first.redundancy > 1:
             with budget.stoppable():
@@ -67,40 +72,48 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
         elif isinstance(result, Result):
             simple = conclusion.result_of(result, search.fit)
         else:
-            simple = dynamic.result_of(result, first, search.fit)
-        cut = ["The work on simplifying was ended early."] if budget.stop else []
+            simple = dynamic.simplified_dynamic_result(result, first, search.fit)
+        stopped: list[Note] = [laws.SimplifyingEndedEarly()] if budget.stop else []
         exact = simple is not None and status_apart_from_tol(simple) is Status.EXACT
         if search.fit.redundancy < AMPLE and not exact:
-            reason = "the samples are too few to test a simpler one"
-            return with_notes(_unchanged(result, reason), *cut)
+            return with_notes(result, laws.TooFewToSimplify(), *stopped)
         if simple is None:
-            return with_notes(result, *(cut or ["No named branch or round number fits as well."]))
-        return with_notes(simple, *findings(function, simple.model, search), *cut)
+            return with_notes(result, *(stopped or [laws.NothingSimpler()]))
+        shown = simple.model if isinstance(simple, Result) else _function_of(simple)
+        simple = with_notes(simple, *describe_changes(function, shown, search), *stopped)
+        return _with_standard_errors(simple, search.fit) if isinstance(simple, Result) else simple
+
+
+def _with_standard_errors(result: Result, fit: static.StaticFit) -> Result:
+    """Return the result with the fit's standard errors, in place of any that it had before."""
+    uncertainty = estimate_uncertainty(result, fit)
+    notes = [note for note in result.typed_notes if not isinstance(note, laws.FittedConstants)]
+    notes += notes_on_constants(uncertainty)
+    return revised(result, uncertainty=uncertainty, typed_notes=tuple(notes))
 
 
 def _function_of(result: object) -> Model:
+    """Return the branches and factors within a result's model, or raise `InputError`."""
     if not isinstance(result, Outcome):
-        advice = "; it needs the data that only a result keeps" * hasattr(result, "n_parameters")
+        is_model = hasattr(result, "n_parameters")
+        advice = "; it needs the data that only a result keeps" if is_model else ""
         raise InputError(
             f"simplify takes the result of a fit, not a {type(result).__name__}{advice}"
         )
     function = getattr(result.model, "function", result.model)
-    if not isinstance(function, Model):
+    if not hasattr(function, "branches"):
         raise InputError("simplify names branches, and a model of blocks has none")
-    return function
+    return cast(Model, function)
 
 
-def _obstacle(result: Any, function: Model) -> str | None:
+def _reason_to_leave(result: Any, function: Model) -> Note | None:
+    """Return the note that says why this result cannot be simplified, or None if it can."""
     if status_apart_from_tol(result) is Status.DEGENERATE:
-        return "it is degenerate, so its branches mean nothing singly"
+        return laws.DegenerateModel()
     if has_names(function):
-        return "it is already simplified"
+        return laws.AlreadySimplified()
     if getattr(result, "proved", False):
-        return "it is already proved, in whole numbers and fractions"
+        return laws.AlreadyProved()
     if not (result.provenance.samples or getattr(result, "fitting_task", None)):
-        return "this result has not kept its data"
+        return laws.DataNotKept()
     return None
-
-
-def _unchanged(result: R, reason: str) -> R:
-    return with_notes(result, f"The model was left as it is: {reason}.")

@@ -8,20 +8,23 @@ import numpy as np
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, joined, shares
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import AMPLE, FLOOR, DraftFit, curved_part
+from unbraid.laws.fit import AMPLE, FLOOR, DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero, rms
-from unbraid.numerics.optimiser import DenseEquations
+from unbraid.numerics.optimiser import NormalEquations
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import split
+from unbraid.refine.fit import ChainFit
+from unbraid.refine.likelihood import Gaussian
 from unbraid.search.budget import Budget
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
+# The most samples that are fitted, and the number of points at which a model stands in for them.
 _MOST_ROWS, _DRAWN_ROWS = 10_000, 1000
 # No output weighs more than this many times another, however well it is fitted.
-_WEIGHTS = 1e3
+_MAX_WEIGHT_RATIO = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,57 +43,51 @@ class StaticFit(DraftFit):
     floor: float = FLOOR
 
     @cached_property
-    def misses(self) -> Array:
-        self.budget.spend(50 * self.Y.size * self.model.rank)
-        return self.Y - self.model.values_at(self.U)
+    def refinement(self) -> ChainFit:
+        """Return the refiner's fit of the draft, which supplies the error and the equations."""
+        return ChainFit(self.draft.unknowns, self.U, Gaussian(self.Y, self.weights), self.budget)
 
-    @cached_property
+    @property
     def error(self) -> float:  # type: ignore[override]
-        return float(np.nan_to_num(np.sqrt(np.mean((self.misses * self.weights) ** 2)), nan=np.inf))
+        return self.refinement.error
 
     def measured(self) -> Array:
         return errors_at_samples(self.model, self.problem)
 
     @property
     def redundancy(self) -> float:
-        numbers = np.count_nonzero(self.draft.free | self.draft.rounded)
+        numbers = np.count_nonzero(self.draft.adjustable)
         return float(self.count / numbers) if self.sampled else np.inf
 
-    def having(self, draft: Draft) -> "StaticFit":
+    def with_draft(self, draft: Draft) -> "StaticFit":
         return replace(self, draft=draft)
 
     def moved(self, step: Array) -> "StaticFit":
-        return self.having(self.draft.moved(step))
+        return self.with_draft(self.draft.moved(step))
 
-    def normal_equations(self) -> DenseEquations:
-        (F, vectors), squares = self.draft.derivatives(self.U), self.weights**2 / self.Y.size
-        if len(squares) == 1:
-            gram = (F.T @ F) * (vectors * squares @ vectors.T)
-        else:
-            pairs = zip(squares.T, vectors.T, strict=True)
-            gram = np.sum([(F.T * w @ F) * np.outer(o, o) for w, o in pairs], axis=0)
-        self.budget.spend(F.size * (F.shape[1] + 100) * min(len(squares), self.Y.shape[1]))
-        descent = np.sum(F.T @ (self.misses * squares) * vectors, axis=1)
-        return DenseEquations(gram, descent, nonzero(gram.diagonal()))
+    def normal_equations(self) -> NormalEquations:
+        return self.refinement.normal_equations()
 
     def information(self) -> Array:
-        return self.normal_equations().gram
+        return self.refinement.unconstrained_equations().gram
 
     def curve(self, i: int) -> tuple[Array, Array]:
-        """The values are the partial residuals."""
+        """Return the arguments of branch i at the points, and its partial residuals there."""
         x, w = self.U @ self.model.V[:, i], self.model.W[:, i]
         along = w * rms(self.weights) ** 2
-        return x, self.model.branches[i].evaluate(x) + self.misses @ along / (w @ along)
+        residuals = self.Y - self.refinement.predicted
+        return x, self.model.branches[i].evaluate(x) + residuals @ along / (w @ along)
 
     def effect(self, i: int) -> float:
         x = self.U @ self.model.V[:, i]
         mixing = rms(self.model.W[:, i] * rms(self.weights))
-        return float(curved_part(x, self.model.branches[i].evaluate(x)) * mixing)
+        return float(rms_about_line(x, self.model.branches[i].evaluate(x)) * mixing)
 
 
-def fit_of(result: Result, budget: Budget) -> StaticFit:
-    """Return the fit to the result's samples, or to its model if it owed much to Jacobians.
+def first_static_fit(result: Result, budget: Budget) -> StaticFit:
+    """Return the fit to the result's samples, or to its model's values as a stand-in for them.
 
+    The stand-in serves an exact model, or one that was fitted to Jacobians, if the values are few.
     An exact model is not fitted to the held-out samples, since its status rests on those.
     """
     model, problem = result.model.unscaled, _problem_of(result)
@@ -99,7 +96,7 @@ def fit_of(result: Result, budget: Budget) -> StaticFit:
     if Y.size < AMPLE * draft.free.sum() and (exact or result.provenance.with_jacobians):
         return _stand_in_fit(result, problem, U, budget)
     noise = rms((Y - model.values_at(U)) * weights)
-    noise = np.maximum(noise, max(noise.max() / _WEIGHTS, FLOOR))
+    noise = np.maximum(noise, max(noise.max() / _MAX_WEIGHT_RATIO, FLOOR))
     weights, limits = weights * rms(noise) / noise, static_limits(result, problem)
     return StaticFit(draft, U, Y, weights, Y.size, budget, limits, problem)
 
@@ -122,10 +119,9 @@ def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) ->
 
 
 def static_limits(result: Result, problem: Problem) -> Limits:
-    measured, floor = (
-        errors_at_samples(result.model.unscaled, problem),
-        max(10 * FLOOR, problem.rounding),
-    )
+    """Return the highest errors that a simplified form of a static result may have."""
+    measured = errors_at_samples(result.model.unscaled, problem)
+    floor = max(10 * FLOOR, problem.rounding)
     return limits_of(result, measured, result.error_interval[1], floor)
 
 
@@ -139,7 +135,7 @@ def _problem_of(result: Result) -> Problem:
 
 
 def weighted_rows(samples: Samples, spread: Array) -> tuple[Array, Array, Array]:
-    """Return the points, the values and the weights of the residuals, for not too many rows."""
+    """Return the points, values and residual weights of the samples, thinned if they are many."""
     rows = slice(None, None, -(-len(samples) // _MOST_ROWS))
     roots = np.ones((1, 1)) if samples.weights is None else np.sqrt(shares(samples)[rows])
     return samples.points[rows], samples.values[rows], roots / nonzero(rms(roots)) / spread
@@ -148,5 +144,5 @@ def weighted_rows(samples: Samples, spread: Array) -> tuple[Array, Array, Array]
 def errors_at_samples(model: Model, problem: Problem) -> Array:
     """Return each output's relative error at all the samples, on the model's own scales."""
     samples = problem.everything
-    misses = (samples.values - model.values_at(samples.points)) * np.sqrt(shares(samples))
-    return np.fmin(column_norms(misses) / problem.spread, np.inf)
+    residuals = (samples.values - model.values_at(samples.points)) * np.sqrt(shares(samples))
+    return np.fmin(column_norms(residuals) / problem.spread, np.inf)

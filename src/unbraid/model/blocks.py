@@ -1,9 +1,9 @@
 """The partly decoupled model f(u) = offset + the sum over b of W_b g_b(V_b^T u)."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +12,20 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.categories import checked
 from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.monomials import Monomials
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.scales import Mask
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch
-from unbraid.model.layers import Chain, MixingLayer, Part
+from unbraid.model.layers import Chain, MixingLayer, ParameterDerivatives, Part, all_but_largest
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.model.steps import PolynomialGroup, PolynomialStep, Step, StepList
 from unbraid.numerics.linalg import Array, unit_columns
 
+# Two directions with a cosine above this differ only by rounding.
 _PARALLEL = 1 - 1e-12
 
 
@@ -57,17 +60,17 @@ class Block(Frozen):
 
     @property
     def size(self) -> int:
-        """The number of its variables."""
+        """Return the number of the block's variables."""
         return self.V.shape[1]
 
     @property
     def degree(self) -> int:
-        """The highest total degree of g."""
+        """Return the highest total degree of g."""
         return self.g.degree
 
     @property
     def n_parameters(self) -> int:
-        """How many numbers must be stored, without constants or the freedom of a basis."""
+        """Return how many numbers must be stored, without constants or the freedom of a basis."""
         (m, size), (n, k) = self.V.shape, self.W.shape
         terms = int(np.count_nonzero(self.g.exponents.any(axis=1)))
         terms = self.degree if size == 1 else terms  # As for a branch.
@@ -80,7 +83,10 @@ class Block(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class BlockLayer(MixingLayer):
-    """A mixing layer in which each part of g is a set of polynomials in a few variables."""
+    """A mixing layer in which each part of g is a set of polynomials in a few variables.
+
+    Its parameters are the rows of V, the offset, and then each block's W and coefficients by rows.
+    """
 
     blocks: tuple[Block, ...]
 
@@ -109,6 +115,44 @@ class BlockLayer(MixingLayer):
         terms = (b.W @ b.g.jacobians_at(X @ b.V - b.centre) @ b.V.T for b in self.blocks)
         return sum(terms, np.zeros((len(X), len(self.W), len(self.V))))
 
+    @property
+    def parameters(self) -> Array:
+        own = (A.ravel() for b in self.blocks for A in (b.W, b.g.coefficients))
+        return np.concatenate([self.V.ravel(), self.offset, *own])
+
+    def free_parameters(self) -> Mask:
+        masks = [all_but_largest(self.V).ravel(), np.ones(len(self.W), bool)]
+        for b in self.blocks:
+            is_varying = np.tile(b.g.exponents.any(axis=1), b.W.shape[1])
+            masks += [all_but_largest(b.W).ravel(), is_varying]
+        return np.concatenate(masks)
+
+    def with_parameters(self, parameters: Array, middle: Array) -> Self:
+        sizes = [A.size for b in self.blocks for A in (b.W, b.g.coefficients)]
+        V, offset, *own, _ = np.split(parameters, np.cumsum([self.V.size, len(self.W), *sizes]))
+        V, blocks = V.reshape(self.V.shape), []
+        for b, part, W, C in zip(self.blocks, self.parts, own[::2], own[1::2], strict=True):
+            g = revised(b.g, coefficients=C.reshape(b.g.coefficients.shape))
+            blocks.append(revised(b, V=V[:, part.arguments], W=W.reshape(b.W.shape), g=g))
+        W = np.hstack([self.W[:, :0], *(b.W for b in blocks)])
+        return replace(self, V=V, W=W, offset=offset, blocks=tuple(blocks))
+
+    def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:
+        N, n = len(X), len(self.W)
+        slopes, features = [np.zeros((N, n, 0))], [np.ones((N, n))]
+        vectors: list[np.ndarray] = [np.eye(n)]
+        for b in self.blocks:
+            Z, k = X @ b.V - b.centre, b.W.shape[1]
+            slopes.append(b.W @ b.g.jacobians_at(Z))
+            terms = Monomials(b.g.exponents)(Z)
+            features += [np.tile(b.g.values_at(Z), n), np.tile(terms, k)]
+            vectors += [np.eye(n).repeat(k, axis=0), b.W.T.repeat(terms.shape[1], axis=0)]
+        # An entry of V moves all of a block's functions, so its derivative is no single product.
+        inputs, arguments = np.nonzero(chosen[: self.V.size].reshape(self.V.shape))
+        dense = np.concatenate(slopes, axis=2)[:, :, arguments] * X[:, None, inputs]
+        rest = chosen[self.V.size :]
+        return ParameterDerivatives(dense, np.hstack(features)[:, rest], np.vstack(vectors)[rest])
+
     def _step_of_parts(self, steps: StepList, source: str) -> Step:
         groups = tuple(
             PolynomialGroup(np.r_[part.arguments], b.g.exponents, b.g.coefficients)
@@ -118,6 +162,7 @@ class BlockLayer(MixingLayer):
 
 
 def _values_in_rows(block: Block, X: Array) -> Array:
+    """Return the values (k, N) of the block's polynomials, for V^T u given as X (size, N)."""
     return block.g.values_at(X.T - block.centre).T
 
 
@@ -199,12 +244,12 @@ class BlockModel(Decoupled):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The number of variables in each block."""
+        """Return the number of variables in each block."""
         return tuple(block.size for block in self.blocks)
 
     @property
     def rank(self) -> int:
-        """The number of blocks."""
+        """Return the number of blocks."""
         return len(self.blocks)
 
     @cached_property
@@ -235,9 +280,8 @@ class BlockModel(Decoupled):
 
     @property
     def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return sum((b.g.inputs for b in self.blocks), ()), sum(
-            (b.g.outputs for b in self.blocks), ()
-        )
+        arguments = tuple(x for b in self.blocks for x in b.g.inputs)
+        return arguments, tuple(g for b in self.blocks for g in b.g.outputs)
 
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None
@@ -275,6 +319,7 @@ class BlockModel(Decoupled):
 
 
 def from_document(content: dict[str, Any]) -> BlockModel:
+    """Return the block model that a saved document holds, after checking the document."""
     version = document.version_of(content, document.BLOCK_VERSION)
     keys = ("format", "version", "inputs", "outputs", "blocks", "offset", "bounds")
     document.require_keys(content, (*keys, "categories") if version > 1 else keys, "the model")

@@ -1,4 +1,4 @@
-"""One branch: a function of a single variable."""
+"""A branch that is a polynomial, and kernels for polynomials in one variable."""
 
 import itertools
 import math
@@ -13,13 +13,18 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen, assembled
-from unbraid.functions.text import number, powers_of
+from unbraid.functions.scales import Mask
+from unbraid.functions.text import number, power, powers_of
 from unbraid.model.curve import Curve
+from unbraid.model.parts import SMOOTH_DEGREE, Branch, RoundingRule
 from unbraid.numerics.linalg import Array, IntArray
 
+# The `form_name` of a polynomial whose degree is 3 or less.
+CUBIC = "cubic"
 
-class PolynomialBranch(Frozen):
-    """g(x) = sum over k of coefficients[k] (x - centre)^k.
+
+class PolynomialBranch(Frozen, Branch):
+    """The polynomial g(x) = sum over k of coefficients[k] (x - centre)^k.
 
     A centre keeps the digits that plain powers lose when x stays far from 0.
 
@@ -43,50 +48,43 @@ class PolynomialBranch(Frozen):
 
     @property
     def degree(self) -> int:
-        """The highest power."""
+        """Return the highest power."""
         return len(self.coefficients) - 1
 
     @property
     def n_parameters(self) -> int:
-        """The numbers to store, less the constant."""
+        """Return how many numbers must be stored, leaving out the constant."""
         return self.degree
 
     @property
     def anchor(self) -> float:
-        """Where a branch in canonical form is zero."""
+        """Return the centre, at which a branch in canonical form is zero."""
         return self.centre
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """Values, in the shape of `x`."""
-        return self.evaluate(checks.real_array(x, "x"))
-
     def evaluate(self, x: Array, order: int = 0) -> Array:
-        """The derivative of that order."""
         if order:
             return self.derivative().evaluate(x, order - 1)
         return horner(self.coefficients, x - self.centre)[()]
 
     def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "PolynomialBranch"]:
-        """The value and, if asked for, the slope at the anchor; and the branch less that line."""
         rest = [*self.coefficients.tolist(), 0.0]
-        constant, slope = rest[0], rest[1] * with_slope
+        constant, slope = rest[0], rest[1] if with_slope else 0.0
         rest[:2] = 0.0, rest[1] - slope
-        return constant, slope, _trimmed(rest, self.centre) if constant or slope else self
+        return constant, slope, _trimmed_branch(rest, self.centre) if constant or slope else self
 
     def rescaled(self, alpha: float, beta: float) -> "PolynomialBranch":
-        """beta g(alpha x)."""
         factors = itertools.accumulate(itertools.repeat(alpha), operator.mul, initial=beta)
         scaled = [
             c * factor + 0.0 for c, factor in zip(self.coefficients.tolist(), factors, strict=False)
         ]
-        return _trimmed(scaled, self.centre / alpha + 0.0)
+        return _trimmed_branch(scaled, self.centre / alpha + 0.0)
 
     def with_coefficients(self, coefficients: Array, shift: float) -> "PolynomialBranch":
-        """The branch with these coefficients, zeros and all, as a function of x - shift."""
+        """Return the branch with these coefficients, last zeros included, moved by `shift`."""
         return assembled(PolynomialBranch, coefficients=coefficients, centre=self.centre + shift)
 
     def design_matrix(self, x: Array) -> tuple[Array, Array]:
-        """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
+        """Return the K powers of x - centre as (N, K), and the branch's slope (N,) at x."""
         table = np.empty((len(self.coefficients), len(x)))
         table[0], centred = 1.0, x - self.centre
         for k in range(1, len(table)):
@@ -97,33 +95,67 @@ class PolynomialBranch(Frozen):
         return Curve(self.centre, 1.0, self.coefficients[None])
 
     def derivative(self) -> "PolynomialBranch":
-        """The slope, as another branch."""
+        """Return the derivative, as another branch."""
         slopes = self.coefficients[1:] * np.arange(1, self.degree + 1)
-        return _trimmed([*slopes.tolist(), 0.0], self.centre)
+        return _trimmed_branch([*slopes.tolist(), 0.0], self.centre)
 
     def to_numpy(self) -> NumpyPolynomial:
-        """The same function in plain powers of x."""
+        """Return the branch as a NumPy polynomial in plain powers of x."""
         return NumpyPolynomial(shifted_powers(self.coefficients, -self.centre))
 
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
-        """g as text, highest power first."""
+        """Return the branch as text in this variable, with the highest power first."""
         digits = checks.digit_count(digits)
-        if self.centre:
-            sign = "-" if self.centre > 0 else "+"
-            variable = f"({variable} {sign} {number(abs(self.centre), digits)})"
-        return powers_of(variable, self.coefficients, digits)
+        return powers_of(self._centred_text(variable, digits), self.coefficients, digits)
 
-    def __repr__(self) -> str:
-        return f"<PolynomialBranch: {self.formula()}>"
+    def free_parameters(self, with_slope: bool) -> Mask:
+        return np.arange(self.degree + 1) >= (1 if with_slope else 2)
+
+    def parameter_derivatives(self, x: Array, chosen: Mask) -> Array:
+        return self.design_matrix(x)[0][:, chosen]
+
+    @property
+    def form_name(self) -> str:
+        return CUBIC if self.degree <= 3 else ""
+
+    def smooth_parameters(self, with_slope: bool) -> Mask:
+        return self.free_parameters(with_slope) & (np.arange(self.degree + 1) <= SMOOTH_DEGREE)
+
+    def parameter_names(self, variable: str, name: str) -> list[str]:
+        base = self._centred_text(variable, 6)
+        return [f"{power(base, k) or 'the constant'} in {name}" for k in range(self.degree + 1)]
+
+    def rounding_rules(self) -> dict[int, RoundingRule]:
+        if self.centre or self.degree > SMOOTH_DEGREE:
+            return {}
+        return dict.fromkeys(range(self.degree + 1), RoundingRule())
+
+    def optional_parameters(self, x_spread: float, large_change: float) -> list[int]:
+        return list(range(1, self.degree + 1)) if self.form_name else []
+
+    def without_centre(self) -> "PolynomialBranch | None":
+        if self.centre and self.degree <= SMOOTH_DEGREE:
+            return PolynomialBranch(self.to_numpy().coef)
+        return None
+
+    def shortened(self) -> "PolynomialBranch":
+        return PolynomialBranch(self.coefficients, centre=self.centre)
+
+    def _centred_text(self, variable: str, digits: int | None) -> str:
+        """Return the variable minus the centre as text, in brackets if there is a centre."""
+        if not self.centre:
+            return variable
+        sign = "-" if self.centre > 0 else "+"
+        return f"({variable} {sign} {number(abs(self.centre), digits)})"
 
 
 def from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:
-    """A branch for each row."""
-    return list(map(_trimmed, powers.tolist(), centres.tolist()))
+    """Return a branch for each row of coefficients (r, degree + 1), about its own centre."""
+    return list(map(_trimmed_branch, powers.tolist(), centres.tolist()))
 
 
-def _trimmed(coefficients: list[float], centre: float) -> PolynomialBranch:
-    """A branch from computed coefficients, without trailing zeros. Overflow is refused."""
+def _trimmed_branch(coefficients: list[float], centre: float) -> PolynomialBranch:
+    """Return a branch without trailing zeros, or raise `InputError` if a number overflowed."""
     if not math.isfinite(sum(coefficients, centre)):
         return PolynomialBranch(coefficients, centre=centre)
     while len(coefficients) > 1 and not coefficients[-1]:
@@ -132,7 +164,7 @@ def _trimmed(coefficients: list[float], centre: float) -> PolynomialBranch:
 
 
 def horner(powers: Array, x: Array) -> Array:
-    """The sum over k of powers[k] x^k, in the shape of x."""
+    """Return the sum over k of powers[k] x^k, in the shape of x."""
     values = np.multiply(x, powers[-1] if len(powers) > 1 else 0.0, out=np.empty_like(x))
     for coefficient in powers[-2:0:-1]:
         values += coefficient
@@ -142,16 +174,16 @@ def horner(powers: Array, x: Array) -> Array:
 
 
 def shifted_powers(coefficients: Array, shift: float | Array) -> Array:
-    """The coefficients of g(x + shift). Powers run along the last axis."""
+    """Return the coefficients of g(x + shift), given those of g. Powers run along the last axis."""
     count = coefficients.shape[-1]
-    binomials, orders = _pascal(count)
+    binomials, orders = _binomial_tables(count)
     powers = np.asarray(shift)[..., None] ** orders[:, 0]
     return (coefficients[..., None, :] @ (binomials * powers[..., orders]))[..., 0, :]
 
 
 @cache
-def _pascal(count: int) -> tuple[Array, IntArray]:
-    """(k choose j), and k - j where that is not negative."""
+def _binomial_tables(count: int) -> tuple[Array, IntArray]:
+    """Return the tables of (k choose j) and of max(k - j, 0), for k and j below `count`."""
     k = np.arange(count)
     binomials = [[math.comb(a, b) for b in range(count)] for a in range(count)]
     return np.array(binomials, dtype=float), np.maximum(k[:, None] - k, 0)

@@ -1,4 +1,4 @@
-"""The named functions h(z), each defined once with its first two derivatives and its spelling.
+"""The named functions h(z), each defined once: derivatives, spelling, and how it is fitted.
 
 An expression is written for any namespace `m` that has `pow` and the `FUNCTIONS`. So NumPy, the
 compiled free run and every export evaluate the same one.
@@ -10,14 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unbraid.model import grids, symmetries
+
 # A function of the namespace, the argument z and the exponent p.
 Expression = Callable[[Any, Any, Any], Any]
 FUNCTIONS = ("exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign")
 NUMPY = SimpleNamespace(pow=np.power, **{name: getattr(np, name) for name in FUNCTIONS})
 
 
+class Twin(NamedTuple):
+    """The identity h(z) = factor k(rate z) + constant, where k is the function `form`."""
+
+    form: str
+    factor: float
+    rate: float
+    constant: float
+
+
 class Form(NamedTuple):
-    """A named function h(z), which may have an exponent p.
+    """A named function h(z). If it has an exponent p, then |h(z)| must be |z|^p.
 
     In `text` and `latex`, $z is the argument, $base is the argument in any brackets that a power
     needs, and $p is the exponent.
@@ -28,6 +39,11 @@ class Form(NamedTuple):
     curvature: Expression
     text: str
     latex: str
+    words: str  # what a note calls it
+    # Where its fit to a curve starts. Without a grid, `simplify` reaches it only as a twin.
+    grid: grids.Grid | None
+    # The rule that picks the usual one among equal ways to write a branch of this form.
+    normalise: Callable[[symmetries.FormNumbers], symmetries.FormNumbers] = symmetries.keep_numbers
     has_exponent: bool = False
     # Whether a factor of the argument can be taken outside, as a factor or a constant.
     is_homogeneous: bool = False
@@ -35,6 +51,25 @@ class Form(NamedTuple):
     needs_positive_argument: bool = False
     # Whether the expression joins two cases at z = 0, where automatic differentiation then fails.
     is_joined_at_zero: bool = False
+    # Whether a shift of the argument can be taken outside, as a factor.
+    absorbs_shift: bool = False
+    # Whether h has a kink at z = 0, and is a plain power on either side of it.
+    has_kink: bool = False
+    # Whether z is an angle, so that its rate and its shift may be fractions of pi.
+    takes_angle: bool = False
+    # Another form in which h is written if the constant between the two cancels the model's offset.
+    twin: Twin | None = None
+    # A simpler form, and the remainder p % 2 for which h is equal to that form.
+    reduces_to: tuple[str, int] | None = None
+
+    @property
+    def free_shape(self) -> tuple[bool, bool, bool]:
+        """Return whether a fit of a h(b x + c) needs to vary b, c and the exponent."""
+        return not self.is_homogeneous, not self.absorbs_shift, self.has_exponent
+
+    def may_be_written_as(self, form: str) -> bool:
+        """Return whether `simplify` rewrites some branches of this form in the other `form`."""
+        return any(other[0] == form for other in (self.twin, self.reduces_to) if other)
 
 
 def _squared_sech(m: Any, z: Any) -> Any:
@@ -50,13 +85,25 @@ def _logistic(m: Any, z: Any, p: Any) -> Any:
 
 
 FORMS = {
-    "exp": Form(_exponential, _exponential, _exponential, "exp($z)", r"\exp($z)"),
+    "exp": Form(
+        _exponential,
+        _exponential,
+        _exponential,
+        "exp($z)",
+        r"\exp($z)",
+        "an exponential",
+        grids.rate_grid,
+        absorbs_shift=True,
+    ),
     "log": Form(
         lambda m, z, p: m.log(z),
         lambda m, z, p: 1 / z,
         lambda m, z, p: -1 / (z * z),
         "log($z)",
         r"\log($z)",
+        "a logarithm",
+        grids.pole_grid,
+        symmetries.normalise_logarithm,
         is_homogeneous=True,
         needs_positive_argument=True,
     ),
@@ -66,6 +113,10 @@ FORMS = {
         lambda m, z, p: -m.sin(z),
         "sin($z)",
         r"\sin($z)",
+        "a sine",
+        grids.frequency_grid,
+        symmetries.normalise_sine,
+        takes_angle=True,
     ),
     "tanh": Form(
         lambda m, z, p: m.tanh(z),
@@ -73,6 +124,10 @@ FORMS = {
         lambda m, z, p: -2 * m.tanh(z) * _squared_sech(m, z),
         "tanh($z)",
         r"\tanh($z)",
+        "a tanh",
+        grids.transition_grid,
+        symmetries.normalise_odd,
+        twin=Twin("logistic", factor=2, rate=2, constant=-1),
     ),
     "logistic": Form(
         _logistic,
@@ -80,6 +135,8 @@ FORMS = {
         lambda m, z, p: -m.tanh(z / 2) * _squared_sech(m, z / 2) / 4,
         "logistic($z)",
         r"\operatorname{logistic}($z)",
+        "a logistic",
+        grid=None,
     ),
     "gaussian": Form(
         lambda m, z, p: m.exp(-z * z),
@@ -87,6 +144,9 @@ FORMS = {
         lambda m, z, p: (4 * z * z - 2) * m.exp(-z * z),
         "exp(-$base^2)",
         r"\exp(-{$base}^{2})",
+        "a Gaussian",
+        grids.transition_grid,
+        symmetries.normalise_even,
     ),
     "softplus": Form(
         lambda m, z, p: (z + m.abs(z)) / 2 + m.log1p(m.exp(-m.abs(z))),
@@ -94,6 +154,9 @@ FORMS = {
         lambda m, z, p: _squared_sech(m, z / 2) / 4,
         "softplus($z)",
         r"\operatorname{softplus}($z)",
+        "a softplus",
+        grids.transition_grid,
+        symmetries.normalise_softplus,
         is_joined_at_zero=True,
     ),
     "abs": Form(
@@ -102,6 +165,10 @@ FORMS = {
         lambda m, z, p: 0 * z,
         "abs($z)",
         r"\lvert $z \rvert",
+        "an absolute value",
+        grids.kink_grid,
+        symmetries.normalise_power,
+        has_kink=True,
         is_homogeneous=True,
         is_joined_at_zero=True,
     ),
@@ -111,6 +178,9 @@ FORMS = {
         lambda m, z, p: p * (p - 1) * m.pow(z, p - 2),
         "$base^$p",
         "{$base}^{$p}",
+        "a power",
+        grids.power_grid,
+        symmetries.normalise_power,
         has_exponent=True,
         is_homogeneous=True,
         needs_positive_argument=True,
@@ -121,6 +191,11 @@ FORMS = {
         lambda m, z, p: p * (p - 1) * m.pow(m.abs(z), p - 2),
         "abs($z)^$p",
         r"\lvert $z \rvert^{$p}",
+        "a power of an absolute value",
+        grids.kinked_power_grid,
+        symmetries.normalise_power,
+        has_kink=True,
+        reduces_to=("power", 0),
         has_exponent=True,
         is_homogeneous=True,
         is_joined_at_zero=True,
@@ -131,6 +206,11 @@ FORMS = {
         lambda m, z, p: p * (p - 1) * m.sign(z) * m.pow(m.abs(z), p - 2),
         "sign($z) abs($z)^$p",
         r"\operatorname{sign}($z)\,\lvert $z \rvert^{$p}",
+        "a signed power",
+        grids.kinked_power_grid,
+        symmetries.normalise_power,
+        has_kink=True,
+        reduces_to=("power", 1),
         has_exponent=True,
         is_homogeneous=True,
         is_joined_at_zero=True,

@@ -5,9 +5,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -28,6 +28,27 @@ from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
 _SPLINE_WIDTH = 5
 
 
+class ParameterDerivatives(NamedTuple):
+    """The derivatives of l outputs at N points by Q + P parameters.
+
+    The first Q are given in full. The derivative by each of the other P is a feature of the point
+    times a fixed vector of outputs, which makes their Gram matrix l times as cheap.
+    """
+
+    dense: Array  # (N, l, Q)
+    features: Array  # (N, P)
+    vectors: Array  # (P, l)
+
+    @classmethod
+    def of_products(cls, features: Array, vectors: Array) -> Self:
+        """Return derivatives that are all products of a feature and a vector."""
+        return cls(np.zeros((len(features), vectors.shape[1], 0)), features, vectors)
+
+    def in_full(self) -> Array:
+        """Return all the derivatives as one array (N, l, Q + P)."""
+        return np.concatenate([self.dense, self.features[:, None] * self.vectors.T], axis=2)
+
+
 class Layer(Protocol):
     """A differentiable map from rows of k numbers to rows of l numbers."""
 
@@ -43,6 +64,23 @@ class Layer(Protocol):
 
     def lower(self, steps: StepList, source: str) -> str:
         """Append the steps that apply the layer to the vector `source`, and name their result."""
+
+    @property
+    def parameters(self) -> Array:
+        """Return the numbers that a fit may change, as one vector."""
+
+    def free_parameters(self) -> Mask:
+        """Return which parameters a fit needs to vary: not those that only set a scale or level."""
+
+    def with_parameters(self, parameters: Array, middle: Array) -> Self:
+        """Return the layer with these parameters.
+
+        `middle` (k,) is a point amid the data. A spline's knots move as its argument there does, so
+        that they stay on the data when V changes.
+        """
+
+    def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:
+        """Return the derivatives of the outputs at X by the chosen parameters, in their order."""
 
 
 class Chain(NamedTuple):
@@ -65,7 +103,7 @@ class Chain(NamedTuple):
         J = self.layers[0].jacobians_at(X)
         for previous, layer in zip(self.layers, self.layers[1:], strict=False):
             X = previous.values_at(X)
-            J = _jacobian_product(layer.jacobians_at(X), J)
+            J = jacobian_product(layer.jacobians_at(X), J)
         return J
 
     def lower(self, *reserved: str) -> StepList:
@@ -76,7 +114,7 @@ class Chain(NamedTuple):
         return steps
 
 
-def _jacobian_product(outer: Array, inner: Array) -> Array:
+def jacobian_product(outer: Array, inner: Array) -> Array:
     """Return the product of two stacks of Jacobians, each of which may hold only diagonals."""
     if outer.ndim == 2:
         return outer * inner if inner.ndim == 2 else outer[:, :, None] * inner
@@ -84,12 +122,31 @@ def _jacobian_product(outer: Array, inner: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class LogLayer:
-    """Takes the logarithms of the masked columns. An error about their domain uses `names`."""
+class TransformLayer:
+    """A layer without parameters, which applies a fixed function to each masked column."""
 
     mask: Mask
-    names: tuple[str, ...]
     n_parameters = 0
+
+    @property
+    def parameters(self) -> Array:
+        return np.zeros(0)
+
+    def free_parameters(self) -> Mask:
+        return np.zeros(0, bool)
+
+    def with_parameters(self, parameters: Array, middle: Array) -> Self:
+        return self
+
+    def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:
+        return ParameterDerivatives.of_products(X[:, :0], np.zeros((0, len(self.mask))))
+
+
+@dataclass(frozen=True, eq=False)
+class LogLayer(TransformLayer):
+    """A layer that takes logarithms of the masked columns. Its domain errors cite `names`."""
+
+    names: tuple[str, ...]
 
     def values_at(self, X: Array) -> Array:
         scales = {name: "log" for name, is_log in zip(self.names, self.mask, strict=True) if is_log}
@@ -105,12 +162,8 @@ class LogLayer:
         return steps.add(TransformStep("logarithms", len(self.mask), (source,), "log", columns))
 
 
-@dataclass(frozen=True, eq=False)
-class ExpLayer:
-    """Takes the exponentials of the masked columns."""
-
-    mask: Mask
-    n_parameters = 0
+class ExpLayer(TransformLayer):
+    """A layer that takes the exponentials of the masked columns."""
 
     def values_at(self, X: Array) -> Array:
         return exponentials(X, self.mask)
@@ -166,17 +219,32 @@ class MixingLayer(ABC):
         return steps.add(AffineStep("f", len(self.W), tuple(terms), offset))
 
 
+class Places(NamedTuple):
+    """Where a branch's columns of V and of W, and its own parameters, are among its layer's."""
+
+    v: slice
+    w: slice
+    own: slice
+
+
 @dataclass(frozen=True, eq=False)
 class BranchLayer(MixingLayer):
-    """A mixing layer in which each part of g is a function of one variable."""
+    """A mixing layer in which each part of g is a function of one variable.
+
+    Its parameters are the offset, the rows of any linear term, and then each branch's `places`.
+    """
 
     branches: tuple[Branch, ...]
 
     @property
     def n_parameters(self) -> int:
         m, n = len(self.V), len(self.W)
-        affine = n + (0 if self.linear is None else n * m)
-        return affine + sum(m + n - 2 + branch.n_parameters for branch in self.branches)
+        return self.n_affine + sum(m + n - 2 + branch.n_parameters for branch in self.branches)
+
+    @property
+    def n_affine(self) -> int:
+        """Return how many numbers the offset and any linear term hold."""
+        return len(self.W) + (0 if self.linear is None else self.linear.size)
 
     @property
     def parts(self) -> list[Part]:
@@ -218,6 +286,70 @@ class BranchLayer(MixingLayer):
             X -= centres
         return horner(powers, X).T
 
+    @cached_property
+    def places(self) -> list[Places]:
+        """Return where each branch's numbers are among the layer's parameters."""
+        start, places = self.n_affine, []
+        for g in self.branches:
+            ends = np.cumsum([start, len(self.V), len(self.W), len(g.parameters)]).tolist()
+            places.append(Places(*map(slice, ends, ends[1:])))
+            start = ends[-1]
+        return places
+
+    @property
+    def parameters(self) -> Array:
+        parts = [self.offset, np.ravel([] if self.linear is None else self.linear)]
+        for v, w, g in zip(self.V.T, self.W.T, self.branches, strict=True):
+            parts += [v, w, g.parameters]
+        return np.concatenate(parts)
+
+    def free_parameters(self) -> Mask:
+        parts = [np.ones(self.n_affine, bool)]
+        for v, w, g in zip(self.V.T, self.W.T, self.branches, strict=True):
+            parts += [
+                all_but_largest(v),
+                all_but_largest(w),
+                g.free_parameters(self.linear is None),
+            ]
+        return np.concatenate(parts)
+
+    def with_parameters(self, parameters: Array, middle: Array) -> Self:
+        V, W, n = np.empty_like(self.V), np.empty_like(self.W), len(self.W)
+        for i, (v, w, _) in enumerate(self.places):
+            V[:, i], W[:, i] = parameters[v], parameters[w]
+        branches = tuple(
+            g.with_parameters(parameters[place.own].copy(), shift)
+            for g, place, shift in zip(
+                self.branches, self.places, middle @ (V - self.V), strict=True
+            )
+        )
+        linear = None if self.linear is None else parameters[n : self.n_affine].reshape(n, -1)
+        return replace(self, V=V, W=W, offset=parameters[:n], linear=linear, branches=branches)
+
+    def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:
+        n, ones, affine = len(self.W), np.ones((len(X), 1)), np.flatnonzero(chosen[: self.n_affine])
+        rows, columns = np.divmod(affine - n, max(X.shape[1], 1))
+        features = [np.c_[ones, X][:, np.where(affine < n, 0, columns + 1)]]
+        vectors = [np.eye(n)[np.where(affine < n, affine, rows)]]
+        for g, x, mixing, place in zip(
+            self.branches, (X @ self.V).T, self.W.T, self.places, strict=True
+        ):
+            v, w, own = (chosen[part] for part in place)
+            levers = X[:, v] - middle[v] if g.has_knots else X[:, v]
+            features += [
+                g.evaluate(x, 1)[:, None] * levers,
+                g.evaluate(x)[:, None] * ones.repeat(w.sum(), axis=1),
+                g.parameter_derivatives(x, own),
+            ]
+            vectors += [
+                np.tile(mixing, (v.sum(), 1)),
+                np.eye(n)[w],
+                np.tile(mixing, (own.sum(), 1)),
+            ]
+        # A power may have no finite derivative at a point that lies on its kink.
+        finite = np.nan_to_num(np.hstack(features), posinf=0, neginf=0)
+        return ParameterDerivatives.of_products(finite, np.vstack(vectors))
+
     def _row_chunks(self, count: int) -> list[slice]:
         """Return slices of the points that are small enough for their work to stay in the cache."""
         width = _SPLINE_WIDTH if self._stacked_powers is None else len(self.branches)
@@ -240,5 +372,11 @@ class BranchLayer(MixingLayer):
         return CurveStep("g", len(self.branches), (source,), table, self.branches)
 
 
+def all_but_largest(columns: Array) -> Mask:
+    """Return a mask of all entries but the largest in each column, which only sets its scale."""
+    return np.not_equal.outer(np.arange(len(columns)), np.abs(columns).argmax(axis=0))
+
+
 def _values_in_a_row(branch: Branch, X: Array) -> Array:
+    """Return the branch's values (1, N) at the arguments X (1, N)."""
     return branch.evaluate(X[0])[None]

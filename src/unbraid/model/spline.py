@@ -3,13 +3,16 @@
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
+from unbraid.functions.scales import Mask
 from unbraid.functions.text import counted, number
 from unbraid.model.curve import Curve
+from unbraid.model.parts import SMOOTH_DEGREE, Branch
 from unbraid.numerics.linalg import Array, IntArray
 
 if TYPE_CHECKING:
@@ -19,8 +22,8 @@ if TYPE_CHECKING:
 PIECE_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
-class SplineBranch(Frozen):
-    """g(x) = sum over k of coefficients[k] B_k(x), for x from `low` to `high`.
+class SplineBranch(Frozen, Branch):
+    """The spline g(x) = sum over k of coefficients[k] B_k(x), for x from `low` to `high`.
 
     The B_k are the cubic B-splines on len(coefficients) - 3 equal pieces. Beyond either end, g
     follows its tangent.
@@ -32,6 +35,7 @@ class SplineBranch(Frozen):
 
     kind: ClassVar[str] = "spline"
     since_version: ClassVar[int] = 2
+    has_knots: ClassVar[bool] = True
     _fields = ("coefficients", "low", "high")
     coefficients: Array
     low: float
@@ -50,31 +54,26 @@ class SplineBranch(Frozen):
 
     @property
     def pieces(self) -> int:
-        """The number of cubic pieces."""
+        """Return the number of cubic pieces."""
         return len(self.coefficients) - 3
 
     @property
     def knots(self) -> Array:
-        """The ends of the pieces."""
+        """Return the ends of the pieces."""
         return np.linspace(self.low, self.high, self.pieces + 1)
 
     @property
     def n_parameters(self) -> int:
-        """The numbers to store, less the constant."""
+        """Return how many numbers must be stored, counting the ends but not the constant."""
         return len(self.coefficients) + 1
 
     @property
     def anchor(self) -> float:
-        """Where a branch in canonical form is zero."""
+        """Return where a canonical spline is zero: at 0, or midway if 0 is beyond the knots."""
         return 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """Values, in the shape of `x`."""
-        return self.evaluate(checks.real_array(x, "x"))
-
     def evaluate(self, x: Array, order: int = 0) -> Array:
-        """The derivative of that order."""
-        piece, t, width = _located(x, self.low, self.high, self.pieces)
+        piece, t, width = _locate_in_pieces(x, self.low, self.high, self.pieces)
         powers = piece_powers(self.coefficients)
         for _ in range(order):
             powers = powers[1:] * np.arange(1, len(powers))[:, None]
@@ -84,38 +83,35 @@ class SplineBranch(Frozen):
         return (values / width**order)[()]
 
     def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "SplineBranch"]:
-        """The value and, if asked for, the slope at the anchor; and the branch less that line."""
         anchor = np.array(self.anchor)
-        constant, slope = (
-            float(self.evaluate(anchor)),
-            float(self.evaluate(anchor, 1)) if with_slope else 0.0,
-        )
+        constant = float(self.evaluate(anchor))
+        slope = float(self.evaluate(anchor, 1)) if with_slope else 0.0
         peaks = self.low + (self.high - self.low) / self.pieces * np.arange(-1, self.pieces + 2)
         line = constant + slope * (peaks - self.anchor)
         return constant, slope, SplineBranch(self.coefficients - line, low=self.low, high=self.high)
 
     def rescaled(self, alpha: float, beta: float) -> "SplineBranch":
-        """beta g(alpha x)."""
         low, high = sorted((self.low / alpha, self.high / alpha))
         ordered = self.coefficients if alpha > 0 else self.coefficients[::-1]
         return SplineBranch(beta * ordered + 0.0, low=low, high=high)
 
     def with_coefficients(self, coefficients: Array, shift: float) -> "SplineBranch":
-        """The branch with these coefficients, as a function of x - shift."""
         return SplineBranch(coefficients, low=self.low + shift, high=self.high + shift)
 
-    def plus_fitted_curve(self, x: Array, y: Array) -> "SplineBranch":
-        """Return this spline plus the one on its knots that is nearest to y at the rising x."""
+    def fitting_points(self, x: Array) -> Array:
+        return np.linspace(self.low, self.high, 4 * self.pieces + 1)
+
+    def plus_fitted_curve(self, x: Array, y: Array) -> tuple["SplineBranch", float]:
         # Imported here because it is slow to load. Its banded solver suits many pieces.
         from scipy.interpolate import make_lsq_spline
 
         beyond = (self.high - self.low) / self.pieces * np.arange(1, 4)
         knots = np.r_[self.low - beyond[::-1], self.knots, self.high + beyond]
-        return self.with_coefficients(self.coefficients + make_lsq_spline(x, y, knots).c, 0.0)
+        return self.with_coefficients(self.coefficients + make_lsq_spline(x, y, knots).c, 0.0), 0.0
 
     def design_matrix(self, x: Array) -> tuple[Array, Array]:
-        """What each coefficient multiplies at x, as (N, K), and the branch's slope (N,)."""
-        piece, t, width = _located(x, self.low, self.high, self.pieces)
+        """Return the K B-splines at x as (N, K), and the branch's slope (N,) there."""
+        piece, t, width = _locate_in_pieces(x, self.low, self.high, self.pieces)
         a, b, c, d = LOCAL_POWERS[:, (piece > 0).astype(int) + (piece > self.pieces)]
         t, columns = t[:, None], np.clip(piece - 1, 0, self.pieces - 1)[:, None] + np.arange(4)
         table = np.zeros((len(x), len(self.coefficients)))
@@ -128,11 +124,11 @@ class SplineBranch(Frozen):
         return Curve(self.low, width, piece_powers(self.coefficients).T)
 
     def derivative(self) -> "PPoly":
-        """The slope, tails included, as a SciPy `PPoly`."""
+        """Return the derivative, tails included, as a SciPy `PPoly`."""
         return self.to_scipy().derivative()
 
     def to_scipy(self) -> "PPoly":
-        """The same function, tails included, as a piecewise polynomial."""
+        """Return the branch, tails included, as a SciPy piecewise polynomial."""
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.interpolate import PPoly
 
@@ -141,7 +137,7 @@ class SplineBranch(Frozen):
         return PPoly(powers[::-1], np.r_[self.low - width, self.knots, self.high + width])
 
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
-        """A description of g. With `digits=None` it lists the coefficients."""
+        """Return a description of the spline, which with `digits=None` lists the coefficients."""
         digits = checks.digit_count(digits)
         ends = f"[{number(self.low, digits)}, {number(self.high, digits)}]"
         text = f"spline of {counted(self.pieces, 'piece')} for {variable} in {ends}"
@@ -149,14 +145,41 @@ class SplineBranch(Frozen):
             return text
         return f"{text}, with coefficients {', '.join(number(c, None) for c in self.coefficients)}"
 
-    def __repr__(self) -> str:
-        return f"<SplineBranch: {self.formula()}>"
+    @property
+    def parameters(self) -> Array:
+        """Return the coefficients, and then the sizes of smooth changes to them, which are 0."""
+        return np.r_[self.coefficients, np.zeros(SMOOTH_DEGREE)]
+
+    def with_parameters(self, parameters: Array, shift: float) -> "SplineBranch":
+        coefficients, changes = np.split(parameters, [len(self.coefficients)])
+        return self.with_coefficients(coefficients + self._smooth_changes() @ changes, shift)
+
+    def free_parameters(self, with_slope: bool) -> Mask:
+        # To hold the first coefficient fixes the constant, and the last then fixes the slope.
+        return np.r_[False, np.ones(self.pieces + 1, bool), with_slope, [False] * SMOOTH_DEGREE]
+
+    def smooth_parameters(self, with_slope: bool) -> Mask:
+        count, degrees = len(self.coefficients), np.arange(1, SMOOTH_DEGREE + 1)
+        return np.r_[np.zeros(count, bool), (degrees < count) & ((degrees > 1) | with_slope)]
+
+    def parameter_derivatives(self, x: Array, chosen: Mask) -> Array:
+        own, smooth = np.split(chosen, [len(self.coefficients)])
+        rows = [*self.design_matrix(x)[0].T[own]] if own.any() else []
+        rows += [
+            self.with_coefficients(c, 0.0).evaluate(x) for c in self._smooth_changes().T[smooth]
+        ]
+        return np.reshape(rows, (len(rows), len(x))).T
+
+    def _smooth_changes(self) -> Array:
+        """Return the Legendre polynomials from degree 1 up, each as a column of coefficients."""
+        return legendre.legvander(np.linspace(-1, 1, len(self.coefficients)), SMOOTH_DEGREE)[:, 1:]
 
 
 def piece_powers(coefficients: Array) -> Array:
-    """(K, ...) -> (4, K - 1, ...): the powers of t on the left tail, each piece and the right tail.
+    """Return the coefficients of 1, t, t^2 and t^3 on the left tail, each piece and the right tail.
 
-    t runs from 0 to 1 across a piece. The left tail ends at t = 1, and the right begins at 0.
+    B-spline coefficients (K, ...) give (4, K - 1, ...). The variable t runs from 0 to 1 across a
+    piece. The left tail ends at t = 1, and the right begins at 0.
     """
     count = len(coefficients) - 3
     windows = np.array([coefficients[k : k + count] for k in range(4)])
@@ -169,11 +192,14 @@ def piece_powers(coefficients: Array) -> Array:
     return powers
 
 
-# Those of four neighbouring B-splines on a left tail, on any piece and on a right tail.
+# The powers of t in four neighbouring B-splines: on a left tail, on any piece and on a right tail.
 LOCAL_POWERS = piece_powers(np.eye(4))
 
 
-def _located(x: Array, low: float, high: float, pieces: int) -> tuple[IntArray, Array, float]:
+def _locate_in_pieces(
+    x: Array, low: float, high: float, pieces: int
+) -> tuple[IntArray, Array, float]:
+    """Return each x's piece (0 is the left tail), its t in that piece, and the pieces' width."""
     width = (high - low) / pieces
     position = (x - low) / width + 1
     piece = np.fmin(np.fmax(position, 0), pieces + 1).astype(np.int64)

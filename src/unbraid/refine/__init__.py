@@ -1,0 +1,1 @@
+"""Fits the parameters of any chain of layers, under a likelihood, priors and constraints."""
