@@ -76,3 +76,12 @@ def test_an_estimator_that_was_pickled_without_n_jobs_still_works():
     estimator = DecoupledRegressor(2)
     del estimator.n_jobs
     assert estimator.get_params()["n_jobs"] == 1
+
+
+def test_a_fit_to_principal_components_keeps_the_reason_for_its_status():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((12, 30)), rng.standard_normal(12)
+    with pytest.warns(unbraid.ToleranceWarning):
+        notes = DecoupledRegressor(rank=1, tol=1e-6).fit(X, y).result_.notes
+    assert "meets tol" in notes[0]
+    assert "principal components" in notes[1]

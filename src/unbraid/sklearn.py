@@ -21,6 +21,7 @@ from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.tabular.outliers import with_outliers
+from unbraid.verdict.notes.tables import DegreeLimitedByRows, PrincipalComponentsOnly
 from unbraid.verdict.outcome import Evidence, with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -104,7 +105,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
             result = decouple(reduced, seed=seed, **options)
             self.result_ = _in_original_inputs(result, mixing, samples)
         if feasible.degree != asked.degree:
-            note = f"With so few rows, the degree is at most {feasible.degree}, not {asked.degree}."
+            note = DegreeLimitedByRows(feasible.degree, asked.degree)
             self.result_ = with_notes(self.result_, note)
         self.result_ = _renumber_outliers(self.result_, samples, np.c_[given.points, Y])
         self.model_, self._flat = self.result_.model, Y.ndim == 1
@@ -205,12 +206,11 @@ def _in_original_inputs(result: Result, mixing: Array, samples: Samples) -> Resu
     linear = None if reduced.linear is None else reduced.linear @ mixing.T
     parts = parts_of(reduced)._replace(V=mixing @ reduced.V, linear=linear, bounds=box)
     parts = parts._replace(inputs=samples.inputs, outputs=samples.outputs)
-    note = (
-        f"With so few rows, the branches use only {mixing.shape[1]} principal components of the "
-        f"{len(mixing)} inputs."
-    )
+    # The other notes speak of the components as if they were inputs, so only reasons are kept.
+    reasons = [note for note in result.typed_notes if note.explains]
+    notes = (*reasons, PrincipalComponentsOnly(mixing.shape[1], len(mixing)))
     model, bounds = from_parts(parts._replace(categories=samples.categories)), (box[0], box[1])
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
-    wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=(note,))
+    wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=())
     evidence = Evidence(samples=(samples,), check=result.sampling_check, tol=result.provenance.tol)
-    return revised(wide, outliers=result.outliers, provenance=evidence)
+    return revised(wide, typed_notes=notes, outliers=result.outliers, provenance=evidence)

@@ -22,13 +22,10 @@ from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.tensor.cpd import Decomposer
 from unbraid.tensor.kruskal import proved_unique
 from unbraid.varpro.fit import Fit
+from unbraid.verdict.notes.static import DefaultMethodMayDoBetter
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
-
-_ADVICE = (
-    'The default, method="auto", may do better: it fits the branches and the factors together.'
-)
 
 
 def _refusal(cause: str) -> InputError:
@@ -46,7 +43,7 @@ def with_advice(result: Result, problem: Problem) -> Result:
     matches = result.error.max() <= validation.exact_tolerance(problem)
     if matches and result.status is not Status.DEGENERATE:
         return result
-    return with_notes(result, _ADVICE)
+    return with_notes(result, DefaultMethodMayDoBetter())
 
 
 def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:

@@ -117,21 +117,23 @@ class Delivery:
         # Each happens even if another fails: a full disk or a closed pipe loses nothing.
         with ExitStack() as steps:
             steps.callback(self._write_report, result, notes)
-            steps.callback(options.warn, _stability_notes(result))
+            steps.callback(
+                options.warn, [str(note) for note in result.typed_notes if note.is_hazard]
+            )
             steps.callback(self._show, result, "\n" if notes else "", to_json)
             if self.output is not None:
                 with options.writing(self.output):
                     result.model.save(self.output)
         if result.status in (unbraid.Status.MISSED, unbraid.Status.STOPPED):
-            options.warn(result.notes[:1])
+            options.warn(str(note) for note in result.typed_notes if note.explains is result.status)
         sys.exit(_exit_code(result))
 
     def _show(self, result: Any, gap: str, to_json: Callable[[Any], dict[str, Any]]) -> None:
         if self.as_json:
             click.echo(json.dumps(to_json(result)))
         else:
-            notes = tuple(note for note in result.notes if note not in _stability_notes(result))
-            summary = revised(result, notes=notes).summary(digits=self.digits, full=self.full)
+            notes = tuple(note for note in result.typed_notes if not note.is_hazard)
+            summary = revised(result, typed_notes=notes).summary(digits=self.digits, full=self.full)
             click.echo(gap + summary)
 
     def _write_report(self, result: Any, notes: Sequence[str]) -> None:
@@ -139,11 +141,6 @@ class Delivery:
             origin = [f"File: {Path(file).name}" for file in self.sources if file != "-"]
             with options.writing(self.report):
                 unbraid.report(result, self.report, notes=[*origin, *notes])
-
-
-def _stability_notes(result: Any) -> tuple[str, ...]:
-    """Return a dynamic result's notes on stability, which are printed as warnings."""
-    return getattr(result, "warned_notes", ())
 
 
 def _exit_code(result: Any) -> int:

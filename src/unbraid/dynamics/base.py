@@ -111,6 +111,11 @@ class System(Frozen):
         return self.equations()
 
     def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.size_in_words}>"
+
+    @property
+    def size_in_words(self) -> str:
+        """Return the numbers of signals, states and branches as text."""
         sizes = [counted(len(self.inputs), "input"), counted(len(self.outputs), "output")]
         if self._kind != "narx":
             sizes.append(counted(self.feedback_loop.hidden, "state"))
@@ -119,7 +124,7 @@ class System(Frozen):
             if self.rank is None
             else counted(self.rank, "branch")
         )
-        return f"<{type(self).__name__}: {', '.join(sizes)}, {form}>"
+        return ", ".join([*sizes, form])
 
     def start_window(self, samples: int) -> int:
         """Return the default number of first outputs from which to estimate a record's state."""

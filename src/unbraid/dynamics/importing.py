@@ -111,4 +111,4 @@ def from_pnlss(arrays: Mapping[str, Any], wanted: str | None) -> StateSpace:
         system = StateSpace(*map(field, _MATRICES), **extras)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return revised(system, notes=(f"Read the model named {name}: {repr(system)[13:-1]}.",))
+    return revised(system, notes=(f"Read the model named {name}: {system.size_in_words}.",))

@@ -32,8 +32,9 @@ from unbraid.model.model import Model
 from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener
 from unbraid.search.budget import Stop
+from unbraid.verdict.notes.dynamics import LagsChosen
+from unbraid.verdict.notes.status import OutOfWork
 from unbraid.verdict.outcome import with_notes
-from unbraid.verdict.status import OUT_OF_WORK
 
 
 def fit_narx(
@@ -106,16 +107,15 @@ def best_narx(
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
     loop = result.model.feedback_loop
-    notes += data.skipped_notes(max(least.lead + 2, loop.lead + 1))
+    result = with_notes(result, *notes, *data.skipped_notes(max(least.lead + 2, loop.lead + 1)))
+    lags = lags_in(loop, n + m)
     if y_lags is None or u_lags is None:
-        lags = lags_in(loop, n + m)
-        chosen = (max(sum(side, ()), default=0) for side in (lags[:n], lags[n:]))
-        notes.append("The longest lags are {} for outputs and {} for inputs.".format(*chosen))
-        if OUT_OF_WORK in result.notes:
-            notes[-1] += " The work ran out, so longer ones may do better: they can be given."
+        output_lag, input_lag = (max(sum(side, ()), default=0) for side in (lags[:n], lags[n:]))
+        ran_out_of_work = OutOfWork() in result.typed_notes
+        result = with_notes(result, LagsChosen(output_lag, input_lag, ran_out_of_work))
     if u_lags is None:
-        notes += dead_time_notes(data.inputs, [min(own) for own in lags[n:]])
-    return with_notes(result, *notes), stop
+        result = with_notes(result, *dead_time_notes(data.inputs, [min(own) for own in lags[n:]]))
+    return result, stop
 
 
 def decouple_narx(

@@ -149,10 +149,10 @@ def _relative_errors(result: DynamicResult) -> list[str]:
     return lines
 
 
-def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[str]:
+def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[DeadTime]:
     """Return a note for each input whose delay is longer than one sample."""
     pairs = zip(symbols(inputs), delays, strict=True)
-    return [str(DeadTime(name, delay)) for name, delay in pairs if delay > 1]
+    return [DeadTime(name, delay) for name, delay in pairs if delay > 1]
 
 
 def announced(result: DynamicResult, stop: Stop | None) -> DynamicResult:

@@ -34,6 +34,7 @@ from unbraid.numerics.linalg import Array
 from unbraid.options import BasisName
 from unbraid.progress import Bar, Listener
 from unbraid.search.budget import Budget, Stop
+from unbraid.verdict.notes.dynamics import OrderChosen
 from unbraid.verdict.outcome import with_notes
 
 _LEAST_SAMPLES, _MOST_STATES, _MOST_SIGNALS = 20, 60, 100
@@ -110,10 +111,12 @@ def best_state_space(
     result, stop = solve(StateStructure(records, order), wrap, asked)
     model = result.model
     assert isinstance(model, StateSpace)
-    notes += data.skipped_notes(max(least, model.feedback_loop.lead + 1))
+    result = with_notes(
+        result, *notes, *data.skipped_notes(max(least, model.feedback_loop.lead + 1))
+    )
     if order is None:
-        notes.append(f"The order is {model.n_states}.")
-    return with_notes(result, *notes, *dead_time_notes(data.inputs, model.delays)), stop
+        result = with_notes(result, OrderChosen(model.n_states))
+    return with_notes(result, *dead_time_notes(data.inputs, model.delays)), stop
 
 
 def _centre_on_rest(

@@ -12,7 +12,7 @@ from unbraid.io import channels, columns, roles, runs, timing
 from unbraid.io.channels import ROLES, KnownNames
 from unbraid.io.roles import Choices
 from unbraid.io.tables import summaries
-from unbraid.io.tables.table import Table
+from unbraid.io.tables.table import SkippedArrays, Table
 from unbraid.numerics.linalg import Array
 
 # The options that say how the rows are ordered, and the value that means "no such column".
@@ -104,7 +104,7 @@ def extract_records(
         y=parts.get("outputs"),
         inputs=left if all(left) else None,
         outputs=right if right and all(right) else None,
-        notes=[*said, *(n for n in table.notes if not (table.arrays and "Skipped" in n)), *cuts],
+        notes=[*said, *(n for n in table.notes if not isinstance(n, SkippedArrays)), *cuts],
         warnings=table.warnings,
         settings=settings,
         origins=origins,

@@ -21,7 +21,7 @@ from unbraid.functions.text import listing
 from unbraid.io.arrays.stored import Stored, describe_all
 from unbraid.io.roles import INPUT_NAME, OUTPUT_NAME, USUAL_ARRAYS
 from unbraid.io.tables import cells, frames
-from unbraid.io.tables.table import ArrayColumns, Table
+from unbraid.io.tables.table import ArrayColumns, SkippedArrays, Table
 
 # An array, or a phrase for what stands in its place, such as "a cell array".
 Arrays = Mapping[str, np.ndarray | str]
@@ -124,7 +124,8 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
         values = _load_or_explain(table, name, array, unread.get(name), needed=needed)
         _append_columns(table, name, values, stored, samples, alone=alone)
     if skipped:
-        table.notes.append(f"Skipped {listing(f'{n} ({what})' for n, what in skipped.items())}.")
+        names = listing(f"{name} ({what})" for name, what in skipped.items())
+        table.notes.append(SkippedArrays(f"Skipped {names}."))
     return table
 
 

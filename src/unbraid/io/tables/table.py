@@ -33,6 +33,10 @@ class ArrayColumns(NamedTuple):
     shape: tuple[int, ...]
 
 
+class SkippedArrays(str):
+    """The note that lists the arrays of a file which gave no columns."""
+
+
 @dataclass
 class Table:
     """Named columns of cells, with each row's place in the file and notes on the reading."""

@@ -114,3 +114,22 @@ class KindChosen(Note):
             f"The {self.winner.kind} model was chosen because {_ADVANTAGES[self.advantage]}. "
             f"Its error is {own}, and the {self.loser.kind} model's is {other}."
         )
+
+
+class LagsChosen(Note):
+    output_lag: int
+    input_lag: int
+    ran_out_of_work: bool
+
+    def __str__(self) -> str:
+        text = (
+            f"The longest lags are {self.output_lag} for outputs and {self.input_lag} for inputs."
+        )
+        if self.ran_out_of_work:
+            text += " The work ran out, so longer ones may do better: they can be given."
+        return text
+
+
+class OrderChosen(Note):
+    order: int
+    template = "The order is {order}."

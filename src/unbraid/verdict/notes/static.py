@@ -162,3 +162,9 @@ class QuadraticBlocksMix(Note):
 
 class LinearBlocksMix(Note):
     template = "Some blocks are purely linear. Their directions can trade with the others'."
+
+
+class DefaultMethodMayDoBetter(Note):
+    template = (
+        'The default, method="auto", may do better: it fits the branches and the factors together.'
+    )

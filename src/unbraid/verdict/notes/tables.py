@@ -139,3 +139,18 @@ class FewLevels(Note):
             f"{error_text(self.error_at_levels)}, but between them it may be about "
             f"{error_text(self.error_between)}. More levels would tell."
         )
+
+
+class DegreeLimitedByRows(Note):
+    degree: int | None
+    asked: int | None
+    template = "With so few rows, the degree is at most {degree}, not {asked}."
+
+
+class PrincipalComponentsOnly(Note):
+    components: int
+    inputs: int
+    template = (
+        "With so few rows, the branches use only {components} principal components of the "
+        "{inputs} inputs."
+    )
