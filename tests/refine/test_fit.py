@@ -92,7 +92,7 @@ def test_the_structured_equations_are_the_dense_ones(name, rows):
     unknowns, weights = ChainParameters.of(CHAINS[name], MIDDLE), 2 + cube(rows, 2)
     fit = ChainFit(unknowns, U, Gaussian(U[:, :2], weights), Budget())
     J = (unknowns.derivatives(U).in_full() * weights[:, :, None]).reshape(2 * len(U), -1)
-    residuals = ((U[:, :2] - fit.predicted) * weights).ravel()
+    residuals = ((U[:, :2] - fit.predictions) * weights).ravel()
     equations = fit.normal_equations()
     np.testing.assert_allclose(equations.gram, J.T @ J / len(J), rtol=1e-11, atol=1e-13)
     np.testing.assert_allclose(equations.descent, residuals @ J / len(J), rtol=1e-11, atol=1e-13)
@@ -143,7 +143,7 @@ def test_a_new_likelihood_gives_the_group_means_of_counts():
     counts = np.random.default_rng(0).poisson(np.array([0.5, 2, 5, 20])[groups])
     unknowns = ChainParameters.of(affine_chain(ExpLayer(np.array([True]))), MIDDLE)
     fit = fitted(unknowns, np.eye(4)[groups, 1:], Poisson(counts[:, None]))
-    np.testing.assert_allclose(fit.predicted[:4, 0], np.bincount(groups, counts) / 50, rtol=1e-7)
+    np.testing.assert_allclose(fit.predictions[:4, 0], np.bincount(groups, counts) / 50, rtol=1e-7)
     # The logarithm of a count has a variance of one over the count.
     error = ParameterCovariance.of(fit).standard_errors(np.array([[1, 0, 0, 1]]))
     assert error == pytest.approx(counts[groups == 3].sum() ** -0.5, rel=0.2)
@@ -207,7 +207,7 @@ def test_a_new_constraint_gives_the_best_rising_spline():
     table = g.design_matrix(x)[0] @ np.tri(10)
     best = optimize.lsq_linear(table, y, ([-np.inf] + [0] * 9, np.inf), method="bvls")
     assert best.active_mask.any()
-    np.testing.assert_allclose(fit.predicted[:, 0], table @ best.x, atol=1e-7)
+    np.testing.assert_allclose(fit.predictions[:, 0], table @ best.x, atol=1e-7)
 
 
 def test_only_what_the_data_leave_free_has_no_standard_error():

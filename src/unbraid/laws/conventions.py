@@ -38,7 +38,7 @@ def normalise_draft(draft: Draft) -> Draft:
         for F, k in ((V, alpha), (W, beta)):
             F[:, i] = np.round(F[:, i] * k) if k > 1 else F[:, i]
         g = old.rescaled(1 / alpha, 1 / beta) if alpha * beta > 1 else old
-        g, constant = g.normalised(with_slope=model.linear is None)
+        g, constant = g.in_usual_form(with_slope=model.linear is None)
         offset += constant * W[:, i]
         # Rescaling drops a polynomial's last zeros, which still have places among the parameters.
         missing = len(old.coefficients) - len(g.coefficients)
@@ -69,4 +69,4 @@ def use_twin_forms(draft: Draft) -> Draft:
 
 def finished(model: Model) -> Model:
     """Return the model with each branch in its shortest form, once no more refits will follow."""
-    return revised(model, branches=tuple(g.shortened() for g in model.branches))
+    return revised(model, branches=tuple(g.in_shortest_form() for g in model.branches))

@@ -75,7 +75,7 @@ class StaticFit(DraftFit):
         """Return the arguments of branch i at the points, and its partial residuals there."""
         x, w = self.U @ self.model.V[:, i], self.model.W[:, i]
         along = w * rms(self.weights) ** 2
-        residuals = self.Y - self.refinement.predicted
+        residuals = self.Y - self.refinement.predictions
         return x, self.model.branches[i].evaluate(x) + residuals @ along / (w @ along)
 
     def effect(self, i: int) -> float:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,9 +34,20 @@ class _BranchBand(NamedTuple):
     covariance: ParameterCovariance
     knot_anchor: Array  # the point (m,) whose argument the knots follow, or 0 without knots
     mean: Array  # the mean (m,) of the fitted points
-    v: Array
-    spread: float  # the standard deviation of the argument
-    has_formula: bool
+    arguments: tuple[float, float]  # the mean and the standard deviation of x at those points
+
+    @classmethod
+    def of(cls, fit: StaticFit, i: int, covariance: ParameterCovariance) -> Self:
+        """Return the band of branch i, given the covariance of all the fit's parameters."""
+        g, (v, _, own), x = fit.model.branches[i], fit.draft.places[i], fit.U @ fit.model.V[:, i]
+        anchor = fit.draft.unknowns.middle if g.has_knots else np.zeros(len(fit.model.V))
+        own_covariance = covariance.select(np.r_[v, own])
+        return cls(g, own_covariance, anchor, fit.U.mean(axis=0), (x.mean(), x.std()))
+
+    @property
+    def has_formula(self) -> bool:
+        """Return whether the branch's parameters mean something singly, as a spline's do not."""
+        return bool(self.branch.parameter_names("x", "g"))
 
     def standard_errors(self, x: Array, about_data: bool, with_slope: bool) -> Array:
         """Return the errors of g(x), or of its change from a reference point if g has no formula.
@@ -47,6 +58,7 @@ class _BranchBand(NamedTuple):
         g, lever = self.branch, (self.mean if about_data else 0) - self.knot_anchor
 
         def gradients(at: Array) -> Array:
+            """Return the derivatives of g at these arguments by its column of V and parameters."""
             by_own = g.parameter_derivatives(at, np.ones(len(g.parameters), bool))
             by_all = np.c_[np.outer(g.evaluate(at, 1), lever), by_own]
             # A power may have no finite derivative at its kink.
@@ -54,7 +66,7 @@ class _BranchBand(NamedTuple):
 
         found = gradients(x)
         if about_data or not self.has_formula:
-            anchor, step = self.mean @ self.v if about_data else g.anchor, 1e-4 * self.spread
+            anchor, step = self.arguments[0] if about_data else g.anchor, 1e-4 * self.arguments[1]
             below, at, above = gradients(anchor + np.array([-step, 0, step]))
             found -= at
             if with_slope:
@@ -80,37 +92,32 @@ class LawUncertainty(Uncertainty):
 
     def __init__(self, fit: StaticFit, shown: Model) -> None:
         """Compute the errors at the fit, whose model the result has as `shown`."""
-        draft, model, n = fit.draft, shown.unscaled, len(shown.W)
+        draft, model = fit.draft, shown.unscaled
         covariance, names = ParameterCovariance.of(fit.refinement), draft.parameter_names(shown)
         errors, free = np.zeros(len(draft.free)), np.flatnonzero(draft.free)
-        errors[free] = covariance.of_some(free).standard_errors(np.eye(len(free)))
-        affine_end = model.mixing_layer.n_affine
-        offset, linear = errors[:n], errors[n:affine_end].reshape(n, -1)
-        V, W, branches, bands = np.zeros(model.V.shape), np.zeros(model.W.shape), [], []
-        is_meaningful = np.ones(n, bool)
-        for i, (g, (v, w, own)) in enumerate(zip(fit.model.branches, draft.places, strict=True)):
-            has_formula, direction = own.start in names, fit.model.V[:, i]
-            V[:, i], W[:, i] = errors[v], errors[w]
-            count = len(model.branches[i].parameters) if has_formula else 0
-            branches.append(read_only(errors[own][:count].copy()))
-            if not has_formula:
-                is_meaningful &= model.W[:, i] == 0
-            anchor = draft.unknowns.middle if g.has_knots else np.zeros(len(V))
-            own_covariance, spread = covariance.of_some(np.r_[v, own]), (fit.U @ direction).std()
-            mean = fit.U.mean(axis=0)
-            bands.append(
-                _BranchBand(g, own_covariance, anchor, mean, direction, spread, has_formula)
-            )
+        errors[free] = covariance.select(free).standard_errors(np.eye(len(free)))
+        bands = tuple(_BranchBand.of(fit, i, covariance) for i in range(model.rank))
+
         # A branch without a formula could take up any part of the offset or of the linear term.
-        offset[~is_meaningful] = linear[~is_meaningful] = np.inf
-        is_listed = draft.free & np.isin(np.arange(len(errors)), [*names])
-        is_listed[:affine_end] &= np.r_[is_meaningful, is_meaningful.repeat(linear.shape[1])]
+        n, end = len(model.W), model.mixing_layer.n_affine
+        is_open = model.W[:, [not band.has_formula for band in bands]].any(axis=1)
+        for k in np.flatnonzero(np.r_[is_open, is_open.repeat(end // n - 1)]).tolist():
+            errors[k] = np.inf
+            del names[k]
+
+        V, W, branches = np.zeros(model.V.shape), np.zeros(model.W.shape), []
+        for i, (g, (v, w, own)) in enumerate(zip(model.branches, draft.places, strict=True)):
+            V[:, i], W[:, i] = errors[v], errors[w]
+            count = len(g.parameters) if bands[i].has_formula else 0
+            branches.append(read_only(errors[own][:count].copy()))
         constants = {
-            names[k]: FittedConstant(float(draft.unknowns.values[k]), float(errors[k]))
-            for k in np.flatnonzero(is_listed).tolist()
+            name: FittedConstant(float(draft.unknowns.values[k]), float(errors[k]))
+            for k, name in names.items()
+            if draft.free[k]
         }
-        self._set(V=V, W=W, offset=offset, linear=None if model.linear is None else linear)
-        self._set(branches=tuple(branches), constants=FrozenMap(constants), _bands=tuple(bands))
+        linear = None if model.linear is None else errors[n:end].reshape(n, -1)
+        self._set(V=V, W=W, offset=errors[:n], linear=linear, branches=tuple(branches))
+        self._set(constants=FrozenMap(constants), _bands=bands)
         self._set(_model=model, _terms=(None,) * model.rank)
 
     def branch_band(

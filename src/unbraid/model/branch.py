@@ -138,7 +138,7 @@ class PolynomialBranch(Frozen, Branch):
             return PolynomialBranch(self.to_numpy().coef)
         return None
 
-    def shortened(self) -> "PolynomialBranch":
+    def in_shortest_form(self) -> "PolynomialBranch":
         return PolynomialBranch(self.coefficients, centre=self.centre)
 
     def _centred_text(self, variable: str, digits: int | None) -> str:

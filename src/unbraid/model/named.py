@@ -164,7 +164,7 @@ class NamedBranch(Frozen, Branch):
         a, d, constant = least_squares(np.c_[h, x, np.ones(len(x))], y)
         return revised(self, coefficients=self.coefficients + np.r_[a, 0, 0, d]), float(constant)
 
-    def normalised(self, with_slope: bool) -> tuple["NamedBranch", float]:
+    def in_usual_form(self, with_slope: bool) -> tuple["NamedBranch", float]:
         a, b, c, d = self.coefficients.tolist()
         usual = FORMS[self.form].normalise(FormNumbers(a, b, c, d, self.exponent, with_slope))
         return revised(self, coefficients=np.array(usual[:_EXPONENT]) + 0.0), usual.constant
@@ -176,7 +176,7 @@ class NamedBranch(Frozen, Branch):
         constant = float(twin.constant * self.coefficients[_A])
         return revised(self, form=twin.form, coefficients=coefficients), constant
 
-    def shortened(self) -> "NamedBranch":
+    def in_shortest_form(self) -> "NamedBranch":
         simpler = FORMS[self.form].reduces_to
         if simpler is not None and self.exponent is not None and self.exponent % 2 == simpler[1]:
             return revised(self, form=simpler[0])

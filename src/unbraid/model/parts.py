@@ -149,7 +149,7 @@ class Branch(Protocol):
         """Return the same function written about x = 0, or None if there is nothing to gain."""
         return None
 
-    def normalised(self, with_slope: bool) -> tuple[Self, float]:
+    def in_usual_form(self, with_slope: bool) -> tuple[Self, float]:
         """Return the usual way to write the branch, and the constant that must be added to it."""
         return self, 0.0
 
@@ -160,7 +160,7 @@ class Branch(Protocol):
         """
         return None
 
-    def shortened(self) -> Self:
+    def in_shortest_form(self) -> Self:
         """Return the same function in its shortest form, which may have fewer parameters."""
         return self
 

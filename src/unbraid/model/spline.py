@@ -156,7 +156,8 @@ class SplineBranch(Frozen, Branch):
 
     def free_parameters(self, with_slope: bool) -> Mask:
         # To hold the first coefficient fixes the constant, and the last then fixes the slope.
-        return np.r_[False, np.ones(self.pieces + 1, bool), with_slope, [False] * SMOOTH_DEGREE]
+        inner, smooth = np.ones(self.pieces + 1, bool), np.zeros(SMOOTH_DEGREE, bool)
+        return np.r_[False, inner, with_slope, smooth]
 
     def smooth_parameters(self, with_slope: bool) -> Mask:
         count, degrees = len(self.coefficients), np.arange(1, SMOOTH_DEGREE + 1)

@@ -7,9 +7,10 @@ import numpy as np
 from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs
 from unbraid.refine.fit import ChainFit
 
-# The data leave free any direction in which the scaled Gram matrix has a smaller eigenvalue, and
-# any quantity that has the second of these shares of its squared gradient in such directions.
-_NULL_EIGENVALUE, _NULL_SHARE = 1e-11, 1e-6
+# The data leave free any direction in which the scaled Gram matrix has a smaller eigenvalue.
+_NULL_EIGENVALUE = 1e-11
+# They leave free any quantity that has more than this share of its squared gradient in those.
+_NULL_SHARE = 1e-6
 
 
 class ParameterCovariance(NamedTuple):
@@ -30,14 +31,14 @@ class ParameterCovariance(NamedTuple):
     @classmethod
     def of(cls, fit: ChainFit) -> Self:
         """Return the covariance at a fit that has converged, and has more values than unknowns."""
-        free, size = fit.unknowns.free, fit.predicted.size
+        free, size = fit.unknowns.free, fit.predictions.size
         values, axes, scales = scaled_eigenpairs(size * fit.unconstrained_equations().gram)
         is_known, units = values > _NULL_EIGENVALUE, np.zeros(len(free))
         directions = np.zeros((len(free), len(values)))
         directions[free], units[free] = axes, 1 / scales
         root = directions[:, is_known] / np.sqrt(values[is_known])
 
-        residuals, weights = fit.likelihood.residuals_and_weights(fit.predicted)
+        residuals, weights = fit.likelihood.residuals_and_weights(fit.predictions)
         count = np.count_nonzero(np.broadcast_to(weights, residuals.shape))
         spare = max(count - is_known.sum(), 1)
         (dense, F, vectors), scores = fit.unknowns.derivatives(fit.U), residuals * weights
@@ -47,7 +48,7 @@ class ParameterCovariance(NamedTuple):
         sandwich = count / spare * influences.T @ influences
         return cls(units, classical, sandwich, directions[:, ~is_known])
 
-    def of_some(self, indices: np.ndarray) -> Self:
+    def select(self, indices: np.ndarray) -> Self:
         """Return the covariance of the parameters with these indices."""
         square = np.ix_(indices, indices)
         return type(self)(
@@ -59,11 +60,12 @@ class ParameterCovariance(NamedTuple):
         scaled = gradients * self.units
         variances = [np.sum(scaled @ C * scaled, axis=1) for C in (self.classical, self.sandwich)]
         unknown = np.sum((scaled @ self.null) ** 2, axis=1) / nonzero(np.sum(scaled**2, axis=1))
-        return np.where(unknown > _NULL_SHARE, np.inf, np.sqrt(np.abs(variances).max(axis=0)))
+        errors = np.sqrt(np.abs(variances).max(axis=0))
+        return np.where((unknown <= _NULL_SHARE) & np.isfinite(errors), errors, np.inf)
 
 
 def scaled_eigenpairs(gram: Array) -> tuple[Array, Array, Array]:
-    """Return the eigenvalues and vectors of a Gram matrix with a unit diagonal, and the scales."""
+    """Scale a Gram matrix to a unit diagonal, and return its eigenvalues, vectors and scales."""
     gram = np.nan_to_num(gram, posinf=0, neginf=0)
     scales = np.sqrt(np.maximum(gram.diagonal(), 1e-200))
     return *symmetric_eigenpairs(gram / scales / scales[:, None]), scales

@@ -25,7 +25,7 @@ class ChainFit:
     priors: tuple[ParameterPrior, ...] = ()
 
     @cached_property
-    def predicted(self) -> Array:
+    def predictions(self) -> Array:
         """Return the chain's values (N, n) at the points."""
         self.budget.spend(10 * len(self.U) * len(self.unknowns.values))
         return self.unknowns.chain.values_at(self.U)
@@ -34,7 +34,7 @@ class ChainFit:
     def error(self) -> float:
         """Return the root of the penalised deviance per value, or infinity if it is undefined."""
         penalty = sum(np.sum(p.residuals(self.unknowns.values) ** 2) for p in self.priors)
-        mean = (self.likelihood.deviance(self.predicted) + penalty) / self.predicted.size
+        mean = (self.likelihood.deviance(self.predictions) + penalty) / self.predictions.size
         return float(np.nan_to_num(np.sqrt(mean), nan=np.inf))
 
     def moved(self, step: Array) -> Self:
@@ -48,8 +48,8 @@ class ChainFit:
 
     def unconstrained_equations(self) -> DenseEquations:
         """Return the Gauss-Newton equations for the squared `error`, in the free parameters."""
-        derivatives, size = self.unknowns.derivatives(self.U), self.predicted.size
-        residuals, weights = self.likelihood.residuals_and_weights(self.predicted)
+        derivatives, size = self.unknowns.derivatives(self.U), self.predictions.size
+        residuals, weights = self.likelihood.residuals_and_weights(self.predictions)
         weights = weights / size
         gram = _gram_matrix(derivatives, weights)
         is_cheap = len(weights) == 1 and not derivatives.dense.size
