@@ -10,7 +10,7 @@ from tests.helpers import cube
 from unbraid import InputError, Samples, decouple, simplify
 from unbraid.functions.frozen import revised
 from unbraid.laws.draft import Draft
-from unbraid.laws.recipe import descended
+from unbraid.laws.recipe import refit
 from unbraid.laws.static import first_static_fit
 from unbraid.laws.uncertainty import estimate_uncertainty
 from unbraid.search.budget import Budget
@@ -59,9 +59,7 @@ def refits(result, truth, deviations, rounded):
     fit = first_static_fit(result, Budget())
     fit = fit.with_draft(Draft.of(result.model).with_rounded(rounded))
     for seed in range(200):
-        other = descended(
-            replace(fit, Y=truth(fit.U) + deviations(fit.U) * noise(fit.Y.shape, seed))
-        )
+        other = refit(replace(fit, Y=truth(fit.U) + deviations(fit.U) * noise(fit.Y.shape, seed)))
         yield other.model, estimate_uncertainty(revised(result, model=other.model), other)
 
 
@@ -112,7 +110,7 @@ def test_there_are_no_errors_where_they_would_mean_nothing(first):
     y = np.exp(U @ v) + 1e-3 * noise(5)
     stand_in = decouple(Samples(U, y, np.outer(y, v)), rank=1)
     fit = first_static_fit(stand_in, Budget())
-    assert (fit.sampled, estimate_uncertainty(stand_in, fit)) == (False, None)
+    assert (fit.uses_samples, estimate_uncertainty(stand_in, fit)) == (False, None)
     stopped = revised(first, status=unbraid.Status.STOPPED)
     assert estimate_uncertainty(stopped, first_static_fit(first, Budget())) is None
 

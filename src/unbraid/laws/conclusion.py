@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.functions.frozen import revised
-from unbraid.laws.conventions import finished
-from unbraid.laws.draft import SMOOTH, Draft
-from unbraid.laws.fit import FLOOR
+from unbraid.laws.conventions import shorten_branches
+from unbraid.laws.draft import Draft
+from unbraid.laws.fit import ERROR_FLOOR
 from unbraid.laws.limits import status_apart_from_tol, with_status
-from unbraid.laws.recipe import descended
+from unbraid.laws.recipe import refit
 from unbraid.laws.static import StaticFit, errors_at_samples, static_limits, weighted_rows
 from unbraid.model.model import Model
+from unbraid.model.parts import SMOOTH_DEGREE
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, extremes, nonzero, rms
 from unbraid.problem import validation
@@ -30,7 +31,7 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
     if inner is not None:
         checked = assess(inner, problem, at_least_own_error=True, are_rows_trusted=True)
     if inner is None or checked.status is not Status.EXACT:
-        inner = finished(fit.model)
+        inner = shorten_branches(fit.model)
         checked = assess(
             inner, problem, saw_every_row=ErrorEstimate(_expected_error(old, fit, inner))
         )
@@ -68,8 +69,8 @@ def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
 
     A gain counts only as far as it exceeds the optimism of Akaike's final prediction error.
     """
-    before, floor = old.model.unscaled, max(FLOOR, fit.problem.rounding)
-    if not fit.sampled:
+    before, floor = old.model.unscaled, max(ERROR_FLOOR, fit.problem.rounding)
+    if not fit.uses_samples:
         return np.hypot(old.error, rms((fit.Y - model.values_at(fit.U)) * fit.weights))
     own, theirs = (
         np.maximum(errors_at_samples(each, fit.problem), floor) for each in (model, before)
@@ -87,24 +88,26 @@ def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, lis
 
     Otherwise return None, with any reasons why samples that the model matches prove too little.
     """
-    problem, model = fit.problem, finished(fit.model)
+    problem, model = fit.problem, shorten_branches(fit.model)
     tolerance = validation.exact_tolerance(problem)
     if not len(problem.held_out) or validation.own_error(model, problem).max() > tolerance:
         return None, []
     if status_apart_from_tol(old) is Status.EXACT:
-        # `fit_of` kept the held-out rows out of this fit.
+        # `first_static_fit` kept the held-out rows out of this fit.
         return model, []
     # An error that was at rounding before had other reasons for not being called exact.
     if old.error.max() <= tolerance or len(old.outliers) or old.provenance.confounded:
         return None, []
     # A named form can hide between the levels of a grid as a polynomial of high degree can.
-    degree = max(SMOOTH, old.model.highest_degree + 1)
-    if doubts := find_doubts(model, fit.measured(), problem, degree):
+    degree = max(SMOOTH_DEGREE, old.model.highest_degree + 1)
+    if doubts := find_doubts(model, fit.sample_errors(), problem, degree):
         return None, doubts
     # The fine shape of a spline or a long polynomial came from the held-out samples too.
-    if old.provenance.warning or any(len(g.coefficients) > 1 + SMOOTH for g in model.branches):
+    if old.provenance.warning or any(
+        len(g.coefficients) > 1 + SMOOTH_DEGREE for g in model.branches
+    ):
         return None, []
-    return finished(_refit_without_held_out(fit).model), []
+    return shorten_branches(_refit_without_held_out(fit).model), []
 
 
 def _refit_without_held_out(fit: StaticFit) -> StaticFit:
@@ -116,7 +119,7 @@ def _refit_without_held_out(fit: StaticFit) -> StaticFit:
     U, Y, weights = weighted_rows(fit.problem.fitted, fit.problem.spread)
     sizes = np.sqrt(nonzero(fit.information().diagonal()))
     step = 100 * validation.LOOSEST_EXACT * np.random.default_rng(0).standard_normal(len(sizes))
-    return descended(replace(fit.moved(step / sizes), U=U, Y=Y, weights=weights, count=Y.size))
+    return refit(replace(fit.moved(step / sizes), U=U, Y=Y, weights=weights, count=Y.size))
 
 
 def _spans(model: Model, before: Model, U: Array) -> Array:

@@ -67,6 +67,6 @@ def use_twin_forms(draft: Draft) -> Draft:
     return draft
 
 
-def finished(model: Model) -> Model:
+def shorten_branches(model: Model) -> Model:
     """Return the model with each branch in its shortest form, once no more refits will follow."""
     return revised(model, branches=tuple(g.in_shortest_form() for g in model.branches))

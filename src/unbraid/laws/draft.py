@@ -16,11 +16,9 @@ from unbraid.model.equations import on_scales, symbols_of
 from unbraid.model.layers import Places
 from unbraid.model.model import Model
 from unbraid.model.parallel import replace_branch
-from unbraid.model.parts import SMOOTH_DEGREE, Branch
+from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array
 from unbraid.refine.parameters import ChainParameters, FixedParameters
-
-SMOOTH = SMOOTH_DEGREE
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import DynamicResult
-from unbraid.laws.conventions import finished
+from unbraid.laws.conventions import shorten_branches
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
@@ -40,7 +40,7 @@ class DynamicFit(DraftFit):
     def error(self) -> float:  # type: ignore[override]
         return self.run.error
 
-    def measured(self) -> Array:
+    def sample_errors(self) -> Array:
         return _output_errors(self.run)
 
     def with_draft(self, draft: Draft) -> "DynamicFit":
@@ -118,11 +118,11 @@ def simplified_dynamic_result(
     old: DynamicResult, first: DynamicFit, fit: DynamicFit
 ) -> DynamicResult | None:
     """Return the result for the fit's model, or None if its runs through the records are worse."""
-    final = fit.with_draft(replace(fit.draft, model=finished(fit.model)))
+    final = fit.with_draft(replace(fit.draft, model=shorten_branches(fit.model)))
     status = status_apart_from_tol(old)
     result = revisited(old, first.run, final.run, status)
     stated = np.minimum(fit.limits.stated, EXACT if status is Status.EXACT else np.inf)
-    if (final.measured() <= fit.limits.measured).all() and (result.error <= stated).all():
+    if (final.sample_errors() <= fit.limits.measured).all() and (result.error <= stated).all():
         return with_status(result, status)
     return None
 

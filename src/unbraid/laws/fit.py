@@ -17,9 +17,9 @@ from unbraid.search.budget import Budget
 # The significance level: a true simplification is refused this often by chance.
 _SIGNIFICANCE = 1e-3
 # Relative errors of this size are only rounding.
-FLOOR = 1e-12
+ERROR_FLOOR = 1e-12
 # With fewer values than this for each of its numbers, a model follows the noise.
-AMPLE = 2
+LEAST_REDUNDANCY = 2
 # No eigenvalue of a Gram matrix with a unit diagonal is taken as smaller than this.
 _LEAST_INFORMATION = 1e-14
 
@@ -32,7 +32,7 @@ class DraftFit(ABC):
     limits: Limits
     error: float  # the RMS of weighted residuals, relative to the outputs' spread
     count: float  # the effective number of independent residuals
-    floor: float = FLOOR  # no difference in `error` below this counts as evidence
+    floor: float = ERROR_FLOOR  # no difference in `error` below this counts as evidence
 
     @abstractmethod
     def with_draft(self, draft: Draft) -> Self:
@@ -53,7 +53,7 @@ class DraftFit(ABC):
         """Return the arguments of branch i at the data, and the values that it should take."""
 
     @abstractmethod
-    def measured(self) -> Array:
+    def sample_errors(self) -> Array:
         """Return each output's relative error at the real samples, which `limits` bounds."""
 
     @property

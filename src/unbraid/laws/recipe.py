@@ -50,7 +50,7 @@ class Simplification(Generic[F]):
 
     def run(self) -> None:
         """Merge, name and drop branches, and then round the factors and the other numbers."""
-        self.fit = self.first = descended(
+        self.fit = self.first = refit(
             self.fit.with_draft(conventions.remove_centres(self.fit.draft))
         )
         self.rivals = [[] for _ in self.fit.model.branches]
@@ -82,7 +82,7 @@ class Simplification(Generic[F]):
         """Return the draft after a refit in which its rounded numbers are free again."""
         draft = self.fit.draft
         start = self.fit.with_draft(replace(draft, rounded=np.zeros_like(draft.rounded)))
-        return descended(start, 1 if self.fit.budget.stop else _STEPS).draft
+        return refit(start, 1 if self.fit.budget.stop else _STEPS).draft
 
     def _branches_by_effect(self) -> list[int]:
         """Return the indices of the branches, from the least curved to the most."""
@@ -93,12 +93,12 @@ class Simplification(Generic[F]):
         return (
             before.admits(after, removed)
             and self.first.admits(after, self.removed + removed)
-            and bool((after.measured() <= after.limits.measured).all())
+            and bool((after.sample_errors() <= after.limits.measured).all())
         )
 
     def _confirm_rounding(self, before: F, start: F, removed: int) -> F | None:
         """Refit `start`, which has `removed` more numbers rounded, and return it if it passes."""
-        if not self._passes(before, after := descended(start), removed):
+        if not self._passes(before, after := refit(start), removed):
             return None
         self.removed += removed
         return after
@@ -144,10 +144,10 @@ class Simplification(Generic[F]):
 
     def _remove(self, i: int, host: int | None, start: F) -> bool:
         """Refit `start`, which lacks branch i, and take it if the loss is chance or negligible."""
-        smaller, removed = descended(start), int(self.fit.draft.free.sum() - start.draft.free.sum())
+        smaller, removed = refit(start), int(self.fit.draft.free.sum() - start.draft.free.sum())
         if self._passes(self.fit, smaller, removed):
             self.removed += max(removed, 0)
-        elif (smaller.measured() <= smaller.limits.negligible).all():
+        elif (smaller.sample_errors() <= smaller.limits.negligible).all():
             self.first, self.removed = smaller, 0
         else:
             return False
@@ -190,10 +190,10 @@ class Simplification(Generic[F]):
         limit = _MISFIT_RATIO * min((shape.misfit for shape in close), default=0)
         for g, constant, misfit in close:
             if misfit <= limit and g.form_name != fit.model.branches[i].form_name:
-                yield descended(fit.with_draft(fit.draft.with_branch(i, g, constant)))
+                yield refit(fit.with_draft(fit.draft.with_branch(i, g, constant)))
 
 
-def descended(fit: F, steps: int = _STEPS) -> F:
+def refit(fit: F, steps: int = _STEPS) -> F:
     """Return the fit after a descent, which ends when recent steps gain about one in chi-square."""
     if not (math.isfinite(fit.error) and fit.draft.free.any()):
         return fit

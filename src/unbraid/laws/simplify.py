@@ -9,7 +9,7 @@ from unbraid.functions import checks
 from unbraid.functions.frozen import revised
 from unbraid.laws import conclusion, static
 from unbraid.laws.findings import describe_changes, notes_on_constants
-from unbraid.laws.fit import AMPLE
+from unbraid.laws.fit import LEAST_REDUNDANCY
 from unbraid.laws.limits import status_apart_from_tol
 from unbraid.laws.recipe import Simplification
 from unbraid.laws.uncertainty import estimate_uncertainty
@@ -75,7 +75,7 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
             simple = dynamic.simplified_dynamic_result(result, first, search.fit)
         stopped: list[Note] = [laws.SimplifyingEndedEarly()] if budget.stop else []
         exact = simple is not None and status_apart_from_tol(simple) is Status.EXACT
-        if search.fit.redundancy < AMPLE and not exact:
+        if search.fit.redundancy < LEAST_REDUNDANCY and not exact:
             return with_notes(result, laws.TooFewToSimplify(), *stopped)
         if simple is None:
             return with_notes(result, *(stopped or [laws.NothingSimpler()]))

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples, joined, shares
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import AMPLE, FLOOR, DraftFit, rms_about_line
+from unbraid.laws.fit import ERROR_FLOOR, LEAST_REDUNDANCY, DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero, rms
@@ -39,8 +39,8 @@ class StaticFit(DraftFit):
     budget: Budget
     limits: Limits
     problem: Problem  # the result's real samples
-    sampled: bool = True  # whether U and Y are among those, and not drawn from the first model
-    floor: float = FLOOR
+    uses_samples: bool = True  # whether U and Y are real samples, and not the first model's values
+    floor: float = ERROR_FLOOR
 
     @cached_property
     def refinement(self) -> ChainFit:
@@ -51,13 +51,13 @@ class StaticFit(DraftFit):
     def error(self) -> float:  # type: ignore[override]
         return self.refinement.error
 
-    def measured(self) -> Array:
+    def sample_errors(self) -> Array:
         return errors_at_samples(self.model, self.problem)
 
     @property
     def redundancy(self) -> float:
         numbers = np.count_nonzero(self.draft.adjustable)
-        return float(self.count / numbers) if self.sampled else np.inf
+        return float(self.count / numbers) if self.uses_samples else np.inf
 
     def with_draft(self, draft: Draft) -> "StaticFit":
         return replace(self, draft=draft)
@@ -93,10 +93,10 @@ def first_static_fit(result: Result, budget: Budget) -> StaticFit:
     model, problem = result.model.unscaled, _problem_of(result)
     draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
     U, Y, weights = weighted_rows(problem.fitted if exact else problem.everything, problem.spread)
-    if Y.size < AMPLE * draft.free.sum() and (exact or result.provenance.with_jacobians):
+    if Y.size < LEAST_REDUNDANCY * draft.free.sum() and (exact or result.provenance.with_jacobians):
         return _stand_in_fit(result, problem, U, budget)
     noise = rms((Y - model.values_at(U)) * weights)
-    noise = np.maximum(noise, max(noise.max() / _MAX_WEIGHT_RATIO, FLOOR))
+    noise = np.maximum(noise, max(noise.max() / _MAX_WEIGHT_RATIO, ERROR_FLOOR))
     weights, limits = weights * rms(noise) / noise, static_limits(result, problem)
     return StaticFit(draft, U, Y, weights, Y.size, budget, limits, problem)
 
@@ -108,20 +108,20 @@ def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) ->
     floor, weights = float(rms(result.error)), 1 / problem.spread[None]
     if status_apart_from_tol(result) is not Status.EXACT:
         variances = result.predictor.variances(drawn) * weights**2
-        usual = max(float(np.median(variances)), FLOOR**2)
+        usual = max(float(np.median(variances)), ERROR_FLOOR**2)
         floor = min(floor / len(U) ** 0.5, usual**0.5)
         weights = weights / np.sqrt(np.maximum(variances / usual, 1))
     # A fit to the stand-in is only as good as that is, until rounding makes it better.
     limits = limits._replace(measured=np.maximum(limits.measured, result.error))
     values, count = model.values_at(drawn), len(U) * len(model.W)
     fit = StaticFit(Draft.of(model), drawn, values, weights, count, budget, limits, problem)
-    return replace(fit, sampled=False, floor=max(floor, FLOOR))
+    return replace(fit, uses_samples=False, floor=max(floor, ERROR_FLOOR))
 
 
 def static_limits(result: Result, problem: Problem) -> Limits:
     """Return the highest errors that a simplified form of a static result may have."""
     measured = errors_at_samples(result.model.unscaled, problem)
-    floor = max(10 * FLOOR, problem.rounding)
+    floor = max(10 * ERROR_FLOOR, problem.rounding)
     return limits_of(result, measured, result.error_interval[1], floor)
 
 

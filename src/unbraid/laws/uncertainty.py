@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.functions.checks import read_only, real_array
 from unbraid.functions.frozen import FrozenMap
-from unbraid.laws.fit import AMPLE
+from unbraid.laws.fit import LEAST_REDUNDANCY
 from unbraid.laws.static import StaticFit
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
@@ -141,13 +141,13 @@ def estimate_uncertainty(result: Result, fit: StaticFit) -> LawUncertainty | Non
     They do if the fit converged on real samples, and left residuals that are more than rounding.
     """
     is_noisy = result.provenance.from_samples and result.error.max() > LOOSEST_EXACT
-    if not (is_noisy and fit.sampled and result.is_sound) or fit.budget.stop:
+    if not (is_noisy and fit.uses_samples and result.is_sound) or fit.budget.stop:
         return None
     # The fine shape of a spline was fitted to the same samples, so its error counts too.
     draft, adjustable = fit.draft, fit.draft.adjustable.copy()
     for g, place in zip(fit.model.branches, draft.places, strict=True):
         adjustable[place.own] = g.free_parameters(fit.model.linear is None)
     draft = replace(draft, adjustable=adjustable)
-    if draft.free.sum() > min(MAX_UNKNOWNS, fit.count / AMPLE):
+    if draft.free.sum() > min(MAX_UNKNOWNS, fit.count / LEAST_REDUNDANCY):
         return None
     return LawUncertainty(fit.with_draft(draft), result.model) if draft.free.any() else None
