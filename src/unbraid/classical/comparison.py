@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Polynomial as NumpyPolynomial
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
-from unbraid.model.branch import PolynomialBranch
+from unbraid.model.branch import plain_powers
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, unit_columns
 from unbraid.tensor import kruskal
@@ -89,11 +90,8 @@ def match(model: Model, reference: Model) -> Match:
         lowest = 0 if np.array_equal(model.offset, reference.offset) else 1
     misfit = np.zeros(model.rank)
     for i, j in enumerate(order):
-        g, h = reference.branches[i], model.branches[j]
-        if not (isinstance(g, PolynomialBranch) and isinstance(h, PolynomialBranch)):
-            misfit[i] = np.nan
-            continue
-        true, found = g.to_numpy(), h.to_numpy()
+        true = NumpyPolynomial(plain_powers(reference.branches[i]))
+        found = NumpyPolynomial(plain_powers(model.branches[j]))
         found.coef = beta[i] * alpha[i] ** np.arange(len(found)) * found.coef
         size = np.linalg.norm(true.coef[lowest:])
         misfit[i] = np.linalg.norm((found - true).coef[lowest:]) / (size or 1.0)

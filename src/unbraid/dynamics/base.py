@@ -51,27 +51,27 @@ class System(Frozen):
     @property
     def rank(self) -> int | None:
         """Return the number of branches, or None for a coupled model."""
-        return self.function.rank if isinstance(self.function, Model) else None
+        return None if isinstance(self.function, Polynomial) else self.function.rank
 
     @property
     def n_parameters(self) -> int:
         """Return the number of the function's parameters, or of a coupled one's nonzero terms."""
-        if isinstance(self.function, Model):
-            return self.function.n_parameters
-        return int(np.count_nonzero(self.function.coefficients))
+        if isinstance(self.function, Polynomial):
+            return int(np.count_nonzero(self.function.coefficients))
+        return self.function.n_parameters
 
     @property
     def n_nonlinear(self) -> int:
         """Return the number of parameters outside the offset and the linear term."""
         f = self.function
-        if isinstance(f, Model):
-            return f.n_parameters - f.offset.size - (0 if f.linear is None else f.linear.size)
-        return int(np.count_nonzero(f.coefficients[:, f.exponents.sum(axis=1) > 1]))
+        if isinstance(f, Polynomial):
+            return int(np.count_nonzero(f.coefficients[:, f.exponents.sum(axis=1) > 1]))
+        return f.n_parameters - f.offset.size - (0 if f.linear is None else f.linear.size)
 
     def equations(self, *, digits: int | None = 6) -> str:
         """Return the equations as text. A coupled model's are always in full precision."""
         f = self.function
-        return f.equations(digits=digits) if isinstance(f, Model) else str(f)
+        return str(f) if isinstance(f, Polynomial) else f.equations(digits=digits)
 
     @property
     def poles(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 from unbraid.dynamics.start import StatePrior
 from unbraid.errors import InputError
+from unbraid.functions.polynomial import Polynomial
 from unbraid.model import document
 from unbraid.model.model import Model
 
@@ -24,7 +25,7 @@ def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
     }
     needed = prior is not None or any(fields.get("delays", ()))
-    function = f.to_document() if isinstance(f, Model) else document.of_polynomial(f)
+    function = document.of_polynomial(f) if isinstance(f, Polynomial) else f.to_document()
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,

@@ -10,9 +10,9 @@ import numpy as np
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
+from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import symbols
 from unbraid.importance.effects import Effects
-from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.budget import Stop
@@ -73,9 +73,8 @@ class DynamicResult(Outcome):
         return tuple(str(note) for note in self.typed_notes if note.is_hazard)
 
     def _summary(self, digits: int | None, full: bool) -> str:
-        function, effects = self.model.function, effects_of(self)
-        assert isinstance(function, Model)
-        headline = sentences.headline(self.status, function)
+        effects = effects_of(self)
+        headline = sentences.headline(self.status, effects.model)
         if self.error.max() <= LOOSEST_EXACT:
             lines = [headline, *_relative_errors(self), *sizes(self), *self.notes]
             return screen.exact_layout(effects, None, lines, self.trials, digits, full)
@@ -117,7 +116,7 @@ def influence_of(result: DynamicResult) -> Influence | None:
 
 def effects_of(result: DynamicResult) -> Effects:
     """Return the effects of the terms of the step function, along the fitted runs."""
-    assert isinstance(result.model.function, Model)
+    assert not isinstance(result.model.function, Polynomial)
     return Effects(result.model.function, result.provenance.points)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.model.model import Model
+from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array, chunks, nonzero
 
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
@@ -32,7 +32,7 @@ def outside_range(
     loop: Loop, function: Function, Z: Array, start: int, end: int
 ) -> np.ndarray | None:
     """Return a mask of rows `start` to `end` beyond the fitted range; None if there is no range."""
-    if not isinstance(function, Model) or (function.bounds is None and function.spans is None):
+    if isinstance(function, Polynomial) or (function.bounds is None and function.spans is None):
         return None
     parts = (np.arange(start, end)[some] for some in chunks(end - start, len(loop.taps)))
     with np.errstate(all="ignore"):
@@ -71,7 +71,7 @@ def free_run(
 
 def _first_runaway_row(loop: Loop, function: Function, Z: Array, start: int) -> int | None:
     """Return the first row far beyond the fitted range, if the run also ends far beyond it."""
-    if not isinstance(function, Model) or function.bounds is None or start >= len(Z):
+    if isinstance(function, Polynomial) or function.bounds is None or start >= len(Z):
         return None
     channels, _ = loop.wires
     fed = channels < loop.width

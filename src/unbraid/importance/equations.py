@@ -1,18 +1,15 @@
 """A model's equations with terms in order of effect, so that truncation drops the smallest."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid.functions import checks
-from unbraid.functions.text import number, power, symbols, weighted_sum
+from unbraid.functions.text import weighted_sum
 from unbraid.importance.effects import Effects, descending
 from unbraid.model import equations, power_laws
-from unbraid.model.blocks import BlockModel
-from unbraid.model.branch import PolynomialBranch
-from unbraid.model.model import Model
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array, variation
 
@@ -66,18 +63,17 @@ class RankedEquations(NamedTuple):
 def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) -> RankedEquations:
     """Return the equations of `model.equations()`, with parts and terms in order of effect."""
     model, digits = effects.model, checks.digit_count(digits)
-    inner, numbers, plain = model.unscaled, exact or model, model.equation_sections(digits, exact)
+    numbers, plain = exact or model, model.equation_sections(digits, exact)
     names = equations.on_scales(model, equations.symbols_of(model))
     inputs, outputs = names[: len(model.V)], names[len(model.V) :]
-    if isinstance(inner, BlockModel):
-        shifts = [-c for block in inner.blocks for c in block.centre]
-        functions = [*_block_equations(inner, effects, digits)]
-    else:
-        assert isinstance(inner, Model)
-        shifts, functions = [0] * inner.rank, [*_branch_equations(inner, effects, digits, exact)]
+    functions = [
+        _ranked_function(g, effects, digits) for g in model.function_equations(digits, exact)
+    ]
+    shifts = model.mixing_layer.shifts
+    shifts = np.zeros(model.V.shape[1], dtype=int) if shifts is None else shifts
     arguments = [
         _ranked_sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
-        for x, v, shift in zip(model.internal_names[0], numbers.V.T, shifts, strict=True)
+        for x, v, shift in zip(model.internal_names[0], numbers.V.T, shifts.tolist(), strict=True)
     ]
     laws, lines = power_laws.laws_of(model), []
     for row, (name, line) in enumerate(zip(outputs, [*plain.values()][-1], strict=True)):
@@ -113,37 +109,21 @@ def _ranked_sum(
     return Equation(f"{left} = {weighted_sum(ordered, digits, ' ')}", ordered, digits, left)
 
 
-def _branch_equations(
-    model: Model, effects: Effects, digits: int | None, exact: Rational | None
-) -> Iterator[Equation]:
-    """Yield the equation of each branch.
+def _ranked_function(
+    equation: equations.FunctionEquation, effects: Effects, digits: int | None
+) -> Equation:
+    """Return the equation of one function of g, with any terms that it has ordered by effect.
 
-    A polynomial reads best by falling powers, so it is ordered by effect only when truncated.
+    A formula reads best as it is, so its terms are reordered only when it is truncated.
     """
-    calls, formulas = model.equation_sides(digits, exact)
-    for i, (x, g) in enumerate(zip(model.internal_names[0], model.branches, strict=True)):
-        text = f"{calls[i]} = {formulas[i]}"
-        if not isinstance(g, PolynomialBranch):
-            yield Equation(text, left=calls[i])
-            continue
-        coefficients, centre = (exact.powers[i], 0.0) if exact else (g.coefficients, g.centre)
-        if centre:
-            x = f"({x} {'-' if centre > 0 else '+'} {number(abs(centre), digits)})"
-        spreads = _monomial_spreads(effects.arguments[:, [i]] - centre, np.c_[: len(coefficients)])
-        terms = ((c, power(x, k)) for k, c in enumerate(coefficients))
-        yield _ranked_sum(calls[i], terms, spreads, digits)._replace(text=text)
-
-
-def _block_equations(model: BlockModel, effects: Effects, digits: int | None) -> Iterator[Equation]:
-    """Yield the equation of each function of each block."""
-    for block, part in zip(model.blocks, effects.parts, strict=True):
-        g, names = block.g, symbols(block.g.inputs)
-        X = effects.arguments[:, part.arguments] - block.centre
-        spreads = _monomial_spreads(X, g.exponents)
-        monomials = [" ".join(filter(None, map(power, names, row))) for row in g.exponents]
-        for name, row in zip(g.outputs, g.coefficients, strict=True):
-            call = f"{name}({', '.join(g.inputs)})"
-            yield _ranked_sum(call, zip(row, monomials, strict=True), spreads, digits)
+    call, formula, terms = equation
+    if terms is None:
+        return Equation(f"{call} = {formula}", left=call)
+    spreads = _monomial_spreads(effects.arguments[:, terms.columns] - terms.centre, terms.exponents)
+    found = _ranked_sum(
+        call, zip(terms.coefficients, terms.monomials, strict=True), spreads, digits
+    )
+    return found if formula is None else found._replace(text=f"{call} = {formula}")
 
 
 def _monomial_spreads(X: Array, exponents: np.ndarray) -> list[float]:

@@ -4,50 +4,13 @@ A swap of input k moves the arguments V^T u along row k of V, and only those par
 is not zero. So it costs a few branches and not a whole evaluation, and an unused input is free.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from unbraid.functions.categories import columns_of, indicator_names
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import Block, BlockModel
-from unbraid.model.model import Model
-from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import CONSTANT_ULPS, EPSILON, Array, IntArray
-
-
-class Part(NamedTuple):
-    """A branch or a block: its columns of V and of W, and its function (size, N) -> (k, N)."""
-
-    arguments: slice
-    functions: slice
-    g: Callable[[Array], Array]
-
-
-def parts_in(model: Decoupled) -> list[Part]:
-    """Return the model's branches or blocks in one common form."""
-    inner = model.unscaled
-    if isinstance(inner, Model):
-        return [
-            Part(slice(i, i + 1), slice(i, i + 1), partial(_evaluate_branch, g))
-            for i, g in enumerate(inner.branches)
-        ]
-    assert isinstance(inner, BlockModel)
-    parts, v, w = [], 0, 0
-    for block in inner.blocks:
-        arguments, functions = slice(v, v := v + block.size), slice(w, w := w + block.W.shape[1])
-        parts.append(Part(arguments, functions, partial(_evaluate_block, block)))
-    return parts
-
-
-def _evaluate_branch(g: Branch, X: Array) -> Array:
-    return g.evaluate(X[0])[None]
-
-
-def _evaluate_block(block: Block, X: Array) -> Array:
-    return block.g.values_at(X.T - block.centre).T
 
 
 def columns_in(model: Decoupled) -> dict[str, IntArray]:
@@ -80,7 +43,7 @@ class Swaps:
     """
 
     def __init__(self, model: Decoupled, Z: Array, level: Array | None = None) -> None:
-        self.model, self.parts, self.Z = model, parts_in(model), Z
+        self.model, self.parts, self.Z = model, model.mixing_layer.parts, Z
         self.X = model.V.T @ Z
         self.G = np.vstack([Z[:0], *(part.g(self.X[part.arguments]) for part in self.parts)])
         sums, sizes = model.W @ self.G, np.abs(model.W) @ np.abs(self.G).max(axis=1)

@@ -17,7 +17,7 @@ from unbraid.functions.scales import Mask, logged
 from unbraid.functions.text import counted
 from unbraid.model import document, equations, files
 from unbraid.model.layers import Chain, MixingLayer
-from unbraid.model.parts import Rational
+from unbraid.model.parts import Branch, Rational
 from unbraid.numerics.linalg import Array
 
 # A fitted point's own argument may come out this much, relatively, beyond the span that it set.
@@ -32,6 +32,7 @@ class Decoupled(Frozen, ABC):
     """
 
     part_noun: ClassVar[str]  # what a part is called
+    part_variables: ClassVar[str] = "one variable"  # what a part is a function of
     V: Array
     W: Array
     offset: Array
@@ -79,6 +80,21 @@ class Decoupled(Frozen, ABC):
         self, digits: int | None, exact: Rational | None = None
     ) -> dict[str, list[str]]:
         """Return the equations under their headings, with the `exact` numbers if given."""
+
+    @abstractmethod
+    def function_equations(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> list[equations.FunctionEquation]:
+        """Return the equation of each function of g, with the `exact` numbers if given."""
+
+    @abstractmethod
+    def part_table(self) -> dict[str, list[Any]]:
+        """Return the columns of a table that has a row for each part, under their headings."""
+
+    @property
+    def univariate_branches(self) -> tuple[Branch, ...]:
+        """Return the branches, of which a model of blocks has none."""
+        return ()
 
     @abstractmethod
     def to_document(self) -> dict[str, Any]: ...

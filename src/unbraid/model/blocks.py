@@ -15,7 +15,7 @@ from unbraid.functions.frozen import Frozen, revised
 from unbraid.functions.monomials import Monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.scales import Mask
-from unbraid.functions.text import counted
+from unbraid.functions.text import counted, power, symbols
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch
@@ -177,7 +177,7 @@ class BlockModel(Decoupled):
     """
 
     _fields = ("blocks", "offset", "inputs", "outputs", "bounds", "categories")
-    part_noun = "block"
+    part_noun, part_variables = "block", "a few variables"
     blocks: tuple[Block, ...]
 
     def __init__(
@@ -294,6 +294,28 @@ class BlockModel(Decoupled):
         ]
         shifts = self.mixing_layer.shifts.tolist()
         return equations.composed(self, self, calls, formulas, digits, shifts)
+
+    def function_equations(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> list[equations.FunctionEquation]:
+        found = []
+        for block, part in zip(self.blocks, self.mixing_layer.parts, strict=True):
+            g, names = block.g, symbols(block.g.inputs)
+            monomials = [" ".join(filter(None, map(power, names, row))) for row in g.exponents]
+            for name, row in zip(g.outputs, g.coefficients, strict=True):
+                terms = equations.PolynomialTerms(
+                    part.arguments, block.centre, g.exponents, row, monomials
+                )
+                call = f"{name}({', '.join(g.inputs)})"
+                found.append(equations.FunctionEquation(call, None, terms))
+        return found
+
+    def part_table(self) -> dict[str, list[Any]]:
+        return {
+            "block": [", ".join(block.g.outputs) for block in self.blocks],
+            "variables": list(self.sizes),
+            "degree": [block.degree for block in self.blocks],
+        }
 
     def to_document(self) -> dict[str, Any]:
         blocks = [

@@ -106,7 +106,15 @@ class PolynomialBranch(Frozen, Branch):
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """Return the branch as text in this variable, with the highest power first."""
         digits = checks.digit_count(digits)
-        return powers_of(self._centred_text(variable, digits), self.coefficients, digits)
+        return powers_of(centred_text(variable, self.centre, digits), self.coefficients, digits)
+
+    @property
+    def power_series(self) -> tuple[Array, float]:
+        return self.coefficients, self.centre
+
+    def rescaled_exactly(self, alpha: float, beta: float) -> "PolynomialBranch":
+        shifts = np.arange(self.degree + 1) * round(np.log2(alpha)) - round(np.log2(beta))
+        return PolynomialBranch(np.ldexp(self.coefficients, shifts), centre=self.centre / alpha)
 
     def free_parameters(self, with_slope: bool) -> Mask:
         return np.arange(self.degree + 1) >= (1 if with_slope else 2)
@@ -122,7 +130,7 @@ class PolynomialBranch(Frozen, Branch):
         return self.free_parameters(with_slope) & (np.arange(self.degree + 1) <= SMOOTH_DEGREE)
 
     def parameter_names(self, variable: str, name: str) -> list[str]:
-        base = self._centred_text(variable, 6)
+        base = centred_text(variable, self.centre, 6)
         return [f"{power(base, k) or 'the constant'} in {name}" for k in range(self.degree + 1)]
 
     def rounding_rules(self) -> dict[int, RoundingRule]:
@@ -141,12 +149,20 @@ class PolynomialBranch(Frozen, Branch):
     def in_shortest_form(self) -> "PolynomialBranch":
         return PolynomialBranch(self.coefficients, centre=self.centre)
 
-    def _centred_text(self, variable: str, digits: int | None) -> str:
-        """Return the variable minus the centre as text, in brackets if there is a centre."""
-        if not self.centre:
-            return variable
-        sign = "-" if self.centre > 0 else "+"
-        return f"({variable} {sign} {number(abs(self.centre), digits)})"
+
+def centred_text(variable: str, centre: float, digits: int | None) -> str:
+    """Return the variable minus the centre as text, in brackets unless the centre is 0."""
+    if not centre:
+        return variable
+    return f"({variable} {'-' if centre > 0 else '+'} {number(abs(centre), digits)})"
+
+
+def plain_powers(branch: Branch) -> Array:
+    """Return a branch's coefficients of 1, x, x^2 and so on, or NaN if it is not a polynomial."""
+    if branch.power_series is None:
+        return np.full(branch.degree + 1, np.nan)
+    coefficients, centre = branch.power_series
+    return shifted_powers(coefficients, -centre)
 
 
 def from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:

@@ -1,11 +1,30 @@
 """Writes a model as equations in the user's names."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from unbraid.functions.checks import digit_count, fresh_names
 from unbraid.functions.text import plural, symbols, weighted_sum
 from unbraid.model.named import CALLED, NamedBranch
+from unbraid.numerics.linalg import Array, IntArray
+
+
+class PolynomialTerms(NamedTuple):
+    """The terms of a polynomial in the entries `columns` of V^T u, each less its centre."""
+
+    columns: slice
+    centre: Array | float
+    exponents: IntArray  # (terms, variables)
+    coefficients: Any  # floats, or exact numbers
+    monomials: list[str]
+
+
+class FunctionEquation(NamedTuple):
+    """The equation of one function of g: its left side, and its right side as text or terms."""
+
+    call: str
+    formula: str | None  # None if the terms have no order of their own
+    terms: PolynomialTerms | None
 
 
 def fresh_internal_names(

@@ -12,10 +12,10 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.categories import NO_CATEGORIES, checked
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import powers_of
+from unbraid.functions.text import power, powers_of
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
-from unbraid.model.branch import PolynomialBranch
+from unbraid.model.branch import PolynomialBranch, centred_text
 from unbraid.model.layers import BranchLayer, Chain
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch, Parts, Rational
@@ -129,6 +129,10 @@ class Model(Decoupled):
     def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return equations.fresh_internal_names(self.inputs + self.outputs, self.rank, self.rank)
 
+    @property
+    def univariate_branches(self) -> tuple[Branch, ...]:
+        return self.branches
+
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None
     ) -> dict[str, list[str]]:
@@ -146,20 +150,39 @@ class Model(Decoupled):
         ]
         return calls, formulas
 
+    def function_equations(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> list[equations.FunctionEquation]:
+        found, (calls, formulas) = [], self.equation_sides(digits, exact)
+        for i, (x, g) in enumerate(zip(self.internal_names[0], self.branches, strict=True)):
+            terms = None
+            if g.power_series is not None:
+                coefficients, centre = (exact.powers[i], 0.0) if exact else g.power_series
+                base, orders = centred_text(x, centre, digits), range(len(coefficients))
+                monomials = [power(base, k) for k in orders]
+                terms = equations.PolynomialTerms(
+                    slice(i, i + 1), centre, np.c_[orders], coefficients, monomials
+                )
+            found.append(equations.FunctionEquation(calls[i], formulas[i], terms))
+        return found
+
+    def part_table(self) -> dict[str, list[Any]]:
+        shapes = [g.form if isinstance(g, NamedBranch) else g.degree for g in self.branches]
+        heading = "form or degree" if has_names(self) else "degree"
+        return {"branch": list(self.internal_names[1]), heading: shapes}
+
     def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self))
 
 
 def has_splines(model: Decoupled) -> bool:
     """Return whether any branch of the model is no polynomial."""
-    branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
-    return not all(isinstance(branch, PolynomialBranch) for branch in branches)
+    return any(branch.power_series is None for branch in model.univariate_branches)
 
 
 def has_names(model: Decoupled) -> bool:
     """Return whether any branch of the model is a named function."""
-    branches = model.unscaled.branches if isinstance(model.unscaled, Model) else ()
-    return any(isinstance(branch, NamedBranch) for branch in branches)
+    return any(isinstance(branch, NamedBranch) for branch in model.univariate_branches)
 
 
 def parts_of(model: Model) -> Parts:

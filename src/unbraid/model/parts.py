@@ -83,6 +83,24 @@ class Branch(Protocol):
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """Return the branch as text in this variable."""
 
+    @property
+    def power_series(self) -> tuple[Array, float] | None:
+        """Return the coefficients of the powers of x - centre and that centre, if g has them."""
+        return None
+
+    @property
+    def knot_range(self) -> tuple[float, float] | None:
+        """Return the first and the last knot, if g has knots."""
+        return None
+
+    def rescaled_exactly(self, alpha: float, beta: float) -> Self:
+        """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""
+        return self.rescaled(alpha, 1 / beta)
+
+    def tail_error(self, x: Array) -> Array | None:
+        """Return how far the truth may have bent away from any straight tails of g, at x."""
+        return None
+
     # What the refiner needs.
 
     @property

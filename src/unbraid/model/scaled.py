@@ -61,6 +61,8 @@ class ScaledModel(Decoupled):
     def branches(self) -> tuple[Branch, ...]:
         return self.function.branches
 
+    univariate_branches = branches
+
     @property
     def offset(self) -> Array:  # type: ignore[override]
         return self.function.offset
@@ -152,6 +154,14 @@ class ScaledModel(Decoupled):
         for lines in (mixing, branches):
             lines[:] = [lines[i] for i in power_laws.other_branches(self, laws)]
         return sections
+
+    def function_equations(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> list[equations.FunctionEquation]:
+        return self.function.function_equations(digits, exact)
+
+    def part_table(self) -> dict[str, list[Any]]:
+        return self.function.part_table()
 
     def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self.function), self.scales)

@@ -13,7 +13,7 @@ from unbraid.functions.scales import Mask
 from unbraid.functions.text import counted, number
 from unbraid.model.curve import Curve
 from unbraid.model.parts import SMOOTH_DEGREE, Branch
-from unbraid.numerics.linalg import Array, IntArray
+from unbraid.numerics.linalg import Array, IntArray, rms
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
@@ -97,6 +97,16 @@ class SplineBranch(Frozen, Branch):
 
     def with_coefficients(self, coefficients: Array, shift: float) -> "SplineBranch":
         return SplineBranch(coefficients, low=self.low + shift, high=self.high + shift)
+
+    @property
+    def knot_range(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def tail_error(self, x: Array) -> Array:
+        past = np.maximum(np.maximum(self.low - x, x - self.high), 0)
+        # Distance is in knot intervals, since the curvature can overflow in the user's units.
+        intervals = past * self.pieces / (self.high - self.low)
+        return rms(np.diff(self.coefficients, 2)) * intervals**2 / 2
 
     def fitting_points(self, x: Array) -> Array:
         return np.linspace(self.low, self.high, 4 * self.pieces + 1)

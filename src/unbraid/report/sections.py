@@ -11,7 +11,6 @@ from unbraid.functions.categories import described
 from unbraid.functions.text import counted, listing, plural, symbols
 from unbraid.importance.equations import Equation, PartEquations, ranked
 from unbraid.model.equations import on_scales, symbols_of
-from unbraid.model.model import Model
 from unbraid.report import figures, linear
 from unbraid.report.subject import Subject
 from unbraid.verdict import answer, notebook, sentences
@@ -193,13 +192,12 @@ def _card(subject: Subject, part: PartEquations, drawn: bool) -> str:
 
 def _structure_section(subject: Subject) -> Iterator[str]:
     model = subject.model
-    variables = "one variable" if isinstance(model, Model) else "a few variables"
     linear = "" if model.linear is None else " + linear u"
     yield f'<h3>Structure</h3><div class="wide">{figures.block_diagram(subject)}</div>'
     yield _hint(
         f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
         f"{counted(len(model.W), 'output')}. "
-        f"Each {model.part_noun} of g is a function of {variables}. "
+        f"Each {model.part_noun} of g is a function of {model.part_variables}. "
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
     )
 

@@ -11,15 +11,13 @@ from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.categories import decoded, encoded
 from unbraid.functions.levels import without_unweighted_levels
+from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import listing
 from unbraid.importance.effects import Effects
-from unbraid.importance.swaps import parts_in
 from unbraid.model.base import ROUNDING, Decoupled
-from unbraid.model.blocks import BlockModel
 from unbraid.model.equations import on_scales
-from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import drawn
@@ -64,7 +62,7 @@ class Subject:
     @property
     def branches(self) -> tuple[Branch, ...]:
         """Return the branches, of which a model of blocks has none."""
-        return self.model.branches if isinstance(self.model, Model) else ()
+        return self.model.univariate_branches
 
     @cached_property
     def effects(self) -> Effects:
@@ -78,7 +76,7 @@ class Subject:
     @property
     def parts(self) -> list[tuple[slice, slice]]:
         """Return each branch's or block's columns of V and of W."""
-        return [(part.arguments, part.functions) for part in parts_in(self.model)]
+        return [(part.arguments, part.functions) for part in self.model.mixing_layer.parts]
 
     @property
     def _box(self) -> tuple[Array, Array]:
@@ -121,12 +119,11 @@ class Subject:
     def _swings(self) -> Array:
         """Return W (n, r) times the peak-to-peak range of each branch function."""
         model = self.model
-        if not isinstance(model, BlockModel):
+        if self.branches:
             return model.W * [np.ptp(self.curve(i)[1]) for i in range(model.rank)]
-        points = drawn(*self._box, 200, 0)
-        return model.W * [
-            h for b in model.blocks for h in np.ptp(b.g(points @ b.V - b.centre), axis=0)
-        ]
+        X = (drawn(*self._box, 200, 0) @ model.V).T
+        parts = model.mixing_layer.parts
+        return model.W * [h for part in parts for h in np.ptp(part.g(X[part.arguments]), axis=1)]
 
     def partial_values(self, branch: int) -> Array:
         """Return the branch's partial residuals (N,): its best values, given the other branches."""
@@ -160,7 +157,7 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
 
 def _dynamic_subject(source: dynamics.Result | System, data: Samples | None) -> Subject:
     result, system = (None, source) if isinstance(source, System) else (source, source.model)
-    if not isinstance(system.function, Model):
+    if isinstance(system.function, Polynomial):
         raise InputError("this model is still coupled, so it has no branches; decouple it first")
     return replace(subject_of(system.function, data), result=result, system=system)
 

@@ -13,7 +13,6 @@ from unbraid.model.branch import from_powers, shifted_powers
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, nonzero
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
@@ -45,7 +44,7 @@ class Branches(NamedTuple):
             curves = fit.objective.basis.curves(fit.X, fit.C, fit.layout)
         elif fit.has_splines and fit.rank:
             curves = remove_knots(fit, growth, lines=basis != "spline")
-            if not any(isinstance(g, SplineBranch) for g in curves):
+            if not any(g.has_knots for g in curves):
                 curves = np.array([[g(0.0), g.evaluate(np.zeros(()), 1)] for g in curves])
         else:
             # Powers beyond a branch's degree were there only to test for a higher one.

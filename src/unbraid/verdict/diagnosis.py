@@ -7,9 +7,7 @@ import numpy as np
 from unbraid.functions.frozen import revised
 from unbraid.functions.samples import Samples
 from unbraid.model.basis import PolynomialBasis
-from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model, has_splines
-from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero, rms
 from unbraid.numerics.threads import threads_for
 from unbraid.problem.scaling import scale
@@ -148,15 +146,7 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
     moderate = Model(
         model.V * inputs[:, None] / arguments,
         model.W * branches / outputs,
-        [_rescale_branch(g, alpha, beta) for g, alpha, beta in scaled],
+        [g.rescaled_exactly(alpha, beta) for g, alpha, beta in scaled],
         linear=None if model.linear is None else model.linear * inputs / outputs,
     )
     return moderate, points / inputs
-
-
-def _rescale_branch(g: Branch, alpha: float, beta: float) -> Branch:
-    """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""
-    if not isinstance(g, PolynomialBranch):
-        return g.rescaled(alpha, 1 / beta)
-    shifts = np.arange(g.degree + 1) * round(np.log2(alpha)) - round(np.log2(beta))
-    return PolynomialBranch(np.ldexp(g.coefficients, shifts), centre=g.centre / alpha)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from unbraid.importance.effects import descending
 from unbraid.importance.equations import ranked
 from unbraid.model.equations import joined
-from unbraid.model.model import Model, has_names
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
@@ -70,18 +69,10 @@ def tables(facts: Facts) -> list[str]:
     """Return HTML tables of the inputs' ranges, the branches or blocks, and the ranks tried."""
     model: Any = facts.model
     found = [html_table(["input", "range"], model.inputs, map(interval_text, *facts.bounds))]
-    if isinstance(model.unscaled, Model):
-        degrees = [getattr(branch, "form", branch.degree) for branch in model.branches]
-        heading = "form or degree" if has_names(model) else "degree"
-        conditions = map(condition_text, facts.condition)
-        found.append(
-            html_table(
-                ["branch", heading, "condition"], model.internal_names[1], degrees, conditions
-            )
-        )
-    else:
-        cells = ((", ".join(b.g.outputs), b.size, b.degree) for b in model.blocks)
-        found.append(html_table(["block", "variables", "degree"], *zip(*cells, strict=True)))
+    columns = model.part_table()
+    if model.univariate_branches:
+        columns["condition"] = map(condition_text, facts.condition)
+    found.append(html_table(list(columns), *columns.values()))
     if len(facts.trials) > 1:
         rows = [
             (trial.rank, trial.n_parameters, error_text(trial.error.max()), trial.status)

@@ -15,9 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from unbraid.model.base import Decoupled
-from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, rms
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.scaling import Scaling
@@ -90,14 +88,14 @@ class Predictor:
             Z = (U - scaling.input_mean) / scaling.input_scale @ scaling.input_map
             own = linearised.variances(Z, scaling.output_map * scaling.output_scale[:, None])
             total = np.maximum(total, own)
-        if isinstance(model := self.model, Model):
-            for i, (g, x) in enumerate(zip(model.branches, (U @ model.V).T, strict=True)):
-                if isinstance(g, SplineBranch):
-                    total += np.outer(_lost_curvature(g, x), model.W[:, i]) ** 2
-                elif self.posterior is None:
-                    # Every output helps to determine the branch, in proportion to its precision.
-                    w, leverages = model.W[:, i] ** 2, self._branch_leverages(i, g, x)
-                    total += np.outer(leverages, w / np.sum(w / nonzero(self.noise)))
+        model = self.model
+        for i, (g, x) in enumerate(zip(model.univariate_branches, (U @ model.V).T, strict=False)):
+            if (bend := g.tail_error(x)) is not None:
+                total += np.outer(bend, model.W[:, i]) ** 2
+            elif self.posterior is None:
+                # Every output helps to determine the branch, in proportion to its precision.
+                w, leverages = model.W[:, i] ** 2, self._branch_leverages(i, g, x)
+                total += np.outer(leverages, w / np.sum(w / nonzero(self.noise)))
         return total
 
     @cached_property
@@ -118,10 +116,3 @@ class Predictor:
         known, asked = (legendre.legvander((at - middle) / half, g.degree) for at in (seen, x))
         inverse = np.linalg.pinv(np.linalg.qr(known, mode="r"))
         return np.sum((asked @ inverse) ** 2, axis=1) * len(seen) / self.count
-
-
-def _lost_curvature(g: SplineBranch, x: Array) -> Array:
-    """Return how far the function may have bent away from a spline's straight tail at x."""
-    past = np.maximum(np.maximum(g.low - x, x - g.high), 0)
-    # Distance is in knot intervals, since the curvature itself can overflow in the user's units.
-    return rms(np.diff(g.coefficients, 2)) * (past * g.pieces / (g.high - g.low)) ** 2 / 2

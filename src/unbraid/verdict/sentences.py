@@ -7,7 +7,6 @@ import numpy as np
 from unbraid.functions.categories import described
 from unbraid.functions.text import counted, symbols
 from unbraid.model.base import Decoupled
-from unbraid.model.model import Model
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.figures import LEAST_SHOWN, error_text, percent_text
@@ -111,11 +110,9 @@ def _lower_bound_sentence(facts: Facts) -> str:
 def _uniqueness_sentence(facts: Facts) -> str:
     """Return the sentences on whether the factors are unique, and on what is free."""
     found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts.diagnosis
-    if not isinstance(facts.model.unscaled, Model):
+    if not facts.model.univariate_branches:
         if found is Uniqueness.UNIQUE and facts.model.rank > 1:
             return "No other split exists, apart from the basis within each block."
-        return ""
-    if facts.model.rank == 0:
         return ""
     if freedom is None or diagnosis is None:
         return "Uniqueness is unknown, so do not read meaning into single branches."

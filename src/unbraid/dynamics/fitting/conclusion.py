@@ -16,7 +16,6 @@ from unbraid.dynamics.result import DynamicResult, DynamicTrial, Trace
 from unbraid.dynamics.start import WINDOW, StatePrior
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import assembled, revised
-from unbraid.model.branch import PolynomialBranch
 from unbraid.model.canonical import canonical
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms, variation
@@ -178,10 +177,7 @@ def _system(fit: FreeRun, wrap: Wrap) -> System:
 
 def _canonical_function(fit: FreeRun) -> Model:
     """Return the fit's function in canonical form, with the range that its run covered."""
-    branches = tuple(
-        PolynomialBranch(g.coefficients, centre=g.centre) if isinstance(g, PolynomialBranch) else g
-        for g in fit.model.branches
-    )
+    branches = tuple(g.in_shortest_form() for g in fit.model.branches)
     return _with_range(fit, canonical(revised(fit.model, branches=branches)))
 
 

@@ -10,7 +10,7 @@ from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
-from unbraid.model.branch import PolynomialBranch, shifted_powers
+from unbraid.model.branch import PolynomialBranch, plain_powers
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.problem import arguments
@@ -53,12 +53,7 @@ def one_step_model(
 def _with_linear_part_of(source: Polynomial | Samples, model: Model) -> Model:
     """Return the model, changed to have the value and the Jacobian of `source` at 0."""
     assert isinstance(source, Polynomial)
-    branches = []
-    for g in model.branches:
-        assert isinstance(g, PolynomialBranch)
-        branches.append(
-            PolynomialBranch(np.r_[0, 0, shifted_powers(g.coefficients, -g.centre)[2:]])
-        )
+    branches = [PolynomialBranch(np.r_[0, 0, plain_powers(g)[2:]]) for g in model.branches]
     zero = np.zeros(len(model.V))
     return revised(
         model, branches=tuple(branches), offset=source(zero), linear=source.jacobian(zero)

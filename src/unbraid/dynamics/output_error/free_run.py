@@ -25,7 +25,6 @@ from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
 from unbraid.errors import InputError
 from unbraid.functions.frozen import revised
-from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import LOCAL_POWERS
@@ -326,7 +325,7 @@ def _first_free(branch: Branch) -> int:
 
     A polynomial leaves its constant and its slope to the offset and the linear term.
     """
-    return 2 if isinstance(branch, PolynomialBranch) else 0
+    return 0 if branch.power_series is None else 2
 
 
 def _step_branch(branch: Branch, step: Array, shift: float) -> Branch:

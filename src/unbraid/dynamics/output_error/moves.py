@@ -44,7 +44,7 @@ FIRST_POLYNOMIAL, FIRST_SPLINE = BranchShape(4), BranchShape(6, spline=True)
 
 
 def shape_of(branch: Branch) -> BranchShape:
-    return BranchShape(len(branch.coefficients), isinstance(branch, SplineBranch))
+    return BranchShape(len(branch.coefficients), branch.has_knots)
 
 
 def affine_model(offset: Array, linear: Array) -> Model:
@@ -73,15 +73,15 @@ def _select_branches(model: Model, kept: list[int]) -> Model:
 
 
 def _zero_branch(
-    x: Array, shape: BranchShape, centre: float, within: Branch | None = None
+    x: Array, shape: BranchShape, centre: float, within: tuple[float, float] | None = None
 ) -> PolynomialBranch | SplineBranch:
-    """Return a zero branch for the arguments x. Its knots stay inside those of `within`, if any."""
+    """Return a zero branch for the arguments x. Its knots stay in any range `within`."""
     if not shape.spline:
         return assembled(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)
     tail = min(max(_TAIL[0], _TAIL[1] / len(x)), 0.1)
     low, high = np.quantile(x, [tail, 1 - tail])
-    if isinstance(within, SplineBranch) and within.low < high and within.high > low:
-        low, high = max(low, within.low), min(high, within.high)
+    if within is not None and within[0] < high and within[1] > low:
+        low, high = max(low, within[0]), min(high, within[1])
     width = max(high - low, 1e-3 * np.ptp(x), 1e-9 * abs(low)) or 1.0
     return SplineBranch(np.zeros(shape.size), low=low, high=low + width)
 
@@ -111,12 +111,14 @@ def reshape_branches(
 def _refit_branch(fit: FreeRun, i: int, shape: BranchShape, widely: bool = False) -> Branch:
     """Return the branch of the given shape that is closest to branch i along the run."""
     v, g = fit.model.V[:, i], fit.model.branches[i]
-    if not shape.spline and isinstance(g, PolynomialBranch) and g.degree < shape.size:
-        return revised(g, coefficients=np.pad(g.coefficients, (0, shape.size - 1 - g.degree)))
+    if not shape.spline and g.power_series is not None and g.degree < shape.size:
+        return g.with_coefficients(np.pad(g.coefficients, (0, shape.size - 1 - g.degree)), 0.0)
     x, lowest = fit.arguments @ v, 2 if fit.setting.keep_linear else 0
-    blank = _zero_branch(x, shape, float(fit.setting.frame.mean @ v), None if widely else g)
-    if isinstance(blank, SplineBranch):
-        x = np.r_[x, np.linspace(blank.low, blank.high, 2 * shape.size)]
+    blank = _zero_branch(
+        x, shape, float(fit.setting.frame.mean @ v), None if widely else g.knot_range
+    )
+    if blank.knot_range is not None:
+        x = np.r_[x, np.linspace(*blank.knot_range, 2 * shape.size)]
     fitted = least_squares(blank.design_matrix(x)[0][:, lowest:], g.evaluate(x))
     return revised(blank, coefficients=np.pad(fitted, (lowest, 0)))
 
