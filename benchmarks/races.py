@@ -16,7 +16,7 @@ from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics.optimiser import minimise
 from unbraid.problem.definition import Request
 from unbraid.problem.holdout import from_samples
-from unbraid.problem.scaling import scale, scaled
+from unbraid.problem.scaling import apply_scaling, fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.static.restore import Branches, restore
 from unbraid.varpro.fit import Fit
@@ -140,8 +140,8 @@ def floor(truth: planted.Problem, seed: int) -> float:
     """For inputs that need no whitening, so that each column keeps its own noise."""
     task = task_of(truth, seed, NOISE)
     problem = from_samples(unbraid.Samples(*task[:3]), Request(truth.rank, truth.degree, False))
-    scaling = scale(problem.fitted, linear=False)[1]
-    data, basis = scaled(problem.everything, scaling), PolynomialBasis(truth.degree, 1)
+    scaling = fit_scaling(problem.fitted, linear=False)[1]
+    data, basis = apply_scaling(problem.all_samples, scaling), PolynomialBasis(truth.degree, 1)
     balance = 1 / np.c_[data.Y.var(axis=0), data.J.var(axis=0)]
     metric = EntryMetric(data, False, balance / (balance.size * len(data.U)))
     V, W = scaling.directions.T @ truth.V, truth.W / scaling.output_scale[:, None]

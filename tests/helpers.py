@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import unbraid
-from unbraid.functions.frozen import revised
-from unbraid.functions.scales import transformed
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.scales import apply_log_scales
 from unbraid.model.forms import FORMS
 
 ROOT = Path(__file__).parent.parent
@@ -165,9 +165,11 @@ def scaled_model():
 
 def scaled_result(samples, scales, **options):
     """A fit in the transformed variables, as a result in the user's."""
-    inner = unbraid.decouple(transformed(samples, scales), **options)
+    inner = unbraid.decouple(apply_log_scales(samples, scales), **options)
     model = unbraid.ScaledModel(inner.model, scales)
-    trials = tuple(revised(t, model=unbraid.ScaledModel(t.model, scales)) for t in inner.trials)
+    trials = tuple(
+        replace_fields(t, model=unbraid.ScaledModel(t.model, scales)) for t in inner.trials
+    )
     error = (model(samples.points) - samples.values).std(axis=0) / samples.values.std(axis=0)
     low, high = model.bounds
-    return revised(inner, model=model, trials=trials, error=error, _low=low, _high=high)
+    return replace_fields(inner, model=model, trials=trials, error=error, _low=low, _high=high)

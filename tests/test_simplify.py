@@ -12,7 +12,7 @@ import unbraid
 from tests.helpers import cube
 from unbraid import InputError, simplify
 from unbraid.cli.main import main
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.draft import Draft
 from unbraid.laws.rounding import simplest_value
 from unbraid.model.parts import RoundingRule
@@ -164,7 +164,7 @@ def squares(result, samples):
 
 
 def with_evidence(result, **fields):
-    return revised(result, provenance=replace(result.provenance, **fields))
+    return replace_fields(result, provenance=replace(result.provenance, **fields))
 
 
 @settings(max_examples=4)
@@ -256,8 +256,10 @@ def test_a_number_that_only_held_out_samples_set_is_not_exact():
     U = cube(80, 2)
     result = unbraid.decouple(unbraid.Samples(U, np.exp(U @ [1, 0.7391])), rank=1, degree=5)
     fitted, held = result.provenance.samples
-    fitted = revised(fitted, points=fitted.points * [1, 0], values=np.exp(fitted.points[:, :1]))
-    held = revised(held, points=U, values=np.exp(U @ [[1], [0.7391]]))
+    fitted = replace_fields(
+        fitted, points=fitted.points * [1, 0], values=np.exp(fitted.points[:, :1])
+    )
+    held = replace_fields(held, points=U, values=np.exp(U @ [[1], [0.7391]]))
     simple = simplify(with_evidence(result, samples=(fitted, held)))
     assert (forms(simple), simple.status) == (["exp"], "approximate")
 
@@ -275,7 +277,7 @@ def test_branches_that_share_a_direction_are_merged(basis):
         offset=model.offset,
         bounds=model.bounds,
     )
-    simple = simplify(revised(result, model=twice))
+    simple = simplify(replace_fields(result, model=twice))
     assert simple.model.rank == 1
     assert "Merged g1, g2 of the first model, which share a direction, into g1." in simple.notes
     np.testing.assert_allclose(simple.model(U), model(U), atol=0.005)

@@ -13,15 +13,15 @@ from unbraid.functions.samples import Samples
 from unbraid.numerics.workers import Workers
 from unbraid.options import BasisName
 from unbraid.problem import arguments
-from unbraid.progress import Bar, Listener, listening
+from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
-from unbraid.static.units import checked_in_users_units
+from unbraid.static.units import check_on_unit_box
 from unbraid.tabular.recipe import fit_table
 from unbraid.tabular.scales import validate_scales_option
-from unbraid.verdict.outcome import delivered, with_categories, with_notes
+from unbraid.verdict.outcome import warn_and_mark_stop, with_categories, with_notes
 from unbraid.verdict.result import Result
 
 
@@ -85,18 +85,18 @@ def decouple(
     ...
     f = g1(x1) + g2(x2)
     """
-    request = arguments.request(rank, degree, basis, linear, tol, max_rank)
+    request = arguments.build_request(rank, degree, basis, linear, tol, max_rank)
     arguments.require_choice(method, "method", ("auto", "cpd"))
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
-    rng, workers = checks.generator(seed), Workers(checks.job_count(n_jobs))
+    rng, workers = checks.seeded_generator(seed), Workers(checks.job_count(n_jobs))
 
     if isinstance(source, Samples):
         source, bounds = samples_to_fit(source, bounds), None
     stages = paper.recipe if method == "cpd" else recipe
 
-    with listening(progress) as listener:
+    with progress_listener(progress) as listener:
         context = Context(budget := Budget(listener, seconds), rng, workers)
-        function, problem = arguments.posed(source, bounds, points, request, n_jobs)
+        function, problem = arguments.pose_problem(source, bounds, points, request, n_jobs)
         scales = validate_scales_option(scales, function, method)
         if method == "cpd":
             paper.require_unweighted(function)
@@ -106,7 +106,7 @@ def decouple(
             result = solve(problem, request, context, stages, refit=method == "auto")
         if isinstance(function, Polynomial) and bounds is None and points is None:
             with budget.stoppable():
-                result = checked_in_users_units(result, problem, request, context, stages)
+                result = check_on_unit_box(result, problem, request, context, stages)
 
     if method == "cpd":
         result = paper.with_advice(result, problem)
@@ -114,4 +114,4 @@ def decouple(
         result = with_notes(result, *function.notes)
     if isinstance(function, Samples):
         result = with_categories(result, function.categories)
-    return delivered(result, budget.stop)
+    return warn_and_mark_stop(result, budget.stop)

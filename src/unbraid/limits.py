@@ -32,7 +32,7 @@ MODEL_BYTES = 200_000_000
 _USE_ARRAYS = "pass memory-mapped arrays to unbraid.Samples instead"
 
 
-def require_holdable(terms: int, inputs: int, outputs: int) -> None:
+def require_polynomial_size(terms: int, inputs: int, outputs: int) -> None:
     """Raise `InputError` if a polynomial of this size has too many terms or numbers to store."""
     if terms > TERMS or terms * (inputs + outputs) > POLYNOMIAL_NUMBERS:
         raise InputError(

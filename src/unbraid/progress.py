@@ -18,7 +18,9 @@ class Bar(Protocol):
     def update(self, steps: int, /) -> object: ...
 
 
-def listening(progress: Listener | Bar | bool | None) -> AbstractContextManager[Listener | None]:
+def progress_listener(
+    progress: Listener | Bar | bool | None,
+) -> AbstractContextManager[Listener | None]:
     """Return a context manager that gives the callback for `progress`, or None for no reports."""
     if progress is None or progress is False:
         return nullcontext()

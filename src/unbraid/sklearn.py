@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions import checks
-from unbraid.functions.categories import NO_CATEGORIES, Categories, expanded
-from unbraid.functions.frozen import revised
+from unbraid.functions.categories import NO_CATEGORIES, Categories, expand_categories
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.levels import without_unweighted_levels
-from unbraid.functions.samples import Samples, informative
+from unbraid.functions.samples import Samples, drop_uninformative
 from unbraid.model.model import from_parts, parts_of
-from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.numerics.linalg import Array, column_std, safe_divisor
 from unbraid.options import BasisName
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
@@ -86,11 +86,11 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         U, Y, inputs, categories = self._numeric_data(X, y)
         weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
         given = Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights)
-        given = without_unweighted_levels(revised(given, categories=categories))
-        samples = _sort_rows(informative(given))
+        given = without_unweighted_levels(replace_fields(given, categories=categories))
+        samples = _sort_rows(drop_uninformative(given))
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
-        asked = arguments.request(
+        asked = arguments.build_request(
             self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
         )
         distinct = len(np.unique(samples.points, axis=0))
@@ -116,7 +116,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
     ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
         """Return X and y as numbers, with indicators for text; the input names; the categories."""
         form = {"dtype": np.float64, "multi_output": True, "y_numeric": True}
-        if (found := expanded(X)) is None:
+        if (found := expand_categories(X)) is None:
             U, Y = validate_data(self, X, y, **form)
             return U, Y, _column_names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
         validate_data(self, X, y, skip_check_array=True)
@@ -142,7 +142,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
 
 def _rows_needed(asked: Request, samples: Samples, inputs: int, margin: int = 1) -> int:
     """Count the distinct rows needed to fit `margin` times over in so many inputs, and check."""
-    narrow = revised(samples, inputs=samples.inputs[:inputs])
+    narrow = replace_fields(samples, inputs=samples.inputs[:inputs])
     needed = margin * points_needed(narrow, asked.rank or 1, asked.degree or 1, asked.linear)
     return needed + LEAST_HELD_OUT
 
@@ -162,7 +162,7 @@ def _principal_axes(asked: Request, samples: Samples, distinct: int) -> Array | 
         return None
     ample = (k for k in range(1, U.shape[1]) if _rows_needed(asked, samples, k, 2) <= distinct)
     count = max(ample, default=1)
-    scales = nonzero(variation(U))
+    scales = safe_divisor(column_std(U))
     axes = np.linalg.svd((U - U.mean(axis=0)) / scales, full_matrices=False)[2]
     return (axes[:count] / scales).T
 
@@ -186,7 +186,7 @@ def _sort_rows(samples: Samples) -> Samples:
     order = np.lexsort(np.c_[samples.points, samples.values].T)
     weights = samples.weights
     weights = weights[order] if weights is not None and np.ptp(weights) else None
-    return revised(
+    return replace_fields(
         samples, points=samples.points[order], values=samples.values[order], weights=weights
     )
 
@@ -213,4 +213,4 @@ def _in_original_inputs(result: Result, mixing: Array, samples: Samples) -> Resu
     status = Status.APPROXIMATE if result.status is Status.EXACT else result.status
     wide = Result(model=model, status=status, error=result.error, bounds=bounds, notes=())
     evidence = Evidence(samples=(samples,), check=result.sampling_check, tol=result.provenance.tol)
-    return revised(wide, typed_notes=notes, outliers=result.outliers, provenance=evidence)
+    return replace_fields(wide, typed_notes=notes, outliers=result.outliers, provenance=evidence)

@@ -30,7 +30,7 @@ def shapes(model):
 
 def test_the_algebra_has_a_dimension_for_each_block():
     assert (
-        algebra.dimension(algebra.condensed(algebra.hessian_slices(SIX.expand(), np.ones(6)))) == 3
+        algebra.dimension(algebra.condense(algebra.hessian_slices(SIX.expand(), np.ones(6)))) == 3
     )
 
 

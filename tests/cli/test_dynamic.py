@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import unbraid
 from tests.helpers import cube, planted_state_space, pnlss_struct, spring
 from unbraid.cli.main import main
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 
 pytest.importorskip("numba")
 
@@ -112,7 +112,9 @@ def test_identify_fits_the_kind_that_is_asked_for(flags, kind, said):
 def test_a_hazard_is_shown_once_as_a_warning(fit, args, identified, monkeypatch):
     def shaky(*_, **__):
         warnings.warn("It wobbles.", unbraid.dynamics.StabilityWarning, stacklevel=1)
-        return revised(identified, notes=("It wobbles.", "Other."), warned_notes=("It wobbles.",))
+        return replace_fields(
+            identified, notes=("It wobbles.", "Other."), warned_notes=("It wobbles.",)
+        )
 
     monkeypatch.setattr(unbraid.dynamics, fit, shaky)
     with warnings.catch_warnings(action="error"):

@@ -13,7 +13,7 @@ from tests.helpers import ROOT, block_model, cube
 from unbraid import InputError, Model, Samples
 from unbraid.cli.main import main
 from unbraid.functions.levels import without_unweighted_levels
-from unbraid.functions.samples import informative
+from unbraid.functions.samples import drop_uninformative
 from unbraid.io import sources
 from unbraid.report.subject import subject_of
 from unbraid.sklearn import DecoupledRegressor
@@ -221,7 +221,9 @@ def test_a_file_of_blocks_has_version_2_only_with_categories(tmp_path):
 @given(st.sets(st.sampled_from([*SHIFTS]), min_size=1))
 def test_rows_of_no_weight_give_no_levels(levels):
     used, J = FRAME.m.isin(levels).to_numpy(), np.c_[2 * X, -4 * X]
-    weighted = informative(without_unweighted_levels(Samples(FRAME, X**2, J, weights=1.0 * used)))
+    weighted = drop_uninformative(
+        without_unweighted_levels(Samples(FRAME, X**2, J, weights=1.0 * used))
+    )
     assert weighted == Samples(FRAME[used], X[used] ** 2, J[used])
 
 

@@ -104,7 +104,7 @@ def test_derivatives_are_matched_by_their_headings(output):
 
 def test_bounds_may_be_a_frame_of_two_rows():
     ends = pd.DataFrame({"b": [4.0, 6], "a": [1.0, 2]}).agg(["min", "max"])
-    np.testing.assert_array_equal(checks.box(ends, ["a", "b"]), [[1, 4], [2, 6]])
+    np.testing.assert_array_equal(checks.validate_bounds(ends, ["a", "b"]), [[1, 4], [2, 6]])
 
 
 def test_a_polynomial_quotes_names_that_are_numbers():

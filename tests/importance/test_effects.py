@@ -8,11 +8,11 @@ from unbraid import Model, ScaledModel
 from unbraid.importance import sobol
 from unbraid.importance.box import Box
 from unbraid.importance.effects import Effects, permutation_importance
-from unbraid.importance.equations import ranked
+from unbraid.importance.equations import equations_by_effect
 
 
 def lines_of(model, width=np.inf):
-    sections = ranked(Effects(model), 6).sections
+    sections = equations_by_effect(Effects(model), 6).sections
     return [line.within(width) for lines in sections.values() for line in lines]
 
 

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial as Powers
 import unbraid
 from tests.helpers import block_model, cube, random_model, scaled_model, spring
 from unbraid import Model, ScaledModel, SplineBranch, sensitivity
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 
 
 def close(found, expected, tolerance=1e-3):
@@ -127,7 +127,7 @@ def test_indices_are_ordered_and_free_of_units(seed, m, power):
         random_model(m, 2, 2, 2, seed, linear=True),
         10.0 ** (power / np.arange(1, m + 1)),
     )
-    other = revised(model, V=model.V / units[:, None], linear=model.linear / units)
+    other = replace_fields(model, V=model.V / units[:, None], linear=model.linear / units)
     s, t = sensitivity(model, (-1, 1)), sensitivity(other, (-units, units))
     assert (s.first >= 0).all() and (s.first <= s.total).all() and (s.total <= 1).all()
     assert (s.first.sum(axis=1) < 1.002).all() and (s.total.sum(axis=1) > 0.998).all()

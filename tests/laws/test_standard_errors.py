@@ -8,7 +8,7 @@ from scipy import optimize
 import unbraid
 from tests.helpers import cube
 from unbraid import InputError, Samples, decouple, simplify
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.draft import Draft
 from unbraid.laws.recipe import refit
 from unbraid.laws.static import first_static_fit
@@ -60,7 +60,7 @@ def refits(result, truth, deviations, rounded):
     fit = fit.with_draft(Draft.of(result.model).with_rounded(rounded))
     for seed in range(200):
         other = refit(replace(fit, Y=truth(fit.U) + deviations(fit.U) * noise(fit.Y.shape, seed)))
-        yield other.model, estimate_uncertainty(revised(result, model=other.model), other)
+        yield other.model, estimate_uncertainty(replace_fields(result, model=other.model), other)
 
 
 @pytest.mark.parametrize("deviations", [lambda x: 1.5, lambda x: 0.01 * decay(x, *TRUTH)])
@@ -111,7 +111,7 @@ def test_there_are_no_errors_where_they_would_mean_nothing(first):
     stand_in = decouple(Samples(U, y, np.outer(y, v)), rank=1)
     fit = first_static_fit(stand_in, Budget())
     assert (fit.uses_samples, estimate_uncertainty(stand_in, fit)) == (False, None)
-    stopped = revised(first, status=unbraid.Status.STOPPED)
+    stopped = replace_fields(first, status=unbraid.Status.STOPPED)
     assert estimate_uncertainty(stopped, first_static_fit(first, Budget())) is None
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import cube, differenced, misfit, random_model
 from unbraid import InputError, Model, PolynomialBranch, SplineBranch
-from unbraid.model.canonical import canonical
+from unbraid.model.canonical import canonical_form
 
 sizes = st.integers(1, 4)
 models = st.builds(
@@ -41,14 +41,14 @@ def test_canonical_form_forgets_scale_sign_and_order(seed, linear):
         offset=model.offset,
         linear=model.linear,
     )
-    assert str(canonical(other)) == str(canonical(model))
-    assert misfit(canonical(other), model, cube(9, 3)) < 1e-12
+    assert str(canonical_form(other)) == str(canonical_form(model))
+    assert misfit(canonical_form(other), model, cube(9, 3)) < 1e-12
 
 
 def test_rounding_does_not_decide_a_tie():
-    assert {str(canonical(Model([[1], [-1 - e]], [[1]], [[0, 1]]))) for e in (1e-13, -1e-13)} == {
-        "x1 = u1 - u2\n\ng1(x1) = x1\n\ny1 = g1(x1)"
-    }
+    assert {
+        str(canonical_form(Model([[1], [-1 - e]], [[1]], [[0, 1]]))) for e in (1e-13, -1e-13)
+    } == {"x1 = u1 - u2\n\ng1(x1) = x1\n\ny1 = g1(x1)"}
 
 
 def test_equations_use_the_users_names_and_keep_small_terms():

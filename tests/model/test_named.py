@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import unbraid
 from tests.helpers import ROOT, cube, named_model, run_tool
 from unbraid import InputError, NamedBranch
-from unbraid.model.canonical import canonical
+from unbraid.model.canonical import canonical_form
 
 MODEL, FIXTURE = named_model(), ROOT / "tests/data/model-v4.json"
 
@@ -42,7 +42,7 @@ def test_an_input_that_is_named_as_a_function_is_quoted():
 
 
 def test_the_canonical_form_is_the_same_function():
-    np.testing.assert_allclose(canonical(MODEL)(cube(9, 3)), MODEL(cube(9, 3)), rtol=1e-12)
+    np.testing.assert_allclose(canonical_form(MODEL)(cube(9, 3)), MODEL(cube(9, 3)), rtol=1e-12)
 
 
 def test_a_file_of_version_4_opens_and_is_written_again(tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from benchmarks.ranks import whole_numbered
 from unbraid import Model, Polynomial, decouple
 from unbraid.functions.precision import as_fractions
-from unbraid.model.rational import proved
+from unbraid.model.rational import prove_rational_model
 
 
 def substituted(result):
@@ -57,4 +57,6 @@ def test_a_wrong_guess_is_not_proved():
     source = Polynomial.parse("x^3 + y^3")
     for V, right in ([[1, 0], [0, 1]], True), ([[1, 1], [0, 1]], False):
         guess = Model(V, [[1, 1]], [[0, 0, 0, 1]] * 2)
-        assert (proved(guess, source, as_fractions(source.coefficients)) is not None) == right
+        assert (
+            prove_rational_model(guess, source, as_fractions(source.coefficients)) is not None
+        ) == right

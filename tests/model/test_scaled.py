@@ -13,8 +13,8 @@ from tests.helpers import ROOT, cube, differenced, random_model, scaled_model, s
 from unbraid import InputError, Model, Samples, ScaledModel
 from unbraid.cli import documents
 from unbraid.cli.main import main
-from unbraid.functions.frozen import revised
-from unbraid.functions.scales import transformed
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.scales import apply_log_scales
 from unbraid.report.subject import subject_of
 
 FIXTURE = ROOT / "tests/data/model-v3.json"
@@ -48,7 +48,7 @@ def test_the_transformed_samples_of_a_model_are_those_of_its_function(logs, seed
     model, U = ScaledModel(function, scales), 1 + 0.2 * cube(6, 3, seed)
     J = model.jacobian(U)
     np.testing.assert_allclose(J, differenced(model, U), atol=1e-5 * np.abs(J).max())
-    inner = transformed(Samples(U, model(U), J), scales)
+    inner = apply_log_scales(Samples(U, model(U), J), scales)
     np.testing.assert_allclose(inner.values, function(inner.points), atol=1e-12)
     np.testing.assert_allclose(inner.jacobians, function.jacobian(inner.points), atol=1e-11)
 
@@ -56,15 +56,16 @@ def test_the_transformed_samples_of_a_model_are_those_of_its_function(logs, seed
 def test_transformed_carries_gaps_weights_and_the_box():
     J = [[2.0], [np.nan], [5.0]]
     samples = Samples([1, 2, 4], [3, 6, -999], J, weights=[1, 2, 0], inputs="a", outputs="y")
-    inner = transformed(
-        revised(samples, input_bounds=np.array([[0.5], [8]]), n_probes=1), {"a": "log", "y": "log"}
+    inner = apply_log_scales(
+        replace_fields(samples, input_bounds=np.array([[0.5], [8]]), n_probes=1),
+        {"a": "log", "y": "log"},
     )
     np.testing.assert_allclose(inner.jacobians.ravel(), [2 / 3, np.nan, np.nan])
     np.testing.assert_allclose(np.exp(inner.input_bounds), [[0.5], [8]])
     assert (inner.weights.tolist(), inner.n_probes) == ([1, 2, 0], 1)
     assert np.isfinite(inner.values).all()
     with pytest.raises(InputError, match=r"values, row 2, column y: .* this is -999"):
-        transformed(revised(samples, weights=None), {"y": "log"})
+        apply_log_scales(replace_fields(samples, weights=None), {"y": "log"})
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 
 from tests.helpers import ROOT, cube, differenced
 from unbraid import InputError, Model, SplineBranch, load
-from unbraid.model.canonical import canonical
+from unbraid.model.canonical import canonical_form
 
 
 def drawn(seed, pieces, low=-1.0, high=2.0):
@@ -44,7 +44,7 @@ def test_the_jacobian_holds_within_and_beyond_the_knots():
 @given(st.integers(0, 99), st.booleans())
 def test_canonical_form_is_the_same_function(seed, linear):
     model, U = mixed(seed, linear), 2 * cube(30, 3)
-    tidy = canonical(model)
+    tidy = canonical_form(model)
     np.testing.assert_allclose(tidy(U), model(U), atol=1e-11)
     assert tidy.V.max(axis=0).tolist() == tidy.W.max(axis=0).tolist() == [1, 1, 1]
 

@@ -32,12 +32,10 @@ def test_norms_survive_any_scale(size):
 
 def test_a_long_table_has_the_same_statistics(monkeypatch):
     A = np.c_[1e6 + np.random.default_rng(0).standard_normal((999, 2)), np.full(999, 0.1)]
-    whole = linalg.mean_and_variation(A), linalg.extremes(A)
+    whole = linalg.mean_and_std(A), linalg.min_and_max(A)
     monkeypatch.setattr(linalg, "CHUNK_ELEMENTS", 100)
     monkeypatch.setattr(linalg, "CACHE_ELEMENTS", 100)
-    np.testing.assert_allclose(
-        (linalg.mean_and_variation(A), linalg.extremes(A)), whole, rtol=1e-13
-    )
+    np.testing.assert_allclose((linalg.mean_and_std(A), linalg.min_and_max(A)), whole, rtol=1e-13)
     assert whole[0][1][2] == 0
 
 

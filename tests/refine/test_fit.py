@@ -9,7 +9,7 @@ from scipy import linalg, optimize, special
 
 from tests.helpers import cube, named_model
 from unbraid import Block, BlockModel, Model, NamedBranch, Polynomial, ScaledModel, SplineBranch
-from unbraid.functions.frozen import Frozen, assembled
+from unbraid.functions.frozen import Frozen, from_fields
 from unbraid.model.layers import BranchLayer, Chain, ExpLayer
 from unbraid.model.parts import Branch
 from unbraid.numerics.optimiser import minimise
@@ -43,7 +43,7 @@ class Hyperbola(Frozen, Branch):
         return a * b / (b + x) ** 2 if order else a * x / (b + x)
 
     def with_coefficients(self, coefficients, shift):
-        return assembled(Hyperbola, coefficients=coefficients)
+        return from_fields(Hyperbola, coefficients=coefficients)
 
     def free_parameters(self, with_slope):
         return np.ones(2, bool)
@@ -53,7 +53,7 @@ class Hyperbola(Frozen, Branch):
         return np.c_[x / (b + x), -a * x / (b + x) ** 2][:, chosen]
 
 
-HYPERBOLA = assembled(Hyperbola, coefficients=np.array([2.0, 0.7]))
+HYPERBOLA = from_fields(Hyperbola, coefficients=np.array([2.0, 0.7]))
 CHAINS = {
     "branches": FIRST.chain,
     "spline and linear term": Model(V, W, [SPLINE, CUBIC], linear=np.ones((2, 3))).chain,
@@ -178,15 +178,15 @@ class Inequalities:
 
     def solve(self, shift):
         step = self.inner.solve(shift)
-        pushes = np.transpose([self.inner.toward(row).solve(shift) for row in self.A])
+        pushes = np.transpose([self.inner.with_descent(row).solve(shift) for row in self.A])
         root = linalg.cholesky(self.A @ pushes)
         return (
             step
             + pushes @ optimize.nnls(root, -linalg.solve(root.T, self.slack + self.A @ step))[0]
         )
 
-    def toward(self, descent):
-        return replace(self, inner=self.inner.toward(descent))
+    def with_descent(self, descent):
+        return replace(self, inner=self.inner.with_descent(descent))
 
 
 class RisingSpline:

@@ -72,9 +72,9 @@ def test_a_search_without_a_model_gets_a_little_longer_and_one_with_it_a_little_
     work = budget.Budget(max_time=9)
     work.reserve(100)
     clock.now = 9.1
-    assert not work.overdue
+    assert not work.is_overdue
     clock.now = 9.5
-    assert work.overdue
+    assert work.is_overdue
     work.report(1, 1, 0.5)
     for clock.now in (5.9, 6.1):
-        assert work.overdue == (clock.now > 6)
+        assert work.is_overdue == (clock.now > 6)

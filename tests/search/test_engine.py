@@ -10,9 +10,9 @@ from unbraid.search import budget as budgets
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import Criterion
 from unbraid.search.descent import report
-from unbraid.search.driver import State, drive, offer, tentatively
+from unbraid.search.driver import State, drive, offer, run_tentatively
 from unbraid.search.multistart import multistart
-from unbraid.search.stepwise import backward_elimination, forward_selection, perturbation
+from unbraid.search.stepwise import backward_elimination, forward_selection, iterated_local_search
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Toy:
 
 
 class Close(Criterion):
-    def sufficient(self, fit):
+    def is_sufficient(self, fit):
         return fit.error < 0.01 and not fit.cancels
 
     def degenerate(self, fit):
@@ -46,17 +46,17 @@ toys = st.builds(Toy, st.integers(0, 5), st.floats(1e-6, 1), st.booleans())
 @given(toys, toys, st.booleans())
 def test_no_two_fits_are_each_better_than_the_other(a, b, fixed):
     criterion = Close(fixed=fixed)
-    assert not (criterion.better(a, b) and criterion.better(b, a))
-    assert not criterion.better(a, a)
+    assert not (criterion.is_better(a, b) and criterion.is_better(b, a))
+    assert not criterion.is_better(a, a)
 
 
 @given(st.lists(toys, max_size=8), st.integers(0, 5))
 def test_the_incumbent_is_the_best_allowed_offer_and_states_do_not_change(fits, most):
     first = start(most=most)
-    last = tentatively(offer(first, fits))
+    last = run_tentatively(offer(first, fits))
     allowed = [fit for fit in (first.best, *fits) if fit.rank <= most]
     assert last.best in allowed
-    assert not any(last.criterion.better(fit, last.best) for fit in allowed)
+    assert not any(last.criterion.is_better(fit, last.best) for fit in allowed)
     assert set(last.trials) == {fit.rank for fit in allowed}
     assert (first.best.error, list(first.trials)) == (1.0, [0])
 
@@ -71,13 +71,13 @@ def test_the_incumbent_is_the_best_allowed_offer_and_states_do_not_change(fits, 
     ],
 )
 def test_forward_selection(errors, limits, rank, tried):
-    state = tentatively(forward_selection(start(**limits), along(errors)))
+    state = run_tentatively(forward_selection(start(**limits), along(errors)))
     assert (state.best.rank, max(state.trials)) == (rank, tried)
 
 
 def test_backward_elimination_remembers_the_rank_that_failed():
     errors = [1, 0.5, 0.009, 0.002, 0.001]
-    state = tentatively(backward_elimination(start(Toy(4, 0.001)), along(errors, -1)))
+    state = run_tentatively(backward_elimination(start(Toy(4, 0.001)), along(errors, -1)))
     assert (state.best.rank, sorted(state.trials)) == (2, [1, 2, 3, 4])
 
 
@@ -88,7 +88,7 @@ def test_perturbation_begins_again_only_after_a_real_gain():
         origins.append(fit.error)
         return [Toy(1, 0.499), Toy(1, 0.25), Toy(1, 0.249)]
 
-    state = tentatively(perturbation(start(Toy(1, 0.5)), perturb, margin=0.01))
+    state = run_tentatively(iterated_local_search(start(Toy(1, 0.5)), perturb, margin=0.01))
     assert (origins, state.best.error) == ([0.5, 0.25], 0.249)
 
 
@@ -110,7 +110,7 @@ def test_a_stop_keeps_the_better_of_the_last_state_and_the_last_iterate(underway
     first = start()
 
     def recipe():
-        yield first.offered(Toy(1, 0.5))
+        yield first.after_offer(Toy(1, 0.5))
         report(underway, first.budget)
         raise KeyboardInterrupt
 

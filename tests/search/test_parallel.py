@@ -54,13 +54,13 @@ JOBS = {
 @pytest.fixture
 def sent(monkeypatch):
     """The tasks that were given to workers."""
-    tasks, beside = [], Workers.beside
+    tasks, beside = [], Workers.run_in_background
 
     def recording(self, calls, **options):
         tasks.extend(calls)
         return beside(self, calls, **options)
 
-    monkeypatch.setattr(Workers, "beside", recording)
+    monkeypatch.setattr(Workers, "run_in_background", recording)
     return tasks
 
 

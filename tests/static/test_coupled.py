@@ -5,7 +5,7 @@ from tests.helpers import cube
 from unbraid import Samples
 from unbraid.functions import monomials
 from unbraid.problem.components import standardise
-from unbraid.problem.scaling import scale
+from unbraid.problem.scaling import fit_scaling
 from unbraid.search import budget
 from unbraid.static.coupled import coupled_fit
 
@@ -13,7 +13,7 @@ from unbraid.static.coupled import coupled_fit
 def cubic(outputs, noise=0.0):
     U, rng = cube(600, 8), np.random.default_rng(0)
     Y = monomials.table(U, 3) @ rng.standard_normal((165, outputs))
-    return scale(Samples(U, Y + noise * rng.standard_normal(Y.shape)), linear=False)[0]
+    return fit_scaling(Samples(U, Y + noise * rng.standard_normal(Y.shape)), linear=False)[0]
 
 
 @pytest.mark.parametrize("outputs", [1, 1000])

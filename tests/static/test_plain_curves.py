@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from tests.helpers import cube, true_error
 from unbraid import Model, Samples, SplineBranch, decouple, simplify
 from unbraid.model import kernels
-from unbraid.model.parallel import with_parallel_splines_added
+from unbraid.model.parallel import add_parallel_splines
 from unbraid.numerics.serial import serial_correlation
 from unbraid.varpro.bayes.gaps import bridge_gaps
 
@@ -109,7 +109,7 @@ def test_splines_along_one_direction_are_added_up():
     narrow = SplineBranch(np.eye(35)[20], low=-4, high=4)
     V, U = np.array([[1, -2, 1], [0.5, -1, -1]]), cube(100, 2)
     model = Model(V, [[1, 3, 1]], [broad, narrow, broad])
-    added = with_parallel_splines_added(model, U, np.array([1e-9]))
+    added = add_parallel_splines(model, U, np.array([1e-9]))
     assert added.rank == 2
     np.testing.assert_allclose(added(U), model(U), atol=1e-12)
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from benchmarks.scoreboards import experiments
 from tests.helpers import cube
 from unbraid import Polynomial, Samples, decouple, simplify
-from unbraid.problem.baseline import left_out_error
+from unbraid.problem.baseline import regression_error
 from unbraid.problem.definition import Request
-from unbraid.problem.grouping import grouped
-from unbraid.problem.holdout import folds, from_samples
-from unbraid.verdict.answer import errors_of
+from unbraid.problem.grouping import detect_groups
+from unbraid.problem.holdout import from_samples, other_folds
+from unbraid.verdict.answer import static_errors
 
 
 def table(task, seed=0):
@@ -45,7 +45,7 @@ def test_the_error_holds_for_the_next_experiment_and_says_so(task, where, note):
 @given(st.integers(8, 400), st.integers(1, 6), st.integers(0, 999))
 def test_independent_rows_are_not_grouped(rows, inputs, seed):
     samples = Samples(U := cube(rows, inputs, seed), U.sum(axis=1))
-    assert grouped(samples) is samples
+    assert detect_groups(samples) is samples
 
 
 @pytest.mark.parametrize("shuffle", [False, True])
@@ -54,7 +54,7 @@ def test_a_factorial_design_is_not_grouped(levels, shuffle):
     U = np.array([*itertools.product(*(np.linspace(0, 1, count) for count in levels))])
     U = np.random.default_rng(0).permutation(U) if shuffle else U
     samples = Samples(U, np.sin(U).sum(axis=1))
-    assert grouped(samples) is samples
+    assert detect_groups(samples) is samples
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -63,27 +63,31 @@ def test_no_fold_parts_a_batch_in_any_order_of_the_rows(count, size, seed):
     rng = np.random.default_rng(seed)
     U, y = experiments.batches(rng, False, count=count, size=size)
     order = rng.permutation(len(y))
-    problem = from_samples(grouped(Samples(U[order], y[order])), Request(None, None, linear=False))
-    for fold in (problem, *folds(problem)):
+    problem = from_samples(
+        detect_groups(Samples(U[order], y[order])), Request(None, None, linear=False)
+    )
+    for fold in (problem, *other_folds(problem)):
         assert len(fold.fitted) + len(fold.held_out) == len(y)
         assert not np.isin(fold.held_out.points[:, 0], fold.fitted.points[:, 0]).any()
 
 
 def test_the_linear_fit_leaves_out_whole_groups():
-    samples = grouped(table("batches"))
+    samples = detect_groups(table("batches"))
     U, Y = samples.points, samples.values
     A, misses = np.c_[U, np.ones(len(U))], np.empty_like(Y)
     for batch in np.unique(U[:, 0]):
         own = U[:, 0] == batch
         misses[own] = Y[own] - A[own] @ np.linalg.lstsq(A[~own], Y[~own])[0]
-    assert left_out_error(U, Y, Y, samples) == pytest.approx(np.sqrt(np.mean(misses**2)) / Y.std())
+    assert regression_error(U, Y, Y, samples) == pytest.approx(
+        np.sqrt(np.mean(misses**2)) / Y.std()
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_model_is_never_clearly_worse_than_the_linear_fit_beside_it(seed):
     U = cube(15, 3, seed).repeat(10, axis=0)
     y = experiments.response(U) + 0.02 * np.random.default_rng(seed).standard_normal(150)
-    errors = errors_of(decouple(Samples(U, y))).by_model
+    errors = static_errors(decouple(Samples(U, y))).by_model
     assert errors["this model"] < 1.15 * errors["linear fit"]
 
 

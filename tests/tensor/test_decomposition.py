@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from unbraid.numerics import optimiser
 from unbraid.tensor.algebraic import Subspaces
 from unbraid.tensor.cpd import Decomposer
-from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
+from unbraid.tensor.kruskal import is_provably_unique, kruskal_rank_range
 
 
 def factors(shape, rank):
@@ -55,7 +55,7 @@ def test_kruskal_rank_matches_its_definition(A):
 
 
 def test_uniqueness_is_proved_past_kruskal_but_not_for_a_shared_column():
-    assert proved_unique(*factors((4, 4, 12), 9))
+    assert is_provably_unique(*factors((4, 4, 12), 9))
     A, B, C = factors((4, 4, 12), 4)
     A[:, 1] = A[:, 0]
-    assert not proved_unique(A, B, C)
+    assert not is_provably_unique(A, B, C)

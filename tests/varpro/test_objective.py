@@ -5,7 +5,7 @@ from tests.helpers import cube, random_model
 from unbraid import Samples
 from unbraid.model.basis import PolynomialBasis, SplineBasis
 from unbraid.numerics import cache, optimiser
-from unbraid.problem.scaling import scale
+from unbraid.problem.scaling import fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.varpro import moves, terms
 from unbraid.varpro.fit import Fit
@@ -23,10 +23,10 @@ def drawn_fit(source, basis):
     if "gaps" in source:
         J[rng.random(J.shape) < (0.1 if "few" in source else 0.8)] = np.nan
         J[:5], J[:, 1, 2] = np.nan, np.nan
-    data, _ = scale(Samples(U, model(U), J, weights=weights and rng.random(weights)), linear)
+    data, _ = fit_scaling(Samples(U, model(U), J, weights=weights and rng.random(weights)), linear)
     balance = None if source in SOURCES[:2] else rng.random((2, 4))
     metric = EntryMetric(data, linear, balance)
-    return moves.drawn(Objective(data, basis, Budget(), metric), 3, rng)
+    return moves.random_fit(Objective(data, basis, Budget(), metric), 3, rng)
 
 
 @pytest.fixture(

@@ -7,12 +7,12 @@ from tests.helpers import cube
 from unbraid import Samples
 from unbraid.model import kernels
 from unbraid.model.basis import SplineBasis
-from unbraid.problem.scaling import Data, scale
+from unbraid.problem.scaling import Data, fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.static.noisy import starts
 from unbraid.varpro.bayes.knots import remove_knots
 from unbraid.varpro.bayes.posterior import Posterior
-from unbraid.varpro.bayes.predictive import left_out
+from unbraid.varpro.bayes.predictive import leave_one_out_residuals
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 
@@ -21,7 +21,7 @@ def posterior(V, gradients=False, seed=0, count=40):
     U, rng = cube(count, 3, seed=seed), np.random.default_rng(seed)
     y = np.sin(2 * U).sum(axis=1) + 0.1 * rng.standard_normal(count)
     J = 2 * np.cos(2 * U) + 0.1 * rng.standard_normal(U.shape) if gradients else None
-    data = scale(Samples(U, y, J), linear=False, gaps=True)[0]
+    data = fit_scaling(Samples(U, y, J), linear=False, gaps=True)[0]
     metric = EntryMetric(data, False, np.ones((1, 4)), variance=1e-3)
     empty = starts.empty_posterior(Objective(data, SplineBasis(7, 1), Budget(), metric))
     return starts.add_branches(empty, V, np.ones((1, V.shape[1])), 3)
@@ -51,7 +51,7 @@ def test_the_evidence_of_branches_on_the_axes_is_that_of_a_gaussian_process():
 @pytest.mark.parametrize("gradients", [False, True])
 def test_left_out_residuals_are_those_of_fits_without_each_point(gradients):
     fit = posterior(np.eye(3), gradients)
-    data, (_, misses, _) = fit.objective.data, left_out(fit)
+    data, (_, misses, _) = fit.objective.data, leave_one_out_residuals(fit)
     for k in range(0, 40, 8):
         weights = (np.arange(40) != k).astype(float)[:, None]
         rest = Data(data.U, data.Y, data.J, weights)

@@ -5,7 +5,7 @@ from benchmarks import planted, races
 from unbraid import Samples, decouple
 from unbraid.model.basis import PolynomialBasis
 from unbraid.numerics.optimiser import minimise
-from unbraid.problem.scaling import scale
+from unbraid.problem.scaling import fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
@@ -13,7 +13,7 @@ from unbraid.varpro.whiteness import leaves_only_noise
 
 
 def fitted(truth, branches, noise=0.01):
-    data, scaling = scale(Samples(*races.task_of(truth, 0, noise)[:3]), linear=False)
+    data, scaling = fit_scaling(Samples(*races.task_of(truth, 0, noise)[:3]), linear=False)
     V, W = scaling.directions.T @ truth.V, truth.W / scaling.output_scale[:, None]
     objective = Objective(data, PolynomialBasis(truth.degree, 1), Budget())
     return minimise(Fit(objective, V[:, branches], W[:, branches]), steps=5, progress=0.01)

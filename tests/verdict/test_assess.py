@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import cube, random_model
 from unbraid import Samples
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.problem.definition import Request
 from unbraid.problem.holdout import from_samples
 from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
@@ -19,7 +19,7 @@ def problem_at(U):
 
 
 def shifted(samples, amount):
-    return revised(samples, values=samples.values + amount)
+    return replace_fields(samples, values=samples.values + amount)
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ from string import Formatter
 import pytest
 
 from unbraid import Status, ToleranceWarning, decouple
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.limits import with_status
 from unbraid.verdict.notes import Note, Text, dynamics, static, status, tables
-from unbraid.verdict.outcome import delivered, split_notes, with_notes
+from unbraid.verdict.outcome import split_notes, warn_and_mark_stop, with_notes
 
 KINDS = [
     kind
@@ -56,15 +56,17 @@ def test_users_get_plain_sentences(missed):
 
 @pytest.mark.parametrize("stop", [None, "max_time"])
 def test_the_sentences_of_an_older_pickle_keep_their_roles(missed, stop):
-    result = delivered(missed, stop) if stop else missed
+    result = warn_and_mark_stop(missed, stop) if stop else missed
     old = as_in_an_older_pickle(result)
     assert (old.notes, str(old)) == (result.notes, str(result))
     assert split_notes(old) == ([old.notes[0]], list(old.notes[1:]))
-    met = with_status(revised(old, provenance=replace(old.provenance, tol=9)), Status.APPROXIMATE)
+    met = with_status(
+        replace_fields(old, provenance=replace(old.provenance, tol=9)), Status.APPROXIMATE
+    )
     assert met.notes == tuple(note for note in old.notes if note != missed.notes[0])
 
 
 def test_a_note_is_not_taken_for_another_by_its_text(missed):
     result = with_notes(missed, missed.notes[0])
-    loose = revised(result, provenance=replace(result.provenance, tol=9))
+    loose = replace_fields(result, provenance=replace(result.provenance, tol=9))
     assert with_status(loose, Status.APPROXIMATE).notes == result.notes[1:]

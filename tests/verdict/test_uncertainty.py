@@ -8,7 +8,7 @@ from benchmarks.real import covered, noisy, regressed
 from tests.helpers import cube, random_model, sampled
 from unbraid import InputError, Polynomial, Samples, decouple
 from unbraid.model.basis import PolynomialBasis
-from unbraid.problem.scaling import scale
+from unbraid.problem.scaling import fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.varpro import moves
 from unbraid.varpro.metric import Signal
@@ -50,9 +50,9 @@ def test_a_band_is_that_of_linear_regression():
 
 @pytest.mark.parametrize("linear", [False, True])
 def test_the_scatter_sums_each_points_own_gradient(linear):
-    data, _ = scale(sampled(random_model(3, 2, 4, 4), cube(20, 3)), linear)
+    data, _ = fit_scaling(sampled(random_model(3, 2, 4, 4), cube(20, 3)), linear)
     objective = Objective(data, PolynomialBasis(3, 1 + linear), Budget())
-    fit = moves.drawn(objective, 2, np.random.default_rng(0))
+    fit = moves.random_fit(objective, 2, np.random.default_rng(0))
     values, jacobians = fit.residual.values, fit.residual.jacobians
     alone = (Signal(values * row[:, None], jacobians * row[:, None]) for row in np.eye(20))
     gradients = np.array([fit.adjoint(objective.without_affine(signal)) for signal in alone])

@@ -14,8 +14,8 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import (
     Array,
     column_space,
-    nonzero,
     orthonormalise,
+    safe_divisor,
     symmetric_eigenpairs,
     unfold,
 )
@@ -51,7 +51,7 @@ def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
     return H * np.sqrt(monomials.multinomials(rests))[:, None, None, None]
 
 
-def condensed(H: Array) -> Array:
+def condense(H: Array) -> Array:
     """Return the fewest slices (K, m, m) with the same Gram matrix as H, scaled to a norm of 1."""
     m = H.shape[-1]
     if not H.any():
@@ -88,7 +88,7 @@ def _whiten(H: Array) -> tuple[Array, Array]:
     """Return the slices in coordinates x = V^T u where no direction is weak or unused, and V."""
     vectors, sizes = _curved_directions(H)
     inner = vectors / np.sqrt(sizes)
-    return condensed(inner.T @ H @ inner), vectors * np.sqrt(sizes)
+    return condense(inner.T @ H @ inner), vectors * np.sqrt(sizes)
 
 
 def _invariant_subspaces(X: Array, count: int) -> list[Array] | None:
@@ -157,7 +157,7 @@ def candidate_splits(H: Array, rng: np.random.Generator) -> list[tuple[float, li
     ranks = {len(sizes), *(int(at) + 1 for at in np.argsort(-drops)[:2] if drops[at])}
     for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
         inward, outward = (vectors[:, :m] * sizes[:m] ** p for p in (-power, power))
-        inner = condensed(inward.T @ H @ inward)
+        inner = condense(inward.T @ H @ inward)
         members, distances = _centraliser_basis(inner)
         gaps = distances[2 : m + 1] / np.maximum(distances[1:m], _COMMUTES)
         counts = list(2 + np.argsort(-gaps)[:_GAPS])
@@ -176,7 +176,7 @@ def _approximate_split(H: Array, members: Array, rng: np.random.Generator) -> li
     # Only the members whose eigenvalues cluster best are worth the test.
     values = np.sort(np.linalg.eigvals(draws).real)
     gaps = np.sort(np.diff(values, append=np.inf))[:, -len(members)]
-    gaps /= nonzero(np.ptp(values, axis=1))
+    gaps /= safe_divisor(np.ptp(values, axis=1))
     tested = draws[np.argsort(-gaps)[:_TESTED]]
     splits = (_evaluate_split(H, _invariant_subspaces(X, len(members))) for X in tested)
     return min(splits, key=lambda split: split[0])[1]
@@ -198,7 +198,7 @@ def extended_splits(H: Array, blocks: list[Array]) -> list[list[Array]]:
     """Return splits with one more variable, alone or in an existing block, likeliest first."""
     rest, options = remainder(H, blocks), []
     # A block of its own leaves slices of rank one, and a larger block couples to its old variables.
-    values, vectors = np.linalg.eigh(condensed(rest)[:_TESTED])
+    values, vectors = np.linalg.eigh(condense(rest)[:_TESTED])
     for direction in vectors[np.arange(len(values)), :, np.abs(values).argmax(axis=1)]:
         options.append([*blocks, direction[:, None]])
     alone = min(options, key=lambda option: np.linalg.norm(remainder(H, option)), default=None)

@@ -16,10 +16,10 @@ from unbraid.numerics.linalg import (
     Array,
     column_norms,
     column_space,
-    nonzero,
     orthonormalise,
     rms,
-    svd,
+    safe_divisor,
+    thin_svd,
 )
 from unbraid.numerics.optimiser import cholesky_solver
 
@@ -71,14 +71,14 @@ def as_one_block(source: Polynomial) -> BlockModel:
     if varying.any():
         E, C = source.exponents[varying], source.coefficients[:, varying]
         used = E.any(axis=0)
-        W, G = _factor_outputs(C / nonzero(column_norms(C)), C)
+        W, G = _factor_outputs(C / safe_divisor(column_norms(C)), C)
         blocks.append(Block(np.eye(E.shape[1])[:, used], W, Polynomial(E[:, used], G)))
     return BlockModel(blocks, offset=offset, inputs=source.inputs, outputs=source.outputs)
 
 
 def _factor_outputs(effects: Array, C: Array) -> tuple[Array, Array]:
     """Factor C as W G, where W spans the columns of `effects`, which are those of C rescaled."""
-    scales = 1 / nonzero(column_norms(effects.T))
+    scales = 1 / safe_divisor(column_norms(effects.T))
     vectors, sizes = column_space(effects * scales[:, None])
     W = _echelon_basis(vectors[:, sizes > 10 * _NEGLIGIBLE * sizes[0]] / scales[:, None], scales)
     return W, C[_pivot_rows(W)]
@@ -93,7 +93,7 @@ class Assembly:
         self.V = [_echelon_basis(self.inward @ V, scaling.input_scale) for V in found.blocks]
         plenty = 1 if found.error <= setting.tolerance else 3
         rows = setting.rows(found.sizes, found.degree, plenty=plenty, real=True)
-        self.spreads = [nonzero(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
+        self.spreads = [safe_divisor(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
         means = [scaling.input_mean @ V for V in self.V]
         self.centres = list(map(_round_centre, means, self.spreads))
         blocks = [scaling.directions.T @ V / s for V, s in zip(self.V, self.spreads, strict=True)]
@@ -161,7 +161,7 @@ class Assembly:
         if not kept.any():
             return []
         vectors, sizes = column_space((effects * kept).T)
-        scales = 1 / nonzero(scaling.output_scale)
+        scales = 1 / safe_divisor(scaling.output_scale)
         least = min(self._noise_floor(0) / 100 + _NEGLIGIBLE * self.target_norm, sizes[0] / 2)
         W = _echelon_basis(vectors[:, sizes > least] / scales[:, None], scales)
         return [
@@ -198,7 +198,9 @@ class Assembly:
             if np.linalg.norm(parts[top]) > self._noise_floor(n * np.sum(top)):
                 break
             degree -= 1
-        _, sizes, directions = svd(parts[(degrees <= degree) & (degrees >= min(lowest, degree))])
+        _, sizes, directions = thin_svd(
+            parts[(degrees <= degree) & (degrees >= min(lowest, degree))]
+        )
         least = max(self._noise_floor(len(terms) + n), self.hidden_noise * sizes.max(initial=0))
         rank = int(np.count_nonzero(sizes > least))
         return terms[degrees <= degree], directions[: max(rank, 1)].T
@@ -230,7 +232,7 @@ class Assembly:
         count = fit.rows.count / (1 if fit.rows.data.J is None else (1 + m) / 2)
         hidden = self.hidden_noise * float(np.linalg.norm(L))
         floor = max(self._noise_floor(n + m) / np.sqrt(count), hidden)
-        outputs, sizes, _ = svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
+        outputs, sizes, _ = thin_svd(L @ scipy.linalg.null_space(V.T, rcond=1e-9) if V.size else L)
         free = outputs[:, sizes > floor]
         others = np.eye(n) - free @ free.T
         # As far as it can, a block's slope goes to the outputs that it has already.

@@ -32,7 +32,7 @@ class BlockError(Criterion[BlockFit]):
     def allowed(self, fit: BlockFit) -> bool:
         return self.sizes is None or sorted(fit.sizes) == sorted(self.sizes)
 
-    def sufficient(self, fit: BlockFit) -> bool:
+    def is_sufficient(self, fit: BlockFit) -> bool:
         is_exact = fit.error <= self.setting.tolerance
         return (is_exact or fit.noise < (self.tol or 0)) and not self.degenerate(fit)
 
@@ -43,7 +43,7 @@ class BlockError(Criterion[BlockFit]):
     def error(self, fit: BlockFit) -> float:
         return fit.noise
 
-    def agrees(self, fit: BlockFit, best: BlockFit) -> bool:
+    def confirms(self, fit: BlockFit, best: BlockFit) -> bool:
         return abs(fit.noise - best.noise) <= _SAME_ERROR * best.noise
 
 
@@ -59,7 +59,7 @@ class Parsimony(BlockError):
         tested = fit.spare_equations > 0 and not self.degenerate(fit)
         return tested and fit.noise <= (self.tol or limit)
 
-    def better(self, fit: BlockFit, other: BlockFit, margin: float = 0.0) -> bool:
+    def is_better(self, fit: BlockFit, other: BlockFit, margin: float = 0.0) -> bool:
         """Return whether `fit` wins. The simpler fit does, unless its error is clearly larger."""
         simple, rich = sorted((fit, other), key=lambda fit: (fit.parameters, fit.noise))
         saved = rich.parameters - simple.parameters

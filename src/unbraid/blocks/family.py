@@ -10,7 +10,7 @@ import numpy as np
 
 from unbraid.blocks import algebra
 from unbraid.blocks.criterion import Parsimony
-from unbraid.blocks.fit import BlockFit, terms_of
+from unbraid.blocks.fit import BlockFit, count_terms
 from unbraid.blocks.setting import BlockSetting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
@@ -85,7 +85,7 @@ class BlockFamily:
     def is_affordable(self, blocks: list[Array], degree: int) -> bool:
         """Return whether the samples determine such blocks, and many fits of them are cheap."""
         sizes, setting = [V.shape[1] for V in blocks], self.setting
-        small = terms_of(sizes, setting.m, degree) <= _MAX_SEARCH_TERMS
+        small = count_terms(sizes, setting.m, degree) <= _MAX_SEARCH_TERMS
         return small and setting.determines(sizes, degree)
 
     def search_locally(self, start: BlockFit, criterion: Parsimony) -> BlockFit:
@@ -101,7 +101,7 @@ class BlockFamily:
                 is_open = seen[sizes] < _MAX_VISITS and sizes != (m,)
                 if is_open and self.is_affordable(blocks, fit.degree):
                     trial = self.optimise_briefly(self.fit(blocks, fit.degree))
-                    yield self.optimise_briefly(trial) if criterion.better(trial, fit) else trial
+                    yield self.optimise_briefly(trial) if criterion.is_better(trial, fit) else trial
 
         *_, best = start, *local_search(start, move, criterion)
         return self.optimise(best)
@@ -159,4 +159,4 @@ def block_hessians(fit: BlockFit, block: int) -> Array:
     """Return the Hessian slices (K, size, size) of one fitted block, in its own variables."""
     size = fit.sizes[block]
     own = Polynomial(monomials.up_to(size, fit.degree), fit.coefficients(block).T)
-    return algebra.condensed(algebra.hessian_slices(own, np.ones(size)))
+    return algebra.condense(algebra.hessian_slices(own, np.ones(size)))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from unbraid.functions import monomials
-from unbraid.numerics.linalg import Array, column_norms, nonzero, orthonormalise
+from unbraid.numerics.linalg import Array, column_norms, orthonormalise, safe_divisor
 from unbraid.numerics.optimiser import DenseEquations
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
@@ -81,7 +81,7 @@ def _gradient_coefficients(C: Array, size: int, degree: int) -> Array:
     return gradient
 
 
-def terms_of(sizes: Sequence[int], m: int, degree: int) -> int:
+def count_terms(sizes: Sequence[int], m: int, degree: int) -> int:
     """Return the number of coefficients in each output for blocks of these sizes in m inputs."""
     return 1 + m + sum(monomials.count(size, degree) - 1 - size for size in sizes)
 
@@ -108,7 +108,7 @@ class BlockFit:
         self.design = np.hstack([rows.table(np.eye(m), 1), *tables])
         ends = np.cumsum([1 + m, *(table.shape[1] for table in tables)]).tolist()
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))
-        norms = nonzero(column_norms(self.design))
+        norms = safe_divisor(column_norms(self.design))
         ridged = np.vstack([self.design / norms, _RIDGE * np.eye(len(norms))])
         Q, R = scipy.linalg.qr(ridged, mode="economic", check_finite=False)
         self._Q = Q[: len(self.design)]

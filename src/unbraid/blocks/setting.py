@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.blocks import algebra
-from unbraid.blocks.fit import BlockFit, Rows, terms_of
+from unbraid.blocks.fit import BlockFit, Rows, count_terms
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import rounding_steps
 from unbraid.functions.samples import Samples
-from unbraid.numerics.linalg import Array, least_squares, nonzero
-from unbraid.problem.definition import POINT_STREAM, Problem, drawn
-from unbraid.problem.scaling import Data, Scaling, scale, scaled
+from unbraid.numerics.linalg import Array, least_squares, safe_divisor
+from unbraid.problem.definition import POINT_STREAM, Problem, draw_points
+from unbraid.problem.scaling import Data, Scaling, apply_scaling, fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.search.stepwise import PATIENCE
-from unbraid.static.coupled import GAINING, SPARE_POINTS
+from unbraid.static.coupled import NO_GAIN_RATIO, SPARE_POINTS
 
 # One least-squares problem of this many columns takes most of a minute.
 MAX_TERMS = 6500
@@ -53,7 +53,7 @@ class BlockSetting:
     def of(
         cls, problem: Problem, budget: Budget, tolerance: float, degree: int | None
     ) -> "BlockSetting":
-        return cls(problem, *scale(problem.fitted, linear=False), budget, tolerance, degree)
+        return cls(problem, *fit_scaling(problem.fitted, linear=False), budget, tolerance, degree)
 
     @property
     def m(self) -> int:
@@ -78,14 +78,16 @@ class BlockSetting:
         `plenty` multiplies the number of equations for each unknown.
         """
         data, polynomial = self.data, self.problem.polynomial
-        terms = terms_of(sizes, self.m, degree)
+        terms = count_terms(sizes, self.m, degree)
         unknowns = min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)
         wanted = _ROWS_PER_UNKNOWN * unknowns * plenty + terms + _EXTRA_ROWS
         if polynomial is not None:
             scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
             if real:
-                points = drawn(*self.problem.bounds, wanted, POINT_STREAM + 3)
-                return Rows(scaled(Samples(points, polynomial(points)), scaling), self.budget, room)
+                points = draw_points(*self.problem.bounds, wanted, POINT_STREAM + 3)
+                return Rows(
+                    apply_scaling(Samples(points, polynomial(points)), scaling), self.budget, room
+                )
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
             Y = polynomial.values_at(scaling.input_mean + U @ scaling.directions.T)
@@ -98,23 +100,23 @@ class BlockSetting:
     @property
     def _to_solver_outputs(self) -> Array:
         """Return the matrix that maps the user's outputs to the solver's."""
-        return self.scaling.output_map / nonzero(self.scaling.output_scale)[:, None]
+        return self.scaling.output_map / safe_divisor(self.scaling.output_scale)[:, None]
 
     @cached_property
     def coupled(self) -> CoupledSource | None:
         """Return the function as one polynomial, or None if the samples are too few for that."""
         if (polynomial := self.problem.polynomial) is not None:
-            reach = nonzero(np.abs(self.problem.bounds).max(axis=0))
+            reach = safe_divisor(np.abs(self.problem.bounds).max(axis=0))
             inward = self.scaling.directions / reach[:, None]
             H: Array = inward.T @ algebra.hessian_slices(polynomial, reach) @ inward
-            H = algebra.condensed(np.einsum("kjab,jl->klab", H, self._to_solver_outputs))
+            H = algebra.condense(np.einsum("kjab,jl->klab", H, self._to_solver_outputs))
             return CoupledSource(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
         best, failures = None, 0
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
             if (found := self._fit_polynomial(degree)) is None:
                 break
-            if best is None or found[1] < GAINING * best.noise:
-                H = algebra.condensed(algebra.hessian_slices(found[0], np.ones(self.m)))
+            if best is None or found[1] < NO_GAIN_RATIO * best.noise:
+                H = algebra.condense(algebra.hessian_slices(found[0], np.ones(self.m)))
                 best, failures = CoupledSource(H, degree, found[1], bool(self.given_degree)), 0
             else:
                 best, failures = best._replace(settled=True), failures + 1
@@ -144,7 +146,7 @@ class BlockSetting:
             return True
         n, rows = self.data.Y.shape[1], Rows(self.data, self.budget)
         angles = sum(s * (self.m - s) for s in sizes)
-        unknowns = terms_of(sizes, self.m, degree) + angles / max(n, 1)
+        unknowns = count_terms(sizes, self.m, degree) + angles / max(n, 1)
         has_slopes = self.data.J is not None
         # At each point, a block shows its value and one slope for each of its own variables.
         needed = (monomials.count(s, degree) / (1 + s if has_slopes else 1) for s in sizes)

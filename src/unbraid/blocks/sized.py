@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.blocks import algebra
 from unbraid.blocks.family import BlockFamily, block_hessians, has_white_remainder, pareto_front
-from unbraid.blocks.fit import BlockFit, terms_of
+from unbraid.blocks.fit import BlockFit, count_terms
 from unbraid.blocks.setting import HIGHEST_DEGREE, MAX_TERMS
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array, column_space, orthonormalise, unfold
@@ -26,7 +26,7 @@ def fit_given_sizes(
     setting, coupled, budget = family.setting, family.setting.coupled, state.budget
     known = coupled.degree if coupled and coupled.settled else setting.given_degree
     degrees = [known] if known else range(2, HIGHEST_DEGREE + 1)
-    small = (d for d in degrees if terms_of(sizes, setting.m, d) <= MAX_TERMS)
+    small = (d for d in degrees if count_terms(sizes, setting.m, d) <= MAX_TERMS)
     usable = [d for d in small if setting.determines(sizes, d)]
     if not usable:
         raise InputError(
@@ -35,7 +35,7 @@ def fit_given_sizes(
         )
     for degree in usable:
         before, count = state.best, _RESTARTS if known else _RESTARTS // 10
-        with budget.limited(budget.left / min(len(usable), 3)):
+        with budget.limit_to(budget.left / min(len(usable), 3)):
             state = yield from offer(state, _fits_at_degree(state, family, sizes, degree, count))
         if state.best.error <= setting.tolerance or (state.best is before and degree > 4):
             break
@@ -81,7 +81,7 @@ def _restart_blocks(
     m, rng = family.setting.m, family.rng
     kept = [V for V in best.blocks if rng.random() < KEPT_SHARE] if best and number % 3 else []
     larger = [min(size + int(rng.random() < 0.5), max(m - 1, size)) for size in sizes] + [1]
-    small = terms_of(larger, m, degree) <= MAX_TERMS // 4
+    small = count_terms(larger, m, degree) <= MAX_TERMS // 4
     if number % 3 < 2 or not (small and family.setting.determines(larger, degree)):
         return _pack_blocks(kept, sizes, m, rng)
     spare = family.fit(_pack_blocks(kept, larger, m, rng), degree)

@@ -10,7 +10,7 @@ from unbraid.blocks import verdict
 from unbraid.blocks.assembly import Assembly, as_one_block
 from unbraid.blocks.criterion import BlockError, Parsimony
 from unbraid.blocks.family import BlockFamily
-from unbraid.blocks.fit import BlockFit, Rows, terms_of
+from unbraid.blocks.fit import BlockFit, Rows, count_terms
 from unbraid.blocks.recipe import find_finest_blocks
 from unbraid.blocks.setting import MAX_TERMS, BlockSetting
 from unbraid.blocks.sized import fit_given_sizes
@@ -18,22 +18,22 @@ from unbraid.blocks.verdict import BlockResult
 from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
 from unbraid.functions.balance import balanced_box
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.levels import samples_to_fit
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
-from unbraid.model.blocks import BlockModel, from_branches
+from unbraid.model.blocks import BlockModel, blocks_from_branches
 from unbraid.numerics.threads import one_thread
 from unbraid.problem import arguments, validation
 from unbraid.problem.definition import Request
-from unbraid.progress import Bar, Listener, listening
+from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.search.driver import State, drive
 from unbraid.static.recipe import recipe
 from unbraid.static.solve import solve
-from unbraid.static.units import checked_in_users_units
-from unbraid.verdict.outcome import delivered, with_categories
+from unbraid.static.units import check_on_unit_box
+from unbraid.verdict.outcome import warn_and_mark_stop, with_categories
 from unbraid.verdict.terms import Status
 
 # For m inputs, `algebra` solves an eigenproblem of order m^2.
@@ -68,17 +68,17 @@ def decouple_blocks(
     >>> sorted(unbraid.decouple_blocks(f).model.sizes)
     [1, 2]
     """
-    request = arguments.request(None, degree, "polynomial", False, tol, None)
+    request = arguments.build_request(None, degree, "polynomial", False, tol, None)
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
-    rng, source = checks.generator(seed), _check_source(source)
+    rng, source = checks.seeded_generator(seed), _check_source(source)
     if isinstance(source, Samples):
         source, bounds = samples_to_fit(source, bounds), None
-    with listening(progress) as listener, one_thread():
+    with progress_listener(progress) as listener, one_thread():
         budget = Budget(listener, seconds)
         box = (
             _common_bounds(source) if bounds is None and isinstance(source, Polynomial) else bounds
         )
-        problem = arguments.posed(source, box, None, request, 1)[1]
+        problem = arguments.pose_problem(source, box, None, request, 1)[1]
         setting = BlockSetting.of(problem, budget, validation.fit_tolerance(problem), degree)
         given = None if sizes is None else _check_sizes(sizes, setting)
         family = BlockFamily(setting, rng)
@@ -87,10 +87,12 @@ def decouple_blocks(
         if given is None and budget.stop is None:
             with budget.stoppable():
                 model = _prefer_branch_model(source, model, setting, bounds, Context(budget, rng))
-        result = verdict.judged(model, family, state, request, given, bounded=bounds is not None)
+        result = verdict.build_block_result(
+            model, family, state, request, given, bounded=bounds is not None
+        )
     if isinstance(source, Samples):
         result = with_categories(result, source.categories)
-    return delivered(result, budget.stop)
+    return warn_and_mark_stop(result, budget.stop)
 
 
 def _search_blocks(
@@ -119,9 +121,9 @@ def _search_blocks(
 
 def _check_source(source: object) -> Polynomial | Samples:
     """Return the source as a polynomial without a covariance or as samples, or else raise."""
-    source = foreign.converted(source) if foreign.recognised(source) else source
+    source = foreign.convert(source) if foreign.is_convertible(source) else source
     if isinstance(source, Polynomial):
-        return revised(source, covariance=None)
+        return replace_fields(source, covariance=None)
     if not isinstance(source, Samples):
         raise InputError(
             f"blocks are found in a Polynomial, or in Samples of one, not a {type(source).__name__}"
@@ -164,7 +166,7 @@ def _build_model(
         level = setting.scaling.output_mean + setting.problem.constant
         return BlockModel([], offset=level, inputs=source.inputs, outputs=source.outputs)
     degree = setting.coupled.degree if setting.coupled else 1
-    if terms_of([setting.m], setting.m, degree) > MAX_TERMS:
+    if count_terms([setting.m], setting.m, degree) > MAX_TERMS:
         raise InputError(f"no split was found, and one block would have over {MAX_TERMS:,} terms")
     return Assembly(family.fit([np.eye(setting.m)], degree), setting).model()
 
@@ -184,9 +186,9 @@ def _prefer_branch_model(
         return model
     degree = setting.given_degree if isinstance(source, Polynomial) else model.highest_degree
     request, context = Request(None, degree, False, max_rank=model.W.shape[1]), context.nested(1)
-    problem = arguments.posed(source, bounds, None, request, 1)[1]
+    problem = arguments.pose_problem(source, bounds, None, request, 1)[1]
     result = solve(problem, request, context, refit=False)
     if bounds is None:
-        result = checked_in_users_units(result, problem, request, context, recipe)
-    other = from_branches(result.model)
+        result = check_on_unit_box(result, problem, request, context, recipe)
+    other = blocks_from_branches(result.model)
     return other if result.status is Status.EXACT and other.rank <= model.rank else model

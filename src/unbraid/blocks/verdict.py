@@ -8,15 +8,15 @@ import numpy as np
 from unbraid.blocks import algebra
 from unbraid.blocks.criterion import LOUD_NOISE
 from unbraid.blocks.family import BlockFamily
-from unbraid.blocks.fit import BlockFit, terms_of
+from unbraid.blocks.fit import BlockFit, count_terms
 from unbraid.blocks.setting import MAX_TERMS
-from unbraid.functions.frozen import assembled, revised
+from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.blocks import Block, BlockModel
-from unbraid.numerics.linalg import Array, nonzero, unit_columns, variation
+from unbraid.numerics.linalg import Array, column_std, safe_divisor, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.driver import State
-from unbraid.tensor.kruskal import DEPENDENT
+from unbraid.tensor.kruskal import DEPENDENCE_TOLERANCE
 from unbraid.verdict.assess import assess
 from unbraid.verdict.doubts import notes_on_inputs
 from unbraid.verdict.facts import coupled_size, evidence_of
@@ -45,7 +45,7 @@ class BlockResult(Result):
         return None
 
 
-def judged(
+def build_block_result(
     model: BlockModel,
     family: BlockFamily,
     state: State[BlockFit] | None,
@@ -84,9 +84,9 @@ def judged(
             notes.append(static.StructureWithinBounds())
     if sizes is not None and model.rank > len(sizes):
         notes.append(static.LinearBlocksAdded())
-    return assembled(
+    return from_fields(
         BlockResult,
-        model=revised(model, bounds=np.array(problem.bounds)),
+        model=replace_fields(model, bounds=np.array(problem.bounds)),
         status=checked.status,
         error=checked.error,
         typed_notes=tuple(notes),
@@ -104,7 +104,7 @@ def _obstacles(family: BlockFamily) -> list[Note]:
     assert coupled is not None
     notes: list[Note] = [] if coupled.settled else [static.DegreeUnsettled(coupled.degree)]
     sizes = [V.shape[1] for V in family.exact_split]
-    if sizes != [m] and terms_of(sizes, m, coupled.degree) > MAX_TERMS:
+    if sizes != [m] and count_terms(sizes, m, coupled.degree) > MAX_TERMS:
         notes.append(static.BlocksTooLarge(tuple(sizes)))
     return notes
 
@@ -113,8 +113,11 @@ def _uniqueness(model: BlockModel, problem: Problem) -> tuple[Uniqueness, list[N
     """Return whether the split into blocks is the only one, and notes on why it is not."""
     if model.rank < 2:
         return Uniqueness.UNIQUE, []
-    scales = nonzero(problem.input_spread)[:, None]
-    if np.linalg.matrix_rank(unit_columns(model.V * scales), DEPENDENT) < model.V.shape[1]:
+    scales = safe_divisor(problem.input_spread)[:, None]
+    if (
+        np.linalg.matrix_rank(unit_columns(model.V * scales), DEPENDENCE_TOLERANCE)
+        < model.V.shape[1]
+    ):
         return Uniqueness.UNKNOWN, []
     slices = [_hessian_slices(block, problem) for block in model.blocks if block.degree > 1]
     notes: list[Note] = []
@@ -128,13 +131,13 @@ def _uniqueness(model: BlockModel, problem: Problem) -> tuple[Uniqueness, list[N
 def _hessian_slices(block: Block, problem: Problem) -> tuple[Array, Array]:
     """Return a block's Hessian slices: of its quadratic terms, by output, and of higher terms."""
     E, C = block.g.exponents, block.W / problem.spread[:, None] @ block.g.coefficients
-    reach, degrees = nonzero(variation(problem.fitted.points @ block.V)), E.sum(axis=1)
+    reach, degrees = safe_divisor(column_std(problem.fitted.points @ block.V)), E.sum(axis=1)
     quadratic, higher = (
         algebra.hessian_slices(Polynomial(E[kept], C[:, kept]), reach)
         for kept in (degrees == 2, degrees > 2)
     )
     size = np.hypot(np.linalg.norm(quadratic), np.linalg.norm(higher))
-    return quadratic.sum(axis=0) / size, algebra.condensed(higher)
+    return quadratic.sum(axis=0) / size, algebra.condense(higher)
 
 
 def _have_other_splits(first: tuple[Array, Array], second: tuple[Array, Array]) -> bool:

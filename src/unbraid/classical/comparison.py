@@ -10,7 +10,7 @@ from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.branch import plain_powers
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, column_norms, safe_divisor, unit_columns
 from unbraid.tensor import kruskal
 
 
@@ -33,7 +33,7 @@ def coefficient_error(model: Model, polynomial: Polynomial) -> Array:
         np.hstack([expanded.coefficients, -polynomial.coefficients]),
     )
     error, size = (column_norms(p.coefficients.T) for p in (difference, polynomial))
-    return checks.read_only(error / nonzero(size))
+    return checks.make_read_only(error / safe_divisor(size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +102,9 @@ def match(model: Model, reference: Model) -> Match:
 
 def _column_scales(reference: Array, columns: Array) -> tuple[Array, float]:
     """Return the scales that fit `reference` to `columns`, and the largest sine between a pair."""
-    scales = np.sum(reference * columns, axis=0) / nonzero(np.sum(reference**2, axis=0))
+    scales = np.sum(reference * columns, axis=0) / safe_divisor(np.sum(reference**2, axis=0))
     apart = np.linalg.norm(columns - reference * scales, axis=0)
-    return scales, float(np.max(apart / nonzero(np.linalg.norm(columns, axis=0)), initial=0.0))
+    return scales, float(np.max(apart / safe_divisor(np.linalg.norm(columns, axis=0)), initial=0.0))
 
 
 def _require_same_size(model: Model, other: Model | Polynomial, name: str) -> None:

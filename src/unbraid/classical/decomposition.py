@@ -62,9 +62,9 @@ def operating_points(
         raise InputError(f"function must be a Polynomial or a Model, not {type(function).__name__}")
     if bounds is None:
         bounds = balanced_box(function) if isinstance(function, Polynomial) else (-1, 1)
-    low, high = checks.box(bounds, function.inputs)
+    low, high = checks.validate_bounds(bounds, function.inputs)
     count = checks.whole_number(count, "count", 1)
-    return checks.generator(seed).uniform(low, high, (count, len(low)))
+    return checks.seeded_generator(seed).uniform(low, high, (count, len(low)))
 
 
 def jacobian_tensor(
@@ -86,7 +86,7 @@ def jacobian_tensor(
         raise InputError(f"function must be a Polynomial, a Model or Samples, not {kind}")
     if points is None:
         raise InputError("points are missing; give your own, or draw them with operating_points")
-    U, _ = checks.points_for(function, points)
+    U, _ = checks.input_rows(function, points)
     return function.jacobian(U).transpose(1, 2, 0)
 
 
@@ -112,7 +112,7 @@ def cpd(tensor: ArrayLike, rank: int, *, seed: int = 0) -> CPD:
     """
     J, rank = _check_tensor(tensor), checks.whole_number(rank, "rank", 1)
     with threads_for(J.size):
-        return compute_cpd(Decomposer(J), rank, checks.generator(seed))
+        return compute_cpd(Decomposer(J), rank, checks.seeded_generator(seed))
 
 
 def find_rank(
@@ -127,11 +127,11 @@ def find_rank(
     >>> unbraid.classical.find_rank(J).rank
     2
     """
-    J, tol = _check_tensor(tensor), float(checks.shaped(tol, "tol"))
+    J, tol = _check_tensor(tensor), float(checks.array_of_shape(tol, "tol"))
     if tol <= 0:
         raise InputError(f"tol must be above 0, not {tol:g}")
     most = None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1)
-    rng, bound = checks.generator(seed), rank_bound(*J.shape)
+    rng, bound = checks.seeded_generator(seed), rank_bound(*J.shape)
     last = bound if most is None else min(most, bound)
     with threads_for(J.size):
         decomposer = Decomposer(J)
@@ -146,11 +146,11 @@ def find_rank(
 def compute_cpd(decomposer: Decomposer, rank: int, rng: np.random.Generator) -> CPD:
     """Decompose a Jacobian tensor (n, m, N) with `rank` terms, and return read-only factors."""
     (W, V, H), error = decomposer(rank, rng)
-    return CPD(checks.read_only(V), checks.read_only(W), checks.read_only(H), error)
+    return CPD(checks.make_read_only(V), checks.make_read_only(W), checks.make_read_only(H), error)
 
 
 def _check_tensor(tensor: ArrayLike) -> Array:
-    J = checks.shaped(tensor, "tensor", outputs=None, inputs=None, points=None)
+    J = checks.array_of_shape(tensor, "tensor", outputs=None, inputs=None, points=None)
     if J.size == 0:
         raise InputError(f"tensor is empty: its shape is {J.shape}")
     return J

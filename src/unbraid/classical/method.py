@@ -20,7 +20,7 @@ from unbraid.static.criterion import Accuracy
 from unbraid.static.setup import Setup
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.tensor.cpd import Decomposer
-from unbraid.tensor.kruskal import proved_unique
+from unbraid.tensor.kruskal import is_provably_unique
 from unbraid.varpro.fit import Fit
 from unbraid.verdict.notes.static import DefaultMethodMayDoBetter
 from unbraid.verdict.outcome import with_notes
@@ -69,7 +69,9 @@ def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
 
     decomposer = Decomposer(J.transpose(1, 2, 0), watch)
     _, n, m = J.shape
-    least = decomposer.subspaces.least_rank_within(max(setup.tolerance, accuracy.leeway))
+    least = decomposer.subspaces.least_rank_within(
+        max(setup.tolerance, accuracy.max_sufficient_error)
+    )
     least = max(1, min(least, request.most or J.size))
     # With one input, or with the same Jacobian everywhere, any factors of the matrix will do.
     is_matrix = m == 1 or decomposer.subspaces.bases[2].shape[1] == 1
@@ -85,14 +87,14 @@ def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     for rank in range(least, most + 1):
         found = compute_cpd(decomposer, rank, context.rng)
         fit = _as_fit(*_fit_branches(found, data, degree, setup.tolerance), setup)
-        yield (state := state.taking(fit))
+        yield (state := state.with_incumbent(fit))
         watch(rank, found.error)
-        if found.error <= setup.tolerance or rank == request.most or accuracy.sufficient(fit):
+        if found.error <= setup.tolerance or rank == request.most or accuracy.is_sufficient(fit):
             break
     else:
         if request.tol is None:
             raise _refusal(f"no CPD of up to {most} terms is exact, and a larger one is not unique")
-    if not (is_matrix or proved_unique(found.V, found.W, found.H)):
+    if not (is_matrix or is_provably_unique(found.V, found.W, found.H)):
         raise _refusal(
             f"the CPD of rank {found.rank} is not unique, as far as Kruskal's and De Lathauwer's "
             "conditions can tell, so its factors need not be those of the branches"

@@ -13,7 +13,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, cosines, least_squares, nonzero, rms
+from unbraid.numerics.linalg import Array, column_cosines, least_squares, rms, safe_divisor
 from unbraid.tensor import kruskal
 
 # An offset this small relative to the values is rounding error, and the paper's model has none.
@@ -29,7 +29,7 @@ def minimum_points(W: ArrayLike, degree: int) -> int:
     >>> unbraid.classical.minimum_points([[1, 2], [-3, -1]], 3)
     4
     """
-    W = checks.shaped(W, "W", outputs=None, branches=None)
+    W = checks.array_of_shape(W, "W", outputs=None, branches=None)
     (n, r), degree = W.shape, checks.whole_number(degree, "degree", 1)
     return math.ceil((r * degree + kruskal.rank(W)) / max(n, 1))
 
@@ -68,7 +68,7 @@ def solve_branches(
     _require_enough_points(R, V, W, U, degree)
     offset = _offset_outside_range(W, Y)
     # Equations of one size keep a small output from drowning in the rounding of a large one.
-    weights = np.tile(1 / nonzero(rms(Y)), len(U))
+    weights = np.tile(1 / safe_divisor(rms(Y)), len(U))
     Y = Y - offset
     c = least_squares(R * weights[:, None], Y.ravel() * weights)
     # With as few points as the paper takes, the rounding in R itself shows. A longer float, where
@@ -92,7 +92,7 @@ def integrate_branches(
     """
     V, W = _check_factors(V, W)
     U, Y = _check_samples(V, W, points, values)
-    H = checks.shaped(H, "H", points=len(U), branches=V.shape[1])
+    H = checks.array_of_shape(H, "H", points=len(U), branches=V.shape[1])
     degree = checks.whole_number(degree, "degree", 1)
     C = np.zeros((V.shape[1], degree + 1))
     for index, (x, h) in enumerate(zip((U @ V).T, H.T, strict=True)):
@@ -110,7 +110,7 @@ def integrate_branches(
 
 def _offset_outside_range(W: Array, Y: Array) -> Array:
     """Return the part of the mean of Y that lies outside the range of W, or 0 if it is rounding."""
-    sizes = nonzero(rms(Y))
+    sizes = safe_divisor(rms(Y))
     scaled, mean = W / sizes[:, None], Y.mean(axis=0) / sizes
     rest = mean - scaled @ least_squares(scaled, mean)
     return rest * sizes * (np.abs(rest).max() > _NEGLIGIBLE_OFFSET)
@@ -132,8 +132,8 @@ def _design_matrix(V: np.ndarray, W: Array, U: Array, degree: int) -> np.ndarray
 
 
 def _check_factors(V: ArrayLike, W: ArrayLike) -> tuple[Array, Array]:
-    V = checks.shaped(V, "V", inputs=None, branches=None)
-    return V, checks.shaped(W, "W", outputs=None, branches=V.shape[1])
+    V = checks.array_of_shape(V, "V", inputs=None, branches=None)
+    return V, checks.array_of_shape(W, "W", outputs=None, branches=V.shape[1])
 
 
 def _check_samples(V: Array, W: Array, points: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
@@ -157,8 +157,8 @@ def _require_enough_points(R: Array, V: Array, W: Array, U: Array, degree: int) 
 
 def _independent_terms(V: Array, W: Array, power: int) -> int:
     """Return how many of the functions w_i (v_i^T u)^power are linearly independent."""
-    return int(np.sum(np.linalg.eigvalsh(cosines(W) * cosines(V) ** power) > 1e-12))
+    return int(np.sum(np.linalg.eigvalsh(column_cosines(W) * column_cosines(V) ** power) > 1e-12))
 
 
 def _rank(A: Array) -> int:
-    return int(np.linalg.matrix_rank(A / nonzero(rms(A)))) if A.size else 0
+    return int(np.linalg.matrix_rank(A / safe_divisor(rms(A)))) if A.size else 0

@@ -15,7 +15,7 @@ def kruskal_rank(matrix: ArrayLike) -> int:
     >>> unbraid.classical.kruskal_rank([[1, 0, 1], [0, 1, 1]])
     2
     """
-    low, high = kruskal_rank_range(checks.shaped(matrix, "matrix", rows=None, columns=None))
+    low, high = kruskal_rank_range(checks.array_of_shape(matrix, "matrix", rows=None, columns=None))
     if low < high:
         raise InputError(
             f"matrix has too many subsets of columns to check; its Kruskal rank is {low} to {high}"
@@ -29,10 +29,10 @@ def kruskal_condition(V: ArrayLike, W: ArrayLike, H: ArrayLike) -> bool:
     >>> unbraid.classical.kruskal_condition(np.eye(2), np.eye(2), [[1, 2], [3, 4]])
     True
     """
-    V = checks.shaped(V, "V", inputs=None, branches=None)
+    V = checks.array_of_shape(V, "V", inputs=None, branches=None)
     r = V.shape[1]
-    W = checks.shaped(W, "W", outputs=None, branches=r)
-    H = checks.shaped(H, "H", points=None, branches=r)
+    W = checks.array_of_shape(W, "W", outputs=None, branches=r)
+    H = checks.array_of_shape(H, "H", points=None, branches=r)
     low, high = map(sum, zip(*map(kruskal_rank_range, (V, W, H)), strict=True))
     if low < 2 * r + 2 <= high:
         raise InputError(

@@ -53,8 +53,12 @@ def record_options(command: Command) -> Command:
         metavar="FIRST:END",
         help="Only these rows of each file, as a Python slice.",
     )
-    run = options.columns("run", "The column that labels the records, or none. [default: found]")
-    time = options.columns("time", "The column that tells the time, or none. [default: found]")
+    run = options.columns_option(
+        "run", "The column that labels the records, or none. [default: found]"
+    )
+    time = options.columns_option(
+        "time", "The column that tells the time, or none. [default: found]"
+    )
     return rows(run(time(command)))
 
 
@@ -66,9 +70,9 @@ def refinement_options(command: Command) -> Command:
 def _identification_options(command: Command) -> Command:
     """Add the argument and the options of every command that fits a model to records alone."""
     files = click.argument("files", metavar="DATA...", nargs=-1, required=True)
-    inputs = options.columns("inputs", "The inputs' columns. [default: u, or all the rest]")
-    outputs = options.columns("outputs", "The outputs' columns. [default: y, or the last]")
-    reading = record_options(inputs(outputs(options.dialect(command))))
+    inputs = options.columns_option("inputs", "The inputs' columns. [default: u, or all the rest]")
+    outputs = options.columns_option("outputs", "The outputs' columns. [default: y, or the last]")
+    reading = record_options(inputs(outputs(options.dialect_options(command))))
     return files(_max_parameters_option(fitting.fit_options(reading)))
 
 
@@ -82,7 +86,7 @@ def read_records(
     chosen = given.pop("rows")
     parts = [
         sources.records_of(
-            *options.content(file), choices, dialect, known, chosen, forecast=forecast
+            *options.read_input(file), choices, dialect, known, chosen, forecast=forecast
         )
         for file in files
     ]
@@ -111,7 +115,7 @@ def read_system(file: str, name: str | None) -> Any:
     """Return the dynamic model in a file. `name` chooses among those in a .mat file."""
     from unbraid.io import sources
 
-    system = sources.read_model(*options.content(file), name)
+    system = sources.read_model(*options.read_input(file), name)
     if not hasattr(system, "simulate"):
         raise InputError(f"{file} holds no dynamic model; for a static one, use `unbraid eval`")
     return system
@@ -128,7 +132,7 @@ def read_system(file: str, name: str | None) -> Any:
 @click.option(
     "--order", type=int, metavar="N", help="Fit a state-space model of N states. [default: search]"
 )
-@options.jobs("With 2 or more, fit both kinds side by side.")
+@options.jobs_option("With 2 or more, fit both kinds side by side.")
 @_identification_options
 def identify(
     files: tuple[str, ...], kind: str, order: int | None, n_jobs: int, **given: Any

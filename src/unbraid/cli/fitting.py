@@ -15,7 +15,7 @@ import click
 import unbraid
 from unbraid.cli import options
 from unbraid.cli.options import Command
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.options import BasisName
 
 EXIT_UNSOUND = 1
@@ -54,12 +54,12 @@ _SHARED = [
     ),
     click.option("--simplify", is_flag=True, help="Name branches and round factors, if they fit."),
     click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file."),
-    options.report,
+    options.report_option,
     click.option(
         "--full", is_flag=True, help="Print everything, even if it does not fit a screen."
     ),
-    options.digits,
-    options.as_json,
+    options.digits_option,
+    options.json_option,
 ]
 
 
@@ -122,7 +122,7 @@ class Delivery:
             )
             steps.callback(self._show, result, "\n" if notes else "", to_json)
             if self.output is not None:
-                with options.writing(self.output):
+                with options.naming_write_errors(self.output):
                     result.model.save(self.output)
         if result.status in (unbraid.Status.MISSED, unbraid.Status.STOPPED):
             options.warn(str(note) for note in result.typed_notes if note.explains is result.status)
@@ -133,13 +133,15 @@ class Delivery:
             click.echo(json.dumps(to_json(result)))
         else:
             notes = tuple(note for note in result.typed_notes if not note.is_hazard)
-            summary = revised(result, typed_notes=notes).summary(digits=self.digits, full=self.full)
+            summary = replace_fields(result, typed_notes=notes).summary(
+                digits=self.digits, full=self.full
+            )
             click.echo(gap + summary)
 
     def _write_report(self, result: Any, notes: Sequence[str]) -> None:
         if self.report is not None:
             origin = [f"File: {Path(file).name}" for file in self.sources if file != "-"]
-            with options.writing(self.report):
+            with options.naming_write_errors(self.report):
                 unbraid.report(result, self.report, notes=[*origin, *notes])
 
 

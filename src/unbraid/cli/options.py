@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not text.")
-digits = click.option(
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, not text."
+)
+digits_option = click.option(
     "--digits",
     type=click.IntRange(1, 17),
     default=6,
@@ -26,7 +28,7 @@ digits = click.option(
     metavar="N",
     help="Significant digits in the equations.",
 )
-report = click.option(
+report_option = click.option(
     "--report", metavar="PAGE.html", help="Write a page with plots and equations."
 )
 
@@ -41,7 +43,7 @@ _DIALECT = {
 }
 
 
-def dialect(command: Command) -> Command:
+def dialect_options(command: Command) -> Command:
     """Add the options that describe a file's format."""
     for name, (kind, metavar, text) in reversed(_DIALECT.items()):
         command = click.option(f"--{name}", type=kind, metavar=metavar, help=text)(command)
@@ -56,19 +58,19 @@ def pop_reading_options(given: dict[str, Any], roles: Iterable[str]) -> tuple["C
     return choices, sources.Dialect(**{name: given.pop(name) for name in _DIALECT})
 
 
-def columns(role: str, text: str) -> Callable[[Command], Command]:
+def columns_option(role: str, text: str) -> Callable[[Command], Command]:
     """Return the option that chooses the columns for a role, with `text` as its help."""
     return click.option(f"--{role}", multiple=True, metavar="COLUMNS", help=text)
 
 
-def jobs(text: str) -> Callable[[Command], Command]:
+def jobs_option(text: str) -> Callable[[Command], Command]:
     """Return the --jobs option, with `text` as its help."""
     return click.option(
         "--jobs", "-j", "n_jobs", type=int, default=1, show_default=True, metavar="N", help=text
     )
 
 
-def content(file: str) -> tuple[bytes, str]:
+def read_input(file: str) -> tuple[bytes, str]:
     """Return the bytes of a file, or of standard input for -, and its name for messages."""
     if file != "-":
         from unbraid.io.opening import read_file
@@ -94,7 +96,7 @@ def check_targets(targets: Iterable[str | None], sources: Iterable[str]) -> None
 
 
 @contextmanager
-def writing(output: str | None) -> Iterator[None]:
+def naming_write_errors(output: str | None) -> Iterator[None]:
     """Convert an OSError from writing the file `output` to an InputError."""
     try:
         yield
@@ -102,12 +104,12 @@ def writing(output: str | None) -> Iterator[None]:
         raise InputError(f"cannot write {output}: {error.strerror or error}") from None
 
 
-def deliver(text: str, output: str | None) -> None:
+def write_output(text: str, output: str | None) -> None:
     """Write the text to the file `output`, or to standard output if that is None."""
     if output is None:
         click.echo(text, nl=False)
     else:
-        with writing(output):
+        with naming_write_errors(output):
             files.write_atomically(output, text)
 
 

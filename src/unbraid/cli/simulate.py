@@ -12,7 +12,7 @@ import numpy as np
 import unbraid
 from unbraid.cli import documents, dynamic, fitting, options
 from unbraid.errors import InputError
-from unbraid.functions.text import counted, listing, plural
+from unbraid.functions.text import format_count, format_list, plural
 from unbraid.numerics.linalg import Array, rms
 
 if TYPE_CHECKING:
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("file", metavar="MODEL")
 @click.argument("data")
-@options.columns("inputs", "The inputs' columns. [default: by their names]")
-@options.columns("outputs", "Measured outputs, to start from and to compare with.")
+@options.columns_option("inputs", "The inputs' columns. [default: by their names]")
+@options.columns_option("outputs", "Measured outputs, to start from and to compare with.")
 @click.option(
     "--start",
     type=click.IntRange(0),
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 @dynamic.record_options
 @dynamic.model_option
 @click.option("--output", "-o", metavar="OUTPUTS.csv", help="Write to this file.")
-@options.as_json
-@options.dialect
+@options.json_option
+@options.dialect_options
 def simulate(
     file: str,
     data: str,
@@ -83,7 +83,7 @@ def simulate(
         text = write.records_side_by_side(system.outputs, runs)
     else:
         text = write.records_by_line(system.outputs, runs, origins)
-    options.deliver(text, output)
+    options.write_output(text, output)
     sys.exit(fitting.EXIT_UNSOUND if faults else 0)
 
 
@@ -126,7 +126,7 @@ def _first_outputs(system: Any, found: "Records", starts: list[int]) -> list[Arr
     if cold:
         unit = plural(found.origins.unit) if len(cold) > 1 else found.origins.unit
         found.warnings.append(
-            f"An output is missing at {unit} {listing(cold, 8)}, where the model needs it to "
+            f"An output is missing at {unit} {format_list(cold, 8)}, where the model needs it to "
             "start, so it starts without any."
         )
     return firsts
@@ -172,9 +172,9 @@ def _error_notes(
         return []
     span = f"from sample {starts[0]} on" if len(set(starts)) == 1 else "after each record's start"
     if not known.all():
-        span += f", on {counted(int(known.any(axis=1).sum()), 'measured sample')}"
+        span += f", on {format_count(int(known.any(axis=1).sum()), 'measured sample')}"
     pairs = (f"{system.outputs[k]} {errors[k]:.4g}" for k in np.flatnonzero(scored))
-    return [f"RMS error {span}: {listing(pairs)}"]
+    return [f"RMS error {span}: {format_list(pairs)}"]
 
 
 def _forecast_hint(found: "Records", starts: list[int]) -> list[str]:

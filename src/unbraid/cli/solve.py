@@ -82,13 +82,17 @@ def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | s
     show_default=True,
     help="The default solver, or the paper's method.",
 )
-@options.jobs("Processes for restarts, folds and scales; -1 for all cores.")
-@options.columns("inputs", "The inputs' columns [default: the rest], or their order in formulas.")
-@options.columns("outputs", "The outputs' columns. [default: the last]")
-@options.columns("jacobians", "The derivatives' columns: the first output's, then the second's.")
-@options.columns("weights", "A column of weights, or one for each output.")
-@options.columns("exponents", "In a table of terms, the exponents. [default: the rest]")
-@options.columns("coefficients", "In a table of terms, a column for each output.")
+@options.jobs_option("Processes for restarts, folds and scales; -1 for all cores.")
+@options.columns_option(
+    "inputs", "The inputs' columns [default: the rest], or their order in formulas."
+)
+@options.columns_option("outputs", "The outputs' columns. [default: the last]")
+@options.columns_option(
+    "jacobians", "The derivatives' columns: the first output's, then the second's."
+)
+@options.columns_option("weights", "A column of weights, or one for each output.")
+@options.columns_option("exponents", "In a table of terms, the exponents. [default: the rest]")
+@options.columns_option("coefficients", "In a table of terms, a column for each output.")
 @click.option(
     "--tensors",
     multiple=True,
@@ -96,7 +100,7 @@ def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | s
     help="Arrays (n, m), (n, m, m), ... to sum as forms.",
 )
 @click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
-@options.dialect
+@options.dialect_options
 @click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
 @dynamic.model_option
 @dynamic.periodic_option
@@ -147,7 +151,7 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     _refuse_options(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
     choices, dialect = options.pop_reading_options(given, _ROLES)
     reading = sources.from_several(
-        [*map(options.content, files)], choices, dialect, given.pop("drop_missing")
+        [*map(options.read_input, files)], choices, dialect, given.pop("drop_missing")
     )
     if hasattr(reading.source, "simulate"):
         raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")

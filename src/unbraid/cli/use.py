@@ -8,16 +8,16 @@ import numpy as np
 
 import unbraid
 from unbraid.cli import documents, options
-from unbraid.functions.categories import described
-from unbraid.functions.text import counted, listing
-from unbraid.model.equations import joined
+from unbraid.functions.categories import describe_categories
+from unbraid.functions.text import format_count, format_list
+from unbraid.model.equations import join_sections
 
 
 @click.command()
 @click.argument("file", metavar="MODEL.json")
-@options.report
-@options.digits
-@options.as_json
+@options.report_option
+@options.digits_option
+@options.json_option
 def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
     """Print a saved model as equations.
 
@@ -29,30 +29,30 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
     model = unbraid.load(file)
     options.check_targets([report], [file])
     if report is not None:
-        with options.writing(report):
+        with options.naming_write_errors(report):
             unbraid.report(model, report)
     if as_json:
         click.echo(json.dumps(documents.of_model(model)))
     else:
         function = model.function if hasattr(model, "simulate") else model
-        size = counted(model.n_parameters, "parameter")
+        size = format_count(model.n_parameters, "parameter")
         if model.rank is None:
             click.echo(f"{function}\n\nA coupled model with {size}")
         else:
-            equations = joined(function.equation_sections(digits), headings=True)
+            equations = join_sections(function.equation_sections(digits), headings=True)
             click.echo(f"{equations}\n\nA model with {function.size_in_words} and {size}")
-            for line in described(function.categories):
+            for line in describe_categories(function.categories):
                 click.echo(line)
 
 
 @click.command("eval")
 @click.argument("file", metavar="MODEL.json")
 @click.argument("table", metavar="POINTS")
-@options.columns("inputs", "The columns, in the model's order. [default: by their names]")
+@options.columns_option("inputs", "The columns, in the model's order. [default: by their names]")
 @click.option("--jacobian", is_flag=True, help="Add a column for each first derivative.")
 @click.option("--output", "-o", metavar="VALUES.csv", help="Write to this file.")
-@options.as_json
-@options.dialect
+@options.json_option
+@options.dialect_options
 def evaluate(
     file: str,
     table: str,
@@ -79,7 +79,9 @@ def evaluate(
         raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None
-    U, found = sources.points_of(*options.content(table), model, chosen, sources.Dialect(**dialect))
+    U, found = sources.points_of(
+        *options.read_input(table), model, chosen, sources.Dialect(**dialect)
+    )
     for note in found.notes:
         click.echo(note, err=True)
     options.warn(found.warnings)
@@ -92,9 +94,11 @@ def evaluate(
         (~np.isfinite(values).all(axis=1), "with values too large for a float"),
     ):
         if rows.any():
-            numbers = listing((str(found.rows[row]) for row in np.flatnonzero(rows).tolist()), 8)
+            numbers = format_list(
+                (str(found.rows[row]) for row in np.flatnonzero(rows).tolist()), 8
+            )
             options.warn(
-                [f"{counted(int(rows.sum()), 'point')} {what}, at {found.unit} {numbers}."]
+                [f"{format_count(int(rows.sum()), 'point')} {what}, at {found.unit} {numbers}."]
             )
     if as_json:
         text = (
@@ -102,8 +106,8 @@ def evaluate(
             + "\n"
         )
     else:
-        text = write.predictions(model, values, slopes)
-    options.deliver(text, output)
+        text = write.predictions_csv(model, values, slopes)
+    options.write_output(text, output)
 
 
 @click.command()
@@ -132,7 +136,7 @@ def export(file: str, target: str | None, output: str | None, **choices: Any) ->
     """
     model = unbraid.load(file)
     options.check_targets([output], [file])
-    with options.writing(output):
+    with options.naming_write_errors(output):
         text = unbraid.export(model, target, path=output, **choices)
     if output is None:
         click.echo(text, nl=False)

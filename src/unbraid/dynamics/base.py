@@ -16,9 +16,9 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, frames
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.model import files
-from unbraid.model.document import as_text
+from unbraid.model.document import format_json
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 
@@ -92,7 +92,7 @@ class System(Frozen):
     @cached_property
     def jacobian_at_rest(self) -> Array:
         """Return the function's Jacobian at the state of rest."""
-        return checks.read_only(self.function.jacobian(self._rest_arguments))
+        return checks.make_read_only(self.function.jacobian(self._rest_arguments))
 
     @property
     def _rest_arguments(self) -> Array:
@@ -101,7 +101,7 @@ class System(Frozen):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, which `unbraid.load` reads."""
-        files.write_atomically(path, as_text(self.to_document()) + "\n")
+        files.write_atomically(path, format_json(self.to_document()) + "\n")
 
     def to_document(self) -> dict[str, Any]:
         """Return the content of the model's JSON file."""
@@ -116,13 +116,13 @@ class System(Frozen):
     @property
     def size_in_words(self) -> str:
         """Return the numbers of signals, states and branches as text."""
-        sizes = [counted(len(self.inputs), "input"), counted(len(self.outputs), "output")]
+        sizes = [format_count(len(self.inputs), "input"), format_count(len(self.outputs), "output")]
         if self._kind != "narx":
-            sizes.append(counted(self.feedback_loop.hidden, "state"))
+            sizes.append(format_count(self.feedback_loop.hidden, "state"))
         form = (
             f"{self.n_nonlinear} nonlinear coefficients"
             if self.rank is None
-            else counted(self.rank, "branch")
+            else format_count(self.rank, "branch")
         )
         return ", ".join([*sizes, form])
 
@@ -147,7 +147,7 @@ class System(Frozen):
         loop, end = self.feedback_loop, self.feedback_loop.memory + len(y)
         if end >= len(Z):
             raise InputError(
-                f"y_start has {counted(len(y), 'sample')}, but needs fewer than the "
+                f"y_start has {format_count(len(y), 'sample')}, but needs fewer than the "
                 f"{len(Z) - loop.memory} of u; it is copied, not simulated"
             )
         Z[: loop.memory, loop.width :] = Z[loop.memory :, loop.width :].mean(axis=0)
@@ -191,10 +191,10 @@ class System(Frozen):
         if len(starts) != len(inputs):
             raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
         example = signals.list_records(like)[0] if signals.is_several(like) else like
-        flat = np.ndim(frames.collected(example)) < 2 and len(self.outputs) == 1
+        flat = np.ndim(frames.collect_if_lazy(example)) < 2 and len(self.outputs) == 1
         outputs = []
         for record, first in zip(inputs, starts, strict=True):
-            Z, warning = self._run(record, first, checks.flag(periodic, "periodic"), table)
+            Z, warning = self._run(record, first, checks.validate_flag(periodic, "periodic"), table)
             if warning is not None:
                 warnings.warn(warning, stacklevel=3)
             y = Z[self.feedback_loop.memory :, self.feedback_loop.observed].copy()
@@ -206,7 +206,7 @@ def signal_names(
     inputs: Names, outputs: Names, m: int, n: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return checked names for m inputs and n outputs. Lone ones default to u and y."""
-    left, right = checks.signature(inputs, outputs, m, n)
+    left, right = checks.variable_names(inputs, outputs, m, n)
     left = ("u",) if inputs is None and m == 1 and "u" not in right else left
     right = ("y",) if outputs is None and n == 1 and "y" not in left else right
     if shared := set(left) & set(right):

@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Signals
-from unbraid.dynamics.fitting.solve import Options, options
+from unbraid.dynamics.fitting.solve import Options, validate_options
 from unbraid.dynamics.narx import best_narx
-from unbraid.dynamics.result import DynamicResult, announced
+from unbraid.dynamics.result import DynamicResult, announce_result
 from unbraid.dynamics.state_space import best_state_space
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
@@ -19,7 +19,7 @@ from unbraid.functions import checks
 from unbraid.numerics.linalg import rms
 from unbraid.numerics.workers import Workers
 from unbraid.options import BasisName
-from unbraid.progress import Bar, Listener, listening
+from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Stop
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
@@ -63,12 +63,12 @@ def identify(
     >>> print(result.status, result.model.poles[0].real.round(6))
     exact 0.5
     """
-    asked = options(
+    asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
-    data = measured(u, y, inputs, outputs)
+    data = prepare_data(u, y, inputs, outputs)
     workers = Workers(checks.job_count(n_jobs))
-    with listening(progress) as listener:
+    with progress_listener(progress) as listener:
         fits = [*_search_both_kinds(data, replace(asked, progress=listener), workers)]
     refusals = [fit.refusal for fit in fits if fit.refusal]
     found = sorted((fit.result for fit in fits if fit.result), key=lambda r: _ranking_key(r, tol))
@@ -77,7 +77,9 @@ def identify(
     stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
     best = found[0]
     others = [other for other in found if type(other.model) is not type(best.model)]
-    return announced(with_notes(best, _note_on_choice(best, others, refusals, stop, tol)), stop)
+    return announce_result(
+        with_notes(best, _note_on_choice(best, others, refusals, stop, tol)), stop
+    )
 
 
 class _KindResult(NamedTuple):
@@ -91,7 +93,7 @@ class _KindResult(NamedTuple):
 def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
     """Yield the searches for a state-space model, briefly for NARX, and in full if NARX leads."""
     begun, tol = time.monotonic(), asked.request.tol
-    brief = replace(asked, share=_BRIEF_SHARE if asked.request.unaided else 1.0)
+    brief = replace(asked, share=_BRIEF_SHARE if asked.request.is_open_ended else 1.0)
     part = 1 / (1 + brief.share)
 
     def for_next_fit(asked: Options, low: float, high: float, share: float = 1.0) -> Options:
@@ -105,7 +107,7 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
     # A worker gets its own copy, since this process adds to the data's cache while that is sent.
     narx_task = partial(_fit, best_narx, replace(data), replace(brief, progress=None))
     ahead = [narx_task] if workers.count > 1 else []
-    with workers.beside(ahead, wait=False) as answers:
+    with workers.run_in_background(ahead, wait=False) as answers:
         yield (
             first := _fit(
                 best_state_space, data, for_next_fit(asked, 0, part, 1 if ahead else part)

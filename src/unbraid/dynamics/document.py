@@ -25,7 +25,7 @@ def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
     }
     needed = prior is not None or any(fields.get("delays", ()))
-    function = document.of_polynomial(f) if isinstance(f, Polynomial) else f.to_document()
+    function = document.polynomial_entries(f) if isinstance(f, Polynomial) else f.to_document()
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,
@@ -45,16 +45,18 @@ def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     newer = _SINCE_VERSION_2[kind] if version > 1 else ()
     document.require_keys(content, _COMMON + _OWN_KEYS[kind] + newer, "the model")
     fields: dict[str, Any] = {
-        key: document.as_list(content[key], key) for key in ("inputs", "outputs")
+        key: document.require_list(content[key], key) for key in ("inputs", "outputs")
     }
-    fields |= {key: document.numbers(content[key], key, 2) for key in _OWN_KEYS[kind]}
+    fields |= {key: document.require_numbers(content[key], key, 2) for key in _OWN_KEYS[kind]}
     if "delays" in newer:
-        fields["delays"] = document.numbers(content["delays"], "delays", 1)
+        fields["delays"] = document.require_numbers(content["delays"], "delays", 1)
     if (prior := content.get("start")) is not None:
         document.require_keys(prior, tuple(_PRIOR_KEYS), "start")
-        parts = (document.numbers(prior[key], key, depth) for key, depth in _PRIOR_KEYS.items())
+        parts = (
+            document.require_numbers(prior[key], key, depth) for key, depth in _PRIOR_KEYS.items()
+        )
         fields["start"] = StatePrior(*parts)
     if isinstance(f := content["function"], dict) and "format" in f:
-        return kind, {**fields, "function": Model(**document.arguments(f))}
+        return kind, {**fields, "function": Model(**document.read_unscaled_arguments(f))}
     document.require_keys(f, document.POLYNOMIAL_KEYS, "function")
-    return kind, {**fields, "function": document.as_polynomial(f)}
+    return kind, {**fields, "function": document.read_polynomial(f)}

@@ -10,9 +10,9 @@ from unbraid.dynamics.systems import Names, Narx, StateSpace
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.foreign.common import classes_from
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 
 # A regressor code is this times the signal, plus the lag. 1 is y, 2 the first input, 0 padding.
 _SIGNAL = 1000
@@ -95,7 +95,7 @@ def from_pnlss(arrays: Mapping[str, Any], wanted: str | None) -> StateSpace:
     if name not in names:
         problem = "there are several models" if wanted is None else f"there is no model {wanted!r}"
         raise InputError(
-            f"{problem}; choose one (--model, or model= in Python) of {listing(names)}"
+            f"{problem}; choose one (--model, or model= in Python) of {format_list(names)}"
         )
 
     def field(key: str) -> Any:
@@ -111,4 +111,4 @@ def from_pnlss(arrays: Mapping[str, Any], wanted: str | None) -> StateSpace:
         system = StateSpace(*map(field, _MATRICES), **extras)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return revised(system, notes=(f"Read the model named {name}: {system.size_in_words}.",))
+    return replace_fields(system, notes=(f"Read the model named {name}: {system.size_in_words}.",))

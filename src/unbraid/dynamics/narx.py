@@ -5,16 +5,16 @@ from typing import Any
 
 from unbraid.dynamics import importing
 from unbraid.dynamics.data import signals
-from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.solve import Options, options, solve
+from unbraid.dynamics.fitting.solve import Options, solve, validate_options
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
+from unbraid.dynamics.result import DynamicResult, announce_result, dead_time_notes
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.dead_time import SAMPLES_PER_TERM
 from unbraid.dynamics.structures.lags import (
@@ -26,7 +26,7 @@ from unbraid.dynamics.structures.lags import (
 )
 from unbraid.dynamics.systems import Names, Narx
 from unbraid.errors import InputError
-from unbraid.functions.foreign.common import holds
+from unbraid.functions.foreign.common import holds_object_from
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.model import Model
 from unbraid.options import BasisName
@@ -79,13 +79,13 @@ def fit_narx(
     >>> unbraid.dynamics.fit_narx(u, y, y_lags=1, u_lags=0, rank=1, degree=3)
     <Result: exact, 1 branch, error ...>
     """
-    asked = options(
+    asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    data = measured(u, y, inputs, outputs)
+    data = prepare_data(u, y, inputs, outputs)
     past = None if y_lags is None else signals.parse_lags(y_lags, "y_lags", 1, len(data.outputs))
     driven = None if u_lags is None else signals.parse_lags(u_lags, "u_lags", 0, len(data.inputs))
-    return announced(*best_narx(data, asked, past, driven))
+    return announce_result(*best_narx(data, asked, past, driven))
 
 
 def best_narx(
@@ -152,11 +152,11 @@ def decouple_narx(
     >>> unbraid.dynamics.decouple_narx(system, u)
     <Result: exact, 1 branch, error ...>
     """
-    if holds(system, "sysidentpy"):
+    if holds_object_from(system, "sysidentpy"):
         system = importing.from_sysidentpy(system, signals_of)
     if not isinstance(system, Narx) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled Narx or sysidentpy's models, not {system!r:.80}")
-    asked = options(
+    asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
     U = signals.as_records(u, "u", len(system.inputs), system.inputs)
@@ -172,7 +172,7 @@ def decouple_narx(
     data = Measured(U, Y, system.inputs, system.outputs, [])
     points = Task.of(loop, _usable_records(data, loop)[0]).points(most=SAMPLED_ROWS)[0]
     known = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
-    return announced(*best_narx(data, asked, system.y_lags, system.u_lags, known))
+    return announce_result(*best_narx(data, asked, system.y_lags, system.u_lags, known))
 
 
 def _usable_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[str]]:

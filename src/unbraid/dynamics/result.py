@@ -20,7 +20,7 @@ from unbraid.verdict import screen, sentences
 from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes.dynamics import DeadTime
-from unbraid.verdict.outcome import Outcome, delivered, split_notes
+from unbraid.verdict.outcome import Outcome, split_notes, warn_and_mark_stop
 from unbraid.verdict.terms import Attempt, Uniqueness
 
 
@@ -73,18 +73,18 @@ class DynamicResult(Outcome):
         return tuple(str(note) for note in self.typed_notes if note.is_hazard)
 
     def _summary(self, digits: int | None, full: bool) -> str:
-        effects = effects_of(self)
+        effects = step_effects(self)
         headline = sentences.headline(self.status, effects.model)
         if self.error.max() <= LOOSEST_EXACT:
-            lines = [headline, *_relative_errors(self), *sizes(self), *self.notes]
+            lines = [headline, *_relative_errors(self), *parameter_count_lines(self), *self.notes]
             return screen.exact_layout(effects, None, lines, self.trials, digits, full)
         reason, other_notes = split_notes(self)
         lead = [
             screen.wrap_lines([headline, *reason]),
-            screen.error_table(errors_of(self), full),
-            screen.inputs_that_matter(influence_of(self), full),
+            screen.error_table(free_run_errors(self), full),
+            screen.inputs_that_matter(free_run_influence(self), full),
         ]
-        lines = [*sizes(self), *other_notes]
+        lines = [*parameter_count_lines(self), *other_notes]
         return screen.inexact_layout(lead, effects, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
@@ -94,7 +94,7 @@ class DynamicResult(Outcome):
         return f"<pre>{escape(self.summary())}</pre>"
 
 
-def errors_of(result: DynamicResult) -> Errors:
+def free_run_errors(result: DynamicResult) -> Errors:
     """Return the model's errors, with those of the best linear model and of any coupled one."""
     found = {"this model": result.error}
     for trial in result.trials:
@@ -106,7 +106,7 @@ def errors_of(result: DynamicResult) -> Errors:
     return Errors(heading, result.model.outputs, found, result.provenance.spread)
 
 
-def influence_of(result: DynamicResult) -> Influence | None:
+def free_run_influence(result: DynamicResult) -> Influence | None:
     """Return each input's share of the free run's variance, if there are several inputs."""
     if (shares := result.simulation_trace.shares) is None or not np.isfinite(shares).all():
         return None
@@ -114,13 +114,13 @@ def influence_of(result: DynamicResult) -> Influence | None:
     return Influence(heading, result.model.outputs, result.model.inputs, shares)
 
 
-def effects_of(result: DynamicResult) -> Effects:
+def step_effects(result: DynamicResult) -> Effects:
     """Return the effects of the terms of the step function, along the fitted runs."""
     assert not isinstance(result.model.function, Polynomial)
     return Effects(result.model.function, result.provenance.points)
 
 
-def sizes(result: DynamicResult) -> list[str]:
+def parameter_count_lines(result: DynamicResult) -> list[str]:
     """Return a line on the nonlinear parameters before and after, if a model was decoupled."""
     if result.n_coefficients is None:
         return []
@@ -154,11 +154,11 @@ def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[DeadTi
     return [DeadTime(name, delay) for name, delay in pairs if delay > 1]
 
 
-def announced(result: DynamicResult, stop: Stop | None) -> DynamicResult:
-    """Issue the result's warnings, those on stability too, and return it as `delivered` does."""
+def announce_result(result: DynamicResult, stop: Stop | None) -> DynamicResult:
+    """Issue all the result's warnings, and return it, marked as stopped if there is a `stop`."""
     for hazard in result.warned_notes:
         warnings.warn(hazard, StabilityWarning, stacklevel=3)
-    return delivered(result, stop, stacklevel=4)
+    return warn_and_mark_stop(result, stop, stacklevel=4)
 
 
 # Results that an earlier release pickled refer to these classes by their former names.

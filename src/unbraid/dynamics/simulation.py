@@ -4,7 +4,7 @@ import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, chunks, nonzero
+from unbraid.numerics.linalg import Array, row_chunks, safe_divisor
 
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
 _RUNAWAY = 1e3
@@ -34,7 +34,7 @@ def outside_range(
     """Return a mask of rows `start` to `end` beyond the fitted range; None if there is no range."""
     if isinstance(function, Polynomial) or (function.bounds is None and function.spans is None):
         return None
-    parts = (np.arange(start, end)[some] for some in chunks(end - start, len(loop.taps)))
+    parts = (np.arange(start, end)[some] for some in row_chunks(end - start, len(loop.taps)))
     with np.errstate(all="ignore"):
         return np.concatenate(
             [np.zeros(0, bool), *(function.outside(loop.arguments(Z, rows)) for rows in parts)]
@@ -75,7 +75,7 @@ def _first_runaway_row(loop: Loop, function: Function, Z: Array, start: int) -> 
         return None
     channels, _ = loop.wires
     fed = channels < loop.width
-    reach = _RUNAWAY * nonzero(np.abs(function.bounds[:, fed]).max(axis=0))
+    reach = _RUNAWAY * safe_divisor(np.abs(function.bounds[:, fed]).max(axis=0))
     if not (np.abs(Z[-1 - loop.memory :, channels[fed]]) > reach).any():
         return None
     return start + int((np.abs(Z[start:, channels[fed]]) > reach).any(axis=1).argmax())

@@ -24,10 +24,10 @@ from unbraid.numerics.linalg import (
     Array,
     column_norms,
     column_space,
-    mean_and_variation,
-    nonzero,
+    mean_and_std,
     rms,
-    svd,
+    safe_divisor,
+    thin_svd,
 )
 from unbraid.numerics.optimiser import DenseEquations, minimise
 
@@ -67,11 +67,11 @@ class StatePrior(Frozen):
     def __init__(
         self, mean: ArrayLike, root: ArrayLike, noise: ArrayLike, correlation: ArrayLike
     ) -> None:
-        mean = checks.shaped(mean, "mean", entries=None)
-        root = checks.shaped(root, "root", entries=len(mean), directions=None)
-        noise = checks.shaped(noise, "noise", outputs=None)
-        correlation = checks.shaped(correlation, "correlation", outputs=len(noise))
-        checks.require_moderate(np.c_[mean, root], "the prior of the state")
+        mean = checks.array_of_shape(mean, "mean", entries=None)
+        root = checks.array_of_shape(root, "root", entries=len(mean), directions=None)
+        noise = checks.array_of_shape(noise, "noise", outputs=None)
+        correlation = checks.array_of_shape(correlation, "correlation", outputs=len(noise))
+        checks.require_safe_magnitude(np.c_[mean, root], "the prior of the state")
         if (noise <= 0).any() or (np.abs(correlation) >= 1).any():
             raise InputError("noise must be above 0, and correlation between -1 and 1")
         self._set(mean=mean, root=root, noise=noise, correlation=correlation)
@@ -93,8 +93,8 @@ def validate_prior(prior: object, loop: Loop) -> StatePrior | None:
 
 def prior_of(states: Array, errors: Sequence[Array], spread: Array) -> StatePrior:
     """Return the prior from states (N, K), each run's errors (T, p), and output spreads (p,)."""
-    mean, sizes = mean_and_variation(states)
-    sizes = np.where(sizes > 0, sizes, _SMALL * nonzero(np.abs(mean)))
+    mean, sizes = mean_and_std(states)
+    sizes = np.where(sizes > 0, sizes, _SMALL * safe_divisor(np.abs(mean)))
     scaled = np.hstack(
         [((states - mean) / sizes).T / len(states) ** 0.5, _SMALL * np.eye(len(mean))]
     )
@@ -107,8 +107,8 @@ def prior_of(states: Array, errors: Sequence[Array], spread: Array) -> StatePrio
 
 def vague_prior(loop: Loop, Z: Array, y: Array) -> StatePrior:
     """Return a wide prior about zero, with almost no noise, for a model that has none."""
-    count, size = len(loop.state[0]), float(nonzero(np.abs(np.r_[y.ravel(), Z.ravel()]).max()))
-    noise = _SMALL * nonzero(rms(y))
+    count, size = len(loop.state[0]), float(safe_divisor(np.abs(np.r_[y.ravel(), Z.ravel()]).max()))
+    noise = _SMALL * safe_divisor(rms(y))
     return StatePrior(np.zeros(count), size * np.eye(count), noise, 0 * noise)
 
 
@@ -162,7 +162,7 @@ class _Window:
         self.rows = slice(loop.memory + len(y) - first - len(self.y), loop.memory + len(y) - first)
         self.Z[self.rows, loop.observed] = self.y
         # Condition the prior on the known inputs, which are correlated with the state.
-        sizes = _NOVELTY * nonzero(column_norms(prior.root[known].T))
+        sizes = _NOVELTY * safe_divisor(column_norms(prior.root[known].T))
         gains = prior.root[known] / sizes[:, None]
         precision = np.linalg.cholesky(np.eye(gains.shape[1]) + gains.T @ gains)
         shrunk = np.linalg.inv(precision).T
@@ -170,8 +170,8 @@ class _Window:
         self.root = prior.root[~known] @ shrunk
         self.mean = prior.mean[~known] + self.root @ (shrunk.T @ (gains.T @ deviation))
         # Only as many directions as there are unknown entries remain.
-        self.sizes = nonzero(column_norms(prior.root[~known].T))
-        axes, self.lengths, _ = svd(self.root / self.sizes[:, None])
+        self.sizes = safe_divisor(column_norms(prior.root[~known].T))
+        axes, self.lengths, _ = thin_svd(self.root / self.sizes[:, None])
         self.root = self.sizes[:, None] * axes * self.lengths
 
     def guesses(self) -> Iterator["_Estimate"]:
@@ -209,7 +209,7 @@ class _Estimate:
     @cached_property
     def jacobian(self) -> Array:
         """Return the Jacobian of the whitened run by z, from finite differences."""
-        steps = _SMALL / nonzero(self.window.lengths)
+        steps = _SMALL / safe_divisor(self.window.lengths)
         moved = self.window.residuals(self.z + np.diag(steps))
         return np.nan_to_num((self.residual - moved).T / steps, posinf=0, neginf=0)
 
@@ -235,7 +235,7 @@ class _Estimate:
     def with_best_factor(self) -> "_Estimate":
         """Return the estimate with the most likely factor c, penalising each doubling of c by 1."""
         data = self.residual + self.jacobian @ self.z
-        axes, gains, _ = svd(self.jacobian)
+        axes, gains, _ = thin_svd(self.jacobian)
         along, doublings = axes.T @ data, np.arange(50)
         across, variances = np.sum((data - axes @ along) ** 2), 4.0**doublings
         totals = gains**2 + variances[:, None]

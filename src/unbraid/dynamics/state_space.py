@@ -7,10 +7,10 @@ import numpy as np
 
 from unbraid.dynamics import simulation
 from unbraid.dynamics.data import signals
-from unbraid.dynamics.data.measured import Measured, measured
+from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.solve import Options, options, solve
+from unbraid.dynamics.fitting.solve import Options, solve, validate_options
 from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
@@ -19,16 +19,16 @@ from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS, FreeRun
 from unbraid.dynamics.output_error.moves import affine_model, compose_affine
 from unbraid.dynamics.output_error.records import Record, record_of
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import DynamicResult, announced, dead_time_notes
+from unbraid.dynamics.result import DynamicResult, announce_result, dead_time_notes
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.states import StateStructure
 from unbraid.dynamics.systems import Names, StateSpace
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import counted
-from unbraid.model.canonical import canonical
+from unbraid.functions.text import format_count
+from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.options import BasisName
@@ -76,11 +76,11 @@ def fit_state_space(
     >>> unbraid.dynamics.fit_state_space(u, y, order=1).model.poles.real.round(6)
     array([0.5])
     """
-    asked = options(
+    asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
     order = None if order is None else checks.whole_number(order, "order", 1, _MOST_STATES)
-    return announced(*best_state_space(measured(u, y, inputs, outputs), asked, order))
+    return announce_result(*best_state_space(prepare_data(u, y, inputs, outputs), asked, order))
 
 
 def best_state_space(
@@ -99,7 +99,7 @@ def best_state_space(
     count, needed = sum(len(r.y) * p - n for r in records), 5 * ((n + 1) * (m + p) + m * p)
     if count < needed:
         raise InputError(
-            f"too few samples: {counted(n, 'state')} would need {needed} values, not {count}"
+            f"too few samples: {format_count(n, 'state')} would need {needed} values, not {count}"
         )
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
@@ -134,10 +134,10 @@ def _centre_on_rest(
     shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
     outer = np.eye(loop.width), -np.r_[shift[:n], np.zeros(loop.width - n)]
     moved = compose_affine(function, (np.eye(len(low)), shift), outer)
-    moved = revised(
+    moved = replace_fields(
         moved, bounds=function.bounds - shift, spans=function.spans - shift @ function.V
     )
-    return canonical(moved), revised(start, mean=start.mean - shift)
+    return canonical_form(moved), replace_fields(start, mean=start.mean - shift)
 
 
 def decouple_state_space(
@@ -182,10 +182,10 @@ def decouple_state_space(
     if not isinstance(system, StateSpace) or not isinstance(coupled := system.function, Polynomial):
         raise InputError(f"expected a coupled StateSpace, not {system!r:.80}")
     degree = max(coupled.degree, 2) if degree is None else degree
-    asked = options(
+    asked = validate_options(
         rank, degree, "polynomial", tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    periodic = checks.flag(periodic, "periodic")
+    periodic = checks.validate_flag(periodic, "periodic")
     skipped = checks.whole_number(transient, "transient", 0)
     U = signals.as_records(u, "u", len(system.inputs), system.inputs)
     Y = None if y is None else signals.as_records(y, "y", len(system.outputs), system.outputs)
@@ -208,8 +208,9 @@ def decouple_state_space(
         return FreeRun(setting, affine_model(coupled(zero), coupled.jacobian(zero)))
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
-        return revised(
-            system, function=revised(function, inputs=coupled.inputs, outputs=coupled.outputs)
+        return replace_fields(
+            system,
+            function=replace_fields(function, inputs=coupled.inputs, outputs=coupled.outputs),
         )
 
     if asked.request.most is None:
@@ -218,7 +219,7 @@ def decouple_state_space(
         most = max(system.n_nonlinear // each, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=most))
     known = CoupledSystem(coupled, points, system.n_nonlinear, Y is not None)
-    return announced(*solve(GivenStructure(linear), wrap, asked, known))
+    return announce_result(*solve(GivenStructure(linear), wrap, asked, known))
 
 
 def _record_with_lead_in(

@@ -17,9 +17,9 @@ from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.start import StatePrior, vague_prior, validate_prior
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import Array
 
 
@@ -73,7 +73,9 @@ class Narx(System):
         if len(taps) != size:
             raise InputError(f"the lags give {len(taps)} regressors, but the function takes {size}")
         regressors = tuple(f"{(right + left)[c]}(t{f'-{lag}' if lag else ''})" for c, lag in taps)
-        function = revised(function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right))
+        function = replace_fields(
+            function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right)
+        )
         self._set(function=function, inputs=left, outputs=right, y_lags=past, u_lags=driven)
         self._set(start=validate_prior(start, self.feedback_loop))
 
@@ -104,8 +106,8 @@ class Narx(System):
             return self._table_from_outputs(Z, y, self.start)
         if not memory <= len(y) < len(u):
             raise InputError(
-                f"y_start has {counted(len(y), 'sample')}, but needs at least the longest lag, "
-                f"{memory}, and fewer than the {len(u)} of u; it is copied, not simulated"
+                f"y_start has {format_count(len(y), 'sample')}, but needs at least the longest "
+                f"lag, {memory}, and fewer than the {len(u)} of u; it is copied, not simulated"
             )
         Z[memory : memory + len(y), : y.shape[1]] = y
         return Z, memory + len(y)
@@ -166,10 +168,10 @@ class StateSpace(System):
         inputs: Names = None,
         outputs: Names = None,
     ) -> None:
-        B = checks.shaped(B, "B", states=None, inputs=None)
-        (n, m), C = B.shape, checks.shaped(C, "C", outputs=None, states=len(B))
-        A = checks.shaped(A, "A", rows=n, states=n)
-        D = checks.shaped(D, "D", outputs=len(C), inputs=m)
+        B = checks.array_of_shape(B, "B", states=None, inputs=None)
+        (n, m), C = B.shape, checks.array_of_shape(C, "C", outputs=None, states=len(B))
+        A = checks.array_of_shape(A, "A", rows=n, states=n)
+        D = checks.array_of_shape(D, "D", outputs=len(C), inputs=m)
         exponents, coefficients = [np.eye(n + m)], [np.block([[A, B], [C, D]])]
         for name, given, powers, rows in (
             ("E", E, xpowers, (0, n)),
@@ -177,8 +179,8 @@ class StateSpace(System):
         ):
             if given is not None and checks.real_array(given, name).size:
                 key = "xpowers" if name == "E" else "ypowers"
-                exponents.append(checks.shaped(powers, key, terms=None, variables=n + m))  # type: ignore[arg-type]
-                block = checks.shaped(given, name, rows=rows[1], terms=len(exponents[-1]))
+                exponents.append(checks.array_of_shape(powers, key, terms=None, variables=n + m))  # type: ignore[arg-type]
+                block = checks.array_of_shape(given, name, rows=rows[1], terms=len(exponents[-1]))
                 coefficients.append(np.pad(block, [(rows[0], n + len(C) - sum(rows)), (0, 0)]))
         function = Polynomial(np.vstack(exponents), np.hstack(coefficients))
         self._set_function(function, n, inputs, outputs)
@@ -221,7 +223,7 @@ class StateSpace(System):
             raise InputError(f"give a delay for each of the {m} inputs, not {len(given)}")
         lags = tuple(checks.whole_number(lag, "a delay", 0, signals.MAX_LAG) for lag in given)
         driven = tuple(f"{u}(t-{lag})" if lag else u for u, lag in zip(left, lags, strict=True))
-        function = revised(
+        function = replace_fields(
             function, inputs=states + driven, outputs=(*(f"{x}_next" for x in states), *right)
         )
         self._set(function=function, inputs=left, outputs=right, delays=lags)
@@ -299,8 +301,8 @@ class StateSpace(System):
         Z, loop, n = self._input_table(u), self.feedback_loop, self.n_states
         Z[: loop.memory, loop.width :] = self._rest_arguments[n:]
         if start is not None:
-            start = labels.matched(start, self.function.inputs[:n], "x_start", warn=False)
-            Z[: loop.memory, :n] = checks.shaped(start, "x_start", states=n)
+            start = labels.select_columns(start, self.function.inputs[:n], "x_start", warn=False)
+            Z[: loop.memory, :n] = checks.array_of_shape(start, "x_start", states=n)
         return Z, loop.memory
 
 

@@ -8,12 +8,12 @@ from string import Template
 from unbraid.export import latex_names
 from unbraid.export.code import Exported, ExportOptions, describe_levels
 from unbraid.export.lower import ModelProgram
-from unbraid.functions.text import number
+from unbraid.functions.text import format_number
 from unbraid.model.base import Decoupled
 from unbraid.model.curve import Curve
-from unbraid.model.equations import fresh_internal_names, on_scales
+from unbraid.model.equations import fresh_internal_names, scaled_names
 from unbraid.model.forms import FORMS
-from unbraid.model.power_laws import PowerLaw, laws_of, other_branches
+from unbraid.model.power_laws import PowerLaw, branches_beside_laws, laws_of
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, TransformStep
 
 # Printed characters that fit on a line beside its left-hand side.
@@ -37,9 +37,9 @@ def _equation_groups(program: ModelProgram, digits: int | None) -> Iterator[list
     model = program.function
     arguments, functions, names = _symbols(model)
     m, laws = len(model.inputs), laws_of(model)
-    scaled = on_scales(model, names, "\\log({})")
+    scaled = scaled_names(model, names, "\\log({})")
     # The outputs that are power laws are written as such, and may leave some branches unused.
-    unused = set(range(model.rank)) - set(other_branches(model, laws)) if laws else set()
+    unused = set(range(model.rank)) - set(branches_beside_laws(model, laws)) if laws else set()
     last = [step for step in program.steps if isinstance(step, AffineStep)][-1]
     symbols = {"u": names[:m]}
     for step in program.steps:
@@ -113,7 +113,7 @@ def _symbols(model: Decoupled) -> tuple[Iterator[str], Iterator[str], list[str]]
 
 
 def _number(value: float, digits: int | None) -> str:
-    mantissa, _, exponent = number(value, digits).partition("e")
+    mantissa, _, exponent = format_number(value, digits).partition("e")
     return f"{mantissa} \\times 10^{{{int(exponent)}}}" if exponent else mantissa
 
 

@@ -16,7 +16,7 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks, frames, labels
 from unbraid.functions.frozen import FrozenMap
-from unbraid.functions.text import listing, number
+from unbraid.functions.text import format_list, format_number
 from unbraid.numerics.linalg import Array
 
 Categories = FrozenMap[tuple[str, ...]]
@@ -44,7 +44,7 @@ def indicator_names(column: str, levels: Sequence[str]) -> list[str]:
     return [f"{column}={level}" for level in levels[1:] or levels]
 
 
-def columns_of(inputs: Sequence[str], categories: Categories) -> list[str]:
+def original_columns(inputs: Sequence[str], categories: Categories) -> list[str]:
     """Return the user's column names: the inputs, with each category in place of its indicators."""
     owners = {
         name: column
@@ -54,21 +54,21 @@ def columns_of(inputs: Sequence[str], categories: Categories) -> list[str]:
     return list(dict.fromkeys(owners.get(name, name) for name in inputs))
 
 
-def numeric(inputs: Sequence[str], categories: Categories) -> tuple[str, ...]:
+def numeric_inputs(inputs: Sequence[str], categories: Categories) -> tuple[str, ...]:
     """Return the names of the inputs that are not indicators."""
-    return tuple(name for name in columns_of(inputs, categories) if name not in categories)
+    return tuple(name for name in original_columns(inputs, categories) if name not in categories)
 
 
-def with_gaps(J: Array, inputs: Sequence[str], categories: Categories) -> Array:
+def with_indicator_gaps(J: Array, inputs: Sequence[str], categories: Categories) -> Array:
     """Widen derivatives by the numeric inputs to (N, n, m), with NaN for the indicators."""
     if not categories:
         return J
     every = np.full((*J.shape[:2], len(inputs)), np.nan)
-    every[:, :, np.isin(inputs, numeric(inputs, categories))] = J
+    every[:, :, np.isin(inputs, numeric_inputs(inputs, categories))] = J
     return every
 
 
-def checked(categories: object, inputs: Sequence[str]) -> Categories:
+def validate_categories(categories: object, inputs: Sequence[str]) -> Categories:
     """Validate and return a mapping from columns to levels, whose indicators must be inputs."""
     if categories is None:
         return NO_CATEGORIES
@@ -89,11 +89,11 @@ def checked(categories: object, inputs: Sequence[str]) -> Categories:
     return FrozenMap(found)
 
 
-def described(categories: Categories) -> list[str]:
+def describe_categories(categories: Categories) -> list[str]:
     """Return a sentence for each categorical column, naming its levels and its reference."""
     return [
-        f"{column} is a category with the levels {listing(levels)}. The reference is {levels[0]}, "
-        "and each other level has an input that is 1 or 0."
+        f"{column} is a category with the levels {format_list(levels)}. The reference is "
+        f"{levels[0]}, and each other level has an input that is 1 or 0."
         if len(levels) > 1
         else f"{column} is a category with the one level {levels[0]}."
         for column, levels in categories.items()
@@ -126,7 +126,7 @@ def indicators(column: str, levels: Sequence[str], cells: Cells, fault: Fault) -
     if (codes < 0).any():
         cell = cells[row := int(codes.argmin())]
         said = "the value is missing" if cell is None else f"the level {cell!r:.60} is unknown"
-        raise fault(row, f"{said}; the levels are {listing(map(repr, levels))}")
+        raise fault(row, f"{said}; the levels are {format_list(map(repr, levels))}")
     names = indicator_names(column, levels)
     first = len(levels) - len(names)
     return {name: 1.0 * (codes == k) for k, name in enumerate(names, start=first)}
@@ -137,13 +137,13 @@ def level_of(cell: object) -> str | None:
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
         return None
     if isinstance(cell, float | np.floating):
-        return None if np.isnan(cell) else number(float(cell), None)
+        return None if np.isnan(cell) else format_number(float(cell), None)
     return (
         labels.as_name(cell.decode(errors="replace") if isinstance(cell, bytes) else cell) or None
     )
 
 
-def expanded(points: Any, inputs: Iterable[str] | None = None) -> Expanded | None:
+def expand_categories(points: Any, inputs: Iterable[str] | None = None) -> Expanded | None:
     """Find a frame's categorical columns and encode them. Return None if there are none."""
     if labels.column_labels(points) is None:
         return None
@@ -154,13 +154,13 @@ def expanded(points: Any, inputs: Iterable[str] | None = None) -> Expanded | Non
         for name, column in zip(names or range(len(columns)), columns, strict=False):
             _require_numbers(str(name), column)
         return None
-    names = checks.signature(names, None, len(columns), 0)[0]
+    names = checks.variable_names(names, None, len(columns), 0)[0]
     found = {
         name: levels_of(name, cells) for name, cells in zip(names, texts, strict=True) if cells
     }
     if labels.named_columns(points, names) is None:
         # This warns of a name that stands in another's position.
-        labels.matched(points, names, "points", warn=False)
+        labels.select_columns(points, names, "points", warn=False)
     return with_indicators(dict(zip(names, columns, strict=True)), found)
 
 
@@ -168,27 +168,29 @@ def with_indicators(columns: Mapping[str, Any], levels: Mapping[str, Sequence[st
     """Stack named columns into points, with indicators for each column that is in `levels`."""
     groups = (indicator_names(c, levels[c]) if c in levels else [c] for c in columns)
     inputs = checks.name_list([name for group in groups for name in group], "inputs")
-    categories = checked(levels, inputs)
+    categories = validate_categories(levels, inputs)
     return Expanded(_encode_columns(columns, inputs, categories), inputs, categories)
 
 
-def encoded(points: Any, function: checks.HasVariableNames, categories: Categories) -> Any:
+def encode_levels(points: Any, function: checks.HasVariableNames, categories: Categories) -> Any:
     """Encode points that hold levels as numeric inputs of `function`. Return others unchanged."""
     if not categories:
         return points
-    names = columns_of(function.inputs, categories)
+    names = original_columns(function.inputs, categories)
     if (columns := labels.named_columns(points, names)) is None:
         if labels.named_columns(points, function.inputs) is not None or not _has_text(points):
             return points
         cells = np.asarray(checks.match_inputs(points, names, function.outputs), dtype=object)
         cells = cells[..., None] if len(names) == 1 and cells.ndim < 2 else cells
         if cells.shape[-1:] != (len(names),):
-            raise InputError(f"points must have the columns {listing(names)}")
+            raise InputError(f"points must have the columns {format_list(names)}")
         columns = list(cells.T)
     return _encode_columns(dict(zip(names, columns, strict=True)), function.inputs, categories)
 
 
-def decoded(points: Array, inputs: Sequence[str], categories: Categories) -> dict[str, np.ndarray]:
+def decode_levels(
+    points: Array, inputs: Sequence[str], categories: Categories
+) -> dict[str, np.ndarray]:
     """Return the user's columns for points (N, m), by name, with levels in place of indicators."""
     columns = dict(zip(inputs, points.T, strict=True))
     for column, levels in categories.items():

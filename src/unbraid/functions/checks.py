@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import frames, labels
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, chunks
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, row_chunks
 
 # Leaves room within a float for sums over many points, and for the digits of small numbers.
 _MAX_MAGNITUDE = 1e290
@@ -40,14 +40,14 @@ def real_array(data: ArrayLike, name: str, *, gaps: bool = False, copy: bool = T
         kind = "NaN" if np.isnan(array[bad][0]) else "infinite"
         others = f" ({bad.sum()} entries are not finite)" if bad.sum() > 1 else ""
         raise InputError(f"{_entry_name(name, bad)} is {kind}{others}")
-    return read_only(array)
+    return make_read_only(array)
 
 
 def all_finite(array: Array) -> bool:
     """Return whether every entry is finite. A large array is tested in chunks, to save memory."""
     if array.size <= CHUNK_ELEMENTS or len(array) == 1:
         return bool(np.count_nonzero(np.isfinite(array)) == array.size)
-    return all(all_finite(array[rows]) for rows in chunks(len(array), array.size // len(array)))
+    return all(all_finite(array[rows]) for rows in row_chunks(len(array), array.size // len(array)))
 
 
 def _to_float_array(data: ArrayLike, name: str, gaps: bool) -> Array:
@@ -73,7 +73,7 @@ def _to_float_array(data: ArrayLike, name: str, gaps: bool) -> Array:
     return array
 
 
-def require_moderate(array: Array, name: str) -> None:
+def require_safe_magnitude(array: Array, name: str) -> None:
     """Raise `InputError` if a column is so large that sums overflow, or so small they underflow."""
     if not array.size or (
         np.abs(array[0]).min() > 1 / _MAX_MAGNITUDE
@@ -94,7 +94,7 @@ def _entry_name(name: str, where: np.ndarray | np.bool_) -> str:
     return f"{name}[{index}]" if index else name
 
 
-def read_only(array: Array) -> Array:
+def make_read_only(array: Array) -> Array:
     """Mark `array` as read-only, in place, and return it."""
     array.setflags(write=False)
     return array
@@ -123,7 +123,7 @@ def require_shape(array: Array, name: str, **axes: int | None) -> None:
     raise InputError(message)
 
 
-def shaped(data: ArrayLike, name: str, **axes: int | None) -> Array:
+def array_of_shape(data: ArrayLike, name: str, **axes: int | None) -> Array:
     """Return `data` as a read-only array of finite floats, which must have the named axes."""
     array = real_array(data, name)
     require_shape(array, name, **axes)
@@ -143,7 +143,7 @@ def point_rows(points: ArrayLike, inputs: int) -> tuple[Array, bool]:
     return array, False
 
 
-def points_for(function: HasVariableNames, points: ArrayLike) -> tuple[Array, bool]:
+def input_rows(function: HasVariableNames, points: ArrayLike) -> tuple[Array, bool]:
     """Return the `point_rows` for `function`, with a frame's columns matched to its input names."""
     return point_rows(match_inputs(points, function.inputs, function.outputs), len(function.inputs))
 
@@ -159,7 +159,7 @@ def match_inputs(
     if type(data) is np.ndarray and data.dtype.names is None:
         return data
     has_custom_names = tuple(inputs) != fresh_names("uxv", len(inputs), outputs)
-    return labels.matched(data, inputs, argument, warn=has_custom_names)
+    return labels.select_columns(data, inputs, argument, warn=has_custom_names)
 
 
 def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
@@ -183,7 +183,7 @@ def positive_number(value: object, name: str) -> float:
     return float(value)
 
 
-def flag(value: object, name: str) -> bool:
+def validate_flag(value: object, name: str) -> bool:
     """Return the argument `name` as a bool, or raise `InputError` if it is not True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
@@ -204,7 +204,7 @@ def job_count(n_jobs: object) -> int | None:
     return count
 
 
-def generator(seed: object) -> np.random.Generator:
+def seeded_generator(seed: object) -> np.random.Generator:
     """Validate the `seed` argument, and return a new random generator that starts from it."""
     return np.random.Generator(np.random.PCG64(_seed_sequence(whole_number(seed, "seed", 0))))
 
@@ -214,7 +214,9 @@ def _seed_sequence(seed: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed)
 
 
-def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Array, Array]:
+def validate_bounds(
+    bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]
+) -> tuple[Array, Array]:
     """Validate the `bounds` argument, and return the lower and upper bounds as (m,) arrays."""
     m = len(inputs)
     form = f"bounds must be (low, high), each a number or an array of {m} numbers"
@@ -231,8 +233,8 @@ def box(bounds: tuple[ArrayLike, ArrayLike], inputs: Sequence[str]) -> tuple[Arr
     ]
     if any(end.shape not in ((), (m,)) for end in ends):
         raise InputError(f"{form}; the shapes are {ends[0].shape} and {ends[1].shape}")
-    low, high = (read_only(np.full(m, end)) for end in ends)
-    require_moderate(np.array([low, high]), "bounds")
+    low, high = (make_read_only(np.full(m, end)) for end in ends)
+    require_safe_magnitude(np.array([low, high]), "bounds")
     for name, a, b in zip(inputs, low, high, strict=True):
         if not a < b:
             raise InputError(f"bounds: low must be below high, but {name} has {a:g} and {b:g}")
@@ -264,7 +266,7 @@ def name_list(given: Iterable[str], kind: str) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def signature(
+def variable_names(
     inputs: Iterable[str] | None, outputs: Iterable[str] | None, m: int, n: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return names for m inputs and n outputs: the given ones, or else u1, ... and y1, ..."""

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 
 # A dense matrix of this order takes 130 MB, and some seconds to factorise.
 MAX_COEFFICIENTS = 4000
@@ -37,7 +37,7 @@ def full_covariance(given: ArrayLike, outputs: int, terms: int) -> Array:
     if not array.any():
         raise InputError("covariance is all zero; leave it out for exact coefficients")
     deviations = np.sqrt(np.diag(array))
-    scales = np.where(deviations > 0, deviations, nonzero(deviations.max()))
+    scales = np.where(deviations > 0, deviations, safe_divisor(deviations.max()))
     correlation = array / np.outer(scales, scales)
     if (skew := np.abs(correlation - correlation.T) > _CORRELATION_TOLERANCE).any():
         row, column = np.argwhere(skew)[0]

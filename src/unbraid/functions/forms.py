@@ -43,7 +43,7 @@ def _form_terms(K: Array, m: int) -> tuple[IntArray, Array]:
     used = np.flatnonzero(flat.any(axis=0))
     factors = np.sort(np.unravel_index(used, K.shape[1:]), axis=0)
     keys, term = np.unique(np.ravel_multi_index(tuple(factors), K.shape[1:]), return_inverse=True)
-    limits.require_holdable(len(keys), m, len(K))
+    limits.require_polynomial_size(len(keys), m, len(K))
     E = np.zeros((len(keys), m), dtype=np.int64)
     for variables in np.unravel_index(keys, K.shape[1:]):
         E[np.arange(len(keys)), variables] += 1

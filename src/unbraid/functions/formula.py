@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen, assembled
+from unbraid.functions.frozen import Frozen, from_fields
 from unbraid.functions.grammar import parser
 from unbraid.functions.grammar.algebra import Monomial, Terms
 from unbraid.functions.grammar.elementary import FUNCTIONS
@@ -16,8 +16,8 @@ from unbraid.functions.grammar.expansion import NotPolynomial
 from unbraid.functions.grammar.program import SUM, Output, Place, Program, Step, as_float
 from unbraid.functions.polynomial import Polynomial, from_program
 from unbraid.functions.precision import as_fraction
-from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, chunks
+from unbraid.functions.text import format_count
+from unbraid.numerics.linalg import Array, row_chunks
 
 _Sum = tuple[tuple[float, Monomial], ...]
 # A value (N,), and its derivative by each input on which it depends.
@@ -59,11 +59,11 @@ class Formula(Frozen):
 
     def _evaluate(self, points: ArrayLike, *, slopes: bool) -> Array:
         """Return the Jacobians at `points` if `slopes` is true, and otherwise the values."""
-        U, single = checks.points_for(self, points)
+        U, single = checks.input_rows(self, points)
         m, n = len(self.inputs), len(self.outputs)
         answer = np.zeros((len(U), n, m) if slopes else (len(U), n))
         width = (len(self._steps) + 1) * (1 + m if slopes else 1)
-        for rows in chunks(len(U), width):
+        for rows in row_chunks(len(U), width):
             with np.errstate(all="ignore"):
                 results = self._duals(U[rows], slopes)
             for j, (value, gradient) in enumerate(results):
@@ -85,7 +85,7 @@ class Formula(Frozen):
         return [_evaluate_sum(terms, known, len(U)) for terms in self._results]
 
     def __repr__(self) -> str:
-        sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
+        sizes = format_count(len(self.inputs), "input"), format_count(len(self.outputs), "output")
         return f"<Formula: {sizes[0]}, {sizes[1]}>"
 
 
@@ -97,7 +97,7 @@ def function_of(program: Program) -> Polynomial | Formula:
         return _build_formula(program)
 
 
-def multiplied_out(formula: Formula) -> Polynomial | None:
+def as_polynomial(formula: Formula) -> Polynomial | None:
     """Expand a formula into a `Polynomial`, or return None if it is not one or is too large."""
 
     def exact(terms: _Sum) -> Terms:
@@ -130,10 +130,10 @@ def _build_formula(program: Program) -> Formula:
         for name, step in program.steps.items()
     )
     results = tuple(floats(output.terms, output.place) for output in program.outputs)
-    inputs, outputs = checks.signature(
+    inputs, outputs = checks.variable_names(
         program.inputs, program.output_names, len(program.inputs), len(results)
     )
-    return assembled(Formula, inputs=inputs, outputs=outputs, _steps=steps, _results=results)
+    return from_fields(Formula, inputs=inputs, outputs=outputs, _steps=steps, _results=results)
 
 
 def _evaluate_sum(terms: _Sum, known: dict[str, _Dual], count: int) -> _Dual:

@@ -18,7 +18,7 @@ def is_lazy(data: object) -> bool:
     return hasattr(type(data), "collect") and _package(data) == "polars"
 
 
-def collected(data: Any) -> Any:
+def collect_if_lazy(data: Any) -> Any:
     """Compute and return a lazy frame's rows. Return anything else unchanged."""
     return data.collect() if is_lazy(data) else data
 
@@ -28,7 +28,7 @@ def as_array(data: Any) -> np.ndarray:
     if _package(data) == "polars" and str(getattr(data, "dtype", "")).endswith("Int128"):
         return np.asarray(data.cast(float))
     if _package(data) != "pyarrow" or hasattr(data, "as_py"):
-        return np.asarray(collected(data))
+        return np.asarray(collect_if_lazy(data))
     if hasattr(data, "column_names"):
         return np.stack([as_array(column) for column in data.columns], axis=-1)
     arrow = sys.modules["pyarrow"]

@@ -87,7 +87,7 @@ class FrozenMap(Mapping[str, T]):
         return repr(self._items)
 
 
-def revised(value: F, **fields: object) -> F:
+def replace_fields(value: F, **fields: object) -> F:
     """Return a copy of `value` with the given fields replaced, without validating them.
 
     Attributes that are not part of the pickled state, such as cached properties, are not copied.
@@ -98,7 +98,7 @@ def revised(value: F, **fields: object) -> F:
     return other
 
 
-def assembled(kind: type[F], **fields: object) -> F:
+def from_fields(kind: type[F], **fields: object) -> F:
     """Return an instance of `kind` with the given fields, bypassing `__init__` and its checks."""
     value = object.__new__(kind)
     value._set(**fields)

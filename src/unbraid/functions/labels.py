@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.errors import InputError, ReadWarning, warn_at_caller
 from unbraid.functions import frames
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 
 # Spreadsheets run a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_SIGNS = "=+-@"
@@ -55,7 +55,7 @@ def own_names(data: Any) -> tuple[str, ...] | None:
     return names if usable and names != tuple(map(str, range(len(names)))) else None
 
 
-def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> Any:
+def select_columns(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> Any:
     """Return the columns of `data` called `names`, in that order.
 
     A series is one point if its index has the names. If a name is absent, a dict or a structured
@@ -66,10 +66,11 @@ def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> An
         return data
     if (labels := column_labels(data)) is not None:
         if (places := _find_names(labels, names, argument)) is not None:
-            return _take_columns(frames.collected(data), labels, places)
+            return _take_columns(frames.collect_if_lazy(data), labels, places)
         if isinstance(data, Mapping | np.ndarray | np.void):
             raise InputError(
-                f"{argument} has {listing(map(as_name, labels))}, but needs {listing(names)}"
+                f"{argument} has {format_list(map(as_name, labels))}, but needs "
+                f"{format_list(names)}"
             )
     elif hasattr(data, "iloc") and len(names) > 1:
         labels = list(data.index)
@@ -86,7 +87,7 @@ def matched(data: Any, names: Sequence[str], argument: str, *, warn: bool) -> An
             pairs = (f"{a} as {b}" for a, b in zip(given, names, strict=True))
             warn_at_caller(
                 f"{argument} lacks the model's names, so it was taken by position: "
-                f"{listing(pairs)}. Rename its columns, or pass an array.",
+                f"{format_list(pairs)}. Rename its columns, or pass an array.",
                 ReadWarning,
             )
     return data
@@ -98,13 +99,13 @@ def named_columns(data: Any, names: Sequence[str]) -> list[Any] | None:
         return None
     if (places := _find_names(labels, names, "points")) is None:
         return None
-    data = frames.collected(data)
+    data = frames.collect_if_lazy(data)
     return [_column(data, labels, place) for place in places]
 
 
 def all_columns(data: Any) -> list[Any]:
     """Return the columns of a frame, a structured array or a dict, each in its own type."""
-    labels, data = column_labels(data) or [], frames.collected(data)
+    labels, data = column_labels(data) or [], frames.collect_if_lazy(data)
     return [_column(data, labels, place) for place in range(len(labels))]
 
 

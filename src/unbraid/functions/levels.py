@@ -4,9 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.functions import checks
-from unbraid.functions.categories import columns_of, decoded, numeric, with_gaps, with_indicators
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, shares
+from unbraid.functions.categories import (
+    decode_levels,
+    numeric_inputs,
+    original_columns,
+    with_indicator_gaps,
+    with_indicators,
+)
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import Samples, normalised_weights
 
 
 def without_unweighted_levels(samples: Samples) -> Samples:
@@ -17,7 +23,10 @@ def without_unweighted_levels(samples: Samples) -> Samples:
     inputs, categories = samples.inputs, samples.categories
     if not categories or samples.weights is None:
         return samples
-    cells, weighted = decoded(samples.points, inputs, categories), shares(samples).any(axis=1)
+    cells, weighted = (
+        decode_levels(samples.points, inputs, categories),
+        normalised_weights(samples).any(axis=1),
+    )
     levels = {}
     for column, known in categories.items():
         seen = set(cells[column][weighted].tolist())
@@ -25,15 +34,17 @@ def without_unweighted_levels(samples: Samples) -> Samples:
         cells[column] = np.where(np.isin(cells[column], [*seen]), cells[column], levels[column][0])
     if categories == levels:
         return samples
-    kept = with_indicators({name: cells[name] for name in columns_of(inputs, categories)}, levels)
+    kept = with_indicators(
+        {name: cells[name] for name in original_columns(inputs, categories)}, levels
+    )
     if (J := samples.jacobians) is not None:
-        J = J[:, :, np.isin(inputs, numeric(inputs, categories))]
-        J = with_gaps(J, kept.inputs, kept.categories)
-    return revised(samples, jacobians=J, **kept._asdict())
+        J = J[:, :, np.isin(inputs, numeric_inputs(inputs, categories))]
+        J = with_indicator_gaps(J, kept.inputs, kept.categories)
+    return replace_fields(samples, jacobians=J, **kept._asdict())
 
 
 def samples_to_fit(samples: Samples, bounds: tuple[ArrayLike, ArrayLike] | None) -> Samples:
     """Return the samples without unweighted levels, after checking them against any bounds."""
     if bounds is not None:
-        checks.require_within(samples.points, *checks.box(bounds, samples.inputs))
+        checks.require_within(samples.points, *checks.validate_bounds(bounds, samples.inputs))
     return without_unweighted_levels(samples)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, IntArray, chunks
+from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, IntArray, row_chunks
 
 _TERMS_AT_ONCE = 256
 
@@ -89,9 +89,9 @@ class Monomials:
         values = np.zeros((len(points), len(coefficients)), dtype=points.dtype)
         terms = coefficients.shape[1]
         # The blocks are small enough to stay in the cache.
-        for rows in chunks(len(points), min(terms, _TERMS_AT_ONCE), CACHE_ELEMENTS):
+        for rows in row_chunks(len(points), min(terms, _TERMS_AT_ONCE), CACHE_ELEMENTS):
             powers = self._powers_at(points[rows])
-            for some in chunks(terms, powers.shape[1], CACHE_ELEMENTS):
+            for some in row_chunks(terms, powers.shape[1], CACHE_ELEMENTS):
                 values[rows] += self._products(powers, some).T @ coefficients[:, some].T
         return values
 

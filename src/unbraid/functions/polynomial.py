@@ -16,7 +16,7 @@ from unbraid.functions.grammar import parser
 from unbraid.functions.grammar.expansion import expand_program
 from unbraid.functions.grammar.program import Program
 from unbraid.functions.monomials import Monomials
-from unbraid.functions.text import counted, power, symbols, weighted_sum
+from unbraid.functions.text import format_count, format_power, format_sum, symbols
 from unbraid.numerics.linalg import Array, IntArray
 
 # The square of this step vanishes beside 1, so complex-step derivatives are exact to rounding.
@@ -64,7 +64,7 @@ class Polynomial(Frozen):
         E, C, S = _collect_terms(
             E, C, None if covariance is None else full_covariance(covariance, *C.shape)
         )
-        inputs, outputs = checks.signature(inputs, outputs, E.shape[1], len(C))
+        inputs, outputs = checks.variable_names(inputs, outputs, E.shape[1], len(C))
         self._set(exponents=E, coefficients=C, inputs=inputs, outputs=outputs, covariance=S)
 
     @classmethod
@@ -99,7 +99,7 @@ class Polynomial(Frozen):
 
     def __call__(self, points: ArrayLike) -> Array:
         """Evaluate the polynomials: (N, m) -> (N, n), or (m,) -> (n,)."""
-        U, single = checks.points_for(self, points)
+        U, single = checks.input_rows(self, points)
         return self.values_at(U)[0] if single else self.values_at(U)
 
     def values_at(self, U: Array) -> Array:
@@ -108,7 +108,7 @@ class Polynomial(Frozen):
 
     def jacobian(self, points: ArrayLike) -> Array:
         """Return the exact first derivatives: (N, m) -> (N, n, m), or (m,) -> (n, m)."""
-        U, single = checks.points_for(self, points)
+        U, single = checks.input_rows(self, points)
         jacobians = self.jacobians_at(U)
         return jacobians[0] if single else jacobians
 
@@ -143,18 +143,18 @@ class Polynomial(Frozen):
         """Return each output's formula as text, with `times` as the sign of multiplication."""
         names = symbols(self.inputs)
         terms = [
-            times.join(power(names[a], row[a]) for a in np.flatnonzero(row))
+            times.join(format_power(names[a], row[a]) for a in np.flatnonzero(row))
             for row in self.exponents
         ]
         return [
-            weighted_sum(zip(row, terms, strict=True), digits, times) for row in self.coefficients
+            format_sum(zip(row, terms, strict=True), digits, times) for row in self.coefficients
         ]
 
     def __repr__(self) -> str:
         return (
-            f"<Polynomial: {counted(len(self.inputs), 'input')}, "
-            f"{counted(len(self.outputs), 'output')}, degree {self.degree}, "
-            f"{counted(len(self.exponents), 'term')}>"
+            f"<Polynomial: {format_count(len(self.inputs), 'input')}, "
+            f"{format_count(len(self.outputs), 'output')}, degree {self.degree}, "
+            f"{format_count(len(self.exponents), 'term')}>"
         )
 
 
@@ -174,7 +174,7 @@ def hessians(polynomial: Polynomial, points: Array, directions: Array) -> Array:
 
 def _validate_terms(exponents: ArrayLike, coefficients: ArrayLike) -> tuple[IntArray, Array]:
     """Validate and return the exponents (terms, m) and the coefficients (n, terms)."""
-    E = checks.shaped(exponents, "exponents", terms=None, inputs=None)
+    E = checks.array_of_shape(exponents, "exponents", terms=None, inputs=None)
     C = checks.real_array(coefficients, "coefficients")
     C = C[None] if C.ndim == 1 else C
     if C.ndim == 2 and len(E) not in C.shape and E.shape[1] == C.shape[1]:

@@ -13,21 +13,21 @@ from unbraid.functions import checks, derivative_names, frames, labels
 from unbraid.functions.categories import (
     NO_CATEGORIES,
     Categories,
-    described,
-    expanded,
-    numeric,
-    with_gaps,
+    describe_categories,
+    expand_categories,
+    numeric_inputs,
+    with_indicator_gaps,
 )
 from unbraid.functions.fingerprints import fingerprints
-from unbraid.functions.frozen import Frozen, revised
-from unbraid.functions.text import counted
+from unbraid.functions.frozen import Frozen, replace_fields
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import (
     CACHE_ELEMENTS,
     Array,
     IntArray,
     all_differ,
-    mean_and_variation,
-    nonzero,
+    mean_and_std,
+    safe_divisor,
 )
 
 _ROW_FIELDS = ("points", "values", "jacobians", "weights", "group_labels")
@@ -95,21 +95,21 @@ class Samples(Frozen):
         outputs: Iterable[str] | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        points, values, jacobians = map(frames.collected, (points, values, jacobians))
+        points, values, jacobians = map(frames.collect_if_lazy, (points, values, jacobians))
         _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
         inputs = None if inputs is None else checks.name_list(inputs, "inputs")
-        points, inputs, categories = expanded(points, inputs) or (
+        points, inputs, categories = expand_categories(points, inputs) or (
             *_columns_and_names(points, "points", inputs, "inputs"),
             NO_CATEGORIES,
         )
-        numeric_names = numeric(inputs or (), categories)
+        numeric_names = numeric_inputs(inputs or (), categories)
         values, named = _columns_and_names(values, "values", outputs, "outputs")
         # A series that was computed from a column inherits its name.
         outputs = None if outputs is None and set(named or ()) & set(inputs or ()) else named
         if inputs and labels.column_labels(jacobians) is not None:
             jacobians = _order_by_headings(jacobians, numeric_names, tuple(outputs or ("y",)))
         if outputs and labels.column_labels(weights) is not None:
-            weights = labels.matched(weights, outputs, "weights", warn=False)
+            weights = labels.select_columns(weights, outputs, "weights", warn=False)
         U, Y = (
             _validate_table(points, "points", "inputs"),
             _validate_table(values, "values", "outputs"),
@@ -119,12 +119,12 @@ class Samples(Frozen):
         (N, m), n = U.shape, Y.shape[1]
         if J is not None:
             J = _jacobian_stack(J, N, n, len(numeric_names) if categories else m)
-            J = with_gaps(J, inputs or (), categories)
-        inputs, outputs = checks.signature(inputs, outputs, m, n)
+            J = with_indicator_gaps(J, inputs or (), categories)
+        inputs, outputs = checks.variable_names(inputs, outputs, m, n)
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
         self._set(weights=None if weights is None else _validate_weights(weights, N, n))
         if categories:
-            self._set(categories=categories, notes=tuple(described(categories)))
+            self._set(categories=categories, notes=tuple(describe_categories(categories)))
 
     @cached_property
     def _has_gaps(self) -> bool:
@@ -134,8 +134,8 @@ class Samples(Frozen):
     def _moments(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         U, Y, m = self.points, self.values, self.points.shape[1]
         if U.size + Y.size > CACHE_ELEMENTS:
-            return mean_and_variation(U), mean_and_variation(Y)
-        means, spreads = mean_and_variation(np.concatenate([U, Y], axis=1))
+            return mean_and_std(U), mean_and_std(Y)
+        means, spreads = mean_and_std(np.concatenate([U, Y], axis=1))
         return (means[:m], spreads[:m]), (means[m:], spreads[m:])
 
     def __len__(self) -> int:
@@ -143,8 +143,9 @@ class Samples(Frozen):
 
     def __repr__(self) -> str:
         return (
-            f"<Samples: {counted(len(self), 'point')}, {counted(len(self.inputs), 'input')}, "
-            f"{counted(len(self.outputs), 'output')}, "
+            f"<Samples: {format_count(len(self), 'point')}, "
+            f"{format_count(len(self.inputs), 'input')}, "
+            f"{format_count(len(self.outputs), 'output')}, "
             f"{'no' if self.jacobians is None else 'with'} Jacobians>"
         )
 
@@ -159,9 +160,9 @@ def _order_by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, 
         places = derivative_names.positions(headings, inputs, names)
         if len(places) == len(every) and set(places) == set(every):
             ordered = [headings[places.index(place)] for place in every]
-            block = np.asarray(labels.matched(frame, ordered, "jacobians", warn=False))
+            block = np.asarray(labels.select_columns(frame, ordered, "jacobians", warn=False))
             return block.reshape(len(block), len(outputs), len(inputs))
-    return labels.matched(frame, inputs, "jacobians", warn=False)
+    return labels.select_columns(frame, inputs, "jacobians", warn=False)
 
 
 def has_gaps(samples: Samples) -> bool:
@@ -185,7 +186,7 @@ def subset(samples: Samples, rows: np.ndarray) -> Samples:
     return _take_rows(samples, rows.nonzero()[0], probes)
 
 
-def blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
+def row_blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
     """Yield the samples selected by the mask `rows`, in near-equal blocks of at most `size`."""
     kept = rows.nonzero()[0]
     for part in np.array_split(kept, -(-len(kept) // size)) if len(kept) else ():
@@ -201,23 +202,27 @@ def _take_rows(samples: Samples, rows: IntArray, probes: int) -> Samples:
         if (A := getattr(samples, name)) is not None
     }
     known = {} if has_gaps(samples) else {"_has_gaps": False}
-    return revised(samples, **arrays, **known, n_probes=probes)
+    return replace_fields(samples, **arrays, **known, n_probes=probes)
 
 
-def joined(first: Samples, second: Samples) -> Samples:
+def join_samples(first: Samples, second: Samples) -> Samples:
     """Concatenate two subsets of the same samples. No row of the result counts as a probe."""
     pairs = {name: (getattr(first, name), getattr(second, name)) for name in _ROW_FIELDS}
     arrays = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
-    return revised(first, **arrays, n_probes=0)
+    return replace_fields(first, **arrays, n_probes=0)
 
 
-def informative(samples: Samples) -> Samples:
+def drop_uninformative(samples: Samples) -> Samples:
     """Return the samples without rows of zero weight, repeated rows and empty Jacobians."""
     if samples.weights is not None:
-        samples = subset(samples, shares(samples).sum(axis=1) > 0)
-        samples = samples if np.ptp(shares(samples)) else revised(samples, weights=None)
+        samples = subset(samples, normalised_weights(samples).sum(axis=1) > 0)
+        samples = (
+            samples
+            if np.ptp(normalised_weights(samples))
+            else replace_fields(samples, weights=None)
+        )
     Y, J = samples.values, samples.jacobians
-    if samples.weights is not None and (absent := shares(samples) == 0).any():
+    if samples.weights is not None and (absent := normalised_weights(samples) == 0).any():
         # A value of zero weight may be any placeholder, and must not set a scale.
         Y = np.where(absent, Y[np.argmin(absent, axis=0), np.arange(Y.shape[1])], Y)
         J = None if J is None else np.where(absent[:, :, None], np.nan, J)
@@ -227,7 +232,7 @@ def informative(samples: Samples) -> Samples:
         J = np.where(steps[:, None], np.nan, J)
     J = None if J is None or (J.size and np.isnan(J.flat[0]) and np.isnan(J).all()) else J
     same = Y is samples.values and J is samples.jacobians
-    return _merge_duplicates(samples if same else revised(samples, values=Y, jacobians=J))
+    return _merge_duplicates(samples if same else replace_fields(samples, values=Y, jacobians=J))
 
 
 def _merge_duplicates(samples: Samples) -> Samples:
@@ -248,17 +253,17 @@ def _merge_duplicates(samples: Samples) -> Samples:
     np.add.at(weights, firsts[labels.ravel()], given)
     even = np.ptp(weights[firsts]) == 0
     return subset(
-        revised(samples, weights=None if even else weights), np.isin(np.arange(N), firsts)
+        replace_fields(samples, weights=None if even else weights), np.isin(np.arange(N), firsts)
     )
 
 
-def shares(samples: Samples) -> Array:
+def normalised_weights(samples: Samples) -> Array:
     """Return the weights as (N, 1) or (N, n), scaled to add up to 1 in each column."""
     if samples.weights is None:
         return np.full((len(samples), 1), 1 / len(samples))
     weights = samples.weights.reshape(len(samples), -1)
-    weights = weights / nonzero(weights.max(axis=0))
-    return weights / nonzero(weights.sum(axis=0))
+    weights = weights / safe_divisor(weights.max(axis=0))
+    return weights / safe_divisor(weights.sum(axis=0))
 
 
 def _columns_and_names(
@@ -268,7 +273,7 @@ def _columns_and_names(
     names = labels.own_names(data) if given is None else checks.name_list(given, kind)
     if names is None or labels.column_labels(data) is None:
         return data, names
-    return labels.matched(data, names, argument, warn=False), names
+    return labels.select_columns(data, names, argument, warn=False), names
 
 
 def _check_row_order(**given: object) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbraid.errors import InputError
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.functions.text import listing, number
+from unbraid.functions.text import format_list, format_number
 from unbraid.numerics.linalg import Array
 
 KINDS = ("log", "linear")
@@ -30,7 +30,9 @@ class DomainError(InputError):
         return error
 
 
-def checked(scales: object, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:
+def validate_scales(
+    scales: object, inputs: Sequence[str], outputs: Sequence[str]
+) -> dict[str, str]:
     """Validate the `scales` argument, and return its "log" entries in the variables' order."""
     if not isinstance(scales, Mapping):
         raise InputError(
@@ -41,14 +43,14 @@ def checked(scales: object, inputs: Sequence[str], outputs: Sequence[str]) -> di
     for name, kind in scales.items():
         if name not in names:
             raise InputError(
-                f"scales: {name!r:.60} is no input or output; the names are {listing(names)}"
+                f"scales: {name!r:.60} is no input or output; the names are {format_list(names)}"
             )
         if not isinstance(kind, str) or kind not in KINDS:
             raise InputError(f'the scale of {name} must be "log" or "linear", not {kind!r:.40}')
     return {name: "log" for name in names if scales.get(name) == "log"}
 
 
-def logged(names: Sequence[str], scales: Mapping[str, str]) -> Mask:
+def log_scale_mask(names: Sequence[str], scales: Mapping[str, str]) -> Mask:
     """Return a boolean mask of the `names` that have a log scale."""
     return np.array([scales.get(name) == "log" for name in names], dtype=bool)
 
@@ -58,13 +60,13 @@ def require_domain(A: Array, logs: Mask, fault: Callable[[int, int, str], InputE
     if (bad := (A <= 0) & logs).any():
         row, column = np.argwhere(bad)[0].tolist()
         others = f" ({count:,} entries are not)" if (count := int(bad.sum())) > 1 else ""
-        why = f"a log scale needs values above 0, but this is {number(A[row, column], None)}"
+        why = f"a log scale needs values above 0, but this is {format_number(A[row, column], None)}"
         raise fault(row, column, why + others)
 
 
 def logarithms(A: Array, names: Sequence[str], scales: Mapping[str, str], argument: str) -> Array:
     """Return a copy of A (N, names) with logarithms in the columns that have a log scale."""
-    logs, result = logged(names, scales), np.array(A)
+    logs, result = log_scale_mask(names, scales), np.array(A)
     require_domain(A, logs, lambda row, k, why: DomainError.at(argument, row, names[k], why))
     result[:, logs] = np.log(A[:, logs])
     return result
@@ -77,21 +79,21 @@ def exponentials(A: Array, logs: Mask) -> Array:
     return result
 
 
-def stretches(A: Array, logs: Mask) -> Array:
+def chain_rule_factors(A: Array, logs: Mask) -> Array:
     """Return dx/dt for each entry x of A (N, k): x where t = log x, and 1 where t = x."""
     return np.where(logs, A, 1.0)
 
 
-def transformed(samples: Samples, scales: Mapping[str, str]) -> Samples:
+def apply_log_scales(samples: Samples, scales: Mapping[str, str]) -> Samples:
     """Return the samples with logarithms of the log-scaled variables, under the same names.
 
     An entry of zero weight may hold anything. If it is not positive, another entry of its column
     replaces it, and its derivatives become NaN.
     """
     inputs, outputs = samples.inputs, samples.outputs
-    if not (scales := checked(scales, inputs, outputs)):
+    if not (scales := validate_scales(scales, inputs, outputs)):
         return samples
-    log_inputs, log_outputs = logged(inputs, scales), logged(outputs, scales)
+    log_inputs, log_outputs = log_scale_mask(inputs, scales), log_scale_mask(outputs, scales)
     weights = np.ones(len(samples)) if samples.weights is None else samples.weights
     absent = weights.reshape(len(samples), -1) == 0
     U = _replace_placeholders(samples.points, log_inputs, absent.all(axis=1, keepdims=True))
@@ -99,13 +101,17 @@ def transformed(samples: Samples, scales: Mapping[str, str]) -> Samples:
     points = logarithms(U, inputs, scales, "points")
     values = logarithms(Y, outputs, scales, "values")
     if (J := samples.jacobians) is not None:
-        J = J * stretches(U, log_inputs)[:, None, :] / stretches(Y, log_outputs)[:, :, None]
+        J = (
+            J
+            * chain_rule_factors(U, log_inputs)[:, None, :]
+            / chain_rule_factors(Y, log_outputs)[:, :, None]
+        )
         J[(samples.values != Y) | (samples.points != U).any(axis=1, keepdims=True)] = np.nan
     if (box := samples.input_bounds) is not None:
         # A box may reach 0 although no point does.
         box = np.where(log_inputs & (box <= 0), U.min(axis=0), box)
         box = logarithms(box, inputs, scales, "bounds")
-    return revised(
+    return replace_fields(
         samples,
         points=points,
         values=values,

@@ -30,10 +30,10 @@ _QUOTE = re.compile('["“”]')
 _WORD = re.compile(r"[^\s()\[\],+*/^-]+")
 
 
-def number(value: float | Fraction, digits: int | None) -> str:
+def format_number(value: float | Fraction, digits: int | None) -> str:
     """Format a float to `digits` significant digits, or in full for None. Fractions stay exact."""
     if isinstance(value, int | Fraction):
-        decimal = number(float(value), None)
+        decimal = format_number(float(value), None)
         brief = (
             len(decimal) <= max(_MAX_DECIMAL_LENGTH, len(str(value))) and Fraction(decimal) == value
         )
@@ -88,18 +88,18 @@ def symbols(
     ]
 
 
-def power(base: str, exponent: int) -> str:
+def format_power(base: str, exponent: int) -> str:
     """Format base^exponent. An exponent of 1 gives the base, and 0 gives an empty string."""
     return "" if exponent == 0 else base if exponent == 1 else f"{base}^{exponent}"
 
 
-def weighted_sum(terms: Iterable[tuple[Any, str]], digits: int | None, times: str) -> str:
+def format_sum(terms: Iterable[tuple[Any, str]], digits: int | None, times: str) -> str:
     """Format (coefficient, symbol) pairs as a sum, leaving out only exact zeros."""
     parts: list[str] = []
     for coefficient, symbol in terms:
         if coefficient == 0:
             continue
-        size = number(abs(coefficient), digits)
+        size = format_number(abs(coefficient), digits)
         size = f"({size})" if symbol and "/" in size else size
         body = size if not symbol else symbol if size == "1" else f"{size}{times}{symbol}"
         if parts:
@@ -109,13 +109,13 @@ def weighted_sum(terms: Iterable[tuple[Any, str]], digits: int | None, times: st
     return " ".join(parts) or "0"
 
 
-def powers_of(variable: str, coefficients: Iterable[Any], digits: int | None) -> str:
+def format_polynomial(variable: str, coefficients: Iterable[Any], digits: int | None) -> str:
     """Format a univariate polynomial, highest power first. `coefficients` start at the constant."""
-    terms = [(c, power(variable, k)) for k, c in enumerate(coefficients)]
-    return weighted_sum(reversed(terms), digits, " ")
+    terms = [(c, format_power(variable, k)) for k, c in enumerate(coefficients)]
+    return format_sum(reversed(terms), digits, " ")
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Format a count with its noun, as in '1 branch' and '2 branches'."""
     return f"{count} {noun if count == 1 else plural(noun)}"
 
@@ -124,7 +124,7 @@ def plural(noun: str) -> str:
     return noun + ("es" if noun.endswith("ch") else "s")
 
 
-def listing(items: Iterable[str], most: int = 20) -> str:
+def format_list(items: Iterable[str], most: int = 20) -> str:
     """Join items with commas. Of more than `most`, show only the first few and the last."""
     every = list(items)
     if len(every) <= most:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unbraid.importance.swaps import columns_in, input_directions, used_inputs
+from unbraid.importance.swaps import input_directions, inputs_by_column, used_inputs
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, unit_columns
 
@@ -22,7 +22,7 @@ class Box:
     def __init__(self, model: Decoupled, low: Array, high: Array) -> None:
         self.model, self.low, self.high = model, low, high
         self.indicators = np.zeros(len(low), dtype=bool)
-        varying, columns = low < high, columns_in(model)
+        varying, columns = low < high, inputs_by_column(model)
         for name, levels in model.categories.items():
             self.indicators[columns[name]], varying[columns[name]] = True, len(levels) > 1
         ends = self._to_model_scales(np.column_stack([low, high]))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from unbraid.importance.swaps import Swaps, columns_in, input_directions, used_inputs
+from unbraid.importance.swaps import Swaps, input_directions, inputs_by_column, used_inputs
 from unbraid.model.base import Decoupled
-from unbraid.numerics.linalg import Array, extremes, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_std, min_and_max, rms, safe_divisor
 
 # Enough points to put effects in order, and enough pairs of them to give shares to 1% or 2%.
 _POINTS, _PAIRS = 4000, 32_000
@@ -31,19 +31,21 @@ class Effects:
             points = np.random.default_rng(0).choice(points, _POINTS, replace=False)
         with np.errstate(all="ignore"):
             evaluated = Swaps(inner, points.T)
-            self.inputs, self.functions = variation(points), variation(evaluated.G.T)
-            terms = [variation((inner.W[:, w] @ evaluated.G[w]).T) for _, w, _ in evaluated.parts]
-            sizes = np.reshape(terms, (-1, len(inner.W))) / nonzero(variation(evaluated.values.T))
+            self.inputs, self.functions = column_std(points), column_std(evaluated.G.T)
+            terms = [column_std((inner.W[:, w] @ evaluated.G[w]).T) for _, w, _ in evaluated.parts]
+            sizes = np.reshape(terms, (-1, len(inner.W))) / safe_divisor(
+                column_std(evaluated.values.T)
+            )
         self.model, self.parts, self.arguments = model, evaluated.parts, evaluated.X.T
         self.sizes = np.nan_to_num(sizes * ~evaluated.constant).T
 
     @property
     def order(self) -> list[int]:
         """Return the indices of the branches or blocks, by falling largest effect on any output."""
-        return descending(self.sizes.max(axis=0))
+        return descending_order(self.sizes.max(axis=0))
 
 
-def descending(sizes: Array) -> list[int]:
+def descending_order(sizes: Array) -> list[int]:
     """Return the indices that sort `sizes` downward. Sizes equal to six digits keep their order."""
     return np.argsort([-float(f"{size:.6g}") for size in sizes], kind="stable").tolist()
 
@@ -72,8 +74,11 @@ def permutation_importance(model: Decoupled, points: Array) -> Array:
     count = int(np.clip(_MOST_WORK / max(work, 1), _POINTS / 10, _PAIRS))
     own, other = (rng.permutation(np.resize(rng.permutation(len(points)), count)) for _ in "ab")
     evaluated, used = Swaps(model, np.ascontiguousarray(points[own].T)), used_inputs(model)
-    spread, (low, high) = nonzero(variation(evaluated.values.T)), extremes(evaluated.values.T)
-    for inputs in columns_in(model).values():
+    spread, (low, high) = (
+        safe_divisor(column_std(evaluated.values.T)),
+        min_and_max(evaluated.values.T),
+    )
+    for inputs in inputs_by_column(model).values():
         if used[inputs].any():
             changes = evaluated.changes(inputs, points[np.ix_(other, inputs)].T).T
             changes = np.clip(changes, low - evaluated.values.T, high - evaluated.values.T)

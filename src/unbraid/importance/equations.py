@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.functions import checks
-from unbraid.functions.text import weighted_sum
-from unbraid.importance.effects import Effects, descending
+from unbraid.functions.text import format_sum
+from unbraid.importance.effects import Effects, descending_order
 from unbraid.model import equations, power_laws
 from unbraid.model.parts import Rational
-from unbraid.numerics.linalg import Array, variation
+from unbraid.numerics.linalg import Array, column_std
 
 Term = tuple[Any, str]  # a coefficient and what it multiplies
 
@@ -30,7 +30,7 @@ class Equation(NamedTuple):
             return self.text
         counts = range(1, len(self.terms))
         cuts = (
-            f"{self.left} = {weighted_sum(self.terms[:k], self.digits, ' ')} + ..." for k in counts
+            f"{self.left} = {format_sum(self.terms[:k], self.digits, ' ')} + ..." for k in counts
         )
         first = next(cuts)
         return [first, *itertools.takewhile(lambda line: len(line) <= width, cuts)][-1]
@@ -60,11 +60,13 @@ class RankedEquations(NamedTuple):
         return dict(zip(self.headings, blocks, strict=True))
 
 
-def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) -> RankedEquations:
+def equations_by_effect(
+    effects: Effects, digits: int | None, exact: Rational | None = None
+) -> RankedEquations:
     """Return the equations of `model.equations()`, with parts and terms in order of effect."""
     model, digits = effects.model, checks.digit_count(digits)
     numbers, plain = exact or model, model.equation_sections(digits, exact)
-    names = equations.on_scales(model, equations.symbols_of(model))
+    names = equations.scaled_names(model, equations.symbols_of(model))
     inputs, outputs = names[: len(model.V)], names[len(model.V) :]
     functions = [
         _ranked_function(g, effects, digits) for g in model.function_equations(digits, exact)
@@ -86,7 +88,7 @@ def ranked(effects: Effects, digits: int | None, exact: Rational | None = None) 
         lines.append(
             Equation(line) if row in laws else _ranked_sum(name, terms, [*spreads, 0], digits)
         )
-    needed = power_laws.other_branches(model, laws)
+    needed = power_laws.branches_beside_laws(model, laws)
     parts = [
         PartEquations(i, arguments[v], functions[w])
         for i in effects.order
@@ -105,8 +107,8 @@ def _ranked_sum(
     """
     kept = [(term, spread) for term, spread in zip(terms, spreads, strict=True) if term[0] != 0]
     sizes = np.nan_to_num([abs(float(term[0])) * float(spread) for term, spread in kept])
-    ordered = tuple(kept[k][0] for k in descending(sizes))
-    return Equation(f"{left} = {weighted_sum(ordered, digits, ' ')}", ordered, digits, left)
+    ordered = tuple(kept[k][0] for k in descending_order(sizes))
+    return Equation(f"{left} = {format_sum(ordered, digits, ' ')}", ordered, digits, left)
 
 
 def _ranked_function(
@@ -130,6 +132,6 @@ def _monomial_spreads(X: Array, exponents: np.ndarray) -> list[float]:
     """Return the standard deviation of each monomial at the points X (N, size)."""
     with np.errstate(all="ignore"):
         return [
-            variation(np.prod(X[:, row > 0] ** row[row > 0], axis=1, keepdims=True))[0]
+            column_std(np.prod(X[:, row > 0] ** row[row > 0], axis=1, keepdims=True))[0]
             for row in exponents
         ]

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.categories import numeric
-from unbraid.functions.frozen import Frozen, assembled
-from unbraid.functions.text import counted, symbols
+from unbraid.functions.categories import numeric_inputs
+from unbraid.functions.frozen import Frozen, from_fields
+from unbraid.functions.text import format_count, symbols
 from unbraid.importance import sobol
 from unbraid.importance.box import Box
 from unbraid.importance.subspace import active_subspace
-from unbraid.importance.swaps import columns_in
+from unbraid.importance.swaps import inputs_by_column
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array
 
@@ -68,7 +68,7 @@ class Sensitivity(Frozen):
         return "\n\n".join(tables)
 
     def __repr__(self) -> str:
-        sizes = counted(len(self.outputs), "output"), counted(len(self.inputs), "input")
+        sizes = format_count(len(self.outputs), "output"), format_count(len(self.inputs), "input")
         return f"<Sensitivity: {sizes[0]}, {sizes[1]}>"
 
 
@@ -121,7 +121,7 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
             eigenvalues, directions = active_subspace(box)
     except FloatingPointError:
         raise InputError("the model is not finite on all of this box; narrow the bounds") from None
-    return assembled(
+    return from_fields(
         Sensitivity,
         **found._asdict(),
         eigenvalues=eigenvalues,
@@ -129,7 +129,9 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
         bounds=np.array([low, high]),
         inputs=function.inputs,
         outputs=function.outputs,
-        _columns=tuple((name, int(inputs[0])) for name, inputs in columns_in(function).items()),
+        _columns=tuple(
+            (name, int(inputs[0])) for name, inputs in inputs_by_column(function).items()
+        ),
     )
 
 
@@ -149,11 +151,11 @@ def _static_model(source: object) -> Decoupled:
 def _check_bounds(bounds: tuple[ArrayLike, ArrayLike], model: Decoupled) -> tuple[Array, Array]:
     """Return the user's bounds as (low, high). They may leave out the indicators of categories."""
     try:
-        return checks.box(bounds, model.inputs)
+        return checks.validate_bounds(bounds, model.inputs)
     except InputError:
         if not model.categories:
             raise
-    names = numeric(model.inputs, model.categories)
+    names = numeric_inputs(model.inputs, model.categories)
     ends = np.repeat([[0.0], [1.0]], len(model.inputs), axis=1)
-    ends[:, np.isin(model.inputs, names)] = checks.box(bounds, names)
+    ends[:, np.isin(model.inputs, names)] = checks.validate_bounds(bounds, names)
     return ends[0], ends[1]

@@ -16,7 +16,7 @@ import numpy as np
 
 from unbraid.importance.box import BATCH, Box
 from unbraid.importance.swaps import Swaps
-from unbraid.numerics.linalg import EPSILON, Array, nonzero
+from unbraid.numerics.linalg import EPSILON, Array, safe_divisor
 
 # The scatter among this many stretches of the sequence gives the standard error. That overstates
 # it, because the stretches fill each other's gaps.
@@ -46,7 +46,7 @@ def indices(box: Box, tolerance: float) -> Indices:
     while sums:
         swaps = Swaps(model, next(batches), level)
         if scale is None:
-            level, scale = swaps.level, ~swaps.constant / nonzero(np.ptp(swaps.values, axis=1))
+            level, scale = swaps.level, ~swaps.constant / safe_divisor(np.ptp(swaps.values, axis=1))
         for c, parts in sums.items():
             parts.append(_estimator_sums(swaps, box.columns[c], scale))
         count, work = count + 1, work + drawing + sum(costs[c] for c in sums)

@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.importance.box import BATCH, Box
 from unbraid.importance.swaps import Swaps
 from unbraid.model.canonical import pivots
-from unbraid.numerics.linalg import Array, chunks, nonzero
+from unbraid.numerics.linalg import Array, row_chunks, safe_divisor
 
 # The most batches of points, and the most entries in all their Jacobians.
 _MOST_BATCHES, _MOST_ENTRIES = 16, 1e7
@@ -35,10 +35,10 @@ def _gradient_covariance(box: Box) -> Array:
     count = 2 ** int(np.log2(np.clip(_MOST_ENTRIES / (BATCH * n * m), 1, _MOST_BATCHES)))
     Z = np.hstack([*islice(box.batches(1), count)])
     swaps, C = Swaps(model, Z), np.zeros((m, m))
-    widths = nonzero(np.ptp(swaps.values, axis=1))
-    spreads = nonzero(np.std(swaps.values / widths[:, None], axis=1)) * widths
+    widths = safe_divisor(np.ptp(swaps.values, axis=1))
+    spreads = safe_divisor(np.std(swaps.values / widths[:, None], axis=1)) * widths
     left = np.where(out, swaps.values.T, 1) * ~swaps.constant / spreads
-    for rows in chunks(Z.shape[1], n * m):
+    for rows in row_chunks(Z.shape[1], n * m):
         points = Z.T[rows]
         right = box.half_widths * np.exp(-points, np.ones_like(points), where=into)
         J = model.unscaled.jacobians_at(points) * left[rows, :, None] * right[:, None]

@@ -8,17 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unbraid.functions.categories import columns_of, indicator_names
+from unbraid.functions.categories import indicator_names, original_columns
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import CONSTANT_ULPS, EPSILON, Array, IntArray
 
 
-def columns_in(model: Decoupled) -> dict[str, IntArray]:
+def inputs_by_column(model: Decoupled) -> dict[str, IntArray]:
     """Return the input indices of each of the user's columns: one, or a category's indicators."""
     places, levels = {name: k for k, name in enumerate(model.inputs)}, model.categories
     return {
         column: np.array([places[name] for name in names])
-        for column in columns_of(model.inputs, levels)
+        for column in original_columns(model.inputs, levels)
         for names in [indicator_names(column, levels[column]) if column in levels else [column]]
     }
 

@@ -4,7 +4,7 @@ import re
 import shlex
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io import columns, error_bars, roles
 from unbraid.io.tables.table import Table
 
@@ -73,7 +73,7 @@ def _columns_by_name(table: Table, role: str, names: tuple[str, ...] | None) -> 
         return [k for k, name in enumerate(table.names) if usual.fullmatch(name)]
     arrays = [name for name in table.arrays if usual.fullmatch(name)]
     if len({re.sub(r"[^./]*$", "", name) for name in arrays}) > 1:
-        raise InputError(f"choose the {role} (--{role}) among {listing(arrays)}")
+        raise InputError(f"choose the {role} (--{role}) among {format_list(arrays)}")
     return [column for name in arrays for column in table.arrays[name].columns]
 
 
@@ -157,7 +157,9 @@ def _assign_by_position(
     if table.arrays:
         missing = "outputs" if "inputs" in found else "inputs"
         both = " and the outputs (--outputs)" if not found and known is None else ""
-        raise InputError(f"choose the {missing} (--{missing}){both} among {listing(table.arrays)}")
+        raise InputError(
+            f"choose the {missing} (--{missing}){both} among {format_list(table.arrays)}"
+        )
     free = _candidate_signals(table, found, known, clocks)
     if known is None and not found and len(free) > 2:
         table.warnings.append(
@@ -185,10 +187,10 @@ def _assign_by_position(
             found["outputs"] = free[m:]
         found["inputs"] = free[:m] if len(free) == m or found.get("outputs") == free[m:] else []
     if not found.get("inputs") or (known is None and not found["outputs"]):
-        wanted = f" ({listing(known[0])})" if known else " and the outputs"
-        labels = listing(map(table.label, range(len(table.names))))
+        wanted = f" ({format_list(known[0])})" if known else " and the outputs"
+        labels = format_list(map(table.label, range(len(table.names))))
         empty = [name for k, name in enumerate(table.names) if name and table.is_empty(k)]
-        cause = f"there is no value in {listing(empty)}; " if empty else ""
+        cause = f"there is no value in {format_list(empty)}; " if empty else ""
         raise InputError(
             f"{cause}choose the inputs{wanted} among {labels}, with --inputs and --outputs"
         )

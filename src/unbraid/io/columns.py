@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 
@@ -56,7 +56,7 @@ def find_named(table: Table, name: str) -> list[int]:
         return [0]
     if len(found) > 1:
         raise InputError(
-            f"columns {listing(str(k + 1) for k in found)} are all named {name!r}; rename them"
+            f"columns {format_list(str(k + 1) for k in found)} are all named {name!r}; rename them"
         )
     return found
 
@@ -88,7 +88,7 @@ def spelling_hint(table: Table, name: str) -> str:
     by_lower = {other.lower(): other for other in names}
     close = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.7)
     guess = f" (did you mean {by_lower[close[0]]!r}?)" if close else ""
-    return f"{guess}; the {'arrays' if table.arrays else 'columns'} are {listing(names)}"
+    return f"{guess}; the {'arrays' if table.arrays else 'columns'} are {format_list(names)}"
 
 
 def _find_range(table: Table, first: int, last: int, base: int, role: str) -> list[int]:

@@ -11,10 +11,10 @@ from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import categories, checks, scales
 from unbraid.functions.categories import Cells
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import format_count, format_list
 from unbraid.io import columns, derivatives, levels, roles
 from unbraid.io.roles import Choices, Roles
 from unbraid.io.tables.table import Table
@@ -41,7 +41,7 @@ def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Readi
     source: Polynomial | Samples
     rows: Sequence[int] = ()
     if "coefficients" in found:
-        source, count = _read_polynomial(table, found), counted(len(table.rows), "term")
+        source, count = _read_polynomial(table, found), format_count(len(table.rows), "term")
     else:
         named = found["inputs"] if "inputs" in choices else ()
         texts = {k: levels.row_levels(table, k) for k in named if levels.holds_levels(table, k)}
@@ -50,11 +50,11 @@ def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Readi
             order = found["jacobians"], numeric, found["outputs"]
             found["jacobians"] = derivatives.in_jacobian_order(table, *order)
         source, rows = _read_samples(table, found, texts, drop_missing)
-        count = counted(len(source), "sample")
+        count = format_count(len(source), "sample")
     every = _with_unused(table, found)
     labels = {role: [*map(table.label, chosen)] for role, chosen in every.items()}
     said = [f"Read {count}.", *_role_notes(table, every), *table.notes, *table.warnings]
-    source = revised(source, notes=tuple(dict.fromkeys(said)))
+    source = replace_fields(source, notes=tuple(dict.fromkeys(said)))
     return Reading(source, labels, tuple(table.warnings), rows, table.unit)
 
 
@@ -76,11 +76,11 @@ def _role_notes(table: Table, every: Roles) -> Iterator[str]:
             m = len(chosen) // len(every["outputs"])
             for j, output in enumerate(map(table.label, every["outputs"])):
                 own = map(table.label, chosen[j * m : j * m + m])
-                yield f"Derivatives of {output} by each input: {listing(own)}"
+                yield f"Derivatives of {output} by each input: {format_list(own)}"
         elif chosen:
-            yield f"{heading}: {listing(map(table.label, chosen))}"
+            yield f"{heading}: {format_list(map(table.label, chosen))}"
     if named := [name for name in table.index_columns if name != "index"]:
-        yield f"Skipped {listing(named)}, which pandas stored as the index."
+        yield f"Skipped {format_list(named)}, which pandas stored as the index."
 
 
 def _variable_names(table: Table, chosen: list[int]) -> list[str] | None:
@@ -119,7 +119,7 @@ def _read_samples(
     if not kept.any():
         raise InputError("every row has a missing value")
     if dropped := [table.rows[row] for row in np.flatnonzero(~kept).tolist()]:
-        count, where = counted(len(dropped), "row"), table.describe_rows(dropped)
+        count, where = format_count(len(dropped), "row"), table.describe_rows(dropped)
         table.warnings.append(f"Left out {count} with missing values: {where}.")
     m, n = len(numeric), len(found["outputs"])
     if (negative := np.argwhere(block[:, m + n :] < 0)).size:
@@ -129,11 +129,11 @@ def _read_samples(
     U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
     J = table.numbers(found["jacobians"])[kept].reshape(-1, n, m) if "jacobians" in found else None
     if J is not None and (gaps := int(np.isnan(J).sum())):
-        table.notes.append(f"The Jacobians have {counted(gaps, 'gap')}.")
+        table.notes.append(f"The Jacobians have {format_count(gaps, 'gap')}.")
     inputs, outputs = (_variable_names(table, found[role]) for role in ("inputs", "outputs"))
     known = categories.NO_CATEGORIES
     if texts:
-        names = checks.signature(inputs, outputs, len(found["inputs"]), n)[0]
+        names = checks.variable_names(inputs, outputs, len(found["inputs"]), n)[0]
         own = dict(zip(found["inputs"], names, strict=True))
         texts = {k: list(compress(cells, kept)) for k, cells in texts.items()}
         content = {**dict(zip(numeric, U.T, strict=True)), **texts}
@@ -141,24 +141,27 @@ def _read_samples(
             {name: content[k] for k, name in own.items()},
             {own[k]: levels.distinct_levels(table, k, own[k], cells) for k, cells in texts.items()},
         )
-        inputs, J = list(every), None if J is None else categories.with_gaps(J, every, known)
-        table.notes.extend(categories.described(known))
+        inputs, J = (
+            list(every),
+            None if J is None else categories.with_indicator_gaps(J, every, known),
+        )
+        table.notes.extend(categories.describe_categories(known))
     w = None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights
     samples = Samples(U, Y, J, inputs=inputs, outputs=outputs, weights=w)
     rows = list(compress(table.rows, kept)) if dropped else table.rows
-    return revised(samples, categories=known), rows
+    return replace_fields(samples, categories=known), rows
 
 
 def _read_polynomial(table: Table, found: Roles) -> Polynomial:
     powers, values = found["exponents"], found["coefficients"]
-    limits.require_holdable(len(table.rows), len(powers), len(values))
+    limits.require_polynomial_size(len(table.rows), len(powers), len(values))
     E = _numbers_without_gaps(table, powers)
     if (bad := np.argwhere((E < 0) | (E % 1 != 0) | (E > limits.POWER))).size:
         row, place = bad[0]
         rule = f"an exponent must be a whole number from 0 to {limits.POWER}"
         raise table.error_at(row, powers[place], f"{rule}, not {E[row, place]:g}")
     if repeats := len(E) - len(np.unique(E, axis=0)):
-        terms = counted(repeats, "term")
+        terms = format_count(repeats, "term")
         table.notes.append(f"Added up {terms} with the exponents of an earlier one.")
     C = _numbers_without_gaps(table, values, "; write 0 for no term")
     inputs, outputs = _variable_names(table, powers), _variable_names(table, values)
@@ -179,11 +182,13 @@ def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) 
         scales.require_domain(point.T, is_log, lambda _, k, why: table.error_at(k, 0, why))
         table.rows = [1]
         return point.T
-    names = categories.columns_of(inputs, known) if _has_levels(table, model, choice) else inputs
+    names = (
+        categories.original_columns(inputs, known) if _has_levels(table, model, choice) else inputs
+    )
     found = dict(zip(names, _input_columns(table, names, choice), strict=True))
     numeric = [name for name in names if name not in known]
     block = _numbers_without_gaps(table, chosen := [found[name] for name in numeric])
-    is_log = scales.logged(numeric, model.scales)
+    is_log = scales.log_scale_mask(numeric, model.scales)
     scales.require_domain(block, is_log, lambda i, k, why: table.error_at(i, chosen[k], why))
     if len(numeric) == len(names):
         return block
@@ -231,10 +236,10 @@ def _input_columns(
         found = [column for name in inputs for column in columns.find_named(table, name)]
     if len(found) != len(inputs):
         raise InputError(
-            f"found {counted(len(found), 'column')} for {counted(len(inputs), 'input')} "
-            f"({listing(inputs)}); name the columns, or choose them with --inputs"
+            f"found {format_count(len(found), 'column')} for {format_count(len(inputs), 'input')} "
+            f"({format_list(inputs)}); name the columns, or choose them with --inputs"
         )
     if [table.names[column] for column in found] != list(inputs):
         pairs = (f"{table.label(k)} as {name}" for k, name in zip(found, inputs, strict=True))
-        table.notes.append(f"Took {listing(pairs)}.")
+        table.notes.append(f"Took {format_list(pairs)}.")
     return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.functions import categories
 from unbraid.functions.categories import Cells
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
@@ -44,7 +44,7 @@ def distinct_levels(table: Table, column: int, name: str, texts: Cells) -> tuple
     pairs = (pair for pair in pairwise(levels) if pair[0].casefold() == pair[1].casefold())
     if alike := [f"{a} and {b}" for a, b in pairs]:
         table.warnings.append(
-            f"In {table.label(column)}, {listing(alike, 8)} were taken for different levels."
+            f"In {table.label(column)}, {format_list(alike, 8)} were taken for different levels."
         )
     return levels
 

@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 def from_text(text: str, name: str) -> Any:
     """Return the model in the JSON text of a saved file. `name` is used in error messages."""
     try:
-        content = document.decoded(text)
+        content = document.parse_json(text)
         kind = content.get("format") if isinstance(content, dict) else None
         if kind == document.DYNAMIC_FORMAT:
             # Imported here so that opening a static model does not load the solver.

@@ -9,7 +9,7 @@ import numpy as np
 
 from unbraid.errors import ReadWarning
 from unbraid.functions import checks, foreign
-from unbraid.functions.foreign.common import holds
+from unbraid.functions.foreign.common import holds_object_from
 from unbraid.io import sources
 from unbraid.io.columns import Choice
 from unbraid.io.dialect import Dialect
@@ -81,15 +81,15 @@ def read(
         **given, exponents=exponents, coefficients=coefficients, tensors=tensors
     )
     dialect = Dialect(sheet, header, separator, decimal, encoding, skip, names)
-    drop = checks.flag(drop_missing, "drop_missing")
+    drop = checks.validate_flag(drop_missing, "drop_missing")
     if isinstance(path, str | os.PathLike):
         reading = sources.from_bytes(*read_file(path), choices, dialect, drop, model)
-    elif (is_narx := holds(path, "sysidentpy")) or foreign.recognised(path):
+    elif (is_narx := holds_object_from(path, "sysidentpy")) or foreign.is_convertible(path):
         kind = "a model of sysidentpy" if is_narx else f"a {type(path).__name__}"
         sources.require_only(choices, dialect, ("inputs", "outputs"), kind)
         variables = sources.as_names(choices, "inputs"), sources.as_names(choices, "outputs")
         if not is_narx:
-            return foreign.converted(path, *variables)
+            return foreign.convert(path, *variables)
         from unbraid.dynamics.importing import from_sysidentpy
 
         return from_sysidentpy(path, None, *variables)

@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.dynamics.data import splitting
 from unbraid.errors import InputError
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import format_count, format_list
 from unbraid.io import channels, columns, roles, runs, timing
 from unbraid.io.channels import ROLES, KnownNames
 from unbraid.io.roles import Choices
@@ -85,9 +85,9 @@ def extract_records(
     parts, origins, cuts = _split_into_records(table, found, known, rows, order, forecast)
     lengths = sorted({len(u) for u in parts["inputs"]})
     shortest = f"{lengths[0]} to " if len(lengths) > 1 else ""
-    count = counted(len(origins.places), "record")
-    said = [f"Read {count} of {shortest}{counted(lengths[-1], 'sample')}."]
-    said += [f"{role.capitalize()}: {listing(map(table.label, found[role]))}" for role in found]
+    count = format_count(len(origins.places), "record")
+    said = [f"Read {count} of {shortest}{format_count(lengths[-1], 'sample')}."]
+    said += [f"{role.capitalize()}: {format_list(map(table.label, found[role]))}" for role in found]
     used = order.columns | roles.taken_columns(found)
     unused = [k for k in range(len(table.names)) if k not in used and not table.is_empty(k)]
     unused = [] if table.arrays else unused
@@ -95,7 +95,7 @@ def extract_records(
     settings = {table.label(k): _format_cell(table.columns[k][0]) for k in single}
     said += [f"Not used: {name}, which has the single value {x}." for name, x in settings.items()]
     if rest := [table.label(k) for k in unused if k not in single]:
-        said.append(f"Not used: {listing(rest)}")
+        said.append(f"Not used: {format_list(rest)}")
     if len(origins.places) == 1 and "run" not in chosen:
         said += runs.run_hints(table, unused, rows)
     left, right = ([table.names[k] for k in found.get(role, ())] for role in ROLES)
@@ -169,14 +169,16 @@ def _split_into_records(
         }
         if empty := [name for name, gaps in missing.items() if gaps.all()]:
             raise InputError(f"{empty[0]} has no value in any {table.unit} that was read")
-        cut = splitting.split(np.hstack([*blocks.values()]), missing, places, times, labels, pauses)
+        cut = splitting.split_into_records(
+            np.hstack([*blocks.values()]), missing, places, times, labels, pauses
+        )
         for role, block in blocks.items():
             parts[role] += [block[record] for record in cut.records]
         origins.places.extend((side, record) for record in cut.records)
         notes += cut.notes
         table.warnings += [doubt for doubt in cut.warnings if doubt not in table.warnings]
     if not origins.places:
-        raise InputError(f"no {table.unit} has a value for each of {listing(missing)}")
+        raise InputError(f"no {table.unit} has a value for each of {format_list(missing)}")
     return parts, origins, list(dict.fromkeys(notes))
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io import columns, error_bars, levels
 from unbraid.io.tables import cells
 from unbraid.io.tables.headings import REMARK
@@ -63,7 +63,7 @@ def assign_roles(table: Table, choices: Choices) -> Roles:
         return _with_default_roles(table, roles, "exponents", "coefficients")
     roles = _with_default_roles(table, roles, "inputs", "outputs")
     if not of_samples and not table.arrays and _could_be_exponents(table, roles["inputs"]):
-        last = listing(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
+        last = format_list(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
         raise InputError(
             "it is unclear whether these rows are samples or the terms of a polynomial; give "
             f"--outputs {last} or --coefficients {last} (outputs= or coefficients= in Python)"
@@ -139,7 +139,7 @@ def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Ro
         if not numbered and len(others) == 1 and len(free) > 1 and left not in roles:
             numbered = others
         if left not in roles and table.arrays and not numbered:
-            raise InputError(f"the arrays are {listing(table.arrays)}; {_CHOOSE.format(right)}")
+            raise InputError(f"the arrays are {format_list(table.arrays)}; {_CHOOSE.format(right)}")
         last = len(table.names) - 1
         named = table.names[last] and not REMARK.fullmatch(table.names[last])
         if not numbered and named and table.is_empty(last) and not table.is_empty(last - 1):
@@ -176,7 +176,7 @@ def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Ro
             )
     for role in (left, right):
         if not roles[role]:
-            labels = listing(map(table.label, range(len(table.names))))
+            labels = format_list(map(table.label, range(len(table.names))))
             raise InputError(f"no column of numbers is left for the {role}; the table has {labels}")
     return roles
 
@@ -230,8 +230,8 @@ def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: boo
 
     reasons = (f"{table.label(k)} {reason(k)}" for k in passed)
     (table.notes if harmless else table.warnings).append(
-        f"Took {listing(map(table.label, roles[role]))} as the output, since {listing(reasons)}; "
-        f"for another, {_CHOOSE.format(role)}."
+        f"Took {format_list(map(table.label, roles[role]))} as the output, since "
+        f"{format_list(reasons)}; for another, {_CHOOSE.format(role)}."
     )
 
 

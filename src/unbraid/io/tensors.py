@@ -5,9 +5,9 @@ from fnmatch import fnmatchcase
 
 from unbraid.errors import InputError
 from unbraid.functions.forms import tensor_terms
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.arrays import tabulation
 
 Names = tuple[str, ...] | None
@@ -30,11 +30,11 @@ def sum_of_forms(
     if any(K.shape[1:2] > (1,) for K in tensors.values()):
         tensors = {name: K[:, 0] if K.shape[1:] == (1,) else K for name, K in tensors.items()}
     polynomial = Polynomial(*tensor_terms(tensors), inputs=inputs, outputs=outputs)
-    forms = listing(f"{name} (degree {K.ndim - 1})" for name, K in tensors.items())
+    forms = format_list(f"{name} (degree {K.ndim - 1})" for name, K in tensors.items())
     notes = [f"Summed the forms of {forms}, with the outputs along the first axis."]
     if unused := [name for name in shapes if name not in tensors]:
-        notes.append(f"Not used: {listing(unused)}")
-    return revised(polynomial, notes=tuple(notes))
+        notes.append(f"Not used: {format_list(unused)}")
+    return replace_fields(polynomial, notes=tuple(notes))
 
 
 def _require_degrees(shapes: dict[str, tuple[int, ...]]) -> None:
@@ -42,7 +42,7 @@ def _require_degrees(shapes: dict[str, tuple[int, ...]]) -> None:
     has_one_input = all(shape[1:] == (1,) for shape in shapes.values())
     if has_one_input and (len(shapes) > 1 or re.search("[2-9]$", next(iter(shapes)))):
         raise InputError(
-            f"with one input, the shape of {listing(shapes)} does not tell the degree, since "
+            f"with one input, the shape of {format_list(shapes)} does not tell the degree, since "
             "MATLAB drops trailing axes of length 1; write the polynomial as a formula"
         )
 

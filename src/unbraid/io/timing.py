@@ -183,7 +183,7 @@ class _ClockReader:
         for order, values in readings.items():
             steps = self.steps(values)
             backwards = clock.runs_backwards(steps)
-            ticks = clock.ticks(-steps if backwards else steps, dated=True)
+            ticks = clock.classify_steps(-steps if backwards else steps, dated=True)
             breaks[order] = np.r_[backwards, ticks.jumps | ticks.restarts]
             # Of two readings of dates that do as well, that with the shorter span has lost less.
             span = np.abs(steps).sum() if label else 0

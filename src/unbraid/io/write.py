@@ -11,7 +11,7 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 
 
-def predictions(model: Model, values: Array, jacobians: Array | None) -> str:
+def predictions_csv(model: Model, values: Array, jacobians: Array | None) -> str:
     """Return CSV with a column for each output and then each derivative, in full precision."""
     names = list(model.outputs)
     if jacobians is not None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.conventions import shorten_branches
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import ERROR_FLOOR
@@ -14,7 +14,7 @@ from unbraid.laws.static import StaticFit, errors_at_samples, static_limits, wei
 from unbraid.model.model import Model
 from unbraid.model.parts import SMOOTH_DEGREE
 from unbraid.model.scaled import ScaledModel
-from unbraid.numerics.linalg import Array, extremes, nonzero, rms
+from unbraid.numerics.linalg import Array, min_and_max, rms, safe_divisor
 from unbraid.problem import validation
 from unbraid.verdict.assess import ErrorEstimate, assess
 from unbraid.verdict.doubts import find_doubts, notes_on_inputs
@@ -23,7 +23,7 @@ from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status, Trial
 
 
-def result_of(old: Result, fit: StaticFit) -> Result | None:
+def simplified_result(old: Result, fit: StaticFit) -> Result | None:
     """Return the result for the fit's model, or None if that does worse than its limits allow."""
     problem, before = fit.problem, old.model.unscaled
     was_exact = status_apart_from_tol(old) is Status.EXACT
@@ -46,11 +46,11 @@ def result_of(old: Result, fit: StaticFit) -> Result | None:
     if inner.rank < before.rank:
         notes = [note for note in notes if not note.names_branches]
     if inner.spans is not None:
-        inner = revised(inner, spans=_spans(inner, before, problem.points))
+        inner = replace_fields(inner, spans=_spans(inner, before, problem.points))
     model = ScaledModel(inner, old.model.scales) if old.model.scales else inner
     trials = [trial for trial in old.trials if trial.rank != inner.rank]
     trials.append(Trial(model=model, status=checked.status, error=error))  # type: ignore[arg-type]
-    result = revised(
+    result = replace_fields(
         old,
         model=model,
         error=error,
@@ -90,7 +90,7 @@ def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, lis
     """
     problem, model = fit.problem, shorten_branches(fit.model)
     tolerance = validation.exact_tolerance(problem)
-    if not len(problem.held_out) or validation.own_error(model, problem).max() > tolerance:
+    if not len(problem.held_out) or validation.error_at_all_rows(model, problem).max() > tolerance:
         return None, []
     if status_apart_from_tol(old) is Status.EXACT:
         # `first_static_fit` kept the held-out rows out of this fit.
@@ -117,7 +117,7 @@ def _refit_without_held_out(fit: StaticFit) -> StaticFit:
     samples had set stays wrong, and those samples then show it.
     """
     U, Y, weights = weighted_rows(fit.problem.fitted, fit.problem.spread)
-    sizes = np.sqrt(nonzero(fit.information().diagonal()))
+    sizes = np.sqrt(safe_divisor(fit.information().diagonal()))
     step = 100 * validation.LOOSEST_EXACT * np.random.default_rng(0).standard_normal(len(sizes))
     return refit(replace(fit.moved(step / sizes), U=U, Y=Y, weights=weights, count=Y.size))
 
@@ -128,4 +128,4 @@ def _spans(model: Model, before: Model, U: Array) -> Array:
         middle, half = before.bounds.mean(axis=0), np.ptp(before.bounds, axis=0) / 2
         if np.allclose(np.ptp(before.spans, axis=0), 2 * half @ np.abs(before.V)):
             return np.asarray(middle @ model.V + np.outer([-1, 1], half @ np.abs(model.V)))
-    return np.array(extremes(U @ model.V))
+    return np.array(min_and_max(U @ model.V))

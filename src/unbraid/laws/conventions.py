@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.draft import Draft
 from unbraid.laws.rounding import MAX_DENOMINATOR
 from unbraid.model.model import Model
@@ -43,7 +43,9 @@ def normalise_draft(draft: Draft) -> Draft:
         # Rescaling drops a polynomial's last zeros, which still have places among the parameters.
         missing = len(old.coefficients) - len(g.coefficients)
         branches.append(g.with_coefficients(np.pad(g.coefficients, (0, missing)), 0.0))
-    return replace(draft, model=revised(model, V=V, W=W, offset=offset, branches=tuple(branches)))
+    return replace(
+        draft, model=replace_fields(model, V=V, W=W, offset=offset, branches=tuple(branches))
+    )
 
 
 def _common_denominator(column: Array) -> int:
@@ -69,4 +71,4 @@ def use_twin_forms(draft: Draft) -> Draft:
 
 def shorten_branches(model: Model) -> Model:
     """Return the model with each branch in its shortest form, once no more refits will follow."""
-    return revised(model, branches=tuple(g.in_shortest_form() for g in model.branches))
+    return replace_fields(model, branches=tuple(g.in_shortest_form() for g in model.branches))

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.scales import Mask
 from unbraid.model.base import Decoupled
 from unbraid.model.canonical import pivots
-from unbraid.model.equations import on_scales, symbols_of
+from unbraid.model.equations import scaled_names, symbols_of
 from unbraid.model.layers import Places
 from unbraid.model.model import Model
 from unbraid.model.parallel import replace_branch
@@ -60,7 +60,7 @@ class Draft:
         """Return the draft with these values for all its parameters."""
         layer = self.model.mixing_layer.with_parameters(values, self.unknowns.middle)
         fields = {name: getattr(layer, name) for name in ("V", "W", "branches", "offset", "linear")}
-        return replace(self, model=revised(self.model, **fields))
+        return replace(self, model=replace_fields(self.model, **fields))
 
     def moved(self, step: Array) -> "Draft":
         """Return the draft after this step in the free parameters."""
@@ -90,7 +90,7 @@ class Draft:
         old, new = self.model, replace_branch(self.model, i, g, constant)
         if old.linear is None:
             return new
-        return revised(new, linear=old.linear + np.outer(old.W[:, i] * slope, old.V[:, i]))
+        return replace_fields(new, linear=old.linear + np.outer(old.W[:, i] * slope, old.V[:, i]))
 
     def _splice(self, model: Model, old: slice, new: Mask) -> "Draft":
         """Return the draft of a model in which `new` adjustable parameters replace the `old`."""
@@ -100,7 +100,7 @@ class Draft:
 
     def parameter_names(self, shown: Decoupled) -> dict[int, str]:
         """Return what a note calls each parameter, by its index, in the variables of `shown`."""
-        model, variables = self.model, on_scales(shown, symbols_of(shown))
+        model, variables = self.model, scaled_names(shown, symbols_of(shown))
         inputs, outputs = variables[: len(model.V)], variables[len(model.V) :]
         affine = [f"the constant in {y}" for y in outputs]
         if model.linear is not None:

@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from unbraid.dynamics import kernels
-from unbraid.dynamics.fitting.conclusion import revisited
+from unbraid.dynamics.fitting.conclusion import result_for_changed_model
 from unbraid.dynamics.fitting.criterion import effective_count
-from unbraid.dynamics.fitting.validation import EXACT
+from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
@@ -17,10 +17,10 @@ from unbraid.dynamics.result import DynamicResult
 from unbraid.laws.conventions import shorten_branches
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit, rms_about_line
-from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol, with_status
+from unbraid.laws.limits import Limits, accuracy_limits, status_apart_from_tol, with_status
 from unbraid.laws.rounding import DEVIATIONS
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_std, rms, safe_divisor
 from unbraid.search.budget import Budget
 from unbraid.verdict.terms import Status
 
@@ -34,7 +34,7 @@ class DynamicFit(DraftFit):
     count: float
     budget: Budget
     limits: Limits
-    floor: float = EXACT / 10
+    floor: float = EXACT_RUN_ERROR / 10
 
     @property
     def error(self) -> float:  # type: ignore[override]
@@ -62,7 +62,9 @@ class DynamicFit(DraftFit):
         run, task, loop = self.run, self.run.task, self.run.task.loop
         P, K, grams = self.draft.free.sum(), run.starts.shape[1], []
         assert run.runs is not None
-        for Z, residuals, (own, before) in zip(run.runs, run.residuals, task.filters, strict=True):
+        for Z, residuals, (own, before) in zip(
+            run.runs, run.residuals, task.error_weights, strict=True
+        ):
             arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
             _, F, vectors = self.draft.unknowns.derivatives(arguments)
             slopes = np.nan_to_num(self.model.jacobians_at(arguments), posinf=0, neginf=0)
@@ -77,8 +79,8 @@ class DynamicFit(DraftFit):
             table = np.c_[table.reshape(-1, P + K), residuals.ravel()]
             grams.append(table.T @ table)
         run.charge_derivatives(3 * (P + K))
-        system = run.equations_of(grams, P, np.ones(K))
-        return replace(system, weights=nonzero(system.weights))
+        system = run.assemble_equations(grams, P, np.ones(K))
+        return replace(system, weights=safe_divisor(system.weights))
 
     def information(self) -> Array:
         shared, weights = self._equations.shared(), self._equations.weights
@@ -92,7 +94,7 @@ class DynamicFit(DraftFit):
     def effect(self, i: int) -> float:
         """Estimate the relative error of a line in place of branch i, over one step alone."""
         (x, g), values = self.curve(i), self.model.values_at(self.run.arguments)
-        mixing = rms(self.model.W[:, i] / nonzero(variation(values)))
+        mixing = rms(self.model.W[:, i] / safe_divisor(column_std(values)))
         return float(rms_about_line(x, g) * mixing)
 
 
@@ -108,8 +110,8 @@ def first_dynamic_fit(result: DynamicResult, budget: Budget) -> DynamicFit:
     setting = RunSetting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
     count = effective_count(run)
-    limits = limits_of(
-        result, _output_errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT
+    limits = accuracy_limits(
+        result, _output_errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT_RUN_ERROR
     )
     return DynamicFit(Draft.of(model), run, count, budget, limits)
 
@@ -120,8 +122,8 @@ def simplified_dynamic_result(
     """Return the result for the fit's model, or None if its runs through the records are worse."""
     final = fit.with_draft(replace(fit.draft, model=shorten_branches(fit.model)))
     status = status_apart_from_tol(old)
-    result = revisited(old, first.run, final.run, status)
-    stated = np.minimum(fit.limits.stated, EXACT if status is Status.EXACT else np.inf)
+    result = result_for_changed_model(old, first.run, final.run, status)
+    stated = np.minimum(fit.limits.stated, EXACT_RUN_ERROR if status is Status.EXACT else np.inf)
     if (final.sample_errors() <= fit.limits.measured).all() and (result.error <= stated).all():
         return with_status(result, status)
     return None

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.functions.frozen import replace_fields
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.verdict.assess import missed_tolerance
 from unbraid.verdict.outcome import Outcome, R
 from unbraid.verdict.terms import Status
@@ -24,7 +24,7 @@ class Limits(NamedTuple):
     stated: Array  # the highest error that the new result may state
 
 
-def limits_of(result: Outcome, measured: Array, upper: Array, floor: float) -> Limits:
+def accuracy_limits(result: Outcome, measured: Array, upper: Array, floor: float) -> Limits:
     """Return the limits for a result whose model has these `measured` errors at its samples.
 
     `upper` is the highest that its true error may be, and errors below `floor` are only rounding.
@@ -32,7 +32,7 @@ def limits_of(result: Outcome, measured: Array, upper: Array, floor: float) -> L
     stated = np.maximum(upper, floor)
     if result.provenance.tol is not None and unstopped_status(result) is not Status.MISSED:
         stated = np.minimum(stated, result.provenance.tol)
-    growth = np.minimum(stated / nonzero(result.error), _GROWTH**0.5)
+    growth = np.minimum(stated / safe_divisor(result.error), _GROWTH**0.5)
     highest = np.maximum(measured * growth, np.minimum(floor, stated))
     return Limits(highest, np.minimum(highest, result.error), stated)
 
@@ -59,8 +59,8 @@ def with_status(result: R, status: Status) -> R:
             notes = tuple(note for note in notes if note.explains is not Status.MISSED)
     if result.status is Status.STOPPED:
         evidence = replace(result.provenance, otherwise=status)
-        return revised(result, typed_notes=notes, provenance=evidence)
-    return revised(result, typed_notes=notes, status=status)
+        return replace_fields(result, typed_notes=notes, provenance=evidence)
+    return replace_fields(result, typed_notes=notes, status=status)
 
 
 def status_apart_from_tol(result: Outcome) -> Status:

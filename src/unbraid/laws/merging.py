@@ -5,7 +5,7 @@ import numpy as np
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit
 from unbraid.model.parallel import direction_likeness, merge_branches
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, rms, safe_divisor
 
 # Two branches may share a direction if their arguments, and their outputs, correlate this well.
 _LEAST_LIKENESS = 0.99
@@ -33,4 +33,4 @@ def _arguments_and_mixing(fit: DraftFit) -> tuple[Array, Array]:
     model = fit.model
     arguments = [fit.curve(i)[0] for i in range(model.rank)]
     sizes = [np.ptp(g.evaluate(x)) for g, x in zip(model.branches, arguments, strict=True)]
-    return np.transpose(arguments), model.W / nonzero(rms((model.W * sizes).T))[:, None]
+    return np.transpose(arguments), model.W / safe_divisor(rms((model.W * sizes).T))[:, None]

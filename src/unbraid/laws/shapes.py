@@ -12,7 +12,7 @@ from unbraid.model.branch import PolynomialBranch
 from unbraid.model.forms import FORMS, NUMPY, Form
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms
+from unbraid.numerics.linalg import Array, least_squares, rms, safe_divisor
 
 # The most points of the curve on which a grid is searched, and on which its best start is refined.
 _GRID_POINTS, _FITTED_POINTS = 200, 1000
@@ -88,7 +88,7 @@ def _projected_residuals(form: Form, grid: Array, t: Array, y: Array) -> Array:
     H, line = form.value(NUMPY, b * (t - centre), p), np.linalg.qr(np.c_[np.ones(len(t)), t])[0]
     H, y = H - H @ line @ line.T, y - y @ line @ line.T
     H = np.nan_to_num(H / np.linalg.norm(H, axis=1, keepdims=True), posinf=0, neginf=0)
-    return np.asarray((y - (H @ y)[:, None] * H) / nonzero(rms(y)))
+    return np.asarray((y - (H @ y)[:, None] * H) / safe_divisor(rms(y)))
 
 
 def _fit_factors(name: str, x: Array, y: Array, b: float, c: float, p: float) -> CurveMatch | None:

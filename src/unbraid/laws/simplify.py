@@ -6,14 +6,14 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws import conclusion, static
 from unbraid.laws.findings import describe_changes, notes_on_constants
 from unbraid.laws.fit import LEAST_REDUNDANCY
 from unbraid.laws.limits import status_apart_from_tol
 from unbraid.laws.recipe import Simplification
 from unbraid.laws.uncertainty import estimate_uncertainty
-from unbraid.model.model import Model, has_names
+from unbraid.model.model import Model, has_named_branches
 from unbraid.numerics.threads import one_thread
 from unbraid.search.budget import Budget
 from unbraid.verdict.notes import Note, laws
@@ -70,7 +70,7 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
         if not search.changes:
             simple = None
         elif isinstance(result, Result):
-            simple = conclusion.result_of(result, search.fit)
+            simple = conclusion.simplified_result(result, search.fit)
         else:
             simple = dynamic.simplified_dynamic_result(result, first, search.fit)
         stopped: list[Note] = [laws.SimplifyingEndedEarly()] if budget.stop else []
@@ -89,7 +89,7 @@ def _with_standard_errors(result: Result, fit: static.StaticFit) -> Result:
     uncertainty = estimate_uncertainty(result, fit)
     notes = [note for note in result.typed_notes if not isinstance(note, laws.FittedConstants)]
     notes += notes_on_constants(uncertainty)
-    return revised(result, uncertainty=uncertainty, typed_notes=tuple(notes))
+    return replace_fields(result, uncertainty=uncertainty, typed_notes=tuple(notes))
 
 
 def _function_of(result: object) -> Model:
@@ -110,7 +110,7 @@ def _reason_to_leave(result: Any, function: Model) -> Note | None:
     """Return the note that says why this result cannot be simplified, or None if it can."""
     if status_apart_from_tol(result) is Status.DEGENERATE:
         return laws.DegenerateModel()
-    if has_names(function):
+    if has_named_branches(function):
         return laws.AlreadySimplified()
     if getattr(result, "proved", False):
         return laws.AlreadyProved()

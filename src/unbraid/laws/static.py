@@ -5,16 +5,16 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import Samples, join_samples, normalised_weights
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import ERROR_FLOOR, LEAST_REDUNDANCY, DraftFit, rms_about_line
-from unbraid.laws.limits import Limits, limits_of, status_apart_from_tol
+from unbraid.laws.limits import Limits, accuracy_limits, status_apart_from_tol
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero, rms
+from unbraid.numerics.linalg import Array, column_norms, min_and_max, rms, safe_divisor
 from unbraid.numerics.optimiser import NormalEquations
 from unbraid.problem.definition import Problem
-from unbraid.problem.holdout import split
+from unbraid.problem.holdout import split_samples
 from unbraid.refine.fit import ChainFit
 from unbraid.refine.likelihood import Gaussian
 from unbraid.search.budget import Budget
@@ -92,7 +92,7 @@ def first_static_fit(result: Result, budget: Budget) -> StaticFit:
     """
     model, problem = result.model.unscaled, _problem_of(result)
     draft, exact = Draft.of(model), status_apart_from_tol(result) is Status.EXACT
-    U, Y, weights = weighted_rows(problem.fitted if exact else problem.everything, problem.spread)
+    U, Y, weights = weighted_rows(problem.fitted if exact else problem.all_samples, problem.spread)
     if Y.size < LEAST_REDUNDANCY * draft.free.sum() and (exact or result.provenance.with_jacobians):
         return _stand_in_fit(result, problem, U, budget)
     noise = rms((Y - model.values_at(U)) * weights)
@@ -104,7 +104,7 @@ def first_static_fit(result: Result, budget: Budget) -> StaticFit:
 def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) -> StaticFit:
     """Return the fit to the model's own values around the points U, weighted by how sure it is."""
     model, limits = result.model.unscaled, static_limits(result, problem)
-    drawn = np.random.default_rng(0).uniform(*extremes(U), (_DRAWN_ROWS, U.shape[1]))
+    drawn = np.random.default_rng(0).uniform(*min_and_max(U), (_DRAWN_ROWS, U.shape[1]))
     floor, weights = float(rms(result.error)), 1 / problem.spread[None]
     if status_apart_from_tol(result) is not Status.EXACT:
         variances = result.predictor.variances(drawn) * weights**2
@@ -122,27 +122,31 @@ def static_limits(result: Result, problem: Problem) -> Limits:
     """Return the highest errors that a simplified form of a static result may have."""
     measured = errors_at_samples(result.model.unscaled, problem)
     floor = max(10 * ERROR_FLOOR, problem.rounding)
-    return limits_of(result, measured, result.error_interval[1], floor)
+    return accuracy_limits(result, measured, result.error_interval[1], floor)
 
 
 def _problem_of(result: Result) -> Problem:
     """Return the result's samples, split as they were for its fit."""
     parts = result.provenance.samples
-    samples = reduce(joined, parts)
-    samples = revised(samples, values=samples.values + result.provenance.constant)
+    samples = reduce(join_samples, parts)
+    samples = replace_fields(samples, values=samples.values + result.provenance.constant)
     held = np.arange(len(samples)) >= len(parts[0])
-    return split(samples, held, ~held, samples.values, extremes(samples.points))
+    return split_samples(samples, held, ~held, samples.values, min_and_max(samples.points))
 
 
 def weighted_rows(samples: Samples, spread: Array) -> tuple[Array, Array, Array]:
     """Return the points, values and residual weights of the samples, thinned if they are many."""
     rows = slice(None, None, -(-len(samples) // _MOST_ROWS))
-    roots = np.ones((1, 1)) if samples.weights is None else np.sqrt(shares(samples)[rows])
-    return samples.points[rows], samples.values[rows], roots / nonzero(rms(roots)) / spread
+    roots = (
+        np.ones((1, 1)) if samples.weights is None else np.sqrt(normalised_weights(samples)[rows])
+    )
+    return samples.points[rows], samples.values[rows], roots / safe_divisor(rms(roots)) / spread
 
 
 def errors_at_samples(model: Model, problem: Problem) -> Array:
     """Return each output's relative error at all the samples, on the model's own scales."""
-    samples = problem.everything
-    residuals = (samples.values - model.values_at(samples.points)) * np.sqrt(shares(samples))
+    samples = problem.all_samples
+    residuals = (samples.values - model.values_at(samples.points)) * np.sqrt(
+        normalised_weights(samples)
+    )
     return np.fmin(column_norms(residuals) / problem.spread, np.inf)

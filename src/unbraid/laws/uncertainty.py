@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.functions.checks import read_only, real_array
+from unbraid.functions.checks import make_read_only, real_array
 from unbraid.functions.frozen import FrozenMap
 from unbraid.laws.fit import LEAST_REDUNDANCY
 from unbraid.laws.static import StaticFit
@@ -109,7 +109,7 @@ class LawUncertainty(Uncertainty):
         for i, (g, (v, w, own)) in enumerate(zip(model.branches, draft.places, strict=True)):
             V[:, i], W[:, i] = errors[v], errors[w]
             count = len(g.parameters) if bands[i].has_formula else 0
-            branches.append(read_only(errors[own][:count].copy()))
+            branches.append(make_read_only(errors[own][:count].copy()))
         constants = {
             name: FittedConstant(float(draft.unknowns.values[k]), float(errors[k]))
             for k, name in names.items()

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.categories import NO_CATEGORIES, Categories, encoded
+from unbraid.functions.categories import NO_CATEGORIES, Categories, encode_levels
 from unbraid.functions.frozen import Frozen, FrozenMap
-from unbraid.functions.scales import Mask, logged
-from unbraid.functions.text import counted
+from unbraid.functions.scales import Mask, log_scale_mask
+from unbraid.functions.text import format_count
 from unbraid.model import document, equations, files
 from unbraid.model.layers import Chain, MixingLayer
 from unbraid.model.parts import Branch, Rational
@@ -124,11 +124,11 @@ class Decoupled(Frozen, ABC):
     @cached_property
     def log_masks(self) -> tuple[Mask, Mask]:
         """Return which inputs (m,) and which outputs (n,) have a log scale."""
-        return logged(self.inputs, self.scales), logged(self.outputs, self.scales)
+        return log_scale_mask(self.inputs, self.scales), log_scale_mask(self.outputs, self.scales)
 
     def checked_points(self, points: ArrayLike) -> tuple[Array, bool]:
         """Return the user's points as numbers (N, m), and whether they were a single point."""
-        return checks.points_for(self, encoded(points, self, self.categories))
+        return checks.input_rows(self, encode_levels(points, self, self.categories))
 
     def __call__(self, points: ArrayLike) -> Array:
         """Return the values (N, n) at points (N, m), or (n,) at one point (m,)."""
@@ -164,22 +164,22 @@ class Decoupled(Frozen, ABC):
 
     def equations(self, *, digits: int | None = 6) -> str:
         """Return the model as text, to this many significant digits, or in full for None."""
-        return equations.joined(self.equation_sections(digits), headings=False)
+        return equations.join_sections(self.equation_sections(digits), headings=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `path` holds the old file or the new one, never a part."""
-        files.write_atomically(path, document.as_text(self.to_document()) + "\n")
+        files.write_atomically(path, document.format_json(self.to_document()) + "\n")
 
     @property
     def size_in_words(self) -> str:
         """Return the number of parts as text, such as "3 branches"."""
-        return counted(self.rank, self.part_noun)
+        return format_count(self.rank, self.part_noun)
 
     def __str__(self) -> str:
         return self.equations()
 
     def __repr__(self) -> str:
-        sizes = counted(len(self.inputs), "input"), counted(len(self.outputs), "output")
+        sizes = format_count(len(self.inputs), "input"), format_count(len(self.outputs), "output")
         return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self.size_in_words}>"
 
 
@@ -187,7 +187,7 @@ def checked_ranges(given: ArrayLike | None, name: str, **axis: int) -> Array | N
     """Return the low and the high ends of some ranges as a checked array (2, k), or None."""
     if given is None:
         return None
-    ends = checks.shaped(given, name, ends=2, **axis)
+    ends = checks.array_of_shape(given, name, ends=2, **axis)
     if (backward := ends[0] > ends[1]).any():
         raise InputError(f"{name}[0, {np.argmax(backward)}] is above the high end")
     return ends

@@ -17,15 +17,15 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from unbraid.model import kernels
-from unbraid.model.branch import shifted_powers
+from unbraid.model.branch import shift_polynomial
 from unbraid.model.spline import SplineBranch
 from unbraid.model.tabulation import SplineTables, Tables, Tabulation, stacked_modes
-from unbraid.numerics.linalg import Array, IntArray, extremes, nonzero
+from unbraid.numerics.linalg import Array, IntArray, min_and_max, safe_divisor
 
 # A branch's span is at least, and a spline's at most, this many times the range of its arguments.
 _REACH, _FAR = 1.04, 2.2
 # Higher powers swing widely past the last sample.
-TAME_DEGREE = 5
+MAX_SAFE_DEGREE = 5
 _ORDERS = np.arange(3)[:, None]
 
 
@@ -111,7 +111,7 @@ class PolynomialBasis(_Basis):
         """Return the branches with coefficients C (r, size) in powers of x, as (r, degree + 1)."""
         middle, half = _mapped_range(X, layout)
         stretched = C @ _to_powers(self) / half[:, None] ** np.arange(self.highest + 1)
-        return shifted_powers(stretched, -middle)
+        return shift_polynomial(stretched, -middle)
 
 
 def _legendre_series(basis: PolynomialBasis, times_x: Array) -> Array:
@@ -191,7 +191,7 @@ def _layout_of_each_branch(layout: Layout) -> Iterator[tuple[int, Array, int]]:
     return zip(layout.orders.tolist(), layout.spans.T, layout.kernels.tolist(), strict=True)
 
 
-def on_span(basis: Basis, x: Array, layout: Layout) -> list[Array]:
+def tabulate_one_branch(basis: Basis, x: Array, layout: Layout) -> list[Array]:
     """Return the values and two derivatives, each (N, size), of one branch's basis at x."""
     return [table[0] for table in basis.tabulate(x[:, None], layout)]
 
@@ -203,5 +203,5 @@ def _mapped_range(X: Array, layout: Layout | None) -> tuple[Array, Array]:
 
 
 def _middle_and_half_width(X: Array) -> tuple[Array, Array]:
-    low, high = extremes(X)
-    return (high + low) / 2, nonzero((high - low) / 2)
+    low, high = min_and_max(X)
+    return (high + low) / 2, safe_divisor((high - low) / 2)

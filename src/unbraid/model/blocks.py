@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.categories import checked
-from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.categories import validate_categories
+from unbraid.functions.frozen import Frozen, replace_fields
 from unbraid.functions.monomials import Monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.scales import Mask
-from unbraid.functions.text import counted, power, symbols
+from unbraid.functions.text import format_count, format_power, symbols
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch
@@ -50,12 +50,12 @@ class Block(Frozen):
             raise InputError("g must be a Polynomial in at least one variable")
         size = len(g.inputs)
         self._set(
-            V=checks.shaped(V, "V", inputs=None, variables=size),
-            W=checks.shaped(W, "W", outputs=None, functions=len(g.outputs)),
+            V=checks.array_of_shape(V, "V", inputs=None, variables=size),
+            W=checks.array_of_shape(W, "W", outputs=None, functions=len(g.outputs)),
             g=g,
             centre=np.zeros(size)
             if centre is None
-            else checks.shaped(centre, "centre", variables=size),
+            else checks.array_of_shape(centre, "centre", variables=size),
         )
 
     @property
@@ -77,7 +77,7 @@ class Block(Frozen):
         return size * max(m - size, 0) + k * max(n - k, 0) + k * terms
 
     def __repr__(self) -> str:
-        sizes = counted(self.size, "variable"), counted(self.W.shape[1], "output")
+        sizes = format_count(self.size, "variable"), format_count(self.W.shape[1], "output")
         return f"<Block: {sizes[0]}, {sizes[1]}, degree {self.degree}>"
 
 
@@ -132,8 +132,8 @@ class BlockLayer(MixingLayer):
         V, offset, *own, _ = np.split(parameters, np.cumsum([self.V.size, len(self.W), *sizes]))
         V, blocks = V.reshape(self.V.shape), []
         for b, part, W, C in zip(self.blocks, self.parts, own[::2], own[1::2], strict=True):
-            g = revised(b.g, coefficients=C.reshape(b.g.coefficients.shape))
-            blocks.append(revised(b, V=V[:, part.arguments], W=W.reshape(b.W.shape), g=g))
+            g = replace_fields(b.g, coefficients=C.reshape(b.g.coefficients.shape))
+            blocks.append(replace_fields(b, V=V[:, part.arguments], W=W.reshape(b.W.shape), g=g))
         W = np.hstack([self.W[:, :0], *(b.W for b in blocks)])
         return replace(self, V=V, W=W, offset=offset, blocks=tuple(blocks))
 
@@ -199,7 +199,7 @@ class BlockModel(Decoupled):
         level = (
             np.zeros(len(parts[0].W))
             if offset is None
-            else checks.shaped(offset, "offset", outputs=None)
+            else checks.array_of_shape(offset, "offset", outputs=None)
         )
         m, n = len(parts[0].V) if names is None else len(names), len(level)
         for index, block in enumerate(parts):
@@ -207,13 +207,13 @@ class BlockModel(Decoupled):
             checks.require_shape(block.W, f"blocks[{index}].W", outputs=n, functions=None)
         if not n:
             raise InputError("a model needs at least one output")
-        left, right = checks.signature(names, outputs, m, n)
+        left, right = checks.variable_names(names, outputs, m, n)
         counts = sum(b.size for b in parts), sum(len(b.g.outputs) for b in parts)
         xs, gs = map(iter, equations.fresh_internal_names(left + right, *counts))
         named = (
-            revised(
+            replace_fields(
                 b,
-                g=revised(
+                g=replace_fields(
                     b.g,
                     inputs=tuple(next(xs) for _ in b.g.inputs),
                     outputs=tuple(next(gs) for _ in b.g.outputs),
@@ -227,18 +227,18 @@ class BlockModel(Decoupled):
             inputs=left,
             outputs=right,
             bounds=checked_ranges(bounds, "bounds", inputs=m),
-            categories=checked(categories, left),
+            categories=validate_categories(categories, left),
         )
 
     @cached_property
     def V(self) -> Array:  # type: ignore[override]
-        return checks.read_only(
+        return checks.make_read_only(
             np.hstack([np.zeros((len(self.inputs), 0)), *(b.V for b in self.blocks)])
         )
 
     @cached_property
     def W(self) -> Array:  # type: ignore[override]
-        return checks.read_only(
+        return checks.make_read_only(
             np.hstack([np.zeros((len(self.outputs), 0)), *(b.W for b in self.blocks)])
         )
 
@@ -274,7 +274,7 @@ class BlockModel(Decoupled):
 
     def expand(self) -> Polynomial:
         """Return the model as a coupled polynomial."""
-        parts = [expansion.substituted(b.g, b.V, -b.centre, b.W) for b in self.blocks]
+        parts = [expansion.expand_block(b.g, b.V, -b.centre, b.W) for b in self.blocks]
         E, C = zip((np.zeros((1, len(self.inputs))), self.offset[:, None]), *parts, strict=True)
         return Polynomial(np.vstack(E), np.hstack(C), inputs=self.inputs, outputs=self.outputs)
 
@@ -293,7 +293,7 @@ class BlockModel(Decoupled):
             for line in b.g.equation_sides(checks.digit_count(digits), " ")
         ]
         shifts = self.mixing_layer.shifts.tolist()
-        return equations.composed(self, self, calls, formulas, digits, shifts)
+        return equations.compose_sections(self, self, calls, formulas, digits, shifts)
 
     def function_equations(
         self, digits: int | None, exact: Rational | None = None
@@ -301,7 +301,9 @@ class BlockModel(Decoupled):
         found = []
         for block, part in zip(self.blocks, self.mixing_layer.parts, strict=True):
             g, names = block.g, symbols(block.g.inputs)
-            monomials = [" ".join(filter(None, map(power, names, row))) for row in g.exponents]
+            monomials = [
+                " ".join(filter(None, map(format_power, names, row))) for row in g.exponents
+            ]
             for name, row in zip(g.outputs, g.coefficients, strict=True):
                 terms = equations.PolynomialTerms(
                     part.arguments, block.centre, g.exponents, row, monomials
@@ -323,7 +325,7 @@ class BlockModel(Decoupled):
                 "V": b.V.tolist(),
                 "W": b.W.tolist(),
                 "centre": b.centre.tolist(),
-                **document.of_polynomial(b.g),
+                **document.polynomial_entries(b.g),
             }
             for b in self.blocks
         ]
@@ -346,35 +348,35 @@ def from_document(content: dict[str, Any]) -> BlockModel:
     keys = ("format", "version", "inputs", "outputs", "blocks", "offset", "bounds")
     document.require_keys(content, (*keys, "categories") if version > 1 else keys, "the model")
     blocks = []
-    for index, entry in enumerate(document.as_list(content["blocks"], "blocks")):
+    for index, entry in enumerate(document.require_list(content["blocks"], "blocks")):
         document.require_keys(
             entry, ("V", "W", "centre", *document.POLYNOMIAL_KEYS), f"blocks[{index}]"
         )
         try:
-            V, W = (document.numbers(entry[key], key, 2) for key in "VW")
+            V, W = (document.require_numbers(entry[key], key, 2) for key in "VW")
             blocks.append(
                 Block(
                     V,
                     W,
-                    document.as_polynomial(entry),
-                    centre=document.numbers(entry["centre"], "centre", 1),
+                    document.read_polynomial(entry),
+                    centre=document.require_numbers(entry["centre"], "centre", 1),
                 )
             )
         except InputError as error:
             raise InputError(f"blocks[{index}]: {error}") from None
     return BlockModel(
         blocks,
-        offset=document.numbers(content["offset"], "offset", 1),
-        inputs=document.as_list(content["inputs"], "inputs"),
-        outputs=document.as_list(content["outputs"], "outputs"),
+        offset=document.require_numbers(content["offset"], "offset", 1),
+        inputs=document.require_list(content["inputs"], "inputs"),
+        outputs=document.require_list(content["outputs"], "outputs"),
         bounds=None
         if content["bounds"] is None
-        else document.numbers(content["bounds"], "bounds", 2),
+        else document.require_numbers(content["bounds"], "bounds", 2),
         categories=document.categories_of(content),
     )
 
 
-def from_branches(model: Model) -> BlockModel:
+def blocks_from_branches(model: Model) -> BlockModel:
     """Return polynomial branches as blocks of one variable, with one block for each direction."""
     unit, groups = unit_columns(model.V), dict[int, list[int]]()
     for i in range(model.rank):

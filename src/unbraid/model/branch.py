@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen, assembled
+from unbraid.functions.frozen import Frozen, from_fields
 from unbraid.functions.scales import Mask
-from unbraid.functions.text import number, power, powers_of
+from unbraid.functions.text import format_number, format_polynomial, format_power
 from unbraid.model.curve import Curve
 from unbraid.model.parts import SMOOTH_DEGREE, Branch, RoundingRule
 from unbraid.numerics.linalg import Array, IntArray
@@ -40,11 +40,13 @@ class PolynomialBranch(Frozen, Branch):
     centre: float
 
     def __init__(self, coefficients: ArrayLike, *, centre: float = 0.0) -> None:
-        given = checks.shaped(coefficients, "coefficients", powers=None)
+        given = checks.array_of_shape(coefficients, "coefficients", powers=None)
         if len(given) == 0:
             raise InputError("a branch needs at least one coefficient")
         degree = np.flatnonzero(given).max(initial=0)
-        self._set(coefficients=given[: degree + 1], centre=float(checks.shaped(centre, "centre")))
+        self._set(
+            coefficients=given[: degree + 1], centre=float(checks.array_of_shape(centre, "centre"))
+        )
 
     @property
     def degree(self) -> int:
@@ -81,7 +83,7 @@ class PolynomialBranch(Frozen, Branch):
 
     def with_coefficients(self, coefficients: Array, shift: float) -> "PolynomialBranch":
         """Return the branch with these coefficients, last zeros included, moved by `shift`."""
-        return assembled(PolynomialBranch, coefficients=coefficients, centre=self.centre + shift)
+        return from_fields(PolynomialBranch, coefficients=coefficients, centre=self.centre + shift)
 
     def design_matrix(self, x: Array) -> tuple[Array, Array]:
         """Return the K powers of x - centre as (N, K), and the branch's slope (N,) at x."""
@@ -101,12 +103,14 @@ class PolynomialBranch(Frozen, Branch):
 
     def to_numpy(self) -> NumpyPolynomial:
         """Return the branch as a NumPy polynomial in plain powers of x."""
-        return NumpyPolynomial(shifted_powers(self.coefficients, -self.centre))
+        return NumpyPolynomial(shift_polynomial(self.coefficients, -self.centre))
 
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """Return the branch as text in this variable, with the highest power first."""
         digits = checks.digit_count(digits)
-        return powers_of(centred_text(variable, self.centre, digits), self.coefficients, digits)
+        return format_polynomial(
+            centred_text(variable, self.centre, digits), self.coefficients, digits
+        )
 
     @property
     def power_series(self) -> tuple[Array, float]:
@@ -131,7 +135,9 @@ class PolynomialBranch(Frozen, Branch):
 
     def parameter_names(self, variable: str, name: str) -> list[str]:
         base = centred_text(variable, self.centre, 6)
-        return [f"{power(base, k) or 'the constant'} in {name}" for k in range(self.degree + 1)]
+        return [
+            f"{format_power(base, k) or 'the constant'} in {name}" for k in range(self.degree + 1)
+        ]
 
     def rounding_rules(self) -> dict[int, RoundingRule]:
         if self.centre or self.degree > SMOOTH_DEGREE:
@@ -154,7 +160,7 @@ def centred_text(variable: str, centre: float, digits: int | None) -> str:
     """Return the variable minus the centre as text, in brackets unless the centre is 0."""
     if not centre:
         return variable
-    return f"({variable} {'-' if centre > 0 else '+'} {number(abs(centre), digits)})"
+    return f"({variable} {'-' if centre > 0 else '+'} {format_number(abs(centre), digits)})"
 
 
 def plain_powers(branch: Branch) -> Array:
@@ -162,10 +168,10 @@ def plain_powers(branch: Branch) -> Array:
     if branch.power_series is None:
         return np.full(branch.degree + 1, np.nan)
     coefficients, centre = branch.power_series
-    return shifted_powers(coefficients, -centre)
+    return shift_polynomial(coefficients, -centre)
 
 
-def from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:
+def branches_from_powers(powers: Array, centres: Array) -> list[PolynomialBranch]:
     """Return a branch for each row of coefficients (r, degree + 1), about its own centre."""
     return list(map(_trimmed_branch, powers.tolist(), centres.tolist()))
 
@@ -176,7 +182,7 @@ def _trimmed_branch(coefficients: list[float], centre: float) -> PolynomialBranc
         return PolynomialBranch(coefficients, centre=centre)
     while len(coefficients) > 1 and not coefficients[-1]:
         coefficients.pop()
-    return assembled(PolynomialBranch, coefficients=np.array(coefficients), centre=float(centre))
+    return from_fields(PolynomialBranch, coefficients=np.array(coefficients), centre=float(centre))
 
 
 def horner(powers: Array, x: Array) -> Array:
@@ -189,7 +195,7 @@ def horner(powers: Array, x: Array) -> Array:
     return values
 
 
-def shifted_powers(coefficients: Array, shift: float | Array) -> Array:
+def shift_polynomial(coefficients: Array, shift: float | Array) -> Array:
     """Return the coefficients of g(x + shift), given those of g. Powers run along the last axis."""
     count = coefficients.shape[-1]
     binomials, orders = _binomial_tables(count)

@@ -5,7 +5,7 @@ from functools import cmp_to_key
 import numpy as np
 
 from unbraid.functions.checks import real_array
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, IntArray
 
@@ -13,7 +13,7 @@ from unbraid.numerics.linalg import Array, IntArray
 _TIE = 1e-6
 
 
-def canonical(model: Model) -> Model:
+def canonical_form(model: Model) -> Model:
     """Return the same function as a model in which
 
     - the largest entry in each column of V and of W is +1 (the first, if several tie);
@@ -40,7 +40,7 @@ def canonical(model: Model) -> Model:
     order = sorted(range(len(kept)), key=cmp_to_key(lambda i, j: _compare(keys[i], keys[j])))
     spans = None if model.spans is None else np.sort(model.spans[:, kept] / alphas, axis=0)
     linear = None if model.linear is None else model.linear + model.W * slopes @ model.V.T
-    return revised(
+    return replace_fields(
         model,
         V=V.take(order, axis=1),
         W=W.take(order, axis=1),

@@ -64,24 +64,24 @@ def _branch_entry(branch: Branch) -> dict[str, Any]:
     return {"kind": branch.kind, **fields, "coefficients": coefficients}
 
 
-def of_polynomial(f: Polynomial) -> dict[str, Any]:
+def polynomial_entries(f: Polynomial) -> dict[str, Any]:
     """Return the entries that hold a polynomial in a document."""
     # A constant term, if only a zero one, shows the number of arguments.
     exponents, rows = f.exponents.tolist() or [[0] * len(f.inputs)], f.coefficients.tolist()
     return {"exponents": exponents, "coefficients": [row or [0.0] for row in rows]}
 
 
-def as_polynomial(entry: dict[str, Any]) -> Polynomial:
+def read_polynomial(entry: dict[str, Any]) -> Polynomial:
     """Return the polynomial that these entries of a document hold."""
-    exponents, coefficients = (numbers(entry[key], key, 2) for key in POLYNOMIAL_KEYS)
+    exponents, coefficients = (require_numbers(entry[key], key, 2) for key in POLYNOMIAL_KEYS)
     return Polynomial(exponents or np.zeros((0, 0)), coefficients)
 
 
-def as_text(content: dict[str, Any], indent: str = "") -> str:
+def format_json(content: dict[str, Any], indent: str = "") -> str:
     """Return JSON with a line for each matrix row and each branch, for people to read."""
     entries, inner = [], indent + "  "
     for key, value in content.items():
-        text = as_text(value, inner) if isinstance(value, dict) and value else json.dumps(value)
+        text = format_json(value, inner) if isinstance(value, dict) and value else json.dumps(value)
         if isinstance(value, list) and value and isinstance(value[0], list | dict):
             rows = ",\n".join(f"{inner}  {json.dumps(row)}" for row in value)
             text = f"[\n{rows}\n{inner}]"
@@ -102,15 +102,15 @@ def version_of(content: dict[str, Any], newest: int) -> int:
     return version
 
 
-def arguments(content: Any) -> dict[str, Any]:
+def read_unscaled_arguments(content: Any) -> dict[str, Any]:
     """Return the arguments for `Model` in a document that may have no scales or categories."""
-    found, scales = contents(content)
+    found, scales = read_arguments_and_scales(content)
     if scales or found["categories"]:
         raise InputError("the function of a dynamic model can have neither scales nor categories")
     return found
 
 
-def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_arguments_and_scales(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the arguments for `Model` that a document holds, and its scales, both unchecked."""
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ForeignFile(f'this is not an unbraid model file: it lacks "format": "{FORMAT}"')
@@ -120,19 +120,19 @@ def contents(content: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     scales = _as_object(content.get("scales", {}), "scales")
     branches = [
         _read_branch(entry, f"branches[{index}]")
-        for index, entry in enumerate(as_list(content["branches"], "branches"))
+        for index, entry in enumerate(require_list(content["branches"], "branches"))
     ]
     return {
-        "V": numbers(content["V"], "V", 2) or np.zeros((0, len(branches))),
-        "W": numbers(content["W"], "W", 2),
+        "V": require_numbers(content["V"], "V", 2) or np.zeros((0, len(branches))),
+        "W": require_numbers(content["W"], "W", 2),
         "branches": branches,
-        "offset": numbers(content["offset"], "offset", 1),
+        "offset": require_numbers(content["offset"], "offset", 1),
         **{
-            key: None if content.get(key) is None else numbers(content[key], key, 2)
+            key: None if content.get(key) is None else require_numbers(content[key], key, 2)
             for key in ("linear", "bounds", "spans")
         },
-        "inputs": as_list(content["inputs"], "inputs"),
-        "outputs": as_list(content["outputs"], "outputs"),
+        "inputs": require_list(content["inputs"], "inputs"),
+        "outputs": require_list(content["outputs"], "outputs"),
         "categories": categories_of(content),
     }, scales
 
@@ -141,11 +141,12 @@ def categories_of(content: dict[str, Any]) -> dict[str, list[Any]]:
     """Return the levels of each category in a document. An older document has none."""
     categories = _as_object(content.get("categories", {}), "categories")
     return {
-        column: as_list(levels, f"categories[{column!r}]") for column, levels in categories.items()
+        column: require_list(levels, f"categories[{column!r}]")
+        for column, levels in categories.items()
     }
 
 
-def decoded(text: str) -> Any:
+def parse_json(text: str) -> Any:
     """Return the content of a JSON text, or raise an error that says where it is invalid."""
     if not text.strip():
         raise InputError("it is empty")
@@ -186,17 +187,17 @@ def _as_object(value: Any, place: str) -> dict[str, Any]:
     return value
 
 
-def as_list(value: Any, place: str) -> list[Any]:
+def require_list(value: Any, place: str) -> list[Any]:
     if not isinstance(value, list):
         raise InputError(f"{place} must be a list, not {value!r:.40}")
     return value
 
 
-def numbers(value: Any, place: str, depth: int) -> Any:
+def require_numbers(value: Any, place: str, depth: int) -> Any:
     """Return `value` if it is numbers in lists nested this deep. NumPy would accept true or "1"."""
     if depth > 0:
-        for index, item in enumerate(as_list(value, place)):
-            numbers(item, f"{place}[{index}]", depth - 1)
+        for index, item in enumerate(require_list(value, place)):
+            require_numbers(item, f"{place}[{index}]", depth - 1)
     elif type(value) not in (int, float):
         raise InputError(f"{place} must be a number, not {value!r:.40}")
     return value
@@ -213,8 +214,8 @@ def _read_branch(entry: Any, place: str) -> Branch:
     try:
         for key in keys:
             if types[key] is float or (types[key] == float | None and entry[key] is not None):
-                numbers(entry[key], key, 0)
-        numbers(entry["coefficients"], "coefficients", 1)
+                require_numbers(entry[key], key, 0)
+        require_numbers(entry["coefficients"], "coefficients", 1)
         return BRANCH_KINDS[kind](**{key: entry[key] for key in (*keys, "coefficients")})
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

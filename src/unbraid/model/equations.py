@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from unbraid.functions.checks import digit_count, fresh_names
-from unbraid.functions.text import plural, symbols, weighted_sum
-from unbraid.model.named import CALLED, NamedBranch
+from unbraid.functions.text import format_sum, plural, symbols
+from unbraid.model.named import FUNCTION_NAMES, NamedBranch
 from unbraid.numerics.linalg import Array, IntArray
 
 
@@ -39,16 +39,18 @@ def symbols_of(model: Any) -> list[str]:
     arguments, functions = model.internal_names
     own = (*functions, "log", "exp") if model.scales else functions
     named = any(isinstance(g, NamedBranch) for g in getattr(model, "branches", ()))
-    return symbols(model.inputs + model.outputs, arguments, (*own, *CALLED) if named else own)
+    return symbols(
+        model.inputs + model.outputs, arguments, (*own, *FUNCTION_NAMES) if named else own
+    )
 
 
-def on_scales(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:
+def scaled_names(model: Any, names: Sequence[str], form: str = "log({})") -> list[str]:
     """Return the names of the inputs and the outputs, put into `form` where the scale is log."""
     pairs = zip(model.inputs + model.outputs, names, strict=True)
     return [form.format(text) if name in model.scales else text for name, text in pairs]
 
 
-def composed(
+def compose_sections(
     model: Any,
     numbers: Any,
     calls: list[str],
@@ -61,10 +63,10 @@ def composed(
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
     digits, arguments = digit_count(digits), model.internal_names[0]
-    names = on_scales(model, symbols_of(model))
+    names = scaled_names(model, symbols_of(model))
     inputs = names[: len(model.inputs)]
     mixing = [
-        f"{x} = {weighted_sum([*zip(v, inputs, strict=True), (shift, '')], digits, ' ')}"
+        f"{x} = {format_sum([*zip(v, inputs, strict=True), (shift, '')], digits, ' ')}"
         for x, v, shift in zip(arguments, numbers.V.T, shifts or [0] * len(arguments), strict=True)
     ]
     outputs = []
@@ -72,7 +74,7 @@ def composed(
         terms = list(zip(numbers.W[row], calls, strict=True))
         if numbers.linear is not None:
             terms += zip(numbers.linear[row], inputs, strict=True)
-        outputs.append(f"{name} = {weighted_sum([*terms, (numbers.offset[row], '')], digits, ' ')}")
+        outputs.append(f"{name} = {format_sum([*terms, (numbers.offset[row], '')], digits, ' ')}")
     parts = plural(model.part_noun)
     return {
         "Mix the inputs (V):": mixing,
@@ -81,7 +83,7 @@ def composed(
     }
 
 
-def joined(equations: dict[str, list[str]], *, headings: bool) -> str:
+def join_sections(equations: dict[str, list[str]], *, headings: bool) -> str:
     """Return the groups of equations as one text, with or without their headings."""
     return "\n\n".join(
         "\n  ".join([heading, *lines]) if headings else "\n".join(lines)

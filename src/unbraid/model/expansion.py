@@ -10,7 +10,7 @@ from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.parts import Parts
-from unbraid.numerics.linalg import Array, IntArray, chunks
+from unbraid.numerics.linalg import Array, IntArray, row_chunks
 
 # Exponents and coefficients together. Sorting this many takes about 2 GB.
 MAX_EXPANDED_NUMBERS = 50_000_000
@@ -43,7 +43,7 @@ def expand(model: Parts) -> Polynomial:
     )
 
 
-def substituted(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArray, Array]:
+def expand_block(g: Polynomial, V: Array, shift: Array, W: Array) -> tuple[IntArray, Array]:
     """Return the exponents and the coefficients of W g(V^T u + shift), by Horner's rule."""
     used, m = np.flatnonzero(V.any(axis=1)), len(V)
     if not shift.any() and (np.count_nonzero(V, axis=0) == 1).all():
@@ -98,7 +98,7 @@ def _branch_coefficients(
         plain = branch.to_numpy().coef[: len(row)]
         row[: len(plain)] = plain
     coefficients = np.empty((len(W), len(exponents)))
-    for rows in chunks(len(exponents), len(branches)):
+    for rows in row_chunks(len(exponents), len(branches)):
         E = exponents[rows]
         products = monomials.Monomials(E)(V.T) * monomials.multinomials(E)
         coefficients[:, rows] = W @ (C[:, degrees[rows]] * products)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, extremes, nonzero, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, min_and_max, safe_divisor, symmetric_eigenpairs
 
 LINE = 0
 # As shares of the span.
@@ -50,8 +50,8 @@ def octaves() -> range:
 
 def suitable_series(X: Array) -> list[int]:
     """Return, for each column of arguments, 1 or 2 if they crowd at that end, and otherwise 0."""
-    low, high = extremes(X)
-    middle = (X.mean(axis=0) - low) / nonzero(high - low)
+    low, high = min_and_max(X)
+    middle = (X.mean(axis=0) - low) / safe_divisor(high - low)
     return [1 if share < 1 / 4 else 2 if share > 3 / 4 else 0 for share in middle.tolist()]
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from unbraid.functions.scales import Mask, exponentials, logarithms, stretches
+from unbraid.functions.scales import Mask, chain_rule_factors, exponentials, logarithms
 from unbraid.model.branch import PolynomialBranch, horner
 from unbraid.model.parts import Branch
 from unbraid.model.steps import (
@@ -22,7 +22,7 @@ from unbraid.model.steps import (
     StepList,
     TransformStep,
 )
-from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, chunks, khatri_rao
+from unbraid.numerics.linalg import CACHE_ELEMENTS, Array, khatri_rao, row_chunks
 
 # The temporaries that a spline needs for each point.
 _SPLINE_WIDTH = 5
@@ -155,7 +155,7 @@ class LogLayer(TransformLayer):
     def jacobians_at(self, X: Array) -> Array:
         # A point outside the domain is refused when the next layer asks for the values.
         with np.errstate(divide="ignore"):
-            return 1 / stretches(X, self.mask)
+            return 1 / chain_rule_factors(X, self.mask)
 
     def lower(self, steps: StepList, source: str) -> str:
         columns = np.flatnonzero(self.mask)
@@ -169,7 +169,7 @@ class ExpLayer(TransformLayer):
         return exponentials(X, self.mask)
 
     def jacobians_at(self, X: Array) -> Array:
-        return stretches(self.values_at(X), self.mask)
+        return chain_rule_factors(self.values_at(X), self.mask)
 
     def lower(self, steps: StepList, source: str) -> str:
         columns = np.flatnonzero(self.mask)
@@ -353,7 +353,7 @@ class BranchLayer(MixingLayer):
     def _row_chunks(self, count: int) -> list[slice]:
         """Return slices of the points that are small enough for their work to stay in the cache."""
         width = _SPLINE_WIDTH if self._stacked_powers is None else len(self.branches)
-        return chunks(count, width, CACHE_ELEMENTS)
+        return row_chunks(count, width, CACHE_ELEMENTS)
 
     @cached_property
     def _stacked_powers(self) -> tuple[Array, Array] | None:

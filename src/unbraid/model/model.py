@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.categories import NO_CATEGORIES, checked
+from unbraid.functions.categories import NO_CATEGORIES, validate_categories
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import power, powers_of
+from unbraid.functions.text import format_polynomial, format_power
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch, centred_text
@@ -61,20 +61,24 @@ class Model(Decoupled):
         if not isinstance(branches, Iterable):
             raise InputError("branches must be a list, with one entry for each column of V")
         functions = tuple(_as_branch(branch, index) for index, branch in enumerate(branches))
-        V = checks.shaped(V, "V", inputs=None, branches=len(functions))
-        W = checks.shaped(W, "W", outputs=None, branches=len(functions))
+        V = checks.array_of_shape(V, "V", inputs=None, branches=len(functions))
+        W = checks.array_of_shape(W, "W", outputs=None, branches=len(functions))
         m, n = len(V), len(W)
         if n == 0:
             raise InputError("W has no rows; a model needs at least one output")
-        offset = np.zeros(n) if offset is None else checks.shaped(offset, "offset", outputs=n)
-        linear = None if linear is None else checks.shaped(linear, "linear", outputs=n, inputs=m)
-        inputs, outputs = checks.signature(inputs, outputs, m, n)
+        offset = (
+            np.zeros(n) if offset is None else checks.array_of_shape(offset, "offset", outputs=n)
+        )
+        linear = (
+            None if linear is None else checks.array_of_shape(linear, "linear", outputs=n, inputs=m)
+        )
+        inputs, outputs = checks.variable_names(inputs, outputs, m, n)
         ends = (
             checked_ranges(bounds, "bounds", inputs=m),
             checked_ranges(spans, "spans", branches=len(functions)),
         )
         parts = Parts(V, W, functions, offset, linear, inputs, outputs, *ends)
-        self._set(**parts._replace(categories=checked(categories, inputs))._asdict())
+        self._set(**parts._replace(categories=validate_categories(categories, inputs))._asdict())
 
     def _set(self, **values: object) -> None:
         if self.categories and values.get("inputs", self.inputs) != self.inputs:
@@ -136,7 +140,9 @@ class Model(Decoupled):
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None
     ) -> dict[str, list[str]]:
-        return equations.composed(self, exact or self, *self.equation_sides(digits, exact), digits)
+        return equations.compose_sections(
+            self, exact or self, *self.equation_sides(digits, exact), digits
+        )
 
     def equation_sides(
         self, digits: int | None, exact: Rational | None
@@ -145,7 +151,9 @@ class Model(Decoupled):
         digits, (arguments, functions) = checks.digit_count(digits), self.internal_names
         calls = [f"{g}({x})" for g, x in zip(functions, arguments, strict=True)]
         formulas = [
-            g.formula(x, digits=digits) if exact is None else powers_of(x, exact.powers[i], digits)
+            g.formula(x, digits=digits)
+            if exact is None
+            else format_polynomial(x, exact.powers[i], digits)
             for i, (x, g) in enumerate(zip(arguments, self.branches, strict=True))
         ]
         return calls, formulas
@@ -159,7 +167,7 @@ class Model(Decoupled):
             if g.power_series is not None:
                 coefficients, centre = (exact.powers[i], 0.0) if exact else g.power_series
                 base, orders = centred_text(x, centre, digits), range(len(coefficients))
-                monomials = [power(base, k) for k in orders]
+                monomials = [format_power(base, k) for k in orders]
                 terms = equations.PolynomialTerms(
                     slice(i, i + 1), centre, np.c_[orders], coefficients, monomials
                 )
@@ -168,19 +176,19 @@ class Model(Decoupled):
 
     def part_table(self) -> dict[str, list[Any]]:
         shapes = [g.form if isinstance(g, NamedBranch) else g.degree for g in self.branches]
-        heading = "form or degree" if has_names(self) else "degree"
+        heading = "form or degree" if has_named_branches(self) else "degree"
         return {"branch": list(self.internal_names[1]), heading: shapes}
 
     def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self))
 
 
-def has_splines(model: Decoupled) -> bool:
+def has_nonpolynomial_branches(model: Decoupled) -> bool:
     """Return whether any branch of the model is no polynomial."""
     return any(branch.power_series is None for branch in model.univariate_branches)
 
 
-def has_names(model: Decoupled) -> bool:
+def has_named_branches(model: Decoupled) -> bool:
     """Return whether any branch of the model is a named function."""
     return any(isinstance(branch, NamedBranch) for branch in model.univariate_branches)
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.frozen import Frozen, replace_fields
 from unbraid.functions.scales import Mask
-from unbraid.functions.text import number, weighted_sum
+from unbraid.functions.text import format_number, format_sum
 from unbraid.model.curve import Curve, ElementaryTerm
 from unbraid.model.forms import FORMS, NUMPY
 from unbraid.model.parts import Branch, RoundingRule
@@ -20,7 +20,9 @@ from unbraid.model.symmetries import FormNumbers
 from unbraid.numerics.linalg import Array, least_squares
 
 # The functions that a formula may call.
-CALLED = tuple({name for form in FORMS.values() for name in re.findall(r"(\w+)\(", form.text)})
+FUNCTION_NAMES = tuple(
+    {name for form in FORMS.values() for name in re.findall(r"(\w+)\(", form.text)}
+)
 # The places of a, b, c, d and the exponent among a branch's parameters.
 _A, _B, _C, _D, _EXPONENT = range(5)
 
@@ -57,8 +59,8 @@ class NamedBranch(Frozen, Branch):
             raise InputError(
                 f"the form {form} {'needs an' if exponent is None else 'has no'} exponent"
             )
-        exponent = None if exponent is None else float(checks.shaped(exponent, "exponent"))
-        given = checks.shaped(coefficients, "coefficients", numbers=4)
+        exponent = None if exponent is None else float(checks.array_of_shape(exponent, "exponent"))
+        given = checks.array_of_shape(coefficients, "coefficients", numbers=4)
         self._set(form=form, coefficients=given, exponent=exponent)
 
     @property
@@ -84,14 +86,16 @@ class NamedBranch(Frozen, Branch):
     def split_at_anchor(self, with_slope: bool) -> tuple[float, float, "NamedBranch"]:
         """Return the constant 0, the slope d or else 0, and the branch minus that line."""
         slope = float(self.coefficients[_D]) if with_slope else 0.0
-        return 0.0, slope, revised(self, coefficients=self.coefficients - [0, 0, 0, slope])
+        return 0.0, slope, replace_fields(self, coefficients=self.coefficients - [0, 0, 0, slope])
 
     def rescaled(self, alpha: float, beta: float) -> "NamedBranch":
-        return revised(self, coefficients=self.coefficients * [beta, alpha, 1, alpha * beta] + 0.0)
+        return replace_fields(
+            self, coefficients=self.coefficients * [beta, alpha, 1, alpha * beta] + 0.0
+        )
 
     def with_coefficients(self, coefficients: Array, shift: float) -> "NamedBranch":
         """Return the branch with these coefficients, moved right by `shift`, up to a constant."""
-        return revised(self, coefficients=coefficients - [0, 0, coefficients[1] * shift, 0])
+        return replace_fields(self, coefficients=coefficients - [0, 0, coefficients[1] * shift, 0])
 
     def to_curve(self) -> Curve:
         a, b, c, d = self.coefficients.tolist()
@@ -105,11 +109,11 @@ class NamedBranch(Frozen, Branch):
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """Return the branch as text in this variable."""
         digits, (a, b, c, d) = checks.digit_count(digits), self.coefficients
-        z = weighted_sum([(b, variable), (c, "")], digits, " ")
-        p = number(self.exponent or 0, digits)
+        z = format_sum([(b, variable), (c, "")], digits, " ")
+        p = format_number(self.exponent or 0, digits)
         parts = {"z": z, "base": z if z == variable else f"({z})", "p": f"({p})" if "-" in p else p}
         h = Template(FORMS[self.form].text).substitute(parts)
-        return weighted_sum([(a, h), (d, variable)], digits, " ")
+        return format_sum([(a, h), (d, variable)], digits, " ")
 
     @property
     def parameters(self) -> Array:
@@ -118,7 +122,7 @@ class NamedBranch(Frozen, Branch):
 
     def with_parameters(self, parameters: Array, shift: float) -> "NamedBranch":
         exponent = None if self.exponent is None else float(parameters[_EXPONENT])
-        return revised(self, coefficients=parameters[:_EXPONENT], exponent=exponent)
+        return replace_fields(self, coefficients=parameters[:_EXPONENT], exponent=exponent)
 
     def free_parameters(self, with_slope: bool) -> Mask:
         b, c, exponent = FORMS[self.form].free_shape
@@ -160,26 +164,28 @@ class NamedBranch(Frozen, Branch):
 
     def plus_fitted_curve(self, x: Array, y: Array) -> tuple["NamedBranch", float]:
         """Return the branch and the constant whose sum is nearest to g(x) + y, for the same h."""
-        h = revised(self, coefficients=np.r_[1, self.coefficients[_B:_D], 0]).evaluate(x)
+        h = replace_fields(self, coefficients=np.r_[1, self.coefficients[_B:_D], 0]).evaluate(x)
         a, d, constant = least_squares(np.c_[h, x, np.ones(len(x))], y)
-        return revised(self, coefficients=self.coefficients + np.r_[a, 0, 0, d]), float(constant)
+        return replace_fields(self, coefficients=self.coefficients + np.r_[a, 0, 0, d]), float(
+            constant
+        )
 
     def in_usual_form(self, with_slope: bool) -> tuple["NamedBranch", float]:
         a, b, c, d = self.coefficients.tolist()
         usual = FORMS[self.form].normalise(FormNumbers(a, b, c, d, self.exponent, with_slope))
-        return revised(self, coefficients=np.array(usual[:_EXPONENT]) + 0.0), usual.constant
+        return replace_fields(self, coefficients=np.array(usual[:_EXPONENT]) + 0.0), usual.constant
 
     def twin(self) -> tuple["NamedBranch", float] | None:
         if (twin := FORMS[self.form].twin) is None:
             return None
         coefficients = self.coefficients * [twin.factor, twin.rate, twin.rate, 1]
         constant = float(twin.constant * self.coefficients[_A])
-        return revised(self, form=twin.form, coefficients=coefficients), constant
+        return replace_fields(self, form=twin.form, coefficients=coefficients), constant
 
     def in_shortest_form(self) -> "NamedBranch":
         simpler = FORMS[self.form].reduces_to
         if simpler is not None and self.exponent is not None and self.exponent % 2 == simpler[1]:
-            return revised(self, form=simpler[0])
+            return replace_fields(self, form=simpler[0])
         return self
 
     def domain_end(self) -> tuple[float, bool] | None:

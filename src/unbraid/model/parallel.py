@@ -5,11 +5,11 @@ from itertools import permutations
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, cosines, least_squares, rms
+from unbraid.numerics.linalg import Array, column_cosines, least_squares, rms
 
 
 def direction_likeness(X: Array, W: Array) -> Array:
@@ -17,7 +17,7 @@ def direction_likeness(X: Array, W: Array) -> Array:
 
     It is the correlation of their arguments X (N, r) times the cosine of their columns of W.
     """
-    return np.abs(cosines(X - X.mean(axis=0)) * cosines(W))
+    return np.abs(column_cosines(X - X.mean(axis=0)) * column_cosines(W))
 
 
 def merge_branches(
@@ -38,7 +38,7 @@ def merge_branches(
 def replace_branch(model: Model, i: int, branch: Branch | None, constant: float) -> Model:
     """Return the model with branch i replaced by `branch` plus a constant, or by the constant."""
     kept = [k for k in range(model.rank) if k != i or branch is not None]
-    return revised(
+    return replace_fields(
         model,
         V=model.V[:, kept],
         W=model.W[:, kept],
@@ -48,7 +48,7 @@ def replace_branch(model: Model, i: int, branch: Branch | None, constant: float)
     )
 
 
-def with_parallel_splines_added(model: Model, points: Array, allowed: Array) -> Model:
+def add_parallel_splines(model: Model, points: Array, allowed: Array) -> Model:
     """Return a model with fewer splines, whose outputs at the points move by `allowed` at most."""
     if model.rank < 2:
         return model
@@ -65,5 +65,5 @@ def with_parallel_splines_added(model: Model, points: Array, allowed: Array) -> 
         level, _, total = merged[0].split_at_anchor(with_slope=False)
         other = replace_branch(replace_branch(model, i, total, level), j, None, 0.0)
         if (rms(other.values_at(points) - model.values_at(points)) <= allowed).all():
-            return with_parallel_splines_added(other, points, allowed)
+            return add_parallel_splines(other, points, allowed)
     return model

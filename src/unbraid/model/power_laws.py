@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.text import number, weighted_sum
+from unbraid.functions.text import format_number, format_sum
 from unbraid.model.base import Decoupled
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
@@ -47,20 +47,20 @@ def laws_of(model: Decoupled) -> dict[int, PowerLaw]:
     return laws
 
 
-def other_branches(model: Decoupled, laws: Mapping[int, PowerLaw]) -> list[int]:
+def branches_beside_laws(model: Decoupled, laws: Mapping[int, PowerLaw]) -> list[int]:
     """Return the columns of W that are needed by the outputs that have no power law."""
     needed = np.delete(model.W, list(laws), axis=0).any(axis=0)
     return np.flatnonzero(needed | (not laws)).tolist()
 
 
-def as_text(law: PowerLaw, inputs: Sequence[str], digits: int | None) -> str:
+def format_law(law: PowerLaw, inputs: Sequence[str], digits: int | None) -> str:
     """Return a law as text, such as `2.5 a^0.5 b^-1 exp(0.3 t)`."""
     factors = [
-        name if (text := number(power, digits)) == "1" else f"{name}^{text}"
+        name if (text := format_number(power, digits)) == "1" else f"{name}^{text}"
         for name, power in zip(inputs, law.powers, strict=True)
         if power
     ]
     if law.rates.any() or law.rest:
         terms = [*zip(law.rates, inputs, strict=True), (law.rest, "")]
-        factors.append(f"exp({weighted_sum(terms, digits, ' ')})")
-    return weighted_sum([(law.factor, " ".join(factors))], digits, " ")
+        factors.append(f"exp({format_sum(terms, digits, ' ')})")
+    return format_sum([(law.factor, " ".join(factors))], digits, " ")

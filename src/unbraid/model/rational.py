@@ -23,7 +23,7 @@ _GUESS = 1e-7
 _MAX_PRODUCTS = 1_000_000
 
 
-def rounded(exact: Rational, names: Polynomial) -> Model:
+def to_float_model(exact: Rational, names: Polynomial) -> Model:
     """Return the model whose numbers are the floats nearest to the exact ones."""
     V, W, powers, offset, linear = exact
     return Model(
@@ -31,7 +31,9 @@ def rounded(exact: Rational, names: Polynomial) -> Model:
     )
 
 
-def proved(model: Model, polynomial: Polynomial, coefficients: Exact) -> Rational | None:
+def prove_rational_model(
+    model: Model, polynomial: Polynomial, coefficients: Exact
+) -> Rational | None:
     """Return an exact model with nearly these directions that equals `polynomial`, or None."""
     V, W = _whole_columns(model.V), _whole_columns(model.W)
     if V is None or W is None or model.rank * len(polynomial.exponents) > _MAX_PRODUCTS:

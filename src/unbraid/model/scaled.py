@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.categories import Categories, indicator_names
-from unbraid.functions.frozen import FrozenMap, revised
-from unbraid.functions.scales import checked, exponentials, logarithms
-from unbraid.functions.text import listing
+from unbraid.functions.frozen import FrozenMap, replace_fields
+from unbraid.functions.scales import exponentials, logarithms, validate_scales
+from unbraid.functions.text import format_list
 from unbraid.model import document, equations, power_laws
 from unbraid.model.base import ROUNDING, Decoupled
 from unbraid.model.layers import BranchLayer, Chain, ExpLayer, Layer, LogLayer
@@ -43,7 +43,7 @@ class ScaledModel(Decoupled):
     def __init__(self, function: Model, scales: Mapping[str, str]) -> None:
         if not isinstance(function, Model):
             raise InputError(f"function must be a Model, not {type(function).__name__}")
-        logs = checked(scales, function.inputs, function.outputs)
+        logs = validate_scales(scales, function.inputs, function.outputs)
         for column, levels in function.categories.items():
             for name in filter(logs.__contains__, indicator_names(column, levels)):
                 raise InputError(f"{name} is 1 or 0, so it cannot have a log scale")
@@ -90,7 +90,9 @@ class ScaledModel(Decoupled):
     @cached_property
     def bounds(self) -> Array | None:  # type: ignore[override]
         ends = self.function.bounds
-        return None if ends is None else checks.read_only(exponentials(ends, self.log_masks[0]))
+        return (
+            None if ends is None else checks.make_read_only(exponentials(ends, self.log_masks[0]))
+        )
 
     @property
     def rank(self) -> int:
@@ -135,7 +137,7 @@ class ScaledModel(Decoupled):
     def expand(self) -> NoReturn:
         """Raise `InputError`, since a model with log scales is no polynomial in the inputs."""
         raise InputError(
-            f"a model with log scales ({listing(self.scales)}) is no polynomial; "
+            f"a model with log scales ({format_list(self.scales)}) is no polynomial; "
             "model.function.expand() gives the polynomial in the logarithms"
         )
 
@@ -144,15 +146,15 @@ class ScaledModel(Decoupled):
     ) -> dict[str, list[str]]:
         digits, laws = checks.digit_count(digits), power_laws.laws_of(self)
         calls, formulas = self.function.equation_sides(digits, exact)
-        sections = equations.composed(self, exact or self, calls, formulas, digits)
+        sections = equations.compose_sections(self, exact or self, calls, formulas, digits)
         mixing, branches, outputs = sections.values()
         names, m = equations.symbols_of(self), len(self.inputs)
         for row, law in laws.items():
-            outputs[row] = f"{names[m + row]} = {power_laws.as_text(law, names[:m], digits)}"
+            outputs[row] = f"{names[m + row]} = {power_laws.format_law(law, names[:m], digits)}"
         if len(laws) == len(outputs):
             return {"A power law:" if len(laws) == 1 else "Power laws:": outputs}
         for lines in (mixing, branches):
-            lines[:] = [lines[i] for i in power_laws.other_branches(self, laws)]
+            lines[:] = [lines[i] for i in power_laws.branches_beside_laws(self, laws)]
         return sections
 
     def function_equations(
@@ -169,7 +171,7 @@ class ScaledModel(Decoupled):
 
 def from_document(content: Any) -> Model | ScaledModel:
     """Return the static model that a document holds, with any scales."""
-    arguments, scales = document.contents(content)
+    arguments, scales = document.read_arguments_and_scales(content)
     scaled = ScaledModel(Model(**arguments), scales)
     return scaled if scaled.scales else scaled.function
 
@@ -177,5 +179,5 @@ def from_document(content: Any) -> Model | ScaledModel:
 def with_categories(model: Any, categories: Categories) -> Any:
     """Return a static model of any kind with these categories, whose indicators it has."""
     if isinstance(model, ScaledModel):
-        return revised(model, function=with_categories(model.function, categories))
-    return revised(model, categories=categories)
+        return replace_fields(model, function=with_categories(model.function, categories))
+    return replace_fields(model, categories=categories)

@@ -10,7 +10,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.scales import Mask
-from unbraid.functions.text import counted, number
+from unbraid.functions.text import format_count, format_number
 from unbraid.model.curve import Curve
 from unbraid.model.parts import SMOOTH_DEGREE, Branch
 from unbraid.numerics.linalg import Array, IntArray, rms
@@ -43,13 +43,16 @@ class SplineBranch(Frozen, Branch):
     degree = 3
 
     def __init__(self, coefficients: ArrayLike, *, low: float, high: float) -> None:
-        given = checks.shaped(coefficients, "coefficients", splines=None)
+        given = checks.array_of_shape(coefficients, "coefficients", splines=None)
         if len(given) < 4:
             raise InputError(f"a cubic spline needs at least 4 coefficients, not {len(given)}")
-        low, high = float(checks.shaped(low, "low")), float(checks.shaped(high, "high"))
+        low, high = (
+            float(checks.array_of_shape(low, "low")),
+            float(checks.array_of_shape(high, "high")),
+        )
         if not low < high:
             raise InputError(f"low must be below high, but they are {low:g} and {high:g}")
-        checks.require_moderate(np.array([[high - low]]), "the spline's pieces")
+        checks.require_safe_magnitude(np.array([[high - low]]), "the spline's pieces")
         self._set(coefficients=given, low=low, high=high)
 
     @property
@@ -149,11 +152,12 @@ class SplineBranch(Frozen, Branch):
     def formula(self, variable: str = "x", *, digits: int | None = 6) -> str:
         """Return a description of the spline, which with `digits=None` lists the coefficients."""
         digits = checks.digit_count(digits)
-        ends = f"[{number(self.low, digits)}, {number(self.high, digits)}]"
-        text = f"spline of {counted(self.pieces, 'piece')} for {variable} in {ends}"
+        ends = f"[{format_number(self.low, digits)}, {format_number(self.high, digits)}]"
+        text = f"spline of {format_count(self.pieces, 'piece')} for {variable} in {ends}"
         if digits is not None:
             return text
-        return f"{text}, with coefficients {', '.join(number(c, None) for c in self.coefficients)}"
+        numbers = ", ".join(format_number(c, None) for c in self.coefficients)
+        return f"{text}, with coefficients {numbers}"
 
     @property
     def parameters(self) -> Array:

@@ -12,7 +12,7 @@ from unbraid.model.spline import PIECE_POWERS
 from unbraid.numerics.linalg import Array
 
 
-def mix(table: Array, C: Array) -> Array:
+def combine_table(table: Array, C: Array) -> Array:
     """Return the branches' values (N, r), from a basis table (r, N, size) and coefficients C."""
     return (table @ C[:, :, None])[:, :, 0].T
 
@@ -30,7 +30,7 @@ class Tabulation(ABC):
 
     def mixed(self, derivative: int, C: Array) -> Array:
         """Return this derivative (N, r) of the branches with the coefficients C (r, size)."""
-        return mix(self[derivative], C)
+        return combine_table(self[derivative], C)
 
 
 class Tables(Tabulation):

@@ -37,7 +37,7 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
+def cache_weakly(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
     """Wrap a function so that each result is cached for as long as its argument is alive."""
     known = WeakKeyDictionary[Key, Value]()
 
@@ -50,7 +50,7 @@ def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
     return cached
 
 
-class Cached(Generic[T]):
+class CachedTable(Generic[T]):
     """A table that is computed on first use, and again if `TableCache` has since evicted it."""
 
     def __init__(self, make: Callable[[], T], cache: "TableCache") -> None:
@@ -69,12 +69,12 @@ class TableCache:
     """A record of large tables, which evicts all but the most recent. It pickles as empty."""
 
     def __init__(self) -> None:
-        self._recent: list[ref[Cached[Any]]] = []
+        self._recent: list[ref[CachedTable[Any]]] = []
 
     def __reduce__(self) -> tuple[object, ...]:
         return TableCache, ()
 
-    def add(self, tables: Cached[Any]) -> None:
+    def add(self, tables: CachedTable[Any]) -> None:
         """Record a newly computed table, and evict the oldest ones."""
         alive = [other for reference in self._recent if (other := reference()) is not None]
         alive.append(tables)

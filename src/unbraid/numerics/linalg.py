@@ -34,13 +34,13 @@ CONSTANT_ULPS = 8
 _ONES = np.ones(1 << 15)
 
 
-def chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
+def row_chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
     """Return slices that cover `rows` rows, each with at most about `elements` / `width` rows."""
     size = max(1, elements // max(width, 1))
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def sums(A: Array) -> Array:
+def column_sums(A: Array) -> Array:
     """Return the sum along the first axis, by a matrix product where that is faster."""
     short = A.ndim == 2 and A.size and len(A) <= len(_ONES)
     return _ONES[: len(A)].dot(A) if short else A.sum(axis=0)
@@ -52,7 +52,7 @@ def column_norms(A: Array) -> Array:
     listed = squares.ravel().tolist()
     if not listed or (_SAFE_SQUARES[0] < min(listed) and sum(listed) < _SAFE_SQUARES[1]):
         return np.sqrt(squares)
-    peak = nonzero(np.abs(A).max(axis=0, initial=0.0))
+    peak = safe_divisor(np.abs(A).max(axis=0, initial=0.0))
     return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0))
 
 
@@ -61,35 +61,35 @@ def rms(A: Array) -> Array:
     return column_norms(A) / max(len(A), 1) ** 0.5
 
 
-def average(A: Array) -> Array:
+def column_means(A: Array) -> Array:
     """Return the mean along the first axis, without losing digits if the rows are nearly equal."""
-    return A[0] + sums(A - A[0]) / len(A)
+    return A[0] + column_sums(A - A[0]) / len(A)
 
 
-def mean_and_variation(A: Array) -> tuple[Array, Array]:
+def mean_and_std(A: Array) -> tuple[Array, Array]:
     """Return each column's mean and standard deviation. The latter is 0 if it is only rounding."""
     if A.size <= CHUNK_ELEMENTS:
         centred = A - A[0]
-        mean = sums(centred) / len(A)
+        mean = column_sums(centred) / len(A)
         centred -= mean
         std = rms(centred)
     else:
-        parts = [A[rows] for rows in chunks(len(A), A.size // len(A), CACHE_ELEMENTS)]
-        mean = np.sum([sums(part - A[0]) for part in parts], axis=0) / len(A)
+        parts = [A[rows] for rows in row_chunks(len(A), A.size // len(A), CACHE_ELEMENTS)]
+        mean = np.sum([column_sums(part - A[0]) for part in parts], axis=0) / len(A)
         norms = np.array([column_norms(part - A[0] - mean) for part in parts])
         std = column_norms(norms) / len(A) ** 0.5
     return A[0] + mean, std * (std > CONSTANT_ULPS * EPSILON * np.abs(A[0]))
 
 
-def variation(A: Array) -> Array:
+def column_std(A: Array) -> Array:
     """Return each column's standard deviation, or 0 if the column varies only by rounding."""
-    return mean_and_variation(A)[1]
+    return mean_and_std(A)[1]
 
 
-def extremes(A: Array) -> tuple[Array, Array]:
+def min_and_max(A: Array) -> tuple[Array, Array]:
     """Return the minimum and the maximum of each column."""
     if A.size > CHUNK_ELEMENTS and len(A) > 2:
-        halves = np.array([*extremes(A[: len(A) // 2]), *extremes(A[len(A) // 2 :])])
+        halves = np.array([*min_and_max(A[: len(A) // 2]), *min_and_max(A[len(A) // 2 :])])
         return halves.min(axis=0), halves.max(axis=0)
     columns = np.ascontiguousarray(A.T)
     return columns.min(axis=1), columns.max(axis=1)
@@ -101,17 +101,17 @@ def all_differ(x: np.ndarray) -> bool:
     return not np.count_nonzero(ordered[1:] == ordered[:-1])
 
 
-def nonzero(sizes: Array) -> Array:
+def safe_divisor(sizes: Array) -> Array:
     """Return `sizes` with 1 in place of each 0, so that it is safe to divide by."""
     return sizes + (sizes == 0)
 
 
 def unit_columns(A: Array) -> Array:
     """Return A with each nonzero column scaled to a Euclidean norm of 1."""
-    return A / nonzero(column_norms(A))
+    return A / safe_divisor(column_norms(A))
 
 
-def cosines(A: Array) -> Array:
+def column_cosines(A: Array) -> Array:
     """Return the matrix of cosines of the angles between the columns of A."""
     unit = unit_columns(A)
     return unit.T @ unit
@@ -141,7 +141,7 @@ def symmetric_eigenpairs(A: Array) -> tuple[Array, Array]:
     return eigh(A, driver="evd" if len(A) > 1 else "ev")
 
 
-def svd(A: Array) -> tuple[Array, Array, Array]:
+def thin_svd(A: Array) -> tuple[Array, Array, Array]:
     """Return the thin singular value decomposition of A, as U, s and V^T."""
     if A.size:
         left, values, right, failed = lapack.dgesdd(A, full_matrices=False)
@@ -174,9 +174,9 @@ def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
         A = np.asarray(np.linalg.qr(A.T, mode="r")).T
     # LAPACK is faster on a tall matrix than on a wide one.
     if A.shape[1] > len(A):
-        _, values, vectors = svd(A.T)
+        _, values, vectors = thin_svd(A.T)
         return vectors.T, values
-    return svd(A)[:2]
+    return thin_svd(A)[:2]
 
 
 def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
@@ -185,7 +185,7 @@ def _column_space_by_pivots(A: Array, rounding: float) -> tuple[Array, Array]:
     size = A.shape[1]
     # No column of what is left after a pivot is longer than that pivot.
     rank = int(np.count_nonzero(np.abs(reflectors.diagonal()) > rounding / size**0.5)) or 1
-    left, values, _ = svd(reflectors[:rank] * (np.arange(rank)[:, None] <= np.arange(size)))
+    left, values, _ = thin_svd(reflectors[:rank] * (np.arange(rank)[:, None] <= np.arange(size)))
     return lapack.dorgqr(reflectors[:, :rank], factors[:rank])[0] @ left, values
 
 
@@ -207,13 +207,13 @@ def _column_space_by_gram(A: Array, rounding: float) -> tuple[Array, Array] | No
     rest -= rows
     if not np.vdot(rest, rest) <= rounding**2:
         return None
-    left, values, right = svd(mixtures)
+    left, values, right = thin_svd(mixtures)
     return (left if wide else basis @ right.T), values
 
 
 def least_squares(A: Array, b: Array) -> Array:
     """Solve A x = b by least squares, with column scaling and a step of iterative refinement."""
-    sizes = nonzero(rms(A))
+    sizes = safe_divisor(rms(A))
     scaled = A / sizes
     x = np.linalg.lstsq(scaled, b, rcond=None)[0]
     x += np.linalg.lstsq(scaled, b - scaled @ x, rcond=None)[0]

@@ -18,7 +18,7 @@ from unbraid.numerics.linalg import EPSILON, Array, IntArray
 # Above this many unknowns, conjugate gradients beat a dense factorisation.
 DENSE_LIMIT = 1500
 # A relative error this small is due to rounding alone.
-ROUNDING = 4 * EPSILON
+ROUNDING_ERROR = 4 * EPSILON
 
 # Below this error a good step gains whole digits, so a small gain means that rounding is the limit.
 _NEAR_ROUNDING = 1e-13
@@ -49,7 +49,7 @@ class NormalEquations(Protocol):
     def solve(self, shift: Array) -> Array | None:
         """Solve with J^T J + diag(shift), or return None if that is not positive definite."""
 
-    def toward(self, descent: Array) -> "NormalEquations":
+    def with_descent(self, descent: Array) -> "NormalEquations":
         """Return equations with this matrix and the right-hand side `descent`."""
 
 
@@ -73,7 +73,7 @@ def minimise(
     *,
     steps: int,
     progress: float,
-    goal: float = ROUNDING,
+    goal: float = ROUNDING_ERROR,
     proceed: Callable[[P], bool] = lambda _: True,
 ) -> P:
     """Take at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
@@ -161,7 +161,7 @@ class DenseEquations:
         step[free] = solver(self.descent[free])
         return step
 
-    def toward(self, descent: Array) -> Self:
+    def with_descent(self, descent: Array) -> Self:
         return replace(self, descent=descent)
 
 
@@ -197,7 +197,7 @@ class IterativeEquations:
             direction = preconditioned + size / previous * direction
         return step
 
-    def toward(self, descent: Array) -> Self:
+    def with_descent(self, descent: Array) -> Self:
         return replace(self, descent=descent)
 
     def _block_inverse(self, shift: Array) -> Callable[[Array], Array]:

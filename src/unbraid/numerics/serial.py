@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 
 
 def serial_correlation(series: Array) -> Array:
@@ -13,4 +13,4 @@ def serial_correlation(series: Array) -> Array:
     """
     steps = np.sum(np.diff(series, axis=0) ** 2, axis=0)
     squares = np.sum((series - series.mean(axis=0)) ** 2, axis=0)
-    return np.where(squares > 0, 1 - steps / (2 * nonzero(squares)), 0.0)
+    return np.where(squares > 0, 1 - steps / (2 * safe_divisor(squares)), 0.0)

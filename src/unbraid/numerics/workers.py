@@ -34,7 +34,7 @@ class Workers:
         yield from self._submit(calls, "generator_unordered")
 
     @contextmanager
-    def beside(
+    def run_in_background(
         self, calls: Sequence[Callable[[], T]], *, wait: bool = True
     ) -> Iterator[Iterator[T]]:
         """Start `calls` in the background, and give the block their results in order.

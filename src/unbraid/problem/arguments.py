@@ -21,7 +21,7 @@ from unbraid.problem.holdout import from_samples
 from unbraid.problem.sampling import from_polynomial, from_polynomial_at
 
 
-def request(
+def build_request(
     rank: int | None,
     degree: int | None,
     basis: str,
@@ -34,7 +34,7 @@ def request(
     asked = Request(
         rank=None if rank is None else checks.whole_number(rank, "rank", 1),
         degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),
-        linear=checks.flag(linear, "linear"),
+        linear=checks.validate_flag(linear, "linear"),
         tol=None if tol is None else checks.positive_number(tol, "tol"),
         max_rank=None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1),
         basis=basis,
@@ -52,7 +52,7 @@ def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
-def posed(
+def pose_problem(
     source: object,
     bounds: Bounds | None,
     points: ArrayLike | None,
@@ -61,7 +61,7 @@ def posed(
 ) -> tuple[Polynomial | Samples, Problem]:
     """Return the source as a polynomial or as samples, and the problem of fitting it."""
     if not isinstance(source, Polynomial | Samples) and _is_foreign(source):
-        source = foreign.converted(source)
+        source = foreign.convert(source)
     if isinstance(source, Polynomial):
         with one_thread():
             return _pose_polynomial(source, bounds, points, asked)
@@ -69,7 +69,7 @@ def posed(
         if points is not None:
             raise InputError("points is for a polynomial or a function; Samples have their own")
         if bounds is not None:
-            checks.require_within(source.points, *checks.box(bounds, source.inputs))
+            checks.require_within(source.points, *checks.validate_bounds(bounds, source.inputs))
         return source, from_samples(source, asked)
     if hasattr(source, "simulate") and not callable(source):
         raise InputError(f"a {type(source).__name__} is dynamic; decouple it with unbraid.dynamics")
@@ -88,7 +88,7 @@ def _is_foreign(source: object) -> bool:
 
     A callable is sampled as a function instead, unless it is a polynomial or a symbolic expression.
     """
-    return foreign.recognised(source) and (
+    return foreign.is_convertible(source) and (
         not callable(source) or hasattr(source, "exponents") or hasattr(source, "free_symbols")
     )
 
@@ -104,9 +104,9 @@ def _pose_polynomial(
         )
     if points is None:
         return source, from_polynomial(source, bounds, asked)
-    U = np.asarray(checks.points_for(source, points)[0])
+    U = np.asarray(checks.input_rows(source, points)[0])
     if bounds is not None:
-        checks.require_within(U, *checks.box(bounds, source.inputs))
+        checks.require_within(U, *checks.validate_bounds(bounds, source.inputs))
     problem = from_polynomial_at(source, U, asked)
     if blind_spot(problem, 1) is None:
         return source, problem

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.functions import monomials
-from unbraid.functions.samples import Samples, shares
+from unbraid.functions.samples import Samples, normalised_weights
 from unbraid.functions.scales import exponentials
 from unbraid.numerics.linalg import (
     CHUNK_ELEMENTS,
@@ -11,8 +11,8 @@ from unbraid.numerics.linalg import (
     IntArray,
     column_norms,
     column_space,
-    nonzero,
-    variation,
+    column_std,
+    safe_divisor,
 )
 from unbraid.problem.holdout import group_labels
 
@@ -40,7 +40,7 @@ def _left_out_residuals(Q: Array, residuals: Array, labels: IntArray) -> Array:
     return found
 
 
-def left_out_error(
+def regression_error(
     U: Array, Z: Array, Y: Array, samples: Samples, degree: int = 1, logs: np.ndarray | None = None
 ) -> Array:
     """Return the cross-validated relative error (n,) in Y of a polynomial regression on U.
@@ -53,13 +53,13 @@ def left_out_error(
     if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
         return np.full(Y.shape[1], np.inf)
     table, weights = (
-        monomials.table((U - U.mean(axis=0)) / nonzero(variation(U)), degree),
-        shares(samples),
+        monomials.table((U - U.mean(axis=0)) / safe_divisor(column_std(U)), degree),
+        normalised_weights(samples),
     )
     roots = np.sqrt(weights.min(axis=1, keepdims=True))
     Q, centred = _orthonormal_basis(table * roots), (Z - Z[0]) * roots
     residuals = _left_out_residuals(Q, centred - Q @ (Q.T @ centred), group_labels(samples))
-    guesses = Z - residuals / nonzero(roots)
+    guesses = Z - residuals / safe_divisor(roots)
     with np.errstate(all="ignore"):
         errors = (guesses if logs is None else exponentials(guesses, logs)) - Y
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * roots)

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.functions.samples import Samples
-from unbraid.numerics.linalg import Array, column_space, orthonormalise, svd
+from unbraid.numerics.linalg import Array, column_space, orthonormalise, thin_svd
 from unbraid.problem.definition import EXAMINED_ROWS
-from unbraid.problem.scaling import Data, Scaling, scale, scaled
+from unbraid.problem.scaling import Data, Scaling, apply_scaling, fit_scaling
 
 # Up to this many outputs are fitted as they are, without principal components.
 _FEW_OUTPUTS = 6
@@ -30,7 +30,7 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     Many outputs are replaced by their principal components, if that at least halves their number.
     `gaps` says that other samples lack Jacobian entries, so that the outputs must not be mixed.
     """
-    data, scaling = scale(samples, linear, gaps=True)
+    data, scaling = fit_scaling(samples, linear, gaps=True)
     n, separate = data.Y.shape[1], data.weights is not None and data.weights.shape[1] > 1
     if n <= _FEW_OUTPUTS or gaps or separate or data.seen is not None:
         return data, scaling
@@ -45,7 +45,7 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     sizes = sizes * np.linalg.norm(data.Y @ axes / sizes) / np.linalg.norm(data.Y)
     mixing = scaling.output_map @ axes * sizes
     scaling = replace(scaling, output_map=mixing, output_sizes=sizes)
-    return scaled(samples, scaling), scaling
+    return apply_scaling(samples, scaling), scaling
 
 
 def _principal_components(rows: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def _principal_components(rows: Array) -> tuple[Array, Array]:
         basis: Array = np.random.default_rng(0).standard_normal((len(rows), width))
         for _ in range(2):
             basis = orthonormalise(rows @ orthonormalise(rows.T @ basis))
-        axes, sizes, _ = svd(rows.T @ basis)
+        axes, sizes, _ = thin_svd(rows.T @ basis)
         count = _signal_rank(sizes, max(whole - float(sizes @ sizes), 0), *rows.shape)
         if 2 * count < width:
             return axes[:, :count], sizes[:count]

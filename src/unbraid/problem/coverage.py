@@ -11,18 +11,18 @@ import numpy as np
 from scipy.linalg import lapack
 
 from unbraid.functions import monomials
-from unbraid.functions.categories import numeric
+from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.samples import Samples, has_gaps, point_moments
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import (
     Array,
-    average,
+    column_means,
+    column_std,
     eigenvalues_exceed,
-    extremes,
-    nonzero,
-    svd,
+    min_and_max,
+    safe_divisor,
+    thin_svd,
     unit_columns,
-    variation,
 )
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.scaling import FLAT
@@ -43,17 +43,17 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     if _is_clearly_covered(problem.fitted, degree):
         return None
     U, J = problem.points, problem.fitted.jacobians
-    spread = variation(U)
+    spread = column_std(U)
     relevant = spread > 0
     if J is not None and not relevant.all():
         relevant |= np.nan_to_num(J).any(axis=(0, 1))
     # An indicator has no values between its two.
     relevant &= np.isin(
-        problem.fitted.inputs, numeric(problem.fitted.inputs, problem.fitted.categories)
+        problem.fitted.inputs, numeric_inputs(problem.fitted.inputs, problem.fitted.categories)
     )
     # Jacobians with gaps may lack just the entries that would show what the values miss.
     J = None if has_gaps(problem.fitted) else J
-    Z = ((U - U[0]) / nonzero(spread))[:, relevant]
+    Z = ((U - U[0]) / safe_divisor(spread))[:, relevant]
     if Z.size == 0:
         return None
     ordered = np.sort(Z.T)
@@ -61,9 +61,9 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     names = compress(problem.fitted.inputs, relevant)
     for name, levels in zip(names, counts.tolist(), strict=True):
         if levels * (1 if J is None else 2) <= degree:
-            return f"{name} takes only {counted(levels, 'value')}, too few for degree {degree}"
+            return f"{name} takes only {format_count(levels, 'value')}, too few for degree {degree}"
     Z = Z if counts.max() == len(Z) else np.unique(Z, axis=0)
-    white, sizes, _ = svd(Z - average(Z))
+    white, sizes, _ = thin_svd(Z - column_means(Z))
     spanned = int(np.sum(sizes > FLAT * np.sqrt(len(Z))))
     if spanned < min(Z.shape[1], len(Z) - 1):
         return f"they vary in only {spanned} of the {Z.shape[1]} input directions"
@@ -73,27 +73,27 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     return None
 
 
-def confounded(problem: Problem) -> bool:
+def is_confounded(problem: Problem) -> bool:
     """Return whether the samples leave directions or branches in doubt, however good the fit."""
-    return not problem.whole_box and bool(two_levels(problem) or nearly_dependent(problem))
+    return not problem.whole_box and bool(two_level_inputs(problem) or collinear_inputs(problem))
 
 
-def two_levels(problem: Problem) -> list[str]:
+def two_level_inputs(problem: Problem) -> list[str]:
     """Return the names of the numeric inputs that take only two values and have no known slopes."""
     samples, U = problem.fitted, problem.points
-    low, high = extremes(U)
+    low, high = min_and_max(U)
     unseen = ((low == U) | (high == U)).all(axis=0) & (low < high)
     if samples.jacobians is not None:
         unseen &= np.isnan(samples.jacobians).all(axis=(0, 1))
-    smooth = numeric(samples.inputs, samples.categories)
+    smooth = numeric_inputs(samples.inputs, samples.categories)
     return [name for name in compress(samples.inputs, unseen) if name in smooth]
 
 
-def nearly_dependent(problem: Problem) -> list[str]:
+def collinear_inputs(problem: Problem) -> list[str]:
     """Return the names of nearly collinear inputs, given over twice as many points as inputs."""
     U = problem.points[:EXAMINED_ROWS]
-    varies = (spread := variation(U)) > 0
-    Z = ((U - average(U)) / nonzero(spread))[:, varies]
+    varies = (spread := column_std(U)) > 0
+    Z = ((U - column_means(U)) / safe_divisor(spread))[:, varies]
     if not 0 < 2 * Z.shape[1] < len(Z):
         return []
     if eigenvalues_exceed(correlations := Z.T @ Z / len(Z), _COLLINEAR**2):
@@ -137,10 +137,10 @@ def _random_right_sides(size: int) -> Array:
     return np.random.default_rng(0).standard_normal((size, 3))
 
 
-def move_together(points: Array) -> bool:
+def has_collinear_inputs(points: Array) -> bool:
     """Return whether some input that varies is nearly a linear combination of the others."""
-    spread = variation(points)
-    Z = ((points - average(points)) / nonzero(spread))[:, spread > 0]
+    spread = column_std(points)
+    Z = ((points - column_means(points)) / safe_divisor(spread))[:, spread > 0]
     return bool(Z.size and np.linalg.svd(Z, compute_uv=False)[-1] < _COLLINEAR * np.sqrt(len(Z)))
 
 

@@ -9,20 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.functions import monomials
-from unbraid.functions.formula import Formula, multiplied_out
-from unbraid.functions.frozen import revised
+from unbraid.functions.formula import Formula, as_polynomial
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import Exact, as_fractions
-from unbraid.functions.samples import Samples, blocks, has_gaps, joined, point_moments, shares
+from unbraid.functions.samples import (
+    Samples,
+    has_gaps,
+    join_samples,
+    normalised_weights,
+    point_moments,
+    row_blocks,
+)
 from unbraid.functions.scales import exponentials
 from unbraid.numerics.linalg import (
     Array,
     IntArray,
-    chunks,
     column_norms,
-    extremes,
-    nonzero,
-    variation,
+    column_std,
+    min_and_max,
+    row_chunks,
+    safe_divisor,
 )
 
 # Beyond this degree, plain powers of x cannot hold a branch to the accuracy of an exact answer.
@@ -86,11 +93,11 @@ class Problem:
         The blocks of a large table keep their Jacobians only if `jacobians` is set.
         """
         if self.bulk is None:
-            return iter([self.held_out if held else self.everything])
+            return iter([self.held_out if held else self.all_samples])
         samples = self.bulk.samples
         rows = self.bulk.held if held else np.ones(len(samples), dtype=bool)
-        samples = samples if jacobians else revised(samples, jacobians=None)
-        return blocks(samples, rows, len(self.fitted) + len(self.held_out))
+        samples = samples if jacobians else replace_fields(samples, jacobians=None)
+        return row_blocks(samples, rows, len(self.fitted) + len(self.held_out))
 
     def misses(self, predicted: Array, values: Array) -> Array:
         """Return `predicted` - `values` (N, n) in the user's units, over each output's spread."""
@@ -105,20 +112,23 @@ class Problem:
     @cached_property
     def spread_in_user_units(self) -> Array:
         """Return `spread` (n,) as it is once the outputs' log scales are undone."""
-        samples = self.everything if self.bulk is None else self.bulk.samples
-        Y, weights = exponentials(samples.values, np.array(samples.log_outputs)), shares(samples)
+        samples = self.all_samples if self.bulk is None else self.bulk.samples
+        Y, weights = (
+            exponentials(samples.values, np.array(samples.log_outputs)),
+            normalised_weights(samples),
+        )
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
-        return np.where(np.ptp(Y, axis=0) > 0, spread, nonzero(np.abs(Y[0])))
+        return np.where(np.ptp(Y, axis=0) > 0, spread, safe_divisor(np.abs(Y[0])))
 
-    def reach(self, V: Array) -> Array:
+    def argument_range(self, V: Array) -> Array:
         """Return the lowest and the highest argument (2, r) of each branch over all the points."""
         if self.bulk is None:
-            return np.array(extremes(self.points @ V))
+            return np.array(min_and_max(self.points @ V))
         U = self.bulk.samples.points
-        ends = [extremes(U[rows] @ V) for rows in chunks(len(U), sum(V.shape))]
-        return np.array(extremes(np.concatenate(ends)))
+        ends = [min_and_max(U[rows] @ V) for rows in row_chunks(len(U), sum(V.shape))]
+        return np.array(min_and_max(np.concatenate(ends)))
 
-    def corners(self, V: Array) -> Array:
+    def argument_bounds(self, V: Array) -> Array:
         """Return the lowest and the highest argument (2, r) of each branch within the bounds."""
         return np.sort(np.array(self.bounds)[:, :, None] * V, axis=0).sum(axis=1)
 
@@ -133,14 +143,14 @@ class Problem:
         return np.concatenate([self.fitted.points, self.held_out.points])
 
     @cached_property
-    def everything(self) -> Samples:
+    def all_samples(self) -> Samples:
         """Return the fitted samples followed by the held-out samples."""
-        return joined(self.fitted, self.held_out)
+        return join_samples(self.fitted, self.held_out)
 
     @cached_property
     def sparse(self) -> Polynomial | None:
         """Return the polynomial or expanded formula if half its terms or more are 0, else None."""
-        found = self.polynomial if self.formula is None else multiplied_out(self.formula)
+        found = self.polynomial if self.formula is None else as_polynomial(self.formula)
         if found is None or found.degree > MAX_DEGREE:
             return None
         possible = len(found.outputs) * monomials.count(len(found.inputs), found.degree)
@@ -164,9 +174,9 @@ class Problem:
         assert self.polynomial is not None
         affordable = _MEASURING_TERMS // max(len(self.polynomial.exponents), 1)
         count = int(np.clip(affordable, CHECK_POINTS, _MEASURING_POINTS))
-        points = drawn(*self.bounds, count, POINT_STREAM + 1)
+        points = draw_points(*self.bounds, count, POINT_STREAM + 1)
         values = self.polynomial(points)
-        spread = variation(values)
+        spread = column_std(values)
         return points, values, np.where(spread > 0, spread, self.spread)
 
 
@@ -188,7 +198,7 @@ class Request:
         return self.rank or self.max_rank
 
     @property
-    def unaided(self) -> bool:
+    def is_open_ended(self) -> bool:
         """Return whether neither `rank` nor `tol` is given, so the search decides when to stop."""
         return self.rank is None and self.tol is None
 
@@ -214,7 +224,7 @@ def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int
     return max(2, math.ceil(unknowns / (n * equations)), math.ceil(for_one_branch))
 
 
-def drawn(low: Array, high: Array, count: int, stream: int) -> Array:
+def draw_points(low: Array, high: Array, count: int, stream: int) -> Array:
     """Draw `count` points uniformly from the box, with `stream` as the seed."""
     unit = np.random.default_rng(stream).random((count, len(low)))
     return low * (1 - unit) + high * unit

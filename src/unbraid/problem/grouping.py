@@ -6,14 +6,14 @@ and after it. The next experiment has no such help.
 
 import numpy as np
 
-from unbraid.functions.categories import numeric
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Grouping, Samples, shares, subset
-from unbraid.functions.text import listing
-from unbraid.numerics.linalg import Array, IntArray, variation
+from unbraid.functions.categories import numeric_inputs
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import Grouping, Samples, normalised_weights, subset
+from unbraid.functions.text import format_list
+from unbraid.numerics.linalg import Array, IntArray, column_std
 from unbraid.numerics.serial import serial_correlation
 from unbraid.problem.definition import EXAMINED_ROWS
-from unbraid.problem.holdout import HELD_OUT_SHARE, LEAST_HELD_OUT, point_labels
+from unbraid.problem.holdout import HELD_OUT_ONE_IN, LEAST_HELD_OUT, point_labels
 from unbraid.problem.replicates import replicate_labels
 
 # A column changes slowly if successive values have this correlation, and is sorted if this share of
@@ -21,15 +21,15 @@ from unbraid.problem.replicates import replicate_labels
 _SLOW = 0.85
 
 
-def grouped(samples: Samples) -> Samples:
+def detect_groups(samples: Samples) -> Samples:
     """Return the samples, labelled with any batches, replicates or stretches in their points."""
     present, labels, firsts = _distinct_rows(samples)
-    if samples.input_bounds is not None or len(firsts) < HELD_OUT_SHARE:
+    if samples.input_bounds is not None or len(firsts) < HELD_OUT_ONE_IN:
         return samples
     U = samples.points
-    is_numeric = np.isin(samples.inputs, numeric(samples.inputs, samples.categories))
+    is_numeric = np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
     if found := _find_batches(U, firsts, is_numeric):
-        names = listing(samples.inputs[k] for k in found[1])
+        names = format_list(samples.inputs[k] for k in found[1])
         reason = f"The rows come in {found[0].max() + 1} batches that share their {names}"
         grouping = Grouping("batches", "in a new batch", reason)
         return _with_groups(samples, present, found[0][labels], grouping)
@@ -44,14 +44,14 @@ def grouped(samples: Samples) -> Samples:
     return samples
 
 
-def with_drift(samples: Samples, residuals: Array) -> Samples:
+def group_by_drift(samples: Samples, residuals: Array) -> Samples:
     """Return the samples, grouped in stretches if the residuals (N, n) drift from row to row."""
     if samples.input_bounds is not None or samples.grouping or not _may_be_in_time_order(samples):
         return samples
     series = residuals[_distinct_rows(samples)[2]]
     # Ranks keep a few large residuals from deciding.
     correlation = serial_correlation(series.argsort(axis=0).argsort(axis=0) * 1.0)
-    correlation = correlation[variation(series) > 0]
+    correlation = correlation[column_std(series) > 0]
     if not correlation.size or correlation.mean() < max(4 / np.sqrt(len(series)), _SLOW / 3):
         return samples
     return _group_in_stretches(samples, "The residuals drift from row to row")
@@ -62,8 +62,8 @@ def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
 
     The points are numbered in the order in which they first appear.
     """
-    present = shares(samples).sum(axis=1) > 0
-    bare = revised(samples, jacobians=None)
+    present = normalised_weights(samples).sum(axis=1) > 0
+    bare = replace_fields(samples, jacobians=None)
     labels = point_labels(bare if present.all() else subset(bare, present))
     firsts = np.unique(labels, return_index=True)[1]
     return present, firsts.argsort().argsort()[labels], np.flatnonzero(present)[np.sort(firsts)]
@@ -117,14 +117,14 @@ def _is_sorted(columns: Array) -> np.ndarray:
 
 def _may_be_in_time_order(samples: Samples) -> bool:
     """Return whether no column is sorted. If one is, a stretch is a region and not a time."""
-    is_long = len(samples) >= HELD_OUT_SHARE * 2 * LEAST_HELD_OUT
+    is_long = len(samples) >= HELD_OUT_ONE_IN * 2 * LEAST_HELD_OUT
     return is_long and not (_is_sorted(samples.points).any() or _is_sorted(samples.values).any())
 
 
 def _group_in_stretches(samples: Samples, reason: str) -> Samples:
     """Return the samples, grouped into equal stretches of successive rows."""
-    present = shares(samples).sum(axis=1) > 0
-    stretches = np.arange(present.sum()) * HELD_OUT_SHARE // present.sum()
+    present = normalised_weights(samples).sum(axis=1) > 0
+    stretches = np.arange(present.sum()) * HELD_OUT_ONE_IN // present.sum()
     grouping = Grouping("stretches", "in a new stretch of rows", reason)
     return _with_groups(samples, present, stretches, grouping)
 
@@ -135,4 +135,4 @@ def _with_groups(
     """Return the samples with `labels` as the groups of the rows in the mask `present`."""
     groups = np.zeros(len(samples), dtype=np.int64)
     groups[present] = labels
-    return revised(samples, group_labels=groups, grouping=grouping)
+    return replace_fields(samples, group_labels=groups, grouping=grouping)

@@ -9,30 +9,30 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.fingerprints import fingerprints
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import (
     Samples,
-    informative,
+    drop_uninformative,
+    normalised_weights,
     point_moments,
-    shares,
     subset,
     value_moments,
 )
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import (
     EPSILON,
     Array,
     IntArray,
-    extremes,
-    nonzero,
+    column_std,
+    min_and_max,
     rms,
-    variation,
+    safe_divisor,
 )
 from unbraid.problem.definition import POINT_STREAM, Bulk, Problem, Request, points_needed
 
 LEAST_HELD_OUT = 2
 # One point, or one group of rows, in this many is held out.
-HELD_OUT_SHARE = 8
+HELD_OUT_ONE_IN = 8
 # A search among samples needs no more of them than this, in all or for each input.
 _SEARCH_POINTS = (5000, 200)
 # A table with over this many times the rows that a search needs is read a block at a time.
@@ -48,12 +48,12 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
 
     `levels` (N, n) are the magnitudes from which the values were computed: by default, the values.
     """
-    rows, source = len(source), informative(source)
+    rows, source = len(source), drop_uninformative(source)
     _require_usable(source)
     U = source.points
     if source.n_probes:
         probes = np.arange(len(U)) >= len(U) - source.n_probes
-        source = revised(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
+        source = replace_fields(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
     labels = point_labels(source)
     distinct = int(labels.max()) + 1
     least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
@@ -69,17 +69,21 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
         ):
             held = whole
         else:
-            source = revised(source, group_labels=None, grouping=None)
+            source = replace_fields(source, group_labels=None, grouping=None)
     _require_weight_on_both_sides(source, held)
-    low, high = extremes(U) if source.input_bounds is None else source.input_bounds
+    low, high = min_and_max(U) if source.input_bounds is None else source.input_bounds
     levels = source.values if levels is None else levels
     if len(source) <= _LARGE_TABLE_FACTOR * searched:
-        return split(source, held, ~held, levels, (low, high))
-    weighed = np.ones((len(U), 1), dtype=bool) if source.weights is None else shares(source) > 0
+        return split_samples(source, held, ~held, levels, (low, high))
+    weighed = (
+        np.ones((len(U), 1), dtype=bool)
+        if source.weights is None
+        else normalised_weights(source) > 0
+    )
     order = _shuffle_repeats_last(labels)
     checked = _leading_rows(order[held[order]], weighed, searched // 2)
     fitted = _leading_rows(order[~held[order]], weighed, searched)
-    problem = split(source, checked, fitted, levels, (low, high))
+    problem = split_samples(source, checked, fitted, levels, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
 
 
@@ -87,7 +91,7 @@ def _held_rows(source: Samples, labels: IntArray, fewest: int, most: int) -> np.
     """Return a mask of the rows to hold out: an eighth of the labels, from `fewest` to `most`."""
     order = _eligible_labels(source, labels)
     chosen = np.zeros(int(labels.max()) + 1, dtype=bool)
-    chosen[order[: min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_SHARE, fewest), most)]] = True
+    chosen[order[: min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_ONE_IN, fewest), most)]] = True
     return chosen[labels]
 
 
@@ -106,11 +110,11 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
     return order
 
 
-def folds(problem: Problem) -> Iterator[Problem]:
+def other_folds(problem: Problem) -> Iterator[Problem]:
     """Yield the other folds of a cross-validation, each holding out about as many fitted groups."""
     if problem.fitted.n_probes or problem.bulk is not None:
         return
-    samples, labels = problem.everything, group_labels(problem.fitted)
+    samples, labels = problem.all_samples, group_labels(problem.fitted)
     order = _eligible_labels(problem.fitted, labels)
     count = len(order) // group_count(problem.held_out)
     for chosen in np.array_split(order, count) if count else ():
@@ -156,7 +160,7 @@ def _leading_rows(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray
 
 def point_labels(source: Samples) -> IntArray:
     """Number the distinct points, in lexicographic order unless they are very many."""
-    U, spread = source.points, nonzero(point_moments(source)[1])
+    U, spread = source.points, safe_divisor(point_moments(source)[1])
 
     def positions(rows: slice = slice(None), inputs: int | slice = slice(None)) -> Array:
         return np.rint((U[rows, inputs] - U[0, inputs]) / spread[inputs] * 10**_DISTINCT_DIGITS)
@@ -182,7 +186,9 @@ _cached_permutation = lru_cache(maxsize=8)(_permutation)
 
 def _has_weight_on_both_sides(source: Samples, held: np.ndarray) -> np.ndarray:
     """Return, for each column of weights, whether both held-out and other rows have weight."""
-    return np.asarray(shares(source)[held].any(axis=0) & shares(source)[~held].any(axis=0))
+    return np.asarray(
+        normalised_weights(source)[held].any(axis=0) & normalised_weights(source)[~held].any(axis=0)
+    )
 
 
 def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
@@ -198,10 +204,10 @@ def _require_usable(source: Samples) -> None:
     """Raise if the samples have extreme magnitudes, or a varying output has zero Jacobians."""
     for name in ("points", "values", "jacobians"):
         if (array := getattr(source, name)) is not None:
-            checks.require_moderate(array, name)
+            checks.require_safe_magnitude(array, name)
     if source.jacobians is not None and not source.jacobians[0].any(axis=1).all():
         # A missing entry is not zero, here as elsewhere.
-        unfilled = (variation(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
+        unfilled = (column_std(source.values) > 0) & ~source.jacobians.any(axis=(0, 2))
         if unfilled.any():
             j = np.argmax(unfilled)
             raise InputError(
@@ -218,15 +224,15 @@ def _too_few_points_message(
     wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
     repeats = f" among the {rows} rows" if distinct < rows else ""
     message = (
-        f"too few points: {counted(distinct, 'distinct point')}{repeats}, but {wanted} needs at "
-        f"least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
+        f"too few points: {format_count(distinct, 'distinct point')}{repeats}, but {wanted} needs "
+        f"at least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
     )
     if len(source) < source.points.shape[1] == source.values.shape[1]:
         message += "; if your points are columns, transpose points and values"
     return message
 
 
-def split(
+def split_samples(
     samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
 ) -> Problem:
     """Return the problem that holds out the rows of the mask `held`, and fits those of `kept`.
@@ -238,13 +244,13 @@ def split(
     fitted, held_out = subset(samples, kept), subset(samples, held)
     spread = value_moments(samples)[1]
     if samples.weights is not None:
-        centred = Y - Y[0] - np.sum(shares(samples) * (Y - Y[0]), axis=0)
-        spread = rms(centred * np.sqrt(shares(samples) * len(Y))) * (spread > 0)
-    spread = np.where(spread > 0, spread, nonzero(np.abs(Y[0])))
+        centred = Y - Y[0] - np.sum(normalised_weights(samples) * (Y - Y[0]), axis=0)
+        spread = rms(centred * np.sqrt(normalised_weights(samples) * len(Y))) * (spread > 0)
+    spread = np.where(spread > 0, spread, safe_divisor(np.abs(Y[0])))
     mean, widths = point_moments(samples)
-    off_centre = np.hypot(mean, widths) / nonzero(widths)
+    off_centre = np.hypot(mean, widths) / safe_divisor(widths)
     ratios = np.concatenate([rms(levels) / spread, off_centre[widths > 0]])
-    low, high = map(checks.read_only, bounds)
+    low, high = map(checks.make_read_only, bounds)
     rounding = max(EPSILON * float(ratios.max()), samples.rounding_error)
     return Problem(
         fitted, held_out, (low, high), spread, rounding, None, np.zeros(Y.shape[1]), False

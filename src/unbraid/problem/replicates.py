@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, nonzero, variation
+from unbraid.numerics.linalg import Array, IntArray, column_std, safe_divisor
 from unbraid.problem.definition import CHECK_POINTS, EXAMINED_ROWS
 
 # The distance between replicates is this many times smaller than that to the next point, and than
@@ -13,7 +13,7 @@ _SEPARATION = 5
 def replicate_labels(points: Array, rows: IntArray) -> IntArray | None:
     """Label `rows` of distinct points by cluster of replicates; return None if most are alone."""
     some = points[np.random.default_rng(0).permutation(rows)[:EXAMINED_ROWS]]
-    origin, spread = points[rows[0]], nonzero(variation(some))
+    origin, spread = points[rows[0]], safe_divisor(column_std(some))
     if (radius := _replicate_radius((some - origin) / spread)) is None:
         return None
     Z = (points[rows] - origin) / spread

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import rounding_steps
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, rms, safe_divisor
 from unbraid.problem.definition import CHECK_POINTS, Problem
 from unbraid.problem.scaling import Scaling
 
@@ -35,7 +35,7 @@ def output_noise(problem: Problem, scaling: Scaling) -> Array:
         return zeros
     halves = rounding.steps / 2 * (scaling.output_scale > 0)[:, None]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, 1, halves.shape[1]))
-    moves = signs * halves / nonzero(scaling.output_scale)[:, None]
+    moves = signs * halves / safe_divisor(scaling.output_scale)[:, None]
     errors = Polynomial(polynomial.exponents, moves.reshape(-1, halves.shape[1]))
     points = problem.fitted.points[:CHECK_POINTS]
     slopes = errors.jacobian(points) @ scaling.directions
@@ -48,11 +48,11 @@ def levelling_weights(noise: Array) -> Array | None:
     present = noise[noise > 0]
     if len(present) == 0 or present.max() < _UNEQUAL * present.min():
         return None
-    weights = np.clip(present.min() / nonzero(noise), _LEAST_WEIGHT, 1.0)
+    weights = np.clip(present.min() / safe_divisor(noise), _LEAST_WEIGHT, 1.0)
     return weights / rms(weights[noise > 0])
 
 
-def total(noise: Array) -> float:
+def total_noise(noise: Array) -> float:
     """Return the norm of the outputs' errors, or 0 if it is too large to be due to rounding."""
     size = math.hypot(*noise.tolist())
     return size if size < _MAX_NOISE else 0.0

@@ -20,9 +20,9 @@ from unbraid.problem.definition import (
     Problem,
     Request,
     ample_points,
-    drawn,
+    draw_points,
 )
-from unbraid.problem.holdout import from_samples, split
+from unbraid.problem.holdout import from_samples, split_samples
 
 # Splines have many coefficients, and their ends need points too.
 _SPLINE_POINTS = 3000
@@ -35,24 +35,28 @@ def from_polynomial(
     m, n = len(source.inputs), len(source.outputs)
     polynomial, constant = _split_off_constant(source, request)
     # Any other box would magnify the rounding of the small coefficients.
-    if bounds is None and request.unaided:
+    if bounds is None and request.is_open_ended:
         rounding = rounding_steps(polynomial.coefficients)
         bounds = (-1, 1) if rounding and rounding.fixed_place else None
-    low, high = balanced_box(source) if bounds is None else checks.box(bounds, source.inputs)
+    low, high = (
+        balanced_box(source) if bounds is None else checks.validate_bounds(bounds, source.inputs)
+    )
 
     rank = min(request.rank or max(m, n), n * len(polynomial.exponents))
     count = ample_points(m, rank, request.degree or source.degree)
     count = max(count, _SPLINE_POINTS) if request.basis == "spline" else count
     with np.errstate(all="ignore"):
-        points = drawn(low, high, count + CHECK_POINTS, POINT_STREAM)
+        points = draw_points(low, high, count + CHECK_POINTS, POINT_STREAM)
     covariance = None if source.covariance is None else _full_covariance(source, request)
     if covariance is not None:
         # Values determine the coefficients without a loss of digits only on a box centred at 0.
         reach, count = np.maximum(-low, high), max(count, 2 * len(covariance[0]))
-        points = np.vstack([drawn(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]])
+        points = np.vstack(
+            [draw_points(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]]
+        )
     samples, levels = _sample_polynomial(polynomial, points)
     held = np.arange(len(points)) >= count
-    problem = split(samples, held, ~held, levels, (low, high))
+    problem = split_samples(samples, held, ~held, levels, (low, high))
     return replace(
         problem,
         source=source,
@@ -93,7 +97,7 @@ def _sample_polynomial(polynomial: Polynomial, points: Array) -> tuple[Samples, 
         levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))
     if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
         raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
-    checks.require_moderate(values, "the polynomial's values")
+    checks.require_safe_magnitude(values, "the polynomial's values")
     inputs, outputs = polynomial.inputs, polynomial.outputs
     return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), levels
 

@@ -15,13 +15,13 @@ from unbraid.numerics.linalg import (
     CONSTANT_ULPS,
     EPSILON,
     Array,
-    average,
+    column_means,
     column_norms,
     column_space,
     eigenvalues_exceed,
-    extremes,
-    nonzero,
+    min_and_max,
     rms,
+    safe_divisor,
 )
 
 # Whiten when the spread of the points differs by more than this between directions.
@@ -50,14 +50,14 @@ class Data:
     @cached_property
     def box(self) -> Array:
         """Return the minimum and the maximum (2, m) of each input."""
-        return np.array(extremes(self.U))
+        return np.array(min_and_max(self.U))
 
     @cached_property
     def squared_points(self) -> Array:
         return self.U**2
 
     @property
-    def complete(self) -> "Data":
+    def without_gaps(self) -> "Data":
         """Return the data, without the Jacobians if some of their entries are missing."""
         return self if self.seen is None else self.values_only
 
@@ -94,15 +94,15 @@ class Scaling:
     def taken_from(self, other: "Scaling", V: Array, W: Array) -> tuple[Array, Array]:
         """Convert V and W from the coordinates of `other`, for the same samples, to these."""
         V = other.input_map @ V / other.input_scale[:, None]
-        return self.of_model(V, other.output_scale[:, None] * (other.output_map @ W))
+        return self.from_user_units(V, other.output_scale[:, None] * (other.output_map @ W))
 
-    def of_model(self, V: Array, W: Array) -> tuple[Array, Array]:
+    def from_user_units(self, V: Array, W: Array) -> tuple[Array, Array]:
         """Convert V and W from the user's units to the solver's coordinates."""
-        W = W / nonzero(self.output_scale)[:, None]
+        W = W / safe_divisor(self.output_scale)[:, None]
         return self.directions.T @ V, self.output_inverse.T @ W
 
 
-def scale(
+def fit_scaling(
     samples: Samples, linear: bool, weights: Array | float = 1.0, *, gaps: bool = False
 ) -> tuple[Data, Scaling]:
     """Return the samples in the solver's coordinates, and the scaling that leads there.
@@ -111,7 +111,7 @@ def scale(
     so that the scaling also suits other samples that lack Jacobian entries.
     """
     mean, spread = point_moments(samples)
-    input_scale = np.where(spread > 0, spread, nonzero(np.abs(mean)))
+    input_scale = np.where(spread > 0, spread, safe_divisor(np.abs(mean)))
     Z, J = (samples.points - mean) / input_scale, samples.jacobians
     # Mixing the columns would spread each gap, and each column's own weights, over all of them.
     gaps = gaps or has_gaps(samples)
@@ -131,7 +131,7 @@ def scale(
     output_scale = sizes * np.sqrt(len(Z) * np.count_nonzero(sizes)) / weights
     slope = np.zeros((len(sizes), len(mean)))
     if linear and mixable and J is not None:
-        slope = average(J) * input_scale * ((sizes > 0) / nonzero(output_scale))[:, None]
+        slope = column_means(J) * input_scale * ((sizes > 0) / safe_divisor(output_scale))[:, None]
     scaling = Scaling(
         *(mean, input_scale, whitening),
         *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
@@ -154,7 +154,7 @@ def scale(
     )
 
 
-def scaled(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
+def apply_scaling(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
     """Return further samples in the coordinates of an existing `scaling`.
 
     They may lack Jacobian entries only if the scaling was made with `gaps`. Their weights are
@@ -171,7 +171,7 @@ def _build_data(
 ) -> Data:
     """Build `Data` from standardised points Z and Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
-    to_solver = scaling.output_inverse * (varying / nonzero(scaling.output_scale))[:, None]
+    to_solver = scaling.output_inverse * (varying / safe_divisor(scaling.output_scale))[:, None]
     Y = samples.values - scaling.output_mean
     wide = len(to_solver) > _FEW_COLUMNS and _is_diagonal(to_solver)
     Y = Y * to_solver.diagonal() if wide else Y @ to_solver
@@ -221,8 +221,8 @@ def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) ->
     """
     if samples.weights is None or beside.weights is None or not varying.any():
         return None
-    peaks = nonzero(beside.weights.max(axis=0))
-    weights = samples.weights / peaks / nonzero((beside.weights / peaks).mean(axis=0))
+    peaks = safe_divisor(beside.weights.max(axis=0))
+    weights = samples.weights / peaks / safe_divisor((beside.weights / peaks).mean(axis=0))
     weights = weights.reshape(len(samples), -1)
     return weights[:, varying] if weights.shape[1] > 1 else weights
 

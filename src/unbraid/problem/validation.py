@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_norms
@@ -43,7 +43,7 @@ def held_out_error(model: Decoupled, problem: Problem) -> Array:
     error = _error_at(model, problem, problem.parts(held=True))
     if (bulk := problem.bulk) is not None and (bulk.rest & ~bulk.held).any():
         # Repeats of the fitted points are no fair test, but a model must hold there too.
-        error = np.maximum(error, own_error(model, problem))
+        error = np.maximum(error, error_at_all_rows(model, problem))
     if not problem.whole_box or error.max() <= LOOSEST_EXACT:
         return error
     points, values, spread = problem.measuring_points
@@ -51,7 +51,7 @@ def held_out_error(model: Decoupled, problem: Problem) -> Array:
     return norms * problem.spread / spread / len(points) ** 0.5
 
 
-def own_error(model: Decoupled, problem: Problem) -> Array:
+def error_at_all_rows(model: Decoupled, problem: Problem) -> Array:
     """Return each output's error at all the user's points, which understates that at new ones."""
     return _error_at(model, problem, problem.parts(held=False))
 
@@ -85,7 +85,7 @@ def _residual_norms(
     """Return the norm of each output's relative residuals times `roots`. NaN becomes infinity."""
     # The constant was kept out of the values. Adding it back would round away a small error.
     if problem.polynomial is not None:
-        model = revised(model, offset=model.offset - problem.constant)
+        model = replace_fields(model, offset=model.offset - problem.constant)
     with np.errstate(all="ignore"):
         errors = problem.misses(model.values_at(points), values)
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)

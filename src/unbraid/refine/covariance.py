@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, safe_divisor, symmetric_eigenpairs
 from unbraid.refine.fit import ChainFit
 
 # The data leave free any direction in which the scaled Gram matrix has a smaller eigenvalue.
@@ -59,7 +59,9 @@ class ParameterCovariance(NamedTuple):
         """Return the errors of quantities with these gradients (k, P), infinite for free ones."""
         scaled = gradients * self.units
         variances = [np.sum(scaled @ C * scaled, axis=1) for C in (self.classical, self.sandwich)]
-        unknown = np.sum((scaled @ self.null) ** 2, axis=1) / nonzero(np.sum(scaled**2, axis=1))
+        unknown = np.sum((scaled @ self.null) ** 2, axis=1) / safe_divisor(
+            np.sum(scaled**2, axis=1)
+        )
         errors = np.sqrt(np.abs(variances).max(axis=0))
         return np.where((unknown <= _NULL_SHARE) & np.isfinite(errors), errors, np.inf)
 

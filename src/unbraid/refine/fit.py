@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from unbraid.model.layers import ParameterDerivatives
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.numerics.optimiser import DenseEquations, NormalEquations
 from unbraid.refine.likelihood import Likelihood, ParameterPrior
 from unbraid.refine.parameters import ChainParameters
@@ -60,7 +60,7 @@ class ChainFit:
             J = prior.jacobian(self.unknowns.values)[:, self.unknowns.free]
             gram += J.T @ J / size
             descent -= prior.residuals(self.unknowns.values) @ J / size
-        return DenseEquations(gram, descent, nonzero(gram.diagonal()))
+        return DenseEquations(gram, descent, safe_divisor(gram.diagonal()))
 
 
 def _gram_matrix(derivatives: ParameterDerivatives, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from unbraid import dynamics
 from unbraid.dynamics.output_error.records import stretches_of
 from unbraid.dynamics.result import Trace
 from unbraid.functions.text import plural, symbols
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, INK, RED, Axes, label
 from unbraid.report.subject import Subject
@@ -151,7 +151,7 @@ def _draw_heat_map(
     ax: Axes, A: Array, effects: Array, rows: Sequence[str], columns: Sequence[str]
 ) -> None:
     """Draw A, coloured by the unit-free `effects` relative to the largest in each column."""
-    shades = effects / nonzero(np.abs(effects).max(axis=0))
+    shades = effects / safe_divisor(np.abs(effects).max(axis=0))
     image = ax.imshow(shades, cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none")
     for axis, names in ((ax.xaxis, columns), (ax.yaxis, rows)):
         ticks = range(0, len(names), math.ceil(len(names) / _MOST_TICKS))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.report.canvas import BLUE, GREY, INK, RED, Axes, label
 from unbraid.report.subject import Subject
 
@@ -30,10 +30,10 @@ def draw(ax: Axes, subject: Subject) -> None:
     inputs, middles, outputs = map(_even_heights, (len(model.V), boxes, len(model.W)))
     into: Array = model.V * subject.input_scales()[:, None]
     into = _largest_by_group(
-        into / nonzero(np.abs(into).max(axis=0, initial=0)), [v for v, _ in subject.parts]
+        into / safe_divisor(np.abs(into).max(axis=0, initial=0)), [v for v, _ in subject.parts]
     )
     out = _largest_by_group(subject.relative_swings(), [w for _, w in subject.parts])
-    out = out / nonzero(np.abs(out).max(axis=1, initial=0))[:, None]
+    out = out / safe_divisor(np.abs(out).max(axis=1, initial=0))[:, None]
     _draw_lines(ax, into, (_INPUTS, inputs), (_LEFT, middles))
     _draw_lines(ax, out, (_OUTPUTS, outputs), (_RIGHT, middles))
     half = min(0.42 / max(boxes, 1), 0.2)

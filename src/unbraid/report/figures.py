@@ -12,7 +12,7 @@ import numpy as np
 
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
-from unbraid.importance.effects import descending
+from unbraid.importance.effects import descending_order
 from unbraid.report import canvas, charts, diagram, linear
 from unbraid.report.subject import Subject
 
@@ -78,7 +78,7 @@ def fit_images(subject: Subject) -> str:
             partial(charts.draw_fitted, subject=subject, output=j),
             panel=True,
         )
-        for j in sorted(descending(errors)[:_MOST_OUTPUTS])
+        for j in sorted(descending_order(errors)[:_MOST_OUTPUTS])
     )
     more = f"<p>These are the {_MOST_OUTPUTS} outputs with the largest errors, of {len(names)}.</p>"
     html = f'<div class="panels">{"".join(panels)}</div>'

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.dynamics.systems import System
-from unbraid.numerics.linalg import Array, chunks
+from unbraid.numerics.linalg import Array, row_chunks
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, GREY, INK, RED, Axes, label
 
@@ -56,7 +56,7 @@ def response_of(system: System) -> Response:
     lags = lags - np.r_[np.zeros(n, int), dead_times][channels]
     frequencies = _frequency_grid(system.poles, int(lags.max(initial=0)))
     values = np.empty((len(frequencies), len(system.outputs), m), complex)
-    for some in chunks(len(frequencies), 2 * n * (n + m + len(lags))):
+    for some in row_chunks(len(frequencies), 2 * n * (n + m + len(lags))):
         shifts = np.exp(-2j * np.pi * np.outer(frequencies[some], lags))
         gains = (system.jacobian_at_rest * shifts[:, None]) @ np.eye(n + m)[channels]
         solved = np.linalg.solve(np.eye(n) - gains[..., :n], gains[..., n:])

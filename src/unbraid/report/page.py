@@ -10,7 +10,7 @@ from unbraid._version import __version__
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
-from unbraid.functions.text import listing, symbols
+from unbraid.functions.text import format_list, symbols
 from unbraid.model import files
 from unbraid.model.base import Decoupled
 from unbraid.report.subject import subject_of
@@ -90,7 +90,7 @@ def report(
     from unbraid.report import sections
 
     outputs = symbols((subject.system or subject.model).outputs)
-    title = escape(title or f"Decoupled model of {listing(outputs, 6)}")
+    title = escape(title or f"Decoupled model of {format_list(outputs, 6)}")
     lines = [notes] if isinstance(notes, str) else [*map(str, notes)]
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'

@@ -7,10 +7,10 @@ from html import escape
 from unbraid import dynamics
 from unbraid.dynamics import result as dynamic
 from unbraid.dynamics.systems import System
-from unbraid.functions.categories import described
-from unbraid.functions.text import counted, listing, plural, symbols
-from unbraid.importance.equations import Equation, PartEquations, ranked
-from unbraid.model.equations import on_scales, symbols_of
+from unbraid.functions.categories import describe_categories
+from unbraid.functions.text import format_count, format_list, plural, symbols
+from unbraid.importance.equations import Equation, PartEquations, equations_by_effect
+from unbraid.model.equations import scaled_names, symbols_of
 from unbraid.report import figures, linear
 from unbraid.report.subject import Subject
 from unbraid.verdict import answer, notebook, sentences
@@ -63,7 +63,7 @@ def _hint(*parts: str) -> str:
 def _status_banner(subject: Subject) -> Iterator[str]:
     model, result = subject.model, subject.result
     if result is None:
-        size = f"{model.size_in_words} and {counted(model.n_parameters, 'parameter')}"
+        size = f"{model.size_in_words} and {format_count(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
         return
     unsound = "" if result.status in (Status.EXACT, Status.APPROXIMATE) else " unsound"
@@ -79,9 +79,9 @@ def _error_section(subject: Subject) -> Iterator[str]:
     if (result := subject.result) is None:
         return
     if isinstance(result, Result):
-        errors, remarks = answer.errors_of(result), sentences.on_the_error(result)
+        errors, remarks = answer.static_errors(result), sentences.error_interval_sentences(result)
     else:
-        errors, remarks = dynamic.errors_of(result), []
+        errors, remarks = dynamic.free_run_errors(result), []
     checked = "The linear fit is checked by leaving out each point, or group of rows, in turn."
     yield f"<h2>Error</h2>{notebook.error_table(errors)}"
     yield _hint(
@@ -95,9 +95,9 @@ def _error_section(subject: Subject) -> Iterator[str]:
 def _influence_section(subject: Subject) -> Iterator[str]:
     result, influence = subject.result, None
     if isinstance(result, dynamics.Result):
-        influence = dynamic.influence_of(result)
+        influence = dynamic.free_run_influence(result)
     elif subject.system is None:
-        influence = answer.influence_of(subject.whole, result)
+        influence = answer.static_influence(subject.whole, result)
     if influence is not None:
         yield f"<h2>Which inputs matter</h2>{notebook.influence_table(influence)}"
         yield _hint(
@@ -122,7 +122,7 @@ def _branch_section(subject: Subject) -> Iterator[str]:
     """Yield the equations, a card for each branch or block, and the block diagram."""
     model, result = subject.model, subject.result
     exact = None if result is None else result.provenance.rational
-    equations, parts = ranked(subject.effects, 6, exact), plural(model.part_noun)
+    equations, parts = equations_by_effect(subject.effects, 6, exact), plural(model.part_noun)
     yield f"<h2>{parts.capitalize() if equations.parts else 'Equations'}</h2>"
     yield from map("<p>{}</p>".format, map(escape, _reading_notes(subject)))
     if subject.system is None:
@@ -159,15 +159,15 @@ def _reading_notes(subject: Subject) -> Iterator[str]:
     if subject.system is not None:
         yield (
             "The equations take one step, and their outputs return as past values or states. "
-            f"The model is driven by {listing(symbols(subject.system.inputs))}."
+            f"The model is driven by {format_list(symbols(subject.system.inputs))}."
         )
     if scales := subject.whole.scales:
         yield (
-            f"The factors act on the natural logarithms of {listing(symbols(scales))}. "
+            f"The factors act on the natural logarithms of {format_list(symbols(scales))}. "
             "The model itself takes and gives values in their own units."
         )
-    yield from described(subject.model.categories)
-    if isinstance(subject.result, Result) and sentences.in_doubt(subject.result):
+    yield from describe_categories(subject.model.categories)
+    if isinstance(subject.result, Result) and sentences.are_factors_in_doubt(subject.result):
         yield (
             "Other branches may fit as well, so read single ones with care. "
             "The diagnostics say which."
@@ -181,7 +181,7 @@ def _card(subject: Subject, part: PartEquations, drawn: bool) -> str:
     title = ", ".join(subject.functions[effects.parts[part.place].functions])
     # The spread of a single step is mostly that of the past, so a share of it would mislead.
     if subject.system is None and (len(subject.points) or subject.model.bounds is not None):
-        names = on_scales(subject.whole, symbols_of(subject.whole))
+        names = scaled_names(subject.whole, symbols_of(subject.whole))
         output = escape(names[len(subject.model.V) + int(sizes.argmax())])
         share = escape(sentences.share_text(sizes.max()))
         title += f' <span class="hint">{share} of the standard deviation of {output}</span>'
@@ -195,8 +195,8 @@ def _structure_section(subject: Subject) -> Iterator[str]:
     linear = "" if model.linear is None else " + linear u"
     yield f'<h3>Structure</h3><div class="wide">{figures.block_diagram(subject)}</div>'
     yield _hint(
-        f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {counted(len(model.V), 'input')} to "
-        f"{counted(len(model.W), 'output')}. "
+        f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {format_count(len(model.V), 'input')} "
+        f"to {format_count(len(model.W), 'output')}. "
         f"Each {model.part_noun} of g is a function of {model.part_variables}. "
         "Wider lines have more effect; the faintest are left out. Blue is positive, red negative."
     )
@@ -206,14 +206,14 @@ def _diagnostics_section(subject: Subject) -> Iterator[str]:
     result = subject.result
     if isinstance(result, Result):
         yield _bullets(sentences.diagnostics(result))
-        yield f'<div class="row">{"".join(notebook.tables(result))}</div>'
+        yield f'<div class="row">{"".join(notebook.diagnostic_tables(result))}</div>'
         key = (
             "A condition number is the most that a change in the function is magnified in that "
             "branch."
         )
         yield _hint("The model holds within the inputs' ranges.", key if subject.branches else "")
     elif result is not None:
-        yield _bullets(dynamic.sizes(result))
+        yield _bullets(dynamic.parameter_count_lines(result))
     if subject.model.V.size:
         maps = "".join(f'<div class="wide">{tag}</div>' for tag in figures.factor_images(subject))
         yield f'<h3>Factors</h3><div class="maps">{maps}</div>'
@@ -233,8 +233,8 @@ def _linear_section(system: System) -> Iterator[str]:
     )
     if beyond := int(linear.is_unstable(poles).sum()):
         yield (
-            f'<p class="status unsound">With {counted(beyond, "pole")} outside the unit circle, '
-            "the model is unstable at rest.</p>"
+            f'<p class="status unsound">With {format_count(beyond, "pole")} outside the unit '
+            "circle, the model is unstable at rest.</p>"
         )
     if modes := linear.modes(poles):
         columns = zip(*modes[:_MOST_MODES], strict=True)

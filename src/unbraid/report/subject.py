@@ -9,18 +9,18 @@ from unbraid import dynamics
 from unbraid.dynamics import result as dynamic
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.functions.categories import decoded, encoded
+from unbraid.functions.categories import decode_levels, encode_levels
 from unbraid.functions.levels import without_unweighted_levels
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.importance.effects import Effects
 from unbraid.model.base import ROUNDING, Decoupled
-from unbraid.model.equations import on_scales
+from unbraid.model.equations import scaled_names
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array, nonzero
-from unbraid.problem.definition import drawn
+from unbraid.numerics.linalg import Array, safe_divisor
+from unbraid.problem.definition import draw_points
 from unbraid.verdict import answer
 from unbraid.verdict.result import Result
 
@@ -46,7 +46,7 @@ class Subject:
     @property
     def variables(self) -> tuple[list[str], list[str]]:
         """Return the names of the inputs and of the outputs, as log(speed) on a log scale."""
-        names = on_scales(self.whole, self.whole.inputs + self.whole.outputs)
+        names = scaled_names(self.whole, self.whole.inputs + self.whole.outputs)
         return names[: len(self.model.inputs)], names[len(self.model.inputs) :]
 
     @property
@@ -68,9 +68,9 @@ class Subject:
     def effects(self) -> Effects:
         """Return the effects at the points that the summary uses, so that both have one order."""
         if isinstance(self.result, Result):
-            return answer.effects_of(self.result)
+            return answer.static_effects(self.result)
         if self.result is not None:
-            return dynamic.effects_of(self.result)
+            return dynamic.step_effects(self.result)
         return Effects(self.whole, self.points)
 
     @property
@@ -108,8 +108,8 @@ class Subject:
     def output_scales(self) -> Array:
         """Return each output's standard deviation (n,), or else its largest swing by a branch."""
         if not len(self.points):
-            return nonzero(np.abs(self._swings).max(axis=1, initial=0))
-        return nonzero(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
+            return safe_divisor(np.abs(self._swings).max(axis=1, initial=0))
+        return safe_divisor(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
 
     def relative_swings(self) -> Array:
         """Return how far each branch moves each output (n, r), in that output's scale."""
@@ -121,7 +121,7 @@ class Subject:
         model = self.model
         if self.branches:
             return model.W * [np.ptp(self.curve(i)[1]) for i in range(model.rank)]
-        X = (drawn(*self._box, 200, 0) @ model.V).T
+        X = (draw_points(*self._box, 200, 0) @ model.V).T
         parts = model.mixing_layer.parts
         return model.W * [h for part in parts for h in np.ptp(part.g(X[part.arguments]), axis=1)]
 
@@ -186,13 +186,17 @@ def _match_data(data: object, model: Decoupled) -> tuple[Array, Array]:
         if set(want) <= set(have):
             return A[:, [have.index(name) for name in want]]
         if len(have) != len(want) or set(have) & set(want):
-            raise InputError(f"the model has the {kind} {listing(want)}, but data {listing(have)}")
+            raise InputError(
+                f"the model has the {kind} {format_list(want)}, but data {format_list(have)}"
+            )
         return A
 
     if model.categories and data.categories:
         # The data may have other levels, and so another reference.
         data = without_unweighted_levels(data)
-        U = encoded(decoded(data.points, data.inputs, data.categories), model, model.categories)
+        U = encode_levels(
+            decode_levels(data.points, data.inputs, data.categories), model, model.categories
+        )
     else:
         U = reorder(data.points, data.inputs, model.inputs, "inputs")
     Y = reorder(_values_with_weight(data), data.outputs, model.outputs, "outputs")

@@ -99,11 +99,11 @@ class Budget:
             budget._spent += work
         if call.listener is not None and time.monotonic() > call.shown_at + _REPORT_INTERVAL:
             self._notify_listener(call.shown.rank, call.shown.degree, call.shown.error)
-        if call.stoppable and self.overdue:
+        if call.stoppable and self.is_overdue:
             raise _Stopped
 
     @property
-    def overdue(self) -> bool:
+    def is_overdue(self) -> bool:
         """Return whether the call has been stopped or is out of time.
 
         Before the first report there is no model to return, so a little extra time is allowed.
@@ -142,11 +142,11 @@ class Budget:
         """Return why the call was stopped, or None if it was not."""
         return self._call.stop
 
-    def limited(self, share: float) -> AbstractContextManager[None]:
+    def limit_to(self, share: float) -> AbstractContextManager[None]:
         """Return a context in which at most a further `share` of `WORK_LIMIT` is available."""
         return self._with_limit(min(self._limit, self._spent + share * WORK_LIMIT))
 
-    def extended(self) -> AbstractContextManager[None]:
+    def extend_to_finish(self) -> AbstractContextManager[None]:
         """Return a context with at least a tenth of `WORK_LIMIT` left, for finishing an answer."""
         return self._with_limit(max(self._limit, self._spent + WORK_LIMIT / 10))
 

@@ -10,31 +10,35 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from unbraid.numerics.optimiser import ROUNDING, Point
+from unbraid.numerics.optimiser import ROUNDING_ERROR, Point
 
 # Terms may be this many times larger than their sum. If the error is at rounding level, which a
 # diverging fit never reaches, they may be larger by the second factor.
-CANCELLATION, _CANCELLATION_AT_ROUNDING = 20.0, 1e3
+MAX_CANCELLATION, _CANCELLATION_AT_ROUNDING = 20.0, 1e3
 # An error is at rounding level if it is within this factor of the rounding error.
-ROUNDINGS = 20
+ROUNDING_MARGIN = 20
 # A degenerate fit is preferred to a sound one only if its error is this many times smaller.
-HANDICAP = 2.0
+DEGENERACY_PENALTY = 2.0
 # Errors this close, relatively, come from the same minimum.
 SAME_MINIMUM = 1e-3
 
 
-def at_rounding(error: float, largest: float, rounding: float) -> bool:
+def is_at_rounding_level(error: float, largest: float, rounding: float) -> bool:
     """Return whether rounding explains a relative `error`.
 
     `rounding` is the relative precision of the data. `largest` is the size of the model's largest
     term relative to the data, and scales the rounding error of evaluating the model.
     """
-    return bool(error <= ROUNDINGS * max(rounding, ROUNDING * largest))
+    return bool(error <= ROUNDING_MARGIN * max(rounding, ROUNDING_ERROR * largest))
 
 
 def cancellation_limit(error: float, largest: float, rounding: float) -> float:
     """Return the factor by which a term may exceed the sum of terms before a fit is degenerate."""
-    return _CANCELLATION_AT_ROUNDING if at_rounding(error, largest, rounding) else CANCELLATION
+    return (
+        _CANCELLATION_AT_ROUNDING
+        if is_at_rounding_level(error, largest, rounding)
+        else MAX_CANCELLATION
+    )
 
 
 class Candidate(Point, Protocol):
@@ -74,7 +78,7 @@ class Criterion(ABC, Generic[F]):
     fixed: bool = False
 
     @abstractmethod
-    def sufficient(self, fit: F) -> bool:
+    def is_sufficient(self, fit: F) -> bool:
         """Return whether the fit is so accurate that only a smaller one could be better."""
 
     @abstractmethod
@@ -90,22 +94,22 @@ class Criterion(ABC, Generic[F]):
         return fit.error
 
     def loss(self, fit: F) -> float:
-        """Return the error, multiplied by `HANDICAP` if the fit is degenerate."""
-        return self.error(fit) * (HANDICAP if self.degenerate(fit) else 1.0)
+        """Return the error, multiplied by `DEGENERACY_PENALTY` if the fit is degenerate."""
+        return self.error(fit) * (DEGENERACY_PENALTY if self.degenerate(fit) else 1.0)
 
     def gain(self, fit: F, other: F) -> float:
         """Return the log of the ratio of the errors, positive if `fit` is better than `other`."""
         own, others = self.error(fit), self.error(other)
         return 0.0 if own == others else math.log(others or 1e-300) - math.log(own or 1e-300)
 
-    def better(self, fit: F, other: F, margin: float = 0.0) -> bool:
+    def is_better(self, fit: F, other: F, margin: float = 0.0) -> bool:
         """Return whether `fit` is better than `other`.
 
         Sufficient fits come first, in order of rising rank. Between other fits that are both sound
         or both degenerate, the gain must exceed `margin`.
         """
-        sufficient = self.sufficient(fit)
-        if sufficient != self.sufficient(other):
+        sufficient = self.is_sufficient(fit)
+        if sufficient != self.is_sufficient(other):
             return sufficient
         if fit.rank != other.rank and (sufficient or self.fixed):
             return (fit.rank < other.rank) == sufficient
@@ -113,11 +117,11 @@ class Criterion(ABC, Generic[F]):
             return self.loss(fit) < self.loss(other)
         return self.gain(fit, other) > margin
 
-    def preferred(self, fit: F, challenger: F) -> F:
+    def better_of(self, fit: F, challenger: F) -> F:
         """Return `challenger` if it is better than `fit`, and otherwise `fit`."""
-        return challenger if self.better(challenger, fit) else fit
+        return challenger if self.is_better(challenger, fit) else fit
 
-    def agrees(self, fit: F, best: F) -> bool:
+    def confirms(self, fit: F, best: F) -> bool:
         """Return whether a descent that ended in `fit` confirms `best` as the lowest minimum."""
         return math.isclose(self.error(fit), self.error(best), rel_tol=SAME_MINIMUM)
 

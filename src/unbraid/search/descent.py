@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from unbraid.numerics.optimiser import ROUNDING, minimise
+from unbraid.numerics.optimiser import ROUNDING_ERROR, minimise
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import F
 
@@ -12,7 +12,7 @@ def descend(
     budget: Budget,
     steps: int,
     progress: float,
-    goal: float = ROUNDING,
+    goal: float = ROUNDING_ERROR,
     hopeless: Callable[[F], bool] = lambda _: False,
 ) -> F:
     """Run `minimise` and report each iterate, until one is `hopeless` or the budget is spent."""

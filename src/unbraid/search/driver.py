@@ -35,18 +35,18 @@ class State(Generic[F]):
         """Return a state with `fit` as its incumbent, which later offers must beat."""
         return cls(criterion, budget, fit, {fit.rank: criterion.record(fit)})
 
-    def offered(self, fit: F) -> "State[F]":
+    def after_offer(self, fit: F) -> "State[F]":
         """Return the state after an offer: an allowed fit is recorded, and wins if it is better."""
         if not self.criterion.allowed(fit):
             return self
-        best = self.criterion.preferred(self.best, fit) if self.trials else fit
+        best = self.criterion.better_of(self.best, fit) if self.trials else fit
         return State(self.criterion, self.budget, best, self._trials_with(fit))
 
-    def taking(self, fit: F) -> "State[F]":
+    def with_incumbent(self, fit: F) -> "State[F]":
         """Return the state with `fit` as the incumbent, whatever the criterion says of it."""
         return State(self.criterion, self.budget, fit, self._trials_with(fit))
 
-    def judged_by(self, criterion: Criterion[F]) -> "State[F]":
+    def with_criterion(self, criterion: Criterion[F]) -> "State[F]":
         """Return the state with another criterion for later offers."""
         return replace(self, criterion=criterion)
 
@@ -87,17 +87,17 @@ def drive(
         finally:
             recipe.close()
     state = state or fallback()
-    return state.offered(salvage(underway[0])) if underway else state
+    return state.after_offer(salvage(underway[0])) if underway else state
 
 
 def offer(state: State[F], fits: Iterable[F]) -> Stage[F]:
     """Offer each of `fits` to the state, and yield the state after each offer."""
     for fit in fits:
-        yield (state := state.offered(fit))
+        yield (state := state.after_offer(fit))
     return state
 
 
-def tentatively(stage: Stage[F]) -> State[F]:
+def run_tentatively(stage: Stage[F]) -> State[F]:
     """Run a stage and return its last state. If it is stopped, none of its states is the answer."""
     try:
         while True:

@@ -39,15 +39,15 @@ def multistart(
                 made += 1
                 yield attempt
                 assert best is not None
-                if improved := origin is None or criterion.better(best, origin, SAME_MINIMUM):
+                if improved := origin is None or criterion.is_better(best, origin, SAME_MINIMUM):
                     break
 
     for fit, independent in attempts():
-        agrees = best is not None and criterion.agrees(fit, best)
+        agrees = best is not None and criterion.confirms(fit, best)
         agreed += agrees and independent
-        if best is None or criterion.better(fit, best):
+        if best is None or criterion.is_better(fit, best):
             yield (best := fit)
-            if criterion.sufficient(fit):
+            if criterion.is_sufficient(fit):
                 return
             agreed, needed = agreed if agrees else independent, confirmations(fit)
         if agreed >= needed or budget.exhausted or budget.used > share:

@@ -27,7 +27,7 @@ class _TaskOutput(NamedTuple, Generic[T]):
     left: tuple[float, float]  # `Budget.left` when the task began and when it ended
 
 
-def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
+def map_in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
     """Yield the task's result for each number. This process runs the first of each batch itself."""
     budget, workers, stream = context.budget, context.workers, int(context.rng.integers(2**63))
     for at in range(0, len(numbers), workers.count):
@@ -35,7 +35,7 @@ def in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]:
         # Pickled here, so that the arrays arrive the same through every backend.
         pickled = pickle.dumps((task, budget)) if rest else b""
         calls = [partial(_run_in_worker, pickled, stream, number) for number in rest]
-        with workers.beside(calls) as outcomes:
+        with workers.run_in_background(calls) as outcomes:
             budget.spend(0, overhead=False)
             yield _run(task, budget, stream, first)
             for number in rest:

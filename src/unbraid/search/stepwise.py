@@ -35,15 +35,17 @@ def forward_selection(
     """
     criterion, failures = state.criterion, 0
     fit = best = start or state.best
-    while failures < patience and fit.rank < criterion.most and not criterion.sufficient(fit):
+    while failures < patience and fit.rank < criterion.most and not criterion.is_sufficient(fit):
         larger = None
         for neighbour in grow(fit):
-            larger = neighbour if larger is None else criterion.preferred(larger, neighbour)
-            yield (state := state.offered(neighbour))
+            larger = neighbour if larger is None else criterion.better_of(larger, neighbour)
+            yield (state := state.after_offer(neighbour))
         if larger is None or state.budget.exhausted or until(state):
             break
         fit = larger
-        best, failures = (fit, 0) if criterion.better(fit, best, margin) else (best, failures + 1)
+        best, failures = (
+            (fit, 0) if criterion.is_better(fit, best, margin) else (best, failures + 1)
+        )
         if failures and state.budget.used > share:
             break
     return state
@@ -54,7 +56,7 @@ def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
     fit = None
     while state.best is not fit:
         for smaller in prune(fit := state.best):
-            yield (state := state.offered(smaller))
+            yield (state := state.after_offer(smaller))
             if state.best is not fit:
                 break
     return state
@@ -62,11 +64,11 @@ def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
 
 def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:
     """Yield ever better fits, each of which is the first neighbour of the last to improve on it."""
-    while found := next((other for other in move(fit) if criterion.better(other, fit)), None):
+    while found := next((other for other in move(fit) if criterion.is_better(other, fit)), None):
         yield (fit := found)
 
 
-def perturbation(
+def iterated_local_search(
     state: State[F], perturb: Move[F], *, margin: float, share: float = 1.0
 ) -> Stage[F]:
     """Run an iterated local search: offer the incumbent's neighbours, and restart at a better one.
@@ -75,10 +77,10 @@ def perturbation(
     The search ends when the neighbours run out, or when `share` of the budget is used.
     """
     budget, start = state.budget, None
-    while start is None or state.criterion.better(state.best, start, margin):
+    while start is None or state.criterion.is_better(state.best, start, margin):
         neighbours = iter(perturb(start := state.best))
         while budget.used < share and not budget.exhausted and (fit := next(neighbours, None)):
-            yield (state := state.offered(fit))
-            if state.criterion.better(state.best, start, margin):
+            yield (state := state.after_offer(fit))
+            if state.criterion.is_better(state.best, start, margin):
                 break
     return state

@@ -13,18 +13,22 @@ import numpy as np
 
 from unbraid.functions.samples import Samples, subset
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, rms, safe_divisor
 from unbraid.problem.holdout import group_count
 from unbraid.problem.scaling import Scaling
 from unbraid.search.context import Context
 from unbraid.static.criterion import Accuracy
 from unbraid.static.folds import Fold, Predictions, cross_validation, linear_predictions
 from unbraid.static.noisy import plane
-from unbraid.static.noisy.criterion import evidence_for
-from unbraid.static.noisy.refit import refitted
+from unbraid.static.noisy.criterion import evidence_criterion
+from unbraid.static.noisy.refit import refit_to_all_points
 from unbraid.static.setup import Setup
 from unbraid.varpro.bayes.posterior import Posterior
-from unbraid.varpro.bayes.predictive import Linearised, affordable, left_out
+from unbraid.varpro.bayes.predictive import (
+    Linearised,
+    has_affordable_covariance,
+    leave_one_out_residuals,
+)
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import leverages, residuals_of
 from unbraid.varpro.stream import Stream
@@ -58,19 +62,19 @@ def refit_and_assess(
     held, others = Predictions(problem.held_out, checked.values_at(problem.held_out.points)), []
     is_table = isinstance(answer, Posterior) and problem.polynomial is None
     if is_table and request.tol is None:
-        others = cross_validation(evidence_for(accuracy), held, context)
-    with context.budget.extended():
-        fit, stream = refitted(answer, accuracy, context, [fold.fit for fold in others])
+        others = cross_validation(evidence_criterion(accuracy), held, context)
+    with context.budget.extend_to_finish():
+        fit, stream = refit_to_all_points(answer, accuracy, context, [fold.fit for fold in others])
         if others and isinstance(answer, Posterior) and isinstance(fit, Posterior):
-            folds = Fold(evidence_for(accuracy), answer), *others
+            folds = Fold(evidence_criterion(accuracy), answer), *others
             sound = (fold.restarted_if_failed(fit, context) for fold in folds)
             held = reduce(Predictions.join, (fold.predictions for fold in sound))
             error = rms(held.relative_errors(setup))
-        if not (is_table and request.unaided and request.basis != "spline"):
+        if not (is_table and request.is_open_ended and request.basis != "spline"):
             return _assess_refit(fit, stream, held, error, 1 + len(others), setup)
         splits = [problem, *(fold.criterion.setup.problem for fold in others)]
         flat = linear_predictions(held, splits)
-        linear = plane.left_out(problem)
+        linear = plane.cross_validated_error(problem)
         is_known = np.isfinite(linear).all()
         if is_known and problem.bulk is None:
             residuals = held.relative_errors(setup)
@@ -79,7 +83,7 @@ def refit_and_assess(
         if not (is_known and rms(found.assessment.error) > _WORSE * rms(linear)):
             return found
         setup = Setup.of(problem, request, setup.budget)
-        fit, stream = refitted(plane.fitted(setup), Accuracy.of(setup), context)
+        fit, stream = refit_to_all_points(plane.fit_plane(setup), Accuracy.of(setup), context)
         return _assess_refit(fit, stream, flat, linear, 1 + len(others), setup)
 
 
@@ -90,9 +94,9 @@ def _control_variate_error(residuals: Array, linear_residuals: Array, linear_err
     """
     own, control = residuals**2, linear_residuals**2
     centred = control - control.mean(axis=0)
-    slope = np.sum(own * centred, axis=0) / nonzero(np.sum(centred**2, axis=0))
+    slope = np.sum(own * centred, axis=0) / safe_divisor(np.sum(centred**2, axis=0))
     # The bound keeps the estimate above 0.
-    slope = np.clip(slope, 0, np.minimum(own.mean(axis=0) / nonzero(control.mean(axis=0)), 1))
+    slope = np.clip(slope, 0, np.minimum(own.mean(axis=0) / safe_divisor(control.mean(axis=0)), 1))
     return np.sqrt(np.abs(own.mean(axis=0) + slope * (linear_error**2 - control.mean(axis=0))))
 
 
@@ -108,8 +112,8 @@ def _assess_refit(
     leave_one_out: Array | float = 0.0
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
     held_rms = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
-    if affordable(fit):
-        singly, variances = leave_one_out_predictions(fit, model, problem.everything, scaling)
+    if has_affordable_covariance(fit):
+        singly, variances = leave_one_out_predictions(fit, model, problem.all_samples, scaling)
         variances /= stream.growth if stream else 1
         predictor = predictor.calibrated(singly.residuals, variances, held_rms)
         if not stream:
@@ -132,7 +136,7 @@ def leave_one_out_predictions(
 
     Where the work would be large, only some of the samples are taken.
     """
-    rows, residuals, variances = left_out(fit)
+    rows, residuals, variances = leave_one_out_residuals(fit)
     samples = subset(samples, np.isin(np.arange(len(samples)), rows))
     mixing = scaling.output_map * scaling.output_scale[:, None]
     values = model.values_at(samples.points) - (residuals - fit.residual.values[rows]) @ mixing.T
@@ -141,7 +145,7 @@ def leave_one_out_predictions(
 
 def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> Predictor:
     """Return the uncalibrated predictor, with the noise estimated from the fit's residuals."""
-    samples, counts = setup.problem.everything, residuals_of(fit).counts[:, 0]
+    samples, counts = setup.problem.all_samples, residuals_of(fit).counts[:, 0]
     own = Predictions(samples, model.values_at(samples.points))
     used = 0.0 if stream else leverages(fit)[:, 0].sum()
     noise = rms(own.residuals) ** 2 * counts.sum() / max(counts.sum() - used, 1)
@@ -149,6 +153,6 @@ def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> P
     predictor = replace(
         Predictor.at(model, samples.points, noise), count=round(len(samples) * growth)
     )
-    if not affordable(fit):
+    if not has_affordable_covariance(fit):
         return predictor
     return replace(predictor, posterior=(Linearised(fit, growth), setup.scaling_of(fit)))

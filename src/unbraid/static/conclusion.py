@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
-from unbraid.model.parallel import with_parallel_splines_added
+from unbraid.model.parallel import add_parallel_splines
 from unbraid.model.parts import Rational
-from unbraid.model.rational import rounded
+from unbraid.model.rational import to_float_model
 from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array
-from unbraid.problem.coverage import confounded
+from unbraid.problem.coverage import is_confounded
 from unbraid.problem.definition import Problem, ample_points
 from unbraid.search.context import Context
 from unbraid.search.driver import State
@@ -48,7 +48,7 @@ class _Answer(NamedTuple):
     predictor: Predictor | None = None
 
 
-def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool) -> Result:
+def build_result(state: State[Fit], context: Context, *, polish: bool, refit: bool) -> Result:
     """Return the result for the state's best fit.
 
     `polish` seeks a form in exact fractions, and `refit` fits an inexact model to all the points.
@@ -80,7 +80,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
         rational=rational,
         from_samples=problem.polynomial is None,
         predictor=answer.predictor,
-        confounded=inexact and confounded(problem),
+        confounded=inexact and is_confounded(problem),
         within_noise=accuracy.within_noise(fit),
         unchecked_jacobians=problem.fitted.jacobians is not None
         and own.status is not Status.EXACT
@@ -91,7 +91,7 @@ def concluded(state: State[Fit], context: Context, *, polish: bool, refit: bool)
     result = Result(
         model=own.model, status=checked.status, error=own.error, bounds=problem.bounds, notes=said
     )
-    return revised(
+    return replace_fields(
         result,
         lower_bound=bound,
         n_coefficients=coupled_size(problem, own.model),
@@ -108,7 +108,7 @@ def _rational_model(fit: Fit, model: Model, accuracy: Accuracy) -> tuple[Model, 
         return None
     if (rational := rational_answer(problem.source, fit, model, accuracy)) is None:
         return None
-    model = with_range(rounded(rational, problem.source), problem)
+    model = with_range(to_float_model(rational, problem.source), problem)
     # Far from 0, plain powers can lose the digits that a centred branch keeps.
     return (model, rational) if assess(model, problem).matches else None
 
@@ -145,7 +145,7 @@ def _refit_answer(answer: _Answer, accuracy: Accuracy, context: Context) -> _Ans
         said.append(LargeTailError(float(assessment.error.max())))
         assessment = replace(assessment, error=assessment.measured)
     if setup.request.rank is None and predictor is not None:
-        model = with_parallel_splines_added(model, problem.points, np.sqrt(predictor.noise) / 5)
+        model = add_parallel_splines(model, problem.points, np.sqrt(predictor.noise) / 5)
         predictor = replace(predictor, model=model)
     noisy = problem.polynomial is None or problem.covariance is not None
     if noisy and model.rank == fit.rank and 0 < fit.unknowns <= MAX_UNKNOWNS:

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, average, nonzero
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, Array, column_means, safe_divisor
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
 from unbraid.search.stepwise import PATIENCE
@@ -17,7 +17,7 @@ SPARE_POINTS = 5
 _MAX_TERMS = 2000
 _MAX_CONDITION = 1e7
 # A higher degree that leaves more than this share of the misfit has fitted only noise.
-GAINING = 0.98
+NO_GAIN_RATIO = 0.98
 # The last degree of an exact polynomial lowers the misfit by at least this factor.
 EXACT_DROP = 1e3
 # Where there are very many columns, the degree is found from this many random mixtures of them.
@@ -54,7 +54,7 @@ def coupled_fit(
         terms = monomials.count(U.shape[1], degree - order)
         if terms > min(len(U) - SPARE_POINTS, _MAX_TERMS) or idle == PATIENCE:
             break
-        if budget.overdue:
+        if budget.is_overdue:
             return None
         if (found := _regression(U, probes, degree - order)) is None:
             break
@@ -71,13 +71,13 @@ def coupled_fit(
             ):
                 return CoupledFit(polynomial, degree, misfit, False, degree - 1)
             return CoupledFit(polynomial, degree, misfit, misfit <= tolerance, degree)
-        idle = 0 if best is None or misfit < GAINING * best.misfit else idle + 1
+        idle = 0 if best is None or misfit < NO_GAIN_RATIO * best.misfit else idle + 1
         if risk < least_risk or best is None:
             best, least_risk = CoupledFit(polynomial, degree, misfit, False, degree), risk
         best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
     if best is None or probes is targets:
         return best
-    whole = None if budget.overdue else _regression(U, targets, best.degree - order)
+    whole = None if budget.is_overdue else _regression(U, targets, best.degree - order)
     return whole and best._replace(polynomial=whole.polynomial)
 
 
@@ -95,7 +95,7 @@ def _regression(U: Array, targets: Array, degree: int) -> _Regression | None:
     count = min(len(U), 2 * len(exponents) + 2000)
     rows = np.linspace(0, len(U) - 1, count).astype(int)
     table = monomials.table(U[rows], degree)
-    norms = nonzero(np.linalg.norm(table, axis=0))
+    norms = safe_divisor(np.linalg.norm(table, axis=0))
     if (solution := _solve_full_rank(table / norms, targets[rows])) is None:
         return None
     polynomial = Polynomial(exponents, solution.T / norms)
@@ -126,4 +126,4 @@ def _value_misfit(jacobian: Polynomial, U: Array, Y: Array) -> float:
     """Return the misfit to the values Y of a flattened Jacobian's integral along rays from 0."""
     means = Polynomial(jacobian.exponents, jacobian.coefficients / (1 + jacobian.exponents.sum(1)))
     residual = Y - np.einsum("kja,ka->kj", means(U).reshape(len(U), -1, U.shape[1]), U)
-    return float(np.linalg.norm(residual - average(residual)))
+    return float(np.linalg.norm(residual - column_means(residual)))

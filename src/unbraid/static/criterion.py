@@ -79,9 +79,9 @@ class Accuracy(Criterion[Fit]):
             lambda: self.noise if problem.polynomial else tensors.coupled_misfit,
         )
 
-    def agrees(self, fit: Fit, best: Fit) -> bool:
+    def confirms(self, fit: Fit, best: Fit) -> bool:
         """Return whether `fit` ended in the minimum of `best`, or close to a border rank."""
-        return super().agrees(fit, best) or (fit.error < _BORDER_ERROR and self.degenerate(fit))
+        return super().confirms(fit, best) or (fit.error < _BORDER_ERROR and self.degenerate(fit))
 
     def stored(self, fit: Fit) -> Callable[[], Fit]:
         """Return a function that rebuilds the fit, and that holds none of its tables."""
@@ -99,7 +99,7 @@ class Accuracy(Criterion[Fit]):
         tested = setup.problem.whole_box or fit.spare_equations >= _SPARE_EQUATIONS
         return tested or self._meets_limit(fit, max(setup.tolerance**0.5, setup.request.tol or 0))
 
-    def sufficient(self, fit: Fit) -> bool:
+    def is_sufficient(self, fit: Fit) -> bool:
         """Return whether the fit is exact, or else meets `tol` or without one is within noise."""
         return self._cached_test(self._is_sufficient, fit)
 
@@ -107,7 +107,7 @@ class Accuracy(Criterion[Fit]):
         tol, error = self.setup.request.tol, fit.unweighted_error
         if error <= self.setup.tolerance:
             return self.is_exact(fit)
-        if (tol is None and error > self.leeway) or self.degenerate(fit):
+        if (tol is None and error > self.max_sufficient_error) or self.degenerate(fit):
             return False
         return self.within_noise(fit) if tol is None else self._meets_limit(fit, tol)
 
@@ -120,7 +120,7 @@ class Accuracy(Criterion[Fit]):
         return min(self.noise / _TYPICAL_MISFIT, 1.0) ** tests < _CHANCE
 
     @property
-    def leeway(self) -> float:
+    def max_sufficient_error(self) -> float:
         """Return the error above which no inexact fit is sufficient."""
         request = self.setup.request
         if request.tol is not None:

@@ -19,14 +19,14 @@ def reduce_degrees(fit: Fit, accuracy: Accuracy) -> Fit:
     allowed = fit.error**2 * math.log(equations) / equations
     if accuracy.within_noise(fit):
         allowed, ceiling = accuracy.noise**2 / 4, accuracy.noise
-    sufficient = accuracy.sufficient(fit)
+    sufficient = accuracy.is_sufficient(fit)
 
     def try_lowering(marked: np.ndarray) -> Fit | None:
         """Return the fit with a lower degree on the marked branches, if that is acceptable."""
         lower = Fit(fit.objective, fit.V, fit.W, fit.layout._replace(orders=fit.orders - marked))
         lower = descent.local_minimum(lower, accuracy)
         close = lower.error <= min(ceiling, math.sqrt(fit.error**2 + allowed * marked.sum()))
-        sound = accuracy.sufficient(lower) if sufficient else not accuracy.degenerate(lower)
+        sound = accuracy.is_sufficient(lower) if sufficient else not accuracy.degenerate(lower)
         return lower if close and sound else None
 
     while fit.rank and not fit.objective.budget.exhausted:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.samples import Samples, join_samples, normalised_weights
 from unbraid.numerics.linalg import Array
 from unbraid.problem.definition import Problem
-from unbraid.problem.holdout import folds, group_count
-from unbraid.problem.scaling import scaled
+from unbraid.problem.holdout import group_count, other_folds
+from unbraid.problem.scaling import apply_scaling
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
-from unbraid.search.driver import tentatively
-from unbraid.search.parallel import in_order
+from unbraid.search.driver import run_tentatively
+from unbraid.search.parallel import map_in_order
 from unbraid.static.noisy import plane
 from unbraid.static.noisy.criterion import LogEvidence
 from unbraid.static.noisy.family import NoisyFamily
@@ -45,13 +45,13 @@ class Predictions(NamedTuple):
     def join(self, other: "Predictions") -> "Predictions":
         """Return these predictions followed by the other's."""
         return Predictions(
-            joined(self.samples, other.samples), np.vstack([self.values, other.values])
+            join_samples(self.samples, other.samples), np.vstack([self.values, other.values])
         )
 
     @property
     def weight_roots(self) -> Array:
         """Return the square root of each sample's weight, scaled to a mean square of 1."""
-        return np.sqrt(shares(self.samples) * len(self.samples))
+        return np.sqrt(normalised_weights(self.samples) * len(self.samples))
 
     def relative_errors(self, setup: Setup) -> Array:
         """Return the weighted errors (K, n) in the user's units, over each output's spread."""
@@ -86,13 +86,13 @@ class Fold(NamedTuple):
                 final.on(setup.data, context.budget)
             )
             margin = 2 * np.log(_FAILED) * fit.objective.equations
-            fit = again if self.criterion.better(again, fit, margin) else fit
+            fit = again if self.criterion.is_better(again, fit, margin) else fit
         return self._replace(fit=fit)
 
 
 def linear_predictions(held: Predictions, parts: list[Problem]) -> Predictions:
     """Return a linear fit's predictions at the samples of `held`, from the folds in `parts`."""
-    values = [plane.predictions(part.fitted, part.held_out.points) for part in parts]
+    values = [plane.predict_with_plane(part.fitted, part.held_out.points) for part in parts]
     return Predictions(held.samples, np.vstack(values))
 
 
@@ -106,7 +106,7 @@ def cross_validation(criterion: LogEvidence, held: Predictions, context: Context
     each = min(len(held.samples), group_count(held.samples) * (2 if held.samples.grouping else 1))
     if each >= _HELD_OUT_TARGETS[-1]:
         return found
-    waiting, parts = folds(setup.problem), [setup.problem]
+    waiting, parts = other_folds(setup.problem), [setup.problem]
     while True:
         own, line = (
             np.linalg.norm(p.relative_errors(setup))
@@ -126,7 +126,7 @@ def _search_folds(
 ) -> Iterator[Fold]:
     """Yield each of the `others` with the fit that a rough search finds on it."""
     task = partial(_search_fold, criterion.portable(), others)
-    for fold, sketch in zip(others, in_order(task, range(len(others)), context), strict=True):
+    for fold, sketch in zip(others, map_in_order(task, range(len(others)), context), strict=True):
         judge = _criterion_for_fold(criterion, fold, context.budget)
         fit = sketch.fit(judge.setup.objective(1))
         assert isinstance(fit, Posterior)
@@ -139,12 +139,12 @@ def _search_fold(
     """Run a rough search on one fold, and return its fit in a form that a worker can send."""
     inner = context.nested(_FOLDS_SHARE)
     judge = _criterion_for_fold(criterion, others[number], inner.budget)
-    return Sketch.of(tentatively(rough_approximation(judge, inner)).best)
+    return Sketch.of(run_tentatively(rough_approximation(judge, inner)).best)
 
 
 def _criterion_for_fold(criterion: LogEvidence, fold: Problem, budget: Budget) -> LogEvidence:
     """Return the criterion for another split of the rows, with the scaling unchanged."""
-    setup, data = criterion.setup, scaled(fold.fitted, criterion.setup.scaling)
+    setup, data = criterion.setup, apply_scaling(fold.fitted, criterion.setup.scaling)
     metric = EntryMetric(data, setup.request.linear)
     own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)
     return replace(criterion, setup=own)

@@ -16,7 +16,7 @@ import numpy as np
 
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, column_norms, nonzero
+from unbraid.numerics.linalg import Array, column_norms, safe_divisor
 from unbraid.static.tensors import DerivativeTensors
 from unbraid.tensor import koszul
 from unbraid.tensor.algebraic import Subspaces
@@ -102,8 +102,8 @@ class LowerBound:
         The result is None if the flattening is too large, or could not raise the bound.
         """
         count, rows, columns = sorted(basis.shape[1] for basis in tensor.bases)
-        ceiling = koszul.blocks(p) * rows / koszul.rank_of_one_term(p)
-        too_large = koszul.blocks(p) ** 2 * rows * columns > _MAX_ENTRIES
+        ceiling = koszul.block_count(p) * rows / koszul.rank_of_one_term(p)
+        too_large = koszul.block_count(p) ** 2 * rows * columns > _MAX_ENTRIES
         if count < 2 * p + 1 or too_large or ceiling <= self.so_far():
             return None
         core = tensor.core(columns)[0]
@@ -121,7 +121,7 @@ def _derivative_coefficients(polynomial: Polynomial, reach: Array, order: int) -
         return None
     E = polynomial.exponents
     C = polynomial.coefficients * monomials.Monomials(E)(reach[None])
-    C = C / nonzero(column_norms(C.T))[:, None] / monomials.multinomials(E)
+    C = C / safe_divisor(column_norms(C.T))[:, None] / monomials.multinomials(E)
     rows, columns = monomials.up_to(m, order), monomials.up_to(m, rest)
     rows = rows[rows.sum(axis=1) == order]
     products = (rows[:, None] + columns).reshape(-1, m)

@@ -2,12 +2,12 @@
 
 from itertools import compress
 
-from unbraid.numerics.linalg import nonzero, rms, unit_columns
+from unbraid.numerics.linalg import rms, safe_divisor, unit_columns
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, Request
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.covariance import KnownNoise
-from unbraid.static.noisy.criterion import evidence_for
+from unbraid.static.noisy.criterion import evidence_criterion
 from unbraid.static.setup import Setup
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
@@ -30,7 +30,7 @@ def why_inexact(fit: Fit, bound: int, accuracy: Accuracy) -> list[Note]:
         notes.append(static.DegreeTooLow(needed))
     if fit.rank < bound:
         notes.append(static.RankTooLow(bound))
-    if fit.rank == request.max_rank and not accuracy.sufficient(fit):
+    if fit.rank == request.max_rank and not accuracy.is_sufficient(fit):
         notes.append(static.ReachedMaxRank(fit.rank))
     if setup.budget.exhausted:
         notes.append(OutOfWork())
@@ -52,7 +52,7 @@ def notes_on_bias(fit: Fit, setup: Setup) -> list[Note]:
     metric = fit.objective.metric
     if not isinstance(metric, EntryMetric) or metric.biases is None:
         return []
-    slopes = nonzero(rms(fit.objective.squares[:, 1:].T ** 0.5))
+    slopes = safe_divisor(rms(fit.objective.squares[:, 1:].T ** 0.5))
     sizes = rms(metric.bias_of(fit.residual).T) / slopes * len(fit.X) ** 0.5
     is_clear = (metric.bias_shares.mean(axis=1) > _CLEAR_SHARE) & (sizes > _CLEAR_SIZE)
     # The fit's outputs are mixtures of the user's.
@@ -65,7 +65,7 @@ def notes_on_covariance(fit: Fit, accuracy: Accuracy) -> list[Note]:
     """Return a note if the misfit is larger than the coefficients' given covariance explains."""
     if accuracy.setup.problem.covariance is None:
         return []
-    noise = evidence_for(accuracy).noise_model
+    noise = evidence_criterion(accuracy).noise_model
     if not isinstance(noise, KnownNoise) or noise.explains(fit):
         return []
-    return [static.UnexplainedMisfit(noise.chi_square(fit), noise.spare(fit))]
+    return [static.UnexplainedMisfit(noise.chi_square(fit), noise.degrees_of_freedom(fit))]

@@ -2,10 +2,10 @@
 
 import sys
 
-from unbraid.model.basis import TAME_DEGREE
+from unbraid.model.basis import MAX_SAFE_DEGREE
 from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.context import Context
-from unbraid.search.driver import Attempt, Stage, State, tentatively
+from unbraid.search.driver import Attempt, Stage, State, run_tentatively
 from unbraid.static.criterion import Accuracy, accuracy_of
 from unbraid.static.degrees import reduce_degrees
 from unbraid.static.exact import recipe as exact
@@ -31,15 +31,17 @@ _MANY_UNKNOWNS = 2 * DENSE_LIMIT
 
 def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     """Find a model directly if that is possible, and otherwise by a search."""
-    return (yield from at_once(accuracy, context)) or (yield from searched(accuracy, context))
+    return (yield from solve_directly(accuracy, context)) or (
+        yield from solve_by_search(accuracy, context)
+    )
 
 
-def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
+def solve_directly(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
     """Return the affine or the algebraic fit if one is sufficient, and otherwise None."""
     setup, request = accuracy.setup, accuracy.setup.request
     if accuracy.may_be_affine:
         affine = setup.affine()
-        if accuracy.sufficient(affine) or affine.objective.m == 0:
+        if accuracy.is_sufficient(affine) or affine.objective.m == 0:
             return State.at(accuracy, setup.budget, affine)
     # The Jacobian tensor alone solves most exact samples, before any coupled polynomial is fitted.
     if setup.problem.polynomial is None and request.basis != "spline":
@@ -50,7 +52,7 @@ def at_once(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
     return None
 
 
-def searched(accuracy: Accuracy, context: Context) -> Stage[Fit]:
+def solve_by_search(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     """Search for an exact model or an approximation, as the request and the function call for."""
     setup = accuracy.setup
     if setup.request.basis == "spline" or setup.problem.covariance is not None:
@@ -80,7 +82,7 @@ def _search_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Sta
     if not (accuracy.is_exact(fit) or accuracy.degenerate(fit)):
         fit = reduce_degrees(fit, accuracy)
         fit = fit if accuracy.setup.problem.whole_box else _refit_to_values(fit, accuracy)
-    return state.taking(fit)
+    return state.with_incumbent(fit)
 
 
 def _refit_to_values(fit: Fit, accuracy: Accuracy) -> Fit:
@@ -93,7 +95,9 @@ def _refit_to_values(fit: Fit, accuracy: Accuracy) -> Fit:
         return fit
     objective = Objective(data.values_only, objective.basis, objective.budget)
     other = descent.polish(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
-    worse = accuracy.degenerate(other) or accuracy.sufficient(fit) > accuracy.sufficient(other)
+    worse = accuracy.degenerate(other) or accuracy.is_sufficient(fit) > accuracy.is_sufficient(
+        other
+    )
     return fit if worse else other
 
 
@@ -107,7 +111,7 @@ def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
         if setup.tensors.rules_out(degree) or not setup.has_enough_points(1, degree):
             continue
         if given and exact.rank_is_given(setup, degree):
-            with setup.budget.limited(_GIVEN_SIZE_SHARE):
+            with setup.budget.limit_to(_GIVEN_SIZE_SHARE):
                 family = exact.family_of(accuracy, degree, context)
                 state = yield from exact.search_at_degree(family)
             if accuracy.is_exact(start := state.best):
@@ -119,7 +123,7 @@ def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
             return found
 
     state = yield from search_approximation(accuracy, context, start)
-    if start is None and not accuracy.sufficient(state.best):
+    if start is None and not accuracy.is_sufficient(state.best):
         yield state
         state = _search_few_samples(state.best, accuracy, context) or state
     return (yield from _try_without_priors(state, accuracy, context))
@@ -138,8 +142,8 @@ def _try_without_priors(state: State[Fit], accuracy: Accuracy, context: Context)
     V, W = setup.scaling.taken_from(setup.scaling_of(fit), fit.V, fit.W)
     if not accuracy.is_exact(plain := descent.descend(Fit(family.objective, V, W))):
         return state
-    plain = accuracy.preferred(plain, family.drop_spare_branches(plain))
-    yield (state := state.judged_by(accuracy).taking(plain))
+    plain = accuracy.better_of(plain, family.drop_spare_branches(plain))
+    yield (state := state.with_criterion(accuracy).with_incumbent(plain))
     return (yield from exact.minimise_rank(state, family))
 
 
@@ -153,12 +157,12 @@ def _search_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State
     few = min(2 * fit.parameters + _EXTRA_EQUATIONS, _MAX_FEW_EQUATIONS)
     if (setup.data.J is None and not has_size) or fit.objective.equations >= few:
         return None
-    for degree in [request.degree] if request.degree else range(2, TAME_DEGREE + 1):
+    for degree in [request.degree] if request.degree else range(2, MAX_SAFE_DEGREE + 1):
         is_possible = not setup.tensors.rules_out(degree)
         if is_possible and setup.has_enough_points(request.rank or 1, degree):
-            with setup.budget.limited(_GUIDED_SHARE if has_size else _UNGUIDED_SHARE):
+            with setup.budget.limit_to(_GUIDED_SHARE if has_size else _UNGUIDED_SHARE):
                 family = exact.family_of(accuracy, degree, context)
-                state = tentatively(exact.search_at_degree(family))
+                state = run_tentatively(exact.search_at_degree(family))
             if accuracy.is_exact(state.best):
                 return state
     return None

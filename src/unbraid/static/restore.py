@@ -7,13 +7,13 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import assembled, revised
+from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.model.branch import from_powers, shifted_powers
-from unbraid.model.canonical import canonical
+from unbraid.model.branch import branches_from_powers, shift_polynomial
+from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Scaling
 from unbraid.static.tidy import UntidyModel, tidy_model
@@ -83,10 +83,10 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                 origin, draft = _recentre(draft, fitted, scaling, linear)
                 draft = tidy_model(draft, fitted.values, output_scale) if found.tidy else draft
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
-                branches = [*from_powers(draft.powers, origin / scaling.input_scale @ V)]
+                branches = [*branches_from_powers(draft.powers, origin / scaling.input_scale @ V)]
             A = A * output_scale[:, None] / scaling.input_scale
             offset = np.where(varies, offset * output_scale, fitted.values[0])
-            model = assembled(
+            model = from_fields(
                 Model,
                 V=checks.real_array(V / scaling.input_scale[:, None], "V"),
                 W=checks.real_array(W * output_scale[:, None], "W"),
@@ -96,7 +96,7 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
                 inputs=fitted.inputs,
                 outputs=fitted.outputs,
             )
-            return with_range(canonical(model), problem)
+            return with_range(canonical_form(model), problem)
     except InputError:
         raise InputError(
             "the model's numbers overflow in these units; rescale the inputs or the outputs"
@@ -106,13 +106,15 @@ def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -
 def with_range(model: Model, problem: Problem) -> Model:
     """Return the model with its fitted range: that of the points, or a polynomial's whole box."""
     if problem.whole_box:
-        spans = problem.corners(model.V)
+        spans = problem.argument_bounds(model.V)
     else:
-        low, high = problem.reach(model.V)
+        low, high = problem.argument_range(model.V)
         # Samples that were spread over a box stand for all of it, but for its far corners.
         margin = 0.0 if problem.fitted.input_bounds is None else _MARGIN * (high - low)
         spans = np.array([low - margin, high + margin])
-    return revised(model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans"))
+    return replace_fields(
+        model, bounds=np.array(problem.bounds), spans=checks.real_array(spans, "spans")
+    )
 
 
 def _recentre(
@@ -122,7 +124,7 @@ def _recentre(
     origin = _choose_origin(draft, scaling)
     Z = (fitted.points - origin) / scaling.input_scale
     shift = (origin - scaling.input_mean) / scaling.input_scale
-    powers = shifted_powers(draft.powers, shift @ draft.V)
+    powers = shift_polynomial(draft.powers, shift @ draft.V)
     offset = draft.offset + draft.linear @ shift + draft.W @ powers[:, 0]
     A = draft.linear + draft.W * powers[:, 1] @ draft.V.T if linear else draft.linear
     powers[:, : 2 if linear else 1] = 0
@@ -132,7 +134,7 @@ def _recentre(
 def _choose_origin(draft: UntidyModel, scaling: Scaling) -> Array:
     """Return the point about which to write the branches: 0, or a round point among the data."""
     mean, scale, degree = scaling.input_mean, scaling.input_scale, draft.powers.shape[1] - 1
-    reach = nonzero(np.abs(draft.arguments).max(axis=1))
+    reach = safe_divisor(np.abs(draft.arguments).max(axis=1))
 
     def is_near(origin: Array) -> bool:
         distance = (np.abs((origin - mean) / scale @ draft.V) / reach).max(initial=0.0)

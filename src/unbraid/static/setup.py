@@ -5,11 +5,11 @@ from functools import cached_property
 
 from unbraid.model.basis import PolynomialBasis
 from unbraid.model.model import Model
-from unbraid.numerics.optimiser import ROUNDING
+from unbraid.numerics.optimiser import ROUNDING_ERROR
 from unbraid.problem import rounding, validation
 from unbraid.problem.components import standardise
 from unbraid.problem.definition import Problem, Request, points_needed
-from unbraid.problem.scaling import Data, Scaling, scale
+from unbraid.problem.scaling import Data, Scaling, fit_scaling
 from unbraid.search.budget import Budget
 from unbraid.static.lower_bound import LowerBound
 from unbraid.static.restore import Branches, restore
@@ -43,14 +43,14 @@ class Setup:
     @classmethod
     def of(cls, problem: Problem, request: Request, budget: Budget) -> "Setup":
         """Scale a problem to solver coordinates, and estimate the rounding in its data."""
-        data, scaling = scale(problem.fitted, request.linear, gaps=problem.gaps)
+        data, scaling = fit_scaling(problem.fitted, request.linear, gaps=problem.gaps)
         errors = rounding.output_noise(problem, scaling)
-        if request.unaided and (weights := rounding.levelling_weights(errors)) is not None:
-            data, scaling = scale(problem.fitted, request.linear, weights)
+        if request.is_open_ended and (weights := rounding.levelling_weights(errors)) is not None:
+            data, scaling = fit_scaling(problem.fitted, request.linear, weights)
             errors = errors * weights
         tolerance, metric = validation.fit_tolerance(problem), EntryMetric(data, request.linear)
-        tensors = DerivativeTensors(problem, request, data.complete, scaling, tolerance, budget)
-        noise = rounding.total(errors)
+        tensors = DerivativeTensors(problem, request, data.without_gaps, scaling, tolerance, budget)
+        noise = rounding.total_noise(errors)
         return cls(problem, request, budget, data, scaling, metric, tensors, tolerance, noise)
 
     @cached_property
@@ -103,7 +103,7 @@ class Setup:
         """Return the objective for polynomial branches of this degree, with no noise model."""
         basis = PolynomialBasis(degree, self.lowest_order)
         # A polynomial's model is also used far from its points, so there the last digit counts.
-        goal = ROUNDING if self.problem.polynomial else _ROUNDING_PER_ORDER * degree
+        goal = ROUNDING_ERROR if self.problem.polynomial else _ROUNDING_PER_ORDER * degree
         return Objective(self.data, basis, self.budget, self.metric, goal)
 
     def affine(self) -> Fit:

@@ -7,7 +7,7 @@ from unbraid.numerics.threads import threads_for
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.context import Context
 from unbraid.search.driver import Attempt, Stage, State, drive
-from unbraid.static.conclusion import concluded
+from unbraid.static.conclusion import build_result
 from unbraid.static.criterion import Accuracy
 from unbraid.static.recipe import recipe
 from unbraid.static.setup import Setup
@@ -33,12 +33,12 @@ def solve(
 
     With `refit`, an inexact model is fitted again to all the points once it has been checked.
     """
-    result = attempt(problem, request, context, method, refit=refit)
+    result = try_solve(problem, request, context, method, refit=refit)
     assert result is not None
     return result
 
 
-def attempt(
+def try_solve(
     problem: Problem,
     request: Request,
     context: Context,
@@ -63,7 +63,7 @@ def attempt(
             return None
         with budget.stoppable():
             if budget.stop is None:
-                return concluded(state, context, polish=True, refit=refit)
+                return build_result(state, context, polish=True, refit=refit)
         # A search that encloses this one ends here too.
         budget.spend(0)
-        return concluded(state, context, polish=False, refit=False)
+        return build_result(state, context, polish=False, refit=False)

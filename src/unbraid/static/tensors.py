@@ -15,7 +15,7 @@ import numpy as np
 
 from unbraid.functions.polynomial import Polynomial, hessians
 from unbraid.model.basis import PolynomialBasis
-from unbraid.numerics.linalg import Array, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, safe_divisor, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.problem.scaling import Data, Scaling
 from unbraid.search.budget import Budget
@@ -216,7 +216,7 @@ class DerivativeTensors:
         rows = np.linspace(0, len(U) - 1, K).astype(int)
         if self._polynomial is not None:
             H = hessians(self._polynomial, problem.fitted.points[rows], scaling.directions)
-            to_solver = scaling.output_map / nonzero(scaling.output_scale)[:, None]
+            to_solver = scaling.output_map / safe_divisor(scaling.output_scale)[:, None]
             H = np.einsum("kjab,jl->klab", H, to_solver, optimize=True)
         elif self._coupled is None or self._coupled.degree < 2:
             return None

@@ -16,12 +16,12 @@ from numpy.polynomial.polynomial import polyvander
 from unbraid.model.branch import horner
 from unbraid.numerics.linalg import (
     Array,
+    column_cosines,
     column_norms,
-    cosines,
     eigenvalues_exceed,
     least_squares,
-    nonzero,
     rms,
+    safe_divisor,
 )
 from unbraid.varpro.identifiability import DEPENDENT, free_coefficients
 
@@ -75,7 +75,7 @@ class UntidyModel:
     @cached_property
     def direction_cosines(self) -> Array:
         """Return the cosines (r, r) between the columns of V."""
-        return cosines(self.V)
+        return column_cosines(self.V)
 
     @cached_property
     def power_effects(self) -> Array:
@@ -133,10 +133,10 @@ def tidy_model(draft: UntidyModel, values: Array, scale: Array | float = 1.0) ->
 def _minimise_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Propose values for undetermined coefficients: the lowest degrees, and then the least norm."""
     # By Schur's product theorem, no higher power is less independent than the first.
-    gram = cosines(draft.W) * draft.direction_cosines
+    gram = column_cosines(draft.W) * draft.direction_cosines
     if eigenvalues_exceed(gram, 2 * DEPENDENT * len(draft.powers)):
         return
-    v, w = (nonzero(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
+    v, w = (safe_divisor(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
     norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
     powers = draft.powers * norms
     negligible = _ZERO_EFFECTS[0] * np.abs(powers).max(initial=0.0)
@@ -158,7 +158,7 @@ def _move_slopes_to_lines(draft: UntidyModel) -> Iterator[UntidyModel]:
     lines = np.flatnonzero(~draft.is_curved)
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
-    outside = rms(draft.W[:, lines] @ shares - draft.W) / nonzero(rms(draft.W))
+    outside = rms(draft.W[:, lines] @ shares - draft.W) / safe_divisor(rms(draft.W))
     moved = draft.is_curved & (outside < np.sqrt(DEPENDENT))
     V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
     powers[lines, 1], powers[moved, 1] = 1.0, 0.0
@@ -177,7 +177,7 @@ def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
     lines = np.flatnonzero(~draft.is_curved)
     if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
         W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
-    for row in np.unique(np.abs(cosines(V)) > 1 - DEPENDENT, axis=0):
+    for row in np.unique(np.abs(column_cosines(V)) > 1 - DEPENDENT, axis=0):
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()

@@ -23,7 +23,7 @@ from unbraid.verdict.terms import Status
 _COMPLETE = 2e-14
 
 
-def checked_in_users_units(
+def check_on_unit_box(
     result: Result, balanced: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
     """Check an exact result from -1 to 1, and if it fails there, weigh it against a new fit.

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, shares, subset
+from unbraid.functions.samples import Samples, normalised_weights, subset
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import (
     EPSILON,
     Array,
     column_norms,
-    nonzero,
+    column_std,
     rms,
+    safe_divisor,
     unit_columns,
-    variation,
 )
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.verdict.notes.tables import Fault
@@ -52,7 +52,7 @@ def values_contradict_jacobians(samples: Samples) -> bool:
     U, J = samples.points, samples.jacobians
     if J is None or len(U) < 3 * U.shape[1] + _LEAST_ENTRIES:
         return False
-    Z = (U - U[0]) / nonzero(variation(U))
+    Z = (U - U[0]) / safe_divisor(column_std(U))
     distances = np.sum(Z**2, axis=1) - 2 * Z @ Z.T
     np.fill_diagonal(distances, np.inf)
     near = np.argpartition(distances, 2, axis=1)[:, :2]
@@ -92,12 +92,12 @@ def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> 
     own_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
     samples = _central_samples(_random_subset(samples), model)
     assert samples.jacobians is not None
-    (N, n, m), steps = samples.jacobians.shape, nonzero(variation(samples.points))
+    (N, n, m), steps = samples.jacobians.shape, safe_divisor(column_std(samples.points))
     units = (spread[:, None] / steps).ravel()
     given, implied = (J.reshape(N, -1) for J in (samples.jacobians, model.jacobian(samples.points)))
     # A large error is seldom all noise, and what a model leaves out can bend its slopes.
     slack = np.repeat(error * np.clip(_SLOPE_ERROR * own_share, error, 2.0), m)
-    weights = np.broadcast_to(shares(samples), (N, n))
+    weights = np.broadcast_to(normalised_weights(samples), (N, n))
     # A few outlying Jacobians are no fault of any column, and the fit discounts them anyway.
     discrepancy = np.abs(np.nan_to_num(given - implied) / units).sum(axis=1)
     weights = weights * (discrepancy <= np.quantile(discrepancy, 1 - _OUTLYING_SHARE))[:, None]
@@ -155,13 +155,13 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     """Return whether small changes to the model would explain more of its residual than chance."""
     samples = _random_subset(samples)
     U, N = samples.points, len(samples)
-    Z = (U - U.mean(axis=0)) / nonzero(variation(U))
+    Z = (U - U.mean(axis=0)) / safe_divisor(column_std(U))
     G, H = model.branch_values(U, 0), model.branch_values(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
     for block in (Z, G, Z**2, _step_functions(U @ model.V), turning):
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
-    table, weights = table / nonzero(rms(table)), shares(samples)
+    table, weights = table / safe_divisor(rms(table)), normalised_weights(samples)
     # Outputs that share their weights share a factorisation.
     groups: list[Array] = np.hsplit(samples.values - model(U), weights.shape[1])
     for residual, roots in zip(groups, np.sqrt(weights.T)[:, :, None], strict=True):

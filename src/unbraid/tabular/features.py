@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, variation
+from unbraid.numerics.linalg import Array, IntArray, column_std, row_chunks, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 
 # A linked neighbour has at least the first share of a row's residual. A chain is a feature if its
@@ -50,8 +50,8 @@ def _neighbours(rows: IntArray, U: Array, views: Array) -> Iterator[IntArray]:
         places = np.argsort(order)[rows, None] + np.array([-1, 1])
         yield order[np.clip(places, 0, N - 1)]
     if U.shape[1] > 1 and len(rows) * N <= EXAMINED_ROWS**2:
-        Z, parts = (U - U[0]) / nonzero(variation(U)), []
-        for at in chunks(len(rows), N):
+        Z, parts = (U - U[0]) / safe_divisor(column_std(U)), []
+        for at in row_chunks(len(rows), N):
             distances = np.sum(Z**2, axis=1) - 2 * Z[rows[at]] @ Z.T
             distances[np.arange(len(distances)), rows[at]] = np.inf
             parts.append(np.argpartition(distances, 4, axis=1)[:, :4])

@@ -6,11 +6,11 @@ differences between neighbouring values, and otherwise only if the model with th
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, informative
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import Samples, drop_uninformative
 from unbraid.numerics.linalg import rms
 from unbraid.problem import validation
-from unbraid.problem.coverage import move_together
+from unbraid.problem.coverage import has_collinear_inputs
 from unbraid.problem.definition import Problem, Request, points_needed
 from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
@@ -34,7 +34,7 @@ def fit_with_sound_jacobians(
     source: Samples, problem: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
     """Return the best of the fits with all Jacobians, without faulty columns, and with none."""
-    samples, bare, budget = problem.everything, _without_jacobians(source), context.budget
+    samples, bare, budget = problem.all_samples, _without_jacobians(source), context.budget
     if samples.jacobians is None:
         return solve(problem, request, context.nested(1), method)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
@@ -45,7 +45,7 @@ def fit_with_sound_jacobians(
 
     def faults_by(judge: Result) -> list[tables.Fault]:
         # Values say nothing of single derivatives if some inputs only ever move together.
-        if move_together(samples.points):
+        if has_collinear_inputs(samples.points):
             return []
         return agreement.find_faults(judge.model, judge.error, samples, problem.spread)
 
@@ -62,7 +62,7 @@ def fit_with_sound_jacobians(
         J = np.array(source.jacobians)
         for fault in found:
             J[:, fault.output, fault.input] = np.nan
-        rest = fit(informative(revised(source, jacobians=J)))
+        rest = fit(drop_uninformative(replace_fields(source, jacobians=J)))
         best = _better_result(rest, best) if budget.stop else rest
     elif without and not budget.stop and rms(without.error) < _BY_CHANCE * rms(best.error):
         without = _better_result(fit(bare), without)
@@ -85,17 +85,17 @@ def drop_faulty_jacobians(samples: Samples, result: Result) -> Samples:
 
 
 def _without_jacobians(samples: Samples) -> Samples:
-    return revised(samples, jacobians=None, rounding_error=0.0)
+    return replace_fields(samples, jacobians=None, rounding_error=0.0)
 
 
 def _may_be_misled(result: Result, problem: Problem) -> bool:
     """Return whether a fit to the values alone is possible, and might give a better model."""
-    model, own = result.model, validation.own_error(result.model, problem)
+    model, own = result.model, validation.error_at_all_rows(result.model, problem)
     if result.error.max() < _CLOSE:
         return False
-    ample = problem.everything.values.size > 3 * int(np.count_nonzero(model.V))
+    ample = problem.all_samples.values.size > 3 * int(np.count_nonzero(model.V))
     return bool(own.max() > _POOR) or (
-        ample and agreement.residual_has_a_pattern(model, problem.everything)
+        ample and agreement.residual_has_a_pattern(model, problem.all_samples)
     )
 
 

@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from unbraid.functions.categories import numeric
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import joined
+from unbraid.functions.categories import numeric_inputs
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import join_samples
 from unbraid.functions.scales import exponentials
-from unbraid.numerics.linalg import Array, rms, variation
+from unbraid.numerics.linalg import Array, column_std, rms
 from unbraid.problem.definition import CHECK_POINTS
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.outcome import BetweenLevels
@@ -28,7 +28,7 @@ _MOST = 10
 
 def error_between_levels(result: Result) -> BetweenLevels | None:
     """Return the error between the levels, if it is well above that at held-out rows."""
-    samples, model = joined(*result.provenance.samples), result.model
+    samples, model = join_samples(*result.provenance.samples), result.model
     spread = result.provenance.spread
     if samples.input_bounds is not None or samples.grouping or spread is None:
         return None
@@ -37,7 +37,7 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
         return np.asarray(exponentials(model.unscaled.values_at(U), model.log_masks[1]) / spread)
 
     curved = model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
-    curved &= np.isin(samples.inputs, numeric(samples.inputs, samples.categories))
+    curved &= np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
     levels = {int(k): np.unique(samples.points[:, k]) for k in np.flatnonzero(curved)}
     coarse = [k for k, own in levels.items() if _has_values_between(own, len(samples))]
     rows = samples.points[np.random.default_rng(0).permutation(len(samples))[:CHECK_POINTS]]
@@ -60,10 +60,10 @@ def with_error_between(result: Result, levels: BetweenLevels) -> Result:
     """Return the result with the error between the levels, and with intervals to match."""
     evidence = replace(result.provenance, levels=levels)
     if (predictor := evidence.predictor) is not None:
-        scale = variation(evidence.samples[0].values) / predictor.factor
+        scale = column_std(evidence.samples[0].values) / predictor.factor
         noise = predictor.noise + (levels.between**2 - levels.at_levels**2) * scale**2
         evidence = replace(evidence, predictor=replace(predictor, noise=noise))
-    return revised(result, error=levels.between, provenance=evidence)
+    return replace_fields(result, error=levels.between, provenance=evidence)
 
 
 def _has_values_between(levels: Array, rows: int) -> bool:

@@ -5,10 +5,10 @@ from itertools import compress, starmap
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, joined
-from unbraid.functions.scales import exponentials, logged
-from unbraid.numerics.linalg import Array, variation
-from unbraid.problem.baseline import left_out_error
+from unbraid.functions.samples import Samples, join_samples
+from unbraid.functions.scales import exponentials, log_scale_mask
+from unbraid.numerics.linalg import Array, column_std
+from unbraid.problem.baseline import regression_error
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.tabular.scales import positive_variables, series_with_zeros
 from unbraid.verdict.notes import Note, tables
@@ -24,12 +24,12 @@ def notes_on_table(result: Result, scales: Mapping[str, str] | str | None) -> It
     """Yield the notes on an inexact model of samples, which was fitted with the option `scales`."""
     if result.error.max() <= LOOSEST_EXACT or not result.provenance.samples:
         return
-    model, samples = result.model, joined(*result.provenance.samples)
+    model, samples = result.model, join_samples(*result.provenance.samples)
     into, out = model.log_masks
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
-    yield from _notes_on_baselines(result, left_out_error(U, Y, Y, samples))
+    yield from _notes_on_baselines(result, regression_error(U, Y, Y, samples))
     used = model.V.any(axis=1) | (model.linear is not None and model.linear.any(axis=0))
-    if used.any() and (names := tuple(compress(model.inputs, ~used & (variation(U) > 0)))):
+    if used.any() and (names := tuple(compress(model.inputs, ~used & (column_std(U) > 0)))):
         yield tables.UnusedInputs(names)
     if samples.grouping:
         yield tables.GroupsHeldOut(samples.grouping)
@@ -57,7 +57,7 @@ def _better_error_in_logarithms(result: Result, samples: Samples) -> float | Non
     """Return the error of a linear or quadratic fit to logarithms, if clearly below the model's."""
     inputs, outputs = positive_variables(samples)
     into, out = (
-        logged(names, dict.fromkeys(inputs + outputs, "log"))
+        log_scale_mask(names, dict.fromkeys(inputs + outputs, "log"))
         for names in (samples.inputs, samples.outputs)
     )
     if not (inputs or outputs):
@@ -66,6 +66,6 @@ def _better_error_in_logarithms(result: Result, samples: Samples) -> float | Non
     for logs in {tuple(out): out, tuple(out & False): out & False}.values():
         Z = np.log(Y, np.array(Y), where=logs)
         degrees = (1, 2) if logs.any() or inputs else ()
-        errors += [left_out_error(U, Z, Y, samples, degree, logs) for degree in degrees]
+        errors += [regression_error(U, Z, Y, samples, degree, logs) for degree in degrees]
     best = np.min(errors, axis=0)
     return float(best.max()) if best.mean() < _CLEARLY * result.error.mean() else None

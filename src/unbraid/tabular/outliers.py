@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbraid.errors import InputError
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import Samples, shares
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, nonzero, rms
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import Samples, normalised_weights
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, rms, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
@@ -118,7 +118,7 @@ def _with_zero_weight(samples: Samples, rows: Mask) -> Samples:
     if not rows.any():
         return samples
     weights = np.ones(len(samples)) if samples.weights is None else samples.weights
-    return revised(samples, weights=(weights.T * ~rows).T)
+    return replace_fields(samples, weights=(weights.T * ~rows).T)
 
 
 def with_outliers(
@@ -136,9 +136,13 @@ def with_outliers(
     else:
         notes.append(OutliersLeftOut(tuple(numbers[row] for row in rows.tolist()), unit))
     demotion = {Status.EXACT: Status.APPROXIMATE}
-    trials = tuple(revised(t, status=demotion.get(t.status, t.status)) for t in result.trials)
+    trials = tuple(
+        replace_fields(t, status=demotion.get(t.status, t.status)) for t in result.trials
+    )
     status = demotion.get(result.status, result.status)
-    return revised(result, status=status, outliers=rows, typed_notes=tuple(notes), trials=trials)
+    return replace_fields(
+        result, status=status, outliers=rows, typed_notes=tuple(notes), trials=trials
+    )
 
 
 class _OutlierScreen:
@@ -146,7 +150,7 @@ class _OutlierScreen:
 
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
-        self._roots = np.sqrt(shares(samples) * len(samples))
+        self._roots = np.sqrt(normalised_weights(samples) * len(samples))
 
     def extreme_values(self) -> Mask:
         """Return the rows so far from the median that they would ruin any fit."""
@@ -166,7 +170,7 @@ class _OutlierScreen:
             order = np.argsort(x := U @ v)
             jumps = np.abs(np.diff(values := g(x[order])))
             spikes = np.minimum(np.r_[np.inf, jumps], np.r_[jumps, np.inf])
-            least = _GROSS / np.max(np.abs(w) / nonzero(self._typical_deviation(result)))
+            least = _GROSS / np.max(np.abs(w) / safe_divisor(self._typical_deviation(result)))
             usual_range = np.ptp(np.quantile(values, [_MOST_SHARE, 1 - _MOST_SHARE]))
             found[order] |= spikes > max(usual_range, least)
         found &= self._roots.any(axis=1)
@@ -190,7 +194,7 @@ class _OutlierScreen:
             V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
             views = np.hstack([views, self._on_model_scales(other)[0] @ V])
         signed = self._on_model_scales(result)[1] - model.unscaled.values_at(U)
-        signed = signed / nonzero(self._typical_deviation(result))
+        signed = signed / safe_divisor(self._typical_deviation(result))
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
         return found & ~(out & feature_mask(poor, signed, U, views))
 
@@ -235,7 +239,7 @@ class _OutlierScreen:
         residuals = np.maximum(residuals, EPSILON * typical)
         if len(U) <= 2 * EXAMINED_ROWS:
             # A fitted point has drawn the model toward itself, and any other has not.
-            own = predictor.variances(U) * self._roots**2 / nonzero(predictor.noise)
+            own = predictor.variances(U) * self._roots**2 / safe_divisor(predictor.noise)
             variances = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
         return U, residuals, self._row_sizes(residuals, typical), variances
 
@@ -261,7 +265,7 @@ class _OutlierScreen:
         """Return each row's largest weighted residual (N,), over its output's `typical` one."""
         residuals = np.where(self._roots > 0, residuals, 0.0) * self._roots
         typical = self._quantile(residuals, _TYPICAL) if typical is None else typical
-        units = np.where(typical > 0, typical, nonzero(residuals.max(axis=0)))
+        units = np.where(typical > 0, typical, safe_divisor(residuals.max(axis=0)))
         return np.max(residuals / units, axis=1)
 
 

@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.functions.scales import transformed
+from unbraid.functions.scales import apply_log_scales
 from unbraid.problem.definition import Problem, Request
-from unbraid.problem.grouping import grouped, with_drift
+from unbraid.problem.grouping import detect_groups, group_by_drift
 from unbraid.problem.holdout import from_samples
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.context import Context
 from unbraid.static import recipe as static
 from unbraid.static.noisy.recipe import rough_approximation
-from unbraid.static.solve import Recipe, attempt, solve
+from unbraid.static.solve import Recipe, solve, try_solve
 from unbraid.tabular import scales
 from unbraid.tabular.gradients import drop_faulty_jacobians, fit_with_sound_jacobians
 from unbraid.tabular.levels import error_between_levels, with_error_between
@@ -37,9 +37,9 @@ def fit_table(
     context: Context,
 ) -> Result:
     """Return the result for `samples`, whose split is `problem`. `given` is the option `scales`."""
-    if not given and (result := attempt(problem, request, context, static.at_once)):
+    if not given and (result := try_solve(problem, request, context, static.solve_directly)):
         return _allow_for_few_levels(result, request)
-    rows = grouped(samples)
+    rows = detect_groups(samples)
     result = _search_without_outliers(
         rows, problem if rows is samples else None, request, given, context
     )
@@ -52,8 +52,8 @@ def fit_table(
 
 def _group_if_drifting(result: Result, samples: Samples) -> Samples:
     """Return the samples in stretches, if the residuals of this result drift along the rows."""
-    inner = transformed(revised(samples, jacobians=None), result.model.scales)
-    return with_drift(samples, inner.values - result.model.unscaled.values_at(inner.points))
+    inner = apply_log_scales(replace_fields(samples, jacobians=None), result.model.scales)
+    return group_by_drift(samples, inner.values - result.model.unscaled.values_at(inner.points))
 
 
 def _allow_for_few_levels(result: Result, request: Request) -> Result:
@@ -81,17 +81,19 @@ def _search_without_outliers(
         """Return the result of a full search on these rows."""
         asked = replace(request, thorough=thorough)
         if not given and rows is samples and problem is not None:
-            return fit_with_sound_jacobians(samples, problem, asked, context, static.searched)
+            return fit_with_sound_jacobians(
+                samples, problem, asked, context, static.solve_by_search
+            )
         return _search_on_scales(rows, asked, given, context, static.recipe)
 
     def rough_fit(rows: Samples, like: Result) -> Result:
         """Return a rough fit to these rows, on the scales of `like` and starting from it."""
         logs = like.model.scales
-        inner = transformed(drop_faulty_jacobians(rows, like), logs)
+        inner = apply_log_scales(drop_faulty_jacobians(rows, like), logs)
         method = partial(rough_approximation, like=like.model.unscaled)
         split = from_samples(inner, request)
         # Only its residuals matter, so it needs no points to check it.
-        whole = replace(split, fitted=split.everything, bulk=None)
+        whole = replace(split, fitted=split.all_samples, bulk=None)
         rough = solve(whole, request, context.nested(_ROUGH_FIT_SHARE), method, refit=False)
         return scales.to_user_units(rough, logs, rows)
 
@@ -110,7 +112,7 @@ def _search_on_scales(
     logs, pilot = given or {}, None
     if isinstance(logs, str):
         logs, pilot = scales.choose_scales(samples, request, context)
-    inner = transformed(samples, logs)
+    inner = apply_log_scales(samples, logs)
     found = []
     if pilot is None or context.budget.stop is None:
         problem = from_samples(inner, request)

@@ -15,30 +15,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.categories import numeric
-from unbraid.functions.frozen import revised
+from unbraid.functions.categories import numeric_inputs
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.samples import Samples, informative, subset
-from unbraid.functions.scales import checked, exponentials, transformed
+from unbraid.functions.samples import Samples, drop_uninformative, subset
+from unbraid.functions.scales import apply_log_scales, exponentials, validate_scales
 from unbraid.model.scaled import ScaledModel
-from unbraid.numerics.linalg import Array, extremes, rms
+from unbraid.numerics.linalg import Array, min_and_max, rms
 from unbraid.numerics.threads import threads_for
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
-from unbraid.search.driver import State, tentatively
-from unbraid.search.parallel import in_order
+from unbraid.search.driver import State, run_tentatively
+from unbraid.search.parallel import map_in_order
 from unbraid.static.appraisal import leave_one_out_predictions
-from unbraid.static.conclusion import concluded
+from unbraid.static.conclusion import build_result
 from unbraid.static.criterion import Accuracy
 from unbraid.static.folds import Predictions
-from unbraid.static.noisy.criterion import LogEvidence, evidence_for
+from unbraid.static.noisy.criterion import LogEvidence, evidence_criterion
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.setup import Setup
 from unbraid.tabular import agreement
 from unbraid.varpro.bayes.posterior import Posterior
-from unbraid.varpro.bayes.predictive import affordable
+from unbraid.varpro.bayes.predictive import has_affordable_covariance
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.sketch import Sketch
 from unbraid.verdict.result import Result
@@ -66,14 +66,14 @@ class Pilot(NamedTuple):
     def result(self, context: Context) -> Result:
         """Return the pilot's model as a result, for a search that stops before a better one."""
         state = State.at(self.criterion, context.budget, self.fit)
-        return concluded(state, context, polish=False, refit=False)
+        return build_result(state, context, polish=False, refit=False)
 
 
 def positive_variables(samples: Samples) -> tuple[list[str], list[str]]:
     """Return the names of the numeric inputs, and of the outputs, that vary and are positive."""
-    (a, b), (c, d) = extremes(samples.points), extremes(samples.values)
+    (a, b), (c, d) = min_and_max(samples.points), min_and_max(samples.values)
     a = a if samples.input_bounds is None else np.minimum(a, samples.input_bounds[0])
-    smooth = numeric(samples.inputs, samples.categories)
+    smooth = numeric_inputs(samples.inputs, samples.categories)
     inputs = [name for name in compress(samples.inputs, (a > 0) & (a < b)) if name in smooth]
     return inputs, [*compress(samples.outputs, (c > 0) & (c < d))]
 
@@ -82,7 +82,7 @@ def choose_scales(
     samples: Samples, request: Request, context: Context
 ) -> tuple[dict[str, str], Pilot | None]:
     """Choose the scales. Return them with the best pilot fit, or None if no fit was needed."""
-    samples = informative(samples)
+    samples = drop_uninformative(samples)
     inputs, outputs = positive_variables(samples)
     columns = dict(zip(samples.inputs, samples.points.T, strict=True))
     series = frozenset(name for name in inputs if _is_even_in_logarithms(columns[name]))
@@ -101,9 +101,9 @@ def choose_scales(
             lowest = min(exact, key=lambda logs: (degrees[logs] or 0, len(logs)))
             return dict.fromkeys(lowest, "log"), None
         task = partial(_portable_pilot, some, choices, request)
-        pilots = in_order(task, range(len(choices)), context)
+        pilots = map_in_order(task, range(len(choices)), context)
         for logs, (error, sketch) in zip(choices, pilots, strict=True):
-            criterion = evidence_for(Accuracy.of(setups[logs]))
+            criterion = evidence_criterion(Accuracy.of(setups[logs]))
             pilot = Pilot(logs, error, criterion, sketch.fit(criterion.setup.objective(1)))
             is_safe = series <= logs <= {*safe, *outputs}
             best = _better_pilot(best, pilot, _CLEARLY if is_safe else _PLAINLY)
@@ -119,17 +119,20 @@ def choose_scales(
 def _pilot_samples(samples: Samples, request: Request) -> Samples:
     """Return enough rows for a pilot fit, without Jacobians if the values contradict them."""
     least = 2 * points_needed(
-        revised(samples, jacobians=None), request.rank or 1, request.degree or 1, request.linear
+        replace_fields(samples, jacobians=None),
+        request.rank or 1,
+        request.degree or 1,
+        request.linear,
     )
     count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), least)
     samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < count)
     if least <= len(samples) and agreement.values_contradict_jacobians(samples):
-        return revised(samples, jacobians=None)
+        return replace_fields(samples, jacobians=None)
     return samples
 
 
 def _setup(samples: Samples, logs: frozenset[str], request: Request, context: Context) -> Setup:
-    problem = from_samples(transformed(samples, dict.fromkeys(logs, "log")), request)
+    problem = from_samples(apply_log_scales(samples, dict.fromkeys(logs, "log")), request)
     return Setup.of(problem, request, context.budget)
 
 
@@ -138,15 +141,15 @@ def _fit_pilot(
 ) -> Pilot:
     """Return a rough fit on these scales, which starts from the fit of `like` if it can."""
     inner = context.nested(_PILOT_SHARE)
-    criterion = evidence_for(Accuracy.of(replace(setup, budget=inner.budget)))
+    criterion = evidence_criterion(Accuracy.of(replace(setup, budget=inner.budget)))
     setup, problem = criterion.setup, setup.problem
     if like and isinstance(like.fit, Posterior) and len(like.fit.W) == setup.data.Y.shape[1]:
         fit: Fit = NoisyFamily(criterion, inner).settled(like.fit.on(setup.data, inner.budget))
     else:
-        fit = tentatively(rough_approximation(criterion, inner)).best
+        fit = run_tentatively(rough_approximation(criterion, inner)).best
     model = setup.model(fit)
     seen = Predictions(problem.held_out, model.values_at(problem.held_out.points))
-    if affordable(fit):
+    if has_affordable_covariance(fit):
         seen = seen.join(leave_one_out_predictions(fit, model, problem.fitted, setup.scaling)[0])
     error = float(np.nan_to_num(rms(rms(seen.relative_errors(setup))), nan=np.inf))
     return Pilot(logs, error, criterion, fit)
@@ -194,7 +197,7 @@ def _variables_to_flip(
     samples: Samples, inputs: list[str], outputs: list[str], pilot: Pilot
 ) -> Iterator[str]:
     """Return the variables whose scale matters most: those in use, with the widest ranges."""
-    low, high = extremes(np.hstack([samples.points, samples.values]))
+    low, high = min_and_max(np.hstack([samples.points, samples.values]))
     used = np.r_[pilot.fit.V.any(axis=1), np.full(len(samples.outputs), 1 < len(outputs) <= 3)]
     ratios = dict(
         zip(
@@ -215,7 +218,11 @@ def validate_scales_option(scales: Any, source: Polynomial | Samples, method: st
         raise InputError(
             f'scales must be "auto" or a mapping such as {{"speed": "log"}}, not {scales!r:.40}'
         )
-    scales = scales if isinstance(scales, str) else checked(scales, source.inputs, source.outputs)
+    scales = (
+        scales
+        if isinstance(scales, str)
+        else validate_scales(scales, source.inputs, source.outputs)
+    )
     if scales and method == "cpd":
         raise InputError('method="cpd" works in the variables as they are; leave scales out')
     if scales and scales != "auto" and isinstance(source, Polynomial):
@@ -231,11 +238,13 @@ def to_user_units(result: Result, scales: Mapping[str, str], samples: Samples) -
     if not scales:
         return result
     model = ScaledModel(result.model, scales)
-    trials = tuple(revised(t, model=ScaledModel(t.model, scales)) for t in result.trials)
+    trials = tuple(replace_fields(t, model=ScaledModel(t.model, scales)) for t in result.trials)
     ends: Array = exponentials(np.array(result.bounds), model.log_masks[0])
     # The way through the logarithm and back must not leave a sample outside.
     own = np.array(
-        extremes(samples.points) if samples.input_bounds is None else samples.input_bounds
+        min_and_max(samples.points) if samples.input_bounds is None else samples.input_bounds
     )
     low, high = np.where(np.isclose(ends, own, rtol=1e-9, atol=0), own, ends)
-    return revised(result, model=model, trials=trials, _low=low, _high=high, n_coefficients=None)
+    return replace_fields(
+        result, model=model, trials=trials, _low=low, _high=high, n_coefficients=None
+    )

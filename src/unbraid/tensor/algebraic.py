@@ -19,7 +19,7 @@ from unbraid.numerics.linalg import (
     column_space,
     khatri_rao,
     orthonormalise,
-    svd,
+    thin_svd,
     unfold,
     unit_columns,
 )
@@ -103,7 +103,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
     if slices < rank or columns == 0:
         return None
     if columns == 1:
-        left, values, right = svd(core[:, :, 0])
+        left, values, right = thin_svd(core[:, :, 0])
         return (left * values, right.T, np.ones((1, rank))) if rows == rank else None
     if rows == rank:
         mixed, family = core, core

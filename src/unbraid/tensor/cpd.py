@@ -6,7 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import Array, column_norms, khatri_rao, nonzero, unfold, unit_columns
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    khatri_rao,
+    safe_divisor,
+    unfold,
+    unit_columns,
+)
 from unbraid.tensor.algebraic import Factors, Subspaces
 
 # A relative error this small means that the rank suffices.
@@ -29,7 +36,7 @@ class Decomposer:
 
     def __init__(self, T: Array, watch: Callable[[int, float], None] = lambda *_: None) -> None:
         self.watch = watch
-        self.norm = float(nonzero(column_norms(T.ravel())))
+        self.norm = float(safe_divisor(column_norms(T.ravel())))
         # Scaled by a power of two, which rounds nothing.
         self.unit = 2.0 ** np.round(np.log2(self.norm))
         self.T = T / self.unit
@@ -90,7 +97,7 @@ class _CpdFit:
     """CP factors as a point of the optimiser. The unknowns are their rows, factor by factor."""
 
     def __init__(self, T: Array, factors: Sequence[Array]) -> None:
-        norms = [nonzero(np.linalg.norm(F, axis=0)) for F in factors]
+        norms = [safe_divisor(np.linalg.norm(F, axis=0)) for F in factors]
         shared = np.cbrt(np.prod(norms, axis=0))
         self.T = T
         # Powers of two balance the factors without rounding them.

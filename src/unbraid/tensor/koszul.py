@@ -18,7 +18,7 @@ def rank_of_one_term(p: int) -> int:
     return math.comb(2 * p, p)
 
 
-def blocks(p: int) -> int:
+def block_count(p: int) -> int:
     """Return the number of block rows of the flattening, which equals that of block columns."""
     return math.comb(2 * p + 1, p)
 
@@ -29,9 +29,9 @@ def flattening(slices: Array, p: int, rng: np.random.Generator) -> Array:
     mixing = np.linalg.qr(rng.standard_normal((count, 2 * p + 1)))[0]
     mixed = np.tensordot(mixing, slices, axes=(0, 0)) / math.sqrt(p + 1)
     smaller = {s: at for at, s in enumerate(itertools.combinations(range(2 * p + 1), p))}
-    matrix = np.zeros((blocks(p), rows, blocks(p), columns))
+    matrix = np.zeros((block_count(p), rows, block_count(p), columns))
     for row, subset in enumerate(itertools.combinations(range(2 * p + 1), p + 1)):
         for place, index in enumerate(subset):
             rest = subset[:place] + subset[place + 1 :]
             matrix[row, :, smaller[rest]] = (-1) ** place * mixed[index]
-    return matrix.reshape(blocks(p) * rows, -1)
+    return matrix.reshape(block_count(p) * rows, -1)

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, cosines, unit_columns
+from unbraid.numerics.linalg import Array, column_cosines, unit_columns
 from unbraid.tensor.algebraic import MAX_RANK_FOR_MINORS, minors_suffice
 
 # Unit columns whose smallest singular value is below this count as dependent. Computed factors
 # carry errors well above rounding, and a missed dependence would prove a falsehood.
-DEPENDENT = 1e-8
+DEPENDENCE_TOLERANCE = 1e-8
 
 # Entries in all the subsets that one call may examine: a few seconds' work.
 _MAX_ENTRIES = 30_000_000
@@ -19,7 +19,7 @@ _BATCH = 2000
 
 def rank(A: Array) -> int:
     """Return the numerical rank of A, after scaling its columns to unit norm."""
-    return int(np.sum(np.linalg.svd(unit_columns(A), compute_uv=False) > DEPENDENT))
+    return int(np.sum(np.linalg.svd(unit_columns(A), compute_uv=False) > DEPENDENCE_TOLERANCE))
 
 
 def kruskal_rank_range(A: Array, allowance: int = _MAX_ENTRIES) -> tuple[int, int]:
@@ -45,12 +45,15 @@ def _all_independent(A: Array, size: int) -> bool:
     """Return whether every set of `size` columns of A, which have unit norm, is independent."""
     subsets = itertools.combinations(range(A.shape[1]), size)
     while batch := list(itertools.islice(subsets, _BATCH)):
-        if np.linalg.svd(A.T[np.array(batch)], compute_uv=False)[:, -1].min() <= DEPENDENT:
+        if (
+            np.linalg.svd(A.T[np.array(batch)], compute_uv=False)[:, -1].min()
+            <= DEPENDENCE_TOLERANCE
+        ):
             return False
     return True
 
 
-def proved_unique(A: Array, B: Array, C: Array) -> bool:
+def is_provably_unique(A: Array, B: Array, C: Array) -> bool:
     """Return whether De Lathauwer's or Kruskal's condition proves these CP factors unique."""
     r = A.shape[1]
     if r <= 1:
@@ -73,7 +76,7 @@ def _minors_independent(A: Array, B: Array) -> bool:
     """Return whether the Khatri-Rao product of the second compounds has full column rank."""
     s, t = np.triu_indices(A.shape[1], 1)
     gram = np.ones((len(s), len(s)))
-    for G in (cosines(A), cosines(B)):
+    for G in (column_cosines(A), column_cosines(B)):
         gram *= G[np.ix_(s, s)] * G[np.ix_(t, t)] - G[np.ix_(s, t)] * G[np.ix_(t, s)]
     # A Gram matrix squares singular values, and its own rounding hides those below 1e-7.
     return bool(np.linalg.eigvalsh(gram)[0] > 1e-12)

@@ -28,12 +28,12 @@ def simple_ratios(count: int) -> list[float]:
 
 
 def monomial_size(powers: Iterable[int]) -> int:
-    """Return the number of terms in the Waring decomposition that `of_monomial` gives."""
+    """Return the number of terms in the Waring decomposition that `decompose_monomial` gives."""
     return math.prod(power + 1 for power in powers) // 2
 
 
 @cache
-def of_monomial(powers: tuple[int, ...]) -> tuple[Array, Array]:
+def decompose_monomial(powers: tuple[int, ...]) -> tuple[Array, Array]:
     """Return V (variables, r) and c (r,) with x^powers = sum of c_i (v_i.x)^k, k = sum(powers).
 
     The divided difference of (v.x)^k in each v_a, on a grid of powers[a] + 1 nodes, leaves just
@@ -49,7 +49,7 @@ def of_monomial(powers: tuple[int, ...]) -> tuple[Array, Array]:
     return V[:, half], 2 * c[half] / multinomial
 
 
-def of_quadratic_form(Q: Array) -> tuple[Array, Array]:
+def decompose_quadratic_form(Q: Array) -> tuple[Array, Array]:
     """Return V (m, r) and c (r,) with Q = V diag(c) V^T, by Lagrange's completion of squares.
 
     The row with the fewest entries goes first, which keeps V sparse.
@@ -66,7 +66,7 @@ def of_quadratic_form(Q: Array) -> tuple[Array, Array]:
     return np.reshape(columns, (-1, len(Q))).T, np.array(weights)
 
 
-def of_binary_forms(V: Array, weights: Array, most: int) -> Iterator[Array]:
+def decompose_binary_forms(V: Array, weights: Array, most: int) -> Iterator[Array]:
     """Yield sets of up to `most` directions (2, r) whose powers span some forms in two variables.
 
     Form j of degree k is the sum of weights[k, j, i] (v_i.x)^k. A set has some simple directions,

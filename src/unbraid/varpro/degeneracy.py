@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from unbraid.numerics.linalg import Array, eigenvalues_exceed
-from unbraid.numerics.optimiser import ROUNDING, minimise
-from unbraid.search.criterion import ROUNDINGS, at_rounding, cancellation_limit
+from unbraid.numerics.optimiser import ROUNDING_ERROR, minimise
+from unbraid.search.criterion import ROUNDING_MARGIN, cancellation_limit, is_at_rounding_level
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.gram import cancellation_factors
 
@@ -32,7 +32,7 @@ _GAIN = 0.7
 def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool:
     """Return whether the fit diverges, given the data's relative `rounding` and other `noise`."""
     sizes = fit.error, float(fit.term_norms.max(initial=1.0)), rounding
-    explained, limit = at_rounding(*sizes), cancellation_limit(*sizes)
+    explained, limit = is_at_rounding_level(*sizes), cancellation_limit(*sizes)
     if fit.cancels_beyond(limit):
         return True
     if fit.error > _SUSPECT_ERROR:
@@ -48,7 +48,7 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
         factor = _high_order_cancellations(fit, limit if explained else _MILD_CANCELLATION).max()
         # A true solution would have gone on down to the noise.
         suspect = not explained and (factor > _MILD_CANCELLATION or merged)
-        if factor > limit or (suspect and fit.error > ROUNDINGS * noise()):
+        if factor > limit or (suspect and fit.error > ROUNDING_MARGIN * noise()):
             return True
     return not explained and any(_improves_when_merged(fit, list(g)) for g in sorted(groups))
 
@@ -84,7 +84,9 @@ def _high_order_cancellations(fit: Fit, harmless: float = _MILD_CANCELLATION) ->
             continue
         factors = cancellation_factors(products)
         sums = np.sqrt(np.abs(np.diag(products))) / factors
-        worst = np.maximum(worst, factors * (sums > _SUM_OVER_ERROR * max(fit.error, ROUNDING)))
+        worst = np.maximum(
+            worst, factors * (sums > _SUM_OVER_ERROR * max(fit.error, ROUNDING_ERROR))
+        )
     return worst
 
 

@@ -8,7 +8,7 @@ renewed, so a descent is a continuation in lambda toward 0.
 
 import math
 
-from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING
+from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING_ERROR
 from unbraid.search import descent
 from unbraid.search.criterion import Criterion
 from unbraid.varpro.fit import Fit
@@ -31,7 +31,7 @@ _BORDER_ERROR = 1e-5
 
 
 def descend(
-    fit: Fit, steps: int = _STEPS, progress: float = _USUAL_PROGRESS, goal: float = ROUNDING
+    fit: Fit, steps: int = _STEPS, progress: float = _USUAL_PROGRESS, goal: float = ROUNDING_ERROR
 ) -> Fit:
     """Run Levenberg-Marquardt until the steps, the progress or the error `goal` ends it."""
     goal = max(goal, _LARGE_GOAL) if fit.unknowns > DENSE_LIMIT else goal
@@ -69,10 +69,10 @@ def local_minimum(fit: Fit, criterion: Criterion[Fit], *, roughly: bool = False)
     `roughly` stops sooner, for a fit that is only a step on the way to a higher rank.
     """
     fit = continuation(fit, hasty_below=math.inf if roughly else NEARLY_EXACT)
-    return criterion.preferred(fit, descend(fit)) if fit.error < NEARLY_EXACT else fit
+    return criterion.better_of(fit, descend(fit)) if fit.error < NEARLY_EXACT else fit
 
 
 def polish(fit: Fit, criterion: Criterion[Fit]) -> Fit:
     """Return an inexact fit converged to the last digits, unless that makes it a worse answer."""
-    with fit.objective.budget.limited(_POLISH_SHARE):
-        return criterion.preferred(fit, descend(fit, progress=_FINAL_PROGRESS)) if fit.rank else fit
+    with fit.objective.budget.limit_to(_POLISH_SHARE):
+        return criterion.better_of(fit, descend(fit, progress=_FINAL_PROGRESS)) if fit.rank else fit

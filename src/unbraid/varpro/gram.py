@@ -17,15 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.tabulation import mix
+from unbraid.model.tabulation import combine_table
 from unbraid.numerics.linalg import (
     CHUNK_ELEMENTS,
     EPSILON,
     Array,
     IntArray,
-    chunks,
     khatri_rao,
-    nonzero,
+    row_chunks,
+    safe_divisor,
 )
 
 Points = tuple[Array | None, Array | None]
@@ -57,7 +57,7 @@ class Derivatives(NamedTuple):
         """Contract the last axis of a table (r, ..., q) with each branch's coefficients."""
         assert self.C is not None
         if table.ndim == 3:
-            return mix(table[:, :, len(self.V) :], self.C).T
+            return combine_table(table[:, :, len(self.V) :], self.C).T
         return np.einsum("i...k,ik->i...", table[..., len(self.V) :], self.C)
 
     def minus_means(self, weights: Array | None) -> "Derivatives":
@@ -213,16 +213,18 @@ def cancellation_factors(products: Array) -> Array:
     in order of their alignment with it, and the smallest sum counts.
     """
     r, norms = len(products), np.sqrt(np.abs(products.diagonal()))
-    order = np.argsort(-np.abs(products) / nonzero(norms), axis=1)
+    order = np.argsort(-np.abs(products) / safe_divisor(norms), axis=1)
     places, least = order.argsort(axis=1), np.zeros(r)
-    for rows in chunks(r, r * r):
+    for rows in row_chunks(r, r * r):
         earlier = places[rows, :, None] >= places[rows, None, :]
         # What each term adds to the squared norm of the sum, when it joins those before it.
         added = 2 * np.einsum("ijk,jk->ij", earlier, products) - products.diagonal()
         sums = np.take_along_axis(added, order[rows], axis=1).cumsum(axis=1)
         sums[np.arange(r) < places.diagonal()[rows, None]] = np.inf
         least[rows] = sums.min(axis=1)
-    return np.where(norms > 0, norms / np.sqrt(nonzero(np.maximum(least, EPSILON * norms**2))), 1.0)
+    return np.where(
+        norms > 0, norms / np.sqrt(safe_divisor(np.maximum(least, EPSILON * norms**2))), 1.0
+    )
 
 
 def _function_products(table: Array, weights: Array | None) -> Array:
@@ -232,7 +234,7 @@ def _function_products(table: Array, weights: Array | None) -> Array:
         rows = table.swapaxes(1, 2).reshape(r * q, N)
         return (rows @ rows.T).reshape(r, q, r, q)
     total = np.zeros((r * q, r * q))
-    for points in chunks(N, r * q):
+    for points in row_chunks(N, r * q):
         rows = table[:, points].swapaxes(1, 2)
         if weights is not None:
             rows = np.multiply(rows, np.sqrt(weights[points]), order="C")

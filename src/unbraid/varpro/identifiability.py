@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import Array, cosines, nonzero, symmetric_eigenpairs
+from unbraid.numerics.linalg import Array, column_cosines, safe_divisor, symmetric_eigenpairs
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.varpro.fit import Fit
 
@@ -43,7 +43,7 @@ def free_coefficients(V: Array, W: Array, k: int) -> Array:
 
     The terms are taken with unit directions.
     """
-    values, vectors = np.linalg.eigh(cosines(W) * cosines(V) ** k)
+    values, vectors = np.linalg.eigh(column_cosines(W) * column_cosines(V) ** k)
     return vectors[:, values < DEPENDENT * values.max(initial=0.0)]
 
 
@@ -79,7 +79,7 @@ def null_space(fit: Fit, error: float) -> NullSpace | None:
     involved = np.linalg.norm(motions[:, :, size:], axis=(0, 2)) > resolution
 
     blocks = np.einsum("iaib->iab", inverse.reshape(gram.shape))
-    terms, whole = nonzero(fit.term_norms), objective.size
+    terms, whole = safe_divisor(fit.term_norms), objective.size
     condition = np.sqrt(np.abs(np.linalg.eigvalsh(blocks)[:, -1])) * whole / terms
     return NullSpace(
         np.einsum("ika,cia->cik", axes, motions),
@@ -100,7 +100,7 @@ def _branch_axes(fit: Fit, blocks: Array) -> Array | None:
     axes[:, :m, size : size + m - 1] = np.linalg.qr(fit.V.T[:, :, None], "complete")[0][:, :, 1:]
     axes[:, -n:, size + m - 1 :] = np.linalg.qr(fit.W.T[:, :, None], "complete")[0][:, :, 1:]
     reduced = axes.swapaxes(1, 2) @ blocks @ axes
-    scales = nonzero(np.sqrt(np.abs(np.einsum("ikk->ik", reduced))))[:, None, :]
+    scales = safe_divisor(np.sqrt(np.abs(np.einsum("ikk->ik", reduced))))[:, None, :]
     reduced = reduced / scales / scales.swapaxes(1, 2)
     if np.linalg.eigvalsh(reduced).min() < _LEAST_BLOCK_EIGENVALUE:
         return None

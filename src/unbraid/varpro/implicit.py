@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, nonzero, svd
+from unbraid.numerics.linalg import Array, safe_divisor, thin_svd
 from unbraid.varpro.gram import Derivatives, Points
 
 # The entries' weights are split into rank-one terms. Relatively smaller terms are dropped.
@@ -33,8 +33,8 @@ class JacobianProducts:
     def __init__(self, V: Array, W: Array, H: Array, points: Array | None, entries: Array) -> None:
         self.V, self.W, self.H = V, W, H
         self.points = 1.0 if points is None else points[:, None]
-        rows = nonzero(entries.max(axis=1, keepdims=True))
-        left, sizes, right = svd(entries / rows)
+        rows = safe_divisor(entries.max(axis=1, keepdims=True))
+        left, sizes, right = thin_svd(entries / rows)
         kept = sizes > _NEGLIGIBLE * sizes[0]
         self.by_output, self.by_input = (rows * left * sizes).T[kept, :, None], right[kept, :, None]
         self.WW, self.VV = W.T @ (self.by_output * W), V.T @ (self.by_input * V)

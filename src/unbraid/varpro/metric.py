@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, chunks, nonzero, sums
+from unbraid.numerics.linalg import Array, IntArray, column_sums, row_chunks, safe_divisor
 from unbraid.problem.scaling import Data
 from unbraid.varpro import gram
 from unbraid.varpro.gram import Derivatives
@@ -156,7 +156,7 @@ class EntryMetric:
         """Return the most likely biases (n, m) of the Jacobians, if `signal` is the residual."""
         jacobians = signal.jacobians.reshape(self.on_jacobians.shape)
         totals = np.einsum("kja,kja->ja", jacobians, self.on_jacobians)
-        return self.bias_shares * totals / nonzero(self.column_weights)
+        return self.bias_shares * totals / safe_divisor(self.column_weights)
 
     def remove_bias(self, signal: Signal, share: Array | float = 1.0) -> Signal:
         """Return the residual `signal` less this share of its most likely biases."""
@@ -237,10 +237,12 @@ class EntryMetric:
 
     def affine(self, signal: Signal) -> Array:
         if self._plain and not self._linear:
-            return sums(signal.values)[:, None] / len(signal.values)
+            return column_sums(signal.values)[:, None] / len(signal.values)
         overlap = (signal.values * self.on_values).T @ self.functions
         if self._linear:
-            overlap[:, 1:] += sums(self.weigh(signal).jacobians).reshape(overlap[:, 1:].shape)
+            overlap[:, 1:] += column_sums(self.weigh(signal).jacobians).reshape(
+                overlap[:, 1:].shape
+            )
         roots = self._inverse_roots
         return (roots.swapaxes(1, 2) @ (roots @ overlap[:, :, None]))[:, :, 0]
 
@@ -251,7 +253,7 @@ class EntryMetric:
         to_affine = self.affine_of(d)
         to_affine = to_affine.reshape(-1, to_affine.shape[2])
         total = np.zeros((to_affine.shape[1],) * 2)
-        for rows in chunks(len(weighted.values), max(to_affine.shape)):
+        for rows in row_chunks(len(weighted.values), max(to_affine.shape)):
             on_affine = weighted.values[rows, :, None] * self.functions[rows, None]
             if self._linear and self._with_jacobians:
                 on_affine[:, :, 1:] += jacobians[rows]
@@ -264,7 +266,7 @@ class EntryMetric:
         total = gram.separable_gram(derivatives, self._points, self._entries)
         needed = derivatives.needed_indices
         if self.biases is not None:
-            factors = np.sqrt(self.bias_shares / nonzero(self.column_weights))
+            factors = np.sqrt(self.bias_shares / safe_divisor(self.column_weights))
             removed = self.column_sums(derivatives)[:, needed] * factors.reshape(-1, 1)
             total -= removed.T @ removed
         if not (self._corrections or self._linear):
@@ -272,7 +274,7 @@ class EntryMetric:
         d = derivatives.minus_means(self._points[0])
         for places, weights, sign in self._corrections:
             form = d.value_rows if len(places) == 2 else d.jacobian_rows
-            for part in chunks(len(weights), len(d.values) * (d.values.shape[2] + len(d.W))):
+            for part in row_chunks(len(weights), len(d.values) * (d.values.shape[2] + len(d.W))):
                 rows = form(*(index[part] for index in places))[:, needed]
                 rows *= np.sqrt(weights[part, None])
                 total += sign * (rows.T @ rows)

@@ -20,7 +20,7 @@ def empty_fit(objective: Objective) -> Fit:
     return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
 
 
-def drawn(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
+def random_fit(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
     """Return a fit with random directions."""
     V, W = (rng.standard_normal((size, rank)) for size in (objective.m, objective.n))
     return Fit(objective, V, W)

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.functions import monomials
 from unbraid.model.basis import Basis
 from unbraid.numerics.linalg import Array
-from unbraid.numerics.optimiser import ROUNDING
+from unbraid.numerics.optimiser import ROUNDING_ERROR
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
 from unbraid.varpro.gram import Derivatives
@@ -28,7 +28,7 @@ class Objective:
         basis: Basis,
         budget: Budget,
         metric: Metric | None = None,
-        goal: float = ROUNDING,
+        goal: float = ROUNDING_ERROR,
     ) -> None:
         (N, self.m), self.n = data.U.shape, data.Y.shape[1]
         self.data, self.U, self.basis, self.budget = data, data.U, basis, budget
@@ -67,7 +67,7 @@ class Objective:
     def with_basis(self, basis: Basis) -> "Objective":
         """Return the objective for another basis, which must have the same lowest order."""
         other = object.__new__(Objective)
-        vars(other).update(vars(self), basis=basis, goal=ROUNDING)
+        vars(other).update(vars(self), basis=basis, goal=ROUNDING_ERROR)
         return other
 
     def with_metric(self, metric: Metric) -> "Objective":

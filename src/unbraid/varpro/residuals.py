@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.numerics.cache import remembered
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
+from unbraid.numerics.cache import cache_weakly
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, safe_divisor
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
@@ -52,7 +52,9 @@ class Residuals:
                 self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
             # Outlying points would otherwise set the noise of all the Jacobians.
             squares = np.einsum("kja,kja->k", self.jacobians, self.jacobians)
-            self._winsorising = _winsorising_factors(squares / nonzero(self.entries), self.entries)
+            self._winsorising = _winsorising_factors(
+                squares / safe_divisor(self.entries), self.entries
+            )
             self.jacobians /= np.sqrt(self._winsorising)[:, None, None]
 
     @cached_property
@@ -73,7 +75,7 @@ class Residuals:
         if pooled:
             return labels
         labels += 2 * np.arange(n)[:, None]
-        mean_squares = self.squares / nonzero(self.counts)
+        mean_squares = self.squares / safe_divisor(self.counts)
         for label in np.unique(labels[:, 1:]):
             members = (labels == label) & (self.counts > 0)
             if members.any():
@@ -130,7 +132,11 @@ class Residuals:
     def jacobian_squares(self, weights: Array) -> Array:
         """Return the mean square (N,) of each point's Jacobian residual, under `weights` (n, m)."""
         J = self.jacobians
-        return np.einsum("kja,kja,ja->k", J, J, weights) * self._winsorising / nonzero(self.entries)
+        return (
+            np.einsum("kja,kja,ja->k", J, J, weights)
+            * self._winsorising
+            / safe_divisor(self.entries)
+        )
 
 
 def _winsorising_factors(squares: Array, entries: Array) -> Array:
@@ -152,7 +158,7 @@ def student_weights(squares: Array, entries: Array, usual: float) -> Array:
     `squares` holds each point's mean square over its `entries`, and `usual` is a typical one.
     """
     # One entry says little of its point's noise, and several say more.
-    prior = 1 + 4 / nonzero(entries)
+    prior = 1 + 4 / safe_divisor(entries)
     return (prior + 1) / (prior + squares / usual)
 
 
@@ -166,7 +172,7 @@ def _redundancy(R: Array) -> float:
     return max(1.0, float(R.shape[1] * (np.sum(products**2) - rows @ rows) / pairs))
 
 
-@remembered
+@cache_weakly
 def residuals_of(fit: Fit) -> Residuals:
     """Return the statistics of a fit's residual, which are cached for as long as the fit lives."""
     return Residuals(fit)

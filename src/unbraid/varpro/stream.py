@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
-from unbraid.functions.samples import blocks
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import row_blocks
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import Array, column_norms, extremes, nonzero
+from unbraid.numerics.linalg import Array, column_norms, min_and_max, safe_divisor
 from unbraid.problem.definition import Problem
-from unbraid.problem.scaling import Data, Scaling, scaled
+from unbraid.problem.scaling import Data, Scaling, apply_scaling
 from unbraid.search.budget import Budget
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.descent import with_scaled_penalty
@@ -37,7 +37,7 @@ def fit_whole_table(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
     """Return the least-squares fit to the whole table, starting from `fit` to its portion."""
     spans = _argument_ranges(fit, problem, scaling)
     if fit.has_splines and fit.rank:
-        spans = np.array(extremes(np.vstack([spans, fit.layout.spans])))
+        spans = np.array(min_and_max(np.vstack([spans, fit.layout.spans])))
     fit = fit.with_factors(fit.V, fit.W, fit.layout._replace(spans=spans))
     rest = _RemainingRows(fit, problem, scaling)
     start = Stream(fit if isinstance(fit, Posterior) else with_scaled_penalty(fit), rest)
@@ -57,7 +57,7 @@ def fit_whole_table(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
 def _argument_ranges(fit: Fit, problem: Problem, scaling: Scaling) -> Array:
     """Return the lowest and the highest argument (2, r) of each branch over the whole table."""
     V = scaling.input_map @ fit.V / scaling.input_scale[:, None]
-    return problem.reach(V) - scaling.input_mean @ V
+    return problem.argument_range(V) - scaling.input_mean @ V
 
 
 class _RemainingRows:
@@ -70,7 +70,7 @@ class _RemainingRows:
         self._precisions, self._rows = metric.precisions, bulk.rest
         self._samples = bulk.samples
         if objective.data.J is None:
-            self._samples = revised(bulk.samples, jacobians=None)
+            self._samples = replace_fields(bulk.samples, jacobians=None)
         width = max(fit.unknowns, objective.n * (1 + objective.m))
         self._size = max(_BLOCK_ELEMENTS // width, _LEAST_ROWS)
         self.growth = len(bulk.samples) / len(objective.U)
@@ -99,8 +99,8 @@ class _RemainingRows:
             yield Fit(Objective(data, basis, budget, metric), like.V, like.W, like.layout, C=like.C)
 
     def _data(self) -> Iterator[Data]:
-        for block in blocks(self._samples, self._rows, self._size):
-            data = scaled(block, self._scaling, self._problem.everything)
+        for block in row_blocks(self._samples, self._rows, self._size):
+            data = apply_scaling(block, self._scaling, self._problem.all_samples)
             yield data if data.J is None else replace(data, J=data.J - self._bias)
 
 
@@ -125,7 +125,7 @@ class _PooledAffine:
 
         The products are those of each block's `_columns`, less their pooled values.
         """
-        scales = nonzero(np.sqrt(np.einsum("jkk->jk", self._weight)))[:, :, None]
+        scales = safe_divisor(np.sqrt(np.einsum("jkk->jk", self._weight)))[:, :, None]
         inverse = np.linalg.pinv(self._weight / scales / scales.swapaxes(1, 2), 1e-12, True)
         common = inverse @ (self._moment / scales) / scales
         affine = (self._first + common)[:, :, 0]
@@ -183,7 +183,7 @@ class Stream:
         if isinstance(self.fit, Posterior):
             descent *= self.fit.free.ravel()
         if not isinstance(portion, optimiser.DenseEquations) or not self._gram.size:
-            return portion.toward(descent)
+            return portion.with_descent(descent)
         free = portion.free
         more = self._gram if free is None else self._gram[np.ix_(free, free)]
         return replace(portion, gram=(portion.gram + more) / growth, descent=descent)

@@ -5,8 +5,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from unbraid.model.basis import Layout
-from unbraid.model.tabulation import mix
-from unbraid.numerics.cache import Cached
+from unbraid.model.tabulation import combine_table
+from unbraid.numerics.cache import CachedTable
 from unbraid.numerics.linalg import Array, IntArray, khatri_rao, unit_columns
 from unbraid.varpro import implicit
 from unbraid.varpro.gram import Derivatives
@@ -36,7 +36,9 @@ class RidgeTerms:
         self.X = (self.V.T @ objective.U.T).T
         self.layout = basis.layout(self.X) if layout is None else layout
         self.orders = self.layout.orders
-        self._tables = Cached(partial(basis.tabulate, self.X, self.layout), objective.data.cache)
+        self._tables = CachedTable(
+            partial(basis.tabulate, self.X, self.layout), objective.data.cache
+        )
         self.pairs = khatri_rao(self.W, self.V)
 
     @property
@@ -62,7 +64,7 @@ class RidgeTerms:
         return G, H, H[:0] if self.objective.data.J is None else tables.mixed(2, self.C)
 
     def _signal_of(self, C: Array) -> Signal:
-        return self.signal(mix(self.table, C), mix(self.slopes, C))
+        return self.signal(combine_table(self.table, C), combine_table(self.slopes, C))
 
     def signal(self, G: Array, H: Array, branches: np.ndarray | slice = _ALL) -> Signal:
         """Return the values and Jacobians of these branches, from their values G and slopes H."""
@@ -117,13 +119,13 @@ class RidgeTerms:
             return self.adjoint(metric.weigh(self.linear_change(step)))
         dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
-        values = (H * dX + mix(self.table, dC)) @ self.W.T + G @ dW.T
+        values = (H * dX + combine_table(self.table, dC)) @ self.W.T + G @ dW.T
         values -= np.average(values, axis=0, weights=metric.factors.points[0])
         values *= metric.factors.entries[:, 0]
         if metric.factors.points[0] is not None:
             values *= metric.factors.points[0][:, None]
         objective.budget.spend(work * dX.size)
-        jacobians = self._jacobian_products(H2 * dX + mix(self.slopes, dC), dV, dW)
+        jacobians = self._jacobian_products(H2 * dX + combine_table(self.slopes, dC), dV, dW)
         return self._assemble_adjoint(values, jacobians)
 
     @cached_property
@@ -138,8 +140,8 @@ class RidgeTerms:
         dV, dC, dW = self.split(step)
         G, H, H2 = self.branch_values
         dX = self.objective.U @ dV
-        dH = H2 * dX[: len(H2)] + mix(self.slopes, dC)
-        along = self.signal(H * dX + mix(self.table, dC), dH)
+        dH = H2 * dX[: len(H2)] + combine_table(self.slopes, dC)
+        along = self.signal(H * dX + combine_table(self.table, dC), dH)
         pair_changes = khatri_rao(dW, self.V) + khatri_rao(self.W, dV)
         change = Signal(
             along.values + G @ dW.T,

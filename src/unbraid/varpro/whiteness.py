@@ -6,7 +6,7 @@ branch that is missing or wrong shows as a singular value of the residual, above
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, eigenvalues_exceed, nonzero, rms
+from unbraid.numerics.linalg import Array, eigenvalues_exceed, rms, safe_divisor
 from unbraid.varpro import moves
 from unbraid.varpro.fit import Fit
 
@@ -25,8 +25,8 @@ def leaves_only_noise(fit: Fit) -> bool:
     if data.seen is not None or not 0 < _SIZE_PER_BRANCH * fit.rank <= min(residual.shape):
         return False
     # Noise may be larger in some entries and at some points.
-    levelled = residual / nonzero(rms(residual))
-    levelled /= nonzero(rms(levelled.T))[:, None]
+    levelled = residual / safe_divisor(rms(residual))
+    levelled /= safe_divisor(rms(levelled.T))[:, None]
     if not _is_norm_below(levelled, _EDGE_MARGIN * np.sqrt(levelled.shape).sum() ** 2):
         return False
     # Levelling also hides a branch in a single entry, so compare with the weakest branch too.

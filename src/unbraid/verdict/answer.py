@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, joined, shares
+from unbraid.functions.samples import Samples, join_samples, normalised_weights
 from unbraid.functions.scales import exponentials
 from unbraid.functions.text import symbols
 from unbraid.importance import sobol
 from unbraid.importance.box import Box
-from unbraid.importance.effects import Effects, descending, permutation_importance
-from unbraid.importance.swaps import columns_in
+from unbraid.importance.effects import Effects, descending_order, permutation_importance
+from unbraid.importance.swaps import inputs_by_column
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_norms
-from unbraid.problem.baseline import left_out_error
+from unbraid.problem.baseline import regression_error
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.figures import amount_text, percent_text
 
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
     @property
     def worst_first(self) -> list[int]:
         """Return the indices of the outputs, in falling order of this model's error."""
-        return descending(next(iter(self.by_model.values())))
+        return descending_order(next(iter(self.by_model.values())))
 
     def cells(self, output: int) -> list[str]:
         """Return each model's error in one output, absolute and relative, as in `4.2 (25%)`."""
@@ -54,7 +54,7 @@ class Influence(NamedTuple):
     shares: Array
 
 
-def errors_of(facts: Facts) -> Errors:
+def static_errors(facts: Facts) -> Errors:
     """Return the model's errors, and the cross-validated errors of a linear fit if there is one."""
     found, spread = {"this model": facts.error}, facts.provenance.spread
     where, rival = "at new points", "linear fit"
@@ -65,21 +65,21 @@ def errors_of(facts: Facts) -> Errors:
         where = samples.grouping.where if samples.grouping else where
         into, out = facts.model.log_masks
         U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
-        if np.isfinite(linear := left_out_error(U, Y, Y, samples)).any():
+        if np.isfinite(linear := regression_error(U, Y, Y, samples)).any():
             found[rival] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
         if spread is None:
-            weights = shares(samples)
+            weights = normalised_weights(samples)
             spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
     return Errors(f"RMS error to expect {where}", facts.model.outputs, found, spread)
 
 
-def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | None:
+def static_influence(model: Decoupled, facts: Facts | None = None) -> Influence | None:
     """Return each input's total Sobol index, or None if the inputs cannot be ranked.
 
     For a table the indices are permutation importances over its samples. Otherwise they are taken
     on the model's box.
     """
-    columns, points = columns_in(model), None if facts is None else _table_points(facts)
+    columns, points = inputs_by_column(model), None if facts is None else _table_points(facts)
     if len(columns) < 2 or (points is None and model.bounds is None):
         return None
     with np.errstate(all="ignore"):
@@ -98,7 +98,7 @@ def influence_of(model: Decoupled, facts: Facts | None = None) -> Influence | No
     return Influence(heading, model.outputs, tuple(columns), own)
 
 
-def effects_of(facts: Facts) -> Effects:
+def static_effects(facts: Facts) -> Effects:
     """Return the effects of the model's terms, over a table's samples or else on the box."""
     return Effects(facts.model, _table_points(facts))
 
@@ -113,7 +113,7 @@ def residual_sentences(facts: Facts) -> list[str]:
             exponentials(Y, model.log_masks[1])
             for Y in (model.unscaled.values_at(samples.points), samples.values)
         )
-        present = np.broadcast_to(shares(samples), fitted.shape)[:, worst] > 0
+        present = np.broadcast_to(normalised_weights(samples), fitted.shape)[:, worst] > 0
         half, most = np.quantile(np.abs(fitted - measured)[present, worst], [0.5, 0.95])
     return [
         f"Fitted against measured {symbols(model.outputs)[worst]}: half of the fitted samples are "
@@ -124,7 +124,7 @@ def residual_sentences(facts: Facts) -> list[str]:
 def _all_samples(facts: Facts) -> Samples | None:
     """Return the fitted and the held-out samples as one table, if the result has kept them."""
     parts = facts.provenance.samples
-    return joined(*parts) if len(parts) > 1 else next(iter(parts), None)
+    return join_samples(*parts) if len(parts) > 1 else next(iter(parts), None)
 
 
 def _table_points(facts: Facts) -> Array | None:

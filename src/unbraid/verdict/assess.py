@@ -120,7 +120,7 @@ def assess(
         estimate = saw_every_row
     error = measured = estimate.error
     if not problem.whole_box and (saw_every_row or at_least_own_error):
-        own = validation.own_error(model, problem)
+        own = validation.error_at_all_rows(model, problem)
         error = measured = np.maximum(error, own)
         if estimate.predictor is not None:
             tails = tail_error(estimate.predictor, problem)

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.model.basis import PolynomialBasis
-from unbraid.model.model import Model, has_splines
-from unbraid.numerics.linalg import Array, average, khatri_rao, nonzero, rms
+from unbraid.model.model import Model, has_nonpolynomial_branches
+from unbraid.numerics.linalg import Array, column_means, khatri_rao, rms, safe_divisor
 from unbraid.numerics.threads import threads_for
-from unbraid.problem.scaling import scale
+from unbraid.problem.scaling import fit_scaling
 from unbraid.search.budget import Budget
-from unbraid.tensor.kruskal import kruskal_rank_range, proved_unique
+from unbraid.tensor.kruskal import is_provably_unique, kruskal_rank_range
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.identifiability import NullSpace, free_coefficients, null_space
 from unbraid.varpro.objective import Objective
@@ -39,12 +39,12 @@ class Diagnosis:
         self.model, self.error = model, error
         self.linear = model.linear is not None
         self.degree = max(branch.degree for branch in model.branches)
-        self.degree = _SPLINE_DEGREE if has_splines(model) else self.degree
+        self.degree = _SPLINE_DEGREE if has_nonpolynomial_branches(model) else self.degree
         samples = Samples(points, model(points), model.jacobian(points))
         with threads_for(samples.values.size * len(model.inputs)):
-            self.data, scaling = scale(samples, self.linear)
+            self.data, scaling = fit_scaling(samples, self.linear)
         self.V = scaling.directions.T @ model.V
-        self.W = scaling.output_map.T @ (model.W / nonzero(scaling.output_scale)[:, None])
+        self.W = scaling.output_map.T @ (model.W / safe_divisor(scaling.output_scale)[:, None])
         self.points = points
 
     @cached_property
@@ -104,11 +104,11 @@ class Diagnosis:
         """Return "Jacobians" or "Hessians" if their tensor has a unique CP decomposition."""
         V, W = self.V, self.W
         with threads_for(len(self.points) * self.model.rank):
-            if proved_unique(V, W, self._derivatives(1)):
+            if is_provably_unique(V, W, self._derivatives(1)):
                 return "Jacobians"
             H = np.linalg.qr(self._derivatives(2))[1]
             forms = (V, V, khatri_rao(H, W)), (V, khatri_rao(W, V), H)
-            return "Hessians" if any(proved_unique(*factors) for factors in forms) else None
+            return "Hessians" if any(is_provably_unique(*factors) for factors in forms) else None
 
     @cached_property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
@@ -119,7 +119,7 @@ class Diagnosis:
     def _derivatives(self, order: int) -> Array:
         """Return the branches' derivatives (N, r), less any mean slope that a linear term takes."""
         H = self.model.branch_values(self.points, order)
-        return H - average(H) if self.linear and order == 1 else H
+        return H - column_means(H) if self.linear and order == 1 else H
 
     @cached_property
     def _null_space(self) -> NullSpace | None:
@@ -141,7 +141,7 @@ def _in_moderate_units(model: Model, points: Array) -> tuple[Model, Array]:
 
     values = model.branch_values(points, 0)
     inputs, arguments, branches = unit(points), unit(points @ model.V), unit(values)
-    outputs = unit(revised(model, offset=0 * model.offset).values_at(points))[:, None]
+    outputs = unit(replace_fields(model, offset=0 * model.offset).values_at(points))[:, None]
     scaled = zip(model.branches, arguments.tolist(), branches.tolist(), strict=True)
     moderate = Model(
         model.V * inputs[:, None] / arguments,

@@ -4,9 +4,9 @@ import numpy as np
 
 from unbraid.functions.samples import has_gaps, value_moments
 from unbraid.model.base import Decoupled
-from unbraid.model.model import has_splines
-from unbraid.numerics.linalg import Array, column_norms, nonzero, sums, unfold
-from unbraid.problem.coverage import blind_spot, nearly_dependent, two_levels
+from unbraid.model.model import has_nonpolynomial_branches
+from unbraid.numerics.linalg import Array, column_norms, column_sums, safe_divisor, unfold
+from unbraid.problem.coverage import blind_spot, collinear_inputs, two_level_inputs
 from unbraid.problem.definition import Problem
 from unbraid.problem.validation import LOOSEST_EXACT, exact_tolerance
 from unbraid.verdict.notes import Note, static, status
@@ -36,7 +36,7 @@ def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
     """Return whether the model's Jacobians equal the held-out ones, if any, up to rounding."""
     if problem.held_out.jacobians is None or not model.inputs:
         return True
-    steps, norms, entries = nonzero(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
+    steps, norms, entries = safe_divisor(problem.input_spread), np.zeros(2 * len(model.outputs)), 0
     with np.errstate(all="ignore"):
         for part in problem.parts(held=problem.bulk is None, jacobians=True):
             implied, given = model.jacobians_at(part.points), part.jacobians
@@ -55,14 +55,18 @@ def _coverage_doubts(
 ) -> list[Note]:
     """Return notes on gaps that the fitted and the held-out points share, such as a grid's."""
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
-    suspected = 1 if has_splines(model) else max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
+    suspected = (
+        1
+        if has_nonpolynomial_branches(model)
+        else max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
+    )
     if cause := blind_spot(problem, degree or suspected):
         return [status.BlindSpot(cause)]
     doubts: list[Note] = []
     if error.max() > LOOSEST_EXACT:
-        if names := two_levels(problem):
+        if names := two_level_inputs(problem):
             doubts.append(status.TwoLevels(tuple(names)))
-        if names := nearly_dependent(problem):
+        if names := collinear_inputs(problem):
             doubts.append(status.CollinearInputs(tuple(names)))
     return doubts
 
@@ -72,7 +76,7 @@ def _dominant_samples(model: Decoupled, problem: Problem) -> list[Note]:
     held, Y = problem.held_out, problem.fitted.values
     least, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2
     # A quick test that saves sorting: of two samples this far apart, one is far from the median.
-    apart = sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * least).astype(float))
+    apart = column_sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * least).astype(float))
     if min(apart.tolist()) > len(Y) / 4 + 1:
         return []
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")

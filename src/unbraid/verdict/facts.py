@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks, monomials
-from unbraid.functions.checks import read_only
-from unbraid.functions.frozen import revised
-from unbraid.functions.scales import exponentials, logarithms, stretches
+from unbraid.functions.checks import make_read_only
+from unbraid.functions.frozen import replace_fields
+from unbraid.functions.scales import chain_rule_factors, exponentials, logarithms
 from unbraid.model.base import Decoupled
-from unbraid.model.model import Model, has_splines
-from unbraid.numerics.linalg import Array, IntArray, rms, variation
+from unbraid.model.model import Model, has_nonpolynomial_branches
+from unbraid.numerics.linalg import Array, IntArray, column_std, rms
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.problem.validation import LOOSEST_EXACT
@@ -92,7 +92,7 @@ class Facts(Outcome):
         """
         model = self.model
         own = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
-        return own * stretches(model.values_at(U), model.log_masks[1])
+        return own * chain_rule_factors(model.values_at(U), model.log_masks[1])
 
     @cached_property
     def sampling_check(self) -> Check:
@@ -111,7 +111,7 @@ class Facts(Outcome):
         misses = [
             rms(p.values + self.provenance.constant - model.values_at(p.points)) for p in parts
         ]
-        stated = self.error * variation(parts[0].values) * ~self.model.log_masks[1]
+        stated = self.error * column_std(parts[0].values) * ~self.model.log_masks[1]
         return Predictor.at(model, U, np.max([*misses, stated], axis=0) ** 2)
 
     @property
@@ -144,7 +144,7 @@ class Facts(Outcome):
         """
         if self.diagnosis is None:
             return np.full(self.model.rank, np.nan)
-        return read_only(self.diagnosis.condition)
+        return make_read_only(self.diagnosis.condition)
 
     @property
     def kruskal_ranks(self) -> dict[str, tuple[int, int]]:
@@ -176,7 +176,9 @@ def evidence_of(problem: Problem, assessment: Assessment) -> Evidence:
     if problem.whole_box and assessment.error.max() > LOOSEST_EXACT:
         spread = problem.measuring_points[2]
     return Evidence(
-        samples=tuple(revised(part, jacobians=None) for part in (problem.fitted, problem.held_out)),
+        samples=tuple(
+            replace_fields(part, jacobians=None) for part in (problem.fitted, problem.held_out)
+        ),
         constant=problem.constant,
         spread=spread,
         check=assessment.check,
@@ -187,7 +189,7 @@ def coupled_size(problem: Problem, model: Decoupled) -> int | None:
     """Count a polynomial's nonzero coefficients, or for samples all up to the model's degree."""
     if problem.polynomial is not None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
-    if has_splines(model):
+    if has_nonpolynomial_branches(model):
         return None
     degree = max(model.highest_degree, int(model.linear is not None))
     varying = int(np.count_nonzero(problem.input_spread))

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
-from unbraid.importance.effects import descending
-from unbraid.importance.equations import ranked
-from unbraid.model.equations import joined
+from unbraid.importance.effects import descending_order
+from unbraid.importance.equations import equations_by_effect
+from unbraid.model.equations import join_sections
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
@@ -22,20 +22,23 @@ _CELL = "text-align:right;padding:0.15em 0.6em"
 def result_html(facts: Facts) -> str:
     """Return the result as HTML, in the order of the printed summary."""
     model, exact, lead = facts.model, facts.provenance.rational, ""
-    errors, last = answer.errors_of(facts), tables(facts)
+    errors, last = answer.static_errors(facts), diagnostic_tables(facts)
     if facts.error.max() <= LOOSEST_EXACT:
         sections, last = model.equation_sections(6, exact), [error_table(errors), *last]
     else:
-        found = ranked(answer.effects_of(facts), 6).sections
+        found = equations_by_effect(answer.static_effects(facts), 6).sections
         sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
         lead = f"<p>{errors.heading} (in percent of the standard deviation):</p>"
         lead += _side_by_side([error_table(errors)])
-        if (influence := answer.influence_of(model, facts)) is not None:
+        if (influence := answer.static_influence(model, facts)) is not None:
             lead += f"<p>{influence.heading}:</p>{_side_by_side([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
-    said = [*sentences.on_the_error(facts), *sentences.verdict_lines(facts, facts.notes)]
+    said = [
+        *sentences.error_interval_sentences(facts),
+        *sentences.verdict_lines(facts, facts.notes),
+    ]
     verdict = "".join(f"<li>{escape(line)}</li>" for line in said)
-    equations = escape(joined(sections, headings=True))
+    equations = escape(join_sections(sections, headings=True))
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>{headline}</strong></p>{lead}"
@@ -60,12 +63,12 @@ def influence_table(influence: Influence) -> str:
     outputs, shares = influence.outputs, influence.shares
     if len(outputs) > MOST_NAMED:
         outputs, shares = (f"mean of {len(outputs)} outputs",), shares.mean(axis=0, keepdims=True)
-    order, longest = descending(shares.max(axis=0)), max(shares.max(), 1)
+    order, longest = descending_order(shares.max(axis=0)), max(shares.max(), 1)
     bars = ([_ShareCell(share, share / longest) for share in row[order]] for row in shares)
     return html_table(["input", *outputs], [influence.columns[k] for k in order], *bars)
 
 
-def tables(facts: Facts) -> list[str]:
+def diagnostic_tables(facts: Facts) -> list[str]:
     """Return HTML tables of the inputs' ranges, the branches or blocks, and the ranks tried."""
     model: Any = facts.model
     found = [html_table(["input", "range"], model.inputs, map(interval_text, *facts.bounds))]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from unbraid.errors import JacobianWarning, ToleranceWarning
 from unbraid.functions.categories import Categories
-from unbraid.functions.frozen import Frozen, revised
+from unbraid.functions.frozen import Frozen, replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.model import scaled
 from unbraid.model.parts import Rational
@@ -108,7 +108,7 @@ def with_notes(result: R, *notes: Note | str) -> R:
     """Return the result with these notes after its own."""
     if not notes:
         return result
-    return revised(result, typed_notes=(*result.typed_notes, *map(as_note, notes)))
+    return replace_fields(result, typed_notes=(*result.typed_notes, *map(as_note, notes)))
 
 
 def split_notes(result: Outcome) -> tuple[list[str], list[str]]:
@@ -124,19 +124,21 @@ def with_categories(result: R, categories: Categories) -> R:
     """Return the result with these categories in its model and in those of its trials."""
     if not categories:
         return result
-    trials = (revised(t, model=scaled.with_categories(t.model, categories)) for t in result.trials)
-    return revised(
+    trials = (
+        replace_fields(t, model=scaled.with_categories(t.model, categories)) for t in result.trials
+    )
+    return replace_fields(
         result, model=scaled.with_categories(result.model, categories), trials=tuple(trials)
     )
 
 
 def with_jacobian_warning(result: R, note: Note) -> R:
-    """Return the result with a note on its Jacobians, which `delivered` issues as a warning."""
+    """Return the result with a note on its Jacobians, which is later issued as a warning too."""
     evidence = replace(result.provenance, warning=str(note))
-    return revised(with_notes(result, note), provenance=evidence)
+    return replace_fields(with_notes(result, note), provenance=evidence)
 
 
-def delivered(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
+def warn_and_mark_stop(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
     """Issue the result's warnings and return it, with the status "stopped" if there is a `stop`."""
     if result.provenance.warning:
         warnings.warn(result.provenance.warning, JacobianWarning, stacklevel=stacklevel)
@@ -145,7 +147,7 @@ def delivered(result: R, stop: Stop | None, stacklevel: int = 3) -> R:
             if note.explains is Status.MISSED:
                 warnings.warn(str(note), ToleranceWarning, stacklevel=stacklevel)
         return result
-    return revised(
+    return replace_fields(
         result,
         status=Status.STOPPED,
         typed_notes=(EndedEarly(stop), *result.typed_notes),

@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 
 from unbraid.model.base import Decoupled
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, rms
+from unbraid.numerics.linalg import Array, mean_and_std, rms, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.scaling import Scaling
 from unbraid.varpro.bayes.predictive import Linearised
@@ -54,8 +54,8 @@ class Predictor:
         `variances` are the model's own at those points. The intervals widen further if the RMS
         error `held_out` (n,) exceeds that of the residuals.
         """
-        scores = np.abs(residuals) / nonzero(np.sqrt(self.noise + variances))
-        factor = np.maximum(held_out / nonzero(rms(residuals)), 1)
+        scores = np.abs(residuals) / safe_divisor(np.sqrt(self.noise + variances))
+        factor = np.maximum(held_out / safe_divisor(rms(residuals)), 1)
         return replace(self, scores=scores, factor=factor)
 
     def interval(self, U: Array, level: float) -> tuple[Array, Array]:
@@ -95,14 +95,14 @@ class Predictor:
             elif self.posterior is None:
                 # Every output helps to determine the branch, in proportion to its precision.
                 w, leverages = model.W[:, i] ** 2, self._branch_leverages(i, g, x)
-                total += np.outer(leverages, w / np.sum(w / nonzero(self.noise)))
+                total += np.outer(leverages, w / np.sum(w / safe_divisor(self.noise)))
         return total
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
         """Return the mean of the points, and the matrix that whitens them once centred."""
-        mean, spread = mean_and_variation(self.points)
-        scales = np.where(spread > 0, spread, nonzero(np.abs(mean)))
+        mean, spread = mean_and_std(self.points)
+        scales = np.where(spread > 0, spread, safe_divisor(np.abs(mean)))
         Z = (self.points - mean) / scales
         sizes, axes = np.linalg.eigh(Z.T @ Z / len(Z))
         # With few points, some directions are missed by chance alone.

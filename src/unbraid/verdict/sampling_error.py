@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, rms, safe_divisor
 
 LEVEL = 0.9
 
@@ -28,7 +28,7 @@ class Check(NamedTuple):
     @classmethod
     def from_residuals(cls, residuals: Array, points: int, folds: int = 1) -> "Check":
         """Return the check that allows for the kurtosis of some held-out residuals (K, n)."""
-        kurtosis = np.mean(np.nan_to_num(residuals / nonzero(rms(residuals))) ** 4, axis=0)
+        kurtosis = np.mean(np.nan_to_num(residuals / safe_divisor(rms(residuals))) ** 4, axis=0)
         return cls(points, np.maximum(2 * points / (np.maximum(kurtosis, 3) - 1), 1), folds)
 
     def around(self, error: Array) -> tuple[Array, Array]:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from unbraid.functions.text import plural, symbols
-from unbraid.importance.effects import Effects, descending
-from unbraid.importance.equations import Equation, ranked
+from unbraid.importance.effects import Effects, descending_order
+from unbraid.importance.equations import Equation, equations_by_effect
 from unbraid.model.base import Decoupled
-from unbraid.model.equations import joined
+from unbraid.model.equations import join_sections
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.problem.validation import LOOSEST_EXACT
@@ -41,7 +41,7 @@ _NO_BREAK = "\0"
 
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
     """Return the summary of a static result. Unless `full`, long parts are cut."""
-    model, exact, effects = facts.model, facts.provenance.rational, answer.effects_of(facts)
+    model, exact, effects = facts.model, facts.provenance.rational, answer.static_effects(facts)
     headline, figures = (
         sentences.headline(facts.status, model),
         _range_and_condition_lines(facts, full),
@@ -54,9 +54,12 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
     lead = [
         wrap_lines([headline, *reason]),
         "\n".join(
-            [error_table(answer.errors_of(facts), full), wrap_lines(sentences.on_the_error(facts))]
+            [
+                error_table(answer.static_errors(facts), full),
+                wrap_lines(sentences.error_interval_sentences(facts)),
+            ]
         ).rstrip(),
-        inputs_that_matter(answer.influence_of(model, facts), full),
+        inputs_that_matter(answer.static_influence(model, facts), full),
         wrap_lines(answer.residual_sentences(facts)),
     ]
     lines = [*_effect_lines(effects, full), *figures, *sentences.verdict_lines(facts, other_notes)]
@@ -76,7 +79,7 @@ def exact_layout(
     if cut := not full and _is_too_long(model, exact):
         equations = _equations_by_effect(effects, exact, digits, cut)
     else:
-        equations = joined(model.equation_sections(digits, exact), headings=True)
+        equations = join_sections(model.equation_sections(digits, exact), headings=True)
     return _paragraphs(
         [
             equations,
@@ -153,9 +156,9 @@ def _equations_by_effect(
     """Return the equations with their terms in order of effect, shortened if `cut`."""
     sections = {
         heading: _shorten(lines) if cut else [line.text for line in lines]
-        for heading, lines in ranked(effects, digits, exact).sections.items()
+        for heading, lines in equations_by_effect(effects, digits, exact).sections.items()
     }
-    return joined(sections, headings=True)
+    return join_sections(sections, headings=True)
 
 
 def _shorten(lines: list[Equation]) -> list[str]:
@@ -170,14 +173,14 @@ def _labelled_list(label: str, items: list[str], full: bool, sizes: Array | None
     rest = ""
     if not full and len(items) > MOST_NAMED:
         rest = f", and {len(items) - MOST_NAMED + 2} {'more' if sizes is None else 'no larger'}"
-        items = items if sizes is None else [items[index] for index in descending(sizes)]
+        items = items if sizes is None else [items[index] for index in descending_order(sizes)]
         items = items[: MOST_NAMED - 2]
     return f"{label}: {', '.join(item.replace(' ', _NO_BREAK) for item in items)}{rest}"
 
 
 def _share_list(label: str, names: Sequence[str], shares: Array, full: bool) -> str:
     """Return a labelled list of names with their shares, largest first."""
-    order = descending(shares)
+    order = descending_order(shares)
     items = [f"{names[k]} {sentences.share_text(shares[k])}" for k in order]
     return _labelled_list(label, items, full, shares[order])
 

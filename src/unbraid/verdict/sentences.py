@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from unbraid.functions.categories import described
-from unbraid.functions.text import counted, symbols
+from unbraid.functions.categories import describe_categories
+from unbraid.functions.text import format_count, symbols
 from unbraid.model.base import Decoupled
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
@@ -16,13 +16,13 @@ from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
 
 def headline(status: Status, model: Decoupled) -> str:
     """Return the first line of a summary, with the status and the size of the model."""
-    parameters = counted(model.n_parameters, "parameter")
+    parameters = format_count(model.n_parameters, "parameter")
     return f"Status: {status}, with {model.size_in_words} and {parameters}"
 
 
 def verdict_lines(facts: Facts, notes: Iterable[str]) -> list[str]:
     """Return the diagnostics, the levels of any categorical inputs, and then `notes`."""
-    return [*diagnostics(facts), *described(facts.model.categories), *notes]
+    return [*diagnostics(facts), *describe_categories(facts.model.categories), *notes]
 
 
 def diagnostics(facts: Facts) -> list[str]:
@@ -38,12 +38,12 @@ def diagnostics(facts: Facts) -> list[str]:
     return [*filter(None, lines)]
 
 
-def in_doubt(facts: Facts) -> bool:
+def are_factors_in_doubt(facts: Facts) -> bool:
     """Return whether the diagnostics warn that other factors would do as well."""
     return facts.uniqueness is Uniqueness.NOT_UNIQUE or bool(_condition_sentence(facts))
 
 
-def on_the_error(facts: Facts) -> list[str]:
+def error_interval_sentences(facts: Facts) -> list[str]:
     """Return a sentence on the worst output's confidence interval, for inexact fits to samples."""
     if not facts.provenance.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
@@ -53,7 +53,7 @@ def on_the_error(facts: Facts) -> list[str]:
     low, high = (percent_text(end[worst]) for end in facts.error_interval)
     how = f"in {check.folds} folds of a cross-validation" if check.folds > 1 else "held out"
     which = f" of {symbols(facts.model.outputs)[worst]}" if len(facts.error) > 1 else ""
-    held = counted(check.points, "point")
+    held = format_count(check.points, "point")
     if (samples := facts.provenance.samples) and (grouping := samples[0].grouping):
         held = f"{check.points} {grouping.groups}"
     return [
@@ -93,7 +93,7 @@ def _saving_sentence(facts: Facts) -> str:
 def _lower_bound_sentence(facts: Facts) -> str:
     """Return a sentence on the lower bound on the rank. A model below it has a note instead."""
     rank, bound = facts.model.rank, facts.lower_bound
-    least = f"at least {counted(bound, 'branch')}"
+    least = f"at least {format_count(bound, 'branch')}"
     if rank < bound or bound == 0:
         return ""
     if facts.status is Status.EXACT and rank == bound:
@@ -120,8 +120,8 @@ def _uniqueness_sentence(facts: Facts) -> str:
         names = _branch_list(facts, freedom.branches)
         verb = "is" if freedom.directions == 1 else "are"
         text = (
-            f"The factors are not unique: {counted(freedom.directions, 'direction')} {verb} free, "
-            f"in {names}. Other choices there give the same function."
+            f"The factors are not unique: {format_count(freedom.directions, 'direction')} {verb} "
+            f"free, in {names}. Other choices there give the same function."
         )
     elif diagnosis.directions_proved:
         what = "factors" if found is Uniqueness.UNIQUE else "directions V and W"
@@ -132,7 +132,7 @@ def _uniqueness_sentence(facts: Facts) -> str:
         powers = ", ".join(map(str, freedom.powers))
         text += (
             f" The branches' coefficients of degree {powers} are free in "
-            f"{counted(freedom.coefficients, 'way')}, so read nothing into those."
+            f"{format_count(freedom.coefficients, 'way')}, so read nothing into those."
         )
     return text
 

@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Generic, Protocol, TypeVar
 
 from unbraid.functions.frozen import Frozen
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 
@@ -125,4 +125,4 @@ class Trial(Attempt[Model]):
 
 def outline(status: Status, rank: int, error: Array, noun: str = "branch") -> str:
     """Return the status, the rank and the worst error in a few words, for a repr."""
-    return f"{status}, {counted(rank, noun)}, error {error.max():.1e}"
+    return f"{status}, {format_count(rank, noun)}, error {error.max():.1e}"

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import Frozen
-from unbraid.functions.text import counted
-from unbraid.model.basis import Basis, Layout, on_span
+from unbraid.functions.text import format_count
+from unbraid.model.basis import Basis, Layout, tabulate_one_branch
 from unbraid.model.canonical import pivots
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
+from unbraid.numerics.linalg import Array, safe_divisor, symmetric_eigenpairs, unit_columns
 from unbraid.problem.scaling import Scaling
-from unbraid.varpro.bayes.posterior import Posterior, firmness
+from unbraid.varpro.bayes.posterior import Posterior, unit_length_penalty
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric, Signal
 from unbraid.varpro.residuals import Residuals, leverages
@@ -136,7 +136,7 @@ class Uncertainty(Frozen):
         return self.V.tobytes(), self.W.tobytes(), self._model
 
     def __repr__(self) -> str:
-        return f"<Uncertainty: {counted(len(self._terms), 'branch')}>"
+        return f"<Uncertainty: {format_count(len(self._terms), 'branch')}>"
 
 
 def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
@@ -163,9 +163,9 @@ def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
     np.einsum("ii->i", gram)[:] += prior.ravel()
     np.einsum("ii->i", scatter)[:] += metric.variance * prior.ravel()
     own = np.einsum("ikil->ikl", gram.reshape(shape))
-    own += firmness(own, fit.V, fit.W)
+    own += unit_length_penalty(own, fit.V, fit.W)
     at = np.flatnonzero(kept)
-    scales = nonzero(np.sqrt(np.abs(gram.diagonal()[at])))
+    scales = safe_divisor(np.sqrt(np.abs(gram.diagonal()[at])))
     values, own_vectors = symmetric_eigenpairs(gram[np.ix_(at, at)] / np.outer(scales, scales))
     held, vectors = values > _NULL, np.zeros((len(gram), len(at)))
     vectors[at] = own_vectors / scales[:, None]
@@ -184,7 +184,7 @@ def _leverage_corrected_residual(fit: Fit) -> Signal:
     """Return the residual, enlarged by its leverages to the size of the noise."""
     if not isinstance(fit.objective.metric, EntryMetric):
         return fit.residual
-    counts = nonzero(Residuals(fit).counts)
+    counts = safe_divisor(Residuals(fit).counts)
     factors = np.sqrt(counts / np.maximum(counts - leverages(fit), 1))
     values, jacobians = fit.residual.values, fit.residual.jacobians
     return Signal(values * factors[:, 0], jacobians * factors[:, 1:].ravel())
@@ -193,7 +193,9 @@ def _leverage_corrected_residual(fit: Fit) -> Signal:
 def _indices_in_fit(fit: Fit, model: Model, scaling: Scaling) -> list[int | None]:
     """Return the index in the fit of each of the model's branches, or None if it has no match."""
     V = unit_columns(scaling.directions.T @ model.V)
-    W = unit_columns(scaling.output_inverse.T @ (model.W / nonzero(scaling.output_scale)[:, None]))
+    W = unit_columns(
+        scaling.output_inverse.T @ (model.W / safe_divisor(scaling.output_scale)[:, None])
+    )
     likeness = np.abs((V.T @ fit.V) * (W.T @ fit.W))
     return [int(np.argmax(row)) if row.max() > _SAME else None for row in likeness]
 
@@ -234,7 +236,7 @@ def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) ->
     """Return the gradients by the unknowns of g(x), less its value or tangent at the anchor."""
     x, c = np.r_[anchor, x], term.coefficients
     argument = np.outer(x, term.alpha) - term.shift
-    values, slopes, curvatures = on_span(term.basis, argument[:, 0], term.layout)
+    values, slopes, curvatures = tabulate_one_branch(term.basis, argument[:, 0], term.layout)
     place = slice(term.first, term.first + len(c))
     gradients = (slopes @ c)[:, None] * argument[:, 1:]
     gradients[:, place] += values

@@ -60,7 +60,7 @@ def runs_backwards(steps: Array) -> bool:
     return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
 
 
-def ticks(steps: Array, *, dated: bool) -> Ticks:
+def classify_steps(steps: Array, *, dated: bool) -> Ticks:
     """Classify the time steps of a rising clock, skipping NaN. With `dated`, they are seconds."""
     none = np.zeros(len(steps), bool)
     if not (steps > 0).any():

@@ -10,8 +10,8 @@ from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.output_error.records import Record, records_of
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.text import counted, listing
-from unbraid.numerics.linalg import Array, variation
+from unbraid.functions.text import format_count, format_list
+from unbraid.numerics.linalg import Array, column_std
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +32,12 @@ class Measured:
         if (longest := max(map(len, self.U))) < least:
             raise InputError(
                 f"{'the longest' if len(self.U) > 1 else 'the'} record has "
-                f"{counted(longest, 'sample')}, but a fit needs {least} in a row; "
+                f"{format_count(longest, 'sample')}, but a fit needs {least} in a row; "
                 "signals have a row for each sample"
             )
         kept = tuple(k for k, u in enumerate(self.U) if len(u) >= least)
         for name, spread in zip(
-            self.outputs, variation(np.vstack([self.Y[k] for k in kept])), strict=True
+            self.outputs, column_std(np.vstack([self.Y[k] for k in kept])), strict=True
         ):
             if not spread:
                 raise InputError(f"the output {name} never varies, so there is nothing to fit")
@@ -51,12 +51,12 @@ class Measured:
         if not (short := [str(k) for k, u in enumerate(self.U) if len(u) < least]):
             return []
         return [
-            f"Skipped {counted(len(short), 'record')} of fewer than {least} samples, too short "
-            f"for this model: number {listing(short)}, counting from 0."
+            f"Skipped {format_count(len(short), 'record')} of fewer than {least} samples, too "
+            f"short for this model: number {format_list(short)}, counting from 0."
         ]
 
 
-def measured(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measured:
+def prepare_data(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measured:
     """Check the user's signals and names, and cut the signals into unbroken records."""
     left = None if inputs is None else checks.name_list(inputs, "inputs")
     right = None if outputs is None else checks.name_list(outputs, "outputs")

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from unbraid.dynamics.data import clock, splitting
 from unbraid.errors import InputError
 from unbraid.functions import checks, frames, labels
-from unbraid.functions.text import counted
-from unbraid.numerics.linalg import Array, nonzero, rms, variation
+from unbraid.functions.text import format_count
+from unbraid.numerics.linalg import Array, column_std, rms, safe_divisor
 
 Signals = ArrayLike | Sequence[ArrayLike]
 Lags = int | Iterable[int] | Iterable[Iterable[int]]
@@ -94,8 +94,11 @@ def paired_records(
         if times is None and not any(gaps.any() for gaps in missing.values()):
             kept.append((left, right))
             continue
-        found = splitting.split(np.hstack([left, right]), missing, places, times)
-        kept += [(checks.read_only(left[at]), checks.read_only(right[at])) for at in found.records]
+        found = splitting.split_into_records(np.hstack([left, right]), missing, places, times)
+        kept += [
+            (checks.make_read_only(left[at]), checks.make_read_only(right[at]))
+            for at in found.records
+        ]
         notes += [where + note for note in (*found.notes, *(f"At {w}" for w in found.warnings))]
     if not kept:
         raise InputError("every sample has NaN in u or in y, so there is nothing to fit")
@@ -132,10 +135,10 @@ def list_records(several: Any) -> list[Any]:
     """Return the unchecked records of a signal that holds several, as a list."""
     if isinstance(several, list | tuple):
         return list(several)
-    return list(np.moveaxis(periods_joined(np.asanyarray(several)), 2, 0))
+    return list(np.moveaxis(join_periods(np.asanyarray(several)), 2, 0))
 
 
-def periods_joined(array: np.ndarray) -> np.ndarray:
+def join_periods(array: np.ndarray) -> np.ndarray:
     """Reshape (T, channels, realisations, periods) to (T * periods, channels, realisations)."""
     if array.ndim != 4:
         return array
@@ -151,7 +154,7 @@ def match_columns(given: Any, names: Sequence[str] | None, argument: str) -> Any
     if not names:
         return given
     defaults = [("u",), ("y",), *(checks.fresh_names(c, len(names), ()) for c in "uy")]
-    return labels.matched(given, names, argument, warn=tuple(names) not in defaults)
+    return labels.select_columns(given, names, argument, warn=tuple(names) not in defaults)
 
 
 def as_signal(given: Any, name: str, channels: int | None, *, gaps: bool = False) -> Array:
@@ -169,14 +172,14 @@ def as_signal(given: Any, name: str, channels: int | None, *, gaps: bool = False
     checks.require_shape(array, name, samples=None, channels=channels)
     if not len(array):
         raise InputError(f"{name} is empty")
-    checks.require_moderate(array, name)
+    checks.require_safe_magnitude(array, name)
     return array
 
 
 def require_paired(u: list[Array], y: list[Array]) -> None:
     """Raise unless u and y have equally many records, of equal lengths."""
     if len(u) != len(y):
-        raise InputError(f"u has {counted(len(u), 'record')}, but y has {len(y)}")
+        raise InputError(f"u has {format_count(len(u), 'record')}, but y has {len(y)}")
     for k, (inputs, outputs) in enumerate(zip(u, y, strict=True)):
         if len(inputs) != len(outputs):
             where = f"in record {k}, " if len(u) > 1 else ""
@@ -209,13 +212,13 @@ def parse_lags(given: Any, name: str, first: int, channels: int) -> tuple[tuple[
 
 def period_of(u: Array) -> int | None:
     """Return the period of the inputs in samples, or None unless u holds at least two periods."""
-    if not variation(u).any():
+    if not column_std(u).any():
         return None
-    z, T = (u - u.mean(axis=0)) / nonzero(variation(u)), len(u)
+    z, T = (u - u.mean(axis=0)) / safe_divisor(column_std(u)), len(u)
     spectrum = np.sum(np.abs(np.fft.rfft(z, 2 * T, axis=0)) ** 2, axis=1)
     shifts, energy = np.arange(1, T // 2 + 1), np.r_[0, np.cumsum(np.sum(z**2, axis=1))]
     both = energy[T - shifts] + energy[T] - energy[shifts]
-    change = 1 - 2 * np.fft.irfft(spectrum, 2 * T)[shifts] / nonzero(both)
+    change = 1 - 2 * np.fft.irfft(spectrum, 2 * T)[shifts] / safe_divisor(both)
     # A smooth input also matches itself at short shifts, so a mismatch must come first.
     near = np.flatnonzero((change < _REPEATS) & (np.maximum.accumulate(change) > 0.5))
     if not len(near):
@@ -232,7 +235,9 @@ def mean_period(u: Array, y: Array, period: int) -> tuple[Array, Array, int] | N
 
     def distances(A: Array) -> Array:
         """Return the relative RMS distance of each earlier period from the last."""
-        return np.max(rms((A[:-1] - A[-1]).swapaxes(0, 1)) / nonzero(variation(A[-1])), axis=1)
+        return np.max(
+            rms((A[:-1] - A[-1]).swapaxes(0, 1)) / safe_divisor(column_std(A[-1])), axis=1
+        )
 
     first = int(distances(Y)[0] > _TRANSIENT * distances(Y)[1:].max())
     if distances(U)[first:].max() > _SAME_INPUT or distances(Y)[first:].max() > _SAME_OUTPUT:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.data import clock
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import format_count, format_list
 from unbraid.numerics.linalg import Array
 
 # The most rows that a note lists for each cause.
@@ -38,10 +38,10 @@ class RowNumbering(NamedTuple):
     def __call__(self, rows: np.ndarray) -> str:
         """Return the rows as text in the user's numbering, such as "lines 3, 8"."""
         numbers = [str(self.number(int(row))) for row in np.sort(rows)]
-        return f"{self.unit}{'s' if len(rows) > 1 else ''} {listing(numbers, _LISTED)}"
+        return f"{self.unit}{'s' if len(rows) > 1 else ''} {format_list(numbers, _LISTED)}"
 
 
-def split(
+def split_into_records(
     signals: Array,
     missing: Mapping[str, np.ndarray],
     places: RowNumbering,
@@ -93,7 +93,7 @@ def split(
     if not absent.all():
         found.records.extend(np.split(rows[~absent], np.flatnonzero(starts[~absent])[1:]))
     if causes:
-        count = counted(len(found.records), "record")
+        count = format_count(len(found.records), "record")
         found.notes.append(f"Split into {count}: {'; '.join(causes)}.")
     return found
 
@@ -129,7 +129,7 @@ def _order_by_time(
         blocks = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
         rows = np.concatenate([block[::-1] for block in blocks])
         found.notes.append("The newest sample comes first, so the rows were taken in reverse.")
-    ticks, still = clock.ticks(steps(), dated=times.dated), steps() == 0
+    ticks, still = clock.classify_steps(steps(), dated=times.dated), steps() == 0
     later, earlier = signals[rows[1:][still]], signals[rows[:-1][still]]
     same = np.zeros(len(still), bool)
     same[still] = ((later == earlier) | (np.isnan(later) & np.isnan(earlier))).all(axis=1)
@@ -140,7 +140,7 @@ def _order_by_time(
             f"Left out {places(rows[1:][copies])}, where both the time and the signals repeat."
         )
         rows = rows[np.r_[True, ~copies]]
-        ticks = clock.ticks(steps(), dated=times.dated)
+        ticks = clock.classify_steps(steps(), dated=times.dated)
     found.notes.extend(filter(None, [ticks.remark]))
     for marked, doubt in (
         (ticks.uneven, "the time step changes, but a model takes it as constant."),

@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.dynamics.fitting.criterion import HeldOutError
-from unbraid.dynamics.fitting.recipe import GROWTH
+from unbraid.dynamics.fitting.recipe import GROWTH_SHARE
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.validation import EXACT, appraised, overall_errors
+from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR, measure_run_errors, overall_errors
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, DynamicTrial, Trace
 from unbraid.dynamics.start import WINDOW, StatePrior
 from unbraid.dynamics.systems import System
-from unbraid.functions.frozen import assembled, revised
-from unbraid.model.canonical import canonical
+from unbraid.functions.frozen import from_fields, replace_fields
+from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, chunks, extremes, nonzero, rms, variation
+from unbraid.numerics.linalg import Array, column_std, min_and_max, rms, row_chunks, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS, Request
 from unbraid.search.driver import State
 from unbraid.verdict.assess import Assessment
@@ -40,7 +40,7 @@ _LEAST_DISTINCT = 100
 _FORGOTTEN = 2
 
 
-def concluded(
+def build_dynamic_result(
     state: State[FreeRun],
     final: FreeRun,
     criterion: HeldOutError,
@@ -52,20 +52,22 @@ def concluded(
     best, task, trials = state.best, state.best.setting.task, []
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
-        error = criterion.expected(fit)
+        error = criterion.expected_errors(fit)
         found = _assess_run(fit, error, state).status
         trials.append(DynamicTrial(model=_system(fit, wrap), status=found, error=error))
     # No model does better on new records than on those that it was fitted to.
-    expected, overall = criterion.expected(best), overall_errors(final)
+    expected, overall = criterion.expected_errors(best), overall_errors(final)
     error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
-    setback = max(float(rms(overall) / nonzero(rms(expected))), 1) if best.error < np.inf else 1
+    setback = (
+        max(float(rms(overall) / safe_divisor(rms(expected))), 1) if best.error < np.inf else 1
+    )
     checked = _assess_run(final, error, state, request.tol)
     system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
     hazards = _hazards(final, system, criterion.appraisal(final).failures)
     measured, theirs = coupled is None or coupled.measured, None
     if coupled is not None and measured:
         theirs = _coupled_errors(task, coupled)
-    return assembled(
+    return from_fields(
         DynamicResult,
         model=system,
         status=checked.status,
@@ -83,7 +85,7 @@ def concluded(
     )
 
 
-def revisited(
+def result_for_changed_model(
     old: DynamicResult, before: FreeRun, fit: FreeRun, own_status: Status
 ) -> DynamicResult:
     """Return the result for `fit`, a changed form of the old model whose run is `before`.
@@ -93,21 +95,21 @@ def revisited(
     """
     system = old.model
     function = _with_range(fit, fit.model)
-    system = revised(system, function=function, start=system.start and fit.prior)
-    own, theirs = (appraised(run, folds=False) for run in (fit, before))
+    system = replace_fields(system, function=function, start=system.start and fit.prior)
+    own, theirs = (measure_run_errors(run, folds=False) for run in (fit, before))
     errors = (
         np.maximum(a.fitted, overall_errors(run)) for a, run in ((own, fit), (theirs, before))
     )
     now, then = errors
-    error = np.maximum(old.error * np.maximum(now / nonzero(then), 1), now)
-    error = now if now.max() <= EXACT else error
-    if own_status is Status.EXACT and own.held.max() > EXACT:
+    error = np.maximum(old.error * np.maximum(now / safe_divisor(then), 1), now)
+    error = now if now.max() <= EXACT_RUN_ERROR else error
+    if own_status is Status.EXACT and own.held.max() > EXACT_RUN_ERROR:
         # A model stays exact only if the stretches that it was not fitted to show it.
         error = np.maximum(error, own.held)
     notes = (note for note in old.typed_notes if not note.is_hazard)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(DynamicTrial(model=system, status=own_status, error=error))
-    return revised(
+    return replace_fields(
         old,
         model=system,
         error=error,
@@ -127,12 +129,12 @@ def _assess_run(
         degeneracy = dynamics.Diverges()
     elif state.criterion.degenerate(fit):
         degeneracy = Cancellation(fit.cancellation)
-    repeats = task.distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
+    repeats = task.n_distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
     return Assessment(
         error=error,
         measured=error,
         is_held_out=any(record.held.any() for record in state.best.setting.task.full),
-        exact_below=EXACT,
+        exact_below=EXACT_RUN_ERROR,
         find_doubts=lambda: [dynamics.RepetitiveInput()] if repeats else [],
         degeneracy=degeneracy,
         tol=tol,
@@ -146,19 +148,22 @@ def _hazards(fit: FreeRun, system: System, failures: tuple[float, ...]) -> Itera
     if failures:
         yield dynamics.DivergesOnLargerInputs(failures[-1])
     resting = float(np.abs(system.poles).max(initial=0))
-    radius, margin = max(fit.radius, resting), _FORGOTTEN / max(fit.task.longest, WINDOW)
+    radius, margin = (
+        max(fit.pole_radius, resting),
+        _FORGOTTEN / max(fit.task.longest_record, WINDOW),
+    )
     if radius > np.exp(-margin):
-        yield dynamics.SlowPole(radius, resting > fit.radius, bool(radius > np.exp(margin)))
+        yield dynamics.SlowPole(radius, resting > fit.pole_radius, bool(radius > np.exp(margin)))
 
 
 def _notes_on_search(state: State[FreeRun], error: Array, request: Request) -> Iterator[Note]:
     """Yield notes on a poor error, a rank below the one asked for, and work that ran out."""
-    rank, sufficient = state.best.rank, state.criterion.sufficient(state.best)
+    rank, sufficient = state.best.rank, state.criterion.is_sufficient(state.best)
     if _POOR < error.max() < np.inf:
         yield dynamics.PoorFreeRun()
     if request.rank and rank < request.rank and state.budget.stop is None:
         yield dynamics.RankBelowRequest(request.rank, rank, sufficient)
-    if state.budget.used > GROWTH and not sufficient:
+    if state.budget.used > GROWTH_SHARE and not sufficient:
         yield OutOfWork()
 
 
@@ -178,7 +183,7 @@ def _system(fit: FreeRun, wrap: Wrap) -> System:
 def _canonical_function(fit: FreeRun) -> Model:
     """Return the fit's function in canonical form, with the range that its run covered."""
     branches = tuple(g.in_shortest_form() for g in fit.model.branches)
-    return _with_range(fit, canonical(revised(fit.model, branches=branches)))
+    return _with_range(fit, canonical_form(replace_fields(fit.model, branches=branches)))
 
 
 def _with_range(fit: FreeRun, model: Model) -> Model:
@@ -187,13 +192,13 @@ def _with_range(fit: FreeRun, model: Model) -> Model:
     if (runs := fit.task.runs(model, fit.starts)) is None:
         return model
     ends = [
-        (extremes(points), extremes(points @ model.V))
+        (min_and_max(points), min_and_max(points @ model.V))
         for Z in runs
-        for rows in chunks(len(Z) - loop.memory, len(model.V))
+        for rows in row_chunks(len(Z) - loop.memory, len(model.V))
         for points in [loop.arguments(Z, np.arange(loop.memory, len(Z))[rows])]
     ]
-    bounds, spans = (np.array(extremes(np.vstack(side))) for side in zip(*ends, strict=True))
-    return revised(model, bounds=bounds, spans=spans)
+    bounds, spans = (np.array(min_and_max(np.vstack(side))) for side in zip(*ends, strict=True))
+    return replace_fields(model, bounds=bounds, spans=spans)
 
 
 def _run_arguments(fit: FreeRun, function: Model, system: System) -> Array | None:
@@ -230,6 +235,6 @@ def _trace(fit: FreeRun, measured: bool) -> Trace:
     simulated, inputs, shares = run(), range(loop.width, table.Z.shape[1]), None
     if len(inputs) > 1 and len(rows):
         with np.errstate(all="ignore"):
-            changes = np.column_stack([variation(run(k) - simulated) for k in inputs])
-            shares = np.minimum(changes / nonzero(variation(simulated))[:, None], 1) ** 2
+            changes = np.column_stack([column_std(run(k) - simulated) for k in inputs])
+            shares = np.minimum(changes / safe_divisor(column_std(simulated))[:, None], 1) ** 2
     return Trace(table.Z[rows, loop.observed], simulated, table.held[rows], measured, shares)

@@ -17,11 +17,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from unbraid.dynamics.fitting.validation import EXACT, RunErrors, appraised
+from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR, RunErrors, measure_run_errors
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.output_error.restarts import STRESSES
+from unbraid.dynamics.output_error.restarts import STRESS_FACTORS
 from unbraid.numerics.linalg import Array, rms
-from unbraid.search.criterion import HANDICAP, ROUNDINGS, Criterion, cancellation_limit
+from unbraid.search.criterion import (
+    DEGENERACY_PENALTY,
+    ROUNDING_MARGIN,
+    Criterion,
+    cancellation_limit,
+)
 
 # Residuals count as at least so many independent ones, however smooth they are.
 LEAST_INDEPENDENT = 100
@@ -39,37 +44,44 @@ class HeldOutError(Criterion[FreeRun]):
     def appraisal(self, fit: FreeRun) -> RunErrors:
         """Return the fit's errors on the fitted and the held-out samples, computed only once."""
         if fit not in self._known:
-            self._known[fit] = appraised(fit, folds=self.folds and not fit.setting.budget.stop)
+            self._known[fit] = measure_run_errors(
+                fit, folds=self.folds and not fit.setting.budget.stop
+            )
         return self._known[fit]
 
     def allowed(self, fit: FreeRun) -> bool:
         return super().allowed(fit) and fit.parameters <= self.largest
 
-    def sufficient(self, fit: FreeRun) -> bool:
+    def is_sufficient(self, fit: FreeRun) -> bool:
         """Return whether the expected error meets `tol` or is exact, and no branches cancel."""
-        limit = self.tol or EXACT
+        limit = self.tol or EXACT_RUN_ERROR
         # A prewhitened error may exceed the plain one, but not by far.
-        close = fit.error <= 1e3 * limit and self.expected(fit).max() <= limit
+        close = fit.error <= 1e3 * limit and self.expected_errors(fit).max() <= limit
         return bool(close) and not self.degenerate(fit)
 
     def diverges_on_larger_inputs(self, fit: FreeRun) -> bool:
         """Return whether the model diverges even on inputs that are only a little larger."""
-        return self.appraisal(fit).failures == STRESSES
+        return self.appraisal(fit).failures == STRESS_FACTORS
 
     def degenerate(self, fit: FreeRun) -> bool:
         """Return whether the branches are large and cancel each other."""
-        return fit.cancellation > cancellation_limit(fit.error, fit.cancellation, EXACT / ROUNDINGS)
+        return fit.cancellation > cancellation_limit(
+            fit.error, fit.cancellation, EXACT_RUN_ERROR / ROUNDING_MARGIN
+        )
 
     def error(self, fit: FreeRun) -> float:
         """Return the exponential of the score, times the handicap for any divergence."""
         found = self.appraisal(fit)
         if not found.errors.max() < 1e100:
             return math.inf
-        error = max(float(self.expected(fit).max() if self.tol else rms(found.errors)), EXACT)
+        error = max(
+            float(self.expected_errors(fit).max() if self.tol else rms(found.errors)),
+            EXACT_RUN_ERROR,
+        )
         penalty = min(_penalised_size(fit) * _bic_cost(self._effective_count(fit)), 100)
-        return error * math.exp(penalty) * HANDICAP ** len(found.failures)
+        return error * math.exp(penalty) * DEGENERACY_PENALTY ** len(found.failures)
 
-    def expected(self, fit: FreeRun) -> Array:
+    def expected_errors(self, fit: FreeRun) -> Array:
         """Return the relative error (p,) to expect on a new record.
 
         The best of many models owes some of its held-out error to luck. The allowance for that is
@@ -117,4 +129,4 @@ def _log_innovation(fit: FreeRun) -> float:
     """Return the log of the error after any prewhitening, by which all fits can be compared."""
     a = fit.task.correlation
     left = 0.0 if a is None else float(np.mean(np.log1p(-(a**2)))) / 2
-    return math.log(max(fit.error, EXACT)) + left
+    return math.log(max(fit.error, EXACT_RUN_ERROR)) + left

@@ -9,7 +9,7 @@ from unbraid.dynamics.fitting import screening
 from unbraid.dynamics.fitting.criterion import LEAST_INDEPENDENT, HeldOutError, advantage
 from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
-from unbraid.dynamics.fitting.validation import EXACT
+from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.moves import (
@@ -20,7 +20,7 @@ from unbraid.dynamics.output_error.moves import (
 )
 from unbraid.problem.definition import Request
 from unbraid.search.context import Context
-from unbraid.search.criterion import HANDICAP
+from unbraid.search.criterion import DEGENERACY_PENALTY
 from unbraid.search.descent import descend
 
 
@@ -75,7 +75,7 @@ class DynamicFamily:
         limits = TRIAL._replace(steps=2 * TRIAL.steps)
         yield (plain := self.descend(start, limits))
         smooth = plain.n_independent < LEAST_INDEPENDENT
-        if smooth and plain.prior is not None and plain.error > EXACT:
+        if smooth and plain.prior is not None and plain.error > EXACT_RUN_ERROR:
             trials = (self.descend(fit.prewhiten(), TRIAL) for fit in (start, plain))
             best = max(trials, key=lambda fit: advantage(fit, plain))
             yield self.descend(best.prewhiten(), limits)
@@ -169,7 +169,9 @@ class DynamicFamily:
                 for size in (4, 6)
                 if moves.misfit(fit, i, BranchShape(size)) < _POLYNOMIAL_MISFIT
             )
-            if (size := next(sizes, 0)) and moves.drop_branch(fit, i).error > HANDICAP * fit.error:
+            if (size := next(sizes, 0)) and moves.drop_branch(
+                fit, i
+            ).error > DEGENERACY_PENALTY * fit.error:
                 shapes[i] = BranchShape(size)
         if shapes:
             yield from self._try_starts(fit, [moves.reshape_branches(fit, shapes)])
@@ -181,7 +183,7 @@ class DynamicFamily:
         """Yield a fit with more coefficients in the branches that promise to gain most."""
         shapes = {i: shape_of(g).finer for i, g in enumerate(fit.model.branches)}
         finer = {i: shape for i, shape in shapes.items() if shape}
-        if self.request.degree or not finer or self.criterion.sufficient(fit):
+        if self.request.degree or not finer or self.criterion.is_sufficient(fit):
             return
         for widely in (False, True):
             all_finer = moves.reshape_branches(fit, finer, widely=widely)
@@ -192,7 +194,7 @@ class DynamicFamily:
 
     def _try_higher_order(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield a fit of a higher order, unless its held-out score shows that it overfits."""
-        if not self.criterion.sufficient(fit):
+        if not self.criterion.is_sufficient(fit):
             limit = (1 + TRIAL.progress) * self.criterion.loss(fit)
             found = self._try_starts(fit, self.structure.higher_orders(fit, self.context.rng))
             yield from (new for new in found if self.criterion.loss(new) <= limit)
@@ -205,7 +207,7 @@ class DynamicFamily:
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield fits of the same rank: weighted anew, or with a branch added and one dropped."""
-        if fit.rank and fit.error > EXACT:
+        if fit.rank and fit.error > EXACT_RUN_ERROR:
             if fit.is_prewhitened:
                 yield from map(self.descend, (fit.prewhiten(), fit.without_prewhitening()))
             for _ in range(_PERTURBATIONS):
@@ -216,7 +218,7 @@ class DynamicFamily:
         """Yield smaller fits: with a branch fewer, a simpler branch or a lower order."""
         if self.context.budget.exhausted:
             return
-        if fit.rank and (self.request.rank is None or self.criterion.sufficient(fit)):
+        if fit.rank and (self.request.rank is None or self.criterion.is_sufficient(fit)):
             yield self.descend(moves.drop_each_branch(fit)[0])
         shapes = {i: shape_of(g).coarser for i, g in enumerate(fit.model.branches)}
         if self.request.degree is None:
@@ -233,5 +235,5 @@ class DynamicFamily:
 
     def _is_allowed(self, fit: FreeRun, more: int = 0) -> bool:
         """Return whether the data and `max_parameters` allow the fit and `more` parameters."""
-        free = fit.free_parameters + more <= fit.task.distinct / _VALUES_PER_PARAMETER
+        free = fit.free_parameters + more <= fit.task.n_distinct / _VALUES_PER_PARAMETER
         return free and fit.parameters + more <= self.criterion.largest

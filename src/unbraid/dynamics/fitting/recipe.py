@@ -12,12 +12,17 @@ from unbraid.dynamics.fitting.seeds import one_step_model
 from unbraid.dynamics.fitting.structure import STEEP_GAIN
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.errors import InputError
-from unbraid.search.criterion import HANDICAP
+from unbraid.search.criterion import DEGENERACY_PENALTY
 from unbraid.search.driver import Stage, State, offer
-from unbraid.search.stepwise import PATIENCE, backward_elimination, forward_selection, perturbation
+from unbraid.search.stepwise import (
+    PATIENCE,
+    backward_elimination,
+    forward_selection,
+    iterated_local_search,
+)
 
 # Shares of the budget: for linear models, unless they still gain steeply; and for all growth.
-_LINEAR_SHARE, GROWTH = 0.25, 0.8
+_LINEAR_SHARE, GROWTH_SHARE = 0.25, 0.8
 # Once there is a stable model, no speculative work begins past the first share of the budget, and
 # what has begun ends at the second.
 _EXPLORING = 0.3, 0.45
@@ -30,14 +35,14 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
     """Fit linear models of rising order, grow branches on the best few, and prune the winner."""
     criterion, budget = family.criterion, family.context.budget
     whole = budget.left
-    with budget.limited(GROWTH * whole):
+    with budget.limit_to(GROWTH_SHARE * whole):
         state, linear = yield from _linear_models(family, refine)
     if not refine:
         return (yield from _select_one_step_fits(state, family))
-    with budget.limited(budget.left - (1 - GROWTH) * whole):
-        if not criterion.sufficient(state.best):
+    with budget.limit_to(budget.left - (1 - GROWTH_SHARE) * whole):
+        if not criterion.is_sufficient(state.best):
             state = yield from _grow_branches(state, linear, family)
-        state = yield from perturbation(
+        state = yield from iterated_local_search(
             state, family.perturb, margin=FULL.progress, share=_exploration_shares(family)[0]
         )
     state = yield from _reach_requested_rank(state, family)
@@ -71,7 +76,7 @@ def _linear_models(
         steep = not linear or advantage(_best_first(new)[0], _best_first(linear)[0]) > STEEP_GAIN
         idle, linear = 0 if any(gained) else idle + 1, linear + new
         spent = budget.exhausted or (budget.used > _LINEAR_SHARE and not steep)
-        if idle > PATIENCE or spent or criterion.sufficient(state.best):
+        if idle > PATIENCE or spent or criterion.is_sufficient(state.best):
             break
     assert state is not None
     return state, linear
@@ -121,7 +126,7 @@ def _rank_linear_fits(linear: list[FreeRun], family: DynamicFamily) -> list[Free
         return []
     loss = family.criterion.loss
     best = min(linear, key=loss)
-    ranked = _best_first([fit for fit in linear if loss(fit) <= HANDICAP * loss(best)])
+    ranked = _best_first([fit for fit in linear if loss(fit) <= DEGENERACY_PENALTY * loss(best)])
     close = [
         fit for fit in ranked if fit.is_prewhitened or advantage(ranked[0], fit) <= TRIAL.progress
     ]
@@ -142,9 +147,9 @@ def _grow_branches(
 
         def grow(fit: FreeRun, found: list[FreeRun] = found) -> Iterator[FreeRun]:
             for larger in family.grow(fit):
-                found[0] = criterion.preferred(found[0], larger)
+                found[0] = criterion.better_of(found[0], larger)
                 yield larger
-                if criterion.loss(larger) > HANDICAP**2 * criterion.loss(found[0]):
+                if criterion.loss(larger) > DEGENERACY_PENALTY**2 * criterion.loss(found[0]):
                     return  # Its held-out runs are far worse, so it is not worth adjusting.
 
         state = yield from forward_selection(
@@ -160,22 +165,22 @@ def _grow_branches(
             bisect.insort(losses, criterion.loss(found[0]))
         agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
         spent = budget.exhausted or (losses and budget.used > begun)
-        if agreed or spent or criterion.sufficient(state.best):
+        if agreed or spent or criterion.is_sufficient(state.best):
             break
     return state
 
 
 def _exploration_shares(family: DynamicFamily) -> tuple[float, float]:
     """Return the budget shares at which exploring stops and is cut off; inf given a rank or tol."""
-    return _EXPLORING if family.request.unaided else (math.inf, math.inf)
+    return _EXPLORING if family.request.is_open_ended else (math.inf, math.inf)
 
 
 def _reach_requested_rank(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
     """Offer the refined one-step fit at a rank that was asked for and not reached."""
     best, rank = state.best, family.request.rank
-    if not rank or rank == best.rank or family.criterion.sufficient(best):
+    if not rank or rank == best.rank or family.criterion.is_sufficient(best):
         return state
-    with family.context.budget.extended():
+    with family.context.budget.extend_to_finish():
         has_room = family.has_room(best, rank, family.first_shape)
         seeds = family.one_step_starts(best, rank) if has_room else []
         return (yield from offer(state, map(family.descend, seeds)))

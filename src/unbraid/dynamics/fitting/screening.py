@@ -12,9 +12,15 @@ import numpy as np
 from unbraid.dynamics.fitting.criterion import parameter_cost
 from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.functions.frozen import assembled, revised
+from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.model.branch import PolynomialBranch
-from unbraid.numerics.linalg import Array, column_norms, nonzero, symmetric_eigenpairs, unit_columns
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    safe_divisor,
+    symmetric_eigenpairs,
+    unit_columns,
+)
 from unbraid.numerics.optimiser import cholesky_solver
 
 # The number of random candidates, how many of them projection pursuit improves, and its steps.
@@ -33,9 +39,9 @@ def best_new_branches(
     draws, mixings = _candidates(fit, rng)
     V, W = frame.whitening @ draws, frame.scales[:, None] * mixings
     cubics = [
-        assembled(PolynomialBranch, coefficients=np.zeros(4), centre=c) for c in frame.mean @ V
+        from_fields(PolynomialBranch, coefficients=np.zeros(4), centre=c) for c in frame.mean @ V
     ]
-    wide = revised(
+    wide = replace_fields(
         model, V=np.c_[model.V, V], W=np.c_[model.W, W], branches=(*model.branches, *cubics)
     )
     likeness, chosen = np.abs((draws.T @ draws) * (mixings.T @ mixings)), list[int]()
@@ -53,10 +59,10 @@ def _candidates(fit: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         adjoint = fit.adjoint(fit.residuals)
         adjoint = np.nan_to_num(
-            adjoint * frame.scales / nonzero(np.abs(adjoint * frame.scales).max())
+            adjoint * frame.scales / safe_divisor(np.abs(adjoint * frame.scales).max())
         )
     variances, axes = symmetric_eigenpairs(adjoint.T @ adjoint / len(adjoint))
-    whitening = axes / np.sqrt(nonzero(variances + _LEAST_VARIANCE * variances.max()))
+    whitening = axes / np.sqrt(safe_divisor(variances + _LEAST_VARIANCE * variances.max()))
     targets, (drawn, drawn_mixings) = adjoint @ whitening, _random_candidates(fit, rng)
     plain, pursued = _physical_directions(fit), drawn[:, :_PURSUED]
     for _ in range(_PURSUIT_STEPS):
@@ -73,7 +79,7 @@ def _random_candidates(fit: FreeRun, rng: np.random.Generator) -> tuple[Array, A
     model, (mean, whitening, scales, _) = fit.model, fit.setting.frame
     white = np.linalg.pinv(whitening)
     draws: Array = rng.standard_normal((len(white), _DRAWN))
-    plain = rng.standard_normal((len(mean), _DRAWN)) / nonzero(column_norms(white))[:, None]
+    plain = rng.standard_normal((len(mean), _DRAWN)) / safe_divisor(column_norms(white))[:, None]
     draws[:, ::3] = white @ plain[:, ::3]
     draws, mixing = unit_columns(draws), rng.standard_normal((len(scales), _DRAWN))
     if model.rank:

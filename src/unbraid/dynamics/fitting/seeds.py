@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.dynamics.output_error.frame import RunSetting
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.errors import InputError
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.model.branch import PolynomialBranch, plain_powers
@@ -42,11 +42,13 @@ def one_step_model(
     source = coupled.function if coupled else Samples(*setting.task.points(most=SAMPLED_ROWS))
     request = Request(rank, degree, linear=True, basis="polynomial" if degree else "spline")
     try:
-        problem = arguments.posed(source, None, coupled.points if coupled else None, request, 1)[1]
+        problem = arguments.pose_problem(
+            source, None, coupled.points if coupled else None, request, 1
+        )[1]
         result = solve(problem, request, context.nested(context.budget.left / 4))
     except InputError:
         return None
-    model = revised(result.model, bounds=None, spans=None)
+    model = replace_fields(result.model, bounds=None, spans=None)
     return _with_linear_part_of(source, model) if setting.keep_linear else model
 
 
@@ -55,6 +57,6 @@ def _with_linear_part_of(source: Polynomial | Samples, model: Model) -> Model:
     assert isinstance(source, Polynomial)
     branches = [PolynomialBranch(np.r_[0, 0, plain_powers(g)[2:]]) for g in model.branches]
     zero = np.zeros(len(model.V))
-    return revised(
+    return replace_fields(
         model, branches=tuple(branches), offset=source(zero), linear=source.jacobian(zero)
     )

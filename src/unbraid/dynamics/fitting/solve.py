@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from unbraid.dynamics import kernels
-from unbraid.dynamics.fitting.conclusion import Wrap, concluded
+from unbraid.dynamics.fitting.conclusion import Wrap, build_dynamic_result
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.family import DynamicFamily
 from unbraid.dynamics.fitting.recipe import recipe
@@ -17,7 +17,7 @@ from unbraid.functions import checks
 from unbraid.numerics.threads import one_thread
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request
-from unbraid.progress import Bar, Listener, listening
+from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget, Stop
 from unbraid.search.context import Context
 from unbraid.search.descent import descend
@@ -40,7 +40,7 @@ class Options:
     share: float = 1.0  # of the limit on work
 
 
-def options(
+def validate_options(
     rank: int | None,
     degree: int | None,
     basis: str,
@@ -53,7 +53,7 @@ def options(
     progress: Listener | Bar | bool | None,
 ) -> Options:
     """Check the user's arguments, and that numba is installed, and return them as `Options`."""
-    request, largest = arguments.request(rank, degree, basis, True, tol, max_rank), math.inf
+    request, largest = arguments.build_request(rank, degree, basis, True, tol, max_rank), math.inf
     if degree == 1:
         raise InputError("degree must be at least 2, since the model has a linear term of its own")
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
@@ -61,7 +61,9 @@ def options(
     if max_parameters is not None:
         largest = checks.whole_number(max_parameters, "max_parameters", 1)
     kernels.require_compiler()
-    return Options(request, largest, checks.flag(refine, "refine"), seconds, seed, progress)
+    return Options(
+        request, largest, checks.validate_flag(refine, "refine"), seconds, seed, progress
+    )
 
 
 def solve(
@@ -79,9 +81,9 @@ def solve(
         largest=asked.largest,
         folds=asked.refine and (coupled is None or coupled.measured),
     )
-    with listening(asked.progress) as listener, one_thread():
+    with progress_listener(asked.progress) as listener, one_thread():
         budget = Budget(listener, asked.seconds).nested(asked.share)
-        context = Context(budget, checks.generator(asked.seed))
+        context = Context(budget, checks.seeded_generator(asked.seed))
         family = DynamicFamily(structure, criterion, request, coupled, context)
         state = drive(
             recipe(family, refine=asked.refine),
@@ -90,9 +92,13 @@ def solve(
         )
         final = state.best
         if asked.refine and budget.stop is None:
-            with budget.stoppable(), budget.extended(), budget.limited(_REFITTING * asked.share):
+            with (
+                budget.stoppable(),
+                budget.extend_to_finish(),
+                budget.limit_to(_REFITTING * asked.share),
+            ):
                 final = _refit_to_all_samples(final, family)
-        return concluded(state, final, criterion, request, wrap, coupled), budget.stop
+        return build_dynamic_result(state, final, criterion, request, wrap, coupled), budget.stop
 
 
 def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:

@@ -15,11 +15,11 @@ from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import OTHER_FOLDS
 from unbraid.dynamics.output_error.task import SEARCH_VALUES, Task
 from unbraid.dynamics.start import WINDOW
-from unbraid.numerics.linalg import Array, nonzero, rms
+from unbraid.numerics.linalg import Array, rms, safe_divisor
 from unbraid.numerics.optimiser import minimise
 
 # A free run gathers rounding errors, so one this close is exact.
-EXACT = 1e-9
+EXACT_RUN_ERROR = 1e-9
 _REFIT_STEPS, _REFIT_PROGRESS = 12, 0.02
 
 
@@ -43,18 +43,18 @@ def is_short(task: Task) -> bool:
     return task.records is task.full and values * (1 + len(OTHER_FOLDS)) <= SEARCH_VALUES
 
 
-def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
+def measure_run_errors(fit: FreeRun, *, folds: bool) -> RunErrors:
     """Return the fit's free-run errors. With `folds`, a short record is cross-validated."""
     task = fit.task
     if fit.runs is None or not np.isfinite(fit.error):
         infinite = np.full(len(task.spread), np.inf)
-        return RunErrors(infinite, infinite, 0.0, restarts.STRESSES)
+        return RunErrors(infinite, infinite, 0.0, restarts.STRESS_FACTORS)
     with np.errstate(all="ignore"):
         fresh = _restarts(fit)
         again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
         fitted = np.maximum(task.errors(task.misses(fit.runs)), again)
         held = task.errors(residuals := _held_out_residuals(fit, fresh))
-        if folds and is_short(task) and EXACT < fitted.max() < np.inf:
+        if folds and is_short(task) and EXACT_RUN_ERROR < fitted.max() < np.inf:
             others = [task.errors(_held_out_residuals(f, _restarts(f))) for f in _refits(fit)]
             # A refit starts from a model that saw its fold, so it may only raise the estimate.
             held = np.maximum(held, rms(np.array([held, *others])))
@@ -62,9 +62,9 @@ def appraised(fit: FreeRun, *, folds: bool) -> RunErrors:
 
         def fails(stress: float) -> bool:
             fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
-            return not restarts.survives(task, fit.model, runs, stress)
+            return not restarts.stays_bounded(task, fit.model, runs, stress)
 
-        failures = tuple(takewhile(fails, restarts.STRESSES))
+        failures = tuple(takewhile(fails, restarts.STRESS_FACTORS))
         return RunErrors(fitted, held, _correlation(residuals, task), failures)
 
 
@@ -78,7 +78,9 @@ def overall_errors(fit: FreeRun) -> Array:
 
 def _restarts(fit: FreeRun) -> list[restarts.Restart]:
     """Return runs from fresh starts before held-out stretches, and charge for their work."""
-    runs = [] if fit.prior is None else [*restarts.restarts(fit.task, fit.model, fit.prior)]
+    runs = (
+        [] if fit.prior is None else [*restarts.held_out_restarts(fit.task, fit.model, fit.prior)]
+    )
     trials = 3 * len(runs) * fit.starts.shape[1]
     fit.charge(sum(len(run.Z) for run in runs) + trials * WINDOW, 25 * len(runs) + trials / 10)
     return runs
@@ -95,7 +97,7 @@ def _held_out_residuals(fit: FreeRun, fresh: list[restarts.Restart]) -> list[Arr
 def _correlation(residuals: list[Array], task: Task) -> float:
     """Return the lag-one autocorrelation of the residuals, averaged over the outputs."""
     changes = task.errors([np.diff(part, axis=0) for part in residuals])
-    changes = changes / nonzero(task.errors(residuals))
+    changes = changes / safe_divisor(task.errors(residuals))
     return float(np.mean(np.clip(np.nan_to_num(1 - changes**2 / 2), 0, 1))) if changes.all() else 0
 
 
@@ -103,7 +105,7 @@ def _refits(fit: FreeRun) -> list[FreeRun]:
     """Return the model refitted without each of the other folds in turn."""
     found = []
     for fold in OTHER_FOLDS:
-        records = tuple(record.holding(fold) for record in fit.task.records)
+        records = tuple(record.hold_out_fold(fold) for record in fit.task.records)
         if any(record.held.any() for record in records):
             task = replace(fit.task, records=records, full=records)
             start = FreeRun(replace(fit.setting, task=task), fit.model, fit.starts)

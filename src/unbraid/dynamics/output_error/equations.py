@@ -64,6 +64,6 @@ class ArrowEquations:
         descent = (self.descent[:size] - taken[:, -1]) / sizes
         return DenseEquations(gram, descent, np.ones(size)), solved
 
-    def toward(self, descent: Array) -> Self:
+    def with_descent(self, descent: Array) -> Self:
         """Return the equations with another right-hand side."""
         return replace(self, descent=descent)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.output_error.task import Task
-from unbraid.numerics.linalg import Array, column_space, mean_and_variation, nonzero, rms
+from unbraid.numerics.linalg import Array, column_space, mean_and_std, rms, safe_divisor
 from unbraid.search.budget import Budget
 
 # No step goes along a direction in which the arguments vary less than this, relatively.
@@ -35,12 +35,12 @@ class Frame(NamedTuple):
 
 def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
     """Return the frame that whitens these arguments (N, m) and scales these values (N, n)."""
-    mean = mean_and_variation(arguments)[0]
+    mean = mean_and_std(arguments)[0]
     mean = mean if centred else 0 * mean
-    sizes = nonzero(rms(arguments - mean))
+    sizes = safe_divisor(rms(arguments - mean))
     axes, spreads = column_space(((arguments - mean) / sizes).T / np.sqrt(len(arguments)))
     kept = spreads > _FLAT * spreads[0]
-    scales = nonzero(mean_and_variation(values)[1])
+    scales = safe_divisor(mean_and_std(values)[1])
     return Frame(mean, axes[:, kept] / spreads[kept] / sizes[:, None], scales)
 
 

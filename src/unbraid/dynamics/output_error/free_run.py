@@ -24,11 +24,11 @@ from unbraid.dynamics.output_error.sensitivity import MANY_STATES, sensitivities
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
 from unbraid.errors import InputError
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import LOCAL_POWERS
-from unbraid.numerics.linalg import Array, IntArray, chunks, least_squares, nonzero, rms
+from unbraid.numerics.linalg import Array, IntArray, least_squares, rms, row_chunks, safe_divisor
 
 # A run with a relative error above this has diverged, though it is still finite.
 _DIVERGED = 1e8
@@ -145,7 +145,7 @@ class FreeRun:
         return self.task.sample(self.runs, self.task.loop.wires, SAMPLED_ROWS)
 
     @cached_property
-    def radius(self) -> float:
+    def pole_radius(self) -> float:
         """Return the largest modulus of a pole, for the function's mean Jacobian along the runs."""
         some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
         slopes = self.model.jacobians_at(some).mean(axis=0)
@@ -160,7 +160,7 @@ class FreeRun:
         affine = np.c_[np.ones(len(points)), points - points.mean(axis=0)]
         G = G - affine @ least_squares(affine, G)
         W = self.model.W / self.setting.frame.scales[:, None]
-        return float((rms(G) * rms(W)).max() / nonzero(rms(rms(G @ W.T))))
+        return float((rms(G) * rms(W)).max() / safe_divisor(rms(rms(G @ W.T))))
 
     def adjoint(self, residuals: list[Array]) -> Array:
         """Return a loss's gradient by the function's outputs at each fitted row, through time.
@@ -168,7 +168,7 @@ class FreeRun:
         The loss is the inner product of the weighted simulated outputs with `residuals`.
         """
         task, loop, found = self.task, self.task.loop, []
-        parts = zip(self.runs or (), task.fitted_rows, residuals, task.filters, strict=True)
+        parts = zip(self.runs or (), task.fitted_rows, residuals, task.error_weights, strict=True)
         for Z, rows, residual, (own, before) in parts:
             direct = own * residual
             direct[:-1] += (before * residual)[1:]
@@ -200,7 +200,7 @@ class FreeRun:
         affine, branches = self.slices
         return branches[-1].w.stop if branches else affine.stop
 
-    def equations_of(self, grams: Iterable[Array], P: int, sizes: Array) -> ArrowEquations:
+    def assemble_equations(self, grams: Iterable[Array], P: int, sizes: Array) -> ArrowEquations:
         """Assemble the normal equations from each record's Gram matrix.
 
         Its columns are P shared derivatives, K by the record's first state, and the residuals. A
@@ -223,7 +223,7 @@ class FreeRun:
         """Return the Gauss-Newton equations, with the weights by which each unknown is damped."""
         task, P = self.task, self.n_unknowns
         sizes = self.setting.frame.scales[task.first[1]]
-        system = self.equations_of(self._gram_matrices(sizes), P, sizes)
+        system = self.assemble_equations(self._gram_matrices(sizes), P, sizes)
         self.charge_derivatives(P + len(sizes))
         weights = system.weights.copy()
         # Unknowns in like units are damped alike, so that one with little effect stays put.
@@ -235,7 +235,7 @@ class FreeRun:
             weights[block] = weights[block].sum() / max(len(weights[block]), 1)
         # A first state that no scored sample shows must not drift either.
         weights[P:] = np.maximum(weights[P:], 1 / task.equations)
-        return replace(system, weights=nonzero(weights))
+        return replace(system, weights=safe_divisor(weights))
 
     def charge_derivatives(self, P: int) -> None:
         """Charge the budget for forming and solving normal equations in P unknowns."""
@@ -258,12 +258,12 @@ class FreeRun:
             *(*tables_of(model)[2:], LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
         )
         for Z, residuals, (own, before) in zip(
-            self.runs, self.residuals, task.filters, strict=True
+            self.runs, self.residuals, task.error_weights, strict=True
         ):
             gram, ring = np.zeros((P + K + 1,) * 2), np.zeros((max(loop.depth, 1) + 1, n, P + K))
             ring[task.first[0] % len(ring), task.first[1], P + np.arange(K)] = sizes
             every = np.arange(loop.memory, len(Z))
-            for rows in (every[some] for some in chunks(len(every), p * (P + K), _BLOCK)):
+            for rows in (every[some] for some in row_chunks(len(every), p * (P + K), _BLOCK)):
                 arguments, weights = loop.arguments(Z, rows), np.stack([own[rows], before[rows]])
                 white = np.ones((len(rows), 1 + frame.whitening.shape[1]))
                 white[:, 1:] = frame.whiten(arguments)
@@ -294,7 +294,9 @@ class FreeRun:
                 other = FreeRun(self.setting, self._model_after(step), starts)
                 # Pieces are too short to show a slow divergence, and their first states hide it.
                 risky = self.task.is_in_pieces and other.error < self.error
-                if risky and other.radius > max(self.radius, np.exp(1 / self.task.longest)):
+                if risky and other.pole_radius > max(
+                    self.pole_radius, np.exp(1 / self.task.longest_record)
+                ):
                     return self
                 return other
         except (InputError, np.linalg.LinAlgError):  # The step has overflowed, and gains nothing.
@@ -317,7 +319,9 @@ class FreeRun:
         )
         slope = change[:, 1:] @ whitening.T
         offset, linear = model.offset + change[:, 0] - slope @ mean, model.linear + slope
-        return revised(model, V=V, W=W, branches=tuple(branches), offset=offset, linear=linear)
+        return replace_fields(
+            model, V=V, W=W, branches=tuple(branches), offset=offset, linear=linear
+        )
 
 
 def _first_free(branch: Branch) -> int:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.functions.frozen import assembled, revised
+from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
-from unbraid.numerics.linalg import Array, least_squares, nonzero, rms
+from unbraid.numerics.linalg import Array, least_squares, rms, safe_divisor
 
 # A share of the samples, and a least number of them, that lie beyond the knots at each end. The
 # slope of a tail is then not left to a few.
@@ -69,7 +69,7 @@ def compose_affine(model: Model, inner: tuple[Array, Array], outer: tuple[Array,
 
 def _select_branches(model: Model, kept: list[int]) -> Model:
     branches = tuple(model.branches[i] for i in kept)
-    return revised(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
+    return replace_fields(model, V=model.V[:, kept], W=model.W[:, kept], branches=branches)
 
 
 def _zero_branch(
@@ -77,7 +77,7 @@ def _zero_branch(
 ) -> PolynomialBranch | SplineBranch:
     """Return a zero branch for the arguments x. Its knots stay in any range `within`."""
     if not shape.spline:
-        return assembled(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)
+        return from_fields(PolynomialBranch, coefficients=np.zeros(shape.size), centre=centre)
     tail = min(max(_TAIL[0], _TAIL[1] / len(x)), 0.1)
     low, high = np.quantile(x, [tail, 1 - tail])
     if within is not None and within[0] < high and within[1] > low:
@@ -91,7 +91,9 @@ def add_zero_branch(fit: FreeRun, v: Array, w: Array, shape: BranchShape) -> Fre
     model = fit.model
     blank = _zero_branch(fit.arguments @ v, shape, float(fit.setting.frame.mean @ v))
     return fit.having(
-        revised(model, V=np.c_[model.V, v], W=np.c_[model.W, w], branches=(*model.branches, blank))
+        replace_fields(
+            model, V=np.c_[model.V, v], W=np.c_[model.W, w], branches=(*model.branches, blank)
+        )
     )
 
 
@@ -105,7 +107,7 @@ def reshape_branches(
     branches = list(fit.model.branches)
     for i, shape in shapes.items():
         branches[i] = _refit_branch(fit, i, shape, widely)
-    return fit.having(revised(fit.model, branches=tuple(branches)))
+    return fit.having(replace_fields(fit.model, branches=tuple(branches)))
 
 
 def _refit_branch(fit: FreeRun, i: int, shape: BranchShape, widely: bool = False) -> Branch:
@@ -120,7 +122,7 @@ def _refit_branch(fit: FreeRun, i: int, shape: BranchShape, widely: bool = False
     if blank.knot_range is not None:
         x = np.r_[x, np.linspace(*blank.knot_range, 2 * shape.size)]
     fitted = least_squares(blank.design_matrix(x)[0][:, lowest:], g.evaluate(x))
-    return revised(blank, coefficients=np.pad(fitted, (lowest, 0)))
+    return replace_fields(blank, coefficients=np.pad(fitted, (lowest, 0)))
 
 
 def misfit(fit: FreeRun, i: int, shape: BranchShape) -> float:
@@ -128,7 +130,7 @@ def misfit(fit: FreeRun, i: int, shape: BranchShape) -> float:
     x, g = fit.arguments @ fit.model.V[:, i], fit.model.branches[i]
     line, other = _refit_branch(fit, i, BranchShape(2)), _refit_branch(fit, i, shape)
     return float(
-        rms(g.evaluate(x) - other.evaluate(x)) / nonzero(rms(g.evaluate(x) - line.evaluate(x)))
+        rms(g.evaluate(x) - other.evaluate(x)) / safe_divisor(rms(g.evaluate(x) - line.evaluate(x)))
     )
 
 
@@ -139,11 +141,13 @@ def drop_branch(fit: FreeRun, i: int) -> FreeRun:
     G, rest = model.branch_values(arguments, 0), [k for k in range(model.rank) if k != i]
     table = G[:, rest] if setting.keep_linear else np.hstack([G[:, rest], centred])
     shares = np.outer(model.W[:, i], least_squares(table, G[:, i]))
-    smaller = revised(_select_branches(model, rest), W=model.W[:, rest] + shares[:, : len(rest)])
+    smaller = replace_fields(
+        _select_branches(model, rest), W=model.W[:, rest] + shares[:, : len(rest)]
+    )
     if not setting.keep_linear and model.linear is not None:
         level, slope = shares[:, len(rest)], shares[:, len(rest) + 1 :]
         offset = model.offset + level - slope @ setting.frame.mean
-        smaller = revised(smaller, offset=offset, linear=model.linear + slope)
+        smaller = replace_fields(smaller, offset=offset, linear=model.linear + slope)
     return fit.having(smaller)
 
 
@@ -154,5 +158,5 @@ def drop_each_branch(fit: FreeRun) -> list[FreeRun]:
 
 def damp_branches(fit: FreeRun, model: Model) -> FreeRun:
     """Return the model's best run among several scalings of W by up to 1, lest it diverge."""
-    shares = (fit.having(revised(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
+    shares = (fit.having(replace_fields(model, W=model.W * share)) for share in (1, 0.7, 0.4, 0.1))
     return min(shares, key=lambda other: other.error)

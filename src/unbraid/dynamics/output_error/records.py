@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.start import WINDOW
-from unbraid.numerics.linalg import Array, mean_and_variation, nonzero, variation
+from unbraid.numerics.linalg import Array, column_std, mean_and_std, safe_divisor
 
 # The number of folds, the most stretches of each fold in a record, and their least length.
 _FOLDS, _STRETCHES, _SHORTEST = 5, 8, 25
@@ -47,7 +47,7 @@ class Record(NamedTuple):
         """Return a slice of the record, whose first state counts as unknown."""
         return Record(self.y[rows], self.u[rows], self.folds[rows], self.held[rows], self.period)
 
-    def holding(self, fold: int) -> "Record":
+    def hold_out_fold(self, fold: int) -> "Record":
         """Return the record with a fold held out, except for the samples that start the run."""
         first = np.arange(len(self.y)) < min(WINDOW, len(self.y) // _FOLDS)
         return self._replace(held=(self.folds == fold) & ~first)
@@ -71,7 +71,9 @@ def _correlation_time(y: Array) -> int:
     """Return the lag at which the outputs' mean autocorrelation first falls below 1 / e."""
     if len(y) > _EXAMINED and 0 < (lag := _correlation_time(y[:_EXAMINED])) < _EXAMINED / 10:
         return lag
-    spectra = np.abs(np.fft.rfft((y - y.mean(axis=0)) / nonzero(variation(y)), 2 * len(y), axis=0))
+    spectra = np.abs(
+        np.fft.rfft((y - y.mean(axis=0)) / safe_divisor(column_std(y)), 2 * len(y), axis=0)
+    )
     products = np.fft.irfft(np.sum(spectra**2, axis=1), 2 * len(y))[: len(y)]
     return int(np.argmax(products <= products[0] / np.e))
 
@@ -130,8 +132,10 @@ def search_pieces(records: tuple[Record, ...], most: int) -> tuple[Record, ...]:
     chosen = np.array(spaced_indices(len(pieces), min(count, _PIECES[1])))
     # The largest output determines the branches' tails, so its piece replaces the nearest one.
     Y = np.vstack([piece.y for piece in pieces])
-    level, spread = mean_and_variation(Y)
-    widest = np.argmax([(np.abs(p.y[p.fitted] - level) / nonzero(spread)).max() for p in pieces])
+    level, spread = mean_and_std(Y)
+    widest = np.argmax(
+        [(np.abs(p.y[p.fitted] - level) / safe_divisor(spread)).max() for p in pieces]
+    )
     chosen[np.abs(chosen - widest).argmin()] = widest
     return tuple(pieces[k] for k in chosen)
 

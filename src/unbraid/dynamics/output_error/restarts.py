@@ -16,7 +16,7 @@ _PLACES, _LONGEST = 8, 30_000
 # The numbers of first outputs that successive runs are given, in turn.
 _WINDOWS = WINDOW // 3, WINDOW
 # A model should still run on inputs that swing this many times as far as those of the records.
-STRESSES = 1.5, 1.1
+STRESS_FACTORS = 1.5, 1.1
 # A run has diverged if its outputs go this many times further from their mean than the records'.
 _BOUND = 6
 
@@ -35,7 +35,7 @@ class Restart(NamedTuple):
         return errors[self.given :][mask[self.given :]]
 
 
-def restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
+def held_out_restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
     """Yield runs that start just before held-out stretches, each as long as a fitted record.
 
     The first goes further, to show a slow divergence.
@@ -68,7 +68,9 @@ def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: i
     return Restart(record, Z, start, given)
 
 
-def survives(task: Task, function: Function, runs: list[tuple[Array, int]], stress: float) -> bool:
+def stays_bounded(
+    task: Task, function: Function, runs: list[tuple[Array, int]], stress: float
+) -> bool:
     """Return whether the runs stay bounded when their inputs swing `stress` times as far.
 
     Each run is a signal table and its first simulated row.

@@ -9,7 +9,7 @@ import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop, lagged
 from unbraid.dynamics.output_error.records import Record, search_pieces
-from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero, variation
+from unbraid.numerics.linalg import Array, IntArray, column_norms, column_std, safe_divisor
 
 # The number of fitted values that a search uses, and the fewest samples that it cuts records to.
 SEARCH_VALUES, _LEAST_ROWS = 12_000, 4000
@@ -50,7 +50,7 @@ class Task:
     def of(cls, loop: Loop, records: tuple[Record, ...]) -> "Task":
         """Return the task for a search, which fits only pieces of long records."""
         Y = np.vstack([record.y[record.scored] for record in records])
-        spread = np.where(variation(Y) > 0, variation(Y), nonzero(np.abs(Y[0])))
+        spread = np.where(column_std(Y) > 0, column_std(Y), safe_divisor(np.abs(Y[0])))
         pieces = search_pieces(records, max(SEARCH_VALUES // len(spread), _LEAST_ROWS))
         return cls(loop, pieces, records, spread)
 
@@ -61,21 +61,21 @@ class Task:
         return replace(self, records=search_pieces(merged, _REFIT_VALUES // len(self.spread)))
 
     @cached_property
-    def longest(self) -> int:
+    def longest_record(self) -> int:
         """Return the number of samples in the longest full record."""
         return max(len(record.y) for record in self.full)
 
     @cached_property
     def is_in_pieces(self) -> bool:
         """Return whether every fitted piece is under half as long as the longest full record."""
-        return 2 * max(len(record.y) for record in self.records) < self.longest
+        return 2 * max(len(record.y) for record in self.records) < self.longest_record
 
     @cached_property
     def tables(self) -> list[SignalTable]:
         return [_signal_table(self.loop, record) for record in self.records]
 
     @cached_property
-    def filters(self) -> list[tuple[Array, Array]]:
+    def error_weights(self) -> list[tuple[Array, Array]]:
         """Return for each table the weights (rows, p) of a sample's error and of the one before.
 
         This is the Prais-Winsten transformation. It leaves errors of that correlation their size.
@@ -91,7 +91,7 @@ class Task:
     def residuals(self, runs: list[Array]) -> list[Array]:
         """Return each table's weighted errors (rows, p), whose squares a fit minimises."""
         found, seen = list[Array](), self.loop.observed
-        for table, Z, (own, before) in zip(self.tables, runs, self.filters, strict=True):
+        for table, Z, (own, before) in zip(self.tables, runs, self.error_weights, strict=True):
             errors = table.Z[:, seen] - Z[:, seen]
             found.append(own * errors)
             found[-1][1:] += before[1:] * errors[:-1]
@@ -114,7 +114,7 @@ class Task:
         return [start + np.flatnonzero(table.fitted[start:]) for table in self.tables]
 
     @cached_property
-    def distinct(self) -> int:
+    def n_distinct(self) -> int:
         """Return the number of fitted values, without the repeats of a periodic input."""
         pairs = zip(self.fitted_rows, self.records, strict=True)
         return len(self.spread) * sum(min(len(rows), r.period or len(rows)) for rows, r in pairs)

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.records import Record
-from unbraid.numerics.linalg import Array, nonzero, variation
+from unbraid.numerics.linalg import Array, column_std, safe_divisor
 from unbraid.search.budget import Budget
 
 _MOST_COLUMNS, _OUTPUT_LAGS = 600, 8
@@ -25,7 +25,7 @@ def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
     rows = sum(int(record.fitted.sum()) for record in records)
     columns = min(_MOST_COLUMNS, rows // SAMPLES_PER_TERM)
     span = min(columns // (2 * m), int(np.median(lengths)) // 4)
-    if span < 3 or budget.overdue:
+    if span < 3 or budget.is_overdue:
         return (0,) * m
     table = _regressors(records, span)
     gram = table.T @ table / max(len(table), 1)
@@ -38,8 +38,8 @@ def _regressors(records: Sequence[Record], span: int) -> Array:
     U, Y = np.vstack([r.u for r in records]), np.vstack([r.y for r in records])
     parts = []
     for record in (record for record in records if len(record.y) >= span):
-        u = (record.u - U.mean(axis=0)) / nonzero(variation(U))
-        y = (record.y - Y.mean(axis=0)) / nonzero(variation(Y))
+        u = (record.u - U.mean(axis=0)) / safe_divisor(column_std(U))
+        y = (record.y - Y.mean(axis=0)) / safe_divisor(column_std(Y))
         kept = record.fitted[span - 1 :]
         driven = sliding_window_view(np.stack([u, u**2], axis=2), span, axis=0)[kept].swapaxes(2, 3)
         past = sliding_window_view(y, span, axis=0)[kept, :, -1 - _OUTPUT_LAGS :].swapaxes(1, 2)

@@ -17,14 +17,14 @@ from unbraid.dynamics.structures.dead_time import dead_times
 from unbraid.dynamics.structures.subspace import Subspace
 from unbraid.dynamics.systems import state_space_loop
 from unbraid.errors import InputError
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.numerics.linalg import (
     Array,
     least_squares,
-    mean_and_variation,
-    nonzero,
-    svd,
+    mean_and_std,
+    safe_divisor,
     symmetric_eigenpairs,
+    thin_svd,
 )
 from unbraid.search.budget import Budget
 
@@ -53,7 +53,7 @@ class StateStructure:
         found = tuple(max(lag - 1, 0) for lag in dead_times(task.records, budget))
         delays = [none, found] if max(found) > 1 else [none]
         analyses = {own: list(_analyses(_signal_stretches(task, own), budget)) for own in delays}
-        most = task.distinct // (2 * _WINDOWS_PER_COLUMN * (len(none) + p))
+        most = task.n_distinct // (2 * _WINDOWS_PER_COLUMN * (len(none) + p))
         orders = [k for k in ORDERS if k <= max(most, 1)] if self.order is None else [self.order]
         waiting = list[FreeRun]()
         for order in orders:
@@ -88,11 +88,13 @@ class StateStructure:
         rng, X = np.random.default_rng(0), fit.arguments[:, :n]
         noise: list[Array] = [rng.standard_normal(part.shape) for part in fit.residuals]
         with np.errstate(all="ignore"):
-            mean, sizes = mean_and_variation(X)
-            _, lengths, axes = svd(np.nan_to_num((X - mean) / nonzero(sizes) / len(X) ** 0.5))
+            mean, sizes = mean_and_std(X)
+            _, lengths, axes = thin_svd(
+                np.nan_to_num((X - mean) / safe_divisor(sizes) / len(X) ** 0.5)
+            )
             if len(axes) < n:
                 return fit
-            basis = nonzero(sizes)[:, None] * axes.T * np.maximum(lengths, RIDGE**0.5)
+            basis = safe_divisor(sizes)[:, None] * axes.T * np.maximum(lengths, RIDGE**0.5)
             effects = fit.adjoint(noise)[:, :n] @ basis
             gramian = effects.T @ effects / len(effects)
         if not np.isfinite(gramian).all():
@@ -112,13 +114,13 @@ class StateStructure:
         if self.order is not None or n >= ORDERS[-1] or fit.runs is None:
             return
         sources = np.c_[fit.arguments, fit.model.branch_values(fit.arguments, 0)]
-        mean, sizes = mean_and_variation(sources)
-        stretches = _residual_stretches(fit, mean[n:], nonzero(sizes[n:]))
+        mean, sizes = mean_and_std(sources)
+        stretches = _residual_stretches(fit, mean[n:], safe_divisor(sizes[n:]))
         if analysis := next(_analyses(stretches, fit.setting.budget, _HORIZONS[1:2]), None):
             k = min(4 if n >= 8 else 2, analysis.max_order)
-            drive = np.c_[np.zeros((k, n)), analysis.input_matrix(k)] / nonzero(sizes)
+            drive = np.c_[np.zeros((k, n)), analysis.input_matrix(k)] / safe_divisor(sizes)
             yield _add_states(fit, analysis.matrices(k)[0], drive, mean)
-        drive = rng.standard_normal((1, d + r)) / nonzero(sizes)
+        drive = rng.standard_normal((1, d + r)) / safe_divisor(sizes)
         yield _add_states(fit, rng.uniform(0, 0.9, (1, 1)), drive, mean)
 
     def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
@@ -139,8 +141,8 @@ def _delays(loop: Loop) -> list[int]:
 
 def _signal_moments(task: Task) -> tuple[Array, Array, Array]:
     """Return the inputs' means and standard deviations, and the outputs' means."""
-    mean, sizes = mean_and_variation(np.vstack([record.u for record in task.records]))
-    return mean, nonzero(sizes), np.vstack([record.y for record in task.records]).mean(axis=0)
+    mean, sizes = mean_and_std(np.vstack([record.u for record in task.records]))
+    return mean, safe_divisor(sizes), np.vstack([record.y for record in task.records]).mean(axis=0)
 
 
 def _signal_stretches(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Array]]:
@@ -232,7 +234,7 @@ def _add_states(fit: FreeRun, A: Array, drive: Array, mean: Array) -> FreeRun:
     W, linear, offset = model.W.copy(), model.linear.copy(), model.offset.copy()
     W[own], offset[own] = drive[:, d:], -drive @ mean
     linear[own] = np.c_[drive[:, :n], A, drive[:, n:d]]
-    model = revised(model, W=W, linear=linear, offset=offset)
+    model = replace_fields(model, W=W, linear=linear, offset=offset)
     return _with_own_frame(wide.having(model), np.ones(n + k))
 
 

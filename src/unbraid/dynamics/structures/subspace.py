@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from unbraid.numerics.linalg import Array, svd
+from unbraid.numerics.linalg import Array, thin_svd
 from unbraid.search.budget import Budget
 
 # Regressors are regularised by this share of their size.
@@ -38,7 +38,7 @@ class Subspace:
         past, inputs = samples[:, :h].reshape(len(R), -1), np.c_[inputs, one]
         own, rest = (part - inputs @ _ridge_solve(inputs, part) for part in (past, outputs))
         gains = _ridge_solve(own, rest)
-        _, values, axes = svd(own @ gains)
+        _, values, axes = thin_svd(own @ gains)
         self.observability = axes[values > _RIDGE * values[0]][: (h - 1) * p].T
         # The impulse response [C B; C A B; ...].
         self.outputs, self.response = p, _ridge_solve(inputs, outputs - past @ gains)[:m, p:].T
@@ -64,5 +64,5 @@ class Subspace:
 
 def _ridge_solve(A: Array, B: Array) -> Array:
     """Return the solution X of A X = B by least squares with a small ridge."""
-    left, values, right = svd(A)
+    left, values, right = thin_svd(A)
     return right.T * (values / (values**2 + _RIDGE**2)) @ (left.T @ B)

@@ -13,7 +13,7 @@ import numpy as np
 from unbraid.functions.blackbox import modules
 from unbraid.functions.blackbox.calls import ROUNDINGS, Caller, Failure
 from unbraid.functions.blackbox.survey import Survey
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 
 # One point in this many is asked for again, but no fewer and no more than these.
 _POINTS_PER_REPEAT, _MIN_REPEATS, _MAX_REPEATS = 64, 2, 8
@@ -73,7 +73,7 @@ def _describe_difference(
     """Describe the worst difference between two tables of answers, or return None if `allowed`."""
     if first is None or second is None or not first.shape == second.shape == (len(U), len(allowed)):
         return None
-    excess = np.nan_to_num(np.abs(first - second) / nonzero(allowed))
+    excess = np.nan_to_num(np.abs(first - second) / safe_divisor(allowed))
     if excess.max() <= 1:
         return None
     row, output = np.unravel_index(np.argmax(excess), excess.shape)

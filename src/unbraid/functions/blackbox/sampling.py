@@ -12,9 +12,9 @@ from unbraid.functions.blackbox import autodiff, design, modules, repeatability
 from unbraid.functions.blackbox.calls import Caller, Failure
 from unbraid.functions.blackbox.recognition import FRAMEWORKS
 from unbraid.functions.blackbox.survey import Survey
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import Array
 from unbraid.numerics.workers import Workers
 
@@ -87,7 +87,7 @@ def sample(
         )
     if not (resume is None or isinstance(resume, Samples)):
         raise InputError(f"resume must be Samples, not {type(resume).__name__}")
-    vectorised = None if vectorised is None else checks.flag(vectorised, "vectorised")
+    vectorised = None if vectorised is None else checks.validate_flag(vectorised, "vectorised")
     names = (
         _variable_names(function, "inputs", inputs),
         _variable_names(function, "outputs", outputs),
@@ -99,12 +99,15 @@ def sample(
         points = (
             checks.match_inputs(points, names[0], names[1] or ())
             if inputs is None
-            else labels.matched(points, names[0], "points", warn=False)
+            else labels.select_columns(points, names[0], "points", warn=False)
         )
     U, box, probes = _choose_points(
-        function, bounds, points, count, names[0], checks.generator(seed)
+        function, bounds, points, count, names[0], checks.seeded_generator(seed)
     )
-    skip, workers = checks.flag(skip_failures, "skip_failures"), Workers(checks.job_count(n_jobs))
+    skip, workers = (
+        checks.validate_flag(skip_failures, "skip_failures"),
+        Workers(checks.job_count(n_jobs)),
+    )
     survey = Survey(U, box, probes, names, skip, workers)
     if resume is not None:
         survey.resume(resume, with_jacobians=jacobian is not False)
@@ -117,7 +120,7 @@ def sample(
         raise
     samples = survey.samples()
     assert samples is not None
-    return revised(samples, notes=tuple(notes))
+    return replace_fields(samples, notes=tuple(notes))
 
 
 def _is_method_name(jacobian: object) -> bool:
@@ -181,18 +184,20 @@ def _choose_points(
         if bounds is None:
             raise InputError("a function needs bounds=(low, high), or points, to be sampled")
         m = _count_inputs(function, bounds, names)
-        low, high = checks.box(bounds, checks.signature(names, None, m, 1)[0])
+        low, high = checks.validate_bounds(bounds, checks.variable_names(names, None, m, 1)[0])
         count = _DEFAULT_COUNT if count is None else checks.whole_number(count, "count", 1)
         U, probes = design.sobol_points(low, high, count, rng)
         return U, (low, high), probes
     if count is not None:
         raise InputError("give either points or count, not both")
     U = checks.real_array(points, "points")
-    U = checks.shaped(U[:, None] if U.ndim == 1 else U, "points", points=None, inputs=None)
+    U = checks.array_of_shape(U[:, None] if U.ndim == 1 else U, "points", points=None, inputs=None)
     if U.size == 0:
         raise InputError("too few points: points is empty")
-    inputs = checks.signature(names, None, U.shape[1], 1)[0]
-    box = (U.min(axis=0), U.max(axis=0)) if bounds is None else checks.box(bounds, inputs)
+    inputs = checks.variable_names(names, None, U.shape[1], 1)[0]
+    box = (
+        (U.min(axis=0), U.max(axis=0)) if bounds is None else checks.validate_bounds(bounds, inputs)
+    )
     checks.require_within(U, *box)
     return U, box, 0
 
@@ -221,8 +226,8 @@ def _sampling_error(failure: Failure, survey: Survey) -> SamplingError:
     message = f"at the point {failure.point.tolist()}, {failure}"
     if samples is not None:
         message += (
-            f". This error's `samples` holds the {counted(len(samples), 'point')} done so far: "
-            "pass them as resume=, with skip_failures=True to go on past failures"
+            f". This error's `samples` holds the {format_count(len(samples), 'point')} done so "
+            "far: pass them as resume=, with skip_failures=True to go on past failures"
         )
     error = SamplingError(message)
     error.point, error.samples = np.array(failure.point), samples

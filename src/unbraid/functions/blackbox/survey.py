@@ -8,7 +8,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.blackbox import differences
 from unbraid.functions.blackbox.calls import Caller, Failure
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.numerics.linalg import EPSILON, Array
 from unbraid.numerics.workers import Workers
@@ -93,7 +93,7 @@ class Survey:
         found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
         probes = int(done[len(done) - self._probes :].sum())
         box = np.array(self.box) if self._probes else None
-        return revised(
+        return replace_fields(
             found,
             n_probes=probes,
             input_bounds=box,
@@ -107,7 +107,7 @@ class Survey:
     def _value_table(self, outputs: int) -> Array:
         """Return the table of values (N, n), allocating it on first use."""
         if self._Y is None:
-            checks.signature(*self._names, self.U.shape[1], outputs)
+            checks.variable_names(*self._names, self.U.shape[1], outputs)
             self._Y = np.full((len(self.U), outputs), np.nan)
         return self._Y
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 
 Names = tuple[str, ...] | None
 
@@ -22,7 +22,7 @@ def classes_from(source: object, package: str) -> list[str]:
     return [kind.__name__ for kind in kinds if str(kind.__module__).partition(".")[0] == package]
 
 
-def holds(source: object, package: str) -> bool:
+def holds_object_from(source: object, package: str) -> bool:
     """Return whether `source` is an object of `package`, or a list, tuple or dict with one."""
     if isinstance(source, Mapping):
         source = list(source.values())
@@ -45,7 +45,7 @@ def disagreement(polynomial: Polynomial, predict: Callable[[Array], Any], points
         raise InputError(f"the model's own predict fails: {error}") from error
     if own.shape[1] != len(polynomial.outputs) or not np.isfinite(own).all():
         return np.inf
-    return float(np.max(np.abs(polynomial(points) - own) / nonzero(np.abs(own).max(axis=0))))
+    return float(np.max(np.abs(polynomial(points) - own) / safe_divisor(np.abs(own).max(axis=0))))
 
 
 def black_box_advice(name: str) -> str:

@@ -11,7 +11,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.foreign import common
 from unbraid.functions.foreign.common import Names, classes_from
-from unbraid.functions.frozen import revised
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.numerics.linalg import Array
 
@@ -45,8 +45,8 @@ def convert(estimator: Any, inputs: Names) -> Polynomial:
     for variable in np.flatnonzero((gain != 1) | (shift != 0)).tolist():
         polynomial = _substitute_affine(polynomial, variable, gain[variable], shift[variable])
     names = inputs or getattr([*steps, last][0], "feature_names_in_", None)
-    inputs, outputs = checks.signature(names, None, m, len(weights))
-    polynomial = revised(polynomial, inputs=inputs, outputs=outputs)
+    inputs, outputs = checks.variable_names(names, None, m, len(weights))
+    polynomial = replace_fields(polynomial, inputs=inputs, outputs=outputs)
     loss = common.disagreement(
         polynomial, estimator.predict, (common.probe_points(m) - shift) / gain
     )
@@ -60,7 +60,7 @@ def _report_disagreement(polynomial: Polynomial, loss: float, *, centred: bool) 
         cause = ", as the inputs lie too far from 0 for plain powers to hold its digits"
         advice = common.black_box_advice("model")
         raise InputError(f"the polynomial {said}{cause if centred else ''}; {advice}")
-    return revised(
+    return replace_fields(
         polynomial,
         notes=(f"Multiplied out, it {said}.",) if loss > _NEGLIGIBLE_DISAGREEMENT else (),
     )
@@ -139,7 +139,7 @@ def _substitute_affine(
 ) -> Polynomial:
     """Return the polynomial with gain u + shift in place of the input u of index `variable`."""
     E, C = polynomial.exponents, polynomial.coefficients
-    limits.require_holdable(len(E) + int(E[:, variable].sum()), E.shape[1], len(C))
+    limits.require_polynomial_size(len(E) + int(E[:, variable].sum()), E.shape[1], len(C))
     terms = np.repeat(np.arange(len(E)), E[:, variable] + 1)
     exponents, full = E[terms], E[terms, variable]
     exponents[:, variable] = kept = np.arange(len(terms)) - np.searchsorted(terms, terms)

@@ -149,7 +149,7 @@ def _to_arrays(program: Program, results: list[Terms]) -> tuple[IntArray, Array]
     columns = {name: index for index, name in enumerate(program.inputs)}
     monomials = dict.fromkeys(monomial for terms in results for monomial in terms)
     rows = {monomial: index for index, monomial in enumerate(monomials)}
-    limits.require_holdable(len(rows), len(columns), len(results))
+    limits.require_polynomial_size(len(rows), len(columns), len(results))
     exponents = np.zeros((len(rows), len(columns)), dtype=np.int64)
     for monomial, row in rows.items():
         for name, power in monomial:

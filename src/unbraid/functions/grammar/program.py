@@ -17,7 +17,7 @@ from unbraid.errors import InputError
 from unbraid.functions.grammar import algebra
 from unbraid.functions.grammar.algebra import Terms
 from unbraid.functions.grammar.elementary import ASSOCIATIVE, FUNCTIONS
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 
 SUM = "sum"
 
@@ -116,7 +116,7 @@ class Program:
         if name in ASSOCIATIVE and len(arguments) > 2:
             return reduce(lambda first, second: self.call(name, [first, second], place), arguments)
         if len(arguments) != (wanted := len(FUNCTIONS[name].slopes)):
-            count = counted(wanted, "or more argument" if name in ASSOCIATIVE else "argument")
+            count = format_count(wanted, "or more argument" if name in ASSOCIATIVE else "argument")
             # Python takes the base second, and Julia and Mathematica take it first.
             advice = "; for the base b, write log(x)/log(b)" if name == "log" else ""
             raise place.fault(f"{name} takes {count}, not {len(arguments)}{advice}")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 
 ATTRIBUTES = (
     *("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"),
@@ -97,14 +97,15 @@ def apply_attributes(stored: np.ndarray, attributes: Mapping[str, Any], name: st
     gaps = np.zeros(raw.shape, bool)
     for marked, why in _missing_masks(stored, raw, values, attributes, name):
         if count := np.count_nonzero(marked & ~gaps):
-            notes.append(f"Took {counted(int(count), 'value')} of {name} as missing: {why}.")
+            notes.append(f"Took {format_count(int(count), 'value')} of {name} as missing: {why}.")
             gaps |= marked
     doubts = []
     fill = attributes.get(HDF5_FILL, 0)
     if fill and (count := np.count_nonzero((np.ma.getdata(stored) == fill) & ~gaps)):
         doubts.append(
-            f"{name} has its HDF5 fill value, {fill:g}, in {counted(int(count), 'place')}, which "
-            "may never have been written. To make them missing, give it the attribute _FillValue."
+            f"{name} has its HDF5 fill value, {fill:g}, in {format_count(int(count), 'place')}, "
+            "which may never have been written. To make them missing, give it the attribute "
+            "_FillValue."
         )
     if gaps.any():
         values = values.astype(float)
@@ -122,7 +123,7 @@ def _numbers_in(attributes: Mapping[str, Any], key: str, count: int, name: str) 
             given = np.zeros(0)
     if count and (len(given) != count or np.isnan(given).any()):
         raise InputError(
-            f"the attribute {key} of {name} must be {counted(count, 'number')}, "
+            f"the attribute {key} of {name} must be {format_count(count, 'number')}, "
             f"not {np.ravel(attributes[key]).tolist()!r:.60}"
         )
     return given

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from unbraid.dynamics.data.signals import periods_joined
-from unbraid.functions.text import counted
+from unbraid.dynamics.data.signals import join_periods
+from unbraid.functions.text import format_count
 from unbraid.io.arrays import conventions, tabulation
 from unbraid.io.arrays.stored import Catalogue, Stored, describe_all
 from unbraid.io.tables import cells, frames
@@ -28,8 +28,8 @@ def from_arrays(
     for name in (name for name in periodic if name in table.arrays):
         T, channels, realisations, periods = periodic[name].shape
         table.notes.append(
-            f"Took {name} as {counted(T, 'sample')}, {counted(channels, 'channel')}, "
-            f"{counted(realisations, 'realisation')} and {counted(periods, 'period')}."
+            f"Took {name} as {format_count(T, 'sample')}, {format_count(channels, 'channel')}, "
+            f"{format_count(realisations, 'realisation')} and {format_count(periods, 'period')}."
         )
     for name, array in stored.items():
         if array.unreadable or not array.size == len(table.rows) == max(array.shape, default=0):
@@ -47,4 +47,4 @@ def from_arrays(
 def _join_periods(array: Stored) -> Stored:
     T, channels, realisations, periods = array.shape
     shape, read = (T * periods, channels, realisations), array.read
-    return replace(array, shape=shape, axes=(), read=read and (lambda: periods_joined(read())))
+    return replace(array, shape=shape, axes=(), read=read and (lambda: join_periods(read())))

@@ -17,7 +17,7 @@ import numpy as np
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.arrays.stored import Stored, describe_all
 from unbraid.io.roles import INPUT_NAME, OUTPUT_NAME, USUAL_ARRAYS
 from unbraid.io.tables import cells, frames
@@ -71,7 +71,7 @@ def numeric_shapes(found: Arrays) -> dict[str, tuple[int, ...]]:
 def load_array(found: Arrays, name: str) -> np.ndarray:
     """Return one array as dense floats, in its writer's order of axes, with NaN where missing."""
     stored = describe_all(found)
-    others = listing(f"{other} {shape}" for other, shape in numeric_shapes(found).items())
+    others = format_list(f"{other} {shape}" for other, shape in numeric_shapes(found).items())
     hint = f"the arrays are {others}" if others else "there is no array of numbers"
     if name not in stored:
         raise InputError(f"there is no array {name!r}; {hint}")
@@ -90,7 +90,7 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
     arrays, skipped = _separate_data(stored, wanted)
     if not (real := {name: A for name, A in arrays.items() if not _why_unusable(A)}):
         others = {**skipped, **{name: _why_unusable(A) for name, A in arrays.items()}}
-        found = listing(f"{name} is {what}" for name, what in others.items())
+        found = format_list(f"{name} is {what}" for name, what in others.items())
         detail = f": {found}" if found else ""
         raise InputError(f"there is no array of real numbers{detail}")
     chosen = {n: A for n, A in real.items() if any(n == w or fnmatchcase(n, w) for w in wanted)}
@@ -105,7 +105,7 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
     samples = _find_sample_axis(voters, lone or arrays, alone=bool(lone))
     for name in set(wanted) & chosen.keys():
         if samples.axis(chosen[name]) is None:
-            sizes = listing(f"{name} {A.axes or A.shape}" for name, A in chosen.items())
+            sizes = format_list(f"{name} {A.axes or A.shape}" for name, A in chosen.items())
             raise InputError(f"the arrays do not have the same number of samples: {sizes}")
     taken = _arrays_for_columns(arrays, samples)
     for name, array in arrays.items():
@@ -124,7 +124,7 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
         values = _load_or_explain(table, name, array, unread.get(name), needed=needed)
         _append_columns(table, name, values, stored, samples, alone=alone)
     if skipped:
-        names = listing(f"{name} ({what})" for name, what in skipped.items())
+        names = format_list(f"{name} ({what})" for name, what in skipped.items())
         table.notes.append(SkippedArrays(f"Skipped {names}."))
     return table
 
@@ -323,7 +323,7 @@ def _require_room(arrays: Named) -> None:
     for name, array in arrays.items():
         limits.require_numbers((array.n_doubles,), name)
     total = sum(array.n_doubles for array in arrays.values())
-    limits.require_numbers((total,), f"the table of {listing(arrays)}")
+    limits.require_numbers((total,), f"the table of {format_list(arrays)}")
 
 
 def _too_wide_message(name: str) -> str:

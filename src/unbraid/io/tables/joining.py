@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import ArrayColumns, Table
 from unbraid.numerics.linalg import Array
@@ -49,7 +49,7 @@ def join_tables(parts: list[tuple[str, Table]]) -> JoinedTable:
     for other_name, other in others:
         if len(other.rows) != len(first.rows):
             raise InputError(
-                f"{name} has {counted(len(first.rows), 'row')} of data, but {other_name} has "
+                f"{name} has {format_count(len(first.rows), 'row')} of data, but {other_name} has "
                 f"{len(other.rows)}; they are paired row for row"
             )
         _require_same_gaps((name, first), (other_name, other))

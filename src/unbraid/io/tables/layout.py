@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from unbraid.errors import InputError
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, headings
 from unbraid.io.tables.header import HeaderSearch
@@ -152,7 +152,7 @@ class _TableFinder:
             filled = sorted({k for row in form.typical for k, c in enumerate(row.cells) if c != ""})
             if len(given) != len(filled):
                 raise InputError(
-                    f"there are {len(given)} names for {counted(len(filled), 'column')}"
+                    f"there are {len(given)} names for {format_count(len(filled), 'column')}"
                 )
             names = [given[filled.index(k)] if k in filled else "" for k in range(form.width)]
         table.set_names(names if len(names) <= form.length else names[: form.width])

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing, plural
+from unbraid.functions.text import format_list, plural
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 from unbraid.numerics.linalg import Array
@@ -235,6 +235,6 @@ def _refuse_labelled(table: Table) -> None:
     if doubtful and closing > _LEAST_SAMPLES:
         unit = plural(table.unit) if len(doubtful) > 1 else table.unit
         table.warnings.append(
-            f"Took {unit} {listing(doubtful)} for data; remove any that is a statistic of the "
+            f"Took {unit} {format_list(doubtful)} for data; remove any that is a statistic of the "
             "other rows."
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.tables import cells
 from unbraid.numerics.linalg import Array
 
@@ -74,13 +74,13 @@ class Table:
                 seen[names[k]] += 1
                 self.names[k] = f"{names[k]}_{seen[names[k]]}"
         if seen:
-            self.notes.append(f"Numbered the columns that are all named {listing(seen)}.")
+            self.notes.append(f"Numbered the columns that are all named {format_list(seen)}.")
 
     def describe_rows(self, numbers: Sequence[int]) -> str:
         """Return increasing row numbers in words, as in "lines 1 to 9, 12"."""
         ranges = _consecutive_ranges(numbers)
         runs = (f"{a} to {b}" if b > a + 1 else f"{a}, {b}" if b > a else str(a) for a, b in ranges)
-        return f"{self.unit}{'s' if len(numbers) > 1 else ''} {listing(runs, 8)}"
+        return f"{self.unit}{'s' if len(numbers) > 1 else ''} {format_list(runs, 8)}"
 
     def skip_advice(self, numbers: Sequence[int]) -> str:
         """Return advice on how to leave out the rows with these numbers."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError, missing_extra
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.io.dialect import Dialect
 from unbraid.io.tables import cells, excel, layout
 from unbraid.io.tables.rows import Row, RowPattern, make_row, subsample
@@ -35,7 +35,7 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         pages = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in pages:
-            raise InputError(f"there is no sheet {sheet!r}; the sheets are {listing(pages)}")
+            raise InputError(f"there is no sheet {sheet!r}; the sheets are {format_list(pages)}")
         sheets = {name: _parse_sheet(page) for name, page in pages.items() if sheet in (None, name)}
     stale = _is_stale(data)
     doubtful = {name: own.mark_uncomputed(stale=stale) for name, own in sheets.items()}
@@ -47,7 +47,7 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
     filled = [name for name, own in rows.items() if len(RowPattern(subsample(own)).typical) > 1]
     if len(filled) > 1:
         raise InputError(
-            f"several sheets hold numbers: {listing(filled)}; choose one (--sheet, or sheet=)"
+            f"several sheets hold numbers: {format_list(filled)}; choose one (--sheet, or sheet=)"
         )
     name = filled[0] if filled else max(rows, key=lambda name: len(rows[name]))
     try:
@@ -65,8 +65,8 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
     if doubtful[name]:
         places = [f"{_column_letters(column)}{row}" for row, column in doubtful[name]]
         table.notes.append(
-            f"Took the stored 0 as the result of the formula in {listing(places, 8)}, though the "
-            "workbook asks to be recalculated."
+            f"Took the stored 0 as the result of the formula in {format_list(places, 8)}, though "
+            "the workbook asks to be recalculated."
         )
     _note_hidden(table, sheets[name])
     return table
@@ -157,7 +157,7 @@ def _note_hidden(table: Table, sheet: Sheet) -> None:
     columns = [k for span in sheet.hidden_columns for k in span[: len(first)] if k <= len(first)]
     if letters := [_column_letters(k) for k in columns if first[k - 1] != ""]:
         noun = "columns" if len(letters) > 1 else "column"
-        table.notes.append(f"Read the hidden {noun} {listing(letters, 8)} like the rest.")
+        table.notes.append(f"Read the hidden {noun} {format_list(letters, 8)} like the rest.")
 
 
 def _column_letters(column: int) -> str:

@@ -16,7 +16,7 @@ from unbraid.search.context import Context
 from unbraid.search.criterion import FitSummary
 from unbraid.search.descent import report
 from unbraid.search.multistart import KEPT_SHARE, multistart
-from unbraid.search.parallel import in_order
+from unbraid.search.parallel import map_in_order
 from unbraid.static.criterion import Accuracy
 from unbraid.varpro import descent, moves
 from unbraid.varpro.degeneracy import drop_cancelling_branches
@@ -104,10 +104,10 @@ class ExactFamily:
     def prune(self, fit: Fit, trials: Mapping[int, FitSummary[Fit]]) -> Iterator[Fit]:
         """Yield fits with fewer branches than a sufficient fit, unless the bound forbids that."""
         accuracy, budget = self.accuracy, self.context.budget
-        if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.leeway):
+        if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.max_sufficient_error):
             return
         starts, exact = [moves.drop_weakest_branch(fit)], accuracy.is_exact(fit)
-        if accuracy.sufficient(starts[0]):
+        if accuracy.is_sufficient(starts[0]):
             yield starts[0]
         free = free_branches(fit) if exact else np.zeros(fit.rank, dtype=bool)
         if (below := trials.get(fit.rank - 1)) is not None:
@@ -122,7 +122,7 @@ class ExactFamily:
             starts += [fit.select(~free)] * _CONFIRMATIONS
         decisive = bool(free.any()) or not exact
         # Each try may double the work so far.
-        with budget.limited(max(budget.used, _UNPROMISING_SHARE / 2)), self._limit_work(fit):
+        with budget.limit_to(max(budget.used, _UNPROMISING_SHARE / 2)), self._limit_work(fit):
             *_, best = self.fit_at_rank(fit.rank - 1, starts, decisive=decisive)
         yield best
 
@@ -166,12 +166,12 @@ class ExactFamily:
         """Return whether the fit is as large as the polynomial, and so not worth much more work."""
         large = fit.parameters >= self.objective.coefficients
         is_late = self.context.budget.used > _OVERSIZED_SHARE
-        return large and self.accuracy.setup.request.unaided and is_late
+        return large and self.accuracy.setup.request.is_open_ended and is_late
 
     def _limit_work(self, fit: Fit) -> AbstractContextManager[None]:
         """Return a context that limits the work if the fit is oversized."""
         share = _OVERSIZED_SHARE if self._is_oversized(fit) else math.inf
-        return self.context.budget.limited(share)
+        return self.context.budget.limit_to(share)
 
     def _descend(self, start: Fit, decisive: bool) -> Fit:
         """Return the local minimum from a start, without spare branches if it is exact."""
@@ -179,7 +179,7 @@ class ExactFamily:
             fit = descent.local_minimum(start, self.accuracy, roughly=not decisive)
         # The last digits come quickly, and must not be cut off.
         if self._is_oversized(fit) and fit.error < descent.NEARLY_EXACT:
-            fit = self.accuracy.preferred(fit, descent.descend(fit, progress=1 / 2))
+            fit = self.accuracy.better_of(fit, descent.descend(fit, progress=1 / 2))
         return self._trim_if_exact(fit)
 
     def _trim_if_exact(self, fit: Fit) -> Fit:
@@ -197,7 +197,7 @@ class ExactFamily:
         task = partial(
             _restart, self.accuracy.portable(), self.objective, rank, kept, numbers.start
         )
-        for number, sketch in zip(numbers, in_order(task, numbers, self.context), strict=False):
+        for number, sketch in zip(numbers, map_in_order(task, numbers, self.context), strict=False):
             report(fit := sketch.fit(self.objective), self.context.budget)
             yield self._trim_if_exact(fit), kept is None or number % 2 == 0
 
@@ -213,7 +213,7 @@ def _restart(
 ) -> Sketch:
     """Fit spare branches, at random or beside those `kept`, and prune them one by one."""
     if kept is None or number % 2 == 0:
-        fit = moves.drawn(objective, moves.rank_with_spares(rank), context.rng)
+        fit = moves.random_fit(objective, moves.rank_with_spares(rank), context.rng)
     else:
         fit = kept.fit(objective)
         # After the first time, the same branches would only lead to the same minimum again.

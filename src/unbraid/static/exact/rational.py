@@ -10,7 +10,7 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.precision import as_fractions
 from unbraid.model.model import Model
 from unbraid.model.parts import Rational
-from unbraid.model.rational import proved
+from unbraid.model.rational import prove_rational_model
 from unbraid.static.criterion import Accuracy
 from unbraid.static.exact.ratios import constrained_fits
 from unbraid.static.setup import Setup
@@ -44,12 +44,14 @@ def rational_answer(
         return map(setup.model, constrained_fits(plain, accuracy))
 
     setup = accuracy.setup
-    found = proved(model, source, coefficients)
+    found = prove_rational_model(model, source, coefficients)
     # Along a free direction, any long fraction can be proved too.
     if found and _largest_factor(found) <= _MAX_SIMPLE_FACTOR:
         return found
-    with setup.budget.limited(_SEARCH_SHARE):
-        proofs = filter(None, (proved(other, source, coefficients) for other in candidates()))
+    with setup.budget.limit_to(_SEARCH_SHARE):
+        proofs = filter(
+            None, (prove_rational_model(other, source, coefficients) for other in candidates())
+        )
         return min(
             filter(None, (found, *itertools.islice(proofs, _COMPARED))),
             key=_digit_count,
@@ -62,7 +64,7 @@ def is_provably_exact(fit: Fit, setup: Setup) -> bool:
     polynomial, coefficients = setup.problem.polynomial, setup.problem.fractions
     if polynomial is None or coefficients is None:
         return False
-    found = proved(setup.model(fit), polynomial, coefficients)
+    found = prove_rational_model(setup.model(fit), polynomial, coefficients)
     return found is not None and _largest_factor(found) <= _MAX_CREDIBLE_FACTOR
 
 

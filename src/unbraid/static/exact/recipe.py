@@ -66,7 +66,7 @@ def search_at_degree(family: ExactFamily) -> Stage[Fit]:
     starts = family.algebraic_starts(rank, rough=True) if rank else []
     solved = next(filter(accuracy.is_exact, starts[:1]), None) if rank else algebraic_fit(family)
     if solved:
-        return (yield from finish_algebraic_fit(state.taking(solved), family))
+        return (yield from finish_algebraic_fit(state.with_incumbent(solved), family))
 
     term_fit = None
     for term_fit in term_fits(accuracy, family.objective):
@@ -78,11 +78,11 @@ def search_at_degree(family: ExactFamily) -> Stage[Fit]:
     )
     if term_fit is None:
         return (yield from search)
-    with setup.budget.limited(_BRIEF_SHARE):
+    with setup.budget.limit_to(_BRIEF_SHARE):
         cut = moves.keep_strongest_branches(term_fit, int(accuracy.most))
         cut = descent.local_minimum(cut, accuracy)
     yield offer_term_fit(state, cut)
-    if accuracy.sufficient(cut):
+    if accuracy.is_sufficient(cut):
         return (yield from _search_below(cut, state, family))
     return (yield from with_fallback(cut, search))
 
@@ -117,7 +117,7 @@ def _search_stepwise(
 ) -> Stage[Fit]:
     """Run forward selection, up to this rank and budget share, and then backward elimination."""
     floor = _noise_floor_finder(family)
-    with state.budget.limited(share):
+    with state.budget.limit_to(share):
         state = yield from forward_selection(
             state,
             family.grow,
@@ -127,20 +127,20 @@ def _search_stepwise(
     if (found := floor(state)) is not None:
         # A rank that only fits noise has an error within twice that of the next lower one.
         family = replace(family, accuracy=replace(family.accuracy, noise=2 * found.loss))
-        state = state.judged_by(family.accuracy).taking(found.fit())
+        state = state.with_criterion(family.accuracy).with_incumbent(found.fit())
     return (yield from minimise_rank(state, family))
 
 
 def _search_below(term_fit: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     """Search for a sufficient fit with fewer branches than the term fit."""
     accuracy, setup = family.accuracy, family.accuracy.setup
-    if setup.bound.reaches(term_fit.rank, accuracy.leeway):
+    if setup.bound.reaches(term_fit.rank, accuracy.max_sufficient_error):
         return offer_term_fit(state, term_fit)
     # If rounding hides no structure, the coefficients only looked rounded.
     if accuracy.noise and setup.bound.greatest(accuracy.noise) == setup.bound.greatest():
         family = replace(family, accuracy=(accuracy := replace(accuracy, noise=0.0)))
-        state = state.judged_by(accuracy)
-    is_full_search = accuracy.leeway or is_likely_beaten(term_fit, setup)
+        state = state.with_criterion(accuracy)
+    is_full_search = accuracy.max_sufficient_error or is_likely_beaten(term_fit, setup)
     # The full search may go past that rank, and come back below it.
     limits = () if is_full_search else (term_fit.rank - 1, _BRIEF_SHARE)
     found = yield from with_fallback(term_fit, _search_stepwise(state, family, *limits))
@@ -148,8 +148,8 @@ def _search_below(term_fit: Fit, state: State[Fit], family: ExactFamily) -> Stag
         return found
 
     def prune(fit: Fit) -> list[Fit]:
-        with setup.budget.limited(_BRIEF_SHARE / 2):
-            return [*islice(filter(accuracy.sufficient, family.prune(fit, found.trials)), 1)]
+        with setup.budget.limit_to(_BRIEF_SHARE / 2):
+            return [*islice(filter(accuracy.is_sufficient, family.prune(fit, found.trials)), 1)]
 
     pruned = yield from backward_elimination(found, prune)
     fit = pruned.best
@@ -170,13 +170,15 @@ def algebraic_fit(family: ExactFamily) -> Fit | None:
         return fits[0] if fits and accuracy.is_exact(fits[0]) else None
     fits = family.algebraic_starts(min(most, max(1, bound.greatest(accuracy.noise))), rough=False)
     fit = descent.local_minimum(fits[0], accuracy) if fits else None
-    return fit if fit and accuracy.sufficient(fit) else None
+    return fit if fit and accuracy.is_sufficient(fit) else None
 
 
 def minimise_rank(state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     """Run backward elimination from a sufficient fit; at a given rank, only if a branch is free."""
     fit, accuracy = state.best, family.accuracy
-    if not accuracy.sufficient(fit) or accuracy.setup.bound.reaches(fit.rank, accuracy.leeway):
+    if not accuracy.is_sufficient(fit) or accuracy.setup.bound.reaches(
+        fit.rank, accuracy.max_sufficient_error
+    ):
         return state
     if rank_is_given(accuracy.setup, fit.degree) and not free_branches(fit).any():
         return state
@@ -190,7 +192,9 @@ def exact_fit_of_higher_rank(state: State[Fit], family: ExactFamily) -> Fit | No
     """
     fit, accuracy = state.best, accuracy_of(state)
     most = int(min(2 * fit.rank + 2, CHEAP_ALGEBRA_RANK, accuracy.most))
-    if not (accuracy.setup.request.unaided and accuracy.noise and accuracy.sufficient(fit)):
+    if not (
+        accuracy.setup.request.is_open_ended and accuracy.noise and accuracy.is_sufficient(fit)
+    ):
         return None
     if accuracy.setup.bound.reaches(most + 1):
         return None
@@ -206,7 +210,7 @@ def _noise_floor_finder(family: ExactFamily) -> Callable[[State[Fit]], FitSummar
     """
     setup = family.accuracy.setup
     measured = setup.problem.polynomial is not None and setup.problem.fractions is None
-    if not (measured and setup.request.unaided) or family.accuracy.noise:
+    if not (measured and setup.request.is_open_ended) or family.accuracy.noise:
         return lambda state: None
     return partial(_noise_floor, max(family.objective.coefficients, 1), setup.tolerance)
 

@@ -7,7 +7,7 @@ coefficients, which are then whitened by the covariance.
 import numpy as np
 
 from unbraid.functions import monomials
-from unbraid.numerics.linalg import Array, nonzero
+from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Data, Scaling
 from unbraid.varpro.fit import Fit
@@ -90,7 +90,7 @@ def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
     least = np.where(deviations > 0, deviations, np.inf).min(axis=1, keepdims=True)
     least = np.where(np.isfinite(least), least, least.min())
     floored = np.where(deviations > 0, deviations, least / _CERTAIN).ravel()
-    correlation = covariance / np.outer(nonzero(given), nonzero(given))
+    correlation = covariance / np.outer(safe_divisor(given), safe_divisor(given))
     np.fill_diagonal(correlation, 1.0)
     variances, axes = np.linalg.eigh(correlation)
     return (axes / np.sqrt(np.maximum(variances, _SINGULAR))).T / floored
@@ -115,7 +115,7 @@ class KnownNoise:
     def deviances(self, fit: Fit, other: Fit) -> tuple[float, float]:
         return self.chi_square(fit), self.chi_square(other)
 
-    def spare(self, fit: Fit) -> int:
+    def degrees_of_freedom(self, fit: Fit) -> int:
         """Return the degrees of freedom of the fit's chi-square, which are at least 1."""
         return max(round(self.metric.equations - fit.effective_parameters), 1)
 
@@ -124,7 +124,7 @@ class KnownNoise:
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.special import chdtri
 
-        return bool(self.chi_square(fit) <= chdtri(self.spare(fit), _LEVEL))
+        return bool(self.chi_square(fit) <= chdtri(self.degrees_of_freedom(fit), _LEVEL))
 
     def is_at_floor(self, fit: Fit) -> bool:
         return False

@@ -23,15 +23,15 @@ class LogEvidence(Accuracy):
 
     noise_model: NoiseModel
 
-    def sufficient(self, fit: Fit) -> bool:
+    def is_sufficient(self, fit: Fit) -> bool:
         """Return whether known noise explains the residual, or `Accuracy` accepts the fit."""
-        return self.noise_model.explains(fit) or super().sufficient(fit)
+        return self.noise_model.explains(fit) or super().is_sufficient(fit)
 
     def error(self, fit: Fit) -> float:
         """Return the norm of the residual values alone, since fits weigh Jacobians differently."""
         return float(np.linalg.norm(fit.residual.values))
 
-    def better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
+    def is_better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
         """Return whether `fit` beats `other`. If both errors are negligible, the lower rank wins.
 
         The residual of noise-free values is smooth, so a spare branch would always gain on it. The
@@ -40,9 +40,9 @@ class LogEvidence(Accuracy):
         small, large = sorted((fit, other), key=lambda each: each.rank)
         if small.rank < large.rank and all(map(self._is_negligible, (small, large))):
             is_abrupt = EXACT_DROP * self.error(large) < self.error(small)
-            if not (self.sufficient(large) and is_abrupt):
+            if not (self.is_sufficient(large) and is_abrupt):
                 return fit is small
-        return super().better(fit, other, margin)
+        return super().is_better(fit, other, margin)
 
     def _is_negligible(self, fit: Fit) -> bool:
         return self.noise_model.is_negligible(fit) and not (self.fixed or self.degenerate(fit))
@@ -57,7 +57,7 @@ class LogEvidence(Accuracy):
         return total - own - fit.occam - priors.structure_cost(fit)
 
 
-def evidence_for(accuracy: Accuracy) -> LogEvidence:
+def evidence_criterion(accuracy: Accuracy) -> LogEvidence:
     """Return the criterion of a search with priors, which works in standardised coordinates."""
     if isinstance(accuracy, LogEvidence):
         return accuracy

@@ -10,11 +10,11 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from unbraid.model.basis import TAME_DEGREE, Layout, PolynomialBasis, SplineBasis
+from unbraid.model.basis import MAX_SAFE_DEGREE, Layout, PolynomialBasis, SplineBasis
 from unbraid.numerics.linalg import Array
 from unbraid.search.context import Context
 from unbraid.search.descent import report
-from unbraid.search.parallel import in_order
+from unbraid.search.parallel import map_in_order
 from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
 from unbraid.static.noisy.criterion import LogEvidence
@@ -90,7 +90,7 @@ class NoisyFamily:
     def prune(self, fit: Fit) -> Iterator[Posterior]:
         """Yield the fit without its least useful branches, then with two similar ones merged."""
         fit, fixed = _as_posterior(fit), self.criterion.fixed
-        spare = not fixed or self.criterion.sufficient(fit)
+        spare = not fixed or self.criterion.is_sufficient(fit)
         if not fit.rank or not spare or self.context.budget.exhausted:
             return
         smaller, least_loss = moves.drop_weakest_branch(fit), _LEAST_WALD * fit.variance
@@ -105,7 +105,7 @@ class NoisyFamily:
         fit, criterion = _as_posterior(fit), self.criterion
         if not fit.has_splines or not fit.objective.U.size or self.context.budget.exhausted:
             return
-        if criterion.noise_model.is_at_floor(fit) or criterion.sufficient(fit):
+        if criterion.noise_model.is_at_floor(fit) or criterion.is_sufficient(fit):
             return
         for other in with_shorter_scales(fit, criterion.noise_model, self.context.rng):
             while other.rank > criterion.most:
@@ -123,7 +123,7 @@ class NoisyFamily:
         task = partial(_perturb_once, self.criterion.portable(), start.objective, Sketch.of(start))
         ample = not fixed and _has_ample_data(start)
         tries = range(1 if at_floor or ample else _PERTURBATIONS)
-        for sketches in in_order(task, tries, self.context):
+        for sketches in map_in_order(task, tries, self.context):
             for sketch in sketches:
                 report(fit := sketch.fit(start.objective), self.context.budget)
                 yield fit
@@ -133,11 +133,11 @@ class NoisyFamily:
 
     def regrow(self, fit: Fit) -> Fit:
         """Return a fit to more points, with the branches and features that they now support."""
-        if not (_has_ample_data(fit) or self.criterion.sufficient(fit)):
+        if not (_has_ample_data(fit) or self.criterion.is_sufficient(fit)):
             for larger in self.grow(fit):
                 *_, smallest = larger, *local_search(larger, self.prune, self.criterion)
-                fit = self.criterion.preferred(fit, smallest)
-        return reduce(self.criterion.preferred, self.shorten(fit), fit)
+                fit = self.criterion.better_of(fit, smallest)
+        return reduce(self.criterion.better_of, self.shorten(fit), fit)
 
     def neighbours(self, start: Posterior, *, afresh: bool) -> Iterator[Fit]:
         """Yield the fits from adding spare branches to `start` and pruning while that gains.
@@ -182,7 +182,7 @@ class NoisyFamily:
             fit = self.update_priors(fit, least=least, sparse=done > 0)
             fit = descend(fit, pace.steps, _PROGRESS) if fit.rank else fit
             idle = 0 if (gain := criterion.gain(fit, best)) > idle_gain or not done else idle + 1
-            best = criterion.preferred(best, fit)
+            best = criterion.better_of(best, fit)
         return _as_posterior(best)
 
     def update_priors(
@@ -210,7 +210,7 @@ class NoisyFamily:
                 prior = fit.prior._replace(precisions=precisions)
                 start = Posterior(fit.objective, fit.V, fit.W, fit.layout, prior)
                 other = descend(start, THOROUGH.steps)
-                if self.criterion.better(other, fit, -_CHANCE_GAIN * dropped.sum()):
+                if self.criterion.is_better(other, fit, -_CHANCE_GAIN * dropped.sum()):
                     break
             else:
                 break
@@ -220,7 +220,7 @@ class NoisyFamily:
     def as_polynomials(self, fit: Fit) -> Posterior:
         """Return the fit with polynomial branches, started along the same directions."""
         # High powers take many rounds to reach, but are of use only where there is little noise.
-        degree, noisy = min(TAME_DEGREE, self._max_degree), fit.unweighted_error > NEARLY_EXACT
+        degree, noisy = min(MAX_SAFE_DEGREE, self._max_degree), fit.unweighted_error > NEARLY_EXACT
         basis = PolynomialBasis(min(degree + 2, self._max_degree), fit.objective.basis.lowest)
         objective, each = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
         layout = Layout(basis.highest * each, objective.spans(fit.V), degree * each)
@@ -234,7 +234,7 @@ class NoisyFamily:
         """Return the highest degree that a polynomial branch may have."""
         setup = self.criterion.setup
         known = len(setup.data.U) * (1 if setup.data.J is None else 2) // _POINTS_PER_POWER
-        return setup.degree or int(np.clip(known, TAME_DEGREE, MAX_FOUND_DEGREE))
+        return setup.degree or int(np.clip(known, MAX_SAFE_DEGREE, MAX_FOUND_DEGREE))
 
     @property
     def _has_own_tensors(self) -> bool:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model import kernels
-from unbraid.model.basis import Layout, SplineBasis, on_span
-from unbraid.numerics.linalg import Array, nonzero, symmetric_eigenpairs, unit_columns
+from unbraid.model.basis import Layout, SplineBasis, tabulate_one_branch
+from unbraid.numerics.linalg import Array, safe_divisor, symmetric_eigenpairs, unit_columns
 from unbraid.numerics.serial import serial_correlation
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.static.noisy import starts
@@ -101,7 +101,7 @@ def _best_kernel(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredP
         variances = kernels.modes(kernel).variances[2:]
         basis = SplineBasis(len(variances) + 1, 2)
         layout = Layout(np.array([basis.highest]), fit.layout.spans[:, [i]], np.array([kernel]))
-        table = on_span(basis, x, layout)[0] * roots * variances**0.5
+        table = tabulate_one_branch(basis, x, layout)[0] * roots * variances**0.5
         fit.objective.budget.spend(table.shape[1] ** 2 * (len(x) + 10 * table.shape[1]))
         found.append(_fit_variances(kernel, table - line @ (line.T @ table), y))
         best = min(found)
@@ -117,7 +117,7 @@ def _fit_variances(kernel: int, table: Array, y: Array) -> _ScoredPrior:
     ratios = np.logspace(-2, 7, 19)[:, None]
     gains = ratios * np.maximum(sizes, 0)
     squares = y @ y - np.sum(ratios * (y @ table @ axes) ** 2 / (1 + gains), axis=1)
-    noises = nonzero(np.abs(squares)) / max(len(y) - 2, 1)
+    noises = safe_divisor(np.abs(squares)) / max(len(y) - 2, 1)
     deviances = (len(y) - 2) * np.log(noises) + np.log1p(gains).sum(axis=1)
     k = int(deviances.argmin())
     return _ScoredPrior(float(deviances[k]), kernel, float(ratios[k, 0]), float(noises[k]))

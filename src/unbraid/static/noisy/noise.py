@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from unbraid.numerics.linalg import EPSILON, Array, nonzero
+from unbraid.numerics.linalg import EPSILON, Array, safe_divisor
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.metric import EntryMetric
@@ -93,7 +93,7 @@ class EstimatedNoise:
             return least if fit.rank == 0 else None
         if metric.biases is None:
             return least
-        shares, totals = metric.bias_shares, nonzero(metric.column_weights)
+        shares, totals = metric.bias_shares, safe_divisor(metric.column_weights)
         gammas = shares.copy()
         if fit.rank:
             spread = fit.variances_of(metric.column_sums(fit.covered_derivatives()))
@@ -111,7 +111,7 @@ class EstimatedNoise:
         def deviance(fit: Posterior) -> float:
             residuals, metric = residuals_of(fit), fit.objective.metric
             assert isinstance(metric, EntryMetric) and metric.noise is not None
-            squares = residuals.squares / nonzero(residuals.counts)
+            squares = residuals.squares / safe_divisor(residuals.counts)
             total = np.sum(counts * (np.log(metric.noise) + squares / metric.noise))
             if metric.biases is not None:
                 total += np.sum(metric.bias_of(fit.residual) ** 2 / metric.biases[:, None])

@@ -32,6 +32,6 @@ THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, tie_gap=0, los
 def pace_for(setup: Setup) -> Pace:
     """Return the brisk pace for an ordinary search on samples, and otherwise the thorough one."""
     request = setup.request
-    brisk = request.unaided and not request.thorough and setup.problem.polynomial is None
+    brisk = request.is_open_ended and not request.thorough and setup.problem.polynomial is None
     # Principal components of very unequal sizes take many rounds to find their own noise.
     return BRISK if brisk and setup.scaling.output_sizes is None else THOROUGH

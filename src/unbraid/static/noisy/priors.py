@@ -12,10 +12,10 @@ from math import lgamma
 
 import numpy as np
 
-from unbraid.model.basis import TAME_DEGREE, Basis, Layout
+from unbraid.model.basis import MAX_SAFE_DEGREE, Basis, Layout
 from unbraid.model.kernels import suitable_series
-from unbraid.numerics.cache import remembered
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero, unit_columns
+from unbraid.numerics.cache import cache_weakly
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, safe_divisor, unit_columns
 from unbraid.varpro.bayes.posterior import Posterior, Prior
 from unbraid.varpro.objective import Objective
 
@@ -36,7 +36,7 @@ _PRECISION_GROWTH = 3.0
 _LEAST_MODE_GAIN = 0.1
 
 
-@remembered
+@cache_weakly
 def structure_cost(fit: Posterior) -> float:
     """Return minus twice the log of the hyperprior: the cost of having chosen this structure.
 
@@ -66,7 +66,7 @@ def _degree_costs(fit: Posterior, kernels: IntArray) -> Array | int:
     """
     if fit.has_splines:
         return 0
-    high = np.log(fit.objective.equations) * np.maximum(kernels - TAME_DEGREE, 0)
+    high = np.log(fit.objective.equations) * np.maximum(kernels - MAX_SAFE_DEGREE, 0)
     return _STEP_COST * np.maximum(kernels - 2, 0) + high
 
 
@@ -116,7 +116,7 @@ def _entry_gains(fit: Posterior) -> tuple[Array, Array, Array]:
     alphas = np.where(support, fit.prior.precisions, 0)
     # What the data alone would make of an entry is q / s.
     q = np.where(support, V * (s + alphas), fit.descent[:, :m].T / fit.variance)
-    squares = np.maximum(q**2 / nonzero(s) * (s > 0), 1 + EPSILON)
+    squares = np.maximum(q**2 / safe_divisor(s) * (s > 0), 1 + EPSILON)
     best, count = np.maximum(s / (squares - 1), 1), support.any(axis=1).sum()
     entry = _is_sole_use(fit) * max(_INPUT_COST + 2 * np.log((m - count + 1) / count), 0)
     return squares, best, squares - 1 - np.log(squares) - _entry_costs(best, fit) - entry
@@ -154,9 +154,9 @@ def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
     """Return each branch's best kernel, and the amplitudes (2, r) of its line and curved part."""
     basis, C, size = fit.objective.basis, fit.C, fit.C.shape[1]
     ceiling = _MAX_VARIANCE_RATIO * np.mean(np.sum(fit.objective.data.Y**2, axis=1))
-    floor = fit.variance / nonzero(fit.coefficient_weights.max())
+    floor = fit.variance / safe_divisor(fit.coefficient_weights.max())
     gammas = fit.gammas[:, len(fit.V) : -len(fit.W)]
-    lines = C[:, 0] ** 2 / nonzero(gammas[:, 0]) if basis.lowest == 1 else np.zeros(fit.rank)
+    lines = C[:, 0] ** 2 / safe_divisor(gammas[:, 0]) if basis.lowest == 1 else np.zeros(fit.rank)
     kernels, curves = np.array(fit.layout.kernels), np.array(fit.prior.amplitudes[1])
     skipped = 2 - basis.lowest
     if size > skipped and most > 1:
@@ -192,7 +192,7 @@ def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
         np.maximum(lines, curves * (kernels != basis.line)), floor / 100, max(ceiling, floor)
     )
     # A line that was far larger than the data could only serve to cancel part of another branch.
-    whole = fit.objective.size**2 / nonzero(fit.coefficient_weights[:, 0])
+    whole = fit.objective.size**2 / safe_divisor(fit.coefficient_weights[:, 0])
     return kernels, np.array(
         [np.where(kernels == basis.line, np.minimum(lines, whole), lines), curves]
     )

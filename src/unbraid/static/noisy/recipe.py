@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.model.basis import TAME_DEGREE
+from unbraid.model.basis import MAX_SAFE_DEGREE
 from unbraid.model.model import Model
 from unbraid.search.context import Context
-from unbraid.search.driver import Stage, State, offer, tentatively
+from unbraid.search.driver import Stage, State, offer, run_tentatively
 from unbraid.search.stepwise import (
     PATIENCE,
     backward_elimination,
     forward_selection,
-    perturbation,
+    iterated_local_search,
 )
 from unbraid.static.criterion import Accuracy
-from unbraid.static.noisy.criterion import evidence_for
+from unbraid.static.noisy.criterion import evidence_criterion
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.noise import EstimatedNoise
 from unbraid.varpro.fit import Fit
@@ -40,10 +40,10 @@ def rough_approximation(
     """Run a short forward selection, from no branches or from the directions of `like`."""
     if _is_linear_term_enough(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
-    family = NoisyFamily(evidence_for(accuracy), context)
+    family = NoisyFamily(evidence_criterion(accuracy), context)
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if like is not None and like.rank and empty.objective.U.size and empty.objective.n:
-        V, W = family.criterion.setup.scaling.of_model(like.V, like.W)
+        V, W = family.criterion.setup.scaling.from_user_units(like.V, like.W)
         state = yield from offer(state, [family.settled(family.with_directions(empty, V, W))])
     return (yield from _grow(state, family, patience=1))
 
@@ -52,7 +52,7 @@ def search_approximation(
     accuracy: Accuracy, context: Context, start: Fit | None = None
 ) -> Stage[Fit]:
     """Run the whole search, from no branches or from the directions of a fit without priors."""
-    family = NoisyFamily(evidence_for(accuracy), context)
+    family = NoisyFamily(evidence_criterion(accuracy), context)
     if _is_linear_term_enough(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
@@ -69,7 +69,7 @@ def search_approximation(
     state = yield from _perturb(state, family)
     state, family = _unpool_noise(state, family)
     yield state
-    with context.budget.extended():
+    with context.budget.extend_to_finish():
         state = yield from backward_elimination(state, family.prune)
         if state.best is not splines:
             state = yield from _offer_polynomials(state, family)
@@ -84,14 +84,16 @@ def _is_linear_term_enough(accuracy: Accuracy) -> bool:
 def _grow(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
     """Add smooth branches, and then seek short features, for as long as those gain."""
     request, margin = family.criterion.setup.request, _PROGRESS * state.best.objective.equations
-    patience, share = (patience, _EXPLORATION_SHARE) if request.unaided else (2 * PATIENCE, 1.0)
+    patience, share = (
+        (patience, _EXPLORATION_SHARE) if request.is_open_ended else (2 * PATIENCE, 1.0)
+    )
     while True:
         state = yield from forward_selection(
             state, family.grow, patience=patience, margin=margin, share=share
         )
         smooth = state.best
         state = yield from offer(state, family.shorten(smooth))
-        if not state.criterion.better(state.best, smooth, max(margin, _RESTART_GAIN)):
+        if not state.criterion.is_better(state.best, smooth, max(margin, _RESTART_GAIN)):
             return state
         # Smooth branches may have stood in for a part of the feature.
         state = yield from backward_elimination(state, family.prune)
@@ -102,7 +104,7 @@ def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     # A given rank has no spare branches with which to get past a false minimum.
     share = 1 / 2 if family.criterion.fixed else _EXPLORATION_SHARE
     margin = max(_RESTART_GAIN, family.pace.tie_gap * state.best.objective.equations)
-    return perturbation(state, family.perturb, margin=margin, share=share)
+    return iterated_local_search(state, family.perturb, margin=margin, share=share)
 
 
 def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
@@ -115,7 +117,7 @@ def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     is_far_better = _HIGH_DEGREE_GAIN * error < spline_error or criterion.is_exact(other)
     # Columns that a polynomial matches to the last digit must not make up for all the others.
     is_close = error < _LOW_DEGREE_LOSS * spline_error
-    is_low_degree = is_close and other.layout.kernels.max(initial=0) <= TAME_DEGREE
+    is_low_degree = is_close and other.layout.kernels.max(initial=0) <= MAX_SAFE_DEGREE
     if is_low_degree or is_far_better:
         state = yield from offer(state, [other])
     return state
@@ -129,11 +131,13 @@ def _unpool_noise(state: State[Fit], family: NoisyFamily) -> tuple[State[Fit], N
     before, used = residuals.squares[:, 0], np.count_nonzero(state.best.V, axis=1) > 0
     outputs_alike = before.max() <= _UNEQUAL_VARIANCES * before.min()
     alike = outputs_alike and not residuals.has_noisy_columns(used)
-    if alike or family.criterion.sufficient(state.best):
+    if alike or family.criterion.is_sufficient(state.best):
         return state, family
     criterion = replace(family.criterion, noise_model=replace(pooled, pooled=False))
     unpooled = replace(family, criterion=criterion)
-    other = state.judged_by(criterion).taking(unpooled.settled(unpooled.update_priors(state.best)))
-    other = tentatively(_perturb(tentatively(_grow(other, unpooled)), unpooled))
+    other = state.with_criterion(criterion).with_incumbent(
+        unpooled.settled(unpooled.update_priors(state.best))
+    )
+    other = run_tentatively(_perturb(run_tentatively(_grow(other, unpooled)), unpooled))
     harmless = np.all(residuals_of(other.best).squares[:, 0] <= _MAX_WORSENING * before)
     return (other, unpooled) if harmless else (state, family)

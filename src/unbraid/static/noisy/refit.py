@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from unbraid.problem.scaling import scaled
+from unbraid.problem.scaling import apply_scaling
 from unbraid.search.context import Context
 from unbraid.search.stepwise import local_search
 from unbraid.static.criterion import Accuracy
-from unbraid.static.noisy.criterion import evidence_for, noise_model_for
+from unbraid.static.noisy.criterion import evidence_criterion, noise_model_for
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.pace import BRISK
 from unbraid.varpro.bayes.posterior import Posterior
@@ -18,7 +18,7 @@ from unbraid.varpro.stream import Stream, fit_whole_table
 _STEPS, _PROGRESS = 12, 1e-6
 
 
-def refitted(
+def refit_to_all_points(
     answer: Fit,
     accuracy: Accuracy,
     context: Context,
@@ -30,16 +30,16 @@ def refitted(
     """
     setup = accuracy.setup.standardised if isinstance(answer, Posterior) else accuracy.setup
     problem, budget = setup.problem, context.budget
-    data = setup.data if problem.whole_box else scaled(problem.everything, setup.scaling)
+    data = setup.data if problem.whole_box else apply_scaling(problem.all_samples, setup.scaling)
     data = data.values_only if answer.objective.data.J is None else data
     if isinstance(answer, Posterior):
-        family = NoisyFamily(criterion := evidence_for(accuracy), context)
+        family = NoisyFamily(criterion := evidence_criterion(accuracy), context)
         fit: Fit = family.settled(answer.on(data, budget))
         for rival in rivals:
-            fit = criterion.preferred(fit, family.settled(rival.on(data, budget), fit))
+            fit = criterion.better_of(fit, family.settled(rival.on(data, budget), fit))
         if family.pace is BRISK:
             fit = family.settled(family.regrow(fit), final=True)
-        if setup.request.unaided:
+        if setup.request.is_open_ended:
             *_, fit = fit, *local_search(fit, family.prune, criterion)
         assert isinstance(fit, Posterior)
         fit = family.drop_doubtful_entries(fit)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.model.basis import PolynomialBasis
-from unbraid.numerics.linalg import Array, IntArray, nonzero, unit_columns
+from unbraid.numerics.linalg import Array, IntArray, safe_divisor, unit_columns
 from unbraid.varpro import moves
 from unbraid.varpro.bayes.posterior import Posterior, Prior
 from unbraid.varpro.metric import EntryMetric
@@ -114,7 +114,7 @@ def dense_directions(
     inputs = promising_inputs(fit)
     mask = np.isin(np.arange(len(fit.V)), inputs)[:, None]
     relevance = np.sqrt(np.sum(fit.V**2 * fit.term_norms, axis=1, keepdims=True))
-    relevance = relevance / nonzero(relevance.max()) + 0.1
+    relevance = relevance / safe_divisor(relevance.max()) + 0.1
     guesses = []
     for weights in (1.0, relevance, relevance):
         V, W = moves.residual_directions(fit, count, rng)
@@ -128,7 +128,7 @@ def sparse_directions(fit: Posterior, rng: np.random.Generator) -> Array:
     inputs, (m, rank) = promising_inputs(fit), fit.V.shape
     relevance = np.sqrt(np.sum(fit.V**2 * fit.term_norms, axis=1))[inputs]
     keys = rng.exponential(size=(len(inputs), _CANDIDATES))
-    keys /= (relevance / nonzero(relevance.max()) + 0.2)[:, None]
+    keys /= (relevance / safe_divisor(relevance.max()) + 0.2)[:, None]
     mask = np.zeros((m, _CANDIDATES), dtype=bool)
     mask[inputs] = keys.argsort(axis=0).argsort(axis=0) < rng.choice([1, 2, 2, 2, 3], _CANDIDATES)
     if rank:

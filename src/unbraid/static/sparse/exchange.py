@@ -15,7 +15,7 @@ import numpy as np
 
 from unbraid.numerics.linalg import Array, IntArray
 from unbraid.search.budget import Budget
-from unbraid.search.criterion import CANCELLATION
+from unbraid.search.criterion import MAX_CANCELLATION
 from unbraid.static.sparse.ridges import (
     Ridges,
     column_keys,
@@ -86,7 +86,7 @@ def _local_search(start: Ridges, groups: list[Group], budget: Budget, *, free_ax
             key = number, frozenset(column_keys(np.vstack([local.V, local.W, local.C.T])))
             if key in settled or not (local.widths > 1).any() or budget.exhausted:
                 continue
-            largest = CANCELLATION * np.abs(start.C[start.V[group.inputs].any(axis=0)]).max(
+            largest = MAX_CANCELLATION * np.abs(start.C[start.V[group.inputs].any(axis=0)]).max(
                 initial=0
             )
             if better := _best_exchange(local, group, largest, budget, free_axes=free_axes):
@@ -155,14 +155,14 @@ def _offers(local: Ridges, group: Group) -> Iterator[tuple[Array, Array]]:
     if len(inputs) == 2:
         weights = local.C.T[:, None] * local.W[local.W.any(axis=1)]
         most = min(np.count_nonzero(local.widths > 1) + 1, local.C.shape[1])
-        for directions in waring.of_binary_forms(local.V[inputs], weights, int(most)):
+        for directions in waring.decompose_binary_forms(local.V[inputs], weights, int(most)):
             yield _all_pairs(axes @ directions, outputs)
 
 
 def _product_directions(powers: IntArray, form: Array) -> Array:
     """Return the directions of a Waring decomposition of a monomial times a linear form."""
     factors = np.column_stack([np.eye(len(powers))[:, powers > 0], form])
-    return factors @ waring.of_monomial((*powers[powers > 0].tolist(), 1))[0]
+    return factors @ waring.decompose_monomial((*powers[powers > 0].tolist(), 1))[0]
 
 
 def _all_pairs(V: Array, W: Array) -> tuple[Array, Array]:

@@ -47,9 +47,9 @@ def offer_term_fit(state: State[Fit], term_fit: Fit) -> State[Fit]:
     """Offer `term_fit` to the state. Between two exact fits of one rank, the sparser wins."""
     accuracy, fits = accuracy_of(state), (term_fit, state.best)
     if state.best.rank != term_fit.rank or not all(map(accuracy.is_exact, fits)):
-        return state.offered(term_fit)
+        return state.after_offer(term_fit)
     term_entries, best_entries = (
         np.count_nonzero(model.V) + np.count_nonzero(model.W)
         for model in map(accuracy.setup.model, fits)
     )
-    return state.taking(term_fit) if term_entries <= best_entries else state
+    return state.with_incumbent(term_fit) if term_entries <= best_entries else state

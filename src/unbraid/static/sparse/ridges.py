@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, nonzero
+from unbraid.numerics.linalg import Array, IntArray, safe_divisor
 from unbraid.search.budget import Budget
 from unbraid.tensor import waring
 from unbraid.varpro.identifiability import DEPENDENT
@@ -53,7 +53,7 @@ class Ridges(NamedTuple):
         ]
         present = coefficients.any(axis=0)
         for powers, w in zip(exponents[present], coefficients.T[present], strict=True):
-            grid, c = waring.of_monomial(tuple(powers[powers > 0].tolist()))
+            grid, c = waring.decompose_monomial(tuple(powers[powers > 0].tolist()))
             V = np.zeros((len(powers), len(c)))
             V[powers > 0] = grid
             parts.append(cls.of(V, np.outer(w, c**0), np.outer(c, orders == powers.sum())))
@@ -108,7 +108,7 @@ def merge_parallel(ridges: Ridges) -> Ridges:
         groups.setdefault(label, []).append(i)
     parts = [ridges.select([group[0] for group in groups.values() if len(group) == 1])]
     for shared in (ridges.select(group) for group in groups.values() if len(group) > 1):
-        sizes = nonzero(np.abs(shared.C).max(axis=0))
+        sizes = safe_divisor(np.abs(shared.C).max(axis=0))
         W, C = _rank_factorisation(shared.W @ shared.C[:, ::-1] / sizes[::-1])
         parts.append(Ridges.of(shared.V[:, [0] * len(C)], W, C[:, ::-1] * sizes))
     ridges = concatenate(parts)
@@ -116,7 +116,7 @@ def merge_parallel(ridges: Ridges) -> Ridges:
     if np.count_nonzero(straight) > 1:
         lines = ridges.select(straight)
         slopes = lines.W * lines.C[:, 1] @ lines.V.T
-        W, rows = _rank_factorisation(slopes / nonzero(np.abs(lines.C).max()))
+        W, rows = _rank_factorisation(slopes / safe_divisor(np.abs(lines.C).max()))
         if len(rows) < lines.rank:
             C = np.abs(lines.C).max(axis=0) * np.ones((len(rows), 1))
             return concatenate([ridges.select(~straight), Ridges.of(rows.T, W, C)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.numerics.linalg import Array, IntArray, column_norms, nonzero
+from unbraid.numerics.linalg import Array, IntArray, column_norms, safe_divisor
 from unbraid.numerics.optimiser import DENSE_LIMIT
 from unbraid.search.descent import report
 from unbraid.static.criterion import Accuracy
@@ -33,7 +33,7 @@ def term_fits(accuracy: Accuracy, objective: Objective) -> Iterator[Fit]:
         return
     for units in _input_units(setup):
         scaled = coefficients * monomials.Monomials(exponents)(units[None])
-        levels = nonzero(np.abs(scaled).max(axis=1))
+        levels = safe_divisor(np.abs(scaled).max(axis=1))
         exact = False
         for ridges in _ridge_sums(exponents, scaled / levels[:, None], objective):
             V, W = ridges.V / units[:, None], ridges.W * levels[:, None]
@@ -55,7 +55,7 @@ def _input_units(setup: Setup) -> Iterator[Array]:
     The first differ by powers of 10, and so stay close to the user's own. Branches cancel if their
     inputs differ much in size, so the second follow the inputs' ranges to a power of 2.
     """
-    sizes = nonzero(setup.problem.input_spread)
+    sizes = safe_divisor(setup.problem.input_spread)
     ratios = sizes / (middle := np.median(sizes))
     yield (decimal := middle * 10.0 ** np.trunc(np.log10(ratios)))
     if not np.array_equal(binary := middle * 2.0 ** np.rint(np.log2(ratios)), decimal):
@@ -73,7 +73,7 @@ def _ridge_sums(exponents: IntArray, coefficients: Array, objective: Objective) 
         rest = Ridges.of_terms(exponents, coefficients * ~quadratic)
         squares = _squares(exponents[quadratic], coefficients[:, quadratic], rest.C.shape[1])
         starts.insert(0, merge_parallel(concatenate([rest, *squares])))
-    with budget.limited(_EXCHANGE_SHARE):
+    with budget.limit_to(_EXCHANGE_SHARE):
         affordable = [start for start in starts if start.rank <= DENSE_LIMIT]
         best = shortest_sum(affordable, input_groups(exponents, coefficients), budget)
     if best is not None and best.rank * size <= min(MAX_UNKNOWNS, objective.equations):
@@ -84,7 +84,7 @@ def _squares(exponents: IntArray, coefficients: Array, orders: int) -> Iterator[
     """Yield each output's quadratic terms as a sum of the fewest squares."""
     for w, row in zip(np.eye(len(coefficients)), coefficients, strict=True):
         form = (exponents.T * row @ exponents - np.diag(row @ exponents)) / 2
-        V, c = waring.of_quadratic_form(form)
+        V, c = waring.decompose_quadratic_form(form)
         yield Ridges.of(V, np.outer(w, c**0), np.outer(c, np.arange(orders) == 2))
 
 
@@ -92,7 +92,7 @@ def _fit_directions(V: Array, W: Array, setup: Setup, objective: Objective) -> F
     """Return the fit along directions in the user's units, less any that the function ignores."""
     scaling = setup.scaling
     V = scaling.directions.T @ (V / column_norms(V * scaling.input_scale[:, None]))
-    W = W / nonzero(scaling.output_scale)[:, None]
+    W = W / safe_divisor(scaling.output_scale)[:, None]
     W = scaling.output_inverse.T @ (W / column_norms(W))
     kept = np.minimum(column_norms(V), column_norms(W)) > ZERO
     report(fit := Fit(objective, V[:, kept], W[:, kept]), setup.budget)

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from unbraid.model.basis import Basis, Layout
 from unbraid.numerics import optimiser
-from unbraid.numerics.linalg import EPSILON, Array, IntArray, nonzero
+from unbraid.numerics.linalg import EPSILON, Array, IntArray, safe_divisor
 from unbraid.problem.scaling import Data
 from unbraid.search.budget import Budget
 from unbraid.varpro.fit import Fit
@@ -126,7 +126,7 @@ class Posterior(Fit):
         if self.objective.data.J is not None or count >= m or not self.rank:
             return np.arange(m)
         sizes = self.branch_values[1].T ** 2 @ self.objective.data.squared_points
-        scores = (self.descent[:, :m] ** 2 / nonzero(sizes)).max(axis=0)
+        scores = (self.descent[:, :m] ** 2 / safe_divisor(sizes)).max(axis=0)
         return np.sort(np.argsort(-np.where(active, np.inf, scores))[:count])
 
     @cached_property
@@ -179,7 +179,7 @@ class Posterior(Fit):
         diagonal, free = self._diagonal_blocks(), self.free.ravel()
         added = np.zeros_like(diagonal)
         np.einsum("ikk->ik", added)[:] = self.variance * self.precisions
-        added += firmness(diagonal + added, self.V, self.W)
+        added += unit_length_penalty(diagonal + added, self.V, self.W)
 
         def product(step: Array) -> Array:
             step = step * free
@@ -215,7 +215,7 @@ class Posterior(Fit):
             blocks.append(self.variance * inverse)
             # The fixed lengths have no part in the determinant.
             stiffness = np.einsum("lk,lk->l", lengths @ H, lengths)
-            total += logarithm - np.log(nonzero(np.abs(stiffness))).sum()
+            total += logarithm - np.log(safe_divisor(np.abs(stiffness))).sum()
         total += self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
         total -= np.log(self.variance * self.precisions[self.free]).sum()
         variances = np.zeros(self.free.shape)
@@ -252,7 +252,7 @@ class Posterior(Fit):
     @property
     def information(self) -> Array:
         """Return the precision (m, r) that the data give each entry of V, with the rest free."""
-        variances = nonzero(self._laplace[2][:, : len(self.V)].T)
+        variances = safe_divisor(self._laplace[2][:, : len(self.V)].T)
         return np.where(self.support, np.maximum(1 / variances - self._alphas, 0), self._laplace[3])
 
     @property
@@ -304,7 +304,7 @@ def _unit_variances(basis: Basis, kernels: tuple[int, ...]) -> Array:
     return variances
 
 
-def firmness(blocks: Array, V: Array, W: Array) -> Array:
+def unit_length_penalty(blocks: Array, V: Array, W: Array) -> Array:
     """Return what to add to a Gram matrix's diagonal `blocks` to fix the lengths in V and W."""
     added = np.zeros_like(blocks)
     for place, F in ((slice(len(V)), V.T), (slice(-len(W), None), W.T)):

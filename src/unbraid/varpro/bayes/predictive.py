@@ -11,7 +11,7 @@ from typing import TypeGuard
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, chunks
+from unbraid.numerics.linalg import Array, IntArray, row_chunks
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.gram import Derivatives
@@ -26,7 +26,7 @@ _WORK_PER_POINT, _BLOCK_ELEMENTS = 3e6, 100_000
 _LEVERAGE_GAP = 1e-6
 
 
-def affordable(fit: Fit) -> TypeGuard[Posterior]:
+def has_affordable_covariance(fit: Fit) -> TypeGuard[Posterior]:
     """Return whether the fit is a posterior on samples, with a full covariance that is cheap."""
     if not (isinstance(fit, Posterior) and isinstance(fit.objective.metric, EntryMetric)):
         return False
@@ -79,13 +79,13 @@ class Linearised:
         width = len(self._W) * (self._C.size + len(self._C) * (len(self._inputs) + len(self._W)))
         parts = (
             self.covariances(self.rows(U[at]))
-            for at in chunks(len(U), width + mixing.size, _BLOCK_ELEMENTS)
+            for at in row_chunks(len(U), width + mixing.size, _BLOCK_ELEMENTS)
         )
         found = [np.sum(mixing @ part * mixing, axis=2) for part in parts]
         return np.maximum(np.vstack([np.zeros((0, len(mixing))), *found]), 0)
 
 
-def left_out(fit: Posterior) -> tuple[IntArray, Array, Array]:
+def leave_one_out_residuals(fit: Posterior) -> tuple[IntArray, Array, Array]:
     """Return the indices of K points, their leave-one-out residuals, and the model's covariances.
 
     The residuals (K, n) are those of the values, and each covariance (K, n, n) is that of the
@@ -103,7 +103,7 @@ def left_out(fit: Posterior) -> tuple[IntArray, Array, Array]:
         residual = np.hstack([residual, metric.remove_bias(fit.residual).jacobians])
         weights = np.hstack([weights, metric.on_jacobians.reshape(N, -1)])
     roots, found = np.sqrt(weights / fit.variance), []
-    for at in chunks(len(points), size * (fit.unknowns + size), _BLOCK_ELEMENTS):
+    for at in row_chunks(len(points), size * (fit.unknowns + size), _BLOCK_ELEMENTS):
         part = points[at]
         rows = linearised.rows(objective.U[part])
         rows = np.hstack([rows, linearised.jacobian_rows(d, part)]) if size > n else rows

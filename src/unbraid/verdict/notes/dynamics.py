@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from unbraid.functions.text import counted
+from unbraid.functions.text import format_count
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
 from unbraid.verdict.terms import Status
@@ -107,7 +107,7 @@ class KindChosen(Note):
 
     def __str__(self) -> str:
         own, other = (
-            f"{error_text(each.error)} with {counted(each.n_parameters, 'parameter')}"
+            f"{error_text(each.error)} with {format_count(each.n_parameters, 'parameter')}"
             for each in (self.winner, self.loser)
         )
         return (

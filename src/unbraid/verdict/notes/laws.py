@@ -2,7 +2,7 @@
 
 import math
 
-from unbraid.functions.text import listing, number
+from unbraid.functions.text import format_list, format_number
 from unbraid.model.forms import FORMS
 from unbraid.verdict.notes import Note
 from unbraid.verdict.terms import MOST_NAMED
@@ -54,7 +54,7 @@ class BranchesDropped(Note):
     branches: tuple[str, ...]  # their names in the first model
 
     def __str__(self) -> str:
-        subject = listing(self.branches, MOST_NAMED)
+        subject = format_list(self.branches, MOST_NAMED)
         return f"Dropped {subject} of the first model, which the data do not need."
 
 
@@ -63,7 +63,7 @@ class BranchesMerged(Note):
     into: str
 
     def __str__(self) -> str:
-        subject = listing(self.branches, MOST_NAMED)
+        subject = format_list(self.branches, MOST_NAMED)
         return f"Merged {subject} of the first model, which share a direction, into {self.into}."
 
 
@@ -72,7 +72,8 @@ class NumbersRounded(Note):
 
     def __str__(self) -> str:
         entries = (
-            f"{name} to {number(value, 6)} ({_format_to_resolve(fitted, abs(value - fitted), 3)})"
+            f"{name} to {format_number(value, 6)} "
+            f"({_format_to_resolve(fitted, abs(value - fitted), 3)})"
             for name, value, fitted in self.entries
         )
         return f"Rounded, with the fitted values in brackets: {'; '.join(entries)}."
@@ -85,7 +86,7 @@ class MoreNumbersRounded(Note):
     def __str__(self) -> str:
         return (
             f"Of the other rounded numbers, {self.count:,} in all, none moved by more than "
-            f"{number(self.largest_move, 2)}."
+            f"{format_number(self.largest_move, 2)}."
         )
 
 
@@ -106,7 +107,7 @@ class NoNamedForm(Note):
     branches: tuple[str, ...]
 
     def __str__(self) -> str:
-        subject = listing(self.branches, MOST_NAMED)
+        subject = format_list(self.branches, MOST_NAMED)
         return f"No named form is simpler than {subject} and fits as well."
 
 
@@ -118,7 +119,7 @@ class ConsistentForms(Note):
         best, *others = (FORMS[form].words if form in FORMS else f"a {form}" for form in self.forms)
         verb = "is" if len(self.branches) == 1 else "are each"
         also = f" The data also allow {' or '.join(others)}." if others else ""
-        return f"{listing(self.branches, MOST_NAMED)} {verb} consistent with {best}.{also}"
+        return f"{format_list(self.branches, MOST_NAMED)} {verb} consistent with {best}.{also}"
 
 
 class LimitedDomain(Note):
@@ -128,21 +129,23 @@ class LimitedDomain(Note):
     is_defined_above: bool
 
     def __str__(self) -> str:
-        side = f"{self.argument} {'<' if self.is_defined_above else '>'} {number(self.end, 6)}"
+        side = (
+            f"{self.argument} {'<' if self.is_defined_above else '>'} {format_number(self.end, 6)}"
+        )
         return f"{self.branch} is not defined for {side}, and gives NaN there."
 
 
 def _format_to_resolve(value: float, change: float, digits: int) -> str:
     """Return the value with enough digits to show that many of a change in it, up to twelve."""
     hidden = math.floor(math.log10(abs(value) / change)) if value and 0 < change < math.inf else 12
-    return number(value, min(digits + max(hidden, 0), 12))
+    return format_number(value, min(digits + max(hidden, 0), 12))
 
 
 def _format_with_error(value: float, error: float) -> str:
     """Return text such as "121.4 +/- 1.1", or the value with a warning if its error is infinite."""
     if math.isinf(error):
-        return f"{number(value, 6)}, which the data do not determine"
+        return f"{format_number(value, 6)}, which the data do not determine"
     if 1e-6 <= error < 100 and abs(value) < 1e6:
         decimals = 1 - math.floor(math.log10(error))
         return f"{value:.{decimals}f} +/- {error:.{decimals}f}"
-    return f"{_format_to_resolve(value, error, 2)} +/- {number(error, 2)}"
+    return f"{_format_to_resolve(value, error, 2)} +/- {format_number(error, 2)}"

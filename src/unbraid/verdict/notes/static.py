@@ -1,6 +1,6 @@
 """Notes on a model from `decouple` or `decouple_blocks`."""
 
-from unbraid.functions.text import counted, listing
+from unbraid.functions.text import format_count, format_list
 from unbraid.verdict.notes import Note
 
 
@@ -75,7 +75,7 @@ class BiasedGradients(Note):
     outputs: tuple[str, ...]
 
     def __str__(self) -> str:
-        names = listing(self.outputs)
+        names = format_list(self.outputs)
         return f"The gradients of {names} have a steady bias, which the fit allows for."
 
 
@@ -121,7 +121,7 @@ class BlockStructure(Note):
     tol: float | None
 
     def __str__(self) -> str:
-        sizes = listing(map(str, self.sizes))
+        sizes = format_list(map(str, self.sizes))
         if len(self.sizes) < 2 and not self.is_exact:
             return (
                 "No split was found. The error is noise, or else the function needs a higher "
@@ -130,7 +130,7 @@ class BlockStructure(Note):
         if not self.sizes:
             return "The function is constant."
         if len(self.sizes) == 1:
-            variables = counted(self.sizes[0], "variable")
+            variables = format_count(self.sizes[0], "variable")
             found = f"The function does not split: it is one block of {variables}."
             advice = "Blocks that share directions may still fit; for those, give sizes."
             return f"{found} {advice}" if self.sizes[0] > 1 else found

@@ -1,8 +1,8 @@
 """Notes that give the reason for a status, or a reason to doubt a small held-out error."""
 
-from unbraid.functions.text import listing
+from unbraid.functions.text import format_list
 from unbraid.search.budget import Stop
-from unbraid.search.criterion import CANCELLATION
+from unbraid.search.criterion import MAX_CANCELLATION
 from unbraid.verdict.notes import Note
 from unbraid.verdict.terms import Status
 
@@ -33,7 +33,7 @@ class Cancellation(Note):
 
     def __str__(self) -> str:
         symptom = "fit better the more they grow and cancel"
-        if self.factor > CANCELLATION:
+        if self.factor > MAX_CANCELLATION:
             symptom = f"are {self.factor:.0f} times larger than their sum"
         return f"Some {self.parts} {symptom}, so they mean nothing singly.{self.advice}"
 
@@ -65,7 +65,7 @@ class TwoLevels(Note):
 
     def __str__(self) -> str:
         return (
-            f"The samples have only two values of {listing(self.inputs)}, so the model is "
+            f"The samples have only two values of {format_list(self.inputs)}, so the model is "
             "unchecked between those."
         )
 
@@ -75,8 +75,8 @@ class CollinearInputs(Note):
 
     def __str__(self) -> str:
         return (
-            f"{listing(self.inputs)} move together in the samples, which cannot tell their effects "
-            "apart. The model holds only where they keep that relation."
+            f"{format_list(self.inputs)} move together in the samples, which cannot tell their "
+            "effects apart. The model holds only where they keep that relation."
         )
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from unbraid.functions.samples import Grouping
-from unbraid.functions.text import counted, listing, plural
+from unbraid.functions.text import format_count, format_list, plural
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
 from unbraid.verdict.terms import MOST_NAMED
@@ -17,8 +17,8 @@ class OutliersLeftOut(Note):
 
     def __str__(self) -> str:
         return (
-            f"The fit and its error leave out {counted(len(self.rows), 'outlier')}, far from what "
-            f"the other samples imply: {_rows_text(self.rows, self.unit)}."
+            f"The fit and its error leave out {format_count(len(self.rows), 'outlier')}, far from "
+            f"what the other samples imply: {_rows_text(self.rows, self.unit)}."
         )
 
 
@@ -31,7 +31,7 @@ class SuspectsKept(Note):
 
 def _rows_text(rows: tuple[int, ...], unit: str | None = None) -> str:
     noun = plural(unit or "row") if len(rows) > 1 else unit or "row"
-    text = f"{noun} {listing(map(str, rows))}"
+    text = f"{noun} {format_list(map(str, rows))}"
     return text if unit else f"{text}, counted from 0"
 
 
@@ -88,7 +88,7 @@ class NoBetterThanBaseline(Note):
     def __str__(self) -> str:
         subject, baseline = "The model", "the mean"
         if self.outputs is not None:
-            subject = f"For {listing(self.outputs, MOST_NAMED)}, the model"
+            subject = f"For {format_list(self.outputs, MOST_NAMED)}, the model"
         if self.linear_error is not None:
             baseline = f"a linear fit, whose error is {error_text(self.linear_error)}"
         return f"{subject} is no better than {baseline}."
@@ -98,7 +98,7 @@ class UnusedInputs(Note):
     inputs: tuple[str, ...]
 
     def __str__(self) -> str:
-        return f"No effect was found for {listing(self.inputs)}, which the model leaves out."
+        return f"No effect was found for {format_list(self.inputs)}, which the model leaves out."
 
 
 class GroupsHeldOut(Note):
@@ -135,8 +135,8 @@ class FewLevels(Note):
 
     def __str__(self) -> str:
         return (
-            f"The samples have few levels of {listing(self.inputs)}. The error at those levels is "
-            f"{error_text(self.error_at_levels)}, but between them it may be about "
+            f"The samples have few levels of {format_list(self.inputs)}. The error at those levels "
+            f"is {error_text(self.error_at_levels)}, but between them it may be about "
             f"{error_text(self.error_between)}. More levels would tell."
         )
 
