@@ -11,7 +11,6 @@ from unbraid.functions.levels import samples_to_fit
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.workers import Workers
-from unbraid.options import BasisName
 from unbraid.problem import arguments
 from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget
@@ -30,7 +29,7 @@ def decouple(
     rank: int | None = None,
     *,
     degree: int | None = None,
-    basis: BasisName = "auto",
+    basis: str = "auto",
     linear: bool = False,
     scales: Literal["auto"] | Mapping[str, str] | None = None,
     tol: float | None = None,
@@ -51,8 +50,8 @@ def decouple(
         rank: The most branches to use; fewer come back if fewer are exact. None finds the rank.
         degree: The highest degree of a branch, which is then a polynomial. None takes a
             polynomial's own degree, and finds one for samples.
-        basis: The kind of branch. "auto" gives polynomials for a polynomial, and for anything else
-            whichever kind the samples favour.
+        basis: The kind of branch: "polynomial", "spline" or "auto". The last gives polynomials for
+            a polynomial, and for anything else whichever kind the samples favour.
         linear: Fit a free linear term beside the branches.
         scales: For samples or a function. "auto" chooses a logarithm, or none, for each input and
             output, and a mapping such as `{"speed": "log"}` sets them. With any logarithm the

@@ -1,5 +1,6 @@
-"""The values of named options, shared by the library and the command line."""
+"""The values of named options that several modules share."""
 
 from typing import Literal
 
-BasisName = Literal["auto", "polynomial", "spline"]
+# Dynamic fits have branch shapes of their own, so they take only these of `model.basis.BASES`.
+DynamicBasisName = Literal["auto", "polynomial", "spline"]

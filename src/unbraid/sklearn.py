@@ -16,7 +16,6 @@ from unbraid.functions.levels import without_unweighted_levels
 from unbraid.functions.samples import Samples, drop_uninformative
 from unbraid.model.model import from_parts, parts_of
 from unbraid.numerics.linalg import Array, column_std, safe_divisor
-from unbraid.options import BasisName
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import LEAST_HELD_OUT
@@ -67,7 +66,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         rank: int | None = None,
         *,
         degree: int | None = None,
-        basis: BasisName = "auto",
+        basis: str = "auto",
         linear: bool = False,
         scales: Literal["auto"] | Mapping[str, str] | None = None,
         tol: float | None = None,

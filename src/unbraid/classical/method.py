@@ -54,7 +54,7 @@ def recipe(accuracy: Accuracy, context: Context) -> Stage[Fit]:
         raise _refusal("it needs Jacobians, and these samples have none")
     if data.seen is not None:
         raise _refusal("it needs every entry of the Jacobians")
-    if request.basis == "spline":
+    if not request.allows_polynomials:
         raise _refusal("its branches are polynomials")
     if request.linear:
         raise _refusal("it has no free linear term")

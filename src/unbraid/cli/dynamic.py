@@ -213,7 +213,7 @@ def decouple_system(
             raise InputError("--periodic and --transient are for state-space models")
         fit = partial(unbraid.dynamics.decouple_narx, system, found.u, found.y, **given)
     else:
-        if given.pop("basis") == "spline":
+        if given.pop("basis") not in ("auto", "polynomial"):
             raise InputError("a state-space model has polynomial branches")
         was_split = len(found.u) > len(data) and not found.origins.match_file_rows
         if was_split and not (given["transient"] or given["periodic"]):

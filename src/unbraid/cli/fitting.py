@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import click
 
@@ -16,7 +16,6 @@ import unbraid
 from unbraid.cli import options
 from unbraid.cli.options import Command
 from unbraid.functions.frozen import replace_fields
-from unbraid.options import BasisName
 
 EXIT_UNSOUND = 1
 EXIT_INTERRUPTED = 130
@@ -24,6 +23,21 @@ EXIT_INTERRUPTED = 130
 _WRAPPER = textwrap.TextWrapper(
     100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
 )
+
+
+class _BasisChoice(click.Choice[str]):
+    """The names of the bases, imported only when needed so that the command starts quickly."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = True
+
+    @property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        from unbraid.model.basis import BASES
+
+        return tuple(BASES)
+
+
 _SHARED = [
     click.option(
         "--rank", "-r", type=int, metavar="R", help="Use at most R branches. [default: search]"
@@ -33,7 +47,7 @@ _SHARED = [
     ),
     click.option(
         "--basis",
-        type=click.Choice(get_args(BasisName)),
+        type=_BasisChoice(),
         default="auto",
         show_default=True,
         help="The kind of branch.",

@@ -18,7 +18,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.numerics.linalg import rms
 from unbraid.numerics.workers import Workers
-from unbraid.options import BasisName
+from unbraid.options import DynamicBasisName
 from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Stop
 from unbraid.verdict.figures import error_text
@@ -37,7 +37,7 @@ def identify(
     *,
     rank: int | None = None,
     degree: int | None = None,
-    basis: BasisName = "auto",
+    basis: DynamicBasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,

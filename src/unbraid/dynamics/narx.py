@@ -29,7 +29,7 @@ from unbraid.errors import InputError
 from unbraid.functions.foreign.common import holds_object_from
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.model import Model
-from unbraid.options import BasisName
+from unbraid.options import DynamicBasisName
 from unbraid.progress import Bar, Listener
 from unbraid.search.budget import Stop
 from unbraid.verdict.notes.dynamics import LagsChosen
@@ -45,7 +45,7 @@ def fit_narx(
     u_lags: Lags | None = None,
     rank: int | None = None,
     degree: int | None = None,
-    basis: BasisName = "auto",
+    basis: DynamicBasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
@@ -126,7 +126,7 @@ def decouple_narx(
     signals_of: Sequence[Sequence[str]] | None = None,
     rank: int | None = None,
     degree: int | None = None,
-    basis: BasisName = "auto",
+    basis: DynamicBasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,

@@ -31,7 +31,7 @@ from unbraid.functions.text import format_count
 from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
-from unbraid.options import BasisName
+from unbraid.options import DynamicBasisName
 from unbraid.progress import Bar, Listener
 from unbraid.search.budget import Budget, Stop
 from unbraid.verdict.notes.dynamics import OrderChosen
@@ -47,7 +47,7 @@ def fit_state_space(
     order: int | None = None,
     rank: int | None = None,
     degree: int | None = None,
-    basis: BasisName = "auto",
+    basis: DynamicBasisName = "auto",
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,

@@ -1,4 +1,4 @@
-"""The bases in which branches are fitted: Legendre polynomials, and splines.
+"""The bases in which branches are fitted: their protocol, Legendre polynomials and splines.
 
 A basis is a series of functions, numbered by order. Order 0 is the constant and order 1 the line.
 A branch has the orders from `lowest` up to its own highest; those below `lowest` are left to the
@@ -11,13 +11,14 @@ above the line. It has `neighbours`, and a `covariance` in the functions of any 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from unbraid.model import kernels
 from unbraid.model.branch import shift_polynomial
+from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.model.tabulation import SplineTables, Tables, Tabulation, stacked_modes
 from unbraid.numerics.linalg import Array, IntArray, min_and_max, safe_divisor
@@ -36,8 +37,8 @@ class Layout(NamedTuple):
     """
 
     orders: IntArray  # the highest of each branch
-    spans: Array  # (2, r): the ends of a spline's knots, or a polynomial's range if that is fixed
-    kernels: IntArray  # the prior's shape: a spline's kernel, or a polynomial's degree
+    spans: Array  # (2, r): the range of each branch's functions; zeros if a polynomial's is free
+    kernels: IntArray  # the prior's shape: the number of a kernel, or a polynomial's degree
 
     def keeping(self, kept: np.ndarray) -> "Layout":
         return Layout(self.orders[kept], self.spans[:, kept], self.kernels[kept])
@@ -47,9 +48,28 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Basis:
+class Basis(Protocol):
+    """The functions of the orders from `lowest` to `highest`. `BASES` lists the classes.
+
+    A basis is a frozen dataclass that inherits from this class, and writes the methods that have no
+    body here. By default it has two kernels: that of a straight branch, and `first_kernel`.
+    """
+
     highest: int
     lowest: int
+
+    # Whether this is the basis of exact fits, in which a kernel's number is a degree.
+    is_polynomial: ClassVar[bool] = False
+    # Whether the branches are splines in the modes of `model.kernels`. Only then are shorter length
+    # scales sought, gaps in the data bridged, and knots removed.
+    has_knots: ClassVar[bool] = False
+    line: ClassVar[int] = 0  # the kernel of a straight branch
+    # The kernel and the highest order with which a branch starts, unless it is a polynomial.
+    first_kernel: ClassVar[int] = 1
+    first_order: ClassVar[int] = 7
+
+    def __hash__(self) -> int:
+        return hash((self.highest, self.lowest))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Restore a pickled basis, in which `highest` may have its former name."""
@@ -57,28 +77,62 @@ class _Basis:
 
     @property
     def size(self) -> int:
+        """Return the number of functions."""
         return self.highest - self.lowest + 1
-
-
-@dataclass(frozen=True)
-class PolynomialBasis(_Basis):
-    """Legendre polynomials, stretched over the range of each branch's arguments."""
-
-    line = 1
 
     @property
     def degree(self) -> int:
-        return self.highest
+        """Return the highest power of a polynomial, or 3 for any other basis."""
+        return self.highest if self.is_polynomial else SplineBranch.degree
+
+    def tabulate(self, X: Array, layout: Layout) -> Tabulation:
+        """Return the values and two derivatives at the arguments X (N, r), each (r, N, size).
+
+        The orders above each branch's own highest are zero.
+        """
+
+    def variances(self, kernel: int) -> Array:
+        """Return the prior variance of every order from 0 up, for a curve of unit amplitude.
+
+        Those of orders 0 and 1 are not used. For the kernel `line`, all the others are 0.
+        """
+
+    def curves(self, X: Array, C: Array, layout: Layout) -> Array | tuple[Branch, ...]:
+        """Return the branches with the coefficients C (r, size), or a polynomial's powers."""
+
+    def layout(self, X: Array) -> Layout:
+        """Return the layout of new branches with the arguments X (N, r)."""
+        rank = X.shape[1]
+        return Layout(np.full(rank, self.highest), _spans(X), np.full(rank, self.first_kernel))
+
+    def spans(self, X: Array, corners: Array) -> Array:
+        """Return spans (2, r) for the arguments X, which over the whole box reach the `corners`."""
+        return _spans(X)
+
+    def neighbours(self, kernel: int, most: int, series: int) -> tuple[int, ...]:
+        """Return the curved kernels that a branch may take next, given its present `kernel`.
+
+        `most` is the highest degree of a polynomial, and `series` is for `kernels.neighbours`.
+        """
+        return (self.first_kernel,)
+
+    def covariance(self, kernel: int, within: int) -> Array:
+        """Return the prior covariance under `kernel` of the orders of the kernel `within`."""
+        return np.diag(self.variances(kernel))
+
+
+@dataclass(frozen=True)
+class PolynomialBasis(Basis):
+    """Legendre polynomials, stretched over the range of each branch's arguments."""
+
+    is_polynomial = True
+    line = 1
 
     def layout(self, X: Array) -> Layout:
         degrees = np.full(X.shape[1], self.highest)
         return Layout(degrees, np.zeros((2, len(degrees))), degrees)
 
     def tabulate(self, X: Array, layout: Layout | None = None) -> Tabulation:
-        """Return the values and two derivatives at the arguments X (N, r), each (r, N, size).
-
-        The orders above each branch's own degree are zero.
-        """
         middle, half = _mapped_range(X, layout)
         # The points run fastest in memory, since all later work sums or mixes along them.
         chebyshev = np.empty((self.highest + 1, *X.shape[::-1]))
@@ -93,9 +147,6 @@ class PolynomialBasis(_Basis):
             used = np.arange(self.lowest, self.highest + 1) <= layout.orders[:, None]
             operators *= used[:, :, None]
         return Tables((operators @ chebyshev.swapaxes(0, 1)).swapaxes(2, 3))
-
-    def spans(self, X: Array, corners: Array) -> Array:
-        return _spans(X)
 
     def variances(self, kernel: int) -> Array:
         """Return prior variances that are equal from order 2 to the degree, and 0 for two more."""
@@ -142,15 +193,12 @@ def _to_powers(basis: PolynomialBasis) -> Array:
 
 
 @dataclass(frozen=True)
-class SplineBasis(_Basis):
+class SplineBasis(Basis):
     """Cubic splines on fine equal pieces, with linear tails, in the modes of a kernel."""
 
-    degree = SplineBranch.degree
+    has_knots = True
     line = kernels.LINE
-
-    def layout(self, X: Array) -> Layout:
-        rank = X.shape[1]
-        return Layout(np.full(rank, self.highest), _spans(X), np.full(rank, kernels.FIRST))
+    first_kernel = kernels.FIRST
 
     def tabulate(self, X: Array, layout: Layout) -> Tabulation:
         branches = tuple(zip(layout.kernels.tolist(), layout.orders.tolist(), strict=True))
@@ -178,7 +226,12 @@ class SplineBasis(_Basis):
         return tuple(found)
 
 
-Basis = PolynomialBasis | SplineBasis
+# The names that `basis=` takes. With "auto", polynomials are tried as well.
+BASES: dict[str, type[Basis]] = {
+    "auto": SplineBasis,
+    "polynomial": PolynomialBasis,
+    "spline": SplineBasis,
+}
 
 
 def _spans(X: Array, reach: float = _REACH) -> Array:

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +12,8 @@ from unbraid.functions.blackbox.sampling import Bounds, sample
 from unbraid.functions.formula import Formula
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.model.basis import BASES
 from unbraid.numerics.threads import one_thread
-from unbraid.options import BasisName
 from unbraid.problem.coverage import blind_spot
 from unbraid.problem.definition import MAX_DEGREE, Problem, Request
 from unbraid.problem.holdout import from_samples
@@ -30,7 +29,7 @@ def build_request(
     max_rank: int | None,
 ) -> Request:
     """Check the options of `decouple`, and return them as a `Request`."""
-    require_choice(basis, "basis", get_args(BasisName))
+    require_choice(basis, "basis", tuple(BASES))
     asked = Request(
         rank=None if rank is None else checks.whole_number(rank, "rank", 1),
         degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),
@@ -41,8 +40,8 @@ def build_request(
     )
     if asked.rank and asked.max_rank and asked.rank > asked.max_rank:
         raise InputError(f"rank is {rank}, which is above max_rank, {max_rank}; give only one")
-    if basis == "spline" and degree is not None:
-        raise InputError('degree is for polynomial branches; with basis="spline", leave it out')
+    if not asked.allows_polynomials and degree is not None:
+        raise InputError(f'degree is for polynomial branches; with basis="{basis}", leave it out')
     return asked
 
 
@@ -97,10 +96,10 @@ def _pose_polynomial(
     source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
 ) -> tuple[Polynomial | Samples, Problem]:
     """Return the source and the problem for a polynomial, at the user's `points` if given."""
-    if source.covariance is not None and (points is not None or asked.basis == "spline"):
+    if source.covariance is not None and (points is not None or not asked.allows_polynomials):
         raise InputError(
             "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
-            'points nor basis="spline"'
+            'points nor a basis that is not polynomial, such as basis="spline"'
         )
     if points is None:
         return source, from_polynomial(source, bounds, asked)

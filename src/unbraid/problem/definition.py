@@ -22,6 +22,7 @@ from unbraid.functions.samples import (
     row_blocks,
 )
 from unbraid.functions.scales import exponentials
+from unbraid.model.basis import BASES, Basis
 from unbraid.numerics.linalg import (
     Array,
     IntArray,
@@ -196,6 +197,16 @@ class Request:
     def most(self) -> int | None:
         """Return the highest rank allowed, or None if there is no limit."""
         return self.rank or self.max_rank
+
+    @property
+    def basis_class(self) -> type[Basis]:
+        """Return the basis in which an approximation is sought first, if no degree is known."""
+        return BASES[self.basis]
+
+    @property
+    def allows_polynomials(self) -> bool:
+        """Return whether the branches may be polynomials."""
+        return self.basis == "auto" or self.basis_class.is_polynomial
 
     @property
     def is_open_ended(self) -> bool:

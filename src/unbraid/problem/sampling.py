@@ -44,7 +44,7 @@ def from_polynomial(
 
     rank = min(request.rank or max(m, n), n * len(polynomial.exponents))
     count = ample_points(m, rank, request.degree or source.degree)
-    count = max(count, _SPLINE_POINTS) if request.basis == "spline" else count
+    count = count if request.allows_polynomials else max(count, _SPLINE_POINTS)
     with np.errstate(all="ignore"):
         points = draw_points(low, high, count + CHECK_POINTS, POINT_STREAM)
     covariance = None if source.covariance is None else _full_covariance(source, request)

@@ -70,7 +70,7 @@ def refit_and_assess(
             sound = (fold.restarted_if_failed(fit, context) for fold in folds)
             held = reduce(Predictions.join, (fold.predictions for fold in sound))
             error = rms(held.relative_errors(setup))
-        if not (is_table and request.is_open_ended and request.basis != "spline"):
+        if not (is_table and request.is_open_ended and request.allows_polynomials):
             return _assess_refit(fit, stream, held, error, 1 + len(others), setup)
         splits = [problem, *(fold.criterion.setup.problem for fold in others)]
         flat = linear_predictions(held, splits)

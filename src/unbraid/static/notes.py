@@ -26,7 +26,7 @@ def why_inexact(fit: Fit, bound: int, accuracy: Accuracy) -> list[Note]:
     request, needed = setup.request, setup.tensors.exact_degree
     if accuracy.within_noise(fit):
         notes.append(static.RoundedCoefficients())
-    if needed is not None and request.basis != "spline" and fit.degree < needed and fit.rank:
+    if needed is not None and request.allows_polynomials and fit.degree < needed and fit.rank:
         notes.append(static.DegreeTooLow(needed))
     if fit.rank < bound:
         notes.append(static.RankTooLow(bound))

@@ -44,7 +44,7 @@ def solve_directly(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
         if accuracy.is_sufficient(affine) or affine.objective.m == 0:
             return State.at(accuracy, setup.budget, affine)
     # The Jacobian tensor alone solves most exact samples, before any coupled polynomial is fitted.
-    if setup.problem.polynomial is None and request.basis != "spline":
+    if setup.problem.polynomial is None and request.allows_polynomials:
         most = request.most or sys.maxsize
         degree = request.degree or setup.tensors.apparent_degree(most, context.rng) or 0
         if degree >= setup.lowest_order:
@@ -55,7 +55,7 @@ def solve_directly(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
 def solve_by_search(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     """Search for an exact model or an approximation, as the request and the function call for."""
     setup = accuracy.setup
-    if setup.request.basis == "spline" or setup.problem.covariance is not None:
+    if not setup.request.allows_polynomials or setup.problem.covariance is not None:
         state = yield from search_approximation(accuracy, context)
         return (yield from _try_without_priors(state, accuracy, context))
     needed, wanted = setup.tensors.exact_degree, setup.degree
@@ -132,7 +132,7 @@ def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
 def _try_without_priors(state: State[Fit], accuracy: Accuracy, context: Context) -> Stage[Fit]:
     """Replace an approximation by an exact fit, if only its priors kept it from being one."""
     setup, fit = accuracy.setup, state.best
-    if not isinstance(fit, Posterior) or fit.has_splines or fit.rank == 0:
+    if not isinstance(fit, Posterior) or not fit.is_polynomial or fit.rank == 0:
         return state
     is_full_size = fit.parameters >= fit.objective.coefficients
     can_fit_anything = setup.problem.covariance is not None and is_full_size

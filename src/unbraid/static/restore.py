@@ -37,20 +37,20 @@ class Branches(NamedTuple):
     tidy: bool = True  # whether to tidy it, which a fit with priors does not need
 
     @classmethod
-    def of(cls, fit: Fit, basis: str = "auto", growth: float = 1.0) -> "Branches":
-        """Return a fit's parts. `basis` is the user's option. For `growth`, see `remove_knots`."""
+    def of(cls, fit: Fit, growth: float = 1.0, lines: bool = True) -> "Branches":
+        """Return a fit's parts. For `growth` and `lines`, see `remove_knots`."""
         curves: Array | tuple[Branch, ...]
-        if not isinstance(fit, Posterior):
-            curves = fit.objective.basis.curves(fit.X, fit.C, fit.layout)
-        elif fit.has_splines and fit.rank:
-            curves = remove_knots(fit, growth, lines=basis != "spline")
+        if isinstance(fit, Posterior) and fit.objective.basis.has_knots and fit.rank:
+            curves = remove_knots(fit, growth, lines=lines)
             if not any(g.has_knots for g in curves):
                 curves = np.array([[g(0.0), g.evaluate(np.zeros(()), 1)] for g in curves])
-        else:
+        elif isinstance(fit, Posterior) and fit.is_polynomial:
             # Powers beyond a branch's degree were there only to test for a higher one.
             orders = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest
             C = fit.C * (orders <= fit.layout.kernels[:, None])
             curves = fit.objective.basis.curves(fit.X, C, fit.layout)
+        else:
+            curves = fit.objective.basis.curves(fit.X, fit.C, fit.layout)
         return cls(fit.V, fit.W, curves, fit.affine, tidy=not isinstance(fit, Posterior))
 
 

@@ -122,6 +122,6 @@ class Setup:
     def model(self, fit: Fit, stream: Stream | None = None, *, portion: bool = False) -> Model:
         """Return the fit in the user's units, with the range of the table or of its `portion`."""
         problem, request = self.problem.portion if portion else self.problem, self.request
-        found = Branches.of(fit, request.basis, stream.growth if stream else 1.0)
+        found = Branches.of(fit, stream.growth if stream else 1.0, request.allows_polynomials)
         found = found._replace(affine=stream.affine) if stream else found
         return restore(found, problem, self.scaling_of(fit), request.linear)

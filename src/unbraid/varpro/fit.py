@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.model.basis import Layout, SplineBasis
+from unbraid.model.basis import Layout
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import EPSILON, Array, eigenvalues_exceed
 from unbraid.varpro.gram import Derivatives, cancellation_factors
@@ -160,8 +160,9 @@ class Fit(RidgeTerms):
         return objective.equations - affine - self.effective_parameters
 
     @property
-    def has_splines(self) -> bool:
-        return isinstance(self.objective.basis, SplineBasis)
+    def is_polynomial(self) -> bool:
+        """Return whether the branches are polynomials."""
+        return self.objective.basis.is_polynomial
 
     @property
     def effective_parameters(self) -> float:

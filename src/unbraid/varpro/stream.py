@@ -36,7 +36,7 @@ _DAMPING, _LEAST_GAIN = 1e-3, 0.01
 def fit_whole_table(fit: Fit, problem: Problem, scaling: Scaling) -> "Stream":
     """Return the least-squares fit to the whole table, starting from `fit` to its portion."""
     spans = _argument_ranges(fit, problem, scaling)
-    if fit.has_splines and fit.rank:
+    if not fit.is_polynomial and fit.rank:
         spans = np.array(min_and_max(np.vstack([spans, fit.layout.spans])))
     fit = fit.with_factors(fit.V, fit.W, fit.layout._replace(spans=spans))
     rest = _RemainingRows(fit, problem, scaling)

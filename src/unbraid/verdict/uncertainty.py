@@ -152,13 +152,12 @@ def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
         gram, scatter = gram + more[0], scatter + more[1]
     kept, prior = np.ones(shape[:2], dtype=bool), np.zeros(shape[:2])
     own_orders = slice(m, -len(fit.W))
-    highest = (
-        fit.orders if fit.has_splines or not isinstance(fit, Posterior) else fit.layout.kernels
-    )
+    highest = fit.layout.kernels if fit.is_polynomial and isinstance(fit, Posterior) else fit.orders
     kept[:, own_orders] = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest <= highest[:, None]
     if isinstance(fit, Posterior):
-        # Only a spline keeps its prior. The priors on V were estimated from V's own entries.
-        kept[:, :m], prior[:, own_orders] = fit.support.T, fit.penalties * fit.has_splines
+        # A polynomial drops its prior. The priors on V were estimated from V's own entries.
+        kept[:, :m] = fit.support.T
+        prior[:, own_orders] = 0.0 if fit.is_polynomial else fit.penalties
     # A prior brings a bias, which this allows for on average (Wahba's intervals).
     np.einsum("ii->i", gram)[:] += prior.ravel()
     np.einsum("ii->i", scatter)[:] += metric.variance * prior.ravel()

@@ -55,7 +55,7 @@ class DynamicFamily:
         """Return the shape of a new branch. Splines are preferred, as they extrapolate linearly."""
         if self.request.degree:
             return BranchShape(self.request.degree + 1)
-        return FIRST_POLYNOMIAL if self.request.basis == "polynomial" else FIRST_SPLINE
+        return FIRST_POLYNOMIAL if self.request.basis_class.is_polynomial else FIRST_SPLINE
 
     def descend(
         self,
@@ -129,7 +129,7 @@ class DynamicFamily:
     def one_step_starts(self, fit: FreeRun, rank: int) -> list[FreeRun]:
         """Return the polynomial fit to single steps in a list, if they are known and it runs."""
         unknown = fit.task.loop.hidden and self.coupled is None
-        if unknown or self.request.basis == "spline" or self.context.budget.exhausted:
+        if unknown or not self.request.allows_polynomials or self.context.budget.exhausted:
             return []
         shape = BranchShape((self.request.degree or 3) + 1)
         model = one_step_model(fit.setting, rank, shape.size - 1, self.coupled, self.context)

@@ -189,10 +189,10 @@ def _reach_requested_rank(state: State[FreeRun], family: DynamicFamily) -> Stage
 def _select_one_step_fits(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
     """Choose among the static solver's one-step fits by their free runs, without refining them."""
     request, setting = family.request, state.best.setting
-    degrees: list[int | None] = [] if request.basis == "spline" else [2, 3, 5]
+    degrees: list[int | None] = [2, 3, 5] if request.allows_polynomials else []
     if request.degree:
         degrees = [request.degree]
-    elif request.basis != "polynomial":
+    elif not request.basis_class.is_polynomial:
         degrees.append(None)
     ranks = iter([request.rank]) if request.rank else itertools.count(1)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import get_args
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.fitting.conclusion import Wrap, build_dynamic_result
@@ -15,6 +16,7 @@ from unbraid.dynamics.result import DynamicResult
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.numerics.threads import one_thread
+from unbraid.options import DynamicBasisName
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request
 from unbraid.progress import Bar, Listener, progress_listener
@@ -53,6 +55,7 @@ def validate_options(
     progress: Listener | Bar | bool | None,
 ) -> Options:
     """Check the user's arguments, and that numba is installed, and return them as `Options`."""
+    arguments.require_choice(basis, "the basis of a dynamic model", get_args(DynamicBasisName))
     request, largest = arguments.build_request(rank, degree, basis, True, tol, max_rank), math.inf
     if degree == 1:
         raise InputError("degree must be at least 2, since the model has a linear term of its own")

@@ -10,7 +10,7 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from unbraid.model.basis import MAX_SAFE_DEGREE, Layout, PolynomialBasis, SplineBasis
+from unbraid.model.basis import MAX_SAFE_DEGREE, Layout, PolynomialBasis
 from unbraid.numerics.linalg import Array
 from unbraid.search.context import Context
 from unbraid.search.descent import report
@@ -61,9 +61,9 @@ class NoisyFamily:
         """Return the fit with no branches, in the basis in which the search begins."""
         setup, request = self.criterion.setup, self.criterion.setup.request
         objective = setup.objective(max(setup.degree or starts.FIRST_DEGREE, setup.lowest_order))
-        if request.basis == "spline" or (request.basis == "auto" and not setup.degree):
-            splines = SplineBasis(starts.FIRST_ORDER, objective.basis.lowest)
-            objective = objective.with_basis(splines)
+        kind = request.basis_class
+        if not (kind.is_polynomial or (request.allows_polynomials and setup.degree)):
+            objective = objective.with_basis(kind(kind.first_order, setup.lowest_order))
         objective = self.criterion.noise_model.reweight(moves.empty_fit(objective))
         return starts.empty_posterior(objective)
 
@@ -103,7 +103,11 @@ class NoisyFamily:
     def shorten(self, fit: Fit) -> Iterator[Posterior]:
         """Yield fits in which a branch has a much shorter kernel, if the residual calls for one."""
         fit, criterion = _as_posterior(fit), self.criterion
-        if not fit.has_splines or not fit.objective.U.size or self.context.budget.exhausted:
+        if (
+            not fit.objective.basis.has_knots
+            or not fit.objective.U.size
+            or self.context.budget.exhausted
+        ):
             return
         if criterion.noise_model.is_at_floor(fit) or criterion.is_sufficient(fit):
             return

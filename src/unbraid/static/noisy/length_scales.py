@@ -69,7 +69,7 @@ def _shorten_kernel(
     If i is the rank, the branch is a new one with the directions v and w.
     """
     if i == fit.rank:
-        fit = starts.add_branches(fit, v, w, SplineBasis.degree)
+        fit = starts.add_branches(fit, v, w, fit.degree)
     partial_residual = fit.residual.values @ fit.W[:, i] + fit.branch_values[0][:, i]
     best = _best_kernel(fit, i, rows, partial_residual[rows])
     if kernels.length(best.kernel) >= min(map(kernels.length, (fit.layout.kernels[i], 0))) / 2:

@@ -131,7 +131,7 @@ class EstimatedNoise:
 
     def _floor(self, fit: Fit) -> float:
         """Return the relative error below which this fit has nothing to gain."""
-        return max(self.floor, self.rounding) if fit.has_splines else self.rounding
+        return self.rounding if fit.is_polynomial else max(self.floor, self.rounding)
 
 
 def _is_within(fit: Fit, error: float) -> bool:

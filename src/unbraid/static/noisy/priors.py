@@ -64,7 +64,7 @@ def _degree_costs(fit: Posterior, kernels: IntArray) -> Array | int:
 
     A power of high degree can single out a few points, as a new branch can, and so costs as much.
     """
-    if fit.has_splines:
+    if not fit.is_polynomial:
         return 0
     high = np.log(fit.objective.equations) * np.maximum(kernels - MAX_SAFE_DEGREE, 0)
     return _STEP_COST * np.maximum(kernels - 2, 0) + high
@@ -225,8 +225,8 @@ def _needed_orders(
     fit: Posterior, kernels: IntArray, curves: Array, variance: float, most: int
 ) -> IntArray:
     """Return the highest order that each branch needs, plus two to show whether it needs more."""
-    basis: Basis = fit.objective.basis
-    if not fit.has_splines:
+    basis = fit.objective.basis
+    if fit.is_polynomial:
         return np.minimum(kernels + 2, most)
     precision = fit.coefficient_weights.max(axis=1) / variance
     orders = []

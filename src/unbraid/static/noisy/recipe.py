@@ -110,7 +110,7 @@ def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
 def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     """Offer polynomial branches along the splines' directions, if the request allows them."""
     fit, criterion = state.best, family.criterion
-    if not fit.has_splines or criterion.setup.request.basis == "spline" or fit.rank == 0:
+    if fit.is_polynomial or not criterion.setup.request.allows_polynomials or fit.rank == 0:
         return state
     other = family.as_polynomials(fit)
     error, spline_error = criterion.error(other), criterion.error(fit)

@@ -12,8 +12,8 @@ from unbraid.varpro.bayes.posterior import Posterior, Prior
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 
-# The highest order of a new spline, and the degree of a new polynomial.
-FIRST_ORDER, FIRST_DEGREE = 7, 3
+# The degree of a new polynomial.
+FIRST_DEGREE = 3
 # A new branch may use this many inputs that no branch uses yet.
 _NEW_INPUTS = 24
 # With this many values for each input, a new branch may start in all the inputs.
@@ -39,9 +39,9 @@ def add_branches(fit: Posterior, V: Array, W: Array, most: int) -> Posterior:
     Zeros in V stay zeros. `most` is the highest degree of a polynomial.
     """
     objective, V, count = fit.objective, unit_columns(V), V.shape[1]
-    X, order = objective.U @ V, FIRST_ORDER
+    X, order = objective.U @ V, objective.basis.first_order
     layout = objective.basis.layout(X)._replace(spans=objective.spans(V))
-    if not fit.has_splines:
+    if fit.is_polynomial:
         degree = min(max(int(np.median(fit.layout.kernels)) if fit.rank else 0, FIRST_DEGREE), most)
         layout, order = layout._replace(kernels=np.full(count, degree)), min(degree + 2, most)
     layout = fit.layout.joined(layout._replace(orders=np.full(count, order)))

@@ -25,6 +25,7 @@ def remove_knots(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> 
     basis, found = fit.objective.basis, list[Branch]()
     allowed = _ADDED_VARIANCE * fit.variance * np.maximum(fit.gammas.sum(axis=1) - 2, 1) / growth
     for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
+        assert isinstance(g, SplineBranch)
         g = bridge_gaps(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
         values = g.evaluate(grid)
