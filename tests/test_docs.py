@@ -98,6 +98,7 @@ def test_the_manual_builds_with_no_broken_link(tmp_path):
     assert done.returncode == 0, done.stderr
     site = "".join(page.read_text() for page in tmp_path.glob("*/index.html"))
     assert "```" not in site
+    assert "savefig" in (tmp_path / "gallery/index.html").read_text()
     # A function that has the name of a module, such as `decouple`, is listed by its own path.
     for listed in public_calls():
         (call,) = listed.values
