@@ -30,7 +30,7 @@ def build_request(
 ) -> Request:
     """Check the options of `decouple`, and return them as a `Request`."""
     require_choice(basis, "basis", tuple(BASES))
-    asked = Request(
+    request = Request(
         rank=None if rank is None else checks.whole_number(rank, "rank", 1),
         degree=None if degree is None else checks.whole_number(degree, "degree", 1, MAX_DEGREE),
         linear=checks.validate_flag(linear, "linear"),
@@ -38,11 +38,11 @@ def build_request(
         max_rank=None if max_rank is None else checks.whole_number(max_rank, "max_rank", 1),
         basis=basis,
     )
-    if asked.rank and asked.max_rank and asked.rank > asked.max_rank:
+    if request.rank and request.max_rank and request.rank > request.max_rank:
         raise InputError(f"rank is {rank}, which is above max_rank, {max_rank}; give only one")
-    if not asked.allows_polynomials and degree is not None:
+    if not request.allows_polynomials and degree is not None:
         raise InputError(f'degree is for polynomial branches; with basis="{basis}", leave it out')
-    return asked
+    return request
 
 
 def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
@@ -55,21 +55,24 @@ def pose_problem(
     source: object,
     bounds: Bounds | None,
     points: ArrayLike | None,
-    asked: Request,
+    request: Request,
     n_jobs: int | None,
 ) -> tuple[Polynomial | Samples, Problem]:
-    """Return the source as a polynomial or as samples, and the problem of fitting it."""
+    """Return the source as a polynomial or as samples, and the problem of fitting it.
+
+    A function is sampled here. So is a polynomial whose `points` lie in a plane.
+    """
     if not isinstance(source, Polynomial | Samples) and _is_foreign(source):
         source = foreign.convert(source)
     if isinstance(source, Polynomial):
         with one_thread():
-            return _pose_polynomial(source, bounds, points, asked)
+            return _pose_polynomial(source, bounds, points, request)
     if isinstance(source, Samples):
         if points is not None:
             raise InputError("points is for a polynomial or a function; Samples have their own")
         if bounds is not None:
             checks.require_within(source.points, *checks.validate_bounds(bounds, source.inputs))
-        return source, from_samples(source, asked)
+        return source, from_samples(source, request)
     if hasattr(source, "simulate") and not callable(source):
         raise InputError(f"a {type(source).__name__} is dynamic; decouple it with unbraid.dynamics")
     if not callable(source):
@@ -78,7 +81,7 @@ def pose_problem(
             message += "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
         raise InputError(message)
     samples = sample(source, bounds, points=points, n_jobs=n_jobs)
-    problem = from_samples(samples, asked)
+    problem = from_samples(samples, request)
     return samples, replace(problem, formula=source) if isinstance(source, Formula) else problem
 
 
@@ -93,22 +96,22 @@ def _is_foreign(source: object) -> bool:
 
 
 def _pose_polynomial(
-    source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, asked: Request
+    source: Polynomial, bounds: Bounds | None, points: ArrayLike | None, request: Request
 ) -> tuple[Polynomial | Samples, Problem]:
     """Return the source and the problem for a polynomial, at the user's `points` if given."""
-    if source.covariance is not None and (points is not None or not asked.allows_polynomials):
+    if source.covariance is not None and (points is not None or not request.allows_polynomials):
         raise InputError(
             "a polynomial with a covariance is fitted to its coefficients, so it takes neither "
             'points nor a basis that is not polynomial, such as basis="spline"'
         )
     if points is None:
-        return source, from_polynomial(source, bounds, asked)
+        return source, from_polynomial(source, bounds, request)
     U = np.asarray(checks.input_rows(source, points)[0])
     if bounds is not None:
         checks.require_within(U, *checks.validate_bounds(bounds, source.inputs))
-    problem = from_polynomial_at(source, U, asked)
+    problem = from_polynomial_at(source, U, request)
     if blind_spot(problem, 1) is None:
         return source, problem
     # The points lie in a plane. Derivatives across it would only cost branches, so drop them all.
     samples = Samples(U, source(U), inputs=source.inputs, outputs=source.outputs)
-    return samples, from_samples(samples, asked)
+    return samples, from_samples(samples, request)

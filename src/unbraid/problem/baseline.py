@@ -16,7 +16,7 @@ from unbraid.numerics.linalg import (
 )
 from unbraid.problem.holdout import group_labels
 
-_MOST_TERMS = 300
+_MAX_TERMS = 300
 
 
 def _orthonormal_basis(table: Array) -> Array:
@@ -29,15 +29,15 @@ def _orthonormal_basis(table: Array) -> Array:
 
 def _left_out_residuals(Q: Array, residuals: Array, labels: IntArray) -> Array:
     """Return the residuals of a fit to orthonormal columns Q, had each group been left out."""
-    found, sizes = np.empty_like(residuals), np.bincount(labels)
+    left_out, sizes = np.empty_like(residuals), np.bincount(labels)
     order = labels.argsort(kind="stable")
     for size in np.unique(sizes):
         rows = order[sizes[labels[order]] == size].reshape(-1, size)
-        axes, leverages, _ = np.linalg.svd(Q[rows], full_matrices=False)
-        growth = 1 / np.maximum(1 - leverages**2, 1e-9) - 1
+        axes, leverage_roots, _ = np.linalg.svd(Q[rows], full_matrices=False)
+        inflation = 1 / np.maximum(1 - leverage_roots**2, 1e-9) - 1
         along = axes.swapaxes(1, 2) @ residuals[rows]
-        found[rows] = residuals[rows] + axes @ (growth[:, :, None] * along)
-    return found
+        left_out[rows] = residuals[rows] + axes @ (inflation[:, :, None] * along)
+    return left_out
 
 
 def regression_error(
@@ -50,12 +50,10 @@ def regression_error(
     infinite.
     """
     terms = monomials.count(U.shape[1], degree)
-    if terms + 2 > len(U) or (degree > 1 and terms > _MOST_TERMS):
+    if terms + 2 > len(U) or (degree > 1 and terms > _MAX_TERMS):
         return np.full(Y.shape[1], np.inf)
-    table, weights = (
-        monomials.table((U - U.mean(axis=0)) / safe_divisor(column_std(U)), degree),
-        normalised_weights(samples),
-    )
+    table = monomials.table((U - U.mean(axis=0)) / safe_divisor(column_std(U)), degree)
+    weights = normalised_weights(samples)
     roots = np.sqrt(weights.min(axis=1, keepdims=True))
     Q, centred = _orthonormal_basis(table * roots), (Z - Z[0]) * roots
     residuals = _left_out_residuals(Q, centred - Q @ (Q.T @ centred), group_labels(samples))

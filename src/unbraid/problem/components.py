@@ -69,7 +69,7 @@ def _principal_components(rows: Array) -> tuple[Array, Array]:
 
 
 def _signal_rank(sizes: Array, rest: float, rows: int, columns: int) -> int:
-    """Return how many of a matrix's singular values `sizes` stand above rounding and white noise.
+    """Return how many of a matrix's singular values `sizes` stand above noise, or at least 1.
 
     `rest` is the sum of the squares of the singular values that are not in `sizes`.
     """

@@ -48,9 +48,8 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     if J is not None and not relevant.all():
         relevant |= np.nan_to_num(J).any(axis=(0, 1))
     # An indicator has no values between its two.
-    relevant &= np.isin(
-        problem.fitted.inputs, numeric_inputs(problem.fitted.inputs, problem.fitted.categories)
-    )
+    inputs = problem.fitted.inputs
+    relevant &= np.isin(inputs, numeric_inputs(inputs, problem.fitted.categories))
     # Jacobians with gaps may lack just the entries that would show what the values miss.
     J = None if has_gaps(problem.fitted) else J
     Z = ((U - U[0]) / safe_divisor(spread))[:, relevant]
@@ -58,10 +57,10 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
         return None
     ordered = np.sort(Z.T)
     counts = 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
-    names = compress(problem.fitted.inputs, relevant)
-    for name, levels in zip(names, counts.tolist(), strict=True):
-        if levels * (1 if J is None else 2) <= degree:
-            return f"{name} takes only {format_count(levels, 'value')}, too few for degree {degree}"
+    names = compress(inputs, relevant)
+    for name, count in zip(names, counts.tolist(), strict=True):
+        if count * (1 if J is None else 2) <= degree:
+            return f"{name} takes only {format_count(count, 'value')}, too few for degree {degree}"
     Z = Z if counts.max() == len(Z) else np.unique(Z, axis=0)
     white, sizes, _ = thin_svd(Z - column_means(Z))
     spanned = int(np.sum(sizes > FLAT * np.sqrt(len(Z))))
@@ -74,7 +73,7 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
 
 
 def is_confounded(problem: Problem) -> bool:
-    """Return whether the samples leave directions or branches in doubt, however good the fit."""
+    """Return whether a table has inputs that are nearly collinear, or two-valued and numeric."""
     return not problem.whole_box and bool(two_level_inputs(problem) or collinear_inputs(problem))
 
 
@@ -104,7 +103,6 @@ def collinear_inputs(problem: Problem) -> list[str]:
 
 
 def _highest_tested_degree(inputs: int, degree: int) -> int:
-    """Return the highest degree at which a vanishing polynomial is sought."""
     order = min(degree, _MAX_DEGREE)
     while monomials.count(inputs, order) > _MAX_TERMS:
         order -= 1

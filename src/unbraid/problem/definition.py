@@ -41,8 +41,8 @@ CHECK_POINTS = 200
 # A diagnostic examines at most this many rows of a table.
 EXAMINED_ROWS = 4000
 
-_LEAST_POINTS = 300
-_MOST_POINTS = 5000
+_MIN_POINTS = 300
+_MAX_POINTS = 5000
 # A few points show whether a model is exact, but it takes many to measure an error to 2%.
 _MEASURING_POINTS = 10_000
 _MEASURING_TERMS = 30_000_000
@@ -51,7 +51,7 @@ _SAME_FUNCTION = 1e3
 
 
 class Bulk(NamedTuple):
-    """A table too large to work on at once. The masks run over its rows."""
+    """The whole of a table that is too large to work on at once. The masks run over its rows."""
 
     samples: Samples
     held: np.ndarray  # the rows at points that the search does not fit
@@ -62,13 +62,13 @@ class Bulk(NamedTuple):
 class Problem:
     """Samples to fit, and samples to check on.
 
-    Of a large table, `fitted` and `held_out` are only a portion, and `bulk` is the whole.
+    Of a large table, `fitted` and `held_out` are only a subsample, and `bulk` is the whole.
     """
 
     fitted: Samples
     held_out: Samples
     bounds: tuple[Array, Array]
-    spread: Array  # (n,): each output's standard deviation, or its level if it is constant
+    spread: Array  # (n,): each output's standard deviation, or if constant its magnitude (1 for 0)
     rounding: float  # the relative error with which the values themselves are known
     polynomial: Polynomial | None  # the source, less `constant`
     constant: Array  # (n,): taken off before sampling, where it would only cost digits
@@ -79,13 +79,13 @@ class Problem:
     formula: Formula | None = None  # the formula that was sampled
 
     @property
-    def portion(self) -> "Problem":
+    def subsample(self) -> "Problem":
         """Return the problem without the rest of a large table: only `fitted` and `held_out`."""
         return self if self.bulk is None else replace(self, bulk=None)
 
     @property
     def gaps(self) -> bool:
-        """Return whether the held-out samples, or the large table, lack Jacobian entries."""
+        """Return whether the held-out samples, or all of a large table, have Jacobian gaps."""
         return has_gaps(self.held_out if self.bulk is None else self.bulk.samples)
 
     def parts(self, *, held: bool, jacobians: bool = False) -> Iterator[Samples]:
@@ -105,19 +105,16 @@ class Problem:
         if not self.fitted.log_outputs:
             return (predicted - values) / self.spread
         with np.errstate(over="ignore"):
-            ours, theirs = (
-                exponentials(Y, np.array(self.fitted.log_outputs)) for Y in (predicted, values)
-            )
-        return (ours - theirs) / self.spread_in_user_units
+            logs = np.array(self.fitted.log_outputs)
+            predicted, values = exponentials(predicted, logs), exponentials(values, logs)
+        return (predicted - values) / self.spread_in_user_units
 
     @cached_property
     def spread_in_user_units(self) -> Array:
         """Return `spread` (n,) as it is once the outputs' log scales are undone."""
         samples = self.all_samples if self.bulk is None else self.bulk.samples
-        Y, weights = (
-            exponentials(samples.values, np.array(samples.log_outputs)),
-            normalised_weights(samples),
-        )
+        Y = exponentials(samples.values, np.array(samples.log_outputs))
+        weights = normalised_weights(samples)
         spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
         return np.where(np.ptp(Y, axis=0) > 0, spread, safe_divisor(np.abs(Y[0])))
 
@@ -151,18 +148,18 @@ class Problem:
     @cached_property
     def sparse(self) -> Polynomial | None:
         """Return the polynomial or expanded formula if half its terms or more are 0, else None."""
-        found = self.polynomial if self.formula is None else as_polynomial(self.formula)
-        if found is None or found.degree > MAX_DEGREE:
+        expanded = self.polynomial if self.formula is None else as_polynomial(self.formula)
+        if expanded is None or expanded.degree > MAX_DEGREE:
             return None
-        possible = len(found.outputs) * monomials.count(len(found.inputs), found.degree)
-        if 2 * np.count_nonzero(found.coefficients) > possible:
+        possible = len(expanded.outputs) * monomials.count(len(expanded.inputs), expanded.degree)
+        if 2 * np.count_nonzero(expanded.coefficients) > possible:
             return None
         if self.formula is None:
-            return found
+            return expanded
         # Far from 0, plain powers can lose the digits that brackets keep.
         with np.errstate(all="ignore"):
-            residuals = self.misses(found(self.held_out.points), self.held_out.values)
-        return found if (np.abs(residuals) <= _SAME_FUNCTION * self.rounding).all() else None
+            residuals = self.misses(expanded(self.held_out.points), self.held_out.values)
+        return expanded if (np.abs(residuals) <= _SAME_FUNCTION * self.rounding).all() else None
 
     @cached_property
     def fractions(self) -> Exact | None:
@@ -205,7 +202,6 @@ class Request:
 
     @property
     def allows_polynomials(self) -> bool:
-        """Return whether the branches may be polynomials."""
         return self.basis == "auto" or self.basis_class.is_polynomial
 
     @property
@@ -216,11 +212,14 @@ class Request:
 
 def ample_points(inputs: int, rank: int, degree: int) -> int:
     """Return a number of points that, with their Jacobians, determines such a model well."""
-    return int(min(max(4 * rank * (1 + degree / (inputs + 1)), _LEAST_POINTS), _MOST_POINTS))
+    return int(min(max(4 * rank * (1 + degree / (inputs + 1)), _MIN_POINTS), _MAX_POINTS))
 
 
 def points_needed(samples: Samples, rank: int, degree: int, linear: bool) -> int:
-    """Return the fewest points that give as many equations as the model has unknowns."""
+    """Return the fewest points, at least 2, that give an equation for each unknown.
+
+    The unknowns are at most those of a coupled polynomial, and the points must determine a branch.
+    """
     m, n = len(samples.inputs), len(samples.outputs)
     equations = 1.0
     if samples.jacobians is not None and has_gaps(samples):

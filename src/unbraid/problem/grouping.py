@@ -28,11 +28,12 @@ def detect_groups(samples: Samples) -> Samples:
         return samples
     U = samples.points
     is_numeric = np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
-    if found := _find_batches(U, firsts, is_numeric):
-        names = format_list(samples.inputs[k] for k in found[1])
-        reason = f"The rows come in {found[0].max() + 1} batches that share their {names}"
+    if batching := _find_batches(U, firsts, is_numeric):
+        batches, shared_inputs = batching
+        names = format_list(samples.inputs[k] for k in shared_inputs)
+        reason = f"The rows come in {batches.max() + 1} batches that share their {names}"
         grouping = Grouping("batches", "in a new batch", reason)
-        return _with_groups(samples, present, found[0][labels], grouping)
+        return _with_groups(samples, present, batches[labels], grouping)
     sites = replicate_labels(U, firsts)
     if sites is not None and _are_usable_groups(sites):
         reason = f"The rows are close replicates at {sites.max() + 1} sites"
@@ -48,7 +49,8 @@ def group_by_drift(samples: Samples, residuals: Array) -> Samples:
     """Return the samples, grouped in stretches if the residuals (N, n) drift from row to row."""
     if samples.input_bounds is not None or samples.grouping or not _may_be_in_time_order(samples):
         return samples
-    series = residuals[_distinct_rows(samples)[2]]
+    *_, first_rows = _distinct_rows(samples)
+    series = residuals[first_rows]
     # Ranks keep a few large residuals from deciding.
     correlation = serial_correlation(series.argsort(axis=0).argsort(axis=0) * 1.0)
     correlation = correlation[column_std(series) > 0]
@@ -70,7 +72,7 @@ def _distinct_rows(samples: Samples) -> tuple[np.ndarray, IntArray, IntArray]:
 
 
 def _are_usable_groups(groups: IntArray) -> bool:
-    """Return whether the groups hold several rows each, and some can be spared for a check."""
+    """Return whether enough rows share groups, and some groups can be spared for a check."""
     sizes = np.bincount(groups)
     return bool(2 * LEAST_HELD_OUT < len(sizes) < _SLOW * len(groups) > 2 * sizes.max())
 
@@ -83,24 +85,24 @@ def _find_batches(
     Two or more inputs are shared if rows that agree in one mostly agree in the others, as they do
     not in a factorial design. One alone is shared if it is constant over runs of rows, in no order.
     """
-    levels = {
+    labels = {
         int(k): np.unique(U[rows, k], return_inverse=True)[1]
         for k in np.flatnonzero(is_numeric)
         if len(np.unique(some := U[rows[:EXAMINED_ROWS], k])) < _SLOW * len(some)
     }
-    for k in sorted(levels, key=lambda k: -levels[k].max()):
-        if not _are_usable_groups(levels[k]):
+    for k in sorted(labels, key=lambda k: -labels[k].max()):
+        if not _are_usable_groups(labels[k]):
             continue
         # Successive rows in this order are pairs, drawn at random, that agree in input k.
-        order = np.lexsort((np.random.default_rng(0).random(len(rows)), levels[k]))
-        pairs = np.diff(levels[k][order]) == 0
+        order = np.lexsort((np.random.default_rng(0).random(len(rows)), labels[k]))
+        pairs = np.diff(labels[k][order]) == 0
         shared = [
             j
-            for j, own in levels.items()
-            if np.mean(np.diff(own[order])[pairs] == 0) > 2 / 3
-            and np.sum((np.bincount(own) / len(rows)) ** 2) < 1 / 3
+            for j, value_labels in labels.items()
+            if np.mean(np.diff(value_labels[order])[pairs] == 0) > 2 / 3
+            and np.sum((np.bincount(value_labels) / len(rows)) ** 2) < 1 / 3
         ]
-        in_runs = np.count_nonzero(np.diff(levels[k])) == levels[k].max()
+        in_runs = np.count_nonzero(np.diff(labels[k])) == labels[k].max()
         if len(shared) > 1 or (shared and in_runs and not _is_sorted(U[rows, k, None]).any()):
             batches = np.unique(U[:, shared][rows], axis=0, return_inverse=True)[1].ravel()
             if _are_usable_groups(batches):
@@ -116,13 +118,15 @@ def _is_sorted(columns: Array) -> np.ndarray:
 
 
 def _may_be_in_time_order(samples: Samples) -> bool:
-    """Return whether no column is sorted. If one is, a stretch is a region and not a time."""
+    """Return whether the table is long enough to split in stretches, and has no sorted column.
+
+    If a column is sorted, a stretch is a region and not a time.
+    """
     is_long = len(samples) >= HELD_OUT_ONE_IN * 2 * LEAST_HELD_OUT
     return is_long and not (_is_sorted(samples.points).any() or _is_sorted(samples.values).any())
 
 
 def _group_in_stretches(samples: Samples, reason: str) -> Samples:
-    """Return the samples, grouped into equal stretches of successive rows."""
     present = normalised_weights(samples).sum(axis=1) > 0
     stretches = np.arange(present.sum()) * HELD_OUT_ONE_IN // present.sum()
     grouping = Grouping("stretches", "in a new stretch of rows", reason)

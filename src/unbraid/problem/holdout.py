@@ -43,10 +43,11 @@ _DISTINCT_DIGITS = 7
 _PROBE_WEIGHT = 0.03
 
 
-def from_samples(source: Samples, request: Request, levels: Array | None = None) -> Problem:
+def from_samples(source: Samples, request: Request, magnitudes: Array | None = None) -> Problem:
     """Return the problem of fitting samples, with some points or groups of rows held out.
 
-    `levels` (N, n) are the magnitudes from which the values were computed: by default, the values.
+    Uninformative rows are dropped, and so is a grouping that would leave too little to fit.
+    `magnitudes` (N, n) are those of the numbers behind the values: by default, the values.
     """
     rows, source = len(source), drop_uninformative(source)
     _require_usable(source)
@@ -56,42 +57,39 @@ def from_samples(source: Samples, request: Request, levels: Array | None = None)
         source = replace_fields(source, weights=np.where(probes, _PROBE_WEIGHT, 1.0))
     labels = point_labels(source)
     distinct = int(labels.max()) + 1
-    least = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
-    if distinct < least + LEAST_HELD_OUT:
-        raise InputError(_too_few_points_message(source, request, rows, distinct, least))
-    searched = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * least)
-    held = _held_rows(source, labels, distinct - searched, distinct - least)
+    needed = points_needed(source, request.rank or 1, request.degree or 1, request.linear)
+    if distinct < needed + LEAST_HELD_OUT:
+        raise InputError(_too_few_points_message(source, request, rows, distinct, needed))
+    search_size = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * needed)
+    held = _held_rows(source, labels, distinct - search_size, distinct - needed)
     if source.group_labels is not None:
-        whole = _held_rows(source, group_labels(source), 0, distinct)
-        if (
-            len(np.unique(labels[~whole])) >= least
-            and _has_weight_on_both_sides(source, whole).all()
-        ):
-            held = whole
+        held_groups = _held_rows(source, group_labels(source), 0, distinct)
+        leaves_enough = len(np.unique(labels[~held_groups])) >= needed
+        if leaves_enough and _has_weight_on_both_sides(source, held_groups).all():
+            held = held_groups
         else:
             source = replace_fields(source, group_labels=None, grouping=None)
     _require_weight_on_both_sides(source, held)
     low, high = min_and_max(U) if source.input_bounds is None else source.input_bounds
-    levels = source.values if levels is None else levels
-    if len(source) <= _LARGE_TABLE_FACTOR * searched:
-        return split_samples(source, held, ~held, levels, (low, high))
-    weighed = (
-        np.ones((len(U), 1), dtype=bool)
-        if source.weights is None
-        else normalised_weights(source) > 0
-    )
+    magnitudes = source.values if magnitudes is None else magnitudes
+    if len(source) <= _LARGE_TABLE_FACTOR * search_size:
+        return split_samples(source, held, ~held, magnitudes, (low, high))
+    has_weight = np.ones((len(U), 1), dtype=bool)
+    if source.weights is not None:
+        has_weight = normalised_weights(source) > 0
     order = _shuffle_repeats_last(labels)
-    checked = _leading_rows(order[held[order]], weighed, searched // 2)
-    fitted = _leading_rows(order[~held[order]], weighed, searched)
-    problem = split_samples(source, checked, fitted, levels, (low, high))
-    return replace(problem, bulk=Bulk(source, held, ~(checked | fitted)))
+    held_subsample = _leading_rows(order[held[order]], has_weight, search_size // 2)
+    fitted_subsample = _leading_rows(order[~held[order]], has_weight, search_size)
+    problem = split_samples(source, held_subsample, fitted_subsample, magnitudes, (low, high))
+    return replace(problem, bulk=Bulk(source, held, ~(held_subsample | fitted_subsample)))
 
 
-def _held_rows(source: Samples, labels: IntArray, fewest: int, most: int) -> np.ndarray:
-    """Return a mask of the rows to hold out: an eighth of the labels, from `fewest` to `most`."""
+def _held_rows(source: Samples, labels: IntArray, min_count: int, max_count: int) -> np.ndarray:
+    """Return a mask of the rows of an eighth of the eligible labels, within the given counts."""
     order = _eligible_labels(source, labels)
     chosen = np.zeros(int(labels.max()) + 1, dtype=bool)
-    chosen[order[: min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_ONE_IN, fewest), most)]] = True
+    count = min(max(LEAST_HELD_OUT, len(order) // HELD_OUT_ONE_IN, min_count), max_count)
+    chosen[order[:count]] = True
     return chosen[labels]
 
 
@@ -111,7 +109,7 @@ def _eligible_labels(source: Samples, labels: IntArray) -> IntArray:
 
 
 def other_folds(problem: Problem) -> Iterator[Problem]:
-    """Yield the other folds of a cross-validation, each holding out about as many fitted groups."""
+    """Yield the other folds of a cross-validation, or none for a large table or one with probes."""
     if problem.fitted.n_probes or problem.bulk is not None:
         return
     samples, labels = problem.all_samples, group_labels(problem.fitted)
@@ -146,15 +144,15 @@ def _shuffle_repeats_last(labels: IntArray) -> IntArray:
     return order[np.lexsort((_permutation(len(order)), turns))]
 
 
-def _leading_rows(order: IntArray, weighed: np.ndarray, most: int) -> np.ndarray:
-    """Return a mask of about the first `most` rows of `order`.
+def _leading_rows(order: IntArray, has_weight: np.ndarray, count: int) -> np.ndarray:
+    """Return a mask of about the first `count` rows of `order`.
 
-    More rows are added for an output that has weight in few of them, as the mask `weighed` shows.
+    More rows are added for an output that has weight in few of them, as `has_weight` shows.
     """
-    kept = np.zeros(len(weighed), dtype=bool)
-    kept[order[:most]] = True
-    for column in weighed.T:
-        kept[order[column[order]][: most // weighed.shape[1]]] = True
+    kept = np.zeros(len(has_weight), dtype=bool)
+    kept[order[:count]] = True
+    for column in has_weight.T:
+        kept[order[column[order]][: count // has_weight.shape[1]]] = True
     return kept
 
 
@@ -186,16 +184,14 @@ _cached_permutation = lru_cache(maxsize=8)(_permutation)
 
 def _has_weight_on_both_sides(source: Samples, held: np.ndarray) -> np.ndarray:
     """Return, for each column of weights, whether both held-out and other rows have weight."""
-    return np.asarray(
-        normalised_weights(source)[held].any(axis=0) & normalised_weights(source)[~held].any(axis=0)
-    )
+    weights = normalised_weights(source)
+    return np.asarray(weights[held].any(axis=0) & weights[~held].any(axis=0))
 
 
 def _require_weight_on_both_sides(source: Samples, held: np.ndarray) -> None:
-    if (
-        source.weights is not None
-        and not (covered := _has_weight_on_both_sides(source, held)).all()
-    ):
+    if source.weights is None:
+        return
+    if not (covered := _has_weight_on_both_sides(source, held)).all():
         name = source.outputs[np.argmin(covered)]
         raise InputError(f"too few points have a weight for {name} to fit it and to check it")
 
@@ -217,15 +213,14 @@ def _require_usable(source: Samples) -> None:
 
 
 def _too_few_points_message(
-    source: Samples, request: Request, rows: int, distinct: int, least: int
+    source: Samples, request: Request, rows: int, distinct: int, needed: int
 ) -> str:
-    """Return the message for samples with too few distinct points."""
     wanted = "any model" if request.rank is None else f"a model of rank {request.rank}"
     wanted += "" if request.degree is None else f" with branches of degree {request.degree}"
     repeats = f" among the {rows} rows" if distinct < rows else ""
     message = (
         f"too few points: {format_count(distinct, 'distinct point')}{repeats}, but {wanted} needs "
-        f"at least {least + LEAST_HELD_OUT} ({least} to fit it and {LEAST_HELD_OUT} to check it)"
+        f"at least {needed + LEAST_HELD_OUT} ({needed} to fit it and {LEAST_HELD_OUT} to check it)"
     )
     if len(source) < source.points.shape[1] == source.values.shape[1]:
         message += "; if your points are columns, transpose points and values"
@@ -233,12 +228,16 @@ def _too_few_points_message(
 
 
 def split_samples(
-    samples: Samples, held: np.ndarray, kept: np.ndarray, levels: Array, bounds: tuple[Array, Array]
+    samples: Samples,
+    held: np.ndarray,
+    kept: np.ndarray,
+    magnitudes: Array,
+    bounds: tuple[Array, Array],
 ) -> Problem:
     """Return the problem that holds out the rows of the mask `held`, and fits those of `kept`.
 
-    `levels` (N, n) are the magnitudes of the numbers from which the values were computed. They set
-    the problem's rounding error.
+    `magnitudes` (N, n) are those of the numbers from which the values were computed. They set the
+    problem's rounding error, along with the points' distance from 0.
     """
     Y = samples.values
     fitted, held_out = subset(samples, kept), subset(samples, held)
@@ -249,7 +248,7 @@ def split_samples(
     spread = np.where(spread > 0, spread, safe_divisor(np.abs(Y[0])))
     mean, widths = point_moments(samples)
     off_centre = np.hypot(mean, widths) / safe_divisor(widths)
-    ratios = np.concatenate([rms(levels) / spread, off_centre[widths > 0]])
+    ratios = np.concatenate([rms(magnitudes) / spread, off_centre[widths > 0]])
     low, high = map(checks.make_read_only, bounds)
     rounding = max(EPSILON * float(ratios.max()), samples.rounding_error)
     return Problem(

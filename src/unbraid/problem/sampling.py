@@ -54,9 +54,9 @@ def from_polynomial(
         points = np.vstack(
             [draw_points(-reach, reach, count, POINT_STREAM + 2), points[-CHECK_POINTS:]]
         )
-    samples, levels = _sample_polynomial(polynomial, points)
+    samples, magnitudes = _sample_polynomial(polynomial, points)
     held = np.arange(len(points)) >= count
-    problem = split_samples(samples, held, ~held, levels, (low, high))
+    problem = split_samples(samples, held, ~held, magnitudes, (low, high))
     return replace(
         problem,
         source=source,
@@ -70,10 +70,9 @@ def from_polynomial(
 def from_polynomial_at(source: Polynomial, points: Array, request: Request) -> Problem:
     """Return the problem of fitting a polynomial at the user's own `points`."""
     polynomial, constant = _split_off_constant(source, request)
-    samples, levels = _sample_polynomial(polynomial, points)
-    problem = from_samples(
-        samples, replace(request, degree=request.degree or source.degree), levels
-    )
+    samples, magnitudes = _sample_polynomial(polynomial, points)
+    request = replace(request, degree=request.degree or source.degree)
+    problem = from_samples(samples, request, magnitudes)
     return replace(problem, source=source, polynomial=polynomial, constant=constant)
 
 
@@ -94,12 +93,13 @@ def _sample_polynomial(polynomial: Polynomial, points: Array) -> tuple[Samples, 
     """Return samples of the polynomial, and the sum of its terms' magnitudes (N, n) at each."""
     with np.errstate(all="ignore"):
         values, jacobians = polynomial(points), polynomial.jacobian(points)
-        levels = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))(np.abs(points))
-    if not (np.isfinite(levels).all() and np.isfinite(jacobians).all()):
+        absolute = Polynomial(polynomial.exponents, np.abs(polynomial.coefficients))
+        magnitudes = absolute(np.abs(points))
+    if not (np.isfinite(magnitudes).all() and np.isfinite(jacobians).all()):
         raise InputError("the polynomial overflows within the bounds; narrow them or rescale it")
     checks.require_safe_magnitude(values, "the polynomial's values")
     inputs, outputs = polynomial.inputs, polynomial.outputs
-    return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), levels
+    return Samples(points, values, jacobians, inputs=inputs, outputs=outputs), magnitudes
 
 
 def _full_covariance(source: Polynomial, request: Request) -> tuple[IntArray, Array]:

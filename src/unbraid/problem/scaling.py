@@ -63,7 +63,6 @@ class Data:
 
     @property
     def values_only(self) -> "Data":
-        """Return the data without the Jacobians."""
         return Data(self.U, self.Y, None, self.weights)
 
 
@@ -119,7 +118,7 @@ def fit_scaling(
     whitening, colouring = (np.eye(len(mean)),) * 2 if gaps else _whitening(Z)
     directions = input_scale[:, None] * colouring
 
-    level, sizes = value_moments(samples)
+    output_mean, sizes = value_moments(samples)
     if J is not None:
         J = np.nan_to_num(J) if gaps else J
         along = _along_directions(J, directions)
@@ -134,7 +133,7 @@ def fit_scaling(
         slope = column_means(J) * input_scale * ((sizes > 0) / safe_divisor(output_scale))[:, None]
     scaling = Scaling(
         *(mean, input_scale, whitening),
-        *(output_scale, np.eye(len(sizes))[:, sizes > 0], level, slope),
+        *(output_scale, np.eye(len(sizes))[:, sizes > 0], output_mean, slope),
         directions=directions,
     )
     data = _build_data(samples, scaling, Z, None if J is None else along, samples)
@@ -154,20 +153,20 @@ def fit_scaling(
     )
 
 
-def apply_scaling(samples: Samples, scaling: Scaling, beside: Samples | None = None) -> Data:
+def apply_scaling(samples: Samples, scaling: Scaling, reference: Samples | None = None) -> Data:
     """Return further samples in the coordinates of an existing `scaling`.
 
     They may lack Jacobian entries only if the scaling was made with `gaps`. Their weights are
-    divided by the mean weight of the samples `beside`, or by their own mean.
+    divided by the mean weight of the `reference` samples, or by their own mean.
     """
     Z = (samples.points - scaling.input_mean) / scaling.input_scale
     if (J := samples.jacobians) is not None:
         J = _along_directions(np.nan_to_num(J) if has_gaps(samples) else J, scaling.directions)
-    return _build_data(samples, scaling, Z, J, beside or samples)
+    return _build_data(samples, scaling, Z, J, reference or samples)
 
 
 def _build_data(
-    samples: Samples, scaling: Scaling, Z: Array, J: Array | None, beside: Samples
+    samples: Samples, scaling: Scaling, Z: Array, J: Array | None, reference: Samples
 ) -> Data:
     """Build `Data` from standardised points Z and Jacobians J along the solver's directions."""
     varying, seen = scaling.output_scale > 0, None
@@ -183,13 +182,8 @@ def _build_data(
     if samples.jacobians is not None and has_gaps(samples):
         seen = ~np.isnan(samples.jacobians[:, varying])
     plain = Z.shape[1] > _FEW_COLUMNS and np.array_equal(scaling.input_map, np.eye(Z.shape[1]))
-    return Data(
-        Z if plain else Z @ scaling.input_map,
-        Y,
-        J,
-        _relative_weights(samples, beside, varying),
-        seen,
-    )
+    U = Z if plain else Z @ scaling.input_map
+    return Data(U, Y, J, _relative_weights(samples, reference, varying), seen)
 
 
 def _along_directions(J: Array, directions: Array) -> Array:
@@ -214,15 +208,15 @@ def _is_diagonal(A: Array) -> bool:
     return len(A) == A.shape[1] and np.count_nonzero(A) == np.count_nonzero(A.diagonal())
 
 
-def _relative_weights(samples: Samples, beside: Samples, varying: np.ndarray) -> Array | None:
-    """Return the weights of the `varying` outputs, each divided by its mean in `beside`.
+def _relative_weights(samples: Samples, reference: Samples, varying: np.ndarray) -> Array | None:
+    """Return the weights of the `varying` outputs, each divided by its mean in `reference`.
 
     An output's overall weight is not needed, since its noise level is estimated anyway.
     """
-    if samples.weights is None or beside.weights is None or not varying.any():
+    if samples.weights is None or reference.weights is None or not varying.any():
         return None
-    peaks = safe_divisor(beside.weights.max(axis=0))
-    weights = samples.weights / peaks / safe_divisor((beside.weights / peaks).mean(axis=0))
+    peaks = safe_divisor(reference.weights.max(axis=0))
+    weights = samples.weights / peaks / safe_divisor((reference.weights / peaks).mean(axis=0))
     weights = weights.reshape(len(samples), -1)
     return weights[:, varying] if weights.shape[1] > 1 else weights
 

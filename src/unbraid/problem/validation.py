@@ -36,9 +36,10 @@ def is_too_coarse(problem: Problem) -> bool:
 
 
 def held_out_error(model: Decoupled, problem: Problem) -> Array:
-    """Return each output's error at the held-out points.
+    """Return each output's error at the held-out points, with two exceptions.
 
-    An inexact model of a polynomial on a box is measured again, at many more new points.
+    If a large table repeats the fitted points, the error is at least that over all its rows. An
+    inexact model of a polynomial on a box is measured again, at many more new points.
     """
     error = _error_at(model, problem, problem.parts(held=True))
     if (bulk := problem.bulk) is not None and (bulk.rest & ~bulk.held).any():
@@ -57,7 +58,10 @@ def error_at_all_rows(model: Decoupled, problem: Problem) -> Array:
 
 
 def at_least_fitted_error(error: Array, model: Decoupled, problem: Problem) -> Array:
-    """Return a held-out `error`, raised to that at the fitted samples, since a few can be lucky."""
+    """Return the larger of a held-out `error` and that at the fitted samples.
+
+    A few held-out points can be lucky. For a polynomial on a box there are many, so `error` stands.
+    """
     if problem.whole_box:
         return error
     return np.maximum(error, _error_at(model, problem, [problem.fitted]))

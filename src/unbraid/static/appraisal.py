@@ -36,8 +36,8 @@ from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 
-# A linear fit, which has no zeros, replaces a model whose error is larger by this factor.
-_WORSE = 1.02
+# A linear fit, which uses every input, replaces a model whose error is larger by this factor.
+_LINEAR_FIT_MARGIN = 1.02
 
 
 class Refit(NamedTuple):
@@ -52,14 +52,15 @@ class Refit(NamedTuple):
 
 
 def refit_and_assess(
-    answer: Fit, checked: Model, error: Array, accuracy: Accuracy, context: Context
+    answer: Fit, model: Model, error: Array, accuracy: Accuracy, context: Context
 ) -> Refit:
-    """Refit `answer`, whose model `checked` has the held-out `error`, to all the points.
+    """Refit `answer`, whose `model` has the held-out `error`, to all the points.
 
-    For a table, a linear fit is returned instead if its error is clearly lower.
+    A small table is cross-validated first, unless `tol` is given. For a table with neither `rank`
+    nor `tol`, a linear fit is returned instead if it is allowed and its error is clearly lower.
     """
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
-    held, others = Predictions(problem.held_out, checked.values_at(problem.held_out.points)), []
+    held, others = Predictions(problem.held_out, model.values_at(problem.held_out.points)), []
     is_table = isinstance(answer, Posterior) and problem.polynomial is None
     if is_table and request.tol is None:
         others = cross_validation(evidence_criterion(accuracy), held, context)
@@ -67,24 +68,24 @@ def refit_and_assess(
         fit, stream = refit_to_all_points(answer, accuracy, context, [fold.fit for fold in others])
         if others and isinstance(answer, Posterior) and isinstance(fit, Posterior):
             folds = Fold(evidence_criterion(accuracy), answer), *others
-            sound = (fold.restarted_if_failed(fit, context) for fold in folds)
-            held = reduce(Predictions.join, (fold.predictions for fold in sound))
+            repaired = (fold.restarted_if_failed(fit, context) for fold in folds)
+            held = reduce(Predictions.join, (fold.predictions for fold in repaired))
             error = rms(held.relative_errors(setup))
         if not (is_table and request.is_open_ended and request.allows_polynomials):
             return _assess_refit(fit, stream, held, error, 1 + len(others), setup)
         splits = [problem, *(fold.criterion.setup.problem for fold in others)]
-        flat = linear_predictions(held, splits)
-        linear = plane.cross_validated_error(problem)
-        is_known = np.isfinite(linear).all()
+        linear_held = linear_predictions(held, splits)
+        linear_error = plane.cross_validated_error(problem)
+        is_known = np.isfinite(linear_error).all()
         if is_known and problem.bulk is None:
-            residuals = held.relative_errors(setup)
-            error = _control_variate_error(residuals, flat.relative_errors(setup), linear)
-        found = _assess_refit(fit, stream, held, error, 1 + len(others), setup)
-        if not (is_known and rms(found.assessment.error) > _WORSE * rms(linear)):
-            return found
+            residuals, control = held.relative_errors(setup), linear_held.relative_errors(setup)
+            error = _control_variate_error(residuals, control, linear_error)
+        refit = _assess_refit(fit, stream, held, error, 1 + len(others), setup)
+        if not (is_known and rms(refit.assessment.error) > _LINEAR_FIT_MARGIN * rms(linear_error)):
+            return refit
         setup = Setup.of(problem, request, setup.budget)
         fit, stream = refit_to_all_points(plane.fit_plane(setup), Accuracy.of(setup), context)
-        return _assess_refit(fit, stream, flat, linear, 1 + len(others), setup)
+        return _assess_refit(fit, stream, linear_held, linear_error, 1 + len(others), setup)
 
 
 def _control_variate_error(residuals: Array, linear_residuals: Array, linear_error: Array) -> Array:
@@ -92,18 +93,19 @@ def _control_variate_error(residuals: Array, linear_residuals: Array, linear_err
 
     `linear_error`, that fit's error at all the points, shows how lucky the held-out points were.
     """
-    own, control = residuals**2, linear_residuals**2
+    squares, control = residuals**2, linear_residuals**2
     centred = control - control.mean(axis=0)
-    slope = np.sum(own * centred, axis=0) / safe_divisor(np.sum(centred**2, axis=0))
+    slope = np.sum(squares * centred, axis=0) / safe_divisor(np.sum(centred**2, axis=0))
     # The bound keeps the estimate above 0.
-    slope = np.clip(slope, 0, np.minimum(own.mean(axis=0) / safe_divisor(control.mean(axis=0)), 1))
-    return np.sqrt(np.abs(own.mean(axis=0) + slope * (linear_error**2 - control.mean(axis=0))))
+    max_slope = np.minimum(squares.mean(axis=0) / safe_divisor(control.mean(axis=0)), 1)
+    slope = np.clip(slope, 0, max_slope)
+    return np.sqrt(np.abs(squares.mean(axis=0) + slope * (linear_error**2 - control.mean(axis=0))))
 
 
 def _assess_refit(
-    fit: Fit, stream: Stream | None, held: Predictions, error: Array, folds: int, setup: Setup
+    fit: Fit, stream: Stream | None, held: Predictions, error: Array, n_folds: int, setup: Setup
 ) -> Refit:
-    """Assess the final fit, given the `error` of the predictions `held` from so many `folds`."""
+    """Assess the final fit, given the `error` of the predictions `held` from `n_folds` folds."""
     problem, model, scaling = setup.problem, setup.model(fit, stream), setup.scaling_of(fit)
     if problem.whole_box:
         # A polynomial's held-out points are never fitted.
@@ -113,17 +115,17 @@ def _assess_refit(
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
     held_rms = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
     if has_affordable_covariance(fit):
-        singly, variances = leave_one_out_predictions(fit, model, problem.all_samples, scaling)
-        variances /= stream.growth if stream else 1
-        predictor = predictor.calibrated(singly.residuals, variances, held_rms)
+        left_out, variances = leave_one_out_predictions(fit, model, problem.all_samples, scaling)
+        variances /= stream.row_ratio if stream else 1
+        predictor = predictor.calibrated(left_out.residuals, variances, held_rms)
         if not stream:
-            leave_one_out = rms(singly.relative_errors(setup))
+            leave_one_out = rms(left_out.relative_errors(setup))
     else:
         predictor = predictor.calibrated(held.residuals, np.zeros(1), held_rms)
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
     if held.samples.grouping:
         count = group_count(held.samples)
-    check = Check.from_residuals(held.relative_errors(setup), count, folds)
+    check = Check.from_residuals(held.relative_errors(setup), count, n_folds)
     estimate = ErrorEstimate(error, check, predictor, leave_one_out)
     assessment = assess(model, problem, saw_every_row=estimate)
     return Refit(fit, stream, model, scaling, assessment, predictor)
@@ -146,13 +148,12 @@ def leave_one_out_predictions(
 def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> Predictor:
     """Return the uncalibrated predictor, with the noise estimated from the fit's residuals."""
     samples, counts = setup.problem.all_samples, residuals_of(fit).counts[:, 0]
-    own = Predictions(samples, model.values_at(samples.points))
-    used = 0.0 if stream else leverages(fit)[:, 0].sum()
-    noise = rms(own.residuals) ** 2 * counts.sum() / max(counts.sum() - used, 1)
-    growth = stream.growth if stream else 1.0
-    predictor = replace(
-        Predictor.at(model, samples.points, noise), count=round(len(samples) * growth)
-    )
+    in_sample = Predictions(samples, model.values_at(samples.points))
+    leverage = 0.0 if stream else leverages(fit)[:, 0].sum()
+    noise = rms(in_sample.residuals) ** 2 * counts.sum() / max(counts.sum() - leverage, 1)
+    row_ratio = stream.row_ratio if stream else 1.0
+    predictor = Predictor.at(model, samples.points, noise)
+    predictor = replace(predictor, count=round(len(samples) * row_ratio))
     if not has_affordable_covariance(fit):
         return predictor
-    return replace(predictor, posterior=(Linearised(fit, growth), setup.scaling_of(fit)))
+    return replace(predictor, posterior=(Linearised(fit, row_ratio), setup.scaling_of(fit)))

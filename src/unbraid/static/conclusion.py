@@ -58,22 +58,22 @@ def build_result(state: State[Fit], context: Context, *, polish: bool, refit: bo
     setup, problem, request = accuracy.setup, accuracy.setup.problem, accuracy.setup.request
     degeneracy = CancellingBranches(fit.cancellation) if accuracy.degenerate(fit) else None
     model, rational = setup.model(fit), None
-    if polish and not degeneracy and (found := _rational_model(fit, model, accuracy)):
-        model, rational = found
+    if polish and not degeneracy and (exact_form := _rational_model(fit, model, accuracy)):
+        model, rational = exact_form
 
-    checked = assess(model, problem, tol=request.tol, degree=request.degree, degeneracy=degeneracy)
-    inexact, answer = bool(degeneracy) or not checked.matches, _Answer(fit, model, checked)
+    verdict = assess(model, problem, tol=request.tol, degree=request.degree, degeneracy=degeneracy)
+    inexact, answer = bool(degeneracy) or not verdict.matches, _Answer(fit, model, verdict)
     more_to_use = not problem.whole_box or problem.covariance is not None
     if refit and inexact and not degeneracy and more_to_use:
         answer = _refit_answer(answer, accuracy, context)
 
     fit = answer.fit
-    own = Trial(model=answer.model, status=checked.apart_from_tol, error=answer.assessment.error)
-    bound = _lower_bound(fit, accuracy, float(own.error.max()))
-    # Values alone bound the rank through the polynomial that fits them, which a doubt unsettles.
-    bound = min(bound, 1) if checked.doubts and problem.fitted.jacobians is None else bound
+    chosen = Trial(model=answer.model, status=verdict.apart_from_tol, error=answer.assessment.error)
+    bound = _lower_bound(fit, accuracy, float(chosen.error.max()))
+    # Values alone bound the rank only through the polynomial that fits them, if that is trusted.
+    bound = min(bound, 1) if verdict.doubts and problem.fitted.jacobians is None else bound
     causes = notes.why_inexact(fit, bound, accuracy) if inexact else []
-    said = [*checked.notes, *answer.notes, *causes, *notes.notes_on_request(own, problem, request)]
+    on_request = notes.notes_on_request(chosen, problem, request)
     evidence = replace(
         evidence_of(problem, answer.assessment),
         points=_diagnostic_points(problem, fit),
@@ -83,19 +83,23 @@ def build_result(state: State[Fit], context: Context, *, polish: bool, refit: bo
         confounded=inexact and is_confounded(problem),
         within_noise=accuracy.within_noise(fit),
         unchecked_jacobians=problem.fitted.jacobians is not None
-        and own.status is not Status.EXACT
+        and chosen.status is not Status.EXACT
         and setup.tensors.exact_degree is None,
         with_jacobians=problem.fitted.jacobians is not None,
         tol=request.tol,
     )
     result = Result(
-        model=own.model, status=checked.status, error=own.error, bounds=problem.bounds, notes=said
+        model=chosen.model,
+        status=verdict.status,
+        error=chosen.error,
+        bounds=problem.bounds,
+        notes=[*verdict.notes, *answer.notes, *causes, *on_request],
     )
     return replace_fields(
         result,
         lower_bound=bound,
-        n_coefficients=coupled_size(problem, own.model),
-        trials=_trials(state, own, setup),
+        n_coefficients=coupled_size(problem, chosen.model),
+        trials=_trials(state, chosen, setup),
         uncertainty=answer.uncertainty,
         provenance=evidence,
     )
@@ -113,12 +117,12 @@ def _rational_model(fit: Fit, model: Model, accuracy: Accuracy) -> tuple[Model, 
     return (model, rational) if assess(model, problem).matches else None
 
 
-def _lower_bound(fit: Fit, accuracy: Accuracy, held_out: float) -> int:
+def _lower_bound(fit: Fit, accuracy: Accuracy, reported_error: float) -> int:
     """Return a lower bound on the rank of an exact model of the function behind noisy data.
 
     A fit can hide noise in its own error, but not in that on the held-out points.
     """
-    setup, margin, error = accuracy.setup, accuracy.noise, max(fit.unweighted_error, held_out)
+    setup, margin, error = accuracy.setup, accuracy.noise, max(fit.unweighted_error, reported_error)
     # After a stop there is time for the first flattening only, and only if it is small.
     if setup.budget.stop and setup.data.J is not None and setup.data.J.size > CHUNK_ELEMENTS:
         return min(fit.rank, 1)
@@ -133,40 +137,40 @@ def _lower_bound(fit: Fit, accuracy: Accuracy, held_out: float) -> int:
 
 def _refit_answer(answer: _Answer, accuracy: Accuracy, context: Context) -> _Answer:
     """Return the answer refitted to all the points, unless it degenerates or stops meeting tol."""
-    setup, problem, checked = accuracy.setup, accuracy.setup.problem, answer.assessment
-    limit = np.inf if checked.status is Status.MISSED else checked.tol or np.inf
-    found = refit_and_assess(answer.fit, answer.model, checked.error, accuracy, context)
-    fit, model, assessment, predictor = found.fit, found.model, found.assessment, found.predictor
+    setup, problem, before = accuracy.setup, accuracy.setup.problem, answer.assessment
+    limit = np.inf if before.status is Status.MISSED else before.tol or np.inf
+    refit = refit_and_assess(answer.fit, answer.model, before.error, accuracy, context)
+    fit, model, assessment, predictor = refit.fit, refit.model, refit.assessment, refit.predictor
     if accuracy.degenerate(fit) or assessment.measured.max() > limit:
         return answer
-    said, uncertainty = notes.notes_on_covariance(fit, accuracy), None
+    new_notes, uncertainty = notes.notes_on_covariance(fit, accuracy), None
     # `tol` limits what was measured, and the error past the branches' ends is only an estimate.
     if assessment.error.max() > limit:
-        said.append(LargeTailError(float(assessment.error.max())))
+        new_notes.append(LargeTailError(float(assessment.error.max())))
         assessment = replace(assessment, error=assessment.measured)
     if setup.request.rank is None and predictor is not None:
         model = add_parallel_splines(model, problem.points, np.sqrt(predictor.noise) / 5)
         predictor = replace(predictor, model=model)
     noisy = problem.polynomial is None or problem.covariance is not None
     if noisy and model.rank == fit.rank and 0 < fit.unknowns <= MAX_UNKNOWNS:
-        uncertainty = Uncertainty(fit, found.stream, model, found.scaling)
-    said += notes.notes_on_bias(fit, setup)
-    return _Answer(fit, model, assessment, tuple(said), uncertainty, predictor)
+        uncertainty = Uncertainty(fit, refit.stream, model, refit.scaling)
+    new_notes += notes.notes_on_bias(fit, setup)
+    return _Answer(fit, model, assessment, tuple(new_notes), uncertainty, predictor)
 
 
-def _trials(state: State[Fit], own: Trial, setup: Setup) -> tuple[Trial, ...]:
-    """Return the best model at each rank that was tried, in order of rank, with `own` as one."""
-    found = {}
+def _trials(state: State[Fit], chosen: Trial, setup: Setup) -> tuple[Trial, ...]:
+    """Return the best model at each nonzero rank tried, in order, with `chosen` at its rank."""
+    by_rank = {}
     for rank, record in state.trials.items():
-        if rank not in (0, own.rank):
+        if rank not in (0, chosen.rank):
             model = setup.model(record.fit())
             degeneracy = CancellingBranches() if record.degenerate else None
-            checked = assess(
+            verdict = assess(
                 model, setup.problem, degree=setup.request.degree, degeneracy=degeneracy
             )
-            found[model.rank] = Trial(model=model, status=checked.status, error=checked.error)
-    found[own.rank] = own
-    return tuple(found[rank] for rank in sorted(found))
+            by_rank[model.rank] = Trial(model=model, status=verdict.status, error=verdict.error)
+    by_rank[chosen.rank] = chosen
+    return tuple(by_rank[rank] for rank in sorted(by_rank))
 
 
 def _diagnostic_points(problem: Problem, fit: Fit) -> Array:

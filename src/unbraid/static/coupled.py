@@ -31,18 +31,19 @@ class CoupledFit(NamedTuple):
 
     polynomial: Polynomial
     degree: int  # that of the function, even where `polynomial` is its Jacobian
-    misfit: float
+    misfit: float  # the least over the degrees tried, which need not be that of `polynomial`
     exact: bool
-    tried: int  # the highest degree that was fitted
+    highest_tried: int  # the highest degree tried, less one if that only approximates the function
 
 
 def coupled_fit(
-    data: Data, most: int, tolerance: float, budget: Budget, *, series: bool = False
+    data: Data, max_degree: int, tolerance: float, budget: Budget, *, series: bool = False
 ) -> CoupledFit | None:
-    """Return the exact polynomial of lowest degree up to `most`, or else the best predictor.
+    """Return the polynomial of lowest degree that meets the tolerance, or else the best predictor.
 
-    With `series`, a polynomial that only approximates a smooth function to the tolerance counts as
-    exact too. The result is None if the points determine no polynomial, or if time runs out.
+    Degrees are tried up to `max_degree`, while the misfit falls. A polynomial that only
+    approximates a smooth function to the tolerance counts as exact only with `series`. The result
+    is None if the points determine no polynomial, or if time runs out.
     """
     U, order = data.U, int(data.J is not None)
     targets = probes = data.Y if data.J is None else data.J.reshape(len(U), -1)
@@ -50,35 +51,31 @@ def coupled_fit(
         mixing = np.random.default_rng(0).standard_normal((targets.shape[1], _MIXTURES))
         probes = targets @ mixing / _MIXTURES**0.5
     best, least_risk, idle = None, np.inf, 0
-    for degree in range(1, most + 1) if targets.size else ():
+    for degree in range(1, max_degree + 1) if targets.size else ():
         terms = monomials.count(U.shape[1], degree - order)
         if terms > min(len(U) - SPARE_POINTS, _MAX_TERMS) or idle == PATIENCE:
             break
         if budget.is_overdue:
             return None
-        if (found := _regression(U, probes, degree - order)) is None:
+        if (regression := _regression(U, probes, degree - order)) is None:
             break
-        if found.misfit <= tolerance and probes is not targets:
-            found = _regression(U, targets, degree - order) or found
-        polynomial, misfit, risk = found
+        if regression.misfit <= tolerance and probes is not targets:
+            regression = _regression(U, targets, degree - order) or regression
+        polynomial, misfit, risk = regression
         if misfit <= tolerance:
             misfit = max(misfit, _value_misfit(polynomial, U, data.Y)) if order else misfit
             # The misfit of a polynomial drops at its degree. That of any smooth function dwindles.
-            if (
-                not series
-                and best is not None
-                and best.misfit < EXACT_DROP * misfit <= EXACT_DROP * tolerance
-            ):
+            if not series and best and best.misfit < EXACT_DROP * misfit <= EXACT_DROP * tolerance:
                 return CoupledFit(polynomial, degree, misfit, False, degree - 1)
             return CoupledFit(polynomial, degree, misfit, misfit <= tolerance, degree)
         idle = 0 if best is None or misfit < NO_GAIN_RATIO * best.misfit else idle + 1
         if risk < least_risk or best is None:
             best, least_risk = CoupledFit(polynomial, degree, misfit, False, degree), risk
-        best = best._replace(misfit=min(best.misfit, misfit), tried=degree)
+        best = best._replace(misfit=min(best.misfit, misfit), highest_tried=degree)
     if best is None or probes is targets:
         return best
-    whole = None if budget.is_overdue else _regression(U, targets, best.degree - order)
-    return whole and best._replace(polynomial=whole.polynomial)
+    on_all_columns = None if budget.is_overdue else _regression(U, targets, best.degree - order)
+    return on_all_columns and best._replace(polynomial=on_all_columns.polynomial)
 
 
 class _Regression(NamedTuple):
@@ -90,7 +87,7 @@ class _Regression(NamedTuple):
 
 
 def _regression(U: Array, targets: Array, degree: int) -> _Regression | None:
-    """Return the least-squares polynomial, or None if the points do not determine it."""
+    """Return a least-squares polynomial on a subsample of rows, or None if it is undetermined."""
     exponents = monomials.up_to(U.shape[1], degree)
     count = min(len(U), 2 * len(exponents) + 2000)
     rows = np.linspace(0, len(U) - 1, count).astype(int)

@@ -17,8 +17,7 @@ from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 
-# `tol` limits the error in the values. The error in the Jacobians is at most this many times
-# larger.
+# `tol` limits the error in the values. That in the Jacobians is taken to be within this factor.
 _TOL_MARGIN = 100
 # With fewer equations to spare, only the held-out points can show that a fit is exact.
 _SPARE_EQUATIONS = 3
@@ -44,7 +43,7 @@ class Accuracy(Criterion[Fit]):
 
     @classmethod
     def of(cls, setup: Setup) -> "Accuracy":
-        """Return the criterion for a problem, with the rank that its request allows."""
+        """Return the criterion for a problem, with the highest rank that its request allows."""
         return cls(setup, setup.noise, most=setup.request.most or math.inf)
 
     def portable(self) -> Self:
@@ -100,7 +99,10 @@ class Accuracy(Criterion[Fit]):
         return tested or self._meets_limit(fit, max(setup.tolerance**0.5, setup.request.tol or 0))
 
     def is_sufficient(self, fit: Fit) -> bool:
-        """Return whether the fit is exact, or else meets `tol` or without one is within noise."""
+        """Return whether the fit is exact, or is not degenerate and is close enough.
+
+        Close enough means within `tol`, or within `noise` if neither `tol` nor `rank` is given.
+        """
         return self._cached_test(self._is_sufficient, fit)
 
     def _is_sufficient(self, fit: Fit) -> bool:
@@ -139,11 +141,10 @@ class Accuracy(Criterion[Fit]):
 
     def _meets_limit(self, fit: Fit, limit: float) -> bool:
         """Return whether every output's error meets the limit, on fitted and held-out points."""
-        setup, portion = self.setup, self.setup.problem.portion
-        model = setup.model(fit, portion=True)
-        error = validation.worst_error(model, portion)
-        if setup.problem.bulk is not None and error <= limit:
-            error = validation.worst_error(model, setup.problem)
+        problem, model = self.setup.problem, self.setup.model(fit, subsample=True)
+        error = validation.worst_error(model, problem.subsample)
+        if problem.bulk is not None and error <= limit:
+            error = validation.worst_error(model, problem)
         return error <= limit
 
 

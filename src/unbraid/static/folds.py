@@ -33,7 +33,7 @@ _HELD_OUT_TARGETS = 20, 30, 100
 # The share of the budget for each fold.
 _FOLDS_SHARE = 0.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
-_FAILED = 1.5
+_FAILURE_RATIO = 1.5
 
 
 class Predictions(NamedTuple):
@@ -81,70 +81,71 @@ class Fold(NamedTuple):
         The answer is the best of all the folds' fits, so it does not share such a failure.
         """
         setup, fit = self.criterion.setup, self.fit
-        if fit.unweighted_error > _FAILED * final.unweighted_error:
-            again = NoisyFamily(self.criterion, context).settled(
-                final.on(setup.data, context.budget)
-            )
-            margin = 2 * np.log(_FAILED) * fit.objective.equations
+        if fit.unweighted_error > _FAILURE_RATIO * final.unweighted_error:
+            family = NoisyFamily(self.criterion, context)
+            again = family.settled(final.on(setup.data, context.budget))
+            margin = 2 * np.log(_FAILURE_RATIO) * fit.objective.equations
             fit = again if self.criterion.is_better(again, fit, margin) else fit
         return self._replace(fit=fit)
 
 
-def linear_predictions(held: Predictions, parts: list[Problem]) -> Predictions:
-    """Return a linear fit's predictions at the samples of `held`, from the folds in `parts`."""
-    values = [plane.predict_with_plane(part.fitted, part.held_out.points) for part in parts]
+def linear_predictions(held: Predictions, splits: list[Problem]) -> Predictions:
+    """Return a linear fit's predictions at the samples of `held`, from the folds in `splits`."""
+    values = [plane.predict_with_plane(part.fitted, part.held_out.points) for part in splits]
     return Predictions(held.samples, np.vstack(values))
 
 
 def cross_validation(criterion: LogEvidence, held: Predictions, context: Context) -> list[Fold]:
-    """Return the other folds of a small table, each with the model that a search finds on it.
+    """Return further folds of a small table, each with the model that a search finds on it.
 
-    The closer a linear fit comes, the more points it takes to tell which is better.
+    Folds are added only until enough points have been held out, so there may be none. The closer a
+    linear fit comes, the more points it takes to tell which is better.
     """
-    setup, found = criterion.setup, list[Fold]()
+    setup, folds = criterion.setup, list[Fold]()
     # A group of several rows says more than one point does, but not much more.
-    each = min(len(held.samples), group_count(held.samples) * (2 if held.samples.grouping else 1))
-    if each >= _HELD_OUT_TARGETS[-1]:
-        return found
-    waiting, parts = other_folds(setup.problem), [setup.problem]
+    worth = 2 if held.samples.grouping else 1
+    points_per_fold = min(len(held.samples), group_count(held.samples) * worth)
+    if points_per_fold >= _HELD_OUT_TARGETS[-1]:
+        return folds
+    waiting, splits = other_folds(setup.problem), [setup.problem]
     while True:
-        own, line = (
+        model_error, linear_error = (
             np.linalg.norm(p.relative_errors(setup))
-            for p in (held, linear_predictions(held, parts))
+            for p in (held, linear_predictions(held, splits))
         )
-        closeness = int(2 * own > line) + int(own > line)
-        wanted = max(math.ceil(_HELD_OUT_TARGETS[closeness] / each) - len(parts), 0)
-        if not (more := [*islice(waiting, wanted)]):
-            return found
-        new = [*_search_folds(criterion, more, context)]
-        held = reduce(Predictions.join, (fold.predictions for fold in new), held)
-        found, parts = found + new, parts + more
+        closeness = int(2 * model_error > linear_error) + int(model_error > linear_error)
+        wanted = max(math.ceil(_HELD_OUT_TARGETS[closeness] / points_per_fold) - len(splits), 0)
+        if not (next_splits := [*islice(waiting, wanted)]):
+            return folds
+        new_folds = [*_search_folds(criterion, next_splits, context)]
+        held = reduce(Predictions.join, (fold.predictions for fold in new_folds), held)
+        folds, splits = folds + new_folds, splits + next_splits
 
 
 def _search_folds(
-    criterion: LogEvidence, others: list[Problem], context: Context
+    criterion: LogEvidence, splits: list[Problem], context: Context
 ) -> Iterator[Fold]:
-    """Yield each of the `others` with the fit that a rough search finds on it."""
-    task = partial(_search_fold, criterion.portable(), others)
-    for fold, sketch in zip(others, map_in_order(task, range(len(others)), context), strict=True):
-        judge = _criterion_for_fold(criterion, fold, context.budget)
-        fit = sketch.fit(judge.setup.objective(1))
+    """Yield each of the `splits` of the rows with the fit that a rough search finds on it."""
+    task = partial(_search_fold, criterion.portable(), splits)
+    for fold, sketch in zip(splits, map_in_order(task, range(len(splits)), context), strict=True):
+        fold_criterion = _criterion_for_fold(criterion, fold, context.budget)
+        fit = sketch.fit(fold_criterion.setup.objective(1))
         assert isinstance(fit, Posterior)
-        yield Fold(judge, fit)
+        yield Fold(fold_criterion, fit)
 
 
 def _search_fold(
-    criterion: LogEvidence, others: list[Problem], number: int, context: Context
+    criterion: LogEvidence, splits: list[Problem], number: int, context: Context
 ) -> Sketch:
     """Run a rough search on one fold, and return its fit in a form that a worker can send."""
     inner = context.nested(_FOLDS_SHARE)
-    judge = _criterion_for_fold(criterion, others[number], inner.budget)
-    return Sketch.of(run_tentatively(rough_approximation(judge, inner)).best)
+    fold_criterion = _criterion_for_fold(criterion, splits[number], inner.budget)
+    return Sketch.of(run_tentatively(rough_approximation(fold_criterion, inner)).best)
 
 
 def _criterion_for_fold(criterion: LogEvidence, fold: Problem, budget: Budget) -> LogEvidence:
     """Return the criterion for another split of the rows, with the scaling unchanged."""
     setup, data = criterion.setup, apply_scaling(fold.fitted, criterion.setup.scaling)
     metric = EntryMetric(data, setup.request.linear)
-    own = replace(setup, problem=fold, data=data, metric=metric, budget=budget)
-    return replace(criterion, setup=own)
+    setup = replace(setup, problem=fold, data=data, metric=metric, budget=budget)
+    return replace(criterion, setup=setup)

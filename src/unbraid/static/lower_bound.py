@@ -51,7 +51,7 @@ class LowerBound:
         self._pending = LowerBound._spectra(weakref.proxy(self))
 
     def reaches(self, rank: int, noise: float = 0.0) -> bool:
-        """Return whether at least `rank` branches are needed, computing flattenings until known."""
+        """Return whether the bound reaches `rank`, computing flattenings until that is known."""
         while self.so_far(noise) < rank:
             if (spectrum := next(self._pending, None)) is None:
                 return False
@@ -59,7 +59,7 @@ class LowerBound:
         return True
 
     def is_known_above(self, rank: int, noise: float = 0.0) -> bool:
-        """Return whether the cheapest flattening, or one already computed, rules `rank` out."""
+        """Return whether the bound so far exceeds `rank`, after computing it as far as 1."""
         self.reaches(1)
         return self.so_far(noise) > rank
 

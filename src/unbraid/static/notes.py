@@ -38,7 +38,7 @@ def why_inexact(fit: Fit, bound: int, accuracy: Accuracy) -> list[Note]:
 
 
 def notes_on_request(answer: Trial, problem: Problem, request: Request) -> list[Note]:
-    """Return notes on what the user gave: too high a rank, coarse data or odd inputs."""
+    """Return notes on what the user gave: a rank not needed, coarse data or odd inputs."""
     notes: list[Note] = []
     if answer.status is Status.EXACT and request.rank is not None and request.rank != answer.rank:
         notes.append(static.SpareRank(request.rank, answer.rank))

@@ -45,8 +45,8 @@ def solve_directly(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
             return State.at(accuracy, setup.budget, affine)
     # The Jacobian tensor alone solves most exact samples, before any coupled polynomial is fitted.
     if setup.problem.polynomial is None and request.allows_polynomials:
-        most = request.most or sys.maxsize
-        degree = request.degree or setup.tensors.apparent_degree(most, context.rng) or 0
+        max_rank = request.most or sys.maxsize
+        degree = request.degree or setup.tensors.apparent_degree(max_rank, context.rng) or 0
         if degree >= setup.lowest_order:
             return (yield from _try_algebra(accuracy, degree, context))
     return None
@@ -58,9 +58,9 @@ def solve_by_search(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     if not setup.request.allows_polynomials or setup.problem.covariance is not None:
         state = yield from search_approximation(accuracy, context)
         return (yield from _try_without_priors(state, accuracy, context))
-    needed, wanted = setup.tensors.exact_degree, setup.degree
-    if needed is not None and wanted and (wanted >= needed or exact.rank_is_given(setup, wanted)):
-        return (yield from _search_polynomial(accuracy, wanted, context))
+    known, degree = setup.tensors.exact_degree, setup.degree
+    if known is not None and degree and (degree >= known or exact.rank_is_given(setup, degree)):
+        return (yield from _search_polynomial(accuracy, degree, context))
     return (yield from _search_any_function(accuracy, context))
 
 
@@ -73,7 +73,11 @@ def _try_algebra(accuracy: Accuracy, degree: int, context: Context) -> Attempt[F
 
 
 def _search_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Stage[Fit]:
-    """Run the exact search on a known polynomial, and polish the best fit if it is inexact."""
+    """Run the exact search on a known polynomial, and improve the best fit if it is inexact.
+
+    An exact fit of a higher rank is sought first. Failing that, the fit is polished, its degrees
+    are lowered, and at the user's own points it is refitted to the values alone.
+    """
     family = exact.family_of(accuracy, degree, context)
     state = yield from exact.search_at_degree(family)
     accuracy, fit = accuracy_of(state), state.best
@@ -86,19 +90,19 @@ def _search_polynomial(accuracy: Accuracy, degree: int, context: Context) -> Sta
 
 
 def _refit_to_values(fit: Fit, accuracy: Accuracy) -> Fit:
-    """Return the fit refitted to the values alone, if they are ample and it is no worse.
+    """Return the fit refitted to the values alone, if they are ample.
 
-    At the user's own points the values are what matters, and not the Jacobians.
+    At the user's own points the values are what matters, and not the Jacobians. A refit that is
+    degenerate, or no longer sufficient, is discarded.
     """
     data, objective = accuracy.setup.data, fit.objective
     if data.J is None or data.Y.size < _AMPLE_VALUES * fit.parameters:
         return fit
     objective = Objective(data.values_only, objective.basis, objective.budget)
-    other = descent.polish(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
-    worse = accuracy.degenerate(other) or accuracy.is_sufficient(fit) > accuracy.is_sufficient(
-        other
-    )
-    return fit if worse else other
+    refit = descent.polish(Fit(objective, fit.V, fit.W, fit.layout), accuracy)
+    if accuracy.degenerate(refit) or accuracy.is_sufficient(fit) > accuracy.is_sufficient(refit):
+        return fit
+    return refit
 
 
 def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
@@ -106,11 +110,12 @@ def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
 
     Samples that determine no coupled polynomial may still determine a decoupled one.
     """
-    setup, given, start = accuracy.setup, accuracy.setup.request.degree, None
-    for degree in [given] if given else range(setup.lowest_order, MAX_FOUND_DEGREE + 1):
+    setup, given_degree, start = accuracy.setup, accuracy.setup.request.degree, None
+    all_degrees = range(setup.lowest_order, MAX_FOUND_DEGREE + 1)
+    for degree in [given_degree] if given_degree else all_degrees:
         if setup.tensors.rules_out(degree) or not setup.has_enough_points(1, degree):
             continue
-        if given and exact.rank_is_given(setup, degree):
+        if given_degree and exact.rank_is_given(setup, degree):
             with setup.budget.limit_to(_GIVEN_SIZE_SHARE):
                 family = exact.family_of(accuracy, degree, context)
                 state = yield from exact.search_at_degree(family)
@@ -119,8 +124,8 @@ def _search_any_function(accuracy: Accuracy, context: Context) -> Stage[Fit]:
             # Priors would be expensive here, and could gain little on a fit that leaves only noise.
             if start.unknowns > _MANY_UNKNOWNS and leaves_only_noise(start):
                 return state
-        elif found := (yield from _try_algebra(accuracy, degree, context)):
-            return found
+        elif solved := (yield from _try_algebra(accuracy, degree, context)):
+            return solved
 
     state = yield from search_approximation(accuracy, context, start)
     if start is None and not accuracy.is_sufficient(state.best):
@@ -140,10 +145,10 @@ def _try_without_priors(state: State[Fit], accuracy: Accuracy, context: Context)
         return state
     family = exact.family_of(accuracy, int(fit.layout.kernels.max()), context)
     V, W = setup.scaling.taken_from(setup.scaling_of(fit), fit.V, fit.W)
-    if not accuracy.is_exact(plain := descent.descend(Fit(family.objective, V, W))):
+    if not accuracy.is_exact(unpenalised := descent.descend(Fit(family.objective, V, W))):
         return state
-    plain = accuracy.better_of(plain, family.drop_spare_branches(plain))
-    yield (state := state.with_criterion(accuracy).with_incumbent(plain))
+    unpenalised = accuracy.better_of(unpenalised, family.drop_spare_branches(unpenalised))
+    yield (state := state.with_criterion(accuracy).with_incumbent(unpenalised))
     return (yield from exact.minimise_rank(state, family))
 
 
@@ -154,8 +159,8 @@ def _search_few_samples(fit: Fit, accuracy: Accuracy, context: Context) -> State
     """
     setup, request = accuracy.setup, accuracy.setup.request
     has_size = request.rank or request.degree
-    few = min(2 * fit.parameters + _EXTRA_EQUATIONS, _MAX_FEW_EQUATIONS)
-    if (setup.data.J is None and not has_size) or fit.objective.equations >= few:
+    few_equations = min(2 * fit.parameters + _EXTRA_EQUATIONS, _MAX_FEW_EQUATIONS)
+    if (setup.data.J is None and not has_size) or fit.objective.equations >= few_equations:
         return None
     for degree in [request.degree] if request.degree else range(2, MAX_SAFE_DEGREE + 1):
         is_possible = not setup.tensors.rules_out(degree)

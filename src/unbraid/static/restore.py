@@ -37,11 +37,11 @@ class Branches(NamedTuple):
     tidy: bool = True  # whether to tidy it, which a fit with priors does not need
 
     @classmethod
-    def of(cls, fit: Fit, growth: float = 1.0, lines: bool = True) -> "Branches":
-        """Return a fit's parts. For `growth` and `lines`, see `remove_knots`."""
+    def of(cls, fit: Fit, row_ratio: float = 1.0, lines: bool = True) -> "Branches":
+        """Return a fit's parts. `row_ratio` and `lines` are passed on to `remove_knots`."""
         curves: Array | tuple[Branch, ...]
         if isinstance(fit, Posterior) and fit.objective.basis.has_knots and fit.rank:
-            curves = remove_knots(fit, growth, lines=lines)
+            curves = remove_knots(fit, row_ratio, lines=lines)
             if not any(g.has_knots for g in curves):
                 curves = np.array([[g(0.0), g.evaluate(np.zeros(()), 1)] for g in curves])
         elif isinstance(fit, Posterior) and fit.is_polynomial:
@@ -54,34 +54,34 @@ class Branches(NamedTuple):
         return cls(fit.V, fit.W, curves, fit.affine, tidy=not isinstance(fit, Posterior))
 
 
-def restore(found: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
+def restore(parts: Branches, problem: Problem, scaling: Scaling, linear: bool) -> Model:
     """Return the model in the user's units and in canonical form."""
     fitted, varies = problem.fitted, scaling.output_scale > 0
     gain = np.sqrt(len(fitted))
     output_scale = np.where(varies, scaling.output_scale / gain, problem.spread)
     output_map = scaling.output_map * varies[:, None]
-    V: Array = scaling.input_map @ found.V
-    W: Array = output_map @ found.W
-    offset: Array = gain * output_map @ found.affine[:, 0] + scaling.output_mean / output_scale
+    V: Array = scaling.input_map @ parts.V
+    W: Array = output_map @ parts.W
+    offset: Array = gain * output_map @ parts.affine[:, 0] + scaling.output_mean / output_scale
     A: Array = gain * scaling.output_slope
     if linear:
-        A = A + gain * output_map @ found.affine[:, 1:] @ scaling.input_map.T
+        A = A + gain * output_map @ parts.affine[:, 1:] @ scaling.input_map.T
 
     try:
         with np.errstate(all="ignore"):
             branches: list[Branch]
-            if isinstance(found.curves, tuple):
+            if isinstance(parts.curves, tuple):
                 origin = scaling.input_mean
                 centres = origin / scaling.input_scale @ V
                 branches = [
                     g.with_coefficients(gain * g.coefficients, x)
-                    for g, x in zip(found.curves, centres, strict=True)
+                    for g, x in zip(parts.curves, centres, strict=True)
                 ]
             else:
                 Z = (fitted.points - scaling.input_mean) / scaling.input_scale
-                draft = UntidyModel(Z, V, W, found.curves * gain, offset, A)
+                draft = UntidyModel(Z, V, W, parts.curves * gain, offset, A)
                 origin, draft = _recentre(draft, fitted, scaling, linear)
-                draft = tidy_model(draft, fitted.values, output_scale) if found.tidy else draft
+                draft = tidy_model(draft, fitted.values, output_scale) if parts.tidy else draft
                 V, W, offset, A = draft.V, draft.W, draft.offset, draft.linear
                 branches = [*branches_from_powers(draft.powers, origin / scaling.input_scale @ V)]
             A = A * output_scale[:, None] / scaling.input_scale

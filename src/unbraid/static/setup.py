@@ -42,7 +42,11 @@ class Setup:
 
     @classmethod
     def of(cls, problem: Problem, request: Request, budget: Budget) -> "Setup":
-        """Scale a problem to solver coordinates, and estimate the rounding in its data."""
+        """Scale a problem to solver coordinates, and estimate the rounding in its data.
+
+        With neither `rank` nor `tol`, outputs whose rounding differs widely are weighted to even it
+        out.
+        """
         data, scaling = fit_scaling(problem.fitted, request.linear, gaps=problem.gaps)
         errors = rounding.output_noise(problem, scaling)
         if request.is_open_ended and (weights := rounding.levelling_weights(errors)) is not None:
@@ -55,14 +59,14 @@ class Setup:
 
     @cached_property
     def bound(self) -> LowerBound:
-        """Return the lower bound on the number of branches."""
         return LowerBound(self.tensors)
 
     @property
     def standardised(self) -> "Setup":
         """Return the setup with inputs that are only centred and scaled, and not mixed.
 
-        A zero in V is then a zero in the user's units too.
+        A zero in V is then a zero in the user's units too. Many outputs may be replaced by their
+        principal components.
         """
         return self._standardised if self.whitened else self
 
@@ -85,8 +89,8 @@ class Setup:
         )
 
     def portable(self) -> "Setup":
-        """Return a copy for worker processes, without the tensors or the bulk of a large table."""
-        problem = self.problem.portion
+        """Return a copy for worker processes, with no tensors, and only a table's subsample."""
+        problem = self.problem.subsample
         return replace(self, problem=problem, tensors=self.tensors.without_tensors(problem))
 
     @property
@@ -119,9 +123,9 @@ class Setup:
         """Return the scaling of the coordinates in which this fit was made."""
         return self.standardised.scaling if isinstance(fit, Posterior) else self.scaling
 
-    def model(self, fit: Fit, stream: Stream | None = None, *, portion: bool = False) -> Model:
-        """Return the fit in the user's units, with the range of the table or of its `portion`."""
-        problem, request = self.problem.portion if portion else self.problem, self.request
-        found = Branches.of(fit, stream.growth if stream else 1.0, request.allows_polynomials)
-        found = found._replace(affine=stream.affine) if stream else found
-        return restore(found, problem, self.scaling_of(fit), request.linear)
+    def model(self, fit: Fit, stream: Stream | None = None, *, subsample: bool = False) -> Model:
+        """Return the fit in the user's units, with the range of the table or of its `subsample`."""
+        problem, request = self.problem.subsample if subsample else self.problem, self.request
+        parts = Branches.of(fit, stream.row_ratio if stream else 1.0, request.allows_polynomials)
+        parts = parts._replace(affine=stream.affine) if stream else parts
+        return restore(parts, problem, self.scaling_of(fit), request.linear)

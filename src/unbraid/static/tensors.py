@@ -75,14 +75,17 @@ class DerivativeTensors:
         estimated = self.data.J is None and self._polynomial is None
         if estimated and not rough and self.coupled_misfit > self.tolerance**0.25:
             return
-        if found := self._factors(self._jacobian_tensor, rank, rng):
-            yield found[2], found[1]
+        if factors := self._factors(self._jacobian_tensor, rank, rng):
+            _, W, V = factors
+            yield V, W
         if self.exact_degree is None and not rough:
             return
-        if found := self._factors(self._symmetric_tensor, rank, rng):
-            yield self._output_directions(found[0], found[1], rank)
-        if found := self._factors(self._stacked_tensor, rank, rng):
-            W, V = nearest_rank_one(found[1].T.reshape(-1, self.n, self.m))
+        if factors := self._factors(self._symmetric_tensor, rank, rng):
+            mixed, V, _ = factors
+            yield self._output_directions(mixed, V, rank)
+        if factors := self._factors(self._stacked_tensor, rank, rng):
+            _, pairs, _ = factors
+            W, V = nearest_rank_one(pairs.T.reshape(-1, self.n, self.m))
             yield V, W
 
     def apparent_degree(self, rank: int, rng: np.random.Generator) -> int | None:
@@ -90,16 +93,16 @@ class DerivativeTensors:
 
         The result is only a guess, but for samples it is far cheaper than `exact_degree`.
         """
-        found = None if self.data.J is None else self._factors(self._jacobian_tensor, rank, rng)
-        if found is None or len(self.data.U) < _SLOPE_POINTS:
+        factors = None if self.data.J is None else self._factors(self._jacobian_tensor, rank, rng)
+        if factors is None or len(self.data.U) < _SLOPE_POINTS:
             return None
         rows = np.linspace(0, len(self.data.U) - 1, _SLOPE_POINTS).astype(int)
-        H, X = unit_columns(found[0][rows]), self.data.U[rows] @ found[2]
+        slopes, _, V = factors
+        H, X = unit_columns(slopes[rows]), self.data.U[rows] @ V
         table = PolynomialBasis(MAX_FOUND_DEGREE - 1, lowest=0).tabulate(X)[0]
         R = np.linalg.qr(np.concatenate([table, H.T[:, :, None]], axis=2))[1]
-        degree = int(
-            np.flatnonzero((np.abs(R[:, :, -1]) > _SLOPE_ERROR).any(axis=0)).max(initial=0)
-        )
+        is_needed = (np.abs(R[:, :, -1]) > _SLOPE_ERROR).any(axis=0)
+        degree = int(np.flatnonzero(is_needed).max(initial=0))
         return degree + 1 if degree < MAX_FOUND_DEGREE else None
 
     def _factors(
@@ -123,14 +126,14 @@ class DerivativeTensors:
 
     @property
     def coupled_misfit(self) -> float:
-        """Return the misfit of the coupled polynomial, or 0 if the samples determine none."""
+        """Return the least misfit of a coupled polynomial, or 0 if the samples determine none."""
         return 0.0 if self._coupled is None else self._coupled.misfit
 
     def rules_out(self, degree: int) -> bool:
         """Return whether it is known that no model of this degree is exact."""
         if self.exact_degree is not None:
             return degree < self.exact_degree
-        return self._coupled is not None and degree <= self._coupled.tried
+        return self._coupled is not None and degree <= self._coupled.highest_tried
 
     def measured_tensors(self) -> Iterator[tuple[Subspaces, int]]:
         """Yield the tensors that are known and not estimated, each with its order of derivative."""
@@ -229,7 +232,7 @@ class DerivativeTensors:
     @cached_property
     def _coupled(self) -> CoupledFit | None:
         """Return the coupled polynomial that fits the data, if they determine one."""
-        most = self.request.degree or MAX_FOUND_DEGREE
+        max_degree = self.request.degree or MAX_FOUND_DEGREE
         # A given degree asks for polynomials, and so does a `tol` that is beyond splines.
         series = bool(self.request.degree) or (self.request.tol or 1) <= 1e-6
-        return coupled_fit(self.data, most, self.tolerance, self._budget, series=series)
+        return coupled_fit(self.data, max_degree, self.tolerance, self._budget, series=series)

@@ -69,7 +69,6 @@ class UntidyModel:
 
     @cached_property
     def outputs_less_offset(self) -> Array:
-        """Return the outputs (N, n) without the offset."""
         return self.values.T @ self.W.T + self.Z @ self.linear.T
 
     @cached_property
@@ -112,14 +111,14 @@ def tidy_model(draft: UntidyModel, values: Array, scale: Array | float = 1.0) ->
     The outputs may change by rounding, or by less than the error with which `draft` fits `values /
     scale`, up to a limit.
     """
-    first = draft
+    original = draft
 
     def is_harmless(proposal: UntidyModel) -> bool:
-        difference = proposal.outputs_less_offset - first.outputs_less_offset
-        change = rms(difference + (proposal.offset - first.offset)).max()
+        difference = proposal.outputs_less_offset - original.outputs_less_offset
+        change = rms(difference + (proposal.offset - original.offset)).max()
         if change <= _ALLOWANCE[0]:
             return True
-        error = ((values - values[0]) / scale - first.outputs_less_offset).std(axis=0).max()
+        error = ((values - values[0]) / scale - original.outputs_less_offset).std(axis=0).max()
         return bool(change <= min(error, _ALLOWANCE[1]))
 
     # Each may open the way for the other.
@@ -175,16 +174,18 @@ def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
         return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
     lines = np.flatnonzero(~draft.is_curved)
-    if len(lines) > 1 and (found := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
-        W[:, lines], V[:, lines], powers[lines, 1] = found[0], found[1].T, 1.0
+    if len(lines) > 1 and (factors := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
+        left, right = factors
+        W[:, lines], V[:, lines], powers[lines, 1] = left, right.T, 1.0
     for row in np.unique(np.abs(column_cosines(V)) > 1 - DEPENDENT, axis=0):
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()
             lengths = v @ V[:, group] / (v @ v)
             rescaled = powers[group] * lengths[:, None] ** np.arange(powers.shape[1])
-            if found := _echelon(W[:, group], rescaled[:, ::-1]):
-                V[:, group], W[:, group], powers[group] = v[:, None], found[0], found[1][:, ::-1]
+            if factors := _echelon(W[:, group], rescaled[:, ::-1]):
+                left, right = factors
+                V[:, group], W[:, group], powers[group] = v[:, None], left, right[:, ::-1]
     yield replace(draft, V=V, W=W, powers=powers)
 
 

@@ -26,21 +26,21 @@ _COMPLETE = 2e-14
 def check_on_unit_box(
     result: Result, balanced: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
-    """Check an exact result from -1 to 1, and if it fails there, weigh it against a new fit.
+    """Check an exact but unproved result from -1 to 1, and weigh it against a new fit if it fails.
 
     A note says where the returned model holds, unless it holds on both boxes.
     """
     if (source := balanced.source) is None or result.status is not Status.EXACT or result.proved:
         return result
-    unit = from_polynomial(source, (-1, 1), request)
-    if _holds_on(result.model, unit):
+    unit_problem = from_polynomial(source, (-1, 1), request)
+    if _holds_on(result.model, unit_problem):
         return result
-    other = solve(unit, request, context, method)
-    exact = other.status is Status.EXACT
-    if exact and _holds_on(other.model, balanced):
-        return other
+    unit_result = solve(unit_problem, request, context, method)
+    exact = unit_result.status is Status.EXACT
+    if exact and _holds_on(unit_result.model, balanced):
+        return unit_result
     if _loses_terms(result.model, source) or (exact and result.error.max() > _COMPLETE):
-        return with_notes(other, UnequalCoefficients(holds_on_unit_box=True))
+        return with_notes(unit_result, UnequalCoefficients(holds_on_unit_box=True))
     return with_notes(result, UnequalCoefficients(holds_on_unit_box=False))
 
 

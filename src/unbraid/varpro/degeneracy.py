@@ -54,7 +54,6 @@ def is_degenerate(fit: Fit, rounding: float, noise: Callable[[], float]) -> bool
 
 
 def drop_cancelling_branches(fit: Fit) -> Fit:
-    """Return the fit without the branches that cancel each other."""
     factors = fit.cancellations
     if fit.error <= _SUSPECT_ERROR:
         factors = np.maximum(factors, _high_order_cancellations(fit))
@@ -62,7 +61,7 @@ def drop_cancelling_branches(fit: Fit) -> Fit:
 
 
 def _similar_groups(likeness: Array) -> Iterator[tuple[int, ...]]:
-    """Yield the closest pairs of branches, each followed by all that are close to its first one."""
+    """Yield a few of the closest pairs of branches, each followed by all close to its first."""
     for place in np.argsort(-np.triu(likeness, 1), axis=None)[:_PAIRS]:
         i, j = divmod(int(place), len(likeness))
         if i < j and likeness[i, j] > _SIMILAR_COSINE:
@@ -91,7 +90,7 @@ def _high_order_cancellations(fit: Fit, harmless: float = _MILD_CANCELLATION) ->
 
 
 def _improves_when_merged(fit: Fit, group: list[int]) -> bool:
-    """Return whether the error falls when the branches in `group` are moved closer together."""
+    """Return whether a descent from halved angles in `group` ends closer and with less error."""
     V, W = np.array(fit.V), np.array(fit.W)
     for F in (V, W):
         aligned = _align_signs(F[:, group])
@@ -104,5 +103,4 @@ def _improves_when_merged(fit: Fit, group: list[int]) -> bool:
 
 
 def _align_signs(columns: Array) -> Array:
-    """Return the columns with the signs that make them point the same way as the first."""
     return columns * np.sign(columns[:, 0] @ columns)

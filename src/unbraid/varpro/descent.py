@@ -14,12 +14,12 @@ from unbraid.search.criterion import Criterion
 from unbraid.varpro.fit import Fit
 
 # From 0.001 to 0.01 this served equally: it doubled the starts that recover a hard problem, and
-# kept fits of dense polynomials sound at no cost in error.
+# kept fits of dense polynomials from degenerating at no cost in error.
 _TIKHONOV = 0.004
 _STEPS, _ROUND_STEPS = 200, 10
-# The least relative progress for which a descent goes on: where another descent will follow, where
-# starts are being compared, and for the final answer.
-_HASTY_PROGRESS, _USUAL_PROGRESS, _FINAL_PROGRESS = 0.2, 0.02, 1e-9
+# The least relative fall in error for which a descent goes on: where another descent will follow,
+# where starts are being compared, and for the final answer.
+_ROUGH_GAIN, _DEFAULT_GAIN, _FINAL_GAIN = 0.2, 0.02, 1e-9
 # The share of the budget for the last digits of an inexact answer.
 _POLISH_SHARE = 0.05
 # A large problem, whose steps are expensive, is not polished below this error.
@@ -31,9 +31,12 @@ _BORDER_ERROR = 1e-5
 
 
 def descend(
-    fit: Fit, steps: int = _STEPS, progress: float = _USUAL_PROGRESS, goal: float = ROUNDING_ERROR
+    fit: Fit, steps: int = _STEPS, progress: float = _DEFAULT_GAIN, goal: float = ROUNDING_ERROR
 ) -> Fit:
-    """Run Levenberg-Marquardt until the steps, the progress or the error `goal` ends it."""
+    """Run Levenberg-Marquardt until the steps, the budget or the error `goal` ends it.
+
+    It also ends once the relative gain in error falls below `progress`.
+    """
     goal = max(goal, _LARGE_GOAL) if fit.unknowns > DENSE_LIMIT else goal
     return descent.descend(fit, fit.objective.budget, steps, progress, goal)
 
@@ -44,35 +47,36 @@ def with_scaled_penalty(fit: Fit) -> Fit:
 
 
 def regularised_descent(
-    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _USUAL_PROGRESS
+    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _DEFAULT_GAIN
 ) -> Fit:
     """Take one round of steps under a fixed penalty, and return the fit without the penalty."""
     return descend(with_scaled_penalty(fit), steps, progress).with_tikhonov(0.0)
 
 
-def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, hasty_below: float = 0.0) -> Fit:
+def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, rough_below: float = 0.0) -> Fit:
     """Repeat regularised descents for as long as each one lowers the error enough.
 
-    Once the error is below `hasty_below`, a round must gain much more for another to follow.
+    Between `_BORDER_ERROR` and `rough_below`, a round must gain much more for another to follow.
     """
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        hasty = _BORDER_ERROR < fit.error < hasty_below
-        if fit.error >= (1 - (_HASTY_PROGRESS if hasty else _USUAL_PROGRESS)) * before:
+        is_rough = _BORDER_ERROR < fit.error < rough_below
+        if fit.error >= (1 - (_ROUGH_GAIN if is_rough else _DEFAULT_GAIN)) * before:
             break
     return fit
 
 
 def local_minimum(fit: Fit, criterion: Criterion[Fit], *, roughly: bool = False) -> Fit:
-    """Return the end of the continuation, or of an unpenalised descent from there if better.
+    """Return the end of the continuation, which is also descended unpenalised if nearly exact.
 
-    `roughly` stops sooner, for a fit that is only a step on the way to a higher rank.
+    The better of the two is then returned. `roughly` stops sooner, for a fit that is only a step on
+    the way to a higher rank.
     """
-    fit = continuation(fit, hasty_below=math.inf if roughly else NEARLY_EXACT)
+    fit = continuation(fit, rough_below=math.inf if roughly else NEARLY_EXACT)
     return criterion.better_of(fit, descend(fit)) if fit.error < NEARLY_EXACT else fit
 
 
 def polish(fit: Fit, criterion: Criterion[Fit]) -> Fit:
-    """Return an inexact fit converged to the last digits, unless that makes it a worse answer."""
+    """Return an inexact fit converged as far as a small budget allows, unless that is worse."""
     with fit.objective.budget.limit_to(_POLISH_SHARE):
-        return criterion.better_of(fit, descend(fit, progress=_FINAL_PROGRESS)) if fit.rank else fit
+        return criterion.better_of(fit, descend(fit, progress=_FINAL_GAIN)) if fit.rank else fit

@@ -65,7 +65,7 @@ class Fit(RidgeTerms):
     def _fit_coefficients(self, tikhonov: float, given: Array | None = None) -> None:
         objective, self.tikhonov = self.objective, tikhonov
         self.C = np.zeros((self.rank, objective.basis.size))
-        self.residual, self._own_affine = objective.target, 0 * objective.affine
+        self.residual, self._branches_affine = objective.target, 0 * objective.affine
         self.error = self.misfit = objective.size
         self.solver: Callable[[Array], Array] | None = None
         if given is not None:
@@ -124,7 +124,7 @@ class Fit(RidgeTerms):
         error = math.hypot(misfit, math.sqrt(abs(penalty) + np.vdot(self.penalties * C, C)))
         if error < limit:
             self.C, self.residual, self.error, self.misfit = C, residual, error, misfit
-            self._own_affine = affine
+            self._branches_affine = affine
         return error < limit
 
     @property
@@ -161,7 +161,6 @@ class Fit(RidgeTerms):
 
     @property
     def is_polynomial(self) -> bool:
-        """Return whether the branches are polynomials."""
         return self.objective.basis.is_polynomial
 
     @property
@@ -174,7 +173,7 @@ class Fit(RidgeTerms):
         """Return the best offset (n, 1) for these branches, or with the linear term (n, 1 + m)."""
         objective = self.objective
         # The second term restores the digits that a sum over many points loses.
-        return objective.affine - self._own_affine + objective.metric.affine(self.residual)
+        return objective.affine - self._branches_affine + objective.metric.affine(self.residual)
 
     @cached_property
     def unweighted_error(self) -> float:
@@ -197,7 +196,7 @@ class Fit(RidgeTerms):
         return Fit(self.objective, V, W, layout, self.tikhonov, C)
 
     def select(self, kept: np.ndarray) -> "Fit":
-        """Return the fit with only the `kept` branches, whose coefficients are solved for again."""
+        """Return the fit with only the `kept` branches, solved for again with no penalty."""
         return Fit(self.objective, self.V[:, kept], self.W[:, kept], self.layout.keeping(kept))
 
     def moved(self, step: Array) -> "Fit":
@@ -231,7 +230,7 @@ class Fit(RidgeTerms):
 
     @property
     def cancellation(self) -> float:
-        """Return the largest of the `cancellation_factors`, or 1 if there are no terms."""
+        """Return the largest of the `cancellations`, or 1 if there are no terms."""
         return float(self.cancellations.max(initial=1.0))
 
     @cached_property

@@ -28,6 +28,7 @@ from unbraid.numerics.linalg import (
     safe_divisor,
 )
 
+# The weights (N,) of the points, for the values and for the Jacobians. None stands for all ones.
 Points = tuple[Array | None, Array | None]
 
 
@@ -50,7 +51,6 @@ class Derivatives(NamedTuple):
 
     @property
     def needed_indices(self) -> IntArray | slice:
-        """Return the indices of the needed unknowns among all the unknowns."""
         return slice(None) if self.needed is None else np.flatnonzero(self.needed)
 
     def mix_branches(self, table: Array) -> Array:
@@ -114,8 +114,7 @@ class Derivatives(NamedTuple):
 def separable_gram(d: Derivatives, points: Points, entries: Array) -> Array:
     """Return the Gram matrix of the centred derivatives, under separable weights.
 
-    `points` holds the weights (N,) of the points, for the values and for the Jacobians. `entries`
-    (n, 1 + m) weighs each output's value and the entries of its gradient.
+    `entries` (n, 1 + m) weighs each output's value and the entries of its gradient.
     """
     if d.needed is None:
         return _gram_by_branches(d.minus_means(points[0]), points, entries)
@@ -130,19 +129,20 @@ def separable_gram(d: Derivatives, points: Points, entries: Array) -> Array:
 def _gram_by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
     """Return the Gram matrix of the needed unknowns alone, so that the others cost nothing."""
     assert d.needed is not None
+    on_values, on_slopes = points
     (_, N, q), (branch, place) = d.values.shape, np.nonzero(d.needed)
     of_W, outputs = np.flatnonzero(place >= q), d.W[:, branch]
     outputs[:, of_W] = np.arange(len(d.W))[:, None] == place[of_W] - q
 
     def rows(table: Array) -> Array:
-        found = table.swapaxes(1, 2)[branch, np.minimum(place, q - 1)]
+        functions = table.swapaxes(1, 2)[branch, np.minimum(place, q - 1)]
         if len(of_W):
-            found[of_W] = d.mix_branches(table)[branch[of_W]]
-        return found
+            functions[of_W] = d.mix_branches(table)[branch[of_W]]
+        return functions
 
-    values, weights = rows(d.values), np.ones(N) if points[0] is None else points[0]
+    values, weights = rows(d.values), np.ones(N) if on_values is None else on_values
     values -= (values @ (weights / weights.sum()))[:, None]
-    if points[0] is not None:
+    if on_values is not None:
         values *= np.sqrt(weights)
     if len(outputs) == 1:
         values *= outputs.T * np.sqrt(entries[0, 0])
@@ -153,19 +153,19 @@ def _gram_by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
         return gram
 
     slopes, omega, V = rows(d.slopes), entries[:, 1:], d.V[:, branch]
-    if points[1] is not None:
-        slopes *= np.sqrt(points[1])
+    if on_slopes is not None:
+        slopes *= np.sqrt(on_slopes)
     pairs = khatri_rao(outputs, V)
     of_slopes = slopes @ slopes.T
     gram += of_slopes * ((pairs.T * omega.ravel()) @ pairs)
     if len(of_W):
         # An entry of V also turns its branch's slope, which is that of the branch's unknowns in W.
         of_V = np.flatnonzero(place < len(d.V))
-        inputs, own = place[of_V], of_W[branch[of_V] * len(d.W)]
+        inputs, slope_rows = place[of_V], of_W[branch[of_V] * len(d.W)]
         along = np.dot((outputs[:, of_V] * omega[:, inputs]).T, outputs)
-        turned = of_slopes[own]
+        turned = of_slopes[slope_rows]
         cross = turned * along * V[inputs]
-        cross[:, of_V] += turned[:, own] * along[:, of_V] * (inputs[:, None] == inputs) / 2
+        cross[:, of_V] += turned[:, slope_rows] * along[:, of_V] * (inputs[:, None] == inputs) / 2
         gram[of_V] += cross
         gram[:, of_V] += cross.T
     return gram
@@ -174,11 +174,11 @@ def _gram_by_unknowns(d: Derivatives, points: Points, entries: Array) -> Array:
 def _gram_by_branches(d: Derivatives, points: Points, entries: Array) -> Array:
     """Return the Gram matrix of all the unknowns, with each function shared by all the outputs."""
     (r, _, q), V, W, m, n = d.values.shape, d.V, d.W, len(d.V), len(d.W)
-    alpha, omega = entries[:, 0], entries[:, 1:]
-    of_values = _function_products(d.values, points[0])
+    (on_values, on_slopes), alpha, omega = points, entries[:, 0], entries[:, 1:]
+    of_values = _function_products(d.values, on_values)
     gram = of_values * (W.T * alpha @ W)[:, None, :, None]
     if d.slopes.size:
-        of_slopes = _function_products(d.slopes, points[1])
+        of_slopes = _function_products(d.slopes, on_slopes)
         by_input = (omega.T @ (W[:, :, None] * W[:, None]).reshape(n, -1)).reshape(m, r, r)
         gram += of_slopes * (by_input * V[:, None] * V[:, :, None]).sum(axis=0)[:, None, :, None]
     if d.C is None:
@@ -214,16 +214,18 @@ def cancellation_factors(products: Array) -> Array:
     """
     r, norms = len(products), np.sqrt(np.abs(products.diagonal()))
     order = np.argsort(-np.abs(products) / safe_divisor(norms), axis=1)
-    places, least = order.argsort(axis=1), np.zeros(r)
+    places, least_squared_sum = order.argsort(axis=1), np.zeros(r)
     for rows in row_chunks(r, r * r):
         earlier = places[rows, :, None] >= places[rows, None, :]
         # What each term adds to the squared norm of the sum, when it joins those before it.
         added = 2 * np.einsum("ijk,jk->ij", earlier, products) - products.diagonal()
         sums = np.take_along_axis(added, order[rows], axis=1).cumsum(axis=1)
         sums[np.arange(r) < places.diagonal()[rows, None]] = np.inf
-        least[rows] = sums.min(axis=1)
+        least_squared_sum[rows] = sums.min(axis=1)
     return np.where(
-        norms > 0, norms / np.sqrt(safe_divisor(np.maximum(least, EPSILON * norms**2))), 1.0
+        norms > 0,
+        norms / np.sqrt(safe_divisor(np.maximum(least_squared_sum, EPSILON * norms**2))),
+        1.0,
     )
 
 

@@ -18,11 +18,10 @@ from unbraid.varpro.fit import Fit
 MAX_UNKNOWNS = 6000
 # The Gram matrix squares singular values, so those below this are measured again without it.
 _RESOLVED = 1e-3
-# Singular values below the first are zero. Within the second factor above it, they may or may not
-# be.
+# Singular values below the first are zero, and those within the second factor of it may be.
 _NULL, _UNCLEAR = 1e-10, 100
 # An error in the factors raises a zero singular value to this many times that error, up to a limit.
-_LIFT, _MOST_LIFTED = 100, 3e-7
+_LIFT, _MAX_LIFTED_ZERO = 100, 3e-7
 # The points determine a branch by itself if its scaled Gram block has no eigenvalue below this.
 _LEAST_BLOCK_EIGENVALUE = 1e-11
 # Relative eigenvalues of a Gram matrix below this mean dependence.
@@ -66,7 +65,7 @@ def null_space(fit: Fit, error: float) -> NullSpace | None:
         return objective.metric.whiten(fit.linear_change((axes @ motion.reshape(r, -1, 1)).ravel()))
 
     inverse, vectors, values = _split_spectrum(gram.reshape(r * (width - 2), -1), change)
-    zero = float(np.clip(_LIFT * error, _NULL, _MOST_LIFTED))
+    zero = float(np.clip(_LIFT * error, _NULL, _MAX_LIFTED_ZERO))
     is_nonzero = values > zero
     inverse += vectors[:, is_nonzero] / values[is_nonzero] ** 2 @ vectors[:, is_nonzero].T
     null, gap = vectors[:, ~is_nonzero], values[is_nonzero].min(initial=_RESOLVED)

@@ -110,8 +110,9 @@ class EntryMetric:
         return type(self), (self._data, self._linear, *self.arguments)
 
     def for_data(self, data: Data) -> "EntryMetric":
-        """Return a metric with the same noise, for other samples in the same coordinates."""
-        return EntryMetric(data, self._linear, self.arguments[0], None, *self.arguments[2:])
+        """Return a metric with the same noise but no robust weights, for other scaled samples."""
+        precisions, _, biases, noise, variance = self.arguments
+        return EntryMetric(data, self._linear, precisions, None, biases, noise, variance)
 
     @cached_property
     def functions(self) -> Array:
@@ -172,10 +173,12 @@ class EntryMetric:
         return (axes * (used / np.sqrt(np.where(used, sizes, 1)))[:, None]).swapaxes(1, 2)
 
     def _split_weights(self, data: Data, robust: Array | None) -> None:
-        """Split the weights into a separable part, which is cheap, and the fewest corrections."""
-        point = None if data.weights is None else data.weights.mean(axis=1)
-        rows = point if robust is None else robust * (1.0 if point is None else point)
-        self._points, self._entries = (point, rows), np.array(self.precisions)
+        """Split the weights into a separable part, which is cheap, and corrections to entries."""
+        of_values = None if data.weights is None else data.weights.mean(axis=1)
+        of_slopes = (
+            of_values if robust is None else robust * (1.0 if of_values is None else of_values)
+        )
+        self._points, self._entries = (of_values, of_slopes), np.array(self.precisions)
         self._corrections: list[_Corrections] = []
         self._shares_point_weights = data.weights is None or data.weights.shape[1] == 1
         if not self._shares_point_weights:
@@ -183,10 +186,11 @@ class EntryMetric:
             weights = self.on_values, self.on_jacobians
             self._corrections = [_nonzero_corrections(part, 1.0) for part in weights]
         elif data.seen is not None:
-            rows = np.where(data.seen.any(axis=(1, 2)), 1.0 if rows is None else rows, 0.0)
-            self._points = point, rows
+            has_slopes = data.seen.any(axis=(1, 2))
+            of_slopes = np.where(has_slopes, 1.0 if of_slopes is None else of_slopes, 0.0)
+            self._points = of_values, of_slopes
             self._entries[:, 1:] *= data.seen.any(axis=0)
-            holes = rows[:, None, None] * self._entries[:, 1:] * ~data.seen
+            holes = of_slopes[:, None, None] * self._entries[:, 1:] * ~data.seen
             self._corrections = [_nonzero_corrections(holes, -1.0)]
             if np.count_nonzero(holes) > np.count_nonzero(self.on_jacobians):
                 self._entries[:, 1:] = 0
@@ -240,9 +244,8 @@ class EntryMetric:
             return column_sums(signal.values)[:, None] / len(signal.values)
         overlap = (signal.values * self.on_values).T @ self.functions
         if self._linear:
-            overlap[:, 1:] += column_sums(self.weigh(signal).jacobians).reshape(
-                overlap[:, 1:].shape
-            )
+            sums = column_sums(self.weigh(signal).jacobians)
+            overlap[:, 1:] += sums.reshape(overlap[:, 1:].shape)
         roots = self._inverse_roots
         return (roots.swapaxes(1, 2) @ (roots @ overlap[:, :, None]))[:, :, 0]
 

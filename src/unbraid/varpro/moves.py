@@ -11,17 +11,15 @@ _POWER_STEPS = 10
 
 
 def rank_with_spares(rank: int) -> int:
-    """Return the rank plus a quarter, for a fit whose spare branches will be pruned."""
+    """Return the rank plus a quarter, rounded up, for a fit whose spare branches will be pruned."""
     return rank + -(-rank // 4)
 
 
 def empty_fit(objective: Objective) -> Fit:
-    """Return the fit with no branches."""
     return Fit(objective, np.zeros((objective.m, 0)), np.zeros((objective.n, 0)))
 
 
 def random_fit(objective: Objective, rank: int, rng: np.random.Generator) -> Fit:
-    """Return a fit with random directions."""
     V, W = (rng.standard_normal((size, rank)) for size in (objective.m, objective.n))
     return Fit(objective, V, W)
 

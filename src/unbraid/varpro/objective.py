@@ -75,7 +75,7 @@ class Objective:
 
     @property
     def equations(self) -> int:
-        """Return the number of observed values and entries of Jacobians."""
+        """Return the number of values with nonzero weight, plus that of known Jacobian entries."""
         seen, weights = self.data.seen, self.data.weights
         absent = 0 if weights is None else int(np.sum(weights == 0))
         derivatives = self.target.jacobians.size if seen is None else int(seen.sum())

@@ -25,6 +25,7 @@ class Residuals:
     Statistics have the shape (n, 1 + m): a column of the data is one output's value, or one entry
     of its gradient. `counts` is the number of observations in each column, `sizes` (n, 1) the
     variance of each output, and `entries` (N,) the number of known Jacobian entries at each point.
+    The Jacobians' residuals have any bias taken off, and are winsorised at outlying points.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -52,9 +53,8 @@ class Residuals:
                 self.counts[:, 1:], self.entries = known.sum(axis=0), known.sum(axis=(1, 2))
             # Outlying points would otherwise set the noise of all the Jacobians.
             squares = np.einsum("kja,kja->k", self.jacobians, self.jacobians)
-            self._winsorising = _winsorising_factors(
-                squares / safe_divisor(self.entries), self.entries
-            )
+            mean_squares = squares / safe_divisor(self.entries)
+            self._winsorising = _winsorising_factors(mean_squares, self.entries)
             self.jacobians /= np.sqrt(self._winsorising)[:, None, None]
 
     @cached_property
@@ -130,13 +130,10 @@ class Residuals:
         return student_weights(squares, self.entries, winsorised_mean_square(squares, self.entries))
 
     def jacobian_squares(self, weights: Array) -> Array:
-        """Return the mean square (N,) of each point's Jacobian residual, under `weights` (n, m)."""
+        """Return each point's unwinsorised mean square (N,) of Jacobian residuals, weighted."""
         J = self.jacobians
-        return (
-            np.einsum("kja,kja,ja->k", J, J, weights)
-            * self._winsorising
-            / safe_divisor(self.entries)
-        )
+        squares = np.einsum("kja,kja,ja->k", J, J, weights)
+        return squares * self._winsorising / safe_divisor(self.entries)
 
 
 def _winsorising_factors(squares: Array, entries: Array) -> Array:
@@ -152,18 +149,18 @@ def winsorised_mean_square(squares: Array, entries: Array) -> float:
     return float(capped.mean() if len(capped) else 0.0) or 1.0
 
 
-def student_weights(squares: Array, entries: Array, usual: float) -> Array:
+def student_weights(squares: Array, entries: Array, typical_square: float) -> Array:
     """Return the weights (N,) of iteratively reweighted least squares under Student-t noise.
 
-    `squares` holds each point's mean square over its `entries`, and `usual` is a typical one.
+    `squares` holds each point's mean square over its `entries`.
     """
     # One entry says little of its point's noise, and several say more.
     prior = 1 + 4 / safe_divisor(entries)
-    return (prior + 1) / (prior + squares / usual)
+    return (prior + 1) / (prior + squares / typical_square)
 
 
 def _redundancy(R: Array) -> float:
-    """Return the number of columns of R over their effective rank, which is 1 for white noise."""
+    """Return the number of columns of R over their effective rank, or 1 if that is more."""
     rows = np.einsum("ke,ke->k", R, R)
     if R.shape[1] < 2 or not (pairs := rows.sum() ** 2 - rows @ rows) > 0:
         return 1.0

@@ -23,19 +23,18 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Sketch":
-        """Return the record of a fit."""
         metric = fit.objective.metric
         weights = metric.arguments if isinstance(metric, EntryMetric) else None
         C = fit.C if fit.solver is None else None
         prior = fit.prior if isinstance(fit, Posterior) else None
         return cls(fit.V.copy(), fit.W.copy(), fit.layout, fit.objective.basis, weights, prior, C)
 
-    def fit(self, like: Objective) -> Fit:
-        """Rebuild the fit on the data of the objective `like`, and charge its budget."""
-        metric: Metric = like.metric
+    def fit(self, template: Objective) -> Fit:
+        """Rebuild the fit on the data of the objective `template`, and charge its budget."""
+        metric: Metric = template.metric
         if self.weights is not None:
-            metric = EntryMetric(like.data, self.basis.lowest > 1, *self.weights)
-        objective = Objective(like.data, self.basis, like.budget, metric, like.goal)
+            metric = EntryMetric(template.data, self.basis.lowest > 1, *self.weights)
+        objective = Objective(template.data, self.basis, template.budget, metric, template.goal)
         if self.prior is not None:
             return Posterior(objective, self.V, self.W, self.layout, self.prior, self.C)
         return Fit(objective, self.V, self.W, self.layout, C=self.C)

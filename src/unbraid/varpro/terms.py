@@ -13,9 +13,8 @@ from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
 from unbraid.varpro.objective import Objective
 
-# The work of a product with the Gram matrix, for each point and branch. The first is for each entry
-# of a Jacobian, if the Jacobians are formed. The second is for each input, output and branch, if
-# not.
+# The work of a product with the Gram matrix, for each point and branch: per entry of a Jacobian if
+# the Jacobians are formed, and otherwise per input, output and branch.
 _WORK, _IMPLICIT_WORK = 10, 50
 _ALL = slice(None)
 
@@ -75,10 +74,10 @@ class RidgeTerms:
         """Return the values along each w_i and the Jacobians along each w_i v_i^T, both (N, r)."""
         return (self.W.T @ signal.values.T).T, (self.pairs.T @ signal.jacobians.T).T
 
-    def _coefficient_descent(self, a: Array, b: Array) -> Array:
+    def _coefficient_descent(self, values: Array, slopes: Array) -> Array:
         """Return the part (r, size) of J^T signal for C, from the signal's branch projections."""
-        descent = (a.T[:, None, :] @ self.table)[:, 0]
-        return descent + (b.T[:, None, :] @ self.slopes)[:, 0] if len(b) else descent
+        descent = (values.T[:, None, :] @ self.table)[:, 0]
+        return descent + (slopes.T[:, None, :] @ self.slopes)[:, 0] if len(slopes) else descent
 
     def derivatives(self, branches: slice = _ALL, inputs: IntArray | slice = _ALL) -> Derivatives:
         """Return the model's derivatives by the unknowns of these branches.
@@ -103,7 +102,6 @@ class RidgeTerms:
         return full
 
     def _diagonal_blocks(self) -> Array:
-        """Return each branch's diagonal block of J^T J."""
         if (factors := self.objective.metric.factors) is None:
             return np.array([self.gram(slice(i, i + 1)) for i in range(self.rank)])
         derivatives = self.derivatives().minus_means(factors.points[0])
@@ -120,10 +118,11 @@ class RidgeTerms:
         dV, dC, dW = self.split(step)
         (G, H, H2), dX = self.branch_values, objective.U @ dV
         values = (H * dX + combine_table(self.table, dC)) @ self.W.T + G @ dW.T
-        values -= np.average(values, axis=0, weights=metric.factors.points[0])
-        values *= metric.factors.entries[:, 0]
-        if metric.factors.points[0] is not None:
-            values *= metric.factors.points[0][:, None]
+        (point_weights, _), entry_weights = metric.factors
+        values -= np.average(values, axis=0, weights=point_weights)
+        values *= entry_weights[:, 0]
+        if point_weights is not None:
+            values *= point_weights[:, None]
         objective.budget.spend(work * dX.size)
         jacobians = self._jacobian_products(H2 * dX + combine_table(self.slopes, dC), dV, dW)
         return self._assemble_adjoint(values, jacobians)

@@ -34,6 +34,6 @@ def leaves_only_noise(fit: Fit) -> bool:
     return _is_norm_below(whitened, moves.removal_losses(fit).min() / _BRANCH_MARGIN)
 
 
-def _is_norm_below(A: Array, squared: float) -> bool:
-    """Return whether the squared spectral norm of A is below `squared`."""
-    return eigenvalues_exceed(-(A @ A.T if len(A) < A.shape[1] else A.T @ A), -squared)
+def _is_norm_below(A: Array, squared_limit: float) -> bool:
+    """Return whether the squared spectral norm of A is below the limit."""
+    return eigenvalues_exceed(-(A @ A.T if len(A) < A.shape[1] else A.T @ A), -squared_limit)
