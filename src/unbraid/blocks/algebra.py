@@ -52,7 +52,7 @@ def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
 
 
 def condense(H: Array) -> Array:
-    """Return the fewest slices (K, m, m) with the same Gram matrix as H, scaled to a norm of 1."""
+    """Return orthogonal slices (K, m, m) with H's Gram matrix, scaled to a joint norm of 1."""
     m = H.shape[-1]
     if not H.any():
         return np.zeros((0, m, m))
@@ -111,8 +111,8 @@ def _invariant_subspaces(X: Array, count: int) -> list[Array] | None:
         spaces = [subspace(label) for label in np.unique(labels).tolist()]
     except np.linalg.LinAlgError:  # The clusters are too close to be told apart.
         return None
-    whole = sum(space.shape[1] for space in spaces) == len(X)
-    return spaces if whole and all(space.size for space in spaces) else None
+    is_complete = sum(space.shape[1] for space in spaces) == len(X)
+    return spaces if is_complete and all(space.size for space in spaces) else None
 
 
 def _evaluate_split(H: Array, spaces: list[Array] | None) -> tuple[float, list[Array]]:
@@ -121,10 +121,10 @@ def _evaluate_split(H: Array, spaces: list[Array] | None) -> tuple[float, list[A
         return np.inf, []
     duals = np.split(np.linalg.inv(P).T, np.cumsum([s.shape[1] for s in spaces])[:-1], axis=1)
     parts = [V @ (S.T @ H @ S) @ V.T for S, V in zip(spaces, duals, strict=True)]
-    whole = np.linalg.norm(H)
-    if max(map(np.linalg.norm, parts)) > _CANCELS * whole:
+    norm = np.linalg.norm(H)
+    if max(map(np.linalg.norm, parts)) > _CANCELS * norm:
         return np.inf, []
-    return float(np.linalg.norm(H - sum(parts)) / whole), duals
+    return float(np.linalg.norm(H - sum(parts)) / norm), duals
 
 
 def finest_split(H: Array, rng: np.random.Generator) -> list[Array]:
@@ -147,12 +147,12 @@ def finest_split(H: Array, rng: np.random.Generator) -> list[Array]:
 
 
 def candidate_splits(H: Array, rng: np.random.Generator) -> list[tuple[float, list[Array]]]:
-    """Return likely splits of noisy slices H, each after the share of H that it leaves out.
+    """Return likely splits of noisy slices H, as pairs of the share left out and each V.
 
     A weak direction may be noise, or the small difference between blocks that nearly overlap. So
     the algebra is sought with and without the weakest, and with and without whitening.
     """
-    H, (vectors, sizes), found = H[: _SLICES * H.shape[-1]], _curved_directions(H), []
+    H, (vectors, sizes), splits = H[: _SLICES * H.shape[-1]], _curved_directions(H), []
     drops = np.where(sizes[1:] < _FAINT * sizes[0], sizes[:-1] / sizes[1:], 0)
     ranks = {len(sizes), *(int(at) + 1 for at in np.argsort(-drops)[:2] if drops[at])}
     for m, power in itertools.product(sorted(ranks), (0, 0.5, 1)):
@@ -166,8 +166,8 @@ def candidate_splits(H: Array, rng: np.random.Generator) -> list[tuple[float, li
         for count in counts:
             if duals := _approximate_split(inner, members[:count], rng):
                 blocks = [orthonormalise(outward @ V) for V in duals]
-                found.append((float(np.linalg.norm(remainder(H, blocks))), blocks))
-    return found
+                splits.append((float(np.linalg.norm(remainder(H, blocks))), blocks))
+    return splits
 
 
 def _approximate_split(H: Array, members: Array, rng: np.random.Generator) -> list[Array]:
@@ -195,7 +195,7 @@ def remainder(H: Array, blocks: list[Array]) -> Array:
 
 
 def extended_splits(H: Array, blocks: list[Array]) -> list[list[Array]]:
-    """Return splits with one more variable, alone or in an existing block, likeliest first."""
+    """Return splits with one more variable, alone or in a block, by rising remainder in H."""
     rest, options = remainder(H, blocks), []
     # A block of its own leaves slices of rank one, and a larger block couples to its old variables.
     values, vectors = np.linalg.eigh(condense(rest)[:_TESTED])

@@ -54,7 +54,6 @@ def _echelon_basis(A: Array, scales: Array) -> Array:
 
 
 def _pivot_rows(W: Array) -> list[int]:
-    """Return the rows in which a basis in echelon form holds the identity."""
     return [int(np.argmax((unit == W).all(axis=1))) for unit in np.eye(W.shape[1])]
 
 
@@ -87,12 +86,12 @@ def _factor_outputs(effects: Array, C: Array) -> tuple[Array, Array]:
 class Assembly:
     """Refits blocks in canonical coordinates, and drops what noise or rounding could explain."""
 
-    def __init__(self, found: BlockFit, setting: BlockSetting) -> None:
+    def __init__(self, best: BlockFit, setting: BlockSetting) -> None:
         self.setting, scaling = setting, setting.scaling
         self.inward = scaling.input_map / scaling.input_scale[:, None]
-        self.V = [_echelon_basis(self.inward @ V, scaling.input_scale) for V in found.blocks]
-        plenty = 1 if found.error <= setting.tolerance else 3
-        rows = setting.rows(found.sizes, found.degree, plenty=plenty, real=True)
+        self.V = [_echelon_basis(self.inward @ V, scaling.input_scale) for V in best.blocks]
+        oversampling = 1 if best.error <= setting.tolerance else 3
+        rows = setting.rows(best.sizes, best.degree, oversampling=oversampling, real=True)
         self.spreads = [safe_divisor(rms(rows.data.U @ scaling.directions.T @ V)) for V in self.V]
         means = [scaling.input_mean @ V for V in self.V]
         self.centres = list(map(_round_centre, means, self.spreads))
@@ -100,10 +99,10 @@ class Assembly:
         self.shifts = [
             (x - c) / s for x, c, s in zip(means, self.centres, self.spreads, strict=True)
         ]
-        self.fit = BlockFit(rows, blocks, found.degree, self.shifts)
+        self.fit = BlockFit(rows, blocks, best.degree, self.shifts)
         # Noise in the coefficients lies mostly within the blocks, where the residual misses it.
-        noisy = setting.problem.polynomial is not None and setting.tolerance < found.error < NOISE
-        self.hidden_noise = _HIDDEN_NOISE * max(found.noise, self.fit.noise) if noisy else 0.0
+        noisy = setting.problem.polynomial is not None and setting.tolerance < best.error < NOISE
+        self.hidden_noise = _HIDDEN_NOISE * max(best.noise, self.fit.noise) if noisy else 0.0
         self.target_norm = float(np.linalg.norm(rows.target))
 
     def _noise_floor(self, saved: float) -> float:
@@ -120,12 +119,12 @@ class Assembly:
         ]
         slopes, lines = self._split_linear_term(C[1 : 1 + self.setting.m].T, curved)
         blocks = []
-        for b, (size, own) in enumerate(zip(fit.sizes, curved, strict=True)):
-            own[1 : 1 + size] = slopes[b].T
+        for b, (size, G) in enumerate(zip(fit.sizes, curved, strict=True)):
+            G[1 : 1 + size] = slopes[b].T
             norms = column_norms(fit.rows.table(fit.blocks[b], fit.degree, self.shifts[b]))
             E = monomials.up_to(size, fit.degree)
-            plain = own / np.prod(self.spreads[b] ** E, axis=1)[:, None]
-            blocks += self._build_block(self.V[b], self.centres[b], E, plain, own * norms[:, None])
+            raw_C = G / np.prod(self.spreads[b] ** E, axis=1)[:, None]
+            blocks += self._build_block(self.V[b], self.centres[b], E, raw_C, G * norms[:, None])
         for w, v in lines:
             V = _echelon_basis(self.inward @ v[:, None], scaling.input_scale)
             gain = np.linalg.lstsq(V, self.inward @ v, rcond=None)[0] * w[None]
@@ -138,13 +137,13 @@ class Assembly:
         )
 
     def _offset(self, blocks: list[Block]) -> Array:
-        """Return the weighted mean of the blocks' residuals, or 0 where that is rounding error."""
+        """Return the constant that the blocks leave over, or 0 where that is rounding error."""
         rows, problem, scaling = self.fit.rows, self.setting.problem, self.setting.scaling
         U = rows.data.U @ scaling.directions.T + scaling.input_mean
         Y = rows.data.Y @ (scaling.output_map * scaling.output_scale[:, None]).T
         bare = BlockModel(blocks, offset=np.zeros(Y.shape[1]), inputs=problem.fitted.inputs)
-        left, weights = Y + scaling.output_mean - bare(U), rows.root_weights[: len(U), 0] ** 2
-        offset = np.average(left, axis=0, weights=weights) + problem.constant
+        residuals, weights = Y + scaling.output_mean - bare(U), rows.root_weights[: len(U), 0] ** 2
+        offset = np.average(residuals, axis=0, weights=weights) + problem.constant
         rounding = _NEGLIGIBLE * problem.spread * (scaling.output_scale > 0)
         return np.where(np.abs(offset) < rounding, 0.0, offset)
 
@@ -162,29 +161,29 @@ class Assembly:
             return []
         vectors, sizes = column_space((effects * kept).T)
         scales = 1 / safe_divisor(scaling.output_scale)
-        least = min(self._noise_floor(0) / 100 + _NEGLIGIBLE * self.target_norm, sizes[0] / 2)
-        W = _echelon_basis(vectors[:, sizes > least] / scales[:, None], scales)
+        floor = min(self._noise_floor(0) / 100 + _NEGLIGIBLE * self.target_norm, sizes[0] / 2)
+        W = _echelon_basis(vectors[:, sizes > floor] / scales[:, None], scales)
         return [
             Block(V, W, Polynomial(E, _snap_to_short((C * kept).T[_pivot_rows(W)])), centre=centre)
         ]
 
     def _reduce_coefficients(self) -> Array:
-        """Return the coefficients, with each block's outputs and degree cut to what it needs."""
+        """Return coefficients with each block's outputs and degree cut, unless that fits worse."""
         fit = self.fit
         # Where blocks overlap, only their highest terms are their own.
-        for lowest in (2,) if sum(fit.sizes) <= self.setting.m else range(fit.degree, 1, -1):
-            shapes = [self._needed_terms(b, lowest) for b in range(len(fit.blocks))]
+        for min_degree in (2,) if sum(fit.sizes) <= self.setting.m else range(fit.degree, 1, -1):
+            shapes = [self._needed_terms(b, min_degree) for b in range(len(fit.blocks))]
             C = self._fit_restricted(shapes)
             saved = fit.C.size - sum(len(terms) * W.shape[1] for terms, W in shapes)
-            each = max(self._noise_floor(saved), self.hidden_noise * self.target_norm / 2)
-            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * each:
+            block_floor = max(self._noise_floor(saved), self.hidden_noise * self.target_norm / 2)
+            if np.linalg.norm(fit.design @ (C - fit.C)) <= len(shapes) ** 0.5 * 2 * block_floor:
                 return C
         return fit.C
 
-    def _needed_terms(self, block: int, lowest: int) -> tuple[np.ndarray, Array]:
+    def _needed_terms(self, block: int, min_degree: int) -> tuple[np.ndarray, Array]:
         """Return the rows of C that a block needs, and an orthonormal basis of its outputs.
 
-        The outputs are judged from the terms of degree `lowest` and above.
+        The outputs are judged from the terms of degree `min_degree` and above.
         """
         fit, size = self.fit, self.fit.sizes[block]
         terms = np.arange(len(fit.C))[fit.places[block]]
@@ -199,18 +198,18 @@ class Assembly:
                 break
             degree -= 1
         _, sizes, directions = thin_svd(
-            parts[(degrees <= degree) & (degrees >= min(lowest, degree))]
+            parts[(degrees <= degree) & (degrees >= min(min_degree, degree))]
         )
-        least = max(self._noise_floor(len(terms) + n), self.hidden_noise * sizes.max(initial=0))
-        rank = int(np.count_nonzero(sizes > least))
+        floor = max(self._noise_floor(len(terms) + n), self.hidden_noise * sizes.max(initial=0))
+        rank = int(np.count_nonzero(sizes > floor))
         return terms[degrees <= degree], directions[: max(rank, 1)].T
 
     def _fit_restricted(self, shapes: list[tuple[np.ndarray, Array]]) -> Array:
         """Return least-squares coefficients that use only each block's given terms and outputs."""
         fit = self.fit
         shapes = [(np.arange(1 + self.setting.m), np.eye(fit.C.shape[1])), *shapes]
-        terms = np.concatenate([np.repeat(own, W.shape[1]) for own, W in shapes])
-        W = np.hstack([np.tile(W, len(own)) for own, W in shapes])
+        terms = np.concatenate([np.repeat(block_terms, W.shape[1]) for block_terms, W in shapes])
+        W = np.hstack([np.tile(W, len(block_terms)) for block_terms, W in shapes])
         x, solve = np.sum(fit.C[terms] * W.T, axis=1), None
         if len(terms) <= _MOST_JOINT_UNKNOWNS:
             gram = (fit.design.T @ fit.design)[np.ix_(terms, terms)] * (W.T @ W)
@@ -219,8 +218,8 @@ class Assembly:
             C = np.zeros_like(fit.C)
             np.add.at(C, terms, (W * x).T)
             if solve is not None:
-                pull = fit.design.T @ (fit.rows.target - fit.design @ C)
-                x = x + solve(np.sum(pull[terms] * W.T, axis=1))
+                descent = fit.design.T @ (fit.rows.target - fit.design @ C)
+                x = x + solve(np.sum(descent[terms] * W.T, axis=1))
         return C
 
     def _split_linear_term(
@@ -237,23 +236,22 @@ class Assembly:
         others = np.eye(n) - free @ free.T
         # As far as it can, a block's slope goes to the outputs that it has already.
         bases = [scipy.linalg.orth(C.T, rcond=1e-9) if C.any() else L[:, :0] for C in curved]
-        own = [np.kron(others @ W, B) for W, B in zip(bases, fit.blocks, strict=True)]
-        design, x = np.hstack([np.zeros((n * m, 0)), *own]), np.zeros(0)
+        block_designs = [np.kron(others @ W, B) for W, B in zip(bases, fit.blocks, strict=True)]
+        design, x = np.hstack([np.zeros((n * m, 0)), *block_designs]), np.zeros(0)
         if design.size:
             x = scipy.linalg.pinv(design, atol=1e-9) @ (others @ L).ravel()
-        parts = _pieces(x, [columns.shape[1] for columns in own])
+        parts = _pieces(x, [columns.shape[1] for columns in block_designs])
         slopes = [W @ a.reshape(-1, s) for W, a, s in zip(bases, parts, fit.sizes, strict=True)]
-        left = L - sum(A @ B.T for A, B in zip(slopes, fit.blocks, strict=True))
-        if V.size and np.linalg.norm(others @ left) > floor:
-            more = np.linalg.lstsq(V, (others @ left).T, rcond=1e-9)[0]
+        remainder = L - sum(A @ B.T for A, B in zip(slopes, fit.blocks, strict=True))
+        if V.size and np.linalg.norm(others @ remainder) > floor:
+            more = np.linalg.lstsq(V, (others @ remainder).T, rcond=1e-9)[0]
             for b, part in enumerate(_pieces(more, fit.sizes)):
                 if np.linalg.norm(fit.blocks[b] @ part) > floor / len(slopes):
-                    slopes[b], left = slopes[b] + part.T, left - part.T @ fit.blocks[b].T
-        return slopes, [(w, w @ left) for w in free.T]
+                    slopes[b], remainder = slopes[b] + part.T, remainder - part.T @ fit.blocks[b].T
+        return slopes, [(w, w @ remainder) for w in free.T]
 
 
 def _pieces(x: Array, lengths: list[int]) -> Iterator[Array]:
-    """Yield consecutive pieces of x with these lengths."""
     return (x[a:b] for a, b in itertools.pairwise(np.cumsum([0, *lengths])))
 
 

@@ -23,7 +23,7 @@ def allowed_growth(fit: BlockFit, saved: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class BlockError(Criterion[BlockFit]):
-    """A criterion that prefers the smaller error. Given `sizes`, it allows only such blocks."""
+    """A criterion that prefers the lower `BlockFit.noise`, among blocks of any given `sizes`."""
 
     setting: BlockSetting
     tol: float | None
@@ -37,8 +37,8 @@ class BlockError(Criterion[BlockFit]):
         return (is_exact or fit.noise < (self.tol or 0)) and not self.degenerate(fit)
 
     def degenerate(self, fit: BlockFit) -> bool:
-        largest = float(fit.shares.max(initial=0))
-        return largest > cancellation_limit(fit.error, largest, self.setting.problem.rounding)
+        top_share = float(fit.shares.max(initial=0))
+        return top_share > cancellation_limit(fit.error, top_share, self.setting.problem.rounding)
 
     def error(self, fit: BlockFit) -> float:
         return fit.noise
@@ -60,7 +60,7 @@ class Parsimony(BlockError):
         return tested and fit.noise <= (self.tol or limit)
 
     def is_better(self, fit: BlockFit, other: BlockFit, margin: float = 0.0) -> bool:
-        """Return whether `fit` wins. The simpler fit does, unless its error is clearly larger."""
+        """Return whether `fit` wins. The simpler does if within `tol`, or not clearly worse."""
         simple, rich = sorted((fit, other), key=lambda fit: (fit.parameters, fit.noise))
         saved = rich.parameters - simple.parameters
         # Noise is seldom even, and many more terms are likely to meet some where it is strong.

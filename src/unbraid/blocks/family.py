@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -39,13 +40,13 @@ def _coarseness(blocks: list[Array]) -> int:
 
 
 def pareto_front(candidates: list[tuple[float, list[Array]]]) -> list[list[Array]]:
-    """Return the Pareto front of splits, by fineness and by the share left out; likeliest first."""
-    kept, least = [], _MAX_LEFT_OUT
+    """Return the splits that leave out clearly less than any finer one, likeliest first."""
+    kept, limit = [], _MAX_LEFT_OUT
     for left_out, blocks in sorted(candidates, key=lambda c: (_coarseness(c[1]), c[0])):
-        if left_out < least:
-            kept.append((left_out, blocks))
-            least = 0.8 * left_out
-    return [blocks for _, blocks in sorted(kept, key=lambda c: c[0] * _coarseness(c[1]) ** 3)]
+        if left_out < limit:
+            kept.append((left_out * _coarseness(blocks) ** 3, blocks))
+            limit = 0.8 * left_out
+    return [blocks for _, blocks in sorted(kept, key=itemgetter(0))]
 
 
 def has_white_remainder(fit: BlockFit, hessians: Array) -> bool:
@@ -64,7 +65,7 @@ class BlockFamily:
 
     @cached_property
     def exact_split(self) -> list[Array]:
-        """Return the V of each block into which the Hessians split, or [] if they are noisy."""
+        """Return each V of the Hessians' finest split, or [] if they are noisy, zero or unknown."""
         coupled = self.setting.coupled
         exact = coupled is not None and coupled.noise <= self.setting.tolerance
         return algebra.finest_split(coupled.hessians, self.rng) if coupled and exact else []
@@ -110,20 +111,20 @@ class BlockFamily:
         """Yield splits with a block dropped, a variable added, a block split, or two joined."""
         coupled = self.setting.coupled
         assert coupled is not None
-        splits, level = [], max(fit.noise, criterion.tol or 0)
+        splits, noise = [], max(fit.noise, criterion.tol or 0)
         for b, V in enumerate(fit.blocks):
             rest = fit.blocks[:b] + fit.blocks[b + 1 :]
-            if fit.shares[b] < 3 * level:
+            if fit.shares[b] < 3 * noise:
                 yield rest
             if V.shape[1] > 1 and len(H := block_hessians(fit, b)):
-                found = sorted(algebra.candidate_splits(H, self.rng), key=lambda c: -c[0])
-                own = {
+                candidates = sorted(algebra.candidate_splits(H, self.rng), key=lambda c: -c[0])
+                best_by_sizes = {
                     tuple(sorted(B.shape[1] for B in parts)): (share, parts)
-                    for share, parts in found
+                    for share, parts in candidates
                 }
                 splits += [
                     (share * fit.shares[b], rest + [V @ B for B in parts])
-                    for share, parts in own.values()
+                    for share, parts in best_by_sizes.values()
                 ]
         if sum(fit.sizes) < self.setting.m:
             yield from algebra.extended_splits(coupled.hessians, fit.blocks)[:_GROWN_NEIGHBOURS]
@@ -133,7 +134,7 @@ class BlockFamily:
                 splits,
                 key=lambda s: s[0] / max(_coarseness(fit.blocks) - _coarseness(s[1]), 1) ** 2,
             )
-            if loss < _HOPELESS * level
+            if loss < _HOPELESS * noise
         )
         yield from itertools.islice(smaller, _SPLIT_NEIGHBOURS)
         if not criterion.tol:
@@ -148,15 +149,15 @@ class BlockFamily:
             V = orthonormalise(np.hstack([fit.blocks[a], fit.blocks[b]]))
             blocks = [V, *(B for k, B in enumerate(fit.blocks) if k not in (a, b))]
             if self.is_affordable(blocks, fit.degree):
-                left = np.linalg.norm(algebra.remainder(H, blocks))
-                options.append((left, fit.sizes[a] * fit.sizes[b], blocks))
-        whole = np.linalg.norm(algebra.remainder(H, fit.blocks))
-        options.sort(key=lambda option: (option[0] - whole) / option[1])
+                left_out = np.linalg.norm(algebra.remainder(H, blocks))
+                options.append((left_out, fit.sizes[a] * fit.sizes[b], blocks))
+        left_out_now = np.linalg.norm(algebra.remainder(H, fit.blocks))
+        options.sort(key=lambda option: (option[0] - left_out_now) / option[1])
         yield from (blocks for *_, blocks in options[:_GROWN_NEIGHBOURS])
 
 
 def block_hessians(fit: BlockFit, block: int) -> Array:
     """Return the Hessian slices (K, size, size) of one fitted block, in its own variables."""
     size = fit.sizes[block]
-    own = Polynomial(monomials.up_to(size, fit.degree), fit.coefficients(block).T)
-    return algebra.condense(algebra.hessian_slices(own, np.ones(size)))
+    polynomial = Polynomial(monomials.up_to(size, fit.degree), fit.coefficients(block).T)
+    return algebra.condense(algebra.hessian_slices(polynomial, np.ones(size)))

@@ -31,7 +31,7 @@ class Rows:
 
     data: Data
     budget: Budget
-    room: int | None = None  # a source polynomial's coefficients in each output
+    max_independent: int | None = None  # a source polynomial's coefficients in each output
 
     @cached_property
     def root_weights(self) -> Array:
@@ -40,9 +40,9 @@ class Rows:
         An equation has the least of its weights in the outputs, and none if an output lacks it.
         """
         U, J, weights, seen = self.data.U, self.data.J, self.data.weights, self.data.seen
-        own = np.ones(len(U)) if weights is None else np.sqrt(weights.min(axis=1))
+        roots = np.ones(len(U)) if weights is None else np.sqrt(weights.min(axis=1))
         known = np.ones(U.shape) if seen is None else seen.all(axis=1)
-        return (own if J is None else np.r_[own, (own[:, None] * known).ravel()])[:, None]
+        return (roots if J is None else np.r_[roots, (roots[:, None] * known).ravel()])[:, None]
 
     @cached_property
     def target(self) -> Array:
@@ -124,7 +124,7 @@ class BlockFit:
 
     @property
     def parameters(self) -> int:
-        """Return the number of coefficients, plus the degrees of freedom of the subspaces."""
+        """Return the number of coefficients, plus the degrees of freedom of the blocks' spans."""
         m = self.rows.data.U.shape[1]
         return self.C.size + sum(size * (m - size) for size in self.sizes)
 
@@ -137,7 +137,7 @@ class BlockFit:
     @property
     def spare_equations(self) -> float:
         """Return the residual degrees of freedom: independent equations less parameters."""
-        return (self.rows.room or self.rows.count) * self.C.shape[1] - self.parameters
+        return (self.rows.max_independent or self.rows.count) * self.C.shape[1] - self.parameters
 
     @cached_property
     def shares(self) -> Array:

@@ -35,7 +35,7 @@ class CoupledSource(NamedTuple):
     hessians: Array
     degree: int
     noise: float  # the polynomial's relative error on the samples
-    settled: bool  # whether the samples rule out a higher degree
+    settled: bool  # whether the degree is given or known, or a higher one fitted no better
 
 
 @dataclass(frozen=True)
@@ -70,36 +70,39 @@ class BlockSetting:
             and rounding_steps(polynomial.coefficients) is None
         )
 
-    def rows(self, sizes: list[int], degree: int, *, plenty: int = 1, real: bool = False) -> Rows:
+    def rows(
+        self, sizes: list[int], degree: int, *, oversampling: int = 1, real: bool = False
+    ) -> Rows:
         """Return enough equations for such blocks, from the samples or from the polynomial.
 
         A polynomial is evaluated at fresh complex points, unless `real` is set. There the monomials
         are orthogonal, so noise in the coefficients is white, and a misfit can be told from it.
-        `plenty` multiplies the number of equations for each unknown.
+        `oversampling` multiplies the number of equations for each unknown.
         """
         data, polynomial = self.data, self.problem.polynomial
         terms = count_terms(sizes, self.m, degree)
         unknowns = min(terms, 700) + self.m * sum(sizes) // max(data.Y.shape[1], 1)
-        wanted = _ROWS_PER_UNKNOWN * unknowns * plenty + terms + _EXTRA_ROWS
+        wanted = _ROWS_PER_UNKNOWN * unknowns * oversampling + terms + _EXTRA_ROWS
         if polynomial is not None:
-            scaling, room = self.scaling, monomials.count(self.m, polynomial.degree)
+            scaling, n_terms = self.scaling, monomials.count(self.m, polynomial.degree)
             if real:
                 points = draw_points(*self.problem.bounds, wanted, POINT_STREAM + 3)
                 return Rows(
-                    apply_scaling(Samples(points, polynomial(points)), scaling), self.budget, room
+                    apply_scaling(Samples(points, polynomial(points)), scaling),
+                    self.budget,
+                    n_terms,
                 )
             draws = np.random.default_rng(POINT_STREAM).standard_normal((wanted // 2, self.m, 2))
             U = draws @ np.array([1, 1j]) / np.sqrt(2)
             Y = polynomial.values_at(scaling.input_mean + U @ scaling.directions.T)
             Y = (Y - Y.mean(axis=0).real) @ self._to_solver_outputs
-            return Rows(Data(U, Y, None), self.budget, room)
+            return Rows(Data(U, Y, None), self.budget, n_terms)
         # Derivatives at one point say less than as many values would.
         count = wanted if data.J is None else max(wanted // (1 + self.m // 2), _EXTRA_ROWS)
         return Rows(_subsample(data, count), self.budget)
 
     @property
     def _to_solver_outputs(self) -> Array:
-        """Return the matrix that maps the user's outputs to the solver's."""
         return self.scaling.output_map / safe_divisor(self.scaling.output_scale)[:, None]
 
     @cached_property
@@ -113,11 +116,12 @@ class BlockSetting:
             return CoupledSource(H, self.given_degree or max(polynomial.degree, 1), 0.0, True)
         best, failures = None, 0
         for degree in [self.given_degree] if self.given_degree else range(1, HIGHEST_DEGREE + 1):
-            if (found := self._fit_polynomial(degree)) is None:
+            if (fitted := self._fit_polynomial(degree)) is None:
                 break
-            if best is None or found[1] < NO_GAIN_RATIO * best.noise:
-                H = algebra.condense(algebra.hessian_slices(found[0], np.ones(self.m)))
-                best, failures = CoupledSource(H, degree, found[1], bool(self.given_degree)), 0
+            candidate, noise = fitted
+            if best is None or noise < NO_GAIN_RATIO * best.noise:
+                H = algebra.condense(algebra.hessian_slices(candidate, np.ones(self.m)))
+                best, failures = CoupledSource(H, degree, noise, bool(self.given_degree)), 0
             else:
                 best, failures = best._replace(settled=True), failures + 1
             if best.noise <= self.tolerance or failures == PATIENCE:
@@ -131,9 +135,9 @@ class BlockSetting:
         """
         data, m, terms = self.data, self.m, monomials.count(self.m, degree)
         lower = monomials.count(m, degree - 1)
-        plain = data.J is not None and data.seen is None and data.weights is None
+        has_full_jacobians = data.J is not None and data.seen is None and data.weights is None
         determined = lower <= min(len(data.U) - SPARE_POINTS, MAX_TERMS)
-        if plain and determined and terms > MAX_TERMS // 4:
+        if has_full_jacobians and determined and terms > MAX_TERMS // 4:
             return _fit_from_jacobians(_subsample(data, 2 * lower), degree)
         if terms > MAX_TERMS or not self.determines([m], degree):
             return None

@@ -24,8 +24,8 @@ def fit_given_sizes(
 ) -> Stage[BlockFit]:
     """Fit blocks of these sizes at the function's degree or, if that is unknown, at rising ones."""
     setting, coupled, budget = family.setting, family.setting.coupled, state.budget
-    known = coupled.degree if coupled and coupled.settled else setting.given_degree
-    degrees = [known] if known else range(2, HIGHEST_DEGREE + 1)
+    known_degree = coupled.degree if coupled and coupled.settled else setting.given_degree
+    degrees = [known_degree] if known_degree else range(2, HIGHEST_DEGREE + 1)
     small = (d for d in degrees if count_terms(sizes, setting.m, d) <= MAX_TERMS)
     usable = [d for d in small if setting.determines(sizes, d)]
     if not usable:
@@ -34,20 +34,20 @@ def fit_given_sizes(
             f"{MAX_TERMS:,}; give smaller sizes, a lower degree or more samples"
         )
     for degree in usable:
-        before, count = state.best, _RESTARTS if known else _RESTARTS // 10
+        before, tries = state.best, _RESTARTS if known_degree else _RESTARTS // 10
         with budget.limit_to(budget.left / min(len(usable), 3)):
-            state = yield from offer(state, _fits_at_degree(state, family, sizes, degree, count))
+            state = yield from offer(state, _fits_at_degree(state, family, sizes, degree, tries))
         if state.best.error <= setting.tolerance or (state.best is before and degree > 4):
             break
     return state
 
 
 def _fits_at_degree(
-    state: State[BlockFit], family: BlockFamily, sizes: list[int], degree: int, count: int
+    state: State[BlockFit], family: BlockFamily, sizes: list[int], degree: int, tries: int
 ) -> Iterator[BlockFit]:
-    """Yield ever better fits: from algebraic starts, and then from at most `count` restarts."""
+    """Yield ever better fits: from algebraic starts, and then from at most `tries` restarts."""
     coupled, m, rng = family.setting.coupled, family.setting.m, family.rng
-    quiet, splits = max(_LOW_NOISE, 1.2 * coupled.noise if coupled else 0), []
+    noise_limit, splits = max(_LOW_NOISE, 1.2 * coupled.noise if coupled else 0), []
     if coupled is not None and coupled.hessians.any() and sum(sizes) <= m:
         splits = [algebra.finest_split(coupled.hessians, rng)]
         splits += pareto_front(algebra.candidate_splits(coupled.hessians, rng))
@@ -56,14 +56,14 @@ def _fits_at_degree(
         return family.optimise(family.fit(blocks, degree), progress=0.02)
 
     def restarts(best: BlockFit | None, made: int) -> Iterator[tuple[BlockFit, bool]]:
-        for number in range(made, count):
+        for number in range(made, tries):
             yield optimise(_restart_blocks(family, sizes, degree, best, number)), True
 
     def confirmations(best: BlockFit) -> int:
         H = None if coupled is None else coupled.hessians
         white = H is None or not H.any() or has_white_remainder(best, H)
         few, many = _CONFIRMATIONS
-        return many if best.noise > quiet or not white else few
+        return many if best.noise > noise_limit or not white else few
 
     return multistart(
         (optimise(_pack_blocks(blocks, sizes, m, rng)) for blocks in splits),

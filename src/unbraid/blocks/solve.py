@@ -143,7 +143,6 @@ def _common_bounds(source: Polynomial) -> tuple[ArrayLike, ArrayLike] | None:
 
 
 def _check_sizes(given: Any, setting: BlockSetting) -> list[int]:
-    """Check the user's block sizes, and return them as a list."""
     if not isinstance(given, Iterable) or isinstance(given, str) or not (sizes := list(given)):
         raise InputError("sizes must be a list, with the number of variables in each block")
     inputs = len(setting.problem.fitted.inputs)
@@ -163,8 +162,8 @@ def _build_model(
     if isinstance(source, Polynomial) and (setting.given_degree or source.degree) >= source.degree:
         return as_one_block(source)
     if not (setting.data.Y.size and setting.m):
-        level = setting.scaling.output_mean + setting.problem.constant
-        return BlockModel([], offset=level, inputs=source.inputs, outputs=source.outputs)
+        constant = setting.scaling.output_mean + setting.problem.constant
+        return BlockModel([], offset=constant, inputs=source.inputs, outputs=source.outputs)
     degree = setting.coupled.degree if setting.coupled else 1
     if count_terms([setting.m], setting.m, degree) > MAX_TERMS:
         raise InputError(f"no split was found, and one block would have over {MAX_TERMS:,} terms")

@@ -58,7 +58,7 @@ def build_block_result(
     problem, degeneracy = family.setting.problem, None
     if state is not None and state.criterion.degenerate(state.best):
         degeneracy = CancellingBlocks(state.best.shares.max())
-    checked = assess(
+    assessment = assess(
         model,
         problem,
         tol=request.tol,
@@ -69,17 +69,17 @@ def build_block_result(
     uniqueness, freedom = Uniqueness.UNKNOWN, list[Note]()
     # A model that does not match says nothing about the function.
     if sizes is None and (
-        checked.matches or (model.rank > 1 and checked.error.max() <= LOUD_NOISE)
+        assessment.matches or (model.rank > 1 and assessment.error.max() <= LOUD_NOISE)
     ):
         uniqueness, freedom = _uniqueness(model, problem)
     finished = sizes is None and family.setting.budget.stop is None
     obstacles = _obstacles(family) if finished and state is not None else []
-    notes = [*checked.notes, *obstacles, *freedom, *notes_on_inputs(problem)]
+    notes = [*assessment.notes, *obstacles, *freedom, *notes_on_inputs(problem)]
     if problem.polynomial is not None and (request.degree or np.inf) < problem.polynomial.degree:
         notes.append(static.DegreeTooLow(problem.polynomial.degree, "blocks"))
     if finished and not obstacles:
-        found = tuple(model.sizes)
-        notes.append(static.BlockStructure(found, checked.matches, request.degree, request.tol))
+        split, matches = tuple(model.sizes), assessment.matches
+        notes.append(static.BlockStructure(split, matches, request.degree, request.tol))
         if bounded and problem.polynomial is not None:
             notes.append(static.StructureWithinBounds())
     if sizes is not None and model.rank > len(sizes):
@@ -87,13 +87,13 @@ def build_block_result(
     return from_fields(
         BlockResult,
         model=replace_fields(model, bounds=np.array(problem.bounds)),
-        status=checked.status,
-        error=checked.error,
+        status=assessment.status,
+        error=assessment.error,
         typed_notes=tuple(notes),
         n_coefficients=coupled_size(problem, model),
         _low=problem.bounds[0],
         _high=problem.bounds[1],
-        provenance=replace(evidence_of(problem, checked), from_samples=problem.source is None),
+        provenance=replace(evidence_of(problem, assessment), from_samples=problem.source is None),
         _uniqueness=uniqueness,
     )
 

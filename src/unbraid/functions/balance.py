@@ -33,9 +33,9 @@ def balanced_box(polynomial: Polynomial) -> tuple[Array, Array]:
     def depths(log_scales: Array) -> Array:
         """Return how many decades each term lies below the largest term of its output."""
         sizes = logs + E @ log_scales
-        largest = np.full(len(polynomial.outputs), -np.inf)
-        np.maximum.at(largest, outputs, sizes)
-        return largest[outputs] - sizes
+        peaks = np.full(len(polynomial.outputs), -np.inf)
+        np.maximum.at(peaks, outputs, sizes)
+        return peaks[outputs] - sizes
 
     log_scales = _fit_log_scales(E, logs, outputs, np.ones(len(logs)))
     spread = depths(log_scales).max()

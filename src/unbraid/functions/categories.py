@@ -63,9 +63,9 @@ def with_indicator_gaps(J: Array, inputs: Sequence[str], categories: Categories)
     """Widen derivatives by the numeric inputs to (N, n, m), with NaN for the indicators."""
     if not categories:
         return J
-    every = np.full((*J.shape[:2], len(inputs)), np.nan)
-    every[:, :, np.isin(inputs, numeric_inputs(inputs, categories))] = J
-    return every
+    widened = np.full((*J.shape[:2], len(inputs)), np.nan)
+    widened[:, :, np.isin(inputs, numeric_inputs(inputs, categories))] = J
+    return widened
 
 
 def validate_categories(categories: object, inputs: Sequence[str]) -> Categories:
@@ -74,19 +74,19 @@ def validate_categories(categories: object, inputs: Sequence[str]) -> Categories
         return NO_CATEGORIES
     if not isinstance(categories, Mapping):
         raise InputError(f"categories must map names to lists of levels, not {categories!r:.40}")
-    found, free = {}, set(inputs)
+    levels, free = {}, set(inputs)
     for column in checks.name_list(list(categories), "categories"):
-        found[column] = checks.name_list(categories[column], f"categories[{column!r}]")
-        if not found[column] or column in inputs:
-            fault = "is an input too" if found[column] else "has no levels"
+        levels[column] = checks.name_list(categories[column], f"categories[{column!r}]")
+        if not levels[column] or column in inputs:
+            fault = "is an input too" if levels[column] else "has no levels"
             raise InputError(f"the category {column!r} {fault}")
-        for name in indicator_names(column, found[column]):
+        for name in indicator_names(column, levels[column]):
             if name not in free:
                 raise InputError(
                     f"the category {column!r} needs an input of its own named {name!r}"
                 )
             free.remove(name)
-    return FrozenMap(found)
+    return FrozenMap(levels)
 
 
 def describe_categories(categories: Categories) -> list[str]:
@@ -108,7 +108,7 @@ def are_levels(cells: Cells, is_number: Callable[[str], object]) -> bool:
 
 
 def levels_of(column: str, cells: Cells) -> tuple[str, ...]:
-    """Return a column's distinct levels, sorted so that the order of the rows does not matter."""
+    """Return a column's distinct levels in sorted order. Raise if they are too many."""
     levels = sorted(set(filter(None, cells)), key=lambda level: (level.casefold(), level))
     if len(levels) > _MAX_LEVELS_PER_ROW * len(cells) + 1:
         raise InputError(
@@ -125,8 +125,8 @@ def indicators(column: str, levels: Sequence[str], cells: Cells, fault: Fault) -
     codes = np.array([places.get(cell, -1) for cell in cells], dtype=int)
     if (codes < 0).any():
         cell = cells[row := int(codes.argmin())]
-        said = "the value is missing" if cell is None else f"the level {cell!r:.60} is unknown"
-        raise fault(row, f"{said}; the levels are {format_list(map(repr, levels))}")
+        problem = "the value is missing" if cell is None else f"the level {cell!r:.60} is unknown"
+        raise fault(row, f"{problem}; the levels are {format_list(map(repr, levels))}")
     names = indicator_names(column, levels)
     first = len(levels) - len(names)
     return {name: 1.0 * (codes == k) for k, name in enumerate(names, start=first)}
@@ -144,7 +144,7 @@ def level_of(cell: object) -> str | None:
 
 
 def expand_categories(points: Any, inputs: Iterable[str] | None = None) -> Expanded | None:
-    """Find a frame's categorical columns and encode them. Return None if there are none."""
+    """Encode a frame's categorical columns, or check its numbers and return None if it has none."""
     if labels.column_labels(points) is None:
         return None
     names = labels.own_names(points) if inputs is None else checks.name_list(inputs, "inputs")
@@ -155,13 +155,13 @@ def expand_categories(points: Any, inputs: Iterable[str] | None = None) -> Expan
             _require_numbers(str(name), column)
         return None
     names = checks.variable_names(names, None, len(columns), 0)[0]
-    found = {
+    levels = {
         name: levels_of(name, cells) for name, cells in zip(names, texts, strict=True) if cells
     }
     if labels.named_columns(points, names) is None:
         # This warns of a name that stands in another's position.
         labels.select_columns(points, names, "points", warn=False)
-    return with_indicators(dict(zip(names, columns, strict=True)), found)
+    return with_indicators(dict(zip(names, columns, strict=True)), levels)
 
 
 def with_indicators(columns: Mapping[str, Any], levels: Mapping[str, Sequence[str]]) -> Expanded:
@@ -209,7 +209,7 @@ def _has_text(points: Any) -> bool:
 
 
 def _levels_in(column: Any) -> Cells | None:
-    """Return each cell's level, or None if the column holds numbers, dates or arrays instead."""
+    """Return each cell's category level, or None if the column is not categorical."""
     array = frames.as_array(column)
     if array.dtype.kind not in "OUST" or array.ndim != 1:
         return None

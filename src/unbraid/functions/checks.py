@@ -62,8 +62,8 @@ def _to_float_array(data: ArrayLike, name: str, gaps: bool) -> Array:
     if raw.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex")
     if data is None or raw.dtype.kind not in "biufO":
-        found = {"U": "text", "S": "text", "O": "None"}.get(raw.dtype.kind, raw.dtype)
-        raise InputError(f"{name} must hold numbers, not {found}")
+        content = {"U": "text", "S": "text", "O": "None"}.get(raw.dtype.kind, raw.dtype)
+        raise InputError(f"{name} must hold numbers, not {content}")
     try:
         array = np.array(raw, dtype=float, order="C")
     except (ValueError, TypeError, OverflowError) as error:
@@ -106,7 +106,7 @@ def require_shape(array: Array, name: str, **axes: int | None) -> None:
 
     def fits(shape: Sequence[int]) -> bool:
         return len(shape) == len(wanted) and all(
-            size in (None, found) for size, found in zip(wanted, shape, strict=True)
+            size in (None, actual) for size, actual in zip(wanted, shape, strict=True)
         )
 
     if fits(array.shape):
@@ -162,15 +162,15 @@ def match_inputs(
     return labels.select_columns(data, inputs, argument, warn=has_custom_names)
 
 
-def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
-    """Return the argument `name` as an int from `least` to `most`, or raise `InputError`."""
+def whole_number(value: object, name: str, minimum: int, maximum: int | None = None) -> int:
+    """Return the argument `name` as an int from `minimum` to `maximum`, or raise `InputError`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     number = int(value)
-    if number < least:
-        raise InputError(f"{name} must be at least {least}, not {number}")
-    if most is not None and number > most:
-        raise InputError(f"{name} must be at most {most}, not {number}")
+    if number < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {number}")
+    if maximum is not None and number > maximum:
+        raise InputError(f"{name} must be at most {maximum}, not {number}")
     return number
 
 
@@ -270,18 +270,18 @@ def variable_names(
     inputs: Iterable[str] | None, outputs: Iterable[str] | None, m: int, n: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return names for m inputs and n outputs: the given ones, or else u1, ... and y1, ..."""
-    left = None if inputs is None else name_list(inputs, "inputs")
-    right = None if outputs is None else name_list(outputs, "outputs")
-    for kind, names, count in (("inputs", left, m), ("outputs", right, n)):
+    input_names = None if inputs is None else name_list(inputs, "inputs")
+    output_names = None if outputs is None else name_list(outputs, "outputs")
+    for kind, names, count in (("inputs", input_names, m), ("outputs", output_names, n)):
         if names is not None and len(names) != count:
             raise InputError(f"{kind} lists {len(names)} names, but there are {count} {kind}")
-    left = fresh_names("uxv", m, right or ()) if left is None else left
-    right = fresh_names("yf", n, left) if right is None else right
-    return left, right
+    input_names = fresh_names("uxv", m, output_names or ()) if input_names is None else input_names
+    output_names = fresh_names("yf", n, input_names) if output_names is None else output_names
+    return input_names, output_names
 
 
 def fresh_names(letters: str, count: int, taken: Iterable[str]) -> tuple[str, ...]:
-    """Return `count` numbered names, using the first of `letters` that no name in `taken` uses."""
+    """Return `count` numbered names, from the first of `letters` that `taken` does not number."""
     return _fresh_names(letters, count, tuple(taken))
 
 

@@ -161,6 +161,5 @@ def _evaluate_call(name: str, arguments: list[_Dual]) -> _Dual:
 
 
 def _add_scaled(gradient: dict[int, Array], factor: Array, inner: dict[int, Array]) -> None:
-    """Add `factor` times the gradient `inner` to `gradient`, in place."""
     for i, slope in inner.items():
         gradient[i] = gradient.get(i, 0.0) + factor * slope

@@ -153,13 +153,13 @@ class Samples(Frozen):
 def _order_by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
     """Arrange a frame of derivatives as Jacobians, going by headings such as dy/dx or just x."""
     headings = list(map(labels.as_name, labels.column_labels(frame) or ()))
-    every = range(len(inputs) * len(outputs))
+    all_places = range(len(inputs) * len(outputs))
     # With one output, the headings may give that output any name, such as f in df/dx.
     aliases = [(h.partition("/")[0][1:],) for h in headings[:1] if "/" in h and len(outputs) == 1]
     for names in (outputs, *aliases):
         places = derivative_names.positions(headings, inputs, names)
-        if len(places) == len(every) and set(places) == set(every):
-            ordered = [headings[places.index(place)] for place in every]
+        if len(places) == len(all_places) and set(places) == set(all_places):
+            ordered = [headings[places.index(place)] for place in all_places]
             block = np.asarray(labels.select_columns(frame, ordered, "jacobians", warn=False))
             return block.reshape(len(block), len(outputs), len(inputs))
     return labels.select_columns(frame, inputs, "jacobians", warn=False)
@@ -213,7 +213,10 @@ def join_samples(first: Samples, second: Samples) -> Samples:
 
 
 def drop_uninformative(samples: Samples) -> Samples:
-    """Return the samples without rows of zero weight, repeated rows and empty Jacobians."""
+    """Return the samples without rows of zero weight and empty Jacobians, with repeats merged.
+
+    Values of zero weight are overwritten, and the derived Jacobians of a step function become NaN.
+    """
     if samples.weights is not None:
         samples = subset(samples, normalised_weights(samples).sum(axis=1) > 0)
         samples = (
@@ -236,7 +239,7 @@ def drop_uninformative(samples: Samples) -> Samples:
 
 
 def _merge_duplicates(samples: Samples) -> Samples:
-    """Merge rows that are equal in every entry into one row with the sum of their weights."""
+    """Merge rows with equal fingerprints into one row with the sum of their weights."""
     N = len(samples)
     if samples.points.size and all_differ(samples.points[:, 0]):
         return samples
@@ -315,7 +318,6 @@ def _is_read_only_map(data: object) -> bool:
 
 
 def _validate_table(data: ArrayLike, name: str, columns: str) -> Array:
-    """Return `data` as a validated 2-D array with one row for each point."""
     array = _stored_array(data, name)
     array = array[:, None] if array.ndim == 1 else array
     checks.require_shape(array, name, **{"points": None, columns: None})

@@ -58,9 +58,9 @@ def is_ambiguous(name: str, variables: Container[str] = (), functions: Container
     # Some letters, such as the Chinese numerals, are numeric too, but begin ordinary words.
     if name[0] in ".,([" or (name[0].isnumeric() and not name[0].isalpha()):
         return True
-    outside, found = name, 1
-    while found:
-        outside, found = _BRACKETED.subn("", outside)
+    outside, removed = name, 1
+    while removed:
+        outside, removed = _BRACKETED.subn("", outside)
     if _OPERATOR.search(outside) or outside.strip() in functions:
         return True
     # A space is a product, so "a b" is clear only as long as a or b means nothing alone.
@@ -78,13 +78,13 @@ def symbols(
     >>> symbols(["speed [m/s]", "y(t-1)", "5", "5(t-1)", "a-b"])
     ['speed [m/s]', 'y(t-1)', '"5"', '"5"(t-1)', '"a-b"']
     """
-    own = list(names)
-    variables = {*own, *beside}
+    listed = list(names)
+    variables = {*listed, *beside}
     return [
         json.dumps(stem, ensure_ascii=False) + lag
         if is_ambiguous(stem, variables, functions)
         else stem + lag
-        for stem, lag in map(split_lag, own)
+        for stem, lag in map(split_lag, listed)
     ]
 
 
@@ -124,9 +124,9 @@ def plural(noun: str) -> str:
     return noun + ("es" if noun.endswith("ch") else "s")
 
 
-def format_list(items: Iterable[str], most: int = 20) -> str:
-    """Join items with commas. Of more than `most`, show only the first few and the last."""
-    every = list(items)
-    if len(every) <= most:
-        return ", ".join(every)
-    return f"{', '.join(every[: most // 2])}, ..., {every[-1]} ({len(every):,} in all)"
+def format_list(items: Iterable[str], max_items: int = 20) -> str:
+    """Join items with commas. Past `max_items`, show half that many, the last and the count."""
+    texts = list(items)
+    if len(texts) <= max_items:
+        return ", ".join(texts)
+    return f"{', '.join(texts[: max_items // 2])}, ..., {texts[-1]} ({len(texts):,} in all)"

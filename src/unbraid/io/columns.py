@@ -23,13 +23,13 @@ def parse_choice(choice: Choice, role: str) -> list[str | int]:
     given: Any = choice
     # A symbol of SymPy stands for its name.
     listed = given if ordered else [given]
-    found = [str(item) if getattr(item, "is_Symbol", False) else item for item in listed]
-    for item in found:
+    items = [str(item) if getattr(item, "is_Symbol", False) else item for item in listed]
+    for item in items:
         if isinstance(item, bool) or not isinstance(item, str | Integral):
             raise InputError(
                 f"{role} must be names, patterns or positions in a list, not {item!r:.40}"
             )
-    return [item if isinstance(item, str) else int(item) for item in found]
+    return [item if isinstance(item, str) else int(item) for item in items]
 
 
 def split_at_commas(choice: list[str | int] | None) -> list[str]:
@@ -39,10 +39,10 @@ def split_at_commas(choice: list[str | int] | None) -> list[str]:
 
 def find_chosen(table: Table, choice: list[str | int], role: str) -> list[int]:
     """Return the positions of the chosen columns. `role` names the option in error messages."""
-    found = [column for item in choice for column in _find_item(table, item, role)]
-    if not found:
+    positions = [column for item in choice for column in _find_item(table, item, role)]
+    if not positions:
         raise InputError(f"{role} chooses no column")
-    return found
+    return positions
 
 
 def find_named(table: Table, name: str) -> list[int]:
@@ -50,20 +50,20 @@ def find_named(table: Table, name: str) -> list[int]:
     if name in table.arrays:
         return list(table.arrays[name].columns)
     spellings = name, cells.as_name(name)
-    found = [k for k, other in enumerate(table.names) if other and other in spellings]
+    hits = [k for k, other in enumerate(table.names) if other and other in spellings]
     # MATLAB's comment sign may be taken for part of the first name.
-    if not found and table.names[0] == f"%{name}":
+    if not hits and table.names[0] == f"%{name}":
         return [0]
-    if len(found) > 1:
+    if len(hits) > 1:
         raise InputError(
-            f"columns {format_list(str(k + 1) for k in found)} are all named {name!r}; rename them"
+            f"columns {format_list(str(k + 1) for k in hits)} are all named {name!r}; rename them"
         )
-    return found
+    return hits
 
 
 def _find_item(table: Table, item: str | int, role: str) -> list[int]:
-    if found := find_named(table, str(item)):
-        return found
+    if positions := find_named(table, str(item)):
+        return positions
     if isinstance(item, int):
         return _find_range(table, item, item, 0, role)
     if "," in item:
@@ -73,10 +73,10 @@ def _find_item(table: Table, item: str | int, role: str) -> list[int]:
         return _find_range(table, int(match[1]), int(match[2] or match[1]), 1, role)
     # Brackets belong to names, as in "x [m]", before they belong to patterns.
     for pattern in (item.replace("[", "[[]"), item):
-        found = [k for k, name in enumerate(table.names) if name and fnmatchcase(name, pattern)]
+        positions = [k for k, name in enumerate(table.names) if name and fnmatchcase(name, pattern)]
         arrays = (v.columns for name, v in table.arrays.items() if fnmatchcase(name, pattern))
-        if found := sorted({*found, *(k for columns in arrays for k in columns)}):
-            return found
+        if positions := sorted({*positions, *(k for columns in arrays for k in columns)}):
+            return positions
     raise InputError(f"{role}: no column matches {item!r}{spelling_hint(table, item)}")
 
 

@@ -58,10 +58,10 @@ class Dialect:
 
     def skipped_lines(self, last: int) -> set[int]:
         """Return the numbers of the lines to skip, in a file whose final line is number `last`."""
-        found = set[int]()
+        numbers = set[int]()
         for first, dash, end in (part.partition("-") for part in self.skipped.split(",") if part):
-            found.update(range(int(first), min(int(end or (last if dash else first)), last) + 1))
-        return found
+            numbers.update(range(int(first), min(int(end or (last if dash else first)), last) + 1))
+        return numbers
 
     def refuse_line_options(self) -> None:
         """Raise InputError if `skip` or `names` is given, for a source that has no lines."""

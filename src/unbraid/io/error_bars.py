@@ -16,11 +16,14 @@ _QUALIFIER = re.compile("standard|stat|syst?|lo|low|lower|hi|high|up|upper|plus|
 def exclude_error_bars(table: Table, chosen: set[int]) -> None:
     """Exclude from default roles each column that is named as an error bar and is never negative.
 
-    The `chosen` columns are left alone. An ambiguous name, such as sigma, counts only where the
-    column would otherwise become the output.
+    The first column, the `chosen` ones and tables of two are left alone. An ambiguous name, such as
+    sd, counts only where the column would become the output. A bare error or sigma gives only a
+    warning, unless it follows a y.
     """
     words, is_last, seen_bar = [*map(_name_words, table.names)], True, False
-    stems = {s: k for k, own in reversed([*enumerate(words)]) for s in ("".join(own), *own[:1])}
+    stems = {
+        s: k for k, parts in reversed([*enumerate(words)]) for s in ("".join(parts), *parts[:1])
+    }
     for k in reversed([k for k in range(1, len(words)) if len(words) > 2 and table.holds_data(k)]):
         splits = (p for p in _affix_splits(words[k]) if stems.get(p[1], k) != k or not p[1])
         affix, stem = next(splits, ("", ""))
@@ -31,14 +34,14 @@ def exclude_error_bars(table: Table, chosen: set[int]) -> None:
         if not is_bar or any(str(c)[:1] == "-" and cells.is_data(c) for c in table.columns[k]):
             is_last = False
             continue
-        said, seen_bar = f"{table.names[k]} for the error bars of {table.label(owner)}", True
+        claim, seen_bar = f"{table.names[k]} for the error bars of {table.label(owner)}", True
         is_ambiguous = re.match(r"(?i)(?:error|sigma)\b", table.names[k]) and not stem
         if is_ambiguous and words[owner] != ["y"]:
-            table.warnings.append(f"Did not take {said}; if it holds those, choose the outputs.")
+            table.warnings.append(f"Did not take {claim}; if it holds those, choose the outputs.")
             return
         table.excluded.add(k)
         (table.notes if is_sure and stem else table.warnings).append(
-            f"Took {said}, and left it out; to use it, name it among the inputs or the outputs."
+            f"Took {claim}, and left it out; to use it, name it among the inputs or the outputs."
         )
 
 

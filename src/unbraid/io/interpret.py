@@ -37,46 +37,46 @@ class Reading(NamedTuple):
 
 def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Reading:
     """Return the samples or the polynomial in a table, with notes on how it was read."""
-    found = roles.assign_roles(table, choices)
+    assigned = roles.assign_roles(table, choices)
     source: Polynomial | Samples
     rows: Sequence[int] = ()
-    if "coefficients" in found:
-        source, count = _read_polynomial(table, found), format_count(len(table.rows), "term")
+    if "coefficients" in assigned:
+        source, count = _read_polynomial(table, assigned), format_count(len(table.rows), "term")
     else:
-        named = found["inputs"] if "inputs" in choices else ()
+        named = assigned["inputs"] if "inputs" in choices else ()
         texts = {k: levels.row_levels(table, k) for k in named if levels.holds_levels(table, k)}
-        if "jacobians" in found:
-            numeric = [k for k in found["inputs"] if k not in texts]
-            order = found["jacobians"], numeric, found["outputs"]
-            found["jacobians"] = derivatives.in_jacobian_order(table, *order)
-        source, rows = _read_samples(table, found, texts, drop_missing)
+        if "jacobians" in assigned:
+            numeric = [k for k in assigned["inputs"] if k not in texts]
+            order = assigned["jacobians"], numeric, assigned["outputs"]
+            assigned["jacobians"] = derivatives.in_jacobian_order(table, *order)
+        source, rows = _read_samples(table, assigned, texts, drop_missing)
         count = format_count(len(source), "sample")
-    every = _with_unused(table, found)
-    labels = {role: [*map(table.label, chosen)] for role, chosen in every.items()}
-    said = [f"Read {count}.", *_role_notes(table, every), *table.notes, *table.warnings]
-    source = replace_fields(source, notes=tuple(dict.fromkeys(said)))
+    all_roles = _with_unused(table, assigned)
+    labels = {role: [*map(table.label, chosen)] for role, chosen in all_roles.items()}
+    notes = [f"Read {count}.", *_role_notes(table, all_roles), *table.notes, *table.warnings]
+    source = replace_fields(source, notes=tuple(dict.fromkeys(notes)))
     return Reading(source, labels, tuple(table.warnings), rows, table.unit)
 
 
-def _with_unused(table: Table, found: Roles) -> Roles:
+def _with_unused(table: Table, assigned: Roles) -> Roles:
     """Return the roles in the order of the notes, with the remaining columns as "unused"."""
-    used = roles.taken_columns(found)
-    every = {**found, "unused": [k for k in range(len(table.names)) if k not in used]}
+    used = roles.taken_columns(assigned)
+    all_roles = {**assigned, "unused": [k for k in range(len(table.names)) if k not in used]}
     order = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "unused")
-    return {role: every[role] for role in order if role in every}
+    return {role: all_roles[role] for role in order if role in all_roles}
 
 
-def _role_notes(table: Table, every: Roles) -> Iterator[str]:
+def _role_notes(table: Table, all_roles: Roles) -> Iterator[str]:
     arrays = {tuple(v.columns): name for name, v in table.arrays.items() if v.shape}
-    for role, chosen in every.items():
+    for role, chosen in all_roles.items():
         heading = "Not used" if role == "unused" else role.capitalize()
         if array := arrays.get(tuple(chosen)):
             yield f"{heading}: the {len(chosen)} columns of the array {array}"
-        elif role == "jacobians" and len(every["outputs"]) <= _MOST_LINES:
-            m = len(chosen) // len(every["outputs"])
-            for j, output in enumerate(map(table.label, every["outputs"])):
-                own = map(table.label, chosen[j * m : j * m + m])
-                yield f"Derivatives of {output} by each input: {format_list(own)}"
+        elif role == "jacobians" and len(all_roles["outputs"]) <= _MOST_LINES:
+            m = len(chosen) // len(all_roles["outputs"])
+            for j, output in enumerate(map(table.label, all_roles["outputs"])):
+                derivative_labels = map(table.label, chosen[j * m : j * m + m])
+                yield f"Derivatives of {output} by each input: {format_list(derivative_labels)}"
         elif chosen:
             yield f"{heading}: {format_list(map(table.label, chosen))}"
     if named := [name for name in table.index_columns if name != "index"]:
@@ -104,11 +104,11 @@ def _refuse_gaps(table: Table, chosen: list[int], gaps: np.ndarray, advice: str)
 
 
 def _read_samples(
-    table: Table, found: Roles, texts: dict[int, Cells], drop_missing: bool
+    table: Table, picked: Roles, texts: dict[int, Cells], drop_missing: bool
 ) -> tuple[Samples, Sequence[int]]:
     """Return the samples and their row numbers. `texts` holds the categorical inputs' cells."""
-    numeric = [column for column in found["inputs"] if column not in texts]
-    needed = numeric + found["outputs"] + found.get("weights", [])
+    numeric = [column for column in picked["inputs"] if column not in texts]
+    needed = numeric + picked["outputs"] + picked.get("weights", [])
     advice = "; fill it in, or leave such rows out (--drop-missing, or drop_missing=True in Python)"
     block = table.numbers(needed)
     blanks = ([cell is None for cell in cells] for cells in texts.values())
@@ -121,29 +121,33 @@ def _read_samples(
     if dropped := [table.rows[row] for row in np.flatnonzero(~kept).tolist()]:
         count, where = format_count(len(dropped), "row"), table.describe_rows(dropped)
         table.warnings.append(f"Left out {count} with missing values: {where}.")
-    m, n = len(numeric), len(found["outputs"])
+    m, n = len(numeric), len(picked["outputs"])
     if (negative := np.argwhere(block[:, m + n :] < 0)).size:
         raise table.error_at(
             negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative"
         )
     U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
-    J = table.numbers(found["jacobians"])[kept].reshape(-1, n, m) if "jacobians" in found else None
+    slopes = picked.get("jacobians")
+    J = None if slopes is None else table.numbers(slopes)[kept].reshape(-1, n, m)
     if J is not None and (gaps := int(np.isnan(J).sum())):
         table.notes.append(f"The Jacobians have {format_count(gaps, 'gap')}.")
-    inputs, outputs = (_variable_names(table, found[role]) for role in ("inputs", "outputs"))
+    inputs, outputs = (_variable_names(table, picked[role]) for role in ("inputs", "outputs"))
     known = categories.NO_CATEGORIES
     if texts:
-        names = checks.variable_names(inputs, outputs, len(found["inputs"]), n)[0]
-        own = dict(zip(found["inputs"], names, strict=True))
+        names = checks.variable_names(inputs, outputs, len(picked["inputs"]), n)[0]
+        name_of = dict(zip(picked["inputs"], names, strict=True))
         texts = {k: list(compress(cells, kept)) for k, cells in texts.items()}
         content = {**dict(zip(numeric, U.T, strict=True)), **texts}
-        U, every, known = categories.with_indicators(
-            {name: content[k] for k, name in own.items()},
-            {own[k]: levels.distinct_levels(table, k, own[k], cells) for k, cells in texts.items()},
+        U, encoded, known = categories.with_indicators(
+            {name: content[k] for k, name in name_of.items()},
+            {
+                name_of[k]: levels.distinct_levels(table, k, name_of[k], cells)
+                for k, cells in texts.items()
+            },
         )
         inputs, J = (
-            list(every),
-            None if J is None else categories.with_indicator_gaps(J, every, known),
+            list(encoded),
+            None if J is None else categories.with_indicator_gaps(J, encoded, known),
         )
         table.notes.extend(categories.describe_categories(known))
     w = None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights
@@ -152,8 +156,8 @@ def _read_samples(
     return replace_fields(samples, categories=known), rows
 
 
-def _read_polynomial(table: Table, found: Roles) -> Polynomial:
-    powers, values = found["exponents"], found["coefficients"]
+def _read_polynomial(table: Table, assigned: Roles) -> Polynomial:
+    powers, values = assigned["exponents"], assigned["coefficients"]
     limits.require_polynomial_size(len(table.rows), len(powers), len(values))
     E = _numbers_without_gaps(table, powers)
     if (bad := np.argwhere((E < 0) | (E % 1 != 0) | (E > limits.POWER))).size:
@@ -185,16 +189,16 @@ def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) 
     names = (
         categories.original_columns(inputs, known) if _has_levels(table, model, choice) else inputs
     )
-    found = dict(zip(names, _input_columns(table, names, choice), strict=True))
+    column_of = dict(zip(names, _input_columns(table, names, choice), strict=True))
     numeric = [name for name in names if name not in known]
-    block = _numbers_without_gaps(table, chosen := [found[name] for name in numeric])
+    block = _numbers_without_gaps(table, chosen := [column_of[name] for name in numeric])
     is_log = scales.log_scale_mask(numeric, model.scales)
     scales.require_domain(block, is_log, lambda i, k, why: table.error_at(i, chosen[k], why))
     if len(numeric) == len(names):
         return block
     numbers = dict(zip(numeric, block.T, strict=True))
     for name in known:
-        numbers |= levels.indicator_columns(table, found[name], name, known[name])
+        numbers |= levels.indicator_columns(table, column_of[name], name, known[name])
     return np.column_stack([numbers[name] for name in inputs])
 
 
@@ -217,14 +221,14 @@ def _input_columns(
     """Return a column for each input: as chosen, or by name, or in order if there are no names."""
     arrays = [v.columns for name, v in table.arrays.items() if name in ("points", "inputs")]
     if choice is not None:
-        found = columns.find_chosen(table, choice, "inputs")
+        chosen = columns.find_chosen(table, choice, "inputs")
     elif not any(table.names):
         above = {*re.split(r"[\s,;]+", table.preamble), *(str(c[0]) for c in table.columns)}
         if above.issuperset(inputs):
             raise InputError(
                 "the inputs' names are here, but not as a header; give --header or --inputs"
             )
-        found = list(arrays[0] if arrays else range(len(table.names)))
+        chosen = list(arrays[0] if arrays else range(len(table.names)))
     else:
         for name in inputs:
             if not columns.find_named(table, name):
@@ -233,13 +237,13 @@ def _input_columns(
                     f"{columns.spelling_hint(table, name)}. To take others in the model's order, "
                     "give --inputs"
                 )
-        found = [column for name in inputs for column in columns.find_named(table, name)]
-    if len(found) != len(inputs):
+        chosen = [column for name in inputs for column in columns.find_named(table, name)]
+    if len(chosen) != len(inputs):
         raise InputError(
-            f"found {format_count(len(found), 'column')} for {format_count(len(inputs), 'input')} "
+            f"found {format_count(len(chosen), 'column')} for {format_count(len(inputs), 'input')} "
             f"({format_list(inputs)}); name the columns, or choose them with --inputs"
         )
-    if [table.names[column] for column in found] != list(inputs):
-        pairs = (f"{table.label(k)} as {name}" for k, name in zip(found, inputs, strict=True))
+    if [table.names[column] for column in chosen] != list(inputs):
+        pairs = (f"{table.label(k)} as {name}" for k, name in zip(chosen, inputs, strict=True))
         table.notes.append(f"Took {format_list(pairs)}.")
-    return found
+    return chosen

@@ -83,9 +83,9 @@ def _open_zip(data: bytes, dialect: Dialect) -> Table | tabulation.Arrays:
     if "[Content_Types].xml" in archive.namelist():
         limits.require_bytes(sum(part.file_size for part in archive.infolist()), "it unpacks to")
         return workbook.from_workbook(data, dialect)
-    if not (found := Catalogue(npz.from_npz(archive))):
+    if not (arrays := Catalogue(npz.from_npz(archive))):
         raise InputError("this archive is neither an xlsx workbook nor an npz of arrays")
-    return found
+    return arrays
 
 
 def _refuse_unsupported(data: bytes) -> None:
@@ -115,15 +115,15 @@ def _reporting_damage(kind: str) -> Iterator[None]:
         raise InputError(f"there is not enough memory to read this {kind}") from None
     except Exception as error:
         cause = "" if isinstance(error, NotImplementedError) else "is damaged, or "
-        said = f"this {kind} {cause}uses a feature that is not supported"
-        raise InputError(f"{said}: {type(error).__name__}: {error}") from None
+        problem = f"this {kind} {cause}uses a feature that is not supported"
+        raise InputError(f"{problem}: {type(error).__name__}: {error}") from None
 
 
 def decode_text(data: bytes, dialect: Dialect, *, table: bool = False) -> tuple[str, list[str]]:
     """Return a file's text, and a warning if its encoding was guessed.
 
-    The encoding is guessed only for a table. With `table`, the text is taken to be one, whatever it
-    looks like.
+    The encoding is guessed only for a table, and UTF-16 gets no warning. With `table`, the text is
+    taken to be one, whatever it looks like.
     """
     try:
         return files.decode(data, dialect.encoding), []

@@ -49,7 +49,7 @@ class Records(NamedTuple):
     outputs: list[str] | None
     notes: list[str]
     warnings: list[str]
-    settings: dict[str, str]  # the unused columns that have a single value
+    settings: dict[str, str]  # the value of each unused column that has only one, by its label
     origins: Origins
 
 
@@ -79,32 +79,34 @@ def extract_records(
         raise InputError(f"--rows chooses none of the {len(table.rows)} samples")
     order = _find_row_order(table, chosen, known, rows)
     signals = {role: chosen[role] for role in ROLES if role in chosen}
-    found = channels.assign_signals(table, signals, known, order.columns)
-    found = {role: found[role] for role in ROLES if role in found}
-    rows = _without_padding(table, [k for chosen in found.values() for k in chosen], rows)
-    parts, origins, cuts = _split_into_records(table, found, known, rows, order, forecast)
+    picked = channels.assign_signals(table, signals, known, order.columns)
+    picked = {role: picked[role] for role in ROLES if role in picked}
+    rows = _without_padding(table, [k for chosen in picked.values() for k in chosen], rows)
+    parts, origins, cuts = _split_into_records(table, picked, known, rows, order, forecast)
     lengths = sorted({len(u) for u in parts["inputs"]})
     shortest = f"{lengths[0]} to " if len(lengths) > 1 else ""
     count = format_count(len(origins.places), "record")
-    said = [f"Read {count} of {shortest}{format_count(lengths[-1], 'sample')}."]
-    said += [f"{role.capitalize()}: {format_list(map(table.label, found[role]))}" for role in found]
-    used = order.columns | roles.taken_columns(found)
+    notes = [f"Read {count} of {shortest}{format_count(lengths[-1], 'sample')}."]
+    notes += [
+        f"{role.capitalize()}: {format_list(map(table.label, picked[role]))}" for role in picked
+    ]
+    used = order.columns | roles.taken_columns(picked)
     unused = [k for k in range(len(table.names)) if k not in used and not table.is_empty(k)]
     unused = [] if table.arrays else unused
     single = [k for k in unused if table.is_setting(k) or table.is_constant(k)]
     settings = {table.label(k): _format_cell(table.columns[k][0]) for k in single}
-    said += [f"Not used: {name}, which has the single value {x}." for name, x in settings.items()]
+    notes += [f"Not used: {name}, which has the single value {x}." for name, x in settings.items()]
     if rest := [table.label(k) for k in unused if k not in single]:
-        said.append(f"Not used: {format_list(rest)}")
+        notes.append(f"Not used: {format_list(rest)}")
     if len(origins.places) == 1 and "run" not in chosen:
-        said += runs.run_hints(table, unused, rows)
-    left, right = ([table.names[k] for k in found.get(role, ())] for role in ROLES)
+        notes += runs.run_hints(table, unused, rows)
+    input_names, output_names = ([table.names[k] for k in picked.get(role, ())] for role in ROLES)
     return Records(
         u=parts["inputs"],
         y=parts.get("outputs"),
-        inputs=left if all(left) else None,
-        outputs=right if right and all(right) else None,
-        notes=[*said, *(n for n in table.notes if not isinstance(n, SkippedArrays)), *cuts],
+        inputs=input_names if all(input_names) else None,
+        outputs=output_names if output_names and all(output_names) else None,
+        notes=[*notes, *(n for n in table.notes if not isinstance(n, SkippedArrays)), *cuts],
         warnings=table.warnings,
         settings=settings,
         origins=origins,
@@ -139,7 +141,7 @@ def _find_row_order(table: Table, chosen: roles.Roles, known: KnownNames, rows: 
 
 def _split_into_records(
     table: Table,
-    found: roles.Roles,
+    picked: roles.Roles,
     known: KnownNames,
     rows: slice,
     order: _RowOrder,
@@ -147,9 +149,9 @@ def _split_into_records(
 ) -> tuple[dict[str, list[Array]], Origins, list[str]]:
     """Return each role's records, their places in the file, and notes on where they were split."""
     sides = {
-        role: _columns_by_experiment(table, found[role], known and len(known[place]), role)
+        role: _columns_by_experiment(table, picked[role], known and len(known[place]), role)
         for place, role in enumerate(ROLES)
-        if role in found
+        if role in picked
     }
     if len(counts := [*map(len, sides.values())]) > 1 and counts[0] != counts[1]:
         raise InputError("there are {} records of inputs, but {} of outputs".format(*counts))
@@ -161,7 +163,7 @@ def _split_into_records(
     labels = order.runs and (order.runs[0], order.runs[1][:count])
     parts, notes = {role: list[Array]() for role in sides}, list[str]()
     for side in range(counts[0]):
-        blocks = {role: table.numbers(own[side])[rows] for role, own in sides.items()}
+        blocks = {role: table.numbers(groups[side])[rows] for role, groups in sides.items()}
         missing = {
             table.label(column): np.isnan(values)
             for role in list(sides)[: 1 if forecast else 2]
@@ -176,7 +178,7 @@ def _split_into_records(
             parts[role] += [block[record] for record in cut.records]
         origins.places.extend((side, record) for record in cut.records)
         notes += cut.notes
-        table.warnings += [doubt for doubt in cut.warnings if doubt not in table.warnings]
+        table.warnings += [warning for warning in cut.warnings if warning not in table.warnings]
     if not origins.places:
         raise InputError(f"no {table.unit} has a value for each of {format_list(missing)}")
     return parts, origins, list(dict.fromkeys(notes))
@@ -187,8 +189,8 @@ def _count_pauses(table: Table, numbers: Sequence[int]) -> np.ndarray | None:
     if not table.pauses or len(numbers) < 2:
         return None
     between = np.diff(np.searchsorted(np.unique(table.pauses), numbers))
-    usual = np.bincount(between).argmax()
-    spacing = usual if np.mean(between == usual) > _SPACED else 0
+    commonest = np.bincount(between).argmax()
+    spacing = commonest if np.mean(between == commonest) > _SPACED else 0
     return np.r_[0, np.cumsum(between > spacing)]
 
 

@@ -89,7 +89,7 @@ def taken_columns(roles: Roles) -> set[int]:
 
 
 def free_columns(table: Table, roles: Roles) -> list[int]:
-    """Return the columns of data that have no role yet, without any index or lone setting."""
+    """Return the columns of data without a role, except indices, excluded ones and lone values."""
     taken = taken_columns(roles)
     return [
         column
@@ -105,13 +105,13 @@ def _assign_named_arrays(table: Table, roles: Roles, wanted: list[str]) -> None:
     """Give each open role in `wanted` to the array with a usual name for it, if only one has."""
     for role in wanted:
         free = set(free_columns(table, roles)) if table.arrays and role not in roles else set()
-        found = [
+        matches = [
             variable.columns
             for name, variable in table.arrays.items()
             if re.split("[./]", name)[-1] in USUAL_ARRAYS[role] and free & set(variable.columns)
         ]
-        if len(found) == 1:
-            roles[role] = list(found[0])
+        if len(matches) == 1:
+            roles[role] = list(matches[0])
 
 
 def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Roles:
@@ -154,12 +154,12 @@ def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Ro
         is_counter = len(free) > 1 and free[0] == 0 and table.is_row_count(0)
         # Exponents may well count up from 0, but hardly from 1.
         if is_counter and (left == "inputs" or table.numbers([0])[0, 0]):
-            said = f"{table.label(0)} counts the rows, so it"
+            claim = f"{table.label(0)} counts the rows, so it"
             if left != "inputs":
-                raise InputError(f"{said} may not be an input; {_CHOOSE.format(left)}")
+                raise InputError(f"{claim} may not be an input; {_CHOOSE.format(left)}")
             roles[left] = free[1:]
             table.warnings.append(
-                f"{said} was left out; if it is an input, {_CHOOSE.format(left)}."
+                f"{claim} was left out; if it is an input, {_CHOOSE.format(left)}."
             )
     for role in (role for role in (left, right) if role not in given):
         for name in filter(_DATE.fullmatch, (table.names[k] for k in roles[role])):
@@ -182,7 +182,7 @@ def _with_default_roles(table: Table, given: Roles, left: str, right: str) -> Ro
 
 
 def _assign_by_file(table: Table, roles: Roles, left: str, right: str) -> None:
-    """Take the outputs from the last file with free columns, and the inputs from the others."""
+    """Fill the value role `right` from the last file that can, and `left` from the others."""
     free = set(free_columns(table, roles))
     groups = [[k for k in part if k in free] for part in table.parts]
     if right not in roles:
@@ -195,18 +195,18 @@ def _assign_by_file(table: Table, roles: Roles, left: str, right: str) -> None:
 
 
 def _default_output(table: Table, free: list[int], role: str) -> list[int]:
-    """Return the last free column, or an earlier one if the last is a flag such as "converged"."""
+    """Return the last free column. If that is a flag, prefer a y, or else the last that varies."""
     if not free or not table.is_flag(free[-1]):
         return free[-1:]
     plain = [k for k in free if _PLAIN_OUTPUT.fullmatch(table.names[k])]
     varied = [k for k in free if not (table.is_flag(k) and table.is_constant(k))]
-    found = plain[-1:] or varied[-1:]
-    if found and not plain and table.is_flag(found[0]):
+    output = plain[-1:] or varied[-1:]
+    if output and not plain and table.is_flag(output[0]):
         table.warnings.append(
-            f"Took {table.label(found[0])}, which is true or false, as the output, since it comes "
+            f"Took {table.label(output[0])}, which is true or false, as the output, since it comes "
             f"last; for another, {_CHOOSE.format(role)}."
         )
-    return found
+    return output
 
 
 def _mention_passed_over(table: Table, roles: Roles, role: str, *, by_place: bool) -> None:

@@ -32,7 +32,7 @@ def run_numbers(table: Table, columns: list[int], rows: slice) -> np.ndarray:
 def find_run_columns(table: Table, free: list[int], rows: slice) -> list[int]:
     """Return the `free` columns that are named for runs, and whose labels form blocks or cycle."""
     named = [k for k in free if NAME.fullmatch(table.names[k]) and not table.is_empty(k)]
-    found: list[int] = []
+    run_columns: list[int] = []
     # Trials may be numbered anew in each batch, so the coarser labels come first.
     for column in sorted(named, key=lambda k: _count_blocks(run_numbers(table, [k], rows))):
         values = set(_forward_fill(table, column)[rows]) - {None}
@@ -41,30 +41,30 @@ def find_run_columns(table: Table, free: list[int], rows: slice) -> list[int]:
         whole = all(number is not None and number % 1 == 0 for number in numbers)
         if not (text or whole) and _DOUBTFUL.fullmatch(table.names[column]):
             continue
-        own = run_numbers(table, [*found, column], rows)
-        count, blocks = own.max() + 1, _count_blocks(own)
-        if are_interleaved(own):
-            turns = len(own) > 2 * count and np.mean(own[count:] == own[:-count]) > _REGULAR
+        runs = run_numbers(table, [*run_columns, column], rows)
+        count, blocks = runs.max() + 1, _count_blocks(runs)
+        if are_interleaved(runs):
+            turns = len(runs) > 2 * count and np.mean(runs[count:] == runs[:-count]) > _REGULAR
             if turns and (text or whole):
-                found.append(column)
+                run_columns.append(column)
         elif blocks == count or (text and not table.holds_data(column)):
-            found.append(column)
+            run_columns.append(column)
         elif whole:
             table.warnings.append(
                 f"The values of {table.label(column)} recur in separate blocks, so it was not "
                 f"taken to label runs. If it does, give --run {column + 1}."
             )
-    return sorted(found)
+    return sorted(run_columns)
 
 
 def run_hints(table: Table, unused: list[int], rows: slice) -> list[str]:
     """Return a note for each unused text column that comes in blocks, as run labels do."""
-    found = {k: run_numbers(table, [k], rows) for k in unused if not table.holds_data(k)}
+    by_column = {k: run_numbers(table, [k], rows) for k in unused if not table.holds_data(k)}
     return [
-        f"{table.label(k)} has {own.max() + 1} blocks of rows; if they are runs, give "
+        f"{table.label(k)} has {labels.max() + 1} blocks of rows; if they are runs, give "
         f"--run {k + 1}."
-        for k, own in found.items()
-        if 1 < own.max() + 1 == _count_blocks(own) and not are_interleaved(own)
+        for k, labels in by_column.items()
+        if 1 < labels.max() + 1 == _count_blocks(labels) and not are_interleaved(labels)
     ]
 
 

@@ -33,7 +33,7 @@ _OPERATOR = re.compile(r"[=^*(]|[^\W\deE]\s*[-+]|\s[-+]\s")
 
 def choices_of(**given: Choice | None) -> Choices:
     """Return the user's choices of columns by role, without the roles that are None."""
-    return {role: columns.parse_choice(own, role) for role, own in given.items() if own is not None}
+    return {role: columns.parse_choice(c, role) for role, c in given.items() if c is not None}
 
 
 def from_bytes(
@@ -43,24 +43,24 @@ def from_bytes(
     with _naming_file(name):
         if not data and name.lower().endswith((".xlsx", ".parquet", ".npz", ".npy", ".mat", ".h5")):
             raise InputError("it is empty")
-        found = opening.open_binary(data, name, dialect)
-        structs = isinstance(found, Mapping) and any(key.endswith(".xpowers") for key in found)
+        content = opening.open_binary(data, name, dialect)
+        structs = isinstance(content, Mapping) and any(key.endswith(".xpowers") for key in content)
         if model is not None or (structs and not choices):
             from unbraid.dynamics.importing import from_pnlss
 
             require_only(choices, dialect, (), "a state-space model")
-            return Reading(from_pnlss(found if isinstance(found, Mapping) else {}, model))
-        if found is None:
-            text, doubts = _read_text(data, name, dialect)
+            return Reading(from_pnlss(content if isinstance(content, Mapping) else {}, model))
+        if content is None:
+            text, warnings = _read_text(data, name, dialect)
             if not _is_table(text, name, choices, dialect):
                 require_only(choices, dialect, ("inputs", "encoding"), "a file of formulas")
                 return Reading(function_of(parser.parse(text, as_names(choices, "inputs"))))
-            found = delimited.from_text(text, dialect, doubts)
-        if not isinstance(found, Table):
-            return from_arrays(found, choices, dialect, drop)
+            content = delimited.from_text(text, dialect, warnings)
+        if not isinstance(content, Table):
+            return from_arrays(content, choices, dialect, drop)
         _refuse_tensors(choices)
-        summaries.remove_summaries(found)
-        return interpret_table(found, choices, drop)
+        summaries.remove_summaries(content)
+        return interpret_table(content, choices, drop)
 
 
 def from_several(
@@ -70,7 +70,7 @@ def from_several(
     drop: bool,
     model: str | None = None,
 ) -> Reading:
-    """Read tables side by side. A source is a file's bytes or a table in memory, with its name."""
+    """Read tables side by side, or one file of any kind. A source is (bytes or table, name)."""
     if len(sources) == 1 and isinstance(sources[0][0], bytes):
         return from_bytes(*sources[0], choices, dialect, drop, model)
     parts = []
@@ -82,23 +82,23 @@ def from_several(
 
 
 def from_arrays(
-    found: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool
+    arrays: tabulation.Arrays, choices: Choices, dialect: Dialect, drop: bool
 ) -> Reading:
     """Read named arrays as the tensors of a polynomial, or else as a table of samples or terms."""
     dialect.refuse_line_options()
-    wanted = columns.split_at_commas(choices.get("tensors")) if choices else forms.lone_form(found)
+    wanted = columns.split_at_commas(choices.get("tensors")) if choices else forms.lone_form(arrays)
     if wanted:
         require_only(choices, dialect, ("tensors", "inputs", "outputs"), "a sum of tensors")
         names = as_names(choices, "inputs"), as_names(choices, "outputs")
-        return Reading(forms.sum_of_forms(found, wanted, *names))
+        return Reading(forms.sum_of_forms(arrays, wanted, *names))
     try:
-        if not choices and forms.are_all_forms(found):
+        if not choices and forms.are_all_forms(arrays):
             raise InputError("the arrays do not look like samples")
-        table = tabulation.from_arrays(found, _chosen_words(choices))
+        table = tabulation.from_arrays(arrays, _chosen_words(choices))
         table.decimal = dialect.decimal
         return interpret_table(table, choices, drop)
     except InputError as error:
-        if choices or not (likely := forms.likely_tensors(found)):
+        if choices or not (likely := forms.likely_tensors(arrays)):
             raise
         raise InputError(
             f"{error}. If they are the tensors of a polynomial, give --tensors {','.join(likely)} "
@@ -173,8 +173,8 @@ def records_of(
     ordering = _chosen_words({role: choices[role] for role in choices if role not in signals})
 
     def is_ordering(array: str) -> bool:
-        usual = (timing.NAME, timing.LETTER, runs.NAME)
-        return array in ordering or any(pattern.fullmatch(array) for pattern in usual)
+        patterns = (timing.NAME, timing.LETTER, runs.NAME)
+        return array in ordering or any(pattern.fullmatch(array) for pattern in patterns)
 
     with _naming_file(name):
         wanted = _chosen_words(signals) or channels.default_array_patterns(known)
@@ -191,13 +191,13 @@ def _read_table(
     tabulate: Callable[[tabulation.Arrays, list[str]], Table] = tabulation.from_arrays,
 ) -> Table:
     """Return a file as a table. If it holds arrays, `tabulate` makes one of the `wanted`."""
-    if (found := opening.open_binary(data, name, dialect)) is None:
-        text, doubts = _read_text(data, name, dialect, table=True)
-        return delimited.from_text(text, dialect, doubts)
-    if isinstance(found, Table):
-        return found
+    if (content := opening.open_binary(data, name, dialect)) is None:
+        text, warnings = _read_text(data, name, dialect, table=True)
+        return delimited.from_text(text, dialect, warnings)
+    if isinstance(content, Table):
+        return content
     dialect.refuse_line_options()
-    return tabulate(found, wanted)
+    return tabulate(content, wanted)
 
 
 @contextmanager
@@ -219,14 +219,13 @@ def _read_text(
 ) -> tuple[str, list[str]]:
     delimited.require_readable_size(data)
     table = table or name.lower().endswith(_SUFFIXES)
-    text, doubts = opening.decode_text(data, dialect, table=table)
+    text, warnings = opening.decode_text(data, dialect, table=table)
     if text[:1000].lstrip().startswith("{") and re.search(r"unbraid-[a-z-]*model", text):
         raise InputError("this is a saved model; open it with `unbraid show` or unbraid.load")
-    return text, doubts
+    return text, warnings
 
 
 def _is_table(text: str, name: str, choices: Choices, dialect: Dialect) -> bool:
-    """Return whether a text is a table, and not a list of formulas."""
     if dialect.skip or dialect.names or delimited.looks_like_table(text):
         return True
     hinted = choices.keys() - {"inputs"} or dialect != Dialect(encoding=dialect.encoding)

@@ -14,17 +14,17 @@ Names = tuple[str, ...] | None
 
 
 def sum_of_forms(
-    found: tabulation.Arrays, wanted: list[str], inputs: Names, outputs: Names
+    arrays: tabulation.Arrays, wanted: list[str], inputs: Names, outputs: Names
 ) -> Polynomial:
     """Return the sum of the homogeneous forms of the arrays whose names match `wanted`."""
-    shapes = tabulation.numeric_shapes(found)
+    shapes = tabulation.numeric_shapes(arrays)
     names = []
     for word in wanted:
         matches = [] if word in shapes else [name for name in shapes if fnmatchcase(name, word)]
         names += matches or [word]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"tensors names {repeated[0]} twice")
-    tensors = {name: tabulation.load_array(found, name) for name in names}
+    tensors = {name: tabulation.load_array(arrays, name) for name in names}
     _require_degrees({name: K.shape for name, K in tensors.items()})
     # MATLAB saves a constant (n,) as a column.
     if any(K.shape[1:2] > (1,) for K in tensors.values()):
@@ -47,10 +47,10 @@ def _require_degrees(shapes: dict[str, tuple[int, ...]]) -> None:
         )
 
 
-def likely_tensors(found: tabulation.Arrays) -> list[str]:
+def likely_tensors(arrays: tabulation.Arrays) -> list[str]:
     """Return the arrays that could be a polynomial's tensors, if one has a degree above 1."""
-    every = tabulation.numeric_shapes(found)
-    shapes = {name: s for name, s in every.items() if len(set(s[1:])) == 1 and s[1] > 1}
+    all_shapes = tabulation.numeric_shapes(arrays)
+    shapes = {name: s for name, s in all_shapes.items() if len(set(s[1:])) == 1 and s[1] > 1}
     highest = max(shapes.values(), key=len, default=())
     fitting = [n for n, shape in shapes.items() if len(highest) > 2 and shape[:2] == highest[:2]]
     # Beside K1 and K3, the matrices M and C are the mass and the damping.
@@ -59,13 +59,15 @@ def likely_tensors(found: tabulation.Arrays) -> list[str]:
     return alike if any(len(shapes[name]) == 2 for name in alike) else fitting
 
 
-def are_all_forms(found: tabulation.Arrays) -> bool:
-    """Return whether every array is n by n, or n by n by n, and so on, as samples are not."""
-    sizes = {size for shape in tabulation.numeric_shapes(found).values() for size in shape}
-    return len(sizes) == 1 and len(likely_tensors(found)) > 1 and tabulation.lack_usual_names(found)
+def are_all_forms(arrays: tabulation.Arrays) -> bool:
+    """Return whether the arrays are all n by n, n by n by n and so on, and not named as samples."""
+    sizes = {size for shape in tabulation.numeric_shapes(arrays).values() for size in shape}
+    return (
+        len(sizes) == 1 and len(likely_tensors(arrays)) > 1 and tabulation.lack_usual_names(arrays)
+    )
 
 
-def lone_form(found: tabulation.Arrays) -> list[str]:
+def lone_form(arrays: tabulation.Arrays) -> list[str]:
     """Return the name of the file's only array, if it is a tensor of too many axes for samples."""
-    shapes = tabulation.numeric_shapes(found)
-    return [name for name in likely_tensors(found) if len(shapes) == 1 and len(shapes[name]) > 3]
+    shapes = tabulation.numeric_shapes(arrays)
+    return [name for name in likely_tensors(arrays) if len(shapes) == 1 and len(shapes[name]) > 3]

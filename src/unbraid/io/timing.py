@@ -50,11 +50,11 @@ def find_times(
     the `rows`. The column `first` may be a time under any name, if its steps are even.
     """
     reader = _ClockReader(table, rows, runs)
-    found = [reader.read_column(k, first=k == first, chosen=chosen) for k in free]
-    read = [own for own in found if own is not None]
+    readings = [reader.read_column(k, first=k == first, chosen=chosen) for k in free]
+    read = [candidate for candidate in readings if candidate is not None]
     combined = reader.combine_dates_and_times(read)
-    clocks = [own for own in combined if chosen or reader.is_ordered(own)]
-    columns = {column for own in clocks for column in own.columns}
+    clocks = [candidate for candidate in combined if chosen or reader.is_ordered(candidate)]
+    columns = {column for candidate in clocks for column in candidate.columns}
     table.notes += [f"Not used: {table.label(k)}, which is the time." for k in sorted(columns)]
     best = min(clocks, key=reader.sort_key, default=None)
     return columns, None if best is None else best.times
@@ -94,9 +94,11 @@ class _ClockReader:
         spelt = None
         if may_be_packed or is_date:
             spelt = dates.spell_packed_dates(content[self.rows], is_date=is_date)
-        found = self.read_dates(column, spelt) if not numeric or spelt or is_date else None
-        if found and (suggests_time or found.kind != "durations" or not cells.is_data(content[0])):
-            return found
+        parsed = self.read_dates(column, spelt) if not numeric or spelt or is_date else None
+        if parsed and (
+            suggests_time or parsed.kind != "durations" or not cells.is_data(content[0])
+        ):
+            return parsed
         if not (suggests_time or leading or _COUNTER.fullmatch(name) or _SPAN.fullmatch(name)):
             return None
         values, unread = self.parse_numbers(content[self.rows])
@@ -132,17 +134,17 @@ class _ClockReader:
     def warn_unparsed(self, column: int, unread: Sequence[int]) -> None:
         for row in unread[:1]:
             cell = self.table.columns[column][self.rows][row]
-            said = f"{str(cell)[:40]!r} is not a time, so it was taken as missing."
-            self.table.warnings.append(str(self.error_at(row, column, said)))
+            problem = f"{str(cell)[:40]!r} is not a time, so it was taken as missing."
+            self.table.warnings.append(str(self.error_at(row, column, problem)))
 
     def report_unreadable(self, column: int, *, chosen: bool) -> None:
         """Report a time column that cannot be parsed: an error if `chosen`, or else a warning."""
         content = self.table.columns[column][self.rows]
         row = next((k for k, cell in enumerate(content) if cells.kind(cell) == "text"), 0)
-        said = f"{str(content[row])[:40]!r} cannot be read as a time, as 2024-01-31 23:59:00 can"
+        problem = f"{str(content[row])[:40]!r} cannot be read as a time, as 2024-01-31 23:59:00 can"
         if chosen:
-            raise self.error_at(row, column, said)
-        self.table.warnings.append(f"{self.error_at(row, column, said)}, so gaps go unnoticed.")
+            raise self.error_at(row, column, problem)
+        self.table.warnings.append(f"{self.error_at(row, column, problem)}, so gaps go unnoticed.")
 
     def could_be_time(self, name: str, steps: Array) -> bool:
         """Return whether the steps are regular enough for a time column with this vague name."""
@@ -164,22 +166,22 @@ class _ClockReader:
         `spelt`, if given, is the text to parse in place of the column's cells.
         """
         cut = spelt or self.table.columns[column][self.rows]
-        found = dates.parse_times(cut.tolist() if isinstance(cut, np.ndarray) else cut)
+        parsed = dates.parse_times(cut.tolist() if isinstance(cut, np.ndarray) else cut)
         label = self.table.column_phrase(column)
-        if found is None:
+        if parsed is None:
             return None
-        self.warn_unparsed(column, found.unread)
-        values = self.most_even_reading(found.readings, label)
-        if found.kind == "dates" and (steady := dates.without_summer_time(values)) is not values:
+        self.warn_unparsed(column, parsed.unread)
+        values = self.most_even_reading(parsed.readings, label)
+        if parsed.kind == "dates" and (steady := dates.without_summer_time(values)) is not values:
             self.table.notes.append(f"The hour by which {label} shifts was taken for summer time.")
             values = steady
-        return _Clock((column,), Times(values, found.kind == "dates", label), found.kind)
+        return _Clock((column,), Times(values, parsed.kind == "dates", label), parsed.kind)
 
     def most_even_reading(self, readings: dict[str, Array], label: str | None) -> Array:
         """Return the reading with the most even steps. Without a `label`, the first wins a tie."""
         if len(readings) == 1:
             return next(iter(readings.values()))
-        breaks, odd = {}, {}
+        breaks, irregularity = {}, {}
         for order, values in readings.items():
             steps = self.steps(values)
             backwards = clock.runs_backwards(steps)
@@ -187,9 +189,9 @@ class _ClockReader:
             breaks[order] = np.r_[backwards, ticks.jumps | ticks.restarts]
             # Of two readings of dates that do as well, that with the shorter span has lost less.
             span = np.abs(steps).sum() if label else 0
-            odd[order] = breaks[order][1:].sum() + ticks.uneven.sum(), span
-        best, *others = sorted(readings, key=odd.__getitem__)
-        rivals = [o for o in others if odd[o][0] == odd[best][0]]
+            irregularity[order] = breaks[order][1:].sum() + ticks.uneven.sum(), span
+        best, *others = sorted(readings, key=irregularity.__getitem__)
+        rivals = [o for o in others if irregularity[o][0] == irregularity[best][0]]
         if label and any((breaks[order] != breaks[best]).any() for order in rivals):
             self.table.warnings.append(
                 f"Took the dates in {label} as {_ORDERS[best]}, but they could be "
@@ -199,51 +201,53 @@ class _ClockReader:
 
     def combine_dates_and_times(self, clocks: list[_Clock]) -> list[_Clock]:
         """Return the clocks, with times of day added to their dates or unwrapped at midnight."""
-        dated = (own for own in clocks if own.kind == "dates")
+        dated = (each for each in clocks if each.kind == "dates")
         days = next(filter(self.has_whole_days, dated), None)
-        found = []
-        for own in clocks:
-            values = own.times.values
-            if own.kind == "times of day" and days is not None:
-                times = Times(days.times.values + values, True, own.times.label)
-                found.append(_Clock(days.columns + own.columns, times, "dates"))
-            elif own.kind == "times of day":
-                found.append(own._replace(times=own.times._replace(values=self.unwrap(values))))
-            elif own is not days or not any(other.kind == "times of day" for other in clocks):
-                found.append(own)
-        return found
+        combined = []
+        for each in clocks:
+            values = each.times.values
+            if each.kind == "times of day" and days is not None:
+                times = Times(days.times.values + values, True, each.times.label)
+                combined.append(_Clock(days.columns + each.columns, times, "dates"))
+            elif each.kind == "times of day":
+                combined.append(
+                    each._replace(times=each.times._replace(values=self.unwrap(values)))
+                )
+            elif each is not days or not any(other.kind == "times of day" for other in clocks):
+                combined.append(each)
+        return combined
 
-    def has_whole_days(self, own: _Clock) -> bool:
-        return not (self.steps(own.times.values) % clock.DAY).any()
+    def has_whole_days(self, candidate: _Clock) -> bool:
+        return not (self.steps(candidate.times.values) % clock.DAY).any()
 
     def unwrap(self, values: Array) -> Array:
         """Return times of day with their jumps at each hour, noon or midnight removed."""
         steps = self.steps(values)
         if not len(moving := steps[steps != 0]):
             return values
-        usual = float(np.median(moving))
+        step = float(np.median(moving))
         known = self.order[np.isfinite(values[self.order])]
-        own, carried = np.diff(values[known]), values.copy()
+        jumps, carried = np.diff(values[known]), values.copy()
         for period in (3600, clock.DAY / 2, clock.DAY):
-            turn = np.sign(usual) * period
-            wraps = (own * usual < 0) & (np.abs(own + turn - usual) < abs(usual) / 2)
+            turn = np.sign(step) * period
+            wraps = (jumps * step < 0) & (np.abs(jumps + turn - step) < abs(step) / 2)
             carried[known[1:]] += turn * np.cumsum(wraps)
         return carried
 
-    def is_ordered(self, own: _Clock) -> bool:
+    def is_ordered(self, candidate: _Clock) -> bool:
         """Return whether the clock moves mostly one way, and warn if it moves in no order."""
-        steps = self.steps(own.times.values)
+        steps = self.steps(candidate.times.values)
         if not len(moving := steps[steps != 0]):
             return False
         if max(np.mean(moving > 0), np.mean(moving < 0)) > _MOSTLY:
-            return own.kind == "dates" or len(moving) > 2 or len(moving) == len(steps)
+            return candidate.kind == "dates" or len(moving) > 2 or len(moving) == len(steps)
         self.table.warnings.append(
-            f"The values in {own.times.label} are in no order, so they were not taken as the "
+            f"The values in {candidate.times.label} are in no order, so they were not taken as the "
             "time. If they are, sort the rows by them."
         )
         return False
 
-    def sort_key(self, own: _Clock) -> tuple[bool, float, bool]:
+    def sort_key(self, candidate: _Clock) -> tuple[bool, float, bool]:
         """Return a key that puts times before counts, then fine before coarse, then dates first."""
-        still = float(np.mean(np.r_[self.steps(own.times.values), 1] == 0))
-        return own.kind == "counts", round(still, 1), own.kind != "dates"
+        repeat_share = float(np.mean(np.r_[self.steps(candidate.times.values), 1] == 0))
+        return candidate.kind == "counts", round(repeat_share, 1), candidate.kind != "dates"

@@ -24,23 +24,23 @@ from unbraid.verdict.terms import Status, Trial
 
 
 def simplified_result(old: Result, fit: StaticFit) -> Result | None:
-    """Return the result for the fit's model, or None if that does worse than its limits allow."""
+    """Return the result for the fit's model, or None if it breaks a limit or loses exactness."""
     problem, before = fit.problem, old.model.unscaled
     was_exact = status_apart_from_tol(old) is Status.EXACT
-    inner, doubts = _candidate_for_exact(old, fit)
+    inner, warnings = _candidate_for_exact(old, fit)
     if inner is not None:
-        checked = assess(inner, problem, at_least_own_error=True, are_rows_trusted=True)
-    if inner is None or checked.status is not Status.EXACT:
+        assessment = assess(inner, problem, at_least_own_error=True, are_rows_trusted=True)
+    if inner is None or assessment.status is not Status.EXACT:
         inner = shorten_branches(fit.model)
-        checked = assess(
+        assessment = assess(
             inner, problem, saw_every_row=ErrorEstimate(_expected_error(old, fit, inner))
         )
-    error, limits = checked.error, static_limits(old, problem)
+    error, limits = assessment.error, static_limits(old, problem)
     within = (error <= limits.stated) & (errors_at_samples(inner, problem) <= limits.measured)
-    if not within.all() or (was_exact and checked.status is not Status.EXACT):
+    if not within.all() or (was_exact and assessment.status is not Status.EXACT):
         return None
     notes, predictor = [*old.typed_notes], old.provenance.predictor
-    if checked.status is Status.EXACT and not was_exact:
+    if assessment.status is Status.EXACT and not was_exact:
         notes = [note for note in notes if note.explains in (Status.STOPPED, Status.MISSED)]
         notes, predictor = notes + notes_on_inputs(problem), None
     if inner.rank < before.rank:
@@ -49,38 +49,39 @@ def simplified_result(old: Result, fit: StaticFit) -> Result | None:
         inner = replace_fields(inner, spans=_spans(inner, before, problem.points))
     model = ScaledModel(inner, old.model.scales) if old.model.scales else inner
     trials = [trial for trial in old.trials if trial.rank != inner.rank]
-    trials.append(Trial(model=model, status=checked.status, error=error))  # type: ignore[arg-type]
+    trials.append(Trial(model=model, status=assessment.status, error=error))  # type: ignore[arg-type]
     result = replace_fields(
         old,
         model=model,
         error=error,
-        typed_notes=tuple(dict.fromkeys([*notes, *doubts])),
+        typed_notes=tuple(dict.fromkeys([*notes, *warnings])),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
         uncertainty=None,
         lower_bound=min(old.lower_bound, inner.rank),
         n_coefficients=None,
         provenance=replace(old.provenance, predictor=predictor and replace(predictor, model=inner)),
     )
-    return with_status(result, checked.status)
+    return with_status(result, assessment.status)
 
 
 def _expected_error(old: Result, fit: StaticFit, model: Model) -> Array:
-    """Return the old error, times the change in the error at the samples.
+    """Estimate the new model's error from the old one and the change in error at the samples.
 
-    A gain counts only as far as it exceeds the optimism of Akaike's final prediction error.
+    The old error is scaled, and a gain counts only beyond Akaike's final prediction error factor.
+    For a stand-in or for grouped samples, the loss is added in quadrature.
     """
     before, floor = old.model.unscaled, max(ERROR_FLOOR, fit.problem.rounding)
     if not fit.uses_samples:
         return np.hypot(old.error, rms((fit.Y - model.values_at(fit.U)) * fit.weights))
-    own, theirs = (
+    new_errors, old_errors = (
         np.maximum(errors_at_samples(each, fit.problem), floor) for each in (model, before)
     )
     if fit.problem.fitted.grouping:
         # Most of the error in a new group is that group's own, and does not grow with the misfit.
-        return np.sqrt(old.error**2 + np.maximum(own**2 - theirs**2, 0))
-    ratio, share = own / theirs, Draft.of(before).free.sum() / fit.count
-    optimism = np.sqrt((1 + share) / (1 - share))
-    return old.error * np.maximum(ratio, np.minimum(ratio * optimism, 1))
+        return np.sqrt(old.error**2 + np.maximum(new_errors**2 - old_errors**2, 0))
+    ratio, share = new_errors / old_errors, Draft.of(before).free.sum() / fit.count
+    fpe_factor = np.sqrt((1 + share) / (1 - share))
+    return old.error * np.maximum(ratio, np.minimum(ratio * fpe_factor, 1))
 
 
 def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, list[Note]]:
@@ -100,8 +101,8 @@ def _candidate_for_exact(old: Result, fit: StaticFit) -> tuple[Model | None, lis
         return None, []
     # A named form can hide between the levels of a grid as a polynomial of high degree can.
     degree = max(SMOOTH_DEGREE, old.model.highest_degree + 1)
-    if doubts := find_doubts(model, fit.sample_errors(), problem, degree):
-        return None, doubts
+    if warnings := find_doubts(model, fit.sample_errors(), problem, degree):
+        return None, warnings
     # The fine shape of a spline or a long polynomial came from the held-out samples too.
     if old.provenance.warning or any(
         len(g.coefficients) > 1 + SMOOTH_DEGREE for g in model.branches

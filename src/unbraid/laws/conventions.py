@@ -17,7 +17,7 @@ _OFFSET_LEFT = 0.5
 
 
 def remove_centres(draft: Draft) -> Draft:
-    """Return the draft with each branch written about x = 0, if its argument passes through 0."""
+    """Return the draft with each branch written about x = 0, if it can be and x passes 0."""
     model = draft.model
     for i, g in enumerate(model.branches):
         low, high = (0, 0) if model.spans is None else model.spans[:, i]

@@ -75,8 +75,8 @@ class Draft:
 
         The new branch's own constant goes into the offset, and its slope into any linear term.
         """
-        level, slope, rest = branch.split_at_anchor(self.model.linear is not None)
-        model = self._replace_branch(i, rest, constant + (level - slope * branch.anchor), slope)
+        value, slope, rest = branch.split_at_anchor(self.model.linear is not None)
+        model = self._replace_branch(i, rest, constant + (value - slope * branch.anchor), slope)
         return self._splice(model, self.places[i].own, rest.smooth_parameters(model.linear is None))
 
     def without_branch(self, i: int, constant: float = 0.0, slope: float = 0.0) -> "Draft":

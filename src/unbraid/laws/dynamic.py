@@ -62,7 +62,7 @@ class DynamicFit(DraftFit):
         run, task, loop = self.run, self.run.task, self.run.task.loop
         P, K, grams = self.draft.free.sum(), run.starts.shape[1], []
         assert run.runs is not None
-        for Z, residuals, (own, before) in zip(
+        for Z, residuals, (current_weights, previous_weights) in zip(
             run.runs, run.residuals, task.error_weights, strict=True
         ):
             arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
@@ -74,8 +74,8 @@ class DynamicFit(DraftFit):
             kernels.compiled(kernels.propagate)(
                 F, vectors, slopes, *loop.wires, ring, S[loop.memory :]
             )
-            table = own[:, :, None] * S
-            table[1:] += before[1:, :, None] * S[:-1]
+            table = current_weights[:, :, None] * S
+            table[1:] += previous_weights[1:, :, None] * S[:-1]
             table = np.c_[table.reshape(-1, P + K), residuals.ravel()]
             grams.append(table.T @ table)
         run.charge_derivatives(3 * (P + K))

@@ -73,16 +73,15 @@ def _notes_on_forms(model: Model, rivals: list[list[str]]) -> Iterator[Note]:
     groups = dict[tuple[str, ...], list[str]]()
     for name, g, others in zip(model.internal_names[1], model.branches, rivals, strict=True):
         forms: tuple[str, ...] = ()
-        if (own := g.form_name) in FORMS:
-            same = {own, *(other for other in FORMS if FORMS[other].may_be_written_as(own))}
-            forms = (own, *sorted({*others} - same))
+        if (form := g.form_name) in FORMS:
+            same = {form, *(other for other in FORMS if FORMS[other].may_be_written_as(form))}
+            forms = (form, *sorted({*others} - same))
         groups.setdefault(forms, []).append(name)
     for forms, names in groups.items():
         yield laws.ConsistentForms(tuple(names), forms) if forms else laws.NoNamedForm(tuple(names))
 
 
 def _notes_on_domains(model: Model) -> Iterator[Note]:
-    """Yield a note on each branch that is not defined for every argument."""
     for x, name, g in zip(*model.internal_names, model.branches, strict=True):
         if (end := g.domain_end()) is not None:
             yield laws.LimitedDomain(name, x, *end)

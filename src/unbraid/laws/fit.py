@@ -58,7 +58,7 @@ class DraftFit(ABC):
 
     @property
     def redundancy(self) -> float:
-        """Return how many values the data have for each number that was fitted or rounded."""
+        """Return the number of values for each fitted or rounded number, or inf if not counted."""
         return np.inf
 
     @property

@@ -32,8 +32,8 @@ def accuracy_limits(result: Outcome, measured: Array, upper: Array, floor: float
     stated = np.maximum(upper, floor)
     if result.provenance.tol is not None and unstopped_status(result) is not Status.MISSED:
         stated = np.minimum(stated, result.provenance.tol)
-    growth = np.minimum(stated / safe_divisor(result.error), _GROWTH**0.5)
-    highest = np.maximum(measured * growth, np.minimum(floor, stated))
+    error_ratio = np.minimum(stated / safe_divisor(result.error), _GROWTH**0.5)
+    highest = np.maximum(measured * error_ratio, np.minimum(floor, stated))
     return Limits(highest, np.minimum(highest, result.error), stated)
 
 
@@ -67,5 +67,5 @@ def status_apart_from_tol(result: Outcome) -> Status:
     """Return what the result's model would be called without tol or a stop."""
     if (status := unstopped_status(result)) is not Status.MISSED:
         return status
-    own = (trial.status for trial in result.trials if trial.rank == result.model.rank)
-    return Status.DEGENERATE if Status.DEGENERATE in own else Status.APPROXIMATE
+    statuses = (trial.status for trial in result.trials if trial.rank == result.model.rank)
+    return Status.DEGENERATE if Status.DEGENERATE in statuses else Status.APPROXIMATE

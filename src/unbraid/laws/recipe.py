@@ -117,7 +117,7 @@ class Simplification(Generic[F]):
         )
 
     def _drop(self, i: int) -> bool:
-        """Replace branch i by a straight line if the data allow it, and say whether they did."""
+        """Try to replace branch i by a line (a constant, without a linear term); say if it was."""
         fit = self.fit
         if fit.effect(i) > self._largest_trial_error:
             return False
@@ -157,26 +157,26 @@ class Simplification(Generic[F]):
         return True
 
     def _choose_form(self, i: int) -> None:
-        """Give branch i the best of the forms that pass, and record those that come close."""
+        """Give branch i the simplest form of those that score near the best, and record them."""
         fit, old = self.fit, self.fit.model.branches[i]
         if old.degree < 3:
             return
-        found = {old.form_name: fit}
+        fits = {old.form_name: fit}
         for other in self._refit_other_forms(i):
             new = other.model.branches[i]
             if self._passes(fit, other, _freedom(old) - _freedom(new)):
-                found[new.form_name] = other
+                fits[new.form_name] = other
         scores = {
             form: fit.chi_square(other) + _complexity_penalty(other, i)
-            for form, other in found.items()
+            for form, other in fits.items()
         }
         tied = [form for form in scores if scores[form] < min(scores.values()) + _STRONG_EVIDENCE]
         # Without strong evidence, zeros that may be chance do not favour a more flexible form.
-        best = min(tied, key=lambda form: (_freedom(found[form].model.branches[i]), scores[form]))
+        best = min(tied, key=lambda form: (_freedom(fits[form].model.branches[i]), scores[form]))
         self.rivals[i] = [form for form in tied if form]
-        if found[best] is not fit:
-            self.removed += max(_freedom(old) - _freedom(found[best].model.branches[i]), 0)
-            self.fit, self.changes = found[best], self.changes + 1
+        if fits[best] is not fit:
+            self.removed += max(_freedom(old) - _freedom(fits[best].model.branches[i]), 0)
+            self.fit, self.changes = fits[best], self.changes + 1
 
     def _refit_other_forms(self, i: int) -> Iterator[F]:
         """Yield the model refitted with each other form that follows branch i closely."""
@@ -206,7 +206,7 @@ def _freedom(g: Branch) -> int:
 
 
 def _complexity_penalty(fit: DraftFit, i: int) -> float:
-    """Return the information criterion's penalty for branch i, less what its likely zeros save."""
+    """Return BIC's penalty for branch i, raised if its form is vague and cut for likely zeros."""
     g, price = fit.model.branches[i], math.log(max(fit.count, DEVIATIONS**2))
     free, start, values = fit.draft.free, fit.draft.places[i].own.start, fit.draft.unknowns.values
 

@@ -36,10 +36,10 @@ def roundable_parameters(
     model, rules, n = draft.model, dict[int, RoundingRule](), len(draft.model.W)
     has_round_offset = np.ones(n, bool)
     for g, w, place in zip(model.branches, model.W.T, draft.places, strict=True):
-        if not (own := g.rounding_rules()):
+        if not (branch_rules := g.rounding_rules()):
             has_round_offset &= w == 0
         elif not factors_only:
-            rules |= {place.own.start + k: rule for k, rule in own.items()}
+            rules |= {place.own.start + k: rule for k, rule in branch_rules.items()}
     if not has_hidden_states:
         others = [k for v, w, _ in draft.places for k in range(v.start, w.stop)]
         if not factors_only:
@@ -50,7 +50,10 @@ def roundable_parameters(
 
 
 def simplest_value(value: float, error: float, rule: RoundingRule) -> tuple[float, int] | None:
-    """Return any simple value that the standard error allows, and its denominator (0 for zero)."""
+    """Return the simplest value within `DEVIATIONS` errors and its denominator (0 for zero).
+
+    Return None if there is none, if chance could give it, or if the rule forbids a zero that fits.
+    """
     if abs(value) <= DEVIATIONS * error:
         return (0.0, 0) if rule.may_be_zero else None
     for q in range(1, MAX_DENOMINATOR + 1):
@@ -70,23 +73,23 @@ def round_stepwise(
     `confirm(fit, start, count)` refits a start that has `count` more of them rounded than `fit`,
     and returns None if the loss is too large.
     """
-    allowed, most = dict(allowed), len(allowed)
+    allowed, batch_size = dict(allowed), len(allowed)
     while allowed:
-        fixed, numbers = _propose_rounding(fit, allowed, most)
+        fixed, numbers = _propose_rounding(fit, allowed, batch_size)
         if not fixed:
             return
         start = fit.with_draft(fit.draft.with_parameters(numbers).with_rounded(fixed))
-        if (better := confirm(fit, start, len(fixed))) is not None:
-            yield (fit := better)
-        if better is not None or len(fixed) == 1:
+        if (confirmed := confirm(fit, start, len(fixed))) is not None:
+            yield (fit := confirmed)
+        if confirmed is not None or len(fixed) == 1:
             allowed = {k: rule for k, rule in allowed.items() if k not in fixed}
-        most = 2 * most if better is not None else max(len(fixed) // 2, 1)
+        batch_size = 2 * batch_size if confirmed is not None else max(len(fixed) // 2, 1)
 
 
 def _propose_rounding(
-    fit: DraftFit, allowed: dict[int, RoundingRule], most: int
+    fit: DraftFit, allowed: dict[int, RoundingRule], batch_size: int
 ) -> tuple[list[int], Array]:
-    """Return the indices of up to `most` parameters to round, and all the parameters after that."""
+    """Return up to `batch_size` indices to round, and all the parameters after rounding them."""
     free, numbers = np.flatnonzero(fit.draft.free), fit.draft.unknowns.values.copy()
     covariance, fixed = fit.covariance.copy(), list[int]()
     rows = dict(zip(free.tolist(), range(len(free)), strict=True))
@@ -101,14 +104,15 @@ def _propose_rounding(
         # A move below one standard error is no evidence, so the order of `allowed` then stands.
         return denominator, max((numbers[k] - value) ** 2 / covariance[rows[k], rows[k]], 1)
 
-    keys = {k: sort_key(k, *found) for k in allowed if (found := offer(k))}
+    keys = {k: sort_key(k, *proposal) for k in allowed if (proposal := offer(k))}
     for k in sorted(keys, key=keys.__getitem__):
-        if len(fixed) < most and (found := offer(k)):
+        if len(fixed) < batch_size and (proposal := offer(k)):
+            value, _ = proposal
             column = covariance[:, rows[k]] / covariance[rows[k], rows[k]]
             before = numbers[fixed]
-            numbers[free] += column * (found[0] - numbers[k])
+            numbers[free] += column * (value - numbers[k])
             covariance -= np.outer(column, covariance[rows[k]])
             fixed.append(k)
-            numbers[fixed] = [*before, found[0]]
+            numbers[fixed] = [*before, value]
     fit.budget.spend(10 * len(fixed) * covariance.size)
     return fixed, numbers

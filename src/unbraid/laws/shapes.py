@@ -50,10 +50,10 @@ def fit_cubic(x: Array, y: Array) -> CurveMatch | None:
     """
     centre, width = 0.0 if x.min() <= 0 <= x.max() else float(x.mean()), np.ptp(x) or 1.0
     table = ((x - centre) / width)[:, None] ** np.arange(4.0)
-    found = least_squares(table, y)
-    if not np.isfinite(powers := found / width ** np.arange(4)).all():
+    scaled = least_squares(table, y)
+    if not np.isfinite(powers := scaled / width ** np.arange(4)).all():
         return None
-    return CurveMatch(PolynomialBranch(powers, centre=centre), 0.0, float(rms(y - table @ found)))
+    return CurveMatch(PolynomialBranch(powers, centre=centre), 0.0, float(rms(y - table @ scaled)))
 
 
 def _fit_shape(form: Form, t: Array, y: Array) -> Array | None:

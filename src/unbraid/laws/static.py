@@ -102,15 +102,15 @@ def first_static_fit(result: Result, budget: Budget) -> StaticFit:
 
 
 def _stand_in_fit(result: Result, problem: Problem, U: Array, budget: Budget) -> StaticFit:
-    """Return the fit to the model's own values around the points U, weighted by how sure it is."""
+    """Return the fit to the model's own values in the box around U, weighted by their precision."""
     model, limits = result.model.unscaled, static_limits(result, problem)
     drawn = np.random.default_rng(0).uniform(*min_and_max(U), (_DRAWN_ROWS, U.shape[1]))
     floor, weights = float(rms(result.error)), 1 / problem.spread[None]
     if status_apart_from_tol(result) is not Status.EXACT:
         variances = result.predictor.variances(drawn) * weights**2
-        usual = max(float(np.median(variances)), ERROR_FLOOR**2)
-        floor = min(floor / len(U) ** 0.5, usual**0.5)
-        weights = weights / np.sqrt(np.maximum(variances / usual, 1))
+        median_variance = max(float(np.median(variances)), ERROR_FLOOR**2)
+        floor = min(floor / len(U) ** 0.5, median_variance**0.5)
+        weights = weights / np.sqrt(np.maximum(variances / median_variance, 1))
     # A fit to the stand-in is only as good as that is, until rounding makes it better.
     limits = limits._replace(measured=np.maximum(limits.measured, result.error))
     values, count = model.values_at(drawn), len(U) * len(model.W)

@@ -59,19 +59,19 @@ class _BranchBand(NamedTuple):
 
         def gradients(at: Array) -> Array:
             """Return the derivatives of g at these arguments by its column of V and parameters."""
-            by_own = g.parameter_derivatives(at, np.ones(len(g.parameters), bool))
-            by_all = np.c_[np.outer(g.evaluate(at, 1), lever), by_own]
+            by_parameters = g.parameter_derivatives(at, np.ones(len(g.parameters), bool))
+            by_all = np.c_[np.outer(g.evaluate(at, 1), lever), by_parameters]
             # A power may have no finite derivative at its kink.
             return np.nan_to_num(by_all, posinf=0, neginf=0)
 
-        found = gradients(x)
+        derivatives = gradients(x)
         if about_data or not self.has_formula:
             anchor, step = self.arguments[0] if about_data else g.anchor, 1e-4 * self.arguments[1]
             below, at, above = gradients(anchor + np.array([-step, 0, step]))
-            found -= at
+            derivatives -= at
             if with_slope:
-                found -= np.outer(x - anchor, (above - below) / (2 * step))
-        return self.covariance.standard_errors(found)
+                derivatives -= np.outer(x - anchor, (above - below) / (2 * step))
+        return self.covariance.standard_errors(derivatives)
 
 
 class LawUncertainty(Uncertainty):

@@ -39,13 +39,13 @@ Value = TypeVar("Value")
 
 def cache_weakly(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
     """Wrap a function so that each result is cached for as long as its argument is alive."""
-    known = WeakKeyDictionary[Key, Value]()
+    results = WeakKeyDictionary[Key, Value]()
 
     @wraps(function)
     def cached(key: Key) -> Value:
-        if key not in known:
-            known[key] = function(key)
-        return known[key]
+        if key not in results:
+            results[key] = function(key)
+        return results[key]
 
     return cached
 
@@ -74,10 +74,10 @@ class TableCache:
     def __reduce__(self) -> tuple[object, ...]:
         return TableCache, ()
 
-    def add(self, tables: CachedTable[Any]) -> None:
+    def add(self, table: CachedTable[Any]) -> None:
         """Record a newly computed table, and evict the oldest ones."""
         alive = [other for reference in self._recent if (other := reference()) is not None]
-        alive.append(tables)
+        alive.append(table)
         for other in alive[:-_TABLES_KEPT]:
             other.made = None
         self._recent = [ref(other) for other in alive[-_TABLES_KEPT:]]

@@ -35,7 +35,7 @@ _ONES = np.ones(1 << 15)
 
 
 def row_chunks(rows: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
-    """Return slices that cover `rows` rows, each with at most about `elements` / `width` rows."""
+    """Return slices that cover `rows` rows, with `elements` // `width` rows each, or else one."""
     size = max(1, elements // max(width, 1))
     return [slice(start, start + size) for start in range(0, rows, size)]
 
@@ -168,8 +168,8 @@ def column_space(A: Array, rounding: float = 0.0) -> tuple[Array, Array]:
     is_costly = A.size * min(A.shape) > _CHEAP_SVD
     if rounding and 0 < 2 * A.shape[1] < len(A) and A.shape[1] <= _MAX_QR_COLUMNS:
         return _column_space_by_pivots(A, rounding)
-    if is_costly and (found := _column_space_by_gram(A, rounding)):
-        return found
+    if is_costly and (from_gram := _column_space_by_gram(A, rounding)):
+        return from_gram
     if is_costly and A.shape[1] > 2 * len(A):
         A = np.asarray(np.linalg.qr(A.T, mode="r")).T
     # LAPACK is faster on a tall matrix than on a wide one.

@@ -76,14 +76,14 @@ def minimise(
     goal: float = ROUNDING_ERROR,
     proceed: Callable[[P], bool] = lambda _: True,
 ) -> P:
-    """Take at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
+    """Try at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
 
-    The descent ends when the error reaches `goal`, or has fallen by less than the fraction
-    `progress` over the last `_WINDOW` accepted steps. `proceed` is called with the point before
-    each step, and ends the descent by returning False.
+    `progress` is the least relative gain: the descent ends if the error has fallen by a smaller
+    fraction over `_WINDOW` accepted steps, or if a barely damped step predicts far less. It also
+    ends at `goal`, at rounding level, at the highest damping, or once `proceed(point)` is False.
     """
     damping = _FIRST_DAMPING * min(point.error, 1.0) ** 2
-    growth = 2.0
+    damping_factor = 2.0
     errors = [point.error]
     system = None
     for _ in range(steps):
@@ -95,7 +95,7 @@ def minimise(
         step = system.solve(shift)
         trial = point.moved(step) if step is not None and np.isfinite(step).all() else None
         if step is None or trial is None:
-            damping, growth = damping * growth, 2 * growth
+            damping, damping_factor = damping * damping_factor, 2 * damping_factor
             continue
         penalty = float(step @ (shift * step))
         predicted = float(step @ system.descent) + penalty
@@ -104,11 +104,11 @@ def minimise(
         if not trial.error < point.error:
             if point.error < _NEAR_ROUNDING:
                 break
-            damping, growth = damping * growth, 2 * growth
+            damping, damping_factor = damping * damping_factor, 2 * damping_factor
             continue
-        gain = min((point.error**2 - trial.error**2) / predicted, 1.0) if predicted > 0 else 1.0
-        damping *= max(0.1, 1 - (2 * gain - 1) ** 3)
-        point, system, growth = trial, None, 2.0
+        ratio = min((point.error**2 - trial.error**2) / predicted, 1.0) if predicted > 0 else 1.0
+        damping *= max(0.1, 1 - (2 * ratio - 1) ** 3)
+        point, system, damping_factor = trial, None, 2.0
         errors.append(point.error)
         if errors[-2] / 2 < point.error < _NEAR_ROUNDING:
             break
@@ -184,17 +184,17 @@ class IterativeEquations:
         precondition = self._block_inverse(shift + 1e-8 * diagonal)
         step, residual = np.zeros_like(self.descent), self.descent
         direction = precondition(residual)
-        size = first = residual @ direction
+        squared_norm = initial = residual @ direction
         for _ in range(_CG_STEPS):
             image = self.product(direction) + shift * direction
             curvature = direction @ image
-            if not (curvature > 0 and size > _CG_TOLERANCE**2 * first):
+            if not (curvature > 0 and squared_norm > _CG_TOLERANCE**2 * initial):
                 break
-            step = step + size / curvature * direction
-            residual = residual - size / curvature * image
+            step = step + squared_norm / curvature * direction
+            residual = residual - squared_norm / curvature * image
             preconditioned = precondition(residual)
-            size, previous = residual @ preconditioned, size
-            direction = preconditioned + size / previous * direction
+            squared_norm, previous = residual @ preconditioned, squared_norm
+            direction = preconditioned + squared_norm / previous * direction
         return step
 
     def with_descent(self, descent: Array) -> Self:

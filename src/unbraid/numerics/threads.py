@@ -34,7 +34,6 @@ def one_thread() -> AbstractContextManager[None]:
 
 @contextmanager
 def _single_threaded(pools: list[LibController]) -> Iterator[None]:
-    """Limit each of `pools` to one thread within the block."""
     holder = object()
     try:
         with _lock:

@@ -84,14 +84,14 @@ class Budget:
         return vars(self) | {"_iterates": deque(maxlen=0), "_enclosing": []}
 
     def nested(self, share: float) -> "Budget":
-        """Return a budget of `share` for an inner search, which charges and stops with this one."""
+        """Return an inner budget of `share` of `WORK_LIMIT`, whose work is also charged here."""
         inner = Budget()
         inner._call, inner._enclosing = self._call, [*self._enclosing, self]
         inner._limit = inner._size = max(share * WORK_LIMIT, 1.0)
         return inner
 
     def spend(self, operations: float, *, overhead: bool = True) -> None:
-        """Charge `operations`. Inside `stoppable`, end the search here if it is overdue."""
+        """Charge `operations`, and `_OVERHEAD` if asked. In `stoppable`, raise if overdue."""
         # Whole numbers add up to the same in any order.
         work, call = int(operations) + (_OVERHEAD if overhead else 0.0), self._call
         self._spent += work
@@ -104,7 +104,7 @@ class Budget:
 
     @property
     def is_overdue(self) -> bool:
-        """Return whether the call has been stopped or is out of time.
+        """Return whether the call has been stopped, or has no time left but its reserve.
 
         Before the first report there is no model to return, so a little extra time is allowed.
         """
@@ -139,7 +139,7 @@ class Budget:
 
     @property
     def stop(self) -> Stop | None:
-        """Return why the call was stopped, or None if it was not."""
+        """Return why the call was stopped, or None. Running out of work is not a stop."""
         return self._call.stop
 
     def limit_to(self, share: float) -> AbstractContextManager[None]:
@@ -167,9 +167,9 @@ class Budget:
         self._notify_listener(rank, degree, error)
 
     def _notify_listener(self, rank: int, degree: int, error: float) -> None:
-        call, whole = self._call, [*self._enclosing, self][0]
+        call, outermost = self._call, [*self._enclosing, self][0]
         if call.listener is not None:
-            spent = min(max(whole.used, call.elapsed, call.shown.spent), 1.0)
+            spent = min(max(outermost.used, call.elapsed, call.shown.spent), 1.0)
             call.shown, call.shown_at = Progress(rank, degree, error, spent), time.monotonic()
             call.listener(call.shown)
 
@@ -185,7 +185,7 @@ class Budget:
     @contextmanager
     def stoppable(self) -> Iterator[None]:
         """Let the time limit or a first Ctrl-C end the block quietly. A second Ctrl-C is raised."""
-        call, within = self._call, self._call.stoppable
+        call, was_stoppable = self._call, self._call.stoppable
         call.stoppable = True
         try:
             yield
@@ -196,4 +196,4 @@ class Budget:
                 raise
             call.stop = "interrupt"
         finally:
-            call.stoppable = within
+            call.stoppable = was_stoppable

@@ -17,26 +17,26 @@ from unbraid.numerics.optimiser import ROUNDING_ERROR, Point
 MAX_CANCELLATION, _CANCELLATION_AT_ROUNDING = 20.0, 1e3
 # An error is at rounding level if it is within this factor of the rounding error.
 ROUNDING_MARGIN = 20
-# A degenerate fit is preferred to a sound one only if its error is this many times smaller.
+# A degenerate fit is preferred to any other only if its error is this many times smaller.
 DEGENERACY_PENALTY = 2.0
 # Errors this close, relatively, come from the same minimum.
 SAME_MINIMUM = 1e-3
 
 
-def is_at_rounding_level(error: float, largest: float, rounding: float) -> bool:
+def is_at_rounding_level(error: float, largest_term: float, rounding: float) -> bool:
     """Return whether rounding explains a relative `error`.
 
-    `rounding` is the relative precision of the data. `largest` is the size of the model's largest
+    `rounding` is the relative precision of the data. `largest_term` is the size of the largest
     term relative to the data, and scales the rounding error of evaluating the model.
     """
-    return bool(error <= ROUNDING_MARGIN * max(rounding, ROUNDING_ERROR * largest))
+    return bool(error <= ROUNDING_MARGIN * max(rounding, ROUNDING_ERROR * largest_term))
 
 
-def cancellation_limit(error: float, largest: float, rounding: float) -> float:
+def cancellation_limit(error: float, largest_term: float, rounding: float) -> float:
     """Return the factor by which a term may exceed the sum of terms before a fit is degenerate."""
     return (
         _CANCELLATION_AT_ROUNDING
-        if is_at_rounding_level(error, largest, rounding)
+        if is_at_rounding_level(error, largest_term, rounding)
         else MAX_CANCELLATION
     )
 
@@ -83,14 +83,14 @@ class Criterion(ABC, Generic[F]):
 
     @abstractmethod
     def degenerate(self, fit: F) -> bool:
-        """Return whether the fit is unsound, as when its terms are large and cancel."""
+        """Return whether the fit is degenerate, as when its terms are large and cancel."""
 
     def allowed(self, fit: F) -> bool:
         """Return whether the fit may be the answer. Other fits may still be steps on the way."""
         return fit.rank <= self.most
 
     def error(self, fit: F) -> float:
-        """Return a measure of misfit by which any two fits can be compared."""
+        """Return the score by which fits are compared: their error, or a penalised form of it."""
         return fit.error
 
     def loss(self, fit: F) -> float:
@@ -98,15 +98,19 @@ class Criterion(ABC, Generic[F]):
         return self.error(fit) * (DEGENERACY_PENALTY if self.degenerate(fit) else 1.0)
 
     def gain(self, fit: F, other: F) -> float:
-        """Return the log of the ratio of the errors, positive if `fit` is better than `other`."""
-        own, others = self.error(fit), self.error(other)
-        return 0.0 if own == others else math.log(others or 1e-300) - math.log(own or 1e-300)
+        """Return the log ratio of the `error` scores, positive if `fit` has the lower one."""
+        error, other_error = self.error(fit), self.error(other)
+        return (
+            0.0
+            if error == other_error
+            else math.log(other_error or 1e-300) - math.log(error or 1e-300)
+        )
 
     def is_better(self, fit: F, other: F, margin: float = 0.0) -> bool:
         """Return whether `fit` is better than `other`.
 
-        Sufficient fits come first, in order of rising rank. Between other fits that are both sound
-        or both degenerate, the gain must exceed `margin`.
+        Sufficient fits come first, by rising rank. If the rank is `fixed`, others go by falling
+        rank. Then `loss` decides if just one is degenerate, and else the gain must exceed `margin`.
         """
         sufficient = self.is_sufficient(fit)
         if sufficient != self.is_sufficient(other):

@@ -15,7 +15,7 @@ def descend(
     goal: float = ROUNDING_ERROR,
     hopeless: Callable[[F], bool] = lambda _: False,
 ) -> F:
-    """Run `minimise` and report each iterate, until one is `hopeless` or the budget is spent."""
+    """Run `minimise` and report each iterate. End early at a `hopeless` one or a spent budget."""
 
     def proceed(iterate: F) -> bool:
         report(iterate, budget)

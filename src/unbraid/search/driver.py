@@ -20,7 +20,7 @@ from unbraid.search.criterion import Criterion, F, FitSummary
 
 @dataclass(frozen=True)
 class State(Generic[F]):
-    """The incumbent `best`, and the best fit at each rank.
+    """The incumbent `best`, and in `trials` the fit with the lowest loss at each rank.
 
     For as long as there are no `trials`, `best` is only a fallback, which any offer replaces.
     """
@@ -52,8 +52,8 @@ class State(Generic[F]):
 
     def _trials_with(self, fit: F) -> Mapping[int, FitSummary[F]]:
         """Return the trials, with `fit` recorded if it has the lowest loss at its rank."""
-        known = self.trials.get(fit.rank)
-        if known is not None and known.loss <= self.criterion.loss(fit):
+        previous = self.trials.get(fit.rank)
+        if previous is not None and previous.loss <= self.criterion.loss(fit):
             return self.trials
         return {**self.trials, fit.rank: self.criterion.record(fit)}
 

@@ -24,7 +24,7 @@ def multistart(
     """Yield each fit that is the best so far, from `first` and then from `restarts`.
 
     The search ends at a sufficient fit, once `confirmations(best)` independent restarts have agreed
-    with the best fit, or when an attempt ends with more than `share` of the budget used.
+    with the best fit, when the restarts or the budget run out, or when over `share` of it is used.
     """
     best: F | None = None
     agreed = needed = 0

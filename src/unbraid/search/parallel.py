@@ -35,25 +35,25 @@ def map_in_order(task: Task[T], numbers: range, context: Context) -> Iterator[T]
         # Pickled here, so that the arrays arrive the same through every backend.
         pickled = pickle.dumps((task, budget)) if rest else b""
         calls = [partial(_run_in_worker, pickled, stream, number) for number in rest]
-        with workers.run_in_background(calls) as outcomes:
+        with workers.run_in_background(calls) as outputs:
             budget.spend(0, overhead=False)
             yield _run(task, budget, stream, first)
             for number in rest:
                 budget.spend(0, overhead=False)
-                outcome: _TaskOutput[T] | None = next(outcomes)
-                if outcome and _is_reproducible(outcome, budget):
-                    budget.spend(outcome.work, overhead=False)
-                    yield outcome.result
+                output: _TaskOutput[T] | None = next(outputs)
+                if output and _is_reproducible(output, budget):
+                    budget.spend(output.work, overhead=False)
+                    yield output.result
                 else:
                     yield _run(task, budget, stream, number)
 
 
-def _is_reproducible(outcome: _TaskOutput[T], budget: Budget) -> bool:
+def _is_reproducible(output: _TaskOutput[T], budget: Budget) -> bool:
     """Return whether a worker's result is the one that running the task here would give.
 
     It need not be if the budget ran out there, or would run out here, at a different step.
     """
-    before, after = outcome.left
+    before, after = output.left
     return before == budget.left or before - after < min(before, budget.left)
 
 

@@ -28,10 +28,10 @@ def forward_selection(
 ) -> Stage[F]:
     """Grow `start`, or the incumbent, one move at a time, and offer every neighbour.
 
-    Growth ends at a sufficient fit, at the highest rank, when `until(state)` is true, or after
-    `patience` successive steps that gain no more than `margin`. Each step continues from the best
-    neighbour of the last. After a step that was no improvement, it does so only while at most
-    `share` of the budget is used.
+    Each step continues from the best neighbour of the last. Growth ends at a sufficient fit, at the
+    highest rank, without neighbours or budget, when `until(state)` is true, or after `patience`
+    successive steps that gain no more than `margin`. One such step ends it if more than `share` of
+    the budget is used.
     """
     criterion, failures = state.criterion, 0
     fit = best = start or state.best
@@ -64,8 +64,8 @@ def backward_elimination(state: State[F], prune: Move[F]) -> Stage[F]:
 
 def local_search(fit: F, move: Move[F], criterion: Criterion[F]) -> Iterator[F]:
     """Yield ever better fits, each of which is the first neighbour of the last to improve on it."""
-    while found := next((other for other in move(fit) if criterion.is_better(other, fit)), None):
-        yield (fit := found)
+    while better := next((other for other in move(fit) if criterion.is_better(other, fit)), None):
+        yield (fit := better)
 
 
 def iterated_local_search(
@@ -74,7 +74,7 @@ def iterated_local_search(
     """Run an iterated local search: offer the incumbent's neighbours, and restart at a better one.
 
     A restart takes a gain of more than `margin`, so that neighbours can be computed in parallel.
-    The search ends when the neighbours run out, or when `share` of the budget is used.
+    The search ends when the neighbours or the budget run out, or when `share` of it is used.
     """
     budget, start = state.budget, None
     while start is None or state.criterion.is_better(state.best, start, margin):

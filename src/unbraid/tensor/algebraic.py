@@ -62,7 +62,7 @@ class Subspaces:
 
     @property
     def least_rank(self) -> int:
-        """Return the largest rank of an unfolding. No exact decomposition has fewer terms."""
+        """Return a lower bound on the tensor's rank: the largest rank of an unfolding."""
         return max(basis.shape[1] for basis in self.bases)
 
     def least_rank_within(self, error: float) -> int:
@@ -70,24 +70,24 @@ class Subspaces:
         tails = (np.sqrt(np.cumsum(values[::-1] ** 2)) for values in self.singular_values)
         return max(int(np.sum(tail > error)) for tail in tails)
 
-    def core(self, most: int) -> tuple[Array, list[Array]]:
-        """Return the Tucker core, cut to `most` entries along each mode, and each mode's basis."""
-        bases = [basis[:, :most] for basis in self.bases]
+    def core(self, max_size: int) -> tuple[Array, list[Array]]:
+        """Return the Tucker core, cut to `max_size` along each mode, and each mode's basis."""
+        bases = [basis[:, :max_size] for basis in self.bases]
         return self._core[tuple(slice(basis.shape[1]) for basis in bases)], bases
 
     def decompose(self, rank: int, rng: np.random.Generator) -> Factors | None:
         """Return CP factors with `rank` columns, or None if neither algebraic method applies."""
         core, bases = self.core(rank)
         order = sorted(range(3), key=lambda mode: -core.shape[mode])
-        found = _decompose_core(core.transpose(order), rank, rng)
-        if found is None:
+        factors = _decompose_core(core.transpose(order), rank, rng)
+        if factors is None:
             return None
-        A, B, C = (basis @ found[order.index(mode)] for mode, basis in enumerate(bases))
+        A, B, C = (basis @ factors[order.index(mode)] for mode, basis in enumerate(bases))
         return A, B, C
 
 
 def minors_suffice(rank: int, rows: int, columns: int) -> bool:
-    """Return whether matrices of this size have enough 2x2 minors to separate `rank` terms."""
+    """Return whether there are enough 2x2 minors for `rank` terms: a necessary condition only."""
     return math.comb(rank, 2) <= math.comb(rows, 2) * math.comb(columns, 2)
 
 
@@ -112,7 +112,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
         family = _vanishing_minors(mixed, rng)
     else:
         return None
-    best, least = None, math.inf
+    best, best_error = None, math.inf
     # Under noise, a pencil with two close eigenvalues confuses their terms. Another will not.
     for _ in range(_PENCILS):
         first, second = (family @ rng.standard_normal((family.shape[2], 2))).T
@@ -121,10 +121,10 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
             continue
         mixing = mixing if family is core else second @ mixing
         factors, error = _factors_from_mixing(core, mixed, mixing)
-        confirmed = math.isclose(error, least, rel_tol=_SAME_ERROR)
-        if error < least:
-            best, least = factors, error
-        if confirmed or least < _EXACT:
+        confirmed = math.isclose(error, best_error, rel_tol=_SAME_ERROR)
+        if error < best_error:
+            best, best_error = factors, error
+        if confirmed or best_error < _EXACT:
             break
     return best
 
@@ -148,14 +148,14 @@ def _refine_by_als(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
     factors = [np.zeros((len(core), B.shape[1])), B, C]
     grams = [F.T @ F for F in factors]
     unfoldings = [unfold(core, mode) for mode in range(3)]
-    whole = before = squares = np.vdot(core, core)
+    core_squares = before = squares = np.vdot(core, core)
     for update in range(3 * _SWEEPS + 1):
         mode, first, second = _SWEEP_MODES[update % 3]
         others = khatri_rao(factors[first], factors[second])
         residual = unfoldings[mode] - factors[mode] @ others.T
         if mode == 0 and update:
             squares = np.vdot(residual, residual)
-            if not _SWEEP_GOAL**2 * whole < squares < _SWEEP_RATIO * before:
+            if not _SWEEP_GOAL**2 * core_squares < squares < _SWEEP_RATIO * before:
                 break
             before = squares
         _, step, failed = lapack.dposv(grams[first] * grams[second], (residual @ others).T)
@@ -166,9 +166,9 @@ def _refine_by_als(core: Array, B: Array, C: Array) -> tuple[Factors, float]:
         grams[mode] = F.T @ F
         if not update:
             residual -= F @ others.T
-            if (squares := np.vdot(residual, residual)) <= _SWEEP_GOAL**2 * whole:
+            if (squares := np.vdot(residual, residual)) <= _SWEEP_GOAL**2 * core_squares:
                 break
-    return (factors[0], factors[1], factors[2]), math.sqrt(squares / whole)
+    return (factors[0], factors[1], factors[2]), math.sqrt(squares / core_squares)
 
 
 def _pencil_eigenvectors(first: Array, second: Array) -> Array:
@@ -197,13 +197,13 @@ def _vanishing_minors(E: Array, rng: np.random.Generator) -> Array:
     gram *= weights
     gram *= -weights[:, None]
     gram.ravel()[:: len(gram) + 1] += 1
-    null = _least_eigenvectors(gram, r, rng)
+    null = _smallest_eigenvectors(gram, r, rng)
     halves = np.zeros((r, r, r))
     halves[s, t] = null * weights[:, None]
     return halves + halves.swapaxes(0, 1)
 
 
-def _least_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Array:
+def _smallest_eigenvectors(gram: Array, count: int, rng: np.random.Generator) -> Array:
     """Return a basis of the eigenvectors of `gram` with the `count` smallest eigenvalues.
 
     Inverse iteration is tried first. It is ten times faster on exact data, where those are zero.

@@ -54,7 +54,7 @@ def _all_independent(A: Array, size: int) -> bool:
 
 
 def is_provably_unique(A: Array, B: Array, C: Array) -> bool:
-    """Return whether De Lathauwer's or Kruskal's condition proves these CP factors unique."""
+    """Return whether De Lathauwer's or Kruskal's condition proves uniqueness, or the rank is 1."""
     r = A.shape[1]
     if r <= 1:
         return True

@@ -66,26 +66,29 @@ def decompose_quadratic_form(Q: Array) -> tuple[Array, Array]:
     return np.reshape(columns, (-1, len(Q))).T, np.array(weights)
 
 
-def decompose_binary_forms(V: Array, weights: Array, most: int) -> Iterator[Array]:
-    """Yield sets of up to `most` directions (2, r) whose powers span some forms in two variables.
+def decompose_binary_forms(V: Array, weights: Array, limit: int) -> Iterator[Array]:
+    """Yield sets of up to `limit` directions (2, r) whose powers span some forms in two variables.
 
     Form j of degree k is the sum of weights[k, j, i] (v_i.x)^k. A set has some simple directions,
     with or without each axis, and the fewest others that complete them.
     """
-    simple = np.array([np.ones(most), simple_ratios(most)])
+    simple = np.array([np.ones(limit), simple_ratios(limit)])
     for axes in ([0, 1], [0], [1], []):
-        for count in range(most - len(axes)):
+        for count in range(limit - len(axes)):
             fixed = np.hstack([np.eye(2)[:, axes], simple[:, :count]])
-            if (rest := _complete_directions(V, weights, fixed, most - fixed.shape[1])) is not None:
+            if (
+                rest := _complete_directions(V, weights, fixed, limit - fixed.shape[1])
+            ) is not None:
                 yield np.hstack([fixed, rest])
                 break
 
 
-def _complete_directions(V: Array, weights: Array, fixed: Array, most: int) -> Array | None:
-    """Return the fewest directions, up to `most`, that with `fixed` span all the forms, or None.
+def _complete_directions(V: Array, weights: Array, fixed: Array, limit: int) -> Array | None:
+    """Return the fewest directions, up to `limit`, that with `fixed` span the forms.
 
     By Sylvester's method, they are the roots of the form of lowest degree whose product with one
-    that vanishes at `fixed` is apolar to every form. The roots must be real and distinct.
+    that vanishes at `fixed` is apolar to every form. Return None unless that form is unique
+    and its roots are real and distinct.
     """
     x, y = V
     sizes = np.abs(weights).max(axis=(1, 2), keepdims=True)
@@ -95,7 +98,7 @@ def _complete_directions(V: Array, weights: Array, fixed: Array, most: int) -> A
         part @ (x[:, None] ** np.arange(k, -1, -1) * y[:, None] ** np.arange(k + 1))
         for k, part in enumerate(weights[fixed.shape[1] :])
     ]
-    for count in range(min(most + 1, len(moments))):
+    for count in range(min(limit + 1, len(moments))):
         rows = [M[:, j : j + count + 1] for M in moments for j in range(M.shape[1] - count)]
         _, values, vectors = np.linalg.svd(np.linalg.qr(np.vstack(rows), mode="r"))
         nullity = count + 1 - np.count_nonzero(values > _NULL)
@@ -104,6 +107,6 @@ def _complete_directions(V: Array, weights: Array, fixed: Array, most: int) -> A
             angles = np.r_[np.arctan(roots.real), np.arctan2(fixed[1], fixed[0])]
             gaps = np.abs(np.sin(angles[:, None] - angles)) + np.eye(len(angles))
             # A complex pair shares its real part, and so counts as a double root.
-            sound = nullity == 1 and len(roots) == count and (gaps > _DISTINCT).all()
-            return np.array([np.ones(count), roots.real]) if sound else None
+            is_valid = nullity == 1 and len(roots) == count and (gaps > _DISTINCT).all()
+            return np.array([np.ones(count), roots.real]) if is_valid else None
     return None

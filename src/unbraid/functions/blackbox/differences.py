@@ -12,8 +12,8 @@ def neighbours(U: Array, low: Array, high: Array, precision: float) -> Array:
     against the rounding of the values and, far from 0, of the points.
     """
     half = (high - low) / 2
-    level = np.maximum(np.abs(U) / half, 1.0)
-    step = half * np.minimum(np.cbrt(precision * level), 0.25)
+    magnitude = np.maximum(np.abs(U) / half, 1.0)
+    step = half * np.minimum(np.cbrt(precision * magnitude), 0.25)
     first = np.where(U + step <= high, step, -step)
     second = np.where((U + step <= high) & (U - step >= low), -step, 2 * first)
     return np.clip(U[:, :, None] + np.stack([first, second], axis=2), low[:, None], high[:, None])
@@ -27,8 +27,8 @@ def slopes(U: Array, Y: Array, others: Array, values: Array) -> Array:
     a, b = np.moveaxis(others - U[:, :, None], 2, 0)[..., None]
     first, second = np.moveaxis(values - Y[:, None, None], 2, 0)
     with np.errstate(all="ignore"):
-        found = (first * (b / a) - second * (a / b)) / (b - a)
-    return np.where(np.isfinite(found), found, np.nan).swapaxes(1, 2)
+        J = (first * (b / a) - second * (a / b)) / (b - a)
+    return np.where(np.isfinite(J), J, np.nan).swapaxes(1, 2)
 
 
 def accuracy(precision: float) -> float:

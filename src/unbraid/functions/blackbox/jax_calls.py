@@ -18,8 +18,8 @@ _COMPARED_POINTS = 4
 
 def versions(function: Function) -> list[Version]:
     """Return the function in the user's precision mode, and then in 64-bit mode if that differs."""
-    own = importlib.import_module("jax").dtypes.canonicalize_dtype(float) == np.float64
-    return [_make_version(function, x64) for x64 in dict.fromkeys([bool(own), True])]
+    user_x64 = importlib.import_module("jax").dtypes.canonicalize_dtype(float) == np.float64
+    return [_make_version(function, x64) for x64 in dict.fromkeys([bool(user_x64), True])]
 
 
 def compile_if_equal(function: Function, choice: Choice, U: Array) -> Version:

@@ -54,8 +54,8 @@ def evaluation_copy(module: Any, *, double: bool) -> Any:
         for part in module.modules():
             plain = {k: v for k, v in vars(part).items() if k != "_parameters"}
             for tensor in _tensors(plain):
-                own = tensor.detach().cpu().clone()
-                copies[id(tensor)] = own.double() if double and own.is_floating_point() else own
+                twin = tensor.detach().cpu().clone()
+                copies[id(tensor)] = twin.double() if double and twin.is_floating_point() else twin
         with torch.no_grad():
             other = copy.deepcopy(module, copies)
             other.cpu()
@@ -84,7 +84,7 @@ def find_reachable(*functions: object) -> list[Any]:
     """Return the PyTorch modules and submodules that the functions refer to, even indirectly."""
     if sys.modules.get("torch") is None:
         return []
-    found: dict[int, Any] = {}
+    modules: dict[int, Any] = {}
     seen, queue = dict[int, object](), deque(functions)
     while queue and len(seen) < _MAX_OBJECTS:
         if id(item := queue.popleft()) in seen:
@@ -92,10 +92,10 @@ def find_reachable(*functions: object) -> list[Any]:
         seen[id(item)] = item
         # A proxy or a lazy object may refuse to be looked at.
         with suppress(Exception):
-            if is_module(item) and id(item) not in found:
-                found |= {id(part): part for part in item.modules()}  # type: ignore[attr-defined]
+            if is_module(item) and id(item) not in modules:
+                modules |= {id(part): part for part in item.modules()}  # type: ignore[attr-defined]
             queue.extend(itertools.islice(_references(item), _MAX_MEMBERS))
-    return list(found.values())
+    return list(modules.values())
 
 
 def _references(item: Any) -> Iterator[object]:

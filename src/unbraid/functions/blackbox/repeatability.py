@@ -50,11 +50,11 @@ def find_problems(values: Caller, survey: Survey, networks: list[Any], *, cheap:
         first, second = _evaluate_twice(values, U[rows])
     else:
         first, second = Y[rows], values.table(U[rows])
-    level = np.abs(Y).max(axis=0)
-    if gap := _describe_difference(first, second, ROUNDINGS * values.precision * level, U[rows]):
+    peaks = np.abs(Y).max(axis=0)
+    if gap := _describe_difference(first, second, ROUNDINGS * values.precision * peaks, U[rows]):
         return [f"The function does not repeat its answers: {gap}. {_likely_cause(networks)}"]
     batched = networks and values.vectorised
-    if batched and (gap := _describe_difference(Y[rows], first, _BATCH_AGREEMENT * level, U[rows])):
+    if batched and (gap := _describe_difference(Y[rows], first, _BATCH_AGREEMENT * peaks, U[rows])):
         layers = _training_mode_advice(networks, f"{_BATCHWISE}|{_RANDOM}")
         return [
             f"The function does not repeat its answers in another batch of points: {gap}. "
@@ -82,8 +82,8 @@ def _describe_difference(
 
 
 def _likely_cause(networks: list[Any]) -> str:
-    if said := _training_mode_advice(networks, _RANDOM):
-        return said
+    if mode_advice := _training_mode_advice(networks, _RANDOM):
+        return mode_advice
     advice = "It may draw random numbers, or keep a state between calls"
     if any(getattr(network, "training", False) for network in networks):
         advice += ", as a network in training mode can until its eval() is called"
@@ -92,11 +92,11 @@ def _likely_cause(networks: list[Any]) -> str:
 
 def _training_mode_advice(networks: list[Any], layers: str) -> str | None:
     """Return advice on layers in training mode that match the pattern `layers`, or None."""
-    found = [network for network in networks if re.search(layers, _class_names(network))]
-    active = [n for n in found if getattr(n, "training", False) and getattr(n, "p", 1) != 0]
+    matching = [network for network in networks if re.search(layers, _class_names(network))]
+    active = [n for n in matching if getattr(n, "training", False) and getattr(n, "p", 1) != 0]
     if names := ", ".join(dict.fromkeys(_layer_name(network, layers) for network in active)):
         return f"Its network is in training mode ({names}); call the network's eval() first."
-    traced = (network for network in found if re.search(_TRACED, getattr(network, "code", "")))
+    traced = (network for network in matching if re.search(_TRACED, getattr(network, "code", "")))
     if names := ", ".join(dict.fromkeys(map(modules.class_name, traced))):
         return f"A network that was traced in training mode ({names}) stays in it; trace it anew."
     return None
@@ -123,10 +123,10 @@ def explain_failure(
     failure: Failure, function: Callable[[Array], Any], U: Array, networks: list[Any]
 ) -> Failure:
     """Return `failure`, or a clearer one if batch normalisation rejected a batch of one point."""
-    if (said := _training_mode_advice(networks, _BATCHWISE)) is None:
+    if (advice := _training_mode_advice(networks, _BATCHWISE)) is None:
         return failure
     caller, point = Caller(function, "", True), failure.point[None]
     if caller.table(point) is not None or caller.table(np.vstack([point, U[-1]])) is None:
         return failure
     what = "the function takes no single point, and its answers depend on the rest of the batch. "
-    return Failure(failure.point, what + said.removesuffix("."))
+    return Failure(failure.point, what + advice.removesuffix("."))

@@ -131,9 +131,9 @@ def _fill_survey(
     survey: Survey, function: Function, jacobian: Any, vectorised: bool | None
 ) -> list[str]:
     """Evaluate the function at the survey's points, and return notes on how that was done."""
-    if jacobian is None and callable(own := getattr(function, "jacobian", None)):
-        jacobian = own
-    survey.derived = not callable(jacobian)
+    if jacobian is None and callable(method := getattr(function, "jacobian", None)):
+        jacobian = method
+    survey.has_derived_jacobians = not callable(jacobian)
     with modules.Guard(function, jacobian) as guard:
         with guard.watch_calls():
             plan = autodiff.plan_calls(function, jacobian, vectorised, survey, guard)
@@ -165,9 +165,9 @@ def _variable_names(
     function: object, kind: str, given: Iterable[str] | None
 ) -> tuple[str, ...] | None:
     """Return the given names, or else those of a polynomial or a model, or else None."""
-    own = getattr(function, kind, None)
-    if given is None and isinstance(own, tuple) and all(isinstance(name, str) for name in own):
-        return own
+    names = getattr(function, kind, None)
+    if given is None and isinstance(names, tuple) and all(isinstance(name, str) for name in names):
+        return names
     return None if given is None else checks.name_list(given, kind)
 
 

@@ -28,14 +28,14 @@ class Survey:
         box: tuple[Array, Array],
         probes: int,
         names: tuple[Names, Names],
-        skip: bool,
+        skip: bool,  # whether to go on past failures
         workers: Workers,
     ) -> None:
-        self.U, self.box, self._probes, self._names, self._skip = U, box, probes, names, skip
+        self.U, self.box, self._probes, self._names, self._skip = (U, box, probes, names, skip)
         self.workers = workers
         self._Y: Array | None = None
         self._J: Array | None = None
-        self.rounding_error, self.derived = 0.0, False
+        self.rounding_error, self.has_derived_jacobians = 0.0, False
         self.first_failure: Failure | None = None
         self._resumed = np.zeros(len(U), dtype=bool)
 
@@ -57,7 +57,7 @@ class Survey:
             )
 
     def first_pending_point(self) -> Array:
-        """Return the first point that has no value yet."""
+        """Return the first point that has no value yet, or the very first if all have one."""
         return self.U[np.argmin(self._done_mask())]
 
     def new_values(self) -> tuple[Array, Array]:
@@ -90,15 +90,15 @@ class Survey:
             return None
         inputs, outputs = self._names
         J = None if self._J is None or np.isnan(self._J).all() else self._J[done]
-        found = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
+        result = Samples(self.U[done], self._Y[done], J, inputs=inputs, outputs=outputs)
         probes = int(done[len(done) - self._probes :].sum())
         box = np.array(self.box) if self._probes else None
         return replace_fields(
-            found,
+            result,
             n_probes=probes,
             input_bounds=box,
             rounding_error=self.rounding_error,
-            has_derived_jacobians=self.derived,
+            has_derived_jacobians=self.has_derived_jacobians,
         )
 
     def _done_mask(self) -> np.ndarray:
@@ -154,7 +154,6 @@ class Survey:
         jacobians.fill(self.U[batch], batch // _BATCH, keep, self._fail, self.workers, partial=True)
 
     def _take_differences(self, values: Caller, batch: np.ndarray) -> None:
-        """Fill the missing derivatives in the rows `batch` by finite differences."""
         assert self._Y is not None
         J, (low, high), U = self._jacobian_table(), self.box, self.U[batch]
         # An input with no room to move has no derivative.
@@ -164,16 +163,16 @@ class Survey:
         rows, inputs, sides = np.nonzero(np.repeat(wanted[:, :, None], 2, axis=2))
         moved = U[rows]
         moved[np.arange(len(rows)), inputs] = others[rows, inputs, sides]
-        found = np.full((*others.shape, J.shape[1]), np.nan)
+        neighbour_values = np.full((*others.shape, J.shape[1]), np.nan)
 
         def keep(index: int, answer: Array) -> None:
             if self._check_length(answer, moved[index]):
-                found[rows[index], inputs[index], sides[index]] = answer
+                neighbour_values[rows[index], inputs[index], sides[index]] = answer
 
         if values.precision == EPSILON:
             self.rounding_error = differences.accuracy(EPSILON)
         try:
             values.fill(moved, batch[rows] // _BATCH, keep, self._fail, self.workers)
         finally:
-            slopes = differences.slopes(U, self._Y[batch], others, found)
+            slopes = differences.slopes(U, self._Y[batch], others, neighbour_values)
             J[batch] = np.where(wanted[:, None], slopes, J[batch])

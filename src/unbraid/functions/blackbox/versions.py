@@ -20,8 +20,8 @@ SINGLE = float(np.finfo(np.float32).eps)
 
 # Versions are compared at one point in this many, but at no fewer and no more than these.
 _POINTS_PER_COMPARISON, _MIN_COMPARISONS, _MAX_COMPARISONS = 16, 6, 32
-# A constant level is rounded only a few times, so it must not hide what varies on top of it.
-_LEVEL_ROUNDINGS = 8
+# A constant offset is rounded only a few times, so it must not hide what varies on top of it.
+_OFFSET_ROUNDINGS = 8
 # An ill-conditioned function may be off by this many times its response to one rounding of the
 # point, though never by more than this share of its range.
 _CONDITIONING_FACTOR, _MAX_ROUNDING_SHARE = 10, 1e-2
@@ -65,7 +65,10 @@ def comparison_points(U: Array, box: tuple[Array, Array]) -> Array:
 def choose_version(
     candidates: Sequence[Version], U: Array, box: tuple[Array, Array], vectorised: bool | None
 ) -> Choice:
-    """Choose the first candidate that works, or the last, in double precision, if they agree."""
+    """Choose the last candidate, in double precision, if it agrees with the first that works.
+
+    Otherwise choose that first one. If none works, choose the one whose error is most telling.
+    """
     refusals, double = [], candidates[-1]
     for native in candidates:
         caller = Caller(native.values, "the function", vectorised, native.precision)
@@ -74,7 +77,7 @@ def choose_version(
         refusals.append((native, str(caller.first_failure)))
     else:
         # The error to show is the function's own, not a complaint about the type that we tried.
-        fair = (v for v, said in refusals if "dtype" not in said and "scalar type" not in said)
+        fair = (v for v, text in refusals if "dtype" not in text and "scalar type" not in text)
         native = next(fair, candidates[0])
         return Choice(native, native.precision, None)
     choice = Choice(native, caller.precision, caller.vectorised)
@@ -100,8 +103,8 @@ def _same_values(native: Caller, U: Array, Y: Array, Z: Array, box: tuple[Array,
         return False
     known, precision = ~np.isnan(Y[:, 0]), max(native.precision, SINGLE)
     U, Y, error = U[known], Y[known], np.abs(Y - Z)[known].max(axis=0)
-    level, spread = np.abs(Y).max(axis=0), np.ptp(Y, axis=0)
-    allowed = precision * (_LEVEL_ROUNDINGS * level + ROUNDINGS * spread)
+    magnitude, spread = np.abs(Y).max(axis=0), np.ptp(Y, axis=0)
+    allowed = precision * (_OFFSET_ROUNDINGS * magnitude + ROUNDINGS * spread)
     allowed += float(np.finfo(np.float32).tiny)
     if (error <= allowed).all():
         return True
@@ -121,7 +124,7 @@ def _same_jacobians(native: Choice, double: Version, U: Array) -> bool:
     J, K = (Caller(v.jacobians, "", native.vectorised).table(U) for v in (native.version, double))
     if J is None or K is None:
         return True
-    allowed = max(_JACOBIAN_AGREEMENT, _LEVEL_ROUNDINGS * native.precision) * np.nanmax(np.abs(J))
+    allowed = max(_JACOBIAN_AGREEMENT, _OFFSET_ROUNDINGS * native.precision) * np.nanmax(np.abs(J))
     return J.shape == K.shape and not (np.abs(J - K) > allowed).any()
 
 
@@ -142,8 +145,8 @@ def true_precision(choice: Choice, U: Array, box: tuple[Array, Array]) -> float:
     differences = np.diff(Y.reshape(5, len(U), -1), 4, axis=0)[0]
     # The second largest, since one line may cross a kink.
     noise = np.sort(np.nan_to_num(np.abs(differences)), axis=0)[-2:][0]
-    spread, level = np.nanmax(Y, axis=0) - np.nanmin(Y, axis=0), np.nanmax(np.abs(Y), axis=0)
-    rough = noise > _SINGLE_NOISE * spread + ROUNDINGS * EPSILON * level
+    spread, magnitude = np.nanmax(Y, axis=0) - np.nanmin(Y, axis=0), np.nanmax(np.abs(Y), axis=0)
+    rough = noise > _SINGLE_NOISE * spread + ROUNDINGS * EPSILON * magnitude
     return SINGLE if rough.any() else EPSILON
 
 

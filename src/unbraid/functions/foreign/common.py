@@ -36,16 +36,16 @@ def probe_points(inputs: int) -> Array:
 
 
 def disagreement(polynomial: Polynomial, predict: Callable[[Array], Any], points: Array) -> float:
-    """Return the largest difference between `polynomial` and `predict`, relative to its size."""
+    """Return the largest difference from `predict`, relative to each output's peak, or inf."""
     try:
         with warnings.catch_warnings(action="ignore"):
             # A copy, since a step with copy=False overwrites its argument.
-            own = np.asarray(predict(points.copy()), dtype=float).reshape(len(points), -1)
+            Y = np.asarray(predict(points.copy()), dtype=float).reshape(len(points), -1)
     except Exception as error:
         raise InputError(f"the model's own predict fails: {error}") from error
-    if own.shape[1] != len(polynomial.outputs) or not np.isfinite(own).all():
+    if Y.shape[1] != len(polynomial.outputs) or not np.isfinite(Y).all():
         return np.inf
-    return float(np.max(np.abs(polynomial(points) - own) / safe_divisor(np.abs(own).max(axis=0))))
+    return float(np.max(np.abs(polynomial(points) - Y) / safe_divisor(np.abs(Y).max(axis=0))))
 
 
 def black_box_advice(name: str) -> str:

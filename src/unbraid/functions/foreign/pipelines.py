@@ -55,14 +55,14 @@ def convert(estimator: Any, inputs: Names) -> Polynomial:
 
 def _report_disagreement(polynomial: Polynomial, loss: float, *, centred: bool) -> Polynomial:
     """Return the polynomial, with a note if `loss` is not negligible. Raise if it is too large."""
-    said = f"differs from the model's predictions by {loss:.0e} of their size"
+    problem = f"differs from the model's predictions by {loss:.0e} of their size"
     if loss > common.MAX_DISAGREEMENT:
         cause = ", as the inputs lie too far from 0 for plain powers to hold its digits"
         advice = common.black_box_advice("model")
-        raise InputError(f"the polynomial {said}{cause if centred else ''}; {advice}")
+        raise InputError(f"the polynomial {problem}{cause if centred else ''}; {advice}")
     return replace_fields(
         polynomial,
-        notes=(f"Multiplied out, it {said}.",) if loss > _NEGLIGIBLE_DISAGREEMENT else (),
+        notes=(f"Multiplied out, it {problem}.",) if loss > _NEGLIGIBLE_DISAGREEMENT else (),
     )
 
 

@@ -108,9 +108,9 @@ class _CostEstimate:
     def sum(self, terms: Terms) -> _Size:
         count, degree, bits, variables = 0, 0, 0.0, set[str]()
         for monomial, coefficient in terms.items():
-            own = {name: power for name, power in monomial if name not in self.sizes}
+            powers = {name: power for name, power in monomial if name not in self.sizes}
             longest = math.log2(max(abs(coefficient.numerator), coefficient.denominator))
-            size = _Size(1, frozenset(own), sum(own.values()), longest)
+            size = _Size(1, frozenset(powers), sum(powers.values()), longest)
             for name, power in monomial:
                 if name in self.sizes:
                     size = self.product(size, self.power(self.sizes[name], power))
@@ -140,9 +140,9 @@ class _CostEstimate:
     def spend(self, products: int) -> None:
         """Count `products` multiplications of terms against the limits on work."""
         self.work += products
-        for count, most in ((products, limits.PRODUCTS), (self.work, limits.PRODUCTS_IN_ALL)):
-            if count > most:
-                raise TooLarge(f"this is too large to expand: it takes over {most:,} products")
+        for count, limit in ((products, limits.PRODUCTS), (self.work, limits.PRODUCTS_IN_ALL)):
+            if count > limit:
+                raise TooLarge(f"this is too large to expand: it takes over {limit:,} products")
 
 
 def _to_arrays(program: Program, results: list[Terms]) -> tuple[IntArray, Array]:

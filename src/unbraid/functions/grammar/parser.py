@@ -169,18 +169,18 @@ class _Parser(ExpressionParser):
         """Return how many brackets open a list that is the whole right-hand side, or else 0."""
         at = self.position
         depth = 2 if self.kinds(at, 2) == ["(", "["] else 1
-        level, separators, gaps = 0, set(), []
-        while self.kind(at) != "end" and (level or self.kind(at) in ("(", "[")):
+        nesting, separators, gaps = 0, set(), []
+        while self.kind(at) != "end" and (nesting or self.kind(at) in ("(", "[")):
             kind = self.kind(at)
-            if level == depth and self.follows_gap(at):
+            if nesting == depth and self.follows_gap(at):
                 gaps.append(self.tokens[at])
-            level += (kind in CLOSING) - (kind in CLOSING.values())
-            if level == depth and kind in (",", ";"):
+            nesting += (kind in CLOSING) - (kind in CLOSING.values())
+            if nesting == depth and kind in (",", ";"):
                 separators.add(kind)
             at += 1
-            if not level:
+            if not nesting:
                 break
-        if level or self.kind(at) not in _ENDS:
+        if nesting or self.kind(at) not in _ENDS:
             return 0
         if gaps and self.kind(self.position) == "[" and self.is_matlab(separators):
             raise gaps[0].fault(

@@ -90,8 +90,8 @@ class Scanner:
             token = tuple.__new__(Token, (kind, text, line, match.start() + 1, source))
             if plain:
                 tokens.append(token)
-            elif found := self._translate(token, match, touching=0 < end == match.start()):
-                tokens += found if found[0].kind != "newline" or self._is_line_open() else []
+            elif parts := self._translate(token, match, touching=0 < end == match.start()):
+                tokens += parts if parts[0].kind != "newline" or self._is_line_open() else []
             else:
                 continue
             end, self._continuation = match.end(), None
@@ -173,11 +173,11 @@ class Scanner:
             opens = matrix[1] == "begin"
             self._matrices = max(self._matrices + (1 if opens else -1), 0)
             return token.read_as(("[" if opens else "]",) * 2) if matrix[2] else []
-        found = latex.translate(token)
-        kind = found[0].kind if found else None
+        translated = latex.translate(token)
+        kind = translated[0].kind if translated else None
         if kind == "newline" and self._matrices:
             return token.read_as((";", ";"))
-        return self._translate_bar(token) if kind == "|" else found
+        return self._translate_bar(token) if kind == "|" else translated
 
     def _translate_bar(self, token: Token) -> list[Token]:
         """Translate a vertical bar as the opening or the closing of abs(...)."""

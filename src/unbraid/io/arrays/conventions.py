@@ -99,10 +99,10 @@ def apply_attributes(stored: np.ndarray, attributes: Mapping[str, Any], name: st
         if count := np.count_nonzero(marked & ~gaps):
             notes.append(f"Took {format_count(int(count), 'value')} of {name} as missing: {why}.")
             gaps |= marked
-    doubts = []
+    warnings = []
     fill = attributes.get(HDF5_FILL, 0)
     if fill and (count := np.count_nonzero((np.ma.getdata(stored) == fill) & ~gaps)):
-        doubts.append(
+        warnings.append(
             f"{name} has its HDF5 fill value, {fill:g}, in {format_count(int(count), 'place')}, "
             "which may never have been written. To make them missing, give it the attribute "
             "_FillValue."
@@ -110,7 +110,7 @@ def apply_attributes(stored: np.ndarray, attributes: Mapping[str, Any], name: st
     if gaps.any():
         values = values.astype(float)
         values[gaps] = np.nan
-    return Decoded(values, tuple(notes), tuple(doubts))
+    return Decoded(values, tuple(notes), tuple(warnings))
 
 
 def _numbers_in(attributes: Mapping[str, Any], key: str, count: int, name: str) -> np.ndarray:
@@ -140,8 +140,8 @@ def _unpack(
     # The attributes have the type of the unpacked values. Integers could overflow, so use floats.
     kind = np.result_type(raw.dtype, *(given.dtype for given in packing.values()))
     kind = kind if kind == np.float32 else np.dtype(float)
-    said = " and ".join(f"{key} {given[0]:g}" for key, given in packing.items())
-    notes.append(f"Unpacked {name} with {said}.")
+    settings = " and ".join(f"{key} {given[0]:g}" for key, given in packing.items())
+    notes.append(f"Unpacked {name} with {settings}.")
     values = raw.astype(kind)
     with np.errstate(over="ignore", invalid="ignore"):
         values *= kind.type(scale)

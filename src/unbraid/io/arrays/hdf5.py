@@ -35,14 +35,14 @@ def from_hdf5(data: bytes) -> Entries:
         raise missing_extra("h5py", "tables") from None
     with h5py.File(io.BytesIO(data), "r") as file:
         walk = _GroupWalker(data, h5py)
-        found = dict(walk.walk_group(file, "", 0))
-        marked = walk.netcdf or any(mark in file.attrs for mark in _NETCDF_MARKS)
-    attributes = {name: array.attributes for name, array in found.items()}
-    for name, array in found.items():
+        arrays = dict(walk.walk_group(file, "", 0))
+        is_netcdf = walk.netcdf or any(mark in file.attrs for mark in _NETCDF_MARKS)
+    attributes = {name: array.attributes for name, array in arrays.items()}
+    for name, array in arrays.items():
         if array.attributes:
             kind = array.auxiliary or conventions.auxiliary_kind(name, attributes, coordinate=False)
             array = replace(array, auxiliary=kind)
-        yield name, _as_netcdf(array, walk.lengths) if marked else array
+        yield name, _as_netcdf(array, walk.lengths) if is_netcdf else array
 
 
 def _as_netcdf(array: Stored, lengths: dict[str, int]) -> Stored:
@@ -92,16 +92,16 @@ class _GroupWalker:
         for key in group:
             if key.startswith("#"):
                 continue
-            link, own = group.get(key, getlink=True), stem + key.removeprefix(_RENAMED)
+            link, path = group.get(key, getlink=True), stem + key.removeprefix(_RENAMED)
             if isinstance(link, self.h5py.HardLink):
-                yield from self.walk_item(group[key], own, depth + 1)
+                yield from self.walk_item(group[key], path, depth + 1)
             elif not isinstance(link, self.h5py.SoftLink):
-                yield own, Stored(unreadable="stored in another file")
+                yield path, Stored(unreadable="stored in another file")
             elif isinstance(target := self.resolve(group, link.path), self.h5py.Dataset):
                 linked = self.describe_dataset(target)
-                yield own, replace(linked, auxiliary=f"a link to {link.path}")
+                yield path, replace(linked, auxiliary=f"a link to {link.path}")
             else:
-                yield own, Stored(unreadable=f"a link to {link.path}")
+                yield path, Stored(unreadable=f"a link to {link.path}")
 
     def resolve(self, group: Any, path: str) -> Any:
         """Return the item at a path, or None unless every link on the way is a hard link."""
@@ -198,7 +198,7 @@ class _GroupWalker:
             paths = [item.name]
         elif "DIMENSION_LIST" in item.attrs:
             scales = item.attrs["DIMENSION_LIST"]
-            paths = [item.file[own[0]].name if len(own) and own[0] else "" for own in scales]
+            paths = [item.file[refs[0]].name if len(refs) and refs[0] else "" for refs in scales]
         else:
             return ()
         axes = tuple((path or "").lstrip("/") for path in paths)

@@ -56,19 +56,19 @@ class _HeaderReader:
         return range(self.number())
 
     def attributes(self) -> dict[str, Any]:
-        found: dict[str, Any] = {conventions.NETCDF: True}
+        attributes: dict[str, Any] = {conventions.NETCDF: True}
         for _ in self.entries():
             name, dtype = self.name(), np.dtype(_TYPES[self.number(4)])
             content = self.take(self.number() * dtype.itemsize)
             if name in conventions.ATTRIBUTES:
-                found[name] = content if dtype.kind == "S" else np.frombuffer(content, dtype)
-        return found
+                attributes[name] = content if dtype.kind == "S" else np.frombuffer(content, dtype)
+        return attributes
 
     def variable(self, dimensions: list[tuple[str, int]]) -> _VariableHeader:
-        own = [dimensions[self.number()] for _ in range(self.number())]
+        used = [dimensions[self.number()] for _ in range(self.number())]
         attributes, dtype = self.attributes(), np.dtype(_TYPES[self.number(4)])
         self.number()  # Its size in bytes, which overflows for a large variable.
-        axes, shape = tuple(name for name, _ in own), tuple(size for _, size in own)
+        axes, shape = (tuple(name for name, _ in used), tuple(size for _, size in used))
         return _VariableHeader(axes, shape, attributes, dtype, self.number(self.offset_bytes))
 
 
@@ -91,9 +91,9 @@ def from_netcdf(data: bytes) -> Entries:
         if variable.dtype.kind == "S":
             yield name, Stored(shape[:-1], TEXT, read)
         else:
-            axes, dtype, own = variable.axes, variable.dtype, variable.attributes
+            axes, dtype, declared = variable.axes, variable.dtype, variable.attributes
             kind = conventions.auxiliary_kind(name, attributes, coordinate=axes == (name,))
-            yield name, Stored(shape, dtype, read, axes=axes, auxiliary=kind, attributes=own)
+            yield name, Stored(shape, dtype, read, axes=axes, auxiliary=kind, attributes=declared)
 
 
 def _read_variable(

@@ -82,8 +82,8 @@ Entries = Iterator[tuple[str, Stored]]  # what each format's reader yields: name
 class Catalogue(Mapping[str, np.ndarray | str]):
     """A mapping from names to arrays, read on demand, or to phrases for the unreadable ones."""
 
-    def __init__(self, found: Iterable[tuple[str, Stored]]) -> None:
-        listed = dict(found)
+    def __init__(self, entries: Iterable[tuple[str, Stored]]) -> None:
+        listed = dict(entries)
         self.stored: dict[str, Stored] = {}
         for name, array in listed.items():
             self.stored |= _split_fields(name, array, f"{name}." if len(listed) > 1 else "")

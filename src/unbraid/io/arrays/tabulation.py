@@ -28,7 +28,7 @@ Arrays = Mapping[str, np.ndarray | str]
 Named = dict[str, Stored]
 
 # Names that say what an array is for, and the lists that name the columns of the first such array.
-_USUAL = {
+_ARRAY_NAMES = {
     "inputs": (*USUAL_ARRAYS["exponents"], *USUAL_ARRAYS["inputs"]),
     "outputs": (*USUAL_ARRAYS["coefficients"], *USUAL_ARRAYS["outputs"]),
 }
@@ -42,7 +42,7 @@ _OPTIONAL = (*USUAL_ARRAYS["jacobians"], "weights")
 _NAMELESS = ("points", "inputs", "exponents", "values", "outputs", "coefficients")
 _COLUMN_NAMES = ("columns", "names", "header")
 # Arrays that share a length below this may do so by chance, so it says nothing of the samples.
-_FEW = 20
+_MIN_LENGTH = 20
 # Arrays that are probably not wanted may take up the limit on numbers divided by this.
 _SPARE = 10
 
@@ -63,15 +63,15 @@ class _SampleAxis(NamedTuple):
         return ends[0] if ends else None
 
 
-def numeric_shapes(found: Arrays) -> dict[str, tuple[int, ...]]:
+def numeric_shapes(arrays: Arrays) -> dict[str, tuple[int, ...]]:
     """Return the shapes of the numeric arrays, sparse and complex ones too, without reading any."""
-    return {name: A.shape for name, A in describe_all(found).items() if A.dtype.kind in "biufc"}
+    return {name: A.shape for name, A in describe_all(arrays).items() if A.dtype.kind in "biufc"}
 
 
-def load_array(found: Arrays, name: str) -> np.ndarray:
+def load_array(arrays: Arrays, name: str) -> np.ndarray:
     """Return one array as dense floats, in its writer's order of axes, with NaN where missing."""
-    stored = describe_all(found)
-    others = format_list(f"{other} {shape}" for other, shape in numeric_shapes(found).items())
+    stored = describe_all(arrays)
+    others = format_list(f"{other} {shape}" for other, shape in numeric_shapes(arrays).items())
     hint = f"the arrays are {others}" if others else "there is no array of numbers"
     if name not in stored:
         raise InputError(f"there is no array {name!r}; {hint}")
@@ -82,7 +82,10 @@ def load_array(found: Arrays, name: str) -> np.ndarray:
 
 
 def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
-    """Return a table of the arrays with an entry for each sample. The `wanted` set how many."""
+    """Return a table of the arrays with an entry for each sample, and note those left out.
+
+    The names or patterns in `wanted` decide the number of samples. Other arrays are read too.
+    """
     stored, wanted = describe_all(given), list(wanted)
     for name in wanted:
         if name in stored and (what := _why_unusable(stored[name])):
@@ -90,8 +93,8 @@ def from_arrays(given: Arrays, wanted: Iterable[str]) -> Table:
     arrays, skipped = _separate_data(stored, wanted)
     if not (real := {name: A for name, A in arrays.items() if not _why_unusable(A)}):
         others = {**skipped, **{name: _why_unusable(A) for name, A in arrays.items()}}
-        found = format_list(f"{name} is {what}" for name, what in others.items())
-        detail = f": {found}" if found else ""
+        reasons = format_list(f"{name} is {what}" for name, what in others.items())
+        detail = f": {reasons}" if reasons else ""
         raise InputError(f"there is no array of real numbers{detail}")
     chosen = {n: A for n, A in real.items() if any(n == w or fnmatchcase(n, w) for w in wanted)}
     _require_room({name: array for name, array in chosen.items() if name in wanted})
@@ -137,7 +140,7 @@ def _split_path(name: str) -> tuple[str, str]:
 
 def _role_of(name: str) -> str:
     """Return "inputs" or "outputs" if the array's name is a usual one for that role, or ""."""
-    return next((role for role, names in _USUAL.items() if _split_path(name)[1] in names), "")
+    return next((role for role, names in _ARRAY_NAMES.items() if _split_path(name)[1] in names), "")
 
 
 def lack_usual_names(given: Arrays) -> bool:
@@ -220,15 +223,15 @@ def _sole_array(arrays: Named, chosen: Named) -> Named:
 def _deciding_arrays(arrays: Named) -> Named:
     """Return the arrays that decide the number of samples when the user chooses none."""
     shaped = {n: A for n, A in arrays.items() if A.size and 1 <= len(A.shape) <= 3}
-    usual = {name: A for name, A in shaped.items() if _role_of(name) and A.size > 1}
-    for left in (name for name in usual if _role_of(name) == "inputs"):
+    named = {name: A for name, A in shaped.items() if _role_of(name) and A.size > 1}
+    for left in (name for name in named if _role_of(name) == "inputs"):
         # A vector named by one letter may be anything, such as the lines of a grid.
-        plain = len(_split_path(left)[1]) > 1 or usual[left].size > max(usual[left].shape)
-        rights = (array for name, array in usual.items() if _role_of(name) == "outputs")
-        if plain and any(_end_lengths(usual[left]) & _end_lengths(right) for right in rights):
-            return usual
-    numeric = {n: A for n, A in shaped.items() if A.dtype.kind in "biufc" or n in usual}
-    modest = {n: A for n, A in numeric.items() if n in usual or (_fits_limit(A) and not A.sparse)}
+        plain = len(_split_path(left)[1]) > 1 or named[left].size > max(named[left].shape)
+        rights = (array for name, array in named.items() if _role_of(name) == "outputs")
+        if plain and any(_end_lengths(named[left]) & _end_lengths(right) for right in rights):
+            return named
+    numeric = {n: A for n, A in shaped.items() if A.dtype.kind in "biufc" or n in named}
+    modest = {n: A for n, A in numeric.items() if n in named or (_fits_limit(A) and not A.sparse)}
     return modest if any(A.size > 1 for A in modest.values()) else numeric
 
 
@@ -238,7 +241,10 @@ def _end_lengths(array: Stored) -> set[int]:
 
 
 def _find_sample_axis(voters: Named, arrays: Named, *, alone: bool) -> _SampleAxis:
-    """Return the length that most `voters` have on their first or last axis, and its dimension."""
+    """Return the length that most `voters` have on their first or last axis, and its dimension.
+
+    An array named "exponents", or one that is the whole table, decides by itself.
+    """
     dimensions = Counter(
         pair
         for A in voters.values()
@@ -247,7 +253,7 @@ def _find_sample_axis(voters: Named, arrays: Named, *, alone: bool) -> _SampleAx
 
     def shared(size: int) -> int:
         """Return the most arrays, if several, that share one named dimension of this size."""
-        return max((n for (own, _), n in dimensions.items() if own == size and n > 1), default=0)
+        return max((n for (k, _), n in dimensions.items() if k == size and n > 1), default=0)
 
     if "exponents" in voters:
         size = voters["exponents"].shape[0]
@@ -255,11 +261,11 @@ def _find_sample_axis(voters: Named, arrays: Named, *, alone: bool) -> _SampleAx
         ((first, *rest),) = (array.shape for array in voters.values())
         size = rest[-1] if first == 1 and rest and rest[-1] > 1 else first
     else:
-        own = Counter(size for A in voters.values() for size in _end_lengths(A))
+        votes = Counter(size for A in voters.values() for size in _end_lengths(A))
         usable = (A for A in arrays.values() if not _why_unusable(A))
-        every = Counter(size for A in usable for size in _end_lengths(A) if size >= _FEW)
-        size = max(own, key=lambda n: (own[n], shared(n), every[n], n), default=1)
-    named = (name for (own_size, name), _ in dimensions.most_common() if own_size == size)
+        all_votes = Counter(size for A in usable for size in _end_lengths(A) if size >= _MIN_LENGTH)
+        size = max(votes, key=lambda n: (votes[n], shared(n), all_votes[n], n), default=1)
+    named = (name for (extent, name), _ in dimensions.most_common() if extent == size)
     return _SampleAxis(size, next(named, ""))
 
 
@@ -287,7 +293,7 @@ def _too_large_to_read(
     is left to its default, so the usual arrays, or else all, must fit or InputError is raised.
     """
     real = {name: A for name, A in taken.items() if not _why_unusable(A)}
-    usual = [n for n in real if n not in chosen and (_role_of(n) or _split_path(n)[1] in _OPTIONAL)]
+    known = [n for n in real if n not in chosen and (_role_of(n) or _split_path(n)[1] in _OPTIONAL)]
     first = [name for name in real if name in chosen]
     _require_room({name: real[name] for name in first})
 
@@ -296,10 +302,10 @@ def _too_large_to_read(
 
     if by_default:
         claimed = {_role_of(name) for name in taken if name not in chosen} - {""}
-        needed = first + usual if len(claimed) + bool(first) > 1 else list(real)
+        needed = first + known if len(claimed) + bool(first) > 1 else list(real)
         _require_room({name: real[name] for name in needed})
-    if total(first + usual) <= limits.TABLE_NUMBERS:
-        first += usual
+    if total(first + known) <= limits.TABLE_NUMBERS:
+        first += known
     room, unread = limits.TABLE_NUMBERS - total(first), {}
     if total(real) > limits.TABLE_NUMBERS or len(first) > 1:
         room = min(room, limits.TABLE_NUMBERS // _SPARE)
@@ -339,13 +345,13 @@ def _load_or_explain(
     try:
         if unread:
             raise InputError(unread)
-        values, notes, doubts = array.load(name)
+        values, notes, warnings = array.load(name)
     except InputError as error:
         if needed:
             raise
         return str(error)
     table.notes += notes
-    table.warnings += doubts
+    table.warnings += warnings
     return values
 
 
@@ -395,8 +401,8 @@ def _listed_names(
 ) -> list[str] | None:
     """Return column names from strings in the array's group, at the top level, or on its axis."""
     (stem, leaf), role = _split_path(name), _role_of(name)
-    claims = (own for own in _USUAL.get(role, ()) if stem + own in stored)
-    first = next((own for own in claims if not stored[stem + own].is_text), None)
+    claims = (candidate for candidate in _ARRAY_NAMES.get(role, ()) if stem + candidate in stored)
+    first = next((candidate for candidate in claims if not stored[stem + candidate].is_text), None)
     keys = (*(_NAMED_BY[role] if leaf == first else ()), *(_COLUMN_NAMES if alone else ()))
     for key in (*(stem + key for key in keys), *keys, across):
         if key in stored and stored[key].is_text and stored[key].size == width:

@@ -161,8 +161,8 @@ def why_not_a_number(cell: object, mark: str) -> str:
     """Return the message on why a cell is not a number with the decimal `mark`."""
     if isinstance(cell, Unreadable):
         return cell.why
-    said = f"{str(cell)[:40]!r} is not a number"
+    problem = f"{str(cell)[:40]!r} is not a number"
     if kind(cell) == "number":
-        return f"{said}, if {mark!r} is the decimal mark"
+        return f"{problem}, if {mark!r} is the decimal mark"
     why = next((why for form, why in _QUANTITIES.items() if re.fullmatch(form, str(cell))), "")
-    return f"{said}: {why}" if why else said
+    return f"{problem}: {why}" if why else problem

@@ -116,12 +116,12 @@ def without_summer_time(seconds: Array) -> Array:
     is also a shift back, or if no other sample seems to be lost.
     """
     steps = np.diff(seconds)
-    if not np.isfinite(steps).any() or not 0 < abs(usual := np.nanmedian(steps)) <= 3600:
+    if not np.isfinite(steps).any() or not 0 < abs(step := np.nanmedian(steps)) <= 3600:
         return seconds
-    shifts = np.where(np.abs(np.abs(steps - usual) - 3600) < abs(usual) / 10, steps - usual, 0)
+    shifts = np.where(np.abs(np.abs(steps - step) - 3600) < abs(step) / 10, steps - step, 0)
     shifts *= np.abs(seconds[1:] % (7 * DAY) - 2.5 * 3600) <= 1.5 * 3600
-    is_whole = not (np.abs(steps - shifts - usual) > abs(usual) / 2).any()
-    if not (shifts * usual < 0).any() and not (is_whole and np.count_nonzero(shifts) == 1):
+    is_whole = not (np.abs(steps - shifts - step) > abs(step) / 2).any()
+    if not (shifts * step < 0).any() and not (is_whole and np.count_nonzero(shifts) == 1):
         return seconds
     return np.asarray(seconds - np.r_[0, np.cumsum(3600 * np.sign(np.nan_to_num(shifts)))])
 
@@ -147,17 +147,17 @@ def _parse_texts(texts: list[str], share: float = _READABLE) -> ParsedTimes | No
     else:
         kind, readings = "dates", {}
         for order in ("dmy", "mdy", "ymd"):
-            known = {day: _day_number(day, order) for day in distinct}
-            known[""] = np.nan
-            ordinals = np.where(filled, [known[day] for day in days], np.nan)
+            day_numbers = {day: _day_number(day, order) for day in distinct}
+            day_numbers[""] = np.nan
+            ordinals = np.where(filled, [day_numbers[day] for day in days], np.nan)
             # Counted from a Sunday nearby, the seconds keep their small fractions.
             values = (ordinals - np.nan_to_num(np.fmin.reduce(ordinals)) // 7 * 7) * DAY + seconds
             if not any(np.array_equal(values, seen, equal_nan=True) for seen in readings.values()):
                 readings[order] = values
     counts = {order: np.isfinite(values).sum() for order, values in readings.items()}
-    if (most := max(counts.values())) < share * filled.sum():
+    if (best_count := max(counts.values())) < share * filled.sum():
         return None
-    readings = {order: values for order, values in readings.items() if counts[order] == most}
+    readings = {order: values for order, values in readings.items() if counts[order] == best_count}
     unread = filled & np.isnan(next(iter(readings.values())))
     return ParsedTimes(kind, readings, np.flatnonzero(unread).tolist())
 
@@ -235,13 +235,13 @@ def _day_number(text: str, order: str) -> float:
     elif len(numbers[-1]) != 4 and len(fields) == 2 and not names:
         return np.nan
     order = order.replace("d", "") if len(fields) == 2 else order
-    found = dict(zip(order.replace("m", "") if names else order, numbers, strict=True))
-    if len(found["y"]) == 1:
+    parts = dict(zip(order.replace("m", "") if names else order, numbers, strict=True))
+    if len(parts["y"]) == 1:
         return np.nan
-    year = int(found["y"])
-    year += 0 if len(found["y"]) == 4 else 2000 if year < _PIVOT else 1900
-    month = names[0].lastindex or 0 if names and names[0] else int(found["m"])
+    year = int(parts["y"])
+    year += 0 if len(parts["y"]) == 4 else 2000 if year < _PIVOT else 1900
+    month = names[0].lastindex or 0 if names and names[0] else int(parts["m"])
     try:
-        return date(year, month, int(found.get("d", 1))).toordinal()
+        return date(year, month, int(parts.get("d", 1))).toordinal()
     except ValueError:
         return np.nan

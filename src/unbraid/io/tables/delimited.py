@@ -52,7 +52,7 @@ def looks_like_table(text: str) -> bool:
         for row in _typical_rows(bare, separator)
         if len(row.cells) > 1
     ]
-    count = sum(("nn" if separator == " " else "n") in own for own in marks)
+    count = sum(("nn" if separator == " " else "n") in row_marks for row_marks in marks)
     if count > 1:
         return count > 2 or 2 * count >= len(lines) - 2
     return count == 1 and len(lines) < 3 and " " not in marks[0]
@@ -93,22 +93,22 @@ def from_text(text: str, dialect: Dialect, warnings: list[str]) -> Table:
     def parse(some: list[str]) -> Table:
         limits.require_cells(sum(len(line.split(separator.strip(" ") or None)) for line in some))
         rows = [*_split_rows(some, separator, multiline=True)]
-        found = layout.find_table(rows, dialect, "line", separator)
-        found.semicolons = separator == ";"
-        return found
+        parsed = layout.find_table(rows, dialect, "line", separator)
+        parsed.semicolons = separator == ";"
+        return parsed
 
-    found, middle = None, slice(_HEAD_LINES, len(lines) - SAMPLE)
+    table, middle = None, slice(_HEAD_LINES, len(lines) - SAMPLE)
     if len(lines) > 2 * _HEAD_LINES:
         # If NumPy fails on the middle, the cell-by-cell parser below reads it or names the fault.
         with suppress(ValueError):
             ends = lines.copy()
             ends[middle] = [""] * (middle.stop - middle.start)
-            found = _with_middle(parse(ends), lines, middle, separator)
-    found = found or parse(lines)
+            table = _with_middle(parse(ends), lines, middle, separator)
+    table = table or parse(lines)
     filler = f'{separator}" \t'
-    found.pauses += [k for k in found.skipped_numbers() if not lines[k - 1].strip(filler)]
-    found.warnings += warnings
-    return found
+    table.pauses += [k for k in table.skipped_numbers() if not lines[k - 1].strip(filler)]
+    table.warnings += warnings
+    return table
 
 
 def _with_middle(ends: Table, lines: list[str], middle: slice, separator: str) -> Table:
@@ -219,8 +219,8 @@ def _split_quoted(line: str, more: Iterable[str], separator: str, number: int) -
         ) from None
     form = _numeric_mask(content)
     for later, text in enumerate(taken[1:], start=number + 1):
-        own = _numeric_mask(text.partition('"')[0].split(separator))
-        if any(form) and own == (form if '"' not in text else form[: len(own)]) and sum(own) > 1:
+        mask = _numeric_mask(text.partition('"')[0].split(separator))
+        if any(form) and mask == (form if '"' not in text else form[: len(mask)]) and sum(mask) > 1:
             raise InputError(
                 f"line {number}: a quotation mark here is not closed before line {later}, which "
                 f"has the form of a row; to leave it out, give --skip {number}-{number}"
@@ -229,5 +229,4 @@ def _split_quoted(line: str, more: Iterable[str], separator: str, number: int) -
 
 
 def _numeric_mask(content: list[str]) -> list[bool]:
-    """Return for each cell whether it is a number."""
     return [cells.kind(cell.strip()) == "number" for cell in content]

@@ -83,14 +83,14 @@ class CellFormula(NamedTuple):
 
     def areas(self, sheet: str) -> list[Area]:
         """Return the areas of its own sheet that the formula refers to."""
-        own = (f"{sheet}!".upper(), f"'{sheet}'!".upper())
-        tokens = (t.rpartition("!")[2] if t.startswith(own) else t for t in _tokens(self.text))
+        prefixes = (f"{sheet}!".upper(), f"'{sheet}'!".upper())
+        tokens = (t.rpartition("!")[2] if t.startswith(prefixes) else t for t in _tokens(self.text))
         return [parse_area(t, self.down, self.right) for t in tokens if _AREA.fullmatch(t)]
 
     def table_columns(self) -> list[str]:
         """Return the headings, in capitals, of the Excel table columns that the formula uses."""
-        found = map(_TABLE_COLUMN.fullmatch, _tokens(self.text))
-        return [re.sub("'(.)", r"\1", match[1]) for match in found if match]
+        matches = map(_TABLE_COLUMN.fullmatch, _tokens(self.text))
+        return [re.sub("'(.)", r"\1", match[1]) for match in matches if match]
 
     def is_zero(self, value_at: Callable[[int, int], object]) -> bool | None:
         """Return whether the formula gives 0 on the cells `value_at`, or None if unknown."""

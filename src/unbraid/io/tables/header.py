@@ -29,24 +29,28 @@ class HeaderSearch:
 
     def names(self, row: Row) -> list[str] | None:
         """Return the row as column names, perhaps with some to spare, or None if it cannot fit."""
-        form, own = self.form, [cells.as_name(cell) for cell in row.cells]
-        for names in self._splits(row, own):
+        form, words = self.form, [cells.as_name(cell) for cell in row.cells]
+        for names in self._splits(row, words):
             if len(names) == form.width and all(names):
                 return names
-        if len(own) == row.length == form.width - 1 and self._has_row_labels():
-            return ["", *own]
-        is_indexed = not own[0] and all(own[1:]) and len(own) == form.width
-        least = max(min(2, len(form.numeric)), len(form.numeric) / 2)
-        has_room = len(own) <= form.length or not (self.separator == " " or self._is_prose(row))
-        if (is_indexed or sum(map(bool, own)) >= least) and has_room and row.length >= form.width:
-            return own + [""] * (form.width - len(own))
+        if len(words) == row.length == form.width - 1 and self._has_row_labels():
+            return ["", *words]
+        is_indexed = not words[0] and all(words[1:]) and len(words) == form.width
+        min_filled = max(min(2, len(form.numeric)), len(form.numeric) / 2)
+        has_room = len(words) <= form.length or not (self.separator == " " or self._is_prose(row))
+        if (
+            (is_indexed or sum(map(bool, words)) >= min_filled)
+            and has_room
+            and row.length >= form.width
+        ):
+            return words + [""] * (form.width - len(words))
         return None
 
-    def _splits(self, row: Row, own: list[str]) -> Iterator[list[str]]:
+    def _splits(self, row: Row, words: list[str]) -> Iterator[list[str]]:
         """Yield the ways to split a line: names may follow a label, or be spaced otherwise."""
         if label := _LABEL.match(row.text):
             yield from _split_in_every_way(row.text[label.end() :])
-        yield own[1:] if _LABEL.fullmatch(own[0]) and len(own) > self.form.width else own
+        yield words[1:] if _LABEL.fullmatch(words[0]) and len(words) > self.form.width else words
         if row.comment or self.separator in (" ", "\t"):
             yield from _split_in_every_way(row.text)
 
@@ -66,7 +70,7 @@ class HeaderSearch:
         return counts or ids or 0 not in form.numeric
 
     def find(self, floor: int, first: int, *, numbers: bool = False) -> int | None:
-        """Return the index of the header, searching up from the first data row to `floor`.
+        """Return the header's index or None, searching up from the data row `first` to `floor`.
 
         Only with `numbers` may a header hold numbers, or raise InputError for looking like data.
         """
@@ -192,8 +196,8 @@ class HeaderSearch:
         return self.form.is_full(row) and not row.comment and kinds == {"number"}
 
     def _ambiguity_error(self, row: Row) -> InputError:
-        said = f"it is unclear whether this is the header or data; {_GIVE_HEADER}"
-        return InputError(f"{self.unit} {row.number}: {said}")
+        problem = f"it is unclear whether this is the header or data; {_GIVE_HEADER}"
+        return InputError(f"{self.unit} {row.number}: {problem}")
 
 
 def _split_in_every_way(text: str) -> Iterator[list[str]]:

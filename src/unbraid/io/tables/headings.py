@@ -74,7 +74,7 @@ def is_far_outside(cell: object, column: Sequence[object]) -> bool:
     mark = "," if "," in map(cells.evident_mark, column) else "."
     values = (cells.value(other, mark) for other in column)
     numbers = [x for x in values if x is not None and not math.isnan(x)]
-    if (own := cells.value(cell, mark)) is None or len(numbers) < 3:
+    if (value := cells.value(cell, mark)) is None or len(numbers) < 3:
         return False
     low, high = min(numbers), max(numbers)
-    return not 2 * low - high <= own <= 2 * high - low
+    return not 2 * low - high <= value <= 2 * high - low

@@ -21,26 +21,26 @@ class JoinedTable(Table):
     origins: list[tuple[str, Table, int]] = field(default_factory=list)  # file, table and column
 
     def label(self, column: int) -> str:
-        name, part, own = self.origins[column]
-        return self.names[column] or f"{part.label(own)} of {name}"
+        name, part, part_column = self.origins[column]
+        return self.names[column] or f"{part.label(part_column)} of {name}"
 
     def error_at(self, row: int, column: int, message: str) -> InputError:
-        name, part, own = self.origins[column]
-        return InputError(f"{name}: {part.error_at(row, own, message)}")
+        name, part, part_column = self.origins[column]
+        return InputError(f"{name}: {part.error_at(row, part_column, message)}")
 
     def _parse_column(self, column: int) -> Array:
-        name, part, own = self.origins[column]
-        said = len(part.notes)
+        name, part, part_column = self.origins[column]
+        old_notes = len(part.notes)
         try:
-            return part.numbers([own])[:, 0]
+            return part.numbers([part_column])[:, 0]
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         finally:
-            self.notes += part.notes[said:]
+            self.notes += part.notes[old_notes:]
 
     def is_index(self, column: int) -> bool:
-        _, part, own = self.origins[column]
-        return column in self.excluded or part.is_index(own)
+        _, part, part_column = self.origins[column]
+        return column in self.excluded or part.is_index(part_column)
 
 
 def join_tables(parts: list[tuple[str, Table]]) -> JoinedTable:
@@ -77,12 +77,12 @@ def _append_table(
     """Add the columns of `part` to the table, except those that the `earlier` parts have."""
     repeated = set[int]()
     for other_name, other in earlier:
-        for own, theirs in _shared_columns(part, other):
-            _require_same((other_name, other, theirs), (name, part, own))
-            repeated |= set() if own is None else {own}
-            if theirs is not None and _is_key(other, theirs):
+        for part_column, other_column in _shared_columns(part, other):
+            _require_same((other_name, other, other_column), (name, part, part_column))
+            repeated |= set() if part_column is None else {part_column}
+            if other_column is not None and _is_key(other, other_column):
                 table.excluded |= {
-                    k for k, o in enumerate(table.origins) if o[1] is other and o[2] == theirs
+                    k for k, o in enumerate(table.origins) if o[1] is other and o[2] == other_column
                 }
     places, numbered = dict[int, int](), _is_numbered(part)
     for column in (k for k in range(len(part.names)) if k not in repeated):
@@ -119,7 +119,7 @@ def _shared_columns(one: Table, other: Table) -> list[tuple[int | None, int | No
     if a and b and (a[0], b[0]) not in pairs:
         first, second = _comparable_cells(one, a[0]), _comparable_cells(other, b[0])
         # Row labels are compared only if they overlap, and plain row counts only if they are equal.
-        counts = [own in ([*range(len(own))], [*range(1, len(own) + 1)]) for own in (first, second)]
+        counts = [ids in ([*range(len(ids))], [*range(1, len(ids) + 1)]) for ids in (first, second)]
         if set(first) == set(second) or (not any(counts) and set(first) & set(second)):
             pairs.append((a[0], b[0]))
     return pairs

@@ -67,14 +67,14 @@ class _TableFinder:
         table.preamble = " ".join(str(cell) for row in rows[:start] for cell in row.cells)
         # A row that touches the table may be a faulty one of its own.
         edges = (*([] if header else rows[start - 1 : start]), *rows[stop : stop + 1])
-        doubts = [row for row in edges if form.is_full(row) or form.may_be_data(row)]
-        doubts += [row for row in rows[top + 1 : start] if not headings.are_units(row.cells)]
-        self._report_skipped(rows[:top], "above the table", doubts)
-        self._report_skipped(rows[top + 1 : start], "below the header", doubts)
+        suspects = [row for row in edges if form.is_full(row) or form.may_be_data(row)]
+        suspects += [row for row in rows[top + 1 : start] if not headings.are_units(row.cells)]
+        self._report_skipped(rows[:top], "above the table", suspects)
+        self._report_skipped(rows[top + 1 : start], "below the header", suspects)
         self._fill_columns(rows[start:stop], rows[:start], header)
         self._report_skipped([row for row in rows[stop:] if row.comment], "marked as a comment")
         below = [row for row in rows[stop:] if not row.comment]
-        self._report_skipped(below, "below the table", doubts)
+        self._report_skipped(below, "below the table", suspects)
         if top or stop < len(rows) or dialect.skip:
             named = f", under the header in {unit} {header.number}" if header else ""
             table.notes.append(f"Read {unit}s {table.rows[0]} to {table.rows[-1]}{named}.")
@@ -121,8 +121,8 @@ class _TableFinder:
             return self.search.find(0, first, numbers=not self._has_user_layout)
         at = next((at for at, row in enumerate(self.rows) if row.number == number), None)
         if number and (at is None or not (self.dialect.names or self.search.names(self.rows[at]))):
-            said = f"it does not have {self.form.width} names. Without that option, {_GIVE_NAMES}"
-            raise InputError(f"{self.table.unit} {number} cannot be the header: {said}")
+            why = f"it does not have {self.form.width} names. Without that option, {_GIVE_NAMES}"
+            raise InputError(f"{self.table.unit} {number} cannot be the header: {why}")
         return at
 
     def _extent(self, run: _Run) -> tuple[int, int]:
@@ -157,41 +157,41 @@ class _TableFinder:
             names = [given[filled.index(k)] if k in filled else "" for k in range(form.width)]
         table.set_names(names if len(names) <= form.length else names[: form.width])
         if len(names) > form.length and not headings.REMARK.fullmatch(names[form.width]):
-            said = f"Left out the last of {len(names)} names, which have no column"
-            table.warnings.append(f"{said}; if the others are wrong, {_GIVE_NAMES}.")
+            problem = f"Left out the last of {len(names)} names, which have no column"
+            table.warnings.append(f"{problem}; if the others are wrong, {_GIVE_NAMES}.")
         if at is None and not given:
             table.notes.append("There is no header, so the columns have no names.")
             if start and self.dialect.header is None:
                 self._report_near_header(self.rows[start - 1])
         elif at is not None:
             table.excluded |= set() if any(table.names) else {0}
-            if self.dialect.header is None and (doubt := self.search.ambiguity_warning(at, start)):
-                table.warnings.append(doubt)
+            if self.dialect.header is None and (text := self.search.ambiguity_warning(at, start)):
+                table.warnings.append(text)
 
     def _report_near_header(self, row: Row) -> None:
-        """Report a row of words just above a headerless table, since it may be meant as names."""
+        """Warn of words just above a headerless table, or raise if decimal commas were split."""
         count, form, unit = len(row.cells), self.form, self.table.unit
         if row.comment or {*map(cells.kind, row.cells)} != {"text"}:
             return
-        said = f"{unit} {row.number} has {count} names, but the rows have {form.width} fields"
+        problem = f"{unit} {row.number} has {count} names, but the rows have {form.width} fields"
         is_split = self.search.separator == "," and all(map(form.has_only_integers, form.typical))
         if is_split and count < form.width <= 2 * count:
             advice = "Beside decimal commas, the separator must be another character"
-            raise InputError(f"{said}. {advice}. If these are whole numbers, {_GIVE_NAMES}")
+            raise InputError(f"{problem}. {advice}. If these are whole numbers, {_GIVE_NAMES}")
         if count > 1:
             self.table.warnings.append(
-                f"{said.capitalize()}, so it is not a header; {_GIVE_NAMES}."
+                f"{problem.capitalize()}, so it is not a header; {_GIVE_NAMES}."
             )
 
-    def _report_skipped(self, rows: list[Row], where: str, doubts: Sequence[Row] = ()) -> None:
+    def _report_skipped(self, rows: list[Row], where: str, suspects: Sequence[Row] = ()) -> None:
         """Report skipped rows: with a warning if they may be data, or else with a note."""
-        doubted = {row.number for row in doubts if not row.comment}
-        doubted |= {row.number for row in rows if self.form.is_clean(row)}
+        suspected = {row.number for row in suspects if not row.comment}
+        suspected |= {row.number for row in rows if self.form.is_clean(row)}
         bare = {r.number for r in rows if not r.comment and all(map(cells.is_data, r.cells))}
-        doubted |= bare if len(bare) > 2 else set()
-        for said, is_doubt in ((self.table.notes, False), (self.table.warnings, True)):
-            if numbers := [row.number for row in rows if (row.number in doubted) == is_doubt]:
-                said.append(f"Skipped {self.table.describe_rows(numbers)}, {where}.")
+        suspected |= bare if len(bare) > 2 else set()
+        for messages, is_warning in ((self.table.notes, False), (self.table.warnings, True)):
+            if numbers := [row.number for row in rows if (row.number in suspected) == is_warning]:
+                messages.append(f"Skipped {self.table.describe_rows(numbers)}, {where}.")
 
     def _fill_columns(self, rows: list[Row], preamble: list[Row], header: Row | None) -> None:
         """Fill the columns from the rows, without comments, repeated headers and titles."""

@@ -67,8 +67,8 @@ def from_parquet(data: bytes) -> Table:
 
 def join_folder(folder: Path) -> bytes:
     """Return the Parquet files in a folder as one, with the columns that its subfolders name."""
-    hidden, found = re.compile(r"(?:^|/)[._]"), filter(Path.is_file, folder.rglob("*"))
-    paths = [path for path in found if not hidden.search(path.relative_to(folder).as_posix())]
+    hidden, contents = re.compile(r"(?:^|/)[._]"), filter(Path.is_file, folder.rglob("*"))
+    paths = [path for path in contents if not hidden.search(path.relative_to(folder).as_posix())]
     # Part 10 follows part 9.
     paths.sort(key=lambda path: re.sub("[0-9]+", lambda number: number[0].zfill(20), str(path)))
     arrow, parts, size = _import_pyarrow(), list[Any](), 0

@@ -71,10 +71,10 @@ class RowPattern:
                 weight = (count - 0.999) ** 0.5 * count / (count + len(texts))
                 weights[row.length, texts] = weights.get((row.length, texts), 0) + weight
                 seen.append((row, kinds, texts))
-        self.length, usual = max(weights, key=weights.__getitem__, default=(0, frozenset()))
+        self.length, text_columns = max(weights, key=weights.__getitem__, default=(0, frozenset()))
         seen = [entry for entry in seen if entry[0].length == self.length]
-        alike = (kinds for _, kinds, texts in seen if texts == usual)
-        numeric = {k for own in alike for k, kind in enumerate(own) if kind == "number"}
+        alike = (kinds for _, kinds, texts in seen if texts == text_columns)
+        numeric = {k for row_kinds in alike for k, kind in enumerate(row_kinds) if kind == "number"}
         self.numeric = sorted(numeric)
         self.typical = [row for row, _, texts in seen if texts.isdisjoint(self.numeric)]
         self.width = max((len(row.cells) for row in self.typical), default=0)
@@ -100,7 +100,7 @@ class RowPattern:
         return len(row.cells) == self.width
 
     def is_setting(self, row: Row) -> bool:
-        """Return whether a word leads the row, and the rest is unlike a row of the table."""
+        """Return whether the row may be a "name, value" line: led by a word, and unlike data."""
         first = next(str(cell) for cell in row.cells if cell != "")
         is_word = cells.kind(first) == "text" and not cells.is_data(first)
         is_sparse = 0 not in self.numeric or self.kinds(row)["number"] < 2

@@ -11,7 +11,7 @@ UNCOMPUTED = cells.Unreadable(
     "program and save it, or write values"
 )
 # A sum such as A2+A3+A4 is looked for in this many last rows, and has at least this many terms.
-_CLOSING, _TERMS = 20, 3
+_LAST_ROWS, _TERMS = 20, 3
 
 Place = tuple[int, int]
 
@@ -75,24 +75,24 @@ class Sheet:
             return []
         numeric = [number for number, row in self.rows.items() if any(map(_is_number, row))]
         aggregates = self._count_aggregates(numeric)
-        found, closing = set[int](), True
+        summaries, in_tail = set[int](), True
         for row in reversed(numeric):
-            if not closing and row not in aggregates:
+            if not in_tail and row not in aggregates:
                 continue
             places = [(row, k) for k, c in enumerate(self.rows[row], start=1) if _is_number(c)]
             typed = sum(place not in self.formulas for place in places)
             # Beside typed numbers, a column's mean more likely fills a gap in a sample.
-            if row in aggregates and typed <= (aggregates[row] if closing else 0):
-                found.add(row)
+            if row in aggregates and typed <= (aggregates[row] if in_tail else 0):
+                summaries.add(row)
             else:
-                closing = closing and not typed
-        last = max(found, default=None)
+                in_tail = in_tail and not typed
+        last = max(summaries, default=None)
         for row in (row for row in numeric if last is not None and row > last):
             places = [(row, k) for k, c in enumerate(self.rows[row], start=1) if _is_number(c)]
-            if not all(self._refers_only_to(place, found) for place in places):
+            if not all(self._refers_only_to(place, summaries) for place in places):
                 break
-            found.add(row)
-        return sorted(found)
+            summaries.add(row)
+        return sorted(summaries)
 
     def _refers_only_to(self, place: Place, summaries: set[int]) -> bool:
         areas = self.formulas[place].areas(self.title) if place in self.formulas else []
@@ -100,7 +100,7 @@ class Sheet:
 
     def _count_aggregates(self, numeric: list[int]) -> dict[int, int]:
         """Return, by row, the number of formulas that aggregate their own columns."""
-        closing, by_column = set(numeric[-_CLOSING:]), defaultdict[int, dict[int, int]](dict)
+        last_rows, by_column = set(numeric[-_LAST_ROWS:]), defaultdict[int, dict[int, int]](dict)
         headings = {
             (column, cell.upper())
             for number in self.rows.keys() - set(numeric)
@@ -111,11 +111,11 @@ class Sheet:
             cited = formula.table_columns() if "[" in formula.text else []
             if any((column, heading) in headings for heading in cited):
                 by_column[column][row] = 0
-            elif ":" in formula.text or row in closing:
-                own = [area.rows for area in formula.areas(self.title) if column in area.columns]
-                ranges = [rows for rows in own if len(rows) > 1]
-                if ranges or _is_explicit_sum(own, row, numeric):
-                    by_column[column][row] = max(rows.stop for rows in ranges or own)
+            elif ":" in formula.text or row in last_rows:
+                spans = [area.rows for area in formula.areas(self.title) if column in area.columns]
+                ranges = [rows for rows in spans if len(rows) > 1]
+                if ranges or _is_explicit_sum(spans, row, numeric):
+                    by_column[column][row] = max(rows.stop for rows in ranges or spans)
         counts = defaultdict[int, int](int)
         for ends in by_column.values():
             # A running sum or a moving average has a range of its own in most rows, and is data.
@@ -139,7 +139,7 @@ def _is_number(cell: object) -> bool:
     return isinstance(cell, int | float | cells.Unreadable)
 
 
-def _is_explicit_sum(own: list[range], row: int, numeric: list[int]) -> bool:
+def _is_explicit_sum(spans: list[range], row: int, numeric: list[int]) -> bool:
     """Return whether a formula cites most cells above it one by one, as A2+A3+A4 does."""
-    cited = {rows.start for rows in own if rows.start < row}
+    cited = {rows.start for rows in spans if rows.start < row}
     return len(cited) >= max(_TERMS, 0.75 * (len(numeric) - 1))

@@ -47,68 +47,71 @@ _LONG = 1_000_000
 
 
 def remove_summaries(table: Table) -> None:
-    """Remove rows of statistics from the end of the table, or one from its start."""
-    if table.unit == "sample":
+    """Remove summary rows from the end or the start, with a warning, and refuse doubtful ones."""
+    if table.unit == "sample":  # Arrays have no summary rows.
         return
-    while len(table.rows) > _LEAST_SAMPLES and (found := _summary_rows(table)):
-        numbers = [table.rows[row] for row in found]
-        if found.start and found.stop < len(table.rows):
+    while len(table.rows) > _LEAST_SAMPLES and (block := _summary_rows(table)):
+        numbers = [table.rows[row] for row in block]
+        if block.start and block.stop < len(table.rows):
             raise InputError(
                 f"{table.unit} {numbers[0]} holds a statistic of the rows above it, so the rows "
-                f"from there on may not be samples; {table.skip_advice(table.rows[found.start :])}"
+                f"from there on may not be samples; {table.skip_advice(table.rows[block.start :])}"
             )
-        said = f"{'holds' if len(found) == 1 else 'hold'} only sums or other statistics of the rest"
+        what = f"{'holds' if len(block) == 1 else 'hold'} only sums or other statistics of the rest"
         if len(table.rows) < _MOST_ROWS and not any(
-            _row_label(table, k, _STATISTIC) for k in found
+            _row_label(table, k, _STATISTIC) for k in block
         ):
             # Among so few rows, the design alone can make one the sum or the mean of the others.
-            advice = f"If that {said}, {table.skip_advice(numbers)}."
+            advice = f"If that {what}, {table.skip_advice(numbers)}."
             table.warnings.append(f"Took {table.describe_rows(numbers)} for data. {advice}")
             break
-        table.warnings.append(f"Skipped {table.describe_rows(numbers)}, which {said}.")
-        table.keep_rows(slice(found.start) if found.start else slice(found.stop, None))
+        table.warnings.append(f"Skipped {table.describe_rows(numbers)}, which {what}.")
+        table.keep_rows(slice(block.start) if block.start else slice(block.stop, None))
     _refuse_subtotals(table)
     _refuse_labelled(table)
 
 
 def _summary_rows(table: Table) -> range | None:
-    """Return the indices of a block of rows that are statistics of the other rows, or None."""
+    """Return a block of rows that are statistics of the other rows, or None.
+
+    The candidates are, in order: each run of final rows, the first row, and each row near the end.
+    """
     count = len(table.rows)
-    closing = [range(k, count) for k in range(max(count - _MOST_ROWS, _LEAST_SAMPLES), count)]
+    tails = [range(k, count) for k in range(max(count - _MOST_ROWS, _LEAST_SAMPLES), count)]
     # For each candidate block, the logarithm of the odds against chance in each of its rows.
-    singles = (rows[:1] for rows in closing)
-    odds = {rows: np.zeros(len(rows)) for rows in (*closing, range(1), *singles)}
+    singles = (rows[:1] for rows in tails)
+    odds = {rows: np.zeros(len(rows)) for rows in (*tails, range(1), *singles)}
     unexplained = set[range]()
     labelled = {row for rows in odds for row in rows if _row_label(table, row, _STATISTIC)}
     for column in _numeric_columns(table):
         for rows in list(odds):
             rest = column[: rows.start] if rows.start else column[rows.stop :]
-            found = _log_odds_of_statistic(column[rows.start : rows.stop], rest[np.isfinite(rest)])
-            unexplained |= {rows} if np.isnan(found).any() else set()
+            logs = _log_odds_of_statistic(column[rows.start : rows.stop], rest[np.isfinite(rest)])
+            unexplained |= {rows} if np.isnan(logs).any() else set()
             # Labelled rows may hold statistics that are not known here, beside some that are.
-            odds[rows] += np.where(np.isnan(found) & np.isin(rows, [*labelled]), 0, found)
+            odds[rows] += np.where(np.isnan(logs) & np.isin(rows, [*labelled]), 0, logs)
             if np.isnan(odds[rows]).any():
                 del odds[rows]
         if not odds:
             return None
-    usual = _has_statistical_names(table)
+    is_common = _has_statistical_names(table)
     for rows, evidence in odds.items():
-        # Where a block has labels, a row without one is a sample that happens to be an extreme.
-        certain, named = evidence > -math.log(_CHANCE), np.isin(rows, [*labelled])
+        certain, has_label = evidence > -math.log(_CHANCE), np.isin(rows, [*labelled])
+        # The numbers suffice, unless the block's first row may be a sample that equals an extreme.
         if certain.any() and (
-            certain[0] or named[0] or not (named.any() or _repeats_previous(table, rows[0]))
+            certain[0] or has_label[0] or not (has_label.any() or _repeats_previous(table, rows[0]))
         ):
             return rows
-        if named.all() and evidence.max() > -math.log(_CHANCE) / 2:
+        # With a label on every row, half the log odds are enough.
+        if has_label.all() and evidence.max() > -math.log(_CHANCE) / 2:
             return rows
         # A load case may be named Max, but is hardly the maximum of the others in every column.
-        if named.all() and rows.stop == count and rows not in unexplained and not usual:
+        if has_label.all() and rows.stop == count and rows not in unexplained and not is_common:
             return rows
     return None
 
 
 def _repeats_previous(table: Table, row: int) -> bool:
-    """Return whether a row equals the one before, apart from the first column."""
     return all(column[row] == column[row - 1] for column in table.columns[1:_SAMPLE])
 
 
@@ -148,10 +151,10 @@ def _log_odds_of_statistic(given: Array, samples: Array) -> Array:
         # A variance is rounded as a square is.
         slack += 1e-12 * (np.abs(moments) + max(abs(low), abs(high)) ** np.repeat([1, 2], [6, 2]))
         quartiles = np.percentile(samples, [25, 50, 75] if N < _LONG else [])
-        others = np.r_[low, high, high - low, N, quartiles]
+        order_statistics = np.r_[low, high, high - low, N, quartiles]
         # The centre point of a design on a few levels is its mean, by construction.
         distinct = np.unique(samples[:_SAMPLE])
-        levels = 2 * len(distinct) <= min(N, _SAMPLE)
+        has_few_values = 2 * len(distinct) <= min(N, _SAMPLE)
         varied = np.count_nonzero(distinct) > 1
         odds = np.zeros(len(given))
         for k, x in enumerate(given):
@@ -160,57 +163,57 @@ def _log_odds_of_statistic(given: Array, samples: Array) -> Array:
             step = _last_digit(x) / 2
             close = np.abs(x - moments) <= step + slack
             if not close.any():
-                near = np.abs(x - others) <= step + slack[1] * math.sqrt(N)
+                near = np.abs(x - order_statistics) <= step + slack[1] * math.sqrt(N)
                 odds[k] = 0 if near.any() else np.nan
-            elif varied and x not in distinct and not (levels and low <= x <= high):
+            elif varied and x not in distinct and not (has_few_values and low <= x <= high):
                 window = 2 * np.sum((step + slack)[close | ((low <= moments) & (moments <= high))])
                 odds[k] = max(0.0, np.log(max(high - low, min(abs(x - mean), abs(x))) / window))
     return odds
 
 
 def _last_digit(x: float) -> float:
-    """Return the place value of the last digit that the number was written with, at most 1."""
+    """Return the place value, at most 1, of the last digit of x in its shortest decimal form."""
     return 10.0 ** min(0, int(Decimal(repr(float(x))).normalize().as_tuple().exponent))
 
 
 def _row_label(table: Table, row: int, pattern: re.Pattern[str]) -> str | None:
-    """Return the row's index label or first word if it matches the pattern, or else None."""
-    own = (column[row] for column in table.columns[:_SAMPLE])
-    texts = (c for c in (*(table.index or ())[row : row + 1], *own) if isinstance(c, str))
+    """Return the row's first text cell, counting its index, if that matches the pattern."""
+    row_cells = (column[row] for column in table.columns[:_SAMPLE])
+    texts = (c for c in (*(table.index or ())[row : row + 1], *row_cells) if isinstance(c, str))
     word = next((text for text in texts if cells.kind(text) == "text"), None)
     return word if word is not None and pattern.fullmatch(word.strip()) else None
 
 
 def _has_statistical_names(table: Table) -> bool:
-    """Return whether ordinary rows have labels such as min and max too."""
+    """Return whether the first and the middle row both have labels such as min or max."""
     return all(_row_label(table, row, _STATISTIC) for row in (0, len(table.rows) // 2))
 
 
 def _refuse_subtotals(table: Table) -> None:
     """Raise InputError if a row is labelled as a subtotal of the group above it."""
     for column in (c for c in table.columns[:_SAMPLE] if not isinstance(c, np.ndarray)):
-        found = {
+        hits = {
             number: cell
             for number, (above, cell) in zip(table.rows[1:], pairwise(column), strict=True)
             if isinstance(cell, str) and (m := _SUBTOTAL.fullmatch(cell)) and m[1] == str(above)
         }
-        if found:
-            number = next(iter(found))
-            said = f"{found[number]!r} is a subtotal, not a sample; {table.skip_advice([*found])}"
-            raise InputError(f"{table.unit} {number}: {said}")
+        if hits:
+            number = next(iter(hits))
+            why = f"{hits[number]!r} is a subtotal, not a sample; {table.skip_advice([*hits])}"
+            raise InputError(f"{table.unit} {number}: {why}")
 
 
 def _refuse_labelled(table: Table) -> None:
-    """Raise InputError for a last row labelled as a statistic, or for a total anywhere.
+    """Raise InputError for a summary label in the last `_MOST_ROWS` rows, or a total anywhere.
 
-    A label that may also name a sample, such as max, gives only a warning.
+    Labels that are common in the table pass. A final one such as max gives only a warning.
     """
     count = len(table.rows)
     if _has_statistical_names(table):
         return
-    closing = count
-    while closing > 1 and _row_label(table, closing - 1, _STATISTIC):
-        closing -= 1
+    tail_start = count
+    while tail_start > 1 and _row_label(table, tail_start - 1, _STATISTIC):
+        tail_start -= 1
     texts = [c for c in (table.index or (), *table.columns[:2]) if not isinstance(c, np.ndarray)]
     totals = sorted(
         row
@@ -219,20 +222,20 @@ def _refuse_labelled(table: Table) -> None:
         if isinstance(cell, str) and _TOTAL.fullmatch(cell)
     )
     last_rows = range(max(count - _MOST_ROWS, 0), count)
-    closers = [row for row in last_rows if _row_label(table, row, _SUMMARY)]
+    summaries = [row for row in last_rows if _row_label(table, row, _SUMMARY)]
     if any(_row_label(table, row, _SUMMARY) for row in range(min(count // 2, _SAMPLE))):
-        closers = [row for row in closers if row >= closing]
+        summaries = [row for row in summaries if row >= tail_start]
     # A total in every few rows may be a category of its own.
-    named = closers + totals if 3 * len(totals) < count else closers
-    for row in named:
+    suspects = summaries + totals if 3 * len(totals) < count else summaries
+    for row in suspects:
         if label := _row_label(table, row, _SUMMARY):
             raise InputError(
                 f"{table.unit} {table.rows[row]}: {label!r} is not a sample. Rename it if it "
-                f"is one; otherwise {table.skip_advice(sorted({table.rows[k] for k in named}))}"
+                f"is one; otherwise {table.skip_advice(sorted({table.rows[k] for k in suspects}))}"
             )
-    labels = {table.rows[k]: _row_label(table, k, _STATISTIC) for k in range(closing, count)}
+    labels = {table.rows[k]: _row_label(table, k, _STATISTIC) for k in range(tail_start, count)}
     doubtful = [f"{number} ({label})" for number, label in labels.items()]
-    if doubtful and closing > _LEAST_SAMPLES:
+    if doubtful and tail_start > _LEAST_SAMPLES:
         unit = plural(table.unit) if len(doubtful) > 1 else table.unit
         table.warnings.append(
             f"Took {unit} {format_list(doubtful)} for data; remove any that is a statistic of the "

@@ -120,8 +120,8 @@ class Table:
         if (infinite := np.isinf(block)).any():
             row, place = np.argwhere(infinite)[0]
             advice = self.skip_advice([self.rows[k] for k in np.flatnonzero(infinite.any(axis=1))])
-            said = f"the value is infinite, or too large for a float; {advice}"
-            raise self.error_at(row, columns[place], said)
+            problem = f"the value is infinite, or too large for a float; {advice}"
+            raise self.error_at(row, columns[place], problem)
         return block
 
     def _parse_column(self, column: int) -> Array:
@@ -131,8 +131,8 @@ class Table:
         values = [cells.value(cell, mark) for cell in content]
         if None in values:
             faulty = [number for number, x in zip(self.rows, values, strict=True) if x is None]
-            said = cells.why_not_a_number(content[row := values.index(None)], mark)
-            raise self.error_at(row, column, f"{said}; {self.skip_advice(faulty)}")
+            problem = cells.why_not_a_number(content[row := values.index(None)], mark)
+            raise self.error_at(row, column, f"{problem}; {self.skip_advice(faulty)}")
         if not self.decimal:
             self._refuse_stray_mark(column, mark)
         return np.array(values)
@@ -152,8 +152,8 @@ class Table:
             raise self._ambiguous_mark_error(strays[0], column)
 
     def _ambiguous_mark_error(self, row: int, column: int) -> InputError:
-        said = f"it is unclear whether {self.columns[column][row]} is in the thousands"
-        return self.error_at(row, column, f"{said}; {_DECIMAL}")
+        problem = f"it is unclear whether {self.columns[column][row]} is in the thousands"
+        return self.error_at(row, column, f"{problem}; {_DECIMAL}")
 
     def _decimal_mark(self, column: int) -> str:
         """Return the decimal mark that the column shows, or else that the other columns show."""
@@ -164,13 +164,13 @@ class Table:
         if shown["."] + shown[","] or not shown["?"]:
             return "," if shown[","] > shown["."] else "."
         row = next(row for row, cell in enumerate(content) if cells.evident_mark(cell) == "?")
-        own = "," if "," in str(content[row]) else "."
-        usual = "," if self.semicolons else "."
-        marks = self._evident_marks or {usual}
-        if len(marks) > 1 or (not self._evident_marks and own != usual):
+        cell_mark = "," if "," in str(content[row]) else "."
+        default_mark = "," if self.semicolons else "."
+        marks = self._evident_marks or {default_mark}
+        if len(marks) > 1 or (not self._evident_marks and cell_mark != default_mark):
             raise self._ambiguous_mark_error(row, column)
         (mark,) = marks
-        if mark != own:
+        if mark != cell_mark:
             number = cells.value(content[row], mark)
             self.notes.append(f"In {self.label(column)}, {content[row]} was read as {number:g}.")
         return mark
@@ -181,7 +181,7 @@ class Table:
         return {mark for text in texts for mark in map(cells.evident_mark, text) if mark} - {"?"}
 
     def holds_data(self, column: int) -> bool:
-        """Return whether the column holds quantities, and is not empty, labels or dates."""
+        """Return whether any cell is a quantity, and the column is not a declared category."""
         if column in self.unreadable:
             return True
         if isinstance(content := self.columns[column], np.ndarray):
@@ -230,7 +230,7 @@ class Table:
         return np.setdiff1d(np.arange(self.rows[0], self.rows[-1]), self.rows).tolist()
 
     def is_row_count(self, column: int) -> bool:
-        """Return whether the column numbers the rows from 0 or 1."""
+        """Return whether the column's first `_SAMPLE` cells count up from 0 or 1."""
         values = [cells.value(cell, ".") for cell in self.columns[column][:_SAMPLE]]
         return len(values) > 2 and any(values == [*range(k, k + len(values))] for k in (0, 1))
 
@@ -250,6 +250,5 @@ class Table:
 
 
 def _consecutive_ranges(numbers: Sequence[int]) -> list[tuple[int, int]]:
-    """Return the first and the last of each run of consecutive numbers."""
     parts = np.split(np.asarray(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)
     return [(int(part[0]), int(part[-1])) for part in parts]

@@ -38,13 +38,13 @@ def from_workbook(data: bytes, dialect: Dialect) -> Table:
             raise InputError(f"there is no sheet {sheet!r}; the sheets are {format_list(pages)}")
         sheets = {name: _parse_sheet(page) for name, page in pages.items() if sheet in (None, name)}
     stale = _is_stale(data)
-    doubtful = {name: own.mark_uncomputed(stale=stale) for name, own in sheets.items()}
-    summaries = {name: own.summary_rows() for name, own in sheets.items()}
+    doubtful = {name: parsed.mark_uncomputed(stale=stale) for name, parsed in sheets.items()}
+    summaries = {name: parsed.summary_rows() for name, parsed in sheets.items()}
     rows = {
-        name: _sheet_rows(own, {*summaries[name], *dialect.skipped_lines(max(own.rows, default=0))})
-        for name, own in sheets.items()
+        name: _sheet_rows(tab, {*summaries[name], *dialect.skipped_lines(max(tab.rows, default=0))})
+        for name, tab in sheets.items()
     }
-    filled = [name for name, own in rows.items() if len(RowPattern(subsample(own)).typical) > 1]
+    filled = [name for name, kept in rows.items() if len(RowPattern(subsample(kept)).typical) > 1]
     if len(filled) > 1:
         raise InputError(
             f"several sheets hold numbers: {format_list(filled)}; choose one (--sheet, or sheet=)"
@@ -89,8 +89,8 @@ def _parse_sheet(page: Any) -> Sheet:
         parse_value = parser.parse_cell
 
         def parse_cell(element: Any) -> tuple[int, object]:
-            found = parse_value(element)
-            row, column, value = found["row"], found["column"], found["value"]
+            cell_data = parse_value(element)
+            row, column, value = cell_data["row"], cell_data["column"], cell_data["value"]
             if (formula := element.find(reader.FORMULA_TAG)) is not None:
                 text, top, left = formula.text or "", row, column
                 if formula.get("t") == "shared":
@@ -102,11 +102,11 @@ def _parse_sheet(page: Any) -> Sheet:
                 # Only a formula that gives text may have an empty result.
                 if value is None and element.get("t") not in ("str", "inlineStr"):
                     return column, UNCOMPUTED
-            if found["style_id"] in book._date_formats and type(value) in (int, float):
+            if cell_data["style_id"] in book._date_formats and type(value) in (int, float):
                 # Elapsed time is shown as a date soon after the epoch, which has a false leap day.
                 is_date = 3660 < value < 2.9e6
                 value = reader.from_excel(value, book.epoch) if is_date else _as_duration(value)
-            return column, _as_cell(value, found["data_type"])
+            return column, _as_cell(value, cell_data["data_type"])
 
         parser.parse_cell, count = parse_cell, 0
         for number, content in parser.parse():
