@@ -183,7 +183,7 @@ def test_columns_by_name_pattern_or_position(opened, choice, names):
         ({"outputs": "y", "coefficients": "b"}, "not both"),
         ({"outputs": 1.5}, "names, patterns or positions"),
         ({"decimal": ";"}, "decimal must be"),
-        ({"encoding": "rot13"}, "no encoding"),
+        ({"encoding": "rot13"}, "'rot13' is not a text encoding"),
     ],
 )
 def test_bad_options(opened, options, cause):
