@@ -151,6 +151,25 @@ def test_a_fitted_model_is_drawn_from_its_estimated_start(identified):
     plt.close("all")
 
 
+@pytest.mark.parametrize(
+    ("names", "flags", "warns"),
+    [
+        (["whole", "split"], [], True),
+        (["split", "whole"], [], True),
+        (["whole", "whole"], [], False),
+        (["whole", "split"], ["--transient", "5"], False),
+    ],
+)
+def test_a_split_in_any_file_warns_of_the_zero_state(names, flags, warns):
+    table = np.c_[np.arange(300), U[:, 0], COUPLED.simulate(U[:, 0])]
+    for name, rows in (("whole", table), ("split", np.delete(table, range(140, 160), axis=0))):
+        np.savetxt(f"{name}.csv", rows, delimiter=",", header="time,u,y", comments="")
+    data = [word for name in names for word in ("--data", f"{name}.csv")]
+    done = run("decouple", "beam.mat", *data, *flags, "-r", "1", "--no-refine")
+    assert "Status:" in done.stdout
+    assert ("Each record is run from the zero state" in done.stderr) == warns
+
+
 def test_a_mat_file_is_decoupled_on_its_own_records():
     done = run("decouple", "beam.mat", "--data", "beam.mat", "--periodic", "-r", "2", "--json")
     found = json.loads(done.stdout)

@@ -16,7 +16,7 @@ from unbraid.errors import InputError
 
 if TYPE_CHECKING:
     from unbraid.io.channels import KnownNames
-    from unbraid.io.records import Records
+    from unbraid.io.records import Origins, Records
 
 
 def _parse_rows(_: object, __: object, text: str | None) -> slice:
@@ -79,7 +79,12 @@ def _identification_options(command: Command) -> Command:
 def read_records(
     files: Sequence[str], given: dict[str, Any], known: "KnownNames", *, forecast: bool = False
 ) -> "Records":
-    """Return the records of all the files, and remove the options on reading from `given`."""
+    """Join the records of the files, and remove the options on reading from `given`.
+
+    The names and `settings` are the first file's. So are the `origins`, unless a file's rows were
+    split into records: then they are the first such file's. `known` has a model's names for its
+    inputs and outputs, and `forecast` keeps rows whose outputs are missing.
+    """
     from unbraid.io import sources
 
     choices, dialect = options.pop_reading_options(given, ("inputs", "outputs", "run", "time"))
@@ -108,7 +113,12 @@ def read_records(
         y=first.y and [y for part in parts for y in part.y or ()],
         notes=[note for part in parts for note in part.notes],
         warnings=[message for part in parts for message in part.warnings] + differing,
+        origins=max((part.origins for part in parts), key=_is_split),
     )
+
+
+def _is_split(origins: "Origins") -> bool:
+    return len(origins.places) > 1 and not origins.match_file_rows
 
 
 def read_system(file: str, name: str | None) -> Any:
@@ -215,8 +225,7 @@ def decouple_system(
     else:
         if given.pop("basis") not in ("auto", "polynomial"):
             raise InputError("a state-space model has polynomial branches")
-        was_split = len(found.u) > len(data) and not found.origins.match_file_rows
-        if was_split and not (given["transient"] or given["periodic"]):
+        if _is_split(found.origins) and not (given["transient"] or given["periodic"]):
             found.warnings.append(
                 "Each record is run from the zero state; for those that begin in motion, give "
                 "--transient."
