@@ -170,8 +170,8 @@ def poles(source: dynamics.Result | System, *, ax: Axes | None = None) -> Axes:
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> ax = unbraid.plot.poles(system)
     """
-    found = _system_of(source).poles
-    linear.draw_poles(ax := canvas.one_axes(ax, linear.POLES_SIZE), found)
+    values = _system_of(source).poles
+    linear.draw_poles(ax := canvas.one_axes(ax, linear.POLES_SIZE), values)
     return ax
 
 

@@ -115,12 +115,12 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
     ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
         """Return X and y as numbers, with indicators for text; the input names; the categories."""
         form = {"dtype": np.float64, "multi_output": True, "y_numeric": True}
-        if (found := expand_categories(X)) is None:
+        if (expanded := expand_categories(X)) is None:
             U, Y = validate_data(self, X, y, **form)
             return U, Y, _column_names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
         validate_data(self, X, y, skip_check_array=True)
-        U, Y = check_X_y(found.points, y, estimator=self, **form)
-        return U, Y, found.inputs, found.categories
+        U, Y = check_X_y(expanded.points, y, estimator=self, **form)
+        return U, Y, expanded.inputs, expanded.categories
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Return the model's values at X, in the shape that `y` had.
@@ -192,10 +192,10 @@ def _sort_rows(samples: Samples) -> Samples:
 
 def _renumber_outliers(result: Result, samples: Samples, given: Array) -> Result:
     """Return the result with its outliers numbered as the rows of `given`, which is X beside y."""
-    found = np.zeros(len(given), dtype=bool)
+    is_outlier = np.zeros(len(given), dtype=bool)
     for row in np.c_[samples.points, samples.values][result.outliers]:
-        found |= (given == row).all(axis=1)
-    return with_outliers(result, np.flatnonzero(found))
+        is_outlier |= (given == row).all(axis=1)
+    return with_outliers(result, np.flatnonzero(is_outlier))
 
 
 def _in_original_inputs(result: Result, mixing: Array, samples: Samples) -> Result:

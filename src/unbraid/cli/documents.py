@@ -87,17 +87,17 @@ def of_runs(
     system: Any,
     runs: list[Array],
     errors: Array | None,
-    faults: list[tuple[int, Any]],
+    divergences: list[tuple[int, Any]],
     origins: "Origins",
 ) -> dict[str, Any]:
-    """Return the JSON object for simulated records. `faults` are their divergence warnings."""
+    """Return the JSON object for simulated records, with their warnings of divergence."""
     return {
         "outputs": system.outputs,
         "records": [_json_numbers(run) for run in runs],
         "rows": [origins.of_record(record) for record in range(len(runs))],
         "rms_error": None if errors is None else _json_numbers(errors),
         "divergences": [
-            {"record": record, "sample": fault.sample, "left_range": fault.left_range}
-            for record, fault in faults
+            {"record": record, "sample": warning.sample, "left_range": warning.left_range}
+            for record, warning in divergences
         ],
     }

@@ -198,17 +198,17 @@ def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
 
 
 def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str, Any]) -> None:
-    delivery, found = fitting.Delivery.pop_from(given, files), read_records(files, given, None)
-    given |= {"inputs": found.inputs, "outputs": found.outputs, "progress": sys.stderr.isatty()}
-    _deliver(delivery, partial(fit, found.u, found.y, **given), found.notes, found.warnings)
+    delivery, records = fitting.Delivery.pop_from(given, files), read_records(files, given, None)
+    given |= {"inputs": records.inputs, "outputs": records.outputs, "progress": sys.stderr.isatty()}
+    _deliver(delivery, partial(fit, records.u, records.y, **given), records.notes, records.warnings)
 
 
 def _deliver(
-    delivery: fitting.Delivery, fit: Callable[[], Any], notes: list[str], doubts: list[str]
+    delivery: fitting.Delivery, fit: Callable[[], Any], notes: list[str], input_warnings: list[str]
 ) -> None:
     # `Delivery.run` prints the result's notes on stability as warnings.
     with warnings.catch_warnings(action="ignore", category=unbraid.dynamics.StabilityWarning):
-        delivery.run(fit, notes, doubts, documents.of_dynamic_result)
+        delivery.run(fit, notes, input_warnings, documents.of_dynamic_result)
 
 
 def decouple_system(
@@ -216,19 +216,19 @@ def decouple_system(
 ) -> None:
     """Run `unbraid decouple` with --data: decouple the dynamic model in `file` on the records."""
     system = read_system(file, given.pop("model"))
-    found = read_records(data, given, (system.inputs, system.outputs))
+    records = read_records(data, given, (system.inputs, system.outputs))
     given["refine"], given["progress"] = not given.pop("no_refine"), sys.stderr.isatty()
     if isinstance(system, unbraid.dynamics.Narx):
         if given.pop("periodic") | given.pop("transient"):
             raise InputError("--periodic and --transient are for state-space models")
-        fit = partial(unbraid.dynamics.decouple_narx, system, found.u, found.y, **given)
+        fit = partial(unbraid.dynamics.decouple_narx, system, records.u, records.y, **given)
     else:
         if given.pop("basis") not in ("auto", "polynomial"):
             raise InputError("a state-space model has polynomial branches")
-        if _is_split(found.origins) and not (given["transient"] or given["periodic"]):
-            found.warnings.append(
+        if _is_split(records.origins) and not (given["transient"] or given["periodic"]):
+            records.warnings.append(
                 "Each record is run from the zero state; for those that begin in motion, give "
                 "--transient."
             )
-        fit = partial(unbraid.dynamics.decouple_state_space, system, found.u, found.y, **given)
-    _deliver(delivery, fit, [*system.notes, *found.notes], found.warnings)
+        fit = partial(unbraid.dynamics.decouple_state_space, system, records.u, records.y, **given)
+    _deliver(delivery, fit, [*system.notes, *records.notes], records.warnings)

@@ -17,7 +17,7 @@ from unbraid.cli import options
 from unbraid.cli.options import Command
 from unbraid.functions.frozen import replace_fields
 
-EXIT_UNSOUND = 1
+EXIT_BAD_MODEL = 1
 EXIT_INTERRUPTED = 130
 
 _WRAPPER = textwrap.TextWrapper(
@@ -99,8 +99,8 @@ class Delivery:
     @classmethod
     def pop_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
         """Remove these options from `given`, and check that their files can be written."""
-        own = ("output", "report", "full", "digits", "as_json", "simplify")
-        delivery = cls(sources, *map(given.pop, own))
+        keys = ("output", "report", "full", "digits", "as_json", "simplify")
+        delivery = cls(sources, *map(given.pop, keys))
         options.check_targets([delivery.output, delivery.report], sources)
         if delivery.report is not None:
             from unbraid.report.page import require_matplotlib
@@ -112,14 +112,14 @@ class Delivery:
         self,
         fit: Callable[[], Any],
         notes: Sequence[str],
-        doubts: Iterable[str],
+        input_warnings: Iterable[str],
         to_json: Callable[[Any], dict[str, Any]],
     ) -> None:
         """Print how the input was read, call `fit`, print and save its result, and exit."""
-        options.warn(doubts := list(doubts))
+        options.warn(input_warnings := list(input_warnings))
         # A closed pipe must not end the work before its files are written.
         with suppress(BrokenPipeError):
-            for note in (note for note in notes if note not in doubts):
+            for note in (note for note in notes if note not in input_warnings):
                 click.echo(_WRAPPER.fill(note), err=self.as_json)
         # The result's notes repeat these warnings.
         with warnings.catch_warnings(action="ignore", category=unbraid.ToleranceWarning):
@@ -163,5 +163,5 @@ def _exit_code(result: Any) -> int:
     evidence = result.provenance
     if evidence.stop == "interrupt":
         return EXIT_INTERRUPTED
-    unsound = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)
-    return EXIT_UNSOUND if (evidence.otherwise or result.status) in unsound else 0
+    failed = (unbraid.Status.DEGENERATE, unbraid.Status.MISSED)
+    return EXIT_BAD_MODEL if (evidence.otherwise or result.status) in failed else 0

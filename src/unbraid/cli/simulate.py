@@ -62,29 +62,29 @@ def simulate(
 
     options.check_targets([output], [file, data])
     system = dynamic.read_system(file, given.pop("model"))
-    found = dynamic.read_records([data], given, (system.inputs, system.outputs), forecast=True)
-    if found.y is not None and all(np.isnan(y).all() for y in found.y):
-        found = found._replace(y=None)
-    follows = found.y is not None and not periodic and _starts_from_outputs(system)
-    starts = _start_lengths(system, found.u, start, follows=follows)
-    firsts = _first_outputs(system, found, starts) if follows else [None] * len(found.u)
-    runs, faults = _simulate_records(system, found.u, firsts, periodic)
-    errors = None if found.y is None else _rms_errors(runs, found.y, starts)
-    hints = _forecast_hint(found, starts) if follows and start is None else []
-    for note in (*system.notes, *found.notes, *_error_notes(system, found, starts, errors), *hints):
+    reading = dynamic.read_records([data], given, (system.inputs, system.outputs), forecast=True)
+    if reading.y is not None and all(np.isnan(y).all() for y in reading.y):
+        reading = reading._replace(y=None)
+    follows = reading.y is not None and not periodic and _starts_from_outputs(system)
+    starts = _start_lengths(system, reading.u, start, follows=follows)
+    firsts = _first_outputs(system, reading, starts) if follows else [None] * len(reading.u)
+    runs, divergences = _simulate_records(system, reading.u, firsts, periodic)
+    errors = None if reading.y is None else _rms_errors(runs, reading.y, starts)
+    hints = _forecast_hint(reading, starts) if follows and start is None else []
+    scores = _error_notes(system, reading, starts, errors)
+    for note in (*system.notes, *reading.notes, *scores, *hints):
         click.echo(note, err=True)
-    origins = found.origins
-    options.warn(
-        [*found.warnings, *(f"{_record_prefix(origins, k)}{fault}" for k, fault in faults)]
-    )
+    origins = reading.origins
+    located = (f"{_record_prefix(origins, k)}{warning}" for k, warning in divergences)
+    options.warn([*reading.warnings, *located])
     if as_json:
-        text = json.dumps(documents.of_runs(system, runs, errors, faults, origins)) + "\n"
+        text = json.dumps(documents.of_runs(system, runs, errors, divergences, origins)) + "\n"
     elif origins.match_file_rows:
         text = write.records_side_by_side(system.outputs, runs)
     else:
         text = write.records_by_line(system.outputs, runs, origins)
     options.write_output(text, output)
-    sys.exit(fitting.EXIT_UNSOUND if faults else 0)
+    sys.exit(fitting.EXIT_BAD_MODEL if divergences else 0)
 
 
 def _estimates_state(system: Any) -> bool:
@@ -103,29 +103,29 @@ def _start_lengths(system: Any, U: list[Array], start: int | None, *, follows: b
     """
     if follows and _estimates_state(system) and start is None:
         return [system.start_window(len(u)) for u in U]
-    least = system.feedback_loop.memory if follows and not _estimates_state(system) else 0
-    start = least if start is None else start
+    min_start = system.feedback_loop.memory if follows and not _estimates_state(system) else 0
+    start = min_start if start is None else start
     if start >= (longest := max(map(len, U))):
         where = " in the longest record" if len(U) > 1 else ""
         raise InputError(f"--start is {start}, but there are only {longest} samples{where}")
-    if 0 < start < least:
-        raise InputError(f"--start must be 0, or at least the longest lag, {least}")
+    if 0 < start < min_start:
+        raise InputError(f"--start must be 0, or at least the longest lag, {min_start}")
     return [start] * len(U)
 
 
-def _first_outputs(system: Any, found: "Records", starts: list[int]) -> list[Array | None]:
+def _first_outputs(system: Any, reading: "Records", starts: list[int]) -> list[Array | None]:
     """Return the measured outputs that start each run, up to the first gap, or None if too few."""
-    least = 1 if _estimates_state(system) else max(system.feedback_loop.memory, 1)
+    min_count = 1 if _estimates_state(system) else max(system.feedback_loop.memory, 1)
     firsts, cold = list[Array | None](), []
-    for record, (y, start) in enumerate(zip(found.y or (), starts, strict=True)):
+    for record, (y, start) in enumerate(zip(reading.y or (), starts, strict=True)):
         count = int(np.argmax(np.r_[np.isnan(y[:start]).any(axis=1), True]))
-        enough = count >= min(least, len(y))
+        enough = count >= min(min_count, len(y))
         firsts.append(y[:count] if enough else None)
         if start and not enough:
-            cold.append(str(found.origins.of_record(record)[count]))
+            cold.append(str(reading.origins.of_record(record)[count]))
     if cold:
-        unit = plural(found.origins.unit) if len(cold) > 1 else found.origins.unit
-        found.warnings.append(
+        unit = plural(reading.origins.unit) if len(cold) > 1 else reading.origins.unit
+        reading.warnings.append(
             f"An output is missing at {unit} {format_list(cold, 8)}, where the model needs it to "
             "start, so it starts without any."
         )
@@ -136,7 +136,7 @@ def _simulate_records(
     system: Any, U: list[Array], firsts: Sequence[Array | None], periodic: bool
 ) -> tuple[list[Array], list[tuple[int, Any]]]:
     """Return the simulation of each record, and (record, warning) for each that diverges."""
-    runs, faults = [], []
+    runs, divergences = [], []
     for record, (u, first) in enumerate(zip(U, firsts, strict=True)):
         if first is not None and len(first) == len(u):
             runs.append(first)
@@ -145,8 +145,8 @@ def _simulate_records(
         with warnings.catch_warnings(record=True, action="always") as caught:
             runs.append(system.simulate(u, periodic=periodic, **start))
         kind = unbraid.dynamics.DivergenceWarning
-        faults += [(record, w.message) for w in caught if isinstance(w.message, kind)]
-    return runs, faults
+        divergences += [(record, w.message) for w in caught if isinstance(w.message, kind)]
+    return runs, divergences
 
 
 def _rms_errors(runs: list[Array], measured: list[Array], starts: list[int]) -> Array:
@@ -161,11 +161,11 @@ def _rms_errors(runs: list[Array], measured: list[Array], starts: list[int]) -> 
 
 
 def _error_notes(
-    system: Any, found: "Records", starts: list[int], errors: Array | None
+    system: Any, reading: "Records", starts: list[int], errors: Array | None
 ) -> list[str]:
-    if errors is None or found.y is None:
+    if errors is None or reading.y is None:
         return []
-    known = ~np.isnan(np.vstack([y[start:] for y, start in zip(found.y, starts, strict=True)]))
+    known = ~np.isnan(np.vstack([y[start:] for y, start in zip(reading.y, starts, strict=True)]))
     if not (scored := known.any(axis=0)).any():
         return ["No output is measured after the start, so there is no error to give."]
     if not np.isfinite(errors[scored]).all():
@@ -177,13 +177,13 @@ def _error_notes(
     return [f"RMS error {span}: {format_list(pairs)}"]
 
 
-def _forecast_hint(found: "Records", starts: list[int]) -> list[str]:
+def _forecast_hint(reading: "Records", starts: list[int]) -> list[str]:
     """Return a hint on --start if a record ends in empty outputs, and some measured go unused."""
-    if found.y is None or len(found.y) > 1:
+    if reading.y is None or len(reading.y) > 1:
         return []
-    measured = np.flatnonzero(~np.isnan(found.y[0]).any(axis=1))
+    measured = np.flatnonzero(~np.isnan(reading.y[0]).any(axis=1))
     count = len(measured)
-    if not (starts[0] < count < len(found.y[0]) and measured[-1] == count - 1):
+    if not (starts[0] < count < len(reading.y[0]) and measured[-1] == count - 1):
         return []
     return [f"To forecast from all the measured outputs, give --start {count}."]
 

@@ -79,12 +79,12 @@ def evaluate(
         raise unbraid.InputError(f"{file} holds a dynamic model; run it with `unbraid simulate`")
     options.check_targets([output], [file, table])
     chosen = list[str | int](inputs) or None
-    U, found = sources.points_of(
+    U, reading = sources.points_of(
         *options.read_input(table), model, chosen, sources.Dialect(**dialect)
     )
-    for note in found.notes:
+    for note in reading.notes:
         click.echo(note, err=True)
-    options.warn(found.warnings)
+    options.warn(reading.warnings)
     with np.errstate(all="ignore"):
         values, slopes = model(U), model.jacobian(U) if jacobian else None
         known = model.bounds is not None or model.spans is not None
@@ -95,10 +95,10 @@ def evaluate(
     ):
         if rows.any():
             numbers = format_list(
-                (str(found.rows[row]) for row in np.flatnonzero(rows).tolist()), 8
+                (str(reading.rows[row]) for row in np.flatnonzero(rows).tolist()), 8
             )
             options.warn(
-                [f"{format_count(int(rows.sum()), 'point')} {what}, at {found.unit} {numbers}."]
+                [f"{format_count(int(rows.sum()), 'point')} {what}, at {reading.unit} {numbers}."]
             )
     if as_json:
         text = (

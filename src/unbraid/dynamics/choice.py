@@ -71,12 +71,12 @@ def identify(
     with progress_listener(progress) as listener:
         fits = [*_search_both_kinds(data, replace(asked, progress=listener), workers)]
     refusals = [fit.refusal for fit in fits if fit.refusal]
-    found = sorted((fit.result for fit in fits if fit.result), key=lambda r: _ranking_key(r, tol))
-    if not found:
+    results = sorted((fit.result for fit in fits if fit.result), key=lambda r: _ranking_key(r, tol))
+    if not results:
         raise refusals[-1]
     stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
-    best = found[0]
-    others = [other for other in found if type(other.model) is not type(best.model)]
+    best = results[0]
+    others = [other for other in results if type(other.model) is not type(best.model)]
     return announce_result(
         with_notes(best, _note_on_choice(best, others, refusals, stop, tol)), stop
     )
@@ -91,7 +91,7 @@ class _KindResult(NamedTuple):
 
 
 def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
-    """Yield the searches for a state-space model, briefly for NARX, and in full if NARX leads."""
+    """Yield the state-space search; unless exact, a brief NARX one; and a full one if it leads."""
     begun, tol = time.monotonic(), asked.request.tol
     brief = replace(asked, share=_BRIEF_SHARE if asked.request.is_open_ended else 1.0)
     part = 1 / (1 + brief.share)
@@ -108,11 +108,8 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
     narx_task = partial(_fit, best_narx, replace(data), replace(brief, progress=None))
     ahead = [narx_task] if workers.count > 1 else []
     with workers.run_in_background(ahead, wait=False) as answers:
-        yield (
-            first := _fit(
-                best_state_space, data, for_next_fit(asked, 0, part, 1 if ahead else part)
-            )
-        )
+        first = _fit(best_state_space, data, for_next_fit(asked, 0, part, 1 if ahead else part))
+        yield first
         if first.stop == "interrupt" or (first.result and first.result.status is Status.EXACT):
             return
         try:

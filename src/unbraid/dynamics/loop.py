@@ -68,8 +68,7 @@ class Loop:
 
     def depths(self, channels: int) -> list[int]:
         """Return the longest lag of each of the first channels."""
-        lags = ([lag for own, lag in self.taps if own == k] for k in range(channels))
-        return [max(own, default=0) for own in lags]
+        return [max((lag for c, lag in self.taps if c == k), default=0) for k in range(channels)]
 
     @cached_property
     def fed(self) -> tuple[IntArray, IntArray]:

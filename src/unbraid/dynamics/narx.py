@@ -97,8 +97,8 @@ def best_narx(
 ) -> tuple[DynamicResult, Stop | None]:
     """Return the best NARX model, and what stopped the search. Lags that are None are searched."""
     m, n = len(data.inputs), len(data.outputs)
-    least = smallest_loop(n, m, y_lags, u_lags)
-    records, notes = _usable_records(data, least)
+    smallest = smallest_loop(n, m, y_lags, u_lags)
+    records, notes = _usable_records(data, smallest)
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:
         lags = lags_in(loop, n + m)
@@ -107,14 +107,14 @@ def best_narx(
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
     loop = result.model.feedback_loop
-    result = with_notes(result, *notes, *data.skipped_notes(max(least.lead + 2, loop.lead + 1)))
+    result = with_notes(result, *notes, *data.skipped_notes(max(smallest.lead + 2, loop.lead + 1)))
     lags = lags_in(loop, n + m)
     if y_lags is None or u_lags is None:
         output_lag, input_lag = (max(sum(side, ()), default=0) for side in (lags[:n], lags[n:]))
         ran_out_of_work = OutOfWork() in result.typed_notes
         result = with_notes(result, LagsChosen(output_lag, input_lag, ran_out_of_work))
     if u_lags is None:
-        result = with_notes(result, *dead_time_notes(data.inputs, [min(own) for own in lags[n:]]))
+        result = with_notes(result, *dead_time_notes(data.inputs, [min(taps) for taps in lags[n:]]))
     return result, stop
 
 
@@ -170,9 +170,9 @@ def decouple_narx(
         Y = signals.as_records(y, "y", len(system.outputs), system.outputs)
         signals.require_paired(U, Y)
     data = Measured(U, Y, system.inputs, system.outputs, [])
-    points = Task.of(loop, _usable_records(data, loop)[0]).points(most=SAMPLED_ROWS)[0]
-    known = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
-    return announce_result(*best_narx(data, asked, system.y_lags, system.u_lags, known))
+    points = Task.of(loop, _usable_records(data, loop)[0]).points(max_rows=SAMPLED_ROWS)[0]
+    source = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
+    return announce_result(*best_narx(data, asked, system.y_lags, system.u_lags, source))
 
 
 def _usable_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[str]]:

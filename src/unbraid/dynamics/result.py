@@ -25,11 +25,11 @@ from unbraid.verdict.terms import Attempt, Uniqueness
 
 
 class DynamicTrial(Attempt[System]):
-    """The best model found at one rank, before any refit, with its held-out error."""
+    """The best model found at one rank, before any refit, with its error to expect on new data."""
 
 
 class Trace(NamedTuple):
-    """A stretch of the first record, for pictures."""
+    """The start of the first record that is long enough to run, for pictures."""
 
     target: Array
     simulated: Array
@@ -43,8 +43,9 @@ class DynamicResult(Outcome):
     """A dynamic model and its verdict.
 
     `error` (outputs,) is the RMS error of a free run over the output's standard deviation, on
-    stretches that the search did not fit. `n_coefficients` and `coupled_error` describe the
-    coupled model, if there was one; the second is on the same stretches of the measured outputs.
+    stretches that the search did not fit, with an allowance for the choice among models. It is
+    never below the error on the fitted samples. `n_coefficients` and `coupled_error` describe any
+    coupled model; the second is on the held-out stretches of the measured outputs.
 
     >>> from scipy.signal import lfilter
     >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
@@ -96,14 +97,14 @@ class DynamicResult(Outcome):
 
 def free_run_errors(result: DynamicResult) -> Errors:
     """Return the model's errors, with those of the best linear model and of any coupled one."""
-    found = {"this model": result.error}
+    by_model = {"this model": result.error}
     for trial in result.trials:
         if result.model.rank and not trial.rank:
-            found["linear model"] = trial.error
+            by_model["linear model"] = trial.error
     if result.coupled_error is not None:
-        found["coupled model"] = result.coupled_error
+        by_model["coupled model"] = result.coupled_error
     heading = f"RMS free-run error on held-out stretches{_reference_phrase(result)}"
-    return Errors(heading, result.model.outputs, found, result.provenance.spread)
+    return Errors(heading, result.model.outputs, by_model, result.provenance.spread)
 
 
 def free_run_influence(result: DynamicResult) -> Influence | None:
@@ -141,10 +142,10 @@ def _relative_errors(result: DynamicResult) -> list[str]:
         pairs = zip(symbols(result.model.outputs), errors, strict=True)
         return ", ".join(f"{name} {error_text(error)}" for name, error in pairs)
 
-    own, theirs = by_output(result.error), result.coupled_error
+    own, coupled = by_output(result.error), result.coupled_error
     lines = [f"Relative free-run error on held-out stretches{_reference_phrase(result)}: {own}"]
-    if theirs is not None:
-        lines.append(f"That of the coupled model, on the same stretches: {by_output(theirs)}")
+    if coupled is not None:
+        lines.append(f"That of the coupled model, on the same stretches: {by_output(coupled)}")
     return lines
 
 

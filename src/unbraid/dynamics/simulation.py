@@ -109,16 +109,16 @@ def resting_inputs(bounds: Array) -> Array:
 
 def row_from_arguments(loop: Loop, arguments: Array, inputs: int) -> Array:
     """Return a row of the signal table that gives each channel its value in `arguments`."""
-    level = np.zeros(loop.width + inputs)
-    level[loop.wires[0]] = arguments
-    return level
+    row = np.zeros(loop.width + inputs)
+    row[loop.wires[0]] = arguments
+    return row
 
 
-def equilibrium_rows(loop: Loop, function: Function, level: Array) -> Array:
-    """Return `memory` + 1 rows of the run that settles from the row `level`, or else of `level`."""
-    Z = np.tile(level, (2 * loop.memory + _SETTLING_SAMPLES, 1))
+def equilibrium_rows(loop: Loop, function: Function, row: Array) -> Array:
+    """Return `memory` + 1 rows of the run that settles from the row `row`, or else of `row`."""
+    Z = np.tile(row, (2 * loop.memory + _SETTLING_SAMPLES, 1))
     settled = settle(loop, function, Z) is not None
-    return Z[-1 - loop.memory :] if settled else np.tile(level, (loop.memory + 1, 1))
+    return Z[-1 - loop.memory :] if settled else np.tile(row, (loop.memory + 1, 1))
 
 
 def unsteady_warning() -> DivergenceWarning:

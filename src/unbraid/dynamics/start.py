@@ -123,9 +123,9 @@ def estimate_start(loop: Loop, run: Runner, prior: StatePrior, Z: Array, y: Arra
     with np.errstate(all="ignore"):
         for window in _windows(loop, run, prior, Z, y, min(len(y), longest)):
             for guess in window.guesses():
-                found = _refine(guess)
-                if best is None or found.excess_error * _CONSISTENT**0.5 < best.excess_error:
-                    best = found
+                estimate = _refine(guess)
+                if best is None or estimate.excess_error * _CONSISTENT**0.5 < best.excess_error:
+                    best = estimate
                 if best.excess_error <= _CONSISTENT:
                     return best.write_state(Z)
     assert best is not None

@@ -89,8 +89,8 @@ def best_state_space(
     """Return the best state-space model of the records, and what stopped the search."""
     n, m, p = order or 1, len(data.inputs), len(data.outputs)
     # A record's first state takes up as many of its values as there are states.
-    least = n // p + 2
-    records, notes = data.records(least)
+    min_length = n // p + 2
+    records, notes = data.records(min_length)
     if m + p > _MOST_SIGNALS:
         raise InputError(
             f"there are {m + p} signals, but at most {_MOST_SIGNALS} are taken; "
@@ -112,7 +112,7 @@ def best_state_space(
     model = result.model
     assert isinstance(model, StateSpace)
     result = with_notes(
-        result, *notes, *data.skipped_notes(max(least, model.feedback_loop.lead + 1))
+        result, *notes, *data.skipped_notes(max(min_length, model.feedback_loop.lead + 1))
     )
     if order is None:
         result = with_notes(result, OrderChosen(model.n_states))
@@ -126,9 +126,9 @@ def _centre_on_rest(
     if start is None or function.bounds is None or function.spans is None:
         return function, start
     n, (low, high) = loop.hidden, function.bounds
-    level = simulation.row_from_arguments(loop, start.mean, len(low) - n)
-    level[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
-    rest = simulation.equilibrium_rows(loop, function, level)[-1, :n]
+    row = simulation.row_from_arguments(loop, start.mean, len(low) - n)
+    row[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
+    rest = simulation.equilibrium_rows(loop, function, row)[-1, :n]
     shift = np.r_[rest, np.zeros(len(low) - n)]
     # An integrator may come to rest far from anything that was measured.
     shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
@@ -215,11 +215,11 @@ def decouple_state_space(
 
     if asked.request.most is None:
         # Allow as many numbers as the coupled model has, or else two branches for each argument.
-        each = len(zero) + len(coupled.outputs) - 2 + degree
-        most = max(system.n_nonlinear // each, 2 * len(zero))
-        asked = replace(asked, request=replace(asked.request, max_rank=most))
-    known = CoupledSystem(coupled, points, system.n_nonlinear, Y is not None)
-    return announce_result(*solve(GivenStructure(linear), wrap, asked, known))
+        per_branch = len(zero) + len(coupled.outputs) - 2 + degree
+        max_branches = max(system.n_nonlinear // per_branch, 2 * len(zero))
+        asked = replace(asked, request=replace(asked.request, max_rank=max_branches))
+    source = CoupledSystem(coupled, points, system.n_nonlinear, Y is not None)
+    return announce_result(*solve(GivenStructure(linear), wrap, asked, source))
 
 
 def _record_with_lead_in(

@@ -117,8 +117,8 @@ class Narx(System):
         loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
         if bounds is None or simulation.contains_origin(bounds):
             return np.zeros(len(loop.taps))
-        level = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
-        Z = simulation.equilibrium_rows(loop, self.function, level)
+        row = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
+        Z = simulation.equilibrium_rows(loop, self.function, row)
         return loop.arguments(Z, np.array([-1]))[0]
 
     def _start_at_rest(self, Z: Array) -> Array:
@@ -126,9 +126,9 @@ class Narx(System):
         loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
         if bounds is None or not loop.memory or simulation.contains_origin(bounds):
             return Z
-        level = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
-        level[loop.width :] = Z[loop.memory, loop.width :]
-        Z[: loop.memory] = simulation.equilibrium_rows(loop, self.function, level)[1:]
+        row = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
+        row[loop.width :] = Z[loop.memory, loop.width :]
+        Z[: loop.memory] = simulation.equilibrium_rows(loop, self.function, row)[1:]
         return Z
 
 

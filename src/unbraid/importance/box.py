@@ -26,6 +26,7 @@ class Box:
         for name, levels in model.categories.items():
             self.indicators[columns[name]], varying[columns[name]] = True, len(levels) > 1
         ends = self._to_model_scales(np.column_stack([low, high]))
+        # Inputs that are not drawn stay at `low`, but the indicator of a lone level is always 1.
         self._fixed = np.where(self.indicators, ~varying, ends[:, 0])
         widths = np.where(self.indicators, 1, np.ptp(ends, axis=1))
         weights = np.sum(unit_columns(input_directions(model) * widths[:, None]) ** 2, axis=1)

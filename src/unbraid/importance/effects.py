@@ -53,7 +53,7 @@ def descending_order(sizes: Array) -> list[int]:
 def _latin_hypercube(model: Decoupled) -> Array:
     """Return a Latin hypercube (N, m) in the model's bounds, or from -1 to 1 if it has none.
 
-    All inputs use one grid, so that equal ranges give equal spreads and chance does not rank them.
+    All inputs use one grid, so that equal ranges give equal spreads and chance does not order them.
     """
     low, high = (-1, 1) if model.bounds is None else model.bounds
     grid = np.tile(np.linspace(0, 1, _POINTS)[:, None], len(model.V))
@@ -72,12 +72,10 @@ def permutation_importance(model: Decoupled, points: Array) -> Array:
     rng, shares = np.random.default_rng(0), np.zeros((len(model.W), len(model.V)))
     work = int(np.count_nonzero(input_directions(model))) + shares.size
     count = int(np.clip(_MOST_WORK / max(work, 1), _POINTS / 10, _PAIRS))
-    own, other = (rng.permutation(np.resize(rng.permutation(len(points)), count)) for _ in "ab")
-    evaluated, used = Swaps(model, np.ascontiguousarray(points[own].T)), used_inputs(model)
-    spread, (low, high) = (
-        safe_divisor(column_std(evaluated.values.T)),
-        min_and_max(evaluated.values.T),
-    )
+    rows, other = (rng.permutation(np.resize(rng.permutation(len(points)), count)) for _ in "ab")
+    evaluated, used = Swaps(model, np.ascontiguousarray(points[rows].T)), used_inputs(model)
+    spread = safe_divisor(column_std(evaluated.values.T))
+    low, high = min_and_max(evaluated.values.T)
     for inputs in inputs_by_column(model).values():
         if used[inputs].any():
             changes = evaluated.changes(inputs, points[np.ix_(other, inputs)].T).T

@@ -44,7 +44,7 @@ class PartEquations(NamedTuple):
     functions: list[Equation]
 
 
-class RankedEquations(NamedTuple):
+class OrderedEquations(NamedTuple):
     """All the equations of a model, in order of effect."""
 
     parts: list[PartEquations]  # the most important first
@@ -62,19 +62,19 @@ class RankedEquations(NamedTuple):
 
 def equations_by_effect(
     effects: Effects, digits: int | None, exact: Rational | None = None
-) -> RankedEquations:
+) -> OrderedEquations:
     """Return the equations of `model.equations()`, with parts and terms in order of effect."""
     model, digits = effects.model, checks.digit_count(digits)
     numbers, plain = exact or model, model.equation_sections(digits, exact)
     names = equations.scaled_names(model, equations.symbols_of(model))
     inputs, outputs = names[: len(model.V)], names[len(model.V) :]
     functions = [
-        _ranked_function(g, effects, digits) for g in model.function_equations(digits, exact)
+        _function_by_effect(g, effects, digits) for g in model.function_equations(digits, exact)
     ]
     shifts = model.mixing_layer.shifts
     shifts = np.zeros(model.V.shape[1], dtype=int) if shifts is None else shifts
     arguments = [
-        _ranked_sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
+        _sorted_sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
         for x, v, shift in zip(model.internal_names[0], numbers.V.T, shifts.tolist(), strict=True)
     ]
     laws, lines = power_laws.laws_of(model), []
@@ -86,7 +86,7 @@ def equations_by_effect(
             spreads += [*effects.inputs]
         terms.append((numbers.offset[row], ""))
         lines.append(
-            Equation(line) if row in laws else _ranked_sum(name, terms, [*spreads, 0], digits)
+            Equation(line) if row in laws else _sorted_sum(name, terms, [*spreads, 0], digits)
         )
     needed = power_laws.branches_beside_laws(model, laws)
     parts = [
@@ -95,10 +95,10 @@ def equations_by_effect(
         for v, w, _ in [effects.parts[i]]
         if w.start in needed
     ]
-    return RankedEquations(parts, lines, tuple(plain))
+    return OrderedEquations(parts, lines, tuple(plain))
 
 
-def _ranked_sum(
+def _sorted_sum(
     left: str, terms: Iterable[Term], spreads: Iterable[float], digits: int | None
 ) -> Equation:
     """Return the equation `left` = the sum of the nonzero `terms`, ordered by falling effect.
@@ -111,7 +111,7 @@ def _ranked_sum(
     return Equation(f"{left} = {format_sum(ordered, digits, ' ')}", ordered, digits, left)
 
 
-def _ranked_function(
+def _function_by_effect(
     equation: equations.FunctionEquation, effects: Effects, digits: int | None
 ) -> Equation:
     """Return the equation of one function of g, with any terms that it has ordered by effect.
@@ -122,14 +122,13 @@ def _ranked_function(
     if terms is None:
         return Equation(f"{call} = {formula}", left=call)
     spreads = _monomial_spreads(effects.arguments[:, terms.columns] - terms.centre, terms.exponents)
-    found = _ranked_sum(
+    ordered = _sorted_sum(
         call, zip(terms.coefficients, terms.monomials, strict=True), spreads, digits
     )
-    return found if formula is None else found._replace(text=f"{call} = {formula}")
+    return ordered if formula is None else ordered._replace(text=f"{call} = {formula}")
 
 
 def _monomial_spreads(X: Array, exponents: np.ndarray) -> list[float]:
-    """Return the standard deviation of each monomial at the points X (N, size)."""
     with np.errstate(all="ignore"):
         return [
             column_std(np.prod(X[:, row > 0] ** row[row > 0], axis=1, keepdims=True))[0]

@@ -102,8 +102,8 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     array([3.  , 2.25])
     """
     function = _static_model(model)
-    own = getattr(model, "bounds", None) if function.bounds is None else function.bounds
-    if (ends := own if bounds is None else _check_bounds(bounds, function)) is None:
+    fitted_box = getattr(model, "bounds", None) if function.bounds is None else function.bounds
+    if (ends := fitted_box if bounds is None else _check_bounds(bounds, function)) is None:
         raise InputError(
             "this model does not record the box on which it was fitted; pass bounds=(low, high)"
         )
@@ -115,15 +115,15 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     box = Box(function, low, high)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-            found = sobol.indices(box, _STANDARD_ERROR)
-            if np.isnan(found.total).any():
+            indices = sobol.indices(box, _STANDARD_ERROR)
+            if np.isnan(indices.total).any():
                 raise FloatingPointError
             eigenvalues, directions = active_subspace(box)
     except FloatingPointError:
         raise InputError("the model is not finite on all of this box; narrow the bounds") from None
     return from_fields(
         Sensitivity,
-        **found._asdict(),
+        **indices._asdict(),
         eigenvalues=eigenvalues,
         directions=directions,
         bounds=np.array([low, high]),

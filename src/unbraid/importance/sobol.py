@@ -18,7 +18,7 @@ from unbraid.importance.box import BATCH, Box
 from unbraid.importance.swaps import Swaps
 from unbraid.numerics.linalg import EPSILON, Array, safe_divisor
 
-# The scatter among this many stretches of the sequence gives the standard error. That overstates
+# The spread among this many stretches of the sequence gives the standard error. That overstates
 # it, because the stretches fill each other's gaps.
 _STRETCHES = 8
 # The points are not doubled past this many batches, or past this many computed values of inputs,
@@ -38,15 +38,16 @@ def indices(box: Box, tolerance: float) -> Indices:
     """Estimate the Sobol indices, to a standard error of `tolerance` if the work limit allows."""
     model = box.model
     n, m = len(model.W), len(model.V)
-    found, errors = np.zeros((2, n, m)), np.zeros(m)
+    estimates, errors = np.zeros((2, n, m)), np.zeros(m)
     sums: dict[int, list[Array]] = {c: [] for c in range(len(box.columns))}
     costs = [2 * BATCH * (int(model.V[inputs].any(axis=0).sum()) + n) for inputs in box.columns]
     drawing = 2 * BATCH * (m + model.rank)
-    batches, count, work, level, scale = box.batches(2), 0, 0, None, None
+    batches, count, work, centre, scale = box.batches(2), 0, 0, None, None
     while sums:
-        swaps = Swaps(model, next(batches), level)
+        swaps = Swaps(model, next(batches), centre)
         if scale is None:
-            level, scale = swaps.level, ~swaps.constant / safe_divisor(np.ptp(swaps.values, axis=1))
+            centre = swaps.centre
+            scale = ~swaps.constant / safe_divisor(np.ptp(swaps.values, axis=1))
         for c, parts in sums.items():
             parts.append(_estimator_sums(swaps, box.columns[c], scale))
         count, work = count + 1, work + drawing + sum(costs[c] for c in sums)
@@ -54,15 +55,15 @@ def indices(box: Box, tolerance: float) -> Indices:
             continue
         for c in list(sums):
             estimate, error = _estimate(np.concatenate(sums[c], axis=2))
-            found[:, :, box.columns[c]], errors[box.columns[c]] = estimate[..., None], error
+            estimates[:, :, box.columns[c]], errors[box.columns[c]] = estimate[..., None], error
             if not error > tolerance:
                 del sums[c]
         doubling = count * (drawing + sum(costs[c] for c in sums))
         if count == _MOST_BATCHES or work + doubling > _MOST_WORK:
             break
     # Branches that cancel leave an input of no effect with the square of a rounding error.
-    found[:, found[1] < EPSILON] = 0
-    first, total = np.clip(found, 0, 1)
+    estimates[:, estimates[1] < EPSILON] = 0
+    first, total = np.clip(estimates, 0, 1)
     return Indices(np.minimum(first, total), total, float(errors.max(initial=0)))
 
 
@@ -84,5 +85,5 @@ def _estimate(sums: Array) -> tuple[Array, float]:
     D = means[2].mean(axis=1)
     D = np.where(D == 0, 1, D)
     ratios = means[:2].mean(axis=2) / D
-    scatter = np.std(means[:2] - ratios[..., None] * means[2], axis=2, ddof=1) / D
-    return ratios, float(scatter.max() / _STRETCHES**0.5)
+    deviations = np.std(means[:2] - ratios[..., None] * means[2], axis=2, ddof=1) / D
+    return ratios, float(deviations.max() / _STRETCHES**0.5)

@@ -39,10 +39,10 @@ class Swaps:
     `X` holds the arguments V^T Z, `G` the values of the branches or blocks, and `constant` (n,)
     marks the outputs that vary only by rounding. `values` (n, N) are the outputs less a constant
     or, on a log scale, divided by one. That keeps the digits that a large offset would take, and
-    does not change a Sobol index. Evaluations with the same `level` use the same constants.
+    does not change a Sobol index. Evaluations with the same `centre` use the same constants.
     """
 
-    def __init__(self, model: Decoupled, Z: Array, level: Array | None = None) -> None:
+    def __init__(self, model: Decoupled, Z: Array, centre: Array | None = None) -> None:
         self.model, self.parts, self.Z = model, model.mixing_layer.parts, Z
         self.X = model.V.T @ Z
         self.G = np.vstack([Z[:0], *(part.g(self.X[part.arguments]) for part in self.parts)])
@@ -52,8 +52,8 @@ class Swaps:
             sizes += np.abs(model.linear) @ np.abs(Z).max(axis=1)
         # Terms that cancel leave a constant output with their rounding errors.
         self.constant = np.ptp(sums, axis=1) <= CONSTANT_ULPS * EPSILON * sizes
-        self.level = sums.mean(axis=1) if level is None else level
-        self.values = sums - self.level[:, None]
+        self.centre = sums.mean(axis=1) if centre is None else centre
+        self.values = sums - self.centre[:, None]
         logs = model.log_masks[1]
         self.values[logs] = np.exp(self.values[logs])
 

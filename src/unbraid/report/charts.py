@@ -23,17 +23,17 @@ _WRITTEN_COLUMNS, _WRITTEN_CELLS = 12, 300
 _LEAST_ERROR = 1e-16
 
 
-def draw_branch(ax: Axes, subject: Subject, index: int, level: float) -> None:
-    """Draw a branch with its partial residuals, and any confidence band at `level`."""
+def draw_branch(ax: Axes, subject: Subject, index: int, confidence: float) -> None:
+    """Draw a branch with its partial residuals, and any band of that `confidence`."""
     model, result = subject.model, subject.result
     x, g = subject.curve(index)
     if len(subject.points):
         canvas.draw_dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
     ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
     if result is not None and result.uncertainty is not None:
-        low, high = result.uncertainty.branch_band(index, x, level, about_data=True)
+        low, high = result.uncertainty.branch_band(index, x, confidence, about_data=True)
         if (known := np.isfinite(high - low)).any():
-            name = f"{100 * level:g}% band"
+            name = f"{100 * confidence:g}% band"
             ax.fill_between(x, low, high, where=known, color=BLUE, alpha=0.25, lw=0, label=name)
         if known.mean() < 0.9:
             ax.set_title("not fixed by the data", loc="right", fontsize="small", color=RED)
@@ -60,20 +60,20 @@ def draw_fitted(ax: Axes, subject: Subject, output: int) -> None:
 def draw_simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
     """Draw an output, its simulation and their difference. The first `given` samples are shaded."""
     target, simulated = trace.target[:, output], trace.simulated[:, output]
-    level = _error_level(target)
+    baseline = _error_baseline(target)
     lines = (
         (target, canvas.GREY, "measured" if trace.measured else "coupled model"),
         (simulated, BLUE, "simulated"),
-        (target - simulated + level, RED, f"error {level:+.10g}" if level else "error"),
+        (target - simulated + baseline, RED, f"error {baseline:+.10g}" if baseline else "error"),
     )
     for (values, colour, text), width in zip(lines, (1.6, 0.6, 0.6), strict=True):
         if np.isfinite(values).any():
             ax.plot(values, color=colour, linewidth=width, label=text, rasterized=True)
     if np.isfinite(target).all() and not (
-        np.abs(simulated - level).max() < 5 * (reach := np.abs(target - level).max())
+        np.abs(simulated - baseline).max() < 5 * (reach := np.abs(target - baseline).max())
     ):
         # A run that diverges must not flatten what was measured.
-        ax.set_ylim(level + np.array([-3, 3]) * (reach or 1))
+        ax.set_ylim(baseline + np.array([-3, 3]) * (reach or 1))
     for k, rows in enumerate(stretches_of(trace.held)):
         legend = None if k else "held out of the search"
         ax.axvspan(rows.start, rows.stop, color="#f2c94c", alpha=0.2, lw=0, label=legend)
@@ -87,8 +87,8 @@ def draw_simulation(ax: Axes, trace: Trace, output: int, name: str, given: int =
     canvas.tidy_axes(ax)
 
 
-def _error_level(target: Array) -> float:
-    """Return the level at which to draw the error: 0, or just below a signal far from zero."""
+def _error_baseline(target: Array) -> float:
+    """Return the height at which to draw the error: 0, or just below a signal far from zero."""
     spread = np.ptp(target)
     if not 0 < spread < np.abs(target).min():
         return 0.0
@@ -105,12 +105,12 @@ def draw_ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     points = sorted([*points, (result.model.rank or 0, result.error.max(), result.status)])
     x, y = np.array([point[:2] for point in points]).T
     y = np.clip(np.nan_to_num(y, nan=np.inf), _LEAST_ERROR, 1 / _LEAST_ERROR)
-    unsound = np.array([status is Status.DEGENERATE for *_, status in points])
+    degenerate = np.array([status is Status.DEGENERATE for *_, status in points])
     ax.semilogy(x, y, "o-", color=BLUE, linewidth=1, markersize=4)
-    if unsound.any():
-        ax.plot(x[unsound], y[unsound], "x", color=RED, markersize=9, label="degenerate")
-    own = x == result.model.rank
-    ax.plot(x[own], y[own], "o", mfc="none", color=INK, markersize=12, label="this model")
+    if degenerate.any():
+        ax.plot(x[degenerate], y[degenerate], "x", color=RED, markersize=9, label="degenerate")
+    chosen = x == result.model.rank
+    ax.plot(x[chosen], y[chosen], "o", mfc="none", color=INK, markersize=12, label="this model")
     if 0 < result.lower_bound <= x.max() + 1:
         ax.axvline(result.lower_bound, color=canvas.GREY, linestyle=":", label="fewest if exact")
     ax.set_xlim(x.min() - 1, x.max() + 1.5)

@@ -63,7 +63,7 @@ def _svg_url(size: tuple[float, float], draw: Callable[[Any], None], panel: bool
 
 
 def branch_image(subject: Subject, index: int) -> str:
-    draw = partial(charts.draw_branch, subject=subject, index=index, level=0.95)
+    draw = partial(charts.draw_branch, subject=subject, index=index, confidence=0.95)
     return image(f"branch {subject.functions[index]}", canvas.PANEL, draw, panel=True)
 
 

@@ -105,8 +105,8 @@ def draw_poles(ax: Axes, poles: np.ndarray) -> None:
     """Draw the poles and the unit circle, with unstable poles in red."""
     circle, beyond = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), is_unstable(poles)
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
-    for own, colour, text in ((poles[~beyond], BLUE, None), (poles[beyond], RED, "unstable")):
-        ax.plot(own.real, own.imag, "x", color=colour, markersize=6, mew=1.3, label=text)
+    for group, colour, text in ((poles[~beyond], BLUE, None), (poles[beyond], RED, "unstable")):
+        ax.plot(group.real, group.imag, "x", color=colour, markersize=6, mew=1.3, label=text)
     for line in (ax.axhline, ax.axvline):
         line(0, color=GREY, linewidth=0.4, zorder=1)
     if beyond.any():
@@ -140,12 +140,12 @@ def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | Non
         gain.legend(ncols=2, **_LEGEND_ABOVE)
     less = ",\nwithout dead time" if response.dead_times[acting].any() else ""
     unit = "sample" if dt is None else "unit of time"
-    for ax, text, least in ((gain, f"gain of {name} (dB)", 6), (phase, f"phase (°){less}", 45)):
+    for ax, text, min_span in ((gain, f"gain of {name} (dB)", 6), (phase, f"phase (°){less}", 45)):
         canvas.tidy_axes(ax)
         low, high = ax.get_ylim()
-        if high - low < least:
+        if high - low < min_span:
             # A flat line must not be magnified until its rounding shows.
-            ax.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+            ax.set_ylim((low + high - min_span) / 2, (low + high + min_span) / 2)
         ax.set(xscale="log", xlim=(x[0], 0.5 / (dt or 1)), ylabel=text)
         ax.set_xlabel(f"frequency (cycles per {unit})")
         ax.grid(color=GREY, linewidth=0.3, alpha=0.5)

@@ -149,9 +149,9 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
         return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_values_with_weight, parts)])
     low, high = result.bounds
-    own = exponentials(U, model.log_masks[0])
-    slack = ROUNDING * model.log_masks[0] * own
-    inside = ((low <= own + slack) & (high >= own - slack)).all(axis=1)
+    in_user_units = exponentials(U, model.log_masks[0])
+    slack = ROUNDING * model.log_masks[0] * in_user_units
+    inside = ((low <= in_user_units + slack) & (high >= in_user_units - slack)).all(axis=1)
     return Subject(model, result, *_subsample(U[inside], Y[inside] + result.provenance.constant))
 
 
@@ -163,7 +163,6 @@ def _dynamic_subject(source: dynamics.Result | System, data: Samples | None) -> 
 
 
 def _subsample(U: Array, Y: Array) -> tuple[Array, Array]:
-    """Return at most `_MOST_POINTS` rows of U and Y, chosen with a fixed seed."""
     if len(U) <= _MOST_POINTS:
         return U, Y
     rows = np.random.default_rng(0).choice(len(U), _MOST_POINTS, replace=False)

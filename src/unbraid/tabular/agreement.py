@@ -27,7 +27,7 @@ _LEAST_LEVELS = 5
 _CENTRAL = 0.75
 # A factor this near 1 is no fault of units.
 _NEAR_ONE = 0.02
-# A model's slopes are off by up to this many times the part of its error that is its own.
+# A model's slopes are off by up to this many times the part of its error due to estimation.
 _SLOPE_ERROR = 6.0
 # A column that is this much nearer to another than to its own has been swapped with it.
 _SWAPPED = 0.6
@@ -69,15 +69,14 @@ def values_contradict_jacobians(samples: Samples) -> bool:
         steady = max(_residual_variance(slopes, change), total / 8)
         pairs = (rescaled, _residual_variance(steps, misfit)), (steady, float(np.mean(misfit**2)))
         if any(
-            _CONTRADICTED * own + _NEAR_ONE**2 * total / 10 < min(given, total)
-            for own, given in pairs
+            _CONTRADICTED * if_rescaled + _NEAR_ONE**2 * total / 10 < min(as_given, total)
+            for if_rescaled, as_given in pairs
         ):
             return True
     return False
 
 
 def _residual_variance(table: Array, y: Array) -> float:
-    """Return the residual variance of the regression of y on the table's columns."""
     table = unit_columns(table)
     solution, _, rank, _ = np.linalg.lstsq(table, y, rcond=1e-8)
     return float(np.sum((y - table @ solution) ** 2) / max(len(y) - int(rank), 1))
@@ -89,19 +88,19 @@ def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> 
     They are compared with the slopes of `model`, whose relative error is `error`.
     """
     parameters = _PARAMETERS_PER_BRANCH * model.rank + int(np.count_nonzero(model.V))
-    own_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
+    estimation_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
     samples = _central_samples(_random_subset(samples), model)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, safe_divisor(column_std(samples.points))
     units = (spread[:, None] / steps).ravel()
     given, implied = (J.reshape(N, -1) for J in (samples.jacobians, model.jacobian(samples.points)))
     # A large error is seldom all noise, and what a model leaves out can bend its slopes.
-    slack = np.repeat(error * np.clip(_SLOPE_ERROR * own_share, error, 2.0), m)
+    slack = np.repeat(error * np.clip(_SLOPE_ERROR * estimation_share, error, 2.0), m)
     weights = np.broadcast_to(normalised_weights(samples), (N, n))
     # A few outlying Jacobians are no fault of any column, and the fit discounts them anyway.
     discrepancy = np.abs(np.nan_to_num(given - implied) / units).sum(axis=1)
     weights = weights * (discrepancy <= np.quantile(discrepancy, 1 - _OUTLYING_SHARE))[:, None]
-    found = []
+    faults = []
     # No fault can show in a column that differs from the model by less than the slack.
     known = ~np.isnan(given) * np.repeat(weights, m, axis=1)
     with np.errstate(all="ignore"):
@@ -117,8 +116,8 @@ def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> 
             factor = _wrong_factor(y, X[:, column], slack[column], float(error[j]))
             other = _swapped_with(y, X, column, slack[column], factor)
         if other is not None or factor is not None:
-            found.append(Fault(j, a, factor, None if other is None else divmod(other, m)))
-    return found
+            faults.append(Fault(j, a, factor, None if other is None else divmod(other, m)))
+    return faults
 
 
 def _wrong_factor(y: Array, x: Array, slack: float, error: float) -> float | None:
@@ -140,14 +139,16 @@ def _wrong_factor(y: Array, x: Array, slack: float, error: float) -> float | Non
     return factor if abs(factor) > _SURE * uncertainty else 0.0
 
 
-def _swapped_with(y: Array, X: Array, own: int, slack: float, factor: float | None) -> int | None:
-    """Return the column of the model's slopes X that y matches far better than its `own`."""
+def _swapped_with(
+    y: Array, X: Array, column: int, slack: float, factor: float | None
+) -> int | None:
+    """Return the column of the model's slopes X that y matches far better than `column`."""
     squares = np.mean((y[:, None] - X) ** 2, axis=0)
     other = int(np.nanargmin(squares))
-    gain, distance = squares[own] - squares[other], np.mean((X[:, own] - X[:, other]) ** 2)
+    gain, distance = squares[column] - squares[other], np.mean((X[:, column] - X[:, other]) ** 2)
     least = max(_SWAPPED * distance, 4 * slack**2, 4 * _SURE**2 * squares[other] / len(y))
-    rescaled = np.inf if factor is None else np.mean((y - factor * X[:, own]) ** 2)
-    biased = np.var(y - X[:, own])
+    rescaled = np.inf if factor is None else np.mean((y - factor * X[:, column]) ** 2)
+    biased = np.var(y - X[:, column])
     return other if gain > least and squares[other] < min(rescaled, _SWAPPED * biased) else None
 
 
@@ -189,5 +190,4 @@ def _central_samples(samples: Samples, model: Model) -> Samples:
 
 
 def _random_subset(samples: Samples) -> Samples:
-    """Return a random subset of the samples that is small enough to examine."""
     return subset(samples, np.random.default_rng(0).permutation(len(samples)) < EXAMINED_ROWS)

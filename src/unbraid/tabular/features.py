@@ -24,22 +24,22 @@ def feature_mask(rows: IntArray, residuals: Array, U: Array, views: Array) -> np
     # Imported here because they are slow to load, and most programs never need them.
     from scipy.sparse import coo_array, csgraph
 
-    N, found = len(U), np.zeros(len(U), dtype=bool)
+    N, is_feature = len(U), np.zeros(len(U), dtype=bool)
     sizes, is_poor = np.linalg.norm(residuals, axis=1), np.isin(np.arange(N), rows)
     neighbourhoods = [*_neighbours(rows, U, views)]
     for near in neighbourhoods:
-        own, other = np.repeat(rows, near.shape[1]), near.ravel()
-        products = np.sum(residuals[own] * residuals[other], axis=1)
+        origin, other = np.repeat(rows, near.shape[1]), near.ravel()
+        products = np.sum(residuals[origin] * residuals[other], axis=1)
         linked = is_poor[other] & (
-            products > _NEIGHBOUR_SHARE * np.maximum(sizes[own], sizes[other]) ** 2
+            products > _NEIGHBOUR_SHARE * np.maximum(sizes[origin], sizes[other]) ** 2
         )
-        links = coo_array((linked[linked], (own[linked], other[linked])), (N, N))
+        links = coo_array((linked[linked], (origin[linked], other[linked])), (N, N))
         chains = csgraph.connected_components(links, directed=False)[1]
         lengths = np.bincount(chains)[chains]
         # Half of the other poorly fitted rows are on the same side.
         chance = min(near.shape[1] * (len(rows) - 1) / (4 * N), 1)
-        found |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < _CHANCE
-    return found
+        is_feature |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < _CHANCE
+    return is_feature
 
 
 def _neighbours(rows: IntArray, U: Array, views: Array) -> Iterator[IntArray]:

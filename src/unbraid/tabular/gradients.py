@@ -30,10 +30,13 @@ _BY_CHANCE = 1.1
 _FIRST_LOOK_SHARE = 0.03
 
 
-def fit_with_sound_jacobians(
+def fit_checking_jacobians(
     source: Samples, problem: Problem, request: Request, context: Context, method: Recipe
 ) -> Result:
-    """Return the best of the fits with all Jacobians, without faulty columns, and with none."""
+    """Return the fit with the Jacobians, less any faulty columns, or a clearly better one without.
+
+    The fit to the values alone is made only if the Jacobians are suspect.
+    """
     samples, bare, budget = problem.all_samples, _without_jacobians(source), context.budget
     if samples.jacobians is None:
         return solve(problem, request, context.nested(1), method)
@@ -50,29 +53,29 @@ def fit_with_sound_jacobians(
         return agreement.find_faults(judge.model, judge.error, samples, problem.spread)
 
     is_contradicted = enough and agreement.values_contradict_jacobians(samples)
-    without = fit(bare, _FIRST_LOOK_SHARE) if is_contradicted else None
-    best, found = without, faults_by(without) if without else []
-    if best is None or not (found or budget.stop):
+    values_only = fit(bare, _FIRST_LOOK_SHARE) if is_contradicted else None
+    best, faults = values_only, faults_by(values_only) if values_only else []
+    if best is None or not (faults or budget.stop):
         best = solve(problem, request, context.nested(1), method)
         if not budget.stop and best.provenance.unchecked_jacobians:
-            if without is None and enough and _may_be_misled(best, problem):
-                without = fit(bare, _FIRST_LOOK_SHARE)
-            found = faults_by(_better_result(best, without))
-    if found and enough and not budget.stop:
+            if values_only is None and enough and _may_be_misled(best, problem):
+                values_only = fit(bare, _FIRST_LOOK_SHARE)
+            faults = faults_by(_better_result(best, values_only))
+    if faults and enough and not budget.stop:
         J = np.array(source.jacobians)
-        for fault in found:
+        for fault in faults:
             J[:, fault.output, fault.input] = np.nan
         rest = fit(drop_uninformative(replace_fields(source, jacobians=J)))
         best = _better_result(rest, best) if budget.stop else rest
-    elif without and not budget.stop and rms(without.error) < _BY_CHANCE * rms(best.error):
-        without = _better_result(fit(bare), without)
-    best = _better_result(best, without)
-    left_out = best is without and not budget.stop
+    elif values_only and not budget.stop and rms(values_only.error) < _BY_CHANCE * rms(best.error):
+        values_only = _better_result(fit(bare), values_only)
+    best = _better_result(best, values_only)
+    left_out = best is values_only and not budget.stop
     # Derivatives that the user did not give are no fault of theirs.
-    if found and source.has_derived_jacobians:
+    if faults and source.has_derived_jacobians:
         best = with_notes(best, tables.UnreliableDerivatives())
-    elif found:
-        note = tables.FaultyJacobians(tuple(found), samples.outputs, samples.inputs, enough)
+    elif faults:
+        note = tables.FaultyJacobians(tuple(faults), samples.outputs, samples.inputs, enough)
         best = with_jacobian_warning(best, note)
     return with_notes(best, tables.JacobiansLeftOut()) if left_out else best
 
@@ -90,11 +93,11 @@ def _without_jacobians(samples: Samples) -> Samples:
 
 def _may_be_misled(result: Result, problem: Problem) -> bool:
     """Return whether a fit to the values alone is possible, and might give a better model."""
-    model, own = result.model, validation.error_at_all_rows(result.model, problem)
+    model, error = result.model, validation.error_at_all_rows(result.model, problem)
     if result.error.max() < _CLOSE:
         return False
     ample = problem.all_samples.values.size > 3 * int(np.count_nonzero(model.V))
-    return bool(own.max() > _POOR) or (
+    return bool(error.max() > _POOR) or (
         ample and agreement.residual_has_a_pattern(model, problem.all_samples)
     )
 
@@ -103,5 +106,5 @@ def _better_result(result: Result, other: Result | None) -> Result:
     """Return `result`, unless the error of `other` is lower by more than chance explains."""
     if other is None:
         return result
-    most = np.maximum(other.error_interval[1], _BY_CHANCE * other.error)
-    return other if rms(most) < rms(result.error) else result
+    upper = np.maximum(other.error_interval[1], _BY_CHANCE * other.error)
+    return other if rms(upper) < rms(result.error) else result

@@ -39,7 +39,7 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
     curved = model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
     curved &= np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
     levels = {int(k): np.unique(samples.points[:, k]) for k in np.flatnonzero(curved)}
-    coarse = [k for k, own in levels.items() if _has_values_between(own, len(samples))]
+    coarse = [k for k, x in levels.items() if _has_values_between(x, len(samples))]
     rows = samples.points[np.random.default_rng(0).permutation(len(samples))[:CHECK_POINTS]]
     with np.errstate(all="ignore"):
         added = {
@@ -48,8 +48,8 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
             )
             for k in sorted(sorted(coarse, key=lambda k: len(levels[k]))[:_MOST])
         }
-    least = np.maximum(result.error * 2 / 3, LOOSEST_EXACT)
-    if not (names := tuple(name for name, own in added.items() if any(own > least))):
+    threshold = np.maximum(result.error * 2 / 3, LOOSEST_EXACT)
+    if not (names := tuple(name for name, error in added.items() if any(error > threshold))):
         return None
     return BetweenLevels(
         names, result.error, np.linalg.norm([result.error, *added.values()], axis=0)
@@ -85,9 +85,9 @@ def _added_error(profiles: Callable[[Array], Array], levels: Array, seen: Array)
     """
     middles, rows = (levels[1:] + levels[:-1]) / 2, np.arange(len(seen))
     at_levels, at_middles = profiles(levels), profiles(middles)
-    own = np.searchsorted(levels, seen)
-    inner, gap = np.clip(own, 1, len(levels) - 2), np.minimum(own, len(levels) - 2)
-    found = []
+    index = np.searchsorted(levels, seen)
+    inner, gap = np.clip(index, 1, len(levels) - 2), np.minimum(index, len(levels) - 2)
+    errors = []
     for warp in (np.positive, np.log) if levels[0] > 0 else (np.positive,):
         x = warp(levels)
         # Leaving out a level of a regular design doubles a gap, and so multiplies the error.
@@ -99,8 +99,8 @@ def _added_error(profiles: Callable[[Array], Array], levels: Array, seen: Array)
                 "kl,kln->kn", _interpolation(x, warp(middles), count + 1)[gap], at_levels
             )
             unresolved = rms(left_out - at_levels[rows, inner]) / (2 * count if is_regular else 1)
-            found.append(np.hypot(unresolved, rms(midway - at_middles[rows, gap]) / np.sqrt(2)))
-    return np.asarray(np.fmin.reduce(found))
+            errors.append(np.hypot(unresolved, rms(midway - at_middles[rows, gap]) / np.sqrt(2)))
+    return np.asarray(np.fmin.reduce(errors))
 
 
 def _interpolation(x: Array, asked: Array, count: int) -> Array:

@@ -82,33 +82,33 @@ def fit_without_outliers(
 
     none, screen = np.zeros(len(samples), dtype=bool), _OutlierScreen(samples)
     result, last_tested_error = without(out := if_feasible(screen.extreme_values())), np.inf
-    for left in reversed(range(_ROUNDS)):
+    for rounds_left in reversed(range(_ROUNDS)):
         if result.status is Status.EXACT and screen.matches(result, out):
             return result
-        found = screen.gross_errors(result, out)
+        flagged = screen.gross_errors(result, out)
         # A feature along a new direction can only show in a model that was fitted with it.
-        if (found & out & ~screen.placeholders(found)).sum() > 2 and not budget.stop:
-            found = screen.gross_errors(result, out, without(none))
+        if (flagged & out & ~screen.placeholders(flagged)).sum() > 2 and not budget.stop:
+            flagged = screen.gross_errors(result, out, without(none))
         # Suspect rows are tested by a fit without them, as long as each test halves the error.
-        pays = 2 * result.error.max() < last_tested_error and left > 1 and not budget.stop
+        pays = 2 * result.error.max() < last_tested_error and rounds_left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
-            last_tested_error, tested = result.error.max(), if_feasible(found | more | out)
+            last_tested_error, tested = result.error.max(), if_feasible(flagged | more | out)
             # A rough fit can show that they are harmless, but only a full search that they are not.
             rest_only = _with_zero_weight(samples, tested)
             rough = rough_fit(rest_only, result) if tested.any() else result
-            if not budget.stop and not screen.clears(rough, result, tested, found):
-                found = tested
-        if budget.stop or ((found := if_feasible(found)) == out).all():
+            if not budget.stop and not screen.clears(rough, result, tested, flagged):
+                flagged = tested
+        if budget.stop or ((flagged := if_feasible(flagged)) == out).all():
             break
-        # Avoid a cycle: these rows were left out before, and that fit found some of them sound.
-        if found.tobytes() in results and found.sum() > out.sum():
+        # Avoid a cycle: these rows were left out before, and that fit cleared some of them.
+        if flagged.tobytes() in results and flagged.sum() > out.sum():
             break
-        other = without(found)
+        other = without(flagged)
         if budget.stop:
-            found &= screen.gross_errors(result, out)
+            flagged &= screen.gross_errors(result, out)
             break
-        result, out = other, found
-    if budget.stop and (rest := np.flatnonzero(found & ~out)).size:
+        result, out = other, flagged
+    if budget.stop and (rest := np.flatnonzero(flagged & ~out)).size:
         result = with_notes(result, SuspectsKept(tuple(rest.tolist())))
     return with_outliers(result, np.flatnonzero(out))
 
@@ -159,44 +159,44 @@ class _OutlierScreen:
         return _beyond_the_tail(sizes, _FALSE_ALARM_RATE)
 
     def suspects(self, result: Result, out: Mask) -> Mask:
-        """Return the rows with large leave-one-out residuals, or at spikes of a branch."""
+        """Return rows with large leave-one-out residuals or at spikes, or none if too many."""
         U, residuals, sizes, variances = self._residuals(result, out)
         scores, sizes = self._row_sizes(residuals / variances), sizes / variances.min(axis=1)
         gaussian_typical = NormalDist().inv_cdf((1 + _TYPICAL) / 2)
         scores *= (sizes > _GROSS) * gaussian_typical / np.sqrt(2 * np.log(len(U)))
-        found = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
+        is_suspect = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
         model = result.model.unscaled
         for g, v, w in zip(model.branches, model.V.T, model.W.T, strict=True):
             order = np.argsort(x := U @ v)
             jumps = np.abs(np.diff(values := g(x[order])))
             spikes = np.minimum(np.r_[np.inf, jumps], np.r_[jumps, np.inf])
-            least = _GROSS / np.max(np.abs(w) / safe_divisor(self._typical_deviation(result)))
-            usual_range = np.ptp(np.quantile(values, [_MOST_SHARE, 1 - _MOST_SHARE]))
-            found[order] |= spikes > max(usual_range, least)
-        found &= self._roots.any(axis=1)
-        return found & (found.sum() <= _MOST_SHARE * len(found))
+            min_spike = _GROSS / np.max(np.abs(w) / safe_divisor(self._typical_deviation(result)))
+            central_range = np.ptp(np.quantile(values, [_MOST_SHARE, 1 - _MOST_SHARE]))
+            is_suspect[order] |= spikes > max(central_range, min_spike)
+        is_suspect &= self._roots.any(axis=1)
+        return is_suspect & (is_suspect.sum() <= _MOST_SHARE * len(is_suspect))
 
     def gross_errors(self, result: Result, out: Mask, other: Result | None = None) -> Mask:
-        """Return the rows whose residuals under `result` are gross errors, and no sharp feature.
+        """Return the rows whose residuals under `result` are gross errors.
 
-        The directions of an `other` model are searched for features too.
+        Rows that are `out` are excused if they form a sharp feature, also along `other`'s V.
         """
         (U, residuals, sizes, variances), model = self._residuals(result, out), result.model
         scores = self._row_sizes(residuals / np.sqrt(variances))
-        if not (found := _beyond_the_tail(scores, _FALSE_ALARM_RATE) & (sizes > _GROSS)).any():
-            return found
-        poor = np.flatnonzero((found | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(found))
+        if not (gross := _beyond_the_tail(scores, _FALSE_ALARM_RATE) & (sizes > _GROSS)).any():
+            return gross
+        poor = np.flatnonzero((gross | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(gross))
         if len(poor) < 2:
-            return found
+            return gross
         views = np.hstack([U @ model.V, U])
         if other is not None:
             # A branch with as many factors as there are suspects could line up any of them.
-            V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < found.sum() - 1]
+            V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < gross.sum() - 1]
             views = np.hstack([views, self._on_model_scales(other)[0] @ V])
         signed = self._on_model_scales(result)[1] - model.unscaled.values_at(U)
         signed = signed / safe_divisor(self._typical_deviation(result))
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
-        return found & ~(out & feature_mask(poor, signed, U, views))
+        return gross & ~(out & feature_mask(poor, signed, U, views))
 
     def matches(self, result: Result, out: Mask) -> bool:
         """Return whether an exact model, fitted without the rows that are `out`, meets them too."""
@@ -208,18 +208,18 @@ class _OutlierScreen:
         It does if it finds no gross errors but the `known` ones, and fits the other rows little
         better than `result` does.
         """
-        own, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
-        return bool(own > _MISLED * before) and not self.gross_errors(rough, tested)[~known].any()
+        after, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
+        return bool(after > _MISLED * before) and not self.gross_errors(rough, tested)[~known].any()
 
     def _on_model_scales(self, result: Result) -> list[Array]:
         """Return the points and values on the model's scales. A log of x <= 0 is very negative."""
-        found = [self._samples.points, self._samples.values]
+        arrays = [self._samples.points, self._samples.values]
         for k, logs in enumerate(result.model.log_masks):
             if logs.any():
-                found[k] = np.where(
-                    logs, np.log(np.maximum(found[k], np.finfo(float).tiny)), found[k]
+                arrays[k] = np.where(
+                    logs, np.log(np.maximum(arrays[k], np.finfo(float).tiny)), arrays[k]
                 )
-        return found
+        return arrays
 
     def _typical_deviation(self, result: Result) -> Array:
         """Return each output's typical absolute deviation from its median, of shape (n,)."""
@@ -239,27 +239,27 @@ class _OutlierScreen:
         residuals = np.maximum(residuals, EPSILON * typical)
         if len(U) <= 2 * EXAMINED_ROWS:
             # A fitted point has drawn the model toward itself, and any other has not.
-            own = predictor.variances(U) * self._roots**2 / safe_divisor(predictor.noise)
-            variances = np.where(out[:, None], 1 + own, np.maximum(1 - own, 1 / len(U)))
+            leverages = predictor.variances(U) * self._roots**2 / safe_divisor(predictor.noise)
+            variances = np.where(out[:, None], 1 + leverages, np.maximum(1 - leverages, 1 / len(U)))
         return U, residuals, self._row_sizes(residuals, typical), variances
 
-    def placeholders(self, found: Mask) -> Mask:
-        """Return those `found` rows that share a value, such as -999, where others seldom do."""
-        shared = np.zeros(len(found), dtype=bool)
-        for y in self._samples.values.T if found.any() else ():
-            others = y[~found][:EXAMINED_ROWS]
+    def placeholders(self, flagged: Mask) -> Mask:
+        """Return those `flagged` rows that share a value, such as -999, where others seldom do."""
+        shared = np.zeros(len(flagged), dtype=bool)
+        for y in self._samples.values.T if flagged.any() else ():
+            others = y[~flagged][:EXAMINED_ROWS]
             if 2 * len(np.unique(others)) > len(others):
-                _, labels, counts = np.unique(y[found], return_inverse=True, return_counts=True)
-                shared[found] |= counts[labels] > 2
+                _, labels, counts = np.unique(y[flagged], return_inverse=True, return_counts=True)
+                shared[flagged] |= counts[labels] > 2
         return shared
 
     def _quantile(self, A: Array, share: float) -> Array:
-        """Return a quantile (n,) of each column of A, over the entries that have weight."""
+        """Return a quantile (n,) of each column of A, over weighted entries or a subsample."""
         step = -(-len(A) // min(5 * EXAMINED_ROWS, max(CHUNK_ELEMENTS // A.shape[1], _LEAST_ROWS)))
         if self._roots.all():
             return np.quantile(A[::step], share, axis=0)
         weighed = np.broadcast_to(self._roots > 0, A.shape)
-        return np.array([np.quantile(a[own], share) for a, own in zip(A.T, weighed.T, strict=True)])
+        return np.array([np.quantile(a[w], share) for a, w in zip(A.T, weighed.T, strict=True)])
 
     def _row_sizes(self, residuals: Array, typical: Array | None = None) -> Array:
         """Return each row's largest weighted residual (N,), over its output's `typical` one."""
@@ -269,17 +269,17 @@ class _OutlierScreen:
         return np.max(residuals / units, axis=1)
 
 
-def _beyond_the_tail(scores: Array, level: float) -> Mask:
-    """Return a mask of the largest scores, down to the last gap too wide for the tail below it."""
-    most, k = int(_MOST_SHARE * len(scores)), int(np.clip(_MOST_SHARE * len(scores), *_TAIL))
-    order = np.argsort(-scores)[: most + k + 1]
+def _beyond_the_tail(scores: Array, alpha: float) -> Mask:
+    """Mask the top scores, down to the last gap too wide for its tail at significance `alpha`."""
+    max_count, k = int(_MOST_SHARE * len(scores)), int(np.clip(_MOST_SHARE * len(scores), *_TAIL))
+    order = np.argsort(-scores)[: max_count + k + 1]
     logs, j = np.log(np.clip(scores[order], 1e-3, 1e300)), np.arange(1, len(order))
     gaps = j * (logs[:-1] - logs[1:])
     totals = np.cumsum(gaps)
     tails = np.maximum(totals[k:] - totals[:-k], k * _LIGHTEST) + _PRIOR_GAPS * 1.5 * _LIGHTEST
     j, gaps = j[: len(tails)], gaps[: len(tails)]
     # Many points must still stand well apart, since rounded values leave small gaps everywhere.
-    wide = ((1 + gaps / tails) ** -(k + _PRIOR_GAPS) < level / j**2) & (gaps > j * np.log(1.5))
-    found = np.zeros(len(scores), dtype=bool)
-    found[order[: j[wide].max(initial=0)]] = True
-    return found
+    wide = ((1 + gaps / tails) ** -(k + _PRIOR_GAPS) < alpha / j**2) & (gaps > j * np.log(1.5))
+    mask = np.zeros(len(scores), dtype=bool)
+    mask[order[: j[wide].max(initial=0)]] = True
+    return mask

@@ -16,7 +16,7 @@ from unbraid.static import recipe as static
 from unbraid.static.noisy.recipe import rough_approximation
 from unbraid.static.solve import Recipe, solve, try_solve
 from unbraid.tabular import scales
-from unbraid.tabular.gradients import drop_faulty_jacobians, fit_with_sound_jacobians
+from unbraid.tabular.gradients import drop_faulty_jacobians, fit_checking_jacobians
 from unbraid.tabular.levels import error_between_levels, with_error_between
 from unbraid.tabular.notes import notes_on_table
 from unbraid.tabular.outliers import fit_without_outliers
@@ -33,21 +33,21 @@ def fit_table(
     samples: Samples,
     problem: Problem,
     request: Request,
-    given: Mapping[str, str] | str | None,
+    scale_option: Mapping[str, str] | str | None,
     context: Context,
 ) -> Result:
-    """Return the result for `samples`, whose split is `problem`. `given` is the option `scales`."""
-    if not given and (result := try_solve(problem, request, context, static.solve_directly)):
+    """Return the result for `samples`, whose split is `problem`."""
+    if not scale_option and (result := try_solve(problem, request, context, static.solve_directly)):
         return _allow_for_few_levels(result, request)
     rows = detect_groups(samples)
     result = _search_without_outliers(
-        rows, problem if rows is samples else None, request, given, context
+        rows, problem if rows is samples else None, request, scale_option, context
     )
     may_drift = result.error.max() > LOOSEST_EXACT and context.budget.stop is None
     if may_drift and (stretches := _group_if_drifting(result, rows)) is not rows:
-        again = _search_without_outliers(stretches, None, request, given, context)
+        again = _search_without_outliers(stretches, None, request, scale_option, context)
         result = result if context.budget.stop else again
-    return _allow_for_few_levels(with_notes(result, *notes_on_table(result, given)), request)
+    return _allow_for_few_levels(with_notes(result, *notes_on_table(result, scale_option)), request)
 
 
 def _group_if_drifting(result: Result, samples: Samples) -> Samples:
@@ -57,7 +57,7 @@ def _group_if_drifting(result: Result, samples: Samples) -> Samples:
 
 
 def _allow_for_few_levels(result: Result, request: Request) -> Result:
-    """Return the result with the error between the levels of its inputs, if that is larger."""
+    """Note any far larger error between input levels. Without `tol`, it becomes the error."""
     if result.status is Status.EXACT or (levels := error_between_levels(result)) is None:
         return result
     note = FewLevels(levels.inputs, levels.at_levels.max(), levels.between.max())
@@ -72,7 +72,7 @@ def _search_without_outliers(
     samples: Samples,
     problem: Problem | None,
     request: Request,
-    given: Mapping[str, str] | str | None,
+    scale_option: Mapping[str, str] | str | None,
     context: Context,
 ) -> Result:
     """Return the result without any outliers. `problem` is the samples' split, if that is made."""
@@ -80,11 +80,9 @@ def _search_without_outliers(
     def fit(rows: Samples, thorough: bool) -> Result:
         """Return the result of a full search on these rows."""
         asked = replace(request, thorough=thorough)
-        if not given and rows is samples and problem is not None:
-            return fit_with_sound_jacobians(
-                samples, problem, asked, context, static.solve_by_search
-            )
-        return _search_on_scales(rows, asked, given, context, static.recipe)
+        if not scale_option and rows is samples and problem is not None:
+            return fit_checking_jacobians(samples, problem, asked, context, static.solve_by_search)
+        return _search_on_scales(rows, asked, scale_option, context, static.recipe)
 
     def rough_fit(rows: Samples, like: Result) -> Result:
         """Return a rough fit to these rows, on the scales of `like` and starting from it."""
@@ -104,19 +102,19 @@ def _search_without_outliers(
 def _search_on_scales(
     samples: Samples,
     request: Request,
-    given: Mapping[str, str] | str | None,
+    scale_option: Mapping[str, str] | str | None,
     context: Context,
     method: Recipe,
 ) -> Result:
     """Search on the given scales, or on the best ones, and return a result in the user's units."""
-    logs, pilot = given or {}, None
+    logs, pilot = scale_option or {}, None
     if isinstance(logs, str):
         logs, pilot = scales.choose_scales(samples, request, context)
     inner = apply_log_scales(samples, logs)
-    found = []
+    results = []
     if pilot is None or context.budget.stop is None:
         problem = from_samples(inner, request)
-        found.append(fit_with_sound_jacobians(inner, problem, request, context, method))
+        results.append(fit_checking_jacobians(inner, problem, request, context, method))
     if pilot is not None and context.budget.stop is not None:
-        found.append(pilot.result(context))
-    return scales.to_user_units(min(found, key=lambda r: r.error.max()), logs, samples)
+        results.append(pilot.result(context))
+    return scales.to_user_units(min(results, key=lambda r: r.error.max()), logs, samples)

@@ -71,11 +71,12 @@ class Pilot(NamedTuple):
 
 def positive_variables(samples: Samples) -> tuple[list[str], list[str]]:
     """Return the names of the numeric inputs, and of the outputs, that vary and are positive."""
-    (a, b), (c, d) = min_and_max(samples.points), min_and_max(samples.values)
-    a = a if samples.input_bounds is None else np.minimum(a, samples.input_bounds[0])
+    (u_low, u_high), (y_low, y_high) = min_and_max(samples.points), min_and_max(samples.values)
+    u_low = u_low if samples.input_bounds is None else np.minimum(u_low, samples.input_bounds[0])
     smooth = numeric_inputs(samples.inputs, samples.categories)
-    inputs = [name for name in compress(samples.inputs, (a > 0) & (a < b)) if name in smooth]
-    return inputs, [*compress(samples.outputs, (c > 0) & (c < d))]
+    positive = compress(samples.inputs, (u_low > 0) & (u_low < u_high))
+    inputs = [name for name in positive if name in smooth]
+    return inputs, [*compress(samples.outputs, (y_low > 0) & (y_low < y_high))]
 
 
 def choose_scales(
@@ -118,15 +119,11 @@ def choose_scales(
 
 def _pilot_samples(samples: Samples, request: Request) -> Samples:
     """Return enough rows for a pilot fit, without Jacobians if the values contradict them."""
-    least = 2 * points_needed(
-        replace_fields(samples, jacobians=None),
-        request.rank or 1,
-        request.degree or 1,
-        request.linear,
-    )
-    count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), least)
+    bare = replace_fields(samples, jacobians=None)
+    min_rows = 2 * points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
+    count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), min_rows)
     samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < count)
-    if least <= len(samples) and agreement.values_contradict_jacobians(samples):
+    if min_rows <= len(samples) and agreement.values_contradict_jacobians(samples):
         return replace_fields(samples, jacobians=None)
     return samples
 
@@ -199,13 +196,8 @@ def _variables_to_flip(
     """Return the variables whose scale matters most: those in use, with the widest ranges."""
     low, high = min_and_max(np.hstack([samples.points, samples.values]))
     used = np.r_[pilot.fit.V.any(axis=1), np.full(len(samples.outputs), 1 < len(outputs) <= 3)]
-    ratios = dict(
-        zip(
-            samples.inputs + samples.outputs,
-            used * high / np.where(low > 0, low, np.inf),
-            strict=True,
-        )
-    )
+    spans = used * high / np.where(low > 0, low, np.inf)
+    ratios = dict(zip(samples.inputs + samples.outputs, spans, strict=True))
     names = sorted(inputs + outputs, key=lambda name: -ratios[name])[:_FLIPS]
     return (name for name in names if ratios[name] > _LEAST_RATIO)
 
@@ -218,11 +210,8 @@ def validate_scales_option(scales: Any, source: Polynomial | Samples, method: st
         raise InputError(
             f'scales must be "auto" or a mapping such as {{"speed": "log"}}, not {scales!r:.40}'
         )
-    scales = (
-        scales
-        if isinstance(scales, str)
-        else validate_scales(scales, source.inputs, source.outputs)
-    )
+    if not isinstance(scales, str):
+        scales = validate_scales(scales, source.inputs, source.outputs)
     if scales and method == "cpd":
         raise InputError('method="cpd" works in the variables as they are; leave scales out')
     if scales and scales != "auto" and isinstance(source, Polynomial):
@@ -241,10 +230,10 @@ def to_user_units(result: Result, scales: Mapping[str, str], samples: Samples) -
     trials = tuple(replace_fields(t, model=ScaledModel(t.model, scales)) for t in result.trials)
     ends: Array = exponentials(np.array(result.bounds), model.log_masks[0])
     # The way through the logarithm and back must not leave a sample outside.
-    own = np.array(
+    sampled = np.array(
         min_and_max(samples.points) if samples.input_bounds is None else samples.input_bounds
     )
-    low, high = np.where(np.isclose(ends, own, rtol=1e-9, atol=0), own, ends)
+    low, high = np.where(np.isclose(ends, sampled, rtol=1e-9, atol=0), sampled, ends)
     return replace_fields(
         result, model=model, trials=trials, _low=low, _high=high, n_coefficients=None
     )

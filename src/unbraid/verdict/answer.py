@@ -56,25 +56,25 @@ class Influence(NamedTuple):
 
 def static_errors(facts: Facts) -> Errors:
     """Return the model's errors, and the cross-validated errors of a linear fit if there is one."""
-    found, spread = {"this model": facts.error}, facts.provenance.spread
+    by_model, spread = {"this model": facts.error}, facts.provenance.spread
     where, rival = "at new points", "linear fit"
     if (levels := facts.provenance.levels) is not None:
-        found["at the sampled levels"], rival = levels.at_levels, "linear fit there"
+        by_model["at the sampled levels"], rival = levels.at_levels, "linear fit there"
         where = "between the sampled levels"
     if (samples := _all_samples(facts)) is not None:
         where = samples.grouping.where if samples.grouping else where
         into, out = facts.model.log_masks
         U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
         if np.isfinite(linear := regression_error(U, Y, Y, samples)).any():
-            found[rival] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
+            by_model[rival] = np.where(np.ptp(Y, axis=0) > 0, linear, 0)
         if spread is None:
             weights = normalised_weights(samples)
             spread = column_norms((Y - np.sum(weights * Y, axis=0)) * np.sqrt(weights))
-    return Errors(f"RMS error to expect {where}", facts.model.outputs, found, spread)
+    return Errors(f"RMS error to expect {where}", facts.model.outputs, by_model, spread)
 
 
 def static_influence(model: Decoupled, facts: Facts | None = None) -> Influence | None:
-    """Return each input's total Sobol index, or None if the inputs cannot be ranked.
+    """Return each input's total Sobol index, or None if the inputs cannot be compared.
 
     For a table the indices are permutation importances over its samples. Otherwise they are taken
     on the model's box.
@@ -84,18 +84,16 @@ def static_influence(model: Decoupled, facts: Facts | None = None) -> Influence 
         return None
     with np.errstate(all="ignore"):
         if points is not None:
-            found, where = permutation_importance(model, points), "over the samples"
+            totals, where = permutation_importance(model, points), "over the samples"
         else:
             assert model.bounds is not None
-            found, where = (
-                sobol.indices(Box(model, *model.bounds), _STANDARD_ERROR)[1],
-                "on the box",
-            )
-    if not (found.any() and np.isfinite(found).all()):
+            totals = sobol.indices(Box(model, *model.bounds), _STANDARD_ERROR).total
+            where = "on the box"
+    if not (totals.any() and np.isfinite(totals).all()):
         return None
     heading = f"Share of the variance {where} that involves each input"
-    own = found[:, [inputs[0] for inputs in columns.values()]]
-    return Influence(heading, model.outputs, tuple(columns), own)
+    shares = totals[:, [inputs[0] for inputs in columns.values()]]
+    return Influence(heading, model.outputs, tuple(columns), shares)
 
 
 def static_effects(facts: Facts) -> Effects:
@@ -114,10 +112,10 @@ def residual_sentences(facts: Facts) -> list[str]:
             for Y in (model.unscaled.values_at(samples.points), samples.values)
         )
         present = np.broadcast_to(normalised_weights(samples), fitted.shape)[:, worst] > 0
-        half, most = np.quantile(np.abs(fitted - measured)[present, worst], [0.5, 0.95])
+        median, high = np.quantile(np.abs(fitted - measured)[present, worst], [0.5, 0.95])
     return [
         f"Fitted against measured {symbols(model.outputs)[worst]}: half of the fitted samples are "
-        f"within {amount_text(half)}, and 95% within {amount_text(most)}."
+        f"within {amount_text(median)}, and 95% within {amount_text(high)}."
     ]
 
 

@@ -29,7 +29,7 @@ class Assessment:
     exact         `error` is held out and at most `exact_below`, and there are no `doubts`
     approximate   otherwise
 
-    A result whose search ended early is "stopped" instead; see `outcome.delivered`.
+    A result whose search ended early is "stopped" instead; see `outcome.warn_and_mark_stop`.
     """
 
     error: Array  # (n,): the relative error to expect at new points
@@ -120,11 +120,11 @@ def assess(
         estimate = saw_every_row
     error = measured = estimate.error
     if not problem.whole_box and (saw_every_row or at_least_own_error):
-        own = validation.error_at_all_rows(model, problem)
-        error = measured = np.maximum(error, own)
+        overall = validation.error_at_all_rows(model, problem)
+        error = measured = np.maximum(error, overall)
         if estimate.predictor is not None:
             tails = tail_error(estimate.predictor, problem)
-            error = np.maximum(error, np.hypot(np.maximum(own, estimate.leave_one_out), tails))
+            error = np.maximum(error, np.hypot(np.maximum(overall, estimate.leave_one_out), tails))
     elif tol is not None:
         measured = validation.at_least_fitted_error(error, model, problem)
     return Assessment(

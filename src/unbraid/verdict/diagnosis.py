@@ -55,7 +55,7 @@ class Diagnosis:
         ):
             return Uniqueness.UNKNOWN
         if self.freedom.directions:
-            return Uniqueness.UNKNOWN if self.theorem else Uniqueness.NOT_UNIQUE
+            return Uniqueness.UNKNOWN if self.unique_tensor else Uniqueness.NOT_UNIQUE
         if self.directions_proved and not self.freedom.coefficients:
             return Uniqueness.UNIQUE
         return Uniqueness.LOCALLY_UNIQUE
@@ -80,7 +80,7 @@ class Diagnosis:
         if self._null_space is None:
             return np.full(self.model.rank, np.nan)
         # A branch that a theorem holds firm cannot turn, however little it resists.
-        unresolved = np.isinf(self._null_space.condition) & (self.theorem is not None)
+        unresolved = np.isinf(self._null_space.condition) & (self.unique_tensor is not None)
         return np.where(unresolved, np.nan, self._null_space.condition)
 
     @property
@@ -95,13 +95,13 @@ class Diagnosis:
 
         Error in the factors can hide a dependence, and the theorem would then prove nothing.
         """
-        if self.theorem is None or self.error <= _NEGLIGIBLE_ERROR or self.model.rank == 1:
-            return self.theorem is not None
+        if self.unique_tensor is None or self.error <= _NEGLIGIBLE_ERROR or self.model.rank == 1:
+            return self.unique_tensor is not None
         return bool(np.isfinite(self.condition).all() and not self.ill_conditioned.any())
 
     @cached_property
-    def theorem(self) -> str | None:
-        """Return "Jacobians" or "Hessians" if their tensor has a unique CP decomposition."""
+    def unique_tensor(self) -> str | None:
+        """Name the tensor, "Jacobians" or "Hessians", whose CP decomposition is unique, if any."""
         V, W = self.V, self.W
         with threads_for(len(self.points) * self.model.rank):
             if is_provably_unique(V, W, self._derivatives(1)):
@@ -123,7 +123,7 @@ class Diagnosis:
 
     @cached_property
     def _null_space(self) -> NullSpace | None:
-        """Return the changes of the factors that leave the function the same, to first order."""
+        """Return the changes that keep the function, to first order; None if not computable."""
         objective = Objective(self.data, PolynomialBasis(self.degree, 1 + self.linear), Budget())
         with threads_for((self.V.size + self.W.size) ** 2):
             return null_space(Fit(objective, self.V, self.W), self.error)

@@ -55,11 +55,9 @@ def _coverage_doubts(
 ) -> list[Note]:
     """Return notes on gaps that the fitted and the held-out points share, such as a grid's."""
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
-    suspected = (
-        1
-        if has_nonpolynomial_branches(model)
-        else max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
-    )
+    suspected = 1
+    if not has_nonpolynomial_branches(model):
+        suspected = max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
     if cause := blind_spot(problem, degree or suspected):
         return [status.BlindSpot(cause)]
     doubts: list[Note] = []
@@ -74,13 +72,13 @@ def _coverage_doubts(
 def _dominant_samples(model: Decoupled, problem: Problem) -> list[Note]:
     """Return a note if a few extreme values inflate an output's spread and so hide its error."""
     held, Y = problem.held_out, problem.fitted.values
-    least, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2
+    threshold, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2
     # A quick test that saves sorting: of two samples this far apart, one is far from the median.
-    apart = column_sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * least).astype(float))
+    apart = column_sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * threshold).astype(float))
     if min(apart.tolist()) > len(Y) / 4 + 1:
         return []
     typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
-    dominated = (typical > 0) & (typical < least)
+    dominated = (typical > 0) & (typical < threshold)
     misfit = np.median(np.abs(model(held.points) - problem.constant - held.values), axis=0)
     if not (hidden := dominated & (misfit > LOOSEST_EXACT * typical)).any():
         return []

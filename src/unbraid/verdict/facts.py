@@ -91,8 +91,8 @@ class Facts(Outcome):
         For an output on a log scale they are correct to first order.
         """
         model = self.model
-        own = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
-        return own * chain_rule_factors(model.values_at(U), model.log_masks[1])
+        deviations = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
+        return deviations * chain_rule_factors(model.values_at(U), model.log_masks[1])
 
     @cached_property
     def sampling_check(self) -> Check:
@@ -108,11 +108,11 @@ class Facts(Outcome):
         if not (parts := self.provenance.samples):
             raise InputError("intervals need the samples, which this result has not kept")
         model, U = self.model.unscaled, np.vstack([part.points for part in parts])
-        misses = [
+        rms_residuals = [
             rms(p.values + self.provenance.constant - model.values_at(p.points)) for p in parts
         ]
         stated = self.error * column_std(parts[0].values) * ~self.model.log_masks[1]
-        return Predictor.at(model, U, np.max([*misses, stated], axis=0) ** 2)
+        return Predictor.at(model, U, np.max([*rms_residuals, stated], axis=0) ** 2)
 
     @property
     def proved(self) -> bool:
@@ -186,7 +186,7 @@ def evidence_of(problem: Problem, assessment: Assessment) -> Evidence:
 
 
 def coupled_size(problem: Problem, model: Decoupled) -> int | None:
-    """Count a polynomial's nonzero coefficients, or for samples all up to the model's degree."""
+    """Count a polynomial's nonzero coefficients, or all up to the model's degree if it has one."""
     if problem.polynomial is not None:
         return int(np.count_nonzero(np.c_[problem.polynomial.coefficients, problem.constant]))
     if has_nonpolynomial_branches(model):

@@ -42,6 +42,7 @@ class Evidence:
     rational: Rational | None = field(default=None, compare=False)  # the proved exact form
     check: Check | None = field(default=None, compare=False)  # the sample size behind the error
     predictor: Predictor | None = field(default=None, compare=False)
+    # The errors at and between the values of inputs that take only a few, as on a grid.
     levels: BetweenLevels | None = field(default=None, compare=False)
     confounded: bool = False  # whether the points cannot tell some directions apart
     from_samples: bool = False

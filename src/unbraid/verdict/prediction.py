@@ -73,9 +73,9 @@ class Predictor:
         gaussian = NormalDist().inv_cdf((1 + level) / 2)
         if self.scores is None or len(self.scores) < 2 * _TAIL_RESIDUALS:
             return gaussian
-        seen = min(level, 1 - _TAIL_RESIDUALS / len(self.scores))
-        own = np.quantile(self.scores, seen, axis=0, method="weibull")
-        return own * gaussian / NormalDist().inv_cdf((1 + seen) / 2)
+        reachable = min(level, 1 - _TAIL_RESIDUALS / len(self.scores))
+        empirical = np.quantile(self.scores, reachable, axis=0, method="weibull")
+        return empirical * gaussian / NormalDist().inv_cdf((1 + reachable) / 2)
 
     def variances(self, U: Array) -> Array:
         """Return the variances (N, n) of the model's own values at the points U."""
@@ -86,8 +86,8 @@ class Predictor:
         if self.posterior is not None:
             linearised, scaling = self.posterior
             Z = (U - scaling.input_mean) / scaling.input_scale @ scaling.input_map
-            own = linearised.variances(Z, scaling.output_map * scaling.output_scale[:, None])
-            total = np.maximum(total, own)
+            posterior = linearised.variances(Z, scaling.output_map * scaling.output_scale[:, None])
+            total = np.maximum(total, posterior)
         model = self.model
         for i, (g, x) in enumerate(zip(model.univariate_branches, (U @ model.V).T, strict=False)):
             if (bend := g.tail_error(x)) is not None:
@@ -106,8 +106,8 @@ class Predictor:
         Z = (self.points - mean) / scales
         sizes, axes = np.linalg.eigh(Z.T @ Z / len(Z))
         # With few points, some directions are missed by chance alone.
-        least = max(_LEAST_SPREAD**2, (Z.shape[1] / len(Z)) ** 4)
-        return mean, axes / np.sqrt(np.maximum(sizes, min(least, 1))) / scales[:, None]
+        floor = max(_LEAST_SPREAD**2, (Z.shape[1] / len(Z)) ** 4)
+        return mean, axes / np.sqrt(np.maximum(sizes, min(floor, 1))) / scales[:, None]
 
     def _branch_leverages(self, i: int, g: Branch, x: Array) -> Array:
         """Return the leverages at x of a least-squares polynomial with the degree of branch i."""

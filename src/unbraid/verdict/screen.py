@@ -42,10 +42,8 @@ _NO_BREAK = "\0"
 def summary(facts: Facts, digits: int | None, full: bool) -> str:
     """Return the summary of a static result. Unless `full`, long parts are cut."""
     model, exact, effects = facts.model, facts.provenance.rational, answer.static_effects(facts)
-    headline, figures = (
-        sentences.headline(facts.status, model),
-        _range_and_condition_lines(facts, full),
-    )
+    headline = sentences.headline(facts.status, model)
+    figures = _range_and_condition_lines(facts, full)
     if facts.error.max() <= LOOSEST_EXACT:
         verdict = sentences.verdict_lines(facts, facts.notes)
         lines = [headline, _relative_errors(facts, full), *figures, *verdict]
@@ -99,10 +97,8 @@ def inexact_layout(
 ) -> str:
     """Lay out an inexact model: `lead`, its equations by effect, the verdict, the ranks tried."""
     cut = not full and _is_too_long(effects.model, None)
-    equations, ranks = (
-        _equations_by_effect(effects, None, digits, cut),
-        _trials_text(trials, effects.model.rank, full),
-    )
+    equations = _equations_by_effect(effects, None, digits, cut)
+    ranks = _trials_text(trials, effects.model.rank, full)
     return _paragraphs(
         [*lead, equations, wrap_lines([*verdict, _CUT_NOTICE] if cut else verdict), ranks]
     )
@@ -146,8 +142,8 @@ def _paragraphs(texts: Iterable[str]) -> str:
 
 def _is_too_long(model: Decoupled, exact: Rational | None) -> bool:
     """Return whether the model's equations take too many rows to be printed in full."""
-    usual = (line for lines in model.equation_sections(6, exact).values() for line in lines)
-    return sum(math.ceil(len(line) / _WIDTH) for line in usual) > _EQUATION_ROWS
+    six_digits = (line for lines in model.equation_sections(6, exact).values() for line in lines)
+    return sum(math.ceil(len(line) / _WIDTH) for line in six_digits) > _EQUATION_ROWS
 
 
 def _equations_by_effect(
@@ -197,7 +193,6 @@ def _effect_lines(effects: Effects, full: bool) -> list[str]:
 
 
 def _relative_errors(facts: Facts, full: bool) -> str:
-    """Return a line with each output's relative error, for an exact model."""
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
     items = [f"{name} {error_text(error)}" for name, error in pairs]
     sizes = np.where(facts.error < LEAST_SHOWN, 0, facts.error)
@@ -209,7 +204,6 @@ def _relative_errors(facts: Facts, full: bool) -> str:
 
 
 def _range_and_condition_lines(facts: Facts, full: bool) -> list[str]:
-    """Return lines on the inputs' ranges and on the branches' condition numbers."""
     model, lines = facts.model, []
     if model.inputs:
         ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
@@ -228,9 +222,9 @@ def _trials_text(trials: Trials, rank: int, full: bool) -> str:
     if len(trials) < 2:
         return ""
     if not full and len(trials) > _MOST_TRIALS:
-        own = [trial.rank for trial in trials].index(rank) if rank else 0
+        chosen = [trial.rank for trial in trials].index(rank) if rank else 0
         spread = np.linspace(0, len(trials) - 1, _MOST_TRIALS - 2).round().astype(int)
-        trials = [trials[index] for index in sorted({*spread, max(own - 1, 0), own})]
+        trials = [trials[index] for index in sorted({*spread, max(chosen - 1, 0), chosen})]
     tables = (trials[at : at + _MOST_TRIALS] for at in range(0, len(trials), _MOST_TRIALS))
     marked = any(trial.status is Status.DEGENERATE for trial in trials)
     heading = "Ranks tried (* is degenerate):" if marked else "Ranks tried:"

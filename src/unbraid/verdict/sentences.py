@@ -47,7 +47,7 @@ def error_interval_sentences(facts: Facts) -> list[str]:
     """Return a sentence on the worst output's confidence interval, for inexact fits to samples."""
     if not facts.provenance.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []
-    if facts.provenance.levels is not None:
+    if facts.provenance.levels is not None:  # The error between input levels is not measured.
         return []
     check, worst = facts.sampling_check, int(facts.error.argmax())
     low, high = (percent_text(end[worst]) for end in facts.error_interval)
@@ -63,7 +63,7 @@ def error_interval_sentences(facts: Facts) -> list[str]:
 
 
 def share_text(share: float) -> str:
-    """Format a share in whole percents. Only a share at the level of rounding is "0%"."""
+    """Format a share in whole percents. Only a share as small as rounding error is "0%"."""
     return "<1%" if LEAST_SHOWN < share < 0.005 else f"{share:.0%}"
 
 
@@ -93,30 +93,28 @@ def _saving_sentence(facts: Facts) -> str:
 def _lower_bound_sentence(facts: Facts) -> str:
     """Return a sentence on the lower bound on the rank. A model below it has a note instead."""
     rank, bound = facts.model.rank, facts.lower_bound
-    least = f"at least {format_count(bound, 'branch')}"
+    size = f"at least {format_count(bound, 'branch')}"
     if rank < bound or bound == 0:
         return ""
     if facts.status is Status.EXACT and rank == bound:
-        return f"No smaller model exists: the derivatives show that an exact one needs {least}."
+        return f"No smaller model exists: the derivatives show that an exact one needs {size}."
     if facts.provenance.within_noise and rank == bound:
-        return f"No smaller model exists to the precision given: that needs {least}."
+        return f"No smaller model exists to the precision given: that needs {size}."
     if facts.status is Status.EXACT:
-        return (
-            f"An exact model needs {least}. None with fewer than {rank} was found; one may exist."
-        )
-    return f"An exact model needs {least}." if bound > 1 else ""
+        return f"An exact model needs {size}. None with fewer than {rank} was found; one may exist."
+    return f"An exact model needs {size}." if bound > 1 else ""
 
 
 def _uniqueness_sentence(facts: Facts) -> str:
     """Return the sentences on whether the factors are unique, and on what is free."""
-    found, freedom, diagnosis = facts.uniqueness, facts.freedom, facts.diagnosis
+    uniqueness, freedom, diagnosis = facts.uniqueness, facts.freedom, facts.diagnosis
     if not facts.model.univariate_branches:
-        if found is Uniqueness.UNIQUE and facts.model.rank > 1:
+        if uniqueness is Uniqueness.UNIQUE and facts.model.rank > 1:
             return "No other split exists, apart from the basis within each block."
         return ""
     if freedom is None or diagnosis is None:
         return "Uniqueness is unknown, so do not read meaning into single branches."
-    if found is Uniqueness.NOT_UNIQUE:
+    if uniqueness is Uniqueness.NOT_UNIQUE:
         names = _branch_list(facts, freedom.branches)
         verb = "is" if freedom.directions == 1 else "are"
         text = (
@@ -124,8 +122,9 @@ def _uniqueness_sentence(facts: Facts) -> str:
             f"free, in {names}. Other choices there give the same function."
         )
     elif diagnosis.directions_proved:
-        what = "factors" if found is Uniqueness.UNIQUE else "directions V and W"
-        text = f"The {what} are unique, up to order and scale: proved from the {diagnosis.theorem}."
+        what = "factors" if uniqueness is Uniqueness.UNIQUE else "directions V and W"
+        tensor = diagnosis.unique_tensor
+        text = f"The {what} are unique, up to order and scale: proved from the {tensor}."
     else:
         text = "The factors are locally unique: no nearby directions give the same function."
     if freedom.coefficients:
@@ -138,7 +137,7 @@ def _uniqueness_sentence(facts: Facts) -> str:
 
 
 def _condition_sentence(facts: Facts) -> str:
-    """Return a sentence that names the ill-conditioned branches, or "" if there are none."""
+    """Name any ill-conditioned branches, unless the model is degenerate or the search stopped."""
     if facts.diagnosis is None or not facts.is_sound or not facts.diagnosis.ill_conditioned.any():
         return ""
     names = _branch_list(facts, np.flatnonzero(facts.diagnosis.ill_conditioned))

@@ -22,21 +22,18 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
     model, (points, fair) = predictor.model, _points_and_fair_mask(problem)
     if (count := int(fair.sum())) < 3 or model.rank == 0:
         return np.zeros(len(model.W))
-    found, weights = [], []
-    box = (
-        problem.bounds
-        if problem.fitted.input_bounds is not None
-        else _likely_box(points, problem.bounds)
-    )
+    beyond, weights = [], []
+    is_drawn_in_box = problem.fitted.input_bounds is not None
+    box = problem.bounds if is_drawn_in_box else _likely_box(points, problem.bounds)
     for v in np.hstack([-model.V, model.V]).T:
-        seen = points @ v
-        start = points[seen.argmax()]
+        arguments = points @ v
+        start = points[arguments.argmax()]
         corner = np.where(v == 0, start, np.where(v < 0, *box))
-        last = np.sort(seen[fair])[-min(_END_POINTS, count // 2) - 1 :]
+        last = np.sort(arguments[fair])[-min(_END_POINTS, count // 2) - 1 :]
         expected, shares = _expected_near_corner(corner @ v - last, (corner - start) @ v)
-        found.append(corner - np.outer(shares, corner - start))
+        beyond.append(corner - np.outer(shares, corner - start))
         weights.append(np.full((len(shares), 1), expected / len(shares) / count))
-    values = model.values_at(U := np.vstack(found))
+    values = model.values_at(U := np.vstack(beyond))
     # Priors that were chosen to fit the samples are too sure of what lies beyond them.
     residuals = problem.misses(values - 2 * np.sqrt(predictor.variances(U)), values)
     return column_norms(residuals * np.sqrt(np.vstack(weights)))

@@ -1,7 +1,7 @@
 """Standard errors for V and W, and bands for the branches, of a fit to noisy data.
 
-The covariance of the unknowns is a sandwich: the inverse Gram matrix on either side of the scatter
-that the residuals give the gradient. It is carried to the canonical form to first order.
+The covariance of the unknowns is a sandwich: the inverse Gram matrix on either side of the
+gradient's covariance, from the residuals. It is carried to the canonical form to first order.
 """
 
 from statistics import NormalDist
@@ -148,28 +148,28 @@ def _covariances(fit: Fit, stream: Stream | None) -> tuple[Array, Array, Array]:
     shape = (fit.rank, m + fit.C.shape[1] + len(fit.W)) * 2
     gram, scatter = fit.gram(), metric.scatter(fit.derivatives(), _leverage_corrected_residual(fit))
     if stream is not None:
-        more = stream.moments(metric.variance)
-        gram, scatter = gram + more[0], scatter + more[1]
+        more_gram, more_scatter = stream.moments(metric.variance)
+        gram, scatter = gram + more_gram, scatter + more_scatter
     kept, prior = np.ones(shape[:2], dtype=bool), np.zeros(shape[:2])
-    own_orders = slice(m, -len(fit.W))
+    of_curve = slice(m, -len(fit.W))
     highest = fit.layout.kernels if fit.is_polynomial and isinstance(fit, Posterior) else fit.orders
-    kept[:, own_orders] = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest <= highest[:, None]
+    kept[:, of_curve] = np.arange(fit.C.shape[1]) + fit.objective.basis.lowest <= highest[:, None]
     if isinstance(fit, Posterior):
         # A polynomial drops its prior. The priors on V were estimated from V's own entries.
         kept[:, :m] = fit.support.T
-        prior[:, own_orders] = 0.0 if fit.is_polynomial else fit.penalties
+        prior[:, of_curve] = 0.0 if fit.is_polynomial else fit.penalties
     # A prior brings a bias, which this allows for on average (Wahba's intervals).
     np.einsum("ii->i", gram)[:] += prior.ravel()
     np.einsum("ii->i", scatter)[:] += metric.variance * prior.ravel()
-    own = np.einsum("ikil->ikl", gram.reshape(shape))
-    own += unit_length_penalty(own, fit.V, fit.W)
+    blocks = np.einsum("ikil->ikl", gram.reshape(shape))
+    blocks += unit_length_penalty(blocks, fit.V, fit.W)
     at = np.flatnonzero(kept)
     scales = safe_divisor(np.sqrt(np.abs(gram.diagonal()[at])))
-    values, own_vectors = symmetric_eigenpairs(gram[np.ix_(at, at)] / np.outer(scales, scales))
-    held, vectors = values > _NULL, np.zeros((len(gram), len(at)))
-    vectors[at] = own_vectors / scales[:, None]
-    root = vectors[:, held] / np.sqrt(values[held])
-    free = np.linalg.qr(vectors[:, ~held])[0]
+    values, kept_vectors = symmetric_eigenpairs(gram[np.ix_(at, at)] / np.outer(scales, scales))
+    determined, vectors = values > _NULL, np.zeros((len(gram), len(at)))
+    vectors[at] = kept_vectors / scales[:, None]
+    root = vectors[:, determined] / np.sqrt(values[determined])
+    free = np.linalg.qr(vectors[:, ~determined])[0]
     covariance, freedom = (
         np.einsum("ikil->ikl", A.reshape(shape)).copy()
         for A in (root @ (root.T @ scatter @ root) @ root.T, free @ free.T)

@@ -99,11 +99,11 @@ def _coarse_steps(still: np.ndarray) -> np.ndarray:
 
 def _resolution(steps: Array) -> Array:
     """Return for each rising step the larger median of the rising ones on its two sides, else 1."""
-    moving, found = steps[steps > 0], np.ones(len(steps))
+    moving, resolution = steps[steps > 0], np.ones(len(steps))
     padded = np.pad(moving, _NEIGHBOURS, constant_values=1)
     medians = np.median(sliding_window_view(padded, _NEIGHBOURS), axis=1)
-    found[steps > 0] = np.maximum(medians[: len(moving)], medians[_NEIGHBOURS + 1 :])
-    return found
+    resolution[steps > 0] = np.maximum(medians[: len(moving)], medians[_NEIGHBOURS + 1 :])
+    return resolution
 
 
 def _usual_step(steps: Array) -> float:

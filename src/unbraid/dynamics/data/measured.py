@@ -27,15 +27,15 @@ class Measured:
         default_factory=dict, init=False
     )
 
-    def records(self, least: int) -> tuple[tuple[Record, ...], list[str]]:
-        """Return the records of at least `least` samples, and the notes on their preparation."""
-        if (longest := max(map(len, self.U))) < least:
+    def records(self, min_length: int) -> tuple[tuple[Record, ...], list[str]]:
+        """Return records of `min_length` samples or more, steady periods averaged, and notes."""
+        if (longest := max(map(len, self.U))) < min_length:
             raise InputError(
                 f"{'the longest' if len(self.U) > 1 else 'the'} record has "
-                f"{format_count(longest, 'sample')}, but a fit needs {least} in a row; "
+                f"{format_count(longest, 'sample')}, but a fit needs {min_length} in a row; "
                 "signals have a row for each sample"
             )
-        kept = tuple(k for k, u in enumerate(self.U) if len(u) >= least)
+        kept = tuple(k for k, u in enumerate(self.U) if len(u) >= min_length)
         for name, spread in zip(
             self.outputs, column_std(np.vstack([self.Y[k] for k in kept])), strict=True
         ):
@@ -46,12 +46,12 @@ class Measured:
         records, notes = self._examined[kept]
         return records, [*self.notes, *notes]
 
-    def skipped_notes(self, least: int) -> list[str]:
-        """Return a note on the records of fewer than `least` samples, if there are any."""
-        if not (short := [str(k) for k, u in enumerate(self.U) if len(u) < least]):
+    def skipped_notes(self, min_length: int) -> list[str]:
+        """Return a note on the records of fewer than `min_length` samples, if there are any."""
+        if not (short := [str(k) for k, u in enumerate(self.U) if len(u) < min_length]):
             return []
         return [
-            f"Skipped {format_count(len(short), 'record')} of fewer than {least} samples, too "
+            f"Skipped {format_count(len(short), 'record')} of fewer than {min_length} samples, too "
             f"short for this model: number {format_list(short)}, counting from 0."
         ]
 

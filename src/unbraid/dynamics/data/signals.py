@@ -69,8 +69,8 @@ def named_records(
     given: Any, name: str, names: Sequence[str] | None, *, gaps: bool = False
 ) -> list[Array]:
     """Return records for a new model, in the order of `names` or of the first frame's columns."""
-    own = names_of(given)
-    names = names if names and set(names) <= set(own or ()) else own
+    columns = names_of(given)
+    names = names if names and set(names) <= set(columns or ()) else columns
     return as_records(given, name, names=names, gaps=gaps)
 
 
@@ -94,12 +94,12 @@ def paired_records(
         if times is None and not any(gaps.any() for gaps in missing.values()):
             kept.append((left, right))
             continue
-        found = splitting.split_into_records(np.hstack([left, right]), missing, places, times)
+        split = splitting.split_into_records(np.hstack([left, right]), missing, places, times)
         kept += [
             (checks.make_read_only(left[at]), checks.make_read_only(right[at]))
-            for at in found.records
+            for at in split.records
         ]
-        notes += [where + note for note in (*found.notes, *(f"At {w}" for w in found.warnings))]
+        notes += [where + note for note in (*split.notes, *(f"At {w}" for w in split.warnings))]
     if not kept:
         raise InputError("every sample has NaN in u or in y, so there is nothing to fit")
     if len(notes) > _MOST_NOTES:
@@ -109,12 +109,12 @@ def paired_records(
 
 def _shared_times(u: Any, y: Any, *, where: str) -> splitting.Times | None:
     """Return the times of u, or else of y. Raise if the two run in opposite directions."""
-    found = [times for times in map(_index_times, (u, y)) if times is not None]
-    if len({clock.runs_backwards(np.diff(times.values)) for times in found}) > 1:
+    clocks = [times for times in map(_index_times, (u, y)) if times is not None]
+    if len({clock.runs_backwards(np.diff(times.values)) for times in clocks}) > 1:
         raise InputError(
             f"{where.lower()}the times of u and y run in opposite directions; sort both by time"
         )
-    return found[0] if found else None
+    return clocks[0] if clocks else None
 
 
 def _index_times(given: Any) -> splitting.Times | None:

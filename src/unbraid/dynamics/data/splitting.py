@@ -57,13 +57,13 @@ def split_into_records(
         pauses: A count for each row, which rises where the file has an empty row or the like.
             That is a break, unless the time goes on evenly across it.
     """
-    rows, found = np.arange(len(signals)), Split([], [], [])
+    rows, split = np.arange(len(signals)), Split([], [], [])
     labels = np.zeros(len(rows)) if runs is None else runs[1]
     if are_interleaved(labels):
         rows = np.argsort(labels, kind="stable")
     cuts, trust_times = dict[str, np.ndarray](), False
     if times is not None:
-        rows, ticks = _order_by_time(signals, rows, times, labels, places, found)
+        rows, ticks = _order_by_time(signals, rows, times, labels, places, split)
         cuts["where the time jumps"] = ticks.jumps
         cuts["where the time starts again"] = ticks.restarts
         cuts["where the time repeats"] = ticks.repeats
@@ -75,15 +75,15 @@ def split_into_records(
         if not trust_times:
             cuts["after an empty row or a skipped one"] = paused
         elif paused.any():
-            found.notes.append(
+            split.notes.append(
                 f"The time goes on across what was skipped before {places(rows[1:][paused])}, "
                 "so the record does too."
             )
     absent = np.zeros(len(rows), bool)
     for name, gaps in missing.items():
-        if (own := gaps[rows] & ~absent).any():
-            found.notes.append(f"Left out {places(rows[own])}, where {name} is missing.")
-        absent |= own
+        if (new_gaps := gaps[rows] & ~absent).any():
+            split.notes.append(f"Left out {places(rows[new_gaps])}, where {name} is missing.")
+        absent |= new_gaps
     starts = np.r_[True, absent[:-1]]
     causes = ["at the missing values"] if (starts & ~absent).sum() > 1 else []
     for cause, cut in cuts.items():
@@ -91,11 +91,11 @@ def split_into_records(
             causes.append(f"{cause}, at {places(rows[new])}")
         starts |= new
     if not absent.all():
-        found.records.extend(np.split(rows[~absent], np.flatnonzero(starts[~absent])[1:]))
+        split.records.extend(np.split(rows[~absent], np.flatnonzero(starts[~absent])[1:]))
     if causes:
-        count = format_count(len(found.records), "record")
-        found.notes.append(f"Split into {count}: {'; '.join(causes)}.")
-    return found
+        count = format_count(len(split.records), "record")
+        split.notes.append(f"Split into {count}: {'; '.join(causes)}.")
+    return split
 
 
 def are_interleaved(runs: np.ndarray) -> bool:
@@ -109,11 +109,11 @@ def _order_by_time(
     times: Times,
     runs: np.ndarray,
     places: RowNumbering,
-    found: Split,
+    split: Split,
 ) -> tuple[np.ndarray, clock.Ticks]:
     """Return the rows, oldest first and without duplicates, and the kinds of step between them.
 
-    Notes and warnings are appended to `found`.
+    Notes and warnings are appended to `split`.
     """
     known = np.isfinite(times.values[rows])
     stamps = np.full(len(signals), np.nan)
@@ -128,7 +128,7 @@ def _order_by_time(
         # The runs keep their order.
         blocks = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
         rows = np.concatenate([block[::-1] for block in blocks])
-        found.notes.append("The newest sample comes first, so the rows were taken in reverse.")
+        split.notes.append("The newest sample comes first, so the rows were taken in reverse.")
     ticks, still = clock.classify_steps(steps(), dated=times.dated), steps() == 0
     later, earlier = signals[rows[1:][still]], signals[rows[:-1][still]]
     same = np.zeros(len(still), bool)
@@ -136,13 +136,13 @@ def _order_by_time(
     # Under a coarse clock, a signal at rest gives equal rows that are samples of their own.
     copies = same if same[still].all() else same & ticks.repeats
     if copies.any():
-        found.notes.append(
+        split.notes.append(
             f"Left out {places(rows[1:][copies])}, where both the time and the signals repeat."
         )
         rows = rows[np.r_[True, ~copies]]
         ticks = clock.classify_steps(steps(), dated=times.dated)
-    found.notes.extend(filter(None, [ticks.remark]))
-    for marked, doubt in (
+    split.notes.extend(filter(None, [ticks.remark]))
+    for marked, warning in (
         (ticks.uneven, "the time step changes, but a model takes it as constant."),
         (
             ticks.coarse & (steps() == 0),
@@ -151,5 +151,5 @@ def _order_by_time(
     ):
         if marked.any():
             place = filter(None, (places(rows[1:][marked][:1]), times.label))
-            found.warnings.append(f"{', '.join(place)}: {doubt}")
+            split.warnings.append(f"{', '.join(place)}: {warning}")
     return rows, ticks

@@ -53,29 +53,29 @@ def build_dynamic_result(
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected_errors(fit)
-        found = _assess_run(fit, error, state).status
-        trials.append(DynamicTrial(model=_system(fit, wrap), status=found, error=error))
+        status = _assess_run(fit, error, state).status
+        trials.append(DynamicTrial(model=_system(fit, wrap), status=status, error=error))
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected_errors(best), overall_errors(final)
-    error = np.max([expected, criterion.appraisal(final).fitted, overall], axis=0)
+    error = np.max([expected, criterion.run_errors(final).fitted, overall], axis=0)
     setback = (
         max(float(rms(overall) / safe_divisor(rms(expected))), 1) if best.error < np.inf else 1
     )
-    checked = _assess_run(final, error, state, request.tol)
+    verdict = _assess_run(final, error, state, request.tol)
     system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
-    hazards = _hazards(final, system, criterion.appraisal(final).failures)
-    measured, theirs = coupled is None or coupled.measured, None
+    hazards = _hazards(final, system, criterion.run_errors(final).diverging_factors)
+    measured, coupled_error = coupled is None or coupled.measured, None
     if coupled is not None and measured:
-        theirs = _coupled_errors(task, coupled)
+        coupled_error = _coupled_errors(task, coupled)
     return from_fields(
         DynamicResult,
         model=system,
-        status=checked.status,
+        status=verdict.status,
         error=error,
         trials=tuple(trials),
-        typed_notes=(*checked.notes, *hazards, *_notes_on_search(state, error, request)),
+        typed_notes=(*verdict.notes, *hazards, *_notes_on_search(state, error, request)),
         n_coefficients=coupled and coupled.size,
-        coupled_error=theirs,
+        coupled_error=coupled_error,
         selection_score=state.criterion.loss(best) * setback,
         simulation_trace=_trace(final, measured),
         provenance=Evidence(
@@ -86,34 +86,33 @@ def build_dynamic_result(
 
 
 def result_for_changed_model(
-    old: DynamicResult, before: FreeRun, fit: FreeRun, own_status: Status
+    old: DynamicResult, before: FreeRun, fit: FreeRun, trial_status: Status
 ) -> DynamicResult:
     """Return the result for `fit`, a changed form of the old model whose run is `before`.
 
-    The old error grows by the factor by which the runs' error has. `own_status` is that of the new
-    trial, which takes no account of tol or of a stop.
+    The old error grows by the factor by which the runs' error has, and is at least the latter. If
+    the new runs are exact, their error replaces it. `trial_status` ignores tol and any stop.
     """
     system = old.model
     function = _with_range(fit, fit.model)
     system = replace_fields(system, function=function, start=system.start and fit.prior)
-    own, theirs = (measure_run_errors(run, folds=False) for run in (fit, before))
-    errors = (
-        np.maximum(a.fitted, overall_errors(run)) for a, run in ((own, fit), (theirs, before))
-    )
-    now, then = errors
+    new_errors = measure_run_errors(fit, cross_validate=False)
+    old_errors = measure_run_errors(before, cross_validate=False)
+    now = np.maximum(new_errors.fitted, overall_errors(fit))
+    then = np.maximum(old_errors.fitted, overall_errors(before))
     error = np.maximum(old.error * np.maximum(now / safe_divisor(then), 1), now)
     error = now if now.max() <= EXACT_RUN_ERROR else error
-    if own_status is Status.EXACT and own.held.max() > EXACT_RUN_ERROR:
+    if trial_status is Status.EXACT and new_errors.held.max() > EXACT_RUN_ERROR:
         # A model stays exact only if the stretches that it was not fitted to show it.
-        error = np.maximum(error, own.held)
+        error = np.maximum(error, new_errors.held)
     notes = (note for note in old.typed_notes if not note.is_hazard)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
-    trials.append(DynamicTrial(model=system, status=own_status, error=error))
+    trials.append(DynamicTrial(model=system, status=trial_status, error=error))
     return replace_fields(
         old,
         model=system,
         error=error,
-        typed_notes=(*notes, *_hazards(fit, system, own.failures)),
+        typed_notes=(*notes, *_hazards(fit, system, new_errors.diverging_factors)),
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
         simulation_trace=_trace(fit, old.simulation_trace.measured),
     )
@@ -141,17 +140,15 @@ def _assess_run(
     )
 
 
-def _hazards(fit: FreeRun, system: System, failures: tuple[float, ...]) -> Iterator[Note]:
+def _hazards(fit: FreeRun, system: System, diverging_factors: tuple[float, ...]) -> Iterator[Note]:
     """Yield the signs that a run on other records may be far worse than the error says."""
     if not np.isfinite(fit.error):
         return
-    if failures:
-        yield dynamics.DivergesOnLargerInputs(failures[-1])
+    if diverging_factors:
+        yield dynamics.DivergesOnLargerInputs(diverging_factors[-1])
     resting = float(np.abs(system.poles).max(initial=0))
-    radius, margin = (
-        max(fit.pole_radius, resting),
-        _FORGOTTEN / max(fit.task.longest_record, WINDOW),
-    )
+    radius = max(fit.pole_radius, resting)
+    margin = _FORGOTTEN / max(fit.task.longest_record, WINDOW)
     if radius > np.exp(-margin):
         yield dynamics.SlowPole(radius, resting > fit.pole_radius, bool(radius > np.exp(margin)))
 

@@ -2,10 +2,10 @@
 
     score = log(error) + parameters * log(N) / (2 N)
 
-The second term is the penalty of the Bayesian information criterion, for N values. The answer is
-the model whose held-out free run scores best. Held-out stretches do not show how a model
-extrapolates, so one that diverges on larger inputs has the handicap of an unsound fit, and has it
-twice if they need be only a little larger.
+The second term is the penalty of the Bayesian information criterion, for N values. The answer has
+the best score for the larger of its held-out and its fitted free-run error. Held-out stretches do
+not show how a model extrapolates, so one that diverges on inputs 1.5 times as large is penalised
+like one whose branches cancel, and twice over if it diverges at 1.1 times too.
 
 Intermediate moves are judged on the fitted samples, which are more, so that repeated choices do not
 overfit the held-out ones. Their errors are correlated, so there N is their effective number.
@@ -34,23 +34,23 @@ LEAST_INDEPENDENT = 100
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeldOutError(Criterion[FreeRun]):
-    """The criterion that prefers the lower held-out score, within `largest` parameters."""
+    """The criterion that prefers the lower score, on the worse of held-out and fitted error."""
 
     tol: float | None
-    largest: float
-    folds: bool  # whether short records are cross-validated
-    _known: WeakKeyDictionary[FreeRun, RunErrors] = field(default_factory=WeakKeyDictionary)
+    max_parameters: float
+    cross_validate: bool  # whether short records are cross-validated
+    _cache: WeakKeyDictionary[FreeRun, RunErrors] = field(default_factory=WeakKeyDictionary)
 
-    def appraisal(self, fit: FreeRun) -> RunErrors:
+    def run_errors(self, fit: FreeRun) -> RunErrors:
         """Return the fit's errors on the fitted and the held-out samples, computed only once."""
-        if fit not in self._known:
-            self._known[fit] = measure_run_errors(
-                fit, folds=self.folds and not fit.setting.budget.stop
+        if fit not in self._cache:
+            self._cache[fit] = measure_run_errors(
+                fit, cross_validate=self.cross_validate and not fit.setting.budget.stop
             )
-        return self._known[fit]
+        return self._cache[fit]
 
     def allowed(self, fit: FreeRun) -> bool:
-        return super().allowed(fit) and fit.parameters <= self.largest
+        return super().allowed(fit) and fit.parameters <= self.max_parameters
 
     def is_sufficient(self, fit: FreeRun) -> bool:
         """Return whether the expected error meets `tol` or is exact, and no branches cancel."""
@@ -59,9 +59,9 @@ class HeldOutError(Criterion[FreeRun]):
         close = fit.error <= 1e3 * limit and self.expected_errors(fit).max() <= limit
         return bool(close) and not self.degenerate(fit)
 
-    def diverges_on_larger_inputs(self, fit: FreeRun) -> bool:
-        """Return whether the model diverges even on inputs that are only a little larger."""
-        return self.appraisal(fit).failures == STRESS_FACTORS
+    def diverges_on_slightly_larger_inputs(self, fit: FreeRun) -> bool:
+        """Return whether the model diverges at every stress factor, even on inputs 10% larger."""
+        return self.run_errors(fit).diverging_factors == STRESS_FACTORS
 
     def degenerate(self, fit: FreeRun) -> bool:
         """Return whether the branches are large and cancel each other."""
@@ -70,29 +70,32 @@ class HeldOutError(Criterion[FreeRun]):
         )
 
     def error(self, fit: FreeRun) -> float:
-        """Return the exponential of the score, times the handicap for any divergence."""
-        found = self.appraisal(fit)
-        if not found.errors.max() < 1e100:
+        """Return a penalised score: exp(score), times the penalties for divergence.
+
+        Its error is the RMS over the outputs, or with `tol` the largest of `expected_errors`.
+        """
+        errors = self.run_errors(fit)
+        if not errors.worse.max() < 1e100:
             return math.inf
         error = max(
-            float(self.expected_errors(fit).max() if self.tol else rms(found.errors)),
+            float(self.expected_errors(fit).max() if self.tol else rms(errors.worse)),
             EXACT_RUN_ERROR,
         )
-        penalty = min(_penalised_size(fit) * _bic_cost(self._effective_count(fit)), 100)
-        return error * math.exp(penalty) * DEGENERACY_PENALTY ** len(found.failures)
+        penalty = min(_penalised_size(fit) * _bic_cost(self._count_for_score(fit)), 100)
+        return error * math.exp(penalty) * DEGENERACY_PENALTY ** len(errors.diverging_factors)
 
     def expected_errors(self, fit: FreeRun) -> Array:
         """Return the relative error (p,) to expect on a new record.
 
-        The best of many models owes some of its held-out error to luck. The allowance for that is
-        the factor of Akaike's final prediction error.
+        It is the larger of the held-out and the fitted error. The best of many models is flattered
+        by chance, so that is multiplied by the factor of Akaike's final prediction error.
         """
-        luck = math.exp(min(fit.free_parameters / self._effective_count(fit), 1))
-        return self.appraisal(fit).errors * luck
+        fpe_factor = math.exp(min(fit.free_parameters / self._count_for_score(fit), 1))
+        return self.run_errors(fit).worse * fpe_factor
 
-    def _effective_count(self, fit: FreeRun) -> float:
-        """Return the effective number of fitted values, by the held-out errors' correlation."""
-        N, square = fit.task.equations, self.appraisal(fit).correlation ** 2
+    def _count_for_score(self, fit: FreeRun) -> float:
+        """Return the effective N of the final score, by the correlation of held-out errors."""
+        N, square = fit.task.equations, self.run_errors(fit).correlation ** 2
         return max(N * (1 - square) / (1 + square), min(N, LEAST_INDEPENDENT), N / 10)
 
 
@@ -107,7 +110,7 @@ def _bic_cost(N: float) -> float:
 
 
 def effective_count(fit: FreeRun) -> float:
-    """Return the number of fitted values that count as independent."""
+    """Return the effective N of intermediate moves, by the correlation of fitted residuals."""
     return max(fit.n_independent, min(fit.task.equations, LEAST_INDEPENDENT))
 
 
@@ -126,7 +129,7 @@ def advantage(fit: FreeRun, rival: FreeRun) -> float:
 
 
 def _log_innovation(fit: FreeRun) -> float:
-    """Return the log of the error after any prewhitening, by which all fits can be compared."""
+    """Return the log of the error, less the 1 / sqrt(1 - a^2) by which prewhitening scales it."""
     a = fit.task.correlation
-    left = 0.0 if a is None else float(np.mean(np.log1p(-(a**2)))) / 2
-    return math.log(max(fit.error, EXACT_RUN_ERROR)) + left
+    log_scale = 0.0 if a is None else float(np.mean(np.log1p(-(a**2)))) / 2
+    return math.log(max(fit.error, EXACT_RUN_ERROR)) + log_scale

@@ -26,13 +26,13 @@ from unbraid.search.descent import descend
 
 class DescentLimits(NamedTuple):
     steps: int
-    progress: float  # a descent ends once its error falls by less than this share
+    min_relative_gain: float  # a descent ends once its error falls by less than this share
 
 
 # The limits of a descent that only compares starts, and of any other.
 TRIAL, FULL = DescentLimits(10, 0.02), DescentLimits(50, 0.01)
 # A trial that ends within this of its rival may yet beat it.
-_CLOSE = TRIAL.progress / 4
+_CLOSE = TRIAL.min_relative_gain / 4
 _STARTS, _PERTURBATIONS = 3, 2
 # A model may have at most one free parameter for this many fitted values.
 _VALUES_PER_PARAMETER = 3
@@ -47,7 +47,7 @@ class DynamicFamily:
     structure: Structure
     criterion: HeldOutError
     request: Request
-    coupled: CoupledSystem | None
+    source_system: CoupledSystem | None  # the given model that is to be decoupled
     context: Context
 
     @property
@@ -81,12 +81,12 @@ class DynamicFamily:
             yield self.descend(best.prewhiten(), limits)
 
     def grow(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Yield the fit with one more branch, and then ever better fits of that rank."""
+        """Yield the fit with one more branch if there is room, then better fits of that rank."""
         request, rank = self.request, fit.rank + 1
         if not self.has_room(fit, rank, self.first_shape):
             return
         fit = fit.prewhiten() if fit.is_prewhitened else fit
-        seeded = rank == request.rank or (self.coupled is not None and request.rank is None)
+        seeded = rank == request.rank or (self.source_system is not None and request.rank is None)
         if (larger := self.add_branch(fit, seeded=seeded)).rank == rank:
             yield larger
             # Shapes and orders need no new search if the branch gained less than its penalty.
@@ -97,8 +97,8 @@ class DynamicFamily:
         """Yield ever better fits of the same rank, with other branch shapes and other orders."""
         # A larger model must gain more than a descent of the same one might have.
         for move, margin in (
-            (self._try_finer, FULL.progress),
-            (self._try_higher_order, FULL.progress),
+            (self._try_finer, FULL.min_relative_gain),
+            (self._try_higher_order, FULL.min_relative_gain),
             (self._try_lower_order, 0),
             (self._try_polynomials, 0),
         ):
@@ -116,23 +116,23 @@ class DynamicFamily:
         places = screening.best_new_branches(fit, starts, self.context.rng)
         trials = [moves.add_zero_branch(fit, v, w, shape) for v, w in places]
         trials += self.one_step_starts(fit, fit.rank + 1) if seeded else []
-        found = list[FreeRun]()
+        fits = list[FreeRun]()
         for trial in sorted((self.descend(t, TRIAL) for t in trials), key=lambda fit: fit.error):
             if trial.rank and not trial.model.branches[-1].coefficients.any():
                 break
-            found.append(self.descend(trial))
+            fits.append(self.descend(trial))
             # Polynomials that fit closest often diverge soonest, so then the next has its turn.
-            if not self.criterion.diverges_on_larger_inputs(found[-1]):
+            if not self.criterion.diverges_on_slightly_larger_inputs(fits[-1]):
                 break
-        return min(found, key=self.criterion.loss) if len(found) > 1 else (found or [fit])[0]
+        return min(fits, key=self.criterion.loss) if len(fits) > 1 else (fits or [fit])[0]
 
     def one_step_starts(self, fit: FreeRun, rank: int) -> list[FreeRun]:
         """Return the polynomial fit to single steps in a list, if they are known and it runs."""
-        unknown = fit.task.loop.hidden and self.coupled is None
-        if unknown or not self.request.allows_polynomials or self.context.budget.exhausted:
+        states_unknown = fit.task.loop.hidden and self.source_system is None
+        if states_unknown or not self.request.allows_polynomials or self.context.budget.exhausted:
             return []
         shape = BranchShape((self.request.degree or 3) + 1)
-        model = one_step_model(fit.setting, rank, shape.size - 1, self.coupled, self.context)
+        model = one_step_model(fit.setting, rank, shape.size - 1, self.source_system, self.context)
         seed = None if model is None else moves.damp_branches(fit, model)
         if seed is None or seed.runs is None:
             return []
@@ -164,15 +164,10 @@ class DynamicFamily:
             return
         shapes = {}
         for i in (i for i, g in enumerate(fit.model.branches) if shape_of(g).spline):
-            sizes = (
-                size
-                for size in (4, 6)
-                if moves.misfit(fit, i, BranchShape(size)) < _POLYNOMIAL_MISFIT
-            )
-            if (size := next(sizes, 0)) and moves.drop_branch(
-                fit, i
-            ).error > DEGENERACY_PENALTY * fit.error:
-                shapes[i] = BranchShape(size)
+            options = map(BranchShape, (4, 6))
+            new = next((s for s in options if moves.misfit(fit, i, s) < _POLYNOMIAL_MISFIT), None)
+            if new and moves.drop_branch(fit, i).error > DEGENERACY_PENALTY * fit.error:
+                shapes[i] = new
         if shapes:
             yield from self._try_starts(fit, [moves.reshape_branches(fit, shapes)])
         if len(shapes) > 1:
@@ -195,12 +190,11 @@ class DynamicFamily:
     def _try_higher_order(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield a fit of a higher order, unless its held-out score shows that it overfits."""
         if not self.criterion.is_sufficient(fit):
-            limit = (1 + TRIAL.progress) * self.criterion.loss(fit)
-            found = self._try_starts(fit, self.structure.higher_orders(fit, self.context.rng))
-            yield from (new for new in found if self.criterion.loss(new) <= limit)
+            limit = (1 + TRIAL.min_relative_gain) * self.criterion.loss(fit)
+            fits = self._try_starts(fit, self.structure.higher_orders(fit, self.context.rng))
+            yield from (new for new in fits if self.criterion.loss(new) <= limit)
 
     def _try_lower_order(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Yield a fit of a lower order, if it may beat the given fit."""
         if not self.context.budget.exhausted:
             starts = sorted(self.structure.lower_orders(fit), key=lambda start: start.error)
             yield from self._try_starts(fit, starts[:2])
@@ -215,7 +209,7 @@ class DynamicFamily:
                 yield from self._try_starts(fit, moves.drop_each_branch(larger)[:2])
 
     def prune(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Yield smaller fits: with a branch fewer, a simpler branch or a lower order."""
+        """Yield smaller fits: a branch fewer, a coarser one, a lower order, or polynomials."""
         if self.context.budget.exhausted:
             return
         if fit.rank and (self.request.rank is None or self.criterion.is_sufficient(fit)):
@@ -229,11 +223,11 @@ class DynamicFamily:
 
     def has_room(self, fit: FreeRun, rank: int, shape: BranchShape) -> bool:
         """Return whether the data, the limits and the budget allow growth to `rank` branches."""
-        each = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + (2 if shape.spline else 0)
-        room = self._is_allowed(fit, (rank - fit.rank) * each)
+        added = len(fit.model.W) + len(fit.model.V) - 3 + shape.size + (2 if shape.spline else 0)
+        room = self._is_allowed(fit, (rank - fit.rank) * added)
         return room and rank <= self.criterion.most and not self.context.budget.exhausted
 
     def _is_allowed(self, fit: FreeRun, more: int = 0) -> bool:
         """Return whether the data and `max_parameters` allow the fit and `more` parameters."""
         free = fit.free_parameters + more <= fit.task.n_distinct / _VALUES_PER_PARAMETER
-        return free and fit.parameters + more <= self.criterion.largest
+        return free and fit.parameters + more <= self.criterion.max_parameters

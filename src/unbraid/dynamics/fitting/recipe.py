@@ -23,8 +23,9 @@ from unbraid.search.stepwise import (
 
 # Shares of the budget: for linear models, unless they still gain steeply; and for all growth.
 _LINEAR_SHARE, GROWTH_SHARE = 0.25, 0.8
-# Once there is a stable model, no speculative work begins past the first share of the budget, and
-# what has begun ends at the second.
+# Shares of the budget used, if neither rank nor tol is given. Past the first, perturbation ends,
+# and growth goes on only while it gains. Once an attempt has ended in a stable model, no other
+# begins past the first, and one that has begun ends at the second.
 _EXPLORING = 0.3, 0.45
 _ATTEMPTS = 8
 # Attempts agree if their scores are this close, relatively.
@@ -32,7 +33,11 @@ _AGREED = 0.03
 
 
 def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
-    """Fit linear models of rising order, grow branches on the best few, and prune the winner."""
+    """Fit linear models of rising order, grow branches on the best few, and prune the winner.
+
+    Before pruning, the winner is perturbed and brought to any rank that was asked for. Without
+    `refine`, the search only chooses among fits to single steps.
+    """
     criterion, budget = family.criterion, family.context.budget
     whole = budget.left
     with budget.limit_to(GROWTH_SHARE * whole):
@@ -42,8 +47,9 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
     with budget.limit_to(budget.left - (1 - GROWTH_SHARE) * whole):
         if not criterion.is_sufficient(state.best):
             state = yield from _grow_branches(state, linear, family)
+        share, _ = _exploration_shares(family)
         state = yield from iterated_local_search(
-            state, family.perturb, margin=FULL.progress, share=_exploration_shares(family)[0]
+            state, family.perturb, margin=FULL.min_relative_gain, share=share
         )
     state = yield from _reach_requested_rank(state, family)
     return (yield from backward_elimination(state, family.prune))
@@ -52,29 +58,26 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
 def _linear_models(
     family: DynamicFamily, refine: bool
 ) -> Generator[State[FreeRun], None, tuple[State[FreeRun], list[FreeRun]]]:
-    """Fit linear models until several orders in a row gain nothing; return the state and fits."""
+    """Fit linear models until orders stop gaining or work runs out; return the state and fits."""
     criterion, budget = family.criterion, family.context.budget
     state, linear, idle = None, list[FreeRun](), 0
     for starts in family.structure.linear_starts(budget):
         if not (allowed := [start for start in starts if criterion.allowed(start)]):
             if state is None:
-                least = starts[0].parameters
-                raise InputError(f"max_parameters is below the {least} that the linear part has")
+                fewest = starts[0].parameters
+                raise InputError(f"max_parameters is below the {fewest} that the linear part has")
             break
         yield (state := state or State.at(criterion, budget, allowed[0]))
         new = list[FreeRun]()
         for start in allowed:
             for fit in family.fit_linear(start) if refine else [start]:
-                # A dead time cannot be undone later, so it must gain clearly.
-                if all(advantage(fit, old) > TRIAL.progress for old in _same_weighting(new, fit)):
+                # Later starts have dead times, which cannot be undone, so they must gain clearly.
+                if _beats_all(fit, new, TRIAL.min_relative_gain):
                     new.append(fit)
         state = yield from offer(state, [_best_first(new)[0]])
-        gained = (
-            all(advantage(fit, old) > FULL.progress for old in _same_weighting(linear, fit))
-            for fit in new
-        )
+        gained = any(_beats_all(fit, linear, FULL.min_relative_gain) for fit in new)
         steep = not linear or advantage(_best_first(new)[0], _best_first(linear)[0]) > STEEP_GAIN
-        idle, linear = 0 if any(gained) else idle + 1, linear + new
+        idle, linear = 0 if gained else idle + 1, linear + new
         spent = budget.exhausted or (budget.used > _LINEAR_SHARE and not steep)
         if idle > PATIENCE or spent or criterion.is_sufficient(state.best):
             break
@@ -91,18 +94,19 @@ def _best_first(fits: list[FreeRun]) -> list[FreeRun]:
     return sorted(fits, key=cmp_to_key(order))
 
 
-def _same_weighting(fits: list[FreeRun], fit: FreeRun) -> list[FreeRun]:
-    """Return the `fits` that are prewhitened if `fit` is, and otherwise those that are not."""
-    return [other for other in fits if other.is_prewhitened == fit.is_prewhitened]
+def _beats_all(fit: FreeRun, rivals: list[FreeRun], margin: float) -> bool:
+    """Return whether the fit leads by `margin` each rival that is, like it, prewhitened or not."""
+    alike = (rival for rival in rivals if rival.is_prewhitened == fit.is_prewhitened)
+    return all(advantage(fit, rival) > margin for rival in alike)
 
 
 def _growth_starts(linear: list[FreeRun], family: DynamicFamily) -> Iterator[FreeRun]:
-    """Yield the best linear models in turn, every other prewhitened if errors are correlated.
+    """Yield the best linear models in an endless cycle, and prewhitened ones if errors correlate.
 
-    A prewhitened one comes first where the plain errors are too smooth to fit by.
+    A prewhitened one comes first if fewer than `LEAST_INDEPENDENT` plain errors are independent.
     """
-    plain = _rank_linear_fits([fit for fit in linear if not fit.is_prewhitened], family)
-    white = _rank_linear_fits([fit for fit in linear if fit.is_prewhitened], family)
+    plain = _promising_linear_fits([fit for fit in linear if not fit.is_prewhitened], family)
+    white = _promising_linear_fits([fit for fit in linear if fit.is_prewhitened], family)
     correlated = plain[0].n_independent < plain[0].task.equations / 2
     smooth = plain[0].n_independent < LEAST_INDEPENDENT
     for k in itertools.count():
@@ -114,7 +118,7 @@ def _growth_starts(linear: list[FreeRun], family: DynamicFamily) -> Iterator[Fre
             yield family.descend(fit.prewhiten())
 
 
-def _rank_linear_fits(linear: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
+def _promising_linear_fits(linear: list[FreeRun], family: DynamicFamily) -> list[FreeRun]:
     """Return the linear fits whose held-out score is near the best, in the order to try them.
 
     The smallest that fits about as well as the best comes first. Then the smallest and the best
@@ -126,30 +130,29 @@ def _rank_linear_fits(linear: list[FreeRun], family: DynamicFamily) -> list[Free
         return []
     loss = family.criterion.loss
     best = min(linear, key=loss)
-    ranked = _best_first([fit for fit in linear if loss(fit) <= DEGENERACY_PENALTY * loss(best)])
-    close = [
-        fit for fit in ranked if fit.is_prewhitened or advantage(ranked[0], fit) <= TRIAL.progress
-    ]
-    by_size = sorted(ranked, key=lambda fit: fit.parameters)
+    by_score = _best_first([fit for fit in linear if loss(fit) <= DEGENERACY_PENALTY * loss(best)])
+    margin = TRIAL.min_relative_gain
+    close = [fit for fit in by_score if fit.is_prewhitened or advantage(by_score[0], fit) <= margin]
+    by_size = sorted(by_score, key=lambda fit: fit.parameters)
     lead = next(fit for fit in by_size if fit in (best, *close))
-    return list(dict.fromkeys([lead, *itertools.chain(*zip(by_size, ranked, strict=True))]))
+    return list(dict.fromkeys([lead, *itertools.chain(*zip(by_size, by_score, strict=True))]))
 
 
 def _grow_branches(
     state: State[FreeRun], linear: list[FreeRun], family: DynamicFamily
 ) -> Stage[FreeRun]:
-    """Run forward selection from the best linear models, until two stable results agree."""
+    """Run forward selection from a few linear models, at most until two stable results agree."""
     criterion, request, budget = family.criterion, family.request, family.context.budget
     patience = math.inf if request.rank else PATIENCE * (1 if request.tol is None else 2)
-    losses, (begun, ended) = list[float](), _exploration_shares(family)
+    losses, (stop_share, cutoff_share) = list[float](), _exploration_shares(family)
     for start in itertools.islice(_growth_starts(linear, family), _ATTEMPTS):
-        found = [start]
+        leader = [start]
 
-        def grow(fit: FreeRun, found: list[FreeRun] = found) -> Iterator[FreeRun]:
+        def grow(fit: FreeRun, leader: list[FreeRun] = leader) -> Iterator[FreeRun]:
             for larger in family.grow(fit):
-                found[0] = criterion.better_of(found[0], larger)
+                leader[0] = criterion.better_of(leader[0], larger)
                 yield larger
-                if criterion.loss(larger) > DEGENERACY_PENALTY**2 * criterion.loss(found[0]):
+                if criterion.loss(larger) > DEGENERACY_PENALTY**2 * criterion.loss(leader[0]):
                     return  # Its held-out runs are far worse, so it is not worth adjusting.
 
         state = yield from forward_selection(
@@ -157,14 +160,14 @@ def _grow_branches(
             grow,
             start=start,
             patience=patience,
-            margin=FULL.progress,
-            share=begun,
-            until=lambda _: losses and budget.used > ended,
+            margin=FULL.min_relative_gain,
+            share=stop_share,
+            until=lambda _: losses and budget.used > cutoff_share,
         )
-        if found[0].rank and not criterion.diverges_on_larger_inputs(found[0]):
-            bisect.insort(losses, criterion.loss(found[0]))
+        if leader[0].rank and not criterion.diverges_on_slightly_larger_inputs(leader[0]):
+            bisect.insort(losses, criterion.loss(leader[0]))
         agreed = len(losses) > 1 and losses[1] <= (1 + _AGREED) * losses[0]
-        spent = budget.exhausted or (losses and budget.used > begun)
+        spent = budget.exhausted or (losses and budget.used > stop_share)
         if agreed or spent or criterion.is_sufficient(state.best):
             break
     return state
@@ -188,7 +191,7 @@ def _reach_requested_rank(state: State[FreeRun], family: DynamicFamily) -> Stage
 
 def _select_one_step_fits(state: State[FreeRun], family: DynamicFamily) -> Stage[FreeRun]:
     """Choose among the static solver's one-step fits by their free runs, without refining them."""
-    request, setting = family.request, state.best.setting
+    request, setting, source = family.request, state.best.setting, family.source_system
     degrees: list[int | None] = [2, 3, 5] if request.allows_polynomials else []
     if request.degree:
         degrees = [request.degree]
@@ -198,9 +201,7 @@ def _select_one_step_fits(state: State[FreeRun], family: DynamicFamily) -> Stage
 
     def grow(_: FreeRun) -> Iterator[FreeRun]:
         if (rank := next(ranks, 0)) and rank <= family.criterion.most:
-            models = (
-                one_step_model(setting, rank, d, family.coupled, family.context) for d in degrees
-            )
+            models = (one_step_model(setting, rank, d, source, family.context) for d in degrees)
             yield from (FreeRun(setting, model) for model in models if model)
 
     return forward_selection(state, grow, patience=2 * PATIENCE)

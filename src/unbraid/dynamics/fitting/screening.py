@@ -2,7 +2,7 @@
 
 The adjoint of the run says how the function's outputs should change at each sample. Projection
 pursuit finds directions of the arguments on which that change depends. These, and others, are then
-ranked by the score statistic: the gain of a Gauss-Newton step in which everything else is free too.
+sorted by the score statistic: the gain of a Gauss-Newton step in which everything else is free too.
 """
 
 from collections.abc import Iterable
@@ -94,12 +94,12 @@ def _physical_directions(fit: FreeRun) -> Array:
     """Return the directions on which physical laws mostly depend: inputs, outputs and rates."""
     loop, frame = fit.task.loop, fit.setting.frame
     J = fit.model.jacobians_at(fit.arguments[:: len(fit.arguments) // 100 + 1]).mean(axis=0)
-    (channels, lags), own, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
-    inputs = [own[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
+    (channels, lags), axes, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
+    inputs = [axes[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
     if n:
-        rates = J[n:, :n] @ (J[:n] - own[:n])
+        rates = J[n:, :n] @ (J[:n] - axes[:n])
     else:
-        last = [own[(channels == k) & (lags == 1)].sum(axis=0) for k in range(loop.width)]
+        last = [axes[(channels == k) & (lags == 1)].sum(axis=0) for k in range(loop.width)]
         rates = J - np.array(last)
     directions = np.linalg.pinv(frame.whitening) @ np.vstack([*inputs, J[n:], rates]).T
     return unit_columns(directions[:, :_DRAWN])
@@ -145,7 +145,10 @@ def _score_statistics(wide: FreeRun, known: int, rank: int) -> Array:
 
 
 def worth_refining(finer: FreeRun, fit: FreeRun, branches: Iterable[int]) -> list[int]:
-    """Return the branches whose added coefficients in `finer` promise to repay their penalty."""
+    """Return the branches whose added coefficients in `finer` promise to repay their penalty.
+
+    A branch whose net gain is under a third of the best is left out.
+    """
     if not np.isfinite(finer.error) or (system := finer.normal_equations().shared()) is None:
         return []
     if (solve := cholesky_solver(system.gram, 1e3 * RIDGE)) is None:
@@ -155,10 +158,10 @@ def worth_refining(finer: FreeRun, fit: FreeRun, branches: Iterable[int]) -> lis
         return []
     worth = dict[int, float]()
     for i in branches:
-        own = finer.slices[1][i].coefficients
+        place = finer.slices[1][i].coefficients
         added = len(finer.model.branches[i].coefficients) - len(fit.model.branches[i].coefficients)
         # The Wald statistic: what is lost if these coefficients alone must stay.
-        gain = step[own] @ np.linalg.solve(covariance[own, own], step[own])
+        gain = step[place] @ np.linalg.solve(covariance[place, place], step[place])
         worth[i] = float(gain) / (fit.error**2 or 1) - added * parameter_cost(fit)
     best = max(worth.values())
     return [i for i, gain in worth.items() if gain > max(best / 3, 0)]

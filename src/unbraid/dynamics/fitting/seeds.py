@@ -39,7 +39,7 @@ def one_step_model(
 
     The model has at most `rank` branches, which are splines if `degree` is None.
     """
-    source = coupled.function if coupled else Samples(*setting.task.points(most=SAMPLED_ROWS))
+    source = coupled.function if coupled else Samples(*setting.task.points(max_rows=SAMPLED_ROWS))
     request = Request(rank, degree, linear=True, basis="polynomial" if degree else "spline")
     try:
         problem = arguments.pose_problem(

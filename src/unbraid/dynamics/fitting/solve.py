@@ -25,16 +25,16 @@ from unbraid.search.context import Context
 from unbraid.search.descent import descend
 from unbraid.search.driver import State, drive
 
-# The most steps and the least progress of the final descent; and its share of the budget.
-_REFIT, _REFITTING = (40, 0.002), 0.1
+# The most steps and the least relative gain of the final descent; and its share of the budget.
+_REFIT, _REFIT_SHARE = (40, 0.002), 0.1
 
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of a dynamic fit. `largest` is the most parameters allowed."""
+    """The checked arguments of a dynamic fit."""
 
     request: Request
-    largest: float
+    max_parameters: float
     refine: bool
     seconds: float | None
     seed: int
@@ -56,17 +56,15 @@ def validate_options(
 ) -> Options:
     """Check the user's arguments, and that numba is installed, and return them as `Options`."""
     arguments.require_choice(basis, "the basis of a dynamic model", get_args(DynamicBasisName))
-    request, largest = arguments.build_request(rank, degree, basis, True, tol, max_rank), math.inf
+    request, limit = arguments.build_request(rank, degree, basis, True, tol, max_rank), math.inf
     if degree == 1:
         raise InputError("degree must be at least 2, since the model has a linear term of its own")
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     seed = checks.whole_number(seed, "seed", 0)
     if max_parameters is not None:
-        largest = checks.whole_number(max_parameters, "max_parameters", 1)
+        limit = checks.whole_number(max_parameters, "max_parameters", 1)
     kernels.require_compiler()
-    return Options(
-        request, largest, checks.validate_flag(refine, "refine"), seconds, seed, progress
-    )
+    return Options(request, limit, checks.validate_flag(refine, "refine"), seconds, seed, progress)
 
 
 def solve(
@@ -81,8 +79,8 @@ def solve(
         most=request.most or math.inf,
         fixed=request.rank is not None and request.tol is None,
         tol=request.tol,
-        largest=asked.largest,
-        folds=asked.refine and (coupled is None or coupled.measured),
+        max_parameters=asked.max_parameters,
+        cross_validate=asked.refine and (coupled is None or coupled.measured),
     )
     with progress_listener(asked.progress) as listener, one_thread():
         budget = Budget(listener, asked.seconds).nested(asked.share)
@@ -98,14 +96,14 @@ def solve(
             with (
                 budget.stoppable(),
                 budget.extend_to_finish(),
-                budget.limit_to(_REFITTING * asked.share),
+                budget.limit_to(_REFIT_SHARE * asked.share),
             ):
                 final = _refit_to_all_samples(final, family)
         return build_dynamic_result(state, final, criterion, request, wrap, coupled), budget.stop
 
 
 def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:
-    """Return the fit after a descent on all the samples, unless it then scores worse."""
+    """Return the fit after a descent on held-out samples too, or before it if that is better."""
     fit = family.structure.recondition(best).on(best.task.with_all_samples)
     if not math.isfinite(fit.error):
         return best

@@ -20,60 +20,60 @@ from unbraid.numerics.optimiser import minimise
 
 # A free run gathers rounding errors, so one this close is exact.
 EXACT_RUN_ERROR = 1e-9
-_REFIT_STEPS, _REFIT_PROGRESS = 12, 0.02
+_REFIT_STEPS, _REFIT_MIN_GAIN = 12, 0.02
 
 
 class RunErrors(NamedTuple):
     """A model's RMS free-run errors (p,) over the outputs' spreads, and signs of instability."""
 
     fitted: Array  # from the fitted first states, or from fresh ones if that is worse
-    held: Array
+    held: Array  # with cross-validation, the RMS over the folds if that is worse
     correlation: float  # between successive held-out errors
-    failures: tuple[float, ...]  # the factors on the inputs' swing at which the model diverges
+    diverging_factors: tuple[float, ...]  # the first of `STRESS_FACTORS`, while runs diverge
 
     @property
-    def errors(self) -> Array:
-        """Return the larger of the two errors, since a held-out one below the fitted is luck."""
+    def worse(self) -> Array:
+        """Return the larger of the two errors, since a held-out one below the fitted is chance."""
         return np.maximum(self.fitted, self.held)
 
 
 def is_short(task: Task) -> bool:
-    """Return whether all the folds together are no more work than the search of a long record."""
+    """Return whether the records are uncut, and all folds cost no more than one long search."""
     values = len(task.spread) * sum(int(record.fitted.sum()) for record in task.full)
     return task.records is task.full and values * (1 + len(OTHER_FOLDS)) <= SEARCH_VALUES
 
 
-def measure_run_errors(fit: FreeRun, *, folds: bool) -> RunErrors:
-    """Return the fit's free-run errors. With `folds`, a short record is cross-validated."""
+def measure_run_errors(fit: FreeRun, *, cross_validate: bool) -> RunErrors:
+    """Return the fit's free-run errors. Only a short record is ever cross-validated."""
     task = fit.task
     if fit.runs is None or not np.isfinite(fit.error):
         infinite = np.full(len(task.spread), np.inf)
         return RunErrors(infinite, infinite, 0.0, restarts.STRESS_FACTORS)
     with np.errstate(all="ignore"):
         fresh = _restarts(fit)
-        again = task.errors([run.misses(task.loop, run.record.fitted) for run in fresh])
-        fitted = np.maximum(task.errors(task.misses(fit.runs)), again)
+        restarted = task.errors([run.errors_at(task.loop, run.record.fitted) for run in fresh])
+        fitted = np.maximum(task.errors(task.misses(fit.runs)), restarted)
         held = task.errors(residuals := _held_out_residuals(fit, fresh))
-        if folds and is_short(task) and EXACT_RUN_ERROR < fitted.max() < np.inf:
-            others = [task.errors(_held_out_residuals(f, _restarts(f))) for f in _refits(fit)]
+        if cross_validate and is_short(task) and EXACT_RUN_ERROR < fitted.max() < np.inf:
+            by_fold = [task.errors(_held_out_residuals(f, _restarts(f))) for f in _refits(fit)]
             # A refit starts from a model that saw its fold, so it may only raise the estimate.
-            held = np.maximum(held, rms(np.array([held, *others])))
+            held = np.maximum(held, rms(np.array([held, *by_fold])))
         runs = [(Z, task.loop.memory) for Z in fit.runs] + [(run.Z, run.start) for run in fresh]
 
         def fails(stress: float) -> bool:
             fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
             return not restarts.stays_bounded(task, fit.model, runs, stress)
 
-        failures = tuple(takewhile(fails, restarts.STRESS_FACTORS))
-        return RunErrors(fitted, held, _correlation(residuals, task), failures)
+        diverging_factors = tuple(takewhile(fails, restarts.STRESS_FACTORS))
+        return RunErrors(fitted, held, _correlation(residuals, task), diverging_factors)
 
 
 def overall_errors(fit: FreeRun) -> Array:
-    """Return the errors (p,) through whole records, which show rare bursts that pieces miss."""
+    """Return the errors (p,) in some uncut records, with rare bursts; 0 if there is no prior."""
     task = fit.task
     runs = [] if fit.prior is None else restarts.whole_runs(task, fit.model, fit.prior)
     with np.errstate(all="ignore"):
-        return task.errors([run.misses(task.loop, run.record.scored) for run in runs])
+        return task.errors([run.errors_at(task.loop, run.record.scored) for run in runs])
 
 
 def _restarts(fit: FreeRun) -> list[restarts.Restart]:
@@ -90,7 +90,7 @@ def _held_out_residuals(fit: FreeRun, fresh: list[restarts.Restart]) -> list[Arr
     """Return the residuals at the held-out samples, in all the runs that pass through them."""
     if fit.runs is None:
         return [np.full((1, len(fit.task.spread)), np.inf)]
-    residuals = [run.misses(fit.task.loop, run.record.held) for run in fresh]
+    residuals = [run.errors_at(fit.task.loop, run.record.held) for run in fresh]
     return residuals + fit.task.misses(fit.runs, held=True)
 
 
@@ -102,12 +102,12 @@ def _correlation(residuals: list[Array], task: Task) -> float:
 
 
 def _refits(fit: FreeRun) -> list[FreeRun]:
-    """Return the model refitted without each of the other folds in turn."""
-    found = []
+    """Return the model briefly refitted without each of the other folds in turn."""
+    refits = []
     for fold in OTHER_FOLDS:
         records = tuple(record.hold_out_fold(fold) for record in fit.task.records)
         if any(record.held.any() for record in records):
             task = replace(fit.task, records=records, full=records)
             start = FreeRun(replace(fit.setting, task=task), fit.model, fit.starts)
-            found.append(minimise(start, steps=_REFIT_STEPS, progress=_REFIT_PROGRESS))
-    return found
+            refits.append(minimise(start, steps=_REFIT_STEPS, progress=_REFIT_MIN_GAIN))
+    return refits

@@ -27,14 +27,14 @@ class ArrowEquations:
     cross: Array  # (records, K, P)
     own: Array  # (records, K, K)
     descent: Array  # (P + records K,)
-    weights: Array
+    weights: Array  # like `descent`: the scale of each unknown's damping
 
     def solve(self, shift: Array) -> Array | None:
         """Return the step with `shift` added to the diagonal, or None if that is singular."""
         with np.errstate(all="ignore"):
-            if (found := self._eliminate_states(shift)) is None:
+            if (eliminated := self._eliminate_states(shift)) is None:
                 return None
-            shared, solved = found
+            shared, solved = eliminated
             size, sizes = len(self.gram), np.sqrt(self.weights[: len(self.gram)])
             step = shared.solve(shift[:size] / self.weights[:size]) if size else sizes
             if step is None:
@@ -45,8 +45,8 @@ class ArrowEquations:
     def shared(self) -> DenseEquations | None:
         """Return the equations of the shared unknowns alone, scaled to damping weights of 1."""
         with np.errstate(all="ignore"):
-            found = self._eliminate_states(RIDGE * self.weights)
-        return found and found[0]
+            eliminated = self._eliminate_states(RIDGE * self.weights)
+        return eliminated and eliminated[0]
 
     def _eliminate_states(self, shift: Array) -> tuple[DenseEquations, Array] | None:
         """Return the scaled Schur complement, and own^-1 [cross, descent]; None if singular."""

@@ -47,7 +47,10 @@ class Unknowns(NamedTuple):
 
 
 class FreeRun:
-    """A model and its runs from `starts` (records, K), by default the measured values or zeros."""
+    """A model with its runs from `starts` (records, K), by default the measured values or zeros.
+
+    `error` is the relative RMS of the weighted fitted residuals, and inf if a run diverges.
+    """
 
     def __init__(self, setting: RunSetting, model: Model, starts: Array | None = None) -> None:
         self.setting, self.model, self.task = setting, model, setting.task
@@ -68,7 +71,7 @@ class FreeRun:
         return FreeRun(self.setting, model, self.starts)
 
     def prewhiten(self) -> "FreeRun":
-        """Return this fit with its errors prewhitened by their present lag-one correlation."""
+        """Return this fit prewhitened by its errors' lag-one correlation, if it has a prior."""
         if self.prior is None:
             return self
         task = replace(self.task, correlation=self.prior.correlation)
@@ -80,7 +83,7 @@ class FreeRun:
         return FreeRun(replace(self.setting, task=task), self.model, self.starts)
 
     def on(self, task: Task, prior: StatePrior | None = None) -> "FreeRun":
-        """Return this model's runs on another task, whose first states are estimated afresh."""
+        """Return the model's runs on another task, with first states estimated by any prior."""
         loop, starts, prior = task.loop, task.measured_starts.copy(), prior or self.prior
         run, (rows, channels) = loop.runner(self.model), task.first
         for start, record in zip(starts, task.records, strict=True):
@@ -167,18 +170,18 @@ class FreeRun:
 
         The loss is the inner product of the weighted simulated outputs with `residuals`.
         """
-        task, loop, found = self.task, self.task.loop, []
+        task, loop, gradients = self.task, self.task.loop, []
         parts = zip(self.runs or (), task.fitted_rows, residuals, task.error_weights, strict=True)
-        for Z, rows, residual, (own, before) in parts:
-            direct = own * residual
+        for Z, rows, residual, (current, before) in parts:
+            direct = current * residual
             direct[:-1] += (before * residual)[1:]
             L = np.zeros((len(Z) - loop.memory, loop.width))
             L[:, loop.observed] = direct[loop.memory :]
             J = self.model.jacobians_at(loop.arguments(Z, np.arange(loop.memory, len(Z))))
             kernels.compiled(kernels.backpropagate)(L, J, *loop.wires)
-            found.append(L[rows - loop.memory])
-        self.charge(5 * task.rows, len(found) * (1 + self.rank))
-        return np.vstack(found)
+            gradients.append(L[rows - loop.memory])
+        self.charge(5 * task.rows, len(gradients) * (1 + self.rank))
+        return np.vstack(gradients)
 
     @cached_property
     def slices(self) -> tuple[slice, list[Unknowns]]:
@@ -209,9 +212,9 @@ class FreeRun:
         task, (records, K) = self.task, self.starts.shape
         shared, rest = np.zeros((P, P + K + 1)), np.zeros((records, K, P + K + 1))
         with np.errstate(all="ignore"):
-            for own, gram in zip(rest, grams, strict=True):
+            for record_rows, gram in zip(rest, grams, strict=True):
                 shared += gram[:P]
-                own += gram[P:-1]
+                record_rows += gram[P:-1]
         rest[:, :, P:-1] += (task.first_weights * sizes)[:, :, None] ** 2 * np.eye(K)
         rest[:, :, -1] += task.first_weights * sizes * self._shifts
         shared, rest = shared / task.equations, rest / task.equations
@@ -257,14 +260,15 @@ class FreeRun:
             *(model.linear.compress(fed, axis=1), model.V[fed].T.copy()),
             *(*tables_of(model)[2:], LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
         )
-        for Z, residuals, (own, before) in zip(
+        for Z, residuals, (current, before) in zip(
             self.runs, self.residuals, task.error_weights, strict=True
         ):
             gram, ring = np.zeros((P + K + 1,) * 2), np.zeros((max(loop.depth, 1) + 1, n, P + K))
             ring[task.first[0] % len(ring), task.first[1], P + np.arange(K)] = sizes
             every = np.arange(loop.memory, len(Z))
             for rows in (every[some] for some in row_chunks(len(every), p * (P + K), _BLOCK)):
-                arguments, weights = loop.arguments(Z, rows), np.stack([own[rows], before[rows]])
+                arguments = loop.arguments(Z, rows)
+                weights = np.stack([current[rows], before[rows]])
                 white = np.ones((len(rows), 1 + frame.whitening.shape[1]))
                 white[:, 1:] = frame.whiten(arguments)
                 dense: Array = np.zeros((0, 0, 0))
@@ -286,7 +290,7 @@ class FreeRun:
         return np.array(ends, dtype=np.int64).reshape(-1, 4)
 
     def moved(self, step: Array) -> "FreeRun":
-        """Return the fit after a step, or this fit if the step overflows or destabilises it."""
+        """Return the fit after a step; this fit if it overflows, or destabilises cut records."""
         sizes = self.setting.frame.scales[self.task.first[1]]
         try:
             with np.errstate(all="ignore"):
@@ -313,10 +317,10 @@ class FreeRun:
             V[:, i] += (turn := whitening @ white)
             W[:, i] += scales * step[w] if w.stop > w.start else 0
             branches.append(_step_branch(g, step[coefficients], float(mean @ turn - shift)))
-        own = step[affine]
-        change = (
-            own.reshape(len(W), -1) * scales[:, None] if directions is None else directions @ own
-        )
+        if directions is None:
+            change = step[affine].reshape(len(W), -1) * scales[:, None]
+        else:
+            change = directions @ step[affine]
         slope = change[:, 1:] @ whitening.T
         offset, linear = model.offset + change[:, 0] - slope @ mean, model.linear + slope
         return replace_fields(

@@ -29,15 +29,15 @@ class BranchShape(NamedTuple):
     def finer(self) -> "BranchShape | None":
         """Return the shape with two more powers or twice the pieces, or None past the limit."""
         size = 2 * self.size - 3 if self.spline else self.size + 2
-        most = _MOST_COEFFICIENTS[1 if self.spline else 0]
-        return BranchShape(size, self.spline) if size <= most else None
+        max_size = _MOST_COEFFICIENTS[1 if self.spline else 0]
+        return BranchShape(size, self.spline) if size <= max_size else None
 
     @property
     def coarser(self) -> "BranchShape | None":
         """Return the shape with a power fewer or half the pieces, or None below the smallest."""
         size = (self.size + 3) // 2 if self.spline else self.size - 1
-        least = FIRST_SPLINE.size if self.spline else 3
-        return BranchShape(size, self.spline) if size >= least else None
+        min_size = FIRST_SPLINE.size if self.spline else 3
+        return BranchShape(size, self.spline) if size >= min_size else None
 
 
 FIRST_POLYNOMIAL, FIRST_SPLINE = BranchShape(4), BranchShape(6, spline=True)
@@ -145,8 +145,8 @@ def drop_branch(fit: FreeRun, i: int) -> FreeRun:
         _select_branches(model, rest), W=model.W[:, rest] + shares[:, : len(rest)]
     )
     if not setting.keep_linear and model.linear is not None:
-        level, slope = shares[:, len(rest)], shares[:, len(rest) + 1 :]
-        offset = model.offset + level - slope @ setting.frame.mean
+        constant, slope = shares[:, len(rest)], shares[:, len(rest) + 1 :]
+        offset = model.offset + constant - slope @ setting.frame.mean
         smaller = replace_fields(smaller, offset=offset, linear=model.linear + slope)
     return fit.having(smaller)
 

@@ -83,10 +83,11 @@ def records_of(U: Sequence[Array], Y: Sequence[Array]) -> tuple[tuple[Record, ..
     records, averaged = [], dict[tuple[int, int], list[int]]()
     for number, (u, y) in enumerate(zip(U, Y, strict=True)):
         period = signals.period_of(u)
-        if period and (mean := signals.mean_period(u, y, period)):
-            led = (np.vstack([signal[-_LEAD_IN:], signal]) for signal in (mean[1], mean[0]))
-            records.append(record_of(next(led), next(led), _LEAD_IN))
-            averaged.setdefault((period, mean[2]), []).append(number)
+        if period and (steady := signals.mean_period(u, y, period)):
+            *means, count = steady
+            inputs, outputs = (np.vstack([mean[-_LEAD_IN:], mean]) for mean in means)
+            records.append(record_of(outputs, inputs, _LEAD_IN))
+            averaged.setdefault((period, count), []).append(number)
         else:
             records.append(record_of(y, u, period=period))
     notes = [
@@ -104,37 +105,40 @@ def _records_repeat(numbers: list[int], total: int) -> str:
     return f"Record {numbers[0]} repeats" if total > 1 else "The record repeats"
 
 
-def search_pieces(records: tuple[Record, ...], most: int) -> tuple[Record, ...]:
-    """Return evenly spread pieces with about `most` fitted samples, or all the records if small."""
+def search_pieces(records: tuple[Record, ...], max_rows: int) -> tuple[Record, ...]:
+    """Return evenly spread pieces with about `max_rows` fitted samples, or all records if small.
+
+    Slow outputs get up to four times as many. Of a record that starts at rest, the start is kept.
+    """
     total = sum(int(record.fitted.sum()) for record in records)
     # A piece must far outlast the outputs' memory, or its own first state would explain it.
     longest = max(records, key=lambda record: len(record.y))
     slowest = _CORRELATION_TIMES * _correlation_time(longest.y)
-    most = int(np.clip(_PIECES[0] * slowest, most, _PIECES[0] * most))
-    if total <= most and len(records) <= _PIECES[1]:
+    max_rows = int(np.clip(_PIECES[0] * slowest, max_rows, _PIECES[0] * max_rows))
+    if total <= max_rows and len(records) <= _PIECES[1]:
         return records
     if records[0].at_rest:
         ends = (
-            np.searchsorted(np.cumsum(r.fitted), r.fitted.sum() * most / total) for r in records
+            np.searchsorted(np.cumsum(r.fitted), r.fitted.sum() * max_rows / total) for r in records
         )
         parts = (r.part(slice(int(end) + 1)) for r, end in zip(records, ends, strict=True))
         return tuple(part._replace(at_rest=True) for part in parts)
-    length = most // int(np.clip(len(records), _PIECES[0], 2 * _PIECES[0]))
-    length, pieces = int(np.clip(slowest, length, most)), []
+    length = max_rows // int(np.clip(len(records), _PIECES[0], 2 * _PIECES[0]))
+    length, pieces = int(np.clip(slowest, length, max_rows)), []
     for record in records:
         first, end = int(record.scored.argmax()), len(record.y)
         cuts = np.linspace(first, end, max(round((end - first) / length), 1) + 1).astype(int)
         pieces += [_from_fitted_stretch(record.part(rows)) for rows in map(slice, cuts, cuts[1:])]
     shares = [piece.fitted.mean() for piece in pieces]
-    least = np.median(shares) * (1 - 1 / _FOLDS)
-    pieces = [piece for piece, share in zip(pieces, shares, strict=True) if share >= least]
-    count = round(most / np.mean([piece.fitted.sum() for piece in pieces]))
+    min_share = np.median(shares) * (1 - 1 / _FOLDS)
+    pieces = [piece for piece, share in zip(pieces, shares, strict=True) if share >= min_share]
+    count = round(max_rows / np.mean([piece.fitted.sum() for piece in pieces]))
     chosen = np.array(spaced_indices(len(pieces), min(count, _PIECES[1])))
     # The largest output determines the branches' tails, so its piece replaces the nearest one.
     Y = np.vstack([piece.y for piece in pieces])
-    level, spread = mean_and_std(Y)
+    mean, spread = mean_and_std(Y)
     widest = np.argmax(
-        [(np.abs(p.y[p.fitted] - level) / safe_divisor(spread)).max() for p in pieces]
+        [(np.abs(p.y[p.fitted] - mean) / safe_divisor(spread)).max() for p in pieces]
     )
     chosen[np.abs(chosen - widest).argmin()] = widest
     return tuple(pieces[k] for k in chosen)

@@ -29,14 +29,14 @@ class Restart(NamedTuple):
     start: int
     given: int
 
-    def misses(self, loop: Loop, mask: np.ndarray) -> Array:
+    def errors_at(self, loop: Loop, mask: np.ndarray) -> Array:
         """Return the errors (T, p) at the samples in `mask`, from sample `given` on."""
         errors = self.record.y - self.Z[loop.memory :, loop.observed]
         return errors[self.given :][mask[self.given :]]
 
 
 def held_out_restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
-    """Yield runs that start just before held-out stretches, each as long as a fitted record.
+    """Yield runs from just before a few held-out stretches, each as long as a fitted record.
 
     The first goes further, to show a slow divergence.
     """
@@ -51,7 +51,7 @@ def held_out_restarts(task: Task, function: Function, prior: StatePrior) -> Iter
 
 
 def whole_runs(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
-    """Yield runs through some of the full records, from end to end."""
+    """Yield runs through a few uncut records, from their start to their end or a length limit."""
     loop, run, given = task.loop, task.loop.runner(function), task.loop.window(WINDOW)
     records = [record for record in task.full if len(record.y) > 2 * given]
     for k in spaced_indices(len(records), _PLACES):
@@ -77,13 +77,13 @@ def stays_bounded(
     """
     loop, run = task.loop, task.loop.runner(function)
     measured = np.vstack([record.y for record in task.records])
-    level = measured.mean(axis=0)
-    limit = _BOUND * np.maximum(np.abs(measured - level).max(axis=0), task.spread)
+    mean = measured.mean(axis=0)
+    limit = _BOUND * np.maximum(np.abs(measured - mean).max(axis=0), task.spread)
     with np.errstate(all="ignore"):
         for table, start in runs:
             Z = table.copy()
             inputs = Z[:, loop.width :]
             inputs += (stress - 1) * (inputs - inputs.mean(axis=0))
-            if run(Z, start) < len(Z) or (np.abs(Z[start:, loop.observed] - level) > limit).any():
+            if run(Z, start) < len(Z) or (np.abs(Z[start:, loop.observed] - mean) > limit).any():
                 return False
     return True

@@ -40,9 +40,9 @@ class Task:
     """A feedback loop, and the records that its free runs are fitted to."""
 
     loop: Loop
-    records: tuple[Record, ...]  # those that are fitted
+    records: tuple[Record, ...]  # those that are run; their `held` samples are not fitted
     full: tuple[Record, ...]  # the uncut records, of which `records` may be pieces
-    spread: Array  # (p,): each output's standard deviation, or its level if it is constant
+    spread: Array  # (p,): each output's standard deviation, or its magnitude if it is constant
     # (p,): the fit minimises the errors e(t) - correlation e(t-1), if this is not None.
     correlation: Array | None = None
 
@@ -80,22 +80,22 @@ class Task:
 
         This is the Prais-Winsten transformation. It leaves errors of that correlation their size.
         """
-        a, found = np.zeros(len(self.spread)) if self.correlation is None else self.correlation, []
+        a, pairs = np.zeros(len(self.spread)) if self.correlation is None else self.correlation, []
         for table in self.tables:
             fitted = table.fitted & (np.arange(len(table.Z)) >= self.loop.memory)
             follows = (fitted & np.r_[False, fitted[:-1]])[:, None]
-            own = np.where(follows, 1 / np.sqrt(1 - a**2), fitted[:, None]) / self.spread
-            found.append((own, -a * own * follows))
-        return found
+            current = np.where(follows, 1 / np.sqrt(1 - a**2), fitted[:, None]) / self.spread
+            pairs.append((current, -a * current * follows))
+        return pairs
 
     def residuals(self, runs: list[Array]) -> list[Array]:
         """Return each table's weighted errors (rows, p), whose squares a fit minimises."""
-        found, seen = list[Array](), self.loop.observed
-        for table, Z, (own, before) in zip(self.tables, runs, self.error_weights, strict=True):
-            errors = table.Z[:, seen] - Z[:, seen]
-            found.append(own * errors)
-            found[-1][1:] += before[1:] * errors[:-1]
-        return found
+        weighted, observed = list[Array](), self.loop.observed
+        for table, Z, (current, before) in zip(self.tables, runs, self.error_weights, strict=True):
+            errors = table.Z[:, observed] - Z[:, observed]
+            weighted.append(current * errors)
+            weighted[-1][1:] += before[1:] * errors[:-1]
+        return weighted
 
     @cached_property
     def rows(self) -> int:
@@ -161,7 +161,7 @@ class Task:
         return runs
 
     def misses(self, runs: list[Array], *, held: bool = False) -> list[Array]:
-        """Return each run's errors (T, p) on its fitted samples, or on its held-out ones."""
+        """Return each run's unweighted errors (T, p) on its fitted or its held-out samples."""
         start, seen = self.loop.memory, self.loop.observed
         return [
             (table.Z[start:, seen] - Z[start:, seen]).compress(mask[start:], axis=0)
@@ -176,21 +176,23 @@ class Task:
         return np.where(np.isnan(norms), np.inf, norms / self.spread)
 
     def sample(
-        self, runs: list[Array] | None, wires: tuple[IntArray, IntArray], most: float = np.inf
+        self, runs: list[Array] | None, wires: tuple[IntArray, IntArray], max_rows: float = np.inf
     ) -> Array:
-        """Return the channels and lags in `wires` at about `most` fitted rows, or at all of them.
+        """Return the channels and lags in `wires` at about `max_rows` fitted rows, or at all.
 
         The values come from `runs`, or else from the measurements.
         """
-        rng, share = np.random.default_rng(0), most * len(self.spread) / self.equations
+        rng, share = np.random.default_rng(0), max_rows * len(self.spread) / self.equations
         parts = []
         for Z, rows in zip(runs or [t.Z for t in self.tables], self.fitted_rows, strict=True):
             some = rows if share >= 1 else rows[rng.random(len(rows)) < share]
             parts.append(lagged(Z, some, wires))
         return np.vstack(parts)
 
-    def points(self, runs: list[Array] | None = None, most: float = np.inf) -> tuple[Array, Array]:
+    def points(
+        self, runs: list[Array] | None = None, max_rows: float = np.inf
+    ) -> tuple[Array, Array]:
         """Return the function's arguments and values at fitted rows, in `runs` or as measured."""
         outputs = np.arange(self.loop.width)
-        values = self.sample(runs, (outputs, 0 * outputs), most)
-        return self.sample(runs, self.loop.wires, most), values
+        values = self.sample(runs, (outputs, 0 * outputs), max_rows)
+        return self.sample(runs, self.loop.wires, max_rows), values

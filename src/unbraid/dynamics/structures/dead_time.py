@@ -20,21 +20,24 @@ SAMPLES_PER_TERM = 5
 
 
 def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
-    """Return for each input the first lag at which it affects an output, or 0 if none does."""
+    """Return each input's first lag that affects an output, or 0 if none can be found."""
     (m, p), lengths = (records[0].u.shape[1], records[0].y.shape[1]), [len(r.y) for r in records]
     rows = sum(int(record.fitted.sum()) for record in records)
     columns = min(_MOST_COLUMNS, rows // SAMPLES_PER_TERM)
     span = min(columns // (2 * m), int(np.median(lengths)) // 4)
     if span < 3 or budget.is_overdue:
         return (0,) * m
-    table = _regressors(records, span)
+    table = _regressors_and_targets(records, span)
     gram = table.T @ table / max(len(table), 1)
     budget.spend(table.size * len(gram))
     return tuple(_dead_time(gram, len(table), k, span, p) for k in range(m))
 
 
-def _regressors(records: Sequence[Record], span: int) -> Array:
-    """Return the columns: each input and its square by lag, oldest first; ones; the outputs."""
+def _regressors_and_targets(records: Sequence[Record], span: int) -> Array:
+    """Return a row for each fitted sample, in standardised signals.
+
+    Its columns: each input and its square by lag, oldest first; a one; past outputs; the targets.
+    """
     U, Y = np.vstack([r.u for r in records]), np.vstack([r.y for r in records])
     parts = []
     for record in (record for record in records if len(record.y) >= span):
@@ -53,18 +56,19 @@ def _dead_time(gram: Array, rows: int, k: int, span: int, p: int) -> int:
 
     One Cholesky factor gives the residual variance as the input's lags are added, oldest first.
     """
-    own, targets = 2 * span * k + np.arange(2 * span), len(gram) - p + np.arange(p)
-    order = np.r_[np.setdiff1d(np.arange(len(gram) - p), own), own, targets]
+    lags, targets = 2 * span * k + np.arange(2 * span), len(gram) - p + np.arange(p)
+    order = np.r_[np.setdiff1d(np.arange(len(gram) - p), lags), lags, targets]
     ridge = RIDGE * (gram.diagonal() + 1)
     factor = np.linalg.cholesky((gram + np.diag(ridge))[np.ix_(order, order)])[-p:]
     gains = (factor[:, -p - 2 * span : -p] ** 2).reshape(p, span, 2).sum(axis=2)[:, ::-1]
     # Column d is the residual variance when only the lags from d on are used.
-    misfits = (
+    variances = (
         np.sum(factor[:, -p:] ** 2, axis=1, keepdims=True) + np.c_[np.zeros(p), gains.cumsum(1)]
     )
     # A useless lag gains a chi-square of 2 p degrees. Charge its mean plus two standard deviations.
     cost = 2 * p + 4 * p**0.5
-    scores = max(rows - len(gram), 1) * np.log(misfits).sum(axis=0) - cost * np.arange(span + 1)
+    scores = max(rows - len(gram), 1) * np.log(variances).sum(axis=0) - cost * np.arange(span + 1)
     # A lag must gain clearly more than the best of `span` useless lags would by chance.
     first = int(np.argmax(scores - np.minimum.accumulate(scores) > 3 * np.log(max(rows, 2) * span)))
+    # Dropping `first` lags is clearly too many, so take the best score among the shorter delays.
     return int(np.argmin(scores[:first])) if first else 0

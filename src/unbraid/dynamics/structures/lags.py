@@ -24,7 +24,7 @@ MOST_REGRESSORS = 300
 
 def lags_in(loop: Loop, channels: int) -> LagLists:
     """Return the lags at which the loop uses each of the first `channels` channels."""
-    return tuple(tuple(lag for own, lag in loop.taps if own == k) for k in range(channels))
+    return tuple(tuple(lag for channel, lag in loop.taps if channel == k) for k in range(channels))
 
 
 def smallest_loop(
@@ -65,10 +65,10 @@ class LagStructure:
         yield [self._fit_arx(task, budget)]
         if self.y_lags is not None and self.u_lags is not None:
             return
-        none = (0,) * m
-        found = dead_times(task.records, budget) if self.u_lags is None else none
+        no_delays = (0,) * m
+        estimated = dead_times(task.records, budget) if self.u_lags is None else no_delays
         for order in ORDERS:
-            choices = dict.fromkeys([none, found] if max(found) > 1 else [none])
+            choices = dict.fromkeys([no_delays, estimated] if max(estimated) > 1 else [no_delays])
             loops = [self.loop(order, order, delays) for delays in choices]
             if order == 1:
                 del loops[0]  # The smallest loop was yielded above.
@@ -86,13 +86,13 @@ class LagStructure:
     def _fit_arx(self, task: Task, budget: Budget) -> FreeRun:
         """Fit an ARX model by least squares, and shrink its poles if that improves the free run."""
         points, values = task.points()
-        frame, level = frame_of(points, values), values.mean(axis=0)
-        slopes = (frame.whitening @ least_squares(frame.whiten(points), values - level)).T
+        frame, mean = frame_of(points, values), values.mean(axis=0)
+        slopes = (frame.whitening @ least_squares(frame.whiten(points), values - mean)).T
         budget.spend(20 * points.size * points.shape[1])
         setting, (channels, lags), trials = RunSetting(task, frame, budget), task.loop.wires, []
         for radius in (1, 0.99, 0.9, 0.5, 0) if self.refine else (1,):
             shrunk = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
-            trials.append(FreeRun(setting, moves.affine_model(level - shrunk @ frame.mean, shrunk)))
+            trials.append(FreeRun(setting, moves.affine_model(mean - shrunk @ frame.mean, shrunk)))
         return min(trials, key=lambda point: point.error)
 
     def recondition(self, fit: FreeRun) -> FreeRun:
@@ -130,7 +130,7 @@ class LagStructure:
     def _with_lags(
         self, fit: FreeRun, choices: list[tuple[int, int, tuple[int, ...]]]
     ) -> Iterator[FreeRun]:
-        """Yield the model with each choice of lags. Dropped lags are regressed on the new ones."""
+        """Yield the model with each feasible choice of lags. Dropped lags are regressed on it."""
         old = fit.task.loop
         for loop in dict.fromkeys(self.loop(*choice) for choice in choices):
             if loop == old or not loop.taps or not self._has_enough_rows(loop) or fit.runs is None:
@@ -141,12 +141,12 @@ class LagStructure:
             for Z, run in zip(runs, fit.runs, strict=True):
                 Z[: len(run)] = run
             new, had = longest.sample(runs, loop.wires), longest.sample(runs, old.wires)
-            P = np.array([[tap == own for own in loop.taps] for tap in old.taps], dtype=float)
+            P = np.array([[tap == other for other in loop.taps] for tap in old.taps], dtype=float)
             q, lost, mean = np.zeros(len(P)), ~P.any(axis=1), new.mean(axis=0)
             if lost.any():
-                level = had[:, lost].mean(axis=0)
-                P[lost] = least_squares(new - mean, had[:, lost] - level).T
-                q[lost] = level - P[lost] @ mean
+                lost_mean = had[:, lost].mean(axis=0)
+                P[lost] = least_squares(new - mean, had[:, lost] - lost_mean).T
+                q[lost] = lost_mean - P[lost] @ mean
             identity = np.eye(old.width), np.zeros(old.width)
             model = moves.compose_affine(fit.model, (P, q), identity)
             fit.setting.budget.spend(20 * new.size * new.shape[1])

@@ -46,19 +46,19 @@ class StateStructure:
     order: int | None
 
     def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
-        """Yield subspace models of each order, without and with any estimated dead times."""
-        none, p = (0,) * self.records[0].u.shape[1], self.records[0].y.shape[1]
-        task = Task.of(state_space_loop(0, p, none), self.records)
+        """Yield subspace models of rising order, without and with any estimated dead times."""
+        no_delays, p = (0,) * self.records[0].u.shape[1], self.records[0].y.shape[1]
+        task = Task.of(state_space_loop(0, p, no_delays), self.records)
         # A state delays by one sample itself.
-        found = tuple(max(lag - 1, 0) for lag in dead_times(task.records, budget))
-        delays = [none, found] if max(found) > 1 else [none]
-        analyses = {own: list(_analyses(_signal_stretches(task, own), budget)) for own in delays}
-        most = task.n_distinct // (2 * _WINDOWS_PER_COLUMN * (len(none) + p))
-        orders = [k for k in ORDERS if k <= max(most, 1)] if self.order is None else [self.order]
+        estimated = tuple(max(lag - 1, 0) for lag in dead_times(task.records, budget))
+        delays = [no_delays, estimated] if max(estimated) > 1 else [no_delays]
+        analyses = {d: list(_analyses(_signal_stretches(task, d), budget)) for d in delays}
+        limit = task.n_distinct // (2 * _WINDOWS_PER_COLUMN * (len(no_delays) + p))
+        orders = [k for k in ORDERS if k <= max(limit, 1)] if self.order is None else [self.order]
         waiting = list[FreeRun]()
         for order in orders:
-            tasks = {own: replace(task, loop=state_space_loop(order, p, own)) for own in delays}
-            starts = [self._best_subspace_fit(tasks[own], analyses[own], budget) for own in delays]
+            tasks = {d: replace(task, loop=state_space_loop(order, p, d)) for d in delays}
+            starts = [self._best_subspace_fit(tasks[d], analyses[d], budget) for d in delays]
             # Descents are costly at high orders, so skip an order if the next starts far better.
             if waiting and _least_error(starts) > (1 - STEEP_GAIN) * _least_error(waiting):
                 yield waiting
@@ -147,18 +147,18 @@ def _signal_moments(task: Task) -> tuple[Array, Array, Array]:
 
 def _signal_stretches(task: Task, delays: tuple[int, ...]) -> list[tuple[Array, Array]]:
     """Return the fitted stretches of the delayed inputs and of the outputs, standardised."""
-    (mean, sizes, level), found = _signal_moments(task), []
+    (mean, sizes, y_mean), stretches = _signal_moments(task), []
     for record in task.records:
         rows = np.arange(max(delays), len(record.y))
         u = (record.u[rows[:, None] - delays, np.arange(len(delays))] - mean) / sizes
-        y = (record.y[rows] - level) / task.spread
-        found += [(u[some], y[some]) for some in stretches_of(record.fitted[rows])]
-    return found
+        y = (record.y[rows] - y_mean) / task.spread
+        stretches += [(u[some], y[some]) for some in stretches_of(record.fitted[rows])]
+    return stretches
 
 
 def _residual_stretches(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[Array, Array]]:
     """Return the fitted stretches of the inputs and branch values, and of the errors, scaled."""
-    task, loop, found = fit.task, fit.task.loop, list[tuple[Array, Array]]()
+    task, loop, stretches = fit.task, fit.task.loop, list[tuple[Array, Array]]()
     for table, Z in zip(task.tables, fit.runs or (), strict=True):
         rows = np.arange(loop.memory, len(Z))
         arguments = loop.arguments(Z, rows)
@@ -166,8 +166,8 @@ def _residual_stretches(fit: FreeRun, mean: Array, sizes: Array) -> list[tuple[A
             np.c_[arguments[:, loop.hidden :], fit.model.branch_values(arguments, 0)] - mean
         ) / sizes
         y = (table.Z - Z)[rows, loop.observed] / task.spread / (fit.error or 1)
-        found += [(u[some], y[some]) for some in stretches_of(table.fitted[rows])]
-    return found
+        stretches += [(u[some], y[some]) for some in stretches_of(table.fitted[rows])]
+    return stretches
 
 
 def _analyses(
@@ -191,11 +191,11 @@ def _fit_input_matrices(task: Task, A: Array, C: Array, budget: Budget) -> FreeR
 
     The free run is linear in B, D, the offsets and the first states, so one step finds them all.
     """
-    n, (mean, sizes, level) = task.loop.hidden, _signal_moments(task)
+    n, (mean, sizes, y_mean) = task.loop.hidden, _signal_moments(task)
     scales = np.r_[np.ones(n), task.spread]
     mean, sizes = np.r_[np.zeros(n), mean], np.r_[np.ones(n), sizes]
     linear = scales[:, None] * np.pad(np.r_[A, C], [(0, 0), (0, len(sizes) - n)])
-    model = moves.affine_model(np.r_[np.zeros(n), level] - linear @ mean, linear)
+    model = moves.affine_model(np.r_[np.zeros(n), y_mean] - linear @ mean, linear)
     fit = FreeRun(RunSetting(task, Frame(mean, np.diag(1 / sizes)[:, n:], scales), budget), model)
     if np.isfinite(fit.error):
         system = fit.normal_equations()
@@ -229,17 +229,17 @@ def _add_states(fit: FreeRun, A: Array, drive: Array, mean: Array) -> FreeRun:
     """Add states s(t+1) = A s + drive ((x, u, branches) - mean), which affect no output yet."""
     n, k, d = fit.task.loop.hidden, len(A), len(fit.model.V)
     wide = _change_states(fit, (np.eye(n, n + k), np.zeros(n)), np.eye(n + k, n), np.ones(n + k))
-    model, own = wide.model, slice(n, n + k)
+    model, added = wide.model, slice(n, n + k)
     assert model.linear is not None
     W, linear, offset = model.W.copy(), model.linear.copy(), model.offset.copy()
-    W[own], offset[own] = drive[:, d:], -drive @ mean
-    linear[own] = np.c_[drive[:, :n], A, drive[:, n:d]]
+    W[added], offset[added] = drive[:, d:], -drive @ mean
+    linear[added] = np.c_[drive[:, :n], A, drive[:, n:d]]
     model = replace_fields(model, W=W, linear=linear, offset=offset)
     return _with_own_frame(wide.having(model), np.ones(n + k))
 
 
 def _with_own_frame(fit: FreeRun, scales: Array) -> FreeRun:
-    """Return the fit with a frame computed from its own run, and these scales for the states."""
+    """Return the fit with a frame from its run, unless that diverged, and these state scales."""
     task, n = fit.task, len(scales)
     if np.isfinite(fit.error) and np.abs(fit.arguments).max() < 1e100:
         frame = frame_of(fit.arguments, fit.arguments)._replace(scales=np.r_[scales, task.spread])

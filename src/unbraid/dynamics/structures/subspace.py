@@ -36,9 +36,9 @@ class Subspace:
         one, samples = R[:, -1:], R[:, :-1].reshape(len(R), 2 * h, m + p)
         inputs, outputs = (part.reshape(len(R), -1) for part in np.dsplit(samples[:, h:], [m]))
         past, inputs = samples[:, :h].reshape(len(R), -1), np.c_[inputs, one]
-        own, rest = (part - inputs @ _ridge_solve(inputs, part) for part in (past, outputs))
-        gains = _ridge_solve(own, rest)
-        _, values, axes = thin_svd(own @ gains)
+        past_left, y_left = (part - inputs @ _ridge_solve(inputs, part) for part in (past, outputs))
+        gains = _ridge_solve(past_left, y_left)
+        _, values, axes = thin_svd(past_left @ gains)
         self.observability = axes[values > _RIDGE * values[0]][: (h - 1) * p].T
         # The impulse response [C B; C A B; ...].
         self.outputs, self.response = p, _ridge_solve(inputs, outputs - past @ gains)[:m, p:].T
