@@ -7,12 +7,12 @@ import pytest
 from unbraid import Status, ToleranceWarning, decouple
 from unbraid.functions.frozen import replace_fields
 from unbraid.laws.limits import with_status
-from unbraid.verdict.notes import Note, Text, dynamics, static, status, tables
+from unbraid.verdict.notes import Note, Text, dynamics, laws, static, status, tables
 from unbraid.verdict.outcome import split_notes, warn_and_mark_stop, with_notes
 
 KINDS = [
     kind
-    for module in (dynamics, static, status, tables)
+    for module in (dynamics, laws, static, status, tables)
     for kind in vars(module).values()
     if isinstance(kind, type) and issubclass(kind, Note) and kind is not Note
 ]

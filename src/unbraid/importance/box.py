@@ -43,7 +43,7 @@ class Box:
 
     def _to_model_scales(self, U: Array) -> Array:
         """Return the points U (m, N), with logarithms taken of the inputs on a log scale."""
-        return np.log(U, np.array(U), where=self.model.log_masks[0][:, None])
+        return np.log(U, np.array(U), where=self.model.log_masks.inputs[:, None])
 
     def batches(self, copies: int) -> Iterator[Array]:
         """Yield, without end, arrays (m, copies * BATCH) of points on the model's scales.
@@ -64,5 +64,5 @@ class Box:
                     Z[inputs] = np.floor(t * (len(inputs) + 1)) == levels[:, None]
                 else:
                     u = self.low[k] + t * (self.high[k] - self.low[k])
-                    Z[k] = np.log(u) if self.model.log_masks[0][k] else u
+                    Z[k] = np.log(u) if self.model.log_masks.inputs[k] else u
             yield Z

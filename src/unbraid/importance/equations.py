@@ -75,7 +75,9 @@ def equations_by_effect(
     shifts = np.zeros(model.V.shape[1], dtype=int) if shifts is None else shifts
     arguments = [
         _sorted_sum(x, zip([*v, shift], [*inputs, ""], strict=True), [*effects.inputs, 0], digits)
-        for x, v, shift in zip(model.internal_names[0], numbers.V.T, shifts.tolist(), strict=True)
+        for x, v, shift in zip(
+            model.internal_names.arguments, numbers.V.T, shifts.tolist(), strict=True
+        )
     ]
     laws, lines = power_laws.laws_of(model), []
     for row, (name, line) in enumerate(zip(outputs, [*plain.values()][-1], strict=True)):

@@ -108,7 +108,7 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
             "this model does not record the box on which it was fitted; pass bounds=(low, high)"
         )
     low, high = ends
-    for k in np.flatnonzero(function.log_masks[0] & (low <= 0)):
+    for k in np.flatnonzero(function.log_masks.inputs & (low <= 0)):
         raise InputError(
             f"bounds: {function.inputs[k]} has a log scale, so low must be above 0, not {low[k]:g}"
         )

@@ -54,7 +54,7 @@ class Swaps:
         self.constant = np.ptp(sums, axis=1) <= CONSTANT_ULPS * EPSILON * sizes
         self.centre = sums.mean(axis=1) if centre is None else centre
         self.values = sums - self.centre[:, None]
-        logs = model.log_masks[1]
+        logs = model.log_masks.outputs
         self.values[logs] = np.exp(self.values[logs])
 
     def changes(self, inputs: IntArray, new: Array) -> Array:
@@ -66,7 +66,7 @@ class Swaps:
             change += np.hstack(weights) @ np.vstack(differences)
         if model.linear is not None:
             change += model.linear[:, inputs] @ step
-        logs = model.log_masks[1]
+        logs = model.log_masks.outputs
         change[logs] = self.values[logs] * np.expm1(change[logs])
         return change
 

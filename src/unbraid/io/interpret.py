@@ -182,7 +182,7 @@ def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) 
     if unnamed and 1 < len(inputs) == len(table.rows):
         # A lone vector is one point.
         point = _numbers_without_gaps(table, [0])
-        is_log = model.log_masks[0]
+        is_log = model.log_masks.inputs
         scales.require_domain(point.T, is_log, lambda _, k, why: table.error_at(k, 0, why))
         table.rows = [1]
         return point.T

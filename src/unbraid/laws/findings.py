@@ -39,7 +39,7 @@ def _notes_on_removals(
     before: Model, after: Model, search: Simplification[DraftFit]
 ) -> Iterator[Note]:
     """Yield a note on the dropped branches, and one on each group that was merged."""
-    old, groups = before.internal_names[1], dict[int | None, list[int]]()
+    old, groups = before.internal_names.functions, dict[int | None, list[int]]()
     for gone in sorted(search.hosts):
         host: int | None = gone
         while host in search.hosts:
@@ -49,7 +49,7 @@ def _notes_on_removals(
         if host is None:
             yield laws.BranchesDropped(tuple(old[i] for i in lost))
         else:
-            name = after.internal_names[1][search.origins.index(host)]
+            name = after.internal_names.functions[search.origins.index(host)]
             yield laws.BranchesMerged(tuple(old[i] for i in sorted([host, *lost])), name)
 
 
@@ -71,7 +71,7 @@ def _notes_on_rounding(search: Simplification[DraftFit], shown: Decoupled) -> It
 def _notes_on_forms(model: Model, rivals: list[list[str]]) -> Iterator[Note]:
     """Yield a note on each group of branches that are consistent with the same forms."""
     groups = dict[tuple[str, ...], list[str]]()
-    for name, g, others in zip(model.internal_names[1], model.branches, rivals, strict=True):
+    for name, g, others in zip(model.internal_names.functions, model.branches, rivals, strict=True):
         forms: tuple[str, ...] = ()
         if (form := g.form_name) in FORMS:
             same = {form, *(other for other in FORMS if FORMS[other].may_be_written_as(form))}

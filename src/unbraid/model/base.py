@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,6 +22,13 @@ from unbraid.numerics.linalg import Array
 
 # A fitted point's own argument may come out this much, relatively, beyond the span that it set.
 ROUNDING = 1e-13
+
+
+class LogMasks(NamedTuple):
+    """Which inputs (m,) and which outputs (n,) have a log scale."""
+
+    inputs: Mask
+    outputs: Mask
 
 
 class Decoupled(Frozen, ABC):
@@ -64,7 +71,7 @@ class Decoupled(Frozen, ABC):
 
     @property
     @abstractmethod
-    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> equations.InternalNames:
         """Return names for the columns of V and of W that differ from all the user's names."""
 
     @abstractmethod
@@ -122,9 +129,9 @@ class Decoupled(Frozen, ABC):
         return self
 
     @cached_property
-    def log_masks(self) -> tuple[Mask, Mask]:
-        """Return which inputs (m,) and which outputs (n,) have a log scale."""
-        return log_scale_mask(self.inputs, self.scales), log_scale_mask(self.outputs, self.scales)
+    def log_masks(self) -> LogMasks:
+        masks = (log_scale_mask(names, self.scales) for names in (self.inputs, self.outputs))
+        return LogMasks(*masks)
 
     def checked_points(self, points: ArrayLike) -> tuple[Array, bool]:
         """Return the user's points as numbers (N, m), and whether they were a single point."""

@@ -279,9 +279,10 @@ class BlockModel(Decoupled):
         return Polynomial(np.vstack(E), np.hstack(C), inputs=self.inputs, outputs=self.outputs)
 
     @property
-    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        arguments = tuple(x for b in self.blocks for x in b.g.inputs)
-        return arguments, tuple(g for b in self.blocks for g in b.g.outputs)
+    def internal_names(self) -> equations.InternalNames:
+        arguments = tuple(name for b in self.blocks for name in b.g.inputs)
+        functions = tuple(name for b in self.blocks for name in b.g.outputs)
+        return equations.InternalNames(arguments, functions)
 
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None

@@ -9,6 +9,13 @@ from unbraid.model.named import FUNCTION_NAMES, NamedBranch
 from unbraid.numerics.linalg import Array, IntArray
 
 
+class InternalNames(NamedTuple):
+    """The names that equations give to the entries of V^T u, and to the functions of g."""
+
+    arguments: tuple[str, ...]
+    functions: tuple[str, ...]
+
+
 class PolynomialTerms(NamedTuple):
     """The terms of a polynomial in the entries `columns` of V^T u, each less its centre."""
 
@@ -27,11 +34,11 @@ class FunctionEquation(NamedTuple):
     terms: PolynomialTerms | None
 
 
-def fresh_internal_names(
-    taken: tuple[str, ...], arguments: int, functions: int
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def fresh_internal_names(taken: tuple[str, ...], arguments: int, functions: int) -> InternalNames:
     """Return names such as x1 for the arguments and g1 for the functions, avoiding `taken`."""
-    return fresh_names("xzts", arguments, taken), fresh_names("ghpq", functions, taken)
+    return InternalNames(
+        fresh_names("xzts", arguments, taken), fresh_names("ghpq", functions, taken)
+    )
 
 
 def symbols_of(model: Any) -> list[str]:
@@ -62,7 +69,7 @@ def compose_sections(
 
     `numbers` has the V, W, offset and linear term to write: the model's own, or exact ones.
     """
-    digits, arguments = digit_count(digits), model.internal_names[0]
+    digits, arguments = digit_count(digits), model.internal_names.arguments
     names = scaled_names(model, symbols_of(model))
     inputs = names[: len(model.inputs)]
     mixing = [

@@ -130,7 +130,7 @@ class Model(Decoupled):
         return max((branch.degree for branch in self.branches), default=0)
 
     @property
-    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> equations.InternalNames:
         return equations.fresh_internal_names(self.inputs + self.outputs, self.rank, self.rank)
 
     @property
@@ -162,7 +162,7 @@ class Model(Decoupled):
         self, digits: int | None, exact: Rational | None = None
     ) -> list[equations.FunctionEquation]:
         found, (calls, formulas) = [], self.equation_sides(digits, exact)
-        for i, (x, g) in enumerate(zip(self.internal_names[0], self.branches, strict=True)):
+        for i, (x, g) in enumerate(zip(self.internal_names.arguments, self.branches, strict=True)):
             terms = None
             if g.power_series is not None:
                 coefficients, centre = (exact.powers[i], 0.0) if exact else g.power_series
@@ -177,7 +177,7 @@ class Model(Decoupled):
     def part_table(self) -> dict[str, list[Any]]:
         shapes = [g.form if isinstance(g, NamedBranch) else g.degree for g in self.branches]
         heading = "form or degree" if has_named_branches(self) else "degree"
-        return {"branch": list(self.internal_names[1]), heading: shapes}
+        return {"branch": list(self.internal_names.functions), heading: shapes}
 
     def to_document(self) -> dict[str, Any]:
         return document.to_document(parts_of(self))

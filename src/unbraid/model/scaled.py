@@ -91,7 +91,9 @@ class ScaledModel(Decoupled):
     def bounds(self) -> Array | None:  # type: ignore[override]
         ends = self.function.bounds
         return (
-            None if ends is None else checks.make_read_only(exponentials(ends, self.log_masks[0]))
+            None
+            if ends is None
+            else checks.make_read_only(exponentials(ends, self.log_masks.inputs))
         )
 
     @property
@@ -122,7 +124,7 @@ class ScaledModel(Decoupled):
         return self.function.highest_degree
 
     @property
-    def internal_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def internal_names(self) -> equations.InternalNames:
         return self.function.internal_names
 
     def _outside(self, U: Array) -> NDArray[np.bool_]:
@@ -130,7 +132,7 @@ class ScaledModel(Decoupled):
         if self.function.bounds is not None:
             # The logarithm of one of `bounds` may miss the function's own by rounding.
             within = np.clip(Z, *self.function.bounds)
-            near = self.log_masks[0] & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
+            near = self.log_masks.inputs & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
             Z = np.where(near, within, Z)
         return self.function._outside(Z)
 

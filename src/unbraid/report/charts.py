@@ -45,7 +45,7 @@ def draw_branch(ax: Axes, subject: Subject, index: int, confidence: float) -> No
 def draw_fitted(ax: Axes, subject: Subject, output: int) -> None:
     """Draw one output's fitted values against its measured ones, in the user's units."""
     actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
-    if log := subject.whole.log_masks[1][output]:
+    if log := subject.whole.log_masks.outputs[output]:
         actual, predicted = np.exp(actual), np.exp(predicted)
     canvas.draw_dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]

@@ -52,12 +52,12 @@ class Subject:
     @property
     def arguments(self) -> tuple[str, ...]:
         """Return the names of the branches' arguments."""
-        return self.model.internal_names[0]
+        return self.model.internal_names.arguments
 
     @property
     def functions(self) -> tuple[str, ...]:
         """Return the names of the branch functions."""
-        return self.model.internal_names[1]
+        return self.model.internal_names.functions
 
     @property
     def branches(self) -> tuple[Branch, ...]:
@@ -149,8 +149,8 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
         return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_values_with_weight, parts)])
     low, high = result.bounds
-    in_user_units = exponentials(U, model.log_masks[0])
-    slack = ROUNDING * model.log_masks[0] * in_user_units
+    in_user_units = exponentials(U, model.log_masks.inputs)
+    slack = ROUNDING * model.log_masks.inputs * in_user_units
     inside = ((low <= in_user_units + slack) & (high >= in_user_units - slack)).all(axis=1)
     return Subject(model, result, *_subsample(U[inside], Y[inside] + result.provenance.constant))
 

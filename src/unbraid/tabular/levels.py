@@ -34,7 +34,9 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
         return None
 
     def relative_values(U: Array) -> Array:
-        return np.asarray(exponentials(model.unscaled.values_at(U), model.log_masks[1]) / spread)
+        return np.asarray(
+            exponentials(model.unscaled.values_at(U), model.log_masks.outputs) / spread
+        )
 
     curved = model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
     curved &= np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))

@@ -228,7 +228,7 @@ def to_user_units(result: Result, scales: Mapping[str, str], samples: Samples) -
         return result
     model = ScaledModel(result.model, scales)
     trials = tuple(replace_fields(t, model=ScaledModel(t.model, scales)) for t in result.trials)
-    ends: Array = exponentials(np.array(result.bounds), model.log_masks[0])
+    ends: Array = exponentials(np.array(result.bounds), model.log_masks.inputs)
     # The way through the logarithm and back must not leave a sample outside.
     sampled = np.array(
         min_and_max(samples.points) if samples.input_bounds is None else samples.input_bounds

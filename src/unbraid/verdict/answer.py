@@ -108,7 +108,7 @@ def residual_sentences(facts: Facts) -> list[str]:
     model, worst = facts.model, int(facts.error.argmax())
     with np.errstate(all="ignore"):
         fitted, measured = (
-            exponentials(Y, model.log_masks[1])
+            exponentials(Y, model.log_masks.outputs)
             for Y in (model.unscaled.values_at(samples.points), samples.values)
         )
         present = np.broadcast_to(normalised_weights(samples), fitted.shape)[:, worst] > 0

@@ -82,7 +82,7 @@ class Facts(Outcome):
         model, (U, single) = self.model, self.model.checked_points(points)
         ends = self.predictor.interval(logarithms(U, model.inputs, model.scales, "points"), level)
         with np.errstate(over="ignore"):
-            low, high = (exponentials(end, model.log_masks[1]) for end in ends)
+            low, high = (exponentials(end, model.log_masks.outputs) for end in ends)
         return (low[0], high[0]) if single else (low, high)
 
     def prediction_deviations(self, U: Array) -> Array:
@@ -92,7 +92,7 @@ class Facts(Outcome):
         """
         model = self.model
         deviations = self.predictor.deviations(logarithms(U, model.inputs, model.scales, "points"))
-        return deviations * chain_rule_factors(model.values_at(U), model.log_masks[1])
+        return deviations * chain_rule_factors(model.values_at(U), model.log_masks.outputs)
 
     @cached_property
     def sampling_check(self) -> Check:
@@ -111,7 +111,7 @@ class Facts(Outcome):
         rms_residuals = [
             rms(p.values + self.provenance.constant - model.values_at(p.points)) for p in parts
         ]
-        stated = self.error * column_std(parts[0].values) * ~self.model.log_masks[1]
+        stated = self.error * column_std(parts[0].values) * ~self.model.log_masks.outputs
         return Predictor.at(model, U, np.max([*rms_residuals, stated], axis=0) ** 2)
 
     @property

@@ -188,7 +188,7 @@ def _effect_lines(effects: Effects, full: bool) -> list[str]:
         return []
     output = "the output's" if len(model.outputs) == 1 else "an output's"
     label = f"Effects of the {plural(model.part_noun)}, in percent of {output} standard deviation"
-    names = ["/".join(model.internal_names[1][part.functions]) for part in effects.parts]
+    names = ["/".join(model.internal_names.functions[part.functions]) for part in effects.parts]
     return [_share_list(label, names, effects.sizes.max(axis=0), full)]
 
 
@@ -210,7 +210,7 @@ def _range_and_condition_lines(facts: Facts, full: bool) -> list[str]:
         box = [f"{name} in {interval_text(low, high)}" for name, low, high in ranges]
         lines.append(_labelled_list("Fitted and checked on", box, full))
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
-        numbers = zip(model.internal_names[1], facts.condition, strict=True)
+        numbers = zip(model.internal_names.functions, facts.condition, strict=True)
         items = [f"{name} {condition_text(number)}" for name, number in numbers]
         items = ["all infinite"] if np.isinf(facts.condition).all() else items
         lines.append(_labelled_list("Condition numbers", items, full, facts.condition))

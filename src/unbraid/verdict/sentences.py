@@ -146,7 +146,7 @@ def _condition_sentence(facts: Facts) -> str:
 
 def _branch_list(facts: Facts, branches: Iterable[int]) -> str:
     """Return the names of these branches as a phrase, such as "g1, g2 and g4"."""
-    every = facts.model.internal_names[1]
+    every = facts.model.internal_names.functions
     names = [every[index] for index in branches]
     if len(names) == len(every) > 2:
         return "all the branches"
