@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from unbraid.io.load import load
     from unbraid.io.read import read
     from unbraid.laws.simplify import simplify
-    from unbraid.model.blocks import Block, BlockModel
+    from unbraid.model.block_layer import Block
+    from unbraid.model.blocks import BlockModel
     from unbraid.model.branch import PolynomialBranch
     from unbraid.model.model import Model
     from unbraid.model.named import NamedBranch
@@ -109,7 +110,8 @@ _NAMES_BY_MODULE = {
     "io.load": ("load",),
     "io.read": ("read",),
     "laws.simplify": ("simplify",),
-    "model.blocks": ("Block", "BlockModel"),
+    "model.block_layer": ("Block",),
+    "model.blocks": ("BlockModel",),
     "model.branch": ("PolynomialBranch",),
     "model.model": ("Model",),
     "model.named": ("NamedBranch",),

@@ -10,7 +10,8 @@ from scipy import linalg, optimize, special
 from tests.helpers import cube, named_model
 from unbraid import Block, BlockModel, Model, NamedBranch, Polynomial, ScaledModel, SplineBranch
 from unbraid.functions.frozen import Frozen, from_fields
-from unbraid.model.layers import BranchLayer, Chain, ExpLayer
+from unbraid.model.branch_layer import BranchLayer
+from unbraid.model.layers import Chain, ExpLayer
 from unbraid.model.parts import Branch
 from unbraid.numerics.optimiser import minimise
 from unbraid.refine.covariance import ParameterCovariance

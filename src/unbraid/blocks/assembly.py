@@ -11,7 +11,8 @@ from unbraid.blocks.fit import BlockFit
 from unbraid.blocks.setting import BlockSetting
 from unbraid.functions import monomials
 from unbraid.functions.polynomial import Polynomial
-from unbraid.model.blocks import Block, BlockModel
+from unbraid.model.block_layer import Block
+from unbraid.model.blocks import BlockModel
 from unbraid.numerics.linalg import (
     Array,
     column_norms,

@@ -12,7 +12,8 @@ from unbraid.blocks.fit import BlockFit, count_terms
 from unbraid.blocks.setting import MAX_TERMS
 from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.model.blocks import Block, BlockModel
+from unbraid.model.block_layer import Block
+from unbraid.model.blocks import BlockModel
 from unbraid.numerics.linalg import Array, column_std, safe_divisor, unit_columns
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.driver import State

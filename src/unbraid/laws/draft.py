@@ -11,9 +11,9 @@ import numpy as np
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.scales import Mask
 from unbraid.model.base import Decoupled
+from unbraid.model.branch_layer import Places
 from unbraid.model.canonical import pivots
 from unbraid.model.equations import scaled_names, symbols_of
-from unbraid.model.layers import Places
 from unbraid.model.model import Model
 from unbraid.model.parallel import replace_branch
 from unbraid.model.parts import Branch

@@ -16,7 +16,8 @@ from unbraid.functions.text import format_polynomial, format_power
 from unbraid.model import document, equations, expansion
 from unbraid.model.base import Decoupled, checked_ranges
 from unbraid.model.branch import PolynomialBranch, centred_text
-from unbraid.model.layers import BranchLayer, Chain
+from unbraid.model.branch_layer import BranchLayer
+from unbraid.model.layers import Chain
 from unbraid.model.named import NamedBranch
 from unbraid.model.parts import Branch, Parts, Rational
 from unbraid.numerics.linalg import Array

@@ -6,7 +6,8 @@ import numpy as np
 
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model.base import Decoupled
-from unbraid.model.blocks import Block, BlockModel
+from unbraid.model.block_layer import Block
+from unbraid.model.blocks import BlockModel
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.named import NamedBranch

@@ -15,7 +15,8 @@ from unbraid.functions.scales import exponentials, logarithms, validate_scales
 from unbraid.functions.text import format_list
 from unbraid.model import document, equations, power_laws
 from unbraid.model.base import ROUNDING, Decoupled
-from unbraid.model.layers import BranchLayer, Chain, ExpLayer, Layer, LogLayer
+from unbraid.model.branch_layer import BranchLayer
+from unbraid.model.layers import Chain, ExpLayer, Layer, LogLayer
 from unbraid.model.model import Model, parts_of
 from unbraid.model.parts import Branch, Rational
 from unbraid.numerics.linalg import Array
