@@ -22,7 +22,30 @@ plugins:
               # The signature has every argument, and many calls share their descriptions.
               warn_missing_types: false
             extensions: [docs/docstrings.py]
-            filters: ["!^_", "^__call__$"]
+            filters:
+              - "!^_"
+              - "^__call__$"
+              # Members that the package shares within itself, and that are no promise to users.
+              - >-
+                !(?x)^(
+                anchor | branch_band | branch_values | chain | checked_points |
+                degrees_of_freedom | design_matrix | diagnosis | domain_end |
+                equation_sections | equation_sides | essential_parameters | evaluate |
+                feedback_loop | fitting_points | fitting_task | form_name | free_parameters |
+                function_equations | group_labels | grouping | has_derived_jacobians |
+                has_knots | highest_degree | in_shortest_form | in_usual_form | input_bounds |
+                internal_names | is_sound | jacobian_at_rest | jacobians_at | kind |
+                knot_range | log_masks | log_outputs | mixing_layer | n_probes |
+                needs_positive_argument | optional_parameters | parameter_derivatives |
+                parameter_names | parameters | part_noun | part_table | part_variables |
+                plus_fitted_curve | power_series | prediction_deviations | predictor |
+                provenance | rescaled | rescaled_exactly | rounding_error | rounding_rules |
+                sampling_check | selection_score | signal_table | simulate_record |
+                simulation_trace | since_version | size_in_words | smooth_parameters |
+                split_at_anchor | start_window | tail_error | to_curve | to_document | twin |
+                typed_notes | univariate_branches | unscaled | values_at | warned_notes |
+                with_coefficients | with_parameters | without_centre
+                )$
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true
