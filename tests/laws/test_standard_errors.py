@@ -118,7 +118,7 @@ def test_there_are_no_errors_where_they_would_mean_nothing(first):
 def test_the_note_gives_as_many_digits_as_the_error_needs():
     entries = ("a", 3.96, 0.00065), ("b", 1234567.0, 1234.0), ("c", 2.0, np.inf)
     assert str(FittedConstants(entries, 5)) == (
-        "Fitted constants, with their standard errors: a = 3.96000 +/- 0.00065; "
-        "b = 1.2346e+06 +/- 1.2e+03; c = 2, which the data do not determine; "
-        "and 5 more in result.uncertainty.constants."
+        "Fitted constants, with standard errors that take the forms and any rounding as right: a "
+        "= 3.96000 +/- 0.00065; b = 1.2346e+06 +/- 1.2e+03; c = 2, which the data do not "
+        "determine; and 5 more in result.uncertainty.constants."
     )

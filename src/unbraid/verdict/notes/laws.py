@@ -100,7 +100,10 @@ class FittedConstants(Note):
         ]
         if self.omitted:
             entries.append(f"and {self.omitted:,} more in result.uncertainty.constants")
-        return f"Fitted constants, with their standard errors: {'; '.join(entries)}."
+        return (
+            "Fitted constants, with standard errors that take the forms and any rounding as right: "
+            f"{'; '.join(entries)}."
+        )
 
 
 class NoNamedForm(Note):
