@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from unbraid.errors import InputError
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples, normalised_weights
-from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, rms, safe_divisor
+from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
@@ -44,8 +44,6 @@ _PRIOR_GAPS = 8
 # A gross error is at least this share of the output's typical deviation.
 _GROSS = 0.05
 _ROUNDS = 5
-# Suspects have misled a fit if leaving them out cuts the other rows' error to this share.
-_MISLED = 0.7
 # A quantile is taken over at least this many rows, however many outputs there are.
 _LEAST_ROWS = 250
 
@@ -96,7 +94,7 @@ def fit_without_outliers(
             # A rough fit can show that they are harmless, but only a full search that they are not.
             rest_only = _with_zero_weight(samples, tested)
             rough = rough_fit(rest_only, result) if tested.any() else result
-            if not budget.stop and not screen.clears(rough, result, tested, flagged):
+            if not budget.stop and (screen.gross_errors(rough, tested) & ~flagged).any():
                 flagged = tested
         if budget.stop or ((flagged := if_feasible(flagged)) == out).all():
             break
@@ -201,15 +199,6 @@ class _OutlierScreen:
     def matches(self, result: Result, out: Mask) -> bool:
         """Return whether an exact model, fitted without the rows that are `out`, meets them too."""
         return not out.any() or self._residuals(result, out)[2][out].max() <= EXACT
-
-    def clears(self, rough: Result, result: Result, tested: Mask, known: Mask) -> bool:
-        """Return whether the `rough` fit, made without the `tested` rows, shows them harmless.
-
-        It does if it finds no gross errors but the `known` ones, and fits the other rows little
-        better than `result` does.
-        """
-        after, before = (rms(self._residuals(r, tested)[2][~tested]) for r in (rough, result))
-        return bool(after > _MISLED * before) and not self.gross_errors(rough, tested)[~known].any()
 
     def _on_model_scales(self, result: Result) -> list[Array]:
         """Return the points and values on the model's scales. A log of x <= 0 is very negative."""
