@@ -10,8 +10,8 @@ from tests.helpers import cube
 from unbraid import Samples, decouple
 from unbraid.cli.main import main
 from unbraid.sklearn import DecoupledRegressor
-from unbraid.tabular.features import feature_mask
-from unbraid.tabular.outliers import _FALSE_ALARM_RATE, _beyond_the_tail
+from unbraid.tabular.features import FALSE_ALARM_RATE, feature_mask
+from unbraid.tabular.outliers import _beyond_the_tail
 
 U, T = cube(300, 3), cube(2000, 3, seed=1)
 NOISE = 0.02 * np.random.default_rng(0).standard_normal(300)
@@ -102,14 +102,14 @@ def test_the_command_gives_lines(tmp_path):
 def test_scores_far_beyond_the_rest_are_found_in_any_unit(count, wild, unit, seed):
     scores = np.abs(np.random.default_rng(seed).standard_normal(count))
     scores[:wild] = 1e4 * np.arange(1, wild + 1)
-    found = _beyond_the_tail(scores * unit / np.median(scores * unit), _FALSE_ALARM_RATE)
+    found = _beyond_the_tail(scores * unit / np.median(scores * unit), FALSE_ALARM_RATE)
     assert np.flatnonzero(found).tolist() == list(range(wild))
 
 
 @pytest.mark.parametrize("freedom", [1, 3, 1000])
 def test_clean_residuals_seldom_have_outliers_whatever_their_tail(freedom):
     draws = np.abs(np.random.default_rng(0).standard_t(freedom, (1000, 200)))
-    assert sum(_beyond_the_tail(scores, _FALSE_ALARM_RATE).any() for scores in draws) <= 10
+    assert sum(_beyond_the_tail(scores, FALSE_ALARM_RATE).any() for scores in draws) <= 10
 
 
 def test_neighbouring_rows_that_are_missed_alike_are_a_feature():

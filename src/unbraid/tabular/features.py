@@ -11,9 +11,10 @@ import numpy as np
 from unbraid.numerics.linalg import Array, IntArray, column_std, row_chunks, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 
-# A linked neighbour has at least the first share of a row's residual. A chain is a feature if its
-# probability by chance is below the second number.
-_NEIGHBOUR_SHARE, _CHANCE = 0.05, 0.01
+# The probability that an outlier is found in clean data, or that scattered ones pass for a feature.
+FALSE_ALARM_RATE = 0.002
+# A linked neighbour has at least this share of a row's residual.
+_NEIGHBOUR_SHARE = 0.05
 
 
 def feature_mask(rows: IntArray, residuals: Array, U: Array, views: Array) -> np.ndarray:
@@ -38,7 +39,7 @@ def feature_mask(rows: IntArray, residuals: Array, U: Array, views: Array) -> np
         lengths = np.bincount(chains)[chains]
         # Half of the other poorly fitted rows are on the same side.
         chance = min(near.shape[1] * (len(rows) - 1) / (4 * N), 1)
-        is_feature |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < _CHANCE
+        is_feature |= len(neighbourhoods) * len(rows) * chance ** (lengths - 1) < FALSE_ALARM_RATE
     return is_feature
 
 

@@ -21,7 +21,7 @@ from unbraid.numerics.linalg import CHUNK_ELEMENTS, EPSILON, Array, IntArray, sa
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
-from unbraid.tabular.features import feature_mask
+from unbraid.tabular.features import FALSE_ALARM_RATE, feature_mask
 from unbraid.verdict.notes.tables import OutliersLeftOut, SuspectsKept
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
@@ -31,8 +31,6 @@ Mask = NDArray[np.bool_]
 
 # The largest share of the rows that may be outliers, and the quantile taken as a typical residual.
 _MOST_SHARE, _TYPICAL = 1 / 8, 0.8
-# The probability that an outlier is found in clean data.
-_FALSE_ALARM_RATE = 0.002
 # Residuals are suspect beyond the first multiple of the largest that Gaussian noise would give, if
 # any is beyond the second.
 _SUSPECT = (1.0, 1.6)
@@ -154,7 +152,7 @@ class _OutlierScreen:
         """Return the rows so far from the median that they would ruin any fit."""
         Y = self._samples.values
         sizes = self._row_sizes(np.abs(Y - self._quantile(Y, 0.5)))
-        return _beyond_the_tail(sizes, _FALSE_ALARM_RATE)
+        return _beyond_the_tail(sizes, FALSE_ALARM_RATE)
 
     def suspects(self, result: Result, out: Mask) -> Mask:
         """Return rows with large leave-one-out residuals or at spikes, or none if too many."""
@@ -181,7 +179,7 @@ class _OutlierScreen:
         """
         (U, residuals, sizes, variances), model = self._residuals(result, out), result.model
         scores = self._row_sizes(residuals / np.sqrt(variances))
-        if not (gross := _beyond_the_tail(scores, _FALSE_ALARM_RATE) & (sizes > _GROSS)).any():
+        if not (gross := _beyond_the_tail(scores, FALSE_ALARM_RATE) & (sizes > _GROSS)).any():
             return gross
         poor = np.flatnonzero((gross | (scores > 2 * _SUSPECT[1])) & ~self.placeholders(gross))
         if len(poor) < 2:
