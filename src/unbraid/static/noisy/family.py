@@ -40,8 +40,6 @@ _AMPLE_EQUATIONS = 10
 _STRIDE = 3
 # A polynomial of high degree oscillates between the samples, unless each power has this many.
 _POINTS_PER_POWER = 10
-# When one branch is pruned, any whose Wald statistic is below this go too.
-_LEAST_WALD = 3.0
 # The most evidence that an entry of V may gain by chance.
 _CHANCE_GAIN = 12.0
 
@@ -88,15 +86,12 @@ class NoisyFamily:
         return starts.add_branches(starts.empty_posterior(fit.objective), V, W, self._max_degree)
 
     def prune(self, fit: Fit) -> Iterator[Posterior]:
-        """Yield the fit without its least useful branches, then with two similar ones merged."""
+        """Yield the fit without its least useful branch, then with two similar ones merged."""
         fit, fixed = _as_posterior(fit), self.criterion.fixed
         spare = not fixed or self.criterion.is_sufficient(fit)
         if not fit.rank or not spare or self.context.budget.exhausted:
             return
-        smaller, least_loss = moves.drop_weakest_branch(fit), _LEAST_WALD * fit.variance
-        while smaller.rank and not fixed and moves.removal_losses(smaller).min() < least_loss:
-            smaller = moves.drop_weakest_branch(smaller)
-        yield self.settled(smaller, fit)
+        yield self.settled(moves.drop_weakest_branch(fit), fit)
         for merged in starts.merge_similar_branches(fit):
             yield self.settled(merged, fit)
 
