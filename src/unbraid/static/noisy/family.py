@@ -6,7 +6,7 @@ all the directions. Between those, the noise and the priors are estimated anew.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -38,8 +38,6 @@ _AMPLE_EQUATIONS = 10
 # Branches are added this many at a time, or the rank over this if that is more. Useless ones are
 # then shrunk away by their priors.
 _STRIDE = 3
-# A polynomial of high degree oscillates between the samples, unless each power has this many.
-_POINTS_PER_POWER = 10
 # The most evidence that an entry of V may gain by chance.
 _CHANCE_GAIN = 12.0
 
@@ -228,12 +226,10 @@ class NoisyFamily:
         start = Posterior(objective, fit.V, fit.W, layout, prior)
         return self.settled(start, fit if noisy else None)
 
-    @cached_property
+    @property
     def _max_degree(self) -> int:
         """Return the highest degree that a polynomial branch may have."""
-        setup = self.criterion.setup
-        known = len(setup.data.U) * (1 if setup.data.J is None else 2) // _POINTS_PER_POWER
-        return setup.degree or int(np.clip(known, MAX_SAFE_DEGREE, MAX_FOUND_DEGREE))
+        return self.criterion.setup.degree or MAX_FOUND_DEGREE
 
     @property
     def _has_own_tensors(self) -> bool:
