@@ -21,9 +21,8 @@ from unbraid.static.noisy.noise import EstimatedNoise
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import residuals_of
 
-# Growth goes on while it gains the first number for each equation, which is 1% of the error.
-# Perturbation begins again only after a total gain of the second.
-_PROGRESS, _RESTART_GAIN = 0.02, 10.0
+# Growth and perturbation go on while they gain this for each equation, which is 1% of the error.
+_PROGRESS = 0.02
 # Beyond this share of the budget, nothing is tried on the mere chance that it gains.
 _EXPLORATION_SHARE = 0.08
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
@@ -93,7 +92,7 @@ def _grow(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> S
         )
         smooth = state.best
         state = yield from offer(state, family.shorten(smooth))
-        if not state.criterion.is_better(state.best, smooth, max(margin, _RESTART_GAIN)):
+        if not state.criterion.is_better(state.best, smooth, margin):
             return state
         # Smooth branches may have stood in for a part of the feature.
         state = yield from backward_elimination(state, family.prune)
@@ -103,7 +102,7 @@ def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     """Replace some of the best fit's branches at random, for as long as that gains."""
     # A given rank has no spare branches with which to get past a false minimum.
     share = 1 / 2 if family.criterion.fixed else _EXPLORATION_SHARE
-    margin = max(_RESTART_GAIN, family.pace.tie_gap * state.best.objective.equations)
+    margin = max(_PROGRESS, family.pace.tie_gap) * state.best.objective.equations
     return iterated_local_search(state, family.perturb, margin=margin, share=share)
 
 
