@@ -28,9 +28,8 @@ _EXPLORATION_SHARE = 0.08
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
 # squared error then grows by the second.
 _UNEQUAL_VARIANCES, _MAX_WORSENING = 2.0, 1.2
-# Polynomials of high degree may replace splines only if their error is smaller by the first factor.
-# Those of low degree may, unless their error is larger by the second.
-_HIGH_DEGREE_GAIN, _LOW_DEGREE_LOSS = 30.0, 3.0
+# Polynomials of high degree may replace splines only if exact, or more accurate by this factor.
+_HIGH_DEGREE_GAIN = 30.0
 
 
 def rough_approximation(
@@ -114,9 +113,7 @@ def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     other = family.as_polynomials(fit)
     error, spline_error = criterion.error(other), criterion.error(fit)
     is_far_better = _HIGH_DEGREE_GAIN * error < spline_error or criterion.is_exact(other)
-    # Columns that a polynomial matches to the last digit must not make up for all the others.
-    is_close = error < _LOW_DEGREE_LOSS * spline_error
-    is_low_degree = is_close and other.layout.kernels.max(initial=0) <= MAX_SAFE_DEGREE
+    is_low_degree = other.layout.kernels.max(initial=0) <= MAX_SAFE_DEGREE
     if is_low_degree or is_far_better:
         state = yield from offer(state, [other])
     return state
