@@ -84,7 +84,7 @@ class NoisyFamily:
         return starts.add_branches(starts.empty_posterior(fit.objective), V, W, self._max_degree)
 
     def prune(self, fit: Fit) -> Iterator[Posterior]:
-        """Yield the fit without its least useful branch, then with two similar ones merged."""
+        """Yield the fit without its least useful branch, then with the two most alike merged."""
         fit, fixed = _as_posterior(fit), self.criterion.fixed
         spare = not fixed or self.criterion.is_sufficient(fit)
         if not fit.rank or not spare or self.context.budget.exhausted:

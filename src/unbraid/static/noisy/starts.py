@@ -23,8 +23,6 @@ _VALUES_PER_INPUT = 15
 _CANDIDATES, _SCREENING_ROWS, _SCREENING_DEGREE = 150, 1000, 7
 # Directions with a cosine above this are too alike to start together.
 SAME_DIRECTION = 0.99
-# Two branches may be merged if the product of their cosines in V and in W is above this.
-_MERGE_COSINE = 0.8
 
 
 def empty_posterior(objective: Objective) -> Posterior:
@@ -54,22 +52,14 @@ def add_branches(fit: Posterior, V: Array, W: Array, most: int) -> Posterior:
 
 
 def merge_similar_branches(fit: Posterior) -> Iterator[Posterior]:
-    """Yield fits with one branch in the place of two.
-
-    The two are nearly parallel, or both straight. Failing that, the largest branch turns to take
-    up the slope of a straight one, which may only be standing in for an input that it lacks.
-    """
+    """Yield the fit with its two most alike branches as one. Straight ones count as parallel."""
     straight, alike_outputs = fit.layout.kernels == fit.objective.basis.line, fit.W.T @ fit.W
     cosines = np.where(np.outer(straight, straight), 1, fit.V.T @ fit.V)
     likeness = np.abs(np.triu(cosines * alike_outputs, 1))
-    if likeness.max() >= _MERGE_COSINE:
+    if likeness.any():
         pair = np.array(divmod(int(likeness.argmax()), fit.rank))
         i, j = pair[np.lexsort((-fit.term_norms[pair], straight[pair]))]
         yield from _merge_pair(fit, i, j, by_slopes=straight[j])
-    elif straight.any() and not straight[i := np.argmax(fit.term_norms)]:
-        j = np.argmax(straight * np.abs(alike_outputs[i]))
-        if straight[j] and abs(alike_outputs[i, j]) >= _MERGE_COSINE:
-            yield from _merge_pair(fit, i, j, by_slopes=True)
 
 
 def _merge_pair(fit: Posterior, i: np.intp, j: np.intp, *, by_slopes: bool) -> Iterator[Posterior]:
