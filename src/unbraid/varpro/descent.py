@@ -46,11 +46,9 @@ def with_scaled_penalty(fit: Fit) -> Fit:
     return fit.with_tikhonov(_TIKHONOV * fit.misfit**2)
 
 
-def regularised_descent(
-    fit: Fit, steps: int = _ROUND_STEPS, progress: float = _DEFAULT_GAIN
-) -> Fit:
+def regularised_descent(fit: Fit) -> Fit:
     """Take one round of steps under a fixed penalty, and return the fit without the penalty."""
-    return descend(with_scaled_penalty(fit), steps, progress).with_tikhonov(0.0)
+    return descend(with_scaled_penalty(fit), _ROUND_STEPS).with_tikhonov(0.0)
 
 
 def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, rough_below: float = 0.0) -> Fit:

@@ -15,8 +15,6 @@ from unbraid.varpro.fit import Fit
 from unbraid.varpro.objective import Objective
 from unbraid.varpro.stream import Stream, fit_whole_table
 
-_STEPS, _PROGRESS = 12, 1e-6
-
 
 def refit_to_all_points(
     answer: Fit,
@@ -48,6 +46,6 @@ def refit_to_all_points(
             Objective(data, answer.objective.basis, budget), answer.V, answer.W, answer.layout
         )
         fit = Fit(noise_model_for(setup).reweight(fit), fit.V, fit.W, fit.layout)
-        fit = regularised_descent(fit, _STEPS, _PROGRESS) if fit.rank else fit
+        fit = regularised_descent(fit) if fit.rank else fit
     stream = None if problem.bulk is None else fit_whole_table(fit, problem, setup.scaling)
     return stream.fit if stream else fit, stream
