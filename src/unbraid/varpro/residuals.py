@@ -15,8 +15,6 @@ from unbraid.varpro.metric import EntryMetric
 _OUTLYING_RATIO = 25
 # Leverages are estimated from about this many points.
 _LEVERAGE_POINTS = 200
-# Splines that are close in value are about this many times further off in slope.
-_SLOPE_FLOOR = 30
 
 
 class Residuals:
@@ -95,14 +93,12 @@ class Residuals:
     def variances(self, groups: IntArray, counts: Array, floor: float) -> Array:
         """Return each column's noise variance (n, 1 + m), as estimated over its group.
 
-        `counts` holds the degrees of freedom, and `floor` is the least standard deviation of a
-        value.
+        `counts` holds the degrees of freedom, and `floor` is the least standard deviation.
         """
         squares, equations = (
             np.bincount(groups.ravel(), A.ravel()) for A in (self.squares, counts)
         )
-        floors = floor * np.where(np.arange(groups.shape[1]) > 0, _SLOPE_FLOOR, 1)
-        variances = np.maximum((squares / np.maximum(equations, 1))[groups], floors**2)
+        variances = np.maximum((squares / np.maximum(equations, 1))[groups], floor**2)
         return np.where(self.counts > 0, variances, variances[:, :1])
 
     def redundancy(self, variances: Array) -> Array:
