@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.model.basis import PolynomialBasis
+from unbraid.model.basis import PolynomialBasis, SplineBasis
 from unbraid.numerics.linalg import Array, IntArray, safe_divisor, unit_columns
 from unbraid.varpro import moves
 from unbraid.varpro.bayes.posterior import Posterior, Prior
@@ -18,9 +18,8 @@ FIRST_DEGREE = 3
 _NEW_INPUTS = 24
 # With this many values for each input, a new branch may start in all the inputs.
 _VALUES_PER_INPUT = 15
-# The number of sparse directions that are screened for a new branch, the rows that are used for it,
-# and the degree of the polynomial that is fitted along each.
-_CANDIDATES, _SCREENING_ROWS, _SCREENING_DEGREE = 150, 1000, 7
+# The number of sparse directions that are screened for a new branch, and of rows used for that.
+_CANDIDATES, _SCREENING_ROWS = 150, 1000
 # Directions with a cosine above this are too alike to start together.
 SAME_DIRECTION = 0.99
 
@@ -146,7 +145,7 @@ def _polynomial_gains(fit: Posterior, V: Array) -> tuple[Array, Array]:
     """Return what a polynomial along each direction would take off the squared error, and its W."""
     objective, residual = fit.objective, fit.weighted_residual
     rows = slice(None, None, -(-len(objective.U) // _SCREENING_ROWS))
-    basis = PolynomialBasis(_SCREENING_DEGREE, 1)
+    basis = PolynomialBasis(SplineBasis.first_order, 1)
     table, slopes, _ = basis.tabulate(objective.U[rows] @ V)
     table = table - table.mean(axis=1, keepdims=True)
     on_values = on_slopes = np.ones((1, 1, 1))
