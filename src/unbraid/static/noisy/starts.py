@@ -8,14 +8,12 @@ import numpy as np
 from unbraid.model.basis import PolynomialBasis, SplineBasis
 from unbraid.numerics.linalg import Array, IntArray, safe_divisor, unit_columns
 from unbraid.varpro import moves
-from unbraid.varpro.bayes.posterior import Posterior, Prior
+from unbraid.varpro.bayes.posterior import SCREENED_INPUTS, Posterior, Prior
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.objective import Objective
 
 # The degree of a new polynomial.
 FIRST_DEGREE = 3
-# A new branch may use this many inputs that no branch uses yet.
-_NEW_INPUTS = 24
 # With this many values for each input, a new branch may start in all the inputs.
 _VALUES_PER_INPUT = 15
 # The number of sparse directions that are screened for a new branch, and of rows used for that.
@@ -86,14 +84,17 @@ def promising_inputs(fit: Posterior) -> IntArray:
         scores = np.sum((unit_columns(U).T @ residual.values) ** 2, axis=1)
         scores += np.sum((unit_columns(U**2 - np.mean(U**2, axis=0)).T @ residual.values) ** 2, 1)
     scores = np.where(active, np.inf, scores)
-    chosen = np.argsort(-scores)[: None if len(residual.jacobians) else active.sum() + _NEW_INPUTS]
+    count = None if len(residual.jacobians) else active.sum() + SCREENED_INPUTS
+    chosen = np.argsort(-scores)[:count]
     return chosen[U[:, chosen].any(axis=0)] if U.any() else chosen
 
 
 def needs_dense_starts(fit: Posterior) -> bool:
     """Return whether the data are values alone, in many inputs, and enough for a dense start."""
     m, objective = len(fit.V), fit.objective
-    return objective.data.J is None and _NEW_INPUTS < m <= objective.equations / _VALUES_PER_INPUT
+    return (
+        objective.data.J is None and SCREENED_INPUTS < m <= objective.equations / _VALUES_PER_INPUT
+    )
 
 
 def dense_directions(

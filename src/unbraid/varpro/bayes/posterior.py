@@ -27,8 +27,8 @@ from unbraid.varpro.objective import Objective
 # direction. That on a function which the prior rules out is the second factor stiffer than the
 # data.
 _LENGTH_STIFFNESS, _ZERO_STIFFNESS = 100, 1e4
-# The Gram matrix covers this many unused inputs, and one more for each input in use.
-_CANDIDATES = 12
+# The number of unused inputs that are examined at a time, for a new branch or an existing one.
+SCREENED_INPUTS = 24
 
 
 class Prior(NamedTuple):
@@ -122,7 +122,7 @@ class Posterior(Fit):
     def inputs(self) -> IntArray:
         """Return the inputs that the Gram matrix covers: all in use, and the likeliest others."""
         (m, _), active = self.V.shape, self.support.any(axis=1)
-        count = 2 * np.count_nonzero(active) + _CANDIDATES
+        count = np.count_nonzero(active) + SCREENED_INPUTS
         if self.objective.data.J is not None or count >= m or not self.rank:
             return np.arange(m)
         sizes = self.branch_values[1].T ** 2 @ self.objective.data.squared_points
