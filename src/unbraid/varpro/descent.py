@@ -26,8 +26,6 @@ _POLISH_SHARE = 0.05
 _LARGE_GOAL = 1e-13
 # Below this error the penalty may be all that holds a fit back, so a descent without it is tried.
 NEARLY_EXACT = 0.03
-# Below this error only the penalty leads away from a border rank, so its rounds are not cut short.
-_BORDER_ERROR = 1e-5
 
 
 def descend(
@@ -54,11 +52,11 @@ def regularised_descent(fit: Fit) -> Fit:
 def continuation(fit: Fit, rounds: int = _STEPS // _ROUND_STEPS, rough_below: float = 0.0) -> Fit:
     """Repeat regularised descents for as long as each one lowers the error enough.
 
-    Between `_BORDER_ERROR` and `rough_below`, a round must gain much more for another to follow.
+    Below the error `rough_below`, a round must gain much more for another to follow.
     """
     for _ in range(rounds):
         before, fit = fit.error, regularised_descent(fit)
-        is_rough = _BORDER_ERROR < fit.error < rough_below
+        is_rough = fit.error < rough_below
         if fit.error >= (1 - (_ROUGH_GAIN if is_rough else _DEFAULT_GAIN)) * before:
             break
     return fit
