@@ -26,9 +26,6 @@ from unbraid.varpro.objective import Objective
 from unbraid.varpro.sketch import Sketch
 from unbraid.varpro.whiteness import leaves_only_noise
 
-# An algebraic start below this error has only lost digits, so it is polished before others are
-# tried.
-_PROMISING_ERROR = 1e-5
 # Up to this rank, the algebraic start costs less than a descent.
 CHEAP_ALGEBRA_RANK = 30
 # The numbers of restarts at a rank that decides the answer, and at a rank on the way there. The
@@ -61,7 +58,7 @@ class ExactFamily:
         fits, setup = [], self.accuracy.setup
         for V, W in setup.tensors.starts(rank, self.context.rng, rough=rough):
             report(fit := Fit(self.objective, V, W), setup.budget)
-            if fit.error < max(_PROMISING_ERROR, setup.tolerance):
+            if fit.error < setup.tolerance:
                 fit = descent.descend(fit, goal=self.objective.goal)
                 if self.accuracy.is_exact(fit):
                     return [self.drop_spare_branches(fit)]
