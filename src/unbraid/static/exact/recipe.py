@@ -28,9 +28,9 @@ from unbraid.static.sparse.start import term_fits
 from unbraid.varpro import descent, moves
 from unbraid.varpro.fit import Fit
 
-# The error has met a noise floor if one rank lowered it by the first factor, to below the second
-# number, and higher ranks lower the error per degree of freedom by less than the third factor.
-_FLOOR_DROP, _FLOOR_LEVEL, _FLOOR_FLATNESS = 10.0, 1e-2, 4.0
+# The error has met a noise floor if one rank lowered it by the first factor, and higher ranks lower
+# the error per degree of freedom by less than the second.
+_FLOOR_DROP, _FLOOR_FLATNESS = 10.0, 4.0
 # Above this ratio of parameters to coefficients, a model can fit nearly anything.
 _FULL_SIZE = 0.9
 # The share of the budget, about two seconds, for a search that is unlikely to beat the term fit.
@@ -224,7 +224,7 @@ def _noise_floor(coefficients: int, tolerance: float, state: State[Fit]) -> FitS
     before = 1.0
     for index, (trial, size) in enumerate(trials):
         later = levels[index + 1 :]
-        cliff = trial.loss < min(_FLOOR_LEVEL, before / _FLOOR_DROP) and size < _FULL_SIZE
+        cliff = trial.loss < before / _FLOOR_DROP and size < _FULL_SIZE
         tried = len(later) >= PATIENCE or math.inf in later
         is_floor = cliff and tried and min(later) > levels[index] / _FLOOR_FLATNESS
         if is_floor and not trial.degenerate:
