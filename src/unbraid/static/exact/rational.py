@@ -1,6 +1,5 @@
 """Rational reconstruction: looks for an exact answer in small whole numbers and fractions."""
 
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -18,8 +17,6 @@ from unbraid.varpro.fit import Fit
 
 # The share of the budget, about a second, for a search among answers that are not unique.
 _SEARCH_SHARE = 0.05
-# This many proved answers are compared, and the shortest is kept.
-_COMPARED = 3
 # Whole factors up to this size are no accident. Rounded coefficients can have an exact model with
 # larger ones, made of their own digits.
 _MAX_CREDIBLE_FACTOR = 100
@@ -52,11 +49,7 @@ def rational_answer(
         proofs = filter(
             None, (prove_rational_model(other, source, coefficients) for other in candidates())
         )
-        return min(
-            filter(None, (found, *itertools.islice(proofs, _COMPARED))),
-            key=_digit_count,
-            default=None,
-        )
+        return min(filter(None, (found, next(proofs, None))), key=_digit_count, default=None)
 
 
 def is_provably_exact(fit: Fit, setup: Setup) -> bool:
