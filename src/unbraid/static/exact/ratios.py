@@ -20,9 +20,6 @@ _RATIOS = (1, -1, 2, -2, 1 / 2, -1 / 2, 3, -3, 1 / 3, -1 / 3, 3 / 2, -3 / 2, 2 /
 _STEPS, _PROGRESS = 40, 0.5
 # Entries, and rates of change of a ratio, that are relatively smaller than this are zero.
 _ZERO = 1e-6
-# The null space is found as if the fit had at least this error, so nearly free directions are
-# tried.
-_LEAST_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ def _add_constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[Fit
 def _constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
     """Yield ways to fix the first column that can turn: a branch, and a normal to its unknowns."""
     fit, scaling = point.fit, accuracy.setup.scaling
-    if (found := null_space(fit, max(fit.error, _LEAST_ERROR))) is None or not found.branches:
+    if (found := null_space(fit, fit.error)) is None or not found.branches:
         return
     motions = scipy.linalg.orth(found.motions.reshape(len(found.motions), -1).T).T
     motions = motions.reshape(-1, *point.allowed.shape[:2])
