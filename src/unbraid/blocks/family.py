@@ -1,7 +1,6 @@
 """The moves of a local search among splits: blocks are grown, joined, split and shrunk."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,8 +27,6 @@ _MAX_LEFT_OUT = 0.4
 _GROWN_NEIGHBOURS, _SPLIT_NEIGHBOURS = 3, 7
 # A split is not worth fitting if algebra leaves out this many times the noise.
 _HOPELESS = 30
-# How often the local search may visit splits with the same block sizes.
-_MAX_VISITS = 2
 # A remainder is white noise if its largest singular value is within this factor of the median.
 _WHITE = 2.0
 
@@ -90,16 +87,16 @@ class BlockFamily:
         return small and setting.determines(sizes, degree)
 
     def search_locally(self, start: BlockFit, criterion: Parsimony) -> BlockFit:
-        """Return the best fit of a local search among splits, which revisits sizes only once."""
-        m, budget, seen = self.setting.m, self.setting.budget, Counter[tuple[int, ...]]()
+        """Return the best fit of a local search among splits, which never revisits block sizes."""
+        m, budget, seen = self.setting.m, self.setting.budget, set[tuple[int, ...]]()
 
         def move(fit: BlockFit) -> Iterator[BlockFit]:
-            seen[tuple(sorted(fit.sizes))] += 1
+            seen.add(tuple(sorted(fit.sizes)))
             for blocks in self._neighbours(fit, criterion):
                 sizes = tuple(sorted(V.shape[1] for V in blocks))
                 if budget.exhausted:
                     return
-                is_open = seen[sizes] < _MAX_VISITS and sizes != (m,)
+                is_open = sizes not in seen and sizes != (m,)
                 if is_open and self.is_affordable(blocks, fit.degree):
                     trial = self.optimise_briefly(self.fit(blocks, fit.degree))
                     yield self.optimise_briefly(trial) if criterion.is_better(trial, fit) else trial
