@@ -23,8 +23,8 @@ _TRIAL_STEPS, _STEPS = 8, 60
 _MAX_SEARCH_TERMS = 1500
 # The largest share of the Hessians that a start from algebra may leave out.
 _MAX_LEFT_OUT = 0.4
-# How many neighbours of a fit are tried for each way to grow it, and for splitting a block.
-_GROWN_NEIGHBOURS, _SPLIT_NEIGHBOURS = 3, 7
+# How many neighbours of a fit are tried for each way to grow, split or join its blocks.
+_NEIGHBOURS = 3
 # A split is not worth fitting if algebra leaves out this many times the noise.
 _HOPELESS = 30
 # A remainder is white noise if its largest singular value is within this factor of the median.
@@ -124,7 +124,7 @@ class BlockFamily:
                     for share, parts in best_by_sizes.values()
                 ]
         if sum(fit.sizes) < self.setting.m:
-            yield from algebra.extended_splits(coupled.hessians, fit.blocks)[:_GROWN_NEIGHBOURS]
+            yield from algebra.extended_splits(coupled.hessians, fit.blocks)[:_NEIGHBOURS]
         smaller = (
             blocks
             for loss, blocks in sorted(
@@ -133,7 +133,7 @@ class BlockFamily:
             )
             if loss < _HOPELESS * noise
         )
-        yield from itertools.islice(smaller, _SPLIT_NEIGHBOURS)
+        yield from itertools.islice(smaller, _NEIGHBOURS)
         if not criterion.tol:
             yield from self._join_pairs(fit, coupled.hessians)
 
@@ -150,7 +150,7 @@ class BlockFamily:
                 options.append((left_out, fit.sizes[a] * fit.sizes[b], blocks))
         left_out_now = np.linalg.norm(algebra.remainder(H, fit.blocks))
         options.sort(key=lambda option: (option[0] - left_out_now) / option[1])
-        yield from (blocks for *_, blocks in options[:_GROWN_NEIGHBOURS])
+        yield from (blocks for *_, blocks in options[:_NEIGHBOURS])
 
 
 def block_hessians(fit: BlockFit, block: int) -> Array:
