@@ -29,8 +29,8 @@ _CANCELS = 1e3
 _DRAWS = 40
 # Directions that are this weak, relative to the strongest, may hold only noise.
 _FAINT = 0.1
-# How many gaps in the spectrum are tried, members are tested, and slices are kept for each input.
-_GAPS, _TESTED, _SLICES = 3, 4, 4
+# How many gaps in the spectrum, or members, are tested, and how many slices are kept per input.
+_TESTED, _SLICES = 4, 4
 
 
 def hessian_slices(polynomial: Polynomial, sizes: Array) -> Array:
@@ -160,7 +160,7 @@ def candidate_splits(H: Array, rng: np.random.Generator) -> list[tuple[float, li
         inner = condense(inward.T @ H @ inward)
         members, distances = _centraliser_basis(inner)
         gaps = distances[2 : m + 1] / np.maximum(distances[1:m], _COMMUTES)
-        counts = list(2 + np.argsort(-gaps)[:_GAPS])
+        counts = list(2 + np.argsort(-gaps)[:_TESTED])
         if m < len(vectors) and not power:
             counts.append(1)
         for count in counts:
