@@ -18,7 +18,6 @@ from unbraid.laws.fit import DraftFit
 from unbraid.laws.merging import merge_pair, parallel_pairs
 from unbraid.laws.rounding import DEVIATIONS, F, round_stepwise, roundable_parameters
 from unbraid.laws.shapes import fit_cubic, fit_named_forms
-from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import least_squares, rms
 from unbraid.numerics.optimiser import minimise
 
@@ -26,8 +25,6 @@ from unbraid.numerics.optimiser import minimise
 _STEPS = 30
 # This many forms are refitted, of those whose misfit to a curve is at most this times the least.
 _RIVALS, _MISFIT_RATIO = 4, 3
-# A spline counts as having at most so many degrees of freedom, since its penalty takes the rest.
-_MAX_FREEDOM = 20
 # Dropping or merging a branch is tried if it leaves at most this many times the error, unrefitted.
 _TRIAL_ERROR_RATIO = 3
 # A lead of this much in the information criterion is strong evidence for one form over another.
@@ -164,7 +161,7 @@ class Simplification(Generic[F]):
         fits = {old.form_name: fit}
         for other in self._refit_other_forms(i):
             new = other.model.branches[i]
-            if self._passes(fit, other, _freedom(old) - _freedom(new)):
+            if self._passes(fit, other, old.degrees_of_freedom - new.degrees_of_freedom):
                 fits[new.form_name] = other
         scores = {
             form: fit.chi_square(other) + _complexity_penalty(other, i)
@@ -172,10 +169,11 @@ class Simplification(Generic[F]):
         }
         tied = [form for form in scores if scores[form] < min(scores.values()) + _STRONG_EVIDENCE]
         # Without strong evidence, zeros that may be chance do not favour a more flexible form.
-        best = min(tied, key=lambda form: (_freedom(fits[form].model.branches[i]), scores[form]))
+        freedom = {form: fits[form].model.branches[i].degrees_of_freedom for form in tied}
+        best = min(tied, key=lambda form: (freedom[form], scores[form]))
         self.rivals[i] = [form for form in tied if form]
         if fits[best] is not fit:
-            self.removed += max(_freedom(old) - _freedom(fits[best].model.branches[i]), 0)
+            self.removed += max(old.degrees_of_freedom - freedom[best], 0)
             self.fit, self.changes = fits[best], self.changes + 1
 
     def _refit_other_forms(self, i: int) -> Iterator[F]:
@@ -184,7 +182,7 @@ class Simplification(Generic[F]):
         # By misfit alone, forms that can imitate a simpler one would crowd it out.
         penalty = len(curve[0]) ** (0.5 / len(curve[0]))
         ranked = sorted(
-            fit_named_forms(*curve), key=lambda s: s.misfit * penalty ** _freedom(s.branch)
+            fit_named_forms(*curve), key=lambda s: s.misfit * penalty**s.branch.degrees_of_freedom
         )
         close = [shape for shape in (*ranked[:_RIVALS], fit_cubic(*curve)) if shape is not None]
         limit = _MISFIT_RATIO * min((shape.misfit for shape in close), default=0)
@@ -200,11 +198,6 @@ def refit(fit: F, steps: int = _STEPS) -> F:
     return minimise(fit, steps=steps, progress=1 / fit.count)
 
 
-def _freedom(g: Branch) -> int:
-    """Return the degrees of freedom that the tests charge for a branch."""
-    return min(g.degrees_of_freedom, _MAX_FREEDOM)
-
-
 def _complexity_penalty(fit: DraftFit, i: int) -> float:
     """Return BIC's penalty for branch i, raised if its form is vague and cut for likely zeros."""
     g, price = fit.model.branches[i], math.log(max(fit.count, DEVIATIONS**2))
@@ -215,7 +208,7 @@ def _complexity_penalty(fit: DraftFit, i: int) -> float:
         row = free[: (at := start + k)].sum()
         return values[at] ** 2 / fit.covariance[row, row] if free[at] else math.inf
 
-    cost = price * (_freedom(g) if fit.model.linear is None else _freedom(g) - 1)
+    cost = price * (g.degrees_of_freedom - (0 if fit.model.linear is None else 1))
     # A form whose size or rate is vague is near a limit in which it imitates another.
     if any(wald(k) < DEVIATIONS**2 for k in g.essential_parameters):
         cost += price
