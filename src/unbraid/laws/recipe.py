@@ -23,8 +23,10 @@ from unbraid.numerics.optimiser import minimise
 
 # The most steps of the optimiser in one refit.
 _STEPS = 30
-# This many forms are refitted, of those whose misfit to a curve is at most this times the least.
-_RIVALS, _MISFIT_RATIO = 4, 3
+# This many forms are refitted, of those that follow a branch's curve best.
+_RIVALS = 4
+# A term is not taken for a zero if its effect is over this many times the curve's own spread.
+_LARGE_CHANGE = 3
 # Dropping or merging a branch is tried if it leaves at most this many times the error, unrefitted.
 _TRIAL_ERROR_RATIO = 3
 # A lead of this much in the information criterion is strong evidence for one form over another.
@@ -177,7 +179,7 @@ class Simplification(Generic[F]):
             self.fit, self.changes = fits[best], self.changes + 1
 
     def _refit_other_forms(self, i: int) -> Iterator[F]:
-        """Yield the model refitted with each other form that follows branch i closely."""
+        """Yield the model refitted with each other form among those nearest to branch i."""
         fit, curve = self.fit, self.fit.curve(i)
         # By misfit alone, forms that can imitate a simpler one would crowd it out.
         penalty = len(curve[0]) ** (0.5 / len(curve[0]))
@@ -185,9 +187,8 @@ class Simplification(Generic[F]):
             fit_named_forms(*curve), key=lambda s: s.misfit * penalty**s.branch.degrees_of_freedom
         )
         close = [shape for shape in (*ranked[:_RIVALS], fit_cubic(*curve)) if shape is not None]
-        limit = _MISFIT_RATIO * min((shape.misfit for shape in close), default=0)
-        for g, constant, misfit in close:
-            if misfit <= limit and g.form_name != fit.model.branches[i].form_name:
+        for g, constant, _ in close:
+            if g.form_name != fit.model.branches[i].form_name:
                 yield refit(fit.with_draft(fit.draft.with_branch(i, g, constant)))
 
 
@@ -214,5 +215,5 @@ def _complexity_penalty(fit: DraftFit, i: int) -> float:
         cost += price
     # A number that is large and vague is no sign of a zero.
     x, y = fit.curve(i)
-    optional = g.optional_parameters(float(x.std()), float(_MISFIT_RATIO * y.std()))
+    optional = g.optional_parameters(float(x.std()), float(_LARGE_CHANGE * y.std()))
     return float(cost - sum(max(price - wald(k), 0) for k in optional))
