@@ -14,7 +14,7 @@ from unbraid.numerics.linalg import Array
 Starts = list[tuple[float, float, float]]
 Grid = Callable[[Array, Array], Starts]
 
-_RATES, _KINKS = np.geomspace(0.4, 40, 14), np.linspace(-0.9, 0.9, 37)
+_RATES, _CENTRES = np.geomspace(0.4, 40, 14), np.linspace(-0.9, 0.9, 37)
 _EXPONENTS = (0.3, 0.5, 1.5, 2, 2.5, 3, 4, 6)
 
 
@@ -24,18 +24,18 @@ def rate_grid(t: Array, y: Array) -> Starts:
 
 
 def transition_grid(t: Array, y: Array) -> Starts:
-    """Return positive rates, each with centres inside the curve and a little beyond its ends."""
-    return [*product(_RATES, np.linspace(-1.5, 1.5, 25), [0])]
+    """Return positive rates, each with centres inside the curve."""
+    return [*product(_RATES, _CENTRES, [0])]
 
 
 def kink_grid(t: Array, y: Array) -> Starts:
     """Return centres inside the curve, at a rate of 1."""
-    return [*product([1], _KINKS, [0])]
+    return [*product([1], _CENTRES, [0])]
 
 
 def kinked_power_grid(t: Array, y: Array) -> Starts:
     """Return centres inside the curve, each with several positive exponents."""
-    return [*product([1], _KINKS, _EXPONENTS)]
+    return [*product([1], _CENTRES, _EXPONENTS)]
 
 
 def pole_grid(t: Array, y: Array) -> Starts:
