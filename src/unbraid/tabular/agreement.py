@@ -23,8 +23,6 @@ from unbraid.verdict.terms import MOST_NAMED
 _SURE, _LEAST_ENTRIES = 5.0, 14
 # Values do not show the derivative by an input that takes fewer values than this.
 _LEAST_LEVELS = 5
-# The share of the points at which a model's slopes are trusted.
-_CENTRAL = 0.75
 # A factor this near 1 is no fault of units.
 _NEAR_ONE = 0.02
 # A model's slopes are off by up to this many times the part of its error due to estimation.
@@ -89,7 +87,7 @@ def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> 
     """
     parameters = _PARAMETERS_PER_BRANCH * model.rank + int(np.count_nonzero(model.V))
     estimation_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
-    samples = _central_samples(_random_subset(samples), model)
+    samples = _random_subset(samples)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, safe_divisor(column_std(samples.points))
     units = (spread[:, None] / steps).ravel()
@@ -180,13 +178,6 @@ def _step_functions(X: Array) -> Array:
     """Return step functions of each column of X, with the steps at evenly spaced quantiles."""
     edges = np.quantile(X, np.linspace(0, 1, _STEPS + 2)[1:-1], axis=0)
     return (X[:, None] > edges).reshape(len(X), -1).astype(float)
-
-
-def _central_samples(samples: Samples, model: Model) -> Samples:
-    """Return the samples that are not near the end of any branch, where slopes are least sure."""
-    X = samples.points @ model.V
-    places = np.abs(X.argsort(axis=0).argsort(axis=0) - (len(X) - 1) / 2).max(axis=1, initial=0)
-    return subset(samples, places <= np.quantile(places, _CENTRAL))
 
 
 def _random_subset(samples: Samples) -> Samples:
