@@ -33,8 +33,6 @@ _SWAPPED = 0.6
 _STEPS = 9
 # The share of the points whose Jacobians may be outliers.
 _OUTLYING_SHARE = 0.05
-# A spline's many coefficients are seldom worth more free ones than this.
-_PARAMETERS_PER_BRANCH = 12
 # The number of points among which neighbours are paired, and the ratio of residual variances that
 # counts as a contradiction.
 _PAIRED, _CONTRADICTED = 400, 2.0
@@ -85,8 +83,7 @@ def find_faults(model: Model, error: Array, samples: Samples, spread: Array) -> 
 
     They are compared with the slopes of `model`, whose relative error is `error`.
     """
-    parameters = _PARAMETERS_PER_BRANCH * model.rank + int(np.count_nonzero(model.V))
-    estimation_share = math.sqrt(min(model.n_parameters, parameters) / samples.values.size)
+    estimation_share = math.sqrt(model.n_parameters / samples.values.size)
     samples = _random_subset(samples)
     assert samples.jacobians is not None
     (N, n, m), steps = samples.jacobians.shape, safe_divisor(column_std(samples.points))
