@@ -27,8 +27,6 @@ _LEAST_LEVELS = 5
 _NEAR_ONE = 0.02
 # A model's slopes are off by up to this many times the part of its error due to estimation.
 _SLOPE_ERROR = 6.0
-# A column that is this much nearer to another than to its own has been swapped with it.
-_SWAPPED = 0.6
 # The share of the points whose Jacobians may be outliers.
 _OUTLYING_SHARE = 0.05
 # The number of points among which neighbours are paired, and the ratio of residual variances that
@@ -138,11 +136,11 @@ def _swapped_with(
     """Return the column of the model's slopes X that y matches far better than `column`."""
     squares = np.mean((y[:, None] - X) ** 2, axis=0)
     other = int(np.nanargmin(squares))
-    gain, distance = squares[column] - squares[other], np.mean((X[:, column] - X[:, other]) ** 2)
-    least = max(_SWAPPED * distance, 4 * slack**2, 4 * _SURE**2 * squares[other] / len(y))
+    gain = squares[column] - squares[other]
+    least = max(4 * slack**2, 4 * _SURE**2 * squares[other] / len(y))
     rescaled = np.inf if factor is None else np.mean((y - factor * X[:, column]) ** 2)
     biased = np.var(y - X[:, column])
-    return other if gain > least and squares[other] < min(rescaled, _SWAPPED * biased) else None
+    return other if gain > least and squares[other] < min(rescaled, biased) else None
 
 
 def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
