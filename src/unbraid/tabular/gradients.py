@@ -24,8 +24,6 @@ from unbraid.verdict.result import Result
 _CLOSE = 3e-4
 # A model with more error than this may have missed a part of the function altogether.
 _POOR = 0.25
-# Errors can differ by this factor by chance.
-_BY_CHANCE = 1.1
 # The share of the budget for a first look at the values alone.
 _FIRST_LOOK_SHARE = 0.03
 
@@ -67,7 +65,7 @@ def fit_checking_jacobians(
             J[:, fault.output, fault.input] = np.nan
         rest = fit(drop_uninformative(replace_fields(source, jacobians=J)))
         best = _better_result(rest, best) if budget.stop else rest
-    elif values_only and not budget.stop and rms(values_only.error) < _BY_CHANCE * rms(best.error):
+    elif values_only and not budget.stop and rms(values_only.error) < rms(best.error_interval[1]):
         values_only = _better_result(fit(bare), values_only)
     best = _better_result(best, values_only)
     left_out = best is values_only and not budget.stop
@@ -103,8 +101,7 @@ def _may_be_misled(result: Result, problem: Problem) -> bool:
 
 
 def _better_result(result: Result, other: Result | None) -> Result:
-    """Return `result`, unless the error of `other` is lower by more than chance explains."""
+    """Return `result`, unless its error is above the whole interval for that of `other`."""
     if other is None:
         return result
-    upper = np.maximum(other.error_interval[1], _BY_CHANCE * other.error)
-    return other if rms(upper) < rms(result.error) else result
+    return other if rms(other.error_interval[1]) < rms(result.error) else result
