@@ -34,11 +34,10 @@ _MOST_SHARE, _TYPICAL = 1 / 8, 0.8
 # Residuals are suspect beyond the first multiple of the largest that Gaussian noise would give, if
 # any is beyond the second.
 _SUSPECT = (1.0, 1.6)
-# The least and the most gaps from which the tail is estimated, and their mean for Gaussian noise,
-# which is the lightest tail allowed.
-_TAIL, _LIGHTEST = (6, 50), 0.2
-# As a prior, this many gaps are added from a tail that is 1.5 times as heavy as the lightest.
-_PRIOR_GAPS = 8
+# The least and the most gaps from which the tail is estimated.
+_TAIL = 6, 50
+# As a prior, this many gaps are added with this mean. Gaussian noise gives a mean of about 0.2.
+_PRIOR_GAPS, _PRIOR_MEAN = 8, 0.3
 # A gross error is at least this share of the output's typical deviation.
 _GROSS = 0.05
 _ROUNDS = 5
@@ -256,7 +255,7 @@ def _beyond_the_tail(scores: Array, alpha: float) -> Mask:
     logs, j = np.log(np.clip(scores[order], 1e-3, 1e300)), np.arange(1, len(order))
     gaps = j * (logs[:-1] - logs[1:])
     totals = np.cumsum(gaps)
-    tails = np.maximum(totals[k:] - totals[:-k], k * _LIGHTEST) + _PRIOR_GAPS * 1.5 * _LIGHTEST
+    tails = totals[k:] - totals[:-k] + _PRIOR_GAPS * _PRIOR_MEAN
     j, gaps = j[: len(tails)], gaps[: len(tails)]
     # Many points must still stand well apart, since rounded values leave small gaps everywhere.
     wide = ((1 + gaps / tails) ** -(k + _PRIOR_GAPS) < alpha / j**2) & (gaps > j * np.log(1.5))
