@@ -13,11 +13,15 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, column_cosines, least_squares, rms, safe_divisor
+from unbraid.numerics.linalg import (
+    ACCUMULATED_ROUNDING,
+    Array,
+    column_cosines,
+    least_squares,
+    rms,
+    safe_divisor,
+)
 from unbraid.tensor import kruskal
-
-# An offset this small relative to the values is rounding error, and the paper's model has none.
-_NEGLIGIBLE_OFFSET = 1e-13
 
 
 def minimum_points(W: ArrayLike, degree: int) -> int:
@@ -113,7 +117,8 @@ def _offset_outside_range(W: Array, Y: Array) -> Array:
     sizes = safe_divisor(rms(Y))
     scaled, mean = W / sizes[:, None], Y.mean(axis=0) / sizes
     rest = mean - scaled @ least_squares(scaled, mean)
-    return rest * sizes * (np.abs(rest).max() > _NEGLIGIBLE_OFFSET)
+    # The paper's model has no offset, so one that is only rounding is dropped.
+    return rest * sizes * (np.abs(rest).max() > ACCUMULATED_ROUNDING)
 
 
 def _powers(X: np.ndarray, degree: int) -> np.ndarray:

@@ -18,10 +18,7 @@ from unbraid.functions.text import format_count
 from unbraid.model import document, equations, files
 from unbraid.model.layers import Chain, MixingLayer
 from unbraid.model.parts import Branch, Rational
-from unbraid.numerics.linalg import Array
-
-# A fitted point's own argument may come out this much, relatively, beyond the span that it set.
-ROUNDING = 1e-13
+from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array
 
 
 class LogMasks(NamedTuple):
@@ -165,7 +162,7 @@ class Decoupled(Frozen, ABC):
         if self.bounds is not None:
             beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
         if self.spans is not None:
-            X, rounding = U @ self.V, ROUNDING * (np.abs(U) @ np.abs(self.V))
+            X, rounding = U @ self.V, ACCUMULATED_ROUNDING * (np.abs(U) @ np.abs(self.V))
             beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
         return beyond
 

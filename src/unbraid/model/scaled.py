@@ -14,12 +14,12 @@ from unbraid.functions.frozen import FrozenMap, replace_fields
 from unbraid.functions.scales import exponentials, logarithms, validate_scales
 from unbraid.functions.text import format_list
 from unbraid.model import document, equations, power_laws
-from unbraid.model.base import ROUNDING, Decoupled
+from unbraid.model.base import Decoupled
 from unbraid.model.branch_layer import BranchLayer
 from unbraid.model.layers import Chain, ExpLayer, Layer, LogLayer
 from unbraid.model.model import Model, parts_of
 from unbraid.model.parts import Branch, Rational
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array
 
 
 class ScaledModel(Decoupled):
@@ -133,7 +133,9 @@ class ScaledModel(Decoupled):
         if self.function.bounds is not None:
             # The logarithm of one of `bounds` may miss the function's own by rounding.
             within = np.clip(Z, *self.function.bounds)
-            near = self.log_masks.inputs & (np.abs(Z - within) <= ROUNDING * (1 + np.abs(Z)))
+            near = self.log_masks.inputs & (
+                np.abs(Z - within) <= ACCUMULATED_ROUNDING * (1 + np.abs(Z))
+            )
             Z = np.where(near, within, Z)
         return self.function._outside(Z)
 

@@ -15,6 +15,8 @@ Array = NDArray[np.floating[Any]]
 IntArray = NDArray[np.int64]
 
 EPSILON = float(np.finfo(float).eps)
+# The relative size that rounding errors can add up to in a computed result.
+ACCUMULATED_ROUNDING = 1e-13
 
 # Elements in a temporary array: large enough for BLAS to run at speed, small enough to be harmless.
 CHUNK_ELEMENTS = 500_000

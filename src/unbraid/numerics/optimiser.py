@@ -13,15 +13,13 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import EPSILON, Array, IntArray
+from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, EPSILON, Array, IntArray
 
 # Above this many unknowns, conjugate gradients beat a dense factorisation.
 DENSE_LIMIT = 1500
 # A relative error this small is due to rounding alone.
 ROUNDING_ERROR = 4 * EPSILON
 
-# Below this error a good step gains whole digits, so a small gain means that rounding is the limit.
-_NEAR_ROUNDING = 1e-13
 # Added to the diagonal, relatively, so that free directions leave the Gram matrix definite.
 _RIDGE = 1e-14
 _FIRST_DAMPING = 0.1
@@ -102,7 +100,7 @@ def minimise(
         if penalty <= _UNDAMPED * predicted <= _UNDAMPED * _CONVERGED * progress * point.error**2:
             return trial if trial.error < point.error else point
         if not trial.error < point.error:
-            if point.error < _NEAR_ROUNDING:
+            if point.error < ACCUMULATED_ROUNDING:
                 break
             damping, damping_factor = damping * damping_factor, 2 * damping_factor
             continue
@@ -110,7 +108,8 @@ def minimise(
         damping *= max(0.1, 1 - (2 * ratio - 1) ** 3)
         point, system, damping_factor = trial, None, 2.0
         errors.append(point.error)
-        if errors[-2] / 2 < point.error < _NEAR_ROUNDING:
+        # So near rounding, a good step gains whole digits, and a small gain marks the limit.
+        if errors[-2] / 2 < point.error < ACCUMULATED_ROUNDING:
             break
         if len(errors) > _WINDOW and point.error > (1 - progress) * errors[-1 - _WINDOW]:
             break

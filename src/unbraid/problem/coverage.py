@@ -15,6 +15,7 @@ from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.samples import Samples, has_gaps, point_moments
 from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import (
+    ACCUMULATED_ROUNDING,
     Array,
     column_means,
     column_std,
@@ -31,8 +32,7 @@ from unbraid.problem.scaling import FLAT
 # ordinary points with heavy tails would look like the zeros of one.
 _MAX_DEGREE = 6
 _MAX_TERMS = 300
-_VANISHES = 1e-13
-# An estimated reciprocal condition number above this is safely clear of `_VANISHES` and `FLAT`.
+# An estimated reciprocal condition number above this is safely clear of rounding and `FLAT`.
 _REGULAR = 1e-7
 # Standardised inputs are collinear if a unit combination of them has a smaller standard deviation.
 _COLLINEAR = 0.05
@@ -163,4 +163,4 @@ def _has_vanishing_polynomial(Z: Array, degree: int, with_gradients: bool) -> bo
 
 def _rank(table: Array) -> int:
     values = np.linalg.svd(unit_columns(table), compute_uv=False)
-    return int(np.sum(values > _VANISHES * values[0]))
+    return int(np.sum(values > ACCUMULATED_ROUNDING * values[0]))

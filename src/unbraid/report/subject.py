@@ -16,10 +16,10 @@ from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import format_list
 from unbraid.importance.effects import Effects
-from unbraid.model.base import ROUNDING, Decoupled
+from unbraid.model.base import Decoupled
 from unbraid.model.equations import scaled_names
 from unbraid.model.parts import Branch
-from unbraid.numerics.linalg import Array, safe_divisor
+from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array, safe_divisor
 from unbraid.problem.definition import draw_points
 from unbraid.verdict import answer
 from unbraid.verdict.result import Result
@@ -150,7 +150,7 @@ def subject_of(source: object, data: Samples | None = None) -> Subject:
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_values_with_weight, parts)])
     low, high = result.bounds
     in_user_units = exponentials(U, model.log_masks.inputs)
-    slack = ROUNDING * model.log_masks.inputs * in_user_units
+    slack = ACCUMULATED_ROUNDING * model.log_masks.inputs * in_user_units
     inside = ((low <= in_user_units + slack) & (high >= in_user_units - slack)).all(axis=1)
     return Subject(model, result, *_subsample(U[inside], Y[inside] + result.provenance.constant))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbraid.numerics import optimiser
 from unbraid.numerics.linalg import (
+    ACCUMULATED_ROUNDING,
     Array,
     column_norms,
     khatri_rao,
@@ -18,8 +19,6 @@ from unbraid.tensor.algebraic import Factors, Subspaces
 
 # A relative error this small means that the rank suffices.
 EXACT_CPD = 1e-11
-# Singular values below this, relative to the norm, are rounding.
-_NEGLIGIBLE = 1e-13
 
 _RANDOM_STARTS = 6
 _STEPS = 200
@@ -40,7 +39,7 @@ class Decomposer:
         # Scaled by a power of two, which rounds nothing.
         self.unit = 2.0 ** np.round(np.log2(self.norm))
         self.T = T / self.unit
-        self.subspaces = Subspaces(T / self.norm, _NEGLIGIBLE)
+        self.subspaces = Subspaces(T / self.norm, ACCUMULATED_ROUNDING)
 
     def __call__(self, rank: int, rng: np.random.Generator) -> tuple[Factors, float]:
         """Return the best factors found and their relative error. A and B have unit columns."""

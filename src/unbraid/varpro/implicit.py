@@ -8,11 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, safe_divisor, thin_svd
+from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array, safe_divisor, thin_svd
 from unbraid.varpro.gram import Derivatives, Points
-
-# The entries' weights are split into rank-one terms. Relatively smaller terms are dropped.
-_NEGLIGIBLE = 1e-13
 
 
 class JacobianAdjoint(NamedTuple):
@@ -35,7 +32,8 @@ class JacobianProducts:
         self.points = 1.0 if points is None else points[:, None]
         rows = safe_divisor(entries.max(axis=1, keepdims=True))
         left, sizes, right = thin_svd(entries / rows)
-        kept = sizes > _NEGLIGIBLE * sizes[0]
+        # The weights are a sum of a few rank-one terms, and any further term is rounding.
+        kept = sizes > ACCUMULATED_ROUNDING * sizes[0]
         self.by_output, self.by_input = (rows * left * sizes).T[kept, :, None], right[kept, :, None]
         self.WW, self.VV = W.T @ (self.by_output * W), V.T @ (self.by_input * V)
         self.weighted_H = (self.points * H).T
