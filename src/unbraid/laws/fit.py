@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.laws.draft import Draft
 from unbraid.laws.limits import Limits
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, least_squares, rms
+from unbraid.numerics.linalg import ROUNDING_EIGENVALUE, Array, least_squares, rms
 from unbraid.numerics.optimiser import NormalEquations
 from unbraid.refine.covariance import scaled_eigenpairs
 from unbraid.search.budget import Budget
@@ -20,8 +20,6 @@ _SIGNIFICANCE = 1e-3
 ERROR_FLOOR = 1e-12
 # With fewer values than this for each of its numbers, a model follows the noise.
 LEAST_REDUNDANCY = 2
-# No eigenvalue of a Gram matrix with a unit diagonal is taken as smaller than this.
-_LEAST_INFORMATION = 1e-14
 
 
 class DraftFit(ABC):
@@ -76,7 +74,7 @@ class DraftFit(ABC):
         """Return the free parameters' covariance, which is huge where the data leave them free."""
         values, axes, sizes = scaled_eigenpairs(self.information())
         self.budget.spend(10 * len(values) ** 3)
-        root = axes / np.sqrt(np.maximum(values, _LEAST_INFORMATION)) / sizes[:, None]
+        root = axes / np.sqrt(np.maximum(values, ROUNDING_EIGENVALUE)) / sizes[:, None]
         return np.asarray(self.chi_square_unit * root @ root.T)
 
     def chi_square(self, other: "DraftFit") -> float:

@@ -19,7 +19,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, min_and_max, safe_divisor, symmetric_eigenpairs
+from unbraid.numerics.linalg import (
+    ROUNDING_EIGENVALUE,
+    Array,
+    min_and_max,
+    safe_divisor,
+    symmetric_eigenpairs,
+)
 
 LINE = 0
 # As shares of the span.
@@ -27,8 +33,6 @@ _LENGTHS = 2.0 ** np.arange(1.5, -8, -0.5)
 _SERIES = 2 * len(_LENGTHS)
 # A Gaussian kernel of a third of the span, with which a new branch starts.
 FIRST = 13
-# Relatively smaller eigenvalues are rounding.
-_RESOLVED = 1e-14
 
 
 class Modes(NamedTuple):
@@ -79,8 +83,8 @@ def modes(kernel: int) -> Modes:
     logs = np.log1p(5**0.5 * d + 5 * d**2 / 3) - 5**0.5 * d if rough else -(d**2) / 2
     plain, rest = np.hsplit(np.linalg.qr(np.vander(t, 2, increasing=True), "complete")[0], [2])
     values, vectors = symmetric_eigenpairs(rest.T @ np.expm1(logs) @ rest)
-    variances = np.maximum(values[::-1] / values.sum(), _RESOLVED)[: pieces * 7 // 16 - 2]
-    vectors = vectors[:, ::-1][:, : np.count_nonzero(variances > _RESOLVED)]
+    variances = np.maximum(values[::-1] / values.sum(), ROUNDING_EIGENVALUE)[: pieces * 7 // 16 - 2]
+    vectors = vectors[:, ::-1][:, : np.count_nonzero(variances > ROUNDING_EIGENVALUE)]
     mixtures = np.hstack([plain, rest @ vectors]) * np.sqrt(len(t))
     variances = np.r_[0, 0, variances[: vectors.shape[1]] * (kernel != LINE)]
     return Modes(mixtures, variances)

@@ -17,6 +17,8 @@ IntArray = NDArray[np.int64]
 EPSILON = float(np.finfo(float).eps)
 # The relative size that rounding errors can add up to in a computed result.
 ACCUMULATED_ROUNDING = 1e-13
+# Eigenvalues of a Gram or covariance matrix below this share of the largest are rounding.
+ROUNDING_EIGENVALUE = 1e-14
 
 # Elements in a temporary array: large enough for BLAS to run at speed, small enough to be harmless.
 CHUNK_ELEMENTS = 500_000

@@ -15,6 +15,7 @@ from numpy.polynomial.polynomial import polyvander
 
 from unbraid.model.branch import horner
 from unbraid.numerics.linalg import (
+    ROUNDING_EIGENVALUE,
     Array,
     column_cosines,
     column_norms,
@@ -23,7 +24,7 @@ from unbraid.numerics.linalg import (
     rms,
     safe_divisor,
 )
-from unbraid.varpro.identifiability import DEPENDENT, free_coefficients
+from unbraid.varpro.identifiability import free_coefficients
 
 # Entries that move the outputs by less than these are tried as zeros, the largest threshold first.
 _ZERO_EFFECTS = (1e-9, 1e-11, 1e-13, 1e-15)
@@ -133,7 +134,7 @@ def _minimise_free_coefficients(draft: UntidyModel) -> Iterator[UntidyModel]:
     """Propose values for undetermined coefficients: the lowest degrees, and then the least norm."""
     # By Schur's product theorem, no higher power is less independent than the first.
     gram = column_cosines(draft.W) * draft.direction_cosines
-    if eigenvalues_exceed(gram, 2 * DEPENDENT * len(draft.powers)):
+    if eigenvalues_exceed(gram, 2 * ROUNDING_EIGENVALUE * len(draft.powers)):
         return
     v, w = (safe_divisor(np.linalg.norm(F, axis=0)) for F in (draft.V, draft.W))
     norms = w[:, None] * v[:, None] ** np.arange(draft.powers.shape[1])
@@ -158,7 +159,7 @@ def _move_slopes_to_lines(draft: UntidyModel) -> Iterator[UntidyModel]:
     V, powers = np.array(draft.V), np.array(draft.powers)
     shares = np.linalg.lstsq(draft.W[:, lines], draft.W, rcond=None)[0]
     outside = rms(draft.W[:, lines] @ shares - draft.W) / safe_divisor(rms(draft.W))
-    moved = draft.is_curved & (outside < np.sqrt(DEPENDENT))
+    moved = draft.is_curved & (outside < np.sqrt(ROUNDING_EIGENVALUE))
     V[:, lines] = V[:, lines] * powers[lines, 1] + V * (powers[:, 1] * moved) @ shares.T
     powers[lines, 1], powers[moved, 1] = 1.0, 0.0
     yield replace(draft, V=V, powers=powers)
@@ -169,7 +170,9 @@ def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
 
     The branches within each such set can be mixed freely without changing the function.
     """
-    shared = np.count_nonzero(np.abs(draft.direction_cosines) > 1 - DEPENDENT) > len(draft.powers)
+    shared = np.count_nonzero(np.abs(draft.direction_cosines) > 1 - ROUNDING_EIGENVALUE) > len(
+        draft.powers
+    )
     if all(draft.is_curved) and not shared:
         return
     V, W, powers = np.array(draft.V), np.array(draft.W), np.array(draft.powers)
@@ -177,7 +180,7 @@ def _echelon_forms(draft: UntidyModel) -> Iterator[UntidyModel]:
     if len(lines) > 1 and (factors := _echelon(W[:, lines] * powers[lines, 1], V[:, lines].T)):
         left, right = factors
         W[:, lines], V[:, lines], powers[lines, 1] = left, right.T, 1.0
-    for row in np.unique(np.abs(column_cosines(V)) > 1 - DEPENDENT, axis=0):
+    for row in np.unique(np.abs(column_cosines(V)) > 1 - ROUNDING_EIGENVALUE, axis=0):
         group = np.flatnonzero(row)
         if len(group) > 1:
             v = V[:, group[0]].copy()

@@ -15,6 +15,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from unbraid.numerics.linalg import (
+    ROUNDING_EIGENVALUE,
     Array,
     column_space,
     khatri_rao,
@@ -31,8 +32,8 @@ Factors = tuple[Array, Array, Array]
 MAX_RANK_FOR_MINORS = 75
 # Relative to the norm of a tensor, a component this small is rounding error.
 _ROUNDING = 1e-14
-# The shift and the steps of an inverse iteration, and the eigenvalues that count as zero in it.
-_SHIFT, _ITERATIONS, _NULL = 1e-12, 2, 1e-14
+# The shift and the number of steps of an inverse iteration.
+_SHIFT, _ITERATIONS = 1e-12, 2
 # Alternating least squares makes up to this many sweeps, while each leaves less than this share of
 # the squared error and the relative error is above `_SWEEP_GOAL`.
 _SWEEPS, _SWEEP_RATIO = 30, 0.8
@@ -213,6 +214,6 @@ def _smallest_eigenvectors(gram: Array, count: int, rng: np.random.Generator) ->
         for _ in range(_ITERATIONS):
             vectors = solver(vectors)
         vectors = orthonormalise(vectors)
-        if np.abs(gram @ vectors).max() < _NULL:
+        if np.abs(gram @ vectors).max() < ROUNDING_EIGENVALUE:
             return vectors
     return scipy.linalg.eigh(gram, subset_by_index=(0, count - 1), overwrite_a=True)[1]

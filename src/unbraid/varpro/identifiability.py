@@ -10,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from unbraid.numerics.linalg import Array, column_cosines, safe_divisor, symmetric_eigenpairs
+from unbraid.numerics.linalg import (
+    ROUNDING_EIGENVALUE,
+    Array,
+    column_cosines,
+    safe_divisor,
+    symmetric_eigenpairs,
+)
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.varpro.fit import Fit
 
@@ -24,8 +30,6 @@ _NULL, _UNCLEAR = 1e-10, 100
 _LIFT, _MAX_LIFTED_ZERO = 100, 3e-7
 # The points determine a branch by itself if its scaled Gram block has no eigenvalue below this.
 _LEAST_BLOCK_EIGENVALUE = 1e-11
-# Relative eigenvalues of a Gram matrix below this mean dependence.
-DEPENDENT = 1e-14
 
 
 class NullSpace(NamedTuple):
@@ -43,7 +47,7 @@ def free_coefficients(V: Array, W: Array, k: int) -> Array:
     The terms are taken with unit directions.
     """
     values, vectors = np.linalg.eigh(column_cosines(W) * column_cosines(V) ** k)
-    return vectors[:, values < DEPENDENT * values.max(initial=0.0)]
+    return vectors[:, values < ROUNDING_EIGENVALUE * values.max(initial=0.0)]
 
 
 def null_space(fit: Fit, error: float) -> NullSpace | None:

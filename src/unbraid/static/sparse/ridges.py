@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.numerics.linalg import Array, IntArray, safe_divisor
+from unbraid.numerics.linalg import ROUNDING_EIGENVALUE, Array, IntArray, safe_divisor
 from unbraid.search.budget import Budget
 from unbraid.tensor import waring
-from unbraid.varpro.identifiability import DEPENDENT
 
 # A number that is this small, relative to comparable ones, is a zero with rounding error.
 ZERO = 1e-10
@@ -129,7 +128,7 @@ def eliminate_redundant(ridges: Ridges, order: IntArray, budget: Budget) -> Ridg
     degrees, sizes = np.flatnonzero(C.any(axis=1)), np.abs(C).max(axis=1, keepdims=True)
     budget.spend(50 * len(degrees) * ridges.rank**3)
     values, vectors = np.linalg.eigh(W.T @ W * (V.T @ V) ** degrees[:, None, None])
-    null = vectors * (values < DEPENDENT * ridges.rank * values[:, -1:])[:, None]
+    null = vectors * (values < ROUNDING_EIGENVALUE * ridges.rank * values[:, -1:])[:, None]
     projectors, c, zero = null @ null.swapaxes(1, 2), C[degrees], ZERO * sizes[degrees, 0]
     for i in order.tolist():
         free = projectors[:, i, i] > ZERO
