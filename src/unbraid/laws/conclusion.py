@@ -7,7 +7,6 @@ import numpy as np
 from unbraid.functions.frozen import replace_fields
 from unbraid.laws.conventions import shorten_branches
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import ERROR_FLOOR
 from unbraid.laws.limits import status_apart_from_tol, with_status
 from unbraid.laws.recipe import refit
 from unbraid.laws.static import StaticFit, errors_at_samples, static_limits, weighted_rows
@@ -20,7 +19,7 @@ from unbraid.verdict.assess import ErrorEstimate, assess
 from unbraid.verdict.doubts import find_doubts, notes_on_inputs
 from unbraid.verdict.notes import Note
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Status, Trial
+from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
 
 
 def simplified_result(old: Result, fit: StaticFit) -> Result | None:

@@ -13,11 +13,10 @@ from unbraid.numerics.linalg import ROUNDING_EIGENVALUE, Array, least_squares, r
 from unbraid.numerics.optimiser import NormalEquations
 from unbraid.refine.covariance import scaled_eigenpairs
 from unbraid.search.budget import Budget
+from unbraid.verdict.terms import ERROR_FLOOR
 
 # The significance level: a true simplification is refused this often by chance.
 _SIGNIFICANCE = 1e-3
-# Relative errors of this size are only rounding.
-ERROR_FLOOR = 1e-12
 # With fewer values than this for each of its numbers, a model follows the noise.
 LEAST_REDUNDANCY = 2
 

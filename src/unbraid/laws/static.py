@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples, join_samples, normalised_weights
 from unbraid.laws.draft import Draft
-from unbraid.laws.fit import ERROR_FLOOR, LEAST_REDUNDANCY, DraftFit, rms_about_line
+from unbraid.laws.fit import LEAST_REDUNDANCY, DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, accuracy_limits, status_apart_from_tol
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, column_norms, min_and_max, rms, safe_divisor
@@ -19,7 +19,7 @@ from unbraid.refine.fit import ChainFit
 from unbraid.refine.likelihood import Gaussian
 from unbraid.search.budget import Budget
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Status
+from unbraid.verdict.terms import ERROR_FLOOR, Status
 
 # The most samples that are fitted, and the number of points at which a model stands in for them.
 _MOST_ROWS, _DRAWN_ROWS = 10_000, 1000

@@ -16,10 +16,8 @@ from unbraid.tensor.kruskal import is_provably_unique, kruskal_rank_range
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.identifiability import NullSpace, free_coefficients, null_space
 from unbraid.varpro.objective import Objective
-from unbraid.verdict.terms import Freedom, Uniqueness
+from unbraid.verdict.terms import ERROR_FLOOR, Freedom, Uniqueness
 
-# Factors with no more error than this cannot seem independent where the true ones are not.
-_NEGLIGIBLE_ERROR = 1e-12
 # A branch is in doubt if the model's error could change it by this share of its size.
 _DOUBTFUL_CHANGE = 0.5
 # Entries in the subsets that are examined for a reported Kruskal rank: a fraction of a second.
@@ -95,7 +93,7 @@ class Diagnosis:
 
         Error in the factors can hide a dependence, and the theorem would then prove nothing.
         """
-        if self.unique_tensor is None or self.error <= _NEGLIGIBLE_ERROR or self.model.rank == 1:
+        if self.unique_tensor is None or self.error <= ERROR_FLOOR or self.model.rank == 1:
             return self.unique_tensor is not None
         return bool(np.isfinite(self.condition).all() and not self.ill_conditioned.any())
 

@@ -2,23 +2,22 @@
 
 import math
 
-# Smaller errors are rounding, and their digits would differ from seed to seed.
-LEAST_SHOWN = 1e-12
+from unbraid.verdict.terms import ERROR_FLOOR
 
 
 def error_text(error: float) -> str:
     """Format a relative error: in percent where that is short, and else as a power of ten."""
     if 1e-3 <= error < 10:
         return percent_text(error)
-    return f"< {LEAST_SHOWN:.0e}" if error < LEAST_SHOWN else f"{error:.1e}"
+    return f"< {ERROR_FLOOR:.0e}" if error < ERROR_FLOOR else f"{error:.1e}"
 
 
 def percent_text(error: float) -> str:
     """Format a relative error in percent, to two or three significant digits."""
     if not math.isfinite(error):
         return "infinite"
-    if error < LEAST_SHOWN:
-        return f"< {100 * LEAST_SHOWN:.0e}%"
+    if error < ERROR_FLOOR:
+        return f"< {100 * ERROR_FLOOR:.0e}%"
     return f"{amount_text(100 * error, 2 if error < 1 else 3)}%"
 
 

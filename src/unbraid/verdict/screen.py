@@ -22,9 +22,9 @@ from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
 from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.figures import LEAST_SHOWN, condition_text, error_text, interval_text
+from unbraid.verdict.figures import condition_text, error_text, interval_text
 from unbraid.verdict.outcome import split_notes
-from unbraid.verdict.terms import MOST_NAMED, Attempt, Status
+from unbraid.verdict.terms import ERROR_FLOOR, MOST_NAMED, Attempt, Status
 
 Trials = Sequence[Attempt[Any]]
 
@@ -195,7 +195,7 @@ def _effect_lines(effects: Effects, full: bool) -> list[str]:
 def _relative_errors(facts: Facts, full: bool) -> str:
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
     items = [f"{name} {error_text(error)}" for name, error in pairs]
-    sizes = np.where(facts.error < LEAST_SHOWN, 0, facts.error)
+    sizes = np.where(facts.error < ERROR_FLOOR, 0, facts.error)
     # The held-out points of samples also serve to choose among fits, as those of any source do
     # under `tol`.
     is_unseen = not facts.provenance.from_samples and facts.provenance.tol is None

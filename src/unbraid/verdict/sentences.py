@@ -9,9 +9,9 @@ from unbraid.functions.text import format_count, symbols
 from unbraid.model.base import Decoupled
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
-from unbraid.verdict.figures import LEAST_SHOWN, error_text, percent_text
+from unbraid.verdict.figures import error_text, percent_text
 from unbraid.verdict.sampling_error import LEVEL
-from unbraid.verdict.terms import MOST_NAMED, Status, Uniqueness
+from unbraid.verdict.terms import ERROR_FLOOR, MOST_NAMED, Status, Uniqueness
 
 
 def headline(status: Status, model: Decoupled) -> str:
@@ -64,7 +64,7 @@ def error_interval_sentences(facts: Facts) -> list[str]:
 
 def share_text(share: float) -> str:
     """Format a share in whole percents. Only a share as small as rounding error is "0%"."""
-    return "<1%" if LEAST_SHOWN < share < 0.005 else f"{share:.0%}"
+    return "<1%" if ERROR_FLOOR < share < 0.005 else f"{share:.0%}"
 
 
 def _saving_sentence(facts: Facts) -> str:

@@ -11,6 +11,8 @@ from unbraid.numerics.linalg import Array
 
 # A sentence names no more branches, outputs or columns than this.
 MOST_NAMED = 8
+# A model's relative error below this is only rounding, and its digits differ from seed to seed.
+ERROR_FLOOR = 1e-12
 
 
 class Status(StrEnum):
