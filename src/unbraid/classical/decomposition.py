@@ -16,7 +16,8 @@ from unbraid.functions.samples import Samples
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.numerics.threads import threads_for
-from unbraid.tensor.cpd import EXACT_CPD, Decomposer
+from unbraid.tensor.algebraic import EXACT_CPD
+from unbraid.tensor.cpd import Decomposer
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,8 @@ Factors = tuple[Array, Array, Array]
 
 # The minors give an eigenproblem of order r^2 / 2: up to 200 MB and 3 s at this rank.
 MAX_RANK_FOR_MINORS = 75
+# A decomposition with a relative error this small is exact, so its rank suffices.
+EXACT_CPD = 1e-11
 # Relative to the norm of a tensor, a component this small is rounding error.
 _ROUNDING = 1e-14
 # The shift and the number of steps of an inverse iteration.
@@ -39,7 +41,7 @@ _SHIFT, _ITERATIONS = 1e-12, 2
 _SWEEPS, _SWEEP_RATIO = 30, 0.8
 _SWEEP_GOAL = 2.5e-15
 # Pencils are tried, up to this number, until one is exact or two agree on the error to this share.
-_PENCILS, _EXACT, _SAME_ERROR = 5, 1e-11, 0.1
+_PENCILS, _SAME_ERROR = 5, 0.1
 # For each update of a sweep: the mode that is solved for, and the two that are held fixed.
 _SWEEP_MODES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
@@ -125,7 +127,7 @@ def _decompose_core(core: Array, rank: int, rng: np.random.Generator) -> Factors
         confirmed = math.isclose(error, best_error, rel_tol=_SAME_ERROR)
         if error < best_error:
             best, best_error = factors, error
-        if confirmed or best_error < _EXACT:
+        if confirmed or best_error < EXACT_CPD:
             break
     return best
 

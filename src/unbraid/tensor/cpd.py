@@ -15,10 +15,7 @@ from unbraid.numerics.linalg import (
     unfold,
     unit_columns,
 )
-from unbraid.tensor.algebraic import Factors, Subspaces
-
-# A relative error this small means that the rank suffices.
-EXACT_CPD = 1e-11
+from unbraid.tensor.algebraic import EXACT_CPD, Factors, Subspaces
 
 _RANDOM_STARTS = 6
 _STEPS = 200
