@@ -21,12 +21,12 @@ from unbraid.problem.scaling import Data, Scaling
 from unbraid.search.budget import Budget
 from unbraid.static.coupled import CoupledFit, coupled_fit
 from unbraid.tensor.algebraic import Factors, Subspaces, nearest_rank_one
+from unbraid.tensor.kruskal import DEPENDENCE_TOLERANCE
 
 # The highest degree that is tried on samples when none is given.
 MAX_FOUND_DEGREE = 15
 
 # Singular values count toward a rank only well above rounding, so that a rank is never overstated.
-_NEGLIGIBLE = 1e-8
 _ROUNDING_MARGIN = 1e3
 # A degree is guessed from the slopes at this many points, and must fit them to this error.
 _SLOPE_POINTS = 40
@@ -51,7 +51,7 @@ class DerivativeTensors:
     ) -> None:
         self.problem, self.request, self.data, self.scaling = problem, request, data, scaling
         self.tolerance, self._budget = tolerance, budget
-        self.negligible = max(_NEGLIGIBLE, _ROUNDING_MARGIN * problem.rounding)
+        self.negligible = max(DEPENDENCE_TOLERANCE, _ROUNDING_MARGIN * problem.rounding)
         self.m, self.n = data.U.shape[1], data.Y.shape[1]
         self._decomposed: dict[tuple[Subspaces, int], Factors | None] = {}
 
