@@ -13,10 +13,9 @@ from unbraid.numerics.linalg import ROUNDING_EIGENVALUE, Array, least_squares, r
 from unbraid.numerics.optimiser import NormalEquations
 from unbraid.refine.covariance import scaled_eigenpairs
 from unbraid.search.budget import Budget
+from unbraid.search.criterion import CHI_SQUARE_LEVEL
 from unbraid.verdict.terms import ERROR_FLOOR
 
-# The significance level: a true simplification is refused this often by chance.
-_SIGNIFICANCE = 1e-3
 # With fewer values than this for each of its numbers, a model follows the noise.
 LEAST_REDUNDANCY = 2
 
@@ -87,7 +86,7 @@ class DraftFit(ABC):
         # Imported here because it is slow to load.
         from scipy.special import chdtri
 
-        return bool(self.chi_square(simpler) <= chdtri(max(removed, 1), _SIGNIFICANCE))
+        return bool(self.chi_square(simpler) <= chdtri(max(removed, 1), CHI_SQUARE_LEVEL))
 
     @abstractmethod
     def effect(self, i: int) -> float:

@@ -21,6 +21,8 @@ ROUNDING_MARGIN = 20
 DEGENERACY_PENALTY = 2.0
 # Errors this close, relatively, come from the same minimum.
 SAME_MINIMUM = 1e-3
+# The significance level of a chi-square test: how often it rejects the true model by chance.
+CHI_SQUARE_LEVEL = 1e-3
 
 
 def is_at_rounding_level(error: float, largest_term: float, rounding: float) -> bool:

@@ -10,6 +10,7 @@ from unbraid.functions import monomials
 from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.problem.definition import Problem
 from unbraid.problem.scaling import Data, Scaling
+from unbraid.search.criterion import CHI_SQUARE_LEVEL
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
@@ -18,8 +19,6 @@ from unbraid.varpro.objective import Objective
 # A coefficient that is given as certain, or is not listed, counts as the first factor more precise
 # than the best of the others. The second number is the least eigenvalue of the correlation matrix.
 _CERTAIN, _SINGULAR = 100.0, 1e-8
-# The significance level of the chi-square test.
-_LEVEL = 1e-3
 
 
 class CoefficientMetric:
@@ -124,7 +123,7 @@ class KnownNoise:
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.special import chdtri
 
-        return bool(self.chi_square(fit) <= chdtri(self.degrees_of_freedom(fit), _LEVEL))
+        return bool(self.chi_square(fit) <= chdtri(self.degrees_of_freedom(fit), CHI_SQUARE_LEVEL))
 
     def is_at_floor(self, fit: Fit) -> bool:
         return False
