@@ -21,7 +21,7 @@ from unbraid.search.parallel import map_in_order
 from unbraid.static.noisy import plane
 from unbraid.static.noisy.criterion import LogEvidence
 from unbraid.static.noisy.family import NoisyFamily
-from unbraid.static.noisy.recipe import rough_approximation
+from unbraid.static.noisy.recipe import ROUGH_SHARE, rough_approximation
 from unbraid.static.setup import Setup
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.metric import EntryMetric
@@ -30,8 +30,6 @@ from unbraid.varpro.sketch import Sketch
 # Folds are added until so many points have been held out: the first number if the model has under
 # half the error of a linear fit, the second if it merely beats that fit, and the third if not.
 _HELD_OUT_TARGETS = 20, 30, 100
-# The share of the budget for each fold.
-_FOLDS_SHARE = 0.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
 _FAILURE_RATIO = 1.5
 
@@ -138,7 +136,7 @@ def _search_fold(
     criterion: LogEvidence, splits: list[Problem], number: int, context: Context
 ) -> Sketch:
     """Run a rough search on one fold, and return its fit in a form that a worker can send."""
-    inner = context.nested(_FOLDS_SHARE)
+    inner = context.nested(ROUGH_SHARE)
     fold_criterion = _criterion_for_fold(criterion, splits[number], inner.budget)
     return Sketch.of(run_tentatively(rough_approximation(fold_criterion, inner)).best)
 

@@ -13,7 +13,7 @@ from unbraid.problem.holdout import from_samples
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.context import Context
 from unbraid.static import recipe as static
-from unbraid.static.noisy.recipe import rough_approximation
+from unbraid.static.noisy.recipe import ROUGH_SHARE, rough_approximation
 from unbraid.static.solve import Recipe, solve, try_solve
 from unbraid.tabular import scales
 from unbraid.tabular.gradients import drop_faulty_jacobians, fit_checking_jacobians
@@ -24,9 +24,6 @@ from unbraid.verdict.notes.tables import FewLevels
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
-
-# The share of the budget for a fit that only tests suspect rows.
-_ROUGH_FIT_SHARE = 0.1
 
 
 def fit_table(
@@ -92,7 +89,7 @@ def _search_without_outliers(
         split = from_samples(inner, request)
         # Only its residuals matter, so it needs no points to check it.
         whole = replace(split, fitted=split.all_samples, bulk=None)
-        rough = solve(whole, request, context.nested(_ROUGH_FIT_SHARE), method, refit=False)
+        rough = solve(whole, request, context.nested(ROUGH_SHARE), method, refit=False)
         return scales.to_user_units(rough, logs, rows)
 
     enough = partial(from_samples, request=request)

@@ -25,6 +25,8 @@ from unbraid.varpro.residuals import residuals_of
 _PROGRESS = 0.02
 # Beyond this share of the budget, nothing is tried on the mere chance that it gains.
 _EXPLORATION_SHARE = 0.08
+# The share of the budget for a rough search, as on one fold or without suspect rows.
+ROUGH_SHARE = 0.1
 # Outputs get weights of their own if their variances differ by the first factor, and if no output's
 # squared error then grows by the second.
 _UNEQUAL_VARIANCES, _MAX_WORSENING = 2.0, 1.2
