@@ -22,6 +22,7 @@ from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import EXACT
 from unbraid.search.budget import Budget
 from unbraid.tabular.features import FALSE_ALARM_RATE, feature_mask
+from unbraid.verdict.doubts import TYPICAL_QUANTILE
 from unbraid.verdict.notes.tables import OutliersLeftOut, SuspectsKept
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
@@ -29,8 +30,8 @@ from unbraid.verdict.terms import Status
 
 Mask = NDArray[np.bool_]
 
-# The largest share of the rows that may be outliers, and the quantile taken as a typical residual.
-_MOST_SHARE, _TYPICAL = 1 / 8, 0.8
+# The largest share of the rows that may be outliers.
+_MOST_SHARE = 1 / 8
 # Residuals are suspect beyond the first multiple of the largest that Gaussian noise would give, if
 # any is beyond the second.
 _SUSPECT = (1.0, 1.6)
@@ -154,7 +155,7 @@ class _OutlierScreen:
         """Return rows with large leave-one-out residuals or at spikes, or none if too many."""
         U, residuals, sizes, variances = self._residuals(result, out)
         scores, sizes = self._row_sizes(residuals / variances), sizes / variances.min(axis=1)
-        gaussian_typical = NormalDist().inv_cdf((1 + _TYPICAL) / 2)
+        gaussian_typical = NormalDist().inv_cdf((1 + TYPICAL_QUANTILE) / 2)
         scores *= (sizes > _GROSS) * gaussian_typical / np.sqrt(2 * np.log(len(U)))
         is_suspect = (scores > _SUSPECT[0]) & (scores.max() > _SUSPECT[1])
         model = result.model.unscaled
@@ -203,7 +204,7 @@ class _OutlierScreen:
     def _typical_deviation(self, result: Result) -> Array:
         """Return each output's typical absolute deviation from its median, of shape (n,)."""
         Y = self._on_model_scales(result)[1]
-        return self._quantile(np.abs(Y - self._quantile(Y, 0.5)), _TYPICAL)
+        return self._quantile(np.abs(Y - self._quantile(Y, 0.5)), TYPICAL_QUANTILE)
 
     def _residuals(self, result: Result, out: Mask) -> tuple[Array, Array, Array, Array]:
         """Return the points, the absolute residuals (N, n), their sizes and their variances.
@@ -243,7 +244,7 @@ class _OutlierScreen:
     def _row_sizes(self, residuals: Array, typical: Array | None = None) -> Array:
         """Return each row's largest weighted residual (N,), over its output's `typical` one."""
         residuals = np.where(self._roots > 0, residuals, 0.0) * self._roots
-        typical = self._quantile(residuals, _TYPICAL) if typical is None else typical
+        typical = self._quantile(residuals, TYPICAL_QUANTILE) if typical is None else typical
         units = np.where(typical > 0, typical, safe_divisor(residuals.max(axis=0)))
         return np.max(residuals / units, axis=1)
 

@@ -15,9 +15,9 @@ from unbraid.verdict.notes import Note, static, status
 _JACOBIAN_SLACK = 10
 # Cubics are common, and on a grid of three levels they look like lines.
 _LEAST_SUSPECTED_DEGREE = 3
-# A few samples dominate an output if the first share of its values lie nearer to their median
-# than the second share of its standard deviation.
-_TYPICAL_SHARE = 0.8
+# The quantile at which a typical deviation is measured, clear of a few gross errors.
+TYPICAL_QUANTILE = 0.8
+# A few samples dominate an output if its typical deviation is below this share of its spread.
 _DOMINATED = 1e-2
 
 
@@ -77,7 +77,9 @@ def _dominant_samples(model: Decoupled, problem: Problem) -> list[Note]:
     apart = column_sums((np.abs(Y[:half] - Y[half : 2 * half]) > 2 * threshold).astype(float))
     if min(apart.tolist()) > len(Y) / 4 + 1:
         return []
-    typical = np.quantile(np.abs(Y - np.median(Y, axis=0)), _TYPICAL_SHARE, axis=0, method="lower")
+    typical = np.quantile(
+        np.abs(Y - np.median(Y, axis=0)), TYPICAL_QUANTILE, axis=0, method="lower"
+    )
     dominated = (typical > 0) & (typical < threshold)
     misfit = np.median(np.abs(model(held.points) - problem.constant - held.values), axis=0)
     if not (hidden := dominated & (misfit > LOOSEST_EXACT * typical)).any():
