@@ -76,30 +76,33 @@ class ExactFamily:
         return fit
 
     def grow(self, fit: Fit) -> Iterator[Fit]:
-        """Yield ever better fits at the next rank that is worth trying."""
-        setup, most = self.accuracy.setup, self.accuracy.most
+        """Yield ever better fits at the next rank, unless points are too few or it looks futile."""
+        setup, max_rank = self.accuracy.setup, self.accuracy.most
         if fit.rank and not setup.has_enough_points(fit.rank + 1, fit.degree):
             return
-        least = setup.bound.greatest(self.accuracy.noise)
+        lower_bound = setup.bound.greatest(self.accuracy.noise)
         # Once a fit is as large as the polynomial, a still larger one is not worth much work.
         large = fit.parameters >= self.objective.coefficients
-        futile = large or (fit.rank >= least and fit.error > _FAR_ERROR)
+        futile = large or (fit.rank >= lower_bound and fit.error > _FAR_ERROR)
         is_late = setup.budget.used > _UNPROMISING_SHARE
         if fit.rank and futile and is_late and setup.request.tol is None:
             return
         rank = fit.rank + 1 + int(_GROWTH_ABOVE_BOUND * fit.rank)
-        if fit.rank < least:
-            rank = min(least, fit.rank + max(1, int(_GROWTH_BELOW_BOUND * fit.rank)))
-        rank = int(min(rank, most))
-        algebra = rank in (least, most) or rank <= CHEAP_ALGEBRA_RANK
-        starts = self.algebraic_starts(rank, rough=True) if algebra else []
+        if fit.rank < lower_bound:
+            rank = min(lower_bound, fit.rank + max(1, int(_GROWTH_BELOW_BOUND * fit.rank)))
+        rank = int(min(rank, max_rank))
+        use_algebra = rank in (lower_bound, max_rank) or rank <= CHEAP_ALGEBRA_RANK
+        starts = self.algebraic_starts(rank, rough=True) if use_algebra else []
         if not (starts and self.accuracy.is_exact(starts[0])):
             fit = drop_cancelling_branches(fit) if self.accuracy.degenerate(fit) else fit
             starts.insert(0, Fit(self.objective, fit.V, fit.W))
-        yield from self.fit_at_rank(rank, starts, decisive=rank == most)
+        yield from self.fit_at_rank(rank, starts, decisive=rank == max_rank)
 
     def prune(self, fit: Fit, trials: Mapping[int, FitSummary[Fit]]) -> Iterator[Fit]:
-        """Yield fits with fewer branches than a sufficient fit, unless the bound forbids that."""
+        """Yield fits with fewer branches than a sufficient fit, unless the bound forbids that.
+
+        If an exact fit has no free branch, a lower rank in `trials` is not searched again.
+        """
         accuracy, budget = self.accuracy, self.context.budget
         if fit.rank < 2 or accuracy.setup.bound.reaches(fit.rank, accuracy.max_sufficient_error):
             return
@@ -160,7 +163,7 @@ class ExactFamily:
         )
 
     def _is_oversized(self, fit: Fit) -> bool:
-        """Return whether the fit is as large as the polynomial, and so not worth much more work."""
+        """Return whether a long open-ended search has reached a fit as large as the polynomial."""
         large = fit.parameters >= self.objective.coefficients
         is_late = self.context.budget.used > _OVERSIZED_SHARE
         return large and self.accuracy.setup.request.is_open_ended and is_late
@@ -188,7 +191,8 @@ class ExactFamily:
     def _restarts(self, rank: int, best: Fit | None, numbers: range) -> Iterator[tuple[Fit, bool]]:
         """Yield each restart's fit, and whether its start was independent of `best`.
 
-        Even numbers start at random. Odd ones keep the branches of `best` that do not cancel.
+        Even numbers start at random. Odd ones keep the branches of `best` that do not cancel: all
+        of them the first time, and a random part later.
         """
         kept = None if best is None or not numbers else Sketch.of(drop_cancelling_branches(best))
         task = partial(
@@ -228,5 +232,5 @@ def free_branches(fit: Fit) -> np.ndarray:
 
     No branch is marked in a fit that has as many parameters as the polynomial has coefficients.
     """
-    found = null_space(fit, fit.error) if fit.parameters < fit.objective.coefficients else None
-    return np.isin(np.arange(fit.rank), () if found is None else found.branches)
+    null = null_space(fit, fit.error) if fit.parameters < fit.objective.coefficients else None
+    return np.isin(np.arange(fit.rank), () if null is None else null.branches)

@@ -30,6 +30,8 @@ def rational_answer(
     """Return a model in fractions that is proved equal to `source`, or None if none is found.
 
     It has no more branches than the exact fit `answer`, whose form in the user's units is `model`.
+    If `model` has no proof in small numbers, the first proof among simple ratios is also sought,
+    and the shorter is kept.
     """
     if (coefficients := as_fractions(source.coefficients)) is None:
         return None
@@ -41,15 +43,15 @@ def rational_answer(
         return map(setup.model, constrained_fits(plain, accuracy))
 
     setup = accuracy.setup
-    found = prove_rational_model(model, source, coefficients)
+    direct = prove_rational_model(model, source, coefficients)
     # Along a free direction, any long fraction can be proved too.
-    if found and _largest_factor(found) <= _MAX_SIMPLE_FACTOR:
-        return found
+    if direct and _largest_factor(direct) <= _MAX_SIMPLE_FACTOR:
+        return direct
     with setup.budget.limit_to(_SEARCH_SHARE):
         proofs = filter(
             None, (prove_rational_model(other, source, coefficients) for other in candidates())
         )
-        return min(filter(None, (found, next(proofs, None))), key=_digit_count, default=None)
+        return min(filter(None, (direct, next(proofs, None))), key=_digit_count, default=None)
 
 
 def is_provably_exact(fit: Fit, setup: Setup) -> bool:
@@ -57,8 +59,8 @@ def is_provably_exact(fit: Fit, setup: Setup) -> bool:
     polynomial, coefficients = setup.problem.polynomial, setup.problem.fractions
     if polynomial is None or coefficients is None:
         return False
-    found = prove_rational_model(setup.model(fit), polynomial, coefficients)
-    return found is not None and _largest_factor(found) <= _MAX_CREDIBLE_FACTOR
+    proof = prove_rational_model(setup.model(fit), polynomial, coefficients)
+    return proof is not None and _largest_factor(proof) <= _MAX_CREDIBLE_FACTOR
 
 
 def _largest_factor(exact: Rational) -> int:

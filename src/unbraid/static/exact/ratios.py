@@ -59,7 +59,7 @@ class _ConstrainedFit:
 
 
 def constrained_fits(fit: Fit, accuracy: Accuracy) -> Iterator[Fit]:
-    """Yield exact fits of the same rank, simplest ratios first, until the budget is spent."""
+    """Yield exact fits of the same rank, simplest ratios first, unless the fit is too large."""
     width = len(fit.V) + fit.C.shape[1] + len(fit.W)
     if 0 < fit.rank * width <= optimiser.DENSE_LIMIT:
         unconstrained = np.tile(np.eye(width), (fit.rank, 1, 1))
@@ -82,9 +82,9 @@ def _add_constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[Fit
 def _constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[tuple[int, Array]]:
     """Yield ways to fix the first column that can turn: a branch, and a normal to its unknowns."""
     fit, scaling = point.fit, accuracy.setup.scaling
-    if (found := null_space(fit, fit.error)) is None or not found.branches:
+    if (null := null_space(fit, fit.error)) is None or not null.branches:
         return
-    motions = scipy.linalg.orth(found.motions.reshape(len(found.motions), -1).T).T
+    motions = scipy.linalg.orth(null.motions.reshape(len(null.motions), -1).T).T
     motions = motions.reshape(-1, *point.allowed.shape[:2])
     blocked = motions - np.einsum("ikl,cil->cik", point.allowed, motions)
     mixtures, sizes, _ = np.linalg.svd(blocked.reshape(len(motions), -1), full_matrices=False)
@@ -93,7 +93,7 @@ def _constraints(point: _ConstrainedFit, accuracy: Accuracy) -> Iterator[tuple[i
         (fit.V, slice(len(fit.V)), scaling.input_map / scaling.input_scale[:, None]),
         (fit.W, slice(-len(fit.W), None), scaling.output_map * scaling.output_scale[:, None]),
     )
-    for branch in found.branches:
+    for branch in null.branches:
         for factor, place, to_users in sides:
             normals = _simple_normals(factor[:, branch], motions[:, branch, place], to_users)
             for normal in normals:

@@ -51,8 +51,8 @@ def rank_is_given(setup: Setup, degree: int) -> bool:
     if setup.request.rank is None or setup.request.tol is not None:
         return False
     objective = setup.objective(degree)
-    each = objective.m + objective.n - 2 + objective.basis.size
-    return setup.request.rank * each <= 2 * (objective.coefficients + objective.n)
+    per_branch = objective.m + objective.n - 2 + objective.basis.size
+    return setup.request.rank * per_branch <= 2 * (objective.coefficients + objective.n)
 
 
 def search_at_degree(family: ExactFamily) -> Stage[Fit]:
@@ -90,14 +90,14 @@ def finish_algebraic_fit(state: State[Fit], family: ExactFamily) -> Stage[Fit]:
     """Finish a search whose algebraic start is sufficient, by pruning and simplifying it.
 
     Algebra leaves the directions of quadratic and straight branches to chance, so the term fit is
-    offered if there are any.
+    offered if there are any, the polynomial is sparse, and the fit is not provably exact.
     """
     yield state
     state = yield from minimise_rank(state, family)
     fit, setup = state.best, family.accuracy.setup
     high = np.abs(fit.C[:, 3 - fit.objective.basis.lowest :]).max(axis=1, initial=0.0)
-    loose = fit.rank > 1 and high.min() <= setup.tolerance**0.5 * np.abs(fit.C).max()
-    if loose and setup.problem.sparse and not is_provably_exact(fit, setup):
+    has_low_degree = fit.rank > 1 and high.min() <= setup.tolerance**0.5 * np.abs(fit.C).max()
+    if has_low_degree and setup.problem.sparse and not is_provably_exact(fit, setup):
         for term_fit in term_fits(family.accuracy, family.objective):
             yield (state := offer_term_fit(state, term_fit))
     return state
@@ -112,26 +112,29 @@ def _search_at_rank(
 
 
 def _search_stepwise(
-    state: State[Fit], family: ExactFamily, highest: float = math.inf, share: float = math.inf
+    state: State[Fit], family: ExactFamily, max_rank: float = math.inf, share: float = math.inf
 ) -> Stage[Fit]:
-    """Run forward selection, up to this rank and budget share, and then backward elimination."""
-    floor = _noise_floor_finder(family)
+    """Run forward selection, up to this rank and budget share, and then backward elimination.
+
+    Selection also ends at a noise floor, and a fit within twice that error is then sufficient.
+    """
+    find_floor = _noise_floor_finder(family)
     with state.budget.limit_to(share):
         state = yield from forward_selection(
             state,
             family.grow,
             patience=math.inf,
-            until=lambda state: floor(state) or max(state.trials) >= highest,
+            until=lambda state: find_floor(state) or max(state.trials) >= max_rank,
         )
-    if (found := floor(state)) is not None:
+    if (at_floor := find_floor(state)) is not None:
         # A rank that only fits noise has an error within twice that of the next lower one.
-        family = replace(family, accuracy=replace(family.accuracy, noise=2 * found.loss))
-        state = state.with_criterion(family.accuracy).with_incumbent(found.fit())
+        family = replace(family, accuracy=replace(family.accuracy, noise=2 * at_floor.loss))
+        state = state.with_criterion(family.accuracy).with_incumbent(at_floor.fit())
     return (yield from minimise_rank(state, family))
 
 
 def _search_below(term_fit: Fit, state: State[Fit], family: ExactFamily) -> Stage[Fit]:
-    """Search for a sufficient fit with fewer branches than the term fit."""
+    """Search for a sufficient fit with fewer branches than the term fit, or else keep that fit."""
     accuracy, setup = family.accuracy, family.accuracy.setup
     if setup.bound.reaches(term_fit.rank, accuracy.max_sufficient_error):
         return offer_term_fit(state, term_fit)
@@ -142,15 +145,15 @@ def _search_below(term_fit: Fit, state: State[Fit], family: ExactFamily) -> Stag
     is_full_search = accuracy.max_sufficient_error or is_likely_beaten(term_fit, setup)
     # The full search may go past that rank, and come back below it.
     limits = () if is_full_search else (term_fit.rank - 1, _BRIEF_SHARE)
-    found = yield from with_fallback(term_fit, _search_stepwise(state, family, *limits))
-    if found.best is not term_fit or term_fit.unknowns > DENSE_LIMIT:
-        return found
+    searched = yield from with_fallback(term_fit, _search_stepwise(state, family, *limits))
+    if searched.best is not term_fit or term_fit.unknowns > DENSE_LIMIT:
+        return searched
 
     def prune(fit: Fit) -> list[Fit]:
         with setup.budget.limit_to(_BRIEF_SHARE / 2):
-            return [*islice(filter(accuracy.is_sufficient, family.prune(fit, found.trials)), 1)]
+            return [*islice(filter(accuracy.is_sufficient, family.prune(fit, searched.trials)), 1)]
 
-    pruned = yield from backward_elimination(found, prune)
+    pruned = yield from backward_elimination(searched, prune)
     fit = pruned.best
     if fit is term_fit or is_full_search or setup.bound.reaches(fit.rank):
         return pruned
@@ -161,13 +164,14 @@ def _search_below(term_fit: Fit, state: State[Fit], family: ExactFamily) -> Stag
 def algebraic_fit(family: ExactFamily) -> Fit | None:
     """Return a sufficient fit from the algebraic start alone, or None."""
     accuracy, bound = family.accuracy, family.accuracy.setup.bound
-    most = accuracy.setup.request.most or sys.maxsize
-    if bound.is_known_above(most, accuracy.noise):
+    max_rank = accuracy.setup.request.most or sys.maxsize
+    if bound.is_known_above(max_rank, accuracy.noise):
         return None
     if not accuracy.noise:
-        fits = family.algebraic_starts(most, rough=False)
+        fits = family.algebraic_starts(max_rank, rough=False)
         return fits[0] if fits and accuracy.is_exact(fits[0]) else None
-    fits = family.algebraic_starts(min(most, max(1, bound.greatest(accuracy.noise))), rough=False)
+    rank = min(max_rank, max(1, bound.greatest(accuracy.noise)))
+    fits = family.algebraic_starts(rank, rough=False)
     fit = descent.local_minimum(fits[0], accuracy) if fits else None
     return fit if fit and accuracy.is_sufficient(fit) else None
 
@@ -185,21 +189,21 @@ def minimise_rank(state: State[Fit], family: ExactFamily) -> Stage[Fit]:
 
 
 def exact_fit_of_higher_rank(state: State[Fit], family: ExactFamily) -> Fit | None:
-    """Return a provably exact fit with a few more branches than one that is within the noise.
+    """Return a provably exact fit of up to about twice the rank of one within the noise.
 
     Such a fit shows that the coefficients only looked rounded. Return None if algebra finds none.
     """
     fit, accuracy = state.best, accuracy_of(state)
-    most = int(min(2 * fit.rank + 2, CHEAP_ALGEBRA_RANK, accuracy.most))
+    max_rank = int(min(2 * fit.rank + 2, CHEAP_ALGEBRA_RANK, accuracy.most))
     if not (
         accuracy.setup.request.is_open_ended and accuracy.noise and accuracy.is_sufficient(fit)
     ):
         return None
-    if accuracy.setup.bound.reaches(most + 1):
+    if accuracy.setup.bound.reaches(max_rank + 1):
         return None
-    fits = family.algebraic_starts(most, rough=False)
-    found = fits and accuracy.is_exact(fits[0]) and is_provably_exact(fits[0], accuracy.setup)
-    return fits[0] if found else None
+    fits = family.algebraic_starts(max_rank, rough=False)
+    is_proved = fits and accuracy.is_exact(fits[0]) and is_provably_exact(fits[0], accuracy.setup)
+    return fits[0] if is_proved else None
 
 
 def _noise_floor_finder(family: ExactFamily) -> Callable[[State[Fit]], FitSummary[Fit] | None]:
@@ -220,14 +224,16 @@ def _noise_floor(coefficients: int, tolerance: float, state: State[Fit]) -> FitS
     # No noise is fitted exactly by fewer parameters than it has numbers.
     if any(trial.loss <= tolerance and size < 1 for trial, size in trials):
         return None
-    levels = [t.loss / math.sqrt(1 - size) if size < _FULL_SIZE else math.inf for t, size in trials]
-    before = 1.0
+    per_dof = [
+        t.loss / math.sqrt(1 - size) if size < _FULL_SIZE else math.inf for t, size in trials
+    ]
+    previous_error = 1.0
     for index, (trial, size) in enumerate(trials):
-        later = levels[index + 1 :]
-        cliff = trial.loss < before / _FLOOR_DROP and size < _FULL_SIZE
+        later = per_dof[index + 1 :]
+        cliff = trial.loss < previous_error / _FLOOR_DROP and size < _FULL_SIZE
         tried = len(later) >= PATIENCE or math.inf in later
-        is_floor = cliff and tried and min(later) > levels[index] / _FLOOR_FLATNESS
+        is_floor = cliff and tried and min(later) > per_dof[index] / _FLOOR_FLATNESS
         if is_floor and not trial.degenerate:
             return trial
-        before = trial.loss
+        previous_error = trial.loss
     return None

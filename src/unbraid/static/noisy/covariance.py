@@ -84,12 +84,12 @@ class CoefficientMetric:
 
 def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
     """Return K such that K^T K is the inverse covariance of the coefficients times `sizes`."""
-    given = np.sqrt(np.diag(covariance))
-    deviations = (given * sizes).reshape(outputs, -1)
-    least = np.where(deviations > 0, deviations, np.inf).min(axis=1, keepdims=True)
-    least = np.where(np.isfinite(least), least, least.min())
-    floored = np.where(deviations > 0, deviations, least / _CERTAIN).ravel()
-    correlation = covariance / np.outer(safe_divisor(given), safe_divisor(given))
+    given_std = np.sqrt(np.diag(covariance))
+    deviations = (given_std * sizes).reshape(outputs, -1)
+    least_deviation = np.where(deviations > 0, deviations, np.inf).min(axis=1, keepdims=True)
+    least_deviation = np.where(np.isfinite(least_deviation), least_deviation, least_deviation.min())
+    floored = np.where(deviations > 0, deviations, least_deviation / _CERTAIN).ravel()
+    correlation = covariance / np.outer(safe_divisor(given_std), safe_divisor(given_std))
     np.fill_diagonal(correlation, 1.0)
     variances, axes = np.linalg.eigh(correlation)
     return (axes / np.sqrt(np.maximum(variances, _SINGULAR))).T / floored

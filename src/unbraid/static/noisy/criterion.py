@@ -35,7 +35,8 @@ class LogEvidence(Accuracy):
         """Return whether `fit` beats `other`. If both errors are negligible, the lower rank wins.
 
         The residual of noise-free values is smooth, so a spare branch would always gain on it. The
-        exception is a branch that makes the fit sufficient and lowers its error abruptly.
+        exception is a branch that makes the fit sufficient and lowers its error abruptly. No error
+        counts as negligible at a fixed rank, or in a degenerate fit.
         """
         small, large = sorted((fit, other), key=lambda each: each.rank)
         if small.rank < large.rank and all(map(self._is_negligible, (small, large))):
@@ -52,9 +53,9 @@ class LogEvidence(Accuracy):
         if not (isinstance(fit, Posterior) and isinstance(other, Posterior)):
             # A stop can leave an iterate of the exact search beside a fit with priors.
             return super().gain(fit, other)
-        own, others = self.noise_model.deviances(fit, other)
-        total = others + other.occam + priors.structure_cost(other)
-        return total - own - fit.occam - priors.structure_cost(fit)
+        deviance, other_deviance = self.noise_model.deviances(fit, other)
+        other_cost = other_deviance + other.occam + priors.structure_cost(other)
+        return other_cost - deviance - fit.occam - priors.structure_cost(fit)
 
 
 def evidence_criterion(accuracy: Accuracy) -> LogEvidence:

@@ -64,11 +64,11 @@ class NoisyFamily:
         return starts.empty_posterior(objective)
 
     def grow(self, fit: Fit) -> Iterator[Posterior]:
-        """Yield fits with more branches, unless the fit is accurate enough already."""
+        """Yield fits with more branches, unless the fit is accurate enough or data are too few."""
         fit, setup = _as_posterior(fit), self.criterion.setup
         if self._is_at_rounding(fit) or self.criterion.noise_model.is_at_floor(fit):
             return
-        wanted = int(min(fit.rank + self._stride(fit), self.criterion.most))
+        wanted = int(min(fit.rank + self._branches_per_move(fit), self.criterion.most))
         ranks = (r for r in (wanted, fit.rank + 1) if self._has_enough_equations(fit, r))
         if rank := next(ranks, None):
             tensors, rng = setup.start_tensors, self.context.rng
@@ -84,10 +84,13 @@ class NoisyFamily:
         return starts.add_branches(starts.empty_posterior(fit.objective), V, W, self._max_degree)
 
     def prune(self, fit: Fit) -> Iterator[Posterior]:
-        """Yield the fit without its least useful branch, then with the two most alike merged."""
+        """Yield the fit without its least useful branch, then with the two most alike merged.
+
+        At a fixed rank, only a sufficient fit is pruned.
+        """
         fit, fixed = _as_posterior(fit), self.criterion.fixed
-        spare = not fixed or self.criterion.is_sufficient(fit)
-        if not fit.rank or not spare or self.context.budget.exhausted:
+        may_shrink = not fixed or self.criterion.is_sufficient(fit)
+        if not fit.rank or not may_shrink or self.context.budget.exhausted:
             return
         yield self.settled(moves.drop_weakest_branch(fit), fit)
         for merged in starts.merge_similar_branches(fit):
@@ -110,7 +113,7 @@ class NoisyFamily:
             yield self.settled(other, fit)
 
     def perturb(self, start: Fit) -> Iterator[Fit]:
-        """Yield fits of about the same rank, each with some of the branches replaced."""
+        """Yield fits with some branches replaced, unless the residual leaves nothing to find."""
         fixed, at_floor = self.criterion.fixed, self.criterion.noise_model.is_at_floor(start)
         if start.rank == 0 or self._is_at_rounding(start) or (fixed and at_floor):
             return
@@ -129,7 +132,7 @@ class NoisyFamily:
                 return
 
     def regrow(self, fit: Fit) -> Fit:
-        """Return a fit to more points, with the branches and features that they now support."""
+        """Return a fit to more points, with short features, and more branches if data are few."""
         if not (_has_ample_data(fit) or self.criterion.is_sufficient(fit)):
             for larger in self.grow(fit):
                 *_, smallest = larger, *local_search(larger, self.prune, self.criterion)
@@ -141,15 +144,15 @@ class NoisyFamily:
 
         With `afresh`, a random half of the branches is dropped first.
         """
-        criterion, top = self.criterion, start.rank + self._stride(start)
-        while top > start.rank and not self._has_enough_equations(start, top):
-            top -= 1
+        criterion, top_rank = self.criterion, start.rank + self._branches_per_move(start)
+        while top_rank > start.rank and not self._has_enough_equations(start, top_rank):
+            top_rank -= 1
         fit: Fit = start
         if afresh:
             fit = start.select(self.context.rng.permutation(start.rank)[: start.rank // 2])
-        for rank in np.linspace(fit.rank, top, 3 if afresh else 2).astype(int)[1:].tolist():
+        for rank in np.linspace(fit.rank, top_rank, 3 if afresh else 2).astype(int)[1:].tolist():
             fit = self._add_branches(_as_posterior(fit), rank)
-            fit = self.update_priors(fit, least=rank, sparse=False)
+            fit = self.update_priors(fit, min_rank=rank, sparse=False)
             fit = descend(fit, self.pace.first_steps, _PROGRESS) if fit.rank else fit
         while fit.rank > criterion.most:
             fit = descend(moves.drop_weakest_branch(fit), self.pace.first_steps, _PROGRESS)
@@ -163,37 +166,38 @@ class NoisyFamily:
         A `final` fit gets the thorough pace, since no later move will improve it. A fit with a
         `rival` is given up once it is unlikely to beat that rival.
         """
-        criterion, least = self.criterion, fit.rank if self.criterion.fixed else 0
+        criterion, min_rank = self.criterion, fit.rank if self.criterion.fixed else 0
         pace, rounds = THOROUGH if final else self.pace, _ROUNDS // (2 if rival else 1)
         fit = best = descend(fit, pace.first_steps, _PROGRESS) if fit.rank else fit
         idle, gain, idle_gain = 0, 0.0, max(1, pace.idle_gain * fit.objective.equations)
-        for done in range(3 * rounds):
+        for round_ in range(3 * rounds):
             if idle > pace.patience or self._is_at_rounding(fit) or self.context.budget.exhausted:
                 break
             # Go past the usual rounds while gains are large, or new branches would take them.
-            if done >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
+            if round_ >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
                 break
-            if rival and done and criterion.gain(rival, best) > pace.catch_up * max(gain, 1):
+            if rival and round_ and criterion.gain(rival, best) > pace.catch_up * max(gain, 1):
                 break
             # New directions first get time to turn, before any of their entries is dropped.
-            fit = self.update_priors(fit, least=least, sparse=done > 0)
+            fit = self.update_priors(fit, min_rank=min_rank, sparse=round_ > 0)
             fit = descend(fit, pace.steps, _PROGRESS) if fit.rank else fit
-            idle = 0 if (gain := criterion.gain(fit, best)) > idle_gain or not done else idle + 1
+            idle = 0 if (gain := criterion.gain(fit, best)) > idle_gain or not round_ else idle + 1
             best = criterion.better_of(best, fit)
         return _as_posterior(best)
 
     def update_priors(
-        self, fit: Fit, *, least: int | None = None, sparse: bool = True
+        self, fit: Fit, *, min_rank: int | None = None, sparse: bool = True
     ) -> Posterior:
         """Return the fit with re-estimated noise and priors.
 
-        It keeps at least `least` branches, or by default all. With `sparse`, entries of V may be
+        It keeps at least `min_rank` branches, or by default all. With `sparse`, entries of V may be
         dropped or let in.
         """
         objective = self.criterion.noise_model.reweight(fit)
-        least = fit.rank if least is None else least
+        min_rank = fit.rank if min_rank is None else min_rank
+        fit = _as_posterior(fit)
         return priors.update_priors(
-            _as_posterior(fit), objective, most=self._max_degree, least=least, sparse=sparse
+            fit, objective, max_degree=self._max_degree, min_rank=min_rank, sparse=sparse
         )
 
     def drop_doubtful_entries(self, fit: Posterior) -> Posterior:
@@ -219,8 +223,8 @@ class NoisyFamily:
         # High powers take many rounds to reach, but are of use only where there is little noise.
         degree, noisy = min(MAX_SAFE_DEGREE, self._max_degree), fit.unweighted_error > NEARLY_EXACT
         basis = PolynomialBasis(min(degree + 2, self._max_degree), fit.objective.basis.lowest)
-        objective, each = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
-        layout = Layout(basis.highest * each, objective.spans(fit.V), degree * each)
+        objective, ones = fit.objective.with_basis(basis), np.ones(fit.rank, dtype=np.int64)
+        layout = Layout(basis.highest * ones, objective.spans(fit.V), degree * ones)
         amplitudes = np.tile(np.sum(fit.C**2, axis=1), (2, 1))
         prior = _as_posterior(fit).prior._replace(amplitudes=amplitudes)
         start = Posterior(objective, fit.V, fit.W, layout, prior)
@@ -267,15 +271,14 @@ class NoisyFamily:
                 grown = self.update_priors(grown, sparse=False)
         return grown
 
-    def _stride(self, fit: Posterior) -> int:
-        """Return the number of branches to add in one move."""
+    def _branches_per_move(self, fit: Posterior) -> int:
         return max(_STRIDE, fit.rank // _STRIDE)
 
     def _is_at_rounding(self, fit: Fit) -> bool:
         return fit.unweighted_error <= self.criterion.setup.tolerance
 
     def _has_enough_equations(self, fit: Posterior, rank: int) -> bool:
-        """Return whether each branch has an equation for its level, its slope and a check."""
+        """Return whether the rank is 1, or each branch has over three equations."""
         return rank == 1 or 3 * rank < fit.objective.equations
 
 

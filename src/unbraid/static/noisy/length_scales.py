@@ -2,7 +2,7 @@
 
 A new branch starts smooth, and its kernel then moves by small steps. That never reaches a feature
 of which a smooth curve explains nothing. But such a feature leaves neighbouring residuals alike.
-Where it does, the evidence is computed for kernels of every length, each with its own noise.
+Where it does, the evidence is computed for ever shorter kernels, each with its own noise.
 """
 
 from collections.abc import Iterator
@@ -56,7 +56,7 @@ def with_shorter_scales(
 
 
 def _root_weights(fit: Posterior) -> Array:
-    """Return the square root of the user's weight for each row, as a column."""
+    """Return the square root of each row's least weight among the outputs, as a column."""
     weights = fit.objective.data.weights
     return np.ones((len(fit.X), 1)) if weights is None else weights.min(1, keepdims=True) ** 0.5
 
@@ -64,9 +64,10 @@ def _root_weights(fit: Posterior) -> Array:
 def _shorten_kernel(
     fit: Posterior, i: int, v: Array, w: Array, rows: slice, noise_model: NoiseModel
 ) -> Posterior | None:
-    """Return the fit with the best kernel for branch i, if that is shorter than the present one.
+    """Return the fit with the best kernel for branch i, or None if that is not much shorter.
 
-    If i is the rank, the branch is a new one with the directions v and w.
+    It must be under half as long as both the present kernel and kernel 0. If i is the rank, the
+    branch is a new one with the directions v and w.
     """
     if i == fit.rank:
         fit = starts.add_branches(fit, v, w, fit.degree)
@@ -74,12 +75,12 @@ def _shorten_kernel(
     best = _best_kernel(fit, i, rows, partial_residual[rows])
     if kernels.length(best.kernel) >= min(map(kernels.length, (fit.layout.kernels[i], 0))) / 2:
         return None
-    orders, spans, numbers = fit.layout.orders.copy(), fit.layout.spans, fit.layout.kernels.copy()
+    orders, spans, choices = (fit.layout.orders.copy(), fit.layout.spans, fit.layout.kernels.copy())
     variances = kernels.modes(best.kernel).variances
     visible = int(np.sum(variances * best.ratio * len(fit.X) > 1))
-    numbers[i], orders[i] = best.kernel, min(visible + 3, len(variances) - 1)
+    choices[i], orders[i] = best.kernel, min(visible + 3, len(variances) - 1)
     basis = replace(fit.objective.basis, highest=int(orders.max()))
-    objective, layout = fit.objective.with_basis(basis), Layout(orders, spans, numbers)
+    objective, layout = fit.objective.with_basis(basis), Layout(orders, spans, choices)
     # The metric still has the old noise, under which only the ratio of the variances can be right.
     for noise in (np.mean(partial_residual**2), best.noise):
         amplitudes = np.array(fit.prior.amplitudes)
@@ -90,22 +91,22 @@ def _shorten_kernel(
 
 
 def _best_kernel(fit: Posterior, i: int, rows: slice, values: Array) -> _ScoredPrior:
-    """Return the Gaussian kernel with the most evidence, for these values along branch i."""
+    """Return the Gaussian kernel at which the evidence peaks, for these values along branch i."""
     x, roots = fit.X[rows, i], _root_weights(fit)[rows]
     line = np.linalg.qr(np.c_[np.ones(len(x)), x] * roots)[0]
     y = values * roots[:, 0] - line @ (line.T @ (values * roots[:, 0]))
     spacing = np.ptp(x) / np.ptp(fit.layout.spans[:, i]) / len(np.unique(x))
     present_noise = np.mean((fit.residual.values[rows] @ fit.W[:, i] * roots[:, 0]) ** 2)
-    found: list[_ScoredPrior] = []
+    scored: list[_ScoredPrior] = []
     for kernel in kernels.octaves():
         variances = kernels.modes(kernel).variances[2:]
         basis = SplineBasis(len(variances) + 1, 2)
         layout = Layout(np.array([basis.highest]), fit.layout.spans[:, [i]], np.array([kernel]))
         table = tabulate_one_branch(basis, x, layout)[0] * roots * variances**0.5
         fit.objective.budget.spend(table.shape[1] ** 2 * (len(x) + 10 * table.shape[1]))
-        found.append(_fit_variances(kernel, table - line @ (line.T @ table), y))
-        best = min(found)
-        has_peaked = best is not found[-1] and best.noise < present_noise / 2
+        scored.append(_fit_variances(kernel, table - line @ (line.T @ table), y))
+        best = min(scored)
+        has_peaked = best is not scored[-1] and best.noise < present_noise / 2
         if has_peaked or kernels.length(kernel) < 2 * spacing:
             break
     return best

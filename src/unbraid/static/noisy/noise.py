@@ -64,11 +64,11 @@ class EstimatedNoise:
     def reweight(self, fit: Fit) -> Objective:
         objective, residuals = fit.objective, residuals_of(fit)
         groups = residuals.groups(self.pooled)
-        spare = residuals.counts - leverages(fit)
-        variances = residuals.variances(groups, spare, self._floor(fit))
+        residual_dof = residuals.counts - leverages(fit)
+        variances = residuals.variances(groups, residual_dof, self._floor(fit))
         if objective.data.J is not None:
             guess = np.maximum(variances[:, 1:].sum(axis=1) * _VALUE_SHARE, variances[:, 0])
-            weight = _GUESS_WEIGHT / (_GUESS_WEIGHT + np.maximum(spare[:, 0], 1))
+            weight = _GUESS_WEIGHT / (_GUESS_WEIGHT + np.maximum(residual_dof[:, 0], 1))
             variances[:, 0] *= (guess / variances[:, 0]) ** weight
         variances = np.maximum(variances, variances.max() / _MAX_WEIGHT_RATIO)
         redundancy, robust = residuals.redundancy(variances), residuals.robust_weights(variances)
@@ -88,25 +88,26 @@ class EstimatedNoise:
         objective, metric = fit.objective, fit.objective.metric
         if not self.biased or objective.data.J is None or not isinstance(metric, EntryMetric):
             return None
-        least = _LEAST_BIAS / (len(objective.U) * precisions[:, 1:].max(axis=1))
+        minimum = _LEAST_BIAS / (len(objective.U) * precisions[:, 1:].max(axis=1))
         if not isinstance(fit, Posterior) or not fit.is_dense:
-            return least if fit.rank == 0 else None
+            return minimum if fit.rank == 0 else None
         if metric.biases is None:
-            return least
+            return minimum
         shares, totals = metric.bias_shares, safe_divisor(metric.column_weights)
-        gammas = shares.copy()
+        dof = shares.copy()
         if fit.rank:
             spread = fit.variances_of(metric.column_sums(fit.covered_derivatives()))
-            gammas -= (shares / totals) ** 2 * spread.reshape(shares.shape) / metric.biases[:, None]
+            dof -= (shares / totals) ** 2 * spread.reshape(shares.shape) / metric.biases[:, None]
         squares = np.sum(metric.bias_of(fit.residual) ** 2, axis=1)
         # A bias that is not yet established must stand out from chance before it grows.
         chance = 1 + _BIAS_DEVIATIONS * np.sqrt(2 / shares.shape[1]) * (1 - shares.mean(axis=1))
-        return np.maximum(squares / np.maximum(gammas.sum(axis=1), EPSILON) / chance, least)
+        return np.maximum(squares / np.maximum(dof.sum(axis=1), EPSILON) / chance, minimum)
 
     def deviances(self, fit: Posterior, other: Posterior) -> tuple[float, float]:
+        """Return each fit's deviance, with any biases' prior and a small-sample correction."""
         # The closer fit has less of the function left in its residual, so it shows the noise best.
-        judge = min(map(residuals_of, (fit, other)), key=lambda each: each.squares[:, 0].sum())
-        counts = judge.independent_counts(judge.groups(self.pooled))
+        closer = min(map(residuals_of, (fit, other)), key=lambda each: each.squares[:, 0].sum())
+        counts = closer.independent_counts(closer.groups(self.pooled))
 
         def deviance(fit: Posterior) -> float:
             residuals, metric = residuals_of(fit), fit.objective.metric
@@ -146,6 +147,6 @@ def _small_sample_correction(fit: Posterior, equations: float) -> float:
     It has the form p^2 / 2 (N - p) of the small-sample correction to Akaike's criterion. But the
     many modes of a short kernel share one prior, so one factor p counts only a few for each branch.
     """
-    used = fit.effective_parameters
-    priors = min(used, 2 * (np.count_nonzero(fit.V) + len(fit.W) * fit.rank + 3 * fit.rank))
-    return priors * used / (2 * max(equations - used, equations / 8, 1))
+    parameters = fit.effective_parameters
+    priors = min(parameters, 2 * (np.count_nonzero(fit.V) + len(fit.W) * fit.rank + 3 * fit.rank))
+    return priors * parameters / (2 * max(equations - parameters, equations / 8, 1))

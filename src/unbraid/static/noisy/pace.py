@@ -30,7 +30,7 @@ THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, tie_gap=0, los
 
 
 def pace_for(setup: Setup) -> Pace:
-    """Return the brisk pace for an ordinary search on samples, and otherwise the thorough one."""
+    """Return the brisk pace for an open-ended search on samples, unless more care is needed."""
     request = setup.request
     brisk = request.is_open_ended and not request.thorough and setup.problem.polynomial is None
     # Principal components of very unequal sizes take many rounds to find their own noise.

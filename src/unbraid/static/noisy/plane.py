@@ -33,9 +33,9 @@ def cross_validated_error(problem: Problem) -> Array:
 
 
 def fit_plane(setup: Setup) -> Fit:
-    """Return the plane as a fit with straight branches, or as the linear term if there is one."""
+    """Return the plane as the linear term, or else as straight branches within the rank's limit."""
     if setup.request.linear:
         return setup.affine()
     V, _, W = np.linalg.svd(np.linalg.lstsq(setup.data.U, setup.data.Y, rcond=1e-9)[0], False)
-    most = setup.request.most
-    return descend(Fit(setup.objective(1), V[:, :most], W.T[:, :most]))
+    max_rank = setup.request.most
+    return descend(Fit(setup.objective(1), V[:, :max_rank], W.T[:, :max_rank]))

@@ -1,9 +1,9 @@
 """Empirical Bayes: moves a fit's priors toward those under which the data are most likely.
 
 The precisions of V follow MacKay's rule, alpha <- gamma / v^2, where gamma is how well the data
-determine the entry. An entry that does not repay its cost is driven to zero, and a zero that
-would is let in again, as in Tipping and Faul's relevance vector machine. Each branch takes the
-kernel and the amplitude with the most evidence, among those near its present ones.
+determine the entry (its `effective_dof`). An entry that does not repay its cost is driven to zero,
+and a zero that would is let in again, as in Tipping and Faul's relevance vector machine. Each
+branch takes the kernel and the amplitude with the most evidence, among those near its present ones.
 """
 
 from dataclasses import replace
@@ -28,8 +28,8 @@ _SMALLNESS_COST = 0.25
 _MAX_VARIANCE_RATIO = 1e4
 # An amplitude changes by one of these factors.
 _AMPLITUDE_FACTORS = 2.0 ** np.arange(-6, 8.1, 0.5)
-# An entry of V, or a branch, may be dropped once its gamma is below this.
-_LEAST_GAMMA = 0.3
+# An entry of V, or a branch, may be dropped once its effective degrees of freedom are below this.
+_LEAST_DOF = 0.3
 # An entry that does not repay its cost has its precision raised by this factor in each round.
 _PRECISION_GROWTH = 3.0
 # A spline keeps the modes that are expected to add this much to chi-square, and two more.
@@ -43,13 +43,13 @@ def structure_cost(fit: Posterior) -> float:
     Every number of inputs is equally likely. A branch is the best of many that were tried, so it
     pays for the choice of its own inputs, and at least the logarithm of the number of equations.
     """
-    gammas, m, kernels = fit.gammas[:, : len(fit.V)].T, len(fit.V), fit.layout.kernels
-    entries = np.sum(gammas * _entry_costs(np.where(fit.support, fit.prior.precisions, 1), fit))
-    used = gammas.max(axis=1, initial=0).sum()
-    inputs = _subset_cost(m, used) + _INPUT_COST * used
+    dof, m, kernels = fit.effective_dof[:, : len(fit.V)].T, len(fit.V), fit.layout.kernels
+    entries = np.sum(dof * _entry_costs(np.where(fit.support, fit.prior.precisions, 1), fit))
+    n_used = dof.max(axis=1, initial=0).sum()
+    inputs = _subset_cost(m, n_used) + _INPUT_COST * n_used
     curved = np.count_nonzero(kernels != fit.objective.basis.line)
-    least = np.log(fit.objective.equations)
-    branches = sum(_STEP_COST + max(least, _subset_cost(used, own)) for own in gammas.sum(axis=0))
+    floor = np.log(fit.objective.equations)
+    branches = sum(_STEP_COST + max(floor, _subset_cost(n_used, size)) for size in dof.sum(axis=0))
     degrees = np.sum(_degree_costs(fit, kernels))
     return float(entries + inputs + branches + _STEP_COST * curved + degrees)
 
@@ -76,23 +76,22 @@ def _entry_costs(precisions: Array, fit: Posterior) -> Array:
 
 
 def update_priors(
-    fit: Posterior, objective: Objective, *, most: int, least: int, sparse: bool
+    fit: Posterior, objective: Objective, *, max_degree: int, min_rank: int, sparse: bool
 ) -> Posterior:
     """Return the fit on `objective` under better priors, without branches that the data ignore.
 
-    `most` is the highest degree of a polynomial, and `least` the fewest branches to keep. With
-    `sparse`, the precisions of V are updated too.
+    At least `min_rank` branches are kept. With `sparse`, the precisions of V are updated too.
     """
     if fit.rank == 0:
         return Posterior(objective, fit.V, fit.W, fit.layout, fit.prior)
-    kernels, amplitudes = _update_kernels(fit, most)
+    kernels, amplitudes = _update_kernels(fit, max_degree)
     V, precisions = _update_precisions(fit) if sparse else (fit.V, fit.prior.precisions)
-    orders = _needed_orders(fit, kernels, amplitudes[1], objective.metric.variance, most)
+    orders = _needed_orders(fit, kernels, amplitudes[1], objective.metric.variance, max_degree)
     V = unit_columns(V)
     layout = Layout(orders, objective.spans(V), kernels)
-    strengths = fit.gammas[:, len(V) : -len(fit.W)].sum(axis=1)
-    kept = strengths > _LEAST_GAMMA
-    kept[np.argsort(-strengths)[:least]] = True
+    branch_dof = fit.effective_dof[:, len(V) : -len(fit.W)].sum(axis=1)
+    kept = branch_dof > _LEAST_DOF
+    kept[np.argsort(-branch_dof)[:min_rank]] = True
     layout, prior = layout.keeping(kept), Prior(amplitudes, precisions).select(kept)
     basis = replace(objective.basis, highest=int(layout.orders.max(initial=objective.basis.lowest)))
     return Posterior(objective.with_basis(basis), V[:, kept], fit.W[:, kept], layout, prior)
@@ -101,13 +100,14 @@ def update_priors(
 def doubtful_entries(fit: Posterior) -> Array:
     """Return the evidence (m, r) that each entry of V lacks to stand out from chance, or 0.
 
-    Where most entries are 0, many have had the chance to get in, and more is asked of each.
+    Where most entries are 0, many have had the chance to get in, and more is asked of each. The
+    largest entry of a branch is never doubtful.
     """
     (_, _, gains), support = _entry_gains(fit), fit.support
-    used, entries = support.any(axis=1).sum(), support.sum()
-    odds = np.where(_is_sole_use(fit), (len(support) + 1) / used, used * fit.rank / entries - 1)
+    n_used, entries = support.any(axis=1).sum(), support.sum()
+    odds = np.where(_is_sole_use(fit), (len(support) + 1) / n_used, n_used * fit.rank / entries - 1)
     shortfall = 2 * _STEP_COST * np.log(np.maximum(odds, 1)) - gains
-    return np.maximum(shortfall, 0) * (support & ~_is_largest(fit.V))
+    return np.maximum(shortfall, 0) * (support & ~_is_column_max(fit.V))
 
 
 def _entry_gains(fit: Posterior) -> tuple[Array, Array, Array]:
@@ -118,8 +118,8 @@ def _entry_gains(fit: Posterior) -> tuple[Array, Array, Array]:
     q = np.where(support, V * (s + alphas), fit.descent[:, :m].T / fit.variance)
     squares = np.maximum(q**2 / safe_divisor(s) * (s > 0), 1 + EPSILON)
     best, count = np.maximum(s / (squares - 1), 1), support.any(axis=1).sum()
-    entry = _is_sole_use(fit) * max(_INPUT_COST + 2 * np.log((m - count + 1) / count), 0)
-    return squares, best, squares - 1 - np.log(squares) - _entry_costs(best, fit) - entry
+    costs = _is_sole_use(fit) * max(_INPUT_COST + 2 * np.log((m - count + 1) / count), 0)
+    return (squares, best, squares - 1 - np.log(squares) - _entry_costs(best, fit) - costs)
 
 
 def _is_sole_use(fit: Posterior) -> np.ndarray:
@@ -127,8 +127,7 @@ def _is_sole_use(fit: Posterior) -> np.ndarray:
     return fit.support.sum(axis=1, keepdims=True) == fit.support
 
 
-def _is_largest(V: Array) -> np.ndarray:
-    """Return a mask of the largest entry in each column."""
+def _is_column_max(V: Array) -> np.ndarray:
     return np.abs(V) == np.abs(V).max(axis=0)
 
 
@@ -137,29 +136,29 @@ def _update_precisions(fit: Posterior) -> tuple[Array, Array]:
 
     A zero entry that is let in again gets a finite precision.
     """
-    V, support, gammas = fit.V, fit.support, fit.gammas[:, : len(fit.V)].T
-    squares, best, gains = _entry_gains(fit)
-    wanted = (gains > 0) | _is_largest(V)
-    precisions = np.maximum(gammas / (V**2 + EPSILON**2), 1)
+    V, support, dof = fit.V, fit.support, fit.effective_dof[:, : len(fit.V)].T
+    squares, best_precisions, gains = _entry_gains(fit)
+    wanted = (gains > 0) | _is_column_max(V)
+    precisions = np.maximum(dof / (V**2 + EPSILON**2), 1)
     raised = _PRECISION_GROWTH * np.maximum(precisions, fit.prior.precisions)
     precisions = np.where(wanted, precisions, raised)
-    precisions[~support | (~wanted & (gammas < _LEAST_GAMMA))] = np.inf
+    precisions[~support | (~wanted & (dof < _LEAST_DOF))] = np.inf
     # More is asked of a newcomer, since others may enter beside it and explain the same.
     entering = ~support & (gains > squares / 3)
-    precisions[entering] = best[entering]
+    precisions[entering] = best_precisions[entering]
     return V * np.isfinite(precisions), precisions
 
 
-def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
+def _update_kernels(fit: Posterior, max_degree: int) -> tuple[IntArray, Array]:
     """Return each branch's best kernel, and the amplitudes (2, r) of its line and curved part."""
     basis, C, size = fit.objective.basis, fit.C, fit.C.shape[1]
     ceiling = _MAX_VARIANCE_RATIO * np.mean(np.sum(fit.objective.data.Y**2, axis=1))
     floor = fit.variance / safe_divisor(fit.coefficient_weights.max())
-    gammas = fit.gammas[:, len(fit.V) : -len(fit.W)]
-    lines = C[:, 0] ** 2 / safe_divisor(gammas[:, 0]) if basis.lowest == 1 else np.zeros(fit.rank)
+    dof = fit.effective_dof[:, len(fit.V) : -len(fit.W)]
+    lines = C[:, 0] ** 2 / safe_divisor(dof[:, 0]) if basis.lowest == 1 else np.zeros(fit.rank)
     kernels, curves = np.array(fit.layout.kernels), np.array(fit.prior.amplitudes[1])
-    skipped = 2 - basis.lowest
-    if size > skipped and most > 1:
+    skipped, bare_basis = 2 - basis.lowest, replace(basis, highest=0)
+    if size > skipped and max_degree > 1:
         # The likelihood of the curved orders, in information form and in units of the prior's
         # standard deviations.
         used = fit.used[:, skipped:]
@@ -176,7 +175,7 @@ def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
             zip(kernels.tolist(), suitable_series(fit.X), strict=True)
         ):
             k = int(used[i].sum())
-            others, factors = _kernel_choices(replace(basis, highest=0), kernel, series, most, k)
+            others, factors = _kernel_choices(bare_basis, kernel, series, max_degree, k)
             amplitudes = np.clip(curves[i] * _AMPLITUDE_FACTORS, floor, max(ceiling, floor))
             factors = factors * roots[i, :k, None]
             gains = _log_evidences(factors, precisions[i, :k, :k], scores[i, :k], amplitudes)
@@ -184,7 +183,7 @@ def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
             gains -= (_STEP_COST / 10 * (others != kernel) + _degree_costs(fit, others))[:, None]
             choice, step = divmod(int(gains.argmax()), len(amplitudes))
             kernels[i], curves[i] = others[choice], amplitudes[step]
-            faint = kernel == basis.line or gammas[i, 1:].sum() < 1 + _LEAST_GAMMA
+            faint = kernel == basis.line or dof[i, 1:].sum() < 1 + _LEAST_DOF
             if gains.max() < _STEP_COST and faint and basis.lowest == 1:
                 kernels[i] = basis.line
         fit.objective.budget.spend(fit.rank * 5e6)
@@ -200,10 +199,10 @@ def _update_kernels(fit: Posterior, most: int) -> tuple[IntArray, Array]:
 
 @lru_cache(maxsize=512)
 def _kernel_choices(
-    basis: Basis, kernel: int, series: int, most: int, size: int
+    basis: Basis, kernel: int, series: int, max_degree: int, size: int
 ) -> tuple[IntArray, Array]:
     """Return a kernel's neighbours, and roots of their covariances in its first curved modes."""
-    others, curved = basis.neighbours(kernel, most, series), slice(2, 2 + size)
+    others, curved = basis.neighbours(kernel, max_degree, series), slice(2, 2 + size)
     covariances = [basis.covariance(other, kernel)[curved, curved] for other in others]
     values, axes = np.linalg.eigh(covariances)
     return np.array(others), axes * np.sqrt(np.maximum(values, 0))[:, None]
@@ -222,12 +221,12 @@ def _log_evidences(roots: Array, precision: Array, score: Array, amplitudes: Arr
 
 
 def _needed_orders(
-    fit: Posterior, kernels: IntArray, curves: Array, variance: float, most: int
+    fit: Posterior, kernels: IntArray, curves: Array, variance: float, max_degree: int
 ) -> IntArray:
-    """Return the highest order that each branch needs, plus two to show whether it needs more."""
+    """Return each branch's highest needed order, plus up to two that show if it needs more."""
     basis = fit.objective.basis
     if fit.is_polynomial:
-        return np.minimum(kernels + 2, most)
+        return np.minimum(kernels + 2, max_degree)
     precision = fit.coefficient_weights.max(axis=1) / variance
     orders = []
     for kernel, signal in zip(kernels.tolist(), curves * precision, strict=True):

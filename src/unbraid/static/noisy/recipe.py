@@ -77,7 +77,6 @@ def search_approximation(
 
 
 def _is_linear_term_enough(accuracy: Accuracy) -> bool:
-    """Return whether branches of the allowed degree could add nothing to the linear term."""
     return (accuracy.setup.degree or np.inf) < accuracy.setup.lowest_order
 
 
@@ -108,7 +107,7 @@ def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
 
 
 def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
-    """Offer polynomial branches along the splines' directions, if the request allows them."""
+    """Offer polynomial branches, if allowed, and of low degree, exact or far more accurate."""
     fit, criterion = state.best, family.criterion
     if fit.is_polynomial or not criterion.setup.request.allows_polynomials or fit.rank == 0:
         return state
@@ -122,16 +121,16 @@ def _offer_polynomials(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
 
 
 def _unpool_noise(state: State[Fit], family: NoisyFamily) -> tuple[State[Fit], NoisyFamily]:
-    """Search again with a noise variance for each output, unless some output then gets worse."""
-    pooled, residuals = family.criterion.noise_model, residuals_of(state.best)
-    if not (isinstance(pooled, EstimatedNoise) and pooled.pooled):
+    """Search again with separate noise variances if they differ, unless an output gets worse."""
+    noise_model, residuals = family.criterion.noise_model, residuals_of(state.best)
+    if not (isinstance(noise_model, EstimatedNoise) and noise_model.pooled):
         return state, family
-    before, used = residuals.squares[:, 0], np.count_nonzero(state.best.V, axis=1) > 0
+    before, used_inputs = (residuals.squares[:, 0], np.count_nonzero(state.best.V, axis=1) > 0)
     outputs_alike = before.max() <= _UNEQUAL_VARIANCES * before.min()
-    alike = outputs_alike and not residuals.has_noisy_columns(used)
+    alike = outputs_alike and not residuals.has_noisy_columns(used_inputs)
     if alike or family.criterion.is_sufficient(state.best):
         return state, family
-    criterion = replace(family.criterion, noise_model=replace(pooled, pooled=False))
+    criterion = replace(family.criterion, noise_model=replace(noise_model, pooled=False))
     unpooled = replace(family, criterion=criterion)
     other = state.with_criterion(criterion).with_incumbent(
         unpooled.settled(unpooled.update_priors(state.best))

@@ -17,14 +17,12 @@ from unbraid.varpro.stream import Stream, fit_whole_table
 
 
 def refit_to_all_points(
-    answer: Fit,
-    accuracy: Accuracy,
-    context: Context,
-    rivals: Iterable[Posterior] = (),
+    answer: Fit, accuracy: Accuracy, context: Context, rivals: Iterable[Posterior] = ()
 ) -> tuple[Fit, Stream | None]:
     """Return the answer refitted to all the points, with its `Stream` if the table is large.
 
     `rivals` were found on other parts of the points. One replaces the answer if it proves better.
+    A fit with priors may also gain or lose branches, and loses its doubtful entries of V.
     """
     setup = accuracy.setup.standardised if isinstance(answer, Posterior) else accuracy.setup
     problem, budget = setup.problem, context.budget

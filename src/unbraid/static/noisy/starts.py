@@ -23,22 +23,22 @@ SAME_DIRECTION = 0.99
 
 
 def empty_posterior(objective: Objective) -> Posterior:
-    """Return the posterior with no branches."""
     V, W = np.zeros((objective.m, 0)), np.zeros((objective.n, 0))
     return Posterior(objective, V, W, objective.basis.layout(V), Prior(np.zeros((2, 0)), V))
 
 
-def add_branches(fit: Posterior, V: Array, W: Array, most: int) -> Posterior:
+def add_branches(fit: Posterior, V: Array, W: Array, max_degree: int) -> Posterior:
     """Return the fit with new branches along V and W, whose priors could cover all its residual.
 
-    Zeros in V stay zeros. `most` is the highest degree of a polynomial.
+    Zeros in V stay zeros. `max_degree` limits polynomial branches only.
     """
     objective, V, count = fit.objective, unit_columns(V), V.shape[1]
     X, order = objective.U @ V, objective.basis.first_order
     layout = objective.basis.layout(X)._replace(spans=objective.spans(V))
     if fit.is_polynomial:
-        degree = min(max(int(np.median(fit.layout.kernels)) if fit.rank else 0, FIRST_DEGREE), most)
-        layout, order = layout._replace(kernels=np.full(count, degree)), min(degree + 2, most)
+        median_degree = int(np.median(fit.layout.kernels)) if fit.rank else 0
+        degree = min(max(median_degree, FIRST_DEGREE), max_degree)
+        layout, order = layout._replace(kernels=np.full(count, degree)), min(degree + 2, max_degree)
     layout = fit.layout.joined(layout._replace(orders=np.full(count, order)))
     in_values, total = np.sum(fit.residual.values**2), np.sum(objective.target.values**2)
     unexplained = max(in_values, total * fit.misfit**2)
@@ -60,7 +60,7 @@ def merge_similar_branches(fit: Posterior) -> Iterator[Posterior]:
 
 
 def _merge_pair(fit: Posterior, i: np.intp, j: np.intp, *, by_slopes: bool) -> Iterator[Posterior]:
-    """Yield the fit without branch j, and with branch i along a mean of their directions."""
+    """Yield the fit without branch j and with i along their mean direction, unless that is 0."""
     weights = fit.term_norms[[i, j]] * [1, np.sign(fit.V[:, i] @ fit.V[:, j])]
     if by_slopes:
         weights = fit.branch_values[1][:, [i, j]].mean(axis=0) * (fit.W[:, i] @ fit.W[:, [i, j]])
@@ -75,7 +75,7 @@ def _merge_pair(fit: Posterior, i: np.intp, j: np.intp, *, by_slopes: bool) -> I
 
 
 def promising_inputs(fit: Posterior) -> IntArray:
-    """Return the inputs in use, and the unused ones that correlate best with the residual."""
+    """Return inputs that vary: those in use, then those that best correlate with the residual."""
     U, active = fit.objective.U, fit.support.any(axis=1)
     residual = fit.weighted_residual
     if len(residual.jacobians):
@@ -92,9 +92,8 @@ def promising_inputs(fit: Posterior) -> IntArray:
 def needs_dense_starts(fit: Posterior) -> bool:
     """Return whether the data are values alone, in many inputs, and enough for a dense start."""
     m, objective = len(fit.V), fit.objective
-    return (
-        objective.data.J is None and SCREENED_INPUTS < m <= objective.equations / _VALUES_PER_INPUT
-    )
+    max_inputs = objective.equations / _VALUES_PER_INPUT
+    return objective.data.J is None and SCREENED_INPUTS < m <= max_inputs
 
 
 def dense_directions(

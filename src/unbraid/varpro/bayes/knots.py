@@ -1,4 +1,4 @@
-"""Knot removal: writes each spline of a posterior on the fewest pieces that fit as well."""
+"""Knot removal: writes each spline of a posterior on fewer pieces, if those fit as well."""
 
 from functools import lru_cache
 
@@ -16,30 +16,33 @@ from unbraid.varpro.bayes.posterior import Posterior
 _ADDED_VARIANCE = 0.1
 
 
-def remove_knots(fit: Posterior, growth: float = 1.0, *, lines: bool = True) -> tuple[Branch, ...]:
-    """Return the fit's splines, each on the fewest pieces that fit as well.
+def remove_knots(fit: Posterior, row_ratio: float = 1, *, lines: bool = True) -> tuple[Branch, ...]:
+    """Return the fit's splines, with their gaps bridged and on coarser grids where possible.
 
-    With `lines`, a straight branch becomes a polynomial. `growth` is the number of rows to which
+    Each takes the first grid that fits as well, among counts of pieces that rise by about sqrt(2).
+    With `lines`, a straight branch becomes a polynomial. `row_ratio` is the number of rows to which
     the coefficients were fitted, over the number that `fit` holds.
     """
-    basis, found = fit.objective.basis, list[Branch]()
-    allowed = _ADDED_VARIANCE * fit.variance * np.maximum(fit.gammas.sum(axis=1) - 2, 1) / growth
+    basis, curves = fit.objective.basis, list[Branch]()
+    parameters = np.maximum(fit.effective_dof.sum(axis=1) - 2, 1)
+    allowed = _ADDED_VARIANCE * fit.variance * parameters / row_ratio
     for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
         assert isinstance(g, SplineBranch)
         g = bridge_gaps(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
         values = g.evaluate(grid)
         if lines and fit.layout.kernels[i] == basis.line:
-            slope, level = np.polyfit(grid, values, 1)
-            found.append(PolynomialBranch([level, slope]))
+            slope, intercept = np.polyfit(grid, values, 1)
+            curves.append(PolynomialBranch([intercept, slope]))
         else:
             counts = np.unique((2 ** np.arange(0, np.log2(g.pieces), 0.5)).round().astype(int))
-            tried = (
+            coarser = (
                 SplineBranch(_spline_projection(k, len(grid)) @ values, low=g.low, high=g.high)
                 for k in counts.tolist()
             )
-            found.append(next((h for h in tried if _replacement_error(fit, i, h) <= allowed[i]), g))
-    return tuple(found)
+            close = (h for h in coarser if _replacement_error(fit, i, h) <= allowed[i])
+            curves.append(next(close, g))
+    return tuple(curves)
 
 
 @lru_cache(maxsize=32)

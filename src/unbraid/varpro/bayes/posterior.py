@@ -46,6 +46,15 @@ class Prior(NamedTuple):
         return Prior._make(map(np.hstack, zip(self, other, strict=True)))
 
 
+class _Laplace(NamedTuple):
+    """The parts of Laplace's approximation."""
+
+    blocks: list[Array]  # the diagonal blocks of the covariance of the free unknowns
+    occam: float
+    variances: Array  # (r, width): of each unknown
+    information_on_zeros: Array  # (m, r): the precision that the data give an entry held at zero
+
+
 class Posterior(Fit):
     """A fit whose coefficients are the posterior mode under `prior`, given its directions.
 
@@ -53,8 +62,8 @@ class Posterior(Fit):
     nonzero. In shapes, `width` is the number of unknowns of one branch: m + size + n.
     """
 
-    penalties: Array
-    used: np.ndarray
+    penalties: Array  # (r, size): the noise variance over each coefficient's prior variance
+    used: np.ndarray  # (r, size): a mask of the orders that each branch has
 
     def __init__(
         self,
@@ -71,8 +80,8 @@ class Posterior(Fit):
         unit_variances = _unit_variances(basis, tuple(layout.kernels.tolist()))
         variances = unit_variances * prior.amplitudes[1][:, None]
         variances[:, 1] = prior.amplitudes[0]
-        least = self.variance / (_ZERO_STIFFNESS * len(objective.U))
-        self.penalties = self.variance / (variances[:, basis.lowest :] + least)
+        least_variance = self.variance / (_ZERO_STIFFNESS * len(objective.U))
+        self.penalties = self.variance / (variances[:, basis.lowest :] + least_variance)
         super().__init__(objective, V * self.support, W, layout, C=C)
         penalty = self.variance * self._direction_penalties.sum()
         self.error = float(np.hypot(self.error, np.sqrt(penalty)))
@@ -120,7 +129,7 @@ class Posterior(Fit):
 
     @cached_property
     def inputs(self) -> IntArray:
-        """Return the inputs that the Gram matrix covers: all in use, and the likeliest others."""
+        """Return the Gram matrix's inputs: all with Jacobians, else those in use and a few more."""
         (m, _), active = self.V.shape, self.support.any(axis=1)
         count = np.count_nonzero(active) + SCREENED_INPUTS
         if self.objective.data.J is not None or count >= m or not self.rank:
@@ -191,23 +200,18 @@ class Posterior(Fit):
         return optimiser.IterativeEquations(product, [blocks], descent, weights)
 
     @cached_property
-    def _laplace(self) -> tuple[list[Array], float, Array, Array]:
-        """Return the parts of Laplace's approximation.
-
-        They are the diagonal blocks of the covariance, `occam`, the variance (r, width) of each
-        unknown, and the precision (m, r) that the data give each entry of V that is held at zero.
-        """
+    def _laplace(self) -> _Laplace:
         if self.rank == 0:
-            return [], 0.0, np.zeros(self.free.shape), self.V
+            return _Laplace([], 0.0, np.zeros(self.free.shape), self.V)
         m, n, free = len(self.V), len(self.W), self.free[:, self.covered_indices]
         blocks, needed = [], free | (self.covered_indices < m)
         information = np.zeros(free.shape)
-        total = np.sum(self._direction_penalties + np.log(self._direction_penalties) - 1)
-        total += np.vdot(self.penalties * self.C, self.C) / self.variance
+        occam = np.sum(self._direction_penalties + np.log(self._direction_penalties) - 1)
+        occam += np.vdot(self.penalties * self.C, self.C) / self.variance
         for branches, H, lengths in self._independent_parts(needed):
             moving = free[branches][needed[branches]]
             kept, zeros = np.flatnonzero(moving), np.flatnonzero(~moving)
-            inverse, logarithm = _inverse_and_log_determinant(H.take(kept, 0).take(kept, 1))
+            inverse, log_determinant = _inverse_and_log_determinant(H.take(kept, 0).take(kept, 1))
             self.objective.budget.spend(len(kept) ** 2 * (len(kept) + 2 * len(zeros) + 100))
             cross = H.take(zeros, 0).take(kept, 1)
             schur = H[zeros, zeros] - np.einsum("zk,zk->z", cross @ inverse, cross)
@@ -215,14 +219,14 @@ class Posterior(Fit):
             blocks.append(self.variance * inverse)
             # The fixed lengths have no part in the determinant.
             stiffness = np.einsum("lk,lk->l", lengths @ H, lengths)
-            total += logarithm - np.log(safe_divisor(np.abs(stiffness))).sum()
-        total += self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
-        total -= np.log(self.variance * self.precisions[self.free]).sum()
+            occam += log_determinant - np.log(safe_divisor(np.abs(stiffness))).sum()
+        occam += self.rank * (2 * np.log(self.variance) + n - 1 + np.log(n))
+        occam -= np.log(self.variance * self.precisions[self.free]).sum()
         variances = np.zeros(self.free.shape)
         variances[self.free] = np.concatenate([block.diagonal() for block in blocks])
         on_zeros = np.zeros(self.V.shape)
         on_zeros[self.inputs] = information[:, : len(self.inputs)].T / self.variance
-        return blocks, float(total), variances, np.maximum(on_zeros, 0)
+        return _Laplace(blocks, float(occam), variances, np.maximum(on_zeros, 0))
 
     def _independent_parts(self, needed: np.ndarray) -> Iterator[tuple[slice, Array, Array]]:
         """Yield sets of branches that count as independent, each with its `_hessian`."""
@@ -237,46 +241,47 @@ class Posterior(Fit):
     @property
     def occam(self) -> float:
         """Return minus twice the log of the Occam factor, the share of the prior that fits."""
-        return self._laplace[1]
+        return self._laplace.occam
 
     @property
     def covariance(self) -> Array:
         """Return the covariance of the free unknowns. The posterior must be dense."""
-        return self._laplace[0][0] if self.rank else np.zeros((0, 0))
+        return self._laplace.blocks[0] if self.rank else np.zeros((0, 0))
 
     @cached_property
-    def gammas(self) -> Array:
+    def effective_dof(self) -> Array:
         """Return MacKay's gamma (r, width): 0 if the prior alone sets an unknown, 1 if data do."""
-        return self.free * np.clip(1 - self.precisions * self._laplace[2], 0, 1)
+        return self.free * np.clip(1 - self.precisions * self._laplace.variances, 0, 1)
 
     @property
     def information(self) -> Array:
         """Return the precision (m, r) that the data give each entry of V, with the rest free."""
-        variances = safe_divisor(self._laplace[2][:, : len(self.V)].T)
-        return np.where(self.support, np.maximum(1 / variances - self._alphas, 0), self._laplace[3])
+        variances = safe_divisor(self._laplace.variances[:, : len(self.V)].T)
+        on_support = np.maximum(1 / variances - self._alphas, 0)
+        return np.where(self.support, on_support, self._laplace.information_on_zeros)
 
     @property
     def effective_parameters(self) -> float:
-        """Return the sum of the gammas, less the two fixed lengths of each branch."""
-        return float(self.gammas.sum()) - 2 * self.rank
+        """Return the effective degrees of freedom, less the two fixed lengths of each branch."""
+        return float(self.effective_dof.sum()) - 2 * self.rank
 
     def coefficient_covariances(self) -> Array:
         """Return the covariance (r, size, size) of each branch's coefficients.
 
         An order that a branch lacks has a variance of 1.
         """
-        m, size, blocks = len(self.V), self.C.shape[1], self._laplace[0]
-        found, first = np.tile(np.eye(size), (self.rank, 1, 1)), 0
+        m, size, blocks = len(self.V), self.C.shape[1], self._laplace.blocks
+        covariances, first = np.tile(np.eye(size), (self.rank, 1, 1)), 0
         for i, (free, count) in enumerate(zip(self.free, self.used.sum(axis=1), strict=True)):
             at = slice(start := first + np.count_nonzero(free[:m]), start + count)
-            found[i, :count, :count] = blocks[0 if self.is_dense else i][at, at]
+            covariances[i, :count, :count] = blocks[0 if self.is_dense else i][at, at]
             if self.is_dense:
                 first += int(free.sum())
-        return found
+        return covariances
 
     def variances_of(self, rows: Array) -> Array:
         """Return the variances of quantities whose gradients by the covered unknowns are `rows`."""
-        rows, blocks = rows[:, self.covered_free], self._laplace[0]
+        rows, blocks = rows[:, self.covered_free], self._laplace.blocks
         parts = np.hsplit(rows, np.cumsum([len(block) for block in blocks])[:-1])
         self.objective.budget.spend(2 * len(rows) * sum(block.size for block in blocks))
         return np.sum([np.sum(A @ S * A, 1) for A, S in zip(parts, blocks, strict=True)], axis=0)
@@ -322,6 +327,6 @@ def _inverse_and_log_determinant(H: Array) -> tuple[Array, float]:
         )
         if not failed:
             break
-    logarithm = 2 * float(np.log(factor.diagonal()).sum())
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
     upper = lapack.dpotri(factor, overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T, logarithm
+    return upper + np.triu(upper, 1).T, log_determinant

@@ -36,15 +36,15 @@ def has_affordable_covariance(fit: Fit) -> TypeGuard[Posterior]:
 class Linearised:
     """A posterior linearised about its mode, which gives predictive variances without the data.
 
-    `growth` is the number of rows to which the coefficients were fitted, over the number in `fit`.
+    `row_ratio` is the number of rows to which the coefficients were fitted, over those in `fit`.
     """
 
-    def __init__(self, fit: Posterior, growth: float = 1.0) -> None:
+    def __init__(self, fit: Posterior, row_ratio: float = 1.0) -> None:
         metric = fit.objective.metric
         assert isinstance(metric, EntryMetric)
         self._basis, self._layout, self._inputs = fit.objective.basis, fit.layout, fit.inputs
         self._V, self._W, self._C, self._free = fit.V, fit.W, fit.C, fit.covered_free
-        self._covariance = fit.covariance / growth
+        self._covariance = fit.covariance / row_ratio
         # The offset and any linear term follow the other unknowns.
         self._affine: Array = np.zeros((len(fit.W), metric.functions.shape[1], 0))
         if fit.rank:
@@ -81,8 +81,8 @@ class Linearised:
             self.covariances(self.rows(U[at]))
             for at in row_chunks(len(U), width + mixing.size, _BLOCK_ELEMENTS)
         )
-        found = [np.sum(mixing @ part * mixing, axis=2) for part in parts]
-        return np.maximum(np.vstack([np.zeros((0, len(mixing))), *found]), 0)
+        variances = [np.sum(mixing @ part * mixing, axis=2) for part in parts]
+        return np.maximum(np.vstack([np.zeros((0, len(mixing))), *variances]), 0)
 
 
 def leave_one_out_residuals(fit: Posterior) -> tuple[IntArray, Array, Array]:
@@ -94,27 +94,28 @@ def leave_one_out_residuals(fit: Posterior) -> tuple[IntArray, Array, Array]:
     objective, metric, linearised = fit.objective, fit.objective.metric, Linearised(fit)
     assert isinstance(metric, EntryMetric)
     (N, n), unknowns = fit.residual.values.shape, len(fit.covered_free)
-    size = n * (1 if objective.data.J is None or not fit.rank else 1 + objective.m)
-    work = size * (unknowns + size) ** 2
+    per_point = n * (1 if objective.data.J is None or not fit.rank else 1 + objective.m)
+    work = per_point * (unknowns + per_point) ** 2
     points = np.arange(N)[:: int(np.clip(N * work / _WORK + 1, 1, N))]
     residual, weights = fit.residual.values, metric.on_values
-    if size > n:
+    if per_point > n:
         d = fit.covered_derivatives()
         residual = np.hstack([residual, metric.remove_bias(fit.residual).jacobians])
         weights = np.hstack([weights, metric.on_jacobians.reshape(N, -1)])
-    roots, found = np.sqrt(weights / fit.variance), []
-    for at in row_chunks(len(points), size * (fit.unknowns + size), _BLOCK_ELEMENTS):
+    roots, parts = np.sqrt(weights / fit.variance), []
+    for at in row_chunks(len(points), per_point * (fit.unknowns + per_point), _BLOCK_ELEMENTS):
         part = points[at]
         rows = linearised.rows(objective.U[part])
-        rows = np.hstack([rows, linearised.jacobian_rows(d, part)]) if size > n else rows
+        rows = np.hstack([rows, linearised.jacobian_rows(d, part)]) if per_point > n else rows
         covariance = linearised.covariances(rows)
         covariance[:, :n, :n] += np.diag(fit.variance / metric.on_values.sum(axis=0))
         scaled = covariance * roots[part, None]
-        spare, axes = np.linalg.eigh(np.eye(size) - roots[part, :, None] * scaled)
-        inverse = axes / np.maximum(spare, _LEVERAGE_GAP)[:, None] @ axes.swapaxes(1, 2)
+        # These are the eigenvalues of I - H.
+        complements, axes = np.linalg.eigh(np.eye(per_point) - roots[part, :, None] * scaled)
+        inverse = axes / np.maximum(complements, _LEVERAGE_GAP)[:, None] @ axes.swapaxes(1, 2)
         gain = scaled[:, :n] @ inverse
         held_out = residual[part, :n] + (gain @ (roots * residual)[part, :, None])[:, :, 0]
-        found.append((held_out, covariance[:, :n, :n] + gain @ scaled[:, :n].swapaxes(1, 2)))
+        parts.append((held_out, covariance[:, :n, :n] + gain @ scaled[:, :n].swapaxes(1, 2)))
     objective.budget.spend(2 * len(points) * work)
-    held_out, variances = map(np.concatenate, zip(*found, strict=True))
-    return points, held_out, variances
+    held_out, covariances = map(np.concatenate, zip(*parts, strict=True))
+    return points, held_out, covariances
