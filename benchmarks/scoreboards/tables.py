@@ -119,8 +119,8 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
         print(json.dumps(running.run_all(given, tasks, partial(theirs, folder=given.data))))
         return {}
     peers = json.loads(STORED.read_text())
-    if f"{next(iter(tasks))}:{given.seeds - 1}" not in peers:
-        parser.error(f"{STORED.name} has no figures for so many seeds; measure them with --peers")
+    if f"{next(iter(tasks))}:{given.first + given.seeds - 1}" not in peers:
+        parser.error(f"{STORED.name} has no figures for those seeds; measure them with --peers")
     runs = running.run_all(
         given,
         tasks,

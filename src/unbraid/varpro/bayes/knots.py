@@ -1,6 +1,7 @@
 """Knot removal: writes each spline of a posterior on fewer pieces, if those fit as well."""
 
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -26,8 +27,8 @@ def remove_knots(fit: Posterior, row_ratio: float = 1, *, lines: bool = True) ->
     basis, curves = fit.objective.basis, list[Branch]()
     parameters = np.maximum(fit.effective_dof.sum(axis=1) - 2, 1)
     allowed = _ADDED_VARIANCE * fit.variance * parameters / row_ratio
-    for i, g in enumerate(basis.curves(fit.X, fit.C, fit.layout)):
-        assert isinstance(g, SplineBranch)
+    splines = cast(tuple[SplineBranch, ...], basis.curves(fit.X, fit.C, fit.layout))
+    for i, g in enumerate(splines):
         g = bridge_gaps(g, fit.X[:, i], kernels.length(fit.layout.kernels[i]))
         grid = np.linspace(g.low, g.high, 4 * g.pieces + 1)
         values = g.evaluate(grid)
