@@ -59,6 +59,19 @@ def test_true_features_stay(values):
     assert decouple(Samples(U, values), max_rank=3).outliers.size == 0
 
 
+def test_a_narrow_peak_along_a_direction_of_its_own_stays():
+    rng = np.random.default_rng(500)
+    points, new = rng.uniform(-1, 1, (300, 2)), rng.uniform(-1, 1, (2000, 2))
+    a, b = (v / np.linalg.norm(v) for v in rng.standard_normal((2, 2)))
+
+    def truth(X):
+        return np.sin(2 * X @ a) + 2 * np.exp(-0.5 * ((X @ b - 0.1) / 0.015) ** 2)
+
+    result = decouple(Samples(points, truth(points) + 0.02 * rng.standard_normal(300)))
+    assert result.outliers.size == 0
+    assert np.std(result.model(new)[:, 0] - truth(new)) < 0.04
+
+
 def test_an_exact_table_with_a_slip_is_matched_but_not_called_exact():
     values = np.c_[(U[:, 0] + 2 * U[:, 1]) ** 3, U[:, 2] ** 2]
     values[11, 1] += 5

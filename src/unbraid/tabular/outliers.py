@@ -82,6 +82,9 @@ def fit_without_outliers(
         if result.status is Status.EXACT and screen.matches(result, out):
             return result
         flagged = screen.gross_errors(result, out)
+        # A feature along a new direction can only show in a model that was fitted with it.
+        if (flagged & out & ~screen.placeholders(flagged)).sum() > 2 and not budget.stop:
+            flagged = screen.gross_errors(result, out, without(none))
         # Suspect rows are tested by a fit without them, as long as each test halves the error.
         pays = 2 * result.error.max() < last_tested_error and rounds_left > 1 and not budget.stop
         if pays and (more := screen.suspects(result, out) & ~out).any():
@@ -169,10 +172,10 @@ class _OutlierScreen:
         is_suspect &= self._roots.any(axis=1)
         return is_suspect & (is_suspect.sum() <= _MOST_SHARE * len(is_suspect))
 
-    def gross_errors(self, result: Result, out: Mask) -> Mask:
+    def gross_errors(self, result: Result, out: Mask, other: Result | None = None) -> Mask:
         """Return the rows whose residuals under `result` are gross errors.
 
-        Rows that are `out` are excused if they form a sharp feature.
+        Rows that are `out` are excused if they form a sharp feature, also along `other`'s V.
         """
         (U, residuals, sizes, variances), model = self._residuals(result, out), result.model
         scores = self._row_sizes(residuals / np.sqrt(variances))
@@ -182,6 +185,10 @@ class _OutlierScreen:
         if len(poor) < 2:
             return gross
         views = np.hstack([U @ model.V, U])
+        if other is not None:
+            # A branch with as many factors as there are suspects could line up any of them.
+            V = other.model.V[:, np.count_nonzero(other.model.V, axis=0) < gross.sum() - 1]
+            views = np.hstack([views, self._on_model_scales(other)[0] @ V])
         signed = self._on_model_scales(result)[1] - model.unscaled.values_at(U)
         signed = signed / safe_divisor(self._typical_deviation(result))
         # A point that was fitted has spoilt its neighbours' residuals, so they say nothing yet.
