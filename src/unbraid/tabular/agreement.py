@@ -27,6 +27,8 @@ _LEAST_LEVELS = 5
 _NEAR_ONE = 0.02
 # A model's slopes are off by up to this many times the part of its error due to estimation.
 _SLOPE_ERROR = 6.0
+# The number of step functions of each argument with which a residual is tested for a pattern.
+_STEPS = 9
 # The share of the points whose Jacobians may be outliers.
 _OUTLYING_SHARE = 0.05
 # The number of points among which neighbours are paired, and the ratio of residual variances that
@@ -151,7 +153,7 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
     G, H = model.branch_values(U, 0), model.branch_values(U, 1)
     turning = (H[:, :, None] * Z[:, None]).reshape(N, -1)
     table = np.ones((N, 1))
-    for block in (Z, G, Z**2, turning):
+    for block in (Z, G, Z**2, _step_functions(U @ model.V), turning):
         table = np.hstack([table, block]) if 2 * (table.shape[1] + block.shape[1]) < N else table
     table, weights = table / safe_divisor(rms(table)), normalised_weights(samples)
     # Outputs that share their weights share a factorisation.
@@ -165,6 +167,12 @@ def residual_has_a_pattern(model: Model, samples: Samples) -> bool:
         if (explained > expected * (1 + _SURE * math.sqrt(2 / max(rank, 1)))).any():
             return True
     return False
+
+
+def _step_functions(X: Array) -> Array:
+    """Return step functions of each column of X, with the steps at evenly spaced quantiles."""
+    edges = np.quantile(X, np.linspace(0, 1, _STEPS + 2)[1:-1], axis=0)
+    return (X[:, None] > edges).reshape(len(X), -1).astype(float)
 
 
 def _random_subset(samples: Samples) -> Samples:
