@@ -139,10 +139,10 @@ def _program_tables(model: Model) -> tuple[np.ndarray, ...]:
     linear = skips[0].factor.T if skips else np.zeros((last.size, len(V.factor)))
     rows = np.vstack([V.factor.T, linear]).copy()
     affine = rows, last.offset.array.copy(), W.factor.T.copy()
-    return (*affine, *_piece_tables(curves), *_instruction_tables(curves))
+    return (*affine, *piece_tables(curves), *_instruction_tables(curves))
 
 
-def _piece_tables(curves: list[Curve]) -> tuple[Array, IntArray, Array]:
+def piece_tables(curves: list[Curve]) -> tuple[Array, IntArray, Array]:
     """Return the curves' origins and widths (r, 2), their numbers of pieces, and their powers."""
     shape = np.max([(1, 1), *(g.powers.shape for g in curves)], axis=0)
     powers = np.zeros((len(curves), *shape))
@@ -168,8 +168,3 @@ def _instruction_tables(curves: list[Curve]) -> tuple[IntArray, IntArray, Array]
         starts.append(len(postfix))
     codes = np.array([kernels.INSTRUCTIONS.index(name) for name, _ in postfix], dtype=np.int64)
     return np.array(starts, dtype=np.int64), codes, np.array([number for _, number in postfix])
-
-
-def tables_of(model: Model) -> tuple[np.ndarray, ...]:
-    """Return the tables of `run_branches`, without those of the elementary terms."""
-    return _program_tables(model)[:6]

@@ -16,7 +16,7 @@ import numpy as np
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.linear import poles_of
-from unbraid.dynamics.loop import tables_of
+from unbraid.dynamics.loop import piece_tables
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting
@@ -258,7 +258,8 @@ class FreeRun:
         constants = (
             *(np.array(loop.wires).compress(fed, axis=1), loop.hidden),
             *(model.linear.compress(fed, axis=1), model.V[fed].T.copy()),
-            *(*tables_of(model)[2:], LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
+            *(model.W.copy(), *piece_tables([g.to_curve() for g in model.branches])),
+            *(LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
         )
         for Z, residuals, (current, before) in zip(
             self.runs, self.residuals, task.error_weights, strict=True
