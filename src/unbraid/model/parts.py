@@ -35,8 +35,6 @@ class Branch(Protocol):
     kind: ClassVar[str]  # its name in a saved file
     since_version: ClassVar[int]  # the first version of the file format that can hold it
     coefficients: Array  # the branch's `Curve` is linear in these
-    # Whether the branch is tied to a stretch of x, which must follow the data when V changes.
-    has_knots: ClassVar[bool] = False
     # The parameters at whose zero the branch degenerates, so that it can imitate other forms.
     essential_parameters: ClassVar[tuple[int, ...]] = ()
 
@@ -92,6 +90,11 @@ class Branch(Protocol):
     def knot_range(self) -> tuple[float, float] | None:
         """Return the first and the last knot, if g has knots."""
         return None
+
+    @property
+    def has_knots(self) -> bool:
+        """Return whether g is tied to a stretch of x, which must follow the data when V changes."""
+        return self.knot_range is not None
 
     def rescaled_exactly(self, alpha: float, beta: float) -> Self:
         """Return g(alpha x) / beta for two powers of two, of which alpha^k alone may overflow."""

@@ -35,7 +35,6 @@ class SplineBranch(Frozen, Branch):
 
     kind: ClassVar[str] = "spline"
     since_version: ClassVar[int] = 2
-    has_knots: ClassVar[bool] = True
     _fields = ("coefficients", "low", "high")
     coefficients: Array
     low: float
