@@ -66,7 +66,12 @@ def require_domain(A: Array, logs: Mask, fault: Callable[[int, int, str], InputE
 
 def logarithms(A: Array, names: Sequence[str], scales: Mapping[str, str], argument: str) -> Array:
     """Return a copy of A (N, names) with logarithms in the columns that have a log scale."""
-    logs, result = log_scale_mask(names, scales), np.array(A)
+    return masked_logarithms(A, names, log_scale_mask(names, scales), argument)
+
+
+def masked_logarithms(A: Array, names: Sequence[str], logs: Mask, argument: str) -> Array:
+    """Return a copy of A (N, names) with logarithms in the `logs` columns, or name a bad entry."""
+    result = np.array(A)
     require_domain(A, logs, lambda row, k, why: DomainError.at(argument, row, names[k], why))
     result[:, logs] = np.log(A[:, logs])
     return result

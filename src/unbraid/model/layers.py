@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from unbraid.functions.scales import Mask, chain_rule_factors, exponentials, logarithms
+from unbraid.functions.scales import Mask, chain_rule_factors, exponentials, masked_logarithms
 from unbraid.model.steps import (
     AffineStep,
     MatrixTerm,
@@ -142,8 +142,7 @@ class LogLayer(TransformLayer):
     names: tuple[str, ...]
 
     def values_at(self, X: Array) -> Array:
-        scales = {name: "log" for name, is_log in zip(self.names, self.mask, strict=True) if is_log}
-        return logarithms(X, self.names, scales, "points")
+        return masked_logarithms(X, self.names, self.mask, "points")
 
     def jacobians_at(self, X: Array) -> Array:
         # A point outside the domain is refused when the next layer asks for the values.
