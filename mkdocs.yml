@@ -31,7 +31,8 @@ plugins:
                 anchor | branch_band | branch_values | chain | checked_points |
                 degrees_of_freedom | design_matrix | diagnosis | domain_end |
                 equation_sections | equation_sides | essential_parameters | evaluate |
-                feedback_loop | fitting_points | fitting_task | form_name | free_parameters |
+                feedback_loop | fitting_points | fitting_task | forecast_function |
+                forecast_loop | form_name | free_parameters |
                 function_equations | group_labels | grouping | has_derived_jacobians |
                 has_knots | highest_degree | in_shortest_form | in_usual_form | input_bounds |
                 internal_names | is_sound | jacobian_at_rest | jacobians_at | kind |

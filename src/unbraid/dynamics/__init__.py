@@ -2,6 +2,7 @@
 
 from unbraid.dynamics.choice import identify
 from unbraid.dynamics.narx import decouple_narx, fit_narx
+from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.result import DynamicResult as Result
 from unbraid.dynamics.simulation import DivergenceWarning, StabilityWarning
 from unbraid.dynamics.start import StatePrior
@@ -11,6 +12,7 @@ from unbraid.dynamics.systems import Narx, StateSpace
 __all__ = [
     "DivergenceWarning",
     "Narx",
+    "NoiseModel",
     "Result",
     "StabilityWarning",
     "StatePrior",

@@ -11,7 +11,8 @@ import numpy as np
 from unbraid.dynamics import document, linear, simulation
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start
+from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
+from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start, validate_prior
 from unbraid.errors import InputError
 from unbraid.functions import checks, frames
 from unbraid.functions.frozen import Frozen
@@ -33,7 +34,8 @@ Table = Callable[[Array, Any], tuple[Array, int]]
 class System(Frozen):
     """The base of `Narx` and `StateSpace`. `function` is a `Model`, or a coupled `Polynomial`.
 
-    A fitted model has a `start`, with which it estimates its state from measured outputs.
+    A fitted model has a `start`, with which it estimates its state from measured outputs. It has a
+    `noise` model if it was fitted by prediction error. `dt` is the sample time, or None if unknown.
     """
 
     _kind: ClassVar[str]
@@ -41,12 +43,32 @@ class System(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     start: StatePrior | None = None
+    noise: NoiseModel | None = None
+    dt: float | None = None
     notes: tuple[str, ...] = ()  # from `read`; equality and saving ignore them
 
     @cached_property
     def feedback_loop(self) -> Loop:
         """Return the wiring from outputs, states and inputs to the function's arguments."""
         raise NotImplementedError
+
+    @cached_property
+    def forecast_loop(self) -> Loop:
+        """Return the wiring of the plant together with the disturbances of any noise model."""
+        return loop_with_noise(self.feedback_loop, self.noise.order if self.noise else 0)
+
+    @cached_property
+    def forecast_function(self) -> Function:
+        """Return the function of `forecast_loop`, which is `function` without a noise model."""
+        if self.noise is None or isinstance(self.function, Polynomial):
+            return self.function
+        return join_noise(self.function, self.noise)
+
+    def _set_optional(self, start: object, noise: object, dt: object) -> None:
+        """Check and store the prior of the state, the noise model and the sample time."""
+        self._set(noise=validate_noise(noise, self.function, len(self.outputs)))
+        self._set(start=validate_prior(start, self.forecast_loop))
+        self._set(dt=None if dt is None else checks.positive_number(dt, "dt"))
 
     @property
     def rank(self) -> int | None:
@@ -55,10 +77,10 @@ class System(Frozen):
 
     @property
     def n_parameters(self) -> int:
-        """Return the number of the function's parameters, or of a coupled one's nonzero terms."""
+        """Return the number of parameters, with any noise model's. A coupled one counts terms."""
         if isinstance(self.function, Polynomial):
             return int(np.count_nonzero(self.function.coefficients))
-        return self.function.n_parameters
+        return self.function.n_parameters + (self.noise.n_parameters if self.noise else 0)
 
     @property
     def n_nonlinear(self) -> int:
@@ -134,7 +156,7 @@ class System(Frozen):
         """Return the signal table Z for a run on the inputs u, and the first row to simulate.
 
         Z has a column for each output of the function and then for each input. Sample 0 is in row
-        `feedback_loop.memory`. `start` holds the first measured outputs, or is None.
+        `forecast_loop.memory`. `start` holds the first measured outputs, or is None.
         """
         raise NotImplementedError
 
@@ -144,38 +166,39 @@ class System(Frozen):
 
     def _table_from_outputs(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
         """Return the signal table of a run from the state that best explains its first outputs."""
-        loop, end = self.feedback_loop, self.feedback_loop.memory + len(y)
+        loop, end = self.forecast_loop, self.forecast_loop.memory + len(y)
         if end >= len(Z):
             raise InputError(
                 f"y_start has {format_count(len(y), 'sample')}, but needs fewer than the "
                 f"{len(Z) - loop.memory} of u; it is copied, not simulated"
             )
-        Z[: loop.memory, loop.width :] = Z[loop.memory :, loop.width :].mean(axis=0)
-        run = loop.runner(self.function)
+        inputs = slice(loop.width, loop.width + len(self.inputs))
+        Z[: loop.memory, inputs] = Z[loop.memory :, inputs].mean(axis=0)
+        Z[loop.memory : end, inputs.stop :] = y[:, : loop.disturbances]
+        run = loop.runner(self.forecast_function)
         with np.errstate(all="ignore"):
             Z[run(Z[:end], estimate_start(loop, run, prior, Z, y)) : end, : loop.width] = np.nan
         return Z, end
 
     def _input_table(self, u: Array) -> Array:
-        """Return a signal table that holds the inputs u, and zeros elsewhere."""
-        loop = self.feedback_loop
-        Z = np.zeros((loop.memory + len(u), loop.width + u.shape[1]))
-        Z[loop.memory :, loop.width :] = u
-        return Z
+        """Return a signal table of the inputs u, with NaN for measurements and zeros elsewhere."""
+        loop = self.forecast_loop
+        Z = np.pad(u, [(loop.memory, 0), (loop.width, 0)])
+        return np.pad(Z, [(0, 0), (0, loop.disturbances)], constant_values=np.nan)
 
     def _run(
         self, u: Array, start: Any, periodic: bool, table: Table | None = None
     ) -> tuple[Array, simulation.DivergenceWarning | None]:
         """Simulate one record, and return its signal table and any warning of divergence."""
-        loop, (Z, first) = self.feedback_loop, (table or self.signal_table)(u, start)
-        steady = True
+        loop, function, steady = self.forecast_loop, self.forecast_function, True
+        Z, first = (table or self.signal_table)(u, start)
         if periodic:
             if len(u) < loop.memory or first > loop.memory:
                 raise InputError(
                     "a periodic input takes no y_start, and must be as long as the longest lag"
                 )
-            steady = simulation.settle(loop, self.function, Z) is not None
-        warning = simulation.free_run(loop, self.function, Z, first, loop.memory)
+            steady = simulation.settle(loop, function, Z) is not None
+        warning = simulation.free_run(loop, function, Z, first, loop.memory)
         if first > loop.memory:
             Z[loop.memory : first, loop.observed] = self._first_outputs(start)
         return Z, warning or (None if steady else simulation.unsteady_warning())
@@ -197,7 +220,7 @@ class System(Frozen):
             Z, warning = self._run(record, first, checks.validate_flag(periodic, "periodic"), table)
             if warning is not None:
                 warnings.warn(warning, stacklevel=3)
-            y = Z[self.feedback_loop.memory :, self.feedback_loop.observed].copy()
+            y = Z[self.forecast_loop.memory :, self.forecast_loop.observed].copy()
             outputs.append(y[:, 0] if flat else y)
         return outputs if several else outputs[0]
 

@@ -41,6 +41,7 @@ def identify(
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
+    dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
     max_time: float | None = None,
@@ -66,7 +67,7 @@ def identify(
     asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
-    data = prepare_data(u, y, inputs, outputs)
+    data = prepare_data(u, y, inputs, outputs, dt)
     workers = Workers(checks.job_count(n_jobs))
     with progress_listener(progress) as listener:
         fits = [*_search_both_kinds(data, replace(asked, progress=listener), workers)]

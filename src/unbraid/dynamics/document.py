@@ -2,38 +2,50 @@
 
 from typing import Any
 
+from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.start import StatePrior
 from unbraid.errors import InputError
 from unbraid.functions.polynomial import Polynomial
 from unbraid.model import document
 from unbraid.model.model import Model
 
-VERSION = 2
+VERSION = 3
 
 _COMMON = ("format", "version", "kind", "inputs", "outputs", "function")
 _OWN_KEYS = {"narx": ("y_lags", "u_lags"), "state-space": ()}
-_SINCE_VERSION_2 = {"narx": ("start",), "state-space": ("delays", "start")}
+# The version that brought each further key. Only a state-space model has "delays".
+_SINCE = {"delays": 2, "start": 2, "noise": 3, "dt": 3}
+_NOISE_KEYS = ("autoregression", "V", "linear")
 # The depth of each list in "start".
 _PRIOR_KEYS = {"mean": 1, "root": 2, "noise": 1, "correlation": 1}
 
 
+def _further_keys(kind: str, version: int) -> tuple[str, ...]:
+    """Return the keys that a file of this kind and version has beyond those of version 1."""
+    known = (key for key, since in _SINCE.items() if since <= version)
+    return tuple(key for key in known if key != "delays" or kind == "state-space")
+
+
 def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """Return a model's JSON content. Without a prior or delays it is version 1, for old readers."""
-    f, prior = fields["function"], fields["start"]
-    newer = {
+    """Return a model's JSON content, in the oldest version that can hold the model."""
+    f, prior, noise = fields["function"], fields["start"], fields["noise"]
+    further = {
         "delays": list(fields.get("delays", ())),
         "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
+        "noise": noise and {key: getattr(noise, key).tolist() for key in _NOISE_KEYS},
+        "dt": fields["dt"],
     }
-    needed = prior is not None or any(fields.get("delays", ()))
+    used = further | {"delays": any(further["delays"])}
+    version = max((since for key, since in _SINCE.items() if used[key]), default=1)
     function = document.polynomial_entries(f) if isinstance(f, Polynomial) else f.to_document()
     lists = {key: list(fields[key]) for key in ("inputs", "outputs", *_OWN_KEYS[kind])}
     return {
         "format": document.DYNAMIC_FORMAT,
-        "version": VERSION if needed else 1,
+        "version": version,
         "kind": kind,
         **lists,
         "function": function,
-        **{key: newer[key] for key in _SINCE_VERSION_2[kind] if needed},
+        **{key: further[key] for key in _further_keys(kind, version)},
     }
 
 
@@ -42,7 +54,7 @@ def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     version = document.version_of(content, VERSION)
     if not isinstance(kind := content.get("kind"), str) or kind not in _OWN_KEYS:
         raise InputError(f"the kind {kind!r:.40} is unknown")
-    newer = _SINCE_VERSION_2[kind] if version > 1 else ()
+    newer = _further_keys(kind, version)
     document.require_keys(content, _COMMON + _OWN_KEYS[kind] + newer, "the model")
     fields: dict[str, Any] = {
         key: document.require_list(content[key], key) for key in ("inputs", "outputs")
@@ -56,6 +68,11 @@ def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
             document.require_numbers(prior[key], key, depth) for key, depth in _PRIOR_KEYS.items()
         )
         fields["start"] = StatePrior(*parts)
+    if (noise := content.get("noise")) is not None:
+        document.require_keys(noise, _NOISE_KEYS, "noise")
+        matrices = (document.require_numbers(noise[key], key, 2) for key in _NOISE_KEYS)
+        fields["noise"] = NoiseModel(*matrices)
+    fields["dt"] = content.get("dt")
     if isinstance(f := content["function"], dict) and "format" in f:
         return kind, {**fields, "function": Model(**document.read_unscaled_arguments(f))}
     document.require_keys(f, document.POLYNOMIAL_KEYS, "function")

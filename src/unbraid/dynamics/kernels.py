@@ -1,7 +1,8 @@
 """The recursions of a free run, which numba compiles. Without it they run, slowly, as Python.
 
 `Z` has a row for each sample, and a column for each output of the function and then for each
-external input. Argument k of the function is Z[t - lags[k], channels[k]].
+external input. Argument k of the function is Z[t - lags[k], channels[k]]. See `Loop` for the
+columns of a noise model's `disturbances`.
 """
 
 import importlib.util
@@ -50,6 +51,7 @@ def run_branches(
     start: int,
     channels: IntArray,
     lags: IntArray,
+    disturbances: int,
     rows: Array,
     offset: Array,
     W: Array,
@@ -133,6 +135,9 @@ def run_branches(
             Z[t, j] = total + offset[j]
             if not math.isfinite(Z[t, j]):
                 return t
+        for j in range(-disturbances, 0):
+            if not math.isnan(Z[t, j]):
+                Z[t, n + j] += Z[t, j] - Z[t, n - disturbances + j]
     return len(Z)
 
 

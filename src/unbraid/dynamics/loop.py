@@ -35,11 +35,28 @@ class Loop:
 
     The channels are the function's outputs, of which the first `hidden` are states, and then the
     external inputs. `taps` gives the channel and the lag of each of the function's arguments.
+
+    With a noise model, the function's last outputs are `disturbances`, one for each measured
+    output, and their taps come last. The measured outputs are then the table's last columns. A run
+    adds each prediction error to its disturbance, or nothing where the measurement is NaN.
     """
 
     taps: tuple[tuple[int, int], ...]
     width: int  # the number of the function's outputs
     hidden: int = 0
+    disturbances: int = 0
+
+    @cached_property
+    def plant(self) -> "Loop":
+        """Return the loop without its disturbances."""
+        p, width = self.disturbances, self.width - self.disturbances
+        kept = ((c, lag) for c, lag in self.taps if not width <= c < self.width)
+        return Loop(tuple((c - p if c >= width else c, lag) for c, lag in kept), width, self.hidden)
+
+    @property
+    def noise_order(self) -> int:
+        """Return the number of lags of each disturbance, which is 0 without a noise model."""
+        return (len(self.taps) - len(self.plant.taps)) // (self.disturbances or 1)
 
     @cached_property
     def wires(self) -> tuple[IntArray, IntArray]:
@@ -60,7 +77,7 @@ class Loop:
     @cached_property
     def lead(self) -> int:
         """Return the longest lag of a measured signal, after which a run can start."""
-        return max((lag for channel, lag in self.taps if channel >= self.hidden), default=0)
+        return max((lag for channel, lag in self.plant.taps if channel >= self.hidden), default=0)
 
     def window(self, outputs: int) -> int:
         """Return how many first samples are needed for this many outputs to depend on the state."""
@@ -87,7 +104,7 @@ class Loop:
     @property
     def observed(self) -> slice:
         """Return the channels of the measured outputs."""
-        return slice(self.hidden, self.width)
+        return slice(self.hidden, self.width - self.disturbances)
 
     def arguments(self, Z: Array, rows: np.ndarray) -> Array:
         """Return the function's arguments (len(rows), m) at these rows of a run."""
@@ -101,11 +118,12 @@ class Loop:
     def runner(self, function: Function) -> Runner:
         """Return a function that does what `run` does, with tables that are made only once."""
         kernel: Callable[..., int]
-        tables: tuple[np.ndarray, ...]
+        tables: tuple[object, ...]
         if isinstance(function, Polynomial):
             kernel, tables = kernels.compiled(kernels.run_terms), _monomial_tables(function)
         else:
-            kernel, tables = kernels.compiled(kernels.run_branches), _program_tables(function)
+            kernel = kernels.compiled(kernels.run_branches)
+            tables = self.disturbances, *_program_tables(function)
         return lambda Z, start: kernel(Z, start, *self.wires, *tables)
 
 

@@ -50,6 +50,7 @@ def fit_narx(
     max_rank: int | None = None,
     max_parameters: int | None = None,
     refine: bool = True,
+    dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
     max_time: float | None = None,
@@ -82,7 +83,7 @@ def fit_narx(
     asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    data = prepare_data(u, y, inputs, outputs)
+    data = prepare_data(u, y, inputs, outputs, dt)
     past = None if y_lags is None else signals.parse_lags(y_lags, "y_lags", 1, len(data.outputs))
     driven = None if u_lags is None else signals.parse_lags(u_lags, "u_lags", 0, len(data.inputs))
     return announce_result(*best_narx(data, asked, past, driven))
@@ -102,7 +103,7 @@ def best_narx(
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:
         lags = lags_in(loop, n + m)
-        names = {"inputs": data.inputs, "outputs": data.outputs}
+        names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
         return Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, **names)
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
@@ -169,7 +170,7 @@ def decouple_narx(
     else:
         Y = signals.as_records(y, "y", len(system.outputs), system.outputs)
         signals.require_paired(U, Y)
-    data = Measured(U, Y, system.inputs, system.outputs, [])
+    data = Measured(U, Y, system.inputs, system.outputs, [], system.dt)
     points = Task.of(loop, _usable_records(data, loop)[0]).points(max_rows=SAMPLED_ROWS)[0]
     source = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
     return announce_result(*best_narx(data, asked, system.y_lags, system.u_lags, source))

@@ -87,7 +87,7 @@ def validate_prior(prior: object, loop: Loop) -> StatePrior | None:
     if not isinstance(prior, StatePrior):
         raise InputError(f"start must be a StatePrior or None, not {type(prior).__name__}")
     checks.require_shape(prior.mean, "start.mean", entries=len(loop.state[0]))
-    checks.require_shape(prior.noise, "start.noise", outputs=loop.width - loop.hidden)
+    checks.require_shape(prior.noise, "start.noise", outputs=loop.plant.width - loop.hidden)
     return prior
 
 

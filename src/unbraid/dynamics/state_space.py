@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,7 @@ def fit_state_space(
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
+    dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
     max_time: float | None = None,
@@ -80,7 +82,7 @@ def fit_state_space(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
     order = None if order is None else checks.whole_number(order, "order", 1, _MOST_STATES)
-    return announce_result(*best_state_space(prepare_data(u, y, inputs, outputs), asked, order))
+    return announce_result(*best_state_space(prepare_data(u, y, inputs, outputs, dt), asked, order))
 
 
 def best_state_space(
@@ -105,7 +107,7 @@ def best_state_space(
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
         function, start = _centre_on_rest(loop, function, start)
         delays = loop.wires[1][loop.hidden :]
-        names = {"inputs": data.inputs, "outputs": data.outputs}
+        names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
         return StateSpace.from_function(function, loop.hidden, delays=delays, start=start, **names)
 
     result, stop = solve(StateStructure(records, order), wrap, asked)

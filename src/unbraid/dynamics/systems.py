@@ -14,7 +14,8 @@ from unbraid.dynamics.base import signal_names, validate_function
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.loop import Function, Loop
-from unbraid.dynamics.start import StatePrior, vague_prior, validate_prior
+from unbraid.dynamics.noise import NoiseModel
+from unbraid.dynamics.start import StatePrior, vague_prior
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.frozen import replace_fields
@@ -48,7 +49,7 @@ class Narx(System):
     """
 
     _kind = "narx"
-    _fields = ("function", "inputs", "outputs", "y_lags", "u_lags", "start")
+    _fields = ("function", "inputs", "outputs", "y_lags", "u_lags", "start", "noise", "dt")
     y_lags: tuple[tuple[int, ...], ...]
     u_lags: tuple[tuple[int, ...], ...]
 
@@ -61,6 +62,8 @@ class Narx(System):
         inputs: Names = None,
         outputs: Names = None,
         start: StatePrior | None = None,
+        noise: NoiseModel | None = None,
+        dt: float | None = None,
     ) -> None:
         function = validate_function(function)
         names = None if inputs is None else checks.name_list(inputs, "inputs")
@@ -77,7 +80,7 @@ class Narx(System):
             function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right)
         )
         self._set(function=function, inputs=left, outputs=right, y_lags=past, u_lags=driven)
-        self._set(start=validate_prior(start, self.feedback_loop))
+        self._set_optional(start, noise, dt)
 
     @cached_property
     def feedback_loop(self) -> Loop:
@@ -98,7 +101,7 @@ class Narx(System):
         return self.simulate_record(u, y_start, periodic, u if y_start is None else y_start)
 
     def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, memory = self._input_table(u), self.feedback_loop.memory
+        Z, memory = self._input_table(u), self.forecast_loop.memory
         if start is None or ((self.start or not memory) and not np.size(start)):
             return self._start_at_rest(Z), memory
         y = self._first_outputs(start)
@@ -127,8 +130,13 @@ class Narx(System):
         if bounds is None or not loop.memory or simulation.contains_origin(bounds):
             return Z
         row = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
-        row[loop.width :] = Z[loop.memory, loop.width :]
-        Z[: loop.memory] = simulation.equilibrium_rows(loop, self.function, row)[1:]
+        memory, inputs = (
+            self.forecast_loop.memory,
+            self.forecast_loop.width + np.arange(len(self.inputs)),
+        )
+        row[loop.width :] = Z[memory, inputs]
+        rows = simulation.equilibrium_rows(loop, self.function, row)[1:]
+        Z[memory - loop.memory : memory, np.r_[: loop.width, inputs]] = rows
         return Z
 
 
@@ -152,7 +160,7 @@ class StateSpace(System):
     """
 
     _kind = "state-space"
-    _fields = ("function", "inputs", "outputs", "delays", "start")
+    _fields = ("function", "inputs", "outputs", "delays", "start", "noise", "dt")
 
     def __init__(
         self,
@@ -195,12 +203,14 @@ class StateSpace(System):
         outputs: Names = None,
         delays: Iterable[int] | None = None,
         start: StatePrior | None = None,
+        noise: NoiseModel | None = None,
+        dt: float | None = None,
     ) -> Self:
         """Return the system of a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
         system = object.__new__(cls)
         n = checks.whole_number(states, "states", 0)
         system._set_function(validate_function(function), n, inputs, outputs, delays)
-        system._set(start=validate_prior(start, system.feedback_loop))
+        system._set_optional(start, noise, dt)
         return system
 
     @cached_property
@@ -294,12 +304,14 @@ class StateSpace(System):
         if start is None or not np.size(start):
             return self._table_from_state(u, None)
         Z, y = self._input_table(u), self._first_outputs(start)
-        return self._table_from_outputs(Z, y, self.start or vague_prior(self.feedback_loop, Z, y))
+        return self._table_from_outputs(
+            Z, y, self.start or vague_prior(self.forecast_loop, np.nan_to_num(Z), y)
+        )
 
     def _table_from_state(self, u: Array, start: Any) -> tuple[Array, int]:
         """Return the signal table for a run from the state `start`, and its first row to fill."""
-        Z, loop, n = self._input_table(u), self.feedback_loop, self.n_states
-        Z[: loop.memory, loop.width :] = self._rest_arguments[n:]
+        Z, loop, n = self._input_table(u), self.forecast_loop, self.n_states
+        Z[: loop.memory, loop.width : loop.width + u.shape[1]] = self._rest_arguments[n:]
         if start is not None:
             start = labels.select_columns(start, self.function.inputs[:n], "x_start", warn=False)
             Z[: loop.memory, :n] = checks.array_of_shape(start, "x_start", states=n)

@@ -23,6 +23,7 @@ class Measured:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     notes: list[str]
+    dt: float | None = None  # the sample time, if it is known
     _examined: dict[tuple[int, ...], tuple[tuple[Record, ...], list[str]]] = field(
         default_factory=dict, init=False
     )
@@ -56,7 +57,9 @@ class Measured:
         ]
 
 
-def prepare_data(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measured:
+def prepare_data(
+    u: Signals, y: Signals, inputs: Names, outputs: Names, dt: float | None = None
+) -> Measured:
     """Check the user's signals and names, and cut the signals into unbroken records."""
     left = None if inputs is None else checks.name_list(inputs, "inputs")
     right = None if outputs is None else checks.name_list(outputs, "outputs")
@@ -67,4 +70,4 @@ def prepare_data(u: Signals, y: Signals, inputs: Names, outputs: Names) -> Measu
         U[0].shape[1],
         Y[0].shape[1],
     )
-    return Measured(U, Y, *names, notes)
+    return Measured(U, Y, *names, notes, None if dt is None else checks.positive_number(dt, "dt"))
