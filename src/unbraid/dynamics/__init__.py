@@ -1,8 +1,10 @@
 """Decoupled NARX and state-space models, which are fitted and judged by their free runs."""
 
 from unbraid.dynamics.choice import identify
+from unbraid.dynamics.equilibria import Equilibrium, EquilibriumWarning
 from unbraid.dynamics.narx import decouple_narx, fit_narx
 from unbraid.dynamics.noise import NoiseModel
+from unbraid.dynamics.ranges import ExtrapolationWarning
 from unbraid.dynamics.result import DynamicResult as Result
 from unbraid.dynamics.simulation import DivergenceWarning, StabilityWarning
 from unbraid.dynamics.start import StatePrior
@@ -11,6 +13,9 @@ from unbraid.dynamics.systems import Narx, StateSpace
 
 __all__ = [
     "DivergenceWarning",
+    "Equilibrium",
+    "EquilibriumWarning",
+    "ExtrapolationWarning",
     "Narx",
     "NoiseModel",
     "Result",

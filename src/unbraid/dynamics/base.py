@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unbraid.dynamics import document, linear, simulation
+from unbraid.dynamics import document, equilibria, linear, simulation, tracking
 from unbraid.dynamics.data import signals
+from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
 from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start, validate_prior
@@ -45,6 +46,7 @@ class System(Frozen):
     start: StatePrior | None = None
     noise: NoiseModel | None = None
     dt: float | None = None
+    ranges: Array | None = None
     notes: tuple[str, ...] = ()  # from `read`; equality and saving ignore them
 
     @cached_property
@@ -120,6 +122,42 @@ class System(Frozen):
     def _rest_arguments(self) -> Array:
         """Return the function's arguments at the state of rest."""
         raise NotImplementedError
+
+    def equilibrium(self, u: Any = None, *, y: Any = None) -> equilibria.Equilibrium:
+        """Return the operating point under the constant inputs `u`, or with the outputs `y`.
+
+        It is solved for, so it may be unstable. If none is found, that is an `InputError`. Several
+        give an `EquilibriumWarning`, and a stable one is preferred. Those beyond the fitted range
+        count only if there is none within it, and then give an `ExtrapolationWarning`.
+
+        >>> unbraid.dynamics.StateSpace([[1.5]], [[1]], [[1]], [[0]]).equilibrium(y=4).u
+        array([-2.])
+        """
+        return equilibria.equilibrium_of(self, equilibria.find_equilibrium(self, u, y))
+
+    def predict(self, u: Signals, y: Signals, horizon: int = 1) -> Any:
+        """Return forecasts shaped like `y`. Row t uses y up to t - `horizon`, and u up to t.
+
+        NaN in `y` is a missing measurement. Several records are a list, as for `simulate`.
+
+        >>> integrator = unbraid.dynamics.StateSpace([[1]], [[1]], [[1]], [[0]])
+        >>> integrator.predict([1, 1, 1, 1], [5, 6, 7, 8], horizon=2).round(6)
+        array([0., 1., 7., 8.])
+        """
+        horizon = checks.whole_number(horizon, "horizon", 1)
+        loop, function, forecasts = self.forecast_loop, self.forecast_function, []
+        for inputs, outputs in self._paired_records(u, y):
+            Z, _ = self.signal_table(inputs, None)
+            track = tracking.track_state(loop, function, self.start, Z, outputs)
+            forecasts.append(tracking.predict_outputs(loop, function, Z, track, horizon))
+        return _shape_like(forecasts, y, signals.is_several(y))
+
+    def _paired_records(self, u: Signals, y: Signals) -> list[tuple[Array, Array]]:
+        """Return the checked inputs and outputs of each record. Outputs may be NaN."""
+        U = signals.as_records(u, "u", len(self.inputs), self.inputs)
+        Y = signals.as_records(y, "y", len(self.outputs), self.outputs, gaps=True)
+        signals.require_paired(U, Y)
+        return list(zip(U, Y, strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, which `unbraid.load` reads."""
@@ -213,16 +251,21 @@ class System(Frozen):
         starts = starts * len(inputs) if start is None else starts
         if len(starts) != len(inputs):
             raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
-        example = signals.list_records(like)[0] if signals.is_several(like) else like
-        flat = np.ndim(frames.collect_if_lazy(example)) < 2 and len(self.outputs) == 1
         outputs = []
         for record, first in zip(inputs, starts, strict=True):
             Z, warning = self._run(record, first, checks.validate_flag(periodic, "periodic"), table)
             if warning is not None:
                 warnings.warn(warning, stacklevel=3)
-            y = Z[self.forecast_loop.memory :, self.forecast_loop.observed].copy()
-            outputs.append(y[:, 0] if flat else y)
-        return outputs if several else outputs[0]
+            outputs.append(Z[self.forecast_loop.memory :, self.forecast_loop.observed].copy())
+        return _shape_like(outputs, like, several)
+
+
+def _shape_like(outputs: list[Array], like: Any, several: bool) -> Any:
+    """Return the records (T, p), or the only one. A lone output is (T,) if `like` is flat."""
+    example = signals.list_records(like)[0] if signals.is_several(like) else like
+    if np.ndim(frames.collect_if_lazy(example)) < 2 and outputs[0].shape[1] == 1:
+        outputs = [y[:, 0] for y in outputs]
+    return outputs if several else outputs[0]
 
 
 def signal_names(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.state import state_entries
 from unbraid.numerics.linalg import Array
 
 
@@ -19,8 +20,7 @@ class Matrices(NamedTuple):
 
 def realisation(loop: Loop, J: Array, inputs: int) -> Matrices:
     """Return A, B, C and D for the Jacobian J. The state is each signal's past, newest first."""
-    depths = loop.depths(loop.width + inputs)
-    past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]
+    past = state_entries(loop)
     known = [*past, *((loop.width + k, 0) for k in range(inputs))]
     rows = dict(zip(known, np.eye(len(known)), strict=True))
     values = J @ np.array([rows[tap] for tap in loop.taps])

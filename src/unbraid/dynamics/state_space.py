@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.dynamics import simulation
+from unbraid.dynamics.centring import centre_on_rest
 from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Signals
@@ -17,7 +17,7 @@ from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS, FreeRun
-from unbraid.dynamics.output_error.moves import affine_model, compose_affine
+from unbraid.dynamics.output_error.moves import affine_model
 from unbraid.dynamics.output_error.records import Record, record_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, announce_result, dead_time_notes
@@ -29,7 +29,6 @@ from unbraid.functions import checks
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import format_count
-from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array
 from unbraid.options import DynamicBasisName
@@ -105,7 +104,7 @@ def best_state_space(
         )
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
-        function, start = _centre_on_rest(loop, function, start)
+        function, start = centre_on_rest(loop, function, start)
         delays = loop.wires[1][loop.hidden :]
         names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
         return StateSpace.from_function(function, loop.hidden, delays=delays, start=start, **names)
@@ -119,27 +118,6 @@ def best_state_space(
     if order is None:
         result = with_notes(result, OrderChosen(model.n_states))
     return with_notes(result, *dead_time_notes(data.inputs, model.delays)), stop
-
-
-def _centre_on_rest(
-    loop: Loop, function: Model, start: StatePrior | None
-) -> tuple[Model, StatePrior | None]:
-    """Return the function and the prior with the states' origin moved to any equilibrium."""
-    if start is None or function.bounds is None or function.spans is None:
-        return function, start
-    n, (low, high) = loop.hidden, function.bounds
-    row = simulation.row_from_arguments(loop, start.mean, len(low) - n)
-    row[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
-    rest = simulation.equilibrium_rows(loop, function, row)[-1, :n]
-    shift = np.r_[rest, np.zeros(len(low) - n)]
-    # An integrator may come to rest far from anything that was measured.
-    shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
-    outer = np.eye(loop.width), -np.r_[shift[:n], np.zeros(loop.width - n)]
-    moved = compose_affine(function, (np.eye(len(low)), shift), outer)
-    moved = replace_fields(
-        moved, bounds=function.bounds - shift, spans=function.spans - shift @ function.V
-    )
-    return canonical_form(moved), replace_fields(start, mean=start.mean - shift)
 
 
 def decouple_state_space(
