@@ -40,7 +40,8 @@ plugins:
                 needs_positive_argument | optional_parameters | parameter_derivatives |
                 parameter_names | parameters | part_noun | part_table | part_variables |
                 plus_fitted_curve | power_series | prediction_deviations | predictor |
-                provenance | rescaled | rescaled_exactly | rounding_error | rounding_rules |
+                provenance | rescaled | rescaled_exactly | residual_correlations |
+                rounding_error | rounding_rules |
                 sampling_check | selection_score | signal_table | simulate_record |
                 simulation_trace | since_version | size_in_words | smooth_parameters |
                 split_at_anchor | start_window | tail_error | to_curve | to_document | twin |

@@ -206,8 +206,9 @@ def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str,
 def _deliver(
     delivery: fitting.Delivery, fit: Callable[[], Any], notes: list[str], input_warnings: list[str]
 ) -> None:
-    # `Delivery.run` prints the result's notes on stability as warnings.
+    # `Delivery.run` prints the result's notes on stability and excitation as warnings.
     with warnings.catch_warnings(action="ignore", category=unbraid.dynamics.StabilityWarning):
+        warnings.simplefilter("ignore", unbraid.dynamics.ExcitationWarning)
         delivery.run(fit, notes, input_warnings, documents.of_dynamic_result)
 
 

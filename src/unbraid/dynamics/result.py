@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.diagnosis.excitation import ExcitationWarning
+from unbraid.dynamics.diagnosis.residuals import Correlations
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
@@ -19,6 +21,7 @@ from unbraid.search.budget import Stop
 from unbraid.verdict import screen, sentences
 from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.figures import error_text
+from unbraid.verdict.notes.diagnosis import PoorExcitation
 from unbraid.verdict.notes.dynamics import DeadTime
 from unbraid.verdict.outcome import Outcome, split_notes, warn_and_mark_stop
 from unbraid.verdict.terms import Attempt, Uniqueness
@@ -58,6 +61,7 @@ class DynamicResult(Outcome):
     _fields = (
         *Outcome._fields,
         *("coupled_error", "simulation_trace", "selection_score", "fitting_task"),
+        "residual_correlations",
     )
     model: System
     trials: tuple[DynamicTrial, ...]
@@ -65,12 +69,13 @@ class DynamicResult(Outcome):
     simulation_trace: Trace
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`
+    residual_correlations: Correlations | None = None  # None if the residuals were not tested
     # A free run shows nothing of the least rank, the uniqueness or the standard errors.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 
     @property
     def warned_notes(self) -> tuple[str, ...]:
-        """Return the notes on stability, which the fit also issued as warnings."""
+        """Return the notes on stability and excitation, which the fit also issued as warnings."""
         return tuple(str(note) for note in self.typed_notes if note.is_hazard)
 
     def _summary(self, digits: int | None, full: bool) -> str:
@@ -157,8 +162,10 @@ def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[DeadTi
 
 def announce_result(result: DynamicResult, stop: Stop | None) -> DynamicResult:
     """Issue all the result's warnings, and return it, marked as stopped if there is a `stop`."""
-    for hazard in result.warned_notes:
-        warnings.warn(hazard, StabilityWarning, stacklevel=3)
+    for note in result.typed_notes:
+        if note.is_hazard:
+            kind = ExcitationWarning if isinstance(note, PoorExcitation) else StabilityWarning
+            warnings.warn(str(note), kind, stacklevel=3)
     return warn_and_mark_stop(result, stop, stacklevel=4)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from unbraid.dynamics.diagnosis.findings import diagnose, doubts_about_inputs, outlives_refit
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.recipe import GROWTH_SHARE
 from unbraid.dynamics.fitting.seeds import CoupledSystem
@@ -34,8 +35,6 @@ Wrap = Callable[[Loop, Model, StatePrior | None], System]
 _TRACE_LENGTH = 20_000
 # Above this error, a model follows little of the output.
 _POOR = 0.5
-# An input that repeats after fewer samples than this goes round one short path.
-_LEAST_DISTINCT = 100
 # A stable model forgets its start by this many time constants within a record.
 _FORGOTTEN = 2
 
@@ -50,10 +49,13 @@ def build_dynamic_result(
 ) -> DynamicResult:
     """Return the result for `final`, which is the state's best fit or its refit to all samples."""
     best, task, trials = state.best, state.best.setting.task, []
+    system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
+    measured, coupled_error = coupled is None or coupled.measured, None
+    doubts = doubts_about_inputs(task, system, measured)
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected_errors(fit)
-        status = _assess_run(fit, error, state).status
+        status = _assess_run(fit, error, state, doubts).status
         trials.append(DynamicTrial(model=_system(fit, wrap), status=status, error=error))
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected_errors(best), overall_errors(final)
@@ -61,10 +63,9 @@ def build_dynamic_result(
     setback = (
         max(float(rms(overall) / safe_divisor(rms(expected))), 1) if best.error < np.inf else 1
     )
-    verdict = _assess_run(final, error, state, request.tol)
-    system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
+    verdict = _assess_run(final, error, state, doubts, request.tol)
     hazards = _hazards(final, system, criterion.run_errors(final).diverging_factors)
-    measured, coupled_error = coupled is None or coupled.measured, None
+    findings, correlations = diagnose(final, system, measured)
     if coupled is not None and measured:
         coupled_error = _coupled_errors(task, coupled)
     return from_fields(
@@ -73,7 +74,8 @@ def build_dynamic_result(
         status=verdict.status,
         error=error,
         trials=tuple(trials),
-        typed_notes=(*verdict.notes, *hazards, *_notes_on_search(state, error, request)),
+        typed_notes=(*verdict.notes, *hazards, *findings, *_notes_on_search(state, error, request)),
+        residual_correlations=correlations,
         n_coefficients=coupled and coupled.size,
         coupled_error=coupled_error,
         selection_score=state.criterion.loss(best) * setback,
@@ -105,7 +107,8 @@ def result_for_changed_model(
     if trial_status is Status.EXACT and new_errors.held.max() > EXACT_RUN_ERROR:
         # A model stays exact only if the stretches that it was not fitted to show it.
         error = np.maximum(error, new_errors.held)
-    notes = (note for note in old.typed_notes if not note.is_hazard)
+    findings, correlations = diagnose(fit, system, old.simulation_trace.measured)
+    notes = (*filter(outlives_refit, old.typed_notes), *findings)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(DynamicTrial(model=system, status=trial_status, error=error))
     return replace_fields(
@@ -113,28 +116,27 @@ def result_for_changed_model(
         model=system,
         error=error,
         typed_notes=(*notes, *_hazards(fit, system, new_errors.diverging_factors)),
+        residual_correlations=correlations,
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
         simulation_trace=_trace(fit, old.simulation_trace.measured),
     )
 
 
 def _assess_run(
-    fit: FreeRun, error: Array, state: State[FreeRun], tol: float | None = None
+    fit: FreeRun, error: Array, state: State[FreeRun], doubts: list[Note], tol: float | None = None
 ) -> Assessment:
     """Return the verdict on a fit whose `error` is at least that on the search's held-out data."""
-    task = fit.setting.task
     degeneracy: Note | None = None
     if not np.isfinite(error).all():
         degeneracy = dynamics.Diverges()
     elif state.criterion.degenerate(fit):
         degeneracy = Cancellation(fit.cancellation)
-    repeats = task.n_distinct < min(task.equations, _LEAST_DISTINCT * len(task.spread))
     return Assessment(
         error=error,
         measured=error,
         is_held_out=any(record.held.any() for record in state.best.setting.task.full),
         exact_below=EXACT_RUN_ERROR,
-        find_doubts=lambda: [dynamics.RepetitiveInput()] if repeats else [],
+        find_doubts=lambda: doubts,
         degeneracy=degeneracy,
         tol=tol,
     )

@@ -1,0 +1,1 @@
+"""Tests of the records and of a model's residuals, which say when it should not be trusted."""
