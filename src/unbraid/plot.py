@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid import dynamics
-from unbraid.dynamics.data import signals
+from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.result import Trace
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
@@ -18,6 +18,7 @@ from unbraid.report import canvas, charts, linear
 from unbraid.report import diagram as blocks
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject, subject_of
+from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.result import Result
 
 __all__ = [
@@ -167,11 +168,13 @@ def simulation(
 def poles(source: dynamics.Result | System, *, ax: Axes | None = None) -> Axes:
     """Plot the poles of the linear part, with the unit circle. Unstable ones are red.
 
+    A caption gives the slowest one's time constant and frequency, in the units of the model's `dt`.
+
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> ax = unbraid.plot.poles(system)
     """
-    values = _system_of(source).poles
-    linear.draw_poles(ax := canvas.one_axes(ax, linear.POLES_SIZE), values)
+    system = _system_of(source)
+    linear.draw_poles(ax := canvas.one_axes(ax, linear.POLES_SIZE), system, _time_unit(source))
     return ax
 
 
@@ -185,19 +188,26 @@ def frequency_response(
     """Plot the linear part's gain and phase, and return the axes (outputs in `which`, 2).
 
     Each input has a line, whose phase leaves out any dead time. Frequencies are in cycles per
-    sample, or in hertz if the time step `dt` is given in seconds.
+    unit of `dt`, which is by default the model's: so in hertz if that is in seconds. Without any
+    sample time they are in cycles per sample.
 
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> gain, phase = unbraid.plot.frequency_response(system, dt=0.01)[0]
     """
     system = _system_of(source)
-    dt = None if dt is None else checks.positive_number(dt, "dt")
+    dt = system.dt if dt is None else checks.positive_number(dt, "dt")
+    unit = _time_unit(source) if dt == system.dt else ""
     indices, response = _chosen_indices(which, system.outputs), linear.response_of(system)
     axes = canvas.several_axes(ax, 2 * len(indices), linear.RESPONSE_SIZE, most_columns=2)
     pairs = canvas.as_array(axes).reshape(-1, 2)
     for pair, index in zip(pairs, indices, strict=True):
-        linear.draw_bode(pair, response, index, dt)
+        linear.draw_bode(pair, response, index, dt, unit)
     return pairs
+
+
+def _time_unit(source: object) -> str:
+    """Return the unit of the sample time, which only a result may know."""
+    return time_unit_in(source.typed_notes) if isinstance(source, dynamics.Result) else ""
 
 
 def _system_of(source: object) -> System:
@@ -213,6 +223,7 @@ def _simulate_trace(
     """Return the trace of a run on the record, and how many measured outputs the run was given."""
     u = signals.match_columns(u, system.inputs, "u")
     y = signals.match_columns(y, system.outputs, "y")
+    indexes.warn_of_other_step(system.dt, u=u, y=y)
     U, n = signals.as_signal(u, "u", len(system.inputs)), len(system.outputs)
     Y = np.full((len(U), n), np.nan) if y is None else signals.as_signal(y, "y", n)
     signals.require_paired([U], [Y])

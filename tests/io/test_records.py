@@ -122,4 +122,5 @@ def test_an_iddata_object_gives_its_experiments_and_names(lengths):
     found = sources.records_of(file.getvalue(), "z.mat", {}, sources.Dialect(), None, slice(None))
     assert (found.inputs, found.outputs) == (["valve", "pump"], ["level"])
     assert [*map(len, found.u)] == lengths
+    assert {step.value for step in found.sample_times} == {0.02}
     np.testing.assert_array_equal(np.c_[np.vstack(found.u), np.vstack(found.y)], A[:, :3])

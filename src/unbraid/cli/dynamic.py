@@ -13,8 +13,10 @@ import unbraid
 from unbraid.cli import documents, fitting, options
 from unbraid.cli.options import Command
 from unbraid.errors import InputError
+from unbraid.functions.frozen import replace_fields
 
 if TYPE_CHECKING:
+    from unbraid.dynamics.data.sampling import SampleTime
     from unbraid.io.channels import KnownNames
     from unbraid.io.records import Origins, Records
 
@@ -59,7 +61,10 @@ def record_options(command: Command) -> Command:
     time = options.columns_option(
         "time", "The column that tells the time, or none. [default: found]"
     )
-    return rows(run(time(command)))
+    dt = click.option(
+        "--dt", type=float, metavar="STEP", help="The sample time. [default: from the time column]"
+    )
+    return rows(run(time(dt(command))))
 
 
 def refinement_options(command: Command) -> Command:
@@ -83,7 +88,8 @@ def read_records(
 
     The names and `settings` are the first file's. So are the `origins`, unless a file's rows were
     split into records: then they are the first such file's. `known` has a model's names for its
-    inputs and outputs, and `forecast` keeps rows whose outputs are missing.
+    inputs and outputs, and `forecast` keeps rows whose outputs are missing. The `sample_times` are
+    those of all the files.
     """
     from unbraid.io import sources
 
@@ -114,7 +120,34 @@ def read_records(
         notes=[note for part in parts for note in part.notes],
         warnings=[message for part in parts for message in part.warnings] + differing,
         origins=max((part.origins for part in parts), key=_is_split),
+        sample_times=[
+            step._replace(source=f"{step.source} of {'standard input' if file == '-' else file}")
+            for file, part in zip(files, parts, strict=True)
+            for step in part.sample_times
+        ],
     )
+
+
+def _pop_sample_time(given: dict[str, Any], records: "Records") -> "SampleTime | None":
+    """Return the one sample time of the records of a fit, and warn if --dt contradicts it."""
+    from unbraid.dynamics.data import measured, sampling
+    from unbraid.verdict.notes.time import SampleTimeOverruled
+
+    found = sampling.common_sample_time(records.sample_times)
+    step, notes = measured.choose_sample_time(given.pop("dt"), found)
+    records.warnings.extend(str(note) for note in notes if isinstance(note, SampleTimeOverruled))
+    return step
+
+
+def warn_of_other_step(system: Any, records: "Records", dt: float | None) -> None:
+    """Add a warning to the records if their step, or else the given `dt`, is not the model's."""
+    from unbraid.dynamics.data import sampling
+    from unbraid.functions.checks import positive_number
+
+    steps = records.sample_times
+    if dt is not None:
+        steps = [sampling.SampleTime(positive_number(dt, "dt"), source="--dt")]
+    records.warnings.extend(sampling.describe_mismatch(system.dt, steps))
 
 
 def _is_split(origins: "Origins") -> bool:
@@ -199,6 +232,7 @@ def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
 
 def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str, Any]) -> None:
     delivery, records = fitting.Delivery.pop_from(given, files), read_records(files, given, None)
+    given["dt"] = _pop_sample_time(given, records)
     given |= {"inputs": records.inputs, "outputs": records.outputs, "progress": sys.stderr.isatty()}
     _deliver(delivery, partial(fit, records.u, records.y, **given), records.notes, records.warnings)
 
@@ -218,6 +252,10 @@ def decouple_system(
     """Run `unbraid decouple` with --data: decouple the dynamic model in `file` on the records."""
     system = read_system(file, given.pop("model"))
     records = read_records(data, given, (system.inputs, system.outputs))
+    warn_of_other_step(system, records, given["dt"])
+    step = _pop_sample_time(given, records)
+    if step and system.dt is None:
+        system = replace_fields(system, dt=step.value)
     given["refine"], given["progress"] = not given.pop("no_refine"), sys.stderr.isatty()
     if isinstance(system, unbraid.dynamics.Narx):
         if given.pop("periodic") | given.pop("transient"):

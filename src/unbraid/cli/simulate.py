@@ -63,6 +63,7 @@ def simulate(
     options.check_targets([output], [file, data])
     system = dynamic.read_system(file, given.pop("model"))
     reading = dynamic.read_records([data], given, (system.inputs, system.outputs), forecast=True)
+    dynamic.warn_of_other_step(system, reading, given["dt"])
     if reading.y is not None and all(np.isnan(y).all() for y in reading.y):
         reading = reading._replace(y=None)
     follows = reading.y is not None and not periodic and _starts_from_outputs(system)

@@ -22,7 +22,7 @@ _STATIC_ONLY = (
     *_ROLES[2:],
 )
 _DYNAMIC_ONLY = (
-    *("model", "rows", "run", "time"),
+    *("model", "rows", "run", "time", "dt"),
     *("periodic", "transient", "max_parameters", "no_refine"),
 )
 

@@ -1,6 +1,7 @@
 """Decoupled NARX and state-space models, which are fitted and judged by their free runs."""
 
 from unbraid.dynamics.choice import identify
+from unbraid.dynamics.data.sampling import SampleTimeWarning
 from unbraid.dynamics.diagnosis.excitation import ExcitationWarning
 from unbraid.dynamics.equilibria import Equilibrium, EquilibriumWarning
 from unbraid.dynamics.narx import decouple_narx, fit_narx
@@ -21,6 +22,7 @@ __all__ = [
     "Narx",
     "NoiseModel",
     "Result",
+    "SampleTimeWarning",
     "StabilityWarning",
     "StatePrior",
     "StateSpace",

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unbraid.dynamics import document, equilibria, linear, simulation, tracking
-from unbraid.dynamics.data import signals
+from unbraid.dynamics import document, equilibria, linear, modes, simulation, tracking
+from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
@@ -102,6 +102,17 @@ class System(Frozen):
         """Return the poles of the linear part, slowest first. Stable ones have a modulus < 1."""
         return linear.poles_of(self.feedback_loop, self.jacobian_at_rest)
 
+    @property
+    def time_constants(self) -> Array:
+        """Return the time constant of each of the `poles`, in the units of `dt` or else in samples.
+
+        It is infinite for an integrator, and negative for a pole that grows.
+
+        >>> unbraid.dynamics.StateSpace([[np.exp(-1 / 20)]], [[1]], [[1]], [[0]]).time_constants
+        array([20.])
+        """
+        return modes.time_constants_of(self.poles, self.dt)
+
     def to_scipy(self, dt: float = 1.0) -> "scipy.signal.StateSpace":
         """Return the linearisation about rest as a SciPy system with the time step `dt`.
 
@@ -157,6 +168,7 @@ class System(Frozen):
         U = signals.as_records(u, "u", len(self.inputs), self.inputs)
         Y = signals.as_records(y, "y", len(self.outputs), self.outputs, gaps=True)
         signals.require_paired(U, Y)
+        indexes.warn_of_other_step(self.dt, u=u, y=y)
         return list(zip(U, Y, strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -246,6 +258,7 @@ class System(Frozen):
     ) -> Any:
         """Simulate one record or several. A lone output is (T,), unless `like` has columns."""
         inputs = signals.as_records(u, "u", len(self.inputs), self.inputs)
+        indexes.warn_of_other_step(self.dt, u=u)
         several = signals.is_several(u)
         starts = signals.list_records(start) if several and signals.is_several(start) else [start]
         starts = starts * len(inputs) if start is None else starts

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from unbraid.dynamics import importing
-from unbraid.dynamics.data import signals
+from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
@@ -32,6 +32,7 @@ from unbraid.model.model import Model
 from unbraid.options import DynamicBasisName
 from unbraid.progress import Bar, Listener
 from unbraid.search.budget import Stop
+from unbraid.verdict.notes import Note
 from unbraid.verdict.notes.dynamics import LagsChosen
 from unbraid.verdict.notes.status import OutOfWork
 from unbraid.verdict.outcome import with_notes
@@ -115,7 +116,7 @@ def best_narx(
         ran_out_of_work = OutOfWork() in result.typed_notes
         result = with_notes(result, LagsChosen(output_lag, input_lag, ran_out_of_work))
     if u_lags is None:
-        result = with_notes(result, *dead_time_notes(data.inputs, [min(taps) for taps in lags[n:]]))
+        result = with_notes(result, *dead_time_notes(data, [min(taps) for taps in lags[n:]]))
     return result, stop
 
 
@@ -170,13 +171,13 @@ def decouple_narx(
     else:
         Y = signals.as_records(y, "y", len(system.outputs), system.outputs)
         signals.require_paired(U, Y)
-    data = Measured(U, Y, system.inputs, system.outputs, [], system.dt)
+    data = Measured(U, Y, system.inputs, system.outputs, [], indexes.kept_dt(system.dt, u=u, y=y))
     points = Task.of(loop, _usable_records(data, loop)[0]).points(max_rows=SAMPLED_ROWS)[0]
     source = CoupledSystem(coupled, points, system.n_nonlinear, y is not None)
     return announce_result(*best_narx(data, asked, system.y_lags, system.u_lags, source))
 
 
-def _usable_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[str]]:
+def _usable_records(data: Measured, loop: Loop) -> tuple[tuple[Record, ...], list[Note | str]]:
     """Return the records that are long enough for the loop's lags, and the notes on them."""
     size = len(loop.taps)
     if not 0 < size <= MOST_REGRESSORS:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.data.measured import Measured
 from unbraid.dynamics.diagnosis.excitation import ExcitationWarning
 from unbraid.dynamics.diagnosis.residuals import Correlations
 from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.response_words import response_lines
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
 from unbraid.functions.polynomial import Polynomial
@@ -23,6 +25,7 @@ from unbraid.verdict.answer import Errors, Influence
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes.diagnosis import PoorExcitation
 from unbraid.verdict.notes.dynamics import DeadTime
+from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.outcome import Outcome, split_notes, warn_and_mark_stop
 from unbraid.verdict.terms import Attempt, Uniqueness
 
@@ -81,8 +84,11 @@ class DynamicResult(Outcome):
     def _summary(self, digits: int | None, full: bool) -> str:
         effects = step_effects(self)
         headline = sentences.headline(self.status, effects.model)
+        unit = time_unit_in(self.typed_notes)
+        response = response_lines(self.model, unit, self.provenance.points)
         if self.error.max() <= LOOSEST_EXACT:
-            lines = [headline, *_relative_errors(self), *parameter_count_lines(self), *self.notes]
+            lines = [headline, *_relative_errors(self), *parameter_count_lines(self)]
+            lines += [*response, *self.notes]
             return screen.exact_layout(effects, None, lines, self.trials, digits, full)
         reason, other_notes = split_notes(self)
         lead = [
@@ -90,7 +96,7 @@ class DynamicResult(Outcome):
             screen.error_table(free_run_errors(self), full),
             screen.inputs_that_matter(free_run_influence(self), full),
         ]
-        lines = [*parameter_count_lines(self), *other_notes]
+        lines = [*parameter_count_lines(self), *response, *other_notes]
         return screen.inexact_layout(lead, effects, lines, self.trials, digits, full)
 
     def _key(self) -> tuple[object, ...]:
@@ -154,10 +160,10 @@ def _relative_errors(result: DynamicResult) -> list[str]:
     return lines
 
 
-def dead_time_notes(inputs: Sequence[str], delays: Sequence[int]) -> list[DeadTime]:
+def dead_time_notes(data: Measured, delays: Sequence[int]) -> list[DeadTime]:
     """Return a note for each input whose delay is longer than one sample."""
-    pairs = zip(symbols(inputs), delays, strict=True)
-    return [DeadTime(name, delay) for name, delay in pairs if delay > 1]
+    pairs = zip(symbols(data.inputs), delays, strict=True)
+    return [DeadTime(name, delay, data.dt, data.time_unit) for name, delay in pairs if delay > 1]
 
 
 def announce_result(result: DynamicResult, stop: Stop | None) -> DynamicResult:

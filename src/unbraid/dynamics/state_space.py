@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.dynamics.centring import centre_on_rest
-from unbraid.dynamics.data import signals
+from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
@@ -117,7 +117,7 @@ def best_state_space(
     )
     if order is None:
         result = with_notes(result, OrderChosen(model.n_states))
-    return with_notes(result, *dead_time_notes(data.inputs, model.delays)), stop
+    return with_notes(result, *dead_time_notes(data, model.delays)), stop
 
 
 def decouple_state_space(
@@ -170,6 +170,7 @@ def decouple_state_space(
     U = signals.as_records(u, "u", len(system.inputs), system.inputs)
     Y = None if y is None else signals.as_records(y, "y", len(system.outputs), system.outputs)
     signals.require_paired(U, Y or U)
+    system = replace_fields(system, dt=indexes.kept_dt(system.dt, u=u, y=y))
     if (shortest := min(map(len, U))) < skipped + _LEAST_SAMPLES:
         raise InputError(f"a record has {shortest} samples, but needs {skipped + _LEAST_SAMPLES}")
     outputs: Sequence[Array | None] = [None] * len(U) if Y is None else Y

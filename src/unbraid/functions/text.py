@@ -130,3 +130,21 @@ def format_list(items: Iterable[str], max_items: int = 20) -> str:
     if len(texts) <= max_items:
         return ", ".join(texts)
     return f"{', '.join(texts[: max_items // 2])}, ..., {texts[-1]} ({len(texts):,} in all)"
+
+
+def format_duration(value: float, dt: float | None, unit: str) -> str:
+    """Return a time in the units of `dt`, or in samples. Very many seconds become hours or days."""
+    if abs(value) == float("inf"):
+        return "infinite"
+    if unit == "s" and abs(value) >= 1e4:
+        value, unit = (value / 3600, "h") if abs(value) < 1e5 else (value / 86400, "days")
+    return f"{float(f'{value:.4g}'):g} {unit or ('time units' if dt else 'samples')}"
+
+
+def frequency_unit(dt: float | None, unit: str) -> str:
+    """Return the unit of frequencies, given a sample time and its unit if they are known."""
+    if dt is None:
+        return "cycles per sample"
+    return (
+        "Hz" if unit == "s" else f"cycles per {'day' if unit == 'days' else unit or 'unit of time'}"
+    )

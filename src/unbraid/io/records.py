@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.data import splitting
+from unbraid.dynamics.data import clock, splitting
+from unbraid.dynamics.data.sampling import SampleTime
 from unbraid.errors import InputError
 from unbraid.functions.text import format_count, format_list
-from unbraid.io import channels, columns, roles, runs, timing
+from unbraid.io import channels, columns, rates, roles, runs, timing
 from unbraid.io.channels import ROLES, KnownNames
 from unbraid.io.roles import Choices
 from unbraid.io.tables import summaries
@@ -51,6 +52,7 @@ class Records(NamedTuple):
     warnings: list[str]
     settings: dict[str, str]  # the value of each unused column that has only one, by its label
     origins: Origins
+    sample_times: list[SampleTime]  # of the long stretches of time, or as the file states them
 
 
 class _RowOrder(NamedTuple):
@@ -82,7 +84,7 @@ def extract_records(
     picked = channels.assign_signals(table, signals, known, order.columns)
     picked = {role: picked[role] for role in ROLES if role in picked}
     rows = _without_padding(table, [k for chosen in picked.values() for k in chosen], rows)
-    parts, origins, cuts = _split_into_records(table, picked, known, rows, order, forecast)
+    parts, origins, cuts, steps = _split_into_records(table, picked, known, rows, order, forecast)
     lengths = sorted({len(u) for u in parts["inputs"]})
     shortest = f"{lengths[0]} to " if len(lengths) > 1 else ""
     count = format_count(len(origins.places), "record")
@@ -100,6 +102,8 @@ def extract_records(
         notes.append(f"Not used: {format_list(rest)}")
     if len(origins.places) == 1 and "run" not in chosen:
         notes += runs.run_hints(table, unused, rows)
+    if not steps and chosen.get("time") != []:
+        steps = rates.stated_sample_times(table, picked["inputs"], single)
     input_names, output_names = ([table.names[k] for k in picked.get(role, ())] for role in ROLES)
     return Records(
         u=parts["inputs"],
@@ -110,6 +114,7 @@ def extract_records(
         warnings=table.warnings,
         settings=settings,
         origins=origins,
+        sample_times=steps,
     )
 
 
@@ -134,7 +139,7 @@ def _find_row_order(table: Table, chosen: roles.Roles, known: KnownNames, rows: 
     )
     # With `--time none`, a column that is named for time must still not become an input.
     if chosen.get("time") == []:
-        clocks = {k for k in free if timing.NAME.fullmatch(table.names[k])}
+        clocks = {k for k in free if clock.TIME_NAME.fullmatch(table.names[k])}
     name = " or ".join(map(table.label, by))
     return _RowOrder({*by, *clocks}, times, (name, labels) if by else None)
 
@@ -146,8 +151,8 @@ def _split_into_records(
     rows: slice,
     order: _RowOrder,
     forecast: bool,
-) -> tuple[dict[str, list[Array]], Origins, list[str]]:
-    """Return each role's records, their places in the file, and notes on where they were split."""
+) -> tuple[dict[str, list[Array]], Origins, list[str], list[SampleTime]]:
+    """Return each role's records, their places in the file, notes on the cuts, and sample times."""
     sides = {
         role: _columns_by_experiment(table, picked[role], known and len(known[place]), role)
         for place, role in enumerate(ROLES)
@@ -181,7 +186,7 @@ def _split_into_records(
         table.warnings += [warning for warning in cut.warnings if warning not in table.warnings]
     if not origins.places:
         raise InputError(f"no {table.unit} has a value for each of {format_list(missing)}")
-    return parts, origins, list(dict.fromkeys(notes))
+    return parts, origins, list(dict.fromkeys(notes)), cut.sample_times
 
 
 def _count_pauses(table: Table, numbers: Sequence[int]) -> np.ndarray | None:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from unbraid.dynamics.data import clock
 from unbraid.errors import InputError
 from unbraid.functions import checks, labels
 from unbraid.functions.formula import function_of
 from unbraid.functions.grammar import parser
-from unbraid.io import channels, columns, load, opening, records, runs, timing
+from unbraid.io import channels, columns, load, opening, records, runs
 from unbraid.io import tensors as forms
 from unbraid.io.arrays import recordings, tabulation
 from unbraid.io.columns import Choice
@@ -173,7 +174,7 @@ def records_of(
     ordering = _chosen_words({role: choices[role] for role in choices if role not in signals})
 
     def is_ordering(array: str) -> bool:
-        patterns = (timing.NAME, timing.LETTER, runs.NAME)
+        patterns = (clock.TIME_NAME, clock.TIME_LETTER, runs.NAME)
         return array in ordering or any(pattern.fullmatch(array) for pattern in patterns)
 
     with _naming_file(name):

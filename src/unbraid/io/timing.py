@@ -6,23 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.data import clock
+from unbraid.dynamics.data import clock, sampling
 from unbraid.dynamics.data.splitting import Times, are_interleaved
 from unbraid.errors import InputError
 from unbraid.io.tables import cells, dates
 from unbraid.io.tables.table import Column, Table
 from unbraid.numerics.linalg import Array
 
-NAME = re.compile(
-    r"(?i)(?:.*[./])?%?(?:(?:elapsed|unix|epoch|rel|abs|sim|log|sample)[ _]?)?"
-    r"(?:time(?:[ _]?stamp)?s?|date(?:[ _]?time)?s?|elapsed|seconds|zeit|datum|temps|tiempo|fecha)"
-    r"(?:\W.*|_?(?:[mun]?s|secs?|seconds|min(?:utes)?|h|hrs?|hours|d|days|utc|local))?"
-)
-# These may name a signal too, such as a temperature T or a speed n.
-LETTER = re.compile(r"(?i)%?t(?:\W.*|_s|_ms)?")
 _COUNTER = re.compile(r"(?i)%?(?:k|n|sample|step)(?:\W.*|_s|_ms)?")
 _SPAN = re.compile(r"(?i)(?:ts|ms|millis|micros|secs?|minutes|hours|days|years?)(?:\W.*)?")
-_DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|month)")
 _INDEX = re.compile(r"(?i)|unnamed: ?0|index|idx|row")
 # The share of a clock's steps that go one way, and the share if its name leaves no doubt.
 _STEADY, _MOSTLY = 0.9, 0.65
@@ -30,6 +22,8 @@ _STEADY, _MOSTLY = 0.9, 0.65
 _UNREADABLE_SHARE = 0.1
 # Seconds since 1970 have been above this since 1973.
 _UNIX = 1e8
+# A spreadsheet's dates, in days since 1900, have been above this since 1927.
+_SERIAL_DAYS = 1e4
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
@@ -81,16 +75,16 @@ class _ClockReader:
     def read_column(self, column: int, *, first: bool, chosen: bool) -> _Clock | None:
         """Return the column as a clock, or None if its name and values do not suggest a time."""
         table, name, label = self.table, self.table.names[column], self.table.column_phrase(column)
-        content, named = table.columns[column], chosen or bool(NAME.fullmatch(name))
+        content, named = table.columns[column], chosen or bool(clock.TIME_NAME.fullmatch(name))
         numeric = isinstance(content, np.ndarray) or any(
             cells.kind(cell) == "number" for cell in content[self.rows][:3]
         )
-        suggests_time = named or bool(LETTER.fullmatch(name))
+        suggests_time = named or bool(clock.TIME_LETTER.fullmatch(name))
         has_signals = len(table.names) - len(table.index_columns) > column + 2
         leading = (first and has_signals and not table.arrays) or column in table.excluded
         # Numbers such as 202401 are dates only under such a name, and "3 s" may be a signal.
         may_be_packed = numeric and (suggests_time or leading or _SPAN.fullmatch(name))
-        is_date = bool(_DATE.search(name))
+        is_date = bool(clock.DATE_NAME.search(name))
         spelt = None
         if may_be_packed or is_date:
             spelt = dates.spell_packed_dates(content[self.rows], is_date=is_date)
@@ -115,12 +109,23 @@ class _ClockReader:
             readings = {"": values, "packed": self.unwrap(packed)}
             if self.most_even_reading(readings, None) is not values:
                 table.notes.append(f"Read {table.label(column)} as a time of day.")
-                return _Clock((column,), Times(packed, False, label), "times of day")
+                return _Clock((column,), Times(packed, False, label, "s"), "times of day")
         dated = named and bool(np.fmin.reduce(values) > _UNIX)
+        unit: str | None = sampling.unit_in_name(name)
         if not dated and is_date:
+            # Smaller numbers may be years or months, and not a spreadsheet's days.
+            unit = "s" if np.fmin.reduce(values) > _SERIAL_DAYS else None
             values, dated = values * clock.DAY, True
+        elif not (suggests_time or _SPAN.fullmatch(name)) and self.counts_rows(name, values):
+            unit = None
         kind = "numbers" if suggests_time else "counts"
-        return _Clock((column,), Times(values, dated, label), kind)
+        return _Clock((column,), Times(values, dated, label, unit), kind)
+
+    def counts_rows(self, name: str, values: Array) -> bool:
+        """Return whether a rising column, which is not named for time, only numbers the rows."""
+        if name and (_COUNTER.fullmatch(name) or _INDEX.fullmatch(name)):
+            return True
+        return bool(abs(np.median(self.steps(values))) == 1)
 
     def parse_numbers(self, content: Column) -> tuple[Array, list[int]]:
         """Return the cells as floats, and the rows whose text is not a number and became NaN."""
@@ -151,7 +156,7 @@ class _ClockReader:
         if len(steps) < 2 or not (step := np.median(steps)):
             return False
         even = np.mean(np.abs(steps - step) <= clock.EVEN * abs(step))
-        if LETTER.fullmatch(name) or _COUNTER.fullmatch(name):
+        if clock.TIME_LETTER.fullmatch(name) or _COUNTER.fullmatch(name):
             return bool(np.mean(steps > 0) > _STEADY or even > _MOSTLY)
         if _SPAN.fullmatch(name):
             return bool(even > _STEADY)
@@ -175,7 +180,9 @@ class _ClockReader:
         if parsed.kind == "dates" and (steady := dates.without_summer_time(values)) is not values:
             self.table.notes.append(f"The hour by which {label} shifts was taken for summer time.")
             values = steady
-        return _Clock((column,), Times(values, parsed.kind == "dates", label), parsed.kind)
+        # Periods are numbered, and their length is not known.
+        unit = None if any(str(cell).startswith("period ") for cell in cut[:1]) else "s"
+        return _Clock((column,), Times(values, parsed.kind == "dates", label, unit), parsed.kind)
 
     def most_even_reading(self, readings: dict[str, Array], label: str | None) -> Array:
         """Return the reading with the most even steps. Without a `label`, the first wins a tie."""
@@ -207,7 +214,7 @@ class _ClockReader:
         for each in clocks:
             values = each.times.values
             if each.kind == "times of day" and days is not None:
-                times = Times(days.times.values + values, True, each.times.label)
+                times = Times(days.times.values + values, True, each.times.label, "s")
                 combined.append(_Clock(days.columns + each.columns, times, "dates"))
             elif each.kind == "times of day":
                 combined.append(

@@ -99,18 +99,18 @@ def simulation_images(result: dynamics.Result) -> Iterator[str]:
             yield image(f"simulation of {name}", charts.SIMULATION_SIZE, draw, narrow=True)
 
 
-def pole_image(system: System) -> str:
-    return image("poles", linear.POLES_SIZE, partial(linear.draw_poles, poles=system.poles))
+def pole_image(system: System, unit: str) -> str:
+    return image("poles", linear.POLES_SIZE, partial(linear.draw_poles, system=system, unit=unit))
 
 
-def response_images(system: System) -> str:
+def response_images(system: System, unit: str) -> str:
     """Return a Bode plot for each output, with the gain above the phase to suit narrow screens."""
     response, count = linear.response_of(system), len(system.outputs)
     images = (
         image(
             f"frequency response of {name}",
             _BODE,
-            partial(linear.draw_bode, response=response, output=j),
+            partial(linear.draw_bode, response=response, output=j, dt=system.dt, unit=unit),
             rows=2,
             narrow=True,
         )

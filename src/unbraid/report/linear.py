@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.modes import is_integrator, is_unstable, modes_of
 from unbraid.dynamics.systems import System
+from unbraid.functions.text import format_duration, frequency_unit
 from unbraid.numerics.linalg import Array, row_chunks
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, GREY, INK, RED, Axes, label
 
 POLES_SIZE, RESPONSE_SIZE = (3.8, 3.8), (4.8, 2.8)
-# Rounding moves a double pole by 1e-8. One this near the unit circle is taken to lie on it.
-_ON_CIRCLE = 1e-6
 # The grid's lowest start, usual start and end, in cycles per sample. It stops short of 1/2, where a
 # pole or a zero at -1 has no phase.
 _LOWEST, _USUAL, _HIGHEST = 1e-7, 1e-3, 0.4999
@@ -66,7 +66,7 @@ def response_of(system: System) -> Response:
 
 def _frequency_grid(poles: np.ndarray, lag: int) -> Array:
     """Return frequencies from a decade below the slowest corner, of a pole or a lag, up to 1/2."""
-    s = np.log(poles[(poles != 0) & ~_is_integrator(poles)]) / (2 * np.pi)
+    s = np.log(poles[(poles != 0) & ~is_integrator(poles)]) / (2 * np.pi)
     low = max(np.min(np.abs(s) / 10, initial=min(_USUAL, 0.02 / max(lag, 1))), _LOWEST)
     ringing = s[s.imag > 0]
     widths = np.maximum(np.abs(ringing.real), 1e-4 * ringing.imag)
@@ -77,32 +77,27 @@ def _frequency_grid(poles: np.ndarray, lag: int) -> Array:
     return np.unique(grid[(grid >= low) & (grid <= _HIGHEST)])
 
 
-def _is_integrator(poles: np.ndarray) -> np.ndarray:
-    return np.abs(poles - 1) <= _ON_CIRCLE
-
-
-def is_unstable(poles: np.ndarray) -> np.ndarray:
-    """Return a mask of the poles that lie outside the unit circle by more than rounding."""
-    return np.abs(poles) > 1 + _ON_CIRCLE
-
-
-def modes(poles: np.ndarray) -> list[tuple[str, str, str, str]]:
+def modes(poles: np.ndarray, dt: float | None = None) -> list[tuple[str, str, str, str]]:
     """Return the value, radius, frequency and damping of each real pole or pair, as text."""
     rows = []
-    for pole in poles[(poles.imag >= 0) | _is_integrator(poles)]:
-        if _is_integrator(pole):
+    for mode in modes_of(poles, dt):
+        if is_integrator(np.array(pole := mode.pole)):
             rows.append(("1", "1", "0", "integrator"))
             continue
-        radius, angle = abs(pole), abs(np.angle(pole)) if pole else 0.0
         value = f"{pole.real:.4g} ± {pole.imag:.4g}j" if pole.imag else f"{pole.real + 0.0:.6g}"
-        decay = -np.log(radius) if radius else np.inf
-        damping = np.cos(np.arctan2(angle, decay)) if abs(decay) > _ON_CIRCLE else 0.0
-        rows.append((value, f"{radius:.6g}", f"{angle / (2 * np.pi):.4g}", f"{damping:.3g}"))
+        rows.append((value, f"{abs(pole):.6g}", f"{mode.frequency:.4g}", f"{mode.damping:.3g}"))
     return rows
 
 
-def draw_poles(ax: Axes, poles: np.ndarray) -> None:
-    """Draw the poles and the unit circle, with unstable poles in red."""
+def time_constant_texts(system: System, unit: str) -> list[str]:
+    """Return the time constant of each real pole or pair, with its unit."""
+    every = modes_of(system.poles, system.dt)
+    return [format_duration(mode.time_constant, system.dt, unit) for mode in every]
+
+
+def draw_poles(ax: Axes, system: System, unit: str = "") -> None:
+    """Draw the poles and the unit circle, with unstable poles in red and the slowest described."""
+    poles = system.poles
     circle, beyond = np.exp(1j * np.linspace(0, 2 * np.pi, 200)), is_unstable(poles)
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
     for group, colour, text in ((poles[~beyond], BLUE, None), (poles[beyond], RED, "unstable")):
@@ -115,11 +110,18 @@ def draw_poles(ax: Axes, poles: np.ndarray) -> None:
         _draw_message(ax, "no poles")
     reach = 1.1 * np.abs(poles).max(initial=1)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    ax.set(xlabel="real part", ylabel="imaginary part")
+    caption = ""
+    for mode in modes_of(poles, system.dt)[:1]:
+        caption = f"\nslowest time constant: {format_duration(mode.time_constant, system.dt, unit)}"
+        if mode.pole.imag:
+            caption += f"\nat {mode.frequency:.4g} {frequency_unit(system.dt, unit)}"
+    ax.set(xlabel=f"real part{caption}", ylabel="imaginary part")
     canvas.tidy_axes(ax)
 
 
-def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | None = None) -> None:
+def draw_bode(
+    axes: np.ndarray, response: Response, output: int, dt: float | None = None, unit: str = ""
+) -> None:
     """Draw one output's gain and phase on a pair of axes, with a line for each input."""
     (gain, phase), name = axes, label(response.outputs[output])
     x, values = response.frequencies / (dt or 1), response.values[:, output]
@@ -131,7 +133,8 @@ def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | Non
             "color": _COLOURS[k] if named else GREY,
             "lw": 1.3 if named else 0.5,
         }
-        text = f"from {label(response.inputs[k])}" + (f", dead time {late}" if late else "")
+        dead_time = format_duration(late * (dt or 1), dt, unit)
+        text = f"from {label(response.inputs[k])}" + (f", dead time {dead_time}" if late else "")
         rest = "from the other inputs" if k == acting[-1] else None
         shown = np.where(sizes[:, k] > _FAINTEST * sizes[:, k].max(), sizes[:, k], np.nan)
         gain.plot(x, 20 * np.log10(shown), label=text if named else rest, **style)
@@ -139,7 +142,6 @@ def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | Non
     if len(acting):
         gain.legend(ncols=2, **_LEGEND_ABOVE)
     less = ",\nwithout dead time" if response.dead_times[acting].any() else ""
-    unit = "sample" if dt is None else "unit of time"
     for ax, text, min_span in ((gain, f"gain of {name} (dB)", 6), (phase, f"phase (°){less}", 45)):
         canvas.tidy_axes(ax)
         low, high = ax.get_ylim()
@@ -147,7 +149,7 @@ def draw_bode(axes: np.ndarray, response: Response, output: int, dt: float | Non
             # A flat line must not be magnified until its rounding shows.
             ax.set_ylim((low + high - min_span) / 2, (low + high + min_span) / 2)
         ax.set(xscale="log", xlim=(x[0], 0.5 / (dt or 1)), ylabel=text)
-        ax.set_xlabel(f"frequency (cycles per {unit})")
+        ax.set_xlabel(f"frequency ({frequency_unit(dt, unit)})")
         ax.grid(color=GREY, linewidth=0.3, alpha=0.5)
         if not len(acting):
             ax.set_yticks([])

@@ -6,14 +6,16 @@ from html import escape
 
 from unbraid import dynamics
 from unbraid.dynamics import result as dynamic
+from unbraid.dynamics.modes import is_unstable
 from unbraid.dynamics.systems import System
 from unbraid.functions.categories import describe_categories
-from unbraid.functions.text import format_count, format_list, plural, symbols
+from unbraid.functions.text import format_count, format_list, frequency_unit, plural, symbols
 from unbraid.importance.equations import Equation, PartEquations, equations_by_effect
 from unbraid.model.equations import scaled_names, symbols_of
 from unbraid.report import figures, linear
 from unbraid.report.subject import Subject
 from unbraid.verdict import answer, notebook, sentences
+from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
@@ -41,7 +43,9 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
         yield _hint("The first record. Any close-up begins with its first held-out stretch.")
     yield from _branch_section(subject)
     if subject.system is not None:
-        yield from _linear_section(subject.system)
+        yield from _linear_section(
+            subject.system, time_unit_in(subject.result.typed_notes if subject.result else ())
+        )
     if diagnostics := "\n".join(_diagnostics_section(subject)):
         yield f"<h2>Diagnostics</h2>{diagnostics}"
     if source:
@@ -225,28 +229,31 @@ def _diagnostics_section(subject: Subject) -> Iterator[str]:
         yield f"<h3>Error against rank</h3>{figures.rank_image(subject)}"
 
 
-def _linear_section(system: System) -> Iterator[str]:
+def _linear_section(system: System, unit: str) -> Iterator[str]:
     """Yield the poles and the frequency response of a dynamic model at rest."""
     poles = system.poles
     yield "<h2>Linear part</h2>" + _hint(
         "How the model responds to small signals about rest. Larger ones may behave otherwise."
     )
-    if beyond := int(linear.is_unstable(poles).sum()):
+    if beyond := int(is_unstable(poles).sum()):
         yield (
             f'<p class="status unsound">With {format_count(beyond, "pole")} outside the unit '
             "circle, the model is unstable at rest.</p>"
         )
-    if modes := linear.modes(poles):
+    if modes := linear.modes(poles, system.dt):
         columns = zip(*modes[:_MOST_MODES], strict=True)
-        table = notebook.html_table(["pole", "radius", "frequency", "damping"], *columns)
-        yield f'<h3>Poles</h3><div class="row">{figures.pole_image(system)}{table}</div>'
+        headings = ["pole", "radius", "frequency", "damping", "time constant"]
+        times = linear.time_constant_texts(system, unit)[:_MOST_MODES]
+        table = notebook.html_table(headings, *columns, times)
+        yield f'<h3>Poles</h3><div class="row">{figures.pole_image(system, unit)}{table}</div>'
         cut = f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs."
         yield _hint(
             cut if len(modes) > _MOST_MODES else "",
-            "Frequencies are in cycles per sample. The damping ratio is 1 for a plain decay, 0 "
-            "on the unit circle, and negative outside it.",
+            f"The sample time is {system.dt:.7g} {unit}".rstrip() + "." if system.dt else "",
+            f"Frequencies are in {frequency_unit(system.dt, unit)}. The damping ratio is 1 for a "
+            "plain decay, 0 on the unit circle, and negative outside it.",
         )
     else:
         yield "<p>It has no poles, since nothing is fed back.</p>"
-    yield f"<h3>Frequency response</h3>{figures.response_images(system)}"
+    yield f"<h3>Frequency response</h3>{figures.response_images(system, unit)}"
     yield _hint("A gain of 0 dB is one unit of the output for one of the input.")

@@ -5,12 +5,23 @@ is a break only if it stands out from the clock's jitter and the stamps after it
 late, a rounded or a coarse stamp leaves a record whole, and a lost sample does not.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from unbraid.numerics.linalg import Array
+
+# Names of a column or an index that tell the time.
+TIME_NAME = re.compile(
+    r"(?i)(?:.*[./])?%?(?:(?:elapsed|unix|epoch|rel|abs|sim|log|sample)[ _]?)?"
+    r"(?:time(?:[ _]?stamp)?s?|date(?:[ _]?time)?s?|elapsed|seconds|zeit|datum|temps|tiempo|fecha)"
+    r"(?:\W.*|_?(?:[mun]?s|secs?|seconds|min(?:utes)?|h|hrs?|hours|d|days|utc|local))?"
+)
+# These may name a signal too, such as a temperature T or a speed n.
+TIME_LETTER = re.compile(r"(?i)%?t(?:\W.*|_s|_ms)?")
+DATE_NAME = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|month)")
 
 DAY = 86400.0
 _MONTH = 365.2425 / 12 * DAY
@@ -147,6 +158,17 @@ def _in_even_stretch(steps: Array) -> np.ndarray:
     same = np.r_[False, np.abs(np.diff(steps)) <= EVEN * np.abs(steps[1:])]
     stretch = np.cumsum(~same)
     return np.bincount(stretch)[stretch] >= _EVEN_STEPS
+
+
+def calendar_step(steps: Array) -> float | None:
+    """Return in seconds the step of dates that go by months or working days, or else None.
+
+    A month counts with its mean length, and a working day as a day.
+    """
+    if np.ptp(steps) < DAY / 2:
+        return None
+    counted, remark = _calendar_steps(steps)
+    return None if counted is steps else float(np.median(counted)) * (DAY if remark else _MONTH)
 
 
 def _calendar_steps(steps: Array) -> tuple[Array, str]:

@@ -1,17 +1,22 @@
 """The checks that every fit to measured records begins with."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 
 import numpy as np
 
 from unbraid.dynamics.base import Names, signal_names
-from unbraid.dynamics.data import signals
+from unbraid.dynamics.data import indexes, signals
+from unbraid.dynamics.data.sampling import SampleTime, common_sample_time
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.output_error.records import Record, records_of
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.text import format_count, format_list
 from unbraid.numerics.linalg import Array, column_std
+from unbraid.verdict.notes import Note
+from unbraid.verdict.notes.time import SampleTimeOverruled, SampleTimeSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +27,14 @@ class Measured:
     Y: list[Array]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    notes: list[str]
+    notes: Sequence[Note | str]
     dt: float | None = None  # the sample time, if it is known
+    time_unit: str = ""  # such as "s", if that is known too
     _examined: dict[tuple[int, ...], tuple[tuple[Record, ...], list[str]]] = field(
         default_factory=dict, init=False
     )
 
-    def records(self, min_length: int) -> tuple[tuple[Record, ...], list[str]]:
+    def records(self, min_length: int) -> tuple[tuple[Record, ...], list[Note | str]]:
         """Return records of `min_length` samples or more, steady periods averaged, and notes."""
         if (longest := max(map(len, self.U))) < min_length:
             raise InputError(
@@ -58,7 +64,7 @@ class Measured:
 
 
 def prepare_data(
-    u: Signals, y: Signals, inputs: Names, outputs: Names, dt: float | None = None
+    u: Signals, y: Signals, inputs: Names, outputs: Names, dt: object = None
 ) -> Measured:
     """Check the user's signals and names, and cut the signals into unbroken records."""
     left = None if inputs is None else checks.name_list(inputs, "inputs")
@@ -70,4 +76,34 @@ def prepare_data(
         U[0].shape[1],
         Y[0].shape[1],
     )
-    return Measured(U, Y, *names, notes, None if dt is None else checks.positive_number(dt, "dt"))
+    found = common_sample_time(indexes.sample_times(u=u, y=y))
+    step, time_notes = choose_sample_time(dt, found)
+    if step is None:
+        return Measured(U, Y, *names, notes)
+    return Measured(U, Y, *names, [*notes, *time_notes], step.value, step.unit)
+
+
+def choose_sample_time(
+    dt: object, found: SampleTime | None
+) -> tuple[SampleTime | None, list[Note]]:
+    """Return the sample time that was given as `dt`, or else the one found, and a note on it."""
+    step = found if dt is None else _as_sample_time(dt)
+    if step is None:
+        return None, []
+    if found and step.differs_from(found):
+        return step, [SampleTimeOverruled(step.value, str(found))]
+    if found and not step.unit:
+        step = step._replace(unit=found.unit)
+    is_news = step.unit or step.source
+    return step, [SampleTimeSource(step.value, step.unit, step.source)] if is_news else []
+
+
+def _as_sample_time(dt: object) -> SampleTime:
+    """Return a number or a duration as a checked sample time. The command passes a finished one."""
+    if isinstance(dt, SampleTime):
+        return dt
+    if isinstance(dt, np.timedelta64):
+        dt = dt.astype("m8[us]").item()
+    if isinstance(dt, timedelta):
+        return SampleTime(checks.positive_number(dt.total_seconds(), "dt"), "s")
+    return SampleTime(checks.positive_number(dt, "dt"))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.dynamics.data import clock, splitting
+from unbraid.dynamics.data import clock, indexes, splitting
 from unbraid.errors import InputError
 from unbraid.functions import checks, frames, labels
 from unbraid.functions.text import format_count
@@ -109,26 +109,12 @@ def paired_records(
 
 def _shared_times(u: Any, y: Any, *, where: str) -> splitting.Times | None:
     """Return the times of u, or else of y. Raise if the two run in opposite directions."""
-    clocks = [times for times in map(_index_times, (u, y)) if times is not None]
+    clocks = [times for times in map(indexes.index_times, (u, y)) if times is not None]
     if len({clock.runs_backwards(np.diff(times.values)) for times in clocks}) > 1:
         raise InputError(
             f"{where.lower()}the times of u and y run in opposite directions; sort both by time"
         )
     return clocks[0] if clocks else None
-
-
-def _index_times(given: Any) -> splitting.Times | None:
-    """Return the index of a pandas frame or series, if it holds dates, durations or periods."""
-    if not hasattr(given, "iloc") or getattr(given.index, "asi8", None) is None:
-        return None
-    index = given.index
-    if index.dtype.kind in "mM":
-        return splitting.Times(
-            clock.to_seconds(index.to_numpy(index.dtype.base)), index.dtype.kind == "M"
-        )
-    daily = index.freqstr == "D"
-    counts = np.where(index.isna(), np.nan, index.asi8 - index.asi8.max())
-    return splitting.Times(counts * (clock.DAY if daily else 1), daily)
 
 
 def list_records(several: Any) -> list[Any]:

@@ -1,11 +1,11 @@
 """Splits rows of samples into records, within which each sample follows the one before."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.data import clock
+from unbraid.dynamics.data import clock, sampling
 from unbraid.functions.text import format_count, format_list
 from unbraid.numerics.linalg import Array
 
@@ -19,6 +19,7 @@ class Times(NamedTuple):
     values: Array  # one for each row, with NaN where it is not known
     dated: bool  # whether they are dates, in seconds
     label: str = ""  # the column that holds them, as in "column time"
+    unit: str | None = None  # "" if it is not known, and None if the values only count the rows
 
 
 class Split(NamedTuple):
@@ -27,6 +28,7 @@ class Split(NamedTuple):
     records: list[np.ndarray]  # the rows of each, in the order of time
     notes: list[str]
     warnings: list[str]
+    sample_times: list[sampling.SampleTime]  # of the long stretches, the longest first
 
 
 class RowNumbering(NamedTuple):
@@ -57,7 +59,7 @@ def split_into_records(
         pauses: A count for each row, which rises where the file has an empty row or the like.
             That is a break, unless the time goes on evenly across it.
     """
-    rows, split = np.arange(len(signals)), Split([], [], [])
+    rows, split = np.arange(len(signals)), Split([], [], [], [])
     labels = np.zeros(len(rows)) if runs is None else runs[1]
     if are_interleaved(labels):
         rows = np.argsort(labels, kind="stable")
@@ -113,7 +115,7 @@ def _order_by_time(
 ) -> tuple[np.ndarray, clock.Ticks]:
     """Return the rows, oldest first and without duplicates, and the kinds of step between them.
 
-    Notes and warnings are appended to `split`.
+    Notes, warnings and sample times are appended to `split`.
     """
     known = np.isfinite(times.values[rows])
     stamps = np.full(len(signals), np.nan)
@@ -152,4 +154,19 @@ def _order_by_time(
         if marked.any():
             place = filter(None, (places(rows[1:][marked][:1]), times.label))
             split.warnings.append(f"{', '.join(place)}: {warning}")
+    if times.unit is not None:
+        breaks = ticks.jumps | ticks.restarts | ticks.repeats | (np.diff(runs[rows]) != 0)
+        split.sample_times.extend(_sample_times(times, rows, breaks, places))
     return rows, ticks
+
+
+def _sample_times(
+    times: Times, rows: np.ndarray, breaks: np.ndarray, places: RowNumbering
+) -> Iterator[sampling.SampleTime]:
+    """Yield the sample time of each long stretch of the rows between breaks, the longest first."""
+    stretches = np.split(rows, np.flatnonzero(breaks) + 1)
+    long = [part for part in stretches if len(part) > sampling.LONG_STRETCH]
+    for part in sorted(long, key=len, reverse=True) or [max(stretches, key=len)]:
+        if step := sampling.measure_step(times.values[part], dated=times.dated):
+            where = f" from {places(part[:1])} on" if len(long) > 1 else ""
+            yield sampling.SampleTime(step[0], times.unit or "", times.label, step[1], where)

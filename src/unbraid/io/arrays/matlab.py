@@ -11,6 +11,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -175,6 +176,9 @@ def _walk_array(stream: _MatStream, header: _ArrayHeader, name: str, depth: int)
         yield from _walk_structs(stream, header, name, depth)
     elif header.kind == _CELL and name.endswith((".InputData", ".OutputData")):
         yield from _walk_experiments(stream, header, name, depth)
+    elif header.kind == _CELL and name.endswith(".Ts"):
+        _, steps = next(_walk_experiments(stream, header, name, depth))
+        yield name, replace(steps, auxiliary="the sample time")
     elif header.kind == _CELL:
         yield from _walk_cell(stream, header, name, depth)
     elif header.kind == _CHAR:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from unbraid.dynamics.data.signals import join_periods
 from unbraid.functions.text import format_count
+from unbraid.io import rates
 from unbraid.io.arrays import conventions, tabulation
 from unbraid.io.arrays.stored import Catalogue, Stored, describe_all
 from unbraid.io.tables import cells, frames
@@ -25,6 +26,7 @@ def from_arrays(
     periodic = {name: A for name, A in real.items() if len(A.shape) == 4}
     joined = {name: _join_periods(array) for name, array in periodic.items()}
     table = tabulation.from_arrays(Catalogue((stored | joined).items()), wanted)
+    table.scalars = rates.stated_in_arrays(stored)
     for name in (name for name in periodic if name in table.arrays):
         T, channels, realisations, periods = periodic[name].shape
         table.notes.append(

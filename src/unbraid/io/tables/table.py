@@ -48,6 +48,7 @@ class Table:
     decimal: str | None = None  # as the user gave it
     semicolons: bool = False  # whether they separate the cells, as they do beside decimal commas
     arrays: dict[str, ArrayColumns] = field(default_factory=dict)  # in a file of named arrays
+    scalars: dict[str, list[float]] = field(default_factory=dict)  # its sample times and rates
     preamble: str = ""  # the text above the data
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes on what may have been data

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from unbraid.functions.text import format_count
+from unbraid.functions.text import format_count, format_duration
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
 from unbraid.verdict.terms import Status
@@ -74,7 +74,14 @@ class RankBelowRequest(Note):
 class DeadTime(Note):
     name: str
     samples: int
-    template = "The input {name} acts after a dead time of {samples} samples."
+    dt: float | None = None
+    unit: str = ""
+
+    def __str__(self) -> str:
+        text = f"The input {self.name} acts after a dead time of {self.samples} samples"
+        if self.dt is None:
+            return f"{text}."
+        return f"{text}, or {format_duration(self.samples * self.dt, self.dt, self.unit)}."
 
 
 class OnlyKindFitted(Note):
