@@ -101,3 +101,8 @@ def of_runs(
             for record, warning in divergences
         ],
     }
+
+
+def of_horizon(horizon: int, naive_errors: Array) -> dict[str, Any]:
+    """Return the members that forecasts add to the JSON object of runs."""
+    return {"horizon": horizon, "naive_rms_error": _json_numbers(naive_errors)}

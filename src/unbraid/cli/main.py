@@ -33,7 +33,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         *(solve.decouple, use.show, use.evaluate, use.export),
-        *(dynamic.identify, dynamic.narx, simulate.simulate),
+        *(dynamic.identify, dynamic.narx, simulate.simulate, simulate.predict),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -49,6 +49,7 @@ def main() -> None:
       unbraid export model.json -o model.c
       unbraid identify rig.csv -o rig.json
       unbraid simulate rig.json test.csv
+      unbraid predict rig.json test.csv --horizon 10
       echo "f = x^3 + 3*x*y^2" | unbraid decouple -
     """
     # A console that cannot show a user's names should escape them, not fail.

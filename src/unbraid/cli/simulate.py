@@ -1,16 +1,18 @@
-"""The command that runs a dynamic model on records, and scores it where they are measured."""
+"""The commands that run a dynamic model on records, and score it where they are measured."""
 
 import json
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 import numpy as np
 
 import unbraid
 from unbraid.cli import documents, dynamic, fitting, options
+from unbraid.cli.options import Command
 from unbraid.errors import InputError
 from unbraid.functions.text import format_count, format_list, plural
 from unbraid.numerics.linalg import Array, rms
@@ -19,11 +21,25 @@ if TYPE_CHECKING:
     from unbraid.io.records import Origins, Records
 
 
+class _Runs(NamedTuple):
+    """The model's outputs for each record, and the warnings that it gave, each with its record."""
+
+    outputs: list[Array]
+    divergences: list[tuple[int, Any]]
+    cautions: list[tuple[int, Any]]
+
+
+def _run_options(command: Command) -> Command:
+    """Add the arguments and the options that `simulate` and `predict` share."""
+    model, data = click.argument("file", metavar="MODEL"), click.argument("data")
+    inputs = options.columns_option("inputs", "The inputs' columns. [default: by their names]")
+    outputs = options.columns_option("outputs", "Measured outputs, to start from and compare with.")
+    output = click.option("--output", "-o", metavar="OUTPUTS.csv", help="Write to this file.")
+    writing = output(options.json_option(options.dialect_options(command)))
+    return model(data(inputs(outputs(dynamic.record_options(dynamic.model_option(writing))))))
+
+
 @click.command()
-@click.argument("file", metavar="MODEL")
-@click.argument("data")
-@options.columns_option("inputs", "The inputs' columns. [default: by their names]")
-@options.columns_option("outputs", "Measured outputs, to start from and to compare with.")
 @click.option(
     "--start",
     type=click.IntRange(0),
@@ -31,11 +47,7 @@ if TYPE_CHECKING:
     help="Measured outputs to start from, which are not scored. [default: the model's]",
 )
 @dynamic.periodic_option
-@dynamic.record_options
-@dynamic.model_option
-@click.option("--output", "-o", metavar="OUTPUTS.csv", help="Write to this file.")
-@options.json_option
-@options.dialect_options
+@_run_options
 def simulate(
     file: str,
     data: str,
@@ -58,34 +70,128 @@ def simulate(
       unbraid simulate rig.json test.csv -o simulated.csv
       unbraid simulate beam.mat beam.mat --inputs utest --outputs ytest --periodic
     """
-    from unbraid.io import write
+    system, reading = _read_model_and_data(file, data, output, given)
+    follows = reading.y is not None and not periodic and _starts_from_outputs(system)
+    starts = _start_lengths(system, reading.u, start, follows=follows)
+    firsts = _first_outputs(system, reading, starts) if follows else [None] * len(reading.u)
+    runs = _run_records(partial(_simulate_record, system, periodic), reading.u, firsts)
+    errors, notes = None, []
+    if reading.y is not None:
+        errors = _rms_errors(runs.outputs, reading.y, starts)
+        notes = _error_notes("RMS error", system, reading.y, starts, errors)
+    notes += _forecast_hint(reading, starts) if follows and start is None else []
+    if runs.divergences and (system.time_constants < 0).any():
+        notes.append("The model is unstable at rest; to follow a log, use `unbraid predict`.")
+    document = documents.of_runs(system, runs.outputs, errors, runs.divergences, reading.origins)
+    _deliver(system, reading, runs, notes, document if as_json else None, output)
 
+
+@click.command()
+@click.option(
+    "--horizon",
+    "-k",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    metavar="K",
+    help="How many samples ahead to forecast.",
+)
+@click.option(
+    "--start",
+    type=click.IntRange(0),
+    metavar="N",
+    help="First samples, which are not scored. [default: those that find the state, and K more]",
+)
+@_run_options
+def predict(
+    file: str,
+    data: str,
+    horizon: int,
+    start: int | None,
+    output: str | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Forecast each output in DATA from K samples before, with a saved dynamic model; print CSV.
+
+    Row t of the answer uses the measured outputs up to row t - K, and the inputs up to row t.
+    Outputs may be empty, as in rows of the future. The RMS error goes to standard error, beside
+    that of repeating the output of K samples before. The exit code is 1 if a forecast diverges.
+
+    \b
+    Examples:
+      unbraid predict plant.json log.csv --horizon 10 -o forecasts.csv
+    """
+    system, reading = _read_model_and_data(file, data, output, given)
+    if reading.y is None:
+        raise InputError(
+            f"a forecast needs measured values of {format_list(system.outputs)}, but {data} has "
+            "none; choose them with --outputs, or run without them with `unbraid simulate`"
+        )
+    starts = _start_lengths(system, reading.u, start, follows=False)
+    if start is None:
+        starts = [horizon + system.start_window(len(u) - horizon) for u in reading.u]
+    runs = _run_records(partial(system.predict, horizon=horizon), reading.u, reading.y)
+    runs.divergences.extend(_overflows(runs))
+    errors = _rms_errors(runs.outputs, reading.y, starts)
+    naive = _repetition_errors(reading.y, horizon, starts)
+    ahead = format_count(horizon, "sample")
+    notes = _error_notes(
+        f"RMS error of forecasts {ahead} ahead,", system, reading.y, starts, errors
+    )
+    if np.isfinite(naive).any():
+        notes.append(f"That of repeating the output of {ahead} before: {_by_output(system, naive)}")
+    document = documents.of_runs(system, runs.outputs, errors, runs.divergences, reading.origins)
+    document |= documents.of_horizon(horizon, naive)
+    _deliver(system, reading, runs, notes, document if as_json else None, output)
+
+
+def _read_model_and_data(
+    file: str, data: str, output: str | None, given: dict[str, Any]
+) -> tuple[Any, "Records"]:
+    """Return the model and the records, whose `y` is None if no output is measured."""
     options.check_targets([output], [file, data])
     system = dynamic.read_system(file, given.pop("model"))
     reading = dynamic.read_records([data], given, (system.inputs, system.outputs), forecast=True)
     dynamic.warn_of_other_step(system, reading, given["dt"])
     if reading.y is not None and all(np.isnan(y).all() for y in reading.y):
         reading = reading._replace(y=None)
-    follows = reading.y is not None and not periodic and _starts_from_outputs(system)
-    starts = _start_lengths(system, reading.u, start, follows=follows)
-    firsts = _first_outputs(system, reading, starts) if follows else [None] * len(reading.u)
-    runs, divergences = _simulate_records(system, reading.u, firsts, periodic)
-    errors = None if reading.y is None else _rms_errors(runs, reading.y, starts)
-    hints = _forecast_hint(reading, starts) if follows and start is None else []
-    scores = _error_notes(system, reading, starts, errors)
-    for note in (*system.notes, *reading.notes, *scores, *hints):
+    return system, reading
+
+
+def _deliver(
+    system: Any,
+    reading: "Records",
+    runs: _Runs,
+    notes: list[str],
+    document: dict[str, Any] | None,
+    output: str | None,
+) -> None:
+    """Print the notes and the warnings, write the JSON `document` or else CSV, and exit."""
+    from unbraid.io import write
+
+    for note in (*system.notes, *reading.notes, *notes):
         click.echo(note, err=True)
     origins = reading.origins
-    located = (f"{_record_prefix(origins, k)}{warning}" for k, warning in divergences)
-    options.warn([*reading.warnings, *located])
-    if as_json:
-        text = json.dumps(documents.of_runs(system, runs, errors, divergences, origins)) + "\n"
+    diverged = [f"{_record_prefix(origins, k)}{warning}" for k, warning in runs.divergences]
+    options.warn([*reading.warnings, *_one_of_each_kind(runs.cautions, origins), *diverged])
+    if document is not None:
+        text = json.dumps(document) + "\n"
     elif origins.match_file_rows:
-        text = write.records_side_by_side(system.outputs, runs)
+        text = write.records_side_by_side(system.outputs, runs.outputs)
     else:
-        text = write.records_by_line(system.outputs, runs, origins)
+        text = write.records_by_line(system.outputs, runs.outputs, origins)
     options.write_output(text, output)
-    sys.exit(fitting.EXIT_BAD_MODEL if divergences else 0)
+    sys.exit(fitting.EXIT_BAD_MODEL if runs.divergences else 0)
+
+
+def _one_of_each_kind(cautions: list[tuple[int, Any]], origins: "Origins") -> Iterable[str]:
+    """Yield the first warning of each class, and say how many other records have one too."""
+    for kind in dict.fromkeys(type(warning) for _, warning in cautions):
+        (first, warning), *rest = (pair for pair in cautions if type(pair[1]) is kind)
+        others = len({record for record, _ in rest} - {first})
+        more = f" The same goes for {format_count(others, 'other record')}." if others else ""
+        yield f"{_record_prefix(origins, first)}{warning}{more}"
 
 
 def _estimates_state(system: Any) -> bool:
@@ -133,21 +239,53 @@ def _first_outputs(system: Any, reading: "Records", starts: list[int]) -> list[A
     return firsts
 
 
-def _simulate_records(
-    system: Any, U: list[Array], firsts: Sequence[Array | None], periodic: bool
-) -> tuple[list[Array], list[tuple[int, Any]]]:
-    """Return the simulation of each record, and (record, warning) for each that diverges."""
-    runs, divergences = [], []
-    for record, (u, first) in enumerate(zip(U, firsts, strict=True)):
-        if first is not None and len(first) == len(u):
-            runs.append(first)
-            continue
-        start = {} if first is None else {"y_start": first}
+def _run_records(
+    run: Callable[[Array, Any], Array], U: list[Array], measured: Sequence[Array | None]
+) -> _Runs:
+    """Call `run` on each record's inputs and measured outputs, and collect its warnings."""
+    runs = _Runs([], [], [])
+    for record, (u, y) in enumerate(zip(U, measured, strict=True)):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            runs.append(system.simulate(u, periodic=periodic, **start))
-        kind = unbraid.dynamics.DivergenceWarning
-        divergences += [(record, w.message) for w in caught if isinstance(w.message, kind)]
-    return runs, divergences
+            runs.outputs.append(run(u, y))
+        for warning in (each.message for each in caught):
+            if isinstance(warning, unbraid.dynamics.DivergenceWarning):
+                runs.divergences.append((record, warning))
+            elif isinstance(warning, UserWarning):
+                runs.cautions.append((record, warning))
+    return runs
+
+
+def _simulate_record(system: Any, periodic: bool, u: Array, first: Array | None) -> Any:
+    """Return the free run of one record, which begins with any measured outputs `first`."""
+    if first is not None and len(first) == len(u):
+        return first
+    return system.simulate(u, periodic=periodic, y_start=first)
+
+
+def _overflows(runs: _Runs) -> list[tuple[int, Any]]:
+    """Return a warning for each record in which a forecast overflowed without one."""
+    overflows, warned = [], {record for record, _ in runs.divergences}
+    for record, forecasts in enumerate(runs.outputs):
+        if record not in warned and len(lost := np.flatnonzero(np.isnan(forecasts).any(axis=1))):
+            warning = unbraid.dynamics.DivergenceWarning(
+                f"The forecast diverged at {format_count(len(lost), 'sample')}, first at sample "
+                f"{lost[0]}. The outputs are NaN there."
+            )
+            warning.sample = int(lost[0])
+            overflows.append((record, warning))
+    return overflows
+
+
+def _repetition_errors(measured: list[Array], horizon: int, starts: list[int]) -> Array:
+    """Return each output's RMS error if it is forecast to keep its last measured value."""
+    forecasts, targets = [], []
+    for y in measured:
+        rows = np.arange(len(y))[:, None]
+        latest = np.maximum.accumulate(np.where(np.isnan(y), 0, rows), axis=0)
+        held = np.take_along_axis(y, latest, axis=0)[np.maximum(rows[:, 0] - horizon, 0)]
+        forecasts.append(held)
+        targets.append(np.where(np.isnan(held) | (rows < horizon), np.nan, y))
+    return _rms_errors(forecasts, targets, starts)
 
 
 def _rms_errors(runs: list[Array], measured: list[Array], starts: list[int]) -> Array:
@@ -162,11 +300,10 @@ def _rms_errors(runs: list[Array], measured: list[Array], starts: list[int]) -> 
 
 
 def _error_notes(
-    system: Any, reading: "Records", starts: list[int], errors: Array | None
+    heading: str, system: Any, measured: list[Array], starts: list[int], errors: Array
 ) -> list[str]:
-    if errors is None or reading.y is None:
-        return []
-    known = ~np.isnan(np.vstack([y[start:] for y, start in zip(reading.y, starts, strict=True)]))
+    """Return a line with the errors, which says on which samples they were measured."""
+    known = ~np.isnan(np.vstack([y[start:] for y, start in zip(measured, starts, strict=True)]))
     if not (scored := known.any(axis=0)).any():
         return ["No output is measured after the start, so there is no error to give."]
     if not np.isfinite(errors[scored]).all():
@@ -174,8 +311,13 @@ def _error_notes(
     span = f"from sample {starts[0]} on" if len(set(starts)) == 1 else "after each record's start"
     if not known.all():
         span += f", on {format_count(int(known.any(axis=1).sum()), 'measured sample')}"
-    pairs = (f"{system.outputs[k]} {errors[k]:.4g}" for k in np.flatnonzero(scored))
-    return [f"RMS error {span}: {format_list(pairs)}"]
+    return [f"{heading} {span}: {_by_output(system, errors)}"]
+
+
+def _by_output(system: Any, errors: Array) -> str:
+    """Return each error that is known, after the name of its output."""
+    known = np.flatnonzero(np.isfinite(errors))
+    return format_list(f"{system.outputs[k]} {errors[k]:.4g}" for k in known)
 
 
 def _forecast_hint(reading: "Records", starts: list[int]) -> list[str]:

@@ -43,6 +43,23 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
             click.echo(f"{equations}\n\nA model with {function.size_in_words} and {size}")
             for line in describe_categories(function.categories):
                 click.echo(line)
+        if hasattr(model, "simulate"):
+            click.echo(_describe_dynamics(model))
+
+
+def _describe_dynamics(system: Any) -> str:
+    """Return lines on a dynamic model's sample time, modes, gains and any noise model."""
+    from unbraid.dynamics.response_words import response_lines
+    from unbraid.verdict.screen import wrap_lines
+
+    lines = [] if system.dt is None else [f"The sample time is {system.dt:.7g}."]
+    lines += response_lines(system, "", getattr(system.function, "bounds", None))
+    if system.noise is not None:
+        lines.append(
+            f"The equations are the plant's. Forecasts also use a noise model of order "
+            f"{system.noise.order}."
+        )
+    return wrap_lines(lines)
 
 
 @click.command("eval")
