@@ -14,10 +14,11 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
 from unbraid.model.base import Decoupled
-from unbraid.report import canvas, charts, linear
+from unbraid.report import canvas, charts, linear, steps
 from unbraid.report import diagram as blocks
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject, subject_of
+from unbraid.report.trust import NOT_TESTED
 from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.result import Result
 
@@ -30,7 +31,9 @@ __all__ = [
     "mixing",
     "poles",
     "ranks",
+    "residual_correlations",
     "simulation",
+    "step_response",
 ]
 
 Source = Result | Decoupled | dynamics.Result | System
@@ -203,6 +206,58 @@ def frequency_response(
     for pair, index in zip(pairs, indices, strict=True):
         linear.draw_bode(pair, response, index, dt, unit)
     return pairs
+
+
+def step_response(
+    source: dynamics.Result | System,
+    *,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot the responses to steps up and down, and return the axes (outputs in `which`, inputs).
+
+    The steps start from an equilibrium amid the records. Their size is the input's standard
+    deviation, halved until the outputs stay near their recorded range. A model without its result
+    uses a quarter of its fitted range, or else 1. An unstable plant is followed only briefly.
+
+    >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
+    >>> unbraid.plot.step_response(system).shape
+    (1, 1)
+    """
+    system = _system_of(source)
+    indices = _chosen_indices(which, system.outputs)
+    if (responses := steps.step_responses(source)) is None:
+        raise InputError("found no equilibrium of the model, from which to take a step")
+    grid = canvas.grid_of_axes(ax, len(indices), len(system.inputs), steps.SIZE)
+    for (row, k), panel in np.ndenumerate(grid):
+        steps.draw_steps(panel, responses, indices[row], k, _time_unit(source))
+    return grid
+
+
+def residual_correlations(
+    result: dynamics.Result,
+    *,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot the residuals' correlations, and return the axes (outputs in `which`, 1 + inputs).
+
+    The first column has the autocorrelation, and the others the correlation with each past input.
+    For a right model, 99% of them lie within the band.
+
+    >>> u, noise = np.random.default_rng(0).standard_normal((2, 300))
+    >>> result = unbraid.dynamics.fit_narx(u, u + 0.1 * noise, y_lags=1, u_lags=0, max_rank=1)
+    >>> own, with_input = unbraid.plot.residual_correlations(result)[0]
+    """
+    if not isinstance(result, dynamics.Result):
+        raise InputError(f"only the result of a dynamic fit has residuals, not {result!r:.60}")
+    if result.residual_correlations is None:
+        raise InputError(f"this result has no correlations. {NOT_TESTED}")
+    indices = _chosen_indices(which, result.model.outputs)
+    grid = canvas.grid_of_axes(ax, len(indices), 1 + len(result.model.inputs), steps.SIZE)
+    for (row, column), panel in np.ndenumerate(grid):
+        charts.draw_correlation(panel, result, indices[row], column - 1 if column else None)
+    return grid
 
 
 def _time_unit(source: object) -> str:

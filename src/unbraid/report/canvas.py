@@ -16,6 +16,12 @@ except ImportError as error:
 # Blue and red are the signs, as in the heat maps. People with red-green blindness tell them apart.
 BLUE, RED, GREY, INK = "#2166ac", "#b2182b", "#8c8c8c", "#222222"
 PANEL = 3.0, 2.4
+LEGEND_ABOVE: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+}
 _LONGEST_NAME = 28
 
 
@@ -48,6 +54,11 @@ def several_axes(
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def grid_of_axes(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    """Return the given axes, or else those of a new figure, as an array (rows, columns)."""
+    return as_array(several_axes(axes, rows * columns, size, columns)).reshape(rows, columns)
+
+
 def as_array(axes: Iterable[Axes]) -> np.ndarray:
     return np.array(list(axes), dtype=object)
 
@@ -69,3 +80,9 @@ def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     """Scatter the data in grey, more faintly as the points grow in number."""
     alpha = float(np.clip(15 / math.sqrt(len(x)), 0.3, 0.9))
     ax.scatter(x, y, s=7, color=GREY, alpha=alpha, linewidths=0, rasterized=True, label="data")
+
+
+def draw_message(ax: Axes, text: str) -> None:
+    """Write a text in the middle of the axes."""
+    box = {"facecolor": "white", "linewidth": 0}
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=INK, bbox=box)

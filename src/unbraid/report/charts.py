@@ -96,6 +96,25 @@ def _error_baseline(target: Array) -> float:
     return float(step * np.floor((target.min() - spread / 4) / step))
 
 
+def draw_correlation(ax: Axes, result: dynamics.Result, output: int, k: int | None) -> None:
+    """Draw a residual's correlations with the past of input k, or with its own past for None."""
+    found, name = result.residual_correlations, label(result.model.outputs[output])
+    assert found is not None
+    values, band, other = found.own[output], found.own_band, "their own past"
+    lags = np.arange(1, len(values) + 1)
+    if k is not None:
+        values, band = found.with_inputs[output, k], found.input_bands[output, k]
+        lags, other = found.input_lags[k], f"past {label(result.model.inputs[k])}"
+    ax.axhspan(-band, band, color=canvas.GREY, alpha=0.25, linewidth=0)
+    ax.bar(lags, values, width=0.6, color=[RED if abs(r) > band else BLUE for r in values])
+    # A scale of at least this keeps negligible correlations looking small.
+    reach = max(1.15 * np.abs(values).max(), 1.5 * band, 0.2)
+    ax.set(xlabel="lag (samples)", ylabel="correlation", ylim=(-reach, reach))
+    ax.set_title(f"residuals of {name} with {other}", fontsize="medium", wrap=True)
+    canvas.tidy_axes(ax)
+    ax.locator_params(axis="x", integer=True)
+
+
 def draw_ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     """Draw the worst output's error at each rank that was tried, and mark the chosen model."""
     from matplotlib.ticker import LogLocator

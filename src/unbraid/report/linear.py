@@ -28,12 +28,6 @@ _ACROSS = np.array([-4, -2, -1, -0.5, -0.1, 0.1, 0.5, 1, 2, 4])
 _FAINTEST = 1e-12
 # A colour for each input. People with red-green blindness tell them apart.
 _COLOURS = BLUE, "#e69f00", "#009e73", RED, "#56b4e9", "#cc79a7", INK
-_LEGEND_ABOVE: dict[str, Any] = {
-    "frameon": False,
-    "fontsize": "small",
-    "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
-}
 
 
 class Response(NamedTuple):
@@ -105,9 +99,9 @@ def draw_poles(ax: Axes, system: System, unit: str = "") -> None:
     for line in (ax.axhline, ax.axvline):
         line(0, color=GREY, linewidth=0.4, zorder=1)
     if beyond.any():
-        ax.legend(**_LEGEND_ABOVE)
+        ax.legend(**canvas.LEGEND_ABOVE)
     if not len(poles):
-        _draw_message(ax, "no poles")
+        canvas.draw_message(ax, "no poles")
     reach = 1.1 * np.abs(poles).max(initial=1)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     caption = ""
@@ -140,7 +134,7 @@ def draw_bode(
         gain.plot(x, 20 * np.log10(shown), label=text if named else rest, **style)
         phase.plot(x, _phase_degrees(values[:, k]), **style)
     if len(acting):
-        gain.legend(ncols=2, **_LEGEND_ABOVE)
+        gain.legend(ncols=2, **canvas.LEGEND_ABOVE)
     less = ",\nwithout dead time" if response.dead_times[acting].any() else ""
     for ax, text, min_span in ((gain, f"gain of {name} (dB)", 6), (phase, f"phase (°){less}", 45)):
         canvas.tidy_axes(ax)
@@ -153,7 +147,7 @@ def draw_bode(
         ax.grid(color=GREY, linewidth=0.3, alpha=0.5)
         if not len(acting):
             ax.set_yticks([])
-            _draw_message(ax, "no linear response")
+            canvas.draw_message(ax, "no linear response")
     if len(acting):
         phase.locator_params(axis="y", steps=[1, 1.5, 1.8, 3, 3.6, 4.5, 9, 10])
 
@@ -162,8 +156,3 @@ def _phase_degrees(values: np.ndarray) -> Array:
     """Return the unwrapped phase. It starts at 135° or less, so an inversion shows as -180°."""
     degrees = np.degrees(np.unwrap(np.angle(values)))
     return degrees - 360 if degrees[0] > 135 else degrees
-
-
-def _draw_message(ax: Axes, text: str) -> None:
-    box = {"facecolor": "white", "linewidth": 0}
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=INK, bbox=box)

@@ -12,7 +12,8 @@ from unbraid.functions.categories import describe_categories
 from unbraid.functions.text import format_count, format_list, frequency_unit, plural, symbols
 from unbraid.importance.equations import Equation, PartEquations, equations_by_effect
 from unbraid.model.equations import scaled_names, symbols_of
-from unbraid.report import figures, linear
+from unbraid.report import figures, linear, trust
+from unbraid.report.markup import bullets, hint
 from unbraid.report.subject import Subject
 from unbraid.verdict import answer, notebook, sentences
 from unbraid.verdict.notes.time import time_unit_in
@@ -40,28 +41,19 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
     if isinstance(subject.result, dynamics.Result):
         images = "".join(figures.simulation_images(subject.result))
         yield f"<h2>Simulated against measured</h2>{images}"
-        yield _hint("The first record. Any close-up begins with its first held-out stretch.")
+        yield hint("The first record. Any close-up begins with its first held-out stretch.")
+        yield from trust.trust_section(subject.result)
     yield from _branch_section(subject)
     if subject.system is not None:
         yield from _linear_section(
             subject.system, time_unit_in(subject.result.typed_notes if subject.result else ())
         )
+        if subject.result is None:
+            yield f"<h2>Step response</h2>{''.join(trust.step_section(subject.system))}"
     if diagnostics := "\n".join(_diagnostics_section(subject)):
         yield f"<h2>Diagnostics</h2>{diagnostics}"
     if source:
-        yield f"<h2>Source</h2>{_bullets(source)}"
-
-
-def _bullets(lines: Iterable[str]) -> str:
-    """Return the lines as an HTML list, escaped; or "" if there are none."""
-    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return items and f"<ul>{items}</ul>"
-
-
-def _hint(*parts: str) -> str:
-    """Return the nonempty parts, unescaped, as a paragraph of small print; or "" if none."""
-    text = " ".join(filter(None, parts))
-    return text and f'<p class="hint">{text}</p>'
+        yield f"<h2>Source</h2>{bullets(source)}"
 
 
 def _status_banner(subject: Subject) -> Iterator[str]:
@@ -88,12 +80,13 @@ def _error_section(subject: Subject) -> Iterator[str]:
         errors, remarks = dynamic.free_run_errors(result), []
     checked = "The linear fit is checked by leaving out each point, or group of rows, in turn."
     yield f"<h2>Error</h2>{notebook.error_table(errors)}"
-    yield _hint(
+    yield hint(
         f"{errors.heading}, in the output's own units and in percent of its standard deviation. "
         "A constant would have 100%.",
         checked if isinstance(result, Result) and len(errors.by_model) > 1 else "",
     )
-    yield _bullets([*remarks, *result.notes])
+    notes = (note for note in result.typed_notes if note.is_hazard or not trust.is_finding(note))
+    yield bullets([*remarks, *map(str, notes)])
 
 
 def _influence_section(subject: Subject) -> Iterator[str]:
@@ -104,7 +97,7 @@ def _influence_section(subject: Subject) -> Iterator[str]:
         influence = answer.static_influence(subject.whole, result)
     if influence is not None:
         yield f"<h2>Which inputs matter</h2>{notebook.influence_table(influence)}"
-        yield _hint(
+        yield hint(
             f"{influence.heading}. Where inputs act or move together, the sum need not be 100%."
         )
 
@@ -112,7 +105,7 @@ def _influence_section(subject: Subject) -> Iterator[str]:
 def _fit_section(subject: Subject) -> Iterator[str]:
     if len(subject.points):
         yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
-        yield _hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
+        yield hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
 
 
 def _equation_lines(equations: Iterable[Equation]) -> str:
@@ -136,9 +129,9 @@ def _branch_section(subject: Subject) -> Iterator[str]:
         hints.append("Effects that partly cancel can exceed 100%.")
     if exact is None:
         hints.append("Numbers have six digits; the model file and the exports have them all.")
-    yield _hint(*hints)
+    yield hint(*hints)
     if equations.parts and subject.branches:
-        yield _hint(*_picture_key(subject, len(equations.parts)))
+        yield hint(*_picture_key(subject, len(equations.parts)))
     cards = (_card(subject, part, k < _MOST_DRAWN) for k, part in enumerate(equations.parts))
     yield f'<div class="cards">{"".join(cards)}</div>'
     if subject.system is not None:
@@ -198,7 +191,7 @@ def _structure_section(subject: Subject) -> Iterator[str]:
     model = subject.model
     linear = "" if model.linear is None else " + linear u"
     yield f'<h3>Structure</h3><div class="wide">{figures.block_diagram(subject)}</div>'
-    yield _hint(
+    yield hint(
         f"f(u) = offset{linear} + W g(V<sup>T</sup>u), from {format_count(len(model.V), 'input')} "
         f"to {format_count(len(model.W), 'output')}. "
         f"Each {model.part_noun} of g is a function of {model.part_variables}. "
@@ -209,19 +202,19 @@ def _structure_section(subject: Subject) -> Iterator[str]:
 def _diagnostics_section(subject: Subject) -> Iterator[str]:
     result = subject.result
     if isinstance(result, Result):
-        yield _bullets(sentences.diagnostics(result))
+        yield bullets(sentences.diagnostics(result))
         yield f'<div class="row">{"".join(notebook.diagnostic_tables(result))}</div>'
         key = (
             "A condition number is the most that a change in the function is magnified in that "
             "branch."
         )
-        yield _hint("The model holds within the inputs' ranges.", key if subject.branches else "")
+        yield hint("The model holds within the inputs' ranges.", key if subject.branches else "")
     elif result is not None:
-        yield _bullets(dynamic.parameter_count_lines(result))
+        yield bullets(dynamic.parameter_count_lines(result))
     if subject.model.V.size:
         maps = "".join(f'<div class="wide">{tag}</div>' for tag in figures.factor_images(subject))
         yield f'<h3>Factors</h3><div class="maps">{maps}</div>'
-        yield _hint(
+        yield hint(
             "Any numbers are the entries. Colours allow for units: the entry times its input's "
             "range, or over its output's spread, relative to the largest in its column."
         )
@@ -232,7 +225,7 @@ def _diagnostics_section(subject: Subject) -> Iterator[str]:
 def _linear_section(system: System, unit: str) -> Iterator[str]:
     """Yield the poles and the frequency response of a dynamic model at rest."""
     poles = system.poles
-    yield "<h2>Linear part</h2>" + _hint(
+    yield "<h2>Linear part</h2>" + hint(
         "How the model responds to small signals about rest. Larger ones may behave otherwise."
     )
     if beyond := int(is_unstable(poles).sum()):
@@ -247,7 +240,7 @@ def _linear_section(system: System, unit: str) -> Iterator[str]:
         table = notebook.html_table(headings, *columns, times)
         yield f'<h3>Poles</h3><div class="row">{figures.pole_image(system, unit)}{table}</div>'
         cut = f"The table has the slowest {_MOST_MODES} of {len(modes)} poles and pairs."
-        yield _hint(
+        yield hint(
             cut if len(modes) > _MOST_MODES else "",
             f"The sample time is {system.dt:.7g} {unit}".rstrip() + "." if system.dt else "",
             f"Frequencies are in {frequency_unit(system.dt, unit)}. The damping ratio is 1 for a "
@@ -256,4 +249,4 @@ def _linear_section(system: System, unit: str) -> Iterator[str]:
     else:
         yield "<p>It has no poles, since nothing is fed back.</p>"
     yield f"<h3>Frequency response</h3>{figures.response_images(system, unit)}"
-    yield _hint("A gain of 0 dB is one unit of the output for one of the input.")
+    yield hint("A gain of 0 dB is one unit of the output for one of the input.")
