@@ -84,6 +84,8 @@ def test_records_with_different_steps_are_refused():
         prepared(seconds(np.r_[0.1 * K[:100], 0.4 * K[:100]]))
     jittery = [seconds(np.cumsum(RNG.normal(1, 0.05, N))) for _ in range(20)]
     assert prepared(*jittery).dt == 1
+    rounded = [seconds(np.round(1.4 * K[:count])) for count in (12, N)]
+    assert prepared(*rounded).dt == 1.4
     assert prepared(seconds(0.1 * K), pd.Index(100 * K, name="time_ms")).dt == 0.1
 
 

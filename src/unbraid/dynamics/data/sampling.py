@@ -2,7 +2,7 @@
 
 The stamps are divided into blocks, over which jitter and rounding average out. Blocks at another
 rate are left out, and the scatter of the rest gives a margin of error. The sample time is the
-roundest number within that margin.
+roundest number within that margin, and within 1%.
 """
 
 import re
@@ -88,11 +88,13 @@ def measure_step(stamps: Array, *, dated: bool) -> tuple[float, float] | None:
     rounding = np.spacing(np.abs(stamps[edges]).max()) / counts[kept].sum()
     scatter = np.std(spans[kept] / counts[kept], ddof=1) / np.sqrt(kept.sum())
     margin = float(_MARGIN * (scatter + rounding))
-    # A step that most rows keep exactly is the true one, if the mean allows it.
+    # A whole step that most rows keep exactly is the true one, if the mean allows it.
     if np.mean(rises == usual) > 0.5 and usual % 1 == 0 and abs(usual - step) <= margin:
-        return float(usual), margin
-    clean = _roundest_step(float(step), margin)
-    return clean, margin + abs(clean - float(step))
+        clean = float(usual)
+    else:
+        clean = _roundest_step(float(step), min(margin, _SAME * float(step)))
+    # Equal rises may still be rounded, and then hide up to one rise over the whole stretch.
+    return clean, float(margin + abs(clean - step) + np.median(rises) / counts.sum())
 
 
 def _roundest_step(step: float, margin: float) -> float:
@@ -108,9 +110,9 @@ def common_sample_time(found: Sequence[SampleTime]) -> SampleTime | None:
     """Return the sample time of the records of one fit. Raise if they do not share one."""
     if not found:
         return None
-    # The first that is accurate speaks for all, but not in another unit than the very first.
+    # The first that is accurate, or else the best, speaks for all, in the unit of the very first.
     alike = (each for each in found if each.unit == found[0].unit)
-    best = min(alike, key=lambda each: each.margin / each.value > _SAME)
+    best = min(alike, key=lambda each: max(each.margin / each.value, _SAME))
     for other in found:
         if best.differs_from(other):
             raise InputError(
