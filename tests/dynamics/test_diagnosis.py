@@ -136,4 +136,4 @@ def test_an_input_that_never_changes_gives_a_warning_and_no_exact_model():
         result = fit(u, lfilter([0, 1], [1, -0.6], u[:, 0]))
     assert (len(caught), caught[0].filename, result.status) == (1, __file__, "approximate")
     assert (result.error[0] < 1e-9, result.residual_correlations) == (True, None)
-    assert notes.TwoLevels(("u1",)) in result.typed_notes
+    assert notes.BinaryInputs(("u1",)) in result.typed_notes

@@ -78,8 +78,9 @@ class DynamicResult(Outcome):
 
     @property
     def warned_notes(self) -> tuple[str, ...]:
-        """Return the notes on stability and excitation, which the fit also issued as warnings."""
-        return tuple(str(note) for note in self.typed_notes if note.is_hazard)
+        """Return the notes on stability, which the fit also issued as warnings."""
+        hazards = (note for note in self.typed_notes if note.is_hazard)
+        return tuple(str(note) for note in hazards if not isinstance(note, PoorExcitation))
 
     def _summary(self, digits: int | None, full: bool) -> str:
         effects = step_effects(self)

@@ -11,7 +11,7 @@ from unbraid.functions.text import format_list, symbols
 from unbraid.report import charts, figures, steps
 from unbraid.report.markup import bullets, hint
 from unbraid.verdict.notes import Note
-from unbraid.verdict.notes.diagnosis import PoorExcitation, ResidualFinding, TwoLevels
+from unbraid.verdict.notes.diagnosis import BinaryInputs, PoorExcitation, ResidualFinding
 from unbraid.verdict.notes.time import time_unit_in
 
 NOT_TESTED = (
@@ -24,7 +24,7 @@ _MOST_SIGNALS = 6
 
 def is_finding(note: Note) -> bool:
     """Return whether a note belongs to this section."""
-    return isinstance(note, PoorExcitation | ResidualFinding | TwoLevels)
+    return isinstance(note, PoorExcitation | ResidualFinding | BinaryInputs)
 
 
 def trust_section(result: dynamics.Result) -> Iterator[str]:

@@ -15,13 +15,13 @@ from unbraid.functions.text import symbols
 from unbraid.numerics.linalg import Array
 from unbraid.verdict.notes import Note
 from unbraid.verdict.notes.diagnosis import (
+    BinaryInputs,
     Cause,
     ColouredResiduals,
     PoorExcitation,
     ResidualFinding,
     ResidualsFollowInput,
     ResidualsPass,
-    TwoLevels,
 )
 from unbraid.verdict.notes.dynamics import RepetitiveInput
 
@@ -29,7 +29,7 @@ from unbraid.verdict.notes.dynamics import RepetitiveInput
 _LEAST_DISTINCT = 100
 
 
-class Diagnosis(NamedTuple):
+class FitFindings(NamedTuple):
     """The notes on a fit, and its residuals' correlations if those were tested."""
 
     notes: tuple[Note, ...] = ()
@@ -48,20 +48,20 @@ def doubts_about_inputs(task: Task, system: System, is_measured: bool) -> list[N
     return [RepetitiveInput()] if repeats else []
 
 
-def diagnose(fit: FreeRun, system: System, is_measured: bool) -> Diagnosis:
+def diagnose(fit: FreeRun, system: System, is_measured: bool) -> FitFindings:
     """Return the findings on the residuals and on the inputs' levels, if outputs were measured."""
     if not is_measured:
-        return Diagnosis()
+        return FitFindings()
     notes, correlations = _test_residuals(fit, system)
     if binary := two_level_inputs(_inputs_of(fit.task), symbols(system.inputs)):
-        notes = (*notes, TwoLevels(binary))
-    return Diagnosis(notes, correlations)
+        notes = (*notes, BinaryInputs(binary))
+    return FitFindings(notes, correlations)
 
 
 def outlives_refit(note: Note) -> bool:
     """Return whether a note still holds once the model changes, and is not found anew then."""
     return isinstance(note, PoorExcitation) or not (
-        note.is_hazard or isinstance(note, ResidualFinding | TwoLevels)
+        note.is_hazard or isinstance(note, ResidualFinding | BinaryInputs)
     )
 
 
@@ -70,24 +70,24 @@ def _inputs_of(task: Task) -> list[Array]:
     return [np.pad(record.u, [(int(record.at_rest), 0), (0, 0)]) for record in task.full]
 
 
-def _test_residuals(fit: FreeRun, system: System) -> Diagnosis:
+def _test_residuals(fit: FreeRun, system: System) -> FitFindings:
     """Test the fit's one-step prediction errors, unless they are only rounding or it diverges."""
     task, loop, m = fit.task, fit.task.loop, len(system.inputs)
     if fit.runs is None or not np.isfinite(fit.error):
-        return Diagnosis()
+        return FitFindings()
     E, U = [], []
     for table, Z in zip(task.tables, fit.runs, strict=True):
         rows = loop.memory + np.flatnonzero((table.fitted | table.held)[loop.memory :])
         E.append(table.Z[rows, loop.observed] - Z[rows, loop.observed])
         U.append(table.Z[rows, loop.width : loop.width + m])
     if not (is_inexact := task.errors(E) > EXACT_RUN_ERROR).any():
-        return Diagnosis()
+        return FitFindings()
     channels, lags = loop.wires
     delays = [min(lags[channels == loop.width + k], default=0) for k in range(m)]
     if (examined := examine_residuals([e * is_inexact for e in E], U, delays)) is None:
-        return Diagnosis()
+        return FitFindings()
     correlations, found = examined
-    return Diagnosis(tuple(_word_findings(found, system)), correlations)
+    return FitFindings(tuple(_word_findings(found, system)), correlations)
 
 
 def _word_findings(found: list[Dependence], system: System) -> Iterator[ResidualFinding]:

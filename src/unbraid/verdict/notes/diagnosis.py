@@ -45,7 +45,7 @@ class InputsMoveTogether(PoorExcitation):
         )
 
 
-class TwoLevels(Note):
+class BinaryInputs(Note):
     names: tuple[str, ...]
 
     def __str__(self) -> str:
