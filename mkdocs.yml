@@ -35,7 +35,8 @@ plugins:
                 forecast_loop | form_name | free_parameters |
                 function_equations | group_labels | grouping | has_derived_jacobians |
                 has_knots | highest_degree | in_shortest_form | in_usual_form | input_bounds |
-                internal_names | is_sound | jacobian_at_rest | jacobians_at | kind |
+                internal_names | is_sound | is_state_space | rest |
+                jacobian_at_rest | jacobians_at | kind |
                 knot_range | log_masks | log_outputs | mixing_layer | n_probes |
                 needs_positive_argument | optional_parameters | parameter_derivatives |
                 parameter_names | parameters | part_noun | part_table | part_variables |

@@ -36,7 +36,7 @@ def missing_extra(package: str, extra: str) -> ImportError:
     )
 
 
-def warn_at_caller(message: str, category: type[Warning]) -> None:
+def warn_at_caller(message: str | Warning, category: type[Warning] | None = None) -> None:
     """Issue a warning that points at the nearest caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("unbraid."):

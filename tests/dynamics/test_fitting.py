@@ -35,7 +35,9 @@ def test_several_channels_and_records_are_recovered_exactly():
         1,
         3,
     )
-    assert misfit(result.model, truth, drive(300, 2, seed=5)) < 1e-9
+    fresh, rest = drive(300, 2, seed=5), truth.equilibrium(u=[0, 0]).x
+    expected = truth.simulate(fresh, x_start=rest)
+    assert np.sqrt(np.mean((result.model.simulate(fresh) - expected) ** 2)) < 1e-9 * expected.std()
 
 
 def test_lags_rank_and_degree_are_found_in_any_units():

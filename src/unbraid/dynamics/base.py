@@ -1,7 +1,6 @@
 """What NARX and state-space models share: a static function that is fed back, and its runs."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,11 +10,15 @@ import numpy as np
 from unbraid.dynamics import document, equilibria, linear, modes, simulation, tracking
 from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.signals import Signals
+from unbraid.dynamics.linearisation import linear_system
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
-from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start, validate_prior
-from unbraid.errors import InputError
-from unbraid.functions import checks, frames
+from unbraid.dynamics.ranges import far_run_warning, validate_ranges
+from unbraid.dynamics.rest import Rest, find_rest, starting_rows
+from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start, vague_prior, validate_prior
+from unbraid.dynamics.state import read_state, state_entries, write_state
+from unbraid.errors import InputError, warn_at_caller
+from unbraid.functions import checks, frames, labels
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import format_count
@@ -30,6 +33,8 @@ if TYPE_CHECKING:
 Names = Iterable[str] | None
 # Makes the table of a run from its inputs and its start; see `System.signal_table`.
 Table = Callable[[Array, Any], tuple[Array, int]]
+# The first state of a run cannot be fitted if errors in it grow by more than this in a window.
+_MOST_GROWTH = 1e3
 
 
 class System(Frozen):
@@ -37,6 +42,7 @@ class System(Frozen):
 
     A fitted model has a `start`, with which it estimates its state from measured outputs. It has a
     `noise` model if it was fitted by prediction error. `dt` is the sample time, or None if unknown.
+    `ranges` (2, outputs + inputs) holds the least and the greatest value of each measured signal.
     """
 
     _kind: ClassVar[str]
@@ -66,11 +72,17 @@ class System(Frozen):
             return self.function
         return join_noise(self.function, self.noise)
 
-    def _set_optional(self, start: object, noise: object, dt: object) -> None:
-        """Check and store the prior of the state, the noise model and the sample time."""
+    def _set_optional(self, start: object, noise: object, dt: object, ranges: Any) -> None:
+        """Check and store the prior of the state, the noise model, the sample time and ranges."""
+        self._set(ranges=validate_ranges(ranges, len(self.outputs) + len(self.inputs)))
         self._set(noise=validate_noise(noise, self.function, len(self.outputs)))
         self._set(start=validate_prior(start, self.forecast_loop))
         self._set(dt=None if dt is None else checks.positive_number(dt, "dt"))
+
+    @property
+    def is_state_space(self) -> bool:
+        """Return whether this is a `StateSpace`, which may also be one without states."""
+        return self._kind != "narx"
 
     @property
     def rank(self) -> int | None:
@@ -113,26 +125,39 @@ class System(Frozen):
         """
         return modes.time_constants_of(self.poles, self.dt)
 
-    def to_scipy(self, dt: float = 1.0) -> "scipy.signal.StateSpace":
-        """Return the linearisation about rest as a SciPy system with the time step `dt`.
+    def to_scipy(self, dt: float | None = None) -> "scipy.signal.StateSpace":
+        """Return `linearize()`, the linearisation about rest, with any other time step `dt`."""
+        step = self.dt if dt is None else checks.positive_number(dt, "dt")
+        return linear_system(self.feedback_loop, self.jacobian_at_rest, len(self.inputs), step)
 
-        Its state is that of the exported step function, so it holds any delayed inputs too.
+    def linearize(
+        self, u: Any = None, *, y: Any = None, continuous: bool = False
+    ) -> "scipy.signal.StateSpace":
+        """Return the plant's response to small deviations from `equilibrium(u, y=y)`, or from rest.
+
+        The time step is `dt`, or 1 if that is unknown. The state is that of `estimate_state`,
+        without any disturbances. With `continuous`, the result is the system that gives this one
+        under a zero-order hold. It has a Padé approximant for each dead time.
+
+        >>> lag = unbraid.dynamics.StateSpace([[np.exp(-1)]], [[1]], [[1]], [[0]], dt=0.5)
+        >>> lag.linearize(u=1, continuous=True).A.round(9)
+        array([[-2.]])
         """
-        # Imported here because it is slow to load.
-        from scipy.signal import StateSpace
+        loop, continuous = self.feedback_loop, checks.validate_flag(continuous, "continuous")
+        row = self.rest.row if u is None and y is None else equilibria.find_equilibrium(self, u, y)
+        J = self.function.jacobian(row[loop.wires[0]])
+        return linear_system(loop, J, len(self.inputs), self.dt, continuous=continuous)
 
-        matrices = linear.realisation(self.feedback_loop, self.jacobian_at_rest, len(self.inputs))
-        return StateSpace(*matrices, dt=checks.positive_number(dt, "dt"))
+    @cached_property
+    def rest(self) -> Rest:
+        """Return the signals at rest, and how the start of a run follows its first input."""
+        return find_rest(self)
 
     @cached_property
     def jacobian_at_rest(self) -> Array:
         """Return the function's Jacobian at the state of rest."""
-        return checks.make_read_only(self.function.jacobian(self._rest_arguments))
-
-    @property
-    def _rest_arguments(self) -> Array:
-        """Return the function's arguments at the state of rest."""
-        raise NotImplementedError
+        arguments = self.rest.row[self.feedback_loop.wires[0]]
+        return checks.make_read_only(self.function.jacobian(arguments))
 
     def equilibrium(self, u: Any = None, *, y: Any = None) -> equilibria.Equilibrium:
         """Return the operating point under the constant inputs `u`, or with the outputs `y`.
@@ -158,10 +183,43 @@ class System(Frozen):
         horizon = checks.whole_number(horizon, "horizon", 1)
         loop, function, forecasts = self.forecast_loop, self.forecast_function, []
         for inputs, outputs in self._paired_records(u, y):
-            Z, _ = self.signal_table(inputs, None)
+            Z, _ = self._table_from_state(inputs, None)
             track = tracking.track_state(loop, function, self.start, Z, outputs)
+            if (warning := far_run_warning(self, Z, loop.memory)) is not None:
+                warn_at_caller(warning)
             forecasts.append(tracking.predict_outputs(loop, function, Z, track, horizon))
         return _shape_like(forecasts, y, signals.is_several(y))
+
+    def estimate_state(self, u: Signals, y: Signals) -> Any:
+        """Return the state at the sample after the last, from the inputs and the outputs so far.
+
+        It is the state of `simulate(x_start=...)`, of `to_casadi` and of exported code, and ends
+        with any disturbances. NaN in `y` is a missing measurement. Several records give a list.
+
+        >>> lag = unbraid.dynamics.StateSpace([[0.5]], [[1]], [[1]], [[0]])
+        >>> lag.estimate_state([0, 0, 1], [8, 4, 2]).round(6)
+        array([2.])
+        """
+        states = [self._last_state(*record) for record in self._paired_records(u, y)]
+        return states if signals.is_several(y) else states[0]
+
+    def _last_state(self, u: Array, y: Array) -> Array:
+        """Return the state from which `simulate(y_start=y)` goes on, or else the filter's."""
+        loop = self.forecast_loop
+        if not np.isnan(y).any() and len(y) >= loop.plant.lead and self._can_run_from_start:
+            Z, row = self.signal_table(np.vstack([u, u[-1:]]), y)
+            if np.isfinite(state := read_state(loop, Z, row)).all():
+                return state
+        Z, _ = self._table_from_state(u, None)
+        track = tracking.track_state(loop, self.forecast_function, self.start, Z, y)
+        Z[len(Z) - loop.fed[1], loop.fed[0]] = track.pasts[-1]
+        return read_state(loop, Z, len(Z))
+
+    @cached_property
+    def _can_run_from_start(self) -> bool:
+        """Return whether a run through measured outputs stays near enough to them to be fitted."""
+        radius = np.abs(self.poles).max(initial=0)
+        return self.noise is not None or radius < _MOST_GROWTH ** (1 / WINDOW)
 
     def _paired_records(self, u: Signals, y: Signals) -> list[tuple[Array, Array]]:
         """Return the checked inputs and outputs of each record. Outputs may be NaN."""
@@ -189,7 +247,7 @@ class System(Frozen):
     def size_in_words(self) -> str:
         """Return the numbers of signals, states and branches as text."""
         sizes = [format_count(len(self.inputs), "input"), format_count(len(self.outputs), "output")]
-        if self._kind != "narx":
+        if self.is_state_space:
             sizes.append(format_count(self.feedback_loop.hidden, "state"))
         form = (
             f"{self.n_nonlinear} nonlinear coefficients"
@@ -208,7 +266,36 @@ class System(Frozen):
         Z has a column for each output of the function and then for each input. Sample 0 is in row
         `forecast_loop.memory`. `start` holds the first measured outputs, or is None.
         """
-        raise NotImplementedError
+        if start is None or not np.size(start):
+            return self._table_from_state(u, None)
+        Z, y = self._input_table(u), self._first_outputs(start)
+        prior = self.start or vague_prior(self.forecast_loop, np.nan_to_num(Z), y)
+        return self._table_from_outputs(Z, y, prior)
+
+    def _table_from_state(self, u: Array, start: Any) -> tuple[Array, int]:
+        """Return the table for a run from the state `start` or from rest, and its first row."""
+        loop, plant, Z = self.forecast_loop, self.feedback_loop, self._input_table(u)
+        state = np.zeros(0) if start is None else self._checked_state(start)
+        if len(state) < len(state_entries(plant)):
+            channels = np.r_[: plant.width, loop.width : loop.width + u.shape[1]]
+            Z[loop.memory - plant.memory : loop.memory, channels] = starting_rows(self, u[0])
+        write_state(loop, Z, state)
+        return Z, loop.memory
+
+    def _checked_state(self, given: Any) -> Array:
+        """Return a whole state, one without its disturbances, or only a `StateSpace`'s states."""
+        loop = self.forecast_loop
+        sizes = {len(state_entries(loop)), len(state_entries(loop.plant))}
+        if self.is_state_space:
+            sizes.add(loop.hidden)
+            names = self.function.inputs[: loop.hidden]
+            given = labels.select_columns(given, names, "x_start", warn=False)
+        state = checks.real_array(given, "x_start")
+        if len(sizes) > 1 and state.ndim == 1 and len(state) not in sizes:
+            counts = " or ".join(map(str, sorted(sizes)))
+            raise InputError(f"x_start needs {counts} entries, but has {len(state)}")
+        checks.require_shape(state, "x_start", states=None if len(sizes) > 1 else max(sizes))
+        return state
 
     def _first_outputs(self, given: Any) -> Array:
         named = signals.match_columns(given, self.outputs, "y_start")
@@ -238,8 +325,8 @@ class System(Frozen):
 
     def _run(
         self, u: Array, start: Any, periodic: bool, table: Table | None = None
-    ) -> tuple[Array, simulation.DivergenceWarning | None]:
-        """Simulate one record, and return its signal table and any warning of divergence."""
+    ) -> tuple[Array, Warning | None]:
+        """Simulate one record, and return its signal table and any warning about the run."""
         loop, function, steady = self.forecast_loop, self.forecast_function, True
         Z, first = (table or self.signal_table)(u, start)
         if periodic:
@@ -248,10 +335,22 @@ class System(Frozen):
                     "a periodic input takes no y_start, and must be as long as the longest lag"
                 )
             steady = simulation.settle(loop, function, Z) is not None
-        warning = simulation.free_run(loop, function, Z, first, loop.memory)
+        warning: Warning | None
+        warning = simulation.free_run(loop, function, Z, first, loop.memory, self.function)
+        warning = warning or (
+            far_run_warning(self, Z, first) if steady else simulation.unsteady_warning()
+        )
         if first > loop.memory:
             Z[loop.memory : first, loop.observed] = self._first_outputs(start)
-        return Z, warning or (None if steady else simulation.unsteady_warning())
+        return Z, warning
+
+    def _simulate(self, u: Any, x_start: Any, y_start: Any, periodic: bool) -> Any:
+        """Simulate from a state, from the first measured outputs, or from rest."""
+        if y_start is None:
+            return self.simulate_record(u, x_start, periodic, u, self._table_from_state)
+        if x_start is not None:
+            raise InputError("give x_start or y_start, not both")
+        return self.simulate_record(u, y_start, periodic, y_start)
 
     def simulate_record(
         self, u: Any, start: Any, periodic: bool, like: Any, table: Table | None = None
@@ -268,7 +367,7 @@ class System(Frozen):
         for record, first in zip(inputs, starts, strict=True):
             Z, warning = self._run(record, first, checks.validate_flag(periodic, "periodic"), table)
             if warning is not None:
-                warnings.warn(warning, stacklevel=3)
+                warn_at_caller(warning)
             outputs.append(Z[self.forecast_loop.memory :, self.forecast_loop.observed].copy())
         return _shape_like(outputs, like, several)
 

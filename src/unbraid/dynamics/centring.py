@@ -1,32 +1,44 @@
-"""Moves the origin of a fitted model's states to its state of rest."""
+"""Gives a newly fitted model its state of rest, and makes that the origin of any states."""
+
+from typing import TypeVar
 
 import numpy as np
 
-from unbraid.dynamics import simulation
-from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.base import System
+from unbraid.dynamics.data.measured import Measured
+from unbraid.dynamics.noise import split_noise
 from unbraid.dynamics.output_error.moves import compose_affine
-from unbraid.dynamics.start import StatePrior
 from unbraid.functions.frozen import replace_fields
 from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
+from unbraid.numerics.linalg import min_and_max
+
+AnySystem = TypeVar("AnySystem", bound=System)
 
 
-def centre_on_rest(
-    loop: Loop, function: Model, start: StatePrior | None
-) -> tuple[Model, StatePrior | None]:
-    """Return the function and the prior with the states' origin moved to any equilibrium."""
-    if start is None or function.bounds is None or function.spans is None:
-        return function, start
-    n, (low, high) = loop.hidden, function.bounds
-    row = simulation.row_from_arguments(loop, start.mean, len(low) - n)
-    row[loop.width :] = simulation.resting_inputs(function.bounds[:, n:])
-    rest = simulation.equilibrium_rows(loop, function, row)[-1, :n]
-    shift = np.r_[rest, np.zeros(len(low) - n)]
-    # An integrator may come to rest far from anything that was measured.
-    shift = shift if (np.abs(shift - (low + high) / 2) <= 2 * (high - low))[:n].all() else 0 * shift
-    outer = np.eye(loop.width), -np.r_[shift[:n], np.zeros(loop.width - n)]
-    moved = compose_affine(function, (np.eye(len(low)), shift), outer)
-    moved = replace_fields(
-        moved, bounds=function.bounds - shift, spans=function.spans - shift @ function.V
+def centre_on_rest(system: AnySystem, data: Measured) -> AnySystem:
+    """Return the model with the ranges of its records, and with any states zero at rest."""
+    ranges = np.hstack([min_and_max(np.vstack(records)) for records in (data.Y, data.U)])
+    system = replace_fields(system, ranges=ranges)
+    loop, plant, joined = system.forecast_loop, system.function, system.forecast_function
+    assert isinstance(plant, Model) and isinstance(joined, Model)
+    if not loop.hidden or system.start is None or plant.bounds is None or plant.spans is None:
+        return system
+
+    def shift(size: int) -> np.ndarray:
+        """Return the states at rest, which come first in every vector, and then zeros."""
+        return np.pad(system.rest.row[: loop.hidden], (0, size - loop.hidden))
+
+    m, n = len(joined.inputs), loop.width
+    moved = compose_affine(joined, (np.eye(m), shift(m)), (np.eye(n), -shift(n)))
+    moved = canonical_form(replace_fields(moved, spans=plant.spans - shift(m) @ joined.V))
+    function, noise = split_noise(moved, loop)
+    bounds = plant.bounds - shift(len(plant.inputs))
+    return replace_fields(
+        system,
+        function=replace_fields(
+            function, inputs=plant.inputs, outputs=plant.outputs, bounds=bounds
+        ),
+        noise=noise,
+        start=replace_fields(system.start, mean=system.start.mean - shift(len(system.start.mean))),
     )
-    return canonical_form(moved), replace_fields(start, mean=start.mean - shift)

@@ -14,7 +14,7 @@ VERSION = 3
 _COMMON = ("format", "version", "kind", "inputs", "outputs", "function")
 _OWN_KEYS = {"narx": ("y_lags", "u_lags"), "state-space": ()}
 # The version that brought each further key. Only a state-space model has "delays".
-_SINCE = {"delays": 2, "start": 2, "noise": 3, "dt": 3}
+_SINCE = {"delays": 2, "start": 2, "noise": 3, "dt": 3, "ranges": 3}
 _NOISE_KEYS = ("autoregression", "V", "linear")
 # The depth of each list in "start".
 _PRIOR_KEYS = {"mean": 1, "root": 2, "noise": 1, "correlation": 1}
@@ -34,6 +34,7 @@ def to_document(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         "start": prior and {key: getattr(prior, key).tolist() for key in _PRIOR_KEYS},
         "noise": noise and {key: getattr(noise, key).tolist() for key in _NOISE_KEYS},
         "dt": fields["dt"],
+        "ranges": None if fields["ranges"] is None else fields["ranges"].tolist(),
     }
     used = further | {"delays": any(further["delays"])}
     version = max((since for key, since in _SINCE.items() if used[key]), default=1)
@@ -73,6 +74,8 @@ def fields_of(content: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         matrices = (document.require_numbers(noise[key], key, 2) for key in _NOISE_KEYS)
         fields["noise"] = NoiseModel(*matrices)
     fields["dt"] = content.get("dt")
+    if (ranges := content.get("ranges")) is not None:
+        fields["ranges"] = document.require_numbers(ranges, "ranges", 2)
     if isinstance(f := content["function"], dict) and "format" in f:
         return kind, {**fields, "function": Model(**document.read_unscaled_arguments(f))}
     document.require_keys(f, document.POLYNOMIAL_KEYS, "function")

@@ -10,21 +10,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unbraid.dynamics.linear import poles_of
+from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.ranges import ExtrapolationWarning, channel_ranges, excess
 from unbraid.dynamics.state import state_wires
 from unbraid.errors import InputError, warn_at_caller
 from unbraid.functions import checks, labels
 from unbraid.functions.text import format_list
+from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, safe_divisor
 
 if TYPE_CHECKING:
     from unbraid.dynamics.base import System
 
-_STARTS, _STEPS = 48, 80
+_STARTS, _STEPS = 24, 80
 # Each step is tried at these lengths, and the best is taken.
 _LENGTHS = 4.0 ** -np.arange(6)
 # A residual or a singular value that is this share of the terms behind it is only rounding.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 # Rows that differ by this share of their scale are the same, which allows for a triple root.
 _SAME = 1e-3
 # An equilibrium may be this many widths beyond the range, since a run only tends to its own.
@@ -60,9 +62,9 @@ class Balance:
         widths, size = self.ranges[1] - self.ranges[0], safe_divisor(np.abs(values).max())
         self.scales = np.where(widths > 0, widths, size)
 
-    def solve(self) -> Array:
+    def solve(self, *, widely: bool = True) -> Array:
         """Return the rows of the distinct equilibria, the nearest to the middle first."""
-        rows = self._starts()
+        rows = self._starts(widely)
         with np.errstate(all="ignore"):
             moving = np.ones(len(rows), bool)
             for _ in range(_STEPS):
@@ -81,15 +83,19 @@ class Balance:
         """Return how far each row is from the middle of the fitted range."""
         return np.linalg.norm((rows - self.middle) / self.scales, axis=1)
 
-    def is_within_range(self, row: Array) -> bool:
-        """Return whether a row is within the fitted range, or the model records none."""
-        f, beyond = self.system.function, excess(row, self.ranges)
+    def excess(self, row: Array) -> float:
+        """Return how many widths a row lies beyond the fitted range, or 0 if there is none."""
+        function, beyond = self.system.function, excess(row, self.ranges)
         if self.system.noise is not None:
             # The states of a run hold its disturbances too, so their range says little here.
             beyond = beyond[self.loop.hidden :]
-        if (spans := getattr(f, "spans", None)) is not None:
-            beyond = np.r_[beyond, excess(row[self.loop.wires[0]] @ f.V, spans)]  # type: ignore[union-attr]
-        return bool(beyond.max() <= _MARGIN)
+        if isinstance(function, Model) and function.spans is not None:
+            beyond = np.r_[beyond, excess(row[self.loop.wires[0]] @ function.V, function.spans)]
+        return float(beyond.max())
+
+    def is_within_range(self, row: Array) -> bool:
+        """Return whether a row is within the fitted range, or the model records none."""
+        return self.excess(row) <= _MARGIN
 
     def is_stable(self, row: Array) -> bool:
         """Return whether no small deviation from an equilibrium grows."""
@@ -100,19 +106,15 @@ class Balance:
         """Return whether the equations leave no direction free at an equilibrium."""
         return bool(self._decompose(row[None])[3].sum() == self.free.sum())
 
-    def slopes(self, rows: Array) -> Array:
-        """Return the derivatives (N, width, channels) of the function by the steady channels."""
-        channels = self.loop.wires[0]
-        return (
-            self.system.function.jacobians_at(rows[:, channels]) @ np.eye(len(self.free))[channels]
-        )
-
-    def _starts(self) -> Array:
-        """Return the middle, and rows scattered over the range and at many distances beyond it."""
-        rng = np.random.default_rng(0)
-        reach = np.r_[0, np.full(_STARTS // 2, 0.6), np.geomspace(0.01, 1000, _STARTS // 2)]
-        draws = rng.uniform(-1, 1, (len(reach), len(self.free)))
+    def _starts(self, widely: bool) -> Array:
+        """Return the middle, rows scattered over the range, and if `widely` at many distances."""
+        reach = np.r_[0, np.full(_STARTS if widely else _STARTS // 4, 0.6)]
+        reach = np.r_[reach, np.geomspace(0.01, 1000, _STARTS if widely else 0)]
+        draws = np.random.default_rng(0).uniform(-1, 1, (len(reach), len(self.free)))
         return self.middle + reach[:, None] * draws * self.scales * self.free
+
+    def _slopes(self, rows: Array) -> Array:
+        return steady_slopes(self.loop, self.system.function, rows)
 
     def _residuals(self, rows: Array) -> Array:
         values = self.system.function.values_at(rows[:, self.loop.wires[0]])
@@ -121,10 +123,10 @@ class Balance:
     def _decompose(self, rows: Array) -> tuple[Array, Array, Array, np.ndarray]:
         """Return the SVD of the scaled Jacobian at each row, and a mask of its nonzero values."""
         width = self.loop.width
-        J = (self.slopes(rows) - np.eye(width, len(self.free))) * self.scales
+        J = (self._slopes(rows) - np.eye(width, len(self.free))) * self.scales
         J = np.nan_to_num(J[:, :, self.free] / self.scales[:width, None], posinf=0, neginf=0)
         U, s, Vt = np.linalg.svd(J, full_matrices=False)
-        return U, s, Vt, s > _ROUNDING * np.maximum(s[:, :1], 1)
+        return U, s, Vt, s > ROUNDING * np.maximum(s[:, :1], 1)
 
     def _step(self, rows: Array) -> tuple[Array, np.ndarray]:
         """Return the rows after one step, and a mask of those whose residual has fallen."""
@@ -141,9 +143,14 @@ class Balance:
     def _is_solved(self, rows: Array) -> np.ndarray:
         """Return a mask of the rows whose residuals are as small as rounding allows."""
         width, sizes = self.loop.width, np.abs(rows) + self.scales
-        slopes = np.nan_to_num(np.abs(self.slopes(rows)), posinf=0)
+        slopes = np.nan_to_num(np.abs(self._slopes(rows)), posinf=0)
         terms = sizes[:, :width] + np.einsum("nij,nj->ni", slopes, sizes)
-        return (np.abs(self._residuals(rows)) * self.scales[:width] < 10 * _ROUNDING * terms).all(1)
+        return (np.abs(self._residuals(rows)) * self.scales[:width] < 10 * ROUNDING * terms).all(1)
+
+
+def steady_slopes(loop: Loop, function: Function, rows: Array) -> Array:
+    """Return the function's derivatives (N, width, channels) by channels that are held steady."""
+    return function.jacobians_at(rows[:, loop.wires[0]]) @ np.eye(rows.shape[1])[loop.wires[0]]
 
 
 def find_equilibrium(system: "System", u: Any, y: Any) -> Array:

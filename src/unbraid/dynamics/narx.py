@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from unbraid.dynamics import importing
+from unbraid.dynamics.centring import centre_on_rest
 from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.measured import Measured, prepare_data
 from unbraid.dynamics.data.signals import Lags, Signals
@@ -105,7 +106,9 @@ def best_narx(
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:
         lags = lags_in(loop, n + m)
         names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
-        return Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, **names)
+        system = Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, **names)
+        # A model that replaces a coupled one starts where that does.
+        return system if coupled else centre_on_rest(system, data)
 
     result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
     loop = result.model.feedback_loop

@@ -1,4 +1,4 @@
-"""Free runs for users: steady states, equilibria, and warnings of divergence."""
+"""Free runs for users: steady states and warnings of divergence."""
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from unbraid.numerics.linalg import Array, row_chunks, safe_divisor
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
 _RUNAWAY = 1e3
 _MOST_PERIODS, _STEADY = 200, 1e-12
-# Samples of a constant input that are run at a time, to find a state of rest.
-_SETTLING_SAMPLES = 100
 
 
 class DivergenceWarning(RuntimeWarning):
@@ -42,15 +40,16 @@ def outside_range(
 
 
 def free_run(
-    loop: Loop, function: Function, Z: Array, start: int, origin: int
+    loop: Loop, function: Function, Z: Array, start: int, origin: int, plant: Function | None = None
 ) -> DivergenceWarning | None:
     """Simulate Z in place from row `start`, and return a warning if the run diverges.
 
-    Outputs are NaN from any overflow on. The warning counts row `origin` as sample 0.
+    Outputs are NaN from any overflow on. The warning counts row `origin` as sample 0. If
+    `function` has a noise model, then `plant` is the part of it that records the fitted range.
     """
     end = loop.run(function, Z, start)
     Z[end:, : loop.width] = np.nan
-    row = end if end < len(Z) else _first_runaway_row(loop, function, Z, start)
+    row = end if end < len(Z) else _first_runaway_row(loop.plant, plant or function, Z, start)
     if row is None:
         return None
     outcome = "The outputs are NaN from there on." if end < len(Z) else "It has not overflowed yet."
@@ -95,30 +94,6 @@ def settle(loop: Loop, function: Function, Z: Array, tolerance: float = _STEADY)
         if (change <= tolerance * np.abs(Z[:, states]).max(axis=0)).all():
             return periods
     return None
-
-
-def contains_origin(bounds: Array) -> bool:
-    """Return whether the box `bounds` (2, m) contains the origin."""
-    return bool(((bounds[0] <= 0) & (bounds[1] >= 0)).all())
-
-
-def resting_inputs(bounds: Array) -> Array:
-    """Return zero for each input whose range (2, m) contains it, and else the range's middle."""
-    return np.where((bounds[0] <= 0) & (bounds[1] >= 0), 0.0, bounds.mean(axis=0))
-
-
-def row_from_arguments(loop: Loop, arguments: Array, inputs: int) -> Array:
-    """Return a row of the signal table that gives each channel its value in `arguments`."""
-    row = np.zeros(loop.width + inputs)
-    row[loop.wires[0]] = arguments
-    return row
-
-
-def equilibrium_rows(loop: Loop, function: Function, row: Array) -> Array:
-    """Return `memory` + 1 rows of the run that settles from the row `row`, or else of `row`."""
-    Z = np.tile(row, (2 * loop.memory + _SETTLING_SAMPLES, 1))
-    settled = settle(loop, function, Z) is not None
-    return Z[-1 - loop.memory :] if settled else np.tile(row, (loop.memory + 1, 1))
 
 
 def unsteady_warning() -> DivergenceWarning:

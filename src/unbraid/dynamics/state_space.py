@@ -104,10 +104,12 @@ def best_state_space(
         )
 
     def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
-        function, start = centre_on_rest(loop, function, start)
         delays = loop.wires[1][loop.hidden :]
         names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
-        return StateSpace.from_function(function, loop.hidden, delays=delays, start=start, **names)
+        system = StateSpace.from_function(
+            function, loop.hidden, delays=delays, start=start, **names
+        )
+        return centre_on_rest(system, data)
 
     result, stop = solve(StateStructure(records, order), wrap, asked)
     model = result.model

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbraid.dynamics import document, simulation
+from unbraid.dynamics import document
 from unbraid.dynamics.base import Names as Names
 from unbraid.dynamics.base import System as System
 from unbraid.dynamics.base import signal_names, validate_function
@@ -15,9 +15,9 @@ from unbraid.dynamics.data import signals
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel
-from unbraid.dynamics.start import StatePrior, vague_prior
+from unbraid.dynamics.start import StatePrior
 from unbraid.errors import InputError
-from unbraid.functions import checks, labels
+from unbraid.functions import checks
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import format_count
@@ -49,7 +49,17 @@ class Narx(System):
     """
 
     _kind = "narx"
-    _fields = ("function", "inputs", "outputs", "y_lags", "u_lags", "start", "noise", "dt")
+    _fields = (
+        "function",
+        "inputs",
+        "outputs",
+        "y_lags",
+        "u_lags",
+        "start",
+        "noise",
+        "dt",
+        "ranges",
+    )
     y_lags: tuple[tuple[int, ...], ...]
     u_lags: tuple[tuple[int, ...], ...]
 
@@ -64,6 +74,7 @@ class Narx(System):
         start: StatePrior | None = None,
         noise: NoiseModel | None = None,
         dt: float | None = None,
+        ranges: ArrayLike | None = None,
     ) -> None:
         function = validate_function(function)
         names = None if inputs is None else checks.name_list(inputs, "inputs")
@@ -80,33 +91,37 @@ class Narx(System):
             function, inputs=regressors, outputs=tuple(f"{y}(t)" for y in right)
         )
         self._set(function=function, inputs=left, outputs=right, y_lags=past, u_lags=driven)
-        self._set_optional(start, noise, dt)
+        self._set_optional(start, noise, dt, ranges)
 
     @cached_property
     def feedback_loop(self) -> Loop:
         return narx_loop(self.y_lags, self.u_lags)
 
     def simulate(
-        self, u: Signals, y_start: Signals | None = None, *, periodic: bool = False
+        self,
+        u: Signals,
+        y_start: Signals | None = None,
+        *,
+        x_start: Signals | None = None,
+        periodic: bool = False,
     ) -> Any:
         """Return a free run as long as `u`, which begins with the measured outputs `y_start`.
 
         A model that has a `start` goes on from the state that best explains them all. Any other
-        goes on from the last of them as they are. Without `y_start` the run starts at zero or, if
-        the signals were fitted far from zero, at rest under the first input.
+        goes on from the last of them as they are. Without them the run starts from `x_start`, a
+        state such as `estimate_state` gives, or else at rest.
 
         With `periodic`, `u` is one period and the answer is the steady state. A run that diverges
-        gives a `DivergenceWarning`, and NaN from there on.
+        gives a `DivergenceWarning`, and NaN from there on. One that goes far beyond the fitted
+        range gives an `ExtrapolationWarning`.
         """
-        return self.simulate_record(u, y_start, periodic, u if y_start is None else y_start)
+        return self._simulate(u, x_start, y_start, periodic)
 
     def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        Z, memory = self._input_table(u), self.forecast_loop.memory
-        if start is None or ((self.start or not memory) and not np.size(start)):
-            return self._start_at_rest(Z), memory
-        y = self._first_outputs(start)
-        if self.start is not None:
-            return self._table_from_outputs(Z, y, self.start)
+        memory = self.forecast_loop.memory
+        if start is None or self.start or self.noise or not (memory or np.size(start)):
+            return super().signal_table(u, start)
+        Z, y = self._input_table(u), self._first_outputs(start)
         if not memory <= len(y) < len(u):
             raise InputError(
                 f"y_start has {format_count(len(y), 'sample')}, but needs at least the longest "
@@ -114,30 +129,6 @@ class Narx(System):
             )
         Z[memory : memory + len(y), : y.shape[1]] = y
         return Z, memory + len(y)
-
-    @property
-    def _rest_arguments(self) -> Array:
-        loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
-        if bounds is None or simulation.contains_origin(bounds):
-            return np.zeros(len(loop.taps))
-        row = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
-        Z = simulation.equilibrium_rows(loop, self.function, row)
-        return loop.arguments(Z, np.array([-1]))[0]
-
-    def _start_at_rest(self, Z: Array) -> Array:
-        """Fill the rows before sample 0 with an equilibrium, if the fitted range excludes zero."""
-        loop, bounds = self.feedback_loop, getattr(self.function, "bounds", None)
-        if bounds is None or not loop.memory or simulation.contains_origin(bounds):
-            return Z
-        row = simulation.row_from_arguments(loop, bounds.mean(axis=0), len(self.inputs))
-        memory, inputs = (
-            self.forecast_loop.memory,
-            self.forecast_loop.width + np.arange(len(self.inputs)),
-        )
-        row[loop.width :] = Z[memory, inputs]
-        rows = simulation.equilibrium_rows(loop, self.function, row)[1:]
-        Z[memory - loop.memory : memory, np.r_[: loop.width, inputs]] = rows
-        return Z
 
 
 def _input_count(u_lags: Any, regressors: int) -> int:
@@ -160,7 +151,7 @@ class StateSpace(System):
     """
 
     _kind = "state-space"
-    _fields = ("function", "inputs", "outputs", "delays", "start", "noise", "dt")
+    _fields = ("function", "inputs", "outputs", "delays", "start", "noise", "dt", "ranges")
 
     def __init__(
         self,
@@ -175,6 +166,7 @@ class StateSpace(System):
         ypowers: ArrayLike | None = None,
         inputs: Names = None,
         outputs: Names = None,
+        dt: float | None = None,
     ) -> None:
         B = checks.array_of_shape(B, "B", states=None, inputs=None)
         (n, m), C = B.shape, checks.array_of_shape(C, "C", outputs=None, states=len(B))
@@ -192,6 +184,7 @@ class StateSpace(System):
                 coefficients.append(np.pad(block, [(rows[0], n + len(C) - sum(rows)), (0, 0)]))
         function = Polynomial(np.vstack(exponents), np.hstack(coefficients))
         self._set_function(function, n, inputs, outputs)
+        self._set_optional(None, None, dt, None)
 
     @classmethod
     def from_function(
@@ -205,12 +198,13 @@ class StateSpace(System):
         start: StatePrior | None = None,
         noise: NoiseModel | None = None,
         dt: float | None = None,
+        ranges: ArrayLike | None = None,
     ) -> Self:
         """Return the system of a `Model` or a `Polynomial` that maps (x, u) to (x(t+1), y)."""
         system = object.__new__(cls)
         n = checks.whole_number(states, "states", 0)
         system._set_function(validate_function(function), n, inputs, outputs, delays)
-        system._set_optional(start, noise, dt)
+        system._set_optional(start, noise, dt, ranges)
         return system
 
     @cached_property
@@ -248,18 +242,10 @@ class StateSpace(System):
         return state_space_loop(self.n_states, len(self.outputs), self.delays)
 
     @property
-    def _rest_arguments(self) -> Array:
-        arguments = np.zeros(len(self.feedback_loop.taps))
-        bounds = getattr(self.function, "bounds", None)
-        if self.start is not None and bounds is not None:
-            arguments[self.n_states :] = simulation.resting_inputs(bounds[:, self.n_states :])
-        return arguments
-
-    @property
     def A(self) -> Array:
         """Return the state matrix. A, B, C and D are the slopes at rest: at zero state and input.
 
-        If a fitted model's inputs stayed away from zero, they rest in the middle of their range.
+        A fitted model rests at an equilibrium within its records, and its states are zero there.
         """
         return self.jacobian_at_rest[: self.n_states, : self.n_states]
 
@@ -286,36 +272,17 @@ class StateSpace(System):
         y_start: Signals | None = None,
         periodic: bool = False,
     ) -> Any:
-        """Return the outputs of a free run from the state `x_start`, by default zero.
+        """Return the outputs of a free run from the state `x_start`, or else from rest.
 
-        Given the first measured outputs `y_start` instead, the run begins with those, and goes on
-        from the state that best explains them.
+        `x_start` has `n_states` entries, or is a whole state such as `estimate_state` gives. Given
+        the first measured outputs `y_start` instead, the run begins with those, and goes on from
+        the state that best explains them.
 
         With `periodic`, `u` is one period and the answer is the steady state. A run that diverges
-        gives a `DivergenceWarning`, and NaN from there on.
+        gives a `DivergenceWarning`, and NaN from there on. One that goes far beyond the fitted
+        range gives an `ExtrapolationWarning`.
         """
-        if y_start is None:
-            return self.simulate_record(u, x_start, periodic, u, self._table_from_state)
-        if x_start is not None:
-            raise InputError("give x_start or y_start, not both")
-        return self.simulate_record(u, y_start, periodic, y_start)
-
-    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        if start is None or not np.size(start):
-            return self._table_from_state(u, None)
-        Z, y = self._input_table(u), self._first_outputs(start)
-        return self._table_from_outputs(
-            Z, y, self.start or vague_prior(self.forecast_loop, np.nan_to_num(Z), y)
-        )
-
-    def _table_from_state(self, u: Array, start: Any) -> tuple[Array, int]:
-        """Return the signal table for a run from the state `start`, and its first row to fill."""
-        Z, loop, n = self._input_table(u), self.forecast_loop, self.n_states
-        Z[: loop.memory, loop.width : loop.width + u.shape[1]] = self._rest_arguments[n:]
-        if start is not None:
-            start = labels.select_columns(start, self.function.inputs[:n], "x_start", warn=False)
-            Z[: loop.memory, :n] = checks.array_of_shape(start, "x_start", states=n)
-        return Z, loop.memory
+        return self._simulate(u, x_start, y_start, periodic)
 
 
 def from_document(content: dict[str, Any]) -> System:

@@ -41,8 +41,8 @@ def track_state(
 ) -> Track:
     """Return the track of the outputs y, in which NaN is a missing measurement.
 
-    Z holds the inputs and the state before sample 0, and is overwritten. A NARX model with neither
-    a prior nor a noise model takes the measured outputs as its lags.
+    Z holds the inputs and the state before sample 0, and receives the estimates. A NARX model with
+    neither a prior nor a noise model takes the measured outputs as its lags.
     """
     Z[loop.memory :, Z.shape[1] - loop.disturbances :] = y[:, : loop.disturbances]
     with np.errstate(all="ignore"):
@@ -122,6 +122,8 @@ class _Filter:
             if root is not None or row == restarted:
                 row += 1
         pasts, errors = np.hsplit(self.means, [self.n])
+        channels, lags = self.loop.fed
+        self.Z[self.loop.memory :, channels[lags == 1]] = pasts[self.loop.memory + 1 :, lags == 1]
         return Track(pasts, errors * self.correlation, self.correlation)
 
     def _evaluate(self, arguments: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from unbraid.export import c_names, code
 from unbraid.export.code import Exported, ExportOptions, Spelling, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, ModelProgram
+from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -93,7 +93,17 @@ _JACOBIAN = """\
 _STEP = """
 enum {{ @_INPUTS = {inputs}, @_OUTPUTS = {outputs}, @_STATES = {states} }};
 
+void @_start(double *state, const double *u);
 void @_step(double *state, const double *u, double *y);
+
+/* Sets the state to rest, for a run whose first inputs are u. */
+void @_start(double *state, const double *u)
+{{
+    static const double rest[] = {{{rest}}};
+    static const int entries[] = {{{entries}}};
+    for (int k = 0; k < @_STATES; ++k)
+        state[k] = rest[entries[k]];
+{start}}}
 
 {comment}
 void @_step(double *state, const double *u, double *y)
@@ -114,6 +124,36 @@ void @_step(double *state, const double *u, double *y)
     for (int k = 0; k < @_OUTPUTS; ++k)
         y[k] = pool[outputs[k]];
 }}
+"""
+_CHORD_METHOD = """\
+    /* Replace that by the equilibrium under u, if one is found. */
+    static const double gain[] = {{{gain}}};
+    static const double tolerances[] = {{{tolerances}}};
+    static const double rates[] = {{{rates}}};
+    static const int arguments[] = {{{arguments}}};
+    double signals[@_map_OUTPUTS + @_INPUTS], z[@_map_INPUTS], residual[@_map_OUTPUTS];
+    for (int attempt = 0; attempt < {attempts}; ++attempt) {{
+        for (int k = 0; k < @_map_OUTPUTS + @_INPUTS; ++k)
+            signals[k] = k < @_map_OUTPUTS ? rest[k] : u[k - @_map_OUTPUTS];
+        for (int step = 0; step < {steps}; ++step) {{
+            int solved = 1;
+            for (int k = 0; k < @_map_INPUTS; ++k)
+                z[k] = signals[arguments[k]];
+            @_map(z, residual);
+            for (int k = 0; k < @_map_OUTPUTS; ++k) {{
+                residual[k] -= signals[k];
+                solved = solved && residual[k] <= tolerances[k] && -residual[k] <= tolerances[k];
+            }}
+            if (solved) {{
+                for (int k = 0; k < @_STATES; ++k)
+                    state[k] = signals[entries[k]];
+                return;
+            }}
+            for (int j = 0; j < @_map_OUTPUTS; ++j)
+                for (int k = 0; k < @_map_OUTPUTS; ++k)
+                    signals[j] += rates[attempt] * gain[j * @_map_OUTPUTS + k] * residual[k];
+        }}
+    }}
 """
 
 
@@ -169,9 +209,26 @@ def _step_function(feedback: Feedback, name: str) -> str:
         states=len(feedback.state_indices),
         comment=_comment(code.describe_feedback(feedback, _quote, 0)),
         argument_indices=number_lines(feedback.argument_indices, 8 * " "),
-        # C has no empty arrays, so this table has a spare entry.
+        # C has no empty arrays, so these two tables have a spare entry.
+        entries=number_lines([*feedback.start.state_channels, 0], 8 * " "),
         state_indices=number_lines([*feedback.state_indices, 0], 8 * " "),
         output_indices=number_lines(feedback.output_indices, 8 * " "),
+        rest=number_lines(feedback.start.rest, 8 * " "),
+        start=_follow_input(feedback.start, name),
+    )
+
+
+def _follow_input(start: Start, name: str) -> str:
+    """Return the statements that move the state of rest to the first inputs, if it moves."""
+    if start.gain is None:
+        return "    (void)u;\n"
+    return _CHORD_METHOD.replace("@", name).format(
+        gain=number_lines(start.gain.ravel(), 8 * " "),
+        tolerances=number_lines(start.tolerances, 8 * " "),
+        rates=number_lines(start.rates, ""),
+        arguments=number_lines(start.argument_channels, 8 * " "),
+        attempts=len(start.rates),
+        steps=start.steps,
     )
 
 

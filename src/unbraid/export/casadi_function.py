@@ -19,8 +19,8 @@ def to_casadi(model: Decoupled | System) -> Any:
     """Return a `casadi.Function` of column vectors, which CasADi can differentiate to any order.
 
     For a static model it maps `u` to `y`. For a dynamic model it maps `state` and `u` to
-    `next_state` and `y`, with the state of the exported step functions. It takes numbers, `SX` and
-    `MX`. An input on a log scale that is not above 0 gives NaN.
+    `next_state` and `y`, with the state that `estimate_state` and `equilibrium` give. It takes
+    numbers, `SX` and `MX`. An input on a log scale that is not above 0 gives NaN.
 
     >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
     >>> float(unbraid.to_casadi(model)([1, 1]))

@@ -133,7 +133,7 @@ def describe_levels(model: Decoupled, quote: Quote) -> list[str]:
 
 def describe_feedback(feedback: Feedback, quote: Quote, first: int) -> list[str]:
     """Return comment lines that list a dynamic model's signals, which are numbered from `first`."""
-    lines = ["One sample of a dynamic model. Start the state at zeros, or at measured values."]
+    lines = ["One sample of a dynamic model. It returns the outputs and advances the state."]
     vectors = {"u": feedback.inputs, "y": feedback.outputs, "state": feedback.state_labels}
     for vector, names in vectors.items():
         lines.append(f"{vector}:")

@@ -3,16 +3,37 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from unbraid.dynamics.rest import CHORD_RATES, CHORD_STEPS
+from unbraid.dynamics.state import state_entries
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.model.base import Decoupled
 from unbraid.model.steps import AffineStep, CurveStep, NamedArray, Step, TransformStep
+from unbraid.numerics.linalg import Array
+
+
+class Start(NamedTuple):
+    """How a run finds its first state, by the chord method of `dynamics.rest`.
+
+    `rest` has a value for each output of the function and then for each input, and the two lists
+    of channels pick from it. If `gain` is None, every run starts from it as it is.
+    """
+
+    rest: Array
+    argument_channels: list[int]
+    state_channels: list[int]
+    gain: Array | None
+    tolerances: Array
+    rates: tuple[float, ...] = CHORD_RATES
+    steps: int = CHORD_STEPS
 
 
 class Feedback(NamedTuple):
     """How one sample of a dynamic model uses its static function.
 
-    The state holds each signal's past, newest first. A pool joins the state, the inputs and the
+    The state is laid out as in `dynamics.state`. A pool joins the state, the inputs and the
     function's outputs, in that order, and the three lists of indices pick from that pool.
     """
 
@@ -22,6 +43,7 @@ class Feedback(NamedTuple):
     argument_indices: list[int]
     state_indices: list[int]  # of the next state
     output_indices: list[int]
+    start: Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +81,7 @@ class ModelProgram:
 
 def lower(model: Decoupled | System, *reserved: str) -> ModelProgram:
     """Return the program of a model, in which no vector or table has one of the reserved names."""
-    function = require_static_model(model.function if isinstance(model, System) else model)
+    function = require_static_model(model.forecast_function if isinstance(model, System) else model)
     feedback = _feedback_of(model) if isinstance(model, System) else None
     return ModelProgram(tuple(function.chain.lower(*reserved).steps), function, feedback, reserved)
 
@@ -79,10 +101,9 @@ def require_static_model(model: object) -> Decoupled:
 
 
 def _feedback_of(system: System) -> Feedback:
-    loop = system.feedback_loop
-    names = (*system.function.inputs[: loop.hidden], *system.outputs, *system.inputs)
-    depths = loop.depths(len(names))
-    past = [(k, lag) for k, depth in enumerate(depths) for lag in range(1, depth + 1)]
+    loop, function = system.forecast_loop, system.forecast_function
+    states, disturbances = function.inputs[: loop.hidden], function.outputs[loop.plant.width :]
+    names, past = (*states, *system.outputs, *disturbances, *system.inputs), state_entries(loop)
     present = [(k, 0) for k in (*range(loop.width, len(names)), *range(loop.width))]
     pool = {tap: place for place, tap in enumerate(past + present)}
     return Feedback(
@@ -91,5 +112,19 @@ def _feedback_of(system: System) -> Feedback:
         [names[k] if k < loop.hidden else f"{names[k]}(t-{lag})" for k, lag in past],
         [pool[tap] for tap in loop.taps],
         [pool[k, lag - 1] for k, lag in past],
-        [pool[k, 0] for k in range(loop.hidden, loop.width)],
+        [pool[k, 0] for k in range(loop.hidden, loop.plant.width)],
+        _start_of(system),
+    )
+
+
+def _start_of(system: System) -> Start:
+    """Return the system's start, with any disturbances held at zero."""
+    loop, (row, gain, tolerances) = system.forecast_loop, system.rest
+    extra = (0, loop.disturbances)
+    return Start(
+        np.insert(row, loop.plant.width, np.zeros(loop.disturbances)),
+        [channel for channel, _ in loop.taps],
+        [channel for channel, _ in state_entries(loop)],
+        None if gain is None else np.pad(gain, extra),
+        np.zeros(0) if tolerances is None else np.pad(tolerances, extra),
     )

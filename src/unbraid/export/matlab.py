@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.export import code
 from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, ModelProgram
+from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS, FUNCTIONS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -94,9 +94,10 @@ end
 """
 _STEP = """\
 function [y, state] = {name}(u, state)
-{comment}
-if nargin < 2
-    state = zeros(1, {states});
+{comment}% Without a state, or with an empty one, the run starts at rest.
+
+if nargin < 2 || numel(state) == 0
+    state = {name}_start(reshape(double(u), 1, {inputs}));
 end
 pool = [reshape(state, 1, {states}), reshape(double(u), 1, {inputs})];
 pool = [pool, {name}_map(pool([{argument_indices}]))];
@@ -104,6 +105,29 @@ y = pool([{output_indices}]);
 state = pool([{state_indices}]);
 end
 
+function state = {name}_start(u)
+{start}end
+
+"""
+_CHORD_METHOD = """\
+% Solve for the equilibrium under u. If none is found, use that in the middle of the records.
+rest = {rest};
+gain = {gain};
+tolerances = {tolerances};
+taps = [{arguments}];
+entries = [{entries}];
+for rate = [{rates}]
+    signals = [rest(1:{width}), u];
+    for k = 1:{steps}
+        residual = {name}_map(signals(taps)) - signals(1:{width});
+        if max(residual, -residual) <= tolerances
+            state = signals(entries);
+            return
+        end
+        signals(1:{width}) = signals(1:{width}) + rate * residual * gain.';
+    end
+end
+state = rest(entries);
 """
 
 
@@ -153,18 +177,34 @@ def _function(program: ModelProgram, name: str) -> str:
 
 
 def _step_function(feedback: Feedback, name: str) -> str:
-    def from_one(indices: list[int]) -> str:
-        return number_lines((k + 1 for k in indices), "    ", " ...")
-
     return _STEP.format(
         name=name,
         comment="".join(f"% {line}\n" for line in code.describe_feedback(feedback, json.dumps, 1)),
         states=len(feedback.state_indices),
         inputs=len(feedback.inputs),
-        argument_indices=from_one(feedback.argument_indices),
-        state_indices=from_one(feedback.state_indices),
-        output_indices=from_one(feedback.output_indices),
+        argument_indices=_from_one(feedback.argument_indices),
+        state_indices=_from_one(feedback.state_indices),
+        output_indices=_from_one(feedback.output_indices),
+        start=_start_body(feedback.start, name),
     )
+
+
+def _start_body(start: Start, name: str) -> str:
+    if start.gain is None:
+        return f"state = {_matrix(start.rest[start.state_channels])};\n"
+    return _CHORD_METHOD.format(
+        name=name,
+        **{key: _matrix(getattr(start, key)) for key in ("rest", "gain", "tolerances")},
+        arguments=_from_one(start.argument_channels),
+        entries=_from_one(start.state_channels),
+        rates=number_lines(start.rates, ""),
+        steps=start.steps,
+        width=len(start.gain),
+    )
+
+
+def _from_one(indices: list[int]) -> str:
+    return number_lines((k + 1 for k in indices), "    ", " ...")
 
 
 def _body(steps: Iterable[Step], depth: int) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from unbraid.export import code
 from unbraid.export.code import Exported, ExportOptions, Spelling, literal, number_lines
 from unbraid.export.derivative import differentiate
-from unbraid.export.lower import Feedback, ModelProgram
+from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
 
@@ -97,13 +97,34 @@ _STATE = {feedback.state_indices}
 _OUTPUTS = {feedback.output_indices}
 
 
+def {name}_start(u):
+    """Return the state of rest, for a run whose first inputs are u."""
+{start}
+
 def {name}_step(u, state=None):
-    """Return the outputs for this sample's inputs, and the next state."""
-    state = np.zeros(STATES) if state is None else np.reshape(state, STATES)
+    """Return the outputs for this sample's inputs, and the next state. None starts at rest."""
+    state = {name}_start(u) if state is None else np.reshape(state, STATES)
     pool = np.concatenate([state, np.reshape(u, {inputs})]).astype(float)
     pool = np.concatenate([pool, {name}_map(pool[_ARGUMENTS])])
     return pool[_OUTPUTS], pool[_STATE]
 '''
+_CHORD_METHOD = """\
+    # Solve for the equilibrium under u. If none is found, use that in the middle of the records.
+    rest = {rest}
+    gain = {gain}
+    tolerances = {tolerances}
+    arguments = {start.argument_channels}
+    entries = {start.state_channels}
+    for rate in {start.rates}:
+        signals = np.concatenate([rest[: len(gain)], np.reshape(u, {inputs})])
+        for _ in range({start.steps}):
+            with np.errstate(all="ignore"):
+                residual = {name}_map(signals[arguments]) - signals[: len(gain)]
+                if (np.abs(residual) <= tolerances).all():
+                    return signals[entries]
+                signals[: len(gain)] += rate * gain @ residual
+    return rest[entries]
+"""
 
 
 def write(program: ModelProgram, options: ExportOptions) -> Exported:
@@ -147,7 +168,15 @@ def _step_function(feedback: Feedback, name: str) -> str:
         name=name,
         states=len(feedback.state_indices),
         inputs=len(feedback.inputs),
+        start=_start_body(feedback.start, name, len(feedback.inputs)),
     )
+
+
+def _start_body(start: Start, name: str, inputs: int) -> str:
+    if start.gain is None:
+        return f"    return {_array(start.rest[start.state_channels], '    ')}\n"
+    arrays = {key: _array(getattr(start, key), "    ") for key in ("rest", "gain", "tolerances")}
+    return _CHORD_METHOD.format(start=start, name=name, inputs=inputs, **arrays)
 
 
 def _body(steps: Iterable[Step], depth: int) -> str:

@@ -69,6 +69,9 @@ def export(
         raise InputError(f"{target} is a binary format, so name a file to write, such as {example}")
     name = "model" if target == "latex" else _function_name(name, target, file)
     options = ExportOptions(name, checks.digit_count(digits), file.suffix.lower() if file else "")
+    if target == "latex" and isinstance(model, System):
+        # A reader wants the equations of the plant, without any noise model.
+        model = require_static_model(model.function)
     exported: Exported = import_module(TARGETS[target].module).write(lower(model, name), options)
     if file is not None:
         files.write_atomically(file, exported.content or exported.text)
