@@ -31,7 +31,7 @@ __all__ = [
     "mixing",
     "poles",
     "ranks",
-    "residual_correlations",
+    "residual_correlation",
     "simulation",
     "step_response",
 ]
@@ -234,7 +234,7 @@ def step_response(
     return grid
 
 
-def residual_correlations(
+def residual_correlation(
     result: dynamics.Result,
     *,
     which: int | str | Iterable[int | str] | None = None,
@@ -247,7 +247,7 @@ def residual_correlations(
 
     >>> u, noise = np.random.default_rng(0).standard_normal((2, 300))
     >>> result = unbraid.dynamics.fit_narx(u, u + 0.1 * noise, y_lags=1, u_lags=0, max_rank=1)
-    >>> own, with_input = unbraid.plot.residual_correlations(result)[0]
+    >>> own, with_input = unbraid.plot.residual_correlation(result)[0]
     """
     if not isinstance(result, dynamics.Result):
         raise InputError(f"only the result of a dynamic fit has residuals, not {result!r:.60}")

@@ -68,7 +68,7 @@ def test_the_plots_of_a_result_suit_its_records(result):
     moving, idle = unbraid.plot.step_response(result)[0]
     assert steps_of(moving)[0][1][-1] == pytest.approx(2, rel=0.1)
     assert "idle never changes" in idle.texts[0].get_text()
-    _, with_input, _ = unbraid.plot.residual_correlations(result)[0]
+    _, with_input, _ = unbraid.plot.residual_correlation(result)[0]
     highest = max(with_input.containers[0], key=lambda bar: bar.get_height())
     assert (highest.get_center()[0], highest.get_height()) == pytest.approx((9, 0.89), abs=0.04)
 
@@ -86,4 +86,12 @@ def test_a_result_of_an_earlier_release_has_no_correlations(result):
     del old.__dict__["residual_correlations"]
     assert unbraid.plot.step_response(old).shape == (1, 2)
     with pytest.raises(unbraid.InputError, match="not tested"):
-        unbraid.plot.residual_correlations(old)
+        unbraid.plot.residual_correlation(old)
+
+
+@pytest.mark.parametrize(("pole", "said"), [(1, "never dies out"), (0.9, "time constant of 19.")])
+def test_the_noise_model_is_described(pole, said):
+    from unbraid.report.trust import describe_noise
+
+    system = lag(0.5, dt=2, noise=NoiseModel([[pole]], np.zeros((1, 0)), [[0], [1]]))
+    assert said in describe_noise(system, "")

@@ -45,15 +45,18 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
         yield from trust.trust_section(subject.result)
     yield from _branch_section(subject)
     if subject.system is not None:
-        yield from _linear_section(
-            subject.system, time_unit_in(subject.result.typed_notes if subject.result else ())
-        )
+        yield from _linear_section(subject.system, _time_unit(subject))
         if subject.result is None:
             yield f"<h2>Step response</h2>{''.join(trust.step_section(subject.system))}"
     if diagnostics := "\n".join(_diagnostics_section(subject)):
         yield f"<h2>Diagnostics</h2>{diagnostics}"
     if source:
         yield f"<h2>Source</h2>{bullets(source)}"
+
+
+def _time_unit(subject: Subject) -> str:
+    """Return the unit of the sample time, which only a result may know."""
+    return time_unit_in(subject.result.typed_notes if subject.result else ())
 
 
 def _status_banner(subject: Subject) -> Iterator[str]:
@@ -158,6 +161,8 @@ def _reading_notes(subject: Subject) -> Iterator[str]:
             "The equations take one step, and their outputs return as past values or states. "
             f"The model is driven by {format_list(symbols(subject.system.inputs))}."
         )
+    if subject.system is not None and subject.system.noise is not None:
+        yield trust.describe_noise(subject.system, _time_unit(subject))
     if scales := subject.whole.scales:
         yield (
             f"The factors act on the natural logarithms of {format_list(symbols(scales))}. "

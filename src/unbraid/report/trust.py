@@ -1,11 +1,13 @@
 """The page's section on whether a dynamic model can be trusted. Users' text is escaped."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
 
 from unbraid import dynamics
 from unbraid.dynamics.diagnosis.residuals import FALSE_ALARMS
+from unbraid.dynamics.modes import time_constants_of
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import format_list, symbols
 from unbraid.report import charts, figures, steps
@@ -25,6 +27,20 @@ _MOST_SIGNALS = 6
 def is_finding(note: Note) -> bool:
     """Return whether a note belongs to this section."""
     return isinstance(note, PoorExcitation | ResidualFinding | BinaryInputs)
+
+
+def describe_noise(system: System, unit: str) -> str:
+    """Return sentences on what the system's noise model is, and how long its disturbances last."""
+    assert system.noise is not None
+    slowest = time_constants_of(system.noise.poles, system.dt)[0]
+    lasts = "never dies out, as with drift"
+    if 0 <= slowest < math.inf:
+        lasts = f"has a time constant of {slowest:.3g} {unit if system.dt else 'samples'}".rstrip()
+    return (
+        f"They describe the plant alone. Its noise model, of order {system.noise.order}, infers "
+        "disturbances from past prediction errors, and forecasts use those too. The slowest "
+        f"disturbance {lasts}."
+    )
 
 
 def trust_section(result: dynamics.Result) -> Iterator[str]:
