@@ -77,7 +77,8 @@ class Loop:
     @cached_property
     def lead(self) -> int:
         """Return the longest lag of a measured signal, after which a run can start."""
-        return max((lag for channel, lag in self.plant.taps if channel >= self.hidden), default=0)
+        taps = self.plant.taps if self.hidden else self.taps
+        return max((lag for channel, lag in taps if channel >= self.hidden), default=0)
 
     def window(self, outputs: int) -> int:
         """Return how many first samples are needed for this many outputs to depend on the state."""
@@ -105,6 +106,16 @@ class Loop:
     def observed(self) -> slice:
         """Return the channels of the measured outputs."""
         return slice(self.hidden, self.width - self.disturbances)
+
+    def with_prediction_errors(self, derivatives: Array) -> Array:
+        """Return derivatives (N, width, ...) of the function's outputs as those of the channels.
+
+        A disturbance's channel also gets the prediction error, so it loses its output's derivative.
+        """
+        if self.disturbances:
+            derivatives = derivatives.copy()
+            derivatives[:, self.observed.stop :] -= derivatives[:, self.observed]
+        return derivatives
 
     def arguments(self, Z: Array, rows: np.ndarray) -> Array:
         """Return the function's arguments (len(rows), m) at these rows of a run."""

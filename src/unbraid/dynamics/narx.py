@@ -11,6 +11,7 @@ from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.solve import Options, solve, validate_options
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.dynamics.output_error.records import Record
@@ -100,17 +101,21 @@ def best_narx(
 ) -> tuple[DynamicResult, Stop | None]:
     """Return the best NARX model, and what stopped the search. Lags that are None are searched."""
     m, n = len(data.inputs), len(data.outputs)
-    smallest = smallest_loop(n, m, y_lags, u_lags)
+    smallest = smallest_loop(n, m, y_lags, u_lags, asked.method)
     records, notes = _usable_records(data, smallest)
 
-    def wrap(loop: Loop, function: Model, start: StatePrior | None) -> Narx:
+    def wrap(
+        loop: Loop, function: Model, start: StatePrior | None, noise: NoiseModel | None
+    ) -> Narx:
         lags = lags_in(loop, n + m)
         names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
-        system = Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, **names)
+        system = Narx(function, y_lags=lags[:n], u_lags=lags[n:], start=start, noise=noise, **names)
         # A model that replaces a coupled one starts where that does.
         return system if coupled else centre_on_rest(system, data)
 
-    result, stop = solve(LagStructure(records, y_lags, u_lags, asked.refine), wrap, asked, coupled)
+    result, stop = solve(
+        LagStructure(records, y_lags, u_lags, asked.method, asked.refine), wrap, asked, coupled
+    )
     loop = result.model.feedback_loop
     result = with_notes(result, *notes, *data.skipped_notes(max(smallest.lead + 2, loop.lead + 1)))
     lags = lags_in(loop, n + m)

@@ -14,6 +14,7 @@ from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.solve import Options, solve, validate_options
 from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS, FreeRun
@@ -103,15 +104,17 @@ def best_state_space(
             f"too few samples: {format_count(n, 'state')} would need {needed} values, not {count}"
         )
 
-    def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
+    def wrap(
+        loop: Loop, function: Model, start: StatePrior | None, noise: NoiseModel | None
+    ) -> StateSpace:
         delays = loop.wires[1][loop.hidden :]
         names: dict[str, Any] = {"inputs": data.inputs, "outputs": data.outputs, "dt": data.dt}
         system = StateSpace.from_function(
-            function, loop.hidden, delays=delays, start=start, **names
+            function, loop.hidden, delays=delays, start=start, noise=noise, **names
         )
         return centre_on_rest(system, data)
 
-    result, stop = solve(StateStructure(records, order), wrap, asked)
+    result, stop = solve(StateStructure(records, order, asked.method), wrap, asked)
     model = result.model
     assert isinstance(model, StateSpace)
     result = with_notes(
@@ -190,7 +193,9 @@ def decouple_state_space(
         setting = RunSetting(task, frame._replace(directions=none), budget, keep_linear=True)
         return FreeRun(setting, affine_model(coupled(zero), coupled.jacobian(zero)))
 
-    def wrap(loop: Loop, function: Model, start: StatePrior | None) -> StateSpace:
+    def wrap(
+        loop: Loop, function: Model, start: StatePrior | None, noise: NoiseModel | None
+    ) -> StateSpace:
         return replace_fields(
             system,
             function=replace_fields(function, inputs=coupled.inputs, outputs=coupled.outputs),
@@ -202,7 +207,7 @@ def decouple_state_space(
         max_branches = max(system.n_nonlinear // per_branch, 2 * len(zero))
         asked = replace(asked, request=replace(asked.request, max_rank=max_branches))
     source = CoupledSystem(coupled, points, system.n_nonlinear, Y is not None)
-    return announce_result(*solve(GivenStructure(linear), wrap, asked, source))
+    return announce_result(*solve(GivenStructure(records, linear), wrap, asked, source))
 
 
 def _record_with_lead_in(

@@ -13,13 +13,15 @@ from unbraid.numerics.linalg import Array, IntArray
 _TIE = 1e-6
 
 
-def canonical_form(model: Model) -> Model:
+def canonical_form(model: Model, leading: int | None = None) -> Model:
     """Return the same function as a model in which
 
     - the largest entry in each column of V and of W is +1 (the first, if several tie);
     - branch constants are in the offset, and branch slopes in the linear term if there is one;
     - no branch is zero;
     - branches that lean more on the earlier inputs come first.
+
+    With `leading`, only that many first rows of V count for its largest entries.
     """
     constants, slopes, rests = np.zeros(model.rank), np.zeros(model.rank), {}
     columns = zip(model.V.T.tolist(), model.W.T.tolist(), model.branches, strict=True)
@@ -33,7 +35,7 @@ def canonical_form(model: Model) -> Model:
             rests[i] = rest
     kept = list(rests)
     (V, alphas), (W, betas) = (
-        _divide_by_pivots(model.V.take(kept, 1)),
+        _divide_by_pivots(model.V.take(kept, 1), leading),
         _divide_by_pivots(model.W.take(kept, 1)),
     )
     keys = np.concatenate([np.abs(V), V, np.abs(W), W]).T.tolist()
@@ -57,11 +59,12 @@ def pivots(columns: Array) -> IntArray:
     return (sizes >= (1 - _TIE) * sizes.max(axis=0)).argmax(axis=0)
 
 
-def _divide_by_pivots(columns: Array) -> tuple[Array, Array]:
-    """Return each column divided by its pivot entry, and those entries."""
+def _divide_by_pivots(columns: Array, leading: int | None = None) -> tuple[Array, Array]:
+    """Return each column divided by its pivot among the `leading` rows, and those entries."""
     if not columns.size:
         return columns, np.ones(0)
-    scales = columns[pivots(columns), np.arange(columns.shape[1])]
+    scales = columns[pivots(columns[:leading]), np.arange(columns.shape[1])]
+    scales = np.where(scales == 0, 1.0, scales)
     return columns / scales + 0.0, scales
 
 

@@ -11,6 +11,7 @@ from unbraid.dynamics.fitting.recipe import GROWTH_SHARE
 from unbraid.dynamics.fitting.seeds import CoupledSystem
 from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR, measure_run_errors, overall_errors
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.noise import NoiseModel, split_noise
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, DynamicTrial, Trace
@@ -28,8 +29,8 @@ from unbraid.verdict.notes.status import Cancellation, OutOfWork
 from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.terms import Status
 
-# Makes a system of a fitted function, which is fed back through that loop.
-Wrap = Callable[[Loop, Model, StatePrior | None], System]
+# Makes a system of a plant's loop and function, the prior of its state, and any noise model.
+Wrap = Callable[[Loop, Model, StatePrior | None, NoiseModel | None], System]
 
 # The most samples that a trace keeps.
 _TRACE_LENGTH = 20_000
@@ -49,14 +50,18 @@ def build_dynamic_result(
 ) -> DynamicResult:
     """Return the result for `final`, which is the state's best fit or its refit to all samples."""
     best, task, trials = state.best, state.best.setting.task, []
-    system = wrap(final.task.loop, function := _canonical_function(final), final.prior)
+    system = _system(final, function := _canonical_function(final), wrap)
     measured, coupled_error = coupled is None or coupled.measured, None
     doubts = doubts_about_inputs(task, system, measured)
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
     for _, fit in sorted(fits.items()):
         error = criterion.expected_errors(fit)
         status = _assess_run(fit, error, state, doubts).status
-        trials.append(DynamicTrial(model=_system(fit, wrap), status=status, error=error))
+        trials.append(
+            DynamicTrial(
+                model=_system(fit, _canonical_function(fit), wrap), status=status, error=error
+            )
+        )
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected_errors(best), overall_errors(final)
     error = np.max([expected, criterion.run_errors(final).fitted, overall], axis=0)
@@ -175,14 +180,17 @@ def _coupled_errors(task: Task, coupled: CoupledSystem) -> Array:
         return whole.errors(whole.misses(runs, held=True))
 
 
-def _system(fit: FreeRun, wrap: Wrap) -> System:
-    return wrap(fit.task.loop, _canonical_function(fit), fit.prior)
+def _system(fit: FreeRun, function: Model, wrap: Wrap) -> System:
+    """Return the system of a function that is, or equals, that of the fit."""
+    plant, noise = split_noise(function, fit.task.loop)
+    return wrap(fit.task.loop.plant, plant, fit.prior, noise)
 
 
 def _canonical_function(fit: FreeRun) -> Model:
     """Return the fit's function in canonical form, with the range that its run covered."""
     branches = tuple(g.in_shortest_form() for g in fit.model.branches)
-    return _with_range(fit, canonical_form(replace_fields(fit.model, branches=branches)))
+    model = replace_fields(fit.model, branches=branches)
+    return _with_range(fit, canonical_form(model, len(fit.task.loop.plant.taps)))
 
 
 def _with_range(fit: FreeRun, model: Model) -> Model:
@@ -208,7 +216,9 @@ def _run_arguments(fit: FreeRun, function: Model, system: System) -> Array | Non
     bounds = getattr(system.function, "bounds", None)
     if bounds is None or function.bounds is None:
         return None
-    return fit.task.points(fit.runs, EXAMINED_ROWS)[0] + (bounds[0] - function.bounds[0])
+    plant = slice(bounds.shape[1])
+    points = fit.task.points(fit.runs, EXAMINED_ROWS)[0]
+    return points[:, plant] + (bounds[0] - function.bounds[0, plant])
 
 
 def _trace(fit: FreeRun, measured: bool) -> Trace:
@@ -231,7 +241,7 @@ def _trace(fit: FreeRun, measured: bool) -> Trace:
         Z[loop.run(fit.model, Z, loop.memory) :] = np.nan
         return Z[rows, loop.observed]
 
-    simulated, inputs, shares = run(), range(loop.width, table.Z.shape[1]), None
+    simulated, inputs, shares = run(), range(loop.width, loop.width + record.u.shape[1]), None
     if len(inputs) > 1 and len(rows):
         with np.errstate(all="ignore"):
             changes = np.column_stack([column_std(run(k) - simulated) for k in inputs])

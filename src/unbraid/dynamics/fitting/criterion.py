@@ -78,7 +78,11 @@ class HeldOutError(Criterion[FreeRun]):
         if not errors.worse.max() < 1e100:
             return math.inf
         error = max(
-            float(self.expected_errors(fit).max() if self.tol else rms(errors.worse)),
+            float(
+                self.expected_errors(fit).max()
+                if self.tol
+                else rms(errors.worse * fit.task.emphasis)
+            ),
             EXACT_RUN_ERROR,
         )
         penalty = min(_penalised_size(fit) * _bic_cost(self._count_for_score(fit)), 100)

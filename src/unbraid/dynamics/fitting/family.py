@@ -11,6 +11,7 @@ from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
 from unbraid.dynamics.output_error import moves
+from unbraid.dynamics.output_error.disturbances import with_noise_order
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.moves import (
     FIRST_POLYNOMIAL,
@@ -22,6 +23,7 @@ from unbraid.problem.definition import Request
 from unbraid.search.context import Context
 from unbraid.search.criterion import DEGENERACY_PENALTY
 from unbraid.search.descent import descend
+from unbraid.search.stepwise import Move
 
 
 class DescentLimits(NamedTuple):
@@ -73,12 +75,48 @@ class DynamicFamily:
     def fit_linear(self, start: FreeRun) -> Iterator[FreeRun]:
         """Yield the fitted linear model, and a prewhitened fit too if its errors are smooth."""
         limits = TRIAL._replace(steps=2 * TRIAL.steps)
+        if start.task.loop.disturbances:
+            yield from self.fit_with_noise_order(start, limits)
+            return
         yield (plain := self.descend(start, limits))
         smooth = plain.n_independent < LEAST_INDEPENDENT
         if smooth and plain.prior is not None and plain.error > EXACT_RUN_ERROR:
             trials = (self.descend(fit.prewhiten(), TRIAL) for fit in (start, plain))
             best = max(trials, key=lambda fit: advantage(fit, plain))
             yield self.descend(best.prewhiten(), limits)
+
+    def fit_with_noise_order(
+        self, start: FreeRun, limits: DescentLimits = FULL
+    ) -> Iterator[FreeRun]:
+        """Yield the descended fit, and then ever longer noise models while they gain."""
+        yield (fit := self.descend(start, limits))
+        while better := self._first_gain(self._try_higher_noise_order, fit, _CLOSE):
+            yield (fit := better)
+
+    def with_best_dead_times(self, fit: FreeRun) -> FreeRun:
+        """Return the fit after its dead times have moved, a sample at a time, while that gains."""
+
+        def move(fit: FreeRun) -> Iterator[FreeRun]:
+            return self._try_starts(fit, self.structure.other_dead_times(fit))
+
+        while better := self._first_gain(move, fit, 0):
+            fit = better
+        return fit
+
+    def without_needless_feedthrough(self, fit: FreeRun) -> FreeRun:
+        """Return the fit without direct feedthrough, unless the fitted or held-out data need it."""
+        limit = (1 + TRIAL.min_relative_gain) * self.criterion.loss(fit)
+        for proper in self._try_starts(fit, self.structure.without_feedthrough(fit)):
+            keeps_accuracy = self.criterion.is_sufficient(proper) >= self.criterion.is_sufficient(
+                fit
+            )
+            if (
+                advantage(proper, fit) >= 0
+                and self.criterion.loss(proper) <= limit
+                and keeps_accuracy
+            ):
+                return proper
+        return fit
 
     def grow(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield the fit with one more branch if there is room, then better fits of that rank."""
@@ -98,12 +136,17 @@ class DynamicFamily:
         # A larger model must gain more than a descent of the same one might have.
         for move, margin in (
             (self._try_finer, FULL.min_relative_gain),
+            (self._try_higher_noise_order, _CLOSE),
             (self._try_higher_order, FULL.min_relative_gain),
             (self._try_lower_order, 0),
             (self._try_polynomials, 0),
         ):
-            while better := next((new for new in move(fit) if advantage(new, fit) > margin), None):
+            while better := self._first_gain(move, fit, margin):
                 yield (fit := better)
+
+    def _first_gain(self, move: Move[FreeRun], fit: FreeRun, margin: float) -> FreeRun | None:
+        """Return the first of the move's fits that leads `fit` by the margin, if there is one."""
+        return next((new for new in move(fit) if advantage(new, fit) > margin), None)
 
     def add_branch(self, fit: FreeRun, *, starts: int = _STARTS, seeded: bool = False) -> FreeRun:
         """Return the fit with one more branch, or the fit itself if no new branch gains.
@@ -194,10 +237,18 @@ class DynamicFamily:
             fits = self._try_starts(fit, self.structure.higher_orders(fit, self.context.rng))
             yield from (new for new in fits if self.criterion.loss(new) <= limit)
 
+    def _try_higher_noise_order(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield a fit with one more lag of each disturbance, if it has a noise model."""
+        if (order := fit.task.loop.noise_order) and not self.criterion.is_sufficient(fit):
+            yield from self._try_starts(fit, [with_noise_order(fit, order + 1)])
+
     def _try_lower_order(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield a fit with fewer states or lags, and one with a shorter noise model."""
         if not self.context.budget.exhausted:
             starts = sorted(self.structure.lower_orders(fit), key=lambda start: start.error)
             yield from self._try_starts(fit, starts[:2])
+            if (order := fit.task.loop.noise_order) > 1:
+                yield from self._try_starts(fit, [with_noise_order(fit, order - 1)])
 
     def perturb(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield fits of the same rank: weighted anew, or with a branch added and one dropped."""

@@ -28,6 +28,8 @@ _LINEAR_SHARE, GROWTH_SHARE = 0.25, 0.8
 # begins past the first, and one that has begun ends at the second.
 _EXPLORING = 0.3, 0.45
 _ATTEMPTS = 8
+# The dead times of linear models are searched up to this order, that of the usual process models.
+_TEXTBOOK_ORDER = 2
 # Attempts agree if their scores are this close, relatively.
 _AGREED = 0.03
 
@@ -52,7 +54,9 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
             state, family.perturb, margin=FULL.min_relative_gain, share=share
         )
     state = yield from _reach_requested_rank(state, family)
-    return (yield from backward_elimination(state, family.prune))
+    state = yield from backward_elimination(state, family.prune)
+    with budget.extend_to_finish():
+        return state.with_incumbent(family.without_needless_feedthrough(state.best))
 
 
 def _linear_models(
@@ -82,6 +86,11 @@ def _linear_models(
         if idle > PATIENCE or spent or criterion.is_sufficient(state.best):
             break
     assert state is not None
+    # A linear model spends states on a dead time that was misjudged, so the smallest get a chance.
+    for fit in [fit for fit in linear if refine and fit.task.loop.hidden <= _TEXTBOOK_ORDER]:
+        if (moved := family.with_best_dead_times(fit)) is not fit and _beats_all(moved, linear, 0):
+            linear.append(moved)
+            state = yield from offer(state, [moved])
     return state, linear
 
 
@@ -107,7 +116,8 @@ def _growth_starts(linear: list[FreeRun], family: DynamicFamily) -> Iterator[Fre
     """
     plain = _promising_linear_fits([fit for fit in linear if not fit.is_prewhitened], family)
     white = _promising_linear_fits([fit for fit in linear if fit.is_prewhitened], family)
-    correlated = plain[0].n_independent < plain[0].task.equations / 2
+    is_free = not plain[0].task.loop.disturbances
+    correlated = is_free and plain[0].n_independent < plain[0].task.equations / 2
     smooth = plain[0].n_independent < LEAST_INDEPENDENT
     for k in itertools.count():
         fit = plain[k % len(plain)]

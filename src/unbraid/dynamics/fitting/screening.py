@@ -37,6 +37,7 @@ def best_new_branches(
     """Return the direction and the mixing of the best few distinct new branches, best first."""
     model, frame = fit.model, fit.setting.frame
     draws, mixings = _candidates(fit, rng)
+    draws, mixings = _within_zeros(fit, draws, mixings)
     V, W = frame.whitening @ draws, frame.scales[:, None] * mixings
     cubics = [
         from_fields(PolynomialBranch, coefficients=np.zeros(4), centre=c) for c in frame.mean @ V
@@ -49,6 +50,23 @@ def best_new_branches(
         if len(chosen) < count and (likeness[k, chosen] < _ALIKE).all():
             chosen.append(k)
     return [(V[:, k], W[:, k]) for k in chosen]
+
+
+def _within_zeros(fit: FreeRun, draws: Array, mixings: Array) -> tuple[Array, Array]:
+    """Return the candidates without any disturbance's row, and without any forbidden feedthrough.
+
+    Each candidate then gives two: one that ignores the inputs, and one that moves only the states.
+    """
+    task, loop = fit.task, fit.task.loop
+    if not task.has_zeros:
+        return draws, mixings
+    rows = np.arange(loop.width)[:, None]
+    mixings = mixings * (rows < loop.observed.stop)
+    if not task.feedthrough:
+        white = np.linalg.pinv(whitening := fit.setting.frame.whitening)
+        ignoring = white @ ((whitening @ draws) * (loop.wires[0] < loop.width)[:, None])
+        draws, mixings = np.c_[ignoring, draws], np.c_[mixings, mixings * (rows < loop.hidden)]
+    return unit_columns(draws), unit_columns(mixings)
 
 
 def _candidates(fit: FreeRun, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -96,12 +114,16 @@ def _physical_directions(fit: FreeRun) -> Array:
     J = fit.model.jacobians_at(fit.arguments[:: len(fit.arguments) // 100 + 1]).mean(axis=0)
     (channels, lags), axes, n = loop.wires, np.eye(len(loop.taps)), loop.hidden
     inputs = [axes[np.argmax(channels == k)] for k in np.unique(channels[channels >= loop.width])]
+    outputs = J[loop.observed]
     if n:
-        rates = J[n:, :n] @ (J[:n] - axes[:n])
+        rates = outputs[:, :n] @ (J[:n] - axes[:n])
     else:
-        last = [axes[(channels == k) & (lags == 1)].sum(axis=0) for k in range(loop.width)]
-        rates = J - np.array(last)
-    directions = np.linalg.pinv(frame.whitening) @ np.vstack([*inputs, J[n:], rates]).T
+        last = [axes[(channels == k) & (lags == 1)].sum(axis=0) for k in range(len(outputs))]
+        rates = outputs - np.array(last)
+    # A sensor's drift is no part of the quantity that it measures.
+    undisturbed = outputs[: loop.disturbances] * (np.arange(len(axes)) < len(loop.plant.taps))
+    physical = np.vstack([*inputs, outputs, rates, undisturbed])
+    directions = np.linalg.pinv(frame.whitening) @ physical.T
     return unit_columns(directions[:, :_DRAWN])
 
 

@@ -1,9 +1,11 @@
 """Starts that minimise the equation error: the static solver's fits to single steps."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.output_error.disturbances import with_measured_lags
 from unbraid.dynamics.output_error.frame import RunSetting
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
 from unbraid.errors import InputError
@@ -39,7 +41,9 @@ def one_step_model(
 
     The model has at most `rank` branches, which are splines if `degree` is None.
     """
-    source = coupled.function if coupled else Samples(*setting.task.points(max_rows=SAMPLED_ROWS))
+    loop = setting.task.loop
+    steps = replace(setting.task, loop=loop.plant)
+    source = coupled.function if coupled else Samples(*steps.points(max_rows=SAMPLED_ROWS))
     request = Request(rank, degree, linear=True, basis="polynomial" if degree else "spline")
     try:
         problem = arguments.pose_problem(
@@ -49,6 +53,8 @@ def one_step_model(
     except InputError:
         return None
     model = replace_fields(result.model, bounds=None, spans=None)
+    if loop.disturbances:
+        return with_measured_lags(model, loop, 0.0)
     return _with_linear_part_of(source, model) if setting.keep_linear else model
 
 

@@ -1,7 +1,7 @@
 """What every dynamic fit does: run the recipe, refit on everything, and conclude."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import get_args
 
 from unbraid.dynamics import kernels
@@ -9,10 +9,13 @@ from unbraid.dynamics.fitting.conclusion import Wrap, build_dynamic_result
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.family import DynamicFamily
 from unbraid.dynamics.fitting.recipe import recipe
+from unbraid.dynamics.fitting.refit import refit_recipe, runs_of_earlier_model
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.structure import Structure
+from unbraid.dynamics.fitting.structure import Method, Structure
+from unbraid.dynamics.output_error.disturbances import with_centred_disturbances
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import DynamicResult
+from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.numerics.threads import one_thread
@@ -40,6 +43,8 @@ class Options:
     seed: int
     progress: Listener | Bar | bool | None
     share: float = 1.0  # of the limit on work
+    method: Method = field(default_factory=Method)
+    start: System | None = None  # an earlier model, which is refitted in place of a search
 
 
 def validate_options(
@@ -86,11 +91,13 @@ def solve(
         budget = Budget(listener, asked.seconds).nested(asked.share)
         context = Context(budget, checks.seeded_generator(asked.seed))
         family = DynamicFamily(structure, criterion, request, coupled, context)
-        state = drive(
-            recipe(family, refine=asked.refine),
-            budget,
-            fallback=lambda: State.at(criterion, budget, next(structure.linear_starts(budget))[0]),
-        )
+        if asked.start is None:
+            stages = recipe(family, refine=asked.refine)
+            starts = structure.linear_starts(budget)
+        else:
+            runs = runs_of_earlier_model(asked.start, structure.records, asked.method, budget)
+            stages, starts = refit_recipe(family, runs), iter([runs])
+        state = drive(stages, budget, lambda: State.at(criterion, budget, next(starts)[0]))
         final = state.best
         if asked.refine and budget.stop is None:
             with (
@@ -108,4 +115,4 @@ def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:
     if not math.isfinite(fit.error):
         return best
     final = descend(fit, family.context.budget, *_REFIT)
-    return min(fit, final, key=family.criterion.loss)
+    return with_centred_disturbances(min(fit, final, key=family.criterion.loss))

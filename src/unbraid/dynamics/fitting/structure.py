@@ -2,19 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.records import Record
 from unbraid.search.budget import Budget
 
 # An order that lowers the error by this share is clearly needed.
 STEEP_GAIN = 0.2
 
 
+class Method(NamedTuple):
+    """How one search fits its models."""
+
+    noise_model: bool = False  # whether it minimises prediction errors, and not a free run's
+    feedthrough: bool | None = None  # whether inputs act at once; None leaves that to the data
+
+
 class Structure(Protocol):
     """How a model remembers the past: by lags or by states. Its order is their number."""
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        """Return the records that the model is fitted to."""
 
     def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
         """Yield for each order, from the lowest, the linear models from which to start."""
@@ -28,11 +40,18 @@ class Structure(Protocol):
     def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield starts of a lower order that approximate the fit."""
 
+    def other_dead_times(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield starts of the same order with other dead times, unless the orders cover those."""
+
+    def without_feedthrough(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield starts in which no input acts at once, if the fit has that and may lose it."""
+
 
 @dataclass(frozen=True)
 class GivenStructure:
     """The structure of a coupled model, which stays as it is."""
 
+    records: tuple[Record, ...]
     linear_fit: Callable[[Budget], FreeRun]
 
     def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
@@ -46,3 +65,5 @@ class GivenStructure:
 
     def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
         yield from ()
+
+    other_dead_times = without_feedthrough = lower_orders

@@ -64,7 +64,9 @@ def measure_run_errors(fit: FreeRun, *, cross_validate: bool) -> RunErrors:
             fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
             return not restarts.stays_bounded(task, fit.model, runs, stress)
 
-        diverging_factors = tuple(takewhile(fails, restarts.STRESS_FACTORS))
+        # Larger inputs do not fit the measured outputs by which a noise model corrects its run.
+        stresses = () if task.loop.disturbances else restarts.STRESS_FACTORS
+        diverging_factors = tuple(takewhile(fails, stresses))
         return RunErrors(fitted, held, _correlation(residuals, task), diverging_factors)
 
 

@@ -64,6 +64,19 @@ class ArrowEquations:
         descent = (self.descent[:size] - taken[:, -1]) / sizes
         return DenseEquations(gram, descent, np.ones(size)), solved
 
+    def restricted(self, forbidden: Array) -> Self:
+        """Return equations whose steps are orthogonal to the orthonormal columns of `forbidden`.
+
+        The damping must be the same for all the unknowns that one column involves.
+        """
+        P = len(self.gram)
+        projector = np.eye(P) - forbidden @ forbidden.T
+        gram = (
+            projector @ self.gram @ projector + (forbidden * self.weights[:P, None]) @ forbidden.T
+        )
+        descent = np.r_[projector @ self.descent[:P], self.descent[P:]]
+        return replace(self, gram=gram, cross=self.cross @ projector, descent=descent)
+
     def with_descent(self, descent: Array) -> Self:
         """Return the equations with another right-hand side."""
         return replace(self, descent=descent)

@@ -44,6 +44,13 @@ def frame_of(arguments: Array, values: Array, *, centred: bool = True) -> Frame:
     return Frame(mean, axes[:, kept] / spreads[kept] / sizes[:, None], scales)
 
 
+def blank_frame(task: Task, state_scales: Array) -> Frame:
+    """Return a frame that leaves the arguments as they are, for a run that is yet to be made."""
+    size, spread = len(task.loop.taps), task.spread
+    scales = np.r_[state_scales, spread, spread[: task.loop.disturbances]]
+    return Frame(np.zeros(size), np.eye(size), scales)
+
+
 @dataclass(frozen=True)
 class RunSetting:
     """What stays fixed during a descent: the records, the coordinates and the budget."""

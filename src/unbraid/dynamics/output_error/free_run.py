@@ -3,7 +3,8 @@
     minimise  sum_t |y(t) - simulated y(t)|^2
 
 The unknowns are the function's parameters and each record's first state. The derivatives of the
-run follow the sensitivity recursion along it.
+run follow the sensitivity recursion along it. If the loop has disturbances, the run is corrected by
+the measured outputs as it goes, and the same sum is that of the one-step prediction errors.
 """
 
 import itertools
@@ -13,22 +14,33 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.linear import poles_of
-from unbraid.dynamics.loop import piece_tables
+from unbraid.dynamics.loop import Loop, piece_tables
+from unbraid.dynamics.noise import autoregression_poles
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting
 from unbraid.dynamics.output_error.sensitivity import MANY_STATES, sensitivities
 from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.output_error.zeros import affine_constraints, impose_zeros, structural_zeros
 from unbraid.dynamics.start import WINDOW, StatePrior, prior_of
 from unbraid.errors import InputError
 from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch
 from unbraid.model.spline import LOCAL_POWERS
-from unbraid.numerics.linalg import Array, IntArray, least_squares, rms, row_chunks, safe_divisor
+from unbraid.numerics.linalg import (
+    Array,
+    IntArray,
+    least_squares,
+    rms,
+    row_chunks,
+    safe_divisor,
+    unit_columns,
+)
 
 # A run with a relative error above this has diverged, though it is still finite.
 _DIVERGED = 1e8
@@ -53,8 +65,11 @@ class FreeRun:
     """
 
     def __init__(self, setting: RunSetting, model: Model, starts: Array | None = None) -> None:
-        self.setting, self.model, self.task = setting, model, setting.task
-        task = self.task
+        task, frame = setting.task, setting.frame
+        self._zeros = structural_zeros(task, frame, model) if task.has_zeros else None
+        if self._zeros is not None:
+            model = impose_zeros(model, self._zeros, frame.mean)
+        self.setting, self.model, self.task = setting, model, task
         self.starts = task.measured_starts if starts is None else starts
         self.runs = task.runs(model, self.starts)
         self.charge(task.rows, len(task.records) / 4 + 2)
@@ -125,13 +140,21 @@ class FreeRun:
 
     @property
     def parameters(self) -> int:
-        return self.model.n_parameters
+        """Return the number of parameters of the plant and of any noise model."""
+        loop = self.task.loop
+        return self.model.n_parameters - loop.disturbances * (self.rank + 1 + len(loop.plant.taps))
 
     @property
     def free_parameters(self) -> int:
-        """Return the number of parameters, less those that only set the states' coordinates."""
-        n = self.task.loop.hidden
-        return self.parameters if self.setting.keep_linear else self.parameters - n * (n + 1)
+        """Return the number of parameters, less zeros and those that only set the coordinates."""
+        if self.setting.keep_linear:
+            return self.parameters
+        loop, p = self.task.loop, len(self.task.spread)
+        n, m = loop.hidden, len(loop.plant.taps) - loop.hidden
+        # Adding a past disturbance to a state is a change of coordinates too, but for the newest.
+        coordinates = n * (n + 1 + p * max(loop.noise_order - 1, 0))
+        zeros = 0 if self.task.feedthrough else m * p + self.rank * min(m, p)
+        return self.parameters - coordinates - zeros
 
     @cached_property
     def n_independent(self) -> float:
@@ -151,8 +174,9 @@ class FreeRun:
     def pole_radius(self) -> float:
         """Return the largest modulus of a pole, for the function's mean Jacobian along the runs."""
         some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
-        slopes = self.model.jacobians_at(some).mean(axis=0)
-        return float(np.abs(poles_of(self.task.loop, slopes)).max(initial=0))
+        plant = self.task.loop.plant
+        slopes = self.model.jacobians_at(some).mean(axis=0)[: plant.width, : len(plant.taps)]
+        return float(np.abs(poles_of(plant, slopes)).max(initial=0))
 
     @cached_property
     def cancellation(self) -> float:
@@ -178,7 +202,10 @@ class FreeRun:
             L = np.zeros((len(Z) - loop.memory, loop.width))
             L[:, loop.observed] = direct[loop.memory :]
             J = self.model.jacobians_at(loop.arguments(Z, np.arange(loop.memory, len(Z))))
-            kernels.compiled(kernels.backpropagate)(L, J, *loop.wires)
+            kernels.compiled(kernels.backpropagate)(L, loop.with_prediction_errors(J), *loop.wires)
+            if loop.disturbances:
+                L[:, loop.observed] -= L[:, loop.observed.stop :]
+                L[:, loop.observed.stop :] = 0
             gradients.append(L[rows - loop.memory])
         self.charge(5 * task.rows, len(gradients) * (1 + self.rank))
         return np.vstack(gradients)
@@ -231,14 +258,33 @@ class FreeRun:
         weights = system.weights.copy()
         # Unknowns in like units are damped alike, so that one with little effect stays put.
         affine, places = self.slices
-        alike = [slice(P, None), affine] if task.loop.hidden else [slice(P, None)]
+        alike = [slice(P, None), affine] if task.loop.hidden or self._zeros else [slice(P, None)]
         for g, (coefficients, v, w) in zip(self.model.branches, places, strict=True):
             alike += [v, w] if _first_free(g) else [v, w, coefficients]
         for block in alike:
             weights[block] = weights[block].sum() / max(len(weights[block]), 1)
         # A first state that no scored sample shows must not drift either.
         weights[P:] = np.maximum(weights[P:], 1 / task.equations)
-        return replace(system, weights=safe_divisor(weights))
+        system = replace(system, weights=safe_divisor(weights))
+        return system if self._zeros is None else system.restricted(self._forbidden_steps())
+
+    def _forbidden_steps(self) -> Array:
+        """Return an orthonormal basis (P, c) of the steps that would change a structural zero."""
+        zeros, frame, (affine, places) = self._zeros, self.setting.frame, self.slices
+        assert zeros is not None
+        blocks = [(affine, affine_constraints(zeros, frame))]
+        for i, (_, v, w) in enumerate(places):
+            if v.stop > v.start:
+                turn = slice(v.stop - frame.whitening.shape[1], v.stop)
+                blocks.append((turn, frame.whitening[zeros.V[:, i]]))
+            if w.stop > w.start:
+                blocks.append((w, np.eye(len(zeros.W))[zeros.W[:, i]]))
+        columns = [np.zeros((self.n_unknowns, 0))]
+        for place, rows in blocks:
+            if rows.size:
+                ends = place.start, self.n_unknowns - place.stop
+                columns.append(np.pad(orth(unit_columns(rows.T)), [ends, (0, 0)]))
+        return np.hstack(columns)
 
     def charge_derivatives(self, P: int) -> None:
         """Charge the budget for forming and solving normal equations in P unknowns."""
@@ -256,7 +302,7 @@ class FreeRun:
         P, K, n, p = self.n_unknowns, len(sizes), loop.width, len(task.spread)
         fed = loop.wires[0] < n
         constants = (
-            *(np.array(loop.wires).compress(fed, axis=1), loop.hidden),
+            *(np.array(loop.wires).compress(fed, axis=1), loop.hidden, loop.disturbances),
             *(model.linear.compress(fed, axis=1), model.V[fed].T.copy()),
             *(model.W.copy(), *piece_tables([g.to_curve() for g in model.branches])),
             *(LOCAL_POWERS, self._branch_columns, frame.scales.copy()),
@@ -298,7 +344,8 @@ class FreeRun:
                 starts = self.starts + step[self.n_unknowns :].reshape(self.starts.shape) * sizes
                 other = FreeRun(self.setting, self._model_after(step), starts)
                 # Pieces are too short to show a slow divergence, and their first states hide it.
-                risky = self.task.is_in_pieces and other.error < self.error
+                is_free = self.task.is_in_pieces and not self.task.loop.disturbances
+                risky = is_free and other.error < self.error
                 if risky and other.pole_radius > max(
                     self.pole_radius, np.exp(1 / self.task.longest_record)
                 ):
@@ -324,9 +371,20 @@ class FreeRun:
             change = directions @ step[affine]
         slope = change[:, 1:] @ whitening.T
         offset, linear = model.offset + change[:, 0] - slope @ mean, model.linear + slope
-        return replace_fields(
+        _limit_disturbance_poles(linear, self.task.loop)
+        model = replace_fields(
             model, V=V, W=W, branches=tuple(branches), offset=offset, linear=linear
         )
+        return model if self._zeros is None else self._zeros.cleared(model)
+
+
+def _limit_disturbance_poles(linear: Array, loop: Loop) -> None:
+    """Shrink any disturbances' poles in place, so that they may drift but do not grow."""
+    if loop.disturbances:
+        m = len(loop.plant.taps)
+        autoregression = linear[loop.observed.stop :, m:]
+        radius = np.abs(autoregression_poles(autoregression)).max()
+        autoregression /= max(radius, 1.0) ** loop.wires[1][m:]
 
 
 def _first_free(branch: Branch) -> int:

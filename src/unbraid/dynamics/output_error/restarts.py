@@ -60,8 +60,9 @@ def whole_runs(task: Task, function: Function, prior: StatePrior) -> Iterator[Re
 
 def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: int) -> Restart:
     """Run through the record from the state that best explains its first `given` outputs."""
-    Z = np.pad(record.u, [(loop.memory, 0), (loop.width, 0)])
-    Z[: loop.memory, loop.width :] = record.u.mean(axis=0)
+    signals = np.c_[record.u, record.y[:, : loop.disturbances]]
+    Z = np.pad(signals, [(loop.memory, 0), (loop.width, 0)])
+    Z[: loop.memory, loop.width :] = signals.mean(axis=0)
     with np.errstate(all="ignore"):
         start = estimate_start(loop, run, prior, Z, record.y[:given])
         Z[run(Z, start) :, : loop.width] = np.nan

@@ -24,6 +24,7 @@ def sensitivities(
     dense: Array,
     fed: IntArray,
     hidden: int,
+    disturbances: int,
     slopes: Array,
     V: Array,
     W: Array,
@@ -58,6 +59,7 @@ def sensitivities(
     values, tangents, sources = np.empty(r), np.empty(r), np.empty(f, np.uint64)
     total, lowest = np.empty(count), np.empty(r, np.int64)
     basis = np.empty((r, max(powers.shape[2], 4)))
+    uses_blas = hidden >= MANY_STATES and not disturbances
     for t in range(len(white)):
         for i in range(r):
             x, piece, last = (X[t, i] - places[i, 0]) / places[i, 1], 0, counts[i] - 1
@@ -86,11 +88,11 @@ def sensitivities(
                 for i in range(r):
                     gain += W[j, i] * tangents[i] * V[i, a]
                 J[j, a] = gain
-        if hidden >= MANY_STATES:
+        if uses_blas:
             np.dot(J, ring[1 - now, :hidden], ring[now])
         for j in range(n):
             own = np.uint64(now * n + j)
-            if hidden < MANY_STATES:
+            if not uses_blas:
                 for p in range(P):
                     total[p] = 0.0
                 for a in range(0, f - 3, 4):
@@ -121,7 +123,12 @@ def sensitivities(
                     S[own, at + p] += gain * white[t, skipped + p]
                 if columns[i, 3] > columns[i, 2]:
                     S[own, columns[i, 2] + j] += values[i] * scales[j]
-            if j >= hidden:
+            if j >= n - disturbances:
+                # A disturbance takes the error of its output's prediction.
+                s1 = np.uint64(now * n + j - disturbances)
+                for p in range(P):
+                    S[own, p] -= S[s1, p]
+            elif j >= hidden:
                 g0, g1 = weights[0, t, j - hidden], weights[1, t, j - hidden]
                 s1 = np.uint64((now - 1 if now else size - 1) * n + j)
                 for p in range(P):

@@ -9,7 +9,16 @@ import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop, lagged
 from unbraid.dynamics.output_error.records import Record, search_pieces
-from unbraid.numerics.linalg import Array, IntArray, column_norms, column_std, safe_divisor
+from unbraid.numerics.linalg import (
+    EPSILON,
+    Array,
+    IntArray,
+    column_norms,
+    column_std,
+    least_squares,
+    rms,
+    safe_divisor,
+)
 
 # The number of fitted values that a search uses, and the fewest samples that it cuts records to.
 SEARCH_VALUES, _LEAST_ROWS = 12_000, 4000
@@ -17,6 +26,8 @@ SEARCH_VALUES, _LEAST_ROWS = 12_000, 4000
 _REFIT_VALUES = 25 * SEARCH_VALUES
 # A state with more entries than this is copied from the measured outputs, and not estimated.
 _MOST_STARTS = 400
+# The order of the ARX model whose errors weigh the outputs of a prediction-error fit.
+_ARX_ORDER = 4
 
 
 class SignalTable(NamedTuple):
@@ -28,11 +39,29 @@ class SignalTable(NamedTuple):
 
 
 def _signal_table(loop: Loop, record: Record) -> SignalTable:
-    """Return the record's signal table, whose columns are zero states, outputs and inputs."""
+    """Return the record's signal table, with zeros for the states and any disturbances."""
     before = loop.memory - loop.lead
     ends = before, max(loop.memory - before - len(record.y), 0)
-    Z = np.pad(np.hstack([record.y, record.u]), [ends, (loop.hidden, 0)])
+    measured = record.y[:, : loop.disturbances]
+    signals = np.hstack([record.y, np.zeros_like(measured), record.u, measured])
+    Z = np.pad(signals, [ends, (loop.hidden, 0)])
     return SignalTable(Z, np.pad(record.fitted, ends), np.pad(record.held, ends))
+
+
+def _emphasis(records: Sequence[Record], spread: Array) -> Array:
+    """Return factors, of geometric mean 1, that equalise a short ARX model's relative errors."""
+    parts = []
+    for record in records:
+        signals = np.c_[record.y, record.u]
+        rows = _ARX_ORDER + np.flatnonzero(record.fitted[_ARX_ORDER:])
+        parts.append(np.hstack([signals[rows - lag] for lag in range(_ARX_ORDER + 1)]))
+    table = np.vstack(parts)
+    table = (table - table.mean(axis=0)) / safe_divisor(column_std(table)) if len(table) else table
+    targets, past = table[:, : len(spread)], table[:, table.shape[1] // (_ARX_ORDER + 1) :]
+    if len(past) <= past.shape[1]:
+        return np.ones(len(spread))
+    sizes = np.maximum(rms(targets - past @ least_squares(past, targets)), EPSILON**0.5)
+    return np.exp(np.log(sizes).mean()) / sizes
 
 
 @dataclass(frozen=True)
@@ -45,6 +74,9 @@ class Task:
     spread: Array  # (p,): each output's standard deviation, or its magnitude if it is constant
     # (p,): the fit minimises the errors e(t) - correlation e(t-1), if this is not None.
     correlation: Array | None = None
+    feedthrough: bool = True  # whether the outputs of a state-space model may depend on the inputs
+    # (p,): the factors on the outputs' relative errors, which make prediction errors alike in size.
+    emphasis: Array | float = 1.0
 
     @classmethod
     def of(cls, loop: Loop, records: tuple[Record, ...]) -> "Task":
@@ -52,7 +84,8 @@ class Task:
         Y = np.vstack([record.y[record.scored] for record in records])
         spread = np.where(column_std(Y) > 0, column_std(Y), safe_divisor(np.abs(Y[0])))
         pieces = search_pieces(records, max(SEARCH_VALUES // len(spread), _LEAST_ROWS))
-        return cls(loop, pieces, records, spread)
+        emphasis = _emphasis(pieces, spread) if loop.disturbances > 1 else 1.0
+        return cls(loop, pieces, records, spread, emphasis=emphasis)
 
     @property
     def with_all_samples(self) -> "Task":
@@ -60,10 +93,20 @@ class Task:
         merged = tuple(r._replace(held=r.held & False) for r in self.full)
         return replace(self, records=search_pieces(merged, _REFIT_VALUES // len(self.spread)))
 
+    @property
+    def has_zeros(self) -> bool:
+        """Return whether some entries of the function must stay zero."""
+        return bool(self.loop.disturbances) or not self.feedthrough
+
     @cached_property
     def longest_record(self) -> int:
         """Return the number of samples in the longest full record."""
         return max(len(record.y) for record in self.full)
+
+    @property
+    def shortest_record(self) -> int:
+        """Return the number of samples in the shortest record that is run."""
+        return min(len(record.y) for record in self.records)
 
     @cached_property
     def is_in_pieces(self) -> bool:
@@ -85,6 +128,7 @@ class Task:
             fitted = table.fitted & (np.arange(len(table.Z)) >= self.loop.memory)
             follows = (fitted & np.r_[False, fitted[:-1]])[:, None]
             current = np.where(follows, 1 / np.sqrt(1 - a**2), fitted[:, None]) / self.spread
+            current = current * self.emphasis
             pairs.append((current, -a * current * follows))
         return pairs
 
@@ -137,7 +181,8 @@ class Task:
         rows, channels = self.first
         if self.loop.hidden:
             return np.zeros((len(self.tables), len(rows)))
-        return np.array([table.fitted[rows] / self.spread[channels] for table in self.tables])
+        sizes = np.r_[self.spread / self.emphasis, np.full(self.loop.disturbances, np.inf)]
+        return np.array([table.fitted[rows] / sizes[channels] for table in self.tables])
 
     @cached_property
     def measured_starts(self) -> Array:

@@ -19,18 +19,22 @@ _MOST_COLUMNS, _OUTPUT_LAGS = 600, 8
 SAMPLES_PER_TERM = 5
 
 
-def dead_times(records: Sequence[Record], budget: Budget) -> tuple[int, ...]:
-    """Return each input's first lag that affects an output, or 0 if none can be found."""
+def dead_times(records: Sequence[Record], budget: Budget, least: int = 0) -> tuple[int, ...]:
+    """Return each input's first lag from `least` on that affects an output, or else `least`.
+
+    Under feedback the present input reacts to the output, so its lag 0 must be left out.
+    """
+    records = [r.part(slice(least, None))._replace(u=r.u[: len(r.u) - least]) for r in records]
     (m, p), lengths = (records[0].u.shape[1], records[0].y.shape[1]), [len(r.y) for r in records]
     rows = sum(int(record.fitted.sum()) for record in records)
     columns = min(_MOST_COLUMNS, rows // SAMPLES_PER_TERM)
     span = min(columns // (2 * m), int(np.median(lengths)) // 4)
     if span < 3 or budget.is_overdue:
-        return (0,) * m
+        return (least,) * m
     table = _regressors_and_targets(records, span)
     gram = table.T @ table / max(len(table), 1)
     budget.spend(table.size * len(gram))
-    return tuple(_dead_time(gram, len(table), k, span, p) for k in range(m))
+    return tuple(least + _dead_time(gram, len(table), k, span, p) for k in range(m))
 
 
 def _regressors_and_targets(records: Sequence[Record], span: int) -> Array:
@@ -65,6 +69,8 @@ def _dead_time(gram: Array, rows: int, k: int, span: int, p: int) -> int:
     variances = (
         np.sum(factor[:, -p:] ** 2, axis=1, keepdims=True) + np.c_[np.zeros(p), gains.cumsum(1)]
     )
+    # Differences at the level of the ridge tell nothing, as in a record without noise.
+    variances += 1e3 * RIDGE
     # A useless lag gains a chi-square of 2 p degrees. Charge its mean plus two standard deviations.
     cost = 2 * p + 4 * p**0.5
     scores = max(rows - len(gram), 1) * np.log(variances).sum(axis=0) - cost * np.arange(span + 1)

@@ -5,9 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unbraid.dynamics.fitting.structure import Method
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.noise import loop_with_noise
 from unbraid.dynamics.output_error import moves
-from unbraid.dynamics.output_error.frame import RunSetting, frame_of
+from unbraid.dynamics.output_error.disturbances import (
+    FIRST_POLES,
+    with_measured_lags,
+    with_whitened_arguments,
+)
+from unbraid.dynamics.output_error.frame import RunSetting, blank_frame, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
@@ -28,12 +35,13 @@ def lags_in(loop: Loop, channels: int) -> LagLists:
 
 
 def smallest_loop(
-    outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None
+    outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None, method: Method
 ) -> Loop:
-    """Return the loop with the given lags, or else with the fewest that a search tries."""
+    """Return the plant's loop with the given lags, or else with the fewest that a search tries."""
+    driven = (1,) if method.feedthrough is False else (0, 1)
     return narx_loop(
         ((1,),) * outputs if y_lags is None else y_lags,
-        ((0, 1),) * inputs if u_lags is None else u_lags,
+        (driven,) * inputs if u_lags is None else u_lags,
     )
 
 
@@ -47,31 +55,41 @@ class LagStructure:
     records: tuple[Record, ...]
     y_lags: LagLists | None
     u_lags: LagLists | None
+    method: Method
     refine: bool = True
 
     def loop(self, past: int, driven: int, delays: tuple[int, ...]) -> Loop:
         """Return the loop with output lags to `past`, and input lags to each delay + `driven`."""
         outputs = (tuple(range(1, past + 1)),) * self.records[0].y.shape[1]
+        if self.method.feedthrough is not None:
+            delays = tuple(0 if self.method.feedthrough else max(delay, 1) for delay in delays)
         inputs = tuple(tuple(range(delay, delay + driven + 1)) for delay in delays)
-        return narx_loop(
-            outputs if self.y_lags is None else self.y_lags,
-            inputs if self.u_lags is None else self.u_lags,
+        return self._with_noise(
+            narx_loop(
+                outputs if self.y_lags is None else self.y_lags,
+                inputs if self.u_lags is None else self.u_lags,
+            )
         )
+
+    def _with_noise(self, plant: Loop) -> Loop:
+        """Return the loop with any noise model, long enough to correct all its past outputs."""
+        return loop_with_noise(plant, plant.depth + 1 if self.method.noise_model else 0)
 
     def linear_starts(self, budget: Budget) -> Iterator[list[FreeRun]]:
         """Yield ARX models of each order, without and with any estimated dead times."""
         n, m = self.records[0].y.shape[1], self.records[0].u.shape[1]
-        task = Task.of(smallest_loop(n, m, self.y_lags, self.u_lags), self.records)
+        smallest = smallest_loop(n, m, self.y_lags, self.u_lags, self.method)
+        task = Task.of(self._with_noise(smallest), self.records)
         yield [self._fit_arx(task, budget)]
         if self.y_lags is not None and self.u_lags is not None:
             return
-        no_delays = (0,) * m
-        estimated = dead_times(task.records, budget) if self.u_lags is None else no_delays
+        least = 1 if self.method.feedthrough is False else 0
+        no_delays = (least,) * m
+        estimated = dead_times(task.records, budget, least) if self.u_lags is None else no_delays
         for order in ORDERS:
             choices = dict.fromkeys([no_delays, estimated] if max(estimated) > 1 else [no_delays])
-            loops = [self.loop(order, order, delays) for delays in choices]
-            if order == 1:
-                del loops[0]  # The smallest loop was yielded above.
+            loops = dict.fromkeys(self.loop(order, order - least, delays) for delays in choices)
+            loops.pop(task.loop, None)  # The smallest loop was yielded above.
             tasks = [replace(task, loop=loop) for loop in loops if self._has_enough_rows(loop)]
             if tasks:
                 yield [self._fit_arx(other, budget) for other in tasks]
@@ -85,10 +103,16 @@ class LagStructure:
 
     def _fit_arx(self, task: Task, budget: Budget) -> FreeRun:
         """Fit an ARX model by least squares, and shrink its poles if that improves the free run."""
-        points, values = task.points()
+        points, values = replace(task, loop=task.loop.plant).points()
         frame, mean = frame_of(points, values), values.mean(axis=0)
         slopes = (frame.whitening @ least_squares(frame.whiten(points), values - mean)).T
         budget.spend(20 * points.size * points.shape[1])
+        if task.loop.disturbances:
+            plant = moves.affine_model(mean - slopes @ frame.mean, slopes)
+            setting = RunSetting(task, blank_frame(task, np.zeros(0)), budget)
+            poles = FIRST_POLES if self.refine else FIRST_POLES[:1]
+            fits = (FreeRun(setting, with_measured_lags(plant, task.loop, a)) for a in poles)
+            return with_whitened_arguments(min(fits, key=lambda fit: fit.error))
         setting, (channels, lags), trials = RunSetting(task, frame, budget), task.loop.wires, []
         for radius in (1, 0.99, 0.9, 0.5, 0) if self.refine else (1,):
             shrunk = slopes * np.where(channels < task.loop.width, float(radius) ** lags, 1)
@@ -121,9 +145,19 @@ class LagStructure:
         ]
         yield from self._with_lags(fit, [choice for choice in choices if min(choice[:2]) >= 0])
 
+    def other_dead_times(self, fit: FreeRun) -> Iterator[FreeRun]:
+        yield from ()
+
+    def without_feedthrough(self, fit: FreeRun) -> Iterator[FreeRun]:
+        """Yield the model without the present inputs, unless the lags were given."""
+        past, driven, delays = self._orders(fit)
+        if not all(delays):
+            later = tuple(max(delay, 1) for delay in delays)
+            yield from self._with_lags(fit, [(past, max(driven - (not any(delays)), 0), later)])
+
     def _orders(self, fit: FreeRun) -> tuple[int, int, tuple[int, ...]]:
         """Return the fit's `past`, `driven` and `delays`, as the method `loop` takes them."""
-        loop = fit.task.loop
+        loop = fit.task.loop.plant
         driven = lags_in(loop, loop.width + self.records[0].u.shape[1])[loop.width :]
         return loop.depth, len(driven[0]) - 1, tuple(min(lags, default=0) for lags in driven)
 
@@ -150,5 +184,7 @@ class LagStructure:
             identity = np.eye(old.width), np.zeros(old.width)
             model = moves.compose_affine(fit.model, (P, q), identity)
             fit.setting.budget.spend(20 * new.size * new.shape[1])
-            setting = replace(fit.setting, task=task, frame=frame_of(*task.points()))
-            yield FreeRun(setting, model, task.starts_in(runs))
+            frame = frame_of(*task.points())
+            if loop.disturbances:  # They are not among the measurements.
+                frame = frame_of(new, new)._replace(scales=fit.setting.frame.scales)
+            yield FreeRun(replace(fit.setting, task=task, frame=frame), model, task.starts_in(runs))

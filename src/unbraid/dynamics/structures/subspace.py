@@ -36,12 +36,12 @@ class Subspace:
         one, samples = R[:, -1:], R[:, :-1].reshape(len(R), 2 * h, m + p)
         inputs, outputs = (part.reshape(len(R), -1) for part in np.dsplit(samples[:, h:], [m]))
         past, inputs = samples[:, :h].reshape(len(R), -1), np.c_[inputs, one]
-        past_left, y_left = (part - inputs @ _ridge_solve(inputs, part) for part in (past, outputs))
-        gains = _ridge_solve(past_left, y_left)
+        past_left, y_left = (part - inputs @ ridge_solve(inputs, part) for part in (past, outputs))
+        gains = ridge_solve(past_left, y_left)
         _, values, axes = thin_svd(past_left @ gains)
         self.observability = axes[values > _RIDGE * values[0]][: (h - 1) * p].T
         # The impulse response [C B; C A B; ...].
-        self.outputs, self.response = p, _ridge_solve(inputs, outputs - past @ gains)[:m, p:].T
+        self.outputs, self.response = p, ridge_solve(inputs, outputs - past @ gains)[:m, p:].T
 
     @property
     def max_order(self) -> int:
@@ -51,7 +51,7 @@ class Subspace:
     def matrices(self, order: int) -> tuple[Array, Array]:
         """Return A and C. Any unstable pole of A is mirrored into the unit circle."""
         blocks, p = self.observability[:, :order], self.outputs
-        A = _ridge_solve(blocks[:-p], blocks[p:])
+        A = ridge_solve(blocks[:-p], blocks[p:])
         poles, axes = np.linalg.eig(A)
         if (sizes := np.abs(poles)).max(initial=0) > 1:
             A = (axes * (poles / np.maximum(sizes, 1) ** 2) @ np.linalg.pinv(axes)).real
@@ -59,10 +59,10 @@ class Subspace:
 
     def input_matrix(self, order: int) -> Array:
         """Return B, by regressing the impulse response on the observability matrix."""
-        return _ridge_solve(self.observability[: -self.outputs, :order], self.response)
+        return ridge_solve(self.observability[: -self.outputs, :order], self.response)
 
 
-def _ridge_solve(A: Array, B: Array) -> Array:
+def ridge_solve(A: Array, B: Array) -> Array:
     """Return the solution X of A X = B by least squares with a small ridge."""
     left, values, right = thin_svd(A)
     return right.T * (values / (values**2 + _RIDGE**2)) @ (left.T @ B)

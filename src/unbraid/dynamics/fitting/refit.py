@@ -1,0 +1,88 @@
+"""Refits an earlier model to new records, without a search for its size."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from unbraid.dynamics.fitting.family import DynamicFamily
+from unbraid.dynamics.fitting.structure import Method
+from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.noise import loop_with_noise
+from unbraid.dynamics.output_error import disturbances, moves
+from unbraid.dynamics.output_error.frame import RunSetting, blank_frame
+from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.records import Record
+from unbraid.dynamics.output_error.task import Task
+from unbraid.dynamics.systems import StateSpace, System
+from unbraid.functions.frozen import replace_fields
+from unbraid.model.model import Model
+from unbraid.numerics.linalg import Array
+from unbraid.search.budget import Budget
+from unbraid.search.driver import Stage, State, offer
+
+# A named branch has no derivatives in the compiled fit, so a spline of this shape replaces it.
+_FOR_NAMED_BRANCHES = moves.BranchShape(15, spline=True)
+
+
+def refit_recipe(family: DynamicFamily, starts: list[FreeRun]) -> Stage[FreeRun]:
+    """Descend from each start, also with its knots spread over the new records' range."""
+    yield (state := State.at(family.criterion, family.context.budget, starts[0]))
+    for start in starts:
+        state = yield from offer(state, family.fit_with_noise_order(start))
+    best = state.best
+    if splines := {i: moves.shape_of(g) for i, g in enumerate(best.model.branches) if g.has_knots}:
+        spread = moves.reshape_branches(best, splines, widely=True)
+        state = yield from offer(state, [family.descend(spread)])
+    return state
+
+
+def runs_of_earlier_model(
+    system: System, records: tuple[Record, ...], method: Method, budget: Budget
+) -> list[FreeRun]:
+    """Return the model's runs through the records, best first, as starts for this method."""
+    fits = []
+    for loop, function in _functions(system, method):
+        task = Task.of(loop, records)
+        if isinstance(system, StateSpace):
+            is_kept = method.feedthrough is None and bool(system.D.any())
+            task = replace(task, feedthrough=bool(method.feedthrough) or is_kept)
+        setting = RunSetting(task, blank_frame(task, np.ones(loop.hidden)), budget)
+        prior = system.start if loop == system.forecast_loop else None
+        fit = disturbances.with_whitened_arguments(FreeRun(setting, function).on(task, prior))
+        named = [i for i, g in enumerate(function.branches) if not (g.has_knots or g.power_series)]
+        if named and np.isfinite(fit.error):
+            fit = moves.reshape_branches(fit, dict.fromkeys(named, _FOR_NAMED_BRANCHES))
+        fits.append(fit)
+    return sorted(fits, key=lambda fit: fit.error)
+
+
+def _functions(system: System, method: Method) -> Iterator[tuple[Loop, Model]]:
+    """Yield the plant alone, or with its own noise model, or with each first guess at one."""
+    plant, loop, joined = system.function, system.feedback_loop, system.forecast_function
+    assert isinstance(plant, Model) and isinstance(joined, Model)
+    linear = np.zeros((len(plant.W), len(plant.V))) if plant.linear is None else plant.linear
+    plant = replace_fields(plant, linear=linear, bounds=None, spans=None)
+    if not method.noise_model:
+        yield loop, plant
+    elif system.noise is not None:
+        yield system.forecast_loop, replace_fields(joined, bounds=None, spans=None)
+    elif isinstance(system, StateSpace):
+        for pole in disturbances.FIRST_POLES:
+            joined = disturbances.with_innovation_gain(plant, _stabilising_gain(system), pole)
+            yield loop_with_noise(loop, 1), joined
+    else:
+        longer = loop_with_noise(loop, loop.depth + 1)
+        for pole in disturbances.FIRST_POLES:
+            yield longer, disturbances.with_measured_lags(plant, longer, pole)
+
+
+def _stabilising_gain(system: StateSpace) -> Array:
+    """Return the Kalman gain for output noise alone, which is zero unless the plant is unstable."""
+    A, C = system.A, system.C
+    try:
+        P = solve_discrete_are(A.T, C.T, 0 * A, np.eye(len(C)))
+    except (np.linalg.LinAlgError, ValueError):  # A pole lies on the unit circle.
+        return np.zeros(C.T.shape)
+    return A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C)))
