@@ -43,7 +43,7 @@ plugins:
                 plus_fitted_curve | power_series | prediction_deviations | predictor |
                 provenance | rescaled | rescaled_exactly | residual_correlations |
                 rounding_error | rounding_rules |
-                sampling_check | selection_score | signal_table | simulate_record |
+                sampling_check | selection_score | simulate_record |
                 simulation_trace | since_version | size_in_words | smooth_parameters |
                 split_at_anchor | start_window | tail_error | to_curve | to_document | twin |
                 typed_notes | univariate_branches | unscaled | values_at | warned_notes |

@@ -97,6 +97,37 @@ def planted_state_space():
     return [unbraid.dynamics.StateSpace.from_function(f, 2) for f in (function, function.expand())]
 
 
+def drifting_lag():
+    """A lag behind a cubic and a dead time, whose sensor's offset is a random walk."""
+    function = unbraid.Model([[0], [1]], [[1], [0]], [[0, 0, 0, 0.01]], linear=[[0.9, 0.1], [1, 0]])
+    return unbraid.dynamics.StateSpace.from_function(
+        function,
+        1,
+        delays=[2],
+        noise=unbraid.dynamics.NoiseModel([[1]], [[0]], [[0], [1]]),
+        start=unbraid.dynamics.StatePrior([0, 0, 0], np.diag([0.3, 1, 1]), [0.05], [0]),
+        dt=0.5,
+    )
+
+
+def heater():
+    """A plant with cubic losses and a slow load, as if fitted for inputs from 1 to 3."""
+    linear = [[0.95, 0.3], [1, 0]]
+    function = unbraid.Model(
+        [[1], [0]], [[1], [0]], [[0, 0, 0, -0.01]], offset=[0, 20], linear=linear
+    )
+    fitted = {"bounds": np.array([[2.5, 1], [4.25, 3]]), "spans": np.array([[2.5], [4.25]])}
+    return unbraid.dynamics.StateSpace.from_function(
+        replace_fields(function, **fitted),
+        1,
+        delays=[1],
+        noise=unbraid.dynamics.NoiseModel([[0.9, 0.05]], [[0.5], [0]], [[0.25, 0], [0.5, 0.125]]),
+        start=unbraid.dynamics.StatePrior([3.5, 0, 0, 2], np.eye(4) / 4, [0.01], [0]),
+        dt=2.0,
+        ranges=[[22.5, 1], [24.25, 3]],
+    )
+
+
 def pnlss_struct(system, **changes):
     """A coupled model as the PNLSS toolbox saves it."""
     f, n = system.function, system.n_states

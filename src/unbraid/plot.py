@@ -290,7 +290,7 @@ def _simulate_trace(
         start = min(system.start_window(len(U)), len(U) - 1)
     else:
         start = system.feedback_loop.memory if isinstance(system, dynamics.Narx) else 0
-    simulated = system.simulate_record(U, Y[:start] if start else None, periodic, U)
+    simulated = system.simulate_record(U, None, Y[:start], periodic)
     return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True), start
 
 

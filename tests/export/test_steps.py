@@ -8,6 +8,8 @@ from tests.helpers import (
     OCTAVE,
     STRICT_C,
     cube,
+    drifting_lag,
+    heater,
     named_model,
     planted_narx,
     planted_state_space,
@@ -25,11 +27,19 @@ SYSTEMS = {
     ),
     "named": unbraid.dynamics.StateSpace.from_function(named_model(0.1), 1),
     "memoryless": unbraid.dynamics.Narx(SPLINE, y_lags=0, u_lags=0),
+    "drifting": drifting_lag(),
+    "heater": heater(),
+    "resting": unbraid.dynamics.Narx(
+        planted_narx().function,
+        y_lags=planted_narx().y_lags,
+        u_lags=planted_narx().u_lags,
+        ranges=[[-2, -2, -1, -1], [2, 2, 1, 1]],
+    ),
 }
 
 
 def drive(name):
-    return 0.4 * cube(60, len(SYSTEMS[name].inputs))
+    return 0.4 * cube(60, len(SYSTEMS[name].inputs)) + (1.5 if name == "heater" else 0)
 
 
 def assert_agrees(name, outputs):
@@ -54,9 +64,10 @@ DRIVER = r"""
 #include "plant.c"
 int main(void) {
     double state[model_STATES + 1] = {0}, u[model_INPUTS], y[model_OUTPUTS];
-    for (;;) {
+    for (int t = 0;; ++t) {
         for (int k = 0; k < model_INPUTS; ++k)
             if (scanf("%lf", u + k) != 1) return 0;
+        if (t == 0) model_start(state, u);
         model_step(state, u, y);
         for (int k = 0; k < model_OUTPUTS; ++k) printf("%.17g\n", y[k]);
     }
@@ -86,6 +97,18 @@ def test_octave(tmp_path):
         SYSTEMS, run_tool(*OCTAVE, script, cwd=tmp_path).splitlines(), strict=True
     ):
         assert_agrees(name, [*map(float, line.split())])
+
+
+def test_casadi_forecasts_from_the_estimated_state():
+    pytest.importorskip("casadi")
+    model, u = heater(), drive("heater")
+    y = model.simulate(u) + 0.05
+    step, state, outputs = unbraid.to_casadi(model), model.estimate_state(u[:50], y[:50]), []
+    for sample in u[50:]:
+        state, output = step(state, sample)
+        outputs.append(float(output))
+    np.testing.assert_allclose(outputs, model.simulate(u, y_start=y[:50])[50:, 0], rtol=1e-10)
+    assert model.simulate(u[:1], x_start=state)[0] == pytest.approx(float(step(state, u[0])[1]))
 
 
 def test_latex():

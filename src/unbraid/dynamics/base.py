@@ -1,24 +1,24 @@
 """What NARX and state-space models share: a static function that is fed back, and its runs."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unbraid.dynamics import document, equilibria, linear, modes, simulation, tracking
+from unbraid.dynamics import document, equilibria, linear, modes, prediction, simulation
 from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.linearisation import linear_system
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
 from unbraid.dynamics.ranges import far_run_warning, validate_ranges
-from unbraid.dynamics.rest import Rest, find_rest, starting_rows
-from unbraid.dynamics.start import WINDOW, StatePrior, estimate_start, vague_prior, validate_prior
-from unbraid.dynamics.state import read_state, state_entries, write_state
+from unbraid.dynamics.rest import Rest, find_rest
+from unbraid.dynamics.start import WINDOW, StatePrior, validate_prior
+from unbraid.dynamics.tables import table_from_outputs, table_from_state
 from unbraid.errors import InputError, warn_at_caller
-from unbraid.functions import checks, frames, labels
+from unbraid.functions import checks, frames
 from unbraid.functions.frozen import Frozen
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.text import format_count
@@ -31,10 +31,6 @@ if TYPE_CHECKING:
     import scipy.signal
 
 Names = Iterable[str] | None
-# Makes the table of a run from its inputs and its start; see `System.signal_table`.
-Table = Callable[[Array, Any], tuple[Array, int]]
-# The first state of a run cannot be fitted if errors in it grow by more than this in a window.
-_MOST_GROWTH = 1e3
 
 
 class System(Frozen):
@@ -181,13 +177,8 @@ class System(Frozen):
         array([0., 1., 7., 8.])
         """
         horizon = checks.whole_number(horizon, "horizon", 1)
-        loop, function, forecasts = self.forecast_loop, self.forecast_function, []
-        for inputs, outputs in self._paired_records(u, y):
-            Z, _ = self._table_from_state(inputs, None)
-            track = tracking.track_state(loop, function, self.start, Z, outputs)
-            if (warning := far_run_warning(self, Z, loop.memory)) is not None:
-                warn_at_caller(warning)
-            forecasts.append(tracking.predict_outputs(loop, function, Z, track, horizon))
+        records = self._paired_records(u, y)
+        forecasts = [prediction.predict_record(self, *record, horizon) for record in records]
         return _shape_like(forecasts, y, signals.is_several(y))
 
     def estimate_state(self, u: Signals, y: Signals) -> Any:
@@ -200,26 +191,8 @@ class System(Frozen):
         >>> lag.estimate_state([0, 0, 1], [8, 4, 2]).round(6)
         array([2.])
         """
-        states = [self._last_state(*record) for record in self._paired_records(u, y)]
+        states = [prediction.last_state(self, *record) for record in self._paired_records(u, y)]
         return states if signals.is_several(y) else states[0]
-
-    def _last_state(self, u: Array, y: Array) -> Array:
-        """Return the state from which `simulate(y_start=y)` goes on, or else the filter's."""
-        loop = self.forecast_loop
-        if not np.isnan(y).any() and len(y) >= loop.plant.lead and self._can_run_from_start:
-            Z, row = self.signal_table(np.vstack([u, u[-1:]]), y)
-            if np.isfinite(state := read_state(loop, Z, row)).all():
-                return state
-        Z, _ = self._table_from_state(u, None)
-        track = tracking.track_state(loop, self.forecast_function, self.start, Z, y)
-        Z[len(Z) - loop.fed[1], loop.fed[0]] = track.pasts[-1]
-        return read_state(loop, Z, len(Z))
-
-    @cached_property
-    def _can_run_from_start(self) -> bool:
-        """Return whether a run through measured outputs stays near enough to them to be fitted."""
-        radius = np.abs(self.poles).max(initial=0)
-        return self.noise is not None or radius < _MOST_GROWTH ** (1 / WINDOW)
 
     def _paired_records(self, u: Signals, y: Signals) -> list[tuple[Array, Array]]:
         """Return the checked inputs and outputs of each record. Outputs may be NaN."""
@@ -260,116 +233,55 @@ class System(Frozen):
         """Return the default number of first outputs from which to estimate a record's state."""
         return min(self.feedback_loop.window(WINDOW), max(samples // 2, 1))
 
-    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        """Return the signal table Z for a run on the inputs u, and the first row to simulate.
-
-        Z has a column for each output of the function and then for each input. Sample 0 is in row
-        `forecast_loop.memory`. `start` holds the first measured outputs, or is None.
-        """
-        if start is None or not np.size(start):
-            return self._table_from_state(u, None)
-        Z, y = self._input_table(u), self._first_outputs(start)
-        prior = self.start or vague_prior(self.forecast_loop, np.nan_to_num(Z), y)
-        return self._table_from_outputs(Z, y, prior)
-
-    def _table_from_state(self, u: Array, start: Any) -> tuple[Array, int]:
-        """Return the table for a run from the state `start` or from rest, and its first row."""
-        loop, plant, Z = self.forecast_loop, self.feedback_loop, self._input_table(u)
-        state = np.zeros(0) if start is None else self._checked_state(start)
-        if len(state) < len(state_entries(plant)):
-            channels = np.r_[: plant.width, loop.width : loop.width + u.shape[1]]
-            Z[loop.memory - plant.memory : loop.memory, channels] = starting_rows(self, u[0])
-        write_state(loop, Z, state)
-        return Z, loop.memory
-
-    def _checked_state(self, given: Any) -> Array:
-        """Return a whole state, one without its disturbances, or only a `StateSpace`'s states."""
-        loop = self.forecast_loop
-        sizes = {len(state_entries(loop)), len(state_entries(loop.plant))}
-        if self.is_state_space:
-            sizes.add(loop.hidden)
-            names = self.function.inputs[: loop.hidden]
-            given = labels.select_columns(given, names, "x_start", warn=False)
-        state = checks.real_array(given, "x_start")
-        if len(sizes) > 1 and state.ndim == 1 and len(state) not in sizes:
-            counts = " or ".join(map(str, sorted(sizes)))
-            raise InputError(f"x_start needs {counts} entries, but has {len(state)}")
-        checks.require_shape(state, "x_start", states=None if len(sizes) > 1 else max(sizes))
-        return state
-
     def _first_outputs(self, given: Any) -> Array:
+        """Return the checked outputs (T, p) with which a run begins, of which there may be none."""
+        if given is None or not np.size(given):
+            return np.zeros((0, len(self.outputs)))
         named = signals.match_columns(given, self.outputs, "y_start")
         return signals.as_signal(named, "y_start", len(self.outputs))
 
-    def _table_from_outputs(self, Z: Array, y: Array, prior: StatePrior) -> tuple[Array, int]:
-        """Return the signal table of a run from the state that best explains its first outputs."""
-        loop, end = self.forecast_loop, self.forecast_loop.memory + len(y)
-        if end >= len(Z):
-            raise InputError(
-                f"y_start has {format_count(len(y), 'sample')}, but needs fewer than the "
-                f"{len(Z) - loop.memory} of u; it is copied, not simulated"
-            )
-        inputs = slice(loop.width, loop.width + len(self.inputs))
-        Z[: loop.memory, inputs] = Z[loop.memory :, inputs].mean(axis=0)
-        Z[loop.memory : end, inputs.stop :] = y[:, : loop.disturbances]
-        run = loop.runner(self.forecast_function)
-        with np.errstate(all="ignore"):
-            Z[run(Z[:end], estimate_start(loop, run, prior, Z, y)) : end, : loop.width] = np.nan
-        return Z, end
-
-    def _input_table(self, u: Array) -> Array:
-        """Return a signal table of the inputs u, with NaN for measurements and zeros elsewhere."""
-        loop = self.forecast_loop
-        Z = np.pad(u, [(loop.memory, 0), (loop.width, 0)])
-        return np.pad(Z, [(0, 0), (0, loop.disturbances)], constant_values=np.nan)
-
     def _run(
-        self, u: Array, start: Any, periodic: bool, table: Table | None = None
+        self, u: Array, x_start: Any, y_start: Any, periodic: bool
     ) -> tuple[Array, Warning | None]:
-        """Simulate one record, and return its signal table and any warning about the run."""
-        loop, function, steady = self.forecast_loop, self.forecast_function, True
-        Z, first = (table or self.signal_table)(u, start)
-        if periodic:
-            if len(u) < loop.memory or first > loop.memory:
-                raise InputError(
-                    "a periodic input takes no y_start, and must be as long as the longest lag"
-                )
-            steady = simulation.settle(loop, function, Z) is not None
-        warning: Warning | None
-        warning = simulation.free_run(loop, function, Z, first, loop.memory, self.function)
-        warning = warning or (
-            far_run_warning(self, Z, first) if steady else simulation.unsteady_warning()
-        )
-        if first > loop.memory:
-            Z[loop.memory : first, loop.observed] = self._first_outputs(start)
-        return Z, warning
+        """Return the outputs of one record's run, and any warning about it."""
+        loop, function = self.forecast_loop, self.forecast_function
+        y = self._first_outputs(y_start)
+        Z = table_from_outputs(self, u, y) if len(y) else table_from_state(self, u, x_start)
+        if periodic and (len(u) < loop.memory or len(y)):
+            raise InputError(
+                "a periodic input takes no y_start, and must be as long as the longest lag"
+            )
+        is_steady = not periodic or simulation.settle(loop, function, Z) is not None
+        first = loop.memory + len(y)
+        diverged = simulation.free_run(loop, function, Z, first, loop.memory, self.function)
+        doubt = far_run_warning(self, Z, first) if is_steady else simulation.unsteady_warning()
+        return np.vstack([y, Z[first:, loop.observed]]), diverged or doubt
 
-    def _simulate(self, u: Any, x_start: Any, y_start: Any, periodic: bool) -> Any:
-        """Simulate from a state, from the first measured outputs, or from rest."""
-        if y_start is None:
-            return self.simulate_record(u, x_start, periodic, u, self._table_from_state)
-        if x_start is not None:
+    def simulate_record(self, u: Any, x_start: Any, y_start: Any, periodic: bool) -> Any:
+        """Simulate one record or several, from a state, from measured outputs or from rest."""
+        if x_start is not None and y_start is not None:
             raise InputError("give x_start or y_start, not both")
-        return self.simulate_record(u, y_start, periodic, y_start)
-
-    def simulate_record(
-        self, u: Any, start: Any, periodic: bool, like: Any, table: Table | None = None
-    ) -> Any:
-        """Simulate one record or several. A lone output is (T,), unless `like` has columns."""
+        periodic, several = checks.validate_flag(periodic, "periodic"), signals.is_several(u)
         inputs = signals.as_records(u, "u", len(self.inputs), self.inputs)
         indexes.warn_of_other_step(self.dt, u=u)
-        several = signals.is_several(u)
-        starts = signals.list_records(start) if several and signals.is_several(start) else [start]
-        starts = starts * len(inputs) if start is None else starts
-        if len(starts) != len(inputs):
-            raise InputError(f"give a list of {len(inputs)} starts, one for each record, or none")
+        starts = (_list_starts(start, len(inputs), several) for start in (x_start, y_start))
         outputs = []
-        for record, first in zip(inputs, starts, strict=True):
-            Z, warning = self._run(record, first, checks.validate_flag(periodic, "periodic"), table)
+        for record, state, first_outputs in zip(inputs, *starts, strict=True):
+            y, warning = self._run(record, state, first_outputs, periodic)
             if warning is not None:
                 warn_at_caller(warning)
-            outputs.append(Z[self.forecast_loop.memory :, self.forecast_loop.observed].copy())
-        return _shape_like(outputs, like, several)
+            outputs.append(y)
+        return _shape_like(outputs, u if y_start is None else y_start, several)
+
+
+def _list_starts(start: Any, count: int, several: bool) -> list[Any]:
+    """Return the start of each of `count` records."""
+    if start is None:
+        return [None] * count
+    starts = signals.list_records(start) if several and signals.is_several(start) else [start]
+    if len(starts) != count:
+        raise InputError(f"give a list of {count} starts, one for each record, or none")
+    return starts
 
 
 def _shape_like(outputs: list[Array], like: Any, several: bool) -> Any:

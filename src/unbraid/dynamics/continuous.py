@@ -2,7 +2,7 @@
 
 Dead times are taken out first, and return as Padé approximants. The rest is inverted exactly, by a
 matrix logarithm. A negative real pole has no real logarithm, so it becomes a pair of poles at the
-Nyquist frequency, which gives the same samples.
+Nyquist frequency, which gives the same samples. A lone pole at 0 becomes a very fast one.
 """
 
 import warnings
@@ -18,8 +18,10 @@ from unbraid.numerics.linalg import Array
 
 # A Padé approximant of this order follows a dead time's phase through more than two whole turns.
 _MOST_PADE_ORDER = 12
-# A state matrix this close to singular has a pole at 0, and a logarithm must be this accurate.
-_SINGULAR, _ACCURATE = 1e-12, 1e-6
+# A pole at 0 is moved here, where it has died out within a sample as far as any sensor can tell.
+_FASTEST_POLE = 1e-10
+# A logarithm must give its matrix back this accurately.
+_ACCURATE = 1e-6
 # The number of each input of a system, and the dead time in samples after which it acts.
 Delays = list[tuple[int, int]]
 
@@ -75,9 +77,8 @@ def _invert_hold(sampled: Matrices) -> Matrices:
     if not len(sampled.A):
         return sampled
     balanced, (scales, _) = linalg.matrix_balance(sampled.A, permute=False, separate=True)
+    balanced = _lift_zero_poles(balanced)
     T, Q, k = linalg.schur(balanced, sort=lambda real, imaginary: imaginary != 0 or real >= 0)
-    if np.abs(np.linalg.eigvals(T)).min() < _SINGULAR:
-        raise _no_logarithm()
     A, B, C, D = sampled
     if k == len(A):
         Ac = _logarithm(balanced) * scales[:, None] / scales
@@ -97,6 +98,15 @@ def _invert_hold(sampled: Matrices) -> Matrices:
     return Matrices(Ac, np.linalg.solve(integral, B), C, D)
 
 
+def _lift_zero_poles(A: Array) -> Array:
+    """Return A with its poles at 0 moved just above it, or raise if they form a chain of delays."""
+    left, values, right = np.linalg.svd(A)
+    left, right = (vectors[values < _FASTEST_POLE / 10] for vectors in (left.T, right))
+    if len(left) and linalg.svdvals(left @ right.T).min() < _ACCURATE:
+        raise _no_logarithm()
+    return A + _FASTEST_POLE * right.T @ np.linalg.solve(left @ right.T, left)
+
+
 def _logarithm(A: Array) -> Array:
     """Return the real logarithm of a matrix, or raise if it is not accurate."""
     if not len(A):
@@ -111,8 +121,8 @@ def _logarithm(A: Array) -> Array:
 
 def _no_logarithm() -> InputError:
     return InputError(
-        "the model has a pole at or very near 0 that is no dead time of an input, and no "
-        "continuous-time system gives that; use continuous=False, or fit a lower order"
+        "the model has a chain of poles at or very near 0 that is no dead time of an input, and "
+        "no continuous-time system gives that; use continuous=False, or fit a lower order"
     )
 
 

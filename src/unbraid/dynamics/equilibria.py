@@ -59,8 +59,9 @@ class Balance:
         self.free[fixed] = False
         self.middle = np.nan_to_num(self.ranges.mean(axis=0))
         self.middle[fixed] = values
-        widths, size = self.ranges[1] - self.ranges[0], safe_divisor(np.abs(values).max())
-        self.scales = np.where(widths > 0, widths, size)
+        widths, sizes = self.ranges[1] - self.ranges[0], self._relative_sizes()
+        level = safe_divisor(np.abs(values / sizes[fixed]).max())
+        self.scales = np.where(widths > 0, widths, level * sizes)
 
     def solve(self, *, widely: bool = True) -> Array:
         """Return the rows of the distinct equilibria, the nearest to the middle first."""
@@ -106,10 +107,20 @@ class Balance:
         """Return whether the equations leave no direction free at an equilibrium."""
         return bool(self._decompose(row[None])[3].sum() == self.free.sum())
 
+    def _relative_sizes(self) -> Array:
+        """Return how far unit inputs move each channel at first, which tells the model's units."""
+        width = self.loop.width
+        with np.errstate(all="ignore"):
+            feedback, response = np.hsplit(self._slopes(self.middle[None])[0], [width])
+            sizes = np.zeros(width)
+            for _ in range(width):
+                sizes, response = np.fmax(sizes, np.abs(response).max(axis=1)), feedback @ response
+        return np.r_[safe_divisor(np.nan_to_num(sizes, posinf=0)), np.ones(response.shape[1])]
+
     def _starts(self, widely: bool) -> Array:
         """Return the middle, rows scattered over the range, and if `widely` at many distances."""
         reach = np.r_[0, np.full(_STARTS if widely else _STARTS // 4, 0.6)]
-        reach = np.r_[reach, np.geomspace(0.01, 1000, _STARTS if widely else 0)]
+        reach = np.r_[reach, np.geomspace(0.01, 1e6, 2 * _STARTS if widely else 0)]
         draws = np.random.default_rng(0).uniform(-1, 1, (len(reach), len(self.free)))
         return self.middle + reach[:, None] * draws * self.scales * self.free
 

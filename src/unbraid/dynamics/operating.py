@@ -2,6 +2,7 @@
 
 from unbraid.dynamics import simulation
 from unbraid.dynamics.systems import System
+from unbraid.dynamics.tables import table_from_state
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array
 
@@ -11,9 +12,9 @@ _SETTLED = 1e-6
 
 def operating_points(system: System, u: Array, *, periodic: bool) -> tuple[Array, int]:
     """Return the signal table of the run from rest or in steady state, and the periods run."""
-    loop, (Z, start) = system.feedback_loop, system.signal_table(u, None)
+    loop, Z = system.feedback_loop, table_from_state(system, u)
     periods = simulation.settle(loop, system.function, Z, _SETTLED) if periodic else 0
-    warning = simulation.free_run(loop, system.function, Z, start, loop.memory)
+    warning = simulation.free_run(loop, system.function, Z, loop.memory, loop.memory)
     if warning is not None or periods is None:
         reason = warning or simulation.unsteady_warning()
         raise InputError(f"the coupled model cannot be run on this input. {reason}")

@@ -20,7 +20,6 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import Array
 
 
@@ -115,20 +114,7 @@ class Narx(System):
         gives a `DivergenceWarning`, and NaN from there on. One that goes far beyond the fitted
         range gives an `ExtrapolationWarning`.
         """
-        return self._simulate(u, x_start, y_start, periodic)
-
-    def signal_table(self, u: Array, start: Any) -> tuple[Array, int]:
-        memory = self.forecast_loop.memory
-        if start is None or self.start or self.noise or not (memory or np.size(start)):
-            return super().signal_table(u, start)
-        Z, y = self._input_table(u), self._first_outputs(start)
-        if not memory <= len(y) < len(u):
-            raise InputError(
-                f"y_start has {format_count(len(y), 'sample')}, but needs at least the longest "
-                f"lag, {memory}, and fewer than the {len(u)} of u; it is copied, not simulated"
-            )
-        Z[memory : memory + len(y), : y.shape[1]] = y
-        return Z, memory + len(y)
+        return self.simulate_record(u, x_start, y_start, periodic)
 
 
 def _input_count(u_lags: Any, regressors: int) -> int:
@@ -282,7 +268,7 @@ class StateSpace(System):
         gives a `DivergenceWarning`, and NaN from there on. One that goes far beyond the fitted
         range gives an `ExtrapolationWarning`.
         """
-        return self._simulate(u, x_start, y_start, periodic)
+        return self.simulate_record(u, x_start, y_start, periodic)
 
 
 def from_document(content: dict[str, Any]) -> System:

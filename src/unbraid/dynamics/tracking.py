@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.forecast import Stepper, forecast
+from unbraid.dynamics.forecast import Stepper
 from unbraid.dynamics.loop import Function, Loop, lagged
 from unbraid.dynamics.start import WINDOW, StatePrior, vague_prior
 from unbraid.numerics.linalg import Array, column_norms, safe_divisor
@@ -41,25 +41,13 @@ def track_state(
 ) -> Track:
     """Return the track of the outputs y, in which NaN is a missing measurement.
 
-    Z holds the inputs and the state before sample 0, and receives the estimates. A NARX model with
-    neither a prior nor a noise model takes the measured outputs as its lags.
+    Z holds the inputs and the state before sample 0, and receives the estimates.
     """
     Z[loop.memory :, Z.shape[1] - loop.disturbances :] = y[:, : loop.disturbances]
-    with np.errstate(all="ignore"):
-        if prior is None and not (loop.hidden or loop.disturbances):
-            return _track_measured_lags(loop, function, Z, y)
-        return _Filter(loop, function, prior, Z, y).track()
+    return _Filter(loop, function, prior, Z, y).track()
 
 
-def predict_outputs(loop: Loop, function: Function, Z: Array, track: Track, horizon: int) -> Array:
-    """Return the forecast of each sample from the measurements up to `horizon` samples before."""
-    rows = np.arange(loop.memory, len(Z))
-    origins = np.maximum(rows - min(horizon, len(Z)) + 1, loop.memory)
-    errors = track.errors[origins] * track.correlation ** (rows - origins)[:, None]
-    return forecast(loop, function, Z, rows, horizon, track.pasts) + errors
-
-
-def _track_measured_lags(loop: Loop, function: Function, Z: Array, y: Array) -> Track:
+def track_measured_lags(loop: Loop, function: Function, Z: Array, y: Array) -> Track:
     """Return the track that takes each measurement as it is, and predicts any missing one."""
     run, missing = loop.runner(function), np.isnan(y)
     Z[loop.memory :, loop.observed] = y
