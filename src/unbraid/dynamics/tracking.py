@@ -26,6 +26,8 @@ _LOST = 3.0
 _STRETCH = 2000
 # A model without a prior says nothing of its disturbances, so the filter forgets old samples.
 _FADING = 1 + 1 / WINDOW
+# With a noise model it forgets more slowly, which still corrects a barely stable predictor.
+_SLOW_FADING = 1 + 1 / (4 * WINDOW)
 
 
 class Track(NamedTuple):
@@ -67,7 +69,7 @@ class _Filter:
         self.loop, self.function, self.Z, self.run = loop, function, Z, loop.runner(function)
         self.stepper, self.y = Stepper(loop), np.pad(y, [(loop.memory, 0), (0, 0)])
         self.n, self.p = n, p = self.stepper.size, y.shape[1]
-        self.is_vague, self.fading = prior is None, _FADING if prior is None else 1.0
+        self.is_vague = prior is None
         # The filter depends only on the ratio of a vague prior to its noise, so any scale serves.
         prior = prior or vague_prior(loop, np.ones(1), np.ones((1, p)))
         self.correlation = prior.correlation * (0 if loop.disturbances else 1)
@@ -81,7 +83,7 @@ class _Filter:
         )
         self.sizes = safe_divisor(column_norms(self.first_root.T))
         self.input_deviations = column_norms(prior.root[n:].T)
-        self.means = np.tile(self.first_mean, (len(Z) + 1, 1))
+        self.mean, self.means = self.first_mean, np.tile(self.first_mean, (len(Z) + 1, 1))
         self._set_output_range(prior)
 
     def _set_output_range(self, prior: StatePrior) -> None:
@@ -156,27 +158,32 @@ class _Filter:
         predicted = values[loop.observed] + errors
         if may_be_lost and self._is_lost(self.y[row], predicted):
             return None
-        seen = ~np.isnan(self.y[row])
+        seen, size = ~np.isnan(self.y[row]), len(mean)
         now, outputs, following = self._joint_root(row, root, J)
         # Triangulating conditions the states on the outputs that were measured.
-        k = int(seen.sum())
+        k, error = int(seen.sum()), self.y[row] - predicted
         joint = np.transpose(np.linalg.qr(np.vstack([outputs[seen], following, now]).T, mode="r"))
-        if not (
-            np.isfinite(joint).all() and np.isfinite(values).all() and joint.diagonal()[:k].all()
-        ):
+        if not (np.isfinite(joint.sum() + values.sum()) and joint.diagonal()[:k].all()):
             return None
-        shift = joint[k:, :k] @ np.linalg.solve(joint[:k, :k], (self.y[row] - predicted)[seen])
-        size, change = len(mean), shift[len(mean) :]
-        # The function is not linear over a large correction, and what that leaves out is uncertain.
-        moved = self.function.values_at(self._arguments(row, mean[:n] + change)[None])[0]
-        remainder = moved - values - J[:, stepper.is_fed] @ change[stepper.taken]
-        doubt = np.abs(np.r_[0 * change, remainder][stepper.successors] / self.sizes[:n])
-        root = self.fading * joint[k : k + size, k : k + size]
-        self.mean = np.r_[np.r_[mean[:n], values][stepper.successors], errors] + shift[:size]
-        self.means[row + 1] = self.mean
+        whitened = np.linalg.solve(joint[:k, :k], error[seen])
+        shift, change = np.split(joint[k:, :k] @ whitened, [size])
+        advanced = np.concatenate([mean[:n], values])[stepper.successors]
+        self.mean = self.means[row + 1] = np.concatenate([advanced, errors]) + shift
+        root = joint[k : k + size, k : k + size]
         if self.is_vague:
-            return root
-        return np.hstack([root, min(doubt.max(initial=0), 1) * self.first_root])
+            return _FADING * root
+        doubt = self._linearisation_error(row, mean[:n], change, values, J)
+        fading = _SLOW_FADING if loop.disturbances else 1
+        return np.hstack([fading * root, min(doubt, 1) * self.first_root])
+
+    def _linearisation_error(
+        self, row: int, past: Array, change: Array, values: Array, J: Array
+    ) -> float:
+        """Return what the slopes J miss of a correction's effect, in deviations of the prior."""
+        stepper, (channels, _) = self.stepper, self.loop.fed
+        moved = self.function.values_at(self._arguments(row, past + change)[None])[0]
+        remainder = moved - values - J[:, stepper.is_fed] @ change[stepper.taken]
+        return float(np.abs(remainder[channels] / self.sizes[: self.n]).max(initial=0))
 
     def _joint_root(self, row: int, root: Array, J: Array) -> tuple[Array, Array, Array]:
         """Return how the past outputs, the measurements and the next state vary with each cause.
@@ -205,10 +212,11 @@ class _Filter:
             end = first + _count_until(np.isnan(self.y[first:end].sum(axis=1)))
         Z[first - loop.fed[1], loop.fed[0]] = self.mean[:n]
         end = self.run(Z[:end], first)
-        end = first + _count_until(self._is_lost(self.y[first:end], Z[first:end, loop.observed]))
+        y, predicted = self.y[first:end], Z[first:end, loop.observed]
+        end = first + _count_until(self._is_lost(y, predicted))
         rows = np.arange(first, end)
         self.means[rows + 1, :n] = lagged(Z, rows + 1, loop.fed)
-        errors = np.vstack([self.mean[n:], self.y[rows] - Z[rows, loop.observed]])
+        errors = np.vstack([self.mean[n:], (y - predicted)[: len(rows)]])
         self.means[rows + 1, n:] = _fill_missing_errors(errors, self.correlation)[1:]
         self.mean = self.means[end]
         return end
