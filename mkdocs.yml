@@ -80,6 +80,7 @@ nav:
   - Use the answer:
       - laws.md
       - trust.md
+      - control.md
       - outputs.md
   - Reference:
       - reference.md
