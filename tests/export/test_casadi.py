@@ -58,7 +58,7 @@ def test_derivatives_at_the_joint_of_a_form(form, exponent, expected):
 def test_a_dynamic_model_steps_as_it_simulates(name):
     step = unbraid.to_casadi(test_steps.SYSTEMS[name])
     assert (step.name_in(), step.name_out()) == (["state", "u"], ["next_state", "y"])
-    state, outputs = np.zeros(step.size_in(0)), []
+    state, outputs = test_steps.first_state(name), []
     for u in test_steps.drive(name):
         state, y = step(state, u)
         outputs.append(y.full().ravel())

@@ -43,7 +43,7 @@ def test_a_point_without_a_value_spoils_only_its_own_row(tmp_path):
 @pytest.mark.parametrize("name", test_steps.SYSTEMS)
 def test_a_dynamic_model_steps_as_it_simulates(name, tmp_path):
     session = session_of(test_steps.SYSTEMS[name], tmp_path)
-    state, outputs = np.zeros((2, session.get_inputs()[0].shape[1])), []
+    state, outputs = np.tile(test_steps.first_state(name), (2, 1)), []
     for u in test_steps.drive(name):
         state, y = session.run(["next_state", "y"], {"state": state, "u": np.array([-u, u])})
         outputs.append(y[1])

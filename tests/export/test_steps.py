@@ -42,6 +42,12 @@ def drive(name):
     return 0.4 * cube(60, len(SYSTEMS[name].inputs)) + (1.5 if name == "heater" else 0)
 
 
+def first_state(name):
+    """The state from which the NumPy export starts, for the targets that have no start."""
+    exec(unbraid.export(SYSTEMS[name], "numpy"), code := {})
+    return code["model_start"](drive(name)[0])
+
+
 def assert_agrees(name, outputs):
     own = SYSTEMS[name].simulate(drive(name))
     np.testing.assert_allclose(
