@@ -62,8 +62,11 @@ def far_run_warning(system: "System", Z: Array, first: int) -> ExtrapolationWarn
         Z[first:, loop.width : loop.width + len(system.inputs)],
         ranges[:, loop.plant.width :],
     )
-    found = inputs.find_far(_FAR_INPUT, transient=False)
-    found = found or _responses(system, Z, first, ranges).find_far(_FAR_RESPONSE, transient=True)
+    with np.errstate(all="ignore"):
+        found = inputs.find_far(_FAR_INPUT, transient=False)
+        found = found or _responses(system, Z, first, ranges).find_far(
+            _FAR_RESPONSE, transient=True
+        )
     if found is None:
         return None
     return ExtrapolationWarning(
@@ -84,9 +87,10 @@ class _Signals(NamedTuple):
 
         With `transient`, a start that is far out does not count if the run then enters the range.
         """
-        beyond = excess(self.values, self.ranges)
-        if not (beyond > limit).any():
+        ends = np.array([np.fmin.reduce(self.values), np.fmax.reduce(self.values)])
+        if not (excess(ends, self.ranges) > limit).any():
             return None
+        beyond = excess(self.values, self.ranges)
         if transient:
             beyond[: np.argmax(beyond.max(axis=1) == 0)] = 0
         for row, k in np.argwhere(beyond > limit)[:1].tolist():
