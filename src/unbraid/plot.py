@@ -148,6 +148,9 @@ def simulation(
     Without the record `u` and `y`, a result shows the start of its own first record. The run is
     given the first `start` samples of `y`, by default as many as `unbraid simulate` gives it.
 
+    A result that has a `horizon` shows its forecasts instead, unless `start` or `periodic` is
+    given, or `u` without `y`.
+
     >>> system = unbraid.dynamics.StateSpace([[1.6, -0.9], [1, 0]], [[1], [0]], [[0, 1]], [[0]])
     >>> u = np.ones(50)
     >>> (panel,) = unbraid.plot.simulation(system, u, system.simulate(u) + 0.1)
@@ -155,8 +158,11 @@ def simulation(
     system = _system_of(source)
     if start is not None and y is None:
         raise InputError("start counts the first samples of y, so pass u and y")
+    wants_free_run = start is not None or periodic or y is None
+    horizon = source.horizon if isinstance(source, dynamics.Result) else None
     if u is not None:
-        trace, given = _simulate_trace(system, u, y, start, periodic)
+        horizon = None if wants_free_run else horizon
+        trace, given = _simulate_trace(system, u, y, start, periodic, horizon)
     elif isinstance(source, dynamics.Result):
         trace, given = source.simulation_trace, 0
     else:
@@ -164,7 +170,7 @@ def simulation(
     indices = _chosen_indices(which, system.outputs)
     axes = canvas.several_axes(ax, len(indices), charts.SIMULATION_SIZE, most_columns=1)
     for panel, index in zip(axes, indices, strict=True):
-        charts.draw_simulation(panel, trace, index, system.outputs[index], given)
+        charts.draw_simulation(panel, trace, index, system.outputs[index], given, horizon)
     return canvas.as_array(axes)
 
 
@@ -273,7 +279,7 @@ def _system_of(source: object) -> System:
 
 
 def _simulate_trace(
-    system: System, u: Any, y: Any, start: int | None, periodic: bool
+    system: System, u: Any, y: Any, start: int | None, periodic: bool, horizon: int | None
 ) -> tuple[Trace, int]:
     """Return the trace of a run on the record, and how many measured outputs the run was given."""
     u = signals.match_columns(u, system.inputs, "u")
@@ -282,6 +288,9 @@ def _simulate_trace(
     U, n = signals.as_signal(u, "u", len(system.inputs)), len(system.outputs)
     Y = np.full((len(U), n), np.nan) if y is None else signals.as_signal(y, "y", n)
     signals.require_paired([U], [Y])
+    held = np.zeros(len(U), dtype=bool)
+    if horizon:
+        return Trace(Y, system.predict(U, Y, horizon), held, measured=True), min(horizon, len(U))
     if start is not None:
         start = checks.whole_number(start, "start", 0, len(U) - 1)
     elif y is None or periodic:
@@ -291,7 +300,7 @@ def _simulate_trace(
     else:
         start = system.feedback_loop.memory if isinstance(system, dynamics.Narx) else 0
     simulated = system.simulate_record(U, None, Y[:start], periodic)
-    return Trace(Y, simulated, np.zeros(len(U), dtype=bool), measured=True), start
+    return Trace(Y, simulated, held, measured=True), start
 
 
 def _subject_with_branches(source: object, data: Samples | None = None) -> Subject:

@@ -3,6 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 import unbraid
+from tests.helpers import cube
 from unbraid.dynamics import ExcitationWarning, Narx, NoiseModel, StateSpace, fit_narx
 from unbraid.functions.frozen import replace_fields
 
@@ -95,3 +96,12 @@ def test_the_noise_model_is_described(pole, said):
 
     system = lag(0.5, dt=2, noise=NoiseModel([[pole]], np.zeros((1, 0)), [[0], [1]]))
     assert said in describe_noise(system, "")
+
+
+def test_a_result_that_is_judged_by_forecasts_shows_those(result):
+    result, (u, y) = replace_fields(result, horizon=3), np.split(cube(60, 3) + 4, [2], axis=1)
+    (ax,) = unbraid.plot.simulation(result, u * [1, 0], y + 6)
+    assert ax.lines[1].get_label() == "forecast 3 ahead"
+    expected = result.model.predict(u * [1, 0], y + 6, horizon=3)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), expected[:, 0])
+    assert unbraid.plot.simulation(result)[0].lines[1].get_label() == "forecast 3 ahead"

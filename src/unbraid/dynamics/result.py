@@ -64,7 +64,7 @@ class DynamicResult(Outcome):
     _fields = (
         *Outcome._fields,
         *("coupled_error", "simulation_trace", "selection_score", "fitting_task"),
-        "residual_correlations",
+        *("residual_correlations", "horizon"),
     )
     model: System
     trials: tuple[DynamicTrial, ...]
@@ -73,6 +73,7 @@ class DynamicResult(Outcome):
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`
     residual_correlations: Correlations | None = None  # None if the residuals were not tested
+    horizon: int | None = None  # of the forecasts that `error` is for; None for a free run
     # A free run shows nothing of the least rank, the uniqueness or the standard errors.
     lower_bound, uniqueness, uncertainty = 0, Uniqueness.UNKNOWN, None
 

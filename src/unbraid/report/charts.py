@@ -57,13 +57,18 @@ def draw_fitted(ax: Axes, subject: Subject, output: int) -> None:
         canvas.use_log_scales(ax, *ends)
 
 
-def draw_simulation(ax: Axes, trace: Trace, output: int, name: str, given: int = 0) -> None:
-    """Draw an output, its simulation and their difference. The first `given` samples are shaded."""
+def draw_simulation(
+    ax: Axes, trace: Trace, output: int, name: str, given: int = 0, horizon: int | None = None
+) -> None:
+    """Draw an output, its simulation and their difference. The first `given` samples are shaded.
+
+    With a `horizon`, the trace holds forecasts that many samples ahead.
+    """
     target, simulated = trace.target[:, output], trace.simulated[:, output]
     baseline = _error_baseline(target)
     lines = (
         (target, canvas.GREY, "measured" if trace.measured else "coupled model"),
-        (simulated, BLUE, "simulated"),
+        (simulated, BLUE, f"forecast {horizon} ahead" if horizon else "simulated"),
         (target - simulated + baseline, RED, f"error {baseline:+.10g}" if baseline else "error"),
     )
     for (values, colour, text), width in zip(lines, (1.6, 0.6, 0.6), strict=True):

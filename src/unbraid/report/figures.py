@@ -95,7 +95,9 @@ def simulation_images(result: dynamics.Result) -> Iterator[str]:
     )
     for j, name in enumerate(result.model.outputs[:_MOST_OUTPUTS]):
         for trace in [whole, near] if len(whole.held) > 2 * _CLOSE_UP else [whole]:
-            draw = partial(charts.draw_simulation, trace=trace, output=j, name=name)
+            draw = partial(
+                charts.draw_simulation, trace=trace, output=j, name=name, horizon=result.horizon
+            )
             yield image(f"simulation of {name}", charts.SIMULATION_SIZE, draw, narrow=True)
 
 

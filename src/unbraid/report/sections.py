@@ -39,9 +39,7 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
             yield f"<section>{content}</section>"
     yield "</div>"
     if isinstance(subject.result, dynamics.Result):
-        images = "".join(figures.simulation_images(subject.result))
-        yield f"<h2>Simulated against measured</h2>{images}"
-        yield hint("The first record. Any close-up begins with its first held-out stretch.")
+        yield from _simulation_section(subject.result)
         yield from trust.trust_section(subject.result)
     yield from _branch_section(subject)
     if subject.system is not None:
@@ -68,7 +66,9 @@ def _status_banner(subject: Subject) -> Iterator[str]:
     unsound = "" if result.status in (Status.EXACT, Status.APPROXIMATE) else " unsound"
     meaning = _MEANINGS[result.status]
     if subject.system is not None and result.status is Status.EXACT:
-        meaning = "Its free run matches the records up to rounding."
+        by_forecasts = isinstance(result, dynamics.Result) and result.horizon
+        run = "forecasts match" if by_forecasts else "free run matches"
+        meaning = f"Its {run} the records up to rounding."
     headline = escape(sentences.headline(result.status, model))
     yield f'<p class="status{unsound}"><strong>{headline}.</strong> {meaning}</p>'
 
@@ -88,7 +88,7 @@ def _error_section(subject: Subject) -> Iterator[str]:
         "A constant would have 100%.",
         checked if isinstance(result, Result) and len(errors.by_model) > 1 else "",
     )
-    notes = (note for note in result.typed_notes if note.is_hazard or not trust.is_finding(note))
+    notes = (note for note in result.typed_notes if note.is_hazard or not note.is_finding)
     yield bullets([*remarks, *map(str, notes)])
 
 
@@ -109,6 +109,16 @@ def _fit_section(subject: Subject) -> Iterator[str]:
     if len(subject.points):
         yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
         yield hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
+
+
+def _simulation_section(result: dynamics.Result) -> Iterator[str]:
+    """Yield the pictures of the free run, or of the forecasts by which the result is judged."""
+    title, forecasts = "Simulated", ""
+    if result.horizon:
+        ahead = format_count(result.horizon, "sample")
+        title, forecasts = "Forecast", f"Each forecast uses the outputs up to {ahead} before."
+    yield f"<h2>{title} against measured</h2>{''.join(figures.simulation_images(result))}"
+    yield hint("The first record. Any close-up begins with its first held-out stretch.", forecasts)
 
 
 def _equation_lines(equations: Iterable[Equation]) -> str:

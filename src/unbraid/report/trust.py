@@ -12,8 +12,6 @@ from unbraid.dynamics.systems import System
 from unbraid.functions.text import format_list, symbols
 from unbraid.report import charts, figures, steps
 from unbraid.report.markup import bullets, hint
-from unbraid.verdict.notes import Note
-from unbraid.verdict.notes.diagnosis import BinaryInputs, PoorExcitation, ResidualFinding
 from unbraid.verdict.notes.time import time_unit_in
 
 NOT_TESTED = (
@@ -22,11 +20,6 @@ NOT_TESTED = (
 )
 # A page shows the pairs of this many outputs and inputs.
 _MOST_SIGNALS = 6
-
-
-def is_finding(note: Note) -> bool:
-    """Return whether a note belongs to this section."""
-    return isinstance(note, PoorExcitation | ResidualFinding | BinaryInputs)
 
 
 def describe_noise(system: System, unit: str) -> str:
@@ -46,7 +39,7 @@ def describe_noise(system: System, unit: str) -> str:
 def trust_section(result: dynamics.Result) -> Iterator[str]:
     """Yield the findings on the records and the residuals, beside the step responses."""
     yield "<h2>How far to trust it</h2>"
-    findings = [str(note) for note in result.typed_notes if is_finding(note)]
+    findings = [str(note) for note in result.typed_notes if note.is_finding]
     if result.residual_correlations is None:
         findings.append(NOT_TESTED)
     yield bullets(findings)

@@ -20,6 +20,7 @@ class Note:
     template: str
     explains: Status | None = None  # the status for which this note is the reason
     is_hazard: bool = False  # whether it is also issued as a warning
+    is_finding: bool = False  # whether a report shows it in its section on trust
     names_branches: bool = False  # if so, it is dropped when the branches are renumbered
 
     def __init_subclass__(cls) -> None:

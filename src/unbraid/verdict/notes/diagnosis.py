@@ -12,7 +12,7 @@ _MOST_CAUSES = 3
 class PoorExcitation(Note):
     """The inputs leave part of the model undetermined. This is issued as an `ExcitationWarning`."""
 
-    is_hazard = True
+    is_hazard = is_finding = True
 
 
 class ConstantInput(PoorExcitation):
@@ -47,6 +47,7 @@ class InputsMoveTogether(PoorExcitation):
 
 class BinaryInputs(Note):
     names: tuple[str, ...]
+    is_finding = True
 
     def __str__(self) -> str:
         return (
@@ -57,6 +58,8 @@ class BinaryInputs(Note):
 
 class ResidualFinding(Note):
     """The outcome of the tests of the residuals, which are the one-step prediction errors."""
+
+    is_finding = True
 
 
 class ResidualsPass(ResidualFinding):
