@@ -31,7 +31,9 @@ def centre_on_rest(system: AnySystem, data: Measured) -> AnySystem:
 
     m, n = len(joined.inputs), loop.width
     moved = compose_affine(joined, (np.eye(m), shift(m)), (np.eye(n), -shift(n)))
-    moved = canonical_form(replace_fields(moved, spans=plant.spans - shift(m) @ joined.V))
+    moved = canonical_form(
+        replace_fields(moved, spans=plant.spans - shift(m) @ joined.V), len(plant.inputs)
+    )
     function, noise = split_noise(moved, loop)
     bounds = plant.bounds - shift(len(plant.inputs))
     return replace_fields(

@@ -50,8 +50,10 @@ class DynamicResult(Outcome):
 
     `error` (outputs,) is the RMS error of a free run over the output's standard deviation, on
     stretches that the search did not fit, with an allowance for the choice among models. It is
-    never below the error on the fitted samples. `n_coefficients` and `coupled_error` describe any
-    coupled model; the second is on the held-out stretches of the measured outputs.
+    never below the error on the fitted samples. If the plant is unstable, or disturbances hide its
+    free run, `error` is that of forecasts `horizon` samples ahead; otherwise `horizon` is None.
+    `n_coefficients` and `coupled_error` describe any coupled model; the second is on the held-out
+    stretches of the measured outputs.
 
     >>> from scipy.signal import lfilter
     >>> u = np.random.default_rng(0).uniform(-1, 1, 300)
@@ -69,6 +71,7 @@ class DynamicResult(Outcome):
     model: System
     trials: tuple[DynamicTrial, ...]
     coupled_error: Array | None
+    horizon: int | None = None
     simulation_trace: Trace
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`
@@ -116,7 +119,7 @@ def free_run_errors(result: DynamicResult) -> Errors:
             by_model["linear model"] = trial.error
     if result.coupled_error is not None:
         by_model["coupled model"] = result.coupled_error
-    heading = f"RMS free-run error on held-out stretches{_reference_phrase(result)}"
+    heading = f"RMS {_error_phrase(result)}"
     return Errors(heading, result.model.outputs, by_model, result.provenance.spread)
 
 
@@ -143,9 +146,12 @@ def parameter_count_lines(result: DynamicResult) -> list[str]:
     ]
 
 
-def _reference_phrase(result: DynamicResult) -> str:
-    """Return the words to add if errors are against the coupled model, and not measurements."""
-    return "" if result.simulation_trace.measured else ", against the coupled model"
+def _error_phrase(result: DynamicResult) -> str:
+    """Return the words that say which error the result states, and against what."""
+    if result.horizon:
+        return f"error of forecasts {result.horizon} samples ahead, on held-out stretches"
+    reference = "" if result.simulation_trace.measured else ", against the coupled model"
+    return f"free-run error on held-out stretches{reference}"
 
 
 def _relative_errors(result: DynamicResult) -> list[str]:
@@ -156,7 +162,7 @@ def _relative_errors(result: DynamicResult) -> list[str]:
         return ", ".join(f"{name} {error_text(error)}" for name, error in pairs)
 
     own, coupled = by_output(result.error), result.coupled_error
-    lines = [f"Relative free-run error on held-out stretches{_reference_phrase(result)}: {own}"]
+    lines = [f"Relative {_error_phrase(result)}: {own}"]
     if coupled is not None:
         lines.append(f"That of the coupled model, on the same stretches: {by_output(coupled)}")
     return lines

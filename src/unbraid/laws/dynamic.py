@@ -13,14 +13,16 @@ from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
 from unbraid.dynamics.output_error.equations import ArrowEquations
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
+from unbraid.dynamics.output_error.zeros import structural_zeros
 from unbraid.dynamics.result import DynamicResult
+from unbraid.functions.frozen import replace_fields
 from unbraid.laws.conventions import shorten_branches
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit, rms_about_line
 from unbraid.laws.limits import Limits, accuracy_limits, status_apart_from_tol, with_status
 from unbraid.laws.rounding import DEVIATIONS
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, column_std, rms, safe_divisor
+from unbraid.numerics.linalg import Array, column_std, min_and_max, rms, safe_divisor
 from unbraid.search.budget import Budget
 from unbraid.verdict.terms import Status
 
@@ -68,12 +70,14 @@ class DynamicFit(DraftFit):
             arguments = loop.arguments(Z, np.arange(loop.memory, len(Z)))
             _, F, vectors = self.draft.unknowns.derivatives(arguments)
             slopes = np.nan_to_num(self.model.jacobians_at(arguments), posinf=0, neginf=0)
+            vectors, slopes = map(loop.with_prediction_errors, (vectors, slopes))
             ring = np.zeros((loop.depth + 1, loop.width, P + K))
             ring[(task.first[0] - loop.memory) % len(ring), task.first[1], P + np.arange(K)] = 1
-            S = np.zeros((len(Z), len(task.spread), P + K))
+            S = np.zeros((len(Z), loop.width - loop.hidden, P + K))
             kernels.compiled(kernels.propagate)(
                 F, vectors, slopes, *loop.wires, ring, S[loop.memory :]
             )
+            S = S[:, : len(task.spread)]
             table = current_weights[:, :, None] * S
             table[1:] += previous_weights[1:, :, None] * S[:-1]
             table = np.c_[table.reshape(-1, P + K), residuals.ravel()]
@@ -103,17 +107,29 @@ def first_dynamic_fit(result: DynamicResult, budget: Budget) -> DynamicFit:
 
     Only an exact model keeps some of them held out, since its status rests on those.
     """
-    model, task = cast(Model, result.model.function), result.fitting_task
+    model, task = cast(Model, result.model.forecast_function), result.fitting_task
     assert task is not None
     if status_apart_from_tol(result) is not Status.EXACT:
         task = replace(task, records=tuple(r._replace(held=r.held & False) for r in task.records))
     setting = RunSetting(task, frame_of(*task.points()), budget)
     run = FreeRun(setting, model).on(task, result.model.start)
+    if result.model.noise is not None:
+        model = replace_fields(model, bounds=np.array(min_and_max(run.arguments)))
+        run = run.having(model)
     count = effective_count(run)
     limits = accuracy_limits(
         result, _output_errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT_RUN_ERROR
     )
-    return DynamicFit(Draft.of(model), run, count, budget, limits)
+    return DynamicFit(_draft_of(model, run), run, count, budget, limits)
+
+
+def _draft_of(model: Model, run: FreeRun) -> Draft:
+    """Return a draft of the model in which the fit's structural zeros cannot change."""
+    draft, zeros = Draft.of(model), structural_zeros(run.task, run.setting.frame, model)
+    fixed = np.r_[zeros.offset, zeros.linear.ravel()]
+    return replace(
+        draft, adjustable=draft.adjustable & ~np.pad(fixed, (0, len(draft.adjustable) - len(fixed)))
+    )
 
 
 def simplified_dynamic_result(

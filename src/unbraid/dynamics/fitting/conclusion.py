@@ -6,25 +6,35 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.dynamics.diagnosis.findings import diagnose, doubts_about_inputs, outlives_refit
+from unbraid.dynamics.fitting import forecast_errors
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.recipe import GROWTH_SHARE
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR, measure_run_errors, overall_errors
+from unbraid.dynamics.fitting.trace import trace_of
+from unbraid.dynamics.fitting.validation import (
+    EXACT_RUN_ERROR,
+    POOR_ERROR,
+    measure_run_errors,
+    overall_errors,
+)
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.noise import NoiseModel, split_noise
+from unbraid.dynamics.output_error import restarts
+from unbraid.dynamics.output_error.disturbances import with_centred_disturbances
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.result import DynamicResult, DynamicTrial, Trace
+from unbraid.dynamics.result import DynamicResult, DynamicTrial
 from unbraid.dynamics.start import WINDOW, StatePrior
 from unbraid.dynamics.systems import System
 from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.model.canonical import canonical_form
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array, column_std, min_and_max, rms, row_chunks, safe_divisor
+from unbraid.numerics.linalg import Array, min_and_max, rms, row_chunks, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS, Request
 from unbraid.search.driver import State
 from unbraid.verdict.assess import Assessment
 from unbraid.verdict.notes import Note, dynamics
+from unbraid.verdict.notes.disturbances import ForecastAccuracy
 from unbraid.verdict.notes.status import Cancellation, OutOfWork
 from unbraid.verdict.outcome import Evidence
 from unbraid.verdict.terms import Status
@@ -32,10 +42,6 @@ from unbraid.verdict.terms import Status
 # Makes a system of a plant's loop and function, the prior of its state, and any noise model.
 Wrap = Callable[[Loop, Model, StatePrior | None, NoiseModel | None], System]
 
-# The most samples that a trace keeps.
-_TRACE_LENGTH = 20_000
-# Above this error, a model follows little of the output.
-_POOR = 0.5
 # A stable model forgets its start by this many time constants within a record.
 _FORGOTTEN = 2
 
@@ -47,15 +53,19 @@ def build_dynamic_result(
     request: Request,
     wrap: Wrap,
     coupled: CoupledSystem | None,
+    horizon: int | None,
 ) -> DynamicResult:
-    """Return the result for `final`, which is the state's best fit or its refit to all samples."""
+    """Return the result for `final`, which is the state's best fit or its refit to all samples.
+
+    The errors are those of forecasts `horizon` samples ahead, or for None those of a free run.
+    """
     best, task, trials = state.best, state.best.setting.task, []
     system = _system(final, function := _canonical_function(final), wrap)
     measured, coupled_error = coupled is None or coupled.measured, None
     doubts = doubts_about_inputs(task, system, measured)
     fits = {rank: record.fit() for rank, record in state.trials.items()} | {best.rank: best}
-    for _, fit in sorted(fits.items()):
-        error = criterion.expected_errors(fit)
+    for fit in (with_centred_disturbances(fits[rank]) for rank in sorted(fits)):
+        error = criterion.stated_errors(fit, horizon)
         status = _assess_run(fit, error, state, doubts).status
         trials.append(
             DynamicTrial(
@@ -65,11 +75,14 @@ def build_dynamic_result(
     # No model does better on new records than on those that it was fitted to.
     expected, overall = criterion.expected_errors(best), overall_errors(final)
     error = np.max([expected, criterion.run_errors(final).fitted, overall], axis=0)
+    if task.loop.disturbances:
+        stated = criterion.stated_errors(best, horizon)
+        error = np.maximum(stated, forecast_errors.errors_ahead(final, horizon))
     setback = (
         max(float(rms(overall) / safe_divisor(rms(expected))), 1) if best.error < np.inf else 1
     )
     verdict = _assess_run(final, error, state, doubts, request.tol)
-    hazards = _hazards(final, system, criterion.run_errors(final).diverging_factors)
+    hazards = _hazards(final, system, criterion.run_errors(final).diverging_factors, horizon)
     findings, correlations = diagnose(final, system, measured)
     if coupled is not None and measured:
         coupled_error = _coupled_errors(task, coupled)
@@ -79,12 +92,19 @@ def build_dynamic_result(
         status=verdict.status,
         error=error,
         trials=tuple(trials),
-        typed_notes=(*verdict.notes, *hazards, *findings, *_notes_on_search(state, error, request)),
+        typed_notes=(
+            *verdict.notes,
+            *hazards,
+            *_forecast_accuracy(final, error, horizon),
+            *findings,
+            *_notes_on_search(state, error, request),
+        ),
+        horizon=horizon,
         residual_correlations=correlations,
         n_coefficients=coupled and coupled.size,
         coupled_error=coupled_error,
         selection_score=state.criterion.loss(best) * setback,
-        simulation_trace=_trace(final, measured),
+        simulation_trace=trace_of(final, measured, horizon),
         provenance=Evidence(
             points=_run_arguments(final, function, system), spread=task.spread, tol=request.tol
         ),
@@ -101,29 +121,35 @@ def result_for_changed_model(
     the new runs are exact, their error replaces it. `trial_status` ignores tol and any stop.
     """
     system = old.model
-    function = _with_range(fit, fit.model)
-    system = replace_fields(system, function=function, start=system.start and fit.prior)
+    function, noise = split_noise(_with_range(fit, fit.model), fit.task.loop)
+    system = replace_fields(
+        system, function=function, noise=noise, start=system.start and fit.prior
+    )
     new_errors = measure_run_errors(fit, cross_validate=False)
     old_errors = measure_run_errors(before, cross_validate=False)
     now = np.maximum(new_errors.fitted, overall_errors(fit))
     then = np.maximum(old_errors.fitted, overall_errors(before))
+    if noise is not None:
+        now, then = (forecast_errors.errors_ahead(each, old.horizon) for each in (fit, before))
     error = np.maximum(old.error * np.maximum(now / safe_divisor(then), 1), now)
     error = now if now.max() <= EXACT_RUN_ERROR else error
     if trial_status is Status.EXACT and new_errors.held.max() > EXACT_RUN_ERROR:
         # A model stays exact only if the stretches that it was not fitted to show it.
         error = np.maximum(error, new_errors.held)
     findings, correlations = diagnose(fit, system, old.simulation_trace.measured)
-    notes = (*filter(outlives_refit, old.typed_notes), *findings)
+    lasting = (note for note in old.typed_notes if not isinstance(note, ForecastAccuracy))
+    accuracy = _forecast_accuracy(fit, error, old.horizon)
+    notes = (*filter(outlives_refit, lasting), *accuracy, *findings)
     trials = [trial for trial in old.trials if trial.rank != fit.rank]
     trials.append(DynamicTrial(model=system, status=trial_status, error=error))
     return replace_fields(
         old,
         model=system,
         error=error,
-        typed_notes=(*notes, *_hazards(fit, system, new_errors.diverging_factors)),
+        typed_notes=(*notes, *_hazards(fit, system, new_errors.diverging_factors, old.horizon)),
         residual_correlations=correlations,
         trials=tuple(sorted(trials, key=lambda trial: trial.rank)),
-        simulation_trace=_trace(fit, old.simulation_trace.measured),
+        simulation_trace=trace_of(fit, old.simulation_trace.measured, old.horizon),
     )
 
 
@@ -147,10 +173,15 @@ def _assess_run(
     )
 
 
-def _hazards(fit: FreeRun, system: System, diverging_factors: tuple[float, ...]) -> Iterator[Note]:
+def _hazards(
+    fit: FreeRun, system: System, diverging_factors: tuple[float, ...], horizon: int | None
+) -> Iterator[Note]:
     """Yield the signs that a run on other records may be far worse than the error says."""
     if not np.isfinite(fit.error):
         return
+    if fit.task.loop.disturbances and horizon is None:  # The search has not tested its free run.
+        runs = [(run.Z, run.start) for run in forecast_errors.free_runs(fit)]
+        diverging_factors = restarts.diverging_factors(fit.task, fit.model, runs)
     if diverging_factors:
         yield dynamics.DivergesOnLargerInputs(diverging_factors[-1])
     resting = float(np.abs(system.poles).max(initial=0))
@@ -160,10 +191,20 @@ def _hazards(fit: FreeRun, system: System, diverging_factors: tuple[float, ...])
         yield dynamics.SlowPole(radius, resting > fit.pole_radius, bool(radius > np.exp(margin)))
 
 
+def _forecast_accuracy(fit: FreeRun, error: Array, horizon: int | None) -> Iterator[Note]:
+    """Yield a note that sets the stated error of a fit with a noise model beside its others."""
+    if fit.task.loop.disturbances and np.isfinite(fit.error):
+        ahead = horizon or forecast_errors.forecast_horizon(fit)
+        other = forecast_errors.errors_ahead(fit, None if horizon else ahead)
+        forecasts, free_run = (error, other) if horizon else (other, error)
+        errors = forecasts, forecast_errors.persistence_errors(fit, ahead), free_run
+        yield ForecastAccuracy(ahead, *(float(rms(each)) for each in errors))
+
+
 def _notes_on_search(state: State[FreeRun], error: Array, request: Request) -> Iterator[Note]:
     """Yield notes on a poor error, a rank below the one asked for, and work that ran out."""
     rank, sufficient = state.best.rank, state.criterion.is_sufficient(state.best)
-    if _POOR < error.max() < np.inf:
+    if POOR_ERROR < error.max() < np.inf and not state.best.task.loop.disturbances:
         yield dynamics.PoorFreeRun()
     if request.rank and rank < request.rank and state.budget.stop is None:
         yield dynamics.RankBelowRequest(request.rank, rank, sufficient)
@@ -219,31 +260,3 @@ def _run_arguments(fit: FreeRun, function: Model, system: System) -> Array | Non
     plant = slice(bounds.shape[1])
     points = fit.task.points(fit.runs, EXAMINED_ROWS)[0]
     return points[:, plant] + (bounds[0] - function.bounds[0, plant])
-
-
-def _trace(fit: FreeRun, measured: bool) -> Trace:
-    """Return the start of the first record that is long enough to run, with the model's run."""
-    task, loop = fit.task, fit.task.loop
-    record = next(record for record in task.full if len(record.y) > loop.lead)
-    record = record.part(slice(int(record.scored.argmax()) + _TRACE_LENGTH))._replace(
-        at_rest=record.at_rest
-    )
-    alone = fit.on(replace(task, records=(record,)))
-    table = alone.task.tables[0]
-    rows = loop.memory + np.flatnonzero((table.fitted | table.held)[loop.memory :])
-
-    def run(steady: int | None = None) -> Array:
-        """Return the simulated outputs, with any `steady` channel held at its mean."""
-        Z = table.Z.copy()
-        Z[task.first] = alone.starts[0]
-        if steady is not None:
-            Z[:, steady] = Z[loop.memory :, steady].mean()
-        Z[loop.run(fit.model, Z, loop.memory) :] = np.nan
-        return Z[rows, loop.observed]
-
-    simulated, inputs, shares = run(), range(loop.width, loop.width + record.u.shape[1]), None
-    if len(inputs) > 1 and len(rows):
-        with np.errstate(all="ignore"):
-            changes = np.column_stack([column_std(run(k) - simulated) for k in inputs])
-            shares = np.minimum(changes / safe_divisor(column_std(simulated))[:, None], 1) ** 2
-    return Trace(table.Z[rows, loop.observed], simulated, table.held[rows], measured, shares)

@@ -17,6 +17,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from unbraid.dynamics.fitting.forecast_errors import errors_ahead
 from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR, RunErrors, measure_run_errors
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.restarts import STRESS_FACTORS
@@ -88,14 +89,19 @@ class HeldOutError(Criterion[FreeRun]):
         penalty = min(_penalised_size(fit) * _bic_cost(self._count_for_score(fit)), 100)
         return error * math.exp(penalty) * DEGENERACY_PENALTY ** len(errors.diverging_factors)
 
-    def expected_errors(self, fit: FreeRun) -> Array:
-        """Return the relative error (p,) to expect on a new record.
+    def expected_errors(self, fit: FreeRun, measured: Array | None = None) -> Array:
+        """Return the relative error (p,) to expect on a new record, for any `measured` one.
 
-        It is the larger of the held-out and the fitted error. The best of many models is flattered
-        by chance, so that is multiplied by the factor of Akaike's final prediction error.
+        That is by default the larger of the held-out and the fitted error. The best of many models
+        is flattered by chance, so it gets the factor of Akaike's final prediction error.
         """
         fpe_factor = math.exp(min(fit.free_parameters / self._count_for_score(fit), 1))
-        return self.run_errors(fit).worse * fpe_factor
+        return (self.run_errors(fit).worse if measured is None else measured) * fpe_factor
+
+    def stated_errors(self, fit: FreeRun, horizon: int | None) -> Array:
+        """Return the errors (p,) to expect of the fit's free run, or of forecasts at a horizon."""
+        has_noise_model = fit.task.loop.disturbances
+        return self.expected_errors(fit, errors_ahead(fit, horizon) if has_noise_model else None)
 
     def _count_for_score(self, fit: FreeRun) -> float:
         """Return the effective N of the final score, by the correlation of held-out errors."""

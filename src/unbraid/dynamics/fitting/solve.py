@@ -1,13 +1,14 @@
 """What every dynamic fit does: run the recipe, refit on everything, and conclude."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import get_args
 
 from unbraid.dynamics import kernels
 from unbraid.dynamics.fitting.conclusion import Wrap, build_dynamic_result
 from unbraid.dynamics.fitting.criterion import HeldOutError
 from unbraid.dynamics.fitting.family import DynamicFamily
+from unbraid.dynamics.fitting.forecast_errors import stated_horizon
 from unbraid.dynamics.fitting.recipe import recipe
 from unbraid.dynamics.fitting.refit import refit_recipe, runs_of_earlier_model
 from unbraid.dynamics.fitting.seeds import CoupledSystem
@@ -79,7 +80,9 @@ def solve(
 
     `wrap` makes a system of a fitted function.
     """
-    request = asked.request
+    # One-step errors say little of a free run, so `tol` only picks among that search's trials.
+    tol = asked.request.tol
+    request = replace(asked.request, tol=None) if asked.method.noise_model else asked.request
     criterion = HeldOutError(
         most=request.most or math.inf,
         fixed=request.rank is not None and request.tol is None,
@@ -98,6 +101,11 @@ def solve(
             runs = runs_of_earlier_model(asked.start, structure.records, asked.method, budget)
             stages, starts = refit_recipe(family, runs), iter([runs])
         state = drive(stages, budget, lambda: State.at(criterion, budget, next(starts)[0]))
+        horizon = stated_horizon(state.best)
+        if tol and asked.method.noise_model:
+            fits = (state.trials[rank].fit() for rank in sorted(state.trials))
+            meeting = (fit for fit in fits if criterion.stated_errors(fit, horizon).max() <= tol)
+            state = state.with_incumbent(next(meeting, state.best))
         final = state.best
         if asked.refine and budget.stop is None:
             with (
@@ -106,7 +114,11 @@ def solve(
                 budget.limit_to(_REFIT_SHARE * asked.share),
             ):
                 final = _refit_to_all_samples(final, family)
-        return build_dynamic_result(state, final, criterion, request, wrap, coupled), budget.stop
+        final = with_centred_disturbances(final)
+        result = build_dynamic_result(
+            state, final, criterion, asked.request, wrap, coupled, horizon
+        )
+        return result, budget.stop
 
 
 def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:
@@ -115,4 +127,4 @@ def _refit_to_all_samples(best: FreeRun, family: DynamicFamily) -> FreeRun:
     if not math.isfinite(fit.error):
         return best
     final = descend(fit, family.context.budget, *_REFIT)
-    return with_centred_disturbances(min(fit, final, key=family.criterion.loss))
+    return min(fit, final, key=family.criterion.loss)

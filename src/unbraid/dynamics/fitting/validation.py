@@ -5,7 +5,6 @@ and the model is refitted without it: this is blocked cross-validation.
 """
 
 from dataclasses import replace
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,8 @@ from unbraid.numerics.optimiser import minimise
 
 # A free run gathers rounding errors, so one this close is exact.
 EXACT_RUN_ERROR = 1e-9
+# Above this error, a model follows little of the output.
+POOR_ERROR = 0.5
 _REFIT_STEPS, _REFIT_MIN_GAIN = 12, 0.02
 
 
@@ -58,15 +59,13 @@ def measure_run_errors(fit: FreeRun, *, cross_validate: bool) -> RunErrors:
             by_fold = [task.errors(_held_out_residuals(f, _restarts(f))) for f in _refits(fit)]
             # A refit starts from a model that saw its fold, so it may only raise the estimate.
             held = np.maximum(held, rms(np.array([held, *by_fold])))
-        runs = [(Z, task.loop.memory) for Z in fit.runs] + [(run.Z, run.start) for run in fresh]
-
-        def fails(stress: float) -> bool:
-            fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
-            return not restarts.stays_bounded(task, fit.model, runs, stress)
-
-        # Larger inputs do not fit the measured outputs by which a noise model corrects its run.
-        stresses = () if task.loop.disturbances else restarts.STRESS_FACTORS
-        diverging_factors = tuple(takewhile(fails, stresses))
+        diverging_factors: tuple[float, ...] = ()
+        # Larger inputs would not fit the measured outputs by which a noise model corrects its run.
+        if not task.loop.disturbances:
+            runs = [(Z, task.loop.memory) for Z in fit.runs] + [(r.Z, r.start) for r in fresh]
+            diverging_factors = restarts.diverging_factors(task, fit.model, runs)
+            for _ in restarts.STRESS_FACTORS[: len(diverging_factors) + 1]:
+                fit.charge(sum(len(Z) for Z, _ in runs), len(runs))
         return RunErrors(fitted, held, _correlation(residuals, task), diverging_factors)
 
 

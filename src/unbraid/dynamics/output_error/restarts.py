@@ -1,6 +1,7 @@
 """Runs a model as its user will: from fresh starts, each estimated from a few measured outputs."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ class Restart(NamedTuple):
         return errors[self.given :][mask[self.given :]]
 
 
-def held_out_restarts(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
+def held_out_restarts(
+    task: Task, function: Function, prior: StatePrior, *, is_corrected: bool = True
+) -> Iterator[Restart]:
     """Yield runs from just before a few held-out stretches, each as long as a fitted record.
 
     The first goes further, to show a slow divergence.
@@ -47,29 +50,52 @@ def held_out_restarts(task: Task, function: Function, prior: StatePrior) -> Iter
         record, place = places[k]
         given = min(loop.window(_WINDOWS[number % 2]), place)
         end = place + (reach if number else _LONGEST)
-        yield restart(loop, run, prior, record.part(slice(place - given, end)), given)
+        yield restart(loop, run, prior, record.part(slice(place - given, end)), given, is_corrected)
 
 
-def whole_runs(task: Task, function: Function, prior: StatePrior) -> Iterator[Restart]:
+def whole_runs(
+    task: Task, function: Function, prior: StatePrior, *, is_corrected: bool = True
+) -> Iterator[Restart]:
     """Yield runs through a few uncut records, from their start to their end or a length limit."""
     loop, run, given = task.loop, task.loop.runner(function), task.loop.window(WINDOW)
     records = [record for record in task.full if len(record.y) > 2 * given]
     for k in spaced_indices(len(records), _PLACES):
-        yield restart(loop, run, prior, records[k].part(slice(_PLACES * _LONGEST)), given)
+        yield restart(
+            loop, run, prior, records[k].part(slice(_PLACES * _LONGEST)), given, is_corrected
+        )
 
 
-def restart(loop: Loop, run: Runner, prior: StatePrior, record: Record, given: int) -> Restart:
-    """Run through the record from the state that best explains its first `given` outputs."""
+def restart(
+    loop: Loop,
+    run: Runner,
+    prior: StatePrior,
+    record: Record,
+    given: int,
+    is_corrected: bool = True,
+) -> Restart:
+    """Run through the record from the state that best explains its first `given` outputs.
+
+    If it `is_corrected`, any noise model gets the later outputs too.
+    """
     signals = np.c_[record.u, record.y[:, : loop.disturbances]]
     Z = np.pad(signals, [(loop.memory, 0), (loop.width, 0)])
     Z[: loop.memory, loop.width :] = signals.mean(axis=0)
+    if not is_corrected:
+        Z[loop.memory + given :, loop.width + record.u.shape[1] :] = np.nan
     with np.errstate(all="ignore"):
         start = estimate_start(loop, run, prior, Z, record.y[:given])
         Z[run(Z, start) :, : loop.width] = np.nan
     return Restart(record, Z, start, given)
 
 
-def stays_bounded(
+def diverging_factors(
+    task: Task, function: Function, runs: list[tuple[Array, int]]
+) -> tuple[float, ...]:
+    """Return the first of `STRESS_FACTORS`, for as long as one of the runs diverges at them."""
+    return tuple(takewhile(lambda k: not _stays_bounded(task, function, runs, k), STRESS_FACTORS))
+
+
+def _stays_bounded(
     task: Task, function: Function, runs: list[tuple[Array, int]], stress: float
 ) -> bool:
     """Return whether the runs stay bounded when their inputs swing `stress` times as far.
