@@ -2,18 +2,19 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from unbraid.dynamics.data.measured import Measured, prepare_data
+from unbraid.dynamics.data.measured import Measured, prepare_data_like
 from unbraid.dynamics.data.signals import Signals
-from unbraid.dynamics.fitting.solve import Options, validate_options
+from unbraid.dynamics.fitting.solve import Options, validate_options, with_method_options
+from unbraid.dynamics.method import Search, search_by_best_method
 from unbraid.dynamics.narx import best_narx
 from unbraid.dynamics.result import DynamicResult, announce_result
 from unbraid.dynamics.state_space import best_state_space
-from unbraid.dynamics.systems import Names, Narx
+from unbraid.dynamics.systems import Names, Narx, System
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.numerics.linalg import rms
@@ -23,6 +24,7 @@ from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Stop
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
+from unbraid.verdict.notes.disturbances import FeedbackFound, FreeRunChosen
 from unbraid.verdict.notes.dynamics import Advantage, Contender, KindChosen, OnlyKindFitted
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.terms import Status
@@ -41,6 +43,9 @@ def identify(
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
+    feedthrough: bool | None = None,
+    noise_model: bool | None = None,
+    start: System | None = None,
     dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
@@ -52,7 +57,10 @@ def identify(
     """Fit a state-space and a NARX model, and return the better. A note says why it won.
 
     Both are judged by free runs through the same held-out stretches. The NARX search is brief,
-    unless its model leads. The arguments are those of `fit_narx`, and `max_time` covers all the
+    unless its model leads. Records with feedback, drift or an unstable plant get a state-space
+    model with a noise model instead, and a note says so.
+
+    The arguments are those of `fit_narx`, and `max_time` covers all the
     fits. With `n_jobs` of 2 or more the two kinds are fitted side by side, with the same result.
 
     Several records are a list of arrays, (T, channels, records), or (T, channels, realisations,
@@ -67,8 +75,12 @@ def identify(
     asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
-    data = prepare_data(u, y, inputs, outputs, dt)
+    asked = with_method_options(asked, feedthrough, noise_model, start)
+    data = prepare_data_like(asked.start, u, y, inputs, outputs, dt)
     workers = Workers(checks.job_count(n_jobs))
+    if asked.start is not None:
+        search: Search = best_narx if isinstance(asked.start, Narx) else best_state_space
+        return announce_result(*search_by_best_method(search, data, asked))
     with progress_listener(progress) as listener:
         fits = [*_search_both_kinds(data, replace(asked, progress=listener), workers)]
     refusals = [fit.refusal for fit in fits if fit.refusal]
@@ -77,6 +89,10 @@ def identify(
         raise refusals[-1]
     stop: Stop | None = min((fit.stop for fit in fits if fit.stop), default=None)
     best = results[0]
+    if fits[0].result and best is not fits[0].result:
+        # The choice of the method was made for the first kind, and holds for both.
+        kinds = FeedbackFound | FreeRunChosen
+        best = with_notes(best, *(n for n in fits[0].result.typed_notes if isinstance(n, kinds)))
     others = [other for other in results if type(other.model) is not type(best.model)]
     return announce_result(
         with_notes(best, _note_on_choice(best, others, refusals, stop, tol)), stop
@@ -109,9 +125,15 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
     narx_task = partial(_fit, best_narx, replace(data), replace(brief, progress=None))
     ahead = [narx_task] if workers.count > 1 else []
     with workers.run_in_background(ahead, wait=False) as answers:
-        first = _fit(best_state_space, data, for_next_fit(asked, 0, part, 1 if ahead else part))
+        first = _fit(
+            partial(search_by_best_method, best_state_space),
+            data,
+            for_next_fit(asked, 0, part, 1 if ahead else part),
+        )
         yield first
         if first.stop == "interrupt" or (first.result and first.result.status is Status.EXACT):
+            return
+        if first.result and first.result.model.noise:
             return
         try:
             if first.result and not ahead and is_late():
@@ -133,7 +155,7 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
 
 
 def _fit(
-    search: Callable[[Measured, Options], tuple[DynamicResult, Stop | None]],
+    search: Search,
     data: Measured,
     asked: Options,
 ) -> _KindResult:
@@ -172,7 +194,8 @@ def _note_on_choice(
     kinds = ("NARX", "state-space")
     kind, other_kind = kinds if isinstance(best.model, Narx) else kinds[::-1]
     if not others:
-        return OnlyKindFitted(kind, other_kind, str(refusals[0]) if refusals else None, bool(stop))
+        cause = "only free runs are compared between the kinds" if best.model.noise else None
+        return OnlyKindFitted(kind, other_kind, str(refusals[0]) if refusals else cause, bool(stop))
     other = others[0]
     winner = Contender(kind, float(rms(best.error)), best.model.n_parameters)
     loser = Contender(other_kind, float(rms(other.error)), other.model.n_parameters)

@@ -1,16 +1,18 @@
 """Decoupled NARX models: from records, or from a coupled model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from unbraid.dynamics import importing
 from unbraid.dynamics.centring import centre_on_rest
 from unbraid.dynamics.data import indexes, signals
-from unbraid.dynamics.data.measured import Measured, prepare_data
+from unbraid.dynamics.data.measured import Measured, prepare_data_like
 from unbraid.dynamics.data.signals import Lags, Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.solve import Options, solve, validate_options
+from unbraid.dynamics.fitting.solve import Options, solve, validate_options, with_method_options
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.method import search_by_best_method
 from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.free_run import SAMPLED_ROWS
@@ -26,7 +28,7 @@ from unbraid.dynamics.structures.lags import (
     lags_in,
     smallest_loop,
 )
-from unbraid.dynamics.systems import Names, Narx
+from unbraid.dynamics.systems import Names, Narx, System
 from unbraid.errors import InputError
 from unbraid.functions.foreign.common import holds_object_from
 from unbraid.functions.polynomial import Polynomial
@@ -53,6 +55,9 @@ def fit_narx(
     max_rank: int | None = None,
     max_parameters: int | None = None,
     refine: bool = True,
+    feedthrough: bool | None = None,
+    noise_model: bool | None = None,
+    start: System | None = None,
     dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
@@ -72,6 +77,12 @@ def fit_narx(
         u_lags: 3 means u(t) to u(t-3).
         max_parameters: The largest `n_parameters` that the model may have.
         refine: Minimise the free-run error. False fits single steps, as `decouple` would.
+        feedthrough: Whether an input may act on an output within the same sample. By default it
+            does only if the data ask for it, and never under feedback.
+        noise_model: Whether to fit the prediction errors with a noise model, in place of the free
+            run. By default that is done for feedback, drift or an unstable plant.
+        start: An earlier model, which is refitted to these records at the size that it has.
+        dt: The sample time, which otherwise comes from a pandas index of times.
         inputs: The inputs' names, which otherwise come from a data frame's columns.
         outputs: The outputs' names, likewise.
 
@@ -86,10 +97,14 @@ def fit_narx(
     asked = validate_options(
         rank, degree, basis, tol, max_rank, max_parameters, refine, max_time, seed, progress
     )
-    data = prepare_data(u, y, inputs, outputs, dt)
+    asked = with_method_options(asked, feedthrough, noise_model, start, y_lags, u_lags)
+    if asked.start is not None and not isinstance(asked.start, Narx):
+        raise InputError("start is a state-space model; pass it to fit_state_space or identify")
+    data = prepare_data_like(asked.start, u, y, inputs, outputs, dt)
     past = None if y_lags is None else signals.parse_lags(y_lags, "y_lags", 1, len(data.outputs))
     driven = None if u_lags is None else signals.parse_lags(u_lags, "u_lags", 0, len(data.inputs))
-    return announce_result(*best_narx(data, asked, past, driven))
+    search = partial(best_narx, y_lags=past, u_lags=driven)
+    return announce_result(*search_by_best_method(search, data, asked))
 
 
 def best_narx(
@@ -101,6 +116,9 @@ def best_narx(
 ) -> tuple[DynamicResult, Stop | None]:
     """Return the best NARX model, and what stopped the search. Lags that are None are searched."""
     m, n = len(data.inputs), len(data.outputs)
+    if isinstance(asked.start, Narx):
+        y_lags, u_lags = asked.start.y_lags, asked.start.u_lags
+    _require_feedthrough(u_lags, asked.method.feedthrough)
     smallest = smallest_loop(n, m, y_lags, u_lags, asked.method)
     records, notes = _usable_records(data, smallest)
 
@@ -126,6 +144,14 @@ def best_narx(
     if u_lags is None:
         result = with_notes(result, *dead_time_notes(data, [min(taps) for taps in lags[n:]]))
     return result, stop
+
+
+def _require_feedthrough(u_lags: LagLists | None, feedthrough: bool | None) -> None:
+    """Raise if lags that are fixed contradict what is asked of the feedthrough."""
+    if u_lags is None or feedthrough in (None, any(0 in lags for lags in u_lags)):
+        return
+    has = "lack" if feedthrough else "include"
+    raise InputError(f"feedthrough is {feedthrough}, but the inputs' lags {has} 0")
 
 
 def decouple_narx(

@@ -71,7 +71,6 @@ class DynamicResult(Outcome):
     model: System
     trials: tuple[DynamicTrial, ...]
     coupled_error: Array | None
-    horizon: int | None = None
     simulation_trace: Trace
     selection_score: float = np.inf  # by which the search chose the model; lower is better
     fitting_task: Task | None = None  # the records, for `simplify`

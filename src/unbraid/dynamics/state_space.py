@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from unbraid.dynamics.centring import centre_on_rest
 from unbraid.dynamics.data import indexes, signals
-from unbraid.dynamics.data.measured import Measured, prepare_data
+from unbraid.dynamics.data.measured import Measured, prepare_data_like
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.seeds import CoupledSystem
-from unbraid.dynamics.fitting.solve import Options, solve, validate_options
+from unbraid.dynamics.fitting.solve import Options, solve, validate_options, with_method_options
 from unbraid.dynamics.fitting.structure import GivenStructure
 from unbraid.dynamics.loop import Loop
+from unbraid.dynamics.method import search_by_best_method
 from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.operating import operating_points
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
@@ -24,7 +26,7 @@ from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.result import DynamicResult, announce_result, dead_time_notes
 from unbraid.dynamics.start import StatePrior
 from unbraid.dynamics.structures.states import StateStructure
-from unbraid.dynamics.systems import Names, StateSpace
+from unbraid.dynamics.systems import Names, StateSpace, System
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.frozen import replace_fields
@@ -52,6 +54,9 @@ def fit_state_space(
     tol: float | None = None,
     max_rank: int | None = None,
     max_parameters: int | None = None,
+    feedthrough: bool | None = None,
+    noise_model: bool | None = None,
+    start: System | None = None,
     dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
@@ -82,13 +87,19 @@ def fit_state_space(
         rank, degree, basis, tol, max_rank, max_parameters, True, max_time, seed, progress
     )
     order = None if order is None else checks.whole_number(order, "order", 1, _MOST_STATES)
-    return announce_result(*best_state_space(prepare_data(u, y, inputs, outputs, dt), asked, order))
+    asked = with_method_options(asked, feedthrough, noise_model, start, order)
+    if asked.start is not None and not isinstance(asked.start, StateSpace):
+        raise InputError("start is a NARX model; pass it to fit_narx or identify")
+    data = prepare_data_like(asked.start, u, y, inputs, outputs, dt)
+    search = partial(best_state_space, order=order)
+    return announce_result(*search_by_best_method(search, data, asked))
 
 
 def best_state_space(
     data: Measured, asked: Options, order: int | None = None
 ) -> tuple[DynamicResult, Stop | None]:
     """Return the best state-space model of the records, and what stopped the search."""
+    order = asked.start.n_states if isinstance(asked.start, StateSpace) else order
     n, m, p = order or 1, len(data.inputs), len(data.outputs)
     # A record's first state takes up as many of its values as there are states.
     min_length = n // p + 2

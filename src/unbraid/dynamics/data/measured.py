@@ -1,12 +1,12 @@
 """The checks that every fit to measured records begins with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 import numpy as np
 
-from unbraid.dynamics.base import Names, signal_names
+from unbraid.dynamics.base import Names, System, signal_names
 from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.sampling import SampleTime, common_sample_time
 from unbraid.dynamics.data.signals import Signals
@@ -81,6 +81,34 @@ def prepare_data(
     if step is None:
         return Measured(U, Y, *names, notes)
     return Measured(U, Y, *names, [*notes, *time_notes], step.value, step.unit)
+
+
+def prepare_data_like(
+    start: System | None, u: Signals, y: Signals, inputs: Names, outputs: Names, dt: object
+) -> Measured:
+    """Return records as `prepare_data` does, with the names and the step of any earlier model."""
+    if start is None:
+        return prepare_data(u, y, inputs, outputs, dt)
+    names = []
+    for given, chosen, known, label in (
+        (u, inputs, start.inputs, "u"),
+        (y, outputs, start.outputs, "y"),
+    ):
+        count = signals.named_records(given, label, known, gaps=True)[0].shape[1]
+        if count != len(known):
+            raise InputError(
+                f"{label} has {format_count(count, 'channel')}, but the model given as start has "
+                f"{len(known)}: {format_list(known)}"
+            )
+        columns = signals.names_of(given)
+        names.append(known if chosen is None and set(known) <= set(columns or known) else chosen)
+    data = prepare_data(u, y, names[0], names[1], dt)
+    if data.dt and start.dt and SampleTime(data.dt).differs_from(SampleTime(start.dt)):
+        raise InputError(
+            f"the records have a sample time of {data.dt:g}, but the model given as start has "
+            f"{start.dt:g}; fit them without start"
+        )
+    return replace(data, dt=data.dt or start.dt)
 
 
 def choose_sample_time(

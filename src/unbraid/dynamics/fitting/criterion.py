@@ -7,6 +7,9 @@ the best score for the larger of its held-out and its fitted free-run error. Hel
 not show how a model extrapolates, so one that diverges on inputs 1.5 times as large is penalised
 like one whose branches cancel, and twice over if it diverges at 1.1 times too.
 
+Prediction errors are nearly independent, as the penalty assumes, and a branch lowers them only a
+little. So a fit with a noise model is scored on the held-out and the fitted samples together.
+
 Intermediate moves are judged on the fitted samples, which are more, so that repeated choices do not
 overfit the held-out ones. Their errors are correlated, so there N is their effective number.
 """
@@ -78,12 +81,9 @@ class HeldOutError(Criterion[FreeRun]):
         errors = self.run_errors(fit)
         if not errors.worse.max() < 1e100:
             return math.inf
+        scored = errors.pooled if fit.task.loop.disturbances else errors.worse
         error = max(
-            float(
-                self.expected_errors(fit).max()
-                if self.tol
-                else rms(errors.worse * fit.task.emphasis)
-            ),
+            float(self.expected_errors(fit).max() if self.tol else rms(scored * fit.task.emphasis)),
             EXACT_RUN_ERROR,
         )
         penalty = min(_penalised_size(fit) * _bic_cost(self._count_for_score(fit)), 100)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from unbraid.dynamics.fitting.family import DynamicFamily
 from unbraid.dynamics.fitting.structure import Method
@@ -18,7 +17,6 @@ from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.systems import StateSpace, System
 from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array
 from unbraid.search.budget import Budget
 from unbraid.search.driver import Stage, State, offer
 
@@ -70,19 +68,11 @@ def _functions(system: System, method: Method) -> Iterator[tuple[Loop, Model]]:
         yield system.forecast_loop, replace_fields(joined, bounds=None, spans=None)
     elif isinstance(system, StateSpace):
         for pole in disturbances.FIRST_POLES:
-            joined = disturbances.with_innovation_gain(plant, _stabilising_gain(system), pole)
+            joined = disturbances.with_innovation_gain(
+                plant, disturbances.stabilising_gain(system.A, system.C), pole
+            )
             yield loop_with_noise(loop, 1), joined
     else:
         longer = loop_with_noise(loop, loop.depth + 1)
         for pole in disturbances.FIRST_POLES:
             yield longer, disturbances.with_measured_lags(plant, longer, pole)
-
-
-def _stabilising_gain(system: StateSpace) -> Array:
-    """Return the Kalman gain for output noise alone, which is zero unless the plant is unstable."""
-    A, C = system.A, system.C
-    try:
-        P = solve_discrete_are(A.T, C.T, 0 * A, np.eye(len(C)))
-    except (np.linalg.LinAlgError, ValueError):  # A pole lies on the unit circle.
-        return np.zeros(C.T.shape)
-    return A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C)))

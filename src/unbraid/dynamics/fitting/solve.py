@@ -45,6 +45,7 @@ class Options:
     progress: Listener | Bar | bool | None
     share: float = 1.0  # of the limit on work
     method: Method = field(default_factory=Method)
+    noise_model: bool | None = None  # as the user gave it; `method` says what one search does
     start: System | None = None  # an earlier model, which is refitted in place of a search
 
 
@@ -71,6 +72,34 @@ def validate_options(
         limit = checks.whole_number(max_parameters, "max_parameters", 1)
     kernels.require_compiler()
     return Options(request, limit, checks.validate_flag(refine, "refine"), seconds, seed, progress)
+
+
+def with_method_options(
+    asked: Options, feedthrough: object, noise_model: object, start: object, *sizes: object
+) -> Options:
+    """Return the options with these further ones checked. `sizes` are any order and lags given."""
+    at_once, noise = (
+        None if flag is None else checks.validate_flag(flag, name)
+        for flag, name in ((feedthrough, "feedthrough"), (noise_model, "noise_model"))
+    )
+    asked = replace(asked, method=Method(feedthrough=at_once), noise_model=noise)
+    if start is None:
+        return asked
+    start = start.model if isinstance(start, DynamicResult) else start
+    if not isinstance(start, System):
+        raise InputError(f"start must be a dynamic model, not {type(start).__name__}")
+    if start.rank is None:
+        raise InputError("start is a coupled model; use decouple_narx or decouple_state_space")
+    request = asked.request
+    limits = request.rank, request.degree, request.max_rank, *sizes
+    if any(size is not None for size in limits) or asked.max_parameters < math.inf:
+        raise InputError(
+            "start keeps the size of the earlier model, so give no order, lags, rank, degree, "
+            "max_rank or max_parameters with it"
+        )
+    if not asked.refine:
+        raise InputError("start refines the earlier model, so it cannot go with refine=False")
+    return replace(asked, start=start)
 
 
 def solve(

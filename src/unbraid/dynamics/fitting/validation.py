@@ -37,6 +37,14 @@ class RunErrors(NamedTuple):
         """Return the larger of the two errors, since a held-out one below the fitted is chance."""
         return np.maximum(self.fitted, self.held)
 
+    @property
+    def pooled(self) -> Array:
+        """Return the RMS error over all the samples, of which one fold is held out."""
+        return (
+            np.hypot(self.fitted * len(OTHER_FOLDS) ** 0.5, self.held)
+            / (1 + len(OTHER_FOLDS)) ** 0.5
+        )
+
 
 def is_short(task: Task) -> bool:
     """Return whether the records are uncut, and all folds cost no more than one long search."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise
@@ -11,7 +12,7 @@ from unbraid.dynamics.output_error.frame import blank_frame, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, column_norms, safe_divisor
 
 # The poles from which a disturbance's descent starts: white errors, and drift.
 FIRST_POLES = 0.0, 0.98
@@ -26,6 +27,17 @@ def with_innovation_gain(plant: Model, K: Array, pole: float) -> Model:
     n, p = K.shape
     linear = plant.linear[:, :n] @ K + pole * np.eye(n + p, p, -n)
     return join_noise(plant, NoiseModel(pole * np.eye(p), K.T @ plant.V[:n], linear))
+
+
+def stabilising_gain(A: Array, C: Array) -> Array:
+    """Return the Kalman gain for output noise alone, which is zero unless the plant is unstable."""
+    sizes = safe_divisor(column_norms(C.T))
+    C = C / sizes[:, None]
+    try:
+        P = solve_discrete_are(A.T, C.T, 0 * A, np.eye(len(C)))
+    except (np.linalg.LinAlgError, ValueError):  # A pole lies on the unit circle.
+        return np.zeros(C.T.shape)
+    return A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C))) / sizes
 
 
 def with_measured_lags(plant: Model, loop: Loop, pole: float) -> Model:

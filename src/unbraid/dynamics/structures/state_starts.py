@@ -7,7 +7,11 @@ import numpy as np
 
 from unbraid.dynamics.noise import loop_with_noise
 from unbraid.dynamics.output_error import moves
-from unbraid.dynamics.output_error.disturbances import FIRST_POLES, with_innovation_gain
+from unbraid.dynamics.output_error.disturbances import (
+    FIRST_POLES,
+    stabilising_gain,
+    with_innovation_gain,
+)
 from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.frame import Frame, RunSetting, blank_frame
 from unbraid.dynamics.output_error.free_run import FreeRun
@@ -64,6 +68,8 @@ class PredictorStarts:
         chain = InnovationForm(A, np.zeros((n, m)), C, np.zeros((n, p)))
         for pole, analyses in self._analyses.items():
             forms = [analysis.matrices(n) for analysis in analyses if analysis.max_order >= n]
+            # Records without noise tell nothing of K, which must still keep the run from diverging.
+            forms += [form._replace(K=stabilising_gain(form.A, form.C)) for form in forms[-1:]]
             runs = (self._run(form, pole) for form in [*forms, chain])
             start = with_own_frame(min(runs, key=lambda fit: fit.error), np.ones(n))
             fits.append(minimise(start, steps=6, progress=0.02))

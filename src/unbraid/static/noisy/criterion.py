@@ -8,7 +8,7 @@ from unbraid.static.coupled import EXACT_DROP
 from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy import priors
 from unbraid.static.noisy.covariance import KnownNoise
-from unbraid.static.noisy.noise import EstimatedNoise, NoiseModel
+from unbraid.static.noisy.noise import EstimatedNoise, NoiseLikelihood
 from unbraid.static.setup import Setup
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.fit import Fit
@@ -21,7 +21,7 @@ _SPLINE_FLOOR = 2e-5
 class LogEvidence(Accuracy):
     """A criterion that prefers the fit with more evidence, under a model of the noise."""
 
-    noise_model: NoiseModel
+    noise_model: NoiseLikelihood
 
     def is_sufficient(self, fit: Fit) -> bool:
         """Return whether known noise explains the residual, or `Accuracy` accepts the fit."""
@@ -69,7 +69,7 @@ def evidence_criterion(accuracy: Accuracy) -> LogEvidence:
     )
 
 
-def noise_model_for(setup: Setup) -> NoiseModel:
+def noise_model_for(setup: Setup) -> NoiseLikelihood:
     """Return the noise model: the source's covariance if it has one, or else estimated noise."""
     problem, request = setup.problem, setup.request
     if problem.covariance is not None:

@@ -17,7 +17,7 @@ from unbraid.numerics.linalg import Array, safe_divisor, symmetric_eigenpairs, u
 from unbraid.numerics.serial import serial_correlation
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.static.noisy import starts
-from unbraid.static.noisy.noise import NoiseModel
+from unbraid.static.noisy.noise import NoiseLikelihood
 from unbraid.varpro.bayes.posterior import Posterior
 
 
@@ -31,7 +31,7 @@ class _ScoredPrior(NamedTuple):
 
 
 def with_shorter_scales(
-    fit: Posterior, noise_model: NoiseModel, rng: np.random.Generator
+    fit: Posterior, noise_model: NoiseLikelihood, rng: np.random.Generator
 ) -> Iterator[Posterior]:
     """Yield fits with a shorter kernel, on a branch along which the residual is not white.
 
@@ -62,7 +62,7 @@ def _root_weights(fit: Posterior) -> Array:
 
 
 def _shorten_kernel(
-    fit: Posterior, i: int, v: Array, w: Array, rows: slice, noise_model: NoiseModel
+    fit: Posterior, i: int, v: Array, w: Array, rows: slice, noise_model: NoiseLikelihood
 ) -> Posterior | None:
     """Return the fit with the best kernel for branch i, or None if that is not much shorter.
 

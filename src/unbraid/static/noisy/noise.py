@@ -29,7 +29,7 @@ _VALUE_SHARE, _GUESS_WEIGHT = 0.1, 10
 _LEAST_BIAS, _BIAS_DEVIATIONS = 0.01, 3.0
 
 
-class NoiseModel(Protocol):
+class NoiseLikelihood(Protocol):
     """A model of the noise, which gives the weights of the data and the likelihood of a fit."""
 
     def reweight(self, fit: Fit) -> Objective:

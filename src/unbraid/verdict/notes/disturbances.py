@@ -6,14 +6,19 @@ from unbraid.functions.text import format_count, format_list
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
 
-Reason = Literal["asked", "feedback", "unstable", "disturbances", "earlier"]
+Reason = Literal[
+    "asked", "earlier", "feedback", "unstable", "disturbances", "needless", "closer", "untried"
+]
 
 _REASONS: dict[Reason, str] = {
     "asked": "as was asked",
+    "earlier": "like the model that it started from",
     "feedback": "since feedback would bias a fit of the free run",
     "unstable": "since the plant is unstable, and so has no free run to fit",
-    "disturbances": "since the records hold disturbances or drift that a free run cannot follow",
-    "earlier": "like the model that it started from",
+    "disturbances": "since the records hold disturbances that the inputs do not explain",
+    "needless": "since its errors are too small or too nearly white to call for anything else",
+    "closer": "which did better than a fit by prediction error",
+    "untried": "since a fit by prediction error had no room within the records or the limits",
 }
 
 
@@ -21,6 +26,7 @@ class FeedbackFound(Note):
     """Past outputs help to predict these inputs, as they do under a controller."""
 
     inputs: tuple[str, ...]
+    is_finding = True
 
     def __str__(self) -> str:
         verb = "react" if len(self.inputs) > 1 else "reacts"
@@ -30,46 +36,27 @@ class FeedbackFound(Note):
         )
 
 
-class FreeRunUnderFeedback(Note):
-    """The records show feedback, but the model was fitted by its free run."""
-
-    was_asked: bool
-
-    def __str__(self) -> str:
-        if self.was_asked:
-            return (
-                "Without a noise model, feedback can bias the model, as far as the wrong sign. "
-                "Allow one, unless the disturbances are very small."
-            )
-        return (
-            "The model was still fitted by its free run, since that is so close that the "
-            "disturbances can hardly bias it."
-        )
-
-
-class FreeRunPreferred(Note):
-    """A noise model was tried, but its plant simulates worse."""
-
-    error: float
-    rival_error: float
+class FreeRunChosen(Note):
+    reason: Reason
+    may_be_biased: bool  # whether there is feedback, and disturbances that are large enough
+    is_finding = True
 
     def __str__(self) -> str:
-        return (
-            f"The model was fitted by its free run, whose error is {error_text(self.error)}. With "
-            f"a noise model, fitted by prediction error, it was {error_text(self.rival_error)}."
-        )
+        text = f"The model was fitted by its free run, {_REASONS[self.reason]}."
+        if self.may_be_biased:
+            text += " Feedback can bias such a fit, as far as the wrong sign; use a noise model."
+        return text
 
 
 class NoiseModelChosen(Note):
     reason: Reason
-    drifts: bool  # whether a disturbance outlasts the records
+    is_finding = True
 
     def __str__(self) -> str:
-        slow = "Drift and slow loads are" if self.drifts else "The disturbances are"
         return (
-            f"The model was fitted by prediction error with a noise model, "
-            f"{_REASONS[self.reason]}. "
-            f"{slow} in model.noise, and not in the equations or poles of the plant."
+            "The model was fitted by prediction error with a noise model, "
+            f"{_REASONS[self.reason]}. Any drift and slow loads are in that noise model, and not "
+            "in the plant's equations or poles."
         )
 
 

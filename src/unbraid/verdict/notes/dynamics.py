@@ -89,7 +89,7 @@ class OnlyKindFitted(Note):
 
     kind: str
     other_kind: str
-    refusal: str | None
+    refusal: str | None  # or any other cause
     was_stopped: bool
 
     def __str__(self) -> str:

@@ -1,0 +1,157 @@
+"""Chooses between fitting a model's free run, and fitting its prediction errors with a noise model.
+
+The free run gives the best simulator where the errors are the model's own shortcomings. Prediction
+errors give the right plant where they are disturbances, and under feedback nothing else does. The
+two cases differ in which model forecasts better over the plant's time constant.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from unbraid.dynamics.data.measured import Measured
+from unbraid.dynamics.diagnosis.feedback import InputReactions, find_feedback
+from unbraid.dynamics.fitting.solve import Options
+from unbraid.dynamics.fitting.structure import Method
+from unbraid.dynamics.result import DynamicResult
+from unbraid.dynamics.start import WINDOW
+from unbraid.errors import InputError
+from unbraid.functions.text import symbols
+from unbraid.numerics.linalg import rms
+from unbraid.search.budget import Stop
+from unbraid.verdict.notes import Note
+from unbraid.verdict.notes import disturbances as notes
+from unbraid.verdict.notes.disturbances import ForecastAccuracy, Reason
+from unbraid.verdict.notes.dynamics import SlowPole
+from unbraid.verdict.outcome import with_notes
+from unbraid.verdict.terms import Status
+
+Search = Callable[[Measured, Options], tuple[DynamicResult, Stop | None]]
+
+# A free run within this relative error leaves too little disturbance to matter.
+_SMALL_ERROR = 0.03
+# Errors are worth a noise model if they correlate this much with their own past.
+_COLOURED = 0.3
+# Errors within this factor count as equal, since each fit is flattered by its own measure.
+_COMPARABLE = 1.25
+# A mode is drift if it is this many times slower than any that the plant has beside a noise model.
+_SLOWER = 10
+# The samples of each record on which the forecasts of the two models are compared.
+_COMPARED_SAMPLES = 4000
+
+
+def search_by_best_method(
+    search: Search, data: Measured, asked: Options
+) -> tuple[DynamicResult, Stop | None]:
+    """Return the result of the search with or without a noise model, and what stopped the work.
+
+    Notes say which was chosen and why, and whether the records show feedback.
+    """
+    begun, feedback = time.monotonic(), find_feedback(data.records(1)[0])
+    has_noise = asked.start is not None and asked.start.noise is not None
+
+    def run(noise_model: bool) -> tuple[DynamicResult, Stop | None]:
+        feedthrough = asked.method.feedthrough
+        # An input that reacts to the present output would pass for feedthrough.
+        if feedthrough is None and noise_model and feedback.inputs:
+            feedthrough = False
+        left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9)
+        return search(data, replace(asked, method=Method(noise_model, feedthrough), seconds=left))
+
+    if asked.noise_model is not None or has_noise:
+        result, stop = run(asked.noise_model is not False)
+        reason: Reason = "earlier" if asked.noise_model is None else "asked"
+        return _with_method_notes(result, reason, feedback), stop
+    result, stop = run(feedback.is_strong)
+    rival = None
+    if stop is None and _needs_other_method(result):
+        try:
+            rival, stop = run(not feedback.is_strong)
+        except InputError:  # The records or the limits leave no room for the other model.
+            pass
+        except KeyboardInterrupt:
+            stop = "interrupt"
+    if rival is None:
+        return _with_method_notes(result, _plain_reason(result), feedback), stop
+    free, predictor = (rival, result) if feedback.is_strong else (result, rival)
+    if cause := _reason_for_noise_model(free, predictor, feedback, data):
+        return _with_method_notes(predictor, cause, feedback), stop
+    return _with_method_notes(free, "closer", feedback), stop
+
+
+def _needs_other_method(result: DynamicResult) -> bool:
+    """Return whether the method that was not used may give a better model."""
+    if result.model.noise is not None:
+        return not _is_unstable(result)
+    if result.status is Status.EXACT:
+        return False
+    found = result.residual_correlations
+    is_coloured = found is None or np.abs(found.own).max() > _COLOURED
+    may_hold_drift = any(isinstance(note, SlowPole) for note in result.typed_notes)
+    return may_hold_drift or (is_coloured and not result.error.max() <= _SMALL_ERROR)
+
+
+def _plain_reason(result: DynamicResult) -> Reason:
+    """Return the reason for a method that was the only one tried."""
+    if result.model.noise is not None:
+        return "unstable" if _is_unstable(result) else "feedback"
+    return "untried" if _needs_other_method(result) else "needless"
+
+
+def _is_unstable(predictor: DynamicResult) -> bool:
+    """Return whether the plant has no free run, and a mode that grows within a few windows."""
+    radii = [note.radius for note in predictor.typed_notes if isinstance(note, SlowPole)]
+    return predictor.horizon is not None and max(radii, default=0) > np.exp(1 / (2 * WINDOW))
+
+
+def _reason_for_noise_model(
+    free: DynamicResult, predictor: DynamicResult, feedback: InputReactions, data: Measured
+) -> Reason | None:
+    """Return why the fit by prediction error is better than that of the free run, or None."""
+    accuracy = next((n for n in predictor.typed_notes if isinstance(n, ForecastAccuracy)), None)
+    if accuracy is None or free.status is Status.EXACT:
+        return None
+    is_close = free.error.max() <= _SMALL_ERROR
+    # Later inputs then tell of the disturbances, which flatters even the forecasts of a free run.
+    if feedback.is_strong and not is_close:
+        return "feedback"
+    own, other = (_forecast_error(each, data, accuracy.horizon) for each in (predictor, free))
+    if own < other and _is_unstable(predictor):
+        return "unstable"
+    holds_drift = _decay_rate(free) * _SLOWER < _decay_rate(predictor) - 1 / max(map(len, data.Y))
+    simulates = not is_close or accuracy.free_run_error <= _COMPARABLE * rms(free.error)
+    if (holds_drift and own < _COMPARABLE * other) or (simulates and own < other):
+        return "feedback" if feedback.inputs else "disturbances"
+    return None
+
+
+def _decay_rate(result: DynamicResult) -> float:
+    """Return by what share the slowest mode at rest decays in a sample, or 0 if it does not."""
+    return max(1 - float(np.abs(result.model.poles).max(initial=0)), 0)
+
+
+def _forecast_error(result: DynamicResult, data: Measured, horizon: int) -> float:
+    """Return the RMS relative error of the model's forecasts in the longest record."""
+    u, y = (max(signals, key=len)[:_COMPARED_SAMPLES] for signals in (data.U, data.Y))
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        errors = (result.model.predict(u, y, horizon=horizon) - y) / result.provenance.spread
+        return float(np.nan_to_num(rms(rms(errors[min(WINDOW, len(y) // 2) :])), nan=np.inf))
+
+
+def _with_method_notes(
+    result: DynamicResult, reason: Reason, feedback: InputReactions
+) -> DynamicResult:
+    """Return the result with notes on the method, and on any feedback that bears on it."""
+    has_noise, found = result.model.noise is not None, list[Note]()
+    if feedback.is_strong or (feedback.inputs and has_noise):
+        names = symbols(result.model.inputs)
+        found.append(notes.FeedbackFound(tuple(names[k] for k in feedback.inputs)))
+    if has_noise:
+        found.append(notes.NoiseModelChosen(reason))
+    elif result.status is not Status.EXACT:
+        is_at_risk = bool(found) and not result.error.max() <= _SMALL_ERROR
+        found.append(notes.FreeRunChosen(reason, is_at_risk))
+    return with_notes(result, *found)
