@@ -97,3 +97,22 @@ def test_a_forecast_needs_outputs_and_reports_divergence():
     Narx(f, y_lags=1, u_lags=0).save("wild.json")
     done = run("predict", "wild.json", "fast.csv", "-k", "30")
     assert (done.exit_code, done.stderr.count("diverged")) == (1, 1)
+
+
+def test_the_flags_on_the_method_reach_the_fit():
+    write("noisy.csv", 0.1, U, Y + 0.01 * np.cumsum(np.random.default_rng(0).standard_normal(N)))
+    fit = "narx", "noisy.csv", "--y-lags", "1", "--u-lags", "1,", "--rank", "1", "--degree", "2"
+    run(*fit, "--noise-model", "-o", "m.json")
+    assert unbraid.load("m.json").noise is not None
+    assert "feedthrough is True" in run(*fit, "--feedthrough").stderr
+
+
+def test_a_saved_model_is_refitted_on_columns_that_are_found_by_its_names():
+    run(*FIT, "fast.csv", "--no-noise-model", "--no-feedthrough", "-o", "m.json")
+    table = np.c_[0.1 * np.arange(N), 1.5 * Y, U]
+    np.savetxt("later.csv", table, delimiter=",", header="time,y,u", comments="")
+    done = run("identify", "later.csv", "--start-from", "m.json", "-o", "later.json")
+    assert "Steady-state gain: 3." in done.stdout
+    assert run("identify", "slow.csv", "--start-from", "m.json").exit_code == 2
+    done = run("identify", "later.csv", "--start-from", "m.json", "-o", "m.json")
+    assert "it is the input file" in done.stderr

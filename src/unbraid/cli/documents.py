@@ -61,6 +61,7 @@ def of_dynamic_result(result: Any) -> dict[str, Any]:
         **_common_fields(result),
         "n_nonlinear": result.model.n_nonlinear,
         "coupled_error": coupled,
+        "horizon": result.horizon,
     }
 
 

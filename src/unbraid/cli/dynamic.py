@@ -78,7 +78,21 @@ def _identification_options(command: Command) -> Command:
     inputs = options.columns_option("inputs", "The inputs' columns. [default: u, or all the rest]")
     outputs = options.columns_option("outputs", "The outputs' columns. [default: y, or the last]")
     reading = record_options(inputs(outputs(options.dialect_options(command))))
-    return files(_max_parameters_option(fitting.fit_options(reading)))
+    feedthrough = click.option(
+        "--feedthrough/--no-feedthrough",
+        default=None,
+        help="Whether an input may act on an output in the same sample. [default: found]",
+    )
+    noise_model = click.option(
+        "--noise-model/--no-noise-model",
+        default=None,
+        help="Fit disturbances too, by prediction error, or only the free run. [default: found]",
+    )
+    start = click.option(
+        "--start-from", metavar="MODEL.json", help="Refit this saved model, in place of a search."
+    )
+    searching = _max_parameters_option(fitting.fit_options(reading))
+    return files(feedthrough(noise_model(start(searching))))
 
 
 def read_records(
@@ -182,15 +196,16 @@ def identify(
 ) -> None:
     """Find a dynamic model of records of inputs and outputs, a row for each sample.
 
-    Fits a state-space and a NARX model, keeps the one whose free run is better on held-out
-    stretches, and says why. A file is split into records at gaps, at breaks in time and between
-    runs.
+    Fits a state-space and a NARX model, keeps the one that is better on held-out stretches, and
+    says why. Feedback or drift in the records gets a noise model. A file is split into records at
+    gaps, at breaks in time and between runs.
 
     \b
     Examples:
       unbraid identify rig.csv -o rig.json --report rig.html
       unbraid identify first.csv second.csv --inputs force --outputs position --max-time 60
       unbraid identify rig.csv --order 4
+      unbraid identify today.csv --start-from rig.json -o today.json
 
     Ctrl-C prints and saves the best model so far. Run a saved model with `unbraid simulate`.
     """
@@ -231,7 +246,14 @@ def narx(files: tuple[str, ...], no_refine: bool, **given: Any) -> None:
 
 
 def _fit_records(fit: Callable[..., Any], files: Sequence[str], given: dict[str, Any]) -> None:
-    delivery, records = fitting.Delivery.pop_from(given, files), read_records(files, given, None)
+    delivery, known = fitting.Delivery.pop_from(given, files), None
+    if (earlier := given.pop("start_from")) is not None:
+        options.check_targets([delivery.output, delivery.report], [earlier])
+        given["start"] = read_system(earlier, None)
+        known = given["start"].inputs, given["start"].outputs
+    records = read_records(files, given, known)
+    if records.y is None:
+        raise InputError(f"{files[0]} has none of the model's outputs; choose them with --outputs")
     given["dt"] = _pop_sample_time(given, records)
     given |= {"inputs": records.inputs, "outputs": records.outputs, "progress": sys.stderr.isatty()}
     _deliver(delivery, partial(fit, records.u, records.y, **given), records.notes, records.warnings)
