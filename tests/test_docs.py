@@ -56,6 +56,8 @@ def run_command(line, capsys):
     if program == "unbraid":
         return CliRunner().invoke(main, words).output
     pytest.importorskip("matplotlib")
+    if "import casadi" in Path(words[0]).read_text():
+        pytest.importorskip("casadi")
     runpy.run_path(words[0])
     assert Path(Path(words[0]).stem + ".png").read_bytes().startswith(b"\x89PNG")
     return capsys.readouterr().out
