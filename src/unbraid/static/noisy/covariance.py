@@ -96,7 +96,7 @@ def _whitening(covariance: Array, sizes: Array, outputs: int) -> Array:
 
 
 class KnownNoise:
-    """The `NoiseLikelihood` for coefficients with a known covariance, which judges by chi-square."""
+    """The `NoiseLikelihood` of coefficients with a known covariance, judged by chi-square."""
 
     def __init__(self, problem: Problem, scaling: Scaling, data: Data, linear: bool) -> None:
         self.data = data.values_only
