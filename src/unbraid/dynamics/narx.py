@@ -27,6 +27,7 @@ from unbraid.dynamics.structures.lags import (
     LagStructure,
     lags_in,
     smallest_loop,
+    without_lag_zero,
 )
 from unbraid.dynamics.systems import Names, Narx, System
 from unbraid.errors import InputError
@@ -118,7 +119,10 @@ def best_narx(
     m, n = len(data.inputs), len(data.outputs)
     if isinstance(asked.start, Narx):
         y_lags, u_lags = asked.start.y_lags, asked.start.u_lags
-    _require_feedthrough(u_lags, asked.method.feedthrough)
+    if u_lags is not None and asked.method.feedthrough is False:
+        u_lags = without_lag_zero(u_lags)
+    if u_lags is not None and asked.method.feedthrough and not any(0 in lags for lags in u_lags):
+        raise InputError("feedthrough is True, but the inputs' lags are fixed and do not include 0")
     smallest = smallest_loop(n, m, y_lags, u_lags, asked.method)
     records, notes = _usable_records(data, smallest)
 
@@ -144,14 +148,6 @@ def best_narx(
     if u_lags is None:
         result = with_notes(result, *dead_time_notes(data, [min(taps) for taps in lags[n:]]))
     return result, stop
-
-
-def _require_feedthrough(u_lags: LagLists | None, feedthrough: bool | None) -> None:
-    """Raise if lags that are fixed contradict what is asked of the feedthrough."""
-    if u_lags is None or feedthrough in (None, any(0 in lags for lags in u_lags)):
-        return
-    has = "lack" if feedthrough else "include"
-    raise InputError(f"feedthrough is {feedthrough}, but the inputs' lags {has} 0")
 
 
 def decouple_narx(

@@ -87,7 +87,7 @@ class DynamicResult(Outcome):
 
     def _summary(self, digits: int | None, full: bool) -> str:
         effects = step_effects(self)
-        headline = sentences.headline(self.status, effects.model)
+        headline = sentences.headline(self.status, effects.model, self.model.n_parameters)
         unit = time_unit_in(self.typed_notes)
         response = response_lines(self.model, unit, self.provenance.points)
         if self.error.max() <= LOOSEST_EXACT:

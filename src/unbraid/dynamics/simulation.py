@@ -32,11 +32,13 @@ def outside_range(
     """Return a mask of rows `start` to `end` beyond the fitted range; None if there is no range."""
     if isinstance(function, Polynomial) or (function.bounds is None and function.spans is None):
         return None
-    parts = (np.arange(start, end)[some] for some in row_chunks(end - start, len(loop.taps)))
-    with np.errstate(all="ignore"):
-        return np.concatenate(
-            [np.zeros(0, bool), *(function.outside(loop.arguments(Z, rows)) for rows in parts)]
-        )
+    beyond = np.ones(max(end - start, 0), bool)  # A state that has overflowed counts as beyond.
+    for some in row_chunks(len(beyond), len(loop.taps)):
+        arguments = loop.arguments(Z, np.arange(start, end)[some])
+        if (finite := np.isfinite(arguments).all(axis=1)).any():
+            with np.errstate(all="ignore"):
+                beyond[some][finite] = function.outside(arguments[finite])
+    return beyond
 
 
 def free_run(

@@ -8,6 +8,7 @@ output differs from the run by a first-order autoregression. The estimate is the
 The factor c is 1 unless the marginal likelihood shows these outputs to be noisier than the records.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -175,11 +176,27 @@ class _Window:
         self.root = self.sizes[:, None] * axes * self.lengths
 
     def guesses(self) -> Iterator["_Estimate"]:
-        """Yield estimates to start from: the mean state, and then random draws from the prior."""
+        """Yield estimates to start from: the mean state, and then random draws from the prior.
+
+        From a state that is far off, a noise model's corrections may overshoot without end. So
+        there the second guess is the state that explains only the first few outputs.
+        """
         rng = np.random.default_rng(0)
         for k in range(_GUESSES):
-            z = rng.standard_normal(len(self.lengths))
+            z: Array = rng.standard_normal(len(self.lengths))
+            if k == 1 and self.loop.disturbances:
+                z = self._estimate_by_stages()
             yield _Estimate(self, z if k else 0 * z, 1.0)
+
+    def _estimate_by_stages(self) -> Array:
+        """Return z as estimated from ever more of the first outputs, each time from the last z."""
+        z: Array = np.zeros(len(self.lengths))
+        count = self.loop.memory + 1
+        while count < min(len(self.y), WINDOW):
+            short = copy.copy(self)
+            short.y, short.rows = self.y[:count], slice(self.rows.start, self.rows.start + count)
+            z, count = _refine(_Estimate(short, z, 1.0)).z, 3 * count
+        return z
 
     def residuals(self, points: Array) -> Array:
         """Return the whitened errors of the run, a row for each z among the rows of `points`."""

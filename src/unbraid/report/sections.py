@@ -69,7 +69,7 @@ def _status_banner(subject: Subject) -> Iterator[str]:
         by_forecasts = isinstance(result, dynamics.Result) and result.horizon
         run = "forecasts match" if by_forecasts else "free run matches"
         meaning = f"Its {run} the records up to rounding."
-    headline = escape(sentences.headline(result.status, model))
+    headline = escape(sentences.headline(result.status, model, result.model.n_parameters))
     yield f'<p class="status{unsound}"><strong>{headline}.</strong> {meaning}</p>'
 
 

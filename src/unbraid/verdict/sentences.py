@@ -14,9 +14,9 @@ from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import ERROR_FLOOR, MOST_NAMED, Status, Uniqueness
 
 
-def headline(status: Status, model: Decoupled) -> str:
+def headline(status: Status, model: Decoupled, n_parameters: int | None = None) -> str:
     """Return the first line of a summary, with the status and the size of the model."""
-    parameters = format_count(model.n_parameters, "parameter")
+    parameters = format_count(n_parameters or model.n_parameters, "parameter")
     return f"Status: {status}, with {model.size_in_words} and {parameters}"
 
 

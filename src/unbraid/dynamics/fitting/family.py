@@ -11,7 +11,7 @@ from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
 from unbraid.dynamics.output_error import moves
-from unbraid.dynamics.output_error.disturbances import with_noise_order
+from unbraid.dynamics.output_error.disturbances import with_noise_order, without_drift
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.moves import (
     FIRST_POLYNOMIAL,
@@ -103,19 +103,26 @@ class DynamicFamily:
             fit = better
         return fit
 
-    def without_needless_feedthrough(self, fit: FreeRun) -> FreeRun:
-        """Return the fit without direct feedthrough, unless the fitted or held-out data need it."""
-        limit = (1 + TRIAL.min_relative_gain) * self.criterion.loss(fit)
-        for proper in self._try_starts(fit, self.structure.without_feedthrough(fit)):
-            keeps_accuracy = self.criterion.is_sufficient(proper) >= self.criterion.is_sufficient(
+    def without_needless_terms(self, fit: FreeRun) -> FreeRun:
+        """Return the fit without direct feedthrough and without drift, unless the data need them.
+
+        A drift that is not there is more than a spare parameter: its pole can go anywhere.
+        """
+        fit = self._first_as_good(fit, self.structure.without_feedthrough(fit), 0)
+        if fit.task.loop.disturbances and fit.task.loop.hidden and math.isfinite(fit.error):
+            fit = self._first_as_good(fit, [without_drift(fit)], _CLOSE)
+        return fit
+
+    def _first_as_good(self, fit: FreeRun, starts: Iterable[FreeRun], margin: float) -> FreeRun:
+        """Return the best descent from the starts if it loses at most `margin`, else the fit."""
+        criterion = self.criterion
+        for simpler in self._try_starts(fit, starts):
+            holds_out = criterion.loss(simpler) <= (1 + TRIAL.min_relative_gain) * criterion.loss(
                 fit
             )
-            if (
-                advantage(proper, fit) >= 0
-                and self.criterion.loss(proper) <= limit
-                and keeps_accuracy
-            ):
-                return proper
+            is_enough = criterion.is_sufficient(simpler) or not criterion.is_sufficient(fit)
+            if advantage(simpler, fit) >= -margin and holds_out and is_enough:
+                return simpler
         return fit
 
     def grow(self, fit: FreeRun) -> Iterator[FreeRun]:

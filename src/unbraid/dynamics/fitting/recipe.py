@@ -56,7 +56,7 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
     state = yield from _reach_requested_rank(state, family)
     state = yield from backward_elimination(state, family.prune)
     with budget.extend_to_finish():
-        return state.with_incumbent(family.without_needless_feedthrough(state.best))
+        return state.with_incumbent(family.without_needless_terms(state.best))
 
 
 def _linear_models(

@@ -8,13 +8,14 @@ import numpy as np
 from unbraid.dynamics.fitting.family import DynamicFamily
 from unbraid.dynamics.fitting.structure import Method
 from unbraid.dynamics.loop import Loop
-from unbraid.dynamics.noise import loop_with_noise
+from unbraid.dynamics.noise import join_noise, loop_with_noise
 from unbraid.dynamics.output_error import disturbances, moves
 from unbraid.dynamics.output_error.frame import RunSetting, blank_frame
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.output_error.records import Record
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.systems import StateSpace, System
+from unbraid.dynamics.structures.lags import without_lag_zero
+from unbraid.dynamics.systems import Narx, StateSpace, System, narx_loop
 from unbraid.functions.frozen import replace_fields
 from unbraid.model.model import Model
 from unbraid.search.budget import Budget
@@ -33,7 +34,7 @@ def refit_recipe(family: DynamicFamily, starts: list[FreeRun]) -> Stage[FreeRun]
     if splines := {i: moves.shape_of(g) for i, g in enumerate(best.model.branches) if g.has_knots}:
         spread = moves.reshape_branches(best, splines, widely=True)
         state = yield from offer(state, [family.descend(spread)])
-    return state
+    return state.with_incumbent(family.without_needless_terms(state.best))
 
 
 def runs_of_earlier_model(
@@ -58,14 +59,19 @@ def runs_of_earlier_model(
 
 def _functions(system: System, method: Method) -> Iterator[tuple[Loop, Model]]:
     """Yield the plant alone, or with its own noise model, or with each first guess at one."""
-    plant, loop, joined = system.function, system.feedback_loop, system.forecast_function
-    assert isinstance(plant, Model) and isinstance(joined, Model)
+    plant, loop, noise = system.function, system.feedback_loop, system.noise
+    assert isinstance(plant, Model)
     linear = np.zeros((len(plant.W), len(plant.V))) if plant.linear is None else plant.linear
     plant = replace_fields(plant, linear=linear, bounds=None, spans=None)
+    if isinstance(system, Narx) and method.feedthrough is False:
+        old, loop = loop, narx_loop(system.y_lags, without_lag_zero(system.u_lags))
+        P = np.eye(len(loop.taps))[[loop.taps.index((c, max(lag, 1))) for c, lag in old.taps]]
+        identity = np.eye(loop.width), np.zeros(loop.width)
+        plant = moves.compose_affine(plant, (P, np.zeros(len(P))), identity)
     if not method.noise_model:
         yield loop, plant
-    elif system.noise is not None:
-        yield system.forecast_loop, replace_fields(joined, bounds=None, spans=None)
+    elif noise is not None:
+        yield loop_with_noise(loop, noise.order), join_noise(plant, noise)
     elif isinstance(system, StateSpace):
         for pole in disturbances.FIRST_POLES:
             joined = disturbances.with_innovation_gain(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from unbraid.dynamics.loop import Loop
-from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise
+from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, split_noise
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.frame import blank_frame, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
@@ -69,9 +69,20 @@ def with_noise_order(fit: FreeRun, order: int) -> FreeRun:
         known.index((c, min(lag, old.depths(c + 1)[c]))) for c, lag in zip(*loop.fed, strict=True)
     ]
     starts = fit.starts[:, places] if fit.task.estimates_starts else None
-    task = replace(fit.task, loop=loop)
+    task = replace(fit.task, loop=loop, drifts=True)
     frame = blank_frame(task, fit.setting.frame.scales[: loop.hidden])
     setting = replace(fit.setting, task=task, frame=frame)
+    return with_whitened_arguments(FreeRun(setting, model, starts))
+
+
+def without_drift(fit: FreeRun) -> FreeRun:
+    """Return a state-space fit's plant in innovation form, where d is the prediction error."""
+    loop, J = fit.task.loop, fit.mean_jacobian
+    n, (plant, _) = loop.hidden, split_noise(fit.model, loop)
+    model = with_innovation_gain(plant, stabilising_gain(J[:n, :n], J[loop.observed, :n]), 0.0)
+    task = replace(fit.task, loop=loop_with_noise(loop.plant, 1), drifts=False)
+    setting = replace(fit.setting, task=task, frame=blank_frame(task, fit.setting.frame.scales[:n]))
+    starts = np.pad(fit.starts[:, :n], [(0, 0), (0, loop.disturbances)])
     return with_whitened_arguments(FreeRun(setting, model, starts))
 
 

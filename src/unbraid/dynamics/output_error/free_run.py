@@ -154,7 +154,7 @@ class FreeRun:
         # Adding a past disturbance to a state is a change of coordinates too, but for the newest.
         coordinates = n * (n + 1 + p * max(loop.noise_order - 1, 0))
         zeros = 0 if self.task.feedthrough else m * p + self.rank * min(m, p)
-        return self.parameters - coordinates - zeros
+        return self.parameters - coordinates - zeros - (0 if self.task.drifts else p * p)
 
     @cached_property
     def n_independent(self) -> float:
@@ -171,12 +171,23 @@ class FreeRun:
         return self.task.sample(self.runs, self.task.loop.wires, SAMPLED_ROWS)
 
     @cached_property
-    def pole_radius(self) -> float:
-        """Return the largest modulus of a pole, for the function's mean Jacobian along the runs."""
+    def mean_jacobian(self) -> Array:
+        """Return the function's mean Jacobian along the runs."""
         some = self.arguments[:: 1 + len(self.arguments) // (300 if self.rank else 1)]
+        return self.model.jacobians_at(some).mean(axis=0)
+
+    @cached_property
+    def pole_radius(self) -> float:
+        """Return the largest modulus of a pole of the plant, for the mean Jacobian."""
         plant = self.task.loop.plant
-        slopes = self.model.jacobians_at(some).mean(axis=0)[: plant.width, : len(plant.taps)]
+        slopes = self.mean_jacobian[: plant.width, : len(plant.taps)]
         return float(np.abs(poles_of(plant, slopes)).max(initial=0))
+
+    @cached_property
+    def _run_radius(self) -> float:
+        """Return the largest modulus of a pole of the run, as any noise model corrects it."""
+        slopes = self.task.loop.with_prediction_errors(self.mean_jacobian[None])[0]
+        return float(np.abs(poles_of(self.task.loop, slopes)).max(initial=0))
 
     @cached_property
     def cancellation(self) -> float:
@@ -337,22 +348,26 @@ class FreeRun:
         return np.array(ends, dtype=np.int64).reshape(-1, 4)
 
     def moved(self, step: Array) -> "FreeRun":
-        """Return the fit after a step; this fit if it overflows, or destabilises cut records."""
+        """Return the fit after a step; this fit if it overflows, or hides a slow divergence."""
         sizes = self.setting.frame.scales[self.task.first[1]]
         try:
             with np.errstate(all="ignore"):
                 starts = self.starts + step[self.n_unknowns :].reshape(self.starts.shape) * sizes
                 other = FreeRun(self.setting, self._model_after(step), starts)
-                # Pieces are too short to show a slow divergence, and their first states hide it.
-                is_free = self.task.is_in_pieces and not self.task.loop.disturbances
-                risky = is_free and other.error < self.error
-                if risky and other.pole_radius > max(
-                    self.pole_radius, np.exp(1 / self.task.longest_record)
-                ):
-                    return self
-                return other
+                return self if self._hides_divergence(other) else other
         except (InputError, np.linalg.LinAlgError):  # The step has overflowed, and gains nothing.
             return self
+
+    def _hides_divergence(self, other: "FreeRun") -> bool:
+        """Return whether a closer fit is newly unstable, in a way that its first states conceal.
+
+        Pieces of a record are too short to show that. A noise model does it even in a whole one.
+        """
+        task = self.task
+        if not (task.is_in_pieces or task.loop.disturbances) or other.error >= self.error:
+            return False
+        rate = (-1 if task.loop.disturbances else 1) / task.longest_record
+        return bool(other._run_radius > max(self._run_radius, np.exp(rate)))
 
     def _model_after(self, step: Array) -> Model:
         """Return the model after a step, which is given in the coordinates of the frame."""

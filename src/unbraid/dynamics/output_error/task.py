@@ -75,6 +75,7 @@ class Task:
     # (p,): the fit minimises the errors e(t) - correlation e(t-1), if this is not None.
     correlation: Array | None = None
     feedthrough: bool = True  # whether the outputs of a state-space model may depend on the inputs
+    drifts: bool = True  # whether disturbances depend on their past, or are just prediction errors
     # (p,): the factors on the outputs' relative errors, which make prediction errors alike in size.
     emphasis: Array | float = 1.0
 

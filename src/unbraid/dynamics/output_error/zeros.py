@@ -36,7 +36,7 @@ def structural_zeros(task: Task, frame: Frame, model: Model) -> Zeros:
     loop = task.loop
     rows, columns = np.arange(loop.width), np.arange(len(loop.taps))
     disturbances, is_plant = rows >= loop.observed.stop, columns < len(loop.plant.taps)
-    linear = np.outer(disturbances, is_plant)
+    linear = np.outer(disturbances, is_plant | (not task.drifts))
     V, W = np.zeros(model.V.shape, bool), np.outer(disturbances, np.ones(model.rank, bool))
     if not task.feedthrough:
         outputs, inputs = (rows >= loop.hidden) & ~disturbances, loop.wires[0] >= loop.width

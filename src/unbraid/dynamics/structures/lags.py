@@ -34,6 +34,11 @@ def lags_in(loop: Loop, channels: int) -> LagLists:
     return tuple(tuple(lag for channel, lag in loop.taps if channel == k) for k in range(channels))
 
 
+def without_lag_zero(u_lags: LagLists) -> LagLists:
+    """Return the inputs' lags with 1 in place of 0."""
+    return tuple(tuple(dict.fromkeys(max(lag, 1) for lag in lags)) for lags in u_lags)
+
+
 def smallest_loop(
     outputs: int, inputs: int, y_lags: LagLists | None, u_lags: LagLists | None, method: Method
 ) -> Loop:
