@@ -110,8 +110,14 @@ class HeldOutError(Criterion[FreeRun]):
 
 
 def _penalised_size(fit: FreeRun) -> int:
-    """Count the free parameters. A power past the cube counts thrice, as it extrapolates badly."""
-    return fit.free_parameters + 2 * sum(max(g.degree - 3, 0) for g in fit.model.branches)
+    """Count the free parameters and any dead times of a state-space model.
+
+    A power past the cube counts thrice, as it extrapolates badly.
+    """
+    plant = fit.task.loop.plant
+    dead_times = np.count_nonzero(plant.wires[1][plant.hidden :]) if plant.hidden else 0
+    high_powers = sum(max(g.degree - 3, 0) for g in fit.model.branches)
+    return fit.free_parameters + int(dead_times) + 2 * high_powers
 
 
 def _bic_cost(N: float) -> float:

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from unbraid.dynamics.fitting import screening
-from unbraid.dynamics.fitting.criterion import LEAST_INDEPENDENT, HeldOutError, advantage
+from unbraid.dynamics.fitting.criterion import (
+    LEAST_INDEPENDENT,
+    HeldOutError,
+    advantage,
+    effective_count,
+)
 from unbraid.dynamics.fitting.seeds import CoupledSystem, one_step_model
 from unbraid.dynamics.fitting.structure import Structure
 from unbraid.dynamics.fitting.validation import EXACT_RUN_ERROR
@@ -94,13 +99,15 @@ class DynamicFamily:
             yield (fit := better)
 
     def with_best_dead_times(self, fit: FreeRun) -> FreeRun:
-        """Return the fit after its dead times have moved, a sample at a time, while that gains."""
+        """Return the fit after a pattern search over its dead times.
 
-        def move(fit: FreeRun) -> Iterator[FreeRun]:
-            return self._try_starts(fit, self.structure.other_dead_times(fit))
-
-        while better := self._first_gain(move, fit, 0):
-            fit = better
+        The first moves are as long as the slowest time constant, which may be hiding a dead time.
+        """
+        size = int(min(1 / max(1 - fit.pole_radius, 1e-9), fit.task.shortest_record / 8)) + 1
+        while size:
+            fits = self._try_starts(fit, self.structure.other_dead_times(fit, size))
+            better = next((new for new in fits if advantage(new, fit) > 0), None)
+            fit, size = (better, size) if better else (fit, size // 2)
         return fit
 
     def without_needless_terms(self, fit: FreeRun) -> FreeRun:
@@ -115,15 +122,19 @@ class DynamicFamily:
 
     def _first_as_good(self, fit: FreeRun, starts: Iterable[FreeRun], margin: float) -> FreeRun:
         """Return the best descent from the starts if it loses at most `margin`, else the fit."""
+        fits = self._try_starts(fit, starts)
+        return next((new for new in fits if self.is_as_good(new, fit, margin)), fit)
+
+    def is_as_good(self, simpler: FreeRun, fit: FreeRun, margin: float = 0.0) -> bool:
+        """Return whether the fitted samples favour the simpler fit, and the held-out ones allow it.
+
+        Those are few, so a difference within their standard error does not count.
+        """
         criterion = self.criterion
-        for simpler in self._try_starts(fit, starts):
-            holds_out = criterion.loss(simpler) <= (1 + TRIAL.min_relative_gain) * criterion.loss(
-                fit
-            )
-            is_enough = criterion.is_sufficient(simpler) or not criterion.is_sufficient(fit)
-            if advantage(simpler, fit) >= -margin and holds_out and is_enough:
-                return simpler
-        return fit
+        scatter = max(TRIAL.min_relative_gain, effective_count(fit) ** -0.5)
+        holds_out = criterion.loss(simpler) <= (1 + scatter) * criterion.loss(fit)
+        is_enough = criterion.is_sufficient(simpler) or not criterion.is_sufficient(fit)
+        return advantage(simpler, fit) >= -margin and holds_out and is_enough
 
     def grow(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield the fit with one more branch if there is room, then better fits of that rank."""

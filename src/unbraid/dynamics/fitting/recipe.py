@@ -28,8 +28,8 @@ _LINEAR_SHARE, GROWTH_SHARE = 0.25, 0.8
 # begins past the first, and one that has begun ends at the second.
 _EXPLORING = 0.3, 0.45
 _ATTEMPTS = 8
-# The dead times of linear models are searched up to this order, that of the usual process models.
-_TEXTBOOK_ORDER = 2
+# The orders of the usual process models, whose dead times are searched; and the work for each.
+_TEXTBOOK_ORDERS, _DEAD_TIME_SHARE = (1, 2), 0.01
 # Attempts agree if their scores are this close, relatively.
 _AGREED = 0.03
 
@@ -55,8 +55,11 @@ def recipe(family: DynamicFamily, *, refine: bool) -> Stage[FreeRun]:
         )
     state = yield from _reach_requested_rank(state, family)
     state = yield from backward_elimination(state, family.prune)
+    smaller = (state.trials[rank].fit() for rank in sorted(state.trials) if rank < state.best.rank)
+    as_good = (fit for fit in smaller if not criterion.fixed and family.is_as_good(fit, state.best))
+    best = next(as_good, state.best)
     with budget.extend_to_finish():
-        return state.with_incumbent(family.without_needless_terms(state.best))
+        return state.with_incumbent(family.without_needless_terms(best))
 
 
 def _linear_models(
@@ -87,10 +90,15 @@ def _linear_models(
             break
     assert state is not None
     # A linear model spends states on a dead time that was misjudged, so the smallest get a chance.
-    for fit in [fit for fit in linear if refine and fit.task.loop.hidden <= _TEXTBOOK_ORDER]:
-        if (moved := family.with_best_dead_times(fit)) is not fit and _beats_all(moved, linear, 0):
-            linear.append(moved)
-            state = yield from offer(state, [moved])
+    for order in _TEXTBOOK_ORDERS if refine else ():
+        if fits := [
+            fit for fit in linear if fit.task.loop.hidden == order and fit.error < math.inf
+        ]:
+            with budget.limit_to(_DEAD_TIME_SHARE):
+                moved = family.with_best_dead_times(_best_first(fits)[0])
+            if moved not in linear and _beats_all(moved, linear, 0):
+                linear.append(moved)
+                state = yield from offer(state, [moved])
     return state, linear
 
 

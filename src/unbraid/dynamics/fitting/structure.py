@@ -40,8 +40,8 @@ class Structure(Protocol):
     def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield starts of a lower order that approximate the fit."""
 
-    def other_dead_times(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Yield starts of the same order with other dead times, unless the orders cover those."""
+    def other_dead_times(self, fit: FreeRun, size: int) -> Iterator[FreeRun]:
+        """Yield starts with a dead time moved by `size` samples, unless the orders cover that."""
 
     def without_feedthrough(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield starts in which no input acts at once, if the fit has that and may lose it."""
@@ -66,4 +66,7 @@ class GivenStructure:
     def lower_orders(self, fit: FreeRun) -> Iterator[FreeRun]:
         yield from ()
 
-    other_dead_times = without_feedthrough = lower_orders
+    def other_dead_times(self, fit: FreeRun, size: int) -> Iterator[FreeRun]:
+        yield from ()
+
+    without_feedthrough = lower_orders

@@ -19,7 +19,7 @@ def trace_of(fit: FreeRun, measured: bool, horizon: int | None) -> Trace:
     task, loop = fit.task, fit.task.loop
     record = next(record for record in task.full if len(record.y) > loop.lead)
     record = record.part(slice(int(record.scored.argmax()) + _TRACE_LENGTH))._replace(
-        at_rest=record.at_rest
+        at_rest=record.at_rest, is_step_test=record.is_step_test
     )
     alone = fit.on(replace(task, records=(record,)))
     table, inputs = alone.task.tables[0], range(loop.width, loop.width + record.u.shape[1])

@@ -102,7 +102,7 @@ class FreeRun:
         loop, starts, prior = task.loop, task.measured_starts.copy(), prior or self.prior
         run, (rows, channels) = loop.runner(self.model), task.first
         for start, record in zip(starts, task.records, strict=True):
-            head = record.part(slice(loop.lead + WINDOW + 1))
+            head = record.with_lead_in(loop).part(slice(loop.lead + task.oversampling * WINDOW + 1))
             if prior is not None and len(head.y) > loop.lead + 1:
                 Z = restarts.restart(loop, run, prior, head, len(head.y) - 1).Z
                 start[:] = Z[rows + loop.lead, channels]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.data import signals
+from unbraid.dynamics.loop import Loop
 from unbraid.dynamics.start import WINDOW
 from unbraid.numerics.linalg import Array, column_std, mean_and_std, safe_divisor
 
@@ -32,6 +33,7 @@ class Record(NamedTuple):
     held: np.ndarray
     period: int | None = None
     at_rest: bool = False  # whether it starts from the zero state, and not from an unknown one
+    is_step_test: bool = False  # if so, its inputs had their first values before it too
 
     @property
     def scored(self) -> np.ndarray:
@@ -47,6 +49,17 @@ class Record(NamedTuple):
         """Return a slice of the record, whose first state counts as unknown."""
         return Record(self.y[rows], self.u[rows], self.folds[rows], self.held[rows], self.period)
 
+    def with_lead_in(self, loop: Loop) -> "Record":
+        """Return a step test with unscored samples before it, as many as the loop's dead time.
+
+        A run skips that many. Were they the record's own, its first state could explain the step.
+        """
+        if not (self.is_step_test and loop.hidden):
+            return self
+        y, u = (np.pad(signal, [(loop.lead, 0), (0, 0)], "edge") for signal in (self.y, self.u))
+        folds = np.pad(self.folds, (loop.lead, 0), constant_values=-1)
+        return Record(y, u, folds, np.pad(self.held, (loop.lead, 0)))
+
     def hold_out_fold(self, fold: int) -> "Record":
         """Return the record with a fold held out, except for the samples that start the run."""
         first = np.arange(len(self.y)) < min(WINDOW, len(self.y) // _FOLDS)
@@ -61,21 +74,29 @@ def record_of(y: Array, u: Array, skipped: int = 0, period: int | None = None) -
     """
     phase, length = np.arange(len(y)) - skipped, len(y) - skipped
     length = period if period and _FOLDS <= period <= length else length
-    shortest = max(_SHORTEST, 2 * _correlation_time(y[skipped:]))
+    shortest = max(_SHORTEST, 2 * correlation_time(y[skipped:]))
     stretches = int(np.clip(length // (_FOLDS * shortest), 1, _STRETCHES))
     folds = np.where(phase < 0, -1, (phase % length * stretches * _FOLDS // length) % _FOLDS)
     return Record(y, u, folds.astype(np.int8), folds == _HELD, period)
 
 
-def _correlation_time(y: Array) -> int:
+def correlation_time(y: Array) -> int:
     """Return the lag at which the outputs' mean autocorrelation first falls below 1 / e."""
-    if len(y) > _EXAMINED and 0 < (lag := _correlation_time(y[:_EXAMINED])) < _EXAMINED / 10:
+    if len(y) > _EXAMINED and 0 < (lag := correlation_time(y[:_EXAMINED])) < _EXAMINED / 10:
         return lag
     spectra = np.abs(
         np.fft.rfft((y - y.mean(axis=0)) / safe_divisor(column_std(y)), 2 * len(y), axis=0)
     )
     products = np.fft.irfft(np.sum(spectra**2, axis=1), 2 * len(y))[: len(y)]
     return int(np.argmax(products <= products[0] / np.e))
+
+
+def oversampling(y: Array) -> int:
+    """Return over how many samples the outputs move no more than their noise makes them, or 1."""
+    z = y[:_EXAMINED] / safe_divisor(column_std(y))
+    lags = np.unique(np.geomspace(1, max(correlation_time(z), 1), 30).astype(int))
+    changes = np.array([np.mean((z[lag:] - z[:-lag]) ** 2) for lag in lags[lags < len(z)]])
+    return int(lags[max(np.argmax(changes > 2 * changes[0]) - 1, 0)]) if len(changes) else 1
 
 
 def records_of(U: Sequence[Array], Y: Sequence[Array]) -> tuple[tuple[Record, ...], list[str]]:
@@ -90,12 +111,34 @@ def records_of(U: Sequence[Array], Y: Sequence[Array]) -> tuple[tuple[Record, ..
             averaged.setdefault((period, count), []).append(number)
         else:
             records.append(record_of(y, u, period=period))
+    if _count_changes(U) < _FOLDS:
+        records = [_hold_out_quietest_fold(record) for record in records]
     notes = [
         f"{_records_repeat(numbers, len(U))} every {period} samples. "
         f"The fit and its error are on the mean of {count} periods."
         for (period, count), numbers in averaged.items()
     ]
     return tuple(records), notes
+
+
+def _count_changes(U: Sequence[Array]) -> float:
+    """Return the effective number of times that the inputs change, in which large changes count."""
+    changes = np.vstack([np.diff(u, axis=0) for u in U]) / safe_divisor(column_std(np.vstack(U)))
+    squares = np.sum(changes**2, axis=1)
+    return float(squares.sum() ** 2 / (squares @ squares)) if squares.any() else np.inf
+
+
+def _hold_out_quietest_fold(record: Record) -> Record:
+    """Return a step test in which only the later fold with the steadiest output is ever held out.
+
+    It has too few transients to spare one, since nothing else in it shows the dynamics.
+    """
+    sizes = safe_divisor(column_std(record.y))
+    later = [fold for fold in range(1, _FOLDS) if (record.folds == fold).any()]
+    spreads = {fold: np.sum(column_std(record.y[record.folds == fold]) / sizes) for fold in later}
+    held = record.folds == min(spreads, key=spreads.__getitem__, default=_HELD)
+    folds = np.where(held, _HELD, np.where(record.scored, _FOLDS, -1))
+    return record._replace(folds=folds.astype(np.int8), held=held, is_step_test=True)
 
 
 def _records_repeat(numbers: list[int], total: int) -> str:
@@ -113,9 +156,9 @@ def search_pieces(records: tuple[Record, ...], max_rows: int) -> tuple[Record, .
     total = sum(int(record.fitted.sum()) for record in records)
     # A piece must far outlast the outputs' memory, or its own first state would explain it.
     longest = max(records, key=lambda record: len(record.y))
-    slowest = _CORRELATION_TIMES * _correlation_time(longest.y)
+    slowest = _CORRELATION_TIMES * correlation_time(longest.y)
     max_rows = int(np.clip(_PIECES[0] * slowest, max_rows, _PIECES[0] * max_rows))
-    if total <= max_rows and len(records) <= _PIECES[1]:
+    if (total <= max_rows or longest.is_step_test) and len(records) <= _PIECES[1]:
         return records
     if records[0].at_rest:
         ends = (

@@ -48,7 +48,7 @@ def held_out_restarts(
     places = [(r, rows.start) for r in task.full for rows in stretches_of(r.held) if rows.start]
     for number, k in enumerate(spaced_indices(len(places), _PLACES)):
         record, place = places[k]
-        given = min(loop.window(_WINDOWS[number % 2]), place)
+        given = min(loop.window(task.oversampling * _WINDOWS[number % 2]), place)
         end = place + (reach if number else _LONGEST)
         yield restart(loop, run, prior, record.part(slice(place - given, end)), given, is_corrected)
 
@@ -57,7 +57,8 @@ def whole_runs(
     task: Task, function: Function, prior: StatePrior, *, is_corrected: bool = True
 ) -> Iterator[Restart]:
     """Yield runs through a few uncut records, from their start to their end or a length limit."""
-    loop, run, given = task.loop, task.loop.runner(function), task.loop.window(WINDOW)
+    loop, run = task.loop, task.loop.runner(function)
+    given = loop.window(task.oversampling * WINDOW)
     records = [record for record in task.full if len(record.y) > 2 * given]
     for k in spaced_indices(len(records), _PLACES):
         yield restart(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop, lagged
-from unbraid.dynamics.output_error.records import Record, search_pieces
+from unbraid.dynamics.output_error.records import Record, oversampling, search_pieces
 from unbraid.numerics.linalg import (
     EPSILON,
     Array,
@@ -76,6 +76,8 @@ class Task:
     correlation: Array | None = None
     feedthrough: bool = True  # whether the outputs of a state-space model may depend on the inputs
     drifts: bool = True  # whether disturbances depend on their past, or are just prediction errors
+    # A first state needs this many times more outputs, if noise hides their changes for so long.
+    oversampling: int = 1
     # (p,): the factors on the outputs' relative errors, which make prediction errors alike in size.
     emphasis: Array | float = 1.0
 
@@ -86,7 +88,8 @@ class Task:
         spread = np.where(column_std(Y) > 0, column_std(Y), safe_divisor(np.abs(Y[0])))
         pieces = search_pieces(records, max(SEARCH_VALUES // len(spread), _LEAST_ROWS))
         emphasis = _emphasis(pieces, spread) if loop.disturbances > 1 else 1.0
-        return cls(loop, pieces, records, spread, emphasis=emphasis)
+        factor = oversampling(max((record.y for record in records), key=len))
+        return cls(loop, pieces, records, spread, oversampling=factor, emphasis=emphasis)
 
     @property
     def with_all_samples(self) -> "Task":
@@ -116,7 +119,7 @@ class Task:
 
     @cached_property
     def tables(self) -> list[SignalTable]:
-        return [_signal_table(self.loop, record) for record in self.records]
+        return [_signal_table(self.loop, record.with_lead_in(self.loop)) for record in self.records]
 
     @cached_property
     def error_weights(self) -> list[tuple[Array, Array]]:

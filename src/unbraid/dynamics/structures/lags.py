@@ -150,7 +150,7 @@ class LagStructure:
         ]
         yield from self._with_lags(fit, [choice for choice in choices if min(choice[:2]) >= 0])
 
-    def other_dead_times(self, fit: FreeRun) -> Iterator[FreeRun]:
+    def other_dead_times(self, fit: FreeRun, size: int) -> Iterator[FreeRun]:
         yield from ()
 
     def without_feedthrough(self, fit: FreeRun) -> Iterator[FreeRun]:

@@ -130,12 +130,13 @@ class StateStructure:
             scales = fit.setting.frame.scales[:kept]
             yield _change_states(fit, (np.eye(n, kept), np.zeros(n)), np.eye(kept, n), scales)
 
-    def other_dead_times(self, fit: FreeRun) -> Iterator[FreeRun]:
-        """Yield the model with the dead time of one input a sample longer or shorter."""
-        delays = np.array(_delays(fit.task.loop))
-        for change in np.r_[np.eye(len(delays), dtype=int), -np.eye(len(delays), dtype=int)]:
-            if 0 <= min(delays + change) <= max(delays + change) < fit.task.shortest_record / 2:
-                yield _with_delays(fit, delays + change)
+    def other_dead_times(self, fit: FreeRun, size: int) -> Iterator[FreeRun]:
+        """Yield the model with the dead time of one input `size` samples longer or shorter."""
+        delays = _delays(fit.task.loop)
+        for k, delay in enumerate(delays):
+            for other in {max(delay - size, 0), delay + size} - {delay}:
+                if other < fit.task.shortest_record / 2:
+                    yield _with_delays(fit, np.array([*delays[:k], other, *delays[k + 1 :]]))
 
     def without_feedthrough(self, fit: FreeRun) -> Iterator[FreeRun]:
         """Yield the model without feedthrough, and also with dead times that make up for it."""
