@@ -133,7 +133,7 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
         yield first
         if first.stop == "interrupt" or (first.result and first.result.status is Status.EXACT):
             return
-        if first.result and first.result.model.noise:
+        if first.result and _reason_for_one_kind(first.result):
             return
         try:
             if first.result and not ahead and is_late():
@@ -152,6 +152,14 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
             if first.result is None:
                 raise
             yield _KindResult(None, "interrupt")
+
+
+def _reason_for_one_kind(state_space: DynamicResult) -> str | None:
+    """Return why a NARX model need not be tried beside this one, or None if it should be."""
+    if state_space.model.noise is not None:
+        return "a noise model suits this kind better"
+    task = state_space.fitting_task
+    return "a step test cannot tell the kinds apart" if task and task.full[0].is_step_test else None
 
 
 def _fit(
@@ -194,7 +202,7 @@ def _note_on_choice(
     kinds = ("NARX", "state-space")
     kind, other_kind = kinds if isinstance(best.model, Narx) else kinds[::-1]
     if not others:
-        cause = "only free runs are compared between the kinds" if best.model.noise else None
+        cause = None if best.status is Status.EXACT else _reason_for_one_kind(best)
         return OnlyKindFitted(kind, other_kind, str(refusals[0]) if refusals else cause, bool(stop))
     other = others[0]
     winner = Contender(kind, float(rms(best.error)), best.model.n_parameters)

@@ -20,7 +20,7 @@ from unbraid.dynamics.result import DynamicResult
 from unbraid.dynamics.start import WINDOW
 from unbraid.errors import InputError
 from unbraid.functions.text import symbols
-from unbraid.numerics.linalg import rms
+from unbraid.numerics.linalg import column_std, rms
 from unbraid.search.budget import Stop
 from unbraid.verdict.notes import Note
 from unbraid.verdict.notes import disturbances as notes
@@ -121,9 +121,14 @@ def _reason_for_noise_model(
     own, other = (_forecast_error(each, data, accuracy.horizon) for each in (predictor, free))
     if own < other and _is_unstable(predictor):
         return "unstable"
-    holds_drift = _decay_rate(free) * _SLOWER < _decay_rate(predictor) - 1 / max(map(len, data.Y))
-    simulates = not is_close or accuracy.free_run_error <= _COMPARABLE * rms(free.error)
-    if (holds_drift and own < _COMPARABLE * other) or (simulates and own < other):
+    is_better = own < other
+    if is_close:
+        is_better = is_better and accuracy.free_run_error <= _COMPARABLE * float(rms(free.error))
+    if _decay_rate(free) * _SLOWER < _decay_rate(predictor) - 1 / max(map(len, data.Y)):
+        # The free run has a mode for drift, with which it can even look the closer.
+        is_comparable = not is_close and own < _COMPARABLE * other
+        is_better = is_better or is_comparable or _have_same_response(free, predictor, data)
+    if is_better:
         return "feedback" if feedback.inputs else "disturbances"
     return None
 
@@ -133,11 +138,24 @@ def _decay_rate(result: DynamicResult) -> float:
     return max(1 - float(np.abs(result.model.poles).max(initial=0)), 0)
 
 
+def _have_same_response(first: DynamicResult, second: DynamicResult, data: Measured) -> bool:
+    """Return whether the inputs of the longest record change both models' outputs alike."""
+    u = max(data.U, key=len)[:_COMPARED_SAMPLES]
+    steady = np.broadcast_to(u[0], u.shape)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        one, other = (
+            model.simulate_record(u, None, None, False)
+            - model.simulate_record(steady, None, None, False)
+            for model in (first.model, second.model)
+        )
+        return bool((rms(one - other) / column_std(np.vstack(data.Y))).max() <= _SMALL_ERROR)
+
+
 def _forecast_error(result: DynamicResult, data: Measured, horizon: int) -> float:
     """Return the RMS relative error of the model's forecasts in the longest record."""
     u, y = (max(signals, key=len)[:_COMPARED_SAMPLES] for signals in (data.U, data.Y))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        errors = (result.model.predict(u, y, horizon=horizon) - y) / result.provenance.spread
+        errors = (result.model.predict(u, y, horizon=horizon) - y) / column_std(np.vstack(data.Y))
         return float(np.nan_to_num(rms(rms(errors[min(WINDOW, len(y) // 2) :])), nan=np.inf))
 
 

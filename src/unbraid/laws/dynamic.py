@@ -120,6 +120,9 @@ def first_dynamic_fit(result: DynamicResult, budget: Budget) -> DynamicFit:
     limits = accuracy_limits(
         result, _output_errors(run), result.error * (1 + DEVIATIONS / count**0.5), EXACT_RUN_ERROR
     )
+    if result.model.noise is not None:
+        # The stated error is of longer runs, so it covers no loss in the prediction errors.
+        limits = limits._replace(negligible=np.minimum(limits.negligible, _output_errors(run)))
     return DynamicFit(_draft_of(model, run), run, count, budget, limits)
 
 

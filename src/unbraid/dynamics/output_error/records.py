@@ -96,7 +96,7 @@ def oversampling(y: Array) -> int:
     z = y[:_EXAMINED] / safe_divisor(column_std(y))
     lags = np.unique(np.geomspace(1, max(correlation_time(z), 1), 30).astype(int))
     changes = np.array([np.mean((z[lag:] - z[:-lag]) ** 2) for lag in lags[lags < len(z)]])
-    return int(lags[max(np.argmax(changes > 2 * changes[0]) - 1, 0)]) if len(changes) else 1
+    return int(lags[max(int(np.argmax(changes > 2 * changes[0])) - 1, 0)]) if len(changes) else 1
 
 
 def records_of(U: Sequence[Array], Y: Sequence[Array]) -> tuple[tuple[Record, ...], list[str]]:
