@@ -80,6 +80,7 @@ nav:
   - Use the answer:
       - laws.md
       - trust.md
+      - plant-logs.md
       - control.md
       - outputs.md
   - Reference:

@@ -8,7 +8,7 @@ import unbraid
 from tests.helpers import cube, drifting_lag, planted_narx, planted_state_space
 from unbraid import InputError
 from unbraid.dynamics import ExtrapolationWarning, Narx, StatePrior, StateSpace
-from unbraid.dynamics.forecast import forecast
+from unbraid.dynamics.forecasting.forecast import forecast
 from unbraid.dynamics.tables import table_from_outputs
 
 DECOUPLED, COUPLED = planted_state_space()

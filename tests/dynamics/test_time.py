@@ -11,9 +11,10 @@ from scipy.signal import lfilter
 import unbraid
 from tests.helpers import cube
 from unbraid import InputError
-from unbraid.dynamics import SampleTimeWarning, StateSpace, modes
+from unbraid.dynamics import SampleTimeWarning, StateSpace
+from unbraid.dynamics.analysis import modes
+from unbraid.dynamics.analysis.response_words import response_lines
 from unbraid.dynamics.data.measured import prepare_data
-from unbraid.dynamics.response_words import response_lines
 from unbraid.functions.frozen import replace_fields
 from unbraid.io import sources
 

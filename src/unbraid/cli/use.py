@@ -49,7 +49,7 @@ def show(file: str, report: str | None, digits: int, as_json: bool) -> None:
 
 def _describe_dynamics(system: Any) -> str:
     """Return lines on a dynamic model's sample time, modes, gains and any noise model."""
-    from unbraid.dynamics.response_words import response_lines
+    from unbraid.dynamics.analysis.response_words import response_lines
     from unbraid.verdict.screen import wrap_lines
 
     lines = [] if system.dt is None else [f"The sample time is {system.dt:.7g}."]

@@ -1,9 +1,9 @@
 """Decoupled NARX and state-space models, which are fitted and judged by their free runs."""
 
+from unbraid.dynamics.analysis.equilibria import Equilibrium, EquilibriumWarning
 from unbraid.dynamics.choice import identify
 from unbraid.dynamics.data.sampling import SampleTimeWarning
 from unbraid.dynamics.diagnosis.excitation import ExcitationWarning
-from unbraid.dynamics.equilibria import Equilibrium, EquilibriumWarning
 from unbraid.dynamics.narx import decouple_narx, fit_narx
 from unbraid.dynamics.noise import NoiseModel
 from unbraid.dynamics.ranges import ExtrapolationWarning

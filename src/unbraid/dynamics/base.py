@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unbraid.dynamics import document, equilibria, linear, modes, prediction, simulation
+from unbraid.dynamics import document, simulation
+from unbraid.dynamics.analysis import equilibria, linear, modes
+from unbraid.dynamics.analysis.linearisation import linear_system
+from unbraid.dynamics.analysis.rest import Rest, find_rest
 from unbraid.dynamics.data import indexes, signals
 from unbraid.dynamics.data.signals import Signals
-from unbraid.dynamics.linearisation import linear_system
+from unbraid.dynamics.forecasting import prediction
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.noise import NoiseModel, join_noise, loop_with_noise, validate_noise
 from unbraid.dynamics.ranges import far_run_warning, validate_ranges
-from unbraid.dynamics.rest import Rest, find_rest
 from unbraid.dynamics.start import WINDOW, StatePrior, validate_prior
 from unbraid.dynamics.tables import table_from_outputs, table_from_state
 from unbraid.errors import InputError, warn_at_caller

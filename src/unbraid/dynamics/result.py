@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.dynamics.analysis.response_words import response_lines
 from unbraid.dynamics.data.measured import Measured
 from unbraid.dynamics.diagnosis.excitation import ExcitationWarning
 from unbraid.dynamics.diagnosis.residuals import Correlations
 from unbraid.dynamics.output_error.task import Task
-from unbraid.dynamics.response_words import response_lines
 from unbraid.dynamics.simulation import StabilityWarning
 from unbraid.dynamics.systems import System
 from unbraid.functions.polynomial import Polynomial

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unbraid.dynamics.analysis.rest import starting_rows
 from unbraid.dynamics.loop import Loop
-from unbraid.dynamics.rest import starting_rows
 from unbraid.dynamics.start import estimate_start, vague_prior
 from unbraid.dynamics.state import state_entries, write_state
 from unbraid.errors import InputError

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.rest import CHORD_RATES, CHORD_STEPS
+from unbraid.dynamics.analysis.rest import CHORD_RATES, CHORD_STEPS
 from unbraid.dynamics.state import state_entries
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError

@@ -100,7 +100,7 @@ def _function_of(result: object) -> Model:
         raise InputError(
             f"simplify takes the result of a fit, not a {type(result).__name__}{advice}"
         )
-    function = getattr(result.model, "function", result.model)
+    function = getattr(result.model, "forecast_function", result.model)
     if not hasattr(function, "branches"):
         raise InputError("simplify names branches, and a model of blocks has none")
     return cast(Model, function)

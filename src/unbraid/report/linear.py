@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.modes import is_integrator, is_unstable, modes_of
+from unbraid.dynamics.analysis.modes import is_integrator, is_unstable, modes_of
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import format_duration, frequency_unit
 from unbraid.numerics.linalg import Array, row_chunks

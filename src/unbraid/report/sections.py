@@ -6,7 +6,7 @@ from html import escape
 
 from unbraid import dynamics
 from unbraid.dynamics import result as dynamic
-from unbraid.dynamics.modes import is_unstable
+from unbraid.dynamics.analysis.modes import is_unstable
 from unbraid.dynamics.systems import System
 from unbraid.functions.categories import describe_categories
 from unbraid.functions.text import format_count, format_list, frequency_unit, plural, symbols

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid import dynamics
-from unbraid.dynamics.equilibria import Balance
-from unbraid.dynamics.linear import poles_of
-from unbraid.dynamics.modes import time_constants_of
+from unbraid.dynamics.analysis.equilibria import Balance
+from unbraid.dynamics.analysis.linear import poles_of
+from unbraid.dynamics.analysis.modes import time_constants_of
 from unbraid.dynamics.ranges import channel_ranges, excess
 from unbraid.dynamics.systems import System
 from unbraid.numerics.linalg import Array, mean_and_std, min_and_max

@@ -6,8 +6,8 @@ from functools import partial
 from html import escape
 
 from unbraid import dynamics
+from unbraid.dynamics.analysis.modes import time_constants_of
 from unbraid.dynamics.diagnosis.residuals import FALSE_ALARMS
-from unbraid.dynamics.modes import time_constants_of
 from unbraid.dynamics.systems import System
 from unbraid.functions.text import format_list, symbols
 from unbraid.report import charts, figures, steps

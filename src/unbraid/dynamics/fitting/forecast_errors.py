@@ -7,7 +7,7 @@ is judged by its free run like any other model, or by longer forecasts if no fre
 import numpy as np
 
 from unbraid.dynamics.fitting.validation import POOR_ERROR
-from unbraid.dynamics.forecast import forecast
+from unbraid.dynamics.forecasting.forecast import forecast
 from unbraid.dynamics.output_error import restarts
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.start import WINDOW

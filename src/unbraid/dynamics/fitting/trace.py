@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.dynamics.forecast import forecast
+from unbraid.dynamics.forecasting.forecast import forecast
 from unbraid.dynamics.output_error.free_run import FreeRun
 from unbraid.dynamics.result import Trace
 from unbraid.dynamics.start import WINDOW

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from unbraid.dynamics import kernels
-from unbraid.dynamics.linear import poles_of
+from unbraid.dynamics.analysis.linear import poles_of
 from unbraid.dynamics.loop import Loop, piece_tables
 from unbraid.dynamics.noise import autoregression_poles
 from unbraid.dynamics.output_error import restarts

@@ -11,7 +11,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import linalg
 
-from unbraid.dynamics.linear import Matrices
+from unbraid.dynamics.analysis.linear import Matrices
 from unbraid.dynamics.loop import Loop
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.dynamics.forecast import Stepper
+from unbraid.dynamics.forecasting.forecast import Stepper
 from unbraid.dynamics.loop import Function, Loop, lagged
 from unbraid.dynamics.start import WINDOW, StatePrior, vague_prior
 from unbraid.numerics.linalg import Array, column_norms, safe_divisor

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from unbraid.dynamics.continuous import continuous_matrices
-from unbraid.dynamics.linear import realisation
+from unbraid.dynamics.analysis.continuous import continuous_matrices
+from unbraid.dynamics.analysis.linear import realisation
 from unbraid.dynamics.loop import Loop
 from unbraid.errors import InputError
 from unbraid.numerics.linalg import Array

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unbraid.dynamics.linear import poles_of
+from unbraid.dynamics.analysis.linear import poles_of
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.ranges import ExtrapolationWarning, channel_ranges, excess
 from unbraid.dynamics.state import state_wires

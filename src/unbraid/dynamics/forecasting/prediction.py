@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from unbraid.dynamics.forecast import forecast
+from unbraid.dynamics.forecasting.forecast import forecast
+from unbraid.dynamics.forecasting.tracking import Track, track_measured_lags, track_state
 from unbraid.dynamics.ranges import far_run_warning
 from unbraid.dynamics.start import WINDOW
 from unbraid.dynamics.state import read_state
 from unbraid.dynamics.tables import table_from_outputs, table_from_state, takes_measured_lags
-from unbraid.dynamics.tracking import Track, track_measured_lags, track_state
 from unbraid.errors import warn_at_caller
 from unbraid.numerics.linalg import Array
 

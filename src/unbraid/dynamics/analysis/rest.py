@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from unbraid.dynamics import simulation
-from unbraid.dynamics.equilibria import ROUNDING, Balance, steady_slopes
+from unbraid.dynamics.analysis.equilibria import ROUNDING, Balance, steady_slopes
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.dynamics.ranges import channel_ranges
 from unbraid.numerics.linalg import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.dynamics import modes
+from unbraid.dynamics.analysis import modes
 from unbraid.dynamics.base import System
 from unbraid.functions.text import format_duration, format_list, frequency_unit, symbols
 from unbraid.numerics.linalg import Array

@@ -1,0 +1,1 @@
+"""A plant at its operating points: equilibria, rest, linearisations and their modes."""

@@ -1,0 +1,1 @@
+"""Follows a model's state along measured outputs, and forecasts from it."""
