@@ -109,6 +109,20 @@ def test_a_controller_is_found_with_or_without_dither(dither):
     assert find_feedback(records_of([u[:, None]], [y[:, None]])[0]) == ((0,), True)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_controller_is_found_where_its_setpoint_outweighs_the_disturbances(seed):
+    u, y = log(seed, 800, drift=0.01, noise=0, dither=0.05)
+    assert find_feedback(records_of([u[:, None]], [y[:, None]])[0]).inputs == (0,)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_sweep_with_feedthrough_is_no_feedback(seed):
+    dither, noise = np.random.default_rng(seed).standard_normal((2, 2000))
+    u = np.sin(np.arange(2000) ** 2 / 8000) + 0.01 * dither
+    y = lfilter([0.3, 0.1], [1, -0.9], u) + 0.001 * noise
+    assert find_feedback(records_of([u[:, None]], [y[:, None]])[0]).inputs == ()
+
+
 @pytest.mark.parametrize("hold", [1, 25])
 @pytest.mark.parametrize("seed", range(3))
 def test_drift_and_feedthrough_in_an_open_loop_are_no_feedback(seed, hold):

@@ -79,7 +79,7 @@ def fit_narx(
         max_parameters: The largest `n_parameters` that the model may have.
         refine: Minimise the free-run error. False fits single steps, as `decouple` would.
         feedthrough: Whether an input may act on an output within the same sample. By default it
-            does only if the data ask for it, and never under feedback.
+            does only if the data ask for it, and never with a noise model under feedback.
         noise_model: Whether to fit the prediction errors with a noise model, in place of the free
             run. By default that is done for feedback, drift or an unstable plant.
         start: An earlier model, which is refitted to these records at the size that it has.

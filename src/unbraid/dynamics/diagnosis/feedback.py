@@ -6,6 +6,7 @@ nothing to that innovation, so Granger's test asks whether its past helps to pre
 A controller without dither acts within the sample, which no such test can tell from feedthrough.
 But its setpoint moves in steps, and so is not Gaussian. The direction of the effect then shows in
 which of the two regressions between the innovations leaves independent parts (pairwise LiNGAM).
+Where the steps outweigh the disturbances, it shows in that they do not reach the output at once.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,14 @@ from scipy import signal, special, stats
 from unbraid.dynamics.output_error.records import Record, search_pieces
 from unbraid.dynamics.output_error.task import SEARCH_VALUES
 from unbraid.dynamics.structures.dead_time import SAMPLES_PER_TERM
-from unbraid.numerics.linalg import Array, column_std, least_squares, mean_and_std, safe_divisor
+from unbraid.numerics.linalg import (
+    Array,
+    column_std,
+    least_squares,
+    mean_and_std,
+    rms,
+    safe_divisor,
+)
 from unbraid.search.criterion import CHI_SQUARE_LEVEL
 
 _MOST_LAGS = 20
@@ -27,6 +35,10 @@ _POLES = 0.0, 0.6, 0.9, 0.98
 _STRONG_SHARE = 0.01
 # An innovation below this share of its signal is only rounding.
 _ROUNDING = 1e-6
+# An input steps where its innovation is beyond this many of its usual deviations.
+_STEP = 4
+# Steps did not reach an output if it shows less than this share of them, as a saturation might.
+_ABSENT = 0.5
 # Entropies, in nats, differ clearly beyond this number over the root of the number of samples.
 _ENTROPY_SCATTER = 5
 
@@ -49,13 +61,19 @@ def find_feedback(records: Sequence[Record]) -> InputReactions:
     new_outputs = new_outputs[:, column_std(new_outputs) > _ROUNDING]
     if not new_outputs.size:
         return InputReactions()
-    averages = np.vstack([_past_averages(part) for part in np.split(new_outputs, ends[:-1])])
-    causes, effects = _unexplained(averages, past_inputs), _unexplained(U, past_inputs)
+    # Feedthrough passes on what is new in the inputs, so the past of that must not count.
+    own, averages = (
+        np.vstack([_past_averages(part) for part in np.split(new, ends[:-1])])
+        for new in (_unexplained(U, past_inputs), new_outputs)
+    )
+    causes, effects = (_unexplained(z, np.c_[past_inputs, own]) for z in (averages, U))
     shares = {}
     for k in np.flatnonzero(column_std(effects) > _ROUNDING).tolist():
         at_once = max(_instant_share(new_inputs[:, k], output) for output in new_outputs.T)
         if share := max(_lagged_share(effects[:, k], causes, U.shape[1]), at_once):
             shares[k] = share
+        elif any(_reacts_between_steps(new_inputs[:, k], y, U.shape[1]) for y in new_outputs.T):
+            shares[k] = 0.0
     return InputReactions(tuple(shares), max(shares.values(), default=0) >= _STRONG_SHARE)
 
 
@@ -123,3 +141,18 @@ def _instant_share(new_input: Array, new_output: Array) -> float:
             for cause, effect in ((y, u), (u, y))
         )
         return correlation**2 if feedthrough - feedback > _ENTROPY_SCATTER / len(u) ** 0.5 else 0.0
+
+
+def _reacts_between_steps(new_input: Array, new_output: Array, tests: int) -> bool:
+    """Return whether the innovations go together between the input's steps, but not at them.
+
+    Feedthrough would pass on the steps too, so the output must be the cause.
+    """
+    is_step = np.abs(new_input) > _STEP * stats.median_abs_deviation(new_input, scale="normal")
+    if not is_step.any():
+        return False
+    u, y = (z[~is_step] - z[~is_step].mean() for z in (new_input, new_output))
+    if _lagged_share(u, y[:, None], tests) < _STRONG_SHARE:
+        return False
+    passed_on = (u @ y) / (u @ u) * new_input[is_step]
+    return bool(rms(new_output[is_step]) < _ABSENT * rms(passed_on))
