@@ -7,9 +7,17 @@ from scipy.signal import lfilter
 import unbraid
 from tests.helpers import cube, drifting_lag, planted_narx, planted_state_space
 from unbraid import InputError
-from unbraid.dynamics import ExtrapolationWarning, Narx, StatePrior, StateSpace
+from unbraid.dynamics import (
+    DivergenceWarning,
+    ExtrapolationWarning,
+    Narx,
+    NoiseModel,
+    StatePrior,
+    StateSpace,
+)
 from unbraid.dynamics.forecasting.forecast import forecast
 from unbraid.dynamics.tables import table_from_outputs
+from unbraid.functions.frozen import replace_fields
 
 DECOUPLED, COUPLED = planted_state_space()
 LAG = unbraid.Model(np.zeros((2, 0)), np.zeros((2, 0)), [], linear=[[0.9, 0.1], [1, 0]])
@@ -150,3 +158,17 @@ def test_a_forecast_far_beyond_the_fitted_range_is_warned_of():
 def test_refusals(call, cause):
     with pytest.raises(InputError, match=cause):
         call(drifting_lag())
+
+
+def test_a_forecast_that_overflows_gives_a_warning():
+    f = unbraid.Polynomial.parse("y = 2 + past^2 + drive", inputs=["past", "drive"])
+    with pytest.warns(DivergenceWarning, match="forecast diverged") as caught:
+        forecasts = Narx(f, y_lags=1, u_lags=0).predict(np.zeros(40), np.ones(40), horizon=30)
+    assert caught[0].message.sample == np.isnan(forecasts).argmax() > 0
+
+
+def test_an_unstable_plant_with_a_noise_model_says_where_it_left_its_range():
+    f = replace_fields(LAG, linear=np.array([[2.0, 1], [1, 0]]), bounds=np.outer([-5.0, 5], [1, 1]))
+    model = StateSpace.from_function(f, 1, noise=NoiseModel([[0]], np.zeros((1, 0)), [[1], [0]]))
+    with pytest.warns(DivergenceWarning, match="It left the fitted range at sample 3"):
+        model.simulate(np.zeros(40), x_start=[1])

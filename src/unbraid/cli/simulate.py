@@ -132,7 +132,6 @@ def predict(
     if start is None:
         starts = [horizon + system.start_window(len(u) - horizon) for u in reading.u]
     runs = _run_records(partial(system.predict, horizon=horizon), reading.u, reading.y)
-    runs.divergences.extend(_overflows(runs))
     errors = _rms_errors(runs.outputs, reading.y, starts)
     naive = _repetition_errors(reading.y, horizon, starts)
     ahead = format_count(horizon, "sample")
@@ -260,20 +259,6 @@ def _simulate_record(system: Any, periodic: bool, u: Array, first: Array | None)
     if first is not None and len(first) == len(u):
         return first
     return system.simulate(u, periodic=periodic, y_start=first)
-
-
-def _overflows(runs: _Runs) -> list[tuple[int, Any]]:
-    """Return a warning for each record in which a forecast overflowed without one."""
-    overflows, warned = [], {record for record, _ in runs.divergences}
-    for record, forecasts in enumerate(runs.outputs):
-        if record not in warned and len(lost := np.flatnonzero(np.isnan(forecasts).any(axis=1))):
-            warning = unbraid.dynamics.DivergenceWarning(
-                f"The forecast diverged at {format_count(len(lost), 'sample')}, first at sample "
-                f"{lost[0]}. The outputs are NaN there."
-            )
-            warning.sample = int(lost[0])
-            overflows.append((record, warning))
-    return overflows
 
 
 def _repetition_errors(measured: list[Array], horizon: int, starts: list[int]) -> Array:

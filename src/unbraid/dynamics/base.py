@@ -172,7 +172,8 @@ class System(Frozen):
     def predict(self, u: Signals, y: Signals, horizon: int = 1) -> Any:
         """Return forecasts shaped like `y`. Row t uses y up to t - `horizon`, and u up to t.
 
-        NaN in `y` is a missing measurement. Several records are a list, as for `simulate`.
+        NaN in `y` is a missing measurement. Several records are a list, as for `simulate`. A
+        forecast that overflows is NaN, and gives a `DivergenceWarning`.
 
         >>> integrator = unbraid.dynamics.StateSpace([[1]], [[1]], [[1]], [[0]])
         >>> integrator.predict([1, 1, 1, 1], [5, 6, 7, 8], horizon=2).round(6)

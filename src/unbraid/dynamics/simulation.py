@@ -4,6 +4,7 @@ import numpy as np
 
 from unbraid.dynamics.loop import Function, Loop
 from unbraid.functions.polynomial import Polynomial
+from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import Array, row_chunks, safe_divisor
 
 # Outputs that end this many times beyond their fitted range have diverged, though still finite.
@@ -12,7 +13,7 @@ _MOST_PERIODS, _STEADY = 200, 1e-12
 
 
 class DivergenceWarning(RuntimeWarning):
-    """A simulation diverged at `sample`, or found no steady state, in which case that is None.
+    """A simulation or a forecast diverged at `sample`, which is None if there is no steady state.
 
     `left_range` is the first sample beyond the fitted range, or None if there is none or the model
     records no range. Both count from 0.
@@ -29,12 +30,12 @@ class StabilityWarning(RuntimeWarning):
 def outside_range(
     loop: Loop, function: Function, Z: Array, start: int, end: int
 ) -> np.ndarray | None:
-    """Return a mask of rows `start` to `end` beyond the fitted range; None if there is no range."""
+    """Return a mask of rows `start` to `end` beyond the plant's fitted range, if it has one."""
     if isinstance(function, Polynomial) or (function.bounds is None and function.spans is None):
         return None
     beyond = np.ones(max(end - start, 0), bool)  # A state that has overflowed counts as beyond.
     for some in row_chunks(len(beyond), len(loop.taps)):
-        arguments = loop.arguments(Z, np.arange(start, end)[some])
+        arguments = loop.arguments(Z, np.arange(start, end)[some])[:, : len(loop.plant.taps)]
         if (finite := np.isfinite(arguments).all(axis=1)).any():
             with np.errstate(all="ignore"):
                 beyond[some][finite] = function.outside(arguments[finite])
@@ -55,7 +56,7 @@ def free_run(
     if row is None:
         return None
     outcome = "The outputs are NaN from there on." if end < len(Z) else "It has not overflowed yet."
-    beyond = outside_range(loop, function, Z, start, row + 1)
+    beyond = outside_range(loop, plant or function, Z, start, row + 1)
     on_range, left = "The model records no fitted range.", None
     if beyond is not None and beyond.any():
         left = start - origin + int(beyond.argmax())
@@ -80,6 +81,18 @@ def _first_runaway_row(loop: Loop, function: Function, Z: Array, start: int) -> 
     if not (np.abs(Z[-1 - loop.memory :, channels[fed]]) > reach).any():
         return None
     return start + int((np.abs(Z[start:, channels[fed]]) > reach).any(axis=1).argmax())
+
+
+def overflow_warning(forecasts: Array) -> DivergenceWarning | None:
+    """Return a warning if any of the forecasts (T, p) has overflowed, and so is NaN."""
+    if not len(lost := np.flatnonzero(np.isnan(forecasts).any(axis=1))):
+        return None
+    warning = DivergenceWarning(
+        f"The forecast diverged at {format_count(len(lost), 'sample')}, first at sample "
+        f"{lost[0]}. The outputs are NaN there."
+    )
+    warning.sample = int(lost[0])
+    return warning
 
 
 def settle(loop: Loop, function: Function, Z: Array, tolerance: float = _STEADY) -> int | None:

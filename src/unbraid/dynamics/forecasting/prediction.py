@@ -7,6 +7,7 @@ import numpy as np
 from unbraid.dynamics.forecasting.forecast import forecast
 from unbraid.dynamics.forecasting.tracking import Track, track_measured_lags, track_state
 from unbraid.dynamics.ranges import far_run_warning
+from unbraid.dynamics.simulation import overflow_warning
 from unbraid.dynamics.start import WINDOW
 from unbraid.dynamics.state import read_state
 from unbraid.dynamics.tables import table_from_outputs, table_from_state, takes_measured_lags
@@ -23,12 +24,15 @@ _MOST_GROWTH = 1e3
 def predict_record(system: "System", u: Array, y: Array, horizon: int) -> Array:
     """Return the forecast of each sample from the measurements up to `horizon` samples before."""
     loop, (Z, track) = system.forecast_loop, _track_record(system, u, y)
-    if (warning := far_run_warning(system, Z, loop.memory)) is not None:
-        warn_at_caller(warning)
     rows = np.arange(loop.memory, len(Z))
     origins = np.maximum(rows - min(horizon, len(Z)) + 1, loop.memory)
     errors = track.errors[origins] * track.correlation ** (rows - origins)[:, None]
-    return forecast(loop, system.forecast_function, Z, rows, horizon, track.pasts) + errors
+    forecasts = forecast(loop, system.forecast_function, Z, rows, horizon, track.pasts) + errors
+    for warning in filter(
+        None, [far_run_warning(system, Z, loop.memory), overflow_warning(forecasts)]
+    ):
+        warn_at_caller(warning)
+    return forecasts
 
 
 def last_state(system: "System", u: Array, y: Array) -> Array:
