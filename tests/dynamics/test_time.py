@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import unbraid
-from tests.helpers import cube
+from tests.helpers import cube, heater
 from unbraid import InputError
 from unbraid.dynamics import SampleTimeWarning, StateSpace
 from unbraid.dynamics.analysis import modes
@@ -176,3 +176,7 @@ def test_a_sampled_oscillator_gives_its_natural_frequency_and_damping():
 def test_only_a_stable_model_has_a_gain(pole, dt, lines):
     system = replace_fields(StateSpace([[pole]], [[1, 3]], [[1]], [[0, 0]]), dt=dt)
     assert response_lines(system, "", cube(20, 3)) == lines
+
+
+def test_the_gain_of_a_nonlinear_plant_comes_with_the_inputs_at_which_it_holds():
+    assert "Rest is at u = 2;" in response_lines(heater(), "", None)[-1]

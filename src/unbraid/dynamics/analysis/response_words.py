@@ -26,7 +26,15 @@ def response_lines(system: System, unit: str, points: Array | None) -> list[str]
         lines.append(f"{slowest}{where}: {'; '.join(phrases)}.")
     if all(0 <= mode.time_constant < np.inf for mode in every):
         lines.append(f"Steady-state gain{where}: {_describe_gains(system, points)}.")
+    if lines and where and system.ranges is not None:
+        lines[-1] += f" Rest is at {_describe_rest(system)}; `linearize` takes any other point."
     return lines
+
+
+def _describe_rest(system: System) -> str:
+    """Return the inputs at rest, which may lie at the edge of the records."""
+    pairs = zip(symbols(system.inputs), system.rest.row[system.feedback_loop.width :], strict=True)
+    return format_list((f"{name} = {value:.4g}" for name, value in pairs), _MOST_GAINS)
 
 
 def _describe_mode(mode: modes.Mode, dt: float | None, unit: str) -> str:
