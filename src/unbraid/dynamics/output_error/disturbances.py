@@ -102,10 +102,10 @@ def with_centred_disturbances(fit: FreeRun) -> FreeRun:
     loop = fit.task.loop
     if not loop.disturbances or not np.isfinite(fit.error):
         return fit
-    level = np.zeros(loop.width + 1)
-    level[loop.observed.stop : -1] = fit.arguments[
-        :, len(loop.plant.taps) :: loop.noise_order
-    ].mean(0)
+    assert fit.runs is not None
+    level, channels = np.zeros(loop.width + 1), slice(loop.observed.stop, loop.width)
+    # The disturbances before a record may be huge, since its first state can cancel them.
+    level[channels] = np.vstack([Z[loop.memory :, channels] for Z in fit.runs]).mean(axis=0)
     inner = np.eye(len(loop.taps)), level[np.minimum(loop.wires[0], loop.width)]
     model = moves.compose_affine(fit.model, inner, (np.eye(loop.width), np.zeros(loop.width)))
     model = replace_fields(model, offset=np.where(level[:-1] != 0, 0.0, model.offset))
