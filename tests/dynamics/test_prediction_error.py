@@ -100,13 +100,25 @@ def test_centring_a_random_walk_moves_its_level_into_the_plant_and_changes_no_er
     fit = fit.having(join_noise(plant, NoiseModel([[1]], noise.V, noise.linear + np.c_[[0, 0.7]])))
     centred = with_centred_disturbances(fit)
     assert centred.error == pytest.approx(fit.error, rel=1e-9)
-    assert abs(centred.arguments[:, -1].mean()) < 1e-9 < abs(fit.arguments[:, -1].mean())
+    loop = fit.task.loop
+    before, after = (
+        np.concatenate([Z[loop.memory :, loop.width - 1] for Z in each.runs]).mean()
+        for each in (fit, centred)
+    )
+    assert abs(after) < 1e-9 < abs(before)
+
+
+def test_centring_ignores_a_first_disturbance_that_the_first_state_cancels():
+    u, y = log(4, 800, 1.05, drift=0, noise=0.02)
+    with pytest.warns(dynamics.StabilityWarning):
+        model = dynamics.fit_state_space(u, y, order=1, **LINEAR).model
+    assert abs(np.mean((model.predict(u, y, horizon=20) - y)[60:])) < 0.01
 
 
 @pytest.mark.parametrize("dither", [0, 0.1])
 def test_a_controller_is_found_with_or_without_dither(dither):
     u, y = log(0, 3000, dither=dither)
-    assert find_feedback(records_of([u[:, None]], [y[:, None]])[0]) == ((0,), True)
+    assert find_feedback(records_of([u[:, None]], [y[:, None]])[0])[:2] == ((0,), True)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -159,6 +171,27 @@ def test_a_free_run_under_feedback_is_fitted_only_on_request_and_with_a_caution(
         result = dynamics.fit_state_space(*log(0), order=1, noise_model=False, **LINEAR)
     assert result.model.noise is None and result.horizon is None
     assert note_of(result, FreeRunChosen).may_be_biased
+
+
+def test_a_limit_that_rules_out_a_noise_model_gives_the_free_run_and_a_caution():
+    with warnings.catch_warnings(action="ignore"):
+        result = dynamics.fit_state_space(*log(0), order=1, max_parameters=6)
+    assert note_of(result, FreeRunChosen).reason == "untried"
+    assert note_of(result, FreeRunChosen).may_be_biased and note_of(result, FeedbackFound)
+
+
+def test_a_record_too_short_for_states_still_gets_the_noise_model_that_was_asked_for():
+    with warnings.catch_warnings(action="ignore"):
+        model = dynamics.identify(*(z[25:50] for z in log(0)), noise_model=True, **LINEAR).model
+    assert isinstance(model, dynamics.Narx) and model.noise is not None
+
+
+def test_a_stopped_fit_of_the_free_run_tells_of_weak_feedback_and_claims_no_comparison():
+    with warnings.catch_warnings(action="ignore"):
+        result = dynamics.fit_state_space(
+            *log(0, 800, drift=0.01, noise=0, dither=0.05), max_time=1e-6
+        )
+    assert note_of(result, FreeRunChosen).reason == "stopped" and note_of(result, FeedbackFound)
 
 
 @pytest.mark.parametrize(("noise", "accuracy"), [(0, 1e-7), (0.01, 0.005)])

@@ -135,22 +135,25 @@ def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iter
             return
         if first.result and _reason_for_one_kind(first.result):
             return
+        if (
+            not first.result
+        ):  # No method has been chosen, and a noise model may have been asked for.
+            yield _fit(
+                partial(search_by_best_method, best_narx), data, for_next_fit(asked, part, 1)
+            )
+            return
         try:
-            if first.result and not ahead and is_late():
+            if not ahead and is_late():
                 yield _KindResult(None, "max_time")
                 return
             (narx,) = [*answers] or [_fit(best_narx, data, for_next_fit(brief, part, 1))]
             yield narx
             if narx.result is None or narx.stop or brief.share == 1:
                 return
-            leads = not first.result or _ranking_key(narx.result, tol) < _ranking_key(
-                first.result, tol
-            )
+            leads = _ranking_key(narx.result, tol) < _ranking_key(first.result, tol)
             if leads and narx.result.status is not Status.EXACT:
                 yield _fit(best_narx, data, for_next_fit(asked, 1, 1))
         except KeyboardInterrupt:
-            if first.result is None:
-                raise
             yield _KindResult(None, "interrupt")
 
 

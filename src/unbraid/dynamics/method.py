@@ -21,7 +21,8 @@ from unbraid.dynamics.start import WINDOW
 from unbraid.errors import InputError
 from unbraid.functions.text import symbols
 from unbraid.numerics.linalg import column_std, rms
-from unbraid.search.budget import Stop
+from unbraid.progress import Listener, progress_listener
+from unbraid.search.budget import Progress, Stop
 from unbraid.verdict.notes import Note
 from unbraid.verdict.notes import disturbances as notes
 from unbraid.verdict.notes.disturbances import ForecastAccuracy, Reason
@@ -50,6 +51,28 @@ def search_by_best_method(
 
     Notes say which was chosen and why, and whether the records show feedback.
     """
+    with progress_listener(asked.progress) as listener:
+        return _search_in_turn(search, data, replace(asked, progress=_never_receding(listener)))
+
+
+def _never_receding(listener: Listener | None) -> Listener | None:
+    """Return a listener whose bar waits where it is until a second search has caught up."""
+    if listener is None:
+        return None
+    furthest = 0.0
+
+    def listen(state: Progress) -> None:
+        nonlocal furthest
+        furthest = max(furthest, state.spent)
+        listener(replace(state, spent=furthest))
+
+    return listen
+
+
+def _search_in_turn(
+    search: Search, data: Measured, asked: Options
+) -> tuple[DynamicResult, Stop | None]:
+    """Search by the likelier method, and then by the other if that may give a better model."""
     begun, feedback = time.monotonic(), find_feedback(data.records(1)[0])
     has_noise = asked.start is not None and asked.start.noise is not None
 
@@ -65,7 +88,13 @@ def search_by_best_method(
         result, stop = run(asked.noise_model is not False)
         reason: Reason = "earlier" if asked.noise_model is None else "asked"
         return _with_method_notes(result, reason, feedback), stop
-    result, stop = run(feedback.is_strong)
+    try:
+        result, stop = run(feedback.is_strong)
+    except InputError:  # A free run needs fewer parameters, and raises any other refusal again.
+        if not feedback.is_strong:
+            raise
+        result, stop = run(False)
+        return _with_method_notes(result, "untried", feedback), stop
     rival = None
     if stop is None and _needs_other_method(result):
         try:
@@ -75,11 +104,11 @@ def search_by_best_method(
         except KeyboardInterrupt:
             stop = "interrupt"
     if rival is None:
-        return _with_method_notes(result, _plain_reason(result), feedback), stop
+        return _with_method_notes(result, _plain_reason(result, stop), feedback), stop
     free, predictor = (rival, result) if feedback.is_strong else (result, rival)
     if cause := _reason_for_noise_model(free, predictor, feedback, data):
         return _with_method_notes(predictor, cause, feedback), stop
-    return _with_method_notes(free, "closer", feedback), stop
+    return _with_method_notes(free, "stopped" if stop else "closer", feedback), stop
 
 
 def _needs_other_method(result: DynamicResult) -> bool:
@@ -94,11 +123,13 @@ def _needs_other_method(result: DynamicResult) -> bool:
     return may_hold_drift or (is_coloured and not result.error.max() <= _SMALL_ERROR)
 
 
-def _plain_reason(result: DynamicResult) -> Reason:
+def _plain_reason(result: DynamicResult, stop: Stop | None) -> Reason:
     """Return the reason for a method that was the only one tried."""
     if result.model.noise is not None:
         return "unstable" if _is_unstable(result) else "feedback"
-    return "untried" if _needs_other_method(result) else "needless"
+    if not _needs_other_method(result):
+        return "needless"
+    return "stopped" if stop else "untried"
 
 
 def _is_unstable(predictor: DynamicResult) -> bool:
@@ -164,7 +195,7 @@ def _with_method_notes(
 ) -> DynamicResult:
     """Return the result with notes on the method, and on any feedback that bears on it."""
     has_noise, found = result.model.noise is not None, list[Note]()
-    if feedback.is_strong or (feedback.inputs and has_noise):
+    if feedback.is_strong or feedback.shows_between_steps or (feedback.inputs and has_noise):
         names = symbols(result.model.inputs)
         found.append(notes.FeedbackFound(tuple(names[k] for k in feedback.inputs)))
     if has_noise:

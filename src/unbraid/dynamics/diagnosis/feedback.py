@@ -37,17 +37,22 @@ _STRONG_SHARE = 0.01
 _ROUNDING = 1e-6
 # An input steps where its innovation is beyond this many of its usual deviations.
 _STEP = 4
-# Steps did not reach an output if it shows less than this share of them, as a saturation might.
-_ABSENT = 0.5
+# Steps do not reach an output if its slope at them is below this share of that between them, and
+# its innovations there are within this factor of their usual size.
+_ABSENT, _USUAL = 0.3, 2
 # Entropies, in nats, differ clearly beyond this number over the root of the number of samples.
 _ENTROPY_SCATTER = 5
 
 
 class InputReactions(NamedTuple):
-    """The inputs that react to the outputs, and whether any does so strongly."""
+    """The inputs that react to the outputs, and whether any does so strongly.
+
+    A weak reaction may be only the trace of a nonlinear plant, unless it `shows_between_steps`.
+    """
 
     inputs: tuple[int, ...] = ()
     is_strong: bool = False
+    shows_between_steps: bool = False
 
 
 def find_feedback(records: Sequence[Record]) -> InputReactions:
@@ -67,14 +72,15 @@ def find_feedback(records: Sequence[Record]) -> InputReactions:
         for new in (_unexplained(U, past_inputs), new_outputs)
     )
     causes, effects = (_unexplained(z, np.c_[past_inputs, own]) for z in (averages, U))
-    shares = {}
+    shares, between_steps = {}, False
     for k in np.flatnonzero(column_std(effects) > _ROUNDING).tolist():
         at_once = max(_instant_share(new_inputs[:, k], output) for output in new_outputs.T)
-        if share := max(_lagged_share(effects[:, k], causes, U.shape[1]), at_once):
-            shares[k] = share
-        elif any(_reacts_between_steps(new_inputs[:, k], y, U.shape[1]) for y in new_outputs.T):
-            shares[k] = 0.0
-    return InputReactions(tuple(shares), max(shares.values(), default=0) >= _STRONG_SHARE)
+        share = max(_lagged_share(effects[:, k], causes, U.shape[1]), at_once)
+        reacts = any(_reacts_between_steps(new_inputs[:, k], y, U.shape[1]) for y in new_outputs.T)
+        if share or reacts:
+            shares[k], between_steps = share, between_steps or reacts
+    is_strong = max(shares.values(), default=0) >= _STRONG_SHARE
+    return InputReactions(tuple(shares), is_strong, between_steps)
 
 
 class _LaggedSignals(NamedTuple):
@@ -154,5 +160,6 @@ def _reacts_between_steps(new_input: Array, new_output: Array, tests: int) -> bo
     u, y = (z[~is_step] - z[~is_step].mean() for z in (new_input, new_output))
     if _lagged_share(u, y[:, None], tests) < _STRONG_SHARE:
         return False
-    passed_on = (u @ y) / (u @ u) * new_input[is_step]
-    return bool(rms(new_output[is_step]) < _ABSENT * rms(passed_on))
+    steps, responses = new_input[is_step], new_output[is_step]
+    is_absent = abs(steps @ responses) / (steps @ steps) < _ABSENT * abs(u @ y) / (u @ u)
+    return bool(is_absent and rms(responses) < _USUAL * rms(y))

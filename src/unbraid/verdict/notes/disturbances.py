@@ -7,7 +7,15 @@ from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note
 
 Reason = Literal[
-    "asked", "earlier", "feedback", "unstable", "disturbances", "needless", "closer", "untried"
+    "asked",
+    "earlier",
+    "feedback",
+    "unstable",
+    "disturbances",
+    "needless",
+    "closer",
+    "untried",
+    "stopped",
 ]
 
 _REASONS: dict[Reason, str] = {
@@ -19,6 +27,7 @@ _REASONS: dict[Reason, str] = {
     "needless": "since its errors are too small or too nearly white to call for anything else",
     "closer": "which did better than a fit by prediction error",
     "untried": "since a fit by prediction error had no room within the records or the limits",
+    "stopped": "since the work ended before the two methods could be compared",
 }
 
 
