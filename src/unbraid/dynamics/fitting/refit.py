@@ -21,8 +21,9 @@ from unbraid.model.model import Model
 from unbraid.search.budget import Budget
 from unbraid.search.driver import Stage, State, offer
 
-# A named branch has no derivatives in the compiled fit, so a spline of this shape replaces it.
-_FOR_NAMED_BRANCHES = moves.BranchShape(15, spline=True)
+# A named branch has no derivatives in the compiled fit, so a spline replaces it. Noisy records
+# call for the coarse one, and clean ones for the fine one.
+_FOR_NAMED_BRANCHES = moves.BranchShape(6, spline=True), moves.BranchShape(15, spline=True)
 
 
 def refit_recipe(family: DynamicFamily, starts: list[FreeRun]) -> Stage[FreeRun]:
@@ -52,8 +53,10 @@ def runs_of_earlier_model(
         fit = disturbances.with_whitened_arguments(FreeRun(setting, function).on(task, prior))
         named = [i for i, g in enumerate(function.branches) if not (g.has_knots or g.power_series)]
         if named and np.isfinite(fit.error):
-            fit = moves.reshape_branches(fit, dict.fromkeys(named, _FOR_NAMED_BRANCHES))
-        fits.append(fit)
+            shapes = (dict.fromkeys(named, shape) for shape in _FOR_NAMED_BRANCHES)
+            fits += [moves.reshape_branches(fit, each) for each in shapes]
+        else:
+            fits.append(fit)
     return sorted(fits, key=lambda fit: fit.error)
 
 
