@@ -210,6 +210,14 @@ def test_a_narx_model_drops_the_present_input_under_feedback():
     assert step_response(model) == pytest.approx(1 - 0.9 ** np.arange(30), abs=0.08)
 
 
+def test_a_fit_of_single_steps_tells_of_feedback_and_gets_no_noise_model():
+    result = dynamics.fit_narx(*log(3), y_lags=1, u_lags=[1], refine=False, max_parameters=3)
+    assert result.model.noise is None and note_of(result, FreeRunChosen) is None
+    assert note_of(result, FeedbackFound).inputs == ("u",)
+    with pytest.raises(InputError, match="refine=False"):
+        dynamics.fit_narx(*log(3), refine=False, noise_model=True)
+
+
 def test_a_ramp_in_the_sensor_is_no_state_of_the_plant():
     rng = np.random.default_rng(4)
     u = np.repeat(rng.uniform(-1, 1, 80), 10)

@@ -84,6 +84,9 @@ def _search_in_turn(
         left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9)
         return search(data, replace(asked, method=Method(noise_model, feedthrough), seconds=left))
 
+    if not asked.refine:  # A fit of single steps is neither method.
+        result, stop = run(False)
+        return with_notes(result, *_feedback_notes(result, feedback)), stop
     if asked.noise_model is not None or has_noise:
         result, stop = run(asked.noise_model is not False)
         reason: Reason = "earlier" if asked.noise_model is None else "asked"
@@ -194,13 +197,19 @@ def _with_method_notes(
     result: DynamicResult, reason: Reason, feedback: InputReactions
 ) -> DynamicResult:
     """Return the result with notes on the method, and on any feedback that bears on it."""
-    has_noise, found = result.model.noise is not None, list[Note]()
-    if feedback.is_strong or feedback.shows_between_steps or (feedback.inputs and has_noise):
-        names = symbols(result.model.inputs)
-        found.append(notes.FeedbackFound(tuple(names[k] for k in feedback.inputs)))
-    if has_noise:
+    found = _feedback_notes(result, feedback)
+    if result.model.noise is not None:
         found.append(notes.NoiseModelChosen(reason))
     elif result.status is not Status.EXACT:
         is_at_risk = bool(found) and not result.error.max() <= _SMALL_ERROR
         found.append(notes.FreeRunChosen(reason, is_at_risk))
     return with_notes(result, *found)
+
+
+def _feedback_notes(result: DynamicResult, feedback: InputReactions) -> list[Note]:
+    """Return a note on any feedback that is clear, or that bears on a noise model."""
+    is_clear = feedback.is_strong or feedback.shows_between_steps
+    if not feedback.inputs or not (is_clear or result.model.noise is not None):
+        return []
+    names = symbols(result.model.inputs)
+    return [notes.FeedbackFound(tuple(names[k] for k in feedback.inputs))]

@@ -82,6 +82,8 @@ def with_method_options(
         None if flag is None else checks.validate_flag(flag, name)
         for flag, name in ((feedthrough, "feedthrough"), (noise_model, "noise_model"))
     )
+    if noise and not asked.refine:
+        raise InputError("a noise model must be refined, so it cannot go with refine=False")
     asked = replace(asked, method=Method(feedthrough=at_once), noise_model=noise)
     if start is None:
         return asked
