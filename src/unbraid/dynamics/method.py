@@ -34,6 +34,8 @@ Search = Callable[[Measured, Options], tuple[DynamicResult, Stop | None]]
 
 # A free run within this relative error leaves too little disturbance to matter.
 _SMALL_ERROR = 0.03
+# One within this error is not given up for a plant that simulates twice as badly.
+_FAIR_ERROR = 0.1
 # Errors are worth a noise model if they correlate this much with their own past.
 _COLOURED = 0.3
 # Errors within this factor count as equal, since each fit is flattered by its own measure.
@@ -148,20 +150,18 @@ def _reason_for_noise_model(
     accuracy = next((n for n in predictor.typed_notes if isinstance(n, ForecastAccuracy)), None)
     if accuracy is None or free.status is Status.EXACT:
         return None
-    is_close = free.error.max() <= _SMALL_ERROR
     # Later inputs then tell of the disturbances, which flatters even the forecasts of a free run.
-    if feedback.is_strong and not is_close:
+    if feedback.is_strong and not free.error.max() <= _SMALL_ERROR:
         return "feedback"
     own, other = (_forecast_error(each, data, accuracy.horizon) for each in (predictor, free))
     if own < other and _is_unstable(predictor):
         return "unstable"
-    is_better = own < other
-    if is_close:
-        is_better = is_better and accuracy.free_run_error <= _COMPARABLE * float(rms(free.error))
+    simulates = free.error.max() > _FAIR_ERROR or accuracy.free_run_error <= 2 * rms(free.error)
+    is_better = own < other and bool(simulates)
     if _decay_rate(free) * _SLOWER < _decay_rate(predictor) - 1 / max(map(len, data.Y)):
         # The free run has a mode for drift, with which it can even look the closer.
-        is_comparable = not is_close and own < _COMPARABLE * other
-        is_better = is_better or is_comparable or _have_same_response(free, predictor, data)
+        is_comparable = own < _COMPARABLE * other and (simulates or predictor.horizon is None)
+        is_better = is_better or bool(is_comparable) or _have_same_response(free, predictor, data)
     if is_better:
         return "feedback" if feedback.inputs else "disturbances"
     return None

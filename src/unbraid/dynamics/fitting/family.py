@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from unbraid.dynamics.fitting import screening
 from unbraid.dynamics.fitting.criterion import (
     LEAST_INDEPENDENT,
@@ -24,6 +26,7 @@ from unbraid.dynamics.output_error.moves import (
     BranchShape,
     shape_of,
 )
+from unbraid.numerics.linalg import rms
 from unbraid.problem.definition import Request
 from unbraid.search.context import Context
 from unbraid.search.criterion import DEGENERACY_PENALTY
@@ -132,7 +135,11 @@ class DynamicFamily:
         """
         criterion = self.criterion
         scatter = max(TRIAL.min_relative_gain, effective_count(fit) ** -0.5)
-        holds_out = criterion.loss(simpler) <= (1 + scatter) * criterion.loss(fit)
+        new, old = (rms(criterion.run_errors(each).worse) for each in (simpler, fit))
+        is_close = new <= np.maximum((1 + scatter) * old, EXACT_RUN_ERROR)
+        holds_out = bool(is_close) and criterion.loss(simpler) <= (1 + scatter) * criterion.loss(
+            fit
+        )
         is_enough = criterion.is_sufficient(simpler) or not criterion.is_sufficient(fit)
         return advantage(simpler, fit) >= -margin and holds_out and is_enough
 

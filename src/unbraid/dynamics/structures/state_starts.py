@@ -15,7 +15,7 @@ from unbraid.dynamics.output_error.disturbances import (
 from unbraid.dynamics.output_error.equations import RIDGE
 from unbraid.dynamics.output_error.frame import Frame, RunSetting, blank_frame
 from unbraid.dynamics.output_error.free_run import FreeRun
-from unbraid.dynamics.output_error.records import correlation_time, stretches_of
+from unbraid.dynamics.output_error.records import stretches_of
 from unbraid.dynamics.output_error.task import Task
 from unbraid.dynamics.structures.predictor_subspace import InnovationForm, PredictorSubspace
 from unbraid.dynamics.structures.state_frames import with_own_frame
@@ -36,21 +36,13 @@ class FreeRunStarts:
     def __init__(self, task: Task, delays: tuple[int, ...], budget: Budget) -> None:
         self._task, self._delays, self._budget = task, delays, budget
         stretches = _signal_stretches(task, delays)
-        self._analyses = [(Subspace(stretches, h, budget), 1) for h in possible_horizons(stretches)]
-        # The horizons see little of a plant that is logged far faster than it moves.
-        longest = max(task.records, key=lambda record: len(record.y))
-        if (factor := correlation_time(longest.y) // HORIZONS[1]) > 1:
-            means = [(_block_means(u, factor), _block_means(y, factor)) for u, y in stretches]
-            horizons = possible_horizons(means, HORIZONS[:2])
-            self._analyses += [(Subspace(means, h, budget), factor) for h in horizons]
+        self._analyses = [Subspace(stretches, h, budget) for h in possible_horizons(stretches)]
 
     def best_of_order(self, n: int) -> FreeRun:
         """Return the best subspace model, or a chain of first-order lags if samples are too few."""
         p = len(self._task.spread)
         task = replace(self._task, loop=state_space_loop(n, p, self._delays))
-        models = [
-            each.matrices(n, factor) for each, factor in self._analyses if each.max_order >= n
-        ]
+        models = [analysis.matrices(n) for analysis in self._analyses if analysis.max_order >= n]
         fits = (_fit_input_matrices(task, *pair, self._budget) for pair in models or [_chain(n, p)])
         return with_own_frame(min(fits, key=lambda fit: fit.error), np.ones(n))
 
@@ -92,12 +84,6 @@ class PredictorStarts:
         task = replace(self._task, loop=loop_with_noise(state_space_loop(n, p, self._delays), 1))
         setting = RunSetting(task, blank_frame(task, np.ones(n)), self._budget)
         return FreeRun(setting, with_innovation_gain(plant, K / spread, pole)).on(task)
-
-
-def _block_means(signals: Array, size: int) -> Array:
-    """Return the means of successive blocks of rows. Any shorter last block is left out."""
-    count = len(signals) // size
-    return signals[: count * size].reshape(count, size, signals.shape[1]).mean(axis=1)
 
 
 def _chain(n: int, p: int) -> tuple[Array, Array]:

@@ -48,18 +48,13 @@ class Subspace:
         """Return the highest order that the analysis supports."""
         return self.observability.shape[1]
 
-    def matrices(self, order: int, substeps: int = 1) -> tuple[Array, Array]:
-        """Return A and C for `substeps` samples to each analysed one, with no unstable pole.
-
-        Any such pole is mirrored into the unit circle.
-        """
+    def matrices(self, order: int) -> tuple[Array, Array]:
+        """Return A and C. Any unstable pole of A is mirrored into the unit circle."""
         blocks, p = self.observability[:, :order], self.outputs
         A = ridge_solve(blocks[:-p], blocks[p:])
         poles, axes = np.linalg.eig(A)
-        if (sizes := np.abs(poles)).max(initial=0) > 1 or substeps > 1:
-            poles = poles / np.maximum(sizes, 1) ** 2
-            poles = poles.astype(complex) ** (1 / substeps) if substeps > 1 else poles
-            A = (axes * poles @ np.linalg.pinv(axes)).real
+        if (sizes := np.abs(poles)).max(initial=0) > 1:
+            A = (axes * (poles / np.maximum(sizes, 1) ** 2) @ np.linalg.pinv(axes)).real
         return A, blocks[:p]
 
     def input_matrix(self, order: int) -> Array:
