@@ -10,7 +10,7 @@ from typing import NamedTuple
 from unbraid.dynamics.data.measured import Measured, prepare_data_like
 from unbraid.dynamics.data.signals import Signals
 from unbraid.dynamics.fitting.solve import Options, validate_options, with_method_options
-from unbraid.dynamics.method import Search, search_by_best_method
+from unbraid.dynamics.method import BRIEF_SHARE, Search, search_by_best_method
 from unbraid.dynamics.narx import best_narx
 from unbraid.dynamics.result import DynamicResult, announce_result
 from unbraid.dynamics.state_space import best_state_space
@@ -28,9 +28,6 @@ from unbraid.verdict.notes.disturbances import FeedbackFound, FreeRunChosen
 from unbraid.verdict.notes.dynamics import Advantage, Contender, KindChosen, OnlyKindFitted
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.terms import Status
-
-# NARX models seldom win, so their first search gets this share of the work and of the time.
-_BRIEF_SHARE = 0.25
 
 
 def identify(
@@ -110,7 +107,7 @@ class _KindResult(NamedTuple):
 def _search_both_kinds(data: Measured, asked: Options, workers: Workers) -> Iterator[_KindResult]:
     """Yield the state-space search; unless exact, a brief NARX one; and a full one if it leads."""
     begun, tol = time.monotonic(), asked.request.tol
-    brief = replace(asked, share=_BRIEF_SHARE if asked.request.is_open_ended else 1.0)
+    brief = replace(asked, share=BRIEF_SHARE if asked.request.is_open_ended else 1.0)
     part = 1 / (1 + brief.share)
 
     def for_next_fit(asked: Options, low: float, high: float, share: float = 1.0) -> Options:

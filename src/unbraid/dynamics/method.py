@@ -5,6 +5,7 @@ errors give the right plant where they are disturbances, and under feedback noth
 two cases differ in which model forecasts better over the plant's time constant.
 """
 
+import contextlib
 import time
 import warnings
 from collections.abc import Callable
@@ -32,6 +33,8 @@ from unbraid.verdict.terms import Status
 
 Search = Callable[[Measured, Options], tuple[DynamicResult, Stop | None]]
 
+# A search that seldom wins gets this share of the work.
+BRIEF_SHARE = 0.25
 # A free run within this relative error leaves too little disturbance to matter.
 _SMALL_ERROR = 0.03
 # One within this error is not given up for a plant that simulates twice as badly.
@@ -78,17 +81,17 @@ def _search_in_turn(
     begun, feedback = time.monotonic(), find_feedback(data.records(1)[0])
     has_noise = asked.start is not None and asked.start.noise is not None
 
-    def run(noise_model: bool) -> tuple[DynamicResult, Stop | None]:
+    def run(noise_model: bool, share: float = 1.0) -> tuple[DynamicResult, Stop | None]:
         feedthrough = asked.method.feedthrough
         # An input that reacts to the present output would pass for feedthrough.
         if feedthrough is None and noise_model and feedback.inputs:
             feedthrough = False
         left = asked.seconds and max(asked.seconds - (time.monotonic() - begun), 1e-9)
-        return search(data, replace(asked, method=Method(noise_model, feedthrough), seconds=left))
+        method = Method(noise_model, feedthrough)
+        return search(data, replace(asked, method=method, seconds=left, share=share))
 
-    if not asked.refine:  # A fit of single steps is neither method.
-        result, stop = run(False)
-        return with_notes(result, *_feedback_notes(result, feedback)), stop
+    if not asked.refine:
+        return _choose_single_steps(run, feedback, may_be_unstable=asked.noise_model is None)
     if asked.noise_model is not None or has_noise:
         result, stop = run(asked.noise_model is not False)
         reason: Reason = "earlier" if asked.noise_model is None else "asked"
@@ -103,7 +106,8 @@ def _search_in_turn(
     rival = None
     if stop is None and _needs_other_method(result):
         try:
-            rival, stop = run(not feedback.is_strong)
+            is_close = result.model.noise is None and result.error.max() <= _SMALL_ERROR
+            rival, stop = run(not feedback.is_strong, BRIEF_SHARE if is_close else 1.0)
         except InputError:  # The records or the limits leave no room for the other model.
             pass
         except KeyboardInterrupt:
@@ -114,6 +118,22 @@ def _search_in_turn(
     if cause := _reason_for_noise_model(free, predictor, feedback, data):
         return _with_method_notes(predictor, cause, feedback), stop
     return _with_method_notes(free, "stopped" if stop else "closer", feedback), stop
+
+
+def _choose_single_steps(
+    run: Callable[[bool], tuple[DynamicResult, Stop | None]],
+    feedback: InputReactions,
+    *,
+    may_be_unstable: bool,
+) -> tuple[DynamicResult, Stop | None]:
+    """Return a fit of single steps, sized by its free run or, if it is unstable, by forecasts."""
+    if may_be_unstable and feedback.is_strong:
+        with contextlib.suppress(InputError):  # The limits may leave no room for a noise model.
+            result, stop = run(True)
+            if stop or _is_unstable(result):
+                return _with_method_notes(result, _plain_reason(result, stop), feedback), stop
+    result, stop = run(False)
+    return with_notes(result, *_feedback_notes(result, feedback)), stop
 
 
 def _needs_other_method(result: DynamicResult) -> bool:
@@ -208,8 +228,7 @@ def _with_method_notes(
 
 def _feedback_notes(result: DynamicResult, feedback: InputReactions) -> list[Note]:
     """Return a note on any feedback that is clear, or that bears on a noise model."""
-    is_clear = feedback.is_strong or feedback.shows_between_steps
-    if not feedback.inputs or not (is_clear or result.model.noise is not None):
+    if not feedback.inputs or not (feedback.is_strong or result.model.noise is not None):
         return []
     names = symbols(result.model.inputs)
     return [notes.FeedbackFound(tuple(names[k] for k in feedback.inputs))]

@@ -47,12 +47,11 @@ _ENTROPY_SCATTER = 5
 class InputReactions(NamedTuple):
     """The inputs that react to the outputs, and whether any does so strongly.
 
-    A weak reaction may be only the trace of a nonlinear plant, unless it `shows_between_steps`.
+    A weak reaction may be only the trace of a nonlinear plant.
     """
 
     inputs: tuple[int, ...] = ()
     is_strong: bool = False
-    shows_between_steps: bool = False
 
 
 def find_feedback(records: Sequence[Record]) -> InputReactions:
@@ -80,7 +79,7 @@ def find_feedback(records: Sequence[Record]) -> InputReactions:
         if share or reacts:
             shares[k], between_steps = share, between_steps or reacts
     is_strong = max(shares.values(), default=0) >= _STRONG_SHARE
-    return InputReactions(tuple(shares), is_strong, between_steps)
+    return InputReactions(tuple(shares), is_strong or between_steps)
 
 
 class _LaggedSignals(NamedTuple):
