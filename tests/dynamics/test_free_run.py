@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import cube, planted_narx, planted_state_space, spring
+from unbraid.dynamics.fitting.structure import Method
 from unbraid.dynamics.output_error import moves
 from unbraid.dynamics.output_error.frame import RunSetting, frame_of
 from unbraid.dynamics.output_error.free_run import FreeRun
@@ -28,7 +29,7 @@ def point_of(system, lengths=(150, 40)):
 
 
 def of_high_order(point):
-    structure, rng = StateStructure(point.task.full, None), np.random.default_rng(0)
+    structure, rng = StateStructure(point.task.full, None, Method()), np.random.default_rng(0)
     while point.task.loop.hidden < 10:
         point = next(structure.higher_orders(point, rng))
         point = point.moved(1e-3 * rng.standard_normal(point.n_unknowns + point.starts.size))
@@ -65,11 +66,11 @@ def test_a_step_that_diverges_is_only_a_worse_point():
 
 def test_a_change_of_basis_or_a_higher_order_leaves_the_run_as_it_is():
     point, rng = point_of(planted_state_space()[0]), np.random.default_rng(0)
-    structure = StateStructure(point.task.full, None)
+    structure = StateStructure(point.task.full, None, Method())
     for other in (structure.recondition(point), *structure.higher_orders(point, rng)):
         assert other.error == pytest.approx(point.error, rel=1e-9)
     point = point_of(spring())
-    longer, far = LagStructure(point.task.full, None, None).higher_orders(point, rng)
+    longer, far = LagStructure(point.task.full, None, None, Method()).higher_orders(point, rng)
     assert (longer.task.loop.depth, far.task.loop.depth, far.task.loop.lead) == (3, 2, 5)
     np.testing.assert_allclose(longer.runs[0], point.runs[0], atol=1e-12)
 

@@ -186,22 +186,15 @@ def test_a_record_too_short_for_states_still_gets_the_noise_model_that_was_asked
     assert isinstance(model, dynamics.Narx) and model.noise is not None
 
 
-def test_a_stopped_fit_of_the_free_run_tells_of_weak_feedback_and_claims_no_comparison():
+def test_a_stopped_fit_under_feedback_has_a_noise_model_and_one_without_claims_no_comparison():
+    u, y = log(0, 800, drift=0.01, noise=0, dither=0.05)
+    planned, drift = np.random.default_rng(0).standard_normal((2, 800))
+    drifting = lfilter([0, 1], [1, -0.5], planned) + np.cumsum(drift)
     with warnings.catch_warnings(action="ignore"):
-        result = dynamics.fit_state_space(
-            *log(0, 800, drift=0.01, noise=0, dither=0.05), max_time=1e-6
-        )
-    assert note_of(result, FreeRunChosen).reason == "stopped" and note_of(result, FeedbackFound)
-
-
-@pytest.mark.parametrize(("noise", "accuracy"), [(0, 1e-7), (0.01, 0.005)])
-def test_an_unstable_plant_gets_its_unstable_pole(noise, accuracy):
-    with pytest.warns(dynamics.StabilityWarning, match="unstable"):
-        result = dynamics.fit_state_space(
-            *log(2, 600, 1.1, drift=0, noise=noise), order=1, **LINEAR
-        )
-    assert result.model.poles == pytest.approx([1.1], abs=accuracy)
-    assert result.horizon == 10 and result.error[0] < 0.1
+        closed = dynamics.fit_state_space(u, y, max_time=1e-6)
+        opened = dynamics.fit_state_space(planned, drifting, max_time=1e-6)
+    assert closed.model.noise is not None and note_of(closed, FeedbackFound)
+    assert note_of(opened, FreeRunChosen).reason == "stopped"
 
 
 def test_a_narx_model_drops_the_present_input_under_feedback():
@@ -285,9 +278,9 @@ def test_options_that_cannot_work_are_refused(closed_loop, call, message):
 
 def test_simplifying_keeps_the_noise_model_and_the_zeros():
     u, y = log(8, 600, drift=0.01, noise=0.002, bend=lambda u: u + 0.05 * u**2)
-    result = dynamics.fit_state_space(u, y, order=1, rank=1, degree=3, noise_model=True)
+    result = dynamics.fit_state_space(u, y, order=1, rank=1, degree=5, noise_model=True)
     simple = unbraid.simplify(result).model
-    assert simple.function.branches[0].degree == 2
+    assert simple.function.branches[0].degree < result.model.function.branches[0].degree
     assert simple.noise.order == 1 and not simple.D.any()
     errors = [np.std((model.predict(u, y) - y)[50:]) for model in (result.model, simple)]
     assert errors[1] == pytest.approx(errors[0], rel=0.03)

@@ -45,6 +45,8 @@ _COLOURED = 0.3
 _COMPARABLE = 1.25
 # A mode is drift if it is this many times slower than any that the plant has beside a noise model.
 _SLOWER = 10
+# No model of either kind can use a shorter record.
+_LEAST_SAMPLES = 2
 # The samples of each record on which the forecasts of the two models are compared.
 _COMPARED_SAMPLES = 4000
 
@@ -78,7 +80,7 @@ def _search_in_turn(
     search: Search, data: Measured, asked: Options
 ) -> tuple[DynamicResult, Stop | None]:
     """Search by the likelier method, and then by the other if that may give a better model."""
-    begun, feedback = time.monotonic(), find_feedback(data.records(1)[0])
+    begun, feedback = time.monotonic(), find_feedback(data.records(_LEAST_SAMPLES)[0])
     has_noise = asked.start is not None and asked.start.noise is not None
 
     def run(noise_model: bool, share: float = 1.0) -> tuple[DynamicResult, Stop | None]:
