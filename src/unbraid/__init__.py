@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from unbraid.model.block_layer import Block
     from unbraid.model.blocks import BlockModel
     from unbraid.model.branch import PolynomialBranch
+    from unbraid.model.layered import LayeredModel
     from unbraid.model.model import Model
     from unbraid.model.named import NamedBranch
     from unbraid.model.scaled import ScaledModel
@@ -52,6 +53,7 @@ __all__ = [
     "Freedom",
     "InputError",
     "JacobianWarning",
+    "LayeredModel",
     "Model",
     "NamedBranch",
     "Polynomial",
@@ -113,6 +115,7 @@ _NAMES_BY_MODULE = {
     "model.block_layer": ("Block",),
     "model.blocks": ("BlockModel",),
     "model.branch": ("PolynomialBranch",),
+    "model.layered": ("LayeredModel",),
     "model.model": ("Model",),
     "model.named": ("NamedBranch",),
     "model.scaled": ("ScaledModel",),

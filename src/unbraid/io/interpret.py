@@ -18,7 +18,7 @@ from unbraid.functions.text import format_count, format_list
 from unbraid.io import columns, derivatives, levels, roles
 from unbraid.io.roles import Choices, Roles
 from unbraid.io.tables.table import Table
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array
 
 # With more outputs than this, the notes do not give each output's derivatives a line.
@@ -172,7 +172,7 @@ def _read_polynomial(table: Table, assigned: Roles) -> Polynomial:
     return Polynomial(E, C.T, inputs=inputs, outputs=outputs)
 
 
-def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) -> Array:
+def read_points(table: Table, model: StaticModel, choice: list[str | int] | None) -> Array:
     """Return the (N, m) points at which to evaluate a model, which must lie in its domain.
 
     The table may give a categorical input as one column of levels, or as indicator columns.
@@ -202,7 +202,7 @@ def read_points(table: Table, model: Decoupled, choice: list[str | int] | None) 
     return np.column_stack([numbers[name] for name in inputs])
 
 
-def _has_levels(table: Table, model: Decoupled, choice: list[str | int] | None) -> bool:
+def _has_levels(table: Table, model: StaticModel, choice: list[str | int] | None) -> bool:
     """Return whether the table gives the model's categories as levels, and not as indicators."""
     if not model.categories:
         return False

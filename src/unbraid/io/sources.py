@@ -23,7 +23,7 @@ from unbraid.io.roles import Choices
 from unbraid.io.tables import delimited, frames, joining, summaries
 from unbraid.io.tables.table import Table
 from unbraid.model import files
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array
 
 _SUFFIXES = (".csv", ".tsv")
@@ -150,7 +150,7 @@ def read_model(data: bytes, name: str, model: str | None) -> Any:
 
 
 def points_of(
-    data: bytes, name: str, model: Decoupled, choice: list[str | int] | None, dialect: Dialect
+    data: bytes, name: str, model: StaticModel, choice: list[str | int] | None, dialect: Dialect
 ) -> tuple[Array, Table]:
     """Return the points at which to evaluate a model, and the table that held them."""
     with _naming_file(name):

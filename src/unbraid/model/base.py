@@ -28,23 +28,13 @@ class LogMasks(NamedTuple):
     outputs: Mask
 
 
-class Decoupled(Frozen, ABC):
-    """The model f(u) = offset + linear u + W g(V^T u), where g falls into independent parts.
-
-    Where `scales` has a variable's name, u or f holds its logarithm. So code that uses the factors
-    with the user's points must apply `scales`, or else work on `unscaled`.
-    """
+class StaticModel(Frozen, ABC):
+    """A function of named inputs, which is computed by a chain of layers."""
 
     part_noun: ClassVar[str]  # what a part is called
-    part_variables: ClassVar[str] = "one variable"  # what a part is a function of
-    V: Array
-    W: Array
-    offset: Array
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    linear: Array | None = None
     bounds: Array | None = None
-    spans: Array | None = None
     scales: FrozenMap[str] = FrozenMap({})
     categories: Categories = NO_CATEGORIES
 
@@ -54,51 +44,14 @@ class Decoupled(Frozen, ABC):
 
     @property
     @abstractmethod
-    def mixing_layer(self) -> MixingLayer:
-        """Return the layer that holds V, W and the parts of g."""
-
-    @property
-    @abstractmethod
     def chain(self) -> Chain:
         """Return the layers that map the user's points to the user's values."""
-
-    @property
-    @abstractmethod
-    def highest_degree(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def internal_names(self) -> equations.InternalNames:
-        """Return names for the columns of V and of W that differ from all the user's names."""
-
-    @abstractmethod
-    def with_parameters(self, arrays: Mapping[str, Array]) -> Self:
-        """Return the model with other numbers, and without a fitted range.
-
-        `arrays` has V, W, the offset and any linear term under those names, and each part's
-        coefficients under a name such as "branches.0.coefficients".
-        """
 
     @abstractmethod
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None
     ) -> dict[str, list[str]]:
         """Return the equations under their headings, with the `exact` numbers if given."""
-
-    @abstractmethod
-    def function_equations(
-        self, digits: int | None, exact: Rational | None = None
-    ) -> list[equations.FunctionEquation]:
-        """Return the equation of each function of g, with the `exact` numbers if given."""
-
-    @abstractmethod
-    def part_table(self) -> dict[str, list[Any]]:
-        """Return the columns of a table that has a row for each part, under their headings."""
-
-    @property
-    def univariate_branches(self) -> tuple[Branch, ...]:
-        """Return the branches, of which a model of blocks has none."""
-        return ()
 
     @abstractmethod
     def to_document(self) -> dict[str, Any]: ...
@@ -121,7 +74,7 @@ class Decoupled(Frozen, ABC):
         return self.chain.jacobians_at(U)
 
     @property
-    def unscaled(self) -> "Decoupled":
+    def unscaled(self) -> "StaticModel":
         """Return the model in the transformed variables, or this model if it has no scales."""
         return self
 
@@ -144,12 +97,16 @@ class Decoupled(Frozen, ABC):
         U, single = self.checked_points(points)
         return self.jacobians_at(U)[0] if single else self.jacobians_at(U)
 
+    @property
+    def has_fitted_range(self) -> bool:
+        return self.bounds is not None
+
     def outside(self, points: ArrayLike) -> NDArray[np.bool_]:
         """Return whether each point has an input or a branch's argument beyond the fitted range.
 
         Points (N, m) give (N,).
         """
-        if self.bounds is None and self.spans is None:
+        if not self.has_fitted_range:
             raise InputError(
                 "this model does not record where it was fitted: it was built by hand, or saved "
                 "in format version 1"
@@ -161,14 +118,15 @@ class Decoupled(Frozen, ABC):
         beyond = np.zeros(len(U), dtype=bool)
         if self.bounds is not None:
             beyond |= ((self.bounds[0] > U) | (self.bounds[1] < U)).any(axis=1)
-        if self.spans is not None:
-            X, rounding = U @ self.V, ACCUMULATED_ROUNDING * (np.abs(U) @ np.abs(self.V))
-            beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
         return beyond
 
     def equations(self, *, digits: int | None = 6) -> str:
         """Return the model as text, to this many significant digits, or in full for None."""
         return equations.join_sections(self.equation_sections(digits), headings=False)
+
+    def formula(self, digits: int | None = 6) -> str:
+        """Return each output as one line in the inputs' names, to this many significant digits."""
+        return self.equations(digits=digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `path` holds the old file or the new one, never a part."""
@@ -185,6 +143,73 @@ class Decoupled(Frozen, ABC):
     def __repr__(self) -> str:
         sizes = format_count(len(self.inputs), "input"), format_count(len(self.outputs), "output")
         return f"<{type(self).__name__}: {sizes[0]}, {sizes[1]}, {self.size_in_words}>"
+
+
+class Decoupled(StaticModel):
+    """The model f(u) = offset + linear u + W g(V^T u), where g falls into independent parts.
+
+    Where `scales` has a variable's name, u or f holds its logarithm. So code that uses the factors
+    with the user's points must apply `scales`, or else work on `unscaled`.
+    """
+
+    part_variables: ClassVar[str] = "one variable"  # what a part is a function of
+    V: Array
+    W: Array
+    offset: Array
+    linear: Array | None = None
+    spans: Array | None = None
+
+    @property
+    @abstractmethod
+    def mixing_layer(self) -> MixingLayer:
+        """Return the layer that holds V, W and the parts of g."""
+
+    @property
+    @abstractmethod
+    def highest_degree(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def internal_names(self) -> equations.InternalNames:
+        """Return names for the columns of V and of W that differ from all the user's names."""
+
+    @abstractmethod
+    def with_parameters(self, arrays: Mapping[str, Array]) -> Self:
+        """Return the model with other numbers, and without a fitted range.
+
+        `arrays` has V, W, the offset and any linear term under those names, and each part's
+        coefficients under a name such as "branches.0.coefficients".
+        """
+
+    @abstractmethod
+    def function_equations(
+        self, digits: int | None, exact: Rational | None = None
+    ) -> list[equations.FunctionEquation]:
+        """Return the equation of each function of g, with the `exact` numbers if given."""
+
+    @abstractmethod
+    def part_table(self) -> dict[str, list[Any]]:
+        """Return the columns of a table that has a row for each part, under their headings."""
+
+    @property
+    def univariate_branches(self) -> tuple[Branch, ...]:
+        """Return the branches, of which a model of blocks has none."""
+        return ()
+
+    @property
+    def unscaled(self) -> "Decoupled":
+        return self
+
+    @property
+    def has_fitted_range(self) -> bool:
+        return self.bounds is not None or self.spans is not None
+
+    def _outside(self, U: Array) -> NDArray[np.bool_]:
+        beyond = super()._outside(U)
+        if self.spans is not None:
+            X, rounding = U @ self.V, ACCUMULATED_ROUNDING * (np.abs(U) @ np.abs(self.V))
+            beyond |= ((self.spans[0] > X + rounding) | (self.spans[1] < X - rounding)).any(axis=1)
+        return beyond
 
 
 def checked_ranges(given: ArrayLike | None, name: str, **axis: int) -> Array | None:

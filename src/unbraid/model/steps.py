@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.curve import Curve
+from unbraid.model.expression import Sum
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, IntArray
 
@@ -130,7 +131,16 @@ class ProductStep(NamedTuple):
     sources: tuple[str, str]
 
 
-Step = AffineStep | CurveStep | TransformStep | PolynomialStep | ProductStep
+class ExpressionStep(NamedTuple):
+    """The value of one formula for each entry, in the entries of the sources joined end to end."""
+
+    name: str
+    size: int
+    sources: tuple[str, ...]
+    sums: tuple[Sum, ...]
+
+
+Step = AffineStep | CurveStep | ExpressionStep | TransformStep | PolynomialStep | ProductStep
 
 
 class StepList:
