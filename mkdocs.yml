@@ -34,7 +34,7 @@ plugins:
                 feedback_loop | fitting_points | fitting_task | forecast_function |
                 forecast_loop | form_name | free_parameters |
                 function_equations | group_labels | grouping | has_derived_jacobians |
-                has_knots | highest_degree | in_shortest_form | in_usual_form | input_bounds |
+                has_knots | highest_degree | in_order | in_shortest_form | in_usual_form | input_bounds |
                 internal_names | is_sound | is_state_space | rest |
                 jacobian_at_rest | jacobians_at | kind |
                 knot_range | log_masks | log_outputs | mixing_layer | n_probes |

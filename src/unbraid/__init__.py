@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from unbraid.export.casadi_function import to_casadi
     from unbraid.export.symbolic import to_sympy
     from unbraid.export.targets import export, to_torch
+    from unbraid.fit import fit
     from unbraid.functions.blackbox.sampling import SamplingError, sample
     from unbraid.functions.formula import Formula
     from unbraid.functions.polynomial import Polynomial
@@ -77,6 +78,7 @@ __all__ = [
     "decouple",
     "decouple_blocks",
     "export",
+    "fit",
     "load",
     "read",
     "report",
@@ -103,6 +105,7 @@ _NAMES_BY_MODULE = {
     "export.casadi_function": ("to_casadi",),
     "export.symbolic": ("to_sympy",),
     "export.targets": ("export", "to_torch"),
+    "fit": ("fit",),
     "search.budget": ("Progress",),
     "functions.formula": ("Formula",),
     "functions.polynomial": ("Polynomial",),
@@ -146,7 +149,7 @@ class _Package(ModuleType):
 
     def __setattr__(self, name: str, value: object) -> None:
         # Importing one of these modules must not hide the function of the same name.
-        if not (name in ("decouple", "export", "report") and isinstance(value, ModuleType)):
+        if not (name in ("decouple", "export", "fit", "report") and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:

@@ -12,11 +12,12 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.numerics.workers import Workers
 from unbraid.problem import arguments
+from unbraid.problem.definition import Problem, Request
 from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.static.recipe import recipe
-from unbraid.static.solve import solve
+from unbraid.static.solve import Recipe, solve
 from unbraid.static.units import check_on_unit_box
 from unbraid.tabular.recipe import fit_table
 from unbraid.tabular.scales import validate_scales_option
@@ -86,31 +87,56 @@ def decouple(
     """
     request = arguments.build_request(rank, degree, basis, linear, tol, max_rank)
     arguments.require_choice(method, "method", ("auto", "cpd"))
+
+    def solver(function: Polynomial | Samples, problem: Problem, context: Context) -> Result:
+        logs = validate_scales_option(scales, function, method)
+        on_own_box = isinstance(function, Polynomial) and bounds is None and points is None
+        if method == "cpd":
+            paper.require_unweighted(function)
+            result = solve_plainly(problem, request, context, on_own_box, paper.recipe)
+            return paper.with_advice(result, problem)
+        if isinstance(function, Samples):
+            return fit_table(function, problem, request, logs, context)
+        return solve_plainly(problem, request, context, on_own_box)
+
+    return solve_source(source, request, solver, max_time, bounds, points, seed, progress, n_jobs)
+
+
+def solve_plainly(
+    problem: Problem, request: Request, context: Context, on_own_box: bool, stages: Recipe = recipe
+) -> Result:
+    """Return the result of one search, checked further if the box is a polynomial's own."""
+    result = solve(problem, request, context, stages, refit=stages is recipe)
+    if on_own_box:
+        with context.budget.stoppable():
+            result = check_on_unit_box(result, problem, request, context, stages)
+    return result
+
+
+def solve_source(
+    source: object,
+    request: Request,
+    solver: Callable[[Polynomial | Samples, Problem, Context], Result],
+    max_time: float | None,
+    bounds: tuple[ArrayLike, ArrayLike] | None,
+    points: ArrayLike | None,
+    seed: int,
+    progress: Listener | Bar | bool | None,
+    n_jobs: int | None,
+) -> Result:
+    """Pose the problem of a public call, run `solver` on it, and issue the result's warnings."""
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
     rng, workers = checks.seeded_generator(seed), Workers(checks.job_count(n_jobs))
-
     if isinstance(source, Samples):
         source, bounds = samples_to_fit(source, bounds), None
-    stages = paper.recipe if method == "cpd" else recipe
 
     with progress_listener(progress) as listener:
         context = Context(budget := Budget(listener, seconds), rng, workers)
         function, problem = arguments.pose_problem(source, bounds, points, request, n_jobs)
-        scales = validate_scales_option(scales, function, method)
-        if method == "cpd":
-            paper.require_unweighted(function)
-        if isinstance(function, Samples) and method == "auto":
-            result = fit_table(function, problem, request, scales, context)
-        else:
-            result = solve(problem, request, context, stages, refit=method == "auto")
-        if isinstance(function, Polynomial) and bounds is None and points is None:
-            with budget.stoppable():
-                result = check_on_unit_box(result, problem, request, context, stages)
+        result = solver(function, problem, context)
 
-    if method == "cpd":
-        result = paper.with_advice(result, problem)
     if callable(source) and isinstance(function, Samples):
         result = with_notes(result, *function.notes)
     if isinstance(function, Samples):
         result = with_categories(result, function.categories)
-    return warn_and_mark_stop(result, budget.stop)
+    return warn_and_mark_stop(result, budget.stop, stacklevel=4)

@@ -49,7 +49,12 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
     (<NamedBranch: 3 exp(-x)>,)
     """
     seconds = None if max_time is None else checks.positive_number(max_time, "max_time")
-    function, budget = _function_of(result), Budget(max_time=seconds)
+    return simplify_within(result, Budget(max_time=seconds))
+
+
+def simplify_within(result: R, budget: Budget) -> R:
+    """Return what `simplify` would, on the clock and the work of this budget."""
+    function = _function_of(result)
     if obstacle := _reason_to_leave(result, function):
         return with_notes(result, obstacle)
     with one_thread(), np.errstate(all="ignore"):

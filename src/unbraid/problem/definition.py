@@ -189,6 +189,9 @@ class Request:
     max_rank: int | None = None
     basis: str = "auto"
     thorough: bool = False  # whether more than the error hangs on the search, such as outliers
+    resumable: bool = (
+        False  # whether the result keeps its last fit, from which to find smaller ones
+    )
 
     @property
     def most(self) -> int | None:

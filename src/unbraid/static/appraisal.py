@@ -110,7 +110,7 @@ def _assess_refit(
     if problem.whole_box:
         # A polynomial's held-out points are never fitted.
         return Refit(fit, stream, model, scaling, assess(model, problem), None)
-    predictor = _predictor(fit, stream, model, setup)
+    predictor = uncalibrated_predictor(fit, stream, model, setup)
     leave_one_out: Array | float = 0.0
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
     held_rms = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
@@ -145,8 +145,10 @@ def leave_one_out_predictions(
     return Predictions(samples, values), np.sum(mixing @ variances * mixing, axis=2)
 
 
-def _predictor(fit: Fit, stream: Stream | None, model: Model, setup: Setup) -> Predictor:
-    """Return the uncalibrated predictor, with the noise estimated from the fit's residuals."""
+def uncalibrated_predictor(
+    fit: Fit, stream: Stream | None, model: Model, setup: Setup
+) -> Predictor:
+    """Return the predictor, with the noise estimated from the fit's residuals."""
     samples, counts = setup.problem.all_samples, residuals_of(fit).counts[:, 0]
     in_sample = Predictions(samples, model.values_at(samples.points))
     leverage = 0.0 if stream else leverages(fit)[:, 0].sum()

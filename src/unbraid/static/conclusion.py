@@ -87,6 +87,7 @@ def build_result(state: State[Fit], context: Context, *, polish: bool, refit: bo
         and setup.tensors.exact_degree is None,
         with_jacobians=problem.fitted.jacobians is not None,
         tol=request.tol,
+        search=State(accuracy, context.budget, fit) if request.resumable else None,
     )
     result = Result(
         model=chosen.model,

@@ -14,6 +14,7 @@ from unbraid.model import scaled
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
 from unbraid.search.budget import Stop
+from unbraid.search.driver import State
 from unbraid.verdict.notes import Note, Text, as_note
 from unbraid.verdict.notes.status import EndedEarly
 from unbraid.verdict.prediction import Predictor
@@ -53,6 +54,9 @@ class Evidence:
     otherwise: Status | None = None  # what a stopped model would be called if the work had ended
     with_jacobians: bool = False  # whether the fit used Jacobians
     tol: float | None = None
+    # The final fit and its criterion, if the request was resumable. No user's result keeps it.
+    search: State[Any] | None = field(default=None, compare=False)
+    is_selected: bool = False  # whether the trials are the trade between size and error
 
 
 class Outcome(Frozen, ABC):

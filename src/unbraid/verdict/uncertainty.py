@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.frozen import Frozen
+from unbraid.functions.frozen import Frozen, replace_fields
 from unbraid.functions.text import format_count
 from unbraid.model.basis import Basis, Layout, tabulate_one_branch
 from unbraid.model.canonical import pivots
@@ -131,6 +131,13 @@ class Uncertainty(Frozen):
             deviations = term.deviations(gradients, np.sum(gradients**2, axis=1)).reshape(x.shape)
         width = NormalDist().inv_cdf((1 + level) / 2) * deviations
         return g(x) - width, g(x) + width
+
+    def in_order(self, order: list[int], model: Model) -> "Uncertainty":
+        """Return the errors for `model`, which has the same branches in this order."""
+        terms = tuple(self._terms[i] for i in order)
+        return replace_fields(
+            self, V=self.V[:, order], W=self.W[:, order], _model=model, _terms=terms
+        )
 
     def _key(self) -> tuple[object, ...]:
         return self.V.tobytes(), self.W.tobytes(), self._model

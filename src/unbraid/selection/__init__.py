@@ -1,0 +1,1 @@
+"""The choice among models of every kind, for `fit`: the smallest that is as good as the best."""

@@ -1,0 +1,86 @@
+"""The one criterion of `fit`: the fewest parameters whose error is within the noise of the best.
+
+This is the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984).
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.numerics.linalg import Array
+from unbraid.verdict.result import Result
+from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
+
+
+class Candidate(NamedTuple):
+    """A model with the error (n,) to expect at new points, and a function that gives its result."""
+
+    model: Any
+    error: Array
+    status: Status
+    conclude: Callable[[], Result]
+    is_formula: bool = False  # whether it claims to be the law, and not only to approximate it
+
+    @classmethod
+    def of(cls, result: Result, *, is_formula: bool = False) -> "Candidate":
+        """Return the candidate for a finished result."""
+        return cls(result.model, result.error, result.status, lambda: result, is_formula)
+
+    @property
+    def size(self) -> int:
+        return int(self.model.n_parameters)
+
+    @property
+    def loss(self) -> float:
+        """Return the mean logarithm of the outputs' errors, in which each output counts alike."""
+        return float(np.log(np.maximum(np.nan_to_num(self.error, nan=np.inf), ERROR_FLOOR)).mean())
+
+    def to_trial(self) -> Trial:
+        return Trial(model=self.model, status=self.status, error=self.error)
+
+
+class Tradeoff(NamedTuple):
+    """The candidates that no smaller one beats, by rising size, and the best within the noise."""
+
+    front: list[Candidate]
+    simplest: Candidate
+
+    @classmethod
+    def of(cls, candidates: Iterable[Candidate], noise: Array) -> "Tradeoff":
+        """Compare candidates whose errors have the relative standard errors `noise` (n,).
+
+        A formula that is not as good as the best is wrong, so it is left out. One that is as good
+        leaves nothing for larger models to gain. Degenerate models count only if all are.
+        """
+        ordered = sorted(candidates, key=lambda each: (each.size, each.loss))
+        ordered = [each for each in ordered if each.status is not Status.DEGENERATE] or ordered
+        best = min(ordered, key=lambda each: (each.status is not Status.EXACT, each.loss))
+
+        def is_as_good(candidate: Candidate) -> bool:
+            if best.status is Status.EXACT:
+                return candidate.status is Status.EXACT
+            limit = np.maximum(best.error * (1 + noise), ERROR_FLOOR)
+            return candidate is best or bool((candidate.error <= limit).all())
+
+        simplest, front = next(filter(is_as_good, ordered)), list[Candidate]()
+        for candidate in ordered:
+            if candidate.is_formula and not is_as_good(candidate):
+                continue
+            if candidate is simplest or not front or candidate.loss < front[-1].loss:
+                front.append(candidate)
+            if candidate is simplest and (candidate.is_formula or best.status is Status.EXACT):
+                break
+        return cls(front, simplest)
+
+    def choose(self, max_parameters: int | None) -> Candidate:
+        """Return the simplest good candidate, or else the most accurate one within the limit."""
+        if max_parameters is None:
+            return self.simplest
+        if not (allowed := [each for each in self.front if each.size <= max_parameters]):
+            raise InputError(
+                f"max_parameters is {max_parameters}, but the smallest model that was found has "
+                f"{self.front[0].size} parameters; allow at least that many"
+            )
+        return allowed[-1]
