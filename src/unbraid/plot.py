@@ -13,9 +13,10 @@ from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.samples import Samples
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.report import canvas, charts, linear, steps
 from unbraid.report import diagram as blocks
+from unbraid.report import effects as input_effects
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject, subject_of
 from unbraid.report.trust import NOT_TESTED
@@ -26,6 +27,7 @@ __all__ = [
     "branches",
     "diagram",
     "directions",
+    "effects",
     "fitted",
     "frequency_response",
     "mixing",
@@ -36,7 +38,7 @@ __all__ = [
     "step_response",
 ]
 
-Source = Result | Decoupled | dynamics.Result | System
+Source = Result | StaticModel | dynamics.Result | System
 
 
 def branches(
@@ -50,19 +52,49 @@ def branches(
     """Plot each branch with its data and confidence band, and return the array of axes.
 
     A dot is the value that the branch would need at that sample, given all the other branches.
-    `which` chooses branches, from 0. Without `data`, a result shows its own.
+    `which` chooses branches, from 0. Without `data`, a result shows its own. A `LayeredModel`
+    shows the branches of each layer in turn, with dots in the last.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> left, right = unbraid.plot.branches(result)
     """
-    subject = _subject_with_branches(source, data)
-    if not subject.branches:
+    layers = _layers_with_branches(source, data)
+    if not layers[0].branches:
         raise InputError("blocks have no curves to draw; see diagram, directions and mixing")
-    indices = _chosen_indices(which, subject.functions)
+    every = [(k, i) for k, layer in enumerate(layers) for i in range(len(layer.branches))]
+    indices = _chosen_indices(which, tuple(layers[k].functions[i] for k, i in every))
     axes = canvas.several_axes(ax, len(indices))
-    for panel, index in zip(axes, indices, strict=True):
-        charts.draw_branch(panel, subject, index, level)
+    for panel, (k, i) in zip(axes, (every[index] for index in indices), strict=True):
+        charts.draw_branch(panel, layers[k], i, level)
+        if len(layers) > 1:
+            panel.set_title(f"layer {k + 1}", loc="left", fontsize="small")
     return canvas.as_array(axes)
+
+
+def effects(
+    source: Result | StaticModel,
+    data: Samples | None = None,
+    *,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot each output against each input, and return the axes (outputs in `which`, inputs).
+
+    The other inputs stay at a typical point. A dot is the curve's value plus one sample's residual.
+    Categories and constant inputs have no panel.
+
+    >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3"))
+    >>> of_a, of_b = unbraid.plot.effects(result)[0]
+    """
+    subject = subject_of(source, data)
+    if not input_effects.can_be_drawn(subject):
+        raise InputError("no input of the model has a known range; pass some samples as data")
+    inputs = input_effects.drawn_inputs(subject)
+    indices = _chosen_indices(which, subject.whole.outputs)
+    grid = canvas.as_array(canvas.several_axes(ax, len(indices) * len(inputs)))
+    for (row, column), panel in np.ndenumerate(grid := grid.reshape(len(indices), -1)):
+        input_effects.draw_effect(panel, subject, indices[row], inputs[column])
+    return grid
 
 
 def fitted(
@@ -80,7 +112,7 @@ def fitted(
     subject = subject_of(source, data)
     if not len(subject.points):
         raise InputError("there are no samples to compare the model with; pass them as data")
-    indices = _chosen_indices(which, subject.model.outputs)
+    indices = _chosen_indices(which, subject.whole.outputs)
     axes = canvas.several_axes(ax, len(indices), (3.0, 2.8))
     for panel, index in zip(axes, indices, strict=True):
         charts.draw_fitted(panel, subject, index)
@@ -90,10 +122,12 @@ def fitted(
 def directions(source: Source, *, ax: Axes | None = None) -> Axes:
     """Plot V as a heat map. Colours show each entry times its input's range.
 
+    Of a `LayeredModel`, this is the V of the first layer with branches.
+
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.directions(result)
     """
-    subject = _subject_with_branches(source)
+    subject = _layers_with_branches(source)[0]
     ax = canvas.one_axes(ax, charts.heat_map_size(subject.model.V))
     charts.draw_directions(ax, subject)
     return ax
@@ -102,10 +136,12 @@ def directions(source: Source, *, ax: Axes | None = None) -> Axes:
 def mixing(source: Source, *, ax: Axes | None = None) -> Axes:
     """Plot W as a heat map. Colours show each entry over its output's spread.
 
+    Of a `LayeredModel`, this is the W of the last layer with branches.
+
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.mixing(result)
     """
-    subject = _subject_with_branches(source)
+    subject = _layers_with_branches(source)[-1]
     charts.draw_mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
     return ax
 
@@ -128,8 +164,10 @@ def diagram(source: Source, *, ax: Axes | None = None) -> Axes:
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> unbraid.plot.diagram(result).figure.savefig("diagram.png")
     """
-    subject = subject_of(source)
-    blocks.draw(ax := canvas.one_axes(ax, blocks.figure_size(subject)), subject)
+    layers = subject_of(source).layers
+    widths, heights = zip(*map(blocks.figure_size, layers), strict=True)
+    ax = canvas.one_axes(ax, (sum(widths), max(heights)))
+    blocks.draw_layers(ax, layers)
     return ax
 
 
@@ -303,11 +341,11 @@ def _simulate_trace(
     return Trace(Y, simulated, held, measured=True), start
 
 
-def _subject_with_branches(source: object, data: Samples | None = None) -> Subject:
-    subject = subject_of(source, data)
-    if not subject.model.V.size:
+def _layers_with_branches(source: object, data: Samples | None = None) -> list[Subject]:
+    layers = [layer for layer in subject_of(source, data).layers if layer.model.V.size]
+    if not layers:
         raise InputError("the model has no branches to plot")
-    return subject
+    return layers
 
 
 def _chosen_indices(which: Any, names: tuple[str, ...]) -> list[int]:

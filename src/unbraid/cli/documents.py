@@ -51,7 +51,21 @@ def of_result(result: "unbraid.Result") -> dict[str, Any]:
         "kruskal_ranks": result.kruskal_ranks,
         "proved": result.proved,
         "bounds": [end.tolist() for end in result.bounds],
+        **_formula_fields(result),
     }
+
+
+def _formula_fields(result: Any) -> dict[str, Any]:
+    """Return the members for a model that is a formula: its text, and its fitted constants."""
+    if getattr(result.model, "expressions", None) is None:
+        return {}
+    formula, fitted = result.model.formula(digits=None), result.uncertainty
+    constants = {
+        name: dict(zip(constant._fields, _json_numbers(np.array(constant)), strict=True))
+        for name, constant in (fitted.constants.items() if fitted else ())
+    }
+    named = fitted.formula if fitted else formula
+    return {"formula": formula, "formula_with_names": named, "constants": constants}
 
 
 def of_dynamic_result(result: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from unbraid.laws.uncertainty import estimate_uncertainty
 from unbraid.model.model import Model, has_named_branches
 from unbraid.numerics.threads import one_thread
 from unbraid.search.budget import Budget
+from unbraid.verdict.layered_result import LayeredResult
 from unbraid.verdict.notes import Note, laws
 from unbraid.verdict.outcome import Outcome, with_notes
 from unbraid.verdict.result import Result
@@ -54,6 +55,8 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
 
 def simplify_within(result: R, budget: Budget) -> R:
     """Return what `simplify` would, on the clock and the work of this budget."""
+    if isinstance(result, LayeredResult):
+        return with_notes(result, laws.AlreadyLayered())
     function = _function_of(result)
     if obstacle := _reason_to_leave(result, function):
         return with_notes(result, obstacle)

@@ -17,14 +17,7 @@ from unbraid.numerics.linalg import Array
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.refine.covariance import ParameterCovariance
 from unbraid.verdict.result import Result
-from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
-
-
-class FittedConstant(NamedTuple):
-    """A constant of a model and its standard error, which is infinite if the data leave it free."""
-
-    value: float
-    error: float
+from unbraid.verdict.uncertainty import MAX_UNKNOWNS, FittedConstant, Uncertainty
 
 
 class _BranchBand(NamedTuple):

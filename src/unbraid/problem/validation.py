@@ -9,7 +9,7 @@ import numpy as np
 
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.definition import Problem
 
@@ -35,7 +35,7 @@ def is_too_coarse(problem: Problem) -> bool:
     return _ROUNDINGS * problem.rounding > LOOSEST_EXACT
 
 
-def held_out_error(model: Decoupled, problem: Problem) -> Array:
+def held_out_error(model: StaticModel, problem: Problem) -> Array:
     """Return each output's error at the held-out points, with two exceptions.
 
     If a large table repeats the fitted points, the error is at least that over all its rows. An
@@ -52,12 +52,12 @@ def held_out_error(model: Decoupled, problem: Problem) -> Array:
     return norms * problem.spread / spread / len(points) ** 0.5
 
 
-def error_at_all_rows(model: Decoupled, problem: Problem) -> Array:
+def error_at_all_rows(model: StaticModel, problem: Problem) -> Array:
     """Return each output's error at all the user's points, which understates that at new ones."""
     return _error_at(model, problem, problem.parts(held=False))
 
 
-def at_least_fitted_error(error: Array, model: Decoupled, problem: Problem) -> Array:
+def at_least_fitted_error(error: Array, model: StaticModel, problem: Problem) -> Array:
     """Return the larger of a held-out `error` and that at the fitted samples.
 
     A few held-out points can be lucky. For a polynomial on a box there are many, so `error` stands.
@@ -67,12 +67,12 @@ def at_least_fitted_error(error: Array, model: Decoupled, problem: Problem) -> A
     return np.maximum(error, _error_at(model, problem, [problem.fitted]))
 
 
-def worst_error(model: Decoupled, problem: Problem) -> float:
+def worst_error(model: StaticModel, problem: Problem) -> float:
     """Return the error that `tol` limits: the worst output's, at held-out or fitted samples."""
     return float(at_least_fitted_error(held_out_error(model, problem), model, problem).max())
 
 
-def _error_at(model: Decoupled, problem: Problem, parts: Iterable[Samples]) -> Array:
+def _error_at(model: StaticModel, problem: Problem, parts: Iterable[Samples]) -> Array:
     """Return each output's weighted error over these blocks of samples."""
     misfit: Array | float = 0.0
     weight: Array | float = 0.0
@@ -84,12 +84,14 @@ def _error_at(model: Decoupled, problem: Problem, parts: Iterable[Samples]) -> A
 
 
 def _residual_norms(
-    model: Decoupled, problem: Problem, points: Array, values: Array, roots: Array | None = None
+    model: StaticModel, problem: Problem, points: Array, values: Array, roots: Array | None = None
 ) -> Array:
     """Return the norm of each output's relative residuals times `roots`. NaN becomes infinity."""
     # The constant was kept out of the values. Adding it back would round away a small error.
-    if problem.polynomial is not None:
+    if problem.polynomial is not None and isinstance(model, Decoupled):
         model = replace_fields(model, offset=model.offset - problem.constant)
+    elif problem.polynomial is not None:
+        values = values + problem.constant
     with np.errstate(all="ignore"):
         errors = problem.misses(model.values_at(points), values)
         return np.fmin(column_norms(errors if roots is None else errors * roots), np.inf)

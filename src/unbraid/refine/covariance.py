@@ -41,7 +41,7 @@ class ParameterCovariance(NamedTuple):
         residuals, weights = fit.likelihood.residuals_and_weights(fit.predictions)
         count = np.count_nonzero(np.broadcast_to(weights, residuals.shape))
         spare = max(count - is_known.sum(), 1)
-        (dense, F, vectors), scores = fit.unknowns.derivatives(fit.U), residuals * weights
+        (dense, F, vectors), scores = fit.derivatives(), residuals * weights
         gradients = np.c_[np.einsum("ik,ikq->iq", scores, dense), F * (scores @ vectors.T)]
         influences = gradients / scales @ root[free] @ root.T
         classical = np.sum(residuals * scores) / spare * root @ root.T

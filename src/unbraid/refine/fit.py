@@ -37,6 +37,10 @@ class ChainFit:
         mean = (self.likelihood.deviance(self.predictions) + penalty) / self.predictions.size
         return float(np.nan_to_num(np.sqrt(mean), nan=np.inf))
 
+    def derivatives(self) -> ParameterDerivatives:
+        """Return the derivatives of the `predictions` by the free parameters."""
+        return self.unknowns.derivatives(self.U)
+
     def moved(self, step: Array) -> Self:
         return replace(self, unknowns=self.unknowns.moved(step))
 
@@ -48,7 +52,7 @@ class ChainFit:
 
     def unconstrained_equations(self) -> DenseEquations:
         """Return the Gauss-Newton equations for the squared `error`, in the free parameters."""
-        derivatives, size = self.unknowns.derivatives(self.U), self.predictions.size
+        derivatives, size = self.derivatives(), self.predictions.size
         residuals, weights = self.likelihood.residuals_and_weights(self.predictions)
         weights = weights / size
         gram = _gram_matrix(derivatives, weights)

@@ -12,7 +12,7 @@ from unbraid.functions.text import plural, symbols
 from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, INK, RED, Axes, label
-from unbraid.report.subject import Subject
+from unbraid.report.subject import Scene, Subject
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
@@ -27,7 +27,7 @@ def draw_branch(ax: Axes, subject: Subject, index: int, confidence: float) -> No
     """Draw a branch with its partial residuals, and any band of that `confidence`."""
     model, result = subject.model, subject.result
     x, g = subject.curve(index)
-    if len(subject.points):
+    if subject.is_measured:
         canvas.draw_dots(ax, subject.points @ model.V[:, index], subject.partial_values(index))
     ax.plot(x, g, color=BLUE, linewidth=1.5, label="branch")
     if result is not None and result.uncertainty is not None:
@@ -42,15 +42,15 @@ def draw_branch(ax: Axes, subject: Subject, index: int, confidence: float) -> No
     canvas.tidy_axes(ax)
 
 
-def draw_fitted(ax: Axes, subject: Subject, output: int) -> None:
+def draw_fitted(ax: Axes, subject: Scene, output: int) -> None:
     """Draw one output's fitted values against its measured ones, in the user's units."""
-    actual, predicted = subject.values[:, output], subject.model(subject.points)[:, output]
+    actual, predicted = subject.values[:, output], subject.whole.unscaled(subject.points)[:, output]
     if log := subject.whole.log_masks.outputs[output]:
         actual, predicted = np.exp(actual), np.exp(predicted)
     canvas.draw_dots(ax, actual, predicted)
     ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
-    ax.set_xlabel(f"measured {label(symbols(subject.model.outputs)[output])}")
+    ax.set_xlabel(f"measured {label(symbols(subject.whole.outputs)[output])}")
     ax.set_ylabel("fitted")
     canvas.tidy_axes(ax)
     if log:

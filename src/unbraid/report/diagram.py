@@ -23,6 +23,17 @@ def figure_size(subject: Subject) -> tuple[float, float]:
     return 8.0, min(height + 0.5, 14)
 
 
+def draw_layers(ax: Axes, layers: list[Subject]) -> None:
+    """Draw the diagram of each layer, from left to right."""
+    if len(layers) == 1:
+        draw(ax, layers[0])
+        return
+    ax.set_axis_off()
+    for k, layer in enumerate(layers):
+        # The gaps have room for the names of the outputs and the inputs.
+        draw(ax.inset_axes(((k + 0.1) / len(layers), 0, 0.8 / len(layers), 1)), layer)
+
+
 def draw(ax: Axes, subject: Subject) -> None:
     """Draw the inputs, a box for each branch or block and any linear term, and the outputs."""
     model = subject.model

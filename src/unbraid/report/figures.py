@@ -13,11 +13,12 @@ import numpy as np
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
 from unbraid.importance.effects import descending_order
-from unbraid.report import canvas, charts, diagram, linear
-from unbraid.report.subject import Subject
+from unbraid.report import canvas, charts, diagram, effects, linear
+from unbraid.report.subject import Scene, Subject
 
 # Of more outputs than this, a page shows the worst or the first.
 _MOST_OUTPUTS = 12
+_MOST_EFFECTS = 24
 _CLOSE_UP = 300
 _BODE = 5.6, 4.6
 # A phone's width in inches, at which a picture's text keeps its size.
@@ -67,9 +68,9 @@ def branch_image(subject: Subject, index: int) -> str:
     return image(f"branch {subject.functions[index]}", canvas.PANEL, draw, panel=True)
 
 
-def fit_images(subject: Subject) -> str:
+def fit_images(subject: Scene) -> str:
     """Return panels of fitted against measured values: for all outputs, or for the worst."""
-    names = subject.model.outputs
+    names = subject.whole.outputs
     errors = np.zeros(len(names)) if subject.result is None else subject.result.error
     panels = (
         image(
@@ -83,6 +84,24 @@ def fit_images(subject: Subject) -> str:
     more = f"<p>These are the {_MOST_OUTPUTS} outputs with the largest errors, of {len(names)}.</p>"
     html = f'<div class="panels">{"".join(panels)}</div>'
     return more + html if len(names) > _MOST_OUTPUTS else html
+
+
+def effect_images(subject: Scene) -> str:
+    """Return a panel for each input's effect on each of the first outputs."""
+    names, inputs = subject.whole.outputs, effects.drawn_inputs(subject)
+    pairs = [(j, k) for j in range(len(names)) for k in inputs]
+    panels = (
+        image(
+            f"effect of {subject.whole.inputs[k]} on {names[j]}",
+            canvas.PANEL,
+            partial(effects.draw_effect, subject=subject, output=j, k=k),
+            panel=True,
+        )
+        for j, k in pairs[:_MOST_EFFECTS]
+    )
+    more = f"<p>These are the first {_MOST_EFFECTS} pictures, of {len(pairs)}.</p>"
+    html = f'<div class="panels">{"".join(panels)}</div>'
+    return more + html if len(pairs) > _MOST_EFFECTS else html
 
 
 def simulation_images(result: dynamics.Result) -> Iterator[str]:
@@ -140,7 +159,7 @@ def factor_images(subject: Subject) -> Sequence[str]:
     ]
 
 
-def rank_image(subject: Subject) -> str:
+def rank_image(subject: Scene) -> str:
     result = subject.result
     assert result is not None
     return image(

@@ -12,7 +12,7 @@ from unbraid.errors import InputError
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import format_list, symbols
 from unbraid.model import files
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.report.subject import subject_of
 from unbraid.verdict.result import Result
 
@@ -48,6 +48,7 @@ footer { margin-top: 3em }
 .wide { max-width: 100%; overflow-x: auto }
 .equations { font: 13px/1.5 ui-monospace, monospace; background: #f7f7f7; padding: 0.5em 1em;
   max-height: 24em; overflow: auto }
+.formula { font-size: 18px; margin: 0.6em 0 }
 .equations div { padding-left: 2em; text-indent: -2em }
 .equations span { display: inline-block; text-indent: 0 }
 /* Half a row shows that a table scrolls. */
@@ -64,7 +65,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    source: Result | Decoupled | dynamics.Result | System,
+    source: Result | StaticModel | dynamics.Result | System,
     path: str | os.PathLike[str] | None = None,
     *,
     data: Samples | None = None,
@@ -89,7 +90,7 @@ def report(
         files.writable_target(path)
     from unbraid.report import sections
 
-    outputs = symbols((subject.system or subject.model).outputs)
+    outputs = symbols((subject.system or subject.whole).outputs)
     title = escape(title or f"Decoupled model of {format_list(outputs, 6)}")
     lines = [notes] if isinstance(notes, str) else [*map(str, notes)]
     page = (

@@ -12,10 +12,12 @@ from unbraid.functions.categories import describe_categories
 from unbraid.functions.text import format_count, format_list, frequency_unit, plural, symbols
 from unbraid.importance.equations import Equation, PartEquations, equations_by_effect
 from unbraid.model.equations import scaled_names, symbols_of
-from unbraid.report import figures, linear, trust
+from unbraid.model.layered import LayeredModel
+from unbraid.report import effects, figures, linear, trust
 from unbraid.report.markup import bullets, hint
-from unbraid.report.subject import Subject
+from unbraid.report.subject import Scene, Subject
 from unbraid.verdict import answer, notebook, sentences
+from unbraid.verdict.layered_result import LayeredResult
 from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
@@ -30,8 +32,9 @@ _MEANINGS = {
 }
 
 
-def body(subject: Subject, source: list[str]) -> Iterator[str]:
+def body(subject: Scene, source: list[str]) -> Iterator[str]:
     """Yield the HTML of the page's body. `source` has lines on where the data came from."""
+    yield from _formula_section(subject)
     yield from _status_banner(subject)
     yield '<div class="answer">'
     for section in (_error_section, _influence_section, _fit_section):
@@ -41,7 +44,9 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
     if isinstance(subject.result, dynamics.Result):
         yield from _simulation_section(subject.result)
         yield from trust.trust_section(subject.result)
-    yield from _branch_section(subject)
+    yield from (
+        _branch_section(subject) if isinstance(subject, Subject) else _layer_sections(subject)
+    )
     if subject.system is not None:
         yield from _linear_section(subject.system, _time_unit(subject))
         if subject.result is None:
@@ -52,13 +57,13 @@ def body(subject: Subject, source: list[str]) -> Iterator[str]:
         yield f"<h2>Source</h2>{bullets(source)}"
 
 
-def _time_unit(subject: Subject) -> str:
+def _time_unit(subject: Scene) -> str:
     """Return the unit of the sample time, which only a result may know."""
     return time_unit_in(subject.result.typed_notes if subject.result else ())
 
 
-def _status_banner(subject: Subject) -> Iterator[str]:
-    model, result = subject.model, subject.result
+def _status_banner(subject: Scene) -> Iterator[str]:
+    model, result = subject.whole, subject.result
     if result is None:
         size = f"{model.size_in_words} and {format_count(model.n_parameters, 'parameter')}"
         yield f'<p class="status">A model with {size}. It comes without a verdict.</p>'
@@ -73,7 +78,7 @@ def _status_banner(subject: Subject) -> Iterator[str]:
     yield f'<p class="status{unsound}"><strong>{headline}.</strong> {meaning}</p>'
 
 
-def _error_section(subject: Subject) -> Iterator[str]:
+def _error_section(subject: Scene) -> Iterator[str]:
     """Yield the table of errors, and the notes, since many of them qualify the error."""
     if (result := subject.result) is None:
         return
@@ -92,7 +97,7 @@ def _error_section(subject: Subject) -> Iterator[str]:
     yield bullets([*remarks, *map(str, notes)])
 
 
-def _influence_section(subject: Subject) -> Iterator[str]:
+def _influence_section(subject: Scene) -> Iterator[str]:
     result, influence = subject.result, None
     if isinstance(result, dynamics.Result):
         influence = dynamic.free_run_influence(result)
@@ -105,7 +110,7 @@ def _influence_section(subject: Subject) -> Iterator[str]:
         )
 
 
-def _fit_section(subject: Subject) -> Iterator[str]:
+def _fit_section(subject: Scene) -> Iterator[str]:
     if len(subject.points):
         yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
         yield hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
@@ -121,19 +126,44 @@ def _simulation_section(result: dynamics.Result) -> Iterator[str]:
     yield hint("The first record. Any close-up begins with its first held-out stretch.", forecasts)
 
 
-def _equation_lines(equations: Iterable[Equation]) -> str:
+def _equation_lines(equations: Iterable[Equation], style: str = "") -> str:
     """Return equations as HTML that wraps only between terms, so signs stay with their numbers."""
     terms = (re.split(" (?=[+-] )", escape(equation.text)) for equation in equations)
     lines = "".join(f"<div><span>{'</span> <span>'.join(line)}</span></div>" for line in terms)
-    return f'<div class="equations">{lines}</div>'
+    return f'<div class="{f"equations {style}".strip()}">{lines}</div>'
 
 
-def _branch_section(subject: Subject) -> Iterator[str]:
+def _is_formula(subject: Scene) -> bool:
+    return isinstance(subject.whole, LayeredModel) and subject.whole.expressions is not None
+
+
+def _formula_section(subject: Scene) -> Iterator[str]:
+    if _is_formula(subject):
+        yield _equation_lines(map(Equation, subject.whole.formula().splitlines()), "formula")
+
+
+def _layer_sections(subject: Scene) -> Iterator[str]:
+    """Yield a formula's fitted constants, the effect of each input, and any smooth layers."""
+    result = subject.result
+    if isinstance(result, LayeredResult) and (lines := result.constant_lines()):
+        yield f"<h2>Fitted constants</h2>{_equation_lines(map(Equation, lines))}"
+        yield hint("The standard errors take the formula's form as right.")
+    if effects.can_be_drawn(subject):
+        yield f"<h2>The effect of each input</h2>{figures.effect_images(subject)}"
+        yield hint(
+            "One input varies, and the others stay at a typical point.",
+            "A dot is the curve's value plus one sample's residual." if len(subject.points) else "",
+        )
+    for k, layer in enumerate([] if _is_formula(subject) else subject.layers, start=1):
+        yield from _branch_section(layer, f"Layer {k}")
+
+
+def _branch_section(subject: Subject, title: str = "") -> Iterator[str]:
     """Yield the equations, a card for each branch or block, and the block diagram."""
     model, result = subject.model, subject.result
     exact = None if result is None else result.provenance.rational
     equations, parts = equations_by_effect(subject.effects, 6, exact), plural(model.part_noun)
-    yield f"<h2>{parts.capitalize() if equations.parts else 'Equations'}</h2>"
+    yield f"<h2>{title or (parts.capitalize() if equations.parts else 'Equations')}</h2>"
     yield from map("<p>{}</p>".format, map(escape, _reading_notes(subject)))
     if subject.system is None:
         yield _equation_lines(equations.outputs)
@@ -156,7 +186,7 @@ def _picture_key(subject: Subject, branches: int) -> Iterator[str]:
     """Yield the sentences that explain the pictures of the branches."""
     if subject.model.spans is not None:
         yield "Each branch is drawn over the range on which it was fitted."
-    if len(subject.points):
+    if subject.is_measured:
         yield "A dot is the value that one sample asks of the branch, given the other branches."
     if subject.result is not None and subject.result.uncertainty is not None:
         yield "The shaded band is a 95% interval."
@@ -188,9 +218,8 @@ def _reading_notes(subject: Subject) -> Iterator[str]:
 
 def _card(subject: Subject, part: PartEquations, drawn: bool) -> str:
     """Return the HTML for one branch or block: its effect, its picture and its equations."""
-    effects = subject.effects
-    sizes = effects.sizes[:, part.place]
-    title = ", ".join(subject.functions[effects.parts[part.place].functions])
+    sizes = subject.effects.sizes[:, part.place]
+    title = ", ".join(subject.functions[subject.effects.parts[part.place].functions])
     # The spread of a single step is mostly that of the past, so a share of it would mislead.
     if subject.system is None and (len(subject.points) or subject.model.bounds is not None):
         names = scaled_names(subject.whole, symbols_of(subject.whole))
@@ -214,7 +243,19 @@ def _structure_section(subject: Subject) -> Iterator[str]:
     )
 
 
-def _diagnostics_section(subject: Subject) -> Iterator[str]:
+def _diagnostics_section(subject: Scene) -> Iterator[str]:
+    result = subject.result
+    if isinstance(subject, Subject):
+        yield from _diagnostics_of_one_layer(subject)
+    elif isinstance(result, LayeredResult):
+        yield bullets(result.remarks())
+        yield f'<div class="row">{"".join(notebook.diagnostic_tables(result))}</div>'
+        yield hint("The model was checked only within the inputs' ranges.")
+    if result is not None and len(result.trials) > 1:
+        yield f"<h3>Error against rank</h3>{figures.rank_image(subject)}"
+
+
+def _diagnostics_of_one_layer(subject: Subject) -> Iterator[str]:
     result = subject.result
     if isinstance(result, Result):
         yield bullets(sentences.diagnostics(result))
@@ -233,8 +274,6 @@ def _diagnostics_section(subject: Subject) -> Iterator[str]:
             "Any numbers are the entries. Colours allow for units: the entry times its input's "
             "range, or over its output's spread, relative to the largest in its column."
         )
-    if result is not None and len(result.trials) > 1:
-        yield f"<h3>Error against rank</h3>{figures.rank_image(subject)}"
 
 
 def _linear_section(system: System, unit: str) -> Iterator[str]:

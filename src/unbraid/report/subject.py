@@ -16,12 +16,14 @@ from unbraid.functions.samples import Samples
 from unbraid.functions.scales import exponentials, logarithms
 from unbraid.functions.text import format_list
 from unbraid.importance.effects import Effects
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.equations import scaled_names
+from unbraid.model.layered import LayeredModel
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array, safe_divisor
 from unbraid.problem.definition import draw_points
 from unbraid.verdict import answer
+from unbraid.verdict.layered_result import layers_with_points
 from unbraid.verdict.result import Result
 
 # More dots than this only hide each other.
@@ -29,14 +31,45 @@ _MOST_POINTS = 2000
 
 
 @dataclass(frozen=True)
-class Subject:
-    """A model to draw, with its data. `model`, `points` and `values` are on any log scales."""
+class Scene:
+    """Any model to draw, with its data. `points` and `values` are on the model's log scales."""
 
-    whole: Decoupled  # the model in the user's units
+    whole: StaticModel  # the model in the user's units
     result: Result | dynamics.Result | None
     points: Array  # (N, m), where N may be 0
     values: Array  # (N, n), with NaN for a value that has no weight
-    system: System | None = None  # the dynamic model whose function `model` is
+    system: System | None = None  # the dynamic model whose function `whole` is
+
+    @property
+    def layers(self) -> list["Subject"]:
+        """Return each layer with the points that reach it. Only the last has measured values."""
+        model = self.whole
+        assert isinstance(model, LayeredModel)
+        # A formula's layers hold only within its bounds, but the data may reach beyond them.
+        rows = ~model.outside(self.points) if len(self.points) and model.has_fitted_range else ...
+        *earlier, (last, Z) = layers_with_points(model, self.points[rows])
+        unmeasured = (
+            Subject(layer, None, X, np.full((len(X), len(layer.outputs)), np.nan))
+            for layer, X in earlier
+        )
+        Y = np.where(last.log_masks.outputs & ~(self.values[rows] > 0), np.nan, self.values[rows])
+        return [*unmeasured, Subject(last, None, Z, np.log(Y, Y, where=last.log_masks.outputs))]
+
+
+@dataclass(frozen=True)
+class Subject(Scene):
+    """A model of one layer to draw, whose `model` is in the transformed variables."""
+
+    whole: Decoupled
+
+    @property
+    def layers(self) -> list["Subject"]:
+        return [self]
+
+    @property
+    def is_measured(self) -> bool:
+        """Return whether there are values for the outputs, as there are none for a hidden layer."""
+        return not np.isnan(self.values).all()
 
     @property
     def model(self) -> Decoupled:
@@ -107,7 +140,7 @@ class Subject:
 
     def output_scales(self) -> Array:
         """Return each output's standard deviation (n,), or else its largest swing by a branch."""
-        if not len(self.points):
+        if not self.is_measured:
             return safe_divisor(np.abs(self._swings).max(axis=1, initial=0))
         return safe_divisor(np.ma.masked_invalid(self.values).std(axis=0).filled(0))
 
@@ -135,27 +168,37 @@ class Subject:
         return self.branches[branch](self.points @ model.V[:, branch]) + excess
 
 
-def subject_of(source: object, data: Samples | None = None) -> Subject:
+def subject_of(source: object, data: Samples | None = None) -> Scene:
     """Return the subject to draw. Without `data`, a result supplies its own samples."""
     if isinstance(source, dynamics.Result | System):
         return _dynamic_subject(source, data)
     result = source if isinstance(source, Result) else None
     model = source if result is None else result.model
-    if not isinstance(model, Decoupled):
+    if not isinstance(model, StaticModel):
         raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
+    U, Y = _subsample(*_points_and_values(model, result, data))
+    if isinstance(model, Decoupled):
+        return Subject(model, result, U, Y)
+    return Scene(model, result, U, Y)
+
+
+def _points_and_values(
+    model: StaticModel, result: Result | None, data: Samples | None
+) -> tuple[Array, Array]:
+    """Return the data, or else the result's samples within its bounds, on the model's scales."""
     if data is not None:
-        return Subject(model, result, *_subsample(*_match_data(data, model)))
+        return _match_data(data, model)
     if result is None or not (parts := result.provenance.samples):
-        return Subject(model, result, np.zeros((0, len(model.V))), np.zeros((0, len(model.W))))
+        return np.zeros((0, len(model.inputs))), np.zeros((0, len(model.outputs)))
     U, Y = np.vstack([part.points for part in parts]), np.vstack([*map(_values_with_weight, parts)])
     low, high = result.bounds
     in_user_units = exponentials(U, model.log_masks.inputs)
     slack = ACCUMULATED_ROUNDING * model.log_masks.inputs * in_user_units
     inside = ((low <= in_user_units + slack) & (high >= in_user_units - slack)).all(axis=1)
-    return Subject(model, result, *_subsample(U[inside], Y[inside] + result.provenance.constant))
+    return U[inside], Y[inside] + result.provenance.constant
 
 
-def _dynamic_subject(source: dynamics.Result | System, data: Samples | None) -> Subject:
+def _dynamic_subject(source: dynamics.Result | System, data: Samples | None) -> Scene:
     result, system = (None, source) if isinstance(source, System) else (source, source.model)
     if isinstance(system.function, Polynomial):
         raise InputError("this model is still coupled, so it has no branches; decouple it first")
@@ -176,7 +219,7 @@ def _values_with_weight(samples: Samples) -> Array:
     return np.where(samples.weights.reshape(len(samples), -1) > 0, samples.values, np.nan)
 
 
-def _match_data(data: object, model: Decoupled) -> tuple[Array, Array]:
+def _match_data(data: object, model: StaticModel) -> tuple[Array, Array]:
     """Return the data on the model's scales and in its order, by name or else by position."""
     if not isinstance(data, Samples):
         raise InputError(f"data must be Samples, not {type(data).__name__}")

@@ -11,7 +11,7 @@ from unbraid.importance import sobol
 from unbraid.importance.box import Box
 from unbraid.importance.effects import Effects, descending_order, permutation_importance
 from unbraid.importance.swaps import inputs_by_column
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.baseline import regression_error
 from unbraid.verdict.facts import Facts
@@ -73,12 +73,14 @@ def static_errors(facts: Facts) -> Errors:
     return Errors(f"RMS error to expect {where}", facts.model.outputs, by_model, spread)
 
 
-def static_influence(model: Decoupled, facts: Facts | None = None) -> Influence | None:
+def static_influence(model: StaticModel, facts: Facts | None = None) -> Influence | None:
     """Return each input's total Sobol index, or None if the inputs cannot be compared.
 
     For a table the indices are permutation importances over its samples. Otherwise they are taken
     on the model's box.
     """
+    if not isinstance(model, Decoupled):
+        return None
     columns, points = inputs_by_column(model), None if facts is None else _table_points(facts)
     if len(columns) < 2 or (points is None and model.bounds is None):
         return None

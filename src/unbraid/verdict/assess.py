@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem
@@ -87,7 +87,7 @@ class ErrorEstimate(NamedTuple):
 
 
 def assess(
-    model: Decoupled,
+    model: StaticModel,
     problem: Problem,
     *,
     saw_every_row: ErrorEstimate | None = None,

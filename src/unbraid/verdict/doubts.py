@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.functions.samples import has_gaps, value_moments
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.model import has_nonpolynomial_branches
 from unbraid.numerics.linalg import Array, column_norms, column_sums, safe_divisor, unfold
 from unbraid.problem.coverage import blind_spot, collinear_inputs, two_level_inputs
@@ -21,7 +21,9 @@ TYPICAL_QUANTILE = 0.8
 _DOMINATED = 1e-2
 
 
-def find_doubts(model: Decoupled, error: Array, problem: Problem, degree: int | None) -> list[Note]:
+def find_doubts(
+    model: StaticModel, error: Array, problem: Problem, degree: int | None
+) -> list[Note]:
     """Return the reasons to distrust `error`. `degree` bounds the function's degree, if known."""
     doubts = []
     if not problem.whole_box:
@@ -32,7 +34,7 @@ def find_doubts(model: Decoupled, error: Array, problem: Problem, degree: int | 
     return doubts
 
 
-def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
+def _matches_jacobians(model: StaticModel, problem: Problem) -> bool:
     """Return whether the model's Jacobians equal the held-out ones, if any, up to rounding."""
     if problem.held_out.jacobians is None or not model.inputs:
         return True
@@ -51,12 +53,14 @@ def _matches_jacobians(model: Decoupled, problem: Problem) -> bool:
 
 
 def _coverage_doubts(
-    model: Decoupled, error: Array, problem: Problem, degree: int | None
+    model: StaticModel, error: Array, problem: Problem, degree: int | None
 ) -> list[Note]:
     """Return notes on gaps that the fitted and the held-out points share, such as a grid's."""
     # A function of higher degree can pass for one of lower, unless the user has ruled that out.
     suspected = 1
-    if not has_nonpolynomial_branches(model):
+    if not isinstance(model, Decoupled):
+        suspected = _LEAST_SUSPECTED_DEGREE
+    elif not has_nonpolynomial_branches(model):
         suspected = max(model.highest_degree + 1, _LEAST_SUSPECTED_DEGREE)
     if cause := blind_spot(problem, degree or suspected):
         return [status.BlindSpot(cause)]
@@ -69,7 +73,7 @@ def _coverage_doubts(
     return doubts
 
 
-def _dominant_samples(model: Decoupled, problem: Problem) -> list[Note]:
+def _dominant_samples(model: StaticModel, problem: Problem) -> list[Note]:
     """Return a note if a few extreme values inflate an output's spread and so hide its error."""
     held, Y = problem.held_out, problem.fitted.values
     threshold, half = _DOMINATED * value_moments(problem.fitted)[1], len(Y) // 2

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from unbraid.importance.effects import descending_order
 from unbraid.importance.equations import equations_by_effect
+from unbraid.model.base import Decoupled
 from unbraid.model.equations import join_sections
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict import answer, sentences
@@ -29,22 +30,26 @@ def result_html(facts: Facts) -> str:
         found = equations_by_effect(answer.static_effects(facts), 6).sections
         sections = {heading: [line.text for line in lines] for heading, lines in found.items()}
         lead = f"<p>{errors.heading} (in percent of the standard deviation):</p>"
-        lead += _side_by_side([error_table(errors)])
+        lead += side_by_side([error_table(errors)])
         if (influence := answer.static_influence(model, facts)) is not None:
-            lead += f"<p>{influence.heading}:</p>{_side_by_side([influence_table(influence)])}"
+            lead += f"<p>{influence.heading}:</p>{side_by_side([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
     said = [
         *sentences.error_interval_sentences(facts),
         *sentences.verdict_lines(facts, facts.notes),
     ]
     verdict = "".join(f"<li>{escape(line)}</li>" for line in said)
-    equations = escape(join_sections(sections, headings=True))
+    equations = preformatted(join_sections(sections, headings=True))
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{headline}</strong></p>{lead}"
-        f'<pre style="white-space:pre;{_SCROLLING}">{equations}</pre>'
-        f"<ul>{verdict}</ul>{_side_by_side(last)}</div>"
+        f"<p><strong>{headline}</strong></p>{lead}{equations}"
+        f"<ul>{verdict}</ul>{side_by_side(last)}</div>"
     )
+
+
+def preformatted(text: str) -> str:
+    """Return the text, escaped, in a block that keeps its lines and scrolls."""
+    return f'<pre style="white-space:pre;{_SCROLLING}">{escape(text)}</pre>'
 
 
 def error_table(errors: Errors) -> str:
@@ -72,10 +77,11 @@ def diagnostic_tables(facts: Facts) -> list[str]:
     """Return HTML tables of the inputs' ranges, the branches or blocks, and the ranks tried."""
     model: Any = facts.model
     found = [html_table(["input", "range"], model.inputs, map(interval_text, *facts.bounds))]
-    columns = model.part_table()
-    if model.univariate_branches:
-        columns["condition"] = map(condition_text, facts.condition)
-    found.append(html_table(list(columns), *columns.values()))
+    if isinstance(model, Decoupled):
+        columns = model.part_table()
+        if model.univariate_branches:
+            columns["condition"] = [*map(condition_text, facts.condition)]
+        found.append(html_table(list(columns), *columns.values()))
     if len(facts.trials) > 1:
         rows = [
             (trial.rank, trial.n_parameters, error_text(trial.error.max()), trial.status)
@@ -94,7 +100,7 @@ class _ShareCell(NamedTuple):
     length: float  # of the bar, as a share of the cell's width
 
 
-def _side_by_side(tables: Iterable[str]) -> str:
+def side_by_side(tables: Iterable[str]) -> str:
     style = "display:flex;flex-wrap:wrap;gap:1.5em;align-items:start"
     return f'<div style="{style}">{"".join(tables)}</div>'
 

@@ -14,7 +14,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.polynomial import legendre
 
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, mean_and_std, rms, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
@@ -35,7 +35,7 @@ class Predictor:
     variance of an observation, and `scores` (K, n) are standardised absolute residuals.
     """
 
-    model: Decoupled
+    model: StaticModel
     points: Array
     count: int
     noise: Array
@@ -89,12 +89,13 @@ class Predictor:
             posterior = linearised.variances(Z, scaling.output_map * scaling.output_scale[:, None])
             total = np.maximum(total, posterior)
         model = self.model
+        assert isinstance(model, Decoupled)
         for i, (g, x) in enumerate(zip(model.univariate_branches, (U @ model.V).T, strict=False)):
             if (bend := g.tail_error(x)) is not None:
                 total += np.outer(bend, model.W[:, i]) ** 2
             elif self.posterior is None:
                 # Every output helps to determine the branch, in proportion to its precision.
-                w, leverages = model.W[:, i] ** 2, self._branch_leverages(i, g, x)
+                w, leverages = model.W[:, i] ** 2, self._branch_leverages(model.V[:, i], g, x)
                 total += np.outer(leverages, w / np.sum(w / safe_divisor(self.noise)))
         return total
 
@@ -109,9 +110,9 @@ class Predictor:
         floor = max(_LEAST_SPREAD**2, (Z.shape[1] / len(Z)) ** 4)
         return mean, axes / np.sqrt(np.maximum(sizes, min(floor, 1))) / scales[:, None]
 
-    def _branch_leverages(self, i: int, g: Branch, x: Array) -> Array:
-        """Return the leverages at x of a least-squares polynomial with the degree of branch i."""
-        seen = self.points @ self.model.V[:, i]
+    def _branch_leverages(self, v: Array, g: Branch, x: Array) -> Array:
+        """Return the leverages at x of a least-squares polynomial with the degree of g along v."""
+        seen = self.points @ v
         middle, half = (seen.max() + seen.min()) / 2, np.ptp(seen) / 2 or 1.0
         known, asked = (legendre.legvander((at - middle) / half, g.degree) for at in (seen, x))
         inverse = np.linalg.pinv(np.linalg.qr(known, mode="r"))

@@ -14,7 +14,7 @@ import numpy as np
 from unbraid.functions.text import plural, symbols
 from unbraid.importance.effects import Effects, descending_order
 from unbraid.importance.equations import Equation, equations_by_effect
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.model.equations import join_sections
 from unbraid.model.parts import Rational
 from unbraid.numerics.linalg import Array
@@ -32,7 +32,7 @@ _WIDTH = 100
 # Equations that take more rows than this are cut to a few lines of each block.
 _EQUATION_ROWS, _BLOCK_LINES = 28, 4
 _MOST_TRIALS = 10
-_CUT_NOTICE = (
+CUT_NOTICE = (
     "Equations are cut to their largest effects. --full, or summary(full=True), prints them all."
 )
 # This stands for a space at which a line must not break.
@@ -46,7 +46,7 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
     figures = _range_and_condition_lines(facts, full)
     if facts.error.max() <= LOOSEST_EXACT:
         verdict = sentences.verdict_lines(facts, facts.notes)
-        lines = [headline, _relative_errors(facts, full), *figures, *verdict]
+        lines = [headline, relative_errors(facts, full), *figures, *verdict]
         return exact_layout(effects, exact, lines, facts.trials, digits, full)
     reason, other_notes = split_notes(facts)
     lead = [
@@ -74,15 +74,15 @@ def exact_layout(
 ) -> str:
     """Lay out an exact model: its equations, the lines of the verdict, and the ranks tried."""
     model = effects.model
-    if cut := not full and _is_too_long(model, exact):
-        equations = _equations_by_effect(effects, exact, digits, cut)
+    if cut := not full and is_too_long(model, exact):
+        equations = equations_text(effects, exact, digits, cut)
     else:
         equations = join_sections(model.equation_sections(digits, exact), headings=True)
-    return _paragraphs(
+    return paragraphs(
         [
             equations,
-            wrap_lines([*verdict, _CUT_NOTICE] if cut else verdict),
-            _trials_text(trials, model.rank, full),
+            wrap_lines([*verdict, CUT_NOTICE] if cut else verdict),
+            trials_text(trials, model.rank, full),
         ]
     )
 
@@ -96,11 +96,11 @@ def inexact_layout(
     full: bool,
 ) -> str:
     """Lay out an inexact model: `lead`, its equations by effect, the verdict, the ranks tried."""
-    cut = not full and _is_too_long(effects.model, None)
-    equations = _equations_by_effect(effects, None, digits, cut)
-    ranks = _trials_text(trials, effects.model.rank, full)
-    return _paragraphs(
-        [*lead, equations, wrap_lines([*verdict, _CUT_NOTICE] if cut else verdict), ranks]
+    cut = not full and is_too_long(effects.model, None)
+    equations = equations_text(effects, None, digits, cut)
+    ranks = trials_text(trials, effects.model.rank, full)
+    return paragraphs(
+        [*lead, equations, wrap_lines([*verdict, CUT_NOTICE] if cut else verdict), ranks]
     )
 
 
@@ -136,19 +136,17 @@ def inputs_that_matter(influence: Influence | None, full: bool) -> str:
     return f"{influence.heading}:\n{wrap_lines(lines, '  ')}"
 
 
-def _paragraphs(texts: Iterable[str]) -> str:
+def paragraphs(texts: Iterable[str]) -> str:
     return "\n\n".join(filter(None, texts))
 
 
-def _is_too_long(model: Decoupled, exact: Rational | None) -> bool:
+def is_too_long(model: StaticModel, exact: Rational | None) -> bool:
     """Return whether the model's equations take too many rows to be printed in full."""
     six_digits = (line for lines in model.equation_sections(6, exact).values() for line in lines)
     return sum(math.ceil(len(line) / _WIDTH) for line in six_digits) > _EQUATION_ROWS
 
 
-def _equations_by_effect(
-    effects: Effects, exact: Rational | None, digits: int | None, cut: bool
-) -> str:
+def equations_text(effects: Effects, exact: Rational | None, digits: int | None, cut: bool) -> str:
     """Return the equations with their terms in order of effect, shortened if `cut`."""
     sections = {
         heading: _shorten(lines) if cut else [line.text for line in lines]
@@ -192,7 +190,7 @@ def _effect_lines(effects: Effects, full: bool) -> list[str]:
     return [_share_list(label, names, effects.sizes.max(axis=0), full)]
 
 
-def _relative_errors(facts: Facts, full: bool) -> str:
+def relative_errors(facts: Facts, full: bool) -> str:
     pairs = zip(symbols(facts.model.outputs), facts.error, strict=True)
     items = [f"{name} {error_text(error)}" for name, error in pairs]
     sizes = np.where(facts.error < ERROR_FLOOR, 0, facts.error)
@@ -203,12 +201,15 @@ def _relative_errors(facts: Facts, full: bool) -> str:
     return _labelled_list(f"Relative error {where}", items, full, sizes)
 
 
+def range_lines(facts: Facts, full: bool) -> list[str]:
+    """Return a line with the range of each input, if there are any inputs."""
+    ranges = zip(symbols(facts.model.inputs), *facts.bounds, strict=True)
+    box = [f"{name} in {interval_text(low, high)}" for name, low, high in ranges]
+    return [_labelled_list("Fitted and checked on", box, full)] if box else []
+
+
 def _range_and_condition_lines(facts: Facts, full: bool) -> list[str]:
-    model, lines = facts.model, []
-    if model.inputs:
-        ranges = zip(symbols(model.inputs), *facts.bounds, strict=True)
-        box = [f"{name} in {interval_text(low, high)}" for name, low, high in ranges]
-        lines.append(_labelled_list("Fitted and checked on", box, full))
+    model, lines = facts.model, range_lines(facts, full)
     if facts.status is not Status.STOPPED and not np.isnan(facts.condition).all():
         numbers = zip(model.internal_names.functions, facts.condition, strict=True)
         items = [f"{name} {condition_text(number)}" for name, number in numbers]
@@ -217,7 +218,7 @@ def _range_and_condition_lines(facts: Facts, full: bool) -> list[str]:
     return lines
 
 
-def _trials_text(trials: Trials, rank: int, full: bool) -> str:
+def trials_text(trials: Trials, rank: int, full: bool) -> str:
     """Return the table of size against error at the ranks tried, thinned out unless `full`."""
     if len(trials) < 2:
         return ""

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.functions.categories import describe_categories
 from unbraid.functions.text import format_count, symbols
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.facts import Facts
 from unbraid.verdict.figures import error_text, percent_text
@@ -14,7 +14,7 @@ from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import ERROR_FLOOR, MOST_NAMED, Status, Uniqueness
 
 
-def headline(status: Status, model: Decoupled, n_parameters: int | None = None) -> str:
+def headline(status: Status, model: StaticModel, n_parameters: int | None = None) -> str:
     """Return the first line of a summary, with the status and the size of the model."""
     parameters = format_count(n_parameters or model.n_parameters, "parameter")
     return f"Status: {status}, with {model.size_in_words} and {parameters}"

@@ -8,6 +8,7 @@ sides of their box, so that is taken to be a little wider than they are.
 
 import numpy as np
 
+from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.verdict.prediction import Predictor
@@ -20,6 +21,7 @@ _QUANTILES = (np.arange(16) + 0.5) / 16
 def tail_error(predictor: Predictor, problem: Problem) -> Array:
     """Return the RMS error (n,) due to such points, relative to each output's spread."""
     model, (points, fair) = predictor.model, _points_and_fair_mask(problem)
+    assert isinstance(model, Decoupled)
     if (count := int(fair.sum())) < 3 or model.rank == 0:
         return np.zeros(len(model.W))
     beyond, weights = [], []

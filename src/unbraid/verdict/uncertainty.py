@@ -34,6 +34,13 @@ _NULL, _FREE = 1e-11, 1e-6
 _SAME = 1 - 1e-6
 
 
+class FittedConstant(NamedTuple):
+    """A constant of a model and its standard error, which is infinite if the data leave it free."""
+
+    value: float
+    error: float
+
+
 class _Term(NamedTuple):
     """One branch in the solver's coordinates, whose x is `alpha` times the user's less `shift`."""
 

@@ -25,6 +25,10 @@ class AlreadySimplified(NotSimplified):
     reason = "it is already simplified"
 
 
+class AlreadyLayered(NotSimplified):
+    reason = "simplify names the branches of one layer, and fit has already sought a formula"
+
+
 class AlreadyProved(NotSimplified):
     reason = "it is already proved, in whole numbers and fractions"
 
@@ -96,7 +100,7 @@ class FittedConstants(Note):
 
     def __str__(self) -> str:
         entries = [
-            f"{name} = {_format_with_error(value, error)}" for name, value, error in self.entries
+            f"{name} = {format_with_error(value, error)}" for name, value, error in self.entries
         ]
         if self.omitted:
             entries.append(f"and {self.omitted:,} more in result.uncertainty.constants")
@@ -144,7 +148,7 @@ def _format_to_resolve(value: float, change: float, digits: int) -> str:
     return format_number(value, min(digits + max(hidden, 0), 12))
 
 
-def _format_with_error(value: float, error: float) -> str:
+def format_with_error(value: float, error: float) -> str:
     """Return text such as "121.4 +/- 1.1", or the value with a warning if its error is infinite."""
     if math.isinf(error):
         return f"{format_number(value, 6)}, which the data do not determine"

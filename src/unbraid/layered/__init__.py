@@ -1,0 +1,1 @@
+"""The search for smooth models of two layers, and the result of any layered model."""

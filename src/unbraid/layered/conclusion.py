@@ -1,0 +1,145 @@
+"""Turns a layered model into a result: assessed, refitted, and with intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unbraid.functions.frozen import from_fields, replace_fields
+from unbraid.functions.samples import Samples, normalised_weights
+from unbraid.functions.scales import logarithms
+from unbraid.layered.refinement import Refinement, refine_chain
+from unbraid.model.layered import LayeredModel, OneLayer
+from unbraid.model.scaled import ScaledModel
+from unbraid.numerics.linalg import Array, column_norms, min_and_max, rms, safe_divisor
+from unbraid.numerics.threads import one_thread
+from unbraid.problem.definition import EXAMINED_ROWS, Problem
+from unbraid.problem.holdout import group_count
+from unbraid.search.context import Context
+from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
+from unbraid.verdict.doubts import notes_on_inputs
+from unbraid.verdict.facts import evidence_of
+from unbraid.verdict.formula_uncertainty import FormulaUncertainty
+from unbraid.verdict.layered_prediction import LayeredPredictor, noise_growth
+from unbraid.verdict.layered_result import LayeredResult, layers_with_points
+from unbraid.verdict.result import Result
+from unbraid.verdict.sampling_error import Check
+
+# A sample that decides its own fitted value says nothing of the error there, however it is scaled.
+_HIGHEST_LEVERAGE = 0.99
+
+
+def layered_result(
+    model: LayeredModel, problem: Problem, context: Context, *, refit: bool
+) -> Result:
+    """Return the result for a model that was fitted to `problem.fitted`, in the user's units.
+
+    The held-out rows decide the status. With `refit`, an inexact model is then fitted to all rows.
+    """
+    with one_thread(), np.errstate(all="ignore"):
+        assessment = assess(model, problem, at_least_own_error=True)
+        refit = refit and not assessment.matches and bool(np.isfinite(assessment.error).all())
+        samples = problem.all_samples if refit else problem.fitted
+        refined = refine_chain(model, samples, context.budget, refit=refit)
+        if refit:
+            estimate = _error_estimate(model, assessment, refined, problem)
+            assessment = assess(refined.model, problem, saw_every_row=estimate)
+        predictor = _calibrated_predictor(refined, samples, model, problem.held_out)
+        status, notes = assessment.status, (*assessment.notes, *notes_on_inputs(problem))
+    uncertainty = None
+    if model.expressions is not None and refined.number_errors is not None:
+        uncertainty = FormulaUncertainty(refined.model, refined.number_errors)
+    evidence = replace(
+        evidence_of(problem, assessment),
+        predictor=predictor,
+        from_samples=True,
+        with_jacobians=problem.fitted.jacobians is not None,
+    )
+    return from_fields(
+        LayeredResult,
+        model=with_range(refined.model, problem),
+        status=status,
+        error=assessment.error,
+        typed_notes=notes,
+        uncertainty=uncertainty,
+        _low=problem.bounds[0],
+        _high=problem.bounds[1],
+        provenance=evidence,
+    )
+
+
+def with_range(model: LayeredModel, problem: Problem) -> LayeredModel:
+    """Return the model with the problem's bounds, and with the span of each smooth branch."""
+    bounds = np.array(problem.bounds)
+    if model.expressions is not None:
+        return replace_fields(model, bounds=bounds)
+    layers = list[OneLayer]()
+    U = problem.points if problem.bulk is None else problem.bulk.samples.points
+    for layer, Z in layers_with_points(model, U):
+        function = replace_fields(layer.unscaled, spans=np.array(min_and_max(Z @ layer.V)))
+        if not layers:
+            # A box may reach 0 although no point does.
+            ends = np.where(layer.log_masks.inputs & (bounds <= 0), U.min(axis=0), bounds)
+            ends = logarithms(ends, layer.inputs, layer.scales, "bounds")
+            function = replace_fields(function, bounds=ends)
+        layers.append(ScaledModel(function, layer.scales) if layer.scales else function)
+    return replace_fields(LayeredModel(layers), bounds=bounds)
+
+
+def _left_out_residuals(refined: Refinement, samples: Samples) -> Array:
+    """Return each sample's residual (N, n) as it would be had the fit not seen that sample."""
+    residuals = samples.values - refined.model.values_at(samples.points)
+    return residuals / (1 - np.minimum(refined.leverages, _HIGHEST_LEVERAGE))
+
+
+def _error_estimate(
+    before: LayeredModel, held_out: Assessment, refined: Refinement, problem: Problem
+) -> ErrorEstimate:
+    """Return the error to expect of a model that was refitted to all the rows.
+
+    The held-out rows test the whole search, but are few. Leaving out one row at a time covers them
+    all, but takes the search's choices as given. So the larger of the two errors counts. A
+    formula involves few choices, and its held-out error counts only if it is clearly the larger.
+    """
+    samples, held = problem.all_samples, problem.held_out
+    residuals = _left_out_residuals(refined, samples) / problem.spread
+    left_out = column_norms(residuals := residuals * _roots(samples))
+    misses = problem.misses(before.values_at(held.points), held.values) * _roots(held)
+    count = group_count(held) if held.grouping else len(held)
+    check = Check.from_residuals(misses, count)
+    is_consistent = (check.around(held_out.error)[0] <= left_out).all()
+    if before.expressions is not None and is_consistent and not held.grouping:
+        return ErrorEstimate(left_out, Check.from_residuals(residuals, len(samples), len(samples)))
+    return ErrorEstimate(np.maximum(held_out.error, left_out), check)
+
+
+def _roots(samples: Samples) -> Array:
+    return np.sqrt(normalised_weights(samples))
+
+
+def _calibrated_predictor(
+    refined: Refinement, samples: Samples, before: LayeredModel, held: Samples
+) -> LayeredPredictor:
+    """Return the predictor for a sample of average weight, calibrated on the left-out residuals.
+
+    Its intervals widen if the model `before` its refit missed the `held` rows by more than that.
+    """
+
+    def standardised(residuals: Array, rows: Samples) -> Array:
+        growth = noise_growth(refined.model.values_at(rows.points), refined.knees)
+        return residuals / growth * _roots(rows) * np.sqrt(len(rows))
+
+    spare = (1 - np.minimum(refined.leverages, _HIGHEST_LEVERAGE)) * (_roots(samples) > 0)
+    left_out = standardised(_left_out_residuals(refined, samples), samples)
+    noise = column_norms(left_out * spare) / np.sqrt(spare.sum(axis=0))
+    missed = rms(standardised(held.values - before.values_at(held.points), held))
+    # A few rows often miss by more through chance alone.
+    factor = missed / safe_divisor(rms(left_out)) / (1 + np.sqrt(2 / len(held)))
+    is_complete = (spare > 0).all(axis=1)
+    scores = (np.abs(left_out) * np.sqrt(spare) / safe_divisor(noise))[is_complete]
+    return LayeredPredictor(
+        *(refined.model, samples.points[:0], len(samples), noise**2),
+        scores=scores[:EXAMINED_ROWS],
+        factor=np.fmax(factor, 1),
+        standard_errors=refined.standard_errors,
+        knees=refined.knees,
+    )
