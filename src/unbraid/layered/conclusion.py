@@ -106,7 +106,8 @@ def _error_estimate(
     misses = problem.misses(before.values_at(held.points), held.values) * _roots(held)
     count = group_count(held) if held.grouping else len(held)
     check = Check.from_residuals(misses, count)
-    is_consistent = (check.around(held_out.error)[0] <= left_out).all()
+    # An RMS error has a relative standard error of 1 / sqrt(2 rows), and three may be chance.
+    is_consistent = (held_out.error <= left_out * (1 + 3 / np.sqrt(2 * len(held)))).all()
     if before.expressions is not None and is_consistent and not held.grouping:
         return ErrorEstimate(left_out, Check.from_residuals(residuals, len(samples), len(samples)))
     return ErrorEstimate(np.maximum(held_out.error, left_out), check)
