@@ -113,7 +113,7 @@ def spline_error(x, y, z, truth, noise: float) -> float:
     return float(np.sqrt(np.mean((spline(z) - truth) ** 2)))
 
 
-def faults(p: Problem) -> list[str]:
+def faults(p: Problem, entry: str = "decouple") -> list[str]:
     """Return the ways in which a fit with no options fails on this problem."""
 
     def distance(result) -> float:
@@ -123,7 +123,7 @@ def faults(p: Problem) -> list[str]:
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
         try:
             samples = unbraid.Samples(p.points * p.units, (p.values + p.level) * p.unit)
-            result = unbraid.decouple(samples)
+            result = getattr(unbraid, entry)(samples)
             error, simplified = distance(result), distance(unbraid.simplify(result))
         except Exception:
             return ["crash"]
@@ -138,9 +138,10 @@ def faults(p: Problem) -> list[str]:
     return [name for name, is_so in found.items() if is_so]
 
 
-def described(number: int, curves: dict) -> tuple[str, list[str]]:
+def described(number: int, curves: dict, entry: str) -> tuple[str, list[str]]:
     p = problem(number, curves)
-    return f"{number:6} {'+'.join(p.names):22}{p.points.shape!s:11}noise {p.noise:<6}", faults(p)
+    label = f"{number:6} {'+'.join(p.names):22}{p.points.shape!s:11}noise {p.noise:<6}"
+    return label, faults(p, entry)
 
 
 def main(arguments: list[str] | None = None) -> dict:
@@ -150,10 +151,11 @@ def main(arguments: list[str] | None = None) -> dict:
     parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--more", action="store_true", help="twenty other curves")
+    parser.add_argument("--entry", choices=["decouple", "fit"], default="decouple")
     parser.add_argument("-j", "--jobs", type=int, default=1)
     given = parser.parse_args(arguments)
     curves, counts = MORE_CURVES if given.more else CURVES, Counter(failed=0, of=given.count)
-    tasks = (delayed(described)(given.first + k, curves) for k in range(given.count))
+    tasks = (delayed(described)(given.first + k, curves, given.entry) for k in range(given.count))
     for label, found in Parallel(given.jobs, return_as="generator")(tasks):
         if found:
             print(label, *found, flush=True)

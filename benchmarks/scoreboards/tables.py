@@ -30,10 +30,10 @@ def relative_error(guess: np.ndarray, truth: np.ndarray) -> float:
     return float(f"{np.sqrt(np.mean((np.ravel(guess) - truth) ** 2)) / truth.std():.3g}")
 
 
-def ours(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
+def ours(task: Callable, seed: int, folder: Path | None, options: dict, entry: str) -> dict:
     U, y, J, T, truth = task(seed, folder)
     start = time.process_time()
-    result = unbraid.decouple(unbraid.Samples(U, y, J), **options)
+    result = getattr(unbraid, entry)(unbraid.Samples(U, y, J), **options)
     seconds, model = time.process_time() - start, result.model
     low, high = (end.ravel() for end in result.interval(T, level=0.9))
     return {
@@ -41,14 +41,15 @@ def ours(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
         "error": relative_error(model(T), truth),
         "stated": float(result.error[0]),
         "rank": model.rank,
-        "nonzero": int(np.count_nonzero(model.V)),
+        "nonzero": sum(int(np.count_nonzero(one.V)) for one in getattr(model, "layers", [model])),
+        "parameters": model.n_parameters,
         "seconds": round(seconds, 2),
     }
 
 
-def raced(task: Callable, seed: int, folder: Path | None, options: dict) -> dict:
+def raced(task: Callable, seed: int, folder: Path | None, options: dict, entry: str) -> dict:
     """Our run, with its time over that which kriging takes straight afterwards."""
-    run = ours(task, seed, folder, options)
+    run = ours(task, seed, folder, options, entry)
     return run | {"slower": run["seconds"] / theirs(task, seed, folder, "kriging")["kriging"][1]}
 
 
@@ -100,6 +101,7 @@ def board(runs: Runs) -> dict[str, float]:
         "worst run over a linear fit": every["linear"].max(),
         "share with over twice the stated error": np.mean(every["surprise"] > 2),
         "median nonzero entries of V": np.median(every["nonzero"]),
+        "parameters": gmean(np.maximum(every["parameters"], 1)),
         "share that 90% intervals hold": every["held"].mean(),
         "median seconds": np.median(every["seconds"]),
     }
@@ -113,6 +115,7 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--peers", action="store_true", help="run the peers, and not unbraid")
     parser.add_argument("--more", action="store_true", help=f"run these instead: {', '.join(MORE)}")
     parser.add_argument("--race", action="store_true", help="time kriging in the same run")
+    parser.add_argument("--entry", choices=["decouple", "fit"], default="decouple")
     given = parser.parse_args(arguments)
     tasks = running.chosen(given, *(({}, MORE) if given.more else (MEASURED, SIMULATED)))
     if given.peers:
@@ -124,7 +127,12 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     runs = running.run_all(
         given,
         tasks,
-        partial(raced if given.race else ours, folder=given.data, options=given.options),
+        partial(
+            raced if given.race else ours,
+            folder=given.data,
+            options=given.options,
+            entry=given.entry,
+        ),
     )
     figures = board(with_ratios(runs, peers))
     if given.against:

@@ -128,7 +128,7 @@ def directions(source: Source, *, ax: Axes | None = None) -> Axes:
     >>> ax = unbraid.plot.directions(result)
     """
     subject = _layers_with_branches(source)[0]
-    ax = canvas.one_axes(ax, charts.heat_map_size(subject.model.V))
+    ax = canvas.one_axes(ax, charts.heat_map_size(subject.model.V, subject.variables[0]))
     charts.draw_directions(ax, subject)
     return ax
 
@@ -142,12 +142,13 @@ def mixing(source: Source, *, ax: Axes | None = None) -> Axes:
     >>> ax = unbraid.plot.mixing(result)
     """
     subject = _layers_with_branches(source)[-1]
-    charts.draw_mixing(ax := canvas.one_axes(ax, charts.heat_map_size(subject.model.W)), subject)
+    ax = canvas.one_axes(ax, charts.heat_map_size(subject.model.W, subject.variables[1]))
+    charts.draw_mixing(ax, subject)
     return ax
 
 
 def ranks(result: Result | dynamics.Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the error at each rank that was tried.
+    """Plot the error at each rank that was tried, or for a result of `fit` at each size.
 
     >>> result = unbraid.decouple(unbraid.Polynomial.parse("p = (a + b)^3; q = (a - b)^2"))
     >>> ax = unbraid.plot.ranks(result)

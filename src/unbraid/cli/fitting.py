@@ -14,7 +14,6 @@ import click
 
 import unbraid
 from unbraid.cli import options
-from unbraid.cli.options import Command
 from unbraid.functions.frozen import replace_fields
 
 EXIT_BAD_MODEL = 1
@@ -38,7 +37,7 @@ class _BasisChoice(click.Choice[str]):
         return tuple(BASES)
 
 
-_SHARED = [
+_SIZE_OPTIONS = [
     click.option(
         "--rank", "-r", type=int, metavar="R", help="Use at most R branches. [default: search]"
     ),
@@ -60,13 +59,15 @@ _SHARED = [
         help="Use the fewest branches with at most this error.",
     ),
     click.option("--max-rank", type=int, metavar="R", help="Search no further than R branches."),
+    click.option("--simplify", is_flag=True, help="Name branches and round factors, if they fit."),
+]
+_RUN_OPTIONS = [
     click.option(
         "--max-time", type=float, metavar="SECONDS", help="Stop then, with the best model so far."
     ),
     click.option(
         "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed the starts."
     ),
-    click.option("--simplify", is_flag=True, help="Name branches and round factors, if they fit."),
     click.option("--output", "-o", metavar="MODEL.json", help="Save the model to this file."),
     options.report_option,
     click.option(
@@ -77,11 +78,8 @@ _SHARED = [
 ]
 
 
-def fit_options(command: Command) -> Command:
-    """Add the options that every command that fits a model has."""
-    for option in reversed(_SHARED):
-        command = option(command)
-    return command
+run_options = options.together(*_RUN_OPTIONS)
+fit_options = options.together(*_SIZE_OPTIONS, *_RUN_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -99,8 +97,9 @@ class Delivery:
     @classmethod
     def pop_from(cls, given: dict[str, Any], sources: Sequence[str]) -> "Delivery":
         """Remove these options from `given`, and check that their files can be written."""
-        keys = ("output", "report", "full", "digits", "as_json", "simplify")
-        delivery = cls(sources, *map(given.pop, keys))
+        keys = ("output", "report", "full", "digits", "as_json")
+        simplify = given.pop("simplify", False)
+        delivery = cls(sources, **{key: given.pop(key) for key in keys}, simplify=simplify)
         options.check_targets([delivery.output, delivery.report], sources)
         if delivery.report is not None:
             from unbraid.report.page import require_matplotlib

@@ -32,7 +32,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
-        *(solve.decouple, use.show, use.evaluate, use.export),
+        *(solve.fit, solve.decouple, use.show, use.evaluate, use.export),
         *(dynamic.identify, dynamic.narx, simulate.simulate, simulate.predict),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -43,6 +43,7 @@ def main() -> None:
 
     \b
     Examples:
+      unbraid fit runs.csv --report runs.html
       unbraid decouple formulas.txt -o model.json
       unbraid decouple runs.csv --outputs lift,drag --report runs.html
       unbraid eval model.json points.csv

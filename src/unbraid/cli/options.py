@@ -43,6 +43,17 @@ _DIALECT = {
 }
 
 
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Return one decorator that adds all these options, in this order."""
+
+    def add_options(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return add_options
+
+
 def dialect_options(command: Command) -> Command:
     """Add the options that describe a file's format."""
     for name, (kind, metavar, text) in reversed(_DIALECT.items()):

@@ -1,4 +1,4 @@
-"""The command that decouples a file."""
+"""The commands that find a static model of a file: `fit` and `decouple`."""
 
 import sys
 from collections.abc import Callable
@@ -54,6 +54,66 @@ def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | s
     return {name.strip(): kind.strip() for name, _, kind in pairs}
 
 
+_source_options = options.together(
+    click.option(
+        "--bounds",
+        nargs=2,
+        callback=_parse_bounds,
+        metavar="LOW HIGH",
+        help="The range of every input, or of each as in 0,-1 2,1. [default: from a polynomial]",
+    ),
+    options.jobs_option("Processes for restarts, folds and scales; -1 for all cores."),
+    options.columns_option(
+        "inputs", "The inputs' columns [default: the rest], or their order in formulas."
+    ),
+    options.columns_option("outputs", "The outputs' columns. [default: the last]"),
+    options.columns_option(
+        "jacobians", "The derivatives' columns: the first output's, then the second's."
+    ),
+    options.columns_option("weights", "A column of weights, or one for each output."),
+    options.columns_option("exponents", "In a table of terms, the exponents. [default: the rest]"),
+    options.columns_option("coefficients", "In a table of terms, a column for each output."),
+    click.option(
+        "--tensors",
+        multiple=True,
+        metavar="ARRAYS",
+        help="Arrays (n, m), (n, m, m), ... to sum as forms.",
+    ),
+    click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
+    options.dialect_options,
+)
+
+
+@click.command()
+@click.argument("files", metavar="DATA...", nargs=-1, required=True)
+@click.option(
+    "--max-parameters", type=int, metavar="N", help="Take the best model with at most N parameters."
+)
+@click.option("--layers", type=int, metavar="N", help="Allow at most N layers. [default: found]")
+@fitting.run_options
+@_source_options
+def fit(files: tuple[str, ...], **given: Any) -> None:
+    """Find the simplest model of the table or the formulas in DATA, or in standard input for -.
+
+    That is a formula where the data have one, and otherwise a few smooth branches. DATA is read as
+    by the command decouple, and by default its last column is the output.
+
+    \b
+    Examples:
+      unbraid fit runs.csv
+      unbraid fit runs.csv --outputs lift,drag --report runs.html -o model.json
+      unbraid fit runs.csv --max-parameters 30 --json
+      unbraid fit formulas.txt --bounds 1 5
+
+    Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate, 2
+    for bad input, 130 after Ctrl-C, and otherwise 0.
+    """
+    delivery = fitting.Delivery.pop_from(given, files)
+    reading = _read(files, given, "so decouple it with unbraid decouple --data")
+    solve = partial(_solve_reading, unbraid.fit, reading, given)
+    delivery.run(solve, reading.source.notes, reading.warnings, partial(_to_json, reading))
+
+
 @click.command()
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @fitting.fit_options
@@ -69,38 +129,13 @@ def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | s
     help="Fit in the logarithms of some variables.",
 )
 @click.option(
-    "--bounds",
-    nargs=2,
-    callback=_parse_bounds,
-    metavar="LOW HIGH",
-    help="The range of every input, or of each as in 0,-1 2,1. [default: from a polynomial]",
-)
-@click.option(
     "--method",
     type=click.Choice(["auto", "cpd"]),
     default="auto",
     show_default=True,
     help="The default solver, or the paper's method.",
 )
-@options.jobs_option("Processes for restarts, folds and scales; -1 for all cores.")
-@options.columns_option(
-    "inputs", "The inputs' columns [default: the rest], or their order in formulas."
-)
-@options.columns_option("outputs", "The outputs' columns. [default: the last]")
-@options.columns_option(
-    "jacobians", "The derivatives' columns: the first output's, then the second's."
-)
-@options.columns_option("weights", "A column of weights, or one for each output.")
-@options.columns_option("exponents", "In a table of terms, the exponents. [default: the rest]")
-@options.columns_option("coefficients", "In a table of terms, a column for each output.")
-@click.option(
-    "--tensors",
-    multiple=True,
-    metavar="ARRAYS",
-    help="Arrays (n, m), (n, m, m), ... to sum as forms.",
-)
-@click.option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
-@options.dialect_options
+@_source_options
 @click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
 @dynamic.model_option
 @dynamic.periodic_option
@@ -132,8 +167,6 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate or
     misses --tol, 2 for bad input, 130 after Ctrl-C, and otherwise 0.
     """
-    from unbraid.io import sources
-
     delivery = fitting.Delivery.pop_from(given, [*files, *data])
     _refuse_options(
         given,
@@ -149,25 +182,34 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
     if blocks and delivery.simplify:
         raise InputError("--simplify is not for use with --blocks")
     _refuse_options(given, _BRANCHES_ONLY if blocks else ("sizes",), "not for use with --blocks")
+    reading = _read(files, given, "so give records of its inputs with --data")
+    solve: Callable[[], object] = partial(_solve_reading, unbraid.decouple, reading, given)
+    if blocks:
+        solve = partial(
+            unbraid.decouple_blocks, reading.source, progress=sys.stderr.isatty(), **given
+        )
+    return delivery.run(solve, reading.source.notes, reading.warnings, partial(_to_json, reading))
+
+
+def _read(files: tuple[str, ...], given: dict[str, Any], advice_if_dynamic: str) -> "Reading":
+    """Return the table or the formulas in the files, and remove the options on reading them."""
+    from unbraid.io import sources
+
     choices, dialect = options.pop_reading_options(given, _ROLES)
     reading = sources.from_several(
         [*map(options.read_input, files)], choices, dialect, given.pop("drop_missing")
     )
     if hasattr(reading.source, "simulate"):
-        raise InputError(f"{file} holds a dynamic model, so give records of its inputs with --data")
+        raise InputError(f"{files[0]} holds a dynamic model, {advice_if_dynamic}")
+    return reading
 
-    def to_json(result: "unbraid.Result") -> dict[str, Any]:
-        sizes = {"sizes": getattr(result.model, "sizes", ())} if blocks else {}
-        places = [reading.rows[row] for row in result.outliers.tolist()]
-        more = {"outlier_lines": places, "columns": reading.columns}
-        return {**documents.of_result(result), **sizes, **more}
 
-    fit: Callable[[], object] = partial(_decouple_reading, reading, given)
-    if blocks:
-        fit = partial(
-            unbraid.decouple_blocks, reading.source, progress=sys.stderr.isatty(), **given
-        )
-    return delivery.run(fit, reading.source.notes, reading.warnings, to_json)
+def _to_json(reading: "Reading", result: "unbraid.Result") -> dict[str, Any]:
+    """Return the JSON object for a result, with its columns and outliers as the file has them."""
+    sizes = {"sizes": result.model.sizes} if hasattr(result.model, "sizes") else {}
+    places = [reading.rows[row] for row in result.outliers.tolist()]
+    more = {"outlier_lines": places, "columns": reading.columns}
+    return {**documents.of_result(result), **sizes, **more}
 
 
 def _refuse_options(given: dict[str, Any], names: tuple[str, ...], relation: str) -> None:
@@ -180,8 +222,10 @@ def _refuse_options(given: dict[str, Any], names: tuple[str, ...], relation: str
                 raise InputError(f"{parameter.opts[0]} is {relation}")
 
 
-def _decouple_reading(reading: "Reading", given: dict[str, Any]) -> "unbraid.Result":
-    """Return the decoupling of what was read, with errors and outliers named by their lines."""
+def _solve_reading(
+    solve: Callable[..., "unbraid.Result"], reading: "Reading", given: dict[str, Any]
+) -> "unbraid.Result":
+    """Return the result for what was read, with errors and outliers named by their lines."""
     from unbraid.functions.scales import DomainError
     from unbraid.tabular.outliers import with_outliers
 
@@ -192,7 +236,7 @@ def _decouple_reading(reading: "Reading", given: dict[str, Any]) -> "unbraid.Res
             f"inputs {', '.join(source.inputs)}"
         )
     try:
-        result = unbraid.decouple(source, progress=sys.stderr.isatty(), **given)
+        result = solve(source, progress=sys.stderr.isatty(), **given)
     except DomainError as error:
         if not reading.rows:
             raise

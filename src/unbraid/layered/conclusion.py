@@ -15,6 +15,7 @@ from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.holdout import group_count
 from unbraid.search.context import Context
+from unbraid.static.folds import Predictions
 from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.doubts import notes_on_inputs
 from unbraid.verdict.facts import evidence_of
@@ -109,8 +110,13 @@ def _error_estimate(
     # An RMS error has a relative standard error of 1 / sqrt(2 rows), and three may be chance.
     is_consistent = (held_out.error <= left_out * (1 + 3 / np.sqrt(2 * len(held)))).all()
     if before.expressions is not None and is_consistent and not held.grouping:
-        return ErrorEstimate(left_out, Check.from_residuals(residuals, len(samples), len(samples)))
-    return ErrorEstimate(np.maximum(held_out.error, left_out), check)
+        check = Check.from_residuals(residuals, len(samples), len(samples))
+        each_left_out = Predictions(samples, samples.values - _left_out_residuals(refined, samples))
+        unseen = each_left_out.relative_to(refined.model, is_leave_one_out=True)
+        return ErrorEstimate(left_out, check, unseen=unseen)
+    predictions = Predictions(held, before.values_at(held.points))
+    unseen = predictions.relative_to(refined.model, is_leave_one_out=False)
+    return ErrorEstimate(np.maximum(held_out.error, left_out), check, unseen=unseen)
 
 
 def _roots(samples: Samples) -> Array:

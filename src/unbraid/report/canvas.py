@@ -22,14 +22,20 @@ LEGEND_ABOVE: dict[str, Any] = {
     "loc": "lower left",
     "bbox_to_anchor": (0, 1),
 }
-_LONGEST_NAME = 28
+# The most characters of a name along an axis, and at the head of a row, where the figure can widen.
+_LONGEST_NAME, LONGEST_ROW_NAME = 28, 64
 
 
-def label(name: str) -> str:
+def label(name: str, longest: int = _LONGEST_NAME) -> str:
     """Return a user's name, shortened, and escaped so that Matplotlib sees no mathtext."""
-    if len(name) > _LONGEST_NAME:
-        name = name[: _LONGEST_NAME - 9] + "\N{HORIZONTAL ELLIPSIS}" + name[-8:]
+    if len(name) > longest:
+        name = name[: longest - 9] + "\N{HORIZONTAL ELLIPSIS}" + name[-8:]
     return name.replace("$", r"\$")
+
+
+def extra_width(names: Iterable[str]) -> float:
+    """Return the inches by which these names of rows are wider than short ones of ten letters."""
+    return 0.07 * (int(np.clip(max(map(len, names), default=0), 10, LONGEST_ROW_NAME)) - 10)
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -76,10 +82,12 @@ def use_log_scales(ax: Axes, low: float, high: float) -> None:
         ax.set(xscale="log", yscale="log")
 
 
-def draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    """Scatter the data in grey, more faintly as the points grow in number."""
+def draw_dots(
+    ax: Axes, x: np.ndarray, y: np.ndarray, *, color: str = GREY, name: str = "data"
+) -> None:
+    """Scatter the data, more faintly as the points grow in number."""
     alpha = float(np.clip(15 / math.sqrt(len(x)), 0.3, 0.9))
-    ax.scatter(x, y, s=7, color=GREY, alpha=alpha, linewidths=0, rasterized=True, label="data")
+    ax.scatter(x, y, s=7, color=color, alpha=alpha, linewidths=0, rasterized=True, label=name)
 
 
 def draw_message(ax: Axes, text: str) -> None:

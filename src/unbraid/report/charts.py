@@ -42,16 +42,24 @@ def draw_branch(ax: Axes, subject: Subject, index: int, confidence: float) -> No
     canvas.tidy_axes(ax)
 
 
-def draw_fitted(ax: Axes, subject: Scene, output: int) -> None:
-    """Draw one output's fitted values against its measured ones, in the user's units."""
-    actual, predicted = subject.values[:, output], subject.whole.unscaled(subject.points)[:, output]
-    if log := subject.whole.log_masks.outputs[output]:
-        actual, predicted = np.exp(actual), np.exp(predicted)
-    canvas.draw_dots(ax, actual, predicted)
-    ends = [np.nanmin(np.r_[actual, predicted]), np.nanmax(np.r_[actual, predicted])]
+def draw_fitted(ax: Axes, subject: Scene, output: int, *, with_held_out: bool = False) -> None:
+    """Draw one output's fitted values, and any held-out ones, against the measured ones."""
+    log = subject.whole.log_masks.outputs[output]
+
+    def in_user_units(*values: Array) -> list[Array]:
+        return [np.exp(Y[:, output]) if log else Y[:, output] for Y in values]
+
+    shown = in_user_units(subject.values, subject.whole.unscaled(subject.points))
+    canvas.draw_dots(ax, *shown)
+    if held := subject.held_out_values() if with_held_out else None:
+        ax.collections[-1].set(label="fitted", alpha=0.3)
+        canvas.draw_dots(ax, *in_user_units(*held), color=RED, name="held out")
+        ax.legend(frameon=False, fontsize="small", loc="upper left", handletextpad=0, markerscale=2)
+        shown += in_user_units(*held)
+    ends = [np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))]
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="perfect fit")
     ax.set_xlabel(f"measured {label(symbols(subject.whole.outputs)[output])}")
-    ax.set_ylabel("fitted")
+    ax.set_ylabel("predicted" if held else "fitted")
     canvas.tidy_axes(ax)
     if log:
         canvas.use_log_scales(ax, *ends)
@@ -122,8 +130,8 @@ def draw_correlation(ax: Axes, result: dynamics.Result, output: int, k: int | No
 
 def draw_ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     """Draw the worst output's error at each rank that was tried, and mark the chosen model."""
-    from matplotlib.ticker import LogLocator
-
+    if result.provenance.is_selected:
+        return _draw_tradeoff(ax, result)
     trials = result.trials
     points = [(t.rank, t.error.max(), t.status) for t in trials if t.rank != result.model.rank]
     points = sorted([*points, (result.model.rank or 0, result.error.max(), result.status)])
@@ -141,20 +149,43 @@ def draw_ranks(ax: Axes, result: Result | dynamics.Result) -> None:
     # An error of 1 is that of a constant, which gives a single point its scale.
     ax.set_ylim(y.min() * (y.min() / max(y.max(), 2)) ** 0.1, 1.5 * max(y.max(), 1))
     ax.locator_params(axis="x", integer=True)
-    if y.min() >= 1e-3 and y.max() < 10:
+    _label_errors(ax, "branches", y)
+
+
+def _draw_tradeoff(ax: Axes, result: Result | dynamics.Result) -> None:
+    """Draw the worst output's error against the number of parameters, and mark the chosen model."""
+    from matplotlib.ticker import LogLocator
+
+    x, y = np.array([(max(t.n_parameters, 1), t.error.max()) for t in result.trials]).T
+    y = np.clip(y, _LEAST_ERROR, 1 / _LEAST_ERROR)
+    ax.loglog(x, y, "o-", color=BLUE, linewidth=1, markersize=3)
+    chosen = x == max(result.model.n_parameters, 1)
+    ax.plot(x[chosen], y[chosen], "o", mfc="none", color=INK, markersize=12, label="this model")
+    ax.set(xlim=(x.min() / 1.3, x.max() * 1.3), ylim=(y.min() / 1.6, y.max() * 1.6))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    _label_errors(ax, "parameters", y)
+
+
+def _label_errors(ax: Axes, size: str, errors: Array) -> None:
+    """Label a chart of these errors against a measure of size, in percent where that is short."""
+    from matplotlib.ticker import LogLocator
+
+    if errors.min() >= 1e-3 and errors.max() < 10:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.yaxis.set_major_formatter(lambda error, _: f"{100 * error:g}%")
         ax.yaxis.set_minor_formatter("")
-    ax.set(xlabel="branches", ylabel="relative error of the worst output")
+    ax.set(xlabel=size, ylabel="relative error of the worst output")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
 
 
-def heat_map_size(A: Array) -> tuple[float, float]:
-    """Return the width and the height in inches of a heat map of A."""
+def heat_map_size(A: Array, names: Sequence[str]) -> tuple[float, float]:
+    """Return the width and the height in inches of a heat map of A, whose rows have these names."""
     rows, columns = A.shape
     cell = 0.62 if columns <= _WRITTEN_COLUMNS else 0.22
-    return min(2.4 + cell * columns, 12), min(1.3 + 0.25 * rows, 11)
+    return min(2.4 + cell * columns, 12) + canvas.extra_width(names), min(1.3 + 0.25 * rows, 11)
 
 
 def draw_directions(ax: Axes, subject: Subject) -> None:
@@ -179,7 +210,9 @@ def _draw_heat_map(
     image = ax.imshow(shades, cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none")
     for axis, names in ((ax.xaxis, columns), (ax.yaxis, rows)):
         ticks = range(0, len(names), math.ceil(len(names) / _MOST_TICKS))
-        axis.set_ticks(ticks, [label(names[k]) for k in ticks], fontsize="small")
+        axis.set_ticks(
+            ticks, [label(names[k], canvas.LONGEST_ROW_NAME) for k in ticks], fontsize="small"
+        )
     crowded = len(columns) > _WRITTEN_COLUMNS
     ax.tick_params(length=0)
     ax.tick_params(axis="x", labelrotation=90 if crowded else 0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unbraid.numerics.linalg import Array, safe_divisor
-from unbraid.report.canvas import BLUE, GREY, INK, RED, Axes, label
+from unbraid.report.canvas import BLUE, GREY, INK, LONGEST_ROW_NAME, RED, Axes, extra_width, label
 from unbraid.report.subject import Subject
 
 # Where the lines start and end, across a width of 1.
@@ -20,7 +20,7 @@ def figure_size(subject: Subject) -> tuple[float, float]:
     model = subject.model
     boxes = model.rank if model.linear is None else model.rank + 1
     height = max(min(0.8 * boxes, 3.6 + 0.22 * boxes), 0.2 * len(model.V), 0.2 * len(model.W), 1.6)
-    return 8.0, min(height + 0.5, 14)
+    return 8.0 + sum(map(extra_width, subject.variables)), min(height + 0.5, 14)
 
 
 def draw_layers(ax: Axes, layers: list[Subject]) -> None:
@@ -130,4 +130,4 @@ def _draw_names(ax: Axes, names: Sequence[str], x: float, levels: Array, side: s
     ax.scatter(np.full(len(names), x), levels, s=area, color=INK, zorder=3)
     for k in range(0, len(names), -(-len(names) // _MOST_NAMES) or 1):
         gap = -0.02 if side == "right" else 0.02
-        ax.text(x + gap, levels[k], label(names[k]), ha=side, va="center", size=9)
+        ax.text(x + gap, levels[k], label(names[k], LONGEST_ROW_NAME), ha=side, va="center", size=9)

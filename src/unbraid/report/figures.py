@@ -69,14 +69,14 @@ def branch_image(subject: Subject, index: int) -> str:
 
 
 def fit_images(subject: Scene) -> str:
-    """Return panels of fitted against measured values: for all outputs, or for the worst."""
+    """Return panels of predicted against measured values: for all outputs, or for the worst."""
     names = subject.whole.outputs
     errors = np.zeros(len(names)) if subject.result is None else subject.result.error
     panels = (
         image(
             f"fitted against measured {names[j]}",
             canvas.PANEL,
-            partial(charts.draw_fitted, subject=subject, output=j),
+            partial(charts.draw_fitted, subject=subject, output=j, with_held_out=True),
             panel=True,
         )
         for j in sorted(descending_order(errors)[:_MOST_OUTPUTS])
@@ -149,13 +149,13 @@ def block_diagram(subject: Subject) -> str:
 
 def factor_images(subject: Subject) -> Sequence[str]:
     """Return heat maps of V and, unless it is all ones, of W."""
-    V, W = subject.model.V, subject.model.W
-    maps = [("V", V, charts.draw_directions)]
+    V, W, (inputs, outputs) = subject.model.V, subject.model.W, subject.variables
+    maps = [("V", charts.heat_map_size(V, inputs), charts.draw_directions)]
     if (W != 1).any():
-        maps.append(("W", W, charts.draw_mixing))
+        maps.append(("W", charts.heat_map_size(W, outputs), charts.draw_mixing))
     return [
-        image(f"heat map of {name}", charts.heat_map_size(A), partial(draw, subject=subject))
-        for name, A, draw in maps
+        image(f"heat map of {name}", size, partial(draw, subject=subject))
+        for name, size, draw in maps
     ]
 
 
@@ -163,5 +163,8 @@ def rank_image(subject: Scene) -> str:
     result = subject.result
     assert result is not None
     return image(
-        "error against rank", (5.0, 3.2), partial(charts.draw_ranks, result=result), narrow=True
+        "error against size" if result.provenance.is_selected else "error against rank",
+        (5.0, 3.2),
+        partial(charts.draw_ranks, result=result),
+        narrow=True,
     )

@@ -35,7 +35,7 @@ footer { margin-top: 3em }
 .answer section:has(img + img) { flex: 2 1 620px }
 .answer section:only-child { max-width: 44em }
 .answer table { width: 100% }
-.answer td:first-child { width: 35% }
+.answer td:first-child { width: 35%; white-space: nowrap }
 .answer ul { padding-left: 1.2em }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)) }
 .cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(320px, 100%), 1fr));
@@ -74,8 +74,8 @@ def report(
 ) -> str:
     """Return an HTML page on a result or a model, and write it to `path` if that is given.
 
-    It gives the error beside a linear fit's, the inputs that matter, fitted against measured
-    values, the branches in order of effect, and then the diagnostics.
+    It gives the error beside a linear fit's, the inputs that matter, held-out predictions against
+    the measurements, the branches in order of effect, and then the diagnostics.
 
     `data` replaces a result's own points in the pictures. `notes` say where the data came from.
 

@@ -37,7 +37,7 @@ def body(subject: Scene, source: list[str]) -> Iterator[str]:
     yield from _formula_section(subject)
     yield from _status_banner(subject)
     yield '<div class="answer">'
-    for section in (_error_section, _influence_section, _fit_section):
+    for section in (_error_section, _influence_section, _fit_section, _tradeoff_section):
         if content := "".join(section(subject)):
             yield f"<section>{content}</section>"
     yield "</div>"
@@ -111,9 +111,26 @@ def _influence_section(subject: Scene) -> Iterator[str]:
 
 
 def _fit_section(subject: Scene) -> Iterator[str]:
-    if len(subject.points):
-        yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
+    if not len(subject.points):
+        return
+    yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
+    if (unseen := subject.unseen) is None:
         yield hint(f"At {len(subject.points):,} points, which may include those that were fitted.")
+        return
+    how = "each was left out in turn" if unseen.is_leave_one_out else "they were not fitted"
+    yield hint(
+        f"The red dots are held-out predictions of {len(unseen.samples):,} rows: {how}. "
+        "The grey ones are fitted values, which flatter the model."
+    )
+
+
+def _tradeoff_section(subject: Scene) -> Iterator[str]:
+    if (result := subject.result) and result.provenance.is_selected and len(result.trials) > 1:
+        yield f"<h2>Size against error</h2>{figures.rank_image(subject)}"
+        yield hint(
+            "No smaller model beats any of these. By default, the smallest within one standard "
+            "error of the best is chosen; max_parameters picks another."
+        )
 
 
 def _simulation_section(result: dynamics.Result) -> Iterator[str]:
@@ -251,7 +268,7 @@ def _diagnostics_section(subject: Scene) -> Iterator[str]:
         yield bullets(result.remarks())
         yield f'<div class="row">{"".join(notebook.diagnostic_tables(result))}</div>'
         yield hint("The model was checked only within the inputs' ranges.")
-    if result is not None and len(result.trials) > 1:
+    if result is not None and len(result.trials) > 1 and not result.provenance.is_selected:
         yield f"<h3>Error against rank</h3>{figures.rank_image(subject)}"
 
 

@@ -24,6 +24,7 @@ from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array, safe_divisor
 from unbraid.problem.definition import draw_points
 from unbraid.verdict import answer
 from unbraid.verdict.layered_result import layers_with_points
+from unbraid.verdict.outcome import Unseen
 from unbraid.verdict.result import Result
 
 # More dots than this only hide each other.
@@ -39,6 +40,15 @@ class Scene:
     points: Array  # (N, m), where N may be 0
     values: Array  # (N, n), with NaN for a value that has no weight
     system: System | None = None  # the dynamic model whose function `whole` is
+    unseen: Unseen | None = None  # the result's rows with held-out predictions, if it has any
+
+    def held_out_values(self) -> tuple[Array, Array] | None:
+        """Return measured values (K, n), and the predictions of them from the other rows."""
+        if self.unseen is None or self.result is None:
+            return None
+        rows, constant = self.unseen.samples, self.result.provenance.constant
+        predicted = self.whole.unscaled.values_at(rows.points) + self.unseen.changes
+        return _subsample(_values_with_weight(rows) + constant, predicted)
 
     @property
     def layers(self) -> list["Subject"]:
@@ -177,9 +187,12 @@ def subject_of(source: object, data: Samples | None = None) -> Scene:
     if not isinstance(model, StaticModel):
         raise InputError(f"expected a Result or a Model, not {type(source).__name__}")
     U, Y = _subsample(*_points_and_values(model, result, data))
+    unseen = None
+    if result is not None and result.provenance.from_samples and data is None:
+        unseen = result.provenance.unseen
     if isinstance(model, Decoupled):
-        return Subject(model, result, U, Y)
-    return Scene(model, result, U, Y)
+        return Subject(model, result, U, Y, unseen=unseen)
+    return Scene(model, result, U, Y, unseen=unseen)
 
 
 def _points_and_values(

@@ -13,12 +13,12 @@ import numpy as np
 
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import subset
+from unbraid.model.coarsening import coarser_models
 from unbraid.model.model import Model
 from unbraid.model.parallel import add_parallel_splines
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, rms
 from unbraid.search.context import Context
-from unbraid.selection.coarsening import coarser_models
 from unbraid.selection.criterion import Candidate
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.static.appraisal import leave_one_out_predictions, uncalibrated_predictor
@@ -154,7 +154,9 @@ def _conclude(old: Result, stage: _Stage, model: Model, error: Array) -> Result:
     fit, (rows, variances) = stage.fit, stage.left_out
     U = rows.samples.points
     rows = rows._replace(values=rows.values + model.values_at(U) - stage.model.values_at(U))
-    predictor = uncertainty = None
+    predictor, uncertainty, unseen = None, None, evidence.unseen
+    if unseen is None or unseen.is_leave_one_out:
+        unseen = rows.relative_to(model, is_leave_one_out=True)
     if problem.polynomial is None:
         # The intervals keep their allowance for what leave-one-out residuals hide.
         held_out = rms(rows.residuals) * (evidence.predictor.factor if evidence.predictor else 1)
@@ -170,7 +172,9 @@ def _conclude(old: Result, stage: _Stage, model: Model, error: Array) -> Result:
         uncertainty=uncertainty,
         n_coefficients=None if old.model.scales else coupled_size(problem, model),
         typed_notes=tuple(n for n in old.typed_notes if n.explains is not Status.DEGENERATE),
-        provenance=replace(evidence, predictor=predictor, rational=None, within_noise=False),
+        provenance=replace(
+            evidence, predictor=predictor, unseen=unseen, rational=None, within_noise=False
+        ),
     )
     if (levels := evidence.levels) is not None:
         at_levels = np.sqrt(np.abs(levels.at_levels**2 + error**2 - old.error**2))

@@ -112,6 +112,7 @@ def _assess_refit(
         return Refit(fit, stream, model, scaling, assess(model, problem), None)
     predictor = uncalibrated_predictor(fit, stream, model, setup)
     leave_one_out: Array | float = 0.0
+    unseen = held.relative_to(model, is_leave_one_out=False)
     # Intervals are calibrated on the model's own scales, on which the error is not stated.
     held_rms = rms(held.residuals) if problem.fitted.log_outputs else error * problem.spread
     if has_affordable_covariance(fit):
@@ -120,13 +121,16 @@ def _assess_refit(
         predictor = predictor.calibrated(left_out.residuals, variances, held_rms)
         if not stream:
             leave_one_out = rms(left_out.relative_errors(setup))
+        # One row of a group is easy to predict from the others, so there the groups are shown.
+        if not (stream or held.samples.grouping):
+            unseen = left_out.relative_to(model, is_leave_one_out=True)
     else:
         predictor = predictor.calibrated(held.residuals, np.zeros(1), held_rms)
     count = len(held.samples) if problem.bulk is None else int(problem.bulk.held.sum())
     if held.samples.grouping:
         count = group_count(held.samples)
     check = Check.from_residuals(held.relative_errors(setup), count, n_folds)
-    estimate = ErrorEstimate(error, check, predictor, leave_one_out)
+    estimate = ErrorEstimate(error, check, predictor, leave_one_out, unseen)
     assessment = assess(model, problem, saw_every_row=estimate)
     return Refit(fit, stream, model, scaling, assessment, predictor)
 

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples, join_samples, normalised_weights
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array
 from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import group_count, other_folds
@@ -26,6 +28,7 @@ from unbraid.static.setup import Setup
 from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.metric import EntryMetric
 from unbraid.varpro.sketch import Sketch
+from unbraid.verdict.outcome import Unseen
 
 # Folds are added until so many points have been held out: the first number if the model has under
 # half the error of a linear fit, the second if it merely beats that fit, and the third if not.
@@ -45,6 +48,11 @@ class Predictions(NamedTuple):
         return Predictions(
             join_samples(self.samples, other.samples), np.vstack([self.values, other.values])
         )
+
+    def relative_to(self, model: StaticModel, *, is_leave_one_out: bool) -> Unseen:
+        """Return these predictions as changes to the values of a model that saw the samples."""
+        changes = self.values - model.values_at(self.samples.points)
+        return Unseen(replace_fields(self.samples, jacobians=None), changes, is_leave_one_out)
 
     @property
     def weight_roots(self) -> Array:

@@ -14,6 +14,7 @@ from unbraid.problem.definition import Problem
 from unbraid.verdict.doubts import find_doubts
 from unbraid.verdict.notes import Note
 from unbraid.verdict.notes.status import MissedTolerance
+from unbraid.verdict.outcome import Unseen
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.tails import tail_error
@@ -41,6 +42,7 @@ class Assessment:
     degeneracy: Note | None = None
     tol: float | None = None
     check: Check | None = None  # gives the confidence interval around `error`
+    unseen: Unseen | None = None  # gives predictions at rows that the fit did not see
 
     @cached_property
     def doubts(self) -> Sequence[Note]:
@@ -84,6 +86,7 @@ class ErrorEstimate(NamedTuple):
     check: Check | None = None  # the sample size behind `error`
     predictor: Predictor | None = None  # if given, the error past the branches' ends is added
     leave_one_out: Array | float = 0.0  # the model's own leave-one-out error, to which that adds
+    unseen: Unseen | None = None
 
 
 def assess(
@@ -136,4 +139,5 @@ def assess(
         degeneracy=degeneracy,
         tol=tol,
         check=estimate.check,
+        unseen=estimate.unseen,
     )

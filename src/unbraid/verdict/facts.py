@@ -21,7 +21,7 @@ from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.assess import Assessment
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.notes import Note, as_note
-from unbraid.verdict.outcome import Evidence, Outcome
+from unbraid.verdict.outcome import Evidence, Outcome, Unseen
 from unbraid.verdict.prediction import Predictor
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Freedom, Status, Trial, Uniqueness
@@ -175,10 +175,10 @@ def evidence_of(problem: Problem, assessment: Assessment) -> Evidence:
     spread = problem.spread_in_user_units if problem.fitted.log_outputs else problem.spread
     if problem.whole_box and assessment.error.max() > LOOSEST_EXACT:
         spread = problem.measuring_points[2]
+    fitted, held = (replace_fields(p, jacobians=None) for p in (problem.fitted, problem.held_out))
     return Evidence(
-        samples=tuple(
-            replace_fields(part, jacobians=None) for part in (problem.fitted, problem.held_out)
-        ),
+        samples=(fitted, held),
+        unseen=Unseen(held) if assessment.is_held_out else assessment.unseen,
         constant=problem.constant,
         spread=spread,
         check=assessment.check,

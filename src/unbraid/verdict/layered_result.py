@@ -60,7 +60,7 @@ class LayeredResult(Result):
             is_cut = not full and screen.is_too_long(self.model, None)
             parts = [*verdict, influence, *self._layer_texts(digits, is_cut)]
             remarks += [screen.CUT_NOTICE] if is_cut else []
-        trials = screen.trials_text(self.trials, self.model.rank, full)
+        trials = screen.tradeoff_text(self, full)
         return screen.paragraphs([*parts, screen.wrap_lines(remarks), trials])
 
     def _layer_texts(self, digits: int | None, is_cut: bool) -> Iterator[str]:

@@ -30,6 +30,14 @@ class BetweenLevels(NamedTuple):
     between: Array
 
 
+class Unseen(NamedTuple):
+    """Some samples, and how the model's values (K, n) at each change if it is not fitted."""
+
+    samples: Samples
+    changes: Array | float = 0.0
+    is_leave_one_out: bool = False  # whether each was left out alone, by linearisation
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What a result keeps from its fit, for later diagnostics, intervals and pictures."""
@@ -45,6 +53,7 @@ class Evidence:
     predictor: Predictor | None = field(default=None, compare=False)
     # The errors at and between the values of inputs that take only a few, as on a grid.
     levels: BetweenLevels | None = field(default=None, compare=False)
+    unseen: Unseen | None = field(default=None, compare=False)  # for held-out predictions
     confounded: bool = False  # whether the points cannot tell some directions apart
     from_samples: bool = False
     within_noise: bool = False  # whether noise in the source's coefficients explains the error

@@ -14,6 +14,9 @@ class Result(Facts):
     `outliers` has the rows, from 0, that it left out as gross errors. `notes` says whatever else
     the user should know.
 
+    From `fit`, `trials` is the trade between size and error instead: the models that no smaller one
+    beats, by rising `n_parameters`.
+
     A constant output's error is relative to its level. For samples, `n_coefficients` is that of a
     dense polynomial of the model's degree, and None beside splines. A result of `decouple_blocks`
     has no lower bound, trials, `freedom` or standard errors.
@@ -24,7 +27,9 @@ class Result(Facts):
     """
 
     def _summary(self, digits: int | None, full: bool) -> str:
-        return screen.summary(self, digits, full)
+        return screen.paragraphs(
+            [screen.summary(self, digits, full), screen.tradeoff_text(self, full)]
+        )
 
     def _repr_html_(self) -> str:
         return notebook.result_html(self)

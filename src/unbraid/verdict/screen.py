@@ -44,10 +44,11 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
     model, exact, effects = facts.model, facts.provenance.rational, answer.static_effects(facts)
     headline = sentences.headline(facts.status, model)
     figures = _range_and_condition_lines(facts, full)
+    trials = () if facts.provenance.is_selected else facts.trials
     if facts.error.max() <= LOOSEST_EXACT:
         verdict = sentences.verdict_lines(facts, facts.notes)
         lines = [headline, relative_errors(facts, full), *figures, *verdict]
-        return exact_layout(effects, exact, lines, facts.trials, digits, full)
+        return exact_layout(effects, exact, lines, trials, digits, full)
     reason, other_notes = split_notes(facts)
     lead = [
         wrap_lines([headline, *reason]),
@@ -61,7 +62,7 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
         wrap_lines(answer.residual_sentences(facts)),
     ]
     lines = [*_effect_lines(effects, full), *figures, *sentences.verdict_lines(facts, other_notes)]
-    return inexact_layout(lead, effects, lines, facts.trials, digits, full)
+    return inexact_layout(lead, effects, lines, trials, digits, full)
 
 
 def exact_layout(
@@ -226,20 +227,38 @@ def trials_text(trials: Trials, rank: int, full: bool) -> str:
         chosen = [trial.rank for trial in trials].index(rank) if rank else 0
         spread = np.linspace(0, len(trials) - 1, _MOST_TRIALS - 2).round().astype(int)
         trials = [trials[index] for index in sorted({*spread, max(chosen - 1, 0), chosen})]
-    tables = (trials[at : at + _MOST_TRIALS] for at in range(0, len(trials), _MOST_TRIALS))
     marked = any(trial.status is Status.DEGENERATE for trial in trials)
-    heading = "Ranks tried (* is degenerate):" if marked else "Ranks tried:"
-    return "\n".join([heading, "\n\n".join(map(_trial_table, tables))])
+    return _trial_tables("Ranks tried (* is degenerate):" if marked else "Ranks tried:", trials)
 
 
-def _trial_table(trials: Trials) -> str:
+def tradeoff_text(facts: Facts, full: bool) -> str:
+    """Return the table of size against error from `fit`, in even ratios of size unless `full`."""
+    trials, chosen = facts.trials, facts.model.n_parameters
+    if not facts.provenance.is_selected or len(trials) < 2:
+        return ""
+    if not full and len(trials) > _MOST_TRIALS:
+        sizes = np.array([trial.n_parameters for trial in trials])
+        wanted = np.r_[np.geomspace(max(sizes[0], 1), sizes[-1], _MOST_TRIALS - 1), chosen]
+        trials = tuple(trials[k] for k in np.unique(np.abs(sizes - wanted[:, None]).argmin(axis=1)))
+    heading = "Size against error, with this model in brackets (max_parameters picks another):"
+    return _trial_tables(heading, trials, chosen)
+
+
+def _trial_tables(heading: str, trials: Trials, bracketed: int | None = None) -> str:
+    """Return the trials in tables as wide as a screen. `bracketed` is a number of parameters."""
+    sizes = (trial.n_parameters for trial in trials)
     rows = {
         "branches": [
             f"*{t.rank}" if t.status is Status.DEGENERATE else str(t.rank) for t in trials
         ],
-        "parameters": [str(trial.n_parameters) for trial in trials],
+        "parameters": [f"[{size}]" if size == bracketed else str(size) for size in sizes],
         "worst error": [error_text(trial.error.max()) for trial in trials],
     }
-    return "\n".join(
-        f"  {label:<11}" + "".join(f"{cell:>8}" for cell in cells) for label, cells in rows.items()
+    tables = (
+        "\n".join(
+            f"  {label:<11}" + "".join(f"{cell:>8}" for cell in cells[at : at + _MOST_TRIALS])
+            for label, cells in rows.items()
+        )
+        for at in range(0, len(trials), _MOST_TRIALS)
     )
+    return "\n".join([heading, "\n\n".join(tables)])

@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.model.branch import PolynomialBranch
 from unbraid.model.model import Model
 from unbraid.model.parallel import replace_branch
-from unbraid.model.parts import SMOOTH_DEGREE, Branch
+from unbraid.model.parts import Branch
 from unbraid.model.spline import SplineBranch
 from unbraid.numerics.linalg import Array, least_squares
 
@@ -51,7 +51,7 @@ def _simpler_branches(g: Branch, arguments: Array) -> Iterator[Branch]:
     ]
     y, highest = g.evaluate(x), g.degree - 1
     if isinstance(g, SplineBranch):
-        highest = SMOOTH_DEGREE
+        highest = g.degree
         counts = np.unique(np.geomspace(2, _MOST_PIECES, 14).round().astype(int))
         for pieces in counts[counts < g.pieces][::-1]:
             table = SplineBranch(np.zeros(pieces + 3), low=low, high=high).design_matrix(x)[0]
