@@ -14,7 +14,7 @@ from unbraid.verdict.result import Result
 from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
 
 
-class Candidate(NamedTuple):
+class Contender(NamedTuple):
     """A model with the error (n,) to expect at new points, and a function that gives its result."""
 
     model: Any
@@ -24,8 +24,8 @@ class Candidate(NamedTuple):
     is_formula: bool = False  # whether it claims to be the law, and not only to approximate it
 
     @classmethod
-    def of(cls, result: Result, *, is_formula: bool = False) -> "Candidate":
-        """Return the candidate for a finished result."""
+    def of(cls, result: Result, *, is_formula: bool = False) -> "Contender":
+        """Return the contender for a finished result."""
         return cls(result.model, result.error, result.status, lambda: result, is_formula)
 
     @property
@@ -42,40 +42,40 @@ class Candidate(NamedTuple):
 
 
 class Tradeoff(NamedTuple):
-    """The candidates that no smaller one beats, by rising size, and the best within the noise."""
+    """The contenders that no smaller one beats, by rising size, and the best within the noise."""
 
-    front: list[Candidate]
-    simplest: Candidate
+    front: list[Contender]
+    simplest: Contender
 
     @classmethod
-    def of(cls, candidates: Iterable[Candidate], noise: Array) -> "Tradeoff":
-        """Compare candidates whose errors have the relative standard errors `noise` (n,).
+    def of(cls, contenders: Iterable[Contender], noise: Array) -> "Tradeoff":
+        """Compare contenders whose errors have the relative standard errors `noise` (n,).
 
         A formula that is not as good as the best is wrong, so it is left out. One that is as good
         leaves nothing for larger models to gain. Degenerate models count only if all are.
         """
-        ordered = sorted(candidates, key=lambda each: (each.size, each.loss))
+        ordered = sorted(contenders, key=lambda each: (each.size, each.loss))
         ordered = [each for each in ordered if each.status is not Status.DEGENERATE] or ordered
         best = min(ordered, key=lambda each: (each.status is not Status.EXACT, each.loss))
 
-        def is_as_good(candidate: Candidate) -> bool:
+        def is_as_good(contender: Contender) -> bool:
             if best.status is Status.EXACT:
-                return candidate.status is Status.EXACT
+                return contender.status is Status.EXACT
             limit = np.maximum(best.error * (1 + noise), ERROR_FLOOR)
-            return candidate is best or bool((candidate.error <= limit).all())
+            return contender is best or bool((contender.error <= limit).all())
 
-        simplest, front = next(filter(is_as_good, ordered)), list[Candidate]()
-        for candidate in ordered:
-            if candidate.is_formula and not is_as_good(candidate):
+        simplest, front = next(filter(is_as_good, ordered)), list[Contender]()
+        for contender in ordered:
+            if contender.is_formula and not is_as_good(contender):
                 continue
-            if candidate is simplest or not front or candidate.loss < front[-1].loss:
-                front.append(candidate)
-            if candidate is simplest and (candidate.is_formula or best.status is Status.EXACT):
+            if contender is simplest or not front or contender.loss < front[-1].loss:
+                front.append(contender)
+            if contender is simplest and (contender.is_formula or best.status is Status.EXACT):
                 break
         return cls(front, simplest)
 
-    def choose(self, max_parameters: int | None) -> Candidate:
-        """Return the simplest good candidate, or else the most accurate one within the limit."""
+    def choose(self, max_parameters: int | None) -> Contender:
+        """Return the simplest good contender, or else the most accurate one within the limit."""
         if max_parameters is None:
             return self.simplest
         if not (allowed := [each for each in self.front if each.size <= max_parameters]):

@@ -19,7 +19,7 @@ from unbraid.model.parallel import add_parallel_splines
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, rms
 from unbraid.search.context import Context
-from unbraid.selection.criterion import Candidate
+from unbraid.selection.criterion import Contender
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.static.appraisal import leave_one_out_predictions, uncalibrated_predictor
 from unbraid.static.criterion import accuracy_of
@@ -44,7 +44,7 @@ _FAR_WORSE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _Reduction:
     """A fit on the way down, with its predictions at rows that are left out one at a time."""
 
     fit: Posterior
@@ -94,32 +94,34 @@ class _Stage:
             yield model, np.hypot(self.error, distance(model.values_at(U) - fine))
 
 
-def smaller_models(result: Result, context: Context) -> Iterator[Candidate]:
+def smaller_models(result: Result, context: Context) -> Iterator[Contender]:
     """Yield models with fewer parameters than that of a result which has kept its search."""
-    state, stages = result.provenance.search, list[_Stage]()
+    state, reductions = result.provenance.search, list[_Reduction]()
     assert state is not None
     if not state.best.rank:
         return
     criterion = evidence_criterion(accuracy_of(state))
     family = NoisyFamily(criterion, context)
     with context.budget.stoppable():
-        stages.append(
-            _Stage(_with_priors(state.best, accuracy_of(state).setup, family), criterion.setup)
+        reductions.append(
+            _Reduction(_with_priors(state.best, accuracy_of(state).setup, family), criterion.setup)
         )
-        while (last := stages[-1]).fit.rank > 1:
-            is_far = bool((last.error > _FAR_WORSE * stages[0].error).any())
+        while (last := reductions[-1]).fit.rank > 1:
+            is_far = bool((last.error > _FAR_WORSE * reductions[0].error).any())
             count = max(last.fit.rank // 3, 1) if is_far or context.budget.exhausted else 1
-            stages.append(_Stage(_without_branches(last.fit, count, family), criterion.setup))
-    if not (stages := [stage for stage in stages if stage.fit.rank]):
+            reductions.append(
+                _Reduction(_without_branches(last.fit, count, family), criterion.setup)
+            )
+    if not (reductions := [reduction for reduction in reductions if reduction.fit.rank]):
         return
-    least = np.min([stage.error for stage in stages], axis=0)
+    least = np.min([reduction.error for reduction in reductions], axis=0)
     least = least if isinstance(state.best, Posterior) else np.minimum(least, result.error)
-    for stage in stages:
-        for model, left_out in stage.coarser():
+    for reduction in reductions:
+        for model, left_out in reduction.coarser():
             if model.n_parameters < result.model.n_parameters:
                 error = np.sqrt(result.error**2 + left_out**2 - least**2)
-                conclude = partial(_conclude, result, stage, model, error)
-                yield Candidate(_on_scales(model, result), error, Status.APPROXIMATE, conclude)
+                conclude = partial(_conclude, result, reduction, model, error)
+                yield Contender(_on_scales(model, result), error, Status.APPROXIMATE, conclude)
 
 
 def _with_priors(fit: Fit, setup: Setup, family: NoisyFamily) -> Posterior:
@@ -143,27 +145,27 @@ def _on_scales(model: Model, like: Result) -> Model | ScaledModel:
     return ScaledModel(model, like.model.scales) if like.model.scales else model
 
 
-def _conclude(old: Result, stage: _Stage, model: Model, error: Array) -> Result:
+def _conclude(old: Result, reduction: _Reduction, model: Model, error: Array) -> Result:
     """Return the result for a smaller model, with its own intervals and standard errors."""
-    setup, problem, evidence = stage.setup, stage.setup.problem, old.provenance
+    setup, problem, evidence = reduction.setup, reduction.setup.problem, old.provenance
     if problem.bulk is not None:
-        stream, size = fit_whole_table(stage.fit, problem, setup.scaling), model.n_parameters
+        stream, size = fit_whole_table(reduction.fit, problem, setup.scaling), model.n_parameters
         assert isinstance(stream.fit, Posterior)
-        stage = _Stage(stream.fit, setup, stream)
-        model = next(each for each, _ in stage.coarser() if each.n_parameters <= size)
-    fit, (rows, variances) = stage.fit, stage.left_out
+        reduction = _Reduction(stream.fit, setup, stream)
+        model = next(each for each, _ in reduction.coarser() if each.n_parameters <= size)
+    fit, (rows, variances) = reduction.fit, reduction.left_out
     U = rows.samples.points
-    rows = rows._replace(values=rows.values + model.values_at(U) - stage.model.values_at(U))
+    rows = rows._replace(values=rows.values + model.values_at(U) - reduction.model.values_at(U))
     predictor, uncertainty, unseen = None, None, evidence.unseen
     if unseen is None or unseen.is_leave_one_out:
         unseen = rows.relative_to(model, is_leave_one_out=True)
     if problem.polynomial is None:
         # The intervals keep their allowance for what leave-one-out residuals hide.
         held_out = rms(rows.residuals) * (evidence.predictor.factor if evidence.predictor else 1)
-        predictor = uncalibrated_predictor(fit, stage.stream, model, setup)
+        predictor = uncalibrated_predictor(fit, reduction.stream, model, setup)
         predictor = predictor.calibrated(rows.residuals, variances, held_out)
         if model.rank == fit.rank and fit.unknowns <= MAX_UNKNOWNS:
-            uncertainty = Uncertainty(fit, stage.stream, model, setup.scaling)
+            uncertainty = Uncertainty(fit, reduction.stream, model, setup.scaling)
     result = replace_fields(
         old,
         model=_on_scales(model, old),
