@@ -14,7 +14,7 @@ from unbraid.verdict.result import Result
 from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
 
 
-class Contender(NamedTuple):
+class Proposal(NamedTuple):
     """A model with the error (n,) to expect at new points, and a function that gives its result."""
 
     model: Any
@@ -24,8 +24,8 @@ class Contender(NamedTuple):
     is_formula: bool = False  # whether it claims to be the law, and not only to approximate it
 
     @classmethod
-    def of(cls, result: Result, *, is_formula: bool = False) -> "Contender":
-        """Return the contender for a finished result."""
+    def of(cls, result: Result, *, is_formula: bool = False) -> "Proposal":
+        """Return the proposal for a finished result."""
         return cls(result.model, result.error, result.status, lambda: result, is_formula)
 
     @property
@@ -42,40 +42,40 @@ class Contender(NamedTuple):
 
 
 class Tradeoff(NamedTuple):
-    """The contenders that no smaller one beats, by rising size, and the best within the noise."""
+    """The proposals that no smaller one beats, by rising size, and the best within the noise."""
 
-    front: list[Contender]
-    simplest: Contender
+    front: list[Proposal]
+    simplest: Proposal
 
     @classmethod
-    def of(cls, contenders: Iterable[Contender], noise: Array) -> "Tradeoff":
-        """Compare contenders whose errors have the relative standard errors `noise` (n,).
+    def of(cls, proposals: Iterable[Proposal], noise: Array) -> "Tradeoff":
+        """Compare proposals whose errors have the relative standard errors `noise` (n,).
 
         A formula that is not as good as the best is wrong, so it is left out. One that is as good
         leaves nothing for larger models to gain. Degenerate models count only if all are.
         """
-        ordered = sorted(contenders, key=lambda each: (each.size, each.loss))
+        ordered = sorted(proposals, key=lambda each: (each.size, each.loss))
         ordered = [each for each in ordered if each.status is not Status.DEGENERATE] or ordered
         best = min(ordered, key=lambda each: (each.status is not Status.EXACT, each.loss))
 
-        def is_as_good(contender: Contender) -> bool:
+        def is_as_good(proposal: Proposal) -> bool:
             if best.status is Status.EXACT:
-                return contender.status is Status.EXACT
+                return proposal.status is Status.EXACT
             limit = np.maximum(best.error * (1 + noise), ERROR_FLOOR)
-            return contender is best or bool((contender.error <= limit).all())
+            return proposal is best or bool((proposal.error <= limit).all())
 
-        simplest, front = next(filter(is_as_good, ordered)), list[Contender]()
-        for contender in ordered:
-            if contender.is_formula and not is_as_good(contender):
+        simplest, front = next(filter(is_as_good, ordered)), list[Proposal]()
+        for proposal in ordered:
+            if proposal.is_formula and not is_as_good(proposal):
                 continue
-            if contender is simplest or not front or contender.loss < front[-1].loss:
-                front.append(contender)
-            if contender is simplest and (contender.is_formula or best.status is Status.EXACT):
+            if proposal is simplest or not front or proposal.loss < front[-1].loss:
+                front.append(proposal)
+            if proposal is simplest and (proposal.is_formula or best.status is Status.EXACT):
                 break
         return cls(front, simplest)
 
-    def choose(self, max_parameters: int | None) -> Contender:
-        """Return the simplest good contender, or else the most accurate one within the limit."""
+    def choose(self, max_parameters: int | None) -> Proposal:
+        """Return the simplest good proposal, or else the most accurate one within the limit."""
         if max_parameters is None:
             return self.simplest
         if not (allowed := [each for each in self.front if each.size <= max_parameters]):

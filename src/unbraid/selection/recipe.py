@@ -15,7 +15,7 @@ from unbraid.problem.definition import Problem, Request
 from unbraid.problem.holdout import group_count
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
-from unbraid.selection.criterion import Contender, Tradeoff
+from unbraid.selection.criterion import Proposal, Tradeoff
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.selection.shrinking import smaller_models
 from unbraid.tabular.recipe import fit_table
@@ -47,31 +47,31 @@ class Selection:
             smooth = fit_table(samples, problem, REQUEST, "auto", inner)
         return self.choose(smooth, [*self._named_model(smooth)])
 
-    def choose(self, smooth: Result, rivals: list[Contender]) -> Result:
+    def choose(self, smooth: Result, rivals: list[Proposal]) -> Result:
         """Return the choice among a one-layer result, its smaller versions, and its rivals."""
-        first = Contender.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))
-        contenders = [first, *rivals]
-        exact = [each for each in contenders if each.status is Status.EXACT]
+        first = Proposal.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))
+        proposals = [first, *rivals]
+        exact = [each for each in proposals if each.status is Status.EXACT]
         if not any(map(self._is_small_enough, exact)):
-            contenders += self._smaller_models(smooth)
-        tradeoff = Tradeoff.of(contenders, _relative_standard_error(smooth))
+            proposals += self._smaller_models(smooth)
+        tradeoff = Tradeoff.of(proposals, _relative_standard_error(smooth))
         chosen = tradeoff.choose(self.max_parameters)
         result = chosen.conclude()
-        front = (Contender.of(result) if each is chosen else each for each in tradeoff.front)
+        front = (Proposal.of(result) if each is chosen else each for each in tradeoff.front)
         return replace_fields(
             result,
             trials=tuple(each.to_trial() for each in front),
             provenance=replace(result.provenance, search=None, is_selected=True),
         )
 
-    def _is_small_enough(self, contender: Contender) -> bool:
-        return self.max_parameters is None or contender.size <= self.max_parameters
+    def _is_small_enough(self, proposal: Proposal) -> bool:
+        return self.max_parameters is None or proposal.size <= self.max_parameters
 
-    def _smaller_models(self, smooth: Result) -> list[Contender]:
+    def _smaller_models(self, smooth: Result) -> list[Proposal]:
         """Return smaller one-layer models. After a stop, only the limit on size is worth a wait."""
         context = self.context
         if context.budget.stop is not None:
-            if self._is_small_enough(Contender.of(smooth)):
+            if self._is_small_enough(Proposal.of(smooth)):
                 return []
             context = context._replace(budget=Budget()).nested(0)
         else:
@@ -79,7 +79,7 @@ class Selection:
         with one_thread(), np.errstate(all="ignore"):
             return [*smaller_models(smooth, context)]
 
-    def _named_model(self, smooth: Result) -> Iterator[Contender]:
+    def _named_model(self, smooth: Result) -> Iterator[Proposal]:
         """Yield the simplified model, if it is exact or the data single out its forms."""
         budget = self.context.budget
         if budget.stop is not None or not 0 < smooth.model.rank <= _MOST_NAMED_BRANCHES:
@@ -94,7 +94,7 @@ class Selection:
             # The user has never seen the model that it came from.
             history = BranchesDropped | BranchesMerged
             notes = tuple(note for note in named.typed_notes if not isinstance(note, history))
-            yield Contender.of(replace_fields(named, typed_notes=notes), is_formula=True)
+            yield Proposal.of(replace_fields(named, typed_notes=notes), is_formula=True)
 
 
 def _is_defined_on_box(result: Result) -> bool:
