@@ -72,6 +72,7 @@ nav:
       - networks.md
       - records.md
   - Fit:
+      - simplest.md
       - choosing.md
       - tables.md
       - dynamics.md
