@@ -9,9 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.numerics.linalg import Array
+from unbraid.functions.samples import join_samples, normalised_weights
+from unbraid.functions.scales import exponentials
+from unbraid.numerics.linalg import Array, column_norms, safe_divisor
+from unbraid.problem.holdout import group_count
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
+
+# However uncertain the errors of a small table are, one that is larger by this share is worse.
+_MOST_NOISE = 0.15
 
 
 class Proposal(NamedTuple):
@@ -84,3 +90,32 @@ class Tradeoff(NamedTuple):
                 f"{self.front[0].size} parameters; allow at least that many"
             )
         return allowed[-1]
+
+
+def measured_error(result: Result) -> Array:
+    """Return the error (n,) of a result's held-out predictions, if that is below the stated one.
+
+    The stated error also allows for rare points, and for those between the levels of a grid.
+    """
+    unseen, spread, model = result.provenance.unseen, result.provenance.spread, result.model
+    if unseen is None or spread is None or not result.provenance.from_samples:
+        return result.error
+    rows, logs = unseen.samples, model.log_masks.outputs
+    with np.errstate(all="ignore"):
+        predicted = model.unscaled.values_at(rows.points) + unseen.changes
+        misses = (exponentials(predicted, logs) - exponentials(rows.values, logs)) / spread
+        return np.fmin(column_norms(misses * np.sqrt(normalised_weights(rows))), result.error)
+
+
+def noise_in_error(result: Result) -> Array:
+    """Return the relative standard error (n,) of a result's error, as if measured on all rows.
+
+    An allowance for the points between the levels of a grid is no measurement, and adds no noise.
+    """
+    check, rows = result.sampling_check, join_samples(*result.provenance.samples)
+    count = group_count(rows) if rows.grouping else len(rows)
+    freedom = check.freedom * max(count / check.points, 1)
+    noise = np.minimum(1 / np.sqrt(2 * freedom), _MOST_NOISE)
+    if (levels := result.provenance.levels) is not None:
+        noise = noise * (levels.at_levels / safe_divisor(result.error)) ** 2
+    return noise

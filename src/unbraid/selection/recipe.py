@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbraid.functions.frozen import replace_fields
-from unbraid.functions.samples import Samples, join_samples
+from unbraid.functions.samples import Samples
 from unbraid.laws.simplify import simplify_within
 from unbraid.model.model import has_named_branches
-from unbraid.numerics.linalg import Array
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import Problem, Request
-from unbraid.problem.holdout import group_count
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
-from unbraid.selection.criterion import Proposal, Tradeoff
+from unbraid.selection.criterion import Proposal, Tradeoff, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.selection.shrinking import smaller_models
 from unbraid.tabular.recipe import fit_table
@@ -28,8 +26,7 @@ REQUEST = Request(rank=None, degree=None, linear=False, resumable=True)
 _SMOOTH_SHARE, _SHRINKING_SHARE, _NAMING_SHARE = 0.6, 0.1, 0.05
 # No data single out the named forms of more branches than this.
 _MOST_NAMED_BRANCHES = 6
-# However uncertain the errors of a small table are, one that is larger by this share is worse.
-_MOST_NOISE = 0.15
+
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Selection:
         exact = [each for each in proposals if each.status is Status.EXACT]
         if not any(map(self._is_small_enough, exact)):
             proposals += self._smaller_models(smooth)
-        tradeoff = Tradeoff.of(proposals, _relative_standard_error(smooth))
+        tradeoff = Tradeoff.of(proposals, noise_in_error(smooth))
         chosen = tradeoff.choose(self.max_parameters)
         result = chosen.conclude()
         front = (Proposal.of(result) if each is chosen else each for each in tradeoff.front)
@@ -106,11 +103,3 @@ def _is_defined_on_box(result: Result) -> bool:
         return all(
             np.isfinite(g.evaluate(x)).all() for g, x in zip(model.branches, ends.T, strict=True)
         )
-
-
-def _relative_standard_error(result: Result) -> Array:
-    """Return the relative standard error (n,) of an RMS error that is measured on all the rows."""
-    check, rows = result.sampling_check, join_samples(*result.provenance.samples)
-    count = group_count(rows) if rows.grouping else len(rows)
-    freedom = check.freedom * max(count / check.points, 1)
-    return np.minimum(1 / np.sqrt(2 * freedom), _MOST_NOISE)
