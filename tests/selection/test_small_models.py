@@ -55,7 +55,7 @@ def test_the_tradeoff_is_kept_and_shown(result):
     sizes, errors = np.array([(t.n_parameters, t.error[0]) for t in result.trials]).T
     assert (np.diff(sizes) > 0).all()
     assert (np.diff(errors) < 0).all()
-    assert errors[-1] <= result.error[0] <= 1.15 * errors[-1]
+    assert errors[-1] <= result.error[0] <= 1.1 * errors[-1]
     assert f"[{result.model.n_parameters}]" in str(result).partition("Size against error")[2]
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 

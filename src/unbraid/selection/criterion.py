@@ -17,7 +17,7 @@ from unbraid.verdict.result import Result
 from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
 
 # However uncertain the errors of a small table are, one that is larger by this share is worse.
-_MOST_NOISE = 0.15
+_MOST_NOISE = 0.1
 
 
 class Proposal(NamedTuple):
