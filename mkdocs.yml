@@ -33,6 +33,8 @@ plugins:
                 equation_sections | equation_sides | essential_parameters | evaluate |
                 feedback_loop | fitting_points | fitting_task | forecast_function |
                 forecast_loop | form_name | free_parameters |
+                expressions | formulas | from_expressions | has_fitted_range |
+                linked_layers | with_chain |
                 function_equations | group_labels | grouping | has_derived_jacobians |
                 has_knots | highest_degree | in_order | in_shortest_form | in_usual_form | input_bounds |
                 internal_names | is_sound | is_state_space | rest |

@@ -28,6 +28,9 @@ TABLE_NUMBERS = 250_000_000
 TABLE_CELLS = 50_000_000
 COLUMNS = 100_000
 MODEL_BYTES = 200_000_000
+# The layers of a model, the nesting of its formulas, and their terms and factors in all. Exported
+# code must stay within the 200 nested brackets that Python can compile.
+MODEL_LAYERS, MODEL_NESTING, MODEL_TERMS = 100, 16, 2000
 
 _USE_ARRAYS = "pass memory-mapped arrays to unbraid.Samples instead"
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import unbraid
+from tests.formulas import every_form_formula, layered_model
 from tests.helpers import (
     HOSTILE,
     OCTAVE,
@@ -33,6 +34,8 @@ MODELS = {
     "scaled": scaled_model(),
     "log_in": ScaledModel(random_model(1, 1, 1, 3), {"u1": "log"}),
     "log_out": ScaledModel(Model([[1], [2]], [[0.1]], [[0, 1, 1]]), {"y1": "log"}),
+    "layered": layered_model(),
+    "formula": every_form_formula(),
     "law": ScaledModel(
         Model(
             [[1], [0], [2]],
@@ -76,7 +79,8 @@ def test_numpy(name, tmp_path):
     assert_agrees(name, plant.model(points), plant.model_jacobian(points))
     assert_agrees(name, [*map(plant.model, points)], [*map(plant.model_jacobian, points)])
     assert (MODELS[name].inputs, MODELS[name].outputs) == (plant.INPUTS, plant.OUTPUTS)
-    assert plant.V.tobytes() == MODELS[name].V.tobytes()
+    if not isinstance(MODELS[name], unbraid.LayeredModel):
+        assert plant.V.tobytes() == MODELS[name].V.tobytes()
 
 
 DRIVER = r"""
@@ -99,7 +103,7 @@ int main(void) {
 @pytest.mark.parametrize("name", MODELS)
 def test_c(name, tmp_path):
     text = unbraid.export(MODELS[name], path=tmp_path / "plant.c", name="plant")
-    needs_math = bool(MODELS[name].scales) or name == "named"
+    needs_math = bool(MODELS[name].scales) or name in ("named", "layered", "formula")
     assert re.findall("#include.*|alloc", text) == ["#include <math.h>"] * needs_math
     unbraid.export(MODELS["single"], path=tmp_path / "other.c")
     (tmp_path / "main.c").write_text(DRIVER)
@@ -143,7 +147,7 @@ def test_latex_keeps_names_as_text(tmp_path):
     assert "P_{7}(t)" in text
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "wide"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("wide", "layered")])
 def test_sympy(name):
     sympy = pytest.importorskip("sympy")
     f = unbraid.to_sympy(MODELS[name])
@@ -151,6 +155,14 @@ def test_sympy(name):
     values, slopes = (sympy.lambdify([symbols], A, dummify=True) for A in (f, f.jacobian(symbols)))
     points = points_for(name)
     assert_agrees(name, [1.0 * values(u)[:, 0] for u in points], [1.0 * slopes(u) for u in points])
+
+
+def test_sympy_takes_a_spline_of_a_spline():
+    sympy = pytest.importorskip("sympy")
+    spline = Model([[1]], [[1]], [unbraid.SplineBranch([0, 1, -2, 3, 1], low=-1, high=1)])
+    model, points = unbraid.LayeredModel([spline, spline]), np.linspace(-2, 2, 15)
+    found = sympy.lambdify("u1", unbraid.to_sympy(model)[0])(points)
+    np.testing.assert_allclose(found, model(points)[:, 0], atol=1e-11)
 
 
 @pytest.mark.parametrize("name", MODELS)

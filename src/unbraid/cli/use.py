@@ -104,11 +104,12 @@ def evaluate(
     options.warn(reading.warnings)
     with np.errstate(all="ignore"):
         values, slopes = model(U), model.jacobian(U) if jacobian else None
-        known = model.bounds is not None or model.spans is not None
+        known = model.has_fitted_range
         outside = model.outside(U) if known else np.zeros(len(U), dtype=bool)
     for rows, what in (
         (outside, "beyond the range on which the model was fitted"),
-        (~np.isfinite(values).all(axis=1), "with values too large for a float"),
+        (np.isinf(values).any(axis=1), "with values too large for a float"),
+        (np.isnan(values).any(axis=1), "at which the model is not defined"),
     ):
         if rows.any():
             numbers = format_list(

@@ -20,7 +20,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # The instructions of the stack machine for elementary terms, in the order of their codes.
 INSTRUCTIONS = (
     *("number", "argument", "+", "-", "*", "/", "pow"),
-    *("negative", "exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign"),
+    *("negative", "exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign", "arcsin", "arctan"),
 )
 
 
@@ -123,8 +123,12 @@ def run_branches(
                     stack[top] = np.tanh(operand)
                 elif code == 14:
                     stack[top] = abs(operand)
-                else:
+                elif code == 15:
                     stack[top] = np.sign(operand)
+                elif code == 16:
+                    stack[top] = np.arcsin(operand)
+                else:
+                    stack[top] = np.arctan(operand)
             if top == 0:
                 total += stack[0]
             x[i] = total

@@ -12,10 +12,25 @@ from unbraid.export.code import Exported, ExportOptions, Spelling, number_lines
 from unbraid.export.derivative import differentiate
 from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    RowStep,
+    Step,
+    TransformStep,
+)
 
 _HEADER_SUFFIXES = (".h", ".hh", ".hpp", ".hxx")
-_SPELLING = Spelling({"abs": "fabs({})", "sign": "(double)(({0} > 0.0) - ({0} < 0.0))"})
+_SPELLING = Spelling(
+    {
+        "abs": "fabs({})",
+        "sign": "(double)(({0} > 0.0) - ({0} < 0.0))",
+        "arcsin": "asin({})",
+        "arctan": "atan({})",
+    }
+)
 _DOMAIN = "If an input on a log scale is not above 0, every output and every derivative is NaN."
 
 _CURVES = """
@@ -61,7 +76,7 @@ for (int t = 0; t < {terms}; ++t) {{
 }}"""
 _DOMAIN_CHECK = """\
 for (int i = 0; i < {size}; ++i)
-    if (@_{form}_columns[i] && !({source}[i] > 0.0)) {{
+    if (@_{table}[i] && !({source}[i] > 0.0)) {{
         for (int k = 0; k < {count}; ++k)
             {output}[k] = (double)NAN;
         return;
@@ -186,7 +201,7 @@ def _source(program: ModelProgram, name: str) -> str:
     comment, lines = code.describe_function(model, _quote, 0), []
     if program.has_transforms:
         comment += ["", _DOMAIN]
-    if program.has_transforms or program.has_elementary_terms:
+    if program.has_transforms or program.has_elementary_terms or program.has_formulas:
         comment.append("Link with the math library (-lm).")
         lines.append("#include <math.h>\n")
     lines += [
@@ -263,10 +278,16 @@ class _Printer:
         elif isinstance(step, TransformStep):
             if FORMS[step.form].needs_positive_argument:
                 place = {"output": self._output, "count": self._count}
-                yield _DOMAIN_CHECK.format(size=step.size, form=step.form, source=source, **place)
+                yield _DOMAIN_CHECK.format(size=step.size, table=step.table, source=source, **place)
             mapped = _SPELLING.of_transform(step, f"{source}[i]")
             other = "1.0" if step.gives_slopes else f"{source}[i]"
-            yield f"{each}\n    {name}[i] = @_{step.form}_columns[i] ? {mapped} : {other};"
+            yield f"{each}\n    {name}[i] = @_{step.table}[i] ? {mapped} : {other};"
+        elif isinstance(step, ExpressionStep):
+            for i, text in enumerate(_SPELLING.of_formulas(step, lambda k: f"{source}[{k}]")):
+                yield f"{name}[{i}] = {text};"
+        elif isinstance(step, RowStep):
+            entry = f"{source}[j * {step.size} + i] + 0.0 * {step.sources[1]}[j]"
+            yield f"{each}\n    {name}[i] = {entry};"
         else:
             yield f"{each}\n    {name}[i] = {source}[i] * {step.sources[1]}[i];"
 
@@ -313,9 +334,7 @@ def _definitions(step: Step) -> Iterator[str]:
             _array(f"{step.name}_{key}", A) for key, A in step.term_list()._asdict().items()
         )
     elif isinstance(step, TransformStep):
-        yield _array(
-            f"{step.form}_columns", np.isin(np.arange(step.size), step.columns).astype(int)
-        )
+        yield _array(step.table, np.isin(np.arange(step.size), step.columns).astype(int))
 
 
 def _elementary_terms(step: CurveStep) -> Iterator[str]:

@@ -9,13 +9,21 @@ import numpy as np
 from unbraid.dynamics.systems import System
 from unbraid.errors import missing_extra
 from unbraid.export.lower import lower
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.model.curve import Curve, ElementaryTerm
-from unbraid.model.forms import FORMS, FUNCTIONS, NUMPY
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
+from unbraid.model.forms import ALL_FORMS, FUNCTIONS, NUMPY
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    Step,
+    TransformStep,
+)
+from unbraid.model.tracing import emitter, trace_sum
 
 
-def to_casadi(model: Decoupled | System) -> Any:
+def to_casadi(model: StaticModel | System) -> Any:
     """Return a `casadi.Function` of column vectors, which CasADi can differentiate to any order.
 
     For a static model it maps `u` to `y`. For a dynamic model it maps `state` and `u` to
@@ -54,7 +62,8 @@ class _CasadiPrinter:
 
     def __init__(self, casadi: Any) -> None:
         self._casadi = casadi
-        functions = {name: getattr(casadi, "fabs" if name == "abs" else name) for name in FUNCTIONS}
+        names = {"abs": "fabs", "arcsin": "asin", "arctan": "atan"}
+        functions = {name: getattr(casadi, names.get(name, name)) for name in FUNCTIONS}
         self._functions = SimpleNamespace(pow=casadi.power, **functions)
 
     def vector(self, step: Step, vectors: dict[str, Any]) -> Any:
@@ -74,8 +83,11 @@ class _CasadiPrinter:
             for factors, owner, coefficient in zip(*step.term_list(), strict=True):
                 if coefficient:
                     entries[owner] += math.prod((x[k] for k in factors), start=float(coefficient))
+        elif isinstance(step, ExpressionStep):
+            emit = emitter(self._functions, casadi.SX)
+            entries = [trace_sum(terms, entries, emit) for terms in step.sums]
         elif isinstance(step, TransformStep):
-            form = FORMS[step.form]
+            form = ALL_FORMS[step.form]
             for k in step.columns.tolist():
                 z = x[k]
                 if form.needs_positive_argument:
@@ -101,7 +113,7 @@ class _CasadiPrinter:
         An optimiser often starts at just that point, where CasADi would otherwise find a wrong
         curvature or NaN. A curvature that is infinite there is given as 0.
         """
-        form, choose = FORMS[term.form], self._casadi.if_else
+        form, choose = ALL_FORMS[term.form], self._casadi.if_else
         if form.is_joined_at_zero:
             with np.errstate(all="ignore"):
                 value, slope, curvature = (

@@ -10,11 +10,11 @@ import numpy as np
 from unbraid._version import __version__
 from unbraid.errors import InputError
 from unbraid.export.lower import Feedback
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.curve import ElementaryTerm
 from unbraid.model.forms import FORMS
-from unbraid.model.steps import TransformStep
-from unbraid.model.tracing import trace
+from unbraid.model.steps import ExpressionStep, TransformStep
+from unbraid.model.tracing import trace, trace_sum
 
 WIDTH = 96
 _SCALES = "On a log scale, u and f are natural logarithms. This code takes and gives plain values."
@@ -58,19 +58,24 @@ class Spelling(NamedTuple):
         expression = form.slope if step.gives_slopes else form.value
         return self._spell(lambda functions, z: expression(functions, z, None), x)
 
-    def _spell(self, expression: Callable[[Any, Any], Any], argument: str) -> str:
-        def emit(operation: str, *operands: Any) -> str:
-            if operation in self.templates:
-                return self.templates[operation].format(*operands)
-            if operation == "number":
-                return literal(*operands)
-            if operation == "negative":
-                return f"(-{operands[0]})"
-            if operation in "+-*/":
-                return f"({operands[0]} {operation} {operands[1]})"
-            return f"{self.prefix}{operation}({', '.join(operands)})"
+    def of_formulas(self, step: ExpressionStep, entry: Callable[[int], str]) -> list[str]:
+        """Return code for each of the step's formulas, in which `entry(k)` stands for input k."""
+        entries = list(map(entry, range(step.width)))
+        return [trace_sum(terms, entries, self._emit) for terms in step.sums]
 
-        return trace(expression, argument, emit)
+    def _spell(self, expression: Callable[[Any, Any], Any], argument: str) -> str:
+        return trace(expression, argument, self._emit)
+
+    def _emit(self, operation: str, *operands: Any) -> str:
+        if operation in self.templates:
+            return self.templates[operation].format(*operands)
+        if operation == "number":
+            return literal(*operands)
+        if operation == "negative":
+            return f"(-{operands[0]})"
+        if operation in "+-*/":
+            return f"({operands[0]} {operation} {operands[1]})"
+        return f"{self.prefix}{operation}({', '.join(operands)})"
 
 
 def any_of(words: str) -> str:
@@ -100,10 +105,12 @@ def number_lines(numbers: Iterable[float], indent: str, ending: str = "") -> str
     return f"{ending}\n{indent}".join(lines)
 
 
-def describe_function(model: Decoupled, quote: Quote, first: int) -> list[str]:
+def describe_function(model: StaticModel, quote: Quote, first: int) -> list[str]:
     """Return comment lines that list a model's variables, which are numbered from `first`."""
-    linear = "" if model.linear is None else " + linear u"
-    lines = [f"f(u) = offset{linear} + W g(V^T u), exported by unbraid {__version__}."]
+    what = f"A layered model with {model.size_in_words}"
+    if isinstance(model, Decoupled):
+        what = f"f(u) = offset{'' if model.linear is None else ' + linear u'} + W g(V^T u)"
+    lines = [f"{what}, exported by unbraid {__version__}."]
     if model.scales:
         lines.append(_SCALES)
 
@@ -116,10 +123,11 @@ def describe_function(model: Decoupled, quote: Quote, first: int) -> list[str]:
         fitted = ", fitted from {:.6g} to {:.6g}".format(*ends) if ends.size else ""
         lines.append(entry(k, name) + fitted)
     outputs = (entry(k, name) for k, name in enumerate(model.outputs))
-    return [*lines, "Outputs:", *outputs, *describe_levels(model, quote)]
+    formulas = model.formula().split("\n") if getattr(model, "expressions", None) else []
+    return [*lines, "Outputs:", *outputs, *map(quote, formulas), *describe_levels(model, quote)]
 
 
-def describe_levels(model: Decoupled, quote: Quote) -> list[str]:
+def describe_levels(model: StaticModel, quote: Quote) -> list[str]:
     """Return comment lines that list the levels of a model's categories."""
     lines = []
     for column, (reference, *others) in model.categories.items():

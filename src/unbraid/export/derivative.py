@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.export.lower import ModelProgram
+from unbraid.model.expression_algebra import derivative
 from unbraid.model.steps import (
     AffineStep,
     CurveStep,
+    ExpressionStep,
     MatrixTerm,
     PolynomialGroup,
     PolynomialStep,
     ProductStep,
+    RowStep,
     Step,
     StepList,
     TransformStep,
@@ -59,6 +62,12 @@ def differentiate(program: ModelProgram) -> Derivative:
             slopes = backward.new_name(f"{step.name}_slopes")
             forward.append(step._replace(name=slopes, gives_slopes=True))
             adjoints[source] = backward.add(ProductStep(f"d{source}", step.size, (slopes, adjoint)))
+        elif isinstance(step, ExpressionStep):
+            # A formula is the only step of its program, so its adjoint is the seed.
+            sums = tuple(derivative(terms, k) for terms in step.sums for k in range(step.width))
+            slopes = backward.new_name(f"{step.name}_slopes")
+            forward.append(step._replace(name=slopes, size=len(sums), sums=sums))
+            adjoints[source] = backward.add(RowStep(f"d{source}", step.width, (slopes, step.name)))
     adjoint_of("u", len(program.function.inputs))
     return Derivative(_needed_steps(forward, backward.steps), seed, backward.steps)
 

@@ -2,17 +2,21 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from string import Template
+from typing import cast
 
 from unbraid.export import latex_names
 from unbraid.export.code import Exported, ExportOptions, describe_levels
-from unbraid.export.lower import ModelProgram
+from unbraid.export.lower import ModelProgram, lower
 from unbraid.functions.text import format_number
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.curve import Curve
 from unbraid.model.equations import fresh_internal_names, scaled_names
-from unbraid.model.forms import FORMS
+from unbraid.model.expression import Sum
+from unbraid.model.forms import ALL_FORMS
+from unbraid.model.layered import LayeredModel
+from unbraid.model.notation import Notation, Power
 from unbraid.model.power_laws import PowerLaw, branches_beside_laws, laws_of
 from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, TransformStep
 
@@ -21,8 +25,9 @@ _LINE = 60
 
 
 def write(program: ModelProgram, options: ExportOptions) -> Exported:
-    """Return an `align*` with a group of equations for each step of the program."""
-    groups = (" \\\\\n".join(lines) for lines in _equation_groups(program, options.digits) if lines)
+    """Return an `align*` with a group of equations for each step, or with the formulas."""
+    equations = _equation_groups(program.function, options.digits)
+    groups = (" \\\\\n".join(lines) for lines in equations if lines)
     body = " \\\\[1ex]\n".join(groups)
     definition = f"{latex_names.DEFINITION}\n" if latex_names.SPELLING in body else ""
     comment = "".join(f"% {line}\n" for line in describe_levels(program.function, json.dumps))
@@ -32,10 +37,59 @@ def write(program: ModelProgram, options: ExportOptions) -> Exported:
     )
 
 
-def _equation_groups(program: ModelProgram, digits: int | None) -> Iterator[list[str]]:
+class _LatexNotation(Notation):
+    """Writes formulas in LaTeX."""
+
+    pi, times = "\\pi", "\\,"
+
+    def number(self, value: float) -> str:
+        return _number(value, self.digits)
+
+    def brackets(self, text: str) -> str:
+        return f"\\left({text}\\right)"
+
+    def call(self, form: str, argument: str) -> str:
+        return f"\\sqrt{{{argument}}}" if form == "sqrt" else f"\\{form}{self.brackets(argument)}"
+
+    def raised(self, base: str, exponent: str) -> str:
+        return f"{{{base}}}^{{{exponent}}}"
+
+    def ratio(self, above: list[Power], below: list[Power], is_outermost: bool) -> str:
+        return f"\\frac{{{self.product(above, True)}}}{{{self.product(below, True)}}}"
+
+
+def _equation_groups(model: StaticModel, digits: int | None) -> Iterator[list[str]]:
+    """Yield the equations of a formula, or those of each layer in turn."""
+    layers: Sequence[Decoupled] = [cast(Decoupled, model)]
+    if isinstance(model, LayeredModel):
+        if model.expressions is not None:
+            yield list(_formulas(model, model.expressions, digits))
+            return
+        layers = model.linked_layers
+    arguments, functions, symbols = _symbols(layers)
+    for layer in layers:
+        names = [symbols[name] for name in layer.inputs + layer.outputs]
+        yield from _layer_groups(layer, arguments, functions, names, digits)
+
+
+def _formulas(model: StaticModel, sums: Sequence[Sum], digits: int | None) -> Iterator[str]:
+    symbols = latex_names.typeset(model.inputs + model.outputs, (), ())
+    # A variable that would look like the constant is quoted, as it is in text.
+    symbols |= {k: "\\text{``$\\pi$''}" for k in symbols if symbols[k] == _LatexNotation.pi}
+    notation = _LatexNotation([symbols[name] for name in model.inputs], digits)
+    for name, terms in zip(model.outputs, sums, strict=True):
+        yield f"{symbols[name]} &= {_in_lines(notation.signed_terms(terms, True))}"
+
+
+def _layer_groups(
+    model: Decoupled,
+    arguments: Iterator[str],
+    functions: Iterator[str],
+    names: list[str],
+    digits: int | None,
+) -> Iterator[list[str]]:
     """Yield the equations of each step. A logarithm has none, but stands round its variable."""
-    model = program.function
-    arguments, functions, names = _symbols(model)
+    program = lower(model)
     m, laws = len(model.inputs), laws_of(model)
     scaled = scaled_names(model, names, "\\log({})")
     # The outputs that are power laws are written as such, and may leave some branches unused.
@@ -101,15 +155,16 @@ def _printed_length(text: str) -> int:
     return len(re.sub(r"\\[a-z]+|[\\{}^_, $]|[^ -~]", "", text))
 
 
-def _symbols(model: Decoupled) -> tuple[Iterator[str], Iterator[str], list[str]]:
+def _symbols(layers: Sequence[Decoupled]) -> tuple[Iterator[str], Iterator[str], dict[str, str]]:
     """Return LaTeX for the branches' arguments, for their functions, and for the user's names."""
-    names, (xs, gs) = model.inputs + model.outputs, model.internal_names
+    names = (*layers[0].inputs, *(name for layer in layers for name in layer.outputs))
+    counts = (sum(len(layer.internal_names[k]) for layer in layers) for k in (0, 1))
     # A user's x_1 is set as our x1 would be, so ours move on to another letter.
     alike = (re.sub("[_{}]", "", latex_names.math_symbol(name) or name) or name for name in names)
-    arguments, functions = fresh_internal_names((*names, *alike), len(xs), len(gs))
+    arguments, functions = fresh_internal_names((*names, *alike), *counts)
     symbols = latex_names.typeset(names, arguments, functions)
     typeset = symbols.__getitem__
-    return map(typeset, arguments), map(typeset, functions), list(map(typeset, names))
+    return map(typeset, arguments), map(typeset, functions), symbols
 
 
 def _number(value: float, digits: int | None) -> str:
@@ -118,19 +173,25 @@ def _number(value: float, digits: int | None) -> str:
 
 
 def _sum(terms: Iterable[tuple[float, str]], digits: int | None) -> str:
-    text, used = "", 0
+    texts: list[str] = []
     for coefficient, factor in terms:
         if coefficient == 0:
             continue
         size = _number(abs(coefficient), digits)
         body = size if not factor else factor if size == "1" else f"{size}\\,{factor}"
-        printed = _printed_length(body) + 3
+        texts.append((("+ ", "- ") if texts else ("", "-"))[bool(coefficient < 0)] + body)
+    return _in_lines(texts) or "0"
+
+
+def _in_lines(terms: Iterable[str]) -> str:
+    """Return terms that have their signs as one sum, with line breaks where a line is full."""
+    text, used = "", 0
+    for term in terms:
+        printed = _printed_length(term.lstrip("+-")) + 3
         if text and used + printed > _LINE:
             text, used = text + " \\\\\n  &\\quad", 0
-        sign = "-" if coefficient < 0 else "+"
-        text += f" {sign} {body}" if text else body if sign == "+" else f"-{body}"
-        used += printed
-    return text or "0"
+        text, used = f"{text} {term}" if text else term, used + printed
+    return text
 
 
 def _power(variable: str, k: int) -> str:
@@ -168,7 +229,7 @@ def _curve(call: str, x: str, curve: Curve, digits: int | None) -> Iterator[str]
             "base": z if z == x else f"({z})",
             "p": _number(term.exponent or 0, digits),
         }
-        h = Template(FORMS[term.form].latex).substitute(parts)
+        h = Template(ALL_FORMS[term.form].latex).substitute(parts)
         others = [(c, _power(x, k)) for k, c in enumerate(powers[0])]
         yield f"{call} &= {_sum([(term.a, h), *reversed(others)], digits)}"
         return

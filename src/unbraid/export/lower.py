@@ -9,8 +9,15 @@ from unbraid.dynamics.analysis.rest import CHORD_RATES, CHORD_STEPS
 from unbraid.dynamics.state import state_entries
 from unbraid.dynamics.systems import System
 from unbraid.errors import InputError
-from unbraid.model.base import Decoupled
-from unbraid.model.steps import AffineStep, CurveStep, NamedArray, Step, TransformStep
+from unbraid.model.base import StaticModel
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    NamedArray,
+    Step,
+    TransformStep,
+)
 from unbraid.numerics.linalg import Array
 
 
@@ -55,7 +62,7 @@ class ModelProgram:
     """
 
     steps: tuple[Step, ...]
-    function: Decoupled
+    function: StaticModel
     feedback: Feedback | None
     reserved: tuple[str, ...]  # names that the steps avoid
 
@@ -74,21 +81,25 @@ class ModelProgram:
         return any(isinstance(step, TransformStep) for step in self.steps)
 
     @property
+    def has_formulas(self) -> bool:
+        return any(isinstance(step, ExpressionStep) for step in self.steps)
+
+    @property
     def has_elementary_terms(self) -> bool:
         curve_steps = (step for step in self.steps if isinstance(step, CurveStep))
         return any(curve.term for step in curve_steps for curve in step.curves)
 
 
-def lower(model: Decoupled | System, *reserved: str) -> ModelProgram:
+def lower(model: StaticModel | System, *reserved: str) -> ModelProgram:
     """Return the program of a model, in which no vector or table has one of the reserved names."""
     function = require_static_model(model.forecast_function if isinstance(model, System) else model)
     feedback = _feedback_of(model) if isinstance(model, System) else None
     return ModelProgram(tuple(function.chain.lower(*reserved).steps), function, feedback, reserved)
 
 
-def require_static_model(model: object) -> Decoupled:
+def require_static_model(model: object) -> StaticModel:
     """Return the argument if it is a static model, and otherwise raise an error with advice."""
-    if isinstance(model, Decoupled):
+    if isinstance(model, StaticModel):
         return model
     advice = ""
     if hasattr(model, "model"):

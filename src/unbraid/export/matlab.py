@@ -11,7 +11,15 @@ from unbraid.export.code import Exported, ExportOptions, Spelling, literal, numb
 from unbraid.export.derivative import differentiate
 from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS, FUNCTIONS
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    RowStep,
+    Step,
+    TransformStep,
+)
 
 _RESERVED = {
     "a keyword of MATLAB or Octave": """break case catch classdef continue do else elseif end
@@ -29,9 +37,25 @@ _RESERVED = {
 }
 _RESERVED_WITH_SCALES = {"a name that the code for log scales uses": "exp find log logs"}
 _RESERVED_WITH_NAMES = {
-    "a name that the code for named branches uses": " ".join([*FUNCTIONS, "z NaN"])
+    "a name that the code for named branches uses": " ".join([*FUNCTIONS, "asin atan z NaN"])
 }
-_SPELLING = Spelling({"*": "({} .* {})", "/": "({} ./ {})", "pow": "({} .^ ({}))"})
+_RESERVED_WITH_FORMULAS = {"a name that the code for formulas uses": "j real_power real_log"}
+# MATLAB gives a complex number outside a function's domain. Adding 0 / 0 there makes it NaN.
+_SPELLING = Spelling(
+    {
+        "*": "({} .* {})",
+        "/": "({} ./ {})",
+        "pow": "({} .^ ({}))",
+        "arcsin": "asin({0} + 0 ./ (abs({0}) <= 1))",
+        "arctan": "atan({})",
+    }
+)
+_FORMULA_SPELLING = Spelling(
+    {**_SPELLING.templates, "pow": "real_power({}, {})", "log": "real_log({})"}
+)
+_REAL_FUNCTIONS = """\
+real_power = @(z, p) (z + 0 ./ (z >= 0 | p == floor(p))) .^ p;
+real_log = @(z) log(z + 0 ./ (z >= 0));"""
 
 # The code calls only what Octave has built in. A function that is itself written in Octave, such as
 # repmat, calls others, and a model's file could shadow any of them.
@@ -136,8 +160,10 @@ def write(program: ModelProgram, options: ExportOptions) -> Exported:
     name, reserved = options.name, dict(_RESERVED)
     if program.has_transforms:
         reserved |= _RESERVED_WITH_SCALES
-    if program.has_elementary_terms:
+    if program.has_elementary_terms or program.has_formulas:
         reserved |= _RESERVED_WITH_NAMES
+    if program.has_formulas:
+        reserved |= _RESERVED_WITH_FORMULAS
     code.refuse_reserved_name(name, "matlab", reserved)
     if program.feedback is None:
         return Exported(_function(program, name))
@@ -171,6 +197,7 @@ def _function(program: ModelProgram, name: str) -> str:
         "",
         *(f"{table.name} = {_matrix(table.array)};" for table in program.tables),
         *(line for step in program.steps if isinstance(step, CurveStep) for line in _table(step)),
+        *([_REAL_FUNCTIONS] if program.has_formulas else []),
         body,
     ]
     return "\n".join(lines)
@@ -238,10 +265,20 @@ def _statements(step: Step) -> Iterator[str]:
         )
     elif isinstance(step, TransformStep):
         yield f"logs = {_matrix(step.columns + 1)};"
-        if FORMS[step.form].needs_positive_argument and not step.gives_slopes:
-            yield _DOMAIN_CHECK.replace("u(", f"{source}(")
+        entries = f"{source}(:, logs)"
+        if step.is_checked and not step.gives_slopes:
+            yield _DOMAIN_CHECK
+        elif FORMS[step.form].needs_positive_argument and not step.is_checked:
+            entries = f"({entries} + 0 ./ ({entries} > 0))"
         yield f"{name} = {f'ones(count, {size})' if step.gives_slopes else source};"
-        yield f"{name}(:, logs) = {_SPELLING.of_transform(step, f'{source}(:, logs)')};"
+        yield f"{name}(:, logs) = {_SPELLING.of_transform(step, entries)};"
+    elif isinstance(step, ExpressionStep):
+        yield f"{name} = zeros(count, {size});"
+        texts = _FORMULA_SPELLING.of_formulas(step, lambda k: f"{source}(:, {k + 1})")
+        yield from (f"{name}(:, {i}) = {text};" for i, text in enumerate(texts, start=1))
+    elif isinstance(step, RowStep):
+        row = f"{source}(:, {size} * (j - 1) + (1:{size}))"
+        yield f"{name} = {row} + 0 * {step.sources[1]}(:, j * ones(1, {size}));"
     else:
         yield f"{name} = {' .* '.join(step.sources)};"
 

@@ -1,14 +1,18 @@
 """Prints a program as a PyTorch module that can be trained further."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, cast
 
 import numpy as np
 
 from unbraid.errors import missing_extra
 from unbraid.export.lower import lower
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.curve import Curve
+from unbraid.model.expression import Sum, fitted_numbers, with_fitted_numbers
+from unbraid.model.expression_algebra import with_joined_roots
 from unbraid.model.forms import FORMS
+from unbraid.model.layered import LayeredModel
 from unbraid.model.parts import Branch
 from unbraid.model.pickled_networks import model_of_former_network
 from unbraid.model.steps import (
@@ -19,6 +23,7 @@ from unbraid.model.steps import (
     Step,
     TransformStep,
 )
+from unbraid.model.tracing import emitter, trace_sum
 from unbraid.numerics.linalg import Array
 
 try:
@@ -149,4 +154,58 @@ class Network(torch.nn.Module):
     def to_model(self) -> Any:
         """Return a model of the kind that the module was made from, with its present parameters."""
         arrays = {name: p.detach().cpu().double().numpy() for name, p in self.named_parameters()}
-        return self.program.function.with_parameters(arrays)
+        return cast(Decoupled, self.program.function).with_parameters(arrays)
+
+
+class LayeredNetwork(torch.nn.Module):
+    """A map from (..., m) to (..., n), which trains a `Network` for each of its `layers`."""
+
+    def __init__(self, model: LayeredModel) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.categories = model.inputs, model.outputs, model.categories
+        self.layers = torch.nn.Sequential(*map(Network, model.layers))
+
+    def forward(self, u: torch.Tensor) -> torch.Tensor:
+        return self.layers(u)
+
+    def to_model(self) -> LayeredModel:
+        """Return a `LayeredModel` with the module's present parameters."""
+        return LayeredModel(cast(Network, layer).to_model() for layer in self.layers)
+
+
+class FormulaNetwork(torch.nn.Module):
+    """A map from (..., m) to (..., n), which trains a formula's fitted `numbers`."""
+
+    def __init__(self, model: LayeredModel, sums: Iterable[Sum]) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.categories = model.inputs, model.outputs, model.categories
+        self.sums = tuple(map(with_joined_roots, sums))
+        self.numbers = _parameter(np.array([x for s in self.sums for x in fitted_numbers(s)]))
+
+    def forward(self, u: torch.Tensor) -> torch.Tensor:
+        u = u.to(self.numbers.dtype)
+        emit = emitter(torch, lambda x: x if torch.is_tensor(x) else u.new_full((), x))
+        values = [trace_sum(terms, u.unbind(-1), emit) for terms in self._sums_with(self.numbers)]
+        return torch.stack([value.expand(u.shape[:-1]) for value in values], dim=-1)
+
+    def to_model(self) -> LayeredModel:
+        """Return a `LayeredModel` with the module's present numbers."""
+        return LayeredModel.from_expressions(
+            self._sums_with(self.numbers.tolist()),
+            inputs=self.inputs,
+            outputs=self.outputs,
+            categories=self.categories,
+        )
+
+    def _sums_with(self, numbers: Iterable[Any]) -> list[Sum]:
+        remaining = iter(numbers)
+        return [with_fitted_numbers(terms, remaining) for terms in self.sums]
+
+
+def network_of(model: StaticModel) -> torch.nn.Module:
+    """Return the module for a static model of any kind."""
+    if not isinstance(model, LayeredModel):
+        return Network(cast(Decoupled, model))
+    if model.expressions is None:
+        return LayeredNetwork(model)
+    return FormulaNetwork(model, model.expressions)

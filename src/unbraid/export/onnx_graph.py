@@ -11,8 +11,15 @@ from unbraid.export.code import Exported, ExportOptions, describe_function
 from unbraid.export.lower import ModelProgram
 from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
-from unbraid.model.tracing import trace
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    Step,
+    TransformStep,
+)
+from unbraid.model.tracing import trace, trace_sum
 
 try:
     import onnx
@@ -21,6 +28,12 @@ except ImportError as error:
 
 _OPERATOR_SET = onnx.helper.make_opsetid("", 13)
 _OPERATORS = {"+": "Add", "-": "Sub", "*": "Mul", "/": "Div", "negative": "Neg"}
+# The operations that ONNX lacks, or that not every release of its runtime has in double precision.
+_SUBSTITUTES = {
+    "log1p": lambda m, z: m.log(z + 1),
+    "cos": lambda m, z: 1 - 2 * m.pow(m.sin(z / 2), 2),
+    "arcsin": lambda m, z: 2 * m.arctan(z / (1 + m.pow((1 - z) * (1 + z), 0.5))),
+}
 
 
 def write(program: ModelProgram, options: ExportOptions) -> Exported:
@@ -113,6 +126,10 @@ class _Graph:
             for indices in factors.T[1:]:
                 terms = self.node("Mul", terms, self.columns(x, indices))
             return self.node("MatMul", terms, coefficients[:, None] * np.eye(step.size)[owners])
+        if isinstance(step, ExpressionStep):
+            entries, zeros = [self.columns(x, [k]) for k in range(step.width)], self._filled(x, 0.0)
+            values = (trace_sum(terms, entries, self._operation) for terms in step.sums)
+            return self.joined(*(self.node("Add", zeros, value) for value in values))
         entries = [self.columns(x, [k]) for k in range(step.size)]
         if isinstance(step, CurveStep):
             entries = list(map(self._curve, step.curves, entries))
@@ -148,6 +165,19 @@ class _Graph:
         """Add one operation of an elementary function."""
         if operation == "number":
             return self._constant(*operands)
-        if operation == "log1p":
-            return self.node("Log", self.node("Add", *operands, 1.0))
+        if operation in _SUBSTITUTES:
+            return trace(_SUBSTITUTES[operation], operands[0], self._operation)
+        if operation == "arctan":
+            return self._arctangent(*operands)
         return self.node(_OPERATORS.get(operation, operation.capitalize()), *operands)
+
+    def _arctangent(self, z: str) -> str:
+        """Add an arctangent in single precision, and a Newton step that triples its digits."""
+        single = self.node("Atan", self.node("Cast", z, to=onnx.TensorProto.FLOAT))
+        angle = self.node("Cast", single, to=onnx.TensorProto.DOUBLE)
+        # The bound keeps an infinite argument from giving NaN, and changes no digit of the angle.
+        z = self.node("Clip", z, -1e30, 1e30)
+        sine, cosine = self._operation("sin", angle), self._operation("cos", angle)
+        above = self.node("Sub", self.node("Mul", z, cosine), sine)
+        below = self.node("Add", self.node("Mul", z, sine), cosine)
+        return self.node("Add", angle, self.node("Div", above, below))

@@ -12,7 +12,15 @@ from unbraid.export.code import Exported, ExportOptions, Spelling, literal, numb
 from unbraid.export.derivative import differentiate
 from unbraid.export.lower import Feedback, ModelProgram, Start
 from unbraid.model.forms import FORMS
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    RowStep,
+    Step,
+    TransformStep,
+)
 
 _RESERVED = {
     "a keyword of Python": " ".join(keyword.kwlist),
@@ -198,10 +206,21 @@ def _statements(step: Step) -> Iterator[str]:
         yield f"{name} = _{name}({', '.join(step.sources)})"
     elif isinstance(step, TransformStep):
         yield f"columns = [{number_lines(step.columns, '    ')}]"
-        if FORMS[step.form].needs_positive_argument:
+        entries = f"{source}[..., columns]"
+        if step.is_checked:
             yield f"_require_positive({source}, columns)"
+        elif FORMS[step.form].needs_positive_argument:
+            entries = f"np.where({entries} > 0, {entries}, np.nan)"
         yield f"{name} = np.{'ones_like' if step.gives_slopes else 'copy'}({source})"
-        yield f"{name}[..., columns] = {_SPELLING.of_transform(step, f'{source}[..., columns]')}"
+        yield f"{name}[..., columns] = {_SPELLING.of_transform(step, entries)}"
+    elif isinstance(step, ExpressionStep):
+        yield f"{name} = np.empty((*{source}.shape[:-1], {step.size}))"
+        yield 'with np.errstate(all="ignore"):'
+        for i, text in enumerate(_SPELLING.of_formulas(step, lambda k: f"{source}[..., {k}]")):
+            yield f"    {name}[..., {i}] = {text}"
+    elif isinstance(step, RowStep):
+        row = f"{source}[..., {step.size} * j : {step.size} * (j + 1)]"
+        yield f"{name} = np.where(np.isfinite({step.sources[1]}[..., j, None]), {row}, np.nan)"
     else:
         yield f"{name} = {' * '.join(step.sources)}"
 
@@ -224,7 +243,7 @@ def _helper(step: Step) -> str | None:
             owners=number_lines(owners, 8 * " "),
             coefficients=number_lines(coefficients, 8 * " "),
         )
-    if isinstance(step, TransformStep) and FORMS[step.form].needs_positive_argument:
+    if isinstance(step, TransformStep) and step.is_checked:
         return _DOMAIN
     return None
 

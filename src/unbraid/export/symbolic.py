@@ -7,20 +7,31 @@ from typing import Any
 
 from unbraid.errors import missing_extra
 from unbraid.export.lower import lower, require_static_model
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
+from unbraid.model.branch import shift_polynomial
+from unbraid.model.constants import recognise
 from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
-from unbraid.model.steps import AffineStep, CurveStep, PolynomialStep, Step, TransformStep
+from unbraid.model.steps import (
+    AffineStep,
+    CurveStep,
+    ExpressionStep,
+    PolynomialStep,
+    Step,
+    TransformStep,
+)
+from unbraid.model.tracing import emitter, trace_sum
 from unbraid.numerics.linalg import Array
 
 # With fewer, SymPy would print too few digits to give the same float back, and so would lambdify.
 _DIGITS = 17
 
 
-def to_sympy(model: Decoupled) -> Any:
+def to_sympy(model: StaticModel) -> Any:
     """Return a column `Matrix` with an expression for each output, in the inputs' names.
 
-    The branches are not multiplied out, and a spline is a `Piecewise`.
+    The branches are not multiplied out, and a spline is a `Piecewise`. The exact numbers of a
+    formula are written with whole numbers and pi.
 
     >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
     >>> unbraid.to_sympy(model)
@@ -47,6 +58,8 @@ class _SympyPrinter:
             # SymPy would split an exponential into factors, each of which may overflow.
             exp=partial(sympy.exp, evaluate=False),
             pow=sympy.Pow,
+            arcsin=sympy.asin,
+            arctan=sympy.atan,
             log1p=lambda z: sympy.log(1 + z),
             # The symbols are not declared real, so `Abs` and `sign` could not be differentiated.
             abs=lambda z: sympy.sqrt(z**2),
@@ -67,12 +80,17 @@ class _SympyPrinter:
                 own = [x[k] for k in columns]
                 terms = [self._sympy.Mul(*map(pow, own, row)) for row in exponents.tolist()]
                 yield from (self._weighted_sum(row, terms) for row in coefficients)
+        elif isinstance(step, ExpressionStep):
+            emit = emitter(self._functions, self._number)
+            yield from (trace_sum(terms, x, emit, self._exact_number) for terms in step.sums)
         elif isinstance(step, TransformStep):
             for k, entry in enumerate(x):
                 is_mapped = k in step.columns
                 yield FORMS[step.form].value(self._functions, entry, None) if is_mapped else entry
 
     def _curve(self, curve: Curve, x: Any) -> Any:
+        if len(curve.powers) > 1 and x.has(self._sympy.Piecewise):
+            return self._truncated_powers(curve, x)
         position = (x - self._number(curve.origin)) / self._number(curve.width) + curve.shift
         pieces = [
             self._polynomial(row, position - piece, is_centred=curve.origin != 0)
@@ -90,6 +108,22 @@ class _SympyPrinter:
         term = term._replace(a=a, b=b, c=c, exponent=p)
         return term.value(self._functions, term.argument(x)) + total
 
+    def _truncated_powers(self, curve: Curve, x: Any) -> Any:
+        """Return a cubic spline as its left tail plus a power of max(x - knot, 0) for each knot.
+
+        SymPy takes exponential time over a `Piecewise` whose conditions hold another one.
+        """
+        position = (x - self._number(curve.origin)) / self._number(curve.width) + curve.shift
+        terms = [self._polynomial(curve.powers[0], position, is_centred=True)]
+        jumps = curve.powers[1:] - shift_polynomial(curve.powers[:-1], 1.0)
+        # The slope is continuous at every knot, and the curvature at all but the two ends.
+        jumps[1:-1, 2] = 0
+        for k, jump in enumerate(jumps):
+            z = x - self._number(curve.origin + k * curve.width)
+            twice = z + self._functions.abs(z)
+            terms += (self._number(jump[p] / (2 * curve.width) ** p) * twice**p for p in (2, 3))
+        return self._sympy.Add(*terms)
+
     def _polynomial(self, coefficients: Array, t: Any, *, is_centred: bool) -> Any:
         # SymPy multiplies c (x - centre) out, which loses digits, but it keeps a nested form.
         if is_centred:
@@ -98,6 +132,14 @@ class _SympyPrinter:
 
     def _weighted_sum(self, weights: Iterable[float], terms: Iterable[Any]) -> Any:
         return self._sympy.Add(*(self._number(w) * x for w, x in zip(weights, terms, strict=True)))
+
+    def _exact_number(self, value: float) -> Any:
+        """Return a named constant in terms of whole numbers and pi, or else the plain number."""
+        if (named := recognise(value)) is None:
+            return self._number(value)
+        sympy = self._sympy
+        size = sympy.Rational(named.numerator, named.denominator) * sympy.pi**named.pi_power
+        return (sympy.sqrt(size) if named.is_root else size) * (1 if value > 0 else -1)
 
     def _number(self, value: float) -> Any:
         if value % 1 == 0 and abs(value) < 2**53:

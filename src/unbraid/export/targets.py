@@ -12,10 +12,10 @@ from unbraid.export.code import Exported, ExportOptions
 from unbraid.export.lower import lower, require_static_model
 from unbraid.functions import checks
 from unbraid.model import files
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 
 if TYPE_CHECKING:
-    from unbraid.export.network import Network
+    import torch
 
 
 class Target(NamedTuple):
@@ -39,7 +39,7 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,49}")
 
 
 def export(
-    model: Decoupled | System,
+    model: StaticModel | System,
     target: str | None = None,
     *,
     path: str | os.PathLike[str] | None = None,
@@ -78,7 +78,7 @@ def export(
     return exported.text
 
 
-def to_torch(model: Decoupled) -> "Network":
+def to_torch(model: StaticModel) -> "torch.nn.Module":
     """Return a trainable PyTorch module in double precision. Its `to_model()` gives a model back.
 
     >>> import torch
@@ -86,9 +86,9 @@ def to_torch(model: Decoupled) -> "Network":
     >>> unbraid.to_torch(model)(torch.ones(1, 2, dtype=torch.float64)).item()
     27.0
     """
-    from unbraid.export.network import Network
+    from unbraid.export.network import network_of
 
-    return Network(require_static_model(model))
+    return network_of(require_static_model(model))
 
 
 def _chosen_target(given: object, file: Path | None) -> str:

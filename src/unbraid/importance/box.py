@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.importance.swaps import input_directions, inputs_by_column, used_inputs
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array, unit_columns
 
 BATCH = 4096
@@ -19,7 +19,7 @@ class Box:
     dimensions of a Sobol sequence are the most evenly spread.
     """
 
-    def __init__(self, model: Decoupled, low: Array, high: Array) -> None:
+    def __init__(self, model: StaticModel, low: Array, high: Array) -> None:
         self.model, self.low, self.high = model, low, high
         self.indicators = np.zeros(len(low), dtype=bool)
         varying, columns = low < high, inputs_by_column(model)

@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from unbraid.importance.swaps import Swaps, input_directions, inputs_by_column, used_inputs
-from unbraid.model.base import Decoupled
+from unbraid.importance.swaps import (
+    Swaps,
+    input_directions,
+    inputs_by_column,
+    swaps_of,
+    used_inputs,
+)
+from unbraid.model.base import Decoupled, StaticModel
 from unbraid.numerics.linalg import Array, column_std, min_and_max, rms, safe_divisor
 
 # Enough points to put effects in order, and enough pairs of them to give shares to 1% or 2%.
@@ -60,7 +66,7 @@ def _latin_hypercube(model: Decoupled) -> Array:
     return low + (high - low) * np.random.default_rng(0).permuted(grid, axis=0)
 
 
-def permutation_importance(model: Decoupled, points: Array) -> Array:
+def permutation_importance(model: StaticModel, points: Array) -> Array:
     """Return the importance (n, m) of each input to each output, measured by shuffling the input.
 
     It is half the mean square change in the output, divided by the output's variance, which for
@@ -69,11 +75,11 @@ def permutation_importance(model: Decoupled, points: Array) -> Array:
     can still reach points where the model extrapolates badly, so outputs are clipped to their range
     at `points`. The points are on the model's scales.
     """
-    rng, shares = np.random.default_rng(0), np.zeros((len(model.W), len(model.V)))
+    rng, shares = np.random.default_rng(0), np.zeros((len(model.outputs), len(model.inputs)))
     work = int(np.count_nonzero(input_directions(model))) + shares.size
     count = int(np.clip(_MOST_WORK / max(work, 1), _POINTS / 10, _PAIRS))
     rows, other = (rng.permutation(np.resize(rng.permutation(len(points)), count)) for _ in "ab")
-    evaluated, used = Swaps(model, np.ascontiguousarray(points[rows].T)), used_inputs(model)
+    evaluated, used = swaps_of(model, np.ascontiguousarray(points[rows].T)), used_inputs(model)
     spread = safe_divisor(column_std(evaluated.values.T))
     low, high = min_and_max(evaluated.values.T)
     for inputs in inputs_by_column(model).values():

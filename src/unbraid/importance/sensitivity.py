@@ -14,7 +14,7 @@ from unbraid.importance import sobol
 from unbraid.importance.box import Box
 from unbraid.importance.subspace import active_subspace
 from unbraid.importance.swaps import inputs_by_column
-from unbraid.model.base import Decoupled
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array
 
 _STANDARD_ERROR = 3e-4
@@ -87,7 +87,7 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     indices are usually right to 0.001; see `Sensitivity.error`.
 
     Args:
-        model: A `Result`, a `Model`, a `ScaledModel` or a `BlockModel`.
+        model: A `Result`, a `Model`, a `ScaledModel`, a `LayeredModel` or a `BlockModel`.
         bounds: `(low, high)`, each a number or one for each input. None is the box on which the
             model was fitted.
 
@@ -135,10 +135,10 @@ def sensitivity(model: object, bounds: tuple[ArrayLike, ArrayLike] | None = None
     )
 
 
-def _static_model(source: object) -> Decoupled:
+def _static_model(source: object) -> StaticModel:
     """Return the static model that `source` is or holds, and raise if there is none."""
     model: Any = getattr(source, "model", source)
-    if isinstance(model, Decoupled):
+    if isinstance(model, StaticModel):
         return model
     if hasattr(model, "simulate"):
         raise InputError(
@@ -148,7 +148,7 @@ def _static_model(source: object) -> Decoupled:
     raise InputError(f"expected a Result or a Model, not {type(source).__name__}{advice}")
 
 
-def _check_bounds(bounds: tuple[ArrayLike, ArrayLike], model: Decoupled) -> tuple[Array, Array]:
+def _check_bounds(bounds: tuple[ArrayLike, ArrayLike], model: StaticModel) -> tuple[Array, Array]:
     """Return the user's bounds as (low, high). They may leave out the indicators of categories."""
     try:
         return checks.validate_bounds(bounds, model.inputs)

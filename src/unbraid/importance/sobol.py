@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.importance.box import BATCH, Box
-from unbraid.importance.swaps import Swaps
+from unbraid.importance.swaps import ChainSwaps, Swaps, swap_cost, swaps_of
 from unbraid.numerics.linalg import EPSILON, Array, safe_divisor
 
 # The spread among this many stretches of the sequence gives the standard error. That overstates
@@ -37,14 +37,14 @@ class Indices(NamedTuple):
 def indices(box: Box, tolerance: float) -> Indices:
     """Estimate the Sobol indices, to a standard error of `tolerance` if the work limit allows."""
     model = box.model
-    n, m = len(model.W), len(model.V)
+    n, m = len(model.outputs), len(model.inputs)
     estimates, errors = np.zeros((2, n, m)), np.zeros(m)
     sums: dict[int, list[Array]] = {c: [] for c in range(len(box.columns))}
-    costs = [2 * BATCH * (int(model.V[inputs].any(axis=0).sum()) + n) for inputs in box.columns]
+    costs = [2 * BATCH * swap_cost(model, inputs) for inputs in box.columns]
     drawing = 2 * BATCH * (m + model.rank)
     batches, count, work, centre, scale = box.batches(2), 0, 0, None, None
     while sums:
-        swaps = Swaps(model, next(batches), centre)
+        swaps = swaps_of(model, next(batches), centre)
         if scale is None:
             centre = swaps.centre
             scale = ~swaps.constant / safe_divisor(np.ptp(swaps.values, axis=1))
@@ -67,7 +67,7 @@ def indices(box: Box, tolerance: float) -> Indices:
     return Indices(np.minimum(first, total), total, float(errors.max(initial=0)))
 
 
-def _estimator_sums(swaps: Swaps, inputs: np.ndarray, scale: Array) -> Array:
+def _estimator_sums(swaps: Swaps | ChainSwaps, inputs: np.ndarray, scale: Array) -> Array:
     """Return the estimator's two numerators and D, summed over each stretch: (3, n, stretches).
 
     `scale` (n,) multiplies the outputs, to keep their squares from overflow and underflow.

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from unbraid.importance.box import BATCH, Box
-from unbraid.importance.swaps import Swaps
+from unbraid.importance.swaps import swaps_of
 from unbraid.model.canonical import pivots
 from unbraid.numerics.linalg import Array, row_chunks, safe_divisor
 
@@ -31,10 +31,10 @@ def active_subspace(box: Box) -> tuple[Array, Array]:
 def _gradient_covariance(box: Box) -> Array:
     """Return E[J^T J] (m, m) per varying output, for inputs in [-1, 1] and unit output variance."""
     model, (into, out) = box.model, box.model.log_masks
-    n, m = len(model.W), len(model.V)
+    n, m = len(model.outputs), len(model.inputs)
     count = 2 ** int(np.log2(np.clip(_MOST_ENTRIES / (BATCH * n * m), 1, _MOST_BATCHES)))
     Z = np.hstack([*islice(box.batches(1), count)])
-    swaps, C = Swaps(model, Z), np.zeros((m, m))
+    swaps, C = swaps_of(model, Z), np.zeros((m, m))
     widths = safe_divisor(np.ptp(swaps.values, axis=1))
     spreads = safe_divisor(np.std(swaps.values / widths[:, None], axis=1)) * widths
     left = np.where(out, swaps.values.T, 1) * ~swaps.constant / spreads

@@ -5,15 +5,17 @@ is not zero. So it costs a few branches and not a whole evaluation, and an unuse
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from unbraid.functions.categories import indicator_names, original_columns
-from unbraid.model.base import Decoupled
+from unbraid.model.base import Decoupled, StaticModel
+from unbraid.model.layered import LayeredModel
 from unbraid.numerics.linalg import CONSTANT_ULPS, EPSILON, Array, IntArray
 
 
-def inputs_by_column(model: Decoupled) -> dict[str, IntArray]:
+def inputs_by_column(model: StaticModel) -> dict[str, IntArray]:
     """Return the input indices of each of the user's columns: one, or a category's indicators."""
     places, levels = {name: k for k, name in enumerate(model.inputs)}, model.categories
     return {
@@ -23,12 +25,13 @@ def inputs_by_column(model: Decoupled) -> dict[str, IntArray]:
     }
 
 
-def input_directions(model: Decoupled) -> Array:
-    """Return all directions along which the model varies: V, then the rows of any linear term."""
-    return model.V if model.linear is None else np.hstack([model.V, model.linear.T])
+def input_directions(model: StaticModel) -> Array:
+    """Return all directions along which the first layer varies: V, then the linear term's rows."""
+    first = model.layers[0] if isinstance(model, LayeredModel) else cast(Decoupled, model)
+    return first.V if first.linear is None else np.hstack([first.V, first.linear.T])
 
 
-def used_inputs(model: Decoupled) -> np.ndarray:
+def used_inputs(model: StaticModel) -> np.ndarray:
     """Return a mask (m,) of the inputs that enter a branch or the linear term."""
     return np.count_nonzero(input_directions(model), axis=1) > 0
 
@@ -77,3 +80,31 @@ class Swaps:
             if V[:, arguments].any():
                 shift = V[0, arguments, None] * step if len(V) == 1 else V[:, arguments].T @ step
                 yield self.model.W[:, functions], g(self.X[arguments] + shift) - self.G[functions]
+
+
+class ChainSwaps:
+    """What `Swaps` gives, for a model of several layers, which each swap evaluates in full."""
+
+    def __init__(self, model: StaticModel, Z: Array, centre: Array | None = None) -> None:
+        self.model, self.Z, self._outputs = model, Z, model.values_at(Z.T).T
+        sizes = np.abs(self._outputs).max(axis=1)
+        self.constant = np.ptp(self._outputs, axis=1) <= CONSTANT_ULPS * EPSILON * sizes
+        self.centre = self._outputs.mean(axis=1) if centre is None else centre
+        self.values = self._outputs - self.centre[:, None]
+
+    def changes(self, inputs: IntArray, new: Array) -> Array:
+        """Return the change (n, N) in `values` when the rows `inputs` of Z become `new`."""
+        moved = self.Z.copy()
+        moved[inputs] = new
+        return self.model.values_at(moved.T).T - self._outputs
+
+
+def swaps_of(model: StaticModel, Z: Array, centre: Array | None = None) -> Swaps | ChainSwaps:
+    """Return the model evaluated at the points Z (m, N), in the cheapest form for swaps."""
+    return Swaps(model, Z, centre) if isinstance(model, Decoupled) else ChainSwaps(model, Z, centre)
+
+
+def swap_cost(model: StaticModel, inputs: IntArray) -> int:
+    """Return about how many branches and outputs a swap of these inputs computes at a point."""
+    moved = model.V[inputs].any(axis=0).sum() if isinstance(model, Decoupled) else model.rank
+    return int(moved) + len(model.outputs)

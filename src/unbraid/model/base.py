@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,8 +16,11 @@ from unbraid.functions.frozen import Frozen, FrozenMap
 from unbraid.functions.scales import Mask, log_scale_mask
 from unbraid.functions.text import format_count
 from unbraid.model import document, equations, files
+from unbraid.model.expression import Sum
 from unbraid.model.layers import Chain, MixingLayer
+from unbraid.model.notation import format_formulas
 from unbraid.model.parts import Branch, Rational
+from unbraid.model.substitution import substituted_formulas
 from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array
 
 
@@ -124,9 +127,24 @@ class StaticModel(Frozen, ABC):
         """Return the model as text, to this many significant digits, or in full for None."""
         return equations.join_sections(self.equation_sections(digits), headings=False)
 
+    @property
+    def formulas(self) -> Sequence[Sum] | None:
+        """Return a sum for each output that is fit to be printed, or None if there is a spline."""
+        return substituted_formulas(self.chain, len(self.inputs))
+
     def formula(self, digits: int | None = 6) -> str:
-        """Return each output as one line in the inputs' names, to this many significant digits."""
-        return self.equations(digits=digits)
+        """Return a line for each output, as a scientist would write it in the inputs' names.
+
+        Fitted numbers have this many significant digits, or all for None, and exact ones are
+        named, as in 1/(4 pi). A model with a spline has no formula, and gives its `equations`.
+
+        >>> print(unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 4]], inputs=["a", "b"]).formula())
+        y1 = 4 (a + 2 b)^3
+        """
+        digits = checks.digit_count(digits)
+        if (sums := self.formulas) is None:
+            return self.equations(digits=digits)
+        return "\n".join(format_formulas(sums, self.inputs, self.outputs, digits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `path` holds the old file or the new one, never a part."""

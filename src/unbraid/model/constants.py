@@ -60,10 +60,9 @@ def spell(value: float, digits: int | None = 6) -> str:
     ('1/(4 pi)', '-3/5', '1/sqrt(2 pi)', '9.81')
     """
     # The notation imports this module, to name the coefficients of whole formulas.
-    from unbraid.model.expression import Term
     from unbraid.model.notation import Notation
 
-    return Notation((), digits).of_sum((Term(value, ()),))
+    return Notation((), digits).of_constant(value)
 
 
 @cache

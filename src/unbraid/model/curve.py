@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from unbraid.model.forms import FORMS
+from unbraid.model.forms import ALL_FORMS
 from unbraid.numerics.linalg import Array
 
 
 class ElementaryTerm(NamedTuple):
-    """The term a h(z) with z = b x + c, where h is the function that `form` names in `FORMS`."""
+    """The term a h(z) with z = b x + c, where h is the `form` in `ALL_FORMS`."""
 
     form: str
     a: Any
@@ -22,11 +22,11 @@ class ElementaryTerm(NamedTuple):
 
     def value(self, functions: Any, z: Any) -> Any:
         """Return the term's value, computed with the elementary functions of this namespace."""
-        return self.a * FORMS[self.form].value(functions, z, self.exponent)
+        return self.a * ALL_FORMS[self.form].value(functions, z, self.exponent)
 
     def slope(self, functions: Any, z: Any) -> Any:
         """Return the term's derivative with respect to x, computed with this namespace."""
-        return self.a * self.b * FORMS[self.form].slope(functions, z, self.exponent)
+        return self.a * self.b * ALL_FORMS[self.form].slope(functions, z, self.exponent)
 
 
 class Curve(NamedTuple):

@@ -19,8 +19,9 @@ from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
 VERSION = 4
-# Blocks and dynamic models have formats of their own, each with its version.
+# Blocks, layered and dynamic models have formats of their own, each with its version.
 BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 2
+LAYERED_FORMAT, LAYERED_VERSION = "unbraid-layered-model", 1
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
 POLYNOMIAL_KEYS = ("exponents", "coefficients")
 

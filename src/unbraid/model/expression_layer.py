@@ -1,12 +1,14 @@
 """The layer that evaluates formulas as they are written. Its parameters are the fitted numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from unbraid.functions.scales import Mask
 from unbraid.model.expression import Evaluation, Sum, fitted_numbers, with_fitted_numbers
+from unbraid.model.expression_algebra import with_joined_roots
 from unbraid.model.layers import ParameterDerivatives
 from unbraid.model.steps import ExpressionStep, StepList
 from unbraid.numerics.linalg import Array
@@ -17,6 +19,12 @@ class ExpressionLayer:
     """A layer with a formula for each output, which is NaN outside that formula's domain."""
 
     sums: tuple[Sum, ...]
+    width: int  # the number of inputs
+
+    @cached_property
+    def printed_sums(self) -> tuple[Sum, ...]:
+        """Return the sums as they are printed, which is what decides their domain."""
+        return tuple(map(with_joined_roots, self.sums))
 
     @property
     def n_parameters(self) -> int:
@@ -25,16 +33,18 @@ class ExpressionLayer:
 
     @np.errstate(all="ignore")
     def values_at(self, X: Array) -> Array:
-        return np.stack([Evaluation(terms, X).values for terms in self.sums], axis=1)
+        return np.stack([Evaluation(terms, X).values for terms in self.printed_sums], axis=1)
 
     @np.errstate(all="ignore")
     def jacobians_at(self, X: Array) -> Array:
-        found = (Evaluation(terms, X) for terms in self.sums)
-        rows = [np.where(np.isnan(f.values)[:, None], np.nan, f.gradients()) for f in found]
+        found = (Evaluation(terms, X) for terms in self.printed_sums)
+        rows = [f.gradients() + 0 * f.values[:, None] for f in found]
         return np.stack(rows, axis=1)
 
     def lower(self, steps: StepList, source: str) -> str:
-        return steps.add(ExpressionStep("f", len(self.sums), (source,), self.sums))
+        return steps.add(
+            ExpressionStep("f", len(self.sums), (source,), self.width, self.printed_sums)
+        )
 
     @property
     def parameters(self) -> Array:
@@ -45,7 +55,7 @@ class ExpressionLayer:
 
     def with_parameters(self, parameters: Array, middle: Array) -> Self:
         numbers = iter(parameters.tolist())
-        return type(self)(tuple(with_fitted_numbers(terms, numbers) for terms in self.sums))
+        return replace(self, sums=tuple(with_fitted_numbers(terms, numbers) for terms in self.sums))
 
     @np.errstate(all="ignore")
     def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:

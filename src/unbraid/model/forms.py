@@ -4,6 +4,7 @@ An expression is written for any namespace `m` that has `pow` and the `FUNCTIONS
 compiled free run and every export evaluate the same one.
 """
 
+from collections import ChainMap
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from unbraid.model import grids, symmetries
 
 # A function of the namespace, the argument z and the exponent p.
 Expression = Callable[[Any, Any, Any], Any]
-FUNCTIONS = ("exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign")
+FUNCTIONS = ("exp", "log", "log1p", "sin", "cos", "tanh", "abs", "sign", "arcsin", "arctan")
 NUMPY = SimpleNamespace(pow=np.power, **{name: getattr(np, name) for name in FUNCTIONS})
 
 
@@ -84,6 +85,7 @@ def _logistic(m: Any, z: Any, p: Any) -> Any:
     return (1 + m.tanh(z / 2)) / 2
 
 
+# The forms that `simplify` may give a branch.
 FORMS = {
     "exp": Form(
         _exponential,
@@ -216,3 +218,26 @@ FORMS = {
         is_joined_at_zero=True,
     ),
 }
+# These occur in the layers of a formula. `simplify` does not try them, since on a short range they
+# are hard to tell from a tanh or a cubic.
+_INVERSE_FORMS = {
+    "arcsin": Form(
+        lambda m, z, p: m.arcsin(z),
+        lambda m, z, p: 1 / m.cos(m.arcsin(z)),
+        lambda m, z, p: z * m.pow(m.cos(m.arcsin(z)), -3),
+        "arcsin($z)",
+        r"\arcsin($z)",
+        "an arcsine",
+        grid=None,
+    ),
+    "arctan": Form(
+        lambda m, z, p: m.arctan(z),
+        lambda m, z, p: 1 / (1 + z * z),
+        lambda m, z, p: -2 * z * m.pow(1 + z * z, -2),
+        "arctan($z)",
+        r"\arctan($z)",
+        "an arctangent",
+        grid=None,
+    ),
+}
+ALL_FORMS = ChainMap(_INVERSE_FORMS, FORMS)

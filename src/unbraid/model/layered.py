@@ -1,27 +1,32 @@
 """A model of several layers, which is either a formula or a chain of one-layer models."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NoReturn, Self
+from itertools import islice, pairwise
+from typing import Any, NoReturn, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
-from unbraid.functions.categories import validate_categories
+from unbraid.functions.categories import Categories, validate_categories
 from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.text import format_count
+from unbraid.model import document, scaled
 from unbraid.model.base import StaticModel, checked_ranges
 from unbraid.model.branch_layer import BranchLayer
+from unbraid.model.equations import InternalNames, fresh_internal_names
 from unbraid.model.expression import Sum
+from unbraid.model.expression_document import checked_sums, read_sums, sum_entries
 from unbraid.model.expression_layer import ExpressionLayer
-from unbraid.model.layers import Chain
+from unbraid.model.layers import Chain, LogLayer
 from unbraid.model.model import Model
 from unbraid.model.notation import format_formulas
 from unbraid.model.parts import Rational
 from unbraid.model.scaled import ScaledModel
+from unbraid.model.unfolding import unfold
 from unbraid.numerics.linalg import Array
 
 OneLayer = Model | ScaledModel
@@ -67,11 +72,13 @@ class LayeredModel(StaticModel):
         expressions, names = tuple(sums), None if inputs is None else tuple(inputs)
         widths = (len(term.powers) for terms in expressions for term in terms)
         m = next(widths, 0) if names is None else len(names)
+        if not m or not expressions:
+            raise InputError("a formula needs at least one input and one output")
         names, outputs = checks.variable_names(names, outputs, m, len(expressions))
         return from_fields(
             cls,
             _layers=(),
-            expressions=expressions,
+            expressions=checked_sums(expressions, m),
             inputs=names,
             outputs=outputs,
             bounds=checked_ranges(bounds, "bounds", inputs=m),
@@ -81,7 +88,44 @@ class LayeredModel(StaticModel):
     @cached_property
     def layers(self) -> tuple[OneLayer, ...]:
         """The one-layer models, in the order in which they are applied."""
-        return self._layers
+        return self._layers if self.expressions is None else unfold(self.expressions, self)
+
+    @property
+    def formulas(self) -> Sequence[Sum] | None:
+        return self.expressions or super().formulas
+
+    @cached_property
+    def linked_layers(self) -> tuple[OneLayer, ...]:
+        """Return the layers under names that are distinct, and that agree from one to the next."""
+        links = self._link_names()
+        taken = tuple(name for names in links for name in names)
+        arguments, functions = map(iter, fresh_internal_names(taken, self.rank, self.rank))
+        linked = []
+        for layer, (inputs, outputs) in zip(self.layers, pairwise(links), strict=True):
+            own = InternalNames(*(tuple(islice(it, layer.rank)) for it in (arguments, functions)))
+            fields = layer.unscaled.__getstate__() | {"inputs": inputs, "outputs": outputs}
+            function = from_fields(_NumberedModel, **fields, numbered_names=own)
+            pairs = zip(layer.inputs + layer.outputs, inputs + outputs, strict=True)
+            scales = {new: "log" for old, new in pairs if old in layer.scales}
+            linked.append(ScaledModel(function, scales) if scales else function)
+        return tuple(linked)
+
+    def _set(self, **values: object) -> None:
+        # Categories that are given to the whole model belong to its first layer too.
+        if values.keys() == {"categories"} and self._layers:
+            first = scaled.with_categories(self._layers[0], cast(Categories, values["categories"]))
+            values["_layers"] = (first, *self._layers[1:])
+        super()._set(**values)
+
+    def _link_names(self) -> list[tuple[str, ...]]:
+        """Return the names of the inputs, and then of each layer's outputs."""
+        links = [self.inputs, *(layer.outputs for layer in self.layers)]
+        names = [name for link in links for name in link]
+        do_agree = all(a.outputs == b.inputs for a, b in pairwise(self.layers))
+        if do_agree and len(set(names)) == len(names):
+            return links
+        fresh = iter(checks.fresh_names("zsw", len(names), self.inputs + self.outputs))
+        return [self.inputs, *(tuple(islice(fresh, len(k))) for k in links[1:-1]), self.outputs]
 
     @property
     def rank(self) -> int:
@@ -91,8 +135,9 @@ class LayeredModel(StaticModel):
     @cached_property
     def chain(self) -> Chain:
         if self.expressions is not None:
-            return Chain((ExpressionLayer(self.expressions),))
-        return Chain(tuple(part for layer in self.layers for part in layer.chain.layers))
+            return Chain((ExpressionLayer(self.expressions, len(self.inputs)),))
+        first, *later = (part for layer in self.layers for part in layer.chain.layers)
+        return Chain((first, *(LogLayer(p.mask) if isinstance(p, LogLayer) else p for p in later)))
 
     def with_chain(self, chain: Chain) -> Self:
         """Return the model with the numbers of a refined copy of its own `chain`."""
@@ -101,13 +146,21 @@ class LayeredModel(StaticModel):
         refined = (part for part in chain.layers if isinstance(part, BranchLayer))
         return type(self)(map(_with_numbers, self.layers, refined))
 
+    @property
+    def has_fitted_range(self) -> bool:
+        return self.bounds is not None or any(layer.has_fitted_range for layer in self._layers)
+
     def _outside(self, U: Array) -> NDArray[np.bool_]:
-        beyond = super()._outside(U)
-        for layer in self._layers:
-            within = U[~beyond]
-            beyond[~beyond] = (is_out := layer._outside(within))
-            U = np.zeros((len(U), len(layer.outputs)))
-            U[~beyond] = layer.values_at(within[~is_out])
+        if self.expressions is not None:
+            return super()._outside(U) | np.isnan(self.values_at(U)).any(axis=1)
+        # Only the points that are still inside go on to the next layer.
+        beyond, rows = np.ones(len(U), bool), np.arange(len(U))
+        for k, layer in enumerate(self.layers):
+            is_defined = ~(np.isnan(U) | (layer.log_masks.inputs & (U <= 0) & (k > 0))).any(axis=1)
+            U, rows = U[is_defined], rows[is_defined]
+            is_inside = ~layer._outside(U)
+            U, rows = layer.values_at(U[is_inside]), rows[is_inside]
+        beyond[rows] = False
         return beyond
 
     def expand(self) -> NoReturn:
@@ -126,12 +179,21 @@ class LayeredModel(StaticModel):
             return {"The formula:" if len(lines) == 1 else "The formulas:": lines}
         return {
             f"Layer {k}. {heading}": lines
-            for k, layer in enumerate(self.layers, start=1)
+            for k, layer in enumerate(self.linked_layers, start=1)
             for heading, lines in layer.equation_sections(digits).items()
         }
 
     def to_document(self) -> dict[str, Any]:
-        raise NotImplementedError
+        head = {"format": document.LAYERED_FORMAT, "version": document.LAYERED_VERSION}
+        if self.expressions is None:
+            return head | {"layers": [layer.to_document() for layer in self.layers]}
+        return head | {
+            "inputs": list(self.inputs),
+            "outputs": list(self.outputs),
+            "categories": {column: list(levels) for column, levels in self.categories.items()},
+            "formulas": list(map(sum_entries, self.expressions)),
+            "bounds": None if self.bounds is None else self.bounds.tolist(),
+        }
 
     @property
     def size_in_words(self) -> str:
@@ -140,10 +202,48 @@ class LayeredModel(StaticModel):
         return f"{super().size_in_words} in {format_count(len(self.layers), 'layer')}"
 
 
+class _NumberedModel(Model):
+    """A layer as it is shown, whose branches are numbered on from those of the layer before."""
+
+    _fields = (*Model._fields, "numbered_names")  # type: ignore[assignment]
+    numbered_names: InternalNames
+
+    @property
+    def internal_names(self) -> InternalNames:
+        return self.numbered_names
+
+
+def from_document(content: dict[str, Any]) -> LayeredModel:
+    """Return the model that a document of the layered format holds."""
+    document.version_of(content, document.LAYERED_VERSION)
+    if "formulas" not in content:
+        document.require_keys(content, ("format", "version", "layers"), "the model")
+        return LayeredModel(_read_layers(document.require_list(content["layers"], "layers")))
+    keys = ("format", "version", "inputs", "outputs", "categories", "formulas", "bounds")
+    document.require_keys(content, keys, "the model")
+    inputs, outputs = (document.require_list(content[key], key) for key in ("inputs", "outputs"))
+    bounds = content["bounds"]
+    return LayeredModel.from_expressions(
+        read_sums(content["formulas"], len(inputs)),
+        inputs=inputs,
+        outputs=outputs,
+        bounds=None if bounds is None else document.require_numbers(bounds, "bounds", 2),
+        categories=document.categories_of(content),
+    )
+
+
+def _read_layers(entries: list[Any]) -> Iterator[OneLayer]:
+    for k, entry in enumerate(entries):
+        try:
+            yield scaled.from_document(entry)
+        except InputError as error:
+            raise InputError(f"layers[{k}]: {error}") from None
+
+
 def _checked_layers(layers: Iterable[OneLayer]) -> tuple[OneLayer, ...]:
-    given = tuple(layers) if isinstance(layers, Iterable) else ()
-    if not given:
-        raise InputError("layers must be a list of one or more models")
+    given = tuple(islice(layers, limits.MODEL_LAYERS + 1)) if isinstance(layers, Iterable) else ()
+    if not 0 < len(given) <= limits.MODEL_LAYERS:
+        raise InputError(f"layers must be a list of 1 to {limits.MODEL_LAYERS} models")
     for k, layer in enumerate(given):
         if not isinstance(layer, OneLayer):
             kind = type(layer).__name__

@@ -1,6 +1,6 @@
 """A model as a chain of layers, each of which maps the columns of a table to new columns.
 
-`Model`, `ScaledModel` and `BlockModel` add names, a fitted range and a saved form to such a chain.
+The public models add names, a fitted range and a saved form to such a chain.
 """
 
 from abc import ABC, abstractmethod
@@ -134,14 +134,23 @@ class TransformLayer:
     def parameter_derivatives(self, X: Array, chosen: Mask, middle: Array) -> ParameterDerivatives:
         return ParameterDerivatives.of_products(X[:, :0], np.zeros((0, len(self.mask))))
 
+    def _add_step(self, steps: StepList, name: str, source: str, form: str) -> str:
+        columns, table = np.flatnonzero(self.mask), steps.new_name(f"{form}_columns")
+        return steps.add(TransformStep(name, len(self.mask), (source,), form, columns, table=table))
+
 
 @dataclass(frozen=True, eq=False)
 class LogLayer(TransformLayer):
-    """A layer that takes logarithms of the masked columns. Its domain errors cite `names`."""
+    """A layer that takes logarithms of the masked columns. Its domain errors cite `names`.
 
-    names: tuple[str, ...]
+    Without names its columns are not the user's, and one that is not above 0 gives NaN.
+    """
+
+    names: tuple[str, ...] = ()
 
     def values_at(self, X: Array) -> Array:
+        if not self.names:
+            return np.log(X, np.where(self.mask, np.nan, X), where=self.mask & (X > 0))
         return masked_logarithms(X, self.names, self.mask, "points")
 
     def jacobians_at(self, X: Array) -> Array:
@@ -150,8 +159,7 @@ class LogLayer(TransformLayer):
             return 1 / chain_rule_factors(X, self.mask)
 
     def lower(self, steps: StepList, source: str) -> str:
-        columns = np.flatnonzero(self.mask)
-        return steps.add(TransformStep("logarithms", len(self.mask), (source,), "log", columns))
+        return self._add_step(steps, "logarithms", source, "log")
 
 
 class ExpLayer(TransformLayer):
@@ -164,8 +172,7 @@ class ExpLayer(TransformLayer):
         return chain_rule_factors(self.values_at(X), self.mask)
 
     def lower(self, steps: StepList, source: str) -> str:
-        columns = np.flatnonzero(self.mask)
-        return steps.add(TransformStep("exponentials", len(self.mask), (source,), "exp", columns))
+        return self._add_step(steps, "exponentials", source, "exp")
 
 
 class Part(NamedTuple):

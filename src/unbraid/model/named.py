@@ -14,14 +14,14 @@ from unbraid.functions.frozen import Frozen, replace_fields
 from unbraid.functions.scales import Mask
 from unbraid.functions.text import format_number, format_sum
 from unbraid.model.curve import Curve, ElementaryTerm
-from unbraid.model.forms import FORMS, NUMPY
+from unbraid.model.forms import ALL_FORMS, NUMPY
 from unbraid.model.parts import Branch, RoundingRule
 from unbraid.model.symmetries import FormNumbers
 from unbraid.numerics.linalg import Array, least_squares
 
 # The functions that a formula may call.
 FUNCTION_NAMES = tuple(
-    {name for form in FORMS.values() for name in re.findall(r"(\w+)\(", form.text)}
+    {name for form in ALL_FORMS.values() for name in re.findall(r"(\w+)\(", form.text)}
 )
 # The places of a, b, c, d and the exponent among a branch's parameters.
 _A, _B, _C, _D, _EXPONENT = range(5)
@@ -30,9 +30,9 @@ _A, _B, _C, _D, _EXPONENT = range(5)
 class NamedBranch(Frozen, Branch):
     """The branch g(x) = a h(b x + c) + d x, with `coefficients` (a, b, c, d) and h named by `form`.
 
-    The forms are "exp", "log", "sin", "tanh", "logistic", "gaussian" (exp(-z^2)), "softplus" and
-    "abs"; and, with an `exponent` p, "power" (z^p), "abs_power" and "signed_power". A logarithm or
-    a fractional power is NaN where its argument is negative.
+    The forms are "exp", "log", "sin", "tanh", "logistic", "gaussian" (exp(-z^2)), "softplus",
+    "abs", "arcsin" and "arctan"; and, with an `exponent` p, "power" (z^p), "abs_power" and
+    "signed_power". A logarithm, a fractional power or an arcsine is NaN outside its domain.
 
     >>> g = unbraid.NamedBranch("exp", [2, -1, 0, 0.5])
     >>> g.formula(), float(g(0))
@@ -53,9 +53,9 @@ class NamedBranch(Frozen, Branch):
     def __init__(
         self, form: str, coefficients: ArrayLike, *, exponent: float | None = None
     ) -> None:
-        if not isinstance(form, str) or form not in FORMS:
-            raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r:.40}")
-        if FORMS[form].has_exponent == (exponent is None):
+        if not isinstance(form, str) or form not in ALL_FORMS:
+            raise InputError(f"the form must be one of {', '.join(ALL_FORMS)}, not {form!r:.40}")
+        if ALL_FORMS[form].has_exponent == (exponent is None):
             raise InputError(
                 f"the form {form} {'needs an' if exponent is None else 'has no'} exponent"
             )
@@ -67,16 +67,16 @@ class NamedBranch(Frozen, Branch):
     def n_parameters(self) -> int:
         """Return how many numbers must be stored. In a logarithm or a power, a and b are one."""
         rest = int(np.count_nonzero(self.coefficients[2:])) + (self.exponent is not None)
-        return 2 - FORMS[self.form].is_homogeneous + rest
+        return 2 - ALL_FORMS[self.form].is_homogeneous + rest
 
     @property
     def needs_positive_argument(self) -> bool:
         """Return whether h is defined only for a positive argument."""
         has_whole_exponent = self.exponent is not None and self.exponent % 1 == 0
-        return FORMS[self.form].needs_positive_argument and not has_whole_exponent
+        return ALL_FORMS[self.form].needs_positive_argument and not has_whole_exponent
 
     def evaluate(self, x: Array, order: int = 0) -> Array:
-        (a, b, c, d), form = self.coefficients, FORMS[self.form]
+        (a, b, c, d), form = self.coefficients, ALL_FORMS[self.form]
         z = np.asarray(b * x + c)
         z = np.where(z < 0, np.nan, z) if self.needs_positive_argument else z
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -112,7 +112,7 @@ class NamedBranch(Frozen, Branch):
         z = format_sum([(b, variable), (c, "")], digits, " ")
         p = format_number(self.exponent or 0, digits)
         parts = {"z": z, "base": z if z == variable else f"({z})", "p": f"({p})" if "-" in p else p}
-        h = Template(FORMS[self.form].text).substitute(parts)
+        h = Template(ALL_FORMS[self.form].text).substitute(parts)
         return format_sum([(a, h), (d, variable)], digits, " ")
 
     @property
@@ -125,11 +125,11 @@ class NamedBranch(Frozen, Branch):
         return replace_fields(self, coefficients=parameters[:_EXPONENT], exponent=exponent)
 
     def free_parameters(self, with_slope: bool) -> Mask:
-        b, c, exponent = FORMS[self.form].free_shape
+        b, c, exponent = ALL_FORMS[self.form].free_shape
         return np.array([True, b, c, with_slope, exponent])
 
     def parameter_derivatives(self, x: Array, chosen: Mask) -> Array:
-        (a, b, c, _), form = self.coefficients, FORMS[self.form]
+        (a, b, c, _), form = self.coefficients, ALL_FORMS[self.form]
         z = b * x + c
         with np.errstate(divide="ignore", invalid="ignore"):
             h, slope = form.value(NUMPY, z, self.exponent), a * form.slope(NUMPY, z, self.exponent)
@@ -148,7 +148,7 @@ class NamedBranch(Frozen, Branch):
         return [f"the {part} of {name}" for part in parts]
 
     def rounding_rules(self) -> dict[int, RoundingRule]:
-        is_angle = FORMS[self.form].takes_angle
+        is_angle = ALL_FORMS[self.form].takes_angle
         return {
             _D: RoundingRule(),
             _EXPONENT: RoundingRule(may_be_zero=False),
@@ -172,18 +172,18 @@ class NamedBranch(Frozen, Branch):
 
     def in_usual_form(self, with_slope: bool) -> tuple["NamedBranch", float]:
         a, b, c, d = self.coefficients.tolist()
-        usual = FORMS[self.form].normalise(FormNumbers(a, b, c, d, self.exponent, with_slope))
+        usual = ALL_FORMS[self.form].normalise(FormNumbers(a, b, c, d, self.exponent, with_slope))
         return replace_fields(self, coefficients=np.array(usual[:_EXPONENT]) + 0.0), usual.constant
 
     def twin(self) -> tuple["NamedBranch", float] | None:
-        if (twin := FORMS[self.form].twin) is None:
+        if (twin := ALL_FORMS[self.form].twin) is None:
             return None
         coefficients = self.coefficients * [twin.factor, twin.rate, twin.rate, 1]
         constant = float(twin.constant * self.coefficients[_A])
         return replace_fields(self, form=twin.form, coefficients=coefficients), constant
 
     def in_shortest_form(self) -> "NamedBranch":
-        simpler = FORMS[self.form].reduces_to
+        simpler = ALL_FORMS[self.form].reduces_to
         if simpler is not None and self.exponent is not None and self.exponent % 2 == simpler[1]:
             return replace_fields(self, form=simpler[0])
         return self

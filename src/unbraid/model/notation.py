@@ -12,7 +12,7 @@ from unbraid.model.expression import FACTOR_FORMS, Factor, Sum, Term
 RESERVED_WORDS = frozenset({*FACTOR_FORMS, "sqrt", "abs", "sign", "pi"} - {""})
 
 
-class _Power(NamedTuple):
+class Power(NamedTuple):
     """A written base and its exponent. A base that is a sum or a product has no brackets yet."""
 
     base: str
@@ -46,13 +46,17 @@ class Notation:
         is_plain = exponent.replace(".", "").isdigit()
         return f"{base}^{exponent if is_plain else self.brackets(exponent)}"
 
-    def ratio(self, above: list[_Power], below: list[_Power], is_outermost: bool) -> str:
+    def ratio(self, above: list[Power], below: list[Power], is_outermost: bool) -> str:
         divisor = self.product(below) if len(below) == 1 else self.brackets(self.product(below))
         return f"{self.product(above)}{' / ' if is_outermost else '/'}{divisor}"
 
     def of_sum(self, terms: Sum, is_outermost: bool = False) -> str:
         """Return a sum as text. The fraction bars of an outermost sum have space around them."""
         return " ".join(self.signed_terms(terms, is_outermost))
+
+    def of_constant(self, value: float) -> str:
+        """Return an exact number by its name if it has one, and otherwise as a decimal."""
+        return self.of_sum((Term(value, (0.0,) * len(self.names)),))
 
     def signed_terms(self, terms: Sum, is_outermost: bool) -> list[str]:
         """Return each term with its sign, beginning with a positive term if there is one."""
@@ -66,25 +70,30 @@ class Notation:
             texts.append(signs[bool(term.coefficient < 0)] + size)
         return texts or ["0"]
 
-    def product(self, powers: list[_Power], is_alone: bool = False) -> str:
+    def product(self, powers: list[Power], is_alone: bool = False) -> str:
         """Return a product of positive powers. A sum that stands alone needs no brackets."""
         if is_alone and len(powers) == 1 and powers[0].exponent == 1:
             return powers[0].base
-        return self.times.join(map(self._power, powers)) or "1"
+        texts = list(map(self._power, powers)) or ["1"]
+        for k in range(1, len(texts)):
+            # A name before a bracket would be read as a function.
+            if texts[k][0] == "(" and texts[k - 1] in (*self.names, self.pi):
+                texts[k] = f"* {texts[k]}"
+        return self.times.join(texts)
 
-    def _power(self, power: _Power) -> str:
+    def _power(self, power: Power) -> str:
         base = self.brackets(power.base) if power.needs_brackets else power.base
         exponent = self.number(power.exponent)
         if not power.is_fitted and power.exponent % 1:
-            exponent = self.of_sum((Term(power.exponent, ()),))
+            exponent = self.of_constant(power.exponent)
         return base if exponent == "1" else self.raised(base, exponent)
 
-    def _quotient(self, powers: list[_Power], is_outermost: bool, is_alone: bool) -> str:
+    def _quotient(self, powers: list[Power], is_outermost: bool, is_alone: bool) -> str:
         """Return a product of powers, with all its square roots as one."""
         if roots := [power for power in powers if power.is_root]:
             sign = -1 if all(root.exponent < 0 for root in roots) else 1
             inside = [root._replace(exponent=2 * sign * root.exponent) for root in roots]
-            root = _Power(self.call("sqrt", self._quotient(inside, False, True)), sign)
+            root = Power(self.call("sqrt", self._quotient(inside, False, True)), sign)
             powers = [
                 root if p is roots[-1] else p for p in powers if not p.is_root or p is roots[-1]
             ]
@@ -92,34 +101,34 @@ class Notation:
         below = [power._replace(exponent=-power.exponent) for power in powers if power.exponent < 0]
         return self.ratio(above, below, is_outermost) if below else self.product(above, is_alone)
 
-    def _powers(self, term: Term) -> Iterator[_Power]:
+    def _powers(self, term: Term) -> Iterator[Power]:
         """Yield the powers whose product is the term without its sign."""
         yield from self._coefficient(abs(term.coefficient), term.is_fitted)
         for k, (name, exponent) in enumerate(zip(self.names, term.powers, strict=True)):
             if exponent:
-                yield _Power(name, exponent, k in term.fitted_powers)
+                yield Power(name, exponent, k in term.fitted_powers)
         yield from (self._factor(factor) for factor in term.factors if factor.power)
 
-    def _coefficient(self, size: float, is_fitted: bool) -> Iterator[_Power]:
+    def _coefficient(self, size: float, is_fitted: bool) -> Iterator[Power]:
         constant = None if is_fitted else recognise(size)
         if constant is None:
             if self.number(size) != "1":
-                yield _Power(self.number(size))
+                yield Power(self.number(size))
             return
         order = 0.5 if constant.is_root else 1.0
         for whole, exponent in ((constant.numerator, order), (constant.denominator, -order)):
             if constant.is_root and math.isqrt(whole) ** 2 == whole:
                 whole, exponent = math.isqrt(whole), 2 * exponent
             if whole != 1:
-                yield _Power(str(whole), exponent)
+                yield Power(str(whole), exponent)
         if constant.pi_power:
-            yield _Power(self.pi, order * constant.pi_power)
+            yield Power(self.pi, order * constant.pi_power)
 
-    def _factor(self, factor: Factor) -> _Power:
+    def _factor(self, factor: Factor) -> Power:
         argument = self.of_sum(factor.argument)
         base = self.call(factor.form, argument) if factor.form else argument
         needs_brackets = not factor.form and argument not in self.names
-        return _Power(base, factor.power, factor.is_fitted, needs_brackets)
+        return Power(base, factor.power, factor.is_fitted, needs_brackets)
 
 
 def format_formulas(

@@ -11,6 +11,7 @@ import numpy as np
 
 from unbraid.model.curve import Curve
 from unbraid.model.expression import Sum
+from unbraid.model.forms import FORMS
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import Array, IntArray
 
@@ -78,6 +79,12 @@ class TransformStep(NamedTuple):
     form: str
     columns: IntArray
     gives_slopes: bool = False
+    table: str = "columns"  # a name for the table of the columns
+
+    @property
+    def is_checked(self) -> bool:
+        """Return whether an entry outside the form's domain is the user's error, and not NaN."""
+        return FORMS[self.form].needs_positive_argument and self.sources == ("u",)
 
 
 class PolynomialGroup(NamedTuple):
@@ -132,15 +139,30 @@ class ProductStep(NamedTuple):
 
 
 class ExpressionStep(NamedTuple):
-    """The value of one formula for each entry, in the entries of the sources joined end to end."""
+    """The value of one formula for each entry, as a function of the source's entries."""
 
     name: str
     size: int
-    sources: tuple[str, ...]
+    sources: tuple[str]
+    width: int  # the number of entries in the source
     sums: tuple[Sum, ...]
 
 
-Step = AffineStep | CurveStep | ExpressionStep | TransformStep | PolynomialStep | ProductStep
+class RowStep(NamedTuple):
+    """The present output's row of a Jacobian, whose rows the first source holds end to end.
+
+    It is NaN where that output's entry in the second source is not finite. It occurs only in
+    derivatives, where a product with the seed would spread one output's NaN to the others.
+    """
+
+    name: str
+    size: int
+    sources: tuple[str, str]
+
+
+Step = (
+    AffineStep | CurveStep | TransformStep | PolynomialStep | ProductStep | ExpressionStep | RowStep
+)
 
 
 class StepList:

@@ -28,7 +28,6 @@ _SMOOTH_SHARE, _SHRINKING_SHARE, _NAMING_SHARE = 0.6, 0.1, 0.05
 _MOST_NAMED_BRANCHES = 6
 
 
-
 @dataclass(frozen=True)
 class Selection:
     """The user's limits on the model, and the resources of the searches."""
