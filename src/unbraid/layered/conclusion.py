@@ -1,16 +1,25 @@
 """Turns a layered model into a result: assessed, refitted, and with intervals."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.samples import Samples, normalised_weights
 from unbraid.functions.scales import logarithms
-from unbraid.layered.refinement import Refinement, refine_chain
+from unbraid.layered.refinement import Refinement, refine_chain, spare_freedom
+from unbraid.layered.tree_model import TreeModel
 from unbraid.model.layered import LayeredModel, OneLayer
 from unbraid.model.scaled import ScaledModel
-from unbraid.numerics.linalg import Array, column_norms, min_and_max, rms, safe_divisor
+from unbraid.numerics.linalg import (
+    Array,
+    column_norms,
+    min_and_max,
+    rms,
+    safe_divisor,
+    unit_columns,
+)
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.holdout import group_count
@@ -25,8 +34,8 @@ from unbraid.verdict.layered_result import LayeredResult, layers_with_points
 from unbraid.verdict.result import Result
 from unbraid.verdict.sampling_error import Check
 
-# A sample that decides its own fitted value says nothing of the error there, however it is scaled.
-_HIGHEST_LEVERAGE = 0.99
+# No two independent inputs have a correlation of more than this many standard errors.
+_INDEPENDENT = 4.0
 
 
 def layered_result(
@@ -40,7 +49,9 @@ def layered_result(
         assessment = assess(model, problem, at_least_own_error=True)
         refit = refit and not assessment.matches and bool(np.isfinite(assessment.error).all())
         samples = problem.all_samples if refit else problem.fitted
-        refined = refine_chain(model, samples, context.budget, refit=refit)
+        refine = model.refine if isinstance(model, TreeModel) else partial(refine_chain, model)
+        with context.budget.extend_to_finish():
+            refined = refine(samples, context.budget, refit=refit)
         if refit:
             estimate = _error_estimate(model, assessment, refined, problem)
             assessment = assess(refined.model, problem, saw_every_row=estimate)
@@ -89,7 +100,7 @@ def with_range(model: LayeredModel, problem: Problem) -> LayeredModel:
 def _left_out_residuals(refined: Refinement, samples: Samples) -> Array:
     """Return each sample's residual (N, n) as it would be had the fit not seen that sample."""
     residuals = samples.values - refined.model.values_at(samples.points)
-    return residuals / (1 - np.minimum(refined.leverages, _HIGHEST_LEVERAGE))
+    return residuals / spare_freedom(refined.leverages)
 
 
 def _error_estimate(
@@ -116,7 +127,22 @@ def _error_estimate(
         return ErrorEstimate(left_out, check, unseen=unseen)
     predictions = Predictions(held, before.values_at(held.points))
     unseen = predictions.relative_to(refined.model, is_leave_one_out=False)
-    return ErrorEstimate(np.maximum(held_out.error, left_out), check, unseen=unseen)
+    between = _model_error_between_samples(refined, samples) / problem.spread
+    return ErrorEstimate(np.max([held_out.error, left_out, between], axis=0), check, unseen=unseen)
+
+
+def _model_error_between_samples(refined: Refinement, samples: Samples) -> Array:
+    """Return the model's RMS standard error (n,) where each input is from a different sample.
+
+    A close fit errs most at rare points in the corners, which few held-out rows reach. Inputs that
+    are correlated would be shuffled into points that never occur, so they give 0.
+    """
+    U, rng = samples.points[:EXAMINED_ROWS], np.random.default_rng(0)
+    Z = unit_columns(U - U.mean(axis=0))
+    if samples.categories or np.abs(np.triu(Z.T @ Z, 1)).max() > _INDEPENDENT / np.sqrt(len(U)):
+        return np.zeros(len(samples.outputs))
+    shuffled = rng.permuted(np.resize(U, (EXAMINED_ROWS, U.shape[1])), axis=0)
+    return rms(np.nan_to_num(refined.standard_errors(shuffled)))
 
 
 def _roots(samples: Samples) -> Array:
@@ -135,7 +161,7 @@ def _calibrated_predictor(
         growth = noise_growth(refined.model.values_at(rows.points), refined.knees)
         return residuals / growth * _roots(rows) * np.sqrt(len(rows))
 
-    spare = (1 - np.minimum(refined.leverages, _HIGHEST_LEVERAGE)) * (_roots(samples) > 0)
+    spare = spare_freedom(refined.leverages) * (_roots(samples) > 0)
     left_out = standardised(_left_out_residuals(refined, samples), samples)
     noise = column_norms(left_out * spare) / np.sqrt(spare.sum(axis=0))
     missed = rms(standardised(held.values - before.values_at(held.points), held))

@@ -24,6 +24,8 @@ _KNEES = np.r_[np.inf, np.geomspace(1, 1e-6, 7)]
 _GROWTH_COST = 5.0
 # The weights follow the residuals, which follow the weights.
 _ROUNDS, _STEPS = 4, 30
+# A sample that decides its own fitted value says nothing of the error there, however it is scaled.
+_HIGHEST_LEVERAGE = 0.99
 
 
 class Refinement(NamedTuple):
@@ -49,6 +51,11 @@ class _ChainErrors:
             return np.zeros(gradients.shape[:2])
         by_output = map(self.covariance.standard_errors, gradients.transpose(1, 0, 2))
         return np.transpose([*by_output])
+
+
+def spare_freedom(leverages: Array) -> Array:
+    """Return 1 - leverages, by which a residual is smaller than if its row had been left out."""
+    return 1 - np.minimum(leverages, _HIGHEST_LEVERAGE)
 
 
 def refine_chain(
