@@ -134,14 +134,14 @@ def test_a_summary_has_the_formula_then_the_error_then_the_constants(noisy):
 
 
 def test_the_json_object_has_the_constants(noisy):
-    found = json.loads(json.dumps(documents._formula_fields(noisy)))
+    found = json.loads(json.dumps(documents.of_result(noisy)))
     assert found["constants"]["c2"] == noisy.uncertainty.constants["c2"]._asdict()
 
 
-def test_a_smooth_model_is_refitted_and_keeps_its_zeros(smooth):
+def test_a_smooth_model_keeps_its_zeros_and_has_its_branches_by_effect(smooth):
     new = points(500, 4)
     assert np.std(smooth.model(new) - peak()(new)) < 0.003
-    np.testing.assert_array_equal(smooth.model.layers[0].V, np.eye(2))
+    np.testing.assert_array_equal(smooth.model.layers[0].V, [[0, 1], [1, 0]])
     assert "Layer 2 of 2" in smooth.summary() and smooth.uniqueness == "unknown"
     assert smooth.model.outside([[2, 2], [2, 9]]).tolist() == [False, True]
 
@@ -160,6 +160,7 @@ def test_plots_show_each_layer_and_each_input(noisy, smooth):
     assert titles == ["layer 1", "layer 1", "layer 2"]
     x, y = plot.effects(noisy)[0, 0].lines[0].get_data()
     assert np.polyfit(np.log(x), np.log(y), 1)[0] == pytest.approx(1.7, abs=0.02)
+    assert len(plot.branches(noisy)) == noisy.model.rank
     assert len(plot.diagram(smooth).child_axes) == 2
     assert "<h2>Layer 2</h2>" in unbraid.report(smooth.model)
     plt.close("all")

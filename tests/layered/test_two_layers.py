@@ -139,3 +139,10 @@ def test_the_derivatives_of_a_tree_match_differences():
     above, below = (Evaluated(tree.with_numbers(numbers + s)[0], X) for s in (step, -step))
     change = (above.local.values - below.local.values) / 2
     assert derivatives_by_numbers(sites) @ step == pytest.approx(change, rel=1e-5)
+
+
+def test_the_error_on_a_grid_allows_for_the_values_between_its_levels():
+    U = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 5)] * 3), (3, -1)).T
+    result = search(unbraid.Samples(U, signed_product(U)))
+    assert 1e-4 < true_error(result, signed_product, 3) < 2 * result.error[0]
+    assert any("4 a b" in note for note in result.notes)

@@ -41,7 +41,7 @@ _UNITS = 1e-8, 1e8
 Weights = dict[int, float]  # of some of the first layer's outputs
 
 
-class _Draft:
+class _LayerDraft:
     """A layer whose branches and outputs are added one at a time."""
 
     def __init__(self) -> None:
@@ -81,7 +81,7 @@ class _Draft:
 
 def assemble_layers(fits: list[TreeFit], coordinates: Coordinates) -> tuple[OneLayer, OneLayer]:
     """Return the two layers that compute the trees, whose depth is at most 2."""
-    first, second, (inputs, outputs, scales, *_) = _Draft(), _Draft(), coordinates
+    first, second, (inputs, outputs, scales, *_) = _LayerDraft(), _LayerDraft(), coordinates
     for j, fit in enumerate(fits):
         _Writer(fit, coordinates, first, second).write_output(j)
     hidden = fresh_names("suvw", len(first.offset), inputs + outputs)
@@ -94,8 +94,8 @@ class _Writer(NamedTuple):
 
     fit: TreeFit
     coordinates: Coordinates
-    first: _Draft
-    second: _Draft
+    first: _LayerDraft
+    second: _LayerDraft
 
     def write_output(self, j: int) -> None:
         spread, terms = self.coordinates.spread[j], self._children(())

@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.functions.frozen import from_fields, replace_fields
 from unbraid.functions.samples import Samples, normalised_weights
 from unbraid.functions.scales import logarithms
+from unbraid.importance.effects import Effects
 from unbraid.layered.refinement import Refinement, refine_chain, spare_freedom
 from unbraid.layered.tree_model import TreeModel
 from unbraid.model.layered import LayeredModel, OneLayer
@@ -25,6 +26,7 @@ from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.holdout import group_count
 from unbraid.search.context import Context
 from unbraid.static.folds import Predictions
+from unbraid.tabular.levels import allow_for_few_levels
 from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.doubts import notes_on_inputs
 from unbraid.verdict.facts import evidence_of
@@ -56,7 +58,10 @@ def layered_result(
             estimate = _error_estimate(model, assessment, refined, problem)
             assessment = assess(refined.model, problem, saw_every_row=estimate)
         predictor = _calibrated_predictor(refined, samples, model, problem.held_out)
-        status, notes = assessment.status, (*assessment.notes, *notes_on_inputs(problem))
+        status, notes = (
+            assessment.status,
+            (*assessment.notes, *refined.notes, *notes_on_inputs(problem)),
+        )
     uncertainty = None
     if model.expressions is not None and refined.number_errors is not None:
         uncertainty = FormulaUncertainty(refined.model, refined.number_errors)
@@ -66,9 +71,9 @@ def layered_result(
         from_samples=True,
         with_jacobians=problem.fitted.jacobians is not None,
     )
-    return from_fields(
+    result = from_fields(
         LayeredResult,
-        model=with_range(refined.model, problem),
+        model=_finished_model(refined.model, problem),
         status=status,
         error=assessment.error,
         typed_notes=notes,
@@ -77,17 +82,26 @@ def layered_result(
         _high=problem.bounds[1],
         provenance=evidence,
     )
+    # A law holds between the levels of a grid, but smooth branches are free there.
+    return allow_for_few_levels(result) if model.expressions is None else result
 
 
-def with_range(model: LayeredModel, problem: Problem) -> LayeredModel:
-    """Return the model with the problem's bounds, and with the span of each smooth branch."""
+def _finished_model(model: LayeredModel, problem: Problem) -> LayeredModel:
+    """Return the model with the problem's bounds, and smooth branches with spans, by effect."""
     bounds = np.array(problem.bounds)
     if model.expressions is not None:
         return replace_fields(model, bounds=bounds)
     layers = list[OneLayer]()
     U = problem.points if problem.bulk is None else problem.bulk.samples.points
-    for layer, Z in layers_with_points(model, U):
-        function = replace_fields(layer.unscaled, spans=np.array(min_and_max(Z @ layer.V)))
+    for layer, Z in layers_with_points(model.layers, U):
+        order = Effects(layer, Z).order
+        V, W, branches = (
+            layer.V[:, order],
+            layer.W[:, order],
+            tuple(layer.branches[i] for i in order),
+        )
+        spans = np.array(min_and_max(Z @ V))
+        function = replace_fields(layer.unscaled, V=V, W=W, branches=branches, spans=spans)
         if not layers:
             # A box may reach 0 although no point does.
             ends = np.where(layer.log_masks.inputs & (bounds <= 0), U.min(axis=0), bounds)
@@ -157,8 +171,10 @@ def _calibrated_predictor(
     Its intervals widen if the model `before` its refit missed the `held` rows by more than that.
     """
 
+    typical = rms(noise_growth(refined.model.values_at(samples.points), refined.knees))
+
     def standardised(residuals: Array, rows: Samples) -> Array:
-        growth = noise_growth(refined.model.values_at(rows.points), refined.knees)
+        growth = noise_growth(refined.model.values_at(rows.points), refined.knees) / typical
         return residuals / growth * _roots(rows) * np.sqrt(len(rows))
 
     spare = spare_freedom(refined.leverages) * (_roots(samples) > 0)
@@ -175,4 +191,5 @@ def _calibrated_predictor(
         factor=np.fmax(factor, 1),
         standard_errors=refined.standard_errors,
         knees=refined.knees,
+        typical_growth=typical,
     )

@@ -35,7 +35,7 @@ _NEW_DEGREE, _MOST_NEW = 4, 3
 _ENTRY_GAIN = 3 * ENTRY_COST
 
 
-class Ridges(NamedTuple):
+class RidgeChoices(NamedTuple):
     """The directions (K, m) along which a new curve may lie, and its polynomials (M, K, degree)."""
 
     directions: Array
@@ -78,7 +78,7 @@ def _gains(fit: TreeFit, blocks: Array) -> tuple[Array, Array]:
     return gains.max(axis=0), np.sqrt(v[gains.argmax(axis=0), np.arange(K), 0])
 
 
-def widened_tree(fit: TreeFit, ridges: Ridges) -> Node:
+def widened_tree(fit: TreeFit, ridges: RidgeChoices) -> Node:
     """Return the tree with the curves, and the entries of directions, that promise a gain."""
     tree = _with_more_entries(fit)
     for site in fit.sites.values():
@@ -105,7 +105,7 @@ def _with_more_entries(fit: TreeFit) -> Node:
     return tree
 
 
-def _new_curves(fit: TreeFit, site: Site, ridges: Ridges) -> Iterator[Node]:
+def _new_curves(fit: TreeFit, site: Site, ridges: RidgeChoices) -> Iterator[Node]:
     """Yield the likeliest new terms of a sum, no two of which share an input."""
     gains, amplitudes = ridges.gains(fit, site.adjoint)
     axes = [term.inputs for term in site.node.children if is_ridge(term) and len(term.inputs) == 1]
@@ -117,7 +117,7 @@ def _new_curves(fit: TreeFit, site: Site, ridges: Ridges) -> Iterator[Node]:
             used |= inputs
 
 
-class _Group(NamedTuple):
+class _TermGroup(NamedTuple):
     """Some terms of a sum within a fitted tree, and the values z (M,) that they add up to."""
 
     fit: TreeFit
@@ -140,7 +140,7 @@ class _Group(NamedTuple):
         return float(_gains(self.fit, (self.site.adjoint[:, None] * columns)[:, None])[0][0])
 
 
-def deeper_trees(fit: TreeFit, ridges: Ridges) -> list[Node]:
+def deeper_trees(fit: TreeFit, ridges: RidgeChoices) -> list[Node]:
     """Return the trees in which some terms of a sum are bent or gain a factor, the best first."""
     proposals = [
         (gain, group.tree_with(node))
@@ -156,7 +156,7 @@ def deeper_trees(fit: TreeFit, ridges: Ridges) -> list[Node]:
     return [tree for gain, tree in sorted(proposals, key=lambda pair: -pair[0]) if gain > 0]
 
 
-def _groups_of_terms(fit: TreeFit, site: Site) -> Iterator[_Group]:
+def _groups_of_terms(fit: TreeFit, site: Site) -> Iterator[_TermGroup]:
     """Yield all the terms of a sum, all its ridges, those that share inputs, and each alone."""
     terms = site.node.children
     every, linked = frozenset(range(len(terms))), linked_groups([term.inputs for term in terms])
@@ -165,10 +165,10 @@ def _groups_of_terms(fit: TreeFit, site: Site) -> Iterator[_Group]:
         if group:
             z = np.sum([fit.sites[(*site.path, k)].local.values for k in group], axis=0)
             others = tuple(terms[k] for k in every - group)
-            yield _Group(fit, site, Total.of(*(terms[k] for k in group)), others, z)
+            yield _TermGroup(fit, site, Total.of(*(terms[k] for k in group)), others, z)
 
 
-def _with_curve(group: _Group) -> Iterator[tuple[float, Node]]:
+def _with_curve(group: _TermGroup) -> Iterator[tuple[float, Node]]:
     """Yield the terms within a curve that is still a straight line."""
     curve = ChebyshevCurve.over(group.terms, group.z, np.eye(_NEW_DEGREE)[0], 1.0)
     if len(group.terms.children) > 1 and group.allows(curve):
@@ -176,7 +176,7 @@ def _with_curve(group: _Group) -> Iterator[tuple[float, Node]]:
         yield gain, Total.of(curve.scaled(curve.half), level=curve.centre)
 
 
-def _as_exponential(group: _Group) -> Iterator[tuple[float, Node]]:
+def _as_exponential(group: _TermGroup) -> Iterator[tuple[float, Node]]:
     """Yield an exponential that has the terms as its tangent, and bends as the residuals ask."""
     fit, site, terms, _, z = group
     if len(terms.children) > 1 and group.allows(Exponential.of(terms)):
@@ -187,7 +187,7 @@ def _as_exponential(group: _Group) -> Iterator[tuple[float, Node]]:
         yield group.gain(square), Total.of(Exponential.of(exponent, size), level=z.mean() - size)
 
 
-def _with_factor(group: _Group, ridges: Ridges) -> Iterator[tuple[float, Node]]:
+def _with_factor(group: _TermGroup, ridges: RidgeChoices) -> Iterator[tuple[float, Node]]:
     """Yield the terms times the likeliest factor that is still 1, as a sum and an exponential."""
     fit, site, terms, _, z = group
     level = float(z.mean())

@@ -17,6 +17,7 @@ from unbraid.refine.observations import Observations, ObservedFit
 from unbraid.refine.parameters import ChainParameters, FixedParameters
 from unbraid.search.budget import Budget
 from unbraid.verdict.layered_prediction import noise_growth
+from unbraid.verdict.notes import Note
 
 # The values above which noise may be proportional, relative to the RMS value. Infinity is for none.
 _KNEES = np.r_[np.inf, np.geomspace(1, 1e-6, 7)]
@@ -36,6 +37,7 @@ class Refinement(NamedTuple):
     leverages: Array  # (N, n): the share of each sample's value in the model's value there
     knees: Array  # (n,): the values above which the noise is proportional to the value
     number_errors: Array | None = None  # the standard errors of a formula's fitted numbers
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ def _weighted_fit(
     noises = []
     for knees in options:
         growth = noise_growth(np.r_[values, values[data.origins]], knees)
-        noises.append(growth * data.noise_levels(residuals / growth))
+        noises.append(growth * safe_divisor(data.noise_levels(residuals / growth)))
     deviances = 2 * np.sum(np.log(noises) * (data.roots > 0), axis=1)
     deviances[1:] += _GROWTH_COST
     best, outputs = deviances.argmin(axis=0), np.arange(values.shape[1])

@@ -10,7 +10,7 @@ from unbraid.functions.samples import Samples, subset
 from unbraid.functions.scales import chain_rule_factors, log_scale_mask
 from unbraid.layered import starts
 from unbraid.layered.coordinates import Coordinates
-from unbraid.layered.growth import Ridges
+from unbraid.layered.growth import RidgeChoices
 from unbraid.layered.nodes import Node, Total, is_ridge
 from unbraid.layered.posterior import TreeFit
 from unbraid.layered.tree_model import FittedTree, Forest, TreeModel
@@ -40,7 +40,7 @@ _NEGLIGIBLE = 0.01
 _PROMISE = 0.85
 
 
-class _Outcome(NamedTuple):
+class _Finding(NamedTuple):
     """The trees on one choice of scales, and the mean logarithm of their errors."""
 
     forest: Forest
@@ -56,7 +56,7 @@ def search_two_layers(problem: Problem, one_layer: Result, context: Context) -> 
     samples, budget, outcomes = (
         problem.fitted,
         context.budget.nested(_WHOLE_SHARE),
-        list[_Outcome](),
+        list[_Finding](),
     )
     is_feasible = 1 < len(samples.inputs) <= _MOST_INPUTS and len(samples.outputs) <= _MOST_OUTPUTS
     if not is_feasible or one_layer.error.max() <= LOOSEST_EXACT or budget.stop is not None:
@@ -102,7 +102,7 @@ def _choices_of_scales(problem: Problem, guide: Decoupled) -> Iterator[Mapping[s
 
 def _search_on_scales(
     samples: Samples, scales: Mapping[str, str], guide: Decoupled, budget: Budget
-) -> _Outcome | None:
+) -> _Finding | None:
     """Return the best tree of each output, or None if none of them has a second layer."""
     coordinates, U, n = Coordinates.of(samples, scales), samples.points, len(samples.outputs)
     gradients = _gradients(samples, coordinates, guide)
@@ -113,7 +113,7 @@ def _search_on_scales(
         inner = budget.nested(min(_TREE_SHARE, budget.left / (n - j)))
         X, y, G = data.points[: len(U)], data.targets[: len(U), 0], gradients[:, j]
         leading, known = _leading_inputs(X, G), _without_small_entries(directions[guide.W[j] != 0])
-        search = TreeSearch(data, Ridges.at(data.points, leading, known), inner)
+        search = TreeSearch(data, RidgeChoices.at(data.points, leading, known), inner)
         whole = y + coordinates.mean[j] / coordinates.spread[j]
         best = search.run(
             starts.sum_of_ridges(X, y, known),
@@ -128,7 +128,7 @@ def _search_on_scales(
     loss = np.mean(
         [np.log(_left_out_error(fit, samples, coordinates, j)) for j, fit in enumerate(fits)]
     )
-    return _Outcome(forest, float(loss), all(map(is_at_floor, fits)))
+    return _Finding(forest, float(loss), all(map(is_at_floor, fits)))
 
 
 def _joins_ridges(node: Node) -> bool:

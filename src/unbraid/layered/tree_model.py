@@ -14,6 +14,7 @@ from unbraid.layered.nodes import (
     ChebyshevCurve,
     Evaluated,
     Node,
+    Product,
     derivatives_by_numbers,
     without_needless_tails,
 )
@@ -25,6 +26,7 @@ from unbraid.model.layered import LayeredModel
 from unbraid.model.scaled import with_categories
 from unbraid.numerics.linalg import EPSILON, Array
 from unbraid.search.budget import Budget
+from unbraid.verdict.notes.laws import ProductAsPowers
 
 # The trees are nearly right for all the rows, and need only a few rounds on them.
 _REFIT_ROUNDS = 4
@@ -88,7 +90,10 @@ class TreeModel(LayeredModel):
         # On a log scale the noise is proportional to the value, however small that is.
         knees = np.where(coordinates.log_outputs, EPSILON * np.exp(coordinates.mean), np.inf)
         trees = tuple(without_needless_tails(fit.tree) for fit in fits)
-        return Refinement(model, _ForestErrors(coordinates, trees, roots), leverages, knees)
+        has_product = any(isinstance(term, Product) for tree in trees for term in tree.children)
+        notes = (ProductAsPowers(),) if has_product else ()
+        errors = _ForestErrors(coordinates, trees, roots)
+        return Refinement(model, errors, leverages, knees, notes=notes)
 
 
 @dataclass(frozen=True, eq=False)

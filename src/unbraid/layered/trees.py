@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.layered.growth import Ridges, deeper_trees, widened_tree
+from unbraid.layered.growth import RidgeChoices, deeper_trees, widened_tree
 from unbraid.layered.nodes import Node
 from unbraid.layered.posterior import CURVE_COST, TreeFit
 from unbraid.layered.starts import factored_trees
@@ -29,7 +29,7 @@ def first_fit(tree: Node, data: Observations, budget: Budget) -> TreeFit:
     return replace(fit, noise=np.maximum(levels / 2, LEAST_NOISE))
 
 
-def settle(fit: TreeFit, ridges: Ridges | None, rounds: int = _MOST_ROUNDS) -> TreeFit:
+def settle(fit: TreeFit, ridges: RidgeChoices | None, rounds: int = _MOST_ROUNDS) -> TreeFit:
     """Return the best fit in some rounds of fitting, tuning and, given `ridges`, widening."""
     best, idle = fit, 0
     for k in range(rounds):
@@ -61,7 +61,7 @@ class TreeSearch(NamedTuple):
     """The observations of one output, the ridges that may be added, and the budget."""
 
     data: Observations
-    ridges: Ridges
+    ridges: RidgeChoices
     budget: Budget
 
     def run(self, one_layer: Node, starts: Iterable[Node]) -> TreeFit:

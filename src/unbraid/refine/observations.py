@@ -12,7 +12,7 @@ import numpy as np
 
 from unbraid.functions.samples import Samples, normalised_weights, point_moments
 from unbraid.model.layers import ParameterDerivatives
-from unbraid.numerics.linalg import Array, IntArray, safe_divisor
+from unbraid.numerics.linalg import Array, IntArray
 from unbraid.refine.fit import ChainFit
 
 # The step of a difference, in standard deviations of its input. It balances the error of the
@@ -66,7 +66,7 @@ class Observations(NamedTuple):
         levels = np.empty(squares.shape)
         for rows in (slice(self.n_values), slice(self.n_values, None)):
             levels[rows] = squares[rows].sum(axis=0) / np.maximum(spare[rows].sum(axis=0), 1)
-        return safe_divisor(np.sqrt(levels))
+        return np.sqrt(levels)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -57,7 +57,7 @@ class Scene:
         assert isinstance(model, LayeredModel)
         # A formula's layers hold only within its bounds, but the data may reach beyond them.
         rows = ~model.outside(self.points) if len(self.points) and model.has_fitted_range else ...
-        *earlier, (last, Z) = layers_with_points(model, self.points[rows])
+        *earlier, (last, Z) = layers_with_points(model.linked_layers, self.points[rows])
         unmeasured = (
             Subject(layer, None, X, np.full((len(X), len(layer.outputs)), np.nan))
             for layer, X in earlier

@@ -16,14 +16,29 @@ from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import join_samples
 from unbraid.functions.scales import exponentials
+from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_std, rms
 from unbraid.problem.definition import CHECK_POINTS
 from unbraid.problem.validation import LOOSEST_EXACT
-from unbraid.verdict.outcome import BetweenLevels
+from unbraid.verdict.notes.tables import FewLevels
+from unbraid.verdict.outcome import BetweenLevels, with_notes
 from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
 
 # At most so many inputs are examined, and so many levels take part in an interpolation.
 _MOST = 10
+
+
+def allow_for_few_levels(result: Result, tol: float | None = None) -> Result:
+    """Note any far larger error between input levels. Without `tol`, it becomes the error."""
+    if result.status is Status.EXACT or (levels := error_between_levels(result)) is None:
+        return result
+    note = FewLevels(levels.inputs, levels.at_levels.max(), levels.between.max())
+    result = with_notes(result, note)
+    # `tol` limits what was measured, and this is only an estimate.
+    if tol is not None:
+        return result
+    return with_error_between(result, levels)
 
 
 def error_between_levels(result: Result) -> BetweenLevels | None:
@@ -38,8 +53,9 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
             exponentials(model.unscaled.values_at(U), model.log_masks.outputs) / spread
         )
 
-    curved = model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
-    curved &= np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
+    curved = np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
+    if isinstance(model, Decoupled):
+        curved &= model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
     levels = {int(k): np.unique(samples.points[:, k]) for k in np.flatnonzero(curved)}
     coarse = [k for k, x in levels.items() if _has_values_between(x, len(samples))]
     rows = samples.points[np.random.default_rng(0).permutation(len(samples))[:CHECK_POINTS]]

@@ -17,13 +17,11 @@ from unbraid.static.noisy.recipe import ROUGH_SHARE, rough_approximation
 from unbraid.static.solve import Recipe, solve, try_solve
 from unbraid.tabular import scales
 from unbraid.tabular.gradients import drop_faulty_jacobians, fit_checking_jacobians
-from unbraid.tabular.levels import error_between_levels, with_error_between
+from unbraid.tabular.levels import allow_for_few_levels
 from unbraid.tabular.notes import notes_on_table
 from unbraid.tabular.outliers import fit_without_outliers
-from unbraid.verdict.notes.tables import FewLevels
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Status
 
 
 def fit_table(
@@ -35,7 +33,7 @@ def fit_table(
 ) -> Result:
     """Return the result for `samples`, whose split is `problem`."""
     if not scale_option and (result := try_solve(problem, request, context, static.solve_directly)):
-        return _allow_for_few_levels(result, request)
+        return allow_for_few_levels(result, request.tol)
     rows = detect_groups(samples)
     result = _search_without_outliers(
         rows, problem if rows is samples else None, request, scale_option, context
@@ -44,25 +42,15 @@ def fit_table(
     if may_drift and (stretches := _group_if_drifting(result, rows)) is not rows:
         again = _search_without_outliers(stretches, None, request, scale_option, context)
         result = result if context.budget.stop else again
-    return _allow_for_few_levels(with_notes(result, *notes_on_table(result, scale_option)), request)
+    return allow_for_few_levels(
+        with_notes(result, *notes_on_table(result, scale_option)), request.tol
+    )
 
 
 def _group_if_drifting(result: Result, samples: Samples) -> Samples:
     """Return the samples in stretches, if the residuals of this result drift along the rows."""
     inner = apply_log_scales(replace_fields(samples, jacobians=None), result.model.scales)
     return group_by_drift(samples, inner.values - result.model.unscaled.values_at(inner.points))
-
-
-def _allow_for_few_levels(result: Result, request: Request) -> Result:
-    """Note any far larger error between input levels. Without `tol`, it becomes the error."""
-    if result.status is Status.EXACT or (levels := error_between_levels(result)) is None:
-        return result
-    note = FewLevels(levels.inputs, levels.at_levels.max(), levels.between.max())
-    result = with_notes(result, note)
-    # `tol` limits what was measured, and this is only an estimate.
-    if request.tol is not None:
-        return result
-    return with_error_between(result, levels)
 
 
 def _search_without_outliers(

@@ -11,7 +11,7 @@ from unbraid.importance import sobol
 from unbraid.importance.box import Box
 from unbraid.importance.effects import Effects, descending_order, permutation_importance
 from unbraid.importance.swaps import inputs_by_column
-from unbraid.model.base import Decoupled, StaticModel
+from unbraid.model.base import StaticModel
 from unbraid.numerics.linalg import Array, column_norms
 from unbraid.problem.baseline import regression_error
 from unbraid.verdict.facts import Facts
@@ -79,8 +79,6 @@ def static_influence(model: StaticModel, facts: Facts | None = None) -> Influenc
     For a table the indices are permutation importances over its samples. Otherwise they are taken
     on the model's box.
     """
-    if not isinstance(model, Decoupled):
-        return None
     columns, points = inputs_by_column(model), None if facts is None else _table_points(facts)
     if len(columns) < 2 or (points is None and model.bounds is None):
         return None

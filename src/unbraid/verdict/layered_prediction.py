@@ -22,13 +22,15 @@ def noise_growth(values: Array, knees: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LayeredPredictor(Predictor):
-    """A predictor whose `noise` is the variance of an observation where the model's value is 0."""
+    """A predictor whose `noise` is the variance of an observation at the `typical_growth`."""
 
     standard_errors: Callable[[Array], Array]
     knees: Array
+    typical_growth: Array
 
     def deviations(self, U: Array) -> Array:
-        noise = np.sqrt(self.noise) * noise_growth(self.model.values_at(U), self.knees)
+        growth = noise_growth(self.model.values_at(U), self.knees) / self.typical_growth
+        noise = np.sqrt(self.noise) * growth
         return np.multiply(self.factor, np.hypot(noise, self.model_errors(U)))
 
     def variances(self, U: Array) -> Array:

@@ -1,6 +1,6 @@
 """The result that holds a layered model, and how it is shown on a screen and in a notebook."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 
 import numpy as np
@@ -65,7 +65,9 @@ class LayeredResult(Result):
 
     def _layer_texts(self, digits: int | None, is_cut: bool) -> Iterator[str]:
         points = np.vstack([part.points for part in self.provenance.samples])
-        for k, (layer, Z) in enumerate(layers_with_points(self.model, points), start=1):
+        for k, (layer, Z) in enumerate(
+            layers_with_points(self.model.linked_layers, points), start=1
+        ):
             text = screen.equations_text(Effects(layer, Z), None, digits, is_cut)
             yield f"Layer {k} of {len(self.model.layers)}. {text}"
 
@@ -109,8 +111,8 @@ class LayeredResult(Result):
         return f"<Result: {self.status}, {size}, error {self.error.max():.1e}>"
 
 
-def layers_with_points(model: LayeredModel, U: Array) -> Iterator[tuple[OneLayer, Array]]:
+def layers_with_points(layers: Iterable[OneLayer], U: Array) -> Iterator[tuple[OneLayer, Array]]:
     """Yield each layer with the points U (N, m) as they reach it, on that layer's own scales."""
-    for layer in model.layers:
+    for layer in layers:
         yield layer, logarithms(U, layer.inputs, layer.scales, "points")
         U = layer.values_at(U)

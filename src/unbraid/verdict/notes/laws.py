@@ -110,6 +110,13 @@ class FittedConstants(Note):
         )
 
 
+class ProductAsPowers(Note):
+    template = (
+        "The second layer multiplies some outputs of the first. It writes a product as powers of "
+        "sums and differences, as in 4 a b = (a + b)^2 - (a - b)^2."
+    )
+
+
 class NoNamedForm(Note):
     branches: tuple[str, ...]
 
