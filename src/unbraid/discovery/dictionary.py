@@ -1,0 +1,123 @@
+"""The products of powers that are screened for a new term, and the shapes of a new factor."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from unbraid.discovery.editing import constant_term
+from unbraid.discovery.table import LawTable
+from unbraid.model.expression import Evaluation, Factor, Term
+from unbraid.numerics.linalg import Array, safe_divisor
+
+# The most patterns of signs that are screened as terms, and as the arguments of sines.
+_MOST_PATTERNS, _MOST_ANGLES = 1500, 60
+# The angles, in radians, through which a sine's argument may turn over the samples.
+_TURNS = np.arange(2.5, 60, 2.0)
+
+
+class Dictionary:
+    """Products of a few small powers of a table's variables, with their values at its rows."""
+
+    def __init__(self, table: LawTable) -> None:
+        self.table = table
+        self.is_signed = ~np.isin(np.arange(table.X.shape[1]), table.positive)
+        self._banks: dict[bytes, list[tuple[str, Factor, Array]]] = {}
+        self.patterns = _sign_patterns(self.is_signed)
+
+    def values(self, exponents: Array) -> Array:
+        """Return the products (N, C) that have these exponents (C, k)."""
+        X, values = self.table.X, np.exp(self.table.logs @ exponents.T)
+        for k in np.flatnonzero(self.is_signed):
+            values *= np.sign(X[:, [k]]) ** exponents[:, k]
+        return values
+
+    def allowed(self, exponents: Array) -> Array:
+        """Return the distinct rows in which a variable of either sign has a whole power from 0."""
+        signed = exponents[:, self.is_signed]
+        is_allowed = ((signed >= 0) & (signed % 1 == 0)).all(axis=1) & exponents.any(axis=1)
+        kept = exponents[is_allowed]
+        return kept[np.sort(np.unique(kept.round(1), axis=0, return_index=True)[1])]
+
+    @cached_property
+    def monomials(self) -> tuple[Array, Array]:
+        """Return the exponents (C, k) and the values (N, C) of the products, 1 first."""
+        exponents = self.allowed(np.r_[self.patterns, 2 * self.patterns, self.patterns / 2])
+        exponents = np.r_[np.zeros((1, exponents.shape[1])), exponents]
+        return exponents, self.values(exponents)
+
+    def waves(self, exponents: Array) -> tuple[Array, Array, Array]:
+        """Return sines' arguments, as exponents (C, k) and rates, and cos and sin (2, N, C)."""
+        P = self.values(exponents)
+        low, high = np.quantile(P, [0.02, 0.98], axis=0)
+        rates = _TURNS / safe_divisor(high - low)[:, None]
+        angles = (P[:, :, None] * rates).reshape(len(P), -1).astype(np.float32)
+        return (
+            exponents.repeat(len(_TURNS), axis=0),
+            rates.ravel(),
+            np.stack([np.cos(angles), np.sin(angles)]),
+        )
+
+    @cached_property
+    def simple_waves(self) -> tuple[Array, Array, Array]:
+        """Return the `waves` of the products that have the fewest variables."""
+        return self.waves(self.patterns[:_MOST_ANGLES])
+
+    def term(self, coefficient: float, exponents: Array, *factors: Factor) -> Term:
+        """Return a term whose coefficient and whose powers of positive variables are fitted."""
+        return Term(
+            float(coefficient), tuple(exponents.tolist()), factors, True, self.table.positive
+        )
+
+    def factor_bank(self, arguments: Array) -> tuple[list[str], list[Factor], Array]:
+        """Return the shapes, factors and logarithms (N, C) of the factors of these products."""
+        plain, X = constant_term(1.0, arguments.shape[1]), self.table.X
+        for row in (row for row in arguments if row.tobytes() not in self._banks):
+            self._banks[row.tobytes()] = [
+                (f"{shape} {row}", factor, logs if np.isfinite(logs).all() else np.zeros(len(X)))
+                for shape, factor in self._factors(row)
+                for logs in [np.log(Evaluation((plain._replace(factors=(factor,)),), X).values)]
+            ]
+        entries = (entry for row in arguments for entry in self._banks[row.tobytes()])
+        shapes, factors, logs = zip(*entries, strict=True)
+        return list(shapes), list(factors), np.transpose(logs)
+
+    def _factors(self, exponents: Array) -> Iterator[tuple[str, Factor]]:
+        """Yield positive functions of one product at several rates, each under its shape's name."""
+        P, size = self.values(exponents[None])[:, 0], len(exponents)
+        one, typical, largest = constant_term(1.0, size), np.median(np.abs(P)) or 1, np.abs(P).max()
+
+        def scaled(rate: float) -> tuple[Term]:
+            return (self.term(rate, exponents),)
+
+        def exponential(coefficient: float, rate: float) -> Term:
+            return Term(coefficient, one.powers, (Factor("exp", scaled(rate)),), True)
+
+        for rate in np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.99]) / largest:
+            yield "difference", Factor("", (one, *scaled(-rate)))
+            yield "arcsin", Factor("arcsin", scaled(rate))
+        for rate in np.geomspace(0.05, 12, 11) / typical:
+            yield "sum", Factor("", (one, *scaled(rate)))
+            yield "tanh", Factor("tanh", scaled(rate))
+            yield "arctan", Factor("arctan", scaled(rate))
+            yield "log", Factor("log", (one, *scaled(rate)))
+            yield "saturation", Factor("", (one, exponential(-1, -rate)))
+            yield "growth", Factor("", (constant_term(-1.0, size), exponential(1, rate)))
+            for sign, weight in product((1, -1), (0.1, 1, 10)):
+                yield f"logistic {sign}", Factor("", (one, exponential(weight, sign * rate)))
+
+
+def _sign_patterns(is_signed: np.ndarray) -> Array:
+    """Return rows of exponents -1, 0 and 1, with as many variables each as their number allows."""
+    size, rows = len(is_signed), list[Array]()
+    for count in range(1, size + 1):
+        more = []
+        for used in combinations(range(size), count):
+            for signs in product(*((1,) if is_signed[k] else (1, -1) for k in used)):
+                more.append(np.zeros(size))
+                more[-1][list(used)] = signs
+            if count > 1 and len(rows) + len(more) > _MOST_PATTERNS:
+                return np.array(rows)
+        rows += more
+    return np.array(rows)

@@ -1,0 +1,227 @@
+"""Proposes formulas with one more term or factor, which at first changes no value.
+
+As for a new branch, the candidates are ranked by the score statistic: the gain of a Gauss-Newton
+step in which the formula's own numbers are free too. Only the best few are then fitted.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.discovery.dictionary import Dictionary
+from unbraid.discovery.editing import Path, constant_term, replace_term, walk_terms
+from unbraid.discovery.formula_fit import FormulaFit
+from unbraid.model.expression import Evaluation, Factor, Sum, Term
+from unbraid.numerics.linalg import Array, column_space, least_squares, safe_divisor, unit_columns
+
+# How many proposals of each kind are fitted, and how many products are tried in new factors.
+_TERMS, _WAVES, _FACTORS, _ARGUMENTS = 4, 3, 10, 3
+# A candidate that the formula's own derivatives reproduce to this share adds nothing.
+_DEPENDENT = 1e-9
+# The powers at which a new factor starts.
+_FACTOR_POWERS = np.array([1, -1, 0.5, -0.5, 2, -2])
+
+
+class Site(NamedTuple):
+    """A term that may get a factor, or a copy of itself times a product. None stands for 1."""
+
+    path: Path
+    term: Term | None
+    effect: Array  # (N,): the change in the weighted values as the term's coefficient grows by 1
+
+
+class Proposal(NamedTuple):
+    """A larger formula, and the share of the squared error that it promises to remove."""
+
+    gain: float
+    terms: Sum
+    kind: str = "factor"
+
+
+class Screen:
+    """The score statistics of candidate columns beside one fit."""
+
+    def __init__(self, fit: FormulaFit, residuals: Array | None = None) -> None:
+        self.basis = column_space(unit_columns(fit.jacobian.T))[0]
+        self.whole = fit.residuals if residuals is None else residuals
+        self.residuals = self.whole - self.basis @ (self.basis.T @ self.whole)
+        self.budget = fit.budget
+
+    def scores(self, effect: Array, columns: Array) -> tuple[Array, Array]:
+        """Return the gain and the coefficient of each of the columns (N, C) times `effect`."""
+        effect = effect / (size := np.abs(effect).max() or 1)
+        left = (
+            np.c_[self.residuals / (np.linalg.norm(self.residuals) or 1), self.basis]
+            * effect[:, None]
+        ).astype(columns.dtype)
+        products, squares = left.T @ columns, (effect**2).astype(columns.dtype) @ columns**2
+        self.budget.spend(left.shape[1] * columns.size + 20 * columns.size)
+        novelty = squares - np.sum(products[1:] ** 2, axis=0)
+        coefficients = np.nan_to_num(
+            products[0]
+            / novelty
+            * (novelty > max(_DEPENDENT, 1e3 * np.finfo(columns.dtype).eps) * squares)
+        )
+        gains = np.nan_to_num(coefficients * products[0], posinf=0)
+        return gains, coefficients * np.linalg.norm(self.residuals) / size
+
+
+def propose(fit: FormulaFit, dictionary: Dictionary, hints: Array) -> list[Proposal]:
+    """Return the most promising larger formulas. `hints` (C, k) are products to try above all."""
+    screen, (exponents, values) = Screen(fit), dictionary.monomials
+    own = [term.powers for path, term in walk_terms(fit.terms) if len(path) > 1]
+    hints = np.reshape([*hints, *own], (-1, exponents.shape[1]))
+    hints = np.r_[
+        np.round(hints), np.round(hints / safe_divisor(np.abs(hints).max(axis=1, keepdims=True)))
+    ]
+    hints = dictionary.allowed(np.r_[hints, -hints])
+    exponents, values = np.r_[exponents, hints], np.c_[values, dictionary.values(hints)]
+    simple, hinted = dictionary.simple_waves, dictionary.waves(hints)
+    terms, waves, factors = list[Proposal](), list[Proposal](), dict[str, Proposal]()
+    for site in _sites(fit):
+        gains = screen.scores(site.effect, values)[0]
+        best = np.argsort(-gains)[:_ARGUMENTS]
+        terms += [
+            Proposal(gains[k], _with_term(fit, site, dictionary, exponents[k]), "term")
+            for k in best[:2]
+        ]
+        for bank in (simple, hinted):
+            waves += _with_waves(fit, site, screen, dictionary, bank)
+        if site.term is not None and len(site.path) <= 3 and site.term.is_fitted:
+            primitive = exponents[best] / safe_divisor(
+                np.abs(exponents[best]).max(axis=1, keepdims=True)
+            )
+            bases = np.r_[primitive[:_ARGUMENTS], hints]
+            arguments = dictionary.allowed(np.vstack([k * bases for k in (1, -1, 2, -2)]))
+            for shape, proposal in _with_factors(
+                fit, site, _log_screen(fit, site) or screen, dictionary, arguments
+            ):
+                factors[shape] = max(factors.get(shape, proposal), proposal, key=lambda p: p.gain)
+    chosen = []
+    terms = [*{proposal.terms: proposal for proposal in terms}.values()]
+    waves = [*{round(proposal.gain, 6): proposal for proposal in waves}.values()]
+    for proposals, count in (
+        (terms, _TERMS),
+        (waves, _WAVES),
+        ([*factors.values()], _FACTORS * (2 if len(own) == 0 else 1)),
+    ):
+        chosen += sorted(proposals, key=lambda proposal: -proposal.gain)[:count]
+    return [
+        *(proposal for proposal in chosen if proposal.gain > 0),
+        *_with_logarithm(fit, dictionary),
+    ]
+
+
+def _log_screen(fit: FormulaFit, site: Site) -> Screen | None:
+    """Return a screen of the logarithmic errors, if the site is the whole formula and those exist.
+
+    A factor adds to the logarithm, so this screen is exact for it, and not just to first order.
+    """
+    values, table = fit.evaluation.values, fit.table
+    if len(fit.terms) > 1 or len(site.path) > 1 or not (table.y / values > 0).all():
+        return None
+    return Screen(fit, table.weights * values * np.log(table.y / values))
+
+
+def _sites(fit: FormulaFit) -> Iterator[Site]:
+    """Yield each term that is more than a number, and the number 1 in each sum."""
+
+    def within(evaluation: Evaluation, path: Path, outer: Array) -> Iterator[Site]:
+        yield Site((*path, len(evaluation.terms) - 1), None, outer)
+        for i, term in enumerate(evaluation.terms):
+            if term.is_fitted and term.coefficient:
+                yield Site((*path, i), term, outer * evaluation.term_values[i] / term.coefficient)
+            for j, (inner, _, _) in enumerate(evaluation.factors[i]):
+                yield from within(inner, (*path, i, j), outer * evaluation.inner_slopes(i, j))
+
+    sites = within(fit.evaluation, (), fit.table.weights)
+    return (site for site in sites if np.isfinite(site.effect).all())
+
+
+def _with_term(
+    fit: FormulaFit, site: Site, dictionary: Dictionary, exponents: Array, *factors: Factor
+) -> Sum:
+    """Return the formula with a zero term beside the site's: that term times these parts."""
+    neighbour = dict(walk_terms(fit.terms))[site.path]
+    if site.term is not None:
+        exponents, factors = exponents + site.term.powers, (*site.term.factors, *factors)
+    new = dictionary.term(0.0, exponents, *factors)
+    if not (exponents.any() or factors):
+        new = constant_term(0.0, len(exponents), is_fitted=True)
+    return replace_term(fit.terms, site.path, neighbour, new)
+
+
+def _with_waves(
+    fit: FormulaFit,
+    site: Site,
+    screen: Screen,
+    dictionary: Dictionary,
+    bank: tuple[Array, Array, Array],
+) -> Iterator[Proposal]:
+    """Yield the formula with the site's term added again, times the sine that promises most."""
+    exponents, rates, columns = bank
+    if not len(rates) or len(site.path) > 3:
+        return
+    gains, more = (screen.scores(site.effect, each)[0] for each in columns)
+    k = int(np.argmax(gains + more))
+    wave = columns[:, :, k].T * site.effect[:, None]
+    wave = wave - screen.basis @ (screen.basis.T @ wave)
+    amplitudes = least_squares(wave, screen.residuals)
+    phase = constant_term(float(np.arctan2(*amplitudes)), exponents.shape[1], is_fitted=True)
+    sine = Factor("sin", (dictionary.term(rates[k], exponents[k]), phase))
+    gain = np.sum((wave @ amplitudes) ** 2) / np.sum(screen.residuals**2)
+    yield Proposal(float(gain), _with_term(fit, site, dictionary, 0 * exponents[k], sine), "wave")
+
+
+def _with_factors(
+    fit: FormulaFit, site: Site, screen: Screen, dictionary: Dictionary, arguments: Array
+) -> Iterator[tuple[str, Proposal]]:
+    """Yield for each shape the formula with its best factor, to a simple power, on the site's term.
+
+    The term's own coefficient and powers make up for the factor's trend.
+    """
+    term, table = site.term, fit.table
+    assert term is not None
+    if not len(arguments):
+        return
+    gains = screen.scores(site.effect, dictionary.values(arguments))[0]
+    growth = Factor("exp", (dictionary.term(0.0, arguments[gains.argmax()]),))
+    larger = term._replace(factors=(*term.factors, growth))
+    yield "exp", Proposal(float(gains.max()), replace_term(fit.terms, site.path, larger))
+
+    shapes, factors, logs = dictionary.factor_bank(arguments)
+    gains, slopes = screen.scores(effect := term.coefficient * site.effect, logs)
+    powers = _FACTOR_POWERS[np.abs(slopes[:, None] - _FACTOR_POWERS).argmin(axis=1)]
+    gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
+    trend = effect[:, None] * np.c_[np.ones(len(effect)), table.logs[:, list(term.fitted_powers)]]
+    best = {(shapes[k], powers[k] > 0): k for k in np.argsort(gains)}
+    for k in [*best.values()][::-1]:
+        if gains[k] < np.sort(gains[[*best.values()]])[-2 * _FACTORS :][0]:
+            continue
+        level, *change = least_squares(trend, screen.whole - powers[k] * effect * logs[:, k])
+        exponents = np.array(term.powers)
+        exponents[list(term.fitted_powers)] += change
+        larger = term._replace(
+            coefficient=float(term.coefficient * np.exp(level)),
+            powers=tuple(exponents.tolist()),
+            factors=(*term.factors, factors[k]._replace(power=float(powers[k]))),
+        )
+        yield (
+            f"{shapes[k]} {powers[k] > 0}",
+            Proposal(float(gains[k]), replace_term(fit.terms, site.path, larger)),
+        )
+
+
+def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Proposal]:
+    """Yield a lone product times a logarithm, which the screen cannot tell from a changed power."""
+    (term, *others), table, positive = fit.terms, fit.table, list(fit.table.positive)
+    if others or term.factors or not positive:
+        return
+    monomial = table.weights * fit.evaluation.monomials[0]
+    design = monomial[:, None] * np.c_[table.logs[:, positive], np.ones(len(monomial))]
+    *slopes, level = least_squares(design, table.weights * table.y)
+    exponents, size = np.zeros(len(term.powers)), max(slopes, key=abs)
+    exponents[positive] = np.divide(slopes, size)
+    logarithm = Factor("log", (dictionary.term(np.exp(level / size), exponents),))
+    yield Proposal(1.0, (term._replace(coefficient=float(size), factors=(logarithm,)),))

@@ -1,0 +1,178 @@
+"""Forward selection of a formula: a beam of the best so far, each grown by a term or a factor."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from unbraid.discovery.dictionary import Dictionary
+from unbraid.discovery.editing import map_terms, walk_terms
+from unbraid.discovery.formula_fit import FormulaFit
+from unbraid.discovery.moves import propose
+from unbraid.discovery.rounding import shorten
+from unbraid.discovery.table import LawTable
+from unbraid.model.expression import Sum, Term, fitted_numbers
+from unbraid.numerics.linalg import Array, least_squares
+from unbraid.search.budget import Budget
+
+# The formulas that are grown at each size, and those that get a full descent and are shortened.
+_BEAM, _FINALISTS = 3, 5
+_TRIAL_STEPS, _FULL_STEPS = 16, 50
+# Below this error, a formula may be the right one with powers that have not yet converged.
+_NEARLY_EXACT = 0.05
+
+
+def select_formulas(table: LawTable, hints: Array, depth: int, budget: Budget) -> list[FormulaFit]:
+    """Return the shortened formulas of up to `depth` added parts, ending early at an exact one.
+
+    `hints` (C, k) are the exponents of products that the gradients have suggested.
+    """
+    dictionary, beam = Dictionary(table), _power_laws(table, budget)
+    first, found = beam[0], list(beam)
+    for size in range(depth):
+        best = min(found, key=lambda fit: fit.length)
+        if best.is_exact or budget.exhausted:
+            break
+        # What the first factors' arguments have become is a better hint than any before.
+        learnt = [
+            term.powers for fit in beam for path, term in walk_terms(fit.terms) if len(path) > 1
+        ]
+        tried, grown = np.reshape([*hints, *learnt], (-1, table.X.shape[1])), []
+        for parent in [first, *beam] if size == 1 else beam:
+            for kind, fit in _grow(parent, dictionary, tried):
+                if fit.is_exact:
+                    return [shorten(fit)]
+                grown.append((kind, fit))
+        finalists = []
+        for kind, fit in _best_of_each_kind(grown, _FINALISTS):
+            fit = fit.descend(_FULL_STEPS)
+            free = _with_free_factor_powers(_with_free_exponents(fit)).descend(_FULL_STEPS)
+            if exact := _exact_form(fit) or _exact_form(free):
+                return [shorten(exact)]
+            finalists += [(kind, fit), (f"free {kind}", free)]
+        found += [fit for _, fit in finalists]
+        if min(fit.length for fit in found) >= best.length:
+            break
+        held = [(kind, fit) for kind, fit in finalists if not kind.startswith("free")]
+        chosen = [*_best_of_each_kind(held, _BEAM), min(finalists, key=lambda pair: pair[1].length)]
+        beam = [*dict.fromkeys(fit for _, fit in chosen)]
+    return sorted(found, key=lambda fit: fit.length) if depth else [shorten(fit) for fit in found]
+
+
+def _power_laws(table: LawTable, budget: Budget) -> list[FormulaFit]:
+    """Return the best product of powers, without and with any variables of either sign."""
+    y, size = table.y, table.X.shape[1]
+    weights, signed = np.abs(table.weights * y), np.setdiff1d(np.arange(size), table.positive)
+    design = np.c_[table.logs, np.ones(len(y))] * weights[:, None]
+    exponents = least_squares(design, weights * np.log(np.abs(y) + (y == 0)))[:-1]
+    fits = []
+    for whole in {tuple(np.maximum(np.round(exponents[signed]), 0)), (0,) * len(signed)}:
+        exponents[signed] = whole
+        term = Term(1.0, tuple(exponents.tolist()), (), True)
+        scaled = _fit_coefficients(FormulaFit((term,), table, budget))
+        free = _with_free_exponents(scaled)
+        # Where the sign changes, no product fits, and a descent would only spoil the exponents.
+        fits.append(free.descend(_FULL_STEPS) if scaled.error < 0.7 else free)
+    return sorted(fits, key=lambda fit: fit.error)
+
+
+def _grow(
+    parent: FormulaFit, dictionary: Dictionary, hints: Array
+) -> Iterator[tuple[str, FormulaFit]]:
+    """Yield the kind of each proposed extension, and its fit after a short descent.
+
+    The products within factors keep their screened exponents, which are often the true ones.
+    """
+    if parent.error == math.inf or parent.budget.exhausted:
+        return
+    for _, terms, kind in propose(parent, dictionary, hints):
+        if 3 * len([*fitted_numbers(terms)]) > len(parent.residuals):
+            continue
+        held = tuple(
+            term._replace(factors=_with_exact_powers((term,))[0].factors) for term in terms
+        )
+        start = parent.having(held)
+        if any(term.coefficient == 0 for term in terms):
+            start = _fit_coefficients(start)
+        fit = start.descend(_TRIAL_STEPS, 0.05)
+        if kind == "factor" and not fit.is_exact and any(term.factors for term in parent.terms):
+            fit = _with_free_factor_powers(fit).descend(_TRIAL_STEPS, 0.05)
+        yield kind, fit
+
+
+def _with_exact_powers(terms: Sum) -> Sum:
+    """Return the formula with no fitted power of a variable, and its numbers as they are."""
+    return map_terms(terms, lambda term: term._replace(fitted_powers=()))
+
+
+def _exact_form(fit: FormulaFit) -> FormulaFit | None:
+    """Return the fit if it is exact, or becomes so with its powers rounded to halves; else None.
+
+    A descent with free powers can be too slow to show that.
+    """
+
+    def rounded(term: Term) -> Term:
+        powers = np.round(2 * np.array(term.powers)) / 2 + 0.0
+        factors = (f._replace(power=round(2 * f.power) / 2, is_fitted=False) for f in term.factors)
+        return term._replace(
+            powers=tuple(powers.tolist()), factors=tuple(factors), fitted_powers=()
+        )
+
+    if not fit.is_exact and fit.error < _NEARLY_EXACT and np.abs(fit.numbers).max() < 1e100:
+        fit = fit.having(map_terms(fit.terms, rounded)).descend(2 * _TRIAL_STEPS, 0.2)
+    return fit if fit.is_exact else None
+
+
+def _best_of_each_kind(
+    fits: list[tuple[str, FormulaFit]], count: int
+) -> list[tuple[str, FormulaFit]]:
+    """Return the `count` shortest distinct fits, and also the shortest of any kind that those lack.
+
+    A flexible factor often imitates the true term better than that does while another is missing.
+    """
+    kept = list[tuple[str, FormulaFit]]()
+    for kind, fit in sorted(fits, key=lambda pair: pair[1].length):
+        limit = 1e-2 * np.linalg.norm(fit.residuals)
+        is_new = all(np.linalg.norm(fit.residuals - other.residuals) > limit for _, other in kept)
+        if fit.error < math.inf and is_new and (len(kept) < count or kind not in dict(kept)):
+            kept.append((kind, fit))
+    return kept
+
+
+def _fit_coefficients(fit: FormulaFit) -> FormulaFit:
+    """Return the fit with the least-squares coefficients of its outermost terms."""
+    units = fit.having(tuple(term._replace(coefficient=1.0) for term in fit.terms))
+    columns = np.array(units.evaluation.term_values).T * fit.table.weights[:, None]
+    if not np.isfinite(columns).all():
+        return fit
+    sizes = np.linalg.norm(columns, axis=0) + 1e-300
+    solved = least_squares(columns / sizes, fit.table.weights * fit.table.y) / sizes
+    pairs = zip(fit.terms, solved.tolist(), strict=True)
+    return fit.having(tuple(term._replace(coefficient=c) for term, c in pairs))
+
+
+def _with_free_exponents(fit: FormulaFit) -> FormulaFit:
+    """Return the fit with its rounded powers free again, since a further part may change them."""
+
+    def free(term: Term) -> Term:
+        is_free = term.is_fitted and any(term.powers)
+        return term._replace(fitted_powers=fit.table.positive) if is_free else term
+
+    # An outermost term that is only a number may come to depend on the variables too.
+    terms = (
+        term._replace(fitted_powers=fit.table.positive) if len(fit.terms) == 1 else term
+        for term in fit.terms
+    )
+    return fit.having(map_terms(tuple(terms), free))
+
+
+def _with_free_factor_powers(fit: FormulaFit) -> FormulaFit:
+    """Return the fit with a free power on each outermost factor that is a positive sum."""
+    terms = []
+    for term, parts in zip(fit.terms, fit.evaluation.factors, strict=True):
+        factors = (
+            factor._replace(is_fitted=True) if not factor.form and (base > 0).all() else factor
+            for factor, (_, base, _) in zip(term.factors, parts, strict=True)
+        )
+        terms.append(term._replace(factors=tuple(factors)))
+    return fit.having(tuple(terms))
