@@ -139,4 +139,4 @@ def solve_source(
         result = with_notes(result, *function.notes)
     if isinstance(function, Samples):
         result = with_categories(result, function.categories)
-    return warn_and_mark_stop(result, budget.stop, stacklevel=4)
+    return warn_and_mark_stop(result, budget.cut_short_by, stacklevel=4)

@@ -69,6 +69,6 @@ def fit(
         if isinstance(function, Samples):
             return selection.for_samples(function, problem)
         on_own_box = bounds is None and points is None
-        return selection.choose(solve_plainly(problem, REQUEST, context, on_own_box), [])
+        return selection.for_one_layer(solve_plainly(problem, REQUEST, context, on_own_box), [])
 
     return solve_source(source, REQUEST, select, max_time, bounds, points, seed, progress, n_jobs)

@@ -109,11 +109,6 @@ def _function_of(result: object) -> Model:
             f"simplify takes the result of a fit, not a {type(result).__name__}{advice}"
         )
     function = getattr(result.model, "forecast_function", result.model)
-    if hasattr(function, "layers"):
-        raise InputError(
-            "simplify names the branches of one layer, and this result holds a LayeredModel; "
-            "result.model.formula() writes it out"
-        )
     if not hasattr(function, "branches"):
         raise InputError("simplify names branches, and a model of blocks has none")
     return cast(Model, function)

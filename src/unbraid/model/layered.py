@@ -18,7 +18,7 @@ from unbraid.model import document, scaled
 from unbraid.model.base import StaticModel, checked_ranges
 from unbraid.model.branch_layer import BranchLayer
 from unbraid.model.equations import InternalNames, fresh_internal_names
-from unbraid.model.expression import Sum
+from unbraid.model.expression import Evaluation, Sum
 from unbraid.model.expression_document import checked_sums, read_sums, sum_entries
 from unbraid.model.expression_layer import ExpressionLayer
 from unbraid.model.layers import Chain, LogLayer
@@ -27,9 +27,11 @@ from unbraid.model.notation import format_formulas
 from unbraid.model.parts import Rational
 from unbraid.model.scaled import ScaledModel
 from unbraid.model.unfolding import unfold
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, unit_columns
 
 OneLayer = Model | ScaledModel
+# Unit gradients at this many points are along one direction if they stray by no more than this.
+_PROBES, _SAME_DIRECTION = 16, 1e-6
 
 
 class LayeredModel(StaticModel):
@@ -99,7 +101,8 @@ class LayeredModel(StaticModel):
         """Return the layers under names that are distinct, and that agree from one to the next."""
         links = self._link_names()
         taken = tuple(name for names in links for name in names)
-        arguments, functions = map(iter, fresh_internal_names(taken, self.rank, self.rank))
+        count = sum(layer.rank for layer in self.layers)
+        arguments, functions = map(iter, fresh_internal_names(taken, count, count))
         linked = []
         for layer, (inputs, outputs) in zip(self.layers, pairwise(links), strict=True):
             own = InternalNames(*(tuple(islice(it, layer.rank)) for it in (arguments, functions)))
@@ -127,10 +130,17 @@ class LayeredModel(StaticModel):
         fresh = iter(checks.fresh_names("zsw", len(names), self.inputs + self.outputs))
         return [self.inputs, *(tuple(islice(fresh, len(k))) for k in links[1:-1]), self.outputs]
 
-    @property
+    @cached_property
     def rank(self) -> int:
-        """The number of branches in all layers."""
-        return sum(layer.rank for layer in self.layers)
+        """The number of branches in all layers.
+
+        A formula that is a sum of curves along fewer directions has one for each direction, however
+        many layers it takes to spell those curves.
+        """
+        count = sum(layer.rank for layer in self.layers)
+        if self.expressions is None or self.bounds is None:
+            return count
+        return min(count, _count_directions(self.expressions, self.bounds) or count)
 
     @cached_property
     def chain(self) -> Chain:
@@ -238,6 +248,27 @@ def _read_layers(entries: list[Any]) -> Iterator[OneLayer]:
             yield scaled.from_document(entry)
         except InputError as error:
             raise InputError(f"layers[{k}]: {error}") from None
+
+
+def _count_directions(sums: Iterable[Sum], bounds: Array) -> int | None:
+    """Count the directions along which the terms vary, or return None if one needs several."""
+    U, count = np.random.default_rng(0).uniform(bounds[0], bounds[1], (_PROBES, bounds.shape[1])), 0
+    for terms in sums:
+        found = list[Array]()
+        for term in terms:
+            with np.errstate(all="ignore"):
+                G = Evaluation((term,), U).gradients() * np.ptp(bounds, axis=0)
+            G = unit_columns(G[np.isfinite(G).all(axis=1) & G.any(axis=1)].T)
+            if G.size and not _are_parallel(G):
+                return None
+            if G.size and not any(_are_parallel(np.c_[G[:, 0], v]) for v in found):
+                found.append(G[:, 0])
+        count += len(found)
+    return count
+
+
+def _are_parallel(directions: Array) -> bool:
+    return bool(np.linalg.matrix_rank(directions, _SAME_DIRECTION) == 1)
 
 
 def _checked_layers(layers: Iterable[OneLayer]) -> tuple[OneLayer, ...]:

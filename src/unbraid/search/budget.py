@@ -51,7 +51,8 @@ class _Call:
         self.listener, self.max_time, self.start = listener, max_time, time.monotonic()
         self.stop: Stop | None = None
         self.stoppable = self.reported = False
-        self.reserve = 0.0
+        self.reserve = self.held_back = 0.0  # seconds for the result, and for later searches
+        self.was_hurried = False
         self.shown, self.shown_at = Progress(0, 0, 1.0), self.start
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,7 +110,7 @@ class Budget:
         Before the first report there is no model to return, so a little extra time is allowed.
         """
         call = self._call
-        late = time.monotonic() - call.start - call.max_time
+        late = time.monotonic() - call.start - call.max_time + call.held_back
         return call.stop is not None or late > (-call.reserve if call.reported else _GRACE)
 
     def reserve(self, seconds: float) -> None:
@@ -181,6 +182,25 @@ class Budget:
             yield self._iterates
         finally:
             self._iterates = before
+
+    @contextmanager
+    def within_time(self, share: float) -> Iterator[None]:
+        """Let the block end quietly after this share of any `max_time`, and go on with the rest."""
+        call, was_reported = self._call, self._call.reported
+        if math.isfinite(call.max_time):
+            call.held_back = (1 - share) * call.max_time
+        try:
+            with self.stoppable():
+                yield
+        finally:
+            call.held_back, call.reported = 0.0, was_reported
+            if call.stop == "max_time":
+                call.stop, call.was_hurried = None, True
+
+    @property
+    def cut_short_by(self) -> Stop | None:
+        """Return what ended the call, or any one of its searches, early."""
+        return self._call.stop or ("max_time" if self._call.was_hurried else None)
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:

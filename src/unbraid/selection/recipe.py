@@ -1,31 +1,37 @@
 """The method of `fit`: seek a law, one-layer models and a two-layer one, and choose among them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
-from unbraid.laws.simplify import simplify_within
-from unbraid.model.model import has_named_branches
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import Problem, Request
+from unbraid.problem.grouping import detect_groups
+from unbraid.problem.holdout import from_samples
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
+from unbraid.selection import proposals
 from unbraid.selection.criterion import Proposal, Tradeoff, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.selection.shrinking import smaller_models
-from unbraid.tabular.recipe import fit_table
-from unbraid.verdict.notes.laws import BranchesDropped, BranchesMerged, ConsistentForms
+from unbraid.tabular.outliers import with_outliers
+from unbraid.tabular.recipe import fit_table, rows_behind
+from unbraid.verdict.notes import Note, tables
+from unbraid.verdict.notes.formulas import NoLawFound
+from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 REQUEST = Request(rank=None, degree=None, linear=False, resumable=True)
-# The shares of `WORK_LIMIT` for the one-layer search, for shrinking its model, and for naming it.
-_SMOOTH_SHARE, _SHRINKING_SHARE, _NAMING_SHARE = 0.6, 0.1, 0.05
-# No data single out the named forms of more branches than this.
-_MOST_NAMED_BRANCHES = 6
+# The shares of `WORK_LIMIT` for the one-layer search, and for shrinking its model.
+_SMOOTH_SHARE, _SHRINKING_SHARE = 0.5, 0.1
+# What the one-layer search notes of the rows holds for any model of them.
+_NOTES_ON_ROWS = (
+    *(tables.FaultyJacobians, tables.UnreliableDerivatives, tables.JacobiansLeftOut),
+    tables.GroupsHeldOut,
+)
 
 
 @dataclass(frozen=True)
@@ -37,20 +43,62 @@ class Selection:
     context: Context
 
     def for_samples(self, samples: Samples, problem: Problem) -> Result:
-        """Return the simplest model of any allowed kind that the samples support."""
+        """Return the simplest model of any allowed kind for the samples, which `problem` splits."""
+        if self.layers == 1:
+            smooth = self._smooth_result(samples, problem)
+            named = proposals.propose_named_branches(smooth, self.context)
+            return self.for_one_layer(smooth, [*named])
+        rows = detect_groups(samples)
+        split = problem if rows is samples else from_samples(rows, REQUEST)
+        law = proposals.seek_law(split, self.layers, self.context)
+        if law.result and law.is_confirmed and self._allows(Proposal.of(law.result)):
+            branches = proposals.propose_exact_branches(law.result, split, self.context)
+            exact = [*branches, Proposal.of(with_notes(law.result, *law.notes), is_formula=True)]
+            return self._choose(Tradeoff.of(exact, 0 * law.result.error))
+        return self._among_all_kinds(samples, self._smooth_result(samples, problem), law)
+
+    def for_one_layer(self, smooth: Result, rivals: list[Proposal]) -> Result:
+        """Return the choice among a one-layer result, its smaller versions, and its rivals."""
+        return self._choose(self._tradeoff(smooth, rivals))
+
+    def _smooth_result(self, samples: Samples, problem: Problem) -> Result:
         inner = self.context.nested(1.0)
         with inner.budget.limit_to(_SMOOTH_SHARE):
-            smooth = fit_table(samples, problem, REQUEST, "auto", inner)
-        return self.choose(smooth, [*self._named_model(smooth)])
+            return fit_table(samples, problem, REQUEST, "auto", inner)
 
-    def choose(self, smooth: Result, rivals: list[Proposal]) -> Result:
-        """Return the choice among a one-layer result, its smaller versions, and its rivals."""
-        first = Proposal.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))
-        proposals = [first, *rivals]
-        exact = [each for each in proposals if each.status is Status.EXACT]
-        if not any(map(self._is_small_enough, exact)):
-            proposals += self._smaller_models(smooth)
-        tradeoff = Tradeoff.of(proposals, noise_in_error(smooth))
+    def _among_all_kinds(
+        self, samples: Samples, smooth: Result, law: proposals.LawOutcome
+    ) -> Result:
+        """Return the choice among the smooth result, a formula, and two layers if none passes."""
+        context, problem = self.context, from_samples(rows_behind(smooth, samples), REQUEST)
+        if len(smooth.outliers) and context.budget.stop is None:
+            # A few gross errors are enough to hide a law.
+            law = proposals.seek_law(problem, self.layers, context)
+        layered = [*proposals.propose_law(law.result, smooth)]
+        named = [*proposals.propose_named_branches(smooth, context)]
+        if not any(each.status is Status.EXACT for each in (*layered, *named)):
+            layered += proposals.propose_two_layers(problem, smooth, context)
+        layered = [
+            Proposal.of(_with_findings_on_rows(each.conclude(), smooth), is_formula=each.is_formula)
+            for each in layered
+        ]
+        tradeoff = self._tradeoff(smooth, [*named, *layered])
+        notes: list[Note] = [note for note in law.notes if not isinstance(note, NoLawFound)]
+        best = tradeoff.simplest
+        if not (best.is_formula or best.status is Status.EXACT or context.budget.cut_short_by):
+            refusals = [note for note in law.notes if isinstance(note, NoLawFound)]
+            notes += refusals or [NoLawFound(samples.outputs)]
+        return with_notes(self._choose(tradeoff), *notes)
+
+    def _tradeoff(self, smooth: Result, rivals: list[Proposal]) -> Tradeoff:
+        """Compare a one-layer result with its rivals, and with its smaller versions if need be."""
+        found = [*rivals, Proposal.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))]
+        if not any(each.status is Status.EXACT and self._allows(each) for each in found):
+            found += self._smaller_models(smooth)
+        return Tradeoff.of(found, noise_in_error(smooth))
+
+    def _choose(self, tradeoff: Tradeoff) -> Result:
+        """Return the result of the chosen proposal, with the trade-off as its trials."""
         chosen = tradeoff.choose(self.max_parameters)
         result = chosen.conclude()
         front = (Proposal.of(result) if each is chosen else each for each in tradeoff.front)
@@ -60,45 +108,24 @@ class Selection:
             provenance=replace(result.provenance, search=None, is_selected=True),
         )
 
-    def _is_small_enough(self, proposal: Proposal) -> bool:
+    def _allows(self, proposal: Proposal) -> bool:
         return self.max_parameters is None or proposal.size <= self.max_parameters
 
     def _smaller_models(self, smooth: Result) -> list[Proposal]:
         """Return smaller one-layer models. After a stop, only the limit on size is worth a wait."""
-        context = self.context
-        if context.budget.stop is not None:
-            if self._is_small_enough(Proposal.of(smooth)):
-                return []
-            context = context._replace(budget=Budget()).nested(0)
-        else:
-            context = context.nested(_SHRINKING_SHARE)
         with one_thread(), np.errstate(all="ignore"):
-            return [*smaller_models(smooth, context)]
-
-    def _named_model(self, smooth: Result) -> Iterator[Proposal]:
-        """Yield the simplified model, if it is exact or the data single out its forms."""
-        budget = self.context.budget
-        if budget.stop is not None or not 0 < smooth.model.rank <= _MOST_NAMED_BRANCHES:
-            return
-        ordered = in_order_of_effect(smooth)
-        named = simplify_within(ordered, budget.nested(_NAMING_SHARE))
-        if named.model is ordered.model or any(g.has_knots for g in named.model.branches):
-            return
-        forms = [note.forms for note in named.typed_notes if isinstance(note, ConsistentForms)]
-        is_unambiguous = has_named_branches(named.model) and all(len(f) == 1 for f in forms)
-        if named.status is Status.EXACT or (is_unambiguous and _is_defined_on_box(named)):
-            # The user has never seen the model that it came from.
-            history = BranchesDropped | BranchesMerged
-            notes = tuple(note for note in named.typed_notes if not isinstance(note, history))
-            yield Proposal.of(replace_fields(named, typed_notes=notes), is_formula=True)
+            found = list[Proposal]()
+            if self.context.budget.stop is None:
+                found += smaller_models(smooth, self.context.nested(_SHRINKING_SHARE))
+            is_any_allowed = any(map(self._allows, [Proposal.of(smooth), *found]))
+            if self.context.budget.stop is not None and not is_any_allowed:
+                found += smaller_models(smooth, self.context._replace(budget=Budget().nested(0)))
+        return found
 
 
-def _is_defined_on_box(result: Result) -> bool:
-    """Return whether every branch has a value for all inputs within their fitted ranges."""
-    model = result.model.unscaled
-    assert model.bounds is not None
-    ends = np.sort(model.bounds[:, :, None] * model.V, axis=0).sum(axis=1)
-    with np.errstate(all="ignore"):
-        return all(
-            np.isfinite(g.evaluate(x)).all() for g, x in zip(model.branches, ends.T, strict=True)
-        )
+def _with_findings_on_rows(result: Result, smooth: Result) -> Result:
+    """Return a layered result with the outliers, groups and faults that the smooth search found."""
+    notes = (note for note in smooth.typed_notes if isinstance(note, _NOTES_ON_ROWS))
+    evidence = replace(result.provenance, warning=smooth.provenance.warning)
+    result = replace_fields(with_notes(result, *notes), provenance=evidence)
+    return with_outliers(result, smooth.outliers)

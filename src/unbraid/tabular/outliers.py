@@ -66,13 +66,13 @@ def fit_without_outliers(
     def without(rows: Mask) -> Result:
         """Return the fit without these rows, which is made only once."""
         if (key := rows.tobytes()) not in results:
-            results[key] = fit(_with_zero_weight(samples, rows), bool(results or rows.any()))
+            results[key] = fit(with_zero_weight(samples, rows), bool(results or rows.any()))
         return results[key]
 
     def if_feasible(rows: Mask) -> Mask:
         """Return the mask itself if enough other rows remain to fit, or else an empty mask."""
         try:
-            return rows if rows.any() and require_enough(_with_zero_weight(samples, rows)) else none
+            return rows if rows.any() and require_enough(with_zero_weight(samples, rows)) else none
         except InputError:
             return none
 
@@ -90,7 +90,7 @@ def fit_without_outliers(
         if pays and (more := screen.suspects(result, out) & ~out).any():
             last_tested_error, tested = result.error.max(), if_feasible(flagged | more | out)
             # A rough fit can show that they are harmless, but only a full search that they are not.
-            rest_only = _with_zero_weight(samples, tested)
+            rest_only = with_zero_weight(samples, tested)
             rough = rough_fit(rest_only, result) if tested.any() else result
             if not budget.stop and (screen.gross_errors(rough, tested) & ~flagged).any():
                 flagged = tested
@@ -109,7 +109,7 @@ def fit_without_outliers(
     return with_outliers(result, np.flatnonzero(out))
 
 
-def _with_zero_weight(samples: Samples, rows: Mask) -> Samples:
+def with_zero_weight(samples: Samples, rows: Mask) -> Samples:
     """Return the samples with zero weight on these rows, so that every row keeps its number."""
     if not rows.any():
         return samples

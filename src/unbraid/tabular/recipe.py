@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.functions.scales import apply_log_scales
@@ -19,7 +21,7 @@ from unbraid.tabular import scales
 from unbraid.tabular.gradients import drop_faulty_jacobians, fit_checking_jacobians
 from unbraid.tabular.levels import allow_for_few_levels
 from unbraid.tabular.notes import notes_on_table
-from unbraid.tabular.outliers import fit_without_outliers
+from unbraid.tabular.outliers import fit_without_outliers, with_zero_weight
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 
@@ -45,6 +47,15 @@ def fit_table(
     return allow_for_few_levels(
         with_notes(result, *notes_on_table(result, scale_option)), request.tol
     )
+
+
+def rows_behind(result: Result, samples: Samples) -> Samples:
+    """Return the samples as `fit_table` came to use them: grouped, and without what was faulty."""
+    rows = detect_groups(samples)
+    if result.provenance.samples[0].grouping and not rows.grouping:
+        rows = _group_if_drifting(result, rows)
+    rows = with_zero_weight(rows, np.isin(np.arange(len(rows)), result.outliers))
+    return drop_faulty_jacobians(rows, result)
 
 
 def _group_if_drifting(result: Result, samples: Samples) -> Samples:
