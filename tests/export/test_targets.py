@@ -157,12 +157,23 @@ def test_sympy(name):
     assert_agrees(name, [1.0 * values(u)[:, 0] for u in points], [1.0 * slopes(u) for u in points])
 
 
-def test_sympy_takes_a_spline_of_a_spline():
+def test_sympy_evaluates_and_differentiates_a_spline_of_a_spline():
     sympy = pytest.importorskip("sympy")
     spline = Model([[1]], [[1]], [unbraid.SplineBranch([0, 1, -2, 3, 1], low=-1, high=1)])
-    model, points = unbraid.LayeredModel([spline, spline]), np.linspace(-2, 2, 15)
-    found = sympy.lambdify("u1", unbraid.to_sympy(model)[0])(points)
-    np.testing.assert_allclose(found, model(points)[:, 0], atol=1e-11)
+    model, points = unbraid.LayeredModel([ScaledModel(spline, {"y1": "log"}), spline]), cube(9, 1)
+    (f,), u = unbraid.to_sympy(model), sympy.Symbol("u1")
+    found = sympy.lambdify(u, [f, f.diff(u)], dummify=True)(points)
+    np.testing.assert_allclose(found, [model(points), model.jacobian(points)[:, 0]], rtol=1e-11)
+    assert float(f.subs(u, 0.25)) == pytest.approx(model([0.25])[0], rel=1e-12)
+
+
+def test_torch_trains_only_the_fitted_numbers_of_a_formula():
+    torch = pytest.importorskip("torch")
+    network, points = unbraid.to_torch(MODELS["formula"]), points_for("formula")
+    network(torch.tensor(points)).sum().backward()
+    (layer,) = MODELS["formula"].chain.layers
+    slopes = layer.parameter_derivatives(points, layer.free_parameters(), points[0]).in_full()
+    np.testing.assert_allclose(network.numbers.grad, slopes.sum(axis=(0, 1)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", MODELS)

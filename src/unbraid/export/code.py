@@ -107,7 +107,7 @@ def number_lines(numbers: Iterable[float], indent: str, ending: str = "") -> str
 
 def describe_function(model: StaticModel, quote: Quote, first: int) -> list[str]:
     """Return comment lines that list a model's variables, which are numbered from `first`."""
-    what = f"A layered model with {model.size_in_words}"
+    what = f"A model with {model.size_in_words}"
     if isinstance(model, Decoupled):
         what = f"f(u) = offset{'' if model.linear is None else ' + linear u'} + W g(V^T u)"
     lines = [f"{what}, exported by unbraid {__version__}."]

@@ -1,14 +1,14 @@
 """Prints a program as SymPy expressions."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial, reduce
+from functools import cache, partial, reduce
+from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
 from unbraid.errors import missing_extra
 from unbraid.export.lower import lower, require_static_model
 from unbraid.model.base import StaticModel
-from unbraid.model.branch import shift_polynomial
 from unbraid.model.constants import recognise
 from unbraid.model.curve import Curve
 from unbraid.model.forms import FORMS
@@ -30,8 +30,9 @@ _DIGITS = 17
 def to_sympy(model: StaticModel) -> Any:
     """Return a column `Matrix` with an expression for each output, in the inputs' names.
 
-    The branches are not multiplied out, and a spline is a `Piecewise`. The exact numbers of a
-    formula are written with whole numbers and pi.
+    The branches are not multiplied out, and a spline is a `Piecewise`. In several layers, it stays
+    folded as a function, whose `definition` is that `Piecewise`. The exact numbers of a formula are
+    written with whole numbers and pi.
 
     >>> model = unbraid.Model([[1], [2]], [[1]], [[0, 0, 0, 1]])
     >>> unbraid.to_sympy(model)
@@ -42,7 +43,9 @@ def to_sympy(model: StaticModel) -> Any:
         import sympy
     except ImportError:
         raise missing_extra("SymPy", "sympy") from None
-    printer, vectors = _SympyPrinter(sympy), {"u": [sympy.Symbol(name) for name in model.inputs]}
+    is_layered = sum(isinstance(step, CurveStep) for step in program.steps) > 1
+    printer = _SympyPrinter(sympy, is_layered=is_layered)
+    vectors = {"u": [sympy.Symbol(name) for name in model.inputs]}
     for step in program.steps:
         vectors[step.name] = list(printer.expressions(step, vectors))
     return sympy.Matrix(vectors[program.result])
@@ -51,8 +54,8 @@ def to_sympy(model: StaticModel) -> Any:
 class _SympyPrinter:
     """Makes the expressions of each step, with the SymPy module that it is given."""
 
-    def __init__(self, sympy: Any) -> None:
-        self._sympy = sympy
+    def __init__(self, sympy: Any, *, is_layered: bool) -> None:
+        self._sympy, self._is_layered, self._numbers = sympy, is_layered, count(1)
         self._functions = SimpleNamespace(
             **{name: getattr(sympy, name) for name in ("log", "sin", "cos", "tanh")},
             # SymPy would split an exponential into factors, each of which may overflow.
@@ -74,7 +77,7 @@ class _SympyPrinter:
                 sums = (self._weighted_sum(t.factor[:, i], vectors[t.source]) for t in step.terms)
                 yield sum(sums, self._number(step.offset.array[i] if step.offset else 0))
         elif isinstance(step, CurveStep):
-            yield from map(self._curve, step.curves, x)
+            yield from map(self._folded_curve if self._is_layered else self._curve, step.curves, x)
         elif isinstance(step, PolynomialStep):
             for columns, exponents, coefficients in step.groups:
                 own = [x[k] for k in columns]
@@ -88,9 +91,15 @@ class _SympyPrinter:
                 is_mapped = k in step.columns
                 yield FORMS[step.form].value(self._functions, entry, None) if is_mapped else entry
 
+    def _folded_curve(self, curve: Curve, x: Any) -> Any:
+        """Return a spline as a call, since SymPy takes exponential time to nest a `Piecewise`."""
+        if len(curve.powers) == 1:
+            return self._curve(curve, x)
+        t = self._sympy.Symbol("x")
+        definition = self._sympy.Lambda(t, self._curve(curve, t))
+        return self._function(f"spline_{next(self._numbers)}", definition)(x)
+
     def _curve(self, curve: Curve, x: Any) -> Any:
-        if len(curve.powers) > 1 and x.has(self._sympy.Piecewise):
-            return self._truncated_powers(curve, x)
         position = (x - self._number(curve.origin)) / self._number(curve.width) + curve.shift
         pieces = [
             self._polynomial(row, position - piece, is_centred=curve.origin != 0)
@@ -108,21 +117,17 @@ class _SympyPrinter:
         term = term._replace(a=a, b=b, c=c, exponent=p)
         return term.value(self._functions, term.argument(x)) + total
 
-    def _truncated_powers(self, curve: Curve, x: Any) -> Any:
-        """Return a cubic spline as its left tail plus a power of max(x - knot, 0) for each knot.
-
-        SymPy takes exponential time over a `Piecewise` whose conditions hold another one.
-        """
-        position = (x - self._number(curve.origin)) / self._number(curve.width) + curve.shift
-        terms = [self._polynomial(curve.powers[0], position, is_centred=True)]
-        jumps = curve.powers[1:] - shift_polynomial(curve.powers[:-1], 1.0)
-        # The slope is continuous at every knot, and the curvature at all but the two ends.
-        jumps[1:-1, 2] = 0
-        for k, jump in enumerate(jumps):
-            z = x - self._number(curve.origin + k * curve.width)
-            twice = z + self._functions.abs(z)
-            terms += (self._number(jump[p] / (2 * curve.width) ** p) * twice**p for p in (2, 3))
-        return self._sympy.Add(*terms)
+    def _function(self, name: str, definition: Any) -> Any:
+        """Return a SymPy function that stays folded, but can be evaluated and differentiated."""
+        sympy, (t,) = self._sympy, definition.variables
+        slope = cache(lambda: self._function(f"d{name}", sympy.Lambda(t, definition(t).diff(t))))
+        members = {
+            "definition": definition,
+            "eval": classmethod(lambda _, x: definition(x) if x.is_number else None),
+            "fdiff": lambda call, argindex=1: slope()(*call.args),
+            "_imp_": staticmethod(sympy.lambdify(t, definition.expr, "numpy")),
+        }
+        return type(name, (sympy.Function,), members)
 
     def _polynomial(self, coefficients: Array, t: Any, *, is_centred: bool) -> Any:
         # SymPy multiplies c (x - centre) out, which loses digits, but it keeps a nested form.
