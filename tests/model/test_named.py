@@ -73,3 +73,14 @@ def test_latex_compiles(tmp_path):
 def test_refusals(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("form", ["arcsin", "arctan"])
+def test_the_inverse_functions_have_derivatives_and_run_in_a_loop(form):
+    model = unbraid.Model([[0.3], [0.4]], [[1]], [NamedBranch(form, [1, 1, 0, 0])])
+    (g,), x, h = model.branches, np.linspace(-0.8, 0.8, 9), 1e-6
+    for order in (0, 1):
+        slopes = (g.evaluate(x + h, order) - g.evaluate(x - h, order)) / (2 * h)
+        np.testing.assert_allclose(g.evaluate(x, order + 1), slopes, atol=1e-8)
+    y = unbraid.dynamics.Narx(model, y_lags=1, u_lags=[0]).simulate(x).ravel()
+    np.testing.assert_allclose(y[2:], getattr(np, form)(0.3 * y[1:-1] + 0.4 * x[2:]), rtol=1e-14)
