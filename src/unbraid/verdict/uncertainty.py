@@ -41,7 +41,7 @@ class FittedConstant(NamedTuple):
     error: float
 
 
-class _Term(NamedTuple):
+class _SolverBranch(NamedTuple):
     """One branch in the solver's coordinates, whose x is `alpha` times the user's less `shift`."""
 
     covariance: Array
@@ -63,6 +63,10 @@ class _Term(NamedTuple):
         return np.where(free > _FREE * sizes, np.inf, np.sqrt(np.abs(variances)))
 
 
+# A result that an earlier release pickled holds the class under this name.
+_Term = _SolverBranch
+
+
 class Uncertainty(Frozen):
     """Standard errors `V` (m, r) and `W` (n, r) for a model's entries, and bands for its branches.
 
@@ -82,7 +86,7 @@ class Uncertainty(Frozen):
     V: Array
     W: Array
     _model: Model
-    _terms: tuple[_Term | None, ...]
+    _terms: tuple[_SolverBranch | None, ...]
 
     def __init__(self, fit: Fit, stream: Stream | None, model: Model, scaling: Scaling) -> None:
         maps = (
@@ -91,7 +95,7 @@ class Uncertainty(Frozen):
         )
         *covariances, of_zeros = _covariances(fit, stream)
         errors = np.full(model.V.shape, np.inf), np.full(model.W.shape, np.inf)
-        terms: list[_Term | None] = []
+        terms: list[_SolverBranch | None] = []
         for place, i in enumerate(_indices_in_fit(fit, model, scaling)):
             ones = int(pivots(model.V[:, place])), int(pivots(model.W[:, place]))
             terms.append(None if i is None else _term(fit, i, covariances, maps, ones, scaling))
@@ -226,7 +230,7 @@ def _term(
     maps: tuple[Array, Array],
     ones: tuple[int, int],
     scaling: Scaling,
-) -> _Term:
+) -> _SolverBranch:
     """Return branch i of the fit. `ones` are the rows at which its V and W are scaled to 1."""
     unknowns, basis = np.r_[fit.V[:, i], fit.C[i], fit.W[:, i]], fit.objective.basis
 
@@ -237,7 +241,7 @@ def _term(
     layout = fit.layout.keeping(np.array([i]))
     if not layout.spans.any():
         layout = layout._replace(spans=np.array([[fit.X[:, i].min()], [fit.X[:, i].max()]]))
-    return _Term(
+    return _SolverBranch(
         *(covariances[0][i], covariances[1][i], basis, layout, fit.C[i], len(fit.V)),
         alpha=value_and_gradient(maps[0][ones[0]], 0),
         shift=value_and_gradient(scaling.input_mean @ maps[0], 0),
@@ -245,7 +249,7 @@ def _term(
     )
 
 
-def _branch_gradients(term: _Term, x: Array, anchor: float, with_slope: bool) -> Array:
+def _branch_gradients(term: _SolverBranch, x: Array, anchor: float, with_slope: bool) -> Array:
     """Return the gradients by the unknowns of g(x), less its value or tangent at the anchor."""
     x, c = np.r_[anchor, x], term.coefficients
     argument = np.outer(x, term.alpha) - term.shift

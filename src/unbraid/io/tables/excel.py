@@ -94,7 +94,7 @@ class CellFormula(NamedTuple):
 
     def is_zero(self, value_at: Callable[[int, int], object]) -> bool | None:
         """Return whether the formula gives 0 on the cells `value_at`, or None if unknown."""
-        evaluation = _Evaluation(self, value_at)
+        evaluation = _CellEvaluation(self, value_at)
         try:
             value = evaluation.parse_binary(0)
         except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError):
@@ -117,7 +117,7 @@ def parse_area(reference: str, down: int = 0, right: int = 0) -> Area:
     return Area(range(min(rows), max(rows) + 1), range(min(columns), max(columns) + 1))
 
 
-class _Evaluation:
+class _CellEvaluation:
     """A recursive-descent evaluator of one formula, which raises on anything unsupported."""
 
     def __init__(self, formula: CellFormula, value_at: Callable[[int, int], object]) -> None:
