@@ -20,7 +20,7 @@ from unbraid.selection.criterion import Proposal, measured_error, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.static.setup import Setup
 from unbraid.static.solve import solve
-from unbraid.tabular.levels import error_between_levels
+from unbraid.tabular.levels import swings_between_levels
 from unbraid.verdict.notes import Note
 from unbraid.verdict.notes.laws import BranchesDropped, BranchesMerged, ConsistentForms
 from unbraid.verdict.result import Result
@@ -34,8 +34,6 @@ _MINOR_SHARE = 0.05
 _MOST_NAMED_BRANCHES = 6
 # Rounding errors follow the values, so those of a few held-out rows can be this much larger.
 _ROUNDING_RATIO = 10
-# Between the levels of a grid, a law is at most this many times as uncertain as a smooth model.
-_ALIAS_RATIO = 2
 
 
 class LawOutcome(NamedTuple):
@@ -56,8 +54,11 @@ def seek_law(problem: Problem, most_layers: int | None, context: Context) -> Law
     model = LayeredModel.from_expressions(
         laws.expressions, inputs=rows.inputs, outputs=rows.outputs, bounds=problem.bounds
     )
+    is_too_deep = most_layers is not None and len(model.layers) > most_layers
+    if is_too_deep or swings_between_levels(model.values_at, problem.points):
+        return LawOutcome(notes=laws.notes)
     result = layered_result(model, problem, context, refit=True)
-    if not np.isfinite(result.error).all() or (most_layers and len(model.layers) > most_layers):
+    if not np.isfinite(result.error).all():
         return LawOutcome(notes=laws.notes)
     fitted = validation.at_least_fitted_error(0 * result.error, model, problem)
     limit = np.maximum(_ROUNDING_RATIO * fitted, validation.exact_tolerance(problem))
@@ -69,14 +70,9 @@ def seek_law(problem: Problem, most_layers: int | None, context: Context) -> Law
 
 def propose_law(law: Result | None, smooth: Result) -> Iterator[Proposal]:
     """Yield the law, unless the smooth model predicts the same rows clearly better."""
-    if law is None:
-        return
     # The stated error of the smooth model may be too cautious a standard for a formula.
-    is_as_close = (law.error <= measured_error(smooth) * (1 + 2 * noise_in_error(smooth))).all()
-    # On a grid, a fast wave takes the same values as a slow one.
-    levels = error_between_levels(law)
-    is_alias = levels is not None and (levels.between > _ALIAS_RATIO * smooth.error).any()
-    if law.status is Status.EXACT or (is_as_close and not is_alias):
+    limit = measured_error(smooth) * (1 + 2 * noise_in_error(smooth))
+    if law is not None and (law.status is Status.EXACT or (law.error <= limit).all()):
         yield Proposal.of(law, is_formula=True)
 
 

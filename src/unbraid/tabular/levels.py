@@ -27,6 +27,8 @@ from unbraid.verdict.terms import Status
 
 # At most so many inputs are examined, and so many levels take part in an interpolation.
 _MOST = 10
+# A function is followed from one level to the next in this many steps.
+_STEPS = 13
 
 
 def allow_for_few_levels(result: Result, tol: float | None = None) -> Result:
@@ -82,6 +84,23 @@ def with_error_between(result: Result, levels: BetweenLevels) -> Result:
         noise = predictor.noise + (levels.between**2 - levels.at_levels**2) * scale**2
         evidence = replace(evidence, predictor=replace(predictor, noise=noise))
     return replace_fields(result, error=levels.between, provenance=evidence)
+
+
+def swings_between_levels(function: Callable[[Array], Array], points: Array) -> bool:
+    """Return whether the function travels over twice as far between levels as their values show.
+
+    On a grid, a fast wave takes the same values as a slow one, and no row can tell them apart.
+    """
+    rows = points[:: -(-len(points) // _MOST)]
+    for k, levels in enumerate(map(np.unique, points.T)):
+        if _has_values_between(levels, len(points)):
+            steps = np.arange(_STEPS * (len(levels) - 1) + 1) / _STEPS
+            with np.errstate(all="ignore"):
+                path = _profiles(function, rows, k, np.interp(steps, range(len(levels)), levels))
+            whole, seen = (np.abs(np.diff(path[:, ::n], axis=1)).sum((0, 1)) for n in (1, _STEPS))
+            if (whole > 2 * seen).any():
+                return True
+    return False
 
 
 def _has_values_between(levels: Array, rows: int) -> bool:
