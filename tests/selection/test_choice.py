@@ -28,11 +28,11 @@ def offer(monkeypatch):
 
 def test_a_formula_as_good_as_the_smooth_model_is_chosen_despite_outliers(offer):
     offer(SQUARE)
-    y = 2 * U[:, 0] ** 2 + NOISE + 40 * (np.arange(120) == 7)
+    y = U[:, 0] ** 2 + NOISE + 40 * (np.arange(120) == 7)
     result = unbraid.fit(unbraid.Samples(U, y))
     assert result.model.expressions is not None
     assert result.outliers.tolist() == [7]
-    assert result.model([10]) == pytest.approx(200, rel=2e-3)
+    assert result.model([10]) == pytest.approx(100, rel=2e-3)
     assert not any("No short formula" in note for note in result.notes)
 
 

@@ -105,6 +105,7 @@ class Selection:
         return replace_fields(
             result,
             trials=tuple(each.to_trial() for each in front),
+            n_coefficients=None if result.provenance.from_samples else result.n_coefficients,
             provenance=replace(result.provenance, search=None, is_selected=True),
         )
 

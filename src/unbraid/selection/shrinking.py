@@ -34,7 +34,6 @@ from unbraid.varpro.bayes.posterior import Posterior
 from unbraid.varpro.bayes.predictive import has_affordable_covariance
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.stream import Stream, fit_whole_table
-from unbraid.verdict.facts import coupled_size
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import ERROR_FLOOR, Status
 from unbraid.verdict.uncertainty import MAX_UNKNOWNS, Uncertainty
@@ -172,7 +171,6 @@ def _conclude(old: Result, reduction: _Reduction, model: Model, error: Array) ->
         status=Status.APPROXIMATE,
         error=error,
         uncertainty=uncertainty,
-        n_coefficients=None if old.model.scales else coupled_size(problem, model),
         typed_notes=tuple(n for n in old.typed_notes if n.explains is not Status.DEGENERATE),
         provenance=replace(
             evidence, predictor=predictor, unseen=unseen, rational=None, within_noise=False
