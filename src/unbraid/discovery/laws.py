@@ -1,22 +1,24 @@
 """Finds a short formula for each output of some samples, if the samples show one.
 
 The search runs on the inputs and on any sums of two that the gradients suggest; and on the output,
-its square and its sine. A formula counts as a law only if it leaves nothing but rounding or noise.
+its square, its reciprocal and its sine.
+A formula counts as a law only if it leaves nothing but rounding or noise.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.discovery import structure
 from unbraid.discovery.editing import constant_term
-from unbraid.discovery.formula_fit import FormulaFit, count_terms
+from unbraid.discovery.formula_fit import EXACT_LAW_ERROR, FormulaFit, count_terms
 from unbraid.discovery.presentation import in_usual_form, name_constants
-from unbraid.discovery.rounding import covariance_of, list_numbers, shorten
-from unbraid.discovery.selection import select_formulas
+from unbraid.discovery.rounding import covariance_of, flatten_products, list_numbers, shorten
+from unbraid.discovery.selection import power_laws, select_formulas
 from unbraid.discovery.structure import Groups
 from unbraid.discovery.surrogate import predictable_share
 from unbraid.discovery.table import LawTable
@@ -33,15 +35,15 @@ from unbraid.verdict.notes.formulas import GroupsFound, NoLawFound
 # The rows for the search, for the surrogate, and for the choice among the finalists.
 _SEARCH_ROWS, _SURROGATE_ROWS, _FINAL_ROWS = 250, 500, 2000
 _LEAST_ROWS, _MOST_INPUTS, _FINALISTS = 10, 20, 10
-# The share of the limit on work for one output, and for one view of it.
-_OUTPUT_SHARE, _VIEW_SHARE = 0.7, 0.3
+# The share of the limit on work for one output, and the most parts that are added to a product.
+_OUTPUT_SHARE, _MOST_PARTS = 0.5, 4
 # A noisy law explains all but this share of the values' spread, has this many rows for each of its
 # terms and fitted numbers, and has exponents that are known to within this much.
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
 # It has at most this many terms, and this many fitted exponents outside a leading product.
 _MOST_TERMS, _MOST_ODD_POWERS = 12, 2
 # Residuals are noise if a smooth function predicts no more than this share of their variance.
-_PREDICTABLE = 0.03
+_PREDICTABLE = 0.06
 
 
 class Laws(NamedTuple):
@@ -50,14 +52,6 @@ class Laws(NamedTuple):
     expressions: tuple[Sum, ...] | None
     is_exact: bool = False
     notes: tuple[Note, ...] = ()
-
-
-class OuterForm(NamedTuple):
-    """A last function, whose inverse is applied to the values before a search of this `depth`."""
-
-    form: str
-    power: float
-    depth: int
 
 
 def find_laws(samples: Samples, context: Context) -> Laws:
@@ -91,8 +85,8 @@ def _find_law(
     if not np.ptp(table.y):
         return None, None
     no_hints = np.zeros((0, table.X.shape[1]))
-    powers = select_formulas(table.rows(slice(_SEARCH_ROWS)), no_hints, 0, budget)
-    if powers[0].is_exact and (law := _as_law([powers[0].on(table)])):
+    product = power_laws(table.rows(slice(_SEARCH_ROWS)), budget)[0]
+    if product.is_exact and (law := _as_law([shorten(product).on(table)])):
         return law, None
     some, gradients = (
         table.rows(slice(_SURROGATE_ROWS)),
@@ -104,41 +98,55 @@ def _find_law(
     if (mixing := structure.merged_variables(some, gradients)) is not None:
         merged = LawTable.of(table.U, table.y, table.given, mixing)
         views.insert(0, (merged, np.zeros((0, mixing.shape[1]))))
-    found, law = list[FormulaFit](), None
-    for outer, target in _outer_forms(table.y):
-        for view, hints in views:
-            with budget.limit_to(_VIEW_SHARE):
-                found += _search_view(view, outer, target, hints, budget)
-            if any(fit.is_exact for fit in found):
-                break
-        if (law := _as_law(found)) or budget.exhausted:
-            break
-    return law, next((groups for groups, is_clear in candidates if is_clear), None)
+    searches = [
+        _search_view(view, outer, target, hints, budget)
+        for outer, target in _outer_forms(table.y)
+        for view, hints in views
+    ]
+    groups = next((groups for groups, is_clear in candidates if is_clear), None)
+    return _first_law(searches, len(views)), groups
 
 
-def _outer_forms(y: Array) -> Iterator[tuple[OuterForm, Array]]:
+def _first_law(searches: list[Iterator[list[FormulaFit]]], plain: int) -> FormulaFit | None:
+    """Run the searches a size at a time, and return the first law that one of them ends in.
+
+    The first `plain` searches, which are on the values as they are, keep one size ahead.
+    """
+    latest, running = dict[int, list[FormulaFit]](), set(range(len(searches)))
+    turns = sorted((size + (k >= plain), k) for size in range(_MOST_PARTS) for k in running)
+    for k in (k for turn, k in turns if k in running and turn < _MOST_PARTS):
+        if (fits := next(searches[k], None)) is not None:
+            latest[k] = fits
+        else:
+            running.remove(k)
+        if (fits is None or fits[0].is_exact) and (law := _as_law([*chain(*latest.values())])):
+            return law
+    return _as_law([*chain(*latest.values())]) if running else None
+
+
+def _outer_forms(y: Array) -> Iterator[tuple[Factor, Array]]:
     """Yield each last function that can give these values, with the values that it would take."""
-    yield OuterForm("", 1.0, 4), y
-    if (y >= 0).all() or (y <= 0).all():
-        yield OuterForm("", 0.5, 3), y * y
+    yield Factor("", ()), y
+    if (y > 0).all() or (y < 0).all():
+        yield Factor("", (), 0.5), y * y
+        yield Factor("", (), -1.0), 1 / np.abs(y)
     if np.abs(y).max() <= math.pi / 2:
-        yield OuterForm("arcsin", 1.0, 2), np.sin(y)
+        yield Factor("arcsin", ()), np.sin(y)
 
 
 def _search_view(
-    view: LawTable, outer: OuterForm, target: Array, hints: Array, budget: Budget
-) -> list[FormulaFit]:
-    """Return the best formulas for the target under the outer form, as fits to all the rows."""
+    view: LawTable, outer: Factor, target: Array, hints: Array, budget: Budget
+) -> Iterator[list[FormulaFit]]:
+    """Yield the best formulas so far for the target under the outer form, on all the rows."""
     inner = LawTable.of(view.U, target, view.given, view.mixing)
-    fits = select_formulas(inner.rows(slice(_SEARCH_ROWS)), hints, outer.depth, budget)
-    formulas = [fit.terms for fit in sorted(fits, key=lambda fit: fit.length)[:_FINALISTS]]
-    if outer.form or outer.power != 1:
-        sign = constant_term(1.0 if outer.form else float(np.sign(view.y.sum())), view.X.shape[1])
-        formulas = [
-            (sign._replace(factors=(Factor(outer.form, terms, outer.power),)),)
-            for terms in formulas
-        ]
-    return [FormulaFit(terms, replace(view, mixing=inner.mixing), budget) for terms in formulas]
+    sign = constant_term(1.0 if outer.form else float(np.sign(view.y[0])), view.X.shape[1])
+    for fits in select_formulas(inner.rows(slice(_SEARCH_ROWS)), hints, budget):
+        formulas = [shorten(fit).terms if fit.is_exact else fit.terms for fit in fits[:_FINALISTS]]
+        if outer.form or outer.power != 1:
+            formulas = [
+                (sign._replace(factors=(outer._replace(argument=terms),)),) for terms in formulas
+            ]
+        yield [FormulaFit(terms, replace(view, mixing=inner.mixing), budget) for terms in formulas]
 
 
 def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
@@ -147,6 +155,8 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
     if not fits:
         return None
     best = fits[0]
+    if not best.is_exact and not _leaves_noise(best):
+        return None
     if not best.is_exact:
         weights = best.table.with_likeliest_weights(best.evaluation.values).weights
         refits = (
@@ -157,11 +167,16 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
             (best.on(replace(best.table, weights=weights)), *map(shorten, short)),
             key=lambda fit: fit.length,
         )
+    # An outer root or reciprocal of a product reads better spread over its factors.
+    flat = best.having(flatten_products(best.terms))
+    flat = shorten(flat) if flat.terms != best.terms else flat
+    best = flat if flat.error <= max(2 * best.error, EXACT_LAW_ERROR) else best
     if not _is_law(best):
         return None
     table = best.table
     inputs = replace(table, mixing=np.eye(len(table.mixing)))
-    terms = in_usual_form(table.in_user_inputs(best.terms), np.all(table.U > 0, axis=0))
+    terms = in_usual_form(best.terms, np.all(table.X > 0, axis=0))
+    terms = in_usual_form(table.in_user_inputs(terms), np.all(table.U > 0, axis=0))
     law = FormulaFit(terms, inputs, best.budget).descend(10)
     return name_constants(law) if law.error <= 2 * best.error or law.is_exact else None
 
@@ -185,9 +200,14 @@ def _is_law(fit: FormulaFit) -> bool:
     places = zip(list_numbers(fit.terms), deviations, strict=True)
     if any(size > _VAGUEST_EXPONENT for number, size in places if not number.is_coefficient):
         return False
-    some = slice(_SURROGATE_ROWS)
-    fit.budget.spend(50 * min(count, _SURROGATE_ROWS) ** 3)
-    return predictable_share(table.X[some], fit.residuals[some]) <= _PREDICTABLE
+    return _leaves_noise(fit)
+
+
+def _leaves_noise(fit: FormulaFit) -> bool:
+    """Return whether no smooth function of the variables predicts the formula's residuals."""
+    X, residuals = fit.table.X[:_SEARCH_ROWS], fit.residuals[:_SEARCH_ROWS]
+    fit.budget.spend(100 * len(X) ** 3)
+    return predictable_share(X, residuals) <= _PREDICTABLE
 
 
 def _note_on_groups(groups: Groups, table: LawTable, names: list[str], output: str) -> Note:

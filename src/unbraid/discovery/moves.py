@@ -16,14 +16,14 @@ from unbraid.model.expression import Evaluation, Factor, Sum, Term
 from unbraid.numerics.linalg import Array, column_space, least_squares, safe_divisor, unit_columns
 
 # How many proposals of each kind are fitted, and how many products are tried in new factors.
-_TERMS, _WAVES, _FACTORS, _ARGUMENTS = 4, 3, 10, 3
+_COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "sum": 5, "form": 6}, 3
 # A candidate that the formula's own derivatives reproduce to this share adds nothing.
 _DEPENDENT = 1e-9
 # The powers at which a new factor starts.
 _FACTOR_POWERS = np.array([1, -1, 0.5, -0.5, 2, -2])
 
 
-class Site(NamedTuple):
+class GrowthSite(NamedTuple):
     """A term that may get a factor, or a copy of itself times a product. None stands for 1."""
 
     path: Path
@@ -31,12 +31,12 @@ class Site(NamedTuple):
     effect: Array  # (N,): the change in the weighted values as the term's coefficient grows by 1
 
 
-class Proposal(NamedTuple):
+class Extension(NamedTuple):
     """A larger formula, and the share of the squared error that it promises to remove."""
 
     gain: float
     terms: Sum
-    kind: str = "factor"
+    kind: str  # a "term", a "wave", or a factor that is a plain "sum" or holds a named "form"
 
 
 class Screen:
@@ -67,53 +67,49 @@ class Screen:
         return gains, coefficients * np.linalg.norm(self.residuals) / size
 
 
-def propose(fit: FormulaFit, dictionary: Dictionary, hints: Array) -> list[Proposal]:
+def propose(fit: FormulaFit, dictionary: Dictionary, hints: Array) -> list[Extension]:
     """Return the most promising larger formulas. `hints` (C, k) are products to try above all."""
     screen, (exponents, values) = Screen(fit), dictionary.monomials
     own = [term.powers for path, term in walk_terms(fit.terms) if len(path) > 1]
     hints = np.reshape([*hints, *own], (-1, exponents.shape[1]))
-    hints = np.r_[
-        np.round(hints), np.round(hints / safe_divisor(np.abs(hints).max(axis=1, keepdims=True)))
-    ]
+    hints = np.r_[np.round(hints), _primitive(hints)]
     hints = dictionary.allowed(np.r_[hints, -hints])
     exponents, values = np.r_[exponents, hints], np.c_[values, dictionary.values(hints)]
     simple, hinted = dictionary.simple_waves, dictionary.waves(hints)
-    terms, waves, factors = list[Proposal](), list[Proposal](), dict[str, Proposal]()
+    proposals, factors = list[Extension](), dict[str, Extension]()
     for site in _sites(fit):
         gains = screen.scores(site.effect, values)[0]
         best = np.argsort(-gains)[:_ARGUMENTS]
-        terms += [
-            Proposal(gains[k], _with_term(fit, site, dictionary, exponents[k]), "term")
-            for k in best[:2]
-        ]
-        for bank in (simple, hinted):
-            waves += _with_waves(fit, site, screen, dictionary, bank)
-        if site.term is not None and len(site.path) <= 3 and site.term.is_fitted:
-            primitive = exponents[best] / safe_divisor(
-                np.abs(exponents[best]).max(axis=1, keepdims=True)
+        for k in best[:2]:
+            proposals.append(
+                Extension(gains[k], _with_term(fit, site, dictionary, exponents[k]), "term")
             )
-            bases = np.r_[primitive[:_ARGUMENTS], hints]
+        for bank in (simple, hinted):
+            proposals += _with_waves(fit, site, screen, dictionary, bank)
+        if site.term is not None and len(site.path) <= 3:
+            bases = np.r_[_primitive(exponents[best]), hints]
             arguments = dictionary.allowed(np.vstack([k * bases for k in (1, -1, 2, -2)]))
-            for shape, proposal in _with_factors(
-                fit, site, _log_screen(fit, site) or screen, dictionary, arguments
-            ):
-                factors[shape] = max(factors.get(shape, proposal), proposal, key=lambda p: p.gain)
-    chosen = []
-    terms = [*{proposal.terms: proposal for proposal in terms}.values()]
-    waves = [*{round(proposal.gain, 6): proposal for proposal in waves}.values()]
-    for proposals, count in (
-        (terms, _TERMS),
-        (waves, _WAVES),
-        ([*factors.values()], _FACTORS * (2 if len(own) == 0 else 1)),
-    ):
-        chosen += sorted(proposals, key=lambda proposal: -proposal.gain)[:count]
-    return [
-        *(proposal for proposal in chosen if proposal.gain > 0),
-        *_with_logarithm(fit, dictionary),
-    ]
+            own_screen = _log_screen(fit, site) or screen
+            for shape, new in _with_factors(fit, site, own_screen, dictionary, arguments):
+                factors[shape] = max(factors.get(shape, new), new, key=lambda each: each.gain)
+    # Extensions of one kind and of the same gain are the same function.
+    distinct = {
+        (p.kind, round(p.gain, 7)): p for p in (*proposals, *factors.values()) if p.gain > 0
+    }
+    ranked, chosen = sorted(distinct.values(), key=lambda each: -each.gain), list[Extension]()
+    for kind, count in _COUNTS.items():
+        # A lone product is cheap to fit, and many named forms follow one curve nearly alike.
+        count *= 3 if kind == "form" and not own else 1
+        chosen += [each for each in ranked if each.kind == kind][:count]
+    return [*chosen, *_with_logarithm(fit, dictionary)]
 
 
-def _log_screen(fit: FormulaFit, site: Site) -> Screen | None:
+def _primitive(exponents: Array) -> Array:
+    """Return each row scaled to a largest exponent of 1, and rounded to whole numbers."""
+    return np.round(exponents / safe_divisor(np.abs(exponents).max(axis=1, keepdims=True)))
+
+
+def _log_screen(fit: FormulaFit, site: GrowthSite) -> Screen | None:
     """Return a screen of the logarithmic errors, if the site is the whole formula and those exist.
 
     A factor adds to the logarithm, so this screen is exact for it, and not just to first order.
@@ -124,14 +120,16 @@ def _log_screen(fit: FormulaFit, site: Site) -> Screen | None:
     return Screen(fit, table.weights * values * np.log(table.y / values))
 
 
-def _sites(fit: FormulaFit) -> Iterator[Site]:
+def _sites(fit: FormulaFit) -> Iterator[GrowthSite]:
     """Yield each term that is more than a number, and the number 1 in each sum."""
 
-    def within(evaluation: Evaluation, path: Path, outer: Array) -> Iterator[Site]:
-        yield Site((*path, len(evaluation.terms) - 1), None, outer)
+    def within(evaluation: Evaluation, path: Path, outer: Array) -> Iterator[GrowthSite]:
+        yield GrowthSite((*path, len(evaluation.terms) - 1), None, outer)
         for i, term in enumerate(evaluation.terms):
             if term.is_fitted and term.coefficient:
-                yield Site((*path, i), term, outer * evaluation.term_values[i] / term.coefficient)
+                yield GrowthSite(
+                    (*path, i), term, outer * evaluation.term_values[i] / term.coefficient
+                )
             for j, (inner, _, _) in enumerate(evaluation.factors[i]):
                 yield from within(inner, (*path, i, j), outer * evaluation.inner_slopes(i, j))
 
@@ -140,7 +138,7 @@ def _sites(fit: FormulaFit) -> Iterator[Site]:
 
 
 def _with_term(
-    fit: FormulaFit, site: Site, dictionary: Dictionary, exponents: Array, *factors: Factor
+    fit: FormulaFit, site: GrowthSite, dictionary: Dictionary, exponents: Array, *factors: Factor
 ) -> Sum:
     """Return the formula with a zero term beside the site's: that term times these parts."""
     neighbour = dict(walk_terms(fit.terms))[site.path]
@@ -154,11 +152,11 @@ def _with_term(
 
 def _with_waves(
     fit: FormulaFit,
-    site: Site,
+    site: GrowthSite,
     screen: Screen,
     dictionary: Dictionary,
     bank: tuple[Array, Array, Array],
-) -> Iterator[Proposal]:
+) -> Iterator[Extension]:
     """Yield the formula with the site's term added again, times the sine that promises most."""
     exponents, rates, columns = bank
     if not len(rates) or len(site.path) > 3:
@@ -171,12 +169,12 @@ def _with_waves(
     phase = constant_term(float(np.arctan2(*amplitudes)), exponents.shape[1], is_fitted=True)
     sine = Factor("sin", (dictionary.term(rates[k], exponents[k]), phase))
     gain = np.sum((wave @ amplitudes) ** 2) / np.sum(screen.residuals**2)
-    yield Proposal(float(gain), _with_term(fit, site, dictionary, 0 * exponents[k], sine), "wave")
+    yield Extension(float(gain), _with_term(fit, site, dictionary, 0 * exponents[k], sine), "wave")
 
 
 def _with_factors(
-    fit: FormulaFit, site: Site, screen: Screen, dictionary: Dictionary, arguments: Array
-) -> Iterator[tuple[str, Proposal]]:
+    fit: FormulaFit, site: GrowthSite, screen: Screen, dictionary: Dictionary, arguments: Array
+) -> Iterator[tuple[str, Extension]]:
     """Yield for each shape the formula with its best factor, to a simple power, on the site's term.
 
     The term's own coefficient and powers make up for the factor's trend.
@@ -188,7 +186,7 @@ def _with_factors(
     gains = screen.scores(site.effect, dictionary.values(arguments))[0]
     growth = Factor("exp", (dictionary.term(0.0, arguments[gains.argmax()]),))
     larger = term._replace(factors=(*term.factors, growth))
-    yield "exp", Proposal(float(gains.max()), replace_term(fit.terms, site.path, larger))
+    yield "exp", Extension(float(gains.max()), replace_term(fit.terms, site.path, larger), "form")
 
     shapes, factors, logs = dictionary.factor_bank(arguments)
     gains, slopes = screen.scores(effect := term.coefficient * site.effect, logs)
@@ -196,9 +194,16 @@ def _with_factors(
     gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
     trend = effect[:, None] * np.c_[np.ones(len(effect)), table.logs[:, list(term.fitted_powers)]]
     best = {(shapes[k], powers[k] > 0): k for k in np.argsort(gains)}
-    for k in [*best.values()][::-1]:
-        if gains[k] < np.sort(gains[[*best.values()]])[-2 * _FACTORS :][0]:
-            continue
+    kinds = {
+        k: "form" if factors[k].form or factors[k].argument[1].factors else "sum"
+        for k in best.values()
+    }
+    ranked = sorted(best.values(), key=lambda k: -gains[k])
+    for k in (
+        k
+        for kind in ("sum", "form")
+        for k in [k for k in ranked if kinds[k] == kind][: 3 * _COUNTS[kind]]
+    ):
         level, *change = least_squares(trend, screen.whole - powers[k] * effect * logs[:, k])
         exponents = np.array(term.powers)
         exponents[list(term.fitted_powers)] += change
@@ -209,11 +214,11 @@ def _with_factors(
         )
         yield (
             f"{shapes[k]} {powers[k] > 0}",
-            Proposal(float(gains[k]), replace_term(fit.terms, site.path, larger)),
+            Extension(float(gains[k]), replace_term(fit.terms, site.path, larger), kinds[k]),
         )
 
 
-def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Proposal]:
+def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Extension]:
     """Yield a lone product times a logarithm, which the screen cannot tell from a changed power."""
     (term, *others), table, positive = fit.terms, fit.table, list(fit.table.positive)
     if others or term.factors or not positive:
@@ -224,4 +229,4 @@ def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Proposa
     exponents, size = np.zeros(len(term.powers)), max(slopes, key=abs)
     exponents[positive] = np.divide(slopes, size)
     logarithm = Factor("log", (dictionary.term(np.exp(level / size), exponents),))
-    yield Proposal(1.0, (term._replace(coefficient=float(size), factors=(logarithm,)),))
+    yield Extension(1.0, (term._replace(coefficient=float(size), factors=(logarithm,)),), "form")

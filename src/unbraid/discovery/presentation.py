@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unbraid.discovery.editing import constant_term, map_terms, replace_factor
+from unbraid.discovery.editing import constant_term, is_constant, map_terms, replace_factor
 from unbraid.discovery.formula_fit import FormulaFit
 from unbraid.discovery.rounding import Number, round_numbers
 from unbraid.model.constants import simple_constants
@@ -32,11 +32,11 @@ def in_usual_form(terms: Sum, positive: np.ndarray) -> Sum:
 def _tidy_term(term: Term, positive: np.ndarray) -> Term:
     for j in range(len(term.factors)):
         factor = term.factors[j]
-        if factor.form == "":
+        if factor.form == "" and factor.power:
             term = _normalise_sum(_shift_powers(term, j, positive), j)
         elif factor.form in ("sin", "cos", "tanh", "arcsin", "arctan") and factor.power == 1:
             term = _with_positive_argument(term, j)
-    return term
+    return term._replace(factors=tuple(factor for factor in term.factors if factor.power))
 
 
 def _shift_powers(term: Term, j: int, positive: np.ndarray) -> Term:
@@ -64,7 +64,9 @@ def _shift_powers(term: Term, j: int, positive: np.ndarray) -> Term:
 def _normalise_sum(term: Term, j: int) -> Term:
     """Return the term with the sum in factor j led by a term whose coefficient is exactly 1."""
     factor = term.factors[j]
-    ordered = sorted(factor.argument, key=lambda each: each.coefficient < 0)
+    ordered = sorted(
+        factor.argument, key=lambda each: (each.coefficient < 0, not is_constant(each))
+    )
     size = ordered[0].coefficient
     if size <= 0 and factor.power % 1:
         return term

@@ -83,7 +83,7 @@ def shorten(fit: FormulaFit) -> FormulaFit:
         before = fit
         fit = _improve(fit, _without_one_part)
         fit = round_numbers(fit, _simple_exponents)
-        fit = _improve(fit, _with_plain_phase)
+        fit = _improve(_improve(fit, _with_plain_phase), _with_sum_multiplied_out)
         if fit is before:
             return fit
 
@@ -155,7 +155,7 @@ def _without_one_part(fit: FormulaFit) -> Iterator[Sum]:
     found = []
     for path, term in walk_terms(fit.terms):
         if len(sum_at(fit.terms, path[:-1])) > 1:
-            found.append(_flatten(replace_term(fit.terms, path)))
+            found.append(flatten_products(replace_term(fit.terms, path)))
         for j, factor in enumerate(term.factors):
             level = _typical_value(fit, factor)
             rest = replace_factor(term, j)._replace(
@@ -176,7 +176,7 @@ def _typical_value(fit: FormulaFit, factor: Factor) -> float:
     return float(np.median(fit.having((alone,)).evaluation.values))
 
 
-def _flatten(terms: Sum) -> Sum:
+def flatten_products(terms: Sum) -> Sum:
     """Return the formula with each plain power of a lone product taken into the term around it."""
 
     def flatten(term: Term) -> Term:
@@ -213,3 +213,12 @@ def _with_plain_phase(fit: FormulaFit) -> Iterator[Sum]:
                 yield replace_term(
                     fit.terms, path, plain._replace(coefficient=sign * term.coefficient)
                 )
+
+
+def _with_sum_multiplied_out(fit: FormulaFit) -> Iterator[Sum]:
+    """Yield the formula with one plain sum multiplied out, within the sum that holds its term."""
+    for path, term in walk_terms(fit.terms):
+        for j, factor in enumerate(term.factors):
+            if not (factor.form or factor.is_fitted) and factor.power == 1:
+                singles = (replace_factor(term, j, Factor("", (each,))) for each in factor.argument)
+                yield replace_term(fit.terms, path, *flatten_products(tuple(singles)))

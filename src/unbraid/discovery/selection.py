@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.discovery.dictionary import Dictionary
 from unbraid.discovery.editing import map_terms, walk_terms
-from unbraid.discovery.formula_fit import FormulaFit
+from unbraid.discovery.formula_fit import FormulaFit, count_terms
 from unbraid.discovery.moves import propose
 from unbraid.discovery.rounding import shorten
 from unbraid.discovery.table import LawTable
@@ -16,50 +16,60 @@ from unbraid.numerics.linalg import Array, least_squares
 from unbraid.search.budget import Budget
 
 # The formulas that are grown at each size, and those that get a full descent and are shortened.
-_BEAM, _FINALISTS = 3, 5
+_BEAM, _FINALISTS = 2, 3
 _TRIAL_STEPS, _FULL_STEPS = 16, 50
 # Below this error, a formula may be the right one with powers that have not yet converged.
 _NEARLY_EXACT = 0.05
 
 
-def select_formulas(table: LawTable, hints: Array, depth: int, budget: Budget) -> list[FormulaFit]:
-    """Return the shortened formulas of up to `depth` added parts, ending early at an exact one.
+def select_formulas(table: LawTable, hints: Array, budget: Budget) -> Iterator[list[FormulaFit]]:
+    """Yield all the formulas so far, shortest first, each time that they have grown by a part.
 
-    `hints` (C, k) are the exponents of products that the gradients have suggested.
+    The search ends at an exact formula, or when a size gains nothing. `hints` (C, k) are the
+    exponents of products that the gradients have suggested.
     """
-    dictionary, beam = Dictionary(table), _power_laws(table, budget)
-    first, found = beam[0], list(beam)
-    for size in range(depth):
-        best = min(found, key=lambda fit: fit.length)
-        if best.is_exact or budget.exhausted:
-            break
-        # What the first factors' arguments have become is a better hint than any before.
+    dictionary, beam = Dictionary(table), power_laws(table, budget)
+    parents, found = list(beam), list(beam)
+    while not (budget.exhausted or any(fit.is_exact for fit in found)):
+        # What the factors' arguments have become is a better hint than any before.
         learnt = [
             term.powers for fit in beam for path, term in walk_terms(fit.terms) if len(path) > 1
         ]
-        tried, grown = np.reshape([*hints, *learnt], (-1, table.X.shape[1])), []
-        for parent in [first, *beam] if size == 1 else beam:
-            for kind, fit in _grow(parent, dictionary, tried):
-                if fit.is_exact:
-                    return [shorten(fit)]
-                grown.append((kind, fit))
-        finalists = []
-        for kind, fit in _best_of_each_kind(grown, _FINALISTS):
-            fit = fit.descend(_FULL_STEPS)
-            free = _with_free_factor_powers(_with_free_exponents(fit)).descend(_FULL_STEPS)
-            if exact := _exact_form(fit) or _exact_form(free):
-                return [shorten(exact)]
-            finalists += [(kind, fit), (f"free {kind}", free)]
-        found += [fit for _, fit in finalists]
-        if min(fit.length for fit in found) >= best.length:
+        tried = np.reshape([*hints, *learnt], (-1, table.X.shape[1]))
+        finalists, shortest = (
+            _extensions(parents, dictionary, tried),
+            min(fit.length for fit in found),
+        )
+        found = sorted([*found, *(fit for _, fit in finalists)], key=lambda fit: fit.length)
+        if found[0].length >= shortest:
             break
-        held = [(kind, fit) for kind, fit in finalists if not kind.startswith("free")]
-        chosen = [*_best_of_each_kind(held, _BEAM), min(finalists, key=lambda pair: pair[1].length)]
-        beam = [*dict.fromkeys(fit for _, fit in chosen)]
-    return sorted(found, key=lambda fit: fit.length) if depth else [shorten(fit) for fit in found]
+        if not found[0].is_exact:
+            yield found
+        held = _best_of_each_kind([pair for pair in finalists if pair[0] != "free"], _BEAM)
+        larger = [*dict.fromkeys([*(fit for _, fit in held), found[0]])]
+        parents, beam = [*beam[:1], *larger] if count_terms(beam[0].terms) == 1 else larger, larger
+    yield sorted(found, key=lambda fit: fit.length)
 
 
-def _power_laws(table: LawTable, budget: Budget) -> list[FormulaFit]:
+def _extensions(
+    parents: list[FormulaFit], dictionary: Dictionary, hints: Array
+) -> list[tuple[str, FormulaFit]]:
+    """Return the best extensions with their kinds, each also with free powers; or an exact one."""
+    grown, finalists = [], []
+    for kind, fit in (pair for parent in parents for pair in _grow(parent, dictionary, hints)):
+        if fit.is_exact:
+            return [(kind, shorten(fit))]
+        grown.append((kind, fit))
+    for kind, fit in _best_of_each_kind(grown, _FINALISTS):
+        fit = fit.descend(_FULL_STEPS)
+        free = _with_free_factor_powers(_with_free_exponents(fit)).descend(_FULL_STEPS)
+        if exact := _exact_form(fit) or _exact_form(free):
+            return [(kind, shorten(exact))]
+        finalists += [(kind, fit), ("free", free)]
+    return finalists
+
+
+def power_laws(table: LawTable, budget: Budget) -> list[FormulaFit]:
     """Return the best product of powers, without and with any variables of either sign."""
     y, size = table.y, table.X.shape[1]
     weights, signed = np.abs(table.weights * y), np.setdiff1d(np.arange(size), table.positive)
@@ -95,7 +105,7 @@ def _grow(
         if any(term.coefficient == 0 for term in terms):
             start = _fit_coefficients(start)
         fit = start.descend(_TRIAL_STEPS, 0.05)
-        if kind == "factor" and not fit.is_exact and any(term.factors for term in parent.terms):
+        if kind == "sum" and not fit.is_exact and any(term.factors for term in parent.terms):
             fit = _with_free_factor_powers(fit).descend(_TRIAL_STEPS, 0.05)
         yield kind, fit
 
@@ -126,7 +136,7 @@ def _exact_form(fit: FormulaFit) -> FormulaFit | None:
 def _best_of_each_kind(
     fits: list[tuple[str, FormulaFit]], count: int
 ) -> list[tuple[str, FormulaFit]]:
-    """Return the `count` shortest distinct fits, and also the shortest of any kind that those lack.
+    """Return the `count` shortest distinct fits, with at least one of each kind and two sums.
 
     A flexible factor often imitates the true term better than that does while another is missing.
     """
@@ -134,7 +144,11 @@ def _best_of_each_kind(
     for kind, fit in sorted(fits, key=lambda pair: pair[1].length):
         limit = 1e-2 * np.linalg.norm(fit.residuals)
         is_new = all(np.linalg.norm(fit.residuals - other.residuals) > limit for _, other in kept)
-        if fit.error < math.inf and is_new and (len(kept) < count or kind not in dict(kept)):
+        if (
+            fit.error < math.inf
+            and is_new
+            and (len(kept) < count or [k for k, _ in kept].count(kind) < 1 + (kind == "sum"))
+        ):
             kept.append((kind, fit))
     return kept
 
