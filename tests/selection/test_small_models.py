@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import unbraid
 from unbraid.cli.main import main
 from unbraid.model.coarsening import coarser_models
-from unbraid.selection.criterion import Proposal, Tradeoff
+from unbraid.selection.criterion import Entrant, Tradeoff
 from unbraid.verdict.answer import static_effects
 
 NOISE = 0.1
@@ -119,7 +119,7 @@ def test_coarser_models_shrink_to_the_least_squares_line():
 
 def proposal(size, error, is_formula=False):
     model = unbraid.Model([[1]], [[1]], [np.ones(size)])
-    return Proposal(model, np.array([error]), unbraid.Status.APPROXIMATE, None, is_formula)
+    return Entrant(model, np.array([error]), unbraid.Status.APPROXIMATE, None, is_formula)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

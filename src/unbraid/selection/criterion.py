@@ -20,7 +20,7 @@ from unbraid.verdict.terms import ERROR_FLOOR, Status, Trial
 _MOST_NOISE = 0.1
 
 
-class Proposal(NamedTuple):
+class Entrant(NamedTuple):
     """A model with the error (n,) to expect at new points, and a function that gives its result."""
 
     model: Any
@@ -30,8 +30,8 @@ class Proposal(NamedTuple):
     is_formula: bool = False  # whether it claims to be the law, and not only to approximate it
 
     @classmethod
-    def of(cls, result: Result, *, is_formula: bool = False) -> "Proposal":
-        """Return the proposal for a finished result."""
+    def of(cls, result: Result, *, is_formula: bool = False) -> "Entrant":
+        """Return the entrant for a finished result."""
         return cls(result.model, result.error, result.status, lambda: result, is_formula)
 
     @property
@@ -48,40 +48,40 @@ class Proposal(NamedTuple):
 
 
 class Tradeoff(NamedTuple):
-    """The proposals that no smaller one beats, by rising size, and the best within the noise."""
+    """The entrants that no smaller one beats, by rising size, and the best within the noise."""
 
-    front: list[Proposal]
-    simplest: Proposal
+    front: list[Entrant]
+    simplest: Entrant
 
     @classmethod
-    def of(cls, proposals: Iterable[Proposal], noise: Array) -> "Tradeoff":
-        """Compare proposals whose errors have the relative standard errors `noise` (n,).
+    def of(cls, entrants: Iterable[Entrant], noise: Array) -> "Tradeoff":
+        """Compare entrants whose errors have the relative standard errors `noise` (n,).
 
         A formula that is not as good as the best is wrong, so it is left out. One that is as good
         leaves nothing for larger models to gain. Degenerate models count only if all are.
         """
-        ordered = sorted(proposals, key=lambda each: (each.size, each.loss))
+        ordered = sorted(entrants, key=lambda each: (each.size, each.loss))
         ordered = [each for each in ordered if each.status is not Status.DEGENERATE] or ordered
         best = min(ordered, key=lambda each: (each.status is not Status.EXACT, each.loss))
 
-        def is_as_good(proposal: Proposal) -> bool:
+        def is_as_good(entrant: Entrant) -> bool:
             if best.status is Status.EXACT:
-                return proposal.status is Status.EXACT
+                return entrant.status is Status.EXACT
             limit = np.maximum(best.error * (1 + noise), ERROR_FLOOR)
-            return proposal is best or bool((proposal.error <= limit).all())
+            return entrant is best or bool((entrant.error <= limit).all())
 
-        simplest, front = next(filter(is_as_good, ordered)), list[Proposal]()
-        for proposal in ordered:
-            if proposal.is_formula and not is_as_good(proposal):
+        simplest, front = next(filter(is_as_good, ordered)), list[Entrant]()
+        for entrant in ordered:
+            if entrant.is_formula and not is_as_good(entrant):
                 continue
-            if proposal is simplest or not front or proposal.loss < front[-1].loss:
-                front.append(proposal)
-            if proposal is simplest and (proposal.is_formula or best.status is Status.EXACT):
+            if entrant is simplest or not front or entrant.loss < front[-1].loss:
+                front.append(entrant)
+            if entrant is simplest and (entrant.is_formula or best.status is Status.EXACT):
                 break
         return cls(front, simplest)
 
-    def choose(self, max_parameters: int | None) -> Proposal:
-        """Return the simplest good proposal, or else the most accurate one within the limit."""
+    def choose(self, max_parameters: int | None) -> Entrant:
+        """Return the simplest good entrant, or else the most accurate one within the limit."""
         if max_parameters is None:
             return self.simplest
         if not (allowed := [each for each in self.front if each.size <= max_parameters]):

@@ -16,7 +16,7 @@ from unbraid.numerics.threads import one_thread
 from unbraid.problem import validation
 from unbraid.problem.definition import Problem, Request
 from unbraid.search.context import Context
-from unbraid.selection.criterion import Proposal, measured_error, noise_in_error
+from unbraid.selection.criterion import Entrant, measured_error, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.static.setup import Setup
 from unbraid.static.solve import solve
@@ -68,15 +68,15 @@ def seek_law(problem: Problem, most_layers: int | None, context: Context) -> Law
     return LawOutcome(result, laws.notes, is_confirmed)
 
 
-def propose_law(law: Result | None, smooth: Result) -> Iterator[Proposal]:
+def propose_law(law: Result | None, smooth: Result) -> Iterator[Entrant]:
     """Yield the law, unless the smooth model predicts the same rows clearly better."""
     # The stated error of the smooth model may be too cautious a standard for a formula.
     limit = measured_error(smooth) * (1 + 2 * noise_in_error(smooth))
     if law is not None and (law.status is Status.EXACT or (law.error <= limit).all()):
-        yield Proposal.of(law, is_formula=True)
+        yield Entrant.of(law, is_formula=True)
 
 
-def propose_exact_branches(law: Result, problem: Problem, context: Context) -> Iterator[Proposal]:
+def propose_exact_branches(law: Result, problem: Problem, context: Context) -> Iterator[Entrant]:
     """Yield the decoupling of an exact law that is a polynomial, if that may be smaller."""
     most = law.model.n_parameters // (len(law.model.inputs) + len(law.model.outputs) + 1)
     request, inner = Request(None, None, False, max_rank=most), context.nested(_MINOR_SHARE)
@@ -84,10 +84,10 @@ def propose_exact_branches(law: Result, problem: Problem, context: Context) -> I
         result = solve(problem, request, inner)
         if result.status is Status.EXACT:
             yield from propose_named_branches(result, context)
-            yield Proposal.of(in_order_of_effect(result))
+            yield Entrant.of(in_order_of_effect(result))
 
 
-def propose_named_branches(smooth: Result, context: Context) -> Iterator[Proposal]:
+def propose_named_branches(smooth: Result, context: Context) -> Iterator[Entrant]:
     """Yield the simplified model, if it is exact or the data single out its forms."""
     if context.budget.stop is not None or not 0 < smooth.model.rank <= _MOST_NAMED_BRANCHES:
         return
@@ -101,7 +101,7 @@ def propose_named_branches(smooth: Result, context: Context) -> Iterator[Proposa
         # The user has never seen the model that it came from.
         history = BranchesDropped | BranchesMerged
         notes = tuple(note for note in named.typed_notes if not isinstance(note, history))
-        yield Proposal.of(replace_fields(named, typed_notes=notes), is_formula=True)
+        yield Entrant.of(replace_fields(named, typed_notes=notes), is_formula=True)
 
 
 def _is_defined_on_box(result: Result) -> bool:
@@ -114,7 +114,7 @@ def _is_defined_on_box(result: Result) -> bool:
         return all(np.isfinite(each).all() for each in values)
 
 
-def propose_two_layers(problem: Problem, smooth: Result, context: Context) -> Iterator[Proposal]:
+def propose_two_layers(problem: Problem, smooth: Result, context: Context) -> Iterator[Entrant]:
     """Yield a smooth model of two layers, if it predicts the held-out rows better than one does.
 
     Where its lead may be luck, the error of one layer is stated for it, so that only a smaller
@@ -126,4 +126,4 @@ def propose_two_layers(problem: Problem, smooth: Result, context: Context) -> It
     if np.prod(result.error / np.maximum(smooth.error, validation.EXACT)) < 1:
         upper = result.error * (1 + 1 / np.sqrt(2 * result.sampling_check.freedom))
         error = np.where(smooth.error < upper, np.maximum(smooth.error, result.error), result.error)
-        yield Proposal.of(replace_fields(result, error=error))
+        yield Entrant.of(replace_fields(result, error=error))

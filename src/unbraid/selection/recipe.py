@@ -13,7 +13,7 @@ from unbraid.problem.holdout import from_samples
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.selection import proposals
-from unbraid.selection.criterion import Proposal, Tradeoff, noise_in_error
+from unbraid.selection.criterion import Entrant, Tradeoff, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.selection.shrinking import smaller_models
 from unbraid.tabular.outliers import with_outliers
@@ -51,13 +51,13 @@ class Selection:
         rows = detect_groups(samples)
         split = problem if rows is samples else from_samples(rows, REQUEST)
         law = proposals.seek_law(split, self.layers, self.context)
-        if law.result and law.is_confirmed and self._allows(Proposal.of(law.result)):
+        if law.result and law.is_confirmed and self._allows(Entrant.of(law.result)):
             branches = proposals.propose_exact_branches(law.result, split, self.context)
-            exact = [*branches, Proposal.of(with_notes(law.result, *law.notes), is_formula=True)]
+            exact = [*branches, Entrant.of(with_notes(law.result, *law.notes), is_formula=True)]
             return self._choose(Tradeoff.of(exact, 0 * law.result.error))
         return self._among_all_kinds(samples, self._smooth_result(samples, problem), law)
 
-    def for_one_layer(self, smooth: Result, rivals: list[Proposal]) -> Result:
+    def for_one_layer(self, smooth: Result, rivals: list[Entrant]) -> Result:
         """Return the choice among a one-layer result, its smaller versions, and its rivals."""
         return self._choose(self._tradeoff(smooth, rivals))
 
@@ -79,7 +79,7 @@ class Selection:
         if not any(each.status is Status.EXACT for each in (*layered, *named)):
             layered += proposals.propose_two_layers(problem, smooth, context)
         layered = [
-            Proposal.of(_with_findings_on_rows(each.conclude(), smooth), is_formula=each.is_formula)
+            Entrant.of(_with_findings_on_rows(each.conclude(), smooth), is_formula=each.is_formula)
             for each in layered
         ]
         tradeoff = self._tradeoff(smooth, [*named, *layered])
@@ -90,18 +90,18 @@ class Selection:
             notes += refusals or [NoLawFound(samples.outputs)]
         return with_notes(self._choose(tradeoff), *notes)
 
-    def _tradeoff(self, smooth: Result, rivals: list[Proposal]) -> Tradeoff:
+    def _tradeoff(self, smooth: Result, rivals: list[Entrant]) -> Tradeoff:
         """Compare a one-layer result with its rivals, and with its smaller versions if need be."""
-        found = [*rivals, Proposal.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))]
+        found = [*rivals, Entrant.of(smooth)._replace(conclude=lambda: in_order_of_effect(smooth))]
         if not any(each.status is Status.EXACT and self._allows(each) for each in found):
             found += self._smaller_models(smooth)
         return Tradeoff.of(found, noise_in_error(smooth))
 
     def _choose(self, tradeoff: Tradeoff) -> Result:
-        """Return the result of the chosen proposal, with the trade-off as its trials."""
+        """Return the result of the chosen entrant, with the trade-off as its trials."""
         chosen = tradeoff.choose(self.max_parameters)
         result = chosen.conclude()
-        front = (Proposal.of(result) if each is chosen else each for each in tradeoff.front)
+        front = (Entrant.of(result) if each is chosen else each for each in tradeoff.front)
         return replace_fields(
             result,
             trials=tuple(each.to_trial() for each in front),
@@ -109,16 +109,16 @@ class Selection:
             provenance=replace(result.provenance, search=None, is_selected=True),
         )
 
-    def _allows(self, proposal: Proposal) -> bool:
-        return self.max_parameters is None or proposal.size <= self.max_parameters
+    def _allows(self, entrant: Entrant) -> bool:
+        return self.max_parameters is None or entrant.size <= self.max_parameters
 
-    def _smaller_models(self, smooth: Result) -> list[Proposal]:
+    def _smaller_models(self, smooth: Result) -> list[Entrant]:
         """Return smaller one-layer models. After a stop, only the limit on size is worth a wait."""
         with one_thread(), np.errstate(all="ignore"):
-            found = list[Proposal]()
+            found = list[Entrant]()
             if self.context.budget.stop is None:
                 found += smaller_models(smooth, self.context.nested(_SHRINKING_SHARE))
-            is_any_allowed = any(map(self._allows, [Proposal.of(smooth), *found]))
+            is_any_allowed = any(map(self._allows, [Entrant.of(smooth), *found]))
             if self.context.budget.stop is not None and not is_any_allowed:
                 found += smaller_models(smooth, self.context._replace(budget=Budget().nested(0)))
         return found

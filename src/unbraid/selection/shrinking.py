@@ -19,7 +19,7 @@ from unbraid.model.parallel import add_parallel_splines
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, rms
 from unbraid.search.context import Context
-from unbraid.selection.criterion import Proposal
+from unbraid.selection.criterion import Entrant
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.static.appraisal import leave_one_out_predictions, uncalibrated_predictor
 from unbraid.static.criterion import accuracy_of
@@ -93,7 +93,7 @@ class _Reduction:
             yield model, np.hypot(self.error, distance(model.values_at(U) - fine))
 
 
-def smaller_models(result: Result, context: Context) -> Iterator[Proposal]:
+def smaller_models(result: Result, context: Context) -> Iterator[Entrant]:
     """Yield models with fewer parameters than that of a result which has kept its search."""
     state, reductions = result.provenance.search, list[_Reduction]()
     assert state is not None
@@ -120,7 +120,7 @@ def smaller_models(result: Result, context: Context) -> Iterator[Proposal]:
             if model.n_parameters < result.model.n_parameters:
                 error = np.sqrt(result.error**2 + left_out**2 - least**2)
                 conclude = partial(_conclude, result, reduction, model, error)
-                yield Proposal(_on_scales(model, result), error, Status.APPROXIMATE, conclude)
+                yield Entrant(_on_scales(model, result), error, Status.APPROXIMATE, conclude)
 
 
 def _with_priors(fit: Fit, setup: Setup, family: NoisyFamily) -> Posterior:
