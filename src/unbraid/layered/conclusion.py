@@ -123,8 +123,9 @@ def _error_estimate(
     """Return the error to expect of a model that was refitted to all the rows.
 
     The held-out rows test the whole search, but are few. Leaving out one row at a time covers them
-    all, but takes the search's choices as given. So the larger of the two errors counts. A
-    formula involves few choices, and its held-out error counts only if it is clearly the larger.
+    all, but takes the search's choices as given. So the held-out error counts alone if it is
+    clearly the larger. Otherwise it counts for half, or not at all for a formula, whose choices are
+    few.
     """
     samples, held = problem.all_samples, problem.held_out
     residuals = _left_out_residuals(refined, samples) / problem.spread
@@ -142,7 +143,9 @@ def _error_estimate(
     predictions = Predictions(held, before.values_at(held.points))
     unseen = predictions.relative_to(refined.model, is_leave_one_out=False)
     between = _model_error_between_samples(refined, samples) / problem.spread
-    return ErrorEstimate(np.max([held_out.error, left_out, between], axis=0), check, unseen=unseen)
+    pooled = np.hypot(held_out.error, left_out) / np.sqrt(2)
+    measured = pooled if is_consistent and not held.grouping else held_out.error
+    return ErrorEstimate(np.max([measured, left_out, between], axis=0), check, unseen=unseen)
 
 
 def _model_error_between_samples(refined: Refinement, samples: Samples) -> Array:

@@ -27,6 +27,8 @@ from unbraid.search.budget import Budget
 # What a curve and an entry of a direction add to minus twice the log evidence, for having been
 # chosen among many and for a curve's fitted prior.
 CURVE_COST, ENTRY_COST = 6.0, 3.0
+# The degrees of freedom that it takes to choose a curve and its prior.
+_CURVE_CHOICES = 2
 # The operations that the interpreter's time for one node is worth.
 _NODE_WORK = 1.2e6
 
@@ -170,6 +172,13 @@ class TreeFit:
     def leverages(self) -> Array:
         return np.sum(self.basis**2, axis=1)
 
+    @property
+    def total_leverages(self) -> Array:
+        """Return the leverages, with an allowance for the choices that the search has made."""
+        spare = (1 - self.leverages) * (self.weights > 0)
+        curves = sum(isinstance(site.node, ChebyshevCurve) for site in self.sites.values())
+        return 1 - spare / (1 + _CURVE_CHOICES * curves / max(spare.sum(), 1))
+
     @cached_property
     def converged_residuals(self) -> Array:
         """Return the whitened residuals (M,) that the linearised model has at its optimum."""
@@ -179,7 +188,7 @@ class TreeFit:
     @property
     def left_out_residuals(self) -> Array:
         """Return each residual (M,) as it would be, to first order, without that observation."""
-        whitened = self.converged_residuals / spare_freedom(self.leverages)
+        whitened = self.converged_residuals / spare_freedom(self.total_leverages)
         return whitened / safe_divisor(self.weights)
 
     @cached_property

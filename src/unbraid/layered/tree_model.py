@@ -86,7 +86,7 @@ class TreeModel(LayeredModel):
         model = self.fitted_to(samples, self.forest, budget) if refit else self
         fits, coordinates = model.forest.fits(samples, budget, refit=False), self.forest.coordinates
         roots = tuple(fit.deviations[:, None] * fit.root for fit in fits)
-        leverages = np.transpose([fit.leverages[: len(samples)] for fit in fits])
+        leverages = np.transpose([fit.total_leverages[: len(samples)] for fit in fits])
         # On a log scale the noise is proportional to the value, however small that is.
         knees = np.where(coordinates.log_outputs, EPSILON * np.exp(coordinates.mean), np.inf)
         trees = tuple(without_needless_tails(fit.tree) for fit in fits)
