@@ -20,7 +20,7 @@ from unbraid.layered.nodes import (
     Path,
     Product,
     Projection,
-    Site,
+    NodeSite,
     Total,
     depth,
 )
@@ -111,7 +111,7 @@ class _Writer(NamedTuple):
                 direction, constant = self._argument((*site.path, 0), 1.0)
                 self.second.add_branch(direction, self._branch(site, constant, 1.0), spread, j)
 
-    def _write_product(self, site: Site, weight: float, j: int) -> None:
+    def _write_product(self, site: NodeSite, weight: float, j: int) -> None:
         factors = self._children(site.path)
         # Factors of one size keep the powers from cancelling.
         sizes = [float(np.sqrt(np.mean(factor.local.values**2))) for factor in factors]
@@ -131,7 +131,9 @@ class _Writer(NamedTuple):
             return self._hidden_sum(self._children(path), self._level(path), scale)
         return self._hidden_sum([site], 0.0, scale)
 
-    def _hidden_sum(self, terms: list[Site], level: float, scale: float) -> tuple[Weights, float]:
+    def _hidden_sum(
+        self, terms: list[NodeSite], level: float, scale: float
+    ) -> tuple[Weights, float]:
         """Return `scale` times the sum of the terms and the level, as `_argument` does."""
         weights, ridges = {}, []
         for site in terms:
@@ -147,7 +149,7 @@ class _Writer(NamedTuple):
         self._write_ridges(ridges, scale, output := self.first.new_output(scale * level, False))
         return {**weights, output: 1.0}, 0.0
 
-    def _write_ridges(self, ridges: list[Site], weight: float, output: int) -> None:
+    def _write_ridges(self, ridges: list[NodeSite], weight: float, output: int) -> None:
         centre, half = self.coordinates.centre, self.coordinates.half
         for site in ridges:
             line = site.node.children[0]
@@ -157,7 +159,7 @@ class _Writer(NamedTuple):
             g = self._branch(site, float(-v @ centre / unit), unit)
             self.first.add_branch(dict(enumerate(v)), g, weight, output)
 
-    def _branch(self, site: Site, shift: float, unit: float) -> Branch:
+    def _branch(self, site: NodeSite, shift: float, unit: float) -> Branch:
         """Return the curve at x / unit + shift as a branch in x.
 
         A spline continues as a line, so it is safer beyond the data. A polynomial is kept only if
@@ -172,7 +174,9 @@ class _Writer(NamedTuple):
         for pieces in _PIECES:
             if is_tame and pieces + 3 > degree:
                 powers = chebyshev.cheb2poly(series)
-                return PolynomialBranch(powers / half ** np.arange(len(powers)), centre=centre)
+                g = PolynomialBranch(powers / half ** np.arange(len(powers)), centre=centre)
+                # Plain powers read better, and lose no digits if 0 is within the interval.
+                return (g.without_centre() if abs(centre) < half else None) or g
             zero = SplineBranch(np.zeros(pieces + 3), low=centre - half, high=centre + half)
             spline = zero.plus_fitted_curve(np.linspace(zero.low, zero.high, len(grid)), values)[0]
             change = self.fit.whitened((site.adjoint * (spline(x) - site.local.values))[:, None])
@@ -180,7 +184,7 @@ class _Writer(NamedTuple):
                 break
         return spline
 
-    def _children(self, path: Path) -> list[Site]:
+    def _children(self, path: Path) -> list[NodeSite]:
         count = len(self.fit.sites[path].node.children)
         return [self.fit.sites[(*path, k)] for k in range(count)]
 

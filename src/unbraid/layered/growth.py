@@ -17,7 +17,7 @@ from unbraid.layered.nodes import (
     Node,
     Product,
     Projection,
-    Site,
+    NodeSite,
     Total,
     chebyshev_table,
     depth_of_output,
@@ -105,7 +105,7 @@ def _with_more_entries(fit: TreeFit) -> Node:
     return tree
 
 
-def _new_curves(fit: TreeFit, site: Site, ridges: RidgeChoices) -> Iterator[Node]:
+def _new_curves(fit: TreeFit, site: NodeSite, ridges: RidgeChoices) -> Iterator[Node]:
     """Yield the likeliest new terms of a sum, no two of which share an input."""
     gains, amplitudes = ridges.gains(fit, site.adjoint)
     axes = [term.inputs for term in site.node.children if is_ridge(term) and len(term.inputs) == 1]
@@ -121,7 +121,7 @@ class _TermGroup(NamedTuple):
     """Some terms of a sum within a fitted tree, and the values z (M,) that they add up to."""
 
     fit: TreeFit
-    site: Site  # of the sum
+    site: NodeSite  # of the sum
     terms: Total
     others: tuple[Node, ...]
     z: Array
@@ -156,7 +156,7 @@ def deeper_trees(fit: TreeFit, ridges: RidgeChoices) -> list[Node]:
     return [tree for gain, tree in sorted(proposals, key=lambda pair: -pair[0]) if gain > 0]
 
 
-def _groups_of_terms(fit: TreeFit, site: Site) -> Iterator[_TermGroup]:
+def _groups_of_terms(fit: TreeFit, site: NodeSite) -> Iterator[_TermGroup]:
     """Yield all the terms of a sum, all its ridges, those that share inputs, and each alone."""
     terms = site.node.children
     every, linked = frozenset(range(len(terms))), linked_groups([term.inputs for term in terms])

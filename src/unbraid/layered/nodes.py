@@ -235,7 +235,7 @@ class Exponential(Node):
         return replace(self, factor=factor * self.factor)
 
 
-class Site(NamedTuple):
+class NodeSite(NamedTuple):
     """A node within an evaluated tree."""
 
     path: Path
@@ -251,14 +251,14 @@ class Evaluated:
         self.node, self.children = node, [Evaluated(child, X) for child in node.children]
         self.local: Local = node.apply(X, [child.local.values for child in self.children])
 
-    def sites(self, adjoint: Array, path: Path = ()) -> Iterator[Site]:
+    def sites(self, adjoint: Array, path: Path = ()) -> Iterator[NodeSite]:
         """Yield each node before its children, which is the order of the tree's numbers."""
-        yield Site(path, self.node, self.local, adjoint)
+        yield NodeSite(path, self.node, self.local, adjoint)
         for k, (child, slope) in enumerate(zip(self.children, self.local.by_children, strict=True)):
             yield from child.sites(adjoint * slope, (*path, k))
 
 
-def derivatives_by_numbers(sites: list[Site]) -> Array:
+def derivatives_by_numbers(sites: list[NodeSite]) -> Array:
     """Return the derivatives (N, P) of a tree by all its numbers."""
     used = (site for site in sites if len(site.node.numbers))
     return np.concatenate([site.local.by_numbers * site.adjoint[:, None] for site in used], axis=1)

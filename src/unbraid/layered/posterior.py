@@ -14,7 +14,7 @@ from unbraid.layered.nodes import (
     Path,
     Product,
     Projection,
-    Site,
+    NodeSite,
     Total,
     derivatives_by_numbers,
 )
@@ -56,7 +56,7 @@ class TreeFit:
         return Evaluated(self.tree, self.data.points)
 
     @cached_property
-    def sites(self) -> dict[Path, Site]:
+    def sites(self) -> dict[Path, NodeSite]:
         found = {site.path: site for site in self.evaluated.sites(np.ones(len(self.noise)))}
         self.budget.spend(len(found) * (_NODE_WORK + 1e3 * len(self.noise)), overhead=False)
         return found

@@ -27,9 +27,8 @@ from unbraid.verdict.result import Result
 
 # The shares of `WORK_LIMIT` for the whole search, and for one output on one choice of scales.
 _WHOLE_SHARE, _TREE_SHARE = 0.25, 0.125
-# The structure is sought on at most this many values and slopes of each output, and the final fit
-# uses at most the second number.
-_SEARCHED, _FITTED = 900, 20_000
+# The structure is sought on at most this many values and slopes of each output.
+_SEARCHED = 900
 # Beyond these sizes the budget would not reach a second layer.
 _MOST_INPUTS, _MOST_OUTPUTS = 50, 12
 # A quadratic form and the diagonal ridges are sought among this many of the strongest inputs.
@@ -64,7 +63,7 @@ def search_two_layers(problem: Problem, one_layer: Result, context: Context) -> 
     if not one_layer.provenance.with_jacobians:
         # The search for one layer has found any that there are to be faulty.
         samples = replace_fields(samples, jacobians=None)
-    searched, model = _some_rows(samples, _SEARCHED, context.rng), None
+    searched, model = _some_rows(samples, context.rng), None
     with one_thread(), np.errstate(all="ignore"), budget.stoppable():
         for scales in _choices_of_scales(problem, one_layer.model):
             if outcome := _search_on_scales(searched, scales, one_layer.model, budget):
@@ -75,16 +74,14 @@ def search_two_layers(problem: Problem, one_layer: Result, context: Context) -> 
         errors = np.maximum(one_layer.error, LOOSEST_EXACT) * problem.spread
         if best and best.loss < np.log(_PROMISE * errors).mean():
             with budget.extend_to_finish():
-                model = TreeModel.fitted_to(
-                    _some_rows(samples, _FITTED, context.rng), best.forest, budget
-                )
+                model = TreeModel.fitted_to(samples, best.forest, budget)
     return model
 
 
-def _some_rows(samples: Samples, count: int, rng: np.random.Generator) -> Samples:
-    """Return random rows that hold about `count` values and slopes of each output, or all rows."""
+def _some_rows(samples: Samples, rng: np.random.Generator) -> Samples:
+    """Return as many random rows as the search for a structure needs."""
     each = 1 if samples.jacobians is None else 1 + len(samples.inputs)
-    rows = max(count // each, 5 * len(samples.inputs), 50)
+    rows = max(_SEARCHED // each, 2 * len(samples.inputs), 50)
     return (
         samples if len(samples) <= rows else subset(samples, rng.permutation(len(samples)) < rows)
     )

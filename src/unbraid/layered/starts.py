@@ -35,6 +35,9 @@ def trees_from_gradients(
 
     The `known` directions (K, m) of a one-layer model show which inputs act together.
     """
+    if len(used := np.flatnonzero(G.any(axis=0))) > len(inputs) > 1:
+        # A sum of curves has few enough numbers to take in every input.
+        yield _sum_of_curves([next(_inner_layers(X, G, used))], X, y, 2 * _DEGREE)
     yield sum_of_ridges(X, y, np.eye(X.shape[1])[inputs])
     if len(inputs) < 2 or not G.any():
         return

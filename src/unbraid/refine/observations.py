@@ -18,6 +18,8 @@ from unbraid.refine.fit import ChainFit
 # The step of a difference, in standard deviations of its input. It balances the error of the
 # formula against that of rounding.
 _STEP = 1e-7
+# A large table gives its Jacobians at only enough rows for this many slopes, which bounds memory.
+_MOST_SLOPES = 20_000
 
 
 class Observations(NamedTuple):
@@ -36,7 +38,8 @@ class Observations(NamedTuple):
         if J is None:
             return cls(U, np.zeros(0, int), Y, roots)
         mean, spread = point_moments(samples)
-        rows, inputs = np.nonzero(~np.isnan(J).all(axis=1) & (spread > 0))
+        is_used = np.arange(len(U)) % -(-U.size // _MOST_SLOPES) == 0
+        rows, inputs = np.nonzero(~np.isnan(J).all(axis=1) & (spread > 0) & is_used[:, None])
         # A step towards the middle stays within the model's domain.
         steps = np.where(mean > U, spread, -spread)[rows, inputs]
         beside = U[rows] + _STEP * steps[:, None] * np.eye(U.shape[1])[inputs]
