@@ -17,10 +17,10 @@ from unbraid.layered.coordinates import Coordinates
 from unbraid.layered.nodes import (
     ChebyshevCurve,
     Exponential,
+    NodeSite,
     Path,
     Product,
     Projection,
-    NodeSite,
     Total,
     depth,
 )

@@ -183,9 +183,10 @@ def _calibrated_predictor(
     spare = spare_freedom(refined.leverages) * (_roots(samples) > 0)
     left_out = standardised(_left_out_residuals(refined, samples), samples)
     noise = column_norms(left_out * spare) / np.sqrt(spare.sum(axis=0))
-    missed = rms(standardised(held.values - before.values_at(held.points), held))
-    # A few rows often miss by more through chance alone.
-    factor = missed / safe_divisor(rms(left_out)) / (1 + np.sqrt(2 / len(held)))
+    missed = standardised(held.values - before.values_at(held.points), held)
+    factor = np.mean(abs(missed), axis=0) / safe_divisor(np.mean(abs(left_out), axis=0))
+    # A few rows often miss by more through chance alone, but a smooth model may also overfit.
+    factor /= 1 + (1 if before.expressions is None else 2) / np.sqrt(2 * len(held))
     is_complete = (spare > 0).all(axis=1)
     scores = (np.abs(left_out) * np.sqrt(spare) / safe_divisor(noise))[is_complete]
     return LayeredPredictor(

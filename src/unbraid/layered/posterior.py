@@ -11,10 +11,10 @@ from unbraid.layered.nodes import (
     ChebyshevCurve,
     Evaluated,
     Node,
+    NodeSite,
     Path,
     Product,
     Projection,
-    NodeSite,
     Total,
     derivatives_by_numbers,
 )

@@ -21,7 +21,7 @@ from unbraid.layered.nodes import (
 from unbraid.layered.posterior import TreeFit
 from unbraid.layered.refinement import Refinement
 from unbraid.layered.trees import settle, without_spare_degrees
-from unbraid.layered.tuning import tidied
+from unbraid.layered.tuning import tidied, with_spare_degrees
 from unbraid.model.layered import LayeredModel
 from unbraid.model.scaled import with_categories
 from unbraid.numerics.linalg import EPSILON, Array
@@ -58,7 +58,7 @@ class Forest(NamedTuple):
         for fitted, data in zip(self.trees, self.coordinates.observations(samples), strict=True):
             is_value = np.arange(len(data.points)) < data.n_values
             noise = np.where(is_value, fitted.value_noise, fitted.slope_noise)
-            fit = TreeFit(fitted.tree, data, noise, budget)
+            fit = TreeFit(with_spare_degrees(fitted.tree), data, noise, budget)
             if refit:
                 fit = fit.with_tree(tidied(fit.tree, data.points))
                 fit = without_spare_degrees(settle(fit, None, _REFIT_ROUNDS))

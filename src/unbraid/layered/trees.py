@@ -66,7 +66,8 @@ class TreeSearch(NamedTuple):
 
     def run(self, one_layer: Node, starts: Iterable[Node]) -> TreeFit:
         """Return the best fit that grows from the tree `one_layer`, or from the other starts."""
-        best = flat = settle(first_fit(one_layer, self.data, self.budget), self.ridges)
+        with self.budget.limit_to(self.budget.left / _RIVALS):
+            best = flat = settle(first_fit(one_layer, self.data, self.budget), self.ridges)
         if is_at_floor(flat):
             return flat
         tried, idle = self._race(first_fit(tree, self.data, self.budget) for tree in starts), 0

@@ -118,6 +118,14 @@ def _with_best_prior(
     return replace(curve, numbers=numbers, amplitude=float(amplitudes[i]), decay=decays[j])
 
 
+def with_spare_degrees(node: Node) -> Node:
+    """Return the same function with more degrees, whose uncertainty then counts in its errors."""
+    node = replace(node, children=tuple(map(with_spare_degrees, node.children)))
+    if not isinstance(node, ChebyshevCurve):
+        return node
+    return replace(node, numbers=np.pad(node.numbers, (0, _SPARE_DEGREES))[:HIGHEST_DEGREE])
+
+
 def tidied(tree: Node, X: Array) -> Node:
     """Return the same function at the points X, with each curve on the range of its argument.
 

@@ -18,8 +18,8 @@ from unbraid.refine.fit import ChainFit
 # The step of a difference, in standard deviations of its input. It balances the error of the
 # formula against that of rounding.
 _STEP = 1e-7
-# A large table gives its Jacobians at only enough rows for this many slopes, which bounds memory.
-_MOST_SLOPES = 20_000
+# A large table gives its Jacobians at only enough rows for this many slopes, which bounds the work.
+_MOST_SLOPES = 5000
 
 
 class Observations(NamedTuple):
