@@ -15,6 +15,8 @@ from unbraid.numerics.linalg import Array, safe_divisor
 _MOST_PATTERNS, _MOST_ANGLES = 1500, 60
 # The angles, in radians, through which a sine's argument may turn over the samples.
 _TURNS = np.arange(2.5, 60, 2.0)
+# The square of an exponential of more than this might overflow.
+_LARGEST_EXPONENT = 200
 
 
 class Dictionary:
@@ -64,6 +66,22 @@ class Dictionary:
         """Return the `waves` of the products that have the fewest variables."""
         return self.waves(self.patterns[:_MOST_ANGLES])
 
+    @cached_property
+    def curves(self) -> tuple[list[tuple[Array, Factor]], Array]:
+        """Return decays and logarithms of one variable, each with a product, and their values."""
+        X, found, columns = self.table.X, [], []
+        axes = np.eye(X.shape[1])
+        products = np.r_[0 * axes[:1], axes]
+        for k, axis in enumerate(axes):
+            for rate in np.outer([-1, 1], np.geomspace(0.5, 40, 9)).ravel() / np.ptp(X[:, k]):
+                if abs(rate * X[:, k]).max() < _LARGEST_EXPONENT:
+                    found.append((products[0], Factor("exp", (self.term(rate, axis),))))
+                    columns.append(np.exp(rate * X[:, k]))
+            if k in self.table.positive:
+                found += [(row, Factor("log", (self.term(1, axis),))) for row in products]
+                columns += [*(self.values(products).T * self.table.logs[:, k])]
+        return found, np.reshape(columns, (len(found), len(X))).T
+
     def term(self, coefficient: float, exponents: Array, *factors: Factor) -> Term:
         """Return a term whose coefficient and whose powers of positive variables are fitted."""
         return Term(
@@ -99,6 +117,7 @@ class Dictionary:
             yield "arcsin", Factor("arcsin", scaled(rate))
         for rate in np.geomspace(0.05, 12, 11) / typical:
             yield "sum", Factor("", (one, *scaled(rate)))
+            yield "logarithm", Factor("log", scaled(np.exp(rate * typical / 2) / np.abs(P).min()))
             yield "tanh", Factor("tanh", scaled(rate))
             yield "arctan", Factor("arctan", scaled(rate))
             yield "log", Factor("log", (one, *scaled(rate)))

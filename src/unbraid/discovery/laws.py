@@ -1,7 +1,7 @@
 """Finds a short formula for each output of some samples, if the samples show one.
 
 The search runs on the inputs and on any sums of two that the gradients suggest; and on the output,
-its square, its reciprocal and its sine.
+its square, reciprocal, logarithm and sine.
 A formula counts as a law only if it leaves nothing but rounding or noise.
 """
 
@@ -42,6 +42,8 @@ _OUTPUT_SHARE, _MOST_PARTS = 0.5, 4
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
 # It has at most this many terms, and this many fitted exponents outside a leading product.
 _MOST_TERMS, _MOST_ODD_POWERS = 12, 2
+# Values that span this factor may be an exponential of something simple.
+_WIDE_RANGE = 10
 # Residuals are noise if a smooth function predicts no more than this share of their variance.
 _PREDICTABLE = 0.06
 
@@ -130,6 +132,8 @@ def _outer_forms(y: Array) -> Iterator[tuple[Factor, Array]]:
     if (y > 0).all() or (y < 0).all():
         yield Factor("", (), 0.5), y * y
         yield Factor("", (), -1.0), 1 / np.abs(y)
+        if np.abs(y).max() > _WIDE_RANGE * np.abs(y).min():
+            yield Factor("exp", ()), np.log(np.abs(y))
     if np.abs(y).max() <= math.pi / 2:
         yield Factor("arcsin", ()), np.sin(y)
 
@@ -139,7 +143,9 @@ def _search_view(
 ) -> Iterator[list[FormulaFit]]:
     """Yield the best formulas so far for the target under the outer form, on all the rows."""
     inner = LawTable.of(view.U, target, view.given, view.mixing)
-    sign = constant_term(1.0 if outer.form else float(np.sign(view.y[0])), view.X.shape[1])
+    sign = constant_term(
+        1.0 if outer.form == "arcsin" else float(np.sign(view.y[0])), view.X.shape[1]
+    )
     for fits in select_formulas(inner.rows(slice(_SEARCH_ROWS)), hints, budget):
         formulas = [shorten(fit).terms if fit.is_exact else fit.terms for fit in fits[:_FINALISTS]]
         if outer.form or outer.power != 1:

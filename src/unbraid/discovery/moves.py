@@ -1,9 +1,10 @@
-"""Proposes formulas with one more term or factor, which at first changes no value.
+"""Proposes formulas with one more term or factor.
 
 As for a new branch, the candidates are ranked by the score statistic: the gain of a Gauss-Newton
 step in which the formula's own numbers are free too. Only the best few are then fitted.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from unbraid.model.expression import Evaluation, Factor, Sum, Term
 from unbraid.numerics.linalg import Array, column_space, least_squares, safe_divisor, unit_columns
 
 # How many proposals of each kind are fitted, and how many products are tried in new factors.
-_COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "sum": 5, "form": 6}, 3
+_COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "curve": 2, "sum": 5, "form": 6}, 3
 # A candidate that the formula's own derivatives reproduce to this share adds nothing.
 _DEPENDENT = 1e-9
 # The powers at which a new factor starts.
@@ -36,7 +37,7 @@ class Extension(NamedTuple):
 
     gain: float
     terms: Sum
-    kind: str  # a "term", a "wave", or a factor that is a plain "sum" or holds a named "form"
+    kind: str  # a term, plain or times a "wave" or a "curve"; or a factor, a "sum" or a "form"
 
 
 class Screen:
@@ -84,11 +85,16 @@ def propose(fit: FormulaFit, dictionary: Dictionary, hints: Array) -> list[Exten
             proposals.append(
                 Extension(gains[k], _with_term(fit, site, dictionary, exponents[k]), "term")
             )
+        if len(site.path) == 1 and (curves := dictionary.curves)[0]:
+            gains = screen.scores(site.effect, curves[1])[0]
+            larger = _with_term(fit, site, dictionary, *curves[0][gains.argmax()])
+            proposals.append(Extension(gains.max(), larger, "curve"))
         for bank in (simple, hinted):
             proposals += _with_waves(fit, site, screen, dictionary, bank)
         if site.term is not None and len(site.path) <= 3:
             bases = np.r_[_primitive(exponents[best]), hints]
-            arguments = dictionary.allowed(np.vstack([k * bases for k in (1, -1, 2, -2)]))
+            roots = hints[np.abs(hints).max(axis=1) == 2] / 2
+            arguments = dictionary.allowed(np.r_[bases, -bases, 2 * bases, -2 * bases, roots])
             own_screen = _log_screen(fit, site) or screen
             for shape, new in _with_factors(fit, site, own_screen, dictionary, arguments):
                 factors[shape] = max(factors.get(shape, new), new, key=lambda each: each.gain)
@@ -183,39 +189,38 @@ def _with_factors(
     assert term is not None
     if not len(arguments):
         return
-    gains = screen.scores(site.effect, dictionary.values(arguments))[0]
-    growth = Factor("exp", (dictionary.term(0.0, arguments[gains.argmax()]),))
-    larger = term._replace(factors=(*term.factors, growth))
-    yield "exp", Extension(float(gains.max()), replace_term(fit.terms, site.path, larger), "form")
-
-    shapes, factors, logs = dictionary.factor_bank(arguments)
-    gains, slopes = screen.scores(effect := term.coefficient * site.effect, logs)
-    powers = _FACTOR_POWERS[np.abs(slopes[:, None] - _FACTOR_POWERS).argmin(axis=1)]
-    gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
+    effect = term.coefficient * site.effect
     trend = effect[:, None] * np.c_[np.ones(len(effect)), table.logs[:, list(term.fitted_powers)]]
-    best = {(shapes[k], powers[k] > 0): k for k in np.argsort(gains)}
-    kinds = {
-        k: "form" if factors[k].form or factors[k].argument[1].factors else "sum"
-        for k in best.values()
-    }
-    ranked = sorted(best.values(), key=lambda k: -gains[k])
-    for k in (
-        k
-        for kind in ("sum", "form")
-        for k in [k for k in ranked if kinds[k] == kind][: 3 * _COUNTS[kind]]
-    ):
-        level, *change = least_squares(trend, screen.whole - powers[k] * effect * logs[:, k])
+
+    def times(factor: Factor, logs: Array) -> Sum:
+        level, *change = least_squares(trend, screen.whole - effect * logs)
         exponents = np.array(term.powers)
         exponents[list(term.fitted_powers)] += change
         larger = term._replace(
             coefficient=float(term.coefficient * np.exp(level)),
             powers=tuple(exponents.tolist()),
-            factors=(*term.factors, factors[k]._replace(power=float(powers[k]))),
+            factors=(*term.factors, factor),
         )
-        yield (
-            f"{shapes[k]} {powers[k] > 0}",
-            Extension(float(gains[k]), replace_term(fit.terms, site.path, larger), kinds[k]),
-        )
+        return replace_term(fit.terms, site.path, larger)
+
+    gains, rates = screen.scores(effect, products := dictionary.values(arguments))
+    k = int(gains.argmax())
+    growth = Factor("exp", (dictionary.term(rates[k], arguments[k]),))
+    yield "exp", Extension(float(gains[k]), times(growth, rates[k] * products[:, k]), "form")
+
+    shapes, factors, logs = dictionary.factor_bank(arguments)
+    gains, slopes = screen.scores(effect, logs)
+    powers = _FACTOR_POWERS[np.abs(slopes[:, None] - _FACTOR_POWERS).argmin(axis=1)]
+    gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
+    best, counts = dict[str, int](), Counter[str]()
+    for k in np.argsort(-gains).tolist():
+        best.setdefault(f"{shapes[k]} {powers[k] > 0}", k)
+    for shape, k in best.items():
+        kind = "form" if factors[k].form or factors[k].argument[1].factors else "sum"
+        counts[kind] += 1
+        if counts[kind] <= 3 * _COUNTS[kind]:
+            larger = times(factors[k]._replace(power=float(powers[k])), powers[k] * logs[:, k])
+            yield shape, Extension(float(gains[k]), larger, kind)
 
 
 def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Extension]:

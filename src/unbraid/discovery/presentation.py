@@ -13,6 +13,8 @@ from unbraid.model.expression import Factor, Sum, Term
 # A constant is named if it lies within this many standard errors, and if one as simple would do so
 # by chance with no more than this probability.
 _DEVIATIONS, _BY_CHANCE = 3, 0.05
+# A longer name, such as 47/10, reads worse than the decimal.
+_MOST_BITS = 19
 
 
 def in_usual_form(terms: Sum, positive: np.ndarray) -> Sum:
@@ -102,5 +104,5 @@ def _proved_constants(
     reach = _DEVIATIONS * deviation
     if number.is_coefficient and reach < abs(value):
         for constant, bits in simple_constants(value - reach, value + reach)[:1]:
-            if 2 * reach / abs(value) * 2 ** (bits - 3) <= _BY_CHANCE:
+            if bits <= _MOST_BITS and 2 * reach / abs(value) * 2 ** (bits - 3) <= _BY_CHANCE:
                 yield constant, _DEVIATIONS**2 / 2

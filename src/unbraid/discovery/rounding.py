@@ -193,7 +193,21 @@ def flatten_products(terms: Sum) -> Sum:
                 return flatten(Term(coefficient, tuple(powers.tolist()), factors, True, fitted))
         return term
 
-    return map_terms(terms, flatten)
+    return map_terms(terms, lambda term: _join_exponentials(flatten(term)))
+
+
+def _join_exponentials(term: Term) -> Term:
+    """Return the term with its exponentials as one, in whose argument like terms are added up."""
+    exponentials = [f for f in term.factors if f.form == "exp" and not f.is_fitted]
+    if len(exponentials) < 2 and all(factor.power == 1 for factor in exponentials):
+        return term
+    like = dict[Term, float]()
+    for factor in exponentials:
+        for inner in factor.argument:
+            unit = inner._replace(coefficient=1.0, is_fitted=True)
+            like[unit] = like.get(unit, 0.0) + factor.power * inner.coefficient
+    joined = Factor("exp", tuple(unit._replace(coefficient=c) for unit, c in like.items()))
+    return term._replace(factors=(*(f for f in term.factors if f not in exponentials), joined))
 
 
 def _with_plain_phase(fit: FormulaFit) -> Iterator[Sum]:
