@@ -68,7 +68,8 @@ def test_noise_leaves_round_exponents_exact_and_an_odd_constant_fitted():
     assert term.is_fitted and term.coefficient == pytest.approx(0.0796, rel=1e-3)
 
 
-def test_a_function_without_a_name_gets_no_formula_but_its_group():
+def test_a_function_without_a_name_gets_no_formula_but_its_group(monkeypatch):
+    monkeypatch.setattr("unbraid.discovery.laws._MOST_PARTS", 1)
     rng = np.random.default_rng(0)
     U = rng.uniform(1, 2, (150, 3))
     samples = unbraid.Samples(U, U[:, 0] * special.k0(U[:, 1] / U[:, 2]), inputs=["a", "b", "c"])

@@ -14,8 +14,8 @@ from unbraid.search.budget import Budget
 
 # A formula this close, relatively, matches to rounding.
 EXACT_LAW_ERROR = 1e-12
-# The code lengths in nats of a term or a factor, and of a fitted number beyond its precision.
-_NODE_COST, _NUMBER_COST = 2.0, 2.5
+# The code lengths in nats of a term, a named form, and a fitted number beyond its precision.
+_NODE_COST, _FORM_COST, _NUMBER_COST = 2.0, 5.0, 2.5
 # In the budget's units: the interpreter's work on one term, and that for each of its rows.
 _TERM_WORK, _ROW_WORK = 8e5, 1e3
 
@@ -97,7 +97,7 @@ def formula_length(terms: Sum, number_cost: float) -> float:
         for k, power in enumerate(term.powers):
             total += number_cost if k in term.fitted_powers else power and fraction_cost(power)
         for factor in term.factors:
-            total += _NODE_COST if factor.form else 0
+            total += _FORM_COST if factor.form else 0
             total += number_cost if factor.is_fitted else fraction_cost(factor.power)
             total += formula_length(factor.argument, number_cost)
     return total

@@ -24,7 +24,7 @@ from unbraid.discovery.surrogate import predictable_share
 from unbraid.discovery.table import LawTable
 from unbraid.functions.samples import Samples, has_gaps, normalised_weights
 from unbraid.functions.text import symbols
-from unbraid.model.expression import Factor, Sum, Term
+from unbraid.model.expression import Evaluation, Factor, Sum, Term
 from unbraid.model.notation import Notation
 from unbraid.numerics.linalg import Array, column_std, rms
 from unbraid.search.budget import Budget
@@ -36,7 +36,7 @@ from unbraid.verdict.notes.formulas import GroupsFound, NoLawFound
 _SEARCH_ROWS, _SURROGATE_ROWS, _FINAL_ROWS = 250, 500, 2000
 _LEAST_ROWS, _MOST_INPUTS, _FINALISTS = 10, 20, 10
 # The share of the limit on work for one output, and the most parts that are added to a product.
-_OUTPUT_SHARE, _MOST_PARTS = 0.5, 4
+_OUTPUT_SHARE, _MOST_PARTS = 0.3, 4
 # A noisy law explains all but this share of the values' spread, has this many rows for each of its
 # terms and fitted numbers, and has exponents that are known to within this much.
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
@@ -44,6 +44,8 @@ _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
 _MOST_TERMS, _MOST_ODD_POWERS = 12, 2
 # Values that span this factor may be an exponential of something simple.
 _WIDE_RANGE = 10
+# Formulas whose lengths differ by no more than these nats are about equally likely.
+_AS_SHORT = 2
 # Residuals are noise if a smooth function predicts no more than this share of their variance.
 _PREDICTABLE = 0.06
 
@@ -169,10 +171,10 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
             fit.on(replace(fit.table, weights=weights)).descend(30) for fit in fits[:_FINALISTS]
         )
         short = (fit for fit in refits if count_terms(fit.terms) <= _MOST_TERMS + 2)
-        best = min(
-            (best.on(replace(best.table, weights=weights)), *map(shorten, short)),
-            key=lambda fit: fit.length,
-        )
+        first = best.on(replace(best.table, weights=weights))
+        best, *rivals = sorted((first, *map(shorten, short)), key=lambda fit: fit.length)
+        if any(_is_rival(rival, best) for rival in rivals):
+            return None
     # An outer root or reciprocal of a product reads better spread over its factors.
     flat = best.having(flatten_products(best.terms))
     flat = shorten(flat) if flat.terms != best.terms else flat
@@ -185,6 +187,20 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
     terms = in_usual_form(table.in_user_inputs(terms), np.all(table.U > 0, axis=0))
     law = FormulaFit(terms, inputs, best.budget).descend(10)
     return name_constants(law) if law.error <= 2 * best.error or law.is_exact else None
+
+
+def _is_rival(other: FormulaFit, best: FormulaFit) -> bool:
+    """Return whether a formula is nearly as short as the best, but differs beyond the samples."""
+    if other.length > best.length + _AS_SHORT:
+        return False
+    U = best.table.U
+    low, high = U.min(axis=0), U.max(axis=0)
+    wide = U + (U - (low + high) / 2) / 2
+    wide = np.where(low > 0, np.maximum(wide, low / 2), wide)
+    one, two = (Evaluation(fit.terms, wide @ fit.table.mixing).values for fit in (best, other))
+    changes = np.nan_to_num(np.abs(one - two)[np.isfinite(one)], nan=np.inf)
+    noise = rms(best.table.y - best.evaluation.values)
+    return bool(np.mean(changes > 3 * noise) > 0.1)
 
 
 def _is_law(fit: FormulaFit) -> bool:

@@ -81,6 +81,7 @@ def shorten(fit: FormulaFit) -> FormulaFit:
     """Return the fit without needless parts, and with the exponents and phases that are exact."""
     while True:
         before = fit
+        fit = _improve(fit, _with_like_terms_added)
         fit = _improve(fit, _without_one_part)
         fit = round_numbers(fit, _simple_exponents)
         fit = _improve(_improve(fit, _with_plain_phase), _with_sum_multiplied_out)
@@ -236,3 +237,16 @@ def _with_sum_multiplied_out(fit: FormulaFit) -> Iterator[Sum]:
             if not (factor.form or factor.is_fitted) and factor.power == 1:
                 singles = (replace_factor(term, j, Factor("", (each,))) for each in factor.argument)
                 yield replace_term(fit.terms, path, *flatten_products(tuple(singles)))
+
+
+def _with_like_terms_added(fit: FormulaFit) -> Iterator[Sum]:
+    """Yield the formula with two terms of a sum as one, if only their coefficients differ."""
+    for path, term in walk_terms(fit.terms):
+        for k, other in enumerate(sum_at(fit.terms, path[:-1])[: path[-1]]):
+            if (other.powers, other.factors) == (term.powers, term.factors):
+                total = other._replace(
+                    coefficient=other.coefficient + term.coefficient, is_fitted=True
+                )
+                yield flatten_products(
+                    replace_term(replace_term(fit.terms, path), (*path[:-1], k), total)
+                )
