@@ -75,6 +75,7 @@ nav:
       - records.md
   - Fit:
       - simplest.md
+      - formulas.md
       - layers.md
       - choosing.md
       - tables.md

@@ -304,3 +304,17 @@ def test_extreme_units_do_no_harm():
     U = cube(60, 1)
     result = simplify(unbraid.decouple(unbraid.Samples(1e-100 * U, noisy(1e100 * np.sin(3 * U)))))
     assert forms(result) == ["sin"]
+
+
+@pytest.mark.parametrize(
+    ("curve", "form"),
+    [
+        (lambda x: np.sin(4 * x) + np.cos(2.5 * x), "sin"),
+        (lambda x: 3 * np.exp(-x) + 2 * np.exp(-6 * x), "exp"),
+    ],
+)
+def test_two_forms_of_one_argument_become_two_branches(curve, form):
+    x, beyond = np.linspace(0, 3, 120), np.linspace(3, 6, 7)
+    model = unbraid.simplify(unbraid.decouple(unbraid.Samples(x, curve(x)))).model
+    assert [g.form for g in model.branches] == [form, form] and model.n_parameters < 10
+    assert model(beyond[:, None]).ravel() == pytest.approx(curve(beyond), abs=1e-8)

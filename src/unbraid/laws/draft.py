@@ -79,6 +79,15 @@ class Draft:
         model = self._replace_branch(i, rest, constant + (value - slope * branch.anchor), slope)
         return self._splice(model, self.places[i].own, rest.smooth_parameters(model.linear is None))
 
+    def with_parallel_branch(self, i: int, branch: Branch) -> "Draft":
+        """Return the draft with one more branch, last, which has the factors of branch i."""
+        old, (v, w, _), end = self.model, self.places[i], len(self.rounded)
+        spans = None if old.spans is None else np.c_[old.spans, old.spans[:, i]]
+        V, W = np.c_[old.V, old.V[:, i]], np.c_[old.W, old.W[:, i]]
+        model = replace_fields(old, V=V, W=W, branches=(*old.branches, branch), spans=spans)
+        new = np.r_[self.adjustable[v.start : w.stop], branch.smooth_parameters(False)]
+        return self._splice(model, slice(end, end), new)
+
     def without_branch(self, i: int, constant: float = 0.0, slope: float = 0.0) -> "Draft":
         """Return the draft with a line for branch i. The slope is lost without a linear term."""
         v, _, own = self.places[i]

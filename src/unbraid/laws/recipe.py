@@ -16,6 +16,7 @@ from unbraid.laws import conventions
 from unbraid.laws.draft import Draft
 from unbraid.laws.fit import DraftFit
 from unbraid.laws.merging import merge_pair, parallel_pairs
+from unbraid.laws.pairs import fit_pair_of_forms
 from unbraid.laws.rounding import DEVIATIONS, F, round_stepwise, roundable_parameters
 from unbraid.laws.shapes import fit_cubic, fit_named_forms
 from unbraid.numerics.linalg import least_squares, rms
@@ -63,6 +64,8 @@ class Simplification(Generic[F]):
             self._prune()
             if not self.changes or self.fit.error < self.fit.floor:
                 break
+        for i in range(self.fit.model.rank):
+            self._split(i)
         for factors_only in (True, False, False):
             self.fit = self.fit.with_draft(conventions.normalise_draft(self.fit.draft))
             allowed = roundable_parameters(
@@ -177,6 +180,25 @@ class Simplification(Generic[F]):
         if fits[best] is not fit:
             self.removed += max(old.degrees_of_freedom - freedom[best], 0)
             self.fit, self.changes = fits[best], self.changes + 1
+
+    def _split(self, i: int) -> None:
+        """Try two named branches in one direction in place of branch i, if that is a spline."""
+        fit = self.fit
+        if not fit.model.branches[i].has_knots or not (pair := fit_pair_of_forms(*fit.curve(i))):
+            return
+        draft = fit.draft.with_branch(i, pair.first, pair.constant)
+        start = fit.with_draft(draft.with_parallel_branch(i, pair.second))
+        if start.error <= self._largest_trial_error:
+            removed = fit.model.branches[i].degrees_of_freedom - 2 * pair.first.degrees_of_freedom
+            if removed > 0 and self._passes(fit, split := refit(start), removed):
+                self.fit, self.changes, self.removed = (
+                    split,
+                    self.changes + 1,
+                    self.removed + removed,
+                )
+                self.rivals[i] = [pair.first.form]
+                self.rivals.append([pair.second.form])
+                self.origins.append(self.origins[i])
 
     def _refit_other_forms(self, i: int) -> Iterator[F]:
         """Yield the model refitted with each other form among those nearest to branch i."""
