@@ -204,7 +204,7 @@ def test_a_narx_model_drops_the_present_input_under_feedback():
 
 
 def test_a_fit_of_single_steps_tells_of_feedback_and_gets_no_noise_model():
-    result = dynamics.fit_narx(*log(3), y_lags=1, u_lags=[1], refine=False, max_parameters=3)
+    result = dynamics.fit_narx(*log(3), y_lags=1, u_lags=[1], refine=False, rank=1, degree=2)
     assert result.model.noise is None and note_of(result, FreeRunChosen) is None
     assert note_of(result, FeedbackFound).inputs == ("u",)
     with pytest.raises(InputError, match="refine=False"):
