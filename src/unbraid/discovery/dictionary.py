@@ -17,6 +17,8 @@ _MOST_PATTERNS, _MOST_ANGLES = 1500, 60
 _TURNS = np.arange(2.5, 60, 2.0)
 # The square of an exponential of more than this might overflow.
 _LARGEST_EXPONENT = 200
+# The powers at which a new factor starts.
+FACTOR_POWERS = np.array([1, -1, 0.5, -0.5, 2, -2])
 
 
 class Dictionary:
@@ -45,7 +47,9 @@ class Dictionary:
     @cached_property
     def monomials(self) -> tuple[Array, Array]:
         """Return the exponents (C, k) and the values (N, C) of the products, 1 first."""
-        exponents = self.allowed(np.r_[self.patterns, 2 * self.patterns, self.patterns / 2])
+        size, patterns = len(self.is_signed), self.patterns
+        mixed = [*product(range(-2, 4), repeat=size)] if 6**size <= _MOST_PATTERNS else patterns
+        exponents = self.allowed(np.r_[patterns, 2 * patterns, patterns / 2, mixed])
         exponents = np.r_[np.zeros((1, exponents.shape[1])), exponents]
         return exponents, self.values(exponents)
 
@@ -75,8 +79,8 @@ class Dictionary:
         for k, axis in enumerate(axes):
             for rate in np.outer([-1, 1], np.geomspace(0.5, 40, 9)).ravel() / np.ptp(X[:, k]):
                 if abs(rate * X[:, k]).max() < _LARGEST_EXPONENT:
-                    found.append((products[0], Factor("exp", (self.term(rate, axis),))))
-                    columns.append(np.exp(rate * X[:, k]))
+                    found += [(row, Factor("exp", (self.term(rate, axis),))) for row in products]
+                    columns += [*(self.values(products).T * np.exp(rate * X[:, k]))]
             if k in self.table.positive:
                 found += [(row, Factor("log", (self.term(1, axis),))) for row in products]
                 columns += [*(self.values(products).T * self.table.logs[:, k])]
@@ -123,6 +127,8 @@ class Dictionary:
             yield "log", Factor("log", (one, *scaled(rate)))
             yield "saturation", Factor("", (one, exponential(-1, -rate)))
             yield "growth", Factor("", (constant_term(-1.0, size), exponential(1, rate)))
+            yield "cosh", Factor("", (exponential(1, -rate), exponential(1, rate)))
+            yield "decay", Factor("exp", scaled(-rate))
             for sign, weight in product((1, -1), (0.1, 1, 10)):
                 yield f"logistic {sign}", Factor("", (one, exponential(weight, sign * rate)))
 

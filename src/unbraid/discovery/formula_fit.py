@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.discovery.table import LawTable
 from unbraid.model.expression import Evaluation, Sum, fitted_numbers, with_fitted_numbers
 from unbraid.numerics.linalg import Array, safe_divisor
-from unbraid.numerics.optimiser import DenseEquations, minimise
+from unbraid.numerics.optimiser import DenseEquations, cholesky_solver, minimise
 from unbraid.search.budget import Budget
 
 # A formula this close, relatively, matches to rounding.
@@ -18,14 +18,24 @@ EXACT_LAW_ERROR = 1e-12
 _NODE_COST, _FORM_COST, _NUMBER_COST = 2.0, 5.0, 2.5
 # In the budget's units: the interpreter's work on one term, and that for each of its rows.
 _TERM_WORK, _ROW_WORK = 8e5, 1e3
+# This share of the diagonal keeps the Gram matrix of nearly equal terms definite.
+_RIDGE = 1e-13
 
 
 class FormulaFit:
-    """A formula on a table. `error` is the RMS of its weighted residuals, or inf if undefined."""
+    """A formula on a table. `error` is the RMS of its weighted residuals, or inf if undefined.
 
-    def __init__(self, terms: Sum, table: LawTable, budget: Budget) -> None:
-        self.terms, self.table, self.budget = terms, table, budget
+    With `projected`, the fitted coefficients of the outermost terms take their least-squares
+    values. Every step does that, as in variable projection, which straightens narrow valleys.
+    """
+
+    def __init__(
+        self, terms: Sum, table: LawTable, budget: Budget, *, projected: bool = False
+    ) -> None:
         self.evaluation = Evaluation(terms, table.X)
+        if projected:
+            _project(self.evaluation, table)
+        self.terms, self.table, self.budget = self.evaluation.terms, table, budget
         self.residuals = table.weights * (table.y - self.evaluation.values)
         error = math.sqrt(self.residuals @ self.residuals / len(table.y))
         self.error = error if error < math.inf else math.inf
@@ -57,7 +67,8 @@ class FormulaFit:
         return DenseEquations(gram, J @ self.residuals / count, safe_divisor(gram.diagonal()))
 
     def moved(self, step: Array) -> "FormulaFit":
-        return self.having(with_fitted_numbers(self.terms, iter((self.numbers + step).tolist())))
+        terms = with_fitted_numbers(self.terms, iter((self.numbers + step).tolist()))
+        return FormulaFit(terms, self.table, self.budget, projected=True)
 
     def descend(self, steps: int, min_gain: float = 0.01) -> "FormulaFit":
         """Return the fit after at most this many Levenberg-Marquardt steps."""
@@ -76,6 +87,18 @@ class FormulaFit:
         count = len(self.residuals)
         noise = math.log(max(self.error, EXACT_LAW_ERROR)) - np.log(self.table.weights).mean()
         return count * noise + formula_length(self.terms, fitted_cost(count))
+
+
+def _project(evaluation: Evaluation, table: LawTable) -> None:
+    """Give any outermost fitted terms the coefficients that fit the table best."""
+    is_fitted = np.array([term.is_fitted for term in evaluation.terms])
+    columns = (np.array(evaluation.term_values) * table.weights)[is_fitted]
+    gram, residuals = columns @ columns.T, table.weights * (table.y - evaluation.values)
+    if gram.size and (solve := cholesky_solver(gram, _RIDGE * gram.diagonal())):
+        factors = np.ones(len(is_fitted))
+        factors[is_fitted] += solve(columns @ residuals)
+        if np.isfinite(factors).all():
+            evaluation.rescale_terms(factors.tolist())
 
 
 def fitted_cost(count: int) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.discovery.dictionary import Dictionary
+from unbraid.discovery.dictionary import FACTOR_POWERS, Dictionary
 from unbraid.discovery.editing import Path, constant_term, replace_term, walk_terms
 from unbraid.discovery.formula_fit import FormulaFit
 from unbraid.model.expression import Evaluation, Factor, Sum, Term
@@ -20,8 +20,6 @@ from unbraid.numerics.linalg import Array, column_space, least_squares, safe_div
 _COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "curve": 2, "sum": 5, "form": 6}, 3
 # A candidate that the formula's own derivatives reproduce to this share adds nothing.
 _DEPENDENT = 1e-9
-# The powers at which a new factor starts.
-_FACTOR_POWERS = np.array([1, -1, 0.5, -0.5, 2, -2])
 
 
 class GrowthSite(NamedTuple):
@@ -210,7 +208,7 @@ def _with_factors(
 
     shapes, factors, logs = dictionary.factor_bank(arguments)
     gains, slopes = screen.scores(effect, logs)
-    powers = _FACTOR_POWERS[np.abs(slopes[:, None] - _FACTOR_POWERS).argmin(axis=1)]
+    powers = FACTOR_POWERS[np.abs(slopes[:, None] - FACTOR_POWERS).argmin(axis=1)]
     gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
     best, counts = dict[str, int](), Counter[str]()
     for k in np.argsort(-gains).tolist():

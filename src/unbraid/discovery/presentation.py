@@ -1,6 +1,7 @@
 """Writes a fitted formula as a scientist would, and names the constants that its digits prove."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -32,35 +33,67 @@ def in_usual_form(terms: Sum, positive: np.ndarray) -> Sum:
 
 
 def _tidy_term(term: Term, positive: np.ndarray) -> Term:
-    for j in range(len(term.factors)):
-        factor = term.factors[j]
-        if factor.form == "" and factor.power:
-            term = _normalise_sum(_shift_powers(term, j, positive), j)
+    """Return the term with its sums, logarithms and odd or even forms in their usual form."""
+    term = term._replace(factors=tuple(factor for factor in term.factors if factor.power))
+    for k in np.flatnonzero(positive).tolist():
+        term = _shift_powers(term, k)
+    for j, factor in enumerate(term.factors):
+        if factor.form == "":
+            term = _normalise_sum(term, j)
+        elif factor.form == "log" and len(factor.argument) == 1:
+            term = _with_plain_logarithm(term, j, positive)
         elif factor.form in ("sin", "cos", "tanh", "arcsin", "arctan") and factor.power == 1:
             term = _with_positive_argument(term, j)
-    return term._replace(factors=tuple(factor for factor in term.factors if factor.power))
+    return term
 
 
-def _shift_powers(term: Term, j: int, positive: np.ndarray) -> Term:
-    """Return the term with the power of each input moved across factor j, if that leaves fewer."""
-    factor = term.factors[j]
-    inner, outer = np.array([each.powers for each in factor.argument]), np.array(term.powers)
-    fitted = {k for each in (term, *factor.argument) for k in each.fitted_powers}
-    for k in () if factor.is_fitted else set(np.flatnonzero(positive).tolist()) - fitted:
+def _shift_powers(term: Term, k: int) -> Term:
+    """Return the term with powers of input k moved into or out of its sums, as reads best."""
+    sums = [j for j, f in enumerate(term.factors) if not (f.form or f.is_fitted)]
+    inner = [each for j in sums for each in term.factors[j].argument]
+    if any(k in each.fitted_powers for each in (term, *inner)):
+        return term
 
-        def count(shift: float, k: int = k) -> tuple[int, bool]:
-            powers = np.r_[inner[:, k] - shift, outer[k] + factor.power * shift]
-            return int(
-                np.count_nonzero(powers.round(9)) + np.count_nonzero(powers.round(9) % 1)
-            ), shift != 0
+    def raised(each: Term, change: float) -> Term:
+        power = round(each.powers[k] + change, 12) + 0.0
+        return each._replace(powers=(*each.powers[:k], power, *each.powers[k + 1 :]))
 
-        shift = min([0.0, *inner[:, k], -outer[k] / factor.power], key=count)
-        inner[:, k], outer[k] = inner[:, k] - shift, outer[k] + factor.power * shift
-    pairs = zip(factor.argument, inner.tolist(), strict=True)
-    argument = tuple(each._replace(powers=tuple(powers)) for each, powers in pairs)
-    return replace_factor(term, j, factor._replace(argument=argument))._replace(
-        powers=tuple(outer.tolist())
+    def shifted(shifts: tuple[float, ...]) -> Term:
+        new = term
+        for j, shift in zip(sums, shifts, strict=True):
+            factor = term.factors[j]
+            argument = tuple(raised(each, -shift) for each in factor.argument)
+            new = replace_factor(new, j, factor._replace(argument=argument))
+            new = raised(new, factor.power * shift)
+        return new
+
+    def clutter(new: Term) -> tuple[int, int, int]:
+        """Count the powers to be written, the sums without a constant, and fractions in sums."""
+        arguments = [new.factors[j].argument for j in sums]
+        within = np.array([each.powers[k] for argument in arguments for each in argument])
+        powers, fractions = np.r_[within, new.powers[k]], int(np.count_nonzero(within < 0))
+        written = int(np.count_nonzero(powers) + np.count_nonzero(powers % 1)) + fractions
+        return written, sum(not any(map(is_constant, each)) for each in arguments), fractions
+
+    options = (
+        dict.fromkeys([0.0, *(each.powers[k] for each in f.argument), -term.powers[k] / f.power])
+        for f in (term.factors[j] for j in sums)
     )
+    return min(map(shifted, product(*options)), key=clutter) if sums else term
+
+
+def _with_plain_logarithm(term: Term, j: int, positive: np.ndarray) -> Term:
+    """Return the term with the first input in the logarithm of a product to the first power."""
+    factor = term.factors[j]
+    (inner,) = factor.argument
+    lead = abs(next((power for power in inner.powers if power), 1.0))
+    is_rooted = all(positive[k] for k, power in enumerate(inner.powers) if power)
+    if inner.factors or inner.fitted_powers or inner.coefficient <= 0 or not is_rooted or lead == 1:
+        return term
+    powers = tuple(power / lead for power in inner.powers)
+    root = inner._replace(coefficient=inner.coefficient ** (1 / lead), powers=powers)
+    term = term._replace(coefficient=term.coefficient * lead**factor.power, is_fitted=True)
+    return replace_factor(term, j, factor._replace(argument=(root,)))
 
 
 def _normalise_sum(term: Term, j: int) -> Term:

@@ -1,7 +1,8 @@
 """Forward selection of a formula: a beam of the best so far, each grown by a term or a factor."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from unbraid.discovery.editing import map_terms, walk_terms
 from unbraid.discovery.formula_fit import FormulaFit, count_terms
 from unbraid.discovery.moves import propose
 from unbraid.discovery.rounding import shorten
+from unbraid.discovery.starts import SHORT_SIZES, curves_of_group, sums_of_products
 from unbraid.discovery.table import LawTable
 from unbraid.model.expression import Sum, Term, fitted_numbers
 from unbraid.numerics.linalg import Array, least_squares
@@ -30,33 +32,51 @@ def select_formulas(table: LawTable, hints: Array, budget: Budget) -> Iterator[l
     """
     dictionary, beam = Dictionary(table), power_laws(table, budget)
     parents, found = list(beam), list(beam)
+    starts, direct = _direct_starts(beam[0], dictionary, hints), list[FormulaFit]()
     while not (budget.exhausted or any(fit.is_exact for fit in found)):
         # What the factors' arguments have become is a better hint than any before.
         learnt = [
             term.powers for fit in beam for path, term in walk_terms(fit.terms) if len(path) > 1
         ]
         tried = np.reshape([*hints, *learnt], (-1, table.X.shape[1]))
-        finalists, shortest = (
-            _extensions(parents, dictionary, tried),
-            min(fit.length for fit in found),
-        )
+        grown = (pair for parent in parents for pair in _grow(parent, dictionary, tried))
+        finalists, shortest = _finalists(grown), min(fit.length for fit in found)
         found = sorted([*found, *(fit for _, fit in finalists)], key=lambda fit: fit.length)
-        if found[0].length >= shortest:
+        if not found[0].is_exact:
+            # These are not grown, since flexible formulas would crowd the true one out of the beam.
+            direct += [fit for _, fit in _finalists(starts)]
+        if found[0].length >= shortest or any(fit.is_exact for fit in direct):
             break
         if not found[0].is_exact:
-            yield found
+            yield sorted([*found, *direct], key=lambda fit: fit.length)
         held = _best_of_each_kind([pair for pair in finalists if pair[0] != "free"], _BEAM)
         larger = [*dict.fromkeys([*(fit for _, fit in held), found[0]])]
         parents, beam = [*beam[:1], *larger] if count_terms(beam[0].terms) == 1 else larger, larger
-    yield sorted(found, key=lambda fit: fit.length)
+    yield sorted([*found, *direct], key=lambda fit: fit.length)
 
 
-def _extensions(
-    parents: list[FormulaFit], dictionary: Dictionary, hints: Array
-) -> list[tuple[str, FormulaFit]]:
-    """Return the best extensions with their kinds, each also with free powers; or an exact one."""
+def _direct_starts(
+    product: FormulaFit, dictionary: Dictionary, hints: Array
+) -> Iterator[tuple[str, FormulaFit]]:
+    """Yield sums of products and curves of the likeliest group, with whole and with free powers."""
+    curves = (curves_of_group(dictionary, group) for group in dictionary.allowed(hints)[:1])
+    for terms in chain(sums_of_products(product, dictionary), *curves):
+        if terms and not product.budget.exhausted and _has_enough_rows(terms, product):
+            whole = product.having(_with_held_factors(terms)).descend(_TRIAL_STEPS, 0.05)
+            yield "direct", whole
+            if len(terms) <= max(SHORT_SIZES):
+                yield "direct", _with_free_exponents(whole).descend(_TRIAL_STEPS, 0.05)
+
+
+def _has_enough_rows(terms: Sum, fit: FormulaFit) -> bool:
+    """Return whether the fit's table has three rows for each fitted number of these terms."""
+    return 3 * len([*fitted_numbers(terms)]) <= len(fit.residuals)
+
+
+def _finalists(candidates: Iterable[tuple[str, FormulaFit]]) -> list[tuple[str, FormulaFit]]:
+    """Return the best candidates with their kinds, each also with free powers; or an exact one."""
     grown, finalists = [], []
-    for kind, fit in (pair for parent in parents for pair in _grow(parent, dictionary, hints)):
+    for kind, fit in candidates:
         if fit.is_exact:
             return [(kind, shorten(fit))]
         grown.append((kind, fit))
@@ -96,12 +116,9 @@ def _grow(
     if parent.error == math.inf or parent.budget.exhausted:
         return
     for _, terms, kind in propose(parent, dictionary, hints):
-        if 3 * len([*fitted_numbers(terms)]) > len(parent.residuals):
+        if not _has_enough_rows(terms, parent):
             continue
-        held = tuple(
-            term._replace(factors=_with_exact_powers((term,))[0].factors) for term in terms
-        )
-        start = parent.having(held)
+        start = parent.having(_with_held_factors(terms))
         if any(term.coefficient == 0 for term in terms):
             start = _fit_coefficients(start)
         fit = start.descend(_TRIAL_STEPS, 0.05)
@@ -110,9 +127,10 @@ def _grow(
         yield kind, fit
 
 
-def _with_exact_powers(terms: Sum) -> Sum:
-    """Return the formula with no fitted power of a variable, and its numbers as they are."""
-    return map_terms(terms, lambda term: term._replace(fitted_powers=()))
+def _with_held_factors(terms: Sum) -> Sum:
+    """Return the formula with no fitted power of a variable within any factor."""
+    held = map_terms(terms, lambda term: term._replace(fitted_powers=()))
+    return tuple(old._replace(factors=new.factors) for old, new in zip(terms, held, strict=True))
 
 
 def _exact_form(fit: FormulaFit) -> FormulaFit | None:

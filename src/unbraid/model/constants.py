@@ -56,8 +56,8 @@ def recognise(value: float) -> NamedConstant | None:
 def spell(value: float, digits: int | None = 6) -> str:
     """Return a number by its name if it has one, and otherwise as a decimal.
 
-    >>> spell(0.25 / math.pi), spell(-0.6), spell((2 * math.pi) ** -0.5), spell(9.81)
-    ('1/(4 pi)', '-3/5', '1/sqrt(2 pi)', '9.81')
+    >>> spell(0.25 / math.pi), spell(-2 / 3), spell((2 * math.pi) ** -0.5), spell(9.81)
+    ('1/(4 pi)', '-2/3', '1/sqrt(2 pi)', '9.81')
     """
     # The notation imports this module, to name the coefficients of whole formulas.
     from unbraid.model.notation import Notation

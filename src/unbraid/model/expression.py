@@ -109,6 +109,13 @@ class Evaluation:
             self.term_values.append(value)
         self.values: Array = sum(self.term_values, np.zeros(len(U)))
 
+    def rescale_terms(self, factors: list[float]) -> None:
+        """Multiply the coefficient of each outermost term by its factor, in place."""
+        pairs = zip(self.terms, factors, strict=True)
+        self.terms = tuple(t._replace(coefficient=t.coefficient * factor) for t, factor in pairs)
+        self.term_values = [v * factor for v, factor in zip(self.term_values, factors, strict=True)]
+        self.values = sum(self.term_values, np.zeros(len(self.U)))
+
     def inner_slopes(self, i: int, j: int) -> Array:
         """Return the derivatives (N,) of term i by the argument of its factor j."""
         term, (inner, base, _) = self.terms[i], self.factors[i][j]

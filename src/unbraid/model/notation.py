@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from unbraid.functions.text import format_number, symbols
-from unbraid.model.constants import recognise
+from unbraid.model.constants import NamedConstant, recognise
 from unbraid.model.expression import FACTOR_FORMS, Factor, Sum, Term
 
 # The words that have a meaning of their own in a formula.
 RESERVED_WORDS = frozenset({*FACTOR_FORMS, "sqrt", "abs", "sign", "pi"} - {""})
+# A fraction that ends within this many decimal places may be written as a decimal.
+_SHORT_DECIMAL = 4
 
 
 class Power(NamedTuple):
@@ -111,7 +113,7 @@ class Notation:
 
     def _coefficient(self, size: float, is_fitted: bool) -> Iterator[Power]:
         constant = None if is_fitted else recognise(size)
-        if constant is None:
+        if constant is None or self._reads_better_as_decimal(constant, size):
             if self.number(size) != "1":
                 yield Power(self.number(size))
             return
@@ -123,6 +125,13 @@ class Notation:
                 yield Power(str(whole), exponent)
         if constant.pi_power:
             yield Power(self.pi, order * constant.pi_power)
+
+    def _reads_better_as_decimal(self, constant: NamedConstant, size: float) -> bool:
+        """Return whether a fraction, such as 18/5 or 7/10, is a decimal that is written in full."""
+        is_plain = not (constant.pi_power or constant.is_root) and constant.denominator % 5 == 0
+        return is_plain and round(size, _SHORT_DECIMAL) == size == float(
+            format_number(size, self.digits)
+        )
 
     def _factor(self, factor: Factor) -> Power:
         argument = self.of_sum(factor.argument)
