@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations, product
+from itertools import chain, combinations, product
 
 import numpy as np
 
 from unbraid.discovery.editing import constant_term
 from unbraid.discovery.table import LawTable
-from unbraid.model.expression import Evaluation, Factor, Term
+from unbraid.model.expression import FACTOR_FORMS, Factor, Term
 from unbraid.numerics.linalg import Array, safe_divisor
 
 # The most patterns of signs that are screened as terms, and as the arguments of sines.
@@ -20,6 +20,9 @@ _LARGEST_EXPONENT = 200
 # The powers at which a new factor starts.
 FACTOR_POWERS = np.array([1, -1, 0.5, -0.5, 2, -2])
 
+# The name of a factor's shape, and the exponents of its product as bytes.
+Shape = tuple[str, bytes]
+
 
 class Dictionary:
     """Products of a few small powers of a table's variables, with their values at its rows."""
@@ -27,7 +30,7 @@ class Dictionary:
     def __init__(self, table: LawTable) -> None:
         self.table = table
         self.is_signed = ~np.isin(np.arange(table.X.shape[1]), table.positive)
-        self._banks: dict[bytes, list[tuple[str, Factor, Array]]] = {}
+        self._banks: dict[bytes, tuple[list[Shape], tuple[Factor, ...], Array]] = {}
         self.patterns = _sign_patterns(self.is_signed)
 
     def values(self, exponents: Array) -> Array:
@@ -92,18 +95,17 @@ class Dictionary:
             float(coefficient), tuple(exponents.tolist()), factors, True, self.table.positive
         )
 
-    def factor_bank(self, arguments: Array) -> tuple[list[str], list[Factor], Array]:
+    def factor_bank(self, arguments: Array) -> tuple[list[Shape], list[Factor], Array]:
         """Return the shapes, factors and logarithms (N, C) of the factors of these products."""
-        plain, X = constant_term(1.0, arguments.shape[1]), self.table.X
         for row in (row for row in arguments if row.tobytes() not in self._banks):
-            self._banks[row.tobytes()] = [
-                (f"{shape} {row}", factor, logs if np.isfinite(logs).all() else np.zeros(len(X)))
-                for shape, factor in self._factors(row)
-                for logs in [np.log(Evaluation((plain._replace(factors=(factor,)),), X).values)]
-            ]
-        entries = (entry for row in arguments for entry in self._banks[row.tobytes()])
-        shapes, factors, logs = zip(*entries, strict=True)
-        return list(shapes), list(factors), np.transpose(logs)
+            names, factors = zip(*self._factors(row), strict=True)
+            # Each factor is a function of one product, and is far cheaper to evaluate as that.
+            P = self.values(row[None])
+            logs = np.log([_factor_values(factor, P[:, 0]) for factor in factors])
+            logs[~np.isfinite(logs).all(axis=1)] = 0
+            self._banks[row.tobytes()] = [(name, row.tobytes()) for name in names], factors, logs
+        shapes, every, tables = zip(*(self._banks[row.tobytes()] for row in arguments), strict=True)
+        return [*chain(*shapes)], [*chain(*every)], np.vstack(tables).T
 
     def _factors(self, exponents: Array) -> Iterator[tuple[str, Factor]]:
         """Yield positive functions of one product at several rates, each under its shape's name."""
@@ -119,6 +121,8 @@ class Dictionary:
         for rate in np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.99]) / largest:
             yield "difference", Factor("", (one, *scaled(-rate)))
             yield "arcsin", Factor("arcsin", scaled(rate))
+            yield "cosine", Factor("cos", scaled(rate * np.pi / 2))
+            yield "sine", Factor("sin", scaled(rate * np.pi))
         for rate in np.geomspace(0.05, 12, 11) / typical:
             yield "sum", Factor("", (one, *scaled(rate)))
             yield "logarithm", Factor("log", scaled(np.exp(rate * typical / 2) / np.abs(P).min()))
@@ -131,6 +135,15 @@ class Dictionary:
             yield "decay", Factor("exp", scaled(-rate))
             for sign, weight in product((1, -1), (0.1, 1, 10)):
                 yield f"logistic {sign}", Factor("", (one, exponential(weight, sign * rate)))
+
+
+def _factor_values(factor: Factor, P: Array) -> Array:
+    """Return a factor whose terms are multiples of 1, of the product P, or of another factor."""
+    total = np.zeros(len(P))
+    for term in factor.argument:
+        base = _factor_values(term.factors[0], P) if term.factors else P if any(term.powers) else 1
+        total += term.coefficient * base
+    return FACTOR_FORMS[factor.form][0](total)
 
 
 def _sign_patterns(is_signed: np.ndarray) -> Array:

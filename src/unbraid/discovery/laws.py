@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.discovery import structure
-from unbraid.discovery.editing import constant_term
+from unbraid.discovery.editing import constant_term, walk_terms
 from unbraid.discovery.formula_fit import EXACT_LAW_ERROR, FormulaFit, count_terms
 from unbraid.discovery.presentation import in_usual_form, name_constants
 from unbraid.discovery.rounding import covariance_of, flatten_products, list_numbers, shorten
@@ -40,12 +40,13 @@ _OUTPUT_SHARE, _MOST_PARTS = 0.3, 4
 # A noisy law explains all but this share of the values' spread, has this many rows for each of its
 # terms and fitted numbers, and has exponents that are known to within this much.
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
-# It has at most this many terms, and this many fitted exponents outside a leading product.
-_MOST_TERMS, _MOST_ODD_POWERS = 12, 2
+# It has at most this many terms, and all but one of its exponents are among these.
+_MOST_TERMS, _USUAL_EXPONENTS = 12, (0, 0.5, 1, 1.5, 2, 3, 4, 5, 6)
 # Values that span this factor may be an exponential of something simple.
 _WIDE_RANGE = 10
-# Formulas whose lengths differ by no more than these nats are about equally likely.
-_AS_SHORT = 2
+# It is shorter by so many nats than any formula that differs beyond the samples. The second lead
+# is for a law with an unusual exponent, which is one of very many that fit a smooth curve.
+_LEADS = 4, 25
 # Residuals are noise if a smooth function predicts no more than this share of their variance.
 _PREDICTABLE = 0.06
 
@@ -189,20 +190,6 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
     return name_constants(law) if law.error <= 2 * best.error or law.is_exact else None
 
 
-def _is_rival(other: FormulaFit, best: FormulaFit) -> bool:
-    """Return whether a formula is nearly as short as the best, but differs beyond the samples."""
-    if other.length > best.length + _AS_SHORT:
-        return False
-    U = best.table.U
-    low, high = U.min(axis=0), U.max(axis=0)
-    wide = U + (U - (low + high) / 2) / 2
-    wide = np.where(low > 0, np.maximum(wide, low / 2), wide)
-    one, two = (Evaluation(fit.terms, wide @ fit.table.mixing).values for fit in (best, other))
-    changes = np.nan_to_num(np.abs(one - two)[np.isfinite(one)], nan=np.inf)
-    noise = rms(best.table.y - best.evaluation.values)
-    return bool(np.mean(changes > 3 * noise) > 0.1)
-
-
 def _is_law(fit: FormulaFit) -> bool:
     """Return whether the formula is exact, or is short, well determined and leaves only noise."""
     table, count = fit.table, len(fit.residuals)
@@ -211,18 +198,43 @@ def _is_law(fit: FormulaFit) -> bool:
     noise = rms(table.y - fit.evaluation.values) / table.y.std()
     if noise > _NOISIEST or _ROWS_PER_PART * (count_terms(fit.terms) + len(fit.numbers)) > count:
         return False
-    nested = [
-        n
-        for n in list_numbers(fit.terms)
-        if not n.is_coefficient and (len(n.path) > 1 or len(fit.terms) > 1)
-    ]
-    if count_terms(fit.terms) > _MOST_TERMS or len(nested) > _MOST_ODD_POWERS:
+    if count_terms(fit.terms) > _MOST_TERMS or _count_odd_exponents(fit.terms) > 1:
         return False
     deviations = np.sqrt(covariance_of(fit).diagonal()) if len(fit.numbers) else ()
     places = zip(list_numbers(fit.terms), deviations, strict=True)
     if any(size > _VAGUEST_EXPONENT for number, size in places if not number.is_coefficient):
         return False
     return _leaves_noise(fit)
+
+
+def _count_odd_exponents(terms: Sum) -> int:
+    """Count the distinct unusual exponents with which a formula could bend to fit any curve.
+
+    That of an input which only scales the whole formula bends nothing, and so does not count.
+    """
+    parts = [term for _, term in walk_terms(terms)]
+    powers = np.array([term.powers for term in parts])
+    outer = np.array([term.powers for term in terms])
+    is_scale = (np.ptp(outer, axis=0) < _VAGUEST_EXPONENT) & (
+        np.count_nonzero(powers, axis=0) == np.count_nonzero(outer, axis=0)
+    )
+    sizes = np.abs([*powers[:, ~is_scale].ravel(), *(f.power for t in parts for f in t.factors)])
+    odd = np.sort(sizes[~np.isin(sizes, _USUAL_EXPONENTS)])
+    return int(np.count_nonzero(np.diff(odd, prepend=-1) > 2 * _VAGUEST_EXPONENT))
+
+
+def _is_rival(other: FormulaFit, best: FormulaFit) -> bool:
+    """Return whether a formula is nearly as short as the best, but differs beyond the samples."""
+    if other.length > best.length + _LEADS[_count_odd_exponents(best.terms) > 0]:
+        return False
+    U = best.table.U
+    low, high = U.min(axis=0), U.max(axis=0)
+    wide = U + (U - (low + high) / 2) / 2
+    wide = np.where(low > 0, np.maximum(wide, low / 2), wide)
+    one, two = (Evaluation(fit.terms, wide @ fit.table.mixing).values for fit in (best, other))
+    changes = np.nan_to_num(np.abs(one - two)[np.isfinite(one)], nan=np.inf)
+    noise = rms(best.table.y - best.evaluation.values)
+    return bool(np.mean(changes > noise) > 0.1)
 
 
 def _leaves_noise(fit: FormulaFit) -> bool:

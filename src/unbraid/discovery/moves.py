@@ -5,7 +5,7 @@ step in which the formula's own numbers are free too. Only the best few are then
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from unbraid.numerics.linalg import Array, column_space, least_squares, safe_div
 _COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "curve": 2, "sum": 5, "form": 6}, 3
 # A candidate that the formula's own derivatives reproduce to this share adds nothing.
 _DEPENDENT = 1e-9
+# In the budget's units: the interpreter's work to build and to rank one factor.
+_BANK_WORK = 1e5
 
 
 class GrowthSite(NamedTuple):
@@ -75,7 +77,7 @@ def propose(fit: FormulaFit, dictionary: Dictionary, hints: Array) -> list[Exten
     hints = dictionary.allowed(np.r_[hints, -hints])
     exponents, values = np.r_[exponents, hints], np.c_[values, dictionary.values(hints)]
     simple, hinted = dictionary.simple_waves, dictionary.waves(hints)
-    proposals, factors = list[Extension](), dict[str, Extension]()
+    proposals, factors = list[Extension](), dict[Hashable, Extension]()
     for site in _sites(fit):
         gains = screen.scores(site.effect, values)[0]
         best = np.argsort(-gains)[:_ARGUMENTS]
@@ -178,7 +180,7 @@ def _with_waves(
 
 def _with_factors(
     fit: FormulaFit, site: GrowthSite, screen: Screen, dictionary: Dictionary, arguments: Array
-) -> Iterator[tuple[str, Extension]]:
+) -> Iterator[tuple[Hashable, Extension]]:
     """Yield for each shape the formula with its best factor, to a simple power, on the site's term.
 
     The term's own coefficient and powers make up for the factor's trend.
@@ -207,12 +209,13 @@ def _with_factors(
     yield "exp", Extension(float(gains[k]), times(growth, rates[k] * products[:, k]), "form")
 
     shapes, factors, logs = dictionary.factor_bank(arguments)
+    fit.budget.spend(_BANK_WORK * len(factors))
     gains, slopes = screen.scores(effect, logs)
     powers = FACTOR_POWERS[np.abs(slopes[:, None] - FACTOR_POWERS).argmin(axis=1)]
     gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
-    best, counts = dict[str, int](), Counter[str]()
+    best, counts = dict[Hashable, int](), Counter[str]()
     for k in np.argsort(-gains).tolist():
-        best.setdefault(f"{shapes[k]} {powers[k] > 0}", k)
+        best.setdefault((shapes[k], powers[k] > 0), k)
     for shape, k in best.items():
         kind = "form" if factors[k].form or factors[k].argument[1].factors else "sum"
         counts[kind] += 1

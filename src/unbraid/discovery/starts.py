@@ -74,7 +74,9 @@ def _named_curves(
     table, (shapes, factors, logs) = dictionary.table, dictionary.factor_bank(arguments)
     logs = np.where(np.abs(logs).max(axis=0) < _WIDEST_CURVE / 2, logs, 0)
     curves = np.exp(logs[:, :, None] * FACTOR_POWERS).reshape(len(logs), -1)
-    y, best = table.weights * table.y, dict[str, tuple[float, Sum]]()
+    y, best = table.weights * table.y, dict[int, tuple[float, Sum]]()
+    names = np.unique([name for name, _ in shapes], return_inverse=True)[1]
+    kinds = np.add.outer(2 * names, FACTOR_POWERS > 0).ravel()
     for prefactor in prefactors:
         M = dictionary.values(np.array([prefactor.powers]))[:, 0] * table.weights
         means = M**2 @ curves / (M @ M)
@@ -82,10 +84,11 @@ def _named_curves(
         squares = np.sum(centred**2, axis=0)
         slopes = np.where(squares > _DEPENDENT * (M @ M) * means**2, y @ centred / squares, 0)
         gains = np.nan_to_num(slopes**2 * squares + (y @ M) ** 2 / (M @ M))
-        for index in np.flatnonzero(slopes).tolist():
+        order = np.argsort(-gains * (slopes != 0))
+        for index in order[np.unique(kinds[order], return_index=True)[1]].tolist():
             k, power = index // len(FACTOR_POWERS), FACTOR_POWERS[index % len(FACTOR_POWERS)]
-            shape = f"{shapes[k].partition('[')[0]} {power > 0}"
-            if gains[index] > best.get(shape, (0,))[0]:
+            shape = int(kinds[index])
+            if slopes[index] and gains[index] > best.get(shape, (0,))[0]:
                 level = y @ M / (M @ M) - slopes[index] * means[index]
                 factor = factors[k]._replace(power=float(power))
                 curve = prefactor._replace(coefficient=float(slopes[index]), factors=(factor,))

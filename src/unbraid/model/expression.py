@@ -97,12 +97,12 @@ class Evaluation:
             monomial = np.ones(len(U))
             for k, power in enumerate(term.powers):
                 if power:
-                    monomial = monomial * U[:, k] ** power
+                    monomial = monomial * (U[:, k] if power == 1 else U[:, k] ** power)
             value, parts = term.coefficient * monomial, []
             for factor in term.factors:
                 inner = Evaluation(factor.argument, U)
                 base = FACTOR_FORMS[factor.form][0](inner.values)
-                parts.append((inner, base, base**factor.power))
+                parts.append((inner, base, base if factor.power == 1 else base**factor.power))
                 value = value * parts[-1][2]
             self.monomials.append(monomial)
             self.factors.append(parts)

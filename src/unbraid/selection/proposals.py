@@ -34,6 +34,9 @@ _MINOR_SHARE = 0.05
 _MOST_NAMED_BRANCHES = 6
 # Rounding errors follow the values, so those of a few held-out rows can be this much larger.
 _ROUNDING_RATIO = 10
+# A noisy law needs no rival if it rests on this many rows, has at most this error, and leaves no
+# residual of this many standard deviations.
+_AMPLE_ROWS, _SLIGHT_NOISE, _OUTLYING = 200, 0.1, 4.5
 
 
 class LawOutcome(NamedTuple):
@@ -41,7 +44,8 @@ class LawOutcome(NamedTuple):
 
     result: Result | None = None
     notes: tuple[Note, ...] = ()
-    is_confirmed: bool = False  # whether it matches the held-out rows to their rounding too
+    # Whether it matches the held-out rows too: to their rounding, or to slight and plain noise.
+    is_confirmed: bool = False
 
 
 def seek_law(problem: Problem, most_layers: int | None, context: Context) -> LawOutcome:
@@ -65,7 +69,18 @@ def seek_law(problem: Problem, most_layers: int | None, context: Context) -> Law
     is_confirmed = laws.is_exact and bool(
         (validation.held_out_error(model, problem) <= limit).all()
     )
-    return LawOutcome(result, laws.notes, is_confirmed)
+    return LawOutcome(result, laws.notes, is_confirmed or _leaves_slight_noise(result, problem))
+
+
+def _leaves_slight_noise(law: Result, problem: Problem) -> bool:
+    """Return whether a law's residuals are small and free of outliers, on ample plain rows.
+
+    No smooth function predicts them, so the search for a smooth model could gain nothing.
+    """
+    scores, rows = law.predictor.scores, problem.fitted
+    is_plain = rows.jacobians is None and not rows.grouping and len(rows) >= _AMPLE_ROWS
+    is_slight = law.error.max() <= _SLIGHT_NOISE and np.max(law.predictor.factor) == 1
+    return bool(is_plain and is_slight and scores is not None and scores.max() < _OUTLYING)
 
 
 def propose_law(law: Result | None, smooth: Result) -> Iterator[Entrant]:
