@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from unbraid.model.block_layer import Block
     from unbraid.model.blocks import BlockModel
     from unbraid.model.branch import PolynomialBranch
+    from unbraid.model.informed import InformedModel
     from unbraid.model.layered import LayeredModel
     from unbraid.model.model import Model
     from unbraid.model.named import NamedBranch
@@ -52,6 +53,7 @@ __all__ = [
     "BlockModel",
     "Formula",
     "Freedom",
+    "InformedModel",
     "InputError",
     "JacobianWarning",
     "LayeredModel",
@@ -118,6 +120,7 @@ _NAMES_BY_MODULE = {
     "model.block_layer": ("Block",),
     "model.blocks": ("BlockModel",),
     "model.branch": ("PolynomialBranch",),
+    "model.informed": ("InformedModel",),
     "model.layered": ("LayeredModel",),
     "model.model": ("Model",),
     "model.named": ("NamedBranch",),

@@ -6,10 +6,13 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from unbraid.classical import method as paper
+from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.levels import samples_to_fit
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.informed.family_fit import FamilyOptions
+from unbraid.informed.recipe import fit_informed, knowledge_of
 from unbraid.numerics.workers import Workers
 from unbraid.problem import arguments
 from unbraid.problem.definition import Problem, Request
@@ -33,6 +36,9 @@ def decouple(
     basis: str = "auto",
     linear: bool = False,
     scales: Literal["auto"] | Mapping[str, str] | None = None,
+    monotone: Mapping[str, str] | None = None,
+    periodic: Mapping[str, float] | None = None,
+    family: Literal["gaussian", "binomial", "poisson"] | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
     max_time: float | None = None,
@@ -57,6 +63,12 @@ def decouple(
         scales: For samples or a function. "auto" chooses a logarithm, or none, for each input and
             output, and a mapping such as `{"speed": "log"}` sets them. With any logarithm the
             model is a `ScaledModel`, which takes and returns the same units as the source.
+        monotone: Inputs in which every output must only rise or only fall, at every point, as in
+            `{"age": "increasing", "wear": "decreasing"}`.
+        periodic: Inputs with an exact period, as in `{"angle": 360}`.
+        family: "binomial" for labels of 0 and 1, or "poisson" for counts. The model is fitted by
+            that likelihood, and gives probabilities or rates. With any of these three options it is
+            an `InformedModel`.
         tol: Use the fewest branches with which no output's error is above this.
         max_rank: The most branches that the search may try.
         max_time: Seconds after which the best model so far comes back, as it does on Ctrl-C.
@@ -87,9 +99,19 @@ def decouple(
     """
     request = arguments.build_request(rank, degree, basis, linear, tol, max_rank)
     arguments.require_choice(method, "method", ("auto", "cpd"))
+    known = knowledge_of(monotone, periodic, family, request)
+    if method == "cpd" and not known.is_empty:
+        raise InputError('method="cpd" cannot be used with monotone, periodic or family')
 
     def solver(function: Polynomial | Samples, problem: Problem, context: Context) -> Result:
         logs = validate_scales_option(scales, function, method)
+        if not known.is_empty:
+            options = FamilyOptions(request, logs)
+
+            def search(samples: Samples, split: Problem) -> Result:
+                return fit_table(samples, split, request, logs, context)
+
+            return fit_informed(function, problem, known, options, search, context)
         on_own_box = isinstance(function, Polynomial) and bounds is None and points is None
         if method == "cpd":
             paper.require_unweighted(function)

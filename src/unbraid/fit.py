@@ -1,7 +1,7 @@
 """The front door, `fit`, which takes a table or a function and returns its simplest model."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -9,6 +9,8 @@ from unbraid.decouple import solve_plainly, solve_source
 from unbraid.functions import checks
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
+from unbraid.informed.family_fit import FamilyOptions
+from unbraid.informed.recipe import fit_informed, knowledge_of
 from unbraid.problem.definition import Problem
 from unbraid.progress import Bar, Listener
 from unbraid.search.context import Context
@@ -21,6 +23,9 @@ def fit(
     *,
     max_parameters: int | None = None,
     layers: int | None = None,
+    monotone: Mapping[str, str] | None = None,
+    periodic: Mapping[str, float] | None = None,
+    family: Literal["gaussian", "binomial", "poisson"] | None = None,
     max_time: float | None = None,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     points: ArrayLike | None = None,
@@ -39,6 +44,10 @@ def fit(
         max_parameters: Return the most accurate of the trials that has no more parameters.
         layers: The most layers that the model may have. With 1 it is a `Model` or a `ScaledModel`,
             and otherwise it may be a `LayeredModel`.
+        monotone: Inputs in which every output must only rise or only fall, as for `decouple`. The
+            model then has one layer, since only that can be proved monotone.
+        periodic: Inputs with an exact period, as for `decouple`.
+        family: "binomial" for labels or "poisson" for counts, as for `decouple`.
         max_time: Seconds after which the best model so far comes back, as it does on Ctrl-C.
         bounds: `(low, high)`, the box on which a polynomial or a function is fitted and checked.
         points: (N, m), where a polynomial or a function is fitted and checked instead.
@@ -63,9 +72,13 @@ def fit(
         max_parameters = checks.whole_number(max_parameters, "max_parameters", 1)
     if layers is not None:
         layers = checks.whole_number(layers, "layers", 1)
+    known = knowledge_of(monotone, periodic, family, REQUEST)
 
     def select(function: Polynomial | Samples, problem: Problem, context: Context) -> Result:
-        selection = Selection(max_parameters, layers, context)
+        selection = Selection(max_parameters, 1 if known.monotone else layers, context)
+        if not known.is_empty:
+            options = FamilyOptions(REQUEST, "auto", max_parameters)
+            return fit_informed(function, problem, known, options, selection.for_samples, context)
         if isinstance(function, Samples):
             return selection.for_samples(function, problem)
         on_own_box = bounds is None and points is None

@@ -17,6 +17,7 @@ from unbraid.model.base import StaticModel
 from unbraid.report import canvas, charts, linear, steps
 from unbraid.report import diagram as blocks
 from unbraid.report import effects as input_effects
+from unbraid.report.calibration import draw_calibration
 from unbraid.report.canvas import Axes
 from unbraid.report.subject import Subject, subject_of
 from unbraid.report.trust import NOT_TESTED
@@ -25,6 +26,7 @@ from unbraid.verdict.result import Result
 
 __all__ = [
     "branches",
+    "calibration",
     "diagram",
     "directions",
     "effects",
@@ -116,6 +118,33 @@ def fitted(
     axes = canvas.several_axes(ax, len(indices), (3.0, 2.8))
     for panel, index in zip(axes, indices, strict=True):
         charts.draw_fitted(panel, subject, index)
+    return canvas.as_array(axes)
+
+
+def calibration(
+    source: Result | StaticModel,
+    data: Samples | None = None,
+    *,
+    which: int | str | Iterable[int | str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot observed against predicted probabilities or rates, and return an array of axes.
+
+    The rows are put in bins by their predictions, which for a result without `data` are held out.
+
+    >>> x, chance = np.random.default_rng(0).random((2, 200))
+    >>> result = unbraid.decouple(unbraid.Samples(x, chance < x), family="binomial")
+    >>> (panel,) = unbraid.plot.calibration(result)
+    """
+    subject = subject_of(source, data)
+    if not input_effects.has_labels(subject):
+        raise InputError('calibration needs a model of the family "binomial" or "poisson"')
+    if not len(subject.points):
+        raise InputError("there are no samples to compare the model with; pass them as data")
+    indices = _chosen_indices(which, subject.whole.outputs)
+    axes = canvas.several_axes(ax, len(indices), (3.0, 2.8))
+    for panel, index in zip(axes, indices, strict=True):
+        draw_calibration(panel, subject, index)
     return canvas.as_array(axes)
 
 

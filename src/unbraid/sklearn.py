@@ -1,4 +1,4 @@
-"""`decouple` as a scikit-learn regressor."""
+"""`decouple` as a scikit-learn regressor and as a classifier."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,27 +6,41 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import log_softmax
 
 from unbraid.decouple import decouple
 from unbraid.errors import InputError, missing_extra
 from unbraid.functions import checks
-from unbraid.functions.categories import NO_CATEGORIES, Categories, expand_categories
+from unbraid.functions.categories import (
+    NO_CATEGORIES,
+    Categories,
+    expand_categories,
+    original_columns,
+)
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.levels import without_unweighted_levels
-from unbraid.functions.samples import Samples, drop_uninformative
+from unbraid.functions.samples import Samples, drop_uninformative, take_rows
+from unbraid.informed.family_fit import FamilyOptions, fit_family
+from unbraid.informed.recipe import knowledge_of, require_compatible, require_usable
+from unbraid.model.knowledge import Knowledge
 from unbraid.model.model import from_parts, parts_of
 from unbraid.numerics.linalg import Array, column_std, safe_divisor
+from unbraid.numerics.workers import Workers
 from unbraid.problem import arguments
 from unbraid.problem.definition import Request, points_needed
 from unbraid.problem.holdout import LEAST_HELD_OUT
+from unbraid.search.budget import Budget
+from unbraid.search.context import Context
 from unbraid.tabular.outliers import with_outliers
+from unbraid.tabular.scales import validate_scales_option
 from unbraid.verdict.notes.tables import DegreeLimitedByRows, PrincipalComponentsOnly
-from unbraid.verdict.outcome import Evidence, with_notes
+from unbraid.verdict.outcome import Evidence, warn_and_mark_stop, with_categories, with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
         _check_sample_weight,
         check_is_fitted,
@@ -36,15 +50,74 @@ try:
 except ImportError as error:
     raise missing_extra("scikit-learn 1.6 or later", "sklearn") from error
 
-__all__ = ["DecoupledRegressor"]
+__all__ = ["DecoupledClassifier", "DecoupledRegressor"]
 
 
-class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+Names = Mapping[str | int, Any]
+
+
+class _DecoupledEstimator(BaseEstimator):  # type: ignore[misc]
+    """What the regressor and the classifier share: their inputs, and the fit by a likelihood."""
+
+    # For an estimator that was pickled without them.
+    n_jobs: int | None = 1
+    scales: Literal["auto"] | Mapping[str, str] | None = None
+    monotone: Names | None = None
+    periodic: Names | None = None
+
+    def _numeric_data(
+        self, X: ArrayLike, y: ArrayLike, **form: bool
+    ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
+        """Return X as numbers, with indicators for text; y; the input names; the categories."""
+        if (expanded := expand_categories(X)) is None:
+            U, Y = validate_data(self, X, y, dtype=np.float64, **form)
+            return U, Y, _column_names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
+        validate_data(self, X, y, skip_check_array=True)
+        U, Y = check_X_y(expanded.points, y, estimator=self, dtype=np.float64, **form)
+        return U, Y, expanded.inputs, expanded.categories
+
+    def _points(self, X: ArrayLike) -> Array:
+        """Return X as the model's inputs (N, m). Categories may come as levels or as indicators."""
+        check_is_fitted(self)
+        if self.model_.categories:
+            return self.model_.checked_points(X)[0]
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+    def _by_name(self, samples: Samples) -> dict[str, Any]:
+        """Return the options `monotone` and `periodic`, with names for any positions of columns."""
+        columns = dict[object, str](enumerate(original_columns(samples.inputs, samples.categories)))
+        options = {"monotone": self.monotone, "periodic": self.periodic}
+        return {
+            option: {columns.get(key, key): value for key, value in given.items()}
+            for option, given in options.items()
+            if isinstance(given, Mapping)
+        } | {option: given for option, given in options.items() if not isinstance(given, Mapping)}
+
+    def _fit_by_likelihood(self, samples: Samples, family: str, request: Request) -> Result:
+        """Return the result for labels or counts, in which a weight counts as so many rows."""
+        known = require_compatible(Knowledge.of(**self._by_name(samples), family=family), request)
+        scales = validate_scales_option(self.scales, samples, "auto")
+        require_usable(samples, known, scales)
+        seconds = (
+            None if self.max_time is None else checks.positive_number(self.max_time, "max_time")
+        )
+        rng, workers = (
+            np.random.default_rng(_seed(self.random_state)),
+            checks.job_count(self.n_jobs),
+        )
+        context = Context(Budget(max_time=seconds), rng, Workers(workers))
+        options = FamilyOptions(request, scales, are_weights_counts=True)
+        result = with_categories(fit_family(samples, known, options, context), samples.categories)
+        return warn_and_mark_stop(result, context.budget.cut_short_by)
+
+
+class DecoupledRegressor(MultiOutputMixin, RegressorMixin, _DecoupledEstimator):  # type: ignore[misc]
     """A regressor for y = offset + linear x + W g(V^T x), with the options of `unbraid.decouple`.
 
-    `random_state` stands for `seed`. Where the rows are too few for any branch in all the inputs,
-    it uses the leading principal components. Where they are too few for `degree`, it lowers that. A
-    note says so in either case.
+    `random_state` stands for `seed`, and `monotone` and `periodic` also take the positions of
+    columns. Where the rows are too few for any branch in all the inputs, it uses the leading
+    principal components. Where they are too few for `degree`, it lowers that. A note says so in
+    either case.
 
     Attributes:
         model_: The `Model`, in the names of any DataFrame's columns.
@@ -57,9 +130,7 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
     array([4.])
     """
 
-    # For an estimator that was pickled without them.
-    n_jobs: int | None = 1
-    scales: Literal["auto"] | Mapping[str, str] | None = None
+    family: str | None = None
 
     def __init__(
         self,
@@ -69,6 +140,9 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         basis: str = "auto",
         linear: bool = False,
         scales: Literal["auto"] | Mapping[str, str] | None = None,
+        monotone: Names | None = None,
+        periodic: Names | None = None,
+        family: str | None = None,
         tol: float | None = None,
         max_rank: int | None = None,
         max_time: float | None = None,
@@ -76,67 +150,173 @@ class DecoupledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # ty
         n_jobs: int | None = 1,
     ) -> None:
         self.rank, self.degree, self.basis, self.linear = rank, degree, basis, linear
+        self.monotone, self.periodic, self.family = monotone, periodic, family
         self.tol, self.max_rank, self.max_time = tol, max_rank, max_time
         self.random_state, self.n_jobs, self.scales = random_state, n_jobs, scales
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit a decoupled model to X (N, m) and y (N,) or (N, n)."""
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+    ) -> Self:
+        """Fit a decoupled model to X (N, m) and y (N,) or (N, n).
+
+        `groups` and `sigma` are as for `Samples`.
+        """
         outputs = _column_names(getattr(y, "columns", [getattr(y, "name", None)]))
-        U, Y, inputs, categories = self._numeric_data(X, y)
-        weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
-        given = Samples(U, Y, inputs=inputs, outputs=outputs, weights=weights)
+        U, Y, inputs, categories = self._numeric_data(X, y, multi_output=True, y_numeric=True)
+        weights = None if sample_weight is None else _check_sample_weight(sample_weight, U)
+        given = Samples(
+            U, Y, inputs=inputs, outputs=outputs, weights=weights, groups=groups, sigma=sigma
+        )
         given = without_unweighted_levels(replace_fields(given, categories=categories))
-        samples = _sort_rows(drop_uninformative(given))
-        options = self.get_params()
-        seed = _seed(options.pop("random_state"))
         asked = arguments.build_request(
             self.rank, self.degree, self.basis, self.linear, self.tol, self.max_rank
         )
+        known = knowledge_of(**self._by_name(given), family=self.family, request=asked)
+        if known.family == "gaussian":
+            self.result_ = self._fit_by_least_squares(given, asked, known)
+        else:
+            self.result_ = self._fit_by_likelihood(given, known.family, asked)
+        self.model_, self._flat = self.result_.model, Y.ndim == 1
+        return self
+
+    def _fit_by_least_squares(self, given: Samples, asked: Request, known: Knowledge) -> Result:
+        """Return the result of `decouple`, with a lower degree or fewer inputs if rows are few."""
+        samples = _sort_rows(drop_uninformative(given))
+        options = self.get_params() | known._asdict()
+        seed = _seed(options.pop("random_state"))
         distinct = len(np.unique(samples.points, axis=0))
         feasible = _feasible_request(asked, samples, distinct)
         options["degree"] = feasible.degree
         if (mixing := _principal_axes(feasible, samples, distinct)) is None:
-            self.result_ = decouple(samples, seed=seed, **options)
+            result = decouple(samples, seed=seed, **options)
         else:
             reduced = Samples(samples.points @ mixing, samples.values, weights=samples.weights)
-            if options.pop("scales") not in (None, "auto"):
-                raise InputError(f"too few distinct rows to fit with scales: n_samples={len(U)}")
-            result = decouple(reduced, seed=seed, **options)
-            self.result_ = _in_original_inputs(result, mixing, samples)
+            reduced = replace_fields(
+                reduced, group_labels=samples.group_labels, grouping=samples.grouping
+            )
+            if options.pop("scales") not in (None, "auto") or not known.is_empty:
+                what = "scales" if known.is_empty else "monotone or periodic"
+                raise InputError(
+                    f"too few distinct rows to fit with {what}: n_samples={len(given)}"
+                )
+            result = _in_original_inputs(decouple(reduced, seed=seed, **options), mixing, samples)
         if feasible.degree != asked.degree:
-            note = DegreeLimitedByRows(feasible.degree, asked.degree)
-            self.result_ = with_notes(self.result_, note)
-        self.result_ = _renumber_outliers(self.result_, samples, np.c_[given.points, Y])
-        self.model_, self._flat = self.result_.model, Y.ndim == 1
-        return self
-
-    def _numeric_data(
-        self, X: ArrayLike, y: ArrayLike
-    ) -> tuple[Array, Array, tuple[str, ...] | None, Categories]:
-        """Return X and y as numbers, with indicators for text; the input names; the categories."""
-        form = {"dtype": np.float64, "multi_output": True, "y_numeric": True}
-        if (expanded := expand_categories(X)) is None:
-            U, Y = validate_data(self, X, y, **form)
-            return U, Y, _column_names(getattr(self, "feature_names_in_", [None])), NO_CATEGORIES
-        validate_data(self, X, y, skip_check_array=True)
-        U, Y = check_X_y(expanded.points, y, estimator=self, **form)
-        return U, Y, expanded.inputs, expanded.categories
+            result = with_notes(result, DegreeLimitedByRows(feasible.degree, asked.degree))
+        return _renumber_outliers(result, samples, np.c_[given.points, given.values])
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Return the model's values at X, in the shape that `y` had.
 
         With `return_std`, also the standard deviation of a new observation at each point.
         """
-        check_is_fitted(self)
         U, columns = self._points(X), 0 if self._flat else slice(None)
         values = self.model_(U)[:, columns]
         return (values, self.result_.prediction_deviations(U)[:, columns]) if return_std else values
 
-    def _points(self, X: ArrayLike) -> Array:
-        """Return X as the model's inputs (N, m). Categories may come as levels or as indicators."""
-        if self.model_.categories:
-            return self.model_.checked_points(X)[0]
-        return validate_data(self, X, dtype=np.float64, reset=False)
+
+class DecoupledClassifier(ClassifierMixin, _DecoupledEstimator):  # type: ignore[misc]
+    """A classifier whose scores are offset + linear x + W g(V^T x), with branches that are shared.
+
+    Two classes have one score, the log odds of the second. More classes have a score each, and
+    their probabilities are the softmax. The options are those of `DecoupledRegressor`. `monotone`
+    needs two classes, and constrains the probability of the second.
+
+    Attributes:
+        classes_: The labels, in sorted order.
+        model_: The `InformedModel`, which gives the second class's probability, or those of all.
+        result_: The `Result`, with its held-out `measures` and its notes.
+
+    >>> from unbraid.sklearn import DecoupledClassifier
+    >>> X = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    >>> classifier = DecoupledClassifier().fit(X, np.where(X @ [1, 2] > 0, "high", "low"))
+    >>> classifier.predict([[0.5, 0.5], [0, -0.5]]).tolist()
+    ['high', 'low']
+    """
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        *,
+        degree: int | None = None,
+        basis: str = "auto",
+        linear: bool = False,
+        scales: Literal["auto"] | Mapping[str, str] | None = None,
+        monotone: Names | None = None,
+        periodic: Names | None = None,
+        max_rank: int | None = None,
+        max_time: float | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = 1,
+    ) -> None:
+        self.rank, self.degree, self.basis, self.linear = rank, degree, basis, linear
+        self.scales, self.monotone, self.periodic = scales, monotone, periodic
+        self.max_rank, self.max_time = max_rank, max_time
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the scores to X (N, m) and the labels y (N,). `groups` is as for `Samples`."""
+        U, labels, inputs, categories = self._numeric_data(X, y)
+        check_classification_targets(labels)
+        weights = _check_sample_weight(sample_weight, U, dtype=np.float64)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
+        # A class that has no weight is never predicted.
+        self._present = np.unique(codes[weights > 0]) if weights.any() else np.unique(codes)
+        if len(self._present) < 2:
+            raise InputError("y has only one class with any weight, but at least two are needed")
+        is_binary = len(self._present) == 2
+        modelled = self._present[is_binary:]
+        outputs = _class_names(self.classes_[modelled], inputs or ())
+        Y = codes[:, None] == modelled
+        given = Samples(U, Y * 1.0, inputs=inputs, outputs=outputs, weights=weights, groups=groups)
+        given = without_unweighted_levels(replace_fields(given, categories=categories))
+        asked = arguments.build_request(
+            self.rank, self.degree, self.basis, self.linear, None, self.max_rank
+        )
+        family = "binomial" if is_binary else "multinomial"
+        self.result_ = self._fit_by_likelihood(given, family, asked)
+        self.model_: Any = self.result_.model
+        return self
+
+    def predict_log_proba(self, X: ArrayLike) -> Array:
+        """Return the logarithms (N, classes) of the probabilities, in the order of `classes_`."""
+        U = self._points(X)
+        scores = self.model_.function.values_at(self.model_.function_points(U))
+        every = np.full((len(U), len(self.classes_)), -np.inf)
+        every[:, self._present] = np.c_[np.zeros(len(U)), scores][:, -len(self._present) :]
+        return log_softmax(every, axis=1)
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probabilities (N, classes), in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return the log odds (N,) of the second of two classes, or else log probabilities."""
+        logs = self.predict_log_proba(X)
+        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return the likeliest class at each row of X."""
+        likeliest = self.predict_log_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
+
+
+def _class_names(classes: np.ndarray, inputs: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Return names such as p_setosa for the classes' probabilities, or None if they are unfit."""
+    names = _column_names(f"p_{label}" for label in classes.tolist())
+    return None if set(names or ()) & set(inputs) else names
 
 
 def _rows_needed(asked: Request, samples: Samples, inputs: int, margin: int = 1) -> int:
@@ -183,11 +363,8 @@ def _seed(random_state: object) -> int:
 def _sort_rows(samples: Samples) -> Samples:
     """Return the samples in lexical order, so that the order of the given rows does not matter."""
     order = np.lexsort(np.c_[samples.points, samples.values].T)
-    weights = samples.weights
-    weights = weights[order] if weights is not None and np.ptp(weights) else None
-    return replace_fields(
-        samples, points=samples.points[order], values=samples.values[order], weights=weights
-    )
+    is_weighted = samples.weights is not None and np.ptp(samples.weights)
+    return take_rows(samples if is_weighted else replace_fields(samples, weights=None), order, 0)
 
 
 def _renumber_outliers(result: Result, samples: Samples, given: Array) -> Result:

@@ -52,7 +52,16 @@ def of_result(result: "unbraid.Result") -> dict[str, Any]:
         "proved": result.proved,
         "bounds": [end.tolist() for end in result.bounds],
         **_formula_fields(result),
+        **{name: _json_numbers(values) for name, values in _further_measures(result).items()},
     }
+
+
+def _further_measures(result: Any) -> dict[str, Array]:
+    """Return the measures that only some results have: those of a family, and a chi-square."""
+    found = dict(getattr(result, "measures", {}))
+    if result.reduced_chi_square is not None:
+        found["reduced_chi_square"] = result.reduced_chi_square
+    return found
 
 
 def _formula_fields(result: Any) -> dict[str, Any]:

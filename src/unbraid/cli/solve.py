@@ -1,8 +1,10 @@
 """The commands that find a static model of a file: `fit` and `decouple`."""
 
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,11 +17,17 @@ from unbraid.errors import InputError
 if TYPE_CHECKING:
     from unbraid.io.interpret import Reading
 
-_ROLES = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "tensors")
-_BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_jobs")
+_ROLES = (
+    *("inputs", "outputs", "jacobians", "weights", "sigma", "groups"),
+    *("exponents", "coefficients", "tensors"),
+)
+_KNOWLEDGE = ("monotone", "periods", "family")
+_BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_jobs", *_KNOWLEDGE)
+_PERIODS = re.compile(r"[^-].*=\s*[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?")
 _STATIC_ONLY = (
     *("blocks", "sizes", "linear", "scales", "bounds", "method", "n_jobs", "drop_missing"),
     *_ROLES[2:],
+    *_KNOWLEDGE,
 )
 _DYNAMIC_ONLY = (
     *("model", "rows", "run", "time", "dt"),
@@ -54,6 +62,60 @@ def _parse_scales(_: object, __: object, text: str | None) -> dict[str, str] | s
     return {name.strip(): kind.strip() for name, _, kind in pairs}
 
 
+def _parse_pairs(example: str, kind: type) -> Callable[..., dict[str, Any] | None]:
+    """Return the callback that reads repeated lists such as `example` into one mapping."""
+
+    def parse(_: object, __: object, texts: tuple[str, ...]) -> dict[str, Any] | None:
+        pairs = [entry.rpartition("=") for text in texts for entry in text.split(",")]
+        try:
+            if all(name.strip() for name, _, _ in pairs):
+                return {name.strip(): kind(value.strip()) for name, _, value in pairs} or None
+        except ValueError:
+            pass
+        raise click.BadParameter(f"give a list such as {example}")
+
+    return parse
+
+
+def _knowledge_options(periodic_flag: str) -> Callable[[Any], Any]:
+    """Return the options on what the user knows, with the periods under this flag."""
+    return options.together(
+        click.option(
+            "--monotone",
+            multiple=True,
+            callback=_parse_pairs("age=increasing,wear=decreasing", str),
+            metavar="NAME=increasing,...",
+            help="Inputs in which the model only rises, or only falls.",
+        ),
+        click.option(
+            periodic_flag,
+            "periods",
+            multiple=True,
+            callback=_parse_pairs("angle=360", float),
+            metavar="NAME=PERIOD,...",
+            help="Inputs with an exact period.",
+        ),
+        click.option(
+            "--family",
+            type=click.Choice(["gaussian", "binomial", "poisson"]),
+            help="Fit labels (binomial) or counts (poisson) by their likelihood.",
+        ),
+    )
+
+
+class _DecoupleCommand(click.Command):
+    """A command in which --periodic is a flag on records, unless periods such as a=360 follow."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        changed = [
+            "--period"
+            if word == "--periodic" and _PERIODS.fullmatch(following)
+            else re.sub("^--periodic=", "--period=", word)
+            for word, following in zip_longest(args, args[1:], fillvalue="")
+        ]
+        return super().parse_args(ctx, changed)
+
+
 _source_options = options.together(
     click.option(
         "--bounds",
@@ -71,6 +133,8 @@ _source_options = options.together(
         "jacobians", "The derivatives' columns: the first output's, then the second's."
     ),
     options.columns_option("weights", "A column of weights, or one for each output."),
+    options.columns_option("sigma", "The outputs' standard deviations. [default: as in yerr]"),
+    options.columns_option("groups", "A column that labels batches, to be held out whole."),
     options.columns_option("exponents", "In a table of terms, the exponents. [default: the rest]"),
     options.columns_option("coefficients", "In a table of terms, a column for each output."),
     click.option(
@@ -90,6 +154,7 @@ _source_options = options.together(
     "--max-parameters", type=int, metavar="N", help="Take the best model with at most N parameters."
 )
 @click.option("--layers", type=int, metavar="N", help="Allow at most N layers. [default: found]")
+@_knowledge_options("--periodic")
 @fitting.run_options
 @_source_options
 def fit(files: tuple[str, ...], **given: Any) -> None:
@@ -103,6 +168,7 @@ def fit(files: tuple[str, ...], **given: Any) -> None:
       unbraid fit runs.csv
       unbraid fit runs.csv --outputs lift,drag --report runs.html -o model.json
       unbraid fit runs.csv --max-parameters 30 --json
+      unbraid fit trial.csv --outputs cured --family binomial --monotone dose=increasing
       unbraid fit formulas.txt --bounds 1 5
 
     Ctrl-C prints and saves the best model so far. The exit code is 1 if the model is degenerate, 2
@@ -114,7 +180,7 @@ def fit(files: tuple[str, ...], **given: Any) -> None:
     delivery.run(solve, reading.source.notes, reading.warnings, partial(_to_json, reading))
 
 
-@click.command()
+@click.command(cls=_DecoupleCommand)
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @fitting.fit_options
 @click.option("--blocks", is_flag=True, help="Split into the smallest groups of coupled variables.")
@@ -135,6 +201,7 @@ def fit(files: tuple[str, ...], **given: Any) -> None:
     show_default=True,
     help="The default solver, or the paper's method.",
 )
+@_knowledge_options("--period")
 @_source_options
 @click.option("--data", multiple=True, metavar="FILE", help="Records that drive a dynamic model.")
 @dynamic.model_option
@@ -159,6 +226,7 @@ def decouple(files: tuple[str, ...], data: tuple[str, ...], **given: Any) -> Non
       unbraid decouple formulas.txt --tol 0.01 --max-time 10 --json
       unbraid decouple runs.csv --inputs 'x*' --outputs lift,drag --report runs.html
       unbraid decouple inputs.csv outputs.csv --scales auto
+      unbraid decouple wind.csv --periodic direction=360 --groups day
       unbraid decouple stiffness.mat --tensors K1,K2,K3
       unbraid decouple formulas.txt --blocks
       unbraid decouple terms.csv --coefficients 4-5
@@ -235,8 +303,9 @@ def _solve_reading(
             "this is not a polynomial, so say where to decouple it: --bounds LOW HIGH, for the "
             f"inputs {', '.join(source.inputs)}"
         )
+    periods = given.pop("periods")
     try:
-        result = solve(source, progress=sys.stderr.isatty(), **given)
+        result = solve(source, progress=sys.stderr.isatty(), periodic=periods, **given)
     except DomainError as error:
         if not reading.rows:
             raise

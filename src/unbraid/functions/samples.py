@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,13 @@ from unbraid.functions.categories import (
 )
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import Frozen, replace_fields
+from unbraid.functions.row_facts import (
+    Grouping,
+    validate_groups,
+    validate_sigma,
+    validate_weights,
+    weights_of_sigma,
+)
 from unbraid.functions.text import format_count
 from unbraid.numerics.linalg import (
     CACHE_ELEMENTS,
@@ -30,15 +37,7 @@ from unbraid.numerics.linalg import (
     safe_divisor,
 )
 
-_ROW_FIELDS = ("points", "values", "jacobians", "weights", "group_labels")
-
-
-class Grouping(NamedTuple):
-    """The words with which a summary describes groups of rows that are held out together."""
-
-    groups: str  # the name of the groups, such as "batches"
-    where: str  # where the held-out error applies, such as "in a new batch"
-    reason: str  # why the rows were grouped
+_ROW_FIELDS = ("points", "values", "jacobians", "weights", "group_labels", "sigma")
 
 
 class Samples(Frozen):
@@ -48,6 +47,10 @@ class Samples(Frozen):
     A NaN, or a masked entry, in the Jacobians is a missing one. `weights` (N,) or (N, n) multiply
     the squared errors, so give 1 / variance; only their ratios matter. The arrays are copied,
     unless they are doubles that are memory-mapped for reading only.
+
+    `sigma` is each value's standard deviation: one number, (N,) or (N, n). It sets the weights, and
+    a result then has a reduced chi-square. `groups` (N,) labels the batches of rows that may share
+    an error. Those are held out whole, so that the stated error is that in a new batch.
 
     A data frame or a series gives the names, or is matched to `inputs` and `outputs` if it has
     them. Rows are paired by position, whatever their index.
@@ -62,7 +65,7 @@ class Samples(Frozen):
     _fields = (
         *(*_ROW_FIELDS, "inputs", "outputs", "categories"),
         *("n_probes", "input_bounds", "has_derived_jacobians", "rounding_error"),
-        *("log_outputs", "grouping"),
+        *("log_outputs", "grouping", "waves"),
     )
     points: Array
     values: Array
@@ -70,6 +73,7 @@ class Samples(Frozen):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     weights: Array | None = None
+    sigma: Array | None = None
     categories: Categories = NO_CATEGORIES
     notes: tuple[str, ...] = ()  # from `read` or `sample`; ignored in comparisons
     # Set by `sample`. The last `n_probes` rows lie near the corners of `input_bounds` (2, m), so
@@ -84,6 +88,8 @@ class Samples(Frozen):
     # Rows with the same number may share an error, and are held out together.
     group_labels: IntArray | None = None
     grouping: Grouping | None = None
+    # The inputs that are a cosine and then a sine of one angle, and so never leave their circle.
+    waves: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -94,9 +100,20 @@ class Samples(Frozen):
         inputs: Iterable[str] | None = None,
         outputs: Iterable[str] | None = None,
         weights: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
     ) -> None:
         points, values, jacobians = map(frames.collect_if_lazy, (points, values, jacobians))
-        _check_row_order(points=points, values=values, jacobians=jacobians, weights=weights)
+        _check_row_order(
+            points=points,
+            values=values,
+            jacobians=jacobians,
+            weights=weights,
+            groups=groups,
+            sigma=sigma,
+        )
+        if weights is not None and sigma is not None:
+            raise InputError("give weights or sigma, not both; sigma sets weights of 1 / sigma^2")
         inputs = None if inputs is None else checks.name_list(inputs, "inputs")
         points, inputs, categories = expand_categories(points, inputs) or (
             *_columns_and_names(points, "points", inputs, "inputs"),
@@ -110,6 +127,8 @@ class Samples(Frozen):
             jacobians = _order_by_headings(jacobians, numeric_names, tuple(outputs or ("y",)))
         if outputs and labels.column_labels(weights) is not None:
             weights = labels.select_columns(weights, outputs, "weights", warn=False)
+        if outputs and set(outputs) <= set(labels.column_labels(sigma) or ()):
+            sigma = labels.select_columns(sigma, outputs, "sigma", warn=False)
         U, Y = (
             _validate_table(points, "points", "inputs"),
             _validate_table(values, "values", "outputs"),
@@ -122,9 +141,20 @@ class Samples(Frozen):
             J = with_indicator_gaps(J, inputs or (), categories)
         inputs, outputs = checks.variable_names(inputs, outputs, m, n)
         self._set(points=U, values=Y, jacobians=J, inputs=inputs, outputs=outputs)
-        self._set(weights=None if weights is None else _validate_weights(weights, N, n))
+        self._set(weights=None if weights is None else validate_weights(weights, N, n))
+        if sigma is not None:
+            deviations = validate_sigma(sigma, N, n)
+            self._set(sigma=deviations, weights=weights_of_sigma(deviations))
+        if groups is not None:
+            numbers, grouping = validate_groups(groups, N)
+            self._set(group_labels=numbers, grouping=grouping)
         if categories:
             self._set(categories=categories, notes=tuple(describe_categories(categories)))
+
+    @property
+    def groups(self) -> IntArray | None:
+        """The number of each row's group, from 0 in order of appearance, or None without groups."""
+        return self.group_labels
 
     @cached_property
     def _has_gaps(self) -> bool:
@@ -183,17 +213,17 @@ def value_moments(samples: Samples) -> tuple[Array, Array]:
 def subset(samples: Samples, rows: np.ndarray) -> Samples:
     """Return the samples at which the boolean mask `rows` is true."""
     probes = int(np.count_nonzero(rows[len(rows) - samples.n_probes :]))
-    return _take_rows(samples, rows.nonzero()[0], probes)
+    return take_rows(samples, rows.nonzero()[0], probes)
 
 
 def row_blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
     """Yield the samples selected by the mask `rows`, in near-equal blocks of at most `size`."""
     kept = rows.nonzero()[0]
     for part in np.array_split(kept, -(-len(kept) // size)) if len(kept) else ():
-        yield _take_rows(samples, part, 0)
+        yield take_rows(samples, part, 0)
 
 
-def _take_rows(samples: Samples, rows: IntArray, probes: int) -> Samples:
+def take_rows(samples: Samples, rows: IntArray, probes: int) -> Samples:
     """Return the samples at the indices `rows`, of which the last `probes` are corner probes."""
     # `take` is faster, but would first copy the whole of a strided array.
     arrays = {
@@ -244,6 +274,7 @@ def _merge_duplicates(samples: Samples) -> Samples:
     if samples.points.size and all_differ(samples.points[:, 0]):
         return samples
     arrays = [A for A in (samples.points, samples.values, samples.jacobians) if A is not None]
+    arrays += [] if samples.group_labels is None else [samples.group_labels * 1.0]
 
     def table(rows: slice) -> Array:
         return np.hstack([A[rows].reshape(len(A[rows]), -1) for A in arrays])
@@ -289,19 +320,6 @@ def _check_row_order(**given: object) -> None:
                 f"are paired by position; to pair them by label, pass {second}.loc[{first}.index]",
                 ReadWarning,
             )
-
-
-def _validate_weights(given: ArrayLike, N: int, n: int) -> Array:
-    weights = checks.real_array(given, "weights")
-    checks.require_shape(
-        weights, "weights", points=N, **({"outputs": n} if weights.ndim > 1 else {})
-    )
-    if (weights < 0).any():
-        raise InputError(f"weights{np.argwhere(weights < 0)[0].tolist()} is negative")
-    if not weights.any(axis=0).all():
-        column = f"[:, {np.argmin(weights.any(axis=0))}]" if weights.ndim > 1 else ""
-        raise InputError(f"weights{column} are all zero; at least one weight must be above zero")
-    return weights
 
 
 def _stored_array(data: ArrayLike, name: str, *, gaps: bool = False) -> Array:

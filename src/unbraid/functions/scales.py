@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from unbraid.errors import InputError
 from unbraid.functions.frozen import replace_fields
+from unbraid.functions.row_facts import weights_of_sigma
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import format_list, format_number
 from unbraid.numerics.linalg import Array
@@ -116,6 +117,10 @@ def apply_log_scales(samples: Samples, scales: Mapping[str, str]) -> Samples:
         # A box may reach 0 although no point does.
         box = np.where(log_inputs & (box <= 0), U.min(axis=0), box)
         box = logarithms(box, inputs, scales, "bounds")
+    if samples.sigma is not None and log_outputs.any():
+        sigma = samples.sigma / chain_rule_factors(Y, log_outputs)
+        weights = weights_of_sigma(sigma).reshape(len(Y), -1) * ~absent
+        samples = replace_fields(samples, sigma=sigma, weights=weights)
     return replace_fields(
         samples,
         points=points,

@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
@@ -11,16 +14,27 @@ _SURE, _VAGUE = "errs?|errorbars?|unc|uncertainty|stderr", "sigma|sig|delta|[des
 _AFFIX = f"{_SURE}|errors?|s[de]|sem|std|std?dev|dev|deviation|ci|±|{_VAGUE}"
 # These only say which error bar it is.
 _QUALIFIER = re.compile("standard|stat|syst?|lo|low|lower|hi|high|up|upper|plus|minus|abs|rel|of")
+_NOT_SIGMA = re.compile(
+    r"(?i)%|(?<![a-z])(?:syst?|low?|lower|hi|high|up|upper|plus|minus|rel)(?![a-z])"
+)
 
 
-def exclude_error_bars(table: Table, chosen: set[int]) -> None:
-    """Exclude from default roles each column that is named as an error bar and is never negative.
+class ErrorBar(NamedTuple):
+    """A column that is named as the error bars of the column `owner`."""
+
+    column: int
+    owner: int
+    is_sure: bool  # whether its name can mean nothing else
+    is_ambiguous: bool  # whether it may as well be the output, as a bare "error" may
+
+
+def find_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
+    """Return the columns that are named as error bars and are never negative, the last first.
 
     The first column, the `chosen` ones and tables of two are left alone. An ambiguous name, such as
-    sd, counts only where the column would become the output. A bare error or sigma gives only a
-    warning, unless it follows a y.
+    sd, counts only where the column would become the output.
     """
-    words, is_last, seen_bar = [*map(_name_words, table.names)], True, False
+    words, is_last, found = [*map(_name_words, table.names)], True, list[ErrorBar]()
     stems = {
         s: k for k, parts in reversed([*enumerate(words)]) for s in ("".join(parts), *parts[:1])
     }
@@ -29,20 +43,62 @@ def exclude_error_bars(table: Table, chosen: set[int]) -> None:
         affix, stem = next(splits, ("", ""))
         is_sure = bool(re.fullmatch(_SURE, affix)) or (stem, affix) == ("y", "error")
         owner = stems[stem] if stem else k - 1
-        is_near = seen_bar or stem == "y" or owner == k - 1 or not re.fullmatch(_VAGUE, affix)
+        is_near = bool(found) or stem == "y" or owner == k - 1 or not re.fullmatch(_VAGUE, affix)
         is_bar = affix and (is_sure or (is_last and is_near and k > 1)) and k not in chosen
         if not is_bar or any(str(c)[:1] == "-" and cells.is_data(c) for c in table.columns[k]):
             is_last = False
             continue
-        claim, seen_bar = f"{table.names[k]} for the error bars of {table.label(owner)}", True
-        is_ambiguous = re.match(r"(?i)(?:error|sigma)\b", table.names[k]) and not stem
-        if is_ambiguous and words[owner] != ["y"]:
-            table.warnings.append(f"Did not take {claim}; if it holds those, choose the outputs.")
-            return
-        table.excluded.add(k)
-        (table.notes if is_sure and stem else table.warnings).append(
-            f"Took {claim}, and left it out; to use it, name it among the inputs or the outputs."
+        is_bare = bool(re.match(r"(?i)(?:error|sigma)\b", table.names[k])) and not stem
+        found.append(ErrorBar(k, owner, is_sure and bool(stem), is_bare and words[owner] != ["y"]))
+        if found[-1].is_ambiguous:
+            break
+    return found
+
+
+def exclude_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
+    """Exclude the error bars from default roles, and return them. An ambiguous one only warns."""
+    bars = find_error_bars(table, chosen)
+    for bar in (bar for bar in bars if bar.is_ambiguous):
+        table.warnings.append(
+            f"Did not take {_claim(table, bar)}; if it holds those, choose the outputs."
         )
+    table.excluded.update(bar.column for bar in bars if not bar.is_ambiguous)
+    return bars
+
+
+def sigma_of_outputs(
+    table: Table, bars: list[ErrorBar], outputs: list[int]
+) -> dict[str, list[int]]:
+    """Return the role "sigma", if each output has one plain error bar that is always above 0.
+
+    A bar that is one of two, or is relative, one-sided or only a part, is no standard deviation.
+    """
+    columns = []
+    for output in outputs:
+        own = [bar for bar in bars if bar.owner == output]
+        if len(own) != 1 or not own[0].is_sure or _NOT_SIGMA.search(table.names[own[0].column]):
+            return {}
+        columns.append(own[0].column)
+    is_measured = ~np.isnan(table.numbers(outputs))
+    if not (table.numbers(columns)[is_measured] > 0).all():
+        table.warnings.append(
+            "The error bars were not used as standard deviations, since some are 0 or missing."
+        )
+        return {}
+    return {"sigma": columns}
+
+
+def mention_unused(table: Table, bars: list[ErrorBar]) -> None:
+    """Add a note or a warning on each of these error bars that was kept from a default role."""
+    for bar in (bar for bar in bars if bar.column in table.excluded):
+        (table.notes if bar.is_sure else table.warnings).append(
+            f"Took {_claim(table, bar)}, and left it out; to use it, name it among the inputs or "
+            "the outputs, or as sigma."
+        )
+
+
+def _claim(table: Table, bar: ErrorBar) -> str:
+    return f"{table.names[bar.column]} for the error bars of {table.label(bar.owner)}"
 
 
 def _name_words(name: str) -> list[str]:

@@ -23,6 +23,7 @@ from unbraid.numerics.linalg import Array
 
 # With more outputs than this, the notes do not give each output's derivatives a line.
 _MOST_LINES = 8
+_HEADINGS = {"unused": "Not used", "sigma": "Standard deviations of the outputs"}
 
 
 class Reading(NamedTuple):
@@ -43,6 +44,8 @@ def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Readi
     if "coefficients" in assigned:
         source, count = _read_polynomial(table, assigned), format_count(len(table.rows), "term")
     else:
+        for column in assigned["outputs"] if "outputs" in choices else ():
+            levels.convert_two_labels(table, column)
         named = assigned["inputs"] if "inputs" in choices else ()
         texts = {k: levels.row_levels(table, k) for k in named if levels.holds_levels(table, k)}
         if "jacobians" in assigned:
@@ -62,14 +65,15 @@ def _with_unused(table: Table, assigned: Roles) -> Roles:
     """Return the roles in the order of the notes, with the remaining columns as "unused"."""
     used = roles.taken_columns(assigned)
     all_roles = {**assigned, "unused": [k for k in range(len(table.names)) if k not in used]}
-    order = ("inputs", "outputs", "jacobians", "weights", "exponents", "coefficients", "unused")
+    order: tuple[str, ...] = ("inputs", "outputs", "jacobians", "weights", "sigma", "groups")
+    order += ("exponents", "coefficients", "unused")
     return {role: all_roles[role] for role in order if role in all_roles}
 
 
 def _role_notes(table: Table, all_roles: Roles) -> Iterator[str]:
     arrays = {tuple(v.columns): name for name, v in table.arrays.items() if v.shape}
     for role, chosen in all_roles.items():
-        heading = "Not used" if role == "unused" else role.capitalize()
+        heading = _HEADINGS.get(role, role.capitalize())
         if array := arrays.get(tuple(chosen)):
             yield f"{heading}: the {len(chosen)} columns of the array {array}"
         elif role == "jacobians" and len(all_roles["outputs"]) <= _MOST_LINES:
@@ -108,13 +112,14 @@ def _read_samples(
 ) -> tuple[Samples, Sequence[int]]:
     """Return the samples and their row numbers. `texts` holds the categorical inputs' cells."""
     numeric = [column for column in picked["inputs"] if column not in texts]
-    needed = numeric + picked["outputs"] + picked.get("weights", [])
+    needed = numeric + picked["outputs"] + picked.get("weights", picked.get("sigma", []))
+    groups = {column: levels.row_levels(table, column) for column in picked.get("groups", [])}
     advice = "; fill it in, or leave such rows out (--drop-missing, or drop_missing=True in Python)"
     block = table.numbers(needed)
-    blanks = ([cell is None for cell in cells] for cells in texts.values())
+    blanks = ([cell is None for cell in cells] for cells in (texts | groups).values())
     missing = np.column_stack([np.isnan(block), *blanks])
     if not drop_missing:
-        _refuse_gaps(table, [*needed, *texts], missing, advice)
+        _refuse_gaps(table, [*needed, *texts, *groups], missing, advice)
     kept: np.ndarray = np.logical_not(missing.any(axis=1))
     if not kept.any():
         raise InputError("every row has a missing value")
@@ -122,10 +127,15 @@ def _read_samples(
         count, where = format_count(len(dropped), "row"), table.describe_rows(dropped)
         table.warnings.append(f"Left out {count} with missing values: {where}.")
     m, n = len(numeric), len(picked["outputs"])
-    if (negative := np.argwhere(block[:, m + n :] < 0)).size:
-        raise table.error_at(
-            negative[0, 0], needed[m + n + negative[0, 1]], "the weight is negative"
+    role, is_bad, fault = "weights", block[:, m + n :] < 0, "the weight is negative"
+    if "sigma" in picked:
+        role, is_bad, fault = (
+            "sigma",
+            block[:, m + n :] <= 0,
+            "a standard deviation must be above 0",
         )
+    if (bad := np.argwhere(is_bad)).size:
+        raise table.error_at(bad[0, 0], needed[m + n + bad[0, 1]], fault)
     U, Y, weights = np.split(block[kept], [m, m + n], axis=1)
     slopes = picked.get("jacobians")
     J = None if slopes is None else table.numbers(slopes)[kept].reshape(-1, n, m)
@@ -151,7 +161,10 @@ def _read_samples(
         )
         table.notes.extend(categories.describe_categories(known))
     w = None if not weights.size else weights[:, 0] if weights.shape[1] == 1 else weights
-    samples = Samples(U, Y, J, inputs=inputs, outputs=outputs, weights=w)
+    facts: dict[str, Any] = {role: w}
+    for batches in groups.values():
+        facts["groups"] = list(compress(batches, kept))
+    samples = Samples(U, Y, J, inputs=inputs, outputs=outputs, **facts)
     rows = list(compress(table.rows, kept)) if dropped else table.rows
     return replace_fields(samples, categories=known), rows
 

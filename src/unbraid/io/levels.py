@@ -38,6 +38,17 @@ def holds_levels(table: Table, column: int) -> bool:
     return categories.are_levels(row_levels(table, column), cells.is_data)
 
 
+def convert_two_labels(table: Table, column: int) -> None:
+    """Turn a column that holds just two words into 0 and 1, in alphabetical order, with a note."""
+    if not holds_levels(table, column):
+        return
+    texts = row_levels(table, column)
+    labels = sorted(set(filter(None, texts)), key=lambda label: (label.casefold(), label))
+    if len(labels) == 2 and labels[0].casefold() != labels[1].casefold():
+        table.columns[column] = np.array([labels.index(t) if t else np.nan for t in texts], float)
+        table.notes.append(f"In {table.label(column)}, {labels[1]} is 1 and {labels[0]} is 0.")
+
+
 def distinct_levels(table: Table, column: int, name: str, texts: Cells) -> tuple[str, ...]:
     """Return the distinct levels in `texts`, and warn of any that differ only in case."""
     levels = categories.levels_of(name, texts)

@@ -5,7 +5,7 @@ from typing import Any
 
 from unbraid import limits
 from unbraid.errors import InputError
-from unbraid.model import blocks, document, files, layered, scaled
+from unbraid.model import blocks, document, files, informed, layered, scaled
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -30,6 +30,8 @@ def from_text(text: str, name: str) -> Any:
             return from_document(content)
         if kind == document.LAYERED_FORMAT:
             return layered.from_document(content)
+        if kind == document.INFORMED_FORMAT:
+            return informed.from_document(content)
         return (blocks if kind == document.BLOCK_FORMAT else scaled).from_document(content)
     except document.ForeignFile as error:
         raise InputError(f"{name}: {error}") from None

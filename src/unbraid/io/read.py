@@ -24,6 +24,8 @@ def read(
     outputs: Choice | None = None,
     jacobians: Choice | None = None,
     weights: Choice | None = None,
+    sigma: Choice | None = None,
+    groups: Choice | None = None,
     exponents: Choice | None = None,
     coefficients: Choice | None = None,
     tensors: str | Sequence[str] | None = None,
@@ -54,6 +56,9 @@ def read(
         outputs: The outputs' columns; by default the last. For an object, their names.
         jacobians: The derivatives' columns: all those of the first output, then of the second.
         weights: A column of weights, or one for each output.
+        sigma: A column of standard deviations, or one for each output. By default, any that are
+            plainly named as the outputs' error bars, such as `yerr`.
+        groups: A column of numbers or of text that labels batches of rows.
         exponents: In a table of terms, the exponents' columns; by default all the rest.
         coefficients: In a table of terms, the coefficients' columns, one for each output.
         tensors: The names of arrays (n, m), (n, m, m), ... whose forms are summed, as by
@@ -78,7 +83,12 @@ def read(
     """
     given = {"inputs": inputs, "outputs": outputs, "jacobians": jacobians, "weights": weights}
     choices = sources.choices_of(
-        **given, exponents=exponents, coefficients=coefficients, tensors=tensors
+        **given,
+        sigma=sigma,
+        groups=groups,
+        exponents=exponents,
+        coefficients=coefficients,
+        tensors=tensors,
     )
     dialect = Dialect(sheet, header, separator, decimal, encoding, skip, names)
     drop = checks.validate_flag(drop_missing, "drop_missing")

@@ -35,19 +35,26 @@ _CHOOSE = "choose the {0} (--{0}, or {0}= in Python)"
 def assign_roles(table: Table, choices: Choices) -> Roles:
     """Return the columns of each role, for samples or for the terms of a polynomial.
 
-    Samples have "inputs" and "outputs", and may have "jacobians" and "weights". Terms have
-    "exponents" and "coefficients".
+    Samples have "inputs" and "outputs", and may have "jacobians", "weights", "sigma" and "groups".
+    Terms have "exponents" and "coefficients".
     """
     roles = {role: columns.find_chosen(table, choice, role) for role, choice in choices.items()}
-    of_samples = roles.keys() & {"outputs", "jacobians", "weights"}
+    of_samples = roles.keys() & {"outputs", "jacobians", "weights", "sigma", "groups"}
     of_terms = roles.keys() & {"exponents", "coefficients"}
     if of_samples and of_terms:
         raise InputError(
             f"give {min(of_samples)} for samples or {min(of_terms)} for terms, not both"
         )
     require_distinct(table, roles)
+    if {"weights", "sigma"} <= roles.keys():
+        raise InputError("give weights or sigma, not both; sigma sets weights of 1 / sigma^2")
+    if len(roles.get("groups", [0])) != 1:
+        raise InputError("groups must be one column")
+    bars = list[error_bars.ErrorBar]()
     if not of_terms and not {"inputs", "outputs"} <= roles.keys():
-        error_bars.exclude_error_bars(table, taken_columns(roles))
+        bars = error_bars.exclude_error_bars(table, taken_columns(roles))
+    elif not of_terms:
+        bars = error_bars.find_error_bars(table, taken_columns(roles))
     if not of_samples and "coefficients" not in roles:
         _assign_named_arrays(table, roles, ["coefficients"])
         free = free_columns(table, roles)
@@ -60,8 +67,12 @@ def assign_roles(table: Table, choices: Choices) -> Roles:
             roles["exponents"] = roles.pop("inputs")
         if "inputs" in roles:
             raise InputError("give either inputs or exponents; for terms they mean the same")
+        error_bars.mention_unused(table, bars)
         return _with_default_roles(table, roles, "exponents", "coefficients")
     roles = _with_default_roles(table, roles, "inputs", "outputs")
+    if not roles.keys() & {"weights", "sigma"}:
+        roles |= error_bars.sigma_of_outputs(table, bars, roles["outputs"])
+    error_bars.mention_unused(table, [b for b in bars if b.column not in taken_columns(roles)])
     if not of_samples and not table.arrays and _could_be_exponents(table, roles["inputs"]):
         last = format_list(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
         raise InputError(

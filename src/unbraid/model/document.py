@@ -19,9 +19,10 @@ from unbraid.model.spline import SplineBranch
 
 FORMAT = "unbraid-model"
 VERSION = 4
-# Blocks, layered and dynamic models have formats of their own, each with its version.
+# The other kinds of model have formats of their own, each with its version.
 BLOCK_FORMAT, BLOCK_VERSION = "unbraid-block-model", 2
 LAYERED_FORMAT, LAYERED_VERSION = "unbraid-layered-model", 1
+INFORMED_FORMAT, INFORMED_VERSION = "unbraid-informed-model", 1
 DYNAMIC_FORMAT = "unbraid-dynamic-model"
 POLYNOMIAL_KEYS = ("exponents", "coefficients")
 

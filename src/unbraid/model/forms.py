@@ -62,6 +62,8 @@ class Form(NamedTuple):
     twin: Twin | None = None
     # A simpler form, and the remainder p % 2 for which h is equal to that form.
     reduces_to: tuple[str, int] | None = None
+    # Bounds on the slope of h over its whole domain, whatever the exponent.
+    slope_range: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def free_shape(self) -> tuple[bool, bool, bool]:
@@ -96,6 +98,7 @@ FORMS = {
         "an exponential",
         grids.rate_grid,
         absorbs_shift=True,
+        slope_range=(0, np.inf),
     ),
     "log": Form(
         lambda m, z, p: m.log(z),
@@ -106,6 +109,7 @@ FORMS = {
         "a logarithm",
         grids.pole_grid,
         symmetries.normalise_logarithm,
+        slope_range=(0, np.inf),
         is_homogeneous=True,
         needs_positive_argument=True,
     ),
@@ -119,6 +123,7 @@ FORMS = {
         grids.frequency_grid,
         symmetries.normalise_sine,
         takes_angle=True,
+        slope_range=(-1, 1),
     ),
     "tanh": Form(
         lambda m, z, p: m.tanh(z),
@@ -130,6 +135,7 @@ FORMS = {
         grids.transition_grid,
         symmetries.normalise_odd,
         twin=Twin("logistic", factor=2, rate=2, constant=-1),
+        slope_range=(0, 1),
     ),
     "logistic": Form(
         _logistic,
@@ -139,6 +145,7 @@ FORMS = {
         r"\operatorname{logistic}($z)",
         "a logistic",
         grid=None,
+        slope_range=(0, 0.25),
     ),
     "gaussian": Form(
         lambda m, z, p: m.exp(-z * z),
@@ -159,6 +166,7 @@ FORMS = {
         "a softplus",
         grids.transition_grid,
         symmetries.normalise_softplus,
+        slope_range=(0, 1),
         is_joined_at_zero=True,
     ),
     "abs": Form(

@@ -73,14 +73,16 @@ def minimise(
     progress: float,
     goal: float = ROUNDING_ERROR,
     proceed: Callable[[P], bool] = lambda _: True,
+    damping: float = _FIRST_DAMPING,
 ) -> P:
     """Try at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
 
     `progress` is the least relative gain: the descent ends if the error has fallen by a smaller
     fraction over `_WINDOW` accepted steps, or if a barely damped step predicts far less. It also
     ends at `goal`, at rounding level, at the highest damping, or once `proceed(point)` is False.
+    `damping` is that of the first step, at an error of 1.
     """
-    damping = _FIRST_DAMPING * min(point.error, 1.0) ** 2
+    damping *= min(point.error, 1.0) ** 2
     damping_factor = 2.0
     errors = [point.error]
     system = None

@@ -43,6 +43,14 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
     if _is_clearly_covered(problem.fitted, degree):
         return None
     U, J = problem.points, problem.fitted.jacobians
+    if waves := [problem.fitted.inputs.index(name) for name in problem.fitted.waves]:
+        # Nothing lies off a circle, so what has to be covered is its angle.
+        U = np.array(U)
+        U[:, waves[::2]], U[:, waves[1::2]], J = (
+            np.arctan2(U[:, waves[1::2]], U[:, waves[::2]]),
+            0,
+            None,
+        )
     spread = column_std(U)
     relevant = spread > 0
     if J is not None and not relevant.all():

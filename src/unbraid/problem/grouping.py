@@ -8,7 +8,8 @@ import numpy as np
 
 from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.frozen import replace_fields
-from unbraid.functions.samples import Grouping, Samples, normalised_weights, subset
+from unbraid.functions.row_facts import Grouping
+from unbraid.functions.samples import Samples, normalised_weights, subset
 from unbraid.functions.text import format_list
 from unbraid.numerics.linalg import Array, IntArray, column_std
 from unbraid.numerics.serial import serial_correlation
@@ -22,7 +23,12 @@ _SLOW = 0.85
 
 
 def detect_groups(samples: Samples) -> Samples:
-    """Return the samples, labelled with any batches, replicates or stretches in their points."""
+    """Return the samples, labelled with any batches, replicates or stretches in their points.
+
+    Samples that have groups keep them.
+    """
+    if samples.grouping:
+        return samples
     present, labels, firsts = _distinct_rows(samples)
     if samples.input_bounds is not None or len(firsts) < HELD_OUT_ONE_IN:
         return samples

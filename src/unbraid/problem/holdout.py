@@ -63,10 +63,16 @@ def from_samples(source: Samples, request: Request, magnitudes: Array | None = N
     search_size = max(_SEARCH_POINTS[0], _SEARCH_POINTS[1] * U.shape[1], 4 * needed)
     held = _held_rows(source, labels, distinct - search_size, distinct - needed)
     if source.group_labels is not None:
-        held_groups = _held_rows(source, group_labels(source), 0, distinct)
+        most = max((group_count(source) - 1) // 2, 1)
+        held_groups = _held_rows(source, group_labels(source), 0, most)
         leaves_enough = len(np.unique(labels[~held_groups])) >= needed
         if leaves_enough and _has_weight_on_both_sides(source, held_groups).all():
             held = held_groups
+        elif source.grouping and source.grouping.is_given:
+            raise InputError(
+                "groups: once a group is held out, too few points are left to fit every output; "
+                "give more groups, or leave groups out"
+            )
         else:
             source = replace_fields(source, group_labels=None, grouping=None)
     _require_weight_on_both_sides(source, held)

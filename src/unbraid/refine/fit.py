@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.model.layers import ParameterDerivatives
 from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.numerics.optimiser import DenseEquations, NormalEquations
-from unbraid.refine.likelihood import Likelihood, ParameterPrior
+from unbraid.refine.likelihood import CoupledLikelihood, Likelihood, ParameterPrior
 from unbraid.refine.parameters import ChainParameters
 from unbraid.search.budget import Budget
 
@@ -56,6 +56,11 @@ class ChainFit:
         residuals, weights = self.likelihood.residuals_and_weights(self.predictions)
         weights = weights / size
         gram = _gram_matrix(derivatives, weights)
+        if isinstance(self.likelihood, CoupledLikelihood):
+            c = self.likelihood.coupling(self.predictions)
+            dense, F, vectors = derivatives
+            shared = np.c_[np.einsum("ik,ikq->iq", c, dense), F * (c @ vectors.T)]
+            gram -= shared.T @ shared / size
         is_cheap = len(weights) == 1 and not derivatives.dense.size
         self.budget.spend((len(self.U) if is_cheap else size) * len(gram) * (len(gram) + 100))
         (dense, F, vectors), scores = derivatives, residuals * weights
@@ -73,8 +78,11 @@ def _gram_matrix(derivatives: ParameterDerivatives, weights: Array) -> Array:
     if len(weights) == 1:
         gram = (F.T @ F) * (vectors * weights @ vectors.T)
     else:
-        pairs = zip(weights.T, vectors.T, strict=True)
-        gram = np.sum([(F.T * w @ F) * np.outer(o, o) for w, o in pairs], axis=0)
+        gram = np.zeros((len(vectors), len(vectors)))
+        for w, o in zip(weights.T, vectors.T, strict=True):
+            used = np.flatnonzero(o)
+            rows = F[:, used] * o[used] * np.sqrt(w)[:, None]
+            gram[np.ix_(used, used)] += rows.T @ rows
     if not dense.size:
         return gram
     weighted = dense * weights[:, :, None]

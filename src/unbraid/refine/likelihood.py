@@ -4,7 +4,7 @@ The refiner minimises the deviance plus the priors' penalties, by Fisher scoring
 Nelder, Generalized Linear Models, section 2.5). A link function is a last layer of the chain.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -23,6 +23,14 @@ class Likelihood(Protocol):
         The weights are the Fisher information about each predicted value. The residuals times the
         weights are the derivatives of the log likelihood by those values.
         """
+
+
+@runtime_checkable
+class CoupledLikelihood(Protocol):
+    """A likelihood in which the outputs of one row are not independent."""
+
+    def coupling(self, predicted: Array) -> Array:
+        """Return c (N, n), for which the information about a row is diag(weights) - c c^T."""
 
 
 class Gaussian(NamedTuple):

@@ -5,11 +5,23 @@ import numpy as np
 from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.scales import exponentials
 from unbraid.functions.text import symbols
+from unbraid.model.informed import InformedModel
 from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.problem.definition import draw_points
 from unbraid.report import canvas
 from unbraid.report.canvas import BLUE, Axes, label
 from unbraid.report.subject import Scene
+
+# What the marks in the pictures are, for measurements and for labels or counts.
+DOTS = {
+    False: "A dot is the curve's value plus one sample's residual.",
+    True: "The marks along the axis show where the samples are.",
+}
+
+
+def has_labels(subject: Scene) -> bool:
+    """Return whether the values are labels or counts, whose residuals mean little one by one."""
+    return isinstance(subject.whole, InformedModel) and subject.whole.family != "gaussian"
 
 
 def can_be_drawn(subject: Scene) -> bool:
@@ -35,7 +47,9 @@ def draw_effect(ax: Axes, subject: Scene, output: int, k: int) -> None:
             :, output
         ]
 
-    if len(subject.points):
+    if len(subject.points) and has_labels(subject):
+        ax.plot(U[:, k], np.zeros(len(U)), "|", color=canvas.GREY, alpha=0.2, markersize=5)
+    elif len(subject.points):
         measured = exponentials(subject.values, model.log_masks.outputs)
         residuals = (measured - model.values_at(U))[:, output]
         canvas.draw_dots(ax, U[:, k], curve(U[:, k]) + residuals)

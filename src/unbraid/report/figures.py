@@ -13,7 +13,7 @@ import numpy as np
 from unbraid import dynamics
 from unbraid.dynamics.systems import System
 from unbraid.importance.effects import descending_order
-from unbraid.report import canvas, charts, diagram, effects, linear
+from unbraid.report import calibration, canvas, charts, diagram, effects, linear
 from unbraid.report.subject import Scene, Subject
 
 # Of more outputs than this, a page shows the worst or the first.
@@ -84,6 +84,20 @@ def fit_images(subject: Scene) -> str:
     more = f"<p>These are the {_MOST_OUTPUTS} outputs with the largest errors, of {len(names)}.</p>"
     html = f'<div class="panels">{"".join(panels)}</div>'
     return more + html if len(names) > _MOST_OUTPUTS else html
+
+
+def calibration_images(subject: Scene) -> str:
+    """Return panels of observed against predicted means, for the first outputs."""
+    panels = (
+        image(
+            f"calibration of {name}",
+            canvas.PANEL,
+            partial(calibration.draw_calibration, subject=subject, output=j),
+            panel=True,
+        )
+        for j, name in enumerate(subject.whole.outputs[:_MOST_OUTPUTS])
+    )
+    return f'<div class="panels">{"".join(panels)}</div>'
 
 
 def effect_images(subject: Scene) -> str:

@@ -12,11 +12,13 @@ from unbraid.functions.categories import describe_categories
 from unbraid.functions.text import format_count, format_list, frequency_unit, plural, symbols
 from unbraid.importance.equations import Equation, PartEquations, equations_by_effect
 from unbraid.model.equations import scaled_names, symbols_of
+from unbraid.model.informed import InformedModel
 from unbraid.model.layered import LayeredModel
 from unbraid.report import effects, figures, linear, trust
 from unbraid.report.markup import bullets, hint
 from unbraid.report.subject import Scene, Subject
 from unbraid.verdict import answer, notebook, sentences
+from unbraid.verdict.informed_result import InformedResult
 from unbraid.verdict.layered_result import LayeredResult
 from unbraid.verdict.notes.time import time_unit_in
 from unbraid.verdict.result import Result
@@ -36,6 +38,7 @@ def body(subject: Scene, source: list[str]) -> Iterator[str]:
     """Yield the HTML of the page's body. `source` has lines on where the data came from."""
     yield from _formula_section(subject)
     yield from _status_banner(subject)
+    yield from _constraint_section(subject)
     yield '<div class="answer">'
     for section in (_error_section, _influence_section, _fit_section, _tradeoff_section):
         if content := "".join(section(subject)):
@@ -78,12 +81,22 @@ def _status_banner(subject: Scene) -> Iterator[str]:
     yield f'<p class="status{unsound}"><strong>{headline}.</strong> {meaning}</p>'
 
 
+def _constraint_section(subject: Scene) -> Iterator[str]:
+    if isinstance(subject.whole, InformedModel):
+        yield bullets(subject.whole.knowledge.sentences())
+
+
 def _error_section(subject: Scene) -> Iterator[str]:
     """Yield the table of errors, and the notes, since many of them qualify the error."""
     if (result := subject.result) is None:
         return
+    if isinstance(result, InformedResult) and result.measures:
+        yield f"<h2>Error</h2>{result.measures_html()}"
+        yield hint(f"{result.measures_heading}. The linear model has the same family and link.")
+        yield bullets(result.notes)
+        return
     if isinstance(result, Result):
-        errors, remarks = answer.static_errors(result), sentences.error_interval_sentences(result)
+        errors, remarks = answer.static_errors(result), sentences.error_sentences(result)
     else:
         errors, remarks = dynamic.free_run_errors(result), []
     checked = "The linear fit is checked by leaving out each point, or group of rows, in turn."
@@ -112,6 +125,16 @@ def _influence_section(subject: Scene) -> Iterator[str]:
 
 def _fit_section(subject: Scene) -> Iterator[str]:
     if not len(subject.points):
+        return
+    if effects.has_labels(subject):
+        yield f"<h2>Calibration</h2>{figures.calibration_images(subject)}"
+        yield hint(
+            "The rows are sorted by their",
+            "predictions, which may include fitted ones,"
+            if subject.unseen is None
+            else "held-out predictions,",
+            "and put in bins. A bar is the 95% range that a bin's mean has if those are right.",
+        )
         return
     yield f"<h2>Fitted against measured</h2>{figures.fit_images(subject)}"
     if (unseen := subject.unseen) is None:
@@ -169,10 +192,22 @@ def _layer_sections(subject: Scene) -> Iterator[str]:
         yield f"<h2>The effect of each input</h2>{figures.effect_images(subject)}"
         yield hint(
             "One input varies, and the others stay at a typical point.",
-            "A dot is the curve's value plus one sample's residual." if len(subject.points) else "",
+            effects.DOTS[effects.has_labels(subject)] if len(subject.points) else "",
         )
-    for k, layer in enumerate([] if _is_formula(subject) else subject.layers, start=1):
-        yield from _branch_section(layer, f"Layer {k}")
+    model, layers = subject.whole, [] if _is_formula(subject) else subject.layers
+    before, after = (
+        model.fixed_sections(6) if layers and isinstance(model, InformedModel) else ({}, {})
+    )
+    yield from _fixed_equations(before)
+    for k, layer in enumerate(layers, start=1):
+        yield from _branch_section(layer, f"Layer {k}" if len(layers) > 1 else "")
+    yield from _fixed_equations(after)
+
+
+def _fixed_equations(sections: dict[str, list[str]]) -> Iterator[str]:
+    for heading, lines in sections.items():
+        if lines:
+            yield f"<h2>{heading.removesuffix(':')}</h2>{_equation_lines(map(Equation, lines))}"
 
 
 def _branch_section(subject: Subject, title: str = "") -> Iterator[str]:

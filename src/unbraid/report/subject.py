@@ -52,7 +52,7 @@ class Scene:
 
     @property
     def layers(self) -> list["Subject"]:
-        """Return each layer with the points that reach it. Only the last has measured values."""
+        """Return each fitted layer with the points that reach it. Only the last is measured."""
         model = self.whole
         assert isinstance(model, LayeredModel)
         # A formula's layers hold only within its bounds, but the data may reach beyond them.
@@ -63,7 +63,8 @@ class Scene:
             for layer, X in earlier
         )
         Y = np.where(last.log_masks.outputs & ~(self.values[rows] > 0), np.nan, self.values[rows])
-        return [*unmeasured, Subject(last, None, Z, np.log(Y, Y, where=last.log_masks.outputs))]
+        measured = Subject(last, None, Z, np.log(Y, Y, where=last.log_masks.outputs))
+        return [*unmeasured, measured][model.fitted_layers]
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,19 @@ from unbraid.functions.frozen import replace_fields
 from unbraid.functions.samples import Samples
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import Problem, Request
-from unbraid.problem.grouping import detect_groups
+from unbraid.problem.grouping import detect_groups, group_by_drift
 from unbraid.problem.holdout import from_samples
+from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
 from unbraid.selection import proposals
 from unbraid.selection.criterion import Entrant, Tradeoff, noise_in_error
 from unbraid.selection.ordering import in_order_of_effect
 from unbraid.selection.shrinking import smaller_models
+from unbraid.tabular.notes import NOTES_ON_ROWS
 from unbraid.tabular.outliers import with_outliers
 from unbraid.tabular.recipe import fit_table, rows_behind
-from unbraid.verdict.notes import Note, tables
+from unbraid.verdict.notes import Note
 from unbraid.verdict.notes.formulas import NoLawFound
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
@@ -27,11 +29,6 @@ from unbraid.verdict.terms import Status
 REQUEST = Request(rank=None, degree=None, linear=False, resumable=True)
 # The shares of `WORK_LIMIT` for the one-layer search, and for shrinking its model.
 _SMOOTH_SHARE, _SHRINKING_SHARE = 0.5, 0.1
-# What the one-layer search notes of the rows holds for any model of them.
-_NOTES_ON_ROWS = (
-    *(tables.FaultyJacobians, tables.UnreliableDerivatives, tables.JacobiansLeftOut),
-    tables.GroupsHeldOut,
-)
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,18 @@ class Selection:
         rows = detect_groups(samples)
         split = problem if rows is samples else from_samples(rows, REQUEST)
         law = proposals.seek_law(split, self.layers, self.context)
-        if law.result and law.is_confirmed and self._allows(Entrant.of(law.result)):
+        if law.result and self._is_settled_by(law.result, law.is_confirmed, rows):
             branches = proposals.propose_exact_branches(law.result, split, self.context)
             exact = [*branches, Entrant.of(with_notes(law.result, *law.notes), is_formula=True)]
             return self._choose(Tradeoff.of(exact, 0 * law.result.error))
         return self._among_all_kinds(samples, self._smooth_result(samples, problem), law)
+
+    def _is_settled_by(self, law: Result, is_confirmed: bool, rows: Samples) -> bool:
+        """Return whether a law is allowed and confirmed, and its residuals do not drift."""
+        if not (is_confirmed and self._allows(Entrant.of(law))):
+            return False
+        residuals = rows.values - law.model.values_at(rows.points)
+        return law.error.max() <= LOOSEST_EXACT or group_by_drift(rows, residuals) is rows
 
     def for_one_layer(self, smooth: Result, rivals: list[Entrant]) -> Result:
         """Return the choice among a one-layer result, its smaller versions, and its rivals."""
@@ -126,7 +130,7 @@ class Selection:
 
 def _with_findings_on_rows(result: Result, smooth: Result) -> Result:
     """Return a layered result with the outliers, groups and faults that the smooth search found."""
-    notes = (note for note in smooth.typed_notes if isinstance(note, _NOTES_ON_ROWS))
+    notes = (note for note in smooth.typed_notes if isinstance(note, NOTES_ON_ROWS))
     evidence = replace(result.provenance, warning=smooth.provenance.warning)
     result = replace_fields(with_notes(result, *notes), provenance=evidence)
     return with_outliers(result, smooth.outliers)

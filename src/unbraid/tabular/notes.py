@@ -12,12 +12,18 @@ from unbraid.problem.baseline import regression_error
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.tabular.scales import positive_variables, series_with_zeros
 from unbraid.verdict.notes import Note, tables
+from unbraid.verdict.notes.knowledge import TwoValuedOutputs
 from unbraid.verdict.result import Result
 
 # An error above the first share of another is no better, and one below the second clearly better.
 _NO_BETTER, _CLEARLY = 0.97, 0.6
 # Below this error a model has no need of other scales.
 _CLOSE = 1e-4
+# What a search notes of the rows holds for any model of them.
+NOTES_ON_ROWS = (
+    *(tables.FaultyJacobians, tables.UnreliableDerivatives, tables.JacobiansLeftOut),
+    *(tables.GroupsHeldOut, TwoValuedOutputs),
+)
 
 
 def notes_on_table(result: Result, scales: Mapping[str, str] | str | None) -> Iterator[Note]:
@@ -25,6 +31,9 @@ def notes_on_table(result: Result, scales: Mapping[str, str] | str | None) -> It
     if result.error.max() <= LOOSEST_EXACT or not result.provenance.samples:
         return
     model, samples = result.model, join_samples(*result.provenance.samples)
+    is_two_valued = [len(np.unique(column)) == 2 for column in samples.values.T]
+    if labels := tuple(compress(model.outputs, is_two_valued)):
+        yield TwoValuedOutputs(labels)
     into, out = model.log_masks
     U, Y = exponentials(samples.points, into), exponentials(samples.values, out)
     yield from _notes_on_baselines(result, regression_error(U, Y, Y, samples))

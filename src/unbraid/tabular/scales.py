@@ -20,6 +20,7 @@ from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples, drop_uninformative, subset
 from unbraid.functions.scales import apply_log_scales, exponentials, validate_scales
+from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
 from unbraid.numerics.linalg import Array, min_and_max, rms
 from unbraid.numerics.threads import threads_for
@@ -85,6 +86,8 @@ def choose_scales(
     """Choose the scales. Return them with the best pilot fit, or None if no fit was needed."""
     samples = drop_uninformative(samples)
     inputs, outputs = positive_variables(samples)
+    # Error bars say on which scale the noise is Gaussian.
+    outputs = outputs if samples.sigma is None else []
     columns = dict(zip(samples.inputs, samples.points.T, strict=True))
     series = frozenset(name for name in inputs if _is_even_in_logarithms(columns[name]))
     safe = [name for name in inputs if name in series or not _reaches_zero(columns[name])]
@@ -115,6 +118,14 @@ def choose_scales(
             pilot = _fit_pilot(logs, _setup(some, logs, request, context), context, like)
             best = _better_pilot(best, pilot, _PLAINLY if name in series - logs else _CLEARLY)
     return dict.fromkeys(best.logs if best else (), "log"), best
+
+
+def rough_model(samples: Samples, request: Request, context: Context) -> tuple[Model, float]:
+    """Return the model of a pilot fit without any logarithm, and its leave-one-out error."""
+    some, logs = _pilot_samples(drop_uninformative(samples), request), frozenset[str]()
+    with threads_for(some.values.size * (1 + len(some.inputs))):
+        pilot = _fit_pilot(logs, _setup(some, logs, replace(request, tol=None), context), context)
+        return pilot.criterion.setup.model(pilot.fit), pilot.error
 
 
 def _pilot_samples(samples: Samples, request: Request) -> Samples:

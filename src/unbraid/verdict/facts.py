@@ -1,7 +1,7 @@
 """The data and the derived quantities of a static result, apart from how they are shown."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks, monomials
 from unbraid.functions.checks import make_read_only
 from unbraid.functions.frozen import replace_fields
+from unbraid.functions.samples import join_samples
 from unbraid.functions.scales import chain_rule_factors, exponentials, logarithms
 from unbraid.model.base import Decoupled
 from unbraid.model.model import Model, has_nonpolynomial_branches
@@ -19,6 +20,7 @@ from unbraid.problem.definition import Problem
 from unbraid.problem.holdout import LEAST_HELD_OUT
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.verdict.assess import Assessment
+from unbraid.verdict.chi_square import ChiSquare
 from unbraid.verdict.diagnosis import Diagnosis
 from unbraid.verdict.notes import Note, as_note
 from unbraid.verdict.outcome import Evidence, Outcome, Unseen
@@ -113,6 +115,22 @@ class Facts(Outcome):
         ]
         stated = self.error * column_std(parts[0].values) * ~self.model.log_masks.outputs
         return Predictor.at(model, U, np.max([*rms_residuals, stated], axis=0) ** 2)
+
+    @cached_property
+    def chi_square(self) -> ChiSquare | None:
+        """Return each output's chi-square and degrees of freedom, if the samples have a `sigma`."""
+        parts = self.provenance.samples
+        if not parts or parts[0].sigma is None:
+            return None
+        return ChiSquare.of(self.predictor, self.model.unscaled, reduce(join_samples, parts))
+
+    @property
+    def reduced_chi_square(self) -> Array | None:
+        """Return each output's chi-square per degree of freedom (n,), or None without a `sigma`.
+
+        It is near 1 if the error bars account for all of the misfit.
+        """
+        return None if self.chi_square is None else self.chi_square.reduced
 
     @property
     def proved(self) -> bool:

@@ -43,13 +43,10 @@ class LayeredResult(Result):
 
     def _summary(self, digits: int | None, full: bool) -> str:
         reason, other_notes = split_notes(self)
-        verdict = [screen.wrap_lines([sentences.headline(self.status, self.model), *reason])]
+        lead = [sentences.headline(self.status, self.model), *reason, *self.constraints()]
         if self.error.max() <= LOOSEST_EXACT:
-            verdict[0] += "\n" + screen.wrap_lines([screen.relative_errors(self, full)])
-        else:
-            table = screen.error_table(answer.static_errors(self), full)
-            confidence = screen.wrap_lines(sentences.error_interval_sentences(self))
-            verdict.append(f"{table}\n{confidence}".rstrip())
+            lead.append(screen.relative_errors(self, full))
+        verdict = [screen.wrap_lines(lead), *self._error_texts(full)]
         influence = screen.inputs_that_matter(answer.static_influence(self.model, self), full)
         remarks = [*screen.range_lines(self, full), *self.remarks(), *other_notes]
         if self.is_formula:
@@ -62,6 +59,26 @@ class LayeredResult(Result):
             remarks += [screen.CUT_NOTICE] if is_cut else []
         trials = screen.tradeoff_text(self, full)
         return screen.paragraphs([*parts, screen.wrap_lines(remarks), trials])
+
+    def _error_texts(self, full: bool) -> list[str]:
+        """Return the table of errors with the sentences below it, or nothing for an exact model."""
+        if self.error.max() <= LOOSEST_EXACT:
+            return []
+        table = screen.error_table(answer.static_errors(self), full)
+        return [f"{table}\n{screen.wrap_lines(self.error_sentences())}".rstrip()]
+
+    def _error_html(self) -> str:
+        errors = answer.static_errors(self)
+        table = notebook.side_by_side([notebook.error_table(errors)])
+        return f"<p>{errors.heading} (in percent of the standard deviation):</p>{table}"
+
+    def error_sentences(self) -> list[str]:
+        """Return the sentences that qualify the table of errors."""
+        return sentences.error_sentences(self)
+
+    def constraints(self) -> list[str]:
+        """Return a sentence on each constraint under which the model was fitted."""
+        return []
 
     def _layer_texts(self, digits: int | None, is_cut: bool) -> Iterator[str]:
         points = np.vstack([part.points for part in self.provenance.samples])
@@ -85,12 +102,9 @@ class LayeredResult(Result):
         return [*self.uncertainty.formula.splitlines(), *lines]
 
     def _repr_html_(self) -> str:
-        errors, model = answer.static_errors(self), self.model
-        verdict = (
-            f"<p><strong>{escape(sentences.headline(self.status, model))}</strong></p>"
-            f"<p>{errors.heading} (in percent of the standard deviation):</p>"
-            + notebook.side_by_side([notebook.error_table(errors)])
-        )
+        model = self.model
+        headline = escape(sentences.headline(self.status, model))
+        verdict = f"<p><strong>{headline}</strong></p>{self._error_html()}"
         equations = notebook.preformatted(join_sections(model.equation_sections(6), headings=True))
         parts = [equations, verdict] if self.is_formula else [verdict, equations]
         if lines := self.constant_lines():
@@ -101,7 +115,7 @@ class LayeredResult(Result):
         if (influence := answer.static_influence(model, self)) is not None:
             table = notebook.side_by_side([notebook.influence_table(influence)])
             parts.append(f"<p>{influence.heading}:</p>{table}")
-        said = [*sentences.error_interval_sentences(self), *self.remarks(), *self.notes]
+        said = [*self.constraints(), *self.error_sentences(), *self.remarks(), *self.notes]
         parts += ["<ul>", *(f"<li>{escape(line)}</li>" for line in said), "</ul>"]
         parts.append(notebook.side_by_side(notebook.diagnostic_tables(self)))
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -35,7 +35,7 @@ def result_html(facts: Facts) -> str:
             lead += f"<p>{influence.heading}:</p>{side_by_side([influence_table(influence)])}"
     headline = escape(sentences.headline(facts.status, model))
     said = [
-        *sentences.error_interval_sentences(facts),
+        *sentences.error_sentences(facts),
         *sentences.verdict_lines(facts, facts.notes),
     ]
     verdict = "".join(f"<li>{escape(line)}</li>" for line in said)

@@ -55,7 +55,7 @@ def summary(facts: Facts, digits: int | None, full: bool) -> str:
         "\n".join(
             [
                 error_table(answer.static_errors(facts), full),
-                wrap_lines(sentences.error_interval_sentences(facts)),
+                wrap_lines(sentences.error_sentences(facts)),
             ]
         ).rstrip(),
         inputs_that_matter(answer.static_influence(model, facts), full),
@@ -119,10 +119,14 @@ def error_table(errors: Errors, full: bool) -> str:
         rest = [f"  ... and {len(errors.outputs) - _BLOCK_LINES} more, with no larger percentage"]
     names = symbols(errors.outputs)
     rows = [["", *errors.by_model], *([names[j], *errors.cells(j)] for j in shown)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     heading = f"{errors.heading} (in percent of the standard deviation):"
-    return "\n".join([wrap_lines([heading]), *lines, *rest])
+    return "\n".join([wrap_lines([heading]), aligned_table(rows), *rest])
+
+
+def aligned_table(rows: list[list[str]]) -> str:
+    """Return these rows of cells as indented lines, with each column aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def inputs_that_matter(influence: Influence | None, full: bool) -> str:

@@ -13,6 +13,12 @@ from unbraid.verdict.figures import error_text, percent_text
 from unbraid.verdict.sampling_error import LEVEL
 from unbraid.verdict.terms import ERROR_FLOOR, MOST_NAMED, Status, Uniqueness
 
+_CHI_SQUARE_MEANINGS = {
+    -1: "the misfit is less than the error bars imply, so they are probably too large",
+    0: "the error bars account for the misfit",
+    1: "the model misses something, or the error bars are too small",
+}
+
 
 def headline(status: Status, model: StaticModel, n_parameters: int | None = None) -> str:
     """Return the first line of a summary, with the status and the size of the model."""
@@ -43,7 +49,28 @@ def are_factors_in_doubt(facts: Facts) -> bool:
     return facts.uniqueness is Uniqueness.NOT_UNIQUE or bool(_condition_sentence(facts))
 
 
-def error_interval_sentences(facts: Facts) -> list[str]:
+def error_sentences(facts: Facts) -> list[str]:
+    """Return the sentences below a table of errors: their confidence, and any chi-square."""
+    return [*_confidence_sentences(facts), *_chi_square_sentences(facts)]
+
+
+def _chi_square_sentences(facts: Facts) -> list[str]:
+    """Return a sentence on the reduced chi-square of each of the first few outputs."""
+    if (found := facts.chi_square) is None:
+        return []
+    lines, names = [], symbols(facts.model.outputs)
+    for name, reduced, freedom, side in zip(
+        names[:MOST_NAMED], found.reduced, found.freedom, found.sides, strict=False
+    ):
+        which = f" of {name}" if len(names) > 1 else ""
+        lines.append(
+            f"The reduced chi-square{which} is {reduced:.3g}, with "
+            f"{format_count(int(freedom), 'degree')} of freedom: {_CHI_SQUARE_MEANINGS[side]}."
+        )
+    return lines
+
+
+def _confidence_sentences(facts: Facts) -> list[str]:
     """Return a sentence on the worst output's confidence interval, for inexact fits to samples."""
     if not facts.provenance.from_samples or facts.error.max() <= LOOSEST_EXACT:
         return []

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from unbraid.functions.samples import Grouping
+from unbraid.functions.row_facts import Grouping
 from unbraid.functions.text import format_count, format_list, plural
 from unbraid.verdict.figures import error_text
 from unbraid.verdict.notes import Note

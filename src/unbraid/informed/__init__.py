@@ -1,0 +1,1 @@
+"""Fits under what the user knows: monotone and periodic inputs, labels and counts."""
