@@ -34,7 +34,8 @@ plugins:
                 feedback_loop | fitting_points | fitting_task | forecast_function |
                 forecast_loop | form_name | free_parameters |
                 expressions | formulas | from_expressions | has_fitted_range |
-                linked_layers | with_chain |
+                linked_layers | with_chain | fitted_layers | fixed_sections | function_points |
+                circle | knowledge | chi_square | waves |
                 function_equations | group_labels | grouping | has_derived_jacobians |
                 has_knots | highest_degree | in_order | in_shortest_form | in_usual_form | input_bounds |
                 internal_names | is_sound | is_state_space | rest |
@@ -79,6 +80,7 @@ nav:
       - layers.md
       - choosing.md
       - tables.md
+      - knowledge.md
       - dynamics.md
       - blocks.md
       - parallel.md

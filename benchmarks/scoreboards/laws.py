@@ -2,7 +2,7 @@
 
 python -m benchmarks.scoreboards.laws [--data FOLDER] [--noise 0.01] [--peer] -j 2 [TASK ...]
 
-With --data the laws are the 100 of the Feynman Lectures, and otherwise 30 from engineering. One is
+With --data the laws are the 100 of the Feynman Lectures, and otherwise 60 from engineering. One is
 found if the model is in closed form, and holds on a box half as wide again as that of the samples:
 at nine points in ten, to 1e-8 of the values' spread, or to half the noise.
 

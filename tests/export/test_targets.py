@@ -20,6 +20,7 @@ from tests.helpers import (
     run_tool,
     scaled_model,
 )
+from tests.informed.models import informed_models
 from unbraid import InputError, Model, ScaledModel
 
 MODELS = {
@@ -34,6 +35,7 @@ MODELS = {
     "scaled": scaled_model(),
     "log_in": ScaledModel(random_model(1, 1, 1, 3), {"u1": "log"}),
     "log_out": ScaledModel(Model([[1], [2]], [[0.1]], [[0, 1, 1]]), {"y1": "log"}),
+    **informed_models(),
     "layered": layered_model(),
     "formula": every_form_formula(),
     "law": ScaledModel(

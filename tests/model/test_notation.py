@@ -20,7 +20,7 @@ TEXTS = {
     "exp(-a^2/(2 b^2)) / (sqrt(2 pi) b)": (
         term((2 * PI) ** -0.5, of("exp", term(-0.5, a=2, b=-2)), b=-1),
     ),
-    "3 a^(1/3) / (5 b^(3/2))": (term(0.6, a=1 / 3, b=-1.5),),
+    "0.6 a^(1/3) / b^(3/2)": (term(0.6, a=1 / 3, b=-1.5),),
     "c - (a + b)": (term(-1, of("", A, B)), C),
     "-a * (b + c)^2 - 1": (term(-1, of("", B, C, power=2), a=1), term(-1)),
     "(a + b) / (1 + cos(c)^2)": (
@@ -73,7 +73,13 @@ def test_log_scales_become_powers_and_splines_are_named_as_such():
 
 
 def test_constants_are_named_only_to_the_last_digits():
-    names = {0.25 / PI: "1/(4 pi)", -0.6: "-3/5", 3**0.5 / 2: "sqrt(3)/2", PI**2 / 6: "pi^2/6"}
+    names = {
+        0.25 / PI: "1/(4 pi)",
+        -2 / 3: "-2/3",
+        -0.6: "-0.6",
+        3**0.5 / 2: "sqrt(3)/2",
+        PI**2 / 6: "pi^2/6",
+    }
     assert {value: spell(value) for value in names} == names
     assert spell(PI * (1 + 1e-14)) == "3.14159"
 

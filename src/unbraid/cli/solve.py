@@ -26,6 +26,7 @@ _BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_
 _PERIODS = re.compile(r"[^-].*=\s*[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?")
 _STATIC_ONLY = (
     *("blocks", "sizes", "linear", "scales", "bounds", "method", "n_jobs", "drop_missing"),
+    "no_sigma",
     *_ROLES[2:],
     *_KNOWLEDGE,
 )
@@ -134,6 +135,7 @@ _source_options = options.together(
     ),
     options.columns_option("weights", "A column of weights, or one for each output."),
     options.columns_option("sigma", "The outputs' standard deviations. [default: as in yerr]"),
+    click.option("--no-sigma", is_flag=True, help="Do not use a column such as yerr unasked."),
     options.columns_option("groups", "A column that labels batches, to be held out whole."),
     options.columns_option("exponents", "In a table of terms, the exponents. [default: the rest]"),
     options.columns_option("coefficients", "In a table of terms, a column for each output."),
@@ -264,9 +266,13 @@ def _read(files: tuple[str, ...], given: dict[str, Any], advice_if_dynamic: str)
     from unbraid.io import sources
 
     choices, dialect = options.pop_reading_options(given, _ROLES)
-    reading = sources.from_several(
-        [*map(options.read_input, files)], choices, dialect, given.pop("drop_missing")
-    )
+    contents, drop = [*map(options.read_input, files)], given.pop("drop_missing")
+    reading = sources.from_several(contents, choices, dialect, drop)
+    # Neither a family, nor blocks, nor the paper's method can use error bars.
+    can_weigh = given.get("family", "blocks") in (None, "gaussian") and given.get("method") != "cpd"
+    if not given.pop("no_sigma") and reading.error_bars and can_weigh:
+        choices["sigma"] = [*reading.error_bars]
+        reading = sources.from_several(contents, choices, dialect, drop)
     if hasattr(reading.source, "simulate"):
         raise InputError(f"{files[0]} holds a dynamic model, {advice_if_dynamic}")
     return reading

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.errors import InputError
 from unbraid.io.tables import cells
 from unbraid.io.tables.table import Table
 
@@ -28,7 +29,7 @@ class ErrorBar(NamedTuple):
     is_ambiguous: bool  # whether it may as well be the output, as a bare "error" may
 
 
-def find_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
+def _find_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
     """Return the columns that are named as error bars and are never negative, the last first.
 
     The first column, the `chosen` ones and tables of two are left alone. An ambiguous name, such as
@@ -55,50 +56,36 @@ def find_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
     return found
 
 
-def exclude_error_bars(table: Table, chosen: set[int]) -> list[ErrorBar]:
-    """Exclude the error bars from default roles, and return them. An ambiguous one only warns."""
-    bars = find_error_bars(table, chosen)
-    for bar in (bar for bar in bars if bar.is_ambiguous):
-        table.warnings.append(
-            f"Did not take {_claim(table, bar)}; if it holds those, choose the outputs."
+def exclude_error_bars(table: Table, chosen: set[int]) -> None:
+    """Exclude the error bars from default roles, with a note. An ambiguous one only warns."""
+    for column, owner, is_sure, is_ambiguous in _find_error_bars(table, chosen):
+        claim = f"{table.names[column]} for the error bars of {table.label(owner)}"
+        if is_ambiguous:
+            table.warnings.append(f"Did not take {claim}; if it holds those, choose the outputs.")
+            return
+        table.excluded.add(column)
+        (table.notes if is_sure else table.warnings).append(
+            f"Took {claim}, and left it out; to use it, name it among the inputs or the outputs, "
+            "or as sigma."
         )
-    table.excluded.update(bar.column for bar in bars if not bar.is_ambiguous)
-    return bars
 
 
-def sigma_of_outputs(
-    table: Table, bars: list[ErrorBar], outputs: list[int]
-) -> dict[str, list[int]]:
-    """Return the role "sigma", if each output has one plain error bar that is always above 0.
+def standard_deviations(table: Table, taken: set[int], outputs: list[int]) -> list[int]:
+    """Return a column for each output, if each has one plain error bar that is always above 0.
 
     A bar that is one of two, or is relative, one-sided or only a part, is no standard deviation.
     """
-    columns = []
+    bars, columns = _find_error_bars(table, taken), []
     for output in outputs:
         own = [bar for bar in bars if bar.owner == output]
         if len(own) != 1 or not own[0].is_sure or _NOT_SIGMA.search(table.names[own[0].column]):
-            return {}
+            return []
         columns.append(own[0].column)
-    is_measured = ~np.isnan(table.numbers(outputs))
-    if not (table.numbers(columns)[is_measured] > 0).all():
-        table.warnings.append(
-            "The error bars were not used as standard deviations, since some are 0 or missing."
-        )
-        return {}
-    return {"sigma": columns}
-
-
-def mention_unused(table: Table, bars: list[ErrorBar]) -> None:
-    """Add a note or a warning on each of these error bars that was kept from a default role."""
-    for bar in (bar for bar in bars if bar.column in table.excluded):
-        (table.notes if bar.is_sure else table.warnings).append(
-            f"Took {_claim(table, bar)}, and left it out; to use it, name it among the inputs or "
-            "the outputs, or as sigma."
-        )
-
-
-def _claim(table: Table, bar: ErrorBar) -> str:
-    return f"{table.names[bar.column]} for the error bars of {table.label(bar.owner)}"
+    try:
+        is_measured = ~np.isnan(table.numbers(outputs))
+        return columns if (table.numbers(columns)[is_measured] > 0).all() else []
+    except InputError:
+        return []
 
 
 def _name_words(name: str) -> list[str]:

@@ -15,7 +15,7 @@ from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.functions.text import format_count, format_list
-from unbraid.io import columns, derivatives, levels, roles
+from unbraid.io import columns, derivatives, error_bars, levels, roles
 from unbraid.io.roles import Choices, Roles
 from unbraid.io.tables.table import Table
 from unbraid.model.base import StaticModel
@@ -34,6 +34,7 @@ class Reading(NamedTuple):
     warnings: tuple[str, ...] = ()
     rows: Sequence[int] = ()  # each sample's number in the file
     unit: str = "line"  # what those numbers count
+    error_bars: Sequence[int] = ()  # unused columns that plainly hold the outputs' sigma
 
 
 def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Reading:
@@ -58,7 +59,11 @@ def interpret_table(table: Table, choices: Choices, drop_missing: bool) -> Readi
     labels = {role: [*map(table.label, chosen)] for role, chosen in all_roles.items()}
     notes = [f"Read {count}.", *_role_notes(table, all_roles), *table.notes, *table.warnings]
     source = replace_fields(source, notes=tuple(dict.fromkeys(notes)))
-    return Reading(source, labels, tuple(table.warnings), rows, table.unit)
+    warnings, bars = tuple(table.warnings), list[int]()
+    if "outputs" in assigned and not assigned.keys() & {"weights", "sigma"}:
+        taken = roles.taken_columns(assigned)
+        bars = error_bars.standard_deviations(table, taken, assigned["outputs"])
+    return Reading(source, labels, warnings, rows, table.unit, bars)
 
 
 def _with_unused(table: Table, assigned: Roles) -> Roles:

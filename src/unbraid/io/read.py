@@ -56,8 +56,7 @@ def read(
         outputs: The outputs' columns; by default the last. For an object, their names.
         jacobians: The derivatives' columns: all those of the first output, then of the second.
         weights: A column of weights, or one for each output.
-        sigma: A column of standard deviations, or one for each output. By default, any that are
-            plainly named as the outputs' error bars, such as `yerr`.
+        sigma: A column of standard deviations, or one for each output.
         groups: A column of numbers or of text that labels batches of rows.
         exponents: In a table of terms, the exponents' columns; by default all the rest.
         coefficients: In a table of terms, the coefficients' columns, one for each output.

@@ -50,11 +50,8 @@ def assign_roles(table: Table, choices: Choices) -> Roles:
         raise InputError("give weights or sigma, not both; sigma sets weights of 1 / sigma^2")
     if len(roles.get("groups", [0])) != 1:
         raise InputError("groups must be one column")
-    bars = list[error_bars.ErrorBar]()
     if not of_terms and not {"inputs", "outputs"} <= roles.keys():
-        bars = error_bars.exclude_error_bars(table, taken_columns(roles))
-    elif not of_terms:
-        bars = error_bars.find_error_bars(table, taken_columns(roles))
+        error_bars.exclude_error_bars(table, taken_columns(roles))
     if not of_samples and "coefficients" not in roles:
         _assign_named_arrays(table, roles, ["coefficients"])
         free = free_columns(table, roles)
@@ -67,12 +64,8 @@ def assign_roles(table: Table, choices: Choices) -> Roles:
             roles["exponents"] = roles.pop("inputs")
         if "inputs" in roles:
             raise InputError("give either inputs or exponents; for terms they mean the same")
-        error_bars.mention_unused(table, bars)
         return _with_default_roles(table, roles, "exponents", "coefficients")
     roles = _with_default_roles(table, roles, "inputs", "outputs")
-    if not roles.keys() & {"weights", "sigma"}:
-        roles |= error_bars.sigma_of_outputs(table, bars, roles["outputs"])
-    error_bars.mention_unused(table, [b for b in bars if b.column not in taken_columns(roles)])
     if not of_samples and not table.arrays and _could_be_exponents(table, roles["inputs"]):
         last = format_list(table.names[k] or str(k + 1) for k in roles["outputs"]).replace(" ", "")
         raise InputError(
