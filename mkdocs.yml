@@ -82,6 +82,7 @@ nav:
       - tables.md
       - knowledge.md
       - dynamics.md
+      - wide.md
       - blocks.md
       - parallel.md
   - Use the answer:

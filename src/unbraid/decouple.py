@@ -1,6 +1,7 @@
 """The main call, `decouple`, which takes a function and returns a checked model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from unbraid.informed.recipe import fit_informed, knowledge_of
 from unbraid.numerics.workers import Workers
 from unbraid.problem import arguments
 from unbraid.problem.definition import Problem, Request
+from unbraid.problem.holdout import from_samples, samples_of
 from unbraid.progress import Bar, Listener, progress_listener
 from unbraid.search.budget import Budget
 from unbraid.search.context import Context
@@ -26,6 +28,7 @@ from unbraid.tabular.recipe import fit_table
 from unbraid.tabular.scales import validate_scales_option
 from unbraid.verdict.outcome import warn_and_mark_stop, with_categories, with_notes
 from unbraid.verdict.result import Result
+from unbraid.wide.given_start import own_start, start_for
 
 
 def decouple(
@@ -39,6 +42,7 @@ def decouple(
     monotone: Mapping[str, str] | None = None,
     periodic: Mapping[str, float] | None = None,
     family: Literal["gaussian", "binomial", "poisson"] | None = None,
+    start: object = None,
     tol: float | None = None,
     max_rank: int | None = None,
     max_time: float | None = None,
@@ -69,6 +73,8 @@ def decouple(
         family: "binomial" for labels of 0 and 1, or "poisson" for counts. The model is fitted by
             that likelihood, and gives probabilities or rates. With any of these three options it is
             an `InformedModel`.
+        start: A model, a result, or a PyTorch block of `Linear`, an activation and `Linear`, to
+            refit to the source. It gives the rank and the scales, unless `rank` is given too.
         tol: Use the fewest branches with which no output's error is above this.
         max_rank: The most branches that the search may try.
         max_time: Seconds after which the best model so far comes back, as it does on Ctrl-C.
@@ -102,9 +108,15 @@ def decouple(
     known = knowledge_of(monotone, periodic, family, request)
     if method == "cpd" and not known.is_empty:
         raise InputError('method="cpd" cannot be used with monotone, periodic or family')
+    if start is not None and (method == "cpd" or not known.is_empty or scales is not None):
+        raise InputError(
+            'start cannot be used with scales, monotone, periodic, family or method="cpd"'
+        )
 
     def solver(function: Polynomial | Samples, problem: Problem, context: Context) -> Result:
         logs = validate_scales_option(scales, function, method)
+        if start is not None:
+            return _refit(start, function, problem, request, context)
         if not known.is_empty:
             options = FamilyOptions(request, logs)
 
@@ -118,10 +130,26 @@ def decouple(
             result = solve_plainly(problem, request, context, on_own_box, paper.recipe)
             return paper.with_advice(result, problem)
         if isinstance(function, Samples):
-            return fit_table(function, problem, request, logs, context)
+            own = None if logs else own_start(source, problem, request)
+            return fit_table(function, problem, replace(request, start=own), logs, context)
         return solve_plainly(problem, request, context, on_own_box)
 
     return solve_source(source, request, solver, max_time, bounds, points, seed, progress, n_jobs)
+
+
+def _refit(
+    start: object,
+    function: Polynomial | Samples,
+    problem: Problem,
+    request: Request,
+    context: Context,
+) -> Result:
+    """Return the result of refitting the model `start`, at its own rank unless one is asked for."""
+    samples = samples_of(function, problem)
+    model, logs = start_for(start, samples, request.most)
+    rank = (request.most and request.rank) or (model.rank if request.tol is None else 0)
+    request = replace(request, rank=rank or None, start=model)
+    return fit_table(samples, from_samples(samples, request), request, logs or None, context)
 
 
 def solve_plainly(

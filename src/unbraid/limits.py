@@ -4,6 +4,8 @@ docs/inputs.md lists them for users.
 """
 
 import math
+import os
+from contextlib import suppress
 
 from unbraid.errors import InputError
 
@@ -58,6 +60,33 @@ def require_numbers(shape: tuple[int, ...], name: str) -> int:
             f"{name} has over {TABLE_NUMBERS:,} numbers, which is the limit; {_USE_ARRAYS}"
         )
     return count
+
+
+class TooManySlopes(InputError):
+    """The Jacobians of a function at all its points would not fit in the memory."""
+
+
+def require_jacobian_room(entries: int, most: int | None = None) -> None:
+    """Raise `TooManySlopes` if Jacobians with this many entries exceed `most`, or the memory."""
+    # Sampling holds three copies at its peak.
+    if (most is not None and entries > most) or 3 * 8 * entries > _memory():
+        raise TooManySlopes(
+            f"the Jacobians at all these points would take {8 * entries / 1e9:.3g} GB; pass "
+            "jacobian=False or fewer points, or give the function itself to unbraid.decouple, "
+            "which takes only a few Jacobians of a wide function"
+        )
+
+
+def _memory() -> float:
+    """Return the bytes that this process may use at most, as far as the system says."""
+    found = math.inf
+    with suppress(AttributeError, ImportError, OSError, ValueError):
+        found = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            found = min(found, allowed)
+    return found
 
 
 def require_cells(count: int) -> None:

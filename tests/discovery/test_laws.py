@@ -92,3 +92,27 @@ def test_the_derivatives_by_the_fitted_numbers_are_those_of_the_values(form, see
     J = np.array([*Evaluation(here, U).number_derivatives(np.log(U), np.ones(5))])
     change = Evaluation(moved, U).values - Evaluation(here, U).values
     assert change == pytest.approx(step @ J, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("law", "low", "high"),
+    [
+        (lambda c: 5 + 40 * c**1.4 / (3.1 + c**1.4), [0.1], [9]),
+        (lambda t, s: 1 - np.exp(-((t / s) ** 1.8)), [5, 200], [700, 600]),
+        (lambda F, r: F / np.sqrt((1 - r**2) ** 2 + (0.4 * r) ** 2), [1, 0.1], [5, 2]),
+        (lambda a, b, c: a**2 - a * b + 2.7 * b**2 + 3 * c**2 + c, [-2, -2, -2], [2, 2, 2]),
+    ],
+)
+def test_direct_starts_reach_offsets_ratios_and_long_sums(law, low, high):
+    U = np.random.default_rng(0).uniform(low, high, (300, len(low)))
+    result = unbraid.fit(unbraid.Samples(U, law(*U.T)))
+    assert result.status == "exact"
+    np.testing.assert_allclose(result.model(1.5 * U)[:, 0], law(*1.5 * U.T), rtol=1e-7, atol=1e-9)
+
+
+def test_a_law_is_written_without_fractions_in_its_sums():
+    rng = np.random.default_rng(0)
+    m, M, r, R = rng.uniform(1, 5, (4, 400))
+    y = (m * r + M * R) / (m + M)
+    table = unbraid.Samples(np.c_[m, M, r, R], y, inputs=["m", "M", "r", "R"], outputs=["c"])
+    assert unbraid.fit(table).model.formula().count("/") == 1

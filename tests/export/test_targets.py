@@ -105,7 +105,12 @@ int main(void) {
 @pytest.mark.parametrize("name", MODELS)
 def test_c(name, tmp_path):
     text = unbraid.export(MODELS[name], path=tmp_path / "plant.c", name="plant")
-    needs_math = bool(MODELS[name].scales) or name in ("named", "layered", "formula")
+    needs_math = bool(MODELS[name].scales) or name in (
+        "named",
+        "layered",
+        "formula",
+        *informed_models(),
+    )
     assert re.findall("#include.*|alloc", text) == ["#include <math.h>"] * needs_math
     unbraid.export(MODELS["single"], path=tmp_path / "other.c")
     (tmp_path / "main.c").write_text(DRIVER)
@@ -185,7 +190,10 @@ def test_torch(name):
     points = torch.tensor(points_for(name))
     slopes = torch.autograd.functional.jacobian(lambda u: network(u).sum(dim=0), points)
     assert_agrees(name, network(points).detach().numpy(), slopes.transpose(0, 1).numpy())
-    assert network.to_model().equations(digits=None) == MODELS[name].equations(digits=None)
+    # Training may break a constraint, so an informed model comes back as its plain layers.
+    is_informed = isinstance(MODELS[name], unbraid.InformedModel)
+    expected = unbraid.LayeredModel(MODELS[name].layers) if is_informed else MODELS[name]
+    assert network.to_model().equations(digits=None) == expected.equations(digits=None)
 
 
 def test_the_torch_module_trains_every_parameter():

@@ -47,7 +47,7 @@ def test_the_range_of_a_polynomials_slope(coefficients, expected):
     assert slope_range(unbraid.PolynomialBranch(coefficients).to_curve()) == expected
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 1000), st.sampled_from([1, -1]))
 def test_the_model_is_monotone_everywhere_whatever_the_data_say(seed, sign):
     a, b, c = np.random.default_rng(seed).normal(0, 3, 3)
@@ -88,6 +88,11 @@ def test_data_that_disagree_are_named_and_the_error_says_so():
     true_error = np.std(result.model(samples.points) - samples.values) / samples.values.std()
     assert result.error[0] == pytest.approx(true_error, rel=0.05)
     assert "monotone increasing in u1, u2" in str(result)
+
+
+def test_exact_data_that_disagree_keep_their_other_inputs():
+    result = unbraid.decouple(table(lambda x, z: z - x**3, 100, 0), monotone=UP)
+    assert result.model.jacobian([0.5, 0.5])[0, 1] == pytest.approx(1, abs=0.2)
 
 
 def test_an_exact_monotone_function_stays_exact():

@@ -37,6 +37,23 @@ def test_a_phase_that_another_input_shifts_takes_one_branch():
     assert result.error[0] < 0.1
 
 
+def test_a_shifted_phase_without_noise_is_exact():
+    result = unbraid.decouple(table(lambda a, s: np.sin(a - 2.5 * s), noise=0), periodic=PERIOD)
+    assert (result.status, result.model.rank, result.notes) == ("exact", 1, ())
+
+
+def test_a_wrong_period_is_remarked():
+    result = unbraid.decouple(table(lambda a, s: a + s, 100), periodic=PERIOD)
+    assert "may not have the given period in angle" in result.notes[-1]
+
+
+def test_hours_that_repeat_are_not_taken_for_batches():
+    rng = np.random.default_rng(0)
+    U = np.c_[rng.integers(0, 24, 200) * 15, rng.random(200)]
+    y = np.sin(np.radians(U[:, 0])) + U[:, 1] + rng.normal(0, 0.05, 200)
+    assert not unbraid.decouple(Samples(U, y, inputs=["angle", "z"]), periodic=PERIOD).notes
+
+
 def test_fit_finds_an_exact_periodic_law():
     result = unbraid.fit(table(lambda a, s: s**2 * np.sin(a), noise=0), periodic=PERIOD)
     assert result.status == "exact"

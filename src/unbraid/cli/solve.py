@@ -21,7 +21,7 @@ _ROLES = (
     *("inputs", "outputs", "jacobians", "weights", "sigma", "groups"),
     *("exponents", "coefficients", "tensors"),
 )
-_KNOWLEDGE = ("monotone", "periods", "family")
+_KNOWLEDGE = ("monotone", "periods", "family", "start")
 _BRANCHES_ONLY = ("rank", "max_rank", "basis", "linear", "scales", "method", "n_jobs", *_KNOWLEDGE)
 _PERIODS = re.compile(r"[^-].*=\s*[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?")
 _STATIC_ONLY = (
@@ -68,6 +68,8 @@ def _parse_pairs(example: str, kind: type) -> Callable[..., dict[str, Any] | Non
 
     def parse(_: object, __: object, texts: tuple[str, ...]) -> dict[str, Any] | None:
         pairs = [entry.rpartition("=") for text in texts for entry in text.split(",")]
+        if len(set(pairs)) > len({name.strip() for name, _, _ in pairs}):
+            raise click.BadParameter("an input is named twice")
         try:
             if all(name.strip() for name, _, _ in pairs):
                 return {name.strip(): kind(value.strip()) for name, _, value in pairs} or None
@@ -189,6 +191,7 @@ def fit(files: tuple[str, ...], **given: Any) -> None:
 @click.option(
     "--sizes", callback=_parse_sizes, metavar="A,B,...", help="The blocks' sizes. [default: found]"
 )
+@click.option("--start", metavar="MODEL.json", help="Refit this saved model to the samples.")
 @click.option("--linear", is_flag=True, help="Fit a free linear term beside the branches.")
 @click.option(
     "--scales",
@@ -266,6 +269,8 @@ def _read(files: tuple[str, ...], given: dict[str, Any], advice_if_dynamic: str)
     from unbraid.io import sources
 
     choices, dialect = options.pop_reading_options(given, _ROLES)
+    if given["no_sigma"] and "sigma" in choices:
+        raise InputError("give --sigma or --no-sigma, not both")
     contents, drop = [*map(options.read_input, files)], given.pop("drop_missing")
     reading = sources.from_several(contents, choices, dialect, drop)
     # Neither a family, nor blocks, nor the paper's method can use error bars.
@@ -310,6 +315,8 @@ def _solve_reading(
             f"inputs {', '.join(source.inputs)}"
         )
     periods = given.pop("periods")
+    if given.get("start") is not None:
+        given["start"] = unbraid.load(given["start"])
     try:
         result = solve(source, progress=sys.stderr.isatty(), periodic=periods, **given)
     except DomainError as error:

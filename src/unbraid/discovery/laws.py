@@ -218,8 +218,10 @@ def _count_odd_exponents(terms: Sum) -> int:
     is_scale = (np.ptp(outer, axis=0) < _VAGUEST_EXPONENT) & (
         np.count_nonzero(powers, axis=0) == np.count_nonzero(outer, axis=0)
     )
-    sizes = np.abs([*powers[:, ~is_scale].ravel(), *(f.power for t in parts for f in t.factors)])
-    odd = np.sort(sizes[~np.isin(sizes, _USUAL_EXPONENTS)])
+    sizes = np.abs(powers[:, ~is_scale]).ravel()
+    # Any power of a sum but its root and its reciprocal is such a choice of shape.
+    raised = [abs(f.power) for t in parts for f in t.factors if abs(f.power) not in (0.5, 1)]
+    odd = np.sort([*sizes[~np.isin(sizes, _USUAL_EXPONENTS)], *raised])
     return int(np.count_nonzero(np.diff(odd, prepend=-1) > 2 * _VAGUEST_EXPONENT))
 
 

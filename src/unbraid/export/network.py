@@ -1,80 +1,39 @@
 """Prints a program as a PyTorch module that can be trained further."""
 
 from collections.abc import Iterable
-from typing import Any, cast
+from itertools import chain
+from types import SimpleNamespace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from unbraid.errors import missing_extra
-from unbraid.export.lower import lower
+from unbraid.export.lower import ModelProgram, lower
 from unbraid.model.base import Decoupled, StaticModel
-from unbraid.model.curve import Curve
 from unbraid.model.expression import Sum, fitted_numbers, with_fitted_numbers
 from unbraid.model.expression_algebra import with_joined_roots
-from unbraid.model.forms import FORMS
 from unbraid.model.layered import LayeredModel
-from unbraid.model.parts import Branch
 from unbraid.model.pickled_networks import model_of_former_network
 from unbraid.model.steps import (
-    AffineStep,
-    CurveStep,
     PolynomialGroup,
     PolynomialStep,
-    Step,
-    TransformStep,
 )
 from unbraid.model.tracing import emitter, trace_sum
 from unbraid.numerics.linalg import Array
 
 try:
     import torch
+
+    from unbraid.export.curve_bank import CurveBank
 except ImportError as error:
     raise missing_extra("PyTorch", "torch") from error
 
 # A module that an earlier release pickled holds its parts under these names.
-_Branch = _Named = _Block = torch.nn.Module
+_Branch = _Named = _Block = _CurveModule = torch.nn.Module
 
 
 def _parameter(values: Array) -> torch.nn.Parameter:
     return torch.nn.Parameter(torch.tensor(np.array(values), dtype=torch.float64))
-
-
-def _numbers_of(curve: Curve) -> Array:
-    """Return a curve's powers in one vector, followed by a, b and c of any elementary term."""
-    term = [] if curve.term is None else [curve.term.a, curve.term.b, curve.term.c]
-    return np.r_[curve.powers.ravel(), term]
-
-
-class _CurveModule(torch.nn.Module):
-    """A branch whose coefficients are trained, while its centre or its knots stay fixed."""
-
-    def __init__(self, branch: Branch) -> None:
-        super().__init__()
-        self.coefficients, self.curve = _parameter(branch.coefficients), branch.to_curve()
-        # The curve's numbers are a sparse linear map of the coefficients.
-        units = np.eye(len(branch.coefficients))
-        A = np.transpose([_numbers_of(branch.with_coefficients(e, 0).to_curve()) for e in units])
-        self.count, (rows, columns) = len(A), np.nonzero(A)
-        for name, array in {"rows": rows, "columns": columns, "weights": A[rows, columns]}.items():
-            self.register_buffer(name, torch.tensor(array), persistent=False)
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        origin, width, table, term = self.curve
-        products = self.weights * self.coefficients[self.columns]
-        numbers = products.new_zeros(self.count).index_add(0, self.rows, products)
-        t, powers = (x - origin) / width, numbers[: table.size].reshape(table.shape)
-        if len(table) > 1:
-            piece = (t.detach() + 1).nan_to_num().clamp(0, len(table) - 1).long()
-            t, powers = t + 1 - piece, powers[piece]
-        else:
-            powers = powers[0]
-        total = torch.zeros_like(t)
-        for k in reversed(range(table.shape[1])):
-            total = total * t + powers[..., k]
-        if term is None:
-            return total
-        term = term._replace(a=numbers[-3], b=numbers[-2], c=numbers[-1])
-        return term.value(torch, term.argument(x)) + total
 
 
 class _PolynomialModule(torch.nn.Module):
@@ -90,6 +49,12 @@ class _PolynomialModule(torch.nn.Module):
         return monomials @ self.coefficients.T
 
 
+class BranchView(NamedTuple):
+    """One branch's part of a network's `coefficients`, which shares their memory."""
+
+    coefficients: torch.Tensor
+
+
 class Network(torch.nn.Module):
     """A map from (..., m) to (..., n), which trains V, W, `offset`, `linear` and the coefficients.
 
@@ -103,58 +68,81 @@ class Network(torch.nn.Module):
         self.scales, self.categories = model.scales, model.categories
         tables = dict(self.program.tables)
         for name in ("V", "W", "offset", "linear"):
-            self.register_parameter(name, _parameter(tables.pop(name)) if name in tables else None)
-        for name, array in tables.items():
-            self.register_buffer(name, torch.tensor(np.array(array)), persistent=False)
-        self.branches, self.blocks = torch.nn.ModuleList(), torch.nn.ModuleList()
-        for step in self.program.steps:
-            if isinstance(step, CurveStep):
-                self.branches.extend(map(_CurveModule, step.branches))
-            elif isinstance(step, PolynomialStep):
-                self.blocks.extend(map(_PolynomialModule, step.groups))
-            elif isinstance(step, TransformStep):
-                mask = torch.tensor(np.isin(np.arange(step.size), step.columns))
-                self.register_buffer(step.name, mask, persistent=False)
+            self.register_parameter(name, _parameter(tables[name]) if name in tables else None)
+        (log_inputs, log_outputs), shifts = model.log_masks, tables.get("shifts")
+        fixed = {"shifts": shifts, "log_inputs": log_inputs, "log_outputs": log_outputs}
+        for name, array in fixed.items():
+            is_used = array is not None and array.any()
+            self.register_buffer(name, torch.tensor(np.array(array)) if is_used else None, False)
+        branches = model.univariate_branches
+        self.curves = CurveBank(branches) if branches else None
+        groups = (step.groups for step in self.program.steps if isinstance(step, PolynomialStep))
+        self.blocks = torch.nn.ModuleList(map(_PolynomialModule, chain(*groups)))
+
+    @property
+    def branches(self) -> list[BranchView]:
+        """Return each branch's own coefficients, as views of `curves.coefficients`."""
+        own = [] if self.curves is None else self.curves.coefficients.split(self.curves.sizes)
+        return [*map(BranchView, own)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "program" not in state:
-            former, model = dict(self.named_parameters()), model_of_former_network(self)
-            self.__dict__.clear()
-            Network.__init__(self, model)
-            self.to(former["V"]).train(state["training"])
-            for name, parameter in self.named_parameters():
-                parameter.requires_grad_(former[name].requires_grad)
+        if "branches" not in self._modules:
+            return
+        # An earlier release had a module for each branch.
+        former, training = dict(self.named_parameters()), self.training
+        saved = SimpleNamespace(**vars(self), **self._parameters, **self._buffers, **self._modules)
+        model = (
+            _with_numbers(self.program, former)
+            if "program" in state
+            else model_of_former_network(saved)
+        )
+        self.__dict__.clear()
+        Network.__init__(self, model)
+        self.to(former["V"]).train(training)
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad_(
+                former[name if name in former else _branch_key(0)].requires_grad
+            )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Load the parameters, which an earlier release saved under a name for each branch."""
+        keys = [prefix + _branch_key(i) for i in range(len(self.branches))]
+        if keys and all(key in state for key in keys):
+            state[f"{prefix}curves.coefficients"] = torch.cat([state.pop(key) for key in keys])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
-        vectors = {"u": u.to(self.V.dtype)}
-        for step in self.program.steps:
-            vectors[step.name] = self._evaluate(step, vectors)
-        return vectors[self.program.result]
-
-    def _evaluate(self, step: Step, vectors: dict[str, torch.Tensor]) -> torch.Tensor:
-        x = vectors[step.sources[0]]
-        if isinstance(step, AffineStep):
-            total = 0 if step.offset is None else getattr(self, step.offset.name)
-            for source, table, is_transposed in step.terms:
-                matrix = getattr(self, table.name)
-                total = total + vectors[source] @ (matrix.T if is_transposed else matrix)
-            return total
-        if isinstance(step, TransformStep):
-            mask = getattr(self, step.name)
-            # This choice keeps the gradients finite in the columns that are not transformed.
-            z, form = x.where(mask, 1.0), FORMS[step.form]
-            if form.needs_positive_argument:
-                z = z.where(z > 0, torch.nan)
-            return form.value(torch, z, None).where(mask, x)
-        values = [branch(x[..., i])[..., None] for i, branch in enumerate(self.branches)]
-        values += [block(x) for block in self.blocks]
-        return torch.cat(values, dim=-1) if values else x
+        V, linear, log_inputs, log_outputs = self.V, self.linear, self.log_inputs, self.log_outputs
+        u = u.to(V.dtype)
+        if log_inputs is not None:
+            # The ones keep the gradients finite in the columns that are not transformed.
+            z = u.where(log_inputs, 1.0)
+            u = z.where(z > 0, torch.nan).log().where(log_inputs, u)
+        g = u @ V
+        if self.curves is not None:
+            g = self.curves(g)
+        elif len(self.blocks):
+            x = g if self.shifts is None else g + self.shifts
+            g = torch.cat([block(x) for block in self.blocks], dim=-1)
+        f = torch.nn.functional.linear(g, self.W, self.offset)
+        f = f if linear is None else f + u @ linear.T
+        return f if log_outputs is None else f.where(log_outputs, 1.0).exp().where(log_outputs, f)
 
     def to_model(self) -> Any:
         """Return a model of the kind that the module was made from, with its present parameters."""
-        arrays = {name: p.detach().cpu().double().numpy() for name, p in self.named_parameters()}
-        return cast(Decoupled, self.program.function).with_parameters(arrays)
+        own = {_branch_key(i): branch.coefficients for i, branch in enumerate(self.branches)}
+        return _with_numbers(self.program, dict(self.named_parameters()) | own)
+
+
+def _branch_key(index: int) -> str:
+    return f"branches.{index}.coefficients"
+
+
+def _with_numbers(program: ModelProgram, tensors: dict[str, torch.Tensor]) -> Decoupled:
+    """Return the program's model with the numbers of these tensors."""
+    arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+    return cast(Decoupled, program.function).with_parameters(arrays)
 
 
 class LayeredNetwork(torch.nn.Module):

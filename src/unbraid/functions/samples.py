@@ -65,7 +65,7 @@ class Samples(Frozen):
     _fields = (
         *(*_ROW_FIELDS, "inputs", "outputs", "categories"),
         *("n_probes", "input_bounds", "has_derived_jacobians", "rounding_error"),
-        *("log_outputs", "grouping", "waves"),
+        *("log_outputs", "grouping", "waves", "shifted_waves"),
     )
     points: Array
     values: Array
@@ -90,6 +90,7 @@ class Samples(Frozen):
     grouping: Grouping | None = None
     # The inputs that are a cosine and then a sine of one angle, and so never leave their circle.
     waves: tuple[str, ...] = ()
+    shifted_waves: tuple[str, ...] = ()  # likewise, of angles that the other inputs determine
 
     def __init__(
         self,
@@ -193,6 +194,12 @@ def _order_by_headings(frame: Any, inputs: tuple[str, ...], outputs: tuple[str, 
             block = np.asarray(labels.select_columns(frame, ordered, "jacobians", warn=False))
             return block.reshape(len(block), len(outputs), len(inputs))
     return labels.select_columns(frame, inputs, "jacobians", warn=False)
+
+
+def plain_inputs(samples: Samples) -> np.ndarray:
+    """Return a mask of the inputs that are the user's own numbers: no indicators, and no waves."""
+    names = set(numeric_inputs(samples.inputs, samples.categories))
+    return np.isin(samples.inputs, [*names - {*samples.waves, *samples.shifted_waves}])
 
 
 def has_gaps(samples: Samples) -> bool:

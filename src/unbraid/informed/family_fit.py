@@ -31,6 +31,7 @@ from unbraid.verdict.informed_prediction import FamilyPredictor
 from unbraid.verdict.informed_result import InformedResult
 from unbraid.verdict.measures import measures_of
 from unbraid.verdict.notes import Note, knowledge, tables
+from unbraid.verdict.notes.static import FewerFitAsWell
 from unbraid.verdict.outcome import Evidence, Unseen
 from unbraid.verdict.sampling_error import Check
 from unbraid.verdict.terms import Status
@@ -119,6 +120,8 @@ def _fit_rows(
         scale=units.scale,
     )
     notes = [*_notes_on_values(rows, problem, smoother, dispersion)]
+    if (asked := options.request.rank) and model.rank < asked:
+        notes.append(FewerFitAsWell(asked, model.rank))
     if known.monotone and not context.budget.is_overdue:
         notes += _notes_on_monotone(problem, smoother, known, context)
     with context.budget.stoppable():

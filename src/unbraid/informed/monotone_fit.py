@@ -17,7 +17,7 @@ from unbraid.model.layers import Chain
 from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
 from unbraid.model.slopes import is_monotone
-from unbraid.numerics.linalg import Array, column_norms, safe_divisor
+from unbraid.numerics.linalg import Array, column_norms, min_and_max, safe_divisor
 from unbraid.problem.definition import EXAMINED_ROWS
 from unbraid.problem.validation import LOOSEST_EXACT
 from unbraid.refine.fit import ChainFit
@@ -29,15 +29,16 @@ from unbraid.search.budget import Budget
 from unbraid.tabular.notes import NOTES_ON_ROWS
 from unbraid.verdict.notes import Note, knowledge, tables
 from unbraid.verdict.result import Result
-from unbraid.verdict.terms import Status
+from unbraid.verdict.terms import Status, Trial
 
 # The refit takes at most this many rows, and takes no noise to be below this share of the spread.
 MOST_ROWS, _LEAST_NOISE = 20_000, 1e-8
 # A constraint clearly costs if the deviance rises by this much for each monotone input, beyond one
 # for each degree of freedom that it removes, which are taken as a third of the model's.
 _CLEAR_COST = 12.0
-# The data disagree on an input if this share of the free model's slope in it has the wrong sign.
-_WRONG_SHARE = 0.03
+# The data disagree on an input if this share of the free model's change has the wrong sign, over
+# steps of these shares of the input's range.
+_WRONG_SHARE, _STEPS = 0.03, np.linspace(-0.15, 0.15, 12)
 
 
 def made_monotone(
@@ -51,7 +52,7 @@ def made_monotone(
     """
     signs = known.signs(rows.inputs)
     if is_monotone(free.model.mixing_layer, signs):
-        return replace_fields(free, trials=(), lower_bound=0)
+        return replace_fields(free, trials=_only_trial(free), lower_bound=0)
     scaled = apply_log_scales(rows, free.model.scales)
     scaled = subset(scaled, normalised_weights(scaled).sum(axis=1) > 0)
     some = subset(scaled, np.random.default_rng(0).permutation(len(scaled)) < MOST_ROWS)
@@ -76,16 +77,21 @@ def made_monotone(
     if free.error.max() <= LOOSEST_EXACT:
         predictor = predictor.at(after, some.points, (error * units.spread) ** 2)
     is_exact = free.status is Status.EXACT and error.max() <= 10 * free.error.max()
-    return replace_fields(
+    result = replace_fields(
         free,
         model=ScaledModel(after, free.model.scales) if free.model.scales else after,
         status=Status.EXACT if is_exact else Status.APPROXIMATE,
         error=error,
         typed_notes=tuple(notes),
-        trials=(),
         uncertainty=None,
         provenance=replace(free.provenance, predictor=predictor, rational=None),
     )
+    return replace_fields(result, trials=_only_trial(result))
+
+
+def _only_trial(result: Result) -> tuple[Trial]:
+    """Return the result's own model as its trials, since the search's others are not monotone."""
+    return (Trial(model=result.model, status=result.status, error=result.error),)
 
 
 def _smoother(
@@ -93,7 +99,7 @@ def _smoother(
 ) -> Smoother:
     """Return the least-squares smoother that starts at the model, with the noise that it leaves."""
     data, layer = Observations.of(units.samples(samples)), units.layer_of(model, samples.points)
-    layer = _with_spare_branches(layer, data.points, monotone.signs)
+    layer = monotone.restored(_with_spare_branches(layer, data.points, monotone.signs))
     unknowns = ChainParameters.of(Chain((layer,)), np.zeros(len(layer.V)))
     fit = ObservedFit(
         unknowns, data.points, Gaussian(data.targets, data.roots), budget, observations=data
@@ -152,8 +158,12 @@ def is_clear_cost(deviance: float, smoother: Smoother) -> bool:
 def wrong_inputs(model: Model, samples: Samples, known: Knowledge) -> Iterator[tuple[str, str]]:
     """Yield each monotone input, with its direction, against which a free model clearly slopes."""
     U = samples.points[:: -(-len(samples) // EXAMINED_ROWS)]
-    slopes = model.jacobians_at(U) * known.signs(model.inputs)
-    wrong = np.maximum(-slopes, 0).mean(axis=0) / safe_divisor(np.abs(slopes).mean(axis=0))
-    for name, share in zip(model.inputs, wrong.max(axis=0), strict=True):
-        if share > _WRONG_SHARE:
-            yield name, known.monotone[name]
+    signs, (low, high) = known.signs(model.inputs), min_and_max(U)
+    for k in np.flatnonzero(signs):
+        # A mean of wide differences passes over the ringing of a spline beside a jump.
+        axis = (np.arange(len(signs)) == k) * (high - low)
+        moved = (np.sign(t) * model.values_at(np.clip(U + t * axis, low, high)) for t in _STEPS)
+        rises = signs[k] * np.sum([*moved], axis=0)
+        shares = np.maximum(-rises, 0).mean(axis=0) / safe_divisor(np.abs(rises).mean(axis=0))
+        if shares.max() > _WRONG_SHARE:
+            yield model.inputs[k], known.monotone[model.inputs[k]]

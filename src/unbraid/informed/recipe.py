@@ -10,20 +10,25 @@ from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import Samples
 from unbraid.informed.family_fit import FamilyOptions, fit_family
 from unbraid.informed.monotone_fit import made_monotone
-from unbraid.informed.phases import shifted_phases
+from unbraid.informed.phases import survey_without_periods
 from unbraid.informed.wrapping import informed_result, on_circle
 from unbraid.model.knowledge import Knowledge
+from unbraid.numerics.linalg import rms
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import Problem, Request
-from unbraid.problem.holdout import from_samples
+from unbraid.problem.holdout import from_samples, samples_of
 from unbraid.search.context import Context
 from unbraid.tabular.recipe import rows_behind
 from unbraid.verdict.assess import missed_tolerance
+from unbraid.verdict.notes.knowledge import DataNotPeriodic
+from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
 from unbraid.verdict.terms import Status
 
 # Gives the least-squares result, without any constraint, for some samples and their split.
 FreeSearch = Callable[[Samples, Problem], Result]
+# The data disagree with a period if it raises the error by this factor, and to more than this.
+_FAR_WORSE, _NOTABLE_ERROR = 2.0, 0.01
 
 
 def knowledge_of(monotone: object, periodic: object, family: object, request: Request) -> Knowledge:
@@ -60,18 +65,16 @@ def fit_informed(
     context: Context,
 ) -> Result:
     """Return the result under this knowledge. A polynomial stands for its problem's samples."""
-    if isinstance(source, Polynomial):
-        rows = problem.all_samples
-        source = replace_fields(
-            rows, values=rows.values + problem.constant, input_bounds=np.array(problem.bounds)
-        )
+    source = samples_of(source, problem)
     require_usable(source, known, options.scales)
     if known.family != "gaussian":
         return fit_family(source, known, options, context)
-    phases = shifted_phases(source, known, options.request, context)
+    phases, plain_error = survey_without_periods(source, known, options.request, context)
     samples = on_circle(source, known, phases)
     problem = from_samples(samples, options.request)
     result = search(samples, problem)
+    if (error := float(rms(result.error))) > max(_FAR_WORSE * plain_error, _NOTABLE_ERROR):
+        result = with_notes(result, DataNotPeriodic(tuple(known.periodic), plain_error, error))
     if known.monotone:
         result = _monotone_result(result, samples, known, options, context)
     return informed_result(result, source, known, phases)

@@ -15,7 +15,8 @@ from unbraid.model.knowledge import Knowledge
 from unbraid.numerics.linalg import Array, min_and_max
 from unbraid.verdict.informed_prediction import FunctionPredictor
 from unbraid.verdict.informed_result import InformedResult
-from unbraid.verdict.notes import tables
+from unbraid.verdict.notes import Note, tables
+from unbraid.verdict.notes.status import CollinearInputs
 from unbraid.verdict.outcome import Unseen
 from unbraid.verdict.result import Result
 
@@ -37,7 +38,8 @@ def on_circle(samples: Samples, known: Knowledge, phases: Array | None = None) -
     if samples.input_bounds is not None:
         box = np.where(is_wave, min_and_max(U), circle.values_at(samples.input_bounds))
     turned = replace_fields(samples, points=U, jacobians=J, inputs=circle.outputs, input_bounds=box)
-    return replace_fields(turned, waves=tuple(compress(circle.outputs, is_wave)))
+    waves, count = tuple(compress(circle.outputs, is_wave)), 2 * len(known.periodic)
+    return replace_fields(turned, waves=waves[:count], shifted_waves=waves[count:])
 
 
 def informed_model(
@@ -67,10 +69,7 @@ def informed_result(
         )
         unseen = Unseen(rows, changes, is_leave_one_out)
     predictor = FunctionPredictor(model, samples.points[:0], len(samples), inner.error, inner=inner)
-    # That a model lacks the cosine or the sine says nothing of the user's input.
-    notes = (
-        n for n in inner.typed_notes if not (known.periodic and isinstance(n, tables.UnusedInputs))
-    )
+    notes = (n for n in inner.typed_notes if not (known.periodic and _is_about_features(n)))
     return from_fields(
         InformedResult,
         model=model,
@@ -88,6 +87,12 @@ def informed_result(
     )
 
 
+def _is_about_features(note: Note) -> bool:
+    """Return whether a note on cosines and sines would mislead about the user's own inputs."""
+    is_linear = isinstance(note, tables.NoBetterThanBaseline) and note.linear_error is not None
+    return is_linear or isinstance(note, tables.UnusedInputs | CollinearInputs)
+
+
 def _in_user_units(rows: Samples, model: InformedModel) -> Samples:
     """Return samples that are on the function's own scales as samples of the whole model."""
     into, out = model.function.log_masks
@@ -102,6 +107,7 @@ def _in_user_units(rows: Samples, model: InformedModel) -> Samples:
         log_outputs=(),
         sigma=None,
         waves=(),
+        shifted_waves=(),
     )
 
 

@@ -47,6 +47,8 @@ def convert_two_labels(table: Table, column: int) -> None:
     if len(labels) == 2 and labels[0].casefold() != labels[1].casefold():
         table.columns[column] = np.array([labels.index(t) if t else np.nan for t in texts], float)
         table.notes.append(f"In {table.label(column)}, {labels[1]} is 1 and {labels[0]} is 0.")
+        # The name tells every later reader of the model which word is meant.
+        table.names[column] += f"={labels[1]}" if table.names[column] else ""
 
 
 def distinct_levels(table: Table, column: int, name: str, texts: Cells) -> tuple[str, ...]:

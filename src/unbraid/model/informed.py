@@ -19,9 +19,11 @@ from unbraid.model.layered import LayeredModel, OneLayer
 from unbraid.model.model import Model
 from unbraid.model.parts import Branch, Rational
 from unbraid.model.slopes import is_monotone
-from unbraid.numerics.linalg import Array
+from unbraid.numerics.linalg import Array, safe_divisor
 
 Function = OneLayer | LayeredModel
+# Samples that span this share of a period cover it all.
+_NEARLY_WHOLE = 0.85
 
 
 class InformedModel(LayeredModel):
@@ -180,7 +182,13 @@ class InformedModel(LayeredModel):
         return self.function.has_fitted_range
 
     def _outside(self, U: Array) -> NDArray[np.bool_]:
-        return self.function._outside(self.function_points(U))
+        if not self.periodic or self.bounds is None:
+            return self.function._outside(self.function_points(U))
+        # The ranges of cosines and sines have gaps that the ranges of the inputs lack.
+        (low, high), periods = self.bounds, np.array([self.periodic.get(k, 0) for k in self.inputs])
+        turned = np.where(periods > 0, low + (U - low) % safe_divisor(periods), U)
+        is_covered = (periods > 0) & (high - low >= _NEARLY_WHOLE * periods)
+        return np.asarray((((turned < low) | (turned > high)) & ~is_covered).any(axis=1))
 
     def equation_sections(
         self, digits: int | None, exact: Rational | None = None

@@ -183,20 +183,13 @@ class IterativeEquations:
         shift = shift + _ridge(diagonal)
         # Each block is singular along its own scalings, which must not be amplified.
         precondition = self._block_inverse(shift + 1e-8 * diagonal)
-        step, residual = np.zeros_like(self.descent), self.descent
-        direction = precondition(residual)
-        squared_norm = initial = residual @ direction
-        for _ in range(_CG_STEPS):
-            image = self.product(direction) + shift * direction
-            curvature = direction @ image
-            if not (curvature > 0 and squared_norm > _CG_TOLERANCE**2 * initial):
-                break
-            step = step + squared_norm / curvature * direction
-            residual = residual - squared_norm / curvature * image
-            preconditioned = precondition(residual)
-            squared_norm, previous = residual @ preconditioned, squared_norm
-            direction = preconditioned + squared_norm / previous * direction
-        return step
+        return conjugate_gradients(
+            lambda vector: self.product(vector) + shift * vector,
+            precondition,
+            self.descent,
+            _CG_STEPS,
+            _CG_TOLERANCE,
+        )
 
     def with_descent(self, descent: Array) -> Self:
         return replace(self, descent=descent)
@@ -214,6 +207,31 @@ class IterativeEquations:
                 for inverse, part in zip(inverses, np.split(vector, cuts), strict=True)
             ]
         )
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    steps: int,
+    tolerance: float,
+) -> Array:
+    """Return x for which product(x) is near the target, after at most this many steps."""
+    solution, residual = np.zeros_like(target), target
+    direction = precondition(residual)
+    squared_norm = initial = residual @ direction
+    for _ in range(steps):
+        if not squared_norm > tolerance**2 * initial:
+            break
+        image = product(direction)
+        if not (curvature := direction @ image) > 0:
+            break
+        solution = solution + squared_norm / curvature * direction
+        residual = residual - squared_norm / curvature * image
+        preconditioned = precondition(residual)
+        squared_norm, previous = residual @ preconditioned, squared_norm
+        direction = preconditioned + squared_norm / previous * direction
+    return solution
 
 
 def _shifted_inverses(stack: Array, shifts: Array) -> Array:

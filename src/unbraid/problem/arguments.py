@@ -1,23 +1,30 @@
 """Checks the arguments of `decouple`, and turns them into a request and a problem."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.errors import InputError
 from unbraid.functions import checks, foreign
-from unbraid.functions.blackbox.sampling import Bounds, sample
+from unbraid.functions.blackbox.sampling import Bounds, sample, sample_within
 from unbraid.functions.formula import Formula
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.samples import Samples
+from unbraid.functions.samples import Samples, has_gaps
+from unbraid.limits import TooManySlopes
 from unbraid.model.basis import BASES
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.coverage import blind_spot
 from unbraid.problem.definition import MAX_DEGREE, Problem, Request
 from unbraid.problem.holdout import from_samples
 from unbraid.problem.sampling import from_polynomial, from_polynomial_at
+
+# A function whose Jacobians would have more entries than this gives only a few of them, for a
+# start, and so many values for each input.
+_MOST_SLOPES, _FEW_JACOBIANS, _VALUES_PER_INPUT = 60_000_000, 8, 20
 
 
 def build_request(
@@ -80,9 +87,29 @@ def pose_problem(
         if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
             message += "; for formulas use Polynomial.parse, and for a file or a table unbraid.read"
         raise InputError(message)
-    samples = sample(source, bounds, points=points, n_jobs=n_jobs)
+    try:
+        samples = sample_within(_MOST_SLOPES, source, bounds, points=points, n_jobs=n_jobs)
+    except TooManySlopes as refusal:
+        return _pose_wide_function(source, bounds, points, request, n_jobs, refusal.samples)  # type: ignore[attr-defined]
     problem = from_samples(samples, request)
     return samples, replace(problem, formula=source) if isinstance(source, Formula) else problem
+
+
+def _pose_wide_function(
+    function: Callable[..., Any],
+    bounds: Bounds | None,
+    points: ArrayLike | None,
+    request: Request,
+    n_jobs: int | None,
+    begun: Samples,
+) -> tuple[Samples, Problem]:
+    """Return ample values of a function and their problem, which has just a few Jacobians."""
+    count = _VALUES_PER_INPUT * max(len(begun.inputs), 100) if points is None else None
+    samples = sample(function, bounds, points=points, count=count, jacobian=False, n_jobs=n_jobs)
+    box = samples.points.min(axis=0), samples.points.max(axis=0)
+    few = sample(function, box, points=samples.points[:_FEW_JACOBIANS], n_jobs=n_jobs)
+    is_whole = few.jacobians is not None and not has_gaps(few)
+    return samples, replace(from_samples(samples, request), few_jacobians=few if is_whole else None)
 
 
 def _is_foreign(source: object) -> bool:

@@ -52,7 +52,7 @@ def blind_spot(problem: Problem, degree: int) -> str | None:
             None,
         )
     spread = column_std(U)
-    relevant = spread > 0
+    relevant = (spread > 0) & ~np.isin(problem.fitted.inputs, problem.fitted.shifted_waves)
     if J is not None and not relevant.all():
         relevant |= np.nan_to_num(J).any(axis=(0, 1))
     # An indicator has no values between its two.

@@ -23,6 +23,7 @@ from unbraid.functions.samples import (
 )
 from unbraid.functions.scales import exponentials
 from unbraid.model.basis import BASES, Basis
+from unbraid.model.model import Model
 from unbraid.numerics.linalg import (
     Array,
     IntArray,
@@ -77,6 +78,8 @@ class Problem:
     bulk: Bulk | None = None
     source: Polynomial | None = None  # the polynomial as the user gave it
     formula: Formula | None = None  # the formula that was sampled
+    # A few samples with Jacobians, of a function whose Jacobians at all points would be too many.
+    few_jacobians: Samples | None = None
 
     @property
     def subsample(self) -> "Problem":
@@ -189,9 +192,8 @@ class Request:
     max_rank: int | None = None
     basis: str = "auto"
     thorough: bool = False  # whether more than the error hangs on the search, such as outliers
-    resumable: bool = (
-        False  # whether the result keeps its last fit, from which to find smaller ones
-    )
+    resumable: bool = False  # whether the result keeps its last fit, to find smaller ones from
+    start: Model | None = None  # a model to refit, in place of a search from nothing
 
     @property
     def most(self) -> int | None:

@@ -6,10 +6,9 @@ and after it. The next experiment has no such help.
 
 import numpy as np
 
-from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.row_facts import Grouping
-from unbraid.functions.samples import Samples, normalised_weights, subset
+from unbraid.functions.samples import Samples, normalised_weights, plain_inputs, subset
 from unbraid.functions.text import format_list
 from unbraid.numerics.linalg import Array, IntArray, column_std
 from unbraid.numerics.serial import serial_correlation
@@ -33,7 +32,7 @@ def detect_groups(samples: Samples) -> Samples:
     if samples.input_bounds is not None or len(firsts) < HELD_OUT_ONE_IN:
         return samples
     U = samples.points
-    is_numeric = np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
+    is_numeric = plain_inputs(samples)
     if batching := _find_batches(U, firsts, is_numeric):
         batches, shared_inputs = batching
         names = format_list(samples.inputs[k] for k in shared_inputs)

@@ -10,6 +10,7 @@ from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.fingerprints import fingerprints
 from unbraid.functions.frozen import replace_fields
+from unbraid.functions.polynomial import Polynomial
 from unbraid.functions.samples import (
     Samples,
     drop_uninformative,
@@ -88,6 +89,14 @@ def from_samples(source: Samples, request: Request, magnitudes: Array | None = N
     fitted_subsample = _leading_rows(order[~held[order]], has_weight, search_size)
     problem = split_samples(source, held_subsample, fitted_subsample, magnitudes, (low, high))
     return replace(problem, bulk=Bulk(source, held, ~(held_subsample | fitted_subsample)))
+
+
+def samples_of(source: Polynomial | Samples, problem: Problem) -> Samples:
+    """Return the source if it is samples, and otherwise those that its problem has drawn of it."""
+    if isinstance(source, Samples):
+        return source
+    rows, box = problem.all_samples, np.array(problem.bounds)
+    return replace_fields(rows, values=rows.values + problem.constant, input_bounds=box)
 
 
 def _held_rows(source: Samples, labels: IntArray, min_count: int, max_count: int) -> np.ndarray:

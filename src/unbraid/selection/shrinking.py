@@ -94,10 +94,9 @@ class _Reduction:
 
 
 def smaller_models(result: Result, context: Context) -> Iterator[Entrant]:
-    """Yield models with fewer parameters than that of a result which has kept its search."""
+    """Yield models with fewer parameters than that of a result, if it has kept its search."""
     state, reductions = result.provenance.search, list[_Reduction]()
-    assert state is not None
-    if not state.best.rank:
+    if state is None or not state.best.rank:
         return
     criterion = evidence_criterion(accuracy_of(state))
     family = NoisyFamily(criterion, context)

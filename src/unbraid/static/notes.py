@@ -33,7 +33,8 @@ def why_inexact(fit: Fit, bound: int, accuracy: Accuracy) -> list[Note]:
     if fit.rank == request.max_rank and not accuracy.is_sufficient(fit):
         notes.append(static.ReachedMaxRank(fit.rank))
     if setup.budget.exhausted:
-        notes.append(OutOfWork())
+        advice = " To fit more branches, give rank (--rank)." if request.rank is None else ""
+        notes.append(OutOfWork(advice))
     return notes
 
 

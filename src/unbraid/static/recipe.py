@@ -9,7 +9,7 @@ from unbraid.search.driver import Attempt, Stage, State, run_tentatively
 from unbraid.static.criterion import Accuracy, accuracy_of
 from unbraid.static.degrees import reduce_degrees
 from unbraid.static.exact import recipe as exact
-from unbraid.static.noisy.recipe import search_approximation
+from unbraid.static.noisy.recipe import refit_approximation, search_approximation
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import descent
 from unbraid.varpro.bayes.posterior import Posterior
@@ -55,6 +55,9 @@ def solve_directly(accuracy: Accuracy, context: Context) -> Attempt[Fit]:
 def solve_by_search(accuracy: Accuracy, context: Context) -> Stage[Fit]:
     """Search for an exact model or an approximation, as the request and the function call for."""
     setup = accuracy.setup
+    if setup.request.start is not None:
+        state = yield from refit_approximation(accuracy, context, setup.request.start)
+        return (yield from _try_without_priors(state, accuracy, context))
     if not setup.request.allows_polynomials or setup.problem.covariance is not None:
         state = yield from search_approximation(accuracy, context)
         return (yield from _try_without_priors(state, accuracy, context))

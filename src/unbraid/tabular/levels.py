@@ -12,9 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.frozen import replace_fields
-from unbraid.functions.samples import join_samples
+from unbraid.functions.samples import join_samples, plain_inputs
 from unbraid.functions.scales import exponentials
 from unbraid.model.base import Decoupled
 from unbraid.numerics.linalg import Array, column_std, rms
@@ -55,7 +54,7 @@ def error_between_levels(result: Result) -> BetweenLevels | None:
             exponentials(model.unscaled.values_at(U), model.log_masks.outputs) / spread
         )
 
-    curved = np.isin(samples.inputs, numeric_inputs(samples.inputs, samples.categories))
+    curved = plain_inputs(samples)
     if isinstance(model, Decoupled):
         curved &= model.V[:, [g.degree > 1 for g in model.branches]].any(axis=1)
     levels = {int(k): np.unique(samples.points[:, k]) for k in np.flatnonzero(curved)}

@@ -21,9 +21,14 @@ from unbraid.tabular import scales
 from unbraid.tabular.gradients import drop_faulty_jacobians, fit_checking_jacobians
 from unbraid.tabular.levels import allow_for_few_levels
 from unbraid.tabular.notes import notes_on_table
-from unbraid.tabular.outliers import fit_without_outliers, with_zero_weight
+from unbraid.tabular.outliers import fit_without_outliers, with_outliers, with_zero_weight
+from unbraid.verdict.notes.static import FewerFitAsWell
+from unbraid.verdict.notes.status import OutOfWork
 from unbraid.verdict.outcome import with_notes
 from unbraid.verdict.result import Result
+from unbraid.verdict.terms import Status
+from unbraid.wide import recipe as wide
+from unbraid.wide.linear import linear_model
 
 
 def fit_table(
@@ -34,8 +39,65 @@ def fit_table(
     context: Context,
 ) -> Result:
     """Return the result for `samples`, whose split is `problem`."""
+    logs = scale_option if isinstance(scale_option, Mapping) else {}
+    scaled = from_samples(apply_log_scales(samples, logs), request) if logs else problem
+    # The algebra of the wide fit tells a polynomial from its Jacobians at a fraction of the cost.
+    rank, is_sloped = wide.wide_rank(scaled, request), scaled.fitted.jacobians is not None
+    if (
+        rank
+        and is_sloped
+        and (result := wide.fit_wide(scaled, request, rank, request.start, context))
+    ):
+        return scales.to_user_units(result, logs, samples)
     if not scale_option and (result := try_solve(problem, request, context, static.solve_directly)):
-        return allow_for_few_levels(result, request.tol)
+        return _at_least_linear(
+            allow_for_few_levels(result, request.tol), problem, request, context
+        )
+    if rank and not is_sloped:
+        result = wide.fit_wide(scaled, request, rank, request.start, context)
+        assert result is not None
+        return scales.to_user_units(result, logs, samples)
+    result = _search_table(samples, problem, request, scale_option, context)
+    return _at_least_linear(
+        _with_full_rank(result, samples, request, context), problem, request, context
+    )
+
+
+def _with_full_rank(result: Result, samples: Samples, request: Request, context: Context) -> Result:
+    """Return the result at the rank that was asked for, if the limit on work kept it lower."""
+    is_cut = any(isinstance(note, OutOfWork) for note in result.typed_notes)
+    is_short = (
+        request.rank and result.model.rank < request.rank and result.status is not Status.EXACT
+    )
+    if not (is_cut and is_short and wide.is_suitable(samples, request)) or context.budget.stop:
+        return result
+    assert request.rank is not None
+    logs, start = result.model.scales, result.model.unscaled
+    problem = from_samples(apply_log_scales(rows_behind(result, samples), logs), request)
+    larger = wide.fit_wide(problem, request, request.rank, start, context)
+    if larger is not None and larger.error.mean() < result.error.mean():
+        return with_outliers(scales.to_user_units(larger, logs, samples), result.outliers)
+    return with_notes(result, FewerFitAsWell(request.rank, result.model.rank))
+
+
+def _at_least_linear(
+    result: Result, problem: Problem, request: Request, context: Context
+) -> Result:
+    """Return the linear fit in place of a result that was stopped before it had any branch."""
+    if context.budget.stop is None or result.model.rank or result.model.linear is not None:
+        return result
+    plane = wide.result_of(linear_model(problem.fitted, request.most), problem, request)
+    return plane if plane.error.mean() < result.error.mean() else result
+
+
+def _search_table(
+    samples: Samples,
+    problem: Problem,
+    request: Request,
+    scale_option: Mapping[str, str] | str | None,
+    context: Context,
+) -> Result:
+    """Return the result of the search, with any groups of rows held out and outliers left out."""
     rows = detect_groups(samples)
     result = _search_without_outliers(
         rows, problem if rows is samples else None, request, scale_option, context

@@ -35,7 +35,7 @@ _LEAST_WEIGHT = 1e-6
 # The attributes that do not depend on the coefficients or on the penalty.
 _DIRECTION_ATTRIBUTES = (
     *("objective", "V", "W", "rank", "X", "pairs", "layout", "orders"),
-    *("_tables", "coefficient_gram"),
+    *("_tables", "used", "coefficient_gram"),
 )
 
 

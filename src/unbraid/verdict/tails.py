@@ -41,6 +41,25 @@ def tail_error(predictor: Predictor, problem: Problem) -> Array:
     return column_norms(residuals * np.sqrt(np.vstack(weights)))
 
 
+def error_beyond_knots(model: Decoupled, problem: Problem) -> Array:
+    """Return the RMS error (n,) of a wide model's straight tails, relative to each output's spread.
+
+    With many inputs the corners are out of reach, and an argument's tail is nearly exponential. The
+    function is taken to go on bending as it does near the end of its branch.
+    """
+    U, squares = problem.fitted.points[:EXAMINED_ROWS], np.zeros(model.rank)
+    count = min(_END_POINTS, len(U) - 1)
+    for i, (g, x) in enumerate(
+        zip(model.univariate_branches, np.sort(U @ model.V, axis=0).T, strict=True)
+    ):
+        for last, knot in zip((x[count::-1], x[-count - 1 :]), g.knot_range or (), strict=False):
+            excess, room = np.abs(last[1:] - last[0]).mean() or 1.0, abs(knot - last[-1])
+            bend = np.mean(g.evaluate(np.linspace(last[0], last[-1], count), 2) ** 2)
+            # The mean fourth power of an exponential variable is 24 times that of its mean.
+            squares[i] += bend / 4 * 24 * excess**4 * np.exp(-room / excess) / len(U)
+    return np.sqrt(model.W**2 @ squares) / problem.spread
+
+
 def _likely_box(points: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
     """Return the bounds, widened by twice the scatter of the last spacings at each end.
 

@@ -76,6 +76,28 @@ def sample(
     >>> unbraid.sample(lambda u: np.sin(u[0] * u[1]), ([0, 0], [1, 2]), count=20)
     <Samples: 20 points, 2 inputs, 1 output, with Jacobians>
     """
+    return sample_within(
+        *(None, function, bounds, jacobian, points, count, vectorised),
+        *(inputs, outputs, resume, skip_failures, seed, n_jobs),
+    )
+
+
+def sample_within(
+    most_slopes: int | None,
+    function: Function,
+    bounds: Bounds | None = None,
+    jacobian: Any = None,
+    points: ArrayLike | None = None,
+    count: int | None = None,
+    vectorised: bool | None = None,
+    inputs: Iterable[str] | None = None,
+    outputs: Iterable[str] | None = None,
+    resume: Samples | None = None,
+    skip_failures: bool = False,
+    seed: int = 0,
+    n_jobs: int | None = 1,
+) -> Samples:
+    """Do as `sample` does, but raise `TooManySlopes` if the Jacobians would have more entries."""
     if not callable(function):
         raise InputError(f"function must be callable, not {type(function).__name__}")
     if not (
@@ -108,7 +130,7 @@ def sample(
         checks.validate_flag(skip_failures, "skip_failures"),
         Workers(checks.job_count(n_jobs)),
     )
-    survey = Survey(U, box, probes, names, skip, workers)
+    survey = Survey(U, box, probes, names, skip, workers, most_slopes)
     if resume is not None:
         survey.resume(resume, with_jacobians=jacobian is not False)
     try:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from unbraid import limits
 from unbraid.errors import InputError
 from unbraid.functions import checks
 from unbraid.functions.blackbox import differences
@@ -30,7 +31,9 @@ class Survey:
         names: tuple[Names, Names],
         skip: bool,  # whether to go on past failures
         workers: Workers,
+        most_slopes: int | None = None,  # a limit on the Jacobians' entries, beside the memory
     ) -> None:
+        self._most_slopes = most_slopes
         self.U, self.box, self._probes, self._names, self._skip = (U, box, probes, names, skip)
         self.workers = workers
         self._Y: Array | None = None
@@ -115,6 +118,7 @@ class Survey:
         """Return the table of Jacobians (N, n, m), allocating it on first use."""
         assert self._Y is not None
         if self._J is None:
+            limits.require_jacobian_room(self._Y.size * self.U.shape[1], self._most_slopes)
             self._J = np.full((*self._Y.shape, self.U.shape[1]), np.nan)
         return self._J
 

@@ -48,6 +48,20 @@ def rough_approximation(
     return (yield from _grow(state, family, patience=1))
 
 
+def refit_approximation(accuracy: Accuracy, context: Context, like: Model) -> Stage[Fit]:
+    """Fit again from the directions of a model, and add branches only if more are asked for."""
+    family = NoisyFamily(evidence_criterion(accuracy), context)
+    yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
+    if not (like.rank and empty.objective.U.size and empty.objective.n):
+        return (yield from search_approximation(accuracy, context))
+    V, W = family.criterion.setup.scaling.from_user_units(like.V, like.W)
+    yield (state := state.with_incumbent(family.settled(family.with_directions(empty, V, W))))
+    state = yield from offer(state, family.shorten(state.best))
+    if state.best.rank < family.criterion.most:
+        state = yield from _grow(state, family)
+    return (yield from _offer_polynomials(state, family))
+
+
 def search_approximation(
     accuracy: Accuracy, context: Context, start: Fit | None = None
 ) -> Stage[Fit]:

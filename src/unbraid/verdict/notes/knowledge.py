@@ -1,4 +1,4 @@
-"""Notes on monotone inputs, and on outputs that are labels or counts."""
+"""Notes on monotone and periodic inputs, and on outputs that are labels or counts."""
 
 from unbraid.functions.text import format_list
 from unbraid.verdict.figures import error_text
@@ -13,6 +13,19 @@ class DataNotMonotone(Note):
         return (
             f"The data clearly disagree with a monotone model that is {claims}: a free model "
             "slopes the other way, and fits far better. This one keeps the constraint regardless."
+        )
+
+
+class DataNotPeriodic(Note):
+    inputs: tuple[str, ...]
+    plain_error: float
+    error: float
+
+    def __str__(self) -> str:
+        return (
+            f"The data may not have the given period in {format_list(self.inputs)}: without it the "
+            f"error is about {error_text(self.plain_error)}, and with it {error_text(self.error)}. "
+            "Check the period and its unit."
         )
 
 

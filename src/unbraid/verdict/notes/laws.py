@@ -26,7 +26,9 @@ class AlreadySimplified(NotSimplified):
 
 
 class AlreadyLayered(NotSimplified):
-    reason = "simplify names the branches of one layer, and fit has already sought a formula"
+    reason = (
+        "simplify names the branches of one layer without constraints, and this is no such model"
+    )
 
 
 class AlreadyProved(NotSimplified):

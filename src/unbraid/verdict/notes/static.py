@@ -168,3 +168,16 @@ class DefaultMethodMayDoBetter(Note):
     template = (
         'The default, method="auto", may do better: it fits the branches and the factors together.'
     )
+
+
+class FittedAsWide(Note):
+    template = (
+        "The layer is wide, so it was fitted without the search for zeros in V and for outliers, "
+        "and without the held-out rows. It has no standard errors."
+    )
+
+
+class FewerFitAsWell(Note):
+    asked: int
+    found: int
+    template = "The rank is {found}, since {asked} branches fit no better."

@@ -48,7 +48,8 @@ class CancellingBlocks(Cancellation):
 
 
 class OutOfWork(Note):
-    template = "The search reached its limit on work; a better model may exist."
+    advice: str = ""
+    template = "The search reached its limit on work; a better model may exist.{advice}"
 
 
 class JacobiansUnmatched(Note):
