@@ -72,6 +72,13 @@ def test_a_curve_outside_the_library_keeps_no_name():
     assert result.model.V.ravel().tolist() == [2, 1]
 
 
+@pytest.mark.parametrize(("rates", "level"), [((4, 2.5), 0), ((9, 2.5), 0.01)])
+def test_two_sines_are_named_if_they_are_exact_or_make_several_cycles(rates, level):
+    x = np.linspace(0, 3, 200)
+    y = noisy(np.sin(rates[0] * x) + np.cos(rates[1] * x), level)
+    assert forms(simplify(unbraid.decouple(unbraid.Samples(x[:, None], y)))) == ["sin", "sin"]
+
+
 def test_a_cubic_stays_a_polynomial_and_a_proved_model_stays_as_it_is():
     U = cube(300, 2)
     x = U[:, 0] - U[:, 1]

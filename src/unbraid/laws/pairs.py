@@ -16,6 +16,8 @@ from unbraid.numerics.linalg import Array, least_squares, rms
 _RATES = {"exp": np.outer([-1, 1], np.geomspace(0.3, 30, 8)).ravel(), "sin": np.arange(1.0, 25)}
 # The points of the curve that are used, and the starts from the grid that are refined.
 _POINTS, _STARTS = 150, 4
+# Sines with fewer cycles than this are like the start of a Fourier series, which fits any bump.
+_LEAST_CYCLES = 3
 
 
 class PairMatch(NamedTuple):
@@ -24,6 +26,7 @@ class PairMatch(NamedTuple):
     first: NamedBranch
     second: NamedBranch
     constant: float
+    is_like_a_series: bool  # whether it would also come close to curves of other kinds
 
 
 def fit_pair_of_forms(x: Array, y: Array) -> PairMatch | None:
@@ -70,7 +73,8 @@ def fit_pair_of_forms(x: Array, y: Array) -> PairMatch | None:
         if not 1e-100 < abs(numbers[0]) < 1e100:
             return None
         branches.append(NamedBranch(form, numbers))
-    return PairMatch(branches[0], branches[1], float(constant))
+    is_like_a_series = forms == ("sin", "sin") and np.abs(rates).max() < np.pi * _LEAST_CYCLES
+    return PairMatch(branches[0], branches[1], float(constant), bool(is_like_a_series))
 
 
 def _columns(form: str, rate: float, t: Array) -> Array:

@@ -32,6 +32,8 @@ _LARGE_CHANGE = 3
 _TRIAL_ERROR_RATIO = 3
 # A lead of this much in the information criterion is strong evidence for one form over another.
 _STRONG_EVIDENCE = 6
+# Two slow sines imitate other curves, but not with a relative error as small as this.
+_BEYOND_IMITATION = 1e-5
 
 
 @dataclass
@@ -190,7 +192,9 @@ class Simplification(Generic[F]):
         start = fit.with_draft(draft.with_parallel_branch(i, pair.second))
         if start.error <= self._largest_trial_error:
             removed = fit.model.branches[i].degrees_of_freedom - 2 * pair.first.degrees_of_freedom
-            if removed > 0 and self._passes(fit, split := refit(start), removed):
+            if removed <= 0 or not self._passes(fit, split := refit(start), removed):
+                return
+            if not pair.is_like_a_series or split.error < _BEYOND_IMITATION:
                 self.fit, self.changes, self.removed = (
                     split,
                     self.changes + 1,
