@@ -57,7 +57,9 @@ def column_norms(A: Array) -> Array:
     if not listed or (_SAFE_SQUARES[0] < min(listed) and sum(listed) < _SAFE_SQUARES[1]):
         return np.sqrt(squares)
     peak = safe_divisor(np.abs(A).max(axis=0, initial=0.0))
-    return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0))
+    peak = np.where(np.isinf(peak), 1.0, peak)
+    with np.errstate(over="ignore"):
+        return peak * np.sqrt(np.sum((A / peak) ** 2, axis=0))
 
 
 def rms(A: Array) -> Array:
