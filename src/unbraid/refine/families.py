@@ -7,7 +7,7 @@ round to 0 or 1. A weight counts as that many observations.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_softmax, softmax, xlogy
+import scipy
 
 from unbraid.numerics.linalg import Array
 
@@ -55,7 +55,7 @@ class Binomial(Family):
 
     @staticmethod
     def mean(scores: Array) -> Array:
-        return expit(scores)
+        return scipy.special.expit(scores)
 
     @staticmethod
     def score(mean: Array) -> Array:
@@ -77,7 +77,7 @@ class Poisson(Family):
         return np.exp(scores)
 
     def unit_deviances(self, scores: Array) -> Array:
-        return 2 * (xlogy(self.Y, self.Y) - self.Y * scores - self.Y + np.exp(scores))
+        return 2 * (scipy.special.xlogy(self.Y, self.Y) - self.Y * (scores + 1) + np.exp(scores))
 
 
 class Multinomial(Family):
@@ -88,10 +88,10 @@ class Multinomial(Family):
 
     @staticmethod
     def mean(scores: Array) -> Array:
-        return softmax(scores, axis=1)
+        return scipy.special.softmax(scores, axis=1)
 
     def unit_deviances(self, scores: Array) -> Array:
-        return -2 * self.Y * log_softmax(scores, axis=1)
+        return -2 * self.Y * scipy.special.log_softmax(scores, axis=1)
 
     def coupling(self, predicted: Array) -> Array:
         return np.sqrt(self.weights) * self.mean(predicted)

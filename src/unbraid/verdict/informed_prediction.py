@@ -5,7 +5,7 @@ from statistics import NormalDist
 from typing import cast
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 from unbraid.functions.scales import logarithms
 from unbraid.model.informed import InformedModel
@@ -44,7 +44,8 @@ class FamilyPredictor(Predictor):
         values = self.model.values_at(U)
         if cast(InformedModel, self.model).family != "poisson":
             width = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(self.variances(U))
-            return expit(logit(values) - width), expit(logit(values) + width)
+            scores = scipy.special.logit(values)
+            return scipy.special.expit(scores - width), scipy.special.expit(scores + width)
         # Imported here because it is slow to load, and most programs never need it.
         from scipy.stats import nbinom
 
