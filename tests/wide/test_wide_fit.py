@@ -11,8 +11,8 @@ from unbraid import InputError, Samples, limits
 from unbraid.problem import arguments
 from unbraid.search.budget import Budget
 from unbraid.wide import starts
-from unbraid.wide.rows import Frame, WideRows
-from unbraid.wide.splines import SplineTable, Tabulation
+from unbraid.wide.rows import Whitening, WideRows
+from unbraid.wide.splines import SplinesAtPoints, SplineTable
 
 M, R = 44, 12
 RNG = np.random.default_rng(0)
@@ -42,7 +42,7 @@ def test_the_table_of_splines_agrees_with_its_branches(seed, pieces):
     rng = np.random.default_rng(seed)
     splines = SplineTable(np.array([-1.0, 0]), np.array([1.0, 3]), rng.normal(size=(2, pieces + 3)))
     Z = rng.uniform(-4, 5, (30, 2))
-    table = Tabulation(splines, Z)
+    table = SplinesAtPoints(splines, Z)
     for i, g in enumerate(splines.branches()):
         design, slopes = g.design_matrix(Z[:, i])
         np.testing.assert_allclose(table.values[:, i], g(Z[:, i]), atol=1e-12)
@@ -52,10 +52,11 @@ def test_the_table_of_splines_agrees_with_its_branches(seed, pieces):
 
 def test_the_gradient_is_that_of_the_error_with_jacobians_among_the_rows():
     samples, rng = with_jacobians(U[:60]), np.random.default_rng(1)
-    rows = WideRows.of(samples, Frame.of(samples, samples.values.std(axis=0)), rng)
+    rows = WideRows.of(samples, Whitening.of(samples, samples.values.std(axis=0)), rng)
     fit = replace(starts.at_random(rows, 5, Budget(), rng), stiffness=0.3, ridge=0.1)
     descent = fit.normal_equations().descent
-    step = 1e-4 * rng.standard_normal(len(descent))
+    # The step must be so short that no point crosses the end of a spline, where the bend jumps.
+    step = 3e-8 * rng.standard_normal(len(descent))
     change = fit.moved(-step).error ** 2 - fit.moved(step).error ** 2
     assert change == pytest.approx(4 * step @ descent, rel=1e-3)
 
@@ -100,12 +101,13 @@ def test_a_stopped_fit_is_at_least_linear():
     assert true_error(result) < 0.5
 
 
-def test_a_given_rank_is_reached_in_spite_of_the_limit_on_work(limit_work):
+@pytest.mark.parametrize("rank", [6, 8])
+def test_a_given_rank_is_fitted_to_the_end_in_spite_of_the_limit_on_work(limit_work, rank):
     limit_work(1e-4)
     points = U[:600, :8]
-    Y = np.tanh(2 * points @ V[:8, :6] + SHIFTS[:6]) @ W[:8, :6].T
-    result = unbraid.decouple(Samples(points, Y), 6)
-    assert result.model.rank == 6
+    Y = np.tanh(2 * points @ V[:8, :rank] + SHIFTS[:rank]) @ W[:8, :rank].T
+    result = unbraid.decouple(Samples(points, Y), rank)
+    assert result.model.rank == rank
     assert result.error.max() < 0.01
 
 

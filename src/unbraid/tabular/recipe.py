@@ -64,20 +64,21 @@ def fit_table(
 
 
 def _with_full_rank(result: Result, samples: Samples, request: Request, context: Context) -> Result:
-    """Return the result at the rank that was asked for, if the limit on work kept it lower."""
+    """Return the result finished at the rank that was asked for, if the limit on work cut it."""
     is_cut = any(isinstance(note, OutOfWork) for note in result.typed_notes)
-    is_short = (
-        request.rank and result.model.rank < request.rank and result.status is not Status.EXACT
-    )
-    if not (is_cut and is_short and wide.is_suitable(samples, request)) or context.budget.stop:
+    is_open = is_cut and result.status is not Status.EXACT and not context.budget.stop
+    if not (request.rank and is_open and wide.is_suitable(samples, request)):
         return result
-    assert request.rank is not None
+    is_short = result.model.rank < request.rank
     logs, start = result.model.scales, result.model.unscaled
     problem = from_samples(apply_log_scales(rows_behind(result, samples), logs), request)
     larger = wide.fit_wide(problem, request, request.rank, start, context)
-    if larger is not None and larger.error.mean() < result.error.mean():
+    # The wide fit has no standard errors, so at the same rank it must at least halve the error.
+    if larger is not None and larger.error.mean() < result.error.mean() / (1 if is_short else 2):
         return with_outliers(scales.to_user_units(larger, logs, samples), result.outliers)
-    return with_notes(result, FewerFitAsWell(request.rank, result.model.rank))
+    if is_short:
+        return with_notes(result, FewerFitAsWell(request.rank, result.model.rank))
+    return result
 
 
 def _at_least_linear(

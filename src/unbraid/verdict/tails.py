@@ -45,7 +45,7 @@ def error_beyond_knots(model: Decoupled, problem: Problem) -> Array:
     """Return the RMS error (n,) of a wide model's straight tails, relative to each output's spread.
 
     With many inputs the corners are out of reach, and an argument's tail is nearly exponential. The
-    function is taken to go on bending as it does near the end of its branch.
+    function is taken to go on bending, on average a quarter as much as near the end of its branch.
     """
     U, squares = problem.fitted.points[:EXAMINED_ROWS], np.zeros(model.rank)
     count = min(_END_POINTS, len(U) - 1)
@@ -56,7 +56,7 @@ def error_beyond_knots(model: Decoupled, problem: Problem) -> Array:
             excess, room = np.abs(last[1:] - last[0]).mean() or 1.0, abs(knot - last[-1])
             bend = np.mean(g.evaluate(np.linspace(last[0], last[-1], count), 2) ** 2)
             # The mean fourth power of an exponential variable is 24 times that of its mean.
-            squares[i] += bend / 4 * 24 * excess**4 * np.exp(-room / excess) / len(U)
+            squares[i] += bend / 16 / 4 * 24 * excess**4 * np.exp(-room / excess) / len(U)
     return np.sqrt(model.W**2 @ squares) / problem.spread
 
 

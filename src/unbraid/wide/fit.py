@@ -17,7 +17,7 @@ from unbraid.numerics.linalg import Array, safe_divisor
 from unbraid.numerics.optimiser import conjugate_gradients
 from unbraid.search.budget import Budget
 from unbraid.wide.rows import WideRows
-from unbraid.wide.splines import SplineTable, Tabulation
+from unbraid.wide.splines import SplinesAtPoints, SplineTable
 
 # A step of a descent needs only a rough solution of its equations.
 _CG_STEPS, _CG_TOLERANCE = 25, 0.1
@@ -41,9 +41,9 @@ class WideFit:
     ridge: Array | float = 0.0
 
     @cached_property
-    def table(self) -> Tabulation:
+    def table(self) -> SplinesAtPoints:
         self.budget.spend(len(self.rows.X) * self.V.shape[1] * (len(self.V) + 500))
-        return Tabulation(self.splines, self.rows.X @ self.V)
+        return SplinesAtPoints(self.splines, self.rows.X @ self.V)
 
     @cached_property
     def features(self) -> Array:

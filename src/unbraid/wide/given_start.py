@@ -26,14 +26,14 @@ _PIECES = 32
 _SAME = 1e-3
 
 
-class Start(NamedTuple):
+class GivenStart(NamedTuple):
     """A model to refit, which is in the logarithms that `scales` names."""
 
     model: Model
     scales: Mapping[str, str]
 
 
-def start_for(given: object, samples: Samples, rank: int | None) -> Start:
+def start_for(given: object, samples: Samples, rank: int | None) -> GivenStart:
     """Return the start that the user gave, cut down to `rank` branches if it has more."""
     source = getattr(given, "model", given) if not modules.is_module(given) else given
     if modules.is_module(source):
@@ -54,7 +54,7 @@ def start_for(given: object, samples: Samples, rank: int | None) -> Start:
         )
     if rank is not None and rank < model.rank:
         model = best_branches(model, apply_log_scales(samples, scales), rank)
-    return Start(model, scales)
+    return GivenStart(model, scales)
 
 
 def own_start(source: object, problem: Problem, request: Request) -> Model | None:

@@ -26,7 +26,7 @@ from unbraid.wide import starts
 from unbraid.wide.descent import GAIN, Descent
 from unbraid.wide.fit import WideFit
 from unbraid.wide.linear import linear_model
-from unbraid.wide.rows import Frame, WideRows
+from unbraid.wide.rows import Whitening, WideRows
 
 # A layer is wide if it has this many branches, and this many entries in V and W. Its data must have
 # so many equations for each unknown, since the fit has no priors that could leave out inputs.
@@ -56,7 +56,7 @@ def _usable_jacobians(samples: Samples) -> bool:
     return samples.jacobians is not None and not has_gaps(samples)
 
 
-def _spanned_components(frame: Frame) -> int | None:
+def _spanned_components(frame: Whitening) -> int | None:
     """Return how many components the outputs clearly span, if that is fewer than all."""
     sizes = (
         frame.sizes
@@ -76,7 +76,7 @@ def wide_rank(problem: Problem, request: Request) -> int | None:
     if not is_suitable(samples, request):
         return None
     if request.is_open_ended and min(len(samples.inputs), len(samples.outputs)) >= _LEAST_RANK:
-        rank = _spanned_components(Frame.of(samples, problem.spread))
+        rank = _spanned_components(Whitening.of(samples, problem.spread))
         rank = rank and min(rank, request.max_rank or rank)
     return rank if rank and _is_wide(problem, rank) else None
 
@@ -88,7 +88,7 @@ def fit_wide(
     samples, budget, rng = problem.fitted, context.budget, context.rng
     model = linear_model(samples, rank)
     budget.report(model.rank, 1, error := float(rms(validation.held_out_error(model, problem))))
-    frame = Frame.of(samples, problem.spread)
+    frame = Whitening.of(samples, problem.spread)
     spanned = _spanned_components(frame)
     frame = frame.leading(rank if spanned and spanned <= rank else 2 * rank)
     held = WideRows.of(problem.held_out, frame, None)
@@ -140,7 +140,7 @@ def _with_margins(fit: WideFit, judge: Callable[[WideFit], float]) -> WideFit:
         return wider if judge(wider) <= _MARGIN_COST * judge(fit) else fit
 
 
-def _model_of(fit: WideFit, frame: Frame, samples: Samples) -> Model:
+def _model_of(fit: WideFit, frame: Whitening, samples: Samples) -> Model:
     """Return the fit as a model in the user's units."""
     V, mixing = frame.input_map @ fit.V, fit.mixing @ frame.components.T * frame.spread
     shifts: Array = frame.mean @ V

@@ -16,7 +16,7 @@ _STEP, _ENOUGH_ROWS = 1e-6, (2000, 10)
 _LEAST_VARIANCE = 1e-4
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """The coordinates x = (u - mean) @ input_map, and y = (f - level) / spread @ components."""
 
     mean: Array
@@ -69,7 +69,7 @@ class WideRows(NamedTuple):
     roots: Array  # (N + K, 1): the square roots of the weights
 
     @classmethod
-    def of(cls, samples: Samples, frame: Frame, rng: np.random.Generator | None) -> Self:
+    def of(cls, samples: Samples, frame: Whitening, rng: np.random.Generator | None) -> Self:
         """Return the rows of some samples. With `rng`, Jacobians make up for too few values."""
         (N, m), J = samples.points.shape, samples.jacobians
         X, Y = [frame.points(samples.points)], [frame.changes(samples.values - frame.level)]

@@ -32,14 +32,14 @@ class SplineTable(NamedTuple):
 
     def values_at(self, Z: Array) -> Array:
         """Return the values (N, r) at the arguments Z."""
-        return Tabulation(self, Z).values
+        return SplinesAtPoints(self, Z).values
 
     def branches(self) -> list[SplineBranch]:
         rows = zip(self.coefficients, self.low, self.high, strict=True)
         return [SplineBranch(c, low=low, high=high) for c, low, high in rows]
 
 
-class Tabulation:
+class SplinesAtPoints:
     """Some splines at the arguments Z (N, r), with their derivatives by Z and by coefficients."""
 
     def __init__(self, splines: SplineTable, Z: Array) -> None:

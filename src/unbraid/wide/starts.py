@@ -10,8 +10,8 @@ from unbraid.model.model import Model
 from unbraid.numerics.linalg import Array, least_squares, rms, safe_divisor, thin_svd, unit_columns
 from unbraid.search.budget import Budget
 from unbraid.wide.fit import WideFit
-from unbraid.wide.rows import Frame, WideRows
-from unbraid.wide.splines import SplineTable, Tabulation
+from unbraid.wide.rows import Whitening, WideRows
+from unbraid.wide.splines import SplinesAtPoints, SplineTable
 
 # The pieces of a spline that is still a guess, and of one that is known.
 ROUGH_PIECES, FINE_PIECES = 8, 16
@@ -23,7 +23,7 @@ _DEGREE, _POLYNOMIAL = 10, 1e-9
 
 
 def algebraic_factors(
-    samples: Samples, frame: Frame, rank: int, rng: np.random.Generator
+    samples: Samples, frame: Whitening, rank: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return V and W in the frame, from a few random mixtures of the samples' Jacobians.
 
@@ -72,14 +72,14 @@ def through_values(
     low, high, _ = SplineTable.through(np.zeros_like, Z, 1)
     margin, size = (high - low) * more / pieces, pieces + 2 * more + 3
     empty = SplineTable(low - margin, high + margin, np.zeros((len(low), size)))
-    table, differences = Tabulation(empty, Z), np.diff(np.eye(size), _SMOOTH_ORDER, axis=0)
+    table, differences = SplinesAtPoints(empty, Z), np.diff(np.eye(size), _SMOOTH_ORDER, axis=0)
     penalty = _SMOOTHING * (pieces / FINE_PIECES) ** 3 * differences.T @ differences
     grams = table.grams(np.ones(len(Z))) + penalty + 1e-12 * np.eye(size)
     coefficients = np.linalg.solve(grams, (table.basis.T @ G.ravel()).reshape(len(low), -1, 1))
     return WideFit(rows, V, empty._replace(coefficients=coefficients[:, :, 0]), budget)
 
 
-def from_model(model: Model, rows: WideRows, frame: Frame, budget: Budget) -> WideFit:
+def from_model(model: Model, rows: WideRows, frame: Whitening, budget: Budget) -> WideFit:
     """Return the fit that has a model's directions, and splines through its branches."""
     V, shifts = least_squares(frame.input_map, model.V), frame.mean @ model.V
 
