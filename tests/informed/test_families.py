@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,3 +155,14 @@ def test_an_output_of_two_values_under_least_squares_gets_a_note(labelled):
 def test_values_outside_the_family_are_refused(family, bad, cause):
     with pytest.raises(InputError, match=cause):
         unbraid.decouple(Samples(np.arange(20), bad * (np.arange(20) == 3)), family=family)
+
+
+def test_the_report_of_a_periodic_model_of_labels_keeps_the_names():
+    rng = np.random.default_rng(0)
+    U = rng.uniform(0, [2, 360], (200, 2))
+    sick = U[:, 0] + np.sin(np.radians(U[:, 1])) + 0.5 * rng.normal(size=200) > 1
+    samples = unbraid.Samples(U, 1.0 * sick, inputs=["age", "angle"], outputs=["sick"])
+    result = unbraid.decouple(samples, 1, family="binomial", periodic={"angle": 360})
+    text = re.sub("<[^>]*>", "", unbraid.report(result))
+    assert "logit_sick = " in text
+    assert not re.search(r"\bz\d+ = ", text)

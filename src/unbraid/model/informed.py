@@ -172,12 +172,6 @@ class InformedModel(LayeredModel):
         return self._one_layer.linear
 
     @property
-    def fitted_layers(self) -> slice:
-        count = len(self.function.layers) if isinstance(self.function, LayeredModel) else 1
-        first = int(self.circle is not None)
-        return slice(None) if self.expressions is not None else slice(first, first + count)
-
-    @property
     def has_fitted_range(self) -> bool:
         return self.function.has_fitted_range
 

@@ -113,11 +113,6 @@ class LayeredModel(StaticModel):
             linked.append(ScaledModel(function, scales) if scales else function)
         return tuple(linked)
 
-    @property
-    def fitted_layers(self) -> slice:
-        """Return which of the `layers` were fitted, as against fixed beforehand."""
-        return slice(None)
-
     def _set(self, **values: object) -> None:
         # Categories that are given to the whole model belong to its first layer too.
         if values.keys() == {"categories"} and self._layers:

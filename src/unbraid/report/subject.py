@@ -18,6 +18,7 @@ from unbraid.functions.text import format_list
 from unbraid.importance.effects import Effects
 from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.equations import scaled_names
+from unbraid.model.informed import Function, InformedModel
 from unbraid.model.layered import LayeredModel
 from unbraid.model.parts import Branch
 from unbraid.numerics.linalg import ACCUMULATED_ROUNDING, Array, safe_divisor
@@ -57,14 +58,21 @@ class Scene:
         assert isinstance(model, LayeredModel)
         # A formula's layers hold only within its bounds, but the data may reach beyond them.
         rows = ~model.outside(self.points) if len(self.points) and model.has_fitted_range else ...
-        *earlier, (last, Z) = layers_with_points(model.linked_layers, self.points[rows])
+        U, values = self.points[rows], self.values[rows]
+        fitted: Function = model
+        if isinstance(model, InformedModel) and model.expressions is None:
+            fitted, U = model.function, model.function_points(U)
+            if model.family != "gaussian":
+                values = np.full((len(U), len(fitted.outputs)), np.nan)
+        layers = fitted.linked_layers if isinstance(fitted, LayeredModel) else (fitted,)
+        *earlier, (last, Z) = layers_with_points(layers, U)
         unmeasured = (
             Subject(layer, None, X, np.full((len(X), len(layer.outputs)), np.nan))
             for layer, X in earlier
         )
-        Y = np.where(last.log_masks.outputs & ~(self.values[rows] > 0), np.nan, self.values[rows])
+        Y = np.where(last.log_masks.outputs & ~(values > 0), np.nan, values)
         measured = Subject(last, None, Z, np.log(Y, Y, where=last.log_masks.outputs))
-        return [*unmeasured, measured][model.fitted_layers]
+        return [*unmeasured, measured]
 
 
 @dataclass(frozen=True)
