@@ -21,7 +21,7 @@ from scipy import special
 
 import unbraid
 from benchmarks.scoreboards import running
-from benchmarks.scoreboards.own_laws import LAWS
+from benchmarks.scoreboards.own_laws import LAWS, MORE_LAWS
 
 ROWS = 1000
 NAMES = {name: getattr(np, name) for name in ("exp", "sqrt", "sin", "cos", "tanh", "log", "pi")}
@@ -140,8 +140,9 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--noise", type=float, default=0, help="as a share of the values' RMS")
     parser.add_argument("--smooth", type=int, help="run this many smooth functions instead")
     parser.add_argument("--peer", action="store_true", help="run pyoperon for the same time")
+    parser.add_argument("--more", action="store_true", help="thirty other engineering laws")
     given = parser.parse_args(arguments)
-    laws = feynman_laws(given.data) if given.data else LAWS
+    laws = feynman_laws(given.data) if given.data else MORE_LAWS if given.more else LAWS
     tasks = {name: as_task(*law) for name, law in laws.items()}
     if given.smooth:
         boxes = (np.full((1 + k % 3, 2), [0.5, 3.0]).T for k in range(given.smooth))
