@@ -36,6 +36,7 @@ footer { margin-top: 3em }
 .answer section:only-child { max-width: 44em }
 .answer table { width: 100% }
 .answer td:first-child { width: 35%; white-space: nowrap }
+.answer section:first-child td:first-child { white-space: normal }
 .answer ul { padding-left: 1.2em }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)) }
 .cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(320px, 100%), 1fr));
