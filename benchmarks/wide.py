@@ -132,23 +132,22 @@ def transformer(seeds: range) -> None:
     (H, Y), (fresh_units, truth) = (
         [part(torch.tensor(points)).numpy() for part in (block[:2], block)] for points in (U, fresh)
     )
-    # Pivoting ranks each unit by what it adds to the output, beyond the units before it.
-    effects = (H - H.mean(axis=0)) * block[2].weight.norm(dim=0).numpy()
-    order = linalg.qr(effects, mode="r", pivoting=True)[1]
     print(len(U), "tokens are fitted, and", len(fresh), "are scored")
     for rank in (64, 192):
         start = time.process_time()
-        samples = unbraid.Samples(U, Y)
-        model = unbraid.decouple(samples, rank, start=block, seed=seeds[0]).model
-        seconds, width = time.process_time() - start, U.shape[1]
-        kept = order[: -(-(model.n_parameters - width) // (2 * width + 1))]
-        mixing = linalg.lstsq(np.c_[H[:, kept], np.ones(len(H))], Y)[0]
-        pruned = fresh_units[:, kept] @ mixing[:-1] + mixing[-1]
-        print(
-            f"{model.rank} branches, {model.n_parameters} parameters, {seconds:.0f} s:",
-            f"{error_of(model(fresh), truth):.1%};",
-            f"{len(kept)} units with the output layer refitted: {error_of(pruned, truth):.1%}",
-        )
+        result = unbraid.decouple(unbraid.Samples(U, Y), rank, start=block, seed=seeds[0])
+        model, width, seconds = result.model, U.shape[1], time.process_time() - start
+        units = -(-(model.n_parameters - width) // (2 * width + 1))
+        print(f"{model.rank} branches or {units} units: {model.n_parameters} parameters,", end=" ")
+        print(f"{seconds:.0f} s, stated {np.sqrt(np.mean(result.error**2)):.1%}")
+        for name, scale in (("standardised", Y.std(axis=0)), ("as they are", np.ones(width))):
+            # Pivoting ranks each unit by what it adds to the outputs, beyond the units before it.
+            sizes = np.linalg.norm(block[2].weight.numpy() / scale[:, None], axis=0)
+            kept = linalg.qr((H - H.mean(axis=0)) * sizes, mode="r", pivoting=True)[1][:units]
+            mixing = linalg.lstsq(np.c_[H[:, kept], np.ones(len(H))], Y)[0]
+            pruned = fresh_units[:, kept] @ mixing[:-1] + mixing[-1]
+            own, other = (error_of(each / scale, truth / scale) for each in (model(fresh), pruned))
+            print(f"  outputs {name}: {own:.1%}, and {other:.1%} by dropping units")
 
 
 CASES = {
