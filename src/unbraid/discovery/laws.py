@@ -19,6 +19,7 @@ from unbraid.discovery.formula_fit import EXACT_LAW_ERROR, FormulaFit, count_ter
 from unbraid.discovery.presentation import in_usual_form, name_constants
 from unbraid.discovery.rounding import covariance_of, flatten_products, list_numbers, shorten
 from unbraid.discovery.selection import power_laws, select_formulas
+from unbraid.discovery.starts import MOST_TERMS
 from unbraid.discovery.structure import Groups
 from unbraid.discovery.surrogate import predictable_share
 from unbraid.discovery.table import LawTable
@@ -40,8 +41,8 @@ _OUTPUT_SHARE, _MOST_PARTS = 0.3, 4
 # A noisy law explains all but this share of the values' spread, has this many rows for each of its
 # terms and fitted numbers, and has exponents that are known to within this much.
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
-# It has at most this many terms, and all but one of its exponents are among these.
-_MOST_TERMS, _USUAL_EXPONENTS = 12, (0, 0.5, 1, 1.5, 2, 3, 4, 5, 6)
+# It has at most `MOST_TERMS` terms, and all but one of its exponents are among these.
+_USUAL_EXPONENTS = (0, 0.5, 1, 1.5, 2, 3, 4, 5, 6)
 # Values that span this factor may be an exponential of something simple.
 _WIDE_RANGE = 10
 # It is shorter by so many nats than any formula that differs beyond the samples. The second lead
@@ -171,7 +172,7 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
         refits = (
             fit.on(replace(fit.table, weights=weights)).descend(30) for fit in fits[:_FINALISTS]
         )
-        short = (fit for fit in refits if count_terms(fit.terms) <= _MOST_TERMS + 2)
+        short = (fit for fit in refits if count_terms(fit.terms) <= MOST_TERMS + 2)
         first = best.on(replace(best.table, weights=weights))
         best, *rivals = sorted((first, *map(shorten, short)), key=lambda fit: fit.length)
         if any(_is_rival(rival, best) for rival in rivals):
@@ -198,7 +199,7 @@ def _is_law(fit: FormulaFit) -> bool:
     noise = rms(table.y - fit.evaluation.values) / table.y.std()
     if noise > _NOISIEST or _ROWS_PER_PART * (count_terms(fit.terms) + len(fit.numbers)) > count:
         return False
-    if count_terms(fit.terms) > _MOST_TERMS or _count_odd_exponents(fit.terms) > 1:
+    if count_terms(fit.terms) > MOST_TERMS or _count_odd_exponents(fit.terms) > 1:
         return False
     deviations = np.sqrt(covariance_of(fit).diagonal()) if len(fit.numbers) else ()
     places = zip(list_numbers(fit.terms), deviations, strict=True)

@@ -24,8 +24,9 @@ _SERIES_DEGREE = 10
 _WIDEST_CURVE = 25
 # The degrees of the numerator and the denominator in the ratios of polynomials that are tried.
 _RATIOS = (1, 1), (0, 2), (1, 2), (2, 1), (2, 2)
-# A sum is grown to this many terms, and is also tried with free exponents at these sizes.
-_MOST_TERMS, SHORT_SIZES = 12, (3, 4, 5)
+# A sum is grown to the most terms that a noisy law may have, and is also tried with free exponents
+# at these sizes.
+MOST_TERMS, SHORT_SIZES = 12, (3, 4, 5)
 # A column counts as dependent on others if they leave less than this share of its square.
 _DEPENDENT = 1e-10
 
@@ -135,8 +136,8 @@ def sums_of_products(power_law: FormulaFit, dictionary: Dictionary) -> Iterator[
     for common in np.unique([0 * own, np.round(own) * is_clear], axis=0):
         scale = dictionary.values(common[None]) * table.weights[:, None]
         columns = np.nan_to_num(np.c_[monomials, curve_values] * scale)
-        power_law.budget.spend(60 * _MOST_TERMS * columns.size)
-        plain = _forward_selection(columns[:, : len(exponents)], table, _MOST_TERMS)
+        power_law.budget.spend(60 * MOST_TERMS * columns.size)
+        plain = _forward_selection(columns[:, : len(exponents)], table, MOST_TERMS)
         mixed = _forward_selection(columns, table, max(SHORT_SIZES))
         short = (tuple(order[:size]) for order in (plain, mixed) for size in SHORT_SIZES)
         for chosen in dict.fromkeys([_without_needless(columns, table, plain), *short]):
