@@ -86,12 +86,13 @@ class _DecoupledEstimator(BaseEstimator):  # type: ignore[misc]
     def _by_name(self, samples: Samples) -> dict[str, Any]:
         """Return the options `monotone` and `periodic`, with names for any positions of columns."""
         columns = dict[object, str](enumerate(original_columns(samples.inputs, samples.categories)))
-        options = {"monotone": self.monotone, "periodic": self.periodic}
-        return {
-            option: {columns.get(key, key): value for key, value in given.items()}
-            for option, given in options.items()
-            if isinstance(given, Mapping)
-        } | {option: given for option, given in options.items() if not isinstance(given, Mapping)}
+
+        def named(given: object) -> object:
+            if not isinstance(given, Mapping):
+                return given
+            return {columns.get(key, key): value for key, value in given.items()}
+
+        return {"monotone": named(self.monotone), "periodic": named(self.periodic)}
 
     def _fit_by_likelihood(self, samples: Samples, family: str, request: Request) -> Result:
         """Return the result for labels or counts, in which a weight counts as so many rows."""
