@@ -223,6 +223,13 @@ def subset(samples: Samples, rows: np.ndarray) -> Samples:
     return take_rows(samples, rows.nonzero()[0], probes)
 
 
+def random_rows(samples: Samples, count: int, rng: np.random.Generator) -> Samples:
+    """Return this many random rows in their own order, or the samples if they have no more."""
+    if len(samples) <= count:
+        return samples
+    return subset(samples, rng.permutation(len(samples)) < count)
+
+
 def row_blocks(samples: Samples, rows: np.ndarray, size: int) -> Iterator[Samples]:
     """Yield the samples selected by the mask `rows`, in near-equal blocks of at most `size`."""
     kept = rows.nonzero()[0]

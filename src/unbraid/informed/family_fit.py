@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.functions.frozen import FrozenMap, from_fields, replace_fields
-from unbraid.functions.samples import Samples, normalised_weights, subset
+from unbraid.functions.samples import Samples, normalised_weights, random_rows, subset
 from unbraid.functions.scales import apply_log_scales
 from unbraid.informed import labels
 from unbraid.informed.monotone_fit import MOST_ROWS, certified, is_clear_cost, wrong_inputs
@@ -67,9 +67,10 @@ def _fit_rows(
     rows: Samples, known: Knowledge, options: FamilyOptions, context: Context
 ) -> InformedResult:
     """Return the result for checked rows whose weights are counts."""
-    taken = on_circle(rows, known).inputs + rows.outputs
+    turned = on_circle(rows, known)
+    taken = turned.inputs + rows.outputs
     names = [links.unused_name(links.SCORE_PREFIXES[known.family] + y, taken) for y in rows.outputs]
-    plain = replace_fields(on_circle(rows, known), outputs=tuple(names))
+    plain = replace_fields(turned, outputs=tuple(names))
     monotone = Monotone(known.signs(plain.inputs))
 
     def pose(scales: Mapping[str, str]) -> tuple[ScoreProblem, StandardUnits]:
@@ -148,7 +149,7 @@ def _fit_rows(
 
 def _some_rows(samples: Samples) -> Samples:
     """Return the samples, or as many random rows of a large table as a fit takes."""
-    return subset(samples, np.random.default_rng(0).permutation(len(samples)) < MOST_ROWS)
+    return random_rows(samples, MOST_ROWS, np.random.default_rng(0))
 
 
 def _likelier_scales(samples: Samples, problem: ScoreProblem) -> dict[str, str]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from unbraid.functions.frozen import replace_fields
-from unbraid.functions.samples import Samples, normalised_weights, subset
+from unbraid.functions.samples import Samples, normalised_weights, random_rows, subset
 from unbraid.functions.scales import apply_log_scales, exponentials
 from unbraid.informed.smoothing import Smoother
 from unbraid.informed.standard_units import StandardUnits, zero_branch
@@ -55,7 +55,7 @@ def made_monotone(
         return replace_fields(free, trials=_only_trial(free), lower_bound=0)
     scaled = apply_log_scales(rows, free.model.scales)
     scaled = subset(scaled, normalised_weights(scaled).sum(axis=1) > 0)
-    some = subset(scaled, np.random.default_rng(0).permutation(len(scaled)) < MOST_ROWS)
+    some = random_rows(scaled, MOST_ROWS, np.random.default_rng(0))
     before, units = free.model.unscaled, StandardUnits.of(some, scales_outputs=True)
     smoother = _smoother(before, some, units, Monotone(signs), budget).settled(most)
     after = certified(units.model_of(smoother.tidy_layer(), scaled), signs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.functions.frozen import replace_fields
-from unbraid.functions.samples import Samples, subset
+from unbraid.functions.samples import Samples, random_rows
 from unbraid.functions.scales import chain_rule_factors, log_scale_mask
 from unbraid.layered import starts
 from unbraid.layered.coordinates import Coordinates
@@ -82,9 +82,7 @@ def _some_rows(samples: Samples, rng: np.random.Generator) -> Samples:
     """Return as many random rows as the search for a structure needs."""
     each = 1 if samples.jacobians is None else 1 + len(samples.inputs)
     rows = max(_SEARCHED // each, 2 * len(samples.inputs), 50)
-    return (
-        samples if len(samples) <= rows else subset(samples, rng.permutation(len(samples)) < rows)
-    )
+    return random_rows(samples, rows, rng)
 
 
 def _choices_of_scales(problem: Problem, guide: Decoupled) -> Iterator[Mapping[str, str]]:

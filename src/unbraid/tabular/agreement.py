@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from unbraid.functions.samples import Samples, normalised_weights, subset
+from unbraid.functions.samples import Samples, normalised_weights, random_rows
 from unbraid.model.model import Model
 from unbraid.numerics.linalg import (
     EPSILON,
@@ -42,7 +42,7 @@ def values_contradict_jacobians(samples: Samples) -> bool:
     By the trapezoid rule, y_b - y_a is about the mean of the two gradients times u_b - u_a. That
     needs no model, and holds up to a steady bias, which is allowed for.
     """
-    samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < _PAIRED)
+    samples = random_rows(samples, _PAIRED, np.random.default_rng(0))
     U, J = samples.points, samples.jacobians
     if J is None or len(U) < 3 * U.shape[1] + _LEAST_ENTRIES:
         return False
@@ -176,4 +176,4 @@ def _step_functions(X: Array) -> Array:
 
 
 def _random_subset(samples: Samples) -> Samples:
-    return subset(samples, np.random.default_rng(0).permutation(len(samples)) < EXAMINED_ROWS)
+    return random_rows(samples, EXAMINED_ROWS, np.random.default_rng(0))

@@ -18,7 +18,7 @@ from unbraid.errors import InputError
 from unbraid.functions.categories import numeric_inputs
 from unbraid.functions.frozen import replace_fields
 from unbraid.functions.polynomial import Polynomial
-from unbraid.functions.samples import Samples, drop_uninformative, subset
+from unbraid.functions.samples import Samples, drop_uninformative, random_rows
 from unbraid.functions.scales import apply_log_scales, exponentials, validate_scales
 from unbraid.model.model import Model
 from unbraid.model.scaled import ScaledModel
@@ -133,7 +133,7 @@ def _pilot_samples(samples: Samples, request: Request) -> Samples:
     bare = replace_fields(samples, jacobians=None)
     min_rows = 2 * points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     count = max(_PILOT_ROWS[0], _PILOT_ROWS[1] * len(samples.inputs), min_rows)
-    samples = subset(samples, np.random.default_rng(0).permutation(len(samples)) < count)
+    samples = random_rows(samples, count, np.random.default_rng(0))
     if min_rows <= len(samples) and agreement.values_contradict_jacobians(samples):
         return replace_fields(samples, jacobians=None)
     return samples
