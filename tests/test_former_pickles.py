@@ -57,3 +57,15 @@ def test_a_torch_module_without_a_program():
     assert opened.to_model() == model
     assert (opened.V.requires_grad, opened.W.requires_grad) == (False, True)
     np.testing.assert_allclose(opened(torch.tensor(cube(5, 2))).detach(), model(cube(5, 2)))
+
+
+def test_a_torch_module_with_its_coefficients_end_to_end():
+    torch = pytest.importorskip("torch")
+    model = Model(cube(2, 2), cube(1, 2), [SplineBranch([1, 0, 2, 5], low=-1, high=2), [0, 1, 3]])
+    former = unbraid.to_torch(model)
+    joined = torch.cat([*former.branches.parameters()]).detach()
+    former.curves.coefficients = torch.nn.Parameter(joined, requires_grad=False)
+    del former.branches
+    opened = pickle.loads(pickle.dumps(former))
+    assert opened.to_model() == model
+    assert [p.requires_grad for p in opened.branches.parameters()] == [False, False]

@@ -170,9 +170,21 @@ def test_the_torch_layer_compiles_as_one_graph_and_takes_an_earlier_state():
     compiled = torch.compile(network, backend="eager", fullgraph=True)
     for rows in (x[:1], x):
         np.testing.assert_allclose(compiled(rows).detach(), model(rows.numpy()), atol=1e-12)
-    state = {name: value for name, value in network.state_dict().items() if "curves" not in name}
-    state |= {
-        f"branches.{i}.coefficients": 0 * g.coefficients for i, g in enumerate(network.branches)
-    }
+    state = {name: value for name, value in network.state_dict().items() if "." not in name}
+    state["curves.coefficients"] = 0 * torch.cat([*network.branches.parameters()])
     network.load_state_dict(state)
     assert not network(x).any()
+
+
+def test_one_branch_of_the_torch_layer_can_be_called_and_frozen():
+    torch = pytest.importorskip("torch")
+    branches = [unbraid.SplineBranch(RNG.normal(size=7), low=-1, high=2), [0, 1, 0, 0, 2]]
+    model = unbraid.Model(V[:4, :2], W[:2, :2], branches)
+    network, x = unbraid.to_torch(model), np.linspace(-2, 3, 9)
+    for module, branch in zip(network.branches, model.branches, strict=True):
+        np.testing.assert_allclose(module(torch.tensor(x)).detach(), branch(x), atol=1e-12)
+    network.branches[0].requires_grad_(False)
+    network(torch.tensor(U[:40, :4])).sum().backward()
+    assert network.branches[0].coefficients.grad is None
+    assert network.branches[1].coefficients.grad.any()
+    assert "branches.1.coefficients" in network.state_dict()

@@ -1,6 +1,7 @@
 """All the branches of a layer as one PyTorch module, which evaluates them without a loop."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from unbraid.numerics.linalg import Array
 
 
 class CurveBank(torch.nn.Module):
-    """Branches whose `coefficients`, end to end, are trained. Their centres and knots stay fixed.
+    """The fixed part of some branches: their centres, their knots and their forms.
 
     Every piece of every branch is a row of one table of powers, and is a fixed linear map of a few
     neighbouring coefficients. Branches with a named form add that, one form at a time.
@@ -23,8 +24,6 @@ class CurveBank(torch.nn.Module):
             [len(g.coefficients) for g in branches],
             [g.to_curve() for g in branches],
         )
-        values = np.concatenate([g.coefficients for g in branches])
-        self.coefficients = torch.nn.Parameter(torch.tensor(values, dtype=torch.float64))
         starts, pieces = np.cumsum([0, *self.sizes[:-1]]), np.array([len(c.powers) for c in curves])
         windows, maps = _piece_maps(branches, starts)
         named = dict[ElementaryTerm, list[int]]()
@@ -49,32 +48,34 @@ class CurveBank(torch.nn.Module):
         for name, array in buffers.items():
             self.register_buffer(name, torch.tensor(np.array(array)), persistent=False)
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        coefficients = self.coefficients
-        position = (x - self.origins) / self.widths
-        piece = torch.fmin(position.detach(), self.lasts).clamp(min=0).long()
-        rows, windows, maps = piece + self.firsts, self.windows, self.maps
+    def forward(self, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+        """Return the branches' values at x (..., r), given all their coefficients end to end."""
+        fixed: dict[str, Any] = self._buffers
+        position = (x - fixed["origins"]) / fixed["widths"]
+        piece = torch.fmin(position.detach(), fixed["lasts"]).relu().long()
+        rows, windows, maps = piece + fixed["firsts"], fixed["windows"], fixed["maps"]
         # The powers are computed for the pieces in use or for all, whichever are fewer.
         if rows.numel() < maps.shape[0]:
-            powers = (coefficients[windows[rows]] * maps[rows]).sum(-2)
+            in_use = rows.reshape(-1)
+            nearby = coefficients[windows.index_select(0, in_use)]
+            powers = torch.bmm(nearby, maps.index_select(0, in_use)).view(
+                *rows.shape, maps.shape[2]
+            )
         else:
-            powers = torch.nn.functional.embedding(rows, (coefficients[windows] * maps).sum(-2))
+            powers = torch.nn.functional.embedding(rows, (coefficients[windows] @ maps)[:, 0])
         *lower, total = powers.unbind(-1)
         t = position - piece
         for power in reversed(lower):
             total = torch.addcmul(power, total, t)
         for k, form in enumerate(self.terms):
-            columns, (a, b, c) = (
-                getattr(self, f"columns{k}"),
-                coefficients[getattr(self, f"numbers{k}")],
-            )
+            columns, (a, b, c) = fixed[f"columns{k}"], coefficients[fixed[f"numbers{k}"]]
             term = ElementaryTerm(form.form, a, b, c, form.exponent, form.needs_positive_argument)
             total = total.index_add(-1, columns, term.value(torch, term.argument(x[..., columns])))
         return total
 
 
 def _piece_maps(branches: Sequence[Branch], starts: np.ndarray) -> tuple[np.ndarray, Array]:
-    """Return the places (w, 1) of each piece's coefficients, and their map (w, d) to powers."""
+    """Return the places (1, w) of each piece's coefficients, and their map (w, d) to powers."""
     known, pieces = dict[tuple[str, int], Array](), list[tuple[np.ndarray, Array]]()
     for g, start in zip(branches, starts, strict=True):
         if (key := (g.kind, len(g.coefficients))) not in known:
@@ -83,9 +84,9 @@ def _piece_maps(branches: Sequence[Branch], starts: np.ndarray) -> tuple[np.ndar
         pieces += [(start + np.flatnonzero(A.any(axis=1)), A[A.any(axis=1)]) for A in known[key]]
     width, powers = (max(A.shape[axis] for _, A in pieces) for axis in (0, 1))
     windows, maps = (
-        np.zeros((len(pieces), width, 1), np.int64),
+        np.zeros((len(pieces), 1, width), np.int64),
         np.zeros((len(pieces), width, max(powers, 2))),
     )
     for k, (places, A) in enumerate(pieces):
-        windows[k, : len(places), 0], maps[k, : len(A), : A.shape[1]] = places, A
+        windows[k, 0, : len(places)], maps[k, : len(A), : A.shape[1]] = places, A
     return windows, maps

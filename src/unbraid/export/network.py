@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import chain
 from types import SimpleNamespace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from unbraid.model.base import Decoupled, StaticModel
 from unbraid.model.expression import Sum, fitted_numbers, with_fitted_numbers
 from unbraid.model.expression_algebra import with_joined_roots
 from unbraid.model.layered import LayeredModel
+from unbraid.model.parts import Branch
 from unbraid.model.pickled_networks import model_of_former_network
 from unbraid.model.steps import (
     PolynomialGroup,
@@ -30,6 +31,8 @@ except ImportError as error:
 
 # A module that an earlier release pickled holds its parts under these names.
 _Branch = _Named = _Block = _CurveModule = torch.nn.Module
+# One release saved the coefficients of all branches under this name.
+_JOINED_KEY = "curves.coefficients"
 
 
 def _parameter(values: Array) -> torch.nn.Parameter:
@@ -49,10 +52,16 @@ class _PolynomialModule(torch.nn.Module):
         return monomials @ self.coefficients.T
 
 
-class BranchView(NamedTuple):
-    """One branch's part of a network's `coefficients`, which shares their memory."""
+class BranchModule(torch.nn.Module):
+    """One branch's trained `coefficients`. Calling it evaluates that branch alone."""
 
-    coefficients: torch.Tensor
+    def __init__(self, branch: Branch) -> None:
+        super().__init__()
+        self.coefficients, self.shape = _parameter(branch.coefficients), branch
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        curve = CurveBank([self.shape]).to(self.coefficients)
+        return curve(x[..., None], self.coefficients)[..., 0]
 
 
 class Network(torch.nn.Module):
@@ -75,42 +84,38 @@ class Network(torch.nn.Module):
             is_used = array is not None and array.any()
             self.register_buffer(name, torch.tensor(np.array(array)) if is_used else None, False)
         branches = model.univariate_branches
+        self.branches = torch.nn.ModuleList(map(BranchModule, branches))
         self.curves = CurveBank(branches) if branches else None
         groups = (step.groups for step in self.program.steps if isinstance(step, PolynomialStep))
         self.blocks = torch.nn.ModuleList(map(_PolynomialModule, chain(*groups)))
 
-    @property
-    def branches(self) -> list[BranchView]:
-        """Return each branch's own coefficients, as views of `curves.coefficients`."""
-        own = [] if self.curves is None else self.curves.coefficients.split(self.curves.sizes)
-        return [*map(BranchView, own)]
-
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled module, and rebuild one whose parts an earlier release laid out."""
         super().__setstate__(state)
-        if "branches" not in self._modules:
+        if "branches" in self._modules and "curves" in (vars(self) | self._modules):
             return
-        # An earlier release had a module for each branch.
         former, training = dict(self.named_parameters()), self.training
-        saved = SimpleNamespace(**vars(self), **self._parameters, **self._buffers, **self._modules)
-        model = (
-            _with_numbers(self.program, former)
-            if "program" in state
-            else model_of_former_network(saved)
-        )
+        is_trained = {name: parameter.requires_grad for name, parameter in former.items()}
+        if "program" in state:
+            model = _with_numbers(self.program, self._split_by_branch(former, ""))
+        else:
+            parts = vars(self) | self._parameters | self._buffers | self._modules
+            model = model_of_former_network(SimpleNamespace(**parts))
         self.__dict__.clear()
         Network.__init__(self, model)
         self.to(former["V"]).train(training)
         for name, parameter in self.named_parameters():
-            parameter.requires_grad_(
-                former[name if name in former else _branch_key(0)].requires_grad
-            )
+            parameter.requires_grad_(is_trained[name if name in is_trained else _JOINED_KEY])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Load the parameters, which an earlier release saved under a name for each branch."""
-        keys = [prefix + _branch_key(i) for i in range(len(self.branches))]
-        if keys and all(key in state for key in keys):
-            state[f"{prefix}curves.coefficients"] = torch.cat([state.pop(key) for key in keys])
-        super()._load_from_state_dict(state, prefix, *rest)
+        super()._load_from_state_dict(self._split_by_branch(state, prefix), prefix, *rest)
+
+    def _split_by_branch(self, tensors: dict[str, Any], prefix: str) -> dict[str, Any]:
+        """Replace, in place, any coefficients that were saved end to end by each branch's own."""
+        if prefix + _JOINED_KEY in tensors and self.curves is not None:
+            parts = tensors.pop(prefix + _JOINED_KEY).split(self.curves.sizes)
+            tensors |= {f"{prefix}branches.{i}.coefficients": c for i, c in enumerate(parts)}
+        return tensors
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
         V, linear, log_inputs, log_outputs = self.V, self.linear, self.log_inputs, self.log_outputs
@@ -120,8 +125,8 @@ class Network(torch.nn.Module):
             z = u.where(log_inputs, 1.0)
             u = z.where(z > 0, torch.nan).log().where(log_inputs, u)
         g = u @ V
-        if self.curves is not None:
-            g = self.curves(g)
+        if (curves := self.curves) is not None:
+            g = curves.forward(g, torch.cat(_coefficients_of(self.branches)))
         elif len(self.blocks):
             x = g if self.shifts is None else g + self.shifts
             g = torch.cat([block(x) for block in self.blocks], dim=-1)
@@ -131,12 +136,16 @@ class Network(torch.nn.Module):
 
     def to_model(self) -> Any:
         """Return a model of the kind that the module was made from, with its present parameters."""
-        own = {_branch_key(i): branch.coefficients for i, branch in enumerate(self.branches)}
-        return _with_numbers(self.program, dict(self.named_parameters()) | own)
+        return _with_numbers(self.program, dict(self.named_parameters()))
 
 
-def _branch_key(index: int) -> str:
-    return f"branches.{index}.coefficients"
+def _coefficients_of(branches: Iterable[Any]) -> list[torch.Tensor]:
+    """Return each branch's coefficients. The usual lookup would double the time for one row."""
+    try:
+        return [branch._parameters["coefficients"] for branch in branches]
+    except KeyError:
+        # A parametrisation or a pruning mask has taken a parameter's place.
+        return [branch.coefficients for branch in branches]
 
 
 def _with_numbers(program: ModelProgram, tensors: dict[str, torch.Tensor]) -> Decoupled:
