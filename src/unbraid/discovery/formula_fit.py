@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class FormulaFit:
     def __init__(
         self, terms: Sum, table: LawTable, budget: Budget, *, projected: bool = False
     ) -> None:
-        self.evaluation = Evaluation(terms, table.X)
+        self.evaluation = Evaluation(terms, table.X, table.logs)
         if projected:
             _project(self.evaluation, table)
         self.terms, self.table, self.budget = self.evaluation.terms, table, budget
@@ -81,12 +81,16 @@ class FormulaFit:
         """Return whether the formula matches the values to rounding."""
         return self.error <= EXACT_LAW_ERROR
 
+    @property
+    def residual_length(self) -> float:
+        """Return the nats that describe the values, given the formula."""
+        noise = math.log(max(self.error, EXACT_LAW_ERROR)) - np.log(self.table.weights).mean()
+        return float(len(self.residuals) * noise)
+
     @cached_property
     def length(self) -> float:
         """Return the nats that describe the formula and, given that, the values."""
-        count = len(self.residuals)
-        noise = math.log(max(self.error, EXACT_LAW_ERROR)) - np.log(self.table.weights).mean()
-        return count * noise + formula_length(self.terms, fitted_cost(count))
+        return self.residual_length + formula_length(self.terms, fitted_cost(len(self.residuals)))
 
 
 def _project(evaluation: Evaluation, table: LawTable) -> None:
@@ -106,6 +110,7 @@ def fitted_cost(count: int) -> float:
     return _NUMBER_COST + math.log(count) / 2
 
 
+@lru_cache(maxsize=1024)
 def fraction_cost(value: float) -> float:
     """Return the nats for an exact exponent, which grow with its numerator and denominator."""
     fraction = Fraction(value).limit_denominator(100)

@@ -38,6 +38,8 @@ _SEARCH_ROWS, _SURROGATE_ROWS, _FINAL_ROWS = 250, 500, 2000
 _LEAST_ROWS, _MOST_INPUTS, _FINALISTS = 10, 20, 10
 # The share of the limit on work for one output, and the most parts that are added to a product.
 _OUTPUT_SHARE, _MOST_PARTS = 0.3, 4
+# An error is still falling if the last part left at most this share of it.
+_FALLING = 0.8
 # A noisy law explains all but this share of the values' spread, has this many rows for each of its
 # terms and fitted numbers, and has exponents that are known to within this much.
 _NOISIEST, _ROWS_PER_PART, _VAGUEST_EXPONENT = 0.3, 8, 0.05
@@ -116,18 +118,45 @@ def _find_law(
 def _first_law(searches: list[Iterator[list[FormulaFit]]], plain: int) -> FormulaFit | None:
     """Run the searches a size at a time, and return the first law that one of them ends in.
 
-    The first `plain` searches, which are on the values as they are, keep one size ahead.
+    The first `plain` searches are on the values as they are.
     """
-    latest, running = dict[int, list[FormulaFit]](), set(range(len(searches)))
-    turns = sorted((size + (k >= plain), k) for size in range(_MOST_PARTS) for k in running)
-    for k in (k for turn, k in turns if k in running and turn < _MOST_PARTS):
-        if (fits := next(searches[k], None)) is not None:
-            latest[k] = fits
-        else:
-            running.remove(k)
-        if (fits is None or fits[0].is_exact) and (law := _as_law([*chain(*latest.values())])):
-            return law
-    return _as_law([*chain(*latest.values())]) if running else None
+    latest, is_judged = dict[int, list[FormulaFit]](), False
+    for k in _turns(latest, plain, len(searches)):
+        if fits := next(searches[k], None):
+            latest[k], is_judged = fits, False
+        if not is_judged and (not fits or fits[0].is_exact):
+            if law := _as_law([*chain(*latest.values())]):
+                return law
+            is_judged = True
+    return None if is_judged else _as_law([*chain(*latest.values())])
+
+
+def _turns(latest: dict[int, list[FormulaFit]], plain: int, count: int) -> Iterator[int]:
+    """Yield the search that grows next, given the `latest` formulas of those that have begun.
+
+    Each search gets one turn, the plain ones first. Further turns go only to the leader, until it
+    leaves only noise that no longer falls, or that is too large for a law.
+    """
+
+    def leader() -> tuple[int, FormulaFit]:
+        pairs = ((k, fit) for k, fits in latest.items() for fit in fits)
+        return min(pairs, key=lambda pair: pair[1].length)
+
+    yield from range(plain)
+    waiting = iter(range(plain, count))
+    for _ in range(1, _MOST_PARTS):
+        k, before = leader()
+        yield k
+        if _unexplained_share(best := leader()[1]) > _NOISIEST and _leaves_noise(best):
+            return
+        yield from waiting
+        if (best := leader()[1]).error > _FALLING * before.error and _leaves_noise(best):
+            return
+
+
+def _unexplained_share(fit: FormulaFit) -> float:
+    """Return the RMS of a formula's plain residuals, over the spread of the values."""
+    return float(rms(fit.table.y - fit.evaluation.values) / fit.table.y.std())
 
 
 def _outer_forms(y: Array) -> Iterator[tuple[Factor, Array]]:
@@ -165,15 +194,17 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
     if not fits:
         return None
     best = fits[0]
-    if not best.is_exact and not _leaves_noise(best):
+    if not best.is_exact and (_unexplained_share(best) > _NOISIEST or not _leaves_noise(best)):
         return None
     if not best.is_exact:
         weights = best.table.with_likeliest_weights(best.evaluation.values).weights
         refits = (
             fit.on(replace(fit.table, weights=weights)).descend(30) for fit in fits[:_FINALISTS]
         )
-        short = (fit for fit in refits if count_terms(fit.terms) <= MOST_TERMS + 2)
         first = best.on(replace(best.table, weights=weights))
+        # Shortening a formula can save its own length, but not that of its residuals.
+        close = (fit for fit in refits if fit.residual_length < first.length + max(_LEADS))
+        short = (fit for fit in close if count_terms(fit.terms) <= MOST_TERMS + 2)
         best, *rivals = sorted((first, *map(shorten, short)), key=lambda fit: fit.length)
         if any(_is_rival(rival, best) for rival in rivals):
             return None
@@ -193,11 +224,11 @@ def _as_law(fits: list[FormulaFit]) -> FormulaFit | None:
 
 def _is_law(fit: FormulaFit) -> bool:
     """Return whether the formula is exact, or is short, well determined and leaves only noise."""
-    table, count = fit.table, len(fit.residuals)
+    count = len(fit.residuals)
     if fit.is_exact:
         return count >= 2 * len(fit.numbers) + 4
-    noise = rms(table.y - fit.evaluation.values) / table.y.std()
-    if noise > _NOISIEST or _ROWS_PER_PART * (count_terms(fit.terms) + len(fit.numbers)) > count:
+    parts = count_terms(fit.terms) + len(fit.numbers)
+    if _unexplained_share(fit) > _NOISIEST or _ROWS_PER_PART * parts > count:
         return False
     if count_terms(fit.terms) > MOST_TERMS or _count_odd_exponents(fit.terms) > 1:
         return False
@@ -242,6 +273,8 @@ def _is_rival(other: FormulaFit, best: FormulaFit) -> bool:
 
 def _leaves_noise(fit: FormulaFit) -> bool:
     """Return whether no smooth function of the variables predicts the formula's residuals."""
+    if fit.error == math.inf:
+        return False
     X, residuals = fit.table.X[:_SEARCH_ROWS], fit.residuals[:_SEARCH_ROWS]
     fit.budget.spend(100 * len(X) ** 3)
     return predictable_share(X, residuals) <= _PREDICTABLE

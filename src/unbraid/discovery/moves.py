@@ -10,18 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.discovery.dictionary import FACTOR_POWERS, Dictionary
+from unbraid.discovery.dictionary import Dictionary
 from unbraid.discovery.editing import Path, constant_term, replace_term, walk_terms
+from unbraid.discovery.factor_bank import FACTOR_POWERS
 from unbraid.discovery.formula_fit import FormulaFit
 from unbraid.model.expression import Evaluation, Factor, Sum, Term
-from unbraid.numerics.linalg import Array, column_space, least_squares, safe_divisor, unit_columns
+from unbraid.numerics.linalg import (
+    Array,
+    column_space,
+    least_squares,
+    rms,
+    safe_divisor,
+    unit_columns,
+)
 
 # How many proposals of each kind are fitted, and how many products are tried in new factors.
 _COUNTS, _ARGUMENTS = {"term": 4, "wave": 2, "curve": 2, "sum": 5, "form": 6}, 3
 # A candidate that the formula's own derivatives reproduce to this share adds nothing.
 _DEPENDENT = 1e-9
-# In the budget's units: the interpreter's work to build and to rank one factor.
-_BANK_WORK = 1e5
+# In the budget's units: the interpreter's work to build and to rank the factors of one shape.
+_BANK_WORK = 2e5
 
 
 class GrowthSite(NamedTuple):
@@ -191,9 +199,11 @@ def _with_factors(
         return
     effect = term.coefficient * site.effect
     trend = effect[:, None] * np.c_[np.ones(len(effect)), table.logs[:, list(term.fitted_powers)]]
+    sizes = safe_divisor(rms(trend))
+    to_trend = np.linalg.pinv(trend / sizes) / sizes[:, None]
 
     def times(factor: Factor, logs: Array) -> Sum:
-        level, *change = least_squares(trend, screen.whole - effect * logs)
+        level, *change = to_trend @ (screen.whole - effect * logs)
         exponents = np.array(term.powers)
         exponents[list(term.fitted_powers)] += change
         larger = term._replace(
@@ -208,20 +218,20 @@ def _with_factors(
     growth = Factor("exp", (dictionary.term(rates[k], arguments[k]),))
     yield "exp", Extension(float(gains[k]), times(growth, rates[k] * products[:, k]), "form")
 
-    shapes, factors, logs = dictionary.factor_bank(arguments)
-    fit.budget.spend(_BANK_WORK * len(factors))
-    gains, slopes = screen.scores(effect, logs)
+    bank = dictionary.factor_bank(arguments)
+    fit.budget.spend(_BANK_WORK * len(bank.shapes))
+    gains, slopes = screen.scores(effect, bank.logs)
     powers = FACTOR_POWERS[np.abs(slopes[:, None] - FACTOR_POWERS).argmin(axis=1)]
     gains = np.nan_to_num(gains * (1 - (1 - powers / slopes) ** 2), neginf=-1)
-    best, counts = dict[Hashable, int](), Counter[str]()
-    for k in np.argsort(-gains).tolist():
-        best.setdefault((shapes[k], powers[k] > 0), k)
-    for shape, k in best.items():
-        kind = "form" if factors[k].form or factors[k].argument[1].factors else "sum"
+    order, counts = np.argsort(-gains), Counter[str]()
+    firsts = np.unique((2 * bank.owners + (powers > 0))[order], return_index=True)[1]
+    for k in order[np.sort(firsts)].tolist():
+        shape = bank.shapes[bank.owners[k]]
+        kind = "sum" if shape.is_plain_sum else "form"
         counts[kind] += 1
         if counts[kind] <= 3 * _COUNTS[kind]:
-            larger = times(factors[k]._replace(power=float(powers[k])), powers[k] * logs[:, k])
-            yield shape, Extension(float(gains[k]), larger, kind)
+            larger = times(bank.factor(k, powers[k]), powers[k] * bank.logs[:, k])
+            yield (shape.name, shape.exponents, powers[k] > 0), Extension(gains[k], larger, kind)
 
 
 def _with_logarithm(fit: FormulaFit, dictionary: Dictionary) -> Iterator[Extension]:

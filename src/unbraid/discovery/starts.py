@@ -9,8 +9,9 @@ from itertools import product
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from unbraid.discovery.dictionary import FACTOR_POWERS, Dictionary
+from unbraid.discovery.dictionary import Dictionary
 from unbraid.discovery.editing import constant_term
+from unbraid.discovery.factor_bank import FACTOR_POWERS
 from unbraid.discovery.formula_fit import EXACT_LAW_ERROR, FormulaFit, fitted_cost
 from unbraid.discovery.table import LawTable
 from unbraid.model.expression import Factor, Sum, Term
@@ -72,18 +73,17 @@ def _named_curves(
     dictionary: Dictionary, arguments: Array, prefactors: list[Term]
 ) -> Iterator[Sum]:
     """Yield for each shape h, rising and falling, the best formula M (a + b h(P))."""
-    table, (shapes, factors, logs) = dictionary.table, dictionary.factor_bank(arguments)
-    logs = np.where(np.abs(logs).max(axis=0) < _WIDEST_CURVE / 2, logs, 0)
+    table, bank = dictionary.table, dictionary.factor_bank(arguments)
+    logs = np.where(np.abs(bank.logs).max(axis=0) < _WIDEST_CURVE / 2, bank.logs, 0)
     curves = np.exp(logs[:, :, None] * FACTOR_POWERS).reshape(len(logs), -1)
-    y, best = table.weights * table.y, dict[int, tuple[float, Sum]]()
-    names = np.unique([name for name, _ in shapes], return_inverse=True)[1]
+    y, best, squared_curves = table.weights * table.y, dict[int, tuple[float, Sum]](), curves**2
+    names = np.unique([shape.name for shape in bank.shapes], return_inverse=True)[1][bank.owners]
     kinds = np.add.outer(2 * names, FACTOR_POWERS > 0).ravel()
     for prefactor in prefactors:
         M = dictionary.values(np.array([prefactor.powers]))[:, 0] * table.weights
-        means = M**2 @ curves / (M @ M)
-        centred = M[:, None] * (curves - means)
-        squares = np.sum(centred**2, axis=0)
-        slopes = np.where(squares > _DEPENDENT * (M @ M) * means**2, y @ centred / squares, 0)
+        means, raw_squares = M**2 @ curves / (M @ M), M**2 @ squared_curves
+        squares, products = raw_squares - (M @ M) * means**2, (M * y) @ curves - (M @ y) * means
+        slopes = np.where(squares > _DEPENDENT * raw_squares, products / squares, 0)
         gains = np.nan_to_num(slopes**2 * squares + (y @ M) ** 2 / (M @ M))
         order = np.argsort(-gains * (slopes != 0))
         for index in order[np.unique(kinds[order], return_index=True)[1]].tolist():
@@ -91,7 +91,7 @@ def _named_curves(
             shape = int(kinds[index])
             if slopes[index] and gains[index] > best.get(shape, (0,))[0]:
                 level = y @ M / (M @ M) - slopes[index] * means[index]
-                factor = factors[k]._replace(power=float(power))
+                factor = bank.factor(k, power)
                 curve = prefactor._replace(coefficient=float(slopes[index]), factors=(factor,))
                 best[shape] = gains[index], (prefactor._replace(coefficient=float(level)), curve)
     yield from (terms for _, terms in best.values())
@@ -151,15 +151,16 @@ def sums_of_products(power_law: FormulaFit, dictionary: Dictionary) -> Iterator[
 
 def _forward_selection(columns: Array, table: LawTable, most: int) -> list[int]:
     """Return the columns in the order in which orthogonal least squares takes them."""
-    left, residuals, chosen = unit_columns(columns), table.weights * table.y, list[int]()
+    units, residuals, chosen = unit_columns(columns), table.weights * table.y, list[int]()
+    squares = np.einsum("nc,nc->c", units, units)
     while len(chosen) < min(most, len(residuals) // 4) and rms(residuals) > EXACT_LAW_ERROR:
-        squares = np.sum(left**2, axis=0)
-        gains = (residuals @ left) ** 2 / np.where(squares > _DEPENDENT, squares, np.inf)
+        gains = (residuals @ units) ** 2 / np.where(squares > _DEPENDENT, squares, np.inf)
         if not gains[k := int(gains.argmax())]:
             break
-        axis = left[:, k] / np.sqrt(squares[k])
-        left, residuals = left - np.outer(axis, axis @ left), residuals - axis * (axis @ residuals)
         chosen.append(k)
+        axes = np.linalg.qr(units[:, chosen])[0]
+        residuals = residuals - axes @ (residuals @ axes)
+        squares = squares - (axes[:, -1] @ units) ** 2
     return chosen
 
 

@@ -42,6 +42,7 @@ class Simplification(Generic[F]):
 
     fit: F
     has_hidden_states: bool = False
+    needs_every_name: bool = False  # whether it is of no use if any branch stays a spline
     changes: int = 0
     rivals: list[list[str]] = field(default_factory=list)  # the forms that fit each branch well
     origins: list[int] = field(default_factory=list)  # each branch's place in the given model
@@ -63,6 +64,9 @@ class Simplification(Generic[F]):
         for _ in range(2):
             for i in reversed(self._branches_by_effect()):
                 self._choose_form(i)
+                if self.needs_every_name and self._stays_a_spline(i):
+                    self.changes = 0
+                    return
             self._prune()
             if not self.changes or self.fit.error < self.fit.floor:
                 break
@@ -183,26 +187,32 @@ class Simplification(Generic[F]):
             self.removed += max(old.degrees_of_freedom - freedom[best], 0)
             self.fit, self.changes = fits[best], self.changes + 1
 
-    def _split(self, i: int) -> None:
-        """Try two named branches in one direction in place of branch i, if that is a spline."""
+    def _stays_a_spline(self, i: int) -> bool:
+        """Return whether branch i is a spline that is too large to drop, and cannot be split."""
+        is_needed = self.fit.effect(i) > self._largest_trial_error
+        return is_needed and self.fit.model.branches[i].has_knots and self._as_pair(i) is None
+
+    def _as_pair(self, i: int) -> tuple[F, int] | None:
+        """Return the fit with two named branches for the spline i, and the numbers saved."""
         fit = self.fit
         if not fit.model.branches[i].has_knots or not (pair := fit_pair_of_forms(*fit.curve(i))):
-            return
+            return None
         draft = fit.draft.with_branch(i, pair.first, pair.constant)
         start = fit.with_draft(draft.with_parallel_branch(i, pair.second))
-        if start.error <= self._largest_trial_error:
-            removed = fit.model.branches[i].degrees_of_freedom - 2 * pair.first.degrees_of_freedom
-            if removed <= 0 or not self._passes(fit, split := refit(start), removed):
-                return
-            if not pair.is_like_a_series or split.error < _BEYOND_IMITATION:
-                self.fit, self.changes, self.removed = (
-                    split,
-                    self.changes + 1,
-                    self.removed + removed,
-                )
-                self.rivals[i] = [pair.first.form]
-                self.rivals.append([pair.second.form])
-                self.origins.append(self.origins[i])
+        removed = fit.model.branches[i].degrees_of_freedom - 2 * pair.first.degrees_of_freedom
+        if not start.error <= self._largest_trial_error or removed <= 0:
+            return None
+        is_clear = (split := refit(start)).error < _BEYOND_IMITATION or not pair.is_like_a_series
+        return (split, removed) if is_clear and self._passes(fit, split, removed) else None
+
+    def _split(self, i: int) -> None:
+        """Try two named branches in one direction in place of branch i, if that is a spline."""
+        if found := self._as_pair(i):
+            self.fit, removed = found
+            self.changes, self.removed = self.changes + 1, self.removed + removed
+            self.rivals[i] = [self.fit.model.branches[i].form_name]
+            self.rivals.append([self.fit.model.branches[-1].form_name])
+            self.origins.append(self.origins[i])
 
     def _refit_other_forms(self, i: int) -> Iterator[F]:
         """Yield the model refitted with each other form among those nearest to branch i."""

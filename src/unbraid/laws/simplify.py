@@ -53,8 +53,11 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
     return simplify_within(result, Budget(max_time=seconds))
 
 
-def simplify_within(result: R, budget: Budget) -> R:
-    """Return what `simplify` would, on the clock and the work of this budget."""
+def simplify_within(result: R, budget: Budget, *, needs_every_name: bool = False) -> R:
+    """Return what `simplify` would, on the clock and the work of this budget.
+
+    With `needs_every_name`, the model is left as it is once any branch proves to have no name.
+    """
     if isinstance(result, LayeredResult):
         return with_notes(result, laws.AlreadyLayered())
     function = _function_of(result)
@@ -70,7 +73,7 @@ def simplify_within(result: R, budget: Budget) -> R:
             first = dynamic.first_dynamic_fit(result, budget)
         if first.draft.free.sum() > _MOST_PARAMETERS:
             return with_notes(result, laws.TooManyParameters(_MOST_PARAMETERS))
-        search = Simplification(first, getattr(result.model, "n_states", 0) > 0)
+        search = Simplification(first, getattr(result.model, "n_states", 0) > 0, needs_every_name)
         budget.report(function.rank, function.highest_degree, first.error)
         if first.redundancy > 1:
             with budget.stoppable():

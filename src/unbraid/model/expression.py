@@ -81,26 +81,40 @@ def with_fitted_numbers(terms: Sum, numbers: Iterator[float]) -> Sum:
     return tuple(changed)
 
 
+def _monomial(term: Term, U: Array, logs: Array | None) -> Array:
+    """Return the term's product of powers at the points."""
+    powers = term.powers
+    if logs is None or len(term.fitted_powers) < 2:
+        monomial = np.ones(len(U))
+    elif len(term.fitted_powers) == len(powers):
+        return np.exp(logs.dot(powers))
+    else:
+        powers = tuple(0.0 if k in term.fitted_powers else p for k, p in enumerate(powers))
+        monomial = np.exp(logs.dot(np.subtract(term.powers, powers)))
+    for k, power in enumerate(powers):
+        if power:
+            monomial = monomial * (U[:, k] if power == 1 else U[:, k] ** power)
+    return monomial
+
+
 class Evaluation:
     """The values (N,) of a sum at the points U (N, m), with what its derivatives need.
 
     Values are NaN outside the formula's domain. The caller sets NumPy's handling of such errors.
+    The inputs' `logs` (N, m), if given, make a product of several fitted powers quicker.
     """
 
-    def __init__(self, terms: Sum, U: Array) -> None:
+    def __init__(self, terms: Sum, U: Array, logs: Array | None = None) -> None:
         self.terms, self.U = terms, U
         # For each term: its product of powers, and each factor's argument, base and value.
         self.monomials: list[Array] = []
         self.factors: list[list[tuple[Evaluation, Array, Array]]] = []
         self.term_values: list[Array] = []
         for term in terms:
-            monomial = np.ones(len(U))
-            for k, power in enumerate(term.powers):
-                if power:
-                    monomial = monomial * (U[:, k] if power == 1 else U[:, k] ** power)
+            monomial = _monomial(term, U, logs)
             value, parts = term.coefficient * monomial, []
             for factor in term.factors:
-                inner = Evaluation(factor.argument, U)
+                inner = Evaluation(factor.argument, U, logs)
                 base = FACTOR_FORMS[factor.form][0](inner.values)
                 parts.append((inner, base, base if factor.power == 1 else base**factor.power))
                 value = value * parts[-1][2]

@@ -107,7 +107,7 @@ def propose_named_branches(smooth: Result, context: Context) -> Iterator[Entrant
     if context.budget.stop is not None or not 0 < smooth.model.rank <= _MOST_NAMED_BRANCHES:
         return
     ordered = in_order_of_effect(smooth)
-    named = simplify_within(ordered, context.budget.nested(_MINOR_SHARE))
+    named = simplify_within(ordered, context.budget.nested(_MINOR_SHARE), needs_every_name=True)
     if named.model is ordered.model or any(g.has_knots for g in named.model.branches):
         return
     forms = [note.forms for note in named.typed_notes if isinstance(note, ConsistentForms)]
