@@ -16,7 +16,7 @@ from unbraid.model.branch_layer import BranchLayer
 from unbraid.model.layers import Chain
 from unbraid.model.slopes import is_monotone
 from unbraid.numerics.linalg import Array, khatri_rao, least_squares, min_and_max, safe_divisor
-from unbraid.numerics.optimiser import cholesky_solver, minimise
+from unbraid.numerics.optimiser import Damping, cholesky_solver, minimise
 from unbraid.refine.fit import ChainFit
 from unbraid.refine.likelihood import Likelihood
 from unbraid.refine.monotone import Monotone
@@ -102,7 +102,11 @@ class Smoother:
 
         tries = steps + _REJECTIONS
         fit = minimise(
-            self.fit, steps=tries, progress=1e-5, proceed=has_steps_left, damping=_DAMPING
+            self.fit,
+            steps=tries,
+            progress=1e-5,
+            proceed=has_steps_left,
+            first_damping=Damping(_DAMPING),
         )
         return replace(self, fit=fit)
 

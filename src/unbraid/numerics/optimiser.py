@@ -66,6 +66,17 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
+@dataclass
+class Damping:
+    """The damping of a descent's next step, at an error of 1.
+
+    A descent leaves its last value here. Short descents of similar problems can share one, so that
+    each does not spend its few steps on finding the value again.
+    """
+
+    value: float = _FIRST_DAMPING
+
+
 def minimise(
     point: P,
     *,
@@ -73,17 +84,16 @@ def minimise(
     progress: float,
     goal: float = ROUNDING_ERROR,
     proceed: Callable[[P], bool] = lambda _: True,
-    damping: float = _FIRST_DAMPING,
+    first_damping: Damping | None = None,
 ) -> P:
     """Try at most `steps` Levenberg-Marquardt steps from `point`, and return the best point.
 
     `progress` is the least relative gain: the descent ends if the error has fallen by a smaller
     fraction over `_WINDOW` accepted steps, or if a barely damped step predicts far less. It also
     ends at `goal`, at rounding level, at the highest damping, or once `proceed(point)` is False.
-    `damping` is that of the first step, at an error of 1.
     """
-    damping *= min(point.error, 1.0) ** 2
-    damping_factor = 2.0
+    memory, unit = first_damping or Damping(), min(point.error, 1.0) ** 2
+    damping, damping_factor = memory.value * unit, 2.0
     errors = [point.error]
     system = None
     for _ in range(steps):
@@ -100,7 +110,8 @@ def minimise(
         penalty = float(step @ (shift * step))
         predicted = float(step @ system.descent) + penalty
         if penalty <= _UNDAMPED * predicted <= _UNDAMPED * _CONVERGED * progress * point.error**2:
-            return trial if trial.error < point.error else point
+            point = trial if trial.error < point.error else point
+            break
         if not trial.error < point.error:
             if point.error < ACCUMULATED_ROUNDING:
                 break
@@ -115,6 +126,8 @@ def minimise(
             break
         if len(errors) > _WINDOW and point.error > (1 - progress) * errors[-1 - _WINDOW]:
             break
+    if unit > 0 and damping <= _DAMPING_RANGE[1]:
+        memory.value = damping / unit
     return point
 
 

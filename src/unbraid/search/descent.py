@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from unbraid.numerics.optimiser import ROUNDING_ERROR, minimise
+from unbraid.numerics.optimiser import ROUNDING_ERROR, Damping, minimise
 from unbraid.search.budget import Budget
 from unbraid.search.criterion import F
 
@@ -14,6 +14,7 @@ def descend(
     progress: float,
     goal: float = ROUNDING_ERROR,
     hopeless: Callable[[F], bool] = lambda _: False,
+    damping: Damping | None = None,
 ) -> F:
     """Run `minimise` and report each iterate. End early at a `hopeless` one or a spent budget."""
 
@@ -21,7 +22,9 @@ def descend(
         report(iterate, budget)
         return not (budget.exhausted or hopeless(iterate))
 
-    fit = minimise(fit, steps=steps, progress=progress, goal=goal, proceed=proceed)
+    fit = minimise(
+        fit, steps=steps, progress=progress, goal=goal, proceed=proceed, first_damping=damping
+    )
     report(fit, budget)
     return fit
 

@@ -8,7 +8,7 @@ renewed, so a descent is a continuation in lambda toward 0.
 
 import math
 
-from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING_ERROR
+from unbraid.numerics.optimiser import DENSE_LIMIT, ROUNDING_ERROR, Damping
 from unbraid.search import descent
 from unbraid.search.criterion import Criterion
 from unbraid.varpro.fit import Fit
@@ -29,14 +29,18 @@ NEARLY_EXACT = 0.03
 
 
 def descend(
-    fit: Fit, steps: int = _STEPS, progress: float = _DEFAULT_GAIN, goal: float = ROUNDING_ERROR
+    fit: Fit,
+    steps: int = _STEPS,
+    progress: float = _DEFAULT_GAIN,
+    goal: float = ROUNDING_ERROR,
+    damping: Damping | None = None,
 ) -> Fit:
     """Run Levenberg-Marquardt until the steps, the budget or the error `goal` ends it.
 
     It also ends once the relative gain in error falls below `progress`.
     """
     goal = max(goal, _LARGE_GOAL) if fit.unknowns > DENSE_LIMIT else goal
-    return descent.descend(fit, fit.objective.budget, steps, progress, goal)
+    return descent.descend(fit, fit.objective.budget, steps, progress, goal, damping=damping)
 
 
 def with_scaled_penalty(fit: Fit) -> Fit:
