@@ -26,7 +26,7 @@ from unbraid.problem.definition import EXAMINED_ROWS, Problem
 from unbraid.problem.holdout import group_count
 from unbraid.search.context import Context
 from unbraid.static.folds import Predictions
-from unbraid.tabular.levels import allow_for_few_levels
+from unbraid.tabular.levels import allow_for_few_levels, error_between_levels
 from unbraid.verdict.assess import Assessment, ErrorEstimate, assess
 from unbraid.verdict.doubts import notes_on_inputs
 from unbraid.verdict.facts import evidence_of
@@ -35,6 +35,7 @@ from unbraid.verdict.layered_prediction import LayeredPredictor, noise_growth
 from unbraid.verdict.layered_result import LayeredResult, layers_with_points
 from unbraid.verdict.result import Result
 from unbraid.verdict.sampling_error import Check
+from unbraid.verdict.terms import Status
 
 # No two independent inputs have a correlation of more than this many standard errors.
 _INDEPENDENT = 4.0
@@ -83,7 +84,11 @@ def layered_result(
         provenance=evidence,
     )
     # A law holds between the levels of a grid, but smooth branches are free there.
-    return allow_for_few_levels(result) if model.expressions is None else result
+    if model.expressions is not None:
+        return result
+    if status is Status.EXACT and error_between_levels(result) is not None:
+        result = replace_fields(result, status=Status.APPROXIMATE)
+    return allow_for_few_levels(result)
 
 
 def _finished_model(model: LayeredModel, problem: Problem) -> LayeredModel:
