@@ -64,6 +64,7 @@ class SplineTables(Tabulation):
         for k in range(4):
             np.add(piece.ravel(), k, out=self._columns[:, k])
         self._made: dict[int, Array] = {}
+        self._sparse: Any = None
 
     def __getitem__(self, derivative: int) -> Array:
         if derivative not in self._made:
@@ -78,6 +79,7 @@ class SplineTables(Tabulation):
         return (self._b_splines(derivative) @ coefficients).reshape(self._shape[:2]).T
 
     def _b_splines(self, derivative: int) -> Any:
+        """Return this derivative of the B-splines, in a sparse matrix that each call reuses."""
         # Imported here because it is slow to load, and exact models never need it.
         from scipy.sparse import csr_array
 
@@ -92,9 +94,12 @@ class SplineTables(Tabulation):
             powers[2] = 2 * rate**2 * (s == t)
             powers[3] = 3 * s * powers[2]
         values = powers.reshape(4, -1).T @ PIECE_POWERS
-        starts = np.arange(0, values.size + 1, 4, dtype=np.int32)
-        shape = t.size, len(self._modes) * self._modes.shape[1]
-        return csr_array((values.ravel(), self._columns.ravel(), starts), shape, copy=False)
+        if self._sparse is None:
+            starts = np.arange(0, values.size + 1, 4, dtype=np.int32)
+            shape = t.size, len(self._modes) * self._modes.shape[1]
+            self._sparse = csr_array((values.ravel(), self._columns.ravel(), starts), shape)
+        self._sparse.data = values.ravel()
+        return self._sparse
 
 
 @lru_cache(maxsize=16)

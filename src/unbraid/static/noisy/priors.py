@@ -139,7 +139,8 @@ def _update_precisions(fit: Posterior) -> tuple[Array, Array]:
     V, support, dof = fit.V, fit.support, fit.effective_dof[:, : len(fit.V)].T
     squares, best_precisions, gains = _entry_gains(fit)
     wanted = (gains > 0) | _is_column_max(V)
-    precisions = np.maximum(dof / (V**2 + EPSILON**2), 1)
+    # An entry that was just let in may not have left 0 yet, which says nothing of its size.
+    precisions = np.where(V == 0, fit.prior.precisions, np.maximum(dof / (V**2 + EPSILON**2), 1))
     raised = _PRECISION_GROWTH * np.maximum(precisions, fit.prior.precisions)
     precisions = np.where(wanted, precisions, raised)
     precisions[~support | (~wanted & (dof < _LEAST_DOF))] = np.inf

@@ -20,7 +20,7 @@ _ADDED_VARIANCE = 0.1
 def remove_knots(fit: Posterior, row_ratio: float = 1, *, lines: bool = True) -> tuple[Branch, ...]:
     """Return the fit's splines, with their gaps bridged and on coarser grids where possible.
 
-    Each takes the first grid that fits as well, among counts of pieces that rise by about sqrt(2).
+    Bisection finds the fewest pieces that fit as well, among counts that rise by about sqrt(2).
     With `lines`, a straight branch becomes a polynomial. `row_ratio` is the number of rows to which
     the coefficients were fitted, over the number that `fit` holds.
     """
@@ -37,12 +37,16 @@ def remove_knots(fit: Posterior, row_ratio: float = 1, *, lines: bool = True) ->
             curves.append(PolynomialBranch([intercept, slope]))
         else:
             counts = np.unique((2 ** np.arange(0, np.log2(g.pieces), 0.5)).round().astype(int))
-            coarser = (
-                SplineBranch(_spline_projection(k, len(grid)) @ values, low=g.low, high=g.high)
-                for k in counts.tolist()
-            )
-            close = (h for h in coarser if _replacement_error(fit, i, h) <= allowed[i])
-            curves.append(next(close, g))
+            coarsest, low, high = g, 0, len(counts)
+            while low < high:
+                middle = (low + high) // 2
+                projection = _spline_projection(int(counts[middle]), len(grid))
+                coarser = SplineBranch(projection @ values, low=g.low, high=g.high)
+                if _replacement_error(fit, i, coarser) <= allowed[i]:
+                    coarsest, high = coarser, middle
+                else:
+                    low = middle + 1
+            curves.append(coarsest)
     return tuple(curves)
 
 

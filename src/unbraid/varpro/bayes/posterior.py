@@ -266,17 +266,18 @@ class Posterior(Fit):
         return float(self.effective_dof.sum()) - 2 * self.rank
 
     def coefficient_covariances(self) -> Array:
-        """Return the covariance (r, size, size) of each branch's coefficients.
+        """Return the covariance (r, size, size) of each branch's coefficients, given V and W.
 
-        An order that a branch lacks has a variance of 1.
+        An order that a branch lacks has a variance of 1. With the directions free, the linearised
+        model would let one branch stand in for another by turning much further than it can.
         """
-        m, size, blocks = len(self.V), self.C.shape[1], self._laplace.blocks
-        covariances, first = np.tile(np.eye(size), (self.rank, 1, 1)), 0
-        for i, (free, count) in enumerate(zip(self.free, self.used.sum(axis=1), strict=True)):
-            at = slice(start := first + np.count_nonzero(free[:m]), start + count)
-            covariances[i, :count, :count] = blocks[0 if self.is_dense else i][at, at]
-            if self.is_dense:
-                first += int(free.sum())
+        precision = self.coefficient_gram + np.diag(self.penalties[self.used])
+        inverse = self.variance * _inverse_and_log_determinant(precision)[0]
+        self.objective.budget.spend(len(inverse) ** 3, overhead=False)
+        covariances, end = np.tile(np.eye(self.C.shape[1]), (self.rank, 1, 1)), 0
+        for own, count in zip(covariances, self.used.sum(axis=1), strict=True):
+            at = slice(end, end := end + count)
+            own[:count, :count] = inverse[at, at]
         return covariances
 
     def variances_of(self, rows: Array) -> Array:
