@@ -147,11 +147,17 @@ def _turns(latest: dict[int, list[FormulaFit]], plain: int, count: int) -> Itera
     for _ in range(1, _MOST_PARTS):
         k, before = leader()
         yield k
-        if _unexplained_share(best := leader()[1]) > _NOISIEST and _leaves_noise(best):
+        if _is_too_noisy(leader()[1]):
             return
         yield from waiting
         if (best := leader()[1]).error > _FALLING * before.error and _leaves_noise(best):
             return
+
+
+def _is_too_noisy(fit: FormulaFit) -> bool:
+    """Return whether too much is left for a law, even once a smooth function has taken its part."""
+    share = _unexplained_share(fit)
+    return share > _NOISIEST and share**2 * (1 - _predictable_share(fit)) > _NOISIEST**2
 
 
 def _unexplained_share(fit: FormulaFit) -> float:
@@ -273,11 +279,16 @@ def _is_rival(other: FormulaFit, best: FormulaFit) -> bool:
 
 def _leaves_noise(fit: FormulaFit) -> bool:
     """Return whether no smooth function of the variables predicts the formula's residuals."""
+    return _predictable_share(fit) <= _PREDICTABLE
+
+
+def _predictable_share(fit: FormulaFit) -> float:
+    """Return the share of the residuals' variance that a smooth function predicts."""
     if fit.error == math.inf:
-        return False
+        return 1.0
     X, residuals = fit.table.X[:_SEARCH_ROWS], fit.residuals[:_SEARCH_ROWS]
     fit.budget.spend(100 * len(X) ** 3)
-    return predictable_share(X, residuals) <= _PREDICTABLE
+    return predictable_share(X, residuals)
 
 
 def _note_on_groups(groups: Groups, table: LawTable, names: list[str], output: str) -> Note:

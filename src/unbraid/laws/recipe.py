@@ -21,6 +21,7 @@ from unbraid.laws.rounding import DEVIATIONS, F, round_stepwise, roundable_param
 from unbraid.laws.shapes import fit_cubic, fit_named_forms
 from unbraid.numerics.linalg import least_squares, rms
 from unbraid.numerics.optimiser import minimise
+from unbraid.problem.validation import LOOSEST_EXACT
 
 # The most steps of the optimiser in one refit.
 _STEPS = 30
@@ -42,7 +43,7 @@ class Simplification(Generic[F]):
 
     fit: F
     has_hidden_states: bool = False
-    needs_every_name: bool = False  # whether it is of no use if any branch stays a spline
+    needs_every_name: bool = False  # whether it is of no use unless every branch gets one form
     changes: int = 0
     rivals: list[list[str]] = field(default_factory=list)  # the forms that fit each branch well
     origins: list[int] = field(default_factory=list)  # each branch's place in the given model
@@ -64,7 +65,7 @@ class Simplification(Generic[F]):
         for _ in range(2):
             for i in reversed(self._branches_by_effect()):
                 self._choose_form(i)
-                if self.needs_every_name and self._stays_a_spline(i):
+                if self.needs_every_name and (self.fit.budget.exhausted or self._lacks_a_name(i)):
                     self.changes = 0
                     return
             self._prune()
@@ -187,10 +188,14 @@ class Simplification(Generic[F]):
             self.removed += max(old.degrees_of_freedom - freedom[best], 0)
             self.fit, self.changes = fits[best], self.changes + 1
 
-    def _stays_a_spline(self, i: int) -> bool:
-        """Return whether branch i is a spline that is too large to drop, and cannot be split."""
-        is_needed = self.fit.effect(i) > self._largest_trial_error
-        return is_needed and self.fit.model.branches[i].has_knots and self._as_pair(i) is None
+    def _lacks_a_name(self, i: int) -> bool:
+        """Return whether branch i must stay, but no form fits it, or the noise allows several."""
+        fit = self.fit
+        if fit.effect(i) <= fit.error:
+            return False
+        if fit.model.branches[i].has_knots:
+            return self._as_pair(i) is None
+        return len(self.rivals[i]) > 1 and fit.error > LOOSEST_EXACT
 
     def _as_pair(self, i: int) -> tuple[F, int] | None:
         """Return the fit with two named branches for the spline i, and the numbers saved."""

@@ -20,7 +20,7 @@ from unbraid.layered.nodes import (
 )
 from unbraid.layered.refinement import spare_freedom
 from unbraid.numerics.linalg import Array, safe_divisor
-from unbraid.numerics.optimiser import DenseEquations, minimise
+from unbraid.numerics.optimiser import Damping, DenseEquations, minimise
 from unbraid.refine.observations import Observations
 from unbraid.search.budget import Budget
 
@@ -46,9 +46,9 @@ class TreeFit:
     def with_tree(self, tree: Node) -> Self:
         return replace(self, tree=tree, prior=None)
 
-    def descended(self, steps: int) -> Self:
+    def descended(self, steps: int, damping: Damping | None = None) -> Self:
         """Return the fit after at most this many steps."""
-        return minimise(self, steps=steps, progress=1e-2, goal=0.0)
+        return minimise(self, steps=steps, progress=1e-2, goal=0.0, first_damping=damping)
 
     @cached_property
     def evaluated(self) -> Evaluated:

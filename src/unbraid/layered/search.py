@@ -1,6 +1,7 @@
 """Searches for a smooth model of two layers: curves of sums of ridges, and products of them."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from unbraid.numerics.linalg import Array, rms
 from unbraid.numerics.threads import one_thread
 from unbraid.problem.definition import Problem
 from unbraid.problem.validation import LOOSEST_EXACT
-from unbraid.search.budget import Budget
 from unbraid.search.context import Context
+from unbraid.search.parallel import map_in_order
 from unbraid.verdict.result import Result
 
 # The shares of `WORK_LIMIT` for the whole search, and for one output on one choice of scales.
@@ -65,8 +66,10 @@ def search_two_layers(problem: Problem, one_layer: Result, context: Context) -> 
         samples = replace_fields(samples, jacobians=None)
     searched, model = _some_rows(samples, context.rng), None
     with one_thread(), np.errstate(all="ignore"), budget.stoppable():
-        for scales in _choices_of_scales(problem, one_layer.model):
-            if outcome := _search_on_scales(searched, scales, one_layer.model, budget):
+        choices = [*_choices_of_scales(problem, one_layer.model)]
+        task = partial(_search_on_scales, searched, one_layer.model, choices)
+        for outcome in map_in_order(task, range(len(choices)), context._replace(budget=budget)):
+            if outcome:
                 outcomes.append(outcome)
             if budget.exhausted or (outcome and outcome.is_at_floor):
                 break
@@ -95,10 +98,16 @@ def _choices_of_scales(problem: Problem, guide: Decoupled) -> Iterator[Mapping[s
         yield {}
 
 
+@np.errstate(all="ignore")
 def _search_on_scales(
-    samples: Samples, scales: Mapping[str, str], guide: Decoupled, budget: Budget
+    samples: Samples,
+    guide: Decoupled,
+    choices: list[Mapping[str, str]],
+    number: int,
+    context: Context,
 ) -> _Finding | None:
-    """Return the best tree of each output, or None if none of them has a second layer."""
+    """Return each output's best tree on one choice of scales, or None if none has two layers."""
+    scales, budget = choices[number], context.budget
     coordinates, U, n = Coordinates.of(samples, scales), samples.points, len(samples.outputs)
     gradients = _gradients(samples, coordinates, guide)
     logs, middle = log_scale_mask(samples.inputs, scales), np.median(U, axis=0)[None]

@@ -11,6 +11,7 @@ from unbraid.layered.nodes import Node
 from unbraid.layered.posterior import CURVE_COST, TreeFit
 from unbraid.layered.starts import factored_trees
 from unbraid.layered.tuning import LEAST_NOISE, tidied, tuned_tree, with_estimated_noise
+from unbraid.numerics.optimiser import Damping
 from unbraid.refine.observations import Observations
 from unbraid.search.budget import Budget
 
@@ -31,9 +32,9 @@ def first_fit(tree: Node, data: Observations, budget: Budget) -> TreeFit:
 
 def settle(fit: TreeFit, ridges: RidgeChoices | None, rounds: int = _MOST_ROUNDS) -> TreeFit:
     """Return the best fit in some rounds of fitting, tuning and, given `ridges`, widening."""
-    best, idle = fit, 0
+    best, idle, damping = fit, 0, Damping()
     for k in range(rounds):
-        if not np.isfinite((fit := fit.descended(_STEPS)).cost):
+        if not np.isfinite((fit := fit.descended(_STEPS, damping)).cost):
             break
         fit = with_estimated_noise(fit)
         idle = 0 if k == 0 or fit.cost < best.cost - CURVE_COST / 3 else idle + 1

@@ -31,8 +31,10 @@ from unbraid.varpro.sketch import Sketch
 from unbraid.verdict.outcome import Unseen
 
 # Folds are added until so many points have been held out: the first number if the model has under
-# half the error of a linear fit, the second if it merely beats that fit, and the third if not.
+# half the error of a linear fit, the second if it still beats that fit clearly, and else the third.
 _HELD_OUT_TARGETS = 20, 30, 100
+# A lead of less than this factor, on a few tens of points, may well be luck.
+_CLEAR_LEAD = 1.1
 # A search has failed if another fits its own points this many times better, parameters allowed for.
 _FAILURE_RATIO = 1.5
 
@@ -119,7 +121,7 @@ def cross_validation(criterion: LogEvidence, held: Predictions, context: Context
             np.linalg.norm(p.relative_errors(setup))
             for p in (held, linear_predictions(held, splits))
         )
-        closeness = int(2 * model_error > linear_error) + int(model_error > linear_error)
+        closeness = sum(int(lead * model_error > linear_error) for lead in (2, _CLEAR_LEAD))
         wanted = max(math.ceil(_HELD_OUT_TARGETS[closeness] / points_per_fold) - len(splits), 0)
         if not (next_splits := [*islice(waiting, wanted)]):
             return folds

@@ -12,6 +12,7 @@ import numpy as np
 
 from unbraid.model.basis import MAX_SAFE_DEGREE, Layout, PolynomialBasis
 from unbraid.numerics.linalg import Array
+from unbraid.numerics.optimiser import Damping
 from unbraid.search.context import Context
 from unbraid.search.descent import report
 from unbraid.search.parallel import map_in_order
@@ -19,7 +20,7 @@ from unbraid.search.stepwise import local_search
 from unbraid.static.noisy import priors, starts
 from unbraid.static.noisy.criterion import LogEvidence
 from unbraid.static.noisy.length_scales import with_shorter_scales
-from unbraid.static.noisy.pace import THOROUGH, Pace, pace_for
+from unbraid.static.noisy.pace import BRISK, THOROUGH, Pace, pace_for
 from unbraid.static.tensors import MAX_FOUND_DEGREE
 from unbraid.varpro import moves
 from unbraid.varpro.bayes.posterior import Posterior
@@ -31,6 +32,8 @@ from unbraid.varpro.whiteness import leaves_only_noise
 
 # The least relative progress for which a descent goes on.
 _PROGRESS = 0.01
+# The damping of the first step. New branches are far from any minimum, so it is high.
+_FIRST_DAMPING = 1.0
 # The usual rounds of descent and prior updates for a fit, and the perturbations tried from it.
 _ROUNDS, _PERTURBATIONS = 12, 3
 # With this many equations for each parameter, one perturbation is enough unless the rank is fixed.
@@ -120,16 +123,16 @@ class NoisyFamily:
         # Where the rank is open, there may yet be a branch too weak to show in the residual.
         if (fixed or not _as_posterior(start).is_dense) and leaves_only_noise(start):
             return
-        task = partial(_perturb_once, self.criterion.portable(), start.objective, Sketch.of(start))
         ample = not fixed and _has_ample_data(start)
+        if self.pace is BRISK and not ample:
+            # Few data get their spare branches in `regrow`, once all the points can be used.
+            return
+        task = partial(_perturb_once, self.criterion.portable(), start.objective, Sketch.of(start))
         tries = range(1 if at_floor or ample else _PERTURBATIONS)
         for sketches in map_in_order(task, tries, self.context):
             for sketch in sketches:
                 report(fit := sketch.fit(start.objective), self.context.budget)
                 yield fit
-            # Where other minima are about as good, more of them would gain nothing.
-            if abs(self.criterion.gain(fit, start)) < self.pace.tie_gap * start.objective.equations:
-                return
 
     def regrow(self, fit: Fit) -> Fit:
         """Return a fit to more points, with short features, and more branches if data are few."""
@@ -163,24 +166,25 @@ class NoisyFamily:
     def settled(self, fit: Fit, rival: Fit | None = None, *, final: bool = False) -> Posterior:
         """Alternate descents with updates of the noise and priors, and return the best fit met.
 
-        A `final` fit gets the thorough pace, since no later move will improve it. A fit with a
-        `rival` is given up once it is unlikely to beat that rival.
+        A `final` fit goes on for even the smallest gains, since no later move will improve it. A
+        fit with a `rival` is given up once it is unlikely to beat that rival.
         """
         criterion, min_rank = self.criterion, fit.rank if self.criterion.fixed else 0
-        pace, rounds = THOROUGH if final else self.pace, _ROUNDS // (2 if rival else 1)
-        fit = best = descend(fit, pace.first_steps, _PROGRESS) if fit.rank else fit
-        idle, gain, idle_gain = 0, 0.0, max(1, pace.idle_gain * fit.objective.equations)
+        pace, rounds, equations = self.pace, _ROUNDS // (2 if rival else 1), fit.objective.equations
+        go_on = partial(descend, progress=_PROGRESS, damping=Damping(_FIRST_DAMPING))
+        fit = best = go_on(fit, pace.first_steps) if fit.rank else fit
+        idle, gain, idle_gain = 0, 0.0, 1 if final else max(1, pace.idle_gain * equations)
         for round_ in range(3 * rounds):
             if idle > pace.patience or self._is_at_rounding(fit) or self.context.budget.exhausted:
                 break
             # Go past the usual rounds while gains are large, or new branches would take them.
-            if round_ >= rounds and gain < 2 * _PROGRESS * fit.objective.equations:
+            if round_ >= rounds and gain < 2 * _PROGRESS * equations:
                 break
             if rival and round_ and criterion.gain(rival, best) > pace.catch_up * max(gain, 1):
                 break
             # New directions first get time to turn, before any of their entries is dropped.
             fit = self.update_priors(fit, min_rank=min_rank, sparse=round_ > 0)
-            fit = descend(fit, pace.steps, _PROGRESS) if fit.rank else fit
+            fit = go_on(fit, pace.steps) if fit.rank else fit
             idle = 0 if (gain := criterion.gain(fit, best)) > idle_gain or not round_ else idle + 1
             best = criterion.better_of(best, fit)
         return _as_posterior(best)

@@ -21,12 +21,12 @@ class Pace(NamedTuple):
     idle_gain: float  # a round with no more gain than this is idle
     patience: int  # the idle rounds in a row that are tolerated
     catch_up: float  # a fit is given up if it needs more rounds than this to reach its rival
-    tie_gap: float  # minima within this gain of each other are equally good
     lost_gap: float  # pruning will not save a fit that is behind by this gain
+    growths: int  # growth ends after this many moves in a row that gain nothing
 
 
-BRISK = Pace(5, 2, idle_gain=0.005, patience=1, catch_up=3, tie_gap=0.1, lost_gap=0.5)
-THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, tie_gap=0, lost_gap=math.inf)
+BRISK = Pace(3, 2, idle_gain=0.03, patience=0, catch_up=3, lost_gap=0.5, growths=1)
+THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, lost_gap=math.inf, growths=2)
 
 
 def pace_for(setup: Setup) -> Pace:

@@ -18,6 +18,7 @@ from unbraid.static.criterion import Accuracy
 from unbraid.static.noisy.criterion import evidence_criterion
 from unbraid.static.noisy.family import NoisyFamily
 from unbraid.static.noisy.noise import EstimatedNoise
+from unbraid.static.noisy.pace import BRISK
 from unbraid.varpro.fit import Fit
 from unbraid.varpro.residuals import residuals_of
 
@@ -37,15 +38,15 @@ _HIGH_DEGREE_GAIN = 30.0
 def rough_approximation(
     accuracy: Accuracy, context: Context, like: Model | None = None
 ) -> Stage[Fit]:
-    """Run a short forward selection, from no branches or from the directions of `like`."""
+    """Run a short forward selection, or only refit the directions of `like` if it has any."""
     if _is_linear_term_enough(accuracy):
         return State.at(accuracy, context.budget, accuracy.setup.affine())
     family = NoisyFamily(evidence_criterion(accuracy), context)
     yield (state := State.at(family.criterion, context.budget, empty := family.empty()))
     if like is not None and like.rank and empty.objective.U.size and empty.objective.n:
         V, W = family.criterion.setup.scaling.from_user_units(like.V, like.W)
-        state = yield from offer(state, [family.settled(family.with_directions(empty, V, W))])
-    return (yield from _grow(state, family, patience=1))
+        return (yield from offer(state, [family.settled(family.with_directions(empty, V, W))]))
+    return (yield from _grow(state, family, is_rough=True))
 
 
 def refit_approximation(accuracy: Accuracy, context: Context, like: Model) -> Stage[Fit]:
@@ -80,11 +81,14 @@ def search_approximation(
     splines = state.best
     if (state := (yield from _offer_polynomials(state, family))).best is not splines:
         state = yield from _grow(state, family)
+    grown = state.best
     state = yield from _perturb(state, family)
+    is_pruned = state.best is not grown and family.pace is BRISK
     state, family = _unpool_noise(state, family)
     yield state
     with context.budget.extend_to_finish():
-        state = yield from backward_elimination(state, family.prune)
+        if not is_pruned:
+            state = yield from backward_elimination(state, family.prune)
         if state.best is not splines:
             state = yield from _offer_polynomials(state, family)
     return state
@@ -94,12 +98,12 @@ def _is_linear_term_enough(accuracy: Accuracy) -> bool:
     return (accuracy.setup.degree or np.inf) < accuracy.setup.lowest_order
 
 
-def _grow(state: State[Fit], family: NoisyFamily, patience: int = PATIENCE) -> Stage[Fit]:
+def _grow(state: State[Fit], family: NoisyFamily, *, is_rough: bool = False) -> Stage[Fit]:
     """Add smooth branches, and then seek short features, for as long as those gain."""
     request, margin = family.criterion.setup.request, _PROGRESS * state.best.objective.equations
-    patience, share = (
-        (patience, _EXPLORATION_SHARE) if request.is_open_ended else (2 * PATIENCE, 1.0)
-    )
+    patience, share = 1 if is_rough else family.pace.growths, _EXPLORATION_SHARE
+    if not request.is_open_ended:
+        patience, share = 2 * PATIENCE, 1.0
     while True:
         state = yield from forward_selection(
             state, family.grow, patience=patience, margin=margin, share=share
@@ -116,7 +120,7 @@ def _perturb(state: State[Fit], family: NoisyFamily) -> Stage[Fit]:
     """Replace some of the best fit's branches at random, for as long as that gains."""
     # A given rank has no spare branches with which to get past a false minimum.
     share = 1 / 2 if family.criterion.fixed else _EXPLORATION_SHARE
-    margin = max(_PROGRESS, family.pace.tie_gap) * state.best.objective.equations
+    margin = max(_PROGRESS, family.pace.idle_gain) * state.best.objective.equations
     return iterated_local_search(state, family.perturb, margin=margin, share=share)
 
 

@@ -33,10 +33,10 @@ def refit_to_all_points(
         fit: Fit = family.settled(answer.on(data, budget))
         for rival in rivals:
             fit = criterion.better_of(fit, family.settled(rival.on(data, budget), fit))
-        if family.pace is BRISK:
-            fit = family.settled(family.regrow(fit), final=True)
-        if setup.request.is_open_ended:
-            *_, fit = fit, *local_search(fit, family.prune, criterion)
+        larger = family.regrow(fit) if family.pace is BRISK else fit
+        if setup.request.is_open_ended and larger is fit:
+            *_, larger = fit, *local_search(fit, family.prune, criterion)
+        fit = family.settled(larger, final=True) if family.pace is BRISK else larger
         assert isinstance(fit, Posterior)
         fit = family.drop_doubtful_entries(fit)
     else:
