@@ -74,3 +74,9 @@ def test_many_weak_effects_in_few_rows_lose_nothing_to_a_linear_fit(seed):
     plane = np.linalg.lstsq(np.c_[U, np.ones(100)], y, rcond=None)[0]
     model = decouple(Samples(U, y)).model
     assert (model(T)[:, 0] - new).std() < 1.1 * (T @ plane[:-1] - new).std()
+
+
+def test_unrelated_outputs_are_not_taken_for_noise():
+    U, T = np.split(cube(700, 8), [200])
+    result = decouple(Samples(U, np.sin(2 * U)))
+    assert relative_error(result.model, lambda X: np.sin(2 * X), T).max() < 0.01

@@ -18,6 +18,9 @@ _FEW_OUTPUTS = 6
 # What is left out is below any error that an inexact fit aims for, or else it is noise: its
 # singular values stay within this factor of the Marchenko-Pastur edge.
 _NEGLIGIBLE, _EDGE = 1e-4, 1.3
+# Unrelated outputs have the flat spectrum of noise too. So the outputs stay as they are if a linear
+# fit to what would be left out explains this share of their variance.
+_LOST_SHARE = 0.01
 # Beyond the first few, each component needs this many rows.
 _ROWS_EACH = 5
 # The number of vectors with which subspace iteration begins.
@@ -38,7 +41,7 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     rows = rows[:: -(-len(rows) // max(EXAMINED_ROWS, 2 * n))]
     axes, sizes = _principal_components(rows)
     count = min(len(sizes), max(_FEW_OUTPUTS, len(rows) // _ROWS_EACH))
-    if 2 * count > n:
+    if 2 * count > n or _linear_share_outside(data, axes[:, :count]) > _LOST_SHARE:
         return data, scaling
     # The components are whitened, so that a prior that treats them alike suits them all.
     axes, sizes = axes[:, :count], sizes[:count]
@@ -46,6 +49,17 @@ def standardise(samples: Samples, linear: bool, gaps: bool) -> tuple[Data, Scali
     mixing = scaling.output_map @ axes * sizes
     scaling = replace(scaling, output_map=mixing, output_sizes=sizes)
     return apply_scaling(samples, scaling), scaling
+
+
+def _linear_share_outside(data: Data, axes: Array) -> float:
+    """Return the share of the outputs' variance that lies outside `axes`, yet is linear in U."""
+    rows = slice(None, None, -(-len(data.U) // EXAMINED_ROWS))
+    U, Y = (A[rows] - A[rows].mean(axis=0) for A in (data.U, data.Y))
+    if 2 * U.shape[1] > len(U) or not Y.any():
+        return 0.0
+    rest, plane = Y - Y @ axes @ axes.T, column_space(U)[0]
+    by_chance = np.vdot(rest, rest) * plane.shape[1] / (len(U) - 1)
+    return float((np.sum((plane.T @ rest) ** 2) - by_chance) / np.vdot(Y, Y))
 
 
 def _principal_components(rows: Array) -> tuple[Array, Array]:

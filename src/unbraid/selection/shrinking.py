@@ -126,6 +126,8 @@ def _with_priors(fit: Fit, setup: Setup, family: NoisyFamily) -> Posterior:
     """Return the fit on the family's budget, refitted with priors if it has none."""
     if isinstance(fit, Posterior):
         return fit.on(fit.objective.data, family.context.budget)
+    # A linear fit that replaced the search's answer is in coordinates of its own.
+    setup = setup if setup.whitened else Setup.of(setup.problem, setup.request, setup.budget)
     V, W = family.criterion.setup.scaling.taken_from(setup.scaling, fit.V, fit.W)
     return family.settled(family.with_directions(family.empty(), V, W))
 

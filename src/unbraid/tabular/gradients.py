@@ -14,6 +14,7 @@ from unbraid.problem.coverage import has_collinear_inputs
 from unbraid.problem.definition import Problem, Request, points_needed
 from unbraid.problem.holdout import from_samples
 from unbraid.search.context import Context
+from unbraid.static.recipe import recipe
 from unbraid.static.solve import Recipe, solve
 from unbraid.tabular import agreement
 from unbraid.verdict.notes import tables
@@ -26,6 +27,8 @@ _CLOSE = 3e-4
 _POOR = 0.25
 # The share of the budget for a first look at the values alone.
 _FIRST_LOOK_SHARE = 0.03
+# The searches of one table share one limit on work, but none gets less than this share of it.
+_LEAST_SHARE = 0.2
 
 
 def fit_checking_jacobians(
@@ -36,13 +39,19 @@ def fit_checking_jacobians(
     The fit to the values alone is made only if the Jacobians are suspect.
     """
     samples, bare, budget = problem.all_samples, _without_jacobians(source), context.budget
+
+    def search(rows: Problem, stages: Recipe = recipe, share: float = 1.0) -> Result:
+        inner = context.nested(share)
+        with inner.budget.limit_to(max(budget.left, _LEAST_SHARE)):
+            return solve(rows, request, inner, stages)
+
     if samples.jacobians is None:
-        return solve(problem, request, context.nested(1), method)
+        return search(problem, method)
     needed = points_needed(bare, request.rank or 1, request.degree or 1, request.linear)
     enough = needed < len(problem.fitted)
 
     def fit(samples: Samples, share: float = 1.0) -> Result:
-        return solve(from_samples(samples, request), request, context.nested(share))
+        return search(from_samples(samples, request), share=share)
 
     def faults_by(judge: Result) -> list[tables.Fault]:
         # Values say nothing of single derivatives if some inputs only ever move together.
@@ -54,7 +63,7 @@ def fit_checking_jacobians(
     values_only = fit(bare, _FIRST_LOOK_SHARE) if is_contradicted else None
     best, faults = values_only, faults_by(values_only) if values_only else []
     if best is None or not (faults or budget.stop):
-        best = solve(problem, request, context.nested(1), method)
+        best = search(problem, method)
         if not budget.stop and best.provenance.unchecked_jacobians:
             if values_only is None and enough and _may_be_misled(best, problem):
                 values_only = fit(bare, _FIRST_LOOK_SHARE)

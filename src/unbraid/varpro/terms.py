@@ -13,8 +13,8 @@ from unbraid.varpro.gram import Derivatives
 from unbraid.varpro.metric import Signal
 from unbraid.varpro.objective import Objective
 
-# The work of a product with the Gram matrix, for each point and branch: per entry of a Jacobian if
-# the Jacobians are formed, and otherwise per input, output and branch.
+# The work of a product with the Gram matrix, for each point and branch: per basis function, and per
+# entry of a Jacobian if the Jacobians are formed; and otherwise per input, output and branch.
 _WORK, _IMPLICIT_WORK = 10, 50
 _ALL = slice(None)
 
@@ -112,6 +112,7 @@ class RidgeTerms:
     def _gram_product(self, step: Array) -> Array:
         """Return J^T J step, without forming the matrix."""
         objective, metric = self.objective, self.objective.metric
+        objective.budget.spend(_WORK * (self.table.size + self.slopes.size), overhead=False)
         work = _IMPLICIT_WORK * (objective.m + objective.n + self.rank)
         if metric.factors is None or objective.data.J is None or work > _WORK * len(self.pairs):
             return self.adjoint(metric.weigh(self.linear_change(step)))

@@ -143,10 +143,14 @@ class Posterior(Fit):
         """Return the indices, among a branch's unknowns, of those that the Gram matrix covers."""
         return np.concatenate([self.inputs, np.arange(len(self.V), self.free.shape[1])])
 
-    @property
+    @cached_property
     def is_dense(self) -> bool:
-        """Return whether the full covariance is formed. If not, branches count as independent."""
-        return self.rank * len(self.covered_indices) <= optimiser.DENSE_LIMIT
+        """Return whether the full covariance is formed. If not, branches count as independent.
+
+        The orders that a branch lacks take no part in a factorisation, but they do take memory.
+        """
+        padded = self.rank * len(self.covered_indices)
+        return max(padded - np.count_nonzero(~self.used), padded / 2) <= optimiser.DENSE_LIMIT
 
     def _hessian(self, needed: np.ndarray) -> tuple[Array, Array]:
         """Return the Hessian of half the squared error, for the `needed` covered unknowns.
