@@ -68,8 +68,14 @@ def _proposed_phases(plain: Model, samples: Samples, known: Knowledge) -> Array:
             is_other[i] = False
             is_new = all(np.std(turns @ (phase - other)) > _DISTINCT for other in phases)
             phases += [phase] if is_new and len(phases) < _MOST_PHASES else []
-    rows = np.reshape(phases, (len(phases), len(periods)))
-    return _refined(rows, (rows != 0) & (periods == 0), turns, Y, G[:, is_other])
+    if not len(rows := np.reshape(phases, (len(phases), len(periods)))):
+        return rows
+    choices = [*rows[:, None], rows] if len(rows) > 1 else [rows]
+    fits = (
+        _refined(each, (each != 0) & (periods == 0), turns, Y, G[:, is_other]) for each in choices
+    )
+    # A rough fit has spare branches, so each angle must lower the misfit clearly.
+    return min(fits, key=lambda fit: fit[1] * _CLEARLY ** len(fit[0]))[0]
 
 
 def _as_phase(direction: Array, periods: Array, samples: Samples, known: Knowledge) -> Array | None:
@@ -83,13 +89,13 @@ def _as_phase(direction: Array, periods: Array, samples: Samples, known: Knowled
     return phase if np.count_nonzero(phase) > 1 else None
 
 
-def _refined(phases: Array, is_free: np.ndarray, turns: Array, Y: Array, others: Array) -> Array:
-    """Return the phases whose harmonics, beside the `others` columns, fit the values best."""
+def _refined(
+    phases: Array, is_free: np.ndarray, turns: Array, Y: Array, others: Array
+) -> tuple[Array, float]:
+    """Return the phases whose harmonics, beside the `others` columns, fit best, and the misfit."""
     # Imported here because it is slow to load, and most programs never need it.
     from scipy.optimize import least_squares as minimise_squares
 
-    if not is_free.any():
-        return phases
     orders = 2 * np.pi * np.arange(1, np.clip(len(Y) // 30, 1, _HARMONICS) + 1)
     centred, Y = turns - turns.mean(axis=0), (Y - Y.mean(axis=0)) / safe_divisor(column_std(Y))
     units = np.broadcast_to(safe_divisor(column_std(turns)), phases.shape)[is_free]
@@ -104,4 +110,7 @@ def _refined(phases: Array, is_free: np.ndarray, turns: Array, Y: Array, others:
         table = np.c_[np.ones(len(Y)), others, np.cos(angles), np.sin(angles)]
         return np.ravel(Y - table @ least_squares(table, Y))
 
-    return moved(minimise_squares(residuals, np.zeros(len(units)), max_nfev=20, gtol=1e-15).x)
+    step = np.zeros(len(units))
+    if len(step):
+        step = minimise_squares(residuals, step, max_nfev=20, gtol=1e-15).x
+    return moved(step), float(np.linalg.norm(residuals(step)))
