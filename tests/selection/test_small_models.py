@@ -131,3 +131,12 @@ def test_the_choice_is_the_smallest_within_the_noise_and_never_a_worse_formula(e
     assert tradeoff.simplest.size == min(p.size for p in proposals if p.error[0] <= limit)
     assert all(p.error[0] <= limit for p in tradeoff.front if p.is_formula)
     assert tradeoff.choose(tradeoff.simplest.size) is tradeoff.simplest
+
+
+def test_a_linear_fit_that_replaced_principal_components_is_shrunk():
+    rng = np.random.default_rng(1)
+    U = rng.uniform(-1, 1, (80, 16))
+    clean, mixing = U @ rng.standard_normal((16, 2)), rng.standard_normal((2, 8))
+    samples = unbraid.Samples(U, (clean + rng.standard_normal((80, 2))) @ mixing)
+    model = unbraid.fit(samples, layers=1).model
+    assert np.std(model(U) - clean @ mixing) < 0.4 * np.std(clean @ mixing)

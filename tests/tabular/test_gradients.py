@@ -82,9 +82,9 @@ def test_a_step_has_no_derivatives_to_blame():
 def test_ctrl_c_during_the_check_starts_no_further_search(monkeypatch):
     searches = []
 
-    def solve(problem, request, context):
+    def solve(problem, request, context, method):
         searches.append(problem)
-        result = static_solve(problem, request, context)
+        result = static_solve(problem, request, context, method)
         with context.budget.stoppable():
             raise KeyboardInterrupt
         return result
