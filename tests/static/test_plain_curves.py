@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.scoreboards import curves
 from tests.helpers import cube, true_error
 from unbraid import Model, Samples, SplineBranch, decouple, simplify
 from unbraid.model import kernels
@@ -143,3 +144,8 @@ def test_a_tol_beyond_splines_is_met_by_polynomials():
     U = cube(300, 2)
     result = decouple(Samples(U, np.exp(U[:, 0] / 2) + np.sin(U[:, 1] - U[:, 0] / 2)), tol=1e-8)
     assert (result.model.rank, result.error[0] <= 1e-8) == (2, True)
+
+
+@pytest.mark.parametrize("number", [24104, 24110])
+def test_degenerate_spare_branches_do_not_replace_a_fit_that_is_all_but_exact(number):
+    assert curves.faults(curves.problem(number, curves.CURVES)) == []

@@ -32,14 +32,14 @@ class LogEvidence(Accuracy):
         return float(np.linalg.norm(fit.residual.values))
 
     def is_better(self, fit: Fit, other: Fit, margin: float = 0.0) -> bool:
-        """Return whether `fit` beats `other`. If both errors are negligible, the lower rank wins.
+        """Return whether `fit` beats `other`. The lower rank wins if its error is negligible.
 
         The residual of noise-free values is smooth, so a spare branch would always gain on it. The
         exception is a branch that makes the fit sufficient and lowers its error abruptly. No error
         counts as negligible at a fixed rank, or in a degenerate fit.
         """
         small, large = sorted((fit, other), key=lambda each: each.rank)
-        if small.rank < large.rank and all(map(self._is_negligible, (small, large))):
+        if small.rank < large.rank and self._is_negligible(small):
             is_abrupt = EXACT_DROP * self.error(large) < self.error(small)
             if not (self.is_sufficient(large) and is_abrupt):
                 return fit is small
