@@ -47,6 +47,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.laws
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.slowest
 
 # The peers get an environment of their own: one needs Python 3.12, and Tensor Fox asks for MKL.
 speed: .peers/ready

@@ -63,6 +63,14 @@ def tables(folder: Path | None) -> Jobs:
             yield name + ", scales" * bool(scales), partial(decouple, samples, scales=scales)
 
 
+def choices(folder: Path | None) -> Jobs:
+    from benchmarks.scoreboards.table_tasks import SIMULATED
+    from unbraid import Samples, fit
+
+    for name in ("piston", "otl+g", "borehole"):
+        yield f"fit on {name}", partial(fit, Samples(*SIMULATED[name](0, folder)[:3]))
+
+
 def records(folder: Path | None) -> Jobs:
     from benchmarks.scoreboards.record_systems import MEASURED, SIMULATED
     from unbraid.dynamics import identify
@@ -71,7 +79,7 @@ def records(folder: Path | None) -> Jobs:
         yield name, partial(identify, *map(list, zip(*load(folder).train, strict=True)), seed=7)
 
 
-CASES = {case.__name__: case for case in (frontier, dense, restarts, tables, records)}
+CASES = {case.__name__: case for case in (frontier, dense, restarts, tables, choices, records)}
 
 
 def _timed(job: Callable, **options: object) -> tuple[float, object]:

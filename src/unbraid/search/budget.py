@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-# About half a minute on one core. Once it is spent, a search keeps the best model that it has.
+# From 15 to 50 s on one core. Once it is spent, a search keeps the best model that it has.
 WORK_LIMIT = 5e11
 # The interpreter's cost for one group of array operations, counted as floating-point operations.
 _OVERHEAD = 1e7
