@@ -140,3 +140,10 @@ def test_a_linear_fit_that_replaced_principal_components_is_shrunk():
     samples = unbraid.Samples(U, (clean + rng.standard_normal((80, 2))) @ mixing)
     model = unbraid.fit(samples, layers=1).model
     assert np.std(model(U) - clean @ mixing) < 0.4 * np.std(clean @ mixing)
+
+
+def test_a_form_with_a_rival_does_not_end_the_naming_of_exact_branches():
+    U = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    y = 3 * np.abs(U @ [1, 0.43] - 0.2) + np.tanh(U @ [-0.7, 2.1])
+    result = unbraid.fit(unbraid.Samples(U, y), layers=1)
+    assert (result.status, {g.form for g in result.model.branches}) == ("exact", {"abs", "tanh"})

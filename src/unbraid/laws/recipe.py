@@ -21,7 +21,6 @@ from unbraid.laws.rounding import DEVIATIONS, F, round_stepwise, roundable_param
 from unbraid.laws.shapes import fit_cubic, fit_named_forms
 from unbraid.numerics.linalg import least_squares, rms
 from unbraid.numerics.optimiser import minimise
-from unbraid.problem.validation import LOOSEST_EXACT
 
 # The most steps of the optimiser in one refit.
 _STEPS = 30
@@ -43,7 +42,7 @@ class Simplification(Generic[F]):
 
     fit: F
     has_hidden_states: bool = False
-    needs_every_name: bool = False  # whether it is of no use unless every branch gets one form
+    needs_every_name: bool = False  # whether it is of no use unless every branch gets a name
     changes: int = 0
     rivals: list[list[str]] = field(default_factory=list)  # the forms that fit each branch well
     origins: list[int] = field(default_factory=list)  # each branch's place in the given model
@@ -189,13 +188,9 @@ class Simplification(Generic[F]):
             self.fit, self.changes = fits[best], self.changes + 1
 
     def _lacks_a_name(self, i: int) -> bool:
-        """Return whether branch i must stay, but no form fits it, or the noise allows several."""
-        fit = self.fit
-        if fit.effect(i) <= fit.error:
-            return False
-        if fit.model.branches[i].has_knots:
-            return self._as_pair(i) is None
-        return len(self.rivals[i]) > 1 and fit.error > LOOSEST_EXACT
+        """Return whether branch i is a spline that can be neither dropped nor split in two."""
+        is_needed = self.fit.effect(i) > self.fit.error
+        return is_needed and self.fit.model.branches[i].has_knots and self._as_pair(i) is None
 
     def _as_pair(self, i: int) -> tuple[F, int] | None:
         """Return the fit with two named branches for the spline i, and the numbers saved."""

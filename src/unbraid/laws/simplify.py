@@ -56,8 +56,8 @@ def simplify(result: R, *, max_time: float | None = None) -> R:
 def simplify_within(result: R, budget: Budget, *, needs_every_name: bool = False) -> R:
     """Return what `simplify` would, on the clock and the work of this budget.
 
-    With `needs_every_name`, the model is left as it is once any branch proves to have no clear
-    name, or the work runs out.
+    With `needs_every_name`, the model is left as it is once any branch proves to have no name,
+    or the work runs out.
     """
     if isinstance(result, LayeredResult):
         return with_notes(result, laws.AlreadyLayered())
