@@ -52,7 +52,7 @@ class CurveBank(torch.nn.Module):
         """Return the branches' values at x (..., r), given all their coefficients end to end."""
         fixed: dict[str, Any] = self._buffers
         position = (x - fixed["origins"]) / fixed["widths"]
-        piece = torch.fmin(position.detach(), fixed["lasts"]).relu().long()
+        piece = torch.fmin(position, fixed["lasts"]).relu_().long()
         rows, windows, maps = piece + fixed["firsts"], fixed["windows"], fixed["maps"]
         # The powers are computed for the pieces in use or for all, whichever are fewer.
         if rows.numel() < maps.shape[0]:

@@ -118,8 +118,9 @@ class Network(torch.nn.Module):
         return tensors
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
-        V, linear, log_inputs, log_outputs = self.V, self.linear, self.log_inputs, self.log_outputs
-        u = u.to(V.dtype)
+        V, linear, fixed = self.V, self.linear, self._buffers
+        log_inputs, log_outputs = fixed["log_inputs"], fixed["log_outputs"]
+        u = u if u.dtype == V.dtype else u.to(V.dtype)
         if log_inputs is not None:
             # The ones keep the gradients finite in the columns that are not transformed.
             z = u.where(log_inputs, 1.0)
