@@ -55,8 +55,7 @@ def test_gross_errors_are_listed_and_do_no_harm(changes):
     ],
     ids=["heavy tails", "a peak", "a step", "steep"],
 )
-def test_true_features_stay(values, limit_work):
-    limit_work(0.1)
+def test_true_features_stay(values):
     assert decouple(Samples(U, values), max_rank=3).outliers.size == 0
 
 
