@@ -33,7 +33,7 @@ from unbraid.varpro.whiteness import leaves_only_noise
 # The least relative progress for which a descent goes on.
 _PROGRESS = 0.01
 # The damping of the first step. New branches are far from any minimum, so it is high.
-_FIRST_DAMPING = 1.0
+_NEW_FIT_DAMPING = 1.0
 # The usual rounds of descent and prior updates for a fit, and the perturbations tried from it.
 _ROUNDS, _PERTURBATIONS = 12, 3
 # With this many equations for each parameter, one perturbation is enough unless the rank is fixed.
@@ -171,7 +171,7 @@ class NoisyFamily:
         """
         criterion, min_rank = self.criterion, fit.rank if self.criterion.fixed else 0
         pace, rounds, equations = self.pace, _ROUNDS // (2 if rival else 1), fit.objective.equations
-        go_on = partial(descend, progress=_PROGRESS, damping=Damping(_FIRST_DAMPING))
+        go_on = partial(descend, progress=_PROGRESS, damping=Damping(_NEW_FIT_DAMPING))
         fit = best = go_on(fit, pace.first_steps) if fit.rank else fit
         idle, gain, idle_gain = 0, 0.0, 1 if final else max(1, pace.idle_gain * equations)
         for round_ in range(3 * rounds):

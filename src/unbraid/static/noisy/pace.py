@@ -7,6 +7,7 @@ minima. A fit on the way can then be left as soon as its gains are small.
 import math
 from typing import NamedTuple
 
+from unbraid.search.stepwise import PATIENCE
 from unbraid.static.setup import Setup
 
 
@@ -26,7 +27,9 @@ class Pace(NamedTuple):
 
 
 BRISK = Pace(3, 2, idle_gain=0.03, patience=0, catch_up=3, lost_gap=0.5, growths=1)
-THOROUGH = Pace(8, 3, idle_gain=0, patience=2, catch_up=math.inf, lost_gap=math.inf, growths=2)
+THOROUGH = Pace(
+    8, 3, idle_gain=0, patience=2, catch_up=math.inf, lost_gap=math.inf, growths=PATIENCE
+)
 
 
 def pace_for(setup: Setup) -> Pace:
